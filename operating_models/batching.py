@@ -1,0 +1,84 @@
+"""Running one compiled function over any number of replicates."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from operating_models.checks import InputError
+
+_CPU_BLOCK = 32
+_ACCELERATOR_BLOCK = 256
+
+
+def map_replicates(
+    function: Callable[[Any, Any], Any], shared: Any, batch: Any, *, vectorise: bool | None = None
+) -> Any:
+    """`function(shared, item)` for each item along the first axis of `batch`, as NumPy arrays.
+
+    Items go through in blocks of a fixed size, so one compilation serves any number of them and
+    no item's result depends on its neighbours.
+
+    Args:
+        function: A traceable function, defined once so that its compilation can be found again.
+        vectorise: Whether to `vmap` each block or loop over it inside compiled code. By default
+            a CPU loops: one replicate fits in its cache, and none waits for a slower one.
+    """
+    count = replicate_count(batch)
+    if vectorise is None:
+        vectorise = _platform() != "cpu"
+    size = _CPU_BLOCK if _platform() == "cpu" else _ACCELERATOR_BLOCK
+    batch = jax.tree.map(np.asarray, batch)
+    results = []
+    for start in range(0, count, size):
+        used = min(size, count - start)
+        block = select(batch, np.minimum(np.arange(start, start + size), count - 1))
+        result = _run_block(function, shared, block, np.asarray(used), vectorise)
+        results.append(select(result, slice(used)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+
+
+def replicate_count(batch: Any) -> int:
+    """The length of the first axis, which every array of `batch` must share."""
+    lengths = {leaf.shape[0] if leaf.ndim else 0 for leaf in jax.tree.leaves(batch)}
+    if len(lengths) != 1 or 0 in lengths:
+        raise InputError("every array of a batch needs the same first axis, of 1 replicate or more")
+    return lengths.pop()
+
+
+def select(batch: Any, replicates: Any) -> Any:
+    """One replicate of a batch of histories, data sets or fits; or several, by slice or list."""
+    return jax.tree.map(lambda values: np.asarray(np.asarray(values)[replicates]), batch)
+
+
+def _platform() -> str:
+    device = jax.config.jax_default_device
+    return getattr(device, "platform", device) or jax.default_backend()
+
+
+@eqx.filter_jit
+def _run_block(
+    function: Callable[[Any, Any], Any], shared: Any, block: Any, used: jax.Array, vectorise: bool
+) -> Any:
+    # Jitted so that finding its output shapes does not trace it a second time.
+    one = jax.jit(lambda item: function(shared, item))
+    if vectorise:
+        return jax.vmap(one)(block)
+
+    def item(position: Any) -> Any:
+        return jax.tree.map(lambda values: values[position], block)
+
+    def fill(position: jax.Array, results: Any) -> Any:
+        return jax.tree.map(
+            lambda stored, new: jax.lax.dynamic_update_index_in_dim(stored, new, position, 0),
+            results,
+            one(item(position)),
+        )
+
+    size = len(jax.tree.leaves(block)[0])
+    shapes = jax.eval_shape(one, item(0))
+    empty = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), shapes)
+    return jax.lax.fori_loop(0, used, fill, empty)

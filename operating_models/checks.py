@@ -1,0 +1,84 @@
+"""The error for bad input, and the checks that raise it."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+
+class InputError(ValueError):
+    """A setting, file or array cannot be used. The message names it and says why."""
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any array in `tree` is being traced, so that its values cannot be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def checked(
+    name: str,
+    value: Any,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    below: float | None = None,
+    at_most: float | None = None,
+) -> Any:
+    """Return `value` as a float64 array, refusing it unless finite and in range.
+
+    Traced values pass unchecked, so constructors work under `jit`, `vmap` and `grad`.
+    """
+    if is_traced(value):
+        return jax.numpy.asarray(value, dtype=float)
+    try:
+        array = np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number or an array of numbers") from None
+    rules = [("finite", np.isfinite(array))]
+    for words, limit, compare in (
+        ("above", above, np.greater),
+        ("at least", at_least, np.greater_equal),
+        ("below", below, np.less),
+        ("at most", at_most, np.less_equal),
+    ):
+        if limit is not None:
+            rules.append((f"{words} {limit:g}", compare(array, limit)))
+    for rule, holds in rules:
+        if not holds.all():
+            position = tuple(int(i) for i in np.argwhere(~holds)[0])
+            where = f" at position {list(position)}" if position else ""
+            raise InputError(f"{name} must be {rule}, but is {array[position]:g}{where}")
+    return array
+
+
+def checked_number(name: str, value: Any, **limits: float) -> Any:
+    """As `checked`, for a single number."""
+    array = checked(name, value, **limits)
+    if array.ndim:
+        raise InputError(f"{name} must be one number, but has shape {array.shape}")
+    return array
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest of the `known` names, or else lists them."""
+    names = list(known)
+    close = difflib.get_close_matches(name, names, n=1)
+    if close:
+        return f"Did you mean {close[0]!r}?"
+    return f"Choose from {', '.join(map(repr, names))}." if names else "There are none."
+
+
+def position_of(kind: str, name: str, known: Sequence[str]) -> int:
+    """Where `name` stands among the `known` names of some `kind` of thing."""
+    if name not in known:
+        raise InputError(f"unknown {kind} {name!r}. {suggestion(name, known)}")
+    return list(known).index(name)
+
+
+def require_unique(kind: str, names: Sequence[str]) -> None:
+    """Refuse a name that is used twice."""
+    for position, name in enumerate(names):
+        if name in names[:position]:
+            raise InputError(f"{kind} {name!r} is given twice")

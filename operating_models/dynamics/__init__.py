@@ -1,0 +1,1 @@
+"""One year's step, shared by simulation, estimation and projection."""

@@ -1,0 +1,196 @@
+"""Continuous mortality, with or without density dependence (Forrest et al. 2013, Tables 2-3).
+
+Within a year a cohort follows `dN/dt = -(Z + Md N) N` (their eq. 7b), where Z is natural plus
+fishing mortality. With `k = (1 - exp(-Z)) / Z`, it leaves `N exp(-Z) / (1 + Md k N)` survivors
+and has a mean abundance of `log(1 + Md k N) / Md`. The conventional model is the case Md = 0.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Scalar
+
+from operating_models.checks import InputError, checked_number
+from operating_models.dynamics.interface import Dynamics, OperatingModel, State, Year
+from operating_models.recruitment import BevertonHolt, compensation_from_steepness
+from operating_models.roots import newton_from_below
+from operating_models.stock import Schedule
+
+
+class InstantaneousModel(OperatingModel):
+    """Beverton-Holt recruitment, then fishing and natural mortality at the same time.
+
+    Args:
+        unfished_recruits: R0, in the stock's unit of numbers, before any mortality at the first age.
+        compensation_ratio: Recruits per spawner at low stock size over that when unfished.
+        steepness: Give this or `compensation_ratio`.
+        density_dependence: Md at each age that has it, per year per unit of numbers in the
+            cohort. None gives the conventional model. A group's numbers are divided by its share
+            of recruits, so splitting a stock into like groups changes nothing.
+    """
+
+    unfished_recruits: Scalar
+    compensation_ratio: Scalar
+    density_dependence: dict[int, Scalar]
+
+    def __init__(
+        self,
+        unfished_recruits: Any,
+        compensation_ratio: Any = None,
+        *,
+        steepness: Any = None,
+        density_dependence: Mapping[int, Any] | None = None,
+    ) -> None:
+        if (compensation_ratio is None) == (steepness is None):
+            raise InputError("give one of compensation_ratio and steepness")
+        if compensation_ratio is None:
+            compensation_ratio = compensation_from_steepness(steepness)
+        self.unfished_recruits = checked_number("unfished_recruits", unfished_recruits, above=0)
+        self.compensation_ratio = checked_number("compensation_ratio", compensation_ratio, above=1)
+        self.density_dependence = {
+            age: checked_number(f"density_dependence at age {age}", value, at_least=0)
+            for age, value in (density_dependence or {}).items()
+        }
+
+    def check(self, ages: range) -> None:
+        for age in self.density_dependence:
+            if age not in ages[:-1]:
+                raise InputError(
+                    f"density_dependence at age {age!r}: it can act at ages {ages[0]} to "
+                    f"{ages[-2]}, from the first age to the last before the plus group"
+                )
+
+    def dynamics(self, unfished: Schedule) -> "InstantaneousDynamics":
+        first_age = unfished.first_age
+        self.check(range(first_age, first_age + unfished.weight.shape[-1]))
+        juvenile_ages = range(first_age, max(self.density_dependence, default=-1) + 1)
+        strength = jnp.array([self.density_dependence.get(age, 0.0) for age in juvenile_ages])
+
+        rates = _rates(strength, unfished, jnp.zeros(unfished.killed.shape[0]))
+        numbers = _Survivorship.under(rates).numbers(self.unfished_recruits)
+        ssb = jnp.sum(numbers * unfished.fecundity)
+        return InstantaneousDynamics(
+            curve=BevertonHolt.through(self.unfished_recruits, ssb, self.compensation_ratio),
+            strength=strength,
+            unfished=State(numbers[:, 1:], jnp.full(first_age, ssb)),
+            unfished_ssb=ssb,
+        )
+
+    def parameters(self) -> dict[str, Scalar]:
+        strengths = {f"Md{age}": value for age, value in sorted(self.density_dependence.items())}
+        return {"R0": self.unfished_recruits, "CR": self.compensation_ratio, **strengths}
+
+
+class _Rates(NamedTuple):
+    fishing: Float[Array, " fleet"]
+    survival: Float[Array, "group age"]  # exp(-Z)
+    exposure: Float[Array, "group age"]  # k
+    crowding: Float[Array, "group juvenile_age"]  # Md k
+    fecundity: Float[Array, "group age"]
+    recruitment_share: Float[Array, " group"]
+
+
+class InstantaneousDynamics(Dynamics):
+    """The step of an `InstantaneousModel`.
+
+    `strength` is Md from the first age to the last that has any; older ages skip its cost.
+    """
+
+    curve: BevertonHolt
+    strength: Float[Array, " juvenile_age"]
+    unfished: State
+    unfished_ssb: Scalar
+
+    def rates(self, schedule: Schedule, fishing: Float[Array, " fleet"]) -> _Rates:
+        return _rates(self.strength, schedule, fishing)
+
+    def advance(self, state: State, rates: _Rates, multiplier: Scalar) -> tuple[State, Array]:
+        recruits_at_once = state.past_ssb.size == 0
+        older_ssb = jnp.sum(state.survivors * rates.fecundity[:, 1:])
+        parents = older_ssb if recruits_at_once else state.past_ssb[0]
+        recruits = self.curve(parents) * multiplier * rates.recruitment_share
+        numbers = jnp.concatenate([recruits[:, None], state.survivors], axis=1)
+
+        alive = numbers * rates.survival
+        if juveniles := self.strength.size:
+            thinned = alive[:, :juveniles] / (1 + rates.crowding * numbers[:, :juveniles])
+            alive = jnp.concatenate([thinned, alive[:, juveniles:]], axis=1)
+        survivors = jnp.concatenate([alive[:, :-2], alive[:, -2:-1] + alive[:, -1:]], axis=1)
+
+        past_ssb = state.past_ssb
+        if not recruits_at_once:
+            ssb = older_ssb + jnp.sum(recruits * rates.fecundity[:, 0])
+            past_ssb = jnp.append(past_ssb[1:], ssb)
+        return State(survivors, past_ssb), numbers
+
+    def record(self, schedule: Schedule, rates: _Rates, abundance: Array) -> Year:
+        mean = abundance * rates.exposure
+        if juveniles := self.strength.size:
+            thinning = _log1p_ratio(rates.crowding * abundance[:, :juveniles])
+            mean = jnp.concatenate([mean[:, :juveniles] * thinning, mean[:, juveniles:]], axis=1)
+        met = rates.fishing[:, None, None] * mean[None]
+        return Year(
+            numbers=abundance,
+            ssb=jnp.sum(abundance * schedule.fecundity),
+            fishing_mortality=rates.fishing,
+            catch=rates.fishing * jnp.sum(mean[None] * schedule.catch_value, axis=(1, 2)),
+            catch_at_age=met * schedule.caught,
+            directed_yield=jnp.sum(met * schedule.yield_value),
+        )
+
+    def equilibrium(self, schedule: Schedule, fishing: Float[Array, " fleet"]) -> State:
+        survivorship = _Survivorship.under(self.rates(schedule, fishing))
+
+        def shortage(recruits: Scalar) -> Scalar:
+            # Zero where the curve returns `recruits`. It is a straight line when all spawners
+            # have passed through the same density dependence, since Beverton-Holt stages in
+            # sequence make one Beverton-Holt curve. Otherwise it is concave and rising.
+            ssb_per_recruit = jnp.sum(survivorship.per_recruit(recruits) * schedule.fecundity)
+            return (1 / ssb_per_recruit + self.curve.beta * recruits) / self.curve.alpha - 1
+
+        numbers = survivorship.numbers(newton_from_below(shortage))
+        ssb = jnp.sum(numbers * schedule.fecundity)
+        return State(numbers[:, 1:], jnp.full(schedule.first_age, ssb))
+
+
+class _Survivorship(NamedTuple):
+    """Steady numbers at age from R recruits a year: `R * uncrowded / (1 + crowding * R)`."""
+
+    uncrowded: Float[Array, "group age"]
+    crowding: Float[Array, "group age"]
+
+    @classmethod
+    def under(cls, rates: _Rates) -> "_Survivorship":
+        ages, juveniles = rates.survival.shape[1], rates.crowding.shape[1]
+        stages = jnp.concatenate([rates.recruitment_share[:, None], rates.survival[:, :-1]], axis=1)
+        reaching = jnp.cumprod(stages, axis=1)
+        plus_group = reaching[:, -1:] / (1 - rates.survival[:, -1:])
+        added = jnp.pad(rates.crowding * reaching[:, :juveniles], ((0, 0), (1, ages - 1 - juveniles)))
+        return cls(jnp.concatenate([reaching[:, :-1], plus_group], axis=1), jnp.cumsum(added, 1))
+
+    def per_recruit(self, recruits: Scalar) -> Float[Array, "group age"]:
+        return self.uncrowded / (1 + self.crowding * recruits)
+
+    def numbers(self, recruits: Scalar) -> Float[Array, "group age"]:
+        return recruits * self.per_recruit(recruits)
+
+
+def _rates(strength: Array, schedule: Schedule, fishing: Array) -> _Rates:
+    total = schedule.natural_mortality
+    for fleet in range(fishing.shape[0]):
+        total = total + fishing[fleet] * schedule.killed[fleet]
+    survival = jnp.exp(-total)
+    exposure = (1 - survival) / total
+    share = schedule.recruitment_share
+    crowding = exposure[:, : strength.size] * strength[None, :] / share[:, None]
+    return _Rates(fishing, survival, exposure, crowding, schedule.fecundity, share)
+
+
+def _log1p_ratio(x: Array) -> Array:
+    """`log(1 + x) / x`, with the right value and derivatives at and near zero."""
+    small = jnp.abs(x) < 1e-3
+    safe = jnp.where(small, 1.0, x)
+    series = 1 + x * (-1 / 2 + x * (1 / 3 + x * (-1 / 4 + x * (1 / 5 - x / 6))))
+    return jnp.where(small, series, jnp.log1p(safe) / safe)

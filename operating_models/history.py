@@ -1,0 +1,160 @@
+"""A population's course through the years."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Scalar
+
+from operating_models.checks import InputError, checked, checked_number, is_traced
+from operating_models.dynamics.conditioning import MAX_FISHING_MORTALITY, Removals, run_removals
+from operating_models.dynamics.interface import OperatingModel, State, Year
+from operating_models.stock import Stock
+
+
+class History(Year):
+    """Every field of `Year` along an axis of years, and what is needed to carry on from the last.
+
+    Attributes:
+        shortfall: Catch that was asked for but could not be taken, in each fleet's unit.
+        final_state: The population on 1 January after the last year.
+        unfished_ssb: Spawning output at unfished equilibrium.
+    """
+
+    shortfall: Float[Array, "year fleet"]
+    final_state: State
+    unfished_ssb: Scalar
+    years: range = eqx.field(static=True)
+    ages: range = eqx.field(static=True)
+    fleets: tuple[str, ...] = eqx.field(static=True)
+    groups: tuple[str, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        stock: Stock,
+        years: range,
+        outcome: tuple[State, Year, Array],
+        unfished_ssb: Scalar,
+    ) -> "History":
+        """Label the `outcome` of running the dynamics: last state, years and shortfall."""
+        state, record, shortfall = outcome
+        return cls(
+            **vars(record),
+            shortfall=shortfall,
+            final_state=state,
+            unfished_ssb=unfished_ssb,
+            years=years,
+            ages=stock.ages,
+            fleets=stock.fleet_names,
+            groups=stock.groups,
+        )
+
+    def table(self) -> pd.DataFrame:
+        """SSB, recruits, and each fleet's F, catch and shortfall, by year (and replicate)."""
+        columns = {"ssb": self.ssb, "recruits": self.recruits}
+        for prefix, values in (
+            ("f", self.fishing_mortality),
+            ("catch", self.catch),
+            ("shortfall", self.shortfall),
+        ):
+            columns |= {f"{prefix}_{name}": values[..., i] for i, name in enumerate(self.fleets)}
+        flat = {name: np.ravel(values) for name, values in columns.items()}
+        return pd.DataFrame(flat, index=self._index())
+
+    def numbers_table(self) -> pd.DataFrame:
+        """Numbers at the start of each year, with a row per year and group and a column per age."""
+        return pd.DataFrame(
+            np.reshape(self.numbers, (-1, len(self.ages))),
+            index=self._index(group=self.groups),
+            columns=pd.Index(self.ages, name="age"),
+        )
+
+    def _index(self, **inner: Any) -> pd.Index:
+        outer = {"replicate": range(len(self.ssb))} if self.ssb.ndim > 1 else {}
+        levels = {**outer, "year": self.years, **inner}
+        if len(levels) == 1:
+            return pd.Index(self.years, name="year")
+        return pd.MultiIndex.from_product(list(levels.values()), names=list(levels))
+
+
+def simulate(
+    stock: Stock,
+    model: OperatingModel,
+    *,
+    catch: Any = None,
+    fishing_mortality: Any = None,
+    recruitment_multipliers: Any = None,
+    max_fishing_mortality: Any = MAX_FISHING_MORTALITY,
+) -> History:
+    """Run a stock from unfished equilibrium, given either its catches or its F.
+
+    Args:
+        catch: `[year, fleet]`, in each fleet's unit.
+        fishing_mortality: `[year, fleet]`, per year.
+        recruitment_multipliers: `[year]`, on the stock-recruit curve. All 1 if None.
+        max_fishing_mortality: The most that one fleet will exert to take its catch. What it
+            cannot take is recorded in `shortfall`.
+    """
+    model.check(stock.ages)
+    target = checked_removals(stock, catch, fishing_mortality)
+    multipliers = checked_multipliers(recruitment_multipliers, len(stock.years))
+    cap = checked_number("max_fishing_mortality", max_fishing_mortality, above=0)
+    return _simulate(stock, model, target, catch is not None, multipliers, cap)
+
+
+@eqx.filter_jit
+def _simulate(
+    stock: Stock, model: OperatingModel, target: Array, is_catch: bool, multipliers: Array, cap: Array
+) -> History:
+    schedule = stock.schedule()
+    dynamics = model.dynamics(schedule.at(0))
+    if is_catch:
+        removals = Removals(target, jnp.ones(target.shape, bool), jnp.full(len(target), cap))
+        outcome = run_removals(dynamics, dynamics.unfished, schedule, removals, multipliers)
+    else:
+        state, years = dynamics.run(dynamics.unfished, schedule, target, multipliers)
+        outcome = state, years, jnp.zeros_like(target)
+    return History.of(stock, stock.years, outcome, dynamics.unfished_ssb)
+
+
+def checked_removals(stock: Stock, catch: Any, fishing_mortality: Any) -> Any:
+    """Whichever of the two is given, as a `[year, fleet]` array that suits `stock`."""
+    if (catch is None) == (fishing_mortality is None):
+        raise InputError("give one of catch and fishing_mortality")
+    name, values = ("fishing_mortality", fishing_mortality) if catch is None else ("catch", catch)
+    array = checked(name, by_year_and_fleet(stock, name, values), at_least=0)
+    shape = (len(stock.years), len(stock.fleets))
+    if array.shape != shape:
+        raise InputError(f"{name} has shape {array.shape}, but must be [year, fleet]: {shape}")
+    if not is_traced(array):
+        for year, fleet in np.argwhere((array > 0) & ~stock.is_operating):
+            raise InputError(
+                f"fleet {stock.fleet_names[fleet]!r} has {name} in {stock.years[year]}, before "
+                f"its first_year of {stock.fleets[fleet].first_year}"
+            )
+    return array
+
+
+def by_year_and_fleet(stock: Stock, name: str, values: Any) -> Any:
+    """Put a table in the stock's order by its labels. Anything else is returned as it is."""
+    if not isinstance(values, pd.DataFrame):
+        return values
+    if sorted(values.index) != list(stock.years) or sorted(values) != sorted(stock.fleet_names):
+        raise InputError(
+            f"a table of {name} needs the years {stock.years[0]}-{stock.years[-1]} as its index "
+            f"and the fleets {list(stock.fleet_names)} as its columns"
+        )
+    return values.loc[list(stock.years), list(stock.fleet_names)].to_numpy(float)
+
+
+def checked_multipliers(multipliers: Any, years: int) -> Any:
+    """Recruitment multipliers as a `[year]` array, all 1 if None."""
+    if multipliers is None:
+        return np.ones(years)
+    array = checked("recruitment_multipliers", multipliers, at_least=0)
+    if array.shape != (years,):
+        raise InputError(f"recruitment_multipliers needs one value for each of {years} years")
+    return array

@@ -1,0 +1,114 @@
+"""Observation error: from a true history to the data that would have been collected."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray, Scalar
+
+from operating_models.checks import InputError, checked_number, require_unique
+from operating_models.dynamics.interface import Year
+from operating_models.observations import (
+    AgeComposition,
+    Index,
+    Observations,
+    composition_window,
+    expected_at_age,
+    expected_index,
+    survey_weights,
+)
+from operating_models.randomness import process_key, yearly_normals
+from operating_models.stock import Stock
+
+
+class IndexSampling(eqx.Module):
+    """A survey's index in `years`, with lognormal error of log-scale `sd` and a catchability of 1."""
+
+    survey: str = eqx.field(static=True)
+    years: range = eqx.field(static=True)
+    sd: Scalar
+
+    def __init__(self, survey: str, years: range, sd: Any) -> None:
+        self.survey, self.years = survey, _unbroken(f"index {survey!r}: years", years)
+        self.sd = checked_number(f"index {survey!r}: sd", sd, at_least=0)
+
+    def draw(self, stock: Stock, record: Year, key: PRNGKeyArray) -> Index:
+        """One realisation (Forrest et al. 2013, eq. 18)."""
+        expected = expected_index(stock, record, self.survey, self.years)
+        noise = self.sd * yearly_normals(process_key(key, f"index {self.survey}"), self.years)
+        return Index(self.survey, self.years[0], expected * jnp.exp(noise), expected != 0)
+
+
+class AgeSampling(eqx.Module):
+    """The age composition of a fleet or survey, with multivariate-logistic error.
+
+    `variance` is that of the normal error added to each log proportion: the tau of Forrest et al.
+    (2013, eq. 22).
+    """
+
+    source: str = eqx.field(static=True)
+    years: range = eqx.field(static=True)
+    ages: range = eqx.field(static=True)
+    variance: Scalar
+
+    def __init__(self, source: str, years: range, ages: range, variance: Any) -> None:
+        self.source = source
+        self.years = _unbroken(f"ages of {source!r}: years", years)
+        self.ages = _unbroken(f"ages of {source!r}: ages", ages)
+        self.variance = checked_number(f"ages of {source!r}: variance", variance, at_least=0)
+
+    def draw(self, stock: Stock, record: Year, key: PRNGKeyArray) -> AgeComposition:
+        """One realisation. A year in which the source caught nothing is masked."""
+        expected = expected_at_age(stock, record, self.source, self.years, self.ages)
+        normals = yearly_normals(
+            process_key(key, f"ages {self.source}"), self.years, (len(self.ages),)
+        )
+        sample = expected * jnp.exp(jnp.sqrt(self.variance) * normals)
+        total = sample.sum(axis=1, keepdims=True)
+        proportions = sample / jnp.where(total == 0, 1.0, total)
+        return AgeComposition(self.source, self.years[0], self.ages[0], proportions, total[:, 0] != 0)
+
+
+class Monitoring(eqx.Module):
+    """All the data collected on a stock. Catches have lognormal error of log-scale `catch_sd`."""
+
+    indices: tuple[IndexSampling, ...]
+    compositions: tuple[AgeSampling, ...]
+    catch_sd: Scalar
+
+    def __init__(
+        self,
+        indices: Sequence[IndexSampling] = (),
+        compositions: Sequence[AgeSampling] = (),
+        catch_sd: Any = 0.0,
+    ) -> None:
+        self.indices, self.compositions = tuple(indices), tuple(compositions)
+        self.catch_sd = checked_number("catch_sd", catch_sd, at_least=0)
+        require_unique("index", [index.survey for index in self.indices])
+        require_unique("age composition", [ages.source for ages in self.compositions])
+
+    def check(self, stock: Stock) -> None:
+        """Refuse names, years or ages that `stock` does not have."""
+        for index in self.indices:
+            survey_weights(stock, index.survey, index.years)
+        for ages in self.compositions:
+            composition_window(stock, ages.source, ages.years, ages.ages)
+
+    def observe(self, stock: Stock, history: Year, key: PRNGKeyArray) -> Observations:
+        """One data set from `history`. Map over keys for several."""
+        normals = [
+            yearly_normals(process_key(key, f"catch {name}"), stock.years)
+            for name in stock.fleet_names
+        ]
+        return Observations(
+            history.catch * jnp.exp(self.catch_sd * jnp.stack(normals, axis=1)),
+            [index.draw(stock, history, key) for index in self.indices],
+            [ages.draw(stock, history, key) for ages in self.compositions],
+        )
+
+
+def _unbroken(label: str, values: range) -> range:
+    if not isinstance(values, range) or values.step != 1:
+        raise InputError(f"{label} must be a range with a step of 1")
+    return values

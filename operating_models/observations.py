@@ -1,0 +1,177 @@
+"""The data that an estimator is given, and what each series measures.
+
+This is the only place where operating models and estimators meet. Each series covers a fixed
+window of years, with a mask for the years in it that have no data.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float
+
+from operating_models.checks import InputError, is_traced, position_of, require_unique
+from operating_models.dynamics.interface import Year
+from operating_models.stock import Stock, span
+
+
+class Index(eqx.Module):
+    """A series proportional to what one of the stock's surveys sees.
+
+    Args:
+        values: One for each year from `first_year`. NaN marks a year without data.
+        observed: Marks the years with data, in place of NaN.
+    """
+
+    survey: str = eqx.field(static=True)
+    first_year: int = eqx.field(static=True)
+    values: Float[Array, "*replicate year"]
+    observed: Bool[Array, "*replicate year"]
+
+    def __init__(self, survey: str, first_year: int, values: Any, observed: Any = None) -> None:
+        self.survey, self.first_year = survey, int(first_year)
+        self.values = _floats(values)
+        self.observed = _mask(f"index {survey!r}", observed, self.values == self.values)
+
+    @property
+    def years(self) -> range:
+        """The years of the window."""
+        return range(self.first_year, self.first_year + self.values.shape[-1])
+
+    def table(self) -> pd.DataFrame:
+        """The series by year, with NaN where there are no data."""
+        values = np.where(self.observed, self.values, np.nan)
+        return pd.DataFrame({self.survey: values}, index=pd.Index(self.years, name="year"))
+
+
+class AgeComposition(eqx.Module):
+    """Proportions at age, by number, in a fleet's catch or in what a survey sees.
+
+    Only the ratios within a year matter. Ages outside the columns are ignored, not pooled.
+
+    Args:
+        source: The name of a fleet or a survey.
+        proportions: `[year, age]` from `first_year` and `first_age`. A row of NaN or of zeros
+            marks a year without data.
+        observed: Marks the years with data, in place of NaN.
+    """
+
+    source: str = eqx.field(static=True)
+    first_year: int = eqx.field(static=True)
+    first_age: int = eqx.field(static=True)
+    proportions: Float[Array, "*replicate year age"]
+    observed: Bool[Array, "*replicate year"]
+
+    def __init__(
+        self, source: str, first_year: int, first_age: int, proportions: Any, observed: Any = None
+    ) -> None:
+        self.source, self.first_year, self.first_age = source, int(first_year), int(first_age)
+        self.proportions = _floats(proportions)
+        if self.proportions.ndim < 2:
+            raise InputError(f"ages of {source!r}: proportions must have shape [year, age]")
+        present = (self.proportions == self.proportions).any(axis=-1)
+        self.observed = _mask(f"ages of {source!r}", observed, present)
+
+    @property
+    def years(self) -> range:
+        """The years of the window."""
+        return range(self.first_year, self.first_year + self.proportions.shape[-2])
+
+    @property
+    def ages(self) -> range:
+        """The ages of the columns."""
+        return range(self.first_age, self.first_age + self.proportions.shape[-1])
+
+    def table(self) -> pd.DataFrame:
+        """The proportions by year and age, with NaN where there are no data."""
+        return pd.DataFrame(
+            np.where(np.asarray(self.observed)[:, None], self.proportions, np.nan),
+            index=pd.Index(self.years, name="year"),
+            columns=pd.Index(self.ages, name="age"),
+        )
+
+
+class Observations(eqx.Module):
+    """One data set, or several along a leading axis.
+
+    Args:
+        catch: `[year, fleet]` for all the stock's years, in each fleet's unit. Zero means that
+            the fleet did not fish.
+    """
+
+    catch: Float[Array, "*replicate year fleet"]
+    indices: tuple[Index, ...]
+    compositions: tuple[AgeComposition, ...]
+
+    def __init__(
+        self, catch: Any, indices: Sequence[Index] = (), compositions: Sequence[AgeComposition] = ()
+    ) -> None:
+        if isinstance(catch, pd.DataFrame):
+            raise InputError(
+                "catch must be an array in the stock's order of years and fleets; from a table, "
+                "use table.loc[list(stock.years), list(stock.fleet_names)].to_numpy()"
+            )
+        self.catch = _floats(catch)
+        self.indices, self.compositions = tuple(indices), tuple(compositions)
+        require_unique("index", [index.survey for index in self.indices])
+        require_unique("age composition", [ages.source for ages in self.compositions])
+
+
+def _floats(values: Any) -> Any:
+    return (jnp if is_traced(values) else np).asarray(values, dtype=float)
+
+
+def _mask(label: str, observed: Any, present: Any) -> Any:
+    if observed is None:
+        return present
+    mask = (jnp if is_traced(observed) else np).asarray(observed, dtype=bool)
+    if mask.shape != present.shape:
+        raise InputError(f"{label}: observed has shape {mask.shape}, but must be {present.shape}")
+    return mask
+
+
+def window(label: str, part: range, whole: range) -> slice:
+    """Where some years or ages lie among the stock's."""
+    if not part or part[0] < whole[0] or part[-1] > whole[-1]:
+        raise InputError(f"{label} {part.start}-{part.stop - 1} must lie within {span(whole)}")
+    return slice(part.start - whole.start, part.stop - whole.start)
+
+
+def survey_weights(stock: Stock, survey: str, years: range) -> Float[Array, "year group age"]:
+    """What one fish of each age adds to a survey's index."""
+    gear = stock.surveys[position_of("survey", survey, stock.survey_names)]
+    rows = window(f"index {survey!r}: years", years, stock.years)
+    if gear.unit == "numbers":
+        return gear.selectivity[rows]
+    return gear.selectivity[rows] * (stock.weight if gear.unit == "weight" else stock.fecundity)[rows]
+
+
+def expected_index(stock: Stock, record: Year, survey: str, years: range) -> Float[Array, " year"]:
+    """The abundance that an index is proportional to (Forrest et al. 2013, eq. 18)."""
+    weights = survey_weights(stock, survey, years)
+    return jnp.sum(record.numbers[window("years", years, stock.years)] * weights, axis=(1, 2))
+
+
+def composition_window(stock: Stock, source: str, years: range, ages: range) -> tuple[slice, slice]:
+    """The rows and columns that an age composition covers, once checked against `stock`."""
+    position_of("fleet or survey", source, stock.fleet_names + stock.survey_names)
+    if len(ages) < 2:
+        raise InputError(f"ages of {source!r}: a composition needs at least two ages")
+    return (
+        window(f"ages of {source!r}: years", years, stock.years),
+        window(f"ages of {source!r}: ages", ages, stock.ages),
+    )
+
+
+def expected_at_age(
+    stock: Stock, record: Year, source: str, years: range, ages: range
+) -> Float[Array, "year age"]:
+    """The numbers that an age composition samples, summed over groups."""
+    rows, columns = composition_window(stock, source, years, ages)
+    if source in stock.fleet_names:
+        return record.catch_at_age[rows, stock.fleet_names.index(source), :, columns].sum(axis=1)
+    selectivity = stock.surveys[stock.survey_names.index(source)].selectivity
+    return jnp.sum(record.numbers[rows, :, columns] * selectivity[rows, :, columns], axis=1)

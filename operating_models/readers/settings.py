@@ -1,0 +1,86 @@
+"""TOML settings files, checked against a schema, with errors that name the key."""
+
+import tomllib
+import typing
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pydantic
+
+from operating_models.checks import InputError, suggestion
+
+
+class Settings(pydantic.BaseModel):
+    """A table of settings that refuses unknown keys, wrong types, NaN and infinity."""
+
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+SettingsT = TypeVar("SettingsT", bound=Settings)
+
+
+def read_text(path: Path) -> str:
+    """The text of a UTF-8 file, with or without a byte-order mark."""
+    try:
+        return path.read_text(encoding="utf-8-sig")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path}: is not UTF-8 text; save it as UTF-8") from None
+
+
+def read_toml(path: Path, newest_version: int) -> dict[str, Any]:
+    """The contents of a TOML file whose `format_version` this release can read."""
+    try:
+        contents = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: is not valid TOML: {error}") from None
+    check_version(path, contents.get("format_version"), newest_version)
+    return contents
+
+
+def check_version(path: Path, version: Any, newest: int) -> None:
+    """Refuse a file with no format version, or one from a later release."""
+    if type(version) is not int or version < 1:
+        raise InputError(f"{path}: format_version: must be given, as a whole number such as {newest}")
+    if version > newest:
+        raise InputError(
+            f"{path}: format_version: is {version}, but this jaxmse reads up to {newest}; upgrade it"
+        )
+
+
+def validated(schema: type[SettingsT], contents: Any, origin: str) -> SettingsT:
+    """`contents` as `schema`, or an error with a line for each bad key in `origin`."""
+    try:
+        return schema.model_validate(contents)
+    except pydantic.ValidationError as error:
+        lines = [_describe(schema, problem) for problem in error.errors()]
+        raise InputError("\n".join(f"{origin}: {line}" for line in dict.fromkeys(lines))) from None
+
+
+def _describe(schema: type[Settings], problem: Any) -> str:
+    location = [str(part) for part in problem["loc"] if part != "[key]"]
+    if problem["type"] == "extra_forbidden":
+        cause = f"unknown key. {suggestion(location[-1], _keys_at(schema, location[:-1]))}"
+    elif problem["type"] == "missing":
+        cause = "must be given"
+    elif problem["type"] == "value_error":
+        cause = str(problem["ctx"]["error"])
+    elif problem["type"] in ("model_type", "dict_type"):
+        cause = f"should be a table of settings, but is {problem['input']!r}"
+    else:
+        cause = f"{problem['msg'].removeprefix('Input ')}, but is {problem['input']!r}"
+    return f"{'.'.join(location)}: {cause}" if location else cause
+
+
+def _keys_at(schema: type[Settings], location: list[str]) -> list[str]:
+    """The keys allowed in the table at `location`. Users' own names in it are passed over."""
+    annotation: Any = schema
+    for part in location:
+        if typing.get_origin(annotation) in (dict, list):
+            annotation = typing.get_args(annotation)[-1]
+        elif part in getattr(annotation, "model_fields", {}):
+            annotation = annotation.model_fields[part].annotation
+        if type(None) in typing.get_args(annotation):
+            annotation = typing.get_args(annotation)[0]
+    return list(getattr(annotation, "model_fields", {}))

@@ -1,0 +1,81 @@
+"""The stock-recruit curve, and variation around it."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+
+from operating_models.checks import checked, checked_number
+from operating_models.randomness import process_key, yearly_normals
+
+# A steepness of 1 is an infinite compensation ratio. At this finite one, recruitment is within
+# 1e-8 of constant down to a ten-thousandth of unfished spawning output.
+_LARGEST_COMPENSATION = 1e12
+
+
+def compensation_from_steepness(steepness: Any) -> Any:
+    """The compensation ratio `4h / (1 - h)` for a steepness h in (0.2, 1]."""
+    steepness = checked("steepness", steepness, above=0.2, at_most=1)
+    return 4 * steepness / (1 - steepness).clip(min=4 / _LARGEST_COMPENSATION)
+
+
+def steepness_from_compensation(compensation_ratio: Any) -> Any:
+    """The steepness `CR / (CR + 4)` for a compensation ratio above 1."""
+    compensation_ratio = checked("compensation_ratio", compensation_ratio, above=1)
+    return compensation_ratio / (compensation_ratio + 4)
+
+
+class BevertonHolt(eqx.Module):
+    """Recruits `alpha S / (1 + beta S)` from spawning output S (Forrest et al. 2013, eq. 1)."""
+
+    alpha: Scalar
+    beta: Scalar
+
+    @classmethod
+    def through(cls, recruits: Scalar, ssb: Scalar, compensation_ratio: Scalar) -> "BevertonHolt":
+        """The curve through the unfished `recruits` and `ssb`."""
+        return cls(compensation_ratio * recruits / ssb, (compensation_ratio - 1) / ssb)
+
+    def __call__(self, ssb: Array) -> Array:
+        return self.alpha * ssb / (1 + self.beta * ssb)
+
+
+class RecruitmentVariation(eqx.Module):
+    """Lognormal multipliers on recruitment, from a stationary first-order autoregression.
+
+    Args:
+        sd: Standard deviation of the log deviations themselves, not of their innovations.
+        autocorrelation: Correlation between the deviations of successive years.
+        bias_correction: Subtract `sd**2 / 2`, so that multipliers average 1 in every year.
+    """
+
+    sd: Scalar
+    autocorrelation: Scalar
+    bias_correction: bool = eqx.field(static=True)
+
+    def __init__(
+        self, sd: Any = 0.0, autocorrelation: Any = 0.0, bias_correction: bool = True
+    ) -> None:
+        self.sd = checked_number("recruitment sd", sd, at_least=0)
+        self.autocorrelation = checked_number(
+            "recruitment autocorrelation", autocorrelation, above=-1, below=1
+        )
+        self.bias_correction = bias_correction
+
+    def draw(self, key: PRNGKeyArray, years: range) -> Float[Array, " year"]:
+        """Random multipliers for `years`."""
+        normals = yearly_normals(process_key(key, "recruitment"), years)
+        innovation = jnp.sqrt(1 - self.autocorrelation**2)
+
+        def follow(previous: Array, normal: Array) -> tuple[Array, Array]:
+            current = self.autocorrelation * previous + innovation * normal
+            return current, current
+
+        _, later = jax.lax.scan(follow, normals[0], normals[1:])
+        return self.multipliers(self.sd * jnp.concatenate([normals[:1], later]))
+
+    def multipliers(self, deviations: Float[Array, " year"]) -> Float[Array, " year"]:
+        """The multipliers that log `deviations` stand for."""
+        return jnp.exp(deviations - self.sd**2 / 2 if self.bias_correction else deviations)

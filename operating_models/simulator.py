@@ -1,0 +1,100 @@
+"""Replicate populations and their data, reproducible from a seed."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+
+from operating_models.batching import map_replicates
+from operating_models.checks import InputError, checked, checked_number
+from operating_models.dynamics.conditioning import MAX_FISHING_MORTALITY
+from operating_models.dynamics.interface import OperatingModel
+from operating_models.history import History, checked_removals, simulate
+from operating_models.monitoring import Monitoring
+from operating_models.observations import Observations
+from operating_models.randomness import process_key
+from operating_models.recruitment import RecruitmentVariation
+from operating_models.stock import Stock
+
+
+class Simulator(eqx.Module):
+    """A true stock with random recruitment, and the monitoring of it.
+
+    Args:
+        catch: `[year, fleet]`. Every replicate tries to take these catches.
+        fishing_mortality: `[year, fleet]`. Give this in place of `catch` for every replicate to
+            have the same F, and its own catches.
+        draws_per_history: Replicates `i` with the same `i // draws_per_history` share a
+            population, and differ only in observation error.
+    """
+
+    stock: Stock
+    model: OperatingModel
+    monitoring: Monitoring
+    recruitment: RecruitmentVariation
+    catch: Float[Array, "year fleet"] | None
+    fishing_mortality: Float[Array, "year fleet"] | None
+    max_fishing_mortality: Scalar
+    draws_per_history: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        stock: Stock,
+        model: OperatingModel,
+        monitoring: Monitoring,
+        recruitment: RecruitmentVariation | None = None,
+        *,
+        catch: Any = None,
+        fishing_mortality: Any = None,
+        max_fishing_mortality: Any = MAX_FISHING_MORTALITY,
+        draws_per_history: int = 1,
+    ) -> None:
+        model.check(stock.ages)
+        monitoring.check(stock)
+        target = checked_removals(stock, catch, fishing_mortality)
+        if not isinstance(draws_per_history, int) or draws_per_history < 1:
+            raise InputError("draws_per_history must be a whole number, 1 or more")
+        self.stock, self.model, self.monitoring = stock, model, monitoring
+        self.recruitment = recruitment or RecruitmentVariation()
+        self.catch = None if catch is None else target
+        self.fishing_mortality = target if catch is None else None
+        self.max_fishing_mortality = checked_number(
+            "max_fishing_mortality", max_fishing_mortality, above=0
+        )
+        self.draws_per_history = draws_per_history
+
+    def replicate(self, key: PRNGKeyArray, number: Any) -> tuple[History, Observations]:
+        """The truth and data of one replicate. Works under `jit`, `vmap` and `grad`."""
+        key = jax.random.fold_in(key, number // self.draws_per_history)
+        history = simulate(
+            self.stock,
+            self.model,
+            catch=self.catch,
+            fishing_mortality=self.fishing_mortality,
+            recruitment_multipliers=self.recruitment.draw(key, self.stock.years),
+            max_fishing_mortality=self.max_fishing_mortality,
+        )
+        draw = jax.random.fold_in(process_key(key, "observation"), number % self.draws_per_history)
+        return history, self.monitoring.observe(self.stock, history, draw)
+
+    def replicates(
+        self, numbers: int | Sequence[int], *, seed: int = 0, stream: str = "replicates"
+    ) -> tuple[History, Observations]:
+        """The truths and data of the first `numbers` replicates, or of those listed.
+
+        Each array gains a first axis of replicates. Another `stream` gives independent draws
+        from the same seed.
+        """
+        listed = np.arange(numbers) if isinstance(numbers, int | np.integer) else numbers
+        checked("replicate numbers", listed, at_least=0, below=2**32)
+        checked_number("seed", seed, at_least=0, below=2**32)
+        key = process_key(jax.random.key(seed, impl="threefry2x32"), stream)
+        return map_replicates(_replicate, (self, key), np.asarray(listed, dtype=np.int64))
+
+
+def _replicate(shared: tuple[Simulator, PRNGKeyArray], number: Array) -> tuple[History, Observations]:
+    simulator, key = shared
+    return simulator.replicate(key, number)

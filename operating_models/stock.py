@@ -1,0 +1,269 @@
+"""What is known of a stock in advance: its biology, fleets and surveys."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from operating_models.checks import InputError, checked, is_traced, position_of, require_unique
+
+
+class Units(eqx.Module):
+    """Labels for tables and figures. Nothing is converted: biomass is numbers times weight."""
+
+    numbers: str = eqx.field(static=True, default="fish")
+    biomass: str = eqx.field(static=True, default="weight units")
+    ssb: str = eqx.field(static=True, default="weight units")
+
+
+class Fleet(eqx.Module):
+    """A source of fishing mortality.
+
+    Its F at age is `F * selectivity * (retention + (1 - retention) * discard_mortality)`.
+    The catch of a directed fleet is what it retains. The catch of a bycatch fleet is all that
+    it kills, and never counts as yield. Schedules take the shapes that `Stock` accepts.
+
+    Attributes:
+        weight: Weight of a caught fish. The stock's weight if None.
+        first_year: The fleet takes nothing before this year. The stock's first year if None.
+    """
+
+    name: str = eqx.field(static=True)
+    selectivity: Any
+    catch_unit: Literal["numbers", "weight"] = eqx.field(static=True, default="weight")
+    bycatch: bool = eqx.field(static=True, default=False)
+    retention: Any = 1.0
+    discard_mortality: Any = 1.0
+    weight: Any = None
+    first_year: int | None = eqx.field(static=True, default=None)
+
+
+class Survey(eqx.Module):
+    """A view of the stock at the start of the year, which kills nothing.
+
+    It sees `selectivity` times numbers, biomass or spawning output, according to `unit`.
+    """
+
+    name: str = eqx.field(static=True)
+    selectivity: Any = 1.0
+    unit: Literal["numbers", "weight", "ssb"] = eqx.field(static=True, default="numbers")
+
+
+class Schedule(eqx.Module):
+    """The coefficients that the dynamics read, for one year or with a leading axis of years.
+
+    Attributes:
+        killed: Fishing mortality at age for an F of 1.
+        caught: The part of `killed` that counts as the fleet's catch.
+        catch_value: `caught` in the fleet's catch unit.
+        yield_value: `caught` in weight for directed fleets, and zero for bycatch.
+    """
+
+    natural_mortality: Float[Array, "*year group age"]
+    weight: Float[Array, "*year group age"]
+    fecundity: Float[Array, "*year group age"]
+    recruitment_share: Float[Array, "*year group"]
+    killed: Float[Array, "*year fleet group age"]
+    caught: Float[Array, "*year fleet group age"]
+    catch_value: Float[Array, "*year fleet group age"]
+    yield_value: Float[Array, "*year fleet group age"]
+    first_age: int = eqx.field(static=True)
+
+    def at(self, position: Any) -> "Schedule":
+        """The year or years at `position`, counted from the stock's first."""
+        return jax.tree.map(lambda values: values[position], self)
+
+
+class Stock(eqx.Module):
+    """An age-structured stock. The last age is a plus group.
+
+    A schedule is a number, or an array of shape `[age]`, `[year, age]` or `[year, group, age]`,
+    where an axis of length 1 is repeated. All are stored as `[year, group, age]`.
+
+    Args:
+        years: Consecutive years.
+        ages: Consecutive ages. Fish recruit at the first, that many years after spawning.
+        natural_mortality: Density-independent mortality, per year.
+        weight: Weight of one fish at the start of the year.
+        maturity: Share of fish that spawn.
+        fecundity: Spawning output per fish, mature or not. `weight * maturity` if None.
+        groups: Regions or sexes. They share one stock-recruit curve and do not mix.
+        recruitment_share: Each group's share of recruits. Equal if None.
+    """
+
+    name: str = eqx.field(static=True)
+    years: range = eqx.field(static=True)
+    ages: range = eqx.field(static=True)
+    groups: tuple[str, ...] = eqx.field(static=True)
+    units: Units
+    natural_mortality: Float[Array, "year group age"]
+    weight: Float[Array, "year group age"]
+    maturity: Float[Array, "year group age"]
+    fecundity: Float[Array, "year group age"]
+    recruitment_share: Float[Array, " group"]
+    fleets: tuple[Fleet, ...]
+    surveys: tuple[Survey, ...]
+
+    def __init__(
+        self,
+        *,
+        years: Sequence[int],
+        ages: Sequence[int],
+        natural_mortality: Any,
+        weight: Any,
+        maturity: Any,
+        fleets: Sequence[Fleet],
+        surveys: Sequence[Survey] = (),
+        fecundity: Any = None,
+        groups: Sequence[str] = ("all",),
+        recruitment_share: Any = None,
+        name: str = "stock",
+        units: Units | None = None,
+    ) -> None:
+        self.name = name
+        self.units = units or Units()
+        self.years = _consecutive("years", years)
+        self.ages = _consecutive("ages", ages)
+        self.groups = tuple(groups)
+        if not self.groups or not fleets:
+            raise InputError("a stock needs at least one group and one fleet")
+        require_unique("group", self.groups)
+        require_unique("fleet or survey", [part.name for part in (*fleets, *surveys)])
+
+        self.natural_mortality = self._expand("natural_mortality", natural_mortality, above=0)
+        self.weight = self._expand("weight", weight, at_least=0)
+        self.maturity = self._expand("maturity", maturity, at_least=0, at_most=1)
+        if fecundity is None:
+            fecundity = self.weight * self.maturity
+        self.fecundity = self._expand("fecundity", fecundity, at_least=0)
+        self._check_spawning()
+        self.recruitment_share = _shares(recruitment_share, len(self.groups))
+        self.fleets = tuple(self._expand_fleet(fleet) for fleet in fleets)
+        self.surveys = tuple(self._expand_survey(survey) for survey in surveys)
+
+    @property
+    def fleet_names(self) -> tuple[str, ...]:
+        """Names in the order of every `fleet` axis."""
+        return tuple(fleet.name for fleet in self.fleets)
+
+    @property
+    def survey_names(self) -> tuple[str, ...]:
+        """Names in the order of `surveys`."""
+        return tuple(survey.name for survey in self.surveys)
+
+    @property
+    def is_bycatch(self) -> np.ndarray:
+        """One flag for each fleet."""
+        return np.array([fleet.bycatch for fleet in self.fleets])
+
+    @property
+    def is_operating(self) -> np.ndarray:
+        """Flags `[year, fleet]`, false before each fleet's first year."""
+        first_years = [fleet.first_year for fleet in self.fleets]
+        return np.array(self.years)[:, None] >= np.array(first_years)[None, :]
+
+    def year_position(self, year: int) -> int:
+        """Where a calendar year stands on the `year` axis."""
+        if year not in self.years:
+            raise InputError(f"year {year} is outside the stock's {span(self.years)}")
+        return self.years.index(year)
+
+    def schedule(self) -> Schedule:
+        """The coefficients of the dynamics in every year."""
+        killed, caught, catch_value, yield_value = [], [], [], []
+        for fleet in self.fleets:
+            retained = fleet.selectivity * fleet.retention
+            dead = retained + (fleet.selectivity - retained) * fleet.discard_mortality
+            counted = dead if fleet.bycatch else retained
+            killed.append(dead)
+            caught.append(counted)
+            catch_value.append(counted * fleet.weight if fleet.catch_unit == "weight" else counted)
+            yield_value.append(counted * fleet.weight * (0.0 if fleet.bycatch else 1.0))
+        shares = jnp.broadcast_to(self.recruitment_share, (len(self.years), len(self.groups)))
+        return Schedule(
+            natural_mortality=jnp.asarray(self.natural_mortality),
+            weight=jnp.asarray(self.weight),
+            fecundity=jnp.asarray(self.fecundity),
+            recruitment_share=shares,
+            killed=jnp.stack(killed, axis=1),
+            caught=jnp.stack(caught, axis=1),
+            catch_value=jnp.stack(catch_value, axis=1),
+            yield_value=jnp.stack(yield_value, axis=1),
+            first_age=self.ages[0],
+        )
+
+    def _expand(self, name: str, value: Any, **limits: float) -> Any:
+        array = checked(name, value, **limits)
+        shape = (len(self.years), len(self.groups), len(self.ages))
+        by_group = array[:, None, :] if array.ndim == 2 else array
+        try:
+            return (jnp if is_traced(array) else np).broadcast_to(by_group, shape).copy()
+        except ValueError:
+            raise InputError(
+                f"{name} has shape {array.shape}, but must be a number, [age], [year, age] or "
+                f"[year, group, age], with {shape[0]} years, {shape[1]} groups and {shape[2]} ages"
+            ) from None
+
+    def _expand_fleet(self, fleet: Fleet) -> Fleet:
+        label = f"fleet {fleet.name!r}:"
+        position_of(f"catch unit of fleet {fleet.name!r}", fleet.catch_unit, ("numbers", "weight"))
+        first_year = self.years[0] if fleet.first_year is None else fleet.first_year
+        if first_year not in self.years:
+            raise InputError(f"{label} first_year {first_year} is outside {span(self.years)}")
+        weight = self.weight if fleet.weight is None else fleet.weight
+        return Fleet(
+            name=fleet.name,
+            selectivity=self._expand(f"{label} selectivity", fleet.selectivity, at_least=0),
+            catch_unit=fleet.catch_unit,
+            bycatch=fleet.bycatch,
+            retention=self._expand(f"{label} retention", fleet.retention, at_least=0, at_most=1),
+            discard_mortality=self._expand(
+                f"{label} discard_mortality", fleet.discard_mortality, at_least=0, at_most=1
+            ),
+            weight=self._expand(f"{label} weight", weight, at_least=0),
+            first_year=int(first_year),
+        )
+
+    def _expand_survey(self, survey: Survey) -> Survey:
+        label = f"survey {survey.name!r}"
+        position_of(f"unit of {label}", survey.unit, ("numbers", "weight", "ssb"))
+        selectivity = self._expand(f"{label}: selectivity", survey.selectivity, at_least=0)
+        return Survey(survey.name, selectivity, survey.unit)
+
+    def _check_spawning(self) -> None:
+        if is_traced(self.fecundity):
+            return
+        if self.ages[0] == 0 and self.fecundity[..., 0].any():
+            raise InputError(
+                "fish of age 0 cannot spawn, since they come from the same year's spawning: "
+                "set maturity (or fecundity) at age 0 to zero"
+            )
+        if not self.fecundity[0].any():
+            raise InputError(f"no age spawns in {self.years[0]}: check weight and maturity")
+
+
+def span(values: range) -> str:
+    """Years or ages as `first-last`, for messages."""
+    return f"{values[0]}-{values[-1]}"
+
+
+def _consecutive(name: str, values: Sequence[int]) -> range:
+    array = checked(name, values, at_least=0)
+    if array.ndim != 1 or len(array) < 2 or (np.diff(array) != 1).any() or array[0] % 1:
+        raise InputError(f"{name} must be two or more consecutive whole numbers")
+    return range(int(array[0]), int(array[-1]) + 1)
+
+
+def _shares(shares: Any, groups: int) -> Any:
+    if shares is None:
+        return np.full(groups, 1 / groups)
+    array = checked("recruitment_share", shares, above=0)
+    if array.shape != (groups,):
+        raise InputError(f"recruitment_share needs one value for each of the {groups} groups")
+    if not is_traced(array) and abs(array.sum() - 1) > 1e-6:
+        raise InputError(f"recruitment_share must sum to 1, but sums to {array.sum():g}")
+    return array / array.sum()
