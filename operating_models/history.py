@@ -107,7 +107,12 @@ def simulate(
 
 @eqx.filter_jit
 def _simulate(
-    stock: Stock, model: OperatingModel, target: Array, is_catch: bool, multipliers: Array, cap: Array
+    stock: Stock,
+    model: OperatingModel,
+    target: Array,
+    is_catch: bool,
+    multipliers: Array,
+    cap: Array,
 ) -> History:
     schedule = stock.schedule()
     dynamics = model.dynamics(schedule.at(0))

@@ -67,7 +67,9 @@ class AgeSampling(eqx.Module):
         sample = expected * jnp.exp(jnp.sqrt(self.variance) * normals)
         total = sample.sum(axis=1, keepdims=True)
         proportions = sample / jnp.where(total == 0, 1.0, total)
-        return AgeComposition(self.source, self.years[0], self.ages[0], proportions, total[:, 0] != 0)
+        return AgeComposition(
+            self.source, self.years[0], self.ages[0], proportions, total[:, 0] != 0
+        )
 
 
 class Monitoring(eqx.Module):

@@ -146,7 +146,9 @@ def survey_weights(stock: Stock, survey: str, years: range) -> Float[Array, "yea
     rows = window(f"index {survey!r}: years", years, stock.years)
     if gear.unit == "numbers":
         return gear.selectivity[rows]
-    return gear.selectivity[rows] * (stock.weight if gear.unit == "weight" else stock.fecundity)[rows]
+    return (
+        gear.selectivity[rows] * (stock.weight if gear.unit == "weight" else stock.fecundity)[rows]
+    )
 
 
 def expected_index(stock: Stock, record: Year, survey: str, years: range) -> Float[Array, " year"]:

@@ -126,9 +126,13 @@ def _maximum_yield(
 
         grid = cap * _GRID
         best = jnp.argmax(jax.lax.map(lambda f: year_at(f).directed_yield, grid))
-        fmsy = bisect(slope, grid[jnp.maximum(best - 1, 0)], grid[jnp.minimum(best + 1, grid.size - 1)])
+        fmsy = bisect(
+            slope, grid[jnp.maximum(best - 1, 0)], grid[jnp.minimum(best + 1, grid.size - 1)]
+        )
         year = year_at(fmsy)
-        return MaximumYield(bycatch_f, year.directed_yield, fmsy, year.ssb, fmsy >= cap, year.ssb == 0)
+        return MaximumYield(
+            bycatch_f, year.directed_yield, fmsy, year.ssb, fmsy >= cap, year.ssb == 0
+        )
 
     cases = jax.lax.map(one_case, bycatch.ravel())
     return jax.tree.map(lambda values: values.reshape(bycatch.shape), cases)

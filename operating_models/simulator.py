@@ -95,6 +95,8 @@ class Simulator(eqx.Module):
         return map_replicates(_replicate, (self, key), np.asarray(listed, dtype=np.int64))
 
 
-def _replicate(shared: tuple[Simulator, PRNGKeyArray], number: Array) -> tuple[History, Observations]:
+def _replicate(
+    shared: tuple[Simulator, PRNGKeyArray], number: Array
+) -> tuple[History, Observations]:
     simulator, key = shared
     return simulator.replicate(key, number)

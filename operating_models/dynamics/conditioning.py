@@ -79,7 +79,9 @@ def solve_fishing(
 def _jacobian(linear: Callable[[Array], Array], free: Array) -> Array:
     """The matrix of a linear map, with identity rows and columns outside `free`."""
     identity = jnp.eye(free.size)
-    return jnp.where(free[:, None] & free[None, :], jax.vmap(linear, out_axes=1)(identity), identity)
+    return jnp.where(
+        free[:, None] & free[None, :], jax.vmap(linear, out_axes=1)(identity), identity
+    )
 
 
 def run_removals(

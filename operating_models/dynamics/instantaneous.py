@@ -167,7 +167,9 @@ class _Survivorship(NamedTuple):
         stages = jnp.concatenate([rates.recruitment_share[:, None], rates.survival[:, :-1]], axis=1)
         reaching = jnp.cumprod(stages, axis=1)
         plus_group = reaching[:, -1:] / (1 - rates.survival[:, -1:])
-        added = jnp.pad(rates.crowding * reaching[:, :juveniles], ((0, 0), (1, ages - 1 - juveniles)))
+        added = jnp.pad(
+            rates.crowding * reaching[:, :juveniles], ((0, 0), (1, ages - 1 - juveniles))
+        )
         return cls(jnp.concatenate([reaching[:, :-1], plus_group], axis=1), jnp.cumsum(added, 1))
 
     def per_recruit(self, recruits: Scalar) -> Float[Array, "group age"]:

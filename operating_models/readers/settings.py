@@ -13,7 +13,9 @@ from operating_models.checks import InputError, suggestion
 class Settings(pydantic.BaseModel):
     """A table of settings that refuses unknown keys, wrong types, NaN and infinity."""
 
-    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+    model_config = pydantic.ConfigDict(
+        extra="forbid", frozen=True, strict=True, allow_inf_nan=False
+    )
 
 
 SettingsT = TypeVar("SettingsT", bound=Settings)
@@ -42,7 +44,9 @@ def read_toml(path: Path, newest_version: int) -> dict[str, Any]:
 def check_version(path: Path, version: Any, newest: int) -> None:
     """Refuse a file with no format version, or one from a later release."""
     if type(version) is not int or version < 1:
-        raise InputError(f"{path}: format_version: must be given, as a whole number such as {newest}")
+        raise InputError(
+            f"{path}: format_version: must be given, as a whole number such as {newest}"
+        )
     if version > newest:
         raise InputError(
             f"{path}: format_version: is {version}, but this jaxmse reads up to {newest}; upgrade it"

@@ -1,0 +1,140 @@
+"""Fitting one data set, or thousands that resemble each other."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from estimators.catch_at_age.layout import parameter_names
+from estimators.catch_at_age.objective import Objective
+from estimators.catch_at_age.results import Fit
+from estimators.catch_at_age.settings import CatchAtAge
+from estimators.catch_at_age.starting import starting_vector
+from estimators.data_checks import check_structure, check_values
+from estimators.optimisers.curvature import difference_hessian, positive_inverse
+from estimators.optimisers.interface import Matrix, Status, Vector
+from operating_models import InputError, Observations, select
+from operating_models.batching import map_replicates, replicate_count
+from operating_models.checks import is_traced
+
+
+class WarmStart(eqx.Module):
+    """Where fits to similar data sets ended, and the inverse of their mean Hessian there.
+
+    It shortens the search and leaves the objective as it is. Make one with `warm_start`.
+    """
+
+    vector: Vector
+    covariance: Matrix
+
+
+def fit(estimator: CatchAtAge, observations: Observations, start: WarmStart | None = None) -> Fit:
+    """Fit one data set. Works under `jit` and `vmap`, where bad values give a status instead.
+
+    Raises:
+        InputError: If the data do not suit the estimator's stock.
+    """
+    check_structure(estimator.stock, observations, batched=False)
+    _check_start(estimator, start)
+    if is_traced((estimator, observations, start)):
+        if start is None:
+            item = observations, _starting_vector(estimator, observations)
+            return _fit_from(_shared(estimator, None), item)
+        return _fit_from(_shared(estimator, start), (observations, start.vector))
+    check_values(estimator.stock, observations)
+    batch = jax.tree.map(lambda values: np.asarray(values)[None], observations)
+    return select(fit_many(estimator, batch, start), 0)
+
+
+def fit_many(
+    estimator: CatchAtAge, observations: Observations, start: WarmStart | None = None
+) -> Fit:
+    """Fit each data set of a batch. A failure sets that fit's status and affects no other.
+
+    With a `start`, fits take a small fraction of the time. Any that fails from there is tried
+    again from its own data, and `evaluations` then counts the second attempt.
+    """
+    check_structure(estimator.stock, observations, batched=True)
+    _check_start(estimator, start)
+    if start is None:
+        vectors = map_replicates(_starting_vector, estimator, observations)
+        return map_replicates(_fit_from, _shared(estimator, None), (observations, vectors))
+
+    vectors = np.tile(start.vector, (replicate_count(observations), 1))
+    fits = map_replicates(_fit_from, _shared(estimator, start), (observations, vectors))
+    failed = np.flatnonzero(~fits.converged)
+    if failed.size:
+        again = fit_many(estimator, select(observations, failed))
+        for first, second in zip(jax.tree.leaves(fits), jax.tree.leaves(again), strict=True):
+            first[failed[again.converged]] = second[again.converged]
+    return fits
+
+
+def warm_start(estimator: CatchAtAge, pilots: Observations) -> WarmStart | None:
+    """A start for data sets like the batch `pilots`, or None if no fit to those converges.
+
+    Averaging over several pilots gives a start and a Hessian that suit a new data set better than
+    those of any one.
+    """
+    fits = fit_many(estimator, pilots)
+    usable = np.flatnonzero(fits.converged)
+    if not usable.size:
+        return None
+    vectors = fits.vector[usable]
+    hessians, scales = map_replicates(_curvature, estimator, (select(pilots, usable), vectors))
+    covariance = _positive_inverse(hessians.mean(axis=0), np.median(scales, axis=0))
+    return WarmStart(vectors.mean(axis=0), np.asarray(covariance))
+
+
+_positive_inverse = jax.jit(positive_inverse)
+
+
+def _check_start(estimator: CatchAtAge, start: WarmStart | None) -> None:
+    if start is not None and start.vector.shape != (len(parameter_names(estimator)),):
+        raise InputError("this warm start was made for an estimator with other parameters")
+
+
+def _shared(estimator: CatchAtAge, start: WarmStart | None) -> tuple[CatchAtAge, Any, Any]:
+    if start is None:
+        return estimator, np.eye(len(parameter_names(estimator))), np.asarray(False)
+    return estimator, start.covariance, np.asarray(True)
+
+
+def _starting_vector(estimator: CatchAtAge, observations: Observations) -> Vector:
+    return starting_vector(Objective(estimator, observations))
+
+
+def _curvature(estimator: CatchAtAge, item: tuple[Observations, Vector]) -> tuple[Matrix, Vector]:
+    observations, vector = item
+    objective = Objective(estimator, observations)
+    box = objective.layout.box(vector)
+    return difference_hessian(jax.value_and_grad(objective), vector, box), box.scale
+
+
+def _fit_from(shared: tuple[CatchAtAge, Matrix, Any], item: tuple[Observations, Vector]) -> Fit:
+    (estimator, covariance, trusted), (observations, start) = shared, item
+    objective = Objective(estimator, observations)
+    box = objective.layout.box(start)
+    function = jax.jit(jax.value_and_grad(lambda vector: objective(vector)))
+    minimum = estimator.optimiser.minimise(function, start, box, covariance, trusted)
+
+    # A fit that never had a finite objective has no estimates, only its starting values.
+    has_estimates = minimum.status != Status.NOT_FINITE.value
+    vector = jnp.where(has_estimates, minimum.position, jnp.nan)
+    estimates = objective.layout.unpack(vector)
+    history = objective.history(estimates)
+    return Fit(
+        model=estimates.model,
+        history=history,
+        recruitment_deviations=estimates.recruitment_deviations,
+        objective=minimum.value,
+        components=objective.components(estimates, history),
+        status=minimum.status,
+        largest_gradient=minimum.largest_gradient,
+        evaluations=minimum.evaluations,
+        vector=vector,
+        on_bound=box.on_bound(vector),
+        names=parameter_names(estimator),
+    )

@@ -1,0 +1,116 @@
+"""The objective function (Forrest et al. 2013, section 2.3.5)."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Scalar
+
+from estimators.catch_at_age.layout import Estimates, Layout
+from estimators.catch_at_age.settings import CatchAtAge
+from estimators.likelihoods import Logged, Scatter, autoregressive_penalty, centred_scatter
+from estimators.optimisers.interface import Vector
+from operating_models import History, Observations
+from operating_models.observations import expected_at_age, expected_index
+from operating_models.stock import Schedule
+
+
+class Objective(eqx.Module):
+    """The negative log posterior of one data set, as a function of the parameter vector.
+
+    A zero in an age composition has no log, so that age is left out of that year.
+    """
+
+    estimator: CatchAtAge
+    observations: Observations
+    layout: Layout
+    schedule: Schedule
+    catch: Logged
+    indices: tuple[Logged, ...]
+    compositions: tuple[Logged, ...]
+
+    def __init__(self, estimator: CatchAtAge, observations: Observations) -> None:
+        self.estimator, self.observations = estimator, observations
+        self.schedule = estimator.stock.schedule()
+        # Tests are for "not zero" so that NaN and negative data spoil the fit, not vanish from it.
+        fished = jnp.asarray(observations.catch) != 0
+        self.layout = Layout(estimator, fished)
+        self.catch = Logged.of(observations.catch, fished)
+        self.indices = tuple(
+            Logged.of(index.values, index.observed) for index in observations.indices
+        )
+        self.compositions = tuple(
+            Logged.of(ages.proportions, ages.observed[:, None] & (ages.proportions != 0))
+            for ages in observations.compositions
+        )
+
+    def __call__(self, vector: Vector) -> Scalar:
+        estimates = self.layout.unpack(vector)
+        return sum(self.components(estimates, self.history(estimates)).values(), jnp.zeros(()))
+
+    def history(self, estimates: Estimates) -> History:
+        """The population that `estimates` imply."""
+        stock, fishing = self.estimator.stock, estimates.fishing_mortality
+        dynamics = estimates.model.dynamics(self.schedule.at(0))
+        multipliers = self.estimator.recruitment.multipliers(estimates.recruitment_deviations)
+        state, years = dynamics.run(dynamics.unfished, self.schedule, fishing, multipliers)
+        outcome = state, years, jnp.zeros_like(fishing)
+        return History.of(stock, stock.years, outcome, dynamics.unfished_ssb)
+
+    def components(self, estimates: Estimates, history: History) -> dict[str, Scalar]:
+        """The terms of the objective, by name."""
+        estimator = self.estimator
+        catch_squares = jnp.sum(self.catch.residuals(history.catch) ** 2)
+        terms = {
+            "catch": catch_squares / (2 * estimator.catch_sd**2),
+            **self._index_terms(history),
+            **self._composition_terms(history),
+            "priors": self._priors(estimates),
+        }
+        if estimator.has_deviations:
+            terms["recruitment"] = autoregressive_penalty(
+                estimates.recruitment_deviations,
+                estimator.recruitment.sd,
+                estimator.recruitment.autocorrelation,
+            )
+        return terms
+
+    def _index_terms(self, history: History) -> dict[str, Scalar]:
+        estimator, variance = self.estimator, self.estimator.index_sd**2
+        scatters = {
+            f"index {index.survey}": centred_scatter(
+                data, expected_index(estimator.stock, history, index.survey, index.years)
+            )
+            for index, data in zip(self.observations.indices, self.indices, strict=True)
+        }
+        if estimator.index_variance == "fixed":
+            return {name: scatter.at_variance(variance) for name, scatter in scatters.items()}
+        if estimator.index_variance == "separate":
+            return {
+                name: part.with_prior(variance).concentrated() for name, part in scatters.items()
+            }
+        squares = sum((scatter.squares for scatter in scatters.values()), jnp.zeros(()))
+        freedom = sum((scatter.freedom for scatter in scatters.values()), jnp.zeros(()))
+        return {"indices": Scatter(squares, freedom).concentrated()}
+
+    def _composition_terms(self, history: History) -> dict[str, Scalar]:
+        stock, variance = self.estimator.stock, self.estimator.composition_variance
+        terms = {}
+        for ages, data in zip(self.observations.compositions, self.compositions, strict=True):
+            expected = expected_at_age(stock, history, ages.source, ages.years, ages.ages)
+            scatter = centred_scatter(data, expected)
+            terms[f"ages {ages.source}"] = (
+                scatter.concentrated() if variance is None else scatter.at_variance(variance)
+            )
+        return terms
+
+    def _priors(self, estimates: Estimates) -> Scalar:
+        estimator, model = self.estimator, estimates.model
+        pairs = [
+            (estimator.unfished_recruits, model.unfished_recruits),
+            (estimator.compensation_ratio, model.compensation_ratio),
+            *(
+                (treatment, model.density_dependence[age])
+                for age, treatment in estimator.density_dependence.items()
+            ),
+        ]
+        penalties = (part.prior.penalty(value) for part, value in pairs if part.prior is not None)
+        return sum(penalties, jnp.zeros(()))

@@ -1,0 +1,57 @@
+"""The outcome of a catch-at-age fit."""
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float, Int
+
+from estimators.optimisers.interface import Status
+from operating_models import History, InstantaneousModel
+
+
+class Fit(eqx.Module):
+    """One fit, or several along a leading axis. Check `status` before using any estimate.
+
+    Attributes:
+        model: The estimates of R0, CR and Md, usable as an operating model.
+        history: The estimated population, with its F and fitted catches.
+        objective: The negative log posterior at the estimates, less constants.
+        components: The terms that sum to `objective`.
+        status: A `Status` code.
+        largest_gradient: The largest component of the scaled, projected gradient.
+        evaluations: Of the objective and its gradient, in the search.
+        vector: The estimates as the optimiser saw them, in the order of `names`.
+        on_bound: Which of those ended on a bound. Fixed parameters are not counted.
+    """
+
+    model: InstantaneousModel
+    history: History
+    recruitment_deviations: Float[Array, "*replicate year"]
+    objective: Float[Array, "*replicate"]
+    components: dict[str, Float[Array, "*replicate"]]
+    status: Int[Array, "*replicate"]
+    largest_gradient: Float[Array, "*replicate"]
+    evaluations: Int[Array, "*replicate"]
+    vector: Float[Array, "*replicate parameter"]
+    on_bound: Bool[Array, "*replicate parameter"]
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def converged(self) -> Bool[Array, "*replicate"]:
+        """Whether the projected gradient is small at a finite optimum."""
+        return self.status == Status.CONVERGED.value
+
+    def table(self) -> pd.DataFrame:
+        """A row for each fit: how it ended, the parameters on a bound, and the leading estimates."""
+        names = np.array(self.names)
+        table = pd.DataFrame(
+            {
+                "status": [Status(code).name.lower() for code in np.ravel(self.status)],
+                "on_bound": [", ".join(names[row]) for row in np.atleast_2d(self.on_bound)],
+                "objective": np.ravel(self.objective),
+                "largest_gradient": np.ravel(self.largest_gradient),
+                "evaluations": np.ravel(self.evaluations),
+                **{name: np.ravel(values) for name, values in self.model.parameters().items()},
+            }
+        )
+        return table.rename_axis("replicate")

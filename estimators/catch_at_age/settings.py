@@ -1,0 +1,121 @@
+"""What the catch-at-age estimator assumes."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import equinox as eqx
+from jaxtyping import Scalar
+
+from estimators.optimisers.interface import Optimiser
+from estimators.optimisers.preconditioned import PreconditionedLBFGS
+from estimators.parameters import LogNormal, Parameter
+from operating_models import InputError, InstantaneousModel, RecruitmentVariation, Stock
+from operating_models.checks import checked_number, position_of
+
+IndexVariance = Literal["pooled", "separate", "fixed"]
+
+
+class CatchAtAge(eqx.Module):
+    """A catch-at-age assessment by the joint posterior mode, from an unfished start.
+
+    It estimates log R0, log CR, Md at the chosen ages, and yearly recruitment deviations and
+    log F. Biology and selectivity are taken from `stock` as known.
+
+    Args:
+        density_dependence: The ages at which to estimate Md, each with its treatment. Md is at
+            least 0 unless given another lower bound. None gives the conventional form.
+        recruitment: The assumed variation. An sd of 0 fixes every deviation at 0.
+        fishing_mortality: Bounds or fixed values for the yearly F of the fleets named.
+        index_variance: "pooled" estimates one variance for all indices. "separate" estimates one
+            each, with a weak prior centred on `index_sd`; without that prior, the deviations could
+            fit a recruitment index exactly and there would be no minimum. "fixed" uses `index_sd`.
+        composition_variance: The tau of every age composition. Each is estimated if None.
+        catch_sd: The log-scale standard deviation of catches.
+    """
+
+    stock: Stock
+    unfished_recruits: Parameter
+    compensation_ratio: Parameter
+    density_dependence: dict[int, Parameter]
+    recruitment: RecruitmentVariation
+    recruitment_deviations: Parameter
+    fishing_mortality: tuple[Parameter, ...]
+    index_sd: Scalar
+    composition_variance: Scalar | None
+    catch_sd: Scalar
+    optimiser: Optimiser
+    index_variance: IndexVariance = eqx.field(static=True)
+    has_deviations: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        stock: Stock,
+        *,
+        unfished_recruits: Parameter | None = None,
+        compensation_ratio: Parameter | None = None,
+        density_dependence: Mapping[int, Parameter] | None = None,
+        recruitment: RecruitmentVariation | None = None,
+        recruitment_deviations: Parameter | None = None,
+        fishing_mortality: Mapping[str, Parameter] | None = None,
+        index_variance: IndexVariance = "pooled",
+        index_sd: Any = 0.3,
+        composition_variance: Any = None,
+        catch_sd: Any = 0.02,
+        optimiser: Optimiser | None = None,
+    ) -> None:
+        self.stock = stock
+        self.unfished_recruits = _treatment("unfished_recruits", unfished_recruits, above=0)
+        self.compensation_ratio = _treatment("compensation_ratio", compensation_ratio, above=1)
+        self.density_dependence = {
+            age: _density_treatment(age, treatment)
+            for age, treatment in (density_dependence or {}).items()
+        }
+        InstantaneousModel(
+            1, 2, density_dependence=dict.fromkeys(self.density_dependence, 0)
+        ).check(stock.ages)
+
+        years = len(stock.years)
+        self.recruitment = recruitment or RecruitmentVariation(sd=0.3)
+        self.has_deviations = bool(self.recruitment.sd > 0)
+        if recruitment_deviations is not None and not self.has_deviations:
+            raise InputError("recruitment_deviations are all 0 when the recruitment sd is 0")
+        self.recruitment_deviations = _treatment(
+            "recruitment_deviations", recruitment_deviations, years=years
+        )
+        by_fleet = fishing_mortality or {}
+        for name in by_fleet:
+            position_of("fleet", name, stock.fleet_names)
+        self.fishing_mortality = tuple(
+            _treatment(f"fishing_mortality of {name!r}", by_fleet.get(name), years=years, above=0)
+            for name in stock.fleet_names
+        )
+
+        position_of("index_variance", index_variance, ("pooled", "separate", "fixed"))
+        self.index_variance = index_variance
+        self.index_sd = checked_number("index_sd", index_sd, above=0)
+        self.composition_variance = composition_variance
+        if composition_variance is not None:
+            self.composition_variance = checked_number(
+                "composition_variance", composition_variance, above=0
+            )
+        self.catch_sd = checked_number("catch_sd", catch_sd, above=0)
+        self.optimiser = optimiser or PreconditionedLBFGS()
+
+
+def _treatment(name: str, treatment: Parameter | None, **limits: Any) -> Parameter:
+    if treatment is None:
+        return Parameter()
+    if not isinstance(treatment, Parameter):
+        raise InputError(f"{name} must be a Parameter, such as Parameter(fixed={treatment!r})")
+    treatment.check(name, **limits)
+    return treatment
+
+
+def _density_treatment(age: int, treatment: Parameter) -> Parameter:
+    name = f"density_dependence at age {age}"
+    treatment = _treatment(name, treatment)
+    if not treatment.lower < 0:
+        treatment.check(name, at_least=0)
+    if isinstance(treatment.prior, LogNormal) and not treatment.lower > 0:
+        raise InputError(f"{name}: a lognormal prior needs a lower bound above 0")
+    return treatment

@@ -1,0 +1,63 @@
+"""Starting values from the data alone."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Scalar
+
+from estimators.catch_at_age.layout import Estimates
+from estimators.catch_at_age.objective import Objective
+from estimators.optimisers.interface import Vector
+from estimators.parameters import Parameter
+from operating_models import InstantaneousModel, simulate
+
+_COMPENSATION = 12.0  # a steepness of 0.75
+_MULTIPLES = np.geomspace(0.5, 512, 21)
+
+
+def starting_vector(objective: Objective) -> Vector:
+    """The best of a range of stock sizes, each with no deviations and the F that takes the catches.
+
+    The range is set by the R0 at which the largest catch would need an F of 1 from the unfished
+    stock, so it suits any units.
+    """
+    estimator, catch = objective.estimator, objective.observations.catch
+    compensation = _start(estimator.compensation_ratio, _COMPENSATION, least=1.01)
+    strengths = {
+        age: _start(treatment, 0.0, least=-np.inf)
+        for age, treatment in sorted(estimator.density_dependence.items())
+    }
+    deviations = jnp.clip(0.0, *estimator.recruitment_deviations.bounds(-np.inf))
+    deviations = jnp.broadcast_to(deviations, catch.shape[:1])
+
+    def candidate(recruits: Scalar) -> tuple[Scalar, Vector]:
+        model = InstantaneousModel(recruits, compensation, density_dependence=strengths)
+        multipliers = estimator.recruitment.multipliers(deviations)
+        history = simulate(estimator.stock, model, catch=catch, recruitment_multipliers=multipliers)
+        estimates = Estimates(model, deviations, history.fishing_mortality)
+        value = sum(objective.components(estimates, history).values(), jnp.zeros(()))
+        vector = objective.layout.pack(
+            (recruits, compensation),
+            list(strengths.values()),
+            deviations,
+            history.fishing_mortality,
+        )
+        return jnp.where(jnp.isnan(value), jnp.inf, value), vector
+
+    per_recruit = InstantaneousModel(1.0, 2.0).dynamics(objective.schedule.at(0))
+    idle = jnp.full(catch.shape, 1e-9)
+    _, years = per_recruit.run(per_recruit.unfished, objective.schedule, idle, jnp.ones(len(catch)))
+    needed = jnp.max(jnp.where(years.catch > 0, catch * idle / years.catch, 0.0))
+    sizes = jnp.where(needed > 0, needed, 1.0) * _MULTIPLES
+    treatment = estimator.unfished_recruits
+    if treatment.start is not None:
+        sizes = treatment.start[None]
+    values, vectors = jax.lax.map(candidate, jnp.clip(sizes, *treatment.bounds(0.0)))
+    return vectors[jnp.argmin(values)]
+
+
+def _start(treatment: Parameter, default: float, least: float) -> Scalar:
+    centre = default if treatment.prior is None else treatment.prior.centre
+    return jnp.clip(
+        centre if treatment.start is None else treatment.start, *treatment.bounds(least)
+    )

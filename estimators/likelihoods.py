@@ -1,0 +1,79 @@
+"""Negative log-likelihoods of the kinds of data, less their constants.
+
+Equation numbers are those of Forrest et al. (2013). A masked entry adds nothing to the value or
+the gradient, whatever it holds.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Scalar
+
+# Added to an estimated variance, so that data fitted exactly still have a finite minimum.
+VARIANCE_FLOOR = 1e-6
+# How many observations the prior on a separately estimated variance is worth.
+PRIOR_OBSERVATIONS = 4.0
+
+
+class Logged(NamedTuple):
+    """The logs of some data, and which entries to use."""
+
+    values: Float[Array, "..."]
+    used: Bool[Array, "..."]
+
+    @classmethod
+    def of(cls, values: Array, used: Array) -> "Logged":
+        """Take logs once, outside the optimiser's loop."""
+        return cls(jnp.log(jnp.where(used, values, 1.0)), used)
+
+    def residuals(self, expected: Array) -> Array:
+        """Log observed less log expected, and zero where unused."""
+        return self.values - jnp.log(jnp.where(self.used, expected, 1.0))
+
+
+class Scatter(NamedTuple):
+    """A sum of squared residuals, and its degrees of freedom."""
+
+    squares: Scalar
+    freedom: Scalar
+
+    def at_variance(self, variance: Scalar) -> Scalar:
+        """The normal likelihood with a known variance (eqs 19 and 25)."""
+        return self.squares / (2 * variance)
+
+    def concentrated(self) -> Scalar:
+        """The normal likelihood at the variance that maximises it (eqs 22, 23 and 26)."""
+        return self.freedom / 2 * jnp.log(self.variance() + VARIANCE_FLOOR)
+
+    def variance(self) -> Scalar:
+        """The estimate of the residual variance."""
+        return self.squares / jnp.maximum(self.freedom, 1.0)
+
+    def with_prior(self, variance: Scalar) -> "Scatter":
+        """This scatter, plus a few imagined residuals of the given variance."""
+        return Scatter(
+            self.squares + PRIOR_OBSERVATIONS * variance, self.freedom + PRIOR_OBSERVATIONS
+        )
+
+
+def centred_scatter(data: Logged, expected: Array) -> Scatter:
+    """The scatter of log residuals about their mean along the last axis.
+
+    For an index, that mean is the best log catchability (eq. 20). For proportions at age, with a
+    row for each year, removing it gives the multivariate-logistic residuals (eq. 21); it also
+    cancels each row's total, so neither side need sum to 1.
+    """
+    residuals = data.residuals(expected)
+    count = jnp.sum(data.used.astype(float), axis=-1, keepdims=True)
+    mean = jnp.sum(residuals, axis=-1, keepdims=True) / jnp.maximum(count, 1.0)
+    centred = jnp.where(data.used, residuals - mean, 0.0)
+    return Scatter(jnp.sum(centred**2), jnp.sum(jnp.maximum(count - 1, 0.0)))
+
+
+def autoregressive_penalty(
+    deviations: Float[Array, " year"], sd: Scalar, autocorrelation: Scalar
+) -> Scalar:
+    """The penalty on recruitment deviations from a stationary first-order autoregression."""
+    innovations = deviations[1:] - autocorrelation * deviations[:-1]
+    squares = deviations[0] ** 2 + jnp.sum(innovations**2) / (1 - autocorrelation**2)
+    return squares / (2 * sd**2)

@@ -1,0 +1,109 @@
+"""What an optimiser is given, what it returns, and the one test of convergence."""
+
+import abc
+import enum
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, Scalar
+
+Vector = Float[Array, " parameter"]
+Matrix = Float[Array, "parameter parameter"]
+ValueAndGradient = Callable[[Vector], tuple[Scalar, Vector]]
+
+
+class Status(enum.IntEnum):
+    """How a fit ended."""
+
+    CONVERGED = 0
+    """The objective is finite and its projected gradient is below the tolerance."""
+    ITERATION_LIMIT = 1
+    """The optimiser ran out of evaluations first."""
+    STALLED = 2
+    """No step lowered the objective, although its gradient was not small."""
+    NOT_FINITE = 3
+    """The objective or its gradient is NaN or infinite at the start, as with NaN in the data."""
+    DIVERGED = 4
+    """A parameter ran off towards infinity: the data set no limit to it."""
+
+
+class Box(eqx.Module):
+    """The region to search. A parameter is fixed where its bounds are equal.
+
+    Attributes:
+        scale: A sizeable change in each parameter. Gradients and steps are judged in these units,
+            so that convergence does not depend on whether fish are counted singly or in millions.
+        reach: A parameter that ends further than this from its start has diverged.
+    """
+
+    lower: Vector
+    upper: Vector
+    scale: Vector
+    reach: Vector
+
+    @property
+    def fixed(self) -> Bool[Array, " parameter"]:
+        """Which parameters cannot move."""
+        return self.lower == self.upper
+
+    def on_bound(self, position: Vector) -> Bool[Array, " parameter"]:
+        """Which of the estimated parameters lie on a bound."""
+        return ~self.fixed & ((position <= self.lower) | (position >= self.upper))
+
+    def blocked(self, position: Vector, gradient: Vector) -> Bool[Array, " parameter"]:
+        """Which parameters a bound stops from moving downhill."""
+        at_lower, at_upper = position <= self.lower, position >= self.upper
+        return self.fixed | (at_lower & (gradient > 0)) | (at_upper & (gradient < 0))
+
+    def largest_gradient(self, position: Vector, gradient: Vector) -> Scalar:
+        """The largest component of the scaled, projected gradient."""
+        free = jnp.where(self.blocked(position, gradient), 0.0, gradient)
+        return jnp.max(jnp.abs(free * self.scale))
+
+
+class Minimum(eqx.Module):
+    """Where an optimiser stopped. `evaluations` counts those of the objective and its gradient."""
+
+    position: Vector
+    value: Scalar
+    largest_gradient: Scalar
+    evaluations: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+class Optimiser(eqx.Module):
+    """A bounded minimiser."""
+
+    gradient_tolerance: eqx.AbstractVar[float]
+
+    @abc.abstractmethod
+    def minimise(
+        self, function: ValueAndGradient, start: Vector, box: Box, covariance: Matrix, trusted: Any
+    ) -> Minimum:
+        """Search from `start`.
+
+        `covariance` is the inverse Hessian of a similar problem. Unless `trusted` it is ignored,
+        and the curvature is measured at the start. That is a flag, not a None, so that cold and
+        warm fits share one compilation.
+        """
+
+    def conclude(
+        self,
+        box: Box,
+        start: Vector,
+        end: tuple[Vector, Scalar, Vector],
+        evaluations: Array,
+        exhausted: Array,
+    ) -> Minimum:
+        """Judge the `end` (position, value and gradient), whatever the search made of it."""
+        position, value, gradient = end
+        largest = box.largest_gradient(position, gradient)
+        status = jnp.where(exhausted, Status.ITERATION_LIMIT.value, Status.STALLED.value)
+        status = jnp.where(largest <= self.gradient_tolerance, Status.CONVERGED.value, status)
+        ran_away = jnp.any((jnp.abs(position - start) > box.reach) & ~box.on_bound(position))
+        status = jnp.where(ran_away, Status.DIVERGED.value, status)
+        finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
+        status = jnp.where(finite, status, Status.NOT_FINITE.value)
+        return Minimum(position, value, largest, evaluations, status.astype(jnp.int32))

@@ -1,0 +1,111 @@
+"""jaxopt's L-BFGS-B, as an independent check on the default optimiser.
+
+jaxopt is no longer maintained, so this is the only module that imports it.
+"""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Scalar
+
+from estimators.optimisers.curvature import difference_hessian, positive_inverse
+from estimators.optimisers.interface import (
+    Box,
+    Matrix,
+    Minimum,
+    Optimiser,
+    ValueAndGradient,
+    Vector,
+)
+from operating_models.checks import checked_number
+
+
+class JaxoptLBFGSB(Optimiser):
+    """jaxopt's bounded L-BFGS-B, in coordinates whitened as far as the bounds allow.
+
+    Args:
+        gradient_tolerance: The largest scaled, projected gradient that counts as converged.
+        max_evaluations: Of the objective, not counting those spent on measuring curvature.
+    """
+
+    gradient_tolerance: float = 1e-3
+    max_evaluations: int = 5000
+
+    def __check_init__(self) -> None:
+        checked_number("gradient_tolerance", self.gradient_tolerance, above=0)
+        checked_number("max_evaluations", self.max_evaluations, at_least=1)
+
+    def minimise(
+        self, function: ValueAndGradient, start: Vector, box: Box, covariance: Matrix, trusted: Any
+    ) -> Minimum:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)
+            import jaxopt
+
+        start = jnp.clip(start, box.lower, box.upper)
+        covariance = jax.lax.cond(
+            trusted,
+            lambda: covariance,
+            lambda: positive_inverse(difference_hessian(function, start, box), box.scale),
+        )
+        basis = _whitening(covariance, box)
+        unit = jnp.where(box.fixed, 1.0, jnp.diagonal(basis))
+        lower = jnp.where(box.fixed, -jnp.inf, (box.lower - start) / unit)
+        upper = jnp.where(box.fixed, jnp.inf, (box.upper - start) / unit)
+
+        def position_of(whitened: Vector) -> Vector:
+            inside = jnp.clip(start + basis @ whitened, box.lower, box.upper)
+            near = 1e-10  # L-BFGS-B reaches a bound only to within rounding
+            inside = jnp.where(whitened <= lower + near, box.lower, inside)
+            return jnp.where(whitened >= upper - near, box.upper, inside)
+
+        def whitened_function(whitened: Vector) -> tuple[tuple[Scalar, Any], Vector]:
+            position = position_of(whitened)
+            value, gradient = function(position)
+            return (value, (position, value, gradient)), gradient @ basis
+
+        solver = jaxopt.LBFGSB(
+            whitened_function,
+            value_and_grad=True,
+            has_aux=True,
+            implicit_diff=False,
+            history_size=20,
+        )
+
+        def unfinished(step: Any) -> Any:
+            position, value, gradient = step.state.aux
+            steep = box.largest_gradient(position, gradient) > self.gradient_tolerance
+            return steep & jnp.isfinite(value) & (step.state.num_fun_eval < self.max_evaluations)
+
+        origin = jnp.zeros_like(start)
+        last = jax.lax.while_loop(
+            unfinished,
+            lambda step: solver.update(*step, bounds=(lower, upper)),
+            jaxopt.OptStep(origin, solver.init_state(origin, bounds=(lower, upper))),
+        )
+        evaluations = last.state.num_fun_eval.astype(int)
+        exhausted = evaluations >= self.max_evaluations
+        return self.conclude(box, start, last.state.aux, evaluations, exhausted)
+
+
+def _whitening(covariance: Matrix, box: Box) -> Matrix:
+    """A basis that makes the Hessian nearly the identity while bounds stay parallel to the axes.
+
+    Each bounded parameter depends on one coordinate alone. The others follow their regression on
+    the bounded ones, plus a Cholesky factor of the covariance that remains.
+    """
+    bounded = (jnp.isfinite(box.lower) | jnp.isfinite(box.upper)) & ~box.fixed
+    unbounded = ~bounded & ~box.fixed
+    identity = jnp.eye(bounded.size)
+
+    def block(matrix: Matrix, rows: Any, columns: Any, otherwise: Any) -> Matrix:
+        return jnp.where(rows[:, None] & columns[None, :], matrix, otherwise)
+
+    cross = block(covariance, bounded, unbounded, 0.0)
+    regression = jnp.linalg.solve(block(covariance, bounded, bounded, identity), cross).T
+    remaining = block(covariance - regression @ cross, unbounded, unbounded, identity)
+    spread = jnp.where(bounded, jnp.sqrt(jnp.diagonal(covariance)), 0.0)
+    factor = block(jnp.linalg.cholesky(remaining), unbounded, unbounded, 0.0)
+    return (identity + regression) * spread[None, :] + factor

@@ -1,0 +1,72 @@
+"""The L-BFGS update of a preconditioner P (Nocedal and Wright 2006, algorithm 7.4)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, Scalar
+
+from estimators.optimisers.interface import Vector
+
+
+class Memory(NamedTuple):
+    """A ring of recent steps s and the changes y in gradient over them.
+
+    P y is kept too. It is a difference of products that were needed anyway, and with it a new
+    direction takes only one multiplication by the dense P.
+    """
+
+    steps: Float[Array, "slot parameter"]
+    changes: Float[Array, "slot parameter"]
+    conditioned_changes: Float[Array, "slot parameter"]
+    inverse_products: Float[Array, " slot"]
+    count: Int[Array, ""]  # type: ignore[assignment]
+    stretch: Scalar
+
+    @classmethod
+    def empty(cls, slots: int, size: int) -> "Memory":
+        """A memory whose directions are those of P alone."""
+        rows = jnp.zeros((slots, size))
+        return cls(rows, rows, rows, jnp.zeros(slots), jnp.zeros((), int), jnp.ones(()))
+
+    def remember(
+        self, step: Vector, change: Vector, conditioned: Vector, wanted: Array
+    ) -> "Memory":
+        """Add a pair if it is `wanted` and shows positive curvature."""
+        product, length = step @ change, change @ conditioned
+        keep = wanted & (product > 0) & (length > 0)
+        slot = self.count % len(self.steps)
+
+        def store(rows: Array, row: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(rows, jnp.where(keep, row, 0.0), slot, 0)
+
+        return Memory(
+            store(self.steps, step),
+            store(self.changes, change),
+            store(self.conditioned_changes, conditioned),
+            store(self.inverse_products, 1 / product),
+            self.count + keep.astype(int),
+            jnp.where(keep, product / length, self.stretch),
+        )
+
+    def direction(self, gradient: Vector, conditioned_gradient: Vector) -> Vector:
+        """The quasi-Newton step for a gradient g, given P g."""
+        slots = len(self.steps)
+        used = jnp.minimum(self.count, slots)
+
+        def back(age: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
+            remainder, weights = carry
+            slot = (self.count - 1 - age) % slots
+            weight = self.inverse_products[slot] * (self.steps[slot] @ remainder)
+            weights = jax.lax.dynamic_update_index_in_dim(weights, weight, slot, 0)
+            return remainder - weight * self.changes[slot], weights
+
+        _, weights = jax.lax.fori_loop(0, used, back, (gradient, jnp.zeros(slots)))
+
+        def forward(order: Array, result: Vector) -> Vector:
+            slot = (self.count - used + order) % slots
+            correction = self.inverse_products[slot] * (self.changes[slot] @ result)
+            return result + (weights[slot] - correction) * self.steps[slot]
+
+        core = self.stretch * (conditioned_gradient - weights @ self.conditioned_changes)
+        return -jax.lax.fori_loop(0, used, forward, core)

@@ -1,0 +1,110 @@
+"""How a parameter is treated in a fit: estimated or fixed, bounded, and with what prior."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Scalar
+
+from operating_models.checks import InputError, checked, checked_number
+
+
+class LogNormal(eqx.Module):
+    """A normal prior on the log of a parameter, with standard deviation `sd`."""
+
+    median: Scalar
+    sd: Scalar
+
+    def __init__(self, median: Any, sd: Any) -> None:
+        self.median = checked_number("prior median", median, above=0)
+        self.sd = checked_number("prior sd", sd, above=0)
+
+    @property
+    def centre(self) -> Scalar:
+        """The value with no penalty."""
+        return self.median
+
+    def penalty(self, value: Array) -> Scalar:
+        """The negative log density of `log(value)`, less its constant."""
+        return jnp.sum((jnp.log(value / self.median) / self.sd) ** 2) / 2
+
+
+class Normal(eqx.Module):
+    """A normal prior on a parameter's own scale."""
+
+    mean: Scalar
+    sd: Scalar
+
+    def __init__(self, mean: Any, sd: Any) -> None:
+        self.mean = checked_number("prior mean", mean)
+        self.sd = checked_number("prior sd", sd, above=0)
+
+    @property
+    def centre(self) -> Scalar:
+        """The value with no penalty."""
+        return self.mean
+
+    def penalty(self, value: Array) -> Scalar:
+        """The negative log density, less its constant."""
+        return jnp.sum(((value - self.mean) / self.sd) ** 2) / 2
+
+
+class Parameter(eqx.Module):
+    """The treatment of one parameter, or of a yearly series of them, on its natural scale.
+
+    For a series, each of `fixed`, `lower` and `upper` is a number or has a value for every year
+    of the stock, with NaN in the years that it leaves alone.
+
+    Args:
+        fixed: Hold the parameter at this value.
+        start: Where a fit without a warm start begins. Chosen from the data if None.
+    """
+
+    fixed: Any
+    lower: Any
+    upper: Any
+    start: Any
+    prior: LogNormal | Normal | None
+
+    def __init__(
+        self,
+        *,
+        fixed: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        start: Any = None,
+        prior: LogNormal | Normal | None = None,
+    ) -> None:
+        self.fixed, self.lower, self.upper = (
+            np.asarray(np.nan if value is None else value, dtype=float)
+            for value in (fixed, lower, upper)
+        )
+        self.start = None if start is None else checked_number("start", start)
+        self.prior = prior
+
+    def check(self, name: str, *, years: int | None = None, **limits: float) -> None:
+        """Refuse settings that conflict, or that lie outside the parameter's possible `limits`."""
+        for setting in ("fixed", "lower", "upper"):
+            values = getattr(self, setting)
+            if values.shape not in ((), (years,)):
+                series = f" or one for each of {years} years" if years else ""
+                raise InputError(f"{name}: {setting} must be one number{series}")
+        checked(f"{name}: fixed", self.fixed[~np.isnan(self.fixed)].squeeze(), **limits)
+        checked(f"{name}: upper", self.upper[self.upper < np.inf].squeeze(), **limits)
+        if np.any(self.lower > self.upper) or np.any(self.lower == np.inf):
+            raise InputError(f"{name}: lower must not be above upper")
+        if self.start is not None:
+            checked(f"{name}: start", self.start, **limits)
+        for setting, value in (("fixed", self.fixed), ("start", self.start)):
+            if value is not None and np.any((value < self.lower) | (value > self.upper)):
+                raise InputError(f"{name}: {setting} lies outside its bounds")
+        if years and (self.prior is not None or self.start is not None):
+            raise InputError(f"{name}: a yearly series takes bounds or fixed values only")
+
+    def bounds(self, least: float) -> tuple[Array, Array]:
+        """Lower and upper bounds, equal where fixed. `least` is the lowest value possible."""
+        lower = jnp.fmax(self.lower, least)
+        upper = jnp.fmin(self.upper, jnp.inf)
+        free = jnp.isnan(self.fixed)
+        return jnp.where(free, lower, self.fixed), jnp.where(free, upper, self.fixed)
