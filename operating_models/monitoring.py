@@ -23,7 +23,7 @@ from operating_models.stock import Stock
 
 
 class IndexSampling(eqx.Module):
-    """A survey's index in `years`, with lognormal error of log-scale `sd` and a catchability of 1."""
+    """A survey's index, with lognormal error of log-scale `sd` and a catchability of 1."""
 
     survey: str = eqx.field(static=True)
     years: range = eqx.field(static=True)

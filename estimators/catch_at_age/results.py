@@ -42,7 +42,7 @@ class Fit(eqx.Module):
         return self.status == Status.CONVERGED.value
 
     def table(self) -> pd.DataFrame:
-        """A row for each fit: how it ended, the parameters on a bound, and the leading estimates."""
+        """A row for each fit: how it ended, what is on a bound, and the leading estimates."""
         names = np.array(self.names)
         table = pd.DataFrame(
             {

@@ -42,7 +42,7 @@ def positive_inverse(hessian: Matrix, scale: Vector) -> Matrix:
 
 
 def sweep(matrix: Matrix, index: Array) -> Matrix:
-    """Hold a free parameter of an inverse Hessian, or free a held one (Goodnight's sweep).
+    """Hold a free parameter of an inverse Hessian, or free a held one: the sweep operator.
 
     Afterwards the block of free parameters is the inverse of their own Hessian, and a held
     parameter's diagonal entry is negative. It costs n**2 where inverting afresh would cost n**3.

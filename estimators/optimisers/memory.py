@@ -1,4 +1,4 @@
-"""The L-BFGS update of a preconditioner P (Nocedal and Wright 2006, algorithm 7.4)."""
+"""The L-BFGS update of a preconditioner P, by the two-loop recursion."""
 
 from typing import NamedTuple
 

@@ -219,8 +219,8 @@ def _judge_step(
 ) -> tuple[Array, Scalar]:
     """Whether to accept a step, and the length to try next if not.
 
-    Near a minimum the fall in value is lost in rounding, so there the slope decides, as in the
-    approximate Wolfe conditions of Hager and Zhang (2005).
+    Near a minimum the fall in value is lost in rounding, so there the slope decides: an
+    approximate Wolfe condition.
     """
     slope, new_slope = old.gradient @ direction, new.gradient @ direction
     rise = new.value - old.value

@@ -8,7 +8,6 @@ and has a mean abundance of `log(1 + Md k N) / Md`. The conventional model is th
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
@@ -23,7 +22,7 @@ class InstantaneousModel(OperatingModel):
     """Beverton-Holt recruitment, then fishing and natural mortality at the same time.
 
     Args:
-        unfished_recruits: R0, in the stock's unit of numbers, before any mortality at the first age.
+        unfished_recruits: R0, in the stock's unit of numbers, on entering the first age.
         compensation_ratio: Recruits per spawner at low stock size over that when unfished.
         steepness: Give this or `compensation_ratio`.
         density_dependence: Md at each age that has it, per year per unit of numbers in the

@@ -49,20 +49,20 @@ def check_version(path: Path, version: Any, newest: int) -> None:
         )
     if version > newest:
         raise InputError(
-            f"{path}: format_version: is {version}, but this jaxmse reads up to {newest}; upgrade it"
+            f"{path}: format_version: is {version}, but jaxmse reads up to {newest}; upgrade it"
         )
 
 
-def validated(schema: type[SettingsT], contents: Any, origin: str) -> SettingsT:
-    """`contents` as `schema`, or an error with a line for each bad key in `origin`."""
+def validated(schema: type[SettingsT], contents: Any, origin: str, table: str = "") -> SettingsT:
+    """`contents` as `schema`, or an error with a line for each bad key of `table` in `origin`."""
     try:
         return schema.model_validate(contents)
     except pydantic.ValidationError as error:
-        lines = [_describe(schema, problem) for problem in error.errors()]
+        lines = [_describe(schema, problem, table) for problem in error.errors()]
         raise InputError("\n".join(f"{origin}: {line}" for line in dict.fromkeys(lines))) from None
 
 
-def _describe(schema: type[Settings], problem: Any) -> str:
+def _describe(schema: type[Settings], problem: Any, table: str) -> str:
     location = [str(part) for part in problem["loc"] if part != "[key]"]
     if problem["type"] == "extra_forbidden":
         cause = f"unknown key. {suggestion(location[-1], _keys_at(schema, location[:-1]))}"
@@ -74,7 +74,8 @@ def _describe(schema: type[Settings], problem: Any) -> str:
         cause = f"should be a table of settings, but is {problem['input']!r}"
     else:
         cause = f"{problem['msg'].removeprefix('Input ')}, but is {problem['input']!r}"
-    return f"{'.'.join(location)}: {cause}" if location else cause
+    key = ".".join(filter(None, [table, *location]))
+    return f"{key}: {cause}" if key else cause
 
 
 def _keys_at(schema: type[Settings], location: list[str]) -> list[str]:

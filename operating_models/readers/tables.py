@@ -63,7 +63,7 @@ class Table:
             label = tuple(self._label(line, key, labels) for key, labels in keys.items())
             if label in cells:
                 raise InputError(
-                    f"{self.path}, line {line}: {_words(keys, label)} is also on line {cells[label]}"
+                    f"{self.path}, line {line}: {_words(keys, label)} repeats line {cells[label]}"
                 )
             cells[label] = line
         numbers = []

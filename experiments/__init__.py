@@ -1,0 +1,35 @@
+"""Running and showing studies. The names below are the public interface.
+
+Each is imported on first use, so that the command line starts without waiting for JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from experiments.reports.page import write_report
+    from experiments.results import Results, load_results
+    from experiments.running.runner import run_study
+    from experiments.studies.catalogue import bundled_studies
+    from experiments.studies.copying import init_study
+
+_MODULES = {
+    "Results": "results",
+    "bundled_studies": "studies.catalogue",
+    "init_study": "studies.copying",
+    "load_results": "results",
+    "run_study": "running.runner",
+    "write_report": "reports.page",
+}
+
+__all__ = ["Results", "bundled_studies", "init_study", "load_results", "run_study", "write_report"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

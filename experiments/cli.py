@@ -1,0 +1,101 @@
+"""The `jaxmse` command. Heavy imports wait inside the commands, so that help is instant."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import experiments
+
+app = typer.Typer(
+    help="Fisheries simulation-estimation studies and management strategy evaluation.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+@contextlib.contextmanager
+def _reporting_errors() -> Iterator[None]:
+    """Exit 2 on bad input and 1 on a lost worker, with a message in place of a traceback."""
+    from experiments.running.workers import WorkerError
+    from operating_models import InputError
+
+    try:
+        yield
+    except (InputError, WorkerError) as error:
+        typer.echo(f"Error: {error}", err=True)
+        raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+
+
+@app.command()
+def studies() -> None:
+    """List the bundled studies."""
+    titles = experiments.bundled_studies()
+    width = max(map(len, titles))
+    for name, title in titles.items():
+        typer.echo(f"{name:{width}}  {title}")
+
+
+@app.command()
+def init(
+    study: Annotated[str, typer.Argument(help="A bundled study.")],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to put the copy.")],
+) -> None:
+    """Copy a bundled study, with its data, to edit."""
+    with _reporting_errors():
+        path = experiments.init_study(study, folder)
+    typer.echo(f"Edit {path}, then: jaxmse run {path} --out {folder / 'results'}")
+
+
+@app.command()
+def run(
+    study: Annotated[str, typer.Argument(help="A bundled study, or a TOML file.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the tables and report.")],
+    replicates: Annotated[int | None, typer.Option(help="Data sets in each scenario.")] = None,
+    seed: Annotated[int | None, typer.Option(help="Seed of every random draw.")] = None,
+    only: Annotated[
+        list[str] | None, typer.Option(metavar="SCENARIO", help="Run this one. Repeatable.")
+    ] = None,
+    assignments: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Change a setting. Repeatable."),
+    ] = None,
+    workers: Annotated[int | None, typer.Option(help="Processes. Default: every core.")] = None,
+    chunk_size: Annotated[int, typer.Option(help="Replicates in each piece of work.")] = 64,
+    device: Annotated[str, typer.Option(metavar="cpu|gpu", help="Where to compute.")] = "cpu",
+) -> None:
+    """Run a study, and write its tables and report."""
+    with _reporting_errors():
+        from experiments.reports.page import findings_of
+        from experiments.studies.merging import parse_assignment
+
+        results = experiments.run_study(
+            study,
+            out,
+            replicates=replicates,
+            seed=seed,
+            only=only or (),
+            overrides=dict(map(parse_assignment, assignments or ())),
+            workers=workers,
+            chunk_size=chunk_size,
+            device=device,
+            progress=True,
+        )
+    typer.echo("\n".join(findings_of(results)))
+    typer.echo(f"Report: {out / 'report.html'}")
+
+
+@app.command()
+def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run's folder.")]) -> None:
+    """Redraw a report from stored results."""
+    with _reporting_errors():
+        typer.echo(f"Report: {experiments.write_report(folder)}")
+
+
+def main() -> None:
+    """The entry point of the installed command."""
+    app(prog_name="jaxmse")

@@ -1,0 +1,58 @@
+"""Turning stored results into `report.html` and its figures."""
+
+import base64
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+
+from experiments.reports.parts import Chart
+from experiments.reports.style import STYLE
+from experiments.results import Results, load_results, replacing
+from experiments.studies.kinds import module_for
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.FileSystemLoader(Path(__file__).parent),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+
+
+def findings_of(results: Results) -> list[str]:
+    """The sentences that open the report."""
+    return module_for(results.manifest["kind"], "report").findings(results)
+
+
+def write_report(folder: str | Path) -> Path:
+    """Draw the report of a results folder, from its files alone, and return its path."""
+    folder = Path(folder)
+    results = load_results(folder)
+    manifest = results.manifest
+
+    def embed(chart: Chart) -> str:
+        image = io.BytesIO()
+        chart.draw().savefig(image, format="png", metadata={"Software": None})
+        with replacing(folder / "figures" / f"{chart.name}.png") as path:
+            path.write_bytes(image.getvalue())
+        return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+
+    kind = module_for(manifest["kind"], "report")
+    style: Any = STYLE
+    with matplotlib.rc_context(style):
+        page = _TEMPLATES.get_template("report.html").render(
+            manifest=manifest,
+            findings=kind.findings(results),
+            cautions=kind.cautions(results),
+            sections=kind.sections(results),
+            settings=json.dumps(manifest["settings"], indent=1, ensure_ascii=False),
+            files=list(results.tables),
+            embed=embed,
+        )
+    with replacing(folder / "report.html") as path:
+        path.write_text(page, encoding="utf-8")
+    return folder / "report.html"

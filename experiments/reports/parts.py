@@ -1,0 +1,59 @@
+"""The pieces of a report, and the way that it writes numbers."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Chart:
+    """A figure, drawn when the page needs it and saved as `figures/{name}.png`."""
+
+    name: str
+    caption: str
+    draw: Callable[[], Figure]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table of text. Its first `labels` columns are set left and the rest, as numbers, right."""
+
+    caption: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    labels: int = 1
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading, then paragraphs, charts and grids in order."""
+
+    heading: str
+    parts: Sequence[str | Chart | Grid]
+
+
+def percent(fraction: float, *, signed: bool = False, digits: int = 0) -> str:
+    """A fraction as a percentage, or a dash if it is missing. Only all or none is 100% or 0%."""
+    if math.isnan(fraction):
+        return "\N{EN DASH}"
+    text = f"{100 * fraction:{'+z' if signed else ''},.{digits}f}"
+    if not signed and 0 < fraction < 1 and float(text) in (0, 100):
+        step = 10.0**-digits
+        return f"<{step:.{digits}f}%" if fraction < 0.5 else f">{100 - step:.{digits}f}%"
+    return text.replace("-", "\N{MINUS SIGN}") + "%"
+
+
+def number(value: float, digits: int = 3) -> str:
+    """A value to some significant digits, without an exponent in the usual range."""
+    if math.isnan(value):
+        return "\N{EN DASH}"
+    if 10**digits - 0.5 <= abs(value) < 1e9:
+        return f"{value:,.0f}"
+    return f"{value:.{digits}g}"
+
+
+def listing(items: Sequence[str]) -> str:
+    """`a`, `a and b`, or `a, b and c`."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

@@ -1,0 +1,123 @@
+"""A run's tables and manifest, in memory and as a folder."""
+
+import contextlib
+import json
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from operating_models import InputError
+from operating_models.readers.settings import check_version, read_text
+
+FORMAT_VERSION = 1
+MANIFEST = "manifest.json"
+# A spreadsheet runs text that starts like a formula. A leading apostrophe keeps it as text.
+_FORMULA = re.compile(r"^(?=[=+\-@\t\r'])")
+
+
+@dataclass(frozen=True)
+class Results:
+    """What a study produced. Each table is also an attribute, such as `results.summary`.
+
+    Attributes:
+        manifest: The resolved settings, seed, input hashes, versions and device.
+        tables: By file name, such as `summary.csv`.
+    """
+
+    manifest: dict[str, Any]
+    tables: dict[str, pd.DataFrame]
+
+    def __getattr__(self, name: str) -> pd.DataFrame:
+        for file, table in vars(self).get("tables", {}).items():
+            if Path(file).stem == name:
+                return table
+        raise AttributeError(f"these results have no table {name!r}")
+
+    def __repr__(self) -> str:
+        return f"Results({self.manifest['title']!r}, tables={list(self.tables)})"
+
+
+def save_results(results: Results, folder: Path) -> None:
+    """Write the tables and the manifest, replacing earlier ones only once all are written."""
+    columns = {
+        file: {name: _kind(table[name]) for name in table} for file, table in results.tables.items()
+    }
+    manifest = json.dumps({**results.manifest, "tables": columns}, indent=2, ensure_ascii=False)
+    with contextlib.ExitStack() as files:
+        # Entered first so that it is put in place last.
+        files.enter_context(replacing(folder / MANIFEST)).write_text(manifest, encoding="utf-8")
+        for file, table in results.tables.items():
+            path = files.enter_context(replacing(folder / file))
+            if file.endswith(".parquet"):
+                table.to_parquet(path, index=False)
+                continue
+            text = [name for name, kind in columns[file].items() if kind == "text"]
+            guarded = {name: table[name].str.replace(_FORMULA, "'", regex=True) for name in text}
+            table.assign(**guarded).to_csv(path, index=False, lineterminator="\n")
+
+
+def load_results(folder: str | Path) -> Results:
+    """Read the folder that a run wrote."""
+    folder = Path(folder)
+    manifest = read_manifest(folder)
+    tables = {}
+    for file, columns in manifest.pop("tables").items():
+        path = folder / Path(file).name
+        try:
+            tables[file] = _read_table(path, columns)
+        except (OSError, ValueError, KeyError) as error:
+            raise InputError(f"{path}: is missing or damaged: {error}") from None
+    return Results(manifest, tables)
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    """The manifest of a results folder, if this release can read it."""
+    path = folder / MANIFEST
+    if not path.is_file():
+        raise InputError(f"{folder}: has no {MANIFEST}, so it is not a folder of results")
+    try:
+        manifest = json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}: is not valid JSON: {error}") from None
+    if not isinstance(manifest, dict) or not {"kind", "settings", "tables"} <= set(manifest):
+        raise InputError(f"{path}: was not written by jaxmse")
+    check_version(path, manifest.get("format_version"), FORMAT_VERSION)
+    return manifest
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary path that becomes `path` if all goes well, so no file is left half written."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        os.replace(partial, path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def _kind(column: pd.Series) -> str:
+    return "number" if pd.api.types.is_numeric_dtype(column) else "text"
+
+
+def _read_table(path: Path, columns: dict[str, str]) -> pd.DataFrame:
+    if path.suffix == ".parquet":
+        return pd.read_parquet(path)[list(columns)]
+    text = [name for name, kind in columns.items() if kind == "text"]
+    table = pd.read_csv(
+        path,
+        dtype=dict.fromkeys(text, str),
+        keep_default_na=False,
+        na_values={name: [""] for name in columns if name not in text},
+        float_precision="round_trip",
+    )[list(columns)]
+    return table.assign(**{name: table[name].str.removeprefix("'") for name in text})

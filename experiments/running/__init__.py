@@ -1,0 +1,1 @@
+"""Dividing a study among processes, and gathering what they return."""

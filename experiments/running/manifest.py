@@ -1,0 +1,99 @@
+"""The record of what a run did, and the guard against overwriting a different run."""
+
+import hashlib
+import platform
+import tempfile
+from collections.abc import Iterator
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from experiments.results import FORMAT_VERSION, MANIFEST, read_manifest
+from experiments.studies.interface import Study
+from operating_models import InputError
+
+_PACKAGES = ("jaxmse", "jax", "jaxlib", "equinox", "numpy", "pandas")
+_RESULT_SUFFIXES = (".csv", ".parquet", ".html")
+
+
+def describe(study: Study, device: str) -> dict[str, Any]:
+    """The manifest of a run. It holds no absolute path that the study file does not."""
+    header = study.header
+    return {
+        "format_version": FORMAT_VERSION,
+        "kind": header.kind,
+        "title": header.title,
+        "description": header.description,
+        "replicates": header.replicates,
+        "seed": header.seed,
+        "settings": study.scenarios,
+        "about": study.about,
+        "input_hashes": _hashes(study.files),
+        "versions": {"python": platform.python_version(), **{n: _version(n) for n in _PACKAGES}},
+        "device": device,
+    }
+
+
+def claim_folder(folder: Path, manifest: dict[str, Any]) -> None:
+    """Make sure that `folder` can be written, and that this run would lose nothing in it."""
+    if (folder / MANIFEST).exists():
+        if losses := list(_losses(read_manifest(folder), manifest)):
+            listed = "".join(f"\n  {line}" for line in losses[:10])
+            raise InputError(
+                f"{folder}: holds results that this run would not reproduce. Choose another "
+                f"folder, or delete this one. The differences:{listed}"
+            )
+    elif folder.is_dir():
+        for path in sorted(folder.iterdir()):
+            if path.suffix in _RESULT_SUFFIXES or path.name == "figures":
+                raise InputError(
+                    f"{folder}: holds {path.name} from elsewhere; choose an empty folder"
+                )
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be written: {error.strerror}") from None
+
+
+def _losses(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
+    if old["replicates"] > new["replicates"]:
+        yield f"replicates: was {old['replicates']}, now {new['replicates']}"
+    for key in ("kind", "seed"):
+        yield from _differences(key, old[key], new[key])
+    for name, digest in old["input_hashes"].items():
+        if new["input_hashes"].get(name) != digest:
+            yield f"{name}: has changed, or is no longer read"
+    for name, settings in old["settings"].items():
+        if name not in new["settings"]:
+            yield f"scenario {name}: is not in this run"
+            continue
+        for key in settings.keys() - {"description"}:
+            yield from _differences(
+                f"scenario {name}: {key}", settings[key], new["settings"][name][key]
+            )
+
+
+def _differences(key: str, old: Any, new: Any) -> Iterator[str]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        for name in {**old, **new}:
+            yield from _differences(f"{key}.{name}", old.get(name), new.get(name))
+    elif old != new:
+        yield f"{key}: was {old!r}, now {new!r}"
+
+
+def _hashes(files: tuple[Path, ...]) -> dict[str, str]:
+    hashes: dict[str, str] = {}
+    for path in files:
+        name = f"{path.resolve().parent.name}/{path.name}"
+        while name in hashes:
+            name += "+"
+        hashes[name] = "sha256:" + hashlib.sha256(path.read_bytes()).hexdigest()
+    return hashes
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "not installed"

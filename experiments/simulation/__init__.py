@@ -1,0 +1,1 @@
+"""Simulation-estimation studies: simulate data from a known truth, fit it, and compare."""

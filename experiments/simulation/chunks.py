@@ -1,0 +1,138 @@
+"""A worker's task: simulate, fit and evaluate some replicates of one scenario."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from estimators import CatchAtAge, WarmStart, delta_method, fit_many, warm_start
+from experiments.simulation.quantities import Evaluation, Outcome
+from experiments.simulation.scenario import Scenario
+from operating_models import History, Simulator, simulate
+from operating_models.batching import map_replicates
+
+_SCENARIOS_REMEMBERED = 16
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Results with a first axis of replicates.
+
+    Attributes:
+        fits: How each fit ended.
+        errors: Standard errors by quantity, if they were asked for.
+    """
+
+    scenario: str
+    fits: pd.DataFrame
+    true: Outcome
+    estimated: Outcome
+    errors: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """What all replicates of a scenario share.
+
+    Attributes:
+        shortfall: The share of the recorded catch that the shared F history fails to take.
+    """
+
+    simulator: Simulator
+    start: WarmStart | None
+    shortfall: float
+
+
+_prepared: dict[tuple[str, int], Prepared] = {}
+
+
+def prepare(scenario: Scenario, seed: int) -> Prepared:
+    """Find the F history and fit the pilots, once in each process.
+
+    Pilots are extra data sets from their own random stream. They are the same in every worker,
+    so no result depends on how replicates are divided, and only their data reach the estimator.
+    """
+    key = scenario.token, seed
+    if key in _prepared:
+        return _prepared[key]
+    simulator, shortfall = scenario.simulator, 0.0
+    if scenario.settings["truth"]["condition_on"] == "fishing_mortality":
+        smooth = simulate(
+            simulator.stock,
+            simulator.model,
+            catch=simulator.catch,
+            max_fishing_mortality=simulator.max_fishing_mortality,
+        )
+        shortfall = float(_shortfall_share(smooth))
+        simulator = Simulator(
+            simulator.stock,
+            simulator.model,
+            simulator.monitoring,
+            simulator.recruitment,
+            fishing_mortality=smooth.fishing_mortality,
+            draws_per_history=simulator.draws_per_history,
+        )
+    start = None
+    if count := scenario.settings["estimator"]["pilots"]:
+        numbers = np.arange(count) * simulator.draws_per_history
+        _, pilots = simulator.replicates(numbers.tolist(), seed=seed, stream="pilots")
+        start = warm_start(scenario.estimator, pilots)
+
+    if len(_prepared) >= _SCENARIOS_REMEMBERED:
+        del _prepared[next(iter(_prepared))]
+    _prepared[key] = Prepared(simulator, start, shortfall)
+    return _prepared[key]
+
+
+def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
+    """The results of the numbered `replicates`."""
+    prepared, estimator = prepare(scenario, seed), scenario.estimator
+    simulator = prepared.simulator
+    truths, data = simulator.replicates(replicates, seed=seed)
+    fits = fit_many(estimator, data, prepared.start)
+
+    last_catch = data.catch[:, -1]
+    true_models = _repeated(simulator.model, len(replicates))
+    true = map_replicates(
+        _evaluate, Evaluation(simulator.stock, scenario.settings), (true_models, truths, last_catch)
+    )
+    evaluation = Evaluation(estimator.stock, scenario.settings)
+    estimated = map_replicates(_evaluate, evaluation, (fits.model, fits.history, last_catch))
+    errors = {}
+    if scenario.settings["estimator"]["standard_errors"]:
+        errors = map_replicates(_standard_errors, (estimator, evaluation), (data, fits))
+        for position, name in enumerate(fits.model.parameters()):
+            errors[name][fits.on_bound[:, position]] = np.nan
+
+    table = fits.table().drop(columns=list(fits.model.parameters()))
+    table.index = pd.Index(replicates, name="replicate")
+    table["catch_shortfall"] = prepared.shortfall + _shortfall_share(truths)
+    table["true_projection_short"] = true.projection_short
+    table["estimated_projection_short"] = estimated.projection_short
+    table["fmsy_at_limit"] = true.fmsy_at_limit | estimated.fmsy_at_limit
+    return Chunk(scenario.name, table, true, estimated, errors)
+
+
+def _shortfall_share(history: History) -> np.ndarray:
+    """The largest share of any fleet's total catch that could not be taken."""
+    missing, taken = (np.sum(np.asarray(part), -2) for part in (history.shortfall, history.catch))
+    return np.max(missing / np.where(missing > 0, missing + taken, 1.0), axis=-1)
+
+
+def _repeated(tree: Any, count: int) -> Any:
+    return jax.tree.map(lambda value: np.broadcast_to(value, (count, *np.shape(value))), tree)
+
+
+def _evaluate(evaluation: Evaluation, item: tuple[Any, ...]) -> Outcome:
+    return evaluation(*item)
+
+
+def _standard_errors(shared: tuple[CatchAtAge, Evaluation], item: tuple[Any, Any]) -> Any:
+    (estimator, evaluation), (data, fitted) = shared, item
+
+    def quantities(model: Any, history: History) -> Any:
+        return evaluation(model, history, data.catch[-1]).quantities
+
+    return delta_method(estimator, data, fitted, quantities)

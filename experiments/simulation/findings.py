@@ -1,0 +1,122 @@
+"""What a study found, in sentences computed from its results."""
+
+import math
+from collections import defaultdict
+
+from experiments.reports.parts import listing, number, percent
+from experiments.results import Results
+from experiments.simulation.view import View, views_of
+
+_CASES = {
+    "ignored": "When density-dependent mortality is real but the assessment ignores it",
+    "misplaced": "When the assessment misses some ages at which density-dependent mortality acts",
+    "matched": "When the assessment has the same form as the truth",
+    "needless": "When the assessment allows for density-dependent mortality that is not there",
+}
+_MOST_NAMED = 4
+_FEW_REPLICATES = 100
+
+
+def findings(results: Results) -> list[str]:
+    """The main result first, then the other cases, stock status and convergence."""
+    views = views_of(results)
+    usable = [view for view in views if not math.isnan(view.bias("ssb_projected"))]
+    groups = defaultdict(list)
+    for view in usable:
+        groups[_case(view)].append(view)
+    sentences = [_bias(_CASES[case], groups[case]) for case in _CASES if groups[case]]
+    if status := _worst_status(usable):
+        sentences.append(status)
+    converged, total = (results.fits.status == "converged").sum(), len(results.fits)
+    sentences.append(
+        f"{converged:,} of {total:,} fits converged. Errors are medians over converged fits, of "
+        f"{results.manifest['replicates']:,} simulated data sets in each scenario."
+    )
+    return sentences
+
+
+def cautions(results: Results) -> list[str]:
+    """Whatever limits the findings: the stock's own notes, failed fits and catches not taken."""
+    views = views_of(results)
+    sentences = [note for note in dict.fromkeys(view.about["notes"] for view in views) if note]
+    if results.manifest["replicates"] < _FEW_REPLICATES:
+        sentences.append("With so few replicates, the medians are rough and the ranges rougher.")
+
+    def counted(text: str, flags: dict[str, int]) -> None:
+        if counts := [f"{count:,} in {name}" for name, count in flags.items() if count]:
+            sentences.append(f"{text}: {listing(counts)}.")
+
+    counted(
+        "Fits that did not converge are left out of the medians, which can bias them",
+        {view.name: (view.fits.status != "converged").sum() for view in views},
+    )
+    for column, text in (
+        ("catch_shortfall", "Replicates whose true stock could not supply the recorded catches"),
+        ("true_projection_short", "True projections in which the catch could not all be taken"),
+        ("estimated_projection_short", "Estimated projections with catch that could not be taken"),
+        ("fmsy_at_limit", "Replicates in which FMSY is the largest F allowed, not a peak of yield"),
+    ):
+        counted(text, {view.name: (view.fits[column] > 0).sum() for view in views})
+    return sentences
+
+
+def _case(view: View) -> str:
+    true, assumed = (set(view.density_ages(side)) for side in ("truth", "estimator"))
+    if true - assumed:
+        return "misplaced" if assumed else "ignored"
+    return "needless" if assumed - true else "matched"
+
+
+def _bias(opening: str, views: list[View]) -> str:
+    lengths = {view.settings["projection"]["years"] for view in views}
+    ahead = f"{min(lengths)} years ahead" if len(lengths) == 1 and min(lengths) > 1 else "ahead"
+    sentence = (
+        f"{opening}, spawning biomass projected {ahead} is {_errors(views, 'ssb_projected')}. "
+        f"In the last year of data it is {_errors(views, 'ssb_final')}."
+    )
+    if len(views) == 1 and _case(views[0]) == "needless":
+        ages = set(views[0].density_ages("estimator")) - set(views[0].density_ages("truth"))
+        medians = views[0].summary.median_estimate
+        values = [f"Md{age} is {number(medians[f'Md{age}'], 2)}" for age in sorted(ages)]
+        sentence += f" The median estimate of {listing(values)}."
+    return sentence
+
+
+def _errors(views: list[View], quantity: str) -> str:
+    def words(view: View) -> str:
+        error = view.bias(quantity)
+        if abs(error) < 0.005:
+            return f"right to within 1% in {view.name}"
+        return f"{percent(abs(error))} too {'high' if error > 0 else 'low'} in {view.name}"
+
+    if len(views) <= _MOST_NAMED:
+        return listing([words(view) for view in views])
+    ranked = sorted(views, key=lambda view: view.bias(quantity))
+    return f"between {words(ranked[0])} and {words(ranked[-1])}"
+
+
+def _worst_status(views: list[View]) -> str:
+    """The overfished verdict now, and at its worst in the projection, at the first bycatch F."""
+    now, ahead = [], []
+    for view in views:
+        status = view.status
+        rows = status[(status.measure == "overfished") & (status.bycatch_f == view.bycatch_f[0])]
+        for row in rows.dropna().itertuples():
+            if row.year == view.last_year:
+                now.append((row.misjudged, view.name))
+            elif row.year > view.last_year:
+                ahead.append((row.missed, view.name, row.year))
+    if not now:
+        return ""
+    share, name = max(now, key=lambda entry: entry[0])
+    sentence = "Whether the stock is overfished in the last year of data is "
+    sentence += (
+        f"misjudged in up to {percent(share)} of fits ({name})." if share else "never misjudged."
+    )
+    share, name, year = max(ahead, key=lambda entry: entry[0])
+    if share:
+        sentence += (
+            f" At worst, {percent(share)} of projections show a healthy stock while it is "
+            f"truly overfished ({name}, in {year})."
+        )
+    return sentence

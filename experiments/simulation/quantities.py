@@ -1,0 +1,106 @@
+"""What is compared between a true population and its estimate. Both go through the same code."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Scalar
+
+from mse import project
+from operating_models import History, OperatingModel, Stock, maximum_yield
+
+
+class Outcome(NamedTuple):
+    """One population's summary. Series run through the history and then the projection.
+
+    Attributes:
+        projection_short: The projected catch could not all be taken.
+        fmsy_at_limit: At some bycatch F, yield was still rising at the largest F allowed.
+    """
+
+    quantities: dict[str, Scalar]
+    ssb: Float[Array, " year"]
+    directed_f: Float[Array, " year"]
+    projection_short: Bool[Array, ""]
+    fmsy_at_limit: Bool[Array, ""]
+
+
+def reference_name(quantity: str, bycatch_f: list[float], case: int) -> str:
+    """`msy` at the first bycatch F of a study, and such as `msy_at_0.5` at the others."""
+    return f"{quantity}_at_{bycatch_f[case]:g}" if case else quantity
+
+
+class Evaluation(eqx.Module):
+    """The projection and reference points that a scenario asks for."""
+
+    stock: Stock
+    catch_multiplier: Scalar
+    bycatch_multiplier: Scalar
+    max_fishing_mortality: Scalar
+    years: int = eqx.field(static=True)
+    bycatch_f: tuple[float, ...] = eqx.field(static=True)
+
+    def __init__(self, stock: Stock, settings: dict[str, Any]) -> None:
+        projection = settings["projection"]
+        self.stock, self.years = stock, projection["years"]
+        self.catch_multiplier = jnp.asarray(projection["catch_multiplier"], float)
+        self.bycatch_multiplier = jnp.asarray(projection["bycatch_multiplier"], float)
+        self.max_fishing_mortality = jnp.asarray(settings["truth"]["max_fishing_mortality"], float)
+        self.bycatch_f = tuple(settings["reference_points"]["bycatch_f"])
+
+    def __call__(
+        self, model: OperatingModel, history: History, last_catch: Float[Array, " fleet"]
+    ) -> Outcome:
+        """Directed fleets go on from the recorded `last_catch`, and bycatch from its last F."""
+        stock, last_f = self.stock, history.fishing_mortality[-1]
+        fleets = list(enumerate(stock.fleets))
+        future = project(
+            stock,
+            model,
+            history,
+            self.years,
+            catch={
+                f.name: self.catch_multiplier * last_catch[i] for i, f in fleets if not f.bycatch
+            },
+            fishing_mortality={
+                f.name: self.bycatch_multiplier * last_f[i] for i, f in fleets if f.bycatch
+            },
+            max_fishing_mortality=self.max_fishing_mortality,
+        )
+        best = maximum_yield(
+            stock,
+            model,
+            np.array(self.bycatch_f),
+            fleet_pattern=last_f,
+            max_fishing_mortality=self.max_fishing_mortality,
+        )
+        fishing = jnp.concatenate([history.fishing_mortality, future.fishing_mortality])
+        directed_f = fishing @ (~stock.is_bycatch).astype(float)
+        f_final = directed_f[len(stock.years) - 1]
+
+        quantities = {
+            **model.parameters(),
+            "ssb_unfished": history.unfished_ssb,
+            "ssb_final": history.ssb[-1],
+            "ssb_projected": future.ssb[-1],
+            "depletion": history.ssb[-1] / history.unfished_ssb,
+            "f_final": f_final,
+        }
+        for case in range(len(self.bycatch_f)):
+            values = {
+                "msy": best.msy[case],
+                "fmsy": best.fmsy[case],
+                "bmsy": best.bmsy[case],
+                "ssb_over_bmsy": _ratio(history.ssb[-1], best.bmsy[case]),
+                "f_over_fmsy": _ratio(f_final, best.fmsy[case]),
+            }
+            cases = list(self.bycatch_f)
+            quantities |= {reference_name(name, cases, case): values[name] for name in values}
+        ssb = jnp.concatenate([history.ssb, future.ssb])
+        return Outcome(quantities, ssb, directed_f, future.shortfall.any(), best.at_limit.any())
+
+
+def _ratio(value: Scalar, reference: Scalar) -> Scalar:
+    """NaN where there is no reference, without spoiling the derivatives of other quantities."""
+    return jnp.where(reference == 0, jnp.nan, value / jnp.where(reference == 0, 1.0, reference))

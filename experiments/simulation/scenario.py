@@ -1,0 +1,194 @@
+"""From a scenario's settings to the objects that simulate and fit it."""
+
+import contextlib
+import uuid
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from estimators import CatchAtAge, JaxoptLBFGSB, LogNormal, Normal, Parameter, PreconditionedLBFGS
+from experiments.simulation import schema
+from experiments.studies.merging import merged
+from operating_models import (
+    AgeSampling,
+    IndexSampling,
+    InputError,
+    InstantaneousModel,
+    Monitoring,
+    RecruitmentVariation,
+    Simulator,
+    Stock,
+    StockData,
+)
+from operating_models.checks import position_of
+from operating_models.readers.settings import validated
+from operating_models.reference_points import check_fleets_for_yield
+
+_OPTIMISERS = {"preconditioned-lbfgs": PreconditionedLBFGS, "jaxopt-lbfgsb": JaxoptLBFGSB}
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """One pairing of a truth with an estimator, checked and ready to send to a worker.
+
+    Attributes:
+        settings: Every setting, with defaults filled in.
+        simulator: Conditioned on catch. Turning that into an F history needs compiled code, so it
+            is left to the workers.
+        token: Lets a worker recognise a scenario that it has already prepared.
+    """
+
+    name: str
+    settings: dict[str, Any]
+    data: StockData
+    simulator: Simulator
+    estimator: CatchAtAge
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+
+def build_scenario(
+    name: str,
+    shared: dict[str, Any],
+    own: dict[str, Any],
+    origin: str,
+    read_stock: Callable[[str], StockData],
+) -> Scenario:
+    """Apply a scenario's `own` settings to the `shared` ones, and check the result."""
+    file = validated(schema.ScenarioFile, merged(shared, own), origin)
+    truth = _model_settings("truth", file.truth, own, origin)
+    assumed = _model_settings("estimator", file.estimator, own, origin)
+
+    with _naming(origin, "stock"):
+        data = read_stock(file.stock)
+    with _naming(origin, "observation"):
+        monitoring = _monitoring(file.observation, data.stock)
+    with _naming(origin, "truth"):
+        simulator = Simulator(
+            data.stock,
+            _operating_model(truth),
+            monitoring,
+            RecruitmentVariation(**dict(truth.recruitment)),
+            catch=data.catch,
+            max_fishing_mortality=truth.max_fishing_mortality,
+            draws_per_history=file.observation.draws_per_history,
+        )
+    with _naming(origin, "estimator.stock"):
+        stock = data.stock if assumed.stock is None else read_stock(assumed.stock).stock
+        _check_alike(data.stock, stock)
+        monitoring.check(stock)
+    with _naming(origin, "estimator"):
+        estimator = _estimator(assumed, stock)
+    with _naming(origin, "reference_points"):
+        check_fleets_for_yield(data.stock, file.reference_points.bycatch_f)
+
+    settings = file.model_dump() | {"truth": truth.model_dump(), "estimator": assumed.model_dump()}
+    return Scenario(name, settings, data, simulator, estimator)
+
+
+@contextlib.contextmanager
+def _naming(origin: str, table: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{origin}: {table}: {error}") from None
+
+
+def _model_settings(table: str, contents: dict[str, Any], own: dict[str, Any], origin: str) -> Any:
+    """Check a table against its model's schema.
+
+    A scenario that chooses its own model does not inherit what only other models use.
+    """
+    models = schema.MODELS[table]
+    with _naming(origin, f"{table}.model"):
+        if "model" not in contents:
+            raise InputError(f"must be given, as one of {', '.join(map(repr, models))}")
+        position_of("model", str(contents["model"]), list(models))
+    chosen = models[contents["model"]]
+    foreign = {key for model in models.values() for key in model.model_fields}
+    foreign -= set(chosen.model_fields)
+    own_keys = own.get(table, {})
+    for key in sorted(foreign & set(contents)):
+        if key in own_keys or "model" not in own_keys:
+            raise InputError(
+                f"{origin}: {table}.{key}: the {contents['model']} model has no use for it; "
+                f"remove it, as with {table}.{key} = false"
+            )
+    kept = {key: value for key, value in contents.items() if key not in foreign}
+    return validated(chosen, kept, origin, table)
+
+
+def _operating_model(truth: schema.Truth) -> InstantaneousModel:
+    strengths = getattr(truth, "density_dependence", {})
+    return InstantaneousModel(
+        truth.unfished_recruits,
+        truth.compensation_ratio,
+        steepness=truth.steepness,
+        density_dependence={int(age): value for age, value in strengths.items()},
+    )
+
+
+def _monitoring(observation: schema.Observation, stock: Stock) -> Monitoring:
+    def between(first: int | None, last: int | None, whole: range) -> range:
+        return range(whole[0] if first is None else first, whole.stop if last is None else last + 1)
+
+    monitoring = Monitoring(
+        [
+            IndexSampling(name, between(part.first_year, part.last_year, stock.years), part.sd)
+            for name, part in observation.indices.items()
+        ],
+        [
+            AgeSampling(
+                name,
+                between(part.first_year, part.last_year, stock.years),
+                between(part.first_age, part.last_age, stock.ages),
+                part.variance,
+            )
+            for name, part in observation.ages.items()
+        ],
+        observation.catch_sd,
+    )
+    monitoring.check(stock)
+    return monitoring
+
+
+def _check_alike(true: Stock, assumed: Stock) -> None:
+    def fleets(stock: Stock) -> list[tuple[Any, ...]]:
+        return [
+            (part.name, part.catch_unit, part.bycatch, part.first_year) for part in stock.fleets
+        ]
+
+    if (true.years, true.units, fleets(true)) != (assumed.years, assumed.units, fleets(assumed)):
+        raise InputError("must have the same years, units and fleets as the true stock")
+
+
+def _estimator(settings: schema.CatchAtAgeEstimator, stock: Stock) -> CatchAtAge:
+    strengths = getattr(settings, "density_dependence", {})
+    deviations = settings.recruitment_deviations
+    return CatchAtAge(
+        stock,
+        unfished_recruits=_parameter(settings.unfished_recruits),
+        compensation_ratio=_parameter(settings.compensation_ratio),
+        density_dependence={int(age): _parameter(part) for age, part in strengths.items()},
+        recruitment=RecruitmentVariation(**dict(settings.recruitment)),
+        recruitment_deviations=None if deviations is None else _parameter(deviations),
+        fishing_mortality={
+            name: _parameter(part) for name, part in settings.fishing_mortality.items()
+        },
+        index_variance=settings.index_variance,
+        index_sd=settings.index_sd,
+        composition_variance=settings.composition_variance,
+        catch_sd=settings.catch_sd,
+        optimiser=_OPTIMISERS[settings.optimiser](
+            settings.gradient_tolerance, settings.max_evaluations
+        ),
+    )
+
+
+def _parameter(settings: schema.Bounds) -> Parameter:
+    values = dict(settings)
+    if prior := values.get("prior"):
+        lognormal = prior.median is not None
+        values["prior"] = (
+            LogNormal(prior.median, prior.sd) if lognormal else Normal(prior.mean, prior.sd)
+        )
+    return Parameter(**values)

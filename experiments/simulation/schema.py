@@ -1,0 +1,159 @@
+"""The settings of one scenario. `docs/study-files.md` describes each."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from operating_models.dynamics.conditioning import MAX_FISHING_MORTALITY
+from operating_models.readers.settings import Settings
+
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+
+
+def _age(key: str) -> str:
+    if not (key.isascii() and key.isdigit()) or key != str(int(key)):
+        raise ValueError("must be an age, such as 0")
+    return key
+
+
+Age = Annotated[str, AfterValidator(_age)]
+
+
+class Recruitment(Settings):
+    sd: NonNegative
+    autocorrelation: float = Field(default=0.0, gt=-1, lt=1)
+    bias_correction: bool = True
+
+
+class Truth(Settings):
+    """What all operating models share. It is also the whole of the conventional one."""
+
+    model: str
+    unfished_recruits: Positive
+    compensation_ratio: float | None = Field(default=None, gt=1)
+    steepness: float | None = Field(default=None, gt=0.2, le=1)
+    recruitment: Recruitment
+    condition_on: Literal["fishing_mortality", "catch"] = "fishing_mortality"
+    max_fishing_mortality: Positive = MAX_FISHING_MORTALITY
+
+
+class DensityDependentTruth(Truth):
+    density_dependence: dict[Age, NonNegative] = Field(min_length=1)
+
+
+class _Series(Settings):
+    first_year: int | None = None
+    last_year: int | None = None
+
+
+class IndexSeries(_Series):
+    sd: NonNegative
+
+
+class AgeSeries(_Series):
+    first_age: int | None = None
+    last_age: int | None = None
+    variance: NonNegative
+
+
+class Observation(Settings):
+    indices: dict[str, IndexSeries] = Field(default_factory=dict)
+    ages: dict[str, AgeSeries] = Field(default_factory=dict)
+    catch_sd: NonNegative = 0.0
+    draws_per_history: int = Field(default=1, ge=1)
+
+    @model_validator(mode="after")
+    def _has_data(self) -> Self:
+        if not self.indices and not self.ages:
+            raise ValueError("needs indices or ages, since catches alone cannot size a stock")
+        return self
+
+
+class Prior(Settings):
+    median: Positive | None = None
+    mean: float | None = None
+    sd: Positive
+
+    @model_validator(mode="after")
+    def _has_centre(self) -> Self:
+        if (self.median is None) == (self.mean is None):
+            raise ValueError("give median for a lognormal prior, or mean for a normal one")
+        return self
+
+
+class Bounds(Settings):
+    fixed: float | None = None
+    lower: float | None = None
+    upper: float | None = None
+
+
+class Treatment(Bounds):
+    start: float | None = None
+    prior: Prior | None = None
+
+
+class Estimator(Settings):
+    """What all estimators share."""
+
+    model: str
+    stock: str | None = None
+    standard_errors: bool = False
+
+
+class CatchAtAgeEstimator(Estimator):
+    unfished_recruits: Treatment = Treatment()
+    compensation_ratio: Treatment = Treatment()
+    recruitment: Recruitment
+    recruitment_deviations: Bounds | None = None
+    fishing_mortality: dict[str, Bounds] = Field(default_factory=dict)
+    index_variance: Literal["pooled", "separate", "fixed"] = "pooled"
+    index_sd: Positive = 0.3
+    composition_variance: Positive | None = None
+    catch_sd: Positive = 0.02
+    optimiser: Literal["preconditioned-lbfgs", "jaxopt-lbfgsb"] = "preconditioned-lbfgs"
+    gradient_tolerance: Positive = 1e-3
+    max_evaluations: int = Field(default=2000, ge=1)
+    pilots: int = Field(default=8, ge=0)
+
+
+class DensityDependentEstimator(CatchAtAgeEstimator):
+    density_dependence: dict[Age, Treatment] = Field(min_length=1)
+
+
+class ReferencePoints(Settings):
+    bycatch_f: list[NonNegative] = Field(default=[0.0], min_length=1)
+    overfished_below: Positive = 1.0
+
+    @model_validator(mode="after")
+    def _are_distinct(self) -> Self:
+        if len({f"{value:g}" for value in self.bycatch_f}) < len(self.bycatch_f):
+            raise ValueError("bycatch_f gives a value twice")
+        return self
+
+
+class Projection(Settings):
+    years: int = Field(default=50, ge=1, le=1000)
+    catch_multiplier: NonNegative = 1.0
+    bycatch_multiplier: NonNegative = 0.0
+
+
+class ScenarioFile(Settings):
+    """`truth` and `estimator` are checked afterwards, each against the schema of its model."""
+
+    description: str = ""
+    stock: str
+    truth: dict[str, Any]
+    observation: Observation
+    estimator: dict[str, Any]
+    reference_points: ReferencePoints = ReferencePoints()
+    projection: Projection = Projection()
+
+
+MODELS: dict[str, dict[str, type[Settings]]] = {
+    "truth": {"conventional": Truth, "density-dependent": DensityDependentTruth},
+    "estimator": {
+        "conventional": CatchAtAgeEstimator,
+        "density-dependent": DensityDependentEstimator,
+    },
+}

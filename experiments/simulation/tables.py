@@ -1,0 +1,141 @@
+"""The result tables of one scenario. `docs/results.md` describes their columns."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from experiments.simulation.chunks import Chunk
+from experiments.simulation.quantities import reference_name
+from experiments.simulation.statistics import Z_95, median_error, share_error
+
+_BANDS = {"lower": 0.025, "median": 0.5, "upper": 0.975}
+
+
+def joined(chunks: list[Chunk]) -> Chunk:
+    """A scenario's chunks as one, in order of replicate."""
+    chunks = sorted(chunks, key=lambda chunk: chunk.fits.index[0])
+    arrays = [(chunk.true, chunk.estimated, chunk.errors) for chunk in chunks]
+    true, estimated, errors = jax.tree.map(lambda *parts: np.concatenate(parts), *arrays)
+    return Chunk(chunks[0].scenario, pd.concat(c.fits for c in chunks), true, estimated, errors)
+
+
+def estimates_table(chunk: Chunk, quantities: list[str]) -> pd.DataFrame:
+    """A row for each replicate and quantity. A model without some Md has it at zero."""
+    count = len(chunk.fits)
+
+    def column(values: dict[str, Any], absent: float) -> np.ndarray:
+        filler = np.full(count, absent)
+        return np.stack([values.get(name, filler) for name in quantities], axis=1).ravel()
+
+    table = pd.DataFrame(
+        {
+            "replicate": chunk.fits.index.repeat(len(quantities)),
+            "quantity": np.tile(quantities, count),
+            "true": column(chunk.true.quantities, 0.0),
+            "estimate": column(chunk.estimated.quantities, 0.0),
+            "status": chunk.fits.status.repeat(len(quantities)).array,
+            "on_bound": chunk.fits.on_bound.repeat(len(quantities)).array,
+        }
+    )
+    table.loc[table.status == "not_finite", "estimate"] = np.nan
+    if chunk.errors:
+        table["se"] = se = column(chunk.errors, np.nan)
+        estimate = table.estimate.to_numpy()
+        # Md can be zero, so its interval is symmetric. The others are so on the log scale.
+        logged = ~table.quantity.str.startswith("Md").to_numpy() & (estimate > 0)
+        with np.errstate(all="ignore"):
+            for name, reach in (("lower", -Z_95 * se), ("upper", Z_95 * se)):
+                table[name] = np.where(
+                    logged, estimate * np.exp(reach / estimate), estimate + reach
+                )
+    return table
+
+
+def summary_table(estimates: pd.DataFrame, draws_per_history: int) -> pd.DataFrame:
+    """Bias and spread of each quantity over the converged fits, with every denominator."""
+    rows = []
+    for quantity, every in estimates.groupby("quantity", sort=False):
+        good = every[every.status == "converged"]
+        relative = (good.estimate / good.true.where(good.true != 0) - 1).dropna()
+        histories = good.replicate // draws_per_history
+        row = {
+            "quantity": quantity,
+            "n": len(every),
+            "n_converged": len(good),
+            "n_on_bound": int((good.on_bound != "").sum()),
+            "n_compared": len(relative),
+            "median_true": _quantile(good.true, 0.5),
+            "median_estimate": _quantile(good.estimate, 0.5),
+            "median_relative_error": _quantile(relative, 0.5),
+            "mc_se": median_error(relative.to_numpy(), histories[relative.index].to_numpy()),
+            "relative_error_lower": _quantile(relative, _BANDS["lower"]),
+            "relative_error_upper": _quantile(relative, _BANDS["upper"]),
+        }
+        if "se" in good:
+            judged = good[(good.se > 0) & good.true.notna()]
+            covered = ((judged.lower <= judged.true) & (judged.true <= judged.upper)).to_numpy()
+            row |= {
+                "n_intervals": len(judged),
+                "coverage": covered.mean() if len(judged) else np.nan,
+                "coverage_mc_se": share_error(covered, histories[judged.index].to_numpy()),
+            }
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def trajectories_table(chunk: Chunk, years: np.ndarray) -> pd.DataFrame:
+    """The median and central 95% of SSB and directed F in each year, over the converged fits."""
+    good = (chunk.fits.status == "converged").to_numpy()
+    parts = []
+    for series in ("ssb", "directed_f"):
+        for source, outcome in (("true", chunk.true), ("estimate", chunk.estimated)):
+            values = getattr(outcome, series)[good]
+            bands = {
+                name: np.quantile(values, level, axis=0) if good.any() else np.nan
+                for name, level in _BANDS.items()
+            }
+            labels = {"series": series, "source": source, "year": years}
+            parts.append(
+                pd.DataFrame({**labels, "n": len(good), "n_converged": good.sum(), **bands})
+            )
+    return pd.concat(parts, ignore_index=True)
+
+
+def status_table(chunk: Chunk, years: np.ndarray, settings: dict[str, Any]) -> pd.DataFrame:
+    """How often each year's status is misjudged. Truth and estimate each use their own MSY."""
+    good = (chunk.fits.status == "converged").to_numpy()
+    cases, parts = settings["bycatch_f"], []
+    for case, bycatch_f in enumerate(cases):
+        bmsy, fmsy = (reference_name(name, cases, case) for name in ("bmsy", "fmsy"))
+        both = chunk.true, chunk.estimated
+        used = good & np.all([side.quantities[bmsy] > 0 for side in both], axis=0)
+        verdicts = {
+            "overfished": [
+                side.ssb < settings["overfished_below"] * side.quantities[bmsy][:, None]
+                for side in both
+            ],
+            "overfishing": [side.directed_f > side.quantities[fmsy][:, None] for side in both],
+        }
+        for measure, (true, believed) in verdicts.items():
+            events = {
+                "true_share": true,
+                "missed": true & ~believed,
+                "false_alarm": ~true & believed,
+                "misjudged": true != believed,
+            }
+            shares = {
+                name: event[used].mean(axis=0) if used.any() else np.nan
+                for name, event in events.items()
+            }
+            labels = {"bycatch_f": bycatch_f, "measure": measure, "year": years}
+            parts.append(
+                pd.DataFrame({**labels, "n": len(good), "n_compared": used.sum(), **shares})
+            )
+    return pd.concat(parts, ignore_index=True)
+
+
+def _quantile(values: pd.Series, level: float) -> float:
+    known = values.dropna()
+    return float(np.quantile(known, level)) if len(known) else np.nan

@@ -1,0 +1,114 @@
+"""One scenario's stored results, arranged for the report."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from experiments.results import Results
+from experiments.simulation.quantities import reference_name
+
+
+@dataclass(frozen=True)
+class View:
+    """`true` and `estimate` hold the converged fits, a row a replicate and a column a quantity."""
+
+    name: str
+    settings: dict[str, Any]
+    about: dict[str, Any]
+    summary: pd.DataFrame
+    true: pd.DataFrame
+    estimate: pd.DataFrame
+    fits: pd.DataFrame
+    trajectories: pd.DataFrame
+    status: pd.DataFrame
+
+    @property
+    def last_year(self) -> int:
+        """Of the data."""
+        return self.about["last_year"]
+
+    @property
+    def horizon(self) -> int:
+        """The last year of the projection."""
+        return self.last_year + self.settings["projection"]["years"]
+
+    @property
+    def bycatch_f(self) -> list[float]:
+        """The cases for reference points. Plain `msy` is at the first."""
+        return self.settings["reference_points"]["bycatch_f"]
+
+    @property
+    def title(self) -> str:
+        """The name and both models."""
+        truth, estimator = (self.settings[side]["model"] for side in ("truth", "estimator"))
+        return f"{self.name}: {truth} truth, {estimator} fit"
+
+    def density_ages(self, side: str) -> list[str]:
+        """Where the `truth` has density-dependent mortality, or the `estimator` allows it."""
+        strengths = self.settings[side].get("density_dependence", {})
+        if side == "truth":
+            return [age for age, value in strengths.items() if value > 0]
+        return [age for age, treatment in strengths.items() if treatment["fixed"] != 0]
+
+    def bias(self, quantity: str) -> float:
+        """The median relative error."""
+        return float(self.summary.median_relative_error[quantity])
+
+    def errors(self, quantity: str) -> pd.Series:
+        """Relative errors, where the true value is not zero."""
+        true = self.true[quantity]
+        return (self.estimate[quantity] / true.where(true != 0) - 1).dropna()
+
+    def true_references(self, quantity: str) -> dict[float, float]:
+        """The median true `bmsy` or `fmsy` at each bycatch F."""
+        cases = self.bycatch_f
+        return {
+            value: self.summary.median_true[reference_name(quantity, cases, case)]
+            for case, value in enumerate(cases)
+        }
+
+
+def views_of(results: Results) -> list[View]:
+    """A view of each scenario, in the study's order."""
+    views = []
+    for name, settings in results.manifest["settings"].items():
+        rows = {
+            table: getattr(results, table).loc[lambda rows, name=name: rows.scenario == name]
+            for table in ("estimates", "summary", "fits", "trajectories", "status")
+        }
+        summary, estimates = rows.pop("summary").set_index("quantity"), rows.pop("estimates")
+        good = estimates[estimates.status == "converged"]
+        true, estimate = (
+            good.pivot(index="replicate", columns="quantity", values=side).reindex(
+                columns=summary.index
+            )
+            for side in ("true", "estimate")
+        )
+        about = results.manifest["about"][name]
+        views.append(View(name, settings, about, summary, true, estimate, **rows))
+    return views
+
+
+def label(quantity: str, view: View) -> str:
+    """A quantity's name for readers."""
+    names = {
+        "ssb_unfished": "Unfished SSB",
+        "ssb_final": f"SSB in {view.last_year}",
+        "ssb_projected": f"SSB in {view.horizon}, projected",
+        "depletion": f"SSB in {view.last_year} / unfished",
+        "f_final": f"Directed F in {view.last_year}",
+        "msy": "MSY",
+        "fmsy": "FMSY",
+        "bmsy": "BMSY",
+        "ssb_over_bmsy": "SSB / BMSY",
+        "f_over_fmsy": "F / FMSY",
+    }
+    return names.get(quantity, quantity)
+
+
+def parameter_label(quantity: str, view: View) -> str:
+    """A leading parameter's name with its unit."""
+    numbers = view.about["units"]["numbers"]
+    names = {"R0": f"R0 ({numbers})", "CR": "Compensation ratio"}
+    return names.get(quantity, f"{quantity} (per year per {numbers})")

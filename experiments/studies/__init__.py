@@ -1,0 +1,1 @@
+"""Study files: finding, reading, changing and copying them."""

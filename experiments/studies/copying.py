@@ -1,0 +1,37 @@
+"""Copying a bundled study, with its data, for editing."""
+
+import re
+import shutil
+from pathlib import Path
+
+from experiments.studies.catalogue import BUNDLED, bundled_studies
+from operating_models import InputError, bundled_stocks, load_stock
+from operating_models.checks import position_of
+
+_STOCK_LINE = re.compile(r'^(\s*stock\s*=\s*)"([^"]+)"', re.MULTILINE)
+
+
+def init_study(name: str, folder: str | Path) -> Path:
+    """Copy a bundled study and its stock folders into `folder`, and return the study file.
+
+    Raises:
+        InputError: If that would replace anything.
+    """
+    position_of("bundled study", name, list(bundled_studies()))
+    folder = Path(folder)
+    text = (BUNDLED / f"{name}.toml").read_text(encoding="utf-8")
+    stocks = {match[2] for match in _STOCK_LINE.finditer(text)} & set(bundled_stocks())
+    study = folder / "study.toml"
+    for target in (study, *(folder / stock for stock in stocks)):
+        if target.exists():
+            raise InputError(f"{target}: already exists; choose another folder")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for stock in stocks:
+            (folder / stock).mkdir()
+            for file in load_stock(stock).files:
+                shutil.copyfile(file, folder / stock / file.name)
+        study.write_text(_STOCK_LINE.sub(r'\1"./\2"', text), encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be written: {error.strerror}") from None
+    return study

@@ -1,0 +1,64 @@
+"""What every kind of study provides to the runner."""
+
+import abc
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from pydantic import Field
+
+from operating_models.readers.settings import Settings
+
+
+class Header(Settings):
+    """The keys that every study file has."""
+
+    format_version: int
+    kind: str = "simulation-estimation"
+    title: str = ""
+    description: str = ""
+    replicates: int = Field(default=100, ge=1, le=2**31)
+    seed: int = Field(default=1, ge=0, lt=2**32)
+
+
+@dataclass(frozen=True)
+class Job:
+    """A piece of work for any process. `size` is its share of the progress bar."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    size: int
+
+
+class Study(abc.ABC):
+    """A study whose settings have all been checked. Making one compiles nothing.
+
+    Attributes:
+        scenarios: By name, every setting with defaults filled in.
+        about: What the report needs beside the settings and tables, such as units.
+        files: The data files that were read.
+    """
+
+    header: Header
+    scenarios: dict[str, dict[str, Any]]
+    about: dict[str, Any]
+    files: tuple[Path, ...]
+
+    @abc.abstractmethod
+    def __init__(
+        self, header: Header, body: dict[str, Any], folder: Path, origin: str, only: Iterable[str]
+    ) -> None:
+        """Check the `body` of a file in `folder`, keeping the scenarios in `only`, or all.
+
+        Messages about bad settings start with `origin`.
+        """
+
+    @abc.abstractmethod
+    def jobs(self, chunk_size: int) -> list[Job]:
+        """The work, in the order in which to start it."""
+
+    @abc.abstractmethod
+    def tables(self, outputs: Iterable[Any]) -> dict[str, pd.DataFrame]:
+        """The result tables by file name, from the jobs' outputs in any order."""

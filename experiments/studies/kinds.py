@@ -1,0 +1,14 @@
+"""The kinds of study, each a package with a `study` and a `report` module."""
+
+import importlib
+from types import ModuleType
+
+from operating_models.checks import position_of
+
+_PACKAGES = {"simulation-estimation": "experiments.simulation"}
+
+
+def module_for(kind: str, name: str) -> ModuleType:
+    """Import one module of a kind, so that workers never load the drawing libraries."""
+    position_of("kind", kind, list(_PACKAGES))
+    return importlib.import_module(f"{_PACKAGES[kind]}.{name}")

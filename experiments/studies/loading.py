@@ -1,0 +1,86 @@
+"""From a study's name or file to a checked `Study`."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from experiments.studies.catalogue import BUNDLED, bundled_studies
+from experiments.studies.interface import Header, Study
+from experiments.studies.kinds import module_for
+from experiments.studies.merging import merged, nested
+from operating_models import InputError
+from operating_models.checks import suggestion
+from operating_models.readers.settings import read_toml, validated
+
+FORMAT_VERSION = 1
+
+
+def locate(study: str | Path) -> Path:
+    """The file of a bundled name, of a path, or of a folder made by `init_study`."""
+    if study in bundled_studies():
+        return BUNDLED / f"{study}.toml"
+    path = Path(study)
+    path = path / "study.toml" if path.is_dir() else path
+    if not path.is_file():
+        raise InputError(
+            f"{path}: is neither a study file nor a bundled study. "
+            f"{suggestion(path.stem, bundled_studies())}"
+        )
+    return path
+
+
+def load_study(
+    path: Path, overrides: Mapping[str, Any] | None = None, only: Iterable[str] = ()
+) -> Study:
+    """Read a study file, change the dotted keys in `overrides`, and check every setting."""
+    contents = read_toml(path, FORMAT_VERSION)
+    overrides, only = overrides or {}, tuple(only)
+    origin = path.name if path.parent == BUNDLED else str(path)
+    changed = contents
+    for key, value in overrides.items():
+        changed = merged(changed, nested(key, value))
+    settings = [key for key in overrides if key not in Header.model_fields]
+    study = _checked(changed, path, origin + " with the settings given" * bool(settings), only)
+
+    for key in settings:
+        if _is_hidden(changed, nested(key, overrides[key]), study):
+            raise InputError(
+                f"{origin}: {key}: would change nothing, because every scenario to be run sets it "
+                f"itself or has no use for it. For one scenario, set scenarios.NAME.{key}"
+            )
+    return study
+
+
+def _checked(contents: dict[str, Any], path: Path, origin: str, only: tuple[str, ...]) -> Study:
+    common = {key: value for key, value in contents.items() if key in Header.model_fields}
+    body = {key: value for key, value in contents.items() if key not in common}
+    header = validated(Header, {"title": path.stem, **common}, origin)
+    try:
+        kind = module_for(header.kind, "study")
+    except InputError as error:
+        raise InputError(f"{origin}: kind: {error}") from None
+    return kind.STUDY(header, body, path.parent, origin, only)
+
+
+def _is_hidden(contents: dict[str, Any], change: dict[str, Any], study: Study) -> bool:
+    """Whether a change to the shared settings reaches none of the scenarios."""
+    if "scenarios" in change:
+        return False
+    scenarios = contents.get("scenarios", {})
+    return not any(
+        _reaches(change, scenarios.get(name, {}), resolved)
+        for name, resolved in study.scenarios.items()
+    )
+
+
+def _reaches(change: Any, own: Any, resolved: Any) -> bool:
+    """Whether any value in `change` is in the `resolved` settings, and not a scenario's `own`."""
+    if not isinstance(change, dict) or not change:
+        return own is None or own == change or (isinstance(own, dict) and not change)
+    if not isinstance(own, dict | None) or not isinstance(resolved, dict):
+        return False
+    return any(
+        (key in resolved or value is False)
+        and _reaches(value, (own or {}).get(key), resolved.get(key))
+        for key, value in change.items()
+    )

@@ -1,0 +1,63 @@
+"""Changing some settings and inheriting the rest, for scenarios and for `--set`."""
+
+import tomllib
+from collections.abc import Mapping
+from typing import Any
+
+from operating_models import InputError
+
+# Giving one of these replaces the other, so it is not inherited.
+_ALTERNATIVES = {"steepness": "compensation_ratio", "compensation_ratio": "steepness"}
+
+
+def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """`base` with `changes` applied table by table. `false` in place of a table removes it."""
+    replaced = {_ALTERNATIVES.get(key) for key in changes}
+    result = {key: value for key, value in base.items() if key not in replaced}
+    for key, value in changes.items():
+        old = result.get(key)
+        if isinstance(old, dict) and value is False:
+            del result[key]
+        elif isinstance(old, dict) and isinstance(value, dict):
+            result[key] = merged(old, value)
+        else:
+            result[key] = value
+    return result
+
+
+def nested(key: str, value: Any) -> dict[str, Any]:
+    """The tables that a dotted TOML `key` stands for, with `value` innermost."""
+    try:
+        table: Any = tomllib.loads(f"{key} = 0")
+    except tomllib.TOMLDecodeError:
+        raise InputError(f"{key!r} is not a key such as truth.recruitment.sd") from None
+    parts = []
+    while isinstance(table, dict):
+        part, table = next(iter(table.items()))
+        parts.append(part)
+    value = _as_toml(value)
+    for part in reversed(parts):
+        value = {part: value}
+    return value
+
+
+def parse_assignment(text: str) -> tuple[str, Any]:
+    """The key and value of `KEY=VALUE`. A value that is not TOML is taken as text."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not (key and equals and value):
+        raise InputError(f"--set {text}: must be KEY=VALUE, such as truth.recruitment.sd=0.6")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key, value
+
+
+def _as_toml(value: Any) -> Any:
+    """A Python value in the types that a TOML file would give."""
+    if isinstance(value, Mapping):
+        return {str(key): _as_toml(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_toml(item) for item in value]
+    if hasattr(value, "__fspath__"):
+        return str(value)
+    return value.tolist() if hasattr(value, "tolist") else value

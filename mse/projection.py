@@ -1,0 +1,91 @@
+"""Carrying a population forward under stated catches or fishing mortalities."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from operating_models import History, InputError, OperatingModel, Stock
+from operating_models.checks import checked, checked_number, position_of
+from operating_models.dynamics.conditioning import MAX_FISHING_MORTALITY, Removals, run_removals
+from operating_models.history import checked_multipliers
+
+
+def project(
+    stock: Stock,
+    model: OperatingModel,
+    history: History,
+    years: int,
+    *,
+    catch: Mapping[str, Any] | None = None,
+    fishing_mortality: Mapping[str, Any] | None = None,
+    recruitment_multipliers: Any = None,
+    max_fishing_mortality: Any = MAX_FISHING_MORTALITY,
+) -> History:
+    """The `years` after `history`, with the biology and selectivity of the stock's last year.
+
+    Every fleet needs either a catch or an F, as one number or one for each year. Works under
+    `jit`, `vmap` and `grad`.
+
+    Args:
+        history: A simulation, a fit's `history`, or an earlier projection.
+        catch: By fleet name, in the fleet's unit. What cannot be taken goes into `shortfall`.
+        fishing_mortality: By fleet name, per year.
+        recruitment_multipliers: `[year]`, on the stock-recruit curve. All 1 if None.
+    """
+    model.check(stock.ages)
+    if not isinstance(years, int | np.integer) or years < 1:
+        raise InputError("years must be the number of years to project, 1 or more")
+    if history.ssb.ndim != 1:
+        raise InputError("history is a batch: project one replicate, or map over them")
+    if (history.ages, history.groups) != (stock.ages, stock.groups):
+        raise InputError("history has other ages or groups than the stock")
+    catch, fishing_mortality = catch or {}, fishing_mortality or {}
+    for name in (*catch, *fishing_mortality):
+        position_of("fleet", name, stock.fleet_names)
+
+    targets = []
+    for name in stock.fleet_names:
+        if (name in catch) == (name in fishing_mortality):
+            raise InputError(f"fleet {name!r} needs one of catch and fishing_mortality")
+        kind, given = (
+            ("catch", catch) if name in catch else ("fishing_mortality", fishing_mortality)
+        )
+        target = checked(f"{kind} of {name!r}", given[name], at_least=0)
+        if target.shape not in ((), (years,)):
+            raise InputError(f"{kind} of {name!r} must be one number, or one for each year")
+        targets.append(target)
+
+    return _project(
+        stock,
+        model,
+        history,
+        targets,
+        np.array([name in catch for name in stock.fleet_names]),
+        checked_multipliers(recruitment_multipliers, years),
+        checked_number("max_fishing_mortality", max_fishing_mortality, above=0),
+    )
+
+
+@eqx.filter_jit
+def _project(
+    stock: Stock,
+    model: OperatingModel,
+    history: History,
+    targets: list[Array],
+    is_catch: Array,
+    multipliers: Array,
+    cap: Array,
+) -> History:
+    years = len(multipliers)
+    schedule = stock.schedule()
+    dynamics = model.dynamics(schedule.at(0))
+    target = jnp.stack([jnp.broadcast_to(values, years) for values in targets], axis=1)
+    removals = Removals(target, jnp.broadcast_to(is_catch, target.shape), jnp.full(years, cap))
+    future = schedule.at(np.full(years, len(stock.years) - 1))
+    outcome = run_removals(dynamics, history.final_state, future, removals, multipliers)
+    first = history.years.stop
+    return History.of(stock, range(first, first + years), outcome, dynamics.unfished_ssb)
