@@ -118,6 +118,5 @@ def _read_table(path: Path, columns: dict[str, str]) -> pd.DataFrame:
         dtype=dict.fromkeys(text, str),
         keep_default_na=False,
         na_values={name: [""] for name in columns if name not in text},
-        float_precision="round_trip",
     )[list(columns)]
     return table.assign(**{name: table[name].str.removeprefix("'") for name in text})

@@ -1,0 +1,131 @@
+"""Time per converged fit, against TMB on the same data, start and core.
+
+Exits with 1 if a target is missed. `docs/performance.md` gives the method.
+"""
+
+import argparse
+import os
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+# Before NumPy and JAX size their thread pools. R inherits both settings.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+
+from benchmarks.problems import mismatch_scenario
+from benchmarks.tmb_peer import fit_with_tmb
+from estimators import Fit, JaxoptLBFGSB, fit_many, warm_start
+from experiments.simulation.chunks import prepare, run_chunk
+from operating_models import select
+
+SEED = 1
+AGREEMENT = 1e-4
+USUAL_TARGET = 50
+PRECONDITIONED_TARGET = 3
+_TMB_ROWS = {
+    "usual": "TMB, nlminb as usually run",
+    "preconditioned_nlminb": "TMB, preconditioned nlminb",
+    "preconditioned_lbfgsb": "TMB, preconditioned L-BFGS-B",
+}
+
+
+def timed(function: Callable[[], Any]) -> tuple[Any, float]:
+    """The result of `function`, and the seconds that it took."""
+    started = time.perf_counter()
+    return function(), time.perf_counter() - started
+
+
+def compare(ages: int, options: argparse.Namespace, folder: Path) -> bool:
+    """Print one problem's table, and return whether it meets the targets."""
+    scenario = mismatch_scenario(options.scenario, ages, folder / f"ages-{ages}")
+    estimator, count = scenario.estimator, options.replicates
+    _, first_seconds = timed(lambda: run_chunk(scenario, SEED, range(1)))
+    prepared = prepare(scenario, SEED)
+    start, simulator = prepared.start, prepared.simulator
+    assert start is not None
+    _, pilots = simulator.replicates(scenario.settings["estimator"]["pilots"], stream="pilots")
+    _, pilot_seconds = timed(lambda: warm_start(estimator, pilots))
+
+    _, data = simulator.replicates(count, seed=SEED)
+    fits, seconds = timed(lambda: fit_many(estimator, data, start))
+    _, chunk_seconds = timed(lambda: run_chunk(scenario, SEED, range(count)))
+    runs = {
+        "jaxmse": _outcome(fits, seconds),
+        "jaxmse, with simulation, MSY and projections": _outcome(fits, chunk_seconds),
+    }
+    if options.jaxopt:
+        other = eqx.tree_at(lambda settings: settings.optimiser, estimator, JaxoptLBFGSB())
+        fit_many(other, select(data, [0]), start)
+        runs["jaxmse with jaxopt's L-BFGS-B"] = _outcome(
+            *timed(lambda: fit_many(other, data, start))
+        )
+    peer = fit_with_tmb(estimator, data, start, folder, options.usual, options.framework)
+    runs |= {label: peer[key] for key, label in _TMB_ROWS.items()}
+
+    table = pd.DataFrame({label: _row(run, fits) for label, run in runs.items()}).T
+    table["times jaxmse"] = table["ms per fit"] / table.loc["jaxmse", "ms per fit"]
+    usual, *preconditioned = table.loc[list(_TMB_ROWS.values()), "times jaxmse"]
+    gap = table["largest gap in minimum"].max()
+    checks = {
+        f"minima agree to {gap:.1g} (target {AGREEMENT:g})": gap <= AGREEMENT,
+        f"{usual:.0f} times TMB as usually run (target {USUAL_TARGET})": usual >= USUAL_TARGET,
+        f"{min(preconditioned):.1f} times the faster preconditioned TMB "
+        f"(target {PRECONDITIONED_TARGET})": min(preconditioned) >= PRECONDITIONED_TARGET,
+    }
+    print(f"\n{scenario.name}, {ages} ages, {start.vector.size} parameters, one core")
+    print(table.to_string(float_format="{:.4g}".format))
+    print(
+        f"Not counted above: jaxmse compiled for {first_seconds - pilot_seconds:.0f} s and fitted "
+        f"its pilots in {pilot_seconds:.1f} s. TMB {peer['version']} ({options.framework}) took "
+        f"{peer['setup_seconds']:.1f} s to tape and, the first time, to compile."
+    )
+    for words, holds in checks.items():
+        print(f"{'met' if holds else 'MISSED'}: {words}", flush=True)
+    return all(checks.values())
+
+
+def _outcome(fits: Fit, seconds: float) -> dict[str, Any]:
+    names = ("objective", "converged", "evaluations")
+    return {"seconds": seconds, **{name: getattr(fits, name) for name in names}}
+
+
+def _row(run: dict[str, Any], reference: Fit) -> dict[str, float]:
+    """A fit that reaches the reference minimum counts as converged, whatever its optimiser says."""
+    objective = np.array(run["objective"], dtype=float)
+    gaps = np.abs(objective - reference.objective[: len(objective)])
+    converged = np.array(run["converged"]) | (gaps <= AGREEMENT)
+    return {
+        "fits": len(objective),
+        "converged": converged.sum(),
+        "gradients": np.nanmedian(np.array(run["evaluations"], dtype=float)),
+        "largest gap in minimum": gaps[converged].max(),
+        "ms per fit": 1000 * run["seconds"] / converged.sum(),
+    }
+
+
+def main() -> None:
+    """Run the comparison at each number of ages."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--ages", type=int, nargs="+", default=[16, 51])
+    parser.add_argument("--scenario", default="C1")
+    parser.add_argument("--replicates", type=int, default=256)
+    parser.add_argument("--usual", type=int, default=32, help="how many of them plain nlminb fits")
+    parser.add_argument("--framework", choices=["TMBad", "CppAD"], default="TMBad")
+    parser.add_argument("--jaxopt", action=argparse.BooleanOptionalAction, default=True)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        verdicts = [compare(ages, options, Path(folder)) for ages in options.ages]
+    sys.exit(0 if all(verdicts) else 1)
+
+
+if __name__ == "__main__":
+    main()

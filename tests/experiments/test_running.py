@@ -1,0 +1,192 @@
+"""A small study from end to end, with invariants 1 and 2."""
+
+import html
+import json
+import os
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from typer.testing import CliRunner
+
+from experiments import load_results, run_study, write_report
+from experiments.cli import app
+from experiments.running.workers import WorkerError, run_jobs
+from experiments.studies.interface import Job
+from operating_models import InputError, InstantaneousModel, maximum_yield
+from tests.support import plain
+from tests.support.folders import edit, write_study
+from tests.support.stocks import simple_fishing, simple_model, simple_stock
+
+IGNORED = "=ignored $1$"
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    return write_study(tmp_path_factory.mktemp("study"))
+
+
+@pytest.fixture(scope="module")
+def command(study):
+    return CliRunner().invoke(
+        app, ["run", str(study), "--out", str(study.parent / "out"), "--workers", "1"]
+    )
+
+
+@pytest.fixture(scope="module")
+def folder(study, command):
+    assert command.exit_code == 0, command.output
+    return study.parent / "out"
+
+
+@pytest.fixture(scope="module")
+def results(folder):
+    return load_results(folder)
+
+
+def test_the_summary_follows_from_the_estimates(folder, results):
+    estimates = pd.read_parquet(folder / "estimates.parquet")
+    assert (estimates.groupby(["scenario", "quantity"]).size() == 12).all()
+    assert set(estimates.quantity) >= {
+        *("R0", "CR", "Md0", "ssb_unfished", "ssb_final", "ssb_projected"),
+        *("depletion", "f_final", "msy", "bmsy_at_0.5"),
+    }
+    errors = estimates.eval("estimate / `true` - 1").groupby(
+        [estimates.scenario, estimates.quantity]
+    )
+    summary = results.summary.set_index(["scenario", "quantity"]).sort_index()
+    assert_allclose(summary.median_relative_error, errors.median())
+    assert (summary[["n", "n_converged"]] == 12).all(axis=None)
+    assert summary.median_relative_error[IGNORED, "R0"] < -0.3
+
+
+def test_true_values_equal_a_plain_loop(study):
+    changes = {
+        "truth.recruitment.sd": 0,
+        "projection.catch_multiplier": 0,
+        "projection.bycatch_multiplier": 2,
+    }
+    results = run_study(study, only=IGNORED, replicates=1, overrides=changes, workers=1)
+    true = results.estimates.set_index("quantity")["true"]
+    fishing = np.vstack([simple_fishing(), np.tile([0, 0.4], (10, 1))])
+    ssb = plain.run(simple_stock(), simple_model(0.03), fishing)["ssb"]
+    names = ["ssb_unfished", "ssb_final", "ssb_projected", "depletion", "f_final"]
+    assert_allclose(true[names], [ssb[0], ssb[19], ssb[29], ssb[19] / ssb[0], 0.15], rtol=1e-8)
+    series = results.trajectories.query("series == 'ssb' and source == 'true'")
+    assert_allclose(series["median"], ssb, rtol=1e-8)
+    assert series.year.tolist() == list(range(1991, 2021))
+
+
+def test_each_fit_is_judged_by_its_own_reference_points(results):
+    rows = results.estimates[results.estimates.scenario == IGNORED]
+    true, found = (
+        rows.pivot(index="replicate", columns="quantity", values=v) for v in ("true", "estimate")
+    )
+    model = InstantaneousModel(found.R0[0], found.CR[0], density_dependence={0: 0})
+    best = maximum_yield(simple_stock(), model, [0, 0.5])
+    assert_allclose(found.loc[0, ["bmsy", "bmsy_at_0.5"]], best.bmsy)
+
+    really, believed = (side.ssb_final < side["bmsy_at_0.5"] for side in (true, found))
+    status = results.status.set_index(["scenario", "measure", "bycatch_f", "year"]).sort_index()
+    assert_allclose(
+        status.loc[(IGNORED, "overfished", 0.5, 2010), ["true_share", "missed", "false_alarm"]],
+        [really.mean(), (really & ~believed).mean(), (~really & believed).mean()],
+    )
+
+
+def test_chunks_totals_and_other_scenarios_change_nothing(study, results, compilations):
+    again = run_study(study, only="right", replicates=7, chunk_size=3, workers=1).estimates
+    assert_frame_equal(again, results.estimates[: len(again)], check_exact=True)
+    assert compilations == []
+
+
+def test_failed_fits_keep_their_rows_and_are_counted(study, tmp_path):
+    # A huge error overflows some of the observations.
+    changes = {
+        "observation.indices.eggs.sd": 330,
+        "scenarios.right.observation.indices.young.sd": 1e6,
+    }
+    results = run_study(study, tmp_path, overrides=changes, workers=1)
+    summary = results.summary.query("quantity == 'ssb_final'").set_index("scenario")
+    assert summary.n.tolist() == [12, 12]
+    assert summary.n_converged["right"] == 0 < summary.n_converged[IGNORED] < 12
+    failed = results.estimates.query("status != 'converged'")
+    assert set(failed.status) == {"not_finite"}
+    assert failed.estimate.isna().all()
+    assert failed["true"].notna().all()
+    assert "did not converge are left out" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_report_opens_with_the_computed_finding(folder, results, command):
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    error = results.summary.set_index(["scenario", "quantity"]).median_relative_error
+    error = error[IGNORED, "ssb_projected"]
+    finding = f"{abs(error):.0%} too {'high' if error > 0 else 'low'} in {IGNORED}"
+    assert finding in html.unescape(page[: page.index("<h2>")])
+    assert finding in command.stdout
+    assert "24/24 done" in command.stderr
+    assert page.count('src="data:image/png') == len(list(folder.glob("figures/*.png"))) == 7
+    assert "://" not in page
+
+
+def test_users_text_stays_text(folder, results):
+    assert "Small &lt;b&gt;study&lt;/b&gt;" in (folder / "report.html").read_text(encoding="utf-8")
+    assert set(pd.read_csv(folder / "summary.csv").scenario) == {"right", f"'{IGNORED}"}
+    assert set(results.summary.scenario) == {"right", IGNORED}
+
+
+def test_the_manifest_records_the_run(folder):
+    manifest = json.loads((folder / "manifest.json").read_text(encoding="utf-8"))
+    assert (manifest["format_version"], manifest["seed"], manifest["device"]) == (1, 1, "cpu")
+    assert manifest["settings"]["right"]["estimator"]["catch_sd"] == 0.02
+    assert sorted(manifest["input_hashes"]) == [
+        "fish/at_age.csv",
+        "fish/catch.csv",
+        "fish/stock.toml",
+    ]
+    assert manifest["versions"]["numpy"] == np.__version__
+
+
+def test_a_report_is_redrawn_from_the_folder_alone(folder, tmp_path):
+    copy = shutil.copytree(
+        folder, tmp_path / "moved", ignore=shutil.ignore_patterns("*.html", "*.png")
+    )
+    assert write_report(copy).read_bytes() == (folder / "report.html").read_bytes()
+    (copy / "fits.parquet").write_bytes(b"cut short")
+    with pytest.raises(InputError, match=r"fits\.parquet: is missing or damaged"):
+        write_report(copy)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"seed": 2}, "seed: was 1, now 2"),
+        ({"replicates": 3}, "replicates: was 12, now 3"),
+        ({"only": "right"}, "is not in this run"),
+        ({"overrides": {"projection.years": 3}}, "projection.years: was 10, now 3"),
+    ],
+)
+def test_other_results_are_not_overwritten(study, folder, options, message):
+    with pytest.raises(InputError, match=message):
+        run_study(study, folder, **options)
+
+
+def test_changed_data_and_strangers_files_are_not_overwritten(folder, tmp_path):
+    study = write_study(tmp_path / "other")
+    edit(study.parent / "fish" / "at_age.csv", "3.5", "3.6")
+    with pytest.raises(InputError, match=r"at_age\.csv: has changed"):
+        run_study(study, folder)
+    (tmp_path / "summary.csv").write_text("mine")
+    with pytest.raises(InputError, match=r"holds summary\.csv from elsewhere"):
+        run_study(study, tmp_path)
+
+
+def test_workers_are_other_processes_and_a_lost_one_is_reported():
+    outputs = [output for _, output in run_jobs([Job(os.getpid, (), 1)] * 5, 2, None)]
+    assert len(outputs) == 5
+    assert os.getpid() not in outputs
+    with pytest.raises(WorkerError, match="fewer workers"):
+        list(run_jobs([Job(os._exit, (9,), 1)], 2, None))
