@@ -68,8 +68,12 @@ def compare(ages: int, options: argparse.Namespace, folder: Path) -> bool:
         runs["jaxmse with jaxopt's L-BFGS-B"] = _outcome(
             *timed(lambda: fit_many(other, data, start))
         )
-    peer = fit_with_tmb(estimator, data, start, folder, options.usual, options.framework)
-    runs |= {label: peer[key] for key, label in _TMB_ROWS.items()}
+    peers = [
+        fit_with_tmb(estimator, data, start, folder, options.usual, framework)
+        for framework in options.frameworks
+    ]
+    for key, label in _TMB_ROWS.items():
+        runs[label] = min((peer[key] for peer in peers), key=lambda run: run["seconds"])
 
     table = pd.DataFrame({label: _row(run, fits) for label, run in runs.items()}).T
     table["times jaxmse"] = table["ms per fit"] / table.loc["jaxmse", "ms per fit"]
@@ -84,9 +88,10 @@ def compare(ages: int, options: argparse.Namespace, folder: Path) -> bool:
     print(f"\n{scenario.name}, {ages} ages, {start.vector.size} parameters, one core")
     print(table.to_string(float_format="{:.4g}".format))
     print(
-        f"Not counted above: jaxmse compiled for {first_seconds - pilot_seconds:.0f} s and fitted "
-        f"its pilots in {pilot_seconds:.1f} s. TMB {peer['version']} ({options.framework}) took "
-        f"{peer['setup_seconds']:.1f} s to tape and, the first time, to compile."
+        f"Each TMB {peers[0]['version']} row is the faster of {' and '.join(options.frameworks)}.\n"
+        f"Not counted: jaxmse compiled for {first_seconds - pilot_seconds:.0f} s and fitted its "
+        f"pilots in {pilot_seconds:.1f} s. TMB took {min(p['setup_seconds'] for p in peers):.1f} s "
+        "to tape and, the first time, to compile."
     )
     for words, holds in checks.items():
         print(f"{'met' if holds else 'MISSED'}: {words}", flush=True)
@@ -117,9 +122,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ages", type=int, nargs="+", default=[16, 51])
     parser.add_argument("--scenario", default="C1")
-    parser.add_argument("--replicates", type=int, default=256)
-    parser.add_argument("--usual", type=int, default=32, help="how many of them plain nlminb fits")
-    parser.add_argument("--framework", choices=["TMBad", "CppAD"], default="TMBad")
+    parser.add_argument("--replicates", type=int, default=192)
+    parser.add_argument("--usual", type=int, default=16, help="how many of them plain nlminb fits")
+    parser.add_argument("--frameworks", nargs="+", default=["TMBad", "CppAD"], help="of TMB")
     parser.add_argument("--jaxopt", action=argparse.BooleanOptionalAction, default=True)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:

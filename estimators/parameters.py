@@ -102,7 +102,7 @@ class Parameter(eqx.Module):
         if years and (self.prior is not None or self.start is not None):
             raise InputError(f"{name}: a yearly series takes bounds or fixed values only")
 
-    def bounds(self, least: float) -> tuple[Array, Array]:
+    def bounds(self, least: Any) -> tuple[Array, Array]:
         """Lower and upper bounds, equal where fixed. `least` is the lowest value possible."""
         lower = jnp.fmax(self.lower, least)
         upper = jnp.fmin(self.upper, jnp.inf)

@@ -76,7 +76,7 @@ def _project(
     model: OperatingModel,
     history: History,
     targets: list[Array],
-    is_catch: Array,
+    is_catch: Any,
     multipliers: Array,
     cap: Array,
 ) -> History:

@@ -55,13 +55,13 @@ def select(batch: Any, replicates: Any) -> Any:
 
 
 def _platform() -> str:
-    device = jax.config.jax_default_device
+    device = jax.config.values["jax_default_device"]
     return getattr(device, "platform", device) or jax.default_backend()
 
 
 @eqx.filter_jit
 def _run_block(
-    function: Callable[[Any, Any], Any], shared: Any, block: Any, used: jax.Array, vectorise: bool
+    function: Callable[[Any, Any], Any], shared: Any, block: Any, used: Any, vectorise: bool
 ) -> Any:
     # Jitted so that finding its output shapes does not trace it a second time.
     one = jax.jit(lambda item: function(shared, item))

@@ -132,7 +132,7 @@ class Stock(eqx.Module):
         if not self.groups or not fleets:
             raise InputError("a stock needs at least one group and one fleet")
         require_unique("group", self.groups)
-        require_unique("fleet or survey", [part.name for part in (*fleets, *surveys)])
+        require_unique("fleet or survey", [f.name for f in fleets] + [s.name for s in surveys])
 
         self.natural_mortality = self._expand("natural_mortality", natural_mortality, above=0)
         self.weight = self._expand("weight", weight, at_least=0)

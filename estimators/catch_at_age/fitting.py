@@ -85,7 +85,7 @@ def warm_start(estimator: CatchAtAge, pilots: Observations) -> WarmStart | None:
     vectors = fits.vector[usable]
     hessians, scales = map_replicates(_curvature, estimator, (select(pilots, usable), vectors))
     covariance = _positive_inverse(hessians.mean(axis=0), np.median(scales, axis=0))
-    return WarmStart(vectors.mean(axis=0), np.asarray(covariance))
+    return WarmStart(vectors.mean(axis=0), jax.device_get(covariance))
 
 
 _positive_inverse = jax.jit(positive_inverse)

@@ -47,12 +47,13 @@ def panels(
 
 def shared_legend(figure: Figure, columns: int = 4) -> None:
     """One legend above the panels, with each label once."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if entries:
-        figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns)
+        above: Any = "outside upper center"
+        figure.legend(entries.values(), entries.keys(), loc=above, ncols=columns)
 
 
 def as_percent(axis: Any) -> None:

@@ -1,5 +1,7 @@
 """Figures along the years: trajectories and misjudged status."""
 
+from typing import Any
+
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -65,10 +67,10 @@ def _series(axes: Axes, view: View, series: str) -> None:
         style.say_empty(axes)
 
 
-def _reference_style(position: int) -> dict[str, object]:
+def _reference_style(position: int) -> dict[str, Any]:
     colour = _REFERENCE_COLOURS[position % len(_REFERENCE_COLOURS)]
     return style.line_style(position) | {"color": colour}
 
 
-def _case_label(name: str, view: View, bycatch_f: object) -> str:
+def _case_label(name: str, view: View, bycatch_f: float) -> str:
     return f"{name} at bycatch F {bycatch_f:g}" if view.about["has_bycatch"] else name

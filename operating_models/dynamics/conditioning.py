@@ -1,6 +1,7 @@
 """From catches to the fishing mortalities that take them."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -93,9 +94,7 @@ def run_removals(
 ) -> tuple[State, Year, Float[Array, "year fleet"]]:
     """Step through the years. Returns the last state, the years, and the catch not taken."""
 
-    def one_year(
-        state: State, inputs: tuple[Schedule, Removals, Scalar]
-    ) -> tuple[State, tuple[Year, Array]]:
+    def one_year(state: State, inputs: Any) -> tuple[State, tuple[Year, Array]]:
         schedule, removals, multiplier = inputs
         fishing, short = solve_fishing(
             lambda fishing: dynamics.step(state, schedule, fishing, multiplier)[1].catch, removals
@@ -103,5 +102,5 @@ def run_removals(
         following, year = dynamics.step(state, schedule, fishing, multiplier)
         return following, (year, jnp.where(short, removals.target - year.catch, 0.0))
 
-    state, (years, shortfall) = jax.lax.scan(one_year, state, (schedule, removals, multipliers))
-    return state, years, shortfall
+    state, outputs = jax.lax.scan(one_year, state, (schedule, removals, multipliers))
+    return state, *outputs

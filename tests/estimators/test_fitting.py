@@ -9,12 +9,30 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
 
-from estimators import LogNormal, Parameter, fit, fit_many, standard_errors, warm_start
+from estimators import (
+    CatchAtAge,
+    JaxoptLBFGSB,
+    LogNormal,
+    Parameter,
+    fit,
+    fit_many,
+    standard_errors,
+    warm_start,
+)
 from estimators.catch_at_age.objective import Objective
-from operating_models import InputError, Observations, RecruitmentVariation, select
+from operating_models import (
+    AgeSampling,
+    IndexSampling,
+    InputError,
+    Monitoring,
+    Observations,
+    RecruitmentVariation,
+    Simulator,
+    select,
+)
 from tests.support import plain
 from tests.support.fitting import PRIOR, simple_estimator, simple_replicates
-from tests.support.stocks import simple_fishing
+from tests.support.stocks import intricate_fishing, intricate_model, intricate_stock, simple_fishing
 
 
 @pytest.fixture(scope="module")
@@ -169,3 +187,32 @@ def test_bad_data_are_named(data):
     one.indices[2].values[4] = 0
     with pytest.raises(InputError, match="index 'eggs' in 1995 is not a positive number"):
         fit(simple_estimator(), one)
+
+
+def test_fits_under_vmap_equal_those_in_a_loop(data, fits):
+    estimator = simple_estimator()
+    start = warm_start(estimator, select(data, slice(4)))
+    mapped = jax.jit(jax.vmap(lambda one: fit(estimator, one, start)))(data)
+    assert mapped.converged.all()
+    assert_allclose(mapped.objective, fits.objective, atol=1e-6)
+
+
+def test_jaxopt_recovers_a_stock_with_groups_discards_and_late_recruitment():
+    stock, model = intricate_stock(), intricate_model()
+    monitoring = Monitoring(
+        [IndexSampling("acoustic", stock.years, 0)],
+        [AgeSampling(name, stock.years, stock.ages, 0) for name in ("net", "acoustic")],
+    )
+    simulator = Simulator(stock, model, monitoring, fishing_mortality=intricate_fishing())
+    estimator = CatchAtAge(
+        stock,
+        density_dependence={2: Parameter(), 4: Parameter()},
+        recruitment=RecruitmentVariation(0),
+        index_variance="fixed",
+        index_sd=0.01,
+        composition_variance=1e-4,
+        optimiser=JaxoptLBFGSB(),
+    )
+    fitted = fit(estimator, select(simulator.replicates(1)[1], 0))
+    assert fitted.converged
+    assert_allclose(jax.tree.leaves(fitted.model), jax.tree.leaves(model), rtol=1e-3)

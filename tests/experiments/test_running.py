@@ -190,3 +190,23 @@ def test_workers_are_other_processes_and_a_lost_one_is_reported():
     assert os.getpid() not in outputs
     with pytest.raises(WorkerError, match="fewer workers"):
         list(run_jobs([Job(os._exit, (9,), 1)], 2, None))
+
+
+def test_intervals_and_catch_conditioning(study, tmp_path):
+    changes = {
+        "estimator.standard_errors": True,
+        "truth.condition_on": "catch",
+        "truth.unfished_recruits": 60,
+        "observation.draws_per_history": 2,
+    }
+    results = run_study(study, tmp_path, overrides=changes, workers=1)
+    rows = results.estimates.query("scenario == 'right' and quantity == 'ssb_final' and se > 0")
+    assert_allclose(np.log(rows.upper / rows.lower), 2 * 1.96 * rows.se / rows.estimate, rtol=1e-4)
+    summary = results.summary.set_index(["scenario", "quantity"])
+    covered = rows["true"].between(rows.lower, rows.upper)
+    assert len(rows) == summary.n_intervals["right", "ssb_final"] > 8
+    assert_allclose(summary.coverage["right", "ssb_final"], covered.mean())
+    assert summary.n_intervals[IGNORED, "Md0"] == 0
+    assert (results.fits.query("scenario == @IGNORED").catch_shortfall > 0).all()
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "could not supply the recorded catches" in page
