@@ -5,23 +5,33 @@ import os
 import jax
 import jaxlib
 
-# XLA's CPU runtime dispatches each operation of a loop body separately unless the loop is
-# "small". A year of age-structured dynamics is a few dozen tiny operations, so dispatch would
-# cost several times the arithmetic. Raising the threshold compiles each loop to one kernel.
-_FUSE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
-# The older code generator compiles these models in half the time, and they run as fast. Later
-# releases of jaxlib drop the flag, and abort on any that they do not know.
-_OLDER_GENERATOR = "--xla_cpu_use_fusion_emitters=false"
+# XLA aborts on a flag that it does not know, so each lists the jaxlib releases that it is given
+# to. On any other release, results are the same and fits are slower.
+_KNOWN = ("0.10.", "0.11.", "0.12.")
+_FLAGS = {
+    # The CPU runtime dispatches each operation of a loop body separately unless the loop is
+    # "small". A year of dynamics is a few dozen tiny operations, so dispatch would cost several
+    # times the arithmetic. Raising the threshold compiles each loop to one kernel.
+    "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000": ("",),
+    # Library kernels are slower on arrays this small, and stop the loop around them from fusing.
+    "--xla_cpu_experimental_ynn_fusion_type=": _KNOWN,
+    "--xla_cpu_prefer_vector_width=512": _KNOWN,
+    # The older code generator compiles these models in half the time, and they run as fast.
+    "--xla_cpu_use_fusion_emitters=false": ("0.10.",),
+}
 
 
 def configure() -> None:
-    """Switch JAX to float64 and ask XLA to fuse whole loops.
+    """Switch JAX to float64, and tune XLA for many small operations.
 
     XLA reads its flags once, at JAX's first computation. If that came before this call, results
-    are the same but fits are slower. A user's own backend options are left alone.
+    are the same but fits are slower. A flag that the user has set is left alone.
     """
     jax.config.update("jax_enable_x64", True)
-    flags = os.environ.get("XLA_FLAGS", "")
-    wanted = [_FUSE_LOOPS] + [_OLDER_GENERATOR] * jaxlib.__version__.startswith("0.10.")
-    added = [flag for flag in wanted if flag.partition("=")[0] not in flags]
-    os.environ["XLA_FLAGS"] = " ".join([flags, *added]).strip()
+    given = os.environ.get("XLA_FLAGS", "")
+    added = [
+        flag
+        for flag, releases in _FLAGS.items()
+        if jaxlib.__version__.startswith(releases) and flag.partition("=")[0] not in given
+    ]
+    os.environ["XLA_FLAGS"] = " ".join([given, *added]).strip()

@@ -30,7 +30,7 @@ from estimators.optimisers.memory import Memory
 from operating_models.checks import checked_number
 
 _SLOTS = 20
-_ROUND_LENGTH = 150  # evaluations; measuring the curvature costs one for each parameter
+_SHORTEST_ROUND = 150
 _COLD_ROUND_LENGTH = 60  # curvature measured far from the minimum soon goes out of date
 _LONGEST_STEP = 2.0  # in units of the box's scale
 # A small gradient alone can mean a slope that flattens for ever. The next step must be small too.
@@ -91,6 +91,8 @@ class PreconditionedLBFGS(Optimiser):
     ) -> Minimum:
         start = jnp.clip(start, box.lower, box.upper)
         none_held = jnp.zeros(start.size, bool)
+        # Measuring the curvature costs about this many evaluations, so it pays only after as many.
+        round_length = max(_SHORTEST_ROUND, 3 * start.size // 2)
 
         def measure(state: _Rounds) -> _Rounds:
             hessian = difference_hessian(function, state.point.position, box)
@@ -99,7 +101,7 @@ class PreconditionedLBFGS(Optimiser):
 
         def one_round(state: _Rounds) -> _Rounds:
             fresh = state.stale
-            limit = jnp.where(fresh, _COLD_ROUND_LENGTH, _ROUND_LENGTH)
+            limit = jnp.where(fresh, _COLD_ROUND_LENGTH, round_length)
             limit = jnp.minimum(limit, self.max_evaluations - state.evaluations)
             state = _while_true(lambda state: state.stale, measure, state)
             search = self._search(function, box, state, limit)

@@ -129,14 +129,17 @@ class InstantaneousDynamics(Dynamics):
         if juveniles := self.strength.size:
             thinning = _log1p_ratio(rates.crowding * abundance[:, :juveniles])
             mean = jnp.concatenate([mean[:, :juveniles] * thinning, mean[:, juveniles:]], axis=1)
-        met = rates.fishing[:, None, None] * mean[None]
+        # Fleet by fleet, since sums over a fleet axis are several times slower to differentiate.
+        fleets = range(rates.fishing.size)
+        met = [rates.fishing[fleet] * mean for fleet in fleets]
         return Year(
             numbers=abundance,
             ssb=jnp.sum(abundance * schedule.fecundity),
             fishing_mortality=rates.fishing,
-            catch=rates.fishing * jnp.sum(mean[None] * schedule.catch_value, axis=(1, 2)),
-            catch_at_age=met * schedule.caught,
-            directed_yield=jnp.sum(met * schedule.yield_value),
+            catch=rates.fishing
+            * jnp.stack([jnp.sum(mean * schedule.catch_value[k]) for k in fleets]),
+            catch_at_age=jnp.stack([met[k] * schedule.caught[k] for k in fleets]),
+            directed_yield=jnp.sum(jnp.stack(met) * schedule.yield_value),
         )
 
     def equilibrium(self, schedule: Schedule, fishing: Float[Array, " fleet"]) -> State:
