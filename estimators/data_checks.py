@@ -4,7 +4,7 @@ import numpy as np
 
 from operating_models import InputError, Observations, Stock
 from operating_models.history import checked_removals
-from operating_models.observations import composition_window, survey_weights
+from operating_models.observations import composition_window, outside_f_window, survey_weights
 
 
 def check_structure(stock: Stock, observations: Observations, *, batched: bool) -> None:
@@ -25,6 +25,10 @@ def check_structure(stock: Stock, observations: Observations, *, batched: bool) 
         if ages.proportions.ndim != 2 + leading:
             raise InputError(f"ages of {ages.source!r} must have one row for each year")
         composition_window(stock, ages.source, ages.years, ages.ages)
+    if (estimate := observations.outside_f) is not None:
+        if estimate.value.ndim != leading:
+            raise InputError("outside F must have one value for each data set")
+        outside_f_window(stock, estimate.age, estimate.years)
 
 
 def check_values(stock: Stock, observations: Observations) -> None:

@@ -9,6 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
+from operating_models import OutsideF, Stock, Year
+from operating_models.observations import directed_f_at_age
+
 # Added to an estimated variance, so that data fitted exactly still have a finite minimum.
 VARIANCE_FLOOR = 1e-6
 # How many observations the prior on a separately estimated variance is worth.
@@ -77,3 +80,12 @@ def autoregressive_penalty(
     innovations = deviations[1:] - autocorrelation * deviations[:-1]
     squares = deviations[0] ** 2 + jnp.sum(innovations**2) / (1 - autocorrelation**2)
     return squares / (2 * sd**2)
+
+
+def outside_f_terms(stock: Stock, estimate: OutsideF | None, history: Year) -> dict[str, Scalar]:
+    """The penalty for straying from an outside estimate of F, by name, if the data have one."""
+    if estimate is None:
+        return {}
+    fishing = directed_f_at_age(stock, history, estimate.age, estimate.years)
+    sd = estimate.spread * fishing if estimate.is_cv else estimate.spread
+    return {"outside F": ((estimate.value - fishing) / sd) ** 2 / 2}

@@ -3,9 +3,10 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Scalar
+from jaxtyping import Array, PRNGKeyArray, Scalar
 
 from operating_models.checks import InputError, checked, checked_number
 
@@ -108,3 +109,37 @@ class Parameter(eqx.Module):
         upper = jnp.fmin(self.upper, jnp.inf)
         free = jnp.isnan(self.fixed)
         return jnp.where(free, lower, self.fixed), jnp.where(free, upper, self.fixed)
+
+    def check_drawable(self, name: str, least: float = -np.inf) -> None:
+        """Refuse a treatment that is not a distribution."""
+        bounded = self.lower > least and np.isfinite(self.upper)
+        if np.isnan(self.fixed) and self.prior is None and not bounded:
+            above = f", both above {least:g}" if np.isfinite(least) else ""
+            raise InputError(f"{name}: needs a fixed value, a prior, or lower and upper{above}")
+
+    def draw(self, key: PRNGKeyArray, least: float, most: float, *, log: bool = False) -> Scalar:
+        """One value from the prior, cut off at the bounds and at `least` and `most`.
+
+        Without a prior it is uniform between the bounds, on the log scale if `log`.
+        """
+        lower, upper = self.bounds(least)
+        upper = jnp.minimum(upper, most)
+        log = log if self.prior is None else isinstance(self.prior, LogNormal)
+        ends = jnp.log(jnp.stack([lower, upper])) if log else jnp.stack([lower, upper])
+        if self.prior is None:
+            value = jax.random.uniform(key, (), float, *ends)
+        else:
+            centre = jnp.log(self.prior.centre) if log else self.prior.centre
+            standard = jax.random.truncated_normal(key, *(ends - centre) / self.prior.sd, (), float)
+            value = centre + self.prior.sd * standard
+        return jnp.where(lower == upper, lower, jnp.exp(value) if log else value)
+
+
+def treatment_of(name: str, treatment: Parameter | None, **limits: Any) -> Parameter:
+    """A checked `treatment`, or a free parameter if it is None."""
+    if treatment is None:
+        return Parameter()
+    if not isinstance(treatment, Parameter):
+        raise InputError(f"{name} must be a Parameter, such as Parameter(fixed={treatment!r})")
+    treatment.check(name, **limits)
+    return treatment

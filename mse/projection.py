@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from operating_models import History, InputError, OperatingModel, Stock
-from operating_models.checks import checked, checked_number, position_of
-from operating_models.dynamics.conditioning import MAX_FISHING_MORTALITY, Removals, run_removals
+from operating_models.checks import checked, checked_count, checked_number, position_of
+from operating_models.dynamics.interface import MAX_FISHING_MORTALITY, Removals
 from operating_models.history import checked_multipliers
 
 
@@ -36,9 +36,8 @@ def project(
         fishing_mortality: By fleet name, per year.
         recruitment_multipliers: `[year]`, on the stock-recruit curve. All 1 if None.
     """
-    model.check(stock.ages)
-    if not isinstance(years, int | np.integer) or years < 1:
-        raise InputError("years must be the number of years to project, 1 or more")
+    model.check(stock)
+    years = checked_count("years", years)
     if history.ssb.ndim != 1:
         raise InputError("history is a batch: project one replicate, or map over them")
     if (history.ages, history.groups) != (stock.ages, stock.groups):
@@ -86,6 +85,6 @@ def _project(
     target = jnp.stack([jnp.broadcast_to(values, years) for values in targets], axis=1)
     removals = Removals(target, jnp.broadcast_to(is_catch, target.shape), jnp.full(years, cap))
     future = schedule.at(np.full(years, len(stock.years) - 1))
-    outcome = run_removals(dynamics, history.final_state, future, removals, multipliers)
+    outcome = dynamics.run_removals(history.final_state, future, removals, multipliers)
     first = history.years.stop
     return History.of(stock, range(first, first + years), outcome, dynamics.unfished_ssb)

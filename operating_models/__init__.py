@@ -5,27 +5,33 @@ Importing this package switches JAX to float64. The names below are the public i
 
 from operating_models import backend as _backend
 from operating_models.batching import select
+from operating_models.calibration import calibrate
 from operating_models.checks import InputError
+from operating_models.cohorts import PerRecruit, ReferencePoints, per_recruit, reference_points
+from operating_models.dynamics.discrete import DiscreteModel
 from operating_models.dynamics.instantaneous import InstantaneousModel
 from operating_models.dynamics.interface import OperatingModel, State, Year
+from operating_models.growth import Demography, demography, demography_draws, generation_time
 from operating_models.history import History, simulate
-from operating_models.monitoring import AgeSampling, IndexSampling, Monitoring
-from operating_models.observations import AgeComposition, Index, Observations
+from operating_models.monitoring import AgeSampling, IndexSampling, Monitoring, OutsideFSampling
+from operating_models.observations import AgeComposition, Index, Observations, OutsideF
 from operating_models.readers.folder import StockData, bundled_stocks, load_stock
 from operating_models.recruitment import (
     RecruitmentVariation,
     compensation_from_steepness,
     steepness_from_compensation,
 )
-from operating_models.reference_points import MaximumYield, equilibrium, maximum_yield
 from operating_models.simulator import Simulator
 from operating_models.stock import Fleet, Stock, Survey, Units
+from operating_models.yields import MaximumYield, equilibrium, maximum_yield
 
 _backend.configure()
 
 __all__ = [
     "AgeComposition",
     "AgeSampling",
+    "Demography",
+    "DiscreteModel",
     "Fleet",
     "History",
     "Index",
@@ -36,7 +42,11 @@ __all__ = [
     "Monitoring",
     "Observations",
     "OperatingModel",
+    "OutsideF",
+    "OutsideFSampling",
+    "PerRecruit",
     "RecruitmentVariation",
+    "ReferencePoints",
     "Simulator",
     "State",
     "Stock",
@@ -45,10 +55,16 @@ __all__ = [
     "Units",
     "Year",
     "bundled_stocks",
+    "calibrate",
     "compensation_from_steepness",
+    "demography",
+    "demography_draws",
     "equilibrium",
+    "generation_time",
     "load_stock",
     "maximum_yield",
+    "per_recruit",
+    "reference_points",
     "select",
     "simulate",
     "steepness_from_compensation",

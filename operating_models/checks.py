@@ -61,6 +61,13 @@ def checked_number(name: str, value: Any, **limits: float) -> Any:
     return array
 
 
+def checked_count(name: str, value: Any) -> int:
+    """Refuse anything but a whole number of 1 or more."""
+    if not isinstance(value, int | np.integer) or value < 1:
+        raise InputError(f"{name}: must be a whole number, 1 or more, but is {value!r}")
+    return int(value)
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest of the `known` names, or else lists them."""
     names = list(known)

@@ -9,8 +9,13 @@ import pandas as pd
 from jaxtyping import Array, Float, Scalar
 
 from operating_models.checks import InputError, checked, checked_number, is_traced
-from operating_models.dynamics.conditioning import MAX_FISHING_MORTALITY, Removals, run_removals
-from operating_models.dynamics.interface import OperatingModel, State, Year
+from operating_models.dynamics.interface import (
+    MAX_FISHING_MORTALITY,
+    OperatingModel,
+    Removals,
+    State,
+    Year,
+)
 from operating_models.stock import Stock
 
 
@@ -98,7 +103,7 @@ def simulate(
         max_fishing_mortality: The most that one fleet will exert to take its catch. What it
             cannot take is recorded in `shortfall`.
     """
-    model.check(stock.ages)
+    model.check(stock)
     target = checked_removals(stock, catch, fishing_mortality)
     multipliers = checked_multipliers(recruitment_multipliers, len(stock.years))
     cap = checked_number("max_fishing_mortality", max_fishing_mortality, above=0)
@@ -118,7 +123,7 @@ def _simulate(
     dynamics = model.dynamics(schedule.at(0))
     if is_catch:
         removals = Removals(target, jnp.ones(target.shape, bool), jnp.full(len(target), cap))
-        outcome = run_removals(dynamics, dynamics.unfished, schedule, removals, multipliers)
+        outcome = dynamics.run_removals(dynamics.unfished, schedule, removals, multipliers)
     else:
         state, years = dynamics.run(dynamics.unfished, schedule, target, multipliers)
         outcome = state, years, jnp.zeros_like(target)

@@ -7,16 +7,20 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, Scalar
 
-from operating_models.checks import InputError, checked_number, require_unique
+from operating_models.checks import checked_number, require_unique
 from operating_models.dynamics.interface import Year
 from operating_models.observations import (
     AgeComposition,
     Index,
     Observations,
+    OutsideF,
     composition_window,
+    directed_f_at_age,
     expected_at_age,
     expected_index,
+    outside_f_window,
     survey_weights,
+    unbroken,
 )
 from operating_models.randomness import process_key, yearly_normals
 from operating_models.stock import Stock
@@ -30,7 +34,7 @@ class IndexSampling(eqx.Module):
     sd: Scalar
 
     def __init__(self, survey: str, years: range, sd: Any) -> None:
-        self.survey, self.years = survey, _unbroken(f"index {survey!r}: years", years)
+        self.survey, self.years = survey, unbroken(f"index {survey!r}: years", years)
         self.sd = checked_number(f"index {survey!r}: sd", sd, at_least=0)
 
     def draw(self, stock: Stock, record: Year, key: PRNGKeyArray) -> Index:
@@ -54,8 +58,8 @@ class AgeSampling(eqx.Module):
 
     def __init__(self, source: str, years: range, ages: range, variance: Any) -> None:
         self.source = source
-        self.years = _unbroken(f"ages of {source!r}: years", years)
-        self.ages = _unbroken(f"ages of {source!r}: ages", ages)
+        self.years = unbroken(f"ages of {source!r}: years", years)
+        self.ages = unbroken(f"ages of {source!r}: ages", ages)
         self.variance = checked_number(f"ages of {source!r}: variance", variance, at_least=0)
 
     def draw(self, stock: Stock, record: Year, key: PRNGKeyArray) -> AgeComposition:
@@ -72,19 +76,43 @@ class AgeSampling(eqx.Module):
         )
 
 
+class OutsideFSampling(eqx.Module):
+    """An outside estimate of directed F at one age, with lognormal error of log-scale `sd`.
+
+    It comes with a standard deviation of `sd` times the estimate.
+    """
+
+    age: int = eqx.field(static=True)
+    years: range = eqx.field(static=True)
+    sd: Scalar
+
+    def __init__(self, age: int, years: range, sd: Any) -> None:
+        self.age, self.years = age, unbroken("outside F: years", years)
+        self.sd = checked_number("outside F: sd", sd, above=0)
+
+    def draw(self, stock: Stock, record: Year, key: PRNGKeyArray) -> OutsideF:
+        """One realisation."""
+        noise = self.sd * yearly_normals(process_key(key, "outside F"), self.years[:1])[0]
+        value = directed_f_at_age(stock, record, self.age, self.years) * jnp.exp(noise)
+        return OutsideF(self.age, self.years, value, sd=self.sd * value)
+
+
 class Monitoring(eqx.Module):
     """All the data collected on a stock. Catches have lognormal error of log-scale `catch_sd`."""
 
     indices: tuple[IndexSampling, ...]
     compositions: tuple[AgeSampling, ...]
     catch_sd: Scalar
+    outside_f: OutsideFSampling | None
 
     def __init__(
         self,
         indices: Sequence[IndexSampling] = (),
         compositions: Sequence[AgeSampling] = (),
         catch_sd: Any = 0.0,
+        outside_f: OutsideFSampling | None = None,
     ) -> None:
+        self.outside_f = outside_f
         self.indices, self.compositions = tuple(indices), tuple(compositions)
         self.catch_sd = checked_number("catch_sd", catch_sd, at_least=0)
         require_unique("index", [index.survey for index in self.indices])
@@ -96,6 +124,8 @@ class Monitoring(eqx.Module):
             survey_weights(stock, index.survey, index.years)
         for ages in self.compositions:
             composition_window(stock, ages.source, ages.years, ages.ages)
+        if self.outside_f is not None:
+            outside_f_window(stock, self.outside_f.age, self.outside_f.years)
 
     def observe(self, stock: Stock, history: Year, key: PRNGKeyArray) -> Observations:
         """One data set from `history`. Map over keys for several."""
@@ -107,10 +137,5 @@ class Monitoring(eqx.Module):
             history.catch * jnp.exp(self.catch_sd * jnp.stack(normals, axis=1)),
             [index.draw(stock, history, key) for index in self.indices],
             [ages.draw(stock, history, key) for ages in self.compositions],
+            None if self.outside_f is None else self.outside_f.draw(stock, history, key),
         )
-
-
-def _unbroken(label: str, values: range) -> range:
-    if not isinstance(values, range) or values.step != 1:
-        raise InputError(f"{label} must be a range with a step of 1")
-    return values

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
-from operating_models.checks import InputError, is_traced, position_of, require_unique
+from operating_models.checks import InputError, checked, is_traced, position_of, require_unique
 from operating_models.dynamics.interface import Year
 from operating_models.stock import Stock, span
 
@@ -94,6 +94,31 @@ class AgeComposition(eqx.Module):
         )
 
 
+class OutsideF(eqx.Module):
+    """An estimate, from another analysis, of mean directed F at one age over some years.
+
+    Args:
+        sd: Its standard deviation. The penalty is `((value - F) / sd)**2 / 2`.
+        cv: Give this in place of `sd` for a standard deviation of `cv` times the model's F.
+    """
+
+    age: int = eqx.field(static=True)
+    years: range = eqx.field(static=True)
+    value: Float[Array, "*replicate"]
+    spread: Float[Array, "*replicate"]
+    is_cv: bool = eqx.field(static=True)
+
+    def __init__(
+        self, age: int, years: range, value: Any, *, sd: Any = None, cv: Any = None
+    ) -> None:
+        if (sd is None) == (cv is None):
+            raise InputError("outside F: give one of sd and cv")
+        self.age, self.years, self.is_cv = age, unbroken("outside F: years", years), sd is None
+        self.value = checked("outside F: value", value, at_least=0)
+        spread = checked("outside F: sd or cv", cv if sd is None else sd, above=0)
+        self.spread = spread + 0 * self.value
+
+
 class Observations(eqx.Module):
     """One data set, or several along a leading axis.
 
@@ -105,16 +130,21 @@ class Observations(eqx.Module):
     catch: Float[Array, "*replicate year fleet"]
     indices: tuple[Index, ...]
     compositions: tuple[AgeComposition, ...]
+    outside_f: OutsideF | None
 
     def __init__(
-        self, catch: Any, indices: Sequence[Index] = (), compositions: Sequence[AgeComposition] = ()
+        self,
+        catch: Any,
+        indices: Sequence[Index] = (),
+        compositions: Sequence[AgeComposition] = (),
+        outside_f: OutsideF | None = None,
     ) -> None:
         if isinstance(catch, pd.DataFrame):
             raise InputError(
                 "catch must be an array in the stock's order of years and fleets; from a table, "
                 "use table.loc[list(stock.years), list(stock.fleet_names)].to_numpy()"
             )
-        self.catch = _floats(catch)
+        self.catch, self.outside_f = _floats(catch), outside_f
         self.indices, self.compositions = tuple(indices), tuple(compositions)
         require_unique("index", [index.survey for index in self.indices])
         require_unique("age composition", [ages.source for ages in self.compositions])
@@ -131,6 +161,13 @@ def _mask(label: str, observed: Any, present: Any) -> Any:
     if mask.shape != present.shape:
         raise InputError(f"{label}: observed has shape {mask.shape}, but must be {present.shape}")
     return mask
+
+
+def unbroken(label: str, values: range) -> range:
+    """Refuse years or ages that are not a range with a step of 1."""
+    if not isinstance(values, range) or values.step != 1:
+        raise InputError(f"{label} must be a range with a step of 1")
+    return values
 
 
 def window(label: str, part: range, whole: range) -> slice:
@@ -177,3 +214,22 @@ def expected_at_age(
         return record.catch_at_age[rows, stock.fleet_names.index(source), :, columns].sum(axis=1)
     selectivity = stock.surveys[stock.survey_names.index(source)].selectivity
     return jnp.sum(record.numbers[rows, :, columns] * selectivity[rows, :, columns], axis=1)
+
+
+def outside_f_window(stock: Stock, age: int, years: range) -> tuple[slice, slice]:
+    """The rows and the column that an outside F covers, once checked against `stock`."""
+    if stock.is_bycatch.all():
+        raise InputError("outside F: the stock has no directed fleet")
+    return (
+        window("outside F: years", years, stock.years),
+        window("outside F: age", range(age, age + 1), stock.ages),
+    )
+
+
+def directed_f_at_age(stock: Stock, record: Year, age: int, years: range) -> Float[Array, ""]:
+    """The mean over `years` of the directed fleets' F at one age, weighting groups by numbers."""
+    rows, column = outside_f_window(stock, age, years)
+    directed = np.flatnonzero(~stock.is_bycatch)
+    fishing = sum(record.f_at_age[rows, fleet, :, column] for fleet in directed)
+    numbers = record.numbers[rows, :, column]
+    return jnp.mean(jnp.sum(fishing * numbers, axis=(1, 2)) / jnp.sum(numbers, axis=(1, 2)))

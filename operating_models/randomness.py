@@ -10,10 +10,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from operating_models.checks import checked_number
+
 
 def process_key(key: PRNGKeyArray, process: str) -> PRNGKeyArray:
     """The key of one named source of randomness."""
     return jax.random.fold_in(key, zlib.crc32(process.encode()))
+
+
+def seed_key(seed: int, stream: str) -> PRNGKeyArray:
+    """The key of one named stream of a user's seed, whatever JAX's default generator."""
+    checked_number("seed", seed, at_least=0, below=2**32)
+    return process_key(jax.random.key(seed, impl="threefry2x32"), stream)
 
 
 def yearly_normals(

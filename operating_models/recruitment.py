@@ -7,24 +7,33 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from operating_models.checks import checked, checked_number
+from operating_models.checks import InputError, checked, checked_number
 from operating_models.randomness import process_key, yearly_normals
 
 # A steepness of 1 is an infinite compensation ratio. At this finite one, recruitment is within
 # 1e-8 of constant down to a ten-thousandth of unfished spawning output.
-_LARGEST_COMPENSATION = 1e12
+CONSTANT_RECRUITMENT = 1e12
 
 
 def compensation_from_steepness(steepness: Any) -> Any:
     """The compensation ratio `4h / (1 - h)` for a steepness h in (0.2, 1]."""
     steepness = checked("steepness", steepness, above=0.2, at_most=1)
-    return 4 * steepness / (1 - steepness).clip(min=4 / _LARGEST_COMPENSATION)
+    return (4 * steepness / (1 - steepness).clip(min=1e-15)).clip(max=CONSTANT_RECRUITMENT)
 
 
 def steepness_from_compensation(compensation_ratio: Any) -> Any:
     """The steepness `CR / (CR + 4)` for a compensation ratio above 1."""
     compensation_ratio = checked("compensation_ratio", compensation_ratio, above=1)
     return compensation_ratio / (compensation_ratio + 4)
+
+
+def checked_compensation(compensation_ratio: Any, steepness: Any) -> Any:
+    """The compensation ratio from whichever of the two is given."""
+    if (compensation_ratio is None) == (steepness is None):
+        raise InputError("give one of compensation_ratio and steepness")
+    if compensation_ratio is None:
+        compensation_ratio = compensation_from_steepness(steepness)
+    return checked_number("compensation_ratio", compensation_ratio, above=1)
 
 
 class BevertonHolt(eqx.Module):

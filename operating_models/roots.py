@@ -8,6 +8,7 @@ the cost of a gradient does not grow with the number of iterations.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -36,19 +37,26 @@ def newton_from_below(function: ScalarFunction) -> Scalar:
     return improve(improve(root))
 
 
+def narrow(
+    too_low: Callable[[Scalar], Array], lower: Scalar, upper: Scalar, halvings: Any = 48
+) -> tuple[Scalar, Scalar]:
+    """The two ends of a short interval in which `too_low` turns false."""
+
+    def halve(_: int, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        middle = (bracket[0] + bracket[1]) / 2
+        beyond = too_low(middle)
+        return jnp.where(beyond, middle, bracket[0]), jnp.where(beyond, bracket[1], middle)
+
+    return jax.lax.fori_loop(0, halvings, halve, (lower, upper))
+
+
 def bisect(function: ScalarFunction, lower: Scalar, upper: Scalar) -> Scalar:
     """Where `function` falls through zero between `lower` and `upper`.
 
     If it never does, the result is the end nearer to a crossing, with a derivative of zero.
     """
     lower, upper = jax.lax.stop_gradient((lower, upper))
-
-    def halve(_: int, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-        middle = (bracket[0] + bracket[1]) / 2
-        beyond = function(middle) > 0
-        return jnp.where(beyond, middle, bracket[0]), jnp.where(beyond, bracket[1], middle)
-
-    left, right = jax.lax.fori_loop(0, 48, halve, (lower, upper))
+    left, right = narrow(lambda x: function(x) > 0, lower, upper)
     inside = (left > lower) & (right < upper)
     root = jnp.where(inside, (left + right) / 2, jnp.where(left > lower, upper, lower))
 

@@ -9,13 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from operating_models.batching import map_replicates
-from operating_models.checks import InputError, checked, checked_number
-from operating_models.dynamics.conditioning import MAX_FISHING_MORTALITY
-from operating_models.dynamics.interface import OperatingModel
+from operating_models.checks import checked, checked_count, checked_number
+from operating_models.dynamics.interface import MAX_FISHING_MORTALITY, OperatingModel
 from operating_models.history import History, checked_removals, simulate
 from operating_models.monitoring import Monitoring
 from operating_models.observations import Observations
-from operating_models.randomness import process_key
+from operating_models.randomness import process_key, seed_key
 from operating_models.recruitment import RecruitmentVariation
 from operating_models.stock import Stock
 
@@ -52,11 +51,9 @@ class Simulator(eqx.Module):
         max_fishing_mortality: Any = MAX_FISHING_MORTALITY,
         draws_per_history: int = 1,
     ) -> None:
-        model.check(stock.ages)
+        model.check(stock)
         monitoring.check(stock)
         target = checked_removals(stock, catch, fishing_mortality)
-        if not isinstance(draws_per_history, int) or draws_per_history < 1:
-            raise InputError("draws_per_history must be a whole number, 1 or more")
         self.stock, self.model, self.monitoring = stock, model, monitoring
         self.recruitment = recruitment or RecruitmentVariation()
         self.catch = None if catch is None else target
@@ -64,7 +61,7 @@ class Simulator(eqx.Module):
         self.max_fishing_mortality = checked_number(
             "max_fishing_mortality", max_fishing_mortality, above=0
         )
-        self.draws_per_history = draws_per_history
+        self.draws_per_history = checked_count("draws_per_history", draws_per_history)
 
     def replicate(self, key: PRNGKeyArray, number: Any) -> tuple[History, Observations]:
         """The truth and data of one replicate. Works under `jit`, `vmap` and `grad`."""
@@ -90,8 +87,7 @@ class Simulator(eqx.Module):
         """
         listed = np.arange(numbers) if isinstance(numbers, int | np.integer) else numbers
         checked("replicate numbers", listed, at_least=0, below=2**32)
-        checked_number("seed", seed, at_least=0, below=2**32)
-        key = process_key(jax.random.key(seed, impl="threefry2x32"), stream)
+        key = seed_key(seed, stream)
         return map_replicates(_replicate, (self, key), np.asarray(listed, dtype=np.int64))
 
 

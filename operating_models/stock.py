@@ -1,5 +1,6 @@
 """What is known of a stock in advance: its biology, fleets and surveys."""
 
+import operator
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -9,7 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from operating_models.checks import InputError, checked, is_traced, position_of, require_unique
+from operating_models.checks import (
+    InputError,
+    checked,
+    checked_number,
+    is_traced,
+    position_of,
+    require_unique,
+)
 
 
 class Units(eqx.Module):
@@ -30,6 +38,8 @@ class Fleet(eqx.Module):
     Attributes:
         weight: Weight of a caught fish. The stock's weight if None.
         first_year: The fleet takes nothing before this year. The stock's first year if None.
+        timing: The share of the year gone when it harvests, in the discrete model. In the
+            instantaneous model every fleet fishes all year.
     """
 
     name: str = eqx.field(static=True)
@@ -40,6 +50,13 @@ class Fleet(eqx.Module):
     discard_mortality: Any = 1.0
     weight: Any = None
     first_year: int | None = eqx.field(static=True, default=None)
+    timing: float = eqx.field(static=True, default=0.5)
+
+    def caught_and_discarded(self) -> tuple[Any, Any]:
+        """What an F of 1 kills at each age: the part that counts as catch, and the rest."""
+        retained = self.selectivity * self.retention
+        discarded = (self.selectivity - retained) * self.discard_mortality
+        return (retained + discarded, 0 * discarded) if self.bycatch else (retained, discarded)
 
 
 class Survey(eqx.Module):
@@ -72,6 +89,9 @@ class Schedule(eqx.Module):
     catch_value: Float[Array, "*year fleet group age"]
     yield_value: Float[Array, "*year fleet group age"]
     first_age: int = eqx.field(static=True)
+    spawning_time: float = eqx.field(static=True)
+    timing: tuple[float, ...] = eqx.field(static=True)
+    bycatch: tuple[bool, ...] = eqx.field(static=True)
 
     def at(self, position: Any) -> "Schedule":
         """The year or years at `position`, counted from the stock's first."""
@@ -91,6 +111,7 @@ class Stock(eqx.Module):
         weight: Weight of one fish at the start of the year.
         maturity: Share of fish that spawn.
         fecundity: Spawning output per fish, mature or not. `weight * maturity` if None.
+        spawning_time: The share of the year gone when spawning output is counted.
         groups: Regions or sexes. They share one stock-recruit curve and do not mix.
         recruitment_share: Each group's share of recruits. Equal if None.
     """
@@ -99,6 +120,7 @@ class Stock(eqx.Module):
     years: range = eqx.field(static=True)
     ages: range = eqx.field(static=True)
     groups: tuple[str, ...] = eqx.field(static=True)
+    spawning_time: float = eqx.field(static=True)
     units: Units
     natural_mortality: Float[Array, "year group age"]
     weight: Float[Array, "year group age"]
@@ -119,6 +141,7 @@ class Stock(eqx.Module):
         fleets: Sequence[Fleet],
         surveys: Sequence[Survey] = (),
         fecundity: Any = None,
+        spawning_time: float = 0.0,
         groups: Sequence[str] = ("all",),
         recruitment_share: Any = None,
         name: str = "stock",
@@ -128,6 +151,7 @@ class Stock(eqx.Module):
         self.units = units or Units()
         self.years = _consecutive("years", years)
         self.ages = _consecutive("ages", ages)
+        self.spawning_time = _time("spawning_time", spawning_time)
         self.groups = tuple(groups)
         if not self.groups or not fleets:
             raise InputError("a stock needs at least one group and one fleet")
@@ -161,25 +185,38 @@ class Stock(eqx.Module):
         return np.array([fleet.bycatch for fleet in self.fleets])
 
     @property
+    def timing(self) -> tuple[float, ...]:
+        """When each fleet harvests, in the discrete model."""
+        return tuple(fleet.timing for fleet in self.fleets)
+
+    @property
     def is_operating(self) -> np.ndarray:
         """Flags `[year, fleet]`, false before each fleet's first year."""
         first_years = [fleet.first_year for fleet in self.fleets]
         return np.array(self.years)[:, None] >= np.array(first_years)[None, :]
 
-    def year_position(self, year: int) -> int:
-        """Where a calendar year stands on the `year` axis."""
+    def year_position(self, year: int | None) -> int:
+        """Where a calendar year, by default the last, stands on the `year` axis."""
+        year = self.years[-1] if year is None else year
         if year not in self.years:
             raise InputError(f"year {year} is outside the stock's {span(self.years)}")
         return self.years.index(year)
+
+    def scaled(self, **multipliers: Any) -> "Stock":
+        """This stock with some of its biology multiplied, as in `scaled(natural_mortality=1.2)`."""
+        stock = self
+        for name, value in multipliers.items():
+            position_of("schedule", name, ("natural_mortality", "fecundity"))
+            product = getattr(self, name) * self._expand(f"multiplier of {name}", value, above=0)
+            stock = eqx.tree_at(operator.attrgetter(name), stock, product)
+        return stock
 
     def schedule(self) -> Schedule:
         """The coefficients of the dynamics in every year."""
         killed, caught, catch_value, yield_value = [], [], [], []
         for fleet in self.fleets:
-            retained = fleet.selectivity * fleet.retention
-            dead = retained + (fleet.selectivity - retained) * fleet.discard_mortality
-            counted = dead if fleet.bycatch else retained
-            killed.append(dead)
+            counted, discarded = fleet.caught_and_discarded()
+            killed.append(counted + discarded)
             caught.append(counted)
             catch_value.append(counted * fleet.weight if fleet.catch_unit == "weight" else counted)
             yield_value.append(counted * fleet.weight * (0.0 if fleet.bycatch else 1.0))
@@ -194,6 +231,9 @@ class Stock(eqx.Module):
             catch_value=jnp.stack(catch_value, axis=1),
             yield_value=jnp.stack(yield_value, axis=1),
             first_age=self.ages[0],
+            spawning_time=self.spawning_time,
+            timing=self.timing,
+            bycatch=tuple(fleet.bycatch for fleet in self.fleets),
         )
 
     def _expand(self, name: str, value: Any, **limits: float) -> Any:
@@ -226,6 +266,7 @@ class Stock(eqx.Module):
             ),
             weight=self._expand(f"{label} weight", weight, at_least=0),
             first_year=int(first_year),
+            timing=_time(f"{label} timing", fleet.timing),
         )
 
     def _expand_survey(self, survey: Survey) -> Survey:
@@ -256,6 +297,10 @@ def _consecutive(name: str, values: Sequence[int]) -> range:
     if array.ndim != 1 or len(array) < 2 or (np.diff(array) != 1).any() or array[0] % 1:
         raise InputError(f"{name} must be two or more consecutive whole numbers")
     return range(int(array[0]), int(array[-1]) + 1)
+
+
+def _time(name: str, value: float) -> float:
+    return float(checked_number(name, value, at_least=0, at_most=1))
 
 
 def _shares(shares: Any, groups: int) -> Any:

@@ -1,4 +1,4 @@
-"""Fitting one data set, or thousands that resemble each other."""
+"""Catch-at-age fits to one data set, or to thousands that resemble each other."""
 
 from typing import Any
 
@@ -9,15 +9,14 @@ import numpy as np
 
 from estimators.catch_at_age.layout import parameter_names
 from estimators.catch_at_age.objective import Objective
-from estimators.catch_at_age.results import Fit
 from estimators.catch_at_age.settings import CatchAtAge
 from estimators.catch_at_age.starting import starting_vector
-from estimators.data_checks import check_structure, check_values
+from estimators.data_checks import check_structure
 from estimators.optimisers.curvature import difference_hessian, positive_inverse
 from estimators.optimisers.interface import Matrix, Status, Vector
+from estimators.results import Fit
 from operating_models import InputError, Observations, select
 from operating_models.batching import map_replicates, replicate_count
-from operating_models.checks import is_traced
 
 
 class WarmStart(eqx.Module):
@@ -29,35 +28,19 @@ class WarmStart(eqx.Module):
     vector: Vector
     covariance: Matrix
 
-
-def fit(estimator: CatchAtAge, observations: Observations, start: WarmStart | None = None) -> Fit:
-    """Fit one data set. Works under `jit` and `vmap`, where bad values give a status instead.
-
-    Raises:
-        InputError: If the data do not suit the estimator's stock.
-    """
-    check_structure(estimator.stock, observations, batched=False)
-    _check_start(estimator, start)
-    if is_traced((estimator, observations, start)):
-        if start is None:
-            item = observations, _starting_vector(estimator, observations)
-            return _fit_from(_shared(estimator, None), item)
-        return _fit_from(_shared(estimator, start), (observations, start.vector))
-    check_values(estimator.stock, observations)
-    batch = jax.tree.map(lambda values: np.asarray(values)[None], observations)
-    return select(fit_many(estimator, batch, start), 0)
+    def suits(self, estimator: CatchAtAge) -> bool:
+        """Whether `estimator` has as many parameters."""
+        return self.vector.shape == (len(parameter_names(estimator)),)
 
 
-def fit_many(
-    estimator: CatchAtAge, observations: Observations, start: WarmStart | None = None
-) -> Fit:
-    """Fit each data set of a batch. A failure sets that fit's status and affects no other.
+def fit_traced(estimator: CatchAtAge, observations: Observations, start: WarmStart | None) -> Fit:
+    """One attempt at one data set, inside compiled code."""
+    vector = _starting_vector(estimator, observations) if start is None else start.vector
+    return _fit_from(_shared(estimator, start), (observations, vector))
 
-    With a `start`, fits take a small fraction of the time. Any that fails from there is tried
-    again from its own data, and `evaluations` then counts the second attempt.
-    """
-    check_structure(estimator.stock, observations, batched=True)
-    _check_start(estimator, start)
+
+def fit_batch(estimator: CatchAtAge, observations: Observations, start: WarmStart | None) -> Fit:
+    """Every data set of a batch. Those that fail from a warm start are tried again cold."""
     if start is None:
         vectors = map_replicates(_starting_vector, estimator, observations)
         return map_replicates(_fit_from, _shared(estimator, None), (observations, vectors))
@@ -66,7 +49,7 @@ def fit_many(
     fits = map_replicates(_fit_from, _shared(estimator, start), (observations, vectors))
     failed = np.flatnonzero(~fits.converged)
     if failed.size:
-        again = fit_many(estimator, select(observations, failed))
+        again = fit_batch(estimator, select(observations, failed), None)
         for first, second in zip(jax.tree.leaves(fits), jax.tree.leaves(again), strict=True):
             first[failed[again.converged]] = second[again.converged]
     return fits
@@ -78,7 +61,10 @@ def warm_start(estimator: CatchAtAge, pilots: Observations) -> WarmStart | None:
     Averaging over several pilots gives a start and a Hessian that suit a new data set better than
     those of any one.
     """
-    fits = fit_many(estimator, pilots)
+    if not isinstance(estimator, CatchAtAge):
+        raise InputError("only a catch-at-age estimator has a use for a warm start")
+    check_structure(estimator.stock, pilots, batched=True)
+    fits = fit_batch(estimator, pilots, None)
     usable = np.flatnonzero(fits.converged)
     if not usable.size:
         return None
@@ -89,11 +75,6 @@ def warm_start(estimator: CatchAtAge, pilots: Observations) -> WarmStart | None:
 
 
 _positive_inverse = jax.jit(positive_inverse)
-
-
-def _check_start(estimator: CatchAtAge, start: WarmStart | None) -> None:
-    if start is not None and start.vector.shape != (len(parameter_names(estimator)),):
-        raise InputError("this warm start was made for an estimator with other parameters")
 
 
 def _shared(estimator: CatchAtAge, start: WarmStart | None) -> tuple[CatchAtAge, Any, Any]:
@@ -131,6 +112,7 @@ def _fit_from(shared: tuple[CatchAtAge, Matrix, Any], item: tuple[Observations, 
         recruitment_deviations=estimates.recruitment_deviations,
         objective=minimum.value,
         components=objective.components(estimates, history),
+        parameter_count=jnp.sum((~box.fixed).astype(int)) + len(observations.indices),
         status=minimum.status,
         largest_gradient=minimum.largest_gradient,
         evaluations=minimum.evaluations,

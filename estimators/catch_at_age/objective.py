@@ -6,7 +6,13 @@ from jaxtyping import Scalar
 
 from estimators.catch_at_age.layout import Estimates, Layout
 from estimators.catch_at_age.settings import CatchAtAge
-from estimators.likelihoods import Logged, Scatter, autoregressive_penalty, centred_scatter
+from estimators.likelihoods import (
+    Logged,
+    Scatter,
+    autoregressive_penalty,
+    centred_scatter,
+    outside_f_terms,
+)
 from estimators.optimisers.interface import Vector
 from operating_models import History, Observations
 from operating_models.observations import expected_at_age, expected_index
@@ -63,6 +69,7 @@ class Objective(eqx.Module):
             "catch": catch_squares / (2 * estimator.catch_sd**2),
             **self._index_terms(history),
             **self._composition_terms(history),
+            **outside_f_terms(estimator.stock, self.observations.outside_f, history),
             "priors": self._priors(estimates),
         }
         if estimator.has_deviations:

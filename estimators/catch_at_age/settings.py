@@ -8,7 +8,7 @@ from jaxtyping import Scalar
 
 from estimators.optimisers.interface import Optimiser
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
-from estimators.parameters import LogNormal, Parameter
+from estimators.parameters import LogNormal, Parameter, treatment_of
 from operating_models import InputError, InstantaneousModel, RecruitmentVariation, Stock
 from operating_models.checks import checked_number, position_of
 
@@ -64,29 +64,29 @@ class CatchAtAge(eqx.Module):
         optimiser: Optimiser | None = None,
     ) -> None:
         self.stock = stock
-        self.unfished_recruits = _treatment("unfished_recruits", unfished_recruits, above=0)
-        self.compensation_ratio = _treatment("compensation_ratio", compensation_ratio, above=1)
+        self.unfished_recruits = treatment_of("unfished_recruits", unfished_recruits, above=0)
+        self.compensation_ratio = treatment_of("compensation_ratio", compensation_ratio, above=1)
         self.density_dependence = {
             age: _density_treatment(age, treatment)
             for age, treatment in (density_dependence or {}).items()
         }
         InstantaneousModel(
             1, 2, density_dependence=dict.fromkeys(self.density_dependence, 0)
-        ).check(stock.ages)
+        ).check(stock)
 
         years = len(stock.years)
         self.recruitment = recruitment or RecruitmentVariation(sd=0.3)
         self.has_deviations = bool(self.recruitment.sd > 0)
         if recruitment_deviations is not None and not self.has_deviations:
             raise InputError("recruitment_deviations are all 0 when the recruitment sd is 0")
-        self.recruitment_deviations = _treatment(
+        self.recruitment_deviations = treatment_of(
             "recruitment_deviations", recruitment_deviations, years=years
         )
         by_fleet = fishing_mortality or {}
         for name in by_fleet:
             position_of("fleet", name, stock.fleet_names)
         self.fishing_mortality = tuple(
-            _treatment(f"fishing_mortality of {name!r}", by_fleet.get(name), years=years, above=0)
+            treatment_of(f"fishing_mortality of {name!r}", by_fleet.get(name), years=years, above=0)
             for name in stock.fleet_names
         )
 
@@ -102,18 +102,9 @@ class CatchAtAge(eqx.Module):
         self.optimiser = optimiser or PreconditionedLBFGS()
 
 
-def _treatment(name: str, treatment: Parameter | None, **limits: Any) -> Parameter:
-    if treatment is None:
-        return Parameter()
-    if not isinstance(treatment, Parameter):
-        raise InputError(f"{name} must be a Parameter, such as Parameter(fixed={treatment!r})")
-    treatment.check(name, **limits)
-    return treatment
-
-
 def _density_treatment(age: int, treatment: Parameter) -> Parameter:
     name = f"density_dependence at age {age}"
-    treatment = _treatment(name, treatment)
+    treatment = treatment_of(name, treatment)
     if not treatment.lower < 0:
         treatment.check(name, at_least=0)
     if isinstance(treatment.prior, LogNormal) and not treatment.lower > 0:

@@ -9,6 +9,7 @@ from estimators.catch_at_age.layout import Estimates
 from estimators.catch_at_age.objective import Objective
 from estimators.optimisers.interface import Vector
 from estimators.parameters import Parameter
+from estimators.scale import recruits_for_catch
 from operating_models import InstantaneousModel, simulate
 
 _COMPENSATION = 12.0  # a steepness of 0.75
@@ -44,11 +45,8 @@ def starting_vector(objective: Objective) -> Vector:
         )
         return jnp.where(jnp.isnan(value), jnp.inf, value), vector
 
-    per_recruit = InstantaneousModel(1.0, 2.0).dynamics(objective.schedule.at(0))
-    idle = jnp.full(catch.shape, 1e-9)
-    _, years = per_recruit.run(per_recruit.unfished, objective.schedule, idle, jnp.ones(len(catch)))
-    needed = jnp.max(jnp.where(years.catch > 0, catch * idle / years.catch, 0.0))
-    sizes = jnp.where(needed > 0, needed, 1.0) * _MULTIPLES
+    conventional, steady = InstantaneousModel(1.0, 2.0), jnp.ones(len(catch))
+    sizes = recruits_for_catch(conventional, objective.schedule, catch, steady) * _MULTIPLES
     treatment = estimator.unfished_recruits
     if treatment.start is not None:
         sizes = treatment.start[None]

@@ -11,12 +11,12 @@ import pandas as pd
 from jax.flatten_util import ravel_pytree
 
 from estimators.catch_at_age.objective import Objective
-from estimators.catch_at_age.results import Fit
 from estimators.catch_at_age.settings import CatchAtAge
 from estimators.data_checks import check_structure
-from operating_models import History, InputError, InstantaneousModel, Observations
+from estimators.results import Fit
+from operating_models import History, InputError, Observations, OperatingModel
 
-Derived = Callable[[InstantaneousModel, History], Any]
+Derived = Callable[[OperatingModel, History], Any]
 
 
 @eqx.filter_jit
@@ -29,6 +29,8 @@ def delta_method(
     are treated as known, so on a bound the errors are too small. All are NaN if the fit did not
     converge or its Hessian is not positive definite. Works under `jit` and `vmap`.
     """
+    if not isinstance(estimator, CatchAtAge):
+        raise InputError("the delta method is for catch-at-age fits; see profile_interval")
     check_structure(estimator.stock, observations, batched=False)
     objective = Objective(estimator, observations)
     box = objective.layout.box(fitted.vector)
@@ -82,7 +84,7 @@ def standard_errors(estimator: CatchAtAge, observations: Observations, fitted: F
     return table.astype({"year": "Int64"})
 
 
-def _standard_quantities(model: InstantaneousModel, history: History) -> dict[str, Any]:
+def _standard_quantities(model: OperatingModel, history: History) -> dict[str, Any]:
     return {
         **model.parameters(),
         "ssb_unfished": history.unfished_ssb,

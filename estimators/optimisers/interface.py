@@ -27,6 +27,8 @@ class Status(enum.IntEnum):
     """The objective or its gradient is NaN or infinite at the start, as with NaN in the data."""
     DIVERGED = 4
     """A parameter ran off towards infinity: the data set no limit to it."""
+    INFEASIBLE = 5
+    """No stock within the bounds can supply the catches."""
 
 
 class Box(eqx.Module):

@@ -5,14 +5,12 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from experiments.results import Results, save_results
 from experiments.running.manifest import claim_folder, describe
 from experiments.running.progress import tracked
 from experiments.running.workers import find_device, run_jobs, worker_count
 from experiments.studies.loading import load_study, locate
-from operating_models import InputError
+from operating_models.checks import checked_count
 
 
 def run_study(
@@ -41,8 +39,8 @@ def run_study(
         InputError: If a setting is bad, or `out` holds results that this run would lose.
     """
     for name, count in (("workers", workers), ("chunk_size", chunk_size)):
-        if count is not None and (not isinstance(count, int | np.integer) or count < 1):
-            raise InputError(f"{name}: must be a whole number, 1 or more, but is {count!r}")
+        if count is not None:
+            checked_count(name, count)
     given = {"replicates": replicates, "seed": seed}
     changes = {**(overrides or {}), **{k: v for k, v in given.items() if v is not None}}
     loaded = load_study(locate(study), changes, [only] if isinstance(only, str) else only)

@@ -22,7 +22,7 @@ from operating_models import (
 )
 from operating_models.checks import position_of
 from operating_models.readers.settings import validated
-from operating_models.reference_points import check_fleets_for_yield
+from operating_models.yields import check_fleets_for_yield
 
 _OPTIMISERS = {"preconditioned-lbfgs": PreconditionedLBFGS, "jaxopt-lbfgsb": JaxoptLBFGSB}
 

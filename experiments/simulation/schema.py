@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from operating_models.dynamics.conditioning import MAX_FISHING_MORTALITY
+from operating_models.dynamics.interface import MAX_FISHING_MORTALITY
 from operating_models.readers.settings import Settings
 
 Positive = Annotated[float, Field(gt=0)]

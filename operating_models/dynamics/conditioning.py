@@ -1,29 +1,17 @@
-"""From catches to the fishing mortalities that take them."""
+"""From catches to the F that takes them, when fleets fish at the same time."""
 
 from collections.abc import Callable
-from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
-from operating_models.dynamics.interface import Dynamics, State, Year
+from operating_models.dynamics.interface import Removals
 from operating_models.roots import solve_small
-from operating_models.stock import Schedule
 
-MAX_FISHING_MORTALITY = 5.0
 _TOLERANCE = 1e-12  # on log catch
 _MAX_ITERATIONS = 100
 _TINY_F = 1e-12
-
-
-class Removals(eqx.Module):
-    """What each fleet is to take: a catch in its own unit where `is_catch`, and otherwise an F."""
-
-    target: Float[Array, "*year fleet"]
-    is_catch: Bool[Array, "*year fleet"]
-    max_fishing_mortality: Float[Array, "*year"]
 
 
 def solve_fishing(
@@ -83,24 +71,3 @@ def _jacobian(linear: Callable[[Array], Array], free: Array) -> Array:
     return jnp.where(
         free[:, None] & free[None, :], jax.vmap(linear, out_axes=1)(identity), identity
     )
-
-
-def run_removals(
-    dynamics: Dynamics,
-    state: State,
-    schedule: Schedule,
-    removals: Removals,
-    multipliers: Float[Array, " year"],
-) -> tuple[State, Year, Float[Array, "year fleet"]]:
-    """Step through the years. Returns the last state, the years, and the catch not taken."""
-
-    def one_year(state: State, inputs: Any) -> tuple[State, tuple[Year, Array]]:
-        schedule, removals, multiplier = inputs
-        fishing, short = solve_fishing(
-            lambda fishing: dynamics.step(state, schedule, fishing, multiplier)[1].catch, removals
-        )
-        following, year = dynamics.step(state, schedule, fishing, multiplier)
-        return following, (year, jnp.where(short, removals.target - year.catch, 0.0))
-
-    state, outputs = jax.lax.scan(one_year, state, (schedule, removals, multipliers))
-    return state, *outputs

@@ -8,14 +8,23 @@ and has a mean abundance of `log(1 + Md k N) / Md`. The conventional model is th
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from operating_models.checks import InputError, checked_number
-from operating_models.dynamics.interface import Dynamics, OperatingModel, State, Year
-from operating_models.recruitment import BevertonHolt, compensation_from_steepness
+from operating_models.dynamics.conditioning import solve_fishing
+from operating_models.dynamics.interface import (
+    Dynamics,
+    OperatingModel,
+    Removals,
+    State,
+    Year,
+    scan_years,
+)
+from operating_models.recruitment import BevertonHolt, checked_compensation
 from operating_models.roots import newton_from_below
-from operating_models.stock import Schedule
+from operating_models.stock import Schedule, Stock
 
 
 class InstantaneousModel(OperatingModel):
@@ -42,18 +51,15 @@ class InstantaneousModel(OperatingModel):
         steepness: Any = None,
         density_dependence: Mapping[int, Any] | None = None,
     ) -> None:
-        if (compensation_ratio is None) == (steepness is None):
-            raise InputError("give one of compensation_ratio and steepness")
-        if compensation_ratio is None:
-            compensation_ratio = compensation_from_steepness(steepness)
         self.unfished_recruits = checked_number("unfished_recruits", unfished_recruits, above=0)
-        self.compensation_ratio = checked_number("compensation_ratio", compensation_ratio, above=1)
+        self.compensation_ratio = checked_compensation(compensation_ratio, steepness)
         self.density_dependence = {
             age: checked_number(f"density_dependence at age {age}", value, at_least=0)
             for age, value in (density_dependence or {}).items()
         }
 
-    def check(self, ages: range) -> None:
+    def check(self, stock: Stock) -> None:
+        ages = stock.ages
         for age in self.density_dependence:
             if age not in ages[:-1]:
                 raise InputError(
@@ -63,13 +69,12 @@ class InstantaneousModel(OperatingModel):
 
     def dynamics(self, unfished: Schedule) -> "InstantaneousDynamics":
         first_age = unfished.first_age
-        self.check(range(first_age, first_age + unfished.weight.shape[-1]))
         juvenile_ages = range(first_age, max(self.density_dependence, default=-1) + 1)
         strength = jnp.array([self.density_dependence.get(age, 0.0) for age in juvenile_ages])
 
         rates = _rates(strength, unfished, jnp.zeros(unfished.killed.shape[0]))
         numbers = _Survivorship.under(rates).numbers(self.unfished_recruits)
-        ssb = jnp.sum(numbers * unfished.fecundity)
+        ssb = rates.ssb(numbers)
         return InstantaneousDynamics(
             curve=BevertonHolt.through(self.unfished_recruits, ssb, self.compensation_ratio),
             strength=strength,
@@ -79,7 +84,7 @@ class InstantaneousModel(OperatingModel):
 
     def parameters(self) -> dict[str, Scalar]:
         strengths = {f"Md{age}": value for age, value in sorted(self.density_dependence.items())}
-        return {"R0": self.unfished_recruits, "CR": self.compensation_ratio, **strengths}
+        return super().parameters() | strengths
 
 
 class _Rates(NamedTuple):
@@ -87,14 +92,30 @@ class _Rates(NamedTuple):
     survival: Float[Array, "group age"]  # exp(-Z)
     exposure: Float[Array, "group age"]  # k
     crowding: Float[Array, "group juvenile_age"]  # Md k
-    fecundity: Float[Array, "group age"]
+    f_at_age: tuple[Float[Array, "group age"], ...]
+    spawning: Float[Array, "group age"]  # fecundity times exp(-Z) up to the time of spawning
+    early_crowding: Float[Array, "group juvenile_age"] | None  # Md k up to that time
     recruitment_share: Float[Array, " group"]
+
+    def output(self, numbers: Array, first: int = 0) -> Array:
+        """Spawning per fish on 1 January, for `numbers` that start at the `first` column."""
+        spawning = self.spawning[:, first:]
+        if self.early_crowding is None:
+            return spawning
+        crowding = self.early_crowding[:, first:]
+        crowding = jnp.pad(crowding, ((0, 0), (0, spawning.shape[1] - crowding.shape[1])))
+        return spawning / (1 + crowding * numbers)
+
+    def ssb(self, numbers: Array, first: int = 0) -> Scalar:
+        return jnp.sum(numbers * self.output(numbers, first))
 
 
 class InstantaneousDynamics(Dynamics):
     """The step of an `InstantaneousModel`.
 
     `strength` is Md from the first age to the last that has any; older ages skip its cost.
+    The step has three parts. Only `_advance` depends on the year before, so `run` computes the
+    other two for all years at once, which is about twice as fast.
     """
 
     curve: BevertonHolt
@@ -102,13 +123,32 @@ class InstantaneousDynamics(Dynamics):
     unfished: State
     unfished_ssb: Scalar
 
-    def rates(self, schedule: Schedule, fishing: Float[Array, " fleet"]) -> _Rates:
-        return _rates(self.strength, schedule, fishing)
+    def step(
+        self, state: State, schedule: Schedule, fishing: Array, multiplier: Any
+    ) -> tuple[State, Year]:
+        rates = _rates(self.strength, schedule, fishing)
+        state, numbers = self._advance(state, rates, multiplier)
+        return state, self._record(schedule, rates, numbers)
 
-    def advance(self, state: State, rates: _Rates, multiplier: Scalar) -> tuple[State, Array]:
+    def run(
+        self, state: State, schedule: Schedule, fishing: Array, multipliers: Array
+    ) -> tuple[State, Year]:
+        rates = jax.vmap(lambda *year: _rates(self.strength, *year))(schedule, fishing)
+        state, numbers = scan_years(self._advance, state, (rates, multipliers))
+        return state, jax.vmap(lambda *year: self._record(*year))(schedule, rates, numbers)
+
+    def take(
+        self, state: State, schedule: Schedule, removals: Removals, multiplier: Any
+    ) -> tuple[State, Year, Array]:
+        fishing, short = solve_fishing(
+            lambda fishing: self.step(state, schedule, fishing, multiplier)[1].catch, removals
+        )
+        following, year = self.step(state, schedule, fishing, multiplier)
+        return following, year, jnp.where(short, removals.target - year.catch, 0.0)
+
+    def _advance(self, state: State, rates: _Rates, multiplier: Scalar) -> tuple[State, Array]:
         recruits_at_once = state.past_ssb.size == 0
-        older_ssb = jnp.sum(state.survivors * rates.fecundity[:, 1:])
-        parents = older_ssb if recruits_at_once else state.past_ssb[0]
+        parents = rates.ssb(state.survivors, first=1) if recruits_at_once else state.past_ssb[0]
         recruits = self.curve(parents) * multiplier * rates.recruitment_share
         numbers = jnp.concatenate([recruits[:, None], state.survivors], axis=1)
 
@@ -120,11 +160,10 @@ class InstantaneousDynamics(Dynamics):
 
         past_ssb = state.past_ssb
         if not recruits_at_once:
-            ssb = older_ssb + jnp.sum(recruits * rates.fecundity[:, 0])
-            past_ssb = jnp.append(past_ssb[1:], ssb)
+            past_ssb = jnp.append(past_ssb[1:], rates.ssb(numbers))
         return State(survivors, past_ssb), numbers
 
-    def record(self, schedule: Schedule, rates: _Rates, abundance: Array) -> Year:
+    def _record(self, schedule: Schedule, rates: _Rates, abundance: Array) -> Year:
         mean = abundance * rates.exposure
         if juveniles := self.strength.size:
             thinning = _log1p_ratio(rates.crowding * abundance[:, :juveniles])
@@ -134,8 +173,9 @@ class InstantaneousDynamics(Dynamics):
         met = [rates.fishing[fleet] * mean for fleet in fleets]
         return Year(
             numbers=abundance,
-            ssb=jnp.sum(abundance * schedule.fecundity),
+            ssb=rates.ssb(abundance),
             fishing_mortality=rates.fishing,
+            f_at_age=jnp.stack(rates.f_at_age),
             catch=rates.fishing
             * jnp.stack([jnp.sum(mean * schedule.catch_value[k]) for k in fleets]),
             catch_at_age=jnp.stack([met[k] * schedule.caught[k] for k in fleets]),
@@ -143,18 +183,19 @@ class InstantaneousDynamics(Dynamics):
         )
 
     def equilibrium(self, schedule: Schedule, fishing: Float[Array, " fleet"]) -> State:
-        survivorship = _Survivorship.under(self.rates(schedule, fishing))
+        rates = _rates(self.strength, schedule, fishing)
+        survivorship = _Survivorship.under(rates)
 
         def shortage(recruits: Scalar) -> Scalar:
             # Zero where the curve returns `recruits`. It is a straight line when all spawners
             # have passed through the same density dependence, since Beverton-Holt stages in
             # sequence make one Beverton-Holt curve. Otherwise it is concave and rising.
-            ssb_per_recruit = jnp.sum(survivorship.per_recruit(recruits) * schedule.fecundity)
+            each = survivorship.per_recruit(recruits)
+            ssb_per_recruit = jnp.sum(each * rates.output(recruits * each))
             return (1 / ssb_per_recruit + self.curve.beta * recruits) / self.curve.alpha - 1
 
         numbers = survivorship.numbers(newton_from_below(shortage))
-        ssb = jnp.sum(numbers * schedule.fecundity)
-        return State(numbers[:, 1:], jnp.full(schedule.first_age, ssb))
+        return State(numbers[:, 1:], jnp.full(schedule.first_age, rates.ssb(numbers)))
 
 
 class _Survivorship(NamedTuple):
@@ -182,14 +223,19 @@ class _Survivorship(NamedTuple):
 
 
 def _rates(strength: Array, schedule: Schedule, fishing: Array) -> _Rates:
-    total = schedule.natural_mortality
-    for fleet in range(fishing.shape[0]):
-        total = total + fishing[fleet] * schedule.killed[fleet]
-    survival = jnp.exp(-total)
-    exposure = (1 - survival) / total
-    share = schedule.recruitment_share
-    crowding = exposure[:, : strength.size] * strength[None, :] / share[:, None]
-    return _Rates(fishing, survival, exposure, crowding, schedule.fecundity, share)
+    f_at_age = tuple(fishing[fleet] * schedule.killed[fleet] for fleet in range(fishing.shape[0]))
+    total, share = sum(f_at_age, schedule.natural_mortality), schedule.recruitment_share
+
+    def until(time: float) -> tuple[Array, Array, Array]:
+        survival = jnp.exp(-time * total)
+        exposure = (1 - survival) / total
+        return survival, exposure, exposure[:, : strength.size] * strength[None, :] / share[:, None]
+
+    spawning, early_crowding = schedule.fecundity, None
+    if schedule.spawning_time:
+        survival, _, crowding = until(schedule.spawning_time)
+        spawning, early_crowding = spawning * survival, crowding if strength.size else None
+    return _Rates(fishing, *until(1.0), f_at_age, spawning, early_crowding, share)
 
 
 def _log1p_ratio(x: Array) -> Array:

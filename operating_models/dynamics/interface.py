@@ -1,13 +1,15 @@
 """What every kind of population dynamics provides."""
 
 import abc
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Bool, Float, Scalar
 
-from operating_models.stock import Schedule
+from operating_models.stock import Schedule, Stock
+
+MAX_FISHING_MORTALITY = 5.0
 
 
 class State(eqx.Module):
@@ -28,8 +30,9 @@ class Year(eqx.Module):
 
     Attributes:
         numbers: Numbers at the start of the year, recruits included.
-        ssb: Spawning output, the sum of numbers times fecundity.
+        ssb: Spawning output, the sum of numbers times fecundity at the time of spawning.
         fishing_mortality: Each fleet's F, per year, at a selectivity of 1.
+        f_at_age: Minus the log of survival through each fleet, dead discards included.
         catch: Each fleet's catch, in its own unit.
         catch_at_age: Each fleet's catch in numbers.
         directed_yield: Weight retained by all the directed fleets.
@@ -38,6 +41,7 @@ class Year(eqx.Module):
     numbers: Float[Array, "*year group age"]
     ssb: Float[Array, "*year"]
     fishing_mortality: Float[Array, "*year fleet"]
+    f_at_age: Float[Array, "*year fleet group age"]
     catch: Float[Array, "*year fleet"]
     catch_at_age: Float[Array, "*year fleet group age"]
     directed_yield: Float[Array, "*year"]
@@ -48,40 +52,27 @@ class Year(eqx.Module):
         return self.numbers[..., 0].sum(axis=-1)
 
 
-class Dynamics(eqx.Module):
-    """The yearly step of one operating model on one stock.
+class Removals(eqx.Module):
+    """What each fleet is to take: a catch in its own unit where `is_catch`, and otherwise an F."""
 
-    A subclass writes the step in three parts. Only `advance` depends on the year before, so
-    `run` computes the other two for all years at once, which is about twice as fast.
-    """
+    target: Float[Array, "*year fleet"]
+    is_catch: Bool[Array, "*year fleet"]
+    max_fishing_mortality: Float[Array, "*year"]
+
+
+class Dynamics(eqx.Module):
+    """The yearly step of one operating model on one stock."""
 
     unfished: eqx.AbstractVar[State]
     unfished_ssb: eqx.AbstractVar[Scalar]
 
     @abc.abstractmethod
-    def rates(self, schedule: Schedule, fishing: Float[Array, " fleet"]) -> Any:
-        """Whatever follows from the year's F without knowing the numbers of fish."""
-
-    @abc.abstractmethod
-    def advance(self, state: State, rates: Any, multiplier: Scalar) -> tuple[State, Any]:
-        """Next year's state, and the abundance that `record` needs."""
-
-    @abc.abstractmethod
-    def record(self, schedule: Schedule, rates: Any, abundance: Any) -> Year:
-        """The year's catches and spawning output."""
-
-    @abc.abstractmethod
-    def equilibrium(self, schedule: Schedule, fishing: Float[Array, " fleet"]) -> State:
-        """The state that `step` leaves unchanged. It is empty if the stock cannot persist."""
-
     def step(
         self, state: State, schedule: Schedule, fishing: Float[Array, " fleet"], multiplier: Any
     ) -> tuple[State, Year]:
         """One year at each fleet's F, with recruitment scaled by `multiplier`."""
-        rates = self.rates(schedule, fishing)
-        state, abundance = self.advance(state, rates, multiplier)
-        return state, self.record(schedule, rates, abundance)
 
+    @abc.abstractmethod
     def run(
         self,
         state: State,
@@ -90,11 +81,37 @@ class Dynamics(eqx.Module):
         multipliers: Float[Array, " year"],
     ) -> tuple[State, Year]:
         """`step` through every year of `schedule`."""
-        rates = jax.vmap(lambda *year: self.rates(*year))(schedule, fishing)
-        state, abundance = jax.lax.scan(
-            lambda state, year: self.advance(state, *year), state, (rates, multipliers)
-        )
-        return state, jax.vmap(lambda *year: self.record(*year))(schedule, rates, abundance)
+
+    @abc.abstractmethod
+    def take(
+        self, state: State, schedule: Schedule, removals: Removals, multiplier: Any
+    ) -> tuple[State, Year, Float[Array, " fleet"]]:
+        """One year at the F that takes the `removals`, and the catch that could not be taken."""
+
+    @abc.abstractmethod
+    def equilibrium(self, schedule: Schedule, fishing: Float[Array, " fleet"]) -> State:
+        """The state that `step` leaves unchanged. It is empty if the stock cannot persist."""
+
+    def run_removals(
+        self,
+        state: State,
+        schedule: Schedule,
+        removals: Removals,
+        multipliers: Float[Array, " year"],
+    ) -> tuple[State, Year, Float[Array, "year fleet"]]:
+        """`take` through every year of `schedule`."""
+        return scan_years(self.take, state, (schedule, removals, multipliers))
+
+
+def scan_years(one_year: Any, state: State, inputs: tuple[Any, ...]) -> Any:
+    """Carry `state` through `one_year(state, *inputs) -> (state, *outputs)`, stacking outputs."""
+
+    def body(state: State, year: tuple[Any, ...]) -> tuple[State, Any]:
+        state, *outputs = one_year(state, *year)
+        return state, outputs
+
+    state, outputs = jax.lax.scan(body, state, inputs)
+    return state, *outputs
 
 
 class OperatingModel(eqx.Module):
@@ -104,13 +121,21 @@ class OperatingModel(eqx.Module):
     compensation_ratio: eqx.AbstractVar[Scalar]
 
     @abc.abstractmethod
-    def check(self, ages: range) -> None:
-        """Refuse a stock whose ages do not suit this model."""
+    def check(self, stock: Stock) -> None:
+        """Refuse a stock that does not suit this model."""
 
     @abc.abstractmethod
     def dynamics(self, unfished: Schedule) -> Dynamics:
         """The step, scaled so that the biology of the year `unfished` gives R0 without fishing."""
 
-    @abc.abstractmethod
     def parameters(self) -> dict[str, Scalar]:
         """The leading parameters under their names in result tables."""
+        return {"R0": self.unfished_recruits, "CR": self.compensation_ratio}
+
+    def per_recruit(self) -> Self:
+        """The same kind of dynamics with one recruit every year and no density dependence."""
+        return type(self)(1.0, steepness=1.0)  # type: ignore[call-arg]
+
+    def with_recruits(self, unfished_recruits: Any) -> Self:
+        """This model with another R0."""
+        return eqx.tree_at(lambda model: model.unfished_recruits, self, unfished_recruits)

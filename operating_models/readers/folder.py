@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, PlainValidator
 
-from operating_models.checks import InputError, suggestion
+from operating_models.checks import InputError, checked, suggestion
+from operating_models.observations import Index, Observations
 from operating_models.readers.settings import Settings, read_toml, validated
 from operating_models.readers.tables import Table
 from operating_models.stock import Fleet, Stock, Survey, Units
@@ -24,14 +25,21 @@ class StockData:
 
     Attributes:
         catch: Recorded catches, with a row for each year and a column for each fleet.
+        indices: Recorded indices, of the surveys that have any.
         notes: Source and caveats, which reports repeat.
         files: Every file that was read, `stock.toml` first.
     """
 
     stock: Stock
     catch: pd.DataFrame
+    indices: tuple[Index, ...]
     notes: str
     files: tuple[Path, ...]
+
+    @property
+    def observations(self) -> Observations:
+        """The recorded data, ready to fit."""
+        return Observations(self.catch.to_numpy(), self.indices)
 
 
 def _source(value: Any) -> Any:
@@ -55,6 +63,7 @@ class _Biology(Settings):
     weight: _Source
     maturity: _Source
     fecundity: _Source = None
+    spawning_time: float = Field(default=0.0, ge=0, le=1)
 
 
 class _Fleet(Settings):
@@ -62,7 +71,9 @@ class _Fleet(Settings):
     catch_unit: Literal["numbers", "weight"]
     selectivity: _Source
     bycatch: bool = False
+    timing: float = Field(default=0.5, ge=0, le=1)
     retention: _Source = 1.0
+    dead_discards: _Source = None
     discard_mortality: _Source = 1.0
     weight: _Source = None
 
@@ -70,6 +81,7 @@ class _Fleet(Settings):
 class _Survey(Settings):
     selectivity: _Source = 1.0
     unit: Literal["numbers", "weight", "ssb"] = "numbers"
+    index: str | None = None
 
 
 class _StockFile(Settings):
@@ -130,7 +142,7 @@ class _Reader:
                 catch_unit=fleet.catch_unit,
                 bycatch=fleet.bycatch,
                 first_year=self.years[int(np.argmax(catch[name] > 0))],
-                **self._schedules(f"fleets.{name}", fleet),
+                **self._fleet_schedules(f"fleets.{name}", fleet),
             )
             for name, fleet in settings.fleets.items()
         ]
@@ -154,14 +166,42 @@ class _Reader:
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
         table = pd.DataFrame(catch, index=pd.Index(self.years, name="year"))
-        return StockData(stock, table, settings.notes.strip(), (self.path, *self.tables))
+        indices = tuple(
+            self._index(name, survey.index)
+            for name, survey in settings.surveys.items()
+            if survey.index
+        )
+        return StockData(stock, table, indices, settings.notes.strip(), (self.path, *self.tables))
+
+    def _fleet_schedules(self, key: str, fleet: _Fleet) -> dict[str, Any]:
+        """With `dead_discards`, the file's selectivity is that of the retained catch alone."""
+        schedules = self._schedules(key, fleet)
+        if (dead := schedules.pop("dead_discards")) is None:
+            return schedules
+        if "retention" in fleet.model_fields_set:
+            raise InputError(f"{self.path}: {key}: give retention or dead_discards, not both")
+        try:
+            dead = checked("dead_discards", dead, at_least=0)
+            dying = checked("discard_mortality", schedules["discard_mortality"], above=0)
+            retained = checked("selectivity", schedules["selectivity"], at_least=0)
+        except InputError as error:
+            raise InputError(f"{self.path}: {key}: with dead_discards, {error}") from None
+        met = retained + dead / dying
+        retention = np.where(met > 0, retained / np.where(met > 0, met, 1.0), 1.0)
+        return schedules | {"selectivity": met, "retention": retention}
+
+    def _index(self, survey: str, source: str) -> Index:
+        table, column = self._table(f"surveys.{survey}.index", source)
+        values = table.series(column, self.years)
+        present = np.flatnonzero(~np.isnan(values))
+        return Index(survey, self.years[present[0]], values[present[0] : present[-1] + 1])
 
     def _schedules(self, key: str, section: Settings) -> dict[str, Any]:
         """The by-age settings of a section, with those that name a column read from it."""
         axes = {"year": self.years, "group": list(self.settings.groups), "age": self.ages}
         schedules = {}
         for name, source in section:
-            if name in ("catch", "catch_unit", "bycatch", "unit"):
+            if name in ("catch", "catch_unit", "bycatch", "unit", "index"):
                 continue
             if isinstance(source, str):
                 is_share = name in ("maturity", "retention", "discard_mortality")
@@ -174,6 +214,16 @@ class _Reader:
         return schedules
 
     def _column(self, key: str, source: str, axes: dict[str, Any], at_most: float) -> np.ndarray:
+        table, column = self._table(key, source)
+        if (
+            "age" not in table.header
+            and "year" in table.header
+            and key.endswith("discard_mortality")
+        ):
+            return table.values(column, {"year": self.years}, at_most)[:, None, None]
+        return table.values(column, axes, at_most)
+
+    def _table(self, key: str, source: str) -> tuple[Table, str]:
         file, _, column = source.partition(":")
         if not column or Path(file).name != file:
             raise InputError(
@@ -182,4 +232,4 @@ class _Reader:
         path = self.path.parent / file
         if path not in self.tables:
             self.tables[path] = Table(path)
-        return self.tables[path].values(column, axes, at_most)
+        return self.tables[path], column

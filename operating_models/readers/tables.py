@@ -47,11 +47,7 @@ class Table:
         Rows for years outside the axis are ignored, so a stock can use part of a longer series.
         """
         *_, required = axes
-        for needed in (column, required):
-            if needed not in self.header:
-                raise InputError(
-                    f"{self.path}: has no column {needed!r}. {suggestion(needed, self.header)}"
-                )
+        self.require(column, required)
         if "from_year" in self.header and "year" in self.header:
             raise InputError(f"{self.path}: has both year and from_year; keep one")
         keys = {axis: labels for axis, labels in axes.items() if axis in self.header}
@@ -76,6 +72,46 @@ class Table:
         array = np.reshape(numbers, [lengths.get(axis, 1) for axis in axes])
         return np.broadcast_to(array, [len(labels) for labels in axes.values()]).copy()
 
+    def series(self, column: str, years: range, *, positive: bool = True) -> np.ndarray:
+        """A column along `years`, with NaN for a year whose row is missing or whose cell is empty."""
+        self.require(column, "year")
+        values = np.full(len(years), np.nan)
+        seen: dict[int, int] = {}
+        for line, cells in self.rows.items():
+            year = self._label(line, "year", years)
+            if year in seen:
+                raise InputError(f"{self.path}, line {line}: year {year} repeats line {seen[year]}")
+            seen[year] = line
+            if cells[column] and year in years:
+                values[years.index(year)] = value = self.number(line, column)
+                if positive and value <= 0:
+                    raise InputError(
+                        f"{self.path}, line {line}: {column} is {cells[column]}, but must be above "
+                        "0; leave the cell empty in a year without data"
+                    )
+        if np.isnan(values).all():
+            raise InputError(f"{self.path}: {column} has no value in {years[0]}-{years[-1]}")
+        return values
+
+    def require(self, *columns: str) -> None:
+        """Refuse a table that lacks any of these columns."""
+        for needed in columns:
+            if needed not in self.header:
+                raise InputError(
+                    f"{self.path}: has no column {needed!r}. {suggestion(needed, self.header)}"
+                )
+
+    def number(self, line: int, column: str) -> float:
+        """The finite number in one cell."""
+        text = self.rows[line][column]
+        try:
+            value = float(text)
+        except ValueError:
+            value = math.nan
+        if not math.isfinite(value):
+            raise InputError(f"{self.path}, line {line}: {column} is {text!r}, not a number")
+        return value
+
     def _block_starts(self, years: Sequence[int]) -> list[int]:
         """The `from_year` in force in each year."""
         starts = {self._label(line, "from_year", years) for line in self.rows}
@@ -95,13 +131,7 @@ class Table:
         return label
 
     def _amount(self, line: int, column: str, at_most: float) -> float:
-        text = self.rows[line][column]
-        try:
-            value = float(text)
-        except ValueError:
-            value = math.nan
-        if not math.isfinite(value):
-            raise InputError(f"{self.path}, line {line}: {column} is {text!r}, not a number")
+        text, value = self.rows[line][column], self.number(line, column)
         if not 0 <= value <= at_most:
             limit = "negative" if value < 0 else f"above {at_most:g}"
             raise InputError(f"{self.path}, line {line}: {column} is {text}, which is {limit}")

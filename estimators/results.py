@@ -1,4 +1,4 @@
-"""The outcome of a catch-at-age fit."""
+"""The outcome of a fit."""
 
 import equinox as eqx
 import numpy as np
@@ -6,17 +6,18 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from estimators.optimisers.interface import Status
-from operating_models import History, InstantaneousModel
+from operating_models import History, OperatingModel
 
 
 class Fit(eqx.Module):
     """One fit, or several along a leading axis. Check `status` before using any estimate.
 
     Attributes:
-        model: The estimates of R0, CR and Md, usable as an operating model.
+        model: The estimates of the leading parameters, usable as an operating model.
         history: The estimated population, with its F and fitted catches.
         objective: The negative log posterior at the estimates, less constants.
         components: The terms that sum to `objective`.
+        parameter_count: How many were estimated, catchabilities included.
         status: A `Status` code.
         largest_gradient: The largest component of the scaled, projected gradient.
         evaluations: Of the objective and its gradient, in the search.
@@ -24,11 +25,12 @@ class Fit(eqx.Module):
         on_bound: Which of those ended on a bound. Fixed parameters are not counted.
     """
 
-    model: InstantaneousModel
+    model: OperatingModel
     history: History
     recruitment_deviations: Float[Array, "*replicate year"]
     objective: Float[Array, "*replicate"]
     components: dict[str, Float[Array, "*replicate"]]
+    parameter_count: Int[Array, "*replicate"]
     status: Int[Array, "*replicate"]
     largest_gradient: Float[Array, "*replicate"]
     evaluations: Int[Array, "*replicate"]
@@ -41,6 +43,14 @@ class Fit(eqx.Module):
         """Whether the projected gradient is small at a finite optimum."""
         return self.status == Status.CONVERGED.value
 
+    @property
+    def aic(self) -> Float[Array, "*replicate"]:
+        """Twice the objective plus twice the parameters.
+
+        Constants are left out, so compare it only between fits with the same data and likelihood.
+        """
+        return 2 * self.objective + 2 * self.parameter_count.astype(float)
+
     def table(self) -> pd.DataFrame:
         """A row for each fit: how it ended, what is on a bound, and the leading estimates."""
         names = np.array(self.names)
@@ -49,6 +59,7 @@ class Fit(eqx.Module):
                 "status": [Status(code).name.lower() for code in np.ravel(self.status)],
                 "on_bound": [", ".join(names[row]) for row in np.atleast_2d(self.on_bound)],
                 "objective": np.ravel(self.objective),
+                "aic": np.ravel(self.aic),
                 "largest_gradient": np.ravel(self.largest_gradient),
                 "evaluations": np.ravel(self.evaluations),
                 **{name: np.ravel(values) for name, values in self.model.parameters().items()},

@@ -1,6 +1,7 @@
 """Fished equilibrium and maximum sustainable yield."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,8 +11,12 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Scalar
 
 from operating_models.checks import InputError, checked, checked_number, is_traced
-from operating_models.dynamics.conditioning import MAX_FISHING_MORTALITY
-from operating_models.dynamics.interface import Dynamics, OperatingModel, Year
+from operating_models.dynamics.interface import (
+    MAX_FISHING_MORTALITY,
+    Dynamics,
+    OperatingModel,
+    Year,
+)
 from operating_models.roots import bisect
 from operating_models.stock import Schedule, Stock
 
@@ -20,9 +25,10 @@ _GRID = np.concatenate([[0.0], np.geomspace(1e-4, 1, 31)])
 
 
 class MaximumYield(eqx.Module):
-    """The equilibrium with the most directed yield, at each bycatch F.
+    """The equilibrium with the most directed yield, in each case.
 
     Attributes:
+        bycatch_f: The sum of the bycatch fleets' F.
         msy: Weight retained each year by the directed fleets.
         fmsy: The sum of the directed fleets' F.
         bmsy: Spawning output.
@@ -42,6 +48,36 @@ class MaximumYield(eqx.Module):
         return pd.DataFrame({name: np.ravel(values) for name, values in vars(self).items()})
 
 
+class Effort(NamedTuple):
+    """Each fleet's F as the directed total changes: `directed_f * scaled + bycatch_f * held`."""
+
+    scaled: Float[Array, " fleet"]
+    held: Float[Array, " fleet"]
+
+    @classmethod
+    def of(cls, stock: Stock, bycatch_f: Any, linked: bool, fleet_pattern: Any) -> "Effort":
+        """Check the options that `maximum_yield` describes."""
+        check_fleets_for_yield(stock, bycatch_f)
+        if linked and fleet_pattern is None:
+            raise InputError(
+                "linked needs a fleet_pattern, to say how bycatch F follows directed F"
+            )
+        if linked and not is_traced(bycatch_f) and np.any(bycatch_f):
+            raise InputError("give bycatch_f or linked, not both")
+        pattern = np.ones(len(stock.fleets)) if fleet_pattern is None else fleet_pattern
+        pattern = per_fleet(stock, "fleet_pattern", pattern)
+        if not linked:
+            return cls(_shares(pattern, ~stock.is_bycatch), _shares(pattern, stock.is_bycatch))
+        directed = (pattern * (~stock.is_bycatch).astype(float)).sum()
+        if not is_traced(directed) and directed == 0:
+            raise InputError("linked needs a fleet_pattern with some directed F")
+        return cls(pattern / directed, 0 * pattern)
+
+    def fishing(self, directed_f: Scalar, bycatch_f: Scalar) -> Float[Array, " fleet"]:
+        """Each fleet's F."""
+        return directed_f * self.scaled + bycatch_f * self.held
+
+
 def equilibrium(
     stock: Stock, model: OperatingModel, fishing_mortality: Any, *, year: int | None = None
 ) -> Year:
@@ -49,9 +85,9 @@ def equilibrium(
 
     It uses the biology and selectivity of `year`, by default the stock's last.
     """
-    model.check(stock.ages)
-    fishing = _per_fleet(stock, "fishing_mortality", fishing_mortality)
-    return _equilibrium(stock, model, fishing, _position(stock, year))
+    model.check(stock)
+    fishing = per_fleet(stock, "fishing_mortality", fishing_mortality)
+    return _equilibrium(stock, model, fishing, stock.year_position(year))
 
 
 def maximum_yield(
@@ -59,6 +95,7 @@ def maximum_yield(
     model: OperatingModel,
     bycatch_f: Any = 0.0,
     *,
+    linked: bool = False,
     fleet_pattern: Any = None,
     year: int | None = None,
     max_fishing_mortality: Any = MAX_FISHING_MORTALITY,
@@ -67,18 +104,17 @@ def maximum_yield(
 
     Args:
         bycatch_f: The sum of the bycatch fleets' F: one value, or a vector of cases.
+        linked: Instead, bycatch F rises and falls with directed F, as in `fleet_pattern`.
         fleet_pattern: `[fleet]`, such as a recent year's F. Directed fleets divide their total F
             in these proportions, and so do bycatch fleets. Equal where None or all zero.
         year: Whose biology and selectivity to use. The stock's last year if None.
         max_fishing_mortality: The largest directed F to consider.
     """
-    model.check(stock.ages)
+    model.check(stock)
     bycatch = checked("bycatch_f", bycatch_f, at_least=0)
-    check_fleets_for_yield(stock, bycatch)
-    pattern = np.ones(len(stock.fleets)) if fleet_pattern is None else fleet_pattern
-    pattern = _per_fleet(stock, "fleet_pattern", pattern)
+    effort = Effort.of(stock, bycatch, linked, fleet_pattern)
     cap = checked_number("max_fishing_mortality", max_fishing_mortality, above=0)
-    return _maximum_yield(stock, model, bycatch, pattern, cap, _position(stock, year))
+    return _maximum_yield(stock, model, bycatch, effort, cap, stock.year_position(year))
 
 
 def check_fleets_for_yield(stock: Stock, bycatch_f: Any) -> None:
@@ -94,10 +130,38 @@ def steady_year(dynamics: Dynamics, schedule: Schedule, fishing: Float[Array, " 
     return dynamics.step(dynamics.equilibrium(schedule, fishing), schedule, fishing, 1.0)[1]
 
 
-def fleet_shares(pattern: Float[Array, " fleet"], members: np.ndarray) -> Float[Array, " fleet"]:
+def slope_of(function: Callable[[Scalar], Scalar]) -> Callable[[Scalar], Scalar]:
+    """The derivative of a function of one number."""
+    return lambda x: jax.jvp(function, (x,), (jnp.ones(()),))[1]
+
+
+def highest_peak(function: Callable[[Scalar], Scalar], cap: Scalar) -> Scalar:
+    """Where `function` is greatest between zero and `cap`."""
+    grid = cap * _GRID
+    best = jnp.argmax(jax.lax.map(function, grid))
+    lower, upper = grid[jnp.maximum(best - 1, 0)], grid[jnp.minimum(best + 1, grid.size - 1)]
+    return bisect(slope_of(function), lower, upper)
+
+
+def per_fleet(stock: Stock, name: str, values: Any) -> Any:
+    """Non-negative `values` as a `[fleet]` array."""
+    if isinstance(values, pd.Series | dict):
+        if sorted(values.keys()) != sorted(stock.fleet_names):
+            raise InputError(
+                f"{name} needs a value for each of the fleets {list(stock.fleet_names)}"
+            )
+        values = [values[fleet] for fleet in stock.fleet_names]
+    array = checked(name, values, at_least=0)
+    if array.shape != (len(stock.fleets),):
+        raise InputError(f"{name} needs a value for each of the fleets {list(stock.fleet_names)}")
+    return array
+
+
+def _shares(pattern: Any, members: np.ndarray) -> Float[Array, " fleet"]:
     """Shares of a total F among the `members`, following `pattern`, or equal if it is all zero."""
-    weights = jnp.where(members, pattern, 0.0)
-    weights = jnp.where(weights.sum() == 0, members.astype(float), weights)
+    module: Any = jnp if is_traced(pattern) else np
+    weights = module.where(members, pattern, 0.0)
+    weights = module.where(weights.sum() == 0, members.astype(float), weights)
     return weights / weights.sum() if members.any() else weights
 
 
@@ -109,41 +173,21 @@ def _equilibrium(stock: Stock, model: OperatingModel, fishing: Array, position: 
 
 @eqx.filter_jit
 def _maximum_yield(
-    stock: Stock, model: OperatingModel, bycatch: Array, pattern: Array, cap: Array, position: int
+    stock: Stock, model: OperatingModel, bycatch: Array, effort: Effort, cap: Array, position: int
 ) -> MaximumYield:
     schedules = stock.schedule()
     dynamics, schedule = model.dynamics(schedules.at(0)), schedules.at(position)
-    directed_shares = fleet_shares(pattern, ~stock.is_bycatch)
-    bycatch_shares = fleet_shares(pattern, stock.is_bycatch)
 
     def one_case(bycatch_f: Scalar) -> MaximumYield:
         def year_at(directed_f: Scalar) -> Year:
-            fishing = directed_f * directed_shares + bycatch_f * bycatch_shares
-            return steady_year(dynamics, schedule, fishing)
+            return steady_year(dynamics, schedule, effort.fishing(directed_f, bycatch_f))
 
-        def slope(directed_f: Scalar) -> Scalar:
-            return jax.jvp(lambda f: year_at(f).directed_yield, (directed_f,), (jnp.ones(()),))[1]
-
-        grid = cap * _GRID
-        best = jnp.argmax(jax.lax.map(lambda f: year_at(f).directed_yield, grid))
-        fmsy = bisect(
-            slope, grid[jnp.maximum(best - 1, 0)], grid[jnp.minimum(best + 1, grid.size - 1)]
-        )
+        fmsy = highest_peak(lambda f: year_at(f).directed_yield, cap)
         year = year_at(fmsy)
+        bycatch_f = bycatch_f + fmsy * (effort.scaled @ stock.is_bycatch.astype(float))
         return MaximumYield(
             bycatch_f, year.directed_yield, fmsy, year.ssb, fmsy >= cap, year.ssb == 0
         )
 
     cases = jax.lax.map(one_case, bycatch.ravel())
     return jax.tree.map(lambda values: values.reshape(bycatch.shape), cases)
-
-
-def _position(stock: Stock, year: int | None) -> int:
-    return stock.year_position(stock.years[-1] if year is None else year)
-
-
-def _per_fleet(stock: Stock, name: str, values: Any) -> Any:
-    array = checked(name, values, at_least=0)
-    if array.shape != (len(stock.fleets),):
-        raise InputError(f"{name} needs one value for each of the fleets {list(stock.fleet_names)}")
-    return array

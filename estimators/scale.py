@@ -1,0 +1,18 @@
+"""The size of stock that some catches imply, as a place to start looking."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Scalar
+
+from operating_models import OperatingModel
+from operating_models.stock import Schedule
+
+
+def recruits_for_catch(
+    model: OperatingModel, schedule: Schedule, catch: Float[Array, "year fleet"], multipliers: Array
+) -> Scalar:
+    """The R0 at which the hardest catch would need an F of 1 from an unfished stock; 1 if none."""
+    dynamics = model.with_recruits(jnp.ones(())).dynamics(schedule.at(0))
+    idle = jnp.full(catch.shape, 1e-9)
+    _, years = dynamics.run(dynamics.unfished, schedule, idle, multipliers)
+    needed = jnp.max(jnp.where(years.catch > 0, catch * idle / years.catch, 0.0))
+    return jnp.where(needed > 0, needed, 1.0)

@@ -1,0 +1,1 @@
+"""Stock reduction analysis: the discrete model, driven by catches (McAllister 2005)."""

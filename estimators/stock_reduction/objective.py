@@ -1,0 +1,77 @@
+"""The likelihood of a stock reduction analysis (McAllister 2005, Appendix 1F)."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Scalar
+
+from estimators.likelihoods import Logged, centred_scatter, outside_f_terms
+from estimators.stock_reduction.settings import StockReduction
+from operating_models import History, Index, Observations
+from operating_models.dynamics.interface import Removals
+from operating_models.observations import expected_index
+from operating_models.stock import Schedule
+
+
+class Objective(eqx.Module):
+    """The negative log-likelihood of one data set, plus any prior, as a function of log R0."""
+
+    estimator: StockReduction
+    observations: Observations
+    schedule: Schedule
+    removals: Removals
+    indices: tuple[tuple[Index, Logged], ...]
+
+    def __init__(self, estimator: StockReduction, observations: Observations) -> None:
+        self.estimator, self.observations = estimator, observations
+        self.schedule = estimator.stock.schedule()
+        # A negative catch must spoil the fit, not add fish.
+        catch = jnp.where(observations.catch >= 0, observations.catch, jnp.nan)
+        cap = jnp.full(len(catch), estimator.max_fishing_mortality)
+        self.removals = Removals(catch, jnp.ones(catch.shape, bool), cap)
+        self.indices = tuple(
+            (index, Logged.of(index.values, index.observed))
+            for index in estimator.fitted_indices(observations)
+        )
+
+    def __call__(self, log_recruits: Scalar) -> Scalar:
+        terms = self.components(log_recruits, self.history(log_recruits))
+        return sum(terms.values(), jnp.zeros(()))
+
+    def history(self, log_recruits: Scalar) -> History:
+        """The population at this R0, with harvest rates capped."""
+        estimator = self.estimator
+        dynamics = estimator.model.with_recruits(jnp.exp(log_recruits)).dynamics(
+            self.schedule.at(0)
+        )
+        outcome = dynamics.run_removals(
+            dynamics.unfished, self.schedule, self.removals, estimator.recruitment_multipliers
+        )
+        return History.of(estimator.stock, estimator.stock.years, outcome, dynamics.unfished_ssb)
+
+    def falls_short(self, log_recruits: Scalar) -> Bool[Array, ""]:
+        """Whether some catch cannot be taken at this R0."""
+        return jnp.any(self.history(log_recruits).shortfall > 0)
+
+    def components(self, log_recruits: Scalar, history: History) -> dict[str, Scalar]:
+        """The terms of the objective, by name."""
+        estimator, prior = self.estimator, self.estimator.unfished_recruits.prior
+        terms = {
+            f"index {index.survey}": centred_scatter(
+                data, self._expected(index, history)
+            ).at_variance(estimator.index_sd[index.survey] ** 2)
+            for index, data in self.indices
+        }
+        terms |= outside_f_terms(estimator.stock, self.observations.outside_f, history)
+        return terms | ({} if prior is None else {"priors": prior.penalty(jnp.exp(log_recruits))})
+
+    def catchability(self, history: History) -> dict[str, Scalar]:
+        """The best ratio of each index to the abundance that it measures (eq. 1.23)."""
+        return {
+            index.survey: jnp.exp(
+                data.residuals(self._expected(index, history)).sum() / data.used.astype(float).sum()
+            )
+            for index, data in self.indices
+        }
+
+    def _expected(self, index: Index, history: History) -> Array:
+        return expected_index(self.estimator.stock, history, index.survey, index.years)

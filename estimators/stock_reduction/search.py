@@ -1,0 +1,189 @@
+"""Finding the best R0, which often lies on the edge where the catch can only just be taken.
+
+More recruits never make a catch harder to take, so the possible values of R0 are all those above
+one edge. Bisection finds it to rounding error. Just above it the objective changes fastest, so a
+grid that crowds towards the edge picks the lowest valley, and bisection on the slope refines it.
+"""
+
+from statistics import NormalDist
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float, Scalar
+
+from estimators.data_checks import check_structure
+from estimators.optimisers.interface import Status
+from estimators.results import Fit
+from estimators.scale import recruits_for_catch
+from estimators.stock_reduction.objective import Objective
+from estimators.stock_reduction.settings import StockReduction
+from operating_models import Observations
+from operating_models.checks import checked_number
+from operating_models.roots import narrow
+from operating_models.yields import slope_of
+
+GRID = np.concatenate([[0.0], np.geomspace(1e-7, 1, 31)])  # shares of the range above the edge
+SEARCH_RANGE = (-1.0, 14.0)  # of log R0, around the size that the catches suggest
+EDGE_HALVINGS = 44
+SLOPE_HALVINGS = 40
+_GRADIENT_TOLERANCE = 1e-3
+_FLAT = 1e-6
+
+
+class StockReductionFit(Fit):
+    """A `Fit` whose `vector` holds log R0. On the edge, `on_bound` is true.
+
+    Attributes:
+        at_edge: The estimate is the least R0 that can supply the catches. The data then favour a
+            still smaller stock, and the curvature of the likelihood says nothing of its error.
+        least_recruits: That least R0, wherever the estimate lies.
+        catchability: By survey.
+    """
+
+    at_edge: Bool[Array, "*replicate"]
+    least_recruits: Float[Array, "*replicate"]
+    catchability: dict[str, Float[Array, "*replicate"]]
+
+    def table(self) -> pd.DataFrame:
+        """As for any fit, with `at_edge`, and the year and fleet of the highest harvest rate."""
+        fishing = np.reshape(self.history.fishing_mortality, (np.size(self.status), -1))
+        year, fleet = np.divmod(fishing.argmax(axis=1), len(self.history.fleets))
+        known = np.isfinite(fishing).all(axis=1)
+        return (
+            super()
+            .table()
+            .assign(
+                at_edge=np.ravel(self.at_edge),
+                hardest_year=pd.Series(self.history.years[0] + year, dtype="Int64").where(known),
+                hardest_fleet=np.where(known, np.array(self.history.fleets)[fleet], ""),
+            )
+        )
+
+
+class ProfileInterval(eqx.Module):
+    """The values of R0 around the estimate that a likelihood-ratio test would not reject.
+
+    Attributes:
+        lower: Never below the least R0 that can supply the catches.
+        upper: Infinite where the data do not rule out a stock of any size.
+    """
+
+    lower: Float[Array, "*replicate"]
+    upper: Float[Array, "*replicate"]
+
+
+def fit_stock_reduction(estimator: StockReduction, observations: Observations) -> StockReductionFit:
+    """The fit to one data set. Bad values give a status, never an error."""
+    objective = Objective(estimator, observations)
+    least, largest = _search_range(objective)
+    edge = narrow(objective.falls_short, least, largest, EDGE_HALVINGS)[1]
+    floor, ceiling = map(jnp.log, estimator.unfished_recruits.bounds(0.0))
+    lower = jnp.clip(edge, floor, ceiling)
+    upper = jnp.where(jnp.isfinite(ceiling), ceiling, jnp.maximum(largest, lower + 1))
+
+    grid = jnp.where(GRID == 1, upper, lower + (upper - lower) * GRID)
+    values = jax.lax.map(lambda x: objective(x), grid)
+    best = jnp.argmin(values)
+    slope = jax.jit(slope_of(objective))
+    outward = jnp.where(best == 0, 1.0, -1.0) * slope(grid[best]) >= 0
+    on_end = ((best == 0) | (best == grid.size - 1)) & outward
+    halvings = jnp.where(on_end, 0, SLOPE_HALVINGS)
+    around = grid[jnp.maximum(best - 1, 0)], grid[jnp.minimum(best + 1, grid.size - 1)]
+    found = jnp.where(on_end, grid[best], narrow(lambda x: slope(x) < 0, *around, halvings)[1])
+
+    finite = ~jnp.any(jnp.isnan(values)) & jnp.isfinite(values[best])
+    finite &= jnp.all(jnp.isfinite(objective.removals.target))
+    found = jnp.where(finite, found, jnp.nan)
+    history = objective.history(found)
+    components = objective.components(found, history)
+    value = sum(components.values(), jnp.zeros(()))
+    fixed, infeasible = floor == ceiling, jnp.any(history.shortfall > 0)
+    gradient = jnp.where(on_end | fixed, 0.0, jnp.abs(slope(found)))
+    status = jnp.select(
+        [
+            ~finite,
+            infeasible,
+            jnp.isinf(ceiling) & (values[-1] <= value + _FLAT),
+            ~(gradient <= _GRADIENT_TOLERANCE),
+        ],
+        [
+            code.value
+            for code in (Status.NOT_FINITE, Status.INFEASIBLE, Status.DIVERGED, Status.STALLED)
+        ],
+        Status.CONVERGED.value,
+    )
+    estimated = finite & ~fixed
+    return StockReductionFit(
+        model=estimator.model.with_recruits(jnp.exp(found)),
+        history=history,
+        recruitment_deviations=jnp.log(estimator.recruitment_multipliers),
+        objective=value,
+        components=components,
+        parameter_count=jnp.where(fixed, 0, 1) + len(objective.indices),
+        status=status.astype(jnp.int32),
+        largest_gradient=gradient,
+        evaluations=EDGE_HALVINGS + GRID.size + halvings,
+        vector=found[None],
+        on_bound=(estimated & on_end)[None],
+        names=("R0",),
+        at_edge=estimated & ~infeasible & (found == edge),
+        least_recruits=jnp.where(finite, jnp.exp(edge), jnp.nan),
+        catchability=objective.catchability(history),
+    )
+
+
+def profile_interval(
+    estimator: StockReduction,
+    observations: Observations,
+    fitted: StockReductionFit,
+    level: float = 0.95,
+) -> ProfileInterval:
+    """A profile-likelihood interval for R0, with catchabilities re-estimated at every value.
+
+    It holds on the edge too, where it is one-sided and so covers more than `level`. It counts no
+    error in steepness, mortality or recruitment. Both ends are NaN if the fit did not converge.
+    Works under `jit` and `vmap`.
+    """
+    check_structure(estimator.stock, observations, batched=False)
+    level = float(checked_number("level", level, above=0, below=1))
+    return _profile(estimator, observations, fitted, NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2)
+
+
+@eqx.filter_jit
+def _profile(
+    estimator: StockReduction, observations: Observations, fitted: StockReductionFit, rise: float
+) -> ProfileInterval:
+    objective, best = Objective(estimator, observations), fitted.vector[0]
+    floor, ceiling = map(jnp.log, estimator.unfished_recruits.bounds(0.0))
+    largest = jnp.where(jnp.isfinite(ceiling), ceiling, _search_range(objective)[1])
+    ends = jnp.stack([jnp.maximum(jnp.log(fitted.least_recruits), floor), largest])
+
+    def reach(end: Scalar) -> Scalar:
+        """The furthest share of the way to `end` that is not rejected, over any higher ground."""
+
+        def accepted(share: Scalar) -> Any:
+            return objective(best + share * (end - best)) <= fitted.objective + rise
+
+        shares = jnp.asarray(GRID)
+        last = jnp.max(jnp.where(jax.lax.map(accepted, shares), jnp.arange(GRID.size), 0))
+        return narrow(accepted, shares[last], shares[jnp.minimum(last + 1, GRID.size - 1)])[0]
+
+    shares = jax.lax.map(reach, ends)
+    lower, upper = jnp.exp(best + shares * (ends - best))
+    upper = jnp.where((shares[1] == 1) & jnp.isinf(ceiling), jnp.inf, upper)
+    return ProfileInterval(*(jnp.where(fitted.converged, end, jnp.nan) for end in (lower, upper)))
+
+
+def _search_range(objective: Objective) -> tuple[Scalar, Scalar]:
+    estimator = objective.estimator
+    size = recruits_for_catch(
+        estimator.model,
+        objective.schedule,
+        objective.removals.target,
+        estimator.recruitment_multipliers,
+    )
+    return jnp.log(size) + SEARCH_RANGE[0], jnp.log(size) + SEARCH_RANGE[1]

@@ -1,0 +1,169 @@
+"""Constant-catch policies, and how soon a stock recovers under them (McAllister 2005, part G)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, Scalar
+
+from mse.projection import project
+from operating_models import DiscreteModel, History, InputError, OperatingModel, Stock
+from operating_models.checks import checked, checked_number, is_traced, position_of
+from operating_models.roots import narrow
+
+
+class Recovery(eqx.Module):
+    """When spawning output first reaches a target.
+
+    Attributes:
+        recovered: Whether it does within the years projected.
+        year: The first such year. If there is none, the year after the last one projected.
+    """
+
+    recovered: Bool[Array, "*replicate"]
+    year: Int[Array, "*replicate"]
+
+
+class LargestTac(eqx.Module):
+    """The most that can be caught each year while still recovering in time.
+
+    Attributes:
+        achievable: False if even a TAC of zero fails. `tac` is then zero.
+    """
+
+    tac: Float[Array, "*replicate"]
+    achievable: Bool[Array, "*replicate"]
+
+
+def project_tac(
+    stock: Stock,
+    model: OperatingModel,
+    history: History,
+    years: int,
+    tac: Any,
+    allocation: Mapping[str, Any],
+    *,
+    catch: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> History:
+    """`project`, with a total allowable catch divided among some fleets.
+
+    Args:
+        tac: One number, or one for each year.
+        allocation: Each of those fleets' share. The shares sum to 1.
+        catch: The catch of other fleets, such as bycatch. For a fleet with a share, it is taken
+            on top of that share, as discards out of season are.
+        options: `fishing_mortality` and the other options of `project`.
+    """
+    shares = _checked_allocation(stock, allocation)
+    total, catch = checked("tac", tac, at_least=0), dict(catch or {})
+    for name, share in shares.items():
+        catch[name] = share * total + checked(
+            f"catch of {name!r}", catch.get(name, 0.0), at_least=0
+        )
+    return project(stock, model, history, years, catch=catch, **options)
+
+
+def recovery(projection: History, target_ssb: Any) -> Recovery:
+    """The first year of a projection, or of each of a batch, with SSB at or above the target."""
+    target = checked("target_ssb", target_ssb, above=0)
+    reached = (
+        jnp.asarray(projection.ssb)
+        >= jnp.broadcast_to(target, projection.ssb.shape[:-1])[..., None]
+    )
+    recovered = reached.any(axis=-1)
+    waited = jnp.where(recovered, reached.argmax(axis=-1), len(projection.years))
+    return Recovery(recovered, projection.years[0] + waited)
+
+
+def largest_tac(
+    stock: Stock,
+    model: OperatingModel,
+    history: History,
+    allocation: Mapping[str, Any],
+    *,
+    target_ssb: Any,
+    by_year: int,
+    **options: Any,
+) -> LargestTac:
+    """The largest constant TAC after `history` that leaves SSB at the target in `by_year`.
+
+    Every catch up to that year must be one that the stock can supply. The `options` are those of
+    `project_tac`. Works under `jit` and `vmap`.
+    """
+    if not isinstance(by_year, int | np.integer) or by_year < history.years.stop:
+        raise InputError(f"by_year must be a year after {history.years[-1]}")
+    years = int(by_year) - history.years[-1]
+    shares = _checked_allocation(stock, allocation)
+    target = checked_number("target_ssb", target_ssb, above=0)
+    if not is_traced((stock, model, history, options)):
+        project_tac(stock, model, history, years, 0.0, shares, **options)  # checks the options
+    arrays = jax.tree.map(lambda value: jnp.asarray(value, float), options, is_leaf=_is_series)
+    return _largest_tac(stock, model, history, years, shares, target, arrays)
+
+
+def without_size_limit(stock: Stock, model: OperatingModel, *fleets: str) -> Stock:
+    """`stock` with these fleets, or all directed ones, keeping every fish that they would release.
+
+    In the discrete model a fish escapes only if it is neither kept nor released under the limit
+    (McAllister 2005, eqs 1.24 and 1.25). In the instantaneous one the two rates add.
+    """
+    for name in fleets:
+        position_of("fleet", name, stock.fleet_names)
+    changed = []
+    for fleet in stock.fleets:
+        if fleet.name in fleets or not (fleets or fleet.bycatch):
+            selectivity = fleet.selectivity
+            if isinstance(model, DiscreteModel):
+                kept = selectivity * fleet.retention
+                selectivity = 1 - (1 - kept) * (1 - (selectivity - kept).clip(max=1))
+            fleet = eqx.tree_at(
+                lambda old: (old.selectivity, old.retention),
+                fleet,
+                (selectivity, 0 * selectivity + 1),
+            )
+        changed.append(fleet)
+    return eqx.tree_at(lambda old: old.fleets, stock, tuple(changed))
+
+
+def _is_series(value: Any) -> bool:
+    return isinstance(value, list | tuple)
+
+
+def _checked_allocation(stock: Stock, allocation: Mapping[str, Any]) -> dict[str, Any]:
+    fleets = [stock.fleets[position_of("fleet", name, stock.fleet_names)] for name in allocation]
+    if len({fleet.catch_unit for fleet in fleets}) > 1:
+        raise InputError("allocation mixes fleets whose catch is in numbers and in weight")
+    shares = {
+        name: checked_number(f"allocation of {name!r}", share, at_least=0)
+        for name, share in allocation.items()
+    }
+    total = sum(shares.values())
+    if not is_traced(total) and abs(total - 1) > 1e-6:
+        raise InputError(f"allocation must sum to 1, but sums to {total:g}")
+    return shares
+
+
+@eqx.filter_jit
+def _largest_tac(
+    stock: Stock,
+    model: OperatingModel,
+    history: History,
+    years: int,
+    shares: dict[str, Any],
+    target: Scalar,
+    options: dict[str, Any],
+) -> LargestTac:
+    def recovers(tac: Scalar) -> Array:
+        future = project_tac(stock, model, history, years, tac, shares, **options)
+        return (future.ssb[-1] >= target) & ~jnp.any(future.shortfall > 0)
+
+    # No TAC can exceed what its fleets would catch in the first year at the largest F.
+    first = project_tac(stock, model, history, years, jnp.asarray(1e30), shares, **options).catch[0]
+    ceiling = 2 * sum(first[stock.fleet_names.index(name)] for name in shares)
+    zero = jnp.zeros(())
+    achievable = recovers(zero)
+    return LargestTac(jnp.where(achievable, narrow(recovers, zero, ceiling)[0], 0.0), achievable)

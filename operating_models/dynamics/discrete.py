@@ -1,0 +1,327 @@
+"""Fleets that harvest in pulses, one after another (McAllister 2005, Appendix 1).
+
+A fleet with harvest rate H leaves `(1 - S H) (1 - D H)` of each age, where S is its retained
+selectivity and D its dead discards. Its F stands for `-log(1 - H)`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, Scalar
+
+from operating_models.checks import InputError, checked_number, is_traced
+from operating_models.dynamics.interface import (
+    Dynamics,
+    OperatingModel,
+    Removals,
+    State,
+    Year,
+    scan_years,
+)
+from operating_models.recruitment import CONSTANT_RECRUITMENT, BevertonHolt, checked_compensation
+from operating_models.stock import Schedule, Stock, span
+
+_SPAWNING = -1
+
+
+class DiscreteModel(OperatingModel):
+    """Harvest in pulses, with all density dependence in one Beverton-Holt stage.
+
+    Each fleet harvests at its `timing`. At the same moment, directed fleets go first in the order
+    listed, then spawning, then bycatch fleets. Fish of age 0 appear at spawning, yet count as
+    having suffered natural mortality since 1 January.
+
+    Args:
+        unfished_recruits: R0, the unfished numbers at the first age, wherever density dependence
+            acts. When it acts later, only `1 / compensation_ratio` of them outlive it.
+        compensation_ratio: Survival at low stock size over that when unfished.
+        steepness: Give this or `compensation_ratio`.
+        density_dependence_age: Density dependence acts on entering this age, on all groups
+            together. Younger fish are proportional to spawning. The first age if None.
+    """
+
+    unfished_recruits: Scalar
+    compensation_ratio: Scalar
+    density_dependence_age: Int[Array, ""] | None
+
+    def __init__(
+        self,
+        unfished_recruits: Any,
+        compensation_ratio: Any = None,
+        *,
+        steepness: Any = None,
+        density_dependence_age: Any = None,
+    ) -> None:
+        self.unfished_recruits = checked_number("unfished_recruits", unfished_recruits, above=0)
+        self.compensation_ratio = checked_compensation(compensation_ratio, steepness)
+        age = density_dependence_age
+        if age is not None:
+            age = checked_number("density_dependence_age", age, at_least=0)
+            if not is_traced(age) and age % 1:
+                raise InputError(f"density_dependence_age must be a whole number, but is {age:g}")
+        self.density_dependence_age = None if age is None else age.astype(int)
+
+    def check(self, stock: Stock) -> None:
+        age = self.density_dependence_age
+        if age is not None and not is_traced(age):
+            self._check_age(stock, int(age))
+        if not is_traced(stock.fleets):
+            _check_fleets(stock)
+
+    def _check_age(self, stock: Stock, age: int) -> None:
+        if age not in stock.ages[:-1]:
+            raise InputError(f"density_dependence_age must be within {span(stock.ages[:-1])}")
+        younger = age - stock.ages[0]
+        if not is_traced(stock.fecundity) and np.any(stock.fecundity[..., :younger]):
+            raise InputError(f"density_dependence_age is {age}, but younger fish already spawn")
+        ratio = self.compensation_ratio
+        if younger and not is_traced(ratio) and ratio >= CONSTANT_RECRUITMENT:
+            raise InputError(
+                "steepness must be below 1 when density dependence acts after the first age, "
+                "since the younger fish would have to be infinitely many"
+            )
+
+    def dynamics(self, unfished: Schedule) -> "DiscreteDynamics":
+        age, recruits, ratio = (
+            self.density_dependence_age,
+            self.unfished_recruits,
+            self.compensation_ratio,
+        )
+        younger = jnp.asarray(0 if age is None else age - unfished.first_age)
+        rates = _rates(unfished)
+        reaching, spawning, entering = _survivorship(
+            rates.share, rates.survival, rates.spawning, younger
+        )
+        later = younger > 0
+        ssb = recruits * spawning / jnp.where(later, ratio, 1.0)
+        thinning = jnp.where(later, (ratio - 1) / (recruits * entering), 0.0)
+        numbers = _steady_numbers(recruits, reaching, thinning * entering, younger)
+        return DiscreteDynamics(
+            curve=BevertonHolt(ratio / spawning, jnp.where(later, 0.0, (ratio - 1) / ssb)),
+            thinning=thinning,
+            younger=younger,
+            events=_events(unfished.spawning_time, unfished.timing, unfished.bycatch),
+            unfished=State(numbers[:, 1:], jnp.full(unfished.first_age, ssb)),
+            unfished_ssb=ssb,
+        )
+
+
+class _Rates(NamedTuple):
+    """Natural mortality up to each event is folded in, so a year need follow harvests alone."""
+
+    share: Float[Array, " group"]
+    survival: Float[Array, "group age"]
+    spawning: Float[Array, "group age"]
+    retained: tuple[Array, ...]
+    discarded: tuple[Array, ...]
+    surviving: tuple[Array, ...]  # to each fleet's time
+    available: tuple[Array, ...]  # what a fish on 1 January adds to a fleet's catch at H = 1
+    yield_value: tuple[Array, ...]
+
+
+class DiscreteDynamics(Dynamics):
+    """The step of a `DiscreteModel`.
+
+    Attributes:
+        thinning: Of N fish entering the age of density dependence, `N / (1 + thinning N)` survive.
+        younger: How many ages come before that age.
+        events: Fleet positions and spawning, in the order in which they happen.
+    """
+
+    curve: BevertonHolt
+    thinning: Scalar
+    younger: Int[Array, ""]
+    events: tuple[int, ...] = eqx.field(static=True)
+    unfished: State
+    unfished_ssb: Scalar
+
+    def step(
+        self, state: State, schedule: Schedule, fishing: Array, multiplier: Any
+    ) -> tuple[State, Year]:
+        return self._at_f(state, _rates(schedule), fishing, multiplier)
+
+    def run(
+        self, state: State, schedule: Schedule, fishing: Array, multipliers: Array
+    ) -> tuple[State, Year]:
+        return scan_years(self._at_f, state, (jax.vmap(_rates)(schedule), fishing, multipliers))
+
+    def take(
+        self, state: State, schedule: Schedule, removals: Removals, multiplier: Any
+    ) -> tuple[State, Year, Array]:
+        return self._taking(state, _rates(schedule), _Harvest.of(removals), multiplier)
+
+    def run_removals(
+        self, state: State, schedule: Schedule, removals: Removals, multipliers: Array
+    ) -> tuple[State, Year, Array]:
+        yearly = jax.vmap(_rates)(schedule), jax.vmap(_Harvest.of)(removals), multipliers
+        return scan_years(self._taking, state, yearly)
+
+    def equilibrium(self, schedule: Schedule, fishing: Array) -> State:
+        rates, harvest = _rates(schedule), -jnp.expm1(-fishing)
+        left = spawners = jnp.ones_like(rates.survival)
+        for event in self.events:
+            if event == _SPAWNING:
+                spawners = left
+            else:
+                left = left * _escapement(rates, event, harvest[event])
+        spawning = spawners * rates.spawning
+        numbers = self.steady_numbers(rates.share, left * rates.survival, spawning)
+        return State(numbers[:, 1:], jnp.full(schedule.first_age, jnp.sum(numbers * spawning)))
+
+    def steady_numbers(self, share: Array, survival: Array, spawning: Array) -> Array:
+        """Equilibrium numbers `[group, age]`, given each age's yearly survival and spawning."""
+        reaching, output, entering = _survivorship(share, survival, spawning, self.younger)
+        crowding = self.thinning * entering
+        excess = self.curve.alpha * output - 1
+        recruits = jnp.maximum(excess, 0.0) / jnp.where(
+            excess > 0, self.curve.beta * output + crowding, 1.0
+        )
+        return _steady_numbers(recruits, reaching, crowding, self.younger)
+
+    def _at_f(
+        self, state: State, rates: _Rates, fishing: Array, multiplier: Any
+    ) -> tuple[State, Year]:
+        harvest = -jnp.expm1(-fishing)
+        state, year = self._year(state, rates, lambda fleet, _: harvest[fleet], multiplier)
+        return state, eqx.tree_at(lambda year: year.fishing_mortality, year, fishing)
+
+    def _taking(
+        self, state: State, rates: _Rates, wanted: "_Harvest", multiplier: Any
+    ) -> tuple[State, Year, Array]:
+        missing = {}
+
+        def harvest_rate(fleet: int, available: Scalar) -> Scalar:
+            catch = wanted.catch[fleet]
+            excess = catch - wanted.limit * available
+            missing[fleet] = jnp.maximum(excess, 0.0)
+            needed = catch / jnp.where((excess > 0) | (available == 0), 1.0, available)
+            return jnp.where(excess > 0, wanted.limit, needed) + wanted.rate[fleet]
+
+        state, year = self._year(state, rates, harvest_rate, multiplier)
+        return state, year, jnp.stack([missing[fleet] for fleet in sorted(missing)])
+
+    def _year(
+        self,
+        state: State,
+        rates: _Rates,
+        harvest_rate: Callable[[int, Scalar], Scalar],
+        multiplier: Any,
+    ) -> tuple[State, Year]:
+        """`harvest_rate` is given each fleet in turn, with the catch that a rate of 1 would take."""
+        lagged = state.past_ssb.size > 0
+
+        def born(ssb: Scalar) -> Array:
+            return (self.curve(ssb) * multiplier * rates.share)[:, None]
+
+        recruits = born(state.past_ssb[0]) if lagged else jnp.zeros((rates.share.size, 1))
+        left = jnp.concatenate([recruits, state.survivors], axis=1)
+        ages = jnp.arange(left.shape[1])[None, :]
+        pulses = {}
+        for event in self.events:
+            if event == _SPAWNING:
+                ssb = jnp.sum(left * rates.spawning)
+                if not lagged:
+                    recruits = born(ssb)
+                    left = jnp.where(ages == 0, recruits, left)
+                continue
+            available = jnp.sum(left * rates.available[event])
+            rate = harvest_rate(event, available)
+            escapement = _escapement(rates, event, rate)
+            met = rate * left * rates.surviving[event]
+            pulses[event] = (
+                -jnp.log1p(-rate),
+                -jnp.log(escapement),
+                rate * available,
+                met * rates.retained[event],
+                jnp.sum(met * rates.yield_value[event]),
+            )
+            left = left * escapement
+
+        alive = left * rates.survival
+        entering = ages == self.younger - 1
+        kept = 1 / (1 + self.thinning * jnp.sum(jnp.where(entering, alive, 0.0)))
+        alive = jnp.where(entering, kept * alive, alive)
+        survivors = jnp.concatenate([alive[:, :-2], alive[:, -2:-1] + alive[:, -1:]], axis=1)
+        past_ssb = jnp.append(state.past_ssb[1:], ssb) if lagged else state.past_ssb
+
+        by_fleet = zip(*(pulses[fleet] for fleet in sorted(pulses)), strict=True)
+        fishing, f_at_age, catch, catch_at_age, landed = map(jnp.stack, by_fleet)
+        numbers = jnp.concatenate([recruits, state.survivors], axis=1)
+        year = Year(numbers, ssb, fishing, f_at_age, catch, catch_at_age, landed.sum())
+        return State(survivors, past_ssb), year
+
+
+class _Harvest(NamedTuple):
+    """Removals as harvest rates. Each fleet has a `catch` or a `rate`, and zero for the other."""
+
+    catch: Float[Array, " fleet"]
+    rate: Float[Array, " fleet"]
+    limit: Scalar
+
+    @classmethod
+    def of(cls, removals: Removals) -> "_Harvest":
+        catch = jnp.where(removals.is_catch, removals.target, 0.0)
+        fishing = jnp.where(removals.is_catch, 0.0, removals.target)
+        return cls(catch, -jnp.expm1(-fishing), -jnp.expm1(-removals.max_fishing_mortality))
+
+
+def _rates(schedule: Schedule) -> _Rates:
+    mortality, fleets = schedule.natural_mortality, range(len(schedule.timing))
+    times = {*schedule.timing, schedule.spawning_time, 1.0}
+    until = {time: jnp.exp(-time * mortality) for time in times}
+    surviving = tuple(until[time] for time in schedule.timing)
+    return _Rates(
+        share=schedule.recruitment_share,
+        survival=until[1.0],
+        spawning=schedule.fecundity * until[schedule.spawning_time],
+        retained=tuple(schedule.caught[k] for k in fleets),
+        discarded=tuple(schedule.killed[k] - schedule.caught[k] for k in fleets),
+        surviving=surviving,
+        available=tuple(surviving[k] * schedule.catch_value[k] for k in fleets),
+        yield_value=tuple(schedule.yield_value[k] for k in fleets),
+    )
+
+
+def _escapement(rates: _Rates, fleet: int, rate: Scalar) -> Array:
+    return (1 - rate * rates.retained[fleet]) * (1 - rate * rates.discarded[fleet])
+
+
+def _events(
+    spawning_time: float, timing: tuple[float, ...], bycatch: tuple[bool, ...]
+) -> tuple[int, ...]:
+    fleets = [(time, 2 * bycatch[fleet], fleet) for fleet, time in enumerate(timing)]
+    return tuple(event for _, _, event in sorted([*fleets, (spawning_time, 1, _SPAWNING)]))
+
+
+def _survivorship(
+    share: Array, survival: Array, spawning: Array, younger: Array
+) -> tuple[Array, Scalar, Scalar]:
+    """Per recruit, without density dependence: numbers, spawning, and numbers that meet it."""
+    reaching = jnp.cumprod(jnp.concatenate([share[:, None], survival[:, :-1]], axis=1), axis=1)
+    reaching = jnp.concatenate([reaching[:, :-1], reaching[:, -1:] / (1 - survival[:, -1:])], 1)
+    return reaching, jnp.sum(reaching * spawning), reaching.sum(axis=0)[younger]
+
+
+def _steady_numbers(recruits: Scalar, reaching: Array, crowding: Scalar, younger: Array) -> Array:
+    thinned = jnp.arange(reaching.shape[1])[None, :] >= younger
+    return recruits * reaching / jnp.where(thinned, 1 + crowding * recruits, 1.0)
+
+
+def _check_fleets(stock: Stock) -> None:
+    events = _events(stock.spawning_time, stock.timing, tuple(stock.is_bycatch))
+    for position, fleet in enumerate(stock.fleets):
+        if max(np.max(part) for part in fleet.caught_and_discarded()) > 1 + 1e-9:
+            raise InputError(
+                f"fleet {fleet.name!r}: the discrete model needs the selectivity of the catch, "
+                "and of dead discards, to be at most 1, since each is a share of the harvest rate"
+            )
+        early = events.index(position) < events.index(_SPAWNING)
+        if stock.ages[0] == 0 and early and np.any(fleet.selectivity[..., 0]):
+            raise InputError(
+                f"fleet {fleet.name!r} selects age 0 but harvests before spawning, when those fish "
+                "do not yet exist: give it a later timing, or the stock an earlier spawning_time"
+            )
