@@ -43,7 +43,7 @@ def fit_many(
     _check(estimator, observations, start, batched=True)
     if isinstance(estimator, CatchAtAge):
         return fit_batch(estimator, observations, start)
-    return map_replicates(fit_stock_reduction, estimator, observations)
+    return map_replicates(fit_stock_reduction, estimator, observations, vectorise=True)
 
 
 def _check(

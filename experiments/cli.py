@@ -1,6 +1,7 @@
 """The `jaxmse` command. Heavy imports wait inside the commands, so that help is instant."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
@@ -24,8 +25,13 @@ def _reporting_errors() -> Iterator[None]:
     from experiments.running.workers import WorkerError
     from operating_models import InputError
 
+    def show(message: object, *_: object, **__: object) -> None:
+        typer.echo(f"Warning: {message}", err=True)
+
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.showwarning = show
+            yield
     except (InputError, WorkerError) as error:
         typer.echo(f"Error: {error}", err=True)
         raise typer.Exit(2 if isinstance(error, InputError) else 1) from None

@@ -16,6 +16,7 @@ from operating_models.readers.settings import check_version, read_text
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
+_TYPES = {"text": str, "flag": bool}
 # A spreadsheet runs text that starts like a formula. A leading apostrophe keeps it as text.
 _FORMULA = re.compile(r"^(?=[=+\-@\t\r'])")
 
@@ -106,6 +107,8 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def _kind(column: pd.Series) -> str:
+    if pd.api.types.is_bool_dtype(column):
+        return "flag"
     return "number" if pd.api.types.is_numeric_dtype(column) else "text"
 
 
@@ -115,7 +118,7 @@ def _read_table(path: Path, columns: dict[str, str]) -> pd.DataFrame:
     text = [name for name, kind in columns.items() if kind == "text"]
     table = pd.read_csv(
         path,
-        dtype=dict.fromkeys(text, str),
+        dtype={name: _TYPES[kind] for name, kind in columns.items() if kind in _TYPES},
         keep_default_na=False,
         na_values={name: [""] for name in columns if name not in text},
     )[list(columns)]

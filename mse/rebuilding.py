@@ -58,7 +58,7 @@ def project_tac(
             on top of that share, as discards out of season are.
         options: `fishing_mortality` and the other options of `project`.
     """
-    shares = _checked_allocation(stock, allocation)
+    shares = checked_allocation(stock, allocation)
     total, catch = checked("tac", tac, at_least=0), dict(catch or {})
     for name, share in shares.items():
         catch[name] = share * total + checked(
@@ -97,7 +97,7 @@ def largest_tac(
     if not isinstance(by_year, int | np.integer) or by_year < history.years.stop:
         raise InputError(f"by_year must be a year after {history.years[-1]}")
     years = int(by_year) - history.years[-1]
-    shares = _checked_allocation(stock, allocation)
+    shares = checked_allocation(stock, allocation)
     target = checked_number("target_ssb", target_ssb, above=0)
     if not is_traced((stock, model, history, options)):
         project_tac(stock, model, history, years, 0.0, shares, **options)  # checks the options
@@ -133,7 +133,8 @@ def _is_series(value: Any) -> bool:
     return isinstance(value, list | tuple)
 
 
-def _checked_allocation(stock: Stock, allocation: Mapping[str, Any]) -> dict[str, Any]:
+def checked_allocation(stock: Stock, allocation: Mapping[str, Any]) -> dict[str, Any]:
+    """Shares of a TAC, as arrays, once checked against the stock's fleets."""
     fleets = [stock.fleets[position_of("fleet", name, stock.fleet_names)] for name in allocation]
     if len({fleet.catch_unit for fleet in fleets}) > 1:
         raise InputError("allocation mixes fleets whose catch is in numbers and in weight")

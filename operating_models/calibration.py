@@ -33,7 +33,7 @@ def calibrate(
     recruits, found = _calibrate(stock, model, stock.ages.index(age), wanted, fishing)
     if not is_traced(found) and not np.isclose(found, wanted, rtol=1e-8, atol=0):
         raise InputError(
-            f"no R0 gives {wanted:g} fish of age {age} under this model and F: the most is {found:g}"
+            f"no R0 gives {wanted:g} fish of age {age} at this model and F: the most is {found:g}"
         )
     return model.with_recruits(recruits)
 

@@ -69,7 +69,7 @@ def demography(
     ratio = checked_compensation(compensation_ratio, steepness)
     given = np.zeros(len(stock.fleets)) if fishing_mortality is None else fishing_mortality
     fishing = per_fleet(stock, "fishing_mortality", given)
-    layout = _layout(stock, senescence, plus_group, year)
+    layout = check_ages(stock, senescence, plus_group, year)
     return _demography(stock, ratio, fishing, *layout)
 
 
@@ -104,7 +104,7 @@ def demography_draws(
             raise InputError(f"{name}_multipliers must be [draw] or [draw, age]: {shape}")
         multipliers.append(np.broadcast_to(array[:, None] if array.ndim == 1 else array, shape))
     options = {"senescence": senescence, "plus_group": plus_group, "year": year}
-    _layout(stock, **options)
+    check_ages(stock, **options)
     if fishing_mortality is not None:
         fishing_mortality = per_fleet(stock, "fishing_mortality", fishing_mortality)
     shared = stock, fishing_mortality, options
@@ -124,13 +124,14 @@ def _one_draw(shared: tuple[Stock, Any, dict[str, Any]], draw: tuple[Array, ...]
     return demography(stock, steepness=steepness, fishing_mortality=fishing, **options)
 
 
-def _layout(
-    stock: Stock, senescence: int | None, plus_group: int | None, year: int | None
+def check_ages(
+    stock: Stock, senescence: int | None, plus_group: Any, year: int | None
 ) -> tuple[tuple[int, ...], bool, int]:
     """The stock's column for each age followed, whether the last never ends, and the year."""
     plus_group = stock.ages[-1] if plus_group is None else plus_group
     if plus_group not in stock.ages:
         raise InputError(f"plus_group must be within {span(stock.ages)}")
+    plus_group = int(plus_group)
     oldest = plus_group if senescence is None else senescence
     if oldest not in range(stock.ages[0], 1001):
         raise InputError(f"senescence must be a whole age from {stock.ages[0]} to 1000")

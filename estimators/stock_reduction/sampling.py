@@ -141,9 +141,8 @@ def stochastic_sra(
 
 
 def _log_weights(problem: _Problem, start: Int[Array, ""]) -> Array:
-    return jax.lax.map(
-        lambda number: _draw(problem, number)[-1], start + jnp.arange(_DRAWS_AT_ONCE)
-    )
+    numbers = start + jnp.arange(_DRAWS_AT_ONCE)
+    return jax.lax.map(lambda number: _draw(problem, number)[-1], numbers, batch_size=16)
 
 
 def _draw(problem: _Problem, number: Any) -> tuple[DiscreteModel, Scalar, History, Scalar]:

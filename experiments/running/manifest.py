@@ -24,7 +24,7 @@ def describe(study: Study, device: str) -> dict[str, Any]:
         "kind": header.kind,
         "title": header.title,
         "description": header.description,
-        "replicates": header.replicates,
+        "replicates": header.replicates if study.has_replicates else 0,
         "seed": header.seed,
         "settings": study.scenarios,
         "about": study.about,
@@ -68,7 +68,7 @@ def _losses(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
         if name not in new["settings"]:
             yield f"scenario {name}: is not in this run"
             continue
-        for key in settings.keys() - {"description"}:
+        for key in settings.keys() - {"description", "report"}:
             yield from _differences(
                 f"scenario {name}: {key}", settings[key], new["settings"][name][key]
             )

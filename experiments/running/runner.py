@@ -1,6 +1,7 @@
 """Running a study from start to report."""
 
 import time
+import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -44,6 +45,10 @@ def run_study(
     given = {"replicates": replicates, "seed": seed}
     changes = {**(overrides or {}), **{k: v for k, v in given.items() if v is not None}}
     loaded = load_study(locate(study), changes, [only] if isinstance(only, str) else only)
+    if replicates is not None and not loaded.has_replicates:
+        warnings.warn(
+            "this kind of study has no replicates, so that option is ignored", stacklevel=2
+        )
     target = find_device(device)
     jobs = loaded.jobs(chunk_size)
     workers = worker_count(workers, device, len(jobs))

@@ -7,13 +7,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from estimators import CatchAtAge, WarmStart, delta_method, fit_many, warm_start
+from estimators import CatchAtAge, WarmStart, fit_many, warm_start
+from experiments.simulation.intervals import intervals
 from experiments.simulation.quantities import Evaluation, Outcome
 from experiments.simulation.scenario import Scenario
 from operating_models import History, Simulator, simulate
 from operating_models.batching import map_replicates
 
-_SCENARIOS_REMEMBERED = 16
+_SCENARIOS_REMEMBERED = 64
+_FIT_COLUMNS = ["status", "on_bound", "objective", "aic", "largest_gradient", "evaluations"]
 
 
 @dataclass(frozen=True)
@@ -22,14 +24,14 @@ class Chunk:
 
     Attributes:
         fits: How each fit ended.
-        errors: Standard errors by quantity, if they were asked for.
+        intervals: Standard error, lower and upper end by quantity, if they were asked for.
     """
 
     scenario: str
     fits: pd.DataFrame
     true: Outcome
     estimated: Outcome
-    errors: dict[str, np.ndarray]
+    intervals: dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,9 @@ def prepare(scenario: Scenario, seed: int) -> Prepared:
             draws_per_history=simulator.draws_per_history,
         )
     start = None
-    if count := scenario.settings["estimator"]["pilots"]:
+    if isinstance(scenario.estimator, CatchAtAge) and (
+        count := scenario.settings["estimator"]["pilots"]
+    ):
         numbers = np.arange(count) * simulator.draws_per_history
         _, pilots = simulator.replicates(numbers.tolist(), seed=seed, stream="pilots")
         start = warm_start(scenario.estimator, pilots)
@@ -100,19 +104,18 @@ def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
     )
     evaluation = Evaluation(estimator.stock, scenario.settings)
     estimated = map_replicates(_evaluate, evaluation, (fits.model, fits.history, last_catch))
-    errors = {}
+    ranges = {}
     if scenario.settings["estimator"]["standard_errors"]:
-        errors = map_replicates(_standard_errors, (estimator, evaluation), (data, fits))
-        for position, name in enumerate(fits.model.parameters()):
-            errors[name][fits.on_bound[:, position]] = np.nan
+        ranges = map_replicates(intervals, (estimator, evaluation), (data, fits))
 
-    table = fits.table().drop(columns=list(fits.model.parameters()))
+    table = fits.table()
+    table = table[_FIT_COLUMNS].assign(at_edge=table.get("at_edge", False))
     table.index = pd.Index(replicates, name="replicate")
     table["catch_shortfall"] = prepared.shortfall + _shortfall_share(truths)
     table["true_projection_short"] = true.projection_short
     table["estimated_projection_short"] = estimated.projection_short
     table["fmsy_at_limit"] = true.fmsy_at_limit | estimated.fmsy_at_limit
-    return Chunk(scenario.name, table, true, estimated, errors)
+    return Chunk(scenario.name, table, true, estimated, ranges)
 
 
 def _shortfall_share(history: History) -> np.ndarray:
@@ -127,12 +130,3 @@ def _repeated(tree: Any, count: int) -> Any:
 
 def _evaluate(evaluation: Evaluation, item: tuple[Any, ...]) -> Outcome:
     return evaluation(*item)
-
-
-def _standard_errors(shared: tuple[CatchAtAge, Evaluation], item: tuple[Any, Any]) -> Any:
-    (estimator, evaluation), (data, fitted) = shared, item
-
-    def quantities(model: Any, history: History) -> Any:
-        return evaluation(model, history, data.catch[-1]).quantities
-
-    return delta_method(estimator, data, fitted, quantities)

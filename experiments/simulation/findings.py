@@ -5,34 +5,39 @@ from collections import defaultdict
 
 from experiments.reports.parts import listing, number, percent
 from experiments.results import Results
+from experiments.simulation.forms import density_ages, is_discrete, timing
 from experiments.simulation.view import View, views_of
 
 _CASES = {
     "ignored": "When density-dependent mortality is real but the assessment ignores it",
-    "misplaced": "When the assessment misses some ages at which density-dependent mortality acts",
+    "misplaced": "When the assessment has density-dependent mortality at the wrong time",
     "matched": "When the assessment has the same form as the truth",
+    "approximate": "When the assessment has other dynamics, but the true timing",
     "needless": "When the assessment allows for density-dependent mortality that is not there",
 }
 _MOST_NAMED = 4
 _FEW_REPLICATES = 100
 
 
-def findings(results: Results) -> list[str]:
+def findings(results: Results, views: list[View]) -> list[str]:
     """The main result first, then the other cases, stock status and convergence."""
-    views = views_of(results)
     usable = [view for view in views if not math.isnan(view.bias("ssb_projected"))]
     groups = defaultdict(list)
     for view in usable:
-        groups[_case(view)].append(view)
+        groups[case_of(view)].append(view)
     sentences = [_bias(_CASES[case], groups[case]) for case in _CASES if groups[case]]
     if status := _worst_status(usable):
         sentences.append(status)
+    return [*sentences, convergence(results)]
+
+
+def convergence(results: Results) -> str:
+    """How many fits converged."""
     converged, total = (results.fits.status == "converged").sum(), len(results.fits)
-    sentences.append(
+    return (
         f"{converged:,} of {total:,} fits converged. Errors are medians over converged fits, of "
         f"{results.manifest['replicates']:,} simulated data sets in each scenario."
     )
-    return sentences
 
 
 def cautions(results: Results) -> list[str]:
@@ -44,7 +49,8 @@ def cautions(results: Results) -> list[str]:
 
     def counted(text: str, flags: dict[str, int]) -> None:
         if counts := [f"{count:,} in {name}" for name, count in flags.items() if count]:
-            sentences.append(f"{text}: {listing(counts)}.")
+            many = f"{sum(flags.values()):,} in {len(counts)} scenarios"
+            sentences.append(f"{text}: {many if len(counts) > _MOST_NAMED else listing(counts)}.")
 
     counted(
         "Fits that did not converge are left out of the medians, which can bias them",
@@ -54,17 +60,22 @@ def cautions(results: Results) -> list[str]:
         ("catch_shortfall", "Replicates whose true stock could not supply the recorded catches"),
         ("true_projection_short", "True projections in which the catch could not all be taken"),
         ("estimated_projection_short", "Estimated projections with catch that could not be taken"),
+        ("at_edge", "Fits whose R0 is the least that can supply the catches"),
         ("fmsy_at_limit", "Replicates in which FMSY is the largest F allowed, not a peak of yield"),
     ):
         counted(text, {view.name: (view.fits[column] > 0).sum() for view in views})
     return sentences
 
 
-def _case(view: View) -> str:
-    true, assumed = (set(view.density_ages(side)) for side in ("truth", "estimator"))
+def case_of(view: View) -> str:
+    """How a scenario's assessment stands to its truth: one of the keys of `_CASES`."""
+    models = view.settings["truth"], view.settings["estimator"]
+    true, assumed = (timing(model, view.about["first_age"]) for model in models)
     if true - assumed:
         return "misplaced" if assumed else "ignored"
-    return "needless" if assumed - true else "matched"
+    if assumed - true:
+        return "needless"
+    return "matched" if is_discrete(models[0]) == is_discrete(models[1]) else "approximate"
 
 
 def _bias(opening: str, views: list[View]) -> str:
@@ -74,11 +85,12 @@ def _bias(opening: str, views: list[View]) -> str:
         f"{opening}, spawning biomass projected {ahead} is {_errors(views, 'ssb_projected')}. "
         f"In the last year of data it is {_errors(views, 'ssb_final')}."
     )
-    if len(views) == 1 and _case(views[0]) == "needless":
-        ages = set(views[0].density_ages("estimator")) - set(views[0].density_ages("truth"))
+    if len(views) == 1 and case_of(views[0]) == "needless":
+        settings = views[0].settings
+        ages = set(density_ages(settings["estimator"])) - set(density_ages(settings["truth"]))
         medians = views[0].summary.median_estimate
         values = [f"Md{age} is {number(medians[f'Md{age}'], 2)}" for age in sorted(ages)]
-        sentence += f" The median estimate of {listing(values)}."
+        sentence += f" The median estimate of {listing(values)}." * bool(values)
     return sentence
 
 

@@ -31,6 +31,16 @@ def reference_name(quantity: str, bycatch_f: list[float], case: int) -> str:
     return f"{quantity}_at_{bycatch_f[case]:g}" if case else quantity
 
 
+def quantity_names(parameters: list[str], stock: Stock, bycatch_f: list[float]) -> list[str]:
+    """Every quantity of a scenario, in the order of the tables."""
+    names = [*parameters, "ssb_unfished", "ssb_final", "ssb_projected", "depletion", "f_final"]
+    names += ["bycatch_gain"] * bool(stock.is_bycatch.any())
+    points = ("msy", "fmsy", "bmsy", "ssb_over_bmsy", "f_over_fmsy")
+    return names + [
+        reference_name(name, bycatch_f, case) for case in range(len(bycatch_f)) for name in points
+    ]
+
+
 class Evaluation(eqx.Module):
     """The projection and reference points that a scenario asks for."""
 
@@ -68,10 +78,14 @@ class Evaluation(eqx.Module):
             },
             max_fishing_mortality=self.max_fishing_mortality,
         )
+        with_and_without = jnp.array([last_f @ stock.is_bycatch.astype(float), 0.0])
         best = maximum_yield(
             stock,
             model,
-            np.array(self.bycatch_f),
+            jnp.append(
+                np.array(self.bycatch_f),
+                with_and_without if stock.is_bycatch.any() else jnp.zeros(0),
+            ),
             fleet_pattern=last_f,
             max_fishing_mortality=self.max_fishing_mortality,
         )
@@ -87,6 +101,8 @@ class Evaluation(eqx.Module):
             "depletion": history.ssb[-1] / history.unfished_ssb,
             "f_final": f_final,
         }
+        if stock.is_bycatch.any():
+            quantities["bycatch_gain"] = _ratio(best.msy[-1], best.msy[-2])
         for case in range(len(self.bycatch_f)):
             values = {
                 "msy": best.msy[case],

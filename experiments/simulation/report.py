@@ -8,8 +8,10 @@ from matplotlib.figure import Figure
 
 from experiments.reports.parts import Chart, Grid, Section, listing, number, percent
 from experiments.results import Results
-from experiments.simulation import error_figures, series_figures
-from experiments.simulation.findings import cautions, findings
+from experiments.simulation import crossed_report, error_figures, series_figures
+from experiments.simulation.findings import cautions
+from experiments.simulation.findings import findings as listed_findings
+from experiments.simulation.forms import density_ages
 from experiments.simulation.view import View, label, views_of
 
 __all__ = ["cautions", "findings", "sections"]
@@ -22,9 +24,20 @@ _COMPARED = [
 _SCENARIOS_IN_A_FIGURE = 6
 
 
+def findings(results: Results) -> list[str]:
+    """The sentences that open the report."""
+    views = views_of(results)
+    write = crossed_report.findings if crossed_report.is_crossed(views) else listed_findings
+    return write(results, views)
+
+
 def sections(results: Results) -> list[Section]:
     """Everything below the findings."""
     views = views_of(results)
+    if crossed_report.is_crossed(views):
+        study = Section("The study", [results.manifest["description"]])
+        parts = [*crossed_report.sections(results, views), _convergence(views)]
+        return [study, *parts] if results.manifest["description"] else parts
     return [
         _overview(results, views),
         _trajectories(views),
@@ -52,6 +65,8 @@ def _overview(results: Results, views: list[View]) -> Section:
             f"Md{age} = {value:g}" if side == "truth" else f"with Md{age}"
             for age, value in strengths.items()
         ]
+        if (age := view.settings[side].get("density_dependence_age")) is not None:
+            details.append(f"density dependence on entering age {age}")
         return ", ".join([view.settings[side]["model"], *details])
 
     def projection(view: View) -> str:
@@ -135,14 +150,16 @@ def _errors(views: list[View]) -> Section:
         ),
     ]
     if "coverage" in views[0].summary:
-        caption = "How often the 95% delta-method interval holds the truth, where a fit has one."
+        caption = "How often the 95% interval holds the truth, where a fit has one."
         parts.append(grid(caption, "coverage", "coverage_mc_se", signed=False))
     return Section("Errors", parts)
 
 
 def _parameters(views: list[View]) -> Section:
     names = ["R0", "CR", *(name for name in views[0].summary.index if name.startswith("Md"))]
-    pairs = [(view, f"Md{age}") for view in views for age in view.density_ages("estimator")]
+    pairs = [
+        (view, f"Md{age}") for view in views for age in density_ages(view.settings["estimator"])
+    ]
     return Section(
         "Parameters",
         [

@@ -1,20 +1,31 @@
 """From a scenario's settings to the objects that simulate and fit it."""
 
-import contextlib
+import functools
 import uuid
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from estimators import CatchAtAge, JaxoptLBFGSB, LogNormal, Normal, Parameter, PreconditionedLBFGS
+from estimators import (
+    CatchAtAge,
+    JaxoptLBFGSB,
+    LogNormal,
+    Normal,
+    Parameter,
+    PreconditionedLBFGS,
+    StockReduction,
+)
 from experiments.simulation import schema
+from experiments.studies.inputs import Inputs, naming
 from experiments.studies.merging import merged
 from operating_models import (
     AgeSampling,
+    DiscreteModel,
     IndexSampling,
     InputError,
     InstantaneousModel,
     Monitoring,
+    OperatingModel,
+    OutsideFSampling,
     RecruitmentVariation,
     Simulator,
     Stock,
@@ -35,6 +46,7 @@ class Scenario:
         settings: Every setting, with defaults filled in.
         simulator: Conditioned on catch. Turning that into an F history needs compiled code, so it
             is left to the workers.
+        changes: The settings that it gives itself.
         token: Lets a worker recognise a scenario that it has already prepared.
     """
 
@@ -42,27 +54,29 @@ class Scenario:
     settings: dict[str, Any]
     data: StockData
     simulator: Simulator
-    estimator: CatchAtAge
+    estimator: CatchAtAge | StockReduction
+    changes: dict[str, Any]
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
 
 def build_scenario(
     name: str,
     shared: dict[str, Any],
-    own: dict[str, Any],
+    layers: list[dict[str, Any]],
     origin: str,
-    read_stock: Callable[[str], StockData],
+    inputs: Inputs,
 ) -> Scenario:
-    """Apply a scenario's `own` settings to the `shared` ones, and check the result."""
-    file = validated(schema.ScenarioFile, merged(shared, own), origin)
+    """Apply a scenario's `layers` of settings to the `shared` ones, and check the result."""
+    file = validated(schema.ScenarioFile, functools.reduce(merged, layers, shared), origin)
+    own = functools.reduce(merged, layers)
     truth = _model_settings("truth", file.truth, own, origin)
     assumed = _model_settings("estimator", file.estimator, own, origin)
 
-    with _naming(origin, "stock"):
-        data = read_stock(file.stock)
-    with _naming(origin, "observation"):
+    with naming(origin, "stock"):
+        data = inputs.stock(file.stock)
+    with naming(origin, "observation"):
         monitoring = _monitoring(file.observation, data.stock)
-    with _naming(origin, "truth"):
+    with naming(origin, "truth"):
         simulator = Simulator(
             data.stock,
             _operating_model(truth),
@@ -72,25 +86,17 @@ def build_scenario(
             max_fishing_mortality=truth.max_fishing_mortality,
             draws_per_history=file.observation.draws_per_history,
         )
-    with _naming(origin, "estimator.stock"):
-        stock = data.stock if assumed.stock is None else read_stock(assumed.stock).stock
+    with naming(origin, "estimator.stock"):
+        stock = data.stock if assumed.stock is None else inputs.stock(assumed.stock).stock
         _check_alike(data.stock, stock)
         monitoring.check(stock)
-    with _naming(origin, "estimator"):
-        estimator = _estimator(assumed, stock)
-    with _naming(origin, "reference_points"):
+    with naming(origin, "estimator"):
+        estimator = _estimator(assumed, stock, file.observation)
+    with naming(origin, "reference_points"):
         check_fleets_for_yield(data.stock, file.reference_points.bycatch_f)
 
     settings = file.model_dump() | {"truth": truth.model_dump(), "estimator": assumed.model_dump()}
-    return Scenario(name, settings, data, simulator, estimator)
-
-
-@contextlib.contextmanager
-def _naming(origin: str, table: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{origin}: {table}: {error}") from None
+    return Scenario(name, settings, data, simulator, estimator, own)
 
 
 def _model_settings(table: str, contents: dict[str, Any], own: dict[str, Any], origin: str) -> Any:
@@ -99,7 +105,7 @@ def _model_settings(table: str, contents: dict[str, Any], own: dict[str, Any], o
     A scenario that chooses its own model does not inherit what only other models use.
     """
     models = schema.MODELS[table]
-    with _naming(origin, f"{table}.model"):
+    with naming(origin, f"{table}.model"):
         if "model" not in contents:
             raise InputError(f"must be given, as one of {', '.join(map(repr, models))}")
         position_of("model", str(contents["model"]), list(models))
@@ -117,7 +123,14 @@ def _model_settings(table: str, contents: dict[str, Any], own: dict[str, Any], o
     return validated(chosen, kept, origin, table)
 
 
-def _operating_model(truth: schema.Truth) -> InstantaneousModel:
+def _operating_model(truth: schema.Truth) -> OperatingModel:
+    if isinstance(truth, schema.DiscreteTruth):
+        return DiscreteModel(
+            truth.unfished_recruits,
+            truth.compensation_ratio,
+            steepness=truth.steepness,
+            density_dependence_age=truth.density_dependence_age,
+        )
     strengths = getattr(truth, "density_dependence", {})
     return InstantaneousModel(
         truth.unfished_recruits,
@@ -131,6 +144,10 @@ def _monitoring(observation: schema.Observation, stock: Stock) -> Monitoring:
     def between(first: int | None, last: int | None, whole: range) -> range:
         return range(whole[0] if first is None else first, whole.stop if last is None else last + 1)
 
+    outside_f = None
+    if given := observation.outside_f:
+        years = between(given.first_year, given.last_year, stock.years)
+        outside_f = OutsideFSampling(given.age, years, given.sd)
     monitoring = Monitoring(
         [
             IndexSampling(name, between(part.first_year, part.last_year, stock.years), part.sd)
@@ -146,6 +163,7 @@ def _monitoring(observation: schema.Observation, stock: Stock) -> Monitoring:
             for name, part in observation.ages.items()
         ],
         observation.catch_sd,
+        outside_f,
     )
     monitoring.check(stock)
     return monitoring
@@ -161,7 +179,25 @@ def _check_alike(true: Stock, assumed: Stock) -> None:
         raise InputError("must have the same years, units and fleets as the true stock")
 
 
-def _estimator(settings: schema.CatchAtAgeEstimator, stock: Stock) -> CatchAtAge:
+def _estimator(
+    settings: Any, stock: Stock, data: schema.Observation
+) -> CatchAtAge | StockReduction:
+    if isinstance(settings, schema.CatchAtAgeEstimator):
+        return _catch_at_age(settings, stock)
+    estimator = StockReduction(
+        stock,
+        steepness=settings.steepness,
+        density_dependence_age=settings.density_dependence_age,
+        unfished_recruits=_parameter(settings.unfished_recruits),
+        indices=settings.indices,
+        index_sd=settings.index_sd,
+        max_harvest_rate=settings.max_harvest_rate,
+    )
+    estimator.check_data(list(data.indices), data.outside_f is not None)
+    return estimator
+
+
+def _catch_at_age(settings: schema.CatchAtAgeEstimator, stock: Stock) -> CatchAtAge:
     strengths = getattr(settings, "density_dependence", {})
     deviations = settings.recruitment_deviations
     return CatchAtAge(

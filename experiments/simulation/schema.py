@@ -5,10 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY
-from operating_models.readers.settings import Settings
-
-Positive = Annotated[float, Field(gt=0)]
-NonNegative = Annotated[float, Field(ge=0)]
+from operating_models.readers.settings import Distinct, NonNegative, Positive, Settings
 
 
 def _age(key: str) -> str:
@@ -42,6 +39,10 @@ class DensityDependentTruth(Truth):
     density_dependence: dict[Age, NonNegative] = Field(min_length=1)
 
 
+class DiscreteTruth(Truth):
+    density_dependence_age: int | None = None
+
+
 class _Series(Settings):
     first_year: int | None = None
     last_year: int | None = None
@@ -57,16 +58,22 @@ class AgeSeries(_Series):
     variance: NonNegative
 
 
+class OutsideFSeries(_Series):
+    age: int
+    sd: Positive
+
+
 class Observation(Settings):
     indices: dict[str, IndexSeries] = Field(default_factory=dict)
     ages: dict[str, AgeSeries] = Field(default_factory=dict)
+    outside_f: OutsideFSeries | None = None
     catch_sd: NonNegative = 0.0
     draws_per_history: int = Field(default=1, ge=1)
 
     @model_validator(mode="after")
     def _has_data(self) -> Self:
-        if not self.indices and not self.ages:
-            raise ValueError("needs indices or ages, since catches alone cannot size a stock")
+        if not (self.indices or self.ages or self.outside_f):
+            raise ValueError("needs indices, ages or outside_f: catches alone cannot size a stock")
         return self
 
 
@@ -121,21 +128,28 @@ class DensityDependentEstimator(CatchAtAgeEstimator):
     density_dependence: dict[Age, Treatment] = Field(min_length=1)
 
 
-class ReferencePoints(Settings):
-    bycatch_f: list[NonNegative] = Field(default=[0.0], min_length=1)
-    overfished_below: Positive = 1.0
+class StockReductionEstimator(Estimator):
+    steepness: float = Field(gt=0.2, le=1)
+    density_dependence_age: int | None = None
+    unfished_recruits: Treatment = Treatment()
+    indices: list[str] | None = None
+    index_sd: Positive = 0.6
+    max_harvest_rate: float = Field(default=0.99, gt=0, lt=1)
 
-    @model_validator(mode="after")
-    def _are_distinct(self) -> Self:
-        if len({f"{value:g}" for value in self.bycatch_f}) < len(self.bycatch_f):
-            raise ValueError("bycatch_f gives a value twice")
-        return self
+
+class ReferencePoints(Settings):
+    bycatch_f: Annotated[list[NonNegative], Distinct] = Field(default=[0.0], min_length=1)
+    overfished_below: Positive = 1.0
 
 
 class Projection(Settings):
     years: int = Field(default=50, ge=1, le=1000)
     catch_multiplier: NonNegative = 1.0
     bycatch_multiplier: NonNegative = 0.0
+
+
+class Report(Settings):
+    quantities: list[str] = Field(default=["ssb_final", "depletion", "msy"], min_length=1)
 
 
 class ScenarioFile(Settings):
@@ -148,12 +162,18 @@ class ScenarioFile(Settings):
     estimator: dict[str, Any]
     reference_points: ReferencePoints = ReferencePoints()
     projection: Projection = Projection()
+    report: Report = Report()
 
 
 MODELS: dict[str, dict[str, type[Settings]]] = {
-    "truth": {"conventional": Truth, "density-dependent": DensityDependentTruth},
+    "truth": {
+        "conventional": Truth,
+        "density-dependent": DensityDependentTruth,
+        "discrete": DiscreteTruth,
+    },
     "estimator": {
         "conventional": CatchAtAgeEstimator,
         "density-dependent": DensityDependentEstimator,
+        "sra": StockReductionEstimator,
     },
 }

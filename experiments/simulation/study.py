@@ -1,6 +1,5 @@
 """A simulation-estimation study: its scenarios, its jobs and its tables."""
 
-import functools
 from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,19 +9,21 @@ import numpy as np
 import pandas as pd
 
 from experiments.simulation.chunks import Chunk, run_chunk
+from experiments.simulation.design import scenarios_of
+from experiments.simulation.quantities import quantity_names
 from experiments.simulation.scenario import Scenario, build_scenario
 from experiments.simulation.tables import (
     estimates_table,
     joined,
+    selection_table,
     status_table,
     summary_table,
     trajectories_table,
 )
+from experiments.studies.inputs import Inputs, about_stock, naming
 from experiments.studies.interface import Header, Job, Study
-from operating_models import InputError, StockData, bundled_stocks, load_stock
-from operating_models.checks import suggestion
-
-_FIRST_QUANTITIES = ["ssb_unfished", "ssb_final", "ssb_projected", "depletion", "f_final"]
+from operating_models import InputError
+from operating_models.checks import position_of, suggestion
 
 
 class SimulationStudy(Study):
@@ -31,29 +32,16 @@ class SimulationStudy(Study):
     def __init__(
         self, header: Header, body: dict[str, Any], folder: Path, origin: str, only: Iterable[str]
     ) -> None:
-        shared = dict(body)
-        listed = shared.pop("scenarios", {"base": {}})
-        if not isinstance(listed, dict) or not listed:
-            raise InputError(f"{origin}: scenarios: should hold a table for each scenario")
-        for name, own in listed.items():
-            if not isinstance(own, dict) or not name.strip() or not name.isprintable():
-                raise InputError(f"{origin}: scenarios.{name}: should be a named table of settings")
+        listed, inputs = scenarios_of(body, origin), Inputs(folder)
+        shared = {key: value for key, value in body.items() if key not in ("scenarios", "factors")}
         wanted = list(only)
         for name in wanted:
             if name not in listed:
                 raise InputError(f"{origin}: has no scenario {name!r}. {suggestion(name, listed)}")
 
-        files: dict[Path, None] = {}
-
-        @functools.cache
-        def read_stock(source: str) -> StockData:
-            data = load_stock(source if source in bundled_stocks() else folder / source)
-            files.update(dict.fromkeys(data.files))
-            return data
-
         every = [
-            build_scenario(name, shared, own, f"{origin}, scenario {name}", read_stock)
-            for name, own in listed.items()
+            build_scenario(name, shared, layers, f"{origin}, scenario {name}", inputs)
+            for name, (_, layers) in listed.items()
         ]
         self._built = {part.name: part for part in every if not wanted or part.name in wanted}
         # Taken from every scenario, so that running only some gives the same rows for those.
@@ -64,9 +52,17 @@ class SimulationStudy(Study):
             for age in part.settings[table].get("density_dependence", {})
         }
         self._parameters = ["R0", "CR", *(f"Md{age}" for age in sorted(ages))]
-        self.header, self.files = header, tuple(files)
+        for part in every:
+            with naming(f"{origin}, scenario {part.name}", "report.quantities"):
+                for name in part.settings["report"]["quantities"]:
+                    position_of("quantity", name, self._quantities(part))
+        self.header, self.files = header, inputs.files
         self.scenarios = {name: part.settings for name, part in self._built.items()}
-        self.about = {name: _about(part.data) for name, part in self._built.items()}
+        self.changes = {name: part.changes for name, part in self._built.items()}
+        self.about = {
+            name: about_stock(part.data) | {"levels": listed[name][0]}
+            for name, part in self._built.items()
+        }
 
     def jobs(self, chunk_size: int) -> list[Job]:
         """Every scenario's first chunk leads, so that workers compile different code at once."""
@@ -87,7 +83,7 @@ class SimulationStudy(Study):
             waiting[name].append(chunk)
             if sum(len(part.fits) for part in waiting[name]) == self.header.replicates:
                 finished[name] = self._tables_of(self._built[name], joined(waiting.pop(name)))
-        return {
+        tables = {
             file: pd.concat(
                 {name: finished[name][file] for name in self._built}, names=["scenario"]
             )
@@ -95,12 +91,17 @@ class SimulationStudy(Study):
             .reset_index(drop=True)
             for file in next(iter(finished.values()))
         }
+        first_ages = {name: about["first_age"] for name, about in self.about.items()}
+        selection = selection_table(tables["fits.parquet"], self.scenarios, first_ages)
+        return tables | {"selection.csv": selection}
+
+    def _quantities(self, scenario: Scenario) -> list[str]:
+        bycatch_f = scenario.settings["reference_points"]["bycatch_f"]
+        return quantity_names(self._parameters, scenario.data.stock, bycatch_f)
 
     def _tables_of(self, scenario: Scenario, chunk: Chunk) -> dict[str, pd.DataFrame]:
         settings = scenario.settings
-        first = [*self._parameters, *_FIRST_QUANTITIES]
-        others = sorted(set(chunk.true.quantities) - set(first))
-        estimates = estimates_table(chunk, first + others)
+        estimates = estimates_table(chunk, self._quantities(scenario))
         years = scenario.data.stock.years[0] + np.arange(chunk.true.ssb.shape[1])
         return {
             "estimates.parquet": estimates,
@@ -109,17 +110,6 @@ class SimulationStudy(Study):
             "trajectories.csv": trajectories_table(chunk, years),
             "status.csv": status_table(chunk, years, settings["reference_points"]),
         }
-
-
-def _about(data: StockData) -> dict[str, Any]:
-    stock = data.stock
-    return {
-        "stock": stock.name,
-        "notes": data.notes,
-        "units": vars(stock.units),
-        "last_year": stock.years[-1],
-        "has_bycatch": bool(stock.is_bycatch.any()),
-    }
 
 
 STUDY = SimulationStudy

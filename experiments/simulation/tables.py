@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from experiments.simulation.chunks import Chunk
+from experiments.simulation.forms import comparable_groups, timing
 from experiments.simulation.quantities import reference_name
-from experiments.simulation.statistics import Z_95, median_error, share_error
+from experiments.simulation.statistics import median_error, share_error
 
 _BANDS = {"lower": 0.025, "median": 0.5, "upper": 0.975}
 
@@ -16,9 +17,9 @@ _BANDS = {"lower": 0.025, "median": 0.5, "upper": 0.975}
 def joined(chunks: list[Chunk]) -> Chunk:
     """A scenario's chunks as one, in order of replicate."""
     chunks = sorted(chunks, key=lambda chunk: chunk.fits.index[0])
-    arrays = [(chunk.true, chunk.estimated, chunk.errors) for chunk in chunks]
-    true, estimated, errors = jax.tree.map(lambda *parts: np.concatenate(parts), *arrays)
-    return Chunk(chunks[0].scenario, pd.concat(c.fits for c in chunks), true, estimated, errors)
+    arrays = [(chunk.true, chunk.estimated, chunk.intervals) for chunk in chunks]
+    true, estimated, ranges = jax.tree.map(lambda *parts: np.concatenate(parts), *arrays)
+    return Chunk(chunks[0].scenario, pd.concat(c.fits for c in chunks), true, estimated, ranges)
 
 
 def estimates_table(chunk: Chunk, quantities: list[str]) -> pd.DataFrame:
@@ -40,16 +41,11 @@ def estimates_table(chunk: Chunk, quantities: list[str]) -> pd.DataFrame:
         }
     )
     table.loc[table.status == "not_finite", "estimate"] = np.nan
-    if chunk.errors:
-        table["se"] = se = column(chunk.errors, np.nan)
-        estimate = table.estimate.to_numpy()
-        # Md can be zero, so its interval is symmetric. The others are so on the log scale.
-        logged = ~table.quantity.str.startswith("Md").to_numpy() & (estimate > 0)
-        with np.errstate(all="ignore"):
-            for name, reach in (("lower", -Z_95 * se), ("upper", Z_95 * se)):
-                table[name] = np.where(
-                    logged, estimate * np.exp(reach / estimate), estimate + reach
-                )
+    if chunk.intervals:
+        for position, name in enumerate(("se", "lower", "upper")):
+            table[name] = column(
+                {key: part[:, position] for key, part in chunk.intervals.items()}, np.nan
+            )
     return table
 
 
@@ -74,7 +70,9 @@ def summary_table(estimates: pd.DataFrame, draws_per_history: int) -> pd.DataFra
             "relative_error_upper": _quantile(relative, _BANDS["upper"]),
         }
         if "se" in good:
-            judged = good[(good.se > 0) & good.true.notna()]
+            judged = good[
+                (good.upper - good.lower > 1e-9 * good.estimate.abs()) & good.true.notna()
+            ]
             covered = ((judged.lower <= judged.true) & (judged.true <= judged.upper)).to_numpy()
             row |= {
                 "n_intervals": len(judged),
@@ -134,6 +132,46 @@ def status_table(chunk: Chunk, years: np.ndarray, settings: dict[str, Any]) -> p
                 pd.DataFrame({**labels, "n": len(good), "n_compared": used.sum(), **shares})
             )
     return pd.concat(parts, ignore_index=True)
+
+
+def selection_table(
+    fits: pd.DataFrame, scenarios: dict[str, dict[str, Any]], first_ages: dict[str, int]
+) -> pd.DataFrame:
+    """How often each scenario's model has the lowest AIC among those comparable with it."""
+    aic = fits[fits.status == "converged"].pivot(
+        index="replicate", columns="scenario", values="aic"
+    )
+    rows = []
+    for number, names in enumerate(comparable_groups(scenarios), start=1):
+        compared = aic.reindex(columns=names).dropna()
+        # Models that tie share the choice.
+        lowest = compared.le(compared.min(axis=1) + 1e-6, axis=0)
+        for name, chosen in lowest.div(lowest.sum(axis=1), axis=0).items():
+            settings, first_age = scenarios[name], first_ages[name]
+            histories = compared.index.to_numpy() // settings["observation"]["draws_per_history"]
+            right = timing(settings["truth"], first_age) == timing(settings["estimator"], first_age)
+            error = share_error(chosen.to_numpy(float), histories)
+            rows.append(
+                (
+                    name,
+                    number,
+                    right,
+                    (fits.scenario == name).sum(),
+                    len(chosen),
+                    chosen.mean(),
+                    error,
+                )
+            )
+    columns = {
+        "scenario": str,
+        "set": int,
+        "true_timing": bool,
+        "n": int,
+        "n_compared": int,
+        "chosen": float,
+        "mc_se": float,
+    }
+    return pd.DataFrame(rows, columns=list(columns)).astype(columns)
 
 
 def _quantile(values: pd.Series, level: float) -> float:

@@ -42,14 +42,8 @@ class View:
     def title(self) -> str:
         """The name and both models."""
         truth, estimator = (self.settings[side]["model"] for side in ("truth", "estimator"))
+        estimator = estimator.replace("sra", "SRA")
         return f"{self.name}: {truth} truth, {estimator} fit"
-
-    def density_ages(self, side: str) -> list[str]:
-        """Where the `truth` has density-dependent mortality, or the `estimator` allows it."""
-        strengths = self.settings[side].get("density_dependence", {})
-        if side == "truth":
-            return [age for age, value in strengths.items() if value > 0]
-        return [age for age, treatment in strengths.items() if treatment["fixed"] != 0]
 
     def bias(self, quantity: str) -> float:
         """The median relative error."""
@@ -96,8 +90,9 @@ def label(quantity: str, view: View) -> str:
         "ssb_unfished": "Unfished SSB",
         "ssb_final": f"SSB in {view.last_year}",
         "ssb_projected": f"SSB in {view.horizon}, projected",
-        "depletion": f"SSB in {view.last_year} / unfished",
+        "depletion": f"Depletion in {view.last_year}",
         "f_final": f"Directed F in {view.last_year}",
+        "bycatch_gain": "The gain from stopping bycatch",
         "msy": "MSY",
         "fmsy": "FMSY",
         "bmsy": "BMSY",

@@ -12,7 +12,7 @@ _STOCK_LINE = re.compile(r'^(\s*stock\s*=\s*)"([^"]+)"', re.MULTILINE)
 
 
 def init_study(name: str, folder: str | Path) -> Path:
-    """Copy a bundled study and its stock folders into `folder`, and return the study file.
+    """Copy a bundled study and its data into `folder`, and return the study file.
 
     Raises:
         InputError: If that would replace anything.
@@ -22,11 +22,14 @@ def init_study(name: str, folder: str | Path) -> Path:
     text = (BUNDLED / f"{name}.toml").read_text(encoding="utf-8")
     stocks = {match[2] for match in _STOCK_LINE.finditer(text)} & set(bundled_stocks())
     study = folder / "study.toml"
-    for target in (study, *(folder / stock for stock in stocks)):
+    data = [name] if (BUNDLED / name).is_dir() else []
+    for target in (study, *(folder / part for part in (*stocks, *data))):
         if target.exists():
             raise InputError(f"{target}: already exists; choose another folder")
     try:
         folder.mkdir(parents=True, exist_ok=True)
+        for part in data:
+            shutil.copytree(BUNDLED / part, folder / part, copy_function=shutil.copyfile)
         for stock in stocks:
             (folder / stock).mkdir()
             for file in load_stock(stock).files:

@@ -1,9 +1,10 @@
 """What every kind of study provides to the runner."""
 
 import abc
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import pandas as pd
@@ -39,7 +40,11 @@ class Study(abc.ABC):
         scenarios: By name, every setting with defaults filled in.
         about: What the report needs beside the settings and tables, such as units.
         files: The data files that were read.
+        changes: By scenario, the settings that it gives itself and does not inherit.
     """
+
+    has_replicates = True
+    changes: Mapping[str, dict[str, Any]] = MappingProxyType({})
 
     header: Header
     scenarios: dict[str, dict[str, Any]]

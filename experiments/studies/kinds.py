@@ -5,7 +5,12 @@ from types import ModuleType
 
 from operating_models.checks import position_of
 
-_PACKAGES = {"simulation-estimation": "experiments.simulation"}
+_PACKAGES = {
+    "simulation-estimation": "experiments.simulation",
+    "sra-tables": "experiments.sra_tables",
+    "demography": "experiments.demography",
+    "equilibrium": "experiments.equilibrium",
+}
 
 
 def module_for(kind: str, name: str) -> ModuleType:

@@ -43,10 +43,10 @@ def load_study(
     study = _checked(changed, path, origin + " with the settings given" * bool(settings), only)
 
     for key in settings:
-        if _is_hidden(changed, nested(key, overrides[key]), study):
+        if _is_hidden(nested(key, overrides[key]), study):
             raise InputError(
                 f"{origin}: {key}: would change nothing, because every scenario to be run sets it "
-                f"itself or has no use for it. For one scenario, set scenarios.NAME.{key}"
+                f"itself or has no use for it. Set it within a scenario, or a level of a factor"
             )
     return study
 
@@ -62,13 +62,12 @@ def _checked(contents: dict[str, Any], path: Path, origin: str, only: tuple[str,
     return kind.STUDY(header, body, path.parent, origin, only)
 
 
-def _is_hidden(contents: dict[str, Any], change: dict[str, Any], study: Study) -> bool:
+def _is_hidden(change: dict[str, Any], study: Study) -> bool:
     """Whether a change to the shared settings reaches none of the scenarios."""
-    if "scenarios" in change:
+    if change.keys() & {"scenarios", "factors"}:
         return False
-    scenarios = contents.get("scenarios", {})
     return not any(
-        _reaches(change, scenarios.get(name, {}), resolved)
+        _reaches(change, study.changes.get(name, {}), resolved)
         for name, resolved in study.scenarios.items()
     )
 

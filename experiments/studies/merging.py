@@ -6,14 +6,14 @@ from typing import Any
 
 from operating_models import InputError
 
-# Giving one of these replaces the other, so it is not inherited.
+# A value for one of these replaces an inherited value for the other.
 _ALTERNATIVES = {"steepness": "compensation_ratio", "compensation_ratio": "steepness"}
 
 
 def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """`base` with `changes` applied table by table. `false` in place of a table removes it."""
-    replaced = {_ALTERNATIVES.get(key) for key in changes}
-    result = {key: value for key, value in base.items() if key not in replaced}
+    replaced = {_ALTERNATIVES.get(key) for key, new in changes.items() if not isinstance(new, dict)}
+    result = {k: v for k, v in base.items() if k not in replaced or isinstance(v, dict)}
     for key, value in changes.items():
         old = result.get(key)
         if isinstance(old, dict) and value is False:

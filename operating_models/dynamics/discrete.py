@@ -4,7 +4,6 @@ A fleet with harvest rate H leaves `(1 - S H) (1 - D H)` of each age, where S is
 selectivity and D its dead discards. Its F stands for `-log(1 - H)`.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -142,23 +141,26 @@ class DiscreteDynamics(Dynamics):
     def step(
         self, state: State, schedule: Schedule, fishing: Array, multiplier: Any
     ) -> tuple[State, Year]:
-        return self._at_f(state, _rates(schedule), fishing, multiplier)
+        return self.take(state, schedule, _at_f(fishing), multiplier)[:2]
 
     def run(
         self, state: State, schedule: Schedule, fishing: Array, multipliers: Array
     ) -> tuple[State, Year]:
-        return scan_years(self._at_f, state, (jax.vmap(_rates)(schedule), fishing, multipliers))
+        return self.run_removals(state, schedule, _at_f(fishing), multipliers)[:2]
 
     def take(
         self, state: State, schedule: Schedule, removals: Removals, multiplier: Any
     ) -> tuple[State, Year, Array]:
-        return self._taking(state, _rates(schedule), _Harvest.of(removals), multiplier)
+        rates = _rates(schedule)
+        state, course = self._advance(state, rates, _Harvest.of(removals), multiplier)
+        return state, *self._record(rates, removals, course)
 
     def run_removals(
         self, state: State, schedule: Schedule, removals: Removals, multipliers: Array
     ) -> tuple[State, Year, Array]:
-        yearly = jax.vmap(_rates)(schedule), jax.vmap(_Harvest.of)(removals), multipliers
-        return scan_years(self._taking, state, yearly)
+        rates, wanted = jax.vmap(_rates)(schedule), jax.vmap(_Harvest.of)(removals)
+        state, course = scan_years(self._advance, state, (rates, wanted, multipliers))
+        return state, *jax.vmap(lambda *year: self._record(*year))(rates, removals, course)
 
     def equilibrium(self, schedule: Schedule, fishing: Array) -> State:
         rates, harvest = _rates(schedule), -jnp.expm1(-fishing)
@@ -182,36 +184,10 @@ class DiscreteDynamics(Dynamics):
         )
         return _steady_numbers(recruits, reaching, crowding, self.younger)
 
-    def _at_f(
-        self, state: State, rates: _Rates, fishing: Array, multiplier: Any
-    ) -> tuple[State, Year]:
-        harvest = -jnp.expm1(-fishing)
-        state, year = self._year(state, rates, lambda fleet, _: harvest[fleet], multiplier)
-        return state, eqx.tree_at(lambda year: year.fishing_mortality, year, fishing)
-
-    def _taking(
+    def _advance(
         self, state: State, rates: _Rates, wanted: "_Harvest", multiplier: Any
-    ) -> tuple[State, Year, Array]:
-        missing = {}
-
-        def harvest_rate(fleet: int, available: Scalar) -> Scalar:
-            catch = wanted.catch[fleet]
-            excess = catch - wanted.limit * available
-            missing[fleet] = jnp.maximum(excess, 0.0)
-            needed = catch / jnp.where((excess > 0) | (available == 0), 1.0, available)
-            return jnp.where(excess > 0, wanted.limit, needed) + wanted.rate[fleet]
-
-        state, year = self._year(state, rates, harvest_rate, multiplier)
-        return state, year, jnp.stack([missing[fleet] for fleet in sorted(missing)])
-
-    def _year(
-        self,
-        state: State,
-        rates: _Rates,
-        harvest_rate: Callable[[int, Scalar], Scalar],
-        multiplier: Any,
-    ) -> tuple[State, Year]:
-        """`harvest_rate` is given each fleet in turn, with the catch that a rate of 1 would take."""
+    ) -> tuple[State, "_Course"]:
+        """The part of a year that the next depends on. `_record` adds the rest."""
         lagged = state.past_ssb.size > 0
 
         def born(ssb: Scalar) -> Array:
@@ -220,26 +196,16 @@ class DiscreteDynamics(Dynamics):
         recruits = born(state.past_ssb[0]) if lagged else jnp.zeros((rates.share.size, 1))
         left = jnp.concatenate([recruits, state.survivors], axis=1)
         ages = jnp.arange(left.shape[1])[None, :]
-        pulses = {}
+        available = {}
         for event in self.events:
-            if event == _SPAWNING:
-                ssb = jnp.sum(left * rates.spawning)
-                if not lagged:
-                    recruits = born(ssb)
-                    left = jnp.where(ages == 0, recruits, left)
+            if event != _SPAWNING:
+                available[event] = jnp.sum(left * rates.available[event])
+                left = left * _escapement(rates, event, wanted.rate_of(event, available[event]))
                 continue
-            available = jnp.sum(left * rates.available[event])
-            rate = harvest_rate(event, available)
-            escapement = _escapement(rates, event, rate)
-            met = rate * left * rates.surviving[event]
-            pulses[event] = (
-                -jnp.log1p(-rate),
-                -jnp.log(escapement),
-                rate * available,
-                met * rates.retained[event],
-                jnp.sum(met * rates.yield_value[event]),
-            )
-            left = left * escapement
+            ssb = jnp.sum(left * rates.spawning)
+            if not lagged:
+                recruits = born(ssb)
+                left = jnp.where(ages == 0, recruits, left)
 
         alive = left * rates.survival
         entering = ages == self.younger - 1
@@ -247,12 +213,36 @@ class DiscreteDynamics(Dynamics):
         alive = jnp.where(entering, kept * alive, alive)
         survivors = jnp.concatenate([alive[:, :-2], alive[:, -2:-1] + alive[:, -1:]], axis=1)
         past_ssb = jnp.append(state.past_ssb[1:], ssb) if lagged else state.past_ssb
+        return State(survivors, past_ssb), _Course(recruits, state.survivors, ssb, available)
 
+    def _record(self, rates: _Rates, removals: Removals, course: "_Course") -> tuple[Year, Array]:
+        """The year in full, and the catch that could not be taken."""
+        left = numbers = jnp.concatenate([course.recruits, course.survivors], axis=1)
+        wanted, pulses = _Harvest.of(removals), {}
+        for fleet in (event for event in self.events if event != _SPAWNING):
+            available = course.available[fleet]
+            rate = wanted.rate_of(fleet, available)
+            met, escapement = rate * left * rates.surviving[fleet], _escapement(rates, fleet, rate)
+            pulses[fleet] = (
+                jnp.where(removals.is_catch[fleet], -jnp.log1p(-rate), removals.target[fleet]),
+                -jnp.log(escapement),
+                rate * available,
+                met * rates.retained[fleet],
+                jnp.sum(met * rates.yield_value[fleet]),
+                jnp.maximum(wanted.catch[fleet] - wanted.limit * available, 0.0),
+            )
+            left = left * escapement
         by_fleet = zip(*(pulses[fleet] for fleet in sorted(pulses)), strict=True)
-        fishing, f_at_age, catch, catch_at_age, landed = map(jnp.stack, by_fleet)
-        numbers = jnp.concatenate([recruits, state.survivors], axis=1)
-        year = Year(numbers, ssb, fishing, f_at_age, catch, catch_at_age, landed.sum())
-        return State(survivors, past_ssb), year
+        fishing, f_at_age, catch, catch_at_age, landed, shortfall = map(jnp.stack, by_fleet)
+        year = Year(numbers, course.ssb, fishing, f_at_age, catch, catch_at_age, landed.sum())
+        return year, shortfall
+
+
+class _Course(NamedTuple):
+    recruits: Float[Array, "group 1"]
+    survivors: Float[Array, "group older_age"]
+    ssb: Scalar
+    available: dict[int, Scalar]  # by fleet: its catch at a harvest rate of 1
 
 
 class _Harvest(NamedTuple):
@@ -267,6 +257,16 @@ class _Harvest(NamedTuple):
         catch = jnp.where(removals.is_catch, removals.target, 0.0)
         fishing = jnp.where(removals.is_catch, 0.0, removals.target)
         return cls(catch, -jnp.expm1(-fishing), -jnp.expm1(-removals.max_fishing_mortality))
+
+    def rate_of(self, fleet: int, available: Scalar) -> Scalar:
+        """A fleet's harvest rate, when a rate of 1 would catch `available`."""
+        short = self.catch[fleet] > self.limit * available
+        needed = self.catch[fleet] / jnp.where(short | (available == 0), 1.0, available)
+        return jnp.where(short, self.limit, needed) + self.rate[fleet]
+
+
+def _at_f(fishing: Array) -> Removals:
+    return Removals(fishing, jnp.zeros(fishing.shape, bool), jnp.zeros(fishing.shape[:-1]))
 
 
 def _rates(schedule: Schedule) -> _Rates:

@@ -3,7 +3,7 @@
 import tomllib
 import typing
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import pydantic
 
@@ -18,6 +18,15 @@ class Settings(pydantic.BaseModel):
     )
 
 
+def _distinct(values: list[float]) -> list[float]:
+    if len({f"{value:g}" for value in values}) < len(values):
+        raise ValueError("gives a value twice")
+    return values
+
+
+Positive = Annotated[float, pydantic.Field(gt=0)]
+NonNegative = Annotated[float, pydantic.Field(ge=0)]
+Distinct = pydantic.AfterValidator(_distinct)
 SettingsT = TypeVar("SettingsT", bound=Settings)
 
 

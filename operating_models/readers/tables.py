@@ -73,7 +73,7 @@ class Table:
         return np.broadcast_to(array, [len(labels) for labels in axes.values()]).copy()
 
     def series(self, column: str, years: range, *, positive: bool = True) -> np.ndarray:
-        """A column along `years`, with NaN for a year whose row is missing or whose cell is empty."""
+        """A column along `years`, with NaN where a row is missing or a cell is empty."""
         self.require(column, "year")
         values = np.full(len(years), np.nan)
         seen: dict[int, int] = {}

@@ -33,7 +33,7 @@ def jaxmse(*arguments):
         ("--set estimator.unfished_recruits={lower=9,upper=1}", "lower must not be above upper"),
         ("--set estimator.compensation_ratio.prior.mean=3", "give median for a lognormal prior"),
         ("--set estimator.optimiser=newton", "estimator.optimiser: should be"),
-        ("--set reference_points.bycatch_f=[0,0]", "bycatch_f gives a value twice"),
+        ("--set reference_points.bycatch_f=[0,0]", "bycatch_f: gives a value twice"),
         ("--set stock=red-snaper", "Did you mean 'red-snapper'?"),
         ("--set kind=other", "unknown kind 'other'"),
         ("--set replicats=5", "replicats: unknown key"),

@@ -1,0 +1,1 @@
+"""Growth rates from life history, beside published ones (McAllister 2004)."""

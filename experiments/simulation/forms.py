@@ -1,0 +1,43 @@
+"""When density dependence acts in a scenario's models, and which fits can be compared."""
+
+import json
+from typing import Any
+
+_DISCRETE = ("discrete", "sra")
+_FORM_KEYS = ("model", "density_dependence", "density_dependence_age", "steepness")
+_SEARCH_KEYS = ("standard_errors", "pilots", "optimiser", "gradient_tolerance", "max_evaluations")
+
+
+def is_discrete(model: dict[str, Any]) -> bool:
+    """Whether the settings of a truth or an estimator have discrete dynamics."""
+    return model["model"] in _DISCRETE
+
+
+def density_ages(model: dict[str, Any]) -> list[str]:
+    """The ages at which an instantaneous model has, or estimates, density-dependent mortality."""
+    strengths = model.get("density_dependence", {})
+    return [
+        age
+        for age, value in strengths.items()
+        if (value["fixed"] if isinstance(value, dict) else value) != 0
+    ]
+
+
+def timing(model: dict[str, Any], first_age: int) -> set[str]:
+    """When density dependence acts on fish that have recruited. Empty if it never does."""
+    age = model.get("density_dependence_age")
+    if age is not None and age > first_age:
+        return {f"on entering age {age}"}
+    return {f"during age {age}" for age in density_ages(model)}
+
+
+def comparable_groups(scenarios: dict[str, dict[str, Any]]) -> list[list[str]]:
+    """Scenarios that fit the same data with the same likelihood, and differ only in form."""
+    groups: dict[str, list[str]] = {}
+    for name, settings in scenarios.items():
+        estimator = settings["estimator"]
+        likelihood = {k: v for k, v in estimator.items() if k not in _FORM_KEYS + _SEARCH_KEYS}
+        data = [settings[key] for key in ("stock", "truth", "observation")]
+        key = json.dumps([data, is_discrete(estimator), likelihood], sort_keys=True)
+        groups.setdefault(key, []).append(name)
+    return [names for names in groups.values() if len(names) > 1]

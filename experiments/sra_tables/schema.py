@@ -1,0 +1,78 @@
+"""The settings of an `sra-tables` study. The bundled file explains each."""
+
+from pydantic import Field
+
+from operating_models import OutsideF
+from operating_models.readers.settings import NonNegative, Positive, Settings
+
+
+class OutsideEstimate(Settings):
+    age: int
+    first_year: int
+    last_year: int
+    value: NonNegative
+    sd: Positive | None = None
+    cv: Positive | None = None
+
+    def build(self) -> OutsideF:
+        """The observation that these settings describe."""
+        years = range(self.first_year, self.last_year + 1)
+        return OutsideF(self.age, years, self.value, sd=self.sd, cv=self.cv)
+
+
+class RecoveryRun(Settings):
+    row: str
+    tac: NonNegative
+    bycatch: NonNegative
+    size_limit: bool = True
+    published: int | None = None
+
+
+class Projection(Settings):
+    allocation: dict[str, NonNegative]
+    beyond_tac: dict[str, NonNegative] = Field(default_factory=dict)
+    bycatch: NonNegative
+    tac_step: Positive
+    years: int = Field(ge=1, le=1000)
+    map_tac: list[NonNegative] = Field(min_length=1)
+    map_bycatch: list[NonNegative] = Field(min_length=1)
+    recovery: list[RecoveryRun] = Field(default_factory=list)
+    note: str = ""
+
+
+class Intervals(Settings):
+    rows: list[str]
+    draws: int = Field(ge=1000)
+    recruits_factor: float = Field(gt=1)
+    steepness_sd: Positive
+    mortality_sd: Positive
+    recruitment_sd: NonNegative
+    outside_f: OutsideEstimate
+
+
+class Tolerance(Settings):
+    absolute: NonNegative = 0.0
+    relative: NonNegative = 0.0
+
+
+class Explanation(Settings):
+    quantities: list[str]
+    rows: list[str]
+    text: str
+
+
+class TablesFile(Settings):
+    stock: str
+    max_harvest_rate: float = Field(gt=0, lt=1)
+    index_sd: Positive
+    outside_f: OutsideEstimate
+    linked_selectivity: str
+    index_fits: list[str] = Field(default_factory=list)
+    tables: dict[str, str] = Field(min_length=1)
+    indices: dict[str, list[str]]
+    bycatch_multiplier: dict[str, str]
+    residuals: dict[str, str] = Field(min_length=1)
+    projection: Projection
+    intervals: Intervals | None = None
+    tolerances: dict[str, Tolerance]
+    explanations: list[Explanation] = Field(default_factory=list)
