@@ -22,6 +22,7 @@ validate: $(VENV)/.installed-dev
 	$(BIN)/pytest -m validation --verbose --capture=no
 
 bench: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.sra
 	$(BIN)/python -m benchmarks.fits
 
 $(VENV)/.installed: pyproject.toml constraints.txt

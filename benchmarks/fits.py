@@ -3,19 +3,15 @@
 Exits with 1 if a target is missed. `docs/performance.md` gives the method.
 """
 
+from benchmarks.timing import timed  # first, since it limits the process to one core
+
+# isort: split
+
 import argparse
-import os
 import sys
 import tempfile
-import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-
-# Before NumPy and JAX size their thread pools. R inherits both settings.
-os.environ["OPENBLAS_NUM_THREADS"] = "1"
-if hasattr(os, "sched_setaffinity"):
-    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 
 import equinox as eqx
 import numpy as np
@@ -36,12 +32,6 @@ _TMB_ROWS = {
     "preconditioned_nlminb": "TMB, preconditioned nlminb",
     "preconditioned_lbfgsb": "TMB, preconditioned L-BFGS-B",
 }
-
-
-def timed(function: Callable[[], Any]) -> tuple[Any, float]:
-    """The result of `function`, and the seconds that it took."""
-    started = time.perf_counter()
-    return function(), time.perf_counter() - started
 
 
 def compare(ages: int, options: argparse.Namespace, folder: Path) -> bool:

@@ -130,7 +130,8 @@ class Parameter(eqx.Module):
             value = jax.random.uniform(key, (), float, *ends)
         else:
             centre = jnp.log(self.prior.centre) if log else self.prior.centre
-            standard = jax.random.truncated_normal(key, *(ends - centre) / self.prior.sd, (), float)
+            below, above = (ends - centre) / self.prior.sd
+            standard = jax.random.truncated_normal(key, below, above, (), float)
             value = centre + self.prior.sd * standard
         return jnp.where(lower == upper, lower, jnp.exp(value) if log else value)
 

@@ -167,4 +167,6 @@ def _largest_tac(
     ceiling = 2 * sum(first[stock.fleet_names.index(name)] for name in shares)
     zero = jnp.zeros(())
     achievable = recovers(zero)
-    return LargestTac(jnp.where(achievable, narrow(recovers, zero, ceiling)[0], 0.0), achievable)
+    return LargestTac(
+        jnp.where(achievable, narrow(recovers, zero, zero + ceiling)[0], 0.0), achievable
+    )

@@ -115,7 +115,8 @@ def reference_points(
     effort = Effort.of(stock, bycatch, linked, fleet_pattern)
     arrays = _points(stock, model, best.fmsy, bycatch, effort, targets, cap, younger, year)
     names = ("Fmsy", "Fmax", "F0.1", *(f"F{100 * target:g}%" for target in targets))
-    return ReferencePoints(*arrays, names=names)
+    fields = dict(zip(list(ReferencePoints.__annotations__), arrays, strict=False))
+    return ReferencePoints(**fields, names=names)
 
 
 def _ages_before(stock: Stock, recruit_age: int | None) -> int:
@@ -160,7 +161,7 @@ def _points(
     cap: Scalar,
     younger: int,
     year: int | None,
-) -> tuple[Array, ...]:
+) -> Any:
     def cohort(f: Scalar) -> PerRecruit:
         fishing = effort.fishing(f, bycatch_f)
         return _per_recruit(stock, model.per_recruit(), fishing, younger, stock.year_position(year))

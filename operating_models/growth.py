@@ -147,7 +147,7 @@ class _Lifetime(NamedTuple):
 
     log_output: Float[Array, "group age"]
     spawns: Array
-    ages: Float[Array, "1 age"]
+    ages: Float[np.ndarray, "1 age"]
     tail: Float[Array, "group age"]  # infinite at every age that ends
 
     def log_sum(self, rate: Scalar) -> Scalar:

@@ -18,6 +18,8 @@ from estimators.results import Fit
 from operating_models import InputError, Observations, select
 from operating_models.batching import map_replicates, replicate_count
 
+_SAME_MINIMUM = 1e-3
+
 
 class WarmStart(eqx.Module):
     """Where fits to similar data sets ended, and the inverse of their mean Hessian there.
@@ -50,8 +52,10 @@ def fit_batch(estimator: CatchAtAge, observations: Observations, start: WarmStar
     failed = np.flatnonzero(~fits.converged)
     if failed.size:
         again = fit_batch(estimator, select(observations, failed), None)
+        # A local minimum must not hide that the first search found lower ground.
+        better = again.converged & ~(again.objective > fits.objective[failed] + _SAME_MINIMUM)
         for first, second in zip(jax.tree.leaves(fits), jax.tree.leaves(again), strict=True):
-            first[failed[again.converged]] = second[again.converged]
+            first[failed[better]] = second[better]
     return fits
 
 

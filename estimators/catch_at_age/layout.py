@@ -14,6 +14,9 @@ _LEAST_COMPENSATION = 1.001
 # A factor of about three million on any parameter that is estimated as a log.
 _REACH = 15.0
 _DENSITY_REACH = 1e4
+# A thousand times the R0 that the catches suggest. Further out, an objective that falls for ever
+# is too flat to tell from a minimum.
+_RECRUITS_REACH = 7.0
 
 
 class Estimates(eqx.Module):
@@ -32,6 +35,7 @@ class Layout(eqx.Module):
 
     estimator: CatchAtAge
     fished: Bool[Array, "year fleet"]
+    suggested_recruits: Scalar
 
     def unpack(self, vector: Vector) -> Estimates:
         """The values that `vector` stands for."""
@@ -71,7 +75,11 @@ class Layout(eqx.Module):
         )
 
     def box(self, start: Vector) -> Box:
-        """The bounds. Md is scaled by the starting R0, since it is a rate per fish."""
+        """The bounds, and the scale of each parameter near `start`.
+
+        Md is a rate per fish, so its scale is its own size plus one over R0. Divergence of R0 is
+        judged from the size that the catches suggest, since a warm start may itself be far out.
+        """
         estimator = self.estimator
         recruits = estimator.unfished_recruits.bounds(0.0)
         compensation = estimator.compensation_ratio.bounds(_LEAST_COMPENSATION)
@@ -91,8 +99,12 @@ class Layout(eqx.Module):
             for side in (0, 1)
         )
         is_strength = np.isin(np.arange(start.size), 2 + np.arange(len(strengths)))
-        scale = jnp.where(is_strength, jnp.exp(-start[0]), 1.0)
-        return Box(lower, upper, scale, scale * np.where(is_strength, _DENSITY_REACH, _REACH))
+        scale = jnp.where(is_strength, jnp.abs(start) + jnp.exp(-start[0]), 1.0)
+        origin = jnp.where(np.arange(start.size) == 0, jnp.log(self.suggested_recruits), start)
+        reach = scale * np.where(is_strength, _DENSITY_REACH, _REACH)
+        limited = jnp.isfinite(recruits[1]) | (estimator.unfished_recruits.prior is not None)
+        reach = reach.at[0].set(jnp.where(limited, jnp.inf, _RECRUITS_REACH))
+        return Box(lower, upper, scale, origin, reach)
 
     def _first_positions(self) -> list[int]:
         return [int(first) for first in self.estimator.stock.is_operating.argmax(axis=0)]

@@ -14,7 +14,8 @@ from estimators.likelihoods import (
     outside_f_terms,
 )
 from estimators.optimisers.interface import Vector
-from operating_models import History, Observations
+from estimators.scale import recruits_for_catch
+from operating_models import History, InstantaneousModel, Observations
 from operating_models.observations import expected_at_age, expected_index
 from operating_models.stock import Schedule
 
@@ -38,7 +39,9 @@ class Objective(eqx.Module):
         self.schedule = estimator.stock.schedule()
         # Tests are for "not zero" so that NaN and negative data spoil the fit, not vanish from it.
         fished = jnp.asarray(observations.catch) != 0
-        self.layout = Layout(estimator, fished)
+        conventional, steady = InstantaneousModel(1.0, 2.0), jnp.ones(len(fished))
+        size = recruits_for_catch(conventional, self.schedule, observations.catch, steady)
+        self.layout = Layout(estimator, fished, size)
         self.catch = Logged.of(observations.catch, fished)
         self.indices = tuple(
             Logged.of(index.values, index.observed) for index in observations.indices

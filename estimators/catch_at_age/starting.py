@@ -9,7 +9,6 @@ from estimators.catch_at_age.layout import Estimates
 from estimators.catch_at_age.objective import Objective
 from estimators.optimisers.interface import Vector
 from estimators.parameters import Parameter
-from estimators.scale import recruits_for_catch
 from operating_models import InstantaneousModel, simulate
 
 _COMPENSATION = 12.0  # a steepness of 0.75
@@ -45,8 +44,7 @@ def starting_vector(objective: Objective) -> Vector:
         )
         return jnp.where(jnp.isnan(value), jnp.inf, value), vector
 
-    conventional, steady = InstantaneousModel(1.0, 2.0), jnp.ones(len(catch))
-    sizes = recruits_for_catch(conventional, objective.schedule, catch, steady) * _MULTIPLES
+    sizes = objective.layout.suggested_recruits * _MULTIPLES
     treatment = estimator.unfished_recruits
     if treatment.start is not None:
         sizes = treatment.start[None]

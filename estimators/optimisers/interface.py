@@ -37,12 +37,14 @@ class Box(eqx.Module):
     Attributes:
         scale: A sizeable change in each parameter. Gradients and steps are judged in these units,
             so that convergence does not depend on whether fish are counted singly or in millions.
-        reach: A parameter that ends further than this from its start has diverged.
+        origin: A plausible value of each parameter.
+        reach: A parameter that ends further than this from its origin has diverged.
     """
 
     lower: Vector
     upper: Vector
     scale: Vector
+    origin: Vector
     reach: Vector
 
     @property
@@ -94,7 +96,6 @@ class Optimiser(eqx.Module):
     def conclude(
         self,
         box: Box,
-        start: Vector,
         end: tuple[Vector, Scalar, Vector],
         evaluations: Array,
         exhausted: Array,
@@ -104,7 +105,9 @@ class Optimiser(eqx.Module):
         largest = box.largest_gradient(position, gradient)
         status = jnp.where(exhausted, Status.ITERATION_LIMIT.value, Status.STALLED.value)
         status = jnp.where(largest <= self.gradient_tolerance, Status.CONVERGED.value, status)
-        ran_away = jnp.any((jnp.abs(position - start) > box.reach) & ~box.on_bound(position))
+        ran_away = jnp.any(
+            (jnp.abs(position - box.origin) > box.reach) & ~box.on_bound(position) & ~box.fixed
+        )
         status = jnp.where(ran_away, Status.DIVERGED.value, status)
         finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
         status = jnp.where(finite, status, Status.NOT_FINITE.value)

@@ -87,7 +87,7 @@ class JaxoptLBFGSB(Optimiser):
         )
         evaluations = last.state.num_fun_eval.astype(int)
         exhausted = evaluations >= self.max_evaluations
-        return self.conclude(box, start, last.state.aux, evaluations, exhausted)
+        return self.conclude(box, last.state.aux, evaluations, exhausted)
 
 
 def _whitening(covariance: Matrix, box: Box) -> Matrix:

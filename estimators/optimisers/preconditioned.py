@@ -30,8 +30,8 @@ from estimators.optimisers.memory import Memory
 from operating_models.checks import checked_number
 
 _SLOTS = 20
-_SHORTEST_ROUND = 150
-_COLD_ROUND_LENGTH = 60  # curvature measured far from the minimum soon goes out of date
+_LEAST_WARM_BUDGET = 150
+_COLD_BUDGET = 60  # curvature measured far from the minimum soon goes out of date
 _LONGEST_STEP = 2.0  # in units of the box's scale
 # A small gradient alone can mean a slope that flattens for ever. The next step must be small too.
 _STEP_TOLERANCE = 1e-2
@@ -67,6 +67,7 @@ class _Rounds(NamedTuple):
     matrix: Matrix
     held: Bool[Array, " parameter"]
     stale: Array
+    budget: Array  # evaluations left before the curvature is measured again
     evaluations: Array
     done: Array
 
@@ -90,9 +91,8 @@ class PreconditionedLBFGS(Optimiser):
         self, function: ValueAndGradient, start: Vector, box: Box, covariance: Matrix, trusted: Any
     ) -> Minimum:
         start = jnp.clip(start, box.lower, box.upper)
+        origin = jnp.clip(box.origin, box.lower, box.upper)
         none_held = jnp.zeros(start.size, bool)
-        # Measuring the curvature costs about this many evaluations, so it pays only after as many.
-        round_length = max(_SHORTEST_ROUND, 3 * start.size // 2)
 
         def measure(state: _Rounds) -> _Rounds:
             hessian = difference_hessian(function, state.point.position, box)
@@ -101,8 +101,8 @@ class PreconditionedLBFGS(Optimiser):
 
         def one_round(state: _Rounds) -> _Rounds:
             fresh = state.stale
-            limit = jnp.where(fresh, _COLD_ROUND_LENGTH, round_length)
-            limit = jnp.minimum(limit, self.max_evaluations - state.evaluations)
+            budget = jnp.where(fresh, _COLD_BUDGET, state.budget)
+            limit = jnp.minimum(budget, self.max_evaluations - state.evaluations)
             state = _while_true(lambda state: state.stale, measure, state)
             search = self._search(function, box, state, limit)
 
@@ -120,12 +120,13 @@ class PreconditionedLBFGS(Optimiser):
                 search.point,
                 matrix,
                 state.held ^ toggled,
-                stale=search.outcome >= _SLOW,
+                stale=(search.outcome >= _SLOW) | (search.evaluations >= budget),
+                budget=budget - search.evaluations,
                 evaluations=evaluations,
                 done=(search.outcome == _FINISHED)
                 | hopeless
                 | (evaluations >= self.max_evaluations)
-                | jnp.any(jnp.abs(search.point.position - start) > 2 * box.reach),
+                | jnp.any(jnp.abs(search.point.position - origin) > 1.2 * box.reach),
             )
 
         first = _Rounds(
@@ -133,12 +134,14 @@ class PreconditionedLBFGS(Optimiser):
             covariance,
             none_held,
             stale=~jnp.asarray(trusted),
+            # Measuring the curvature costs about this many evaluations, so it pays only after them.
+            budget=jnp.array(max(_LEAST_WARM_BUDGET, 3 * start.size // 2), int),
             evaluations=jnp.zeros((), int),
             done=jnp.array(False),
         )
         last = _while_true(lambda state: ~state.done, one_round, first)
         exhausted = last.evaluations >= self.max_evaluations
-        return self.conclude(box, start, last.point, last.evaluations, exhausted)
+        return self.conclude(box, last.point, last.evaluations, exhausted)
 
     def _search(
         self, function: ValueAndGradient, box: Box, state: _Rounds, limit: Array

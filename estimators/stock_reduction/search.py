@@ -90,7 +90,7 @@ def fit_stock_reduction(estimator: StockReduction, observations: Observations) -
     best = jnp.argmin(values)
     slope = jax.jit(slope_of(objective))
     outward = jnp.where(best == 0, 1.0, -1.0) * slope(grid[best]) >= 0
-    on_end = ((best == 0) | (best == grid.size - 1)) & outward
+    on_end = (((best == 0) | (best == grid.size - 1)) & outward) | (lower == upper)
     halvings = jnp.where(on_end, 0, SLOPE_HALVINGS)
     around = grid[jnp.maximum(best - 1, 0)], grid[jnp.minimum(best + 1, grid.size - 1)]
     found = jnp.where(on_end, grid[best], narrow(lambda x: slope(x) < 0, *around, halvings)[1])

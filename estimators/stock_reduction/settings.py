@@ -34,7 +34,7 @@ class StockReduction(eqx.Module):
     unfished_recruits: Parameter
     index_sd: dict[str, Scalar]
     recruitment_multipliers: Float[Array, " year"]
-    max_fishing_mortality: Scalar
+    max_fishing_mortality: Any
     indices: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(

@@ -23,7 +23,8 @@ def findings(results: Results) -> list[str]:
     gain = spawners.iloc[-1] / spawners.loc[wanted["years_with_bycatch"]] - 1
     gains = [f"{percent(gain[md])} when {name} is {md:g}" for md in _ends(gain.index)]
     sentences = [
-        f"{wanted['years_without']} years after stopping a bycatch F of {max(wanted['bycatch_f']):g}, "
+        f"{wanted['years_without']} years after stopping a bycatch F of "
+        f"{max(wanted['bycatch_f']):g}, "
         f"spawners have risen by {listing(gains)}."
     ]
     peaks = results.msy.query("scaling == 'calibrated'")
@@ -33,7 +34,8 @@ def findings(results: Results) -> list[str]:
         losses = [f"{percent(loss[md])} when {name} is {md:g}" for md in _ends(loss.index)]
         sentences.append(
             f"Raising bycatch F from {msy.index[0]:g} to {msy.index[-1]:g} cuts MSY by "
-            f"{listing(losses)}, for stocks with equal unfished numbers at age {settings['age'] + 1}."
+            f"{listing(losses)}, for stocks with equal unfished numbers at age "
+            f"{settings['age'] + 1}."
         )
     return sentences
 
@@ -72,7 +74,8 @@ def sections(results: Results) -> list[Section]:
     curves = Chart(
         "yield-curves",
         f"Equilibrium yield, with a dot at MSY. In the lower row, R0 is calibrated to give "
-        f"{settings['yield_curves']['survivors']:g} {units['numbers']} of age {older} when unfished.",
+        f"{settings['yield_curves']['survivors']:g} {units['numbers']} of age {older} when "
+        "unfished.",
         partial(_curves, results.yield_curves, results.msy, name, units),
     )
     stopping = Chart(

@@ -14,7 +14,8 @@ from experiments.simulation.findings import case_of, convergence
 from experiments.simulation.view import View, label
 
 _EXPLAINED = {
-    "bycatch_gain": " The gain is MSY without bycatch over MSY at the last year's bycatch F.",
+    "bycatch_gain": " The gain is the share by which MSY rises when bycatch F goes from its "
+    "last year's value to zero. Where the true gain is small, relative errors are large.",
 }
 
 
@@ -30,8 +31,11 @@ def findings(results: Results, views: list[View]) -> list[str]:
     wrong = [view for view in views if view.name not in {each.name for each in right}]
     for quantity in _quantities(views):
         parts = [
-            f"{spread} when the assessment has the {words} timing of density dependence"
-            for words, group in (("wrong", wrong), ("right", right))
+            f"{spread} {words}"
+            for words, group in (
+                ("under the wrong timing of density dependence", wrong),
+                ("under the right timing", right),
+            )
             if (spread := _spread(group, quantity))
         ]
         if parts:
@@ -55,7 +59,7 @@ def sections(results: Results, views: list[View]) -> list[Section]:
     bias = [
         Chart(
             f"bias-{quantity}",
-            f"Median error in: {label(quantity, views[0])}, ± its Monte Carlo error in percentage "
+            "Median relative error, ± its Monte Carlo error in percentage "
             f"points, and the fits compared.{_EXPLAINED.get(quantity, '')} {outline}",
             partial(
                 error_map,

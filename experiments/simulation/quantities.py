@@ -102,7 +102,7 @@ class Evaluation(eqx.Module):
             "f_final": f_final,
         }
         if stock.is_bycatch.any():
-            quantities["bycatch_gain"] = _ratio(best.msy[-1], best.msy[-2])
+            quantities["bycatch_gain"] = _ratio(best.msy[-1], best.msy[-2]) - 1
         for case in range(len(self.bycatch_f)):
             values = {
                 "msy": best.msy[case],

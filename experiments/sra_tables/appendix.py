@@ -5,7 +5,7 @@ fleets into one at mid-year, count eggs halfway through its harvest, and treat b
 instantaneous. `operating_models.maximum_yield` is exact for the dynamics, and so differs.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -29,9 +29,7 @@ class PaperMsy(NamedTuple):
 
 
 @eqx.filter_jit
-def paper_msy(
-    stock: Stock, model: DiscreteModel, linked: Array | None, bycatch_f: Array
-) -> PaperMsy:
+def paper_msy(stock: Stock, model: DiscreteModel, linked: Any, bycatch_f: Any) -> PaperMsy:
     """With the `linked` selectivity of all fishing together, or else a fixed `bycatch_f`."""
     schedules = stock.schedule()
     dynamics, schedule = model.dynamics(schedules.at(0)), schedules.at(-1)
@@ -60,7 +58,7 @@ def paper_msy(
         total, recruits = jnp.sum(numbers * value), numbers[:, dynamics.younger].sum()
         return total, total / jnp.where(recruits > 0, recruits, 1.0), jnp.sum(numbers * spawning)
 
-    yields, per_recruit, ssb = jax.vmap(at)(_HARVEST)
+    yields, per_recruit, ssb = jax.vmap(at)(jnp.asarray(_HARVEST))
     best = jnp.argmax(yields)
     slopes = jnp.diff(per_recruit) / np.diff(_HARVEST)
     tenth = jnp.minimum(jnp.argmax(slopes < slopes[0] / 10), best)

@@ -27,10 +27,11 @@ def findings(results: Results) -> list[str]:
     """How much reproduces, where the estimates lie, and what the timing does to status."""
     comparison, fits = _tested(results), results.fits[results.fits.estimated_in_paper]
     failed = comparison[~comparison.agrees].quantity.value_counts()
-    sentence = f"{comparison.agrees.sum()} of {len(comparison)} published values in {len(results.fits)} rows reproduce."
+    count = f"{comparison.agrees.sum()} of {len(comparison)}"
+    sentence = f"{count} published values in {len(results.fits)} rows reproduce."
     if len(failed):
-        counts = [f"{count} of {_LABELS.get(name, name)}" for name, count in failed.items()]
-        sentence += f" The others are {listing(counts)}."
+        name = _LABELS.get(failed.index[0], failed.index[0])
+        sentence += f" Of the {failed.sum()} that do not, {failed.iloc[0]} are values of {name}."
     sentences = [sentence]
     if len(fits):
         sentences.append(
@@ -175,7 +176,7 @@ def _fits(results: Results) -> Section:
             number(fit.R0, 5),
             f"{number(fit.R0_lower, 5)} to {number(fit.R0_upper, 5)}",
             number(fit.eggs04_ratio),
-            number(fit.exact_msy_at_printed_R0),
+            f"{number(fit.exact_msy)} at {fit.exact_msy_bycatch_f:g}",
         ]
         for fit in _named(results.fits).query("estimated_in_paper").itertuples()
     ]
@@ -191,7 +192,7 @@ def _fits(results: Results) -> Section:
         "R0",
         "95% profile interval",
         "Eggs 2004 / unfished",
-        "Exact MSY",
+        "Exact MSY at bycatch F",
     ]
     return Section(
         "Trajectories and fits", [*parts, *[Grid(caption, header, rows, labels=2)] * bool(rows)]

@@ -99,17 +99,15 @@ def _fit_table(row: Row, printed: Any, free: Any, settings: Projection) -> pd.Da
     interval = profile_interval(row.estimator, row.observations, free)
     eggs = _Future(row, free, settings, 0.0).first_year(0.0).ssb[0]
     last_f = printed.history.fishing_mortality[-3:].mean(axis=0)
-    linked = row.linked_selectivity is not None
-    exact = maximum_yield(
-        row.estimator.stock, printed.model, row.bycatch_f, linked=linked, fleet_pattern=last_f
-    )
+    exact = maximum_yield(row.estimator.stock, printed.model, row.bycatch_f, fleet_pattern=last_f)
     return free.table()[["status", "R0", "at_edge", "hardest_year", "hardest_fleet"]].assign(
         estimated_in_paper=row.is_estimated,
         R0_lower=float(interval.lower),
         R0_upper=float(interval.upper),
         eggs04_ratio=float(eggs / free.history.unfished_ssb),
         printed_R0_falls_short=bool(printed.history.shortfall.any()),
-        exact_msy_at_printed_R0=float(exact.msy),
+        exact_msy=float(exact.msy),
+        exact_msy_bycatch_f=row.bycatch_f,
     )
 
 
@@ -130,7 +128,7 @@ class _Future:
         self.row, self.fitted, self.settings, self.target = row, fitted, settings, target
         self.stock = row.estimator.stock
         self.trawl = self.stock.fleet_names[int(self.stock.is_bycatch.argmax())]
-        self.cap = {"max_fishing_mortality": row.estimator.max_fishing_mortality}
+        self.cap: dict[str, Any] = {"max_fishing_mortality": row.estimator.max_fishing_mortality}
 
     def first_year(self, bycatch: float) -> History:
         last = dict(zip(self.stock.fleet_names, self.row.observations.catch[-1], strict=True))

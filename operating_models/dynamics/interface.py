@@ -134,7 +134,8 @@ class OperatingModel(eqx.Module):
 
     def per_recruit(self) -> Self:
         """The same kind of dynamics with one recruit every year and no density dependence."""
-        return type(self)(1.0, steepness=1.0)  # type: ignore[call-arg]
+        kind: Any = type(self)
+        return kind(1.0, steepness=1.0)
 
     def with_recruits(self, unfished_recruits: Any) -> Self:
         """This model with another R0."""

@@ -14,6 +14,7 @@ from estimators import (
     JaxoptLBFGSB,
     LogNormal,
     Parameter,
+    WarmStart,
     fit,
     fit_many,
     standard_errors,
@@ -32,7 +33,15 @@ from operating_models import (
 )
 from tests.support import plain
 from tests.support.fitting import PRIOR, simple_estimator, simple_replicates
-from tests.support.stocks import intricate_fishing, intricate_model, intricate_stock, simple_fishing
+from tests.support.stocks import (
+    intricate_fishing,
+    intricate_model,
+    intricate_stock,
+    simple_fishing,
+    simple_model,
+    simple_monitoring,
+    simple_stock,
+)
 
 
 @pytest.fixture(scope="module")
@@ -189,6 +198,7 @@ def test_bad_data_are_named(data):
         fit(simple_estimator(), one)
 
 
+@pytest.mark.validation
 def test_fits_under_vmap_equal_those_in_a_loop(data, fits):
     estimator = simple_estimator()
     start = warm_start(estimator, select(data, slice(4)))
@@ -197,6 +207,7 @@ def test_fits_under_vmap_equal_those_in_a_loop(data, fits):
     assert_allclose(mapped.objective, fits.objective, atol=1e-6)
 
 
+@pytest.mark.validation
 def test_jaxopt_recovers_a_stock_with_groups_discards_and_late_recruitment():
     stock, model = intricate_stock(), intricate_model()
     monitoring = Monitoring(
@@ -216,3 +227,21 @@ def test_jaxopt_recovers_a_stock_with_groups_discards_and_late_recruitment():
     fitted = fit(estimator, select(simulator.replicates(1)[1], 0))
     assert fitted.converged
     assert_allclose(jax.tree.leaves(fitted.model), jax.tree.leaves(model), rtol=1e-3)
+
+
+def test_a_stock_that_the_data_do_not_limit_has_diverged_even_from_a_distant_start(data, fits):
+    """Fishing leaves no trace in these data, so a larger stock always fits better."""
+    unfished = Simulator(
+        simple_stock(),
+        simple_model(),
+        simple_monitoring(0, 0),
+        fishing_mortality=1e-9 * simple_fishing(),
+    )
+    _, seen = select(unfished.replicates(1), 0)
+    traceless = Observations(data.catch[0], seen.indices, seen.compositions)
+    estimator = simple_estimator(
+        density_dependence={0: Parameter(fixed=0)}, recruitment=RecruitmentVariation(0.01)
+    )
+    far = fits.vector[0] + 13 * np.r_[1, np.zeros(22), -np.ones(37)]
+    for start in (None, WarmStart(far, 1e-3 * np.eye(60))):
+        assert fit(estimator, traceless, start).table().status[0] == "diverged"

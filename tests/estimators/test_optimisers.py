@@ -19,7 +19,13 @@ FREE = np.full(SIZE, np.inf)
 
 @eqx.filter_jit
 def minimise(optimiser, function, arguments, lower=-FREE, upper=FREE, trusted=False):
-    box = Box(jnp.asarray(lower), jnp.asarray(upper), jnp.ones(SIZE), jnp.full(SIZE, 50.0))
+    box = Box(
+        jnp.asarray(lower),
+        jnp.asarray(upper),
+        jnp.ones(SIZE),
+        jnp.zeros(SIZE),
+        jnp.full(SIZE, 50.0),
+    )
     objective = jax.value_and_grad(lambda x: function(x, *arguments))
     return optimiser.minimise(objective, jnp.zeros(SIZE), box, jnp.eye(SIZE), trusted)
 

@@ -192,6 +192,7 @@ def test_workers_are_other_processes_and_a_lost_one_is_reported():
         list(run_jobs([Job(os._exit, (9,), 1)], 2, None))
 
 
+@pytest.mark.validation
 def test_intervals_and_catch_conditioning(study, tmp_path):
     changes = {
         "estimator.standard_errors": True,

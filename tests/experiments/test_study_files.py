@@ -101,6 +101,7 @@ def test_a_copy_of_a_bundled_study_reads_its_own_data(name, tmp_path):
     assert name in jaxmse("studies").stdout
     assert jaxmse("init", name, tmp_path).exit_code == 0
     copied, bundled = load_study(locate(tmp_path)), load_study(locate(name))
+    assert copied.files
     assert list(copied.scenarios) == list(bundled.scenarios)
     assert all(tmp_path in file.parents for file in copied.files)
     assert [file.read_bytes() for file in copied.files] == [f.read_bytes() for f in bundled.files]

@@ -20,6 +20,11 @@ CASES = {
     "zero strength": lambda: (simple_stock(), simple_model(0), simple_fishing()),
     "tiny strength": lambda: (simple_stock(), simple_model(1e-5), simple_fishing()),
     "conventional": lambda: (simple_stock(), InstantaneousModel(100, 12), simple_fishing()),
+    "late spawning": lambda: (
+        simple_stock(spawning_time=0.6),
+        InstantaneousModel(100, 12, density_dependence={0: 0.01, 2: 0.05}),
+        simple_fishing(),
+    ),
     "intricate": lambda: (intricate_stock(), intricate_model(), intricate_fishing()),
 }
 

@@ -68,7 +68,7 @@ def simple_monitoring(sd=0.15, variance=0.05):
     )
 
 
-def intricate_stock():
+def intricate_stock(spawning_time=0.3, youngest_maturity=0.1):
     """Ages 2-7 in two groups, with discarding, three fleets, and schedules that change yearly."""
     generator = np.random.default_rng(3)
 
@@ -80,9 +80,10 @@ def intricate_stock():
         ages=range(2, 8),
         groups=["east", "west"],
         recruitment_share=[0.3, 0.7],
+        spawning_time=spawning_time,
         natural_mortality=varying([0.6, 0.4, 0.3, 0.2, 0.2, 0.2]),
         weight=varying([0.3, 0.8, 1.5, 2.2, 3, 4]),
-        maturity=varying([0.1, 0.5, 0.9, 1, 1, 1]),
+        maturity=varying([youngest_maturity, 0.5, 0.9, 1, 1, 1]),
         fleets=[
             Fleet(
                 "net",
@@ -91,7 +92,7 @@ def intricate_stock():
                 discard_mortality=0.4,
                 weight=varying([0.5, 1, 1.7, 2.4, 3.1, 4]),
             ),
-            Fleet("sport", varying([0, 0.5, 1, 0.8, 0.5, 0.2]), "numbers"),
+            Fleet("sport", varying([0, 0.5, 1, 0.8, 0.5, 0.2]), "numbers", timing=0.1),
             Fleet("dredge", varying([1, 0.5, 0, 0, 0, 0]), "numbers", True, 0.2, 0.7),
         ],
         surveys=[Survey("acoustic", varying([0.2, 0.6, 1, 1, 1, 1]), "weight")],

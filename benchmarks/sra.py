@@ -1,0 +1,106 @@
+"""SRA histories and fits a second, against vectorised NumPy on the same core.
+
+`docs/performance.md` gives the method.
+"""
+
+from benchmarks.timing import fastest  # first, since it limits the process to one core
+
+# isort: split
+
+import jax
+import numpy as np
+import pandas as pd
+
+from benchmarks.numpy_sra import NumpySra
+from estimators import StockReduction, fit_many
+from operating_models import (
+    IndexSampling,
+    Monitoring,
+    OutsideFSampling,
+    RecruitmentVariation,
+    Simulator,
+    load_stock,
+    select,
+    simulate,
+)
+from operating_models.batching import map_replicates
+
+AIM = 5
+HISTORIES, FITS = 16_384, 1024
+NUMPY_BATCHES = (512, 1024, 4096)
+
+
+def _ssb(shared: tuple[StockReduction, np.ndarray], recruits: jax.Array) -> jax.Array:
+    estimator, catch = shared
+    model, cap = estimator.model.with_recruits(recruits), estimator.max_fishing_mortality
+    return jax.vmap(
+        lambda r: (
+            simulate(
+                estimator.stock, model.with_recruits(r), catch=catch, max_fishing_mortality=cap
+            ).ssb
+        )
+    )(recruits)
+
+
+def main() -> None:
+    """Print the rates and their ratios."""
+    snapper = load_stock("red-snapper-sra")
+    stock, catch = snapper.stock, snapper.catch.to_numpy()
+    estimator = StockReduction(stock, steepness=0.95, density_dependence_age=2, index_sd=0.3)
+    peer = NumpySra(estimator)
+
+    recruits = np.geomspace(300, 3000, HISTORIES)
+    blocks = recruits.reshape(-1, 32)
+    ours, seconds = fastest(
+        lambda: map_replicates(_ssb, (estimator, catch), blocks, vectorise=False)
+    )
+
+    def numpy_histories(size: int) -> np.ndarray:
+        parts = recruits.reshape(-1, size)
+        return np.hstack([peer.run(part, catch[..., None], len(catch))["ssb"] for part in parts]).T
+
+    theirs, peer_seconds = min(
+        (fastest(lambda n=n: numpy_histories(n)) for n in NUMPY_BATCHES), key=lambda run: run[1]
+    )
+    gap = np.abs(ours.reshape(theirs.shape) / theirs - 1).max()
+    rows = {"histories": (HISTORIES / seconds, HISTORIES / peer_seconds, gap)}
+
+    truth = estimator.model.with_recruits(np.asarray(550.0))
+    monitoring = Monitoring(
+        [
+            IndexSampling(name, range(1981, 2004), 0.3)
+            for name in ("seamap_age1", "mrfss", "larval_bongo")
+        ],
+        outside_f=OutsideFSampling(3, range(1987, 1990), 0.2),
+    )
+    fishing = simulate(stock, truth, catch=catch).fishing_mortality
+    simulator = Simulator(
+        stock, truth, monitoring, RecruitmentVariation(0.3), fishing_mortality=fishing
+    )
+    _, data = simulator.replicates(FITS)
+    fits, seconds = fastest(lambda: fit_many(estimator, data), repeats=2)
+
+    def numpy_fits(size: int) -> np.ndarray:
+        parts = [select(data, slice(start, start + size)) for start in range(0, FITS, size)]
+        return np.hstack([peer.fit(part)[0] for part in parts])
+
+    theirs, peer_seconds = min(
+        (fastest(lambda n=n: numpy_fits(n), repeats=1) for n in NUMPY_BATCHES if n <= FITS),
+        key=lambda run: run[1],
+    )
+    gap = np.abs(fits.model.unfished_recruits / theirs - 1)[fits.converged].max()
+    rows["fits"] = (FITS / seconds, FITS / peer_seconds, gap)
+
+    table = pd.DataFrame(
+        rows, index=["jaxmse a second", "NumPy a second", "largest relative gap"]
+    ).T
+    table["times NumPy"] = table["jaxmse a second"] / table["NumPy a second"]
+    print(f"\nStock reduction analysis: {len(stock.years)} years, {len(stock.ages)} ages, one core")
+    print(table.to_string(float_format="{:.3g}".format))
+    print(f"{fits.converged.sum()} of {FITS} fits converged, {fits.on_bound.sum()} on the edge.")
+    for name, ratio in table["times NumPy"].items():
+        print(f"{'met' if ratio >= AIM else 'MISSED'}: {name} {ratio:.1f} times NumPy (aim {AIM})")
+
+
+if __name__ == "__main__":
+    main()

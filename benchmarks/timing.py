@@ -1,0 +1,23 @@
+"""Timing on one core. Import this before NumPy and JAX size their thread pools."""
+
+import os
+import time
+from collections.abc import Callable
+from typing import Any
+
+# R inherits both settings.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+
+def timed(function: Callable[[], Any]) -> tuple[Any, float]:
+    """The result of `function`, and the seconds that it took."""
+    started = time.perf_counter()
+    return function(), time.perf_counter() - started
+
+
+def fastest(function: Callable[[], Any], repeats: int = 3) -> tuple[Any, float]:
+    """As `timed`, for the quickest of some runs after one to compile and warm up."""
+    function()
+    return min((timed(function) for _ in range(repeats)), key=lambda run: run[1])
