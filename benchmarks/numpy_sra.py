@@ -2,19 +2,18 @@
 
 It is written for speed on one stock of one group. Replicates lie along the last axis, sums over
 ages are matrix products, natural mortality is worked out once, and each fleet touches only the
-ages that it selects. The search takes the same steps as jaxmse's, but refines by golden section,
-which needs no derivatives.
+ages that it selects. The search takes the same steps as jaxmse's, except the last ones,
+which need derivatives.
 """
 
 import numpy as np
 
 from estimators import StockReduction
-from estimators.stock_reduction.search import EDGE_HALVINGS, GRID, SEARCH_RANGE
+from estimators.stock_reduction.search import EDGE_HALVINGS, GOLDEN_STEPS, GRID, SEARCH_RANGE
 from operating_models import Observations
 from operating_models.observations import survey_weights
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
-_GOLDEN_STEPS = 40
 
 
 class NumpySra:
@@ -114,7 +113,7 @@ class NumpySra:
         a, b = (grid[np.clip(best + side, 0, GRID.size - 1), np.arange(count)] for side in (-1, 1))
         x = b - _GOLDEN * (b - a)
         value = objective(x)
-        for _ in range(_GOLDEN_STEPS):
+        for _ in range(GOLDEN_STEPS):
             trial = np.where(
                 b - x > x - a, x + (1 - _GOLDEN) * (b - x), x - (1 - _GOLDEN) * (x - a)
             )

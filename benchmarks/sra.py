@@ -7,6 +7,7 @@ from benchmarks.timing import fastest  # first, since it limits the process to o
 
 # isort: split
 
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -23,23 +24,19 @@ from operating_models import (
     select,
     simulate,
 )
-from operating_models.batching import map_replicates
 
 AIM = 5
 HISTORIES, FITS = 16_384, 1024
 NUMPY_BATCHES = (512, 1024, 4096)
 
 
-def _ssb(shared: tuple[StockReduction, np.ndarray], recruits: jax.Array) -> jax.Array:
-    estimator, catch = shared
-    model, cap = estimator.model.with_recruits(recruits), estimator.max_fishing_mortality
-    return jax.vmap(
-        lambda r: (
-            simulate(
-                estimator.stock, model.with_recruits(r), catch=catch, max_fishing_mortality=cap
-            ).ssb
-        )
-    )(recruits)
+@eqx.filter_jit
+def _ssb(estimator: StockReduction, catch: np.ndarray, recruits: np.ndarray) -> jax.Array:
+    def history(recruits: jax.Array) -> jax.Array:
+        model, cap = estimator.model.with_recruits(recruits), estimator.max_fishing_mortality
+        return simulate(estimator.stock, model, catch=catch, max_fishing_mortality=cap).ssb
+
+    return jax.lax.map(history, recruits, batch_size=128)
 
 
 def main() -> None:
@@ -50,10 +47,7 @@ def main() -> None:
     peer = NumpySra(estimator)
 
     recruits = np.geomspace(300, 3000, HISTORIES)
-    blocks = recruits.reshape(-1, 32)
-    ours, seconds = fastest(
-        lambda: map_replicates(_ssb, (estimator, catch), blocks, vectorise=False)
-    )
+    ours, seconds = fastest(lambda: np.asarray(_ssb(estimator, catch, recruits)))
 
     def numpy_histories(size: int) -> np.ndarray:
         parts = recruits.reshape(-1, size)
@@ -62,7 +56,7 @@ def main() -> None:
     theirs, peer_seconds = min(
         (fastest(lambda n=n: numpy_histories(n)) for n in NUMPY_BATCHES), key=lambda run: run[1]
     )
-    gap = np.abs(ours.reshape(theirs.shape) / theirs - 1).max()
+    gap = np.abs(ours / theirs - 1).max()
     rows = {"histories": (HISTORIES / seconds, HISTORIES / peer_seconds, gap)}
 
     truth = estimator.model.with_recruits(np.asarray(550.0))

@@ -11,6 +11,7 @@ import numpy as np
 from operating_models.checks import InputError
 
 _CPU_BLOCK = 32
+_CPU_VECTOR_BLOCK = 64
 _ACCELERATOR_BLOCK = 256
 
 
@@ -30,7 +31,8 @@ def map_replicates(
     count = replicate_count(batch)
     if vectorise is None:
         vectorise = _platform() != "cpu"
-    size = _CPU_BLOCK if _platform() == "cpu" else _ACCELERATOR_BLOCK
+    size = _CPU_VECTOR_BLOCK if vectorise else _CPU_BLOCK
+    size = size if _platform() == "cpu" else _ACCELERATOR_BLOCK
     batch = jax.tree.map(np.asarray, batch)
     results = []
     for start in range(0, count, size):

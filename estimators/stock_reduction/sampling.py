@@ -142,7 +142,7 @@ def stochastic_sra(
 
 def _log_weights(problem: _Problem, start: Int[Array, ""]) -> Array:
     numbers = start + jnp.arange(_DRAWS_AT_ONCE)
-    return jax.lax.map(lambda number: _draw(problem, number)[-1], numbers, batch_size=16)
+    return jax.lax.map(lambda number: _draw(problem, number)[-1], numbers, batch_size=64)
 
 
 def _draw(problem: _Problem, number: Any) -> tuple[DiscreteModel, Scalar, History, Scalar]:

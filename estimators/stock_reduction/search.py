@@ -2,7 +2,8 @@
 
 More recruits never make a catch harder to take, so the possible values of R0 are all those above
 one edge. Bisection finds it to rounding error. Just above it the objective changes fastest, so a
-grid that crowds towards the edge picks the lowest valley, and bisection on the slope refines it.
+grid that crowds towards the edge picks the lowest valley, golden section narrows it, and a secant
+step on the exact slope finishes.
 """
 
 from statistics import NormalDist
@@ -29,7 +30,8 @@ from operating_models.yields import slope_of
 GRID = np.concatenate([[0.0], np.geomspace(1e-7, 1, 31)])  # shares of the range above the edge
 SEARCH_RANGE = (-1.0, 14.0)  # of log R0, around the size that the catches suggest
 EDGE_HALVINGS = 44
-SLOPE_HALVINGS = 40
+GOLDEN_STEPS = 22
+_GOLDEN = (3 - np.sqrt(5)) / 2
 _GRADIENT_TOLERANCE = 1e-3
 _FLAT = 1e-6
 
@@ -88,12 +90,13 @@ def fit_stock_reduction(estimator: StockReduction, observations: Observations) -
     grid = jnp.where(GRID == 1, upper, lower + (upper - lower) * GRID)
     values = jax.lax.map(lambda x: objective(x), grid)
     best = jnp.argmin(values)
-    slope = jax.jit(slope_of(objective))
-    outward = jnp.where(best == 0, 1.0, -1.0) * slope(grid[best]) >= 0
-    on_end = (((best == 0) | (best == grid.size - 1)) & outward) | (lower == upper)
-    halvings = jnp.where(on_end, 0, SLOPE_HALVINGS)
     around = grid[jnp.maximum(best - 1, 0)], grid[jnp.minimum(best + 1, grid.size - 1)]
-    found = jnp.where(on_end, grid[best], narrow(lambda x: slope(x) < 0, *around, halvings)[1])
+    ends = jnp.stack(_golden_section(objective, *around, grid[best], values[best]))
+    slope = jax.jit(slope_of(objective))
+    left, right = jax.lax.map(slope, ends)
+    share = jnp.where(left >= 0, 0.0, jnp.where(right <= 0, 1.0, left / (left - right)))
+    found = jnp.where(share == 1, ends[1], ends[0] + share * (ends[1] - ends[0]))
+    on_end = (found == lower) | (found == upper)
 
     finite = ~jnp.any(jnp.isnan(values)) & jnp.isfinite(values[best])
     finite &= jnp.all(jnp.isfinite(objective.removals.target))
@@ -126,7 +129,7 @@ def fit_stock_reduction(estimator: StockReduction, observations: Observations) -
         parameter_count=jnp.where(fixed, 0, 1) + len(objective.indices),
         status=status.astype(jnp.int32),
         largest_gradient=gradient,
-        evaluations=EDGE_HALVINGS + GRID.size + halvings,
+        evaluations=EDGE_HALVINGS + GRID.size + jnp.asarray(GOLDEN_STEPS),
         vector=found[None],
         on_bound=(estimated & on_end)[None],
         names=("R0",),
@@ -176,6 +179,20 @@ def _profile(
     lower, upper = jnp.exp(best + shares * (ends - best))
     upper = jnp.where((shares[1] == 1) & jnp.isinf(ceiling), jnp.inf, upper)
     return ProfileInterval(*(jnp.where(fitted.converged, end, jnp.nan) for end in (lower, upper)))
+
+
+def _golden_section(objective: Objective, *start: Scalar) -> tuple[Scalar, Scalar]:
+    """A narrow bracket of a minimum, from a wide one, the best point in it, and its value."""
+
+    def improve(_: int, carry: tuple[Scalar, ...]) -> tuple[Scalar, ...]:
+        left, right, best, value = carry
+        trial = best + _GOLDEN * (jnp.where(right - best > best - left, right, left) - best)
+        new = objective(trial)
+        best, worse = jnp.where(new < value, trial, best), jnp.where(new < value, best, trial)
+        left, right = jnp.where(worse < best, worse, left), jnp.where(worse > best, worse, right)
+        return left, right, best, jnp.minimum(new, value)
+
+    return jax.lax.fori_loop(0, GOLDEN_STEPS, improve, start)[:2]
 
 
 def _search_range(objective: Objective) -> tuple[Scalar, Scalar]:

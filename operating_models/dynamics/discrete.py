@@ -21,10 +21,12 @@ from operating_models.dynamics.interface import (
     Year,
     scan_years,
 )
+from operating_models.lanes import in_lanes, widened
 from operating_models.recruitment import CONSTANT_RECRUITMENT, BevertonHolt, checked_compensation
 from operating_models.stock import Schedule, Stock, span
 
 _SPAWNING = -1
+_NO_FISH = 1e-100  # keeps the harvest rate of an empty stock, and its derivative, finite
 
 
 class DiscreteModel(OperatingModel):
@@ -116,7 +118,7 @@ class _Rates(NamedTuple):
     survival: Float[Array, "group age"]
     spawning: Float[Array, "group age"]
     retained: tuple[Array, ...]
-    discarded: tuple[Array, ...]
+    discarded: tuple[Array | None, ...]  # None for bycatch, whose catch is all that it kills
     surviving: tuple[Array, ...]  # to each fleet's time
     available: tuple[Array, ...]  # what a fish on 1 January adds to a fleet's catch at H = 1
     yield_value: tuple[Array, ...]
@@ -151,15 +153,18 @@ class DiscreteDynamics(Dynamics):
     def take(
         self, state: State, schedule: Schedule, removals: Removals, multiplier: Any
     ) -> tuple[State, Year, Array]:
-        rates = _rates(schedule)
-        state, course = self._advance(state, rates, _Harvest.of(removals), multiplier)
-        return state, *self._record(rates, removals, course)
+        inputs = jax.tree.map(
+            lambda part: jnp.asarray(part)[None], (schedule, removals, multiplier)
+        )
+        state, *outputs = self.run_removals(state, *inputs)
+        year, shortfall = jax.tree.map(lambda values: values[0], outputs)
+        return state, year, shortfall
 
     def run_removals(
         self, state: State, schedule: Schedule, removals: Removals, multipliers: Array
     ) -> tuple[State, Year, Array]:
         rates, wanted = jax.vmap(_rates)(schedule), jax.vmap(_Harvest.of)(removals)
-        state, course = scan_years(self._advance, state, (rates, wanted, multipliers))
+        state, course = in_lanes(_advance_years, (self, state, (rates, wanted, multipliers)))
         return state, *jax.vmap(lambda *year: self._record(*year))(rates, removals, course)
 
     def equilibrium(self, schedule: Schedule, fishing: Array) -> State:
@@ -187,37 +192,39 @@ class DiscreteDynamics(Dynamics):
     def _advance(
         self, state: State, rates: _Rates, wanted: "_Harvest", multiplier: Any
     ) -> tuple[State, "_Course"]:
-        """The part of a year that the next depends on. `_record` adds the rest."""
+        """The part of a year that the next depends on. Every array has a last axis of lanes."""
         lagged = state.past_ssb.size > 0
 
-        def born(ssb: Scalar) -> Array:
-            return (self.curve(ssb) * multiplier * rates.share)[:, None]
+        def born(ssb: Array) -> Array:
+            return (self.curve(ssb) * multiplier)[None, None] * rates.share[:, None]
 
-        recruits = born(state.past_ssb[0]) if lagged else jnp.zeros((rates.share.size, 1))
-        left = jnp.concatenate([recruits, state.survivors], axis=1)
-        ages = jnp.arange(left.shape[1])[None, :]
+        recruits = born(state.past_ssb[0]) if lagged else jnp.zeros_like(state.survivors[:, :1])
+        left = opening = jnp.concatenate([recruits, state.survivors], axis=1)
+        ages = jnp.arange(left.shape[1])[None, :, None]
         available = {}
         for event in self.events:
             if event != _SPAWNING:
-                available[event] = jnp.sum(left * rates.available[event])
-                left = left * _escapement(rates, event, wanted.rate_of(event, available[event]))
+                available[event] = jnp.sum(left * rates.available[event], axis=(0, 1))
+                rate = wanted.rate_of(event, available[event])
+                left = left * _escapement(rates, event, rate[None, None])
                 continue
-            ssb = jnp.sum(left * rates.spawning)
+            ssb = jnp.sum(left * rates.spawning, axis=(0, 1))
             if not lagged:
                 recruits = born(ssb)
                 left = jnp.where(ages == 0, recruits, left)
 
         alive = left * rates.survival
-        entering = ages == self.younger - 1
-        kept = 1 / (1 + self.thinning * jnp.sum(jnp.where(entering, alive, 0.0)))
-        alive = jnp.where(entering, kept * alive, alive)
+        entering = ages == self.younger[None, None] - 1
+        kept = 1 / (1 + self.thinning * jnp.sum(jnp.where(entering, alive, 0.0), axis=(0, 1)))
+        alive = jnp.where(entering, kept[None, None] * alive, alive)
         survivors = jnp.concatenate([alive[:, :-2], alive[:, -2:-1] + alive[:, -1:]], axis=1)
-        past_ssb = jnp.append(state.past_ssb[1:], ssb) if lagged else state.past_ssb
-        return State(survivors, past_ssb), _Course(recruits, state.survivors, ssb, available)
+        past_ssb = jnp.concatenate([state.past_ssb[1:], ssb[None]]) if lagged else state.past_ssb
+        numbers = jnp.where(ages == 0, recruits, opening)
+        return State(survivors, past_ssb), _Course(numbers, ssb, available)
 
     def _record(self, rates: _Rates, removals: Removals, course: "_Course") -> tuple[Year, Array]:
         """The year in full, and the catch that could not be taken."""
-        left = numbers = jnp.concatenate([course.recruits, course.survivors], axis=1)
+        left = numbers = course.numbers
         wanted, pulses = _Harvest.of(removals), {}
         for fleet in (event for event in self.events if event != _SPAWNING):
             available = course.available[fleet]
@@ -229,7 +236,7 @@ class DiscreteDynamics(Dynamics):
                 rate * available,
                 met * rates.retained[fleet],
                 jnp.sum(met * rates.yield_value[fleet]),
-                jnp.maximum(wanted.catch[fleet] - wanted.limit * available, 0.0),
+                jnp.maximum(wanted.catch[fleet] - wanted.limit[fleet] * available, 0.0),
             )
             left = left * escapement
         by_fleet = zip(*(pulses[fleet] for fleet in sorted(pulses)), strict=True)
@@ -238,9 +245,13 @@ class DiscreteDynamics(Dynamics):
         return year, shortfall
 
 
+def _advance_years(arguments: tuple[DiscreteDynamics, State, Any]) -> Any:
+    dynamics, state, yearly = arguments
+    return scan_years(dynamics._advance, widened(state, dynamics, yearly), yearly)
+
+
 class _Course(NamedTuple):
-    recruits: Float[Array, "group 1"]
-    survivors: Float[Array, "group older_age"]
+    numbers: Float[Array, "group age"]
     ssb: Scalar
     available: dict[int, Scalar]  # by fleet: its catch at a harvest rate of 1
 
@@ -250,19 +261,19 @@ class _Harvest(NamedTuple):
 
     catch: Float[Array, " fleet"]
     rate: Float[Array, " fleet"]
-    limit: Scalar
+    limit: Float[Array, " fleet"]
 
     @classmethod
     def of(cls, removals: Removals) -> "_Harvest":
         catch = jnp.where(removals.is_catch, removals.target, 0.0)
         fishing = jnp.where(removals.is_catch, 0.0, removals.target)
-        return cls(catch, -jnp.expm1(-fishing), -jnp.expm1(-removals.max_fishing_mortality))
+        limit = jnp.where(removals.is_catch, -jnp.expm1(-removals.max_fishing_mortality), 2.0)
+        return cls(catch, -jnp.expm1(-fishing), limit)
 
-    def rate_of(self, fleet: int, available: Scalar) -> Scalar:
+    def rate_of(self, fleet: int, available: Array) -> Array:
         """A fleet's harvest rate, when a rate of 1 would catch `available`."""
-        short = self.catch[fleet] > self.limit * available
-        needed = self.catch[fleet] / jnp.where(short | (available == 0), 1.0, available)
-        return jnp.where(short, self.limit, needed) + self.rate[fleet]
+        needed = self.catch[fleet] / (available + _NO_FISH)
+        return jnp.minimum(needed + self.rate[fleet], self.limit[fleet])
 
 
 def _at_f(fishing: Array) -> Removals:
@@ -279,7 +290,9 @@ def _rates(schedule: Schedule) -> _Rates:
         survival=until[1.0],
         spawning=schedule.fecundity * until[schedule.spawning_time],
         retained=tuple(schedule.caught[k] for k in fleets),
-        discarded=tuple(schedule.killed[k] - schedule.caught[k] for k in fleets),
+        discarded=tuple(
+            None if schedule.bycatch[k] else schedule.killed[k] - schedule.caught[k] for k in fleets
+        ),
         surviving=surviving,
         available=tuple(surviving[k] * schedule.catch_value[k] for k in fleets),
         yield_value=tuple(schedule.yield_value[k] for k in fleets),
@@ -287,7 +300,8 @@ def _rates(schedule: Schedule) -> _Rates:
 
 
 def _escapement(rates: _Rates, fleet: int, rate: Scalar) -> Array:
-    return (1 - rate * rates.retained[fleet]) * (1 - rate * rates.discarded[fleet])
+    left, discarded = 1 - rate * rates.retained[fleet], rates.discarded[fleet]
+    return left if discarded is None else left * (1 - rate * discarded)
 
 
 def _events(

@@ -1,0 +1,60 @@
+"""Making `vmap` put its axis last, where a CPU can work on eight replicates at a time.
+
+`vmap` puts replicates first. Sums over a few ages then leave most of each vector instruction
+idle, and a loop through the years is about three times slower.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+
+
+def in_lanes(function: Callable[[Any], Any], arguments: Any) -> Any:
+    """`function(arguments)`, for a function that expects every array to have a last axis of lanes.
+
+    That axis has length 1 in arguments that replicates share. It is hidden from the caller: under
+    `vmap` it holds the replicates, and otherwise it has length 1 throughout.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+
+    def single(*leaves: Any) -> Any:
+        result = function(jax.tree.unflatten(structure, [leaf[..., None] for leaf in leaves]))
+        return jax.tree.map(lambda values: values[..., 0], result)
+
+    batched = jax.custom_batching.custom_vmap(single)
+
+    @batched.def_vmap
+    def across(size: int, mapped: Any, *leaves: Any) -> tuple[Any, Any]:
+        def to_front(values: Any) -> Any:
+            return jnp.moveaxis(jnp.broadcast_to(values, (*values.shape[:-1], size)), -1, 0)
+
+        moved = [
+            jnp.moveaxis(leaf, 0, -1) if is_mapped else leaf[..., None]
+            for leaf, is_mapped in zip(leaves, mapped, strict=True)
+        ]
+        result = function(jax.tree.unflatten(structure, moved))
+        return jax.tree.map(to_front, result), jax.tree.map(lambda _: True, result)
+
+    # Reverse-mode differentiation cannot pass through `custom_vmap`, so derivatives bypass it.
+    def derivative(leaves: Any, tangents: Any) -> tuple[Any, Any]:
+        moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+
+        def of_moving(*values: Any) -> Any:
+            return single(
+                *(dict(enumerate(leaves)) | dict(zip(moving, values, strict=True))).values()
+            )
+
+        return jax.jvp(of_moving, [leaves[i] for i in moving], [tangents[i] for i in moving])
+
+    differentiable = jax.custom_jvp(lambda *leaves: batched(*leaves))
+    differentiable.defjvp(derivative, symbolic_zeros=True)
+    return differentiable(*map(jnp.asarray, leaves))
+
+
+def widened(tree: Any, *others: Any) -> Any:
+    """`tree` with as many lanes as the widest array in it or in `others`."""
+    lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves((tree, others)))
+    return jax.tree.map(lambda values: jnp.broadcast_to(values, (*values.shape[:-1], lanes)), tree)
