@@ -1,8 +1,13 @@
 """From observations back to a stock. The names below are the public interface."""
 
 from estimators.catch_at_age.fitting import WarmStart, warm_start
+from estimators.catch_at_age.ramp import BiasRamp
 from estimators.catch_at_age.settings import CatchAtAge
 from estimators.catch_at_age.uncertainty import delta_method, standard_errors
+from estimators.diagnostics.peels import Hindcast, Retrospective, hindcast, retrospective
+from estimators.diagnostics.refits import Jitter, SelfTest, jitter, likelihood_profile, self_test
+from estimators.diagnostics.residuals import residuals, runs_test
+from estimators.diagnostics.separability import Separability, separability
 from estimators.fitting import fit, fit_many
 from estimators.optimisers.interface import Status
 from estimators.optimisers.lbfgsb import JaxoptLBFGSB
@@ -14,15 +19,21 @@ from estimators.stock_reduction.search import ProfileInterval, StockReductionFit
 from estimators.stock_reduction.settings import StockReduction
 
 __all__ = [
+    "BiasRamp",
     "CatchAtAge",
     "Fit",
+    "Hindcast",
     "JaxoptLBFGSB",
+    "Jitter",
     "LogNormal",
     "Normal",
     "Parameter",
     "Posterior",
     "PreconditionedLBFGS",
     "ProfileInterval",
+    "Retrospective",
+    "SelfTest",
+    "Separability",
     "Status",
     "StockReduction",
     "StockReductionFit",
@@ -30,7 +41,15 @@ __all__ = [
     "delta_method",
     "fit",
     "fit_many",
+    "hindcast",
+    "jitter",
+    "likelihood_profile",
     "profile_interval",
+    "residuals",
+    "retrospective",
+    "runs_test",
+    "self_test",
+    "separability",
     "standard_errors",
     "stochastic_sra",
     "warm_start",

@@ -55,7 +55,7 @@ class Parameter(eqx.Module):
     """The treatment of one parameter, or of a yearly series of them, on its natural scale.
 
     For a series, each of `fixed`, `lower` and `upper` is a number or has a value for every year
-    of the stock, with NaN in the years that it leaves alone.
+    of the stock, with NaN in the years that it leaves alone. A prior applies to each year.
 
     Args:
         fixed: Hold the parameter at this value.
@@ -100,8 +100,8 @@ class Parameter(eqx.Module):
         for setting, value in (("fixed", self.fixed), ("start", self.start)):
             if value is not None and np.any((value < self.lower) | (value > self.upper)):
                 raise InputError(f"{name}: {setting} lies outside its bounds")
-        if years and (self.prior is not None or self.start is not None):
-            raise InputError(f"{name}: a yearly series takes bounds or fixed values only")
+        if years and self.start is not None:
+            raise InputError(f"{name}: a yearly series takes no start")
 
     def bounds(self, least: Any) -> tuple[Array, Array]:
         """Lower and upper bounds, equal where fixed. `least` is the lowest value possible."""

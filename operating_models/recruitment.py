@@ -85,6 +85,8 @@ class RecruitmentVariation(eqx.Module):
         _, later = jax.lax.scan(follow, normals[0], normals[1:])
         return self.multipliers(self.sd * jnp.concatenate([normals[:1], later]))
 
-    def multipliers(self, deviations: Float[Array, " year"]) -> Float[Array, " year"]:
-        """The multipliers that log `deviations` stand for."""
-        return jnp.exp(deviations - self.sd**2 / 2 if self.bias_correction else deviations)
+    def multipliers(
+        self, deviations: Float[Array, " year"], share: Any = 1.0
+    ) -> Float[Array, " year"]:
+        """The multipliers that log `deviations` stand for, with a `share` of the correction."""
+        return jnp.exp(deviations - share * self.sd**2 / 2 if self.bias_correction else deviations)

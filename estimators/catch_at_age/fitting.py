@@ -45,7 +45,7 @@ def fit_batch(estimator: CatchAtAge, observations: Observations, start: WarmStar
     """Every data set of a batch. Those that fail from a warm start are tried again cold."""
     if start is None:
         vectors = map_replicates(_starting_vector, estimator, observations)
-        return map_replicates(_fit_from, _shared(estimator, None), (observations, vectors))
+        return fit_from_starts(estimator, observations, vectors)
 
     vectors = np.tile(start.vector, (replicate_count(observations), 1))
     fits = map_replicates(_fit_from, _shared(estimator, start), (observations, vectors))
@@ -57,6 +57,11 @@ def fit_batch(estimator: CatchAtAge, observations: Observations, start: WarmStar
         for first, second in zip(jax.tree.leaves(fits), jax.tree.leaves(again), strict=True):
             first[failed[better]] = second[better]
     return fits
+
+
+def fit_from_starts(estimator: CatchAtAge, observations: Observations, vectors: Any) -> Fit:
+    """One attempt at each data set of a batch, each from its own start and curvature."""
+    return map_replicates(_fit_from, _shared(estimator, None), (observations, vectors))
 
 
 def warm_start(estimator: CatchAtAge, pilots: Observations) -> WarmStart | None:
@@ -72,8 +77,19 @@ def warm_start(estimator: CatchAtAge, pilots: Observations) -> WarmStart | None:
     usable = np.flatnonzero(fits.converged)
     if not usable.size:
         return None
-    vectors = fits.vector[usable]
-    hessians, scales = map_replicates(_curvature, estimator, (select(pilots, usable), vectors))
+    return _start_among(estimator, select(pilots, usable), fits.vector[usable])
+
+
+def start_near(estimator: CatchAtAge, observations: Observations, fitted: Fit) -> WarmStart:
+    """A start for problems like the one that `fitted` solved."""
+    return _start_among(
+        estimator,
+        *jax.tree.map(lambda values: np.asarray(values)[None], (observations, fitted.vector)),
+    )
+
+
+def _start_among(estimator: CatchAtAge, observations: Observations, vectors: Any) -> WarmStart:
+    hessians, scales = map_replicates(_curvature, estimator, (observations, vectors))
     covariance = _positive_inverse(hessians.mean(axis=0), np.median(scales, axis=0))
     return WarmStart(vectors.mean(axis=0), jax.device_get(covariance))
 

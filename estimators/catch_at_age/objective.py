@@ -59,7 +59,7 @@ class Objective(eqx.Module):
         """The population that `estimates` imply."""
         stock, fishing = self.estimator.stock, estimates.fishing_mortality
         dynamics = estimates.model.dynamics(self.schedule.at(0))
-        multipliers = self.estimator.recruitment.multipliers(estimates.recruitment_deviations)
+        multipliers = self.estimator.multipliers(estimates.recruitment_deviations)
         state, years = dynamics.run(dynamics.unfished, self.schedule, fishing, multipliers)
         outcome = state, years, jnp.zeros_like(fishing)
         return History.of(stock, stock.years, outcome, dynamics.unfished_ssb)
@@ -122,5 +122,19 @@ class Objective(eqx.Module):
                 for age, treatment in estimator.density_dependence.items()
             ),
         ]
-        penalties = (part.prior.penalty(value) for part, value in pairs if part.prior is not None)
+        pairs.append((estimator.recruitment_deviations, estimates.recruitment_deviations))
+        penalties = [part.prior.penalty(value) for part, value in pairs if part.prior is not None]
+        for fleet, treatment in enumerate(estimator.fishing_mortality):
+            if (prior := treatment.prior) is not None:
+                fished = self.layout.fished[:, fleet]
+                penalties.append(
+                    prior.penalty(
+                        jnp.where(fished, estimates.fishing_mortality[:, fleet], prior.centre)
+                    )
+                )
+        if estimator.unfished_numbers:
+            older = model.dynamics(self.schedule.at(0)).unfished.survivors.sum(axis=0)
+            numbers = jnp.append(model.unfished_recruits, older)
+            for age, prior in estimator.unfished_numbers.items():
+                penalties.append(prior.penalty(numbers[estimator.stock.ages.index(age)]))
         return sum(penalties, jnp.zeros(()))

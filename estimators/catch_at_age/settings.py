@@ -4,13 +4,16 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 import equinox as eqx
-from jaxtyping import Scalar
+import numpy as np
+from jaxtyping import Array, Float, Scalar
 
+from estimators.catch_at_age.ramp import BiasRamp
 from estimators.optimisers.interface import Optimiser
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
-from estimators.parameters import LogNormal, Parameter, treatment_of
+from estimators.parameters import LogNormal, Normal, Parameter, treatment_of
 from operating_models import InputError, InstantaneousModel, RecruitmentVariation, Stock
 from operating_models.checks import checked_number, position_of
+from operating_models.stock import span
 
 IndexVariance = Literal["pooled", "separate", "fixed"]
 
@@ -25,7 +28,10 @@ class CatchAtAge(eqx.Module):
         density_dependence: The ages at which to estimate Md, each with its treatment. Md is at
             least 0 unless given another lower bound. None gives the conventional form.
         recruitment: The assumed variation. An sd of 0 fixes every deviation at 0.
-        fishing_mortality: Bounds or fixed values for the yearly F of the fleets named.
+        bias_ramp: Scales the recruitment's bias correction year by year.
+        fishing_mortality: The treatment of the yearly F of the fleets named.
+        unfished_numbers: Priors on unfished numbers at some ages. One on the age after density
+            dependence holds the size of the stock without holding R0 or Md.
         index_variance: "pooled" estimates one variance for all indices. "separate" estimates one
             each, with a weak prior centred on `index_sd`; without that prior, the deviations could
             fit a recruitment index exactly and there would be no minimum. "fixed" uses `index_sd`.
@@ -38,6 +44,8 @@ class CatchAtAge(eqx.Module):
     compensation_ratio: Parameter
     density_dependence: dict[int, Parameter]
     recruitment: RecruitmentVariation
+    bias_shares: Float[np.ndarray, " year"]
+    unfished_numbers: dict[int, LogNormal | Normal]
     recruitment_deviations: Parameter
     fishing_mortality: tuple[Parameter, ...]
     index_sd: Scalar
@@ -57,6 +65,8 @@ class CatchAtAge(eqx.Module):
         recruitment: RecruitmentVariation | None = None,
         recruitment_deviations: Parameter | None = None,
         fishing_mortality: Mapping[str, Parameter] | None = None,
+        bias_ramp: BiasRamp | None = None,
+        unfished_numbers: Mapping[int, LogNormal | Normal] | None = None,
         index_variance: IndexVariance = "pooled",
         index_sd: Any = 0.3,
         composition_variance: Any = None,
@@ -82,6 +92,20 @@ class CatchAtAge(eqx.Module):
         self.recruitment_deviations = treatment_of(
             "recruitment_deviations", recruitment_deviations, years=years
         )
+        if isinstance(self.recruitment_deviations.prior, LogNormal):
+            raise InputError(
+                "recruitment_deviations: they can be negative, so a prior must be normal"
+            )
+        if bias_ramp is not None and not (self.has_deviations and self.recruitment.bias_correction):
+            raise InputError("bias_ramp needs a recruitment sd above 0, with bias correction on")
+        self.bias_shares = np.ones(years) if bias_ramp is None else bias_ramp.shares(stock.years)
+        self.unfished_numbers = dict(unfished_numbers or {})
+        for age, prior in self.unfished_numbers.items():
+            if age not in stock.ages or not isinstance(prior, LogNormal | Normal):
+                raise InputError(
+                    f"unfished_numbers at age {age!r}: needs an age within {span(stock.ages)}, "
+                    "and a LogNormal or Normal prior"
+                )
         by_fleet = fishing_mortality or {}
         for name in by_fleet:
             position_of("fleet", name, stock.fleet_names)
@@ -100,6 +124,10 @@ class CatchAtAge(eqx.Module):
             )
         self.catch_sd = checked_number("catch_sd", catch_sd, above=0)
         self.optimiser = optimiser or PreconditionedLBFGS()
+
+    def multipliers(self, deviations: Float[Array, " year"]) -> Float[Array, " year"]:
+        """The multipliers on the stock-recruit curve that `deviations` stand for."""
+        return self.recruitment.multipliers(deviations, self.bias_shares)
 
 
 def _density_treatment(age: int, treatment: Parameter) -> Parameter:

@@ -32,7 +32,7 @@ def starting_vector(objective: Objective) -> Vector:
 
     def candidate(recruits: Scalar) -> tuple[Scalar, Vector]:
         model = InstantaneousModel(recruits, compensation, density_dependence=strengths)
-        multipliers = estimator.recruitment.multipliers(deviations)
+        multipliers = estimator.multipliers(deviations)
         history = simulate(estimator.stock, model, catch=catch, recruitment_multipliers=multipliers)
         estimates = Estimates(model, deviations, history.fishing_mortality)
         value = sum(objective.components(estimates, history).values(), jnp.zeros(()))

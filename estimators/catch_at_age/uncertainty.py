@@ -33,26 +33,39 @@ def delta_method(
         raise InputError("the delta method is for catch-at-age fits; see profile_interval")
     check_structure(estimator.stock, observations, batched=False)
     objective = Objective(estimator, observations)
-    box = objective.layout.box(fitted.vector)
-    free = ~box.fixed & ~fitted.on_bound
+    hessian, free, scale = scaled_hessian(estimator, observations, fitted)
 
     def quantities(vector: jax.Array) -> Any:
         estimates = objective.layout.unpack(vector)
         return derived(estimates.model, objective.history(estimates))
 
-    def column(direction: jax.Array) -> jax.Array:
-        return jax.jvp(jax.grad(objective), (fitted.vector,), (direction,))[1] * box.scale
-
-    hessian = jax.lax.map(column, jnp.diag(box.scale))
-    hessian = jnp.where(free[:, None] & free[None, :], hessian, jnp.eye(free.size))
     values, pull_back = jax.vjp(quantities, fitted.vector)
     flat, rebuild = ravel_pytree(values)
     jacobian = jax.lax.map(lambda row: pull_back(rebuild(row))[0], jnp.eye(flat.size))
-    jacobian = jnp.where(free[None, :], jacobian * box.scale[None, :], 0.0)
+    jacobian = jnp.where(free[None, :], jacobian * scale[None, :], 0.0)
     whitened = jax.scipy.linalg.solve_triangular(
         jnp.linalg.cholesky(hessian), jacobian.T, lower=True
     )
     return rebuild(jnp.where(fitted.converged, jnp.sqrt(jnp.sum(whitened**2, axis=0)), jnp.nan))
+
+
+@eqx.filter_jit
+def scaled_hessian(
+    estimator: CatchAtAge, observations: Observations, fitted: Fit
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The exact Hessian in units of each parameter's scale, which are free, and those scales.
+
+    Parameters that are fixed or on a bound have rows of the identity.
+    """
+    objective = Objective(estimator, observations)
+    box = objective.layout.box(fitted.vector)
+    free = ~box.fixed & ~fitted.on_bound
+
+    def column(direction: jax.Array) -> jax.Array:
+        return jax.jvp(jax.grad(objective), (fitted.vector,), (direction,))[1] * box.scale
+
+    hessian = jax.lax.map(column, jnp.diag(box.scale))
+    return jnp.where(free[:, None] & free[None, :], hessian, jnp.eye(free.size)), free, box.scale
 
 
 def standard_errors(estimator: CatchAtAge, observations: Observations, fitted: Fit) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from estimators import Normal, Parameter
+from estimators import BiasRamp, LogNormal, Normal, Parameter
 from estimators.catch_at_age.objective import Objective
 from operating_models import RecruitmentVariation, select
 from tests.support import plain
@@ -121,3 +121,28 @@ def test_zeros_empty_years_and_years_without_catch_leave_value_and_gradient_fini
     data.indices[0].values[3], data.indices[0].observed[3] = np.nan, False
     data.indices[1].observed[:] = False
     check(simple_estimator(), data, 0.0)
+
+
+def test_a_ramp_gives_back_part_of_the_bias_correction():
+    data, vector = select(simple_replicates()[1], 0), some_vector(0.01)
+    ramp = BiasRamp(1992, 1996, 2005, 2007, largest=0.8)
+    shares = np.r_[0, 0, 0.2, 0.4, 0.6, np.full(10, 0.8), 0.4, np.zeros(4)]
+    shifted = vector + np.r_[0, 0, 0, (1 - shares) * 0.045, np.zeros(37)]
+    penalties = [np.sum(each[3:23] ** 2) / 0.18 for each in (vector, shifted)]
+    expected = plain_objective(simple_estimator(), data, shifted) + penalties[0] - penalties[1]
+    assert_allclose(value_and_gradient(simple_estimator(bias_ramp=ramp), data, vector)[0], expected)
+
+
+def test_priors_on_unfished_numbers_and_on_yearly_series():
+    data, vector = select(simple_replicates()[1], 0), some_vector(0.01)
+    estimator = simple_estimator(
+        unfished_numbers={1: LogNormal(30, 0.2)},
+        fishing_mortality={"trawl": Parameter(prior=LogNormal(0.4, 2))},
+        recruitment_deviations=Parameter(prior=Normal(0.1, 3)),
+    )
+    yearlings = plain.cohort_year(90, 0.9, 0.01)[0]
+    scores = np.r_[
+        np.log(yearlings / 30) / 0.2, (vector[43:] - np.log(0.4)) / 2, (vector[3:23] - 0.1) / 3
+    ]
+    expected = plain_objective(simple_estimator(), data, vector) + np.sum(scores**2) / 2
+    assert_allclose(value_and_gradient(estimator, data, vector)[0], expected)

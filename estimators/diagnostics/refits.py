@@ -1,0 +1,231 @@
+"""Fitting again: along a parameter, from other starts, and to the fit's own simulated data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+
+from estimators.catch_at_age.fitting import fit_from_starts, start_near
+from estimators.catch_at_age.objective import Objective
+from estimators.catch_at_age.settings import CatchAtAge
+from estimators.diagnostics.common import catch_at_age_only, check_fit, final_values, stacked
+from estimators.diagnostics.residuals import residual_sds
+from estimators.fitting import Estimator, fit, fit_many
+from estimators.parameters import Parameter
+from estimators.results import Fit
+from operating_models import (
+    AgeSampling,
+    IndexSampling,
+    InputError,
+    Monitoring,
+    Observations,
+)
+from operating_models.batching import map_replicates
+from operating_models.checks import checked, checked_count, checked_number, position_of
+from operating_models.observations import directed_f_at_age
+from operating_models.randomness import process_key, seed_key
+
+_SAME_MINIMUM = 1e-3
+
+
+@dataclass(frozen=True)
+class Jitter:
+    """Fits from scattered starts.
+
+    Attributes:
+        fits: A row for each, with its `change` in objective from the original fit.
+    """
+
+    fits: pd.DataFrame
+
+    def counts(self) -> pd.Series:
+        """How many found a `lower` objective, the `same` one, a `higher` minimum, or `failed`.
+
+        Any that is lower, converged or not, shows that the original fit was not the best.
+        """
+        change, converged = self.fits.change, self.fits.status == "converged"
+        kinds = np.select(
+            [change < -_SAME_MINIMUM, ~converged, change > _SAME_MINIMUM],
+            ["lower", "failed", "higher"],
+            "same",
+        )
+        return pd.Series(
+            {kind: int(np.sum(kinds == kind)) for kind in ("lower", "same", "higher", "failed")}
+        )
+
+
+@dataclass(frozen=True)
+class SelfTest:
+    """Fits to data simulated from a fit.
+
+    Attributes:
+        estimates: A row for each `replicate` and `quantity`, with `true`, `estimate` and `status`.
+    """
+
+    estimates: pd.DataFrame
+
+    def summary(self) -> pd.DataFrame:
+        """The median and central 95% of each quantity's converged estimates, beside its truth."""
+        rows = {}
+        for quantity, every in self.estimates.groupby("quantity", sort=False):
+            good = every.estimate[every.status == "converged"]
+            quantiles = dict(
+                zip(("lower", "median", "upper"), good.quantile([0.025, 0.5, 0.975]), strict=True)
+            )
+            rows[quantity] = {
+                "true": every["true"].iloc[0],
+                **quantiles,
+                "n_converged": len(good),
+                "n": len(every),
+            }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("quantity")
+
+
+def likelihood_profile(
+    estimator: Estimator,
+    observations: Observations,
+    fitted: Fit,
+    parameter: str,
+    values: Sequence[float],
+) -> pd.DataFrame:
+    """Refit with `R0`, `CR` or an Md such as `Md0` fixed at each of the `values`.
+
+    There is a row for each value, with the fit's `status`, the rise in the `total` objective
+    above the original fit, and the rise in each component. Components that fall in opposite
+    directions are in conflict. A negative total means that the original fit was not the best.
+    """
+    check_fit(estimator, observations, fitted)
+    values = np.atleast_1d(checked("values", values))
+    if values.ndim != 1 or not values.size:
+        raise InputError("values must be a list of one or more numbers")
+    variants = [_fixing(estimator, parameter, value) for value in values]
+    start = (
+        start_near(estimator, observations, fitted) if isinstance(estimator, CatchAtAge) else None
+    )
+    fits = stacked([fit(variant, observations, start) for variant in variants])
+    rises = {name: fits.components[name] - value for name, value in fitted.components.items()}
+    columns = {
+        "status": fits.table().status.to_numpy(),
+        "total": fits.objective - fitted.objective,
+        **rises,
+    }
+    return pd.DataFrame(columns, index=pd.Index(values, name=parameter))
+
+
+def jitter(
+    estimator: Estimator,
+    observations: Observations,
+    fitted: Fit,
+    count: int = 20,
+    *,
+    spread: float = 0.3,
+    seed: int = 0,
+) -> Jitter:
+    """Refit from `count` starts around the estimates, to look for a better minimum.
+
+    Args:
+        spread: The standard deviation of each parameter's start: on the log scale, or for Md as a
+            share of its own size plus one over R0.
+    """
+    check_fit(estimator, observations, fitted, converged=False)
+    estimator = catch_at_age_only(estimator, "jitter")
+    if not np.isfinite(fitted.vector).all():
+        raise InputError("the fit has no estimates to start near")
+    count, spread = checked_count("count", count), checked_number("spread", spread, above=0)
+    checked_number("seed", seed, at_least=0)
+    noise = np.random.default_rng(seed).normal(0, spread, (count, fitted.vector.size))
+    starts = fitted.vector + noise * np.asarray(_scale(estimator, observations, fitted.vector))
+    fits = fit_from_starts(estimator, stacked([observations] * count), starts)
+    table = fits.table()[["status", "on_bound", "objective"]]
+    return Jitter(
+        table.assign(
+            change=table.objective - fitted.objective, **final_values(estimator.stock, fits)
+        )
+    )
+
+
+def self_test(
+    estimator: Estimator,
+    observations: Observations,
+    fitted: Fit,
+    replicates: int = 100,
+    *,
+    seed: int = 0,
+) -> SelfTest:
+    """Refit to data drawn from the fitted population, with the real data's years and scatter.
+
+    The population, recruitment included, is the same in every replicate. Catches are its own,
+    without error, and ages missing from the real compositions are missing from these too.
+    """
+    check_fit(estimator, observations, fitted)
+    sds = residual_sds(estimator, observations, fitted)
+    monitoring = Monitoring(
+        [IndexSampling(i.survey, i.years, sds[f"index {i.survey}"]) for i in observations.indices],
+        [
+            AgeSampling(a.source, a.years, a.ages, sds[f"ages {a.source}"] ** 2)
+            for a in observations.compositions
+        ],
+    )
+    shared = estimator.stock, monitoring, fitted.history, observations, seed_key(seed, "self-test")
+    data = map_replicates(_like, shared, np.arange(checked_count("replicates", replicates)))
+    start = (
+        start_near(estimator, observations, fitted) if isinstance(estimator, CatchAtAge) else None
+    )
+    fits = fit_many(estimator, data, start)
+    true = final_values(estimator.stock, fitted)
+    status = fits.table().status.reset_index()
+    parts = [
+        status.assign(quantity=name, true=float(true[name]), estimate=values)
+        for name, values in final_values(estimator.stock, fits).items()
+    ]
+    return SelfTest(
+        pd.concat(parts, ignore_index=True)[["replicate", "quantity", "true", "estimate", "status"]]
+    )
+
+
+def _fixing(estimator: Estimator, parameter: str, value: float) -> Estimator:
+    """The estimator with one parameter fixed, even beyond its bounds. Its prior still counts."""
+    places: dict[str, Any] = {"R0": (lambda old: old.unfished_recruits, {"above": 0})}
+    if isinstance(estimator, CatchAtAge):
+        places["CR"] = lambda old: old.compensation_ratio, {"above": 1}
+        for age in estimator.density_dependence:
+            places[f"Md{age}"] = lambda old, age=age: old.density_dependence[age], {"at_least": 0}
+    position_of("parameter", parameter, list(places))
+    where, limits = places[parameter]
+    old = where(estimator)
+    fixed = Parameter(fixed=checked_number(parameter, value, **limits), prior=old.prior)
+    return eqx.tree_at(where, estimator, fixed)
+
+
+@eqx.filter_jit
+def _scale(estimator: CatchAtAge, observations: Observations, vector: Any) -> Any:
+    return Objective(estimator, observations).layout.box(vector).scale
+
+
+def _like(shared: tuple[Any, ...], number: Any) -> Observations:
+    """A data set drawn from the fitted population, with the gaps of the `real` one."""
+    stock, monitoring, history, real, key = shared
+    key = jax.random.fold_in(key, number)
+    drawn = monitoring.observe(stock, history, key)
+    indices = [
+        eqx.tree_at(lambda index: index.values, old, new.values)
+        for old, new in zip(real.indices, drawn.indices, strict=True)
+    ]
+    compositions = [
+        eqx.tree_at(
+            lambda ages: ages.proportions,
+            old,
+            jax.numpy.where(old.proportions == 0, 0.0, new.proportions),
+        )
+        for old, new in zip(real.compositions, drawn.compositions, strict=True)
+    ]
+    if (outside := real.outside_f) is not None:
+        true = directed_f_at_age(stock, history, outside.age, outside.years)
+        sd = outside.spread * true if outside.is_cv else outside.spread
+        value = true + sd * jax.random.normal(process_key(key, "outside F"), (), float)
+        outside = eqx.tree_at(lambda estimate: estimate.value, outside, value)
+    return Observations(drawn.catch, indices, compositions, outside)

@@ -1,0 +1,116 @@
+"""Residuals, and a test of whether they run on one side for too long."""
+
+from math import comb
+
+import numpy as np
+import pandas as pd
+
+from estimators.diagnostics.common import check_fit
+from estimators.fitting import Estimator
+from estimators.results import Fit
+from operating_models import AgeComposition, Index, Observations, Stock
+from operating_models.observations import expected_at_age, expected_index
+
+_COLUMNS = ["series", "year", "age", "observed", "fitted", "residual"]
+
+
+def residuals(estimator: Estimator, observations: Observations, fitted: Fit) -> pd.DataFrame:
+    """A row for each value of an index or age composition that the likelihood can use.
+
+    `residual` is log observed less log fitted, centred as in the likelihood: over the years of an
+    index, or over the ages of one year. `standardised` divides it by its series' scatter.
+    """
+    table = _residuals(estimator, observations, fitted)
+    sds = table.series.map(_sds(table))
+    return table.assign(standardised=table.residual / sds.where(sds > 0, 1.0))
+
+
+def residual_sds(estimator: Estimator, observations: Observations, fitted: Fit) -> dict[str, float]:
+    """The scatter of each series' residuals. It is zero for a series with too few to tell."""
+    names = [f"index {index.survey}" for index in observations.indices]
+    names += [f"ages {ages.source}" for ages in observations.compositions]
+    return dict.fromkeys(names, 0.0) | _sds(_residuals(estimator, observations, fitted))
+
+
+def runs_test(estimator: Estimator, observations: Observations, fitted: Fit) -> pd.DataFrame:
+    """For each series, the exact chance of so few runs of like signs in a random order.
+
+    An index is tested on its residuals, and a composition on observed less fitted mean age. A
+    small `p_value` shows a pattern in time that the model misses.
+    """
+    table, rows = _residuals(estimator, observations, fitted), {}
+    for name, series in table.groupby("series", sort=False):
+        yearly = series.residual
+        if series.age.notna().all():
+            yearly = ((series.observed - series.fitted) * series.age).groupby(series.year).sum()
+        signs = np.sign(yearly[yearly != 0].to_numpy(float))
+        runs = int(np.sum(signs[1:] != signs[:-1]) + bool(signs.size))
+        above, below = int(np.sum(signs > 0)), int(np.sum(signs < 0))
+        rows[name] = {
+            "years": len(yearly),
+            "above": above,
+            "runs": runs,
+            "p_value": at_most_runs(runs, above, below),
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("series")
+
+
+def at_most_runs(runs: int, above: int, below: int) -> float:
+    """The share of orderings of these signs that have `runs` runs or fewer."""
+    if not above or not below:
+        return 1.0
+
+    def orderings(count: int) -> int:
+        # Runs of the two signs alternate, and either sign may lead.
+        splits = (count // 2, (count + 1) // 2), ((count + 1) // 2, count // 2)
+        return sum(comb(above - 1, up - 1) * comb(below - 1, down - 1) for up, down in splits)
+
+    return sum(map(orderings, range(2, runs + 1))) / comb(above + below, above)
+
+
+def _residuals(estimator: Estimator, observations: Observations, fitted: Fit) -> pd.DataFrame:
+    check_fit(estimator, observations, fitted)
+    parts = [_of_index(estimator.stock, index, fitted) for index in observations.indices]
+    parts += [_of_ages(estimator.stock, ages, fitted) for ages in observations.compositions]
+    table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
+    return table.reindex(columns=_COLUMNS).astype({"age": "Int64"})
+
+
+def _of_index(stock: Stock, index: Index, fitted: Fit) -> pd.DataFrame:
+    expected = np.asarray(expected_index(stock, fitted.history, index.survey, index.years))
+    table = pd.DataFrame({"year": index.years, "observed": index.values, "fitted": expected})
+    table = table[np.asarray(index.observed)]
+    logs = np.log(table.observed / table.fitted)
+    return table.assign(
+        series=f"index {index.survey}",
+        fitted=table.fitted * np.exp(logs.mean()),
+        residual=logs - logs.mean(),
+    )
+
+
+def _of_ages(stock: Stock, ages: AgeComposition, fitted: Fit) -> pd.DataFrame:
+    expected = np.asarray(
+        expected_at_age(stock, fitted.history, ages.source, ages.years, ages.ages)
+    )
+    rows, columns = np.nonzero(
+        np.asarray(ages.observed)[:, None] & (np.asarray(ages.proportions) > 0)
+    )
+    table = pd.DataFrame(
+        {"observed": np.asarray(ages.proportions)[rows, columns], "fitted": expected[rows, columns]}
+    )
+    table = table / table.groupby(rows).transform("sum")
+    logs = np.log(table.observed / table.fitted)
+    return table.assign(
+        series=f"ages {ages.source}",
+        year=ages.first_year + rows,
+        age=ages.first_age + columns,
+        residual=logs - logs.groupby(rows).transform("mean"),
+    )
+
+
+def _sds(table: pd.DataFrame) -> dict[str, float]:
+    sds = {}
+    for name, series in table.groupby("series"):
+        means = series.year.nunique() if series.age.notna().all() else 1
+        sds[name] = float(np.sqrt((series.residual**2).sum() / max(len(series) - means, 1)))
+    return sds

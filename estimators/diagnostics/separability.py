@@ -1,0 +1,84 @@
+"""Naming the parameters that the data cannot separate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from estimators.catch_at_age.uncertainty import scaled_hessian
+from estimators.diagnostics.common import catch_at_age_only, check_fit
+from estimators.fitting import Estimator
+from estimators.results import Fit
+from operating_models import Observations
+from operating_models.checks import checked_number
+
+# A standard error of 10 on the log scale, along the flattest direction allowed.
+_LEAST_CURVATURE = 0.01
+_NOTABLE = 0.1  # share of the largest movement along a direction
+_MOST_NAMED = 5
+
+
+@dataclass(frozen=True)
+class Separability:
+    """What the exact Hessian says of the parameters that are neither fixed nor on a bound.
+
+    Attributes:
+        positive_definite: If not, the fit is not a strict minimum and has no standard errors.
+        flat: For each direction in which the objective hardly rises, or falls, the parameters
+            that move along it, most first.
+        correlated: Pairs with a `correlation` beyond the limit. Empty unless positive definite.
+    """
+
+    positive_definite: bool
+    flat: list[list[str]]
+    correlated: pd.DataFrame
+
+    def messages(self) -> list[str]:
+        """A sentence for each problem. Empty if there is none."""
+        sentences = [] if self.positive_definite else ["The Hessian is not positive definite."]
+        for names in self.flat:
+            more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+            verb = "separate" if len(names) > 1 else "determine"
+            sentences.append(f"The data cannot {verb} {', '.join(names[:_MOST_NAMED])}{more}.")
+        for pair in self.correlated[:_MOST_NAMED].itertuples():
+            sentences.append(
+                f"{pair.first} and {pair.second} have a correlation of {pair.correlation:.3f}."
+            )
+        if len(self.correlated) > _MOST_NAMED:
+            sentences.append(
+                f"{len(self.correlated) - _MOST_NAMED} more pairs are beyond the limit."
+            )
+        return sentences
+
+
+def separability(
+    estimator: Estimator, observations: Observations, fitted: Fit, limit: float = 0.95
+) -> Separability:
+    """Find flat directions of the objective, and pairs of parameters correlated beyond `limit`.
+
+    It accepts a fit that did not converge, since a flat direction is often the reason. Pairs are
+    among R0, CR and Md: yearly F is always tied to stock size by the catch.
+    """
+    check_fit(estimator, observations, fitted, converged=False)
+    estimator = catch_at_age_only(estimator, "the separability check")
+    limit = float(checked_number("limit", limit, above=0, below=1))
+    hessian, free, _ = map(np.asarray, scaled_hessian(estimator, observations, fitted))
+    hessian, names = hessian[np.ix_(free, free)], np.array(fitted.names)[free]
+    pairs: list[tuple[str, str, float]] = []
+    flat, definite = [], False
+    if np.isfinite(hessian).all():
+        curvatures, directions = np.linalg.eigh(hessian)
+        for movement in np.abs(directions[:, curvatures < _LEAST_CURVATURE]).T:
+            # Leading parameters win ties with the many yearly ones that follow them.
+            order = np.argsort(-np.round(movement / movement.max(), 1), kind="stable")
+            flat.append(names[order[movement[order] > _NOTABLE * movement.max()]].tolist())
+        definite = bool(np.all(curvatures > 1e-12 * curvatures.max(initial=0)))
+    if definite:
+        covariance = (directions / curvatures) @ directions.T
+        correlation = covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
+        leading = np.isin(names, list(fitted.model.parameters()))
+        beyond = np.triu(np.abs(correlation) > limit, 1) & np.outer(leading, leading)
+        pairs = [(str(names[i]), str(names[j]), correlation[i, j]) for i, j in np.argwhere(beyond)]
+    return Separability(
+        definite, flat, pd.DataFrame(pairs, columns=["first", "second", "correlation"])
+    )
