@@ -31,7 +31,7 @@ def findings(results: Results, views: list[View]) -> list[str]:
     wrong = [view for view in views if view.name not in {each.name for each in right}]
     for quantity in _quantities(views):
         parts = [
-            f"{spread} {words}"
+            f"{spread} {words}" if right and wrong else spread
             for words, group in (
                 ("under the wrong timing of density dependence", wrong),
                 ("under the right timing", right),
@@ -71,7 +71,23 @@ def sections(results: Results, views: list[View]) -> list[Section]:
         )
         for quantity in _quantities(views)
     ]
-    parts = [Section("Bias", bias)]
+    close = [
+        Chart(
+            f"estimable-{quantity}",
+            "Where it can be estimated: the share of all data sets whose fit converged to within "
+            "a factor of two of the truth. A true value of zero has no such range.",
+            partial(
+                share_map,
+                _layout(views, partial(_close_share, quantity=quantity)),
+                _layout(views, lambda view: f"of {len(view.fits):,}"),
+                outlined,
+                f"{label(quantity, views[0])} within a factor of two",
+            ),
+        )
+        for quantity in _quantities(views)
+        if quantity.startswith("Md")
+    ]
+    parts = [Section("Bias", bias), *[Section("Estimability", close)] * bool(close)]
     if len(results.selection):
         chosen = results.selection.set_index("scenario").reindex([view.name for view in views])
         chart = Chart(
@@ -116,6 +132,12 @@ def _bias_note(view: View, quantity: str) -> str:
     row = view.summary.loc[quantity]
     error = "" if math.isnan(row.mc_se) else f"± {100 * row.mc_se:,.1f}, "
     return f"{error}{row.n_compared:,} of {row.n:,}"
+
+
+def _close_share(view: View, quantity: str) -> float:
+    if view.summary.median_true[quantity] == 0:
+        return np.nan
+    return float(view.errors(quantity).between(-0.5, 1).sum() / len(view.fits))
 
 
 def _selection_note(row: pd.Series) -> str:

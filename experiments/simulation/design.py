@@ -1,8 +1,10 @@
-"""Which scenarios a study has: those listed, crossed with the levels of any factors."""
+"""Which scenarios a study has: those listed, crossed with any factors and sweeps."""
 
 import itertools
 from typing import Any
 
+from experiments.studies.inputs import naming
+from experiments.studies.merging import nested
 from operating_models import InputError
 
 Levels = dict[str, str]
@@ -16,6 +18,7 @@ def scenarios_of(
     if not isinstance(factors, dict):
         raise InputError(f"{origin}: factors: should hold a table for each factor")
     tables = {f"factors.{name}": levels for name, levels in factors.items()}
+    tables |= _swept(body.get("sweep", {}), origin)
     if "scenarios" in body or not tables:
         tables = {"scenarios": body.get("scenarios", {"base": {}}), **tables}
     for key, levels in tables.items():
@@ -29,8 +32,31 @@ def scenarios_of(
 
     return {
         "/".join(names): (
-            {key.removeprefix("factors."): name for key, name in zip(tables, names, strict=True)},
+            {key.split(".", 1)[-1]: name for key, name in zip(tables, names, strict=True)},
             [levels[name] for levels, name in zip(tables.values(), names, strict=True)],
         )
         for names in itertools.product(*tables.values())
     }
+
+
+def _swept(sweep: Any, origin: str, path: str = "") -> dict[str, dict[str, Any]]:
+    """A factor for each list of values. Its key may be quoted whole, or be nested tables."""
+    if not isinstance(sweep, dict):
+        raise InputError(f"{origin}: sweep{path}: should be a list of values for a setting")
+    factors = {}
+    for key, values in sweep.items():
+        where = f"{path}.{key}"
+        if not isinstance(values, list):
+            factors |= _swept(values, origin, where)
+            continue
+        with naming(origin, f"sweep{where}"):
+            levels = {
+                f"{value:g}" if isinstance(value, float) else str(value).replace("/", "-"): nested(
+                    where[1:], value
+                )
+                for value in values
+            }
+            if len(levels) < len(values) or any(isinstance(value, dict | list) for value in values):
+                raise InputError("needs distinct single values; use factors for tables and lists")
+        factors[f"sweep{where}"] = levels
+    return factors

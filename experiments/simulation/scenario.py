@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from estimators import (
+    BiasRamp,
     CatchAtAge,
     JaxoptLBFGSB,
     LogNormal,
@@ -210,6 +211,10 @@ def _catch_at_age(settings: schema.CatchAtAgeEstimator, stock: Stock) -> CatchAt
         fishing_mortality={
             name: _parameter(part) for name, part in settings.fishing_mortality.items()
         },
+        bias_ramp=BiasRamp(**dict(settings.bias_ramp)) if settings.bias_ramp else None,
+        unfished_numbers={
+            int(age): _prior(prior) for age, prior in settings.unfished_numbers.items()
+        },
         index_variance=settings.index_variance,
         index_sd=settings.index_sd,
         composition_variance=settings.composition_variance,
@@ -221,10 +226,11 @@ def _catch_at_age(settings: schema.CatchAtAgeEstimator, stock: Stock) -> CatchAt
 
 
 def _parameter(settings: schema.Bounds) -> Parameter:
-    values = dict(settings)
-    if prior := values.get("prior"):
-        lognormal = prior.median is not None
-        values["prior"] = (
-            LogNormal(prior.median, prior.sd) if lognormal else Normal(prior.mean, prior.sd)
-        )
-    return Parameter(**values)
+    prior = None if settings.prior is None else _prior(settings.prior)
+    return Parameter(**dict(settings) | {"prior": prior})
+
+
+def _prior(prior: schema.Prior) -> LogNormal | Normal:
+    return (
+        Normal(prior.mean, prior.sd) if prior.median is None else LogNormal(prior.median, prior.sd)
+    )

@@ -93,11 +93,19 @@ class Bounds(Settings):
     fixed: float | None = None
     lower: float | None = None
     upper: float | None = None
+    prior: Prior | None = None
 
 
 class Treatment(Bounds):
     start: float | None = None
-    prior: Prior | None = None
+
+
+class Ramp(Settings):
+    last_without: float
+    first_full: float
+    last_full: float
+    first_without: float
+    largest: float = 1.0
 
 
 class Estimator(Settings):
@@ -114,6 +122,8 @@ class CatchAtAgeEstimator(Estimator):
     recruitment: Recruitment
     recruitment_deviations: Bounds | None = None
     fishing_mortality: dict[str, Bounds] = Field(default_factory=dict)
+    bias_ramp: Ramp | None = None
+    unfished_numbers: dict[Age, Prior] = Field(default_factory=dict)
     index_variance: Literal["pooled", "separate", "fixed"] = "pooled"
     index_sd: Positive = 0.3
     composition_variance: Positive | None = None

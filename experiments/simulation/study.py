@@ -33,7 +33,11 @@ class SimulationStudy(Study):
         self, header: Header, body: dict[str, Any], folder: Path, origin: str, only: Iterable[str]
     ) -> None:
         listed, inputs = scenarios_of(body, origin), Inputs(folder)
-        shared = {key: value for key, value in body.items() if key not in ("scenarios", "factors")}
+        shared = {
+            key: value
+            for key, value in body.items()
+            if key not in ("scenarios", "factors", "sweep")
+        }
         wanted = list(only)
         for name in wanted:
             if name not in listed:

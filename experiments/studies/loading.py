@@ -64,7 +64,7 @@ def _checked(contents: dict[str, Any], path: Path, origin: str, only: tuple[str,
 
 def _is_hidden(change: dict[str, Any], study: Study) -> bool:
     """Whether a change to the shared settings reaches none of the scenarios."""
-    if change.keys() & {"scenarios", "factors"}:
+    if change.keys() & {"scenarios", "factors", "sweep"}:
         return False
     return not any(
         _reaches(change, study.changes.get(name, {}), resolved)

@@ -211,3 +211,31 @@ def test_intervals_and_catch_conditioning(study, tmp_path):
     assert (results.fits.query("scenario == @IGNORED").catch_shortfall > 0).all()
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "could not supply the recorded catches" in page
+
+
+def test_a_sweep_crosses_its_settings_and_maps_where_md_can_be_estimated(study, tmp_path):
+    text = study.read_text().partition("[scenarios")[0] + (
+        '[report]\nquantities = ["Md0"]\n[sweep]\n'
+        '"truth.density_dependence.0" = [0, 0.02]\nobservation.indices.young.sd = [0.05, 0.5]\n'
+    )
+    path = study.with_name("sweep.toml")
+    path.write_text(text)
+    results = run_study(path, tmp_path, workers=1)
+    swept = {
+        name: (
+            each["truth"]["density_dependence"]["0"],
+            each["observation"]["indices"]["young"]["sd"],
+        )
+        for name, each in results.manifest["settings"].items()
+    }
+    assert swept == {
+        "0/0.05": (0, 0.05),
+        "0/0.5": (0, 0.5),
+        "0.02/0.05": (0.02, 0.05),
+        "0.02/0.5": (0.02, 0.5),
+    }
+    assert (tmp_path / "figures" / "estimable-Md0.png").exists()
+    with pytest.raises(
+        InputError, match=r"scenario [0-9./]*: truth\.recruitment\.sdd: unknown key"
+    ):
+        run_study(path, overrides={"sweep.truth.recruitment.sdd": [1]})
