@@ -11,7 +11,7 @@ from jaxtyping import Array
 from operating_models import History, InputError, OperatingModel, Stock
 from operating_models.checks import checked, checked_count, checked_number, position_of
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY, Removals
-from operating_models.history import checked_multipliers
+from operating_models.history import by_year, checked_multipliers
 
 
 def project(
@@ -27,7 +27,8 @@ def project(
 ) -> History:
     """The `years` after `history`, with the biology and selectivity of the stock's last year.
 
-    Every fleet needs either a catch or an F, as one number or one for each year. Works under
+    Every fleet needs either a catch or an F, as one number or one for each year. A pandas
+    Series is read by its years. Works under
     `jit`, `vmap` and `grad`.
 
     Args:
@@ -53,10 +54,7 @@ def project(
         kind, given = (
             ("catch", catch) if name in catch else ("fishing_mortality", fishing_mortality)
         )
-        target = checked(f"{kind} of {name!r}", given[name], at_least=0)
-        if target.shape not in ((), (years,)):
-            raise InputError(f"{kind} of {name!r} must be one number, or one for each year")
-        targets.append(target)
+        targets.append(for_years(f"{kind} of {name!r}", given[name], history, years))
 
     return _project(
         stock,
@@ -64,9 +62,20 @@ def project(
         history,
         targets,
         np.array([name in catch for name in stock.fleet_names]),
-        checked_multipliers(recruitment_multipliers, years),
+        checked_multipliers(
+            recruitment_multipliers, range(history.years.stop, history.years.stop + years)
+        ),
         checked_number("max_fishing_mortality", max_fishing_mortality, above=0),
     )
+
+
+def for_years(name: str, values: Any, history: History, years: int) -> Any:
+    """One number, or one for each of the `years` after `history`."""
+    future = range(history.years.stop, history.years.stop + checked_count("years", years))
+    array = checked(name, by_year(name, values, future), at_least=0)
+    if array.shape not in ((), (years,)):
+        raise InputError(f"{name} must be one number, or one for each year")
+    return array
 
 
 @eqx.filter_jit

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
-from mse.projection import project
+from mse.projection import for_years, project
 from operating_models import DiscreteModel, History, InputError, OperatingModel, Stock
 from operating_models.checks import checked, checked_number, is_traced, position_of
+from operating_models.history import by_year as by_year_of
 from operating_models.roots import narrow
 
 
@@ -21,10 +22,12 @@ class Recovery(eqx.Module):
     Attributes:
         recovered: Whether it does within the years projected.
         year: The first such year. If there is none, the year after the last one projected.
+        sustained: Whether it then stays there to the end, with every catch taken.
     """
 
     recovered: Bool[Array, "*replicate"]
     year: Int[Array, "*replicate"]
+    sustained: Bool[Array, "*replicate"]
 
 
 class LargestTac(eqx.Module):
@@ -59,11 +62,10 @@ def project_tac(
         options: `fishing_mortality` and the other options of `project`.
     """
     shares = checked_allocation(stock, allocation)
-    total, catch = checked("tac", tac, at_least=0), dict(catch or {})
+    total, catch = for_years("tac", tac, history, years), dict(catch or {})
     for name, share in shares.items():
-        catch[name] = share * total + checked(
-            f"catch of {name!r}", catch.get(name, 0.0), at_least=0
-        )
+        beyond = for_years(f"catch of {name!r}", catch.get(name, 0.0), history, years)
+        catch[name] = share * total + beyond
     return project(stock, model, history, years, catch=catch, **options)
 
 
@@ -76,7 +78,9 @@ def recovery(projection: History, target_ssb: Any) -> Recovery:
     )
     recovered = reached.any(axis=-1)
     waited = jnp.where(recovered, reached.argmax(axis=-1), len(projection.years))
-    return Recovery(recovered, projection.years[0] + waited)
+    stays = reached.astype(int).sum(axis=-1) == len(projection.years) - waited
+    taken = ~jnp.any(projection.shortfall > 0, axis=(-2, -1))
+    return Recovery(recovered, projection.years[0] + waited, recovered & stays & taken)
 
 
 def largest_tac(
@@ -101,7 +105,12 @@ def largest_tac(
     target = checked_number("target_ssb", target_ssb, above=0)
     if not is_traced((stock, model, history, options)):
         project_tac(stock, model, history, years, 0.0, shares, **options)  # checks the options
-    arrays = jax.tree.map(lambda value: jnp.asarray(value, float), options, is_leaf=_is_series)
+    future = range(history.years.stop, int(by_year) + 1)
+
+    def as_array(value: Any) -> Array:
+        return jnp.asarray(by_year_of("catch, F or multipliers", value, future), float)
+
+    arrays = jax.tree.map(as_array, options, is_leaf=lambda value: isinstance(value, list | tuple))
     return _largest_tac(stock, model, history, years, shares, target, arrays)
 
 
@@ -127,10 +136,6 @@ def without_size_limit(stock: Stock, model: OperatingModel, *fleets: str) -> Sto
             )
         changed.append(fleet)
     return eqx.tree_at(lambda old: old.fleets, stock, tuple(changed))
-
-
-def _is_series(value: Any) -> bool:
-    return isinstance(value, list | tuple)
 
 
 def checked_allocation(stock: Stock, allocation: Mapping[str, Any]) -> dict[str, Any]:

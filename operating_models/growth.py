@@ -2,6 +2,7 @@
 
 The rate r solves the Euler-Lotka equation `CR sum(exp(-r x) l(x) f(x)) / E0 = 1`, where x is age,
 l is survivorship, f is fecundity, and E0 is the unfished sum of `l f`. Mortality is instantaneous.
+As in the operating models, E0 and so the stock-recruit curve come from the first year's biology.
 """
 
 from typing import Any, NamedTuple
@@ -137,7 +138,9 @@ def check_ages(
         raise InputError(f"senescence must be a whole age from {stock.ages[0]} to 1000")
     columns = [min(age, plus_group) - stock.ages[0] for age in range(stock.ages[0], oldest + 1)]
     position = stock.year_position(year)
-    if not is_traced(stock.fecundity) and not np.any(stock.fecundity[position][:, columns]):
+    if not is_traced(stock.fecundity) and not all(
+        np.any(stock.fecundity[row][:, columns]) for row in (0, position)
+    ):
         raise InputError(f"no fish spawns by age {min(oldest, plus_group)}")
     return tuple(columns), senescence is None, position
 
@@ -167,24 +170,23 @@ def _demography(
     endless: bool,
     position: int,
 ) -> Demography:
-    schedule, kept = stock.schedule().at(position), np.array(columns)
-    fecundity = schedule.fecundity[:, kept]
-    spawns = fecundity > 0
+    schedules, kept = stock.schedule(), np.array(columns)
     ages = stock.ages[0] + np.arange(kept.size, dtype=float)[None, :]
 
-    def lifetime(mortality: Array) -> _Lifetime:
-        mortality = mortality[:, kept]
+    def lifetime(year: int, fishing: Array) -> _Lifetime:
+        schedule = schedules.at(year)
+        mortality = schedule.natural_mortality + jnp.tensordot(fishing, schedule.killed, 1)
+        mortality, fecundity = mortality[:, kept], schedule.fecundity[:, kept]
         suffered = jnp.cumsum(mortality, axis=1) - (1 - stock.spawning_time) * mortality
-        output = schedule.recruitment_share[:, None] * jnp.where(spawns, fecundity, 1.0)
+        output = schedule.recruitment_share[:, None] * jnp.where(fecundity > 0, fecundity, 1.0)
         tail = jnp.where(endless & (ages == ages.max()), mortality, jnp.inf)
-        return _Lifetime(jnp.log(output) - suffered, spawns, ages, tail)
+        return _Lifetime(jnp.log(output) - suffered, fecundity > 0, ages, tail)
 
-    unfished = lifetime(schedule.natural_mortality)
-    fished = lifetime(schedule.natural_mortality + jnp.tensordot(fishing, schedule.killed, 1))
-    log_output, slope = jax.jvp(unfished.log_sum, (jnp.zeros(()),), (jnp.ones(()),))
-    egg_mortality = log_output - jnp.log(ratio)
+    zero, fished = jnp.zeros(()), lifetime(position, fishing)
+    egg_mortality = lifetime(0, 0 * fishing).log_sum(zero) - jnp.log(ratio)
+    mean_age = -jax.grad(lifetime(position, 0 * fishing).log_sum)(zero)
     # A stock cannot shrink faster than its spawning plus group dies.
-    slowest = jnp.maximum(-_FASTEST, -jnp.min(jnp.where(spawns, fished.tail, jnp.inf)))
+    slowest = jnp.maximum(-_FASTEST, -jnp.min(jnp.where(fished.spawns, fished.tail, jnp.inf)))
     rate = bisect(lambda r: fished.log_sum(r) - egg_mortality, slowest, jnp.asarray(_FASTEST))
     doubling = jnp.where(rate > 0, jnp.log(2) / jnp.where(rate > 0, rate, 1.0), jnp.inf)
-    return Demography(rate, doubling, egg_mortality, stock.spawning_time - slope)
+    return Demography(rate, doubling, egg_mortality, mean_age)

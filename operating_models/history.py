@@ -16,7 +16,7 @@ from operating_models.dynamics.interface import (
     State,
     Year,
 )
-from operating_models.stock import Stock
+from operating_models.stock import Stock, span
 
 
 class History(Year):
@@ -105,7 +105,7 @@ def simulate(
     """
     model.check(stock)
     target = checked_removals(stock, catch, fishing_mortality)
-    multipliers = checked_multipliers(recruitment_multipliers, len(stock.years))
+    multipliers = checked_multipliers(recruitment_multipliers, stock.years)
     cap = checked_number("max_fishing_mortality", max_fishing_mortality, above=0)
     return _simulate(stock, model, target, catch is not None, multipliers, cap)
 
@@ -160,11 +160,21 @@ def by_year_and_fleet(stock: Stock, name: str, values: Any) -> Any:
     return values.loc[list(stock.years), list(stock.fleet_names)].to_numpy(float)
 
 
-def checked_multipliers(multipliers: Any, years: int) -> Any:
+def by_year(name: str, values: Any, years: range) -> Any:
+    """Take `years` from a Series by its labels. Anything else is returned as it is."""
+    if not isinstance(values, pd.Series):
+        return values
+    if not values.index.is_unique or not set(years) <= set(values.index):
+        raise InputError(f"a Series of {name} needs each of the years {span(years)} in its index")
+    return values.loc[list(years)].to_numpy(float)
+
+
+def checked_multipliers(multipliers: Any, years: range) -> Any:
     """Recruitment multipliers as a `[year]` array, all 1 if None."""
     if multipliers is None:
-        return np.ones(years)
-    array = checked("recruitment_multipliers", multipliers, at_least=0)
-    if array.shape != (years,):
-        raise InputError(f"recruitment_multipliers needs one value for each of {years} years")
+        return np.ones(len(years))
+    name = "recruitment_multipliers"
+    array = checked(name, by_year(name, multipliers, years), at_least=0)
+    if array.shape != (len(years),):
+        raise InputError(f"{name} needs one value for each of {len(years)} years")
     return array

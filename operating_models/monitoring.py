@@ -5,9 +5,10 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PRNGKeyArray, Scalar
 
-from operating_models.checks import checked_number, require_unique
+from operating_models.checks import InputError, checked_number, is_traced, require_unique
 from operating_models.dynamics.interface import Year
 from operating_models.observations import (
     AgeComposition,
@@ -121,7 +122,9 @@ class Monitoring(eqx.Module):
     def check(self, stock: Stock) -> None:
         """Refuse names, years or ages that `stock` does not have."""
         for index in self.indices:
-            survey_weights(stock, index.survey, index.years)
+            weights = survey_weights(stock, index.survey, index.years)
+            if not is_traced(weights) and not np.any(weights):
+                raise InputError(f"index {index.survey!r}: the survey selects no fish")
         for ages in self.compositions:
             composition_window(stock, ages.source, ages.years, ages.ages)
         if self.outside_f is not None:

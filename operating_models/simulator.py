@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from operating_models.batching import map_replicates
-from operating_models.checks import checked, checked_count, checked_number
+from operating_models.checks import InputError, checked, checked_count, checked_number, is_traced
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY, OperatingModel
 from operating_models.history import History, checked_removals, simulate
 from operating_models.monitoring import Monitoring
-from operating_models.observations import Observations
+from operating_models.observations import Observations, outside_f_window
 from operating_models.randomness import process_key, seed_key
 from operating_models.recruitment import RecruitmentVariation
-from operating_models.stock import Stock
+from operating_models.stock import Stock, span
 
 
 class Simulator(eqx.Module):
@@ -54,6 +54,10 @@ class Simulator(eqx.Module):
         model.check(stock)
         monitoring.check(stock)
         target = checked_removals(stock, catch, fishing_mortality)
+        if (outside := monitoring.outside_f) is not None and not is_traced(target):
+            rows, _ = outside_f_window(stock, outside.age, outside.years)
+            if not target[rows][:, ~stock.is_bycatch].any():
+                raise InputError(f"outside F: no directed fleet fishes in {span(outside.years)}")
         self.stock, self.model, self.monitoring = stock, model, monitoring
         self.recruitment = recruitment or RecruitmentVariation()
         self.catch = None if catch is None else target

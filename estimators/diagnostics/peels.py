@@ -4,6 +4,7 @@ Years are masked, not cut, so that all the peels are one batch with one compilat
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -122,8 +123,8 @@ def peeled(
 ) -> Observations:
     """The data set with everything after `last_year` masked, and catches after it set to zero."""
 
-    def masked(series: eqx.Module, years: range, observed: np.ndarray) -> eqx.Module:
-        kept = np.asarray(observed) & (np.array(years) <= last_year)
+    def masked(series: Any) -> Any:
+        kept = np.asarray(series.observed) & (np.array(series.years) <= last_year)
         return eqx.tree_at(lambda old: old.observed, series, kept)
 
     fishing = keep_catch | (np.array(stock.years) <= last_year)
@@ -133,7 +134,7 @@ def peeled(
         (
             np.where(fishing[:, None], observations.catch, 0.0),
             *(
-                tuple(masked(series, series.years, series.observed) for series in group)
+                tuple(map(masked, group))
                 for group in (observations.indices, observations.compositions)
             ),
         ),
@@ -143,10 +144,8 @@ def peeled(
 def _last_years(stock: Stock, observations: Observations, peels: int) -> range:
     last = stock.years[-1]
     earliest = last - checked_count("the number of years to remove", peels)
-    first = min(
-        (part.first_year for part in (*observations.indices, *observations.compositions)),
-        default=stock.years[0],
-    )
+    samples: list[Any] = [*observations.indices, *observations.compositions]
+    first = min((series.first_year for series in samples), default=stock.years[0])
     if earliest <= first:
         raise InputError(f"removing {peels} years leaves too few: the samples start in {first}")
     if observations.outside_f is not None and observations.outside_f.years[-1] > earliest:

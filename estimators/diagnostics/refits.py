@@ -1,6 +1,5 @@
 """Fitting again: along a parameter, from other starts, and to the fit's own simulated data."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -90,7 +89,7 @@ def likelihood_profile(
     observations: Observations,
     fitted: Fit,
     parameter: str,
-    values: Sequence[float],
+    values: Any,
 ) -> pd.DataFrame:
     """Refit with `R0`, `CR` or an Md such as `Md0` fixed at each of the `values`.
 

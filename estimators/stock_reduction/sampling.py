@@ -116,6 +116,11 @@ def stochastic_sra(
         treatment_of("steepness", steepness, above=0.2, at_most=1).check_drawable("steepness")
         if not np.isnan(steepness.lower):
             checked_number("steepness: lower", steepness.lower, at_least=0.2)
+        if not np.isnan(steepness.fixed):
+            age = estimator.model.density_dependence_age
+            DiscreteModel(1, steepness=steepness.fixed, density_dependence_age=age).check(
+                estimator.stock
+            )
     # The draws already follow the prior on R0, so the weights must leave it out.
     likelihood = eqx.tree_at(lambda settings: settings.unfished_recruits, estimator, Parameter())
     problem = _Problem(

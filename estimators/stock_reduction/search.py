@@ -27,13 +27,14 @@ from operating_models.checks import checked_number
 from operating_models.roots import narrow
 from operating_models.yields import slope_of
 
-GRID = np.concatenate([[0.0], np.geomspace(1e-7, 1, 31)])  # shares of the range above the edge
+GRID = np.concatenate([[0.0], np.geomspace(1e-12, 1, 31)])  # shares of the range above the edge
 SEARCH_RANGE = (-1.0, 14.0)  # of log R0, around the size that the catches suggest
 EDGE_HALVINGS = 44
-GOLDEN_STEPS = 22
+GOLDEN_STEPS = 24
 _GOLDEN = (3 - np.sqrt(5)) / 2
 _GRADIENT_TOLERANCE = 1e-3
 _FLAT = 1e-6
+_PINNED = 1e-10  # of log R0
 
 
 class StockReductionFit(Fit):
@@ -105,12 +106,18 @@ def fit_stock_reduction(estimator: StockReduction, observations: Observations) -
     components = objective.components(found, history)
     value = sum(components.values(), jnp.zeros(()))
     fixed, infeasible = floor == ceiling, jnp.any(history.shortfall > 0)
-    gradient = jnp.where(on_end | fixed, 0.0, jnp.abs(slope(found)))
+    # The slope is judged per standard error, since near the edge a valley can be very narrow.
+    width = ends[1] - ends[0]
+    curvature = jnp.fmax((right - left) / width, 1.0)
+    pinned = (left <= 0) & (right >= 0) & (width < _PINNED)
+    gradient = jnp.where(on_end | pinned, 0.0, jnp.abs(slope(found)) / jnp.sqrt(curvature))
+    unlimited = jnp.isinf(ceiling) & (values[-1] <= value + _FLAT)
+    unlimited |= (lower < upper) & (values.max() <= value + _FLAT)
     status = jnp.select(
         [
             ~finite,
             infeasible,
-            jnp.isinf(ceiling) & (values[-1] <= value + _FLAT),
+            unlimited,
             ~(gradient <= _GRADIENT_TOLERANCE),
         ],
         [
@@ -119,7 +126,7 @@ def fit_stock_reduction(estimator: StockReduction, observations: Observations) -
         ],
         Status.CONVERGED.value,
     )
-    estimated = finite & ~fixed
+    estimated = finite & ~fixed & ~unlimited
     return StockReductionFit(
         model=estimator.model.with_recruits(jnp.exp(found)),
         history=history,

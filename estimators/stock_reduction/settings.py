@@ -75,9 +75,7 @@ class StockReduction(eqx.Module):
             name: checked_number(f"index_sd of {name!r}", sd, above=0)
             for name, sd in index_sd.items()
         }
-        self.recruitment_multipliers = checked_multipliers(
-            recruitment_multipliers, len(stock.years)
-        )
+        self.recruitment_multipliers = checked_multipliers(recruitment_multipliers, stock.years)
         rate = checked_number("max_harvest_rate", max_harvest_rate, above=0, below=1)
         self.max_fishing_mortality = np.asarray(-np.log1p(-rate))
 

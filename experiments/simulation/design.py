@@ -43,7 +43,7 @@ def _swept(sweep: Any, origin: str, path: str = "") -> dict[str, dict[str, Any]]
     """A factor for each list of values. Its key may be quoted whole, or be nested tables."""
     if not isinstance(sweep, dict):
         raise InputError(f"{origin}: sweep{path}: should be a list of values for a setting")
-    factors = {}
+    factors: dict[str, dict[str, Any]] = {}
     for key, values in sweep.items():
         where = f"{path}.{key}"
         if not isinstance(values, list):

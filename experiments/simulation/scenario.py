@@ -95,6 +95,8 @@ def build_scenario(
         estimator = _estimator(assumed, stock, file.observation)
     with naming(origin, "reference_points"):
         check_fleets_for_yield(data.stock, file.reference_points.bycatch_f)
+    if file.projection.bycatch_multiplier and not data.stock.is_bycatch.any():
+        raise InputError(f"{origin}: projection.bycatch_multiplier: the stock has no bycatch fleet")
 
     settings = file.model_dump() | {"truth": truth.model_dump(), "estimator": assumed.model_dump()}
     return Scenario(name, settings, data, simulator, estimator, own)
@@ -171,13 +173,14 @@ def _monitoring(observation: schema.Observation, stock: Stock) -> Monitoring:
 
 
 def _check_alike(true: Stock, assumed: Stock) -> None:
-    def fleets(stock: Stock) -> list[tuple[Any, ...]]:
-        return [
-            (part.name, part.catch_unit, part.bycatch, part.first_year) for part in stock.fleets
+    def described(stock: Stock) -> tuple[Any, ...]:
+        fleets = [
+            (each.name, each.catch_unit, each.bycatch, each.first_year) for each in stock.fleets
         ]
+        return stock.years, stock.ages[0], stock.units, fleets
 
-    if (true.years, true.units, fleets(true)) != (assumed.years, assumed.units, fleets(assumed)):
-        raise InputError("must have the same years, units and fleets as the true stock")
+    if described(true) != described(assumed):
+        raise InputError("must have the same years, first age, units and fleets as the true stock")
 
 
 def _estimator(

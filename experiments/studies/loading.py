@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from experiments.studies.catalogue import BUNDLED, bundled_studies
+from experiments.studies.inputs import naming
 from experiments.studies.interface import Header, Study
 from experiments.studies.kinds import module_for
 from experiments.studies.merging import merged, nested
 from operating_models import InputError
-from operating_models.checks import suggestion
+from operating_models.checks import position_of, suggestion
 from operating_models.readers.settings import read_toml, validated
 
 FORMAT_VERSION = 1
@@ -43,6 +44,8 @@ def load_study(
     study = _checked(changed, path, origin + " with the settings given" * bool(settings), only)
 
     for key in settings:
+        with naming(origin, key):
+            _check_names(contents, nested(key, overrides[key]), study)
         if _is_hidden(nested(key, overrides[key]), study):
             raise InputError(
                 f"{origin}: {key}: would change nothing, because every scenario to be run sets it "
@@ -62,6 +65,21 @@ def _checked(contents: dict[str, Any], path: Path, origin: str, only: tuple[str,
     return kind.STUDY(header, body, path.parent, origin, only)
 
 
+def _check_names(contents: dict[str, Any], change: dict[str, Any], study: Study) -> None:
+    """Refuse a change to a scenario, or to a level of a factor, that is not going to be run."""
+    named = [(contents.get("scenarios", {}), change.get("scenarios"))]
+    if isinstance(factors := change.get("factors"), dict):
+        named += [
+            (contents.get("factors", {}).get(name, {}), part) for name, part in factors.items()
+        ]
+    running = {part for name in study.scenarios for part in (name, *name.split("/"))}
+    for known, given in named:
+        for name, value in given.items() if isinstance(given, dict) else ():
+            position_of("scenario or level", name, list(known))
+            if value is not False and name not in running:
+                raise InputError(f"would change nothing, because {name} is not being run")
+
+
 def _is_hidden(change: dict[str, Any], study: Study) -> bool:
     """Whether a change to the shared settings reaches none of the scenarios."""
     if change.keys() & {"scenarios", "factors", "sweep"}:
@@ -79,7 +97,7 @@ def _reaches(change: Any, own: Any, resolved: Any) -> bool:
     if not isinstance(own, dict | None) or not isinstance(resolved, dict):
         return False
     return any(
-        (key in resolved or value is False)
+        (resolved.get(key) is not None or value is False)
         and _reaches(value, (own or {}).get(key), resolved.get(key))
         for key, value in change.items()
     )

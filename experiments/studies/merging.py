@@ -11,12 +11,12 @@ _ALTERNATIVES = {"steepness": "compensation_ratio", "compensation_ratio": "steep
 
 
 def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """`base` with `changes` applied table by table. `false` in place of a table removes it."""
+    """`base` with `changes` applied table by table. `false` removes anything but a flag."""
     replaced = {_ALTERNATIVES.get(key) for key, new in changes.items() if not isinstance(new, dict)}
     result = {k: v for k, v in base.items() if k not in replaced or isinstance(v, dict)}
     for key, value in changes.items():
         old = result.get(key)
-        if isinstance(old, dict) and value is False:
+        if value is False and old is not None and not isinstance(old, bool):
             del result[key]
         elif isinstance(old, dict) and isinstance(value, dict):
             result[key] = merged(old, value)

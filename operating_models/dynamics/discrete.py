@@ -26,6 +26,7 @@ from operating_models.recruitment import CONSTANT_RECRUITMENT, BevertonHolt, che
 from operating_models.stock import Schedule, Stock, span
 
 _SPAWNING = -1
+_LARGEST_F = 20.0  # not far beyond, the harvest rate rounds to 1 and F becomes infinite
 _NO_FISH = 1e-100  # keeps the harvest rate of an empty stock, and its derivative, finite
 
 
@@ -267,7 +268,8 @@ class _Harvest(NamedTuple):
     def of(cls, removals: Removals) -> "_Harvest":
         catch = jnp.where(removals.is_catch, removals.target, 0.0)
         fishing = jnp.where(removals.is_catch, 0.0, removals.target)
-        limit = jnp.where(removals.is_catch, -jnp.expm1(-removals.max_fishing_mortality), 2.0)
+        cap = jnp.minimum(removals.max_fishing_mortality, _LARGEST_F)
+        limit = jnp.where(removals.is_catch, -jnp.expm1(-cap), 2.0)
         return cls(catch, -jnp.expm1(-fishing), limit)
 
     def rate_of(self, fleet: int, available: Array) -> Array:

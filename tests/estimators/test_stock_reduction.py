@@ -193,3 +193,24 @@ def test_without_information_the_samples_are_the_priors():
         stochastic_sra(estimator(unfished_recruits=Parameter(lower=1, upper=2)), data(), **options)
     with pytest.raises(InputError, match="unfished_recruits: needs a fixed value, a prior, or"):
         stochastic_sra(estimator(), data())
+
+
+@pytest.mark.parametrize("scale", [2, 4, 5.5])
+def test_a_collapsed_stock_just_above_the_edge_converges(scale):
+    truth = plain.run_discrete(STOCK, MODEL, ORDER, fishing=scale * simple_fishing())
+    indices = [
+        Index("eggs", 1991, truth["ssb"]),
+        Index("yearlings", 1991, truth["numbers"][:, 0, 1]),
+    ]
+    outside = OutsideF(3, YEARS[8:11], scale * simple_fishing()[8:11, 0].mean(), sd=0.1)
+    fitted = fit(estimator(), Observations(truth["catch"], indices, (), outside))
+    assert fitted.converged
+    assert_allclose(fitted.model.unfished_recruits, 800, rtol=1e-8)
+
+
+def test_bounds_do_not_make_data_without_information_converge():
+    blind = copy.deepcopy(data(sd=1e9))
+    for index in blind.indices:
+        index.observed[1:] = False
+    row = fit(estimator(unfished_recruits=Parameter(lower=10, upper=1e4)), blind).table().iloc[0]
+    assert (row.status, row.at_edge) == ("diverged", False)

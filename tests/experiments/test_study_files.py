@@ -9,6 +9,7 @@ from typer.testing import CliRunner
 from experiments import bundled_studies, init_study
 from experiments.cli import app
 from experiments.studies.loading import load_study, locate
+from operating_models import InputError
 from tests.support.folders import edit, write_study
 
 
@@ -42,6 +43,9 @@ def jaxmse(*arguments):
         ("--set a..b=1", "is not a key"),
         ("--only C2-strong --set truth.density_dependence.0=1", "would change nothing"),
         ("--only C4 --set truth.density_dependence.0=1", "would change nothing"),
+        ("--set scenarios.C11.projection.years=3", "Did you mean 'C1'"),
+        ("--only C2 --set scenarios.C1.projection.years=3", "C1 is not being run"),
+        ("--set observation.outside_f={age=3,first_year=1800,sd=1}", "must lie within"),
         ("--only C5", "has no scenario 'C5'"),
         ("--replicates 0", "replicates: should be greater than or equal to 1"),
         ("--seed -1", "seed: should be greater than or equal to 0"),
@@ -120,3 +124,12 @@ def test_help_and_the_list_of_studies_do_not_wait_for_jax():
         "sys.exit('jax' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 0
+
+
+def test_false_removes_a_value_and_a_replaced_alternative_is_not_silently_lost(tmp_path):
+    path = write_study(tmp_path)
+    edit(path, "[scenarios.right]", "[scenarios.right]\ntruth.compensation_ratio = 5")
+    with pytest.raises(InputError, match=r"truth\.steepness: would change nothing"):
+        load_study(path, {"truth.steepness": 0.3}, ["right"])
+    ages = load_study(path, {"observation.ages.line.first_age": False}).scenarios["right"]
+    assert ages["observation"]["ages"]["line"]["first_age"] is None

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -75,3 +76,18 @@ def test_without_a_size_limit_released_fish_are_kept():
 def test_a_bad_allocation_is_named(history, shares, message):
     with pytest.raises(InputError, match=message):
         project_tac(STOCK, MODEL, history, 10, 2.0, shares, catch=OTHER)
+
+
+def test_a_stock_that_reaches_the_target_and_then_collapses_is_not_sustained(history):
+    for tac, sustained in ((2.0, True), (500.0, False)):
+        future = project_tac(STOCK, MODEL, history, 10, tac, SHARES, catch=OTHER)
+        outcome = recovery(future, 0.9 * future.ssb[0])
+        assert (outcome.recovered, outcome.year, outcome.sustained) == (True, 2011, sustained)
+
+
+def test_a_series_is_read_by_its_years(history):
+    tac = pd.Series(np.linspace(1, 2, 10), range(2020, 2010, -1))
+    future = project_tac(STOCK, MODEL, history, 10, tac, SHARES, catch=OTHER)
+    assert_allclose(future.table().catch_line, 0.25 * tac.sort_index())
+    with pytest.raises(InputError, match="needs each of the years 2011-2020"):
+        project_tac(STOCK, MODEL, history, 10, tac.reset_index(drop=True), SHARES, catch=OTHER)

@@ -56,12 +56,7 @@ def test_r_solves_euler_lotka_and_is_the_log_of_the_leslie_eigenvalue(
 def test_r_is_the_rate_at_which_a_vanishing_stock_of_any_structure_changes():
     stock, fishing = intricate_stock(), [0.9, 0.8, 1.5]
     ssb = plain.run(stock, InstantaneousModel(1, steepness=0.3), np.tile(fishing, (200, 1)))["ssb"]
-    # The model's curve is set by the first year's biology, and demography's by the last's.
-    first, last = (
-        demography(stock, steepness=0.3, year=year).egg_mortality for year in (2001, 2012)
-    )
-    ratio = 4 * 0.3 / 0.7 * np.exp(last - first)
-    found = demography(stock, compensation_ratio=ratio, fishing_mortality=fishing)
+    found = demography(stock, steepness=0.3, fishing_mortality=fishing)
     assert_allclose(found.growth_rate, np.log(ssb[-1] / ssb[-2]), atol=1e-8)
 
 
