@@ -97,6 +97,8 @@ def fit_stock_reduction(estimator: StockReduction, observations: Observations) -
     left, right = jax.lax.map(slope, ends)
     share = jnp.where(left >= 0, 0.0, jnp.where(right <= 0, 1.0, left / (left - right)))
     found = jnp.where(share == 1, ends[1], ends[0] + share * (ends[1] - ends[0]))
+    # So near the end, values differ only by rounding, and the slope must decide.
+    found = jnp.where((left >= 0) & (found - lower < _PINNED), lower, found)
     on_end = (found == lower) | (found == upper)
 
     finite = ~jnp.any(jnp.isnan(values)) & jnp.isfinite(values[best])
