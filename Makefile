@@ -23,6 +23,7 @@ validate: $(VENV)/.installed-dev
 
 bench: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.sra
+	$(BIN)/python -m benchmarks.posterior
 	$(BIN)/python -m benchmarks.fits
 
 $(VENV)/.installed: pyproject.toml constraints.txt

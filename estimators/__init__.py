@@ -9,18 +9,21 @@ from estimators.diagnostics.refits import Jitter, SelfTest, jitter, likelihood_p
 from estimators.diagnostics.residuals import residuals, runs_test
 from estimators.diagnostics.separability import Separability, separability
 from estimators.fitting import fit, fit_many
+from estimators.mcmc.chains import Chains
+from estimators.mcmc.nuts import sample_posterior
 from estimators.optimisers.interface import Status
 from estimators.optimisers.lbfgsb import JaxoptLBFGSB
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
 from estimators.parameters import LogNormal, Normal, Parameter
 from estimators.results import Fit
-from estimators.stock_reduction.sampling import Posterior, stochastic_sra
+from estimators.stock_reduction.sampling import Resampling, stochastic_sra
 from estimators.stock_reduction.search import ProfileInterval, StockReductionFit, profile_interval
 from estimators.stock_reduction.settings import StockReduction
 
 __all__ = [
     "BiasRamp",
     "CatchAtAge",
+    "Chains",
     "Fit",
     "Hindcast",
     "JaxoptLBFGSB",
@@ -28,9 +31,9 @@ __all__ = [
     "LogNormal",
     "Normal",
     "Parameter",
-    "Posterior",
     "PreconditionedLBFGS",
     "ProfileInterval",
+    "Resampling",
     "Retrospective",
     "SelfTest",
     "Separability",
@@ -48,6 +51,7 @@ __all__ = [
     "residuals",
     "retrospective",
     "runs_test",
+    "sample_posterior",
     "self_test",
     "separability",
     "standard_errors",

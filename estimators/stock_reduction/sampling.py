@@ -30,7 +30,7 @@ _DRAWS_AT_ONCE = 256
 _FEWEST_EFFECTIVE = 200
 
 
-class Posterior(eqx.Module):
+class Resampling(eqx.Module):
     """Equally likely populations, along a first axis. Check `reliable` before quoting them.
 
     Attributes:
@@ -93,7 +93,7 @@ def stochastic_sra(
     draws: int = 200_000,
     samples: int = 1000,
     seed: int = 0,
-) -> Posterior:
+) -> Resampling:
     """Draw populations from priors, and resample them in proportion to their likelihood.
 
     A draw that cannot supply the catches has no weight. Each `Parameter` needs a fixed value, a
@@ -142,7 +142,7 @@ def stochastic_sra(
     weights /= weights.sum()
     chosen = np.random.default_rng(seed).choice(draws, samples, p=weights)
     model, multiplier, history, _ = map_replicates(_draw, problem, chosen)
-    return Posterior(model, multiplier, history, draws, feasible, float(1 / np.sum(weights**2)))
+    return Resampling(model, multiplier, history, draws, feasible, float(1 / np.sum(weights**2)))
 
 
 def _log_weights(problem: _Problem, start: Int[Array, ""]) -> Array:

@@ -137,3 +137,18 @@ def test_bad_input_is_named(stock, options, message):
 def test_a_steepness_of_one_gives_constant_recruitment():
     model = DiscreteModel(100, steepness=1, density_dependence_age=0)
     assert_allclose(simulate(SIMPLE, model, fishing_mortality=simple_fishing()).recruits, 100)
+
+
+def test_nested_vmap_and_its_gradient_equal_single_calls():
+    catch = plain.run_discrete(SIMPLE, model_at(1), SIMPLE_ORDER, fishing=simple_fishing())["catch"]
+
+    def final(recruits, age):
+        return simulate(SIMPLE, model_at(age, recruits), catch=catch).ssb[-1]
+
+    recruits, ages = np.array([600.0, 700, 900]), np.array([1, 2])
+    grid = jax.vmap(jax.vmap(final, (0, None)), (None, 0))
+    assert_allclose(grid(recruits, ages), [[final(r, age) for r in recruits] for age in ages])
+    slopes = jax.grad(lambda values: grid(values, ages)[0].sum())(recruits)
+    assert_allclose(
+        slopes, [(final(r + 1e-3, 1) - final(r - 1e-3, 1)) / 2e-3 for r in recruits], rtol=1e-6
+    )

@@ -1,0 +1,1 @@
+"""Posterior sampling for the catch-at-age estimator."""

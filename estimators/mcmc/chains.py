@@ -1,0 +1,148 @@
+"""Posterior draws, what follows from each, and ArviZ's verdict on them."""
+
+import functools
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from estimators.catch_at_age.objective import Objective
+from estimators.catch_at_age.settings import CatchAtAge
+from estimators.catch_at_age.uncertainty import Derived
+from operating_models import History, Observations, OperatingModel
+from operating_models.batching import map_replicates
+
+_LARGEST_RHAT = 1.01
+_FEWEST_EFFECTIVE = 400
+
+
+@dataclass(frozen=True)
+class Chains:
+    """Draws from a posterior.
+
+    Attributes:
+        vectors: `[chain, draw, parameter]`, in the order of `names` and as in `Fit.vector`.
+        statistics: The sampler's record of each draw, under ArviZ's names.
+    """
+
+    estimator: CatchAtAge
+    observations: Observations
+    names: tuple[str, ...]
+    vectors: np.ndarray
+    statistics: dict[str, np.ndarray]
+
+    def derive(self, derived: Derived) -> Any:
+        """`derived(model, history)` for every draw. Each array gains axes of chain and draw.
+
+        The function may call `maximum_yield`, `project` or anything else that JAX can trace.
+        """
+        shared = self.estimator, self.observations, derived
+        flat = map_replicates(_derive, shared, self.vectors.reshape(-1, len(self.names)))
+        return jax.tree.map(
+            lambda part: part.reshape(*self.vectors.shape[:2], *part.shape[1:]), flat
+        )
+
+    def table(self) -> pd.DataFrame:
+        """The median and central 95% of the main quantities, with R-hat and effective sizes.
+
+        A quantity that never varies has neither.
+        """
+        draws = {name: values for name, values in self._main.items() if values.ndim == 2}
+        quantiles = {
+            name: np.quantile(values, [0.025, 0.5, 0.975]) for name, values in draws.items()
+        }
+        table = pd.DataFrame(quantiles, index=["lower", "median", "upper"]).T
+        return table.join(_mixing(draws)).rename_axis("quantity")
+
+    def problems(self) -> list[str]:
+        """A sentence for each sign that the draws cannot be trusted. Empty if there is none."""
+        sentences = []
+        if divergences := int(self.statistics["diverging"].sum()):
+            sentences.append(
+                f"{divergences:,} draws diverged: raise target_acceptance, or add priors."
+            )
+        if len(self.vectors) < 2 or self.vectors.shape[1] < 4:
+            return [
+                *sentences,
+                "Convergence cannot be judged from one chain, or from so few draws.",
+            ]
+        parameters = dict(zip(self.names, np.moveaxis(self.vectors, -1, 0), strict=True))
+        mixing = _mixing(
+            parameters | {name: part for name, part in self._main.items() if part.ndim == 2}
+        )
+        if mixing.empty:
+            return [*sentences, "The chains never moved."]
+        rhat, size = mixing.r_hat.fillna(np.inf), mixing.ess_bulk.fillna(0)
+        if rhat.max() >= _LARGEST_RHAT:
+            sentences.append(
+                f"The chains have not converged: R-hat is {rhat.max():.3f} for {rhat.idxmax()}."
+            )
+        if size.min() < _FEWEST_EFFECTIVE:
+            sentences.append(f"There are only {size.min():.0f} effective draws of {size.idxmin()}.")
+        return sentences
+
+    def to_arviz(self) -> Any:
+        """An `xarray.DataTree` in ArviZ's format. Its `to_netcdf` saves a file that ArviZ reads."""
+        import xarray
+
+        def dataset(arrays: dict[str, np.ndarray]) -> Any:
+            axes = ("chain", "draw", "year")
+            data = xarray.Dataset(
+                {name: (axes[: part.ndim], part) for name, part in arrays.items()}
+            )
+            labels = {axis: np.arange(size) for axis, size in data.sizes.items()}
+            if "year" in labels:
+                labels["year"] += self.estimator.stock.years[0]
+            return data.assign_coords(labels)
+
+        groups = {"posterior": dataset(self._main), "sample_stats": dataset(self.statistics)}
+        return xarray.DataTree.from_dict(groups)
+
+    @functools.cached_property
+    def _main(self) -> dict[str, np.ndarray]:
+        return self.derive(_main_quantities)
+
+
+def _main_quantities(model: OperatingModel, history: History) -> dict[str, Any]:
+    return {
+        **model.parameters(),
+        "ssb_unfished": history.unfished_ssb,
+        "ssb_final": history.ssb[-1],
+        "depletion": history.ssb[-1] / history.unfished_ssb,
+        "ssb": history.ssb,
+        "recruits": history.recruits,
+        **{f"f_{name}": history.fishing_mortality[:, i] for i, name in enumerate(history.fleets)},
+    }
+
+
+def _derive(shared: tuple[CatchAtAge, Observations, Derived], vector: jax.Array) -> Any:
+    estimator, observations, derived = shared
+    objective = Objective(estimator, observations)
+    estimates = objective.layout.unpack(vector)
+    return derived(estimates.model, objective.history(estimates))
+
+
+def _mixing(draws: dict[str, np.ndarray]) -> pd.DataFrame:
+    """R-hat and effective sizes of each `[chain, draw]` array that varies."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        import arviz
+    import xarray
+
+    varying = [name for name, values in draws.items() if np.ptp(values) != 0]
+    if not varying:
+        return pd.DataFrame(columns=["r_hat", "ess_bulk", "ess_tail"])
+    data = xarray.Dataset(
+        {"x": (("chain", "draw", "quantity"), np.stack([draws[n] for n in varying], -1))}
+    )
+    results = {
+        "r_hat": arviz.rhat(data),
+        "ess_bulk": arviz.ess(data, method="bulk"),
+        "ess_tail": arviz.ess(data, method="tail", prob=(0.05, 0.95)),
+    }
+    return pd.DataFrame(
+        {name: result["x"].to_numpy() for name, result in results.items()}, index=varying
+    )

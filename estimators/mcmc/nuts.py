@@ -1,0 +1,94 @@
+"""BlackJAX's No-U-Turn sampler, started and preconditioned from the mode."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from estimators.catch_at_age.objective import Objective
+from estimators.catch_at_age.settings import CatchAtAge
+from estimators.diagnostics.common import catch_at_age_only, check_fit
+from estimators.mcmc.chains import Chains
+from estimators.mcmc.density import Whitened
+from estimators.results import Fit
+from operating_models import Observations
+from operating_models.batching import map_replicates
+from operating_models.checks import checked_count, checked_number
+from operating_models.randomness import seed_key
+
+_MOST_DOUBLINGS = 10
+
+
+def sample_posterior(
+    estimator: CatchAtAge,
+    observations: Observations,
+    fitted: Fit,
+    *,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 500,
+    target_acceptance: float = 0.9,
+    seed: int = 0,
+) -> Chains:
+    """Draw from the density whose mode is `fitted`. Read `problems()` before using the draws.
+
+    A parameter without a prior is uniform on the scale on which it is estimated: the log for R0,
+    CR and F, and its own for Md. Catchabilities and estimated variances are integrated out
+    exactly, each uniform on the log scale.
+
+    Args:
+        draws: Kept from each chain, after `warmup` more that tune it.
+        target_acceptance: Raise it towards 1 to remove divergences, at the cost of time.
+    """
+    estimator = catch_at_age_only(estimator, "posterior sampling")
+    check_fit(estimator, observations, fitted)
+    lengths = checked_count("warmup", warmup), checked_count("draws", draws)
+    numbers = np.arange(checked_count("chains", chains))
+    acceptance = checked_number("target_acceptance", target_acceptance, above=0, below=1)
+    target = _target(estimator, observations, fitted.vector)
+    shared = target, seed_key(seed, "NUTS"), acceptance, lengths
+    # BlackJAX needs JAX's default promotion rules.
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        vectors, statistics = map_replicates(_chain, shared, numbers)
+    return Chains(estimator, observations, fitted.names, vectors, statistics)
+
+
+@eqx.filter_jit
+def _target(estimator: CatchAtAge, observations: Observations, vector: Array) -> Whitened:
+    return Whitened.around(Objective(estimator, observations), vector)
+
+
+def _chain(shared: tuple[Any, ...], number: Array) -> tuple[Array, dict[str, Array]]:
+    import blackjax
+    from blackjax.adaptation.base import get_filter_adapt_info_fn
+
+    target, key, acceptance, (warmup, draws) = shared
+    starting, tuning, sampling = jax.random.split(jax.random.fold_in(key, number), 3)
+    log_density = jax.jit(lambda position: target.log_density(position))
+    options = {"max_num_doublings": _MOST_DOUBLINGS}
+    adaptation = blackjax.window_adaptation(
+        blackjax.nuts,
+        log_density,
+        initial_step_size=0.1,
+        target_acceptance_rate=acceptance,
+        adaptation_info_fn=get_filter_adapt_info_fn(),
+        **options,
+    )
+    start = jax.random.normal(starting, target.mode.shape, float)
+    (state, tuned), _ = adaptation.run(tuning, start, warmup)
+    kernel = blackjax.nuts(log_density, **options | tuned)
+
+    def step(state: Any, key: Array) -> tuple[Any, Any]:
+        state, info = kernel.step(key, state)
+        statistics = {
+            "lp": state.logdensity,
+            "energy": info.energy,
+            "diverging": info.is_divergent,
+            "n_steps": info.num_integration_steps,
+            "acceptance_rate": info.acceptance_rate,
+        }
+        return state, (target.vector(state.position), statistics)
+
+    return jax.lax.scan(step, state, jax.random.split(sampling, draws))[1]
