@@ -75,7 +75,7 @@ def sections(results: Results, views: list[View]) -> list[Section]:
         Chart(
             f"estimable-{quantity}",
             "Where it can be estimated: the share of all data sets whose fit converged to within "
-            "a factor of two of the truth. A true value of zero has no such range.",
+            f"a factor of two of the truth. A true value of zero has no such range. {outline}",
             partial(
                 share_map,
                 _layout(views, partial(_close_share, quantity=quantity)),
