@@ -113,10 +113,9 @@ def reference_points(
     options = {"fleet_pattern": fleet_pattern, "year": year, "max_fishing_mortality": cap}
     best = maximum_yield(stock, model, bycatch, linked=linked, **options)
     effort = Effort.of(stock, bycatch, linked, fleet_pattern)
-    arrays = _points(stock, model, best.fmsy, bycatch, effort, targets, cap, younger, year)
+    columns = _points(stock, model, best.fmsy, bycatch, effort, targets, cap, younger, year)
     names = ("Fmsy", "Fmax", "F0.1", *(f"F{100 * target:g}%" for target in targets))
-    fields = dict(zip(list(ReferencePoints.__annotations__), arrays, strict=False))
-    return ReferencePoints(**fields, names=names)
+    return ReferencePoints(**columns, names=names)
 
 
 def _ages_before(stock: Stock, recruit_age: int | None) -> int:
@@ -161,7 +160,7 @@ def _points(
     cap: Scalar,
     younger: int,
     year: int | None,
-) -> Any:
+) -> dict[str, Array]:
     def cohort(f: Scalar) -> PerRecruit:
         fishing = effort.fishing(f, bycatch_f)
         return _per_recruit(stock, model.per_recruit(), fishing, younger, stock.year_position(year))
@@ -175,11 +174,18 @@ def _points(
     )
     points = jnp.concatenate([jnp.stack([fmsy, fmax, f01]), at_spr])
 
-    def describe(f: Scalar) -> tuple[Array, ...]:
+    def describe(f: Scalar) -> dict[str, Array]:
         fishing, each = effort.fishing(f, bycatch_f), cohort(f)
         steady = equilibrium(stock, model, fishing, year=year)
-        bycatch = fishing @ stock.is_bycatch.astype(float)
-        per_fish = each.directed_yield, each.ssb, each.spr
-        return f, bycatch, *per_fish, steady.directed_yield, steady.ssb, (f > 0) & (f < cap)
+        return {
+            "f": f,
+            "bycatch_f": fishing @ stock.is_bycatch.astype(float),
+            "yield_per_recruit": each.directed_yield,
+            "ssb_per_recruit": each.ssb,
+            "spr": each.spr,
+            "directed_yield": steady.directed_yield,
+            "ssb": steady.ssb,
+            "reached": (f > 0) & (f < cap),
+        }
 
     return jax.lax.map(describe, points)

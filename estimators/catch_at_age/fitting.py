@@ -18,7 +18,7 @@ from estimators.results import Fit
 from operating_models import InputError, Observations, select
 from operating_models.batching import map_replicates, replicate_count
 
-_SAME_MINIMUM = 1e-3
+SAME_MINIMUM = 1e-3
 
 
 class WarmStart(eqx.Module):
@@ -53,7 +53,7 @@ def fit_batch(estimator: CatchAtAge, observations: Observations, start: WarmStar
     if failed.size:
         again = fit_batch(estimator, select(observations, failed), None)
         # A local minimum must not hide that the first search found lower ground.
-        better = again.converged & ~(again.objective > fits.objective[failed] + _SAME_MINIMUM)
+        better = again.converged & ~(again.objective > fits.objective[failed] + SAME_MINIMUM)
         for first, second in zip(jax.tree.leaves(fits), jax.tree.leaves(again), strict=True):
             first[failed[better]] = second[better]
     return fits

@@ -77,7 +77,7 @@ def standard_errors(estimator: CatchAtAge, observations: Observations, fitted: F
     Raises:
         InputError: If the fit did not converge, or the data cannot separate its parameters.
     """
-    errors = delta_method(estimator, observations, fitted, _standard_quantities)
+    errors = delta_method(estimator, observations, fitted, standard_quantities)
     if not fitted.converged:
         raise InputError(f"no standard errors: the fit's status is {fitted.table().status[0]}")
     if np.isnan(errors["R0"]):
@@ -87,7 +87,7 @@ def standard_errors(estimator: CatchAtAge, observations: Observations, fitted: F
         )
     bounded = np.array(fitted.names)[fitted.on_bound]
     rows = []
-    for name, values in _standard_quantities(fitted.model, fitted.history).items():
+    for name, values in standard_quantities(fitted.model, fitted.history).items():
         years = fitted.history.years if np.ndim(values) else [None]
         spread = np.nan * errors[name] if name in bounded else errors[name]
         rows += [
@@ -97,7 +97,8 @@ def standard_errors(estimator: CatchAtAge, observations: Observations, fitted: F
     return table.astype({"year": "Int64"})
 
 
-def _standard_quantities(model: OperatingModel, history: History) -> dict[str, Any]:
+def standard_quantities(model: OperatingModel, history: History) -> dict[str, Any]:
+    """The leading parameters, unfished SSB, and SSB, recruits and F by year."""
     return {
         **model.parameters(),
         "ssb_unfished": history.unfished_ssb,

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from estimators.catch_at_age.fitting import fit_from_starts, start_near
+from estimators.catch_at_age.fitting import SAME_MINIMUM, fit_from_starts, start_near
 from estimators.catch_at_age.objective import Objective
 from estimators.catch_at_age.settings import CatchAtAge
 from estimators.diagnostics.common import catch_at_age_only, check_fit, final_values, stacked
@@ -28,8 +28,6 @@ from operating_models.checks import checked, checked_count, checked_number, posi
 from operating_models.observations import directed_f_at_age
 from operating_models.randomness import process_key, seed_key
 
-_SAME_MINIMUM = 1e-3
-
 
 @dataclass(frozen=True)
 class Jitter:
@@ -48,7 +46,7 @@ class Jitter:
         """
         change, converged = self.fits.change, self.fits.status == "converged"
         kinds = np.select(
-            [change < -_SAME_MINIMUM, ~converged, change > _SAME_MINIMUM],
+            [change < -SAME_MINIMUM, ~converged, change > SAME_MINIMUM],
             ["lower", "failed", "higher"],
             "same",
         )

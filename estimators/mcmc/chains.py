@@ -11,7 +11,7 @@ import pandas as pd
 
 from estimators.catch_at_age.objective import Objective
 from estimators.catch_at_age.settings import CatchAtAge
-from estimators.catch_at_age.uncertainty import Derived
+from estimators.catch_at_age.uncertainty import Derived, standard_quantities
 from operating_models import History, Observations, OperatingModel
 from operating_models.batching import map_replicates
 
@@ -108,13 +108,9 @@ class Chains:
 
 def _main_quantities(model: OperatingModel, history: History) -> dict[str, Any]:
     return {
-        **model.parameters(),
-        "ssb_unfished": history.unfished_ssb,
+        **standard_quantities(model, history),
         "ssb_final": history.ssb[-1],
         "depletion": history.ssb[-1] / history.unfished_ssb,
-        "ssb": history.ssb,
-        "recruits": history.recruits,
-        **{f"f_{name}": history.fishing_mortality[:, i] for i, name in enumerate(history.fleets)},
     }
 
 

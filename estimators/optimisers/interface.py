@@ -9,6 +9,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from operating_models.checks import checked_number
+
 Vector = Float[Array, " parameter"]
 Matrix = Float[Array, "parameter parameter"]
 ValueAndGradient = Callable[[Vector], tuple[Scalar, Vector]]
@@ -81,6 +83,11 @@ class Optimiser(eqx.Module):
     """A bounded minimiser."""
 
     gradient_tolerance: eqx.AbstractVar[float]
+    max_evaluations: eqx.AbstractVar[int]
+
+    def __check_init__(self) -> None:
+        checked_number("gradient_tolerance", self.gradient_tolerance, above=0)
+        checked_number("max_evaluations", self.max_evaluations, at_least=1)
 
     @abc.abstractmethod
     def minimise(
@@ -98,11 +105,11 @@ class Optimiser(eqx.Module):
         box: Box,
         end: tuple[Vector, Scalar, Vector],
         evaluations: Array,
-        exhausted: Array,
     ) -> Minimum:
         """Judge the `end` (position, value and gradient), whatever the search made of it."""
         position, value, gradient = end
         largest = box.largest_gradient(position, gradient)
+        exhausted = evaluations >= self.max_evaluations
         status = jnp.where(exhausted, Status.ITERATION_LIMIT.value, Status.STALLED.value)
         status = jnp.where(largest <= self.gradient_tolerance, Status.CONVERGED.value, status)
         ran_away = jnp.any(

@@ -19,7 +19,6 @@ from estimators.optimisers.interface import (
     ValueAndGradient,
     Vector,
 )
-from operating_models.checks import checked_number
 
 
 class JaxoptLBFGSB(Optimiser):
@@ -32,10 +31,6 @@ class JaxoptLBFGSB(Optimiser):
 
     gradient_tolerance: float = 1e-3
     max_evaluations: int = 5000
-
-    def __check_init__(self) -> None:
-        checked_number("gradient_tolerance", self.gradient_tolerance, above=0)
-        checked_number("max_evaluations", self.max_evaluations, at_least=1)
 
     def minimise(
         self, function: ValueAndGradient, start: Vector, box: Box, covariance: Matrix, trusted: Any
@@ -86,8 +81,7 @@ class JaxoptLBFGSB(Optimiser):
             jaxopt.OptStep(origin, solver.init_state(origin, bounds=(lower, upper))),
         )
         evaluations = last.state.num_fun_eval.astype(int)
-        exhausted = evaluations >= self.max_evaluations
-        return self.conclude(box, last.state.aux, evaluations, exhausted)
+        return self.conclude(box, last.state.aux, evaluations)
 
 
 def _whitening(covariance: Matrix, box: Box) -> Matrix:

@@ -27,7 +27,6 @@ from estimators.optimisers.interface import (
     Vector,
 )
 from estimators.optimisers.memory import Memory
-from operating_models.checks import checked_number
 
 _SLOTS = 20
 _LEAST_WARM_BUDGET = 150
@@ -83,10 +82,6 @@ class PreconditionedLBFGS(Optimiser):
     gradient_tolerance: float = 1e-3
     max_evaluations: int = 2000
 
-    def __check_init__(self) -> None:
-        checked_number("gradient_tolerance", self.gradient_tolerance, above=0)
-        checked_number("max_evaluations", self.max_evaluations, at_least=1)
-
     def minimise(
         self, function: ValueAndGradient, start: Vector, box: Box, covariance: Matrix, trusted: Any
     ) -> Minimum:
@@ -140,8 +135,7 @@ class PreconditionedLBFGS(Optimiser):
             done=jnp.array(False),
         )
         last = _while_true(lambda state: ~state.done, one_round, first)
-        exhausted = last.evaluations >= self.max_evaluations
-        return self.conclude(box, last.point, last.evaluations, exhausted)
+        return self.conclude(box, last.point, last.evaluations)
 
     def _search(
         self, function: ValueAndGradient, box: Box, state: _Rounds, limit: Array
