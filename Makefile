@@ -25,6 +25,7 @@ bench: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.sra
 	$(BIN)/python -m benchmarks.posterior
 	$(BIN)/python -m benchmarks.fits
+	$(BIN)/python -m benchmarks.laplace
 
 $(VENV)/.installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxmse needs Python 3.11 or later: try make PYTHON=python3.12")'

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -10,7 +11,7 @@ from experiments.simulation.scenario import Scenario
 from experiments.studies.loading import load_study
 
 
-def mismatch_scenario(name: str, ages: int, folder: Path) -> Scenario:
+def mismatch_scenario(name: str, ages: int, folder: Path, **estimator: Any) -> Scenario:
     """A scenario whose stock has `ages` ages. Added ages copy the oldest, and are all sampled."""
     path = init_study("mismatch", folder)
     stock = folder / "red-snapper"
@@ -21,5 +22,6 @@ def mismatch_scenario(name: str, ages: int, folder: Path) -> Scenario:
         pd.concat([table, *added]).to_csv(stock / file, index=False)
     settings = stock / "stock.toml"
     settings.write_text(re.sub(r"last_age = \d+", f"last_age = {ages - 1}", settings.read_text()))
-    study = load_study(path, {"observation.ages.handline.last_age": ages - 1}, [name])
+    changes = {f"estimator.{key}": value for key, value in estimator.items()}
+    study = load_study(path, {"observation.ages.handline.last_age": ages - 1} | changes, [name])
     return study.jobs(1)[0].arguments[0]

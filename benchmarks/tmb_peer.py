@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from estimators import CatchAtAge, LogNormal, WarmStart
+from estimators.catch_at_age.layout import LEAST_SD
 from estimators.likelihoods import PRIOR_OBSERVATIONS, VARIANCE_FLOOR
 from operating_models import Observations
 from operating_models.observations import survey_weights
@@ -26,7 +27,8 @@ def fit_with_tmb(
 ) -> dict[str, Any]:
     """Each TMB method's seconds, minima, convergence flags and gradient counts.
 
-    The model is compiled in `folder`, and found there by a later call.
+    The model is compiled in `folder`, and found there by a later call. `usual_count` is how many
+    data sets the unpreconditioned search fits.
     """
     if shutil.which("Rscript") is None:
         raise SystemExit(
@@ -41,7 +43,10 @@ def fit_with_tmb(
     }
     given, returned = folder / "input.json", folder / "output.json"
     given.write_text(json.dumps(problem, default=lambda array: np.asarray(array).tolist()))
-    command = ["Rscript", str(_SOURCES / "fit.R"), str(model), str(given), str(returned)]
+    script = folder / "run.R"
+    parts = "setup.R", "laplace.R" if estimator.method == "laplace" else "fit.R"
+    script.write_text("".join((_SOURCES / part).read_text() for part in parts))
+    command = ["Rscript", str(script), str(model), str(given), str(returned)]
     run = subprocess.run(command, capture_output=True, text=True, check=False)
     if run.returncode:
         raise SystemExit(f"TMB failed:\n{run.stderr[-3000:]}")
@@ -57,8 +62,8 @@ def _problem(estimator: CatchAtAge, data: Observations, start: WarmStart) -> dic
     # TMB gets Md0 scaled to order 1, as a careful user would give it.
     units = np.ones(start.vector.size)
     units[2 : 2 + strengths] = strength_unit = np.exp(-start.vector[0])
-    log_r0, log_cr, strength, deviation, log_f = np.split(
-        start.vector / units, np.cumsum([1, 1, strengths, years])
+    log_r0, log_cr, strength, deviation, log_f, log_sd = np.split(
+        start.vector / units, np.cumsum([1, 1, strengths, years, fished.sum()])
     )
     surveys = {survey.name: survey.selectivity[0, 0] for survey in stock.surveys}
     constants = {
@@ -83,7 +88,7 @@ def _problem(estimator: CatchAtAge, data: Observations, start: WarmStart) -> dic
             [stock.year_position(ages.first_year), ages.ages[0], ages.ages[-1]]
             for ages in data.compositions
         ],
-        "recruitment_sd": estimator.recruitment.sd,
+        "assumed_recruitment_sd": estimator.recruitment.sd,
         "catch_sd": estimator.catch_sd,
         "variance_floor": VARIANCE_FLOOR,
         "strength_unit": strength_unit,
@@ -105,6 +110,8 @@ def _problem(estimator: CatchAtAge, data: Observations, start: WarmStart) -> dic
             "strength": strength,
             "deviation": deviation,
             "log_f": log_f,
+            "log_sd": log_sd,
         },
+        "least_sd": LEAST_SD,
         "covariance": start.covariance / np.outer(units, units),
     }

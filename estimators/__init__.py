@@ -10,7 +10,7 @@ from estimators.diagnostics.residuals import residuals, runs_test
 from estimators.diagnostics.separability import Separability, separability
 from estimators.fitting import fit, fit_many
 from estimators.mcmc.chains import Chains
-from estimators.mcmc.nuts import sample_posterior
+from estimators.mcmc.nuts import sample_posterior, sample_posteriors
 from estimators.optimisers.interface import Status
 from estimators.optimisers.lbfgsb import JaxoptLBFGSB
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
@@ -52,6 +52,7 @@ __all__ = [
     "retrospective",
     "runs_test",
     "sample_posterior",
+    "sample_posteriors",
     "self_test",
     "separability",
     "standard_errors",

@@ -50,5 +50,7 @@ def _check(
     estimator: Estimator, observations: Observations, start: WarmStart | None, batched: bool
 ) -> None:
     check_structure(estimator.stock, observations, batched=batched)
-    if start is not None and not (isinstance(estimator, CatchAtAge) and start.suits(estimator)):
+    if start is None:
+        return
+    if not (isinstance(estimator, CatchAtAge) and start.suits(estimator, observations)):
         raise InputError("this warm start was made for an estimator with other parameters")

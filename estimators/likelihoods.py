@@ -29,6 +29,10 @@ class Logged(NamedTuple):
         """Take logs once, outside the optimiser's loop."""
         return cls(jnp.log(jnp.where(used, values, 1.0)), used)
 
+    def freedom(self) -> Scalar:
+        """The entries used, less one for the mean along each last axis that has any."""
+        return jnp.sum(jnp.maximum(jnp.sum(self.used.astype(float), axis=-1) - 1, 0.0))
+
     def residuals(self, expected: Array) -> Array:
         """Log observed less log expected, and zero where unused."""
         return self.values - jnp.log(jnp.where(self.used, expected, 1.0))
@@ -43,6 +47,10 @@ class Scatter(NamedTuple):
     def at_variance(self, variance: Scalar) -> Scalar:
         """The normal likelihood with a known variance (eqs 19 and 25)."""
         return self.squares / (2 * variance)
+
+    def at_estimated(self, sd: Scalar) -> Scalar:
+        """The normal likelihood with the terms that depend on its standard deviation."""
+        return self.squares / (2 * sd**2) + self.freedom * jnp.log(sd)
 
     def concentrated(self) -> Scalar:
         """The normal likelihood at the variance that maximises it (eqs 22, 23 and 26)."""
@@ -70,7 +78,7 @@ def centred_scatter(data: Logged, expected: Array) -> Scatter:
     count = jnp.sum(data.used.astype(float), axis=-1, keepdims=True)
     mean = jnp.sum(residuals, axis=-1, keepdims=True) / jnp.maximum(count, 1.0)
     centred = jnp.where(data.used, residuals - mean, 0.0)
-    return Scatter(jnp.sum(centred**2), jnp.sum(jnp.maximum(count - 1, 0.0)))
+    return Scatter(jnp.sum(centred**2), data.freedom())
 
 
 def autoregressive_penalty(
@@ -87,5 +95,10 @@ def outside_f_terms(stock: Stock, estimate: OutsideF | None, history: Year) -> d
     if estimate is None:
         return {}
     fishing = directed_f_at_age(stock, history, estimate.age, estimate.years)
+    return {"outside F": outside_f_penalty(estimate, fishing)}
+
+
+def outside_f_penalty(estimate: OutsideF, fishing: Scalar) -> Scalar:
+    """That penalty, given the model's F."""
     sd = estimate.spread * fishing if estimate.is_cv else estimate.spread
-    return {"outside F": ((estimate.value - fishing) / sd) ** 2 / 2}
+    return ((estimate.value - fishing) / sd) ** 2 / 2

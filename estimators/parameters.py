@@ -110,6 +110,11 @@ class Parameter(eqx.Module):
         free = jnp.isnan(self.fixed)
         return jnp.where(free, lower, self.fixed), jnp.where(free, upper, self.fixed)
 
+    def holding(self, value: Scalar) -> "Parameter":
+        """Fixed at `value`, even beyond the bounds, unless that is NaN. A prior still counts."""
+        fixed = jnp.where(jnp.isnan(value), self.fixed, value)
+        return eqx.tree_at(lambda old: old.fixed, self, fixed)
+
     def check_drawable(self, name: str, least: float = -np.inf) -> None:
         """Refuse a treatment that is not a distribution."""
         bounded = self.lower > least and np.isfinite(self.upper)

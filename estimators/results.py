@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
+from estimators.laplace.quadratic import Correction
 from estimators.optimisers.interface import Status
 from operating_models import History, OperatingModel
 
@@ -15,14 +16,18 @@ class Fit(eqx.Module):
     Attributes:
         model: The estimates of the leading parameters, usable as an operating model.
         history: The estimated population, with its F and fitted catches.
-        objective: The negative log posterior at the estimates, less constants.
+        objective: The negative log posterior at the estimates, less constants. For a Laplace fit
+            it is the marginal one.
         components: The terms that sum to `objective`.
-        parameter_count: How many were estimated, catchabilities included.
+        parameter_count: How many were estimated, catchabilities included, and not those
+            integrated out.
         status: A `Status` code.
         largest_gradient: The largest component of the scaled, projected gradient.
         evaluations: Of the objective and its gradient, in the search.
         vector: The estimates as the optimiser saw them, in the order of `names`.
         on_bound: Which of those ended on a bound. Fixed parameters are not counted.
+        standard_deviations: Those that a Laplace fit estimates, by name.
+        correction: How the log determinant of a Laplace fit varies about the estimates.
     """
 
     model: OperatingModel
@@ -37,6 +42,10 @@ class Fit(eqx.Module):
     vector: Float[Array, "*replicate parameter"]
     on_bound: Bool[Array, "*replicate parameter"]
     names: tuple[str, ...] = eqx.field(static=True)
+    standard_deviations: dict[str, Float[Array, "*replicate"]] = eqx.field(
+        default_factory=dict, kw_only=True
+    )
+    correction: Correction | None = eqx.field(default=None, kw_only=True)
 
     @property
     def converged(self) -> Bool[Array, "*replicate"]:
@@ -53,7 +62,7 @@ class Fit(eqx.Module):
 
     def table(self) -> pd.DataFrame:
         """A row for each fit: how it ended, what is on a bound, and the leading estimates."""
-        names = np.array(self.names)
+        names, estimates = np.array(self.names), self.model.parameters() | self.standard_deviations
         table = pd.DataFrame(
             {
                 "status": [Status(code).name.lower() for code in np.ravel(self.status)],
@@ -62,7 +71,7 @@ class Fit(eqx.Module):
                 "aic": np.ravel(self.aic),
                 "largest_gradient": np.ravel(self.largest_gradient),
                 "evaluations": np.ravel(self.evaluations),
-                **{name: np.ravel(values) for name, values in self.model.parameters().items()},
+                **{name: np.ravel(values) for name, values in estimates.items()},
             }
         )
         return table.rename_axis("replicate")

@@ -57,6 +57,10 @@ class History(Year):
             groups=stock.groups,
         )
 
+    def final(self) -> dict[str, Array]:
+        """The last year's SSB, alone and over the unfished, under their names in result tables."""
+        return {"ssb_final": self.ssb[..., -1], "depletion": self.ssb[..., -1] / self.unfished_ssb}
+
     def table(self) -> pd.DataFrame:
         """SSB, recruits, and each fleet's F, catch and shortfall, by year (and replicate)."""
         columns = {"ssb": self.ssb, "recruits": self.recruits}

@@ -227,9 +227,14 @@ def outside_f_window(stock: Stock, age: int, years: range) -> tuple[slice, slice
 
 
 def directed_f_at_age(stock: Stock, record: Year, age: int, years: range) -> Float[Array, ""]:
-    """The mean over `years` of the directed fleets' F at one age, weighting groups by numbers."""
+    """The mean over `years` of `directed_f_by_year`."""
+    return jnp.mean(directed_f_by_year(stock, record, age, years))
+
+
+def directed_f_by_year(stock: Stock, record: Year, age: int, years: range) -> Float[Array, " year"]:
+    """The directed fleets' F at one age, weighting groups by numbers."""
     rows, column = outside_f_window(stock, age, years)
     directed = (~stock.is_bycatch)[None, :, None, None]
     fishing = jnp.where(directed, record.f_at_age[rows, :, :, column], 0.0).sum(axis=1)
     numbers = record.numbers[rows, :, column]
-    return jnp.mean(jnp.sum(fishing * numbers, axis=(1, 2)) / jnp.sum(numbers, axis=(1, 2)))
+    return jnp.sum(fishing * numbers, axis=(1, 2)) / jnp.sum(numbers, axis=(1, 2))

@@ -19,6 +19,11 @@ Type concentrated(Type squares, double freedom, Type floor) {
 }
 
 template <class Type>
+Type explicit_sd(Type squares, double freedom, Type log_sd) {
+  return squares * exp(-2 * log_sd) / 2 + Type(freedom) * log_sd;
+}
+
+template <class Type>
 Type objective_function<Type>::operator()() {
   DATA_VECTOR(natural_mortality);  // age
   DATA_VECTOR(fecundity);          // age
@@ -30,7 +35,7 @@ Type objective_function<Type>::operator()() {
   DATA_IVECTOR(ages_fleet);        // for each composition: its fleet, or -1 for a survey
   DATA_MATRIX(ages_selectivity);   // composition, age: used for a survey
   DATA_IMATRIX(ages_window);       // composition: first year, first age, last age
-  DATA_SCALAR(recruitment_sd);
+  DATA_SCALAR(assumed_recruitment_sd);
   DATA_SCALAR(catch_sd);
   DATA_SCALAR(variance_floor);
   DATA_SCALAR(strength_unit);
@@ -48,7 +53,10 @@ Type objective_function<Type>::operator()() {
   PARAMETER_VECTOR(strength);  // Md0 in units of strength_unit; empty for the conventional model
   PARAMETER_VECTOR(deviation);
   PARAMETER_VECTOR(log_f);
+  PARAMETER_VECTOR(log_sd);  // recruitment, each index, each composition; empty for the joint mode
 
+  const bool marginal = log_sd.size() > 0;
+  const Type recruitment_sd = marginal ? exp(log_sd(0)) : assumed_recruitment_sd;
   const int years = deviation.size(), ages = fecundity.size(), fleets = f_position.cols();
   const bool crowded = strength.size() > 0;
   const Type md = crowded ? strength(0) * strength_unit : Type(0);
@@ -111,8 +119,8 @@ Type objective_function<Type>::operator()() {
   Type objective = catch_squares / (2 * catch_sd * catch_sd);
 
   for (int j = 0, next = 0; j < index_weight.rows(); j++) {
-    double freedom = asDouble(index_prior(0));
-    Type squares = index_prior(0) * index_prior(1) * index_prior(1);
+    double freedom = marginal ? 0 : asDouble(index_prior(0));
+    Type squares = Type(freedom) * index_prior(1) * index_prior(1);
     vector<Type> residuals(years - index_first_year(j));
     for (int y = index_first_year(j); y < years; y++) {
       Type seen = 0;
@@ -121,7 +129,8 @@ Type objective_function<Type>::operator()() {
       residuals(y - index_first_year(j)) = log_index(next++) - log(seen);
     }
     add_centred(residuals, squares, freedom);
-    objective += concentrated(squares, freedom, variance_floor);
+    objective += marginal ? explicit_sd(squares, freedom, log_sd(1 + j))
+                          : concentrated(squares, freedom, variance_floor);
   }
 
   for (int j = 0, next = 0; j < ages_fleet.size(); j++) {
@@ -137,9 +146,11 @@ Type objective_function<Type>::operator()() {
       }
       add_centred(residuals, squares, freedom);
     }
-    objective += concentrated(squares, freedom, variance_floor);
+    objective += marginal ? explicit_sd(squares, freedom, log_sd(1 + index_weight.rows() + j))
+                          : concentrated(squares, freedom, variance_floor);
   }
 
+  if (marginal) objective += Type(years) * log_sd(0);
   Type prior = (log_cr - log(compensation_prior(0))) / compensation_prior(1);
   return objective + prior * prior / 2 +
          (deviation * deviation).sum() / (2 * recruitment_sd * recruitment_sd);

@@ -1,18 +1,4 @@
-# Fits the data sets in a JSON file with TMB, in several ways, and writes times and minima.
-# Usage: Rscript fit.R MODEL.cpp INPUT.json OUTPUT.json
-suppressMessages(library(TMB))
-arguments <- commandArgs(trailingOnly = TRUE)
-input <- jsonlite::fromJSON(arguments[2])
-options(matprod = "blas")
-elapsed <- function(expression) system.time(expression, gcFirst = FALSE)[["elapsed"]]
-
-model <- sub("\\.cpp$", "", arguments[1])
-compile_seconds <- elapsed(compile(arguments[1], flags = "-O2", framework = input$framework,
-                                   safebounds = FALSE, safeunload = FALSE))
-dyn.load(dynlib(model))
-
-observed <- function(replicate) lapply(input$observed, function(rows) rows[replicate, ])
-parameters <- lapply(input$parameters, as.numeric)
+# Joint-mode fits of the data sets in a JSON file, in several ways. Run it after setup.R.
 tape_seconds <- elapsed(
   obj <- MakeADFun(c(input$constants, observed(1)), parameters, DLL = basename(model), silent = TRUE)
 )

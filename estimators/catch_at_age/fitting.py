@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from estimators.catch_at_age.layout import parameter_names
+from estimators.catch_at_age.layout import parameter_names, sd_names_for
 from estimators.catch_at_age.objective import Objective
 from estimators.catch_at_age.settings import CatchAtAge
 from estimators.catch_at_age.starting import starting_vector
 from estimators.data_checks import check_structure
+from estimators.laplace.quadratic import Correction
+from estimators.laplace.search import minimise_marginal
 from estimators.optimisers.curvature import difference_hessian, positive_inverse
 from estimators.optimisers.interface import Matrix, Status, Vector
 from estimators.results import Fit
@@ -19,6 +21,11 @@ from operating_models import InputError, Observations, select
 from operating_models.batching import map_replicates, replicate_count
 
 SAME_MINIMUM = 1e-3
+
+# The estimator, the covariance and correction of similar problems, and whether to trust those.
+_Shared = tuple[CatchAtAge, Any, Any, Any]
+# The data, and the values at which to hold leading parameters.
+_Problem = tuple[Observations, Any]
 
 
 class WarmStart(eqx.Module):
@@ -29,29 +36,38 @@ class WarmStart(eqx.Module):
 
     vector: Vector
     covariance: Matrix
+    correction: Correction | None = None
 
-    def suits(self, estimator: CatchAtAge) -> bool:
-        """Whether `estimator` has as many parameters."""
-        return self.vector.shape == (len(parameter_names(estimator)),)
+    def suits(self, estimator: CatchAtAge, observations: Observations | None = None) -> bool:
+        """Whether `estimator` has as many parameters. A Laplace fit's depend on the data too."""
+        same_method = (self.correction is not None) == (estimator.method == "laplace")
+        return same_method and self.vector.shape == (len(parameter_names(estimator, observations)),)
 
 
 def fit_traced(estimator: CatchAtAge, observations: Observations, start: WarmStart | None) -> Fit:
     """One attempt at one data set, inside compiled code."""
-    vector = _starting_vector(estimator, observations) if start is None else start.vector
-    return _fit_from(_shared(estimator, start), (observations, vector))
+    problem = observations, np.full(len(estimator.leading_names), np.nan)
+    vector = _starting_vector(estimator, problem) if start is None else start.vector
+    return _fit_from(_shared(estimator, observations, start), (problem, vector))
 
 
-def fit_batch(estimator: CatchAtAge, observations: Observations, start: WarmStart | None) -> Fit:
-    """Every data set of a batch. Those that fail from a warm start are tried again cold."""
+def fit_batch(
+    estimator: CatchAtAge, observations: Observations, start: WarmStart | None, held: Any = None
+) -> Fit:
+    """Every data set of a batch. Those that fail from a warm start are tried again cold.
+
+    `held` has a row for each, as for `CatchAtAge.holding`.
+    """
+    problems = _problems(estimator, observations, held)
     if start is None:
-        vectors = map_replicates(_starting_vector, estimator, observations)
-        return fit_from_starts(estimator, observations, vectors)
-
-    vectors = np.tile(start.vector, (replicate_count(observations), 1))
-    fits = map_replicates(_fit_from, _shared(estimator, start), (observations, vectors))
+        vectors = map_replicates(_starting_vector, estimator, problems)
+    else:
+        vectors = np.tile(start.vector, (replicate_count(observations), 1))
+    fits = map_replicates(_fit_from, _shared(estimator, observations, start), (problems, vectors))
     failed = np.flatnonzero(~fits.converged)
-    if failed.size:
-        again = fit_batch(estimator, select(observations, failed), None)
+    if start is not None and failed.size:
+        data, values = select(problems, failed)
+        again = fit_batch(estimator, data, None, values)
         # A local minimum must not hide that the first search found lower ground.
         better = again.converged & ~(again.objective > fits.objective[failed] + SAME_MINIMUM)
         for first, second in zip(jax.tree.leaves(fits), jax.tree.leaves(again), strict=True):
@@ -61,7 +77,13 @@ def fit_batch(estimator: CatchAtAge, observations: Observations, start: WarmStar
 
 def fit_from_starts(estimator: CatchAtAge, observations: Observations, vectors: Any) -> Fit:
     """One attempt at each data set of a batch, each from its own start and curvature."""
-    return map_replicates(_fit_from, _shared(estimator, None), (observations, vectors))
+    items = _problems(estimator, observations, None), vectors
+    return map_replicates(_fit_from, _shared(estimator, observations, None), items)
+
+
+def _problems(estimator: CatchAtAge, observations: Observations, held: Any) -> _Problem:
+    shape = replicate_count(observations), len(estimator.leading_names)
+    return observations, np.full(shape, np.nan) if held is None else held
 
 
 def warm_start(estimator: CatchAtAge, pilots: Observations) -> WarmStart | None:
@@ -73,53 +95,74 @@ def warm_start(estimator: CatchAtAge, pilots: Observations) -> WarmStart | None:
     if not isinstance(estimator, CatchAtAge):
         raise InputError("only a catch-at-age estimator has a use for a warm start")
     check_structure(estimator.stock, pilots, batched=True)
-    fits = fit_batch(estimator, pilots, None)
+    measuring = eqx.tree_at(lambda old: old.measure_curvature, estimator, np.asarray(True))
+    fits = fit_batch(measuring, pilots, None)
     usable = np.flatnonzero(fits.converged)
     if not usable.size:
         return None
-    return _start_among(estimator, select(pilots, usable), fits.vector[usable])
+    return _start_among(estimator, *select((pilots, fits), usable))
 
 
 def start_near(estimator: CatchAtAge, observations: Observations, fitted: Fit) -> WarmStart:
     """A start for problems like the one that `fitted` solved."""
     return _start_among(
         estimator,
-        *jax.tree.map(lambda values: np.asarray(values)[None], (observations, fitted.vector)),
+        *jax.tree.map(lambda values: np.asarray(values)[None], (observations, fitted)),
     )
 
 
-def _start_among(estimator: CatchAtAge, observations: Observations, vectors: Any) -> WarmStart:
-    hessians, scales = map_replicates(_curvature, estimator, (observations, vectors))
+def _start_among(estimator: CatchAtAge, observations: Observations, fits: Fit) -> WarmStart:
+    # A curvature that was not measured is left for the search to learn.
+    corrections = jax.tree.map(np.nan_to_num, fits.correction)
+    items = observations, fits.vector, corrections
+    hessians, scales = map_replicates(_curvature, estimator, items)
     covariance = _positive_inverse(hessians.mean(axis=0), np.median(scales, axis=0))
-    return WarmStart(vectors.mean(axis=0), jax.device_get(covariance))
+    vector, correction = jax.tree.map(lambda part: part.mean(axis=0), (fits.vector, corrections))
+    return WarmStart(vector, jax.device_get(covariance), correction)
 
 
 _positive_inverse = jax.jit(positive_inverse)
 
 
-def _shared(estimator: CatchAtAge, start: WarmStart | None) -> tuple[CatchAtAge, Any, Any]:
-    if start is None:
-        return estimator, np.eye(len(parameter_names(estimator))), np.asarray(False)
-    return estimator, start.covariance, np.asarray(True)
+def _shared(estimator: CatchAtAge, observations: Observations, start: WarmStart | None) -> _Shared:
+    if start is not None:
+        return estimator, start.covariance, start.correction, np.asarray(True)
+    correction = None
+    if sds := sd_names_for(estimator, observations):
+        size = len(estimator.leading_names) + len(sds)
+        correction = Correction(jnp.zeros(size), jnp.zeros((size, size)))
+    covariance = np.eye(len(parameter_names(estimator, observations)))
+    return estimator, covariance, correction, np.asarray(False)
 
 
-def _starting_vector(estimator: CatchAtAge, observations: Observations) -> Vector:
-    return starting_vector(Objective(estimator, observations))
+def _starting_vector(estimator: CatchAtAge, problem: _Problem) -> Vector:
+    observations, held = problem
+    return starting_vector(Objective(estimator.holding(held), observations))
 
 
-def _curvature(estimator: CatchAtAge, item: tuple[Observations, Vector]) -> tuple[Matrix, Vector]:
-    observations, vector = item
+def _curvature(estimator: CatchAtAge, item: tuple[Any, ...]) -> tuple[Matrix, Vector]:
+    observations, vector, correction = item
     objective = Objective(estimator, observations)
     box = objective.layout.box(vector)
-    return difference_hessian(jax.value_and_grad(objective), vector, box), box.scale
+    hessian = difference_hessian(jax.value_and_grad(objective), vector, box)
+    if correction is not None:
+        added = correction.spread_over(vector.size, objective.layout.outer)
+        hessian += jnp.where(box.fixed[:, None] | box.fixed[None, :], 0.0, added)
+    return hessian, box.scale
 
 
-def _fit_from(shared: tuple[CatchAtAge, Matrix, Any], item: tuple[Observations, Vector]) -> Fit:
-    (estimator, covariance, trusted), (observations, start) = shared, item
-    objective = Objective(estimator, observations)
+def _fit_from(shared: _Shared, item: tuple[_Problem, Vector]) -> Fit:
+    (estimator, covariance, correction, trusted), ((observations, held), start) = shared, item
+    objective = Objective(estimator.holding(held), observations)
     box = objective.layout.box(start)
-    function = jax.jit(jax.value_and_grad(lambda vector: objective(vector)))
-    minimum = estimator.optimiser.minimise(function, start, box, covariance, trusted)
+    if correction is None:
+        function = jax.jit(jax.value_and_grad(lambda vector: objective(vector)))
+        minimum = estimator.optimiser.minimise(function, start, box, covariance, trusted)
+        estimated, added = ~box.fixed, {}
+    else:
+        guess = covariance, correction, trusted
+        minimum, half, correction = minimise_marginal(objective, start, box, guess)
+        estimated, added = ~box.fixed[objective.layout.outer], {"determinant": half}
 
     # A fit that never had a finite objective has no estimates, only its starting values.
     has_estimates = minimum.status != Status.NOT_FINITE.value
@@ -131,12 +174,14 @@ def _fit_from(shared: tuple[CatchAtAge, Matrix, Any], item: tuple[Observations, 
         history=history,
         recruitment_deviations=estimates.recruitment_deviations,
         objective=minimum.value,
-        components=objective.components(estimates, history),
-        parameter_count=jnp.sum((~box.fixed).astype(int)) + len(observations.indices),
+        components=objective.components(estimates, history) | added,
+        parameter_count=jnp.sum(estimated.astype(int)) + len(observations.indices),
         status=minimum.status,
         largest_gradient=minimum.largest_gradient,
         evaluations=minimum.evaluations,
         vector=vector,
         on_bound=box.on_bound(vector),
-        names=parameter_names(estimator),
+        names=parameter_names(estimator, observations),
+        standard_deviations=estimates.standard_deviations,
+        correction=correction,
     )

@@ -1,5 +1,7 @@
 """The vector that the optimiser sees, and the named values that it stands for."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,8 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from estimators.catch_at_age.settings import CatchAtAge
 from estimators.optimisers.interface import Box, Vector
-from operating_models import InstantaneousModel
+from estimators.parameters import Parameter
+from operating_models import InstantaneousModel, Observations
 
 # At a compensation ratio of 1, recruitment is proportional to spawning and nothing limits it.
 _LEAST_COMPENSATION = 1.001
@@ -17,6 +20,9 @@ _DENSITY_REACH = 1e4
 # A thousand times the R0 that the catches suggest. Further out, an objective that falls for ever
 # is too flat to tell from a minimum.
 _RECRUITS_REACH = 7.0
+# The likelihood of a standard deviation can be highest at zero, which has no log.
+LEAST_SD = 0.01
+RECRUITMENT_SD = "sd_recruitment"
 
 
 class Estimates(eqx.Module):
@@ -25,25 +31,40 @@ class Estimates(eqx.Module):
     model: InstantaneousModel
     recruitment_deviations: Float[Array, " year"]
     fishing_mortality: Float[Array, "year fleet"]
+    standard_deviations: dict[str, Scalar]
+
+    def multipliers(self, estimator: CatchAtAge) -> Float[Array, " year"]:
+        """On the stock-recruit curve."""
+        sd = self.standard_deviations.get(RECRUITMENT_SD)
+        return estimator.multipliers(self.recruitment_deviations, sd)
 
 
 class Layout(eqx.Module):
-    """Order: log R0, log CR, Md by age, deviations, then each fleet's log F from its first year.
+    """Order: log R0, log CR, Md by age, deviations, each fleet's log F from its first year, and
+    for a Laplace fit the logs of the standard deviations in `sd_names`.
 
-    Where a fleet did not fish, F is zero and its place in the vector is fixed and unused.
+    Where a fleet did not fish, F is zero and its place in the vector is fixed and unused. So is
+    that of a standard deviation which is not `informed` by any data.
     """
 
     estimator: CatchAtAge
     fished: Bool[Array, "year fleet"]
     suggested_recruits: Scalar
+    informed: Bool[Array, " sd"]
+    sd_names: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def outer(self) -> np.ndarray:
+        """The places of the parameters that a Laplace fit does not integrate out."""
+        ends = np.cumsum(self._lengths())
+        return np.r_[: ends[1], ends[-2] : ends[-1]]
 
     def unpack(self, vector: Vector) -> Estimates:
         """The values that `vector` stands for."""
         estimator, years = self.estimator, len(self.estimator.stock.years)
         ages = sorted(estimator.density_dependence)
-        lengths = [2, len(ages), years * estimator.has_deviations]
-        lengths += [years - first for first in self._first_positions()]
-        leading, strengths, deviations, *log_f = jnp.split(vector, np.cumsum(lengths)[:-1])
+        parts = jnp.split(vector, np.cumsum(self._lengths())[:-1])
+        leading, strengths, deviations, *log_f, log_sds = parts
         fishing = jnp.stack([jnp.pad(jnp.exp(part), (years - part.size, 0)) for part in log_f], 1)
         return Estimates(
             InstantaneousModel(
@@ -53,7 +74,14 @@ class Layout(eqx.Module):
             ),
             deviations if estimator.has_deviations else jnp.zeros(years),
             jnp.where(self.fished, fishing, 0.0),
+            dict(zip(self.sd_names, jnp.exp(log_sds), strict=True)),
         )
+
+    def yearly(self, vector: Vector) -> Float[Array, "year entry"]:
+        """The entries of `vector` that belong to each year: its deviation, then each log F."""
+        years = len(self.estimator.stock.years)
+        parts = jnp.split(vector, np.cumsum(self._lengths())[:-1])[2:-1]
+        return jnp.stack([jnp.pad(part, (years - part.size, 0)) for part in parts], axis=1)
 
     def pack(
         self,
@@ -61,8 +89,9 @@ class Layout(eqx.Module):
         strengths: list[Scalar],
         deviations: Array,
         fishing: Array,
+        sds: Any = (),
     ) -> Vector:
-        """The vector for R0 and CR, Md by age, yearly deviations and `[year, fleet]` F."""
+        """The vector for R0 and CR, Md by age, deviations, `[year, fleet]` F and the `sds`."""
         years = len(self.estimator.stock.years)
         log_f = jnp.log(jnp.where(self.fished, fishing, 1.0))
         return jnp.concatenate(
@@ -71,6 +100,7 @@ class Layout(eqx.Module):
                 jnp.array(strengths, dtype=float),
                 jnp.broadcast_to(deviations, (years,))[: years * self.estimator.has_deviations],
                 *(log_f[first:, fleet] for fleet, first in enumerate(self._first_positions())),
+                jnp.log(jnp.array(sds, dtype=float)),
             ]
         )
 
@@ -89,12 +119,17 @@ class Layout(eqx.Module):
         ]
         deviations = estimator.recruitment_deviations.bounds(-np.inf)
         fishing = [treatment.bounds(0.0) for treatment in estimator.fishing_mortality]
+        sds = [
+            (estimator.recruitment_sd if name == RECRUITMENT_SD else Parameter()).bounds(LEAST_SD)
+            for name in self.sd_names
+        ]
         lower, upper = (
             self.pack(
                 (recruits[side], compensation[side]),
                 [bounds[side] for bounds in strengths],
                 deviations[side],
                 jnp.stack([jnp.broadcast_to(f[side], self.fished.shape[:1]) for f in fishing], 1),
+                [jnp.where(self.informed[i], ends[side], 1.0) for i, ends in enumerate(sds)],
             )
             for side in (0, 1)
         )
@@ -106,16 +141,55 @@ class Layout(eqx.Module):
         reach = reach.at[0].set(jnp.where(limited, jnp.inf, _RECRUITS_REACH))
         return Box(lower, upper, scale, origin, reach)
 
+    def _lengths(self) -> list[int]:
+        estimator, years = self.estimator, len(self.estimator.stock.years)
+        return [
+            *(2, len(estimator.density_dependence), years * estimator.has_deviations),
+            *(years - first for first in self._first_positions()),
+            len(self.sd_names),
+        ]
+
     def _first_positions(self) -> list[int]:
         return [int(first) for first in self.estimator.stock.is_operating.argmax(axis=0)]
 
 
-def parameter_names(estimator: CatchAtAge) -> tuple[str, ...]:
+def sd_names(estimator: CatchAtAge, surveys: list[str], sources: list[str]) -> tuple[str, ...]:
+    """The standard deviations that are parameters, given these indices and age compositions."""
+    if estimator.method != "laplace":
+        return ()
+    indices = [index_sd_name(estimator, survey) for survey in surveys]
+    ages = [ages_sd_name(source) for source in sources]
+    return (
+        RECRUITMENT_SD,
+        *(dict.fromkeys(indices) if estimator.index_variance != "fixed" else ()),
+        *(ages if estimator.composition_variance is None else ()),
+    )
+
+
+def sd_names_for(estimator: CatchAtAge, observations: Observations | None) -> tuple[str, ...]:
+    """`sd_names` for the series of a data set."""
+    if observations is None:
+        return sd_names(estimator, [], [])
+    surveys = [index.survey for index in observations.indices]
+    return sd_names(estimator, surveys, [ages.source for ages in observations.compositions])
+
+
+def index_sd_name(estimator: CatchAtAge, survey: str) -> str:
+    """The name that the standard deviation of an index has when it is estimated."""
+    return "sd_indices" if estimator.index_variance == "pooled" else f"sd_index_{survey}"
+
+
+def ages_sd_name(source: str) -> str:
+    """The name of the square root of an age composition's tau."""
+    return f"sd_ages_{source}"
+
+
+def parameter_names(estimator: CatchAtAge, observations: Observations | None) -> tuple[str, ...]:
     """A label for each place in the vector."""
     stock = estimator.stock
-    names = ["R0", "CR", *(f"Md{age}" for age in sorted(estimator.density_dependence))]
+    names = estimator.leading_names
     if estimator.has_deviations:
         names += [f"deviation[{year}]" for year in stock.years]
     for fleet, operating in zip(stock.fleet_names, stock.is_operating.T, strict=True):
         names += [f"f_{fleet}[{year}]" for year in np.array(stock.years)[operating]]
-    return tuple(names)
+    return (*names, *sd_names_for(estimator, observations))

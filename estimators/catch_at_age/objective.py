@@ -4,7 +4,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Scalar
 
-from estimators.catch_at_age.layout import Estimates, Layout
+from estimators.catch_at_age.layout import (
+    RECRUITMENT_SD,
+    Estimates,
+    Layout,
+    ages_sd_name,
+    index_sd_name,
+    sd_names_for,
+)
 from estimators.catch_at_age.settings import CatchAtAge
 from estimators.likelihoods import (
     Logged,
@@ -41,7 +48,6 @@ class Objective(eqx.Module):
         fished = jnp.asarray(observations.catch) != 0
         conventional, steady = InstantaneousModel(1.0, 2.0), jnp.ones(len(fished))
         size = recruits_for_catch(conventional, self.schedule, observations.catch, steady)
-        self.layout = Layout(estimator, fished, size)
         self.catch = Logged.of(observations.catch, fished)
         self.indices = tuple(
             Logged.of(index.values, index.observed) for index in observations.indices
@@ -50,6 +56,9 @@ class Objective(eqx.Module):
             Logged.of(ages.proportions, ages.observed[:, None] & (ages.proportions != 0))
             for ages in observations.compositions
         )
+        names = sd_names_for(estimator, observations)
+        informed = jnp.array([self._freedom(name) > 0 for name in names], dtype=bool)
+        self.layout = Layout(estimator, fished, size, informed, names)
 
     def __call__(self, vector: Vector) -> Scalar:
         estimates = self.layout.unpack(vector)
@@ -59,31 +68,43 @@ class Objective(eqx.Module):
         """The population that `estimates` imply."""
         stock, fishing = self.estimator.stock, estimates.fishing_mortality
         dynamics = estimates.model.dynamics(self.schedule.at(0))
-        multipliers = self.estimator.multipliers(estimates.recruitment_deviations)
+        multipliers = estimates.multipliers(self.estimator)
         state, years = dynamics.run(dynamics.unfished, self.schedule, fishing, multipliers)
         outcome = state, years, jnp.zeros_like(fishing)
         return History.of(stock, stock.years, outcome, dynamics.unfished_ssb)
 
     def components(self, estimates: Estimates, history: History) -> dict[str, Scalar]:
         """The terms of the objective, by name."""
-        estimator = self.estimator
+        estimator, sds = self.estimator, estimates.standard_deviations
         catch_squares = jnp.sum(self.catch.residuals(history.catch) ** 2)
         terms = {
             "catch": catch_squares / (2 * estimator.catch_sd**2),
-            **self._index_terms(history),
-            **self._composition_terms(history),
+            **self._index_terms(history, sds),
+            **self._composition_terms(history, sds),
             **outside_f_terms(estimator.stock, self.observations.outside_f, history),
             "priors": self._priors(estimates),
         }
         if estimator.has_deviations:
+            sd = sds.get(RECRUITMENT_SD, estimator.recruitment.sd)
             terms["recruitment"] = autoregressive_penalty(
-                estimates.recruitment_deviations,
-                estimator.recruitment.sd,
-                estimator.recruitment.autocorrelation,
+                estimates.recruitment_deviations, sd, estimator.recruitment.autocorrelation
             )
+            if sds:
+                terms["recruitment"] += self._freedom(RECRUITMENT_SD) * jnp.log(sd)
         return terms
 
-    def _index_terms(self, history: History) -> dict[str, Scalar]:
+    def _freedom(self, sd_name: str) -> Scalar:
+        """How many independent values have this standard deviation."""
+        estimator, observations = self.estimator, self.observations
+        if sd_name == RECRUITMENT_SD:
+            free = jnp.isnan(estimator.recruitment_deviations.fixed).astype(float)
+            return jnp.sum(jnp.broadcast_to(free, (len(estimator.stock.years),)))
+        names = [index_sd_name(estimator, index.survey) for index in observations.indices]
+        names += [ages_sd_name(ages.source) for ages in observations.compositions]
+        series = zip(names, self.indices + self.compositions, strict=True)
+        return sum((data.freedom() for name, data in series if name == sd_name), jnp.zeros(()))
+
+    def _index_terms(self, history: History, sds: dict[str, Scalar]) -> dict[str, Scalar]:
         estimator, variance = self.estimator, self.estimator.index_sd**2
         scatters = {
             f"index {index.survey}": centred_scatter(
@@ -93,6 +114,13 @@ class Objective(eqx.Module):
         }
         if estimator.index_variance == "fixed":
             return {name: scatter.at_variance(variance) for name, scatter in scatters.items()}
+        if sds:
+            return {
+                name: scatter.at_estimated(sds[index_sd_name(estimator, index.survey)])
+                for index, (name, scatter) in zip(
+                    self.observations.indices, scatters.items(), strict=True
+                )
+            }
         if estimator.index_variance == "separate":
             return {
                 name: part.with_prior(variance).concentrated() for name, part in scatters.items()
@@ -101,15 +129,19 @@ class Objective(eqx.Module):
         freedom = sum((scatter.freedom for scatter in scatters.values()), jnp.zeros(()))
         return {"indices": Scatter(squares, freedom).concentrated()}
 
-    def _composition_terms(self, history: History) -> dict[str, Scalar]:
+    def _composition_terms(self, history: History, sds: dict[str, Scalar]) -> dict[str, Scalar]:
         stock, variance = self.estimator.stock, self.estimator.composition_variance
         terms = {}
         for ages, data in zip(self.observations.compositions, self.compositions, strict=True):
             expected = expected_at_age(stock, history, ages.source, ages.years, ages.ages)
             scatter = centred_scatter(data, expected)
-            terms[f"ages {ages.source}"] = (
-                scatter.concentrated() if variance is None else scatter.at_variance(variance)
-            )
+            if variance is not None:
+                term = scatter.at_variance(variance)
+            elif sds:
+                term = scatter.at_estimated(sds[ages_sd_name(ages.source)])
+            else:
+                term = scatter.concentrated()
+            terms[f"ages {ages.source}"] = term
         return terms
 
     def _priors(self, estimates: Estimates) -> Scalar:
@@ -123,6 +155,8 @@ class Objective(eqx.Module):
             ),
         ]
         pairs.append((estimator.recruitment_deviations, estimates.recruitment_deviations))
+        if estimates.standard_deviations:
+            pairs.append((estimator.recruitment_sd, estimates.standard_deviations[RECRUITMENT_SD]))
         penalties = [part.prior.penalty(value) for part, value in pairs if part.prior is not None]
         for fleet, treatment in enumerate(estimator.fishing_mortality):
             if (prior := treatment.prior) is not None:

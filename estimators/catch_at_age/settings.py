@@ -16,25 +16,32 @@ from operating_models.checks import checked_number, position_of
 from operating_models.stock import span
 
 IndexVariance = Literal["pooled", "separate", "fixed"]
+Method = Literal["mode", "laplace"]
 
 
 class CatchAtAge(eqx.Module):
-    """A catch-at-age assessment by the joint posterior mode, from an unfished start.
+    """A catch-at-age assessment from an unfished start.
 
     It estimates log R0, log CR, Md at the chosen ages, and yearly recruitment deviations and
     log F. Biology and selectivity are taken from `stock` as known.
 
     Args:
+        method: "mode" finds the joint posterior mode of all those. "laplace" integrates the
+            deviations and log F out, and so can estimate the standard deviation of recruitment.
         density_dependence: The ages at which to estimate Md, each with its treatment. Md is at
             least 0 unless given another lower bound. None gives the conventional form.
         recruitment: The assumed variation. An sd of 0 fixes every deviation at 0.
-        bias_ramp: Scales the recruitment's bias correction year by year.
+        recruitment_sd: With "laplace", the treatment of that sd. It is estimated unless fixed
+            here, starting from the value in `recruitment`.
+        measure_curvature: With "laplace", whether a fit ends by measuring what its standard
+            errors need. That takes longer than the search.
+        bias_ramp: With "mode", scales the recruitment's bias correction year by year.
         fishing_mortality: The treatment of the yearly F of the fleets named.
         unfished_numbers: Priors on unfished numbers at some ages. One on the age after density
             dependence holds the size of the stock without holding R0 or Md.
         index_variance: "pooled" estimates one variance for all indices. "separate" estimates one
-            each, with a weak prior centred on `index_sd`; without that prior, the deviations could
-            fit a recruitment index exactly and there would be no minimum. "fixed" uses `index_sd`.
+            each. With "mode" each has a weak prior centred on `index_sd`, without which the
+            deviations could fit a recruitment index exactly. "fixed" uses `index_sd`.
         composition_variance: The tau of every age composition. Each is estimated if None.
         catch_sd: The log-scale standard deviation of catches.
     """
@@ -44,6 +51,7 @@ class CatchAtAge(eqx.Module):
     compensation_ratio: Parameter
     density_dependence: dict[int, Parameter]
     recruitment: RecruitmentVariation
+    recruitment_sd: Parameter
     bias_shares: Float[np.ndarray, " year"]
     unfished_numbers: dict[int, LogNormal | Normal]
     recruitment_deviations: Parameter
@@ -52,8 +60,10 @@ class CatchAtAge(eqx.Module):
     composition_variance: Scalar | None
     catch_sd: Scalar
     optimiser: Optimiser
+    measure_curvature: np.ndarray
     index_variance: IndexVariance = eqx.field(static=True)
     has_deviations: bool = eqx.field(static=True)
+    method: Method = eqx.field(static=True)
 
     def __init__(
         self,
@@ -72,6 +82,9 @@ class CatchAtAge(eqx.Module):
         composition_variance: Any = None,
         catch_sd: Any = 0.02,
         optimiser: Optimiser | None = None,
+        method: Method = "mode",
+        recruitment_sd: Parameter | None = None,
+        measure_curvature: bool = True,
     ) -> None:
         self.stock = stock
         self.unfished_recruits = treatment_of("unfished_recruits", unfished_recruits, above=0)
@@ -125,9 +138,61 @@ class CatchAtAge(eqx.Module):
         self.catch_sd = checked_number("catch_sd", catch_sd, above=0)
         self.optimiser = optimiser or PreconditionedLBFGS()
 
-    def multipliers(self, deviations: Float[Array, " year"]) -> Float[Array, " year"]:
-        """The multipliers on the stock-recruit curve that `deviations` stand for."""
-        return self.recruitment.multipliers(deviations, self.bias_shares)
+        position_of("method", method, ("mode", "laplace"))
+        self.method, self.measure_curvature = method, np.asarray(bool(measure_curvature))
+        self.recruitment_sd = treatment_of("recruitment_sd", recruitment_sd, above=0)
+        if method == "laplace":
+            self._check_integrable(bias_ramp)
+            # A year whose deviation is fixed has no variance to correct for.
+            self.bias_shares = self.bias_shares * np.isnan(self.recruitment_deviations.fixed)
+        elif recruitment_sd is not None:
+            raise InputError(
+                "recruitment_sd: the joint mode cannot estimate it. Use method = 'laplace', or "
+                "give the value in recruitment"
+            )
+
+    def multipliers(
+        self, deviations: Float[Array, " year"], sd: Scalar | None = None
+    ) -> Float[Array, " year"]:
+        """The multipliers on the stock-recruit curve that `deviations` stand for.
+
+        `sd` replaces the assumed one in the bias correction.
+        """
+        variation = self.recruitment
+        if sd is not None:
+            variation = eqx.tree_at(lambda old: old.sd, variation, sd)
+        return variation.multipliers(deviations, self.bias_shares)
+
+    @property
+    def leading_names(self) -> list[str]:
+        """R0, CR and each Md, in the order in which they open the parameter vector."""
+        return ["R0", "CR", *(f"Md{age}" for age in sorted(self.density_dependence))]
+
+    def holding(self, values: Float[Array, " leading"]) -> "CatchAtAge":
+        """This estimator with those parameters fixed at `values`, except where they are NaN."""
+
+        def places(estimator: "CatchAtAge") -> list[Parameter]:
+            strengths = [part for _, part in sorted(estimator.density_dependence.items())]
+            return [estimator.unfished_recruits, estimator.compensation_ratio, *strengths]
+
+        held = [old.holding(value) for old, value in zip(places(self), values, strict=True)]
+        return eqx.tree_at(places, self, held)
+
+    def _check_integrable(self, bias_ramp: BiasRamp | None) -> None:
+        deviations = self.recruitment_deviations
+        bounded = any(
+            np.isfinite(part.lower).any() or np.isfinite(part.upper).any()
+            for part in (deviations, *self.fishing_mortality)
+        )
+        for problem, present in (
+            ("needs a recruitment sd above 0 to start from", not self.has_deviations),
+            ("needs no bias_ramp, which makes up for a fault of the joint mode", bias_ramp),
+            ("cannot integrate deviations or F within bounds: use a prior on F", bounded),
+            ("can fix a recruitment deviation only at 0", np.any(np.abs(deviations.fixed) > 0)),
+            ("takes no prior on deviations besides their own distribution", deviations.prior),
+        ):
+            if present:
+                raise InputError(f"method 'laplace' {problem}")
 
 
 def _density_treatment(age: int, treatment: Parameter) -> Parameter:

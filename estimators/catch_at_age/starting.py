@@ -5,13 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Scalar
 
-from estimators.catch_at_age.layout import Estimates
+from estimators.catch_at_age.layout import LEAST_SD, RECRUITMENT_SD, Estimates
 from estimators.catch_at_age.objective import Objective
+from estimators.catch_at_age.settings import CatchAtAge
 from estimators.optimisers.interface import Vector
 from estimators.parameters import Parameter
 from operating_models import InstantaneousModel, simulate
 
 _COMPENSATION = 12.0  # a steepness of 0.75
+_AGES_SD = 0.5
 _MULTIPLES = np.geomspace(0.5, 512, 21)
 
 
@@ -29,18 +31,20 @@ def starting_vector(objective: Objective) -> Vector:
     }
     deviations = jnp.clip(0.0, *estimator.recruitment_deviations.bounds(-np.inf))
     deviations = jnp.broadcast_to(deviations, catch.shape[:1])
+    sds = {name: _starting_sd(estimator, name) for name in objective.layout.sd_names}
 
     def candidate(recruits: Scalar) -> tuple[Scalar, Vector]:
         model = InstantaneousModel(recruits, compensation, density_dependence=strengths)
-        multipliers = estimator.multipliers(deviations)
+        multipliers = estimator.multipliers(deviations, sds.get(RECRUITMENT_SD))
         history = simulate(estimator.stock, model, catch=catch, recruitment_multipliers=multipliers)
-        estimates = Estimates(model, deviations, history.fishing_mortality)
+        estimates = Estimates(model, deviations, history.fishing_mortality, sds)
         value = sum(objective.components(estimates, history).values(), jnp.zeros(()))
         vector = objective.layout.pack(
             (recruits, compensation),
             list(strengths.values()),
             deviations,
             history.fishing_mortality,
+            list(sds.values()),
         )
         return jnp.where(jnp.isnan(value), jnp.inf, value), vector
 
@@ -52,7 +56,13 @@ def starting_vector(objective: Objective) -> Vector:
     return vectors[jnp.argmin(values)]
 
 
-def _start(treatment: Parameter, default: float, least: float) -> Scalar:
+def _starting_sd(estimator: CatchAtAge, name: str) -> Scalar:
+    if name == RECRUITMENT_SD:
+        return _start(estimator.recruitment_sd, estimator.recruitment.sd, LEAST_SD)
+    return jnp.asarray(_AGES_SD if name.startswith("sd_ages_") else estimator.index_sd, float)
+
+
+def _start(treatment: Parameter, default: float | Scalar, least: float) -> Scalar:
     centre = default if treatment.prior is None else treatment.prior.centre
     return jnp.clip(
         centre if treatment.start is None else treatment.start, *treatment.bounds(least)

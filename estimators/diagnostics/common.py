@@ -19,9 +19,11 @@ def check_fit(
     """Refuse a batch, a fit of another stock, or one that did not converge."""
     check_structure(estimator.stock, observations, batched=False)
     if np.ndim(fitted.status):
-        raise InputError("a diagnostic takes one fit: select one from the batch")
+        raise InputError("this takes one fit: select one from the batch")
     if (fitted.history.years, fitted.history.ages) != (estimator.stock.years, estimator.stock.ages):
         raise InputError("the fit has other years or ages than the estimator's stock")
+    if (fitted.correction is not None) != (getattr(estimator, "method", None) == "laplace"):
+        raise InputError("the fit was made by another method than the estimator's")
     if converged and not fitted.converged:
         raise InputError(f"the fit did not converge: its status is {fitted.table().status[0]}")
 
@@ -49,7 +51,6 @@ def final_values(stock: Stock, fits: Fit) -> dict[str, np.ndarray]:
     series = series_of(stock, fits.history)
     return {
         **{name: np.asarray(values) for name, values in fits.model.parameters().items()},
-        "ssb_final": series["ssb"][..., -1],
-        "depletion": series["ssb"][..., -1] / np.asarray(fits.history.unfished_ssb),
+        **{name: np.asarray(values) for name, values in fits.history.final().items()},
         "f_final": series["f"][..., -1],
     }

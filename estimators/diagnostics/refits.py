@@ -8,13 +8,12 @@ import jax
 import numpy as np
 import pandas as pd
 
-from estimators.catch_at_age.fitting import SAME_MINIMUM, fit_from_starts, start_near
+from estimators.catch_at_age.fitting import SAME_MINIMUM, fit_batch, fit_from_starts, start_near
 from estimators.catch_at_age.objective import Objective
 from estimators.catch_at_age.settings import CatchAtAge
 from estimators.diagnostics.common import catch_at_age_only, check_fit, final_values, stacked
 from estimators.diagnostics.residuals import residual_sds
 from estimators.fitting import Estimator, fit, fit_many
-from estimators.parameters import Parameter
 from estimators.results import Fit
 from operating_models import (
     AgeSampling,
@@ -27,6 +26,8 @@ from operating_models.batching import map_replicates
 from operating_models.checks import checked, checked_count, checked_number, position_of
 from operating_models.observations import directed_f_at_age
 from operating_models.randomness import process_key, seed_key
+
+_LIMITS: dict[str, Any] = {"R0": {"above": 0}, "CR": {"above": 1}}
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ def likelihood_profile(
     parameter: str,
     values: Any,
 ) -> pd.DataFrame:
-    """Refit with `R0`, `CR` or an Md such as `Md0` fixed at each of the `values`.
+    """Refit with `R0`, `CR` or an Md such as `Md0` fixed at each of the `values`, as one batch.
 
     There is a row for each value, with the fit's `status`, the rise in the `total` objective
     above the original fit, and the rise in each component. Components that fall in opposite
@@ -99,11 +100,15 @@ def likelihood_profile(
     values = np.atleast_1d(checked("values", values))
     if values.ndim != 1 or not values.size:
         raise InputError("values must be a list of one or more numbers")
-    variants = [_fixing(estimator, parameter, value) for value in values]
-    start = (
-        start_near(estimator, observations, fitted) if isinstance(estimator, CatchAtAge) else None
-    )
-    fits = stacked([fit(variant, observations, start) for variant in variants])
+    names = estimator.leading_names if isinstance(estimator, CatchAtAge) else ["R0"]
+    place = position_of("parameter", parameter, names)
+    checked(parameter, values, **_LIMITS.get(parameter, {"at_least": 0}))
+    if isinstance(estimator, CatchAtAge):
+        held = np.where(np.arange(len(names)) == place, values[:, None], np.nan)
+        start = start_near(estimator, observations, fitted)
+        fits = fit_batch(estimator, stacked([observations] * len(values)), start, held)
+    else:
+        fits = map_replicates(_sra_at, (estimator, observations), values, vectorise=True)
     rises = {name: fits.components[name] - value for name, value in fitted.components.items()}
     columns = {
         "status": fits.table().status.to_numpy(),
@@ -184,18 +189,10 @@ def self_test(
     )
 
 
-def _fixing(estimator: Estimator, parameter: str, value: float) -> Estimator:
-    """The estimator with one parameter fixed, even beyond its bounds. Its prior still counts."""
-    places: dict[str, Any] = {"R0": (lambda old: old.unfished_recruits, {"above": 0})}
-    if isinstance(estimator, CatchAtAge):
-        places["CR"] = lambda old: old.compensation_ratio, {"above": 1}
-        for age in estimator.density_dependence:
-            places[f"Md{age}"] = lambda old, age=age: old.density_dependence[age], {"at_least": 0}
-    position_of("parameter", parameter, list(places))
-    where, limits = places[parameter]
-    old = where(estimator)
-    fixed = Parameter(fixed=checked_number(parameter, value, **limits), prior=old.prior)
-    return eqx.tree_at(where, estimator, fixed)
+def _sra_at(shared: tuple[Estimator, Observations], recruits: Any) -> Fit:
+    estimator, observations = shared
+    held = estimator.unfished_recruits.holding(recruits)
+    return fit(eqx.tree_at(lambda old: old.unfished_recruits, estimator, held), observations)
 
 
 @eqx.filter_jit

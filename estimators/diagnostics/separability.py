@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from estimators.catch_at_age.uncertainty import scaled_hessian
+from estimators.catch_at_age.uncertainty import check_measured, scaled_hessian
 from estimators.diagnostics.common import catch_at_age_only, check_fit
 from estimators.fitting import Estimator
 from estimators.results import Fit
@@ -56,11 +56,13 @@ def separability(
 ) -> Separability:
     """Find flat directions of the objective, and pairs of parameters correlated beyond `limit`.
 
-    It accepts a fit that did not converge, since a flat direction is often the reason. Pairs are
-    among R0, CR and Md: yearly F is always tied to stock size by the catch.
+    It accepts a joint-mode fit that did not converge, since a flat direction is often the reason.
+    Pairs are among R0, CR, Md and standard deviations: the catch always ties F to stock size.
     """
-    check_fit(estimator, observations, fitted, converged=False)
     estimator = catch_at_age_only(estimator, "the separability check")
+    # A Laplace fit measures its curvature only once it has converged.
+    check_fit(estimator, observations, fitted, converged=estimator.method == "laplace")
+    check_measured(estimator)
     limit = float(checked_number("limit", limit, above=0, below=1))
     hessian, free, _ = map(np.asarray, scaled_hessian(estimator, observations, fitted))
     hessian, names = hessian[np.ix_(free, free)], np.array(fitted.names)[free]
@@ -76,7 +78,7 @@ def separability(
     if definite:
         covariance = (directions / curvatures) @ directions.T
         correlation = covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
-        leading = np.isin(names, list(fitted.model.parameters()))
+        leading = np.isin(names, [*fitted.model.parameters(), *fitted.standard_deviations])
         beyond = np.triu(np.abs(correlation) > limit, 1) & np.outer(leading, leading)
         pairs = [(str(names[i]), str(names[j]), correlation[i, j]) for i, j in np.argwhere(beyond)]
     return Separability(

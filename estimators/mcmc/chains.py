@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +12,8 @@ import pandas as pd
 
 from estimators.catch_at_age.objective import Objective
 from estimators.catch_at_age.settings import CatchAtAge
-from estimators.catch_at_age.uncertainty import Derived, standard_quantities
-from operating_models import History, Observations, OperatingModel
+from estimators.catch_at_age.uncertainty import standard_quantities
+from operating_models import History, InputError, Observations, OperatingModel
 from operating_models.batching import map_replicates
 
 _LARGEST_RHAT = 1.01
@@ -34,28 +35,26 @@ class Chains:
     vectors: np.ndarray
     statistics: dict[str, np.ndarray]
 
-    def derive(self, derived: Derived) -> Any:
+    def derive(self, derived: Callable[..., Any], *inputs: Any) -> Any:
         """`derived(model, history)` for every draw. Each array gains axes of chain and draw.
 
         The function may call `maximum_yield`, `project` or anything else that JAX can trace.
+        Any `inputs` are arrays with axes of chain and draw, such as future recruitment. Each
+        draw's part is passed after `history`.
         """
-        shared = self.estimator, self.observations, derived
-        flat = map_replicates(_derive, shared, self.vectors.reshape(-1, len(self.names)))
-        return jax.tree.map(
-            lambda part: part.reshape(*self.vectors.shape[:2], *part.shape[1:]), flat
-        )
+        shape = self.vectors.shape[:2]
+        if any(np.shape(part)[:2] != shape for part in inputs):
+            raise InputError(f"each input must start with axes of chain and draw: {shape}")
+        items = [np.reshape(part, (-1, *np.shape(part)[2:])) for part in (self.vectors, *inputs)]
+        flat = map_replicates(_derive, (self.estimator, self.observations, derived), items)
+        return jax.tree.map(lambda part: part.reshape(*shape, *part.shape[1:]), flat)
 
     def table(self) -> pd.DataFrame:
         """The median and central 95% of the main quantities, with R-hat and effective sizes.
 
         A quantity that never varies has neither.
         """
-        draws = {name: values for name, values in self._main.items() if values.ndim == 2}
-        quantiles = {
-            name: np.quantile(values, [0.025, 0.5, 0.975]) for name, values in draws.items()
-        }
-        table = pd.DataFrame(quantiles, index=["lower", "median", "upper"]).T
-        return table.join(_mixing(draws)).rename_axis("quantity")
+        return summary({name: values for name, values in self._main.items() if values.ndim == 2})
 
     def problems(self) -> list[str]:
         """A sentence for each sign that the draws cannot be trusted. Empty if there is none."""
@@ -84,8 +83,11 @@ class Chains:
             sentences.append(f"There are only {size.min():.0f} effective draws of {size.idxmin()}.")
         return sentences
 
-    def to_arviz(self) -> Any:
-        """An `xarray.DataTree` in ArviZ's format. Its `to_netcdf` saves a file that ArviZ reads."""
+    def to_arviz(self, **more: np.ndarray) -> Any:
+        """An `xarray.DataTree` in ArviZ's format. Its `to_netcdf` saves a file that ArviZ reads.
+
+        `more` adds results of `derive` that have one value a draw, or one for each year of data.
+        """
         import xarray
 
         def dataset(arrays: dict[str, np.ndarray]) -> Any:
@@ -98,7 +100,7 @@ class Chains:
                 labels["year"] += self.estimator.stock.years[0]
             return data.assign_coords(labels)
 
-        groups = {"posterior": dataset(self._main), "sample_stats": dataset(self.statistics)}
+        groups = {"posterior": dataset(self._main | more), "sample_stats": dataset(self.statistics)}
         return xarray.DataTree.from_dict(groups)
 
     @functools.cached_property
@@ -106,19 +108,22 @@ class Chains:
         return self.derive(_main_quantities)
 
 
+def summary(draws: dict[str, np.ndarray]) -> pd.DataFrame:
+    """`Chains.table` for any `[chain, draw]` arrays."""
+    quantiles = {name: np.quantile(values, [0.025, 0.5, 0.975]) for name, values in draws.items()}
+    table = pd.DataFrame(quantiles, index=["lower", "median", "upper"]).T
+    return table.join(_mixing(draws)).rename_axis("quantity")
+
+
 def _main_quantities(model: OperatingModel, history: History) -> dict[str, Any]:
-    return {
-        **standard_quantities(model, history),
-        "ssb_final": history.ssb[-1],
-        "depletion": history.ssb[-1] / history.unfished_ssb,
-    }
+    return standard_quantities(model, history) | history.final()
 
 
-def _derive(shared: tuple[CatchAtAge, Observations, Derived], vector: jax.Array) -> Any:
-    estimator, observations, derived = shared
+def _derive(shared: tuple[CatchAtAge, Observations, Any], item: list[jax.Array]) -> Any:
+    (estimator, observations, derived), (vector, *inputs) = shared, item
     objective = Objective(estimator, observations)
     estimates = objective.layout.unpack(vector)
-    return derived(estimates.model, objective.history(estimates))
+    return derived(estimates.model, objective.history(estimates), *inputs)
 
 
 def _mixing(draws: dict[str, np.ndarray]) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """BlackJAX's No-U-Turn sampler, started and preconditioned from the mode."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -9,12 +10,13 @@ from jaxtyping import Array
 
 from estimators.catch_at_age.objective import Objective
 from estimators.catch_at_age.settings import CatchAtAge
+from estimators.data_checks import check_structure
 from estimators.diagnostics.common import catch_at_age_only, check_fit
 from estimators.mcmc.chains import Chains
 from estimators.mcmc.density import Whitened
 from estimators.results import Fit
-from operating_models import Observations
-from operating_models.batching import map_replicates
+from operating_models import InputError, Observations, select
+from operating_models.batching import map_replicates, replicate_count
 from operating_models.checks import checked_count, checked_number
 from operating_models.randomness import seed_key
 
@@ -31,6 +33,7 @@ def sample_posterior(
     warmup: int = 500,
     target_acceptance: float = 0.9,
     seed: int = 0,
+    replicate: int | None = None,
 ) -> Chains:
     """Draw from the density whose mode is `fitted`. Read `problems()` before using the draws.
 
@@ -41,18 +44,50 @@ def sample_posterior(
     Args:
         draws: Kept from each chain, after `warmup` more that tune it.
         target_acceptance: Raise it towards 1 to remove divergences, at the cost of time.
+        replicate: Gives each data set of a batch its own draws from the same `seed`.
     """
     estimator = catch_at_age_only(estimator, "posterior sampling")
+    if estimator.method != "mode":
+        raise InputError("posterior sampling integrates everything itself: use method 'mode'")
     check_fit(estimator, observations, fitted)
     lengths = checked_count("warmup", warmup), checked_count("draws", draws)
     numbers = np.arange(checked_count("chains", chains))
     acceptance = checked_number("target_acceptance", target_acceptance, above=0, below=1)
     target = _target(estimator, observations, fitted.vector)
-    shared = target, seed_key(seed, "NUTS"), acceptance, lengths
+    key = seed_key(seed, "NUTS" if replicate is None else f"NUTS for replicate {replicate}")
+    shared = target, key, acceptance, lengths
     # BlackJAX needs JAX's default promotion rules.
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         vectors, statistics = map_replicates(_chain, shared, numbers)
     return Chains(estimator, observations, fitted.names, vectors, statistics)
+
+
+def sample_posteriors(
+    estimator: CatchAtAge,
+    observations: Observations,
+    fits: Fit,
+    *,
+    first_replicate: int = 0,
+    **settings: Any,
+) -> Iterator[Chains | None]:
+    """`sample_posterior` for each data set of a batch, with one compilation.
+
+    They come one at a time, so that the draws of all need not fit in memory. A data set whose fit
+    did not converge gives None. `first_replicate` numbers a part of a larger batch, so that its
+    draws do not depend on how that was divided.
+    """
+    check_structure(estimator.stock, observations, batched=True)
+    return (
+        sample_posterior(
+            estimator,
+            *select((observations, fits), position),
+            replicate=first_replicate + position,
+            **settings,
+        )
+        if fits.converged[position]
+        else None
+        for position in range(replicate_count((observations, fits)))
+    )
 
 
 @eqx.filter_jit

@@ -61,8 +61,7 @@ class Resampling(eqx.Module):
                 "steepness": steepness_from_compensation(self.model.compensation_ratio),
                 "mortality_multiplier": self.mortality_multiplier,
                 "ssb_unfished": history.unfished_ssb,
-                "ssb_final": history.ssb[:, -1],
-                "depletion": history.ssb[:, -1] / history.unfished_ssb,
+                **history.final(),
             }
         )
 

@@ -1,0 +1,32 @@
+"""The log determinant of a Laplace fit, near one point."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Scalar
+
+from estimators.optimisers.interface import Matrix
+
+Outer = Float[Array, " outer"]
+
+
+class Correction(eqx.Module):
+    """Half the log determinant, as a quadratic in the outer parameters: those not integrated out.
+
+    Its derivatives allow for the others moving to stay at their conditional mode.
+    """
+
+    slope: Outer
+    curvature: Float[Array, "outer outer"]
+
+    def rise(self, step: Outer) -> Scalar:
+        """Over a step from that point."""
+        return step @ (self.slope + self.curvature @ step / 2)
+
+    def spread_over(self, size: int, outer: np.ndarray) -> Matrix:
+        """The curvature at the `outer` places of a matrix of all the parameters.
+
+        Add the joint objective's Hessian and invert. The outer parameters then have their marginal
+        covariance, and the others their conditional one plus what the outer pass on to them.
+        """
+        return jnp.zeros((size, size)).at[outer[:, None], outer[None, :]].set(self.curvature)
