@@ -16,6 +16,7 @@ from operating_models.observations import directed_f_at_age
 VARIANCE_FLOOR = 1e-6
 # How many observations the prior on a separately estimated variance is worth.
 PRIOR_OBSERVATIONS = 4.0
+_LIMIT_SHARPNESS, _LIMIT_SD = 8, 0.25
 
 
 class Logged(NamedTuple):
@@ -88,6 +89,12 @@ def autoregressive_penalty(
     innovations = deviations[1:] - autocorrelation * deviations[:-1]
     squares = deviations[0] ** 2 + jnp.sum(innovations**2) / (1 - autocorrelation**2)
     return squares / (2 * sd**2)
+
+
+def soft_limit_penalty(values: Array, limit: Scalar) -> Scalar:
+    """Flat below `limit`, and a lognormal tail above it, joined smoothly."""
+    excess = jnp.log1p((values / limit) ** _LIMIT_SHARPNESS) / _LIMIT_SHARPNESS
+    return jnp.sum((excess / _LIMIT_SD) ** 2) / 2
 
 
 def outside_f_terms(stock: Stock, estimate: OutsideF | None, history: Year) -> dict[str, Scalar]:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from experiments.reports.page import write_report
+    from experiments.reports.residuals import plot_residuals
     from experiments.results import Results, load_results
     from experiments.running.runner import run_study
     from experiments.studies.catalogue import bundled_studies
@@ -18,11 +19,20 @@ _MODULES = {
     "bundled_studies": "studies.catalogue",
     "init_study": "studies.copying",
     "load_results": "results",
+    "plot_residuals": "reports.residuals",
     "run_study": "running.runner",
     "write_report": "reports.page",
 }
 
-__all__ = ["Results", "bundled_studies", "init_study", "load_results", "run_study", "write_report"]
+__all__ = [
+    "Results",
+    "bundled_studies",
+    "init_study",
+    "load_results",
+    "plot_residuals",
+    "run_study",
+    "write_report",
+]
 
 
 def __getattr__(name: str) -> Any:

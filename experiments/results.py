@@ -16,6 +16,7 @@ from operating_models.readers.settings import check_version, read_text
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
+_DRAWS = ".nc"
 _TYPES = {"text": str, "flag": bool}
 # A spreadsheet runs text that starts like a formula. A leading apostrophe keeps it as text.
 _FORMULA = re.compile(r"^(?=[=+\-@\t\r'])")
@@ -27,13 +28,14 @@ class Results:
 
     Attributes:
         manifest: The resolved settings, seed, input hashes, versions and device.
-        tables: By file name, such as `summary.csv`.
+        tables: By file name, such as `summary.csv`. Posterior draws, in `.nc` files, are an
+            `xarray.DataTree`.
     """
 
     manifest: dict[str, Any]
-    tables: dict[str, pd.DataFrame]
+    tables: dict[str, Any]
 
-    def __getattr__(self, name: str) -> pd.DataFrame:
+    def __getattr__(self, name: str) -> Any:
         for file, table in vars(self).get("tables", {}).items():
             if Path(file).stem == name:
                 return table
@@ -46,7 +48,8 @@ class Results:
 def save_results(results: Results, folder: Path) -> None:
     """Write the tables and the manifest, replacing earlier ones only once all are written."""
     columns = {
-        file: {name: _kind(table[name]) for name in table} for file, table in results.tables.items()
+        file: {} if file.endswith(_DRAWS) else {name: _kind(table[name]) for name in table}
+        for file, table in results.tables.items()
     }
     manifest = json.dumps({**results.manifest, "tables": columns}, indent=2, ensure_ascii=False)
     with contextlib.ExitStack() as files:
@@ -54,6 +57,9 @@ def save_results(results: Results, folder: Path) -> None:
         files.enter_context(replacing(folder / MANIFEST)).write_text(manifest, encoding="utf-8")
         for file, table in results.tables.items():
             path = files.enter_context(replacing(folder / file))
+            if file.endswith(_DRAWS):
+                table.to_netcdf(path, engine="h5netcdf")
+                continue
             if file.endswith(".parquet"):
                 table.to_parquet(path, index=False)
                 continue
@@ -112,7 +118,12 @@ def _kind(column: pd.Series) -> str:
     return "number" if pd.api.types.is_numeric_dtype(column) else "text"
 
 
-def _read_table(path: Path, columns: dict[str, str]) -> pd.DataFrame:
+def _read_table(path: Path, columns: dict[str, str]) -> Any:
+    if path.suffix == _DRAWS:
+        import xarray
+
+        with xarray.open_datatree(path, engine="h5netcdf") as draws:
+            return draws.load()
     if path.suffix == ".parquet":
         return pd.read_parquet(path)[list(columns)]
     text = [name for name, kind in columns.items() if kind == "text"]

@@ -19,6 +19,7 @@ from estimators.likelihoods import (
     autoregressive_penalty,
     centred_scatter,
     outside_f_terms,
+    soft_limit_penalty,
 )
 from estimators.optimisers.interface import Vector
 from estimators.scale import recruits_for_catch
@@ -166,6 +167,8 @@ class Objective(eqx.Module):
                         jnp.where(fished, estimates.fishing_mortality[:, fleet], prior.centre)
                     )
                 )
+        if (limit := estimator.max_fishing_mortality) is not None:
+            penalties.append(soft_limit_penalty(estimates.fishing_mortality, limit))
         if estimator.unfished_numbers:
             older = model.dynamics(self.schedule.at(0)).unfished.survivors.sum(axis=0)
             numbers = jnp.append(model.unfished_recruits, older)

@@ -37,6 +37,9 @@ class CatchAtAge(eqx.Module):
             errors need. That takes longer than the search.
         bias_ramp: With "mode", scales the recruitment's bias correction year by year.
         fishing_mortality: The treatment of the yearly F of the fleets named.
+        max_fishing_mortality: A soft limit on each fleet's F. Where a catch is nearly all the
+            fish that a fleet can reach, any larger F fits as well. Without a limit there is then
+            no posterior, and no Laplace approximation.
         unfished_numbers: Priors on unfished numbers at some ages. One on the age after density
             dependence holds the size of the stock without holding R0 or Md.
         index_variance: "pooled" estimates one variance for all indices. "separate" estimates one
@@ -56,6 +59,7 @@ class CatchAtAge(eqx.Module):
     unfished_numbers: dict[int, LogNormal | Normal]
     recruitment_deviations: Parameter
     fishing_mortality: tuple[Parameter, ...]
+    max_fishing_mortality: Scalar | None
     index_sd: Scalar
     composition_variance: Scalar | None
     catch_sd: Scalar
@@ -85,6 +89,7 @@ class CatchAtAge(eqx.Module):
         method: Method = "mode",
         recruitment_sd: Parameter | None = None,
         measure_curvature: bool = True,
+        max_fishing_mortality: Any = None,
     ) -> None:
         self.stock = stock
         self.unfished_recruits = treatment_of("unfished_recruits", unfished_recruits, above=0)
@@ -130,11 +135,8 @@ class CatchAtAge(eqx.Module):
         position_of("index_variance", index_variance, ("pooled", "separate", "fixed"))
         self.index_variance = index_variance
         self.index_sd = checked_number("index_sd", index_sd, above=0)
-        self.composition_variance = composition_variance
-        if composition_variance is not None:
-            self.composition_variance = checked_number(
-                "composition_variance", composition_variance, above=0
-            )
+        self.composition_variance = _optional("composition_variance", composition_variance)
+        self.max_fishing_mortality = _optional("max_fishing_mortality", max_fishing_mortality)
         self.catch_sd = checked_number("catch_sd", catch_sd, above=0)
         self.optimiser = optimiser or PreconditionedLBFGS()
 
@@ -187,12 +189,16 @@ class CatchAtAge(eqx.Module):
         for problem, present in (
             ("needs a recruitment sd above 0 to start from", not self.has_deviations),
             ("needs no bias_ramp, which makes up for a fault of the joint mode", bias_ramp),
-            ("cannot integrate deviations or F within bounds: use a prior on F", bounded),
+            ("cannot integrate deviations or F within bounds: use max_fishing_mortality", bounded),
             ("can fix a recruitment deviation only at 0", np.any(np.abs(deviations.fixed) > 0)),
             ("takes no prior on deviations besides their own distribution", deviations.prior),
         ):
             if present:
                 raise InputError(f"method 'laplace' {problem}")
+
+
+def _optional(name: str, value: Any) -> Scalar | None:
+    return None if value is None else checked_number(name, value, above=0)
 
 
 def _density_treatment(age: int, treatment: Parameter) -> Parameter:

@@ -36,7 +36,8 @@ def runs_test(estimator: Estimator, observations: Observations, fitted: Fit) -> 
     """For each series, the exact chance of so few runs of like signs in a random order.
 
     An index is tested on its residuals, and a composition on observed less fitted mean age. A
-    small `p_value` shows a pattern in time that the model misses.
+    small `p_value` shows a pattern in time that the model misses. Where all have one sign, it is
+    the chance of that.
     """
     table, rows = _residuals(estimator, observations, fitted), {}
     for name, series in table.groupby("series", sort=False):
@@ -50,7 +51,7 @@ def runs_test(estimator: Estimator, observations: Observations, fitted: Fit) -> 
             "years": len(yearly),
             "above": above,
             "runs": runs,
-            "p_value": at_most_runs(runs, above, below),
+            "p_value": at_most_runs(runs, above, below) if runs != 1 else 0.5 ** (signs.size - 1),
         }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("series")
 

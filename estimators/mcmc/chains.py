@@ -18,6 +18,7 @@ from operating_models.batching import map_replicates
 
 _LARGEST_RHAT = 1.01
 _FEWEST_EFFECTIVE = 400
+_RUNAWAY_F = 100
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,13 @@ class Chains:
         if divergences := int(self.statistics["diverging"].sum()):
             sentences.append(
                 f"{divergences:,} draws diverged: raise target_acceptance, or add priors."
+            )
+        is_f = np.char.startswith(self.names, "f_")
+        largest = np.where(is_f, self.vectors.max(axis=(0, 1)), -np.inf)
+        if largest.max() > np.log(_RUNAWAY_F) and self.estimator.max_fishing_mortality is None:
+            sentences.append(
+                f"{self.names[largest.argmax()]} ran above {_RUNAWAY_F}, where the catch no longer "
+                "limits it: set max_fishing_mortality."
             )
         if len(self.vectors) < 2 or self.vectors.shape[1] < 4:
             return [

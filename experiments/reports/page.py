@@ -4,13 +4,11 @@ import base64
 import io
 import json
 from pathlib import Path
-from typing import Any
 
 import jinja2
-import matplotlib
 
+from experiments.reports import style
 from experiments.reports.parts import Chart
-from experiments.reports.style import STYLE
 from experiments.results import Results, load_results, replacing
 from experiments.studies.kinds import module_for
 
@@ -25,7 +23,13 @@ _TEMPLATES = jinja2.Environment(
 
 def findings_of(results: Results) -> list[str]:
     """The sentences that open the report."""
-    return module_for(results.manifest["kind"], "report").findings(results)
+    return _alarms(results) + module_for(results.manifest["kind"], "report").findings(results)
+
+
+def _alarms(results: Results) -> list[str]:
+    """Reasons not to trust the findings, for the kinds of study that can have any."""
+    kind = module_for(results.manifest["kind"], "report")
+    return kind.alarms(results) if hasattr(kind, "alarms") else []
 
 
 def write_report(folder: str | Path) -> Path:
@@ -42,10 +46,10 @@ def write_report(folder: str | Path) -> Path:
         return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
 
     kind = module_for(manifest["kind"], "report")
-    style: Any = STYLE
-    with matplotlib.rc_context(style):
+    with style.applied():
         page = _TEMPLATES.get_template("report.html").render(
             manifest=manifest,
+            alarms=_alarms(results),
             findings=kind.findings(results),
             cautions=kind.cautions(results),
             sections=kind.sections(results),

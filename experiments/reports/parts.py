@@ -45,6 +45,12 @@ def percent(fraction: float, *, signed: bool = False, digits: int = 0) -> str:
     return text.replace("-", "\N{MINUS SIGN}") + "%"
 
 
+def with_error(fraction: float, error: float, *, signed: bool = False) -> str:
+    """A percentage, and its standard error in percentage points if it has one."""
+    text = percent(fraction, signed=signed, digits=1)
+    return text if math.isnan(error) else f"{text} ± {100 * error:.1f}"
+
+
 def number(value: float, digits: int = 3) -> str:
     """A value to some significant digits, without an exponent in the usual range."""
     if math.isnan(value):

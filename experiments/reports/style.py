@@ -3,9 +3,10 @@
 import math
 from typing import Any
 
+import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, PercentFormatter
 
 BLUE, VERMILION, GREEN = "#0072B2", "#D55E00", "#009E73"
 ORANGE, PURPLE, SKY = "#E69F00", "#CC79A7", "#56B4E9"
@@ -24,6 +25,12 @@ STYLE = {
     "text.parse_math": False,  # a dollar sign in a user's label stays a dollar sign
 }
 WIDTH = 10.0
+
+
+def applied() -> Any:
+    """A context in which figures have this look."""
+    settings: Any = STYLE
+    return matplotlib.rc_context(settings)
 
 
 def line_style(position: int) -> dict[str, Any]:
@@ -59,6 +66,18 @@ def shared_legend(figure: Figure, columns: int = 4) -> None:
 def as_percent(axis: Any) -> None:
     """Label an axis of fractions in percent."""
     axis.set_major_formatter(PercentFormatter(1))
+
+
+def as_log(axes: Axes) -> None:
+    """Give the vertical axis a log scale, labelled in plain numbers."""
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    if high < 10 * low:
+        axes.yaxis.set_major_locator(MaxNLocator(5))
+    else:
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    axes.yaxis.set_major_formatter("{x:,g}")
+    axes.yaxis.set_minor_locator(NullLocator())
 
 
 def say_empty(axes: Axes, text: str = "no converged fits") -> None:

@@ -13,7 +13,7 @@ from experiments.studies.interface import Study
 from operating_models import InputError
 
 _PACKAGES = ("jaxmse", "jax", "jaxlib", "equinox", "numpy", "pandas")
-_RESULT_SUFFIXES = (".csv", ".parquet", ".html")
+_RESULT_SUFFIXES = (".csv", ".parquet", ".nc", ".html")
 
 
 def describe(study: Study, device: str) -> dict[str, Any]:

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from estimators import CatchAtAge, WarmStart, fit_many, warm_start
+from estimators import CatchAtAge, WarmStart, fit_many, sample_posteriors, warm_start
 from experiments.simulation.intervals import intervals
+from experiments.simulation.posteriors import posterior_outcomes
 from experiments.simulation.quantities import Evaluation, Outcome
 from experiments.simulation.scenario import Scenario
 from operating_models import History, Simulator, simulate
@@ -104,12 +105,28 @@ def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
     )
     evaluation = Evaluation(estimator.stock, scenario.settings)
     estimated = map_replicates(_evaluate, evaluation, (fits.model, fits.history, last_catch))
-    ranges = {}
-    if scenario.settings["estimator"]["standard_errors"]:
-        ranges = map_replicates(intervals, (estimator, evaluation), (data, fits))
-
     table = fits.table()
-    table = table[_FIT_COLUMNS].assign(at_edge=table.get("at_edge", False))
+    table = table[_FIT_COLUMNS].assign(at_edge=table.get("at_edge", False), indefinite=False)
+    settings = scenario.settings["estimator"]
+    ranges: dict[str, np.ndarray] = {}
+    if sampler := settings.get("posterior"):
+        assert isinstance(estimator, CatchAtAge)
+        every = sample_posteriors(
+            estimator, data, fits, first_replicate=replicates[0], seed=seed, **sampler
+        )
+        estimated, ranges, unmixed = posterior_outcomes(every, evaluation, estimated)
+        table.loc[unmixed, "status"] = "not_mixed"
+    elif settings["standard_errors"]:
+        ranges = map_replicates(intervals, (estimator, evaluation), (data, fits))
+        if isinstance(estimator, CatchAtAge):
+            table["indefinite"] = fits.converged & np.isnan(ranges["ssb_final"][:, 0])
+
+    assumed = estimator.recruitment.sd if isinstance(estimator, CatchAtAge) else 0.0
+    for outcome, sd in (
+        (true, simulator.recruitment.sd),
+        (estimated, fits.standard_deviations.get("sd_recruitment", assumed)),
+    ):
+        outcome.quantities["sd_recruitment"] = np.broadcast_to(sd, len(replicates))
     table.index = pd.Index(replicates, name="replicate")
     table["catch_shortfall"] = prepared.shortfall + _shortfall_share(truths)
     table["true_projection_short"] = true.projection_short

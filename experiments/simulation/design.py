@@ -11,7 +11,7 @@ Levels = dict[str, str]
 
 
 def scenarios_of(
-    body: dict[str, Any], origin: str
+    body: dict[str, Any], origin: str, separator: str
 ) -> dict[str, tuple[Levels, list[dict[str, Any]]]]:
     """By name, each scenario's level of every factor, and the changes to apply in order."""
     factors = body.get("factors", {})
@@ -27,11 +27,13 @@ def scenarios_of(
         for name, own in levels.items():
             if not isinstance(own, dict) or not name.strip() or not name.isprintable():
                 raise InputError(f"{origin}: {key}.{name}: should be a named table of settings")
-            if "/" in name and len(tables) > 1:
-                raise InputError(f"{origin}: {key}.{name}: a level's name cannot contain /")
+            if separator in name and len(tables) > 1:
+                raise InputError(
+                    f"{origin}: {key}.{name}: a level's name cannot contain {separator}"
+                )
 
     return {
-        "/".join(names): (
+        separator.join(names): (
             {key.split(".", 1)[-1]: name for key, name in zip(tables, names, strict=True)},
             [levels[name] for levels, name in zip(tables.values(), names, strict=True)],
         )

@@ -40,6 +40,29 @@ def convergence(results: Results) -> str:
     )
 
 
+def alarms(results: Results) -> list[str]:
+    """Chains that did not converge, and Hessians that are not positive definite."""
+    fits = results.fits
+    unmixed = fits.status == "not_mixed"
+    indefinite = fits.get("indefinite", unmixed & False)
+    return [
+        *_counted(
+            "Data sets whose chains did not converge, and are left out",
+            unmixed.groupby(fits.scenario, sort=False).sum().to_dict(),
+        ),
+        *_counted(
+            "Fits whose Hessian is not positive definite, and which so have no intervals",
+            indefinite.groupby(fits.scenario, sort=False).sum().to_dict(),
+        ),
+    ]
+
+
+def _counted(text: str, flags: dict[str, int]) -> list[str]:
+    counts = [f"{count:,} in {name}" for name, count in flags.items() if count]
+    many = f"{sum(flags.values()):,} in {len(counts)} scenarios"
+    return [f"{text}: {many if len(counts) > _MOST_NAMED else listing(counts)}."] * bool(counts)
+
+
 def cautions(results: Results) -> list[str]:
     """Whatever limits the findings: the stock's own notes, failed fits and catches not taken."""
     views = views_of(results)
@@ -47,12 +70,7 @@ def cautions(results: Results) -> list[str]:
     if results.manifest["replicates"] < _FEW_REPLICATES:
         sentences.append("With so few replicates, the medians are rough and the ranges rougher.")
 
-    def counted(text: str, flags: dict[str, int]) -> None:
-        if counts := [f"{count:,} in {name}" for name, count in flags.items() if count]:
-            many = f"{sum(flags.values()):,} in {len(counts)} scenarios"
-            sentences.append(f"{text}: {many if len(counts) > _MOST_NAMED else listing(counts)}.")
-
-    counted(
+    sentences += _counted(
         "Fits that did not converge are left out of the medians, which can bias them",
         {view.name: (view.fits.status != "converged").sum() for view in views},
     )
@@ -63,7 +81,7 @@ def cautions(results: Results) -> list[str]:
         ("at_edge", "Fits whose R0 is the least that can supply the catches"),
         ("fmsy_at_limit", "Replicates in which FMSY is the largest F allowed, not a peak of yield"),
     ):
-        counted(text, {view.name: (view.fits[column] > 0).sum() for view in views})
+        sentences += _counted(text, {view.name: (view.fits[column] > 0).sum() for view in views})
     return sentences
 
 

@@ -36,6 +36,8 @@ def comparable_groups(scenarios: dict[str, dict[str, Any]]) -> list[list[str]]:
     groups: dict[str, list[str]] = {}
     for name, settings in scenarios.items():
         estimator = settings["estimator"]
+        if estimator.get("posterior"):
+            continue
         likelihood = {k: v for k, v in estimator.items() if k not in _FORM_KEYS + _SEARCH_KEYS}
         data = [settings[key] for key in ("stock", "truth", "observation")]
         key = json.dumps([data, is_discrete(estimator), likelihood], sort_keys=True)

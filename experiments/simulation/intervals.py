@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from estimators import CatchAtAge, delta_method, profile_interval
+from estimators import CatchAtAge, profile_interval
+from estimators.catch_at_age.uncertainty import errors_with_sds
 from experiments.simulation.quantities import Evaluation
 from experiments.simulation.statistics import Z_95
 from operating_models import History, Observations, simulate
@@ -29,11 +30,12 @@ def intervals(shared: tuple[Any, Evaluation], item: tuple[Observations, Any]) ->
 def _from_curvature(
     estimator: Any, data: Observations, fitted: Any, quantities: Any
 ) -> dict[str, Array]:
-    errors = delta_method(estimator, data, fitted, quantities)
-    for position, name in enumerate(fitted.model.parameters()):
-        errors[name] = jnp.where(fitted.on_bound[position], jnp.nan, errors[name])
-    result = {}
-    for name, estimate in quantities(fitted.model, fitted.history).items():
+    errors, sd_errors = errors_with_sds(estimator, data, fitted, quantities)
+    errors, result = errors | sd_errors, {}
+    for name in filter(errors.__contains__, fitted.names):
+        errors[name] = jnp.where(fitted.on_bound[fitted.names.index(name)], jnp.nan, errors[name])
+    estimates = quantities(fitted.model, fitted.history) | fitted.standard_deviations
+    for name, estimate in estimates.items():
         reach = Z_95 * errors[name] * jnp.array([-1.0, 1.0])
         # Md can be zero, so its interval is symmetric. The others are so on the log scale.
         ends = estimate + reach if name.startswith("Md") else estimate * jnp.exp(reach / estimate)

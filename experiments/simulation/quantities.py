@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from mse import project
 from operating_models import History, OperatingModel, Stock, maximum_yield
+from operating_models.dynamics.interface import MAX_FISHING_MORTALITY
 
 
 class Outcome(NamedTuple):
@@ -56,13 +57,25 @@ class Evaluation(eqx.Module):
         self.stock, self.years = stock, projection["years"]
         self.catch_multiplier = jnp.asarray(projection["catch_multiplier"], float)
         self.bycatch_multiplier = jnp.asarray(projection["bycatch_multiplier"], float)
-        self.max_fishing_mortality = jnp.asarray(settings["truth"]["max_fishing_mortality"], float)
+        limit = (
+            settings["truth"]["max_fishing_mortality"]
+            if "truth" in settings
+            else MAX_FISHING_MORTALITY
+        )
+        self.max_fishing_mortality = jnp.asarray(limit, float)
         self.bycatch_f = tuple(settings["reference_points"]["bycatch_f"])
 
     def __call__(
-        self, model: OperatingModel, history: History, last_catch: Float[Array, " fleet"]
+        self,
+        model: OperatingModel,
+        history: History,
+        last_catch: Float[Array, " fleet"],
+        multipliers: Any = None,
     ) -> Outcome:
-        """Directed fleets go on from the recorded `last_catch`, and bycatch from its last F."""
+        """Directed fleets go on from the recorded `last_catch`, and bycatch from its last F.
+
+        Future recruitment is the curve's, times any `multipliers`.
+        """
         stock, last_f = self.stock, history.fishing_mortality[-1]
         fleets = list(enumerate(stock.fleets))
         future = project(
@@ -76,6 +89,7 @@ class Evaluation(eqx.Module):
             fishing_mortality={
                 f.name: self.bycatch_multiplier * last_f[i] for i, f in fleets if f.bycatch
             },
+            recruitment_multipliers=multipliers,
             max_fishing_mortality=self.max_fishing_mortality,
         )
         with_and_without = jnp.array([last_f @ stock.is_bycatch.astype(float), 0.0])
@@ -96,9 +110,8 @@ class Evaluation(eqx.Module):
         quantities = {
             **model.parameters(),
             "ssb_unfished": history.unfished_ssb,
-            "ssb_final": history.ssb[-1],
+            **history.final(),
             "ssb_projected": future.ssb[-1],
-            "depletion": history.ssb[-1] / history.unfished_ssb,
             "f_final": f_final,
         }
         if stock.is_bycatch.any():

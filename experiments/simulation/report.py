@@ -6,15 +6,15 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
-from experiments.reports.parts import Chart, Grid, Section, listing, number, percent
+from experiments.reports.parts import Chart, Grid, Section, listing, number, percent, with_error
 from experiments.results import Results
 from experiments.simulation import crossed_report, error_figures, series_figures
-from experiments.simulation.findings import cautions
+from experiments.simulation.findings import alarms, cautions
 from experiments.simulation.findings import findings as listed_findings
 from experiments.simulation.forms import density_ages
 from experiments.simulation.view import View, label, views_of
 
-__all__ = ["cautions", "findings", "sections"]
+__all__ = ["alarms", "cautions", "convergence_section", "findings", "sections"]
 
 _BOXES = "Bars mark the median, boxes the middle half of converged fits, and lines the central 95%."
 _COMPARED = [
@@ -36,7 +36,7 @@ def sections(results: Results) -> list[Section]:
     views = views_of(results)
     if crossed_report.is_crossed(views):
         study = Section("The study", [results.manifest["description"]])
-        parts = [*crossed_report.sections(results, views), _convergence(views)]
+        parts = [*crossed_report.sections(results, views), convergence_section(views)]
         return [study, *parts] if results.manifest["description"] else parts
     return [
         _overview(results, views),
@@ -44,7 +44,7 @@ def sections(results: Results) -> list[Section]:
         _errors(views),
         _parameters(views),
         _status(views),
-        _convergence(views),
+        convergence_section(views),
     ]
 
 
@@ -121,15 +121,13 @@ def _trajectories(views: list[View]) -> Section:
 
 
 def _errors(views: list[View]) -> Section:
-    def with_error(view: View, quantity: str, value: str, error: str, signed: bool) -> str:
-        row = view.summary.loc[quantity]
-        text = percent(row[value], signed=signed, digits=1)
-        return text if math.isnan(row[error]) else f"{text} ± {100 * row[error]:.1f}"
-
     def grid(caption: str, value: str, error: str, signed: bool) -> Grid:
         shown = ["ssb_final", "ssb_projected", *_COMPARED]
         rows = [
-            [label(name, views[0]), *(with_error(v, name, value, error, signed) for v in views)]
+            [
+                label(name, views[0]),
+                *(with_error(*v.summary.loc[name, [value, error]], signed=signed) for v in views),
+            ]
             for name in shown
         ]
         counts = ["Converged fits", *(f"{len(v.true):,} of {len(v.fits):,}" for v in views)]
@@ -226,7 +224,8 @@ def _status(views: list[View]) -> Section:
     )
 
 
-def _convergence(views: list[View]) -> Section:
+def convergence_section(views: list[View]) -> Section:
+    """How each scenario's fits ended."""
     rows = []
     for view in views:
         fits, good = view.fits, view.fits[view.fits.status == "converged"]

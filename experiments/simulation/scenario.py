@@ -70,8 +70,8 @@ def build_scenario(
     """Apply a scenario's `layers` of settings to the `shared` ones, and check the result."""
     file = validated(schema.ScenarioFile, functools.reduce(merged, layers, shared), origin)
     own = functools.reduce(merged, layers)
-    truth = _model_settings("truth", file.truth, own, origin)
-    assumed = _model_settings("estimator", file.estimator, own, origin)
+    truth = model_settings("truth", file.truth, own, origin)
+    assumed = model_settings("estimator", file.estimator, own, origin)
 
     with naming(origin, "stock"):
         data = inputs.stock(file.stock)
@@ -102,7 +102,7 @@ def build_scenario(
     return Scenario(name, settings, data, simulator, estimator, own)
 
 
-def _model_settings(table: str, contents: dict[str, Any], own: dict[str, Any], origin: str) -> Any:
+def model_settings(table: str, contents: dict[str, Any], own: dict[str, Any], origin: str) -> Any:
     """Check a table against its model's schema.
 
     A scenario that chooses its own model does not inherit what only other models use.
@@ -187,7 +187,7 @@ def _estimator(
     settings: Any, stock: Stock, data: schema.Observation
 ) -> CatchAtAge | StockReduction:
     if isinstance(settings, schema.CatchAtAgeEstimator):
-        return _catch_at_age(settings, stock)
+        return catch_at_age(settings, stock)
     estimator = StockReduction(
         stock,
         steepness=settings.steepness,
@@ -201,19 +201,24 @@ def _estimator(
     return estimator
 
 
-def _catch_at_age(settings: schema.CatchAtAgeEstimator, stock: Stock) -> CatchAtAge:
+def catch_at_age(settings: schema.CatchAtAgeEstimator, stock: Stock) -> CatchAtAge:
+    """The estimator that a study file describes."""
     strengths = getattr(settings, "density_dependence", {})
-    deviations = settings.recruitment_deviations
+    deviations, sd = settings.recruitment_deviations, settings.recruitment_sd
     return CatchAtAge(
         stock,
+        method=settings.method,
+        measure_curvature=settings.standard_errors,
         unfished_recruits=_parameter(settings.unfished_recruits),
         compensation_ratio=_parameter(settings.compensation_ratio),
         density_dependence={int(age): _parameter(part) for age, part in strengths.items()},
         recruitment=RecruitmentVariation(**dict(settings.recruitment)),
+        recruitment_sd=None if sd is None else _parameter(sd),
         recruitment_deviations=None if deviations is None else _parameter(deviations),
         fishing_mortality={
             name: _parameter(part) for name, part in settings.fishing_mortality.items()
         },
+        max_fishing_mortality=settings.max_fishing_mortality,
         bias_ramp=BiasRamp(**dict(settings.bias_ramp)) if settings.bias_ramp else None,
         unfished_numbers={
             int(age): _prior(prior) for age, prior in settings.unfished_numbers.items()

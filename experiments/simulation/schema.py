@@ -108,6 +108,13 @@ class Ramp(Settings):
     largest: float = 1.0
 
 
+class Sampler(Settings):
+    chains: int = Field(default=4, ge=2)
+    draws: int = Field(default=1000, ge=4)
+    warmup: int = Field(default=500, ge=1)
+    target_acceptance: float = Field(default=0.9, gt=0, lt=1)
+
+
 class Estimator(Settings):
     """What all estimators share."""
 
@@ -119,9 +126,12 @@ class Estimator(Settings):
 class CatchAtAgeEstimator(Estimator):
     unfished_recruits: Treatment = Treatment()
     compensation_ratio: Treatment = Treatment()
+    method: Literal["mode", "laplace"] = "mode"
     recruitment: Recruitment
+    recruitment_sd: Treatment | None = None
     recruitment_deviations: Bounds | None = None
     fishing_mortality: dict[str, Bounds] = Field(default_factory=dict)
+    max_fishing_mortality: Positive | None = None
     bias_ramp: Ramp | None = None
     unfished_numbers: dict[Age, Prior] = Field(default_factory=dict)
     index_variance: Literal["pooled", "separate", "fixed"] = "pooled"
@@ -132,6 +142,13 @@ class CatchAtAgeEstimator(Estimator):
     gradient_tolerance: Positive = 1e-3
     max_evaluations: int = Field(default=2000, ge=1)
     pilots: int = Field(default=8, ge=0)
+    posterior: Sampler | None = None
+
+    @model_validator(mode="after")
+    def _one_way_to_integrate(self) -> Self:
+        if self.posterior and self.method == "laplace":
+            raise ValueError("posterior sampling integrates everything itself: use method 'mode'")
+        return self
 
 
 class DensityDependentEstimator(CatchAtAgeEstimator):

@@ -6,7 +6,7 @@ Z_95 = 1.959963984540054
 
 
 def share_error(hits: np.ndarray, histories: np.ndarray) -> float:
-    """The standard error of the share of `hits`, treating each history as one cluster."""
+    """The standard error of the mean of `hits`, treating each history as one cluster."""
     _, cluster = np.unique(histories, return_inverse=True)
     clusters = cluster.max(initial=0) + 1
     if clusters < 2:

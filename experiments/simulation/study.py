@@ -32,7 +32,7 @@ class SimulationStudy(Study):
     def __init__(
         self, header: Header, body: dict[str, Any], folder: Path, origin: str, only: Iterable[str]
     ) -> None:
-        listed, inputs = scenarios_of(body, origin), Inputs(folder)
+        listed, inputs = scenarios_of(body, origin, self.separator), Inputs(folder)
         shared = {
             key: value
             for key, value in body.items()
@@ -56,6 +56,8 @@ class SimulationStudy(Study):
             for age in part.settings[table].get("density_dependence", {})
         }
         self._parameters = ["R0", "CR", *(f"Md{age}" for age in sorted(ages))]
+        if any(part.settings["estimator"].get("method") == "laplace" for part in every):
+            self._parameters.append("sd_recruitment")
         for part in every:
             with naming(f"{origin}, scenario {part.name}", "report.quantities"):
                 for name in part.settings["report"]["quantities"]:

@@ -56,6 +56,8 @@ def summary_table(estimates: pd.DataFrame, draws_per_history: int) -> pd.DataFra
         good = every[every.status == "converged"]
         relative = (good.estimate / good.true.where(good.true != 0) - 1).dropna()
         histories = good.replicate // draws_per_history
+        squares, clusters = relative.to_numpy() ** 2, histories[relative.index].to_numpy()
+        rmse = np.sqrt(squares.mean()) if len(squares) else np.nan
         row = {
             "quantity": quantity,
             "n": len(every),
@@ -65,9 +67,11 @@ def summary_table(estimates: pd.DataFrame, draws_per_history: int) -> pd.DataFra
             "median_true": _quantile(good.true, 0.5),
             "median_estimate": _quantile(good.estimate, 0.5),
             "median_relative_error": _quantile(relative, 0.5),
-            "mc_se": median_error(relative.to_numpy(), histories[relative.index].to_numpy()),
+            "mc_se": median_error(relative.to_numpy(), clusters),
             "relative_error_lower": _quantile(relative, _BANDS["lower"]),
             "relative_error_upper": _quantile(relative, _BANDS["upper"]),
+            "relative_rmse": rmse,
+            "rmse_mc_se": share_error(squares, clusters) / (2 * rmse) if rmse else 0.0,
         }
         if "se" in good:
             judged = good[

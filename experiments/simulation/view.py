@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from experiments.results import Results
+from experiments.simulation.labels import label_of, unit_of
 from experiments.simulation.quantities import reference_name
 
 
@@ -86,24 +87,10 @@ def views_of(results: Results) -> list[View]:
 
 def label(quantity: str, view: View) -> str:
     """A quantity's name for readers."""
-    names = {
-        "ssb_unfished": "Unfished SSB",
-        "ssb_final": f"SSB in {view.last_year}",
-        "ssb_projected": f"SSB in {view.horizon}, projected",
-        "depletion": f"Depletion in {view.last_year}",
-        "f_final": f"Directed F in {view.last_year}",
-        "bycatch_gain": "The gain from stopping bycatch",
-        "msy": "MSY",
-        "fmsy": "FMSY",
-        "bmsy": "BMSY",
-        "ssb_over_bmsy": "SSB / BMSY",
-        "f_over_fmsy": "F / FMSY",
-    }
-    return names.get(quantity, quantity)
+    return label_of(quantity, view.last_year, view.horizon)
 
 
 def parameter_label(quantity: str, view: View) -> str:
     """A leading parameter's name with its unit."""
-    numbers = view.about["units"]["numbers"]
-    names = {"R0": f"R0 ({numbers})", "CR": "Compensation ratio"}
-    return names.get(quantity, f"{quantity} (per year per {numbers})")
+    name = "Compensation ratio" if quantity == "CR" else label(quantity, view)
+    return f"{name} ({unit})" if (unit := unit_of(quantity, view.about)) else name

@@ -7,7 +7,6 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
-import pandas as pd
 from pydantic import Field
 
 from operating_models.readers.settings import Settings
@@ -44,6 +43,7 @@ class Study(abc.ABC):
     """
 
     has_replicates = True
+    separator = "/"  # between the levels in a scenario's name
     changes: Mapping[str, dict[str, Any]] = MappingProxyType({})
 
     header: Header
@@ -65,5 +65,8 @@ class Study(abc.ABC):
         """The work, in the order in which to start it."""
 
     @abc.abstractmethod
-    def tables(self, outputs: Iterable[Any]) -> dict[str, pd.DataFrame]:
-        """The result tables by file name, from the jobs' outputs in any order."""
+    def tables(self, outputs: Iterable[Any]) -> dict[str, Any]:
+        """The results by file name, from the jobs' outputs in any order.
+
+        A name that ends in `.nc` has an `xarray.DataTree`, and any other a `pandas.DataFrame`.
+        """

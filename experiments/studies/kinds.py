@@ -7,6 +7,8 @@ from operating_models.checks import position_of
 
 _PACKAGES = {
     "simulation-estimation": "experiments.simulation",
+    "estimability": "experiments.estimability",
+    "posterior": "experiments.posterior",
     "sra-tables": "experiments.sra_tables",
     "demography": "experiments.demography",
     "equilibrium": "experiments.equilibrium",

@@ -72,7 +72,7 @@ def _check_names(contents: dict[str, Any], change: dict[str, Any], study: Study)
         named += [
             (contents.get("factors", {}).get(name, {}), part) for name, part in factors.items()
         ]
-    running = {part for name in study.scenarios for part in (name, *name.split("/"))}
+    running = {part for name in study.scenarios for part in (name, *name.split(study.separator))}
     for known, given in named:
         for name, value in given.items() if isinstance(given, dict) else ():
             position_of("scenario or level", name, list(known))

@@ -104,6 +104,7 @@ def test_the_yearly_blocks_make_the_exact_hessian_with_everything_that_ties_year
             "dredge": Parameter(fixed=held + 0.1),
         },
         catch_sd=0.2,
+        max_fishing_mortality=0.3,
     )
     vector = np.r_[
         np.log([50, 9]),

@@ -1,0 +1,131 @@
+"""Fit both models of Forrest et al. (2013, section 2.3) to western Gulf red snapper, 1880-2008.
+
+The data are those of the SEDAR 52 assessment, which are not part of jaxmse. Give the path of the
+folder that holds its tables in `csv/`. `docs/sedar52.md` describes them and the results.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from estimators import CatchAtAge, LogNormal, Parameter, fit, sample_posterior, separability
+from experiments import plot_residuals
+from operating_models import (
+    AgeComposition,
+    Fleet,
+    Index,
+    Observations,
+    RecruitmentVariation,
+    Stock,
+    Survey,
+)
+
+YEARS = range(1880, 2009)
+DIRECTED = ["HL_W", "LL_W", "MRIP_W", "HBT_W", "C_Clsd_W", "R_Clsd_W"]
+INDICES = {"handline": "HL_W", "age0": "Fall_W", "age1": "Sum_W", "larval": "Larv_W"}
+
+
+def western(folder: Path, name: str) -> pd.DataFrame:
+    """The western rows of one table, up to the last year."""
+    table = pd.read_csv(folder / "csv" / f"{name}.csv")
+    return table[(table.region == "west") & (table.year <= YEARS[-1])]
+
+
+def by_fleet(folder: Path, name: str, column: str) -> pd.DataFrame:
+    """One column of a table, by year and fleet."""
+    table = western(folder, name).pivot(index="year", columns="fleet", values=column)
+    return table.reindex(YEARS)
+
+
+def read_stock(folder: Path, paper_mortality: bool) -> Stock:
+    """SEDAR 52's biology and selectivity, with its six directed fleets as one."""
+    blocks = western(folder, "selectivity_blocks").set_index(["fleet", "year", "age"]).selectivity
+    selectivity = {
+        fleet: blocks[fleet].unstack().reindex(YEARS, method="ffill").to_numpy()
+        for fleet in blocks.index.unique("fleet")
+    }
+    fishing = by_fleet(folder, "apical_F", "F").fillna(0)
+    directed = sum(fishing[[fleet]].to_numpy() * selectivity[fleet] for fleet in DIRECTED)
+    biology = pd.read_csv(folder / "csv" / "biology.csv")
+    return Stock(
+        years=YEARS,
+        ages=biology.age,
+        natural_mortality=[1.0, 0.6, *[0.1] * 19] if paper_mortality else biology.M.to_numpy(),
+        weight=biology.weight_mid_kg.to_numpy(),
+        maturity=(biology.fecundity_eggs > 0).to_numpy(float),
+        fecundity=biology.fecundity_eggs.to_numpy() / 1e6,  # so SSB is in 1e12 eggs
+        fleets=[
+            Fleet("directed", directed / directed.max(axis=1, keepdims=True), "numbers"),
+            Fleet("shrimp", selectivity["Shr_W"], "numbers", bycatch=True, first_year=1946),
+        ],
+        surveys=[
+            Survey("handline", selectivity["HL_W"], unit="weight"),
+            Survey("age0", (biology.age == 0).to_numpy(float)),
+            Survey("age1", (biology.age == 1).to_numpy(float)),
+            Survey("larval", unit="ssb"),
+        ],
+    )
+
+
+def read_observations(folder: Path, observed_bycatch: bool) -> Observations:
+    """Dead fish in millions, four indices and two age compositions."""
+    dead = by_fleet(folder, "fleet_timeseries", "dead_thousand") / 1000
+    if observed_bycatch:  # from 1973, since the row for 1972 holds a value for many years
+        dead.update(by_fleet(folder, "obs_discards", "thousand_fish").Shr_W.loc[1973:] / 1000)
+    indices = by_fleet(folder, "obs_indices", "value")
+    indices = indices.where(indices > 0)  # a zero has no log
+    aged = western(folder, "obs_age_comps").query("used_in_fit == 1")
+
+    def ages(source: str, fleet: str, partition: str, first: int, last: int) -> AgeComposition:
+        rows = aged[(aged.fleet == fleet) & (aged.partition == partition)]
+        table = rows.pivot(index="year", columns="age", values="value").loc[:, first:last]
+        years = range(table.index[0], YEARS.stop)
+        return AgeComposition(source, years[0], first, table.reindex(years))
+
+    return Observations(
+        np.column_stack([dead[DIRECTED].sum(axis=1), dead.Shr_W]),
+        [Index(survey, YEARS[0], indices[fleet]) for survey, fleet in INDICES.items()],
+        [ages("handline", "HL_W", "retained", 2, 15), ages("shrimp", "Shr_W", "discard", 0, 2)],
+    )
+
+
+def main() -> None:
+    """Print each model's mode and posterior."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--draws", type=int, default=1000, help="from each of four chains")
+    parser.add_argument("--figures", type=Path, help="a folder for plots of the residuals")
+    parser.add_argument("--paper-mortality", action="store_true", help="in place of SEDAR 52's M")
+    parser.add_argument("--observed-bycatch", action="store_true", help="not SEDAR 52's estimates")
+    options = parser.parse_args()
+    if not (options.folder / "csv" / "biology.csv").is_file():
+        parser.error(f"{options.folder} has no csv/biology.csv")
+    stock = read_stock(options.folder, options.paper_mortality)
+    data = read_observations(options.folder, options.observed_bycatch)
+
+    for name, strengths in (("conventional", {}), ("density-dependent", {0: Parameter()})):
+        estimator = CatchAtAge(
+            stock,
+            unfished_recruits=Parameter(prior=LogNormal(150, 0.5)),
+            compensation_ratio=Parameter(prior=LogNormal(150, 0.5)),
+            density_dependence=strengths,
+            recruitment=RecruitmentVariation(sd=0.3),
+            index_variance="fixed",
+            index_sd=0.3,
+            max_fishing_mortality=5,
+        )
+        fitted = fit(estimator, data)
+        print(f"\nThe {name} model", fitted.table().to_string(index=False), sep="\n")
+        chains = sample_posterior(estimator, data, fitted, draws=options.draws)
+        for problem in chains.problems() + separability(estimator, data, fitted).messages():
+            print("Warning:", problem)
+        print(chains.table().to_string(float_format="{:.4g}".format), flush=True)
+        if options.figures:
+            options.figures.mkdir(parents=True, exist_ok=True)
+            plot_residuals(estimator, data, fitted).savefig(options.figures / f"{name}.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,119 @@
+"""Scenarios that each sample one posterior."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from pydantic import Field
+
+from estimators.data_checks import check_values
+from experiments.posterior.sampling import Problem, sample
+from experiments.simulation import schema
+from experiments.simulation.design import scenarios_of
+from experiments.simulation.quantities import quantity_names
+from experiments.simulation.scenario import catch_at_age, model_settings
+from experiments.studies.inputs import Inputs, about_stock, naming
+from experiments.studies.interface import Header, Job, Study
+from experiments.studies.merging import merged
+from operating_models import InputError, Observations
+from operating_models.checks import position_of
+from operating_models.readers.settings import Settings, validated
+from operating_models.yields import check_fleets_for_yield
+
+
+class _Scenario(Settings):
+    description: str = ""
+    stock: str
+    indices: list[str] | None = Field(default=None, min_length=1)
+    estimator: dict[str, Any]
+    reference_points: schema.ReferencePoints = schema.ReferencePoints()
+    projection: schema.Projection = schema.Projection()
+    published: dict[str, float] = Field(default_factory=dict)
+    notes: list[str] = Field(default_factory=list)
+
+
+class PosteriorStudy(Study):
+    """Section 2.3 of Forrest et al. (2013), for any stock folder that has indices."""
+
+    has_replicates = False
+
+    def __init__(
+        self, header: Header, body: dict[str, Any], folder: Path, origin: str, only: Iterable[str]
+    ) -> None:
+        listed = scenarios_of({"scenarios": body.get("scenarios", {"base": {}})}, origin, "/")
+        shared = {key: value for key, value in body.items() if key != "scenarios"}
+        wanted, inputs = list(only), Inputs(folder)
+        with naming(origin, "scenarios"):
+            _check_names(list(listed))
+            for name in wanted:
+                position_of("scenario", name, list(listed))
+        self.header, self.about, self.scenarios, self._problems = header, {}, {}, []
+        self.changes = {name: own for name, (_, (own,)) in listed.items()}
+        for name, own in self.changes.items():
+            problem = _problem(name, merged(shared, own), own, f"{origin}, scenario {name}", inputs)
+            if not wanted or name in wanted:
+                self._problems.append(problem)
+                self.scenarios[name] = problem.settings
+                self.about[name] = about_stock(inputs.stock(problem.settings["stock"]))
+        self.files = inputs.files
+
+    def jobs(self, chunk_size: int) -> list[Job]:
+        return [Job(sample, (problem, self.header.seed), 1) for problem in self._problems]
+
+    def tables(self, outputs: Iterable[Any]) -> dict[str, Any]:
+        finished = dict(outputs)
+        parts: dict[str, dict[str, Any]] = {}
+        for name in self.scenarios:
+            for file, table in finished[name].items():
+                parts.setdefault(file, {})[name] = table
+        draws = {f"draws-{name}.nc": tree for name, tree in parts.pop("draws", {}).items()}
+        tables = {
+            file: pd.concat(rows, names=["scenario"]).reset_index(level=0).reset_index(drop=True)
+            for file, rows in parts.items()
+        }
+        return tables | draws
+
+
+def _check_names(names: list[str]) -> None:
+    for name in names:
+        if not re.fullmatch(r"[\w-]+", name, re.ASCII):
+            raise InputError(f"{name!r} names a file, so may have only letters, digits, - and _")
+    if len({name.lower() for name in names}) < len(names):
+        raise InputError("names must differ in more than case, since they name files")
+
+
+def _problem(
+    name: str, contents: dict[str, Any], own: dict[str, Any], origin: str, inputs: Inputs
+) -> Problem:
+    file = validated(_Scenario, contents, origin)
+    if file.estimator.get("model") == "sra":
+        raise InputError(f"{origin}: estimator.model: must be conventional or density-dependent")
+    assumed = model_settings("estimator", {"posterior": {}} | file.estimator, own, origin)
+    with naming(origin, "stock"):
+        data = inputs.stock(file.stock)
+    with naming(origin, "indices"):
+        recorded = {index.survey: index for index in data.indices}
+        for survey in file.indices or ():
+            position_of("recorded index", survey, list(recorded))
+        if not recorded:
+            raise InputError("the stock has none recorded, and catches alone cannot size it")
+        chosen = [recorded[survey] for survey in file.indices or recorded]
+        observations = Observations(data.observations.catch, chosen)
+        check_values(data.stock, observations)
+    with naming(origin, "estimator"):
+        estimator = catch_at_age(assumed, data.stock)
+    with naming(origin, "reference_points"):
+        check_fleets_for_yield(data.stock, file.reference_points.bycatch_f)
+    if file.projection.bycatch_multiplier and not data.stock.is_bycatch.any():
+        raise InputError(f"{origin}: projection.bycatch_multiplier: the stock has no bycatch fleet")
+    names = quantity_names(estimator.leading_names, data.stock, file.reference_points.bycatch_f)
+    with naming(origin, "published"):
+        for quantity in file.published:
+            position_of("quantity", quantity, names)
+    settings = file.model_dump() | {"estimator": assumed.model_dump()}
+    return Problem(name, settings, estimator, observations, names)
+
+
+STUDY = PosteriorStudy

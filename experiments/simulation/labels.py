@@ -1,0 +1,37 @@
+"""The names and units of quantities, for readers."""
+
+from typing import Any
+
+
+def label_of(quantity: str, last_year: int, horizon: int) -> str:
+    """A quantity's name, given the last years of the data and of the projection."""
+    names = {
+        "ssb_unfished": "Unfished SSB",
+        "ssb_final": f"SSB in {last_year}",
+        "ssb_projected": f"SSB in {horizon}, projected",
+        "depletion": f"Depletion in {last_year}",
+        "f_final": f"Directed F in {last_year}",
+        "bycatch_gain": "The gain from stopping bycatch",
+        "sd_recruitment": "Recruitment SD",
+        "msy": "MSY",
+        "fmsy": "FMSY",
+        "bmsy": "BMSY",
+        "ssb_over_bmsy": "SSB / BMSY",
+        "f_over_fmsy": "F / FMSY",
+    }
+    base, _, bycatch_f = quantity.partition("_at_")
+    return names.get(base, base) + f" at bycatch F {bycatch_f}" * bool(bycatch_f)
+
+
+def unit_of(quantity: str, about: dict[str, Any]) -> str:
+    """A quantity's unit, given `about_stock`. Empty for a ratio."""
+    units, base = about["units"], quantity.partition("_at_")[0]
+    if base.startswith("Md"):
+        return f"per year per {units['numbers']}"
+    known = {
+        "R0": units["numbers"],
+        "msy": units["biomass"],
+        **dict.fromkeys(("ssb_unfished", "ssb_final", "ssb_projected", "bmsy"), units["ssb"]),
+        **dict.fromkeys(("f_final", "fmsy"), "per year"),
+    }
+    return known.get(base, "")
