@@ -8,7 +8,7 @@ import pandas as pd
 
 from experiments.estimability import figures
 from experiments.estimability.figures import levels
-from experiments.reports.parts import Chart, Grid, Section, listing, number, percent, with_error
+from experiments.reports.parts import Chart, Grid, Section, listing, percent, with_error
 from experiments.results import Results
 from experiments.simulation.findings import alarms, cautions, convergence
 from experiments.simulation.report import convergence_section
