@@ -2,6 +2,7 @@
 
 from estimators.catch_at_age.fitting import WarmStart, warm_start
 from estimators.catch_at_age.ramp import BiasRamp
+from estimators.catch_at_age.selectivity import Selectivity
 from estimators.catch_at_age.settings import CatchAtAge
 from estimators.catch_at_age.uncertainty import delta_method, standard_errors
 from estimators.diagnostics.peels import Hindcast, Retrospective, hindcast, retrospective
@@ -19,6 +20,8 @@ from estimators.results import Fit
 from estimators.stock_reduction.sampling import Resampling, stochastic_sra
 from estimators.stock_reduction.search import ProfileInterval, StockReductionFit, profile_interval
 from estimators.stock_reduction.settings import StockReduction
+from estimators.vpa.results import bootstrap, vpa_benchmarks
+from estimators.vpa.settings import VirtualPopulation
 
 __all__ = [
     "BiasRamp",
@@ -35,12 +38,15 @@ __all__ = [
     "ProfileInterval",
     "Resampling",
     "Retrospective",
+    "Selectivity",
     "SelfTest",
     "Separability",
     "Status",
     "StockReduction",
     "StockReductionFit",
+    "VirtualPopulation",
     "WarmStart",
+    "bootstrap",
     "delta_method",
     "fit",
     "fit_many",
@@ -57,5 +63,6 @@ __all__ = [
     "separability",
     "standard_errors",
     "stochastic_sra",
+    "vpa_benchmarks",
     "warm_start",
 ]

@@ -3,8 +3,8 @@
 import numpy as np
 
 from operating_models import InputError, Observations, Stock
+from operating_models.expected import composition_window, outside_f_window, survey_weights
 from operating_models.history import checked_removals
-from operating_models.observations import composition_window, outside_f_window, survey_weights
 
 
 def check_structure(stock: Stock, observations: Observations, *, batched: bool) -> None:

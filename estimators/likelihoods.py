@@ -7,15 +7,17 @@ the gradient, whatever it holds.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Scalar
 
-from operating_models import OutsideF, Stock, Year
-from operating_models.observations import directed_f_at_age
+from operating_models import AgeComposition, OutsideF, Stock, Year
+from operating_models.expected import directed_f_at_age
 
 # Added to an estimated variance, so that data fitted exactly still have a finite minimum.
 VARIANCE_FLOOR = 1e-6
 # How many observations the prior on a separately estimated variance is worth.
 PRIOR_OBSERVATIONS = 4.0
+_LEAST_PROPORTION = 1e-10
 _LIMIT_SHARPNESS, _LIMIT_SD = 8, 0.25
 
 
@@ -80,6 +82,38 @@ def centred_scatter(data: Logged, expected: Array) -> Scatter:
     mean = jnp.sum(residuals, axis=-1, keepdims=True) / jnp.maximum(count, 1.0)
     centred = jnp.where(data.used, residuals - mean, 0.0)
     return Scatter(jnp.sum(centred**2), data.freedom())
+
+
+def known_scatter(data: Logged, expected: Array, sd: Array) -> Scalar:
+    """The normal likelihood of an index with known yearly `sd`, at its best catchability."""
+    residuals, weights = data.residuals(expected), jnp.where(data.used, sd**-2, 0.0)
+    total = weights.sum()
+    mean = weights @ residuals / jnp.where(total > 0, total, 1.0)
+    return weights @ (residuals - mean) ** 2 / 2
+
+
+def counts_likelihood(ages: AgeComposition, expected: Array, dispersion: Scalar | None) -> Scalar:
+    """Multinomial, or with a `dispersion` Dirichlet-multinomial. A zero is an observation.
+
+    The Dirichlet's parameters sum to `dispersion` times the sample size n, so the effective size is
+    `(1 + dispersion * n) / (1 + dispersion)`.
+    """
+
+    def shares(values: Array) -> Array:
+        total = values.sum(axis=-1, keepdims=True)
+        return values / jnp.where(total == 0, 1.0, total)
+
+    assert ages.sample_size is not None
+    values = jnp.where(ages.observed[:, None], ages.proportions, 0.0)
+    # A negative value must spoil the fit, as it does that of an index.
+    observed = shares(jnp.where(values < 0, jnp.nan, values))
+    fitted, size = shares(expected) + _LEAST_PROPORTION, ages.sample_size[:, None]
+    if dispersion is None:
+        return jnp.sum(size * observed * jnp.log(jnp.where(observed == 0, 1.0, observed) / fitted))
+    counts, weights = size * observed, dispersion * size * fitted
+    total = weights.sum(axis=-1)
+    by_year = gammaln(counts.sum(axis=-1) + total) - gammaln(total)
+    return jnp.sum(by_year) - jnp.sum(gammaln(counts + weights) - gammaln(weights))
 
 
 def autoregressive_penalty(

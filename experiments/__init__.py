@@ -7,16 +7,22 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from experiments.assessment.fitting import fit_stock
     from experiments.reports.page import write_report
     from experiments.reports.residuals import plot_residuals
     from experiments.results import Results, load_results
     from experiments.running.runner import run_study
+    from experiments.stocks.checking import check_stock
+    from experiments.stocks.writing import import_stock
     from experiments.studies.catalogue import bundled_studies
     from experiments.studies.copying import init_study
 
 _MODULES = {
     "Results": "results",
     "bundled_studies": "studies.catalogue",
+    "check_stock": "stocks.checking",
+    "fit_stock": "assessment.fitting",
+    "import_stock": "stocks.writing",
     "init_study": "studies.copying",
     "load_results": "results",
     "plot_residuals": "reports.residuals",
@@ -27,6 +33,9 @@ _MODULES = {
 __all__ = [
     "Results",
     "bundled_studies",
+    "check_stock",
+    "fit_stock",
+    "import_stock",
     "init_study",
     "load_results",
     "plot_residuals",

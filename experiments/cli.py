@@ -95,6 +95,81 @@ def run(
     typer.echo(f"Report: {out / 'report.html'}")
 
 
+_StockPath = Annotated[
+    str,
+    typer.Argument(
+        metavar="PATH",
+        help="A stock folder, a workbook, or ASAP3, Lowestoft or Stock Synthesis files.",
+    ),
+]
+
+
+@app.command()
+def check(path: _StockPath) -> None:
+    """Read a stock in any format, and say what was found or what is wrong."""
+    with _reporting_errors():
+        typer.echo("\n".join(experiments.check_stock(path)))
+
+
+@app.command("import")
+def import_(
+    path: _StockPath,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for stock.toml and its tables.")],
+) -> None:
+    """Convert a stock to a stock folder."""
+    with _reporting_errors():
+        data = experiments.import_stock(path, out)
+    for warning in data.warnings:
+        typer.echo(f"Warning: {warning}", err=True)
+    typer.echo(f"Wrote {out / 'stock.toml'}")
+
+
+@app.command()
+def fit(
+    path: _StockPath,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the tables and report.")],
+    model: Annotated[
+        str, typer.Option(metavar="NAME", help="conventional, density-dependent, sra or vpa.")
+    ] = "conventional",
+    assignments: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set", metavar="KEY=VALUE", help="Change a key of [assessment]. Repeatable."
+        ),
+    ] = None,
+    diagnostics: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--diagnostic",
+            metavar="NAME",
+            help="retrospective, hindcast, profile, jitter, self-test or all. Repeatable.",
+        ),
+    ] = None,
+    seed: Annotated[int, typer.Option(help="Seed of every random draw.")] = 1,
+    device: Annotated[str, typer.Option(metavar="cpu|gpu", help="Where to compute.")] = "cpu",
+) -> None:
+    """Fit an assessment model to a stock, and write its tables and report."""
+    with _reporting_errors():
+        from experiments.reports.page import findings_of
+        from experiments.studies.merging import parse_assignment
+
+        results = experiments.fit_stock(
+            path,
+            out,
+            model=model,
+            overrides=dict(map(parse_assignment, assignments or ())),
+            diagnostics=diagnostics or (),
+            seed=seed,
+            device=device,
+        )
+    for warning in results.manifest["about"]["fit"]["warnings"]:
+        typer.echo(f"Warning: {warning}", err=True)
+    typer.echo("\n".join(findings_of(results)))
+    typer.echo(f"Report: {out / 'report.html'}")
+    if results.fits.status[0] != "converged":
+        raise typer.Exit(1)
+
+
 @app.command()
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run's folder.")]) -> None:
     """Redraw a report from stored results."""

@@ -12,7 +12,8 @@ from typing import Any
 import pandas as pd
 
 from operating_models import InputError
-from operating_models.readers.settings import check_version, read_text
+from operating_models.readers.settings import check_version
+from operating_models.readers.text import read_text
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
@@ -110,6 +111,11 @@ def replacing(path: Path) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def as_text(text: str) -> str:
+    """A cell that a spreadsheet will not run."""
+    return _FORMULA.sub("'", text)
 
 
 def _kind(column: pd.Series) -> str:

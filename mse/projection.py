@@ -89,7 +89,7 @@ def _project(
     cap: Array,
 ) -> History:
     years = len(multipliers)
-    schedule = stock.schedule()
+    schedule = model.applied_to(stock).schedule()
     dynamics = model.dynamics(schedule.at(0))
     target = jnp.stack([jnp.broadcast_to(values, years) for values in targets], axis=1)
     removals = Removals(target, jnp.broadcast_to(is_catch, target.shape), jnp.full(years, cap))

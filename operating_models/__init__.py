@@ -15,7 +15,8 @@ from operating_models.growth import Demography, demography, demography_draws, ge
 from operating_models.history import History, simulate
 from operating_models.monitoring import AgeSampling, IndexSampling, Monitoring, OutsideFSampling
 from operating_models.observations import AgeComposition, Index, Observations, OutsideF
-from operating_models.readers.folder import StockData, bundled_stocks, load_stock
+from operating_models.readers.data import Conditioned, StockData
+from operating_models.readers.loading import bundled_stocks, load_stock, stock_from_tables
 from operating_models.recruitment import (
     RecruitmentVariation,
     compensation_from_steepness,
@@ -30,6 +31,7 @@ _backend.configure()
 __all__ = [
     "AgeComposition",
     "AgeSampling",
+    "Conditioned",
     "Demography",
     "DiscreteModel",
     "Fleet",
@@ -68,4 +70,5 @@ __all__ = [
     "select",
     "simulate",
     "steepness_from_compensation",
+    "stock_from_tables",
 ]

@@ -86,7 +86,7 @@ def per_recruit(
     model.check(stock)
     fishing = per_fleet(stock, "fishing_mortality", fishing_mortality)
     younger = _ages_before(stock, recruit_age)
-    return _per_recruit(stock, model.per_recruit(), fishing, younger, stock.year_position(year))
+    return _per_recruit(stock, model, fishing, younger, stock.year_position(year))
 
 
 def reference_points(
@@ -131,10 +131,10 @@ def _ages_before(stock: Stock, recruit_age: int | None) -> int:
 
 @eqx.filter_jit
 def _per_recruit(
-    stock: Stock, cohort: OperatingModel, fishing: Array, younger: int, position: int
+    stock: Stock, model: OperatingModel, fishing: Array, younger: int, position: int
 ) -> PerRecruit:
-    schedule = stock.schedule().at(position)
-    dynamics = cohort.dynamics(schedule)
+    schedule = model.applied_to(stock).schedule().at(position)
+    dynamics = model.per_recruit().dynamics(schedule)
     weights = jnp.stack(
         [fleet.weight[position] * float(not fleet.bycatch) for fleet in stock.fleets]
     )
@@ -163,7 +163,7 @@ def _points(
 ) -> dict[str, Array]:
     def cohort(f: Scalar) -> PerRecruit:
         fishing = effort.fishing(f, bycatch_f)
-        return _per_recruit(stock, model.per_recruit(), fishing, younger, stock.year_position(year))
+        return _per_recruit(stock, model, fishing, younger, stock.year_position(year))
 
     zero, slope = jnp.zeros(()), slope_of(lambda f: cohort(f).directed_yield)
     fmax = highest_peak(lambda f: cohort(f).directed_yield, cap)

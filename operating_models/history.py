@@ -98,7 +98,7 @@ def simulate(
     recruitment_multipliers: Any = None,
     max_fishing_mortality: Any = MAX_FISHING_MORTALITY,
 ) -> History:
-    """Run a stock from unfished equilibrium, given either its catches or its F.
+    """Run a stock from the model's initial state, given either its catches or its F.
 
     Args:
         catch: `[year, fleet]`, in each fleet's unit.
@@ -123,13 +123,13 @@ def _simulate(
     multipliers: Array,
     cap: Array,
 ) -> History:
-    schedule = stock.schedule()
+    schedule = model.applied_to(stock).schedule()
     dynamics = model.dynamics(schedule.at(0))
     if is_catch:
         removals = Removals(target, jnp.ones(target.shape, bool), jnp.full(len(target), cap))
-        outcome = dynamics.run_removals(dynamics.unfished, schedule, removals, multipliers)
+        outcome = dynamics.run_removals(dynamics.initial, schedule, removals, multipliers)
     else:
-        state, years = dynamics.run(dynamics.unfished, schedule, target, multipliers)
+        state, years = dynamics.run(dynamics.initial, schedule, target, multipliers)
         outcome = state, years, jnp.zeros_like(target)
     return History.of(stock, stock.years, outcome, dynamics.unfished_ssb)
 

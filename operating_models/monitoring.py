@@ -8,27 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, Scalar
 
-from operating_models.checks import InputError, checked_number, is_traced, require_unique
+from operating_models.checks import InputError, checked, checked_number, is_traced, require_unique
 from operating_models.dynamics.interface import Year
-from operating_models.observations import (
-    AgeComposition,
-    Index,
-    Observations,
-    OutsideF,
+from operating_models.expected import (
     composition_window,
     directed_f_at_age,
     expected_at_age,
     expected_index,
     outside_f_window,
     survey_weights,
-    unbroken,
 )
-from operating_models.randomness import process_key, yearly_normals
+from operating_models.observations import AgeComposition, Index, Observations, OutsideF, unbroken
+from operating_models.randomness import process_key, yearly_multinomials, yearly_normals
 from operating_models.stock import Stock
 
 
 class IndexSampling(eqx.Module):
-    """A survey's index, with lognormal error of log-scale `sd` and a catchability of 1."""
+    """A survey's index, with lognormal error of log-scale `sd` and a catchability of 1.
+
+    `sd` is one number, or one for each year.
+    """
 
     survey: str = eqx.field(static=True)
     years: range = eqx.field(static=True)
@@ -36,7 +35,7 @@ class IndexSampling(eqx.Module):
 
     def __init__(self, survey: str, years: range, sd: Any) -> None:
         self.survey, self.years = survey, unbroken(f"index {survey!r}: years", years)
-        self.sd = checked_number(f"index {survey!r}: sd", sd, at_least=0)
+        self.sd = _by_year(f"index {survey!r}: sd", sd, years, at_least=0)
 
     def draw(self, stock: Stock, record: Year, key: PRNGKeyArray) -> Index:
         """One realisation (Forrest et al. 2013, eq. 18)."""
@@ -46,18 +45,32 @@ class IndexSampling(eqx.Module):
 
 
 class AgeSampling(eqx.Module):
-    """The age composition of a fleet or survey, with multivariate-logistic error.
+    """The age composition of a fleet or survey, with multivariate-logistic or multinomial error.
 
-    `variance` is that of the normal error added to each log proportion: the tau of Forrest et al.
-    (2013, eq. 22).
+    Args:
+        variance: Of the normal error added to each log proportion: the tau of Forrest et al.
+            (2013, eq. 22).
+        sample_size: Give this in place of `variance` to draw so many fish: one number, or one for
+            each year.
     """
 
     source: str = eqx.field(static=True)
     years: range = eqx.field(static=True)
     ages: range = eqx.field(static=True)
     variance: Scalar
+    sample_size: Any
 
-    def __init__(self, source: str, years: range, ages: range, variance: Any) -> None:
+    def __init__(
+        self, source: str, years: range, ages: range, variance: Any = None, sample_size: Any = None
+    ) -> None:
+        if (variance is None) == (sample_size is None):
+            raise InputError(f"ages of {source!r}: give one of variance and sample_size")
+        self.sample_size = sample_size
+        if sample_size is not None:
+            self.sample_size, variance = (
+                _by_year(f"ages of {source!r}: sample_size", sample_size, years, above=0),
+                0.0,
+            )
         self.source = source
         self.years = unbroken(f"ages of {source!r}: years", years)
         self.ages = unbroken(f"ages of {source!r}: ages", ages)
@@ -66,14 +79,21 @@ class AgeSampling(eqx.Module):
     def draw(self, stock: Stock, record: Year, key: PRNGKeyArray) -> AgeComposition:
         """One realisation. A year in which the source caught nothing is masked."""
         expected = expected_at_age(stock, record, self.source, self.years, self.ages)
-        normals = yearly_normals(
-            process_key(key, f"ages {self.source}"), self.years, (len(self.ages),)
-        )
-        sample = expected * jnp.exp(jnp.sqrt(self.variance) * normals)
+        key = process_key(key, f"ages {self.source}")
+        if self.sample_size is None:
+            normals = yearly_normals(key, self.years, (len(self.ages),))
+            sample = expected * jnp.exp(jnp.sqrt(self.variance) * normals)
+        else:
+            sample = yearly_multinomials(key, self.years, self.sample_size, expected)
         total = sample.sum(axis=1, keepdims=True)
         proportions = sample / jnp.where(total == 0, 1.0, total)
         return AgeComposition(
-            self.source, self.years[0], self.ages[0], proportions, total[:, 0] != 0
+            self.source,
+            self.years[0],
+            self.ages[0],
+            proportions,
+            total[:, 0] != 0,
+            self.sample_size,
         )
 
 
@@ -142,3 +162,10 @@ class Monitoring(eqx.Module):
             [ages.draw(stock, history, key) for ages in self.compositions],
             None if self.outside_f is None else self.outside_f.draw(stock, history, key),
         )
+
+
+def _by_year(name: str, values: Any, years: range, **limits: float) -> Any:
+    array = checked(name, values, **limits)
+    if array.shape not in ((), (len(years),)):
+        raise InputError(f"{name} must be one number, or one for each of {len(years)} years")
+    return array

@@ -1,4 +1,4 @@
-"""The data that an estimator is given, and what each series measures.
+"""The data that an estimator is given.
 
 This is the only place where operating models and estimators meet. Each series covers a fixed
 window of years, with a mask for the years in it that have no data.
@@ -13,9 +13,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
-from operating_models.checks import InputError, checked, is_traced, position_of, require_unique
-from operating_models.dynamics.interface import Year
-from operating_models.stock import Stock, span
+from operating_models.checks import InputError, checked, is_traced, require_unique
 
 
 class Index(eqx.Module):
@@ -24,17 +22,23 @@ class Index(eqx.Module):
     Args:
         values: One for each year from `first_year`. NaN marks a year without data.
         observed: Marks the years with data, in place of NaN.
+        sd: The known log-scale standard deviation, one number or one for each year. A CV of c is
+            `sqrt(log(1 + c**2))`. If None, the estimator chooses or estimates it.
     """
 
     survey: str = eqx.field(static=True)
     first_year: int = eqx.field(static=True)
     values: Float[Array, "*replicate year"]
     observed: Bool[Array, "*replicate year"]
+    sd: Float[Array, "*replicate year"] | None
 
-    def __init__(self, survey: str, first_year: int, values: Any, observed: Any = None) -> None:
+    def __init__(
+        self, survey: str, first_year: int, values: Any, observed: Any = None, sd: Any = None
+    ) -> None:
         self.survey, self.first_year = survey, int(first_year)
         self.values = _floats(values)
         self.observed = _mask(f"index {survey!r}", observed, self.values == self.values)
+        self.sd = _alongside(f"index {survey!r}: sd", sd, self.observed)
 
     @property
     def years(self) -> range:
@@ -57,6 +61,8 @@ class AgeComposition(eqx.Module):
         proportions: `[year, age]` from `first_year` and `first_age`. A row of NaN or of zeros
             marks a year without data.
         observed: Marks the years with data, in place of NaN.
+        sample_size: The effective number of fish aged, one number or one for each year.
+            Multinomial likelihoods need it.
     """
 
     source: str = eqx.field(static=True)
@@ -64,9 +70,16 @@ class AgeComposition(eqx.Module):
     first_age: int = eqx.field(static=True)
     proportions: Float[Array, "*replicate year age"]
     observed: Bool[Array, "*replicate year"]
+    sample_size: Float[Array, "*replicate year"] | None
 
     def __init__(
-        self, source: str, first_year: int, first_age: int, proportions: Any, observed: Any = None
+        self,
+        source: str,
+        first_year: int,
+        first_age: int,
+        proportions: Any,
+        observed: Any = None,
+        sample_size: Any = None,
     ) -> None:
         self.source, self.first_year, self.first_age = source, int(first_year), int(first_age)
         self.proportions = _floats(proportions)
@@ -74,6 +87,9 @@ class AgeComposition(eqx.Module):
             raise InputError(f"ages of {source!r}: proportions must have shape [year, age]")
         present = (self.proportions == self.proportions).any(axis=-1)
         self.observed = _mask(f"ages of {source!r}", observed, present)
+        self.sample_size = _alongside(
+            f"ages of {source!r}: sample_size", sample_size, self.observed
+        )
 
     @property
     def years(self) -> range:
@@ -125,12 +141,15 @@ class Observations(eqx.Module):
     Args:
         catch: `[year, fleet]` for all the stock's years, in each fleet's unit. Zero means that
             the fleet did not fish.
+        catch_sd: Their known log-scale standard deviations, shaped like them or one number. If
+            None, the estimator's applies.
     """
 
     catch: Float[Array, "*replicate year fleet"]
     indices: tuple[Index, ...]
     compositions: tuple[AgeComposition, ...]
     outside_f: OutsideF | None
+    catch_sd: Float[Array, "*replicate year fleet"] | None
 
     def __init__(
         self,
@@ -138,6 +157,7 @@ class Observations(eqx.Module):
         indices: Sequence[Index] = (),
         compositions: Sequence[AgeComposition] = (),
         outside_f: OutsideF | None = None,
+        catch_sd: Any = None,
     ) -> None:
         if isinstance(catch, pd.DataFrame):
             raise InputError(
@@ -145,6 +165,7 @@ class Observations(eqx.Module):
                 "use table.loc[list(stock.years), list(stock.fleet_names)].to_numpy()"
             )
         self.catch, self.outside_f = _floats(catch), outside_f
+        self.catch_sd = _alongside("catch_sd", catch_sd, self.catch != 0)
         self.indices, self.compositions = tuple(indices), tuple(compositions)
         require_unique("index", [index.survey for index in self.indices])
         require_unique("age composition", [ages.source for ages in self.compositions])
@@ -152,6 +173,18 @@ class Observations(eqx.Module):
 
 def _floats(values: Any) -> Any:
     return (jnp if is_traced(values) else np).asarray(values, dtype=float)
+
+
+def _alongside(label: str, values: Any, needed: Any) -> Any:
+    """Positive numbers shaped like the data. Where none is `needed`, it is 1."""
+    if values is None:
+        return None
+    module: Any = jnp if is_traced((values, needed)) else np
+    try:
+        values = module.broadcast_to(_floats(values), needed.shape)
+    except ValueError:
+        raise InputError(f"{label} must be one number, or have shape {needed.shape}") from None
+    return checked(label, module.where(needed, values, 1.0), above=0)
 
 
 def _mask(label: str, observed: Any, present: Any) -> Any:
@@ -168,73 +201,3 @@ def unbroken(label: str, values: range) -> range:
     if not isinstance(values, range) or values.step != 1:
         raise InputError(f"{label} must be a range with a step of 1")
     return values
-
-
-def window(label: str, part: range, whole: range) -> slice:
-    """Where some years or ages lie among the stock's."""
-    if not part or part[0] < whole[0] or part[-1] > whole[-1]:
-        raise InputError(f"{label} {part.start}-{part.stop - 1} must lie within {span(whole)}")
-    return slice(part.start - whole.start, part.stop - whole.start)
-
-
-def survey_weights(stock: Stock, survey: str, years: range) -> Float[Array, "year group age"]:
-    """What one fish of each age adds to a survey's index."""
-    gear = stock.surveys[position_of("survey", survey, stock.survey_names)]
-    rows = window(f"index {survey!r}: years", years, stock.years)
-    if gear.unit == "numbers":
-        return gear.selectivity[rows]
-    return (
-        gear.selectivity[rows] * (stock.weight if gear.unit == "weight" else stock.fecundity)[rows]
-    )
-
-
-def expected_index(stock: Stock, record: Year, survey: str, years: range) -> Float[Array, " year"]:
-    """The abundance that an index is proportional to (Forrest et al. 2013, eq. 18)."""
-    weights = survey_weights(stock, survey, years)
-    return jnp.sum(record.numbers[window("years", years, stock.years)] * weights, axis=(1, 2))
-
-
-def composition_window(stock: Stock, source: str, years: range, ages: range) -> tuple[slice, slice]:
-    """The rows and columns that an age composition covers, once checked against `stock`."""
-    position_of("fleet or survey", source, stock.fleet_names + stock.survey_names)
-    if len(ages) < 2:
-        raise InputError(f"ages of {source!r}: a composition needs at least two ages")
-    return (
-        window(f"ages of {source!r}: years", years, stock.years),
-        window(f"ages of {source!r}: ages", ages, stock.ages),
-    )
-
-
-def expected_at_age(
-    stock: Stock, record: Year, source: str, years: range, ages: range
-) -> Float[Array, "year age"]:
-    """The numbers that an age composition samples, summed over groups."""
-    rows, columns = composition_window(stock, source, years, ages)
-    if source in stock.fleet_names:
-        return record.catch_at_age[rows, stock.fleet_names.index(source), :, columns].sum(axis=1)
-    selectivity = stock.surveys[stock.survey_names.index(source)].selectivity
-    return jnp.sum(record.numbers[rows, :, columns] * selectivity[rows, :, columns], axis=1)
-
-
-def outside_f_window(stock: Stock, age: int, years: range) -> tuple[slice, slice]:
-    """The rows and the column that an outside F covers, once checked against `stock`."""
-    if stock.is_bycatch.all():
-        raise InputError("outside F: the stock has no directed fleet")
-    return (
-        window("outside F: years", years, stock.years),
-        window("outside F: age", range(age, age + 1), stock.ages),
-    )
-
-
-def directed_f_at_age(stock: Stock, record: Year, age: int, years: range) -> Float[Array, ""]:
-    """The mean over `years` of `directed_f_by_year`."""
-    return jnp.mean(directed_f_by_year(stock, record, age, years))
-
-
-def directed_f_by_year(stock: Stock, record: Year, age: int, years: range) -> Float[Array, " year"]:
-    """The directed fleets' F at one age, weighting groups by numbers."""
-    rows, column = outside_f_window(stock, age, years)
-    directed = (~stock.is_bycatch)[None, :, None, None]
-    fishing = jnp.where(directed, record.f_at_age[rows, :, :, column], 0.0).sum(axis=1)
-    numbers = record.numbers[rows, :, column]
-    return jnp.sum(fishing * numbers, axis=(1, 2)) / jnp.sum(numbers, axis=(1, 2))

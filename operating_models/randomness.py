@@ -33,3 +33,21 @@ def yearly_normals(
         return jax.random.normal(jax.random.fold_in(key, year), shape, dtype=float)
 
     return jax.vmap(draw)(jnp.arange(years.start, years.stop, dtype=jnp.uint32))
+
+
+def yearly_multinomials(
+    key: PRNGKeyArray, years: range, sizes: Array, weights: Float[Array, "year age"]
+) -> Float[Array, "year age"]:
+    """Counts in proportion to each row of `weights`, or zeros. `sizes` are rounded up."""
+
+    def draw(year: Array, size: Array, row: Array) -> Array:
+        some = row.sum() > 0
+        shares = jnp.where(some, row, 1.0)
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            counts = jax.random.multinomial(
+                jax.random.fold_in(key, year), size, shares / shares.sum()
+            )
+        return jnp.where(some, counts, 0.0)
+
+    numbers = jnp.arange(years.start, years.stop, dtype=jnp.uint32)
+    return jax.vmap(draw)(numbers, jnp.ceil(jnp.broadcast_to(sizes, numbers.shape)), weights)

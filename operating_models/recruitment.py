@@ -1,13 +1,14 @@
-"""The stock-recruit curve, and variation around it."""
+"""Stock-recruit curves, and variation around them."""
 
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from operating_models.checks import InputError, checked, checked_number
+from operating_models.checks import InputError, checked, checked_number, position_of
 from operating_models.randomness import process_key, yearly_normals
 
 # A steepness of 1 is an infinite compensation ratio. At this finite one, recruitment is within
@@ -27,11 +28,18 @@ def steepness_from_compensation(compensation_ratio: Any) -> Any:
     return compensation_ratio / (compensation_ratio + 4)
 
 
-def checked_compensation(compensation_ratio: Any, steepness: Any) -> Any:
-    """The compensation ratio from whichever of the two is given."""
+def checked_compensation(
+    compensation_ratio: Any, steepness: Any, curve: str = "beverton-holt"
+) -> Any:
+    """The compensation ratio from whichever of the two is given. A constant curve takes neither."""
+    position_of("curve", curve, list(CURVES))
+    if curve == "constant" and compensation_ratio is None and steepness is None:
+        return np.asarray(CONSTANT_RECRUITMENT)
     if (compensation_ratio is None) == (steepness is None):
         raise InputError("give one of compensation_ratio and steepness")
-    if compensation_ratio is None:
+    if compensation_ratio is None and curve == "ricker":
+        compensation_ratio = (5 * checked("steepness", steepness, above=0.2)) ** 1.25
+    elif compensation_ratio is None:
         compensation_ratio = compensation_from_steepness(steepness)
     return checked_number("compensation_ratio", compensation_ratio, above=1)
 
@@ -49,6 +57,55 @@ class BevertonHolt(eqx.Module):
 
     def __call__(self, ssb: Array) -> Array:
         return self.alpha * ssb / (1 + self.beta * ssb)
+
+    def shortage(self, recruits: Scalar, ssb_per_recruit: Scalar) -> Scalar:
+        """Zero where the curve returns `recruits`, and negative below that."""
+        return (1 / ssb_per_recruit + self.beta * recruits) / self.alpha - 1
+
+
+class Ricker(eqx.Module):
+    """Recruits `alpha S exp(-beta S)` from spawning output S."""
+
+    alpha: Scalar
+    beta: Scalar
+
+    @classmethod
+    def through(cls, recruits: Scalar, ssb: Scalar, compensation_ratio: Scalar) -> "Ricker":
+        """The curve through the unfished `recruits` and `ssb`."""
+        return cls(compensation_ratio * recruits / ssb, jnp.log(compensation_ratio) / ssb)
+
+    def __call__(self, ssb: Array) -> Array:
+        return self.alpha * ssb * jnp.exp(-self.beta * ssb)
+
+    def shortage(self, recruits: Scalar, ssb_per_recruit: Scalar) -> Scalar:
+        """Zero where the curve returns `recruits`, and negative below that."""
+        return self.beta * ssb_per_recruit * recruits - jnp.log(self.alpha * ssb_per_recruit)
+
+
+class Constant(eqx.Module):
+    """The same mean recruitment from any spawning output."""
+
+    recruits: Scalar
+
+    @classmethod
+    def through(cls, recruits: Scalar, ssb: Scalar, compensation_ratio: Scalar) -> "Constant":
+        """Only `recruits` matters."""
+        return cls(recruits)
+
+    def __call__(self, ssb: Array) -> Array:
+        return self.recruits + 0 * ssb
+
+    def shortage(self, recruits: Scalar, ssb_per_recruit: Scalar) -> Scalar:
+        """Zero at the mean, and negative below it."""
+        return recruits / self.recruits - 1
+
+
+Curve = BevertonHolt | Ricker | Constant
+CURVES: dict[str, type[Curve]] = {
+    "beverton-holt": BevertonHolt,
+    "ricker": Ricker,
+    "constant": Constant,
+}
 
 
 class RecruitmentVariation(eqx.Module):

@@ -8,12 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from operating_models.batching import map_replicates
+from operating_models.batching import map_replicates, replicate_count, select
 from operating_models.checks import InputError, checked, checked_count, checked_number, is_traced
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY, OperatingModel
-from operating_models.history import History, checked_removals, simulate
+from operating_models.expected import outside_f_window
+from operating_models.history import History, checked_multipliers, checked_removals, simulate
 from operating_models.monitoring import Monitoring
-from operating_models.observations import Observations, outside_f_window
+from operating_models.observations import Observations
 from operating_models.randomness import process_key, seed_key
 from operating_models.recruitment import RecruitmentVariation
 from operating_models.stock import Stock, span
@@ -28,6 +29,9 @@ class Simulator(eqx.Module):
             have the same F, and its own catches.
         draws_per_history: Replicates `i` with the same `i // draws_per_history` share a
             population, and differ only in observation error.
+        recruitment_multipliers: `[year]`, shared by all replicates, on top of any `recruitment`.
+        alternatives: Other models, F and multipliers along a first axis, such as a fit's parameter
+            draws. Successive populations take them in turn, in place of those given.
     """
 
     stock: Stock
@@ -37,6 +41,8 @@ class Simulator(eqx.Module):
     catch: Float[Array, "year fleet"] | None
     fishing_mortality: Float[Array, "year fleet"] | None
     max_fishing_mortality: Scalar
+    recruitment_multipliers: Float[Array, " year"]
+    alternatives: tuple[OperatingModel, Array, Array] | None
     draws_per_history: int = eqx.field(static=True)
 
     def __init__(
@@ -50,6 +56,8 @@ class Simulator(eqx.Module):
         fishing_mortality: Any = None,
         max_fishing_mortality: Any = MAX_FISHING_MORTALITY,
         draws_per_history: int = 1,
+        recruitment_multipliers: Any = None,
+        alternatives: tuple[OperatingModel, Any, Any] | None = None,
     ) -> None:
         model.check(stock)
         monitoring.check(stock)
@@ -66,20 +74,40 @@ class Simulator(eqx.Module):
             "max_fishing_mortality", max_fishing_mortality, above=0
         )
         self.draws_per_history = checked_count("draws_per_history", draws_per_history)
+        self.recruitment_multipliers = checked_multipliers(recruitment_multipliers, stock.years)
+        self.alternatives = alternatives
+        if alternatives is not None:
+            if catch is not None:
+                raise InputError(
+                    "alternatives have their own F, so give fishing_mortality, not catch"
+                )
+            replicate_count(alternatives)
+            other, fishing, multipliers = select(alternatives, 0)
+            other.check(stock)
+            checked_removals(stock, None, fishing)
+            checked_multipliers(multipliers, stock.years)
+
+    def truth(self, number: Any) -> tuple[OperatingModel, Any, Any]:
+        """A replicate's model, its F unless it is conditioned on catch, and its fixed multipliers."""
+        if self.alternatives is None:
+            return self.model, self.fishing_mortality, self.recruitment_multipliers
+        turn = number // self.draws_per_history % len(self.alternatives[1])
+        return jax.tree.map(lambda values: values[turn], self.alternatives)
 
     def replicate(self, key: PRNGKeyArray, number: Any) -> tuple[History, Observations]:
         """The truth and data of one replicate. Works under `jit`, `vmap` and `grad`."""
         key = jax.random.fold_in(key, number // self.draws_per_history)
+        model, fishing, multipliers = self.truth(number)
         history = simulate(
             self.stock,
-            self.model,
+            model,
             catch=self.catch,
-            fishing_mortality=self.fishing_mortality,
-            recruitment_multipliers=self.recruitment.draw(key, self.stock.years),
+            fishing_mortality=fishing,
+            recruitment_multipliers=multipliers * self.recruitment.draw(key, self.stock.years),
             max_fishing_mortality=self.max_fishing_mortality,
         )
         draw = jax.random.fold_in(process_key(key, "observation"), number % self.draws_per_history)
-        return history, self.monitoring.observe(self.stock, history, draw)
+        return history, self.monitoring.observe(model.applied_to(self.stock), history, draw)
 
     def replicates(
         self, numbers: int | Sequence[int], *, seed: int = 0, stream: str = "replicates"

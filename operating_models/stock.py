@@ -1,7 +1,8 @@
 """What is known of a stock in advance: its biology, fleets and surveys."""
 
+import dataclasses
 import operator
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
@@ -60,14 +61,22 @@ class Fleet(eqx.Module):
 
 
 class Survey(eqx.Module):
-    """A view of the stock at the start of the year, which kills nothing.
+    """A view of the stock, which kills nothing.
 
     It sees `selectivity` times numbers, biomass or spawning output, according to `unit`.
+
+    Attributes:
+        timing: The share of the year gone when it starts.
+        duration: The share of the year over which it averages numbers. Zero is an instant.
+        weight: Weight of a fish that it sees. The stock's weight if None.
     """
 
     name: str = eqx.field(static=True)
     selectivity: Any = 1.0
     unit: Literal["numbers", "weight", "ssb"] = eqx.field(static=True, default="numbers")
+    timing: float = eqx.field(static=True, default=0.0)
+    duration: float = eqx.field(static=True, default=0.0)
+    weight: Any = None
 
 
 class Schedule(eqx.Module):
@@ -113,7 +122,8 @@ class Stock(eqx.Module):
         fecundity: Spawning output per fish, mature or not. `weight * maturity` if None.
         spawning_time: The share of the year gone when spawning output is counted.
         groups: Regions or sexes. They share one stock-recruit curve and do not mix.
-        recruitment_share: Each group's share of recruits. Equal if None.
+        recruitment_share: Each group's share of recruits, `[group]` or `[year, group]`. Equal
+            if None.
     """
 
     name: str = eqx.field(static=True)
@@ -126,7 +136,7 @@ class Stock(eqx.Module):
     weight: Float[Array, "year group age"]
     maturity: Float[Array, "year group age"]
     fecundity: Float[Array, "year group age"]
-    recruitment_share: Float[Array, " group"]
+    recruitment_share: Float[Array, "*year group"]
     fleets: tuple[Fleet, ...]
     surveys: tuple[Survey, ...]
 
@@ -165,7 +175,7 @@ class Stock(eqx.Module):
             fecundity = self.weight * self.maturity
         self.fecundity = self._expand("fecundity", fecundity, at_least=0)
         self._check_spawning()
-        self.recruitment_share = _shares(recruitment_share, len(self.groups))
+        self.recruitment_share = _shares(recruitment_share, len(self.years), len(self.groups))
         self.fleets = tuple(self._expand_fleet(fleet) for fleet in fleets)
         self.surveys = tuple(self._expand_survey(survey) for survey in surveys)
 
@@ -210,6 +220,37 @@ class Stock(eqx.Module):
             product = getattr(self, name) * self._expand(f"multiplier of {name}", value, above=0)
             stock = eqx.tree_at(operator.attrgetter(name), stock, product)
         return stock
+
+    def between(self, years: range) -> "Stock":
+        """This stock over some of its years."""
+        rows = slice(self.year_position(years[0]), self.year_position(years[-1]) + 1)
+        cut = jax.tree.map(lambda values: values[rows] if np.ndim(values) > 1 else values, self)
+        fleets = [
+            dataclasses.replace(
+                fleet, first_year=int(np.clip(fleet.first_year or 0, years[0], years[-1]))
+            )
+            for fleet in cut.fleets
+        ]
+        return dataclasses.replace(cut, years=years, fleets=tuple(fleets))
+
+    def gear(self, name: str) -> Fleet | Survey:
+        """The fleet or survey of this name."""
+        position = position_of("fleet or survey", name, self.fleet_names + self.survey_names)
+        gears: list[Fleet | Survey] = [*self.fleets, *self.surveys]
+        return gears[position]
+
+    def with_selectivity(self, selectivity: Mapping[str, Any]) -> "Stock":
+        """This stock with other schedules of selectivity for the fleets and surveys named."""
+        if not selectivity:
+            return self
+        return eqx.tree_at(
+            lambda stock: [stock.gear(name).selectivity for name in selectivity],
+            self,
+            [
+                self._expand(f"selectivity of {name!r}", part, at_least=0)
+                for name, part in selectivity.items()
+            ],
+        )
 
     def schedule(self) -> Schedule:
         """The coefficients of the dynamics in every year."""
@@ -273,7 +314,14 @@ class Stock(eqx.Module):
         label = f"survey {survey.name!r}"
         position_of(f"unit of {label}", survey.unit, ("numbers", "weight", "ssb"))
         selectivity = self._expand(f"{label}: selectivity", survey.selectivity, at_least=0)
-        return Survey(survey.name, selectivity, survey.unit)
+        timing = _time(f"{label}: timing", survey.timing)
+        duration = _time(f"{label}: duration", survey.duration)
+        if timing + duration > 1 + 1e-9:
+            raise InputError(f"{label}: timing plus duration must not pass the end of the year")
+        weight = survey.weight
+        if weight is not None:
+            weight = self._expand(f"{label}: weight", weight, at_least=0)
+        return Survey(survey.name, selectivity, survey.unit, timing, duration, weight)
 
     def _check_spawning(self) -> None:
         if is_traced(self.fecundity):
@@ -303,12 +351,17 @@ def _time(name: str, value: float) -> float:
     return float(checked_number(name, value, at_least=0, at_most=1))
 
 
-def _shares(shares: Any, groups: int) -> Any:
+def _shares(shares: Any, years: int, groups: int) -> Any:
     if shares is None:
         return np.full(groups, 1 / groups)
     array = checked("recruitment_share", shares, above=0)
-    if array.shape != (groups,):
+    if array.shape not in ((groups,), (years, groups)):
         raise InputError(f"recruitment_share needs one value for each of the {groups} groups")
-    if not is_traced(array) and abs(array.sum() - 1) > 1e-6:
-        raise InputError(f"recruitment_share must sum to 1, but sums to {array.sum():g}")
-    return array / array.sum()
+    total = array.sum(axis=-1, keepdims=True)
+    if is_traced(array):
+        return array / total
+    worst = total.flat[np.abs(total - 1).argmax()]
+    if abs(worst - 1) > 1e-6:
+        raise InputError(f"recruitment_share must sum to 1, but sums to {worst:g}")
+    # Shares that sum to 1 within rounding stay as given, so that a saved stock reads back the same.
+    return array if abs(worst - 1) < 1e-14 else array / total

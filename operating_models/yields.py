@@ -167,7 +167,7 @@ def _shares(pattern: Any, members: np.ndarray) -> Float[Array, " fleet"]:
 
 @eqx.filter_jit
 def _equilibrium(stock: Stock, model: OperatingModel, fishing: Array, position: int) -> Year:
-    schedule = stock.schedule()
+    schedule = model.applied_to(stock).schedule()
     return steady_year(model.dynamics(schedule.at(0)), schedule.at(position), fishing)
 
 
@@ -175,7 +175,7 @@ def _equilibrium(stock: Stock, model: OperatingModel, fishing: Array, position: 
 def _maximum_yield(
     stock: Stock, model: OperatingModel, bycatch: Array, effort: Effort, cap: Array, position: int
 ) -> MaximumYield:
-    schedules = stock.schedule()
+    schedules = model.applied_to(stock).schedule()
     dynamics, schedule = model.dynamics(schedules.at(0)), schedules.at(position)
 
     def one_case(bycatch_f: Scalar) -> MaximumYield:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from estimators.catch_at_age.layout import parameter_names, sd_names_for
+from estimators.catch_at_age.layout import outer_count, parameter_names
 from estimators.catch_at_age.objective import Objective
 from estimators.catch_at_age.settings import CatchAtAge
 from estimators.catch_at_age.starting import starting_vector
@@ -128,8 +128,8 @@ def _shared(estimator: CatchAtAge, observations: Observations, start: WarmStart 
     if start is not None:
         return estimator, start.covariance, start.correction, np.asarray(True)
     correction = None
-    if sds := sd_names_for(estimator, observations):
-        size = len(estimator.leading_names) + len(sds)
+    if estimator.method == "laplace":
+        size = outer_count(estimator, observations)
         correction = Correction(jnp.zeros(size), jnp.zeros((size, size)))
     covariance = np.eye(len(parameter_names(estimator, observations)))
     return estimator, covariance, correction, np.asarray(False)

@@ -23,6 +23,8 @@ _RECRUITS_REACH = 7.0
 # The likelihood of a standard deviation can be highest at zero, which has no log.
 LEAST_SD = 0.01
 RECRUITMENT_SD = "sd_recruitment"
+# At the upper bound a Dirichlet-multinomial is all but multinomial.
+_LOG_DISPERSION = np.array([-7.0, 0.0, 7.0])
 
 
 class Estimates(eqx.Module):
@@ -32,6 +34,8 @@ class Estimates(eqx.Module):
     recruitment_deviations: Float[Array, " year"]
     fishing_mortality: Float[Array, "year fleet"]
     standard_deviations: dict[str, Scalar]
+    dispersions: dict[str, Scalar]
+    structure_penalty: Scalar  # from the priors on the initial state and selectivity
 
     def multipliers(self, estimator: CatchAtAge) -> Float[Array, " year"]:
         """On the stock-recruit curve."""
@@ -40,8 +44,11 @@ class Estimates(eqx.Module):
 
 
 class Layout(eqx.Module):
-    """Order: log R0, log CR, Md by age, deviations, each fleet's log F from its first year, and
-    for a Laplace fit the logs of the standard deviations in `sd_names`.
+    """Order: log R0, log CR, Md by age, deviations, each fleet's log F from its first year, the
+    structure, and for a Laplace fit the logs of the standard deviations in `sd_names`.
+
+    The structure is the initial state, selectivity, and the log dispersion of each source in
+    `dispersed`, whose ages are Dirichlet-multinomial.
 
     Where a fleet did not fish, F is zero and its place in the vector is fixed and unused. So is
     that of a standard deviation which is not `informed` by any data.
@@ -52,35 +59,52 @@ class Layout(eqx.Module):
     suggested_recruits: Scalar
     informed: Bool[Array, " sd"]
     sd_names: tuple[str, ...] = eqx.field(static=True)
+    dispersed: tuple[str, ...] = eqx.field(static=True)
 
     @property
     def outer(self) -> np.ndarray:
         """The places of the parameters that a Laplace fit does not integrate out."""
         ends = np.cumsum(self._lengths())
-        return np.r_[: ends[1], ends[-2] : ends[-1]]
+        return np.r_[: ends[1], ends[-3] : ends[-1]]
 
     def unpack(self, vector: Vector) -> Estimates:
         """The values that `vector` stands for."""
         estimator, years = self.estimator, len(self.estimator.stock.years)
         ages = sorted(estimator.density_dependence)
         parts = jnp.split(vector, np.cumsum(self._lengths())[:-1])
-        leading, strengths, deviations, *log_f, log_sds = parts
+        leading, strengths, deviations, *log_f, structure, log_sds = parts
         fishing = jnp.stack([jnp.pad(jnp.exp(part), (years - part.size, 0)) for part in log_f], 1)
+        lengths = len(estimator.initial_state.names), len(estimator.selectivity.names)
+        initial, shapes, dispersions = jnp.split(structure, np.cumsum(lengths))
+        model = InstantaneousModel(
+            jnp.exp(leading[0]),
+            jnp.exp(leading[1]),
+            density_dependence=dict(zip(ages, strengths, strict=True)),
+            curve=estimator.curve,
+            selectivity=estimator.selectivity.schedules(estimator.stock, shapes),
+        )
+        numbers = estimator.initial_state.numbers(model, estimator.stock, self.fished[0], initial)
         return Estimates(
-            InstantaneousModel(
-                jnp.exp(leading[0]),
-                jnp.exp(leading[1]),
-                density_dependence=dict(zip(ages, strengths, strict=True)),
+            eqx.tree_at(
+                lambda old: old.initial_numbers, model, numbers, is_leaf=lambda x: x is None
             ),
             deviations if estimator.has_deviations else jnp.zeros(years),
             jnp.where(self.fished, fishing, 0.0),
             dict(zip(self.sd_names, jnp.exp(log_sds), strict=True)),
+            dict(zip(self.dispersed, jnp.exp(dispersions), strict=True)),
+            estimator.initial_state.penalty(initial) + estimator.selectivity.penalty(shapes),
         )
+
+    def structure_limits(self) -> Float[Array, "three parameter"]:
+        """Lower bounds, starting values and upper bounds of the structure."""
+        dispersions = np.repeat(_LOG_DISPERSION[:, None], len(self.dispersed), axis=1)
+        parts = self.estimator.initial_state.limits(), self.estimator.selectivity.limits()
+        return jnp.concatenate([*parts, dispersions], axis=1)
 
     def yearly(self, vector: Vector) -> Float[Array, "year entry"]:
         """The entries of `vector` that belong to each year: its deviation, then each log F."""
         years = len(self.estimator.stock.years)
-        parts = jnp.split(vector, np.cumsum(self._lengths())[:-1])[2:-1]
+        parts = jnp.split(vector, np.cumsum(self._lengths())[:-1])[2:-2]
         return jnp.stack([jnp.pad(part, (years - part.size, 0)) for part in parts], axis=1)
 
     def pack(
@@ -89,9 +113,10 @@ class Layout(eqx.Module):
         strengths: list[Scalar],
         deviations: Array,
         fishing: Array,
+        structure: Any = 0.0,
         sds: Any = (),
     ) -> Vector:
-        """The vector for R0 and CR, Md by age, deviations, `[year, fleet]` F and the `sds`."""
+        """The vector for R0 and CR, Md by age, deviations, `[year, fleet]` F, and the rest."""
         years = len(self.estimator.stock.years)
         log_f = jnp.log(jnp.where(self.fished, fishing, 1.0))
         return jnp.concatenate(
@@ -100,6 +125,7 @@ class Layout(eqx.Module):
                 jnp.array(strengths, dtype=float),
                 jnp.broadcast_to(deviations, (years,))[: years * self.estimator.has_deviations],
                 *(log_f[first:, fleet] for fleet, first in enumerate(self._first_positions())),
+                jnp.broadcast_to(structure, (self._lengths()[-2],)),
                 jnp.log(jnp.array(sds, dtype=float)),
             ]
         )
@@ -129,6 +155,7 @@ class Layout(eqx.Module):
                 [bounds[side] for bounds in strengths],
                 deviations[side],
                 jnp.stack([jnp.broadcast_to(f[side], self.fished.shape[:1]) for f in fishing], 1),
+                self.structure_limits()[2 * side],
                 [jnp.where(self.informed[i], ends[side], 1.0) for i, ends in enumerate(sds)],
             )
             for side in (0, 1)
@@ -146,6 +173,7 @@ class Layout(eqx.Module):
         return [
             *(2, len(estimator.density_dependence), years * estimator.has_deviations),
             *(years - first for first in self._first_positions()),
+            len(_structure_names(estimator, self.dispersed)),
             len(self.sd_names),
         ]
 
@@ -153,12 +181,13 @@ class Layout(eqx.Module):
         return [int(first) for first in self.estimator.stock.is_operating.argmax(axis=0)]
 
 
-def sd_names(estimator: CatchAtAge, surveys: list[str], sources: list[str]) -> tuple[str, ...]:
-    """The standard deviations that are parameters, given these indices and age compositions."""
+def sd_names_for(estimator: CatchAtAge, observations: Observations | None) -> tuple[str, ...]:
+    """The standard deviations that are parameters, given the series of a data set."""
     if estimator.method != "laplace":
         return ()
-    indices = [index_sd_name(estimator, survey) for survey in surveys]
-    ages = [ages_sd_name(source) for source in sources]
+    unknown = [index for index in getattr(observations, "indices", ()) if index.sd is None]
+    indices = [index_sd_name(estimator, index.survey) for index in unknown]
+    ages = [ages_sd_name(source) for source in sources_with(estimator, observations, "logistic")]
     return (
         RECRUITMENT_SD,
         *(dict.fromkeys(indices) if estimator.index_variance != "fixed" else ()),
@@ -166,12 +195,17 @@ def sd_names(estimator: CatchAtAge, surveys: list[str], sources: list[str]) -> t
     )
 
 
-def sd_names_for(estimator: CatchAtAge, observations: Observations | None) -> tuple[str, ...]:
-    """`sd_names` for the series of a data set."""
-    if observations is None:
-        return sd_names(estimator, [], [])
-    surveys = [index.survey for index in observations.indices]
-    return sd_names(estimator, surveys, [ages.source for ages in observations.compositions])
+def sources_with(
+    estimator: CatchAtAge, observations: Observations | None, likelihood: str
+) -> tuple[str, ...]:
+    """The fleets and surveys whose age compositions have this likelihood."""
+    every = getattr(observations, "compositions", ())
+    return tuple(ages.source for ages in every if estimator.likelihood_of(ages) == likelihood)
+
+
+def _structure_names(estimator: CatchAtAge, dispersed: tuple[str, ...]) -> list[str]:
+    dispersions = [f"dispersion_{source}" for source in dispersed]
+    return [*estimator.initial_state.names, *estimator.selectivity.names, *dispersions]
 
 
 def index_sd_name(estimator: CatchAtAge, survey: str) -> str:
@@ -192,4 +226,13 @@ def parameter_names(estimator: CatchAtAge, observations: Observations | None) ->
         names += [f"deviation[{year}]" for year in stock.years]
     for fleet, operating in zip(stock.fleet_names, stock.is_operating.T, strict=True):
         names += [f"f_{fleet}[{year}]" for year in np.array(stock.years)[operating]]
+    names += _structure_names(
+        estimator, sources_with(estimator, observations, "dirichlet-multinomial")
+    )
     return (*names, *sd_names_for(estimator, observations))
+
+
+def outer_count(estimator: CatchAtAge, observations: Observations) -> int:
+    """How many parameters a Laplace fit does not integrate out."""
+    yearly = len(estimator.stock.years) + int(estimator.stock.is_operating.sum())
+    return len(parameter_names(estimator, observations)) - yearly

@@ -11,6 +11,7 @@ from estimators.catch_at_age.layout import (
     ages_sd_name,
     index_sd_name,
     sd_names_for,
+    sources_with,
 )
 from estimators.catch_at_age.settings import CatchAtAge
 from estimators.likelihoods import (
@@ -18,20 +19,23 @@ from estimators.likelihoods import (
     Scatter,
     autoregressive_penalty,
     centred_scatter,
+    counts_likelihood,
+    known_scatter,
     outside_f_terms,
     soft_limit_penalty,
 )
 from estimators.optimisers.interface import Vector
 from estimators.scale import recruits_for_catch
 from operating_models import History, InstantaneousModel, Observations
-from operating_models.observations import expected_at_age, expected_index
+from operating_models.dynamics.interface import Dynamics
+from operating_models.expected import expected_at_age, expected_index
 from operating_models.stock import Schedule
 
 
 class Objective(eqx.Module):
     """The negative log posterior of one data set, as a function of the parameter vector.
 
-    A zero in an age composition has no log, so that age is left out of that year.
+    A zero in a logistic age composition has no log, so that age is left out of that year.
     """
 
     estimator: CatchAtAge
@@ -59,29 +63,38 @@ class Objective(eqx.Module):
         )
         names = sd_names_for(estimator, observations)
         informed = jnp.array([self._freedom(name) > 0 for name in names], dtype=bool)
-        self.layout = Layout(estimator, fished, size, informed, names)
+        dispersed = sources_with(estimator, observations, "dirichlet-multinomial")
+        self.layout = Layout(estimator, fished, size, informed, names, dispersed)
 
     def __call__(self, vector: Vector) -> Scalar:
         estimates = self.layout.unpack(vector)
         return sum(self.components(estimates, self.history(estimates)).values(), jnp.zeros(()))
 
+    def dynamics(self, estimates: Estimates) -> tuple[Dynamics, Schedule]:
+        """The step and the schedule that `estimates` imply."""
+        model, schedule = estimates.model, self.schedule
+        if model.selectivity:
+            schedule = model.applied_to(self.estimator.stock).schedule()
+        return model.dynamics(schedule.at(0)), schedule
+
     def history(self, estimates: Estimates) -> History:
         """The population that `estimates` imply."""
         stock, fishing = self.estimator.stock, estimates.fishing_mortality
-        dynamics = estimates.model.dynamics(self.schedule.at(0))
+        dynamics, schedule = self.dynamics(estimates)
         multipliers = estimates.multipliers(self.estimator)
-        state, years = dynamics.run(dynamics.unfished, self.schedule, fishing, multipliers)
+        state, years = dynamics.run(dynamics.initial, schedule, fishing, multipliers)
         outcome = state, years, jnp.zeros_like(fishing)
         return History.of(stock, stock.years, outcome, dynamics.unfished_ssb)
 
     def components(self, estimates: Estimates, history: History) -> dict[str, Scalar]:
         """The terms of the objective, by name."""
         estimator, sds = self.estimator, estimates.standard_deviations
-        catch_squares = jnp.sum(self.catch.residuals(history.catch) ** 2)
+        known = self.observations.catch_sd
+        catch_sd = estimator.catch_sd if known is None else known
         terms = {
-            "catch": catch_squares / (2 * estimator.catch_sd**2),
-            **self._index_terms(history, sds),
-            **self._composition_terms(history, sds),
+            "catch": jnp.sum((self.catch.residuals(history.catch) / catch_sd) ** 2) / 2,
+            **self._index_terms(estimates, history),
+            **self._composition_terms(estimates, history),
             **outside_f_terms(estimator.stock, self.observations.outside_f, history),
             "priors": self._priors(estimates),
         }
@@ -100,44 +113,45 @@ class Objective(eqx.Module):
         if sd_name == RECRUITMENT_SD:
             free = jnp.isnan(estimator.recruitment_deviations.fixed).astype(float)
             return jnp.sum(jnp.broadcast_to(free, (len(estimator.stock.years),)))
-        names = [index_sd_name(estimator, index.survey) for index in observations.indices]
+        names = [
+            index_sd_name(estimator, index.survey) if index.sd is None else ""
+            for index in observations.indices
+        ]
         names += [ages_sd_name(ages.source) for ages in observations.compositions]
         series = zip(names, self.indices + self.compositions, strict=True)
         return sum((data.freedom() for name, data in series if name == sd_name), jnp.zeros(()))
 
-    def _index_terms(self, history: History, sds: dict[str, Scalar]) -> dict[str, Scalar]:
-        estimator, variance = self.estimator, self.estimator.index_sd**2
-        scatters = {
-            f"index {index.survey}": centred_scatter(
-                data, expected_index(estimator.stock, history, index.survey, index.years)
-            )
-            for index, data in zip(self.observations.indices, self.indices, strict=True)
-        }
-        if estimator.index_variance == "fixed":
-            return {name: scatter.at_variance(variance) for name, scatter in scatters.items()}
-        if sds:
-            return {
-                name: scatter.at_estimated(sds[index_sd_name(estimator, index.survey)])
-                for index, (name, scatter) in zip(
-                    self.observations.indices, scatters.items(), strict=True
-                )
-            }
-        if estimator.index_variance == "separate":
-            return {
-                name: part.with_prior(variance).concentrated() for name, part in scatters.items()
-            }
-        squares = sum((scatter.squares for scatter in scatters.values()), jnp.zeros(()))
-        freedom = sum((scatter.freedom for scatter in scatters.values()), jnp.zeros(()))
-        return {"indices": Scatter(squares, freedom).concentrated()}
+    def _index_terms(self, estimates: Estimates, history: History) -> dict[str, Scalar]:
+        estimator, sds = self.estimator, estimates.standard_deviations
+        stock, variance = estimates.model.applied_to(estimator.stock), estimator.index_sd**2
+        terms, pooled = {}, []
+        for index, data in zip(self.observations.indices, self.indices, strict=True):
+            expected = expected_index(stock, history, index.survey, index.years)
+            name, scatter = f"index {index.survey}", centred_scatter(data, expected)
+            if index.sd is not None:
+                terms[name] = known_scatter(data, expected, index.sd)
+            elif estimator.index_variance == "fixed":
+                terms[name] = scatter.at_variance(variance)
+            elif sds:
+                terms[name] = scatter.at_estimated(sds[index_sd_name(estimator, index.survey)])
+            elif estimator.index_variance == "separate":
+                terms[name] = scatter.with_prior(variance).concentrated()
+            else:
+                pooled.append(scatter)
+        if pooled:
+            terms["indices"] = Scatter(*jnp.array(pooled).sum(axis=0)).concentrated()
+        return terms
 
-    def _composition_terms(self, history: History, sds: dict[str, Scalar]) -> dict[str, Scalar]:
-        stock, variance = self.estimator.stock, self.estimator.composition_variance
-        terms = {}
+    def _composition_terms(self, estimates: Estimates, history: History) -> dict[str, Scalar]:
+        estimator, sds = self.estimator, estimates.standard_deviations
+        stock, terms = estimates.model.applied_to(estimator.stock), {}
         for ages, data in zip(self.observations.compositions, self.compositions, strict=True):
             expected = expected_at_age(stock, history, ages.source, ages.years, ages.ages)
             scatter = centred_scatter(data, expected)
-            if variance is not None:
-                term = scatter.at_variance(variance)
+            if estimator.likelihood_of(ages) != "logistic":
+                term = counts_likelihood(ages, expected, estimates.dispersions.get(ages.source))
+            elif estimator.composition_variance is not None:
+                term = scatter.at_variance(estimator.composition_variance)
             elif sds:
                 term = scatter.at_estimated(sds[ages_sd_name(ages.source)])
             else:
@@ -174,4 +188,4 @@ class Objective(eqx.Module):
             numbers = jnp.append(model.unfished_recruits, older)
             for age, prior in estimator.unfished_numbers.items():
                 penalties.append(prior.penalty(numbers[estimator.stock.ages.index(age)]))
-        return sum(penalties, jnp.zeros(()))
+        return sum(penalties, estimates.structure_penalty)

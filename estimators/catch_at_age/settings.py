@@ -1,33 +1,48 @@
 """What the catch-at-age estimator assumes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
+from estimators.catch_at_age.initial import InitialState, Kind
 from estimators.catch_at_age.ramp import BiasRamp
+from estimators.catch_at_age.selectivity import EstimatedSelectivity, Selectivity
 from estimators.optimisers.interface import Optimiser
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
 from estimators.parameters import LogNormal, Normal, Parameter, treatment_of
-from operating_models import InputError, InstantaneousModel, RecruitmentVariation, Stock
+from operating_models import (
+    AgeComposition,
+    InputError,
+    InstantaneousModel,
+    RecruitmentVariation,
+    Stock,
+)
 from operating_models.checks import checked_number, position_of
+from operating_models.recruitment import CONSTANT_RECRUITMENT, CURVES
 from operating_models.stock import span
 
 IndexVariance = Literal["pooled", "separate", "fixed"]
 Method = Literal["mode", "laplace"]
+_LIKELIHOODS = ("logistic", "multinomial", "dirichlet-multinomial")
 
 
 class CatchAtAge(eqx.Module):
-    """A catch-at-age assessment from an unfished start.
+    """A catch-at-age assessment.
 
     It estimates log R0, log CR, Md at the chosen ages, and yearly recruitment deviations and
-    log F. Biology and selectivity are taken from `stock` as known.
+    log F. Biology is taken from `stock` as known, and so is any selectivity not estimated.
 
     Args:
         method: "mode" finds the joint posterior mode of all those. "laplace" integrates the
             deviations and log F out, and so can estimate the standard deviation of recruitment.
+        curve: "beverton-holt", "ricker" or "constant", which has no compensation ratio.
+        initial_state: "unfished"; "equilibrium" under an estimated earlier F; or "estimated",
+            which adds a log deviation at each age, of standard deviation `initial_sd`.
+        selectivity: What to estimate, by fleet or survey: a `Selectivity`, a list of them for
+            blocks of years, or for a survey the name of the fleet whose selectivity it has.
         density_dependence: The ages at which to estimate Md, each with its treatment. Md is at
             least 0 unless given another lower bound. None gives the conventional form.
         recruitment: The assumed variation. An sd of 0 fixes every deviation at 0.
@@ -45,8 +60,11 @@ class CatchAtAge(eqx.Module):
         index_variance: "pooled" estimates one variance for all indices. "separate" estimates one
             each. With "mode" each has a weak prior centred on `index_sd`, without which the
             deviations could fit a recruitment index exactly. "fixed" uses `index_sd`.
-        composition_variance: The tau of every age composition. Each is estimated if None.
-        catch_sd: The log-scale standard deviation of catches.
+            An index that comes with its own `sd` uses that.
+        composition_likelihood: "logistic", "multinomial" or "dirichlet-multinomial". If None, a
+            composition is multinomial if it has a sample size, and otherwise logistic.
+        composition_variance: The tau of every logistic composition. Each is estimated if None.
+        catch_sd: The log-scale standard deviation of catches, unless the data have their own.
     """
 
     stock: Stock
@@ -63,11 +81,15 @@ class CatchAtAge(eqx.Module):
     index_sd: Scalar
     composition_variance: Scalar | None
     catch_sd: Scalar
+    initial_state: InitialState
+    selectivity: EstimatedSelectivity
     optimiser: Optimiser
     measure_curvature: np.ndarray
     index_variance: IndexVariance = eqx.field(static=True)
     has_deviations: bool = eqx.field(static=True)
     method: Method = eqx.field(static=True)
+    curve: str = eqx.field(static=True)
+    composition_likelihood: str | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -90,8 +112,23 @@ class CatchAtAge(eqx.Module):
         recruitment_sd: Parameter | None = None,
         measure_curvature: bool = True,
         max_fishing_mortality: Any = None,
+        curve: str = "beverton-holt",
+        initial_state: Kind = "unfished",
+        initial_sd: Any = 1.0,
+        selectivity: Mapping[str, Selectivity | Sequence[Selectivity] | str] | None = None,
+        composition_likelihood: str | None = None,
     ) -> None:
-        self.stock = stock
+        self.stock, self.curve = stock, curve
+        position_of("curve", curve, list(CURVES))
+        if curve == "constant":
+            if compensation_ratio is not None:
+                raise InputError("compensation_ratio: constant recruitment has none")
+            compensation_ratio = Parameter(fixed=CONSTANT_RECRUITMENT)
+        self.initial_state = InitialState(initial_state, stock.ages, initial_sd)
+        self.selectivity = EstimatedSelectivity(stock, selectivity or {})
+        if composition_likelihood is not None:
+            position_of("composition_likelihood", composition_likelihood, _LIKELIHOODS)
+        self.composition_likelihood = composition_likelihood
         self.unfished_recruits = treatment_of("unfished_recruits", unfished_recruits, above=0)
         self.compensation_ratio = treatment_of("compensation_ratio", compensation_ratio, above=1)
         self.density_dependence = {
@@ -164,6 +201,14 @@ class CatchAtAge(eqx.Module):
         if sd is not None:
             variation = eqx.tree_at(lambda old: old.sd, variation, sd)
         return variation.multipliers(deviations, self.bias_shares)
+
+    def likelihood_of(self, ages: AgeComposition) -> str:
+        """The likelihood that an age composition gets."""
+        default = "logistic" if ages.sample_size is None else "multinomial"
+        chosen = self.composition_likelihood or default
+        if chosen != "logistic" and ages.sample_size is None:
+            raise InputError(f"ages of {ages.source!r}: a {chosen} likelihood needs a sample_size")
+        return chosen
 
     @property
     def leading_names(self) -> list[str]:

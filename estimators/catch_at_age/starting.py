@@ -3,14 +3,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Scalar
+from jaxtyping import Array, Scalar
 
-from estimators.catch_at_age.layout import LEAST_SD, RECRUITMENT_SD, Estimates
+from estimators.catch_at_age.layout import LEAST_SD, RECRUITMENT_SD
 from estimators.catch_at_age.objective import Objective
 from estimators.catch_at_age.settings import CatchAtAge
 from estimators.optimisers.interface import Vector
 from estimators.parameters import Parameter
-from operating_models import InstantaneousModel, simulate
+from operating_models import simulate
 
 _COMPENSATION = 12.0  # a steepness of 0.75
 _AGES_SD = 0.5
@@ -25,28 +25,29 @@ def starting_vector(objective: Objective) -> Vector:
     """
     estimator, catch = objective.estimator, objective.observations.catch
     compensation = _start(estimator.compensation_ratio, _COMPENSATION, least=1.01)
-    strengths = {
-        age: _start(treatment, 0.0, least=-np.inf)
-        for age, treatment in sorted(estimator.density_dependence.items())
-    }
+    strengths = [
+        _start(treatment, 0.0, least=-np.inf)
+        for _, treatment in sorted(estimator.density_dependence.items())
+    ]
     deviations = jnp.clip(0.0, *estimator.recruitment_deviations.bounds(-np.inf))
     deviations = jnp.broadcast_to(deviations, catch.shape[:1])
     sds = {name: _starting_sd(estimator, name) for name in objective.layout.sd_names}
 
+    layout = objective.layout
+
     def candidate(recruits: Scalar) -> tuple[Scalar, Vector]:
-        model = InstantaneousModel(recruits, compensation, density_dependence=strengths)
-        multipliers = estimator.multipliers(deviations, sds.get(RECRUITMENT_SD))
-        history = simulate(estimator.stock, model, catch=catch, recruitment_multipliers=multipliers)
-        estimates = Estimates(model, deviations, history.fishing_mortality, sds)
-        value = sum(objective.components(estimates, history).values(), jnp.zeros(()))
-        vector = objective.layout.pack(
-            (recruits, compensation),
-            list(strengths.values()),
-            deviations,
-            history.fishing_mortality,
-            list(sds.values()),
+        def vector(fishing: Array) -> Vector:
+            rest = layout.structure_limits()[1], list(sds.values())
+            return layout.pack((recruits, compensation), strengths, deviations, fishing, *rest)
+
+        estimates = layout.unpack(vector(jnp.ones(catch.shape)))
+        multipliers = estimates.multipliers(estimator)
+        history = simulate(
+            estimator.stock, estimates.model, catch=catch, recruitment_multipliers=multipliers
         )
-        return jnp.where(jnp.isnan(value), jnp.inf, value), vector
+        found = vector(history.fishing_mortality)
+        value = sum(objective.components(layout.unpack(found), history).values(), jnp.zeros(()))
+        return jnp.where(jnp.isnan(value), jnp.inf, value), found
 
     sizes = objective.layout.suggested_recruits * _MULTIPLES
     treatment = estimator.unfished_recruits

@@ -7,16 +7,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 import pandas as pd
 
 from estimators.data_checks import check_structure, check_values
 from estimators.diagnostics.common import check_fit, series_of, stacked
-from estimators.fitting import Estimator, fit_many
+from estimators.fitting import Estimator, fit, fit_many
 from estimators.results import Fit
+from estimators.vpa.settings import VirtualPopulation
 from operating_models import InputError, Observations, Stock, select
 from operating_models.checks import checked_count
-from operating_models.observations import expected_index
+from operating_models.expected import expected_index
 
 
 @dataclass(frozen=True)
@@ -76,8 +78,15 @@ def retrospective(
     check_fit(estimator, observations, fitted)
     stock = estimator.stock
     last_years = _last_years(stock, observations, peels)
-    fits = fit_many(estimator, stacked([peeled(stock, observations, year) for year in last_years]))
-    runs = [fitted, *(select(fits, position) for position in range(peels))]
+    shorter = [peeled(stock, observations, year) for year in last_years]
+    if isinstance(estimator, VirtualPopulation):
+        runs = [
+            fitted,
+            *(fit(estimator, _cut(*pair)) for pair in zip(shorter, last_years, strict=True)),
+        ]
+    else:
+        fits = fit_many(estimator, stacked(shorter))
+        runs = [fitted, *(select(fits, position) for position in range(peels))]
     parts = []
     for peel, run in enumerate(runs):
         labels = {"peel": peel, "year": stock.years, "status": run.table().status[0]}
@@ -93,22 +102,28 @@ def hindcast(estimator: Estimator, observations: Observations, years: int = 5) -
     The catches are kept, as they would be known to a forecast under a catch limit.
     """
     stock = estimator.stock
+    if isinstance(estimator, VirtualPopulation):
+        raise InputError("a hindcast is not for a VPA, which cannot run beyond its ages")
     check_structure(stock, observations, batched=False)
     check_values(stock, observations)
     last_years = _last_years(stock, observations, years)[::-1]
     batch = stacked([peeled(stock, observations, year, keep_catch=True) for year in last_years])
     fits, rows = fit_many(estimator, batch), []
     for position, (last, status) in enumerate(zip(last_years, fits.table().status, strict=True)):
-        history = select(fits.history, position)
+        model, history = select((fits.model, fits.history), position)
         for index in observations.indices:
             data = index.table()[index.survey].dropna()
             known = data[data.index <= last]
             if known.empty or last + 1 not in data.index:
                 continue
             expected = pd.Series(
-                expected_index(stock, history, index.survey, index.years), index.years
+                expected_index(model.applied_to(stock), history, index.survey, index.years),
+                index.years,
             )
-            catchability = np.exp(np.log(known / expected[known.index]).mean())
+            weights = pd.Series(1.0 if index.sd is None else index.sd**-2, index.years)[known.index]
+            catchability = np.exp(
+                np.average(np.log(known / expected[known.index]), weights=weights)
+            )
             predicted = catchability * expected[last + 1]
             rows.append((index.survey, last + 1, data[last + 1], predicted, known.iloc[-1], status))
     if not rows:
@@ -139,6 +154,15 @@ def peeled(
             ),
         ),
     )
+
+
+def _cut(observations: Observations, last_year: int) -> Observations:
+    """A VPA ends where its catches at age do, so for it they are cut, and not masked."""
+    compositions = tuple(
+        jax.tree.map(lambda values, ages=ages: values[: last_year + 1 - ages.first_year], ages)
+        for ages in observations.compositions
+    )
+    return eqx.tree_at(lambda old: old.compositions, observations, compositions)
 
 
 def _last_years(stock: Stock, observations: Observations, peels: int) -> range:

@@ -12,9 +12,10 @@ from estimators.catch_at_age.fitting import SAME_MINIMUM, fit_batch, fit_from_st
 from estimators.catch_at_age.objective import Objective
 from estimators.catch_at_age.settings import CatchAtAge
 from estimators.diagnostics.common import catch_at_age_only, check_fit, final_values, stacked
-from estimators.diagnostics.residuals import residual_sds
+from estimators.diagnostics.residuals import effective_sizes, residual_sds
 from estimators.fitting import Estimator, fit, fit_many
 from estimators.results import Fit
+from estimators.vpa.settings import VirtualPopulation
 from operating_models import (
     AgeSampling,
     IndexSampling,
@@ -24,7 +25,7 @@ from operating_models import (
 )
 from operating_models.batching import map_replicates
 from operating_models.checks import checked, checked_count, checked_number, position_of
-from operating_models.observations import directed_f_at_age
+from operating_models.expected import directed_f_at_age
 from operating_models.randomness import process_key, seed_key
 
 _LIMITS: dict[str, Any] = {"R0": {"above": 0}, "CR": {"above": 1}}
@@ -97,10 +98,13 @@ def likelihood_profile(
     directions are in conflict. A negative total means that the original fit was not the best.
     """
     check_fit(estimator, observations, fitted)
+    if isinstance(estimator, VirtualPopulation):
+        raise InputError("a likelihood profile is not for a VPA, whose tuning does not involve R0")
     values = np.atleast_1d(checked("values", values))
     if values.ndim != 1 or not values.size:
         raise InputError("values must be a list of one or more numbers")
     names = estimator.leading_names if isinstance(estimator, CatchAtAge) else ["R0"]
+    position_of("parameter", parameter, list(fitted.model.parameters()))
     place = position_of("parameter", parameter, names)
     checked(parameter, values, **_LIMITS.get(parameter, {"at_least": 0}))
     if isinstance(estimator, CatchAtAge):
@@ -108,7 +112,7 @@ def likelihood_profile(
         start = start_near(estimator, observations, fitted)
         fits = fit_batch(estimator, stacked([observations] * len(values)), start, held)
     else:
-        fits = map_replicates(_sra_at, (estimator, observations), values, vectorise=True)
+        fits = map_replicates(sra_at, (estimator, observations), values, vectorise=True)
     rises = {name: fits.components[name] - value for name, value in fitted.components.items()}
     columns = {
         "status": fits.table().status.to_numpy(),
@@ -161,18 +165,12 @@ def self_test(
     """Refit to data drawn from the fitted population, with the real data's years and scatter.
 
     The population, recruitment included, is the same in every replicate. Catches are its own,
-    without error, and ages missing from the real compositions are missing from these too.
+    without error, and ages missing from real logistic compositions are missing from these too.
     """
     check_fit(estimator, observations, fitted)
-    sds = residual_sds(estimator, observations, fitted)
-    monitoring = Monitoring(
-        [IndexSampling(i.survey, i.years, sds[f"index {i.survey}"]) for i in observations.indices],
-        [
-            AgeSampling(a.source, a.years, a.ages, sds[f"ages {a.source}"] ** 2)
-            for a in observations.compositions
-        ],
-    )
-    shared = estimator.stock, monitoring, fitted.history, observations, seed_key(seed, "self-test")
+    monitoring = monitoring_like(estimator, observations, fitted)
+    stock = fitted.model.applied_to(estimator.stock)
+    shared = stock, monitoring, fitted.history, observations, seed_key(seed, "self-test")
     data = map_replicates(_like, shared, np.arange(checked_count("replicates", replicates)))
     start = (
         start_near(estimator, observations, fitted) if isinstance(estimator, CatchAtAge) else None
@@ -189,7 +187,26 @@ def self_test(
     )
 
 
-def _sra_at(shared: tuple[Estimator, Observations], recruits: Any) -> Fit:
+def monitoring_like(estimator: Estimator, observations: Observations, fitted: Fit) -> Monitoring:
+    """Sampling with the data's years, and their known error or else the residuals' scatter."""
+    sds, compositions = residual_sds(estimator, observations, fitted), []
+    for ages in observations.compositions:
+        sizes = effective_sizes(estimator, ages, fitted)
+        variance = sds[f"ages {ages.source}"] ** 2 if sizes is None else None
+        compositions.append(AgeSampling(ages.source, ages.years, ages.ages, variance, sizes))
+    indices = [
+        IndexSampling(
+            index.survey,
+            index.years,
+            sds[f"index {index.survey}"] if index.sd is None else index.sd,
+        )
+        for index in observations.indices
+    ]
+    return Monitoring(indices, compositions)
+
+
+def sra_at(shared: tuple[Estimator, Observations], recruits: Any) -> Fit:
+    """A stock reduction analysis with R0 fixed, in the form that `map_replicates` takes."""
     estimator, observations = shared
     held = estimator.unfished_recruits.holding(recruits)
     return fit(eqx.tree_at(lambda old: old.unfished_recruits, estimator, held), observations)
@@ -213,7 +230,9 @@ def _like(shared: tuple[Any, ...], number: Any) -> Observations:
         eqx.tree_at(
             lambda ages: ages.proportions,
             old,
-            jax.numpy.where(old.proportions == 0, 0.0, new.proportions),
+            jax.numpy.where(
+                (old.proportions == 0) & (new.sample_size is None), 0.0, new.proportions
+            ),
         )
         for old, new in zip(real.compositions, drawn.compositions, strict=True)
     ]
@@ -222,4 +241,5 @@ def _like(shared: tuple[Any, ...], number: Any) -> Observations:
         sd = outside.spread * true if outside.is_cv else outside.spread
         value = true + sd * jax.random.normal(process_key(key, "outside F"), (), float)
         outside = eqx.tree_at(lambda estimate: estimate.value, outside, value)
-    return Observations(drawn.catch, indices, compositions, outside)
+    catch = jax.numpy.where(jax.numpy.isnan(drawn.catch), real.catch, drawn.catch)  # outside a VPA
+    return Observations(catch, indices, compositions, outside, real.catch_sd)

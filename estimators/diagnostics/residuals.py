@@ -5,24 +5,38 @@ from math import comb
 import numpy as np
 import pandas as pd
 
+from estimators.catch_at_age.settings import CatchAtAge
 from estimators.diagnostics.common import check_fit
 from estimators.fitting import Estimator
 from estimators.results import Fit
 from operating_models import AgeComposition, Index, Observations, Stock
-from operating_models.observations import expected_at_age, expected_index
+from operating_models.expected import expected_at_age, expected_index
 
-_COLUMNS = ["series", "year", "age", "observed", "fitted", "residual"]
+_COLUMNS = ["series", "year", "age", "observed", "fitted", "residual", "sd"]
 
 
 def residuals(estimator: Estimator, observations: Observations, fitted: Fit) -> pd.DataFrame:
-    """A row for each value of an index or age composition that the likelihood can use.
+    """A row for each value of an index or age composition that the fit predicts.
 
     `residual` is log observed less log fitted, centred as in the likelihood: over the years of an
-    index, or over the ages of one year. `standardised` divides it by its series' scatter.
+    index, or over the ages of one year. `standardised` divides it by the known standard
+    deviation, or else by its series' scatter. For a multinomial likelihood they are observed less
+    fitted proportion, and the Pearson residual.
     """
     table = _residuals(estimator, observations, fitted)
-    sds = table.series.map(_sds(table))
+    sds = table.pop("sd").fillna(table.series.map(_sds(table)))
     return table.assign(standardised=table.residual / sds.where(sds > 0, 1.0))
+
+
+def effective_sizes(estimator: Estimator, ages: AgeComposition, fitted: Fit) -> np.ndarray | None:
+    """The yearly multinomial sample size of equal variance. None for a logistic composition."""
+    if not isinstance(estimator, CatchAtAge) or estimator.likelihood_of(ages) == "logistic":
+        return None
+    sizes, name = np.asarray(ages.sample_size), f"dispersion_{ages.source}"
+    if name not in fitted.names:
+        return sizes
+    dispersion = np.exp(fitted.vector[fitted.names.index(name)])
+    return np.asarray((1 + dispersion * sizes) / (1 + dispersion))
 
 
 def residual_sds(estimator: Estimator, observations: Observations, fitted: Fit) -> dict[str, float]:
@@ -71,42 +85,54 @@ def at_most_runs(runs: int, above: int, below: int) -> float:
 
 def _residuals(estimator: Estimator, observations: Observations, fitted: Fit) -> pd.DataFrame:
     check_fit(estimator, observations, fitted)
-    parts = [_of_index(estimator.stock, index, fitted) for index in observations.indices]
-    parts += [_of_ages(estimator.stock, ages, fitted) for ages in observations.compositions]
+    stock = fitted.model.applied_to(estimator.stock)
+    parts = [_of_index(stock, index, fitted) for index in observations.indices]
+    parts += [
+        _of_ages(stock, ages, fitted, effective_sizes(estimator, ages, fitted))
+        for ages in observations.compositions
+        if isinstance(estimator, CatchAtAge)
+    ]
     table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
-    return table.reindex(columns=_COLUMNS).astype({"age": "Int64"})
+    return table.reindex(columns=_COLUMNS).astype({"age": "Int64", "sd": float})
 
 
 def _of_index(stock: Stock, index: Index, fitted: Fit) -> pd.DataFrame:
     expected = np.asarray(expected_index(stock, fitted.history, index.survey, index.years))
     table = pd.DataFrame({"year": index.years, "observed": index.values, "fitted": expected})
-    table = table[np.asarray(index.observed)]
-    logs = np.log(table.observed / table.fitted)
+    table = table.assign(sd=np.nan if index.sd is None else index.sd)[
+        np.asarray(index.observed) & np.isfinite(expected)
+    ]
+    logs, weights = np.log(table.observed / table.fitted), table.sd.fillna(1.0) ** -2
+    mean = logs @ (weights / weights.sum())
     return table.assign(
         series=f"index {index.survey}",
-        fitted=table.fitted * np.exp(logs.mean()),
-        residual=logs - logs.mean(),
+        fitted=table.fitted * np.exp(mean),
+        residual=logs - mean,
     )
 
 
-def _of_ages(stock: Stock, ages: AgeComposition, fitted: Fit) -> pd.DataFrame:
+def _of_ages(
+    stock: Stock, ages: AgeComposition, fitted: Fit, sizes: np.ndarray | None
+) -> pd.DataFrame:
     expected = np.asarray(
         expected_at_age(stock, fitted.history, ages.source, ages.years, ages.ages)
     )
+    used = np.asarray(ages.observed)[:, None] & (np.asarray(ages.proportions) > 0)
     rows, columns = np.nonzero(
-        np.asarray(ages.observed)[:, None] & (np.asarray(ages.proportions) > 0)
+        used if sizes is None else used.any(axis=1)[:, None] & (expected > 0)
     )
     table = pd.DataFrame(
         {"observed": np.asarray(ages.proportions)[rows, columns], "fitted": expected[rows, columns]}
     )
     table = table / table.groupby(rows).transform("sum")
-    logs = np.log(table.observed / table.fitted)
-    return table.assign(
-        series=f"ages {ages.source}",
-        year=ages.first_year + rows,
-        age=ages.first_age + columns,
-        residual=logs - logs.groupby(rows).transform("mean"),
+    table = table.assign(
+        series=f"ages {ages.source}", year=ages.first_year + rows, age=ages.first_age + columns
     )
+    if sizes is not None:
+        sd = np.sqrt(table.fitted * (1 - table.fitted) / sizes[rows])
+        return table.assign(residual=table.observed - table.fitted, sd=sd)
+    logs = np.log(table.observed / table.fitted)
+    return table.assign(residual=logs - logs.groupby(rows).transform("mean"))
 
 
 def _sds(table: pd.DataFrame) -> dict[str, float]:

@@ -21,7 +21,7 @@ from estimators.laplace.riccati import Stages
 from estimators.likelihoods import outside_f_penalty
 from operating_models import History, State
 from operating_models.dynamics.interface import scan_years
-from operating_models.observations import directed_f_by_year, expected_index
+from operating_models.expected import directed_f_by_year, expected_index
 
 Points = Float[Array, "year variable"]
 
@@ -41,8 +41,8 @@ def stages_at(
     The state is the population, the sums so far, and the last deviation.
     """
     inputs, estimator = free.shape[1], objective.estimator
-    dynamics = estimates.model.dynamics(objective.schedule.at(0))
-    unflatten = ravel_pytree(dynamics.unfished)[1]
+    dynamics, schedule = objective.dynamics(estimates)
+    unflatten = ravel_pytree(dynamics.initial)[1]
 
     def remember(state: State, *year: Any) -> tuple[State, Array]:
         return dynamics.step(state, *year)[0], _flat(state)
@@ -60,7 +60,7 @@ def stages_at(
         )
         following, record = jax.vmap(lambda flat, *year: dynamics.step(unflatten(flat), *year))(
             points[:, inputs:],
-            objective.schedule,
+            schedule,
             moved.fishing_mortality,
             moved.multipliers(estimator),
         )
@@ -72,8 +72,8 @@ def stages_at(
         flat = jax.vmap(_flat)(following)
         return sum(terms.values(), jnp.zeros(())), flat, _sums(objective, estimates, history)
 
-    yearly = objective.schedule, estimates.fishing_mortality, estimates.multipliers(estimator)
-    _, states = scan_years(remember, dynamics.unfished, yearly)
+    yearly = schedule, estimates.fishing_mortality, estimates.multipliers(estimator)
+    _, states = scan_years(remember, dynamics.initial, yearly)
     points = jnp.pad(states, ((0, 0), (inputs, 0)))
     (_, _, sums), pull_back = jax.vjp(apart, points)
     no_sums = jax.tree.map(jnp.zeros_like, sums)
@@ -108,8 +108,8 @@ def _flat(state: State) -> Array:
 
 
 def _sums(objective: Objective, estimates: Estimates, history: History) -> _Sums:
-    """An index depends on its mean log residual, and an outside F on the mean F."""
-    estimator, stock = objective.estimator, objective.estimator.stock
+    """An index depends on its weighted mean log residual, and an outside F on the mean F."""
+    estimator, stock = objective.estimator, estimates.model.applied_to(objective.estimator.stock)
     summands, curvature = [], []
 
     def add(values: Array, years: range, second_derivative: Scalar) -> None:
@@ -120,7 +120,9 @@ def _sums(objective: Objective, estimates: Estimates, history: History) -> _Sums
         name = index_sd_name(estimator, index.survey)
         sd = estimates.standard_deviations.get(name, estimator.index_sd)
         residuals = data.residuals(expected_index(stock, history, index.survey, index.years))
-        add(residuals, index.years, -1 / ((data.freedom() + 1) * sd**2))
+        weights = jnp.where(data.used, (sd if index.sd is None else index.sd) ** -2, 0.0)
+        total = weights.sum()
+        add(weights * residuals, index.years, -1 / jnp.where(total > 0, total, 1.0))
     if (outside := objective.observations.outside_f) is not None:
         shares = directed_f_by_year(stock, history, outside.age, outside.years) / len(outside.years)
         bend = jax.grad(jax.grad(lambda fishing: outside_f_penalty(outside, fishing)))

@@ -36,7 +36,7 @@ class Following(eqx.Module):
     def at(cls, objective: Objective, vector: Vector, box: Box) -> "Following":
         """From the fit's `vector`."""
         estimates = objective.layout.unpack(vector)
-        dynamics = estimates.model.dynamics(objective.schedule.at(0))
+        dynamics, schedules = objective.dynamics(estimates)
 
         def one_year(state: State, schedule: Schedule, fishing: Array, multiplier: Array) -> tuple:
             following, year = dynamics.step(state, schedule, fishing, multiplier)
@@ -45,9 +45,7 @@ class Following(eqx.Module):
 
         fishing = estimates.fishing_mortality
         multipliers = objective.estimator.multipliers(estimates.recruitment_deviations)
-        _, catch, rise = scan_years(
-            one_year, dynamics.unfished, (objective.schedule, fishing, multipliers)
-        )
+        _, catch, rise = scan_years(one_year, dynamics.initial, (schedules, fishing, multipliers))
         unlimited = jnp.where(jnp.isinf(box.lower) & jnp.isinf(box.upper), 0.0, -jnp.inf)
         free = objective.layout.unpack(unlimited).fishing_mortality > 0
         elasticity = jnp.maximum(rise / jnp.where(free, catch, 1.0), _LEAST_ELASTICITY)
@@ -56,7 +54,7 @@ class Following(eqx.Module):
     def shifted(self, objective: Objective, vector: Vector) -> Vector:
         """`vector` with each log F shifted to suit the stock that the earlier years leave."""
         estimates = objective.layout.unpack(vector)
-        dynamics = estimates.model.dynamics(objective.schedule.at(0))
+        dynamics, schedules = objective.dynamics(estimates)
 
         def one_year(
             state: State, schedule: Schedule, mode: "Following", fishing: Array, multiplier: Array
@@ -71,7 +69,7 @@ class Following(eqx.Module):
             return dynamics.step(state, schedule, fishing * jnp.exp(shift), multiplier)[0], shift
 
         multipliers = objective.estimator.multipliers(estimates.recruitment_deviations)
-        yearly = objective.schedule, self, estimates.fishing_mortality, multipliers
-        _, shifts = scan_years(one_year, dynamics.unfished, yearly)
+        yearly = schedules, self, estimates.fishing_mortality, multipliers
+        _, shifts = scan_years(one_year, dynamics.initial, yearly)
         one, strengths = jnp.ones(()), [jnp.zeros(())] * len(objective.estimator.density_dependence)
         return vector + objective.layout.pack((one, one), strengths, jnp.zeros(()), jnp.exp(shifts))

@@ -107,7 +107,9 @@ def _span(views: list[View], quantity: str, column: str) -> str:
 
 def _design(views: list[View]) -> list[Grid]:
     def distinct(series: dict[str, Any], key: str) -> str:
-        values = {name: f"{part[key]:g}" for name, part in series.items()}
+        values = {
+            name: "none" if part[key] is None else f"{part[key]:g}" for name, part in series.items()
+        }
         if len(set(values.values())) == 1:
             return next(iter(values.values()))
         return ", ".join(f"{name} {value}" for name, value in values.items())
@@ -117,7 +119,9 @@ def _design(views: list[View]) -> list[Grid]:
         (scenario, method), settings = view.about["levels"].values(), view.settings
         scenarios[scenario] = [
             scenario,
-            f"{settings['truth']['recruitment']['sd']:g}",
+            f"{variation['sd']:g}"
+            if (variation := settings["truth"]["recruitment"])
+            else "as fitted",
             distinct(settings["observation"]["indices"], "sd"),
             distinct(settings["observation"]["ages"], "variance"),
         ]

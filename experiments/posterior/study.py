@@ -12,8 +12,9 @@ from estimators.data_checks import check_values
 from experiments.posterior.sampling import Problem, sample
 from experiments.simulation import schema
 from experiments.simulation.design import scenarios_of
+from experiments.simulation.estimators import catch_at_age
 from experiments.simulation.quantities import quantity_names
-from experiments.simulation.scenario import catch_at_age, model_settings
+from experiments.simulation.scenario import model_settings
 from experiments.studies.inputs import Inputs, about_stock, naming
 from experiments.studies.interface import Header, Job, Study
 from experiments.studies.merging import merged
@@ -88,7 +89,7 @@ def _problem(
     name: str, contents: dict[str, Any], own: dict[str, Any], origin: str, inputs: Inputs
 ) -> Problem:
     file = validated(_Scenario, contents, origin)
-    if file.estimator.get("model") == "sra":
+    if file.estimator.get("model") in ("sra", "vpa"):
         raise InputError(f"{origin}: estimator.model: must be conventional or density-dependent")
     assumed = model_settings("estimator", {"posterior": {}} | file.estimator, own, origin)
     with naming(origin, "stock"):
@@ -100,7 +101,9 @@ def _problem(
         if not recorded:
             raise InputError("the stock has none recorded, and catches alone cannot size it")
         chosen = [recorded[survey] for survey in file.indices or recorded]
-        observations = Observations(data.observations.catch, chosen)
+        observations = Observations(
+            data.observations.catch, chosen, data.compositions, catch_sd=data.catch_sd
+        )
         check_values(data.stock, observations)
     with naming(origin, "estimator"):
         estimator = catch_at_age(assumed, data.stock)

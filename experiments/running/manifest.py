@@ -45,7 +45,7 @@ def claim_folder(folder: Path, manifest: dict[str, Any]) -> None:
             )
     elif folder.is_dir():
         for path in sorted(folder.iterdir()):
-            if path.suffix in _RESULT_SUFFIXES or path.name == "figures":
+            if path.suffix in _RESULT_SUFFIXES or path.name in ("figures", "stock"):
                 raise InputError(
                     f"{folder}: holds {path.name} from elsewhere; choose an empty folder"
                 )

@@ -10,6 +10,7 @@ from experiments.results import Results, save_results
 from experiments.running.manifest import claim_folder, describe
 from experiments.running.progress import tracked
 from experiments.running.workers import find_device, run_jobs, worker_count
+from experiments.studies.interface import Study
 from experiments.studies.loading import load_study, locate
 from operating_models.checks import checked_count
 
@@ -49,6 +50,18 @@ def run_study(
         warnings.warn(
             "this kind of study has no replicates, so that option is ignored", stacklevel=2
         )
+    return run_loaded(loaded, out, workers, chunk_size, device, progress)
+
+
+def run_loaded(
+    loaded: Study,
+    out: str | Path | None,
+    workers: int | None,
+    chunk_size: int,
+    device: str,
+    progress: bool,
+) -> Results:
+    """The rest of `run_study`, once the settings are checked."""
     target = find_device(device)
     jobs = loaded.jobs(chunk_size)
     workers = worker_count(workers, device, len(jobs))

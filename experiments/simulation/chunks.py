@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from estimators import CatchAtAge, WarmStart, fit_many, sample_posteriors, warm_start
+from estimators.diagnostics.common import stacked
 from experiments.simulation.intervals import intervals
 from experiments.simulation.posteriors import posterior_outcomes
 from experiments.simulation.quantities import Evaluation, Outcome
@@ -61,7 +61,7 @@ def prepare(scenario: Scenario, seed: int) -> Prepared:
     if key in _prepared:
         return _prepared[key]
     simulator, shortfall = scenario.simulator, 0.0
-    if scenario.settings["truth"]["condition_on"] == "fishing_mortality":
+    if scenario.settings["truth"].get("condition_on") == "fishing_mortality":
         smooth = simulate(
             simulator.stock,
             simulator.model,
@@ -99,7 +99,7 @@ def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
     fits = fit_many(estimator, data, prepared.start)
 
     last_catch = data.catch[:, -1]
-    true_models = _repeated(simulator.model, len(replicates))
+    true_models = stacked([simulator.truth(number)[0] for number in replicates])
     true = map_replicates(
         _evaluate, Evaluation(simulator.stock, scenario.settings), (true_models, truths, last_catch)
     )
@@ -123,7 +123,7 @@ def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
 
     assumed = estimator.recruitment.sd if isinstance(estimator, CatchAtAge) else 0.0
     for outcome, sd in (
-        (true, simulator.recruitment.sd),
+        (true, simulator.recruitment.sd if scenario.settings["truth"]["recruitment"] else np.nan),
         (estimated, fits.standard_deviations.get("sd_recruitment", assumed)),
     ):
         outcome.quantities["sd_recruitment"] = np.broadcast_to(sd, len(replicates))
@@ -139,10 +139,6 @@ def _shortfall_share(history: History) -> np.ndarray:
     """The largest share of any fleet's total catch that could not be taken."""
     missing, taken = (np.sum(np.asarray(part), -2) for part in (history.shortfall, history.catch))
     return np.max(missing / np.where(missing > 0, missing + taken, 1.0), axis=-1)
-
-
-def _repeated(tree: Any, count: int) -> Any:
-    return jax.tree.map(lambda value: np.broadcast_to(value, (count, *np.shape(value))), tree)
 
 
 def _evaluate(evaluation: Evaluation, item: tuple[Any, ...]) -> Outcome:

@@ -10,7 +10,7 @@ _SEARCH_KEYS = ("standard_errors", "pilots", "optimiser", "gradient_tolerance", 
 
 def is_discrete(model: dict[str, Any]) -> bool:
     """Whether the settings of a truth or an estimator have discrete dynamics."""
-    return model["model"] in _DISCRETE
+    return model["model"] in _DISCRETE or model.get("discrete", False)
 
 
 def density_ages(model: dict[str, Any]) -> list[str]:
@@ -36,7 +36,7 @@ def comparable_groups(scenarios: dict[str, dict[str, Any]]) -> list[list[str]]:
     groups: dict[str, list[str]] = {}
     for name, settings in scenarios.items():
         estimator = settings["estimator"]
-        if estimator.get("posterior"):
+        if estimator.get("posterior") or estimator["model"] == "vpa":
             continue
         likelihood = {k: v for k, v in estimator.items() if k not in _FORM_KEYS + _SEARCH_KEYS}
         data = [settings[key] for key in ("stock", "truth", "observation")]

@@ -6,16 +6,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from estimators import (
-    BiasRamp,
-    CatchAtAge,
-    JaxoptLBFGSB,
-    LogNormal,
-    Normal,
-    Parameter,
-    PreconditionedLBFGS,
     StockReduction,
+    VirtualPopulation,
 )
+from estimators.fitting import Estimator
 from experiments.simulation import schema
+from experiments.simulation.estimators import estimator_for
+from experiments.stocks.draws import read_draws
 from experiments.studies.inputs import Inputs, naming
 from experiments.studies.merging import merged
 from operating_models import (
@@ -33,10 +30,9 @@ from operating_models import (
     StockData,
 )
 from operating_models.checks import position_of
+from operating_models.expected import window
 from operating_models.readers.settings import validated
 from operating_models.yields import check_fleets_for_yield
-
-_OPTIMISERS = {"preconditioned-lbfgs": PreconditionedLBFGS, "jaxopt-lbfgsb": JaxoptLBFGSB}
 
 
 @dataclass(frozen=True)
@@ -55,7 +51,7 @@ class Scenario:
     settings: dict[str, Any]
     data: StockData
     simulator: Simulator
-    estimator: CatchAtAge | StockReduction
+    estimator: Estimator
     changes: dict[str, Any]
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
@@ -78,27 +74,23 @@ def build_scenario(
     with naming(origin, "observation"):
         monitoring = _monitoring(file.observation, data.stock)
     with naming(origin, "truth"):
-        simulator = Simulator(
-            data.stock,
-            _operating_model(truth),
-            monitoring,
-            RecruitmentVariation(**dict(truth.recruitment)),
-            catch=data.catch,
-            max_fishing_mortality=truth.max_fishing_mortality,
-            draws_per_history=file.observation.draws_per_history,
-        )
+        simulator = _simulator(truth, data, monitoring, file.observation.draws_per_history, inputs)
     with naming(origin, "estimator.stock"):
         stock = data.stock if assumed.stock is None else inputs.stock(assumed.stock).stock
         _check_alike(data.stock, stock)
         monitoring.check(stock)
     with naming(origin, "estimator"):
-        estimator = _estimator(assumed, stock, file.observation)
+        estimator = estimator_for(assumed, stock)
+        _check_suits(estimator, monitoring)
     with naming(origin, "reference_points"):
         check_fleets_for_yield(data.stock, file.reference_points.bycatch_f)
     if file.projection.bycatch_multiplier and not data.stock.is_bycatch.any():
         raise InputError(f"{origin}: projection.bycatch_multiplier: the stock has no bycatch fleet")
 
-    settings = file.model_dump() | {"truth": truth.model_dump(), "estimator": assumed.model_dump()}
+    settings = file.model_dump() | {
+        "truth": _described(truth, simulator),
+        "estimator": assumed.model_dump(),
+    }
     return Scenario(name, settings, data, simulator, estimator, own)
 
 
@@ -126,6 +118,73 @@ def model_settings(table: str, contents: dict[str, Any], own: dict[str, Any], or
     return validated(chosen, kept, origin, table)
 
 
+def _simulator(
+    truth: Any, data: StockData, monitoring: Monitoring, draws: int, inputs: Inputs
+) -> Simulator:
+    variation = RecruitmentVariation(**dict(truth.recruitment or {}))
+    options = {"max_fishing_mortality": truth.max_fishing_mortality, "draws_per_history": draws}
+    if not isinstance(truth, schema.ConditionedTruth):
+        model = _operating_model(truth)
+        return Simulator(data.stock, model, monitoring, variation, catch=data.catch, **options)
+    if (known := data.conditioned) is None:
+        raise InputError(
+            "a conditioned model needs a stock with an [operating_model]: the folder `stock` that "
+            "`jaxmse fit` writes, or a Stock Synthesis run"
+        )
+    # Random recruitment replaces the estimated deviations.
+    power, alternatives = float(truth.recruitment is None), None
+    if truth.draws is not None:
+        models, fishing, multipliers = read_draws(inputs.file(truth.draws), data)
+        alternatives = models, fishing, multipliers**power
+    return Simulator(
+        data.stock,
+        known.model,
+        monitoring,
+        variation,
+        fishing_mortality=known.fishing_mortality,
+        recruitment_multipliers=known.recruitment_multipliers**power,
+        alternatives=alternatives,
+        **options,
+    )
+
+
+def _described(truth: Any, simulator: Simulator) -> dict[str, Any]:
+    """Its settings. A conditioned model's gain what reports need to know of its form."""
+    if not isinstance(truth, schema.ConditionedTruth):
+        return truth.model_dump()
+    model: Any = simulator.model
+    form = (
+        {"discrete": True, "density_dependence_age": int(model.density_dependence_age or 0)}
+        if isinstance(model, DiscreteModel)
+        else {
+            "density_dependence": {
+                str(age): float(md) for age, md in model.density_dependence.items()
+            }
+        }
+    )
+    return truth.model_dump() | form
+
+
+def _check_suits(estimator: Estimator, monitoring: Monitoring) -> None:
+    surveys = [index.survey for index in monitoring.indices]
+    if isinstance(estimator, StockReduction):
+        estimator.check_data(surveys, monitoring.outside_f is not None)
+    elif isinstance(estimator, VirtualPopulation):
+        years = estimator.years_given(
+            {ages.source: ages.years for ages in monitoring.compositions}, bool(surveys)
+        )
+        if years.stop != estimator.stock.years.stop:
+            raise InputError("a VPA needs the ages of every fleet up to the stock's last year")
+        if monitoring.outside_f is not None:
+            window("outside F: years", monitoring.outside_f.years, years)
+    elif estimator.composition_likelihood not in (None, "logistic"):
+        for ages in monitoring.compositions:
+            if ages.sample_size is None:
+                raise InputError(
+                    f"composition_likelihood needs a sample_size for the ages of {ages.source!r}"
+                )
+
+
 def _operating_model(truth: schema.Truth) -> OperatingModel:
     if isinstance(truth, schema.DiscreteTruth):
         return DiscreteModel(
@@ -140,6 +199,7 @@ def _operating_model(truth: schema.Truth) -> OperatingModel:
         truth.compensation_ratio,
         steepness=truth.steepness,
         density_dependence={int(age): value for age, value in strengths.items()},
+        curve=getattr(truth, "curve", "beverton-holt"),
     )
 
 
@@ -162,6 +222,7 @@ def _monitoring(observation: schema.Observation, stock: Stock) -> Monitoring:
                 between(part.first_year, part.last_year, stock.years),
                 between(part.first_age, part.last_age, stock.ages),
                 part.variance,
+                part.sample_size,
             )
             for name, part in observation.ages.items()
         ],
@@ -181,64 +242,3 @@ def _check_alike(true: Stock, assumed: Stock) -> None:
 
     if described(true) != described(assumed):
         raise InputError("must have the same years, first age, units and fleets as the true stock")
-
-
-def _estimator(
-    settings: Any, stock: Stock, data: schema.Observation
-) -> CatchAtAge | StockReduction:
-    if isinstance(settings, schema.CatchAtAgeEstimator):
-        return catch_at_age(settings, stock)
-    estimator = StockReduction(
-        stock,
-        steepness=settings.steepness,
-        density_dependence_age=settings.density_dependence_age,
-        unfished_recruits=_parameter(settings.unfished_recruits),
-        indices=settings.indices,
-        index_sd=settings.index_sd,
-        max_harvest_rate=settings.max_harvest_rate,
-    )
-    estimator.check_data(list(data.indices), data.outside_f is not None)
-    return estimator
-
-
-def catch_at_age(settings: schema.CatchAtAgeEstimator, stock: Stock) -> CatchAtAge:
-    """The estimator that a study file describes."""
-    strengths = getattr(settings, "density_dependence", {})
-    deviations, sd = settings.recruitment_deviations, settings.recruitment_sd
-    return CatchAtAge(
-        stock,
-        method=settings.method,
-        measure_curvature=settings.standard_errors,
-        unfished_recruits=_parameter(settings.unfished_recruits),
-        compensation_ratio=_parameter(settings.compensation_ratio),
-        density_dependence={int(age): _parameter(part) for age, part in strengths.items()},
-        recruitment=RecruitmentVariation(**dict(settings.recruitment)),
-        recruitment_sd=None if sd is None else _parameter(sd),
-        recruitment_deviations=None if deviations is None else _parameter(deviations),
-        fishing_mortality={
-            name: _parameter(part) for name, part in settings.fishing_mortality.items()
-        },
-        max_fishing_mortality=settings.max_fishing_mortality,
-        bias_ramp=BiasRamp(**dict(settings.bias_ramp)) if settings.bias_ramp else None,
-        unfished_numbers={
-            int(age): _prior(prior) for age, prior in settings.unfished_numbers.items()
-        },
-        index_variance=settings.index_variance,
-        index_sd=settings.index_sd,
-        composition_variance=settings.composition_variance,
-        catch_sd=settings.catch_sd,
-        optimiser=_OPTIMISERS[settings.optimiser](
-            settings.gradient_tolerance, settings.max_evaluations
-        ),
-    )
-
-
-def _parameter(settings: schema.Bounds) -> Parameter:
-    prior = None if settings.prior is None else _prior(settings.prior)
-    return Parameter(**dict(settings) | {"prior": prior})
-
-
-def _prior(prior: schema.Prior) -> LogNormal | Normal:
-    return (
-        Normal(prior.mean, prior.sd) if prior.median is None else LogNormal(prior.median, prior.sd)
-    )

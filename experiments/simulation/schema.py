@@ -2,19 +2,14 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY
+from operating_models.readers.schema import Age
 from operating_models.readers.settings import Distinct, NonNegative, Positive, Settings
 
-
-def _age(key: str) -> str:
-    if not (key.isascii() and key.isdigit()) or key != str(int(key)):
-        raise ValueError("must be an age, such as 0")
-    return key
-
-
-Age = Annotated[str, AfterValidator(_age)]
+Curve = Literal["beverton-holt", "ricker", "constant"]
+Span = Annotated[list[int], Field(min_length=2, max_length=2)]
 
 
 class Recruitment(Settings):
@@ -24,7 +19,7 @@ class Recruitment(Settings):
 
 
 class Truth(Settings):
-    """What all operating models share. It is also the whole of the conventional one."""
+    """What all operating models share."""
 
     model: str
     unfished_recruits: Positive
@@ -35,7 +30,20 @@ class Truth(Settings):
     max_fishing_mortality: Positive = MAX_FISHING_MORTALITY
 
 
-class DensityDependentTruth(Truth):
+class ConventionalTruth(Truth):
+    curve: Curve = "beverton-holt"
+
+
+class ConditionedTruth(Settings):
+    """The stock's own `[operating_model]`."""
+
+    model: str
+    draws: str | None = None
+    recruitment: Recruitment | None = None
+    max_fishing_mortality: Positive = MAX_FISHING_MORTALITY
+
+
+class DensityDependentTruth(ConventionalTruth):
     density_dependence: dict[Age, NonNegative] = Field(min_length=1)
 
 
@@ -55,7 +63,8 @@ class IndexSeries(_Series):
 class AgeSeries(_Series):
     first_age: int | None = None
     last_age: int | None = None
-    variance: NonNegative
+    variance: NonNegative | None = None
+    sample_size: Positive | None = None
 
 
 class OutsideFSeries(_Series):
@@ -108,6 +117,19 @@ class Ramp(Settings):
     largest: float = 1.0
 
 
+class SelectivityBlock(Settings):
+    form: Literal["logistic", "dome", "by_age"]
+    years: list[Span] | None = None
+    parameters: dict[str, Treatment] = Field(default_factory=dict)
+    flat_from: int | None = None
+
+
+def _as_blocks(value: Any) -> Any:
+    """A form's name stands for one block of that form, and so does one table."""
+    value = {"form": value} if isinstance(value, str) else value
+    return [value] if isinstance(value, dict) else value
+
+
 class Sampler(Settings):
     chains: int = Field(default=4, ge=2)
     draws: int = Field(default=1000, ge=4)
@@ -126,6 +148,16 @@ class Estimator(Settings):
 class CatchAtAgeEstimator(Estimator):
     unfished_recruits: Treatment = Treatment()
     compensation_ratio: Treatment = Treatment()
+    curve: Curve = "beverton-holt"
+    initial_state: Literal["unfished", "equilibrium", "estimated"] = "unfished"
+    initial_sd: Positive = 1.0
+    selectivity: dict[str, Annotated[list[SelectivityBlock], BeforeValidator(_as_blocks)]] = Field(
+        default_factory=dict
+    )
+    selectivity_of_fleet: dict[str, str] = Field(default_factory=dict)
+    composition_likelihood: Literal["logistic", "multinomial", "dirichlet-multinomial"] | None = (
+        None
+    )
     method: Literal["mode", "laplace"] = "mode"
     recruitment: Recruitment
     recruitment_sd: Treatment | None = None
@@ -164,6 +196,19 @@ class StockReductionEstimator(Estimator):
     max_harvest_rate: float = Field(default=0.99, gt=0, lt=1)
 
 
+class VpaEstimator(Estimator):
+    standard_errors: Literal[False] = False
+    f_ratio: Positive = 1.0
+    linked_years: int = Field(default=3, ge=1)
+    link_sd: Positive = 0.4
+    oldest_age: Literal["linked", "mean", "pooled"] = "linked"
+    reference_ages: list[int] = Field(default_factory=list)
+    plus_group: Literal["ratio", "forward"] = "ratio"
+    unfished_recruits: Treatment = Treatment()
+    compensation_ratio: Treatment = Treatment()
+    unreliable_years: int = Field(default=3, ge=0)
+
+
 class ReferencePoints(Settings):
     bycatch_f: Annotated[list[NonNegative], Distinct] = Field(default=[0.0], min_length=1)
     overfished_below: Positive = 1.0
@@ -194,13 +239,15 @@ class ScenarioFile(Settings):
 
 MODELS: dict[str, dict[str, type[Settings]]] = {
     "truth": {
-        "conventional": Truth,
+        "conventional": ConventionalTruth,
         "density-dependent": DensityDependentTruth,
         "discrete": DiscreteTruth,
+        "conditioned": ConditionedTruth,
     },
     "estimator": {
         "conventional": CatchAtAgeEstimator,
         "density-dependent": DensityDependentEstimator,
         "sra": StockReductionEstimator,
+        "vpa": VpaEstimator,
     },
 }

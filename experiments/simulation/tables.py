@@ -23,12 +23,15 @@ def joined(chunks: list[Chunk]) -> Chunk:
 
 
 def estimates_table(chunk: Chunk, quantities: list[str]) -> pd.DataFrame:
-    """A row for each replicate and quantity. A model without some Md has it at zero."""
+    """A row for each replicate and quantity. A model without some Md has it at zero.
+
+    One with constant recruitment has no CR.
+    """
     count = len(chunk.fits)
 
     def column(values: dict[str, Any], absent: float) -> np.ndarray:
-        filler = np.full(count, absent)
-        return np.stack([values.get(name, filler) for name in quantities], axis=1).ravel()
+        fillers = {name: np.full(count, np.nan if name == "CR" else absent) for name in quantities}
+        return np.stack([values.get(name, fillers[name]) for name in quantities], axis=1).ravel()
 
     table = pd.DataFrame(
         {
@@ -113,6 +116,7 @@ def status_table(chunk: Chunk, years: np.ndarray, settings: dict[str, Any]) -> p
         bmsy, fmsy = (reference_name(name, cases, case) for name in ("bmsy", "fmsy"))
         both = chunk.true, chunk.estimated
         used = good & np.all([side.quantities[bmsy] > 0 for side in both], axis=0)
+        known = np.isfinite(chunk.estimated.ssb[used]).all(axis=0)  # a VPA starts late
         verdicts = {
             "overfished": [
                 side.ssb < settings["overfished_below"] * side.quantities[bmsy][:, None]
@@ -128,7 +132,7 @@ def status_table(chunk: Chunk, years: np.ndarray, settings: dict[str, Any]) -> p
                 "misjudged": true != believed,
             }
             shares = {
-                name: event[used].mean(axis=0) if used.any() else np.nan
+                name: np.where(known, event[used].mean(axis=0), np.nan) if used.any() else np.nan
                 for name, event in events.items()
             }
             labels = {"bycatch_f": bycatch_f, "measure": measure, "year": years}

@@ -43,7 +43,7 @@ class View:
     def title(self) -> str:
         """The name and both models."""
         truth, estimator = (self.settings[side]["model"] for side in ("truth", "estimator"))
-        estimator = estimator.replace("sra", "SRA")
+        estimator = estimator.replace("sra", "SRA").replace("vpa", "VPA")
         return f"{self.name}: {truth} truth, {estimator} fit"
 
     def bias(self, quantity: str) -> float:

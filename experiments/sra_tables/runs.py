@@ -20,7 +20,7 @@ from operating_models import (
     maximum_yield,
     steepness_from_compensation,
 )
-from operating_models.observations import directed_f_at_age, expected_index
+from operating_models.expected import directed_f_at_age, expected_index
 
 Output = tuple[Row, dict[str, pd.DataFrame]]
 NEVER = "never"

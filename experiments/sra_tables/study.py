@@ -15,7 +15,7 @@ from experiments.studies.interface import Header, Job, Study
 from mse.rebuilding import checked_allocation
 from operating_models import InputError, Stock
 from operating_models.checks import position_of
-from operating_models.observations import outside_f_window
+from operating_models.expected import outside_f_window
 from operating_models.readers.settings import validated
 
 _DRAWS_LIKE_A_ROW = 25_000  # in time taken, for the progress bar

@@ -16,19 +16,27 @@ class Inputs:
         self._folder = folder
         self._stocks: dict[str, StockData] = {}
         self._tables: dict[str, Table] = {}
+        self._others: list[Path] = []
 
     @property
     def files(self) -> tuple[Path, ...]:
         """Everything read so far."""
         paths = [file for data in self._stocks.values() for file in data.files]
-        return tuple(dict.fromkeys([*paths, *(table.path for table in self._tables.values())]))
+        return tuple(
+            dict.fromkeys([*paths, *self._others, *(table.path for table in self._tables.values())])
+        )
 
     def stock(self, source: str) -> StockData:
-        """A bundled stock, or a stock folder."""
+        """A bundled stock, or one in any format."""
         if source not in self._stocks:
             bundled = source in bundled_stocks()
             self._stocks[source] = load_stock(source if bundled else self._folder / source)
         return self._stocks[source]
+
+    def file(self, name: str) -> Path:
+        """The path of any other file."""
+        self._others.append(self._folder / name)
+        return self._others[-1]
 
     def table(self, file: str) -> Table:
         """A CSV file."""
@@ -49,7 +57,7 @@ def about_stock(data: StockData) -> dict[str, Any]:
     stock = data.stock
     return {
         "stock": stock.name,
-        "notes": data.notes,
+        "notes": " ".join([data.notes, *data.warnings]).strip(),
         "units": vars(stock.units),
         "first_age": stock.ages[0],
         "last_year": stock.years[-1],

@@ -35,6 +35,9 @@ class Job:
 class Study(abc.ABC):
     """A study whose settings have all been checked. Making one compiles nothing.
 
+    A kind of study file is made from `header, body, folder, origin, only`: it checks the `body` of
+    a file in `folder`, keeps the scenarios in `only` or all, and starts its messages with `origin`.
+
     Attributes:
         scenarios: By name, every setting with defaults filled in.
         about: What the report needs beside the settings and tables, such as units.
@@ -50,15 +53,6 @@ class Study(abc.ABC):
     scenarios: dict[str, dict[str, Any]]
     about: dict[str, Any]
     files: tuple[Path, ...]
-
-    @abc.abstractmethod
-    def __init__(
-        self, header: Header, body: dict[str, Any], folder: Path, origin: str, only: Iterable[str]
-    ) -> None:
-        """Check the `body` of a file in `folder`, keeping the scenarios in `only`, or all.
-
-        Messages about bad settings start with `origin`.
-        """
 
     @abc.abstractmethod
     def jobs(self, chunk_size: int) -> list[Job]:

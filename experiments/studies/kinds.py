@@ -17,5 +17,7 @@ _PACKAGES = {
 
 def module_for(kind: str, name: str) -> ModuleType:
     """Import one module of a kind, so that workers never load the drawing libraries."""
+    if (kind, name) == ("fit", "report"):  # results of `jaxmse fit`, which has no study file
+        return importlib.import_module("experiments.assessment.report")
     position_of("kind", kind, list(_PACKAGES))
     return importlib.import_module(f"{_PACKAGES[kind]}.{name}")

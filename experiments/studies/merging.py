@@ -5,9 +5,15 @@ from collections.abc import Mapping
 from typing import Any
 
 from operating_models import InputError
+from operating_models.readers.settings import key_parts
 
 # A value for one of these replaces an inherited value for the other.
-_ALTERNATIVES = {"steepness": "compensation_ratio", "compensation_ratio": "steepness"}
+_ALTERNATIVES = {
+    "steepness": "compensation_ratio",
+    "compensation_ratio": "steepness",
+    "variance": "sample_size",
+    "sample_size": "variance",
+}
 
 
 def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -27,14 +33,8 @@ def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
 
 def nested(key: str, value: Any) -> dict[str, Any]:
     """The tables that a dotted TOML `key` stands for, with `value` innermost."""
-    try:
-        table: Any = tomllib.loads(f"{key} = 0")
-    except tomllib.TOMLDecodeError:
-        raise InputError(f"{key!r} is not a key such as truth.recruitment.sd") from None
-    parts = []
-    while isinstance(table, dict):
-        part, table = next(iter(table.items()))
-        parts.append(part)
+    if not (parts := key_parts(key)):
+        raise InputError(f"{key!r} is not a key such as truth.recruitment.sd")
     value = _as_toml(value)
     for part in reversed(parts):
         value = {part: value}

@@ -8,11 +8,12 @@ and has a mean abundance of `log(1 + Md k N) / Md`. The conventional model is th
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from operating_models.checks import InputError, checked_number
+from operating_models.checks import InputError, checked, checked_number, position_of
 from operating_models.dynamics.conditioning import solve_fishing
 from operating_models.dynamics.interface import (
     Dynamics,
@@ -22,13 +23,13 @@ from operating_models.dynamics.interface import (
     Year,
     scan_years,
 )
-from operating_models.recruitment import BevertonHolt, checked_compensation
+from operating_models.recruitment import CURVES, Curve, checked_compensation
 from operating_models.roots import newton_from_below
 from operating_models.stock import Schedule, Stock
 
 
 class InstantaneousModel(OperatingModel):
-    """Beverton-Holt recruitment, then fishing and natural mortality at the same time.
+    """Recruitment, then fishing and natural mortality at the same time.
 
     Args:
         unfished_recruits: R0, in the stock's unit of numbers, on entering the first age.
@@ -37,11 +38,20 @@ class InstantaneousModel(OperatingModel):
         density_dependence: Md at each age that has it, per year per unit of numbers in the
             cohort. None gives the conventional model. A group's numbers are divided by its share
             of recruits, so splitting a stock into like groups changes nothing.
+        curve: "beverton-holt", "ricker" or "constant". R0 and the compensation ratio refer to the
+            biology of the stock's first year. A constant curve needs no compensation ratio.
+        initial_numbers: `[group, age]` on 1 January of the first year, from the second age on.
+            The stock starts unfished if None.
+        selectivity: `[year, group, age]` by fleet or survey, as a fit estimates it. It replaces
+            the stock's wherever this model is used.
     """
 
     unfished_recruits: Scalar
     compensation_ratio: Scalar
     density_dependence: dict[int, Scalar]
+    initial_numbers: Float[Array, "group older_age"] | None
+    selectivity: dict[str, Float[Array, "year group age"]]
+    curve: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -50,16 +60,30 @@ class InstantaneousModel(OperatingModel):
         *,
         steepness: Any = None,
         density_dependence: Mapping[int, Any] | None = None,
+        curve: str = "beverton-holt",
+        initial_numbers: Any = None,
+        selectivity: Mapping[str, Any] | None = None,
     ) -> None:
         self.unfished_recruits = checked_number("unfished_recruits", unfished_recruits, above=0)
-        self.compensation_ratio = checked_compensation(compensation_ratio, steepness)
+        self.compensation_ratio = checked_compensation(compensation_ratio, steepness, curve)
+        self.curve, self.initial_numbers = curve, initial_numbers
+        if initial_numbers is not None:
+            self.initial_numbers = checked("initial_numbers", initial_numbers, at_least=0)
+        self.selectivity = {
+            name: checked(f"selectivity of {name!r}", values, at_least=0)
+            for name, values in (selectivity or {}).items()
+        }
         self.density_dependence = {
             age: checked_number(f"density_dependence at age {age}", value, at_least=0)
             for age, value in (density_dependence or {}).items()
         }
 
     def check(self, stock: Stock) -> None:
-        ages = stock.ages
+        ages, shape = stock.ages, (len(stock.groups), len(stock.ages) - 1)
+        if self.initial_numbers is not None and self.initial_numbers.shape != shape:
+            raise InputError(f"initial_numbers must be [group, age] from the second age: {shape}")
+        for name in self.selectivity:
+            position_of("fleet or survey", name, stock.fleet_names + stock.survey_names)
         for age in self.density_dependence:
             if age not in ages[:-1]:
                 raise InputError(
@@ -75,8 +99,13 @@ class InstantaneousModel(OperatingModel):
         rates = _rates(strength, unfished, jnp.zeros(unfished.killed.shape[0]))
         numbers = _Survivorship.under(rates).numbers(self.unfished_recruits)
         ssb = rates.ssb(numbers)
+        start = None
+        if (survivors := self.initial_numbers) is not None:
+            # Spawning before the first year is unknown, and is taken to equal that of these fish.
+            start = State(survivors, jnp.full(first_age, rates.ssb(survivors, first=1)))
         return InstantaneousDynamics(
-            curve=BevertonHolt.through(self.unfished_recruits, ssb, self.compensation_ratio),
+            curve=CURVES[self.curve].through(self.unfished_recruits, ssb, self.compensation_ratio),
+            start=start,
             strength=strength,
             unfished=State(numbers[:, 1:], jnp.full(first_age, ssb)),
             unfished_ssb=ssb,
@@ -84,7 +113,12 @@ class InstantaneousModel(OperatingModel):
 
     def parameters(self) -> dict[str, Scalar]:
         strengths = {f"Md{age}": value for age, value in sorted(self.density_dependence.items())}
+        if self.curve == "constant":
+            return {"R0": self.unfished_recruits} | strengths
         return super().parameters() | strengths
+
+    def applied_to(self, stock: Stock) -> Stock:
+        return stock.with_selectivity(self.selectivity)
 
 
 class _Rates(NamedTuple):
@@ -118,10 +152,21 @@ class InstantaneousDynamics(Dynamics):
     other two for all years at once, which is about twice as fast.
     """
 
-    curve: BevertonHolt
+    curve: Curve
+    start: State | None
     strength: Float[Array, " juvenile_age"]
     unfished: State
     unfished_ssb: Scalar
+
+    @property
+    def initial(self) -> State:
+        return self.unfished if self.start is None else self.start
+
+    def steady_survivors(self, schedule: Schedule, fishing: Array, recruits: Scalar) -> Array:
+        """Numbers from the second age on, after the same `recruits` and F in every year."""
+        return _Survivorship.under(_rates(self.strength, schedule, fishing)).numbers(recruits)[
+            :, 1:
+        ]
 
     def step(
         self, state: State, schedule: Schedule, fishing: Array, multiplier: Any
@@ -164,9 +209,11 @@ class InstantaneousDynamics(Dynamics):
         return State(survivors, past_ssb), numbers
 
     def _record(self, schedule: Schedule, rates: _Rates, abundance: Array) -> Year:
-        mean = abundance * rates.exposure
+        mean, crowding = abundance * rates.exposure, None
         if juveniles := self.strength.size:
-            thinning = _log1p_ratio(rates.crowding * abundance[:, :juveniles])
+            density = abundance[:, :juveniles] / rates.recruitment_share[:, None]
+            crowding = self.strength[None, :] * density
+            thinning = log1p_ratio(rates.crowding * abundance[:, :juveniles])
             mean = jnp.concatenate([mean[:, :juveniles] * thinning, mean[:, juveniles:]], axis=1)
         # Fleet by fleet, since sums over a fleet axis are several times slower to differentiate.
         fleets = range(rates.fishing.size)
@@ -180,6 +227,7 @@ class InstantaneousDynamics(Dynamics):
             * jnp.stack([jnp.sum(mean * schedule.catch_value[k]) for k in fleets]),
             catch_at_age=jnp.stack([met[k] * schedule.caught[k] for k in fleets]),
             directed_yield=jnp.sum(jnp.stack(met) * schedule.yield_value),
+            crowding=crowding,
         )
 
     def equilibrium(self, schedule: Schedule, fishing: Float[Array, " fleet"]) -> State:
@@ -187,12 +235,12 @@ class InstantaneousDynamics(Dynamics):
         survivorship = _Survivorship.under(rates)
 
         def shortage(recruits: Scalar) -> Scalar:
-            # Zero where the curve returns `recruits`. It is a straight line when all spawners
+            # For a Beverton-Holt curve this is a straight line when all spawners
             # have passed through the same density dependence, since Beverton-Holt stages in
             # sequence make one Beverton-Holt curve. Otherwise it is concave and rising.
             each = survivorship.per_recruit(recruits)
             ssb_per_recruit = jnp.sum(each * rates.output(recruits * each))
-            return (1 / ssb_per_recruit + self.curve.beta * recruits) / self.curve.alpha - 1
+            return self.curve.shortage(recruits, ssb_per_recruit)
 
         numbers = survivorship.numbers(newton_from_below(shortage))
         return State(numbers[:, 1:], jnp.full(schedule.first_age, rates.ssb(numbers)))
@@ -238,7 +286,7 @@ def _rates(strength: Array, schedule: Schedule, fishing: Array) -> _Rates:
     return _Rates(fishing, *until(1.0), f_at_age, spawning, early_crowding, share)
 
 
-def _log1p_ratio(x: Array) -> Array:
+def log1p_ratio(x: Array) -> Array:
     """`log(1 + x) / x`, with the right value and derivatives at and near zero."""
     small = jnp.abs(x) < 1e-3
     safe = jnp.where(small, 1.0, x)

@@ -36,6 +36,7 @@ class Year(eqx.Module):
         catch: Each fleet's catch, in its own unit.
         catch_at_age: Each fleet's catch in numbers.
         directed_yield: Weight retained by all the directed fleets.
+        crowding: Md times `numbers`, at the youngest ages. None without density dependence.
     """
 
     numbers: Float[Array, "*year group age"]
@@ -45,6 +46,9 @@ class Year(eqx.Module):
     catch: Float[Array, "*year fleet"]
     catch_at_age: Float[Array, "*year fleet group age"]
     directed_yield: Float[Array, "*year"]
+    crowding: Float[Array, "*year group juvenile_age"] | None = eqx.field(
+        default=None, kw_only=True
+    )
 
     @property
     def recruits(self) -> Float[Array, "*year"]:
@@ -65,6 +69,11 @@ class Dynamics(eqx.Module):
 
     unfished: eqx.AbstractVar[State]
     unfished_ssb: eqx.AbstractVar[Scalar]
+
+    @property
+    def initial(self) -> State:
+        """The population at the start of the stock's first year."""
+        return self.unfished
 
     @abc.abstractmethod
     def step(
@@ -131,6 +140,10 @@ class OperatingModel(eqx.Module):
     def parameters(self) -> dict[str, Scalar]:
         """The leading parameters under their names in result tables."""
         return {"R0": self.unfished_recruits, "CR": self.compensation_ratio}
+
+    def applied_to(self, stock: Stock) -> Stock:
+        """`stock` with any selectivity that this model has of its own."""
+        return stock
 
     def per_recruit(self) -> Self:
         """The same kind of dynamics with one recruit every year and no density dependence."""

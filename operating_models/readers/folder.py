@@ -1,235 +1,298 @@
-"""The stock folder: `stock.toml` and the CSV tables that it names."""
+"""A stock from its settings and the tables that they name, wherever those are kept."""
 
+import contextlib
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Any
 
 import numpy as np
-import pandas as pd
-from pydantic import Field, PlainValidator
 
-from operating_models.checks import InputError, checked, suggestion
-from operating_models.observations import Index, Observations
-from operating_models.readers.settings import Settings, read_toml, validated
+from operating_models.checks import InputError, checked
+from operating_models.dynamics.discrete import DiscreteModel
+from operating_models.dynamics.instantaneous import InstantaneousModel
+from operating_models.dynamics.interface import OperatingModel
+from operating_models.observations import AgeComposition, Index
+from operating_models.readers import schema
+from operating_models.readers.cells import Cells
+from operating_models.readers.data import (
+    Conditioned,
+    StockData,
+    catch_table,
+    check_dimensions,
+    composition_of,
+    first_year_of,
+    index_of,
+    sd_from_cv,
+)
+from operating_models.readers.settings import Settings
 from operating_models.readers.tables import Table
 from operating_models.stock import Fleet, Stock, Survey, Units
 
-FORMAT_VERSION = 1
-BUNDLED = Path(__file__).parent.parent / "data"
+# From the name of a table to a label for messages, and its cells if it is not a file of its own.
+Finder = Callable[[str], tuple[Path, Cells | None]]
+_SHARES = ("maturity", "retention", "discard_mortality")
+_SCHEDULES = (*_SHARES, "natural_mortality", "weight", "fecundity", "selectivity", "dead_discards")
 
 
-@dataclass(frozen=True)
-class StockData:
-    """A stock as read from files.
+class StockReader:
+    """Reads one stock. `path` holds its settings."""
 
-    Attributes:
-        catch: Recorded catches, with a row for each year and a column for each fleet.
-        indices: Recorded indices, of the surveys that have any.
-        notes: Source and caveats, which reports repeat.
-        files: Every file that was read, `stock.toml` first.
-    """
-
-    stock: Stock
-    catch: pd.DataFrame
-    indices: tuple[Index, ...]
-    notes: str
-    files: tuple[Path, ...]
-
-    @property
-    def observations(self) -> Observations:
-        """The recorded data, ready to fit."""
-        return Observations(self.catch.to_numpy(), self.indices)
-
-
-def _source(value: Any) -> Any:
-    numbers = value if isinstance(value, list) else [value]
-    if isinstance(value, str) or all(type(number) in (int, float) for number in numbers):
-        return value
-    raise ValueError('must be a number, a list with a number for each age, or "file.csv:column"')
-
-
-_Source = Annotated[Any, PlainValidator(_source)]
-
-
-class _Units(Settings):
-    numbers: str = "fish"
-    biomass: str = "weight units"
-    ssb: str | None = None
-
-
-class _Biology(Settings):
-    natural_mortality: _Source
-    weight: _Source
-    maturity: _Source
-    fecundity: _Source = None
-    spawning_time: float = Field(default=0.0, ge=0, le=1)
-
-
-class _Fleet(Settings):
-    catch: str
-    catch_unit: Literal["numbers", "weight"]
-    selectivity: _Source
-    bycatch: bool = False
-    timing: float = Field(default=0.5, ge=0, le=1)
-    retention: _Source = 1.0
-    dead_discards: _Source = None
-    discard_mortality: _Source = 1.0
-    weight: _Source = None
-
-
-class _Survey(Settings):
-    selectivity: _Source = 1.0
-    unit: Literal["numbers", "weight", "ssb"] = "numbers"
-    index: str | None = None
-
-
-class _StockFile(Settings):
-    format_version: int
-    name: str
-    notes: str = ""
-    first_year: int = Field(ge=0, le=9999)
-    last_year: int = Field(ge=0, le=9999)
-    first_age: int = Field(ge=0, le=999)
-    last_age: int = Field(ge=0, le=999)
-    groups: dict[str, float] = Field(default={"all": 1.0}, min_length=1)
-    units: _Units = _Units()
-    biology: _Biology
-    fleets: dict[str, _Fleet] = Field(min_length=1)
-    surveys: dict[str, _Survey] = Field(default_factory=dict)
-
-
-def bundled_stocks() -> list[str]:
-    """The names that `load_stock` knows."""
-    return sorted(path.parent.name for path in BUNDLED.glob("*/stock.toml"))
-
-
-def load_stock(source: str | Path) -> StockData:
-    """Read a bundled stock by name, or a stock folder by path.
-
-    A string that is a bundled name means that stock. Write `./name` for a folder called the same.
-    """
-    folder = BUNDLED / source if source in bundled_stocks() else Path(source)
-    path = folder if folder.name == "stock.toml" else folder / "stock.toml"
-    if not path.is_file():
-        raise InputError(
-            f"{source}: is neither a folder with a stock.toml nor a bundled stock. "
-            f"{suggestion(Path(source).name, bundled_stocks())}"
-        )
-    return _Reader(path).read()
-
-
-class _Reader:
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.settings = settings = validated(_StockFile, read_toml(path, FORMAT_VERSION), str(path))
+    def __init__(self, path: Path, settings: schema.StockFile, find: Finder) -> None:
+        self.path, self.settings, self.find = path, settings, find
         self.years = range(settings.first_year, settings.last_year + 1)
         self.ages = range(settings.first_age, settings.last_age + 1)
+        self.groups = list(settings.groups)
         for name, values in (("year", self.years), ("age", self.ages)):
             if len(values) < 2:
                 raise InputError(f"{path}: last_{name}: must be greater than first_{name}")
-        self.tables: dict[Path, Table] = {}
+        sizes = {"years": self.years, "ages": self.ages, "groups": self.groups}
+        sizes |= {"fleets": list(settings.fleets), "surveys": list(settings.surveys)}
+        check_dimensions(path, **{name: len(part) for name, part in sizes.items()})
+        self.tables: dict[str, Table] = {}
 
     def read(self) -> StockData:
+        """The files of the result are the settings and every table."""
+        settings = self.settings
+        fleets = {f"fleets.{name}": (name, part) for name, part in settings.fleets.items()}
+        surveys = {f"surveys.{name}": (name, part) for name, part in settings.surveys.items()}
+        catch = [self._yearly(f"{key}.catch", part.catch) for key, (_, part) in fleets.items()]
+        conditioned = self._conditioned()
+        fishing = np.transpose(catch) if conditioned is None else conditioned.fishing_mortality
+        stock = self._stock(
+            [first_year_of(self.years, *pair) for pair in zip(catch, fishing.T, strict=True)]
+        )
+        if conditioned is not None:
+            with self._naming("operating_model"):
+                conditioned.model.check(stock)
+        indices = [self._index(key, *named) for key, named in surveys.items()]
+        gears: dict[str, Any] = fleets | surveys
+        compositions = [self._composition(key, *named) for key, named in gears.items()]
+        return StockData(
+            stock,
+            catch_table(stock, catch),
+            tuple(filter(None, indices)),
+            settings.notes.strip(),
+            compositions=tuple(filter(None, compositions)),
+            catch_sd=self._catch_sd(catch),
+            assessment=settings.assessment,
+            conditioned=conditioned,
+            warnings=tuple(settings.warnings),
+            files=(self.path, *(table.path for table in self.tables.values())),
+        )
+
+    def _stock(self, first_years: list[int]) -> Stock:
         settings, units = self.settings, self.settings.units
-        catch = {
-            name: self._column(f"fleets.{name}.catch", fleet.catch, {"year": self.years}, math.inf)
-            for name, fleet in settings.fleets.items()
-        }
         fleets = [
             Fleet(
                 name,
                 catch_unit=fleet.catch_unit,
                 bycatch=fleet.bycatch,
-                first_year=self.years[int(np.argmax(catch[name] > 0))],
+                first_year=first_year,
+                timing=fleet.timing,
                 **self._fleet_schedules(f"fleets.{name}", fleet),
             )
-            for name, fleet in settings.fleets.items()
+            for (name, fleet), first_year in zip(settings.fleets.items(), first_years, strict=True)
         ]
         surveys = [
-            Survey(name, unit=survey.unit, **self._schedules(f"surveys.{name}", survey))
-            for name, survey in settings.surveys.items()
+            Survey(
+                name,
+                unit=part.unit,
+                timing=part.timing,
+                duration=part.duration,
+                **self._schedules(f"surveys.{name}", part),
+            )
+            for name, part in settings.surveys.items()
         ]
         biology = self._schedules("biology", settings.biology)
-        try:
-            stock = Stock(
+        shares: Any = list(settings.groups.values())
+        if source := settings.biology.recruitment_share:
+            table, column = self._table("biology.recruitment_share", source)
+            shares = table.values(column, {"year": self.years, "group": self.groups}, 1)
+        with self._naming():
+            return Stock(
                 name=settings.name,
                 years=self.years,
                 ages=self.ages,
-                groups=list(settings.groups),
-                recruitment_share=list(settings.groups.values()),
+                groups=self.groups,
+                recruitment_share=shares,
+                spawning_time=settings.biology.spawning_time,
                 units=Units(units.numbers, units.biomass, units.ssb or units.biomass),
                 fleets=fleets,
                 surveys=surveys,
                 **biology,
             )
-        except InputError as error:
-            raise InputError(f"{self.path}: {error}") from None
-        table = pd.DataFrame(catch, index=pd.Index(self.years, name="year"))
-        indices = tuple(
-            self._index(name, survey.index)
-            for name, survey in settings.surveys.items()
-            if survey.index
-        )
-        return StockData(stock, table, indices, settings.notes.strip(), (self.path, *self.tables))
 
-    def _fleet_schedules(self, key: str, fleet: _Fleet) -> dict[str, Any]:
+    def _fleet_schedules(self, key: str, fleet: schema.Fleet) -> dict[str, Any]:
         """With `dead_discards`, the file's selectivity is that of the retained catch alone."""
+        estimated = self.settings.assessment.get("selectivity", {})
+        if "selectivity" not in fleet.model_fields_set and not (
+            fleet.ages or key.partition(".")[2] in estimated
+        ):
+            raise InputError(
+                f"{self.path}: {key}.selectivity: must be given, unless the fleet has ages"
+            )
         schedules = self._schedules(key, fleet)
         if (dead := schedules.pop("dead_discards")) is None:
             return schedules
         if "retention" in fleet.model_fields_set:
             raise InputError(f"{self.path}: {key}: give retention or dead_discards, not both")
-        try:
+        with self._naming(f"{key}: with dead_discards"):
             dead = checked("dead_discards", dead, at_least=0)
             dying = checked("discard_mortality", schedules["discard_mortality"], above=0)
             retained = checked("selectivity", schedules["selectivity"], at_least=0)
-        except InputError as error:
-            raise InputError(f"{self.path}: {key}: with dead_discards, {error}") from None
         met = retained + dead / dying
         retention = np.where(met > 0, retained / np.where(met > 0, met, 1.0), 1.0)
         return schedules | {"selectivity": met, "retention": retention}
 
-    def _index(self, survey: str, source: str) -> Index:
-        table, column = self._table(f"surveys.{survey}.index", source)
-        values = table.series(column, self.years)
-        present = np.flatnonzero(~np.isnan(values))
-        return Index(survey, self.years[present[0]], values[present[0] : present[-1] + 1])
+    def _index(self, key: str, name: str, survey: schema.Survey) -> Index | None:
+        if survey.index is None:
+            if survey.index_sd or survey.index_cv:
+                raise InputError(f"{self.path}: {key}: has an error for its index, but no index")
+            return None
+        values = self._series(f"{key}.index", survey.index)
+        sd = self._sd(f"{key}.index", survey.index_sd, survey.index_cv, ~np.isnan(values))
+        return index_of(name, self.years, values, sd)
+
+    def _composition(self, key: str, name: str, gear: schema.Sampled) -> AgeComposition | None:
+        if gear.ages is None:
+            if gear.sample_size:
+                raise InputError(f"{self.path}: {key}: has a sample_size, but no ages")
+            return None
+        table, column = self._table(f"{key}.ages", gear.ages)
+        ages, amounts = table.samples(column, self.years, self.ages)
+        size = self._beside(f"{key}.sample_size", gear.sample_size, np.nansum(amounts, axis=1) > 0)
+        return composition_of(name, self.years, ages[0], amounts, size)
+
+    def _catch_sd(self, catch: list[np.ndarray]) -> np.ndarray | None:
+        sds = {
+            name: self._sd(f"fleets.{name}.catch", fleet.catch_sd, fleet.catch_cv, taken > 0)
+            for (name, fleet), taken in zip(self.settings.fleets.items(), catch, strict=True)
+        }
+        lacking = [name for name, sd in sds.items() if sd is None]
+        if lacking and len(lacking) < len(sds):
+            raise InputError(
+                f"{self.path}: fleets.{lacking[0]}: needs catch_sd or catch_cv, as other fleets have"
+            )
+        return (
+            None
+            if lacking
+            else np.where(np.transpose(catch) > 0, np.column_stack([*sds.values()]), 1.0)
+        )
+
+    def _sd(self, key: str, sd: Any, cv: Any, needed: np.ndarray) -> Any:
+        if sd is not None and cv is not None:
+            raise InputError(f"{self.path}: {key}: give its sd or its cv, not both")
+        if cv is None:
+            return self._beside(f"{key}_sd", sd, needed)
+        return sd_from_cv(self._beside(f"{key}_cv", cv, needed))
+
+    def _beside(self, key: str, source: Any, needed: np.ndarray) -> Any:
+        """A number for each year, which must be there in those `needed`."""
+        if not isinstance(source, str):
+            return None if source is None else np.full(len(self.years), float(source))
+        values = self._series(key, source, positive=False)
+        for row in np.flatnonzero(needed & ~(values > 0)):
+            raise InputError(
+                f"{self.path}: {key}: {source} needs a value above 0 for {self.years[row]}"
+            )
+        return values
+
+    def _conditioned(self) -> Conditioned | None:
+        if (given := self.settings.operating_model) is None:
+            return None
+        key, names = "operating_model", list(self.settings.fleets)
+        if sorted(given.fishing_mortality) != sorted(names):
+            raise InputError(
+                f"{self.path}: {key}.fishing_mortality: needs each of the fleets {names}"
+            )
+        numbers = None
+        if given.initial_numbers:
+            table, column = self._table(f"{key}.initial_numbers", given.initial_numbers)
+            numbers = table.values(column, {"group": self.groups, "age": self.ages[1:]}, math.inf)
+        with self._naming(key):
+            model = _model(given, numbers)
+        fishing = [
+            self._yearly(f"{key}.fishing_mortality.{name}", given.fishing_mortality[name])
+            for name in names
+        ]
+        multipliers = self._yearly(f"{key}.recruitment_multipliers", given.recruitment_multipliers)
+        return Conditioned(model, np.column_stack(fishing), multipliers, given.recruitment_sd)
 
     def _schedules(self, key: str, section: Settings) -> dict[str, Any]:
-        """The by-age settings of a section, with those that name a column read from it."""
-        axes = {"year": self.years, "group": list(self.settings.groups), "age": self.ages}
-        schedules = {}
-        for name, source in section:
-            if name in ("catch", "catch_unit", "bycatch", "unit", "index"):
-                continue
+        """The by-age settings of a section, with those that name a table read from it."""
+        schedules = {name: source for name, source in section if name in _SCHEDULES}
+        for name, source in schedules.items():
             if isinstance(source, str):
-                is_share = name in ("maturity", "retention", "discard_mortality")
-                source = self._column(f"{key}.{name}", source, axes, 1 if is_share else math.inf)
+                schedules[name] = self._schedule(
+                    f"{key}.{name}", source, 1 if name in _SHARES else math.inf
+                )
             elif isinstance(source, list) and len(source) != len(self.ages):
                 raise InputError(
                     f"{self.path}: {key}.{name}: has {len(source)} values for {len(self.ages)} ages"
                 )
-            schedules[name] = source
         return schedules
 
-    def _column(self, key: str, source: str, axes: dict[str, Any], at_most: float) -> np.ndarray:
+    def _schedule(self, key: str, source: str, at_most: float) -> np.ndarray:
         table, column = self._table(key, source)
         if (
-            "age" not in table.header
-            and "year" in table.header
+            column
+            and not table.has("age")
+            and table.has("year")
             and key.endswith("discard_mortality")
         ):
             return table.values(column, {"year": self.years}, at_most)[:, None, None]
-        return table.values(column, axes, at_most)
+        return table.values(
+            column, {"year": self.years, "group": self.groups, "age": self.ages}, at_most
+        )
 
-    def _table(self, key: str, source: str) -> tuple[Table, str]:
+    def _yearly(self, key: str, source: str) -> np.ndarray:
+        table, column = self._table(key, source)
+        return table.values(column, {"year": self.years}, math.inf)
+
+    def _series(self, key: str, source: str, positive: bool = True) -> np.ndarray:
+        table, column = self._table(key, source)
+        if column is None:
+            raise InputError(f'{self.path}: {key}: must be "file.csv:column"')
+        return table.series(column, self.years, positive=positive)
+
+    def _table(self, key: str, source: str) -> tuple[Table, str | None]:
         file, _, column = source.partition(":")
-        if not column or Path(file).name != file:
+        if not file or Path(file).name != file or "\\" in file or file == "..":
             raise InputError(
-                f'{self.path}: {key}: {source!r} must be "file.csv:column", for a file beside it'
+                f'{self.path}: {key}: {source!r} must be "file.csv:column", or "file.csv" with a '
+                "column for each age, for a file beside it"
             )
-        path = self.path.parent / file
-        if path not in self.tables:
-            self.tables[path] = Table(path)
-        return self.tables[path], column
+        if file not in self.tables:
+            with self._naming(key):
+                found = self.find(file)
+            self.tables[file] = Table(*found, self.settings.decimal_mark)
+        return self.tables[file], column or None
+
+    @contextlib.contextmanager
+    def _naming(self, key: str = "") -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(": ".join(filter(None, [str(self.path), key, str(error)]))) from None
+
+
+def _model(given: schema.OperatingModel, numbers: np.ndarray | None) -> OperatingModel:
+    leading = given.unfished_recruits, given.compensation_ratio
+    if given.model == "discrete":
+        if numbers is not None or given.density_dependence or given.curve != "beverton-holt":
+            raise InputError(
+                "the discrete model starts unfished, with a Beverton-Holt curve and no Md"
+            )
+        return DiscreteModel(
+            *leading, steepness=given.steepness, density_dependence_age=given.density_dependence_age
+        )
+    if given.density_dependence_age is not None:
+        raise InputError("density_dependence_age is for the discrete model")
+    return InstantaneousModel(
+        *leading,
+        steepness=given.steepness,
+        density_dependence={int(age): value for age, value in given.density_dependence.items()},
+        curve=given.curve,
+        initial_numbers=numbers,
+    )

@@ -1,5 +1,6 @@
 """TOML settings files, checked against a schema, with errors that name the key."""
 
+import re
 import tomllib
 import typing
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Annotated, Any, TypeVar
 import pydantic
 
 from operating_models.checks import InputError, suggestion
+from operating_models.readers.text import read_text
 
 
 class Settings(pydantic.BaseModel):
@@ -28,16 +30,6 @@ Positive = Annotated[float, pydantic.Field(gt=0)]
 NonNegative = Annotated[float, pydantic.Field(ge=0)]
 Distinct = pydantic.AfterValidator(_distinct)
 SettingsT = TypeVar("SettingsT", bound=Settings)
-
-
-def read_text(path: Path) -> str:
-    """The text of a UTF-8 file, with or without a byte-order mark."""
-    try:
-        return path.read_text(encoding="utf-8-sig")
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{path}: is not UTF-8 text; save it as UTF-8") from None
 
 
 def read_toml(path: Path, newest_version: int) -> dict[str, Any]:
@@ -62,13 +54,60 @@ def check_version(path: Path, version: Any, newest: int) -> None:
         )
 
 
-def validated(schema: type[SettingsT], contents: Any, origin: str, table: str = "") -> SettingsT:
-    """`contents` as `schema`, or an error with a line for each bad key of `table` in `origin`."""
+def validated(
+    schema: type[SettingsT],
+    contents: Any,
+    origin: str,
+    table: str = "",
+    lines: dict[str, int] | None = None,
+) -> SettingsT:
+    """`contents` as `schema`, or an error with a line for each bad key of `table` in `origin`.
+
+    `lines` says where each dotted key is written.
+    """
     try:
         return schema.model_validate(contents)
     except pydantic.ValidationError as error:
-        lines = [_describe(schema, problem, table) for problem in error.errors()]
-        raise InputError("\n".join(f"{origin}: {line}" for line in dict.fromkeys(lines))) from None
+        messages = [
+            f"{origin}{_where(lines or {}, table, problem)}: {_describe(schema, problem, table)}"
+            for problem in error.errors()
+        ]
+        raise InputError("\n".join(dict.fromkeys(messages))) from None
+
+
+def key_lines(text: str) -> dict[str, int]:
+    """The first line on which each dotted key or table of some valid TOML is written."""
+    lines: dict[str, int] = {}
+    table: list[str] = []
+    for number, line in enumerate(text.split("\n"), start=1):
+        heading = re.fullmatch(r"\s*\[\[?(.+?)\]\]?\s*(?:#.*)?", line)
+        key = heading or re.match(r"""((?:"[^"]*"|'[^']*'|[^="'])+)=""", line)
+        if not key or not (parts := key_parts(key[1])):
+            continue
+        table = parts if heading else table
+        path = parts if heading else table + parts
+        for length in range(1, len(path) + 1):
+            lines.setdefault(".".join(path[:length]), number)
+    return lines
+
+
+def key_parts(key: str) -> list[str]:
+    """The parts of a dotted TOML key. Empty if it is not one."""
+    try:
+        table: Any = tomllib.loads(f"{key} = 0")
+    except tomllib.TOMLDecodeError:
+        return []
+    parts = []
+    while isinstance(table, dict) and table:
+        part, table = next(iter(table.items()))
+        parts.append(part)
+    return parts
+
+
+def _where(lines: dict[str, int], table: str, problem: Any) -> str:
+    path = [*filter(None, [table]), *(part for part in problem["loc"] if isinstance(part, str))]
+    keys = (".".join(path[:length]) for length in range(len(path), 0, -1))
+    return next((f", line {lines[key]}" for key in keys if key in lines), "")
 
 
 def _describe(schema: type[Settings], problem: Any, table: str) -> str:

@@ -1,116 +1,225 @@
-"""CSV tables of values by year, group and age."""
+"""Tables of values by year, group and age, long or wide."""
 
-import csv
-import io
+import functools
 import itertools
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from operating_models.checks import InputError, suggestion
-from operating_models.readers.settings import read_text
+from operating_models.readers.cells import KEY_COLUMNS, Cells, plain, text_cells
+from operating_models.readers.text import decimal_marks, is_missing, parse_number
+
+_AGE_HEADING = re.compile(r"(?:age|a|x)?_?(\d{1,4})(?:\+|_?plus|_0|_)?")
+# The line of a value, and its column.
+_Place = tuple[int, str]
 
 
 class Table:
-    """The cells of a CSV file, kept with their line numbers so that errors can name them."""
+    """Cells kept with their line numbers, so that errors can name them.
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        reader = csv.reader(io.StringIO(read_text(path)))
-        try:
-            lines = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-        except csv.Error as error:
-            raise InputError(f"{path}, line {reader.line_num}: {error}") from None
-        lines = [(line, cells) for line, cells in lines if any(cells)]
-        if len(lines) < 2:
+    Args:
+        path: A delimited text file, or with `cells` only a name for messages.
+        decimal: The decimal mark. Found from the numbers if None.
+    """
+
+    def __init__(self, path: Path, cells: Cells | None = None, decimal: str | None = None) -> None:
+        self.path, self._decimal = path, decimal
+        lines, self._usual_decimal = cells or text_cells(path)
+        # Anything above the headings is a title.
+        keyed = (
+            n
+            for n, row in lines.items()
+            if sum(map(bool, row)) > 1 and {*map(plain, row)} & {*KEY_COLUMNS}
+        )
+        self._first = first = next(keyed, min(lines, default=1))
+        rows = {line: row for line, row in lines.items() if line > first}
+        if not rows:
             raise InputError(f"{path}: needs a header and at least one row")
-        self.header = lines[0][1]
-        for column in self.header:
-            if column and self.header.count(column) > 1:
-                raise InputError(f"{path}, line {lines[0][0]}: column {column!r} is given twice")
-        for line, cells in lines[1:]:
-            if len(cells) != len(self.header):
+        self.header = lines[first]
+        while not self.header[-1]:
+            self.header = self.header[:-1]
+        self._columns: dict[str, list[str]] = {}
+        for column in filter(None, self.header):
+            if column in self._columns.setdefault(plain(column), []):
+                raise InputError(f"{path}, line {first}: column {column!r} is given twice")
+            self._columns[plain(column)].append(column)
+        width = len(self.header)
+        for line, row in rows.items():
+            if len(row) < width or any(row[width:]):
                 raise InputError(
-                    f"{path}, line {line}: has {len(cells)} cells, but the header has "
-                    f"{len(self.header)}"
+                    f"{path}, line {line}: has {len(row)} cells, but the header has {width}"
                 )
-        self.rows = {line: dict(zip(self.header, cells, strict=True)) for line, cells in lines[1:]}
+        self.rows = {line: dict(zip(self.header, row, strict=False)) for line, row in rows.items()}
+        self._marks: dict[str, set[str]] = {}
 
-    def values(self, column: str, axes: dict[str, Sequence[Any]], at_most: float) -> np.ndarray:
-        """A column of non-negative numbers, as an array along `axes`.
+    def has(self, column: str) -> bool:
+        """Whether there is such a column, whatever its case and spacing."""
+        return plain(column) in self._columns
 
-        The last axis must be a column of the table. Where another is not, the values apply all
-        along it. A `from_year` column may replace `year`: its rows hold until the next such year.
-        Rows for years outside the axis are ignored, so a stock can use part of a longer series.
+    def require(self, *columns: str) -> None:
+        """Refuse a table that lacks any of these columns."""
+        for column in columns:
+            self._heading(column)
+
+    def values(
+        self, column: str | None, axes: dict[str, Sequence[Any]], at_most: float
+    ) -> np.ndarray:
+        """A column of non-negative numbers, as an array along `axes`. None reads a column an age.
+
+        The last axis must be in the table. Where another is not, the values apply all along it. A
+        `from_year` column may replace `year`: its rows hold until the next such year. Rows for
+        years outside the axis are ignored, so a stock can use part of a longer series.
         """
-        *_, required = axes
-        self.require(column, required)
-        if "from_year" in self.header and "year" in self.header:
+        *leading, last = axes
+        if self.has("from_year") and self.has("year"):
             raise InputError(f"{self.path}: has both year and from_year; keep one")
-        keys = {axis: labels for axis, labels in axes.items() if axis in self.header}
-        if "from_year" in self.header:
+        keys = {axis: axes[axis] for axis in leading if self.has(axis)} | {last: axes[last]}
+        if self.has("from_year") and "year" in leading:
             keys = {"from_year": self._block_starts(axes["year"]), **keys}
-
-        cells: dict[tuple[Any, ...], int] = {}
-        for line in self.rows:
-            label = tuple(self._label(line, key, labels) for key, labels in keys.items())
-            if label in cells:
-                raise InputError(
-                    f"{self.path}, line {line}: {_words(keys, label)} repeats line {cells[label]}"
-                )
-            cells[label] = line
-        numbers = []
-        for label in itertools.product(*keys.values()):
-            if label not in cells:
-                raise InputError(f"{self.path}: has no row for {_words(keys, label)}")
-            numbers.append(self._amount(cells[label], column, at_most))
-
+        places = self._places(column, keys)
+        numbers = [
+            self._amount(*self._place(places, keys, label), at_most)
+            for label in itertools.product(*keys.values())
+        ]
         lengths = {axis.removeprefix("from_"): len(labels) for axis, labels in keys.items()}
         array = np.reshape(numbers, [lengths.get(axis, 1) for axis in axes])
         return np.broadcast_to(array, [len(labels) for labels in axes.values()]).copy()
 
     def series(self, column: str, years: range, *, positive: bool = True) -> np.ndarray:
         """A column along `years`, with NaN where a row is missing or a cell is empty."""
-        self.require(column, "year")
         values = np.full(len(years), np.nan)
-        seen: dict[int, int] = {}
-        for line, cells in self.rows.items():
-            year = self._label(line, "year", years)
-            if year in seen:
-                raise InputError(f"{self.path}, line {line}: year {year} repeats line {seen[year]}")
-            seen[year] = line
-            if cells[column] and year in years:
+        for (year,), (line, heading) in self._places(column, {"year": years}).items():
+            text = self.rows[line][heading]
+            if year in years and not is_missing(text):
                 values[years.index(year)] = value = self.number(line, column)
                 if positive and value <= 0:
                     raise InputError(
-                        f"{self.path}, line {line}: {column} is {cells[column]}, but must be above "
-                        "0; leave the cell empty in a year without data"
+                        f"{self.path}, line {line}: {column} is {text}, but must be above 0; "
+                        "leave the cell empty in a year without data"
                     )
         if np.isnan(values).all():
             raise InputError(f"{self.path}: {column} has no value in {years[0]}-{years[-1]}")
         return values
 
-    def require(self, *columns: str) -> None:
-        """Refuse a table that lacks any of these columns."""
-        for needed in columns:
-            if needed not in self.header:
-                raise InputError(
-                    f"{self.path}: has no column {needed!r}. {suggestion(needed, self.header)}"
-                )
+    def samples(self, column: str | None, years: range, ages: range) -> tuple[range, np.ndarray]:
+        """The ages that it covers, and `[year, age]` amounts, NaN in years without data."""
+        keys = {"year": years, "age": ages}
+        places = self._places(column, keys)
+        covered = range(min(age for _, age in places), max(age for _, age in places) + 1)
+        sampled = {
+            year
+            for (year, _), (line, heading) in places.items()
+            if not is_missing(self.rows[line][heading])
+        }
+        values = np.full((len(years), len(covered)), np.nan)
+        for year in sorted(sampled & set(years)):
+            values[years.index(year)] = [
+                self._amount(*self._place(places, keys, (year, age)), math.inf) for age in covered
+            ]
+        if not np.nansum(values):
+            raise InputError(f"{self.path}: has no age sample in {years[0]}-{years[-1]}")
+        return covered, values
 
     def number(self, line: int, column: str) -> float:
         """The finite number in one cell."""
-        text = self.rows[line][column]
-        try:
-            value = float(text)
-        except ValueError:
-            value = math.nan
-        if not math.isfinite(value):
+        heading = self._heading(column)
+        text = self.rows[line][heading]
+        value = parse_number(text, self._decimal_for(line, heading) if {*text} & {*".,"} else ".")
+        if math.isnan(value):
             raise InputError(f"{self.path}, line {line}: {column} is {text!r}, not a number")
         return value
+
+    def _decimal_for(self, line: int, heading: str) -> str:
+        """The mark that the cell's column needs, or else that which the table does."""
+        if self._decimal:
+            return self._decimal
+        marks = self._marks_of(heading) or self._all_marks or {*filter(None, [self._usual_decimal])}
+        if len(marks) == 1:
+            return next(iter(marks))
+        text = self.rows[line][heading]
+        if all(math.isnan(parse_number(text, mark)) for mark in ".,"):
+            return "."  # it is not a number with either
+        cause = (
+            "the table mixes decimal points and commas"
+            if marks
+            else "that could mark thousands or decimals"
+        )
+        raise InputError(
+            f"{self.path}, line {line}: {heading} is {text!r}, but {cause}. "
+            'Write numbers alike, or set decimal_mark to "." or "," in the stock\'s settings'
+        )
+
+    def _marks_of(self, heading: str) -> set[str]:
+        if heading not in self._marks:
+            self._marks[heading] = decimal_marks(cells[heading] for cells in self.rows.values())
+        return self._marks[heading]
+
+    @functools.cached_property
+    def _all_marks(self) -> set[str]:
+        return set().union(*map(self._marks_of, self.header))
+
+    def _heading(self, column: str) -> str:
+        found = self._columns.get(plain(column), [])
+        if column in found or len(found) == 1:
+            return column if column in found else found[0]
+        where = f"{self.path}, line {self._first}"
+        if found:
+            raise InputError(f"{where}: {column!r} could be any of the columns {found}")
+        raise InputError(f"{where}: has no column {column!r}. {suggestion(column, self.header)}")
+
+    def _age_columns(self, ages: Sequence[int]) -> Iterator[tuple[int, str]]:
+        """In a wide table, every column is a key or an age."""
+        for heading in self.header:
+            if not heading or plain(heading) in KEY_COLUMNS:
+                continue
+            match = _AGE_HEADING.fullmatch(plain(heading))
+            if not match or int(match[1]) not in ages:
+                raise InputError(
+                    f"{self.path}, line {self._first}: column {heading!r} is not one of the ages "
+                    f'{ages[0]}-{ages[-1]}. For a long table, name its column: "{self.path.name}:column"'
+                )
+            yield int(match[1]), heading
+
+    def _places(self, column: str | None, keys: dict[str, Any]) -> dict[tuple[Any, ...], _Place]:
+        """Where the value for each combination of `keys` is."""
+        columns: list[tuple[tuple[int, ...], str]]
+        if column is not None:
+            named, columns = list(keys), [((), self._heading(column))]
+        elif "age" in keys:
+            named = [key for key in keys if key != "age"]
+            columns = [((age,), heading) for age, heading in self._age_columns(keys["age"])]
+        else:
+            raise InputError(
+                f'{self.path}: name the column to read, as in "{self.path.name}:column"'
+            )
+        places: dict[tuple[Any, ...], _Place] = {}
+        for line in self.rows:
+            row = tuple(self._label(line, key, keys[key]) for key in named)
+            for age, heading in columns:
+                if (label := row + age) in places:
+                    raise InputError(
+                        f"{self.path}, line {line}: {_words(keys, label)} repeats line {places[label][0]}"
+                    )
+                places[label] = line, heading
+        return places
+
+    def _place(
+        self, places: dict[Any, _Place], keys: dict[str, Any], label: tuple[Any, ...]
+    ) -> _Place:
+        if label in places:
+            return places[label]
+        earlier = [known for known in places if known < label]
+        near = (
+            f"after line {places[max(earlier)][0]}" if earlier else f"before line {min(self.rows)}"
+        )
+        raise InputError(
+            f"{self.path}: has no row for {_words(keys, label)}, which would come {near}"
+        )
 
     def _block_starts(self, years: Sequence[int]) -> list[int]:
         """The `from_year` in force in each year."""
@@ -120,8 +229,13 @@ class Table:
         return [max(start for start in starts if start <= year) for year in years]
 
     def _label(self, line: int, key: str, labels: Sequence[Any]) -> Any:
-        label: Any = self.rows[line][key]
-        if key != "group":
+        label: Any = self.rows[line][self._heading(key)]
+        if key == "group":
+            # An apostrophe before a name keeps a spreadsheet from running it.
+            label = label if label in labels else label.removeprefix("'")
+        elif re.fullmatch(r"\d+\+?", label, re.ASCII) and (key == "age" or label[-1] != "+"):
+            label = int(label.rstrip("+"))
+        else:
             label = self._amount(line, key, math.inf)
             if label % 1:
                 raise InputError(f"{self.path}, line {line}: {key} {label:g} is not a whole number")
@@ -131,8 +245,9 @@ class Table:
         return label
 
     def _amount(self, line: int, column: str, at_most: float) -> float:
-        text, value = self.rows[line][column], self.number(line, column)
+        value = self.number(line, column)
         if not 0 <= value <= at_most:
+            text = self.rows[line][self._heading(column)]
             limit = "negative" if value < 0 else f"above {at_most:g}"
             raise InputError(f"{self.path}, line {line}: {column} is {text}, which is {limit}")
         return value

@@ -1,0 +1,64 @@
+"""The population in a fit's first year."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Scalar
+
+from estimators.parameters import LogNormal
+from operating_models import InstantaneousModel, Stock
+from operating_models.checks import checked_number, position_of
+
+Kind = Literal["unfished", "equilibrium", "estimated"]
+# Wide, and there only because the data may not tell a small earlier F from none.
+_EARLIER_F = LogNormal(0.2, 2.0)
+
+
+class InitialState(eqx.Module):
+    """Its parameters are the log of an earlier F, then a log deviation at each age but the first.
+
+    That F is shared equally by the fleets that fish in the first year.
+    """
+
+    kind: Kind = eqx.field(static=True)
+    ages: range = eqx.field(static=True)
+    sd: Scalar
+
+    def __init__(self, kind: Kind, ages: range, sd: Any) -> None:
+        position_of("initial_state", kind, ("unfished", "equilibrium", "estimated"))
+        self.kind, self.ages, self.sd = kind, ages, checked_number("initial_sd", sd, above=0)
+
+    @property
+    def names(self) -> list[str]:
+        """A label for each parameter."""
+        deviations = [f"initial[age {age}]" for age in self.ages[1:]]
+        return {
+            "unfished": [],
+            "equilibrium": ["initial F"],
+            "estimated": ["initial F", *deviations],
+        }[self.kind]
+
+    def limits(self) -> Float[np.ndarray, "three parameter"]:
+        """Lower bounds, starting values and upper bounds."""
+        limits = np.repeat([[-np.inf], [0.0], [np.inf]], len(self.names), axis=1)
+        limits[1, :1] = np.log(_EARLIER_F.median)
+        return limits
+
+    def numbers(
+        self, model: InstantaneousModel, stock: Stock, fished: Bool[Array, " fleet"], values: Array
+    ) -> Array | None:
+        """The `initial_numbers` that `values` stand for."""
+        if self.kind == "unfished":
+            return None
+        schedule, fleets = model.applied_to(stock).schedule().at(0), fished.astype(float)
+        fishing = jnp.exp(values[0]) * fleets / jnp.maximum(fleets.sum(), 1.0)
+        steady = model.dynamics(schedule).steady_survivors(
+            schedule, fishing, model.unfished_recruits
+        )
+        return steady * jnp.exp(values[None, 1:]) if self.kind == "estimated" else steady
+
+    def penalty(self, values: Array) -> Scalar:
+        """From their priors."""
+        return _EARLIER_F.penalty(jnp.exp(values[:1])) + jnp.sum((values[1:] / self.sd) ** 2) / 2

@@ -1,0 +1,224 @@
+"""Selectivity as a function of parameters, in blocks of years."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Scalar
+
+from estimators.parameters import Parameter, treatment_of
+from operating_models import InputError, Stock
+from operating_models.checks import position_of
+from operating_models.stock import span
+
+Form = Literal["logistic", "dome", "by_age"]
+_CURVES = {
+    "logistic": ("a50", "width"),
+    "dome": ("a50", "width", "a50_falling", "width_falling"),
+}
+_LEAST_WIDTH, _LEAST_SELECTIVITY = 0.05, 1e-6
+# Each parameter has a prior this wide about its start, on its own scale or its log, so that a
+# part of a curve which no data reach still has a minimum.
+_WEAK_SD = 10.0
+
+
+class Selectivity(eqx.Module):
+    """The form of one fleet's or survey's selectivity in some years.
+
+    It stays zero wherever the stock's own is zero.
+
+    Args:
+        form: "logistic" is `1 / (1 + exp((a50 - age) / width))`. "dome" multiplies that by a
+            falling one, with `a50_falling` and `width_falling`. Both are scaled to a peak of 1.
+            "by_age" has a parameter for each age, which starts at the stock's value. Unless one is
+            fixed, the oldest of the most selected ages is fixed at 1.
+        years: Those that it applies to. All if None. Years in no block keep the stock's values.
+        parameters: Treatments by name, or for "by_age" by age.
+        flat_from: With "by_age", older ages share this age's value.
+    """
+
+    form: Form = eqx.field(static=True)
+    years: tuple[int, ...] | None = eqx.field(static=True)
+    parameters: dict[str, Parameter]
+    flat_from: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        form: Form,
+        years: Sequence[int] | None = None,
+        parameters: Mapping[Any, Parameter] | None = None,
+        flat_from: int | None = None,
+    ) -> None:
+        position_of("form of selectivity", form, [*_CURVES, "by_age"])
+        if flat_from is not None and form != "by_age":
+            raise InputError("flat_from is for selectivity by age")
+        self.form, self.flat_from = form, flat_from
+        self.years = None if years is None else tuple(int(year) for year in years)
+        self.parameters = {str(name): part for name, part in (parameters or {}).items()}
+
+
+class _Block(eqx.Module):
+    """A `Selectivity` checked against a stock. Values are logs, except an `a50`."""
+
+    gear: str = eqx.field(static=True)
+    form: str = eqx.field(static=True)
+    label: str = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+    rows: tuple[bool, ...] = eqx.field(static=True)
+    treatments: tuple[Parameter, ...]
+    limits: Float[np.ndarray, "three parameter"]  # lower, start and upper
+
+    def natural(self, values: Array) -> list[Array]:
+        return [
+            value if name.startswith("a50") else jnp.exp(value)
+            for name, value in zip(self.names, values, strict=True)
+        ]
+
+    def at_age(self, values: Array, ages: range) -> Float[Array, " age"]:
+        if self.form == "by_age":
+            first = int(self.names[0]) - ages[0]
+            return jnp.exp(values)[np.clip(np.arange(len(ages)) - first, 0, values.size - 1)]
+        middle, width, *falling = self.natural(values)
+        log_curve = jax.nn.log_sigmoid((np.array(ages, float) - middle) / width)
+        if falling:
+            log_curve += jax.nn.log_sigmoid((falling[0] - np.array(ages, float)) / falling[1])
+        return jnp.exp(log_curve - log_curve.max())
+
+
+class EstimatedSelectivity(eqx.Module):
+    """Every block of an estimator, and the surveys that follow a fleet."""
+
+    blocks: tuple[_Block, ...]
+    links: tuple[tuple[str, str], ...] = eqx.field(static=True)
+
+    def __init__(self, stock: Stock, given: Mapping[str, Any]) -> None:
+        blocks, links = [], []
+        for gear, forms in given.items():
+            stock.gear(gear)
+            if isinstance(forms, str):
+                position_of("survey", gear, stock.survey_names)
+                position_of(f"fleet for {gear!r} to follow:", forms, stock.fleet_names)
+                links.append((gear, forms))
+                continue
+            own = [
+                _block(stock, gear, form)
+                for form in (forms if isinstance(forms, list | tuple) else [forms])
+            ]
+            if (np.sum([block.rows for block in own], axis=0) > 1).any():
+                raise InputError(f"selectivity of {gear!r}: two blocks share a year")
+            blocks += own
+        self.blocks, self.links = tuple(blocks), tuple(links)
+
+    @property
+    def names(self) -> list[str]:
+        """A label for each parameter."""
+        return [
+            f"selectivity_{block.gear}[{block.label}{'age ' * name.isdigit()}{name}]"
+            for block in self.blocks
+            for name in block.names
+        ]
+
+    def limits(self) -> Float[Array, "three parameter"]:
+        """Lower bounds, starting values and upper bounds."""
+        return jnp.concatenate([jnp.zeros((3, 0)), *(block.limits for block in self.blocks)], 1)
+
+    def schedules(self, stock: Stock, values: Array) -> dict[str, Array]:
+        """By fleet or survey, the selectivity that `values` stand for."""
+        schedules: dict[str, Array] = {}
+        for block, part in self._parts(values):
+            own = stock.gear(block.gear).selectivity
+            inside = np.array(block.rows)[:, None, None] & (own > 0)
+            curve = block.at_age(part, stock.ages)[None, None, :]
+            schedules[block.gear] = jnp.where(inside, curve, schedules.get(block.gear, own))
+        for survey, fleet in self.links:
+            followed = schedules.get(fleet, stock.gear(fleet).selectivity)
+            schedules[survey] = jnp.where(stock.gear(survey).selectivity > 0, followed, 0.0)
+        return schedules
+
+    def penalty(self, values: Array) -> Scalar:
+        """From their priors."""
+        total = jnp.sum(((values - self.limits()[1]) / _WEAK_SD) ** 2) / 2
+        for block, part in self._parts(values):
+            for treatment, value in zip(block.treatments, block.natural(part), strict=True):
+                if treatment.prior is not None:
+                    total += treatment.prior.penalty(value)
+        return total
+
+    def _parts(self, values: Array) -> list[tuple[_Block, Array]]:
+        ends = np.cumsum([len(block.names) for block in self.blocks], dtype=int)
+        return list(zip(self.blocks, jnp.split(values, ends)[:-1], strict=True))
+
+
+def _block(stock: Stock, gear: str, form: Selectivity) -> _Block:
+    name, ages = f"selectivity of {gear!r}", stock.ages
+    if not isinstance(form, Selectivity):
+        raise InputError(f"{name} must be a Selectivity, a list of them, or the name of a fleet")
+    years = stock.years if form.years is None else form.years
+    if not years or not set(years) <= set(stock.years):
+        raise InputError(f"{name}: a block's years must lie within {span(stock.years)}")
+    rows = np.isin(stock.years, years)
+    own = np.asarray(stock.gear(gear).selectivity)[rows].max(axis=1).mean(axis=0)
+    if not own.any():
+        raise InputError(f"{name}: the stock's is zero at every age, so it would stay zero")
+    defaults = _by_age(form, ages, own, name) if form.form == "by_age" else _curve(form, ages, own)
+    for key in form.parameters:
+        position_of(f"parameter of the {name}:", key, list(defaults))
+
+    treatments, limits = [], []
+    for key, (least, start, most) in defaults.items():
+        is_log = not key.startswith("a50")
+        treatment = treatment_of(
+            f"{name}: {key}", form.parameters.get(key), **({"at_least": 0} if is_log else {})
+        )
+        lower = least if np.isnan(treatment.lower) else float(treatment.lower)
+        upper = most if np.isnan(treatment.upper) else float(treatment.upper)
+        if not np.isnan(treatment.fixed):
+            lower = upper = float(treatment.fixed)
+        start = np.clip(start if treatment.start is None else treatment.start, lower, upper)
+        values = np.array([lower, start, upper])
+        limits.append(np.log(np.maximum(values, _LEAST_SELECTIVITY**2)) if is_log else values)
+        treatments.append(treatment)
+    label = "" if form.years is None else f"from {min(years)}: "
+    return _Block(
+        gear,
+        form.form,
+        label,
+        tuple(defaults),
+        tuple(rows.tolist()),
+        tuple(treatments),
+        np.array(limits).T,
+    )
+
+
+def _curve(form: Selectivity, ages: range, own: np.ndarray) -> dict[str, tuple[float, ...]]:
+    first = ages[int(np.argmax(own >= own.max() / 2))]
+    width = (_LEAST_WIDTH, max(0.5, len(ages) / 20), len(ages))
+    limits = [
+        (ages[0] - 1, max(first, ages[1]), ages[-1]),
+        width,
+        (ages[0] - 1, ages[-1], 2 * ages[-1]),
+        (width[0], 2 * width[1], width[2]),
+    ]
+    return dict(zip(_CURVES[form.form], limits, strict=False))
+
+
+def _by_age(
+    form: Selectivity, ages: range, own: np.ndarray, name: str
+) -> dict[str, tuple[float, ...]]:
+    selected = np.array(ages)[own > 0]
+    if form.flat_from is not None and form.flat_from not in selected:
+        raise InputError(f"{name}: flat_from must be an age that it selects")
+    last = selected[-1] if form.flat_from is None else form.flat_from
+    starts = {age: own[ages.index(age)] for age in range(selected[0], last + 1)}
+    defaults: dict[str, tuple[float, ...]] = {
+        str(age): (_LEAST_SELECTIVITY, start / own.max(), np.inf) if start else (1.0, 1.0, 1.0)
+        for age, start in starts.items()
+    }
+    if not any(
+        np.any(part.fixed > 0) for part in form.parameters.values() if isinstance(part, Parameter)
+    ):
+        defaults[str(max(starts, key=lambda age: (starts[age], age)))] = (1.0, 1.0, 1.0)
+    return defaults

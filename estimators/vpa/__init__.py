@@ -1,0 +1,1 @@
+"""Tuned virtual population analysis, after Brooks and Turner (2004)."""

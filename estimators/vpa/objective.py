@@ -1,0 +1,150 @@
+"""The misfit of a VPA to its indices, as a function of the last year's log F."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Scalar
+
+from estimators.likelihoods import Logged, Scatter, centred_scatter, known_scatter, outside_f_terms
+from estimators.vpa.backward import Table, reconstruct
+from estimators.vpa.settings import VirtualPopulation
+from operating_models import Observations, Stock, Year
+from operating_models.expected import expected_index, window
+
+START = np.log(0.3)
+# A prior this wide about the start gives a minimum even to a cohort that no index sees.
+_WEAK_SD = 10.0
+# In place of no catch, as a share of the largest. It gives an F of all but zero.
+_LEAST_CATCH = 1e-12
+
+
+def deaths_by_fleet(stock: Stock, observations: Observations) -> Float[Array, "year fleet age"]:
+    """Fish killed, from each catch and its ages. NaN where a fleet fished without being sampled.
+
+    Dead discards are added in the proportion that the stock's retention implies.
+    """
+    samples, parts = {ages.source: ages for ages in observations.compositions}, []
+    for number, fleet in enumerate(stock.fleets):
+        ages, catch = samples[fleet.name], observations.catch[:, number]
+        rows, columns = (
+            window("years", ages.years, stock.years),
+            window("ages", ages.ages, stock.ages),
+        )
+        shares = jnp.zeros((len(stock.years), len(stock.ages)))
+        shares = shares.at[rows, columns].set(
+            jnp.where(ages.observed[:, None], ages.proportions, 0.0)
+        )
+        value = fleet.weight[:, 0] if fleet.catch_unit == "weight" else 1.0
+        counted, discarded = eqx.tree_at(
+            lambda old: old.selectivity, fleet, 1.0
+        ).caught_and_discarded()
+        raised = 1 + discarded / jnp.where(counted > 0, counted, jnp.inf)
+        scale = jnp.where(catch == 0, 0.0, catch / jnp.sum(shares * value, axis=1))
+        deaths = scale[:, None] * shares * raised[:, 0]
+        parts.append(jnp.where(deaths < 0, jnp.nan, deaths))
+    return jnp.stack(parts, axis=1)
+
+
+class Objective(eqx.Module):
+    """The negative log-likelihood of one data set, plus the penalties."""
+
+    estimator: VirtualPopulation
+    observations: Observations
+    deaths: Float[Array, "year fleet age"]
+    indices: tuple[Logged, ...]
+    years: range = eqx.field(static=True)
+
+    def __init__(self, estimator: VirtualPopulation, observations: Observations) -> None:
+        self.estimator, self.observations = estimator, observations
+        self.years = years = estimator.years_of(observations)
+        self.deaths = deaths_by_fleet(estimator.stock, observations)[self.rows]
+        indices = []
+        for index in observations.indices:
+            year = np.array(index.years)
+            # Nothing is known of the recruits that follow the last catches.
+            sees_recruits = estimator.stock.gear(index.survey).selectivity[-1, 0, 0] > 0
+            known = (
+                (year >= years[0]) & (year <= years.stop) & ((year < years.stop) | ~sees_recruits)
+            )
+            indices.append(Logged.of(index.values, index.observed & known))
+        self.indices = tuple(indices)
+
+    @property
+    def rows(self) -> slice:
+        """Where its years lie among the stock's."""
+        return window("years", self.years, self.estimator.stock.years)
+
+    def __call__(self, log_terminal: Array) -> Scalar:
+        return sum(self.components(log_terminal).values(), jnp.zeros(()))
+
+    def population(self, log_terminal: Array) -> tuple[Table, Table]:
+        """Numbers on 1 January and total F, in its years."""
+        estimator, catch = self.estimator, self.deaths.sum(axis=1)
+        return reconstruct(
+            jnp.maximum(catch, _LEAST_CATCH * catch.max()),
+            estimator.stock.natural_mortality[self.rows, 0],
+            jnp.exp(log_terminal),
+            estimator.f_ratio[self.rows],
+            estimator.oldest,
+        )
+
+    def survivors(self, numbers: Table, fishing: Table) -> Array:
+        """From the second age on, on 1 January after the last catches."""
+        alive = numbers[-1] * jnp.exp(
+            -fishing[-1] - self.estimator.stock.natural_mortality[self.rows][-1, 0]
+        )
+        return jnp.append(alive[:-2], alive[-2:].sum())
+
+    def by_fleet(self, fishing: Table) -> Float[Array, "year fleet age"]:
+        """F divided as the deaths are."""
+        total = self.deaths.sum(axis=1, keepdims=True)
+        return fishing[:, None] * self.deaths / jnp.where(total == 0, 1.0, total)
+
+    def components(self, log_terminal: Array) -> dict[str, Scalar]:
+        """The terms of the objective, by name."""
+        stock = self.estimator.stock
+        numbers, fishing = self.population(log_terminal)
+        record, terms, pooled = self._record(numbers, fishing), {}, []
+        for index, data in zip(self.observations.indices, self.indices, strict=True):
+            expected = expected_index(stock, record, index.survey, index.years)
+            if index.sd is None:
+                pooled.append(centred_scatter(data, expected))
+            else:
+                terms[f"index {index.survey}"] = known_scatter(data, expected, index.sd)
+        if pooled:
+            terms["indices"] = Scatter(*jnp.array(pooled).sum(axis=0)).concentrated()
+        outside = self.observations.outside_f
+        if outside is not None:
+            window("outside F: years", outside.years, self.years)
+        return (
+            terms
+            | outside_f_terms(stock, outside, record)
+            | {
+                "selectivity link": self._link(fishing),
+                "priors": jnp.sum(((log_terminal - START) / _WEAK_SD) ** 2) / 2,
+            }
+        )
+
+    def _link(self, fishing: Table) -> Scalar:
+        """Changes in log F at age, less each year's mean change. Ages with no catch do not count."""
+        last = self.estimator.linked_years
+        caught = self.deaths.sum(axis=1)[-last:, :-1] > 0
+        ratios = Logged.of(fishing[-last:][1:, :-1], caught[1:] & caught[:-1])
+        return centred_scatter(ratios, fishing[-last:][:-1, :-1]).at_variance(
+            self.estimator.link_sd**2
+        )
+
+    def _record(self, numbers: Table, fishing: Table) -> Year:
+        """Enough of a history for the observations, over all the stock's years.
+
+        The year after the last catches has their survivors and their F. Other years are not used.
+        """
+        numbers = jnp.vstack([numbers, jnp.append(1.0, self.survivors(numbers, fishing))])
+        position = np.clip(
+            np.arange(len(self.estimator.stock.years)) - self.rows.start, 0, len(fishing)
+        )
+        f_at_age = self.by_fleet(fishing)[np.minimum(position, len(fishing) - 1)]
+        unused = dict.fromkeys(
+            ("ssb", "fishing_mortality", "catch", "catch_at_age", "directed_yield"), jnp.zeros(())
+        )
+        return Year(numbers=numbers[position][:, None], f_at_age=f_at_age[:, :, None], **unused)

@@ -1,0 +1,105 @@
+"""What follows from a tuned VPA: its bootstrap and its benchmarks."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from estimators.diagnostics.common import check_fit
+from estimators.diagnostics.residuals import residuals
+from estimators.results import Fit
+from estimators.vpa.fitting import fit_vpa
+from estimators.vpa.settings import VirtualPopulation
+from operating_models import (
+    History,
+    InputError,
+    Observations,
+    OperatingModel,
+    ReferencePoints,
+    Stock,
+    reference_points,
+)
+from operating_models.batching import map_replicates
+from operating_models.checks import checked_count, checked_number
+
+
+def bootstrap(
+    estimator: VirtualPopulation,
+    observations: Observations,
+    fitted: Fit,
+    replicates: int = 200,
+    *,
+    seed: int = 0,
+) -> Fit:
+    """Refits, as one batch, to the fitted indices plus each one's own residuals drawn again.
+
+    Residuals are drawn with replacement, after dividing by any known standard deviation.
+    """
+    if not isinstance(estimator, VirtualPopulation):
+        raise InputError("the residual bootstrap is for a VPA")
+    check_fit(estimator, observations, fitted)
+    count, table = (
+        checked_count("replicates", replicates),
+        residuals(estimator, observations, fitted),
+    )
+    checked_number("seed", seed, at_least=0)
+    generators, drawn = np.random.default_rng(seed).spawn(len(observations.indices)), []
+    for index, generator in zip(observations.indices, generators, strict=True):
+        rows = table[table.series == f"index {index.survey}"]
+        places, values = (
+            rows.year.to_numpy(int) - index.first_year,
+            np.tile(index.values, (count, 1)),
+        )
+        if len(rows):
+            sd = 1.0 if index.sd is None else np.asarray(index.sd)[places]
+            again = generator.choice(rows.residual.to_numpy() / sd, (count, len(rows)))
+            values[:, places] = rows.fitted.to_numpy() * np.exp(sd * again)
+        drawn.append(values)
+    return map_replicates(_refit, (estimator, observations), drawn, vectorise=True)
+
+
+def vpa_benchmarks(
+    stock: Stock,
+    model: OperatingModel,
+    history: History,
+    *,
+    spr: Sequence[float] = (0.2, 0.3, 0.4),
+    years: int = 3,
+) -> ReferencePoints:
+    """The measures of Table 1 of Brooks and Turner (2004), from a fit's model and history.
+
+    F at age is the geometric mean of the last `years`, and all fleets, bycatch too, scale together.
+    """
+    model, fishing = recent_pattern(stock, model, history, years)
+    return reference_points(stock, model, spr=spr, linked=True, fleet_pattern=fishing)
+
+
+def recent_pattern(stock: Stock, model: Any, history: History, years: int) -> tuple[Any, Any]:
+    """A model and each fleet's F that give that mean F at age. Years without a catch do not count."""
+    last = checked_count("years", years)
+    at_age = jnp.stack(
+        [model.applied_to(stock).gear(name).selectivity[-last:] for name in stock.fleet_names], 1
+    )
+    at_age = at_age * history.fishing_mortality[-last:, :, None, None]
+    caught = at_age != 0
+    logs = jnp.log(jnp.where(caught, at_age, 1.0)).sum(axis=0) / jnp.maximum(
+        caught.astype(float).sum(axis=0), 1.0
+    )
+    mean = jnp.where(caught.any(axis=0), jnp.exp(logs), 0.0)
+    fishing = mean.max(axis=(1, 2))
+    shapes = mean / jnp.where(fishing > 0, fishing, 1.0)[:, None, None]
+    shape = stock.natural_mortality.shape
+    selectivity = {
+        name: jnp.broadcast_to(part, shape)
+        for name, part in zip(stock.fleet_names, shapes, strict=True)
+    }
+    return eqx.tree_at(lambda old: old.selectivity, model, model.selectivity | selectivity), fishing
+
+
+def _refit(shared: tuple[VirtualPopulation, Observations], values: list[jax.Array]) -> Fit:
+    estimator, observations = shared
+    data = eqx.tree_at(lambda old: [index.values for index in old.indices], observations, values)
+    return fit_vpa(estimator, data)

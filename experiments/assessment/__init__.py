@@ -1,0 +1,1 @@
+"""Fitting a real stock, and reporting on it."""

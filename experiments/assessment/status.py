@@ -1,0 +1,95 @@
+"""What a fitted population says of the stock: its series, reference points and status."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from estimators.vpa.results import recent_pattern
+from operating_models import (
+    DiscreteModel,
+    History,
+    OperatingModel,
+    Stock,
+    equilibrium,
+    reference_points,
+)
+
+POINTS = ("Fmsy", "Fmax", "F0.1", "F20%", "F30%", "F40%")
+_VPA_YEARS = 3
+
+
+class Status(eqx.Module):
+    """Every F is total F at age, averaged over `mean_f_ages`, or else the largest at any age.
+
+    Reference points have the last year's biology. For a VPA all fleets scale together from their
+    recent mean. Otherwise directed fleets scale from their last F, and bycatch keeps its own.
+    """
+
+    stock: Stock
+    mean_f_ages: tuple[int, ...] | None = eqx.field(static=True)
+    reference: str = eqx.field(static=True)
+    is_vpa: bool = eqx.field(static=True)
+
+    def __call__(self, model: OperatingModel, history: History) -> dict[str, Any]:
+        """`series` by year, `points` in the order of `POINTS`, and single `values`."""
+        points = self.points(model, history)
+        fishing = self._measure(history.f_at_age.sum(axis=1), history.numbers)
+        chosen = POINTS.index(self.reference)
+        return {
+            "series": {"ssb": history.ssb, "recruits": history.recruits, "f": fishing},
+            "points": points,
+            "values": {
+                **model.parameters(),
+                "ssb_unfished": history.unfished_ssb,
+                "depletion": history.final()["depletion"],
+                "ssb_over_reference": _ratio(history.ssb[-1], points["ssb"][chosen]),
+                "f_over_reference": _ratio(fishing[-1], points["f"][chosen]),
+            },
+        }
+
+    def points(self, model: OperatingModel, history: History) -> dict[str, Array]:
+        """The equilibrium at each reference point. `reached` is 1 where its definition is met."""
+        stock, bycatch = self.stock, self.stock.is_bycatch.astype(float)
+        if self.is_vpa:
+            model, pattern = recent_pattern(stock, model, history, _VPA_YEARS)
+            found = reference_points(stock, model, linked=True, fleet_pattern=pattern)
+        else:
+            pattern = history.fishing_mortality[-1]
+            found = reference_points(stock, model, pattern @ bycatch, fleet_pattern=pattern)
+
+        def shares(members: Any) -> Array:
+            weights = jnp.where(pattern @ members > 0, pattern * members, members)
+            return weights / jnp.where(weights.sum() > 0, weights.sum(), 1.0)
+
+        fishing = jnp.outer(found.f, shares(1 - bycatch)) + jnp.outer(
+            found.bycatch_f, shares(bycatch)
+        )
+        schedule = model.applied_to(stock).schedule().at(-1)
+        if isinstance(model, DiscreteModel):
+            at_age = jax.vmap(lambda f: equilibrium(stock, model, f).f_at_age.sum(axis=0))(fishing)
+        else:
+            at_age = jnp.einsum("pf,fga->pga", fishing, schedule.killed)
+        return {
+            "f": self._measure(at_age, history.numbers[-1:]),
+            "ssb": found.ssb,
+            "yield": found.directed_yield,
+            "spr": found.spr,
+            "yield_per_recruit": found.yield_per_recruit,
+            "ssb_per_recruit": found.ssb_per_recruit,
+            "reached": found.reached.astype(float),
+        }
+
+    def _measure(self, f_at_age: Array, numbers: Array) -> Array:
+        """From `[case, group, age]`, weighting groups by their numbers."""
+        by_age = jnp.sum(f_at_age * numbers, axis=1) / numbers.sum(axis=1)
+        if self.mean_f_ages is None:
+            return by_age.max(axis=1)
+        first, last = (self.stock.ages.index(age) for age in self.mean_f_ages)
+        return by_age[:, first : last + 1].mean(axis=1)
+
+
+def _ratio(value: Array, reference: Array) -> Array:
+    return jnp.where(reference > 0, value / jnp.where(reference > 0, reference, 1.0), jnp.nan)

@@ -1,0 +1,176 @@
+"""95% intervals for a fit, and draws of the populations that it allows."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from estimators import (
+    CatchAtAge,
+    Fit,
+    StockReduction,
+    VirtualPopulation,
+    bootstrap,
+    profile_interval,
+)
+from estimators.catch_at_age.objective import Objective
+from estimators.catch_at_age.uncertainty import scaled_hessian
+from estimators.diagnostics.refits import sra_at
+from experiments.assessment.status import Status
+from experiments.simulation.statistics import Z_95
+from experiments.stocks.draws import Draws
+from operating_models import Observations, select
+from operating_models.batching import map_replicates
+
+_GRID = 128
+_STEP = 1e-4
+
+
+class Uncertainty(NamedTuple):
+    """`lower` and `upper` are shaped like the estimates. All are None if they cannot be had."""
+
+    lower: Any
+    upper: Any
+    draws: Draws | None
+    problems: list[str]
+
+
+def evaluated(status: Status, fitted: Fit) -> dict[str, Any]:
+    """The estimates, with any standard deviations among the single values."""
+    estimates = jax.device_get(_evaluate(status, (fitted.model, fitted.history)))
+    estimates["values"] |= fitted.standard_deviations
+    return estimates
+
+
+def own_draw(estimator: Any, data: Observations, fitted: Fit) -> Draws:
+    """The estimates in the form of one draw."""
+    if isinstance(estimator, CatchAtAge):
+        return jax.device_get(_unpacked((estimator, data), fitted.vector))
+    return _from_fits(fitted)
+
+
+def uncertainty_of(
+    estimator: Any, data: Observations, fitted: Fit, status: Status, count: int, seed: int
+) -> Uncertainty:
+    """By the delta method, the bootstrap or the profile of R0, according to the model."""
+    if isinstance(estimator, CatchAtAge):
+        return _from_curvature(estimator, data, fitted, status, count, seed)
+    if isinstance(estimator, VirtualPopulation):
+        return _from_bootstrap(estimator, data, fitted, status, count, seed)
+    return _from_profile(estimator, data, fitted, status, count, seed)
+
+
+def _from_curvature(
+    estimator: CatchAtAge, data: Observations, fitted: Fit, status: Status, count: int, seed: int
+) -> Uncertainty:
+    hessian, free, scale = map(np.asarray, scaled_hessian(estimator, data, fitted))
+    if not (np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > 0):
+        problem = "There are no intervals, since the Hessian is not positive definite."
+        return Uncertainty(None, None, None, [problem])
+    # Independent steps of one standard deviation each. Differences along them give the delta
+    # method, and compile in a tenth of the time that derivatives of the reference points take.
+    steps = (np.linalg.inv(np.linalg.cholesky(hessian)) * scale * free)[free]
+    ahead, behind = (
+        map_replicates(_at_vector, (estimator, data, status), fitted.vector + size * steps)
+        for size in (_STEP, -_STEP)
+    )
+    errors = jax.tree.map(lambda a, b: np.linalg.norm((a - b) / (2 * _STEP), axis=0), ahead, behind)
+    for name in errors["values"].keys() & set(np.array(fitted.names)[fitted.on_bound]):
+        errors["values"][name] = np.nan
+    estimates = evaluated(status, fitted)
+
+    def end(sign: float) -> Any:
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            ends = jax.tree.map(
+                lambda value, error: (
+                    value * np.exp(np.where(error == 0, 0, sign * Z_95 * error / value))
+                ),
+                estimates,
+                errors,
+            )
+        for name in filter(lambda name: name.startswith("Md"), ends["values"]):
+            ends["values"][name] = np.maximum(
+                estimates["values"][name] + sign * Z_95 * errors["values"][name], 0
+            )
+        return ends
+
+    normals = np.random.default_rng(seed).standard_normal((count, len(steps)))
+    draws = map_replicates(_unpacked, (estimator, data), fitted.vector + normals @ steps)
+    return Uncertainty(end(-1), end(1), draws, [])
+
+
+def _from_bootstrap(
+    estimator: VirtualPopulation,
+    data: Observations,
+    fitted: Fit,
+    status: Status,
+    count: int,
+    seed: int,
+) -> Uncertainty:
+    fits = bootstrap(estimator, data, fitted, count, seed=seed)
+    good = np.flatnonzero(fits.converged)
+    problems = [f"Only {len(good):,} of {count:,} bootstrap fits converged."] * (len(good) < count)
+    if len(good) < count / 2:
+        return Uncertainty(None, None, None, problems)
+    fits = select(fits, good)
+    values = map_replicates(_evaluate, status, (fits.model, fits.history))
+    lower, upper = (
+        jax.tree.map(lambda part, level=level: np.quantile(part, level, axis=0), values)
+        for level in (0.025, 0.975)
+    )
+    return Uncertainty(lower, upper, _from_fits(fits), problems)
+
+
+def _from_profile(
+    estimator: StockReduction,
+    data: Observations,
+    fitted: Any,
+    status: Status,
+    count: int,
+    seed: int,
+) -> Uncertainty:
+    interval = profile_interval(estimator, data, fitted)
+    if not np.isfinite(interval.upper):
+        return Uncertainty(
+            None, None, None, ["There are no intervals, since the data set no upper limit to R0."]
+        )
+    grid = np.geomspace(float(interval.lower) * (1 + 1e-9), float(interval.upper), _GRID)
+    fits = map_replicates(sra_at, (estimator, data), grid, vectorise=True)
+    fits = select(fits, np.flatnonzero(fits.converged))
+    values = map_replicates(_evaluate, status, (fits.model, fits.history))
+    weights = np.exp(fits.objective.min() - fits.objective)
+    chosen = np.random.default_rng(seed).choice(len(weights), count, p=weights / weights.sum())
+    lower, upper = (
+        jax.tree.map(lambda part, end=end: end(part, axis=0), values) for end in (np.min, np.max)
+    )
+    return Uncertainty(lower, upper, _from_fits(select(fits, chosen)), [])
+
+
+def _from_fits(fits: Fit) -> Draws:
+    return (
+        fits.model,
+        np.asarray(fits.history.fishing_mortality),
+        np.exp(fits.recruitment_deviations),
+    )
+
+
+@eqx.filter_jit
+def _evaluate(status: Status, population: tuple[Any, Any]) -> dict[str, Any]:
+    return status(*population)
+
+
+@eqx.filter_jit
+def _unpacked(shared: tuple[CatchAtAge, Observations], vector: Any) -> tuple[Any, Any, Any]:
+    layout = Objective(*shared).layout
+    box = layout.box(vector)
+    estimates = layout.unpack(vector.clip(box.lower, box.upper))
+    return estimates.model, estimates.fishing_mortality, estimates.multipliers(shared[0])
+
+
+def _at_vector(shared: tuple[CatchAtAge, Observations, Status], vector: Any) -> dict[str, Any]:
+    estimator, data, status = shared
+    objective = Objective(estimator, data)
+    estimates = objective.layout.unpack(vector)
+    found = status(estimates.model, objective.history(estimates))
+    return found | {"values": found["values"] | estimates.standard_deviations}

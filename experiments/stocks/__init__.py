@@ -1,0 +1,1 @@
+"""Checking stocks, and saving them and their operating models."""

@@ -1,0 +1,244 @@
+"""Saving any stock as a stock folder, which reads back the same."""
+
+import csv
+import io
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from experiments.results import as_text, replacing
+from operating_models import DiscreteModel, InputError, StockData, load_stock
+from operating_models.readers.cells import KEY_COLUMNS
+from operating_models.readers.data import distinct
+from operating_models.readers.schema import FORMAT_VERSION
+
+
+def import_stock(source: str | Path | StockData, out: str | Path) -> StockData:
+    """Read a stock in any format, and save it in the folder `out`.
+
+    Raises:
+        InputError: If that would change a file which is already there.
+    """
+    data = source if isinstance(source, StockData) else load_stock(source)
+    files = stock_files(data)
+    for name, text in files.items():
+        path = Path(out) / name
+        if path.exists() and not (path.is_file() and path.read_bytes() == text.encode()):
+            raise InputError(f"{path}: already exists, and is different; choose another folder")
+    write_files(files, Path(out))
+    return data
+
+
+def write_files(files: dict[str, str], folder: Path) -> None:
+    """In order, so that the settings, which come last, never name a table that is not there."""
+    for name, text in files.items():
+        with replacing(folder / name) as path:
+            path.write_bytes(text.encode())
+
+
+def stock_files(data: StockData) -> dict[str, str]:
+    """The text of every file, by name."""
+    return _Writer(data).write()
+
+
+class _Writer:
+    def __init__(self, data: StockData) -> None:
+        self.data, self.stock = data, data.stock
+        names = self.stock.fleet_names + self.stock.survey_names
+        # Files and columns get plain names, whatever the fleets and surveys are called.
+        plain = [
+            re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_")[:40] or "gear" for name in names
+        ]
+        while True:
+            plain = [
+                part.replace(" ", "_")
+                for part in distinct([*KEY_COLUMNS, *plain])[len(KEY_COLUMNS) :]
+            ]
+            if len(set(plain)) == len(plain):
+                break
+        self.plain = dict(zip(names, plain, strict=True))
+        self.tables: dict[str, list[list[Any]]] = {}
+        self.yearly: dict[str, dict[str, np.ndarray]] = {}
+
+    def write(self) -> dict[str, str]:
+        data, stock = self.data, self.stock
+        shares = np.atleast_2d(stock.recruitment_share)
+        settings = {
+            "format_version": FORMAT_VERSION,
+            "name": stock.name,
+            "notes": data.notes,
+            "warnings": list(data.warnings),
+            "first_year": stock.years[0],
+            "last_year": stock.years[-1],
+            "first_age": stock.ages[0],
+            "last_age": stock.ages[-1],
+            "groups": dict(zip(stock.groups, shares[0].tolist(), strict=True)),
+            "units": vars(stock.units),
+            "biology": self._biology(),
+            "fleets": {
+                fleet.name: self._fleet(number, fleet) for number, fleet in enumerate(stock.fleets)
+            },
+            "surveys": {survey.name: self._survey(survey) for survey in stock.surveys},
+            "operating_model": self._operating_model(),
+            "assessment": data.assessment,
+        }
+        for file, columns in self.yearly.items():
+            rows = zip(stock.years, *columns.values(), strict=True)
+            self.tables[file] = [
+                ["year", *columns],
+                *(list(row) for row in rows if not np.isnan(row[1:]).all()),
+            ]
+        text = tomli_w.dumps({key: value for key, value in settings.items() if value or value == 0})
+        return {file: _csv(rows) for file, rows in self.tables.items()} | {"stock.toml": text}
+
+    def _biology(self) -> dict[str, Any]:
+        stock = self.stock
+        names = ["natural_mortality", "weight", "maturity"]
+        names += ["fecundity"] * (
+            not np.array_equal(stock.fecundity, stock.weight * stock.maturity)
+        )
+        biology = {name: self._schedule(name, getattr(stock, name)) for name in names}
+        if stock.recruitment_share.ndim > 1:
+            rows = [
+                [year, group, share]
+                for year, row in zip(stock.years, stock.recruitment_share, strict=True)
+                for group, share in zip(stock.groups, row, strict=True)
+            ]
+            self.tables["recruitment_share.csv"] = [["year", "group", "share"], *rows]
+            biology["recruitment_share"] = "recruitment_share.csv:share"
+        return biology | {"spawning_time": stock.spawning_time}
+
+    def _fleet(self, number: int, fleet: Any) -> dict[str, Any]:
+        name, catch = self.plain[fleet.name], self.data.catch[fleet.name].to_numpy()
+        settings = {"catch": self._series("catch.csv", name, catch), "catch_unit": fleet.catch_unit}
+        if self.data.catch_sd is not None:
+            settings["catch_sd"] = self._beside(
+                "catch_sd.csv", name, self.data.catch_sd[:, number], catch > 0
+            )
+        settings |= {"bycatch": fleet.bycatch, "timing": fleet.timing}
+        usual = {
+            "selectivity": None,
+            "retention": 1.0,
+            "discard_mortality": 1.0,
+            "weight": self.stock.weight,
+        }
+        for key, default in usual.items():
+            if default is None or np.any(getattr(fleet, key) != default):
+                settings[key] = self._schedule(f"{name}-{key}", getattr(fleet, key))
+        return settings | self._ages(fleet.name)
+
+    def _survey(self, survey: Any) -> dict[str, Any]:
+        name = self.plain[survey.name]
+        settings = {"unit": survey.unit, "timing": survey.timing, "duration": survey.duration}
+        for key in ("selectivity", "weight"):
+            if getattr(survey, key) is not None:
+                settings[key] = self._schedule(f"{name}-{key}", getattr(survey, key))
+        for index in (index for index in self.data.indices if index.survey == survey.name):
+            values = self._in_all_years(index, index.values)
+            settings["index"] = self._series("indices.csv", name, values)
+            if index.sd is not None:
+                settings["index_sd"] = self._beside(
+                    "index_sd.csv", name, self._in_all_years(index, index.sd), ~np.isnan(values)
+                )
+        return settings | self._ages(survey.name)
+
+    def _ages(self, source: str) -> dict[str, Any]:
+        name, settings = self.plain[source], dict[str, Any]()
+        for ages in (ages for ages in self.data.compositions if ages.source == source):
+            rows = zip(ages.years, np.asarray(ages.proportions), ages.observed, strict=True)
+            settings["ages"] = file = f"{name}-ages.csv"
+            self.tables[file] = [
+                ["year", *ages.ages],
+                *([year, *row] for year, row, observed in rows if observed),
+            ]
+            if ages.sample_size is not None:
+                sizes = self._in_all_years(ages, ages.sample_size)
+                settings["sample_size"] = self._beside(
+                    "sample_size.csv", name, sizes, ~np.isnan(sizes)
+                )
+        return settings
+
+    def _operating_model(self) -> dict[str, Any]:
+        if (known := self.data.conditioned) is None:
+            return {}
+        model: Any = known.model
+        settings: dict[str, Any] = {"unfished_recruits": float(model.unfished_recruits)}
+        if "CR" in model.parameters():
+            settings["compensation_ratio"] = float(model.compensation_ratio)
+        if isinstance(model, DiscreteModel):
+            settings["model"] = "discrete"
+            if model.density_dependence_age is not None:
+                settings["density_dependence_age"] = int(model.density_dependence_age)
+        else:
+            settings["curve"] = model.curve
+            if model.density_dependence:
+                settings["density_dependence"] = {
+                    str(age): float(md) for age, md in model.density_dependence.items()
+                }
+            if model.initial_numbers is not None:
+                rows = (
+                    [group, *row]
+                    for group, row in zip(self.stock.groups, model.initial_numbers, strict=True)
+                )
+                self.tables["initial_numbers.csv"] = [["group", *self.stock.ages[1:]], *rows]
+                settings["initial_numbers"] = "initial_numbers.csv"
+        fishing = zip(self.stock.fleet_names, known.fishing_mortality.T, strict=True)
+        return settings | {
+            "recruitment_sd": float(known.recruitment_sd),
+            "recruitment_multipliers": self._series(
+                "recruitment.csv", "multiplier", known.recruitment_multipliers
+            ),
+            "fishing_mortality": {
+                name: self._series("fishing_mortality.csv", self.plain[name], f)
+                for name, f in fishing
+            },
+        }
+
+    def _schedule(self, name: str, values: Any) -> Any:
+        """A number, a list by age, or a wide table of the years in which it changes."""
+        values = np.asarray(values)
+        if (values == values[:1, :1]).all():
+            return values[0, 0].tolist() if np.ptp(values) else float(values.flat[0])
+        changes = [0, *np.flatnonzero((values[1:] != values[:-1]).any(axis=(1, 2))) + 1]
+        by_group = bool((values != values[:, :1]).any())
+        groups = self.stock.groups if by_group else self.stock.groups[:1]
+        header = [
+            "year" if len(changes) == len(values) else "from_year",
+            *["group"] * by_group,
+            *self.stock.ages,
+        ]
+        rows = [
+            [self.stock.years[row], *[group] * by_group, *values[row, place]]
+            for row in changes
+            for place, group in enumerate(groups)
+        ]
+        self.tables[f"{name}.csv"] = [header, *rows]
+        return f"{name}.csv"
+
+    def _in_all_years(self, series: Any, values: Any) -> np.ndarray:
+        spread = np.full(len(self.stock.years), np.nan)
+        spread[np.isin(self.stock.years, series.years)] = np.where(series.observed, values, np.nan)
+        return spread
+
+    def _beside(self, file: str, column: str, values: np.ndarray, used: np.ndarray) -> Any:
+        if len(set(values[used])) <= 1:
+            return float(values[used][0]) if used.any() else 1.0
+        return self._series(file, column, np.where(used, values, np.nan))
+
+    def _series(self, file: str, column: str, values: Any) -> str:
+        self.yearly.setdefault(file, {})[column] = np.asarray(values, float)
+        return f"{file}:{column}"
+
+
+def _csv(rows: list[list[Any]]) -> str:
+    def cell(value: Any) -> str:
+        if isinstance(value, str | int):
+            return as_text(str(value))
+        return "" if np.isnan(value) else repr(float(value))
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([map(cell, row) for row in rows])
+    return text.getvalue()

@@ -1,0 +1,105 @@
+"""What each kind of data measures, given a population's history."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from operating_models.checks import InputError, position_of
+from operating_models.dynamics.instantaneous import log1p_ratio
+from operating_models.dynamics.interface import Year
+from operating_models.stock import Stock, Survey, span
+
+
+def window(label: str, part: range, whole: range) -> slice:
+    """Where some years or ages lie among the stock's."""
+    if not part or part[0] < whole[0] or part[-1] > whole[-1]:
+        raise InputError(f"{label} {part.start}-{part.stop - 1} must lie within {span(whole)}")
+    return slice(part.start - whole.start, part.stop - whole.start)
+
+
+def survey_weights(stock: Stock, survey: str, years: range) -> Float[Array, "year group age"]:
+    """What one fish of each age adds to a survey's index."""
+    gear = stock.surveys[position_of("survey", survey, stock.survey_names)]
+    rows = window(f"index {survey!r}: years", years, stock.years)
+    if gear.unit == "numbers":
+        return gear.selectivity[rows]
+    weight = stock.weight if gear.weight is None else gear.weight
+    return gear.selectivity[rows] * (weight if gear.unit == "weight" else stock.fecundity)[rows]
+
+
+def numbers_seen(stock: Stock, record: Year, gear: Survey, rows: slice) -> Array:
+    """Numbers at the time of a survey, or their mean over its duration.
+
+    The discrete model's harvests count as if spread over the year.
+    """
+    numbers = record.numbers[rows]
+    if not (gear.timing or gear.duration):
+        return numbers
+    total = stock.natural_mortality[rows] + record.f_at_age[rows].sum(axis=1)
+    survival, crowding = jnp.exp(-gear.timing * total), None
+    if record.crowding is not None:
+        older = numbers.shape[-1] - record.crowding.shape[-1]
+        crowding = jnp.pad(record.crowding[rows], ((0, 0), (0, 0), (0, older)))
+        survival /= 1 + crowding * -jnp.expm1(-gear.timing * total) / total
+    if not gear.duration:
+        return numbers * survival
+    exposure = -jnp.expm1(-gear.duration * total) / total
+    thinning = 1.0 if crowding is None else log1p_ratio(crowding * survival * exposure)
+    return numbers * survival * exposure / gear.duration * thinning
+
+
+def expected_index(stock: Stock, record: Year, survey: str, years: range) -> Float[Array, " year"]:
+    """The abundance that an index is proportional to (Forrest et al. 2013, eq. 18)."""
+    weights, gear = (
+        survey_weights(stock, survey, years),
+        stock.surveys[stock.survey_names.index(survey)],
+    )
+    numbers = numbers_seen(stock, record, gear, window("years", years, stock.years))
+    return jnp.sum(numbers * weights, axis=(1, 2))
+
+
+def composition_window(stock: Stock, source: str, years: range, ages: range) -> tuple[slice, slice]:
+    """The rows and columns that an age composition covers, once checked against `stock`."""
+    position_of("fleet or survey", source, stock.fleet_names + stock.survey_names)
+    if len(ages) < 2:
+        raise InputError(f"ages of {source!r}: a composition needs at least two ages")
+    return (
+        window(f"ages of {source!r}: years", years, stock.years),
+        window(f"ages of {source!r}: ages", ages, stock.ages),
+    )
+
+
+def expected_at_age(
+    stock: Stock, record: Year, source: str, years: range, ages: range
+) -> Float[Array, "year age"]:
+    """The numbers that an age composition samples, summed over groups."""
+    rows, columns = composition_window(stock, source, years, ages)
+    if source in stock.fleet_names:
+        return record.catch_at_age[rows, stock.fleet_names.index(source), :, columns].sum(axis=1)
+    gear = stock.surveys[stock.survey_names.index(source)]
+    return jnp.sum(numbers_seen(stock, record, gear, rows) * gear.selectivity[rows], axis=1)[
+        :, columns
+    ]
+
+
+def outside_f_window(stock: Stock, age: int, years: range) -> tuple[slice, slice]:
+    """The rows and the column that an outside F covers, once checked against `stock`."""
+    if stock.is_bycatch.all():
+        raise InputError("outside F: the stock has no directed fleet")
+    return (
+        window("outside F: years", years, stock.years),
+        window("outside F: age", range(age, age + 1), stock.ages),
+    )
+
+
+def directed_f_at_age(stock: Stock, record: Year, age: int, years: range) -> Float[Array, ""]:
+    """The mean over `years` of `directed_f_by_year`."""
+    return jnp.mean(directed_f_by_year(stock, record, age, years))
+
+
+def directed_f_by_year(stock: Stock, record: Year, age: int, years: range) -> Float[Array, " year"]:
+    """The directed fleets' F at one age, weighting groups by numbers."""
+    rows, column = outside_f_window(stock, age, years)
+    directed = (~stock.is_bycatch)[None, :, None, None]
+    fishing = jnp.where(directed, record.f_at_age[rows, :, :, column], 0.0).sum(axis=1)
+    numbers = record.numbers[rows, :, column]
+    return jnp.sum(fishing * numbers, axis=(1, 2)) / jnp.sum(numbers, axis=(1, 2))

@@ -1,0 +1,105 @@
+"""The fields of an ASAP3 input file, in the order in which that program reads them."""
+
+import re
+from pathlib import Path
+from types import SimpleNamespace
+
+from operating_models.readers.data import check_dimensions, distinct
+from operating_models.readers.text import read_text
+from operating_models.readers.tokens import Tokens, words
+
+_TEST_VALUE = -23456
+
+
+def parse(path: Path) -> SimpleNamespace:
+    """Every field that bears on the data or the model, by name."""
+    text = read_text(path)
+    tokens = Tokens(path, [(n, words(line)) for n, line in enumerate(text.split("\n"), start=1)])
+    take, whole, file = tokens.take, tokens.whole, SimpleNamespace()
+    years = int(whole("the number of years", least=2))
+    first_year = int(whole("the first year", least=0, most=9999))
+    ages = int(whole("the number of ages", least=2))
+    fleets = int(whole("the number of fleets", least=1))
+    blocks = int(whole("the number of selectivity blocks", least=1))
+    indices = int(whole("the number of indices", least=0))
+    check_dimensions(path, years=years, ages=ages, fleets=fleets, surveys=indices)
+    file.years, file.ages = range(first_year, first_year + years), range(1, ages + 1)
+
+    file.natural_mortality = take("natural mortality", years, ages, least=0)
+    file.maturity_is_fecundity = whole("the fecundity option") == 1
+    file.spawning_time = float(take("the time of spawning", least=0, most=1))
+    file.maturity = take(
+        "maturity", years, ages, least=0, most=1e300 if file.maturity_is_fecundity else 1
+    )
+    matrices = int(whole("the number of weight matrices", least=1))
+    file.weights = take("weights at age", matrices, years, ages, least=0)
+    file.pointers = whole("the pointers to weights", 2 * fleets + 4, least=1, most=matrices) - 1
+
+    file.blocks = (
+        whole("the selectivity block of each year", fleets, years, least=1, most=blocks) - 1
+    )
+    file.block_forms = whole("the selectivity options", blocks, least=1, most=3)
+    file.block_values = take("the selectivity blocks", blocks, ages + 6, 4)
+    file.fleet_ages = whole("the fleets' first and last ages", 2, fleets, least=1, most=ages).T
+    file.mean_f_ages = whole("the ages of mean F", 2, least=1, most=ages)
+    file.mean_f_weighting = whole("the weighting of mean F")
+    take("the option for likelihood constants")
+    file.release_mortality = take("release mortality", fleets, least=0, most=1)
+    file.catch = take("the catch", fleets, years, ages + 1, least=0)
+    file.discards = take("the discards", fleets, years, ages + 1)
+    file.released = take("the proportions released", fleets, years, ages, least=0, most=1)
+
+    file.index_units, file.age_units = whole("the units of the indices", 2, indices)
+    file.index_weights = whole("the indices' weights", indices, least=1, most=matrices) - 1
+    file.months = take("the months of the indices", indices, least=-1, most=13)
+    file.links = whole("the indices' links to fleets", indices, most=fleets)
+    file.index_forms = whole("the indices' selectivity options", indices)
+    file.index_ages = whole("the indices' first and last ages", 2, indices, most=ages).T
+    file.has_ages, file.used = whole("the flags of the indices", 2, indices) == 1
+    file.index_values = take("the indices' selectivity", indices, ages + 6, 4)
+    file.indices = take("the indices", indices, years, ages + 4)
+
+    names = "first F", "F", "recruits", "first N", "q", "q changes", "R0", "steepness"
+    file.estimated = dict(zip(names, take("the phases", 8) > 0, strict=True))
+    file.recruitment_cv = take("the recruitment CVs", years)
+    file.index_lambda = take("the indices' lambdas", indices, least=0)
+    file.catch_lambda, _ = take("the catches' lambdas", 2, fleets, least=0)
+    file.catch_cv, _ = take("the catches' CVs", 2, years, fleets)
+    file.sample_size, _ = take("the effective sample sizes", 2, years, fleets)
+    first_f, _, f_changes, _ = take("the penalties on F", 4, fleets)
+    file.first_n_lambda, file.first_n_cv, file.recruitment_lambda = take("the penalties on N", 3)
+    first_q, _, _, _ = take("the penalties on catchability", 4, indices)
+    file.steepness_lambda, file.steepness_cv, size, _ = take("the penalties on the curve", 4)
+    file.other_penalties = {
+        "F in the first year": first_f.any(),
+        "changes in F": f_changes.any(),
+        "catchability": first_q[file.used].any(),
+        "unfished size": size > 0,
+    }
+    file.first_n_target = whole("the flag for first-year numbers")
+    take("the initial guesses", ages + fleets + indices + 2)
+    file.steepness, file.largest_f, _ = take("steepness and the largest F", 3)
+    take("the projection flag")
+    file.directed = whole("the flags of directed fleets", fleets) == 1
+    horizon = int(whole("the last year of projections")) - file.years[-1]
+    take("the projections", max(horizon, 0), 5)
+    take("the MCMC and output options", 9)
+    if take("the test value") != _TEST_VALUE:
+        raise tokens.error(
+            f"the test value {_TEST_VALUE} should be here, so an earlier table has too many or too few numbers"
+        )
+
+    given = _names(text, "Fleet", fleets) or [f"fleet {n + 1}" for n in range(fleets)]
+    given += _names(text, "Survey", indices) or [f"index {n + 1}" for n in range(indices)]
+    file.fleets, file.surveys = distinct(given)[:fleets], distinct(given)[fleets:]
+    titles = re.match(r"(?:#.*\n)?#[ \t]*(?:MODEL ID)?(.*)", text)
+    title = titles[1].strip() if titles else ""
+    file.title = title if title and "number of years" not in title.lower() else path.stem
+    return file
+
+
+def _names(text: str, kind: str, count: int) -> list[str]:
+    """Those listed after the last field, if there are as many as there should be."""
+    block = re.search(rf"^#\s*{kind} Names.*\n((?:(?:#\$|[^#\n]).*\n?)*)", text, re.M | re.I)
+    names = [line.removeprefix("#$").strip() for line in block[1].splitlines()] if block else []
+    return names if len(names) == count and all(names) else []

@@ -1,0 +1,141 @@
+"""What any reader returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from operating_models.checks import InputError
+from operating_models.dynamics.interface import OperatingModel
+from operating_models.history import History, simulate
+from operating_models.observations import AgeComposition, Index, Observations
+from operating_models.stock import Stock
+
+_LIMITS = {"years": 1000, "ages": 200, "groups": 100, "fleets": 200, "surveys": 500}
+_MOST_VALUES = 20_000_000
+
+
+@dataclass(frozen=True)
+class Conditioned:
+    """An operating model, with the history that an assessment estimated for it.
+
+    Attributes:
+        fishing_mortality: `[year, fleet]`.
+        recruitment_multipliers: `[year]`, on the model's stock-recruit curve.
+        recruitment_sd: Of the log deviations, as that assessment assumed or estimated it.
+    """
+
+    model: OperatingModel
+    fishing_mortality: np.ndarray
+    recruitment_multipliers: np.ndarray
+    recruitment_sd: float
+
+
+@dataclass(frozen=True)
+class StockData:
+    """A stock as read from files.
+
+    Attributes:
+        catch: Recorded catches, with a row for each year and a column for each fleet.
+        indices: Recorded indices, of the surveys that have any.
+        notes: Source and caveats, which reports repeat.
+        files: Every file that was read, the main one first.
+        catch_sd: `[year, fleet]` log-scale standard deviations of the catches, if known.
+        assessment: Settings for fitting it, with the keys of `[assessment]` in `stock.toml`.
+        conditioned: The result of an assessment, if the files hold one.
+        warnings: What the files hold that is left out or changed.
+        format: The kind of files.
+    """
+
+    stock: Stock
+    catch: pd.DataFrame
+    indices: tuple[Index, ...]
+    notes: str
+    files: tuple[Path, ...]
+    compositions: tuple[AgeComposition, ...] = ()
+    catch_sd: np.ndarray | None = None
+    assessment: dict[str, Any] = field(default_factory=dict)
+    conditioned: Conditioned | None = None
+    warnings: tuple[str, ...] = ()
+    format: str = "stock folder"
+
+    @property
+    def observations(self) -> Observations:
+        """The recorded data, ready to fit."""
+        catch = self.catch.to_numpy()
+        return Observations(catch, self.indices, self.compositions, catch_sd=self.catch_sd)
+
+    def history(self) -> History:
+        """The conditioned model, run with its own F and recruitment."""
+        if (known := self.conditioned) is None:
+            raise InputError(f"{self.stock.name} has no operating model: fit it first")
+        return simulate(
+            self.stock,
+            known.model,
+            fishing_mortality=known.fishing_mortality,
+            recruitment_multipliers=known.recruitment_multipliers,
+        )
+
+
+def check_dimensions(origin: Any, **counts: int) -> None:
+    """Refuse a stock too large to be real, before anything of that size is made."""
+    for name, count in counts.items():
+        if count > _LIMITS[name]:
+            raise InputError(f"{origin}: has {count:,} {name}, but the limit is {_LIMITS[name]:,}")
+    gears = counts.get("fleets", 1) + counts.get("surveys", 0)
+    if counts["years"] * counts["ages"] * counts.get("groups", 1) * gears > _MOST_VALUES:
+        raise InputError(
+            f"{origin}: years x ages x groups x fleets and surveys is above the limit of "
+            f"{_MOST_VALUES:,}"
+        )
+
+
+def first_year_of(years: range, *activity: np.ndarray) -> int:
+    """When a fleet first has any catch or F. The stock's first year if it never does."""
+    return years[int(np.argmax(np.any([part > 0 for part in activity], axis=0)))]
+
+
+def catch_table(stock: Stock, catch: Sequence[np.ndarray]) -> pd.DataFrame:
+    """Each fleet's catches, labelled."""
+    index = pd.Index(stock.years, name="year")
+    return pd.DataFrame(np.column_stack(catch), index, list(stock.fleet_names))
+
+
+def index_of(survey: str, years: range, values: np.ndarray, sd: Any = None) -> Index:
+    """An index over the years from its first value to its last."""
+    rows = _occupied(~np.isnan(values))
+    sd = None if sd is None else np.broadcast_to(sd, values.shape)[rows]
+    return Index(survey, years[rows.start], values[rows], sd=sd)
+
+
+def composition_of(
+    source: str, years: range, first_age: int, amounts: np.ndarray, size: Any = None
+) -> AgeComposition:
+    """Likewise for `[year, age]` amounts. A row of zeros or of NaN is a year without data."""
+    sampled = np.nansum(amounts, axis=1) > 0
+    rows = _occupied(sampled)
+    size = None if size is None else np.broadcast_to(size, sampled.shape)[rows]
+    amounts = np.where(sampled[:, None], amounts, np.nan)[rows]
+    return AgeComposition(source, years[rows.start], first_age, amounts, sample_size=size)
+
+
+def sd_from_cv(cv: Any) -> Any:
+    """The log-scale standard deviation of a lognormal with this coefficient of variation."""
+    return np.sqrt(np.log1p(np.square(cv)))
+
+
+def distinct(names: Sequence[str]) -> list[str]:
+    """The names, with a number after any that repeats."""
+    result: list[str] = []
+    for name in names:
+        choices = (f"{name} {count}" if count > 1 else name for count in range(1, len(names) + 2))
+        result.append(next(choice for choice in choices if choice not in result))
+    return result
+
+
+def _occupied(flags: np.ndarray) -> slice:
+    present = np.flatnonzero(flags)
+    return slice(int(present[0]), int(present[-1]) + 1)

@@ -1,0 +1,161 @@
+"""Telling what format a stock is in, and reading it."""
+
+import dataclasses
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from operating_models.checks import InputError, suggestion
+from operating_models.readers import asap, lowestoft
+from operating_models.readers.cells import Cells, frame_cells, plain, workbook_cells
+from operating_models.readers.data import StockData
+from operating_models.readers.folder import Finder, StockReader
+from operating_models.readers.schema import FORMAT_VERSION, StockFile
+from operating_models.readers.settings import (
+    check_version,
+    key_lines,
+    key_parts,
+    read_toml,
+    validated,
+)
+from operating_models.readers.synthesis.model import read_synthesis
+from operating_models.readers.text import decoded, read_text
+
+BUNDLED = Path(__file__).parent.parent / "data"
+_FORMATS = (
+    "a stock folder, an .xlsx workbook, an ASAP3 input file, a Lowestoft index file or folder, or "
+    "a Stock Synthesis Report.sso"
+)
+
+
+def bundled_stocks() -> list[str]:
+    """The names that `load_stock` knows."""
+    return sorted(path.parent.name for path in BUNDLED.glob("*/stock.toml"))
+
+
+def load_stock(source: str | Path) -> StockData:
+    """Read a bundled stock by name, or any format that `docs/formats.md` lists by path.
+
+    A string that is a bundled name means that stock. Write `./name` for a folder called the same.
+    Read the `warnings` of the result.
+    """
+    path = BUNDLED / source if source in bundled_stocks() else Path(source)
+    if path.is_dir():
+        path = _main_file(path)
+    elif not path.is_file():
+        raise InputError(
+            f"{source}: is neither a file, a folder nor a bundled stock. "
+            f"{suggestion(Path(source).name, bundled_stocks())}"
+        )
+    reader = _reader_for(path)
+    if reader is None:
+        raise InputError(f"{path}: is not {_FORMATS}")
+    return reader(path)
+
+
+def stock_from_tables(settings: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> StockData:
+    """A stock from the contents of a `stock.toml`, with frames in place of its files.
+
+    A source such as "catch:trawl" is the column `trawl` of `tables["catch"]`.
+    """
+    path = Path("settings")
+    contents = {"format_version": FORMAT_VERSION, **settings}
+    check_version(path, contents["format_version"], FORMAT_VERSION)
+    find = _among({name: frame_cells(frame) for name, frame in tables.items()}, "table ")
+    data = StockReader(path, validated(StockFile, contents, str(path)), find).read()
+    return dataclasses.replace(data, files=(), format="pandas frames")
+
+
+def _main_file(folder: Path) -> Path:
+    """The file that stands for the stock in a folder."""
+    files = {path.name.lower(): path for path in sorted(folder.iterdir()) if path.is_file()}
+    for name in ("stock.toml", "report.sso"):
+        if name in files:
+            return files[name]
+    found = [path for path in files.values() if path.suffix != ".toml" and _reader_for(path)]
+    # A Lowestoft folder with an index file may also have a file of SAM's name.
+    found = [path for path in found if not lowestoft.is_catch_file(path)] or found
+    if len(found) > 1:
+        raise InputError(
+            f"{folder}: holds {found[0].name} and {found[1].name}; give the path of one"
+        )
+    if not found:
+        raise InputError(f"{folder}: has no stock.toml, and nothing that is {_FORMATS}")
+    return found[0]
+
+
+def _reader_for(path: Path) -> Any:
+    if path.suffix.lower() == ".toml":
+        return _read_folder
+    if path.suffix.lower() in (".xlsx", ".xlsm"):
+        return None if path.name.startswith("~$") else _read_workbook
+    try:
+        with path.open("rb") as file:
+            opening = decoded(file.read(8000))
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    if re.search("Stock.Synthesis", opening) and re.search(r"^Convergence_Level", opening, re.M):
+        return read_synthesis
+    if lowestoft.is_catch_file(path) or lowestoft.is_index(opening):
+        return lowestoft.read_lowestoft
+    return asap.read_asap if asap.is_asap(opening) else None
+
+
+def _read_folder(path: Path) -> StockData:
+    contents = read_toml(path, FORMAT_VERSION)
+    settings = validated(StockFile, contents, str(path), lines=key_lines(read_text(path)))
+    return StockReader(path, settings, lambda file: (path.parent / file, None)).read()
+
+
+def _read_workbook(path: Path) -> StockData:
+    """The sheet `stock` has a dotted key and a value in each row, and the others are the tables."""
+    find = _among(workbook_cells(path), f"{path}, sheet ")
+    try:
+        origin, cells = find("stock")
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    assert cells is not None
+    contents: dict[str, Any] = {}
+    lines: dict[str, int] = {}
+    for line, (key, text, *_) in ((line, [*row, ""]) for line, row in cells.lines.items()):
+        if (plain(key), plain(text)) == ("key", "value") or key.startswith("#"):
+            continue
+        if not (parts := key_parts(key)) or not text:
+            raise InputError(
+                f"{origin}, line {line}: needs a key such as biology.weight, then its value"
+            )
+        table = contents
+        for part in parts[:-1]:
+            table = table.setdefault(part, {}) if isinstance(table, dict) else table
+        if not isinstance(table, dict) or parts[-1] in table:
+            raise InputError(f"{origin}, line {line}: {key} is given twice")
+        table[parts[-1]] = text if key in ("name", "notes") else _value(text)
+        for length in range(1, len(parts) + 1):
+            lines.setdefault(".".join(parts[:length]), line)
+    check_version(origin, contents.get("format_version"), FORMAT_VERSION)
+    data = StockReader(
+        origin, validated(StockFile, contents, str(origin), lines=lines), find
+    ).read()
+    return dataclasses.replace(data, files=(path,), format="Excel workbook")
+
+
+def _value(text: str) -> Any:
+    """A cell as TOML, or else as text."""
+    try:
+        return tomllib.loads(f"value = {text.lower() if text.isalpha() else text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
+def _among(tables: dict[str, Cells], label: str) -> Finder:
+    def find(file: str) -> tuple[Path, Cells]:
+        for name, cells in tables.items():
+            if plain(name.removesuffix(".csv")) == plain(file.removesuffix(".csv")):
+                return Path(f"{label}{name}"), cells
+        raise InputError(f"there is no table {file!r}. {suggestion(file, tables)}")
+
+    return find

@@ -1,0 +1,262 @@
+"""Lowestoft (ICES) stocks: files listed in an index, or with the names that SAM uses."""
+
+import dataclasses
+import re
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+import numpy as np
+
+from operating_models.checks import InputError
+from operating_models.readers.data import (
+    StockData,
+    catch_table,
+    check_dimensions,
+    composition_of,
+    distinct,
+    first_year_of,
+    index_of,
+)
+from operating_models.readers.lowestoft_files import Tuning, read_table, read_tuning
+from operating_models.readers.text import decoded, read_text
+from operating_models.readers.tokens import words
+from operating_models.stock import Fleet, Stock, Survey, Units
+
+# What each file holds, by the type code on its second line, and by SAM's name.
+_CODES = {
+    2: "cn",
+    3: "cw",
+    4: "sw",
+    5: "nm",
+    6: "mo",
+    7: "pf",
+    8: "pm",
+    22: "dn",
+    23: "dw",
+    25: "total cn",
+    26: "total cw",
+}
+_NEEDED = {
+    "cn": "catch numbers",
+    "cw": "catch weights",
+    "sw": "stock weights",
+    "nm": "natural mortality",
+    "mo": "maturity",
+}
+_SHARES = ("mo", "pf", "pm", "lf")
+_FLEET = "catch"
+# The format gives catches at age no weight. With an estimated one, a stock's many indices can
+# outvote them altogether.
+_SAMPLE_SIZE = 100
+
+
+def is_catch_file(path: Path) -> bool:
+    """Whether it has SAM's name for catch numbers, with any prefix."""
+    return bool(re.search(r"(^|[_-])cn\.dat$", path.name, re.I))
+
+
+def is_index(opening: str) -> bool:
+    """Whether a file has a title, a small code, and then only the names of files."""
+    lines = [line.strip() for line in opening.splitlines()[1:] if line.strip(" \t*\x1a")]
+    named = all(re.search(r"[^\d\s]\S*\.[A-Za-z]\w*$", line) for line in lines[1:6])
+    return len(lines) > 5 and bool(re.fullmatch(r"\d", lines[0])) and named
+
+
+def read_lowestoft(path: Path) -> StockData:
+    """From the index file, or from the file of catch numbers. Each age of a survey is an index."""
+    warnings: list[str] = []
+    files = _by_name(path) if is_catch_file(path) else _by_index(path, warnings)
+    for key, holds in _NEEDED.items():
+        if key not in files:
+            raise InputError(f"{path}: the stock has no file of {holds} (SAM's {key}.dat)")
+    tables = {
+        key: read_table(file, 1 if key in _SHARES else np.inf)
+        for key, file in files.items()
+        if key != "survey"
+    }
+    years, ages = tables["cn"].years, tables["cn"].ages
+    values = {key: table.within(years, ages) for key, table in tables.items()}
+    if longer := [table.path.name for table in tables.values() if table.ages != ages]:
+        warnings.append(f"Ages beyond those of the catch are left out of {', '.join(longer)}.")
+    numbers, weight = _catch(values, warnings)
+
+    tuning = [fleet for file in _tuning_files(path, files) for fleet in read_tuning(file)]
+    if not tuning:
+        warnings.append("No file of tuning fleets was found beside it.")
+    series = [part for fleet in tuning for part in _series(fleet, years, ages, warnings)]
+    check_dimensions(path, years=len(years), ages=len(ages), surveys=len(series))
+    names = distinct([_FLEET, *(survey.name for survey, _ in series)])[1:]
+    surveys = [
+        dataclasses.replace(survey, name=name)
+        for (survey, _), name in zip(series, names, strict=True)
+    ]
+    total = numbers.sum(axis=1)
+    title = (
+        path.resolve().parent.name if is_catch_file(path) else read_text(path).partition("\n")[0]
+    )
+    try:
+        stock = Stock(
+            name=title.strip(),
+            years=years,
+            ages=ages,
+            natural_mortality=values["nm"],
+            weight=values["sw"],
+            **_spawning(values, ages, warnings),
+            fleets=[
+                Fleet(_FLEET, 1.0, "numbers", weight=weight, first_year=first_year_of(years, total))
+            ],
+            surveys=surveys,
+            units=Units("input units", "input units", "input units"),
+        )
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    if not total.any():
+        raise InputError(f"{files['cn']}: every catch is zero")
+    return StockData(
+        stock,
+        catch_table(stock, [total]),
+        tuple(index_of(name, years, part) for (_, part), name in zip(series, names, strict=True)),
+        f"The last age is taken as a plus group, and each year's catch at age as {_SAMPLE_SIZE} aged fish.",
+        tuple(dict.fromkeys([path, *files.values(), *_tuning_files(path, files)])),
+        compositions=(composition_of(_FLEET, years, ages[0], numbers, _SAMPLE_SIZE),),
+        warnings=tuple(warnings),
+        format="Lowestoft",
+    )
+
+
+def _beside(path: Path) -> dict[str, Path]:
+    """The files of its folder, by names in lower case, since DOS made no distinction."""
+    return {file.name.lower(): file for file in sorted(path.parent.iterdir()) if file.is_file()}
+
+
+def _by_name(path: Path) -> dict[str, Path]:
+    prefix, beside = path.name.lower().removesuffix("cn.dat"), _beside(path)
+    keys = (*_NEEDED, "pf", "pm", "lf", "survey")
+    return {key: beside[f"{prefix}{key}.dat"] for key in keys if f"{prefix}{key}.dat" in beside}
+
+
+def _by_index(path: Path, warnings: list[str]) -> dict[str, Path]:
+    files: dict[str, Path] = {}
+    beside, unused = _beside(path), []
+    for number, line in list(enumerate(read_text(path).split("\n"), start=1))[2:]:
+        if not (name := PureWindowsPath(line.strip(" \t*")).name):
+            continue
+        if (file := beside.get(name.lower())) is None:
+            raise InputError(f"{path}, line {number}: names {name}, which is not beside it")
+        codes = _codes(file)
+        key = "survey" if _is_tuning(codes) else _CODES.get(codes[1] if len(codes) > 1 else 0)
+        if key in files:
+            raise InputError(
+                f"{path}, line {number}: {name} has the same type code as {files[key].name}"
+            )
+        if key is None:
+            unused.append(name)
+        else:
+            files[key] = file
+    if unused:
+        warnings.append(
+            f"These files are not used: {', '.join(unused)}. The catch is the sum of the numbers at age."
+        )
+    if "total cn" in files and "total cw" in files:
+        files = {key: file for key, file in files.items() if key not in ("dn", "dw")}
+        files |= {"cn": files.pop("total cn"), "cw": files.pop("total cw")}
+    elif (
+        "cn" in files and is_catch_file(files["cn"]) and (landed := _by_name(files["cn"]).get("lf"))
+    ):
+        files["lf"] = landed
+    return files
+
+
+def _codes(path: Path) -> list[int]:
+    with path.open("rb") as file:
+        lines = decoded(file.read(2000)).splitlines()
+    fields = words(lines[1]) if len(lines) > 1 else []
+    return [int(field) for field in fields[:2] if re.fullmatch(r"\d{1,4}", field, re.ASCII)]
+
+
+def _is_tuning(codes: list[int]) -> bool:
+    return len(codes) == 1 and 100 < codes[0] < 1000
+
+
+def _tuning_files(path: Path, files: dict[str, Path]) -> list[Path]:
+    """The one that is named, or else the only one in the folder."""
+    if "survey" in files:
+        return [files["survey"]]
+    found = [file for file in _beside(path).values() if _is_tuning(_codes(file))]
+    if len(found) > 1:
+        raise InputError(
+            f"{path}: both {found[0].name} and {found[1].name} hold tuning fleets. Name one on the "
+            "last line of the index file, or call it survey.dat"
+        )
+    return found
+
+
+def _catch(values: dict[str, np.ndarray], warnings: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Numbers and mean weights of landings and discards together."""
+    numbers, weight = values["cn"], values["cw"]
+    if "dn" in values:
+        numbers = numbers + values["dn"]
+        discarded = values["dn"] / np.where(numbers > 0, numbers, 1.0)
+        weight = weight + discarded * (values.get("dw", weight) - weight)
+    if np.any(values.get("dn", 0)) or np.any(values.get("lf", 1) < 1):
+        warnings.append(
+            "Landings and discards are one catch here, so yield and MSY include discards."
+        )
+    return numbers, weight
+
+
+def _spawning(values: dict[str, np.ndarray], ages: range, warnings: list[str]) -> dict[str, Any]:
+    """A stock has one time of spawning. It is F's, and fecundity makes up for any other of M."""
+    maturity = values["mo"].copy()
+    if ages[0] == 0 and maturity[:, 0].any():
+        maturity[:, 0] = 0
+        warnings.append(
+            "Maturity at age 0 is set to zero, since those fish come from that spawning."
+        )
+    for key, name in (("pf", "F"), ("pm", "M")):
+        if key not in values:
+            warnings.append(
+                f"No file gives the share of {name} before spawning, so it is taken as 0."
+            )
+    fishing, natural = (values.get(key, 0 * maturity) for key in ("pf", "pm"))
+    spawning = fishing[maturity > 0]
+    time = float(np.median(spawning)) if spawning.size else 0.0
+    if spawning.size and np.ptp(spawning) > 0:
+        warnings.append(
+            f"The share of F before spawning varies by year or age. Its median, {time:g}, is used for all."
+        )
+    fecundity = values["sw"] * maturity * np.exp((time - natural) * values["nm"])
+    return {"maturity": maturity, "fecundity": fecundity, "spawning_time": time}
+
+
+def _series(
+    fleet: Tuning, years: range, ages: range, warnings: list[str]
+) -> list[tuple[Survey, np.ndarray]]:
+    """A survey and its values for each age. SAM marks an index of spawners by an age of -1."""
+    timing = {"timing": float(fleet.start), "duration": float(fleet.end - fleet.start)}
+    inside, columns = (
+        np.isin(fleet.years, years),
+        np.array([age in ages or age == -1 for age in fleet.ages]),
+    )
+    for problem, present in (
+        ("values outside the years of the catch", (fleet.values[~inside] > 0).any()),
+        ("ages that the catch does not have", not columns.all()),
+        ("numbers beyond its last age", fleet.has_more),
+        ("zeros, which have no log", (fleet.values[inside][:, columns] == 0).any()),
+    ):
+        if present:
+            warnings.append(f"Tuning fleet {fleet.name!r} has {problem}. They are left out.")
+    series = []
+    for age, column in zip(fleet.ages, fleet.values.T, strict=True):
+        values = np.full(len(years), np.nan)
+        values[np.isin(years, fleet.years)] = np.where(column > 0, column, np.nan)[inside]
+        if np.isnan(values).all():
+            continue
+        if age == -1:
+            series.append((Survey(fleet.name, 1.0, "ssb", **timing), values))
+        elif age in ages:
+            selectivity = (np.array(ages) == age).astype(float)
+            series.append(
+                (Survey(f"{fleet.name} age {age}", selectivity, "numbers", **timing), values)
+            )
+    return series

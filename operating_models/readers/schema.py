@@ -1,0 +1,114 @@
+"""The keys of `stock.toml`. `docs/stock-folders.md` describes each."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, Field, PlainValidator
+
+from operating_models.readers.settings import NonNegative, Positive, Settings
+
+FORMAT_VERSION = 1
+
+
+def _schedule(value: Any) -> Any:
+    numbers = value if isinstance(value, list) else [value]
+    if isinstance(value, str) or all(type(number) in (int, float) for number in numbers):
+        return value
+    raise ValueError('must be a number, a list with a number for each age, or "file.csv:column"')
+
+
+def _yearly(value: Any) -> Any:
+    if isinstance(value, str) or (type(value) in (int, float) and 0 < value < float("inf")):
+        return value
+    raise ValueError('must be a number above 0, or "file.csv:column"')
+
+
+def _age(key: str) -> str:
+    if not (key.isascii() and key.isdigit()) or key != str(int(key)):
+        raise ValueError("must be an age, such as 0")
+    return key
+
+
+Age = Annotated[str, AfterValidator(_age)]
+_Schedule = Annotated[Any, PlainValidator(_schedule)]
+_Yearly = Annotated[Any, PlainValidator(_yearly)]
+_Share = Annotated[float, Field(ge=0, le=1)]
+
+
+class Units(Settings):
+    numbers: str = "fish"
+    biomass: str = "weight units"
+    ssb: str | None = None
+
+
+class Biology(Settings):
+    natural_mortality: _Schedule
+    weight: _Schedule
+    maturity: _Schedule
+    fecundity: _Schedule = None
+    spawning_time: _Share = 0.0
+    recruitment_share: str | None = None
+
+
+class Sampled(Settings):
+    """What fleets and surveys share."""
+
+    selectivity: _Schedule = 1.0
+    weight: _Schedule = None
+    ages: str | None = None
+    sample_size: _Yearly = None
+
+
+class Fleet(Sampled):
+    catch: str
+    catch_unit: Literal["numbers", "weight"]
+    catch_sd: _Yearly = None
+    catch_cv: _Yearly = None
+    bycatch: bool = False
+    timing: _Share = 0.5
+    retention: _Schedule = 1.0
+    dead_discards: _Schedule = None
+    discard_mortality: _Schedule = 1.0
+
+
+class Survey(Sampled):
+    unit: Literal["numbers", "weight", "ssb"] = "numbers"
+    timing: _Share = 0.0
+    duration: _Share = 0.0
+    index: str | None = None
+    index_sd: _Yearly = None
+    index_cv: _Yearly = None
+
+
+class OperatingModel(Settings):
+    model: Literal["instantaneous", "discrete"] = "instantaneous"
+    curve: Literal["beverton-holt", "ricker", "constant"] = "beverton-holt"
+    unfished_recruits: Positive
+    compensation_ratio: float | None = Field(default=None, gt=1)
+    steepness: float | None = Field(default=None, gt=0.2)
+    density_dependence: dict[Age, NonNegative] = Field(default_factory=dict)
+    density_dependence_age: int | None = None
+    recruitment_sd: NonNegative = 0.0
+    initial_numbers: str | None = None
+    recruitment_multipliers: str
+    fishing_mortality: dict[str, str]
+
+
+class StockFile(Settings):
+    """`assessment` is checked by whatever fits the stock."""
+
+    format_version: int
+    name: str
+    notes: str = ""
+    warnings: list[str] = Field(default_factory=list)
+    decimal_mark: Literal[".", ","] | None = None
+    first_year: int = Field(ge=0, le=9999)
+    last_year: int = Field(ge=0, le=9999)
+    first_age: int = Field(ge=0, le=999)
+    last_age: int = Field(ge=0, le=999)
+    groups: dict[str, float] = Field(default={"all": 1.0}, min_length=1)
+    units: Units = Units()
+    biology: Biology
+    fleets: dict[str, Fleet] = Field(min_length=1)
+    surveys: dict[str, Survey] = Field(default_factory=dict)
+    operating_model: OperatingModel | None = None
+    assessment: dict[str, Any] = Field(default_factory=dict)

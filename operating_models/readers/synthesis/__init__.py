@@ -1,0 +1,1 @@
+"""Stock Synthesis runs, as conditioned operating models."""

@@ -1,0 +1,86 @@
+"""Other people's stocks, fitted with the default settings, beside their authors' results."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from typer.testing import CliRunner
+
+from estimators import VirtualPopulation, fit
+from experiments import fit_stock, load_results
+from experiments.cli import app
+from tests.support.assessments import (
+    ADAPT,
+    ASAP,
+    KNOWN_TRUTH,
+    LOWESTOFT,
+    adapt_case,
+    known_truth,
+    published_ssb,
+    results_in,
+)
+from tests.support.stocks import shared
+
+pytestmark = pytest.mark.validation
+
+
+def fitted_by_command(path, out):
+    run = CliRunner().invoke(app, ["fit", str(path), "--model", "conventional", "--out", str(out)])
+    assert run.exit_code == 0, run.output
+    results = load_results(out)
+    assert results.fits.status[0] == "converged"
+    assert not (results.checks.level == "alarm").any()
+    return results
+
+
+def difference(ours, theirs):
+    return float(np.nanmedian(np.abs(np.asarray(ours) / np.asarray(theirs) - 1)))
+
+
+@pytest.mark.parametrize("name", ASAP)
+def test_an_asap_file_gives_the_estimates_of_asap(name, tmp_path):
+    (file,) = shared(f"public/asap3/{name}").glob("*.[dD][aA][tT]")
+    results, theirs = fitted_by_command(file, tmp_path), results_in(f"asap3/{name}")
+    if theirs is not None:
+        series, f40 = results.timeseries, results.reference_points.set_index("point").f["F40%"]
+        print(
+            f"\n{name}: SSB {difference(series.ssb, theirs['SSB']):.2%}, last year "
+            f"{series.ssb.iloc[-1] / theirs['SSB'][-1] - 1:+.2%}; F "
+            f"{difference(series.f, theirs['F.report']):.2%}; F40% {f40:.4f} and {theirs['Fref']['F40']:.4f}"
+        )
+        assert difference(series.ssb, theirs["SSB"]) < 0.1
+
+
+@pytest.mark.parametrize("name", LOWESTOFT)
+def test_a_lowestoft_folder_converges(name, tmp_path):
+    folder = shared(f"public/lowestoft/{name}")
+    series = fitted_by_command(folder, tmp_path).timeseries.set_index("year")
+    assert (series.ssb_lower < series.ssb).all()
+    for table in sorted(folder.glob("[AS]*/tab1.csv")):
+        theirs = published_ssb(table).reindex(series.index)
+        last = series.ssb.iloc[-1] / theirs.iloc[-1] - 1
+        print(
+            f"\n{name}, {table.parent.name}: SSB {difference(series.ssb, theirs):.1%}, last year {last:+.0%}"
+        )
+
+
+@pytest.mark.parametrize("name", KNOWN_TRUTH)
+def test_a_simulated_stock_of_another_group_is_recovered(name):
+    data, case = known_truth(name)
+    results, truth = fit_stock(data), case["om_output"]
+    points = results.reference_points.set_index("point")
+    error, fmsy = difference(results.timeseries.ssb, truth["SSB"]), points.f["Fmsy"]
+    print(
+        f"\n{name}: SSB {error:.1%}; FMSY {fmsy:.3f} ({points.f_lower['Fmsy']:.3f} to {points.f_upper['Fmsy']:.3f})"
+    )
+    assert results.fits.status[0] == "converged"
+    assert error < 0.1
+    assert_allclose(fmsy, truth["msy"]["Fmsy"], rtol=0.1)
+
+
+@pytest.mark.parametrize("name", ADAPT)
+def test_a_vpa_tuned_to_the_indices_of_adapt_ends_at_its_ssb(name):
+    stock, data, settings, run = adapt_case(name)
+    fitted, theirs = fit(VirtualPopulation(stock, **settings), data), np.sum(run["ssb"][-1])
+    print(f"\n{name}: final SSB {fitted.history.ssb[-2] / theirs - 1:+.2%}")
+    assert fitted.converged
+    assert_allclose(fitted.history.ssb[-2], theirs, rtol=0.05)
