@@ -72,5 +72,6 @@ def _check_catch_at_age(estimator: VirtualPopulation, observations: Observations
     lacking = np.isnan(deaths_by_fleet(stock, observations)).any(axis=2)
     for row, fleet in np.argwhere(lacking & np.isin(stock.years, years)[:, None]):
         raise InputError(
-            f"a VPA needs every catch by age, but {stock.fleet_names[fleet]!r} has no ages in {stock.years[row]}"
+            f"a VPA needs every catch by age, but {stock.fleet_names[fleet]!r} has no ages "
+            f"in {stock.years[row]}"
         )

@@ -88,7 +88,7 @@ class Simulator(eqx.Module):
             checked_multipliers(multipliers, stock.years)
 
     def truth(self, number: Any) -> tuple[OperatingModel, Any, Any]:
-        """A replicate's model, its F unless it is conditioned on catch, and its fixed multipliers."""
+        """A replicate's model, its F unless conditioned on catch, and its fixed multipliers."""
         if self.alternatives is None:
             return self.model, self.fishing_mortality, self.recruitment_multipliers
         turn = number // self.draws_per_history % len(self.alternatives[1])

@@ -92,7 +92,7 @@ def reconstruct(
 def _fishing_that_leaves(
     survivors: Array, cohorts: tuple[tuple[Array, Array, Array | float], ...]
 ) -> Array:
-    """The F at which some cohorts, each with a catch, an M and a multiple of F, leave `survivors`."""
+    """The F at which cohorts, each a catch, an M and a multiple of F, leave `survivors`."""
 
     def excess(log_f: Array) -> Array:
         left = jnp.zeros_like(log_f)
@@ -125,7 +125,7 @@ def _carried(first: Array, years: tuple[Array, Array, Array]) -> tuple[Array, Ar
 
 
 def _root(function: Callable[[Array], Array], start: Array) -> Array:
-    """Newton's method on separate equations. Only the last step is differentiated, which is exact."""
+    """Newton's method on separate equations. The last step alone gives an exact gradient."""
 
     def step(x: Array) -> Array:
         value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))

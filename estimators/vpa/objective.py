@@ -126,7 +126,7 @@ class Objective(eqx.Module):
         )
 
     def _link(self, fishing: Table) -> Scalar:
-        """Changes in log F at age, less each year's mean change. Ages with no catch do not count."""
+        """Changes in log F at age, less each year's mean change, at the ages caught."""
         last = self.estimator.linked_years
         caught = self.deaths.sum(axis=1)[-last:, :-1] > 0
         ratios = Logged.of(fishing[-last:][1:, :-1], caught[1:] & caught[:-1])

@@ -78,7 +78,7 @@ def vpa_benchmarks(
 
 
 def recent_pattern(stock: Stock, model: Any, history: History, years: int) -> tuple[Any, Any]:
-    """A model and each fleet's F that give that mean F at age. Years without a catch do not count."""
+    """A model and each fleet's F that give that mean F at age, over the years with a catch."""
     last = checked_count("years", years)
     at_age = jnp.stack(
         [model.applied_to(stock).gear(name).selectivity[-last:] for name in stock.fleet_names], 1

@@ -154,7 +154,8 @@ def _cautions(plan: Plan, fitted: Fit) -> list[str]:
     if bounded := [str(name) for name in np.array(fitted.names)[fitted.on_bound]]:
         more = f" and {len(bounded) - _MOST_NAMED} more" * (len(bounded) > _MOST_NAMED)
         sentences.append(
-            f"These estimates are on a bound, so intervals may be too narrow: {', '.join(bounded[:_MOST_NAMED])}{more}."
+            "These estimates are on a bound, so intervals may be too narrow: "
+            f"{', '.join(bounded[:_MOST_NAMED])}{more}."
         )
     if plan.settings.model == "sra":
         sentences.append(
@@ -166,7 +167,8 @@ def _cautions(plan: Plan, fitted: Fit) -> list[str]:
     found, assumed = float(np.std(fitted.recruitment_deviations)), float(estimator.recruitment.sd)
     if estimator.method == "mode" and found > _SD_MISMATCH * assumed > 0:
         sentences.append(
-            f"Recruitment deviations have a standard deviation of {found:.2f}, but {assumed:.2f} was "
+            f"Recruitment deviations have a standard deviation of {found:.2f}, but "
+            f"{assumed:.2f} was "
             "assumed. Set recruitment.sd, or estimate it with method = 'laplace'."
         )
     ratio = float(np.mean(own_draw(estimator, plan.data.observations, fitted)[2]))

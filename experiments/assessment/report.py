@@ -15,7 +15,9 @@ from experiments.simulation.labels import label_of, unit_of
 _PATTERN, _MOST_NAMED, _SERIES_IN_A_FIGURE = 0.05, 6, 7
 _INTERVALS = {
     "sra": "Intervals span the values within the 95% profile interval of R0.",
-    "vpa": "Intervals are the central 95% of a bootstrap of the indices, and take catches as exact.",
+    "vpa": (
+        "Intervals are the central 95% of a bootstrap of the indices, and take catches as exact."
+    ),
 }
 
 
@@ -43,7 +45,8 @@ def cautions(results: Results) -> list[str]:
         sentences.append(f"Residuals run on one side for longer than chance would give in {named}.")
     if _settings(results)["estimator"].get("curve") == "constant":
         sentences.append(
-            "Mean recruitment is taken as constant, so Fmsy is Fmax and allows for no loss of recruits."
+            "Mean recruitment is taken as constant, so Fmsy is Fmax and allows for no "
+            "loss of recruits."
         )
     return sentences
 
@@ -55,17 +58,20 @@ def findings(results: Results) -> list[str]:
     last, units = results.timeseries.iloc[-1], _about(results)["units"]
     values, reference = results.summary.set_index("quantity"), _reference(results)
     sentences = [
-        f"In {last.year:.0f}, spawning stock biomass (SSB) is {_interval(last, 'ssb')} {units['ssb']}, "
+        f"In {last.year:.0f}, spawning stock biomass (SSB) is {_interval(last, 'ssb')} "
+        f"{units['ssb']}, "
         f"and fishing mortality (F) is {_interval(last, 'f')} per year."
     ]
     if _has_status(results):
         ssb, fishing = (_interval(values.loc[f"{name}_over_reference"]) for name in ("ssb", "f"))
         sentences.append(
-            f"That SSB is {ssb} times its level at {reference.name}, and that F is {fishing} times {reference.name}."
+            f"That SSB is {ssb} times its level at {reference.name}, and that F is "
+            f"{fishing} times {reference.name}."
         )
     else:
         sentences.append(
-            f"There is no status, since no F within the range searched meets the definition of {reference.name}."
+            "There is no status, since no F within the range searched meets the "
+            f"definition of {reference.name}."
         )
     method = _INTERVALS.get(
         _settings(results)["estimator"]["model"], "Intervals are 95%, by the delta method."
@@ -134,15 +140,18 @@ def _status(results: Results) -> Section:
         pattern = "All fleets scale from the geometric mean of the last three years' F at age."
     parts: list[Chart | Grid] = [
         Grid(
-            f"Equilibria with the last year's biology. {pattern} SPR is spawning per recruit over its unfished value.",
+            f"Equilibria with the last year's biology. {pattern} SPR is spawning per "
+            "recruit over its unfished value.",
             header,
             rows,
         )
     ]
     if _has_status(results):
         caption = (
-            "The Kobe plot. Left of 1, SSB is below its reference level, and above 1, F is too high. "
-            "Every year is compared with today's reference point. The cross is the last year's 95% intervals."
+            "The Kobe plot. Left of 1, SSB is below its reference level, and above 1, F "
+            "is too high. "
+            "Every year is compared with today's reference point. The cross is the last "
+            "year's 95% intervals."
         )
         parts.append(
             Chart(
@@ -240,7 +249,8 @@ def _diagnostics(results: Results) -> list[Chart | Grid]:
         ]
         parts.append(
             Grid(
-                "Mohn's rho: the mean relative difference of each refit's last year from the full fit.",
+                "Mohn's rho: the mean relative difference of each refit's last year from "
+                "the full fit.",
                 ["Series", "Rho", "Compared"],
                 rows,
             )
@@ -274,7 +284,8 @@ def _diagnostics(results: Results) -> list[Chart | Grid]:
         rows = [[row.outcome, str(row.fits)] for row in results.jitter.itertuples()]
         parts.append(
             Grid(
-                "Refits from scattered starts. Any with a lower objective shows that this fit is not the best.",
+                "Refits from scattered starts. Any with a lower objective shows that this "
+                "fit is not the best.",
                 ["Objective", "Fits"],
                 rows,
             )

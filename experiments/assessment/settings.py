@@ -103,7 +103,8 @@ def checked_settings(
         change = nested(key.removeprefix("assessment."), value)
         for name in change.keys() - own:
             raise InputError(
-                f"--set {key}: the {model} model has no such setting. {suggestion(name, sorted(own))}"
+                f"--set {key}: the {model} model has no such setting. "
+                f"{suggestion(name, sorted(own))}"
             )
         contents = _over(contents, change)
     if contents.get("curve") == "constant":
@@ -120,7 +121,7 @@ def checked_settings(
 
 
 def _over(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """As `merged`, except that a prior given replaces an earlier one whole, as does a fixed value."""
+    """As `merged`, except that a prior or a fixed value replaces an earlier prior whole."""
     base = {
         key: {name: part for name, part in value.items() if name != "prior"}
         if isinstance(value, dict)

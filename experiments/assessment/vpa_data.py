@@ -33,7 +33,8 @@ def for_vpa(data: StockData, estimator: Any) -> StockData:
         parts += _by_age(stock, survey, values, ages.ages, shares)
         if (np.isnan(shares).all(axis=1) & ~np.isnan(values)).any() or (shares == 0).any():
             warnings.append(
-                f"Index {index.survey!r} is split by age. Its zeros, and years without ages, are left out."
+                f"Index {index.survey!r} is split by age. Its zeros, and years without "
+                "ages, are left out."
             )
     parts = [part for part in parts if not np.isnan(part[1]).all()]
     names = distinct([*stock.fleet_names, *(survey.name for survey, _, _ in parts)])[

@@ -46,7 +46,8 @@ def check_stock(source: str | Path | StockData) -> list[str]:
         lines.append(f"Fleet {fleet.name}: {'; '.join([catch, *samples.get(fleet.name, [])])}")
     for survey in stock.surveys:
         lines.append(
-            f"Survey {survey.name} ({survey.unit}): {'; '.join(samples.get(survey.name, ['no data']))}"
+            f"Survey {survey.name} ({survey.unit}): "
+            f"{'; '.join(samples.get(survey.name, ['no data']))}"
         )
     if data.conditioned is not None:
         values = data.conditioned.model.parameters()
@@ -60,7 +61,8 @@ def check_stock(source: str | Path | StockData) -> list[str]:
             )
         except InputError as error:
             lines.append(
-                f"Model {model}: no; {str(error).removeprefix(f'{data.files[0]}: ' if data.files else '')}"
+                f"Model {model}: no; "
+                f"{str(error).removeprefix(f'{data.files[0]}: ' if data.files else '')}"
             )
     return lines + [f"Warning: {text}" for text in data.warnings]
 

@@ -95,7 +95,8 @@ class _Reader:
             )
         if (file.discards[number, :, -1] > 0).any():
             self.warnings.append(
-                f"The discards of fleet {name!r} are not fitted. They follow from the proportions released."
+                f"The discards of fleet {name!r} are not fitted. They follow from the "
+                "proportions released."
             )
         selectivity, self.selectivity[name] = np.zeros(catch[:, :-1].shape), []
         for block in dict.fromkeys(file.blocks[number]):
@@ -106,7 +107,8 @@ class _Reader:
             self.selectivity[name].append(settings | {"years": _spans(np.array(file.years)[rows])})
             if (file.blocks[:number] == block).any():
                 self.warnings.append(
-                    f"Fleet {name!r} shares selectivity block {block + 1} with another, but has its own here."
+                    f"Fleet {name!r} shares selectivity block {block + 1} with another, "
+                    "but has its own here."
                 )
         sampled = (catch[:, -1] > 0) & (file.sample_size[:, number] > 0)
         self._add_ages(name, catch[:, :-1][:, inside], first, file.sample_size[:, number], sampled)
@@ -126,7 +128,8 @@ class _Reader:
             return False
         if file.released[number].any():
             self.warnings.append(
-                f"Fleet {file.fleets[number]!r} is not directed, but releases fish, so it counts as directed here."
+                f"Fleet {file.fleets[number]!r} is not directed, but releases fish, so it "
+                "counts as directed here."
             )
         return not file.released[number].any()
 
@@ -138,7 +141,8 @@ class _Reader:
             return None
         if (rows[present, 0] != np.array(file.years)[present]).any():
             raise InputError(
-                f"index {name!r}: its rows must be the years {file.years[0]}-{file.years[-1]} in order"
+                f"index {name!r}: its rows must be the years "
+                f"{file.years[0]}-{file.years[-1]} in order"
             )
         first, last = file.index_ages[number]
         if not 1 <= first <= last or file.index_forms[number] not in _FORMS:
@@ -207,7 +211,7 @@ class _Reader:
     def _block(
         self, name: str, option: int, rows: np.ndarray, inside: np.ndarray
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        """The starting selectivity, and how to estimate it. A row is value, phase, lambda and CV."""
+        """The first guess, and how to estimate it. A row is value, phase, lambda and CV."""
         count, form = len(self.ages), _FORMS[option]
         keys = {"by_age": list(map(str, self.ages)), "logistic": ["a50", "width"]}.get(form)
         keys = keys or ["a50", "width", "a50_falling", "width_falling"]
@@ -266,7 +270,8 @@ class _Reader:
             settings["curve"] = "beverton-holt"
             if file.steepness_lambda > 0:
                 warn(
-                    "The penalty on steepness is replaced by the default prior on the compensation ratio."
+                    "The penalty on steepness is replaced by the default prior on the "
+                    "compensation ratio."
                 )
         elif file.steepness >= 1:
             settings["curve"] = "constant"

@@ -86,7 +86,8 @@ def parse(path: Path) -> SimpleNamespace:
     take("the MCMC and output options", 9)
     if take("the test value") != _TEST_VALUE:
         raise tokens.error(
-            f"the test value {_TEST_VALUE} should be here, so an earlier table has too many or too few numbers"
+            f"the test value {_TEST_VALUE} should be here, so an earlier table has too "
+            "many or too few numbers"
         )
 
     given = _names(text, "Fleet", fleets) or [f"fleet {n + 1}" for n in range(fleets)]

@@ -172,7 +172,8 @@ class StockReader:
         lacking = [name for name, sd in sds.items() if sd is None]
         if lacking and len(lacking) < len(sds):
             raise InputError(
-                f"{self.path}: fleets.{lacking[0]}: needs catch_sd or catch_cv, as other fleets have"
+                f"{self.path}: fleets.{lacking[0]}: needs catch_sd or catch_cv, as other "
+                "fleets have"
             )
         return (
             None

@@ -116,7 +116,8 @@ def read_lowestoft(path: Path) -> StockData:
         stock,
         catch_table(stock, [total]),
         tuple(index_of(name, years, part) for (_, part), name in zip(series, names, strict=True)),
-        f"The last age is taken as a plus group, and each year's catch at age as {_SAMPLE_SIZE} aged fish.",
+        "The last age is taken as a plus group, and each year's catch at age as "
+        f"{_SAMPLE_SIZE} aged fish.",
         tuple(dict.fromkeys([path, *files.values(), *_tuning_files(path, files)])),
         compositions=(composition_of(_FLEET, years, ages[0], numbers, _SAMPLE_SIZE),),
         warnings=tuple(warnings),
@@ -155,7 +156,8 @@ def _by_index(path: Path, warnings: list[str]) -> dict[str, Path]:
             files[key] = file
     if unused:
         warnings.append(
-            f"These files are not used: {', '.join(unused)}. The catch is the sum of the numbers at age."
+            f"These files are not used: {', '.join(unused)}. The catch is the sum of the "
+            "numbers at age."
         )
     if "total cn" in files and "total cw" in files:
         files = {key: file for key, file in files.items() if key not in ("dn", "dw")}
@@ -223,7 +225,8 @@ def _spawning(values: dict[str, np.ndarray], ages: range, warnings: list[str]) -
     time = float(np.median(spawning)) if spawning.size else 0.0
     if spawning.size and np.ptp(spawning) > 0:
         warnings.append(
-            f"The share of F before spawning varies by year or age. Its median, {time:g}, is used for all."
+            f"The share of F before spawning varies by year or age. Its median, {time:g}, "
+            "is used for all."
         )
     fecundity = values["sw"] * maturity * np.exp((time - natural) * values["nm"])
     return {"maturity": maturity, "fecundity": fecundity, "spawning_time": time}

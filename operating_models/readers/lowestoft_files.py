@@ -30,7 +30,8 @@ class YearByAge(NamedTuple):
         ):
             if wanted[0] < own[0] or wanted[-1] > own[-1]:
                 raise InputError(
-                    f"{self.path}, line {line}: has the {name} {own[0]}-{own[-1]}, but the catch has "
+                    f"{self.path}, line {line}: has the {name} {own[0]}-{own[-1]}, but the "
+                    "catch has "
                     f"{wanted[0]}-{wanted[-1]}"
                 )
         return self.values[years[0] - self.years[0] :, ages[0] - self.ages[0] :][
@@ -162,7 +163,8 @@ def _rows(path: Path, lines: Iterator[_Line], count: int, width: int) -> list[_L
             number, first, fields = line[0], first or line[0], fields + line[1]
         if rows and len(fields) != len(rows[0][1]):
             raise InputError(
-                f"{path}, line {first}: has {len(fields)} values, but line {rows[0][0]} has {len(rows[0][1])}"
+                f"{path}, line {first}: has {len(fields)} values, but line {rows[0][0]} "
+                f"has {len(rows[0][1])}"
             )
         rows.append((first, fields))
     return rows

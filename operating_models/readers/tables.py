@@ -181,7 +181,7 @@ class Table:
             if not match or int(match[1]) not in ages:
                 raise InputError(
                     f"{self.path}, line {self._first}: column {heading!r} is not one of the ages "
-                    f'{ages[0]}-{ages[-1]}. For a long table, name its column: "{self.path.name}:column"'
+                    f'{ages[0]}-{ages[-1]}. For a long table, write "{self.path.name}:column"'
                 )
             yield int(match[1]), heading
 
@@ -203,7 +203,8 @@ class Table:
             for age, heading in columns:
                 if (label := row + age) in places:
                     raise InputError(
-                        f"{self.path}, line {line}: {_words(keys, label)} repeats line {places[label][0]}"
+                        f"{self.path}, line {line}: {_words(keys, label)} repeats line "
+                        f"{places[label][0]}"
                     )
                 places[label] = line, heading
         return places

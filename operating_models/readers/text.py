@@ -59,7 +59,7 @@ def read_text(path: Path, largest: int = LARGEST_FILE) -> str:
 
 
 def decoded(data: bytes) -> str:
-    """Text by its byte-order mark, or else by what it can be. Digits are alike in all code pages."""
+    """By its byte-order mark, or else by what it can be. Digits are alike in all code pages."""
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
         encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"

@@ -13,6 +13,7 @@ from estimators import (
     LogNormal,
     Normal,
     Parameter,
+    Selectivity,
     Status,
     fit,
     fit_many,
@@ -27,6 +28,7 @@ from estimators.laplace.riccati import Factor, Stages
 from estimators.laplace.stages import stages_at
 from operating_models import (
     AgeSampling,
+    Index,
     IndexSampling,
     InputError,
     Monitoring,
@@ -92,6 +94,10 @@ def test_the_yearly_blocks_make_the_exact_hessian_with_everything_that_ties_year
     simulator = Simulator(stock, intricate_model(), monitoring, fishing_mortality=fishing)
     data = select(simulator.replicates(1)[1], 0)
     data.indices[0].observed[3] = False
+    known = Index(
+        "acoustic", 2003, data.indices[0].values, data.indices[0].observed, np.linspace(0.1, 0.4, 9)
+    )
+    data = eqx.tree_at(lambda old: old.indices, data, (known,))
     held = np.where(np.arange(12) == 6, 0.0, np.nan)
     estimator = CatchAtAge(
         stock,
@@ -104,6 +110,8 @@ def test_the_yearly_blocks_make_the_exact_hessian_with_everything_that_ties_year
             "dredge": Parameter(fixed=held + 0.1),
         },
         catch_sd=0.2,
+        initial_state="equilibrium",
+        selectivity={"net": Selectivity("logistic")},
         max_fishing_mortality=0.3,
     )
     vector = np.r_[
@@ -112,7 +120,8 @@ def test_the_yearly_blocks_make_the_exact_hessian_with_everything_that_ties_year
         0.05,
         np.zeros(12),
         np.log(np.where(fishing, fishing, 1)).T.ravel(),
-        np.log([0.4, 0.2, 0.3]),
+        [-2, 3, 0],
+        np.log([0.4, 0.3]),
     ]
     vector += np.random.default_rng(1).normal(0, 0.01, vector.size)
 

@@ -1,5 +1,8 @@
 """A stock folder and a study file for the simple stock."""
 
+import shutil
+from pathlib import Path
+
 import pandas as pd
 
 from tests.support import plain
@@ -94,6 +97,10 @@ def write_study(folder):
     write_stock(folder / "fish")
     (folder / "study.toml").write_text(STUDY)
     return folder / "study.toml"
+
+
+def write_tutorial(folder):
+    return shutil.copytree(Path(__file__).parents[2] / "examples" / "tutorial", folder)
 
 
 def edit(path, old, new):

@@ -45,7 +45,8 @@ def test_an_asap_file_gives_the_estimates_of_asap(name, tmp_path):
         print(
             f"\n{name}: SSB {difference(series.ssb, theirs['SSB']):.2%}, last year "
             f"{series.ssb.iloc[-1] / theirs['SSB'][-1] - 1:+.2%}; F "
-            f"{difference(series.f, theirs['F.report']):.2%}; F40% {f40:.4f} and {theirs['Fref']['F40']:.4f}"
+            f"{difference(series.f, theirs['F.report']):.2%}; F40% {f40:.4f} and "
+            f"{theirs['Fref']['F40']:.4f}"
         )
         assert difference(series.ssb, theirs["SSB"]) < 0.1
 
@@ -59,7 +60,8 @@ def test_a_lowestoft_folder_converges(name, tmp_path):
         theirs = published_ssb(table).reindex(series.index)
         last = series.ssb.iloc[-1] / theirs.iloc[-1] - 1
         print(
-            f"\n{name}, {table.parent.name}: SSB {difference(series.ssb, theirs):.1%}, last year {last:+.0%}"
+            f"\n{name}, {table.parent.name}: SSB {difference(series.ssb, theirs):.1%}, "
+            f"last year {last:+.0%}"
         )
 
 
@@ -70,7 +72,8 @@ def test_a_simulated_stock_of_another_group_is_recovered(name):
     points = results.reference_points.set_index("point")
     error, fmsy = difference(results.timeseries.ssb, truth["SSB"]), points.f["Fmsy"]
     print(
-        f"\n{name}: SSB {error:.1%}; FMSY {fmsy:.3f} ({points.f_lower['Fmsy']:.3f} to {points.f_upper['Fmsy']:.3f})"
+        f"\n{name}: SSB {error:.1%}; FMSY {fmsy:.3f} ({points.f_lower['Fmsy']:.3f} to "
+        f"{points.f_upper['Fmsy']:.3f})"
     )
     assert results.fits.status[0] == "converged"
     assert error < 0.1

@@ -136,14 +136,15 @@ class Selectivities:
     def _over_lengths(
         self, factor: str, gear: Gear, group: pd.Series
     ) -> tuple[np.ndarray, np.ndarray] | None:
-        """A factor of LEN_SELEX averaged within each age, and the mean weight of what it selects."""
+        """A factor of LEN_SELEX averaged within each age, and the mean weight it selects."""
         table, key = self.by_length.get((factor, gear.number)), self.keys.get(group.morph)
         if table is None:
             return None
         if key is None or self.biology is None:
             if factor == "keep":
                 raise InputError(
-                    f"{self.report.path}: {gear.name} retains by length, but there is no AGE_LENGTH_KEY"
+                    f"{self.report.path}: {gear.name} retains by length, but there is no "
+                    "AGE_LENGTH_KEY"
                 )
             return None
         values = self.report.by_year(table[table.sex == group.sex], self.lengths, self.years)

@@ -22,7 +22,10 @@ from operating_models.stock import Fleet, Stock, Survey, Units
 
 _AGREEMENT = 0.01
 _INDEX_UNITS: dict[int, Any] = {0: "numbers", 1: "weight", 30: "ssb"}
-_NOTES = "Catches are those that the Stock Synthesis run estimates: retained, or dead for bycatch fleets."
+_NOTES = (
+    "Catches are those that the Stock Synthesis run estimates: retained, or dead for "
+    "bycatch fleets."
+)
 
 
 def read_synthesis(path: Path) -> StockData:
@@ -255,7 +258,8 @@ class _Run:
                 continue
             if gear.index_unit not in _INDEX_UNITS:
                 self.warnings.append(
-                    f"The index of {gear.name} is left out: it is not of numbers, biomass or spawning output."
+                    f"The index of {gear.name} is left out: it is not of numbers, biomass "
+                    "or spawning output."
                 )
                 continue
             year, time, value, sd = self.report.numbers(rows, ["yr", "time", "obs", "se"]).T
@@ -305,13 +309,15 @@ class _Run:
         else:
             curve = {"curve": "constant"}
             self.warnings.append(
-                "The run's stock-recruit curve is neither Beverton-Holt nor Ricker. Mean recruitment "
+                "The run's stock-recruit curve is neither Beverton-Holt nor Ricker. Mean "
+                "recruitment "
                 "is constant here, which changes reference points and projections."
             )
         opening = "".join(self.report.lines[self.report.start("SPAWN_RECRUIT") :][:9])
         if "env_link_to" in opening or any("SR_regime_" in name for name in values):
             self.warnings.append(
-                "The run's recruitment regimes are part of each year's multiplier, and are not projected."
+                "The run's recruitment regimes are part of each year's multiplier, and "
+                "are not projected."
             )
         recruits = self.report.numbers(self.virgin, ["recruit_0"]).sum()
         model = InstantaneousModel(recruits, **curve, initial_numbers=self.numbers[0, :, 1:])

@@ -1,0 +1,15 @@
+"""Whether two readings of a stock are the same, to the last bit."""
+
+import jax
+import pandas as pd
+from numpy.testing import assert_array_equal
+
+
+def assert_same_stock(found, expected):
+    def arrays(data):
+        return data.stock, data.observations, data.conditioned and vars(data.conditioned)
+
+    jax.tree.map(assert_array_equal, arrays(found), arrays(expected))
+    pd.testing.assert_frame_equal(found.catch, expected.catch, check_exact=True)
+    for name in ("notes", "warnings", "assessment"):
+        assert getattr(found, name) == getattr(expected, name)
