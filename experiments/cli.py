@@ -17,6 +17,14 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+_Out = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="Folder for the tables and report. Default: results/NAME."),
+]
+
+
+def _default_folder(source: str, *more: str) -> Path:
+    return Path("results", "-".join([Path(source).resolve().stem, *more]))
 
 
 @contextlib.contextmanager
@@ -60,7 +68,7 @@ def init(
 @app.command()
 def run(
     study: Annotated[str, typer.Argument(help="A bundled study, or a TOML file.")],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the tables and report.")],
+    out: _Out = None,
     replicates: Annotated[int | None, typer.Option(help="Data sets in each scenario.")] = None,
     seed: Annotated[int | None, typer.Option(help="Seed of every random draw.")] = None,
     only: Annotated[
@@ -75,6 +83,7 @@ def run(
     device: Annotated[str, typer.Option(metavar="cpu|gpu", help="Where to compute.")] = "cpu",
 ) -> None:
     """Run a study, and write its tables and report."""
+    out = out or _default_folder(study)
     with _reporting_errors():
         from experiments.reports.page import findings_of
         from experiments.studies.merging import parse_assignment
@@ -127,7 +136,7 @@ def import_(
 @app.command()
 def fit(
     path: _StockPath,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the tables and report.")],
+    out: _Out = None,
     model: Annotated[
         str, typer.Option(metavar="NAME", help="conventional, density-dependent, sra or vpa.")
     ] = "conventional",
@@ -149,6 +158,7 @@ def fit(
     device: Annotated[str, typer.Option(metavar="cpu|gpu", help="Where to compute.")] = "cpu",
 ) -> None:
     """Fit an assessment model to a stock, and write its tables and report."""
+    out = out or _default_folder(path, model)
     with _reporting_errors():
         from experiments.reports.page import findings_of
         from experiments.studies.merging import parse_assignment

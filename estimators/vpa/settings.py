@@ -20,7 +20,8 @@ from operating_models.stock import span
 class VirtualPopulation(eqx.Module):
     """A VPA, tuned by the last year's F at age. Catches at age are taken as exact.
 
-    Every fleet needs an age composition, and the analysis covers the years that all of those do.
+    Every fleet needs an age composition, and the analysis covers the years that all of those span.
+    Give a fleet rows of NaN for years in which it has stopped fishing.
     Its recruits are the stock's first age. Indices are of numbers or biomass, with the stock's
     survey selectivities. They have equal weight unless they come with their own `sd`. An index
     may run one year beyond the catches, if the stock does. A Beverton-Holt curve is then fitted.

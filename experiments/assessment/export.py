@@ -3,16 +3,15 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 import tomli_w
 
-from estimators import Fit
+from estimators import CatchAtAge, Fit
 from estimators.diagnostics.refits import monitoring_like
 from experiments.assessment.settings import Plan
 from experiments.assessment.uncertainty import own_draw
 from experiments.stocks.writing import stock_files
-from operating_models import Conditioned, InstantaneousModel
+from operating_models import Conditioned
 
 _OPENING = """\
 # Simulates this assessment's data from its own estimates, and fits them again. Each replicate has
@@ -25,12 +24,12 @@ def exported_files(plan: Plan, fitted: Fit, has_draws: bool) -> dict[str, str]:
     """By path within the fit's folder."""
     data = plan.data
     model, fishing, multipliers = own_draw(plan.estimator, data.observations, fitted)
-    stock = model.applied_to(data.stock)
-    if isinstance(model, InstantaneousModel):
-        model = eqx.tree_at(lambda old: old.selectivity, model, {})
     sd = fitted.standard_deviations.get("sd_recruitment", np.std(fitted.recruitment_deviations))
     conditioned = Conditioned(model, fishing, multipliers, float(sd))
-    folder = stock_files(dataclasses.replace(data, stock=stock, conditioned=conditioned))
+    # With these, fitting the folder again repeats this fit.
+    settings = data.assessment | plan.given | plan.reporting.model_dump(exclude_unset=True)
+    del settings["model"]
+    folder = stock_files(dataclasses.replace(data, conditioned=conditioned, assessment=settings))
     files = {f"stock/{name}": text for name, text in folder.items()}
     return files | {"study.toml": _OPENING + tomli_w.dumps(_study(plan, fitted, has_draws))}
 
@@ -59,8 +58,10 @@ def _study(plan: Plan, fitted: Fit, has_draws: bool) -> dict[str, Any]:
         window = {"first_age": ages.ages[0], "last_age": ages.ages[-1]}
         compositions[ages.source] = years(ages) | window | {key: typical(getattr(aged, key), ages)}
     estimator = dict(plan.given)
-    if data.catch_sd is not None and "catch_sd" in estimator:
+    if data.catch_sd is not None and isinstance(plan.estimator, CatchAtAge):
         estimator["catch_sd"] = float(f"{np.median(data.catch_sd[data.catch.to_numpy() > 0]):.3g}")
+    if isinstance(plan.estimator, CatchAtAge):
+        estimator.setdefault("index_variance", "separate")
     return {
         "format_version": 1,
         "title": f"Self-test of the assessment of {data.stock.name}",

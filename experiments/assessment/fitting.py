@@ -21,6 +21,7 @@ from experiments.stocks.writing import write_files
 from experiments.studies.inputs import about_stock
 from experiments.studies.interface import Header, Job, Study
 from operating_models import InputError, StockData, load_stock
+from operating_models.dynamics.interface import MAX_FISHING_MORTALITY
 from operating_models.readers.settings import validated
 from operating_models.yields import check_fleets_for_yield
 
@@ -55,13 +56,17 @@ def fit_stock(
     assessment = _Assessment(plan, chosen_diagnostics(diagnostics, model), seed)
     results = run_loaded(assessment, out, 1, 1, device, False)
     if out is not None:
-        # A study file that is already there may have been edited.
-        kept = {"study.toml"} if (Path(out) / "study.toml").exists() else set()
-        write_files(
-            {name: text for name, text in assessment.exported.items() if name not in kept},
-            Path(out),
-        )
+        _export(assessment.exported, Path(out))
     return results
+
+
+def _export(files: dict[str, str], out: Path) -> None:
+    """A stock folder or study file that is already there may have been edited, and is kept."""
+    kept = [name for name in ("stock/stock.toml", "study.toml") if (out / name).exists()]
+    tops = {Path(name).parts[0] for name in kept}
+    write_files(
+        {name: text for name, text in files.items() if Path(name).parts[0] not in tops}, out
+    )
 
 
 class _Assessment(Study):
@@ -162,6 +167,17 @@ def _cautions(plan: Plan, fitted: Fit) -> list[str]:
             "A stock reduction analysis starts from an unfished stock, has no recruitment "
             f"variation, uses no ages, and assumes a steepness, here {plan.settings.steepness:g}."
         )
+    if plan.settings.model == "vpa":
+        sentences.append(
+            "The bootstrap leaves out the scatter of recruits about their curve, so its intervals "
+            "for R0, CR and the reference points are too narrow."
+        )
+        if (largest := fitted.history.fishing_mortality.max()) > MAX_FISHING_MORTALITY:
+            sentences.append(
+                f"F reaches {largest:.1f}. In a VPA, a cohort with no catch at the last "
+                "true age is "
+                "taken to have died out; a younger plus group avoids that."
+            )
     if not isinstance(estimator, CatchAtAge):
         return sentences
     found, assumed = float(np.std(fitted.recruitment_deviations)), float(estimator.recruitment.sd)

@@ -1,5 +1,6 @@
 """The settings of a fit: defaults that suit the data, then the stock's own, then the user's."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -69,7 +70,14 @@ def plan_fit(data: StockData, model: str, overrides: Mapping[str, Any]) -> Plan:
                 "has no index or age composition, and catches alone cannot size a stock"
             )
         doubts = _doubts(data, model)
-        data = for_vpa(data, estimator_for(settings, data.stock)) if model == "vpa" else data
+        ignored = _without_effect(data, given)
+        added = [
+            f"assessment.{key} has no effect, because {ignored[key]}."
+            for key in data.assessment
+            if key in ignored
+        ]
+        data = dataclasses.replace(data, warnings=tuple(dict.fromkeys([*data.warnings, *added])))
+        data = for_vpa(data) if model == "vpa" else data
         estimator = estimator_for(settings, data.stock)
         if isinstance(estimator, CatchAtAge):
             for ages_of in data.compositions:
@@ -107,8 +115,10 @@ def checked_settings(
                 f"{suggestion(name, sorted(own))}"
             )
         contents = _over(contents, change)
-    if contents.get("curve") == "constant":
-        contents.pop("compensation_ratio", None)
+    for name, reason in _without_effect(data, contents).items():
+        if any(name in nested(key.removeprefix("assessment."), 0) for key in overrides):
+            raise InputError(f"--set {name}: would change nothing, because {reason}")
+        contents.pop(name, None)
     if overrides:
         origin, lines = f"{origin} with the settings given", {}
     shown = {key: contents.pop(key) for key in Reporting.model_fields if key in contents}
@@ -121,16 +131,31 @@ def checked_settings(
 
 
 def _over(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """As `merged`, except that a prior or a fixed value replaces an earlier prior whole."""
-    base = {
-        key: {name: part for name, part in value.items() if name != "prior"}
-        if isinstance(value, dict)
-        and isinstance(changes.get(key), dict)
-        and changes[key].keys() & {"prior", "fixed"}
-        else value
-        for key, value in base.items()
-    }
+    """As `merged`, except that a prior or a fixed value replaces both of an earlier treatment."""
+    base, either = dict(base), {"prior", "fixed"}
+    for key, change in changes.items():
+        if isinstance(base.get(key), dict) and isinstance(change, dict) and change.keys() & either:
+            base[key] = {name: part for name, part in base[key].items() if name not in either}
     return merged(base, changes)
+
+
+def _without_effect(data: StockData, contents: dict[str, Any]) -> dict[str, str]:
+    """The catch-at-age settings that these data or other settings override, with the reasons."""
+    if "recruitment" not in contents:
+        return {}
+    editing = "To change those, import the stock and edit its stock.toml"
+    reasons, likelihood = {}, contents.get("composition_likelihood")
+    if contents.get("curve") == "constant":
+        reasons["compensation_ratio"] = "recruitment is constant. Set curve=beverton-holt too"
+    if data.catch_sd is not None:
+        reasons["catch_sd"] = f"the catches have errors of their own. {editing}"
+    if all(index.sd is not None for index in data.indices):
+        reasons |= dict.fromkeys(
+            ("index_sd", "index_variance"), f"every index has errors of its own. {editing}"
+        )
+    if likelihood != "logistic" and all(ages.sample_size is not None for ages in data.compositions):
+        reasons["composition_variance"] = "no age composition is logistic"
+    return reasons
 
 
 def unknown_selectivity(data: StockData) -> list[str]:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from estimators import (
@@ -20,8 +21,10 @@ from estimators.diagnostics.refits import sra_at
 from experiments.assessment.status import Status
 from experiments.simulation.statistics import Z_95
 from experiments.stocks.draws import Draws
-from operating_models import Observations, select
+from operating_models import History, Observations, select
 from operating_models.batching import map_replicates
+from operating_models.dynamics.interface import State, scan_years
+from operating_models.stock import Schedule
 
 _GRID = 128
 _STEP = 1e-4
@@ -75,7 +78,8 @@ def _from_curvature(
         map_replicates(_at_vector, (estimator, data, status), fitted.vector + size * steps)
         for size in (_STEP, -_STEP)
     )
-    errors = jax.tree.map(lambda a, b: np.linalg.norm((a - b) / (2 * _STEP), axis=0), ahead, behind)
+    slopes, fish_slopes = jax.tree.map(lambda a, b: (a - b) / (2 * _STEP), ahead, behind)
+    errors = jax.tree.map(lambda slope: np.linalg.norm(slope, axis=0), slopes)
     for name in errors["values"].keys() & set(np.array(fitted.names)[fitted.on_bound]):
         errors["values"][name] = np.nan
     estimates = evaluated(status, fitted)
@@ -96,7 +100,15 @@ def _from_curvature(
         return ends
 
     normals = np.random.default_rng(seed).standard_normal((count, len(steps)))
-    draws = map_replicates(_unpacked, (estimator, data), fitted.vector + normals @ steps)
+    # Recruits and the first year's numbers are drawn themselves, not as deviations. The data fix
+    # them, while R0, CR and the deviations make up for one another along a curved ridge that
+    # normal draws would leave.
+    fish = jax.tree.map(
+        lambda logs, slope: np.exp(logs + np.tensordot(normals, slope, 1)),
+        jax.device_get(_log_fish(fitted.model, fitted.history)),
+        fish_slopes,
+    )
+    draws = map_replicates(_with_fish, (estimator, data), (fitted.vector + normals @ steps, fish))
     return Uncertainty(end(-1), end(1), draws, [])
 
 
@@ -168,9 +180,33 @@ def _unpacked(shared: tuple[CatchAtAge, Observations], vector: Any) -> tuple[Any
     return estimates.model, estimates.fishing_mortality, estimates.multipliers(shared[0])
 
 
-def _at_vector(shared: tuple[CatchAtAge, Observations, Status], vector: Any) -> dict[str, Any]:
+def _with_fish(shared: tuple[CatchAtAge, Observations], draw: Any) -> tuple[Any, Any, Any]:
+    """The population of a vector, with the multipliers that give it the drawn recruits."""
+    vector, (recruits, numbers) = draw
+    model, fishing, _ = _unpacked(shared, vector)
+    if numbers is not None:
+        model = eqx.tree_at(lambda old: old.initial_numbers, model, numbers)
+    schedule = model.applied_to(shared[0].stock).schedule()
+    dynamics = model.dynamics(schedule.at(0))
+
+    def one_year(state: State, year: Schedule, rates: Any, wanted: Any) -> tuple[State, Any]:
+        multiplier = wanted / dynamics.step(state, year, rates, 1.0)[1].recruits
+        return dynamics.step(state, year, rates, multiplier)[0], multiplier
+
+    return model, fishing, scan_years(one_year, dynamics.initial, (schedule, fishing, recruits))[1]
+
+
+def _log_fish(model: Any, history: History) -> Any:
+    """Of each year's recruits, and of the first year's numbers unless the stock starts unfished."""
+    fish = history.recruits, model.initial_numbers
+    return jax.tree.map(lambda part: jnp.log(jnp.maximum(part, 1e-300)), fish)
+
+
+def _at_vector(shared: tuple[CatchAtAge, Observations, Status], vector: Any) -> tuple[Any, Any]:
     estimator, data, status = shared
     objective = Objective(estimator, data)
     estimates = objective.layout.unpack(vector)
-    found = status(estimates.model, objective.history(estimates))
-    return found | {"values": found["values"] | estimates.standard_deviations}
+    history = objective.history(estimates)
+    found = status(estimates.model, history)
+    found |= {"values": found["values"] | estimates.standard_deviations}
+    return found, _log_fish(estimates.model, history)

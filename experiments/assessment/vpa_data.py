@@ -5,16 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from operating_models import AgeComposition, Index, Stock, StockData
+from operating_models import AgeComposition, Index, InputError, Stock, StockData
 from operating_models.readers.data import distinct, index_of
 from operating_models.stock import span
 
 
-def for_vpa(data: StockData, estimator: Any) -> StockData:
+def for_vpa(data: StockData) -> StockData:
     """Only the years with catches at age, and each aged survey as an index for each age."""
-    years, warnings = estimator.years_of(data.observations), list(data.warnings)
+    years, warnings = _aged_years(data), list(data.warnings)
     if years != data.stock.years:
-        warnings.append(f"The VPA covers {span(years)}, the years with catches at age.")
+        warnings.append(
+            f"The VPA covers only {span(years)}, the last run of years in which every "
+            "catch has ages and a sample size above 0."
+        )
     stock, samples = data.stock.between(years), {ages.source: ages for ages in data.compositions}
 
     def within(series: Any, values: Any) -> Any:
@@ -31,11 +34,10 @@ def for_vpa(data: StockData, estimator: Any) -> StockData:
             continue
         shares = within(ages, ages.proportions)
         parts += _by_age(stock, survey, values, ages.ages, shares)
-        if (np.isnan(shares).all(axis=1) & ~np.isnan(values)).any() or (shares == 0).any():
-            warnings.append(
-                f"Index {index.survey!r} is split by age. Its zeros, and years without "
-                "ages, are left out."
-            )
+        warnings.append(
+            f"Index {index.survey!r} is split by age, with equal weights in place of any errors of "
+            "its own. Zeros, and years without ages, are left out."
+        )
     parts = [part for part in parts if not np.isnan(part[1]).all()]
     names = distinct([*stock.fleet_names, *(survey.name for survey, _, _ in parts)])[
         len(stock.fleets) :
@@ -63,6 +65,22 @@ def for_vpa(data: StockData, estimator: Any) -> StockData:
         },
         warnings=tuple(warnings),
     )
+
+
+def _aged_years(data: StockData) -> range:
+    years, samples = data.stock.years, {ages.source: ages for ages in data.compositions}
+    complete = np.ones(len(years), bool)
+    for name in data.stock.fleet_names:
+        if (ages := samples.get(name)) is None:
+            raise InputError(f"a VPA needs the ages of every fleet, but {name!r} has none")
+        sampled = np.isin(years, np.array(ages.years)[ages.observed])
+        complete &= sampled | (data.catch[name].to_numpy() == 0)
+    fished = np.flatnonzero(complete & data.catch.to_numpy().any(axis=1))
+    last = int(fished.max(initial=0))
+    first = max(np.flatnonzero(~complete[:last]).max(initial=-1) + 1, fished.min(initial=last))
+    if last <= first:
+        raise InputError("a VPA needs a run of years in which every catch has ages")
+    return years[first : last + 1]
 
 
 def _by_age(

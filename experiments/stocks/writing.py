@@ -46,7 +46,13 @@ def stock_files(data: StockData) -> dict[str, str]:
 
 class _Writer:
     def __init__(self, data: StockData) -> None:
-        self.data, self.stock = data, data.stock
+        known = data.conditioned
+        self.data, self.stock = data, known.model.applied_to(data.stock) if known else data.stock
+        for group in self.stock.groups:
+            if group != group.strip() or not group:
+                raise InputError(
+                    f"group {group!r} cannot be saved: a table's cells lose their outer spaces"
+                )
         names = self.stock.fleet_names + self.stock.survey_names
         # Files and columns get plain names, whatever the fleets and surveys are called.
         plain = [
@@ -91,7 +97,9 @@ class _Writer:
                 ["year", *columns],
                 *(list(row) for row in rows if not np.isnan(row[1:]).all()),
             ]
-        text = tomli_w.dumps({key: value for key, value in settings.items() if value or value == 0})
+        text = tomli_w.dumps(
+            {key: value for key, value in settings.items() if value not in ({}, [])}
+        )
         return {file: _csv(rows) for file, rows in self.tables.items()} | {"stock.toml": text}
 
     def _biology(self) -> dict[str, Any]:

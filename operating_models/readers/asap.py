@@ -53,15 +53,14 @@ class _Reader:
         file = self.file
         fleets = [self._fleet(number) for number in range(len(file.fleets))]
         surveys = [self._survey(number, fleets) for number in range(len(file.surveys))]
-        spawning, january = file.weights[file.pointers[-2:]]
         stock = Stock(
             name=file.title,
             years=file.years,
             ages=file.ages,
             natural_mortality=file.natural_mortality,
-            weight=january,
+            weight=file.weights[file.pointers[-1]],
             maturity=np.minimum(file.maturity, 1),
-            fecundity=file.maturity * (1 if file.maturity_is_fecundity else spawning),
+            fecundity=self._fecundity(),
             spawning_time=file.spawning_time,
             fleets=fleets,
             surveys=list(filter(None, surveys)),
@@ -230,6 +229,11 @@ class _Reader:
             )
             if strength > 0 and value > 0:
                 parameters[key]["prior"] = {"median": value, "sd": float(_sd(cv, strength))}
+        if form == "by_age" and not any("fixed" in part for part in parameters.values()):
+            # One age is then fixed at 1 to set the scale, so the others must be free to pass it.
+            parameters = {
+                key: part for key, part in parameters.items() if part.pop("upper") and part
+            }
         values = own[:, 0]
         if form == "by_age":
             curve = np.where(own[:, 1] > 0, np.clip(values, 0.01, None), np.maximum(values, 0))
@@ -242,6 +246,21 @@ class _Reader:
             log_curve = -np.logaddexp(0, -np.array(steps)).sum(axis=0)
             curve = np.exp(np.maximum(log_curve - log_curve.max(), -600))
         return curve * inside, {"form": form, "parameters": parameters}
+
+    def _compensation(self) -> float:
+        """ASAP's steepness is at the last year's biology, and ours at the first year's."""
+        file = self.file
+        mortality = file.natural_mortality[[0, -1]]
+        alive = np.exp((1 - file.spawning_time) * mortality - mortality.cumsum(axis=1))
+        alive[:, -1] /= -np.expm1(-mortality[:, -1])
+        first, last = np.sum(alive * self._fecundity()[[0, -1]], axis=1)
+        return float(4 * file.steepness / (1 - file.steepness) * first / last)
+
+    def _fecundity(self) -> np.ndarray:
+        file = self.file
+        return file.maturity * (
+            1 if file.maturity_is_fecundity else file.weights[file.pointers[-2]]
+        )
 
     def _assessment(self) -> dict[str, Any]:
         file, warn = self.file, self.warnings.append
@@ -278,7 +297,7 @@ class _Reader:
         else:
             settings |= {
                 "curve": "beverton-holt",
-                "compensation_ratio": {"fixed": float(4 * file.steepness / (1 - file.steepness))},
+                "compensation_ratio": {"fixed": self._compensation()},
             }
         unused = [
             f"the penalty on {name}" for name, present in file.other_penalties.items() if present

@@ -80,9 +80,8 @@ def read_lowestoft(path: Path) -> StockData:
         warnings.append(f"Ages beyond those of the catch are left out of {', '.join(longer)}.")
     numbers, weight = _catch(values, warnings)
 
-    tuning = [fleet for file in _tuning_files(path, files) for fleet in read_tuning(file)]
-    if not tuning:
-        warnings.append("No file of tuning fleets was found beside it.")
+    tuning_files = _tuning_files(path, files, warnings)
+    tuning = [fleet for file in tuning_files for fleet in read_tuning(file)]
     series = [part for fleet in tuning for part in _series(fleet, years, ages, warnings)]
     check_dimensions(path, years=len(years), ages=len(ages), surveys=len(series))
     names = distinct([_FLEET, *(survey.name for survey, _ in series)])[1:]
@@ -96,7 +95,7 @@ def read_lowestoft(path: Path) -> StockData:
     )
     try:
         stock = Stock(
-            name=title.strip(),
+            name=title.strip() or path.resolve().parent.name,
             years=years,
             ages=ages,
             natural_mortality=values["nm"],
@@ -118,7 +117,7 @@ def read_lowestoft(path: Path) -> StockData:
         tuple(index_of(name, years, part) for (_, part), name in zip(series, names, strict=True)),
         "The last age is taken as a plus group, and each year's catch at age as "
         f"{_SAMPLE_SIZE} aged fish.",
-        tuple(dict.fromkeys([path, *files.values(), *_tuning_files(path, files)])),
+        tuple(dict.fromkeys([path, *files.values(), *tuning_files])),
         compositions=(composition_of(_FLEET, years, ages[0], numbers, _SAMPLE_SIZE),),
         warnings=tuple(warnings),
         format="Lowestoft",
@@ -159,14 +158,23 @@ def _by_index(path: Path, warnings: list[str]) -> dict[str, Path]:
             f"These files are not used: {', '.join(unused)}. The catch is the sum of the "
             "numbers at age."
         )
-    if "total cn" in files and "total cw" in files:
+    if "total cn" in files:
+        warnings.append(
+            "The catch is the total of landings and discards, so yield and MSY include discards."
+        )
+        if "total cw" not in files:
+            warnings.append(
+                "No file has the weights of the total catch, so those of the landings stand in."
+            )
         files = {key: file for key, file in files.items() if key not in ("dn", "dw")}
-        files |= {"cn": files.pop("total cn"), "cw": files.pop("total cw")}
-    elif (
-        "cn" in files and is_catch_file(files["cn"]) and (landed := _by_name(files["cn"]).get("lf"))
-    ):
-        files["lf"] = landed
-    return files
+        files |= {key: files.pop(f"total {key}") for key in ("cn", "cw") if f"total {key}" in files}
+    elif "total cw" in files:
+        warnings.append(
+            f"{files.pop('total cw').name} is not used, since no file has the total "
+            "catch's numbers."
+        )
+    named = _by_name(files["cn"]) if "cn" in files and is_catch_file(files["cn"]) else {}
+    return {key: named[key] for key in ("lf", "survey") if key in named} | files
 
 
 def _codes(path: Path) -> list[int]:
@@ -180,16 +188,23 @@ def _is_tuning(codes: list[int]) -> bool:
     return len(codes) == 1 and 100 < codes[0] < 1000
 
 
-def _tuning_files(path: Path, files: dict[str, Path]) -> list[Path]:
-    """The one that is named, or else the only one in the folder."""
+def _tuning_files(path: Path, files: dict[str, Path], warnings: list[str]) -> list[Path]:
+    """The one that is named, or else the only one in the folder that is not another stock's."""
     if "survey" in files:
         return [files["survey"]]
-    found = [file for file in _beside(path).values() if _is_tuning(_codes(file))]
+    beside = _beside(path).values()
+    others = [_by_name(file).get("survey") for file in beside if is_catch_file(file)]
+    found = [file for file in beside if file not in others and _is_tuning(_codes(file))]
     if len(found) > 1:
         raise InputError(
             f"{path}: both {found[0].name} and {found[1].name} hold tuning fleets. Name one on the "
-            "last line of the index file, or call it survey.dat"
+            "last line of an index file, or move the other away"
         )
+    warnings.append(
+        f"Indices are from {found[0].name}, the only file of tuning fleets beside it."
+        if found
+        else "No file of tuning fleets was found beside it."
+    )
     return found
 
 

@@ -70,7 +70,12 @@ def read_table(path: Path, most: float = np.inf) -> YearByAge:
         raise header.error(f"the layout code is {layout}, but must be 1, 2, 3 or 5")
     count, width = shapes[layout]
     if layout == 5:
-        values = Tokens(path, list(lines)).take("the table", count, width, least=0, most=most)
+        rest = list(lines)
+        if len(rest) == count and all(len(set(fields)) == 1 for _, fields in rest):
+            rest = [(number, fields[:1]) for number, fields in rest]  # repeated across the ages
+        if sum(len(fields) for _, fields in rest) > count:
+            raise header.error(f"layout 5 has one value a year, but there are more than {count}")
+        values = Tokens(path, rest).take("the table", count, width, least=0, most=most)
     else:
         rows = _rows(path, lines, count, width)
         values = Tokens(path, [(n, fields[:width]) for n, fields in rows]).take(

@@ -233,7 +233,7 @@ class Table:
         label: Any = self.rows[line][self._heading(key)]
         if key == "group":
             # An apostrophe before a name keeps a spreadsheet from running it.
-            label = label if label in labels else label.removeprefix("'")
+            label = label[1:] if label[:1] == "'" and label[1:] in labels else label
         elif re.fullmatch(r"\d+\+?", label, re.ASCII) and (key == "age" or label[-1] != "+"):
             label = int(label.rstrip("+"))
         else:

@@ -12,7 +12,14 @@ from typer.testing import CliRunner
 
 from experiments import import_stock
 from experiments.cli import app
-from operating_models import Conditioned, InputError, StockData, load_stock
+from operating_models import (
+    Conditioned,
+    InputError,
+    InstantaneousModel,
+    StockData,
+    load_stock,
+    per_recruit,
+)
 from operating_models.readers.data import catch_table
 from tests.support.assessments import ASAP, EVERY, SYNTHESIS, results_in
 from tests.support.comparing import assert_same_stock
@@ -120,7 +127,7 @@ def test_a_lowestoft_folder_is_read_by_its_type_codes(tmp_path):
         ("Eggs", "ssb", 0, 0),
     ]
     assert_array_equal(data.indices[0].values, [5, 2.5])
-    for named in ("laton.dat", "discards", "age 0", "outside the years", "zeros"):
+    for named in ("laton.dat", "discards", "age 0", "outside the years", "zeros", "TUN.DAT"):
         assert named in " ".join(data.warnings)
 
 
@@ -132,6 +139,12 @@ def test_a_lowestoft_folder_is_read_by_its_type_codes(tmp_path):
         ("CANUM.DAT", "12 22 0\n", "", "CANUM.DAT, line 8: ends after 2 of its 3 rows"),
         ("CANUM.DAT", "12 22 0\n", "12 22 0\n1 2 3\n", "CANUM.DAT, line 10: is a row beyond"),
         ("WEST.DAT", "2001 2003", "2002 2003", "WEST.DAT, line 3: has the years 2002-2003"),
+        (
+            "NATMOR.DAT",
+            "0.1\n",
+            "0.1 0.4 0.4\n",
+            "NATMOR.DAT, line 5: layout 5 has one value a year",
+        ),
         ("TUN.DAT", "102", "103", "TUN.DAT, line 2: promises 3 fleets"),
         ("INDEX.TXT", "west", "lost", "INDEX.TXT, line 7: names lost.dat"),
     ],
@@ -213,3 +226,35 @@ def test_any_stock_with_any_names_survives_import_and_nothing_is_replaced(tmp_pa
     with pytest.raises(InputError, match="already exists, and is different"):
         import_stock(write_tutorial(tmp_path / "cod"), tmp_path / "out")
     assert_same_stock(load_stock(tmp_path / "out"), data)
+
+
+def test_a_stock_does_not_borrow_the_surveys_of_another_in_its_folder(tmp_path):
+    for name in ("GOMcod", "Plaice"):
+        for file in shared(f"public/lowestoft/mgwg_{name}").glob("*.dat"):
+            shutil.copy(file, tmp_path)
+    (tmp_path / "GOMCOD_survey.dat").unlink()
+    data = load_stock(tmp_path / "GOMCOD_cn.dat")
+    assert not data.indices
+    assert "No file of tuning fleets" in data.warnings[-1]
+
+
+def test_a_fixed_asap_steepness_holds_at_the_biology_of_the_last_year(tmp_path):
+    text = shared("public/asap3/wham_ex1_SNEMAYT/ex1_SNEMAYT.dat").read_text()
+    (tmp_path / "a.dat").write_text(
+        text.replace("Steepness initial guess\n1", "Steepness initial guess\n0.6")
+    )
+    data = load_stock(tmp_path / "a.dat")
+    model = InstantaneousModel(1, data.assessment["compensation_ratio"]["fixed"])
+    slope = model.dynamics(data.stock.schedule().at(0)).curve.alpha
+    assert_allclose(slope * per_recruit(data.stock, model, [0]).ssb, 4 * 0.6 / 0.4)
+
+
+def test_a_model_with_its_own_selectivity_is_saved_with_it(tmp_path):
+    stock = intricate_stock()
+    model = InstantaneousModel(50, 9, selectivity={"net": stock.fleets[1].selectivity})
+    known = Conditioned(model, intricate_fishing(), np.ones(12), 0.4)
+    data = StockData(
+        stock, catch_table(stock, intricate_fishing().T), (), "", (), conditioned=known
+    )
+    import_stock(data, tmp_path)
+    assert_allclose(load_stock(tmp_path).history().ssb, data.history().ssb)

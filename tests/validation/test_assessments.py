@@ -5,9 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
-from estimators import VirtualPopulation, fit
-from experiments import fit_stock, load_results
+from estimators import StockReduction, VirtualPopulation, fit, profile_interval
+from experiments import fit_stock, load_results, run_study
 from experiments.cli import app
+from operating_models import load_stock
 from tests.support.assessments import (
     ADAPT,
     ASAP,
@@ -18,6 +19,7 @@ from tests.support.assessments import (
     published_ssb,
     results_in,
 )
+from tests.support.folders import write_tutorial
 from tests.support.stocks import shared
 
 pytestmark = pytest.mark.validation
@@ -87,3 +89,27 @@ def test_a_vpa_tuned_to_the_indices_of_adapt_ends_at_its_ssb(name):
     print(f"\n{name}: final SSB {fitted.history.ssb[-2] / theirs - 1:+.2%}")
     assert fitted.converged
     assert_allclose(fitted.history.ssb[-2], theirs, rtol=0.05)
+
+
+def test_a_stock_reduction_analysis_has_the_profile_interval_of_its_r0(tmp_path):
+    indices = ["seamap_age1_miami", "shrimp_trawl"]
+    settings = {"steepness": 0.95, "density_dependence_age": 2, "indices": indices}
+    results = fit_stock("red-snapper-sra", tmp_path, model="sra", overrides=settings)
+    data = load_stock("red-snapper-sra")
+    estimator = StockReduction(data.stock, **settings)
+    interval = profile_interval(estimator, data.observations, fit(estimator, data.observations))
+    row = results.summary.set_index("quantity").loc["R0"]
+    assert_allclose([row.lower, row.upper], [interval.lower, interval.upper], rtol=1e-6)
+    assert_allclose(load_stock(tmp_path / "stock").history().ssb, results.timeseries.ssb, rtol=1e-6)
+    study = run_study(tmp_path / "study.toml", replicates=10, workers=1)
+    assert (study.fits.status == "converged").any()
+
+
+def test_laplace_and_dirichlet_multinomial_options_find_the_variation_in_the_tutorial(tmp_path):
+    """Its recruitment has a standard deviation of 0.5, and its ages are truly multinomial."""
+    settings = {"method": "laplace", "composition_likelihood": "dirichlet-multinomial"}
+    results = fit_stock(write_tutorial(tmp_path / "cod"), overrides=settings)
+    row = results.summary.set_index("quantity").loc["sd_recruitment"]
+    print(f"\n{row}", results.checks.message.tolist())
+    assert row.lower < 0.5 < row.upper
+    assert 0.8 < results.residuals.standardised.std() < 1.2

@@ -18,6 +18,7 @@ class Gear(NamedTuple):
     kind: str
     by_weight: bool
     index_unit: int
+    index_error: float  # -1 is normal, 0 lognormal, and others Student's t
 
 
 class AtAge(NamedTuple):
@@ -44,7 +45,15 @@ def gears_of(report: Report) -> list[Gear]:
         kinds += ["survey"] * len(names)
         units = row["catch_units"] + ["2"] * len(names)
         return [
-            Gear(str(n + 1), name, areas[n], kinds[n], units[n] == "1", int(row["survey_units"][n]))
+            Gear(
+                str(n + 1),
+                name,
+                areas[n],
+                kinds[n],
+                units[n] == "1",
+                int(row["survey_units"][n]),
+                float(row["survey_error"][n]),
+            )
             for n, name in enumerate(names)
         ]
     header = next(n for n, fields in report.after("DEFINITIONS") if fields[1:2] == ["fleet_type"])
@@ -64,6 +73,7 @@ def gears_of(report: Report) -> list[Gear]:
                 kinds_by_code[fields[1]],
                 fields[4] == "1",
                 int(fields[6]),
+                float(fields[7]),
             )
         )
     return gears

@@ -15,6 +15,7 @@ from operating_models.readers.data import (
     check_dimensions,
     first_year_of,
     index_of,
+    sd_from_cv,
 )
 from operating_models.readers.synthesis.gears import Gear, Selectivities, gears_of
 from operating_models.readers.synthesis.report import Report
@@ -43,7 +44,10 @@ def read_synthesis(path: Path) -> StockData:
 
 class _Run:
     def __init__(self, report: Report) -> None:
-        self.report, self.warnings = report, ["Length and age samples are not read."]
+        self.report, self.warnings = (
+            report,
+            ["Samples of lengths, ages, discards and mean weights are not read."],
+        )
         self._refuse_other_dynamics()
         series = report.table("TIME_SERIES", "area")
         self.virgin, self.series = series[series.era == "VIRG"], series[series.era == "TIME"]
@@ -263,6 +267,22 @@ class _Run:
                 )
                 continue
             year, time, value, sd = self.report.numbers(rows, ["yr", "time", "obs", "se"]).T
+            if gear.index_error:
+                self.warnings.append(
+                    f"The index of {gear.name} is taken as lognormal, which it is not in the run."
+                )
+                sd = (
+                    sd_from_cv(sd / np.where(value > 0, value, 1.0))
+                    if gear.index_error == -1
+                    else sd
+                )
+            if (
+                np.ptp(catchability := self.report.numbers(rows, ["eff_q"]))
+                > 1e-3 * catchability.max()
+            ):
+                self.warnings.append(
+                    f"The catchability of {gear.name} varies in the run, but is constant here."
+                )
             series = pd.DataFrame({"value": value, "sd": sd}, year.astype(int)).query("value > 0")
             if series.index.has_duplicates or not series.index.isin(self.years).all():
                 self.warnings.append(
@@ -318,6 +338,10 @@ class _Run:
             self.warnings.append(
                 "The run's recruitment regimes are part of each year's multiplier, and "
                 "are not projected."
+            )
+        if values.get("SR_autocorr"):
+            self.warnings.append(
+                f"The run's recruitment autocorrelation, {values['SR_autocorr']:g}, is not kept."
             )
         recruits = self.report.numbers(self.virgin, ["recruit_0"]).sum()
         model = InstantaneousModel(recruits, **curve, initial_numbers=self.numbers[0, :, 1:])
