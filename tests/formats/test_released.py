@@ -6,9 +6,11 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 from experiments import load_results, write_report
 from experiments.studies.loading import load_study, locate
+from operating_models import load_stock
 
 SAMPLES = sorted(Path(__file__).parent.glob("[0-9]*"))
 
@@ -34,3 +36,13 @@ def test_results_load_and_draw(sample, tmp_path):
     assert set(results.tables) == {path.name for path in folder.iterdir()} - {"manifest.json"}
     assert results.estimates.equals(pd.read_parquet(folder / "estimates.parquet"))
     assert "6 of 6 fits converged" in write_report(folder).read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.name)
+def test_a_fit_draws_and_still_serves_as_an_operating_model(sample, tmp_path):
+    folder = shutil.copytree(sample / "fit", tmp_path / "fit")
+    assert "23,520" in write_report(folder).read_text(encoding="utf-8")
+    saved = pd.read_csv(folder / "timeseries.csv")
+    assert_allclose(load_stock(folder / "stock").history().ssb, saved.ssb, rtol=1e-9)
+    simulator = load_study(folder / "study.toml").jobs(1)[0].arguments[0].simulator
+    assert simulator.alternatives[1].shape == (10, 30, 1)
