@@ -78,7 +78,9 @@ def plan_fit(data: StockData, model: str, overrides: Mapping[str, Any]) -> Plan:
         ]
         data = dataclasses.replace(data, warnings=tuple(dict.fromkeys([*data.warnings, *added])))
         data = for_vpa(data) if model == "vpa" else data
-        estimator = estimator_for(settings, data.stock)
+        # A Laplace fit measures its curvature only if asked.
+        asking = settings.model_copy(update={"standard_errors": model != "vpa"})
+        estimator = estimator_for(asking, data.stock)
         if isinstance(estimator, CatchAtAge):
             for ages_of in data.compositions:
                 estimator.likelihood_of(ages_of)

@@ -93,7 +93,8 @@ def test_a_vpa_tuned_to_the_indices_of_adapt_ends_at_its_ssb(name):
 
 def test_a_stock_reduction_analysis_has_the_profile_interval_of_its_r0(tmp_path):
     indices = ["seamap_age1_miami", "shrimp_trawl"]
-    settings = {"steepness": 0.95, "density_dependence_age": 2, "indices": indices}
+    # With the default index_sd, these indices set no upper limit to R0.
+    settings = {"steepness": 0.95, "density_dependence_age": 2, "indices": indices, "index_sd": 0.1}
     results = fit_stock("red-snapper-sra", tmp_path, model="sra", overrides=settings)
     data = load_stock("red-snapper-sra")
     estimator = StockReduction(data.stock, **settings)

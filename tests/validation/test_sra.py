@@ -42,7 +42,7 @@ def test_structure_counts_every_fit(tmp_path):
     results = run_study("structure", tmp_path)
     summary = results.summary.set_index(["quantity", "scenario"])
     print("\n", summary.loc["depletion", ["n", "n_converged", "median_relative_error"]])
-    assert results.fits.groupby("scenario").size().tolist() == [500] * 25
+    assert results.fits.groupby("scenario").size().tolist() == [500] * 30
     assert set(results.fits.status) <= {"converged", "diverged"}
     converged = results.fits.query("status == 'converged'").groupby("scenario").size()
     assert summary.n_converged["depletion"].to_dict() == converged.to_dict()
