@@ -35,7 +35,7 @@ def test_the_code_runs(path, tmp_path):
 
 def test_the_western_example_finds_the_unfished_recruits_of_the_assessment_behind_its_data():
     folder = shared("public/sedar52")
-    command = [sys.executable, CHECKOUT / "examples/sedar52_west.py", folder, "--draws", "500"]
+    command = [sys.executable, CHECKOUT / "examples/sedar52_west.py", folder]
     run = subprocess.run(command, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     print(run.stdout)
