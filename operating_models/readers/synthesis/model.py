@@ -1,5 +1,7 @@
 """From a Stock Synthesis report to a stock, and the operating model that repeats the run."""
 
+import contextlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -32,8 +34,15 @@ _NOTES = (
 def read_synthesis(path: Path) -> StockData:
     """Each area and morph is a group. The model is run once, and a warning names any difference."""
     report = Report(path)
+    with naming_damage(path):
+        return Run(report).read()
+
+
+@contextlib.contextmanager
+def naming_damage(path: Path) -> Iterator[None]:
+    """Turn any failure to read the report into an error that names it."""
     try:
-        return _Run(report).read()
+        yield
     except InputError as error:
         raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
     except (AttributeError, IndexError, KeyError, StopIteration, ValueError) as error:
@@ -42,19 +51,21 @@ def read_synthesis(path: Path) -> StockData:
         ) from None
 
 
-class _Run:
-    def __init__(self, report: Report) -> None:
+class Run:
+    """The years of a report in these `eras`."""
+
+    def __init__(self, report: Report, eras: tuple[str, ...] = ("TIME",)) -> None:
         self.report, self.warnings = (
             report,
             ["Samples of lengths, ages, discards and mean weights are not read."],
         )
         self._refuse_other_dynamics()
         series = report.table("TIME_SERIES", "area")
-        self.virgin, self.series = series[series.era == "VIRG"], series[series.era == "TIME"]
+        self.virgin, self.series = series[series.era == "VIRG"], series[series.era.isin(eras)]
         self.years = range(int(self.series.yr.iloc[0]), int(self.series.yr.iloc[-1]) + 1)
         numbers = report.table("NUMBERS_AT_AGE", "area")
         self.ages = [column for column in numbers if column.isdigit()]
-        numbers = numbers[(numbers["beg/mid"] == "B") & (numbers.era == "TIME")]
+        numbers = numbers[(numbers["beg/mid"] == "B") & numbers.era.isin(eras)]
         present = numbers[report.numbers(numbers, self.ages).any(axis=1)]
         self.groups = (
             present[["area", "morph", "sex", "gp"]].drop_duplicates().reset_index(drop=True)
@@ -85,8 +96,8 @@ class _Run:
 
     def read(self) -> StockData:
         fishers = [gear for gear in self.gears if gear.kind != "survey"]
-        fishing = np.column_stack([self._total(f"f:_{gear.number}") for gear in fishers])
-        catch = [self._total(_catch_column(gear)) for gear in fishers]
+        fishing = np.column_stack([self.total(f"f:_{gear.number}") for gear in fishers])
+        catch = [self.total(_catch_column(gear)) for gear in fishers]
         surveys, indices = self._surveys()
         recruits = self.numbers[:, :, 0]
         if not (recruits > 0).all():
@@ -107,7 +118,7 @@ class _Run:
             surveys=surveys,
             units=Units("thousand fish", "tonnes", "the run's unit"),
         )
-        ssb, (model, sd) = self._total("spawnbio"), self._model()
+        ssb, (model, sd) = self.total("spawnbio"), self._model()
         curve: Any = model.dynamics(stock.schedule().at(0)).curve
         conditioned = Conditioned(model, fishing, recruits.sum(axis=1) / np.asarray(curve(ssb)), sd)
         parts = stock, catch_table(stock, catch), tuple(indices), _NOTES, (self.report.path,)
@@ -137,7 +148,7 @@ class _Run:
                     "such as sex change, later settlement, or retention with changing growth."
                 )
 
-    def _total(self, column: str) -> np.ndarray:
+    def total(self, column: str) -> np.ndarray:
         """A column of the time series, summed over areas. Those without a value hold a dash."""
         rows = self.series[self.series[column] != "_"]
         values = pd.Series(self.report.numbers(rows, [column])[:, 0]).groupby(rows.yr.to_numpy(int))
@@ -177,6 +188,9 @@ class _Run:
         # for the two oldest ages, which change in step with the one before them.
         if self.report.has("Z_AT_AGE_Annual_1") and len(self.ages) > 3:
             rows = self.report.table("Z_AT_AGE_Annual_1", "bio_pattern")
+            rows = rows[
+                rows.yr.isin(self.series.yr[self.series.era == "TIME"])
+            ]  # later ones have F
             yearly = self._by_group(rows.assign(**dict.fromkeys(self.ages[-2:], "0")), "gp", "sex")
             change = yearly[:, :, :-2] / yearly[-1:, :, :-2]
             mortality = mortality * np.pad(change, ((0, 0), (0, 0), (0, 2)), mode="edge")
@@ -205,7 +219,7 @@ class _Run:
             time = float(report.setting("spawntiming", "Spawn_timing_in_season")[-1])
         # A model of one sex may count only the female share of its fish.
         share = self._parameters().get("FracFemale_GP_1", 1.0)
-        ratio = self._total("spawnbio")[0] / np.sum(self.numbers[0] * fecundity[0])
+        ratio = self.total("spawnbio")[0] / np.sum(self.numbers[0] * fecundity[0])
         if self.groups.sex.nunique() == 1 and ratio < (1 + share) / 2 and ratio <= share * 1.01:
             fecundity = fecundity * share
         return {

@@ -1,0 +1,1 @@
+"""From an assessed population to catch limits (Goethel and Smith 2018)."""

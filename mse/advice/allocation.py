@@ -1,0 +1,73 @@
+"""Dividing the directed yield among sectors."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from operating_models import InputError, Stock, Year
+from operating_models.checks import checked, is_traced, position_of
+from operating_models.stock import Schedule
+
+_TOLERANCE, _MOST_STEPS = 1e-12, 200
+
+
+class Allocation(eqx.Module):
+    """Each sector's share by weight. Its fleets keep their proportions of F."""
+
+    members: Float[Array, "sector fleet"]
+    shares: Float[Array, " sector"]
+
+    @classmethod
+    def of(
+        cls,
+        stock: Stock,
+        shares: Mapping[str, float] | None,
+        sectors: Mapping[str, Sequence[str]] | None,
+        pattern: Array,
+    ) -> "Allocation | None":
+        """Check the options that `Forecast` describes."""
+        for name in sectors or {}:
+            if name not in (shares or {}):
+                raise InputError(f"sector {name!r} has no share in allocation")
+        if not shares:
+            return None
+        members = np.zeros((len(shares), len(stock.fleets)))
+        for row, name in enumerate(shares):
+            for fleet in (sectors or {}).get(name, [name]):
+                members[row, position_of("fleet", fleet, stock.fleet_names)] = 1
+        if (members.sum(axis=0) != ~stock.is_bycatch).any():
+            raise InputError("allocation needs each directed fleet in one sector, and no bycatch")
+        values = checked("allocation", [*shares.values()], above=0)
+        if not is_traced(values) and abs(values.sum() - 1) > 1e-6:
+            raise InputError(f"the shares of allocation must sum to 1, not {values.sum():g}")
+        if not is_traced(pattern) and not (members @ np.asarray(pattern)).all():
+            raise InputError("allocation gives a share to a sector with no F in the fleet pattern")
+        return cls(jnp.asarray(members), values / values.sum())
+
+    def taken(self, year: Year, schedule: Schedule) -> Float[Array, " sector"]:
+        """Each sector's share of one year's yield."""
+        weight = schedule.yield_value / jnp.where(schedule.caught > 0, schedule.caught, 1.0)
+        yields = self.members @ jnp.sum(year.catch_at_age * weight, axis=(1, 2))
+        return yields / jnp.maximum(yields.sum(), 1e-300)
+
+    def pattern(self, year_at: Callable[[Array], Year], schedule: Schedule, start: Array) -> Array:
+        """The directed fleets' proportions of F that give the shares."""
+        directed = self.members.sum(axis=0)
+
+        def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            pattern, _, steps = carry
+            taken = self.taken(year_at(pattern), schedule)
+            ratios = jnp.where(taken > 0, self.shares / jnp.where(taken > 0, taken, 1.0), 1.0)
+            scaled = pattern * (ratios @ self.members)
+            pattern = jnp.where(directed > 0, scaled / scaled.sum(), pattern)
+            return pattern, jnp.abs(ratios - 1).max(), steps + 1
+
+        return jax.lax.while_loop(
+            lambda carry: (carry[1] > _TOLERANCE) & (carry[2] < _MOST_STEPS),
+            improve,
+            (start, jnp.ones(()), jnp.zeros(())),
+        )[0]

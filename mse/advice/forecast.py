@@ -1,0 +1,290 @@
+"""The years after an assessment, with everything settled but the level of directed fishing."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Scalar
+
+from mse.advice.allocation import Allocation
+from operating_models import History, InputError, OperatingModel, State, Stock, Year
+from operating_models.checks import checked, checked_count, checked_number, is_traced, position_of
+from operating_models.dynamics.conditioning import solve_fishing
+from operating_models.dynamics.interface import (
+    MAX_FISHING_MORTALITY,
+    Dynamics,
+    Removals,
+    scan_years,
+)
+from operating_models.history import by_year, checked_multipliers
+from operating_models.stock import Schedule, span
+from operating_models.yields import check_fleets_for_yield, per_fleet, steady_year
+
+_RECENT_YEARS = 3
+ByYear = Mapping[int, Mapping[str, Any]]
+
+
+class Forecast(eqx.Module):
+    """Interim years, whose removals are already settled, and then managed years.
+
+    In managed years, F means the sum of the directed fleets' F. Equilibria have the schedules and
+    bycatch of the last year. It can be made under `jit` and `vmap`.
+
+    Args:
+        history: A simulation or a fit's `history`.
+        years: How many to project, interim ones included.
+        future: The same stock in the years after `history`, for schedules that change. Its last
+            year repeats. If None, the last year of `stock` does, with the model's selectivity.
+        fleet_pattern: `[fleet]`. Directed fleets keep these proportions of F. By default, their
+            mean F over the last three years.
+        bycatch_f: By bycatch fleet, one F or one for each managed year. By default its last.
+        linked: Instead, bycatch rises and falls with directed F, as in `fleet_pattern`.
+        interim_catch: By year and fleet, in the fleet's unit. Interim years come first, and every
+            directed fleet needs a catch or an F in each. Bycatch without either keeps its last F.
+        interim_f: Likewise.
+        allocation: By sector, its share of the directed yield in every managed year.
+        sectors: The fleets of each. A sector that is left out is the fleet of that name.
+        recruitment_multipliers: `[year]`, on the stock-recruit curve. All 1 if None.
+    """
+
+    stock: Stock
+    model: OperatingModel
+    unfished: Schedule
+    schedule: Schedule
+    multipliers: Float[Array, " year"]
+    pattern: Float[Array, " fleet"]
+    held: Float[Array, "managed fleet"]
+    allocation: Allocation | None
+    max_fishing_mortality: Scalar
+    start: State
+    removals: Removals  # of the interim years
+    state: State  # after them
+    interim: tuple[Year, Array] | None
+    years: range = eqx.field(static=True)
+    managed: range = eqx.field(static=True)
+
+    def __init__(
+        self,
+        stock: Stock,
+        model: OperatingModel,
+        history: History,
+        years: int,
+        *,
+        future: Stock | None = None,
+        fleet_pattern: Any = None,
+        bycatch_f: Mapping[str, Any] | None = None,
+        linked: bool = False,
+        interim_catch: ByYear | None = None,
+        interim_f: ByYear | None = None,
+        allocation: Mapping[str, float] | None = None,
+        sectors: Mapping[str, Sequence[str]] | None = None,
+        recruitment_multipliers: Any = None,
+        max_fishing_mortality: Any = MAX_FISHING_MORTALITY,
+    ) -> None:
+        model.check(stock)
+        check_fleets_for_yield(stock, 0)
+        if history.ssb.ndim != 1 or (history.ages, history.groups) != (stock.ages, stock.groups):
+            raise InputError("history must be of one replicate, with the stock's ages and groups")
+        first, last_f = history.years.stop, history.fishing_mortality[-1]
+        self.stock, self.model = stock, model
+        self.years = range(first, first + checked_count("years", years))
+        self.unfished, self.schedule = _schedules(model.applied_to(stock), future, self.years)
+        self.multipliers = checked_multipliers(recruitment_multipliers, self.years)
+        cap = checked_number("max_fishing_mortality", max_fishing_mortality, above=0)
+        removals = _interim(stock, self.years, interim_catch or {}, interim_f or {}, last_f, cap)
+        self.max_fishing_mortality, self.managed = cap, self.years[len(removals.target) :]
+
+        if fleet_pattern is None:
+            fleet_pattern = history.fishing_mortality[-_RECENT_YEARS:].mean(axis=0)
+        pattern, directed = per_fleet(stock, "fleet_pattern", fleet_pattern), ~stock.is_bycatch
+        if not is_traced(total := pattern @ directed.astype(float)) and total == 0:
+            raise InputError("no directed fleet has fished lately, so give a fleet_pattern")
+        if linked and bycatch_f:
+            raise InputError("give bycatch_f or linked, not both")
+        self.pattern = jnp.where(directed | linked, pattern, 0.0) / total
+        self.held = _held(stock, self.managed, bycatch_f or {}, last_f * float(not linked))
+        self.allocation = Allocation.of(stock, allocation, sectors, self.pattern)
+
+        self.start, self.removals = history.final_state, removals
+        self.state, self.interim = self._after_interim(self.multipliers)
+
+    def with_recruitment(self, multipliers: Any) -> "Forecast":
+        """With other multipliers on the stock-recruit curve, in the interim years too."""
+        multipliers = checked_multipliers(multipliers, self.years)
+        return eqx.tree_at(
+            lambda old: (old.multipliers, old.state, old.interim),
+            self,
+            (multipliers, *self._after_interim(multipliers)),
+            is_leaf=lambda part: part is None,
+        )
+
+    def at_f(self, f: Any) -> History:
+        """All its years, with one F, or one for each managed year."""
+        return _history(self, self.by_managed_year("f", f), False)
+
+    def at_catch(self, catch: Any) -> History:
+        """Likewise for a total weight that the directed fleets retain."""
+        return _history(self, self.by_managed_year("catch", catch), True)
+
+    def closed(self) -> History:
+        """With no fishing and no bycatch in the managed years."""
+        return eqx.tree_at(lambda old: old.held, self, 0 * self.held).at_f(0.0)
+
+    @eqx.filter_jit
+    def equilibrium(self, f: Any) -> Year:
+        """The year that repeats for ever at this F."""
+        dynamics, schedule = self.model.dynamics(self.unfished), self.schedule.at(-1)
+        return self._fished(
+            lambda fishing: (None, steady_year(dynamics, schedule, fishing)),
+            schedule,
+            f,
+            self.held[-1],
+        )[1]
+
+    @eqx.filter_jit
+    def spr(self, f: Any) -> Scalar:
+        """Spawning per recruit at this F, over that with no fishing and no bycatch."""
+        schedule = self.schedule.at(-1)
+        dynamics = self.model.per_recruit().dynamics(schedule)
+        fishing = f * self.pattern + self.held[-1]
+        if self.allocation is not None:
+            fishing = self.equilibrium(f).fishing_mortality
+        year = steady_year(dynamics, schedule, fishing)
+        return year.ssb / jnp.maximum(year.recruits, 1e-300) / dynamics.unfished_ssb
+
+    def by_managed_year(self, name: str, values: Any) -> Array:
+        """One value for each, from a number, an array or a pandas Series by year."""
+        return _for_each(name, values, self.managed)
+
+    def run_managed(self, levels: Array, is_catch: bool) -> tuple[State, Year, Array]:
+        """As many managed years as there are `levels`: the last state, the years and shortfall."""
+        dynamics, skipped = self.model.dynamics(self.unfished), len(self.years) - len(self.managed)
+        rows, held = slice(skipped, skipped + len(levels)), self.held[: len(levels)]
+        schedule, multipliers = self.schedule.at(rows), self.multipliers[rows]
+        if is_catch or self.allocation is not None:
+            return scan_years(
+                lambda *year: self.managed_year(dynamics, is_catch, *year),
+                self.state,
+                (schedule, levels, held, multipliers),
+            )
+        fishing = levels[:, None] * self.pattern[None] + held
+        return *dynamics.run(self.state, schedule, fishing, multipliers), jnp.zeros_like(fishing)
+
+    def _after_interim(self, multipliers: Array) -> tuple[State, Any]:
+        if not (count := len(self.removals.target)):
+            return self.start, None
+        inputs = self.start, self.schedule.at(slice(count)), self.removals, multipliers[:count]
+        state, *record = _run_interim(self.model, self.unfished, inputs)
+        return state, tuple(record)
+
+    def managed_year(
+        self, dynamics: Dynamics, is_catch: bool, state: State, schedule: Schedule, *inputs: Array
+    ) -> tuple[State, Year, Array]:
+        """One of them, from its level, its held F and its recruitment multiplier."""
+        level, held, multiplier = inputs
+
+        def at(f: Scalar) -> tuple[State, Year]:
+            return self._fished(
+                lambda fishing: dynamics.step(state, schedule, fishing, multiplier),
+                schedule,
+                f,
+                held,
+            )
+
+        if not is_catch:
+            return *at(level), jnp.zeros_like(held)
+        wanted = Removals(level[None], jnp.ones(1, bool), self.max_fishing_mortality)
+        f, short = solve_fishing(lambda f: at(f[0])[1].directed_yield[None], wanted)
+        following, year = at(f[0])
+        lacking = jnp.where(short[0], level / jnp.maximum(year.directed_yield, 1e-100) - 1, 0.0)
+        return following, year, jnp.where(np.array(schedule.bycatch), 0.0, lacking * year.catch)
+
+    def _fished(self, step: Callable[[Array], Any], schedule: Schedule, f: Any, held: Array) -> Any:
+        pattern = self.pattern
+        if self.allocation is not None:
+            pattern = self.allocation.pattern(
+                lambda shares: step(jnp.maximum(f, 1e-12) * shares + held)[1], schedule, pattern
+            )
+        return step(f * pattern + held)
+
+
+def _schedules(stock: Stock, future: Stock | None, years: range) -> tuple[Schedule, Schedule]:
+    """Of the stock's first year, which R0 refers to, and of the projected ones."""
+    schedule = stock.schedule()
+    if future is None:
+        return schedule.at(0), schedule.at(np.full(len(years), len(stock.years) - 1))
+    labels = [(part.ages, part.groups, part.fleet_names) for part in (stock, future)]
+    if labels[0] != labels[1] or future.years[0] > years[0]:
+        raise InputError(
+            f"future needs the stock's ages, groups and fleets, from {years[0]} or before"
+        )
+    rows = np.minimum(years, future.years[-1]) - future.years[0]
+    return schedule.at(0), future.schedule().at(rows)
+
+
+def _interim(
+    stock: Stock, years: range, catch: ByYear, fishing: ByYear, last_f: Array, cap: Any
+) -> Removals:
+    settled = sorted({*catch, *fishing})
+    if settled != list(years[:-1][: len(settled)]):
+        raise InputError(
+            f"interim years must run from {years[0]} without a gap and end before {years[-1]}, "
+            f"but are {settled}"
+        )
+    targets, is_catch = [], []
+    for year in settled:
+        catches, rates = catch.get(year, {}), fishing.get(year, {})
+        for name in (*catches, *rates):
+            position_of("fleet", name, stock.fleet_names)
+        for number, fleet in enumerate(stock.fleets):
+            given = [part[fleet.name] for part in (catches, rates) if fleet.name in part]
+            if len(given) > 1 or not (given or fleet.bycatch):
+                raise InputError(f"fleet {fleet.name!r} needs one of a catch and an F in {year}")
+            value = given[0] if given else last_f[number]
+            targets.append(checked_number(f"{fleet.name!r} in {year}", value, at_least=0))
+            is_catch.append(fleet.name in catches)
+    shape = len(settled), len(stock.fleets)
+    return Removals(
+        jnp.array(targets, float).reshape(shape),
+        jnp.array(is_catch, bool).reshape(shape),
+        jnp.full(len(settled), cap),
+    )
+
+
+def _held(stock: Stock, years: range, given: Mapping[str, Any], last_f: Array) -> Array:
+    for name in given:
+        position_of("bycatch fleet", name, [fleet.name for fleet in stock.fleets if fleet.bycatch])
+    columns = [
+        _for_each(
+            f"bycatch_f of {fleet.name!r}",
+            given.get(fleet.name, last * float(fleet.bycatch)),
+            years,
+        )
+        for fleet, last in zip(stock.fleets, last_f, strict=True)
+    ]
+    return jnp.stack(columns, axis=1)
+
+
+def _for_each(name: str, values: Any, years: range) -> Array:
+    array = checked(name, by_year(name, values, years), at_least=0)
+    if array.shape not in ((), (len(years),)):
+        raise InputError(f"{name} must be one number, or one for each of {span(years)}")
+    return array * np.ones(len(years))
+
+
+@eqx.filter_jit
+def _run_interim(model: OperatingModel, unfished: Schedule, start: Any) -> tuple[Any, ...]:
+    return model.dynamics(unfished).run_removals(*start)
+
+
+@eqx.filter_jit
+def _history(forecast: Forecast, levels: Array, is_catch: bool) -> History:
+    record: Any
+    state, *record = forecast.run_managed(levels, is_catch)
+    if forecast.interim is not None:
+        record = jax.tree.map(lambda *parts: jnp.concatenate(parts), [*forecast.interim], record)
+    unfished_ssb = forecast.model.dynamics(forecast.unfished).unfished_ssb
+    return History.of(forecast.stock, forecast.years, (state, record[0], record[1]), unfished_ssb)

@@ -1,0 +1,84 @@
+"""The F, or the constant catch, that meets a target."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Scalar
+
+from mse.advice.forecast import Forecast
+from operating_models import InputError
+from operating_models.checks import checked_number
+from operating_models.roots import bisect, narrow
+from operating_models.stock import span
+from operating_models.yields import highest_peak
+
+
+class Target(eqx.Module):
+    """The answer to a search between no directed fishing and the most allowed.
+
+    Attributes:
+        level: The F or catch. Zero if `reached` is false.
+        achieved: The SPR, yield or SSB at that level. If not `reached`, the best that can be had.
+        reached: False if even no directed fishing falls short.
+        at_limit: The largest F allowed still meets the target, or yield still rises there.
+    """
+
+    level: Scalar
+    achieved: Scalar
+    reached: Bool[Array, ""]
+    at_limit: Bool[Array, ""]
+
+
+def f_at_spr(forecast: Forecast, spr: Any) -> Target:
+    """The F whose equilibrium has this spawning potential ratio."""
+    return _f_at_spr(forecast, checked_number("spr", spr, above=0, below=1))
+
+
+@eqx.filter_jit
+def f_msy(forecast: Forecast) -> Target:
+    """The F with the most directed yield at equilibrium."""
+    cap = forecast.max_fishing_mortality
+    f = highest_peak(lambda f: forecast.equilibrium(f).directed_yield, cap)
+    most = forecast.equilibrium(f).directed_yield
+    return Target(jnp.where(most > 0, f, 0.0), most, most > 0, f >= cap)
+
+
+def rebuilding_f(forecast: Forecast, ssb: Any, year: int) -> Target:
+    """The largest constant F that brings spawning output to `ssb` in `year`."""
+    return _rebuilding(forecast, checked_number("ssb", ssb, at_least=0), _to(forecast, year), False)
+
+
+def rebuilding_catch(forecast: Forecast, ssb: Any, year: int) -> Target:
+    """The largest constant directed yield that does so, and can be taken in every year to then."""
+    return _rebuilding(forecast, checked_number("ssb", ssb, at_least=0), _to(forecast, year), True)
+
+
+def _to(forecast: Forecast, year: int) -> int:
+    if year not in forecast.managed[1:]:
+        raise InputError(
+            f"the year to rebuild by must be after the first managed year, {forecast.managed[0]}, "
+            f"and within {span(forecast.years)}"
+        )
+    return forecast.managed.index(year) + 1
+
+
+@eqx.filter_jit
+def _f_at_spr(forecast: Forecast, spr: Scalar) -> Target:
+    cap = forecast.max_fishing_mortality
+    f = bisect(lambda f: forecast.spr(f) - spr, jnp.zeros(()), cap)
+    return Target(f, forecast.spr(f), f > 0, f >= cap)
+
+
+@eqx.filter_jit
+def _rebuilding(forecast: Forecast, ssb: Scalar, count: int, is_catch: bool) -> Target:
+    def outcome(level: Scalar) -> Scalar:
+        _, years, shortfall = forecast.run_managed(jnp.full(count, level), is_catch)
+        return jnp.where(shortfall.any(), -1.0, years.ssb[-1])
+
+    most = forecast.max_fishing_mortality
+    if is_catch:
+        most = forecast.run_managed(most[None], False)[1].directed_yield[0]
+    level, beyond = narrow(lambda level: outcome(level) >= ssb, jnp.zeros(()), most)
+    achieved = outcome(level)
+    return Target(level, achieved, achieved >= ssb, beyond >= most)
