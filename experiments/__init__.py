@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from experiments.advice.advising import advise_stock
     from experiments.assessment.fitting import fit_stock
     from experiments.reports.page import write_report
     from experiments.reports.residuals import plot_residuals
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "Results": "results",
+    "advise_stock": "advice.advising",
     "bundled_studies": "studies.catalogue",
     "check_stock": "stocks.checking",
     "fit_stock": "assessment.fitting",
@@ -32,6 +34,7 @@ _MODULES = {
 
 __all__ = [
     "Results",
+    "advise_stock",
     "bundled_studies",
     "check_stock",
     "fit_stock",

@@ -160,7 +160,6 @@ def fit(
     """Fit an assessment model to a stock, and write its tables and report."""
     out = out or _default_folder(path, model)
     with _reporting_errors():
-        from experiments.reports.page import findings_of
         from experiments.studies.merging import parse_assignment
 
         results = experiments.fit_stock(
@@ -172,12 +171,58 @@ def fit(
             seed=seed,
             device=device,
         )
-    for warning in results.manifest["about"]["fit"]["warnings"]:
+    _show(results, out)
+    if results.fits.status[0] != "converged":
+        raise typer.Exit(1)
+
+
+@app.command()
+def advise(
+    path: Annotated[
+        str, typer.Argument(metavar="PATH", help="The folder of a fit or a Stock Synthesis run.")
+    ],
+    out: _Out = None,
+    spr: Annotated[
+        float | None, typer.Option(help="The limit is F at this SPR, such as 0.3. Default: FMSY.")
+    ] = None,
+    rebuild_by: Annotated[
+        int | None, typer.Option(metavar="YEAR", help="When SSB is to reach its target.")
+    ] = None,
+    p_star: Annotated[
+        float | None, typer.Option(help="The ABC is this quantile of yield. Default: 0.4.")
+    ] = None,
+    assignments: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Change a setting. Repeatable."),
+    ] = None,
+    seed: Annotated[int, typer.Option(help="Seed of every random draw.")] = 1,
+    device: Annotated[str, typer.Option(metavar="cpu|gpu", help="Where to compute.")] = "cpu",
+) -> None:
+    """Give status and catch limits, and write their tables and report."""
+    out = out or _default_folder(path, "advice")
+    with _reporting_errors():
+        from experiments.studies.merging import parse_assignment
+
+        results = experiments.advise_stock(
+            path,
+            out,
+            spr=spr,
+            rebuild_by=rebuild_by,
+            p_star=p_star,
+            overrides=dict(map(parse_assignment, assignments or ())),
+            seed=seed,
+            device=device,
+        )
+    _show(results, out)
+
+
+def _show(results: "experiments.Results", out: Path) -> None:
+    from experiments.reports.page import findings_of
+
+    for warning in results.manifest["about"][results.manifest["kind"]]["warnings"]:
         typer.echo(f"Warning: {warning}", err=True)
     typer.echo("\n".join(findings_of(results)))
     typer.echo(f"Report: {out / 'report.html'}")
-    if results.fits.status[0] != "converged":
-        raise typer.Exit(1)
 
 
 @app.command()

@@ -41,11 +41,10 @@ def series(table: pd.DataFrame, labels: dict[str, str], reference: pd.Series) ->
     return figure
 
 
-def kobe(table: pd.DataFrame, reference: pd.Series, ratios: pd.DataFrame) -> Figure:
-    """The path of the stock against the reference point, with the last year's intervals."""
+def kobe(table: pd.DataFrame, reference: pd.Series, ratios: pd.DataFrame | None = None) -> Figure:
+    """The path of the stock against the reference point, with any intervals of the last year."""
     figure, (axes,) = style.panels(1, 1, height=4.8)
     x, y = table.ssb / reference.ssb, table.f / reference.f
-    across, up = (ratios.loc[f"{name}_over_reference"] for name in ("ssb", "f"))
     right, top = 1.1 * max(2.0, x.max()), 1.1 * max(2.0, y.max())
     quadrants = (
         (0, 1, 1, top, style.VERMILION),
@@ -66,8 +65,10 @@ def kobe(table: pd.DataFrame, reference: pd.Series, ratios: pd.DataFrame) -> Fig
     axes.axhline(1, color="black", lw=0.8)
     axes.plot(x, y, color=style.GREY, lw=0.7, zorder=2)
     dots = axes.scatter(x, y, c=table.year, s=18, cmap="cividis_r", zorder=3)
-    axes.hlines(y.iloc[-1], across.lower, across.upper, "black", lw=1.5)
-    axes.vlines(x.iloc[-1], up.lower, up.upper, "black", lw=1.5)
+    if ratios is not None:
+        across, up = (ratios.loc[f"{name}_over_reference"] for name in ("ssb", "f"))
+        axes.hlines(y.iloc[-1], across.lower, across.upper, "black", lw=1.5)
+        axes.vlines(x.iloc[-1], up.lower, up.upper, "black", lw=1.5)
     for row, marker in ((0, "s"), (-1, "D")):
         axes.plot(
             x.iloc[row],

@@ -12,12 +12,16 @@ _PACKAGES = {
     "sra-tables": "experiments.sra_tables",
     "demography": "experiments.demography",
     "equilibrium": "experiments.equilibrium",
+    "decision-table": "experiments.decisions",
+    "vpa-projections": "experiments.vpa_projections",
 }
+# Results of commands that have no study file.
+_COMMANDS = {"fit": "experiments.assessment", "advice": "experiments.advice"}
 
 
 def module_for(kind: str, name: str) -> ModuleType:
     """Import one module of a kind, so that workers never load the drawing libraries."""
-    if (kind, name) == ("fit", "report"):  # results of `jaxmse fit`, which has no study file
-        return importlib.import_module("experiments.assessment.report")
+    if kind in _COMMANDS and name == "report":
+        return importlib.import_module(f"{_COMMANDS[kind]}.report")
     position_of("kind", kind, list(_PACKAGES))
     return importlib.import_module(f"{_PACKAGES[kind]}.{name}")

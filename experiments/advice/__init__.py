@@ -1,0 +1,1 @@
+"""`jaxmse advise`: status and catch limits, from a fit or a Stock Synthesis run."""
