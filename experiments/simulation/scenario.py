@@ -124,7 +124,7 @@ def _simulator(
     variation = RecruitmentVariation(**dict(truth.recruitment or {}))
     options = {"max_fishing_mortality": truth.max_fishing_mortality, "draws_per_history": draws}
     if not isinstance(truth, schema.ConditionedTruth):
-        model = _operating_model(truth)
+        model = operating_model(truth)
         return Simulator(data.stock, model, monitoring, variation, catch=data.catch, **options)
     if (known := data.conditioned) is None:
         raise InputError(
@@ -185,7 +185,8 @@ def _check_suits(estimator: Estimator, monitoring: Monitoring) -> None:
                 )
 
 
-def _operating_model(truth: schema.Truth) -> OperatingModel:
+def operating_model(truth: schema.Truth) -> OperatingModel:
+    """The model that a checked `[truth]` table describes."""
     if isinstance(truth, schema.DiscreteTruth):
         return DiscreteModel(
             truth.unfished_recruits,

@@ -1,0 +1,1 @@
+"""Decision tables: management options against states of nature."""
