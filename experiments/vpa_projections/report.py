@@ -77,8 +77,7 @@ def sections(results: Results) -> list[Section]:
         for name, part in results.recovery.groupby(_names(results.recovery), sort=False)
     ]
     caption = (
-        "The year from which SSB stays at or above BMSY, its central 95% over the "
-        "bootstrap, and the "
+        "The year from which SSB stays at or above BMSY, its 95% bootstrap interval, and the "
         f"share of bootstrap fits that are there in {last}. Later means after {last}, or never."
     )
     chart = Chart(

@@ -32,6 +32,7 @@ def alarms_of(results):
     return " ".join(results.checks.message[results.checks.level == "alarm"])
 
 
+@pytest.mark.validation
 def test_advice_from_a_fit_agrees_with_its_reference_points_and_buffers_the_yield(tmp_path):
     results = advise_stock(FIT, tmp_path, **TARGETS, overrides=SETTINGS)
     fitted = load_results(FIT).reference_points.set_index("point").loc["F40%"]
@@ -52,6 +53,7 @@ def test_advice_from_a_fit_agrees_with_its_reference_points_and_buffers_the_yiel
     assert values_of(surer).rebuild_probability == pytest.approx(0.75, abs=1.01 / 64)
 
 
+@pytest.mark.validation
 def test_what_cannot_be_had_is_said_at_the_top_with_the_best_that_can(tmp_path):
     settings = SETTINGS | {"interim.2025.catch.trawl": 1e7}
     results = advise_stock(FIT, tmp_path, **TARGETS, overrides=settings)
