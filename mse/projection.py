@@ -12,6 +12,7 @@ from operating_models import History, InputError, OperatingModel, Stock
 from operating_models.checks import checked, checked_count, checked_number, position_of
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY, Removals
 from operating_models.history import by_year, checked_multipliers
+from operating_models.stock import span
 
 
 def project(
@@ -72,9 +73,14 @@ def project(
 def for_years(name: str, values: Any, history: History, years: int) -> Any:
     """One number, or one for each of the `years` after `history`."""
     future = range(history.years.stop, history.years.stop + checked_count("years", years))
-    array = checked(name, by_year(name, values, future), at_least=0)
-    if array.shape not in ((), (years,)):
-        raise InputError(f"{name} must be one number, or one for each year")
+    return checked_yearly(name, values, future)
+
+
+def checked_yearly(name: str, values: Any, years: range) -> Any:
+    """One non-negative number, or one for each of `years`."""
+    array = checked(name, by_year(name, values, years), at_least=0)
+    if array.shape not in ((), (len(years),)):
+        raise InputError(f"{name} must be one number, or one for each year of {span(years)}")
     return array
 
 

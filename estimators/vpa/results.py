@@ -25,6 +25,8 @@ from operating_models import (
 from operating_models.batching import map_replicates
 from operating_models.checks import checked_count, checked_number
 
+_RECENT_YEARS = 3
+
 
 def bootstrap(
     estimator: VirtualPopulation,
@@ -67,7 +69,7 @@ def vpa_benchmarks(
     history: History,
     *,
     spr: Sequence[float] = (0.2, 0.3, 0.4),
-    years: int = 3,
+    years: int = _RECENT_YEARS,
 ) -> ReferencePoints:
     """The measures of Table 1 of Brooks and Turner (2004), from a fit's model and history.
 
@@ -77,7 +79,9 @@ def vpa_benchmarks(
     return reference_points(stock, model, spr=spr, linked=True, fleet_pattern=fishing)
 
 
-def recent_pattern(stock: Stock, model: Any, history: History, years: int) -> tuple[Any, Any]:
+def recent_pattern(
+    stock: Stock, model: Any, history: History, years: int = _RECENT_YEARS
+) -> tuple[Any, Any]:
     """A model and each fleet's F that give that mean F at age, over the years with a catch."""
     last = checked_count("years", years)
     at_age = jnp.stack(

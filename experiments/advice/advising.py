@@ -7,13 +7,13 @@ from typing import Any
 from experiments.advice.computing import Advice
 from experiments.advice.settings import Advising, checked_advising
 from experiments.advice.sources import Source, load_source
+from experiments.assessment.settings import check_mean_f_ages
 from experiments.results import Results
 from experiments.running.runner import run_loaded
 from experiments.studies.inputs import about_stock
 from experiments.studies.interface import Header, Job, Study
 from operating_models import InputError
 from operating_models.readers.settings import validated
-from operating_models.stock import span
 
 
 def advise_stock(
@@ -51,8 +51,7 @@ def _resolved(source: Source, settings: Advising) -> Advising:
     """With the defaults that depend on the stock, and checked against it."""
     stock, options = source.data.stock, source.assumptions.options
     ages = settings.mean_f_ages or source.data.assessment.get("mean_f_ages")
-    if ages and not stock.ages[0] <= ages[0] <= ages[1] <= stock.ages[-1]:
-        raise InputError(f"mean_f_ages must be a first and a last age within {span(stock.ages)}")
+    check_mean_f_ages(ages, stock.ages)
     default = "mean_f" if settings.mean_f_ages else source.f_measure
     measure = settings.f_measure or default or ("mean_f" if ages else "apical_f")
     if measure == "mean_f" and not ages:

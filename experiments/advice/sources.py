@@ -17,7 +17,7 @@ from mse import Forecast
 from operating_models import History, InputError, OperatingModel, Stock, StockData, load_stock
 from operating_models.readers.synthesis.forecast import RunForecast, read_forecast
 
-_VPA_YEARS, _AGREEMENT = 3, 0.01
+_AGREEMENT = 0.01
 
 
 class Assumptions(eqx.Module):
@@ -38,7 +38,7 @@ class Assumptions(eqx.Module):
         """With `changes` to the options."""
         options, last = self.options | changes, history.fishing_mortality[-1]
         if self.is_vpa:
-            model, last = recent_pattern(self.stock, model, history, _VPA_YEARS)
+            model, last = recent_pattern(self.stock, model, history)
             options = options | {"fleet_pattern": last}
         if options.get("linked"):
             return Forecast(self.stock, model, history, **options)

@@ -59,11 +59,7 @@ def plan_fit(data: StockData, model: str, overrides: Mapping[str, Any]) -> Plan:
     reporting, given, settings = checked_settings(data, model, overrides)
     origin = data.files[0] if data.files else data.stock.name
     try:
-        ages = reporting.mean_f_ages
-        if ages and not data.stock.ages[0] <= ages[0] <= ages[1] <= data.stock.ages[-1]:
-            raise InputError(
-                f"mean_f_ages must be a first and a last age within {span(data.stock.ages)}"
-            )
+        check_mean_f_ages(reporting.mean_f_ages, data.stock.ages)
         check_values(data.stock, data.observations)
         if not (data.indices or data.compositions):
             raise InputError(
@@ -91,6 +87,12 @@ def plan_fit(data: StockData, model: str, overrides: Mapping[str, Any]) -> Plan:
     except InputError as error:
         raise InputError(f"{origin}: {error}") from None
     return Plan(data, estimator, settings, given, reporting, doubts)
+
+
+def check_mean_f_ages(given: list[int] | None, ages: range) -> None:
+    """Refuse a span that is reversed, or outside the stock's `ages`."""
+    if given and not ages[0] <= given[0] <= given[1] <= ages[-1]:
+        raise InputError(f"mean_f_ages must be a first and a last age within {span(ages)}")
 
 
 def checked_settings(

@@ -18,7 +18,6 @@ from operating_models import (
 )
 
 POINTS = ("Fmsy", "Fmax", "F0.1", "F20%", "F30%", "F40%")
-_VPA_YEARS = 3
 
 
 class Status(eqx.Module):
@@ -54,7 +53,7 @@ class Status(eqx.Module):
         """The equilibrium at each reference point. `reached` is 1 where its definition is met."""
         stock, bycatch = self.stock, self.stock.is_bycatch.astype(float)
         if self.is_vpa:
-            model, pattern = recent_pattern(stock, model, history, _VPA_YEARS)
+            model, pattern = recent_pattern(stock, model, history)
             found = reference_points(stock, model, linked=True, fleet_pattern=pattern)
         else:
             pattern = history.fishing_mortality[-1]

@@ -11,8 +11,6 @@ from estimators.vpa.results import recent_pattern
 from mse import Forecast, f_at_spr, f_msy
 from operating_models import simulate
 
-_RECENT_YEARS = 3
-
 
 class Rules(NamedTuple):
     """`years` includes the first, which has the last year's F."""
@@ -40,7 +38,7 @@ def project_vpa(shared: tuple[VirtualPopulation, Rules], fitted: Fit) -> dict[st
     history = simulate(
         stock, fitted.model, fishing_mortality=fishing, recruitment_multipliers=multipliers
     )
-    model, pattern = recent_pattern(stock, fitted.model, history, _RECENT_YEARS)
+    model, pattern = recent_pattern(stock, fitted.model, history)
     first = {stock.years.stop: dict(zip(stock.fleet_names, fishing[-1], strict=True))}
     forecast = Forecast(
         stock, model, history, rules.years, fleet_pattern=pattern, linked=True, interim_f=first

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from mse.advice.allocation import Allocation
+from mse.projection import checked_yearly
 from operating_models import History, InputError, OperatingModel, State, Stock, Year
-from operating_models.checks import checked, checked_count, checked_number, is_traced, position_of
+from operating_models.checks import checked_count, checked_number, is_traced, position_of
 from operating_models.dynamics.conditioning import solve_fishing
 from operating_models.dynamics.interface import (
     MAX_FISHING_MORTALITY,
@@ -19,8 +20,8 @@ from operating_models.dynamics.interface import (
     Removals,
     scan_years,
 )
-from operating_models.history import by_year, checked_multipliers
-from operating_models.stock import Schedule, span
+from operating_models.history import checked_multipliers
+from operating_models.stock import Schedule
 from operating_models.yields import check_fleets_for_yield, per_fleet, steady_year
 
 _RECENT_YEARS = 3
@@ -269,10 +270,7 @@ def _held(stock: Stock, years: range, given: Mapping[str, Any], last_f: Array) -
 
 
 def _for_each(name: str, values: Any, years: range) -> Array:
-    array = checked(name, by_year(name, values, years), at_least=0)
-    if array.shape not in ((), (len(years),)):
-        raise InputError(f"{name} must be one number, or one for each of {span(years)}")
-    return array * np.ones(len(years))
+    return checked_yearly(name, values, years) * np.ones(len(years))
 
 
 @eqx.filter_jit
