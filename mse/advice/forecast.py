@@ -124,11 +124,11 @@ class Forecast(eqx.Module):
 
     def at_f(self, f: Any) -> History:
         """All its years, with one F, or one for each managed year."""
-        return _history(self, self.by_managed_year("f", f), False)
+        return _history(self, self._by_managed_year("f", f), False)
 
     def at_catch(self, catch: Any) -> History:
         """Likewise for a total weight that the directed fleets retain."""
-        return _history(self, self.by_managed_year("catch", catch), True)
+        return _history(self, self._by_managed_year("catch", catch), True)
 
     def closed(self) -> History:
         """With no fishing and no bycatch in the managed years."""
@@ -156,23 +156,29 @@ class Forecast(eqx.Module):
         year = steady_year(dynamics, schedule, fishing)
         return year.ssb / jnp.maximum(year.recruits, 1e-300) / dynamics.unfished_ssb
 
-    def by_managed_year(self, name: str, values: Any) -> Array:
+    def _by_managed_year(self, name: str, values: Any) -> Array:
         """One value for each, from a number, an array or a pandas Series by year."""
         return _for_each(name, values, self.managed)
 
-    def run_managed(self, levels: Array, is_catch: bool) -> tuple[State, Year, Array]:
-        """As many managed years as there are `levels`: the last state, the years and shortfall."""
+    def _run_managed(
+        self, levels: Array, is_catch: bool, drawn: tuple[State, Array] | None = None
+    ) -> tuple[State, Year, Array]:
+        """As many managed years as there are `levels`: the last state, the years and shortfall.
+
+        `drawn` replaces their first state and their recruitment multipliers.
+        """
         dynamics, skipped = self.model.dynamics(self.unfished), len(self.years) - len(self.managed)
         rows, held = slice(skipped, skipped + len(levels)), self.held[: len(levels)]
-        schedule, multipliers = self.schedule.at(rows), self.multipliers[rows]
+        schedule = self.schedule.at(rows)
+        state, multipliers = drawn or (self.state, self.multipliers[rows])
         if is_catch or self.allocation is not None:
             return scan_years(
-                lambda *year: self.managed_year(dynamics, is_catch, *year),
-                self.state,
+                lambda *year: self._managed_year(dynamics, is_catch, *year),
+                state,
                 (schedule, levels, held, multipliers),
             )
         fishing = levels[:, None] * self.pattern[None] + held
-        return *dynamics.run(self.state, schedule, fishing, multipliers), jnp.zeros_like(fishing)
+        return *dynamics.run(state, schedule, fishing, multipliers), jnp.zeros_like(fishing)
 
     def _after_interim(self, multipliers: Array) -> tuple[State, Any]:
         if not (count := len(self.removals.target)):
@@ -181,7 +187,7 @@ class Forecast(eqx.Module):
         state, *record = _run_interim(self.model, self.unfished, inputs)
         return state, tuple(record)
 
-    def managed_year(
+    def _managed_year(
         self, dynamics: Dynamics, is_catch: bool, state: State, schedule: Schedule, *inputs: Array
     ) -> tuple[State, Year, Array]:
         """One of them, from its level, its held F and its recruitment multiplier."""
@@ -281,7 +287,7 @@ def _run_interim(model: OperatingModel, unfished: Schedule, start: Any) -> tuple
 @eqx.filter_jit
 def _history(forecast: Forecast, levels: Array, is_catch: bool) -> History:
     record: Any
-    state, *record = forecast.run_managed(levels, is_catch)
+    state, *record = forecast._run_managed(levels, is_catch)
     if forecast.interim is not None:
         record = jax.tree.map(lambda *parts: jnp.concatenate(parts), [*forecast.interim], record)
     unfished_ssb = forecast.model.dynamics(forecast.unfished).unfished_ssb

@@ -1,6 +1,5 @@
 """One policy, projected under many draws of recruitment."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -10,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mse.advice.forecast import Forecast
-from operating_models import InputError, InstantaneousModel, RecruitmentVariation, State, Year
+from mse.advice.one_fleet import OneFleet
+from operating_models import InputError, InstantaneousModel, RecruitmentVariation, Year
 from operating_models.checks import checked, checked_count
-from operating_models.dynamics.interface import scan_years
 from operating_models.randomness import seed_key
 
 _BLOCK = 128
@@ -47,8 +46,9 @@ def futures(forecast: Forecast, multipliers: Any, *, f: Any = None, catch: Any =
     multipliers = checked("multipliers", multipliers, at_least=0)
     if multipliers.ndim != 2 or multipliers.shape[1] != len(forecast.years):
         raise InputError(f"multipliers must be [draw, year], with {len(forecast.years)} years")
-    levels = forecast.by_managed_year(*(("f", f) if catch is None else ("catch", catch)))
-    return jax.device_get(_futures(forecast, multipliers, levels, catch is not None))
+    levels = forecast._by_managed_year(*(("f", f) if catch is None else ("catch", catch)))
+    found = _futures(forecast, multipliers, levels, catch is not None)
+    return jax.tree.map(lambda part: np.asarray(part)[: len(multipliers)], found)
 
 
 @eqx.filter_jit
@@ -59,55 +59,25 @@ def _draws(variation: RecruitmentVariation, key: Array, years: range, numbers: A
 @eqx.filter_jit
 def _futures(forecast: Forecast, multipliers: Array, levels: Array, is_catch: bool) -> Futures:
     skipped = len(forecast.years) - len(forecast.managed)
-    lean, dynamics = _one_fleet(forecast), forecast.model.dynamics(forecast.unfished)
 
     def kept(year: Year, shortfall: Array) -> tuple[Array, Array, Array]:
         return year.ssb, year.directed_yield, shortfall.any(axis=-1)
 
-    def one_year(state: State, *inputs: Any) -> tuple[State, Array, Array, Array]:
-        state, year, shortfall = lean.managed_year(dynamics, is_catch, state, *inputs)
-        return state, *kept(year, shortfall)
+    if forecast.allocation is None and isinstance(forecast.model, InstantaneousModel):
+        managed = OneFleet.of(forecast, levels, is_catch).run
+    else:
+        managed = jax.vmap(
+            lambda state, row: kept(*forecast._run_managed(levels, is_catch, (state, row))[1:])
+        )
 
-    def one(row: Array) -> Futures:
-        drawn = forecast.with_recruitment(row)
-        inputs = lean.schedule.at(slice(skipped, None)), levels, lean.held, row[skipped:]
-        parts = scan_years(one_year, drawn.state, inputs)[1:]
-        if drawn.interim is not None:
-            parts = [jnp.append(*pair) for pair in zip(kept(*drawn.interim), parts, strict=True)]
+    def block(rows: Array) -> Futures:
+        state, interim = jax.vmap(forecast._after_interim)(rows)
+        parts = managed(state, rows[:, skipped:])
+        if interim is not None:
+            parts = jax.tree.map(lambda *pair: jnp.hstack(pair), kept(*interim), parts)
         return Futures(parts[0], parts[1], parts[2], forecast.years)
 
-    # Whole blocks, since a remainder would be compiled apart.
-    count = len(multipliers)
+    count, years = multipliers.shape
     padded = jnp.pad(multipliers, ((0, -count % _BLOCK), (0, 0)), constant_values=1.0)
-    return jax.tree.map(lambda part: part[:count], jax.lax.map(one, padded, batch_size=_BLOCK))
-
-
-def _one_fleet(forecast: Forecast) -> Forecast:
-    """The same managed years at far less cost, where continuous mortalities simply add.
-
-    The fleets that scale together become one, and bycatch that is held joins natural mortality.
-    """
-    if forecast.allocation is not None or not isinstance(forecast.model, InstantaneousModel):
-        return forecast
-    schedule, held = forecast.schedule, forecast.held
-    held = jnp.pad(held, ((len(forecast.years) - len(held), 0), (0, 0)))
-    killed, value = (
-        jnp.einsum("f,yfga->yga", forecast.pattern, part)[:, None]
-        for part in (schedule.killed, schedule.yield_value)
-    )
-    other = schedule.natural_mortality + jnp.einsum("yf,yfga->yga", held, schedule.killed)
-    merged = dataclasses.replace(
-        schedule,
-        natural_mortality=other,
-        killed=killed,
-        caught=killed,
-        catch_value=value,
-        yield_value=value,
-        timing=(0.5,),
-        bycatch=(False,),
-    )
-    return eqx.tree_at(
-        lambda old: (old.schedule, old.pattern, old.held),
-        forecast,
-        (merged, jnp.ones(1), jnp.zeros((len(forecast.managed), 1))),
-    )
+    blocks = jax.lax.map(block, padded.reshape(-1, _BLOCK, years))
+    return jax.tree.map(lambda part: part.reshape(-1, years), blocks)

@@ -73,12 +73,12 @@ def _f_at_spr(forecast: Forecast, spr: Scalar) -> Target:
 @eqx.filter_jit
 def _rebuilding(forecast: Forecast, ssb: Scalar, count: int, is_catch: bool) -> Target:
     def outcome(level: Scalar) -> Scalar:
-        _, years, shortfall = forecast.run_managed(jnp.full(count, level), is_catch)
+        _, years, shortfall = forecast._run_managed(jnp.full(count, level), is_catch)
         return jnp.where(shortfall.any(), -1.0, years.ssb[-1])
 
     most = forecast.max_fishing_mortality
     if is_catch:
-        most = forecast.run_managed(most[None], False)[1].directed_yield[0]
+        most = forecast._run_managed(most[None], False)[1].directed_yield[0]
     level, beyond = narrow(lambda level: outcome(level) >= ssb, jnp.zeros(()), most)
     achieved = outcome(level)
     return Target(level, achieved, achieved >= ssb, beyond >= most)

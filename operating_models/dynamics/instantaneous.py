@@ -137,11 +137,12 @@ class _Rates(NamedTuple):
         if self.early_crowding is None:
             return spawning
         crowding = self.early_crowding[:, first:]
-        crowding = jnp.pad(crowding, ((0, 0), (0, spawning.shape[1] - crowding.shape[1])))
+        older = (0, spawning.shape[1] - crowding.shape[1])
+        crowding = jnp.pad(crowding, [(0, 0), older, (0, 0)][: crowding.ndim])
         return spawning / (1 + crowding * numbers)
 
     def ssb(self, numbers: Array, first: int = 0) -> Scalar:
-        return jnp.sum(numbers * self.output(numbers, first))
+        return jnp.sum(numbers * self.output(numbers, first), axis=(0, 1))
 
 
 class InstantaneousDynamics(Dynamics):
@@ -149,7 +150,8 @@ class InstantaneousDynamics(Dynamics):
 
     `strength` is Md from the first age to the last that has any; older ages skip its cost.
     The step has three parts. Only `_advance` depends on the year before, so `run` computes the
-    other two for all years at once, which is about twice as fast.
+    other two for all years at once, which is about twice as fast. `step` also works with a
+    last axis of lanes on every array, as in `operating_models.lanes`.
     """
 
     curve: Curve
@@ -194,7 +196,7 @@ class InstantaneousDynamics(Dynamics):
     def _advance(self, state: State, rates: _Rates, multiplier: Scalar) -> tuple[State, Array]:
         recruits_at_once = state.past_ssb.size == 0
         parents = rates.ssb(state.survivors, first=1) if recruits_at_once else state.past_ssb[0]
-        recruits = self.curve(parents) * multiplier * rates.recruitment_share
+        recruits = (self.curve(parents) * multiplier)[None] * rates.recruitment_share
         numbers = jnp.concatenate([recruits[:, None], state.survivors], axis=1)
 
         alive = numbers * rates.survival
@@ -205,7 +207,7 @@ class InstantaneousDynamics(Dynamics):
 
         past_ssb = state.past_ssb
         if not recruits_at_once:
-            past_ssb = jnp.append(past_ssb[1:], rates.ssb(numbers))
+            past_ssb = jnp.concatenate([past_ssb[1:], rates.ssb(numbers)[None]])
         return State(survivors, past_ssb), numbers
 
     def _record(self, schedule: Schedule, rates: _Rates, abundance: Array) -> Year:
@@ -216,17 +218,17 @@ class InstantaneousDynamics(Dynamics):
             thinning = log1p_ratio(rates.crowding * abundance[:, :juveniles])
             mean = jnp.concatenate([mean[:, :juveniles] * thinning, mean[:, juveniles:]], axis=1)
         # Fleet by fleet, since sums over a fleet axis are several times slower to differentiate.
-        fleets = range(rates.fishing.size)
-        met = [rates.fishing[fleet] * mean for fleet in fleets]
+        fleets = range(len(rates.fishing))
+        met = [rates.fishing[fleet, None, None] * mean for fleet in fleets]
         return Year(
             numbers=abundance,
             ssb=rates.ssb(abundance),
             fishing_mortality=rates.fishing,
             f_at_age=jnp.stack(rates.f_at_age),
             catch=rates.fishing
-            * jnp.stack([jnp.sum(mean * schedule.catch_value[k]) for k in fleets]),
+            * jnp.stack([jnp.sum(mean * schedule.catch_value[k], axis=(0, 1)) for k in fleets]),
             catch_at_age=jnp.stack([met[k] * schedule.caught[k] for k in fleets]),
-            directed_yield=jnp.sum(jnp.stack(met) * schedule.yield_value),
+            directed_yield=jnp.sum(jnp.stack(met) * schedule.yield_value, axis=(0, 1, 2)),
             crowding=crowding,
         )
 
@@ -271,7 +273,7 @@ class _Survivorship(NamedTuple):
 
 
 def _rates(strength: Array, schedule: Schedule, fishing: Array) -> _Rates:
-    f_at_age = tuple(fishing[fleet] * schedule.killed[fleet] for fleet in range(fishing.shape[0]))
+    f_at_age = tuple(fishing[k, None, None] * schedule.killed[k] for k in range(len(fishing)))
     total, share = sum(f_at_age, schedule.natural_mortality), schedule.recruitment_share
 
     def until(time: float) -> tuple[Array, Array, Array]:

@@ -23,7 +23,7 @@ from operating_models import (
     RecruitmentVariation,
     simulate,
 )
-from tests.support.stocks import simple_stock
+from tests.support.stocks import intricate_fishing, intricate_model, intricate_stock, simple_stock
 
 LINE, NET, TRAWL = np.array(
     [[0, 0.1, 0.6, 1, 0.9, 0.7], [0, 0.5, 1, 1, 1, 1], [1, 0.7, 0, 0, 0, 0]]
@@ -207,3 +207,14 @@ def test_each_future_equals_a_forecast_of_its_own_recruitment(policy):
         assert_allclose(found.directed_yield[row], path.directed_yield, rtol=1e-9)
         assert (found.short[row] == path.shortfall.any(axis=1)).all()
     assert found.short.any() == ("catch" in policy)
+
+
+def test_futures_at_a_catch_allow_for_density_dependence_groups_and_later_spawning():
+    stock, model = intricate_stock(), intricate_model()
+    history = simulate(stock, model, fishing_mortality=intricate_fishing())
+    ahead = Forecast(stock, model, history, 4, max_fishing_mortality=40)
+    catches, multipliers = np.array([3, 0, 12, 500]), np.array([[1, 2, 0.5, 1], [3, 0.1, 1, 2]])
+    found = futures(ahead, multipliers, catch=catches)
+    path = ahead.with_recruitment(multipliers[1]).at_catch(catches)
+    assert_allclose([found.ssb[1], found.directed_yield[1]], [path.ssb, path.directed_yield], 1e-9)
+    assert found.short.tolist() == [[False, False, False, True]] * 2

@@ -1,0 +1,120 @@
+"""Managed years for many draws at once, where continuous mortalities simply add.
+
+The fleets that scale together become one, and bycatch that is held joins natural mortality. Draws
+are the last axis of every array, so that a CPU works on several at a time.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Scalar
+
+from mse.advice.forecast import Forecast
+from operating_models import State
+from operating_models.dynamics.interface import Dynamics, scan_years
+from operating_models.stock import Schedule
+
+_TOLERANCE, _MOST_STEPS = 1e-11, 100
+# Yield per fish is a smooth function of F that all draws share. A polynomial through these
+# Chebyshev points, between an F of 0 and `_SPAN`, usually meets the tolerance without help.
+_NODES = np.polynomial.chebyshev.chebpts1(14)
+_SPAN = 5.0
+_TO_POWERS = np.linalg.inv(np.vander(_NODES))
+_POLYNOMIAL_STEPS = 6
+
+
+class OneFleet(NamedTuple):
+    """The managed years of a `Forecast` with an instantaneous model and no allocation.
+
+    Attributes:
+        powers: At a catch, the polynomial of yield per fish and unit of F. None at an F.
+    """
+
+    dynamics: Dynamics
+    schedule: Schedule
+    levels: Float[Array, " year"]
+    powers: Float[Array, "year power cell"] | None
+    cap: Scalar
+
+    @classmethod
+    def of(cls, forecast: Forecast, levels: Array, is_catch: bool) -> "OneFleet":
+        """With an F, or a catch, for each managed year."""
+        schedule, cap = (
+            forecast.schedule.at(slice(-len(levels), None)),
+            forecast.max_fishing_mortality,
+        )
+        killed, value = (
+            jnp.einsum("f,yfga->yga", forecast.pattern, part)[:, None]
+            for part in (schedule.killed, schedule.yield_value)
+        )
+        held = jnp.einsum("yf,yfga->yga", forecast.held, schedule.killed)
+        merged = dataclasses.replace(
+            schedule,
+            natural_mortality=schedule.natural_mortality + held,
+            killed=killed,
+            caught=killed,
+            catch_value=value,
+            yield_value=value,
+        )
+        powers = None
+        if is_catch:
+            nodes = (_SPAN * (_NODES + 1) / 2)[None, :, None, None]
+            total = merged.natural_mortality[:, None] + nodes * killed
+            each = (value * -jnp.expm1(-total) / total).reshape(len(levels), len(_NODES), -1)
+            powers = jnp.einsum("pn,ync->ypc", _TO_POWERS, each)
+        dynamics = forecast.model.dynamics(forecast.unfished)
+        shared = jax.tree.map(lambda part: jnp.asarray(part)[..., None], (dynamics, merged))
+        return cls(shared[0], shared[1], levels, powers, cap)
+
+    def run(self, state: State, multipliers: Float[Array, "draw year"]) -> tuple[Array, ...]:
+        """`[draw, year]` SSB, yield and whether a catch fell short, from each draw's `state`."""
+        state = jax.tree.map(lambda part: jnp.moveaxis(part, 0, -1), state)
+        inputs = self.schedule, self.levels, self.powers, multipliers.T
+        return tuple(part.T for part in scan_years(self._year, state, inputs)[1:])
+
+    def _year(
+        self, state: State, schedule: Schedule, level: Scalar, powers: Any, multiplier: Array
+    ) -> tuple[Any, ...]:
+        def at(f: Array) -> tuple[State, Array, Array]:
+            following, year = self.dynamics.step(state, schedule, f[None], multiplier)
+            return following, year.ssb, year.directed_yield
+
+        if powers is None:
+            return *at(level[None]), jnp.zeros(multiplier.shape, bool)
+
+        def unsettled(carry: Any) -> Array:
+            f, (*_, taken), steps = carry
+            excess = (taken - level) / level
+            wrong = (excess > _TOLERANCE) | ((excess < -_TOLERANCE) & (f < self.cap))
+            return wrong.any() & (steps < _MOST_STEPS)
+
+        def improve(carry: Any) -> Any:
+            f = self._newton(lambda f: at(f)[2], carry[0], level)
+            return f, at(f), carry[2] + 1
+
+        numbers = self.dynamics.step(state, schedule, jnp.zeros((1, 1)), multiplier)[1].numbers
+        coefficients = powers @ numbers.reshape(powers.shape[1], -1)
+
+        def roughly(f: Array) -> Array:
+            value, x = coefficients[0], 2 * f / _SPAN - 1
+            for coefficient in coefficients[1:]:
+                value = value * x + coefficient
+            return f * value
+
+        f = jax.lax.fori_loop(
+            0, _POLYNOMIAL_STEPS, lambda _, f: self._newton(roughly, f, level), 0 * multiplier
+        )
+        f = jnp.where(f < jnp.minimum(_SPAN, self.cap), f, 0.0)
+        outcome = jax.lax.while_loop(unsettled, improve, (f, at(f), 0))[1]
+        return *outcome, outcome[2] < level * (1 - 1e-9)
+
+    def _newton(self, taken_at: Any, f: Array, catch: Scalar) -> Array:
+        """One step towards the F that takes `catch`, or to the largest if more F takes no more."""
+        taken, slope = jax.jvp(taken_at, (f,), (jnp.ones_like(f),))
+        stepped = jnp.where(
+            slope > 0, f + (catch - taken) / slope, jnp.where(taken < catch, jnp.inf, 0.0)
+        )
+        return jnp.clip(stepped, 0.0, self.cap)
