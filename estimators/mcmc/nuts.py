@@ -21,6 +21,7 @@ from operating_models.checks import checked_count, checked_number
 from operating_models.randomness import seed_key
 
 _MOST_DOUBLINGS = 10
+_FURTHEST_START = 10  # in log density for each parameter, of which a typical draw loses 0.5
 
 
 def sample_posterior(
@@ -111,7 +112,13 @@ def _chain(shared: tuple[Any, ...], number: Array) -> tuple[Array, dict[str, Arr
         adaptation_info_fn=get_filter_adapt_info_fn(),
         **options,
     )
-    start = jax.random.normal(starting, target.mode.shape, float)
+    # A random start can crash the stock, and a chain would not find its way back from there.
+    floor = log_density(0 * target.mode) - _FURTHEST_START * target.mode.size
+    start = jax.lax.while_loop(
+        lambda position: ~(log_density(position) >= floor) & (position != 0).any(),
+        lambda position: position / 2,
+        jax.random.normal(starting, target.mode.shape, float),
+    )
     (state, tuned), _ = adaptation.run(tuning, start, warmup)
     kernel = blackjax.nuts(log_density, **options | tuned)
 
