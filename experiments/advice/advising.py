@@ -53,7 +53,9 @@ def _resolved(source: Source, settings: Advising) -> Advising:
     ages = settings.mean_f_ages or source.data.assessment.get("mean_f_ages")
     check_mean_f_ages(ages, stock.ages)
     default = "mean_f" if settings.mean_f_ages else source.f_measure
-    measure = settings.f_measure or default or ("mean_f" if ages else "apical_f")
+    # The largest F at age can be that of bycatch, which is the same at the MFMT as now.
+    plain = "directed_f" if stock.is_bycatch.any() else "apical_f"
+    measure = settings.f_measure or default or ("mean_f" if ages else plain)
     if measure == "mean_f" and not ages:
         raise InputError("f_measure is mean_f, which needs mean_f_ages")
     first = max([stock.years[-1], *options["interim_catch"], *options["interim_f"]]) + 1

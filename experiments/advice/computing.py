@@ -1,5 +1,6 @@
 """Solving for the targets, and projecting under each."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -10,13 +11,13 @@ import pandas as pd
 from experiments.advice import tables
 from experiments.advice.settings import Advising
 from experiments.advice.sources import Source
-from experiments.advice.uncertainty import buffer, limit_of, rebuilding_draws
+from experiments.advice.uncertainty import limit_of, rebuilding_draws, spread
 from experiments.reports.parts import number, percent
 from mse import Forecast, f_msy, rebuilding_catch, rebuilding_f
 from mse.advice.measures import knife_edge
 from operating_models import History
 
-FIXED, SCALED = "bycatch fixed", "all fleets scaled"
+_FIXED, _SCALED = "bycatch fixed", "all fleets scaled"
 _RECENT_YEARS, _LEAST_MSST = 3, 0.5
 
 
@@ -31,6 +32,7 @@ class Advice:
         ages = source.data.stock.ages
         first, last = settings.mean_f_ages or (ages[0], ages[-1])
         self.columns = slice(ages.index(first), ages.index(last) + 1)
+        self.convention = _FIXED if source.data.stock.is_bycatch.any() else _SCALED
         self.checks = [("alarm", text) for text in source.alarms]
         self.values: dict[str, float] = {}
 
@@ -38,7 +40,7 @@ class Advice:
         """By file name."""
         forecast, (model, history) = self.forecast, self.population
         benchmarks = self._benchmarks()
-        limit, optimum = (benchmarks.directed_f[name, FIXED] for name in ("MFMT", "OY"))
+        limit, optimum = (benchmarks.directed_f[name, self.convention] for name in ("MFMT", "OY"))
         target = self._target_ssb(benchmarks)
         paths = {"OFL": forecast.at_f(limit), "OY": forecast.at_f(optimum)}
         paths["no fishing"] = forecast.closed()
@@ -48,10 +50,11 @@ class Advice:
             paths["no fishing without interim"] = early.closed()
         for name in filter(lambda name: name.startswith("no fishing"), paths):
             years = np.array(forecast.years)[np.asarray(paths[name].ssb >= target)]
+            years = years if name.endswith("interim") else years[years >= forecast.managed[0]]
             self.values[f"year_rebuilt_{name.replace(' ', '_')}"] = min(years, default=np.nan)
         advised = "OFL"
         if (year := self.settings.rebuild_by) is not None:
-            paths["rebuild"] = forecast.at_f(min(limit, self._rebuilding(target, year, limit)))
+            paths["rebuild"] = forecast.at_f(self._rebuilding(target, year, limit))
             advised = "rebuild"
         self._check_catches(paths[advised])
 
@@ -90,11 +93,14 @@ class Advice:
         optimum = eqx.tree_at(
             lambda old: old.level, limit, self.settings.optimum_share * limit.level
         )
-        cases = {("MFMT", FIXED): (fixed, limit), ("OY", FIXED): (fixed, optimum)}
+        cases = {
+            ("MFMT", self.convention): (fixed, limit),
+            ("OY", self.convention): (fixed, optimum),
+        }
         if self.source.data.stock.is_bycatch.any():
             linked = self._variant(linked=True, **self.source.linked)
-            cases["MFMT", SCALED] = linked, limit_of(linked, spr)
-        cases["MSY", FIXED] = fixed, f_msy(fixed)
+            cases["MFMT", _SCALED] = linked, limit_of(linked, spr)
+        cases["MSY", self.convention] = fixed, f_msy(fixed)
         aim = "FMSY" if spr is None else f"SPR {100 * spr:g}%"
         if not limit.reached:
             best = percent(float(fixed.spr(limit.level)), digits=1)
@@ -135,15 +141,20 @@ class Advice:
         return self.values["ssb_target"]
 
     def _rebuilding(self, target: float, year: int, limit: float) -> float:
-        """The F of the rebuilding plan, before it is held to the `limit`."""
+        """The F of the rebuilding plan, which is at most the `limit`."""
         if np.isnan(target):
             return 0.0
         unfished, wanted = self.values["ssb_unfished"], self.settings.rebuild_probability
         found = jax.device_get(rebuilding_f(self.forecast, target, year))
-        futures = rebuilding_draws(self.source, self.settings, target / unfished, self.seed)
-        f = float(found.level)
-        if wanted is not None:
-            f = float(np.quantile(futures, 1 - wanted, method="lower"))
+        in_each = partial(
+            rebuilding_draws, self.source, self.settings, target / unfished, self.seed
+        )
+        futures = in_each()
+        if wanted is None:
+            f, catch = float(found.level), rebuilding_catch(self.forecast, target, year).level
+        else:
+            levels = futures, in_each(rebuilding_catch)
+            f, catch = np.quantile(levels, 1 - wanted, axis=1, method="lower")
         unreachable = f"The target for {year} is unreachable: " + (
             "bycatch alone holds the stock below it."
             if np.any(self.forecast.held)
@@ -151,6 +162,8 @@ class Advice:
             else "the stock stays below it even with no directed fishing."
         )
         if f < 0:
+            if found.reached:
+                unreachable = f"A chance of {percent(wanted or 0)} by {year} is unreachable."
             self._alarm(
                 f"{unreachable} The best that can be reached is a probability of "
                 f"{percent(float(np.mean(futures >= 0)))}, so the ABC is 0."
@@ -165,12 +178,13 @@ class Advice:
             self.checks.append(
                 ("caution", f"Fishing at the MFMT rebuilds by {year}, so the plan uses that F.")
             )
-        chance = float(np.mean(futures >= min(f, limit)))
+        f = min(f, limit)
+        chance = float(np.mean(futures >= f))
         self.values |= {
             "f_rebuild": f,
             "rebuild_probability": chance,
             "rebuild_probability_mc_se": np.sqrt(chance * (1 - chance) / len(futures)),
-            "constant_catch": float(rebuilding_catch(self.forecast, target, year).level),
+            "constant_catch": max(float(catch), 0.0),
         }
         return f
 
@@ -185,18 +199,26 @@ class Advice:
 
     def _advice(self, projected: dict[str, pd.DataFrame], advised: str) -> pd.DataFrame:
         forecast, path = self.forecast, projected[advised]
-        ratio, origin = buffer(self.source, self.settings, forecast.years)
+        (ratio, lower, upper), origin = spread(self.source, self.settings, forecast.years)
         if np.isnan(ratio).any():
             self._alarm("There is no ABC, since the error of yield is unknown. Set yield_cv.")
         else:
             self.checks.append(("note", f"The spread behind P* is from {origin}."))
-        managed = path.year >= forecast.managed[0]
+        managed, ofl = path.year >= forecast.managed[0], projected["OFL"]["yield"]
+        if (managed & (ratio == 0) & (path["yield"] > 0)).any():
+            self._alarm("Yield is so uncertain that its P* quantile, and so the ABC, is 0.")
+        if (over := managed & (ofl < self.values.get("constant_catch", 0))).any():
+            year = path.year[over].min()
+            text = f"The largest constant catch that rebuilds is above the OFL of {year}."
+            self.checks.append(("caution", text))
         columns = {
             "year": path.year,
-            "ofl": projected["OFL"]["yield"].where(managed),
-            "abc": (path["yield"] * ratio).where(managed),
+            "ofl": ofl.where(managed),
+            "abc": (path["yield"] * ratio).clip(upper=ofl).where(managed),
             "rebuild_yield": path["yield"] if advised == "rebuild" else np.nan,
             "ssb": path.ssb,
+            "ofl_lower": (ofl * lower).where(managed),
+            "ofl_upper": (ofl * upper).where(managed),
         }
         return pd.DataFrame(columns)
 

@@ -1,5 +1,7 @@
 """The figures of advice."""
 
+from typing import Any
+
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -16,11 +18,19 @@ def limits(advice: pd.DataFrame, projections: pd.DataFrame, unit: str) -> Figure
     for position, (name, values) in enumerate(lines.items()):
         if values.notna().any():
             axes.plot(advice.year, values.to_numpy(), label=name, **style.line_style(position))
+    if "ofl_lower" in advice and advice.ofl_lower.notna().any():
+        band: dict[str, Any] = {
+            "color": style.BLUE,
+            "alpha": 0.15,
+            "lw": 0,
+            "label": "95% interval of the OFL",
+        }
+        axes.fill_between(advice.year, advice.ofl_lower, advice.ofl_upper, **band)
     interim = projections[projections.policy == "OFL"]["yield"][advice.ofl.isna().to_numpy()]
     if len(interim):
         axes.plot(advice.year[: len(interim)], interim, "o", color="black", label="Interim catch")
     _label(axes, f"Retained yield ({unit})")
-    style.shared_legend(figure)
+    style.shared_legend(figure, 3)
     return figure
 
 

@@ -12,6 +12,7 @@ from experiments.reports.parts import Chart, Grid, Section, listing, number, per
 from experiments.results import Results
 
 _MEASURES = {
+    "directed_f": "the sum of the directed fleets' F",
     "apical_f": "the largest F at any age",
     "mean_f": "mean F at ages {} to {}",
     "harvest_rate": "the harvest rate, fish killed over all fish",
@@ -54,13 +55,16 @@ def findings(results: Results) -> list[str]:
         )
         + ". F above the MFMT is overfishing, and SSB below the MSST is overfished.",
         f"The MFMT is {'FMSY' if aim is None else f'F at SPR {100 * aim:g}%'}, and F is "
-        f"{_measure(results)}. The OFL holds bycatch fixed.",
+        f"{_measure(results)}.{' The OFL holds bycatch fixed.' * about['has_bycatch']}",
     ]
     if "f_rebuild" in values:
         chance = with_error(values.rebuild_probability, values.rebuild_probability_mc_se)
+        basis = "On average recruitment"
+        if wanted := settings["rebuild_probability"]:
+            basis = f"With a chance of {percent(wanted)}"
         sentences.append(
             f"The plan to rebuild by {settings['rebuild_by']} succeeds in {chance} of "
-            f"{settings['draws']:,} futures with random recruitment. On average recruitment, the "
+            f"{settings['draws']:,} futures with random recruitment. {basis}, the "
             f"largest constant catch that rebuilds is {number(values.constant_catch)} {unit}."
         )
     year, early = (
@@ -68,7 +72,8 @@ def findings(results: Results) -> list[str]:
     )
     when = "not within the projection" if math.isnan(year) else f"in {year:.0f}"
     sooner = f", or in {early:.0f} without the interim catches" * (not math.isnan(early))
-    return [*sentences, f"With no fishing and no bycatch, SSB is at its target {when}{sooner}."]
+    closed = "no fishing" + " and no bycatch" * about["has_bycatch"]
+    return [*sentences, f"With {closed}, SSB is at its target {when}{sooner}."]
 
 
 def sections(results: Results) -> list[Section]:
@@ -84,9 +89,11 @@ def _limits(results: Results) -> Section:
     columns = {
         f"Recruits ({units['numbers']})": path.recruits,
         "F": path[settings["f_measure"]],
+        "F / MFMT": path[settings["f_measure"]] / results.benchmarks[settings["f_measure"]][0],
         f"SSB ({units['ssb']})": path.ssb,
         "SSB / target": path.ssb / values.ssb_target,
-        "SSB / MSST": path.ssb / values.msst_share,
+        "SSB / MSST (share)": path.ssb / values.msst_share,
+        "SSB / MSST (1 - M)": path.ssb / values.msst_m,
         "SSB / unfished": path.depletion,
     }
     catches = {"OFL": advice.ofl, "Yield of the plan": path["yield"], "ABC": advice.abc}
@@ -150,9 +157,10 @@ def _status(results: Results) -> Section:
     limit = results.benchmarks.iloc[0]
     if limit.reached and values.ssb_target > 0:
         measure = settings["f_measure"]
+        fixed = " with bycatch fixed" * _about(results)["has_bycatch"]
         reference = pd.Series({"ssb": values.ssb_target, "f": limit[measure]}, name="MFMT")
         draw = partial(kobe, results.history.rename(columns={measure: "f"}), reference)
-        parts.append(Chart("kobe", "Status by year, against the MFMT with bycatch fixed.", draw))
+        parts.append(Chart("kobe", f"Status by year, against the MFMT{fixed}.", draw))
     return Section("Benchmarks and status", parts)
 
 

@@ -30,7 +30,7 @@ class Advising(Settings):
     bycatch_multiplier: NonNegative = 1.0
     allocation: dict[str, Positive] = Field(default_factory=dict)
     sectors: dict[str, list[str]] = Field(default_factory=dict)
-    f_measure: Literal["apical_f", "mean_f", "harvest_rate"] | None = None
+    f_measure: Literal["apical_f", "mean_f", "harvest_rate", "directed_f"] | None = None
     mean_f_ages: Span | None = None
     natural_mortality: Positive | None = None
     msst_share: float = Field(default=0.5, gt=0, le=1)

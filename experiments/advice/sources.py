@@ -42,14 +42,18 @@ class Assumptions(eqx.Module):
             options = options | {"fleet_pattern": last}
         if options.get("linked"):
             return Forecast(self.stock, model, history, **options)
-        interim = len({*options["interim_catch"], *options["interim_f"]})
-        bycatch = {
-            fleet.name: self.bycatch_multiplier
-            * (self.bycatch_f[fleet.name][interim:] if fleet.name in self.bycatch_f else rate)
-            for fleet, rate in zip(self.stock.fleets, last, strict=True)
-            if fleet.bycatch
-        }
-        return Forecast(self.stock, model, history, bycatch_f=bycatch, **options)
+        catch, bycatch = options["interim_catch"], {}
+        settled = sorted({*catch, *options["interim_f"]})
+        fishing = {year: dict(options["interim_f"].get(year, {})) for year in settled}
+        for fleet, rate in zip(self.stock.fleets, last, strict=True):
+            if fleet.bycatch:
+                rates = self.bycatch_f.get(fleet.name, rate * np.ones(options["years"]))
+                bycatch[fleet.name] = self.bycatch_multiplier * rates[len(settled) :]
+                for year, own in zip(settled, rates[: len(settled)], strict=False):
+                    if fleet.name not in catch.get(year, {}):
+                        fishing[year].setdefault(fleet.name, own)
+        options = options | {"interim_f": fishing, "bycatch_f": bycatch}
+        return Forecast(self.stock, model, history, **options)
 
 
 @dataclass(frozen=True)
@@ -115,8 +119,33 @@ def _of_fit(folder: Path) -> tuple[StockData, dict[str, Any], bool]:
     if "draws.nc" in results.tables and data.conditioned is not None:
         draws = read_draws(folder / "draws.nc", data)
         data = dataclasses.replace(data, files=(*data.files, folder / "draws.nc"))
+    estimator = results.manifest["settings"]["fit"]["estimator"]
+    data, draws = _for_projection(data, draws, estimator)
     found = {"draws": draws, "alarms": tuple(checks.message[checks.level == "alarm"])}
-    return data, found, results.manifest["settings"]["fit"]["estimator"]["model"] == "vpa"
+    return data, found, estimator["model"] == "vpa"
+
+
+def _for_projection(
+    data: StockData, draws: Draws | None, estimator: dict[str, Any]
+) -> tuple[StockData, Draws | None]:
+    """With the fit's bias correction, and a VPA's last recruits replaced by those of its curve."""
+    if (known := data.conditioned) is None:
+        return data, draws
+    count, warnings = estimator.get("unreliable_years", 0), data.warnings
+    kept = np.arange(len(data.stock.years))[::-1] >= count
+    if count:
+        warnings += (
+            f"A VPA hardly knows its last {count} recruitments, so they are replaced by the "
+            f"curve's. "
+            "The last years therefore differ from the fit's.",
+        )
+    known = dataclasses.replace(
+        known,
+        recruitment_multipliers=np.where(kept, known.recruitment_multipliers, 1.0),
+        bias_correction=estimator.get("recruitment", {}).get("bias_correction", False),
+    )
+    draws = draws and (*draws[:2], np.where(kept, draws[2], 1.0))
+    return dataclasses.replace(data, conditioned=known, warnings=warnings), draws
 
 
 def _with_run(source: Source, run: RunForecast | None) -> Source:

@@ -3,16 +3,15 @@
 from statistics import NormalDist
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from experiments.advice.settings import Advising
 from experiments.advice.sources import Assumptions, Source
-from mse import Forecast, Target, f_at_spr, f_msy, rebuilding_f
-from operating_models import RecruitmentVariation, select, simulate
+from experiments.stocks.draws import population_of
+from mse import Forecast, Target, f_at_spr, f_msy, rebuilding_f, recruitment_draws
+from operating_models import select
 from operating_models.batching import map_replicates
-from operating_models.randomness import seed_key
 
 
 def limit_of(forecast: Forecast, spr: Any) -> Target:
@@ -20,59 +19,50 @@ def limit_of(forecast: Forecast, spr: Any) -> Target:
     return f_msy(forecast) if spr is None else f_at_spr(forecast, spr)
 
 
-def buffer(source: Source, settings: Advising, years: range) -> tuple[np.ndarray, str]:
-    """By year, the P* quantile of yield over its median, and where that spread comes from."""
-    z = NormalDist().inv_cdf(settings.p_star)
-    if settings.yield_cv:
-        return np.full(len(years), max(1 + z * settings.yield_cv, 0)), "the CV given"
-    if source.draws is not None:
+def spread(source: Source, settings: Advising, years: range) -> tuple[np.ndarray, str]:
+    """The P*, 2.5% and 97.5% quantiles of each year's yield over its median, and their origin."""
+    levels = settings.p_star, 0.025, 0.975
+    if source.draws is not None and not settings.yield_cv:
         yields = map_replicates(_limit_yield, (source.assumptions, settings.spr), source.draws)
-        low, middle = np.quantile(yields, [settings.p_star, 0.5], axis=0)
-        ratio = low / np.where(middle == 0, 1.0, middle)
-        return ratio, f"the OFL in {len(yields):,} draws of the fit's parameters"
-    cv = source.yield_cv.reindex(range(years[0], max(years.stop, *source.yield_cv.index, 0)))
-    cv = cv.ffill().bfill().loc[list(years)].to_numpy()
-    return np.maximum(1 + z * cv, 0), "the run's standard errors"
+        middle, *ends = np.quantile(yields, [0.5, *levels], axis=0)
+        ratios = np.array(ends) / np.where(middle == 0, 1.0, middle)
+        return ratios, f"the OFL in {len(yields):,} draws of the fit's parameters"
+    if settings.yield_cv:
+        cv, origin = np.full(len(years), settings.yield_cv), "the CV given"
+    else:
+        known = source.yield_cv.reindex(range(years[0], max(years.stop, *source.yield_cv.index, 0)))
+        cv, origin = known.ffill().bfill().loc[list(years)].to_numpy(), "the run's standard errors"
+    return np.maximum(1 + np.outer([*map(NormalDist().inv_cdf, levels)], cv), 0), origin
 
 
-def rebuilding_draws(source: Source, settings: Advising, target: float, seed: int) -> np.ndarray:
-    """In each future, the largest F that rebuilds, or -1 if none does.
+def rebuilding_draws(
+    source: Source, settings: Advising, target: float, seed: int, solve: Any = rebuilding_f
+) -> np.ndarray:
+    """In each future, the largest F that rebuilds (or what else `solve` finds), or -1 if none does.
 
     Futures have random recruitment, and take any parameter draws in turn. Each has the same target
     as a share of its own unfished SSB, which is `target`.
     """
-    known, numbers = source.data.conditioned, np.arange(settings.draws)
+    known, first = source.data.conditioned, source.data.stock.years.stop
     assert known is not None
-    corrected = source.data.assessment.get("recruitment", {}).get("bias_correction", True)
-    variation = RecruitmentVariation(known.recruitment_sd, bias_correction=corrected)
-    shared = source.assumptions, variation, seed_key(seed, "advice"), jnp.asarray(target)
+    years = range(first, first + settings.years)
+    multipliers = recruitment_draws(known.variation, years, settings.draws, seed)
     if source.draws is None:
         own, draws = (known.model, source.data.history()), None
     else:
-        own, draws = None, select(source.draws, numbers % len(source.draws[1]))
-    return np.asarray(
-        map_replicates(_rebuilding_f, (*shared, settings.rebuild_by, own), (numbers, draws))
-    )
-
-
-def _population(assumptions: Assumptions, draw: Any) -> tuple[Any, Any]:
-    model, fishing, multipliers = draw
-    stock = assumptions.stock
-    return model, simulate(
-        stock, model, fishing_mortality=fishing, recruitment_multipliers=multipliers
-    )
+        own, draws = None, select(source.draws, np.arange(settings.draws) % len(source.draws[1]))
+    shared = source.assumptions, solve, jnp.asarray(target), settings.rebuild_by, own
+    return np.asarray(map_replicates(_rebuilding, shared, (multipliers, draws)))
 
 
 def _limit_yield(shared: tuple[Assumptions, Any], draw: Any) -> Any:
-    forecast = shared[0].forecast(*_population(shared[0], draw))
+    forecast = shared[0].forecast(*population_of(shared[0].stock, draw))
     return forecast.at_f(limit_of(forecast, shared[1]).level).directed_yield
 
 
-def _rebuilding_f(shared: Any, item: Any) -> Any:
-    (assumptions, variation, key, target, year, own), (number, draw) = shared, item
-    model, history = own or _population(assumptions, draw)
-    years = range(history.years.stop, history.years.stop + assumptions.options["years"])
-    multipliers = variation.draw(jax.random.fold_in(key, number), years)
+def _rebuilding(shared: Any, item: Any) -> Any:
+    (assumptions, solve, target, year, own), (multipliers, draw) = shared, item
+    model, history = own or population_of(assumptions.stock, draw)
     forecast = assumptions.forecast(model, history, recruitment_multipliers=multipliers)
-    found = rebuilding_f(forecast, target * history.unfished_ssb, year)
+    found = solve(forecast, target * history.unfished_ssb, year)
     return jnp.where(found.reached, found.level, -1.0)

@@ -24,8 +24,13 @@ def exported_files(plan: Plan, fitted: Fit, has_draws: bool) -> dict[str, str]:
     """By path within the fit's folder."""
     data = plan.data
     model, fishing, multipliers = own_draw(plan.estimator, data.observations, fitted)
-    sd = fitted.standard_deviations.get("sd_recruitment", np.std(fitted.recruitment_deviations))
-    conditioned = Conditioned(model, fishing, multipliers, float(sd))
+    reliable = len(data.stock.years) - getattr(plan.estimator, "unreliable_years", 0)
+    scatter = np.std(fitted.recruitment_deviations[:reliable])
+    sd = fitted.standard_deviations.get("sd_recruitment", scatter)
+    corrected = (
+        isinstance(plan.estimator, CatchAtAge) and plan.estimator.recruitment.bias_correction
+    )
+    conditioned = Conditioned(model, fishing, multipliers, float(sd), corrected)
     # With these, fitting the folder again repeats this fit.
     settings = data.assessment | plan.given | plan.reporting.model_dump(exclude_unset=True)
     del settings["model"]
@@ -57,7 +62,7 @@ def _study(plan: Plan, fitted: Fit, has_draws: bool) -> dict[str, Any]:
         key = "variance" if aged.sample_size is None else "sample_size"
         window = {"first_age": ages.ages[0], "last_age": ages.ages[-1]}
         compositions[ages.source] = years(ages) | window | {key: typical(getattr(aged, key), ages)}
-    estimator = dict(plan.given)
+    estimator = {key: value for key, value in plan.given.items() if key != "posterior"}
     if data.catch_sd is not None and isinstance(plan.estimator, CatchAtAge):
         estimator["catch_sd"] = float(f"{np.median(data.catch_sd[data.catch.to_numpy() > 0]):.3g}")
     if isinstance(plan.estimator, CatchAtAge):

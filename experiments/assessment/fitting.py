@@ -13,7 +13,13 @@ from experiments.assessment.export import exported_files
 from experiments.assessment.settings import Plan, plan_fit
 from experiments.assessment.status import Status
 from experiments.assessment.tables import data_table, estimate_tables, population_tables
-from experiments.assessment.uncertainty import Uncertainty, evaluated, own_draw, uncertainty_of
+from experiments.assessment.uncertainty import (
+    Uncertainty,
+    evaluated,
+    own_draw,
+    posterior_uncertainty,
+    uncertainty_of,
+)
 from experiments.results import Results
 from experiments.running.runner import run_loaded
 from experiments.stocks.draws import draws_tree
@@ -108,15 +114,18 @@ class _Assessment(Study):
     def _compute(self) -> dict[str, Any]:
         plan, data = self.plan, self.plan.data
         fitted = fit(plan.estimator, data.observations)
-        case = plan.estimator, data.observations, fitted
+        case: tuple[Any, Any, Any] = plan.estimator, data.observations, fitted
         tables = {"fits.csv": fitted.table(), "data.csv": data_table(data)}
         checks = [("alarm", text) for text in plan.doubts]
         spread = Uncertainty(None, None, None, [])
         if fitted.converged:
-            spread = uncertainty_of(*case, self.status, plan.reporting.draws, self.header.seed)
-            checks += [
-                ("alarm" if spread.lower is None else "caution", text) for text in spread.problems
-            ]
+            options = self.status, plan.reporting.draws, self.header.seed
+            if sampler := getattr(plan.settings, "posterior", None):
+                spread = posterior_uncertainty(case, sampler, *options)
+            else:
+                spread = uncertainty_of(*case, *options)
+            level = "alarm" if sampler or spread.lower is None else "caution"
+            checks += [(level, text) for text in spread.problems]
             checks += [("caution", text) for text in _cautions(plan, fitted)]
             tables["residuals.csv"] = residuals(*case).astype({"age": float})
             tables["runs.csv"] = runs_test(*case).reset_index()

@@ -73,9 +73,10 @@ def findings(results: Results) -> list[str]:
             "There is no status, since no F within the range searched meets the "
             f"definition of {reference.name}."
         )
-    method = _INTERVALS.get(
-        _settings(results)["estimator"]["model"], "Intervals are 95%, by the delta method."
-    )
+    estimator = _settings(results)["estimator"]
+    method = _INTERVALS.get(estimator["model"], "Intervals are 95%, by the delta method.")
+    if estimator.get("posterior"):
+        method = "Estimates are the posterior's mode, and intervals are its central 95%."
     return [*sentences, f"F is {_measure(results)}. {method}"]
 
 

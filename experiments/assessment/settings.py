@@ -22,7 +22,7 @@ from operating_models.readers.text import read_text
 from operating_models.stock import span
 
 MODELS = schema.MODELS["estimator"]
-_FOR_STUDIES = {"model", "stock", "standard_errors", "pilots", "posterior"}
+_FOR_STUDIES = {"model", "stock", "standard_errors", "pilots"}
 # A steepness of 0.75, with 95% of the prior between 0.3 and 0.96.
 _COMPENSATION = {"prior": {"median": 12.0, "sd": 1.0}}
 

@@ -14,6 +14,7 @@ from estimators import (
     VirtualPopulation,
     bootstrap,
     profile_interval,
+    sample_posterior,
 )
 from estimators.catch_at_age.objective import Objective
 from estimators.catch_at_age.uncertainty import scaled_hessian
@@ -62,6 +63,26 @@ def uncertainty_of(
     if isinstance(estimator, VirtualPopulation):
         return _from_bootstrap(estimator, data, fitted, status, count, seed)
     return _from_profile(estimator, data, fitted, status, count, seed)
+
+
+def posterior_uncertainty(
+    case: tuple[CatchAtAge, Observations, Fit], sampler: Any, status: Status, count: int, seed: int
+) -> Uncertainty:
+    """From posterior sampling. The `count` draws that are kept are evenly spread over it."""
+    chains = sample_posterior(*case, seed=seed, **dict(sampler))
+    vectors = chains.vectors.reshape(-1, len(chains.names))
+    values = map_replicates(_at_vector, (*case[:2], status), vectors)[0]
+    kept = np.linspace(0, len(vectors) - 1, min(count, len(vectors))).astype(int)
+    draws = map_replicates(_unpacked, case[:2], vectors[kept])
+    return Uncertainty(*_central(values), draws, chains.problems())
+
+
+def _central(values: Any) -> tuple[Any, Any]:
+    lower, upper = (
+        jax.tree.map(lambda part, level=level: np.quantile(part, level, axis=0), values)
+        for level in (0.025, 0.975)
+    )
+    return lower, upper
 
 
 def _from_curvature(
@@ -127,11 +148,7 @@ def _from_bootstrap(
         return Uncertainty(None, None, None, problems)
     fits = select(fits, good)
     values = map_replicates(_evaluate, status, (fits.model, fits.history))
-    lower, upper = (
-        jax.tree.map(lambda part, level=level: np.quantile(part, level, axis=0), values)
-        for level in (0.025, 0.975)
-    )
-    return Uncertainty(lower, upper, _from_fits(fits), problems)
+    return Uncertainty(*_central(values), _from_fits(fits), problems)
 
 
 def _from_profile(

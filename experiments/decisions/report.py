@@ -49,7 +49,10 @@ def cautions(results: Results) -> list[str]:
             f"In {cells} of {len(results.decisions)} cells, the catch cannot be taken in some "
             "futures. Their yield is what could be."
         )
-    return [*sentences, "Within each state, only future recruitment is uncertain."]
+    settings = _settings(results)
+    drawn = any(part.get("draws") for part in (settings["truth"], *settings["states"].values()))
+    which = "a state without parameter draws" if drawn else "each state"
+    return [*sentences, f"Within {which}, only future recruitment is uncertain."]
 
 
 def sections(results: Results) -> list[Section]:

@@ -8,12 +8,23 @@ from pydantic import Field, model_validator
 
 from experiments.simulation import schema
 from experiments.simulation.scenario import model_settings, operating_model
+from experiments.stocks.draws import Draws, population_of, read_draws
 from experiments.studies.inputs import Inputs, about_stock, naming
 from experiments.studies.interface import Job
 from experiments.studies.merging import merged
 from experiments.studies.single import SingleStudy
 from mse import Forecast, Futures, futures, recruitment_draws
-from operating_models import InputError, OperatingModel, RecruitmentVariation, StockData, simulate
+from operating_models import (
+    History,
+    InputError,
+    OperatingModel,
+    RecruitmentVariation,
+    Stock,
+    StockData,
+    select,
+    simulate,
+)
+from operating_models.batching import map_replicates
 from operating_models.readers.settings import NonNegative, Settings
 from operating_models.yields import check_fleets_for_yield
 
@@ -45,6 +56,7 @@ class _State(NamedTuple):
     model: OperatingModel
     conditions: dict[str, Any]
     variation: RecruitmentVariation
+    draws: Draws | None = None
 
 
 class DecisionStudy(SingleStudy):
@@ -66,15 +78,15 @@ class DecisionStudy(SingleStudy):
             where = f"{origin}: states.{name}"
             truth = model_settings("truth", merged(settings.truth, own), {"truth": own}, where)
             with naming(origin, f"states.{name}"):
-                states[name] = _state(truth, data)
+                states[name] = _state(truth, data, inputs)
         self.about = about_stock(data)
         return Job(_compute, (settings, data, states, self.header.replicates, self.header.seed), 1)
 
 
-def _state(truth: Any, data: StockData) -> _State:
+def _state(truth: Any, data: StockData, inputs: Inputs) -> _State:
     variation = RecruitmentVariation(**dict(truth.recruitment or {}))
-    if truth.model_fields_set & {"condition_on", "draws"}:
-        raise InputError("condition_on and draws are not for decision tables")
+    if "condition_on" in truth.model_fields_set:
+        raise InputError("condition_on is not for decision tables, whose states have one history")
     conditions = {"max_fishing_mortality": truth.max_fishing_mortality}
     if not isinstance(truth, schema.ConditionedTruth):
         model = operating_model(truth)
@@ -86,8 +98,10 @@ def _state(truth: Any, data: StockData) -> _State:
         "fishing_mortality": known.fishing_mortality,
         "recruitment_multipliers": known.recruitment_multipliers,
     }
-    own = RecruitmentVariation(known.recruitment_sd)
-    return _State(known.model, conditions, variation if truth.recruitment else own)
+    draws = None if truth.draws is None else read_draws(inputs.file(truth.draws), data)
+    return _State(
+        known.model, conditions, variation if truth.recruitment else known.variation, draws
+    )
 
 
 def _compute(
@@ -97,25 +111,13 @@ def _compute(
     years = range(stock.years.stop, settings.rebuild_by + 1)
     for name, state in states.items():
         history = simulate(stock, state.model, **state.conditions)
-        unfished, last_f = float(history.unfished_ssb), np.asarray(history.fishing_mortality[-1])
-        starts[name] = float(history.ssb[-1]) / unfished, bool(history.shortfall.any())
+        starts[name] = float(history.final()["depletion"]), bool(history.shortfall.any())
         multipliers = recruitment_draws(state.variation, years, count, seed)
         for label, option in settings.options.items():
-            bycatch = {
-                fleet.name: option.bycatch_multiplier * rate
-                for fleet, rate in zip(stock.fleets, last_f, strict=True)
-                if fleet.bycatch
-            }
-            forecast = Forecast(
-                stock,
-                state.model,
-                history,
-                len(years),
-                bycatch_f=bycatch,
-                max_fishing_mortality=state.conditions["max_fishing_mortality"],
-            )
-            found = futures(forecast, multipliers, f=option.f, catch=option.catch)
-            depletion = np.asarray(found.ssb) / unfished
+            level = option.f if option.catch is None else option.catch
+            numbers = level, option.bycatch_multiplier, state.conditions["max_fishing_mortality"]
+            policy = _Policy(stock, len(years), option.catch is not None, *map(np.asarray, numbers))
+            found, depletion = _projected(policy, state, history, multipliers)
             cells[name, label] = _cell(found, depletion, settings.target)
             ends = np.quantile(depletion, [0.5, 0.025, 0.975], axis=0).T
             paths[name, label] = pd.DataFrame(ends, years, ["median", "lower", "upper"])
@@ -126,6 +128,46 @@ def _compute(
         "trajectories.csv": pd.concat(paths, names=[*names, "year"]).reset_index(),
         "states.csv": start.rename_axis("state").reset_index(),
     }
+
+
+class _Policy(NamedTuple):
+    stock: Stock
+    years: int
+    is_catch: bool
+    level: Any
+    bycatch_multiplier: Any
+    cap: Any
+
+    def forecast(self, model: OperatingModel, history: History) -> Forecast:
+        rates = zip(self.stock.fleets, history.fishing_mortality[-1], strict=True)
+        bycatch = {fleet.name: self.bycatch_multiplier * f for fleet, f in rates if fleet.bycatch}
+        return Forecast(
+            self.stock,
+            model,
+            history,
+            self.years,
+            bycatch_f=bycatch,
+            max_fishing_mortality=self.cap,
+        )
+
+
+def _projected(
+    policy: _Policy, state: _State, history: History, multipliers: np.ndarray
+) -> tuple[Futures, np.ndarray]:
+    """With the depletion of each future. Futures take any parameter draws in turn."""
+    if state.draws is not None:
+        draws = select(state.draws, np.arange(len(multipliers)) % len(state.draws[1]))
+        return map_replicates(_one_draw, policy, (draws, multipliers))
+    level = {"catch" if policy.is_catch else "f": policy.level}
+    found = futures(policy.forecast(state.model, history), multipliers, **level)
+    return found, np.asarray(found.ssb) / float(history.unfished_ssb)
+
+
+def _one_draw(policy: _Policy, item: Any) -> tuple[Futures, Any]:
+    forecast = policy.forecast(*population_of(policy.stock, item[0])).with_recruitment(item[1])
+    path = (forecast.at_catch if policy.is_catch else forecast.at_f)(policy.level)
+    found = Futures(path.ssb, path.directed_yield, path.shortfall.any(axis=1), path.years)
+    return found, path.ssb / path.unfished_ssb
 
 
 def _cell(found: Futures, depletion: np.ndarray, target: float) -> dict[str, float]:

@@ -7,12 +7,20 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from operating_models import InputError, OperatingModel, Stock, StockData
+from operating_models import History, InputError, OperatingModel, Stock, StockData, simulate
 from operating_models.readers.text import check_size
 
 # Models, F and recruitment multipliers, each with a first axis of draws.
 Draws = tuple[OperatingModel, np.ndarray, np.ndarray]
 _LARGEST_FILE = 500_000_000
+
+
+def population_of(stock: Stock, draw: Draws) -> tuple[OperatingModel, History]:
+    """The model and history of one draw."""
+    model, fishing, multipliers = draw
+    return model, simulate(
+        stock, model, fishing_mortality=fishing, recruitment_multipliers=multipliers
+    )
 
 
 def draws_tree(stock: Stock, draws: Draws) -> Any:

@@ -196,6 +196,7 @@ class _Writer:
         fishing = zip(self.stock.fleet_names, known.fishing_mortality.T, strict=True)
         return settings | {
             "recruitment_sd": float(known.recruitment_sd),
+            "bias_correction": known.bias_correction,
             "recruitment_multipliers": self._series(
                 "recruitment.csv", "multiplier", known.recruitment_multipliers
             ),

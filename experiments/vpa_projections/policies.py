@@ -49,8 +49,8 @@ def project_vpa(shared: tuple[VirtualPopulation, Rules], fitted: Fit) -> dict[st
     cut = jnp.where(
         early, tac.fishing_mortality[1:] @ directed, (1 - rules.f_cut) * pattern @ directed
     )
-    at_spr = jax.lax.map(lambda spr: f_at_spr(forecast, spr).level, jnp.array(rules.spr))
-    steady = jnp.outer(jnp.append(best.level, at_spr), jnp.ones_like(cut))
+    at_spr = jax.lax.map(lambda spr: f_at_spr(forecast, spr), jnp.array(rules.spr))
+    steady = jnp.outer(jnp.append(best.level, at_spr.level), jnp.ones_like(cut))
     paths = jax.lax.map(forecast.at_f, jnp.vstack([cut, steady]))
     bmsy = forecast.equilibrium(best.level).ssb
     return {
@@ -59,6 +59,7 @@ def project_vpa(shared: tuple[VirtualPopulation, Rules], fitted: Fit) -> dict[st
         "short": tac.shortfall.any(),
         "benchmarks": {
             "R0": model.unfished_recruits,
+            "f_at_limit": best.at_limit | at_spr.at_limit.any(),
             "fmsy": best.level,
             "msy": best.achieved,
             "bmsy": bmsy,

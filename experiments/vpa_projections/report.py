@@ -46,6 +46,9 @@ def cautions(results: Results) -> list[str]:
         sentences.insert(0, "The catches at age and the indices are simulated, not observed.")
     if names := _names(results.benchmarks)[results.benchmarks.tac_short].tolist():
         sentences.append(f"The TAC cannot always be taken in {listing([f'({n})' for n in names])}.")
+    if names := _names(results.benchmarks)[results.benchmarks.f_at_limit].tolist():
+        cases = listing([f"({name})" for name in names])
+        sentences.append(f"In {cases}, a target is beyond the largest F allowed, which is used.")
     return [
         *sentences,
         "Intervals come from a bootstrap of the indices alone. Future recruits follow the curve.",

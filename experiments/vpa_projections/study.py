@@ -94,8 +94,9 @@ def _compute(
             estimator = VirtualPopulation(own.stock, unfished_recruits=treatment)
             fitted = fit(estimator, own.observations)
             cases[age, name, level] = _case(estimator, own, fitted, rules, count, seed)
-            lowest = np.sort(np.nan_to_num(fitted.history.recruits, nan=1.0))[:_LOWEST].mean()
-            treatment = Parameter(fixed=settings.high_recruits * lowest)
+            # Without recruits there is no high R0, and that case fails as the first did.
+            if np.isfinite(lowest := np.sort(fitted.history.recruits)[:_LOWEST].mean()):
+                treatment = Parameter(fixed=settings.high_recruits * lowest)
     return {
         file: pd.concat({key: case[file] for key, case in cases.items()}, names=_FACTORS)
         .reset_index(_FACTORS)

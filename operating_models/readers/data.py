@@ -12,6 +12,7 @@ from operating_models.checks import InputError
 from operating_models.dynamics.interface import OperatingModel
 from operating_models.history import History, simulate
 from operating_models.observations import AgeComposition, Index, Observations
+from operating_models.recruitment import RecruitmentVariation
 from operating_models.stock import Stock
 
 _LIMITS = {"years": 1000, "ages": 200, "groups": 100, "fleets": 200, "surveys": 500}
@@ -26,12 +27,19 @@ class Conditioned:
         fishing_mortality: `[year, fleet]`.
         recruitment_multipliers: `[year]`, on the model's stock-recruit curve.
         recruitment_sd: Of the log deviations, as that assessment assumed or estimated it.
+        bias_correction: The curve is the mean of recruitment. Otherwise it is the median.
     """
 
     model: OperatingModel
     fishing_mortality: np.ndarray
     recruitment_multipliers: np.ndarray
     recruitment_sd: float
+    bias_correction: bool = True
+
+    @property
+    def variation(self) -> RecruitmentVariation:
+        """Of future recruitment."""
+        return RecruitmentVariation(self.recruitment_sd, bias_correction=self.bias_correction)
 
 
 @dataclass(frozen=True)

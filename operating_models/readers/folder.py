@@ -218,7 +218,13 @@ class StockReader:
             for name in names
         ]
         multipliers = self._yearly(f"{key}.recruitment_multipliers", given.recruitment_multipliers)
-        return Conditioned(model, np.column_stack(fishing), multipliers, given.recruitment_sd)
+        return Conditioned(
+            model,
+            np.column_stack(fishing),
+            multipliers,
+            given.recruitment_sd,
+            given.bias_correction,
+        )
 
     def _schedules(self, key: str, section: Settings) -> dict[str, Any]:
         """The by-age settings of a section, with those that name a table read from it."""

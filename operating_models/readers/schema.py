@@ -88,6 +88,7 @@ class OperatingModel(Settings):
     density_dependence: dict[Age, NonNegative] = Field(default_factory=dict)
     density_dependence_age: int | None = None
     recruitment_sd: NonNegative = 0.0
+    bias_correction: bool = True
     initial_numbers: str | None = None
     recruitment_multipliers: str
     fishing_mortality: dict[str, str]

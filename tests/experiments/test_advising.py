@@ -1,5 +1,6 @@
 """`jaxmse advise` on a saved fit, and on SEDAR 52 beside Goethel and Smith (2018)."""
 
+import dataclasses
 import shutil
 from pathlib import Path
 
@@ -9,18 +10,20 @@ import pytest
 from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
-from experiments import advise_stock, load_results
+from experiments import advise_stock, fit_stock, load_results
+from experiments.advice.advising import _resolved
 from experiments.advice.settings import Advising
 from experiments.advice.sources import load_source
 from experiments.cli import app
-from operating_models import InputError
+from operating_models import InputError, load_stock
 from operating_models.readers.synthesis.forecast import read_forecast
-from tests.support.folders import edit
+from tests.support.folders import edit, write_tutorial
 from tests.support.stocks import shared
 
 FIT = Path(__file__).parents[1] / "formats/1/fit"
 MILLION_LB = 453.59237
 TARGETS = {"spr": 0.4, "rebuild_by": 2032}
+SAMPLER = {"posterior.chains": 2, "posterior.draws": 150, "posterior.warmup": 150}
 SETTINGS = {"years": 12, "draws": 64, "interim.2025.catch.trawl": 5000}
 
 
@@ -51,6 +54,32 @@ def test_advice_from_a_fit_agrees_with_its_reference_points_and_buffers_the_yiel
     surer = advise_stock(FIT, **TARGETS, overrides=SETTINGS | {"rebuild_probability": 0.75})
     assert values_of(surer).f_rebuild < values_of(results).f_rebuild
     assert values_of(surer).rebuild_probability == pytest.approx(0.75, abs=1.01 / 64)
+    assert 0 < values_of(surer).constant_catch < values_of(results).constant_catch
+    assert "bycatch fixed" not in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize(
+    ("model", "settings"),
+    [("sra", {"index_sd": 0.1}), ("density-dependent", {}), ("vpa", {}), ("conventional", SAMPLER)],
+)
+def test_advice_from_each_kind_of_fit_settles_on_that_fit_s_msy(model, settings, tmp_path):
+    stock, folder = write_tutorial(tmp_path / "cod"), tmp_path / "fit"
+    fitted = fit_stock(stock, folder, model=model, overrides=settings | {"draws": 40})
+    advice = advise_stock(folder, overrides={"years": 150}).advice
+    best = fitted.reference_points.set_index("point").loc["Fmsy"]
+    assert_allclose([advice.ofl.iloc[-1], advice.ssb.iloc[-1]], [best["yield"], best.ssb], 1e-3)
+    assert (advice.ofl_lower < advice.abc).all()
+    assert (advice.abc < advice.ofl).all()
+    if model == "vpa":
+        known = load_source(folder, Advising()).data.conditioned
+        assert (known.recruitment_multipliers[-4:] == 1).tolist() == [False, True, True, True]
+        assert not load_stock(folder / "stock").conditioned.variation.bias_correction
+    if settings is SAMPLER:
+        normal, sampled = load_results(FIT).timeseries.iloc[-1], fitted.timeseries.iloc[-1]
+        ends = ["ssb_lower", "ssb_upper"]
+        assert_allclose(sampled[ends], normal[ends], rtol=0.1)
+        assert "effective draws" in alarms_of(fitted)
 
 
 @pytest.mark.validation
@@ -79,6 +108,21 @@ def test_what_cannot_be_had_is_said_at_the_top_with_the_best_that_can(tmp_path):
 def test_a_bad_setting_is_refused(arguments, message):
     with pytest.raises(InputError, match=message):
         advise_stock(FIT, **arguments)
+
+
+@pytest.mark.validation
+def test_an_added_interim_year_has_the_run_s_bycatch_and_bycatch_cannot_hide_directed_f():
+    run = shared("public/sedar52/run")
+    source = load_source(run, Advising())
+    stock, options = source.data.stock, source.assumptions.options
+    added = {2019: {fleet.name: 0.01 for fleet in stock.fleets if not fleet.bycatch}}
+    population = source.data.conditioned.model, source.data.history()
+    ahead = source.assumptions.forecast(*population, interim_f=options["interim_f"] | added)
+    expected = [rates[2] for rates in source.assumptions.bycatch_f.values()]
+    assert_allclose(ahead.removals.target[2][stock.is_bycatch], expected)
+    unstated = dataclasses.replace(source, f_measure=None)
+    unstated.data.assessment.pop("mean_f_ages", None)
+    assert _resolved(unstated, Advising()).f_measure == "directed_f"
 
 
 def test_a_stock_that_has_not_been_fitted_is_refused():
@@ -127,6 +171,16 @@ def test_sedar_52_gives_the_published_advice(tmp_path):
     assert values_of(results).year_rebuilt_no_fishing_without_interim == 2019
     best = results.knife_edge.loc[results.knife_edge.yield_per_recruit.idxmax()]
     assert (best.age, round(best.spr, 2)) == (10, 0.24)
+
+    names = results.fleets.fleet.unique()
+    sectors = {
+        "commercial": [name for name in names if name[:2] in ("HL", "LL")],
+        "recreational": [name for name in names if name[:3] in ("MRI", "HBT")],
+    }
+    shares = {"commercial": 0.51, "recreational": 0.49}
+    divided = advise_stock(words[1], spr=0.26, overrides={"sectors": sectors, "allocation": shares})
+    catch = divided.fleets.query("year == 2020").set_index("fleet").catch
+    assert_allclose(catch[sectors["commercial"]].sum() / divided.advice.ofl[3], 0.51, rtol=1e-6)
 
     heavy = advise_stock(words[1], spr=0.26, rebuild_by=2032, overrides={"bycatch_multiplier": 8})
     assert alarms_of(heavy).count("unreachable: bycatch alone holds the stock below it") == 2

@@ -1,14 +1,19 @@
 """Decision tables, and the data behind a factorial of VPAs."""
 
+import shutil
+from pathlib import Path
+
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from estimators.vpa.objective import deaths_by_fleet
 from experiments import init_study, run_study
 from experiments.assessment.vpa_data import for_vpa
+from experiments.stocks.draws import population_of, read_draws
 from experiments.vpa_projections.cases import from_age, with_mortality
 from mse import project
-from operating_models import InputError, InstantaneousModel, load_stock, simulate
+from operating_models import InputError, InstantaneousModel, load_stock, select, simulate
 from tests.support.folders import write_tutorial
 
 TABLE = """
@@ -21,6 +26,16 @@ target = 0.47
 truth = { model = "conventional", steepness = 0.9, unfished_recruits = 81 }
 states = { steady.recruitment.sd = 0, noisy.recruitment.sd = 0.8 }
 options = { now.catch = 9, "<b>cut" = { catch = 9, bycatch_multiplier = 0.25 } }
+"""
+DRAWN = """
+format_version = 1
+kind = "decision-table"
+stock = "./stock"
+replicates = 3
+rebuild_by = 2027
+target = 0.4
+states.fit = { model = "conditioned", draws = "draws.nc", recruitment.sd = 0 }
+options.low.f = 0.2
 """
 
 
@@ -43,6 +58,21 @@ def test_a_cell_without_noise_equals_a_projection(tmp_path):
     assert "<b>cut" not in (tmp_path / "out/report.html").read_text()
     with pytest.raises(InputError, match=r"options.now.*one of catch and f"):
         run_study(tmp_path / "study.toml", overrides={"options.now.f": 0.1})
+
+
+def test_a_state_with_a_fit_s_draws_projects_each_in_turn(tmp_path):
+    fit = shutil.copytree(Path(__file__).parents[1] / "formats/1/fit", tmp_path / "fit")
+    (fit / "table.toml").write_text(DRAWN)
+    last = run_study(fit / "table.toml").trajectories.iloc[-1]
+    data, ends = load_stock(fit / "stock"), []
+    for number in range(3):
+        draw = select(read_draws(fit / "draws.nc", data), number)
+        population = population_of(data.stock, draw)
+        path = project(data.stock, *population, 3, fishing_mortality={"trawl": 0.2})
+        ends.append(path.final()["depletion"])
+    assert_allclose(
+        last[["lower", "median", "upper"]].astype(float), np.quantile(ends, [0.025, 0.5, 0.975])
+    )
 
 
 def test_an_older_age_of_recruitment_leaves_the_older_catches_as_they_were(tmp_path):

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from experiments import load_results, write_report
+from experiments.reports.page import findings_of
 from experiments.studies.loading import load_study, locate
 from operating_models import load_stock
 
@@ -46,3 +47,11 @@ def test_a_fit_draws_and_still_serves_as_an_operating_model(sample, tmp_path):
     assert_allclose(load_stock(folder / "stock").history().ssb, saved.ssb, rtol=1e-9)
     simulator = load_study(folder / "study.toml").jobs(1)[0].arguments[0].simulator
     assert simulator.alternatives[1].shape == (10, 30, 1)
+
+
+@pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.name)
+@pytest.mark.parametrize(("kind", "words"), [("advice", "overfishing"), ("decisions", "Risk is")])
+def test_other_kinds_of_results_load_and_are_summarised(sample, kind, words):
+    results = load_results(sample / kind)
+    assert {*results.tables, "manifest.json"} == {path.name for path in (sample / kind).iterdir()}
+    assert words in findings_of(results)[0]
