@@ -3,6 +3,16 @@
 from mse.advice.forecast import Forecast
 from mse.advice.futures import Futures, futures, recruitment_draws
 from mse.advice.targets import Target, f_at_spr, f_msy, rebuilding_catch, rebuilding_f
+from mse.errors import YearlyError
+from mse.evaluation.comparison import Performance
+from mse.evaluation.metrics import Metric, standard_metrics
+from mse.evaluation.tuning import Tuned, Tuning, tune
+from mse.loop.running import run_procedures
+from mse.loop.setting import ClosedLoop
+from mse.loop.trajectories import Trajectories
+from mse.procedures.estimate import Estimate
+from mse.procedures.information import Information
+from mse.procedures.procedure import PerfectInformation, Procedure, Rule, Shortcut
 from mse.projection import project
 from mse.rebuilding import (
     LargestTac,
@@ -14,11 +24,24 @@ from mse.rebuilding import (
 )
 
 __all__ = [
+    "ClosedLoop",
+    "Estimate",
     "Forecast",
     "Futures",
+    "Information",
     "LargestTac",
+    "Metric",
+    "PerfectInformation",
+    "Performance",
+    "Procedure",
     "Recovery",
+    "Rule",
+    "Shortcut",
     "Target",
+    "Trajectories",
+    "Tuned",
+    "Tuning",
+    "YearlyError",
     "f_at_spr",
     "f_msy",
     "futures",
@@ -29,5 +52,8 @@ __all__ = [
     "rebuilding_f",
     "recovery",
     "recruitment_draws",
+    "run_procedures",
+    "standard_metrics",
+    "tune",
     "without_size_limit",
 ]

@@ -40,8 +40,12 @@ class IndexSampling(eqx.Module):
     def draw(self, stock: Stock, record: Year, key: PRNGKeyArray) -> Index:
         """One realisation (Forrest et al. 2013, eq. 18)."""
         expected = expected_index(stock, record, self.survey, self.years)
-        noise = self.sd * yearly_normals(process_key(key, f"index {self.survey}"), self.years)
-        return Index(self.survey, self.years[0], expected * jnp.exp(noise), expected != 0)
+        return Index(self.survey, self.years[0], expected * self.errors(key), expected != 0)
+
+    def errors(self, key: PRNGKeyArray) -> Any:
+        """Each year's value over the expected one."""
+        normals = yearly_normals(process_key(key, f"index {self.survey}"), self.years)
+        return jnp.exp(self.sd * normals)
 
 
 class AgeSampling(eqx.Module):

@@ -130,6 +130,12 @@ def steady_year(dynamics: Dynamics, schedule: Schedule, fishing: Float[Array, " 
     return dynamics.step(dynamics.equilibrium(schedule, fishing), schedule, fishing, 1.0)[1]
 
 
+def spawning_ratio(cohort: Dynamics, schedule: Schedule, fishing: Float[Array, " fleet"]) -> Scalar:
+    """SPR, given the dynamics of a model's `per_recruit` on the same `schedule`."""
+    year = steady_year(cohort, schedule, fishing)
+    return year.ssb / jnp.maximum(year.recruits, 1e-300) / cohort.unfished_ssb
+
+
 def slope_of(function: Callable[[Scalar], Scalar]) -> Callable[[Scalar], Scalar]:
     """The derivative of a function of one number."""
     return lambda x: jax.jvp(function, (x,), (jnp.ones(()),))[1]

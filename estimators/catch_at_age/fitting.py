@@ -52,20 +52,27 @@ def fit_traced(estimator: CatchAtAge, observations: Observations, start: WarmSta
 
 
 def fit_batch(
-    estimator: CatchAtAge, observations: Observations, start: WarmStart | None, held: Any = None
+    estimator: CatchAtAge,
+    observations: Observations,
+    start: WarmStart | None,
+    held: Any = None,
+    *,
+    vectors: Any = None,
 ) -> Fit:
     """Every data set of a batch. Those that fail from a warm start are tried again cold.
 
-    `held` has a row for each, as for `CatchAtAge.holding`.
+    `held` has a row for each, as for `CatchAtAge.holding`. So has `vectors`, which replaces the
+    vector of `start`.
     """
     problems = _problems(estimator, observations, held)
-    if start is None:
+    is_warm = start is not None or vectors is not None
+    if not is_warm:
         vectors = map_replicates(_starting_vector, estimator, problems)
-    else:
+    elif vectors is None and start is not None:
         vectors = np.tile(start.vector, (replicate_count(observations), 1))
     fits = map_replicates(_fit_from, _shared(estimator, observations, start), (problems, vectors))
     failed = np.flatnonzero(~fits.converged)
-    if start is not None and failed.size:
+    if is_warm and failed.size:
         data, values = select(problems, failed)
         again = fit_batch(estimator, data, None, values)
         # A local minimum must not hide that the first search found lower ground.
@@ -100,18 +107,19 @@ def warm_start(estimator: CatchAtAge, pilots: Observations) -> WarmStart | None:
     usable = np.flatnonzero(fits.converged)
     if not usable.size:
         return None
-    return _start_among(estimator, *select((pilots, fits), usable))
+    return start_among(estimator, *select((pilots, fits), usable))
 
 
 def start_near(estimator: CatchAtAge, observations: Observations, fitted: Fit) -> WarmStart:
     """A start for problems like the one that `fitted` solved."""
-    return _start_among(
+    return start_among(
         estimator,
         *jax.tree.map(lambda values: np.asarray(values)[None], (observations, fitted)),
     )
 
 
-def _start_among(estimator: CatchAtAge, observations: Observations, fits: Fit) -> WarmStart:
+def start_among(estimator: CatchAtAge, observations: Observations, fits: Fit) -> WarmStart:
+    """A start for problems like a batch whose `fits` have converged."""
     # A curvature that was not measured is left for the search to learn.
     corrections = jax.tree.map(np.nan_to_num, fits.correction)
     items = observations, fits.vector, corrections

@@ -21,6 +21,7 @@ from operating_models import (
     ReferencePoints,
     Stock,
     reference_points,
+    simulate,
 )
 from operating_models.batching import map_replicates
 from operating_models.checks import checked_count, checked_number
@@ -77,6 +78,18 @@ def vpa_benchmarks(
     """
     model, fishing = recent_pattern(stock, model, history, years)
     return reference_points(stock, model, spr=spr, linked=True, fleet_pattern=fishing)
+
+
+def with_reliable_recruits(estimator: VirtualPopulation, fitted: Fit) -> History:
+    """The history with its last recruits, which are hardly known, replaced by the curve's."""
+    count = len(estimator.stock.years)
+    reliable = np.arange(count) < count - estimator.unreliable_years
+    return simulate(
+        estimator.stock,
+        fitted.model,
+        fishing_mortality=fitted.history.fishing_mortality,
+        recruitment_multipliers=jnp.where(reliable, jnp.exp(fitted.recruitment_deviations), 1.0),
+    )
 
 
 def recent_pattern(

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from experiments.reports import style
 from experiments.reports.maps import share_map
-from experiments.reports.parts import Chart, Grid, Section, listing, number, percent
+from experiments.reports.parts import Chart, Grid, Section, listing, number, percent, quoted
 from experiments.results import Results
 from experiments.studies.single import WHOLE
 
@@ -19,12 +19,7 @@ def findings(results: Results) -> list[str]:
     settings, cells = _settings(results), results.decisions
     options = dict(list(cells.groupby("option", sort=False)))
     highest = cells.groupby("option", sort=False).risk.max()
-    safest = listing(
-        [
-            f"\N{LEFT DOUBLE QUOTATION MARK}{name}\N{RIGHT DOUBLE QUOTATION MARK}"
-            for name in highest.index[highest == highest.min()]
-        ]
-    )
+    safest = listing([*map(quoted, highest.index[highest == highest.min()])])
     sentences = [
         f"Risk is the chance that SSB in {settings['rebuild_by']} is below "
         f"{percent(settings['target'])} of unfished. In the worst state, it is lowest for {safest}."

@@ -63,13 +63,19 @@ def run_loaded(
 ) -> Results:
     """The rest of `run_study`, once the settings are checked."""
     target = find_device(device)
-    jobs = loaded.jobs(chunk_size)
-    workers = worker_count(workers, device, len(jobs))
+    first, jobs = loaded.first_jobs(), loaded.jobs(chunk_size)
+    workers = worker_count(workers, device, max(len(first), len(jobs)))
     manifest = describe(loaded, device)
     if out is not None:
         claim_folder(Path(out), manifest)
 
     started = time.monotonic()
+    if first:
+        done = {
+            id(job): output for job, output in run_jobs(first, min(workers, len(first)), target)
+        }
+        loaded.learn([done[id(job)] for job in first])
+        jobs = loaded.jobs(chunk_size)
     outputs = tracked(run_jobs(jobs, workers, target), sum(job.size for job in jobs), progress)
     tables = loaded.tables(outputs)
     run = {"workers": workers, "seconds": round(time.monotonic() - started, 1)}

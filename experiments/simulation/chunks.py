@@ -62,21 +62,7 @@ def prepare(scenario: Scenario, seed: int) -> Prepared:
         return _prepared[key]
     simulator, shortfall = scenario.simulator, 0.0
     if scenario.settings["truth"].get("condition_on") == "fishing_mortality":
-        smooth = simulate(
-            simulator.stock,
-            simulator.model,
-            catch=simulator.catch,
-            max_fishing_mortality=simulator.max_fishing_mortality,
-        )
-        shortfall = float(_shortfall_share(smooth))
-        simulator = Simulator(
-            simulator.stock,
-            simulator.model,
-            simulator.monitoring,
-            simulator.recruitment,
-            fishing_mortality=smooth.fishing_mortality,
-            draws_per_history=simulator.draws_per_history,
-        )
+        simulator, shortfall = at_shared_f(simulator)
     start = None
     if isinstance(scenario.estimator, CatchAtAge) and (
         count := scenario.settings["estimator"]["pilots"]
@@ -89,6 +75,25 @@ def prepare(scenario: Scenario, seed: int) -> Prepared:
         del _prepared[next(iter(_prepared))]
     _prepared[key] = Prepared(simulator, start, shortfall)
     return _prepared[key]
+
+
+def at_shared_f(simulator: Simulator) -> tuple[Simulator, float]:
+    """At the F that takes its catches when recruitment is steady, and the share not taken."""
+    smooth = simulate(
+        simulator.stock,
+        simulator.model,
+        catch=simulator.catch,
+        max_fishing_mortality=simulator.max_fishing_mortality,
+    )
+    shared = Simulator(
+        simulator.stock,
+        simulator.model,
+        simulator.monitoring,
+        simulator.recruitment,
+        fishing_mortality=smooth.fishing_mortality,
+        draws_per_history=simulator.draws_per_history,
+    )
+    return shared, float(_shortfall_share(smooth))
 
 
 def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:

@@ -72,12 +72,14 @@ def build_scenario(
     with naming(origin, "stock"):
         data = inputs.stock(file.stock)
     with naming(origin, "observation"):
-        monitoring = _monitoring(file.observation, data.stock)
+        monitoring = monitoring_of(file.observation, data.stock)
     with naming(origin, "truth"):
-        simulator = _simulator(truth, data, monitoring, file.observation.draws_per_history, inputs)
+        simulator = simulator_of(
+            truth, data, monitoring, file.observation.draws_per_history, inputs
+        )
     with naming(origin, "estimator.stock"):
         stock = data.stock if assumed.stock is None else inputs.stock(assumed.stock).stock
-        _check_alike(data.stock, stock)
+        check_alike(data.stock, stock)
         monitoring.check(stock)
     with naming(origin, "estimator"):
         estimator = estimator_for(assumed, stock)
@@ -118,9 +120,10 @@ def model_settings(table: str, contents: dict[str, Any], own: dict[str, Any], or
     return validated(chosen, kept, origin, table)
 
 
-def _simulator(
+def simulator_of(
     truth: Any, data: StockData, monitoring: Monitoring, draws: int, inputs: Inputs
 ) -> Simulator:
+    """Of a checked `[truth]` table. Unless its model is conditioned, it takes the catches."""
     variation = RecruitmentVariation(**dict(truth.recruitment or {}))
     options = {"max_fishing_mortality": truth.max_fishing_mortality, "draws_per_history": draws}
     if not isinstance(truth, schema.ConditionedTruth):
@@ -204,7 +207,9 @@ def operating_model(truth: schema.Truth) -> OperatingModel:
     )
 
 
-def _monitoring(observation: schema.Observation, stock: Stock) -> Monitoring:
+def monitoring_of(observation: schema.Observation, stock: Stock) -> Monitoring:
+    """What a checked `[observation]` table describes."""
+
     def between(first: int | None, last: int | None, whole: range) -> range:
         return range(whole[0] if first is None else first, whole.stop if last is None else last + 1)
 
@@ -234,7 +239,9 @@ def _monitoring(observation: schema.Observation, stock: Stock) -> Monitoring:
     return monitoring
 
 
-def _check_alike(true: Stock, assumed: Stock) -> None:
+def check_alike(true: Stock, assumed: Stock) -> None:
+    """Refuse a stock that could not be fitted to the data of the other."""
+
     def described(stock: Stock) -> tuple[Any, ...]:
         fleets = [
             (each.name, each.catch_unit, each.bycatch, each.first_year) for each in stock.fleets

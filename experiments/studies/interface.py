@@ -54,6 +54,14 @@ class Study(abc.ABC):
     about: dict[str, Any]
     files: tuple[Path, ...]
 
+    def first_jobs(self) -> list[Job]:
+        """Any work that `jobs` depend on."""
+        return []
+
+    def learn(self, outputs: list[Any]) -> None:
+        """Take the outputs of `first_jobs`, in their order."""
+        raise NotImplementedError
+
     @abc.abstractmethod
     def jobs(self, chunk_size: int) -> list[Job]:
         """The work, in the order in which to start it."""

@@ -14,6 +14,8 @@ _PACKAGES = {
     "equilibrium": "experiments.equilibrium",
     "decision-table": "experiments.decisions",
     "vpa-projections": "experiments.vpa_projections",
+    "closed-loop": "experiments.closed_loop",
+    "closure-experiment": "experiments.closure",
 }
 # Results of commands that have no study file.
 _COMMANDS = {"fit": "experiments.assessment", "advice": "experiments.advice"}

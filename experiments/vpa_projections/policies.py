@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from estimators import Fit, VirtualPopulation
-from estimators.vpa.results import recent_pattern
+from estimators.vpa.results import recent_pattern, with_reliable_recruits
 from mse import Forecast, f_at_spr, f_msy
-from operating_models import simulate
 
 
 class Rules(NamedTuple):
@@ -31,13 +30,7 @@ class Rules(NamedTuple):
 def project_vpa(shared: tuple[VirtualPopulation, Rules], fitted: Fit) -> dict[str, Any]:
     """`[projection, year]` results, and the benchmarks at MSY. All fleets scale together."""
     (estimator, rules), fishing = shared, fitted.history.fishing_mortality
-    stock = estimator.stock
-    # The last recruits are hardly known, and are replaced by the curve's.
-    reliable = np.arange(len(stock.years)) < len(stock.years) - estimator.unreliable_years
-    multipliers = jnp.where(reliable, jnp.exp(fitted.recruitment_deviations), 1.0)
-    history = simulate(
-        stock, fitted.model, fishing_mortality=fishing, recruitment_multipliers=multipliers
-    )
+    stock, history = estimator.stock, with_reliable_recruits(estimator, fitted)
     model, pattern = recent_pattern(stock, fitted.model, history)
     first = {stock.years.stop: dict(zip(stock.fleet_names, fishing[-1], strict=True))}
     forecast = Forecast(

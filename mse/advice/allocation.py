@@ -50,8 +50,7 @@ class Allocation(eqx.Module):
 
     def taken(self, year: Year, schedule: Schedule) -> Float[Array, " sector"]:
         """Each sector's share of one year's yield."""
-        weight = schedule.yield_value / jnp.where(schedule.caught > 0, schedule.caught, 1.0)
-        yields = self.members @ jnp.sum(year.catch_at_age * weight, axis=(1, 2))
+        yields = self.members @ yield_by_fleet(year, schedule)
         return yields / jnp.maximum(yields.sum(), 1e-300)
 
     def pattern(self, year_at: Callable[[Array], Year], schedule: Schedule, start: Array) -> Array:
@@ -71,3 +70,9 @@ class Allocation(eqx.Module):
             improve,
             (start, jnp.ones(()), jnp.zeros(())),
         )[0]
+
+
+def yield_by_fleet(year: Year, schedule: Schedule) -> Float[Array, " fleet"]:
+    """The weight that each directed fleet retains in one year."""
+    weight = schedule.yield_value / jnp.where(schedule.caught > 0, schedule.caught, 1.0)
+    return jnp.sum(year.catch_at_age * weight, axis=(1, 2))

@@ -22,7 +22,7 @@ from operating_models.dynamics.interface import (
 )
 from operating_models.history import checked_multipliers
 from operating_models.stock import Schedule
-from operating_models.yields import check_fleets_for_yield, per_fleet, steady_year
+from operating_models.yields import check_fleets_for_yield, per_fleet, spawning_ratio, steady_year
 
 _RECENT_YEARS = 3
 ByYear = Mapping[int, Mapping[str, Any]]
@@ -153,8 +153,7 @@ class Forecast(eqx.Module):
         fishing = f * self.pattern + self.held[-1]
         if self.allocation is not None:
             fishing = self.equilibrium(f).fishing_mortality
-        year = steady_year(dynamics, schedule, fishing)
-        return year.ssb / jnp.maximum(year.recruits, 1e-300) / dynamics.unfished_ssb
+        return spawning_ratio(dynamics, schedule, fishing)
 
     def _by_managed_year(self, name: str, values: Any) -> Array:
         """One value for each, from a number, an array or a pandas Series by year."""
@@ -220,16 +219,20 @@ class Forecast(eqx.Module):
 
 def _schedules(stock: Stock, future: Stock | None, years: range) -> tuple[Schedule, Schedule]:
     """Of the stock's first year, which R0 refers to, and of the projected ones."""
-    schedule = stock.schedule()
-    if future is None:
-        return schedule.at(0), schedule.at(np.full(len(years), len(stock.years) - 1))
-    labels = [(part.ages, part.groups, part.fleet_names) for part in (stock, future)]
-    if labels[0] != labels[1] or future.years[0] > years[0]:
+    rows = future_rows(stock, future, years)
+    return stock.schedule().at(0), (future or stock).schedule().at(rows)
+
+
+def future_rows(stock: Stock, future: Stock | None, years: range) -> np.ndarray:
+    """Where projected `years` lie in `future`, or without one in `stock`."""
+    later = future or stock
+    labels = [(part.ages, part.groups, part.fleet_names) for part in (stock, later)]
+    if labels[0] != labels[1] or (future and future.years[0] > years[0]):
         raise InputError(
             f"future needs the stock's ages, groups and fleets, from {years[0]} or before"
         )
-    rows = np.minimum(years, future.years[-1]) - future.years[0]
-    return schedule.at(0), future.schedule().at(rows)
+    rows = np.minimum(years, later.years[-1]) - later.years[0]
+    return rows if future else np.full(len(years), len(stock.years) - 1)
 
 
 def _interim(

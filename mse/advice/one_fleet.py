@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from mse.advice.forecast import Forecast
+from mse.harvest import newton_step
 from operating_models import State
 from operating_models.dynamics.interface import Dynamics, scan_years
 from operating_models.stock import Schedule
@@ -92,7 +93,7 @@ class OneFleet(NamedTuple):
             return wrong.any() & (steps < _MOST_STEPS)
 
         def improve(carry: Any) -> Any:
-            f = self._newton(lambda f: at(f)[2], carry[0], level)
+            f = newton_step(lambda f: at(f)[2], carry[0], level, self.cap)
             return f, at(f), carry[2] + 1
 
         numbers = self.dynamics.step(state, schedule, jnp.zeros((1, 1)), multiplier)[1].numbers
@@ -105,16 +106,11 @@ class OneFleet(NamedTuple):
             return f * value
 
         f = jax.lax.fori_loop(
-            0, _POLYNOMIAL_STEPS, lambda _, f: self._newton(roughly, f, level), 0 * multiplier
+            0,
+            _POLYNOMIAL_STEPS,
+            lambda _, f: newton_step(roughly, f, level, self.cap),
+            0 * multiplier,
         )
         f = jnp.where(f < jnp.minimum(_SPAN, self.cap), f, 0.0)
         outcome = jax.lax.while_loop(unsettled, improve, (f, at(f), 0))[1]
         return *outcome, outcome[2] < level * (1 - 1e-9)
-
-    def _newton(self, taken_at: Any, f: Array, catch: Scalar) -> Array:
-        """One step towards the F that takes `catch`, or to the largest if more F takes no more."""
-        taken, slope = jax.jvp(taken_at, (f,), (jnp.ones_like(f),))
-        stepped = jnp.where(
-            slope > 0, f + (catch - taken) / slope, jnp.where(taken < catch, jnp.inf, 0.0)
-        )
-        return jnp.clip(stepped, 0.0, self.cap)

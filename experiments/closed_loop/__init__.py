@@ -1,0 +1,1 @@
+"""Studies that evaluate management procedures in a closed loop."""

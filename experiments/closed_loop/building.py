@@ -1,0 +1,175 @@
+"""From a closed-loop study's settings to its operating models, procedures and metrics."""
+
+import dataclasses
+import uuid
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from experiments.closed_loop import schema
+from experiments.simulation.estimators import estimator_for
+from experiments.simulation.scenario import check_alike, model_settings, monitoring_of, simulator_of
+from experiments.simulation.schema import CatchAtAgeEstimator, ConditionedTruth
+from experiments.studies.functions import OwnFunction
+from experiments.studies.inputs import Inputs, naming
+from experiments.studies.merging import merged
+from mse import (
+    ClosedLoop,
+    Metric,
+    PerfectInformation,
+    Procedure,
+    Rule,
+    Shortcut,
+    Trajectories,
+    Tuning,
+    YearlyError,
+    standard_metrics,
+)
+from mse.loop.extending import extended
+from operating_models import InputError, Monitoring, RecruitmentVariation, Stock
+from operating_models.checks import position_of, require_unique
+from operating_models.readers.settings import validated
+
+_INHERITED = "stock", "truth", "observation", "loop"
+
+
+@dataclass(frozen=True)
+class World:
+    """An operating model, checked and ready to send to a worker.
+
+    Attributes:
+        shares_f: Its replicates are to share one F history, which needs compiled code to find.
+        token: Lets a worker recognise one that it has already prepared.
+    """
+
+    loop: ClosedLoop
+    weight: float
+    shares_f: bool
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+
+def world_of(file: schema.File, own: dict[str, Any], inputs: Inputs, origin: str) -> World:
+    """One of `[operating_models]`."""
+    shared = {key: value for key in _INHERITED if (value := getattr(file, key))}
+    given = validated(schema.World, merged(shared, own), origin)
+    truth = model_settings("truth", given.truth, own, origin)
+    with naming(origin, "stock"):
+        data = inputs.stock(given.stock)
+        check_alike(inputs.stock(file.stock).stock, data.stock)
+    with naming(origin, "observation"):
+        observation = given.observation
+        monitoring = monitoring_of(observation, data.stock) if observation else Monitoring()
+    with naming(origin, "truth"):
+        draws = observation.draws_per_history if observation else 1
+        simulator = simulator_of(truth, data, monitoring, draws, inputs)
+    options = dict(given.loop)
+    with naming(origin, "loop"):
+        for key in filter(options.get, ("implementation", "bycatch_effort")):
+            options[key] = YearlyError(**dict(options[key]))
+        options["future"] = given.loop.future and inputs.stock(given.loop.future).stock
+        if given.loop.recruitment:
+            options["recruitment"] = RecruitmentVariation(**dict(given.loop.recruitment))
+        elif isinstance(truth, ConditionedTruth) and not truth.recruitment and data.conditioned:
+            options["recruitment"] = data.conditioned.variation
+        loop = ClosedLoop(simulator, file.years, **options)
+    return World(loop, given.weight, getattr(truth, "condition_on", "") == "fishing_mortality")
+
+
+def estimators_of(file: schema.File, years: range, inputs: Inputs, origin: str) -> dict[str, Any]:
+    """By name. A fitted one assumes the study's own stock, whatever an operating model has."""
+    stock, found = inputs.stock(file.stock).stock, dict[str, Any](perfect=PerfectInformation())
+    future = inputs.stock(file.loop["future"]).stock if file.loop.get("future") else None
+    for name, own in file.estimators.items():
+        where = f"{origin}: estimators.{name}"
+        if name in found:
+            raise InputError(f"{where}: that name is taken")
+        if own.get("model") == "shortcut":
+            error = validated(schema.Error, merged(own, {"model": False}), where)
+            found[name] = Shortcut(YearlyError(**dict(error)))
+            continue
+        given = model_settings("estimator", merged(file.estimator, own), {"estimator": own}, where)
+        for key in sorted(given.model_fields_set & {"standard_errors", "posterior", "pilots"}):
+            raise InputError(f"{where}: {key}: has no use in a closed loop")
+        with naming(origin, f"estimators.{name}"):
+            assumed = stock if given.stock is None else inputs.stock(given.stock).stock
+            check_alike(stock, assumed)
+            found[name] = estimator_for(_lasting(given, years), extended(assumed, years, future))
+    return found
+
+
+def _lasting(settings: Any, years: range) -> Any:
+    """A block of selectivity that reaches the last historical year goes on to the end."""
+    if not isinstance(settings, CatchAtAgeEstimator):
+        return settings
+
+    def longer(block: Any) -> Any:
+        spans = [
+            [first, years[-1] if last == years[0] - 1 else last]
+            for first, last in block.years or ()
+        ]
+        return block.model_copy(update={"years": spans or None})
+
+    blocks = {gear: [*map(longer, own)] for gear, own in settings.selectivity.items()}
+    return settings.model_copy(update={"selectivity": blocks})
+
+
+def procedure_of(
+    file: schema.File, own: dict[str, Any], estimators: dict[str, Any], inputs: Inputs, origin: str
+) -> tuple[Procedure, Tuning | None]:
+    """One of `[procedures]`. One that names its own rule or fallback inherits no parameters."""
+    shared = {
+        key: value
+        for key, value in file.procedure.items()
+        if not (isinstance(own.get(key), dict) and "name" in own[key])
+    }
+    given = validated(schema.Procedure, merged(shared, own), origin)
+    options, tuning = dict(given), None
+    for key in ("rule", "fallback"):
+        with naming(origin, key):
+            options[key] = _rule(options[key], inputs)
+    if given.estimator is not None:
+        with naming(origin, "estimator"):
+            position_of("estimator", given.estimator, list(estimators))
+        options["estimator"] = estimators[given.estimator]
+    if options.pop("tune"):
+        limits = file.performance
+        tuning = Tuning(**dict(given.tune or {}), max_risk=limits.max_risk, limit=limits.limit)
+    try:
+        return Procedure(**options), tuning
+    except InputError as error:
+        raise InputError(f"{origin}: {error}") from None
+
+
+def _rule(table: dict[str, Any], inputs: Inputs) -> Rule:
+    parameters = dict(table)
+    if not isinstance(name := parameters.pop("name", None), str):
+        raise InputError('needs a name, such as "hockey-stick" or "file.py:function"')
+    return Rule(OwnFunction.named(name, inputs) if ":" in name else name, **parameters)
+
+
+def metrics_of(
+    given: schema.Performance, years: range, stock: Stock, inputs: Inputs
+) -> list[Metric]:
+    """The standard ones and the user's, which are tried on made-up values."""
+    keys = "limit", "target", "rebuild_by", "short_years", "long_years"
+    metrics = standard_metrics(years, **{key: getattr(given, key) for key in keys})
+    metrics = [part for part in metrics if part.name != "bycatch" or stock.is_bycatch.any()]
+    for name, own in given.metrics.items():
+        function = OwnFunction.named(own.function, inputs)
+        metrics.append(Metric(name, own.caption, function, own.is_share))
+        with np.errstate(all="ignore"):
+            metrics[-1].values(_made_up(years, stock))
+    require_unique("metric", [metric.name for metric in metrics])
+    position_of("metric for regret:", given.regret, [metric.name for metric in metrics])
+    return metrics
+
+
+def _made_up(years: range, stock: Stock) -> Trajectories:
+    yearly = np.ones((2, len(years)))
+    values: dict[str, Any] = {part.name: yearly for part in dataclasses.fields(Trajectories)}
+    values |= dict.fromkeys(("replicate", "unfished_ssb", "fmsy", "msy", "ssb_msy"), yearly[:, 0])
+    values |= dict.fromkeys(("assessed", "fallback", "faulty"), yearly == 0)
+    values["fleet_catch"] = np.ones((*yearly.shape, len(stock.fleets)))
+    values |= {"years": years, "fleets": stock.fleet_names}
+    return Trajectories(**values)

@@ -1,0 +1,61 @@
+"""A worker's tasks: following procedures in some replicates, and tuning one."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import pandas as pd
+
+from experiments.closed_loop.building import World
+from experiments.simulation.chunks import at_shared_f
+from mse import ClosedLoop, Procedure, Trajectories, Tuning, tune
+from mse.loop.past import pasts_of
+from mse.loop.running import follow, pilot_starts
+
+_MODELS_REMEMBERED = 3  # each with the curvature of every assessment
+Runs = dict[tuple[str, str], Trajectories]  # by operating model and procedure
+
+
+def run_chunk(
+    model: str, world: World, procedures: dict[str, Procedure], seed: int, replicates: range
+) -> Runs:
+    """Every procedure, from histories that are simulated once."""
+    loop = _loop(world)
+    pasts, runs = pasts_of(loop, replicates, seed, "replicates"), {}
+    for name, procedure in procedures.items():
+        starts = _once(world, (name, seed), functools.partial(pilot_starts, loop, procedure, seed))
+        runs[model, name] = follow(loop, procedure, pasts, starts)
+    return runs
+
+
+def run_tuning(
+    name: str, worlds: dict[str, World], procedure: Procedure, tuning: Tuning, seed: int
+) -> pd.DataFrame:
+    """A row for each parameter. Tuning is on the reference set, with draws of its own."""
+    loops = {model: _loop(world) for model, world in worlds.items()}
+    weights = {model: world.weight for model, world in worlds.items()}
+    tuned = tune(loops, procedure, tuning, weights=weights, seed=seed)
+    columns = {"parameter": list(tuned.parameters), "value": list(tuned.parameters.values())}
+    results = {f"{draws}_{key}": value for (draws, key), value in tuned.results.stack().items()}
+    flags = {"reached": tuned.reached, "holds": tuned.holds, "n": tuning.replicates}
+    return pd.DataFrame({"procedure": name} | columns | {"risk": tuning.risk} | results | flags)
+
+
+def _loop(world: World) -> ClosedLoop:
+    if not world.shares_f:
+        return world.loop
+    simulator = _once(world, "simulator", lambda: at_shared_f(world.loop.simulator)[0])
+    return eqx.tree_at(lambda old: old.simulator, world.loop, simulator)
+
+
+def _once(world: World, key: Any, make: Callable[[], Any]) -> Any:
+    known = _known(world.token)
+    if key not in known:
+        known[key] = make()
+    return known[key]
+
+
+@functools.lru_cache(_MODELS_REMEMBERED)
+def _known(token: str) -> dict[Any, Any]:
+    return {}

@@ -1,0 +1,1 @@
+"""The power of closing some grounds to bycatch, as an experiment."""

@@ -1,0 +1,1 @@
+"""How well procedures do, and tuning them to do better."""

@@ -1,0 +1,145 @@
+"""Procedures side by side, over one or more operating models."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mse.evaluation.metrics import Metric, standard_metrics
+from mse.loop.trajectories import Trajectories
+from operating_models import InputError
+from operating_models.checks import checked, position_of
+
+REFERENCE_SET = "reference set"
+
+
+class Performance:
+    """Metrics with their Monte Carlo errors, which allow for the shared random draws.
+
+    A procedure with any faulty decision has no values, since its other replicates are not a fair
+    sample. `n` counts the replicates that have one.
+
+    Args:
+        runs: By operating model, the results of `run_procedures` for the same replicates.
+        weights: By operating model. Those above zero make up the `"reference set"`, and the others
+            are robustness trials. Equal if None.
+        metrics: `standard_metrics` if None.
+    """
+
+    def __init__(
+        self,
+        runs: Mapping[str, Mapping[str, Trajectories]],
+        weights: Mapping[str, float] | None = None,
+        metrics: Sequence[Metric] | None = None,
+    ) -> None:
+        first = _check_alike(runs)
+        self.weights = shares_of(list(runs), weights)
+        self.metrics = list(standard_metrics(first.years) if metrics is None else metrics)
+        self._procedures, self._models = list(next(iter(runs.values()))), list(runs)
+        self._models += [REFERENCE_SET] * (len(self.weights) > 1)
+        self._values: dict[tuple[str, str, str], np.ndarray] = {}
+        for name, metric in itertools.product(self._procedures, self.metrics):
+            each = {model: metric.values(runs[model][name]) for model in runs}
+            each[REFERENCE_SET] = weighted(each, self.weights)
+            for model in self._models:
+                self._values[model, name, metric.name] = worst_year(each[model])
+
+    def table(self) -> pd.DataFrame:
+        """A row for each operating model, procedure and metric."""
+        keys = itertools.product(self._models, self._procedures, self._names())
+        return _table({key: self._values[key] for key in keys}, "procedure", "metric")
+
+    def differences(self) -> pd.DataFrame:
+        """Each procedure less each other `baseline`, paired by replicate."""
+        pairs = itertools.permutations(self._procedures, 2)
+        rows = {
+            (model, own, other, metric): self._values[model, own, metric]
+            - self._values[model, other, metric]
+            for model, (own, other), metric in itertools.product(self._models, pairs, self._names())
+        }
+        return _table(rows, "procedure", "baseline", "metric")
+
+    def regret(self, metric: str = "safe_yield") -> pd.DataFrame:
+        """How far each falls short of the `best` in that operating model, where more is better."""
+        position_of("metric", metric, self._names())
+        rows = {
+            (model, name, best): self._values[model, best, metric]
+            - self._values[model, name, metric]
+            for model in self._models
+            for best in [self._best(model, metric)]
+            for name in self._procedures
+        }
+        return _table(rows, "procedure", "best")
+
+    def value_of_information(self, metric: str = "safe_yield") -> pd.Series:
+        """The gain from knowing which model of the reference set is true before choosing.
+
+        It is the expected value of perfect information, over the `best` single procedure.
+        """
+        position_of("metric", metric, self._names())
+        whole = REFERENCE_SET if len(self.weights) > 1 else next(iter(self.weights))
+        known = {
+            model: self._values[model, self._best(model, metric), metric] for model in self.weights
+        }
+        best = self._best(whole, metric)
+        gain = weighted(known, self.weights) - self._values[whole, best, metric]
+        return pd.Series({"metric": metric, "best": best, **summary(gain)})
+
+    def _names(self) -> list[str]:
+        return [metric.name for metric in self.metrics]
+
+    def _best(self, model: str, metric: str) -> str:
+        means = [self._values[model, name, metric].mean() for name in self._procedures]
+        return self._procedures[int(np.argmax(np.nan_to_num(means, nan=-np.inf)))]
+
+
+def shares_of(models: list[str], weights: Mapping[str, float] | None) -> dict[str, float]:
+    """The weights above zero, scaled to sum to 1."""
+    weights = dict.fromkeys(models, 1.0) if weights is None else weights
+    if sorted(weights) != sorted(models) or REFERENCE_SET in models:
+        raise InputError(
+            f"each operating model needs a weight, and none can be named {REFERENCE_SET!r}"
+        )
+    if not (total := checked("weights", [*weights.values()], at_least=0).sum()):
+        raise InputError("some operating model needs a weight above 0")
+    return {name: float(weight / total) for name, weight in weights.items() if weight}
+
+
+def weighted(values: Mapping[str, Any], weights: Mapping[str, float]) -> Any:
+    """Replicate by replicate, which keeps the correlation of their shared draws."""
+    return sum(weight * values[model] for model, weight in weights.items())
+
+
+def worst_year(values: Any) -> Any:
+    """Of `[replicate, year]` values, the year with the highest mean. Others pass as they are."""
+    return values if values.ndim == 1 else values[:, values.mean(axis=0).argmax()]
+
+
+def summary(values: np.ndarray) -> dict[str, Any]:
+    """The mean, its standard error, and how many replicates have a value."""
+    error = values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
+    return {
+        "value": float(values.mean()),
+        "mc_se": float(error),
+        "n": int(np.isfinite(values).sum()),
+    }
+
+
+def _table(rows: Mapping[Any, np.ndarray], *labels: str) -> pd.DataFrame:
+    records = [(*key, *summary(values).values()) for key, values in rows.items()]
+    return pd.DataFrame(records, columns=["operating_model", *labels, "value", "mc_se", "n"])
+
+
+def _check_alike(runs: Mapping[str, Mapping[str, Trajectories]]) -> Trajectories:
+    if not runs or not all(isinstance(part, Mapping) and part for part in runs.values()):
+        raise InputError("runs must hold, by operating model, the results of run_procedures")
+    labels = {
+        (tuple(part), run.years, tuple(run.replicate))
+        for part in runs.values()
+        for run in part.values()
+    }
+    if len(labels) > 1:
+        raise InputError("every operating model needs the same procedures, years and replicates")
+    return next(iter(next(iter(runs.values())).values()))

@@ -1,0 +1,166 @@
+"""Measures of how a procedure performs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mse.loop.trajectories import Trajectories
+from operating_models import InputError
+from operating_models.checks import checked_count, checked_number
+from operating_models.stock import span
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A measure, which is the mean over replicates of what `function` gives.
+
+    Attributes:
+        function: From `Trajectories` to one value for each replicate. If it gives one for each
+            year as well, the year with the highest mean counts.
+        is_share: Reports write it as a percentage.
+    """
+
+    name: str
+    caption: str
+    function: Callable[[Trajectories], Any]
+    is_share: bool = False
+
+    def values(self, run: Trajectories) -> np.ndarray:
+        """Checked, and NaN in any replicate with a faulty decision."""
+        try:
+            values = np.array(self.function(run), float)
+        except Exception as error:  # a user's own code can raise anything
+            raise InputError(
+                f"metric {self.name!r} raised {type(error).__name__}: {error}"
+            ) from error
+        if values.ndim not in (1, 2) or len(values) != len(run.replicate):
+            raise InputError(f"metric {self.name!r} must give one value for each replicate")
+        values[np.any(run.faulty, axis=1)] = np.nan
+        return values
+
+
+RISKS: dict[str, Callable[[Any], Any]] = {
+    "risk1": lambda below: below.mean(axis=1),
+    "risk2": lambda below: below.max(axis=1),
+    "risk3": lambda below: below,
+}
+"""The three risks of ICES (2013), from `[replicate, year]` marks of SSB below its limit."""
+
+
+def standard_metrics(
+    years: range,
+    *,
+    limit: float = 0.2,
+    target: float | None = None,
+    rebuild_by: int | None = None,
+    short_years: int = 5,
+    long_years: int = 10,
+) -> list[Metric]:
+    """The usual ones, for a loop with these projected `years`.
+
+    Args:
+        limit: The SSB of the risks, as a share of unfished.
+        target: The SSB that counts as rebuilt, likewise. That at MSY if None.
+        rebuild_by: The year in which it is to be reached. The last if None.
+        short_years: How many of the first years are the short term.
+        long_years: How many of the last are the long term.
+    """
+    checked_number("limit", limit, above=0, below=1)
+    if target is not None:
+        checked_number("target", target, above=0, at_most=1)
+    if (rebuild_by := rebuild_by or years[-1]) not in years:
+        raise InputError(f"rebuild_by must be within {span(years)}")
+    short, long = checked_count("short_years", short_years), checked_count("long_years", long_years)
+    floor = f"SSB is below {100 * limit:g}% of unfished"
+    goal = "its level at MSY" if target is None else f"{100 * target:g}% of unfished"
+
+    def rebuilt(run: Trajectories) -> Any:
+        return _plenty(run) if target is None else run.depletion >= target
+
+    def first_rebuilt(run: Trajectories) -> Any:
+        return years[0] + np.where(
+            rebuilt(run).any(axis=1), rebuilt(run).argmax(axis=1), len(years)
+        )
+
+    def risk(name: str) -> Callable[[Trajectories], Any]:
+        return lambda run: RISKS[name](run.depletion < limit)
+
+    def safe_yield(run: Trajectories) -> Any:
+        return _ratio(np.mean(run.catch * (run.depletion >= limit), axis=1), run.msy)
+
+    shares: dict[str, tuple[str, Callable[[Trajectories], Any]]] = {
+        "risk1": (f"Mean yearly chance that {floor}", risk("risk1")),
+        "risk2": (f"Chance that {floor} at least once", risk("risk2")),
+        "risk3": (f"Highest yearly chance that {floor}", risk("risk3")),
+        "kobe_green": ("Years with SSB at least, and F at most, that of MSY", _kobe(True, False)),
+        "kobe_orange": ("Years with SSB at least, but F above, that of MSY", _kobe(True, True)),
+        "kobe_yellow": ("Years with SSB below, but F at most, that of MSY", _kobe(False, False)),
+        "kobe_red": ("Years with SSB below, and F above, that of MSY", _kobe(False, True)),
+        "rebuilt": (
+            f"Chance that SSB in {rebuild_by} is at least {goal}",
+            lambda run: rebuilt(run)[:, years.index(rebuild_by)],
+        ),
+        "final_depletion": (f"SSB in {years[-1]} over unfished", lambda run: run.depletion[:, -1]),
+        "safe_yield": (f"Mean yield over MSY, counting none while {floor}", safe_yield),
+        "variability": ("Yearly changes in catch over the total catch", _variability),
+        "closures": (
+            "Years with a catch limit of zero",
+            lambda run: np.mean(run.advised == 0, axis=1),
+        ),
+        "shortfalls": (
+            "Years in which the catch could not all be taken",
+            lambda run: np.mean(run.shortfall > 0, axis=1),
+        ),
+        "fallbacks": (
+            "Assessments that failed",
+            lambda run: _ratio(run.fallback.sum(axis=1), run.assessed.sum(axis=1)),
+        ),
+    }
+    return [
+        Metric("yield", "Mean yearly yield", lambda run: run.catch.mean(axis=1)),
+        Metric(
+            "short_term_yield",
+            f"Mean yield in {span(years[:short])}",
+            lambda run: run.catch[:, :short].mean(axis=1),
+        ),
+        Metric(
+            "long_term_yield",
+            f"Mean yield in {span(years[-long:])}",
+            lambda run: run.catch[:, -long:].mean(axis=1),
+        ),
+        Metric("bycatch", "Mean yearly bycatch, in numbers", lambda run: run.bycatch.mean(axis=1)),
+        Metric(
+            "rebuilding_year",
+            f"Mean first year with SSB at least {goal}. Never counts as {years.stop}",
+            first_rebuilt,
+        ),
+        *(Metric(name, *parts, is_share=True) for name, parts in shares.items()),
+    ]
+
+
+# A stock that is held at MSY is on both thresholds, and must not fall either side by rounding.
+_ROUNDING = 1e-9
+
+
+def _plenty(run: Trajectories) -> Any:
+    return run.ssb >= run.ssb_msy[:, None] * (1 - _ROUNDING)
+
+
+def _kobe(plenty: bool, overfishing: bool) -> Callable[[Trajectories], Any]:
+    def share(run: Trajectories) -> Any:
+        hard = run.f > run.fmsy[:, None] * (1 + _ROUNDING)
+        return np.mean((_plenty(run) == plenty) & (hard == overfishing), axis=1)
+
+    return share
+
+
+def _variability(run: Trajectories) -> Any:
+    """Each change counts against the mean of its two years, so a closure cannot divide by zero."""
+    level = (run.catch[:, 1:] + run.catch[:, :-1]).sum(axis=1) / 2
+    return _ratio(np.abs(np.diff(run.catch, axis=1)).sum(axis=1), level)
+
+
+def _ratio(part: Any, whole: Any) -> Any:
+    return part / np.where(whole == 0, 1.0, whole)

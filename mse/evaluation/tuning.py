@@ -1,0 +1,269 @@
+"""Choosing a rule's parameters for the most yield under a limit on risk."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from mse.evaluation.comparison import shares_of, summary, weighted, worst_year
+from mse.evaluation.metrics import RISKS
+from mse.loop.checking import check_procedure
+from mse.loop.past import pasts_of
+from mse.loop.running import follow, follow_traced, pilot_starts
+from mse.loop.setting import ClosedLoop
+from mse.procedures.procedure import Procedure
+from operating_models import InputError
+from operating_models.batching import map_replicates
+from operating_models.checks import checked, checked_count, checked_number, position_of
+
+_GRID, _HALVINGS = 5, 8
+_ROUNDS, _MOST_ITERATIONS = 4, 30
+_SMOOTHING = 0.03  # of log SSB
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """A tuned procedure, and how it does.
+
+    Attributes:
+        reached: False if no values tried meet the limit. These then have the least risk.
+        results: `yield` and `risk` with their `_mc_se`, on the `tuning` draws and on `fresh` ones.
+        trials: Every set of values that was tried, with its yield and risk.
+        holds: On the fresh draws, risk is within two standard errors of the limit, or below it.
+            Both sets of draws add to that error.
+    """
+
+    procedure: Procedure
+    parameters: dict[str, float]
+    reached: bool
+    holds: bool
+    results: pd.DataFrame
+    trials: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What to tune, and to which limit.
+
+    Attributes:
+        bounds: The lowest and highest value of each parameter of the rule.
+        risk: "risk1", "risk2" or "risk3", of SSB below `limit` times unfished.
+        first_year: Risk counts from this year, which matters if the stock starts below the limit.
+        method: "bisection" takes one parameter and any procedure. "gradient" takes several, and
+            a procedure that fits no assessment and whose catch is continuous in them.
+    """
+
+    bounds: Mapping[str, tuple[float, float]]
+    max_risk: float = 0.05
+    risk: str = "risk3"
+    limit: float = 0.2
+    first_year: int | None = None
+    method: Literal["bisection", "gradient"] = "bisection"
+    replicates: int = 500
+
+    def check(self, loop: ClosedLoop, procedure: Procedure) -> None:
+        """Refuse what does not suit these, before anything compiles."""
+        position_of("risk", self.risk, list(RISKS))
+        position_of("method", self.method, ("bisection", "gradient"))
+        checked_number("max_risk", self.max_risk, above=0, below=1)
+        checked_number("limit", self.limit, above=0, below=1)
+        if checked_count("replicates", self.replicates) < 2:
+            raise InputError("replicates: tuning needs 2 or more")
+        if self.first_year is not None and self.first_year not in loop.years:
+            raise InputError("first_year must be a projected year")
+        ends = checked("bounds", [*self.bounds.values()])
+        if ends.shape[1:] != (2,) or (ends[:, 0] >= ends[:, 1]).any():
+            raise InputError("bounds need a lower and a higher value for each parameter")
+        if self.method == "bisection" and len(ends) > 1:
+            raise InputError("bisection tunes one parameter: use the method 'gradient'")
+        if self.method == "gradient" and procedure.is_fitted:
+            raise InputError("gradients cannot pass through an assessment: use bisection")
+        corners = [
+            procedure.with_parameters(dict(zip(self.bounds, map(float, corner), strict=True)))
+            for corner in itertools.product(*ends)
+        ]
+        check_procedure(loop, corners[0], "at its bounds")
+
+
+def tune(
+    loops: ClosedLoop | Mapping[str, ClosedLoop],
+    procedure: Procedure,
+    tuning: Tuning,
+    *,
+    weights: Mapping[str, float] | None = None,
+    seed: int = 0,
+) -> Tuned:
+    """The most mean yield under the limit, in one operating model or a weighted set of them.
+
+    Its draws are independent of those that `run_procedures` gives for the same seed.
+    """
+    loops = {"": loops} if isinstance(loops, ClosedLoop) else loops
+    for loop in loops.values():
+        tuning.check(loop, procedure)
+    trials = _Trials(loops, shares_of(list(loops), weights), procedure, tuning, seed)
+    (_bisect if tuning.method == "bisection" else _climb)(trials)
+    best = trials.best()
+    tuned, fresh = trials.tried[best], trials.outcome(best, "fresh")
+    if np.isnan(tuned["risk"]):
+        raise InputError("the rule gives NaN or a negative catch at every value tried")
+    error = np.hypot(tuned["risk_mc_se"], fresh["risk_mc_se"])
+    table = pd.DataFrame([trials.named(point) | found for point, found in trials.tried.items()])
+    return Tuned(
+        procedure.with_parameters(trials.named(best)),
+        trials.named(best),
+        tuned["risk"] <= tuning.max_risk,
+        bool(fresh["risk"] <= tuning.max_risk + 2 * error),
+        pd.DataFrame([tuned, fresh], pd.Index(["tuning", "fresh"], name="draws")),
+        table,
+    )
+
+
+_Point = tuple[float, ...]  # each parameter as a share of the way between its bounds
+
+
+class _Trials:
+    def __init__(
+        self,
+        loops: Mapping[str, ClosedLoop],
+        weights: dict[str, float],
+        procedure: Procedure,
+        tuning: Tuning,
+        seed: int,
+    ) -> None:
+        self.loops = {name: loops[name] for name in weights}
+        self.weights, self.procedure, self.tuning, self.seed = weights, procedure, tuning, seed
+        self.lower, upper = np.array([*tuning.bounds.values()], float).T
+        self.width, self.tried = upper - self.lower, dict[_Point, dict[str, float]]()
+        self.pasts = self._pasts("tuning")
+        first = next(iter(loops.values())).years[0]
+        self.skipped = (tuning.first_year or first) - first
+
+    def named(self, point: Any) -> dict[str, float]:
+        return dict(
+            zip(self.tuning.bounds, map(float, self.lower + self.width * point), strict=True)
+        )
+
+    def __call__(self, point: Any) -> tuple[bool, float]:
+        """A score: any point within the limit beats any beyond it."""
+        if (point := tuple(map(float, point))) not in self.tried:
+            self.tried[point] = self.outcome(point, "tuning")
+        risk, taken = (self.tried[point][name] for name in ("risk", "yield"))
+        within = risk <= self.tuning.max_risk
+        return within, taken if within else -np.nan_to_num(risk, nan=2.0)
+
+    def best(self) -> _Point:
+        return max(self.tried, key=self)
+
+    def outcome(self, point: _Point, stream: str) -> dict[str, float]:
+        procedure = self.procedure.with_parameters(self.named(point))
+        pasts, yields, risks = self.pasts if stream == "tuning" else self._pasts(stream), {}, {}
+        for name, loop in self.loops.items():
+            run = follow(loop, procedure, pasts[name], pilot_starts(loop, procedure, self.seed))
+            below = np.where(np.isnan(run.ssb), np.nan, run.depletion < self.tuning.limit)
+            yields[name] = run.catch.mean(axis=1)
+            risks[name] = RISKS[self.tuning.risk](below[:, self.skipped :])
+        found: dict[str, float] = {}
+        for label, values in (("yield", yields), ("risk", risks)):
+            mean = summary(worst_year(weighted(values, self.weights)))
+            found |= {label: mean["value"], f"{label}_mc_se": mean["mc_se"]}
+        return found
+
+    def smooth(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Yield and smoothed risks, with their derivatives. Risk 3 has one for each year."""
+        procedure, parts = self.procedure.with_parameters(self.named(point)), {}
+        for name, loop in self.loops.items():
+            shared = (
+                loop,
+                procedure,
+                tuple(self.tuning.bounds),
+                self.tuning.risk,
+                self.tuning.limit,
+                self.skipped,
+            )
+            found = map_replicates(_smoothed, shared, self.pasts[name]._replace(record=None))
+            parts[name] = found.mean(axis=0)
+        both = weighted(parts, self.weights)
+        return both[:, 0], both[:, 1:] * self.width
+
+    def _pasts(self, stream: str) -> dict[str, Any]:
+        count = self.tuning.replicates
+        return {name: pasts_of(loop, count, self.seed, stream) for name, loop in self.loops.items()}
+
+
+def _bisect(trials: _Trials) -> None:
+    """Close in on the best of a grid, which finds a peak of yield as well as the limit of risk."""
+    best = max(np.linspace(0, 1, _GRID), key=lambda share: trials([share]))
+    step = 1 / (_GRID - 1)
+    for _ in range(_HALVINGS):
+        # The side that breaks the limit comes first, since the answer usually lies towards it.
+        sides = sorted(
+            (side for side in (step, -step) if 0 <= best + side <= 1),
+            key=lambda side: trials([best + side])[0],
+        )
+        step /= 2
+        better = (best + side / 2 for side in sides if trials([best + side / 2]) > trials([best]))
+        best = next(better, best)
+
+
+def _climb(trials: _Trials) -> None:
+    """Sequential quadratic programming on a smoothed risk, whose limit is then corrected."""
+    from scipy.optimize import minimize
+
+    known: dict[_Point, Any] = {}
+
+    def part(which: int, of: Callable[[Any], Any]) -> Callable[[np.ndarray], Any]:
+        def at(point: np.ndarray) -> Any:
+            if (key := tuple(point := point.clip(0, 1))) not in known:
+                known[key] = trials.smooth(point)
+            return of(known[key][which])
+
+        return at
+
+    count, wanted = len(trials.width), trials.tuning.max_risk
+    corners = itertools.product((0.25, 0.75), repeat=count)
+    point, allowed = np.array(max([(0.5,) * count, *corners], key=trials)), wanted
+    scale = np.nanmax([1e-300, *(found["yield"] for found in trials.tried.values())])
+    for _ in range(_ROUNDS):
+        room = {
+            "type": "ineq",
+            "fun": part(0, lambda values, allowed=allowed: (allowed - values[1:]) / wanted),  # type: ignore[misc]
+            "jac": part(1, lambda slopes: -slopes[1:] / wanted),
+        }
+        point = minimize(
+            part(0, lambda values: -values[0] / scale),
+            point,
+            jac=part(1, lambda slopes: -slopes[0] / scale),
+            method="SLSQP",
+            bounds=[(0, 1)] * count,
+            constraints=room,
+            options={"maxiter": _MOST_ITERATIONS, "ftol": 1e-5},
+        ).x.clip(0, 1)
+        trials(point)
+        excess = trials.tried[tuple(map(float, point))]["risk"] - wanted
+        if not abs(excess) > 0 or -1 / trials.tuning.replicates < excess < 0:
+            return
+        allowed -= excess + 0.5 / trials.tuning.replicates
+
+
+def _smoothed(shared: tuple[Any, ...], past: Any) -> Any:
+    """Rows of mean yield and then risk. Columns of the value and then each derivative."""
+    loop, procedure, names, risk, limit, skipped = shared
+
+    def outcome(values: Any) -> tuple[Any, Any]:
+        def places(old: Procedure) -> list[Any]:
+            return [old.rule.parameters[name] for name in names]
+
+        run = follow_traced((loop, eqx.tree_at(places, procedure, list(values))), past)
+        below = jax.nn.sigmoid(-jnp.log(jnp.maximum(run.depletion, 1e-12) / limit) / _SMOOTHING)
+        both = jnp.append(run.catch.mean(), RISKS[risk](below[None, skipped:]))
+        return both, both
+
+    start = jnp.stack([procedure.rule.parameters[name] for name in names])
+    slopes, values = jax.jacfwd(outcome, has_aux=True)(start)
+    return jnp.column_stack([values, slopes])

@@ -1,0 +1,88 @@
+"""Refusing a procedure that does not suit a loop, before anything compiles."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from estimators import CatchAtAge, StockReduction, VirtualPopulation
+from mse.loop.setting import ClosedLoop
+from mse.loop.stages import Calendar
+from mse.procedures.estimate import estimate_of
+from mse.procedures.information import Information, Series
+from mse.procedures.procedure import Procedure, Rule, Shortcut
+from operating_models import InputError
+
+
+def check_procedure(loop: ClosedLoop, procedure: Procedure, label: str) -> None:
+    """Its rules are traced, but not run. Messages start with `label`."""
+    try:
+        _check_timing(loop, procedure)
+        _check_rule(loop, procedure.rule, "the rule", procedure.estimator is not None)
+        _check_rule(loop, procedure.fallback, "the fallback", False)
+        if isinstance(procedure.estimator, Shortcut):
+            procedure.estimator.error.check("the shortcut's error", loop.years)
+        elif procedure.is_fitted:
+            _check_estimator(loop, procedure.estimator)
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
+
+
+def _check_timing(loop: ClosedLoop, procedure: Procedure) -> None:
+    if procedure.management_lag >= len(loop.years) or procedure.interval > len(loop.years):
+        raise InputError(f"its interval or management lag is too long for {len(loop.years)} years")
+    if procedure.bycatch_multiplier != 1 and not loop.stock.is_bycatch.any():
+        raise InputError("bycatch_multiplier would change nothing, since there is no bycatch fleet")
+
+
+def _check_rule(loop: ClosedLoop, rule: Rule, name: str, has_estimate: bool) -> None:
+    def trial(loop: ClosedLoop, rule: Rule) -> Any:
+        one, year, estimate = jnp.ones(()), jnp.asarray(loop.years[0]), None
+        if has_estimate:
+            model, schedule = loop.simulator.model, loop.stock.schedule().at(0)
+            fleets = jnp.ones(len(loop.stock.fleets))
+            state = model.dynamics(schedule).unfished
+            estimate = estimate_of(model, (schedule, schedule), state, (fleets, one, fleets), one)
+        reported = Calendar.of(loop).reported.items()
+        indices = {survey: Series(jnp.ones(count + 1), year, count) for survey, count in reported}
+        return rule(Information(year, one, one, indices, estimate))
+
+    try:
+        eqx.filter_eval_shape(trial, loop, rule)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            f"{name} cannot be compiled. Use jax.numpy in place of math and numpy, and "
+            f"jax.numpy.where in place of if, min and max. {str(error).splitlines()[0]}"
+        ) from None
+    except Exception as error:  # a user's own code can raise anything
+        raise InputError(f"{name} raised {type(error).__name__}: {error}") from error
+
+
+def _check_estimator(loop: ClosedLoop, estimator: Any) -> None:
+    stock, monitoring = estimator.stock, loop.monitoring
+    if (stock.years, stock.fleet_names) != (loop.stock.years, loop.stock.fleet_names):
+        raise InputError(
+            "the estimator's stock needs the loop's fleets, and its historical and projected "
+            "years: make the estimator with loop.stock"
+        )
+    monitoring.check(stock)
+    surveys = [index.survey for index in monitoring.indices]
+    if isinstance(estimator, StockReduction):
+        estimator.check_data(surveys, monitoring.outside_f is not None)
+    elif isinstance(estimator, CatchAtAge):
+        for ages in monitoring.compositions:
+            estimator.likelihood_of(ages)  # type: ignore[arg-type]
+    elif isinstance(estimator, VirtualPopulation):
+        sampled = list(zip(monitoring.compositions, loop.age_lags, strict=True))
+        fleets = [(ages, lag) for ages, lag in sampled if ages.source in stock.fleet_names]
+        if any(ages.years.stop < loop.years.stop or lag > loop.catch_lag for ages, lag in fleets):
+            raise InputError(
+                "a VPA needs the ages of every fleet to continue, as soon as its catch"
+            )
+        if monitoring.outside_f is not None:
+            raise InputError("a VPA's window of years moves, so it cannot use an outside F")
+        stop = loop.years[0] - loop.catch_lag + 1
+        estimator.years_given({a.source: range(a.years[0], stop) for a, _ in fleets}, bool(surveys))

@@ -1,0 +1,137 @@
+"""What all procedures share in a replicate: its history, and every random draw of its future."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
+
+from mse.advice.forecast import Forecast
+from mse.advice.targets import f_msy
+from mse.loop.setting import RECENT_YEARS, ClosedLoop
+from operating_models import OperatingModel, State, Stock, Year
+from operating_models.batching import map_replicates
+from operating_models.checks import checked
+from operating_models.randomness import process_key, seed_key
+
+
+class Past(NamedTuple):
+    """One replicate, or several along a first axis.
+
+    Attributes:
+        key: The data of its random key.
+        record: The historical years, which only assessments need.
+        fishing: Each fleet's F in the last of them.
+        pattern: The directed fleets' proportions of F.
+        indices: Those that continue. Projected years hold only their multiplicative error.
+        bycatch: F before any procedure changes it, and zero for directed fleets.
+        benchmarks: The truth's, with bycatch at the mean effort of the last projected year.
+    """
+
+    number: Int[Array, ""]
+    key: Array
+    record: Year | None
+    state: State
+    fishing: Float[Array, " fleet"]
+    pattern: Float[Array, " fleet"]
+    initial_catch: Scalar
+    indices: dict[str, Float[Array, " index_year"]]
+    multipliers: Float[Array, " year"]
+    implementation: Float[Array, "year sector"]
+    bycatch: Float[Array, "year fleet"]
+    benchmarks: dict[str, Scalar]
+
+    def key_for(self, process: str) -> PRNGKeyArray:
+        """The key of one more source of randomness."""
+        return process_key(jax.random.wrap_key_data(self.key, impl="threefry2x32"), process)
+
+    @property
+    def observation_key(self) -> PRNGKeyArray:
+        """The simulator's own, so that the historical data are those that it would give."""
+        return jax.random.fold_in(self.key_for("observation"), 0)
+
+
+def pasts_of(loop: ClosedLoop, numbers: int | Sequence[int], seed: int, stream: str) -> Past:
+    """Of the first `numbers` replicates, or of those listed."""
+    listed = np.arange(numbers) if isinstance(numbers, int | np.integer) else numbers
+    checked("replicate numbers", listed, at_least=0, below=2**32)
+    return map_replicates(_past, (loop, seed_key(seed, stream)), np.asarray(listed, np.int64))
+
+
+def truth_of(loop: ClosedLoop, number: Any) -> tuple[OperatingModel, Stock]:
+    """A replicate's model, and the loop's stock with that model's selectivity."""
+    model: Any = loop.simulator.truth(number)[0]
+    selectivity = {}
+    for name, own in getattr(model, "selectivity", {}).items():
+        own = model.applied_to(loop.simulator.stock).gear(name).selectivity
+        later = jnp.repeat(own[-1:], len(loop.years), axis=0)
+        if loop.has_future and name in loop.stock.fleet_names:
+            later = loop.stock.gear(name).selectivity[len(own) :]
+        selectivity[name] = jnp.concatenate([own, later])
+    return model, loop.stock.with_selectivity(selectivity)
+
+
+def _past(shared: tuple[ClosedLoop, PRNGKeyArray], number: Array) -> Past:
+    (loop, key), years = shared, shared[0].years
+    history, data = loop.simulator.replicate(key, number)
+    key, (model, stock) = jax.random.fold_in(key, number), truth_of(loop, number)
+    last = history.fishing_mortality[-1]
+    forecast = Forecast(
+        loop.simulator.stock,
+        model,
+        history,
+        len(years),
+        future=stock,
+        fleet_pattern=history.fishing_mortality[-RECENT_YEARS:].mean(axis=0)
+        if loop.fleet_pattern is None
+        else loop.fleet_pattern,
+        max_fishing_mortality=loop.simulator.max_fishing_mortality,
+    )
+    held = forecast.held * jnp.broadcast_to(loop.bycatch_effort.mean, len(years))[:, None]
+    steady = eqx.tree_at(
+        lambda old: (old.held, old.allocation),
+        forecast,
+        (held, loop.allocation),
+        is_leaf=lambda part: part is None,
+    )
+    best = f_msy(steady)
+    effort = [
+        loop.bycatch_effort.draw(process_key(key, f"effort {name}"), years)
+        for name in stock.fleet_names
+    ]
+    errors = [
+        loop.implementation.draw(process_key(key, f"implementation {name}"), years)
+        for name in loop.sectors
+    ]
+    past = Past(
+        number=number,
+        key=jax.random.key_data(key),
+        record=Year(
+            **{field.name: getattr(history, field.name) for field in dataclasses.fields(Year)}
+        ),
+        state=history.final_state,
+        fishing=last,
+        pattern=forecast.pattern,
+        initial_catch=history.directed_yield[-1]
+        if loop.initial_catch is None
+        else loop.initial_catch,
+        indices={},
+        multipliers=loop.recruitment.draw(key, stock.years)[-len(years) :],
+        implementation=jnp.stack(errors, axis=1),
+        bycatch=forecast.held * jnp.stack(effort, axis=1),
+        benchmarks={
+            "unfished_ssb": history.unfished_ssb,
+            "fmsy": best.level,
+            "msy": best.achieved,
+            "ssb_msy": steady.equilibrium(best.level).ssb,
+        },
+    )
+    for sampling, index in zip(loop.monitoring.indices, data.indices, strict=True):
+        if sampling.years.stop == years.stop:
+            later = sampling.errors(past.observation_key)[-len(years) :]
+            past.indices[index.survey] = jnp.append(index.values, later)
+    return past

@@ -1,0 +1,150 @@
+"""Following procedures through the years, from shared histories."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from estimators import CatchAtAge
+from mse.loop.assessing import Assessor, Starts
+from mse.loop.checking import check_procedure
+from mse.loop.past import Past, pasts_of
+from mse.loop.setting import ClosedLoop
+from mse.loop.stages import Calendar, Finding, Progress, advance, beginning, decide, from_truth
+from mse.loop.trajectories import Trajectories
+from mse.procedures.procedure import Procedure
+from operating_models import select
+from operating_models.batching import map_replicates
+
+PILOTS = 4
+_AT_ONCE = 128  # replicates, whose full records an assessor holds
+
+
+def run_procedures(
+    loop: ClosedLoop,
+    procedures: Mapping[str, Procedure],
+    replicates: int | Sequence[int],
+    *,
+    seed: int = 0,
+    stream: str = "replicates",
+) -> dict[str, Trajectories]:
+    """Each procedure on the first `replicates`, or on those listed, with the same random draws.
+
+    Another `stream` gives independent draws from the same seed.
+
+    Raises:
+        InputError: If a procedure does not suit the loop. All are checked before any runs.
+    """
+    for name, procedure in procedures.items():
+        check_procedure(loop, procedure, f"procedure {name!r}")
+    pasts = pasts_of(loop, replicates, seed, stream)
+    return {
+        name: follow(loop, procedure, pasts, pilot_starts(loop, procedure, seed))
+        for name, procedure in procedures.items()
+    }
+
+
+def pilot_starts(loop: ClosedLoop, procedure: Procedure, seed: int) -> Starts:
+    """The curvature of each assessment, from extra replicates that have their own random stream."""
+    starts: Starts = {}
+    if isinstance(procedure.estimator, CatchAtAge):
+        follow(loop, procedure, pasts_of(loop, PILOTS, seed, "pilots"), starts)
+    return starts
+
+
+def follow(loop: ClosedLoop, procedure: Procedure, pasts: Past, starts: Starts) -> Trajectories:
+    """One procedure from a batch of pasts."""
+    if not procedure.is_fitted:
+        return map_replicates(
+            follow_traced, (loop, procedure), pasts._replace(record=None), vectorise=True
+        )
+    parts = [
+        _follow_fitted(loop, procedure, select(pasts, slice(first, first + _AT_ONCE)), starts)
+        for first in range(0, len(pasts.number), _AT_ONCE)
+    ]
+    return jax.tree.map(lambda *values: np.concatenate(values), *parts)
+
+
+def follow_traced(shared: tuple[ClosedLoop, Procedure], past: Past) -> Trajectories:
+    """One replicate of a procedure that fits nothing, as one differentiable function."""
+    loop, procedure = shared
+
+    def cycle(progress: Progress, time: Any) -> tuple[Progress, Any]:
+        finding = from_truth(loop, procedure, time, past, progress)
+        progress, _, outcome = _cycle(
+            lambda stage, *both: stage(*both), shared, time, past, progress, finding
+        )
+        return progress, outcome
+
+    progress = beginning((loop, procedure.management_lag), past)
+    return _trajectories(shared, (past, jax.lax.scan(cycle, progress, _times(*shared))[1]))
+
+
+def _follow_fitted(
+    loop: ClosedLoop, procedure: Procedure, pasts: Past, starts: Starts
+) -> Trajectories:
+    """Stage by stage, so that one compiled fit serves every truth and rule."""
+    estimator: Any = procedure.estimator
+    assessor, pasts = Assessor(loop, estimator, pasts, starts), pasts._replace(record=None)
+    progress, outcomes = map_replicates(beginning, (loop, procedure.management_lag), pasts), []
+    for time in _times(loop, procedure):
+        progress, years, outcome = _cycle(
+            map_replicates,
+            (loop, procedure),
+            np.asarray(time),
+            pasts,
+            progress,
+            assessor(int(time)),
+        )
+        assessor.add(int(time), years)
+        outcomes.append(outcome)
+    stacked = jax.tree.map(lambda *parts: np.stack(parts, axis=1), *outcomes)
+    return map_replicates(_trajectories, (loop, procedure), (pasts, stacked))
+
+
+def _cycle(
+    apply: Callable[..., Any],
+    shared: tuple[ClosedLoop, Procedure],
+    time: Any,
+    past: Past,
+    progress: Progress,
+    finding: Finding | None,
+) -> tuple[Progress, Any, Any]:
+    """A decision and the years until the next. `apply` runs a stage on one replicate or many."""
+    loop, procedure = shared
+    item = progress, past.initial_catch, finding
+    progress, decision = apply(decide, (procedure, Calendar.of(loop), time), item)
+    progress, (years, outcome) = apply(advance, (loop, procedure.interval, time), (past, progress))
+    return progress, years, (decision, outcome)
+
+
+def _times(loop: ClosedLoop, procedure: Procedure) -> np.ndarray:
+    return np.arange(0, len(loop.years), procedure.interval)
+
+
+def _trajectories(shared: tuple[ClosedLoop, Procedure], item: tuple[Past, Any]) -> Trajectories:
+    (loop, procedure), (past, (decisions, years)) = shared, item
+    count, rows = len(loop.years), _times(*shared) + procedure.management_lag
+    decisions = decisions | {"assessed": jnp.full(len(rows), procedure.is_fitted)}
+
+    def placed(values: Any) -> Any:
+        empty = jnp.full(count, False if values.dtype == bool else np.nan, values.dtype)
+        return empty.at[rows[rows < count]].set(values[rows < count])
+
+    decisions = jax.tree.map(placed, decisions)
+    spoiled = jax.lax.cummax(decisions["faulty"].astype(int)) > 0
+
+    def kept(values: Any) -> Any:
+        values = values.reshape(-1, *values.shape[2:])[:count]
+        return jnp.where(spoiled.reshape(-1, *[1] * (values.ndim - 1)), jnp.nan, values)
+
+    return Trajectories(
+        replicate=past.number,
+        **jax.tree.map(kept, years),
+        **decisions,
+        **past.benchmarks,
+        years=loop.years,
+        fleets=loop.stock.fleet_names,
+    )

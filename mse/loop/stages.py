@@ -1,0 +1,181 @@
+"""A decision, and the years until the next, for one replicate.
+
+`time` counts the projected years from 0.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Scalar
+
+from mse.harvest import Harvest, take
+from mse.loop.past import Past, truth_of
+from mse.loop.setting import ClosedLoop
+from mse.procedures.estimate import Estimate, carried_forward, estimate_of
+from mse.procedures.information import Information, Series
+from mse.procedures.procedure import Procedure, Shortcut
+from operating_models import State, Year
+from operating_models.expected import expected_index
+
+
+class Progress(NamedTuple):
+    """A replicate between two years.
+
+    Attributes:
+        pattern: The directed fleets' proportions of F when they last fished.
+        f: The sum of their F last year.
+        plan: The catch limit and the multiplier of bycatch F. Its rows run from the first year
+            whose catch is not yet reported to the first that a decision would be for.
+    """
+
+    state: State
+    pattern: Float[Array, " fleet"]
+    f: Scalar
+    plan: Float[Array, "planned_year two"]
+    indices: dict[str, Float[Array, " index_year"]]
+
+
+class Finding(NamedTuple):
+    """What an estimator makes of the stock, at the start of a year that is planned."""
+
+    estimate: Estimate
+    failed: Bool[Array, ""]
+
+
+class Calendar(NamedTuple):
+    """The first projected year, and by continuing index its values at the first decision."""
+
+    first_year: int
+    reported: dict[str, int]
+
+    @classmethod
+    def of(cls, loop: ClosedLoop) -> "Calendar":
+        """From its lags."""
+        series = zip(loop.monitoring.indices, loop.index_lags, strict=True)
+        reported = {
+            index.survey: max(loop.years[0] - lag + 1 - index.years[0], 0)
+            for index, lag in series
+            if index.years.stop == loop.years.stop
+        }
+        return cls(loop.years[0], reported)
+
+
+def beginning(shared: tuple[ClosedLoop, int], past: Past) -> Progress:
+    """Before the first decision, for a management lag."""
+    loop, lag = shared
+    plan = jnp.tile(jnp.stack([past.initial_catch, 1.0]), (loop.catch_lag + lag, 1))
+    f = past.fishing @ (~loop.stock.is_bycatch).astype(float)
+    return Progress(past.state, past.pattern, f, plan, past.indices)
+
+
+def from_truth(
+    loop: ClosedLoop, procedure: Procedure, time: Any, past: Past, progress: Progress
+) -> Finding | None:
+    """What perfect information or a shortcut finds. Neither knows the year's bycatch effort."""
+    if procedure.estimator is None:
+        return None
+    (model, stock), state = truth_of(loop, past.number), progress.state
+    if isinstance(procedure.estimator, Shortcut):
+        error = procedure.estimator.error.draw(past.key_for("assessment"), loop.years)[time]
+        state = jax.tree.map(lambda part: error * part, state)
+    ahead = jnp.minimum(time + procedure.management_lag, len(loop.years) - 1)
+    effort = jnp.broadcast_to(loop.bycatch_effort.mean, len(loop.years))[ahead]
+    held = past.fishing * stock.is_bycatch.astype(float) * effort
+    reduction = jnp.where(time > 0, progress.plan[-1, 1], procedure.bycatch_multiplier)
+    schedule = stock.schedule()
+    estimate = estimate_of(
+        model,
+        (schedule.at(0), schedule.at(ahead - len(loop.years))),
+        state,
+        (progress.pattern, progress.f, reduction * held),
+        loop.simulator.max_fishing_mortality,
+    )
+    return Finding(estimate, jnp.array(False))
+
+
+def decide(
+    shared: tuple[Procedure, Calendar, Any], item: tuple[Progress, Scalar, Finding | None]
+) -> tuple[Progress, dict[str, Array]]:
+    """The plan after a decision, from the initial catch and the finding; and what was believed."""
+    (procedure, calendar, time), (progress, initial_catch, finding) = shared, item
+    estimate, failed = None, jnp.array(False)
+    believed = {
+        "estimated_ssb": jnp.array(np.nan, float),
+        "estimated_depletion": jnp.array(np.nan, float),
+    }
+    if finding is not None:
+        first = 0 if procedure.is_fitted else len(progress.plan) - 1 - procedure.management_lag
+        estimate = carried_forward(finding.estimate, progress.plan[first:-1, 0])
+        failed = finding.failed | ~jnp.isfinite(estimate.depletion)
+        values = estimate.ssb, estimate.depletion
+        believed = dict(zip(believed, jnp.where(failed, jnp.nan, jnp.stack(values)), strict=True))
+    seen = Information(
+        calendar.first_year + procedure.management_lag + time,
+        progress.plan[-1, 0],
+        initial_catch,
+        {
+            name: Series(progress.indices[name], n + time, n)
+            for name, n in calendar.reported.items()
+        },
+        estimate,
+    )
+    advice, usable = procedure.advise(seen, failed)
+    progress = progress._replace(plan=progress.plan.at[-1].set(advice))
+    return progress, believed | {"fallback": failed, "faulty": ~usable}
+
+
+def advance(
+    shared: tuple[ClosedLoop, int, Any], item: tuple[Past, Progress]
+) -> tuple[Progress, tuple[Year, dict[str, Array]]]:
+    """So many years from a time. Any beyond the last are to be thrown away."""
+    (loop, count, first), (past, progress) = shared, item
+    model, stock = truth_of(loop, past.number)
+    schedules, directed = stock.schedule(), (~stock.is_bycatch).astype(float)
+    dynamics = model.dynamics(schedules.at(0))
+    members, shares = jnp.asarray(directed[None]), jnp.ones(1)
+    if loop.allocation is not None:
+        members, shares = loop.allocation.members, loop.allocation.shares
+    patterns = members * past.pattern[None] / (members @ past.pattern)[:, None]
+
+    def one_year(progress: Progress, time: Any) -> tuple[Progress, Any]:
+        row = jnp.minimum(time, len(loop.years) - 1) - len(loop.years)
+        limit, reduction = progress.plan[loop.catch_lag - 1]
+        harvest = Harvest(
+            patterns,
+            limit * shares * past.implementation[row],
+            reduction * past.bycatch[row],
+            loop.simulator.max_fishing_mortality,
+            progress.f,
+        )
+        state, year, short = take(
+            dynamics, progress.state, schedules.at(row), harvest, past.multipliers[row]
+        )
+        f, pattern = year.fishing_mortality @ directed, progress.pattern
+        if loop.allocation is not None:
+            pattern = jnp.where(
+                f > 0, directed * year.fishing_mortality / jnp.where(f > 0, f, 1.0), pattern
+            )
+        now = jax.tree.map(
+            lambda part: jnp.asarray(part)[row][None] if np.ndim(part) == 3 else part, stock
+        )
+        alone = jax.tree.map(lambda part: part[None], year)
+        indices = {
+            name: values.at[row].multiply(expected_index(now, alone, name, stock.years[:1])[0])
+            for name, values in progress.indices.items()
+        }
+        plan = jnp.concatenate([progress.plan[1:], progress.plan[-1:]])
+        outcome = {
+            "ssb": year.ssb,
+            "recruits": year.recruits,
+            "f": f,
+            "advised": limit,
+            "catch": year.directed_yield,
+            "shortfall": short,
+            "bycatch": jnp.sum(year.catch_at_age[stock.is_bycatch]),
+            "fleet_catch": year.catch,
+        }
+        return Progress(state, pattern, f, plan, indices), (year, outcome)
+
+    return jax.lax.scan(one_year, progress, first + jnp.arange(count))

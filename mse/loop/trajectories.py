@@ -1,0 +1,77 @@
+"""The yearly record of a procedure."""
+
+import dataclasses
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float, Int
+
+Yearly = Float[Array, "replicate year"]
+Flags = Bool[Array, "replicate year"]
+Single = Float[Array, " replicate"]
+
+
+class Trajectories(eqx.Module):
+    """The true, estimated, advised and realised values of the projected years.
+
+    Each decision is recorded in the first year that it is for. From a `faulty` one on, that
+    replicate's values are NaN.
+
+    Attributes:
+        f: The sum of the directed fleets' F.
+        advised: The catch limit, as weight retained by the directed fleets.
+        catch: What they did retain.
+        shortfall: What they tried to, but could not.
+        bycatch: Fish killed by the bycatch fleets.
+        fleet_catch: In each fleet's own unit.
+        estimated_ssb: What the rule was told. NaN in other years.
+        assessed: A real assessment was run.
+        fallback: It failed, and the fallback rule decided.
+        faulty: The rule returned NaN, infinity or a negative number.
+        fmsy: The truth's, like `msy` and `ssb_msy`. They are the same for every procedure: bycatch
+            has its mean effort of the last year, without any reduction.
+    """
+
+    replicate: Int[Array, " replicate"]
+    ssb: Yearly
+    recruits: Yearly
+    f: Yearly
+    advised: Yearly
+    catch: Yearly
+    shortfall: Yearly
+    bycatch: Yearly
+    fleet_catch: Float[Array, "replicate year fleet"]
+    estimated_ssb: Yearly
+    estimated_depletion: Yearly
+    assessed: Flags
+    fallback: Flags
+    faulty: Flags
+    unfished_ssb: Single
+    fmsy: Single
+    msy: Single
+    ssb_msy: Single
+    years: range = eqx.field(static=True)
+    fleets: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def depletion(self) -> Yearly:
+        """SSB over unfished SSB."""
+        return self.ssb / self.unfished_ssb[..., None]
+
+    def table(self) -> pd.DataFrame:
+        """A row for each replicate and year."""
+        names = [
+            field.name for field in dataclasses.fields(self) if not field.metadata.get("static")
+        ]
+        arrays = {name: np.asarray(getattr(self, name)) for name in names}
+        by_fleet = np.moveaxis(arrays.pop("fleet_catch"), -1, 0)
+        arrays |= {f"catch_{name}": part for name, part in zip(self.fleets, by_fleet, strict=True)}
+        rows = pd.MultiIndex.from_product(
+            [arrays.pop("replicate"), self.years], names=["replicate", "year"]
+        )
+        columns = {
+            name: part.ravel() if part.ndim == 2 else part.repeat(len(self.years))
+            for name, part in arrays.items()
+        }
+        return pd.DataFrame(columns, rows)

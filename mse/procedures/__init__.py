@@ -1,0 +1,1 @@
+"""Management procedures, and the stages that they are made of."""

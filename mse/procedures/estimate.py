@@ -1,0 +1,112 @@
+"""A stock as its managers believe it to be."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Scalar
+
+from mse.harvest import Harvest, take
+from operating_models import OperatingModel, State, Year
+from operating_models.dynamics.interface import Dynamics
+from operating_models.roots import bisect
+from operating_models.stock import Schedule
+from operating_models.yields import highest_peak, spawning_ratio, steady_year
+
+
+class Estimate(eqx.Module):
+    """The stock at the start of the first year that a decision is for.
+
+    F is the sum of the directed fleets' F. Those keep their recent proportions, bycatch keeps its
+    F, and recruitment follows the curve.
+    """
+
+    _dynamics: Dynamics
+    _cohort: Dynamics
+    _schedule: Schedule
+    _state: State
+    _pattern: Float[Array, " fleet"]
+    _held: Float[Array, " fleet"]
+    _recent_f: Scalar
+    _cap: Scalar
+
+    @property
+    def ssb(self) -> Scalar:
+        """If spawning is later in the year, this is at the recent F."""
+        return self._step(self._state, self._recent_f)[1].ssb
+
+    @property
+    def unfished_ssb(self) -> Scalar:
+        """With no fishing and no bycatch."""
+        return self._dynamics.unfished_ssb
+
+    @property
+    def depletion(self) -> Scalar:
+        """`ssb` over `unfished_ssb`."""
+        return self.ssb / self.unfished_ssb
+
+    @property
+    def fmsy(self) -> Scalar:
+        """The F with the most directed yield at equilibrium."""
+        return highest_peak(lambda f: self.equilibrium(f).directed_yield, self._cap)
+
+    def catch_at(self, f: Any) -> Scalar:
+        """The weight that the directed fleets would retain in that year."""
+        return self._step(self._state, f)[1].directed_yield
+
+    def equilibrium(self, f: Any) -> Year:
+        """The year that repeats for ever at this F."""
+        return steady_year(self._dynamics, self._schedule, self._fishing(f))
+
+    def f_at_spr(self, spr: Any) -> Scalar:
+        """The F with this spawning potential ratio. It is 0 if bycatch alone leaves less."""
+        return bisect(
+            lambda f: spawning_ratio(self._cohort, self._schedule, self._fishing(f)) - spr,
+            jnp.zeros(()),
+            self._cap,
+        )
+
+    def rebuilding_f(self, ssb: Any, years: Any) -> Scalar:
+        """The largest constant F that leaves `ssb` so many `years` later. It is 0 if none does."""
+
+        def excess(f: Scalar) -> Scalar:
+            state = jax.lax.fori_loop(0, years, lambda _, old: self._step(old, f)[0], self._state)
+            return self._step(state, f)[1].ssb - ssb
+
+        return bisect(excess, jnp.zeros(()), self._cap)
+
+    def _fishing(self, f: Any) -> Array:
+        return f * self._pattern + self._held
+
+    def _step(self, state: State, f: Any) -> tuple[State, Year]:
+        return self._dynamics.step(state, self._schedule, self._fishing(f), 1.0)
+
+
+def estimate_of(
+    model: OperatingModel,
+    schedules: tuple[Schedule, Schedule],
+    state: State,
+    fishing: tuple[Array, Scalar, Array],
+    cap: Scalar,
+) -> Estimate:
+    """`schedules` are unfished and present. `fishing` is the pattern, its F and the held F."""
+    pattern, recent_f, held = fishing
+    dynamics, cohort = model.dynamics(schedules[0]), model.per_recruit().dynamics(schedules[1])
+    return Estimate(
+        dynamics, cohort, schedules[1], state, pattern, held, recent_f, jnp.asarray(cap)
+    )
+
+
+def carried_forward(estimate: Estimate, catches: Float[Array, " year"]) -> Estimate:
+    """After some years whose catch limits are already set."""
+
+    def one_year(state: State, catch: Scalar) -> tuple[State, None]:
+        rest = estimate._held, estimate._cap, estimate._recent_f
+        harvest = Harvest(estimate._pattern[None], catch[None], *rest)
+        return take(estimate._dynamics, state, estimate._schedule, harvest, 1.0)[0], None
+
+    if not len(catches):
+        return estimate
+    return dataclasses.replace(estimate, _state=jax.lax.scan(one_year, estimate._state, catches)[0])

@@ -1,0 +1,140 @@
+"""The harvest rules that come with jaxmse. `docs/procedures.md` describes each.
+
+A rule that fishes at an F takes `f` or `spr`, and with neither uses FMSY. `share` multiplies it.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Scalar
+
+from mse.procedures.information import Information
+from operating_models import InputError
+from operating_models.checks import checked_count, checked_number
+
+_NOTHING = 1e-300
+
+
+def constant_catch(seen: Information, catch: Any) -> Any:
+    return catch
+
+
+def last_catch(seen: Information, share: Any = 1.0) -> Scalar:
+    return share * seen.last_catch
+
+
+def constant_f(seen: Information, f: Any = None, spr: Any = None, share: Any = 1.0) -> Scalar:
+    return seen.estimate.catch_at(share * _target_f(seen, f, spr))
+
+
+def hockey_stick(
+    seen: Information,
+    f: Any = None,
+    spr: Any = None,
+    share: Any = 1.0,
+    limit: Any = 0.1,
+    trigger: Any = 0.4,
+) -> Scalar:
+    ramp = jnp.clip((seen.estimate.depletion - limit) / (trigger - limit), 0.0, 1.0)
+    return constant_f(seen, f, spr, share * ramp)
+
+
+def forty_ten(
+    seen: Information,
+    f: Any = None,
+    spr: Any = None,
+    share: Any = 1.0,
+    limit: Any = 0.1,
+    trigger: Any = 0.4,
+) -> Scalar:
+    """Catch itself, and not F, falls in a straight line from the trigger to the limit."""
+    depletion = jnp.clip(seen.estimate.depletion, limit + _NOTHING, trigger)
+    ramp = (depletion - limit) / (trigger - limit) * trigger / depletion
+    return ramp * constant_f(seen, f, spr, share)
+
+
+def p_star(
+    seen: Information, f: Any = None, spr: Any = None, p_star: Any = 0.4, sd: Any = 0.5
+) -> Scalar:
+    return constant_f(seen, f, spr) * jnp.exp(sd * ndtri(p_star))
+
+
+def rebuilding(
+    seen: Information,
+    year: int,
+    target: Any = None,
+    f: Any = None,
+    spr: Any = None,
+    share: Any = 1.0,
+) -> Scalar:
+    estimate, limit = seen.estimate, _target_f(seen, f, spr)
+    ssb = estimate.equilibrium(limit).ssb if target is None else target * estimate.unfished_ssb
+    plan = estimate.rebuilding_f(ssb, jnp.maximum(year - seen.year, 0))
+    return estimate.catch_at(share * jnp.where(seen.year < year, jnp.minimum(plan, limit), limit))
+
+
+def index_target(
+    seen: Information,
+    index: str,
+    years: int = 3,
+    target: Any = 1.0,
+    limit: Any = 0.2,
+    catch: Any = None,
+) -> Scalar:
+    ratio = seen.index(index, years).mean() / (target * seen.initial_index(index, years).mean())
+    at_target = seen.initial_catch if catch is None else catch
+    return at_target * jnp.maximum(ratio - limit, 0.0) / (1 - limit)
+
+
+def index_slope(
+    seen: Information, index: str, years: int = 5, gain: Any = 1.0, growth: Any = 0.0
+) -> Scalar:
+    if years < 2:
+        raise InputError("a slope needs 2 or more years")
+    time = np.arange(years) - (years - 1) / 2
+    slope = jnp.log(jnp.maximum(seen.index(index, years), _NOTHING)) @ time / (time @ time)
+    return seen.last_catch * jnp.maximum(1 + gain * (slope - growth), 0.0)
+
+
+def _target_f(seen: Information, f: Any, spr: Any) -> Any:
+    if f is not None:
+        return f
+    return seen.estimate.fmsy if spr is None else seen.estimate.f_at_spr(spr)
+
+
+RULES: dict[str, Callable[..., Any]] = {
+    "constant-catch": constant_catch,
+    "last-catch": last_catch,
+    "constant-f": constant_f,
+    "hockey-stick": hockey_stick,
+    "40-10": forty_ten,
+    "p-star": p_star,
+    "rebuilding": rebuilding,
+    "index-target": index_target,
+    "index-slope": index_slope,
+}
+_LIMITS: dict[str, dict[str, float]] = {
+    **{name: {"at_least": 0} for name in ("catch", "f", "share", "sd", "gain")},
+    **{name: {"above": 0} for name in ("trigger", "target")},
+    **{name: {"above": 0, "below": 1} for name in ("spr", "p_star")},
+    "limit": {"at_least": 0, "below": 1},
+    "growth": {},
+}
+
+
+def checked_parameters(given: Mapping[str, Any]) -> dict[str, Any]:
+    """All the parameters of one of `RULES`."""
+    found = {name: value for name, value in given.items() if value is not None}
+    for name, value in found.items():
+        if name in _LIMITS:
+            found[name] = checked_number(name, value, **_LIMITS[name])
+        elif name != "index":
+            checked_count(name, value)
+    if {"f", "spr"} <= found.keys():
+        raise InputError("give f or spr, not both")
+    if "trigger" in found and found["trigger"] <= found["limit"]:
+        raise InputError("trigger must be above limit")
+    return found

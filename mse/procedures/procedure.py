@@ -1,0 +1,153 @@
+"""A management procedure: an estimator, a rule, and how its advice is applied."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Scalar
+
+from estimators.fitting import Estimator
+from mse.errors import YearlyError
+from mse.procedures.information import Information
+from mse.procedures.library import RULES, checked_parameters
+from operating_models import InputError
+from operating_models.checks import checked_count, checked_number, position_of
+
+
+class Rule(eqx.Module):
+    """A harvest rule with its parameters, as in `Rule("hockey-stick", trigger=0.35)`.
+
+    Args:
+        rule: A name, or a function of an `Information` and the `parameters`. It returns the catch
+            limit, or that and a multiplier of bycatch F. JAX must be able to trace it, so it
+            chooses with `jax.numpy.where` and not with `if`.
+    """
+
+    parameters: dict[str, Any]
+    function: Callable[..., Any] = eqx.field(static=True)
+
+    def __init__(self, rule: str | Callable[..., Any], /, **parameters: Any) -> None:
+        if isinstance(rule, str):
+            position_of("rule", rule, list(RULES))
+        self.function = RULES[rule] if isinstance(rule, str) else rule
+        own = list(inspect.signature(self.function).parameters.values())[1:]
+        own = [part for part in own if part.kind not in (part.VAR_KEYWORD, part.VAR_POSITIONAL)]
+        for name in parameters:
+            position_of("parameter", name, [part.name for part in own])
+        values = {part.name: parameters.get(part.name, part.default) for part in own}
+        for name in (name for name, value in values.items() if value is inspect.Parameter.empty):
+            raise InputError(f"the rule needs a value for {name}")
+        if self.function in RULES.values():
+            values = checked_parameters(values)
+        # As arrays, so that other values need no new compilation.
+        self.parameters = {
+            name: np.asarray(value) if isinstance(value, float) else value
+            for name, value in values.items()
+        }
+
+    def __call__(self, seen: Information) -> Array:
+        """The catch limit and the multiplier of bycatch F."""
+        advice = self.function(seen, **self.parameters)
+        parts = advice if isinstance(advice, tuple) else (advice, 1.0)
+        if len(parts) != 2 or any(part is None or jnp.ndim(part) for part in parts):
+            raise InputError("must return one catch, or a catch and a multiplier of bycatch F")
+        return jnp.stack([jnp.asarray(part, float) for part in parts])
+
+
+class PerfectInformation(eqx.Module):
+    """In place of an assessment: the true model and numbers, in the year of each decision."""
+
+
+class Shortcut(eqx.Module):
+    """In place of an assessment: the true model, and the true numbers times an `error`."""
+
+    error: YearlyError
+
+
+class Procedure(eqx.Module):
+    """How catch limits are set.
+
+    Args:
+        estimator: `PerfectInformation`, a `Shortcut`, or any estimator of the loop's `stock`, which
+            is then fitted for every decision. None suits a rule that needs no estimate.
+        interval: Years between decisions.
+        management_lag: Years from a decision to the first year that it is for.
+        max_increase: The most that one decision can raise the limit, as a share. It does not
+            apply after a limit of zero.
+        max_decrease: Likewise for a fall.
+        max_catch: The highest limit.
+        bycatch_multiplier: On bycatch F, from the first year that a decision is for.
+        fallback: Decides when an assessment fails, without an estimate. By default the last limit
+            is kept.
+    """
+
+    rule: Rule
+    estimator: Estimator | PerfectInformation | Shortcut | None
+    fallback: Rule
+    max_increase: Scalar | None
+    max_decrease: Scalar
+    max_catch: Scalar | None
+    bycatch_multiplier: Scalar
+    interval: int = eqx.field(static=True)
+    management_lag: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        rule: Rule,
+        estimator: Estimator | PerfectInformation | Shortcut | None = None,
+        *,
+        interval: int = 1,
+        management_lag: int = 0,
+        max_increase: Any = None,
+        max_decrease: Any = 1.0,
+        max_catch: Any = None,
+        bycatch_multiplier: Any = 1.0,
+        fallback: Rule | None = None,
+    ) -> None:
+        if not isinstance(rule, Rule) or not isinstance(fallback, Rule | None):
+            raise InputError("a rule must be a Rule, as in Rule(my_function, level=0.5)")
+        if not isinstance(estimator, Estimator | PerfectInformation | Shortcut | None):
+            raise InputError(f"{estimator!r} is not an estimator")
+        if not isinstance(management_lag, int) or management_lag < 0:
+            raise InputError("management_lag: must be a whole number, 0 or more")
+        self.rule, self.estimator, self.fallback = rule, estimator, fallback or Rule("last-catch")
+        self.interval, self.management_lag = checked_count("interval", interval), management_lag
+        self.max_increase, self.max_catch = (
+            None if value is None else checked_number(name, value, at_least=0)
+            for name, value in (("max_increase", max_increase), ("max_catch", max_catch))
+        )
+        self.max_decrease = checked_number("max_decrease", max_decrease, at_least=0, at_most=1)
+        self.bycatch_multiplier = checked_number(
+            "bycatch_multiplier", bycatch_multiplier, at_least=0
+        )
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether it runs a real assessment."""
+        return isinstance(self.estimator, Estimator)
+
+    def with_parameters(self, values: Mapping[str, Any]) -> "Procedure":
+        """With other values for some of its rule's parameters."""
+        rule = Rule(self.rule.function, **{**self.rule.parameters, **values})
+        return eqx.tree_at(lambda old: old.rule, self, rule)
+
+    def advise(self, seen: Information, failed: Any) -> tuple[Array, Array]:
+        """The catch limit with the multiplier of bycatch F, and whether the rule's were usable."""
+        advice = self.rule(seen)
+        if self.is_fitted:
+            blind = dataclasses.replace(seen, _estimate=None)
+            advice = jnp.where(failed, self.fallback(blind), advice)
+        usable = jnp.all(jnp.isfinite(advice) & (advice >= 0))
+        last = seen.last_catch
+        catch = jnp.maximum(advice[0], (1 - self.max_decrease) * last)
+        if self.max_increase is not None:
+            catch = jnp.where(last > 0, jnp.minimum(catch, (1 + self.max_increase) * last), catch)
+        if self.max_catch is not None:
+            catch = jnp.minimum(catch, self.max_catch)
+        return jnp.where(
+            usable, jnp.stack([catch, advice[1] * self.bycatch_multiplier]), 0.0
+        ), usable
