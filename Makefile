@@ -24,6 +24,7 @@ validate: $(VENV)/.installed-dev
 bench: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.sra
 	$(BIN)/python -m benchmarks.projections ../shared/data/public/sedar52/run
+	$(BIN)/python -m benchmarks.loop
 	$(BIN)/python -m benchmarks.posterior
 	$(BIN)/python -m benchmarks.fits
 	$(BIN)/python -m benchmarks.laplace

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from experiments.reports import style
 
+HIGHEST = 3  # of a ratio, so that one collapse does not flatten a panel
 _MARKERS = "os^DvP*X<>"
 _SINGLE_TRAJECTORIES = 3
 
@@ -44,14 +45,16 @@ def frontier(points: np.ndarray) -> np.ndarray:
 def kobe(table: pd.DataFrame) -> Figure:
     """Each procedure's median in the last year, with the central 90% on both axes."""
     last = table[table.year == table.year.max()]
-    last = last.assign(x=last.ssb / last.ssb_msy, y=last.f / last.fmsy).replace(np.inf, np.nan)
+    last = last.assign(
+        x=last.ssb / last.ssb_msy, y=(last.f / last.fmsy).clip(upper=HIGHEST)
+    ).replace(np.inf, np.nan)
     figure, axes = style.panels(last.operating_model.nunique(), 3, 3.2)
     for panel, (model, rows) in zip(axes, _by(last, "operating_model"), strict=True):
         for position, (name, own) in enumerate(_by(rows, "procedure")):
             x, y = (own[key].quantile([0.5, 0.05, 0.95]).to_numpy() for key in "xy")
             spans = {"xerr": np.abs(x[1:, None] - x[0]), "yerr": np.abs(y[1:, None] - y[0])}
             panel.errorbar(x[0], y[0], label=name, elinewidth=0.8, **spans, **_mark(position))
-        right, top = max(panel.get_xlim()[1], 1.5), max(panel.get_ylim()[1], 1.5)
+        right, top = max(panel.get_xlim()[1], 1.5), max(1.04 * panel.get_ylim()[1], 1.5)
         shade: dict[str, Any] = {"alpha": 0.1, "lw": 0, "zorder": 0}
         panel.fill_between([1, right], 0, 1, color=style.GREEN, **shade)
         panel.fill_between([0, 1], 1, top, color=style.VERMILION, **shade)

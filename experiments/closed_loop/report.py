@@ -64,6 +64,8 @@ def findings(results: Results) -> list[str]:
         _wide(results, _main(results)).dropna(subset=["yield", "risk3"]),
         settings["performance"],
     )
+    choices = results.manifest["about"]["choices"]
+    table = table[table.index.isin(choices)]
     if table.empty:
         return ["No procedure has results."]
     safe = table[table.risk3 <= limits["max_risk"]]
@@ -87,6 +89,8 @@ def findings(results: Results) -> list[str]:
         f"Risk is the highest yearly chance that SSB is below {100 * limits['limit']:g}% of "
         f"unfished, over {settings['years']} years and {results.manifest['replicates']:,} "
         f"replicates.",
+        *["Perfect information is a yardstick, and is left out of the choice."]
+        * (len(choices) < len(settings["running"]["procedures"])),
         *(text for pair in limits["contrasts"] for text in _contrast(results, *pair)),
     ]
     if _main(results) == REFERENCE_SET and not math.isnan(
@@ -94,7 +98,8 @@ def findings(results: Results) -> list[str]:
     ):
         sentences.append(
             f"Knowing the true operating model before choosing would add {_cell(results, gain)} to "
-            f"{quoted(gain.metric)}, over the best single procedure, {quoted(gain.best)}."
+            f"{_measure(results, gain.metric)}, over the best single procedure, "
+            f"{quoted(gain.best)}."
         )
     if fits := results.counts.assessments.sum():
         failed = results.counts.fallbacks.sum()
@@ -144,7 +149,8 @@ def sections(results: Results) -> list[Section]:
         *_grids(results, models[0]),
         Chart(
             "kobe",
-            f"Status in {last}: medians, and the central 90% of replicates. Lower right is safe.",
+            f"Status in {last}: medians, and the central 90% of replicates. Lower right is safe. "
+            f"An F above {figures.HIGHEST} times FMSY is drawn there.",
             partial(figures.kobe, results.trajectories),
         ),
     ]
@@ -230,11 +236,14 @@ def _paths(results: Results) -> list[Chart]:
         Chart("catch", "The catch that is taken.", catch),
     ]
     if len(told := table[table.procedure.isin(table.dropna(subset="estimated_ssb").procedure)]):
-        ratio = (told.estimated_ssb / told.ssb).where(told.ssb > 0)
+        ratio = (told.estimated_ssb / told.ssb).clip(upper=figures.HIGHEST)
         draw = partial(figures.fans, told, ratio, "Estimated SSB / true SSB", ("No error", 1))
         charts.append(
             Chart(
-                "estimates", "What each rule was told of the first year that it decided for.", draw
+                "estimates",
+                f"What each rule was told of the first year that it decided for. Ratios above "
+                f"{figures.HIGHEST} are drawn there.",
+                draw,
             )
         )
     return charts
@@ -248,8 +257,7 @@ def _regret(results: Results) -> list[Grid]:
         [name, *(_cell(results, row, metric) for row in own.itertuples())]
         for name, own in rows.groupby("procedure", sort=False)
     ]
-    meaning = results.metrics.set_index("metric").caption[metric]
-    caption = f"Regret: how far each is behind the best in that operating model. {meaning}."
+    caption = f"Regret: how far each is behind the best in that operating model, in {_measure(results, metric)}."
     return [Grid(caption, ["Procedure", *rows.operating_model.unique()], cells)]
 
 
@@ -273,10 +281,19 @@ def _cell(results: Results, row: Any, metric: str | None = None) -> str:
     metric = metric or row.metric
     if results.metrics.set_index("metric").is_share[metric]:
         return with_error(row.value, row.mc_se)
-    text = (
-        f"{row.value:.1f}" if metric == "rebuilding_year" and row.value > 0 else number(row.value)
-    )
-    return text + f" ± {number(row.mc_se, 2)}" * bool(row.mc_se > 1e-9 * abs(row.value))
+    if not row.mc_se > 1e-9 * abs(row.value):
+        return (
+            f"{row.value:.0f}"
+            if metric == "rebuilding_year" and row.value > 0
+            else number(row.value)
+        )
+    # As many decimals as show the error's first digit.
+    digits, comma = max(-math.floor(math.log10(row.mc_se)), 0), "," * (metric != "rebuilding_year")
+    return f"{row.value:{comma}.{digits}f} ± {row.mc_se:,.{digits}f}"
+
+
+def _measure(results: Results, metric: str) -> str:
+    return quoted(results.metrics.set_index("metric").caption[metric])
 
 
 def _tunings(results: Results) -> list[Any]:

@@ -78,7 +78,12 @@ class ClosedLoopStudy(Study):
         self.header, self.files, self._regret = header, inputs.files, file.performance.regret
         running = {"running": {"operating_models": models, "procedures": names}}
         self.scenarios = {WHOLE: file.model_dump() | running}
-        self.about = about_stock(data) | {"weights": shares_of(models, self._weights)}
+        # Nobody has perfect information, so it is a yardstick and not a choice.
+        real = [
+            name for name in names if self._procedures[name].estimator is not estimators["perfect"]
+        ]
+        about = {"weights": shares_of(models, self._weights), "choices": real or names}
+        self.about = about_stock(data) | about
 
     def first_jobs(self) -> list[Job]:
         return [
@@ -117,13 +122,14 @@ class ClosedLoopStudy(Study):
         }
         every = {(model, name): run for model, own in runs.items() for name, run in own.items()}
         performance = Performance(runs, self._weights, self._metrics)
+        choosing = self._regret, self.about["choices"]
         described = [(part.name, part.caption, part.is_share) for part in self._metrics]
         tables = {
             "performance.csv": performance.table(),
             "differences.csv": performance.differences(),
-            "regret.csv": performance.regret(self._regret),
+            "regret.csv": performance.regret(*choosing),
             "information.csv": pd.DataFrame(
-                [performance.value_of_information(self._regret).to_dict()]
+                [performance.value_of_information(*choosing).to_dict()]
             ),
             "metrics.csv": pd.DataFrame(described, columns=["metric", "caption", "is_share"]),
             "counts.csv": pd.DataFrame(

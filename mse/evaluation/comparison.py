@@ -61,19 +61,24 @@ class Performance:
         }
         return _table(rows, "procedure", "baseline", "metric")
 
-    def regret(self, metric: str = "safe_yield") -> pd.DataFrame:
-        """How far each falls short of the `best` in that operating model, where more is better."""
+    def regret(self, metric: str = "safe_yield", among: Sequence[str] = ()) -> pd.DataFrame:
+        """How far each falls short of the `best` in that operating model, where more is better.
+
+        `among` leaves out the other procedures, such as one with perfect information.
+        """
         position_of("metric", metric, self._names())
         rows = {
             (model, name, best): self._values[model, best, metric]
             - self._values[model, name, metric]
             for model in self._models
-            for best in [self._best(model, metric)]
-            for name in self._procedures
+            for best in [self._best(model, metric, among)]
+            for name in among or self._procedures
         }
         return _table(rows, "procedure", "best")
 
-    def value_of_information(self, metric: str = "safe_yield") -> pd.Series:
+    def value_of_information(
+        self, metric: str = "safe_yield", among: Sequence[str] = ()
+    ) -> pd.Series:
         """The gain from knowing which model of the reference set is true before choosing.
 
         It is the expected value of perfect information, over the `best` single procedure.
@@ -81,18 +86,21 @@ class Performance:
         position_of("metric", metric, self._names())
         whole = REFERENCE_SET if len(self.weights) > 1 else next(iter(self.weights))
         known = {
-            model: self._values[model, self._best(model, metric), metric] for model in self.weights
+            model: self._values[model, self._best(model, metric, among), metric]
+            for model in self.weights
         }
-        best = self._best(whole, metric)
+        best = self._best(whole, metric, among)
         gain = weighted(known, self.weights) - self._values[whole, best, metric]
         return pd.Series({"metric": metric, "best": best, **summary(gain)})
 
     def _names(self) -> list[str]:
         return [metric.name for metric in self.metrics]
 
-    def _best(self, model: str, metric: str) -> str:
-        means = [self._values[model, name, metric].mean() for name in self._procedures]
-        return self._procedures[int(np.argmax(np.nan_to_num(means, nan=-np.inf)))]
+    def _best(self, model: str, metric: str, among: Sequence[str]) -> str:
+        for name in (among := among or self._procedures):
+            position_of("procedure", name, self._procedures)
+        means = [self._values[model, name, metric].mean() for name in among]
+        return among[int(np.argmax(np.nan_to_num(means, nan=-np.inf)))]
 
 
 def shares_of(models: list[str], weights: Mapping[str, float] | None) -> dict[str, float]:
