@@ -1,5 +1,6 @@
 """Running one compiled function over any number of replicates."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -33,14 +34,19 @@ def map_replicates(
         vectorise = _platform() != "cpu"
     size = _CPU_VECTOR_BLOCK if vectorise else _CPU_BLOCK
     size = size if _platform() == "cpu" else _ACCELERATOR_BLOCK
-    batch = jax.tree.map(np.asarray, batch)
-    results = []
+    items, shape = jax.tree.flatten(jax.tree.map(np.asarray, batch))
+    # Sent to the device once, and not with every block.
+    leaves, structure = jax.tree.flatten(shared)
+    arrays, leaves = eqx.partition(leaves, eqx.is_array)
+    arrays = jax.device_put(arrays)
+    static, results = (function, tuple(leaves), structure, shape, vectorise), []
     for start in range(0, count, size):
         used = min(size, count - start)
-        block = select(batch, np.minimum(np.arange(start, start + size), count - 1))
-        result = _run_block(function, shared, block, np.asarray(used), vectorise)
-        results.append(select(result, slice(used)))
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+        rows = np.minimum(np.arange(start, start + size), count - 1)
+        block = [item[start : start + size] if used == size else item[rows] for item in items]
+        result = jax.tree.flatten(_run_block(static, arrays, block, np.asarray(used)))
+        results.append([np.asarray(leaf)[:used] for leaf in result[0]])
+    return jax.tree.unflatten(result[1], map(np.concatenate, zip(*results, strict=True)))
 
 
 def replicate_count(batch: Any) -> int:
@@ -61,12 +67,12 @@ def _platform() -> str:
     return getattr(device, "platform", device) or jax.default_backend()
 
 
-@eqx.filter_jit
-def _run_block(
-    function: Callable[[Any, Any], Any], shared: Any, block: Any, used: Any, vectorise: bool
-) -> Any:
+@functools.partial(jax.jit, static_argnums=0)
+def _run_block(static: tuple[Any, ...], arrays: Any, block: Any, used: Any) -> Any:
+    function, leaves, structure, shape, vectorise = static
+    shared = jax.tree.unflatten(structure, eqx.combine(arrays, list(leaves)))
     # Jitted so that finding its output shapes does not trace it a second time.
-    one = jax.jit(lambda item: function(shared, item))
+    one = jax.jit(lambda item: function(shared, jax.tree.unflatten(shape, item)))
     if vectorise:
         return jax.vmap(one)(block)
 

@@ -257,7 +257,7 @@ def _regret(results: Results) -> list[Grid]:
         [name, *(_cell(results, row, metric) for row in own.itertuples())]
         for name, own in rows.groupby("procedure", sort=False)
     ]
-    caption = f"Regret: how far each is behind the best in that operating model, in {_measure(results, metric)}."
+    caption = f"Regret: how far each is behind a model's best, in {_measure(results, metric)}."
     return [Grid(caption, ["Procedure", *rows.operating_model.unique()], cells)]
 
 

@@ -36,20 +36,22 @@ def _check_timing(loop: ClosedLoop, procedure: Procedure) -> None:
         raise InputError("bycatch_multiplier would change nothing, since there is no bycatch fleet")
 
 
-def _check_rule(loop: ClosedLoop, rule: Rule, name: str, has_estimate: bool) -> None:
-    def trial(loop: ClosedLoop, rule: Rule) -> Any:
-        one, year, estimate = jnp.ones(()), jnp.asarray(loop.years[0]), None
-        if has_estimate:
-            model, schedule = loop.simulator.model, loop.stock.schedule().at(0)
-            fleets = jnp.ones(len(loop.stock.fleets))
-            state = model.dynamics(schedule).unfished
-            estimate = estimate_of(model, (schedule, schedule), state, (fleets, one, fleets), one)
-        reported = Calendar.of(loop).reported.items()
-        indices = {survey: Series(jnp.ones(count + 1), year, count) for survey, count in reported}
-        return rule(Information(year, one, one, indices, estimate))
+@eqx.filter_jit  # so that like rules are traced once
+def _trial(loop: ClosedLoop, rule: Rule, has_estimate: bool) -> Any:
+    one, year, estimate = jnp.ones(()), jnp.asarray(loop.years[0]), None
+    if has_estimate:
+        model, schedule = loop.simulator.model, loop.stock.schedule().at(0)
+        fleets = jnp.ones(len(loop.stock.fleets))
+        state = model.dynamics(schedule).unfished
+        estimate = estimate_of(model, (schedule, schedule), state, (fleets, one, fleets), one)
+    reported = Calendar.of(loop).reported.items()
+    indices = {survey: Series(jnp.ones(count + 1), year, count) for survey, count in reported}
+    return rule(Information(year, one, one, indices, estimate))
 
+
+def _check_rule(loop: ClosedLoop, rule: Rule, name: str, has_estimate: bool) -> None:
     try:
-        eqx.filter_eval_shape(trial, loop, rule)
+        eqx.filter_eval_shape(_trial, loop, rule, has_estimate)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     except jax.errors.JAXTypeError as error:

@@ -26,6 +26,7 @@ class Progress(NamedTuple):
     Attributes:
         pattern: The directed fleets' proportions of F when they last fished.
         f: The sum of their F last year.
+        catch: What that took.
         plan: The catch limit and the multiplier of bycatch F. Its rows run from the first year
             whose catch is not yet reported to the first that a decision would be for.
     """
@@ -33,6 +34,7 @@ class Progress(NamedTuple):
     state: State
     pattern: Float[Array, " fleet"]
     f: Scalar
+    catch: Scalar
     plan: Float[Array, "planned_year two"]
     indices: dict[str, Float[Array, " index_year"]]
 
@@ -67,7 +69,7 @@ def beginning(shared: tuple[ClosedLoop, int], past: Past) -> Progress:
     loop, lag = shared
     plan = jnp.tile(jnp.stack([past.initial_catch, 1.0]), (loop.catch_lag + lag, 1))
     f = past.fishing @ (~loop.stock.is_bycatch).astype(float)
-    return Progress(past.state, past.pattern, f, plan, past.indices)
+    return Progress(past.state, past.pattern, f, past.initial_catch, plan, past.indices)
 
 
 def from_truth(
@@ -142,12 +144,13 @@ def advance(
     def one_year(progress: Progress, time: Any) -> tuple[Progress, Any]:
         row = jnp.minimum(time, len(loop.years) - 1) - len(loop.years)
         limit, reduction = progress.plan[loop.catch_lag - 1]
+        wanted = limit * shares * past.implementation[row]
         harvest = Harvest(
             patterns,
-            limit * shares * past.implementation[row],
+            wanted,
             reduction * past.bycatch[row],
             loop.simulator.max_fishing_mortality,
-            progress.f,
+            jax.lax.stop_gradient(progress.f * wanted.sum() / progress.catch),
         )
         state, year, short = take(
             dynamics, progress.state, schedules.at(row), harvest, past.multipliers[row]
@@ -176,6 +179,6 @@ def advance(
             "bycatch": jnp.sum(year.catch_at_age[stock.is_bycatch]),
             "fleet_catch": year.catch,
         }
-        return Progress(state, pattern, f, plan, indices), (year, outcome)
+        return Progress(state, pattern, f, year.directed_yield, plan, indices), (year, outcome)
 
     return jax.lax.scan(one_year, progress, first + jnp.arange(count))

@@ -10,7 +10,9 @@ from jaxtyping import Array, Float, Scalar
 
 from mse.harvest import Harvest, take
 from operating_models import OperatingModel, State, Year
+from operating_models.dynamics.instantaneous import InstantaneousDynamics
 from operating_models.dynamics.interface import Dynamics
+from operating_models.lanes import in_lanes, widened
 from operating_models.roots import bisect
 from operating_models.stock import Schedule
 from operating_models.yields import highest_peak, spawning_ratio, steady_year
@@ -54,7 +56,12 @@ class Estimate(eqx.Module):
 
     def catch_at(self, f: Any) -> Scalar:
         """The weight that the directed fleets would retain in that year."""
-        return self._step(self._state, f)[1].directed_yield
+        if not isinstance(self._dynamics, InstantaneousDynamics):
+            return self._step(self._state, f)[1].directed_yield
+        parts = self._dynamics, self._state, self._schedule, self._fishing(f), 1.0
+        return in_lanes(
+            lambda own: own[0].step(widened(own[1], own), *own[2:])[1].directed_yield, parts
+        )
 
     def equilibrium(self, f: Any) -> Year:
         """The year that repeats for ever at this F."""

@@ -1,0 +1,126 @@
+"""Closed-loop study files, and the closure experiment."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import norm
+
+from experiments import init_study, load_results, run_study
+from experiments.reports.page import findings_of
+from experiments.studies.loading import load_study
+from mse import project
+from operating_models import InputError, InstantaneousModel, load_stock, simulate
+from tests.support.plain import cohort_year
+
+CHECKOUT = Path(__file__).parents[2]
+RULES = """
+import jax.numpy as jnp
+
+def falling(seen, catch, step=0.0):
+    return catch - step * (seen.year - 2025).astype(float)
+
+def total(run):
+    return run.catch.sum(axis=1)
+"""
+STUDY = """
+format_version = 1
+kind = "closed-loop"
+stock = "stock"
+replicates = 5
+years = 6
+truth.model = "conditioned"
+operating_models.steady.loop.recruitment.sd = 0
+operating_models.noisy.weight = 3
+procedure.rule = { name = "rules.py:falling", catch = 3000.0 }
+procedures = { "=<b>flat" = {}, broken.rule.step = 1100.0 }
+performance.metrics.total = { function = "rules.py:total", caption = "All of it" }
+"""
+
+
+@pytest.fixture
+def study(tmp_path):
+    shutil.copytree(CHECKOUT / "tests/formats/1/fit/stock", tmp_path / "stock")
+    (tmp_path / "rules.py").write_text(RULES)
+    (tmp_path / "study.toml").write_text(STUDY)
+    return tmp_path / "study.toml"
+
+
+def test_a_rule_that_goes_negative_is_named_with_its_year_and_the_rest_is_kept(study):
+    out = study.parent / "out"
+    run_study(study, out, workers=1, chunk_size=2)
+    results, page = load_results(out), (out / "report.html").read_text()
+    assert (
+        "“broken” returned NaN, infinity or a negative number for 2028" in findings_of(results)[0]
+    )
+    table = results.performance.set_index(["procedure", "metric", "operating_model"]).sort_index()
+    assert_allclose(table.loc["=<b>flat", "total"][["value", "n"]], [[18000, 5]] * 3)
+    assert_allclose(table.loc["broken"][["value", "n"]].drop_duplicates(), [[np.nan, 0]])
+    depletion = table.loc["=<b>flat", "final_depletion"]
+    assert depletion.mc_se["steady"] < 1e-12 < depletion.mc_se["noisy"]
+    assert_allclose(
+        depletion.value["reference set"], depletion.value[["noisy", "steady"]] @ [0.75, 0.25]
+    )
+    assert "<b>flat" not in page
+    assert any(name.endswith("rules.py") for name in results.manifest["input_hashes"])
+    alone = run_study(study, only=["noisy", "=<b>flat"], workers=1).trajectories
+    shared = results.trajectories.query("operating_model == 'noisy' and procedure != 'broken'")
+    assert alone.equals(shared.reset_index(drop=True))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"procedure.rule.name": "rules.py:faling"}, "Did you mean 'falling'"),
+        ({"procedure.rule.name": "none.py:falling"}, "none.py"),
+        ({"procedure.estimator": "perfet"}, "Did you mean 'perfect'"),
+        ({"procedure.intervall": 2}, "Did you mean 'interval'"),
+        ({"procedure.interval": 0}, "flat: interval"),
+        ({"procedure.bycatch_multiplier": 0.5}, "no bycatch fleet"),
+        ({"procedure.tune.bounds.cach": [0, 1]}, "tune: unknown parameter 'cach'"),
+        ({"loop.index_lags.autumn": 2}, "loop: unknown source"),
+        ({"performance.rebuild_by": 2040}, "within 2025-2030"),
+        (
+            {"performance.metrics.total.function": "rules.py:falling"},
+            "metric 'total' raised TypeError",
+        ),
+        (
+            {"operating_models.noisy.weight": 0, "operating_models.steady.weight": 0},
+            "weight above 0",
+        ),
+    ],
+)
+def test_a_bad_setting_is_refused_by_name_before_anything_compiles(
+    study, change, message, compilations
+):
+    with pytest.raises(InputError, match=message):
+        load_study(study, change)
+    assert not compilations
+
+
+def test_the_bundled_study_has_its_procedures_and_can_be_copied(tmp_path):
+    running = load_study(init_study("procedures", tmp_path)).scenarios["study"]["running"]
+    assert (len(running["operating_models"]), len(running["procedures"])) == (3, 7)
+
+
+@pytest.mark.validation
+def test_closure_power_without_recruitment_variation_equals_its_closed_form(tmp_path):
+    steady = {"truth.recruitment.sd": 0, "bycatch_sd": 0, "shares": [0.2], "years": [1, 4]}
+    power = run_study("closure-experiment", tmp_path, replicates=8000, overrides=steady).power
+    error = np.sqrt((0.1**2 / 0.16 + 2 * 0.1**2) / power.years)
+    expected = norm.cdf((power.spared_f - power.log_ratio) / error + norm.ppf(0.05))
+    assert (np.abs(power.power - expected) < 3.5 * power.mc_se).all()
+    assert_allclose(expected[-2:], 0.05)
+
+    # In the first year, both parts start from the same recruits, and only their mortality differs.
+    data = load_stock("red-snapper")
+    model = InstantaneousModel(150, 150, density_dependence={0: 0.02})
+    history = simulate(data.stock, model, catch=data.catch)
+    recruits = project(
+        data.stock, model, history, 1, fishing_mortality={"directed": 0, "shrimp": 0}
+    ).recruits[0]
+    closed, trawled = (cohort_year(recruits, 1 + f, 0.02)[0] for f in (0, power.spared_f[0]))
+    assert_allclose(power.log_ratio[0], np.log(closed / trawled))
+    assert_allclose(power.spared_f[0], data.stock.gear("shrimp").selectivity[-1, 0, 0])
