@@ -63,6 +63,8 @@ def world_of(file: schema.File, own: dict[str, Any], inputs: Inputs, origin: str
     with naming(origin, "truth"):
         draws = observation.draws_per_history if observation else 1
         simulator = simulator_of(truth, data, monitoring, draws, inputs)
+    if given.stock != file.stock and given.loop.future and "future" not in own.get("loop", {}):
+        raise InputError(f"{origin}: has its own stock, so needs its own loop.future, or false")
     options = dict(given.loop)
     with naming(origin, "loop"):
         for key in filter(options.get, ("implementation", "bycatch_effort")):
@@ -94,7 +96,9 @@ def estimators_of(file: schema.File, years: range, inputs: Inputs, origin: str) 
         with naming(origin, f"estimators.{name}"):
             assumed = stock if given.stock is None else inputs.stock(given.stock).stock
             check_alike(stock, assumed)
-            found[name] = estimator_for(_lasting(given, years), extended(assumed, years, future))
+            found[name] = estimator_for(
+                _lasting(given, years), extended(assumed, years, None if given.stock else future)
+            )
     return found
 
 
@@ -134,7 +138,12 @@ def procedure_of(
         options["estimator"] = estimators[given.estimator]
     if options.pop("tune"):
         limits = file.performance
-        tuning = Tuning(**dict(given.tune or {}), max_risk=limits.max_risk, limit=limits.limit)
+        tuning = Tuning(
+            **dict(given.tune or {}),
+            max_risk=limits.max_risk,
+            limit=limits.limit,
+            first_year=limits.first_year,
+        )
     try:
         return Procedure(**options), tuning
     except InputError as error:
@@ -152,20 +161,21 @@ def metrics_of(
     given: schema.Performance, years: range, stock: Stock, inputs: Inputs
 ) -> list[Metric]:
     """The standard ones and the user's, which are tried on made-up values."""
-    keys = "limit", "target", "rebuild_by", "short_years", "long_years"
+    keys = "limit", "first_year", "target", "rebuild_by", "short_years", "long_years"
     metrics = standard_metrics(years, **{key: getattr(given, key) for key in keys})
     metrics = [part for part in metrics if part.name != "bycatch" or stock.is_bycatch.any()]
     for name, own in given.metrics.items():
         function = OwnFunction.named(own.function, inputs)
         metrics.append(Metric(name, own.caption, function, own.is_share))
         with np.errstate(all="ignore"):
-            metrics[-1].values(_made_up(years, stock))
+            metrics[-1].values(made_up(years, stock))
     require_unique("metric", [metric.name for metric in metrics])
     position_of("metric for regret:", given.regret, [metric.name for metric in metrics])
     return metrics
 
 
-def _made_up(years: range, stock: Stock) -> Trajectories:
+def made_up(years: range, stock: Stock) -> Trajectories:
+    """Two replicates of the right shape."""
     yearly = np.ones((2, len(years)))
     values: dict[str, Any] = {part.name: yearly for part in dataclasses.fields(Trajectories)}
     values |= dict.fromkeys(("replicate", "unfished_ssb", "fmsy", "msy", "ssb_msy"), yearly[:, 0])

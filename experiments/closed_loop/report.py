@@ -83,12 +83,12 @@ def findings(results: Results) -> list[str]:
         if len(safe)
         else f"No procedure has {allowed}. {quoted(best)} comes nearest"
     )
+    captions = results.metrics.set_index("metric").caption
     sentences = [
         f"{opening}: {number(table['yield'][best])} {unit} a year, at a risk of "
         f"{percent(table.risk3[best], digits=1)}.",
-        f"Risk is the highest yearly chance that SSB is below {100 * limits['limit']:g}% of "
-        f"unfished, over {settings['years']} years and {results.manifest['replicates']:,} "
-        f"replicates.",
+        f"Risk is the {captions.risk3[0].lower()}{captions.risk3[1:]}. It is from "
+        f"{results.manifest['replicates']:,} replicates.",
         *["Perfect information is a yardstick, and is left out of the choice."]
         * (len(choices) < len(settings["running"]["procedures"])),
         *(text for pair in limits["contrasts"] for text in _contrast(results, *pair)),
@@ -122,6 +122,13 @@ def cautions(results: Results) -> list[str]:
         sentences.append(
             f"In {quoted(row.operating_model)}, {percent(row.fallbacks / row.assessments)} of the "
             f"assessments of {quoted(row.procedure)} failed, so its results depend on its fallback."
+        )
+    if len(doomed := results.trajectories.operating_model[results.trajectories.ssb_msy == 0]):
+        sentences.append(
+            f"In some replicates of {listing([*map(quoted, doomed.unique())])}, bycatch alone "
+            f"would "
+            "collapse the stock. Those have no MSY, so count as never at its SSB, with no safe "
+            "yield."
         )
     short = results.performance.query("metric == 'shortfalls' and value > 0").procedure.unique()
     if len(short):

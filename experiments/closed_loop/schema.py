@@ -46,7 +46,6 @@ class Tune(Settings):
         min_length=1
     )
     risk: Literal["risk1", "risk2", "risk3"] = "risk3"
-    first_year: int | None = None
     method: Literal["bisection", "gradient"] = "bisection"
     replicates: int = Field(default=500, ge=2, le=100_000)
 
@@ -73,6 +72,7 @@ class OwnMetric(Settings):
 class Performance(Settings):
     limit: _Share = 0.2
     max_risk: _Share = 0.05
+    first_year: int | None = None
     target: float | None = None
     rebuild_by: int | None = None
     short_years: int = 5
@@ -82,6 +82,10 @@ class Performance(Settings):
     contrasts: list[Annotated[list[str], Field(min_length=2, max_length=2)]] = Field(
         default_factory=list
     )
+
+
+class Report(Settings):
+    series: list[str] = Field(default_factory=list)
 
 
 class File(Settings):
@@ -98,3 +102,4 @@ class File(Settings):
     procedure: dict[str, Any] = Field(default_factory=dict)
     procedures: _Tables = Field(min_length=1, max_length=40)
     performance: Performance = Performance()
+    report: Report = Report()

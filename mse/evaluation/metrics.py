@@ -53,6 +53,7 @@ def standard_metrics(
     years: range,
     *,
     limit: float = 0.2,
+    first_year: int | None = None,
     target: float | None = None,
     rebuild_by: int | None = None,
     short_years: int = 5,
@@ -62,6 +63,7 @@ def standard_metrics(
 
     Args:
         limit: The SSB of the risks, as a share of unfished.
+        first_year: Risks count from this year, which matters if the stock starts below the limit.
         target: The SSB that counts as rebuilt, likewise. That at MSY if None.
         rebuild_by: The year in which it is to be reached. The last if None.
         short_years: How many of the first years are the short term.
@@ -70,8 +72,10 @@ def standard_metrics(
     checked_number("limit", limit, above=0, below=1)
     if target is not None:
         checked_number("target", target, above=0, at_most=1)
-    if (rebuild_by := rebuild_by or years[-1]) not in years:
-        raise InputError(f"rebuild_by must be within {span(years)}")
+    rebuild_by, first_year = rebuild_by or years[-1], first_year or years[0]
+    if rebuild_by not in years or first_year not in years:
+        raise InputError(f"rebuild_by and first_year must be within {span(years)}")
+    counted = years[years.index(first_year) :]
     short, long = checked_count("short_years", short_years), checked_count("long_years", long_years)
     floor = f"SSB is below {100 * limit:g}% of unfished"
     goal = "its level at MSY" if target is None else f"{100 * target:g}% of unfished"
@@ -85,15 +89,17 @@ def standard_metrics(
         )
 
     def risk(name: str) -> Callable[[Trajectories], Any]:
-        return lambda run: RISKS[name](run.depletion < limit)
+        return lambda run: RISKS[name](run.depletion[:, -len(counted) :] < limit)
 
     def safe_yield(run: Trajectories) -> Any:
-        return _ratio(np.mean(run.catch * (run.depletion >= limit), axis=1), run.msy)
+        return _ratio(np.mean(run.catch * (run.depletion >= limit), axis=1), run.msy) * (
+            run.msy > 0
+        )
 
     shares: dict[str, tuple[str, Callable[[Trajectories], Any]]] = {
-        "risk1": (f"Mean yearly chance that {floor}", risk("risk1")),
-        "risk2": (f"Chance that {floor} at least once", risk("risk2")),
-        "risk3": (f"Highest yearly chance that {floor}", risk("risk3")),
+        "risk1": (f"Mean yearly chance that {floor}, in {span(counted)}", risk("risk1")),
+        "risk2": (f"Chance that {floor} at least once in {span(counted)}", risk("risk2")),
+        "risk3": (f"Highest yearly chance that {floor}, in {span(counted)}", risk("risk3")),
         "kobe_green": ("Years with SSB at least, and F at most, that of MSY", _kobe(True, False)),
         "kobe_orange": ("Years with SSB at least, but F above, that of MSY", _kobe(True, True)),
         "kobe_yellow": ("Years with SSB below, but F at most, that of MSY", _kobe(False, False)),
@@ -145,7 +151,8 @@ _ROUNDING = 1e-9
 
 
 def _plenty(run: Trajectories) -> Any:
-    return run.ssb >= run.ssb_msy[:, None] * (1 - _ROUNDING)
+    """A stock that bycatch alone collapses has no MSY, and is never at its level."""
+    return (run.ssb >= run.ssb_msy[:, None] * (1 - _ROUNDING)) & (run.msy[:, None] > 0)
 
 
 def _kobe(plenty: bool, overfishing: bool) -> Callable[[Trajectories], Any]:

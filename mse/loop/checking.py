@@ -11,6 +11,7 @@ from mse.loop.setting import ClosedLoop
 from mse.loop.stages import Calendar
 from mse.procedures.estimate import estimate_of
 from mse.procedures.information import Information, Series
+from mse.procedures.library import constant_f, index_slope, last_catch, p_star
 from mse.procedures.procedure import Procedure, Rule, Shortcut
 from operating_models import InputError
 
@@ -25,6 +26,7 @@ def check_procedure(loop: ClosedLoop, procedure: Procedure, label: str) -> None:
             procedure.estimator.error.check("the shortcut's error", loop.years)
         elif procedure.is_fitted:
             _check_estimator(loop, procedure.estimator)
+            _check_reopening(procedure)
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
 
@@ -63,6 +65,22 @@ def _check_rule(loop: ClosedLoop, rule: Rule, name: str, has_estimate: bool) -> 
         raise InputError(f"{name} raised {type(error).__name__}: {error}") from error
 
 
+def _check_reopening(procedure: Procedure) -> None:
+    rule, fallback = procedure.rule.function, procedure.fallback
+    stays_shut = fallback.function is index_slope or (
+        fallback.function is last_catch and not fallback.parameters["reopen"]
+    )
+    if (
+        isinstance(procedure.estimator, VirtualPopulation)
+        and stays_shut
+        and rule not in (constant_f, p_star)
+    ):
+        raise InputError(
+            "a VPA fails after a year without catch, so with this fallback a closure would never "
+            "end. Give the fallback `last-catch` a `reopen` above 0"
+        )
+
+
 def _check_estimator(loop: ClosedLoop, estimator: Any) -> None:
     stock, monitoring = estimator.stock, loop.monitoring
     if (stock.years, stock.fleet_names) != (loop.stock.years, loop.stock.fleet_names):
@@ -75,6 +93,8 @@ def _check_estimator(loop: ClosedLoop, estimator: Any) -> None:
     if isinstance(estimator, StockReduction):
         estimator.check_data(surveys, monitoring.outside_f is not None)
     elif isinstance(estimator, CatchAtAge):
+        if estimator.method == "mode" and (estimator.bias_shares != 1).any():
+            raise InputError("bias_ramp: its years would not follow the data as they grow")
         for ages in monitoring.compositions:
             estimator.likelihood_of(ages)  # type: ignore[arg-type]
     elif isinstance(estimator, VirtualPopulation):

@@ -27,6 +27,8 @@ class Past(NamedTuple):
         record: The historical years, which only assessments need.
         fishing: Each fleet's F in the last of them.
         pattern: The directed fleets' proportions of F.
+        unreported: The yields of the historical years that the first decision has no data of.
+            They stand for the limits that were then in force.
         indices: Those that continue. Projected years hold only their multiplicative error.
         bycatch: F before any procedure changes it, and zero for directed fleets.
         benchmarks: The truth's, with bycatch at the mean effort of the last projected year.
@@ -39,6 +41,7 @@ class Past(NamedTuple):
     fishing: Float[Array, " fleet"]
     pattern: Float[Array, " fleet"]
     initial_catch: Scalar
+    unreported: Float[Array, " late_year"]
     indices: dict[str, Float[Array, " index_year"]]
     multipliers: Float[Array, " year"]
     implementation: Float[Array, "year sector"]
@@ -119,6 +122,7 @@ def _past(shared: tuple[ClosedLoop, PRNGKeyArray], number: Array) -> Past:
         initial_catch=history.directed_yield[-1]
         if loop.initial_catch is None
         else loop.initial_catch,
+        unreported=history.directed_yield[len(history.years) + 1 - loop.catch_lag :],
         indices={},
         multipliers=loop.recruitment.draw(key, stock.years)[-len(years) :],
         implementation=jnp.stack(errors, axis=1),

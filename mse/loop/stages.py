@@ -12,12 +12,13 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from mse.harvest import Harvest, take
 from mse.loop.past import Past, truth_of
-from mse.loop.setting import ClosedLoop
+from mse.loop.setting import RECENT_YEARS, ClosedLoop
 from mse.procedures.estimate import Estimate, carried_forward, estimate_of
 from mse.procedures.information import Information, Series
 from mse.procedures.procedure import Procedure, Shortcut
 from operating_models import State, Year
 from operating_models.expected import expected_index
+from operating_models.stock import Schedule
 
 
 class Progress(NamedTuple):
@@ -29,6 +30,7 @@ class Progress(NamedTuple):
         catch: What that took.
         plan: The catch limit and the multiplier of bycatch F. Its rows run from the first year
             whose catch is not yet reported to the first that a decision would be for.
+        reported: That multiplier in the last few years before those.
     """
 
     state: State
@@ -36,14 +38,21 @@ class Progress(NamedTuple):
     f: Scalar
     catch: Scalar
     plan: Float[Array, "planned_year two"]
+    reported: Float[Array, " recent_year"]
     indices: dict[str, Float[Array, " index_year"]]
 
 
 class Finding(NamedTuple):
-    """What an estimator makes of the stock, at the start of a year that is planned."""
+    """What an estimator makes of the stock, at the start of a year that is planned.
+
+    Attributes:
+        between: The schedule and bycatch F of each year from then to the first to be decided,
+            before any reduction. A fit has none, and uses its own recent ones.
+    """
 
     estimate: Estimate
     failed: Bool[Array, ""]
+    between: tuple[Schedule, Array] | None = None
 
 
 class Calendar(NamedTuple):
@@ -67,9 +76,12 @@ class Calendar(NamedTuple):
 def beginning(shared: tuple[ClosedLoop, int], past: Past) -> Progress:
     """Before the first decision, for a management lag."""
     loop, lag = shared
-    plan = jnp.tile(jnp.stack([past.initial_catch, 1.0]), (loop.catch_lag + lag, 1))
+    limits = jnp.append(past.unreported, jnp.full(lag + 1, past.initial_catch))
+    plan = jnp.stack([limits, jnp.ones_like(limits)], axis=1)
     f = past.fishing @ (~loop.stock.is_bycatch).astype(float)
-    return Progress(past.state, past.pattern, f, past.initial_catch, plan, past.indices)
+    return Progress(
+        past.state, past.pattern, f, past.initial_catch, plan, jnp.ones(RECENT_YEARS), past.indices
+    )
 
 
 def from_truth(
@@ -82,19 +94,18 @@ def from_truth(
     if isinstance(procedure.estimator, Shortcut):
         error = procedure.estimator.error.draw(past.key_for("assessment"), loop.years)[time]
         state = jax.tree.map(lambda part: error * part, state)
-    ahead = jnp.minimum(time + procedure.management_lag, len(loop.years) - 1)
-    effort = jnp.broadcast_to(loop.bycatch_effort.mean, len(loop.years))[ahead]
-    held = past.fishing * stock.is_bycatch.astype(float) * effort
-    reduction = jnp.where(time > 0, progress.plan[-1, 1], procedure.bycatch_multiplier)
-    schedule = stock.schedule()
+    count, schedule = len(loop.years), stock.schedule()
+    rows = jnp.minimum(time + np.arange(procedure.management_lag + 1), count - 1) - count
+    effort = jnp.broadcast_to(loop.bycatch_effort.mean, count)[rows]
+    held = jnp.outer(effort, past.fishing * stock.is_bycatch.astype(float))
     estimate = estimate_of(
         model,
-        (schedule.at(0), schedule.at(ahead - len(loop.years))),
+        (schedule.at(0), schedule.at(rows[-1])),
         state,
-        (progress.pattern, progress.f, reduction * held),
+        (progress.pattern, progress.f, held[-1]),
         loop.simulator.max_fishing_mortality,
     )
-    return Finding(estimate, jnp.array(False))
+    return Finding(estimate, jnp.array(False), (schedule.at(rows[:-1]), held[:-1]))
 
 
 def decide(
@@ -107,9 +118,16 @@ def decide(
         "estimated_ssb": jnp.array(np.nan, float),
         "estimated_depletion": jnp.array(np.nan, float),
     }
+    standing = jnp.where(time > 0, progress.plan[-1, 1], procedure.bycatch_multiplier)
     if finding is not None:
-        first = 0 if procedure.is_fitted else len(progress.plan) - 1 - procedure.management_lag
-        estimate = carried_forward(finding.estimate, progress.plan[first:-1, 0])
+        plan = progress.plan.at[-1, 1].set(standing)
+        if finding.between is None:
+            # The bycatch F that a fit finds already has the reductions of its years.
+            before = progress.reported.mean()
+            plan = plan.at[:, 1].divide(jnp.where(before > 0, before, 1.0))
+        else:
+            plan = plan[-1 - procedure.management_lag :]
+        estimate = carried_forward(finding.estimate, plan, finding.between)
         failed = finding.failed | ~jnp.isfinite(estimate.depletion)
         values = estimate.ssb, estimate.depletion
         believed = dict(zip(believed, jnp.where(failed, jnp.nan, jnp.stack(values)), strict=True))
@@ -123,7 +141,7 @@ def decide(
         },
         estimate,
     )
-    advice, usable = procedure.advise(seen, failed)
+    advice, usable = procedure.advise(seen, failed, standing)
     progress = progress._replace(plan=progress.plan.at[-1].set(advice))
     return progress, believed | {"fallback": failed, "faulty": ~usable}
 
@@ -169,6 +187,7 @@ def advance(
             for name, values in progress.indices.items()
         }
         plan = jnp.concatenate([progress.plan[1:], progress.plan[-1:]])
+        reported = jnp.append(progress.reported[1:], progress.plan[0, 1])
         outcome = {
             "ssb": year.ssb,
             "recruits": year.recruits,
@@ -179,6 +198,9 @@ def advance(
             "bycatch": jnp.sum(year.catch_at_age[stock.is_bycatch]),
             "fleet_catch": year.catch,
         }
-        return Progress(state, pattern, f, year.directed_yield, plan, indices), (year, outcome)
+        return Progress(state, pattern, f, year.directed_yield, plan, reported, indices), (
+            year,
+            outcome,
+        )
 
     return jax.lax.scan(one_year, progress, first + jnp.arange(count))

@@ -106,14 +106,22 @@ def estimate_of(
     )
 
 
-def carried_forward(estimate: Estimate, catches: Float[Array, " year"]) -> Estimate:
-    """After some years whose catch limits are already set."""
+def carried_forward(
+    estimate: Estimate, plan: Float[Array, "year two"], between: tuple[Schedule, Array] | None
+) -> Estimate:
+    """In the last year of a `plan` of catch limits and multipliers of bycatch F.
 
-    def one_year(state: State, catch: Scalar) -> tuple[State, None]:
-        rest = estimate._held, estimate._cap, estimate._recent_f
+    The years before it have the schedules and bycatch F of `between`, or else the estimate's.
+    """
+
+    def one_year(state: State, inputs: Any) -> tuple[State, None]:
+        (catch, reduction), own = inputs
+        schedule, held = own or (estimate._schedule, estimate._held)
+        rest = reduction * held, estimate._cap, estimate._recent_f
         harvest = Harvest(estimate._pattern[None], catch[None], *rest)
-        return take(estimate._dynamics, state, estimate._schedule, harvest, 1.0)[0], None
+        return take(estimate._dynamics, state, schedule, harvest, 1.0)[0], None
 
-    if not len(catches):
-        return estimate
-    return dataclasses.replace(estimate, _state=jax.lax.scan(one_year, estimate._state, catches)[0])
+    state = estimate._state
+    if len(plan) > 1:
+        state = jax.lax.scan(one_year, state, (plan[:-1], between))[0]
+    return dataclasses.replace(estimate, _state=state, _held=plan[-1, 1] * estimate._held)

@@ -22,8 +22,8 @@ def constant_catch(seen: Information, catch: Any) -> Any:
     return catch
 
 
-def last_catch(seen: Information, share: Any = 1.0) -> Scalar:
-    return share * seen.last_catch
+def last_catch(seen: Information, share: Any = 1.0, reopen: Any = 0.0) -> Scalar:
+    return jnp.where(seen.last_catch > 0, share * seen.last_catch, reopen * seen.initial_catch)
 
 
 def constant_f(seen: Information, f: Any = None, spr: Any = None, share: Any = 1.0) -> Scalar:
@@ -117,7 +117,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "index-slope": index_slope,
 }
 _LIMITS: dict[str, dict[str, float]] = {
-    **{name: {"at_least": 0} for name in ("catch", "f", "share", "sd", "gain")},
+    **{name: {"at_least": 0} for name in ("catch", "f", "share", "sd", "gain", "reopen")},
     **{name: {"above": 0} for name in ("trigger", "target")},
     **{name: {"above": 0, "below": 1} for name in ("spr", "p_star")},
     "limit": {"at_least": 0, "below": 1},

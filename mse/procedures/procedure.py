@@ -49,10 +49,10 @@ class Rule(eqx.Module):
             for name, value in values.items()
         }
 
-    def __call__(self, seen: Information) -> Array:
-        """The catch limit and the multiplier of bycatch F."""
+    def __call__(self, seen: Information, bycatch: Any = 1.0) -> Array:
+        """The catch limit, and the multiplier of bycatch F: its own, or else `bycatch`."""
         advice = self.function(seen, **self.parameters)
-        parts = advice if isinstance(advice, tuple) else (advice, 1.0)
+        parts = advice if isinstance(advice, tuple) else (advice, bycatch)
         if len(parts) != 2 or any(part is None or jnp.ndim(part) for part in parts):
             raise InputError("must return one catch, or a catch and a multiplier of bycatch F")
         return jnp.stack([jnp.asarray(part, float) for part in parts])
@@ -135,12 +135,16 @@ class Procedure(eqx.Module):
         rule = Rule(self.rule.function, **{**self.rule.parameters, **values})
         return eqx.tree_at(lambda old: old.rule, self, rule)
 
-    def advise(self, seen: Information, failed: Any) -> tuple[Array, Array]:
-        """The catch limit with the multiplier of bycatch F, and whether the rule's were usable."""
+    def advise(self, seen: Information, failed: Any, standing: Any = 1.0) -> tuple[Array, Array]:
+        """The catch limit with the multiplier of bycatch F, and whether the rule's were usable.
+
+        A fallback that gives no multiplier keeps the `standing` one.
+        """
         advice = self.rule(seen)
         if self.is_fitted:
             blind = dataclasses.replace(seen, _estimate=None)
-            advice = jnp.where(failed, self.fallback(blind), advice)
+            kept = standing / jnp.where(self.bycatch_multiplier > 0, self.bycatch_multiplier, 1.0)
+            advice = jnp.where(failed, self.fallback(blind, kept), advice)
         usable = jnp.all(jnp.isfinite(advice) & (advice >= 0))
         last = seen.last_catch
         catch = jnp.maximum(advice[0], (1 - self.max_decrease) * last)

@@ -18,6 +18,7 @@ from tests.support.stocks import (
     intricate_stock,
     simple_fishing,
     simple_model,
+    simple_stock,
 )
 
 LAST_BYCATCH = simple_fishing()[-1, 1]
@@ -94,6 +95,20 @@ def test_perfect_information_at_fmsy_settles_on_msy(model):
     )
     assert_allclose(found.f, best.fmsy, rtol=1e-8)
     assert_allclose(found.estimated_ssb, found.ssb)
+
+
+@pytest.mark.validation
+def test_perfect_information_foresees_the_years_before_its_advice_applies():
+    future = simple_stock(
+        years=range(1994, 2019), natural_mortality=np.outer(np.linspace(0.1, 0.6, 25), np.ones(6))
+    )
+    effort = YearlyError(mean=np.linspace(1, 3, 8))
+    loop = quiet_loop(simple_model(), 8, future=future, bycatch_effort=effort, catch_lag=2)
+    procedure = Procedure(
+        Rule("constant-f", f=0.2), PerfectInformation(), management_lag=3, bycatch_multiplier=0.1
+    )
+    found = select(run(procedure, loop, 1), 0)
+    assert_allclose([found.estimated_ssb[3:], found.f[3:]], [found.ssb[3:], [0.2] * 5], rtol=1e-8)
 
 
 def test_no_catch_and_no_bycatch_is_the_unfished_run():

@@ -48,7 +48,7 @@ def run(loop, procedure, replicates=3):
 
 @pytest.mark.validation
 def test_the_first_advice_is_that_of_a_fit_to_the_data_cut_at_their_lags():
-    loop = noisy_loop(catch_lag=2, age_lags=3)
+    loop = noisy_loop(catch_lag=2, age_lags=3, initial_catch=1.0)
     found, (truth, data) = run(loop, assessed(loop)), select(loop.simulator.replicates(3), 2)
 
     def cut(series, lost):
@@ -69,7 +69,7 @@ def test_the_first_advice_is_that_of_a_fit_to_the_data_cut_at_their_lags():
         fitted.history,
         3,
         bycatch_f=bycatch,
-        interim_catch=dict.fromkeys((2010, 2011), known),
+        interim_catch={2010: known, 2011: {"line": 1.0}},
         interim_f=dict.fromkeys((2010, 2011), bycatch),
     ).at_f(0.2)
     assert_allclose(
@@ -130,8 +130,9 @@ def test_with_almost_exact_data_each_estimator_advises_as_perfect_information_do
         "sra": StockReduction(loop.stock, compensation_ratio=12),
         "vpa": VirtualPopulation(loop.stock, f_ratio=0.7 / 0.9, linked_years=1),
     }[kind]
+    options = {"interval": 2, "bycatch_multiplier": 0.3, "fallback": Rule("last-catch", reopen=0.1)}
     own, perfect = (
-        run(loop, Procedure(Rule("hockey-stick", f=0.2, limit=0), source, interval=2))
+        run(loop, Procedure(Rule("hockey-stick", f=0.2, limit=0), source, **options))
         for source in (estimator, PerfectInformation())
     )
     assert not own.fallback.any()
@@ -142,6 +143,9 @@ def test_with_almost_exact_data_each_estimator_advises_as_perfect_information_do
 def test_an_estimator_of_the_history_alone_is_refused():
     with pytest.raises(InputError, match=r"make the estimator with loop\.stock"):
         run(noisy_loop(), Procedure(RULE, catch_at_age(STOCK)))
+    loop = noisy_loop()
+    with pytest.raises(InputError, match="a closure would never end"):
+        run(loop, Procedure(Rule("40-10"), VirtualPopulation(loop.stock)))
     late = noisy_loop(age_lags=2)
     with pytest.raises(InputError, match="as soon as its catch"):
         run(late, Procedure(RULE, VirtualPopulation(late.stock)))

@@ -16,6 +16,7 @@ from mse import (
     Trajectories,
     Tuning,
     run_procedures,
+    standard_metrics,
     tune,
 )
 from operating_models import InputError, InstantaneousModel
@@ -54,6 +55,13 @@ def test_each_metric_equals_a_count_by_hand():
     }
     assert_allclose(table.value[list(expected)], [*expected.values()])
     assert_allclose(table.mc_se[["yield", "risk3"]], [np.std([2, 4, 4, 6], ddof=1) / 2, 0.25])
+
+
+def test_risks_count_from_their_first_year_and_a_stock_without_msy_is_never_rebuilt():
+    runs = {"one": {"a": made(msy=np.zeros(4), ssb_msy=np.zeros(4), fmsy=np.zeros(4))}}
+    metrics = standard_metrics(range(2020, 2023), first_year=2022)
+    table = Performance(runs, metrics=metrics).table().set_index("metric").value
+    assert table[["risk2", "rebuilt", "kobe_green", "safe_yield"]].tolist() == [0.25, 0, 0, 0]
 
 
 def test_weights_pairs_regret_and_the_value_of_information():

@@ -7,8 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import lognorm
 
+from estimators import CatchAtAge
 from mse import Information, Procedure, Rule
 from mse.procedures.information import Series
+from tests.support.stocks import simple_stock
 
 INDEX = np.array([9.0, 2, 2, 2, 3, 4.5, 6.75, 1000])
 
@@ -55,3 +57,10 @@ def test_limits_on_change_apply_except_after_a_closure(advice, last, catch):
     limits = {"max_increase": 0.2, "max_decrease": 0.3, "max_catch": 15, "bycatch_multiplier": 0.5}
     procedure = Procedure(Rule(lambda seen: (advice, 0.4)), **limits)
     assert_allclose(procedure.advise(seen(last=float(last)), False)[0], [catch, 0.2])
+
+
+def test_a_fallback_keeps_the_standing_cut_in_bycatch_and_can_reopen():
+    options = {"bycatch_multiplier": 0.5, "fallback": Rule("last-catch", reopen=0.25)}
+    procedure = Procedure(Rule(lambda seen: (9.0, 0.8)), CatchAtAge(simple_stock()), **options)
+    assert_allclose(procedure.advise(seen(last=0.0), True, 0.2)[0], [2, 0.2])
+    assert_allclose(procedure.advise(seen(), False, 0.2)[0], [9, 0.4])
