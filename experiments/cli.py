@@ -79,28 +79,37 @@ def run(
         typer.Option("--set", metavar="KEY=VALUE", help="Change a setting. Repeatable."),
     ] = None,
     workers: Annotated[int | None, typer.Option(help="Processes. Default: every core.")] = None,
-    chunk_size: Annotated[int, typer.Option(help="Replicates in each piece of work.")] = 64,
+    chunk_size: Annotated[
+        int | None, typer.Option(help="Replicates in each piece of work. Default: 64 on a CPU.")
+    ] = None,
     device: Annotated[str, typer.Option(metavar="cpu|gpu", help="Where to compute.")] = "cpu",
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+    mc_se: Annotated[
+        float | None, typer.Option(help="Stop once the main Monte Carlo errors are this small.")
+    ] = None,
 ) -> None:
-    """Run a study, and write its tables and report."""
+    """Run a study, and write its tables and report. The same command resumes it."""
     out = out or _default_folder(study)
     with _reporting_errors():
-        from experiments.reports.page import findings_of
+        from experiments.results import load_for_report
+        from experiments.running.runner import Options, chosen_study, run_loaded
         from experiments.studies.merging import parse_assignment
 
-        results = experiments.run_study(
-            study,
-            out,
-            replicates=replicates,
-            seed=seed,
-            only=only or (),
-            overrides=dict(map(parse_assignment, assignments or ())),
-            workers=workers,
-            chunk_size=chunk_size,
-            device=device,
-            progress=True,
-        )
-    typer.echo("\n".join(findings_of(results)))
+        options = Options(workers, chunk_size, device, True, scheduler, mc_se)
+        overrides = dict(map(parse_assignment, assignments or ()))
+        loaded = chosen_study(study, replicates, seed, only or (), overrides)
+        try:
+            run_loaded(loaded, out, options)
+        except KeyboardInterrupt:
+            typer.echo(
+                "Stopped. Finished chunks are saved: run the same command to resume.", err=True
+            )
+            raise typer.Exit(130) from None
+        from experiments.reports.page import findings_of
+
+        typer.echo("\n".join(findings_of(load_for_report(out))))
     typer.echo(f"Report: {out / 'report.html'}")
 
 

@@ -1,10 +1,11 @@
 """A run's tables and manifest, in memory and as a folder."""
 
 import contextlib
+import itertools
 import json
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,9 +19,23 @@ from operating_models.readers.text import read_text
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
 _DRAWS = ".nc"
+# Tables with many rows for each replicate, and how many replicates of all scenarios a report draws.
+_LONG = {"estimates.parquet", "series.parquet", "trajectories.parquet"}
+_MOST_SHOWN, _LEAST_SHOWN = 20_000, 1000
 _TYPES = {"text": str, "flag": bool}
 # A spreadsheet runs text that starts like a formula. A leading apostrophe keeps it as text.
 _FORMULA = re.compile(r"^(?=[=+\-@\t\r'])")
+
+
+@dataclass(frozen=True)
+class Streamed:
+    """A table that is made, and written, a piece at a time."""
+
+    pieces: Callable[[], Iterator[pd.DataFrame]]
+
+    def whole(self) -> pd.DataFrame:
+        """All of it, in memory."""
+        return pd.concat(self.pieces(), ignore_index=True)
 
 
 @dataclass(frozen=True)
@@ -48,39 +63,74 @@ class Results:
 
 def save_results(results: Results, folder: Path) -> None:
     """Write the tables and the manifest, replacing earlier ones only once all are written."""
-    columns = {
-        file: {} if file.endswith(_DRAWS) else {name: _kind(table[name]) for name in table}
-        for file, table in results.tables.items()
-    }
-    manifest = json.dumps({**results.manifest, "tables": columns}, indent=2, ensure_ascii=False)
+    columns: dict[str, dict[str, str]] = {}
     with contextlib.ExitStack() as files:
         # Entered first so that it is put in place last.
-        files.enter_context(replacing(folder / MANIFEST)).write_text(manifest, encoding="utf-8")
+        listing = files.enter_context(replacing(folder / MANIFEST))
         for file, table in results.tables.items():
-            path = files.enter_context(replacing(folder / file))
-            if file.endswith(_DRAWS):
-                table.to_netcdf(path, engine="h5netcdf")
-                continue
-            if file.endswith(".parquet"):
-                table.to_parquet(path, index=False)
-                continue
-            text = [name for name, kind in columns[file].items() if kind == "text"]
-            guarded = {name: table[name].str.replace(_FORMULA, "'", regex=True) for name in text}
-            table.assign(**guarded).to_csv(path, index=False, lineterminator="\n")
+            columns[file] = _write_table(table, file, files.enter_context(replacing(folder / file)))
+        manifest = json.dumps({**results.manifest, "tables": columns}, indent=2, ensure_ascii=False)
+        listing.write_text(manifest, encoding="utf-8")
+
+
+def _write_table(table: Any, file: str, path: Path) -> dict[str, str]:
+    """Returns the kind of each column."""
+    if file.endswith(_DRAWS):
+        table.to_netcdf(path, engine="h5netcdf")
+        return {}
+    pieces = table.pieces() if isinstance(table, Streamed) else iter([table])
+    first = next(pieces)
+    kinds = {name: _kind(first[name]) for name in first}
+    if file.endswith(".parquet"):
+        import pyarrow.parquet
+
+        schema = pyarrow.Schema.from_pandas(first, preserve_index=False)
+        with pyarrow.parquet.ParquetWriter(path, schema) as writer:
+            for piece in itertools.chain([first], pieces):
+                writer.write_table(pyarrow.Table.from_pandas(piece, schema, preserve_index=False))
+        return kinds
+    text = [name for name, kind in kinds.items() if kind == "text"]
+    guarded = {name: table[name].str.replace(_FORMULA, "'", regex=True) for name in text}
+    table.assign(**guarded).to_csv(path, index=False, lineterminator="\n")
+    return kinds
 
 
 def load_results(folder: str | Path) -> Results:
     """Read the folder that a run wrote."""
-    folder = Path(folder)
+    return _load(Path(folder), None)
+
+
+def load_for_report(folder: Path) -> Results:
+    """The same, but a large run's longest tables hold only the manifest's `replicates_shown`."""
     manifest = read_manifest(folder)
-    tables = {}
+    shown = max(_MOST_SHOWN // len(manifest["settings"]), _LEAST_SHOWN)
+    shown = _LEAST_SHOWN if "trajectories.parquet" in manifest["tables"] else shown
+    is_long = manifest["tables"].keys() & _LONG and manifest["replicates"] > shown
+    return _load(folder, shown if is_long else None)
+
+
+def _load(folder: Path, shown: int | None) -> Results:
+    manifest, tables = read_manifest(folder), {}
     for file, columns in manifest.pop("tables").items():
         path = folder / Path(file).name
         try:
-            tables[file] = _read_table(path, columns)
+            if shown and file in _LONG:
+                tables[file] = _first_replicates(path, shown)[list(columns)]
+            else:
+                tables[file] = _read_table(path, columns)
         except (OSError, ValueError, KeyError) as error:
             raise InputError(f"{path}: is missing or damaged: {error}") from None
-    return Results(manifest, tables)
+    return Results(manifest | ({"replicates_shown": shown} if shown else {}), tables)
+
+
+def _first_replicates(path: Path, count: int) -> pd.DataFrame:
+    import pyarrow.compute
+    import pyarrow.parquet
+
+    with pyarrow.parquet.ParquetFile(path) as file:
+        wanted = pyarrow.compute.field("replicate") < count
+        parts = [batch.filter(wanted) for batch in file.iter_batches()]
+        return pyarrow.Table.from_batches(parts, file.schema_arrow).to_pandas()
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:

@@ -13,7 +13,8 @@ from operating_models.checks import InputError
 
 _CPU_BLOCK = 32
 _CPU_VECTOR_BLOCK = 64
-_ACCELERATOR_BLOCK = 256
+# A fit of the bundled size holds a few matrices of 1 MB, and there must be room for larger ones.
+_BYTES_FOR_EACH, _ACCELERATOR_BLOCKS = 32_000_000, (64, 256, 2048)
 
 
 def map_replicates(
@@ -30,10 +31,11 @@ def map_replicates(
             a CPU loops: one replicate fits in its cache, and none waits for a slower one.
     """
     count = replicate_count(batch)
+    device = _device()
     if vectorise is None:
-        vectorise = _platform() != "cpu"
+        vectorise = device.platform != "cpu"
     size = _CPU_VECTOR_BLOCK if vectorise else _CPU_BLOCK
-    size = size if _platform() == "cpu" else _ACCELERATOR_BLOCK
+    size = size if device.platform == "cpu" else block_size(device)
     items, shape = jax.tree.flatten(jax.tree.map(np.asarray, batch))
     # Sent to the device once, and not with every block.
     leaves, structure = jax.tree.flatten(shared)
@@ -62,9 +64,16 @@ def select(batch: Any, replicates: Any) -> Any:
     return jax.tree.map(lambda values: np.asarray(np.asarray(values)[replicates]), batch)
 
 
-def _platform() -> str:
+def block_size(accelerator: Any) -> int:
+    """How many replicates it takes at once: a power of two that its memory allows, if known."""
+    least, usual, most = _ACCELERATOR_BLOCKS
+    memory = ((accelerator and accelerator.memory_stats()) or {}).get("bytes_limit")
+    return 2 ** int(np.log2(np.clip(memory / _BYTES_FOR_EACH, least, most))) if memory else usual
+
+
+def _device() -> Any:
     device = jax.config.values["jax_default_device"]
-    return getattr(device, "platform", device) or jax.default_backend()
+    return device if hasattr(device, "platform") else jax.devices(device)[0]
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -1,13 +1,22 @@
+import atexit
 import os
+import shutil
+import tempfile
 
 # Test processes run side by side, so each keeps to one thread.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# They share what they compile, in a folder of this run's own.
+if "JAXMSE_CACHE" not in os.environ:
+    os.environ["JAXMSE_CACHE"] = tempfile.mkdtemp(prefix="jaxmse-tests-")
+    atexit.register(shutil.rmtree, os.environ["JAXMSE_CACHE"], ignore_errors=True)
 
 import hypothesis
 import jax
 import pytest
 
-import operating_models  # noqa: F401 - sets JAX's flags before its first computation
+from experiments.running.environment import use_compilation_cache
+
+use_compilation_cache()
 
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -9,7 +9,7 @@ from experiments.advice.settings import Advising, checked_advising
 from experiments.advice.sources import Source, load_source
 from experiments.assessment.settings import check_mean_f_ages
 from experiments.results import Results
-from experiments.running.runner import run_loaded
+from experiments.running.runner import Options, run_loaded
 from experiments.studies.inputs import about_stock
 from experiments.studies.interface import Header, Job, Study
 from operating_models import InputError
@@ -43,7 +43,7 @@ def advise_stock(
     settings = checked_advising(targets, overrides or {})
     source = load_source(Path(path), settings)
     return run_loaded(
-        _Advising(source, _resolved(source, settings), seed), out, 1, 1, device, False
+        _Advising(source, _resolved(source, settings), seed), out, Options(device=device)
     )
 
 
@@ -69,7 +69,7 @@ def _resolved(source: Source, settings: Advising) -> Advising:
 
 
 class _Advising(Study):
-    has_replicates = False
+    has_replicates = resumes = False
 
     def __init__(self, source: Source, settings: Advising, seed: int) -> None:
         data, title = source.data, f"{source.data.stock.name}: catch advice"

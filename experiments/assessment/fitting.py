@@ -21,7 +21,7 @@ from experiments.assessment.uncertainty import (
     uncertainty_of,
 )
 from experiments.results import Results
-from experiments.running.runner import run_loaded
+from experiments.running.runner import Options, run_loaded
 from experiments.stocks.draws import draws_tree
 from experiments.stocks.writing import write_files
 from experiments.studies.inputs import about_stock
@@ -60,7 +60,7 @@ def fit_stock(
     data = source if isinstance(source, StockData) else load_stock(source)
     plan = plan_fit(data, model, overrides or {})
     assessment = _Assessment(plan, chosen_diagnostics(diagnostics, model), seed)
-    results = run_loaded(assessment, out, 1, 1, device, False)
+    results = run_loaded(assessment, out, Options(device=device))
     if out is not None:
         _export(assessment.exported, Path(out))
     return results
@@ -76,7 +76,7 @@ def _export(files: dict[str, str], out: Path) -> None:
 
 
 class _Assessment(Study):
-    has_replicates = False
+    has_replicates = resumes = False
 
     def __init__(self, plan: Plan, diagnostics: list[str], seed: int) -> None:
         data, reporting, model = plan.data, plan.reporting, plan.settings.model

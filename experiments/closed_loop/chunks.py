@@ -14,18 +14,17 @@ from mse.loop.past import pasts_of
 from mse.loop.running import follow, pilot_starts
 
 _MODELS_REMEMBERED = 3  # each with the curvature of every assessment
-Runs = dict[tuple[str, str], Trajectories]  # by operating model and procedure
 
 
 def run_chunk(
-    model: str, world: World, procedures: dict[str, Procedure], seed: int, replicates: range
-) -> Runs:
+    world: World, procedures: dict[str, Procedure], seed: int, replicates: range
+) -> dict[str, Trajectories]:
     """Every procedure, from histories that are simulated once."""
     loop = _loop(world)
     pasts, runs = pasts_of(loop, replicates, seed, "replicates"), {}
     for name, procedure in procedures.items():
         starts = _once(world, (name, seed), functools.partial(pilot_starts, loop, procedure, seed))
-        runs[model, name] = follow(loop, procedure, pasts, starts)
+        runs[name] = follow(loop, procedure, pasts, starts)
     return runs
 
 

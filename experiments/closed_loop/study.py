@@ -1,7 +1,6 @@
 """A closed-loop study: every procedure in every operating model."""
 
-from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +9,17 @@ import numpy as np
 import pandas as pd
 
 from experiments.closed_loop import schema
-from experiments.closed_loop.building import estimators_of, metrics_of, procedure_of, world_of
-from experiments.closed_loop.chunks import Runs, run_chunk, run_tuning
+from experiments.closed_loop.building import (
+    estimators_of,
+    made_up,
+    metrics_of,
+    procedure_of,
+    world_of,
+)
+from experiments.closed_loop.chunks import run_chunk, run_tuning
+from experiments.results import Streamed
 from experiments.studies.inputs import Inputs, about_stock, naming
-from experiments.studies.interface import Header, Job, Study
+from experiments.studies.interface import Header, Job, Outputs, Study, chunked
 from experiments.studies.single import WHOLE
 from mse import Performance, Trajectories
 from mse.evaluation.comparison import shares_of
@@ -23,10 +29,13 @@ from operating_models.checks import position_of
 from operating_models.readers.settings import validated
 
 _LABELS = ["operating_model", "procedure"]
+_DRAWN = ["ssb", "f", "catch", "estimated_ssb", "unfished_ssb", "ssb_msy", "fmsy"]  # by the report
 
 
 class ClosedLoopStudy(Study):
     """`only` names operating models, procedures or both."""
+
+    stops_early = True
 
     def __init__(
         self, header: Header, body: dict[str, Any], folder: Path, origin: str, only: Iterable[str]
@@ -75,6 +84,11 @@ class ClosedLoopStudy(Study):
                 ):
                     raise InputError("contrasts: each needs two different procedures")
 
+        self._series = file.report.series
+        with naming(origin, "report.series"):
+            for name in self._series:
+                position_of("series", name, list(made_up(years, data.stock).table()))
+
         self.header, self.files, self._regret = header, inputs.files, file.performance.regret
         running = {"running": {"operating_models": models, "procedures": names}}
         self.scenarios = {WHOLE: file.model_dump() | running}
@@ -91,6 +105,7 @@ class ClosedLoopStudy(Study):
                 run_tuning,
                 (name, self._worlds, self._procedures[name], tuning, self.header.seed),
                 1,
+                f"tuning of {name}",
             )
             for name, tuning in self._tunings.items()
         ]
@@ -102,24 +117,25 @@ class ClosedLoopStudy(Study):
             self._procedures[name] = self._procedures[name].with_parameters(values)
 
     def jobs(self, chunk_size: int) -> list[Job]:
-        total, seed = self.header.replicates, self.header.seed
-        chunks = [range(total)[start : start + chunk_size] for start in range(0, total, chunk_size)]
-        return [
-            Job(run_chunk, (model, self._worlds[model], self._procedures, seed, chunk), len(chunk))
-            for group in (chunks[:1], chunks[1:])
-            for model in self._weights
-            for chunk in group
-        ]
-
-    def tables(self, outputs: Iterable[Runs]) -> dict[str, pd.DataFrame]:
-        parts = defaultdict(list)
-        for output in outputs:
-            for key, run in output.items():
-                parts[key].append(run)
-        runs = {
-            model: {name: _joined(parts.pop((model, name))) for name in self._procedures}
+        named = {
+            model: (self._worlds[model], self._procedures, self.header.seed)
             for model in self._weights
         }
+        return chunked(run_chunk, named, self.header.replicates, chunk_size)
+
+    def monte_carlo_error(self, tables: dict[str, Any]) -> float:
+        """Of risk 3, and of mean yield as a share of itself."""
+        risk, taken = (
+            tables["performance.csv"].query(f"metric == '{name}' and n > 0")
+            for name in ("risk3", "yield")
+        )
+        return float(pd.concat([risk.mc_se, taken.mc_se / taken.value.replace(0, 1)]).max())
+
+    def tables(self, outputs: Outputs) -> dict[str, Any]:
+        runs = {}
+        for model in self._weights:
+            joined = jax.tree.map(lambda *parts: np.concatenate(parts), *outputs.of(model))
+            runs[model] = {name: joined[name] for name in self._procedures}
         every = {(model, name): run for model, own in runs.items() for name, run in own.items()}
         performance = Performance(runs, self._weights, self._metrics)
         choosing = self._regret, self.about["choices"]
@@ -135,18 +151,20 @@ class ClosedLoopStudy(Study):
             "counts.csv": pd.DataFrame(
                 [dict(zip(_LABELS, key, strict=True)) | _counts(run) for key, run in every.items()]
             ),
-            "trajectories.parquet": pd.concat(
-                {key: run.table() for key, run in every.items()}, names=_LABELS
-            ).reset_index(),
+            "trajectories.parquet": Streamed(lambda: _trajectories(every, self._series)),
         }
         return tables | (
             {"tuning.csv": pd.concat(self._tuned, ignore_index=True)} if self._tuned else {}
         )
 
 
-def _joined(parts: list[Trajectories]) -> Trajectories:
-    parts = sorted(parts, key=lambda run: run.replicate[0])
-    return jax.tree.map(lambda *values: np.concatenate(values), *parts)
+def _trajectories(
+    every: dict[tuple[str, str], Trajectories], kept: list[str]
+) -> Iterator[pd.DataFrame]:
+    for key, run in every.items():
+        table = run.table()
+        table = table[[*dict.fromkeys([*_DRAWN, *kept])] if kept else [*table]].reset_index()
+        yield table.assign(**dict(zip(_LABELS, key, strict=True)))[[*_LABELS, *table]]
 
 
 def _counts(run: Trajectories) -> dict[str, Any]:

@@ -154,7 +154,7 @@ def _measure(
                 with_error(*view.summary.loc[name, [column, error]], signed=heading == "Bias")
                 for name in names
             ),
-            f"{len(view.true):,} of {len(view.fits):,}",
+            view.converged,
         ]
         for view in views
     ]

@@ -4,14 +4,12 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 from pydantic import Field
 
 from experiments.estimability.claims import Claim, claims_table
-from experiments.simulation.chunks import Chunk
 from experiments.simulation.study import SimulationStudy
 from experiments.studies.inputs import naming
-from experiments.studies.interface import Header
+from experiments.studies.interface import Header, Outputs
 from operating_models import InputError
 from operating_models.checks import position_of
 from operating_models.readers.settings import Settings, validated
@@ -45,13 +43,15 @@ class EstimabilityStudy(SimulationStudy):
                 for name in claim.quantities:
                     position_of("quantity", name, quantities)
 
-    def tables(self, outputs: Iterable[Chunk]) -> dict[str, pd.DataFrame]:
+    def tables(self, outputs: Outputs) -> dict[str, Any]:
         tables = super().tables(outputs)
         runs = {
             tuple(about["levels"].values()): (name, self.scenarios[name]["observation"])
             for name, about in self.about.items()
         }
-        claims = claims_table(self._claims, tables["estimates.parquet"], runs, self.header.seed)
+        claims = claims_table(
+            self._claims, tables["estimates.parquet"].whole(), runs, self.header.seed
+        )
         return tables | {"claims.csv": claims}
 
 

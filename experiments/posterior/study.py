@@ -61,7 +61,7 @@ class PosteriorStudy(Study):
         self.files = inputs.files
 
     def jobs(self, chunk_size: int) -> list[Job]:
-        return [Job(sample, (problem, self.header.seed), 1) for problem in self._problems]
+        return [Job(sample, (part, self.header.seed), 1, part.name) for part in self._problems]
 
     def tables(self, outputs: Iterable[Any]) -> dict[str, Any]:
         finished = dict(outputs)

@@ -9,7 +9,7 @@ import jinja2
 
 from experiments.reports import style
 from experiments.reports.parts import Chart
-from experiments.results import Results, load_results, replacing
+from experiments.results import Results, load_for_report, replacing
 from experiments.studies.kinds import module_for
 
 _TEMPLATES = jinja2.Environment(
@@ -32,10 +32,27 @@ def _alarms(results: Results) -> list[str]:
     return kind.alarms(results) if hasattr(kind, "alarms") else []
 
 
+def _cautions(results: Results) -> list[str]:
+    """What holds for any kind of study."""
+    manifest, sentences = results.manifest, []
+    if stopping := manifest.get("stopping"):
+        verdict = "reached" if stopping["reached"] else "did not reach"
+        sentences.append(
+            f"The run {verdict} a Monte Carlo error of {stopping['target']:g}, with "
+            f"{manifest['replicates']:,} replicates."
+        )
+    if shown := manifest.get("replicates_shown"):
+        sentences.append(
+            f"Figures that show the spread of replicates use the first {shown:,}. Findings and "
+            "summaries use them all."
+        )
+    return sentences
+
+
 def write_report(folder: str | Path) -> Path:
     """Draw the report of a results folder, from its files alone, and return its path."""
     folder = Path(folder)
-    results = load_results(folder)
+    results = load_for_report(folder)
     manifest = results.manifest
 
     def embed(chart: Chart) -> str:
@@ -51,7 +68,7 @@ def write_report(folder: str | Path) -> Path:
             manifest=manifest,
             alarms=_alarms(results),
             findings=kind.findings(results),
-            cautions=kind.cautions(results),
+            cautions=_cautions(results) + kind.cautions(results),
             sections=kind.sections(results),
             settings=json.dumps(manifest["settings"], indent=1, ensure_ascii=False),
             files=list(results.tables),

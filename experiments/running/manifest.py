@@ -1,6 +1,8 @@
 """The record of what a run did, and the guard against overwriting a different run."""
 
+import contextlib
 import hashlib
+import json
 import platform
 import tempfile
 from collections.abc import Iterator
@@ -8,11 +10,15 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from experiments.results import FORMAT_VERSION, MANIFEST, read_manifest
+import filelock
+
+from experiments.results import FORMAT_VERSION, MANIFEST, read_manifest, replacing
+from experiments.running.store import CHUNKS, saved_chunks
 from experiments.studies.interface import Study
 from operating_models import InputError
 
 _PACKAGES = ("jaxmse", "jax", "jaxlib", "equinox", "numpy", "pandas")
+_LOCK = ".lock"
 _RESULT_SUFFIXES = (".csv", ".parquet", ".nc", ".html")
 
 
@@ -34,26 +40,66 @@ def describe(study: Study, device: str) -> dict[str, Any]:
     }
 
 
-def claim_folder(folder: Path, manifest: dict[str, Any]) -> None:
-    """Make sure that `folder` can be written, and that this run would lose nothing in it."""
-    if (folder / MANIFEST).exists():
-        if losses := list(_losses(read_manifest(folder), manifest)):
+@contextlib.contextmanager
+def claimed(folder: Path, manifest: dict[str, Any]) -> Iterator[None]:
+    """Hold `folder` against other runs, once sure that this one would lose nothing in it."""
+    _check_folder(folder, manifest)
+    lock = filelock.FileLock(folder / _LOCK, blocking=False)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(f"{folder}: another run is writing to it") from None
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be written: {error.strerror}") from None
+    try:
+        _check_folder(folder, manifest)  # again, since another run may have just ended
+        # Without their settings, saved chunks could be of anything.
+        unknown = [] if _progress(folder) else saved_chunks(folder)
+        for path in (*unknown, *folder.glob(".*.partial"), *(folder / CHUNKS).glob(".*.partial")):
+            path.unlink()
+        yield
+    finally:
+        lock.release()
+
+
+def record_progress(folder: Path, manifest: dict[str, Any]) -> None:
+    """Say what the saved chunks are of, before there are any."""
+    with replacing(folder / CHUNKS / MANIFEST) as path:
+        path.write_text(json.dumps(manifest | {"tables": {}}), encoding="utf-8")
+
+
+def recorded_replicates(folder: Path) -> int:
+    """How many an earlier run had set out to do."""
+    return max((earlier["replicates"] for earlier in _earlier(folder)), default=0)
+
+
+def _progress(folder: Path) -> list[dict[str, Any]]:
+    try:
+        return [read_manifest(folder / CHUNKS)]
+    except InputError:
+        return []
+
+
+def _earlier(folder: Path) -> list[dict[str, Any]]:
+    return _progress(folder) + ([read_manifest(folder)] if (folder / MANIFEST).exists() else [])
+
+
+def _check_folder(folder: Path, manifest: dict[str, Any]) -> None:
+    for earlier in (every := _earlier(folder)):
+        if losses := list(_losses(earlier, json.loads(json.dumps(manifest)))):
             listed = "".join(f"\n  {line}" for line in losses[:10])
             raise InputError(
                 f"{folder}: holds results that this run would not reproduce. Choose another "
                 f"folder, or delete this one. The differences:{listed}"
             )
-    elif folder.is_dir():
+    if not every and folder.is_dir():
         for path in sorted(folder.iterdir()):
             if path.suffix in _RESULT_SUFFIXES or path.name in ("figures", "stock"):
                 raise InputError(
                     f"{folder}: holds {path.name} from elsewhere; choose an empty folder"
                 )
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be written: {error.strerror}") from None
 
 
 def _losses(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:

@@ -14,8 +14,10 @@ _SECONDS_BETWEEN_LINES = 10.0
 _RECENT_JOBS = 16
 
 
-def tracked(finished: Iterable[tuple[Job, Any]], total: int, shown: bool) -> Iterator[Any]:
-    """Pass on the outputs of jobs as they finish, showing progress on standard error."""
+def tracked(
+    finished: Iterable[tuple[Job, Any]], done: int, total: int, shown: bool
+) -> Iterator[tuple[Job, Any]]:
+    """Pass on jobs and their outputs as they finish, showing progress on standard error."""
     console = Console(stderr=True, quiet=not shown, highlight=False)
     columns = (
         BarColumn(),
@@ -23,12 +25,12 @@ def tracked(finished: Iterable[tuple[Job, Any]], total: int, shown: bool) -> Ite
         TimeElapsedColumn(),
         TextColumn("{task.description}"),
     )
-    done, last_line = 0, -_SECONDS_BETWEEN_LINES
+    last_line, opening = -_SECONDS_BETWEEN_LINES, "resuming" if done else "compiling"
     recent: deque[tuple[float, int]] = deque(maxlen=_RECENT_JOBS)
     with Progress(*columns, console=console, disable=not (shown and console.is_terminal)) as bar:
-        task = bar.add_task("compiling", total=total)
+        task = bar.add_task(opening, total=total, completed=done)
         if not console.is_terminal:
-            console.print(f"0/{total} done, compiling")
+            console.print(f"{done}/{total} done, {opening}")
         for job, output in finished:
             now = time.monotonic()
             done += job.size
@@ -40,7 +42,7 @@ def tracked(finished: Iterable[tuple[Job, Any]], total: int, shown: bool) -> Ite
             ):
                 console.print(f"{done}/{total} done, {remaining}")
                 last_line = now
-            yield output
+            yield job, output
 
 
 def _remaining(recent: deque[tuple[float, int]], total: int) -> str:

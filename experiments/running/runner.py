@@ -1,18 +1,51 @@
 """Running a study from start to report."""
 
+import contextlib
+import math
 import time
 import warnings
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from experiments.results import Results, save_results
-from experiments.running.manifest import claim_folder, describe
+from experiments.results import Results, Streamed, save_results
+from experiments.running.environment import code_of
+from experiments.running.manifest import claimed, describe, record_progress, recorded_replicates
 from experiments.running.progress import tracked
-from experiments.running.workers import find_device, run_jobs, worker_count
-from experiments.studies.interface import Study
+from experiments.running.store import Store
+from experiments.running.workers import Runner, cluster, find_devices, local, worker_count
+from experiments.studies.interface import Job, Study
 from experiments.studies.loading import load_study, locate
-from operating_models.checks import checked_count
+from operating_models import InputError
+from operating_models.batching import block_size
+from operating_models.checks import checked_count, checked_number
+
+_CPU_CHUNK = 64
+_ROUND = 64  # replicates: the first judgement of a Monte Carlo error, and the step of later ones
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to run a study, as for `run_study`. Of these, only `mc_se` changes its results."""
+
+    workers: int | None = 1
+    chunk_size: int | None = None
+    device: str = "cpu"
+    progress: bool = False
+    scheduler: str | None = None
+    mc_se: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("workers", "chunk_size"):
+            if getattr(self, name) is not None:
+                checked_count(name, getattr(self, name))
+        if self.mc_se is not None:
+            checked_number("mc_se", self.mc_se, above=0)
+        if self.scheduler is not None and self.workers is not None:
+            raise InputError("workers: a cluster has its own, so leave this out with a scheduler")
+        # A cluster's GPUs are its workers' affair.
+        find_devices("cpu" if self.scheduler and self.device == "gpu" else self.device)
 
 
 def run_study(
@@ -24,65 +57,118 @@ def run_study(
     only: str | Iterable[str] = (),
     overrides: Mapping[str, Any] | None = None,
     workers: int | None = None,
-    chunk_size: int = 64,
+    chunk_size: int | None = None,
     device: str = "cpu",
     progress: bool = False,
+    scheduler: str | None = None,
+    mc_se: float | None = None,
 ) -> Results:
     """Run a bundled study by name, or a study file. Every setting is checked before it starts.
 
     Args:
-        out: A folder for the tables, manifest and report. Nothing is written if None.
+        out: A folder for the tables, manifest and report. A run resumes from the work that is
+            saved there. Nothing is written if None.
         only: The scenarios to run. All if empty.
         overrides: Values for dotted keys of the file, such as `{"truth.recruitment.sd": 0.6}`.
-        workers: Processes to use. Every core if None, and this process alone if 1.
+        workers: Processes, or GPUs, to use. All if None, and this process alone if 1.
         chunk_size: Replicates that a worker takes at a time. It changes no result.
+        scheduler: The address of a Dask cluster to run on.
+        mc_se: Stop short of `replicates` once the main Monte Carlo errors are this small.
 
     Raises:
         InputError: If a setting is bad, or `out` holds results that this run would lose.
     """
-    for name, count in (("workers", workers), ("chunk_size", chunk_size)):
-        if count is not None:
-            checked_count(name, count)
+    options = Options(workers, chunk_size, device, progress, scheduler, mc_se)
+    results = run_loaded(chosen_study(study, replicates, seed, only, overrides), out, options)
+    tables = {
+        file: table.whole() if isinstance(table, Streamed) else table
+        for file, table in results.tables.items()
+    }
+    return Results(results.manifest, tables)
+
+
+def chosen_study(
+    study: str | Path,
+    replicates: int | None,
+    seed: int | None,
+    only: str | Iterable[str],
+    overrides: Mapping[str, Any] | None,
+) -> Study:
+    """Loaded and checked, with the arguments of `run_study`."""
     given = {"replicates": replicates, "seed": seed}
     changes = {**(overrides or {}), **{k: v for k, v in given.items() if v is not None}}
     loaded = load_study(locate(study), changes, [only] if isinstance(only, str) else only)
     if replicates is not None and not loaded.has_replicates:
         warnings.warn(
-            "this kind of study has no replicates, so that option is ignored", stacklevel=2
+            "this kind of study has no replicates, so that option is ignored", stacklevel=3
         )
-    return run_loaded(loaded, out, workers, chunk_size, device, progress)
+    return loaded
 
 
-def run_loaded(
-    loaded: Study,
-    out: str | Path | None,
-    workers: int | None,
-    chunk_size: int,
-    device: str,
-    progress: bool,
-) -> Results:
-    """The rest of `run_study`, once the settings are checked."""
-    target = find_device(device)
-    first, jobs = loaded.first_jobs(), loaded.jobs(chunk_size)
-    workers = worker_count(workers, device, max(len(first), len(jobs)))
-    manifest = describe(loaded, device)
-    if out is not None:
-        claim_folder(Path(out), manifest)
+def run_loaded(loaded: Study, out: str | Path | None, options: Options) -> Results:
+    """The rest of `run_study`. Its largest tables are left `Streamed`."""
+    if options.mc_se is not None and not loaded.stops_early:
+        raise InputError("mc_se: this kind of study cannot stop early")
+    folder, most = None if out is None else Path(out), loaded.header.replicates
+    on_gpu = options.device == "gpu"
+    size = options.chunk_size or (
+        block_size(None if options.scheduler else find_devices("gpu")[0]) if on_gpu else _CPU_CHUNK
+    )
+    workers = None
+    if options.scheduler is None:
+        jobs = max(len(loaded.first_jobs()), len(loaded.jobs(size)))
+        workers = min(worker_count(options.workers, options.device), jobs)
+    manifest, started = describe(loaded, options.device), time.monotonic()
+    with contextlib.ExitStack() as stack:
+        with contextlib.ExitStack() as working:
+            run = working.enter_context(
+                local(workers, options.device)
+                if workers
+                else cluster(str(options.scheduler), options.device)
+            )
+            count = most if options.mc_se is None else min(_ROUND, most)
+            if folder is not None:
+                stack.enter_context(claimed(folder, manifest))
+                count = max(count, recorded_replicates(folder))
+            store = Store(folder if loaded.resumes else None, code_of(options.device))
+            while True:
+                loaded.header = loaded.header.model_copy(update={"replicates": count})
+                manifest = describe(loaded, options.device)
+                if folder is not None and loaded.resumes:
+                    record_progress(folder, manifest)
+                if first := loaded.first_jobs():
+                    _finish(first, store, run, options.progress)
+                    loaded.learn(list(store))
+                _finish(loaded.jobs(size), store, run, options.progress)
+                if options.mc_se is None:
+                    break
+                error = loaded.monte_carlo_error(loaded.tables(store))
+                manifest["stopping"] = {
+                    "target": options.mc_se,
+                    "reached": bool(error <= options.mc_se),
+                }
+                if error <= options.mc_se or count == most:
+                    break
+                count = min(_enough(count, error / options.mc_se), most)
+        tables = loaded.tables(store)
+        seconds = round(time.monotonic() - started, 1)
+        results = Results(manifest | {"workers": workers or "cluster", "seconds": seconds}, tables)
+        if folder is not None:
+            from experiments.reports.page import write_report
 
-    started = time.monotonic()
-    if first:
-        done = {
-            id(job): output for job, output in run_jobs(first, min(workers, len(first)), target)
-        }
-        loaded.learn([done[id(job)] for job in first])
-        jobs = loaded.jobs(chunk_size)
-    outputs = tracked(run_jobs(jobs, workers, target), sum(job.size for job in jobs), progress)
-    tables = loaded.tables(outputs)
-    run = {"workers": workers, "seconds": round(time.monotonic() - started, 1)}
-    results = Results(manifest | run, tables)
-    if out is not None:
-        from experiments.reports.page import write_report
-
-        save_results(results, Path(out))
-        write_report(out)
+            save_results(results, folder)
+            write_report(folder)
     return results
+
+
+def _finish(jobs: list[Job], store: Store, run: Runner, shown: bool) -> None:
+    left = store.missing(jobs)
+    total, remaining = (sum(job.size for job in part) for part in (jobs, left))
+    for job, output in tracked(run(left), total - remaining, total, shown):
+        store.add(job, output)
+
+
+def _enough(count: int, excess: float) -> int:
+    """The replicates that an error of `excess` times the target needs, up to four times these."""
+    growth = min(excess**2, 4.0) if math.isfinite(excess) else 4.0
+    return _ROUND * math.ceil(1.05 * growth * count / _ROUND)

@@ -1,13 +1,22 @@
-"""Running jobs in this process or in a pool of local ones."""
+"""Where jobs run: in this process, on its devices, in local processes or on a Dask cluster."""
 
+import asyncio
+import contextlib
+import functools
 import os
-from collections.abc import Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+import pickle
+import queue
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
 import loky
 
+from experiments.running.environment import code_of, use_compilation_cache
 from experiments.studies.interface import Job
 from operating_models import InputError
 
@@ -20,56 +29,158 @@ _WORKER_ENVIRONMENT = {
     # loky would take the memory of compiled code for a leak, and restart the worker.
     "LOKY_MAX_MEMORY_LEAK_SIZE": "1e15",
 }
+_CONNECTING_SECONDS = 15
+Runner = Callable[[list[Job]], Iterator[tuple[Job, Any]]]
+"""Gives each job with its output, as it finishes."""
 
 
 class WorkerError(RuntimeError):
     """A worker process ended without returning its job."""
 
 
-def find_device(name: str) -> Any:
-    """The first JAX device of the kind `cpu` or `gpu`."""
+def find_devices(name: str) -> list[Any]:
+    """JAX's devices of the kind `cpu` or `gpu`."""
     if name not in ("cpu", "gpu"):
         raise InputError(f"device: must be cpu or gpu, but is {name!r}")
     try:
-        return jax.devices(name)[0]
+        return list(jax.devices(name))
     except RuntimeError:
         raise InputError(
-            f"device: JAX finds no {name.upper()}. A GPU needs its driver and a GPU build of JAX"
+            f"device: JAX finds no {name.upper()}. A GPU needs its driver, and jaxmse installed "
+            "with the extra `cuda`"
         ) from None
 
 
-def worker_count(requested: int | None, device: str, jobs: int) -> int:
-    """As many as asked for, or else every core that this process may use; never more than jobs."""
-    if device == "gpu":
-        if requested not in (None, 1):
-            raise InputError("workers: must be 1 on a GPU, which runs replicates side by side")
-        return 1
-    return min(requested or loky.cpu_count(), jobs)
+def worker_count(requested: int | None, device: str) -> int:
+    """As many as asked for, or else every device, or every core that this process may use."""
+    if not _has_own_devices(device):
+        return requested or loky.cpu_count()
+    if (requested or 0) > (count := len(find_devices(device))):
+        raise InputError(f"workers: each has a device of its own, and JAX finds {count}")
+    return requested or count
 
 
-def run_jobs(jobs: list[Job], workers: int, device: Any) -> Iterator[tuple[Job, Any]]:
-    """Each job with its output, as it finishes. One worker means this process."""
+@contextlib.contextmanager
+def local(workers: int, device: str) -> Iterator[Runner]:
+    """One worker means this process."""
+    devices = find_devices(device)
     if workers == 1:
-        for job in jobs:
-            with jax.default_device(device):
-                output = job.function(*job.arguments)
-            yield job, output
-        return
+        yield lambda jobs: ((job, _on(devices[0], job)) for job in jobs)
+    else:
+        with (
+            _threads(devices[:workers]) if _has_own_devices(device) else _processes(workers) as run
+        ):
+            yield run
 
-    flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_multi_thread_eigen=false"
-    pool = loky.ProcessPoolExecutor(workers, env={**_WORKER_ENVIRONMENT, "XLA_FLAGS": flags})
-    waiting = jobs[::-1]
-    running: dict[Future[Any], Job] = {}
+
+@contextlib.contextmanager
+def cluster(address: str, device: str) -> Iterator[Runner]:
+    """Jobs carry their data, and outputs come back, so workers need no shared disk."""
     try:
-        while waiting or running:
-            while waiting and len(running) < 2 * workers:
-                job = waiting.pop()
-                running[pool.submit(job.function, *job.arguments)] = job
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                yield running.pop(future), future.result()
+        import distributed
+    except ImportError:
+        raise InputError("scheduler: needs jaxmse installed with the extra `cluster`") from None
+    try:
+        client = distributed.Client(address, timeout=_CONNECTING_SECONDS, set_as_default=False)
+    except (OSError, TypeError, ValueError) as error:
+        raise InputError(f"scheduler: cannot connect to {address}: {error}") from None
+
+    def submit(job: Job) -> Future[Any]:
+        # As bytes, so that other code is refused by name before it tries to read them.
+        return pool.submit(_remotely, code_of(device), device, pickle.dumps(job))
+
+    def slots() -> int:
+        return 2 * max(sum(client.nthreads().values()), 1)
+
+    try:
+        with client:
+            pool = client.get_executor(pure=False)
+            yield functools.partial(_as_finished, submit, slots)
+    except distributed.KilledWorker as error:
+        raise WorkerError(
+            "several workers died on one chunk, most often for lack of memory"
+        ) from error
+    except (CancelledError, distributed.comm.CommClosedError, asyncio.CancelledError) as error:
+        raise WorkerError(f"the scheduler at {address} was lost") from error
+
+
+def _has_own_devices(device: str) -> bool:
+    return len(find_devices(device)) > 1 or device == "gpu"
+
+
+def _on(device: Any, job: Job) -> Any:
+    use_compilation_cache()
+    with jax.default_device(device):
+        return job.function(*job.arguments)
+
+
+def _remotely(code: str, device: str, job: bytes) -> Any:
+    if code != code_of(device):
+        raise InputError("scheduler: a worker has another version of jaxmse or of JAX")
+    return _on(find_devices(device)[0], pickle.loads(job))
+
+
+@contextlib.contextmanager
+def _threads(devices: list[Any]) -> Iterator[Runner]:
+    idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    for device in devices:
+        idle.put(device)
+
+    def perform(job: Job) -> Any:
+        device = idle.get()
+        try:
+            return _on(device, job)
+        finally:
+            idle.put(device)
+
+    use_compilation_cache()
+    with ThreadPoolExecutor(len(devices)) as pool:
+        yield functools.partial(
+            _as_finished, lambda job: pool.submit(perform, job), lambda: len(devices)
+        )
+
+
+@contextlib.contextmanager
+def _processes(workers: int) -> Iterator[Runner]:
+    flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_multi_thread_eigen=false"
+    environment = {**_WORKER_ENVIRONMENT, "XLA_FLAGS": flags}
+    pool = loky.ProcessPoolExecutor(
+        workers, env=environment, initializer=_serve, initargs=(os.getpid(),)
+    )
+    try:
+        yield functools.partial(
+            _as_finished, lambda job: pool.submit(_on, None, job), lambda: 2 * workers
+        )
     except loky.BrokenProcessPool as error:
         raise WorkerError(
             "a worker process was killed, most often for lack of memory; try fewer workers"
         ) from error
     finally:
-        pool.shutdown(kill_workers=bool(waiting or running))
+        pool.shutdown(kill_workers=True)
+
+
+def _serve(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and end with it even if it is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
+
+
+def _as_finished(
+    submit: Callable[[Job], Future[Any]], slots: Callable[[], int], jobs: list[Job]
+) -> Iterator[tuple[Job, Any]]:
+    waiting = jobs[::-1]
+    running: dict[Future[Any], Job] = {}
+    while waiting or running:
+        for _ in range(min(slots() - len(running), len(waiting))):
+            job = waiting.pop()
+            running[submit(job)] = job
+        # It wakes now and then, since a cluster may have grown.
+        for future in wait(running, timeout=5, return_when=FIRST_COMPLETED).done:
+            yield running.pop(future), future.result()

@@ -79,7 +79,7 @@ def sections(results: Results, views: list[View]) -> list[Section]:
             partial(
                 share_map,
                 _layout(views, partial(_close_share, quantity=quantity)),
-                _layout(views, lambda view: f"of {len(view.fits):,}"),
+                _layout(views, lambda view: f"of {view.shown:,}"),
                 outlined,
                 f"{label(quantity, views[0])} within a factor of two",
             ),
@@ -137,7 +137,7 @@ def _bias_note(view: View, quantity: str) -> str:
 def _close_share(view: View, quantity: str) -> float:
     if view.summary.median_true[quantity] == 0:
         return np.nan
-    return float(view.errors(quantity).between(-0.5, 1).sum() / len(view.fits))
+    return float(view.errors(quantity).between(-0.5, 1).sum() / view.shown)
 
 
 def _selection_note(row: pd.Series) -> str:

@@ -130,7 +130,7 @@ def _errors(views: list[View]) -> Section:
             ]
             for name in shown
         ]
-        counts = ["Converged fits", *(f"{len(v.true):,} of {len(v.fits):,}" for v in views)]
+        counts = ["Converged fits", *(v.converged for v in views)]
         return Grid(caption, ["", *(view.name for view in views)], [*rows, counts])
 
     at = f" at a bycatch F of {views[0].bycatch_f[0]:g}" if views[0].about["has_bycatch"] else ""

@@ -222,6 +222,7 @@ class Projection(Settings):
 
 class Report(Settings):
     quantities: list[str] = Field(default=["ssb_final", "depletion", "msy"], min_length=1)
+    series: list[Literal["ssb", "directed_f"]] = Field(default_factory=list)
 
 
 class ScenarioFile(Settings):

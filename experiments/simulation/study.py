@@ -1,33 +1,35 @@
 """A simulation-estimation study: its scenarios, its jobs and its tables."""
 
-from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from experiments.simulation.chunks import Chunk, run_chunk
+from experiments.results import Streamed
+from experiments.simulation.chunks import run_chunk
 from experiments.simulation.design import scenarios_of
 from experiments.simulation.quantities import quantity_names
 from experiments.simulation.scenario import Scenario, build_scenario
+from experiments.simulation.series import YearlyTables, series_table
 from experiments.simulation.tables import (
     estimates_table,
-    joined,
+    in_pieces,
     selection_table,
-    status_table,
     summary_table,
-    trajectories_table,
+    without_series,
 )
 from experiments.studies.inputs import Inputs, about_stock, naming
-from experiments.studies.interface import Header, Job, Study
+from experiments.studies.interface import Header, Job, Outputs, Study, chunked
 from operating_models import InputError
 from operating_models.checks import position_of, suggestion
 
 
 class SimulationStudy(Study):
     """Scenarios that share their random draws, replicate by replicate."""
+
+    stops_early = True
 
     def __init__(
         self, header: Header, body: dict[str, Any], folder: Path, origin: str, only: Iterable[str]
@@ -71,51 +73,72 @@ class SimulationStudy(Study):
         }
 
     def jobs(self, chunk_size: int) -> list[Job]:
-        """Every scenario's first chunk leads, so that workers compile different code at once."""
-        total, seed = self.header.replicates, self.header.seed
-        chunks = [range(total)[start : start + chunk_size] for start in range(0, total, chunk_size)]
-        return [
-            Job(run_chunk, (scenario, seed, chunk), len(chunk))
-            for group in (chunks[:1], chunks[1:])
-            for scenario in self._built.values()
-            for chunk in group
-        ]
+        named = {name: (scenario, self.header.seed) for name, scenario in self._built.items()}
+        return chunked(run_chunk, named, self.header.replicates, chunk_size)
 
-    def tables(self, outputs: Iterable[Chunk]) -> dict[str, pd.DataFrame]:
-        waiting: dict[str, list[Chunk]] = defaultdict(list)
-        finished = {}
-        for chunk in outputs:
-            name = chunk.scenario
-            waiting[name].append(chunk)
-            if sum(len(part.fits) for part in waiting[name]) == self.header.replicates:
-                finished[name] = self._tables_of(self._built[name], joined(waiting.pop(name)))
-        tables = {
+    def tables(self, outputs: Outputs) -> dict[str, Any]:
+        finished = {name: self._tables_of(part, outputs) for name, part in self._built.items()}
+        tables: dict[str, Any] = {
             file: pd.concat(
-                {name: finished[name][file] for name in self._built}, names=["scenario"]
+                [_labelled(own[file], name) for name, own in finished.items()], ignore_index=True
             )
-            .reset_index(level=0)
-            .reset_index(drop=True)
             for file in next(iter(finished.values()))
         }
         first_ages = {name: about["first_age"] for name, about in self.about.items()}
-        selection = selection_table(tables["fits.parquet"], self.scenarios, first_ages)
-        return tables | {"selection.csv": selection}
+        tables["selection.csv"] = selection_table(
+            tables["fits.parquet"], self.scenarios, first_ages
+        )
+        if any(settings["report"]["series"] for settings in self.scenarios.values()):
+            tables["series.parquet"] = Streamed(lambda: self._series(outputs))
+        return {"estimates.parquet": Streamed(lambda: self._estimates(outputs))} | tables
+
+    def monte_carlo_error(self, tables: dict[str, Any]) -> float:
+        """Of the median relative errors of `report.quantities`, where the truth is not zero."""
+        rows = tables["summary.csv"].set_index(["scenario", "quantity"])
+        rows = rows.loc[
+            [
+                (name, quantity)
+                for name, own in self.scenarios.items()
+                for quantity in own["report"]["quantities"]
+            ]
+        ]
+        return float(rows.mc_se[rows.median_true != 0].max(skipna=False))
+
+    def _estimates(self, outputs: Outputs) -> Iterator[pd.DataFrame]:
+        # Every piece needs the same columns, although only some scenarios may have intervals.
+        asked = any(next(outputs.of(name)).intervals for name in self._built)
+        for name, scenario in self._built.items():
+            for chunk in in_pieces(outputs.of(name)):
+                table = _labelled(estimates_table(chunk, self._quantities(scenario)), name)
+                lacking = ("se", "lower", "upper") if asked and not chunk.intervals else ()
+                yield table.assign(**dict.fromkeys(lacking, np.nan))
+
+    def _series(self, outputs: Outputs) -> Iterator[pd.DataFrame]:
+        for name, scenario in self._built.items():
+            if kept := scenario.settings["report"]["series"]:
+                for chunk in in_pieces(outputs.of(name)):
+                    yield _labelled(series_table(chunk, scenario.data.stock.years[0], kept), name)
 
     def _quantities(self, scenario: Scenario) -> list[str]:
         bycatch_f = scenario.settings["reference_points"]["bycatch_f"]
         return quantity_names(self._parameters, scenario.data.stock, bycatch_f)
 
-    def _tables_of(self, scenario: Scenario, chunk: Chunk) -> dict[str, pd.DataFrame]:
-        settings = scenario.settings
-        estimates = estimates_table(chunk, self._quantities(scenario))
-        years = scenario.data.stock.years[0] + np.arange(chunk.true.ssb.shape[1])
+    def _tables_of(self, scenario: Scenario, outputs: Outputs) -> dict[str, pd.DataFrame]:
+        settings, chunks = scenario.settings, []
+        yearly = YearlyTables(scenario.data.stock.years[0], settings["reference_points"])
+        for chunk in in_pieces(outputs.of(scenario.name)):
+            yearly.add(chunk)
+            chunks.append(without_series(chunk))
+        draws = settings["observation"]["draws_per_history"]
         return {
-            "estimates.parquet": estimates,
-            "summary.csv": summary_table(estimates, settings["observation"]["draws_per_history"]),
-            "fits.parquet": chunk.fits.reset_index(),
-            "trajectories.csv": trajectories_table(chunk, years),
-            "status.csv": status_table(chunk, years, settings["reference_points"]),
+            "summary.csv": summary_table(chunks, self._quantities(scenario), draws),
+            "fits.parquet": pd.concat(chunk.fits for chunk in chunks).reset_index(),
+            **yearly.finish(),
         }
+
+
+def _labelled(table: pd.DataFrame, scenario: str) -> pd.DataFrame:
+    return table.assign(scenario=scenario)[["scenario", *table]]
 
 
 STUDY = SimulationStudy

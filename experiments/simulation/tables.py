@@ -1,5 +1,6 @@
 """The result tables of one scenario. `docs/results.md` describes their columns."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -8,15 +9,37 @@ import pandas as pd
 
 from experiments.simulation.chunks import Chunk
 from experiments.simulation.forms import comparable_groups, timing
-from experiments.simulation.quantities import reference_name
+from experiments.simulation.series import BANDS, SERIES
 from experiments.simulation.statistics import median_error, share_error
 
-_BANDS = {"lower": 0.025, "median": 0.5, "upper": 0.975}
+_PIECE = 1000
 
 
-def joined(chunks: list[Chunk]) -> Chunk:
-    """A scenario's chunks as one, in order of replicate."""
-    chunks = sorted(chunks, key=lambda chunk: chunk.fits.index[0])
+def in_pieces(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+    """Successive chunks, joined until each holds enough replicates to be worth a table."""
+    waiting: list[Chunk] = []
+    for chunk in chunks:
+        waiting.append(chunk)
+        if sum(len(part.fits) for part in waiting) >= _PIECE:
+            yield _joined(waiting)
+            waiting = []
+    if waiting:
+        yield _joined(waiting)
+
+
+def without_series(chunk: Chunk) -> Chunk:
+    """What is left is small enough to hold for all of a scenario's replicates."""
+    none: dict[str, Any] = dict.fromkeys(SERIES)
+    return Chunk(
+        chunk.scenario,
+        chunk.fits,
+        chunk.true._replace(**none),
+        chunk.estimated._replace(**none),
+        chunk.intervals,
+    )
+
+
+def _joined(chunks: list[Chunk]) -> Chunk:
     arrays = [(chunk.true, chunk.estimated, chunk.intervals) for chunk in chunks]
     true, estimated, ranges = jax.tree.map(lambda *parts: np.concatenate(parts), *arrays)
     return Chunk(chunks[0].scenario, pd.concat(c.fits for c in chunks), true, estimated, ranges)
@@ -52,10 +75,13 @@ def estimates_table(chunk: Chunk, quantities: list[str]) -> pd.DataFrame:
     return table
 
 
-def summary_table(estimates: pd.DataFrame, draws_per_history: int) -> pd.DataFrame:
+def summary_table(
+    chunks: list[Chunk], quantities: list[str], draws_per_history: int
+) -> pd.DataFrame:
     """Bias and spread of each quantity over the converged fits, with every denominator."""
-    rows = []
-    for quantity, every in estimates.groupby("quantity", sort=False):
+    rows, chunk = [], _joined(chunks)
+    for quantity in quantities:
+        every = estimates_table(chunk, [quantity])
         good = every[every.status == "converged"]
         relative = (good.estimate / good.true.where(good.true != 0) - 1).dropna()
         histories = good.replicate // draws_per_history
@@ -71,8 +97,8 @@ def summary_table(estimates: pd.DataFrame, draws_per_history: int) -> pd.DataFra
             "median_estimate": _quantile(good.estimate, 0.5),
             "median_relative_error": _quantile(relative, 0.5),
             "mc_se": median_error(relative.to_numpy(), clusters),
-            "relative_error_lower": _quantile(relative, _BANDS["lower"]),
-            "relative_error_upper": _quantile(relative, _BANDS["upper"]),
+            "relative_error_lower": _quantile(relative, BANDS["lower"]),
+            "relative_error_upper": _quantile(relative, BANDS["upper"]),
             "relative_rmse": rmse,
             "rmse_mc_se": share_error(squares, clusters) / (2 * rmse) if rmse else 0.0,
         }
@@ -88,58 +114,6 @@ def summary_table(estimates: pd.DataFrame, draws_per_history: int) -> pd.DataFra
             }
         rows.append(row)
     return pd.DataFrame(rows)
-
-
-def trajectories_table(chunk: Chunk, years: np.ndarray) -> pd.DataFrame:
-    """The median and central 95% of SSB and directed F in each year, over the converged fits."""
-    good = (chunk.fits.status == "converged").to_numpy()
-    parts = []
-    for series in ("ssb", "directed_f"):
-        for source, outcome in (("true", chunk.true), ("estimate", chunk.estimated)):
-            values = getattr(outcome, series)[good]
-            bands = {
-                name: np.quantile(values, level, axis=0) if good.any() else np.nan
-                for name, level in _BANDS.items()
-            }
-            labels = {"series": series, "source": source, "year": years}
-            parts.append(
-                pd.DataFrame({**labels, "n": len(good), "n_converged": good.sum(), **bands})
-            )
-    return pd.concat(parts, ignore_index=True)
-
-
-def status_table(chunk: Chunk, years: np.ndarray, settings: dict[str, Any]) -> pd.DataFrame:
-    """How often each year's status is misjudged. Truth and estimate each use their own MSY."""
-    good = (chunk.fits.status == "converged").to_numpy()
-    cases, parts = settings["bycatch_f"], []
-    for case, bycatch_f in enumerate(cases):
-        bmsy, fmsy = (reference_name(name, cases, case) for name in ("bmsy", "fmsy"))
-        both = chunk.true, chunk.estimated
-        used = good & np.all([side.quantities[bmsy] > 0 for side in both], axis=0)
-        known = np.isfinite(chunk.estimated.ssb[used]).all(axis=0)  # a VPA starts late
-        verdicts = {
-            "overfished": [
-                side.ssb < settings["overfished_below"] * side.quantities[bmsy][:, None]
-                for side in both
-            ],
-            "overfishing": [side.directed_f > side.quantities[fmsy][:, None] for side in both],
-        }
-        for measure, (true, believed) in verdicts.items():
-            events = {
-                "true_share": true,
-                "missed": true & ~believed,
-                "false_alarm": ~true & believed,
-                "misjudged": true != believed,
-            }
-            shares = {
-                name: np.where(known, event[used].mean(axis=0), np.nan) if used.any() else np.nan
-                for name, event in events.items()
-            }
-            labels = {"bycatch_f": bycatch_f, "measure": measure, "year": years}
-            parts.append(
-                pd.DataFrame({**labels, "n": len(good), "n_compared": used.sum(), **shares})
-            )
-    return pd.concat(parts, ignore_index=True)
 
 
 def selection_table(

@@ -12,7 +12,10 @@ from experiments.simulation.quantities import reference_name
 
 @dataclass(frozen=True)
 class View:
-    """`true` and `estimate` hold the converged fits, a row a replicate and a column a quantity."""
+    """`true` and `estimate` hold the converged fits, a row a replicate and a column a quantity.
+
+    They come from the first `shown` replicates, which are all of them unless the run is large.
+    """
 
     name: str
     settings: dict[str, Any]
@@ -20,9 +23,15 @@ class View:
     summary: pd.DataFrame
     true: pd.DataFrame
     estimate: pd.DataFrame
+    shown: int
     fits: pd.DataFrame
     trajectories: pd.DataFrame
     status: pd.DataFrame
+
+    @property
+    def converged(self) -> str:
+        """Such as `98 of 100`."""
+        return f"{(self.fits.status == 'converged').sum():,} of {len(self.fits):,}"
 
     @property
     def last_year(self) -> int:
@@ -81,7 +90,18 @@ def views_of(results: Results) -> list[View]:
             for side in ("true", "estimate")
         )
         about = results.manifest["about"][name]
-        views.append(View(name, settings, about, summary, true, estimate, **rows))
+        views.append(
+            View(
+                name,
+                settings,
+                about,
+                summary,
+                true,
+                estimate,
+                estimates.replicate.nunique(),
+                **rows,
+            )
+        )
     return views
 
 

@@ -22,7 +22,7 @@ from operating_models import (
 )
 from operating_models.expected import directed_f_at_age, expected_index
 
-Output = tuple[Row, dict[str, pd.DataFrame]]
+Output = tuple[tuple[int, int], dict[str, pd.DataFrame]]  # after the table's number and the row's
 NEVER = "never"
 
 
@@ -54,7 +54,7 @@ def run_row(row: Row, settings: TablesFile) -> Output:
     for match in filter(None, map(LARGEST_TAC.fullmatch, row.published)):
         computed[match[0]] = future.largest_tac(int(match[1]))
     comparison = [(name, value, float(computed[name])) for name, value in row.published.items()]
-    return row, {
+    return (row.table, row.number), {
         "comparison.csv": pd.DataFrame(comparison, columns=["quantity", "published", "computed"]),
         "fits.csv": _fit_table(row, printed, free, settings.projection),
         "trajectories.csv": pd.DataFrame(
@@ -88,7 +88,10 @@ def run_intervals(row: Row, settings: Intervals, seed: int) -> Output:
     fan = pd.DataFrame(
         {"year": history.years, "lower": bands[0], "median": bands[1], "upper": bands[2]}
     )
-    return row, {"posterior.csv": posterior.table().reset_index(), "posterior_depletion.csv": fan}
+    return (row.table, row.number), {
+        "posterior.csv": posterior.table().reset_index(),
+        "posterior_depletion.csv": fan,
+    }
 
 
 def _treating(row: Row, recruits: Parameter) -> Any:

@@ -41,18 +41,21 @@ class TablesStudy(Study):
         self.about = about_stock(data)
 
     def jobs(self, chunk_size: int) -> list[Job]:
-        jobs = [Job(run_row, (row, self._settings), 1) for row in self._rows.values()]
+        jobs = [Job(run_row, (row, self._settings), 1, name) for name, row in self._rows.items()]
         if intervals := self._settings.intervals:
             size = 1 + intervals.draws // _DRAWS_LIKE_A_ROW
-            rows = [row for name, row in self._rows.items() if name in intervals.rows]
-            jobs += [Job(run_intervals, (row, intervals, self.header.seed), size) for row in rows]
+            jobs += [
+                Job(run_intervals, (row, intervals, self.header.seed), size, f"intervals {name}")
+                for name, row in self._rows.items()
+                if name in intervals.rows
+            ]
         return jobs
 
     def tables(self, outputs: Iterable[Output]) -> dict[str, pd.DataFrame]:
         parts = defaultdict(list)
-        for row, tables in sorted(outputs, key=lambda output: (output[0].table, output[0].number)):
+        for (number, row), tables in sorted(outputs, key=lambda output: output[0]):
             for file, table in tables.items():
-                labelled = table.assign(table=row.table, row=row.number)
+                labelled = table.assign(table=number, row=row)
                 parts[file].append(labelled[["table", "row", *table]])
         tables = {file: pd.concat(parts[file], ignore_index=True) for file in sorted(parts)}
         return tables | {"comparison.csv": self._judged(tables["comparison.csv"])}

@@ -1,7 +1,7 @@
 """What every kind of study provides to the runner."""
 
 import abc
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from types import MappingProxyType
@@ -25,11 +25,53 @@ class Header(Settings):
 
 @dataclass(frozen=True)
 class Job:
-    """A piece of work for any process. `size` is its share of the progress bar."""
+    """A piece of work for any process.
+
+    Attributes:
+        size: Its share of the progress bar.
+        name: What it computes, under which its output is saved. Jobs share a name only if their
+            last arguments are ranges of replicates, any part of which can be run alone.
+    """
 
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
     size: int
+    name: str = ""
+
+    @property
+    def replicates(self) -> range | None:
+        """Its last argument, if that is a range."""
+        return (
+            self.arguments[-1] if self.arguments and isinstance(self.arguments[-1], range) else None
+        )
+
+
+def chunked(
+    function: Callable[..., Any], named: Mapping[str, tuple[Any, ...]], total: int, size: int
+) -> list[Job]:
+    """Jobs for `total` replicates of each name, which has the other arguments of `function`.
+
+    Every name's first chunk leads, so that workers compile different code at once.
+    """
+    chunks = [range(total)[start : start + size] for start in range(0, total, size)]
+    return [
+        Job(function, (*arguments, chunk), len(chunk), name)
+        for group in (chunks[:1], chunks[1:])
+        for name, arguments in named.items()
+        for chunk in group
+    ]
+
+
+class Outputs(abc.ABC):
+    """Those of a study's jobs. They may be on disk, and can be read more than once."""
+
+    @abc.abstractmethod
+    def __iter__(self) -> Iterator[Any]:
+        """All of them, name by name."""
+
+    @abc.abstractmethod
+    def of(self, name: str) -> Iterator[Any]:
+        """Those with this name, in order of replicate."""
 
 
 class Study(abc.ABC):
@@ -46,6 +88,8 @@ class Study(abc.ABC):
     """
 
     has_replicates = True
+    resumes = True  # from the saved outputs of its jobs
+    stops_early = False  # at a Monte Carlo error
     separator = "/"  # between the levels in a scenario's name
     changes: Mapping[str, dict[str, Any]] = MappingProxyType({})
 
@@ -67,8 +111,13 @@ class Study(abc.ABC):
         """The work, in the order in which to start it."""
 
     @abc.abstractmethod
-    def tables(self, outputs: Iterable[Any]) -> dict[str, Any]:
-        """The results by file name, from the jobs' outputs in any order.
+    def tables(self, outputs: Outputs) -> dict[str, Any]:
+        """The results by file name, from the outputs of `jobs`.
 
-        A name that ends in `.nc` has an `xarray.DataTree`, and any other a `pandas.DataFrame`.
+        A name that ends in `.nc` has an `xarray.DataTree`, and any other a `pandas.DataFrame`. A
+        `.parquet` table can be `Streamed`.
         """
+
+    def monte_carlo_error(self, tables: dict[str, Any]) -> float:
+        """The largest among its main results, if it `stops_early`. NaN if any is unknown."""
+        raise NotImplementedError

@@ -1,6 +1,7 @@
 """Studies that are one calculation, with no scenarios."""
 
 import abc
+import dataclasses
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, ClassVar
@@ -35,7 +36,7 @@ class SingleStudy(Study):
         """Read and check the data, and set `about`."""
 
     def jobs(self, chunk_size: int) -> list[Job]:
-        return [self._job]
+        return [dataclasses.replace(self._job, name=f"{self.header.replicates} replicates")]
 
     def tables(self, outputs: Iterable[Any]) -> dict[str, pd.DataFrame]:
         (tables,) = outputs

@@ -1,9 +1,11 @@
 """A small study from end to end, with invariants 1 and 2."""
 
+import errno
 import html
 import json
 import os
 import shutil
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -14,10 +16,15 @@ from typer.testing import CliRunner
 
 from experiments import load_results, run_study, write_report
 from experiments.cli import app
-from experiments.running.workers import WorkerError, run_jobs
+from experiments.reports.page import findings_of
+from experiments.results import load_for_report
+from experiments.running import packing, workers
+from experiments.running.manifest import claimed
+from experiments.running.workers import WorkerError, local
 from experiments.studies.interface import Job
 from operating_models import InputError, InstantaneousModel, maximum_yield
 from tests.support import plain
+from tests.support.comparing import assert_same_tables
 from tests.support.folders import edit, write_study
 from tests.support.stocks import simple_fishing, simple_model, simple_stock
 
@@ -184,12 +191,110 @@ def test_changed_data_and_strangers_files_are_not_overwritten(folder, tmp_path):
         run_study(study, tmp_path)
 
 
+@pytest.fixture
+def computed(monkeypatch):
+    """The replicates of each job that runs."""
+    seen, real = [], workers._on
+
+    def watched(device, job):
+        seen.append(job.replicates)
+        return real(device, job)
+
+    monkeypatch.setattr(workers, "_on", watched)
+    monkeypatch.setattr("experiments.reports.page.write_report", lambda folder: None)
+    return seen
+
+
+def test_a_run_resumes_from_whole_chunks_and_computes_only_the_rest(
+    study, results, tmp_path, computed
+):
+    run_study(study, tmp_path, replicates=7, chunk_size=3, workers=1)
+    cut, flipped = sorted((tmp_path / "chunks").glob("*-3-6.zip"))
+    cut.write_bytes(cut.read_bytes()[:-40])
+    flipped.write_bytes(flipped.read_bytes().replace(b"NUMPY", b"NUMPX", 1))
+    computed.clear()
+    with pytest.warns(UserWarning, match="2 saved chunks are damaged"):
+        run_study(study, tmp_path, workers=1)
+    assert computed == [range(3, 6), range(7, 12)] * 2
+    assert_same_tables(load_results(tmp_path), results)
+    computed.clear()
+    kept = run_study(study, tmp_path, workers=1, overrides={"report.series": ["ssb"]})
+    assert computed == []
+    last = kept.series.query("year == 2010").ssb_estimate
+    assert last.tolist() == results.estimates.query("quantity == 'ssb_final'").estimate.tolist()
+
+
+def test_chunks_from_other_code_are_not_used(study, folder, tmp_path, computed, monkeypatch):
+    shutil.copytree(folder, tmp_path / "out")
+    monkeypatch.setattr("experiments.running.runner.code_of", lambda device: "0" * 12)
+    with pytest.warns(UserWarning, match="from other versions"):
+        run_study(study, tmp_path / "out", workers=1)
+    assert computed == [range(12)] * 2
+
+
+def test_a_full_disk_is_named_and_keeps_the_finished_chunks(study, results, tmp_path, computed):
+    def pack_until_full(output, file):
+        packing.pack(output, file)
+        if len(computed) == 3:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("experiments.running.store.pack", pack_until_full)
+        with pytest.raises(InputError, match="cannot be written: No space left"):
+            run_study(study, tmp_path, chunk_size=6, workers=1)
+    assert len([*(tmp_path / "chunks").iterdir()]) == 3  # two chunks, and their settings
+    with pytest.raises(InputError, match="seed: was 1, now 2"):
+        run_study(study, tmp_path, seed=2)
+    run_study(study, tmp_path, workers=1)
+    assert computed[3:] == [range(6, 12)] * 2
+    assert_same_tables(load_results(tmp_path), results)
+
+
+def test_two_runs_cannot_write_to_one_folder(study, folder):
+    with (
+        claimed(folder, load_results(folder).manifest),
+        pytest.raises(InputError, match="another run"),
+    ):
+        run_study(study, folder, workers=1)
+
+
+def test_a_run_stops_at_the_monte_carlo_error_asked_for(study, tmp_path, computed):
+    options = {"only": "right", "replicates": 5000, "workers": 1}
+    first = run_study(study, **options | {"replicates": 64}).summary.set_index("quantity")
+    wanted = 0.8 * first.mc_se[["ssb_final", "depletion", "msy"]].max()
+    found = run_study(study, tmp_path, mc_se=wanted, **options)
+    errors = found.summary.set_index("quantity").loc[["ssb_final", "depletion", "msy"]]
+    assert (errors.mc_se <= wanted).all()
+    assert (
+        64 < found.manifest["replicates"] == errors.n.iloc[0] == sum(map(len, computed[1:])) < 1000
+    )
+    assert_same_tables(run_study(study, tmp_path, mc_se=wanted, **options), found)
+
+
+def test_the_report_of_a_large_run_draws_its_first_replicates(folder, monkeypatch):
+    monkeypatch.setattr("experiments.results._MOST_SHOWN", 10)
+    monkeypatch.setattr("experiments.results._LEAST_SHOWN", 1)
+    shown, whole = load_for_report(folder), load_results(folder)
+    assert_frame_equal(
+        shown.estimates, whole.estimates.query("replicate < 5").reset_index(drop=True)
+    )
+    assert findings_of(shown) == findings_of(whole)
+
+
+def test_a_chunk_cannot_name_anything_but_this_project_s_records(tmp_path):
+    with zipfile.ZipFile(tmp_path / "chunk.zip", "w") as archive:
+        archive.writestr("outline.json", '["record", "pathlib", "Path", ["dict"]]')
+    with pytest.raises(ValueError, match="not part of jaxmse"):
+        packing.unpack(tmp_path / "chunk.zip")
+
+
 def test_workers_are_other_processes_and_a_lost_one_is_reported():
-    outputs = [output for _, output in run_jobs([Job(os.getpid, (), 1)] * 5, 2, None)]
+    outputs = []
+    with pytest.raises(WorkerError, match="fewer workers"), local(2, "cpu") as run:  # noqa: PT012
+        outputs += [output for _, output in run([Job(os.getpid, (), 1)] * 5)]
+        list(run([Job(os._exit, (9,), 1)]))
     assert len(outputs) == 5
     assert os.getpid() not in outputs
-    with pytest.raises(WorkerError, match="fewer workers"):
-        list(run_jobs([Job(os._exit, (9,), 1)], 2, None))
 
 
 @pytest.mark.validation

@@ -51,6 +51,8 @@ def jaxmse(*arguments):
         ("--seed -1", "seed: should be greater than or equal to 0"),
         ("--workers 0", "workers: must be a whole number"),
         ("--chunk-size 0", "chunk_size: must be a whole number"),
+        ("--mc-se 0", "mc_se must be above 0"),
+        ("--scheduler 127.0.0.1:1 --workers 2", "a cluster has its own"),
         ("--device tpu", "device: must be cpu or gpu"),
     ],
 )

@@ -3,6 +3,7 @@
 import jax
 import pandas as pd
 from numpy.testing import assert_array_equal
+from pandas.testing import assert_frame_equal
 
 
 def assert_same_stock(found, expected):
@@ -13,3 +14,9 @@ def assert_same_stock(found, expected):
     pd.testing.assert_frame_equal(found.catch, expected.catch, check_exact=True)
     for name in ("notes", "warnings", "assessment"):
         assert getattr(found, name) == getattr(expected, name)
+
+
+def assert_same_tables(found, expected):
+    assert list(found.tables) == list(expected.tables)
+    for file, table in expected.tables.items():
+        assert_frame_equal(found.tables[file], table, check_exact=True, obj=file)

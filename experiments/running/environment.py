@@ -1,0 +1,67 @@
+"""What a process computes with: its code, and the cache of what it has compiled."""
+
+import functools
+import hashlib
+import importlib
+import os
+import platform
+import warnings
+from importlib import metadata
+from pathlib import Path
+
+import jax
+import platformdirs
+
+import operating_models  # noqa: F401 - sets JAX's flags before its first computation
+
+_OWN = ("operating_models", "estimators", "mse", "experiments")
+_NUMERICAL = ("jax", "jaxlib", "equinox", "blackjax", "jaxopt")
+_LARGEST_CACHE = 2_000_000_000
+
+
+@functools.cache
+def code_of(device: str) -> str:
+    """Twelve characters that change with jaxmse's source, JAX's version or the kind of device."""
+    digest = hashlib.sha256(repr([device, *map(metadata.version, _NUMERICAL)]).encode())
+    for package in _OWN:
+        folder = Path(importlib.import_module(package).__path__[0])
+        for name in sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*.py")):
+            digest.update((folder / name).read_text(encoding="utf-8").encode())
+    return digest.hexdigest()[:12]
+
+
+@functools.cache
+def use_compilation_cache() -> None:
+    """Keep compiled code in a private folder, unless JAX already has one or it is switched off."""
+    given = os.environ.get("JAXMSE_CACHE")
+    if given == "off" or jax.config.values["jax_compilation_cache_dir"]:
+        return
+    # Compiled code suits one kind of processor, and a cluster's nodes may share a home folder.
+    folder = Path(given or platformdirs.user_cache_dir("jaxmse")) / f"compiled-{_processor()}"
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        about = folder.stat()
+        if hasattr(os, "getuid") and (about.st_uid != os.getuid() or about.st_mode & 0o022):
+            raise PermissionError("others can write to it, and its code would be run")
+    except OSError as error:
+        warnings.warn(
+            f"{folder} is not used for compiled code: {error.strerror or error}", stacklevel=2
+        )
+        return
+    from jax.experimental.compilation_cache import compilation_cache
+
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_compilation_cache_max_size", _LARGEST_CACHE)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    compilation_cache.reset_cache()
+
+
+def _processor() -> str:
+    try:
+        lines = Path("/proc/cpuinfo").read_text(encoding="utf-8").splitlines()
+    except OSError:
+        lines = []
+    features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    return hashlib.sha256(
+        f"{platform.machine()} {features or platform.processor()}".encode()
+    ).hexdigest()[:8]

@@ -1,0 +1,99 @@
+"""A job's output as one zip file, whose checksums reveal any damage.
+
+It is not a pickle, so opening a folder from someone else runs none of their code.
+"""
+
+import dataclasses
+import importlib
+import io
+import json
+import zipfile
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+_PACKAGES = ("operating_models", "estimators", "mse", "experiments")
+_OUTLINE = "outline.json"
+
+
+def pack(output: Any, file: IO[bytes]) -> None:
+    """Of arrays, tables and plain values, within containers and this project's own records."""
+    with zipfile.ZipFile(file, "w") as archive:
+
+        def member(write: Any) -> str:
+            name, contents = str(len(archive.filelist)), io.BytesIO()
+            write(contents)
+            archive.writestr(name, contents.getvalue())
+            return name
+
+        def outline(value: Any) -> list[Any]:
+            kind = type(value)
+            if value is None or kind in (str, int, float, bool):
+                return ["plain", value]
+            if kind is range:
+                return ["range", value.start, value.stop, value.step]
+            if kind in (list, tuple):
+                return [kind.__name__, *map(outline, value)]
+            if kind is dict:
+                return ["dict", *map(outline, value.items())]
+            if isinstance(value, np.ndarray | np.generic):
+                return ["array", member(lambda to: np.save(to, value, allow_pickle=False))]
+            if isinstance(value, pd.DataFrame):
+                return ["table", member(value.to_parquet)]
+            if hasattr(value, "to_netcdf"):
+                return ["tree", member(lambda to: to.write(value.to_netcdf(engine="h5netcdf")))]
+            fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
+            return ["record", kind.__module__, kind.__name__, outline(dict(fields))]
+
+        archive.writestr(_OUTLINE, json.dumps(outline(output)))
+
+
+def is_whole(path: Path) -> bool:
+    """Whether the file is there to its end, and as it was written."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return _OUTLINE in archive.namelist() and archive.testzip() is None
+    except Exception:  # damage to a header can raise almost anything
+        return False
+
+
+def unpack(path: Path) -> Any:
+    """What `pack` was given."""
+    with zipfile.ZipFile(path) as archive:
+
+        def filled(outline: list[Any]) -> Any:
+            kind, *parts = outline
+            if kind == "plain":
+                return parts[0]
+            if kind == "range":
+                return range(*parts)
+            if kind in ("list", "tuple", "dict"):
+                return {"list": list, "tuple": tuple, "dict": dict}[kind](map(filled, parts))
+            if kind == "record":
+                return _record(parts[0], parts[1], filled(parts[2]))
+            contents = io.BytesIO(archive.read(parts[0]))
+            if kind == "array":
+                return np.load(contents, allow_pickle=False)[()]
+            if kind == "table":
+                return pd.read_parquet(contents)
+            import xarray
+
+            with xarray.open_datatree(contents, engine="h5netcdf") as tree:
+                return tree.load()
+
+        return filled(json.loads(archive.read(_OUTLINE)))
+
+
+def _record(module: str, name: str, fields: dict[str, Any]) -> Any:
+    if module.partition(".")[0] not in _PACKAGES or "__" in module:
+        raise ValueError(f"{module} is not part of jaxmse")
+    kind: Any = getattr(importlib.import_module(module), name)
+    if isinstance(kind, type) and issubclass(kind, tuple):
+        return tuple.__new__(kind, fields.values())
+    if not (isinstance(kind, type) and dataclasses.is_dataclass(kind)):
+        raise ValueError(f"{name} is not a record")
+    record = object.__new__(kind)
+    vars(record).update(fields)
+    return record

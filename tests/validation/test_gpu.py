@@ -1,0 +1,107 @@
+"""Every hot path lowers for CUDA, batched as on a GPU, with no call back to the host."""
+
+import re
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+
+import mse
+from estimators import (
+    CatchAtAge,
+    StockReduction,
+    VirtualPopulation,
+    fit_many,
+    sample_posterior,
+)
+from experiments import run_study
+from mse.advice.futures import _futures
+from operating_models import AgeSampling, DiscreteModel, Monitoring, batching, select
+from tests.support.folders import write_study
+from tests.support.loops import STOCK, noisy_loop
+from tests.support.stocks import YEARS, simple_monitoring
+
+pytestmark = pytest.mark.validation
+
+
+def lower(function, *arguments):
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
+    assert not re.findall(
+        r"callback|infeed|outfeed|lapack",
+        " ".join(re.findall(r"custom_call @\w+", exported.mlir_module())),
+    )
+
+
+@pytest.fixture
+def lowered(monkeypatch):
+    """Names of the batched functions. Each is lowered for CUDA, and then run here as usual."""
+    names, seen, real = set(), set(), batching._run_block
+
+    def both(static, *arguments):
+        if static not in seen:
+            seen.add(static)
+            names.add(static[0].__name__)
+            lower(lambda *parts: jax.tree.leaves(real((*static[:-1], True), *parts)), *arguments)
+        return real(static, *arguments)
+
+    monkeypatch.setattr(batching, "_run_block", both)
+    return names
+
+
+def test_simulation_and_estimation(lowered, tmp_path):
+    run_study(
+        write_study(tmp_path),
+        only="right",
+        replicates=2,
+        workers=1,
+        overrides={"estimator.standard_errors": True},
+    )
+    assert lowered == {
+        "_replicate",
+        "_starting_vector",
+        "_fit_from",
+        "_curvature",
+        "_evaluate",
+        "intervals",
+    }
+
+
+def test_the_other_estimators(lowered):
+    ages = [AgeSampling(name, YEARS, STOCK.ages, 0.05) for name in STOCK.fleet_names]
+    data = noisy_loop(
+        monitoring=Monitoring(simple_monitoring().indices, ages)
+    ).simulator.replicates(1)[1]
+    for estimator in (
+        StockReduction(STOCK, steepness=0.7),
+        VirtualPopulation(STOCK),
+        CatchAtAge(STOCK, method="laplace"),
+        mode := CatchAtAge(STOCK),
+    ):
+        fits = fit_many(estimator, data)
+    sample_posterior(mode, *select((data, fits), 0), chains=1, draws=4, warmup=4)
+    assert lowered >= {"fit_stock_reduction", "fit_vpa", "_fit_from", "_chain"}
+
+
+@pytest.mark.parametrize("model", [None, DiscreteModel(100, 12)])
+def test_the_closed_loop_and_futures(lowered, model):
+    loop, rule = noisy_loop(model=model), mse.Rule("40-10")
+    estimators = {
+        "perfect": mse.PerfectInformation(),
+        "fitted": StockReduction(loop.stock, steepness=0.7),
+    }
+    mse.run_procedures(
+        loop, {name: mse.Procedure(rule, own, interval=4) for name, own in estimators.items()}, 1
+    )
+    assert lowered >= {"_past", "follow_traced", "_reported", "_finding", "decide", "advance"}
+    ahead = mse.Forecast(STOCK, loop.simulator.model, select(loop.simulator.replicates(1)[0], 0), 5)
+    lower(lambda draws: _futures(ahead, draws, np.ones(5), True).ssb, np.ones((200, 5)))
+
+
+@pytest.mark.parametrize(
+    ("gigabytes", "size"), [(1, 64), (16, 256), (24, 512), (80, 2048), (0, 256)]
+)
+def test_a_batch_suits_the_memory_of_its_device(gigabytes, size):
+    device = SimpleNamespace(memory_stats=lambda: {"bytes_limit": gigabytes * 10**9})
+    assert batching.block_size(device) == size
