@@ -36,3 +36,9 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def pytest_configure(config):
+    # Compiling is most of the quick tests' time, and this halves it. Validation compiles in full.
+    if config.option.markexpr == "not validation":
+        os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=0"
