@@ -72,22 +72,26 @@ def record_progress(folder: Path, manifest: dict[str, Any]) -> None:
 
 def recorded_replicates(folder: Path) -> int:
     """How many an earlier run had set out to do."""
-    return max((earlier["replicates"] for earlier in _earlier(folder)), default=0)
+    earlier = _progress(folder) + _finished(folder)
+    return max((manifest["replicates"] for manifest in earlier), default=0)
 
 
 def _progress(folder: Path) -> list[dict[str, Any]]:
     try:
-        return [read_manifest(folder / CHUNKS)]
+        return [read_manifest(folder / CHUNKS)] if saved_chunks(folder) else []
     except InputError:
         return []
 
 
-def _earlier(folder: Path) -> list[dict[str, Any]]:
-    return _progress(folder) + ([read_manifest(folder)] if (folder / MANIFEST).exists() else [])
+def _finished(folder: Path) -> list[dict[str, Any]]:
+    return [read_manifest(folder)] if (folder / MANIFEST).exists() else []
 
 
 def _check_folder(folder: Path, manifest: dict[str, Any]) -> None:
-    for earlier in (every := _earlier(folder)):
+    # An unfinished run can lose only the replicates that it has saved.
+    saved = max((int(parts["stop"]) for parts in saved_chunks(folder).values()), default=0)
+    every = [own | {"replicates": min(saved, own["replicates"])} for own in _progress(folder)]
+    for earlier in (every := every + _finished(folder)):
         if losses := list(_losses(earlier, json.loads(json.dumps(manifest)))):
             listed = "".join(f"\n  {line}" for line in losses[:10])
             raise InputError(

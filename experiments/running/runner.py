@@ -109,56 +109,66 @@ def run_loaded(loaded: Study, out: str | Path | None, options: Options) -> Resul
     """The rest of `run_study`. Its largest tables are left `Streamed`."""
     if options.mc_se is not None and not loaded.stops_early:
         raise InputError("mc_se: this kind of study cannot stop early")
-    folder, most = None if out is None else Path(out), loaded.header.replicates
-    on_gpu = options.device == "gpu"
-    size = options.chunk_size or (
-        block_size(None if options.scheduler else find_devices("gpu")[0]) if on_gpu else _CPU_CHUNK
+    folder, size, started = (
+        None if out is None else Path(out),
+        _chunk_size(options),
+        time.monotonic(),
     )
-    workers = None
+    workers: Any = "cluster"
     if options.scheduler is None:
         jobs = max(len(loaded.first_jobs()), len(loaded.jobs(size)))
         workers = min(worker_count(options.workers, options.device), jobs)
-    manifest, started = describe(loaded, options.device), time.monotonic()
-    with contextlib.ExitStack() as stack:
-        with contextlib.ExitStack() as working:
-            run = working.enter_context(
-                local(workers, options.device)
-                if workers
-                else cluster(str(options.scheduler), options.device)
-            )
-            count = most if options.mc_se is None else min(_ROUND, most)
-            if folder is not None:
-                stack.enter_context(claimed(folder, manifest))
-                count = max(count, recorded_replicates(folder))
-            store = Store(folder if loaded.resumes else None, code_of(options.device))
-            while True:
-                loaded.header = loaded.header.model_copy(update={"replicates": count})
-                manifest = describe(loaded, options.device)
-                if folder is not None and loaded.resumes:
-                    record_progress(folder, manifest)
-                if first := loaded.first_jobs():
-                    _finish(first, store, run, options.progress)
-                    loaded.learn(list(store))
-                _finish(loaded.jobs(size), store, run, options.progress)
-                if options.mc_se is None:
-                    break
-                error = loaded.monte_carlo_error(loaded.tables(store))
-                manifest["stopping"] = {
-                    "target": options.mc_se,
-                    "reached": bool(error <= options.mc_se),
-                }
-                if error <= options.mc_se or count == most:
-                    break
-                count = min(_enough(count, error / options.mc_se), most)
+        runner = local(workers, options.device)
+    else:
+        runner = cluster(options.scheduler, options.device)
+    manifest = describe(loaded, options.device)
+    with claimed(folder, manifest) if folder else contextlib.nullcontext():
+        saving = folder if loaded.resumes else None
+        store = Store(saving, code_of(options.device))
+        with runner as run:
+            manifest |= _in_rounds(loaded, options, saving, store, run)
         tables = loaded.tables(store)
         seconds = round(time.monotonic() - started, 1)
-        results = Results(manifest | {"workers": workers or "cluster", "seconds": seconds}, tables)
+        results = Results(manifest | {"workers": workers, "seconds": seconds}, tables)
         if folder is not None:
             from experiments.reports.page import write_report
 
             save_results(results, folder)
             write_report(folder)
     return results
+
+
+def _chunk_size(options: Options) -> int:
+    if options.chunk_size or options.device == "cpu":
+        return options.chunk_size or _CPU_CHUNK
+    return block_size(None if options.scheduler else find_devices("gpu")[0])
+
+
+def _in_rounds(
+    loaded: Study, options: Options, folder: Path | None, store: Store, run: Runner
+) -> dict[str, Any]:
+    """Do the work, in one round unless it can stop early. Returns the manifest of what was done."""
+    most, target = loaded.header.replicates, options.mc_se
+    count = (
+        most
+        if target is None
+        else min(max(_ROUND, recorded_replicates(folder) if folder else 0), most)
+    )
+    while True:
+        loaded.header = loaded.header.model_copy(update={"replicates": count})
+        manifest = describe(loaded, options.device)
+        if folder is not None:
+            record_progress(folder, manifest)
+        if first := loaded.first_jobs():
+            _finish(first, store, run, options.progress)
+            loaded.learn(list(store))
+        _finish(loaded.jobs(_chunk_size(options)), store, run, options.progress)
+        if target is None:
+            return manifest
+        error = loaded.monte_carlo_error(loaded.tables(store))
+        if error <= target or count == most:
+            return manifest | {"stopping": {"target": target, "reached": bool(error <= target)}}
+        count = min(_enough(count, error / target), most)
 
 
 def _finish(jobs: list[Job], store: Store, run: Runner, shown: bool) -> None:

@@ -46,7 +46,7 @@ RISKS: dict[str, Callable[[Any], Any]] = {
     "risk2": lambda below: below.max(axis=1),
     "risk3": lambda below: below,
 }
-"""The three risks of ICES (2013), from `[replicate, year]` marks of SSB below its limit."""
+"""The three risks of ICES, from `[replicate, year]` marks of SSB below its limit."""
 
 
 def standard_metrics(

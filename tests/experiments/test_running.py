@@ -241,7 +241,7 @@ def test_a_full_disk_is_named_and_keeps_the_finished_chunks(study, results, tmp_
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("experiments.running.store.pack", pack_until_full)
         with pytest.raises(InputError, match="cannot be written: No space left"):
-            run_study(study, tmp_path, chunk_size=6, workers=1)
+            run_study(study, tmp_path, replicates=900, chunk_size=6, workers=1)
     assert len([*(tmp_path / "chunks").iterdir()]) == 3  # two chunks, and their settings
     with pytest.raises(InputError, match="seed: was 1, now 2"):
         run_study(study, tmp_path, seed=2)
