@@ -123,6 +123,16 @@ def cautions(results: Results) -> list[str]:
             f"In {quoted(row.operating_model)}, {percent(row.fallbacks / row.assessments)} of the "
             f"assessments of {quoted(row.procedure)} failed, so its results depend on its fallback."
         )
+    limits, first = _settings(results)["performance"], results.manifest["about"]["last_year"] + 1
+    start = results.trajectories[results.trajectories.year == first]
+    if (
+        not limits["first_year"]
+        and (start.ssb < limits["limit"] * start.unfished_ssb).mean() > limits["max_risk"]
+    ):
+        sentences.append(
+            f"The stock is often below the limit in {first}, whatever the procedure. Set "
+            "performance.first_year to count risk from a later year."
+        )
     if len(doomed := results.trajectories.operating_model[results.trajectories.ssb_msy == 0]):
         sentences.append(
             f"In some replicates of {listing([*map(quoted, doomed.unique())])}, bycatch alone "

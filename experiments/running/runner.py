@@ -42,6 +42,8 @@ class Options:
                 checked_count(name, getattr(self, name))
         if self.mc_se is not None:
             checked_number("mc_se", self.mc_se, above=0)
+        if self.scheduler is not None and not self.scheduler.strip():
+            raise InputError("scheduler: needs an address, such as tcp://127.0.0.1:8786")
         if self.scheduler is not None and self.workers is not None:
             raise InputError("workers: a cluster has its own, so leave this out with a scheduler")
         # A cluster's GPUs are its workers' affair.

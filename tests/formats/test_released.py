@@ -50,8 +50,22 @@ def test_a_fit_draws_and_still_serves_as_an_operating_model(sample, tmp_path):
 
 
 @pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.name)
-@pytest.mark.parametrize(("kind", "words"), [("advice", "overfishing"), ("decisions", "Risk is")])
+@pytest.mark.parametrize(
+    ("kind", "words"),
+    [
+        ("advice", "overfishing"),
+        ("decisions", "Risk is"),
+        ("loop", "a year, at a risk"),
+        ("closure", "power"),
+    ],
+)
 def test_other_kinds_of_results_load_and_are_summarised(sample, kind, words):
     results = load_results(sample / kind)
     assert {*results.tables, "manifest.json"} == {path.name for path in (sample / kind).iterdir()}
     assert words in findings_of(results)[0]
+
+
+@pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.name)
+def test_a_closed_loop_study_resolves_to_the_settings_that_it_had(sample):
+    settings = load_results(sample / "loop").manifest["settings"]
+    assert holds(load_study(sample / "loop.toml").scenarios, settings)
