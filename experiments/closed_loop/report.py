@@ -89,8 +89,11 @@ def findings(results: Results) -> list[str]:
         f"{percent(table.risk3[best], digits=1)}.",
         f"Risk is the {captions.risk3[0].lower()}{captions.risk3[1:]}. It is from "
         f"{results.manifest['replicates']:,} replicates.",
-        *["Perfect information is a yardstick, and is left out of the choice."]
-        * (len(choices) < len(settings["running"]["procedures"])),
+        *(
+            f"{quoted(name)} knows the true model, so it is a yardstick and not a choice."
+            for name in settings["running"]["procedures"]
+            if name not in choices
+        ),
         *(text for pair in limits["contrasts"] for text in _contrast(results, *pair)),
     ]
     if _main(results) == REFERENCE_SET and not math.isnan(

@@ -21,7 +21,7 @@ from experiments.results import Streamed
 from experiments.studies.inputs import Inputs, about_stock, naming
 from experiments.studies.interface import Header, Job, Outputs, Study, chunked
 from experiments.studies.single import WHOLE
-from mse import Performance, Trajectories
+from mse import PerfectInformation, Performance, Procedure, Shortcut, Trajectories
 from mse.evaluation.comparison import shares_of
 from mse.loop.checking import check_procedure
 from operating_models import InputError
@@ -92,11 +92,7 @@ class ClosedLoopStudy(Study):
         self.header, self.files, self._regret = header, inputs.files, file.performance.regret
         running = {"running": {"operating_models": models, "procedures": names}}
         self.scenarios = {WHOLE: file.model_dump() | running}
-        # Nobody has perfect information, so it is a yardstick and not a choice.
-        real = [
-            name for name in names if self._procedures[name].estimator is not estimators["perfect"]
-        ]
-        about = {"weights": shares_of(models, self._weights), "choices": real or names}
+        about = {"weights": shares_of(models, self._weights), "choices": _choices(self._procedures)}
         self.about = about_stock(data) | about
 
     def first_jobs(self) -> list[Job]:
@@ -156,6 +152,17 @@ class ClosedLoopStudy(Study):
         return tables | (
             {"tuning.csv": pd.concat(self._tuned, ignore_index=True)} if self._tuned else {}
         )
+
+
+def _choices(procedures: dict[str, Procedure]) -> list[str]:
+    """Those that are not yardsticks.
+
+    Nobody has perfect information. A shortcut knows the true model, so it cannot rival a fit.
+    """
+    any_fitted = any(procedure.is_fitted for procedure in procedures.values())
+    yardsticks = (PerfectInformation, Shortcut) if any_fitted else PerfectInformation
+    real = [name for name, own in procedures.items() if not isinstance(own.estimator, yardsticks)]
+    return real or list(procedures)
 
 
 def _trajectories(
