@@ -26,8 +26,9 @@ bench: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.projections ../shared/data/public/sedar52/run
 	$(BIN)/python -m benchmarks.loop
 	$(BIN)/python -m benchmarks.posterior
-	$(BIN)/python -m benchmarks.fits
+	$(BIN)/python -m benchmarks.gradient
 	$(BIN)/python -m benchmarks.laplace
+	$(BIN)/python -m benchmarks.fits
 
 $(VENV)/.installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxmse needs Python 3.11 or later: try make PYTHON=python3.12")'

@@ -25,8 +25,8 @@ from operating_models import select
 
 SEED = 1
 AGREEMENT = 1e-4
-USUAL_TARGET = 50
-PRECONDITIONED_TARGET = 3
+USUAL_TARGET = 150
+PRECONDITIONED_TARGET = 10
 _TMB_ROWS = {
     "usual": "TMB, nlminb as usually run",
     "preconditioned_nlminb": "TMB, preconditioned nlminb",
@@ -46,8 +46,15 @@ def compare(ages: int, options: argparse.Namespace, folder: Path) -> bool:
     _, pilot_seconds = timed(lambda: warm_start(estimator, pilots))
 
     _, data = simulator.replicates(count, seed=SEED)
-    fits, seconds = timed(lambda: fit_many(estimator, data, start))
-    _, chunk_seconds = timed(lambda: run_chunk(scenario, SEED, range(count)))
+    # jaxmse is timed before, between and after TMB's runs, since the machine's speed drifts.
+    peers, times = [], []
+    for framework in [None, *options.frameworks]:
+        if framework:
+            peers.append(fit_with_tmb(estimator, data, start, folder, options.usual, framework))
+        for _ in range(3):
+            fits, seconds = timed(lambda: fit_many(estimator, data, start))
+            times.append([seconds, timed(lambda: run_chunk(scenario, SEED, range(count)))[1]])
+    seconds, chunk_seconds = np.median(times, axis=0)
     runs = {
         "jaxmse": _outcome(fits, seconds),
         "jaxmse, with simulation, MSY and projections": _outcome(fits, chunk_seconds),
@@ -58,10 +65,6 @@ def compare(ages: int, options: argparse.Namespace, folder: Path) -> bool:
         runs["jaxmse with jaxopt's L-BFGS-B"] = _outcome(
             *timed(lambda: fit_many(other, data, start))
         )
-    peers = [
-        fit_with_tmb(estimator, data, start, folder, options.usual, framework)
-        for framework in options.frameworks
-    ]
     for key, label in _TMB_ROWS.items():
         runs[label] = min((peer[key] for peer in peers), key=lambda run: run["seconds"])
 

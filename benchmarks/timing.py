@@ -21,3 +21,11 @@ def fastest(function: Callable[[], Any], repeats: int = 3) -> tuple[Any, float]:
     """As `timed`, for the quickest of some runs after one to compile and warm up."""
     function()
     return min((timed(function) for _ in range(repeats)), key=lambda run: run[1])
+
+
+def interleaved(functions: list[Callable[[], Any]], repeats: int = 3) -> list[tuple[Any, float]]:
+    """As `fastest` for each, taking turns so that a slow spell of the machine slows them all."""
+    for function in functions:
+        function()
+    rounds = [[timed(function) for function in functions] for _ in range(repeats)]
+    return [min(runs, key=lambda run: run[1]) for runs in zip(*rounds, strict=True)]

@@ -12,10 +12,15 @@ _FLAGS = {
     # The CPU runtime dispatches each operation of a loop body separately unless the loop is
     # "small". A year of dynamics is a few dozen tiny operations, so dispatch would cost several
     # times the arithmetic. Raising the threshold compiles each loop to one kernel.
-    "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000": ("",),
+    # The second option is LLVM's, which would unroll a loop over 16 ages and not vectorise it.
+    "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
+    ",-unroll-full-max-count=4": ("",),
     # Library kernels are slower on arrays this small, and stop the loop around them from fusing.
     "--xla_cpu_experimental_ynn_fusion_type=": _KNOWN,
     "--xla_cpu_prefer_vector_width=512": _KNOWN,
+    # This CPU pass splits any sum of over 32 terms into windows, which are neither fused nor
+    # vectorised. The accuracy that it buys matters only in float32.
+    "--xla_disable_hlo_passes=tree_reduction_rewriter": ("",),
     # The older code generator compiles these models in half the time, and they run as fast.
     "--xla_cpu_use_fusion_emitters=false": ("0.10.",),
 }

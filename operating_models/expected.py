@@ -1,4 +1,7 @@
-"""What each kind of data measures, given a population's history."""
+"""What each kind of data measures, given a population's history.
+
+For indices and ages, a record need hold only the stock's last years, back to the first sampled.
+"""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -16,10 +19,16 @@ def window(label: str, part: range, whole: range) -> slice:
     return slice(part.start - whole.start, part.stop - whole.start)
 
 
+def _rows(label: str, years: range, stock: Stock) -> slice:
+    """Counted from the end, so that they suit a record that starts later than the stock."""
+    rows, count = window(label, years, stock.years), len(stock.years)
+    return slice(rows.start - count, rows.stop - count or None)
+
+
 def survey_weights(stock: Stock, survey: str, years: range) -> Float[Array, "year group age"]:
     """What one fish of each age adds to a survey's index."""
     gear = stock.surveys[position_of("survey", survey, stock.survey_names)]
-    rows = window(f"index {survey!r}: years", years, stock.years)
+    rows = _rows(f"index {survey!r}: years", years, stock)
     if gear.unit == "numbers":
         return gear.selectivity[rows]
     weight = stock.weight if gear.weight is None else gear.weight
@@ -53,7 +62,7 @@ def expected_index(stock: Stock, record: Year, survey: str, years: range) -> Flo
         survey_weights(stock, survey, years),
         stock.surveys[stock.survey_names.index(survey)],
     )
-    numbers = numbers_seen(stock, record, gear, window("years", years, stock.years))
+    numbers = numbers_seen(stock, record, gear, _rows("years", years, stock))
     return jnp.sum(numbers * weights, axis=(1, 2))
 
 
@@ -63,7 +72,7 @@ def composition_window(stock: Stock, source: str, years: range, ages: range) -> 
     if len(ages) < 2:
         raise InputError(f"ages of {source!r}: a composition needs at least two ages")
     return (
-        window(f"ages of {source!r}: years", years, stock.years),
+        _rows(f"ages of {source!r}: years", years, stock),
         window(f"ages of {source!r}: ages", ages, stock.ages),
     )
 

@@ -1,6 +1,9 @@
 """The objective function (Forrest et al. 2013, section 2.3.5)."""
 
+import dataclasses
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Scalar
 
@@ -26,7 +29,7 @@ from estimators.likelihoods import (
 )
 from estimators.optimisers.interface import Vector
 from estimators.scale import recruits_for_catch
-from operating_models import History, InstantaneousModel, Observations
+from operating_models import History, InstantaneousModel, Observations, Year
 from operating_models.dynamics.interface import Dynamics
 from operating_models.expected import expected_at_age, expected_index
 from operating_models.stock import Schedule
@@ -91,10 +94,11 @@ class Objective(eqx.Module):
         estimator, sds = self.estimator, estimates.standard_deviations
         known = self.observations.catch_sd
         catch_sd = estimator.catch_sd if known is None else known
+        sampled = self._sampled(history)
         terms = {
             "catch": jnp.sum((self.catch.residuals(history.catch) / catch_sd) ** 2) / 2,
-            **self._index_terms(estimates, history),
-            **self._composition_terms(estimates, history),
+            **self._index_terms(estimates, sampled),
+            **self._composition_terms(estimates, sampled),
             **outside_f_terms(estimator.stock, self.observations.outside_f, history),
             "priors": self._priors(estimates),
         }
@@ -106,6 +110,19 @@ class Objective(eqx.Module):
             if sds:
                 terms["recruitment"] += self._freedom(RECRUITMENT_SD) * jnp.log(sd)
         return terms
+
+    def _sampled(self, history: History) -> Year:
+        """The years from the first index or ages on.
+
+        Otherwise the gradient of each series is padded to the whole history, for every fleet.
+        """
+        every = self.observations.indices + self.observations.compositions
+        first = min((series.first_year for series in every), default=history.years[-1])
+        rows = slice(first - history.years[0], None)
+        record = {field.name: getattr(history, field.name) for field in dataclasses.fields(Year)}
+        by_fleet = [own[rows] for own in jnp.unstack(history.catch_at_age, axis=1)]
+        cut = jax.tree.map(lambda values: values[rows], record)
+        return Year(**cut | {"catch_at_age": jnp.stack(by_fleet, axis=1)})
 
     def _freedom(self, sd_name: str) -> Scalar:
         """How many independent values have this standard deviation."""
@@ -121,12 +138,12 @@ class Objective(eqx.Module):
         series = zip(names, self.indices + self.compositions, strict=True)
         return sum((data.freedom() for name, data in series if name == sd_name), jnp.zeros(()))
 
-    def _index_terms(self, estimates: Estimates, history: History) -> dict[str, Scalar]:
+    def _index_terms(self, estimates: Estimates, sampled: Year) -> dict[str, Scalar]:
         estimator, sds = self.estimator, estimates.standard_deviations
         stock, variance = estimates.model.applied_to(estimator.stock), estimator.index_sd**2
         terms, pooled = {}, []
         for index, data in zip(self.observations.indices, self.indices, strict=True):
-            expected = expected_index(stock, history, index.survey, index.years)
+            expected = expected_index(stock, sampled, index.survey, index.years)
             name, scatter = f"index {index.survey}", centred_scatter(data, expected)
             if index.sd is not None:
                 terms[name] = known_scatter(data, expected, index.sd)
@@ -142,11 +159,11 @@ class Objective(eqx.Module):
             terms["indices"] = Scatter(*jnp.array(pooled).sum(axis=0)).concentrated()
         return terms
 
-    def _composition_terms(self, estimates: Estimates, history: History) -> dict[str, Scalar]:
+    def _composition_terms(self, estimates: Estimates, sampled: Year) -> dict[str, Scalar]:
         estimator, sds = self.estimator, estimates.standard_deviations
         stock, terms = estimates.model.applied_to(estimator.stock), {}
         for ages, data in zip(self.observations.compositions, self.compositions, strict=True):
-            expected = expected_at_age(stock, history, ages.source, ages.years, ages.ages)
+            expected = expected_at_age(stock, sampled, ages.source, ages.years, ages.ages)
             scatter = centred_scatter(data, expected)
             if estimator.likelihood_of(ages) != "logistic":
                 term = counts_likelihood(ages, expected, estimates.dispersions.get(ages.source))

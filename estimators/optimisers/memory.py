@@ -46,7 +46,8 @@ class Memory(NamedTuple):
             store(self.conditioned_changes, conditioned),
             store(self.inverse_products, 1 / product),
             self.count + keep.astype(int),
-            jnp.where(keep, product / length, self.stretch),
+            # The usual factor is the ratio itself. Its root suits a P whose scale is nearly right.
+            jnp.where(keep, jnp.sqrt(product / length), self.stretch),
         )
 
     def direction(self, gradient: Vector, conditioned_gradient: Vector) -> Vector:

@@ -47,7 +47,7 @@ class _Point(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """The state within a round. `toggle` is the parameter to hold or free when it ends."""
+    """The state within a round. When it ends, the most urgent parameter is held or freed."""
 
     point: _Point
     conditioned_gradient: Vector
@@ -56,7 +56,7 @@ class _Search(NamedTuple):
     length: Scalar
     evaluations: Array
     outcome: Array
-    toggle: Array
+    urgency: Vector
 
 
 class _Rounds(NamedTuple):
@@ -101,12 +101,13 @@ class PreconditionedLBFGS(Optimiser):
             state = _while_true(lambda state: state.stale, measure, state)
             search = self._search(function, box, state, limit)
 
+            toggle = jnp.argmax(search.urgency)
             matrix, _ = _while_true(
                 lambda pending: pending[1],
-                lambda pending: (sweep(pending[0], search.toggle), jnp.array(False)),
+                lambda pending: (sweep(pending[0], toggle), jnp.array(False)),
                 (state.matrix, search.outcome == _TOGGLE),
             )
-            toggled = (jnp.arange(start.size) == search.toggle) & (search.outcome == _TOGGLE)
+            toggled = (jnp.arange(start.size) == toggle) & (search.outcome == _TOGGLE)
             evaluations = state.evaluations + search.evaluations
             hopeless = (
                 (search.outcome == _STUCK) & fresh & ~(search.point.value < state.point.value)
@@ -185,14 +186,14 @@ class PreconditionedLBFGS(Optimiser):
             outcome = jnp.where(hold | release, _TOGGLE, outcome)
             finished = (flat & (size <= _STEP_TOLERANCE)) | (opening & ~finite)
             outcome = jnp.where(finished, _FINISHED, outcome)
-            toggle = jnp.where(hold, jnp.argmin(room), jnp.argmax(promise))
+            urgency = jnp.where(hold, -room, promise)
             return _Search(
-                point, conditioned, memory, direction, length, evaluations, outcome, toggle
+                point, conditioned, memory, direction, length, evaluations, outcome, urgency
             )
 
         zeros, zero = jnp.zeros_like(diagonal), jnp.zeros((), int)
         memory = Memory.empty(_SLOTS, zeros.size)
-        opening = _Search(state.point, zeros, memory, zeros, jnp.zeros(()), zero, zero, zero)
+        opening = _Search(state.point, zeros, memory, zeros, jnp.zeros(()), zero, zero, zeros)
         return _while_true(lambda search: search.outcome == _RUNNING, iterate, opening)
 
 

@@ -183,7 +183,7 @@ def advance(
         )
         alone = jax.tree.map(lambda part: part[None], year)
         indices = {
-            name: values.at[row].multiply(expected_index(now, alone, name, stock.years[:1])[0])
+            name: values.at[row].multiply(expected_index(now, alone, name, stock.years[-1:])[0])
             for name, values in progress.indices.items()
         }
         plan = jnp.concatenate([progress.plan[1:], progress.plan[-1:]])

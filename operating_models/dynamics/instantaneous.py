@@ -227,7 +227,8 @@ class InstantaneousDynamics(Dynamics):
             f_at_age=jnp.stack(rates.f_at_age),
             catch=rates.fishing
             * jnp.stack([jnp.sum(mean * schedule.catch_value[k], axis=(0, 1)) for k in fleets]),
-            catch_at_age=jnp.stack([met[k] * schedule.caught[k] for k in fleets]),
+            # Under `vmap`, `stack` adds a transpose that stops XLA from dropping unused fleets.
+            catch_at_age=jnp.concatenate([(met[k] * schedule.caught[k])[None] for k in fleets]),
             directed_yield=jnp.sum(jnp.stack(met) * schedule.yield_value, axis=(0, 1, 2)),
             crowding=crowding,
         )
