@@ -1,6 +1,7 @@
 """The `jaxmse` command. Heavy imports wait inside the commands, so that help is instant."""
 
 import contextlib
+import threading
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,6 +18,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+_owns_process = threading.Event()
 _Out = Annotated[
     Path | None,
     typer.Option(metavar="DIR", help="Folder for the tables and report. Default: results/NAME."),
@@ -30,6 +32,7 @@ def _default_folder(source: str, *more: str) -> Path:
 @contextlib.contextmanager
 def _reporting_errors() -> Iterator[None]:
     """Exit 2 on bad input and 1 on a lost worker, with a message in place of a traceback."""
+    from experiments.running.programs import keep_programs
     from experiments.running.workers import WorkerError
     from operating_models import InputError
 
@@ -39,6 +42,8 @@ def _reporting_errors() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show
+            if _owns_process.is_set():
+                keep_programs()
             yield
     except (InputError, WorkerError) as error:
         typer.echo(f"Error: {error}", err=True)
@@ -243,4 +248,5 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run's f
 
 def main() -> None:
     """The entry point of the installed command."""
+    _owns_process.set()
     app(prog_name="jaxmse")

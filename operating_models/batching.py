@@ -31,7 +31,7 @@ def map_replicates(
             a CPU loops: one replicate fits in its cache, and none waits for a slower one.
     """
     count = replicate_count(batch)
-    device = _device()
+    device = current_device()
     if vectorise is None:
         vectorise = device.platform != "cpu"
     size = _CPU_VECTOR_BLOCK if vectorise else _CPU_BLOCK
@@ -46,7 +46,7 @@ def map_replicates(
         used = min(size, count - start)
         rows = np.minimum(np.arange(start, start + size), count - 1)
         block = [item[start : start + size] if used == size else item[rows] for item in items]
-        result = jax.tree.flatten(_run_block(static, arrays, block, np.asarray(used)))
+        result = jax.tree.flatten(run_block(static, arrays, block, np.asarray(used)))
         results.append([np.asarray(leaf)[:used] for leaf in result[0]])
     return jax.tree.unflatten(result[1], map(np.concatenate, zip(*results, strict=True)))
 
@@ -71,7 +71,8 @@ def block_size(accelerator: Any) -> int:
     return 2 ** int(np.log2(np.clip(memory / _BYTES_FOR_EACH, least, most))) if memory else usual
 
 
-def _device() -> Any:
+def current_device() -> Any:
+    """Where JAX will compute, in this thread."""
     device = jax.config.values["jax_default_device"]
     return device if hasattr(device, "platform") else jax.devices(device)[0]
 
@@ -99,3 +100,7 @@ def _run_block(static: tuple[Any, ...], arrays: Any, block: Any, used: Any) -> A
     shapes = jax.eval_shape(one, item(0))
     empty = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), shapes)
     return jax.lax.fori_loop(0, used, fill, empty)
+
+
+run_block: Callable[..., Any] = _run_block
+"""The one way into compiled code, which `experiments` wraps to keep programs on disk."""

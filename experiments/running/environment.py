@@ -14,7 +14,7 @@ import platformdirs
 
 import operating_models  # noqa: F401 - sets JAX's flags before its first computation
 
-_OWN = ("operating_models", "estimators", "mse", "experiments")
+OWN_PACKAGES = ("operating_models", "estimators", "mse", "experiments")
 _NUMERICAL = ("jax", "jaxlib", "equinox", "blackjax", "jaxopt")
 _LARGEST_CACHE = 2_000_000_000
 
@@ -23,7 +23,7 @@ _LARGEST_CACHE = 2_000_000_000
 def code_of(device: str) -> str:
     """Twelve characters that change with jaxmse's source, JAX's version or the kind of device."""
     digest = hashlib.sha256(repr([device, *map(metadata.version, _NUMERICAL)]).encode())
-    for package in _OWN:
+    for package in OWN_PACKAGES:
         folder = Path(importlib.import_module(package).__path__[0])
         for name in sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*.py")):
             digest.update((folder / name).read_text(encoding="utf-8").encode())
@@ -31,11 +31,11 @@ def code_of(device: str) -> str:
 
 
 @functools.cache
-def use_compilation_cache() -> None:
+def use_compilation_cache() -> Path | None:
     """Keep compiled code in a private folder, unless JAX already has one or it is switched off."""
     given = os.environ.get("JAXMSE_CACHE")
     if given == "off" or jax.config.values["jax_compilation_cache_dir"]:
-        return
+        return None
     # Compiled code suits one kind of processor, and a cluster's nodes may share a home folder.
     folder = Path(given or platformdirs.user_cache_dir("jaxmse")) / f"compiled-{_processor()}"
     try:
@@ -47,13 +47,14 @@ def use_compilation_cache() -> None:
         warnings.warn(
             f"{folder} is not used for compiled code: {error.strerror or error}", stacklevel=2
         )
-        return
+        return None
     from jax.experimental.compilation_cache import compilation_cache
 
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_compilation_cache_max_size", _LARGEST_CACHE)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     compilation_cache.reset_cache()
+    return folder
 
 
 def _processor() -> str:

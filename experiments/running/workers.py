@@ -17,6 +17,7 @@ import jax
 import loky
 
 from experiments.running.environment import code_of, use_compilation_cache
+from experiments.running.programs import keep_programs
 from experiments.studies.interface import Job
 from operating_models import InputError
 
@@ -168,6 +169,7 @@ def _serve(parent: int) -> None:
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    keep_programs()
     if os.name == "posix":
         threading.Thread(target=watch, daemon=True).start()
 

@@ -173,7 +173,7 @@ def test_a_second_process_compiles_nothing_large(study, tmp_path, start):
             JAX_LOG_COMPILES="1",
             JAX_COMPILATION_CACHE_DIR="",
         )
-        return process.communicate()[1].count("compilation cache hit for 'jit__run_block'")
+        return process.communicate()[1].count("compilation cache hit for 'jit_call'")
 
     assert run("first") == 0
     assert run("second") == len([*tmp_path.glob("cache/*/jit__run_block*-cache")]) > 3

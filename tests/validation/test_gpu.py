@@ -37,7 +37,7 @@ def lower(function, *arguments):
 @pytest.fixture
 def lowered(monkeypatch):
     """Names of the batched functions. Each is lowered for CUDA, and then run here as usual."""
-    names, seen, real = set(), set(), batching._run_block
+    names, seen, real = set(), set(), batching.run_block
 
     def both(static, *arguments):
         if static not in seen:
@@ -46,7 +46,7 @@ def lowered(monkeypatch):
             lower(lambda *parts: jax.tree.leaves(real((*static[:-1], True), *parts)), *arguments)
         return real(static, *arguments)
 
-    monkeypatch.setattr(batching, "_run_block", both)
+    monkeypatch.setattr(batching, "run_block", both)
     return names
 
 
