@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile
+BENCHMARKS ?= fits gradient laplace sra "projections ../shared/data/public/sedar52/run" loop posterior scaling
 
 .PHONY: demo test lint validate bench
 
@@ -21,14 +22,10 @@ lint: $(VENV)/.installed-dev
 validate: $(VENV)/.installed-dev
 	$(BIN)/pytest -m validation --verbose --capture=no
 
-bench: $(VENV)/.installed
-	$(BIN)/python -m benchmarks.sra
-	$(BIN)/python -m benchmarks.projections ../shared/data/public/sedar52/run
-	$(BIN)/python -m benchmarks.loop
-	$(BIN)/python -m benchmarks.posterior
-	$(BIN)/python -m benchmarks.gradient
-	$(BIN)/python -m benchmarks.laplace
-	$(BIN)/python -m benchmarks.fits
+bench: $(VENV)/.installed-dev
+	@failed=; for name in $(BENCHMARKS); do \
+	    $(BIN)/python -m benchmarks.$$name || failed="$$failed $$name"; \
+	done; test -z "$$failed" || { echo "Failed or missed a target:$$failed"; exit 1; }
 
 $(VENV)/.installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxmse needs Python 3.11 or later: try make PYTHON=python3.12")'

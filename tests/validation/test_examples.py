@@ -1,6 +1,10 @@
-"""The Python in the README, the docs and `examples/` runs as written."""
+"""The Python and the commands in the README, the docs and `examples/` run as written."""
 
+import contextlib
+import os
 import re
+import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -21,6 +25,9 @@ def python_in(path):
     return "\n".join(re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE))
 
 
+WITH_COMMANDS = ["README.md"] + [
+    f"docs/{name}.md" for name in ("advice", "fitting", "command-line", "large-runs")
+]
 PAGES = [CHECKOUT / "README.md", *CHECKOUT.glob("docs/*.md"), CHECKOUT / "examples/own_stock.py"]
 
 
@@ -31,6 +38,41 @@ def test_the_code_runs(path, tmp_path):
         [sys.executable, "example.py"], cwd=tmp_path, capture_output=True, text=True
     )
     assert run.returncode == 0, run.stderr
+
+
+def commands_in(page):
+    text = (CHECKOUT / page).read_text(encoding="utf-8")
+    blocks = re.findall(r"^```sh\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+    return [line for block in blocks for line in block.splitlines() if not line.startswith("make ")]
+
+
+def test_every_page_with_commands_is_run_by_some_test():
+    pages = {path.name for path in CHECKOUT.glob("docs/*.md") if commands_in(path)}
+    elsewhere = {"tutorial.md", "tutorial-procedures.md", "sedar52.md"}
+    assert pages == {Path(page).name for page in WITH_COMMANDS[1:]} | elsewhere
+
+
+def test_the_commands_run(tmp_path):
+    shutil.copytree(CHECKOUT / "examples", tmp_path / "examples")
+    lines = [line for page in WITH_COMMANDS for line in commands_in(page)]
+    lines += ["jaxmse studies", "jaxmse init mismatch my-study", "jaxmse report results/mismatch"]
+    script = ["set -ex", f'jaxmse() {{ "{sys.executable}" -m experiments "$@"; }}', *lines]
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    with (tmp_path / "log").open("w") as log:
+        shell = subprocess.Popen(
+            ["bash", "-c", "\n".join(script)],
+            cwd=tmp_path,
+            env=os.environ | {"PATH": path},
+            stdout=log,
+            stderr=log,
+            start_new_session=True,
+        )
+    try:
+        assert shell.wait() == 0, (tmp_path / "log").read_text()[-3000:]
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(shell.pid, signal.SIGKILL)  # the cluster
+    assert len([*tmp_path.rglob("report.html")]) == 6
 
 
 def test_the_western_example_finds_the_unfished_recruits_of_the_assessment_behind_its_data():
