@@ -4,6 +4,7 @@ Each is imported on first use, so that the command line starts without waiting f
 """
 
 import importlib
+import time
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
     from experiments.stocks.writing import import_stock
     from experiments.studies.catalogue import bundled_studies
     from experiments.studies.copying import init_study
+
+IMPORTED_AT = time.time()
 
 _MODULES = {
     "Results": "results",

@@ -1,5 +1,6 @@
 """A population's course through the years."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +18,8 @@ from operating_models.dynamics.interface import (
     Year,
 )
 from operating_models.stock import Stock, span
+
+RECENT_YEARS = 3  # whose mean F stands for the present
 
 
 class History(Year):
@@ -56,6 +59,10 @@ class History(Year):
             fleets=stock.fleet_names,
             groups=stock.groups,
         )
+
+    def years_alone(self) -> Year:
+        """Only the fields that have an axis of years."""
+        return Year(**{field.name: getattr(self, field.name) for field in dataclasses.fields(Year)})
 
     def final(self) -> dict[str, Array]:
         """The last year's SSB, alone and over the unfished, under their names in result tables."""

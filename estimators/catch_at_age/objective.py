@@ -119,10 +119,9 @@ class Objective(eqx.Module):
         every = self.observations.indices + self.observations.compositions
         first = min((series.first_year for series in every), default=history.years[-1])
         rows = slice(first - history.years[0], None)
-        record = {field.name: getattr(history, field.name) for field in dataclasses.fields(Year)}
         by_fleet = [own[rows] for own in jnp.unstack(history.catch_at_age, axis=1)]
-        cut = jax.tree.map(lambda values: values[rows], record)
-        return Year(**cut | {"catch_at_age": jnp.stack(by_fleet, axis=1)})
+        cut = jax.tree.map(lambda values: values[rows], history.years_alone())
+        return dataclasses.replace(cut, catch_at_age=jnp.stack(by_fleet, axis=1))
 
     def _freedom(self, sd_name: str) -> Scalar:
         """How many independent values have this standard deviation."""

@@ -25,8 +25,7 @@ from operating_models import (
 )
 from operating_models.batching import map_replicates
 from operating_models.checks import checked_count, checked_number
-
-_RECENT_YEARS = 3
+from operating_models.history import RECENT_YEARS
 
 
 def bootstrap(
@@ -70,7 +69,7 @@ def vpa_benchmarks(
     history: History,
     *,
     spr: Sequence[float] = (0.2, 0.3, 0.4),
-    years: int = _RECENT_YEARS,
+    years: int = RECENT_YEARS,
 ) -> ReferencePoints:
     """The measures of Table 1 of Brooks and Turner (2004), from a fit's model and history.
 
@@ -93,7 +92,7 @@ def with_reliable_recruits(estimator: VirtualPopulation, fitted: Fit) -> History
 
 
 def recent_pattern(
-    stock: Stock, model: Any, history: History, years: int = _RECENT_YEARS
+    stock: Stock, model: Any, history: History, years: int = RECENT_YEARS
 ) -> tuple[Any, Any]:
     """A model and each fleet's F that give that mean F at age, over the years with a catch."""
     last = checked_count("years", years)

@@ -16,9 +16,10 @@ from experiments.reports.parts import number, percent
 from mse import Forecast, f_msy, rebuilding_catch, rebuilding_f
 from mse.advice.measures import knife_edge
 from operating_models import History
+from operating_models.history import RECENT_YEARS
 
 _FIXED, _SCALED = "bycatch fixed", "all fleets scaled"
-_RECENT_YEARS, _LEAST_MSST = 3, 0.5
+_LEAST_MSST = 0.5
 
 
 class Advice:
@@ -229,7 +230,7 @@ class Advice:
         measure, ssb = self.settings.f_measure, series.ssb.iloc[-1]
         mortality = self.settings.natural_mortality or self._adult_mortality()
         shares = {"share": self.settings.msst_share, "m": max(1 - mortality, _LEAST_MSST)}
-        current = series[measure].iloc[-_RECENT_YEARS:].mean()
+        current = series[measure].iloc[-RECENT_YEARS:].mean()
         self.values |= {"natural_mortality": mortality, "f_current": current, "ssb_current": ssb}
         self.values |= {f"msst_{name}": share * target for name, share in shares.items()}
         limits = benchmarks.xs("MFMT")[measure]

@@ -83,6 +83,9 @@ def load_source(path: Path, settings: Advising) -> Source:
         data, found, is_vpa = _of_fit(path)
     else:
         data = load_stock(path)
+        if path.resolve().name == "stock" and (path.resolve().parent / MANIFEST).is_file():
+            text = "This stock is part of a fit. Give the fit's folder to use its draws and checks."
+            data = dataclasses.replace(data, warnings=(*data.warnings, text))
     if data.conditioned is None:
         raise InputError(f"{path}: has no estimated population. Run `jaxmse fit` on it first")
     options = {

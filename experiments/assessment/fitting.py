@@ -11,7 +11,7 @@ from estimators import CatchAtAge, Fit, fit, residuals, runs_test, separability
 from experiments.assessment.diagnostics import chosen_diagnostics, diagnostic_tables
 from experiments.assessment.export import exported_files
 from experiments.assessment.settings import Plan, plan_fit
-from experiments.assessment.status import Status
+from experiments.assessment.status import StockStatus
 from experiments.assessment.tables import data_table, estimate_tables, population_tables
 from experiments.assessment.uncertainty import (
     Uncertainty,
@@ -85,7 +85,7 @@ class _Assessment(Study):
         reference = reporting.reference or ("F40%" if constant else "Fmsy")
         ages = tuple(reporting.mean_f_ages) if reporting.mean_f_ages else None
         self.plan, self.diagnostics = plan, diagnostics
-        self.status = Status(data.stock, ages, reference, model == "vpa")
+        self.status = StockStatus(data.stock, ages, reference, model == "vpa")
         title = f"{data.stock.name}: {model.upper() if len(model) == 3 else model} assessment"
         header = {"format_version": 1, "kind": "fit", "title": title, "seed": seed}
         self.header, self.files = validated(Header, header, "fit"), data.files

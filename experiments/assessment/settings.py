@@ -1,6 +1,7 @@
 """The settings of a fit: defaults that suit the data, then the stock's own, then the user's."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -72,6 +73,7 @@ def plan_fit(data: StockData, model: str, overrides: Mapping[str, Any]) -> Plan:
             for key in data.assessment
             if key in ignored
         ]
+        added += _passed_over(data, model, settings)
         data = dataclasses.replace(data, warnings=tuple(dict.fromkeys([*data.warnings, *added])))
         data = for_vpa(data) if model == "vpa" else data
         # A Laplace fit measures its curvature only if asked.
@@ -110,17 +112,17 @@ def checked_settings(
         )
 
     contents = {key: value for key, value in data.assessment.items() if key in own}
-    contents = _over(_defaults(data, model), contents)
-    for key, value in overrides.items():
-        change = nested(key.removeprefix("assessment."), value)
+    changes = [nested(key.removeprefix("assessment."), value) for key, value in overrides.items()]
+    for key, change in zip(overrides, changes, strict=True):
         for name in change.keys() - own:
             raise InputError(
                 f"--set {key}: the {model} model has no such setting. "
                 f"{suggestion(name, sorted(own))}"
             )
-        contents = _over(contents, change)
+    defaults = _defaults(data, model, functools.reduce(merged, changes, contents))
+    contents = functools.reduce(_over, [contents, *changes], defaults)
     for name, reason in _without_effect(data, contents).items():
-        if any(name in nested(key.removeprefix("assessment."), 0) for key in overrides):
+        if any(name in change for change in changes):
             raise InputError(f"--set {name}: would change nothing, because {reason}")
         contents.pop(name, None)
     if overrides:
@@ -162,6 +164,19 @@ def _without_effect(data: StockData, contents: dict[str, Any]) -> dict[str, str]
     return reasons
 
 
+def _passed_over(data: StockData, model: str, settings: Any) -> list[str]:
+    """What the stock gives that other models use, and a user would expect this one to."""
+    if model != "sra":
+        unused = "steepness" in data.assessment and "compensation_ratio" not in data.assessment
+        text = "assessment.steepness is for the sra model alone. This one has compensation_ratio."
+        return [text] * unused
+    return [
+        f"An SRA gives index {index.survey!r} the error index_sd, in place of its own."
+        for index in data.indices
+        if index.sd is not None and index.survey in (settings.indices or [index.survey])
+    ]
+
+
 def unknown_selectivity(data: StockData) -> list[str]:
     """The fleets and surveys that have ages, and the same selectivity at every age."""
     return [
@@ -171,12 +186,13 @@ def unknown_selectivity(data: StockData) -> list[str]:
     ]
 
 
-def _defaults(data: StockData, model: str) -> dict[str, Any]:
+def _defaults(data: StockData, model: str, given: dict[str, Any]) -> dict[str, Any]:
     if model == "sra":
         return {"steepness": 0.75}
     if model == "vpa":
         return {"compensation_ratio": _COMPENSATION}
-    linked = data.assessment.get("selectivity_of_fleet", {})
+    linked = given.get("selectivity_of_fleet")
+    linked = linked if isinstance(linked, dict) else {}
     defaults = {
         "compensation_ratio": _COMPENSATION,
         "recruitment": {"sd": 0.6},
@@ -188,7 +204,7 @@ def _defaults(data: StockData, model: str) -> dict[str, Any]:
             name: "logistic" for name in unknown_selectivity(data) if name not in linked
         },
     }
-    if model == "density-dependent" and "density_dependence" not in data.assessment:
+    if model == "density-dependent" and "density_dependence" not in given:
         defaults["density_dependence"] = {str(data.stock.ages[0]): {}}
     return defaults
 

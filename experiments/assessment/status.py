@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from estimators.vpa.results import recent_pattern
+from experiments.simulation.quantities import ratio_to
 from operating_models import (
     DiscreteModel,
     History,
@@ -16,11 +17,12 @@ from operating_models import (
     equilibrium,
     reference_points,
 )
+from operating_models.yields import Effort
 
 POINTS = ("Fmsy", "Fmax", "F0.1", "F20%", "F30%", "F40%")
 
 
-class Status(eqx.Module):
+class StockStatus(eqx.Module):
     """Every F is total F at age, averaged over `mean_f_ages`, or else the largest at any age.
 
     Reference points have the last year's biology. For a VPA all fleets scale together from their
@@ -44,8 +46,8 @@ class Status(eqx.Module):
                 **model.parameters(),
                 "ssb_unfished": history.unfished_ssb,
                 "depletion": history.final()["depletion"],
-                "ssb_over_reference": _ratio(history.ssb[-1], points["ssb"][chosen]),
-                "f_over_reference": _ratio(fishing[-1], points["f"][chosen]),
+                "ssb_over_reference": ratio_to(history.ssb[-1], points["ssb"][chosen]),
+                "f_over_reference": ratio_to(fishing[-1], points["f"][chosen]),
             },
         }
 
@@ -59,13 +61,7 @@ class Status(eqx.Module):
             pattern = history.fishing_mortality[-1]
             found = reference_points(stock, model, pattern @ bycatch, fleet_pattern=pattern)
 
-        def shares(members: Any) -> Array:
-            weights = jnp.where(pattern @ members > 0, pattern * members, members)
-            return weights / jnp.where(weights.sum() > 0, weights.sum(), 1.0)
-
-        fishing = jnp.outer(found.f, shares(1 - bycatch)) + jnp.outer(
-            found.bycatch_f, shares(bycatch)
-        )
+        fishing = jax.vmap(Effort.of(stock, 0.0, False, pattern).fishing)(found.f, found.bycatch_f)
         schedule = model.applied_to(stock).schedule().at(-1)
         if isinstance(model, DiscreteModel):
             at_age = jax.vmap(lambda f: equilibrium(stock, model, f).f_at_age.sum(axis=0))(fishing)
@@ -88,7 +84,3 @@ class Status(eqx.Module):
             return by_age.max(axis=1)
         first, last = (self.stock.ages.index(age) for age in self.mean_f_ages)
         return by_age[:, first : last + 1].mean(axis=1)
-
-
-def _ratio(value: Array, reference: Array) -> Array:
-    return jnp.where(reference > 0, value / jnp.where(reference > 0, reference, 1.0), jnp.nan)

@@ -19,7 +19,7 @@ from estimators import (
 from estimators.catch_at_age.objective import Objective
 from estimators.catch_at_age.uncertainty import scaled_hessian
 from estimators.diagnostics.refits import sra_at
-from experiments.assessment.status import Status
+from experiments.assessment.status import StockStatus
 from experiments.simulation.statistics import Z_95
 from experiments.stocks.draws import Draws
 from operating_models import History, Observations, select
@@ -40,7 +40,7 @@ class Uncertainty(NamedTuple):
     problems: list[str]
 
 
-def evaluated(status: Status, fitted: Fit) -> dict[str, Any]:
+def evaluated(status: StockStatus, fitted: Fit) -> dict[str, Any]:
     """The estimates, with any standard deviations among the single values."""
     estimates = jax.device_get(_evaluate(status, (fitted.model, fitted.history)))
     estimates["values"] |= fitted.standard_deviations
@@ -55,7 +55,7 @@ def own_draw(estimator: Any, data: Observations, fitted: Fit) -> Draws:
 
 
 def uncertainty_of(
-    estimator: Any, data: Observations, fitted: Fit, status: Status, count: int, seed: int
+    estimator: Any, data: Observations, fitted: Fit, status: StockStatus, count: int, seed: int
 ) -> Uncertainty:
     """By the delta method, the bootstrap or the profile of R0, according to the model."""
     if isinstance(estimator, CatchAtAge):
@@ -66,7 +66,11 @@ def uncertainty_of(
 
 
 def posterior_uncertainty(
-    case: tuple[CatchAtAge, Observations, Fit], sampler: Any, status: Status, count: int, seed: int
+    case: tuple[CatchAtAge, Observations, Fit],
+    sampler: Any,
+    status: StockStatus,
+    count: int,
+    seed: int,
 ) -> Uncertainty:
     """From posterior sampling. The `count` draws that are kept are evenly spread over it."""
     chains = sample_posterior(*case, seed=seed, **dict(sampler))
@@ -86,7 +90,12 @@ def _central(values: Any) -> tuple[Any, Any]:
 
 
 def _from_curvature(
-    estimator: CatchAtAge, data: Observations, fitted: Fit, status: Status, count: int, seed: int
+    estimator: CatchAtAge,
+    data: Observations,
+    fitted: Fit,
+    status: StockStatus,
+    count: int,
+    seed: int,
 ) -> Uncertainty:
     hessian, free, scale = map(np.asarray, scaled_hessian(estimator, data, fitted))
     if not (np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > 0):
@@ -137,7 +146,7 @@ def _from_bootstrap(
     estimator: VirtualPopulation,
     data: Observations,
     fitted: Fit,
-    status: Status,
+    status: StockStatus,
     count: int,
     seed: int,
 ) -> Uncertainty:
@@ -155,7 +164,7 @@ def _from_profile(
     estimator: StockReduction,
     data: Observations,
     fitted: Any,
-    status: Status,
+    status: StockStatus,
     count: int,
     seed: int,
 ) -> Uncertainty:
@@ -185,7 +194,7 @@ def _from_fits(fits: Fit) -> Draws:
 
 
 @eqx.filter_jit
-def _evaluate(status: Status, population: tuple[Any, Any]) -> dict[str, Any]:
+def _evaluate(status: StockStatus, population: tuple[Any, Any]) -> dict[str, Any]:
     return status(*population)
 
 
@@ -219,7 +228,9 @@ def _log_fish(model: Any, history: History) -> Any:
     return jax.tree.map(lambda part: jnp.log(jnp.maximum(part, 1e-300)), fish)
 
 
-def _at_vector(shared: tuple[CatchAtAge, Observations, Status], vector: Any) -> tuple[Any, Any]:
+def _at_vector(
+    shared: tuple[CatchAtAge, Observations, StockStatus], vector: Any
+) -> tuple[Any, Any]:
     estimator, data, status = shared
     objective = Objective(estimator, data)
     estimates = objective.layout.unpack(vector)

@@ -82,6 +82,8 @@ def estimators_of(file: schema.File, years: range, inputs: Inputs, origin: str) 
     """By name. A fitted one assumes the study's own stock, whatever an operating model has."""
     stock, found = inputs.stock(file.stock).stock, dict[str, Any](perfect=PerfectInformation())
     future = inputs.stock(file.loop["future"]).stock if file.loop.get("future") else None
+    if file.estimator and all(own.get("model") == "shortcut" for own in file.estimators.values()):
+        raise InputError(f"{origin}: estimator: has no use, since only fitted models inherit it")
     for name, own in file.estimators.items():
         where = f"{origin}: estimators.{name}"
         if name in found:
@@ -121,13 +123,8 @@ def _lasting(settings: Any, years: range) -> Any:
 def procedure_of(
     file: schema.File, own: dict[str, Any], estimators: dict[str, Any], inputs: Inputs, origin: str
 ) -> tuple[Procedure, Tuning | None]:
-    """One of `[procedures]`. One that names its own rule or fallback inherits no parameters."""
-    shared = {
-        key: value
-        for key, value in file.procedure.items()
-        if not (isinstance(own.get(key), dict) and "name" in own[key])
-    }
-    given = validated(schema.Procedure, merged(shared, own), origin)
+    """One of `[procedures]`."""
+    given = validated(schema.Procedure, _inheriting(file, own), origin)
     options, tuning = dict(given), None
     for key in ("rule", "fallback"):
         with naming(origin, key):
@@ -145,9 +142,37 @@ def procedure_of(
             first_year=limits.first_year,
         )
     try:
-        return Procedure(**options), tuning
+        procedure = Procedure(**options)
     except InputError as error:
         raise InputError(f"{origin}: {error}") from None
+    if "fallback" in own and not procedure.is_fitted:
+        raise InputError(f"{origin}: fallback: has no use, since only a fitted model can fail")
+    return procedure, tuning
+
+
+def _inheriting(file: schema.File, own: dict[str, Any]) -> dict[str, Any]:
+    """A procedure that names its own rule or fallback inherits none of its parameters."""
+    shared = {
+        key: value
+        for key, value in file.procedure.items()
+        if not (isinstance(own.get(key), dict) and "name" in own[key])
+    }
+    return merged(shared, own)
+
+
+def heirs_of(file: schema.File, models: list[str], procedures: list[str]) -> list[tuple[Any, Any]]:
+    """As `Study.heirs`. The last holds what is not inherited."""
+    shared, heirs = file.model_dump(), []
+    for own in map(file.operating_models.__getitem__, models):
+        heirs.append((own, merged({key: shared[key] for key in _INHERITED}, own)))
+    for own in map(file.procedures.__getitem__, procedures):
+        whole = _inheriting(file, own)
+        heirs.append(({"procedure": own}, {"procedure": whole}))
+        fitted = file.estimators.get(whole.get("estimator", ""))
+        if fitted is not None and fitted.get("model") != "shortcut":
+            heirs.append(({"estimator": fitted}, {"estimator": merged(file.estimator, fitted)}))
+    tables = "truth", "observation", "loop", "estimator", "procedure"
+    return [*heirs, ({}, {key: value for key, value in shared.items() if key not in tables})]
 
 
 def _rule(table: dict[str, Any], inputs: Inputs) -> Rule:

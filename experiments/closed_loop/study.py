@@ -11,6 +11,7 @@ import pandas as pd
 from experiments.closed_loop import schema
 from experiments.closed_loop.building import (
     estimators_of,
+    heirs_of,
     made_up,
     metrics_of,
     procedure_of,
@@ -36,6 +37,7 @@ class ClosedLoopStudy(Study):
     """`only` names operating models, procedures or both."""
 
     stops_early = True
+    part, within = "operating model, estimator or procedure", "one of those"
 
     def __init__(
         self, header: Header, body: dict[str, Any], folder: Path, origin: str, only: Iterable[str]
@@ -92,8 +94,12 @@ class ClosedLoopStudy(Study):
         self.header, self.files, self._regret = header, inputs.files, file.performance.regret
         running = {"running": {"operating_models": models, "procedures": names}}
         self.scenarios = {WHOLE: file.model_dump() | running}
+        self._heirs = heirs_of(file, models, names)
         about = {"weights": shares_of(models, self._weights), "choices": _choices(self._procedures)}
         self.about = about_stock(data) | about
+
+    def heirs(self) -> list[tuple[dict[str, Any], dict[str, Any]]]:
+        return self._heirs
 
     def first_jobs(self) -> list[Job]:
         return [

@@ -23,11 +23,15 @@ _LARGEST_CACHE = 2_000_000_000
 def code_of(device: str) -> str:
     """Twelve characters that change with jaxmse's source, JAX's version or the kind of device."""
     digest = hashlib.sha256(repr([device, *map(metadata.version, _NUMERICAL)]).encode())
-    for package in OWN_PACKAGES:
-        folder = Path(importlib.import_module(package).__path__[0])
-        for name in sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*.py")):
-            digest.update((folder / name).read_text(encoding="utf-8").encode())
+    for path in source_files():
+        digest.update(path.read_text(encoding="utf-8").encode())
     return digest.hexdigest()[:12]
+
+
+def source_files() -> list[Path]:
+    """Of jaxmse, in the same order on any system."""
+    folders = [Path(importlib.import_module(package).__path__[0]) for package in OWN_PACKAGES]
+    return [path for own in folders for path in sorted(own.rglob("*.py"), key=Path.as_posix)]
 
 
 @functools.cache

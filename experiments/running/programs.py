@@ -11,6 +11,7 @@ import hashlib
 import io
 import os
 import pickle
+import sys
 import tempfile
 import time
 import types
@@ -19,10 +20,17 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from jax import export
 
-from experiments.running.environment import OWN_PACKAGES, code_of, use_compilation_cache
-from experiments.studies.functions import OwnFunction
+import experiments
+from experiments.running.environment import (
+    OWN_PACKAGES,
+    code_of,
+    source_files,
+    use_compilation_cache,
+)
+from experiments.studies import functions
 from operating_models import batching
 
 _KNOWN = (*OWN_PACKAGES, "builtins", "copyreg", "equinox", "numpy")
@@ -33,8 +41,7 @@ def keep_programs() -> None:
     """From now on. The process must be jaxmse's own, as a patched module would go unseen."""
     if (cache := use_compilation_cache()) is None:
         return
-    # Hashed now, while the files are those that have just been imported.
-    code, folder = code_of("any"), cache / "programs"
+    code, folder = f"{code_of('any')} {np.__version__} {sys.version}", cache / "programs"
     with contextlib.suppress(OSError):
         folder.mkdir(exist_ok=True)
         for path in folder.iterdir():
@@ -45,7 +52,8 @@ def keep_programs() -> None:
 
 def run_kept(folder: Path, code: str, jitted: Any, static: Any, *arguments: Any) -> Any:
     """`jitted(static, *arguments)`, traced only if `folder` lacks its program."""
-    if batching.current_device().platform != "cpu":  # untried on any other
+    # A user's file can patch any module. Devices other than a CPU are untried.
+    if functions.any_has_run() or batching.current_device().platform != "cpu":
         return jitted(static, *arguments)
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple(jax.typeof(leaf) for leaf in leaves)
@@ -58,7 +66,10 @@ def run_kept(folder: Path, code: str, jitted: Any, static: Any, *arguments: Any)
 def _program(
     folder: Path, jitted: Any, identity: tuple[Any, ...], shapes: tuple[Any, ...]
 ) -> Callable[[list[Any]], Any] | None:
-    code, _, static, structure = identity
+    # The hash is of the files, which must therefore be what this process imported.
+    if any(path.stat().st_mtime >= experiments.IMPORTED_AT for path in source_files()):
+        return None
+    *_, static, structure = identity
     try:
         name = hashlib.sha256(_spelled_out((identity, repr(shapes)))).hexdigest()
     except (pickle.PicklingError, AttributeError, TypeError):
@@ -69,8 +80,7 @@ def _program(
             contents = _traced(lambda *parts: jitted(static, *parts), structure, shapes)
         except (ValueError, NotImplementedError):  # JAX cannot export everything that it can run
             return None
-        if code_of.__wrapped__("any") == code:
-            _write(path, contents)
+        _write(path, contents)
     serialised, skeleton = pickle.loads(contents)
     call, outputs = jax.jit(export.deserialize(serialised).call), jax.tree.structure(skeleton)
     return lambda leaves: jax.tree.unflatten(outputs, call(*leaves))
@@ -96,7 +106,9 @@ class _Speller(pickle.Pickler):
         if isinstance(value, jax.tree_util.PyTreeDef):
             return list, ([jax.tree.unflatten(value, [0] * value.num_leaves)],)
         is_code = isinstance(value, type | types.FunctionType | types.BuiltinFunctionType)
-        if value is OwnFunction or (is_code and value.__module__.split(".")[0] not in _KNOWN):
+        if value is functions.OwnFunction or (
+            is_code and value.__module__.split(".")[0] not in _KNOWN
+        ):
             raise pickle.PicklingError(value)
         return NotImplemented
 

@@ -91,6 +91,7 @@ def at_shared_f(simulator: Simulator) -> tuple[Simulator, float]:
         simulator.monitoring,
         simulator.recruitment,
         fishing_mortality=smooth.fishing_mortality,
+        max_fishing_mortality=simulator.max_fishing_mortality,
         draws_per_history=simulator.draws_per_history,
     )
     return shared, float(_shortfall_share(smooth))

@@ -115,14 +115,14 @@ class Evaluation(eqx.Module):
             "f_final": f_final,
         }
         if stock.is_bycatch.any():
-            quantities["bycatch_gain"] = _ratio(best.msy[-1], best.msy[-2]) - 1
+            quantities["bycatch_gain"] = ratio_to(best.msy[-1], best.msy[-2]) - 1
         for case in range(len(self.bycatch_f)):
             values = {
                 "msy": best.msy[case],
                 "fmsy": best.fmsy[case],
                 "bmsy": best.bmsy[case],
-                "ssb_over_bmsy": _ratio(history.ssb[-1], best.bmsy[case]),
-                "f_over_fmsy": _ratio(f_final, best.fmsy[case]),
+                "ssb_over_bmsy": ratio_to(history.ssb[-1], best.bmsy[case]),
+                "f_over_fmsy": ratio_to(f_final, best.fmsy[case]),
             }
             cases = list(self.bycatch_f)
             quantities |= {reference_name(name, cases, case): values[name] for name in values}
@@ -130,6 +130,6 @@ class Evaluation(eqx.Module):
         return Outcome(quantities, ssb, directed_f, future.shortfall.any(), best.at_limit.any())
 
 
-def _ratio(value: Scalar, reference: Scalar) -> Scalar:
+def ratio_to(value: Scalar, reference: Scalar) -> Scalar:
     """NaN where there is no reference, without spoiling the derivatives of other quantities."""
     return jnp.where(reference == 0, jnp.nan, value / jnp.where(reference == 0, 1.0, reference))

@@ -45,6 +45,11 @@ class OwnFunction:
         return getattr(_module(self.file, self.source), self.name)(*arguments, **parameters)
 
 
+def any_has_run() -> bool:
+    """Whether this process has run a user's file."""
+    return _module.cache_info().misses > 0
+
+
 @functools.cache
 def _module(file: str, source: str) -> types.ModuleType:
     # Registered, since dataclasses look their module up.

@@ -91,12 +91,17 @@ class Study(abc.ABC):
     resumes = True  # from the saved outputs of its jobs
     stops_early = False  # at a Monte Carlo error
     separator = "/"  # between the levels in a scenario's name
+    part, within = "scenario", "a scenario, or a level of a factor"  # as messages name them
     changes: Mapping[str, dict[str, Any]] = MappingProxyType({})
 
     header: Header
     scenarios: dict[str, dict[str, Any]]
     about: dict[str, Any]
     files: tuple[Path, ...]
+
+    def heirs(self) -> list[tuple[dict[str, Any], dict[str, Any]]]:
+        """For each part to be run that inherits settings: its own, and all that it ends with."""
+        return [(self.changes.get(name, {}), every) for name, every in self.scenarios.items()]
 
     def first_jobs(self) -> list[Job]:
         """Any work that `jobs` depend on."""

@@ -48,8 +48,8 @@ def load_study(
             _check_names(contents, nested(key, overrides[key]), study)
         if _is_hidden(nested(key, overrides[key]), study):
             raise InputError(
-                f"{origin}: {key}: would change nothing, because every scenario to be run sets it "
-                f"itself or has no use for it. Set it within a scenario, or a level of a factor"
+                f"{origin}: {key}: would change nothing, because every {study.part} to be run sets "
+                f"it itself or has no use for it. Set it within {study.within}"
             )
     return study
 
@@ -84,10 +84,7 @@ def _is_hidden(change: dict[str, Any], study: Study) -> bool:
     """Whether a change to the shared settings reaches none of the scenarios."""
     if change.keys() & {"scenarios", "factors", "sweep"}:
         return False
-    return not any(
-        _reaches(change, study.changes.get(name, {}), resolved)
-        for name, resolved in study.scenarios.items()
-    )
+    return not any(_reaches(change, own, resolved) for own, resolved in study.heirs())
 
 
 def _reaches(change: Any, own: Any, resolved: Any) -> bool:

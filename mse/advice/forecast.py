@@ -20,11 +20,10 @@ from operating_models.dynamics.interface import (
     Removals,
     scan_years,
 )
-from operating_models.history import checked_multipliers
+from operating_models.history import RECENT_YEARS, checked_multipliers
 from operating_models.stock import Schedule
 from operating_models.yields import check_fleets_for_yield, per_fleet, spawning_ratio, steady_year
 
-_RECENT_YEARS = 3
 ByYear = Mapping[int, Mapping[str, Any]]
 
 
@@ -99,7 +98,7 @@ class Forecast(eqx.Module):
         self.max_fishing_mortality, self.managed = cap, self.years[len(removals.target) :]
 
         if fleet_pattern is None:
-            fleet_pattern = history.fishing_mortality[-_RECENT_YEARS:].mean(axis=0)
+            fleet_pattern = history.fishing_mortality[-RECENT_YEARS:].mean(axis=0)
         pattern, directed = per_fleet(stock, "fleet_pattern", fleet_pattern), ~stock.is_bycatch
         if not is_traced(total := pattern @ directed.astype(float)) and total == 0:
             raise InputError("no directed fleet has fished lately, so give a fleet_pattern")

@@ -50,7 +50,7 @@ def rebuilding_f(forecast: Forecast, ssb: Any, year: int) -> Target:
 
 
 def rebuilding_catch(forecast: Forecast, ssb: Any, year: int) -> Target:
-    """The largest constant directed yield that does so, and can be taken in every year to then."""
+    """The largest constant directed yield that can be taken, and leaves `ssb` in `year`."""
     return _rebuilding(forecast, checked_number("ssb", ssb, at_least=0), _to(forecast, year), True)
 
 

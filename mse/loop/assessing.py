@@ -16,12 +16,13 @@ from estimators.catch_at_age.fitting import fit_batch, start_among
 from estimators.fitting import Estimator
 from estimators.vpa.results import recent_pattern, with_reliable_recruits
 from mse.loop.past import Past, truth_of
-from mse.loop.setting import RECENT_YEARS, ClosedLoop
+from mse.loop.setting import ClosedLoop
 from mse.loop.stages import Finding
 from mse.loop.window import moving_window
 from mse.procedures.estimate import estimate_of
 from operating_models import Observations, State, Year, select
 from operating_models.batching import map_replicates
+from operating_models.history import RECENT_YEARS
 
 _LARGEST_START = np.log(2.0)  # of log F
 Starts = dict[int, WarmStart | None]

@@ -1,6 +1,5 @@
 """What all procedures share in a replicate: its history, and every random draw of its future."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,10 +11,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from mse.advice.forecast import Forecast
 from mse.advice.targets import f_msy
-from mse.loop.setting import RECENT_YEARS, ClosedLoop
+from mse.loop.setting import ClosedLoop
 from operating_models import OperatingModel, State, Stock, Year
 from operating_models.batching import map_replicates
 from operating_models.checks import checked
+from operating_models.history import RECENT_YEARS
 from operating_models.randomness import process_key, seed_key
 
 
@@ -113,9 +113,7 @@ def _past(shared: tuple[ClosedLoop, PRNGKeyArray], number: Array) -> Past:
     past = Past(
         number=number,
         key=jax.random.key_data(key),
-        record=Year(
-            **{field.name: getattr(history, field.name) for field in dataclasses.fields(Year)}
-        ),
+        record=history.years_alone(),
         state=history.final_state,
         fishing=last,
         pattern=forecast.pattern,

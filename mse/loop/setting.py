@@ -12,9 +12,9 @@ from mse.errors import YearlyError
 from mse.loop.extending import continued, extended
 from operating_models import InputError, Monitoring, RecruitmentVariation, Simulator, Stock
 from operating_models.checks import checked_count, checked_number, position_of
+from operating_models.history import RECENT_YEARS
 from operating_models.yields import check_fleets_for_yield, per_fleet
 
-RECENT_YEARS = 3
 ByName = int | Mapping[str, int]
 
 

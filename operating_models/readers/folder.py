@@ -77,7 +77,7 @@ class StockReader:
             catch_sd=self._catch_sd(catch),
             assessment=settings.assessment,
             conditioned=conditioned,
-            warnings=tuple(settings.warnings),
+            warnings=tuple(dict.fromkeys([*settings.warnings, *_unused_weights(settings)])),
             files=(self.path, *(table.path for table in self.tables.values())),
         )
 
@@ -303,3 +303,11 @@ def _model(given: schema.OperatingModel, numbers: np.ndarray | None) -> Operatin
         curve=given.curve,
         initial_numbers=numbers,
     )
+
+
+def _unused_weights(settings: Any) -> list[str]:
+    return [
+        f'surveys.{name}.weight has no effect, because its unit is not "weight".'
+        for name, survey in settings.surveys.items()
+        if survey.weight is not None and survey.unit != "weight"
+    ]

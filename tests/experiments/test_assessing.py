@@ -3,6 +3,7 @@
 import dataclasses
 import re
 import shlex
+import shutil
 import tomllib
 from pathlib import Path
 
@@ -153,3 +154,20 @@ def test_an_unknown_key_of_the_assessment_is_named_with_its_line(tmp_path):
         InputError, match=r"stock.toml, line 33: assessment.mean_f_age: .*'mean_f_ages'"
     ):
         check_stock(tmp_path / "cod")
+
+
+def test_settings_that_are_given_displace_the_defaults_that_they_bear_on():
+    data = load_stock(Path(__file__).parents[2] / "examples/tutorial")
+    later = plan_fit(data, "density-dependent", {"density_dependence.2": {}})
+    assert list(later.estimator.density_dependence) == [2]
+    linked = plan_fit(data, "conventional", {"selectivity_of_fleet.autumn": "trawl"})
+    assert list(linked.settings.selectivity) == ["trawl"]
+
+
+def test_what_a_model_passes_over_is_warned_of(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[2] / "examples/tutorial", tmp_path / "stock")
+    edit(folder / "stock.toml", "[surveys.autumn]", "[surveys.autumn]\nweight = 2")
+    data = dataclasses.replace(load_stock(folder), assessment={"steepness": 0.9})
+    assert "autumn.weight has no effect" in data.warnings[-1]
+    assert "sra model alone" in plan_fit(data, "conventional", {}).data.warnings[-1]
+    assert "in place of its own" in plan_fit(data, "sra", {}).data.warnings[-1]

@@ -1,6 +1,7 @@
 """Closed-loop study files, and the closure experiment."""
 
 import shutil
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +10,9 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 from experiments import init_study, load_results, run_study
+from experiments.closed_loop.chunks import _loop
 from experiments.reports.page import findings_of
-from experiments.studies.loading import load_study
+from experiments.studies.loading import load_study, locate
 from mse import project
 from operating_models import InputError, InstantaneousModel, load_stock, simulate
 from tests.support.plain import cohort_year
@@ -80,6 +82,8 @@ def test_a_rule_that_goes_negative_is_named_with_its_year_and_the_rest_is_kept(s
         ({"procedure.interval": 0}, "flat: interval"),
         ({"procedure.bycatch_multiplier": 0.5}, "no bycatch fleet"),
         ({"procedure.tune.bounds.cach": [0, 1]}, "tune: unknown parameter 'cach'"),
+        ({"procedures.broken.fallback.name": "last-catch"}, "only a fitted model can fail"),
+        ({"estimator.sd": 0.9}, "only fitted models inherit it"),
         ({"loop.index_lags.autumn": 2}, "loop: unknown source"),
         ({"performance.rebuild_by": 2040}, "within 2025-2030"),
         (
@@ -106,8 +110,33 @@ def test_the_bundled_study_has_its_procedures_and_can_be_copied(tmp_path):
     assert (len(running["operating_models"]), len(running["procedures"])) == (3, 7)
     yardsticks = set(running["procedures"]) - set(study.about["choices"])
     assert yardsticks == {"perfect information", "shortcut"}
-    without_fits = load_study("procedures", {}, [*yardsticks, "same catch"])
+    without_fits = load_study(locate("procedures"), {}, [*yardsticks, "same catch"])
     assert without_fits.about["choices"] == ["shortcut", "same catch"]
+
+
+@pytest.mark.parametrize(
+    ("key", "only", "is_hidden"),
+    [
+        ("truth.unfished_recruits", [], True),
+        ("truth.steepness", [], False),
+        ("procedure.bycatch_multiplier", ["conventional fit, half bycatch"], True),
+        ("procedure.rule.share", ["index slope"], True),
+        ("procedure.rule.share", ["shortcut"], False),
+        ("estimator.catch_sd", ["shortcut"], True),
+        ("estimator.catch_sd", ["conventional fit"], False),
+    ],
+)
+def test_a_change_that_no_named_table_inherits_is_refused(key, only, is_hidden):
+    with pytest.raises(InputError, match="change nothing") if is_hidden else nullcontext():
+        study = load_study(locate("procedures"), {key: 0.8}, only)
+        assert "0.8" in str(study.scenarios["study"][key.split(".")[0]])
+
+
+def test_the_largest_f_holds_when_replicates_share_their_history():
+    study = load_study(locate("procedures"), {"truth.max_fishing_mortality": 0.7}, ["same catch"])
+    world = study.jobs(1)[0].arguments[0]
+    assert world.shares_f
+    assert _loop(world).simulator.max_fishing_mortality == 0.7
 
 
 @pytest.mark.validation

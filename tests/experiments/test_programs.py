@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import experiments
 from experiments.running import programs
 from experiments.running.environment import code_of
-from experiments.studies.functions import OwnFunction
+from experiments.studies import functions
 from operating_models import InstantaneousModel, Monitoring, Simulator, Stock, batching, simulate
 from operating_models.stock import Fleet
 
@@ -21,6 +22,8 @@ def kept(tmp_path, monkeypatch):
     """Lists the programs on disk, and forgets those in memory as a new process would."""
     run = functools.partial(programs.run_kept, tmp_path, code_of("any"), batching.run_block)
     monkeypatch.setattr(batching, "run_block", run)
+    monkeypatch.setattr(experiments, "IMPORTED_AT", np.inf)
+    functions._module.cache_clear()
 
     def files():
         programs._program.cache_clear()
@@ -69,7 +72,14 @@ def test_a_damaged_program_is_traced_again(kept):
 
 
 def test_other_people_s_code_is_run_but_never_kept(kept):
-    own = OwnFunction("rule.py", "twice", "def twice(_, x): return 2 * x")
-    for function in (own, lambda _, x: 2 * x, jax.numpy.multiply):
+    own = functions.OwnFunction("rule.py", "twice", "def twice(_, x): return 2 * x")
+    for function in (lambda _, x: 2 * x, jax.numpy.multiply, own):
         assert_allclose(batching.map_replicates(function, np.array(2.0), np.arange(3.0)), [0, 2, 4])
+    check()  # that file could have patched the simulator
+    assert not kept()
+
+
+def test_nothing_is_kept_if_the_source_has_changed_since_it_was_imported(kept, monkeypatch):
+    monkeypatch.setattr(experiments, "IMPORTED_AT", 0.0)
+    check()
     assert not kept()
