@@ -18,6 +18,7 @@ import loky
 
 from experiments.running.environment import code_of, use_compilation_cache
 from experiments.running.programs import keep_programs
+from experiments.running.sending import pickled
 from experiments.studies.interface import Job
 from operating_models import InputError
 
@@ -88,7 +89,7 @@ def cluster(address: str, device: str) -> Iterator[Runner]:
 
     def submit(job: Job) -> Future[Any]:
         # As bytes, so that other code is refused by name before it tries to read them.
-        return pool.submit(_remotely, code_of(device), device, pickle.dumps(job))
+        return pool.submit(_remotely, code_of(device), device, pickled(job))
 
     def slots() -> int:
         return 2 * max(sum(client.nthreads().values()), 1)
@@ -96,7 +97,7 @@ def cluster(address: str, device: str) -> Iterator[Runner]:
     try:
         with client:
             pool = client.get_executor(pure=False)
-            yield functools.partial(_as_finished, submit, slots)
+            yield functools.partial(_received, submit, slots)
     except distributed.KilledWorker as error:
         raise WorkerError(
             "several workers died on one chunk, most often for lack of memory"
@@ -115,10 +116,20 @@ def _on(device: Any, job: Job) -> Any:
         return job.function(*job.arguments)
 
 
-def _remotely(code: str, device: str, job: bytes) -> Any:
+def _remotely(code: str, device: str, job: bytes) -> bytes:
     if code != code_of(device):
         raise InputError("scheduler: a worker has another version of jaxmse or of JAX")
-    return _on(find_devices(device)[0], pickle.loads(job))
+    return _answer(find_devices(device)[0], job)
+
+
+def _answer(device: Any, job: bytes) -> bytes:
+    return pickled(_on(device, pickle.loads(job)))
+
+
+def _received(
+    submit: Callable[[Job], Future[bytes]], slots: Callable[[], int], jobs: list[Job]
+) -> Iterator[tuple[Job, Any]]:
+    return ((job, pickle.loads(output)) for job, output in _as_finished(submit, slots, jobs))
 
 
 @contextlib.contextmanager
@@ -150,7 +161,7 @@ def _processes(workers: int) -> Iterator[Runner]:
     )
     try:
         yield functools.partial(
-            _as_finished, lambda job: pool.submit(_on, None, job), lambda: 2 * workers
+            _received, lambda job: pool.submit(_answer, None, pickled(job)), lambda: 2 * workers
         )
     except loky.BrokenProcessPool as error:
         raise WorkerError(

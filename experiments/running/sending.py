@@ -1,0 +1,28 @@
+"""Jobs and their outputs as bytes, to pass between processes.
+
+Equinox 0.13 keeps for ever each module that is unpickled in the usual way, since it takes the
+module to be still initialising. Memory would then grow with every job.
+"""
+
+import io
+from typing import Any
+
+import cloudpickle
+import equinox as eqx
+
+
+def pickled(value: Any) -> bytes:
+    """For `pickle.loads`."""
+    _Pickler(buffer := io.BytesIO()).dump(value)
+    return buffer.getvalue()
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, eqx.Module):
+            return _blank, (type(value),), vars(value)
+        return super().reducer_override(value)
+
+
+def _blank(kind: type) -> Any:
+    return object.__new__(kind)
