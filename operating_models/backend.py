@@ -13,6 +13,7 @@ _FLAGS = {
     # "small". A year of dynamics is a few dozen tiny operations, so dispatch would cost several
     # times the arithmetic. Raising the threshold compiles each loop to one kernel.
     # The second option is LLVM's, which would unroll a loop over 16 ages and not vectorise it.
+    # That speeds up fits, at some cost to code that has replicates on its last axis.
     "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
     ",-unroll-full-max-count=4": ("",),
     # Library kernels are slower on arrays this small, and stop the loop around them from fusing.
