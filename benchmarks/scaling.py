@@ -24,8 +24,6 @@ class Run(NamedTuple):
     first_chunk: float
     seconds: float
     memory: int  # the most that all its processes held at once
-    own_memory: int  # the most that the command's own process held
-    disk: int  # of its chunks
 
 
 def run(fits: int, workers: int, cache: Path) -> Run:
@@ -49,7 +47,7 @@ def run(fits: int, workers: int, cache: Path) -> Run:
         if process.returncode or first is None:
             raise SystemExit(f"jaxmse run mismatch {' '.join(options)} failed")
         disk = sum(path.stat().st_size for path in Path(out, "chunks").rglob("*"))
-        result = Run(first, time.monotonic() - started, memory, own, disk)
+        result = Run(first, time.monotonic() - started, memory)
     print(
         f"{fits:7,} fits, workers {workers}: first chunk at {first:.1f} s, done at "
         f"{result.seconds:.0f} s; {memory / 1e9:.2f} GB in all, {own / 1e9:.2f} GB in the command; "

@@ -19,8 +19,7 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
 
 def fastest(function: Callable[[], Any], repeats: int = 3) -> tuple[Any, float]:
     """As `timed`, for the quickest of some runs after one to compile and warm up."""
-    function()
-    return min((timed(function) for _ in range(repeats)), key=lambda run: run[1])
+    return interleaved([function], repeats)[0]
 
 
 def interleaved(functions: list[Callable[[], Any]], repeats: int = 3) -> list[tuple[Any, float]]:
