@@ -49,7 +49,7 @@ class Fit(eqx.Module):
 
     @property
     def converged(self) -> Bool[Array, "*replicate"]:
-        """Whether the projected gradient is small at a finite optimum."""
+        """Whether the projected gradient, or the Newton decrement, is small at a finite optimum."""
         return self.status == Status.CONVERGED.value
 
     @property

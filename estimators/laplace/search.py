@@ -98,7 +98,8 @@ def minimise_marginal(
 
         joint, gradient, half, slope = marginal_at(objective, found.position)
         off_mode = jnp.max(jnp.abs(jnp.where(integrated, gradient, 0.0)))
-        half = jnp.where(off_mode <= 10 * inner.gradient_tolerance, half, jnp.nan)
+        at_mode = found.status == Status.CONVERGED.value
+        half = jnp.where(at_mode | (off_mode <= 10 * inner.gradient_tolerance), half, jnp.nan)
         new = _Point(found.position, joint, half, gradient[outer] + slope, slope)
         return new, found.value + state.point.half_log_determinant
 

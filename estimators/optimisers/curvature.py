@@ -41,6 +41,19 @@ def positive_inverse(hessian: Matrix, scale: Vector) -> Matrix:
     return (vectors / values[None, :]) @ vectors.T * scales
 
 
+def newton_decrement(
+    function: ValueAndGradient, position: Vector, gradient: Vector, box: Box
+) -> Array:
+    """`g' H^-1 g`, over the parameters that no bound stops."""
+    blocked = box.blocked(position, gradient)
+    lower, upper = (jnp.where(blocked, position, end) for end in (box.lower, box.upper))
+    hessian = difference_hessian(
+        function, position, Box(lower, upper, box.scale, box.origin, box.reach)
+    )
+    free = jnp.where(blocked, 0.0, gradient)
+    return free @ positive_inverse(hessian, box.scale) @ free
+
+
 def sweep(matrix: Matrix, index: Array) -> Matrix:
     """Hold a free parameter of an inverse Hessian, or free a held one: the sweep operator.
 

@@ -20,7 +20,7 @@ class Status(enum.IntEnum):
     """How a fit ended."""
 
     CONVERGED = 0
-    """The objective is finite and its projected gradient is below the tolerance."""
+    """The objective is finite, and its projected gradient or its Newton decrement is small."""
     ITERATION_LIMIT = 1
     """The optimiser ran out of evaluations first."""
     STALLED = 2
@@ -100,18 +100,31 @@ class Optimiser(eqx.Module):
         warm fits share one compilation.
         """
 
+    def is_settled(self, decrement: Scalar) -> Bool[Array, ""]:
+        """Whether a squared Newton decrement, `g' H^-1 g`, shows that the minimum is reached.
+
+        The decrement is the distance to the minimum in standard errors, so it holds however
+        precise the data are. Rounding alone can keep the gradient of such data large.
+        """
+        return (decrement >= 0) & (decrement <= (self.gradient_tolerance / 10) ** 2)
+
     def conclude(
         self,
         box: Box,
         end: tuple[Vector, Scalar, Vector],
         evaluations: Array,
+        settled: Any = False,
     ) -> Minimum:
-        """Judge the `end` (position, value and gradient), whatever the search made of it."""
+        """Judge the `end` (position, value and gradient), whatever the search made of it.
+
+        `settled` is the verdict of `is_settled`, with a Hessian measured at that very position.
+        """
         position, value, gradient = end
         largest = box.largest_gradient(position, gradient)
         exhausted = evaluations >= self.max_evaluations
         status = jnp.where(exhausted, Status.ITERATION_LIMIT.value, Status.STALLED.value)
-        status = jnp.where(largest <= self.gradient_tolerance, Status.CONVERGED.value, status)
+        reached = (largest <= self.gradient_tolerance) | settled
+        status = jnp.where(reached, Status.CONVERGED.value, status)
         ran_away = jnp.any(
             (jnp.abs(position - box.origin) > box.reach) & ~box.on_bound(position) & ~box.fixed
         )

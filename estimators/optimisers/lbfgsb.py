@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Scalar
 
-from estimators.optimisers.curvature import difference_hessian, positive_inverse
+from estimators.optimisers.curvature import difference_hessian, newton_decrement, positive_inverse
 from estimators.optimisers.interface import (
     Box,
     Matrix,
@@ -81,7 +81,13 @@ class JaxoptLBFGSB(Optimiser):
             jaxopt.OptStep(origin, solver.init_state(origin, bounds=(lower, upper))),
         )
         evaluations = last.state.num_fun_eval.astype(int)
-        return self.conclude(box, last.state.aux, evaluations)
+        position, _, gradient = last.state.aux
+        settled = jax.lax.cond(
+            box.largest_gradient(position, gradient) > self.gradient_tolerance,
+            lambda: self.is_settled(newton_decrement(function, position, gradient, box)),
+            lambda: jnp.array(False),
+        )
+        return self.conclude(box, last.state.aux, evaluations, settled)
 
 
 def _whitening(covariance: Matrix, box: Box) -> Matrix:

@@ -35,9 +35,11 @@ _LONGEST_STEP = 2.0  # in units of the box's scale
 # A small gradient alone can mean a slope that flattens for ever. The next step must be small too.
 _STEP_TOLERANCE = 1e-2
 _SUFFICIENT_DECREASE = 1e-4
-_ROUNDING = 1e-11
+# The rounding of an objective. Its terms can cancel, so its own size does not limit that.
+_ROUNDING, _LEAST_ROUNDING = 1e-11, 1e-7
+_SHORT_STEP = 1e-6  # over which an objective is as good as quadratic
 
-_RUNNING, _FINISHED, _TOGGLE, _SLOW, _STUCK = range(5)
+_RUNNING, _FINISHED, _SETTLED, _TOGGLE, _SLOW, _STUCK = range(6)
 
 
 class _Point(NamedTuple):
@@ -66,9 +68,11 @@ class _Rounds(NamedTuple):
     matrix: Matrix
     held: Bool[Array, " parameter"]
     stale: Array
+    exact: Array  # the curvature was measured at this very point
     budget: Array  # evaluations left before the curvature is measured again
     evaluations: Array
     done: Array
+    settled: Array
 
 
 class PreconditionedLBFGS(Optimiser):
@@ -92,7 +96,9 @@ class PreconditionedLBFGS(Optimiser):
         def measure(state: _Rounds) -> _Rounds:
             hessian = difference_hessian(function, state.point.position, box)
             matrix = positive_inverse(hessian, box.scale)
-            return state._replace(matrix=matrix, held=none_held, stale=jnp.array(False))
+            return state._replace(
+                matrix=matrix, held=none_held, stale=jnp.array(False), exact=jnp.array(True)
+            )
 
         def one_round(state: _Rounds) -> _Rounds:
             fresh = state.stale
@@ -117,9 +123,12 @@ class PreconditionedLBFGS(Optimiser):
                 matrix,
                 state.held ^ toggled,
                 stale=(search.outcome >= _SLOW) | (search.evaluations >= budget),
+                exact=state.exact & (search.evaluations == 1),
                 budget=budget - search.evaluations,
                 evaluations=evaluations,
+                settled=search.outcome == _SETTLED,
                 done=(search.outcome == _FINISHED)
+                | (search.outcome == _SETTLED)
                 | hopeless
                 | (evaluations >= self.max_evaluations)
                 | jnp.any(jnp.abs(search.point.position - origin) > 1.2 * box.reach),
@@ -133,10 +142,12 @@ class PreconditionedLBFGS(Optimiser):
             # Measuring the curvature costs about this many evaluations, so it pays only after them.
             budget=jnp.array(max(_LEAST_WARM_BUDGET, 3 * start.size // 2), int),
             evaluations=jnp.zeros((), int),
+            exact=jnp.array(False),
             done=jnp.array(False),
+            settled=jnp.array(False),
         )
         last = _while_true(lambda state: ~state.done, one_round, first)
-        return self.conclude(box, last.point, last.evaluations)
+        return self.conclude(box, last.point, last.evaluations, last.settled)
 
     def _search(
         self, function: ValueAndGradient, box: Box, state: _Rounds, limit: Array
@@ -150,7 +161,7 @@ class PreconditionedLBFGS(Optimiser):
             position = _move(box, old.position, search.direction, search.length)
             new = _Point(position, *function(position))
             finite = jnp.isfinite(new.value) & jnp.all(jnp.isfinite(new.gradient))
-            acceptable, shorter = _judge_step(old, new, search.direction, search.length)
+            acceptable, shorter = _judge_step(box, old, new, search.direction, search.length)
             accepted = opening | (finite & acceptable)
             point = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old)
 
@@ -176,7 +187,8 @@ class PreconditionedLBFGS(Optimiser):
             pull = point.gradient + product
             wants_in = state.held & ~box.blocked(point.position, pull)
             promise = jnp.where(wants_in, pull**2 / diagonal, 0.0)
-            release = jnp.max(promise) > gradient @ conditioned
+            decrement = gradient @ conditioned
+            release = jnp.max(promise) > decrement
             hold = jnp.min(room) <= 0
 
             flat = box.largest_gradient(point.position, point.gradient) <= self.gradient_tolerance
@@ -184,6 +196,9 @@ class PreconditionedLBFGS(Optimiser):
             outcome = jnp.where(evaluations >= limit, _SLOW, _RUNNING)
             outcome = jnp.where(~(length * size > 1e-14), _STUCK, outcome)
             outcome = jnp.where(hold | release, _TOGGLE, outcome)
+            settled = opening & state.exact & ~hold & (size <= _STEP_TOLERANCE)
+            settled &= self.is_settled(decrement + jnp.max(promise))
+            outcome = jnp.where(settled, _SETTLED, outcome)
             finished = (flat & (size <= _STEP_TOLERANCE)) | (opening & ~finite)
             outcome = jnp.where(finished, _FINISHED, outcome)
             urgency = jnp.where(hold, -room, promise)
@@ -215,7 +230,7 @@ def _move(box: Box, position: Vector, direction: Vector, length: Scalar) -> Vect
 
 
 def _judge_step(
-    old: _Point, new: _Point, direction: Vector, length: Scalar
+    box: Box, old: _Point, new: _Point, direction: Vector, length: Scalar
 ) -> tuple[Array, Scalar]:
     """Whether to accept a step, and the length to try next if not.
 
@@ -225,6 +240,8 @@ def _judge_step(
     slope, new_slope = old.gradient @ direction, new.gradient @ direction
     rise = new.value - old.value
     falls = rise <= _SUFFICIENT_DECREASE * length * slope
-    level = (rise <= _ROUNDING * (1 + jnp.abs(old.value))) & (jnp.abs(new_slope) <= -0.9 * slope)
+    unclear = rise <= _LEAST_ROUNDING + _ROUNDING * jnp.abs(old.value)
+    unclear |= length * jnp.max(jnp.abs(direction) / box.scale) <= _SHORT_STEP
+    level = unclear & (jnp.abs(new_slope) <= -0.9 * slope)
     parabola = -slope * length / (2 * (rise - slope * length))
     return falls | level, length * jnp.clip(jnp.nan_to_num(parabola), 0.1, 0.5)

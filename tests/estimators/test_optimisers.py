@@ -84,3 +84,23 @@ def test_a_kink_or_an_early_stop_is_not_convergence():
     assert Status(int(kink.status)) in (Status.STALLED, Status.ITERATION_LIMIT)
     early = minimise(PreconditionedLBFGS(max_evaluations=5), awkward, (np.asarray(0),))
     assert (Status(int(early.status)), early.evaluations) == (Status.ITERATION_LIMIT, 5)
+
+
+def precise(x, matrix, target, weight):
+    """A deviance: terms of the size of `weight`, which cancel at the minimum."""
+    ratio = matrix @ x - target
+    return jnp.sum(weight * jnp.exp(ratio) - weight * (1 + ratio))
+
+
+@pytest.mark.parametrize(
+    ("optimiser", "weights"),
+    [(PreconditionedLBFGS(), [1, 1e5, 1e7, 1e14]), (JaxoptLBFGSB(), [1, 1e5])],
+)
+def test_the_status_does_not_depend_on_how_precise_the_data_are(optimiser, weights):
+    for seed in range(10):
+        generator = np.random.default_rng(seed)
+        matrix, true = generator.normal(size=(9, SIZE)), generator.normal(0, 0.5, SIZE)
+        for weight in weights:
+            found = minimise(optimiser, precise, (matrix, matrix @ true, np.asarray(weight, float)))
+            assert Status(int(found.status)) == Status.CONVERGED, (seed, weight)
+            assert_allclose(found.position, true, atol=5e-3 / np.sqrt(weight) + 1e-9)
