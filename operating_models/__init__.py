@@ -8,6 +8,7 @@ from operating_models.batching import select
 from operating_models.calibration import calibrate
 from operating_models.checks import InputError
 from operating_models.cohorts import PerRecruit, ReferencePoints, per_recruit, reference_points
+from operating_models.conditioned import ConditionedModel
 from operating_models.dynamics.discrete import DiscreteModel
 from operating_models.dynamics.instantaneous import InstantaneousModel
 from operating_models.dynamics.interface import OperatingModel, State, Year
@@ -18,6 +19,7 @@ from operating_models.observations import AgeComposition, Index, Observations, O
 from operating_models.readers.data import Conditioned, StockData
 from operating_models.readers.loading import bundled_stocks, load_stock, stock_from_tables
 from operating_models.recruitment import (
+    FutureRecruitment,
     RecruitmentVariation,
     compensation_from_steepness,
     steepness_from_compensation,
@@ -32,9 +34,11 @@ __all__ = [
     "AgeComposition",
     "AgeSampling",
     "Conditioned",
+    "ConditionedModel",
     "Demography",
     "DiscreteModel",
     "Fleet",
+    "FutureRecruitment",
     "History",
     "Index",
     "IndexSampling",

@@ -100,6 +100,7 @@ def reference_points(
     recruit_age: int | None = None,
     year: int | None = None,
     max_fishing_mortality: Any = MAX_FISHING_MORTALITY,
+    mean_recruitment: Any = 1.0,
 ) -> ReferencePoints:
     """FMSY, Fmax, F0.1 and the F at each `spr`, with the equilibrium at each.
 
@@ -111,9 +112,10 @@ def reference_points(
     cap = checked_number("max_fishing_mortality", max_fishing_mortality, above=0)
     younger = _ages_before(stock, recruit_age)
     options = {"fleet_pattern": fleet_pattern, "year": year, "max_fishing_mortality": cap}
-    best = maximum_yield(stock, model, bycatch, linked=linked, **options)
+    mean = checked_number("mean_recruitment", mean_recruitment, above=0)
+    best = maximum_yield(stock, model, bycatch, linked=linked, mean_recruitment=mean, **options)
     effort = Effort.of(stock, bycatch, linked, fleet_pattern)
-    columns = _points(stock, model, best.fmsy, bycatch, effort, targets, cap, younger, year)
+    columns = _points(stock, model, best.fmsy, bycatch, effort, targets, cap, younger, year, mean)
     names = ("Fmsy", "Fmax", "F0.1", *(f"F{100 * target:g}%" for target in targets))
     return ReferencePoints(**columns, names=names)
 
@@ -160,6 +162,7 @@ def _points(
     cap: Scalar,
     younger: int,
     year: int | None,
+    mean: Scalar,
 ) -> dict[str, Array]:
     def cohort(f: Scalar) -> PerRecruit:
         fishing = effort.fishing(f, bycatch_f)
@@ -176,7 +179,7 @@ def _points(
 
     def describe(f: Scalar) -> dict[str, Array]:
         fishing, each = effort.fishing(f, bycatch_f), cohort(f)
-        steady = equilibrium(stock, model, fishing, year=year)
+        steady = equilibrium(stock, model, fishing, year=year, mean_recruitment=mean)
         return {
             "f": f,
             "bycatch_f": fishing @ stock.is_bycatch.astype(float),

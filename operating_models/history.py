@@ -12,14 +12,14 @@ from jaxtyping import Array, Float, Scalar
 from operating_models.checks import InputError, checked, checked_number, is_traced
 from operating_models.dynamics.interface import (
     MAX_FISHING_MORTALITY,
+    Dynamics,
     OperatingModel,
     Removals,
     State,
     Year,
 )
-from operating_models.stock import Stock, span
-
-RECENT_YEARS = 3  # whose mean F stands for the present
+from operating_models.recruitment import FutureRecruitment, RecruitmentVariation
+from operating_models.stock import Schedule, Stock, span
 
 
 class History(Year):
@@ -28,7 +28,9 @@ class History(Year):
     Attributes:
         shortfall: Catch that was asked for but could not be taken, in each fleet's unit.
         final_state: The population on 1 January after the last year.
-        unfished_ssb: Spawning output at unfished equilibrium.
+        unfished_ssb: Where spawning output would settle without fishing, with the last year's
+            biology and the mean of `recruitment`. Other reference points have the same basis.
+        recruitment: What is to follow the last year.
     """
 
     shortfall: Float[Array, "year fleet"]
@@ -38,6 +40,9 @@ class History(Year):
     ages: range = eqx.field(static=True)
     fleets: tuple[str, ...] = eqx.field(static=True)
     groups: tuple[str, ...] = eqx.field(static=True)
+    recruitment: FutureRecruitment = eqx.field(
+        default_factory=FutureRecruitment.on_curve, kw_only=True
+    )
 
     @classmethod
     def of(
@@ -45,20 +50,30 @@ class History(Year):
         stock: Stock,
         years: range,
         outcome: tuple[State, Year, Array],
-        unfished_ssb: Scalar,
+        unfished_ssb: Any = np.nan,
     ) -> "History":
-        """Label the `outcome` of running the dynamics: last state, years and shortfall."""
+        """Label the `outcome` of running the dynamics: last state, years and shortfall.
+
+        A likelihood needs no more. Anything that reports status goes on to call `facing`.
+        """
         state, record, shortfall = outcome
         return cls(
             **vars(record),
             shortfall=shortfall,
             final_state=state,
-            unfished_ssb=unfished_ssb,
+            unfished_ssb=jnp.asarray(unfished_ssb, float),
             years=years,
             ages=stock.ages,
             fleets=stock.fleet_names,
             groups=stock.groups,
         )
+
+    def facing(
+        self, dynamics: Dynamics, last: Schedule, recruitment: FutureRecruitment
+    ) -> "History":
+        """With the `recruitment` to come, and the unfished SSB of that and the `last` schedule."""
+        unfished = dynamics.unfished_ssb_under(last, recruitment.mean)
+        return dataclasses.replace(self, unfished_ssb=unfished, recruitment=recruitment)
 
     def years_alone(self) -> Year:
         """Only the fields that have an axis of years."""
@@ -66,7 +81,8 @@ class History(Year):
 
     def final(self) -> dict[str, Array]:
         """The last year's SSB, alone and over the unfished, under their names in result tables."""
-        return {"ssb_final": self.ssb[..., -1], "depletion": self.ssb[..., -1] / self.unfished_ssb}
+        last = self.ssb[..., -1]
+        return {"ssb_final": last, "depletion": depletion_of(last, self.unfished_ssb)}
 
     def table(self) -> pd.DataFrame:
         """SSB, recruits, and each fleet's F, catch and shortfall, by year (and replicate)."""
@@ -96,6 +112,12 @@ class History(Year):
         return pd.MultiIndex.from_product(list(levels.values()), names=list(levels))
 
 
+def depletion_of(ssb: Any, unfished_ssb: Any) -> Any:
+    """SSB over unfished SSB. It is zero for a stock that would die out even without fishing."""
+    module: Any = jnp if is_traced((ssb, unfished_ssb)) else np
+    return ssb / module.where(unfished_ssb == 0, np.inf, unfished_ssb)
+
+
 def simulate(
     stock: Stock,
     model: OperatingModel,
@@ -104,6 +126,7 @@ def simulate(
     fishing_mortality: Any = None,
     recruitment_multipliers: Any = None,
     max_fishing_mortality: Any = MAX_FISHING_MORTALITY,
+    future_recruitment: RecruitmentVariation | None = None,
 ) -> History:
     """Run a stock from the model's initial state, given either its catches or its F.
 
@@ -113,12 +136,15 @@ def simulate(
         recruitment_multipliers: `[year]`, on the stock-recruit curve. All 1 if None.
         max_fishing_mortality: The most that one fleet will exert to take its catch. What it
             cannot take is recorded in `shortfall`.
+        future_recruitment: How recruitment is to vary afterwards, which sets `unfished_ssb`. It
+            follows the curve if None.
     """
     model.check(stock)
     target = checked_removals(stock, catch, fishing_mortality)
     multipliers = checked_multipliers(recruitment_multipliers, stock.years)
     cap = checked_number("max_fishing_mortality", max_fishing_mortality, above=0)
-    return _simulate(stock, model, target, catch is not None, multipliers, cap)
+    future = (future_recruitment or RecruitmentVariation()).after(multipliers[-1, ...])
+    return _simulate(stock, model, target, catch is not None, multipliers, cap, future)
 
 
 @eqx.filter_jit
@@ -129,6 +155,7 @@ def _simulate(
     is_catch: bool,
     multipliers: Array,
     cap: Array,
+    future: FutureRecruitment,
 ) -> History:
     schedule = model.applied_to(stock).schedule()
     dynamics = model.dynamics(schedule.at(0))
@@ -138,7 +165,7 @@ def _simulate(
     else:
         state, years = dynamics.run(dynamics.initial, schedule, target, multipliers)
         outcome = state, years, jnp.zeros_like(target)
-    return History.of(stock, stock.years, outcome, dynamics.unfished_ssb)
+    return History.of(stock, stock.years, outcome).facing(dynamics, schedule.at(-1), future)
 
 
 def checked_removals(stock: Stock, catch: Any, fishing_mortality: Any) -> Any:

@@ -23,24 +23,70 @@ from operating_models.randomness import process_key, yearly_multinomials, yearly
 from operating_models.stock import Stock
 
 
-class IndexSampling(eqx.Module):
+class _Sampling(eqx.Module):
+    """When a series is sampled."""
+
+    years: range = eqx.field(static=True)
+    missing: tuple[int, ...] = eqx.field(static=True)
+    every: int | None = eqx.field(static=True)
+
+    @property
+    def is_sampled(self) -> np.ndarray:
+        """A flag for each of its years."""
+        return ~np.isin(self.years, self.missing)
+
+    @property
+    def sampled_years(self) -> list[int]:
+        """Those of its years that are not missing."""
+        return [year for year in self.years if year not in self.missing]
+
+
+def _calendar(
+    label: str, years: range, missing: Sequence[int], every: int | None
+) -> tuple[range, tuple[int, ...], int | None]:
+    years = unbroken(f"{label}: years", years)
+    if not set(missing) <= set(years) or (missing and set(missing) == set(years)):
+        raise InputError(f"{label}: missing must be some of its years, but not all")
+    if every is not None and (not isinstance(every, int | np.integer) or every < 0):
+        raise InputError(f"{label}: every must be a whole number of years, 0 or more")
+    return years, tuple(sorted(set(map(int, missing)))), every
+
+
+class IndexSampling(_Sampling):
     """A survey's index, with lognormal error of log-scale `sd` and a catchability of 1.
 
-    `sd` is one number, or one for each year.
+    Args:
+        sd: One number, or one for each year.
+        missing: The years without a survey.
+        every: A closed loop goes on sampling at this interval, in years from the last sample. 0
+            ends the series. If None, it goes on yearly if it reaches the last historical year.
+        known_sd: The index comes with its `sd`, so that an estimator need not estimate it.
     """
 
     survey: str = eqx.field(static=True)
-    years: range = eqx.field(static=True)
     sd: Scalar
+    known_sd: bool = eqx.field(static=True)
 
-    def __init__(self, survey: str, years: range, sd: Any) -> None:
-        self.survey, self.years = survey, unbroken(f"index {survey!r}: years", years)
-        self.sd = _by_year(f"index {survey!r}: sd", sd, years, at_least=0)
+    def __init__(
+        self,
+        survey: str,
+        years: range,
+        sd: Any,
+        *,
+        missing: Sequence[int] = (),
+        every: int | None = None,
+        known_sd: bool = False,
+    ) -> None:
+        label, least = f"index {survey!r}", {"above" if known_sd else "at_least": 0}
+        self.survey, self.known_sd = survey, known_sd
+        self.years, self.missing, self.every = _calendar(label, years, list(missing), every)
+        self.sd = _by_year(f"{label}: sd", sd, years, **least)
 
     def draw(self, stock: Stock, record: Year, key: PRNGKeyArray) -> Index:
         """One realisation (Forrest et al. 2013, eq. 18)."""
         expected = expected_index(stock, record, self.survey, self.years)
-        return Index(self.survey, self.years[0], expected * self.errors(key), expected != 0)
+        observed, sd = (expected != 0) & self.is_sampled, self.sd if self.known_sd else None
+        return Index(self.survey, self.years[0], expected * self.errors(key), observed, sd)
 
     def errors(self, key: PRNGKeyArray) -> Any:
         """Each year's value over the expected one."""
@@ -48,7 +94,7 @@ class IndexSampling(eqx.Module):
         return jnp.exp(self.sd * normals)
 
 
-class AgeSampling(eqx.Module):
+class AgeSampling(_Sampling):
     """The age composition of a fleet or survey, with multivariate-logistic or multinomial error.
 
     Args:
@@ -56,16 +102,24 @@ class AgeSampling(eqx.Module):
             (2013, eq. 22).
         sample_size: Give this in place of `variance` to draw so many fish: one number, or one for
             each year.
+        missing: As for `IndexSampling`, and so is `every`.
     """
 
     source: str = eqx.field(static=True)
-    years: range = eqx.field(static=True)
     ages: range = eqx.field(static=True)
     variance: Scalar
     sample_size: Any
 
     def __init__(
-        self, source: str, years: range, ages: range, variance: Any = None, sample_size: Any = None
+        self,
+        source: str,
+        years: range,
+        ages: range,
+        variance: Any = None,
+        sample_size: Any = None,
+        *,
+        missing: Sequence[int] = (),
+        every: int | None = None,
     ) -> None:
         if (variance is None) == (sample_size is None):
             raise InputError(f"ages of {source!r}: give one of variance and sample_size")
@@ -76,7 +130,8 @@ class AgeSampling(eqx.Module):
                 0.0,
             )
         self.source = source
-        self.years = unbroken(f"ages of {source!r}: years", years)
+        calendar = _calendar(f"ages of {source!r}", years, list(missing), every)
+        self.years, self.missing, self.every = calendar
         self.ages = unbroken(f"ages of {source!r}: ages", ages)
         self.variance = checked_number(f"ages of {source!r}: variance", variance, at_least=0)
 
@@ -96,7 +151,7 @@ class AgeSampling(eqx.Module):
             self.years[0],
             self.ages[0],
             proportions,
-            total[:, 0] != 0,
+            (total[:, 0] != 0) & self.is_sampled,
             self.sample_size,
         )
 

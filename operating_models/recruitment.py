@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from operating_models.checks import InputError, checked, checked_number, position_of
+from operating_models.checks import InputError, checked, checked_number, is_traced, position_of
 from operating_models.randomness import process_key, yearly_normals
 
 # A steepness of 1 is an infinite compensation ratio. At this finite one, recruitment is within
 # 1e-8 of constant down to a ten-thousandth of unfished spawning output.
 CONSTANT_RECRUITMENT = 1e12
+_LEAST_MULTIPLIER = 1e-6  # a year without recruits has no log deviation to continue from
 
 
 def compensation_from_steepness(steepness: Any) -> Any:
@@ -62,6 +63,10 @@ class BevertonHolt(eqx.Module):
         """Zero where the curve returns `recruits`, and negative below that."""
         return (1 / ssb_per_recruit + self.beta * recruits) / self.alpha - 1
 
+    def times(self, factor: Any) -> "BevertonHolt":
+        """With so many times the recruits, at any spawning output."""
+        return BevertonHolt(factor * self.alpha, self.beta)
+
 
 class Ricker(eqx.Module):
     """Recruits `alpha S exp(-beta S)` from spawning output S."""
@@ -81,6 +86,10 @@ class Ricker(eqx.Module):
         """Zero where the curve returns `recruits`, and negative below that."""
         return self.beta * ssb_per_recruit * recruits - jnp.log(self.alpha * ssb_per_recruit)
 
+    def times(self, factor: Any) -> "Ricker":
+        """With so many times the recruits, at any spawning output."""
+        return Ricker(factor * self.alpha, self.beta)
+
 
 class Constant(eqx.Module):
     """The same mean recruitment from any spawning output."""
@@ -98,6 +107,10 @@ class Constant(eqx.Module):
     def shortage(self, recruits: Scalar, ssb_per_recruit: Scalar) -> Scalar:
         """Zero at the mean, and negative below it."""
         return recruits / self.recruits - 1
+
+    def times(self, factor: Any) -> "Constant":
+        """With so many times the recruits."""
+        return Constant(factor * self.recruits)
 
 
 Curve = BevertonHolt | Ricker | Constant
@@ -130,6 +143,16 @@ class RecruitmentVariation(eqx.Module):
         )
         self.bias_correction = bias_correction
 
+    @property
+    def mean(self) -> Scalar:
+        """What the multipliers average: 1, or without the correction `exp(sd**2 / 2)`."""
+        module: Any = jnp if is_traced(self.sd) else np
+        return module.asarray(module.exp(self.sd**2 / 2 * float(not self.bias_correction)))
+
+    def after(self, multiplier: Any) -> "FutureRecruitment":
+        """This process, going on from a year that had this `multiplier`."""
+        return FutureRecruitment(self.sd, self.autocorrelation, self.mean, multiplier)
+
     def draw(self, key: PRNGKeyArray, years: range) -> Float[Array, " year"]:
         """Random multipliers for `years`."""
         normals = yearly_normals(process_key(key, "recruitment"), years)
@@ -147,3 +170,49 @@ class RecruitmentVariation(eqx.Module):
     ) -> Float[Array, " year"]:
         """The multipliers that log `deviations` stand for, with a `share` of the correction."""
         return jnp.exp(deviations - share * self.sd**2 / 2 if self.bias_correction else deviations)
+
+
+class FutureRecruitment(eqx.Module):
+    """A `RecruitmentVariation` with its last state. Make one with that class's `after`.
+
+    Attributes:
+        mean: What multipliers on the curve average in the long run. Benchmarks use it.
+        last_multiplier: That of the year before the future, whose deviation fades with time.
+    """
+
+    sd: Scalar
+    autocorrelation: Scalar
+    mean: Scalar
+    last_multiplier: Scalar
+
+    @classmethod
+    def on_curve(cls) -> "FutureRecruitment":
+        """Recruitment that follows the curve exactly."""
+        return RecruitmentVariation().after(np.ones(()))
+
+    def after(self, multiplier: Any) -> "FutureRecruitment":
+        """The same process, going on from a year that had this `multiplier`."""
+        return FutureRecruitment(self.sd, self.autocorrelation, self.mean, multiplier)
+
+    def expected(self, ahead: Any) -> Array:
+        """The mean multiplier so many years ahead. The first future year is 1 ahead."""
+        kept = self.autocorrelation ** jnp.asarray(ahead, float)
+        return self.mean * jnp.exp(kept * self._deviation - (kept * self.sd) ** 2 / 2)
+
+    def draw(self, key: PRNGKeyArray, years: range) -> Float[Array, " year"]:
+        """Random multipliers for the future `years`."""
+        innovation = self.sd * jnp.sqrt(1 - self.autocorrelation**2)
+
+        def follow(previous: Array, normal: Array) -> tuple[Array, Array]:
+            current = self.autocorrelation * previous + innovation * normal
+            return current, current
+
+        normals = yearly_normals(process_key(key, "recruitment"), years)
+        deviations = jax.lax.scan(follow, self._deviation, normals)[1]
+        return self.mean * jnp.exp(deviations - self.sd**2 / 2)
+
+    @property
+    def _deviation(self) -> Scalar:
+        """The last year's, from the median."""
+        last = jnp.maximum(self.last_multiplier, _LEAST_MULTIPLIER)
+        return jnp.log(last / self.mean) + self.sd**2 / 2

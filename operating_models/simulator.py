@@ -32,12 +32,14 @@ class Simulator(eqx.Module):
         recruitment_multipliers: `[year]`, shared by all replicates, on top of any `recruitment`.
         alternatives: Other models, F and multipliers along a first axis, such as a fit's parameter
             draws. Successive populations take them in turn, in place of those given.
+        future_recruitment: The variation after the last year, if it is not `recruitment`.
     """
 
     stock: Stock
     model: OperatingModel
     monitoring: Monitoring
     recruitment: RecruitmentVariation
+    future_recruitment: RecruitmentVariation
     catch: Float[Array, "year fleet"] | None
     fishing_mortality: Float[Array, "year fleet"] | None
     max_fishing_mortality: Scalar
@@ -58,6 +60,7 @@ class Simulator(eqx.Module):
         draws_per_history: int = 1,
         recruitment_multipliers: Any = None,
         alternatives: tuple[OperatingModel, Any, Any] | None = None,
+        future_recruitment: RecruitmentVariation | None = None,
     ) -> None:
         model.check(stock)
         monitoring.check(stock)
@@ -68,6 +71,7 @@ class Simulator(eqx.Module):
                 raise InputError(f"outside F: no directed fleet fishes in {span(outside.years)}")
         self.stock, self.model, self.monitoring = stock, model, monitoring
         self.recruitment = recruitment or RecruitmentVariation()
+        self.future_recruitment = future_recruitment or self.recruitment
         self.catch = None if catch is None else target
         self.fishing_mortality = target if catch is None else None
         self.max_fishing_mortality = checked_number(
@@ -105,6 +109,7 @@ class Simulator(eqx.Module):
             fishing_mortality=fishing,
             recruitment_multipliers=multipliers * self.recruitment.draw(key, self.stock.years),
             max_fishing_mortality=self.max_fishing_mortality,
+            future_recruitment=self.future_recruitment,
         )
         draw = jax.random.fold_in(process_key(key, "observation"), number % self.draws_per_history)
         return history, self.monitoring.observe(model.applied_to(self.stock), history, draw)

@@ -79,15 +79,22 @@ class Effort(NamedTuple):
 
 
 def equilibrium(
-    stock: Stock, model: OperatingModel, fishing_mortality: Any, *, year: int | None = None
+    stock: Stock,
+    model: OperatingModel,
+    fishing_mortality: Any,
+    *,
+    year: int | None = None,
+    mean_recruitment: Any = 1.0,
 ) -> Year:
     """The year that repeats for ever at each fleet's F, without recruitment variation.
 
-    It uses the biology and selectivity of `year`, by default the stock's last.
+    It uses the biology and selectivity of `year`, by default the stock's last. Recruits are
+    `mean_recruitment` times the curve's: give a history's `recruitment.mean`.
     """
     model.check(stock)
     fishing = per_fleet(stock, "fishing_mortality", fishing_mortality)
-    return _equilibrium(stock, model, fishing, stock.year_position(year))
+    mean = checked_number("mean_recruitment", mean_recruitment, above=0)
+    return _equilibrium(stock, model, fishing, stock.year_position(year), mean)
 
 
 def maximum_yield(
@@ -99,6 +106,7 @@ def maximum_yield(
     fleet_pattern: Any = None,
     year: int | None = None,
     max_fishing_mortality: Any = MAX_FISHING_MORTALITY,
+    mean_recruitment: Any = 1.0,
 ) -> MaximumYield:
     """MSY, FMSY and BMSY while bycatch stays at a stated F (Forrest et al. 2013, section 2.1.5).
 
@@ -109,12 +117,14 @@ def maximum_yield(
             in these proportions, and so do bycatch fleets. Equal where None or all zero.
         year: Whose biology and selectivity to use. The stock's last year if None.
         max_fishing_mortality: The largest directed F to consider.
+        mean_recruitment: As for `equilibrium`.
     """
     model.check(stock)
     bycatch = checked("bycatch_f", bycatch_f, at_least=0)
     effort = Effort.of(stock, bycatch, linked, fleet_pattern)
     cap = checked_number("max_fishing_mortality", max_fishing_mortality, above=0)
-    return _maximum_yield(stock, model, bycatch, effort, cap, stock.year_position(year))
+    mean = checked_number("mean_recruitment", mean_recruitment, above=0)
+    return _maximum_yield(stock, model, bycatch, effort, cap, stock.year_position(year), mean)
 
 
 def check_fleets_for_yield(stock: Stock, bycatch_f: Any) -> None:
@@ -172,17 +182,27 @@ def _shares(pattern: Any, members: np.ndarray) -> Float[Array, " fleet"]:
 
 
 @eqx.filter_jit
-def _equilibrium(stock: Stock, model: OperatingModel, fishing: Array, position: int) -> Year:
+def _equilibrium(
+    stock: Stock, model: OperatingModel, fishing: Array, position: int, mean: Array
+) -> Year:
     schedule = model.applied_to(stock).schedule()
-    return steady_year(model.dynamics(schedule.at(0)), schedule.at(position), fishing)
+    dynamics = model.dynamics(schedule.at(0)).with_mean_recruitment(mean)
+    return steady_year(dynamics, schedule.at(position), fishing)
 
 
 @eqx.filter_jit
 def _maximum_yield(
-    stock: Stock, model: OperatingModel, bycatch: Array, effort: Effort, cap: Array, position: int
+    stock: Stock,
+    model: OperatingModel,
+    bycatch: Array,
+    effort: Effort,
+    cap: Array,
+    position: int,
+    mean: Array,
 ) -> MaximumYield:
     schedules = model.applied_to(stock).schedule()
-    dynamics, schedule = model.dynamics(schedules.at(0)), schedules.at(position)
+    dynamics = model.dynamics(schedules.at(0)).with_mean_recruitment(mean)
+    schedule = schedules.at(position)
 
     def one_case(bycatch_f: Scalar) -> MaximumYield:
         def year_at(directed_f: Scalar) -> Year:

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
 from operating_models.stock import Schedule, Stock
@@ -65,7 +66,12 @@ class Removals(eqx.Module):
 
 
 class Dynamics(eqx.Module):
-    """The yearly step of one operating model on one stock."""
+    """The yearly step of one operating model on one stock.
+
+    Attributes:
+        unfished: The population that anchors the curve: R0, with the first year's biology.
+        unfished_ssb: Its spawning output. Status uses `unfished_ssb_under` instead.
+    """
 
     unfished: eqx.AbstractVar[State]
     unfished_ssb: eqx.AbstractVar[Scalar]
@@ -100,6 +106,20 @@ class Dynamics(eqx.Module):
     @abc.abstractmethod
     def equilibrium(self, schedule: Schedule, fishing: Float[Array, " fleet"]) -> State:
         """The state that `step` leaves unchanged. It is empty if the stock cannot persist."""
+
+    def with_mean_recruitment(self, mean: Any) -> Self:
+        """With `mean` times the curve's recruits, for equilibria of a future that averages that."""
+        own: Any = self
+        return eqx.tree_at(lambda old: old.curve, own, own.curve.times(mean))
+
+    def unfished_ssb_under(self, schedule: Schedule, mean_recruitment: Any) -> Scalar:
+        """Where spawning output settles without fishing, with the biology of one year.
+
+        It is zero if the stock could not replace itself even then.
+        """
+        dynamics = self.with_mean_recruitment(mean_recruitment)
+        idle = jnp.zeros(len(schedule.killed))
+        return dynamics.step(dynamics.equilibrium(schedule, idle), schedule, idle, 1.0)[1].ssb
 
     def run_removals(
         self,

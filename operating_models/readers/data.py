@@ -20,6 +20,22 @@ _MOST_VALUES = 20_000_000
 
 
 @dataclass(frozen=True)
+class SamplingErrors:
+    """What an assessment found of the errors that the data do not state, by fleet or survey.
+
+    Attributes:
+        catch_sd: Log-scale, and so is `index_sd`.
+        ages_variance: Of the age compositions that were fitted as multivariate logistic.
+        ages_dispersion: Of the Dirichlet-multinomial ones, which lowers their sample sizes.
+    """
+
+    catch_sd: float = 0.0
+    index_sd: dict[str, float] = field(default_factory=dict)
+    ages_variance: dict[str, float] = field(default_factory=dict)
+    ages_dispersion: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Conditioned:
     """An operating model, with the history that an assessment estimated for it.
 
@@ -28,6 +44,11 @@ class Conditioned:
         recruitment_multipliers: `[year]`, on the model's stock-recruit curve.
         recruitment_sd: Of the log deviations, as that assessment assumed or estimated it.
         bias_correction: The curve is the mean of recruitment. Otherwise it is the median.
+        autocorrelation: Of successive log deviations.
+        averaged_selectivity: The future has the mean F at age of the last three years.
+        unreliable_years: How many of the last recruitments give way to the curve's in a projection.
+        errors: None if no assessment by jaxmse estimated them.
+        cautions: The assessment's, which reports repeat. `alarms` are reasons not to trust it.
     """
 
     model: OperatingModel
@@ -35,11 +56,17 @@ class Conditioned:
     recruitment_multipliers: np.ndarray
     recruitment_sd: float
     bias_correction: bool = True
+    autocorrelation: float = 0.0
+    averaged_selectivity: bool = False
+    unreliable_years: int = 0
+    errors: SamplingErrors | None = None
+    cautions: tuple[str, ...] = ()
+    alarms: tuple[str, ...] = ()
 
     @property
     def variation(self) -> RecruitmentVariation:
         """Of future recruitment."""
-        return RecruitmentVariation(self.recruitment_sd, bias_correction=self.bias_correction)
+        return RecruitmentVariation(self.recruitment_sd, self.autocorrelation, self.bias_correction)
 
 
 @dataclass(frozen=True)
@@ -85,6 +112,7 @@ class StockData:
             known.model,
             fishing_mortality=known.fishing_mortality,
             recruitment_multipliers=known.recruitment_multipliers,
+            future_recruitment=known.variation,
         )
 
 

@@ -17,6 +17,7 @@ from operating_models.readers import schema
 from operating_models.readers.cells import Cells
 from operating_models.readers.data import (
     Conditioned,
+    SamplingErrors,
     StockData,
     catch_table,
     check_dimensions,
@@ -77,7 +78,7 @@ class StockReader:
             catch_sd=self._catch_sd(catch),
             assessment=settings.assessment,
             conditioned=conditioned,
-            warnings=tuple(dict.fromkeys([*settings.warnings, *_unused_weights(settings)])),
+            warnings=tuple(dict.fromkeys([*settings.warnings, *_without_effect(settings)])),
             files=(self.path, *(table.path for table in self.tables.values())),
         )
 
@@ -213,6 +214,8 @@ class StockReader:
             numbers = table.values(column, {"group": self.groups, "age": self.ages[1:]}, math.inf)
         with self._naming(key):
             model = _model(given, numbers)
+            if given.averaged_selectivity and given.model == "discrete":
+                raise InputError("averaged_selectivity needs an instantaneous model")
         fishing = [
             self._yearly(f"{key}.fishing_mortality.{name}", given.fishing_mortality[name])
             for name in names
@@ -224,6 +227,12 @@ class StockReader:
             multipliers,
             given.recruitment_sd,
             given.bias_correction,
+            given.autocorrelation,
+            given.averaged_selectivity,
+            given.unreliable_years,
+            None if given.errors is None else SamplingErrors(**dict(given.errors)),
+            tuple(given.cautions),
+            tuple(given.alarms),
         )
 
     def _schedules(self, key: str, section: Settings) -> dict[str, Any]:
@@ -305,9 +314,16 @@ def _model(given: schema.OperatingModel, numbers: np.ndarray | None) -> Operatin
     )
 
 
-def _unused_weights(settings: Any) -> list[str]:
-    return [
-        f'surveys.{name}.weight has no effect, because its unit is not "weight".'
+def _without_effect(settings: Any) -> list[str]:
+    reasons = {
+        f"surveys.{name}.weight": 'its unit is not "weight"'
         for name, survey in settings.surveys.items()
         if survey.weight is not None and survey.unit != "weight"
-    ]
+    }
+    if (model := settings.operating_model) is not None:
+        for key in ("steepness", "compensation_ratio"):
+            if model.curve == "constant" and getattr(model, key) is not None:
+                reasons[f"operating_model.{key}"] = "recruitment is constant"
+        if model.autocorrelation and not model.recruitment_sd:
+            reasons["operating_model.autocorrelation"] = "recruitment_sd is 0"
+    return [f"{key} has no effect, because {reason}." for key, reason in reasons.items()]

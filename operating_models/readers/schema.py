@@ -79,6 +79,13 @@ class Survey(Sampled):
     index_cv: _Yearly = None
 
 
+class Errors(Settings):
+    catch_sd: NonNegative = 0.0
+    index_sd: dict[str, Positive] = Field(default_factory=dict)
+    ages_variance: dict[str, NonNegative] = Field(default_factory=dict)
+    ages_dispersion: dict[str, Positive] = Field(default_factory=dict)
+
+
 class OperatingModel(Settings):
     model: Literal["instantaneous", "discrete"] = "instantaneous"
     curve: Literal["beverton-holt", "ricker", "constant"] = "beverton-holt"
@@ -92,6 +99,12 @@ class OperatingModel(Settings):
     initial_numbers: str | None = None
     recruitment_multipliers: str
     fishing_mortality: dict[str, str]
+    autocorrelation: float = Field(default=0.0, gt=-1, lt=1)
+    averaged_selectivity: bool = False
+    unreliable_years: int = Field(default=0, ge=0)
+    errors: Errors | None = None
+    cautions: list[str] = Field(default_factory=list)
+    alarms: list[str] = Field(default_factory=list)
 
 
 class StockFile(Settings):

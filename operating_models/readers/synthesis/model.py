@@ -118,9 +118,10 @@ class Run:
             surveys=surveys,
             units=Units("thousand fish", "tonnes", "the run's unit"),
         )
-        ssb, (model, sd) = self.total("spawnbio"), self._model()
+        ssb, (model, sd, correlation) = self.total("spawnbio"), self._model()
         curve: Any = model.dynamics(stock.schedule().at(0)).curve
-        conditioned = Conditioned(model, fishing, recruits.sum(axis=1) / np.asarray(curve(ssb)), sd)
+        multipliers = recruits.sum(axis=1) / np.asarray(curve(ssb))
+        conditioned = Conditioned(model, fishing, multipliers, sd, autocorrelation=correlation)
         parts = stock, catch_table(stock, catch), tuple(indices), _NOTES, (self.report.path,)
         self._compare(StockData(*parts, conditioned=conditioned), ssb)
         return StockData(
@@ -326,7 +327,7 @@ class Run:
         table = self.report.table("PARAMETERS", "num")
         return dict(zip(table.label, pd.to_numeric(table.value, errors="coerce"), strict=True))
 
-    def _model(self) -> tuple[InstantaneousModel, float]:
+    def _model(self) -> tuple[InstantaneousModel, float, float]:
         values = self._parameters()
         ricker = next(
             (
@@ -353,13 +354,15 @@ class Run:
                 "The run's recruitment regimes are part of each year's multiplier, and "
                 "are not projected."
             )
-        if values.get("SR_autocorr"):
+        if abs(correlation := float(values.get("SR_autocorr", 0.0))) >= 1:
             self.warnings.append(
-                f"The run's recruitment autocorrelation, {values['SR_autocorr']:g}, is not kept."
+                f"The run's recruitment autocorrelation, {correlation:g}, is left out, since it "
+                "must be between -1 and 1."
             )
+            correlation = 0.0
         recruits = self.report.numbers(self.virgin, ["recruit_0"]).sum()
         model = InstantaneousModel(recruits, **curve, initial_numbers=self.numbers[0, :, 1:])
-        return model, float(values.get("SR_sigmaR", 0.0))
+        return model, float(values.get("SR_sigmaR", 0.0)), correlation
 
 
 def _catch_column(gear: Gear) -> str:

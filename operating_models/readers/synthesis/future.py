@@ -1,0 +1,68 @@
+"""A Stock Synthesis run's forecast, as the stated future of its operating model."""
+
+import dataclasses
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+
+from operating_models.conditioned import ConditionedModel, StatedFuture
+from operating_models.readers.synthesis.forecast import read_forecast
+
+_AGREEMENT = 0.01
+
+
+def with_forecast(conditioned: ConditionedModel) -> ConditionedModel:
+    """With the forecast of the run that it was read from, but never its level of directed F."""
+    data, stock = conditioned.data, conditioned.stock
+    if (run := read_forecast(data.files[0], stock.years[-1])) is None:
+        text = "The run has no forecast, so its last year's schedules and bycatch F repeat."
+        return dataclasses.replace(conditioned, cautions=(*conditioned.cautions, text))
+    assert run.data.conditioned is not None
+    later, first = run.data.stock, stock.years.stop
+    fishing = pd.DataFrame(
+        run.data.conditioned.fishing_mortality, later.years, list(stock.fleet_names)
+    ).loc[first:]
+    for year, typed in run.fishing.items():
+        fishing.loc[year, list(typed)] = list(typed.values())
+    directed = {fleet.name for fleet in stock.fleets if not fleet.bycatch}
+
+    def fixed(year: int) -> set[str]:
+        return directed & {*run.catch.get(year, {}), *run.fishing.get(year, {})}
+
+    year, interim_catch, interim_f = first, {}, {}
+    while fixed(year) and not fishing.loc[year, list(directed - fixed(year))].any():
+        interim_catch[year] = dict(run.catch.get(year, {}))
+        interim_f[year] = fishing.loc[year].drop(list(interim_catch[year])).to_dict()
+        year += 1
+    cautions = [text for text in (*run.data.warnings, *run.warnings) if text not in data.warnings]
+    ratios = run.data.conditioned.recruitment_multipliers[len(stock.years) :]
+    if np.abs(ratios - 1).max() > _AGREEMENT:
+        cautions.append(
+            f"The run's forecast has {ratios.min():.2f} to {ratios.max():.2f} times the recruits "
+            "of its curve. These projections follow the curve."
+        )
+    if others := [str(other) for other in range(year, later.years.stop) if fixed(other)]:
+        cautions.append(
+            f"forecast.ss fixes some directed fleets in {len(others)} years from {others[0]}, "
+            "which are not interim years. Those fleets keep their proportions of F here."
+        )
+    managed = fishing.loc[min(year, later.years[-1])]
+    shares = np.array(run.benchmark_shares)
+    future = StatedFuture(
+        later,
+        managed.to_numpy() if managed[list(directed)].any() else None,
+        {str(name): rates.to_numpy() for name, rates in fishing.items() if name not in directed},
+        interim_catch,
+        interim_f,
+        eqx.tree_at(lambda old: old.recruitment_share, later, shares),
+        run.benchmark_pattern,
+        run.yield_cv,
+        run.harvest_rate,
+    )
+    return dataclasses.replace(
+        conditioned,
+        data=dataclasses.replace(data, files=(*data.files, *run.files)),
+        future=future,
+        cautions=(*conditioned.cautions, *cautions),
+    )

@@ -1,0 +1,70 @@
+"""The monitoring that gave a stock's recorded data, to simulate more like them."""
+
+from typing import Any
+
+import numpy as np
+
+from operating_models.monitoring import AgeSampling, IndexSampling, Monitoring
+from operating_models.readers.data import SamplingErrors, StockData
+
+_RECENT_GAPS = 5  # between samples, which show how often a series is now taken
+
+
+def recorded_monitoring(data: StockData, errors: SamplingErrors) -> tuple[Monitoring, list[str]]:
+    """Each series in its own years, and the names of those left out since their error is unknown.
+
+    A series has the error that the assessment found, or else the one that its data state.
+    """
+    indices, compositions, unknown = [], [], []
+    for index in filter(_has_values, data.indices):
+        years, calendar = _calendar(index, data.stock.years[-1])
+        if (sd := errors.index_sd.get(index.survey)) is not None:
+            indices.append(IndexSampling(index.survey, years, sd, **calendar))
+        elif index.sd is not None:
+            stated = _within(index, index.sd, years)
+            indices.append(IndexSampling(index.survey, years, stated, known_sd=True, **calendar))
+        else:
+            unknown.append(f"index {index.survey!r}")
+    for ages in filter(_has_values, data.compositions):
+        years, calendar = _calendar(ages, data.stock.years[-1])
+        window = ages.source, years, ages.ages
+        if (variance := errors.ages_variance.get(ages.source)) is not None:
+            compositions.append(AgeSampling(*window, variance, **calendar))
+        elif ages.sample_size is not None:
+            sizes = _within(ages, ages.sample_size, years)
+            if dispersion := errors.ages_dispersion.get(ages.source):
+                sizes = (1 + dispersion * sizes) / (1 + dispersion)
+            compositions.append(AgeSampling(*window, sample_size=sizes, **calendar))
+        else:
+            unknown.append(f"the ages of {ages.source!r}")
+    return Monitoring(indices, compositions, errors.catch_sd), unknown
+
+
+def usual_interval(sampled: Any, last_year: int) -> int:
+    """The years between a series' recent samples, or 0 if it has ended by `last_year`.
+
+    One missed sample does not end it, but two do. A single sample is not a series.
+    """
+    if len(sampled) < 2:
+        return 0
+    gaps = np.sort(np.diff(sampled)[-_RECENT_GAPS:])
+    every = int(gaps[(len(gaps) - 1) // 2])
+    return every if last_year - sampled[-1] < 2 * every else 0
+
+
+def _has_values(series: Any) -> bool:
+    return bool(np.any(series.observed))
+
+
+def _calendar(series: Any, last_year: int) -> tuple[range, dict[str, Any]]:
+    sampled = np.array(series.years)[series.observed].tolist()
+    years = range(sampled[0], sampled[-1] + 1)
+    missing = [year for year in years if year not in sampled]
+    return years, {"missing": missing, "every": usual_interval(sampled, last_year)}
+
+
+def _within(series: Any, values: Any, years: range) -> np.ndarray:
+    """One for each of `years`. Those without a sample get the median, which is never used."""
+    values = np.broadcast_to(values, series.observed.shape)
+    filled = np.where(series.observed, values, np.median(values[series.observed]))
+    return filled[np.isin(series.years, years)]
