@@ -9,9 +9,10 @@ from estimators.diagnostics.peels import Hindcast, Retrospective, hindcast, retr
 from estimators.diagnostics.refits import Jitter, SelfTest, jitter, likelihood_profile, self_test
 from estimators.diagnostics.residuals import residuals, runs_test
 from estimators.diagnostics.separability import Separability, separability
-from estimators.fitting import fit, fit_many
+from estimators.fitting import find_minima, fit, fit_many
 from estimators.mcmc.chains import Chains
 from estimators.mcmc.nuts import sample_posterior, sample_posteriors
+from estimators.minima import Minima
 from estimators.optimisers.interface import Status
 from estimators.optimisers.lbfgsb import JaxoptLBFGSB
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
@@ -32,6 +33,7 @@ __all__ = [
     "JaxoptLBFGSB",
     "Jitter",
     "LogNormal",
+    "Minima",
     "Normal",
     "Parameter",
     "PreconditionedLBFGS",
@@ -48,6 +50,7 @@ __all__ = [
     "WarmStart",
     "bootstrap",
     "delta_method",
+    "find_minima",
     "fit",
     "fit_many",
     "hindcast",

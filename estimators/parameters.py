@@ -59,7 +59,8 @@ class Parameter(eqx.Module):
 
     Args:
         fixed: Hold the parameter at this value.
-        start: Where a fit without a warm start begins. Chosen from the data if None.
+        start: Where the first search of a fit without a warm start begins. Chosen from the data
+            if None.
     """
 
     fixed: Any

@@ -1,13 +1,19 @@
 """The outcome of a fit."""
 
+from collections.abc import Iterable
+
 import equinox as eqx
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from estimators.laplace.quadratic import Correction
 from estimators.optimisers.interface import Status
-from operating_models import History, OperatingModel
+from operating_models import History, OperatingModel, select
+
+# Objectives that differ by less are of one minimum, and by more than the second clearly are not.
+SAME_MINIMUM, OTHER_MINIMUM = 1e-3, 1e-2
 
 
 class Fit(eqx.Module):
@@ -75,3 +81,27 @@ class Fit(eqx.Module):
             }
         )
         return table.rename_axis("replicate")
+
+
+def is_better(new: Fit, old: Fit) -> np.ndarray:
+    """Whether a search found lower ground than another, or converged on the same ground.
+
+    A minimum is not the best if any search passed below it, even one that did not converge.
+    """
+    lower = np.isfinite(new.objective) & ~(new.objective >= old.objective - SAME_MINIMUM)
+    return lower | (
+        new.converged & ~old.converged & (new.objective <= old.objective + SAME_MINIMUM)
+    )
+
+
+def keep_lowest(fits: Fit, rows: np.ndarray, others: Iterable[Fit]) -> np.ndarray:
+    """Replace those `rows` of a batch by any better fits among `others`, which are to those rows.
+
+    Returns which of the rows had converged at a higher minimum.
+    """
+    was_converged, before = fits.converged[rows], fits.objective[rows]
+    for other in others:
+        better = is_better(other, select(fits, rows))
+        for kept, new in zip(jax.tree.leaves(fits), jax.tree.leaves(other), strict=True):
+            kept[rows[better]] = new[better]
+    return np.asarray(was_converged & (fits.objective[rows] < before - OTHER_MINIMUM))

@@ -10,18 +10,19 @@ import numpy as np
 from estimators.catch_at_age.layout import outer_count, parameter_names
 from estimators.catch_at_age.objective import Objective
 from estimators.catch_at_age.settings import CatchAtAge
-from estimators.catch_at_age.starting import starting_vector
+from estimators.catch_at_age.starting import BEST_RANKED, size_of, starting_vector
 from estimators.data_checks import check_structure
 from estimators.laplace.quadratic import Correction
 from estimators.laplace.search import minimise_marginal
 from estimators.optimisers.curvature import difference_hessian, positive_inverse
 from estimators.optimisers.interface import Matrix, Status, Vector
-from estimators.results import Fit
+from estimators.results import SAME_MINIMUM, Fit, keep_lowest
 from operating_models import InputError, Observations, select
 from operating_models.batching import map_replicates, replicate_count
 
-SAME_MINIMUM = 1e-3
-
+# Multiples of the R0 that the catches suggest, from which to search again.
+MANY_SIZES = (0.5, 1.0, 2.0, 4.0, 8.0, 32.0, 128.0)
+FEW_SIZES = (1.0, 16.0)
 # The estimator, the covariance and correction of similar problems, and whether to trust those.
 _Shared = tuple[CatchAtAge, Any, Any, Any]
 # The data, and the values at which to hold leading parameters.
@@ -47,7 +48,7 @@ class WarmStart(eqx.Module):
 def fit_traced(estimator: CatchAtAge, observations: Observations, start: WarmStart | None) -> Fit:
     """One attempt at one data set, inside compiled code."""
     problem = observations, np.full(len(estimator.leading_names), np.nan)
-    vector = _starting_vector(estimator, problem) if start is None else start.vector
+    vector = _starting_vector(estimator, (problem, BEST_RANKED)) if start is None else start.vector
     return _fit_from(_shared(estimator, observations, start), (problem, vector))
 
 
@@ -67,7 +68,8 @@ def fit_batch(
     problems = _problems(estimator, observations, held)
     is_warm = start is not None or vectors is not None
     if not is_warm:
-        vectors = map_replicates(_starting_vector, estimator, problems)
+        sizes = np.full(replicate_count(observations), BEST_RANKED)
+        vectors = map_replicates(_starting_vector, estimator, (problems, sizes))
     elif vectors is None and start is not None:
         vectors = np.tile(start.vector, (replicate_count(observations), 1))
     fits = map_replicates(_fit_from, _shared(estimator, observations, start), (problems, vectors))
@@ -80,6 +82,15 @@ def fit_batch(
         for first, second in zip(jax.tree.leaves(fits), jax.tree.leaves(again), strict=True):
             first[failed[better]] = second[better]
     return fits
+
+
+def fit_from_size(estimator: CatchAtAge, observations: Observations, multiple: float) -> Fit:
+    """Every data set of a batch, from this multiple of the R0 that its catches suggest."""
+    sizes = np.full(replicate_count(observations), size_of(multiple))
+    items = _problems(estimator, observations, None), sizes
+    return fit_from_starts(
+        estimator, observations, map_replicates(_starting_vector, estimator, items)
+    )
 
 
 def fit_from_starts(estimator: CatchAtAge, observations: Observations, vectors: Any) -> Fit:
@@ -97,13 +108,18 @@ def warm_start(estimator: CatchAtAge, pilots: Observations) -> WarmStart | None:
     """A start for data sets like the batch `pilots`, or None if no fit to those converges.
 
     Averaging over several pilots gives a start and a Hessian that suit a new data set better than
-    those of any one.
+    those of any one. The first is fitted from several stock sizes, and so are the rest if that
+    finds a lower minimum.
     """
     if not isinstance(estimator, CatchAtAge):
         raise InputError("only a catch-at-age estimator has a use for a warm start")
     check_structure(estimator.stock, pilots, batched=True)
     measuring = eqx.tree_at(lambda old: old.measure_curvature, estimator, np.asarray(True))
     fits = fit_batch(measuring, pilots, None)
+    for rows in np.split(np.arange(len(fits.status)), [1]):
+        others = (fit_from_size(measuring, select(pilots, rows), size) for size in FEW_SIZES)
+        if not (rows.size and keep_lowest(fits, rows, others).any()):
+            break
     usable = np.flatnonzero(fits.converged)
     if not usable.size:
         return None
@@ -143,9 +159,9 @@ def _shared(estimator: CatchAtAge, observations: Observations, start: WarmStart 
     return estimator, covariance, correction, np.asarray(False)
 
 
-def _starting_vector(estimator: CatchAtAge, problem: _Problem) -> Vector:
-    observations, held = problem
-    return starting_vector(Objective(estimator.holding(held), observations))
+def _starting_vector(estimator: CatchAtAge, item: tuple[_Problem, Any]) -> Vector:
+    (observations, held), size = item
+    return starting_vector(Objective(estimator.holding(held), observations), size)
 
 
 def _curvature(estimator: CatchAtAge, item: tuple[Any, ...]) -> tuple[Matrix, Vector]:

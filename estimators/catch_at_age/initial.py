@@ -5,7 +5,7 @@ from typing import Any, Literal
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, Float, Scalar
 
 from estimators.parameters import LogNormal
 from operating_models import InstantaneousModel, Stock
@@ -14,6 +14,13 @@ from operating_models.checks import checked_number, position_of
 Kind = Literal["unfished", "equilibrium", "estimated"]
 # Wide, and there only because the data may not tell a small earlier F from none.
 _EARLIER_F = LogNormal(0.2, 2.0)
+_SLIGHT = 0.01  # of a fleet's mean catch
+
+
+def presence(catch: Float[Array, "year fleet"]) -> Float[Array, " fleet"]:
+    """1 for a fleet that fishes in the first year. It falls smoothly to 0 for a slight catch."""
+    usual = _SLIGHT * jnp.mean(catch, axis=0)
+    return jnp.minimum(catch[0] / jnp.where(usual == 0, 1.0, usual), 1.0)
 
 
 class InitialState(eqx.Module):
@@ -47,12 +54,12 @@ class InitialState(eqx.Module):
         return limits
 
     def numbers(
-        self, model: InstantaneousModel, stock: Stock, fished: Bool[Array, " fleet"], values: Array
+        self, model: InstantaneousModel, stock: Stock, fleets: Float[Array, " fleet"], values: Array
     ) -> Array | None:
-        """The `initial_numbers` that `values` stand for."""
+        """The `initial_numbers` that `values` stand for, given the `presence` of the `fleets`."""
         if self.kind == "unfished":
             return None
-        schedule, fleets = model.applied_to(stock).schedule().at(0), fished.astype(float)
+        schedule = model.applied_to(stock).schedule().at(0)
         fishing = jnp.exp(values[0]) * fleets / jnp.maximum(fleets.sum(), 1.0)
         steady = model.dynamics(schedule).steady_survivors(
             schedule, fishing, model.unfished_recruits

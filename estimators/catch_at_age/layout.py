@@ -56,6 +56,7 @@ class Layout(eqx.Module):
 
     estimator: CatchAtAge
     fished: Bool[Array, "year fleet"]
+    first_fleets: Float[Array, " fleet"]
     suggested_recruits: Scalar
     informed: Bool[Array, " sd"]
     sd_names: tuple[str, ...] = eqx.field(static=True)
@@ -83,7 +84,9 @@ class Layout(eqx.Module):
             curve=estimator.curve,
             selectivity=estimator.selectivity.schedules(estimator.stock, shapes),
         )
-        numbers = estimator.initial_state.numbers(model, estimator.stock, self.fished[0], initial)
+        numbers = estimator.initial_state.numbers(
+            model, estimator.stock, self.first_fleets, initial
+        )
         return Estimates(
             eqx.tree_at(
                 lambda old: old.initial_numbers, model, numbers, is_leaf=lambda x: x is None

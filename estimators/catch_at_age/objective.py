@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Scalar
 
+from estimators.catch_at_age.future import future_variation
+from estimators.catch_at_age.initial import presence
 from estimators.catch_at_age.layout import (
     RECRUITMENT_SD,
     Estimates,
@@ -67,11 +69,13 @@ class Objective(eqx.Module):
         names = sd_names_for(estimator, observations)
         informed = jnp.array([self._freedom(name) > 0 for name in names], dtype=bool)
         dispersed = sources_with(estimator, observations, "dirichlet-multinomial")
-        self.layout = Layout(estimator, fished, size, informed, names, dispersed)
+        self.layout = Layout(
+            estimator, fished, presence(observations.catch), size, informed, names, dispersed
+        )
 
     def __call__(self, vector: Vector) -> Scalar:
         estimates = self.layout.unpack(vector)
-        return sum(self.components(estimates, self.history(estimates)).values(), jnp.zeros(()))
+        return sum(self.components(estimates, self._population(estimates)).values(), jnp.zeros(()))
 
     def dynamics(self, estimates: Estimates) -> tuple[Dynamics, Schedule]:
         """The step and the schedule that `estimates` imply."""
@@ -81,13 +85,21 @@ class Objective(eqx.Module):
         return model.dynamics(schedule.at(0)), schedule
 
     def history(self, estimates: Estimates) -> History:
-        """The population that `estimates` imply."""
+        """The population that `estimates` imply, with its future and its unfished SSB."""
+        estimator, sd = self.estimator, estimates.standard_deviations.get(RECRUITMENT_SD)
+        dynamics, schedule = self.dynamics(estimates)
+        deviations = estimates.recruitment_deviations
+        variation = future_variation(estimator, self.observations, deviations, sd)
+        future = variation.after(estimates.multipliers(estimator)[-1])
+        return self._population(estimates).facing(dynamics, schedule.at(-1), future)
+
+    def _population(self, estimates: Estimates) -> History:
         stock, fishing = self.estimator.stock, estimates.fishing_mortality
         dynamics, schedule = self.dynamics(estimates)
         multipliers = estimates.multipliers(self.estimator)
         state, years = dynamics.run(dynamics.initial, schedule, fishing, multipliers)
         outcome = state, years, jnp.zeros_like(fishing)
-        return History.of(stock, stock.years, outcome, dynamics.unfished_ssb)
+        return History.of(stock, stock.years, outcome)
 
     def components(self, estimates: Estimates, history: History) -> dict[str, Scalar]:
         """The terms of the objective, by name."""

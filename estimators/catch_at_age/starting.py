@@ -1,11 +1,13 @@
 """Starting values from the data alone."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from estimators.catch_at_age.layout import LEAST_SD, RECRUITMENT_SD
+from estimators.catch_at_age.layout import LEAST_SD, RECRUITMENT_SD, parameter_names
 from estimators.catch_at_age.objective import Objective
 from estimators.catch_at_age.settings import CatchAtAge
 from estimators.optimisers.interface import Vector
@@ -15,13 +17,20 @@ from operating_models import simulate
 _COMPENSATION = 12.0  # a steepness of 0.75
 _AGES_SD = 0.5
 _MULTIPLES = np.geomspace(0.5, 512, 21)
+BEST_RANKED = -1
 
 
-def starting_vector(objective: Objective) -> Vector:
+def size_of(multiples: Any) -> np.ndarray:
+    """The `size` nearest to each multiple of the R0 that the catches suggest."""
+    return np.abs(np.log(np.divide.outer(multiples, _MULTIPLES))).argmin(axis=-1)
+
+
+def starting_vector(objective: Objective, size: Any = BEST_RANKED) -> Vector:
     """The best of a range of stock sizes, each with no deviations and the F that takes the catches.
 
     The range is set by the R0 at which the largest catch would need an F of 1 from the unfished
-    stock, so it suits any units.
+    stock, so it suits any units. A `size` takes that place in the range instead: a ranking without
+    deviations can favour the wrong valley.
     """
     estimator, catch = objective.estimator, objective.observations.catch
     compensation = _start(estimator.compensation_ratio, _COMPENSATION, least=1.01)
@@ -49,12 +58,19 @@ def starting_vector(objective: Objective) -> Vector:
         value = sum(objective.components(layout.unpack(found), history).values(), jnp.zeros(()))
         return jnp.where(jnp.isnan(value), jnp.inf, value), found
 
-    sizes = objective.layout.suggested_recruits * _MULTIPLES
-    treatment = estimator.unfished_recruits
+    sizes, treatment = layout.suggested_recruits * _MULTIPLES, estimator.unfished_recruits
+    ranked, count = jnp.asarray(size) == BEST_RANKED, len(sizes)
     if treatment.start is not None:
-        sizes = treatment.start[None]
-    values, vectors = jax.lax.map(candidate, jnp.clip(sizes, *treatment.bounds(0.0)))
-    return vectors[jnp.argmin(values)]
+        sizes, count = jnp.where(ranked, treatment.start, sizes), 1
+    sizes, first = jnp.clip(sizes, *treatment.bounds(0.0)), jnp.maximum(size, 0)
+
+    def lower(place: Array, best: tuple[Scalar, Vector]) -> tuple[Scalar, Vector]:
+        new = candidate(sizes[place])
+        is_better = (place == first) | (new[0] < best[0])
+        return jax.tree.map(lambda *both: jnp.where(is_better, *both), new, best)
+
+    none = jnp.zeros(()), jnp.zeros(len(parameter_names(estimator, objective.observations)))
+    return jax.lax.fori_loop(first, jnp.where(ranked, count, first + 1), lower, none)[1]
 
 
 def _starting_sd(estimator: CatchAtAge, name: str) -> Scalar:

@@ -13,7 +13,9 @@ import pandas as pd
 
 from estimators.data_checks import check_structure, check_values
 from estimators.diagnostics.common import check_fit, series_of, stacked
+from estimators.diagnostics.residuals import assumed_sd
 from estimators.fitting import Estimator, fit, fit_many
+from estimators.restarts import search_again
 from estimators.results import Fit
 from estimators.vpa.settings import VirtualPopulation
 from operating_models import InputError, Observations, Stock, select
@@ -74,7 +76,7 @@ class Hindcast:
 def retrospective(
     estimator: Estimator, observations: Observations, fitted: Fit, peels: int = 5
 ) -> Retrospective:
-    """Refit without the last 1 to `peels` years. Each fit starts from its own data alone."""
+    """Refit without the last 1 to `peels` years. Each is the best from its own starts."""
     check_fit(estimator, observations, fitted)
     stock = estimator.stock
     last_years = _last_years(stock, observations, peels)
@@ -85,7 +87,7 @@ def retrospective(
             *(fit(estimator, _cut(*pair)) for pair in zip(shorter, last_years, strict=True)),
         ]
     else:
-        fits = fit_many(estimator, stacked(shorter))
+        fits = _best_fits(estimator, stacked(shorter))
         runs = [fitted, *(select(fits, position) for position in range(peels))]
     parts = []
     for peel, run in enumerate(runs):
@@ -108,7 +110,7 @@ def hindcast(estimator: Estimator, observations: Observations, years: int = 5) -
     check_values(stock, observations)
     last_years = _last_years(stock, observations, years)[::-1]
     batch = stacked([peeled(stock, observations, year, keep_catch=True) for year in last_years])
-    fits, rows = fit_many(estimator, batch), []
+    fits, rows = _best_fits(estimator, batch), []
     for position, (last, status) in enumerate(zip(last_years, fits.table().status, strict=True)):
         model, history = select((fits.model, fits.history), position)
         for index in observations.indices:
@@ -120,7 +122,8 @@ def hindcast(estimator: Estimator, observations: Observations, years: int = 5) -
                 expected_index(model.applied_to(stock), history, index.survey, index.years),
                 index.years,
             )
-            weights = pd.Series(1.0 if index.sd is None else index.sd**-2, index.years)[known.index]
+            sd = assumed_sd(estimator, index)
+            weights = pd.Series(1.0 if sd is None else sd**-2, index.years)[known.index]
             catchability = np.exp(
                 np.average(np.log(known / expected[known.index]), weights=weights)
             )
@@ -154,6 +157,12 @@ def peeled(
             ),
         ),
     )
+
+
+def _best_fits(estimator: Estimator, batch: Observations) -> Fit:
+    fits = fit_many(estimator, batch)
+    search_again(estimator, batch, fits, np.ones(len(fits.status), bool), thorough=True)
+    return fits
 
 
 def _cut(observations: Observations, last_year: int) -> Observations:

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from estimators.catch_at_age.fitting import SAME_MINIMUM, fit_batch, fit_from_starts, start_near
+from estimators.catch_at_age.fitting import fit_batch, fit_from_starts, start_near
 from estimators.catch_at_age.objective import Objective
 from estimators.catch_at_age.settings import CatchAtAge
 from estimators.diagnostics.common import catch_at_age_only, check_fit, final_values, stacked
 from estimators.diagnostics.residuals import effective_sizes, residual_sds
 from estimators.fitting import Estimator, fit, fit_many
-from estimators.results import Fit
+from estimators.results import SAME_MINIMUM, Fit
 from estimators.vpa.settings import VirtualPopulation
 from operating_models import (
     AgeSampling,

@@ -1,6 +1,7 @@
 """Residuals, and a test of whether they run on one side for too long."""
 
 from math import comb
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from estimators.catch_at_age.settings import CatchAtAge
 from estimators.diagnostics.common import check_fit
 from estimators.fitting import Estimator
 from estimators.results import Fit
+from estimators.stock_reduction.settings import StockReduction
 from operating_models import AgeComposition, Index, Observations, Stock
 from operating_models.expected import expected_at_age, expected_index
 
@@ -20,12 +22,21 @@ def residuals(estimator: Estimator, observations: Observations, fitted: Fit) -> 
 
     `residual` is log observed less log fitted, centred as in the likelihood: over the years of an
     index, or over the ages of one year. `standardised` divides it by the known standard
-    deviation, or else by its series' scatter. For a multinomial likelihood they are observed less
+    deviation, which for an SRA is its `index_sd`, or else by its series' scatter.
+
+    For a multinomial likelihood they are observed less
     fitted proportion, and the Pearson residual.
     """
     table = _residuals(estimator, observations, fitted)
     sds = table.pop("sd").fillna(table.series.map(_sds(table)))
     return table.assign(standardised=table.residual / sds.where(sds > 0, 1.0))
+
+
+def assumed_sd(estimator: Estimator, index: Index) -> Any:
+    """The yearly errors by which the fit weights an index, or None if all years weigh alike."""
+    if isinstance(estimator, StockReduction) and index.survey in estimator.index_sd:
+        return np.full(len(index.years), float(estimator.index_sd[index.survey]))
+    return index.sd
 
 
 def effective_sizes(estimator: Estimator, ages: AgeComposition, fitted: Fit) -> np.ndarray | None:
@@ -86,7 +97,10 @@ def at_most_runs(runs: int, above: int, below: int) -> float:
 def _residuals(estimator: Estimator, observations: Observations, fitted: Fit) -> pd.DataFrame:
     check_fit(estimator, observations, fitted)
     stock = fitted.model.applied_to(estimator.stock)
-    parts = [_of_index(stock, index, fitted) for index in observations.indices]
+    parts = [
+        _of_index(stock, index, fitted, assumed_sd(estimator, index))
+        for index in observations.indices
+    ]
     parts += [
         _of_ages(stock, ages, fitted, effective_sizes(estimator, ages, fitted))
         for ages in observations.compositions
@@ -96,10 +110,10 @@ def _residuals(estimator: Estimator, observations: Observations, fitted: Fit) ->
     return table.reindex(columns=_COLUMNS).astype({"age": "Int64", "sd": float})
 
 
-def _of_index(stock: Stock, index: Index, fitted: Fit) -> pd.DataFrame:
+def _of_index(stock: Stock, index: Index, fitted: Fit, sd: Any) -> pd.DataFrame:
     expected = np.asarray(expected_index(stock, fitted.history, index.survey, index.years))
     table = pd.DataFrame({"year": index.years, "observed": index.values, "fitted": expected})
-    table = table.assign(sd=np.nan if index.sd is None else index.sd)[
+    table = table.assign(sd=np.nan if sd is None else sd)[
         np.asarray(index.observed) & np.isfinite(expected)
     ]
     logs, weights = np.log(table.observed / table.fitted), table.sd.fillna(1.0) ** -2

@@ -66,7 +66,7 @@ def stages_at(
         )
         last = jax.tree.map(lambda values: values[-1], following)
         outcome = last, record, jnp.zeros_like(record.catch)
-        history = History.of(estimator.stock, estimator.stock.years, outcome, dynamics.unfished_ssb)
+        history = History.of(estimator.stock, estimator.stock.years, outcome)
         terms = objective.components(moved, history)
         del terms["recruitment"]
         flat = jax.vmap(_flat)(following)

@@ -6,8 +6,8 @@ from jaxtyping import Array, Bool, Scalar
 
 from estimators.likelihoods import Logged, centred_scatter, outside_f_terms
 from estimators.stock_reduction.settings import StockReduction
-from operating_models import History, Index, Observations
-from operating_models.dynamics.interface import Removals
+from operating_models import FutureRecruitment, History, Index, Observations
+from operating_models.dynamics.interface import Dynamics, Removals
 from operating_models.expected import expected_index
 from operating_models.stock import Schedule
 
@@ -34,11 +34,16 @@ class Objective(eqx.Module):
         )
 
     def __call__(self, log_recruits: Scalar) -> Scalar:
-        terms = self.components(log_recruits, self.history(log_recruits))
+        terms = self.components(log_recruits, self._population(log_recruits)[1])
         return sum(terms.values(), jnp.zeros(()))
 
     def history(self, log_recruits: Scalar) -> History:
         """The population at this R0, with harvest rates capped."""
+        dynamics, history = self._population(log_recruits)
+        future = FutureRecruitment.on_curve().after(self.estimator.recruitment_multipliers[-1, ...])
+        return history.facing(dynamics, self.schedule.at(-1), future)
+
+    def _population(self, log_recruits: Scalar) -> tuple[Dynamics, History]:
         estimator = self.estimator
         dynamics = estimator.model.with_recruits(jnp.exp(log_recruits)).dynamics(
             self.schedule.at(0)
@@ -46,11 +51,11 @@ class Objective(eqx.Module):
         outcome = dynamics.run_removals(
             dynamics.unfished, self.schedule, self.removals, estimator.recruitment_multipliers
         )
-        return History.of(estimator.stock, estimator.stock.years, outcome, dynamics.unfished_ssb)
+        return dynamics, History.of(estimator.stock, estimator.stock.years, outcome)
 
     def falls_short(self, log_recruits: Scalar) -> Bool[Array, ""]:
         """Whether some catch cannot be taken at this R0."""
-        return jnp.any(self.history(log_recruits).shortfall > 0)
+        return jnp.any(self._population(log_recruits)[1].shortfall > 0)
 
     def components(self, log_recruits: Scalar, history: History) -> dict[str, Scalar]:
         """The terms of the objective, by name."""

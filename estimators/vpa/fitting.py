@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +12,7 @@ from estimators.optimisers.interface import Box, Minimum, Status
 from estimators.results import Fit
 from estimators.vpa.objective import START, Objective
 from estimators.vpa.settings import VirtualPopulation
-from operating_models import History, InstantaneousModel, Observations, State
+from operating_models import History, InstantaneousModel, Observations, RecruitmentVariation, State
 
 _TERMINAL_F = np.log([1e-6, 10.0])
 _COMPENSATION = 1.05, 12.0, 4000.0  # least, start and most: a steepness of 0.999
@@ -22,10 +21,16 @@ _MOST_RECRUITS = 100.0  # times the largest estimated
 
 def fit_vpa(estimator: VirtualPopulation, observations: Observations) -> Fit:
     """One data set, inside compiled code. The history is NaN outside the years of the analysis."""
+    return fit_vpa_from(estimator, (observations, START))
+
+
+def fit_vpa_from(estimator: VirtualPopulation, item: tuple[Observations, Any]) -> Fit:
+    """The same, from the data and a log F at which every age of the last year starts."""
+    observations, start = item
     objective, stock = Objective(estimator, observations), estimator.stock
     ones = jnp.ones(len(estimator.tuned_ages))
     tuning, tuning_box = _minimise(
-        estimator, objective, _TERMINAL_F[0] * ones, START * ones, _TERMINAL_F[1] * ones
+        estimator, objective, _TERMINAL_F[0] * ones, start * ones, _TERMINAL_F[1] * ones
     )
     terminal = jnp.where(tuning.status == Status.NOT_FINITE.value, jnp.nan, tuning.position)
     history, selectivity = _history(objective, terminal)
@@ -59,11 +64,15 @@ def fit_vpa(estimator: VirtualPopulation, observations: Observations) -> Fit:
 
     curve, curve_box = _minimise(estimator, misfit, *_curve_limits(estimator, recruits))
     model = curve_of(jnp.where(jnp.isnan(terminal[0]), jnp.nan, curve.position))
-    unfished = model.dynamics(schedule).unfished_ssb
+    # The curve is fitted to logs, so it is the median of recruitment.
+    found = deviations(curve.position)
+    scatter = jnp.std(found[: len(ssb) - estimator.unreliable_years])
+    last = jnp.ones(()) if estimator.unreliable_years else jnp.exp(found[-1])
+    future = RecruitmentVariation(scatter, bias_correction=False).after(last)
     return Fit(
         model=model,
-        history=eqx.tree_at(lambda old: old.unfished_ssb, history, unfished),
-        recruitment_deviations=_spread(objective, deviations(curve.position)),
+        history=history.facing(model.dynamics(schedule), stock.schedule().at(-1), future),
+        recruitment_deviations=_spread(objective, found),
         objective=tuning.value,
         components=objective.components(terminal),
         parameter_count=jnp.asarray(ones.size + len(observations.indices)),
@@ -131,7 +140,7 @@ def _history(objective: Objective, terminal: Array) -> tuple[History, dict[str, 
     final = State(objective.survivors(numbers, fishing)[None], record.ssb[len(numbers) - lag :])
     record = jax.tree.map(lambda values: _spread(objective, values), record)
     outcome = final, record, jnp.zeros_like(record.catch)
-    return History.of(stock, stock.years, outcome, jnp.zeros(())), selectivity
+    return History.of(stock, stock.years, outcome), selectivity
 
 
 def _spread(objective: Objective, values: Array) -> Array:

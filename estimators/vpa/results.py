@@ -1,7 +1,6 @@
 """What follows from a tuned VPA: its bootstrap and its benchmarks."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -25,7 +24,7 @@ from operating_models import (
 )
 from operating_models.batching import map_replicates
 from operating_models.checks import checked_count, checked_number
-from operating_models.history import RECENT_YEARS
+from operating_models.recent import RECENT_YEARS, averaged_selectivity
 
 
 def bootstrap(
@@ -75,8 +74,15 @@ def vpa_benchmarks(
 
     F at age is the geometric mean of the last `years`, and all fleets, bycatch too, scale together.
     """
-    model, fishing = recent_pattern(stock, model, history, years)
-    return reference_points(stock, model, spr=spr, linked=True, fleet_pattern=fishing)
+    model, fishing = averaged_selectivity(stock, model, history.fishing_mortality, years)
+    return reference_points(
+        stock,
+        model,
+        spr=spr,
+        linked=True,
+        fleet_pattern=fishing,
+        mean_recruitment=history.recruitment.mean,
+    )
 
 
 def with_reliable_recruits(estimator: VirtualPopulation, fitted: Fit) -> History:
@@ -89,30 +95,6 @@ def with_reliable_recruits(estimator: VirtualPopulation, fitted: Fit) -> History
         fishing_mortality=fitted.history.fishing_mortality,
         recruitment_multipliers=jnp.where(reliable, jnp.exp(fitted.recruitment_deviations), 1.0),
     )
-
-
-def recent_pattern(
-    stock: Stock, model: Any, history: History, years: int = RECENT_YEARS
-) -> tuple[Any, Any]:
-    """A model and each fleet's F that give that mean F at age, over the years with a catch."""
-    last = checked_count("years", years)
-    at_age = jnp.stack(
-        [model.applied_to(stock).gear(name).selectivity[-last:] for name in stock.fleet_names], 1
-    )
-    at_age = at_age * history.fishing_mortality[-last:, :, None, None]
-    caught = at_age != 0
-    logs = jnp.log(jnp.where(caught, at_age, 1.0)).sum(axis=0) / jnp.maximum(
-        caught.astype(float).sum(axis=0), 1.0
-    )
-    mean = jnp.where(caught.any(axis=0), jnp.exp(logs), 0.0)
-    fishing = mean.max(axis=(1, 2))
-    shapes = mean / jnp.where(fishing > 0, fishing, 1.0)[:, None, None]
-    shape = stock.natural_mortality.shape
-    selectivity = {
-        name: jnp.broadcast_to(part, shape)
-        for name, part in zip(stock.fleet_names, shapes, strict=True)
-    }
-    return eqx.tree_at(lambda old: old.selectivity, model, model.selectivity | selectivity), fishing
 
 
 def _refit(shared: tuple[VirtualPopulation, Observations], values: list[jax.Array]) -> Fit:

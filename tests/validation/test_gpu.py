@@ -81,7 +81,7 @@ def test_the_other_estimators(lowered):
     ):
         fits = fit_many(estimator, data)
     sample_posterior(mode, *select((data, fits), 0), chains=1, draws=4, warmup=4)
-    assert lowered >= {"fit_stock_reduction", "fit_vpa", "_fit_from", "_chain"}
+    assert lowered >= {"fit_stock_reduction", "fit_vpa_from", "_fit_from", "_chain"}
 
 
 @pytest.mark.parametrize("model", [None, DiscreteModel(100, 12)])

@@ -1,0 +1,44 @@
+"""How a catch-at-age fit expects recruitment to vary after its last year."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from estimators.catch_at_age.settings import CatchAtAge
+from operating_models import Observations, RecruitmentVariation
+
+_FEWEST_YEARS = 5
+
+
+def future_variation(
+    estimator: CatchAtAge, observations: Observations, deviations: Float[Array, " year"], sd: Any
+) -> RecruitmentVariation:
+    """With the assumed autocorrelation and bias correction, and the `sd` that the fit estimated.
+
+    The joint mode estimates none, so takes the scatter of its deviations over the sampled years.
+    Deviations shrink towards zero where the data cannot tell year classes apart. So without ages,
+    or with very few years, the sd is at least the assumed one.
+    """
+    assumed = estimator.recruitment
+    if not estimator.has_deviations:
+        return assumed
+    if sd is None:
+        weights = _sampled_span(estimator.stock.years, observations).astype(float)
+        count = jnp.maximum(weights.sum(), 1.0)
+        variance = weights @ (deviations - weights @ deviations / count) ** 2 / count
+        is_resolved = (count >= _FEWEST_YEARS) & bool(observations.compositions)
+        sd = jnp.sqrt(jnp.maximum(variance, jnp.where(is_resolved, 1e-100, assumed.sd**2)))
+    return eqx.tree_at(lambda old: old.sd, assumed, sd)
+
+
+def _sampled_span(years: range, observations: Observations) -> Bool[Array, " year"]:
+    """The years from the first index or ages to the last."""
+    sampled = jnp.zeros(len(years), int)
+    every: list[Any] = [*observations.indices, *observations.compositions]
+    for series in every:
+        rows = np.array(series.years) - years[0]
+        sampled = sampled.at[rows[0] : rows[-1] + 1].add(series.observed.astype(int))
+    return (jnp.cumsum(sampled) > 0) & (jnp.cumsum(sampled[::-1])[::-1] > 0)

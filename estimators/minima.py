@@ -1,0 +1,104 @@
+"""The minima that searches from several stock sizes find in one data set."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from estimators.results import OTHER_MINIMUM, Fit, is_better
+from operating_models.history import depletion_of
+
+# A likelihood-ratio test at the 5% level cannot choose between minima that are closer than this.
+_RIVAL = 1.92
+_SAME_SIZE = 0.02  # of log R0, and of the log of final SSB
+
+
+@dataclass(frozen=True)
+class Minima:
+    """Where each of several searches of one objective ended. The usual search is the first."""
+
+    searches: tuple[Fit, ...]
+
+    @property
+    def best(self) -> Fit:
+        """The lowest. If that search did not converge, no other has found the best fit either."""
+        best = self.searches[0]
+        for other in self.searches[1:]:
+            best = other if is_better(other, best) else best
+        return best
+
+    def table(self) -> pd.DataFrame:
+        """A row for the best fit, and then for each other minimum.
+
+        `rise` is its objective above the best, and `searches` counts those that ended there.
+        """
+        best = self.best
+        distinct, counts = [best], [int(not best.converged)]
+        for ended in sorted(
+            (own for own in self.searches if own.converged), key=lambda own: float(own.objective)
+        ):
+            alike = [_is_alike(ended, known) for known in distinct]
+            if any(alike):
+                counts[alike.index(True)] += 1
+            else:
+                distinct.append(ended)
+                counts.append(1)
+        rows = [
+            {
+                "status": own.table().status[0],
+                "objective": float(own.objective),
+                "rise": float(own.objective - best.objective),
+                "searches": count,
+                "R0": float(own.model.unfished_recruits),
+                **{name: float(value) for name, value in _last_year(own).items()},
+            }
+            for own, count in zip(distinct, counts, strict=True)
+        ]
+        return pd.DataFrame(rows).assign(of=len(self.searches))
+
+    def alarms(self) -> list[str]:
+        """A sentence for each other minimum that fits about as well as the best."""
+        return [
+            f"Two minima fit about equally well, so the data do not settle the estimates, and "
+            f"intervals are too narrow. The one reported has {best}. The other has {other}."
+            for best, other, rise in self._others()
+            if rise < _RIVAL
+        ]
+
+    def cautions(self) -> list[str]:
+        """A sentence for each other minimum that fits clearly worse."""
+        return [
+            f"The objective has another minimum, which fits worse, with {other}. The one reported "
+            f"has {best}."
+            for best, other, rise in self._others()
+            if rise >= _RIVAL
+        ]
+
+    def _others(self) -> list[tuple[str, str, float]]:
+        table = self.table()
+        words = [
+            f"an objective of {row.objective:,.2f}, R0 {_rounded(row.R0)}, a last SSB of "
+            f"{_rounded(row.ssb_final)} and depletion {row.depletion:.2g}"
+            for row in table.itertuples()
+        ]
+        others = zip(words[1:], table.rise[1:], strict=True)
+        return [(words[0], *other) for other in others if table.status[0] == "converged"]
+
+
+def _is_alike(one: Fit, other: Fit) -> bool:
+    sizes = np.array(
+        [[own.model.unfished_recruits, _last_year(own)["ssb_final"]] for own in (one, other)]
+    )
+    is_level = abs(one.objective - other.objective) < OTHER_MINIMUM
+    return bool(is_level and np.allclose(sizes[0], sizes[1], rtol=_SAME_SIZE, atol=0))
+
+
+def _last_year(fitted: Fit) -> dict[str, float]:
+    """A VPA can end before its stock does."""
+    ssb = np.asarray(fitted.history.ssb)
+    last = ssb[np.flatnonzero(np.isfinite(ssb)).max(initial=0)]
+    return {"ssb_final": last, "depletion": depletion_of(last, fitted.history.unfished_ssb)}
+
+
+def _rounded(value: float) -> str:
+    return f"{value:,.0f}" if 100 <= value < 1e9 else f"{value:.3g}"

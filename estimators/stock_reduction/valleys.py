@@ -1,0 +1,45 @@
+"""The valleys of a stock reduction analysis's objective, other than the one that its fit found."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from estimators.stock_reduction.objective import Objective
+from estimators.stock_reduction.settings import StockReduction
+from operating_models import Observations
+from operating_models.batching import map_replicates
+
+# Of log R0, above the least that can supply the catches.
+_OFFSETS = np.concatenate(
+    [[0.0], np.geomspace(1e-6, 0.1, 23, endpoint=False), np.geomspace(0.1, 10, 40)]
+)
+_DEPTH = 1e-6
+
+
+def confined_to_valleys(
+    estimator: StockReduction, observations: Observations, fitted: Any
+) -> list[StockReduction]:
+    """The estimator with R0 bounded to each other valley that a grid reveals."""
+    lower, upper = map(float, estimator.unfished_recruits.bounds(0.0))
+    least = max(float(fitted.least_recruits), lower)
+    if not least < upper:
+        return []
+    grid = np.unique(np.minimum(least * np.exp(_OFFSETS), upper))
+    values = map_replicates(_objective_at, (estimator, observations), np.log(grid), vectorise=True)
+    # The edge can be a minimum. A fall to the end of the grid is one only at a bound.
+    sides = np.concatenate([[np.inf], values, [np.inf if grid[-1] == upper else -np.inf]])
+    ends = np.concatenate([[lower], grid, [upper]])
+    return [
+        eqx.tree_at(
+            lambda old: (old.unfished_recruits.lower, old.unfished_recruits.upper),
+            estimator,
+            (np.asarray(ends[place]), np.asarray(ends[place + 2])),
+        )
+        for place in np.flatnonzero(values < np.minimum(sides[:-2], sides[2:]) - _DEPTH)
+        if not ends[place] <= fitted.model.unfished_recruits <= ends[place + 2]
+    ]
+
+
+def _objective_at(shared: tuple[StockReduction, Observations], log_recruits: Any) -> Any:
+    return Objective(*shared)(log_recruits)
