@@ -3,6 +3,7 @@
 from mse.advice.forecast import Forecast
 from mse.advice.futures import Futures, futures, recruitment_draws
 from mse.advice.targets import Target, f_at_spr, f_msy, rebuilding_catch, rebuilding_f
+from mse.conditioned import closed_loop_of, forecast_of
 from mse.errors import YearlyError
 from mse.evaluation.comparison import Performance
 from mse.evaluation.metrics import Metric, standard_metrics
@@ -42,8 +43,10 @@ __all__ = [
     "Tuned",
     "Tuning",
     "YearlyError",
+    "closed_loop_of",
     "f_at_spr",
     "f_msy",
+    "forecast_of",
     "futures",
     "largest_tac",
     "project",

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from operating_models import History, InputError, OperatingModel, Stock
+from operating_models import FutureRecruitment, History, InputError, OperatingModel, Stock
 from operating_models.checks import checked, checked_count, checked_number, position_of
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY, Removals
 from operating_models.history import by_year, checked_multipliers
@@ -25,6 +25,7 @@ def project(
     fishing_mortality: Mapping[str, Any] | None = None,
     recruitment_multipliers: Any = None,
     max_fishing_mortality: Any = MAX_FISHING_MORTALITY,
+    recruitment: FutureRecruitment | None = None,
 ) -> History:
     """The `years` after `history`, with the biology and selectivity of the stock's last year.
 
@@ -36,7 +37,9 @@ def project(
         history: A simulation, a fit's `history`, or an earlier projection.
         catch: By fleet name, in the fleet's unit. What cannot be taken goes into `shortfall`.
         fishing_mortality: By fleet name, per year.
-        recruitment_multipliers: `[year]`, on the stock-recruit curve. All 1 if None.
+        recruitment_multipliers: `[year]`, on the stock-recruit curve. If None, they are the mean
+            of `recruitment` in each year.
+        recruitment: Such as `history.recruitment`. Recruits follow the curve if None.
     """
     model.check(stock)
     years = checked_count("years", years)
@@ -57,17 +60,28 @@ def project(
         )
         targets.append(for_years(f"{kind} of {name!r}", given[name], history, years))
 
+    recruitment = recruitment or FutureRecruitment.on_curve()
     return _project(
         stock,
         model,
         history,
         targets,
         np.array([name in catch for name in stock.fleet_names]),
-        checked_multipliers(
-            recruitment_multipliers, range(history.years.stop, history.years.stop + years)
+        future_multipliers(
+            recruitment,
+            recruitment_multipliers,
+            range(history.years.stop, history.years.stop + years),
         ),
         checked_number("max_fishing_mortality", max_fishing_mortality, above=0),
+        recruitment,
     )
+
+
+def future_multipliers(recruitment: FutureRecruitment, given: Any, years: range) -> Any:
+    """Those `given` for the `years`, or else the ones that `recruitment` expects."""
+    if given is None:
+        return recruitment.expected(1 + np.arange(len(years)))
+    return checked_multipliers(given, years)
 
 
 def for_years(name: str, values: Any, history: History, years: int) -> Any:
@@ -93,6 +107,7 @@ def _project(
     is_catch: Any,
     multipliers: Array,
     cap: Array,
+    recruitment: FutureRecruitment,
 ) -> History:
     years = len(multipliers)
     schedule = model.applied_to(stock).schedule()
@@ -102,4 +117,5 @@ def _project(
     future = schedule.at(np.full(years, len(stock.years) - 1))
     outcome = dynamics.run_removals(history.final_state, future, removals, multipliers)
     first = history.years.stop
-    return History.of(stock, range(first, first + years), outcome, dynamics.unfished_ssb)
+    path = History.of(stock, range(first, first + years), outcome)
+    return path.facing(dynamics, schedule.at(-1), recruitment.after(multipliers[-1]))

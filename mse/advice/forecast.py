@@ -10,8 +10,16 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from mse.advice.allocation import Allocation
-from mse.projection import checked_yearly
-from operating_models import History, InputError, OperatingModel, State, Stock, Year
+from mse.projection import checked_yearly, future_multipliers
+from operating_models import (
+    FutureRecruitment,
+    History,
+    InputError,
+    OperatingModel,
+    State,
+    Stock,
+    Year,
+)
 from operating_models.checks import checked_count, checked_number, is_traced, position_of
 from operating_models.dynamics.conditioning import solve_fishing
 from operating_models.dynamics.interface import (
@@ -20,7 +28,7 @@ from operating_models.dynamics.interface import (
     Removals,
     scan_years,
 )
-from operating_models.history import RECENT_YEARS, checked_multipliers
+from operating_models.recent import recent_f
 from operating_models.stock import Schedule
 from operating_models.yields import check_fleets_for_yield, per_fleet, spawning_ratio, steady_year
 
@@ -30,8 +38,9 @@ ByYear = Mapping[int, Mapping[str, Any]]
 class Forecast(eqx.Module):
     """Interim years, whose removals are already settled, and then managed years.
 
-    In managed years, F means the sum of the directed fleets' F. Equilibria have the schedules and
-    bycatch of the last year. It can be made under `jit` and `vmap`.
+    In managed years, F means the sum of the directed fleets' F. Equilibria, the unfished one too,
+    have the schedules and bycatch of the last year, and mean recruitment. It can be made under
+    `jit` and `vmap`.
 
     Args:
         history: A simulation or a fit's `history`.
@@ -39,7 +48,7 @@ class Forecast(eqx.Module):
         future: The same stock in the years after `history`, for schedules that change. Its last
             year repeats. If None, the last year of `stock` does, with the model's selectivity.
         fleet_pattern: `[fleet]`. Directed fleets keep these proportions of F. By default, their
-            mean F over the last three years.
+            mean F over the last three years, or after a closure over the years before it.
         bycatch_f: By bycatch fleet, one F or one for each managed year. By default its last.
         linked: Instead, bycatch rises and falls with directed F, as in `fleet_pattern`.
         interim_catch: By year and fleet, in the fleet's unit. Interim years come first, and every
@@ -47,13 +56,16 @@ class Forecast(eqx.Module):
         interim_f: Likewise.
         allocation: By sector, its share of the directed yield in every managed year.
         sectors: The fleets of each. A sector that is left out is the fleet of that name.
-        recruitment_multipliers: `[year]`, on the stock-recruit curve. All 1 if None.
+        recruitment_multipliers: `[year]`, on the stock-recruit curve. If None, they are the mean
+            of `recruitment` in each year. Equilibria do not depend on them.
+        recruitment: Such as `history.recruitment`. Recruits follow the curve if None.
     """
 
     stock: Stock
     model: OperatingModel
     unfished: Schedule
     schedule: Schedule
+    recruitment: FutureRecruitment
     multipliers: Float[Array, " year"]
     pattern: Float[Array, " fleet"]
     held: Float[Array, "managed fleet"]
@@ -83,6 +95,7 @@ class Forecast(eqx.Module):
         sectors: Mapping[str, Sequence[str]] | None = None,
         recruitment_multipliers: Any = None,
         max_fishing_mortality: Any = MAX_FISHING_MORTALITY,
+        recruitment: FutureRecruitment | None = None,
     ) -> None:
         model.check(stock)
         check_fleets_for_yield(stock, 0)
@@ -92,16 +105,17 @@ class Forecast(eqx.Module):
         self.stock, self.model = stock, model
         self.years = range(first, first + checked_count("years", years))
         self.unfished, self.schedule = _schedules(model.applied_to(stock), future, self.years)
-        self.multipliers = checked_multipliers(recruitment_multipliers, self.years)
+        self.recruitment = recruitment or FutureRecruitment.on_curve()
+        self.multipliers = future_multipliers(self.recruitment, recruitment_multipliers, self.years)
         cap = checked_number("max_fishing_mortality", max_fishing_mortality, above=0)
         removals = _interim(stock, self.years, interim_catch or {}, interim_f or {}, last_f, cap)
         self.max_fishing_mortality, self.managed = cap, self.years[len(removals.target) :]
 
         if fleet_pattern is None:
-            fleet_pattern = history.fishing_mortality[-RECENT_YEARS:].mean(axis=0)
+            fleet_pattern = recent_f(history.fishing_mortality, ~stock.is_bycatch)
         pattern, directed = per_fleet(stock, "fleet_pattern", fleet_pattern), ~stock.is_bycatch
         if not is_traced(total := pattern @ directed.astype(float)) and total == 0:
-            raise InputError("no directed fleet has fished lately, so give a fleet_pattern")
+            raise InputError("no directed fleet has fished, so give a fleet_pattern")
         if linked and bycatch_f:
             raise InputError("give bycatch_f or linked, not both")
         self.pattern = jnp.where(directed | linked, pattern, 0.0) / total
@@ -113,7 +127,7 @@ class Forecast(eqx.Module):
 
     def with_recruitment(self, multipliers: Any) -> "Forecast":
         """With other multipliers on the stock-recruit curve, in the interim years too."""
-        multipliers = checked_multipliers(multipliers, self.years)
+        multipliers = future_multipliers(self.recruitment, multipliers, self.years)
         return eqx.tree_at(
             lambda old: (old.multipliers, old.state, old.interim),
             self,
@@ -136,13 +150,20 @@ class Forecast(eqx.Module):
     @eqx.filter_jit
     def equilibrium(self, f: Any) -> Year:
         """The year that repeats for ever at this F."""
-        dynamics, schedule = self.model.dynamics(self.unfished), self.schedule.at(-1)
+        dynamics = self.model.dynamics(self.unfished).with_mean_recruitment(self.recruitment.mean)
+        schedule = self.schedule.at(-1)
         return self._fished(
             lambda fishing: (None, steady_year(dynamics, schedule, fishing)),
             schedule,
             f,
             self.held[-1],
         )[1]
+
+    @eqx.filter_jit
+    def unfished_ssb(self) -> Scalar:
+        """Where spawning output settles with no fishing and no bycatch."""
+        dynamics = self.model.dynamics(self.unfished)
+        return dynamics.unfished_ssb_under(self.schedule.at(-1), self.recruitment.mean)
 
     @eqx.filter_jit
     def spr(self, f: Any) -> Scalar:
@@ -292,5 +313,6 @@ def _history(forecast: Forecast, levels: Array, is_catch: bool) -> History:
     state, *record = forecast._run_managed(levels, is_catch)
     if forecast.interim is not None:
         record = jax.tree.map(lambda *parts: jnp.concatenate(parts), [*forecast.interim], record)
-    unfished_ssb = forecast.model.dynamics(forecast.unfished).unfished_ssb
-    return History.of(forecast.stock, forecast.years, (state, record[0], record[1]), unfished_ssb)
+    path = History.of(forecast.stock, forecast.years, (state, record[0], record[1]))
+    later = forecast.recruitment.after(forecast.multipliers[-1])
+    return path.facing(forecast.model.dynamics(forecast.unfished), forecast.schedule.at(-1), later)

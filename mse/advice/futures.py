@@ -10,7 +10,13 @@ from jaxtyping import Array, Bool, Float
 
 from mse.advice.forecast import Forecast
 from mse.advice.one_fleet import OneFleet
-from operating_models import InputError, InstantaneousModel, RecruitmentVariation, Year
+from operating_models import (
+    FutureRecruitment,
+    InputError,
+    InstantaneousModel,
+    RecruitmentVariation,
+    Year,
+)
 from operating_models.checks import checked, checked_count
 from operating_models.randomness import seed_key
 
@@ -32,9 +38,12 @@ class Futures(eqx.Module):
 
 
 def recruitment_draws(
-    variation: RecruitmentVariation, years: range, count: int, seed: int = 0
+    variation: RecruitmentVariation | FutureRecruitment, years: range, count: int, seed: int = 0
 ) -> Float[np.ndarray, "draw year"]:
-    """Multipliers on the stock-recruit curve. A row is the same for any `count`."""
+    """Multipliers on the stock-recruit curve. A row is the same for any `count`.
+
+    Give a history's `recruitment` for them to continue from its last deviation.
+    """
     numbers = np.arange(checked_count("count", count))
     return np.asarray(_draws(variation, seed_key(seed, "futures"), years, numbers))
 
@@ -52,7 +61,7 @@ def futures(forecast: Forecast, multipliers: Any, *, f: Any = None, catch: Any =
 
 
 @eqx.filter_jit
-def _draws(variation: RecruitmentVariation, key: Array, years: range, numbers: Any) -> Array:
+def _draws(variation: Any, key: Array, years: range, numbers: Any) -> Array:
     return jax.vmap(lambda number: variation.draw(jax.random.fold_in(key, number), years))(numbers)
 
 

@@ -106,6 +106,8 @@ def tune(
     loops = {"": loops} if isinstance(loops, ClosedLoop) else loops
     for loop in loops.values():
         tuning.check(loop, procedure)
+        lowest = {name: float(ends[0]) for name, ends in tuning.bounds.items()}
+        procedure = check_procedure(loop, procedure.with_parameters(lowest), "at its bounds")
     trials = _Trials(loops, shares_of(list(loops), weights), procedure, tuning, seed)
     (_bisect if tuning.method == "bisection" else _climb)(trials)
     best = trials.best()

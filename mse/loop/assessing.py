@@ -13,16 +13,19 @@ import numpy as np
 
 from estimators import CatchAtAge, Fit, VirtualPopulation, WarmStart, fit_many
 from estimators.catch_at_age.fitting import fit_batch, start_among
+from estimators.catch_at_age.layout import RECRUITMENT_SD
 from estimators.fitting import Estimator
-from estimators.vpa.results import recent_pattern, with_reliable_recruits
+from estimators.restarts import has_restarts, is_chosen, search_again
+from estimators.vpa.results import with_reliable_recruits
 from mse.loop.past import Past, truth_of
 from mse.loop.setting import ClosedLoop
 from mse.loop.stages import Finding
 from mse.loop.window import moving_window
 from mse.procedures.estimate import estimate_of
+from mse.procedures.procedure import Procedure
 from operating_models import Observations, State, Year, select
 from operating_models.batching import map_replicates
-from operating_models.history import RECENT_YEARS
+from operating_models.recent import RECENT_YEARS, averaged_selectivity, recent_f
 
 _LARGEST_START = np.log(2.0)  # of log F
 Starts = dict[int, WarmStart | None]
@@ -34,10 +37,16 @@ class Assessor:
     Args:
         starts: By time, the curvature of pilot fits. These replicates are the pilots of any time
             that it lacks, which is then added to it.
+
+    Attributes:
+        searches: For each assessment so far, which replicates were searched again, and which of
+            those had stopped at a higher minimum.
     """
 
-    def __init__(self, loop: ClosedLoop, estimator: Estimator, pasts: Past, starts: Starts) -> None:
+    def __init__(self, loop: ClosedLoop, procedure: Procedure, pasts: Past, starts: Starts) -> None:
+        estimator: Any = procedure.estimator
         self._loop, self._estimator, self._starts = loop, estimator, starts
+        self._procedure, self.searches = procedure, list[tuple[np.ndarray, np.ndarray]]()
         self._pasts = pasts._replace(record=None)
         self._record = jax.tree.map(
             lambda part: np.pad(part, [(0, 0), (0, len(loop.years))] + [(0, 0)] * (part.ndim - 2)),
@@ -67,8 +76,16 @@ class Assessor:
             fits = self._warm_fits(estimator, data, time)
         else:
             fits = fit_many(estimator, data)
+            self._search_again(estimator, data, fits, time)
         shared = estimator, np.asarray(last), loop.simulator.max_fishing_mortality
         return map_replicates(_finding, shared, (fits, data.catch))
+
+    def _search_again(self, estimator: Estimator, data: Observations, fits: Fit, time: int) -> None:
+        """A sample of replicates is checked only at its first and last assessments."""
+        which, interval = self._procedure.restarts, self._procedure.interval
+        chosen = is_chosen(self._pasts.number, which) & has_restarts(estimator)
+        chosen &= which == "all" or time == 0 or time + interval >= len(self._loop.years)
+        self.searches.append((chosen, search_again(estimator, data, fits, chosen)))
 
     def _warm_fits(self, estimator: CatchAtAge, data: Observations, time: int) -> Fit:
         start, vectors = self._starts.get(time), None
@@ -77,6 +94,7 @@ class Assessor:
             vectors = _continued(estimator, before, catch, data.catch)
             vectors[~before.converged] = np.nan if start is None else start.vector
         fits = fit_batch(estimator, data, start, vectors=vectors)
+        self._search_again(estimator, data, fits, time)
         if time not in self._starts:
             good = np.flatnonzero(fits.converged)
             self._starts[time] = (
@@ -138,7 +156,8 @@ def _finding(shared: tuple[Estimator, Any, Any], item: tuple[Fit, Any]) -> Findi
     directed, failed = (~stock.is_bycatch).astype(float), ~fitted.converged
     if isinstance(estimator, VirtualPopulation):
         state = with_reliable_recruits(estimator, fitted).final_state
-        model, recent = recent_pattern(stock, model, history)
+        model, recent = averaged_selectivity(stock, model, history.fishing_mortality)
+        pattern = directed * recent
         # A VPA sizes each cohort from its last catch.
         failed |= catch[-1] @ directed == 0
     else:
@@ -147,14 +166,13 @@ def _finding(shared: tuple[Estimator, Any, Any], item: tuple[Fit, Any]) -> Findi
             history.numbers[last + 1, :, 1:], history.ssb[last + 1 - lag + np.arange(lag)]
         )
         recent = history.fishing_mortality[last - np.arange(RECENT_YEARS)].mean(axis=0)
-    # After a closure, the proportions are those of the last years with any fishing.
-    age = last - np.arange(len(stock.years))
-    earlier = (
-        jnp.where(age >= 0, 0.5 ** jnp.abs(age).astype(float), 0.0) @ history.fishing_mortality
-    )
-    pattern = directed * jnp.where(recent @ directed > 0, recent, earlier)
+        pattern = directed * recent_f(history.fishing_mortality, ~stock.is_bycatch, last)
+    recruitment = history.recruitment
+    if isinstance(estimator, CatchAtAge):
+        sd = fitted.standard_deviations.get(RECRUITMENT_SD)
+        multipliers = estimator.multipliers(fitted.recruitment_deviations, sd)
+        recruitment = recruitment.after(multipliers[last])
     schedule = model.applied_to(stock).schedule()
+    schedules = schedule.at(0), schedule.at(last)
     fishing = pattern / pattern.sum(), recent @ directed, recent * (1 - directed)
-    return Finding(
-        estimate_of(model, (schedule.at(0), schedule.at(last)), state, fishing, cap), failed
-    )
+    return Finding(estimate_of(model, schedules, state, fishing, cap, recruitment), failed)

@@ -11,17 +11,21 @@ from mse.loop.setting import ClosedLoop
 from mse.loop.stages import Calendar
 from mse.procedures.estimate import estimate_of
 from mse.procedures.information import Information, Series
-from mse.procedures.library import constant_f, index_slope, last_catch, p_star
+from mse.procedures.library import RULES, constant_f, index_slope, last_catch, p_star
 from mse.procedures.procedure import Procedure, Rule, Shortcut
+from mse.procedures.versions import Versioned, version_of
 from operating_models import InputError
 
 
-def check_procedure(loop: ClosedLoop, procedure: Procedure, label: str) -> None:
-    """Its rules are traced, but not run. Messages start with `label`."""
+def check_procedure(loop: ClosedLoop, procedure: Procedure, label: str) -> Procedure:
+    """The procedure to run, with any rules of the user's own as they are now.
+
+    Its rules are traced, but not run. Messages start with `label`.
+    """
     try:
         _check_timing(loop, procedure)
-        _check_rule(loop, procedure.rule, "the rule", procedure.estimator is not None)
-        _check_rule(loop, procedure.fallback, "the fallback", False)
+        rule = _checked_rule(loop, procedure.rule, "the rule", procedure.estimator is not None)
+        fallback = _checked_rule(loop, procedure.fallback, "the fallback", False)
         if isinstance(procedure.estimator, Shortcut):
             procedure.estimator.error.check("the shortcut's error", loop.years)
         elif procedure.is_fitted:
@@ -29,6 +33,7 @@ def check_procedure(loop: ClosedLoop, procedure: Procedure, label: str) -> None:
             _check_reopening(procedure)
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
+    return eqx.tree_at(lambda old: (old.rule, old.fallback), procedure, (rule, fallback))
 
 
 def _check_timing(loop: ClosedLoop, procedure: Procedure) -> None:
@@ -38,22 +43,39 @@ def _check_timing(loop: ClosedLoop, procedure: Procedure) -> None:
         raise InputError("bycatch_multiplier would change nothing, since there is no bycatch fleet")
 
 
-@eqx.filter_jit  # so that like rules are traced once
 def _trial(loop: ClosedLoop, rule: Rule, has_estimate: bool) -> Any:
     one, year, estimate = jnp.ones(()), jnp.asarray(loop.years[0]), None
     if has_estimate:
         model, schedule = loop.simulator.model, loop.stock.schedule().at(0)
         fleets = jnp.ones(len(loop.stock.fleets))
         state = model.dynamics(schedule).unfished
-        estimate = estimate_of(model, (schedule, schedule), state, (fleets, one, fleets), one)
+        estimate = estimate_of(
+            model,
+            (schedule, schedule),
+            state,
+            (fleets, one, fleets),
+            one,
+            loop.recruitment.after(one),
+        )
     reported = Calendar.of(loop).reported.items()
-    indices = {survey: Series(jnp.ones(count + 1), year, count) for survey, count in reported}
+    indices = {
+        survey: Series(jnp.ones(count + 1), year, count, jnp.arange(count + 1.0))
+        for survey, count in reported
+    }
     return rule(Information(year, one, one, indices, estimate))
 
 
-def _check_rule(loop: ClosedLoop, rule: Rule, name: str, has_estimate: bool) -> None:
+_shared_trial = eqx.filter_jit(_trial)  # so that like rules of the library are traced once
+
+
+def _checked_rule(loop: ClosedLoop, rule: Rule, name: str, has_estimate: bool) -> Rule:
+    function = rule.function.function if isinstance(rule.function, Versioned) else rule.function
     try:
-        eqx.filter_eval_shape(_trial, loop, rule, has_estimate)
+        if function in RULES.values():
+            eqx.filter_eval_shape(_shared_trial, loop, rule, has_estimate)
+            return rule
+        version = version_of(_trial, loop, rule, has_estimate)
+        return Rule(Versioned(function, version), **rule.parameters)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     except jax.errors.JAXTypeError as error:
@@ -100,7 +122,10 @@ def _check_estimator(loop: ClosedLoop, estimator: Any) -> None:
     elif isinstance(estimator, VirtualPopulation):
         sampled = list(zip(monitoring.compositions, loop.age_lags, strict=True))
         fleets = [(ages, lag) for ages, lag in sampled if ages.source in stock.fleet_names]
-        if any(ages.years.stop < loop.years.stop or lag > loop.catch_lag for ages, lag in fleets):
+        if any(
+            not set(loop.years) <= set(ages.sampled_years) or lag > loop.catch_lag
+            for ages, lag in fleets
+        ):
             raise InputError(
                 "a VPA needs the ages of every fleet to continue, as soon as its catch"
             )
@@ -108,3 +133,9 @@ def _check_estimator(loop: ClosedLoop, estimator: Any) -> None:
             raise InputError("a VPA's window of years moves, so it cannot use an outside F")
         stop = loop.years[0] - loop.catch_lag + 1
         estimator.years_given({a.source: range(a.years[0], stop) for a, _ in fleets}, bool(surveys))
+
+
+def own_versions(procedure: Procedure) -> list[str]:
+    """Of the user's rules in a procedure that `check_procedure` has returned."""
+    functions = procedure.rule.function, procedure.fallback.function
+    return [function.version for function in functions if isinstance(function, Versioned)]

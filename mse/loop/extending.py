@@ -37,14 +37,18 @@ def extended(stock: Stock, years: range, future: Stock | None) -> Stock:
 
 
 def continued(monitoring: Monitoring, years: range) -> Monitoring:
-    """Each series that reaches the year before `years` goes on, with its last year's error."""
+    """Each series that goes on into `years` does so at its interval, with its last error."""
 
-    def longer(series: Any, *names: str) -> Any:
-        if series.years.stop != years.start:
+    def longer(series: Any, name: str) -> Any:
+        if not (later := future_samples(series, years)):
             return series
-        changes: dict[str, Any] = {"years": range(series.years[0], years.stop)}
-        for name in filter(lambda name: np.ndim(getattr(series, name)), names):
-            changes[name] = np.pad(getattr(series, name), (0, len(years)), mode="edge")
+        added = range(series.years.stop, years.stop)
+        changes: dict[str, Any] = {
+            "years": range(series.years[0], years.stop),
+            "missing": (*series.missing, *(year for year in added if year not in later)),
+        }
+        if np.ndim(errors := getattr(series, name)):
+            changes[name] = np.append(errors, np.full(len(added), errors[series.is_sampled][-1]))
         if getattr(series, "sample_size", None) is not None:
             changes["variance"] = None
         return dataclasses.replace(series, **changes)
@@ -53,4 +57,30 @@ def continued(monitoring: Monitoring, years: range) -> Monitoring:
         monitoring,
         indices=tuple(longer(index, "sd") for index in monitoring.indices),
         compositions=tuple(longer(ages, "sample_size") for ages in monitoring.compositions),
+    )
+
+
+def future_samples(series: Any, years: range) -> list[int]:
+    """Which of the projected `years` a series of the history is sampled in."""
+    last = series.sampled_years[-1]
+    every = int(last == years[0] - 1) if series.every is None else series.every
+    return [year for year in years if every and (year - last) % every == 0]
+
+
+def ended_series(monitoring: Monitoring, years: range) -> tuple[str, bool]:
+    """A sentence naming the series with no sample in `years`, and whether every index is one."""
+    named: list[tuple[str, Any]] = [(f"index {own.survey!r}", own) for own in monitoring.indices]
+    named += [(f"the ages of {own.source!r}", own) for own in monitoring.compositions]
+    ended = [(name, own) for name, own in named if not future_samples(own, years)]
+    if not ended:
+        return "", False
+    listed = ", ".join(f"{name} (last in {own.sampled_years[-1]})" for name, own in ended)
+    indices = [future_samples(index, years) for index in monitoring.indices]
+    if len(ended) < len(named) and (any(indices) or not indices):
+        return f"These series do not continue into the future: {listed}.", False
+    kind = "series" if len(ended) == len(named) else "index"
+    return (
+        f"No {kind} continues into the future, so no decision gets a new index. These have ended: "
+        f"{listed}. To continue one, set its `every` to the years between samples.",
+        True,
     )

@@ -12,11 +12,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 from mse.advice.forecast import Forecast
 from mse.advice.targets import f_msy
 from mse.loop.setting import ClosedLoop
-from operating_models import OperatingModel, State, Stock, Year
+from operating_models import FutureRecruitment, OperatingModel, State, Stock, Year
 from operating_models.batching import map_replicates
 from operating_models.checks import checked
-from operating_models.history import RECENT_YEARS
 from operating_models.randomness import process_key, seed_key
+from operating_models.recent import Fishery, recent_fishery
 
 
 class Past(NamedTuple):
@@ -30,7 +30,9 @@ class Past(NamedTuple):
         unreported: The yields of the historical years that the first decision has no data of.
             They stand for the limits that were then in force.
         indices: Those that continue. Projected years hold only their multiplicative error.
+        recruitment: The process behind `multipliers`, with the history's last deviation.
         bycatch: F before any procedure changes it, and zero for directed fleets.
+        mean_bycatch: The same, without its random error.
         benchmarks: The truth's, with bycatch at the mean effort of the last projected year.
     """
 
@@ -43,9 +45,11 @@ class Past(NamedTuple):
     initial_catch: Scalar
     unreported: Float[Array, " late_year"]
     indices: dict[str, Float[Array, " index_year"]]
+    recruitment: FutureRecruitment
     multipliers: Float[Array, " year"]
     implementation: Float[Array, "year sector"]
     bycatch: Float[Array, "year fleet"]
+    mean_bycatch: Float[Array, "year fleet"]
     benchmarks: dict[str, Scalar]
 
     def key_for(self, process: str) -> PRNGKeyArray:
@@ -67,32 +71,40 @@ def pasts_of(loop: ClosedLoop, numbers: int | Sequence[int], seed: int, stream: 
 
 def truth_of(loop: ClosedLoop, number: Any) -> tuple[OperatingModel, Stock]:
     """A replicate's model, and the loop's stock with that model's selectivity."""
-    model: Any = loop.simulator.truth(number)[0]
-    selectivity = {}
-    for name, own in getattr(model, "selectivity", {}).items():
-        own = model.applied_to(loop.simulator.stock).gear(name).selectivity
-        later = jnp.repeat(own[-1:], len(loop.years), axis=0)
+    model, past, selectivity = loop.simulator.truth(number)[0], loop.simulator.stock, {}
+    recent = model
+    if loop.averaged_selectivity:
+        recent = _fishery(loop, model, loop.simulator.truth(number)[1]).model
+    for name in getattr(recent, "selectivity", {}):
+        own, last = (part.applied_to(past).gear(name).selectivity for part in (model, recent))
+        later = jnp.repeat(last[-1:], len(loop.years), axis=0)
         if loop.has_future and name in loop.stock.fleet_names:
             later = loop.stock.gear(name).selectivity[len(own) :]
         selectivity[name] = jnp.concatenate([own, later])
     return model, loop.stock.with_selectivity(selectivity)
 
 
+def _fishery(loop: ClosedLoop, model: OperatingModel, fishing: Array) -> Fishery:
+    return recent_fishery(loop.simulator.stock, model, fishing, loop.averaged_selectivity)
+
+
 def _past(shared: tuple[ClosedLoop, PRNGKeyArray], number: Array) -> Past:
     (loop, key), years = shared, shared[0].years
     history, data = loop.simulator.replicate(key, number)
     key, (model, stock) = jax.random.fold_in(key, number), truth_of(loop, number)
-    last = history.fishing_mortality[-1]
+    fishery = _fishery(loop, model, history.fishing_mortality)
+    usual = zip(stock.fleets, fishery.bycatch_f, strict=True)
+    recruitment = loop.recruitment.after(history.recruitment.last_multiplier)
     forecast = Forecast(
         loop.simulator.stock,
         model,
         history,
         len(years),
         future=stock,
-        fleet_pattern=history.fishing_mortality[-RECENT_YEARS:].mean(axis=0)
-        if loop.fleet_pattern is None
-        else loop.fleet_pattern,
+        fleet_pattern=fishery.pattern if loop.fleet_pattern is None else loop.fleet_pattern,
+        bycatch_f={fleet.name: f for fleet, f in usual if fleet.bycatch} | loop.bycatch_f,
         max_fishing_mortality=loop.simulator.max_fishing_mortality,
+        recruitment=recruitment,
     )
     held = forecast.held * jnp.broadcast_to(loop.bycatch_effort.mean, len(years))[:, None]
     steady = eqx.tree_at(
@@ -115,18 +127,20 @@ def _past(shared: tuple[ClosedLoop, PRNGKeyArray], number: Array) -> Past:
         key=jax.random.key_data(key),
         record=history.years_alone(),
         state=history.final_state,
-        fishing=last,
+        fishing=history.fishing_mortality[-1],
         pattern=forecast.pattern,
         initial_catch=history.directed_yield[-1]
         if loop.initial_catch is None
         else loop.initial_catch,
         unreported=history.directed_yield[len(history.years) + 1 - loop.catch_lag :],
         indices={},
-        multipliers=loop.recruitment.draw(key, stock.years)[-len(years) :],
+        recruitment=recruitment,
+        multipliers=recruitment.draw(key, years),
         implementation=jnp.stack(errors, axis=1),
         bycatch=forecast.held * jnp.stack(effort, axis=1),
+        mean_bycatch=held,
         benchmarks={
-            "unfished_ssb": history.unfished_ssb,
+            "unfished_ssb": steady.unfished_ssb(),
             "fmsy": best.level,
             "msy": best.achieved,
             "ssb_msy": steady.equilibrium(best.level).ssb,
@@ -134,6 +148,6 @@ def _past(shared: tuple[ClosedLoop, PRNGKeyArray], number: Array) -> Past:
     )
     for sampling, index in zip(loop.monitoring.indices, data.indices, strict=True):
         if sampling.years.stop == years.stop:
-            later = sampling.errors(past.observation_key)[-len(years) :]
+            later = sampling.errors(past.observation_key)[len(index.years) :]
             past.indices[index.survey] = jnp.append(index.values, later)
     return past

@@ -1,5 +1,6 @@
 """Following procedures through the years, from shared histories."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from estimators import CatchAtAge
 from mse.loop.assessing import Assessor, Starts
 from mse.loop.checking import check_procedure
+from mse.loop.extending import ended_series
 from mse.loop.past import Past, pasts_of
 from mse.loop.setting import ClosedLoop
 from mse.loop.stages import Calendar, Finding, Progress, advance, beginning, decide, from_truth
@@ -37,8 +39,13 @@ def run_procedures(
     Raises:
         InputError: If a procedure does not suit the loop. All are checked before any runs.
     """
-    for name, procedure in procedures.items():
-        check_procedure(loop, procedure, f"procedure {name!r}")
+    procedures = {
+        name: check_procedure(loop, procedure, f"procedure {name!r}")
+        for name, procedure in procedures.items()
+    }
+    ended, is_blind = ended_series(loop.simulator.monitoring, loop.years)
+    if is_blind and any(procedure.is_fitted for procedure in procedures.values()):
+        warnings.warn(ended, stacklevel=2)
     pasts = pasts_of(loop, replicates, seed, stream)
     return {
         name: follow(loop, procedure, pasts, pilot_starts(loop, procedure, seed))
@@ -86,8 +93,7 @@ def _follow_fitted(
     loop: ClosedLoop, procedure: Procedure, pasts: Past, starts: Starts
 ) -> Trajectories:
     """Stage by stage, so that one compiled fit serves every truth and rule."""
-    estimator: Any = procedure.estimator
-    assessor, pasts = Assessor(loop, estimator, pasts, starts), pasts._replace(record=None)
+    assessor, pasts = Assessor(loop, procedure, pasts, starts), pasts._replace(record=None)
     progress, outcomes = map_replicates(beginning, (loop, procedure.management_lag), pasts), []
     for time in _times(loop, procedure):
         progress, years, outcome = _cycle(
@@ -99,7 +105,8 @@ def _follow_fitted(
             assessor(int(time)),
         )
         assessor.add(int(time), years)
-        outcomes.append(outcome)
+        searched, misled = assessor.searches[-1]
+        outcomes.append((outcome[0] | {"searched": searched, "misled": misled}, outcome[1]))
     stacked = jax.tree.map(lambda *parts: np.stack(parts, axis=1), *outcomes)
     return map_replicates(_trajectories, (loop, procedure), (pasts, stacked))
 

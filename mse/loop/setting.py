@@ -10,9 +10,17 @@ from jaxtyping import Array, Float, Scalar
 from mse.advice.allocation import Allocation
 from mse.errors import YearlyError
 from mse.loop.extending import continued, extended
-from operating_models import InputError, Monitoring, RecruitmentVariation, Simulator, Stock
+from mse.projection import checked_yearly
+from operating_models import (
+    InputError,
+    InstantaneousModel,
+    Monitoring,
+    RecruitmentVariation,
+    Simulator,
+    Stock,
+)
 from operating_models.checks import checked_count, checked_number, position_of
-from operating_models.history import RECENT_YEARS
+from operating_models.recent import recent_f
 from operating_models.yields import check_fleets_for_yield, per_fleet
 
 ByName = int | Mapping[str, int]
@@ -24,18 +32,21 @@ class ClosedLoop(eqx.Module):
     Lags are in years. With a lag of 1, a decision has the data of the year before it.
 
     Args:
-        simulator: Each replicate's history is the simulator's. Series that reach its last year
-            continue.
+        simulator: Each replicate's history is the simulator's. Series continue as their `every`
+            says, which by default is if they reach its last year.
         years: How many to project.
         implementation: Each sector's catch over its share of the limit.
-        bycatch_effort: Each bycatch fleet's F over that of the last historical year.
-        recruitment: In the projected years. The simulator's if None.
+        bycatch_effort: Each bycatch fleet's F over its `bycatch_f`.
+        recruitment: In the projected years, which go on from each history's last deviation. The
+            simulator's if None.
         index_lags: One for all indices, or by survey; those left out have 1.
         age_lags: Likewise for age compositions.
         initial_catch: The limit in force until the first decision applies. By default, the
             directed yield of the last historical year.
-        future: As for a `Forecast`, and so are `fleet_pattern`, `allocation` and `sectors`.
-            Surveys stay as in the last historical year.
+        future: As for a `Forecast`, and so are `fleet_pattern`, `bycatch_f`, `allocation` and
+            `sectors`. Surveys stay as in the last historical year.
+        averaged_selectivity: Fleets go on with their mean F at age of the last three years, and not
+            the last year's selectivity. It suits a truth from a VPA.
 
     Attributes:
         stock: Over the historical and the projected years. Make estimators with it.
@@ -50,9 +61,11 @@ class ClosedLoop(eqx.Module):
     recruitment: RecruitmentVariation
     initial_catch: Scalar | None
     fleet_pattern: Float[Array, " fleet"] | None
+    bycatch_f: dict[str, Any]
     allocation: Allocation | None
     years: range = eqx.field(static=True)
     has_future: bool = eqx.field(static=True)
+    averaged_selectivity: bool = eqx.field(static=True)
     sectors: tuple[str, ...] = eqx.field(static=True)
     catch_lag: int = eqx.field(static=True)
     index_lags: tuple[int, ...] = eqx.field(static=True)
@@ -74,6 +87,8 @@ class ClosedLoop(eqx.Module):
         fleet_pattern: Any = None,
         allocation: Mapping[str, float] | None = None,
         sectors: Mapping[str, Sequence[str]] | None = None,
+        bycatch_f: Mapping[str, Any] | None = None,
+        averaged_selectivity: bool = False,
     ) -> None:
         past, monitoring = simulator.stock, simulator.monitoring
         check_fleets_for_yield(past, 0)
@@ -91,7 +106,14 @@ class ClosedLoop(eqx.Module):
         self.bycatch_effort = bycatch_effort or YearlyError()
         self.implementation.check("implementation", self.years)
         self.bycatch_effort.check("bycatch_effort", self.years)
-        self.recruitment = recruitment or simulator.recruitment
+        self.recruitment = recruitment or simulator.future_recruitment
+        self.averaged_selectivity, self.bycatch_f = averaged_selectivity, {}
+        is_continuous = isinstance(simulator.model, InstantaneousModel)
+        if averaged_selectivity and not (is_continuous and simulator.catch is None):
+            raise InputError("averaged_selectivity needs an instantaneous model with a given F")
+        for name, rates in (bycatch_f or {}).items():
+            position_of("bycatch fleet", name, [own.name for own in past.fleets if own.bycatch])
+            self.bycatch_f[name] = checked_yearly(f"bycatch_f of {name!r}", rates, self.years)
         self.initial_catch = initial_catch
         if initial_catch is not None:
             self.initial_catch = checked_number("initial_catch", initial_catch, at_least=0)
@@ -108,9 +130,9 @@ class ClosedLoop(eqx.Module):
         if fleet_pattern is not None:
             self.fleet_pattern = per_fleet(past, "fleet_pattern", fleet_pattern)
         given: Any = simulator.fishing_mortality if simulator.catch is None else simulator.catch
-        recent = given[-RECENT_YEARS:].sum(axis=0) if fleet_pattern is None else self.fleet_pattern
+        recent = recent_f(given, ~past.is_bycatch) if fleet_pattern is None else self.fleet_pattern
         if not np.any(recent * ~past.is_bycatch):
-            raise InputError("no directed fleet has fished lately, so give a fleet_pattern")
+            raise InputError("no directed fleet has fished, so give a fleet_pattern")
         self.allocation = Allocation.of(past, allocation, sectors, recent)
         self.sectors = tuple(allocation or ["directed"])
 

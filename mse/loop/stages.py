@@ -18,7 +18,7 @@ from mse.procedures.information import Information, Series
 from mse.procedures.procedure import Procedure, Shortcut
 from operating_models import State, Year
 from operating_models.expected import expected_index
-from operating_models.history import RECENT_YEARS
+from operating_models.recent import RECENT_YEARS
 from operating_models.stock import Schedule
 
 
@@ -57,21 +57,39 @@ class Finding(NamedTuple):
 
 
 class Calendar(NamedTuple):
-    """The first projected year, and by continuing index its values at the first decision."""
+    """When the continuing indices are sampled and reported.
+
+    Attributes:
+        first_year: The first that is projected.
+        reported: By index, how many values the first decision has.
+        samples: By index, the years with a value, counted from its first; and how many of its
+            years the first decision has reports of.
+    """
 
     first_year: int
     reported: dict[str, int]
+    samples: dict[str, tuple[np.ndarray, int]]
 
     @classmethod
     def of(cls, loop: ClosedLoop) -> "Calendar":
-        """From its lags."""
+        """From its monitoring and lags."""
         series = zip(loop.monitoring.indices, loop.index_lags, strict=True)
-        reported = {
-            index.survey: max(loop.years[0] - lag + 1 - index.years[0], 0)
+        samples = {
+            index.survey: (
+                np.flatnonzero(index.is_sampled),
+                loop.years[0] - lag + 1 - index.years[0],
+            )
             for index, lag in series
             if index.years.stop == loop.years.stop
         }
-        return cls(loop.years[0], reported)
+        reported = {name: int(np.sum(rows < known)) for name, (rows, known) in samples.items()}
+        return cls(loop.years[0], reported, samples)
+
+    def series(self, name: str, values: Array, time: Any) -> Series:
+        """What a decision at this time knows of an index's yearly `values`."""
+        rows, known = self.samples[name]
+        count = jnp.sum(rows < known + time, dtype=int)
+        return Series(values[rows], count, self.reported[name], jnp.asarray(rows, float))
 
 
 def beginning(shared: tuple[ClosedLoop, int], past: Past) -> Progress:
@@ -97,14 +115,15 @@ def from_truth(
         state = jax.tree.map(lambda part: error * part, state)
     count, schedule = len(loop.years), stock.schedule()
     rows = jnp.minimum(time + np.arange(procedure.management_lag + 1), count - 1) - count
-    effort = jnp.broadcast_to(loop.bycatch_effort.mean, count)[rows]
-    held = jnp.outer(effort, past.fishing * stock.is_bycatch.astype(float))
+    held, last = past.mean_bycatch[rows], past.recruitment.last_multiplier
     estimate = estimate_of(
         model,
         (schedule.at(0), schedule.at(rows[-1])),
         state,
         (progress.pattern, progress.f, held[-1]),
         loop.simulator.max_fishing_mortality,
+        past.recruitment.after(jnp.append(last, past.multipliers)[time]),
+        None if loop.has_future else past.benchmarks["unfished_ssb"],
     )
     return Finding(estimate, jnp.array(False), (schedule.at(rows[:-1]), held[:-1]))
 
@@ -136,10 +155,7 @@ def decide(
         calendar.first_year + procedure.management_lag + time,
         progress.plan[-1, 0],
         initial_catch,
-        {
-            name: Series(progress.indices[name], n + time, n)
-            for name, n in calendar.reported.items()
-        },
+        {name: calendar.series(name, progress.indices[name], time) for name in calendar.reported},
         estimate,
     )
     advice, usable = procedure.advise(seen, failed, standing)

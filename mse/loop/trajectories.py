@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
+from operating_models.history import depletion_of
+
 Yearly = Float[Array, "replicate year"]
 Flags = Bool[Array, "replicate year"]
 Single = Float[Array, " replicate"]
@@ -29,8 +31,11 @@ class Trajectories(eqx.Module):
         assessed: A real assessment was run.
         fallback: It failed, and the fallback rule decided.
         faulty: The rule returned NaN, infinity or a negative number.
-        fmsy: The truth's, like `msy` and `ssb_msy`. They are the same for every procedure: bycatch
-            has its mean effort of the last year, without any reduction.
+        fmsy: The truth's, like `unfished_ssb`, `msy` and `ssb_msy`. All have the last year's
+            biology and mean recruitment. They are the same for every procedure: bycatch has its
+            mean effort of the last year, without any reduction.
+        searched: The assessment was also run from other stock sizes. None without assessments.
+        misled: That found a lower minimum, which was then used.
     """
 
     replicate: Int[Array, " replicate"]
@@ -53,18 +58,24 @@ class Trajectories(eqx.Module):
     ssb_msy: Single
     years: range = eqx.field(static=True)
     fleets: tuple[str, ...] = eqx.field(static=True)
+    searched: Flags | None = eqx.field(default=None, kw_only=True)
+    misled: Flags | None = eqx.field(default=None, kw_only=True)
 
     @property
     def depletion(self) -> Yearly:
         """SSB over unfished SSB."""
-        return self.ssb / self.unfished_ssb[..., None]
+        return depletion_of(self.ssb, self.unfished_ssb[..., None])
 
     def table(self) -> pd.DataFrame:
         """A row for each replicate and year."""
         names = [
             field.name for field in dataclasses.fields(self) if not field.metadata.get("static")
         ]
-        arrays = {name: np.asarray(getattr(self, name)) for name in names}
+        arrays = {
+            name: np.asarray(getattr(self, name))
+            for name in names
+            if name not in ("searched", "misled")
+        }
         by_fleet = np.moveaxis(arrays.pop("fleet_catch"), -1, 0)
         arrays |= {f"catch_{name}": part for name, part in zip(self.fleets, by_fleet, strict=True)}
         rows = pd.MultiIndex.from_product(

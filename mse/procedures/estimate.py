@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from mse.harvest import Harvest, take
-from operating_models import OperatingModel, State, Year
+from operating_models import FutureRecruitment, OperatingModel, State, Year
 from operating_models.dynamics.instantaneous import InstantaneousDynamics
 from operating_models.dynamics.interface import Dynamics
+from operating_models.history import depletion_of
 from operating_models.lanes import in_lanes, widened
 from operating_models.roots import bisect
 from operating_models.stock import Schedule
@@ -22,7 +23,8 @@ class Estimate(eqx.Module):
     """The stock at the start of the first year that a decision is for.
 
     F is the sum of the directed fleets' F. Those keep their recent proportions, bycatch keeps its
-    F, and recruitment follows the curve.
+    F, and recruitment is its mean, given the last deviation. Equilibria, the unfished one too, have
+    that year's biology.
     """
 
     _dynamics: Dynamics
@@ -33,6 +35,9 @@ class Estimate(eqx.Module):
     _held: Float[Array, " fleet"]
     _recent_f: Scalar
     _cap: Scalar
+    _recruitment: FutureRecruitment
+    _ahead: Scalar  # years from that last deviation
+    _unfished_ssb: Scalar
 
     @property
     def ssb(self) -> Scalar:
@@ -42,12 +47,12 @@ class Estimate(eqx.Module):
     @property
     def unfished_ssb(self) -> Scalar:
         """With no fishing and no bycatch."""
-        return self._dynamics.unfished_ssb
+        return self._unfished_ssb
 
     @property
     def depletion(self) -> Scalar:
         """`ssb` over `unfished_ssb`."""
-        return self.ssb / self.unfished_ssb
+        return depletion_of(self.ssb, self.unfished_ssb)
 
     @property
     def fmsy(self) -> Scalar:
@@ -58,14 +63,15 @@ class Estimate(eqx.Module):
         """The weight that the directed fleets would retain in that year."""
         if not isinstance(self._dynamics, InstantaneousDynamics):
             return self._step(self._state, f)[1].directed_yield
-        parts = self._dynamics, self._state, self._schedule, self._fishing(f), 1.0
+        parts = self._dynamics, self._state, self._schedule, self._fishing(f), self._multiplier(0)
         return in_lanes(
             lambda own: own[0].step(widened(own[1], own), *own[2:])[1].directed_yield, parts
         )
 
     def equilibrium(self, f: Any) -> Year:
         """The year that repeats for ever at this F."""
-        return steady_year(self._dynamics, self._schedule, self._fishing(f))
+        dynamics = self._dynamics.with_mean_recruitment(self._recruitment.mean)
+        return steady_year(dynamics, self._schedule, self._fishing(f))
 
     def f_at_spr(self, spr: Any) -> Scalar:
         """The F with this spawning potential ratio. It is 0 if bycatch alone leaves less."""
@@ -79,16 +85,21 @@ class Estimate(eqx.Module):
         """The largest constant F that leaves `ssb` so many `years` later. It is 0 if none does."""
 
         def excess(f: Scalar) -> Scalar:
-            state = jax.lax.fori_loop(0, years, lambda _, old: self._step(old, f)[0], self._state)
-            return self._step(state, f)[1].ssb - ssb
+            state = jax.lax.fori_loop(
+                0, years, lambda later, old: self._step(old, f, later)[0], self._state
+            )
+            return self._step(state, f, years)[1].ssb - ssb
 
         return bisect(excess, jnp.zeros(()), self._cap)
 
     def _fishing(self, f: Any) -> Array:
         return f * self._pattern + self._held
 
-    def _step(self, state: State, f: Any) -> tuple[State, Year]:
-        return self._dynamics.step(state, self._schedule, self._fishing(f), 1.0)
+    def _multiplier(self, later: Any) -> Scalar:
+        return self._recruitment.expected(self._ahead + jnp.asarray(later, float))
+
+    def _step(self, state: State, f: Any, later: Any = 0) -> tuple[State, Year]:
+        return self._dynamics.step(state, self._schedule, self._fishing(f), self._multiplier(later))
 
 
 def estimate_of(
@@ -97,13 +108,19 @@ def estimate_of(
     state: State,
     fishing: tuple[Array, Scalar, Array],
     cap: Scalar,
+    recruitment: FutureRecruitment,
+    unfished_ssb: Scalar | None = None,
 ) -> Estimate:
-    """`schedules` are unfished and present. `fishing` is the pattern, its F and the held F."""
+    """`schedules` are unfished and present. `fishing` is the pattern, its F and the held F.
+
+    Giving the `unfished_ssb`, where it is already known, only saves time.
+    """
     pattern, recent_f, held = fishing
     dynamics, cohort = model.dynamics(schedules[0]), model.per_recruit().dynamics(schedules[1])
-    return Estimate(
-        dynamics, cohort, schedules[1], state, pattern, held, recent_f, jnp.asarray(cap)
-    )
+    if unfished_ssb is None:
+        unfished_ssb = dynamics.unfished_ssb_under(schedules[1], recruitment.mean)
+    future = jnp.asarray(cap), recruitment, jnp.ones(()), unfished_ssb
+    return Estimate(dynamics, cohort, schedules[1], state, pattern, held, recent_f, *future)
 
 
 def carried_forward(
@@ -115,13 +132,15 @@ def carried_forward(
     """
 
     def one_year(state: State, inputs: Any) -> tuple[State, None]:
-        (catch, reduction), own = inputs
+        (catch, reduction), own, multiplier = inputs
         schedule, held = own or (estimate._schedule, estimate._held)
         rest = reduction * held, estimate._cap, estimate._recent_f
         harvest = Harvest(estimate._pattern[None], catch[None], *rest)
-        return take(estimate._dynamics, state, schedule, harvest, 1.0)[0], None
+        return take(estimate._dynamics, state, schedule, harvest, multiplier)[0], None
 
-    state = estimate._state
-    if len(plan) > 1:
-        state = jax.lax.scan(one_year, state, (plan[:-1], between))[0]
-    return dataclasses.replace(estimate, _state=state, _held=plan[-1, 1] * estimate._held)
+    state, count = estimate._state, len(plan) - 1
+    if count:
+        multipliers = estimate._multiplier(jnp.arange(count))
+        state = jax.lax.scan(one_year, state, (plan[:-1], between, multipliers))[0]
+    held = plan[-1, 1] * estimate._held
+    return dataclasses.replace(estimate, _state=state, _held=held, _ahead=estimate._ahead + count)

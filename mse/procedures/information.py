@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, Scalar
 
 from mse.procedures.estimate import Estimate
@@ -10,11 +11,15 @@ from operating_models.checks import checked_count, position_of
 
 
 class Series(eqx.Module):
-    """An index. Its first `known` values have been reported, `at_first` by the first decision."""
+    """An index. Its first `known` values have been reported, `at_first` by the first decision.
+
+    It holds only the years with a survey, which are `years`. They are consecutive if that is None.
+    """
 
     values: Float[Array, " year"]
     known: Int[Array, ""]
     at_first: int = eqx.field(static=True)
+    years: Float[Array, " year"] | None = None
 
 
 class Information(eqx.Module):
@@ -40,9 +45,17 @@ class Information(eqx.Module):
         return self._estimate
 
     def index(self, survey: str, years: int) -> Float[Array, " year"]:
-        """The latest values of an index, oldest first."""
+        """So many of the latest values of an index, oldest first. Years without one are skipped."""
         series = self._series(survey, years)
         return jax.lax.dynamic_slice(series.values, (series.known - years,), (years,))
+
+    def index_times(self, survey: str, years: int) -> Float[Array, " year"]:
+        """When each value of `index` was taken, in years after the first of them."""
+        series = self._series(survey, years)
+        if series.years is None:
+            return jnp.arange(years, dtype=float)
+        times = jax.lax.dynamic_slice(series.years, (series.known - years,), (years,))
+        return times - times[0]
 
     def initial_index(self, survey: str, years: int) -> Float[Array, " year"]:
         """What `index` gave at the first decision."""

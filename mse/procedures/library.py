@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Scalar
 
@@ -94,7 +93,8 @@ def index_slope(
 ) -> Scalar:
     if years < 2:
         raise InputError("a slope needs 2 or more years")
-    time = np.arange(years) - (years - 1) / 2
+    time = seen.index_times(index, years)
+    time = time - time.mean()
     slope = jnp.log(jnp.maximum(seen.index(index, years), _NOTHING)) @ time / (time @ time)
     return seen.last_catch * jnp.maximum(1 + gain * (slope - growth), 0.0)
 

@@ -83,6 +83,8 @@ class Procedure(eqx.Module):
         bycatch_multiplier: On bycatch F, from the first year that a decision is for.
         fallback: Decides when an assessment fails, without an estimate. By default the last limit
             is kept.
+        restarts: Which assessments are also run from other stock sizes, in case they stopped at a
+            higher minimum: "all", "none", or the first and last of a "sample" of replicates.
     """
 
     rule: Rule
@@ -94,6 +96,7 @@ class Procedure(eqx.Module):
     bycatch_multiplier: Scalar
     interval: int = eqx.field(static=True)
     management_lag: int = eqx.field(static=True)
+    restarts: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -107,6 +110,7 @@ class Procedure(eqx.Module):
         max_catch: Any = None,
         bycatch_multiplier: Any = 1.0,
         fallback: Rule | None = None,
+        restarts: str = "sample",
     ) -> None:
         if not isinstance(rule, Rule) or not isinstance(fallback, Rule | None):
             raise InputError("a rule must be a Rule, as in Rule(my_function, level=0.5)")
@@ -114,6 +118,8 @@ class Procedure(eqx.Module):
             raise InputError(f"{estimator!r} is not an estimator")
         if not isinstance(management_lag, int) or management_lag < 0:
             raise InputError("management_lag: must be a whole number, 0 or more")
+        position_of("restarts", restarts, ("sample", "all", "none"))
+        self.restarts = restarts
         self.rule, self.estimator, self.fallback = rule, estimator, fallback or Rule("last-catch")
         self.interval, self.management_lag = checked_count("interval", interval), management_lag
         self.max_increase, self.max_catch = (

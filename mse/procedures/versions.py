@@ -1,0 +1,43 @@
+"""Telling when a user's rule has changed, although it is the same Python function.
+
+JAX keeps a compiled rule for as long as its function lives, but the rule may read a global, a
+helper or a file. So it is traced afresh for each run, and known by the program that it gives.
+"""
+
+import hashlib
+import inspect
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+
+UNKNOWN = "unknown "  # opens a version that differs each time
+
+
+@dataclass(frozen=True)
+class Versioned:
+    """A function that equals another only while both give the same program."""
+
+    function: Callable[..., Any]
+    version: str
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        return inspect.signature(self.function)
+
+    def __call__(self, *arguments: Any, **parameters: Any) -> Any:
+        return self.function(*arguments, **parameters)
+
+
+def version_of(function: Callable[..., Any], *arguments: Any) -> str:
+    """A digest of the program that `function` gives now, with every constant that it holds."""
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    traced = jax.jit(lambda own: function(*eqx.combine(own, rest))).trace(arrays)
+    program = traced.lower(lowering_platforms=("cpu",)).as_text()
+    # What a callback into Python does is not in the program, so it is never known to be the same.
+    if "python_cpu_callback" in program:
+        return UNKNOWN + uuid.uuid4().hex
+    return hashlib.sha256(program.encode()).hexdigest()
