@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from experiments.results import Results, load_results
     from experiments.running.runner import run_study
     from experiments.stocks.checking import check_stock
+    from experiments.stocks.conditioned import load_conditioned
     from experiments.stocks.writing import import_stock
     from experiments.studies.catalogue import bundled_studies
     from experiments.studies.copying import init_study
@@ -29,6 +30,7 @@ _MODULES = {
     "fit_stock": "assessment.fitting",
     "import_stock": "stocks.writing",
     "init_study": "studies.copying",
+    "load_conditioned": "stocks.conditioned",
     "load_results": "results",
     "plot_residuals": "reports.residuals",
     "run_study": "running.runner",
@@ -43,6 +45,7 @@ __all__ = [
     "fit_stock",
     "import_stock",
     "init_study",
+    "load_conditioned",
     "load_results",
     "plot_residuals",
     "run_study",

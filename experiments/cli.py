@@ -1,6 +1,7 @@
 """The `jaxmse` command. Heavy imports wait inside the commands, so that help is instant."""
 
 import contextlib
+import shlex
 import threading
 import warnings
 from collections.abc import Iterator
@@ -188,6 +189,8 @@ def fit(
     _show(results, out)
     if results.fits.status[0] != "converged":
         raise typer.Exit(1)
+    command = shlex.join(["jaxmse", "run", str(out / "mse.toml"), "--out", str(out / "mse")])
+    typer.echo(f"To test management procedures on this stock: {command}")
 
 
 @app.command()

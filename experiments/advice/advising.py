@@ -10,6 +10,7 @@ from experiments.advice.sources import Source, load_source
 from experiments.assessment.settings import check_mean_f_ages
 from experiments.results import Results
 from experiments.running.runner import Options, run_loaded
+from experiments.studies.idle import announced, without_effect
 from experiments.studies.inputs import about_stock
 from experiments.studies.interface import Header, Job, Study
 from operating_models import InputError
@@ -42,9 +43,14 @@ def advise_stock(
     targets = {"spr": spr, "rebuild_by": rebuild_by, "p_star": p_star}
     settings = checked_advising(targets, overrides or {})
     source = load_source(Path(path), settings)
-    return run_loaded(
-        _Advising(source, _resolved(source, settings), seed), out, Options(device=device)
-    )
+    study = _Advising(source, _resolved(source, settings), seed)
+    study.warnings = announced(_idle(settings))
+    return run_loaded(study, out, Options(device=device))
+
+
+def _idle(settings: Advising) -> list[str]:
+    is_idle = "draws" in settings.model_fields_set and settings.rebuild_by is None
+    return [without_effect("draws", "it counts the futures of a plan to rebuild")] * is_idle
 
 
 def _resolved(source: Source, settings: Advising) -> Advising:
@@ -52,7 +58,8 @@ def _resolved(source: Source, settings: Advising) -> Advising:
     stock, options = source.data.stock, source.assumptions.options
     ages = settings.mean_f_ages or source.data.assessment.get("mean_f_ages")
     check_mean_f_ages(ages, stock.ages)
-    default = "mean_f" if settings.mean_f_ages else source.f_measure
+    stated = "harvest_rate" if source.conditioned.future.harvest_rate else None
+    default = "mean_f" if settings.mean_f_ages else stated
     # The largest F at age can be that of bycatch, which is the same at the MFMT as now.
     plain = "directed_f" if stock.is_bycatch.any() else "apical_f"
     measure = settings.f_measure or default or ("mean_f" if ages else plain)

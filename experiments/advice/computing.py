@@ -1,5 +1,6 @@
 """Solving for the targets, and projecting under each."""
 
+import dataclasses
 from functools import partial
 from typing import Any
 
@@ -16,25 +17,29 @@ from experiments.reports.parts import number, percent
 from mse import Forecast, f_msy, rebuilding_catch, rebuilding_f
 from mse.advice.measures import knife_edge
 from operating_models import History
-from operating_models.history import RECENT_YEARS
+from operating_models.recent import RECENT_YEARS
 
 _FIXED, _SCALED = "bycatch fixed", "all fleets scaled"
 _LEAST_MSST = 0.5
+_OFF_CENTRE = 0.2
 
 
 class Advice:
     """One computation. `checks` gathers what the reader must be told."""
 
     def __init__(self, source: Source, settings: Advising, seed: int) -> None:
-        assert source.data.conditioned is not None
         self.source, self.settings, self.seed = source, settings, seed
-        self.population = source.data.conditioned.model, source.data.history()
-        self.forecast = source.assumptions.forecast(*self.population)
+        conditioned, history = source.conditioned, source.conditioned.history()
+        self.forecast = source.assumptions.forecast(conditioned.model, history)
+        # Past years too are compared with the unfished SSB of the future that is projected.
+        history = dataclasses.replace(history, unfished_ssb=self.forecast.unfished_ssb())
+        self.population = conditioned.model, history
         ages = source.data.stock.ages
         first, last = settings.mean_f_ages or (ages[0], ages[-1])
         self.columns = slice(ages.index(first), ages.index(last) + 1)
         self.convention = _FIXED if source.data.stock.is_bycatch.any() else _SCALED
-        self.checks = [("alarm", text) for text in source.alarms]
+        self.checks = [("alarm", text) for text in conditioned.alarms]
+        self.checks += [("caution", text) for text in conditioned.cautions]
         self.values: dict[str, float] = {}
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -99,7 +104,7 @@ class Advice:
             ("OY", self.convention): (fixed, optimum),
         }
         if self.source.data.stock.is_bycatch.any():
-            linked = self._variant(linked=True, **self.source.linked)
+            linked = self._variant(**self.source.linked)
             cases["MFMT", _SCALED] = linked, limit_of(linked, spr)
         cases["MSY", self.convention] = fixed, f_msy(fixed)
         aim = "FMSY" if spr is None else f"SPR {100 * spr:g}%"
@@ -200,12 +205,22 @@ class Advice:
 
     def _advice(self, projected: dict[str, pd.DataFrame], advised: str) -> pd.DataFrame:
         forecast, path = self.forecast, projected[advised]
-        (ratio, lower, upper), origin = spread(self.source, self.settings, forecast.years)
+        managed, ofl = path.year >= forecast.managed[0], projected["OFL"]["yield"]
+        ratio, lower, median, upper, origin = spread(
+            self.source, self.settings, forecast.years, ofl.to_numpy()
+        )
+        first = int(managed.argmax())
+        if abs(median[first] - ofl[first]) > _OFF_CENTRE * ofl[first]:
+            text = (
+                f"The OFL of {forecast.managed[0]} is {number(ofl[first])} at the fit's estimates, "
+                f"but its median over the draws is {number(median[first])}. The interval is that "
+                "of the draws. The ABC applies their buffer to the estimate."
+            )
+            self.checks.append(("caution", text))
         if np.isnan(ratio).any():
             self._alarm("There is no ABC, since the error of yield is unknown. Set yield_cv.")
         else:
             self.checks.append(("note", f"The spread behind P* is from {origin}."))
-        managed, ofl = path.year >= forecast.managed[0], projected["OFL"]["yield"]
         if (managed & (ratio == 0) & (path["yield"] > 0)).any():
             self._alarm("Yield is so uncertain that its P* quantile, and so the ABC, is 0.")
         if (over := managed & (ofl < self.values.get("constant_catch", 0))).any():
@@ -218,8 +233,8 @@ class Advice:
             "abc": (path["yield"] * ratio).clip(upper=ofl).where(managed),
             "rebuild_yield": path["yield"] if advised == "rebuild" else np.nan,
             "ssb": path.ssb,
-            "ofl_lower": (ofl * lower).where(managed),
-            "ofl_upper": (ofl * upper).where(managed),
+            "ofl_lower": np.where(managed, lower, np.nan),
+            "ofl_upper": np.where(managed, upper, np.nan),
         }
         return pd.DataFrame(columns)
 

@@ -141,7 +141,8 @@ def _status(results: Results) -> Section:
     ratios = [[name, *map(number, rest)] for name, *rest in results.status.itertuples(index=False)]
     parts: list[Chart | Grid] = [
         Grid(
-            f"Equilibria. Optimum yield (OY) has {percent(settings['optimum_share'])} of the "
+            "Equilibria, which like unfished SSB have mean recruitment and the biology of the last "
+            f"projected year. Optimum yield (OY) has {percent(settings['optimum_share'])} of the "
             "directed F of the MFMT.",
             ["Point", "Convention", *names.values()],
             points,
@@ -182,7 +183,7 @@ def _projections(results: Results) -> Section:
     parts = [
         Chart(
             "policies",
-            "Projections on the stock-recruit curve. Fish killed include discards and bycatch.",
+            "Projections with mean recruitment. Fish killed include discards and bycatch.",
             partial(figures.policies, recent, *policies, target),
         ),
         Chart(

@@ -8,6 +8,7 @@ import pandas as pd
 from mse import Forecast, Target
 from mse.advice.measures import deaths, fishing_measures, ssb_by_group
 from operating_models import History
+from operating_models.history import depletion_of
 from operating_models.stock import Schedule
 
 
@@ -18,7 +19,7 @@ def yearly(history: History, schedule: Schedule, mean_columns: slice) -> pd.Data
         "year": history.years,
         "recruits": history.recruits,
         "ssb": history.ssb,
-        "depletion": history.ssb / history.unfished_ssb,
+        "depletion": depletion_of(history.ssb, history.unfished_ssb),
         "yield": history.directed_yield,
         "killed": deaths(history, schedule).sum(axis=(1, 2)),
         "directed_f": np.asarray(history.fishing_mortality)[:, directed].sum(axis=1),

@@ -1,79 +1,64 @@
-"""A fit as the operating model of a study: its stock folder, and a study file that uses it."""
+"""Saving a fit as an operating model: its stock folder, and the study files that use it."""
 
 import dataclasses
+import itertools
+import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tomli_w
 
-from estimators import CatchAtAge, Fit
-from estimators.diagnostics.refits import monitoring_like
 from experiments.assessment.settings import Plan
-from experiments.assessment.uncertainty import own_draw
-from experiments.stocks.writing import stock_files
-from operating_models import Conditioned
+from experiments.assessment.study_files import StudyFiles
+from experiments.results import MANIFEST, load_results
+from experiments.stocks.conditioned import DRAWS
+from experiments.stocks.writing import stock_files, write_files
+from operating_models import Conditioned, ConditionedModel, InputError
 
-_OPENING = """\
-# Simulates this assessment's data from its own estimates, and fits them again. Each replicate has
-# its own draw of the parameters. Sampling errors are each series' typical one, in every year.
-
-"""
+_EXPORTS = "stock", "study.toml", "mse.toml"
+_SAME = 1e-6  # relative
 
 
-def exported_files(plan: Plan, fitted: Fit, has_draws: bool) -> dict[str, str]:
-    """By path within the fit's folder."""
-    data = plan.data
-    model, fishing, multipliers = own_draw(plan.estimator, data.observations, fitted)
-    reliable = len(data.stock.years) - getattr(plan.estimator, "unreliable_years", 0)
-    scatter = np.std(fitted.recruitment_deviations[:reliable])
-    sd = fitted.standard_deviations.get("sd_recruitment", scatter)
-    corrected = (
-        isinstance(plan.estimator, CatchAtAge) and plan.estimator.recruitment.bias_correction
-    )
-    conditioned = Conditioned(model, fishing, multipliers, float(sd), corrected)
+def exported_files(
+    plan: Plan, known: Conditioned, tables: dict[str, Any], reference: str
+) -> dict[str, str]:
+    """By path within the fit's folder. `tables` are the fit's, and `reference` its point."""
     # With these, fitting the folder again repeats this fit.
-    settings = data.assessment | plan.given | plan.reporting.model_dump(exclude_unset=True)
+    settings = plan.data.assessment | plan.given | plan.reporting.model_dump(exclude_unset=True)
     del settings["model"]
-    folder = stock_files(dataclasses.replace(data, conditioned=conditioned, assessment=settings))
-    files = {f"stock/{name}": text for name, text in folder.items()}
-    return files | {"study.toml": _OPENING + tomli_w.dumps(_study(plan, fitted, has_draws))}
+    data = dataclasses.replace(plan.data, conditioned=known, assessment=settings)
+    studies = StudyFiles(plan, ConditionedModel.of(data), tables, reference)
+    files = {f"stock/{name}": text for name, text in stock_files(data).items()}
+    return files | {"study.toml": studies.self_test(), "mse.toml": studies.closed_loop()}
 
 
-def _study(plan: Plan, fitted: Fit, has_draws: bool) -> dict[str, Any]:
-    data = plan.data
-    monitoring, indices, compositions = (
-        monitoring_like(plan.estimator, data.observations, fitted),
-        {},
-        {},
+def save_export(files: dict[str, str], tables: dict[str, Any], folder: Path) -> None:
+    """Those already there may have been edited. They stay, unless they are of another fit."""
+    present = [name for name in _EXPORTS if (folder / name).exists()]
+    if present and not (folder / MANIFEST).exists():
+        text = f"{folder}: already has {' and '.join(present)}, so this fit does not write its own"
+        warnings.warn(text, stacklevel=2)
+    elif present and not _repeats(tables, folder):
+        names = itertools.chain(["earlier"], (f"earlier-{n}" for n in itertools.count(2)))
+        aside = next(folder / name for name in names if not (folder / name).exists())
+        aside.mkdir()
+        for name in present + [DRAWS] * (folder / DRAWS).exists():
+            (folder / name).rename(aside / name)
+        text = f"The earlier stock and study files do not describe this fit, so are now in {aside}"
+        warnings.warn(text, stacklevel=2)
+        present = []
+    write_files(
+        {key: text for key, text in files.items() if Path(key).parts[0] not in present}, folder
     )
 
-    def years(series: Any) -> dict[str, int]:
-        present = np.array(series.years)[series.observed]
-        return {"first_year": int(present[0]), "last_year": int(present[-1])}
 
-    def typical(values: Any, series: Any) -> float:
-        return float(
-            f"{np.median(np.broadcast_to(values, series.observed.shape)[series.observed]):.3g}"
-        )
-
-    for index, sampling in zip(data.indices, monitoring.indices, strict=True):
-        indices[index.survey] = years(index) | {"sd": typical(sampling.sd, index)}
-    for ages, aged in zip(data.compositions, monitoring.compositions, strict=True):
-        key = "variance" if aged.sample_size is None else "sample_size"
-        window = {"first_age": ages.ages[0], "last_age": ages.ages[-1]}
-        compositions[ages.source] = years(ages) | window | {key: typical(getattr(aged, key), ages)}
-    estimator = {key: value for key, value in plan.given.items() if key != "posterior"}
-    if data.catch_sd is not None and isinstance(plan.estimator, CatchAtAge):
-        estimator["catch_sd"] = float(f"{np.median(data.catch_sd[data.catch.to_numpy() > 0]):.3g}")
-    if isinstance(plan.estimator, CatchAtAge):
-        estimator.setdefault("index_variance", "separate")
-    return {
-        "format_version": 1,
-        "title": f"Self-test of the assessment of {data.stock.name}",
-        "replicates": 100,
-        "stock": "./stock",
-        "truth": {"model": "conditioned"} | ({"draws": "draws.nc"} if has_draws else {}),
-        "observation": {"indices": indices, "ages": compositions},
-        "estimator": estimator,
-        "projection": {"years": 10},
-    }
+def _repeats(tables: dict[str, Any], folder: Path) -> bool:
+    """Whether the folder's fit is this one. A fit without `minima.csv` exported less than this."""
+    try:
+        earlier = load_results(folder)
+    except InputError:
+        return False
+    if "minima.csv" not in earlier.tables or tables["fits.csv"].status[0] != "converged":
+        return False
+    old, new = (own["timeseries.csv"].ssb.to_numpy() for own in (earlier.tables, tables))
+    return old.shape == new.shape and np.allclose(old, new, _SAME, 0)

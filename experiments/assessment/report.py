@@ -7,12 +7,18 @@ from typing import Any
 import pandas as pd
 
 from experiments.assessment import figures
-from experiments.reports.parts import Chart, Grid, Section, listing, number, percent
+from experiments.assessment.cautions import CONSTANT_CURVE, residual_cautions
+from experiments.reports.parts import Chart, Grid, Section, number, percent
 from experiments.reports.residuals import residual_figure
 from experiments.results import Results
 from experiments.simulation.labels import label_of, unit_of
 
-_PATTERN, _MOST_NAMED, _SERIES_IN_A_FIGURE = 0.05, 6, 7
+_SERIES_IN_A_FIGURE = 7
+_BASIS = (  # of a fit from the first release, and of a later one
+    "R0, CR and unfished SSB refer to the first year's biology.",
+    "R0 and CR refer to the first year's biology. Unfished SSB and depletion have the last year's, "
+    "like the reference points.",
+)
 _INTERVALS = {
     "sra": "Intervals span the values within the 95% profile interval of R0.",
     "vpa": (
@@ -34,21 +40,11 @@ def cautions(results: Results) -> list[str]:
         *about["warnings"],
         *checks.message[checks.level == "caution"],
     ]
-    if "runs.csv" in results.tables and (
-        names := results.runs.series[results.runs.p_value < _PATTERN].tolist()
-    ):
-        named = (
-            listing(names)
-            if len(names) <= _MOST_NAMED
-            else f"{len(names)} of {len(results.runs)} series"
-        )
-        sentences.append(f"Residuals run on one side for longer than chance would give in {named}.")
-    if _settings(results)["estimator"].get("curve") == "constant":
-        sentences.append(
-            "Mean recruitment is taken as constant, so Fmsy is Fmax and allows for no "
-            "loss of recruits."
-        )
-    return sentences
+    # A fit from the first release did not save these two among its checks.
+    if "runs.csv" in results.tables:
+        sentences += residual_cautions(results.runs)
+    is_constant = _settings(results)["estimator"].get("curve") == "constant"
+    return list(dict.fromkeys(sentences + [CONSTANT_CURVE] * is_constant))
 
 
 def findings(results: Results) -> list[str]:
@@ -97,7 +93,41 @@ def sections(results: Results) -> list[Section]:
         return [opening]
     parts = [_population(results), _status(results), opening, _fit(results), _parameters(results)]
     diagnostics = _diagnostics(results)
-    return [*parts, Section("Diagnostics", diagnostics)] if diagnostics else parts
+    parts += [Section("Diagnostics", diagnostics)] * bool(diagnostics)
+    return parts + _next_steps(results)
+
+
+def _next_steps(results: Results) -> list[Section]:
+    if "minima.csv" not in results.tables or results.fits.status[0] != "converged":
+        return []
+    steps = [
+        ["Test management procedures in a closed loop", "jaxmse run mse.toml --out mse"],
+        ["Set catch limits", "jaxmse advise . --out advice"],
+        ["Test this assessment on data simulated from it", "jaxmse run study.toml --out self-test"],
+    ]
+    caption = "Run these in the folder of this report. Each starts from this fit, with no editing."
+    return [Section("Next steps", [Grid(caption, ["To", "Command"], steps, labels=2)])]
+
+
+def _minima(results: Results) -> list[Grid]:
+    if "minima.csv" not in results.tables:
+        return []
+    table, units = results.minima, _about(results)["units"]
+    header = ["Minimum", "Objective", f"R0 ({units['numbers']})", f"Last SSB ({units['ssb']})"]
+    rows = [
+        [
+            "Another" if row.Index else "Reported",
+            f"{row.objective:,.2f}",
+            *map(number, (row.R0, row.ssb_final)),
+            number(row.depletion, 2),
+            f"{row.searches} of {row.of}",
+        ]
+        for row in table.itertuples()
+    ]
+    caption = (
+        "Where searches from different stock sizes converged. The lowest objective is the best fit."
+    )
+    return [Grid(caption, [*header, "Depletion", "Searches"], rows)]
 
 
 def _population(results: Results) -> Section:
@@ -136,13 +166,13 @@ def _status(results: Results) -> Section:
         "Yield per recruit",
         "SSB per recruit",
     ]
-    pattern = "Directed fleets scale from their last F, and any bycatch keeps its own."
+    pattern = "Directed fleets scale from their recent mean F, and any bycatch keeps its last F."
     if _settings(results)["estimator"]["model"] == "vpa":
         pattern = "All fleets scale from the geometric mean of the last three years' F at age."
     parts: list[Chart | Grid] = [
         Grid(
-            f"Equilibria with the last year's biology. {pattern} SPR is spawning per "
-            "recruit over its unfished value.",
+            f"Equilibria with the last year's biology and mean recruitment. {pattern} SPR is "
+            "spawning per recruit over its unfished value.",
             header,
             rows,
         )
@@ -223,12 +253,13 @@ def _parameters(results: Results) -> Section:
                 partial(figures.selectivity, shown),
             ),
             Grid(
-                "R0, CR and unfished SSB refer to the first year's biology.",
+                _BASIS["minima.csv" in results.tables],
                 ["", "Unit", "Estimate (95%)"],
                 rows,
                 labels=2,
             ),
             Grid("The terms of the objective, without constants.", ["Term", "Value"], terms),
+            *_minima(results),
         ],
     )
 

@@ -15,6 +15,8 @@ from estimators.fitting import Estimator
 from experiments.assessment.vpa_data import for_vpa
 from experiments.simulation import schema
 from experiments.simulation.estimators import estimator_for
+from experiments.simulation.idle import estimator_reasons
+from experiments.studies.idle import IdleSettings
 from experiments.studies.merging import merged, nested
 from operating_models import InputError, StockData
 from operating_models.checks import position_of, suggestion
@@ -23,7 +25,7 @@ from operating_models.readers.text import read_text
 from operating_models.stock import span
 
 MODELS = schema.MODELS["estimator"]
-_FOR_STUDIES = {"model", "stock", "standard_errors", "pilots"}
+_FOR_STUDIES = {"model", "stock", "standard_errors", "pilots", "restarts"}
 # A steepness of 0.75, with 95% of the prior between 0.3 and 0.96.
 _COMPENSATION = {"prior": {"median": 12.0, "sd": 1.0}}
 
@@ -73,6 +75,7 @@ def plan_fit(data: StockData, model: str, overrides: Mapping[str, Any]) -> Plan:
             for key in data.assessment
             if key in ignored
         ]
+        added += _idle(data, overrides, settings, ignored)
         added += _passed_over(data, model, settings)
         data = dataclasses.replace(data, warnings=tuple(dict.fromkeys([*data.warnings, *added])))
         data = for_vpa(data) if model == "vpa" else data
@@ -162,6 +165,17 @@ def _without_effect(data: StockData, contents: dict[str, Any]) -> dict[str, str]
     if likelihood != "logistic" and all(ages.sample_size is not None for ages in data.compositions):
         reasons["composition_variance"] = "no age composition is logistic"
     return reasons
+
+
+def _idle(
+    data: StockData, overrides: Mapping[str, Any], settings: Any, named: dict[str, str]
+) -> list[str]:
+    """The other settings that change nothing. They are not refused, even in `overrides`."""
+    own = {key: value for key, value in data.assessment.items() if key not in named}
+    changes = [nested(key.removeprefix("assessment."), value) for key, value in overrides.items()]
+    idle, reasons = IdleSettings(), estimator_reasons(settings, data.observations)
+    idle.add([("assessment.", own), *(("--set ", change) for change in changes)], reasons)
+    return idle.sentences()
 
 
 def _passed_over(data: StockData, model: str, settings: Any) -> list[str]:

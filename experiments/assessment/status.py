@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from estimators.vpa.results import recent_pattern
 from experiments.simulation.quantities import ratio_to
 from operating_models import (
     DiscreteModel,
@@ -17,6 +16,7 @@ from operating_models import (
     equilibrium,
     reference_points,
 )
+from operating_models.recent import recent_fishery
 from operating_models.yields import Effort
 
 POINTS = ("Fmsy", "Fmax", "F0.1", "F20%", "F30%", "F40%")
@@ -25,8 +25,9 @@ POINTS = ("Fmsy", "Fmax", "F0.1", "F20%", "F30%", "F40%")
 class StockStatus(eqx.Module):
     """Every F is total F at age, averaged over `mean_f_ages`, or else the largest at any age.
 
-    Reference points have the last year's biology. For a VPA all fleets scale together from their
-    recent mean. Otherwise directed fleets scale from their last F, and bycatch keeps its own.
+    Reference points have the last year's biology, and the future's mean recruitment. For a VPA all
+    fleets scale together from their recent mean. Otherwise only the directed fleets do, and bycatch
+    keeps its last F.
     """
 
     stock: Stock
@@ -53,18 +54,22 @@ class StockStatus(eqx.Module):
 
     def points(self, model: OperatingModel, history: History) -> dict[str, Array]:
         """The equilibrium at each reference point. `reached` is 1 where its definition is met."""
-        stock, bycatch = self.stock, self.stock.is_bycatch.astype(float)
-        if self.is_vpa:
-            model, pattern = recent_pattern(stock, model, history)
-            found = reference_points(stock, model, linked=True, fleet_pattern=pattern)
-        else:
-            pattern = history.fishing_mortality[-1]
-            found = reference_points(stock, model, pattern @ bycatch, fleet_pattern=pattern)
-
+        stock, mean = self.stock, history.recruitment.mean
+        model, pattern, held = recent_fishery(stock, model, history.fishing_mortality, self.is_vpa)
+        pattern = jnp.where(stock.is_bycatch, held, pattern)
+        found = reference_points(
+            stock,
+            model,
+            0.0 if self.is_vpa else held.sum(),
+            linked=self.is_vpa,
+            fleet_pattern=pattern,
+            mean_recruitment=mean,
+        )
         fishing = jax.vmap(Effort.of(stock, 0.0, False, pattern).fishing)(found.f, found.bycatch_f)
         schedule = model.applied_to(stock).schedule().at(-1)
         if isinstance(model, DiscreteModel):
-            at_age = jax.vmap(lambda f: equilibrium(stock, model, f).f_at_age.sum(axis=0))(fishing)
+            steady = jax.vmap(lambda f: equilibrium(stock, model, f, mean_recruitment=mean))
+            at_age = steady(fishing).f_at_age.sum(axis=1)
         else:
             at_age = jnp.einsum("pf,fga->pga", fishing, schedule.killed)
         return {

@@ -1,21 +1,18 @@
-"""From a closed-loop study's settings to its operating models, procedures and metrics."""
+"""From a closed-loop study's settings to its estimators, procedures and metrics."""
 
 import dataclasses
-import uuid
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from experiments.closed_loop import schema
 from experiments.simulation.estimators import estimator_for
-from experiments.simulation.scenario import check_alike, model_settings, monitoring_of, simulator_of
-from experiments.simulation.schema import CatchAtAgeEstimator, ConditionedTruth
+from experiments.simulation.scenario import check_alike, model_settings
+from experiments.simulation.schema import CatchAtAgeEstimator
 from experiments.studies.functions import OwnFunction
 from experiments.studies.inputs import Inputs, naming
 from experiments.studies.merging import merged
 from mse import (
-    ClosedLoop,
     Metric,
     PerfectInformation,
     Procedure,
@@ -27,61 +24,21 @@ from mse import (
     standard_metrics,
 )
 from mse.loop.extending import extended
-from operating_models import InputError, Monitoring, RecruitmentVariation, Stock
+from operating_models import InputError, Stock
 from operating_models.checks import position_of, require_unique
 from operating_models.readers.settings import validated
 
-_INHERITED = "stock", "truth", "observation", "loop"
 
+def estimators_of(
+    file: schema.File, years: range, stated: Stock | None, inputs: Inputs, origin: str
+) -> dict[str, Any]:
+    """By name. A fitted one assumes the study's own stock, whatever an operating model has.
 
-@dataclass(frozen=True)
-class World:
-    """An operating model, checked and ready to send to a worker.
-
-    Attributes:
-        shares_f: Its replicates are to share one F history, which needs compiled code to find.
-        token: Lets a worker recognise one that it has already prepared.
+    Args:
+        stated: The future schedules of that stock's own assessment, if it has any.
     """
-
-    loop: ClosedLoop
-    weight: float
-    shares_f: bool
-    token: str = field(default_factory=lambda: uuid.uuid4().hex)
-
-
-def world_of(file: schema.File, own: dict[str, Any], inputs: Inputs, origin: str) -> World:
-    """One of `[operating_models]`."""
-    shared = {key: value for key in _INHERITED if (value := getattr(file, key))}
-    given = validated(schema.World, merged(shared, own), origin)
-    truth = model_settings("truth", given.truth, own, origin)
-    with naming(origin, "stock"):
-        data = inputs.stock(given.stock)
-        check_alike(inputs.stock(file.stock).stock, data.stock)
-    with naming(origin, "observation"):
-        observation = given.observation
-        monitoring = monitoring_of(observation, data.stock) if observation else Monitoring()
-    with naming(origin, "truth"):
-        draws = observation.draws_per_history if observation else 1
-        simulator = simulator_of(truth, data, monitoring, draws, inputs)
-    if given.stock != file.stock and given.loop.future and "future" not in own.get("loop", {}):
-        raise InputError(f"{origin}: has its own stock, so needs its own loop.future, or false")
-    options = dict(given.loop)
-    with naming(origin, "loop"):
-        for key in filter(options.get, ("implementation", "bycatch_effort")):
-            options[key] = YearlyError(**dict(options[key]))
-        options["future"] = given.loop.future and inputs.stock(given.loop.future).stock
-        if given.loop.recruitment:
-            options["recruitment"] = RecruitmentVariation(**dict(given.loop.recruitment))
-        elif isinstance(truth, ConditionedTruth) and not truth.recruitment and data.conditioned:
-            options["recruitment"] = data.conditioned.variation
-        loop = ClosedLoop(simulator, file.years, **options)
-    return World(loop, given.weight, getattr(truth, "condition_on", "") == "fishing_mortality")
-
-
-def estimators_of(file: schema.File, years: range, inputs: Inputs, origin: str) -> dict[str, Any]:
-    """By name. A fitted one assumes the study's own stock, whatever an operating model has."""
     stock, found = inputs.stock(file.stock).stock, dict[str, Any](perfect=PerfectInformation())
-    future = inputs.stock(file.loop["future"]).stock if file.loop.get("future") else None
+    future = inputs.stock(file.loop["future"]).stock if file.loop.get("future") else stated
     if file.estimator and all(own.get("model") == "shortcut" for own in file.estimators.values()):
         raise InputError(f"{origin}: estimator: has no use, since only fitted models inherit it")
     for name, own in file.estimators.items():
@@ -92,7 +49,7 @@ def estimators_of(file: schema.File, years: range, inputs: Inputs, origin: str) 
             error = validated(schema.Error, merged(own, {"model": False}), where)
             found[name] = Shortcut(YearlyError(**dict(error)))
             continue
-        given = model_settings("estimator", merged(file.estimator, own), {"estimator": own}, where)
+        given = fitted_settings(file, name, where)
         for key in sorted(given.model_fields_set & {"standard_errors", "posterior", "pilots"}):
             raise InputError(f"{where}: {key}: has no use in a closed loop")
         with naming(origin, f"estimators.{name}"):
@@ -102,6 +59,17 @@ def estimators_of(file: schema.File, years: range, inputs: Inputs, origin: str) 
                 _lasting(given, years), extended(assumed, years, None if given.stock else future)
             )
     return found
+
+
+def fitted_settings(file: schema.File, name: str, origin: str) -> Any:
+    """The checked table of one of `[estimators]` that is not a shortcut."""
+    own = file.estimators[name]
+    return model_settings("estimator", merged(file.estimator, own), {"estimator": own}, origin)
+
+
+def is_fitted(file: schema.File, name: Any) -> bool:
+    """Whether a procedure's `estimator` names a real assessment."""
+    return name in list(file.estimators) and file.estimators[name].get("model") != "shortcut"
 
 
 def _lasting(settings: Any, years: range) -> Any:
@@ -124,7 +92,7 @@ def procedure_of(
     file: schema.File, own: dict[str, Any], estimators: dict[str, Any], inputs: Inputs, origin: str
 ) -> tuple[Procedure, Tuning | None]:
     """One of `[procedures]`."""
-    given = validated(schema.Procedure, _inheriting(file, own), origin)
+    given = validated(schema.Procedure, inheriting(file, own), origin)
     options, tuning = dict(given), None
     for key in ("rule", "fallback"):
         with naming(origin, key):
@@ -133,6 +101,10 @@ def procedure_of(
         with naming(origin, "estimator"):
             position_of("estimator", given.estimator, list(estimators))
         options["estimator"] = estimators[given.estimator]
+    if is_fitted(file, given.estimator):
+        options["restarts"] = (
+            fitted_settings(file, str(given.estimator), origin).restarts or "sample"
+        )
     if options.pop("tune"):
         limits = file.performance
         tuning = Tuning(
@@ -150,7 +122,7 @@ def procedure_of(
     return procedure, tuning
 
 
-def _inheriting(file: schema.File, own: dict[str, Any]) -> dict[str, Any]:
+def inheriting(file: schema.File, own: dict[str, Any]) -> dict[str, Any]:
     """A procedure that names its own rule or fallback inherits none of its parameters."""
     shared = {
         key: value
@@ -164,9 +136,9 @@ def heirs_of(file: schema.File, models: list[str], procedures: list[str]) -> lis
     """As `Study.heirs`. The last holds what is not inherited."""
     shared, heirs = file.model_dump(), []
     for own in map(file.operating_models.__getitem__, models):
-        heirs.append((own, merged({key: shared[key] for key in _INHERITED}, own)))
+        heirs.append((own, merged({key: shared[key] for key in schema.INHERITED}, own)))
     for own in map(file.procedures.__getitem__, procedures):
-        whole = _inheriting(file, own)
+        whole = inheriting(file, own)
         heirs.append(({"procedure": own}, {"procedure": whole}))
         fitted = file.estimators.get(whole.get("estimator", ""))
         if fitted is not None and fitted.get("model") != "shortcut":
@@ -206,5 +178,5 @@ def made_up(years: range, stock: Stock) -> Trajectories:
     values |= dict.fromkeys(("replicate", "unfished_ssb", "fmsy", "msy", "ssb_msy"), yearly[:, 0])
     values |= dict.fromkeys(("assessed", "fallback", "faulty"), yearly == 0)
     values["fleet_catch"] = np.ones((*yearly.shape, len(stock.fleets)))
-    values |= {"years": years, "fleets": stock.fleet_names}
+    values |= {"years": years, "fleets": stock.fleet_names, "searched": None, "misled": None}
     return Trajectories(**values)

@@ -7,11 +7,14 @@ from typing import Any
 import equinox as eqx
 import pandas as pd
 
-from experiments.closed_loop.building import World
+from experiments.closed_loop.worlds import World
 from experiments.simulation.chunks import at_shared_f
 from mse import ClosedLoop, Procedure, Trajectories, Tuning, tune
+from mse.loop.checking import check_procedure, own_versions
 from mse.loop.past import pasts_of
 from mse.loop.running import follow, pilot_starts
+from mse.procedures.versions import UNKNOWN
+from operating_models import InputError
 
 _MODELS_REMEMBERED = 3  # each with the curvature of every assessment
 
@@ -41,7 +44,20 @@ def run_tuning(
     return pd.DataFrame({"procedure": name} | columns | {"risk": tuning.risk} | results | flags)
 
 
+def _check_own_rules(world: World) -> None:
+    """A worker reads a rule's helpers and data for itself, and must find them the same."""
+    for name, procedure in world.own_rules.items():
+        label, read = f"procedures.{name}", own_versions(procedure)
+        now = own_versions(check_procedure(world.loop, procedure, label))
+        if now != read and not any(version.startswith(UNKNOWN) for version in read):
+            raise InputError(
+                f"{label}: its rule is not what it was when the study was read. A file that it "
+                "uses has changed or differs between machines, or it draws unseeded random numbers"
+            )
+
+
 def _loop(world: World) -> ClosedLoop:
+    _once(world, "own rules", lambda: _check_own_rules(world))
     if not world.shares_f:
         return world.loop
     simulator = _once(world, "simulator", lambda: at_shared_f(world.loop.simulator)[0])

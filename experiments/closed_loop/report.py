@@ -11,6 +11,7 @@ from experiments.reports.parts import (
     Chart,
     Grid,
     Section,
+    higher_minima,
     listing,
     number,
     percent,
@@ -20,6 +21,7 @@ from experiments.reports.parts import (
 from experiments.results import Results
 from experiments.studies.single import WHOLE
 from mse.evaluation.comparison import REFERENCE_SET
+from operating_models.history import depletion_of
 
 _HEADINGS = {
     "yield": "Yield",
@@ -41,7 +43,7 @@ _MOST_COLUMNS, _FEW_REPLICATES, _MANY_FALLBACKS = 4, 250, 0.01
 
 
 def alarms(results: Results) -> list[str]:
-    """Rules that gave unusable advice, and tuning that failed."""
+    """Rules that gave unusable advice, fits at a higher minimum, and tuning that failed."""
     sentences = [
         f"The rule of {quoted(row.procedure)} returned NaN, infinity or a negative number for "
         f"{row.first_faulty_year:.0f}, and in all in {row.n_faulty:,} of {row.n:,} replicates of "
@@ -49,6 +51,10 @@ def alarms(results: Results) -> list[str]:
         f"complete."
         for row in results.counts[results.counts.n_faulty > 0].itertuples()
     ]
+    if "misled" in results.counts:
+        for row in results.counts.query("misled > 0 and searched < assessments").itertuples():
+            opening = f"Under {quoted(row.procedure)} in {quoted(row.operating_model)}"
+            sentences.append(higher_minima(opening, row.misled, row.searched))
     for name, rows in _tunings(results):
         if not rows.reached.all():
             sentences.append(f"No values tried keep {quoted(name)} within the limit of risk.")
@@ -243,9 +249,7 @@ def _paths(results: Results) -> list[Chart]:
     table = table[table.operating_model.isin(models[:_MOST_COLUMNS])]
     more = f" The first {_MOST_COLUMNS} operating models are shown." * (len(models) > _MOST_COLUMNS)
     limit = "Limit", _settings(results)["performance"]["limit"]
-    depletion = partial(
-        figures.fans, table, table.ssb / table.unfished_ssb, "SSB / unfished SSB", limit
-    )
+    depletion = partial(figures.fans, table, _depletion(table), "SSB / unfished SSB", limit)
     catch = partial(figures.fans, table, table.catch, f"Retained yield ({units['biomass']})", None)
     charts = [
         Chart(
@@ -267,6 +271,10 @@ def _paths(results: Results) -> list[Chart]:
             )
         )
     return charts
+
+
+def _depletion(table: pd.DataFrame) -> pd.Series:
+    return depletion_of(table.ssb, table.unfished_ssb.to_numpy())
 
 
 def _regret(results: Results) -> list[Grid]:

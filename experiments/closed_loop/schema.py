@@ -9,6 +9,7 @@ from operating_models.readers.settings import NonNegative, Settings
 
 _Share = Annotated[float, Field(gt=0, lt=1)]
 _Tables = dict[str, dict[str, Any]]
+INHERITED = "stock", "truth", "observation", "loop"  # by each operating model
 
 
 class Error(Settings):

@@ -15,16 +15,17 @@ from experiments.closed_loop.building import (
     made_up,
     metrics_of,
     procedure_of,
-    world_of,
 )
 from experiments.closed_loop.chunks import run_chunk, run_tuning
+from experiments.closed_loop.remarks import Needs, idle_settings, series_remarks
+from experiments.closed_loop.worlds import world_of
 from experiments.results import Streamed
 from experiments.studies.inputs import Inputs, about_stock, naming
 from experiments.studies.interface import Header, Job, Outputs, Study, chunked
 from experiments.studies.single import WHOLE
 from mse import PerfectInformation, Performance, Procedure, Shortcut, Trajectories
 from mse.evaluation.comparison import shares_of
-from mse.loop.checking import check_procedure
+from mse.loop.checking import check_procedure, own_versions
 from operating_models import InputError
 from operating_models.checks import position_of
 from operating_models.readers.settings import validated
@@ -46,8 +47,9 @@ class ClosedLoopStudy(Study):
         with naming(origin, "stock"):
             data = inputs.stock(file.stock)
         years = range(data.stock.years.stop, data.stock.years.stop + file.years)
+        needs = Needs.of(file)
         self._worlds = {
-            name: world_of(file, own, inputs, f"{origin}: operating_models.{name}")
+            name: world_of(file, own, needs.data, inputs, f"{origin}: operating_models.{name}")
             for name, own in file.operating_models.items()
         }
         weights = {name: world.weight for name, world in self._worlds.items()}
@@ -63,16 +65,17 @@ class ClosedLoopStudy(Study):
         weights = {name: weights[name] for name in models}
         self._weights = weights if any(weights.values()) else dict.fromkeys(models, 1.0)
 
-        estimators = estimators_of(file, years, inputs, origin)
+        stated = [own.stated for own in self._worlds.values() if own.settings.stock == file.stock]
+        estimators = estimators_of(file, years, next(filter(None, stated), None), inputs, origin)
         self._procedures, self._tunings, self._tuned = {}, {}, list[pd.DataFrame]()
         for name in names:
             where = f"{origin}: procedures.{name}"
             procedure, tuning = procedure_of(file, file.procedures[name], estimators, inputs, where)
             self._procedures[name] = procedure
             for model, world in self._worlds.items():
-                check_procedure(
-                    world.loop, procedure, where + f", in {model}" * (len(self._worlds) > 1)
-                )
+                label = where + f", in {model}" * (len(self._worlds) > 1)
+                if own_versions(checked := check_procedure(world.loop, procedure, label)):
+                    world.own_rules[name] = checked
                 if tuning is not None:
                     self._tunings[name] = tuning
                     with naming(where, "tune"):
@@ -92,6 +95,15 @@ class ClosedLoopStudy(Study):
                 position_of("series", name, list(made_up(years, data.stock).table()))
 
         self.header, self.files, self._regret = header, inputs.files, file.performance.regret
+        warned, cautioned = series_remarks(self._worlds, needs)
+        self.warnings = [*idle_settings(file, self._worlds, needs), *warned]
+        self.alarms, self.cautions = inputs.alarms, [*inputs.cautions, *cautioned]
+        self.own_code = "".join(
+            version
+            for world in self._worlds.values()
+            for procedure in world.own_rules.values()
+            for version in own_versions(procedure)
+        )
         running = {"running": {"operating_models": models, "procedures": names}}
         self.scenarios = {WHOLE: file.model_dump() | running}
         self._heirs = heirs_of(file, models, names)
@@ -186,6 +198,8 @@ def _counts(run: Trajectories) -> dict[str, Any]:
         "n": len(run.replicate),
         "assessments": int(run.assessed.sum()),
         "fallbacks": int((run.fallback & run.assessed).sum()),
+        "searched": int(np.sum(0 if run.searched is None else run.searched)),
+        "misled": int(np.sum(0 if run.misled is None else run.misled)),
         "n_faulty": int(run.faulty.any(axis=1).sum()),
         "first_faulty_year": min(faulty, default=np.nan),
     }

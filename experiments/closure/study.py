@@ -13,6 +13,7 @@ import pandas as pd
 from pydantic import Field
 
 from experiments.simulation import schema
+from experiments.simulation.idle import idle_in_states
 from experiments.simulation.scenario import model_settings, operating_model
 from experiments.studies.inputs import Inputs, about_stock, naming
 from experiments.studies.interface import Job
@@ -83,6 +84,7 @@ class ClosureStudy(SingleStudy):
                 operating_model(truth).check(stock)
             truths[name] = truth
         self.about = about_stock(data)
+        self.warnings = idle_in_states(settings.truth, settings.states, truths.values())
         return Job(_compute, (settings, data, truths, self.header.replicates, self.header.seed), 1)
 
 

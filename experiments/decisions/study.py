@@ -1,30 +1,35 @@
 """Every option, projected in every state of nature with the same draws of recruitment."""
 
+import dataclasses
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 import pandas as pd
 from pydantic import Field, model_validator
 
 from experiments.simulation import schema
+from experiments.simulation.idle import idle_in_states
 from experiments.simulation.scenario import model_settings, operating_model
-from experiments.stocks.draws import Draws, population_of, read_draws
+from experiments.stocks.draws import Draws
 from experiments.studies.inputs import Inputs, about_stock, naming
 from experiments.studies.interface import Job
 from experiments.studies.merging import merged
 from experiments.studies.single import SingleStudy
-from mse import Forecast, Futures, futures, recruitment_draws
+from mse import Futures, futures, recruitment_draws
+from mse.conditioned import Assumptions
 from operating_models import (
     History,
     InputError,
     OperatingModel,
     RecruitmentVariation,
-    Stock,
     StockData,
     select,
     simulate,
 )
 from operating_models.batching import map_replicates
+from operating_models.history import depletion_of
+from operating_models.randomness import seed_key
 from operating_models.readers.settings import NonNegative, Settings
 from operating_models.yields import check_fleets_for_yield
 
@@ -55,7 +60,7 @@ class _State(NamedTuple):
 
     model: OperatingModel
     conditions: dict[str, Any]
-    variation: RecruitmentVariation
+    assumptions: Assumptions
     draws: Draws | None = None
 
 
@@ -73,35 +78,35 @@ class DecisionStudy(SingleStudy):
         for name, option in settings.options.items():
             if option.bycatch_multiplier != 1 and not data.stock.is_bycatch.any():
                 raise InputError(f"{origin}: options.{name}: the stock has no bycatch to change")
-        states = {}
+        states, truths = {}, []
         for name, own in settings.states.items():
             where = f"{origin}: states.{name}"
             truth = model_settings("truth", merged(settings.truth, own), {"truth": own}, where)
             with naming(origin, f"states.{name}"):
-                states[name] = _state(truth, data, inputs)
+                states[name] = _state(truth, settings, inputs)
+            truths.append(truth)
         self.about = about_stock(data)
+        self.warnings = idle_in_states(settings.truth, settings.states, truths)
         return Job(_compute, (settings, data, states, self.header.replicates, self.header.seed), 1)
 
 
-def _state(truth: Any, data: StockData, inputs: Inputs) -> _State:
-    variation = RecruitmentVariation(**dict(truth.recruitment or {}))
+def _state(truth: Any, settings: _Settings, inputs: Inputs) -> _State:
     if "condition_on" in truth.model_fields_set:
         raise InputError("condition_on is not for decision tables, whose states have one history")
-    conditions = {"max_fishing_mortality": truth.max_fishing_mortality}
+    data = inputs.stock(settings.stock)
+    variation = truth.recruitment and RecruitmentVariation(**dict(truth.recruitment))
+    years = settings.rebuild_by - data.stock.years[-1]
+    cap = {"max_fishing_mortality": np.asarray(truth.max_fishing_mortality)}
     if not isinstance(truth, schema.ConditionedTruth):
         model = operating_model(truth)
         model.check(data.stock)
-        return _State(model, conditions | {"catch": data.catch}, variation)
-    if (known := data.conditioned) is None:
-        raise InputError("a conditioned model needs a stock with an [operating_model]")
-    conditions |= {
-        "fishing_mortality": known.fishing_mortality,
-        "recruitment_multipliers": known.recruitment_multipliers,
-    }
-    draws = None if truth.draws is None else read_draws(inputs.file(truth.draws), data)
-    return _State(
-        known.model, conditions, variation if truth.recruitment else known.variation, draws
-    )
+        assumptions = Assumptions(data.stock, variation, {"years": years} | cap, {}, 1.0, False)
+        return _State(model, cap | {"catch": data.catch}, assumptions)
+    known = inputs.conditioned(settings.stock, truth.draws)
+    known = dataclasses.replace(known, recruitment=variation or known.recruitment)
+    model, fishing, multipliers = known.estimate
+    conditions = {"fishing_mortality": fishing, "recruitment_multipliers": multipliers}
+    return _State(model, cap | conditions, Assumptions.of(known, years, **cap), known.draws)
 
 
 def _compute(
@@ -110,14 +115,15 @@ def _compute(
     stock, cells, paths, starts = data.stock, {}, {}, {}
     years = range(stock.years.stop, settings.rebuild_by + 1)
     for name, state in states.items():
-        history = simulate(stock, state.model, **state.conditions)
+        future = state.assumptions.recruitment
+        history = simulate(stock, state.model, future_recruitment=future, **state.conditions)
         starts[name] = float(history.final()["depletion"]), bool(history.shortfall.any())
-        multipliers = recruitment_draws(state.variation, years, count, seed)
         for label, option in settings.options.items():
             level = option.f if option.catch is None else option.catch
-            numbers = level, option.bycatch_multiplier, state.conditions["max_fishing_mortality"]
-            policy = _Policy(stock, len(years), option.catch is not None, *map(np.asarray, numbers))
-            found, depletion = _projected(policy, state, history, multipliers)
+            cut = np.asarray(option.bycatch_multiplier)
+            assumptions = dataclasses.replace(state.assumptions, bycatch_multiplier=cut)
+            policy = _Policy(assumptions, option.catch is not None, np.asarray(level))
+            found, depletion = _projected(policy, state, history, count, seed)
             cells[name, label] = _cell(found, depletion, settings.target)
             ends = np.quantile(depletion, [0.5, 0.025, 0.975], axis=0).T
             paths[name, label] = pd.DataFrame(ends, years, ["median", "lower", "upper"])
@@ -131,43 +137,34 @@ def _compute(
 
 
 class _Policy(NamedTuple):
-    stock: Stock
-    years: int
+    assumptions: Assumptions
     is_catch: bool
     level: Any
-    bycatch_multiplier: Any
-    cap: Any
-
-    def forecast(self, model: OperatingModel, history: History) -> Forecast:
-        rates = zip(self.stock.fleets, history.fishing_mortality[-1], strict=True)
-        bycatch = {fleet.name: self.bycatch_multiplier * f for fleet, f in rates if fleet.bycatch}
-        return Forecast(
-            self.stock,
-            model,
-            history,
-            self.years,
-            bycatch_f=bycatch,
-            max_fishing_mortality=self.cap,
-        )
 
 
 def _projected(
-    policy: _Policy, state: _State, history: History, multipliers: np.ndarray
+    policy: _Policy, state: _State, history: History, count: int, seed: int
 ) -> tuple[Futures, np.ndarray]:
     """With the depletion of each future. Futures take any parameter draws in turn."""
     if state.draws is not None:
-        draws = select(state.draws, np.arange(len(multipliers)) % len(state.draws[1]))
-        return map_replicates(_one_draw, policy, (draws, multipliers))
-    level = {"catch" if policy.is_catch else "f": policy.level}
-    found = futures(policy.forecast(state.model, history), multipliers, **level)
-    return found, np.asarray(found.ssb) / float(history.unfished_ssb)
+        numbers = np.arange(count)
+        draws = select(state.draws, numbers % len(state.draws[1]))
+        return map_replicates(_one_draw, (policy, seed_key(seed, "futures")), (draws, numbers))
+    forecast = policy.assumptions.forecast(state.model, history)
+    multipliers = recruitment_draws(history.recruitment, forecast.years, count, seed)
+    found = futures(forecast, multipliers, **{"catch" if policy.is_catch else "f": policy.level})
+    return found, depletion_of(np.asarray(found.ssb), np.asarray(forecast.unfished_ssb()))
 
 
-def _one_draw(policy: _Policy, item: Any) -> tuple[Futures, Any]:
-    forecast = policy.forecast(*population_of(policy.stock, item[0])).with_recruitment(item[1])
+def _one_draw(shared: tuple[_Policy, Any], item: Any) -> tuple[Futures, Any]:
+    (policy, key), (draw, number) = shared, item
+    model, history = policy.assumptions.population(draw)
+    forecast = policy.assumptions.forecast(model, history)
+    multipliers = history.recruitment.draw(jax.random.fold_in(key, number), forecast.years)
+    forecast = forecast.with_recruitment(multipliers)
     path = (forecast.at_catch if policy.is_catch else forecast.at_f)(policy.level)
     found = Futures(path.ssb, path.directed_yield, path.shortfall.any(axis=1), path.years)
-    return found, path.ssb / path.unfished_ssb
+    return found, depletion_of(path.ssb, forecast.unfished_ssb())
 
 
 def _cell(found: Futures, depletion: np.ndarray, target: float) -> dict[str, float]:

@@ -8,7 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from estimators import CatchAtAge, Chains, fit, residuals, runs_test, sample_posterior, separability
+from estimators import (
+    CatchAtAge,
+    Chains,
+    find_minima,
+    residuals,
+    runs_test,
+    sample_posterior,
+    separability,
+)
 from estimators.mcmc.chains import summary
 from experiments.simulation.posteriors import outcomes_of
 from experiments.simulation.quantities import Evaluation
@@ -31,12 +39,15 @@ class Problem:
 def sample(problem: Problem, seed: int) -> tuple[str, dict[str, Any]]:
     """The scenario's name and tables. If no mode is found there are only its fit and checks."""
     estimator, data = problem.estimator, problem.observations
-    fitted = fit(estimator, data)
+    minima = find_minima(estimator, data)
+    fitted = minima.best
     ended, curvature = fitted.table(), separability(estimator, data, fitted)
     checks = [
         ("alarm" if curvature.flat or not curvature.positive_definite else "caution", text)
         for text in curvature.messages()
     ]
+    checks += [("alarm", text) for text in minima.alarms()]
+    checks += [("caution", text) for text in minima.cautions()]
     if not fitted.converged:
         text = f"No mode was found (status: {ended.status[0]}), so nothing was sampled."
         return problem.name, {"fits.csv": ended, "checks.csv": _checks([("alarm", text), *checks])}
@@ -75,7 +86,7 @@ def sample(problem: Problem, seed: int) -> tuple[str, dict[str, Any]]:
 
 
 def future_multipliers(chains: Chains, years: int, seed: int) -> np.ndarray:
-    """Recruitment for each draw's projection, carrying on from its own last deviation."""
+    """Each draw's future recruitment over its mean, carrying on from its own last deviation."""
     estimator, shape = chains.estimator, chains.vectors.shape[:2]
     if not estimator.has_deviations:
         return np.ones((*shape, years))
@@ -84,7 +95,7 @@ def future_multipliers(chains: Chains, years: int, seed: int) -> np.ndarray:
     deviations = [chains.vectors[..., chains.names.index(last)]]
     for normals in np.random.default_rng(seed).standard_normal((years, *shape)):
         deviations.append(variation.autocorrelation * deviations[-1] + innovation * normals)
-    return np.asarray(variation.multipliers(jnp.stack(deviations[1:], axis=-1)))
+    return np.asarray(variation.multipliers(jnp.stack(deviations[1:], axis=-1)) / variation.mean)
 
 
 class _Numbers(eqx.Module):

@@ -13,8 +13,10 @@ from experiments.posterior.sampling import Problem, sample
 from experiments.simulation import schema
 from experiments.simulation.design import scenarios_of
 from experiments.simulation.estimators import catch_at_age
+from experiments.simulation.idle import estimator_reasons
 from experiments.simulation.quantities import quantity_names
 from experiments.simulation.scenario import model_settings
+from experiments.studies.idle import IdleSettings, Reasons, within
 from experiments.studies.inputs import Inputs, about_stock, naming
 from experiments.studies.interface import Header, Job, Study
 from experiments.studies.merging import merged
@@ -52,13 +54,16 @@ class PosteriorStudy(Study):
                 position_of("scenario", name, list(listed))
         self.header, self.about, self.scenarios, self._problems = header, {}, {}, []
         self.changes = {name: own for name, (_, (own,)) in listed.items()}
+        idle = IdleSettings()
         for name, own in self.changes.items():
-            problem = _problem(name, merged(shared, own), own, f"{origin}, scenario {name}", inputs)
+            where = f"{origin}, scenario {name}"
+            problem, reasons = _problem(name, merged(shared, own), own, where, inputs)
+            idle.add([("", shared), (f"scenarios.{name}.", own)], reasons)
             if not wanted or name in wanted:
                 self._problems.append(problem)
                 self.scenarios[name] = problem.settings
                 self.about[name] = about_stock(inputs.stock(problem.settings["stock"]))
-        self.files = inputs.files
+        self.files, self.warnings = inputs.files, idle.sentences()
 
     def jobs(self, chunk_size: int) -> list[Job]:
         return [Job(sample, (part, self.header.seed), 1, part.name) for part in self._problems]
@@ -87,7 +92,7 @@ def _check_names(names: list[str]) -> None:
 
 def _problem(
     name: str, contents: dict[str, Any], own: dict[str, Any], origin: str, inputs: Inputs
-) -> Problem:
+) -> tuple[Problem, Reasons]:
     file = validated(_Scenario, contents, origin)
     if file.estimator.get("model") in ("sra", "vpa"):
         raise InputError(f"{origin}: estimator.model: must be conventional or density-dependent")
@@ -116,7 +121,13 @@ def _problem(
         for quantity in file.published:
             position_of("quantity", quantity, names)
     settings = file.model_dump() | {"estimator": assumed.model_dump()}
-    return Problem(name, settings, estimator, observations, names)
+    reasons = estimator_reasons(assumed, observations)
+    reasons |= dict.fromkeys(
+        ("pilots", "restarts"), "there is one data set, which is searched fully"
+    )
+    if data.catch_sd is not None:
+        reasons["catch_sd"] = "the catches have errors of their own"
+    return Problem(name, settings, estimator, observations, names), within("estimator", reasons)
 
 
 STUDY = PosteriorStudy

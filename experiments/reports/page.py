@@ -29,12 +29,14 @@ def findings_of(results: Results) -> list[str]:
 def _alarms(results: Results) -> list[str]:
     """Reasons not to trust the findings, for the kinds of study that can have any."""
     kind = module_for(results.manifest["kind"], "report")
-    return kind.alarms(results) if hasattr(kind, "alarms") else []
+    own = kind.alarms(results) if hasattr(kind, "alarms") else []
+    return [*results.manifest.get("alarms", ()), *own]
 
 
 def _cautions(results: Results) -> list[str]:
     """What holds for any kind of study."""
-    manifest, sentences = results.manifest, []
+    manifest = results.manifest
+    sentences = [*manifest.get("warnings", ()), *manifest.get("cautions", ())]
     if stopping := manifest.get("stopping"):
         verdict = "reached" if stopping["reached"] else "did not reach"
         sentences.append(
@@ -68,7 +70,7 @@ def write_report(folder: str | Path) -> Path:
             manifest=manifest,
             alarms=_alarms(results),
             findings=kind.findings(results),
-            cautions=_cautions(results) + kind.cautions(results),
+            cautions=list(dict.fromkeys(_cautions(results) + kind.cautions(results))),
             sections=kind.sections(results),
             settings=json.dumps(manifest["settings"], indent=1, ensure_ascii=False),
             files=list(results.tables),

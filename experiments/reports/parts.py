@@ -68,3 +68,12 @@ def listing(items: Sequence[str]) -> str:
 def quoted(name: str) -> str:
     """A user's own name for something, within a sentence."""
     return f"\N{LEFT DOUBLE QUOTATION MARK}{name}\N{RIGHT DOUBLE QUOTATION MARK}"
+
+
+def higher_minima(opening: str, misled: int, searched: int) -> str:
+    """The alarm that a sample of fits, searched from other stock sizes, found better minima."""
+    return (
+        f"{opening}, {misled:,} of the {searched:,} fits that were tried again from other stock "
+        "sizes had stopped at a higher minimum. Those are corrected, but the rest are unchecked. "
+        'Set estimator.restarts = "all" to check every fit.'
+    )

@@ -34,7 +34,12 @@ def describe(study: Study, device: str) -> dict[str, Any]:
         "seed": header.seed,
         "settings": study.scenarios,
         "about": study.about,
-        "input_hashes": _hashes(study.files),
+        **{
+            key: list(own)
+            for key in ("alarms", "warnings", "cautions")
+            if (own := getattr(study, key))
+        },
+        "input_hashes": _hashes(study.files) | dict(study.digests),
         "versions": {"python": platform.python_version(), **{n: _version(n) for n in _PACKAGES}},
         "device": device,
     }

@@ -1,6 +1,7 @@
 """Running a study from start to report."""
 
 import contextlib
+import hashlib
 import math
 import time
 import warnings
@@ -126,7 +127,7 @@ def run_loaded(loaded: Study, out: str | Path | None, options: Options) -> Resul
     manifest = describe(loaded, options.device)
     with claimed(folder, manifest) if folder else contextlib.nullcontext():
         saving = folder if loaded.resumes else None
-        store = Store(saving, code_of(options.device))
+        store = Store(saving, _with_own(code_of(options.device), loaded.own_code))
         with runner as run:
             manifest |= _in_rounds(loaded, options, saving, store, run)
         tables = loaded.tables(store)
@@ -138,6 +139,10 @@ def run_loaded(loaded: Study, out: str | Path | None, options: Options) -> Resul
             save_results(results, folder)
             write_report(folder)
     return results
+
+
+def _with_own(code: str, own: str) -> str:
+    return hashlib.sha256((code + own).encode()).hexdigest()[: len(code)] if own else code
 
 
 def _chunk_size(options: Options) -> int:

@@ -24,7 +24,7 @@ class Store(Outputs):
     """In the `folder` of a run that has claimed it, or without one in memory.
 
     Args:
-        code: Of the software and device. Outputs from any other are computed again.
+        code: Of the software, a user's rules and the device. Other outputs are computed again.
     """
 
     def __init__(self, folder: Path | None, code: str) -> None:
@@ -41,7 +41,8 @@ class Store(Outputs):
                 damaged.append(path)
             else:
                 held[rows] = path
-        for paths, why in ((stale, "from other versions or another device"), (damaged, "damaged")):
+        other = "from other versions of jaxmse or of your own rules, or from another device"
+        for paths, why in ((stale, other), (damaged, "damaged")):
             if paths:
                 text = f"{len(paths)} saved chunks are {why}, so their work is done again"
                 warnings.warn(text, stacklevel=2)

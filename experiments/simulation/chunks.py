@@ -8,6 +8,7 @@ import pandas as pd
 
 from estimators import CatchAtAge, WarmStart, fit_many, sample_posteriors, warm_start
 from estimators.diagnostics.common import stacked
+from estimators.restarts import has_restarts, is_chosen, search_again
 from experiments.simulation.intervals import intervals
 from experiments.simulation.posteriors import posterior_outcomes
 from experiments.simulation.quantities import Evaluation, Outcome
@@ -102,18 +103,21 @@ def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
     prepared, estimator = prepare(scenario, seed), scenario.estimator
     simulator = prepared.simulator
     truths, data = simulator.replicates(replicates, seed=seed)
-    fits = fit_many(estimator, data, prepared.start)
+    fits, settings = fit_many(estimator, data, prepared.start), scenario.settings["estimator"]
+    searched = is_chosen(replicates, settings["restarts"]) & has_restarts(estimator)
+    misled = search_again(estimator, data, fits, searched)
 
     last_catch = data.catch[:, -1]
     true_models = stacked([simulator.truth(number)[0] for number in replicates])
-    true = map_replicates(
-        _evaluate, Evaluation(simulator.stock, scenario.settings), (true_models, truths, last_catch)
-    )
-    evaluation = Evaluation(estimator.stock, scenario.settings)
+    averaged = scenario.averaged_selectivity
+    evaluation = Evaluation(simulator.stock, scenario.settings, averaged)
+    true = map_replicates(_evaluate, evaluation, (true_models, truths, last_catch))
+    averaged &= settings["model"] == "vpa"
+    evaluation = Evaluation(estimator.stock, scenario.settings, averaged)
     estimated = map_replicates(_evaluate, evaluation, (fits.model, fits.history, last_catch))
     table = fits.table()
     table = table[_FIT_COLUMNS].assign(at_edge=table.get("at_edge", False), indefinite=False)
-    settings = scenario.settings["estimator"]
+    table = table.assign(searched=searched, misled=misled)
     ranges: dict[str, np.ndarray] = {}
     if sampler := settings.get("posterior"):
         assert isinstance(estimator, CatchAtAge)

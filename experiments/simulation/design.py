@@ -41,6 +41,17 @@ def scenarios_of(
     }
 
 
+def prefixes_of(levels: Levels, body: dict[str, Any]) -> list[str]:
+    """What stands in the file before the keys of each of a scenario's changes."""
+
+    def prefix(factor: str, level: str) -> str:
+        if factor in body.get("factors", {}):
+            return f"factors.{factor}.{level}."
+        return f"scenarios.{level}." if factor == "scenarios" else "sweep."
+
+    return [prefix(*pair) for pair in levels.items()]
+
+
 def _swept(sweep: Any, origin: str, path: str = "") -> dict[str, dict[str, Any]]:
     """A factor for each list of values. Its key may be quoted whole, or be nested tables."""
     if not isinstance(sweep, dict):

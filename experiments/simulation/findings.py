@@ -3,7 +3,9 @@
 import math
 from collections import defaultdict
 
-from experiments.reports.parts import listing, number, percent
+import pandas as pd
+
+from experiments.reports.parts import higher_minima, listing, number, percent
 from experiments.results import Results
 from experiments.simulation.forms import density_ages, is_discrete, timing
 from experiments.simulation.view import View, views_of
@@ -41,7 +43,7 @@ def convergence(results: Results) -> str:
 
 
 def alarms(results: Results) -> list[str]:
-    """Chains that did not converge, and Hessians that are not positive definite."""
+    """Unmixed chains, Hessians that are not positive definite, and fits at a higher minimum."""
     fits = results.fits
     unmixed = fits.status == "not_mixed"
     indefinite = fits.get("indefinite", unmixed & False)
@@ -54,6 +56,18 @@ def alarms(results: Results) -> list[str]:
             "Fits whose Hessian is not positive definite, and which so have no intervals",
             indefinite.groupby(fits.scenario, sort=False).sum().to_dict(),
         ),
+        *_higher_minima(fits),
+    ]
+
+
+def _higher_minima(fits: pd.DataFrame) -> list[str]:
+    """Where every replicate was searched again, none is left in doubt."""
+    if "misled" not in fits:
+        return []
+    return [
+        higher_minima(f"In {name}", own.misled.sum(), own.searched.sum())
+        for name, own in fits.groupby("scenario", sort=False)
+        if own.misled.any() and not own.searched.all()
     ]
 
 

@@ -5,7 +5,14 @@ from typing import Any
 
 _DISCRETE = ("discrete", "sra")
 _FORM_KEYS = ("model", "density_dependence", "density_dependence_age", "steepness")
-_SEARCH_KEYS = ("standard_errors", "pilots", "optimiser", "gradient_tolerance", "max_evaluations")
+_SEARCH_KEYS = (
+    "standard_errors",
+    "pilots",
+    "restarts",
+    "optimiser",
+    "gradient_tolerance",
+    "max_evaluations",
+)
 
 
 def is_discrete(model: dict[str, Any]) -> bool:

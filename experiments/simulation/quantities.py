@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 from mse import project
 from operating_models import History, OperatingModel, Stock, maximum_yield
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY
+from operating_models.recent import recent_f, recent_fishery
 
 
 class Outcome(NamedTuple):
@@ -51,8 +52,12 @@ class Evaluation(eqx.Module):
     max_fishing_mortality: Scalar
     years: int = eqx.field(static=True)
     bycatch_f: tuple[float, ...] = eqx.field(static=True)
+    averaged_selectivity: bool = eqx.field(static=True)
 
-    def __init__(self, stock: Stock, settings: dict[str, Any]) -> None:
+    def __init__(
+        self, stock: Stock, settings: dict[str, Any], averaged_selectivity: bool = False
+    ) -> None:
+        self.averaged_selectivity = averaged_selectivity
         projection = settings["projection"]
         self.stock, self.years = stock, projection["years"]
         self.catch_multiplier = jnp.asarray(projection["catch_multiplier"], float)
@@ -74,9 +79,13 @@ class Evaluation(eqx.Module):
     ) -> Outcome:
         """Directed fleets go on from the recorded `last_catch`, and bycatch from its last F.
 
-        Future recruitment is the curve's, times any `multipliers`.
+        Future recruitment is what the history expects, or its long-run mean times `multipliers`.
         """
-        stock, last_f = self.stock, history.fishing_mortality[-1]
+        stock, recruitment = self.stock, history.recruitment
+        past = jnp.nan_to_num(history.fishing_mortality)  # a VPA has none before its first ages
+        model, pattern, last_f = recent_fishery(stock, model, past, self.averaged_selectivity)
+        if not self.averaged_selectivity:
+            pattern = jnp.where(stock.is_bycatch, recent_f(past, stock.is_bycatch), pattern)
         fleets = list(enumerate(stock.fleets))
         future = project(
             stock,
@@ -89,10 +98,11 @@ class Evaluation(eqx.Module):
             fishing_mortality={
                 f.name: self.bycatch_multiplier * last_f[i] for i, f in fleets if f.bycatch
             },
-            recruitment_multipliers=multipliers,
+            recruitment_multipliers=None if multipliers is None else recruitment.mean * multipliers,
+            recruitment=recruitment,
             max_fishing_mortality=self.max_fishing_mortality,
         )
-        with_and_without = jnp.array([last_f @ stock.is_bycatch.astype(float), 0.0])
+        with_and_without = jnp.array([last_f.sum(), 0.0])
         best = maximum_yield(
             stock,
             model,
@@ -100,7 +110,8 @@ class Evaluation(eqx.Module):
                 np.array(self.bycatch_f),
                 with_and_without if stock.is_bycatch.any() else jnp.zeros(0),
             ),
-            fleet_pattern=last_f,
+            fleet_pattern=pattern,
+            mean_recruitment=recruitment.mean,
             max_fishing_mortality=self.max_fishing_mortality,
         )
         fishing = jnp.concatenate([history.fishing_mortality, future.fishing_mortality])

@@ -12,18 +12,18 @@ from estimators import (
 from estimators.fitting import Estimator
 from experiments.simulation import schema
 from experiments.simulation.estimators import estimator_for
-from experiments.stocks.draws import read_draws
+from experiments.simulation.idle import estimator_reasons, truth_reasons, unfitted_series
+from experiments.simulation.monitoring import monitoring_of
+from experiments.studies.idle import Reasons, within
 from experiments.studies.inputs import Inputs, naming
 from experiments.studies.merging import merged
 from operating_models import (
-    AgeSampling,
+    ConditionedModel,
     DiscreteModel,
-    IndexSampling,
     InputError,
     InstantaneousModel,
     Monitoring,
     OperatingModel,
-    OutsideFSampling,
     RecruitmentVariation,
     Simulator,
     Stock,
@@ -44,6 +44,8 @@ class Scenario:
         simulator: Conditioned on catch. Turning that into an F history needs compiled code, so it
             is left to the workers.
         changes: The settings that it gives itself.
+        reasons: Why any of its settings would change nothing.
+        averaged_selectivity: As for a `ConditionedModel`.
         token: Lets a worker recognise a scenario that it has already prepared.
     """
 
@@ -53,6 +55,8 @@ class Scenario:
     simulator: Simulator
     estimator: Estimator
     changes: dict[str, Any]
+    reasons: Reasons
+    averaged_selectivity: bool
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
 
@@ -74,9 +78,11 @@ def build_scenario(
     with naming(origin, "observation"):
         monitoring = monitoring_of(file.observation, data.stock)
     with naming(origin, "truth"):
-        simulator = simulator_of(
-            truth, data, monitoring, file.observation.draws_per_history, inputs
-        )
+        known = None
+        if isinstance(truth, schema.ConditionedTruth):
+            known = inputs.conditioned(file.stock, truth.draws, forecast=False)
+        draws = file.observation.draws_per_history
+        simulator = simulator_of(truth, known or data, monitoring, draws)
     with naming(origin, "estimator.stock"):
         stock = data.stock if assumed.stock is None else inputs.stock(assumed.stock).stock
         check_alike(data.stock, stock)
@@ -93,7 +99,19 @@ def build_scenario(
         "truth": _described(truth, simulator),
         "estimator": assumed.model_dump(),
     }
-    return Scenario(name, settings, data, simulator, estimator, own)
+    series: dict[str, Any] = {"indices": file.observation.indices, "ages": file.observation.ages}
+    unused = unfitted_series(assumed, monitoring, stock.fleet_names) | {
+        f"{kind}.{source}.every": "only a closed loop collects data in the future"
+        for kind, sources in series.items()
+        for source in sources
+    }
+    reasons = (
+        within("truth", truth_reasons(truth))
+        | within("estimator", estimator_reasons(assumed, monitoring))
+        | within("observation", unused)
+    )
+    averaged = known is not None and known.averaged_selectivity
+    return Scenario(name, settings, data, simulator, estimator, own, reasons, averaged)
 
 
 def model_settings(table: str, contents: dict[str, Any], own: dict[str, Any], origin: str) -> Any:
@@ -121,34 +139,15 @@ def model_settings(table: str, contents: dict[str, Any], own: dict[str, Any], or
 
 
 def simulator_of(
-    truth: Any, data: StockData, monitoring: Monitoring, draws: int, inputs: Inputs
+    truth: Any, source: StockData | ConditionedModel, monitoring: Monitoring, draws: int
 ) -> Simulator:
     """Of a checked `[truth]` table. Unless its model is conditioned, it takes the catches."""
-    variation = RecruitmentVariation(**dict(truth.recruitment or {}))
+    variation = truth.recruitment and RecruitmentVariation(**dict(truth.recruitment))
     options = {"max_fishing_mortality": truth.max_fishing_mortality, "draws_per_history": draws}
-    if not isinstance(truth, schema.ConditionedTruth):
-        model = operating_model(truth)
-        return Simulator(data.stock, model, monitoring, variation, catch=data.catch, **options)
-    if (known := data.conditioned) is None:
-        raise InputError(
-            "a conditioned model needs a stock with an [operating_model]: the folder `stock` that "
-            "`jaxmse fit` writes, or a Stock Synthesis run"
-        )
-    # Random recruitment replaces the estimated deviations.
-    power, alternatives = float(truth.recruitment is None), None
-    if truth.draws is not None:
-        models, fishing, multipliers = read_draws(inputs.file(truth.draws), data)
-        alternatives = models, fishing, multipliers**power
-    return Simulator(
-        data.stock,
-        known.model,
-        monitoring,
-        variation,
-        fishing_mortality=known.fishing_mortality,
-        recruitment_multipliers=known.recruitment_multipliers**power,
-        alternatives=alternatives,
-        **options,
-    )
+    if isinstance(source, ConditionedModel):
+        return source.simulator(monitoring, variation, **options)
+    model = operating_model(truth)
+    return Simulator(source.stock, model, monitoring, variation, catch=source.catch, **options)
 
 
 def _described(truth: Any, simulator: Simulator) -> dict[str, Any]:
@@ -205,38 +204,6 @@ def operating_model(truth: schema.Truth) -> OperatingModel:
         density_dependence={int(age): value for age, value in strengths.items()},
         curve=getattr(truth, "curve", "beverton-holt"),
     )
-
-
-def monitoring_of(observation: schema.Observation, stock: Stock) -> Monitoring:
-    """What a checked `[observation]` table describes."""
-
-    def between(first: int | None, last: int | None, whole: range) -> range:
-        return range(whole[0] if first is None else first, whole.stop if last is None else last + 1)
-
-    outside_f = None
-    if given := observation.outside_f:
-        years = between(given.first_year, given.last_year, stock.years)
-        outside_f = OutsideFSampling(given.age, years, given.sd)
-    monitoring = Monitoring(
-        [
-            IndexSampling(name, between(part.first_year, part.last_year, stock.years), part.sd)
-            for name, part in observation.indices.items()
-        ],
-        [
-            AgeSampling(
-                name,
-                between(part.first_year, part.last_year, stock.years),
-                between(part.first_age, part.last_age, stock.ages),
-                part.variance,
-                part.sample_size,
-            )
-            for name, part in observation.ages.items()
-        ],
-        observation.catch_sd,
-        outside_f,
-    )
-    monitoring.check(stock)
-    return monitoring
 
 
 def check_alike(true: Stock, assumed: Stock) -> None:

@@ -56,15 +56,23 @@ class _Series(Settings):
     last_year: int | None = None
 
 
-class IndexSeries(_Series):
-    sd: NonNegative
+class SampledSeries(_Series):
+    """A list of errors has one for each of `years`, or else for each year from first to last."""
+
+    years: Annotated[list[int], Field(min_length=1), Distinct] | None = None
+    every: int | None = Field(default=None, ge=0)
 
 
-class AgeSeries(_Series):
+class IndexSeries(SampledSeries):
+    sd: NonNegative | list[NonNegative]
+    known_sd: bool | None = None
+
+
+class AgeSeries(SampledSeries):
     first_age: int | None = None
     last_age: int | None = None
     variance: NonNegative | None = None
-    sample_size: Positive | None = None
+    sample_size: Positive | list[Positive] | None = None
 
 
 class OutsideFSeries(_Series):
@@ -143,6 +151,7 @@ class Estimator(Settings):
     model: str
     stock: str | None = None
     standard_errors: bool = False
+    restarts: Literal["sample", "all", "none"] | None = None
 
 
 class CatchAtAgeEstimator(Estimator):

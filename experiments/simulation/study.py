@@ -9,7 +9,7 @@ import pandas as pd
 
 from experiments.results import Streamed
 from experiments.simulation.chunks import run_chunk
-from experiments.simulation.design import scenarios_of
+from experiments.simulation.design import prefixes_of, scenarios_of
 from experiments.simulation.quantities import quantity_names
 from experiments.simulation.scenario import Scenario, build_scenario
 from experiments.simulation.series import YearlyTables, series_table
@@ -20,6 +20,7 @@ from experiments.simulation.tables import (
     summary_table,
     without_series,
 )
+from experiments.studies.idle import IdleSettings
 from experiments.studies.inputs import Inputs, about_stock, naming
 from experiments.studies.interface import Header, Job, Outputs, Study, chunked
 from operating_models import InputError
@@ -65,6 +66,13 @@ class SimulationStudy(Study):
                 for name in part.settings["report"]["quantities"]:
                     position_of("quantity", name, self._quantities(part))
         self.header, self.files = header, inputs.files
+        self.alarms, self.cautions = inputs.alarms, inputs.cautions
+        idle = IdleSettings()
+        for part in every:
+            levels, layers = listed[part.name]
+            own = zip(prefixes_of(levels, body), layers, strict=True)
+            idle.add([("", shared), *own], part.reasons)
+        self.warnings = idle.sentences()
         self.scenarios = {name: part.settings for name, part in self._built.items()}
         self.changes = {name: part.changes for name, part in self._built.items()}
         self.about = {

@@ -1,5 +1,6 @@
 """A fit's parameter draws, as a labelled NetCDF file that studies can take as their truths."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -7,40 +8,35 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from operating_models import History, InputError, OperatingModel, Stock, StockData, simulate
+from experiments.results import load_results
+from operating_models import History, InputError, OperatingModel, Stock, StockData
+from operating_models.conditioned import Draws, history_of
 from operating_models.readers.text import check_size
 
-# Models, F and recruitment multipliers, each with a first axis of draws.
-Draws = tuple[OperatingModel, np.ndarray, np.ndarray]
 _LARGEST_FILE = 500_000_000
+_SAME = 1e-6  # relative
+_ESTIMATE = "estimate_"  # before the name of a variable, for the value that it is drawn about
+
+
+class OtherFitError(InputError):
+    """Draws do not belong to the stock that they were read for."""
 
 
 def population_of(stock: Stock, draw: Draws) -> tuple[OperatingModel, History]:
-    """The model and history of one draw."""
-    model, fishing, multipliers = draw
-    return model, simulate(
-        stock, model, fishing_mortality=fishing, recruitment_multipliers=multipliers
-    )
+    """The model and history of one draw, with recruitment on the curve afterwards."""
+    return draw[0], history_of(stock, draw, None)
 
 
-def draws_tree(stock: Stock, draws: Draws) -> Any:
-    """As an `xarray.DataTree`."""
+def draws_tree(stock: Stock, draws: Draws, estimate: Draws) -> Any:
+    """As an `xarray.DataTree`. The `estimate` lets `read_draws` tell whose they are."""
     import xarray
 
-    model, fishing, multipliers = draws
-    selectivity = getattr(model, "selectivity", {})
+    selectivity = getattr(draws[0], "selectivity", {})
+    own = _variables(estimate, list(selectivity))
     variables = {
-        **{name: ("draw", values) for name, values in model.parameters().items()},
-        "fishing_mortality": (("draw", "year", "fleet"), fishing),
-        "recruitment_multipliers": (("draw", "year"), multipliers),
-    }
-    if selectivity:
-        variables["selectivity"] = (
-            ("draw", "gear", "year", "group", "age"),
-            np.stack([*selectivity.values()], 1),
-        )
-    if (numbers := getattr(model, "initial_numbers", None)) is not None:
-        variables["initial_numbers"] = ("draw", "group", "older_age"), numbers
+        name: (("draw", *axes), values)
+        for name, (axes, values) in _variables(draws, list(selectivity)).items()
+    } | {_ESTIMATE + name: part for name, part in own.items()}
     labels = {
         "year": stock.years,
         "age": stock.ages,
@@ -49,12 +45,16 @@ def draws_tree(stock: Stock, draws: Draws) -> Any:
     }
     data = xarray.Dataset(variables, {name: list(part) for name, part in labels.items() if part})
     for name in data.data_vars:
-        data[name].encoding["zlib"] = True
+        data[name].encoding["zlib"] = bool(data[name].ndim)
     return xarray.DataTree(data)
 
 
 def read_draws(path: Path, data: StockData) -> Draws:
-    """Those saved for this stock, in the form of its own operating model."""
+    """Those saved for this stock, in the form of its own operating model.
+
+    Raises:
+        InputError: If they are from another fit, or the stock's estimates have been edited since.
+    """
     import xarray
 
     check_size(path, _LARGEST_FILE)
@@ -71,6 +71,12 @@ def read_draws(path: Path, data: StockData) -> Draws:
         raise InputError(f"{path}: is not the draws.nc of this stock's fit: {error}") from None
     if axes != [list(data.stock.years), list(data.stock.ages), list(data.stock.fleet_names)]:
         raise InputError(f"{path}: has other years, ages or fleets than the stock")
+    if differences := _differences(_saved_estimate(saved, path.parent, data.stock), data):
+        raise OtherFitError(
+            f"{path}: these draws are about other estimates than the stock's [operating_model], "
+            f"which they would replace: {'; '.join(differences)}. Give the draws of that stock's "
+            "own fit, or none, as with truth.draws = false"
+        )
 
     model = jax.tree.map(
         lambda part: np.broadcast_to(part, (len(fishing), *np.shape(part))), data.conditioned.model
@@ -98,3 +104,72 @@ def read_draws(path: Path, data: StockData) -> Draws:
         is_leaf=lambda part: part is None or isinstance(part, dict),
     )
     return model, fishing, multipliers
+
+
+def _variables(parts: Draws, gears: list[str]) -> dict[str, tuple[tuple[str, ...], Any]]:
+    """By name, the axes of one draw, and the values of one or of several."""
+    model: Any = parts[0]
+    variables: dict[str, tuple[tuple[str, ...], Any]] = {
+        **{name: ((), values) for name, values in model.parameters().items()},
+        "fishing_mortality": (("year", "fleet"), parts[1]),
+        "recruitment_multipliers": (("year",), parts[2]),
+    }
+    if gears:
+        stacked = np.stack([model.selectivity[name] for name in gears], -4)
+        variables["selectivity"] = ("gear", "year", "group", "age"), stacked
+    if (numbers := getattr(model, "initial_numbers", None)) is not None:
+        variables["initial_numbers"] = ("group", "older_age"), numbers
+    return variables
+
+
+def _saved_estimate(saved: Any, folder: Path, stock: Stock) -> dict[str, np.ndarray]:
+    """What the draws are about. A file that does not say has its fit's tables beside it."""
+    found = {
+        name.removeprefix(_ESTIMATE): saved[name].to_numpy()
+        for name in saved.data_vars
+        if name.startswith(_ESTIMATE)
+    }
+    if not found:
+        return _tabled_estimate(saved, folder, stock)
+    if (selectivity := found.pop("selectivity", None)) is not None:
+        names = [f"the selectivity of {gear!r}" for gear in saved.gear.to_numpy().tolist()]
+        found |= dict(zip(names, selectivity, strict=True))
+    return found
+
+
+def _tabled_estimate(saved: Any, folder: Path, stock: Stock) -> dict[str, np.ndarray]:
+    try:
+        results = load_results(folder)
+        found = {name: results.fits[name].to_numpy()[0] for name in saved if name in results.fits}
+        found["fishing_mortality"] = results.catch.f.to_numpy().reshape(len(stock.years), -1)
+        for gear, rows in results.selectivity[results.selectivity.estimated].groupby("gear"):
+            blocks = rows.selectivity.to_numpy().reshape(-1, len(stock.groups), len(stock.ages))
+            by_year = np.searchsorted(rows.from_year.unique(), stock.years, "right") - 1
+            found[f"the selectivity of {gear!r}"] = blocks[by_year]
+    except (InputError, AttributeError, ValueError):
+        warnings.warn(
+            f"{folder / 'draws.nc'}: does not say which fit it is from, and that fit's tables are "
+            "not beside it. Its draws replace the stock's own estimates, unchecked",
+            stacklevel=2,
+        )
+        return {}
+    return found
+
+
+def _differences(saved: dict[str, np.ndarray], data: StockData) -> list[str]:
+    known, stock = data.conditioned, data.stock
+    assert known is not None
+    estimate = known.model, known.fishing_mortality, known.recruitment_multipliers
+    own = {name: values for name, (_, values) in _variables(estimate, []).items()}
+    for name in stock.fleet_names + stock.survey_names:
+        own[f"the selectivity of {name!r}"] = known.model.applied_to(stock).gear(name).selectivity
+    sentences = []
+    for name, old in saved.items():
+        # A parameter that the stock's model lacks, or a survey that it has lost, replaces nothing.
+        if name not in own and name != "initial_numbers":
+            continue
+        new = own.get(name)
+        if np.shape(new) != np.shape(old) or not np.allclose(new, old, _SAME, 1e-12):  # type: ignore[arg-type]
+            values = f" is {float(own[name]):.6g}, not {float(old):.6g}" if not old.ndim else ""
+            sentences.append(name + (values or " differs"))
+    return sentences

@@ -1,6 +1,7 @@
 """Saving any stock as a stock folder, which reads back the same."""
 
 import csv
+import dataclasses
 import io
 import re
 from pathlib import Path
@@ -15,6 +16,11 @@ from operating_models.readers.cells import KEY_COLUMNS
 from operating_models.readers.data import distinct
 from operating_models.readers.schema import FORMAT_VERSION
 
+_NO_FORECAST = (
+    "A stock folder leaves out the run's forecast: its settled catches, future schedules, bycatch "
+    "and the error of its yield. To use those, give the run's own folder to `advise` or a study."
+)
+
 
 def import_stock(source: str | Path | StockData, out: str | Path) -> StockData:
     """Read a stock in any format, and save it in the folder `out`.
@@ -23,6 +29,8 @@ def import_stock(source: str | Path | StockData, out: str | Path) -> StockData:
         InputError: If that would change a file which is already there.
     """
     data = source if isinstance(source, StockData) else load_stock(source)
+    if data.format.startswith("Stock Synthesis"):
+        data = dataclasses.replace(data, warnings=(*data.warnings, _NO_FORECAST))
     files = stock_files(data)
     for name, text in files.items():
         path = Path(out) / name
@@ -194,17 +202,30 @@ class _Writer:
                 self.tables["initial_numbers.csv"] = [["group", *self.stock.ages[1:]], *rows]
                 settings["initial_numbers"] = "initial_numbers.csv"
         fishing = zip(self.stock.fleet_names, known.fishing_mortality.T, strict=True)
-        return settings | {
-            "recruitment_sd": float(known.recruitment_sd),
-            "bias_correction": known.bias_correction,
-            "recruitment_multipliers": self._series(
-                "recruitment.csv", "multiplier", known.recruitment_multipliers
-            ),
-            "fishing_mortality": {
-                name: self._series("fishing_mortality.csv", self.plain[name], f)
-                for name, f in fishing
-            },
+        optional = {
+            "autocorrelation": float(known.autocorrelation),
+            "averaged_selectivity": known.averaged_selectivity,
+            "unreliable_years": known.unreliable_years,
+            "alarms": list(known.alarms),
+            "cautions": list(known.cautions),
         }
+        if known.errors is not None:
+            optional["errors"] = {key: own for key, own in vars(known.errors).items() if own != {}}
+        return (
+            settings
+            | {key: value for key, value in optional.items() if value}
+            | {
+                "recruitment_sd": float(known.recruitment_sd),
+                "bias_correction": known.bias_correction,
+                "recruitment_multipliers": self._series(
+                    "recruitment.csv", "multiplier", known.recruitment_multipliers
+                ),
+                "fishing_mortality": {
+                    name: self._series("fishing_mortality.csv", self.plain[name], f)
+                    for name, f in fishing
+                },
+            }
+        )
 
     def _schedule(self, name: str, values: Any) -> Any:
         """A number, a list by age, or a wide table of the years in which it changes."""

@@ -2,24 +2,33 @@
 
 import functools
 import inspect
-import sys
-import types
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from experiments.studies.inputs import Inputs
+from experiments.studies.own_modules import OwnModules
 from operating_models import InputError
 from operating_models.checks import position_of
 from operating_models.readers.text import read_text
 
+_FILES_REMEMBERED = 64
+
 
 @dataclass(frozen=True)
 class OwnFunction:
-    """It carries its source, so a worker needs no file, and knows it for the same function."""
+    """It carries its source, so a worker needs only the other files that this reads or imports.
+
+    Attributes:
+        folder: Where the file is.
+        reading: Tells one reading of a study from the next, which runs the file afresh.
+    """
 
     file: str
     name: str
     source: str
+    folder: Path | None = None
+    reading: str = ""
 
     @classmethod
     def named(cls, text: str, inputs: Inputs) -> "OwnFunction":
@@ -27,32 +36,36 @@ class OwnFunction:
         file, _, name = text.rpartition(":")
         if not file.endswith(".py"):
             raise InputError(f'{text!r} must be "file.py:function"')
-        source = read_text(inputs.file(file))
-        try:
-            contents = vars(_module(file, source))
-        except Exception as error:  # a user's own code can raise anything
-            raise InputError(f"{file} raised {type(error).__name__}: {error}") from error
+        path = inputs.file(file)
+        function = cls(file, name, read_text(path), path.resolve().parent, inputs.reading)
+        contents = vars(function._modules.main)
         position_of(
             f"function in {file}:", name, [key for key in contents if callable(contents[key])]
         )
-        return cls(file, name, source)
+        return function
+
+    @property
+    def _modules(self) -> OwnModules:
+        return _run(self.file, self.source, self.folder, self.reading)
 
     @property
     def __signature__(self) -> inspect.Signature:
-        return inspect.signature(getattr(_module(self.file, self.source), self.name))
+        return inspect.signature(getattr(self._modules.main, self.name))
 
     def __call__(self, *arguments: Any, **parameters: Any) -> Any:
-        return getattr(_module(self.file, self.source), self.name)(*arguments, **parameters)
+        modules = self._modules
+        with modules.active():
+            return getattr(modules.main, self.name)(*arguments, **parameters)
 
 
 def any_has_run() -> bool:
     """Whether this process has run a user's file."""
-    return _module.cache_info().misses > 0
+    return _run.cache_info().misses > 0
 
 
-@functools.cache
-def _module(file: str, source: str) -> types.ModuleType:
-    # Registered, since dataclasses look their module up.
-    module = sys.modules[f"<{file}>"] = types.ModuleType(f"<{file}>")
-    exec(compile(source, file, "exec"), vars(module))
-    return module
+@functools.lru_cache(_FILES_REMEMBERED)
+def _run(file: str, source: str, folder: Path | None, reading: str) -> OwnModules:
+    try:
+        return OwnModules(file, source, folder)
+    except Exception as error:  # a user's own code can raise anything
+        raise InputError(f"{file} raised {type(error).__name__}: {error}") from error

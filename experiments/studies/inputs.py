@@ -1,19 +1,26 @@
 """The data files that a study names, read once and remembered for the manifest."""
 
 import contextlib
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from operating_models import InputError, StockData, bundled_stocks, load_stock
+from experiments.stocks.conditioned import conditioned_of, without_interim
+from operating_models import ConditionedModel, InputError, StockData, bundled_stocks, load_stock
 from operating_models.readers.tables import Table
 
 
 class Inputs:
-    """Reads stocks and tables relative to a study file's `folder`."""
+    """Reads stocks and tables relative to a study file's `folder`.
+
+    Attributes:
+        reading: Differs each time that a study is read.
+    """
 
     def __init__(self, folder: Path) -> None:
-        self._folder = folder
+        self._folder, self.reading = folder, uuid.uuid4().hex
+        self._conditioned: dict[tuple[Any, ...], ConditionedModel] = {}
         self._stocks: dict[str, StockData] = {}
         self._tables: dict[str, Table] = {}
         self._others: list[Path] = []
@@ -26,12 +33,44 @@ class Inputs:
             dict.fromkeys([*paths, *self._others, *(table.path for table in self._tables.values())])
         )
 
+    @property
+    def alarms(self) -> list[str]:
+        """Those of the assessments behind the operating models that were read."""
+        return self._remarks("alarms")
+
+    @property
+    def cautions(self) -> list[str]:
+        """Likewise."""
+        return self._remarks("cautions")
+
+    def _remarks(self, kind: str) -> list[str]:
+        sentences = (
+            f"From the assessment in {source}: {text}"
+            for (source, *_), conditioned in self._conditioned.items()
+            for text in getattr(conditioned, kind)
+        )
+        return list(dict.fromkeys(sentences))
+
     def stock(self, source: str) -> StockData:
         """A bundled stock, or one in any format."""
         if source not in self._stocks:
             bundled = source in bundled_stocks()
             self._stocks[source] = load_stock(source if bundled else self._folder / source)
         return self._stocks[source]
+
+    def conditioned(
+        self, source: str, draws: str | None, forecast: bool = True
+    ) -> ConditionedModel:
+        """A stock's operating model, with any file of `draws`, and any `forecast` of its own.
+
+        A study manages every future year itself, so it has no interim years.
+        """
+        if (key := (source, draws, forecast)) not in self._conditioned:
+            path, remedy = draws and self.file(draws), "Name them in the truth's `draws`"
+            found = conditioned_of(self.stock(source), path or None, remedy, forecast=forecast)
+            self._conditioned[key] = without_interim(found)
+            self._others += found.data.files
+        return self._conditioned[key]
 
     def file(self, name: str) -> Path:
         """The path of any other file."""

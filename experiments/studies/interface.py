@@ -1,7 +1,7 @@
 """What every kind of study provides to the runner."""
 
 import abc
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import MappingProxyType
@@ -85,6 +85,11 @@ class Study(abc.ABC):
         about: What the report needs beside the settings and tables, such as units.
         files: The data files that were read.
         changes: By scenario, the settings that it gives itself and does not inherit.
+        warnings: Faults of the study that its author can mend, such as settings without effect.
+        cautions: What else the report must say, such as the cautions of a fit that it starts from.
+        alarms: Reasons not to trust such a fit.
+        digests: By name, hashes of inputs that are not files.
+        own_code: Changes whenever a user's code would give other outputs.
     """
 
     has_replicates = True
@@ -93,6 +98,11 @@ class Study(abc.ABC):
     separator = "/"  # between the levels in a scenario's name
     part, within = "scenario", "a scenario, or a level of a factor"  # as messages name them
     changes: Mapping[str, dict[str, Any]] = MappingProxyType({})
+    warnings: Sequence[str] = ()
+    cautions: Sequence[str] = ()
+    alarms: Sequence[str] = ()
+    digests: Mapping[str, str] = MappingProxyType({})
+    own_code = ""
 
     header: Header
     scenarios: dict[str, dict[str, Any]]

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from experiments.studies.catalogue import BUNDLED, bundled_studies
+from experiments.studies.idle import announced, without_effect
 from experiments.studies.inputs import naming
 from experiments.studies.interface import Header, Study
 from experiments.studies.kinds import module_for
@@ -51,6 +52,9 @@ def load_study(
                 f"{origin}: {key}: would change nothing, because every {study.part} to be run sets "
                 f"it itself or has no use for it. Set it within {study.within}"
             )
+    idle = "replicates" in contents and not study.has_replicates
+    unused = [without_effect("replicates", "this kind of study has none")] * idle
+    study.warnings = announced([*study.warnings, *unused])
     return study
 
 

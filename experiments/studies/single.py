@@ -29,7 +29,8 @@ class SingleStudy(Study):
         settings, inputs = validated(self.schema, body, origin), Inputs(folder)
         self.header, self.scenarios = header, {WHOLE: settings.model_dump()}
         self._job = self.prepare(settings, inputs, origin)
-        self.files = inputs.files
+        self.files, self.alarms = inputs.files, inputs.alarms
+        self.cautions = [*inputs.cautions, *self.cautions]
 
     @abc.abstractmethod
     def prepare(self, settings: Any, inputs: Inputs, origin: str) -> Job:

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from estimators import Fit, VirtualPopulation
-from estimators.vpa.results import recent_pattern, with_reliable_recruits
+from estimators.vpa.results import with_reliable_recruits
 from mse import Forecast, f_at_spr, f_msy
+from operating_models.recent import averaged_selectivity
 
 
 class Rules(NamedTuple):
@@ -31,7 +32,7 @@ def project_vpa(shared: tuple[VirtualPopulation, Rules], fitted: Fit) -> dict[st
     """`[projection, year]` results, and the benchmarks at MSY. All fleets scale together."""
     (estimator, rules), fishing = shared, fitted.history.fishing_mortality
     stock, history = estimator.stock, with_reliable_recruits(estimator, fitted)
-    model, pattern = recent_pattern(stock, fitted.model, history)
+    model, pattern = averaged_selectivity(stock, fitted.model, fishing)
     first = {stock.years.stop: dict(zip(stock.fleet_names, fishing[-1], strict=True))}
     forecast = Forecast(
         stock, model, history, rules.years, fleet_pattern=pattern, linked=True, interim_f=first

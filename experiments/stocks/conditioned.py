@@ -1,0 +1,126 @@
+"""Reading an assessed stock, whole, from a fit's folder, a stock folder or Stock Synthesis."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+
+from experiments.results import MANIFEST, Results, load_results
+from experiments.stocks.draws import OtherFitError, read_draws
+from operating_models import ConditionedModel, InputError, StockData, load_stock
+from operating_models.readers.synthesis.future import with_forecast
+
+DRAWS = "draws.nc"
+_SAME = 1e-6  # relative
+
+
+def load_conditioned(path: str | Path) -> ConditionedModel:
+    """An operating model with all that its assessment found, ready for advice or a closed loop.
+
+    Args:
+        path: The folder of a fit, which brings its draws; a Stock Synthesis run, which brings its
+            forecast; or any stock with an `[operating_model]`.
+
+    Raises:
+        InputError: If it has no estimated population, or is a fit that did not converge.
+    """
+    path = Path(path)
+    if not (path / MANIFEST).is_file():
+        if (data := load_stock(path)).conditioned is None:
+            raise InputError(f"{path}: has no estimated population. Run `jaxmse fit` on it first")
+        return conditioned_of(data, None, "Give the fit's folder to use them")
+    results = load_results(path)
+    if results.manifest["kind"] != "fit":
+        raise InputError(f"{path}: holds results, but not those of `jaxmse fit`")
+    if results.fits.status[0] != "converged":
+        raise InputError(f"{path}: that fit did not converge, so it can give no advice")
+    data = load_stock(path / "stock")
+    try:
+        return conditioned_of(data, path / DRAWS if DRAWS in results.tables else None)
+    except OtherFitError:
+        return conditioned_of(data, None, "They are not about the stock's present estimates")
+
+
+def conditioned_of(
+    data: StockData, draws: Path | None, remedy: str = "", *, forecast: bool = True
+) -> ConditionedModel:
+    """From a stock that has been read, and the file of any draws.
+
+    Args:
+        remedy: Ends the caution that a fit's draws are not used.
+        forecast: Whether to read that of a Stock Synthesis run.
+    """
+    cautions = []
+    if data.conditioned is not None and (results := _fit_around(data)) is not None:
+        data = _completed(data, results)
+        if draws is None and DRAWS in results.tables:
+            cautions.append(
+                "The fit's parameter draws are not used, so its estimates are taken as exact. "
+                f"{remedy}."
+            )
+        if not _repeats(data, results):
+            cautions.append(
+                "The stock no longer gives the SSB of the fit that wrote it, so it has been "
+                "edited, or is from another fit. These results are of the stock as it now is."
+            )
+    if is_synthesis(data) and not forecast:
+        cautions.append(
+            "Any forecast of the run is left out, so its last year's schedules and bycatch repeat."
+        )
+    if draws is not None:
+        data = dataclasses.replace(data, files=(*data.files, draws))
+    drawn = read_draws(draws, data) if draws and data.conditioned else None
+    conditioned = ConditionedModel.of(data, drawn)
+    conditioned = dataclasses.replace(conditioned, cautions=(*cautions, *conditioned.cautions))
+    return with_forecast(conditioned) if forecast and is_synthesis(data) else conditioned
+
+
+def without_interim(conditioned: ConditionedModel) -> ConditionedModel:
+    """With no catches settled in advance, and a caution that names any that were."""
+    future = conditioned.future
+    if not (years := sorted({*future.interim_catch, *future.interim_f})):
+        return conditioned
+    text = (
+        f"The catches that its forecast fixes for {', '.join(map(str, years))} are left out, since "
+        "this study manages those years itself."
+    )
+    future = dataclasses.replace(future, interim_catch={}, interim_f={})
+    return dataclasses.replace(conditioned, future=future, cautions=(*conditioned.cautions, text))
+
+
+def is_synthesis(data: StockData) -> bool:
+    """Whether it was read from a Stock Synthesis run."""
+    return data.format.startswith("Stock Synthesis")
+
+
+def _fit_around(data: StockData) -> Results | None:
+    """The fit in whose folder the stock lies, if any."""
+    if not data.files or (folder := data.files[0].resolve().parent).name != "stock":
+        return None
+    try:
+        results = load_results(folder.parent)
+    except InputError:
+        return None
+    return results if results.manifest["kind"] == "fit" else None
+
+
+def _completed(data: StockData, results: Results) -> StockData:
+    """A stock without `errors` is from a release that kept the rest in the fit's own files."""
+    if (known := data.conditioned) is None or known.errors is not None:
+        return data
+    estimator, checks = results.manifest["settings"]["fit"]["estimator"], results.checks
+    assumed = estimator.get("recruitment", {}).get("autocorrelation", 0.0)
+    known = dataclasses.replace(
+        known,
+        autocorrelation=known.autocorrelation or assumed,
+        averaged_selectivity=known.averaged_selectivity or estimator["model"] == "vpa",
+        unreliable_years=known.unreliable_years or estimator.get("unreliable_years", 0),
+        cautions=known.cautions or tuple(checks.message[checks.level == "caution"]),
+        alarms=known.alarms or tuple(checks.message[checks.level == "alarm"]),
+    )
+    return dataclasses.replace(data, conditioned=known)
+
+
+def _repeats(data: StockData, results: Results) -> bool:
+    ssb, saved = np.asarray(data.history().ssb), results.timeseries.ssb.to_numpy()
+    return ssb.shape == saved.shape and np.allclose(ssb, saved, _SAME, 0)

@@ -1,0 +1,96 @@
+"""Running a user's file, and the files of theirs that it imports, as they are now.
+
+Python would reuse any module that it has imported before, and any bytecode whose source has the
+same size and was saved in the same second.
+"""
+
+import contextlib
+import functools
+import sys
+import sysconfig
+import threading
+import types
+from collections.abc import Iterator
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from pathlib import Path
+from typing import Any
+
+_NEVER_OWN = {"__main__", "operating_models", "estimators", "mse", "experiments"}
+_NEVER_OWN |= {"jax", "jaxlib", "equinox", "numpy", "pandas", "scipy"}
+_lock = threading.RLock()
+
+
+class OwnModules:
+    """A file that has been run, with the user's modules that it has imported for itself."""
+
+    def __init__(self, file: str, source: str, folder: Path | None) -> None:
+        self._folder, self._imported = folder, dict[str, types.ModuleType]()
+        # Registered, since dataclasses look their module up.
+        self.main = sys.modules[f"<{file}>"] = types.ModuleType(f"<{file}>")
+        if folder is not None:
+            self.main.__file__ = str(folder / Path(file).name)
+        with self.active():
+            exec(compile(source, file, "exec"), vars(self.main))
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        """Within this, `import` looks in the file's folder too, and sees no earlier copy."""
+        with _lock:
+            hidden, path = _take_own(), list(sys.path)
+            sys.modules.update(self._imported)
+            sys.meta_path.insert(0, _Finder)
+            sys.path += [str(self._folder)] * (self._folder is not None)
+            PathFinder.invalidate_caches()
+            try:
+                yield
+            finally:
+                sys.meta_path.remove(_Finder)
+                self._imported, sys.path[:] = _take_own(), path
+                sys.modules.update(hidden)
+
+
+class _Loader(SourceFileLoader):
+    def get_code(self, fullname: str) -> types.CodeType:
+        return compile(self.get_data(self.path), self.path, "exec", dont_inherit=True)
+
+
+class _Finder:
+    @staticmethod
+    def find_spec(name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        finders = (own for own in sys.meta_path if own is not _Finder)
+        spec = next(filter(None, (own.find_spec(name, path, target) for own in finders)), None)
+        if spec and type(spec.loader) is SourceFileLoader and _is_own(name, spec.origin):
+            spec.loader = _Loader(name, str(spec.origin))
+        return spec
+
+
+def _take_own() -> dict[str, types.ModuleType]:
+    """Remove the user's modules from those that Python remembers, and return them."""
+
+    def origin(module: Any) -> Any:
+        spec = getattr(module, "__dict__", {}).get("__spec__")
+        if isinstance(spec, ModuleSpec) and spec.origin is None:  # a package with no __init__.py
+            folders = getattr(spec.submodule_search_locations, "_path", ())
+            return next((str(Path(folder, "__init__.py")) for folder in folders), None)
+        return getattr(spec, "origin", None)
+
+    names = [name for name, module in list(sys.modules.items()) if _is_own(name, origin(module))]
+    return {name: sys.modules.pop(name) for name in names}
+
+
+@functools.cache
+def _is_own(name: str, origin: str | None) -> bool:
+    """Whether a module is Python source that is neither installed nor part of Python."""
+    if name.partition(".")[0] in _NEVER_OWN or not str(origin).endswith(".py"):
+        return False
+    path = Path(str(origin))
+    if path.is_relative_to(sysconfig.get_path("stdlib")):
+        return False
+    return not any(map(_holds_installed, path.parents[: name.count(".") + 2])) and not (
+        {"site-packages", "dist-packages"} & set(path.parts)
+    )
+
+
+@functools.cache
+def _holds_installed(folder: Path) -> bool:
+    return any(folder.glob("*.dist-info"))
