@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from estimators.results import OTHER_MINIMUM, Fit, is_better
+from estimators.results import OTHER_MINIMUM, SAME_SIZE, Fit, is_better
 from operating_models.history import depletion_of
 
 # A likelihood-ratio test at the 5% level cannot choose between minima that are closer than this.
 _RIVAL = 1.92
-_SAME_SIZE = 0.02  # of log R0, and of the log of final SSB
 
 
 @dataclass(frozen=True)
@@ -90,7 +89,7 @@ def _is_alike(one: Fit, other: Fit) -> bool:
         [[own.model.unfished_recruits, _last_year(own)["ssb_final"]] for own in (one, other)]
     )
     is_level = abs(one.objective - other.objective) < OTHER_MINIMUM
-    return bool(is_level and np.allclose(sizes[0], sizes[1], rtol=_SAME_SIZE, atol=0))
+    return bool(is_level and np.allclose(sizes[0], sizes[1], rtol=SAME_SIZE, atol=0))
 
 
 def _last_year(fitted: Fit) -> dict[str, float]:

@@ -14,6 +14,7 @@ from operating_models import History, OperatingModel, select
 
 # Objectives that differ by less are of one minimum, and by more than the second clearly are not.
 SAME_MINIMUM, OTHER_MINIMUM = 1e-3, 1e-2
+SAME_SIZE = 0.02  # a share of R0 or SSB, within which two fits tell the same story
 
 
 class Fit(eqx.Module):
@@ -97,11 +98,12 @@ def is_better(new: Fit, old: Fit) -> np.ndarray:
 def keep_lowest(fits: Fit, rows: np.ndarray, others: Iterable[Fit]) -> np.ndarray:
     """Replace those `rows` of a batch by any better fits among `others`, which are to those rows.
 
-    Returns which of the rows had converged at a higher minimum.
+    Returns which of the rows had converged at a higher minimum, with another SSB in some year.
     """
-    was_converged, before = fits.converged[rows], fits.objective[rows]
+    was_converged, before, ssb = fits.converged[rows], fits.objective[rows], fits.history.ssb[rows]
     for other in others:
         better = is_better(other, select(fits, rows))
         for kept, new in zip(jax.tree.leaves(fits), jax.tree.leaves(other), strict=True):
             kept[rows[better]] = new[better]
-    return np.asarray(was_converged & (fits.objective[rows] < before - OTHER_MINIMUM))
+    moved = ~np.isclose(fits.history.ssb[rows], ssb, SAME_SIZE, 0, equal_nan=True).all(axis=1)
+    return np.asarray(was_converged & moved & (fits.objective[rows] < before - OTHER_MINIMUM))

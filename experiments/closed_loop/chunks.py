@@ -10,7 +10,7 @@ import pandas as pd
 from experiments.closed_loop.worlds import World
 from experiments.simulation.chunks import at_shared_f
 from mse import ClosedLoop, Procedure, Trajectories, Tuning, tune
-from mse.loop.checking import check_procedure, own_versions
+from mse.loop.checking import as_it_is_now, check_procedure, own_versions
 from mse.loop.past import pasts_of
 from mse.loop.running import follow, pilot_starts
 from mse.procedures.versions import UNKNOWN
@@ -48,7 +48,8 @@ def _check_own_rules(world: World) -> None:
     """A worker reads a rule's helpers and data for itself, and must find them the same."""
     for name, procedure in world.own_rules.items():
         label, read = f"procedures.{name}", own_versions(procedure)
-        now = own_versions(check_procedure(world.loop, procedure, label))
+        check_procedure(world.loop, procedure, label)
+        now = own_versions(as_it_is_now(world.loop, procedure))
         if now != read and not any(version.startswith(UNKNOWN) for version in read):
             raise InputError(
                 f"{label}: its rule is not what it was when the study was read. A file that it "

@@ -45,15 +45,20 @@ class Needs(NamedTuple):
         )
 
     @property
+    def named_data(self) -> bool:
+        """Whether the study file itself shows that some monitoring is used."""
+        return bool(self.fitted or self.indices)
+
+    @property
     def data(self) -> bool:
-        """Whether any monitoring is used."""
-        return bool(self.fitted or self.indices or self.own_rule)
+        """Whether any may be."""
+        return self.named_data or self.own_rule
 
 
 def idle_settings(file: schema.File, worlds: dict[str, World], needs: Needs) -> list[str]:
     """A sentence for each setting that changes nothing."""
     idle, fitted = IdleSettings(), {name: fitted_settings(file, name, "") for name in needs.fitted}
-    shared = {key: getattr(file, key) for key in schema.INHERITED}
+    shared = {key: value for key in schema.INHERITED if (value := getattr(file, key))}
     for name, world in worlds.items():
         layers = ("", shared), (f"operating_models.{name}.", file.operating_models[name])
         reasons = within("truth", truth_reasons(world.truth))

@@ -1,5 +1,6 @@
 """A closed-loop study: every procedure in every operating model."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,7 @@ from experiments.studies.interface import Header, Job, Outputs, Study, chunked
 from experiments.studies.single import WHOLE
 from mse import PerfectInformation, Performance, Procedure, Shortcut, Trajectories
 from mse.evaluation.comparison import shares_of
-from mse.loop.checking import check_procedure, own_versions
+from mse.loop.checking import as_it_is_now, check_procedure, own_versions
 from operating_models import InputError
 from operating_models.checks import position_of
 from operating_models.readers.settings import validated
@@ -49,7 +50,9 @@ class ClosedLoopStudy(Study):
         years = range(data.stock.years.stop, data.stock.years.stop + file.years)
         needs = Needs.of(file)
         self._worlds = {
-            name: world_of(file, own, needs.data, inputs, f"{origin}: operating_models.{name}")
+            name: world_of(
+                file, own, needs.named_data, inputs, f"{origin}: operating_models.{name}"
+            )
             for name, own in file.operating_models.items()
         }
         weights = {name: world.weight for name, world in self._worlds.items()}
@@ -74,8 +77,7 @@ class ClosedLoopStudy(Study):
             self._procedures[name] = procedure
             for model, world in self._worlds.items():
                 label = where + f", in {model}" * (len(self._worlds) > 1)
-                if own_versions(checked := check_procedure(world.loop, procedure, label)):
-                    world.own_rules[name] = checked
+                check_procedure(world.loop, procedure, label)
                 if tuning is not None:
                     self._tunings[name] = tuning
                     with naming(where, "tune"):
@@ -98,17 +100,21 @@ class ClosedLoopStudy(Study):
         warned, cautioned = series_remarks(self._worlds, needs)
         self.warnings = [*idle_settings(file, self._worlds, needs), *warned]
         self.alarms, self.cautions = inputs.alarms, [*inputs.cautions, *cautioned]
-        self.own_code = "".join(
-            version
-            for world in self._worlds.values()
-            for procedure in world.own_rules.values()
-            for version in own_versions(procedure)
-        )
+        self.own_code = self._mark_own_rules()
         running = {"running": {"operating_models": models, "procedures": names}}
         self.scenarios = {WHOLE: file.model_dump() | running}
         self._heirs = heirs_of(file, models, names)
         about = {"weights": shares_of(models, self._weights), "choices": _choices(self._procedures)}
         self.about = about_stock(data) | about
+
+    def _mark_own_rules(self) -> str:
+        """Tell each operating model what the user's rules compute now. Returns a digest of all."""
+        versions = []
+        for world, name in itertools.product(self._worlds.values(), self._procedures):
+            if own := own_versions(marked := as_it_is_now(world.loop, self._procedures[name])):
+                world.own_rules[name] = marked
+                versions += own
+        return "".join(versions)
 
     def heirs(self) -> list[tuple[dict[str, Any], dict[str, Any]]]:
         return self._heirs

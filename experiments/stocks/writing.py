@@ -1,7 +1,6 @@
 """Saving any stock as a stock folder, which reads back the same."""
 
 import csv
-import dataclasses
 import io
 import re
 from pathlib import Path
@@ -16,11 +15,6 @@ from operating_models.readers.cells import KEY_COLUMNS
 from operating_models.readers.data import distinct
 from operating_models.readers.schema import FORMAT_VERSION
 
-_NO_FORECAST = (
-    "A stock folder leaves out the run's forecast: its settled catches, future schedules, bycatch "
-    "and the error of its yield. To use those, give the run's own folder to `advise` or a study."
-)
-
 
 def import_stock(source: str | Path | StockData, out: str | Path) -> StockData:
     """Read a stock in any format, and save it in the folder `out`.
@@ -29,8 +23,6 @@ def import_stock(source: str | Path | StockData, out: str | Path) -> StockData:
         InputError: If that would change a file which is already there.
     """
     data = source if isinstance(source, StockData) else load_stock(source)
-    if data.format.startswith("Stock Synthesis"):
-        data = dataclasses.replace(data, warnings=(*data.warnings, _NO_FORECAST))
     files = stock_files(data)
     for name, text in files.items():
         path = Path(out) / name

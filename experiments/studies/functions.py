@@ -46,7 +46,7 @@ class OwnFunction:
 
     @property
     def _modules(self) -> OwnModules:
-        return _run(self.file, self.source, self.folder, self.reading)
+        return _module(self.file, self.source, self.folder, self.reading)
 
     @property
     def __signature__(self) -> inspect.Signature:
@@ -60,11 +60,11 @@ class OwnFunction:
 
 def any_has_run() -> bool:
     """Whether this process has run a user's file."""
-    return _run.cache_info().misses > 0
+    return _module.cache_info().misses > 0
 
 
 @functools.lru_cache(_FILES_REMEMBERED)
-def _run(file: str, source: str, folder: Path | None, reading: str) -> OwnModules:
+def _module(file: str, source: str, folder: Path | None, reading: str) -> OwnModules:
     try:
         return OwnModules(file, source, folder)
     except Exception as error:  # a user's own code can raise anything

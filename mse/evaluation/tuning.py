@@ -13,7 +13,7 @@ import pandas as pd
 
 from mse.evaluation.comparison import shares_of, summary, weighted, worst_year
 from mse.evaluation.metrics import RISKS
-from mse.loop.checking import check_procedure
+from mse.loop.checking import as_it_is_now, check_procedure
 from mse.loop.past import pasts_of
 from mse.loop.running import follow, follow_traced, pilot_starts
 from mse.loop.setting import ClosedLoop
@@ -106,8 +106,8 @@ def tune(
     loops = {"": loops} if isinstance(loops, ClosedLoop) else loops
     for loop in loops.values():
         tuning.check(loop, procedure)
-        lowest = {name: float(ends[0]) for name, ends in tuning.bounds.items()}
-        procedure = check_procedure(loop, procedure.with_parameters(lowest), "at its bounds")
+    lowest = {name: float(ends[0]) for name, ends in tuning.bounds.items()}
+    procedure = as_it_is_now(next(iter(loops.values())), procedure.with_parameters(lowest))
     trials = _Trials(loops, shares_of(list(loops), weights), procedure, tuning, seed)
     (_bisect if tuning.method == "bisection" else _climb)(trials)
     best = trials.best()

@@ -17,15 +17,12 @@ from mse.procedures.versions import Versioned, version_of
 from operating_models import InputError
 
 
-def check_procedure(loop: ClosedLoop, procedure: Procedure, label: str) -> Procedure:
-    """The procedure to run, with any rules of the user's own as they are now.
-
-    Its rules are traced, but not run. Messages start with `label`.
-    """
+def check_procedure(loop: ClosedLoop, procedure: Procedure, label: str) -> None:
+    """Its rules are traced, but not run. Messages start with `label`."""
     try:
         _check_timing(loop, procedure)
-        rule = _checked_rule(loop, procedure.rule, "the rule", procedure.estimator is not None)
-        fallback = _checked_rule(loop, procedure.fallback, "the fallback", False)
+        _check_rule(loop, procedure.rule, "the rule", procedure.estimator is not None)
+        _check_rule(loop, procedure.fallback, "the fallback", False)
         if isinstance(procedure.estimator, Shortcut):
             procedure.estimator.error.check("the shortcut's error", loop.years)
         elif procedure.is_fitted:
@@ -33,7 +30,22 @@ def check_procedure(loop: ClosedLoop, procedure: Procedure, label: str) -> Proce
             _check_reopening(procedure)
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
-    return eqx.tree_at(lambda old: (old.rule, old.fallback), procedure, (rule, fallback))
+
+
+def as_it_is_now(loop: ClosedLoop, procedure: Procedure) -> Procedure:
+    """A checked procedure, with any rules of the user's own marked by what they compute now."""
+
+    def marked(rule: Rule, has_estimate: bool) -> Rule:
+        if rule.function in RULES.values():
+            return rule
+        own = rule.function.function if isinstance(rule.function, Versioned) else rule.function
+        return Rule(Versioned(own, version_of(_trial, loop, rule, has_estimate)), **rule.parameters)
+
+    rules = (
+        marked(procedure.rule, procedure.estimator is not None),
+        marked(procedure.fallback, False),
+    )
+    return eqx.tree_at(lambda old: (old.rule, old.fallback), procedure, rules)
 
 
 def _check_timing(loop: ClosedLoop, procedure: Procedure) -> None:
@@ -68,14 +80,10 @@ def _trial(loop: ClosedLoop, rule: Rule, has_estimate: bool) -> Any:
 _shared_trial = eqx.filter_jit(_trial)  # so that like rules of the library are traced once
 
 
-def _checked_rule(loop: ClosedLoop, rule: Rule, name: str, has_estimate: bool) -> Rule:
-    function = rule.function.function if isinstance(rule.function, Versioned) else rule.function
+def _check_rule(loop: ClosedLoop, rule: Rule, name: str, has_estimate: bool) -> None:
     try:
-        if function in RULES.values():
-            eqx.filter_eval_shape(_shared_trial, loop, rule, has_estimate)
-            return rule
-        version = version_of(_trial, loop, rule, has_estimate)
-        return Rule(Versioned(function, version), **rule.parameters)
+        trial = _shared_trial if rule.function in RULES.values() else _trial
+        eqx.filter_eval_shape(trial, loop, rule, has_estimate)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     except jax.errors.JAXTypeError as error:
@@ -136,6 +144,6 @@ def _check_estimator(loop: ClosedLoop, estimator: Any) -> None:
 
 
 def own_versions(procedure: Procedure) -> list[str]:
-    """Of the user's rules in a procedure that `check_procedure` has returned."""
+    """Of the user's rules in a procedure that `as_it_is_now` has returned."""
     functions = procedure.rule.function, procedure.fallback.function
     return [function.version for function in functions if isinstance(function, Versioned)]

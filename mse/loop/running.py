@@ -10,7 +10,7 @@ import numpy as np
 
 from estimators import CatchAtAge
 from mse.loop.assessing import Assessor, Starts
-from mse.loop.checking import check_procedure
+from mse.loop.checking import as_it_is_now, check_procedure
 from mse.loop.extending import ended_series
 from mse.loop.past import Past, pasts_of
 from mse.loop.setting import ClosedLoop
@@ -39,10 +39,9 @@ def run_procedures(
     Raises:
         InputError: If a procedure does not suit the loop. All are checked before any runs.
     """
-    procedures = {
-        name: check_procedure(loop, procedure, f"procedure {name!r}")
-        for name, procedure in procedures.items()
-    }
+    for name, procedure in procedures.items():
+        check_procedure(loop, procedure, f"procedure {name!r}")
+    procedures = {name: as_it_is_now(loop, procedure) for name, procedure in procedures.items()}
     ended, is_blind = ended_series(loop.simulator.monitoring, loop.years)
     if is_blind and any(procedure.is_fitted for procedure in procedures.values()):
         warnings.warn(ended, stacklevel=2)

@@ -55,10 +55,11 @@ class Run:
     """The years of a report in these `eras`."""
 
     def __init__(self, report: Report, eras: tuple[str, ...] = ("TIME",)) -> None:
-        self.report, self.warnings = (
-            report,
-            ["Samples of lengths, ages, discards and mean weights are not read."],
-        )
+        self.report = report
+        self.warnings = [
+            "Samples of lengths, ages, discards and mean weights are not read.",
+            "Any forecast is read only from the run's own folder. `jaxmse import` leaves it out.",
+        ]
         self._refuse_other_dynamics()
         series = report.table("TIME_SERIES", "area")
         self.virgin, self.series = series[series.era == "VIRG"], series[series.era.isin(eras)]
