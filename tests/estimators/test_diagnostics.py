@@ -162,6 +162,7 @@ def test_a_self_test_surrounds_the_fit_that_made_its_data(case):
     assert_allclose(summary["median"]["ssb_final"], case[2].history.ssb[-1], rtol=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:Two minima fit")
 def test_separability_names_what_the_data_cannot_determine(case):
     assert separability(*case).messages() == []
     pair = separability(*case, limit=0.3).correlated.set_index(["first", "second"])

@@ -14,6 +14,7 @@ from estimators import (
     fit,
     fit_many,
     profile_interval,
+    residuals,
     stochastic_sra,
 )
 from operating_models import (
@@ -214,3 +215,11 @@ def test_bounds_do_not_make_data_without_information_converge():
         index.observed[1:] = False
     row = fit(estimator(unfished_recruits=Parameter(lower=10, upper=1e4)), blind).table().iloc[0]
     assert (row.status, row.at_edge) == ("diverged", False)
+
+
+def test_residuals_weight_an_index_as_the_fit_does_whatever_errors_it_states():
+    values = data().indices[0].values
+    uneven = Observations(data().catch, [Index("eggs", 1991, values, sd=np.geomspace(0.05, 1, 20))])
+    fitted = fit(estimator(), uneven)
+    logs = np.log(values / fitted.history.ssb)
+    assert_allclose(residuals(estimator(), uneven, fitted).standardised, (logs - logs.mean()) / 0.2)

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
-from experiments import advise_stock, fit_stock, load_results
+from experiments import advise_stock, fit_stock, load_conditioned, load_results
 from experiments.advice.advising import _resolved
 from experiments.advice.settings import Advising
 from experiments.advice.sources import load_source
@@ -72,8 +72,8 @@ def test_advice_from_each_kind_of_fit_settles_on_that_fit_s_msy(model, settings,
     assert (advice.ofl_lower < advice.abc).all()
     assert (advice.abc < advice.ofl).all()
     if model == "vpa":
-        known = load_source(folder, Advising()).data.conditioned
-        assert (known.recruitment_multipliers[-4:] == 1).tolist() == [False, True, True, True]
+        multipliers = load_conditioned(folder).estimate[2]
+        assert (multipliers[-4:] == 1).tolist() == [False, True, True, True]
         assert not load_stock(folder / "stock").conditioned.variation.bias_correction
     if settings is SAMPLER:
         normal, sampled = load_results(FIT).timeseries.iloc[-1], fitted.timeseries.iloc[-1]
@@ -120,7 +120,9 @@ def test_an_added_interim_year_has_the_run_s_bycatch_and_bycatch_cannot_hide_dir
     ahead = source.assumptions.forecast(*population, interim_f=options["interim_f"] | added)
     expected = [rates[2] for rates in source.assumptions.bycatch_f.values()]
     assert_allclose(ahead.removals.target[2][stock.is_bycatch], expected)
-    unstated = dataclasses.replace(source, f_measure=None)
+    future = dataclasses.replace(source.conditioned.future, harvest_rate=False)
+    conditioned = dataclasses.replace(source.conditioned, future=future)
+    unstated = dataclasses.replace(source, conditioned=conditioned)
     unstated.data.assessment.pop("mean_f_ages", None)
     assert _resolved(unstated, Advising()).f_measure == "directed_f"
 
@@ -148,7 +150,7 @@ def test_forecast_inputs_of_version_330_become_interim_years(tmp_path):
     edit(folder / "forecast.ss", "-9999 1 1 0", "2023 1 1 900\n2026 1 1 5\n-9999 1 1 0")
     source = load_source(folder, Advising())
     assert source.assumptions.options["interim_catch"] == {2023: {"FISHERY": 900}}
-    assert "1 years from 2026" in source.data.warnings[-1]
+    assert "1 years from 2026" in source.conditioned.cautions[-1]
     edit(folder / "forecast.ss", "2023 1 1 900", "2023 1 900")
     with pytest.raises(InputError, match=r"forecast.ss, line \d+: needs 4 numbers"):
         load_source(folder, Advising())

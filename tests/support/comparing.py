@@ -8,7 +8,9 @@ from pandas.testing import assert_frame_equal
 
 def assert_same_stock(found, expected):
     def arrays(data):
-        return data.stock, data.observations, data.conditioned and vars(data.conditioned)
+        known = data.conditioned
+        errors = {"errors": vars(known.errors)} if known and known.errors else {}
+        return data.stock, data.observations, known and vars(known) | errors
 
     jax.tree.map(assert_array_equal, arrays(found), arrays(expected))
     pd.testing.assert_frame_equal(found.catch, expected.catch, check_exact=True)

@@ -1,13 +1,16 @@
 """Other people's stocks, fitted with the default settings, beside their authors' results."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
 from estimators import StockReduction, VirtualPopulation, fit, profile_interval
-from experiments import fit_stock, load_results, run_study
+from experiments import fit_stock, load_conditioned, load_results, run_study
 from experiments.cli import app
+from mse import Procedure, Rule, closed_loop_of, forecast_of, run_procedures
 from operating_models import load_stock
 from tests.support.assessments import (
     ADAPT,
@@ -31,7 +34,29 @@ def fitted_by_command(path, out):
     results = load_results(out)
     assert results.fits.status[0] == "converged"
     assert not (results.checks.level == "alarm").any()
+    assert f"jaxmse run {out / 'mse.toml'}" in run.stdout.splitlines()[-1]
+    check_closed_loop(out, results)
     return results
+
+
+def check_closed_loop(folder, fitted):
+    """Its `mse.toml` runs as written, and with no fishing settles on the fit's unfished SSB."""
+    loop = run_study(folder / "mse.toml", replicates=2, workers=1)
+    assert "warnings" not in loop.manifest
+    assert not loop.counts.n_faulty.any()
+    assert loop.counts.fallbacks.sum() < 0.2 * loop.counts.assessments.sum()
+
+    conditioned, closed = load_conditioned(folder), Procedure(Rule("constant-catch", catch=0.0))
+    unfished = fitted.summary.set_index("quantity").estimate["ssb_unfished"]
+    assert_allclose(forecast_of(conditioned, 400).closed().ssb[-1], unfished, rtol=1e-4)
+    exact = closed_loop_of(dataclasses.replace(conditioned, draws=None), 300)
+    run = run_procedures(exact, {"closed": closed}, 128)["closed"]
+    assert_allclose(run.unfished_ssb, unfished)
+    ratios = run.depletion[:, 100:].mean(axis=1)
+    print(
+        f"\nRandom futures average {ratios.mean():.3f} ± {ratios.std() / 128**0.5:.3f} of unfished"
+    )
+    assert 0.9 < ratios.mean() < 1.03
 
 
 def difference(ours, theirs):

@@ -87,3 +87,15 @@ def test_the_western_example_finds_the_unfished_recruits_of_the_assessment_behin
     intervals = re.findall(r"^R0 +(\S+) +\S+ +(\S+)", run.stdout, re.MULTILINE)
     assert len(intervals) == 2
     assert all(float(lower) < theirs < float(upper) for lower, upper in intervals)
+
+
+def test_the_western_fit_finds_the_lower_of_its_two_minima_and_shows_the_other():
+    """The two were found by independent searches, from an R0 of 60 and from the usual start."""
+    example = [sys.executable, CHECKOUT / "examples/sedar52_west.py", shared("public/sedar52")]
+    options = ["--paper-mortality", "--observed-bycatch", "--draws", "10"]
+    run = subprocess.run([*example, *options], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    print(run.stdout)
+    other = r"fits worse, with an objective of 106\.1\d, R0 18\d.*depletion 0\.71\. "
+    best = r"The one reported has an objective of 96\.1[0-5], R0 49\.\d.*depletion 0\.11"
+    assert len(re.findall(other + best, run.stdout)) == 2
