@@ -10,7 +10,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from estimators import CatchAtAge, LogNormal, Parameter, fit, sample_posterior, separability
+from estimators import (
+    CatchAtAge,
+    LogNormal,
+    Parameter,
+    find_minima,
+    sample_posterior,
+    separability,
+)
 from experiments import plot_residuals
 from operating_models import (
     AgeComposition,
@@ -116,10 +123,13 @@ def main() -> None:
             index_sd=0.3,
             max_fishing_mortality=5,
         )
-        fitted = fit(estimator, data)
+        minima = find_minima(estimator, data)
+        fitted = minima.best
         print(f"\nThe {name} model", fitted.table().to_string(index=False), sep="\n")
+        print("Its minima", minima.table().to_string(index=False), *minima.cautions(), sep="\n")
         chains = sample_posterior(estimator, data, fitted, draws=options.draws)
-        for problem in chains.problems() + separability(estimator, data, fitted).messages():
+        doubts = separability(estimator, data, fitted).messages()
+        for problem in minima.alarms() + chains.problems() + doubts:
             print("Warning:", problem)
         print(chains.table().to_string(float_format="{:.4g}".format), flush=True)
         if options.figures:
