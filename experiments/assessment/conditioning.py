@@ -9,6 +9,7 @@ from estimators.diagnostics.residuals import residual_sds
 from experiments.assessment.settings import Plan
 from experiments.assessment.uncertainty import own_draw
 from experiments.reports.parts import listing
+from experiments.simulation.idle import estimator_reasons
 from operating_models import Conditioned
 from operating_models.readers.data import SamplingErrors
 
@@ -43,6 +44,8 @@ def _index_errors(
 ) -> tuple[dict[str, float], list[str]]:
     """The sd of each index that states none. A short series leans on the assumed sd."""
     estimator, assumed = plan.estimator, getattr(plan.settings, "index_sd", _USUAL_INDEX_SD)
+    if "index_sd" in estimator_reasons(plan.settings, plan.data.observations):
+        assumed = _USUAL_INDEX_SD
     kind = getattr(plan.settings, "index_variance", "separate")
     surveys = [index.survey for index in plan.data.indices if index.sd is None]
     if kind == "fixed":

@@ -1,12 +1,11 @@
 """From a stock's files to the tables of its assessment."""
 
 import hashlib
+import json
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
 import pandas as pd
 
 from estimators import CatchAtAge, find_minima, residuals, runs_test, separability
@@ -31,6 +30,7 @@ from experiments.assessment.uncertainty import (
 from experiments.results import Results
 from experiments.running.runner import Options, run_loaded
 from experiments.stocks.draws import draws_tree
+from experiments.stocks.writing import stock_files
 from experiments.studies.inputs import about_stock
 from experiments.studies.interface import Header, Job, Study
 from operating_models import InputError, StockData, load_stock
@@ -157,11 +157,5 @@ class _Assessment(Study):
 
 
 def _digest(data: StockData) -> str:
-    """Of the values themselves, since a stock that was made in Python has no files."""
-    stock, digest = data.stock, hashlib.sha256()
-    every: list[Any] = [*data.indices, *data.compositions]
-    labels = stock.years, stock.ages, stock.fleet_names, [series.years for series in every]
-    digest.update(repr(labels).encode())
-    for values in jax.tree.leaves((stock, data.observations)):
-        digest.update(np.nan_to_num(np.asarray(values, float)).tobytes())
-    return "sha256:" + digest.hexdigest()
+    """Of the stock as it would be saved, since one that was made in Python has no files."""
+    return "sha256:" + hashlib.sha256(json.dumps(stock_files(data)).encode()).hexdigest()

@@ -203,20 +203,19 @@ class StudyFiles:
                 scores[index.survey] = np.corrcoef(logs, stock)[0, 1]
         if not scores:
             return {}
-        rule: dict[str, Any] = {
-            "name": "index-target",
-            "index": max(scores, key=scores.__getitem__),
-        }
-        note = "No assessment: the catch follows the index that has tracked SSB best. "
+        best = max(scores, key=scores.__getitem__)
+        rule: dict[str, Any] = {"name": "index-target", "index": best, "limit": 0.0}
+        settings: dict[str, Any] = {"rule": rule}
+        note = "No assessment: the catch is in proportion to the index that has tracked SSB best. "
         point = self.tables["reference_points.csv"].set_index("point").loc[name]
         if point.reached and point.ssb > 0:
-            target = point.ssb / ssb.iloc[-RECENT_YEARS:].mean()
-            rule |= {"target": _rounded(target), "catch": _rounded(point["yield"])}
+            rule["catch"] = _rounded(point["yield"] / point.ssb * ssb.iloc[-RECENT_YEARS:].mean())
+            settings["max_catch"] = _rounded(point["yield"])
             note += (
-                f"It is the fit's yield at {name} when the index is `target` times its present "
-                "level, as SSB would be at that point."
+                f"It starts at `catch`, the same share of SSB as the fit's yield at {name}, and "
+                "never exceeds that yield."
             )
-        return {"index-rule": ({"rule": rule}, note)}
+        return {"index-rule": (settings, note)}
 
     def _performance(self) -> str:
         settings: dict[str, Any] = {"limit": _LIMIT}

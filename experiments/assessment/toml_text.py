@@ -30,6 +30,8 @@ def keys(settings: Mapping[str, Any], prefix: str = "") -> str:
         elif len(line := f"{key} = {_value(value)}") > _WIDTH and _is_numbers(value):
             rows = textwrap.fill(_value(value)[1:-1], _WIDTH - 2, break_on_hyphens=False)
             lines.append(f"{key} = [\n{textwrap.indent(rows, '  ')},\n]\n")
+        elif len(line) > _WIDTH and isinstance(value, list):
+            lines += [f"{key} = [\n", *(f"  {_value(item)},\n" for item in value), "]\n"]
         else:
             lines.append(line + "\n")
     return "".join(lines)

@@ -84,7 +84,7 @@ def idle_settings(file: schema.File, worlds: dict[str, World], needs: Needs) -> 
 def _loop_reasons(world: World, needs: Needs) -> Reasons:
     loop, reasons = world.settings.loop, Reasons()
     for key in ("implementation", "bycatch_effort", "recruitment"):
-        reasons |= within(key, variation_reasons(getattr(loop, key)))
+        reasons |= within(key, variation_reasons(getattr(loop, key), key == "recruitment"))
     if not needs.fitted:
         reasons |= dict.fromkeys(("catch_lag", "age_lags"), _NO_FIT)
     elif not world.loop.monitoring.compositions:

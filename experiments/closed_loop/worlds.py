@@ -8,10 +8,11 @@ from experiments.closed_loop import schema
 from experiments.simulation.monitoring import monitoring_of
 from experiments.simulation.scenario import check_alike, model_settings, simulator_of
 from experiments.simulation.schema import ConditionedTruth
+from experiments.stocks.conditioned import replaced_recruitment
 from experiments.studies.inputs import Inputs, naming
 from experiments.studies.merging import merged
 from mse import ClosedLoop, Procedure, YearlyError, closed_loop_of
-from operating_models import ConditionedModel, InputError, Monitoring, RecruitmentVariation, Stock
+from operating_models import InputError, Monitoring, RecruitmentVariation, Stock
 from operating_models.readers.settings import validated
 
 
@@ -63,7 +64,7 @@ def world_of(
     if isinstance(truth, ConditionedTruth):
         with naming(origin, "truth"):
             known = inputs.conditioned(given.stock, truth.draws)
-        cautions += _replaced_recruitment(known, given.loop.recruitment or truth.recruitment)
+        cautions += replaced_recruitment(known, given.loop.recruitment or truth.recruitment)
     with naming(origin, "observation"):
         observation = given.observation
         monitoring = monitoring_of(observation, data.stock) if observation else Monitoring()
@@ -94,19 +95,3 @@ def _options(loop: schema.Loop, inputs: Inputs) -> dict[str, Any]:
     if loop.recruitment:
         options["recruitment"] = RecruitmentVariation(**dict(loop.recruitment))
     return options
-
-
-def _replaced_recruitment(known: ConditionedModel, given: Any) -> list[str]:
-    """A study's `recruitment` replaces the assessment's whole, even the keys that it leaves out."""
-    own = known.recruitment
-    if given is None or own.sd == 0:
-        return []
-    assumed = {
-        "autocorrelation": float(own.autocorrelation),
-        "bias_correction": own.bias_correction,
-    }
-    return [
-        f"The study's own recruitment leaves out the assessment's {key} = {str(value).lower()}."
-        for key, value in assumed.items()
-        if key not in given.model_fields_set and getattr(given, key) != value
-    ]

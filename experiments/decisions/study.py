@@ -102,7 +102,7 @@ def _state(truth: Any, settings: _Settings, inputs: Inputs) -> _State:
         model.check(data.stock)
         assumptions = Assumptions(data.stock, variation, {"years": years} | cap, {}, 1.0, False)
         return _State(model, cap | {"catch": data.catch}, assumptions)
-    known = inputs.conditioned(settings.stock, truth.draws)
+    known = inputs.truth(settings.stock, truth)
     known = dataclasses.replace(known, recruitment=variation or known.recruitment)
     model, fishing, multipliers = known.estimate
     conditions = {"fishing_mortality": fishing, "recruitment_multipliers": multipliers}

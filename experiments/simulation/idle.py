@@ -9,15 +9,17 @@ from experiments.studies.idle import IdleSettings, Reasons, within
 _CONSTANT = "recruitment is constant"
 
 
-def variation_reasons(variation: Any) -> Reasons:
-    """Of a table with an `sd`, such as `recruitment`."""
-    is_steady = variation is not None and variation.sd == 0
-    return dict.fromkeys(("autocorrelation", "bias_correction") * is_steady, "its sd is 0")
+def variation_reasons(variation: Any, follows_history: bool = False) -> Reasons:
+    """Of a table with an `sd`. If it `follows_history`, autocorrelation still fades the past."""
+    if variation is None or variation.sd > 0:
+        return {}
+    keys = ["bias_correction"] + ["autocorrelation"] * (not follows_history)
+    return dict.fromkeys(keys, "its sd is 0")
 
 
-def truth_reasons(truth: Any) -> Reasons:
+def truth_reasons(truth: Any, follows_history: bool = False) -> Reasons:
     """Of a checked `[truth]` table."""
-    reasons = within("recruitment", variation_reasons(truth.recruitment))
+    reasons = within("recruitment", variation_reasons(truth.recruitment, follows_history))
     if getattr(truth, "curve", None) == "constant":
         reasons |= dict.fromkeys(("steepness", "compensation_ratio"), _CONSTANT)
     return reasons
@@ -29,7 +31,8 @@ def idle_in_states(
     """Sentences for a study whose `states` inherit a `shared` truth, and so become `truths`."""
     idle = IdleSettings()
     for (name, own), truth in zip(states.items(), truths, strict=True):
-        idle.add([("truth.", shared), (f"states.{name}.", own)], truth_reasons(truth))
+        reasons = truth_reasons(truth, isinstance(truth, schema.ConditionedTruth))
+        idle.add([("truth.", shared), (f"states.{name}.", own)], reasons)
     return idle.sentences()
 
 

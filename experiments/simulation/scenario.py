@@ -80,7 +80,7 @@ def build_scenario(
     with naming(origin, "truth"):
         known = None
         if isinstance(truth, schema.ConditionedTruth):
-            known = inputs.conditioned(file.stock, truth.draws, forecast=False)
+            known = inputs.truth(file.stock, truth, forecast=False)
         draws = file.observation.draws_per_history
         simulator = simulator_of(truth, known or data, monitoring, draws)
     with naming(origin, "estimator.stock"):

@@ -2,6 +2,7 @@
 
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -86,6 +87,22 @@ def without_interim(conditioned: ConditionedModel) -> ConditionedModel:
     )
     future = dataclasses.replace(future, interim_catch={}, interim_f={})
     return dataclasses.replace(conditioned, future=future, cautions=(*conditioned.cautions, text))
+
+
+def replaced_recruitment(known: ConditionedModel, given: Any) -> list[str]:
+    """Cautions for a study's `recruitment` table, which replaces even the keys that it omits."""
+    own = known.recruitment
+    if given is None or own.sd == 0:
+        return []
+    assumed = {
+        "autocorrelation": float(own.autocorrelation),
+        "bias_correction": own.bias_correction,
+    }
+    return [
+        f"The study's own recruitment leaves out the assessment's {key} = {str(value).lower()}."
+        for key, value in assumed.items()
+        if key not in given.model_fields_set and getattr(given, key) != value
+    ]
 
 
 def is_synthesis(data: StockData) -> bool:

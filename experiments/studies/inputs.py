@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from experiments.stocks.conditioned import conditioned_of, without_interim
+from experiments.stocks.conditioned import conditioned_of, replaced_recruitment, without_interim
 from operating_models import ConditionedModel, InputError, StockData, bundled_stocks, load_stock
 from operating_models.readers.tables import Table
 
@@ -24,6 +24,7 @@ class Inputs:
         self._stocks: dict[str, StockData] = {}
         self._tables: dict[str, Table] = {}
         self._others: list[Path] = []
+        self._replaced: dict[str, None] = {}
 
     @property
     def files(self) -> tuple[Path, ...]:
@@ -41,7 +42,7 @@ class Inputs:
     @property
     def cautions(self) -> list[str]:
         """Likewise."""
-        return self._remarks("cautions")
+        return [*self._remarks("cautions"), *self._replaced]
 
     def _remarks(self, kind: str) -> list[str]:
         sentences = (
@@ -71,6 +72,12 @@ class Inputs:
             self._conditioned[key] = without_interim(found)
             self._others += found.data.files
         return self._conditioned[key]
+
+    def truth(self, source: str, truth: Any, forecast: bool = True) -> ConditionedModel:
+        """That of a checked `[truth]` table, with a caution for any setting that this replaces."""
+        known = self.conditioned(source, truth.draws, forecast)
+        self._replaced |= dict.fromkeys(replaced_recruitment(known, truth.recruitment))
+        return known
 
     def file(self, name: str) -> Path:
         """The path of any other file."""

@@ -24,7 +24,8 @@ class OwnModules:
     """A file that has been run, with the user's modules that it has imported for itself."""
 
     def __init__(self, file: str, source: str, folder: Path | None) -> None:
-        self._folder, self._imported = folder, dict[str, types.ModuleType]()
+        self._imported: dict[str, types.ModuleType] = {}
+        self._path = [str(folder)] * (folder is not None) + sys.path  # which the file may change
         # Registered, since dataclasses look their module up.
         self.main = sys.modules[f"<{file}>"] = types.ModuleType(f"<{file}>")
         if folder is not None:
@@ -34,18 +35,18 @@ class OwnModules:
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
-        """Within this, `import` looks in the file's folder too, and sees no earlier copy."""
+        """Within this, `import` looks in the file's folder first, and sees no earlier copy."""
         with _lock:
             hidden, path = _take_own(), list(sys.path)
             sys.modules.update(self._imported)
             sys.meta_path.insert(0, _Finder)
-            sys.path += [str(self._folder)] * (self._folder is not None)
+            sys.path[:] = self._path
             PathFinder.invalidate_caches()
             try:
                 yield
             finally:
                 sys.meta_path.remove(_Finder)
-                self._imported, sys.path[:] = _take_own(), path
+                self._imported, self._path, sys.path[:] = _take_own(), list(sys.path), path
                 sys.modules.update(hidden)
 
 

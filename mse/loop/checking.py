@@ -1,5 +1,6 @@
 """Refusing a procedure that does not suit a loop, before anything compiles."""
 
+import uuid
 from typing import Any
 
 import equinox as eqx
@@ -39,7 +40,10 @@ def as_it_is_now(loop: ClosedLoop, procedure: Procedure) -> Procedure:
         if rule.function in RULES.values():
             return rule
         own = rule.function.function if isinstance(rule.function, Versioned) else rule.function
-        return Rule(Versioned(own, version_of(_trial, loop, rule, has_estimate)), **rule.parameters)
+        afresh = Rule(Versioned(own, uuid.uuid4().hex), **rule.parameters)
+        return Rule(
+            Versioned(own, version_of(_trial, loop, afresh, has_estimate)), **rule.parameters
+        )
 
     rules = (
         marked(procedure.rule, procedure.estimator is not None),

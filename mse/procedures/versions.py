@@ -15,6 +15,8 @@ import equinox as eqx
 import jax
 
 UNKNOWN = "unknown "  # opens a version that differs each time
+# JAX also keeps the traces of a rule's helpers, but only while this has the same value.
+_tracing = jax.make_user_context(default_value=None)
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,8 @@ class Versioned:
         return inspect.signature(self.function)
 
     def __call__(self, *arguments: Any, **parameters: Any) -> Any:
-        return self.function(*arguments, **parameters)
+        with _tracing(self.version):
+            return self.function(*arguments, **parameters)
 
 
 def version_of(function: Callable[..., Any], *arguments: Any) -> str:

@@ -324,6 +324,4 @@ def _without_effect(settings: Any) -> list[str]:
         for key in ("steepness", "compensation_ratio"):
             if model.curve == "constant" and getattr(model, key) is not None:
                 reasons[f"operating_model.{key}"] = "recruitment is constant"
-        if model.autocorrelation and not model.recruitment_sd:
-            reasons["operating_model.autocorrelation"] = "recruitment_sd is 0"
     return [f"{key} has no effect, because {reason}." for key, reason in reasons.items()]

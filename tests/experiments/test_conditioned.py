@@ -145,6 +145,8 @@ def test_a_study_says_which_of_the_fit_s_recruitment_settings_it_replaces(releas
     )
     study = load_study(released / "loop.toml", {"loop.recruitment.sd": 0.5})
     assert "leaves out the assessment's autocorrelation = 0.8" in study.cautions[-1]
+    study = load_study(released / "study.toml", {"truth.recruitment.sd": 0.5})
+    assert "leaves out the assessment's autocorrelation = 0.8" in study.cautions[-1]
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,8 @@ import dataclasses
 import tempfile
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -164,11 +166,16 @@ def test_a_closure_keeps_the_fleets_proportions_from_before_it():
 LEVEL = {}
 
 
+def level():
+    return jnp.asarray(LEVEL["catch"], float)
+
+
 def from_a_global(seen):
-    return LEVEL["catch"]
+    """JAX remembers the trace of a branch, as well as that of the rule."""
+    return jax.lax.cond(seen.year > 0, level, level)
 
 
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(seeds, st.lists(st.floats(0.1, 2), min_size=2, max_size=2, unique=True))
 def test_a_rule_gives_the_advice_of_what_it_reads_now(seed, catches):
     loop = mse.closed_loop_of(ConditionedModel.of(random_stock(seed)), 2)

@@ -59,7 +59,7 @@ def whole(part):
 
 
 def each(part, reach, *excepted):
-    """Entries for all the fields of a part. `reach` gives the part at its source and destinations."""
+    """Entries for all the fields of a part, which `reach` finds at its source and destinations."""
     return {
         name: lambda way, name=name: [getattr(own, name) for own in reach(way)]
         for name in whole(part).keys() - {*excepted}

@@ -8,6 +8,8 @@ import pytest
 
 from experiments import run_study
 from experiments.closed_loop.chunks import run_chunk
+from experiments.studies.functions import OwnFunction
+from experiments.studies.inputs import Inputs
 from experiments.studies.loading import load_study
 from operating_models import InputError
 
@@ -77,3 +79,17 @@ def test_an_unchanged_rule_keeps_its_saved_work_and_a_worker_refuses_a_changed_o
     set_quota(9)
     with pytest.raises(InputError, match=r"procedures\.mine: its rule is not what it was"):
         run_chunk(*study.jobs(1)[0].arguments)
+
+
+def test_a_rule_finds_its_own_folder_s_helper_first_and_keeps_a_path_that_it_adds(
+    tmp_path, monkeypatch
+):
+    for folder, name, value in (("other", "helper", 5), ("own", "helper", 9), ("lib", "late", 100)):
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / f"{name}.py").write_text(f"T = {value}")
+    monkeypatch.syspath_prepend(tmp_path / "other")
+    (tmp_path / "own/rule.py").write_text(
+        f"import sys, helper\nsys.path.append({str(tmp_path / 'lib')!r})\n"
+        "def quota():\n    import late\n    return helper.T + late.T"
+    )
+    assert OwnFunction.named("rule.py:quota", Inputs(tmp_path / "own"))() == 109

@@ -21,6 +21,7 @@ ASAP = [
     "mgwg_GOMcod",
     "mgwg_ICEherring",
     "mgwg_NScod",
+    "mgwg_Pollock",
     "mgwg_SNEMAYT",
     "wham_GBhaddock_2021",
     "wham_ex1_SNEMAYT",

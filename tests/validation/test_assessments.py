@@ -33,15 +33,17 @@ def fitted_by_command(path, out):
     assert run.exit_code == 0, run.output
     results = load_results(out)
     assert results.fits.status[0] == "converged"
-    assert not (results.checks.level == "alarm").any()
     assert f"jaxmse run {out / 'mse.toml'}" in run.stdout.splitlines()[-1]
     check_closed_loop(out, results)
+    assert not (results.checks.level == "alarm").any()
     return results
 
 
 def check_closed_loop(folder, fitted):
     """Its `mse.toml` runs as written, and with no fishing settles on the fit's unfished SSB."""
-    loop = run_study(folder / "mse.toml", replicates=2, workers=1)
+    run = CliRunner().invoke(app, ["run", str(folder / "mse.toml"), "--out", str(folder / "mse")])
+    assert run.exit_code == 0, run.output
+    loop = load_results(folder / "mse")
     assert "warnings" not in loop.manifest
     assert not loop.counts.n_faulty.any()
     assert loop.counts.fallbacks.sum() < 0.2 * loop.counts.assessments.sum()
