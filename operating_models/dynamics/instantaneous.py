@@ -200,7 +200,7 @@ class InstantaneousDynamics(Dynamics):
         numbers = jnp.concatenate([recruits[:, None], state.survivors], axis=1)
 
         alive = numbers * rates.survival
-        if juveniles := self.strength.size:
+        if juveniles := len(self.strength):
             thinned = alive[:, :juveniles] / (1 + rates.crowding * numbers[:, :juveniles])
             alive = jnp.concatenate([thinned, alive[:, juveniles:]], axis=1)
         survivors = jnp.concatenate([alive[:, :-2], alive[:, -2:-1] + alive[:, -1:]], axis=1)
@@ -212,7 +212,7 @@ class InstantaneousDynamics(Dynamics):
 
     def _record(self, schedule: Schedule, rates: _Rates, abundance: Array) -> Year:
         mean, crowding = abundance * rates.exposure, None
-        if juveniles := self.strength.size:
+        if juveniles := len(self.strength):
             density = abundance[:, :juveniles] / rates.recruitment_share[:, None]
             crowding = self.strength[None, :] * density
             thinning = log1p_ratio(rates.crowding * abundance[:, :juveniles])
@@ -280,12 +280,12 @@ def _rates(strength: Array, schedule: Schedule, fishing: Array) -> _Rates:
     def until(time: float) -> tuple[Array, Array, Array]:
         survival = jnp.exp(-time * total)
         exposure = (1 - survival) / total
-        return survival, exposure, exposure[:, : strength.size] * strength[None, :] / share[:, None]
+        return survival, exposure, exposure[:, : len(strength)] * strength[None, :] / share[:, None]
 
     spawning, early_crowding = schedule.fecundity, None
     if schedule.spawning_time:
         survival, _, crowding = until(schedule.spawning_time)
-        spawning, early_crowding = spawning * survival, crowding if strength.size else None
+        spawning, early_crowding = spawning * survival, crowding if len(strength) else None
     return _Rates(fishing, *until(1.0), f_at_age, spawning, early_crowding, share)
 
 

@@ -18,7 +18,7 @@ from experiments import import_stock, load_conditioned
 from experiments.assessment.status import StockStatus
 from experiments.simulation.quantities import Evaluation
 from mse.loop.past import pasts_of
-from operating_models import ConditionedModel
+from operating_models import ConditionedModel, InstantaneousModel
 from tests.support import plain
 from tests.support.random_stocks import YEARS, random_stock
 
@@ -198,3 +198,14 @@ def test_with_constant_recruitment_depletion_is_spr_although_weights_have_halved
     loop = mse.closed_loop_of(ConditionedModel.of(data), LONG)
     runs = mse.run_procedures(loop, {"closed": CLOSED, "at 40": at_40}, 32)
     assert_allclose([run.depletion[0, -1] for run in runs.values()], [1, 0.4], rtol=1e-6)
+
+
+def test_each_draw_s_own_density_dependence_acts_only_at_its_age_in_the_loop():
+    data = random_stock(3)
+    known, strengths = data.conditioned, [0.001, 0.004]
+    models = [InstantaneousModel(100, 12, density_dependence={1: own}) for own in strengths]
+    parts = [(model, known.fishing_mortality, known.recruitment_multipliers) for model in models]
+    draws = jax.tree.map(lambda *values: np.stack(values), *parts)
+    loop = mse.closed_loop_of(ConditionedModel.of(changed(data, recruitment_sd=0), draws), LONG)
+    run = mse.run_procedures(loop, {"best": AT_FMSY}, 2)["best"]
+    assert_allclose([run.ssb[:, -1], run.catch[:, -1]], [run.ssb_msy, run.msy], rtol=1e-6)
