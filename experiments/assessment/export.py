@@ -20,16 +20,16 @@ _SAME = 1e-6  # relative
 
 
 def exported_files(
-    plan: Plan, known: Conditioned, tables: dict[str, Any], reference: str
+    plan: Plan, known: Conditioned, tables: dict[str, Any], reference: str, years: int
 ) -> dict[str, str]:
-    """By path within the fit's folder. `tables` are the fit's, and `reference` its point."""
+    """By path. `tables` and `reference` are the fit's, and the closed loop lasts `years`."""
     # With these, fitting the folder again repeats this fit.
     settings = plan.data.assessment | plan.given | plan.reporting.model_dump(exclude_unset=True)
     del settings["model"]
     data = dataclasses.replace(plan.data, conditioned=known, assessment=settings)
     studies = StudyFiles(plan, ConditionedModel.of(data), tables, reference)
     files = {f"stock/{name}": text for name, text in stock_files(data).items()}
-    return files | {"study.toml": studies.self_test(), "mse.toml": studies.closed_loop()}
+    return files | {"study.toml": studies.self_test(), "mse.toml": studies.closed_loop(years)}
 
 
 def save_export(files: dict[str, str], tables: dict[str, Any], folder: Path) -> None:

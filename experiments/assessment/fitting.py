@@ -1,5 +1,6 @@
 """From a stock's files to the tables of its assessment."""
 
+import dataclasses
 import hashlib
 import json
 from collections.abc import Iterable, Mapping
@@ -19,6 +20,7 @@ from experiments.assessment.conditioning import conditioned_on
 from experiments.assessment.diagnostics import chosen_diagnostics, diagnostic_tables
 from experiments.assessment.export import exported_files, save_export
 from experiments.assessment.settings import Plan, plan_fit
+from experiments.assessment.settling import Settling
 from experiments.assessment.status import StockStatus
 from experiments.assessment.tables import data_table, estimate_tables, population_tables
 from experiments.assessment.uncertainty import (
@@ -33,7 +35,7 @@ from experiments.stocks.draws import draws_tree
 from experiments.stocks.writing import stock_files
 from experiments.studies.inputs import about_stock
 from experiments.studies.interface import Header, Job, Study
-from operating_models import InputError, StockData, load_stock
+from operating_models import ConditionedModel, InputError, StockData, load_stock
 from operating_models.readers.settings import validated
 from operating_models.yields import check_fleets_for_yield
 
@@ -141,11 +143,15 @@ class _Assessment(Study):
         tables |= estimate_tables(data.stock, evaluated(self.status, fitted), spread)
         if fitted.converged:
             known = conditioned_on(plan, fitted, tables["residuals.csv"], cautions, alarms)
-            cautions = list(known.cautions)
+            settling = Settling.of(
+                ConditionedModel.of(dataclasses.replace(data, conditioned=known))
+            )
+            cautions = [*known.cautions, *settling.cautions()]
+            known = dataclasses.replace(known, cautions=tuple(cautions))
             if spread.draws is not None:
                 estimate = known.model, known.fishing_mortality, known.recruitment_multipliers
                 tables["draws.nc"] = draws_tree(data.stock, spread.draws, estimate)
-            exported = exported_files(plan, known, tables, self.status.reference)
+            exported = exported_files(plan, known, tables, self.status.reference, settling.years)
             for name in self.diagnostics:
                 try:
                     tables |= diagnostic_tables(name, case, self.header.seed)

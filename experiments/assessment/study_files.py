@@ -11,13 +11,10 @@ from experiments.assessment.toml_text import comment, keys, table
 from experiments.simulation.idle import estimator_reasons, unfitted_series
 from experiments.stocks.conditioned import DRAWS
 from experiments.studies.idle import effective
-from mse import forecast_of
 from operating_models import ConditionedModel, IndexSampling
-from operating_models.history import depletion_of
 from operating_models.recent import RECENT_YEARS
 
 _INTERVAL, _REPLICATES = 3, 50
-_LENGTHS, _SETTLED = (30, 40, 50, 60), 0.02  # years; a share of unfished SSB
 _LIMIT, _RECOVERY_YEARS = 0.2, 10
 _FEWEST_VALUES = 5  # of an index that a rule may follow
 
@@ -54,8 +51,8 @@ class StudyFiles:
             ]
         )
 
-    def closed_loop(self) -> str:
-        """`mse.toml`."""
+    def closed_loop(self, years: int) -> str:
+        """`mse.toml`, which projects so many `years`."""
         opening = (
             "A management strategy evaluation of this stock. Run it with `jaxmse run mse.toml`. "
             "The procedures are a starting point: replace them with your own candidates, and raise "
@@ -67,7 +64,7 @@ class StudyFiles:
             "kind": "closed-loop",
             "title": f"Management procedures for {self.conditioned.stock.name}",
             "replicates": _REPLICATES,
-            "years": self._years(),
+            "years": years,
             "stock": "./stock",
         }
         estimator, refit = self._estimator(), "The assessment, with the settings of the fit."
@@ -85,12 +82,6 @@ class StudyFiles:
                 self._performance(),
             ]
         )
-
-    def _years(self) -> int:
-        """Enough for the stock to settle without fishing, so that the long term is in view."""
-        closed = forecast_of(self.conditioned, _LENGTHS[-1]).closed()
-        gaps = np.abs(depletion_of(np.asarray(closed.ssb), np.asarray(closed.unfished_ssb)) - 1)
-        return next((n for n in _LENGTHS if gaps[n - 1 :].max() < _SETTLED), _LENGTHS[-1])
 
     def _truth(self) -> dict[str, Any]:
         return {"model": "conditioned"} | ({"draws": DRAWS} if DRAWS in self.tables else {})

@@ -11,12 +11,24 @@ import pytest
 from numpy.testing import assert_allclose
 
 from experiments import advise_stock, fit_stock, load_conditioned, run_study
+from experiments.assessment.settling import Settling
 from experiments.stocks.draws import population_of
 from experiments.studies.loading import load_study
 from mse import project
-from operating_models import Index, InputError, Survey, load_stock, select
+from operating_models import (
+    Conditioned,
+    ConditionedModel,
+    Index,
+    InputError,
+    InstantaneousModel,
+    Survey,
+    load_stock,
+    select,
+)
 from operating_models.recorded_monitoring import usual_interval
+from tests.support import plain
 from tests.support.folders import edit, write_study
+from tests.support.random_stocks import random_stock
 
 CHECKOUT = Path(__file__).parents[2]
 RELEASED = CHECKOUT / "tests/formats/1/fit"
@@ -176,3 +188,18 @@ def test_the_studies_of_every_kind_of_fit_run_as_written(model, tmp_path):
     assert not counts.n_faulty.any()
     assert counts.fallbacks["assessment"] < counts.assessments["assessment"]
     assert "warnings" not in run_study(tmp_path / "study.toml", replicates=2, workers=1).manifest
+
+
+@pytest.mark.validation
+def test_a_fit_says_when_random_futures_settle_well_below_the_unfished_equilibrium():
+    data = random_stock(0)
+    model, fishing = InstantaneousModel(100, 3), np.zeros_like(data.conditioned.fishing_mortality)
+    known = Conditioned(model, fishing + 0.01, np.ones(12), recruitment_sd=1.3)
+    settling = Settling.of(ConditionedModel.of(dataclasses.replace(data, conditioned=known)))
+    noise = np.exp(np.random.default_rng(0).normal(-(1.3**2) / 2, 1.3, 30_000))
+    random, steady = (
+        plain.run(data.stock, model, np.zeros((len(own), 3)), own)["ssb"][200:].mean()
+        for own in (noise, np.ones(300))
+    )
+    assert settling.random_share == pytest.approx(random / steady, abs=0.05)
+    assert "average only" in settling.cautions()[0]

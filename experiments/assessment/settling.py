@@ -1,0 +1,46 @@
+"""How a fitted stock would settle if fishing stopped."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mse import forecast_of, futures, recruitment_draws
+from operating_models import ConditionedModel
+from operating_models.history import depletion_of
+
+_LENGTHS, _SETTLED = (30, 40, 50, 60), 0.02  # years; a share of unfished SSB
+_FUTURES, _LAST_YEARS, _LARGE_GAP = 4096, 10, 0.05
+
+
+class Settling(NamedTuple):
+    """Without fishing or bycatch.
+
+    Attributes:
+        years: Enough for SSB to reach its unfished level, within limits.
+        random_share: The mean SSB of random futures, over that with mean recruitment.
+    """
+
+    years: int
+    random_share: float
+
+    @classmethod
+    def of(cls, conditioned: ConditionedModel) -> "Settling":
+        """By projecting its estimate."""
+        forecast = forecast_of(conditioned, _LENGTHS[-1], bycatch_multiplier=0.0)
+        steady = np.asarray(forecast.at_f(0.0).ssb)
+        gaps = np.abs(depletion_of(steady, np.asarray(forecast.unfished_ssb())) - 1)
+        years = next((n for n in _LENGTHS if gaps[n - 1 :].max() < _SETTLED), _LENGTHS[-1])
+        if conditioned.recruitment.sd == 0 or not steady[-1] > 0:
+            return cls(years, 1.0)
+        draws = recruitment_draws(forecast.recruitment, forecast.years, _FUTURES)
+        random = futures(forecast, draws, f=0.0).ssb
+        return cls(years, float(random[:, -_LAST_YEARS:].mean() / steady[-_LAST_YEARS:].mean()))
+
+    def cautions(self) -> list[str]:
+        """A curve gives back less after good years than it takes after poor ones."""
+        text = (
+            f"Recruitment varies so much that random futures without fishing average only "
+            f"{self.random_share:.0%} of unfished SSB, which is the equilibrium under mean "
+            "recruitment. Random futures fall short of SSB and yield at the reference points too."
+        )
+        return [text] * (self.random_share < 1 - _LARGE_GAP)
