@@ -21,10 +21,10 @@ ASAP = [
     "mgwg_GOMcod",
     "mgwg_ICEherring",
     "mgwg_NScod",
-    "mgwg_Pollock",
     "mgwg_SNEMAYT",
     "wham_GBhaddock_2021",
     "wham_ex1_SNEMAYT",
+    "mgwg_Pollock",
 ]
 LOWESTOFT = [
     *(f"mgwg_{name}" for name in ("CCGOMyt", "GBhaddock", "GOMcod", "NScod", "Plaice", "SNEMAYT")),
