@@ -20,7 +20,7 @@ import pandas as pd
 from benchmarks.problems import mismatch_scenario
 from benchmarks.tmb_peer import fit_with_tmb
 from estimators import Fit, JaxoptLBFGSB, fit_many, warm_start
-from experiments.simulation.chunks import prepare, run_chunk
+from experiments.kinds.simulation.replicates import prepare, run_chunk
 from operating_models import select
 
 SEED = 1

@@ -24,9 +24,9 @@ from benchmarks.problems import mismatch_scenario
 from estimators import CatchAtAge, LogNormal, fit_many
 from estimators.catch_at_age.objective import Objective
 from estimators.likelihoods import PRIOR_OBSERVATIONS, VARIANCE_FLOOR
-from experiments.simulation.chunks import prepare
+from experiments.kinds.simulation.replicates import prepare
 from operating_models import Observations, select
-from operating_models.expected import survey_weights
+from operating_models.expected_data import survey_weights
 
 REPEATS, AGREEMENT = 200, 1e-9
 BUILDS = {"C, -O2": "-O2", "C, -O3 -march=native -ffast-math": "-O3 -march=native -ffast-math"}

@@ -16,10 +16,11 @@ import pandas as pd
 
 from benchmarks import numpy_loop as peer
 from estimators import fit_many
-from experiments.simulation.chunks import at_shared_f, prepare
-from experiments.simulation.estimators import estimator_for
-from experiments.simulation.schema import MODELS
-from experiments.studies.loading import load_study, locate
+from experiments.kinds.simulation.replicates import prepare
+from experiments.loading import load_study, locate
+from experiments.studies.estimators import estimator_for
+from experiments.studies.schema import MODELS
+from experiments.studies.truths import at_shared_f
 from mse import ClosedLoop, PerfectInformation, Procedure, Rule, YearlyError
 from mse.loop.past import pasts_of
 from mse.loop.running import follow, pilot_starts

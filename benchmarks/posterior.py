@@ -22,7 +22,7 @@ from benchmarks.problems import mismatch_scenario
 from estimators import CatchAtAge, Chains, fit, sample_posterior
 from estimators.catch_at_age.fitting import start_near
 from estimators.catch_at_age.objective import Objective
-from experiments.simulation.chunks import prepare
+from experiments.kinds.simulation.replicates import prepare
 from operating_models import Observations, select
 
 AIM = 20

@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 
 from experiments import init_study
-from experiments.simulation.scenario import Scenario
-from experiments.studies.loading import load_study
+from experiments.kinds.simulation.scenario import Scenario
+from experiments.loading import load_study
 
 
 def mismatch_scenario(name: str, ages: int, folder: Path, **estimator: Any) -> Scenario:

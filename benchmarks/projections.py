@@ -17,8 +17,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from experiments.advice.settings import Advising
-from experiments.advice.sources import load_source
+from experiments.commands.advise.settings import Advising
+from experiments.commands.advise.sources import load_source
 from mse import Forecast, f_at_spr, futures, recruitment_draws
 from operating_models import RecruitmentVariation
 

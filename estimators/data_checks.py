@@ -3,7 +3,7 @@
 import numpy as np
 
 from operating_models import InputError, Observations, Stock
-from operating_models.expected import composition_window, outside_f_window, survey_weights
+from operating_models.expected_data import composition_window, outside_f_window, survey_weights
 from operating_models.history import checked_removals
 
 

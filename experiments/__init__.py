@@ -5,52 +5,24 @@ Each is imported on first use, so that the command line starts without waiting f
 
 import importlib
 import time
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from experiments.advice.advising import advise_stock
-    from experiments.assessment.fitting import fit_stock
-    from experiments.reports.page import write_report
-    from experiments.reports.residuals import plot_residuals
-    from experiments.results import Results, load_results
-    from experiments.running.runner import run_study
-    from experiments.stocks.checking import check_stock
-    from experiments.stocks.conditioned import load_conditioned
-    from experiments.stocks.writing import import_stock
-    from experiments.studies.catalogue import bundled_studies
-    from experiments.studies.copying import init_study
+from typing import Any
 
 IMPORTED_AT = time.time()
-
 _MODULES = {
-    "Results": "results",
-    "advise_stock": "advice.advising",
-    "bundled_studies": "studies.catalogue",
-    "check_stock": "stocks.checking",
-    "fit_stock": "assessment.fitting",
+    "Results": "storage.results",
+    "advise_stock": "commands.advise.advising",
+    "bundled_studies": "catalogue",
+    "check_stock": "commands.check",
+    "fit_stock": "commands.fit.fitting",
     "import_stock": "stocks.writing",
-    "init_study": "studies.copying",
+    "init_study": "copying",
     "load_conditioned": "stocks.conditioned",
-    "load_results": "results",
+    "load_results": "storage.results",
     "plot_residuals": "reports.residuals",
-    "run_study": "running.runner",
-    "write_report": "reports.page",
+    "run_study": "launching",
+    "write_report": "launching",
 }
-
-__all__ = [
-    "Results",
-    "advise_stock",
-    "bundled_studies",
-    "check_stock",
-    "fit_stock",
-    "import_stock",
-    "init_study",
-    "load_conditioned",
-    "load_results",
-    "plot_residuals",
-    "run_study",
-    "write_report",
-]
+__all__ = list(_MODULES)
 
 
 def __getattr__(name: str) -> Any:

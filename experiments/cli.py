@@ -33,7 +33,7 @@ def _default_folder(source: str, *more: str) -> Path:
 @contextlib.contextmanager
 def _reporting_errors() -> Iterator[None]:
     """Exit 2 on bad input and 1 on a lost worker, with a message in place of a traceback."""
-    from experiments.running.programs import keep_programs
+    from experiments.running.program_cache import keep_programs
     from experiments.running.workers import WorkerError
     from operating_models import InputError
 
@@ -99,8 +99,9 @@ def run(
     """Run a study, and write its tables and report. The same command resumes it."""
     out = out or _default_folder(study)
     with _reporting_errors():
-        from experiments.results import load_for_report
-        from experiments.running.runner import Options, chosen_study, run_loaded
+        from experiments.launching import chosen_study
+        from experiments.running.runner import Options, run_loaded
+        from experiments.storage.results import load_for_report
         from experiments.studies.merging import parse_assignment
 
         options = Options(workers, chunk_size, device, True, scheduler, mc_se)
@@ -113,7 +114,7 @@ def run(
                 "Stopped. Finished chunks are saved: run the same command to resume.", err=True
             )
             raise typer.Exit(130) from None
-        from experiments.reports.page import findings_of
+        from experiments.launching import findings_of
 
         typer.echo("\n".join(findings_of(load_for_report(out))))
     typer.echo(f"Report: {out / 'report.html'}")
@@ -234,7 +235,7 @@ def advise(
 
 
 def _show(results: "experiments.Results", out: Path) -> None:
-    from experiments.reports.page import findings_of
+    from experiments.launching import findings_of
 
     for warning in results.manifest["about"][results.manifest["kind"]]["warnings"]:
         typer.echo(f"Warning: {warning}", err=True)

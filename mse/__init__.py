@@ -8,8 +8,8 @@ from mse.errors import YearlyError
 from mse.evaluation.comparison import Performance
 from mse.evaluation.metrics import Metric, standard_metrics
 from mse.evaluation.tuning import Tuned, Tuning, tune
+from mse.loop.closed_loop import ClosedLoop
 from mse.loop.running import run_procedures
-from mse.loop.setting import ClosedLoop
 from mse.loop.trajectories import Trajectories
 from mse.procedures.estimate import Estimate
 from mse.procedures.information import Information

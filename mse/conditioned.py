@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from mse.advice.forecast import Forecast
-from mse.loop.setting import ClosedLoop
+from mse.loop.closed_loop import ClosedLoop
 from operating_models import (
     ConditionedModel,
     History,
@@ -16,7 +16,7 @@ from operating_models import (
     Stock,
 )
 from operating_models.conditioned import Draws, history_of
-from operating_models.recent import recent_fishery
+from operating_models.recent_fishery import recent_fishery
 
 
 def forecast_of(conditioned: ConditionedModel, years: int, **options: Any) -> Forecast:

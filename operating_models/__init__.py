@@ -7,15 +7,20 @@ from operating_models import backend as _backend
 from operating_models.batching import select
 from operating_models.calibration import calibrate
 from operating_models.checks import InputError
-from operating_models.cohorts import PerRecruit, ReferencePoints, per_recruit, reference_points
 from operating_models.conditioned import ConditionedModel
 from operating_models.dynamics.discrete import DiscreteModel
 from operating_models.dynamics.instantaneous import InstantaneousModel
 from operating_models.dynamics.interface import OperatingModel, State, Year
-from operating_models.growth import Demography, demography, demography_draws, generation_time
+from operating_models.growth_rates import Demography, demography, demography_draws, generation_time
 from operating_models.history import History, simulate
 from operating_models.monitoring import AgeSampling, IndexSampling, Monitoring, OutsideFSampling
 from operating_models.observations import AgeComposition, Index, Observations, OutsideF
+from operating_models.per_recruit_points import (
+    PerRecruit,
+    ReferencePoints,
+    per_recruit,
+    reference_points,
+)
 from operating_models.readers.data import Conditioned, StockData
 from operating_models.readers.loading import bundled_stocks, load_stock, stock_from_tables
 from operating_models.recruitment import (

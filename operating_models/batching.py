@@ -17,6 +17,18 @@ _CPU_VECTOR_BLOCK = 64
 _BYTES_FOR_EACH, _ACCELERATOR_BLOCKS = 32_000_000, (64, 256, 2048)
 
 
+_program_cache: Callable[..., Any] | None = None
+
+
+def use_program_cache(cache: Callable[..., Any] | None) -> None:
+    """From now on, have `cache(run_block, *arguments)` run each block, or with None stop that.
+
+    It must return what `run_block(*arguments)` would, and may use a program that it has kept.
+    """
+    global _program_cache
+    _program_cache = cache
+
+
 def map_replicates(
     function: Callable[[Any, Any], Any], shared: Any, batch: Any, *, vectorise: bool | None = None
 ) -> Any:
@@ -42,11 +54,12 @@ def map_replicates(
     arrays, leaves = eqx.partition(leaves, eqx.is_array)
     arrays = jax.device_put(arrays)
     static, results = (function, tuple(leaves), structure, shape, vectorise), []
+    run = run_block if _program_cache is None else functools.partial(_program_cache, run_block)
     for start in range(0, count, size):
         used = min(size, count - start)
         rows = np.minimum(np.arange(start, start + size), count - 1)
         block = [item[start : start + size] if used == size else item[rows] for item in items]
-        result = jax.tree.flatten(run_block(static, arrays, block, np.asarray(used)))
+        result = jax.tree.flatten(run(static, arrays, block, np.asarray(used)))
         results.append([np.asarray(leaf)[:used] for leaf in result[0]])
     return jax.tree.unflatten(result[1], map(np.concatenate, zip(*results, strict=True)))
 
@@ -78,7 +91,8 @@ def current_device() -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _run_block(static: tuple[Any, ...], arrays: Any, block: Any, used: Any) -> Any:
+def run_block(static: tuple[Any, ...], arrays: Any, block: Any, used: Any) -> Any:
+    """The one way into compiled code. Only the first `used` items of the `block` count."""
     function, leaves, structure, shape, vectorise = static
     shared = jax.tree.unflatten(structure, eqx.combine(arrays, list(leaves)))
     # Jitted so that finding its output shapes does not trace it a second time.
@@ -100,7 +114,3 @@ def _run_block(static: tuple[Any, ...], arrays: Any, block: Any, used: Any) -> A
     shapes = jax.eval_shape(one, item(0))
     empty = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), shapes)
     return jax.lax.fori_loop(0, used, fill, empty)
-
-
-run_block: Callable[..., Any] = _run_block
-"""The one way into compiled code, which `experiments` wraps to keep programs on disk."""

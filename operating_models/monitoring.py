@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray, Scalar
 
 from operating_models.checks import InputError, checked, checked_number, is_traced, require_unique
 from operating_models.dynamics.interface import Year
-from operating_models.expected import (
+from operating_models.expected_data import (
     composition_window,
     directed_f_at_age,
     expected_at_age,

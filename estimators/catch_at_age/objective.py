@@ -30,10 +30,10 @@ from estimators.likelihoods import (
     soft_limit_penalty,
 )
 from estimators.optimisers.interface import Vector
-from estimators.scale import recruits_for_catch
+from estimators.starting_size import recruits_for_catch
 from operating_models import History, InstantaneousModel, Observations, Year
 from operating_models.dynamics.interface import Dynamics
-from operating_models.expected import expected_at_age, expected_index
+from operating_models.expected_data import expected_at_age, expected_index
 from operating_models.stock import Schedule
 
 

@@ -20,7 +20,7 @@ from estimators.results import Fit
 from estimators.vpa.settings import VirtualPopulation
 from operating_models import InputError, Observations, Stock, select
 from operating_models.checks import checked_count
-from operating_models.expected import expected_index
+from operating_models.expected_data import expected_index
 
 
 @dataclass(frozen=True)

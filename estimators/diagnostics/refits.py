@@ -25,7 +25,7 @@ from operating_models import (
 )
 from operating_models.batching import map_replicates
 from operating_models.checks import checked, checked_count, checked_number, position_of
-from operating_models.expected import directed_f_at_age
+from operating_models.expected_data import directed_f_at_age
 from operating_models.randomness import process_key, seed_key
 
 _LIMITS: dict[str, Any] = {"R0": {"above": 0}, "CR": {"above": 1}}

@@ -12,7 +12,7 @@ from estimators.fitting import Estimator
 from estimators.results import Fit
 from estimators.stock_reduction.settings import StockReduction
 from operating_models import AgeComposition, Index, Observations, Stock
-from operating_models.expected import expected_at_age, expected_index
+from operating_models.expected_data import expected_at_age, expected_index
 
 _COLUMNS = ["series", "year", "age", "observed", "fitted", "residual", "sd"]
 

@@ -21,7 +21,7 @@ from estimators.laplace.riccati import Stages
 from estimators.likelihoods import outside_f_penalty
 from operating_models import History, State
 from operating_models.dynamics.interface import scan_years
-from operating_models.expected import directed_f_by_year, expected_index
+from operating_models.expected_data import directed_f_by_year, expected_index
 
 Points = Float[Array, "year variable"]
 

@@ -8,7 +8,7 @@ from estimators.likelihoods import Logged, centred_scatter, outside_f_terms
 from estimators.stock_reduction.settings import StockReduction
 from operating_models import FutureRecruitment, History, Index, Observations
 from operating_models.dynamics.interface import Dynamics, Removals
-from operating_models.expected import expected_index
+from operating_models.expected_data import expected_index
 from operating_models.stock import Schedule
 
 

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 from estimators.data_checks import check_structure
 from estimators.optimisers.interface import Status
 from estimators.results import Fit
-from estimators.scale import recruits_for_catch
+from estimators.starting_size import recruits_for_catch
 from estimators.stock_reduction.objective import Objective
 from estimators.stock_reduction.settings import StockReduction
 from operating_models import Observations

@@ -9,7 +9,7 @@ from estimators.likelihoods import Logged, Scatter, centred_scatter, known_scatt
 from estimators.vpa.backward import Table, reconstruct
 from estimators.vpa.settings import VirtualPopulation
 from operating_models import Observations, Stock, Year
-from operating_models.expected import expected_index, window
+from operating_models.expected_data import expected_index, window
 
 START = np.log(0.3)
 # A prior this wide about the start gives a minimum even to a cohort that no index sees.

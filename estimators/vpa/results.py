@@ -24,7 +24,7 @@ from operating_models import (
 )
 from operating_models.batching import map_replicates
 from operating_models.checks import checked_count, checked_number
-from operating_models.recent import RECENT_YEARS, averaged_selectivity
+from operating_models.recent_fishery import RECENT_YEARS, averaged_selectivity
 
 
 def bootstrap(

@@ -4,13 +4,13 @@ import base64
 import io
 import json
 from pathlib import Path
+from types import ModuleType
 
 import jinja2
 
 from experiments.reports import style
 from experiments.reports.parts import Chart
-from experiments.results import Results, load_for_report, replacing
-from experiments.studies.kinds import module_for
+from experiments.storage.results import Results, load_for_report, replacing
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.FileSystemLoader(Path(__file__).parent),
@@ -21,14 +21,8 @@ _TEMPLATES = jinja2.Environment(
 )
 
 
-def findings_of(results: Results) -> list[str]:
-    """The sentences that open the report."""
-    return _alarms(results) + module_for(results.manifest["kind"], "report").findings(results)
-
-
-def _alarms(results: Results) -> list[str]:
-    """Reasons not to trust the findings, for the kinds of study that can have any."""
-    kind = module_for(results.manifest["kind"], "report")
+def alarms_of(results: Results, kind: ModuleType) -> list[str]:
+    """Reasons not to trust the findings, given the `report` module of their kind of study."""
     own = kind.alarms(results) if hasattr(kind, "alarms") else []
     return [*results.manifest.get("alarms", ()), *own]
 
@@ -51,9 +45,8 @@ def _cautions(results: Results) -> list[str]:
     return sentences
 
 
-def write_report(folder: str | Path) -> Path:
-    """Draw the report of a results folder, from its files alone, and return its path."""
-    folder = Path(folder)
+def write_page(folder: Path, kind: ModuleType) -> Path:
+    """Draw the report of a results folder with the `report` module of its kind of study."""
     results = load_for_report(folder)
     manifest = results.manifest
 
@@ -64,11 +57,10 @@ def write_report(folder: str | Path) -> Path:
             path.write_bytes(image.getvalue())
         return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
 
-    kind = module_for(manifest["kind"], "report")
     with style.applied():
         page = _TEMPLATES.get_template("report.html").render(
             manifest=manifest,
-            alarms=_alarms(results),
+            alarms=alarms_of(results, kind),
             findings=kind.findings(results),
             cautions=list(dict.fromkeys(_cautions(results) + kind.cautions(results))),
             sections=kind.sections(results),

@@ -12,9 +12,9 @@ from typing import Any
 
 import filelock
 
-from experiments.results import FORMAT_VERSION, MANIFEST, read_manifest, replacing
-from experiments.running.store import CHUNKS, saved_chunks
-from experiments.studies.interface import Study
+from experiments.running.chunk_store import CHUNKS, saved_chunks
+from experiments.running.jobs import Study
+from experiments.storage.results import FORMAT_VERSION, MANIFEST, read_manifest, replacing
 from operating_models import InputError
 
 _PACKAGES = ("jaxmse", "jax", "jaxlib", "equinox", "numpy", "pandas")

@@ -8,7 +8,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from experiments.studies.interface import Job
+from experiments.running.jobs import Job
 
 _SECONDS_BETWEEN_LINES = 10.0
 _RECENT_JOBS = 16

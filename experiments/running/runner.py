@@ -4,20 +4,17 @@ import contextlib
 import hashlib
 import math
 import time
-import warnings
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from experiments.results import Results, Streamed, save_results
+from experiments.running.chunk_store import Store
 from experiments.running.environment import code_of
+from experiments.running.jobs import Job, Study
 from experiments.running.manifest import claimed, describe, record_progress, recorded_replicates
 from experiments.running.progress import tracked
-from experiments.running.store import Store
 from experiments.running.workers import Runner, cluster, find_devices, local, worker_count
-from experiments.studies.interface import Job, Study
-from experiments.studies.loading import load_study, locate
+from experiments.storage.results import Results, save_results
 from operating_models import InputError
 from operating_models.batching import block_size
 from operating_models.checks import checked_count, checked_number
@@ -51,63 +48,6 @@ class Options:
         find_devices("cpu" if self.scheduler and self.device == "gpu" else self.device)
 
 
-def run_study(
-    study: str | Path,
-    out: str | Path | None = None,
-    *,
-    replicates: int | None = None,
-    seed: int | None = None,
-    only: str | Iterable[str] = (),
-    overrides: Mapping[str, Any] | None = None,
-    workers: int | None = None,
-    chunk_size: int | None = None,
-    device: str = "cpu",
-    progress: bool = False,
-    scheduler: str | None = None,
-    mc_se: float | None = None,
-) -> Results:
-    """Run a bundled study by name, or a study file. Every setting is checked before it starts.
-
-    Args:
-        out: A folder for the tables, manifest and report. A run resumes from the work that is
-            saved there. Nothing is written if None.
-        only: The scenarios to run. All if empty.
-        overrides: Values for dotted keys of the file, such as `{"truth.recruitment.sd": 0.6}`.
-        workers: Processes, or GPUs, to use. All if None, and this process alone if 1.
-        chunk_size: Replicates that a worker takes at a time. It changes no result.
-        scheduler: The address of a Dask cluster to run on.
-        mc_se: Stop short of `replicates` once the main Monte Carlo errors are this small.
-
-    Raises:
-        InputError: If a setting is bad, or `out` holds results that this run would lose.
-    """
-    options = Options(workers, chunk_size, device, progress, scheduler, mc_se)
-    results = run_loaded(chosen_study(study, replicates, seed, only, overrides), out, options)
-    tables = {
-        file: table.whole() if isinstance(table, Streamed) else table
-        for file, table in results.tables.items()
-    }
-    return Results(results.manifest, tables)
-
-
-def chosen_study(
-    study: str | Path,
-    replicates: int | None,
-    seed: int | None,
-    only: str | Iterable[str],
-    overrides: Mapping[str, Any] | None,
-) -> Study:
-    """Loaded and checked, with the arguments of `run_study`."""
-    given = {"replicates": replicates, "seed": seed}
-    changes = {**(overrides or {}), **{k: v for k, v in given.items() if v is not None}}
-    loaded = load_study(locate(study), changes, [only] if isinstance(only, str) else only)
-    if replicates is not None and not loaded.has_replicates:
-        warnings.warn(
-            "this kind of study has no replicates, so that option is ignored", stacklevel=3
-        )
-    return loaded
-
-
 def run_loaded(loaded: Study, out: str | Path | None, options: Options) -> Results:
     """The rest of `run_study`. Its largest tables are left `Streamed`."""
     if options.mc_se is not None and not loaded.stops_early:
@@ -134,10 +74,10 @@ def run_loaded(loaded: Study, out: str | Path | None, options: Options) -> Resul
         seconds = round(time.monotonic() - started, 1)
         results = Results(manifest | {"workers": workers, "seconds": seconds}, tables)
         if folder is not None:
-            from experiments.reports.page import write_report
+            from experiments.reports.page import write_page
 
             save_results(results, folder)
-            write_report(folder)
+            write_page(folder, loaded.report())
     return results
 
 

@@ -17,9 +17,9 @@ import jax
 import loky
 
 from experiments.running.environment import code_of, use_compilation_cache
-from experiments.running.programs import keep_programs
-from experiments.running.sending import pickled
-from experiments.studies.interface import Job
+from experiments.running.jobs import Job
+from experiments.running.pickling import pickled
+from experiments.running.program_cache import keep_programs
 from operating_models import InputError
 
 # Each worker is one of as many as there are cores, so its libraries must not spread further.

@@ -1,1 +1,1 @@
-"""Checking stocks, and saving them and their operating models."""
+"""Stock folders and fits on disk: writing them, and reading them as operating models."""

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from experiments.results import MANIFEST, Results, load_results
 from experiments.stocks.draws import OtherFitError, read_draws
+from experiments.storage.results import MANIFEST, Results, load_results
 from operating_models import ConditionedModel, InputError, StockData, load_stock
 from operating_models.readers.synthesis.future import with_forecast
 

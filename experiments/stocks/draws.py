@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from experiments.results import load_results
+from experiments.storage.results import load_results
 from operating_models import History, InputError, OperatingModel, Stock, StockData
 from operating_models.conditioned import Draws, history_of
 from operating_models.readers.text import check_size

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from experiments.results import as_text, replacing
+from experiments.storage.results import as_text, replacing
 from operating_models import DiscreteModel, InputError, StockData, load_stock
 from operating_models.readers.cells import KEY_COLUMNS
 from operating_models.readers.data import distinct

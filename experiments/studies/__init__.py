@@ -1,1 +1,1 @@
-"""Study files: finding, reading, changing and copying them."""
+"""The settings of a truth, its observation and an estimator, which all kinds of study share."""

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from experiments.own_code.functions import OwnFunction
 from experiments.stocks.conditioned import conditioned_of, replaced_recruitment, without_interim
 from operating_models import ConditionedModel, InputError, StockData, bundled_stocks, load_stock
 from operating_models.readers.tables import Table
@@ -83,6 +84,10 @@ class Inputs:
         """The path of any other file."""
         self._others.append(self._folder / name)
         return self._others[-1]
+
+    def function(self, text: str) -> OwnFunction:
+        """The user's function `"file.py:name"`."""
+        return OwnFunction.named(text, self.file, self.reading)
 
     def table(self, file: str) -> Table:
         """A CSV file."""

@@ -28,7 +28,7 @@ from operating_models.dynamics.interface import (
     Removals,
     scan_years,
 )
-from operating_models.recent import recent_f
+from operating_models.recent_fishery import recent_f
 from operating_models.stock import Schedule
 from operating_models.yields import check_fleets_for_yield, per_fleet, spawning_ratio, steady_year
 

@@ -13,10 +13,10 @@ import pandas as pd
 
 from mse.evaluation.comparison import shares_of, summary, weighted, worst_year
 from mse.evaluation.metrics import RISKS
-from mse.loop.checking import as_it_is_now, check_procedure
+from mse.loop.closed_loop import ClosedLoop
 from mse.loop.past import pasts_of
+from mse.loop.procedure_checks import as_it_is_now, check_procedure
 from mse.loop.running import follow, follow_traced, pilot_starts
-from mse.loop.setting import ClosedLoop
 from mse.procedures.procedure import Procedure
 from operating_models import InputError
 from operating_models.batching import map_replicates

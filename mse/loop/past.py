@@ -11,12 +11,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from mse.advice.forecast import Forecast
 from mse.advice.targets import f_msy
-from mse.loop.setting import ClosedLoop
+from mse.loop.closed_loop import ClosedLoop
 from operating_models import FutureRecruitment, OperatingModel, State, Stock, Year
 from operating_models.batching import map_replicates
 from operating_models.checks import checked
 from operating_models.randomness import process_key, seed_key
-from operating_models.recent import Fishery, recent_fishery
+from operating_models.recent_fishery import Fishery, recent_fishery
 
 
 class Past(NamedTuple):

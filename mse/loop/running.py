@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from estimators import CatchAtAge
-from mse.loop.assessing import Assessor, Starts
-from mse.loop.checking import as_it_is_now, check_procedure
-from mse.loop.extending import ended_series
+from mse.loop.assessments import Assessor, Starts
+from mse.loop.closed_loop import ClosedLoop
+from mse.loop.future_years import ended_series
 from mse.loop.past import Past, pasts_of
-from mse.loop.setting import ClosedLoop
+from mse.loop.procedure_checks import as_it_is_now, check_procedure
 from mse.loop.stages import Calendar, Finding, Progress, advance, beginning, decide, from_truth
 from mse.loop.trajectories import Trajectories
 from mse.procedures.procedure import Procedure

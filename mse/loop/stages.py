@@ -11,14 +11,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar
 
 from mse.harvest import Harvest, take
+from mse.loop.closed_loop import ClosedLoop
 from mse.loop.past import Past, truth_of
-from mse.loop.setting import ClosedLoop
 from mse.procedures.estimate import Estimate, carried_forward, estimate_of
 from mse.procedures.information import Information, Series
 from mse.procedures.procedure import Procedure, Shortcut
 from operating_models import State, Year
-from operating_models.expected import expected_index
-from operating_models.recent import RECENT_YEARS
+from operating_models.expected_data import expected_index
+from operating_models.recent_fishery import RECENT_YEARS
 from operating_models.stock import Schedule
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Scalar
 from estimators.fitting import Estimator
 from mse.errors import YearlyError
 from mse.procedures.information import Information
-from mse.procedures.library import RULES, checked_parameters
+from mse.procedures.rules import RULES, checked_parameters
 from operating_models import InputError
 from operating_models.checks import checked_count, checked_number, position_of
 

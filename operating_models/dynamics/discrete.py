@@ -21,9 +21,9 @@ from operating_models.dynamics.interface import (
     Year,
     scan_years,
 )
-from operating_models.lanes import in_lanes, widened
 from operating_models.recruitment import CONSTANT_RECRUITMENT, BevertonHolt, checked_compensation
 from operating_models.stock import Schedule, Stock, span
+from operating_models.vectorised_batches import in_lanes, widened
 
 _SPAWNING = -1
 _LARGEST_F = 20.0  # not far beyond, the harvest rate rounds to 1 and F becomes infinite

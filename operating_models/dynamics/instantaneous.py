@@ -151,7 +151,7 @@ class InstantaneousDynamics(Dynamics):
     `strength` is Md from the first age to the last that has any; older ages skip its cost.
     The step has three parts. Only `_advance` depends on the year before, so `run` computes the
     other two for all years at once, which is about twice as fast. `step` also works with a
-    last axis of lanes on every array, as in `operating_models.lanes`.
+    last axis of lanes on every array, as in `operating_models.vectorised_batches`.
     """
 
     curve: Curve

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from estimators import Minima, find_minima, fit_many
 from estimators.optimisers.interface import Status
 from estimators.restarts import is_chosen, search_again
-from experiments.simulation.findings import _higher_minima
+from experiments.kinds.simulation.findings import _higher_minima
 from operating_models import select
 from tests.support.fitting import simple_estimator, simple_replicates
 

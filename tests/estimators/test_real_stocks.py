@@ -28,7 +28,7 @@ from operating_models import (
     select,
     simulate,
 )
-from operating_models.expected import expected_index
+from operating_models.expected_data import expected_index
 from tests.support.stocks import YEARS, simple_fishing, simple_model, simple_stock
 
 

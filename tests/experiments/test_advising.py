@@ -11,10 +11,10 @@ from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
 from experiments import advise_stock, fit_stock, load_conditioned, load_results
-from experiments.advice.advising import _resolved
-from experiments.advice.settings import Advising
-from experiments.advice.sources import load_source
 from experiments.cli import app
+from experiments.commands.advise.advising import _resolved
+from experiments.commands.advise.settings import Advising
+from experiments.commands.advise.sources import load_source
 from operating_models import InputError, load_stock
 from operating_models.readers.synthesis.forecast import read_forecast
 from tests.support.folders import edit, write_tutorial

@@ -14,10 +14,10 @@ from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
 from experiments import check_stock, fit_stock, load_results
-from experiments.assessment.settings import plan_fit
 from experiments.cli import app
+from experiments.commands.fit.settings import plan_fit
+from experiments.loading import load_study
 from experiments.stocks.draws import read_draws
-from experiments.studies.loading import load_study
 from operating_models import InputError, load_stock
 from tests.support.folders import edit, write_tutorial
 

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 from experiments import init_study, load_results, run_study
-from experiments.closed_loop.chunks import _loop
-from experiments.reports.page import findings_of
-from experiments.studies.loading import load_study, locate
+from experiments.kinds.closed_loop.replicates import _loop
+from experiments.launching import findings_of
+from experiments.loading import load_study, locate
 from mse import project
 from operating_models import InputError, InstantaneousModel, load_stock, simulate
 from tests.support.plain import cohort_year

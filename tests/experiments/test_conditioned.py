@@ -11,9 +11,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from experiments import advise_stock, fit_stock, load_conditioned, run_study
-from experiments.assessment.settling import Settling
+from experiments.commands.fit.unfished_future import Settling
+from experiments.loading import load_study
 from experiments.stocks.draws import population_of
-from experiments.studies.loading import load_study
 from mse import project
 from operating_models import (
     Conditioned,

@@ -8,10 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from estimators.vpa.objective import deaths_by_fleet
+from estimators.vpa.recorded_data import for_vpa
 from experiments import init_study, run_study
-from experiments.assessment.vpa_data import for_vpa
+from experiments.papers.brooks_turner_2004.cases import from_age, with_mortality
 from experiments.stocks.draws import population_of, read_draws
-from experiments.vpa_projections.cases import from_age, with_mortality
 from mse import project
 from operating_models import InputError, InstantaneousModel, load_stock, select, simulate
 from tests.support.folders import write_tutorial

@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from experiments import load_results, run_study, write_report
-from experiments.estimability.claims import Claim, claims_table
-from experiments.results import save_results
-from experiments.studies.loading import load_study, locate
+from experiments.loading import load_study, locate
+from experiments.papers.forrest_2013.estimability.claims import Claim, claims_table
+from experiments.storage.results import save_results
 from operating_models import InputError
 from tests.support.folders import STUDY, write_stock
 

@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from experiments import load_results, run_study
-from experiments.simulation.forms import comparable_groups
-from experiments.studies.loading import load_study, locate
+from experiments.kinds.simulation.model_forms import comparable_groups
+from experiments.loading import load_study, locate
 from tests.support.folders import write_stock
 
 STUDY = """

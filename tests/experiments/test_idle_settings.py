@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from experiments import bundled_studies, run_study
-from experiments.assessment.settings import plan_fit
-from experiments.studies.loading import load_study, locate
+from experiments.commands.fit.settings import plan_fit
+from experiments.loading import load_study, locate
 from operating_models import load_stock
 from tests.support.folders import write_study
 

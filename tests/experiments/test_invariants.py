@@ -15,8 +15,8 @@ from scipy.optimize import minimize_scalar
 
 import mse
 from experiments import import_stock, load_conditioned
-from experiments.assessment.status import StockStatus
-from experiments.simulation.quantities import Evaluation
+from experiments.commands.fit.status import StockStatus
+from experiments.studies.evaluation import Evaluation
 from mse.loop.past import pasts_of
 from operating_models import ConditionedModel, InstantaneousModel
 from tests.support import plain

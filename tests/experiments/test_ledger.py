@@ -19,13 +19,13 @@ import mse
 from estimators import CatchAtAge, Fit, StockReduction, VirtualPopulation, fit
 from estimators.stock_reduction.search import StockReductionFit
 from experiments import fit_stock, import_stock, load_conditioned
-from experiments.advice.settings import Advising
-from experiments.advice.sources import load_source
-from experiments.assessment.settings import plan_fit
-from experiments.closed_loop.building import fitted_settings
-from experiments.closed_loop.schema import File
-from experiments.simulation.schema import MODELS
-from experiments.studies.loading import load_study
+from experiments.commands.advise.settings import Advising
+from experiments.commands.advise.sources import load_source
+from experiments.commands.fit.settings import plan_fit
+from experiments.kinds.closed_loop.procedures import fitted_settings
+from experiments.kinds.closed_loop.schema import File
+from experiments.loading import load_study
+from experiments.studies.schema import MODELS
 from mse.loop.past import pasts_of
 from operating_models import (
     AgeComposition,

@@ -7,10 +7,10 @@ from pathlib import Path
 import pytest
 
 from experiments import run_study
-from experiments.closed_loop.chunks import run_chunk
-from experiments.studies.functions import OwnFunction
+from experiments.kinds.closed_loop.replicates import run_chunk
+from experiments.loading import load_study
+from experiments.own_code.functions import OwnFunction
 from experiments.studies.inputs import Inputs
-from experiments.studies.loading import load_study
 from operating_models import InputError
 
 STUDY = """

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from experiments import init_study, load_results, run_study
-from experiments.studies.catalogue import BUNDLED
+from experiments.catalogue import PAPERS
 from operating_models import InputError, load_stock
 from tests.support.folders import edit
 from tests.support.published import disagreements
@@ -31,7 +31,9 @@ def test_sra_rows_reproduce(tmp_path):
 def test_the_bundled_sra_data_equal_the_published_tables():
     folder = shared("published/mcallister_2005")
     for file in ("table6.csv", "table7.csv", "recruitment_residuals.csv"):
-        assert pd.read_csv(BUNDLED / "sra-tables" / file).equals(pd.read_csv(folder / file))
+        assert pd.read_csv(PAPERS / "mcallister_2005" / "sra-tables" / file).equals(
+            pd.read_csv(folder / file)
+        )
     at_age, data = pd.read_csv(folder / "at_age.csv"), load_stock("red-snapper-sra")
     for fleet, first in zip(data.stock.fleets, (1988, 1985), strict=False):
         caught, discarded = (part[:, 0] for part in fleet.caught_and_discarded())

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from experiments import load_results, run_study
-from experiments.posterior.sampling import future_multipliers
-from experiments.studies.loading import load_study, locate
+from experiments.kinds.posterior.sampling import future_multipliers
+from experiments.loading import load_study, locate
 from operating_models import InputError, RecruitmentVariation, select
 from tests.support.fitting import simple_estimator, simple_replicates
 from tests.support.folders import edit, write_stock

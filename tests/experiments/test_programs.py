@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import experiments
-from experiments.running import programs
+from experiments.own_code import functions
+from experiments.running import program_cache
 from experiments.running.environment import code_of
-from experiments.studies import functions
 from operating_models import InstantaneousModel, Monitoring, Simulator, Stock, batching, simulate
 from operating_models.stock import Fleet
 
@@ -20,16 +20,16 @@ FISHING = np.full((4, 1), 0.3)
 @pytest.fixture
 def kept(tmp_path, monkeypatch):
     """Lists the programs on disk, and forgets those in memory as a new process would."""
-    run = functools.partial(programs.run_kept, tmp_path, code_of("any"), batching.run_block)
-    monkeypatch.setattr(batching, "run_block", run)
+    batching.use_program_cache(functools.partial(program_cache.run_kept, tmp_path, code_of("any")))
     monkeypatch.setattr(experiments, "IMPORTED_AT", np.inf)
     functions._module.cache_clear()
 
     def files():
-        programs._program.cache_clear()
+        program_cache._program.cache_clear()
         return sorted(tmp_path.iterdir())
 
-    return files
+    yield files
+    batching.use_program_cache(None)
 
 
 def check(curve="beverton-holt", spawning_time=0.0, recruits=10.0):
@@ -52,7 +52,7 @@ def test_other_values_reuse_a_program_and_other_settings_do_not(kept, monkeypatc
     check()
     first = kept()
     with monkeypatch.context() as patch:
-        patch.setattr(programs, "_traced", lambda *_: pytest.fail("it was traced again"))
+        patch.setattr(program_cache, "_traced", lambda *_: pytest.fail("it was traced again"))
         check(recruits=20.0)
     assert kept() == first
     check(curve="ricker")

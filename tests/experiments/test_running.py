@@ -16,12 +16,13 @@ from typer.testing import CliRunner
 
 from experiments import load_results, run_study, write_report
 from experiments.cli import app
-from experiments.reports.page import findings_of
-from experiments.results import load_for_report
-from experiments.running import packing, workers
+from experiments.launching import findings_of
+from experiments.running import workers
+from experiments.running.jobs import Job
 from experiments.running.manifest import claimed
 from experiments.running.workers import WorkerError, local
-from experiments.studies.interface import Job
+from experiments.storage import chunk_files
+from experiments.storage.results import load_for_report
 from operating_models import InputError, InstantaneousModel, maximum_yield
 from tests.support import plain
 from tests.support.comparing import assert_same_tables
@@ -201,7 +202,7 @@ def computed(monkeypatch):
         return real(device, job)
 
     monkeypatch.setattr(workers, "_on", watched)
-    monkeypatch.setattr("experiments.reports.page.write_report", lambda folder: None)
+    monkeypatch.setattr("experiments.reports.page.write_page", lambda *_: None)
     return seen
 
 
@@ -234,12 +235,12 @@ def test_chunks_from_other_code_are_not_used(study, folder, tmp_path, computed, 
 
 def test_a_full_disk_is_named_and_keeps_the_finished_chunks(study, results, tmp_path, computed):
     def pack_until_full(output, file):
-        packing.pack(output, file)
+        chunk_files.pack(output, file)
         if len(computed) == 3:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("experiments.running.store.pack", pack_until_full)
+        patch.setattr("experiments.running.chunk_store.pack", pack_until_full)
         with pytest.raises(InputError, match="cannot be written: No space left"):
             run_study(study, tmp_path, replicates=900, chunk_size=6, workers=1)
     assert len([*(tmp_path / "chunks").iterdir()]) == 3  # two chunks, and their settings
@@ -272,8 +273,8 @@ def test_a_run_stops_at_the_monte_carlo_error_asked_for(study, tmp_path, compute
 
 
 def test_the_report_of_a_large_run_draws_its_first_replicates(folder, monkeypatch):
-    monkeypatch.setattr("experiments.results._MOST_SHOWN", 10)
-    monkeypatch.setattr("experiments.results._LEAST_SHOWN", 1)
+    monkeypatch.setattr("experiments.storage.results._MOST_SHOWN", 10)
+    monkeypatch.setattr("experiments.storage.results._LEAST_SHOWN", 1)
     shown, whole = load_for_report(folder), load_results(folder)
     assert_frame_equal(
         shown.estimates, whole.estimates.query("replicate < 5").reset_index(drop=True)
@@ -285,7 +286,7 @@ def test_a_chunk_cannot_name_anything_but_this_project_s_records(tmp_path):
     with zipfile.ZipFile(tmp_path / "chunk.zip", "w") as archive:
         archive.writestr("outline.json", '["record", "pathlib", "Path", ["dict"]]')
     with pytest.raises(ValueError, match="not part of jaxmse"):
-        packing.unpack(tmp_path / "chunk.zip")
+        chunk_files.unpack(tmp_path / "chunk.zip")
 
 
 def test_workers_are_other_processes_and_a_lost_one_is_reported():

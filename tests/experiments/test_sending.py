@@ -4,7 +4,7 @@ import weakref
 
 import equinox as eqx
 
-from experiments.running.sending import pickled
+from experiments.running.pickling import pickled
 from tests.support.stocks import simple_stock
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from experiments.kinds.simulation.monte_carlo_error import median_error, share_error
 from experiments.reports.parts import number, percent
-from experiments.simulation.statistics import median_error, share_error
 
 
 @pytest.mark.parametrize("draws", [1, 5])

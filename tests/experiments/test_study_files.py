@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 from experiments import bundled_studies, init_study
 from experiments.cli import app
-from experiments.studies.loading import load_study, locate
+from experiments.loading import load_study, locate
 from operating_models import InputError
 from tests.support.folders import edit, write_study
 

@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from experiments import load_results, write_report
-from experiments.reports.page import findings_of
-from experiments.studies.loading import load_study, locate
+from experiments.launching import findings_of
+from experiments.loading import load_study, locate
 from operating_models import load_stock
 
 SAMPLES = sorted(Path(__file__).parent.glob("[0-9]*"))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from experiments.closed_loop.figures import frontier
+from experiments.kinds.closed_loop.figures import frontier
 from mse import (
     Metric,
     PerfectInformation,

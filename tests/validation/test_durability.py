@@ -153,7 +153,7 @@ WHERE = """
 import time
 import jax.numpy as jnp
 from experiments.running.workers import local
-from experiments.studies.interface import Job
+from experiments.running.jobs import Job
 
 def where():
     time.sleep(0.2)

@@ -35,19 +35,20 @@ def lower(function, *arguments):
 
 
 @pytest.fixture
-def lowered(monkeypatch):
+def lowered():
     """Names of the batched functions. Each is lowered for CUDA, and then run here as usual."""
-    names, seen, real = set(), set(), batching.run_block
+    names, seen = set(), set()
 
-    def both(static, *arguments):
+    def both(real, static, *arguments):
         if static not in seen:
             seen.add(static)
             names.add(static[0].__name__)
             lower(lambda *parts: jax.tree.leaves(real((*static[:-1], True), *parts)), *arguments)
         return real(static, *arguments)
 
-    monkeypatch.setattr(batching, "run_block", both)
-    return names
+    batching.use_program_cache(both)
+    yield names
+    batching.use_program_cache(None)
 
 
 def test_simulation_and_estimation(lowered, tmp_path):

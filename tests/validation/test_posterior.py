@@ -7,8 +7,8 @@ import pytest
 from scipy.stats import kstest, truncnorm
 
 from estimators import LogNormal, Normal, Parameter, fit, sample_posterior
-from experiments.simulation.chunks import prepare
-from experiments.studies.loading import load_study, locate
+from experiments.kinds.simulation.replicates import prepare
+from experiments.loading import load_study, locate
 from operating_models import InstantaneousModel, Monitoring, select, simulate
 from tests.support.fitting import simple_estimator
 from tests.support.stocks import simple_monitoring, simple_stock

@@ -1,0 +1,64 @@
+"""Saving a fit as an operating model: its stock folder, and the study files that use it."""
+
+import dataclasses
+import itertools
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from experiments.commands.fit.settings import Plan
+from experiments.commands.fit.study_files import StudyFiles
+from experiments.stocks.conditioned import DRAWS
+from experiments.stocks.writing import stock_files, write_files
+from experiments.storage.results import MANIFEST, load_results
+from operating_models import Conditioned, ConditionedModel, InputError
+
+_EXPORTS = "stock", "study.toml", "mse.toml"
+_SAME = 1e-6  # relative
+
+
+def exported_files(
+    plan: Plan, known: Conditioned, tables: dict[str, Any], reference: str, years: int
+) -> dict[str, str]:
+    """By path. `tables` and `reference` are the fit's, and the closed loop lasts `years`."""
+    # With these, fitting the folder again repeats this fit.
+    settings = plan.data.assessment | plan.given | plan.reporting.model_dump(exclude_unset=True)
+    del settings["model"]
+    data = dataclasses.replace(plan.data, conditioned=known, assessment=settings)
+    studies = StudyFiles(plan, ConditionedModel.of(data), tables, reference)
+    files = {f"stock/{name}": text for name, text in stock_files(data).items()}
+    return files | {"study.toml": studies.self_test(), "mse.toml": studies.closed_loop(years)}
+
+
+def save_export(files: dict[str, str], tables: dict[str, Any], folder: Path) -> None:
+    """Those already there may have been edited. They stay, unless they are of another fit."""
+    present = [name for name in _EXPORTS if (folder / name).exists()]
+    if present and not (folder / MANIFEST).exists():
+        text = f"{folder}: already has {' and '.join(present)}, so this fit does not write its own"
+        warnings.warn(text, stacklevel=2)
+    elif present and not _repeats(tables, folder):
+        names = itertools.chain(["earlier"], (f"earlier-{n}" for n in itertools.count(2)))
+        aside = next(folder / name for name in names if not (folder / name).exists())
+        aside.mkdir()
+        for name in present + [DRAWS] * (folder / DRAWS).exists():
+            (folder / name).rename(aside / name)
+        text = f"The earlier stock and study files do not describe this fit, so are now in {aside}"
+        warnings.warn(text, stacklevel=2)
+        present = []
+    write_files(
+        {key: text for key, text in files.items() if Path(key).parts[0] not in present}, folder
+    )
+
+
+def _repeats(tables: dict[str, Any], folder: Path) -> bool:
+    """Whether the folder's fit is this one. A fit without `minima.csv` exported less than this."""
+    try:
+        earlier = load_results(folder)
+    except InputError:
+        return False
+    if "minima.csv" not in earlier.tables or tables["fits.csv"].status[0] != "converged":
+        return False
+    old, new = (own["timeseries.csv"].ssb.to_numpy() for own in (earlier.tables, tables))
+    return old.shape == new.shape and np.allclose(old, new, _SAME, 0)

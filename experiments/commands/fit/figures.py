@@ -1,0 +1,150 @@
+"""The figures of an assessment."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from experiments.reports import style
+
+_MOST_LINES = 6
+
+
+def series(table: pd.DataFrame, labels: dict[str, str], reference: pd.Series) -> Figure:
+    """SSB, recruits and F with their intervals, against the reference point."""
+    figure, axes = style.panels(3, 1, height=2.2)
+    figure.set_figwidth(style.WIDTH)
+    for panel, (name, label) in zip(axes, labels.items(), strict=True):
+        panel.fill_between(
+            table.year,
+            table[f"{name}_lower"],
+            table[f"{name}_upper"],
+            color=style.BLUE,
+            alpha=0.2,
+            lw=0,
+        )
+        panel.plot(table.year, table[name], color=style.BLUE, label="Estimate and 95% interval")
+        if name in reference:
+            panel.axhline(
+                reference[name], color=style.VERMILION, ls="--", label=f"At {reference.name}"
+            )
+        _years(panel, label)
+        if np.isfinite(highest := table[name].max()) and panel.get_ylim()[1] > 3 * highest > 0:
+            panel.set_ylim(top=max(3 * highest, 1.1 * reference.get(name, 0)))
+    style.shared_legend(figure)
+    return figure
+
+
+def coverage(table: pd.DataFrame) -> Figure:
+    """The years in which each series has data."""
+    names = list(dict.fromkeys(table.series))
+    figure, (axes,) = style.panels(1, 1, height=0.2 * len(names) + 0.6)
+    figure.set_figwidth(style.WIDTH)
+    for row, name in enumerate(names):
+        colour = {"catch": style.BLUE, "index": style.VERMILION}.get(name.split()[0], style.GREEN)
+        years = table.year[table.series == name]
+        axes.broken_barh([(year - 0.5, 1) for year in years], (row - 0.35, 0.7), color=colour, lw=0)
+    axes.set_yticks(range(len(names)), names)
+    axes.set(xlabel="Year", ylim=(len(names) - 0.5, -0.5))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def catches(table: pd.DataFrame, units: dict[str, str]) -> Figure:
+    """Recorded and fitted catches of each fleet."""
+    figure, axes = style.panels(len(units), 2, height=2.3)
+    for panel, (name, unit) in zip(axes, units.items(), strict=True):
+        rows = table[table.fleet == name]
+        panel.plot(rows.year, rows.observed, "o", color="black", ms=3, label="Observed")
+        panel.plot(rows.year, rows.fitted, color=style.BLUE, label="Fitted")
+        panel.set_title(name)
+        _years(panel, f"Catch ({unit})")
+    style.shared_legend(figure)
+    return figure
+
+
+def selectivity(table: pd.DataFrame) -> Figure:
+    """A line for each block of years and each group."""
+    gears = table.groupby("gear", sort=False)
+    figure, axes = style.panels(len(gears), 3, height=2.4)
+    for panel, (gear, rows) in zip(axes, gears, strict=True):
+        lines = [
+            (key, part)
+            for key, part in rows.groupby(["from_year", "group"], sort=False)
+            if part.selectivity.any()
+        ]
+        shade = ScalarMappable(
+            Normalize(rows.from_year.min(), rows.from_year.max()), colormaps["cividis_r"]
+        )
+        for position, ((year, group), part) in enumerate(lines):
+            label = f"From {year}" + f", {group}" * (rows.group.nunique() > 1)
+            few = style.line_style(position) | {"label": label}
+            look: Any = (
+                few if len(lines) <= _MOST_LINES else {"color": shade.to_rgba(year), "lw": 0.7}
+            )
+            panel.plot(part.age, part.selectivity, **look)
+        if len(lines) > _MOST_LINES:
+            figure.colorbar(shade, ax=panel, label="Year", ticks=MaxNLocator(4, integer=True))
+        elif len(lines) > 1:
+            panel.legend(fontsize=8)
+        panel.set(
+            title=f"{gear} ({'estimated' if rows.estimated.any() else 'given'})",
+            xlabel="Age (years)",
+            ylabel="Selectivity",
+        )
+        panel.set_ylim(bottom=0)
+        panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    return figure
+
+
+def peels(table: pd.DataFrame, labels: dict[str, str]) -> Figure:
+    """The full fit, and each converged fit to fewer years, over the last 25 years."""
+    figure, axes = style.panels(3, 3, height=2.6)
+    recent = table[(table.year > table.year.max() - 25) & (table.status == "converged")]
+    for panel, (name, label) in zip(axes, labels.items(), strict=True):
+        for peel, rows in recent.groupby("peel"):
+            look: Any = {
+                "color": style.BLUE,
+                "lw": 0.9,
+                "marker": "o",
+                "ms": 4,
+                "markevery": [-1],
+                "label": "Fewer years",
+            }
+            panel.plot(
+                rows.year,
+                rows[name],
+                **(look if peel else {"color": "black", "lw": 2, "label": "All years"}),
+            )
+        _years(panel, label)
+    style.shared_legend(figure)
+    return figure
+
+
+def profile(table: pd.DataFrame, unit: str) -> Figure:
+    """The rise in the objective along R0, with like components added together."""
+    figure, (axes,) = style.panels(1, 1, height=3.4)
+    good = table[table.status == "converged"]
+    kinds = good.component.str.split().str[0].replace({"index": "indices"})
+    totals = good.groupby([kinds, "R0"], sort=False).rise.sum()
+    for position, kind in enumerate(dict.fromkeys(kinds)):
+        look = {"color": "black", "lw": 2} if kind == "total" else style.line_style(position - 1)
+        axes.plot(totals[kind].index, totals[kind], label=kind.capitalize(), **look)
+    axes.set(xlabel=f"R0 ({unit})", ylabel="Rise in the objective")
+    style.shared_legend(figure)
+    return figure
+
+
+def _years(axes: Axes, label: str) -> None:
+    axes.set(xlabel="Year", ylabel=label)
+    axes.set_ylim(bottom=0)
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_formatter(
+        lambda value, _: f"{value:,.10g}" if abs(value) < 1e9 else f"{value:.3g}"
+    )

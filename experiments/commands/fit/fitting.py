@@ -1,0 +1,167 @@
+"""From a stock's files to the tables of its assessment."""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from estimators import CatchAtAge, find_minima, residuals, runs_test, separability
+from experiments.commands.fit.cautions import (
+    fit_alarms,
+    fit_cautions,
+    residual_cautions,
+    scatter_cautions,
+)
+from experiments.commands.fit.conditioning import conditioned_on
+from experiments.commands.fit.diagnostics import chosen_diagnostics, diagnostic_tables
+from experiments.commands.fit.export import exported_files, save_export
+from experiments.commands.fit.settings import Plan, plan_fit
+from experiments.commands.fit.status import StockStatus
+from experiments.commands.fit.tables import data_table, estimate_tables, population_tables
+from experiments.commands.fit.uncertainty import (
+    Uncertainty,
+    evaluated,
+    posterior_uncertainty,
+    uncertainty_of,
+)
+from experiments.commands.fit.unfished_future import Settling
+from experiments.running.jobs import Header, Job, Study
+from experiments.running.runner import Options, run_loaded
+from experiments.stocks.draws import draws_tree
+from experiments.stocks.writing import stock_files
+from experiments.storage.results import Results
+from experiments.studies.inputs import about_stock
+from operating_models import ConditionedModel, InputError, StockData, load_stock
+from operating_models.readers.settings import validated
+from operating_models.yields import check_fleets_for_yield
+
+
+def fit_stock(
+    source: str | Path | StockData,
+    out: str | Path | None = None,
+    *,
+    model: str = "conventional",
+    overrides: Mapping[str, Any] | None = None,
+    diagnostics: str | Iterable[str] = (),
+    seed: int = 1,
+    device: str = "cpu",
+) -> Results:
+    """Assess a stock in any format. Read `results.checks` before using the other tables.
+
+    Args:
+        out: A folder for the tables, the report, the fitted operating model and `mse.toml`, a
+            closed-loop study of it.
+        model: "conventional", "density-dependent", "sra" or "vpa".
+        overrides: Values for dotted keys of `[assessment]`, such as `{"recruitment.sd": 0.9}`.
+        diagnostics: Any of "retrospective", "hindcast", "profile", "jitter" and "self-test", or
+            "all".
+
+    Raises:
+        InputError: If the stock or a setting is bad, or `out` holds results that would be lost.
+    """
+    data = source if isinstance(source, StockData) else load_stock(source)
+    plan = plan_fit(data, model, overrides or {})
+    folder = None if out is None else Path(out)
+    assessment = _Assessment(plan, chosen_diagnostics(diagnostics, model), seed, folder)
+    return run_loaded(assessment, out, Options(device=device))
+
+
+class _Assessment(Study):
+    has_replicates = resumes = False
+
+    def __init__(self, plan: Plan, diagnostics: list[str], seed: int, folder: Path | None) -> None:
+        data, reporting, model = plan.data, plan.reporting, plan.settings.model
+        check_fleets_for_yield(data.stock, 0)
+        constant = getattr(plan.estimator, "curve", None) == "constant"
+        reference = reporting.reference or ("F40%" if constant else "Fmsy")
+        ages = tuple(reporting.mean_f_ages) if reporting.mean_f_ages else None
+        self.plan, self.diagnostics = plan, diagnostics
+        self.status = StockStatus(data.stock, ages, reference, model == "vpa")
+        title = f"{data.stock.name}: {model.upper() if len(model) == 3 else model} assessment"
+        header = {"format_version": 1, "kind": "fit", "title": title, "seed": seed}
+        self.header, self.files = validated(Header, header, "fit"), data.files
+        settings = {
+            "estimator": plan.settings.model_dump(),
+            "reporting": reporting.model_dump() | {"reference": reference},
+            "report": {"diagnostics": diagnostics},
+        }
+        self.scenarios = {"fit": settings}
+        about = {
+            "notes": data.notes,
+            "warnings": list(data.warnings),
+            "format": data.format,
+            "catch_units": {fleet.name: fleet.catch_unit for fleet in data.stock.fleets},
+        }
+        self.about = {"fit": about_stock(data) | about}
+        self.digests, self._folder = {"the stock's data": _digest(data)}, folder
+
+    def jobs(self, chunk_size: int) -> list[Job]:
+        return [Job(self._compute, (), 1)]
+
+    def tables(self, outputs: Iterable[Any]) -> dict[str, Any]:
+        ((tables, exported),) = outputs
+        if self._folder is not None:
+            save_export(exported, tables, self._folder)
+        return tables
+
+    def _compute(self) -> tuple[dict[str, Any], dict[str, str]]:
+        """The tables, and the files of the fitted operating model."""
+        plan, data = self.plan, self.plan.data
+        minima = find_minima(plan.estimator, data.observations)
+        fitted, exported = minima.best, {}
+        case: tuple[Any, Any, Any] = plan.estimator, data.observations, fitted
+        tables = {"fits.csv": fitted.table(), "data.csv": data_table(data)}
+        tables["minima.csv"] = minima.table()
+        alarms, cautions = [*minima.alarms(), *plan.doubts], minima.cautions()
+        spread = Uncertainty(None, None, None, [])
+        if fitted.converged:
+            options = self.status, plan.reporting.draws, self.header.seed
+            if sampler := getattr(plan.settings, "posterior", None):
+                spread = posterior_uncertainty(case, sampler, *options)
+            else:
+                spread = uncertainty_of(*case, *options)
+            (alarms if sampler or spread.lower is None else cautions).extend(spread.problems)
+            tables["residuals.csv"] = residuals(*case).astype({"age": float})
+            tables["runs.csv"] = runs_test(*case).reset_index()
+            alarms += fit_alarms(fitted)
+            cautions += fit_cautions(plan, fitted) + residual_cautions(tables["runs.csv"])
+            cautions += scatter_cautions(plan, tables["residuals.csv"])
+        else:
+            status = fitted.table().status[0]
+            alarms.insert(
+                0, f"The fit did not converge (status: {status}). Do not use its estimates."
+            )
+        if isinstance(plan.estimator, CatchAtAge) and (
+            fitted.converged or plan.estimator.method == "mode"
+        ):
+            found = separability(*case)
+            (cautions if found.positive_definite else alarms).extend(found.messages())
+        tables |= estimate_tables(data.stock, evaluated(self.status, fitted), spread)
+        if fitted.converged:
+            known = conditioned_on(plan, fitted, tables["residuals.csv"], cautions, alarms)
+            settling = Settling.of(
+                ConditionedModel.of(dataclasses.replace(data, conditioned=known))
+            )
+            cautions = [*known.cautions, *settling.cautions()]
+            known = dataclasses.replace(known, cautions=tuple(cautions))
+            if spread.draws is not None:
+                estimate = known.model, known.fishing_mortality, known.recruitment_multipliers
+                tables["draws.nc"] = draws_tree(data.stock, spread.draws, estimate)
+            exported = exported_files(plan, known, tables, self.status.reference, settling.years)
+            for name in self.diagnostics:
+                try:
+                    tables |= diagnostic_tables(name, case, self.header.seed)
+                except InputError as error:
+                    cautions.append(f"The {name} could not be run: {error}.")
+        checks = [("alarm", text) for text in alarms] + [("caution", text) for text in cautions]
+        tables["checks.csv"] = pd.DataFrame(checks, columns=["level", "message"], dtype=str)
+        return tables | population_tables(data, fitted), exported
+
+
+def _digest(data: StockData) -> str:
+    """Of the stock as it would be saved, since one that was made in Python has no files."""
+    return "sha256:" + hashlib.sha256(json.dumps(stock_files(data)).encode()).hexdigest()

@@ -1,0 +1,393 @@
+"""The report of an assessment."""
+
+import math
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from experiments.commands.fit import figures
+from experiments.commands.fit.cautions import CONSTANT_CURVE, residual_cautions
+from experiments.reports.kobe import kobe
+from experiments.reports.labels import label_of, unit_of
+from experiments.reports.parts import Chart, Grid, Section, number, percent
+from experiments.reports.residuals import residual_figure
+from experiments.storage.results import Results
+
+_SERIES_IN_A_FIGURE = 7
+_BASIS = (  # of a fit from the first release, and of a later one
+    "R0, CR and unfished SSB refer to the first year's biology.",
+    "R0 and CR refer to the first year's biology. Unfished SSB and depletion have the last year's, "
+    "like the reference points.",
+)
+_INTERVALS = {
+    "sra": "Intervals span the values within the 95% profile interval of R0.",
+    "vpa": (
+        "Intervals are the central 95% of a bootstrap of the indices, and take catches as exact."
+    ),
+}
+
+
+def alarms(results: Results) -> list[str]:
+    """A fit that did not converge, or a Hessian that is not positive definite."""
+    return results.checks.message[results.checks.level == "alarm"].tolist()
+
+
+def cautions(results: Results) -> list[str]:
+    """What was left out in reading the stock, and lesser problems of the fit."""
+    about, checks = _about(results), results.checks
+    sentences = [
+        *filter(None, [about["notes"]]),
+        *about["warnings"],
+        *checks.message[checks.level == "caution"],
+    ]
+    # A fit from the first release did not save these two among its checks.
+    if "runs.csv" in results.tables:
+        sentences += residual_cautions(results.runs)
+    is_constant = _settings(results)["estimator"].get("curve") == "constant"
+    return list(dict.fromkeys(sentences + [CONSTANT_CURVE] * is_constant))
+
+
+def findings(results: Results) -> list[str]:
+    """The last year's state, and its status."""
+    if results.fits.status[0] != "converged":
+        return ["The tables show where the search stopped."]
+    last, units = results.timeseries.iloc[-1], _about(results)["units"]
+    values, reference = results.summary.set_index("quantity"), _reference(results)
+    sentences = [
+        f"In {last.year:.0f}, spawning stock biomass (SSB) is {_interval(last, 'ssb')} "
+        f"{units['ssb']}, "
+        f"and fishing mortality (F) is {_interval(last, 'f')} per year."
+    ]
+    if _has_status(results):
+        ssb, fishing = (_interval(values.loc[f"{name}_over_reference"]) for name in ("ssb", "f"))
+        sentences.append(
+            f"That SSB is {ssb} times its level at {reference.name}, and that F is "
+            f"{fishing} times {reference.name}."
+        )
+    else:
+        sentences.append(
+            "There is no status, since no F within the range searched meets the "
+            f"definition of {reference.name}."
+        )
+    estimator = _settings(results)["estimator"]
+    method = _INTERVALS.get(estimator["model"], "Intervals are 95%, by the delta method.")
+    if estimator.get("posterior"):
+        method = "Estimates are the posterior's mode, and intervals are its central 95%."
+    return [*sentences, f"F is {_measure(results)}. {method}"]
+
+
+def sections(results: Results) -> list[Section]:
+    """Everything below the findings."""
+    about, data = _about(results), results.data
+    opening = Section(
+        "Data",
+        [
+            Chart(
+                "data",
+                f"The years with data, as read from the {about['format']} input.",
+                partial(figures.coverage, data),
+            )
+        ],
+    )
+    if results.timeseries.ssb.isna().all():
+        return [opening]
+    parts = [_population(results), _status(results), opening, _fit(results), _parameters(results)]
+    diagnostics = _diagnostics(results)
+    parts += [Section("Diagnostics", diagnostics)] * bool(diagnostics)
+    return parts + _next_steps(results)
+
+
+def _next_steps(results: Results) -> list[Section]:
+    if "minima.csv" not in results.tables or results.fits.status[0] != "converged":
+        return []
+    steps = [
+        ["Test management procedures in a closed loop", "jaxmse run mse.toml --out mse"],
+        ["Set catch limits", "jaxmse advise . --out advice"],
+        ["Test this assessment on data simulated from it", "jaxmse run study.toml --out self-test"],
+    ]
+    caption = "Run these in the folder of this report. Each starts from this fit, with no editing."
+    return [Section("Next steps", [Grid(caption, ["To", "Command"], steps, labels=2)])]
+
+
+def _minima(results: Results) -> list[Grid]:
+    if "minima.csv" not in results.tables:
+        return []
+    table, units = results.minima, _about(results)["units"]
+    header = ["Minimum", "Objective", f"R0 ({units['numbers']})", f"Last SSB ({units['ssb']})"]
+    rows = [
+        [
+            "Another" if row.Index else "Reported",
+            f"{row.objective:,.2f}",
+            *map(number, (row.R0, row.ssb_final)),
+            number(row.depletion, 2),
+            f"{row.searches} of {row.of}",
+        ]
+        for row in table.itertuples()
+    ]
+    caption = (
+        "Where searches from different stock sizes converged. The lowest objective is the best fit."
+    )
+    return [Grid(caption, [*header, "Depletion", "Searches"], rows)]
+
+
+def _population(results: Results) -> Section:
+    reference = _reference(results)
+    shown = reference[["ssb", "f"] if _has_status(results) else []].astype(float)
+    caption = f"F is {_measure(results)}. Recruits are fish of age {_about(results)['first_age']}."
+    return Section(
+        "The population",
+        [
+            Chart(
+                "series",
+                caption,
+                partial(figures.series, results.timeseries, _labels(results), shown),
+            )
+        ],
+    )
+
+
+def _status(results: Results) -> Section:
+    units, reference = _about(results)["units"], _reference(results)
+    rows = [
+        [
+            row.point + " (not reached)" * (not row.reached),
+            *(_interval(row, name) for name in ("f", "ssb", "yield")),
+            percent(row.spr),
+            *(number(row[name]) for name in ("yield_per_recruit", "ssb_per_recruit")),
+        ]
+        for _, row in results.reference_points.iterrows()
+    ]
+    header = [
+        "Point",
+        "F (per year)",
+        f"SSB ({units['ssb']})",
+        f"Yield ({units['biomass']})",
+        "SPR",
+        "Yield per recruit",
+        "SSB per recruit",
+    ]
+    pattern = "Directed fleets scale from their recent mean F, and any bycatch keeps its last F."
+    if _settings(results)["estimator"]["model"] == "vpa":
+        pattern = "All fleets scale from the geometric mean of the last three years' F at age."
+    parts: list[Chart | Grid] = [
+        Grid(
+            f"Equilibria with the last year's biology and mean recruitment. {pattern} SPR is "
+            "spawning per recruit over its unfished value.",
+            header,
+            rows,
+        )
+    ]
+    if _has_status(results):
+        caption = (
+            "The Kobe plot. Left of 1, SSB is below its reference level, and above 1, F "
+            "is too high. "
+            "Every year is compared with today's reference point. The cross is the last "
+            "year's 95% intervals."
+        )
+        parts.append(
+            Chart(
+                "kobe",
+                caption,
+                partial(
+                    kobe,
+                    results.timeseries,
+                    reference,
+                    results.summary.set_index("quantity"),
+                ),
+            )
+        )
+    return Section("Reference points", parts)
+
+
+def _fit(results: Results) -> Section:
+    about = _about(results)
+    units = {
+        name: about["units"]["numbers" if unit == "numbers" else "biomass"]
+        for name, unit in about["catch_units"].items()
+    }
+    parts = [Chart("catch", "Catches.", partial(figures.catches, results.catch, units))]
+    if "residuals.csv" in results.tables:
+        table, p_values = results.residuals, results.runs.set_index("series").p_value
+        names = list(p_values.index)
+        for page, start in enumerate(range(0, len(names), _SERIES_IN_A_FIGURE), start=1):
+            rows = table[table.series.isin(names[start : start + _SERIES_IN_A_FIGURE])]
+            caption = (
+                "Fits and residuals. A small p shows residuals that stay on one side for too long."
+            )
+            caption += " A circle's area is in proportion to its standardised residual." * bool(
+                rows.age.notna().any()
+            )
+            parts.append(
+                Chart(f"residuals-{page}", caption, partial(residual_figure, rows, p_values))
+            )
+    return Section("Fit to the data", parts)
+
+
+def _parameters(results: Results) -> Section:
+    about, table, reference = _about(results), results.selectivity, _reference(results).name
+    names = {
+        "ssb_over_reference": f"SSB / SSB at {reference}",
+        "f_over_reference": f"F / {reference}",
+    }
+    rows = [
+        [
+            names.get(row.quantity, label_of(row.quantity, about["last_year"], 0)),
+            unit_of(row.quantity, about),
+            _interval(row),
+        ]
+        for _, row in results.summary.iterrows()
+    ]
+    # A survey of one age, or of all ages alike, has no curve to show.
+    selected = table[table.selectivity > 0].groupby("gear")
+    curved = (selected.age.nunique() > 1) & (selected.selectivity.nunique() > 1)
+    shown = table[
+        table.gear.map(curved).fillna(False).astype(bool) | table.gear.isin(about["catch_units"])
+    ]
+    terms = [[row.component, f"{row.value:,.2f}"] for row in results.components.itertuples()]
+    return Section(
+        "Parameters",
+        [
+            Chart(
+                "selectivity",
+                "Selectivity at age. Surveys of one age, or of all alike, are not shown.",
+                partial(figures.selectivity, shown),
+            ),
+            Grid(
+                _BASIS["minima.csv" in results.tables],
+                ["", "Unit", "Estimate (95%)"],
+                rows,
+                labels=2,
+            ),
+            Grid("The terms of the objective, without constants.", ["Term", "Value"], terms),
+            *_minima(results),
+        ],
+    )
+
+
+def _diagnostics(results: Results) -> list[Chart | Grid]:
+    tables, parts = results.tables, list[Chart | Grid]()
+    labels = _labels(results) | {"f": "Directed F (per year)"}
+    if "retrospective.csv" in tables:
+        parts.append(
+            Chart(
+                "retrospective",
+                "Refits without the last years. F is the sum of the directed fleets' own.",
+                partial(figures.peels, results.retrospective, labels),
+            )
+        )
+        rows = [
+            [labels[row.series], f"{row.rho:.2f}", f"{row.n_compared} of {row.n}"]
+            for row in results.mohns_rho.itertuples()
+        ]
+        parts.append(
+            Grid(
+                "Mohn's rho: the mean relative difference of each refit's last year from "
+                "the full fit.",
+                ["Series", "Rho", "Compared"],
+                rows,
+            )
+        )
+    if "mase.csv" in tables:
+        rows = [
+            [row["index"], number(row.mase, 2), f"{row.n_compared} of {row.n}"]
+            for _, row in results.mase.iterrows()
+        ]
+        parts.append(
+            Grid(
+                "Hindcasts one year ahead. A MASE below 1 is better than repeating the last value.",
+                ["Index", "MASE", "Compared"],
+                rows,
+            )
+        )
+    if "profile.csv" in tables:
+        failed = results.profile.R0[results.profile.status != "converged"].nunique()
+        caption = (
+            "Refits with R0 fixed. Terms that fall in opposite directions are in conflict."
+            + f" {failed} did not converge." * bool(failed)
+        )
+        parts.append(
+            Chart(
+                "profile",
+                caption,
+                partial(figures.profile, results.profile, _about(results)["units"]["numbers"]),
+            )
+        )
+    if "jitter.csv" in tables:
+        rows = [[row.outcome, str(row.fits)] for row in results.jitter.itertuples()]
+        parts.append(
+            Grid(
+                "Refits from scattered starts. Any with a lower objective shows that this "
+                "fit is not the best.",
+                ["Objective", "Fits"],
+                rows,
+            )
+        )
+    if "self_test.csv" in tables:
+        rows = [
+            [
+                label_of(row.quantity, _about(results)["last_year"], 0),
+                number(row["true"]),
+                _interval(row.rename({"median": "estimate"})),
+                f"{row.n_converged} of {row.n}",
+            ]
+            for _, row in results.self_test.iterrows()
+        ]
+        parts.append(
+            Grid(
+                "Self-test: refits to data simulated from this fit, which should recover it.",
+                ["", "This fit", "Median refit (95%)", "Converged"],
+                rows,
+            )
+        )
+    return parts
+
+
+def _about(results: Results) -> dict[str, Any]:
+    return results.manifest["about"]["fit"]
+
+
+def _settings(results: Results) -> dict[str, Any]:
+    return results.manifest["settings"]["fit"]
+
+
+def _reference(results: Results) -> pd.Series:
+    return results.reference_points.set_index("point").loc[
+        _settings(results)["reporting"]["reference"]
+    ]
+
+
+def _has_status(results: Results) -> bool:
+    reference = _reference(results)
+    return bool(reference.reached and reference.ssb > 0)
+
+
+def _measure(results: Results) -> str:
+    ages = _settings(results)["reporting"]["mean_f_ages"]
+    if ages is None:
+        return "the largest at any age, over all fleets"
+    return (
+        f"that of all fleets at age {ages[0]}"
+        if ages[0] == ages[1]
+        else f"the mean over ages {ages[0]} to {ages[1]}, of all fleets"
+    )
+
+
+def _labels(results: Results) -> dict[str, str]:
+    units = _about(results)["units"]
+    return {
+        "ssb": f"SSB ({units['ssb']})",
+        "recruits": f"Recruits ({units['numbers']})",
+        "f": "F (per year)",
+    }
+
+
+def _interval(row: pd.Series, name: str = "") -> str:
+    value, lower, upper = row[
+        [name, f"{name}_lower", f"{name}_upper"] if name else ["estimate", "lower", "upper"]
+    ]
+    return (
+        number(value)
+        if math.isnan(lower) or lower == upper
+        else f"{number(value)} ({number(lower)} to {number(upper)})"
+    )

@@ -1,0 +1,236 @@
+"""The two studies that a fit writes for its stock: a self-test, and a closed loop."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from estimators import CatchAtAge
+from experiments.commands.fit.settings import Plan
+from experiments.commands.fit.toml_text import comment, keys, table
+from experiments.stocks.conditioned import DRAWS
+from experiments.studies.idle import estimator_reasons, unfitted_series
+from experiments.studies.idle_settings import effective
+from operating_models import ConditionedModel, IndexSampling
+from operating_models.recent_fishery import RECENT_YEARS
+
+_INTERVAL, _REPLICATES = 3, 50
+_LIMIT, _RECOVERY_YEARS = 0.2, 10
+_FEWEST_VALUES = 5  # of an index that a rule may follow
+
+
+@dataclasses.dataclass(frozen=True)
+class StudyFiles:
+    """Writes the text of each.
+
+    Attributes:
+        tables: The fit's results.
+        reference: The name of its reference point.
+    """
+
+    plan: Plan
+    conditioned: ConditionedModel
+    tables: dict[str, Any]
+    reference: str
+
+    def self_test(self) -> str:
+        """`study.toml`."""
+        opening = (
+            "Simulates this assessment's data from its own estimates, with each series' own years "
+            "and errors, and fits them again. Each replicate has its own draw of the parameters."
+        )
+        header = {"title": f"Self-test of the assessment of {self.conditioned.stock.name}"}
+        return "".join(
+            [
+                comment(opening),
+                keys({"format_version": 1} | header | {"replicates": 100, "stock": "./stock"}),
+                table(["truth"], self._truth()),
+                self._observation(into_future=False),
+                table(["estimator"], self._estimator()),
+                table(["projection"], {"years": 10}),
+            ]
+        )
+
+    def closed_loop(self, years: int) -> str:
+        """`mse.toml`, which projects so many `years`."""
+        opening = (
+            "A management strategy evaluation of this stock. Run it with `jaxmse run mse.toml`. "
+            "The procedures are a starting point: replace them with your own candidates, and raise "
+            "`replicates` to 1,000 before choosing between close ones. docs/procedures.md "
+            "describes every key."
+        )
+        header = {
+            "format_version": 1,
+            "kind": "closed-loop",
+            "title": f"Management procedures for {self.conditioned.stock.name}",
+            "replicates": _REPLICATES,
+            "years": years,
+            "stock": "./stock",
+        }
+        estimator, refit = self._estimator(), "The assessment, with the settings of the fit."
+        if estimator.pop("bias_ramp", None):
+            refit += " Its bias_ramp is left out, since those years would not follow the data."
+        return "".join(
+            [
+                comment(opening),
+                keys(header),
+                table(["truth"], self._truth(), self._about_truth()),
+                self._observation(into_future=True),
+                table(["estimators", "refit"], estimator, refit),
+                table(["procedure"], {"interval": _INTERVAL}, "The years between catch limits."),
+                *(table(["procedures", name], *own) for name, own in self._procedures().items()),
+                self._performance(),
+            ]
+        )
+
+    def _truth(self) -> dict[str, Any]:
+        return {"model": "conditioned"} | ({"draws": DRAWS} if DRAWS in self.tables else {})
+
+    def _about_truth(self) -> str:
+        future, text = self.conditioned.recruitment, "The operating model is the fit. "
+        if DRAWS in self.tables:
+            text += "Each replicate has its own draw of the parameters and the history. "
+        if future.sd == 0:
+            return text + (
+                "It has no recruitment variation, so it understates risk. Add some with a [loop] "
+                "table that has, for example, recruitment.sd = 0.6."
+            )
+        return text + (
+            f"Future recruitment has an sd of {future.sd:.2f} and an autocorrelation of "
+            f"{future.autocorrelation:g}, as in stock/stock.toml."
+        )
+
+    def _observation(self, into_future: bool) -> str:
+        """The series that the estimator fits."""
+        monitoring, stock = self.conditioned.monitoring, self.conditioned.stock
+        note = (
+            "The stock's own monitoring. Past data are simulated too, in the years that had them."
+        )
+        if into_future:
+            note += (
+                " A series goes on `every` so many years with its last error, or has ended if 0."
+            )
+        parts = [table(["observation"], {"catch_sd": _rounded(monitoring.catch_sd)}, note)]
+        for index in self._indices():
+            errors = {"sd": _errors(index, index.sd)} | (
+                {"known_sd": True} if index.known_sd else {}
+            )
+            settings = _calendar(index, into_future) | errors
+            parts.append(table(["observation", "indices", index.survey], settings))
+        for ages in monitoring.compositions:
+            if self._unfitted().keys() & {"ages", f"ages.{ages.source}"}:
+                continue
+            settings = _calendar(ages, into_future)
+            if self.plan.settings.model == "vpa":  # it needs the ages of any catch, in any year
+                settings = {"first_year": stock.years[0], "last_year": stock.years[-1]}
+            key = "variance" if ages.sample_size is None else "sample_size"
+            settings |= {"first_age": ages.ages[0], "last_age": ages.ages[-1]}
+            settings[key] = _errors(ages, getattr(ages, key))
+            parts.append(table(["observation", "ages", ages.source], settings))
+        return "".join(parts)
+
+    def _unfitted(self) -> dict[str, str]:
+        conditioned = self.conditioned
+        return unfitted_series(
+            self.plan.settings, conditioned.monitoring, conditioned.stock.fleet_names
+        )
+
+    def _indices(self) -> list[IndexSampling]:
+        indices, unfitted = self.conditioned.monitoring.indices, self._unfitted()
+        return [index for index in indices if f"indices.{index.survey}" not in unfitted]
+
+    def _estimator(self) -> dict[str, Any]:
+        plan, monitoring = self.plan, self.conditioned.monitoring
+        given = {key: value for key, value in plan.given.items() if key != "posterior"}
+        if isinstance(plan.estimator, CatchAtAge):
+            given["catch_sd"] = _rounded(monitoring.catch_sd)
+        return effective(given, estimator_reasons(plan.settings, monitoring))
+
+    def _procedures(self) -> dict[str, tuple[dict[str, Any], str]]:
+        """By name, each one's settings and comment."""
+        stock, taken = self.conditioned.stock, np.asarray(self.conditioned.history().directed_yield)
+        recent = _rounded(taken[taken > 0][-RECENT_YEARS:].mean())
+        closed: dict[str, Any] = {"rule": {"name": "constant-catch", "catch": 0.0}}
+        closed |= {"bycatch_multiplier": 0.0} if stock.is_bycatch.any() else {}
+        point, target = self._target()
+        rule = {"name": "hockey-stick"} | target | {"limit": 0.1, "trigger": 0.4}
+        # A VPA fails after a year without catch, so its fallback has to end a closure.
+        reopening = {"fallback": {"name": "last-catch", "reopen": 0.25}}
+        refit = {"estimator": "refit", "rule": rule}
+        return {
+            "no-fishing": (closed, "The most that the stock can recover."),
+            "recent-catch": (
+                {"rule": {"name": "constant-catch", "catch": recent}},
+                f"The mean of the last {RECENT_YEARS} years with a catch ({stock.units.biomass}).",
+            ),
+            **self._index_rule(point),
+            "assessment": (
+                refit | (reopening if self.plan.settings.model == "vpa" else {}),
+                f"Refits the assessment for each decision. F is {point}, and falls to 0 as SSB "
+                "falls from `trigger` to `limit` times unfished.",
+            ),
+            "perfect-information": (
+                {"estimator": "perfect", "rule": rule},
+                "The same rule on the true stock, which shows the cost of assessment error.",
+            ),
+        }
+
+    def _target(self) -> tuple[str, dict[str, float]]:
+        """The fit's reference point if a rule can find it, and its parameters in that rule."""
+        point = self.tables["reference_points.csv"].set_index("point").loc[self.reference]
+        if self.reference == "Fmsy" and point.reached and point.ssb > 0:
+            return "Fmsy", {}
+        name = self.reference if self.reference.endswith("%") else "F40%"
+        return name, {"spr": int(name[1:-1]) / 100}
+
+    def _index_rule(self, name: str) -> dict[str, tuple[dict[str, Any], str]]:
+        """On the continuing index that has followed SSB best, if there is one."""
+        ssb = self.tables["timeseries.csv"].set_index("year").ssb
+        recorded, scores = {index.survey: index for index in self.conditioned.data.indices}, {}
+        for index in self._indices():
+            logs = np.log(recorded[index.survey].values[recorded[index.survey].observed])
+            stock = np.log(ssb[index.sampled_years].to_numpy())
+            if index.every and len(logs) >= _FEWEST_VALUES and np.ptp(logs) * np.ptp(stock) > 0:
+                scores[index.survey] = np.corrcoef(logs, stock)[0, 1]
+        if not scores:
+            return {}
+        best = max(scores, key=scores.__getitem__)
+        rule: dict[str, Any] = {"name": "index-target", "index": best, "limit": 0.0}
+        settings: dict[str, Any] = {"rule": rule}
+        note = "No assessment: the catch is in proportion to the index that has tracked SSB best. "
+        point = self.tables["reference_points.csv"].set_index("point").loc[name]
+        if point.reached and point.ssb > 0:
+            rule["catch"] = _rounded(point["yield"] / point.ssb * ssb.iloc[-RECENT_YEARS:].mean())
+            settings["max_catch"] = _rounded(point["yield"])
+            note += (
+                f"It starts at `catch`, the same share of SSB as the fit's yield at {name}, and "
+                "never exceeds that yield."
+            )
+        return {"index-rule": (settings, note)}
+
+    def _performance(self) -> str:
+        settings: dict[str, Any] = {"limit": _LIMIT}
+        note = "Risk is the chance that SSB is below `limit` times unfished."
+        if self.conditioned.history().final()["depletion"] < _LIMIT:
+            settings["first_year"] = self.conditioned.stock.years.stop + _RECOVERY_YEARS
+            note += " The stock starts below that, so risk is counted from `first_year`."
+        settings["contrasts"] = [["assessment", "perfect-information"]]
+        return table(["performance"], settings, note)
+
+
+def _calendar(series: Any, into_future: bool) -> dict[str, Any]:
+    years = series.sampled_years
+    settings = (
+        {"years": years} if series.missing else {"first_year": years[0], "last_year": years[-1]}
+    )
+    return settings | ({"every": series.every} if into_future else {})
+
+
+def _errors(series: Any, values: Any) -> float | list[float]:
+    """One for each year with a sample, or one for all if they are alike."""
+    yearly = [*map(_rounded, np.broadcast_to(values, len(series.years))[series.is_sampled])]
+    return yearly if len(set(yearly)) > 1 else yearly[0]
+
+
+def _rounded(value: Any) -> float:
+    return float(f"{value:.3g}")

@@ -1,0 +1,127 @@
+"""What a closed-loop study's procedures never use, and which of its series end too soon."""
+
+from typing import Any, NamedTuple
+
+from experiments.kinds.closed_loop import schema
+from experiments.kinds.closed_loop.procedures import fitted_settings, inheriting, is_fitted
+from experiments.kinds.closed_loop.worlds import World
+from experiments.studies.idle import estimator_reasons, unfitted_series, variation_reasons
+from experiments.studies.idle_settings import IdleSettings, Reasons, within, without_effect
+from experiments.studies.truths import truth_reasons
+from mse.loop.future_years import ended_series
+
+_NO_FIT = "no procedure fits an assessment"
+
+
+class Needs(NamedTuple):
+    """What the procedures of a study use, whether or not they are all to be run.
+
+    Attributes:
+        estimators: The names of all that are used. `fitted` has those that are assessments.
+        indices: Those that a rule of the library names. A user's `own_rule` may read any.
+    """
+
+    estimators: list[Any]
+    fitted: list[str]
+    indices: list[Any]
+    own_rule: bool
+
+    @classmethod
+    def of(cls, file: schema.File) -> "Needs":
+        """From tables that have not been checked yet."""
+        every = [inheriting(file, own) for own in file.procedures.values()]
+        estimators = [own.get("estimator") for own in every]
+        rules = [own.get(key) for own in every for key in ("rule", "fallback")]
+        tables = [rule for rule in rules if isinstance(rule, dict)]
+        return cls(
+            estimators,
+            list(dict.fromkeys(str(name) for name in estimators if is_fitted(file, name))),
+            [rule["index"] for rule in tables if "index" in rule],
+            any(":" in str(rule.get("name")) for rule in tables),
+        )
+
+    @property
+    def named_data(self) -> bool:
+        """Whether the study file itself shows that some monitoring is used."""
+        return bool(self.fitted or self.indices)
+
+    @property
+    def data(self) -> bool:
+        """Whether any may be."""
+        return self.named_data or self.own_rule
+
+
+def idle_settings(file: schema.File, worlds: dict[str, World], needs: Needs) -> list[str]:
+    """A sentence for each setting that changes nothing."""
+    idle, fitted = IdleSettings(), {name: fitted_settings(file, name, "") for name in needs.fitted}
+    shared = {key: value for key in schema.INHERITED if (value := getattr(file, key))}
+    for name, world in worlds.items():
+        layers = ("", shared), (f"operating_models.{name}.", file.operating_models[name])
+        reasons = within("truth", truth_reasons(world.truth))
+        reasons |= within("loop", _loop_reasons(world, needs))
+        idle.add(layers, reasons | _observation_reasons(world, list(fitted.values()), needs))
+        for label, settings in fitted.items():
+            layers = (
+                ("estimator.", file.estimator),
+                (f"estimators.{label}.", file.estimators[label]),
+            )
+            idle.add(layers, estimator_reasons(settings, world.loop.monitoring))
+    sentences = idle.sentences()
+    for name, own in file.estimators.items():
+        if name not in needs.estimators:
+            sentences.append(without_effect(f"estimators.{name}", "no procedure uses it"))
+        elif name not in fitted and "autocorrelation" in own and not own.get("sd"):
+            sentences.append(without_effect(f"estimators.{name}.autocorrelation", "its sd is 0"))
+    if "fallback" in file.procedure and not fitted:
+        sentences.append(without_effect("procedure.fallback", _NO_FIT))
+    return sentences
+
+
+def _loop_reasons(world: World, needs: Needs) -> Reasons:
+    loop, reasons = world.settings.loop, Reasons()
+    for key in ("implementation", "bycatch_effort", "recruitment"):
+        reasons |= within(key, variation_reasons(getattr(loop, key), key == "recruitment"))
+    if not needs.fitted:
+        reasons |= dict.fromkeys(("catch_lag", "age_lags"), _NO_FIT)
+    elif not world.loop.monitoring.compositions:
+        reasons["age_lags"] = "there are no age compositions"
+    if not (needs.data and world.loop.monitoring.indices):
+        reasons["index_lags"] = "no procedure uses an index"
+    return reasons
+
+
+def _observation_reasons(world: World, fitted: list[Any], needs: Needs) -> Reasons:
+    if not needs.data:
+        return {"observation": "no procedure uses data"}
+    monitoring = world.loop.monitoring
+    surveys = [index.survey for index in monitoring.indices]
+    if fitted:
+        each = [unfitted_series(own, monitoring, world.loop.stock.fleet_names) for own in fitted]
+        reasons = {key: why for key, why in each[0].items() if all(key in own for own in each)}
+    else:
+        reasons = dict.fromkeys(("ages", "catch_sd", "outside_f"), _NO_FIT)
+        reasons |= {f"indices.{survey}": "no procedure uses it" for survey in surveys}
+    for survey in surveys:
+        if needs.own_rule or survey in needs.indices:
+            reasons.pop(f"indices.{survey}", None)
+    return within("observation", reasons)
+
+
+def series_remarks(worlds: dict[str, World], needs: Needs) -> tuple[list[str], list[str]]:
+    """Warnings and cautions on the operating models. It is a warning if no index continues."""
+    warned: dict[str, list[str]] = {}
+    cautioned: dict[str, list[str]] = {}
+    for name, world in worlds.items():
+        for text in world.cautions:
+            cautioned.setdefault(text, []).append(name)
+        text, is_blind = ended_series(world.loop.simulator.monitoring, world.loop.years)
+        if text and needs.data:
+            (warned if is_blind else cautioned).setdefault(text, []).append(name)
+
+    def placed(found: dict[str, list[str]]) -> list[str]:
+        return [
+            f"Operating model {', '.join(names)}: " * (len(names) < len(worlds)) + text
+            for text, names in found.items()
+        ]
+
+    return placed(warned), placed(cautioned)

@@ -1,0 +1,77 @@
+"""A worker's tasks: following procedures in some replicates, and tuning one."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import pandas as pd
+
+from experiments.kinds.closed_loop.worlds import World
+from experiments.studies.truths import at_shared_f
+from mse import ClosedLoop, Procedure, Trajectories, Tuning, tune
+from mse.loop.past import pasts_of
+from mse.loop.procedure_checks import as_it_is_now, check_procedure, own_versions
+from mse.loop.running import follow, pilot_starts
+from mse.procedures.versions import UNKNOWN
+from operating_models import InputError
+
+_MODELS_REMEMBERED = 3  # each with the curvature of every assessment
+
+
+def run_chunk(
+    world: World, procedures: dict[str, Procedure], seed: int, replicates: range
+) -> dict[str, Trajectories]:
+    """Every procedure, from histories that are simulated once."""
+    loop = _loop(world)
+    pasts, runs = pasts_of(loop, replicates, seed, "replicates"), {}
+    for name, procedure in procedures.items():
+        starts = _once(world, (name, seed), functools.partial(pilot_starts, loop, procedure, seed))
+        runs[name] = follow(loop, procedure, pasts, starts)
+    return runs
+
+
+def run_tuning(
+    name: str, worlds: dict[str, World], procedure: Procedure, tuning: Tuning, seed: int
+) -> pd.DataFrame:
+    """A row for each parameter. Tuning is on the reference set, with draws of its own."""
+    loops = {model: _loop(world) for model, world in worlds.items()}
+    weights = {model: world.weight for model, world in worlds.items()}
+    tuned = tune(loops, procedure, tuning, weights=weights, seed=seed)
+    columns = {"parameter": list(tuned.parameters), "value": list(tuned.parameters.values())}
+    results = {f"{draws}_{key}": value for (draws, key), value in tuned.results.stack().items()}
+    flags = {"reached": tuned.reached, "holds": tuned.holds, "n": tuning.replicates}
+    return pd.DataFrame({"procedure": name} | columns | {"risk": tuning.risk} | results | flags)
+
+
+def _check_own_rules(world: World) -> None:
+    """A worker reads a rule's helpers and data for itself, and must find them the same."""
+    for name, procedure in world.own_rules.items():
+        label, read = f"procedures.{name}", own_versions(procedure)
+        check_procedure(world.loop, procedure, label)
+        now = own_versions(as_it_is_now(world.loop, procedure))
+        if now != read and not any(version.startswith(UNKNOWN) for version in read):
+            raise InputError(
+                f"{label}: its rule is not what it was when the study was read. A file that it "
+                "uses has changed or differs between machines, or it draws unseeded random numbers"
+            )
+
+
+def _loop(world: World) -> ClosedLoop:
+    _once(world, "own rules", lambda: _check_own_rules(world))
+    if not world.shares_f:
+        return world.loop
+    simulator = _once(world, "simulator", lambda: at_shared_f(world.loop.simulator)[0])
+    return eqx.tree_at(lambda old: old.simulator, world.loop, simulator)
+
+
+def _once(world: World, key: Any, make: Callable[[], Any]) -> Any:
+    known = _known(world.token)
+    if key not in known:
+        known[key] = make()
+    return known[key]
+
+
+@functools.lru_cache(_MODELS_REMEMBERED)
+def _known(token: str) -> dict[Any, Any]:
+    return {}

@@ -1,0 +1,106 @@
+"""The settings of a closed-loop study. `docs/procedures.md` describes each."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from experiments.studies.schema import Observation, Recruitment
+from operating_models.readers.settings import NonNegative, Settings
+
+_Share = Annotated[float, Field(gt=0, lt=1)]
+_Tables = dict[str, dict[str, Any]]
+INHERITED = "stock", "truth", "observation", "loop"  # by each operating model
+
+
+class Error(Settings):
+    sd: NonNegative = 0.0
+    autocorrelation: float = Field(default=0.0, gt=-1, lt=1)
+    mean: NonNegative | list[NonNegative] = 1.0
+
+
+class Loop(Settings):
+    implementation: Error | None = None
+    bycatch_effort: Error | None = None
+    recruitment: Recruitment | None = None
+    catch_lag: int = 1
+    index_lags: int | dict[str, int] = 1
+    age_lags: int | dict[str, int] = 1
+    initial_catch: NonNegative | None = None
+    future: str | None = None
+    fleet_pattern: dict[str, NonNegative] | None = None
+    allocation: dict[str, float] | None = None
+    sectors: dict[str, list[str]] | None = None
+
+
+class World(Settings):
+    """One operating model, after it has inherited the shared settings."""
+
+    weight: NonNegative = 1.0
+    stock: str
+    truth: dict[str, Any]
+    observation: Observation | None = None
+    loop: Loop = Loop()
+
+
+class Tune(Settings):
+    bounds: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = Field(
+        min_length=1
+    )
+    risk: Literal["risk1", "risk2", "risk3"] = "risk3"
+    method: Literal["bisection", "gradient"] = "bisection"
+    replicates: int = Field(default=500, ge=2, le=100_000)
+
+
+class Procedure(Settings):
+    rule: dict[str, Any]
+    estimator: str | None = None
+    fallback: dict[str, Any] = Field(default_factory=lambda: {"name": "last-catch"})
+    interval: int = 1
+    management_lag: int = 0
+    max_increase: float | None = None
+    max_decrease: float = 1.0
+    max_catch: float | None = None
+    bycatch_multiplier: float = 1.0
+    tune: Tune | None = None
+
+
+class OwnMetric(Settings):
+    function: str
+    caption: str
+    is_share: bool = False
+
+
+class Performance(Settings):
+    limit: _Share = 0.2
+    max_risk: _Share = 0.05
+    first_year: int | None = None
+    target: float | None = None
+    rebuild_by: int | None = None
+    short_years: int = 5
+    long_years: int = 10
+    metrics: dict[str, OwnMetric] = Field(default_factory=dict)
+    regret: str = "safe_yield"
+    contrasts: list[Annotated[list[str], Field(min_length=2, max_length=2)]] = Field(
+        default_factory=list
+    )
+
+
+class Report(Settings):
+    series: list[str] = Field(default_factory=list)
+
+
+class File(Settings):
+    """`truth`, `observation`, `loop`, `estimator` and `procedure` are inherited by named tables."""
+
+    stock: str
+    years: int = Field(default=30, ge=1, le=500)
+    truth: dict[str, Any] = Field(default_factory=dict)
+    observation: dict[str, Any] = Field(default_factory=dict)
+    loop: dict[str, Any] = Field(default_factory=dict)
+    operating_models: _Tables = Field(default={"base": {}}, min_length=1, max_length=100)
+    estimator: dict[str, Any] = Field(default_factory=dict)
+    estimators: _Tables = Field(default_factory=dict)
+    procedure: dict[str, Any] = Field(default_factory=dict)
+    procedures: _Tables = Field(min_length=1, max_length=40)
+    performance: Performance = Performance()
+    report: Report = Report()

@@ -1,0 +1,214 @@
+"""A closed-loop study: every procedure in every operating model."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from experiments.kinds.closed_loop import schema
+from experiments.kinds.closed_loop.idle_settings import Needs, idle_settings, series_remarks
+from experiments.kinds.closed_loop.procedures import (
+    estimators_of,
+    heirs_of,
+    made_up,
+    metrics_of,
+    procedure_of,
+)
+from experiments.kinds.closed_loop.replicates import run_chunk, run_tuning
+from experiments.kinds.closed_loop.worlds import world_of
+from experiments.running.jobs import Header, Job, Outputs, Study, chunked
+from experiments.storage.results import Streamed
+from experiments.studies.inputs import Inputs, about_stock, naming
+from experiments.studies.single_study import WHOLE
+from mse import PerfectInformation, Performance, Procedure, Shortcut, Trajectories
+from mse.evaluation.comparison import shares_of
+from mse.loop.procedure_checks import as_it_is_now, check_procedure, own_versions
+from operating_models import InputError
+from operating_models.checks import position_of
+from operating_models.readers.settings import validated
+
+_LABELS = ["operating_model", "procedure"]
+_DRAWN = ["ssb", "f", "catch", "estimated_ssb", "unfished_ssb", "ssb_msy", "fmsy"]  # by the report
+
+
+class ClosedLoopStudy(Study):
+    """`only` names operating models, procedures or both."""
+
+    stops_early = True
+    part, within = "operating model, estimator or procedure", "one of those"
+
+    def __init__(
+        self, header: Header, body: dict[str, Any], folder: Path, origin: str, only: Iterable[str]
+    ) -> None:
+        file, inputs, only = validated(schema.File, body, origin), Inputs(folder), list(only)
+        with naming(origin, "stock"):
+            data = inputs.stock(file.stock)
+        years = range(data.stock.years.stop, data.stock.years.stop + file.years)
+        needs = Needs.of(file)
+        self._worlds = {
+            name: world_of(
+                file, own, needs.named_data, inputs, f"{origin}: operating_models.{name}"
+            )
+            for name, own in file.operating_models.items()
+        }
+        weights = {name: world.weight for name, world in self._worlds.items()}
+        with naming(origin, "operating_models"):
+            shares_of(list(weights), weights)
+        for name in only:
+            with naming(origin, "--only"):
+                position_of("operating model or procedure", name, [*weights, *file.procedures])
+        models, names = (
+            [name for name in every if name in only] or list(every)
+            for every in (weights, file.procedures)
+        )
+        weights = {name: weights[name] for name in models}
+        self._weights = weights if any(weights.values()) else dict.fromkeys(models, 1.0)
+
+        stated = [own.stated for own in self._worlds.values() if own.settings.stock == file.stock]
+        estimators = estimators_of(file, years, next(filter(None, stated), None), inputs, origin)
+        self._procedures, self._tunings, self._tuned = {}, {}, list[pd.DataFrame]()
+        for name in names:
+            where = f"{origin}: procedures.{name}"
+            procedure, tuning = procedure_of(file, file.procedures[name], estimators, inputs, where)
+            self._procedures[name] = procedure
+            for model, world in self._worlds.items():
+                label = where + f", in {model}" * (len(self._worlds) > 1)
+                check_procedure(world.loop, procedure, label)
+                if tuning is not None:
+                    self._tunings[name] = tuning
+                    with naming(where, "tune"):
+                        tuning.check(world.loop, procedure)
+        with naming(origin, "performance"):
+            self._metrics = metrics_of(file.performance, years, data.stock, inputs)
+            for pair in file.performance.contrasts:
+                if (
+                    len({position_of("procedure", name, list(file.procedures)) for name in pair})
+                    < 2
+                ):
+                    raise InputError("contrasts: each needs two different procedures")
+
+        self._series = file.report.series
+        with naming(origin, "report.series"):
+            for name in self._series:
+                position_of("series", name, list(made_up(years, data.stock).table()))
+
+        self.header, self.files, self._regret = header, inputs.files, file.performance.regret
+        warned, cautioned = series_remarks(self._worlds, needs)
+        self.warnings = [*idle_settings(file, self._worlds, needs), *warned]
+        self.alarms, self.cautions = inputs.alarms, [*inputs.cautions, *cautioned]
+        self.own_code = self._mark_own_rules()
+        running = {"running": {"operating_models": models, "procedures": names}}
+        self.scenarios = {WHOLE: file.model_dump() | running}
+        self._heirs = heirs_of(file, models, names)
+        about = {"weights": shares_of(models, self._weights), "choices": _choices(self._procedures)}
+        self.about = about_stock(data) | about
+
+    def _mark_own_rules(self) -> str:
+        """Tell each operating model what the user's rules compute now. Returns a digest of all."""
+        versions = []
+        for world, name in itertools.product(self._worlds.values(), self._procedures):
+            if own := own_versions(marked := as_it_is_now(world.loop, self._procedures[name])):
+                world.own_rules[name] = marked
+                versions += own
+        return "".join(versions)
+
+    def heirs(self) -> list[tuple[dict[str, Any], dict[str, Any]]]:
+        return self._heirs
+
+    def first_jobs(self) -> list[Job]:
+        return [
+            Job(
+                run_tuning,
+                (name, self._worlds, self._procedures[name], tuning, self.header.seed),
+                1,
+                f"tuning of {name}",
+            )
+            for name, tuning in self._tunings.items()
+        ]
+
+    def learn(self, outputs: list[pd.DataFrame]) -> None:
+        self._tuned = outputs
+        for table in outputs:
+            name, values = table.procedure[0], dict(zip(table.parameter, table.value, strict=True))
+            self._procedures[name] = self._procedures[name].with_parameters(values)
+
+    def jobs(self, chunk_size: int) -> list[Job]:
+        named = {
+            model: (self._worlds[model], self._procedures, self.header.seed)
+            for model in self._weights
+        }
+        return chunked(run_chunk, named, self.header.replicates, chunk_size)
+
+    def monte_carlo_error(self, tables: dict[str, Any]) -> float:
+        """Of risk 3, and of mean yield as a share of itself."""
+        risk, taken = (
+            tables["performance.csv"].query(f"metric == '{name}' and n > 0")
+            for name in ("risk3", "yield")
+        )
+        return float(pd.concat([risk.mc_se, taken.mc_se / taken.value.replace(0, 1)]).max())
+
+    def tables(self, outputs: Outputs) -> dict[str, Any]:
+        runs = {}
+        for model in self._weights:
+            joined = jax.tree.map(lambda *parts: np.concatenate(parts), *outputs.of(model))
+            runs[model] = {name: joined[name] for name in self._procedures}
+        every = {(model, name): run for model, own in runs.items() for name, run in own.items()}
+        performance = Performance(runs, self._weights, self._metrics)
+        choosing = self._regret, self.about["choices"]
+        described = [(part.name, part.caption, part.is_share) for part in self._metrics]
+        tables = {
+            "performance.csv": performance.table(),
+            "differences.csv": performance.differences(),
+            "regret.csv": performance.regret(*choosing),
+            "information.csv": pd.DataFrame(
+                [performance.value_of_information(*choosing).to_dict()]
+            ),
+            "metrics.csv": pd.DataFrame(described, columns=["metric", "caption", "is_share"]),
+            "counts.csv": pd.DataFrame(
+                [dict(zip(_LABELS, key, strict=True)) | _counts(run) for key, run in every.items()]
+            ),
+            "trajectories.parquet": Streamed(lambda: _trajectories(every, self._series)),
+        }
+        return tables | (
+            {"tuning.csv": pd.concat(self._tuned, ignore_index=True)} if self._tuned else {}
+        )
+
+
+def _choices(procedures: dict[str, Procedure]) -> list[str]:
+    """Those that are not yardsticks.
+
+    Nobody has perfect information. A shortcut knows the true model, so it cannot rival a fit.
+    """
+    any_fitted = any(procedure.is_fitted for procedure in procedures.values())
+    yardsticks = (PerfectInformation, Shortcut) if any_fitted else PerfectInformation
+    real = [name for name, own in procedures.items() if not isinstance(own.estimator, yardsticks)]
+    return real or list(procedures)
+
+
+def _trajectories(
+    every: dict[tuple[str, str], Trajectories], kept: list[str]
+) -> Iterator[pd.DataFrame]:
+    for key, run in every.items():
+        table = run.table()
+        table = table[[*dict.fromkeys([*_DRAWN, *kept])] if kept else [*table]].reset_index()
+        yield table.assign(**dict(zip(_LABELS, key, strict=True)))[[*_LABELS, *table]]
+
+
+def _counts(run: Trajectories) -> dict[str, Any]:
+    faulty = np.array(run.years)[run.faulty.any(axis=0)]
+    return {
+        "n": len(run.replicate),
+        "assessments": int(run.assessed.sum()),
+        "fallbacks": int((run.fallback & run.assessed).sum()),
+        "searched": int(np.sum(0 if run.searched is None else run.searched)),
+        "misled": int(np.sum(0 if run.misled is None else run.misled)),
+        "n_faulty": int(run.faulty.any(axis=1).sum()),
+        "first_faulty_year": min(faulty, default=np.nan),
+    }
+
+
+STUDY = ClosedLoopStudy

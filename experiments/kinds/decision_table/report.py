@@ -1,0 +1,102 @@
+"""The report of a decision table."""
+
+from functools import partial
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from experiments.reports import style
+from experiments.reports.maps import share_map
+from experiments.reports.parts import Chart, Grid, Section, listing, number, percent, quoted
+from experiments.storage.results import Results
+from experiments.studies.single_study import WHOLE
+
+
+def findings(results: Results) -> list[str]:
+    """Each option's best and worst state."""
+    settings, cells = _settings(results), results.decisions
+    options = dict(list(cells.groupby("option", sort=False)))
+    highest = cells.groupby("option", sort=False).risk.max()
+    safest = listing([*map(quoted, highest.index[highest == highest.min()])])
+    sentences = [
+        f"Risk is the chance that SSB in {settings['rebuild_by']} is below "
+        f"{percent(settings['target'])} of unfished. In the worst state, it is lowest for {safest}."
+    ]
+    for name, rows in options.items():
+        best, worst = rows.loc[rows.risk.idxmin()], rows.loc[rows.risk.idxmax()]
+        ends = f"{percent(best.risk)} ({best.state}) to {percent(worst.risk)} ({worst.state})"
+        alike = best.risk == worst.risk
+        sentences.append(
+            f"{name}: risk is {f'{percent(best.risk)} in every state' if alike else ends}."
+        )
+    return sentences
+
+
+def cautions(results: Results) -> list[str]:
+    """The stock's notes, and catches that could not be taken."""
+    sentences = list(filter(None, [results.manifest["about"]["notes"]]))
+    if names := results.states.state[results.states.catch_shortfall].astype(str).tolist():
+        sentences.append(f"The recorded catches cannot all be taken in {listing(names)}.")
+    if cells := int((results.decisions.short > 0).sum()):
+        sentences.append(
+            f"In {cells} of {len(results.decisions)} cells, the catch cannot be taken in some "
+            "futures. Their yield is what could be."
+        )
+    settings = _settings(results)
+    drawn = any(part.get("draws") for part in (settings["truth"], *settings["states"].values()))
+    which = "a state without parameter draws" if drawn else "each state"
+    return [*sentences, f"Within {which}, only future recruitment is uncertain."]
+
+
+def sections(results: Results) -> list[Section]:
+    """The table, and the paths behind it."""
+    about, cells = results.manifest["about"], results.decisions
+
+    def wide(column: str) -> pd.DataFrame:
+        table = cells.pivot(index="option", columns="state", values=column)
+        return table.loc[cells.option.unique(), cells.state.unique()]
+
+    notes, unit = "yield " + wide("mean_yield").map(number), about["units"]["biomass"]
+    caption = (
+        f"Risk, and mean yearly yield ({unit}), over {cells.n.iloc[0]:,} draws of recruitment that "
+        f"all cells share. Monte Carlo errors of risk are at most "
+        f"{100 * cells.risk_mc_se.max():.1f} percentage points."
+    )
+    starts = [[str(row.state), percent(row.depletion)] for row in results.states.itertuples()]
+    draw = partial(
+        share_map, wide("risk"), notes, wide("risk").isna(), "Risk of missing the target"
+    )
+    paths = partial(_paths, results.trajectories, _settings(results)["target"])
+    return [
+        Section("The decision table", [Chart("decisions", caption, draw)]),
+        Section(
+            "The states of nature",
+            [
+                Grid(
+                    "Where each starts.",
+                    ["State", f"SSB in {about['last_year']} / unfished"],
+                    starts,
+                ),
+                Chart("paths", "Medians over the draws of recruitment.", paths),
+            ],
+        ),
+    ]
+
+
+def _paths(table: pd.DataFrame, target: float) -> Figure:
+    figure, axes = style.panels(table.state.nunique(), 3, sharey=True)
+    for panel, (state, rows) in zip(axes, table.groupby("state", sort=False), strict=True):
+        for position, (option, path) in enumerate(rows.groupby("option", sort=False)):
+            panel.plot(path.year, path["median"], label=str(option), **style.line_style(position))
+        panel.axhline(target, color=style.GREY, lw=0.8, label="Target")
+        panel.set(title=str(state), xlabel="Year", ylabel="SSB / unfished SSB")
+        panel.xaxis.set_major_locator(MaxNLocator(4, integer=True))
+    axes[0].set_ylim(bottom=0)
+    style.shared_legend(figure)
+    return figure
+
+
+def _settings(results: Results) -> Any:
+    return results.manifest["settings"][WHOLE]

@@ -1,0 +1,155 @@
+"""The report of an equilibrium study."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from experiments.reports import style
+from experiments.reports.parts import Chart, Grid, Section, listing, number, percent
+from experiments.storage.results import Results
+from experiments.studies.single_study import WHOLE
+
+
+def findings(results: Results) -> list[str]:
+    """How much bycatch costs, and how much stopping it gains, at the extremes of Md."""
+    settings = results.manifest["settings"][WHOLE]
+    name, wanted = f"Md{settings['age']}", settings["stopping"]
+    runs = results.stopping[results.stopping.bycatch_f == max(wanted["bycatch_f"])]
+    spawners = runs.pivot(index="year", columns="strength", values="spawners")
+    gain = spawners.iloc[-1] / spawners.loc[wanted["years_with_bycatch"]] - 1
+    gains = [f"{percent(gain[md])} when {name} is {md:g}" for md in _ends(gain.index)]
+    sentences = [
+        f"{wanted['years_without']} years after stopping a bycatch F of "
+        f"{max(wanted['bycatch_f']):g}, "
+        f"spawners have risen by {listing(gains)}."
+    ]
+    peaks = results.msy.query("scaling == 'calibrated'")
+    msy = peaks.pivot(index="bycatch_f", columns="strength", values="msy")
+    if len(msy) > 1:
+        loss = 1 - msy.iloc[-1] / msy.iloc[0]
+        losses = [f"{percent(loss[md])} when {name} is {md:g}" for md in _ends(loss.index)]
+        sentences.append(
+            f"Raising bycatch F from {msy.index[0]:g} to {msy.index[-1]:g} cuts MSY by "
+            f"{listing(losses)}, for stocks with equal unfished numbers at age "
+            f"{settings['age'] + 1}."
+        )
+    return sentences
+
+
+def cautions(results: Results) -> list[str]:
+    """The stock's notes, and any MSY that is not a peak."""
+    odd = int((results.msy.at_limit | results.msy.collapsed).sum())
+    flagged = f"In {odd} cases there is no peak of yield; msy.csv flags them." if odd else ""
+    return list(filter(None, [results.manifest["about"]["notes"], flagged]))
+
+
+def sections(results: Results) -> list[Section]:
+    """The three figures, and the table of MSY."""
+    settings, units = results.manifest["settings"][WHOLE], results.manifest["about"]["units"]
+    name, older = f"Md{settings['age']}", settings["age"] + 1
+    peaks = [
+        [
+            row.scaling,
+            f"{row.strength:g}",
+            f"{row.bycatch_f:g}",
+            *map(number, (row.R0, row.msy, row.fmsy, row.bmsy)),
+        ]
+        for row in results.msy.itertuples()
+    ]
+    header = [
+        *("R0", name, "Bycatch F", f"R0 ({units['numbers']})"),
+        *(f"MSY ({units['biomass']})", "FMSY", f"BMSY ({units['ssb']})"),
+    ]
+    numbers = Chart(
+        "numbers",
+        f"Equilibrium numbers at a directed F of {settings['directed_f']:g} and an R0 of "
+        f"{settings['unfished_recruits']:g}. {name} is density-dependent mortality, per year per "
+        f"{units['numbers']}. Vulnerable fish are those that the directed fleets select.",
+        partial(_numbers, results.numbers, name, units),
+    )
+    curves = Chart(
+        "yield-curves",
+        f"Equilibrium yield, with a dot at MSY. In the lower row, R0 is calibrated to give "
+        f"{settings['yield_curves']['survivors']:g} {units['numbers']} of age {older} when "
+        "unfished.",
+        partial(_curves, results.yield_curves, results.msy, name, units),
+    )
+    stopping = Chart(
+        "stopping-bycatch",
+        f"Numbers from an unfished start, at a directed F of {settings['directed_f']:g}, when "
+        f"bycatch stops at the vertical line. In each column, R0 is calibrated so that all models "
+        f"have the same equilibrium numbers of age {older} while bycatch lasts.",
+        partial(
+            _stopping, results.stopping, settings["stopping"]["years_with_bycatch"], name, units
+        ),
+    )
+    return [
+        Section(
+            "Numbers at equilibrium", [*filter(None, [results.manifest["description"]]), numbers]
+        ),
+        Section("Yield", [curves, Grid("The peak of each curve.", header, peaks)]),
+        Section("Stopping bycatch", [stopping]),
+    ]
+
+
+def _ends(values: pd.Index) -> list[float]:
+    return sorted({values.min(), values.max()})
+
+
+def _numbers(table: pd.DataFrame, name: str, units: dict[str, str]) -> Figure:
+    strengths = table.strength.unique()
+    figure, axes = style.panels(2 * len(strengths), len(strengths), height=2.6, sharey="row")
+    kinds = list(table.fish.unique())
+    for position, panel in enumerate(axes):
+        strength = strengths[position % len(strengths)]
+        shown = kinds[:-2] if position < len(strengths) else kinds[-2:]
+        for place, fish in enumerate(shown):
+            bars = table[(table.strength == strength) & (table.fish == fish)]
+            width = 0.8 / len(shown)
+            centres = np.arange(len(bars)) + (place + 0.5) * width - 0.4
+            colour = style.COLOURS[kinds.index(fish)]
+            panel.bar(centres, bars.numbers, width, color=colour, label=fish.capitalize())
+        panel.set_xticks(range(len(bars)), [f"{value:g}" for value in bars.bycatch_f])
+        panel.set(title=f"{name} = {strength:g}", xlabel="Bycatch F (per year)")
+    for panel in axes[:: len(strengths)]:
+        panel.set_ylabel(f"Numbers ({units['numbers']})")
+    style.shared_legend(figure, columns=5)
+    return figure
+
+
+def _curves(table: pd.DataFrame, peaks: pd.DataFrame, name: str, units: dict[str, str]) -> Figure:
+    cases = table.groupby(["scaling", "strength"], sort=False)
+    figure, axes = style.panels(len(cases), len(cases) // 2, height=2.6, sharey="row")
+    for panel, ((scaling, strength), rows) in zip(axes, cases, strict=True):
+        for position, (bycatch_f, curve) in enumerate(rows.groupby("bycatch_f", sort=False)):
+            look = style.line_style(position)
+            panel.plot(curve.directed_f, curve["yield"], label=f"Bycatch F {bycatch_f:g}", **look)
+        best = peaks[(peaks.scaling == scaling) & (peaks.strength == strength)]
+        panel.plot(best.fmsy, best.msy, "k.", scalex=False)
+        panel.set_title(f"{name} = {strength:g}, R0 = {number(rows.R0.iloc[0])}")
+        panel.set_xlabel("Directed F (per year)")
+    for panel in axes[:: len(cases) // 2]:
+        panel.set(ylabel=f"Yield ({units['biomass']})", ylim=(0, None))
+    style.shared_legend(figure)
+    return figure
+
+
+def _stopping(table: pd.DataFrame, last: int, name: str, units: dict[str, str]) -> Figure:
+    cases = table.groupby("bycatch_f", sort=False)
+    figure, axes = style.panels(2 * len(cases), len(cases), height=2.6, sharey="row")
+    for start, fish in ((0, "vulnerable"), (len(cases), "spawners")):
+        for panel, (bycatch_f, rows) in zip(axes[start:], cases, strict=False):
+            runs = rows.groupby("strength")
+            for position, (strength, run) in enumerate(runs):
+                look: dict[str, Any] = style.line_style(position)
+                look["color"] = colormaps["viridis"](0.85 * position / len(runs))
+                panel.plot(run.year, run[fish], label=f"{name} = {strength:g}", **look)
+            panel.axvline(last + 0.5, color=style.GREY, lw=0.8)
+            panel.set(title=f"Bycatch F {bycatch_f:g}", xlabel="Year")
+        axes[start].set(ylabel=f"{fish.capitalize()} ({units['numbers']})", ylim=(0, None))
+    style.shared_legend(figure, columns=6)
+    return figure

@@ -1,0 +1,199 @@
+"""Equilibrium numbers, yield curves, and recovery after bycatch stops."""
+
+import dataclasses
+import itertools
+from typing import Annotated, Any
+
+import jax
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from experiments.running.jobs import Job
+from experiments.studies.inputs import Inputs, about_stock, naming
+from experiments.studies.single_study import SingleStudy
+from operating_models import (
+    InputError,
+    InstantaneousModel,
+    OperatingModel,
+    Stock,
+    calibrate,
+    equilibrium,
+    maximum_yield,
+    simulate,
+)
+from operating_models.readers.settings import Distinct, NonNegative, Positive, Settings
+from operating_models.yields import Effort
+
+_Cases = Annotated[list[NonNegative], Field(min_length=1, max_length=8), Distinct]
+_POINTS_ON_A_CURVE = 161
+
+
+class _Numbers(Settings):
+    bycatch_f: _Cases
+
+
+class _YieldCurves(_Numbers):
+    survivors: Positive
+    largest_f: Positive
+
+
+class _Stopping(_Numbers):
+    strengths: _Cases
+    years_with_bycatch: int = Field(ge=1, le=1000)
+    years_without: int = Field(ge=1, le=1000)
+
+
+class _Settings(Settings):
+    stock: str
+    unfished_recruits: Positive
+    compensation_ratio: float = Field(gt=1)
+    age: int
+    bycatch_of_that_age_only: bool = False
+    directed_f: NonNegative
+    strengths: _Cases
+    numbers: _Numbers
+    yield_curves: _YieldCurves
+    stopping: _Stopping
+
+
+class EquilibriumStudy(SingleStudy):
+    """Figures 2 to 4 of Forrest et al. (2013), for any stock with bycatch."""
+
+    schema = _Settings
+    has_replicates = False
+
+    def prepare(self, settings: _Settings, inputs: Inputs, origin: str) -> Job:
+        with naming(origin, "stock"):
+            data = inputs.stock(settings.stock)
+            if not data.stock.is_bycatch.any():
+                raise InputError("needs a bycatch fleet")
+            effort = Effort.of(data.stock, 0.0, linked=False, fleet_pattern=None)
+        with naming(origin, "age"):
+            _model(settings, 0).check(data.stock)
+        self.about = about_stock(data)
+        return Job(_compute, (settings, _steady_stock(data.stock, settings), effort, origin), 1)
+
+
+def _model(settings: _Settings, strength: float) -> InstantaneousModel:
+    return InstantaneousModel(
+        settings.unfished_recruits,
+        settings.compensation_ratio,
+        density_dependence={settings.age: strength},
+    )
+
+
+def _steady_stock(stock: Stock, settings: _Settings) -> Stock:
+    """The stock's last year, repeated for as long as the runs last."""
+    only = np.array(stock.ages) == settings.age
+    fleets = []
+    for fleet in stock.fleets:
+        fleet = dataclasses.replace(jax.tree.map(lambda part: part[-1:], fleet), first_year=None)
+        narrowed = fleet.bycatch and settings.bycatch_of_that_age_only
+        fleets.append(dataclasses.replace(fleet, selectivity=only) if narrowed else fleet)
+    biology = ("natural_mortality", "weight", "maturity", "fecundity")
+    return Stock(
+        years=range(1, 1 + settings.stopping.years_with_bycatch + settings.stopping.years_without),
+        ages=stock.ages,
+        groups=stock.groups,
+        recruitment_share=stock.recruitment_share,
+        spawning_time=stock.spawning_time,
+        fleets=fleets,
+        **{name: getattr(stock, name)[-1:] for name in biology},
+    )
+
+
+def _compute(
+    settings: _Settings, stock: Stock, effort: Effort, origin: str
+) -> dict[str, pd.DataFrame]:
+    with naming(origin, "yield_curves.survivors"):
+        curves, peaks = _yield_curves(settings, stock, effort)
+    with naming(origin, "stopping"):
+        stopping = _stopping(settings, stock, effort)
+    return {
+        "numbers.csv": _numbers(settings, stock, effort),
+        "yield_curves.csv": curves,
+        "msy.csv": peaks,
+        "stopping.csv": stopping,
+    }
+
+
+def _adults(stock: Stock, effort: Effort, numbers: Any) -> dict[str, Any]:
+    numbers = np.asarray(numbers)
+    selected = sum(
+        share * fleet.selectivity[0]
+        for share, fleet in zip(effort.scaled, stock.fleets, strict=True)
+    )
+    return {
+        "spawners": (numbers * stock.maturity[0]).sum(axis=(-2, -1)),
+        "vulnerable": (numbers * selected).sum(axis=(-2, -1)),
+    }
+
+
+def _numbers(settings: _Settings, stock: Stock, effort: Effort) -> pd.DataFrame:
+    rows, first = [], stock.ages.index(settings.age)
+    for strength, bycatch_f in itertools.product(settings.strengths, settings.numbers.bycatch_f):
+        fishing = settings.directed_f * effort.scaled + bycatch_f * effort.held
+        numbers = np.asarray(equilibrium(stock, _model(settings, strength), fishing).numbers)
+        young = zip(stock.ages[first : first + 3], numbers.sum(axis=0)[first:], strict=False)
+        counts = {
+            **{f"age {age}": count for age, count in young},
+            **_adults(stock, effort, numbers),
+        }
+        rows += [(strength, bycatch_f, fish, count) for fish, count in counts.items()]
+    return pd.DataFrame(rows, columns=["strength", "bycatch_f", "fish", "numbers"])
+
+
+def _yield_curves(
+    settings: _Settings, stock: Stock, effort: Effort
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    wanted = settings.yield_curves
+    directed = np.linspace(0, wanted.largest_f, _POINTS_ON_A_CURVE)
+    curves, peaks = [], []
+    for scaling, strength in itertools.product(("fixed", "calibrated"), settings.strengths):
+        model: OperatingModel = _model(settings, strength)
+        if scaling == "calibrated":
+            model = calibrate(stock, model, age=settings.age + 1, numbers=wanted.survivors)
+        labels = {"scaling": scaling, "strength": strength, "R0": float(model.unfished_recruits)}
+        best = maximum_yield(stock, model, wanted.bycatch_f).table()
+        peaks.append(pd.DataFrame({**labels, **best}))
+        for bycatch_f in wanted.bycatch_f:
+            fishing = np.outer(directed, effort.scaled) + bycatch_f * effort.held
+            steady = jax.vmap(equilibrium, (None, None, 0))(stock, model, fishing)
+            line = {"bycatch_f": bycatch_f, "directed_f": directed, "yield": steady.directed_yield}
+            curves.append(pd.DataFrame({**labels, **line}))
+    return pd.concat(curves, ignore_index=True), pd.concat(peaks, ignore_index=True)
+
+
+def _stopping(settings: _Settings, stock: Stock, effort: Effort) -> pd.DataFrame:
+    """R0 is calibrated so that, under bycatch, every model has the strongest one's survivors."""
+    wanted, older = settings.stopping, settings.age + 1
+    trawling = np.array(stock.years) <= wanted.years_with_bycatch
+    runs = []
+    for bycatch_f in wanted.bycatch_f:
+        fishing = settings.directed_f * effort.scaled + np.outer(bycatch_f * trawling, effort.held)
+        steady = equilibrium(stock, _model(settings, max(wanted.strengths)), fishing[0])
+        survivors = float(steady.numbers[:, stock.ages.index(older)].sum())
+        if survivors == 0:
+            raise InputError(f"the stock collapses at a bycatch F of {bycatch_f:g}")
+        for strength in wanted.strengths:
+            model = calibrate(
+                stock,
+                _model(settings, strength),
+                age=older,
+                numbers=survivors,
+                fishing_mortality=fishing[0],
+            )
+            numbers = simulate(stock, model, fishing_mortality=fishing).numbers
+            labels = {
+                "bycatch_f": bycatch_f,
+                "strength": strength,
+                "R0": float(model.unfished_recruits),
+            }
+            runs.append(
+                pd.DataFrame({**labels, "year": stock.years, **_adults(stock, effort, numbers)})
+            )
+    return pd.concat(runs, ignore_index=True)
+
+
+STUDY = EquilibriumStudy

@@ -1,0 +1,98 @@
+"""The equivalents of Figures 5 to 7 of Forrest et al. (2013)."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from experiments.reports import style
+from experiments.storage.results import Results
+from experiments.studies.evaluation import reference_name
+
+_REFERENCE_COLOURS = (style.VERMILION, style.GREEN, style.PURPLE, style.ORANGE)
+_CONTOURS = (0.95, 0.5)
+
+
+def numbers(results: Results, names: list[str]) -> Figure:
+    """Spawners, vulnerable fish and the two youngest ages, with every scenario in each panel."""
+    about = results.manifest["about"][names[0]]
+    titles = {
+        "spawners": "Spawners",
+        "vulnerable": "Vulnerable to directed fishing",
+        "recruits": f"Age {about['first_age']}",
+        "second_age": f"Age {about['first_age'] + 1}",
+    }
+    figure, axes = style.panels(4, 2)
+    for panel, (series, title) in zip(axes, titles.items(), strict=True):
+        for position, name in enumerate(names):
+            look = style.line_style(position)
+            _band(panel, _rows(results, name, series), label=f"Model: {name}", **look)
+        panel.set(title=title, xlabel="Year", ylabel=f"Numbers ({about['units']['numbers']})")
+        panel.set_ylim(bottom=0)
+    style.shared_legend(figure)
+    return figure
+
+
+def biomass(results: Results, names: list[str]) -> Figure:
+    """SSB through the history and the projection, against BMSY at each bycatch F."""
+    figure, axes = style.panels(len(names), 2, height=3.6, sharey=True)
+    medians = results.summary.set_index(["scenario", "quantity"])["median"]
+    for panel, name in zip(axes, names, strict=True):
+        about, settings = (results.manifest[key][name] for key in ("about", "settings"))
+        _band(panel, _rows(results, name, "ssb"), label="Median and 95%", color=style.BLUE)
+        cases = settings["reference_points"]["bycatch_f"]
+        for case, value in enumerate(cases):
+            look: Any = style.line_style(case) | {"color": _REFERENCE_COLOURS[case % 4]}
+            label = f"BMSY at bycatch F {value:g}" if about["has_bycatch"] else "BMSY"
+            panel.axhline(
+                medians[name, reference_name("bmsy", cases, case)], lw=1, label=label, **look
+            )
+        panel.axvline(about["last_year"] + 0.5, color=style.GREY, lw=0.8, label="Projection starts")
+        panel.set(title=name, xlabel="Year", ylabel=f"SSB ({about['units']['ssb']})")
+    axes[0].set_ylim(bottom=0)
+    style.shared_legend(figure, columns=3)
+    return figure
+
+
+def joint(strength: np.ndarray, recruits: np.ndarray, name: str, unit: str) -> Figure:
+    """Histograms of an Md and of log R0, and their joint density."""
+    figure, (first, second, both) = style.panels(3, 3, height=3.0)
+    logs = np.log(recruits)
+    labels = f"{name} (per year per {unit})", f"Log of R0 ({unit})"
+    for panel, values, label in zip((first, second), (strength, logs), labels, strict=True):
+        panel.hist(values, 30, color=style.BLUE)
+        panel.set(xlabel=label, ylabel="Draws")
+    both.plot(strength, logs, ".", color=style.SKY, ms=2, mew=0)
+    counts, *edges = np.histogram2d(strength, logs, 14)
+    ranked = np.sort(counts, axis=None)[::-1]
+    heights = np.unique(ranked[np.searchsorted(ranked.cumsum(), np.multiply(_CONTOURS, len(logs)))])
+    centres = [(edge[1:] + edge[:-1]) / 2 for edge in edges]
+    both.contour(*centres, counts.T, heights - 0.5, colors="black", linewidths=0.9)
+    correlation = np.corrcoef(strength, logs)[0, 1]
+    both.set(xlabel=labels[0], ylabel=labels[1], title=f"Correlation: {correlation:.2f}")
+    for panel in (first, both):
+        panel.locator_params(axis="x", nbins=4)
+    return figure
+
+
+def traces(draws: dict[str, np.ndarray]) -> Figure:
+    """Each `[chain, draw]` array, by its label."""
+    figure, axes = style.panels(len(draws), 3, height=2.2)
+    for panel, (label, values) in zip(axes, draws.items(), strict=True):
+        for chain, row in enumerate(values):
+            colour = style.COLOURS[chain % len(style.COLOURS)]
+            panel.plot(row, color=colour, lw=0.4, alpha=0.7)
+        panel.set(xlabel="Draw", ylabel=label)
+    return figure
+
+
+def _rows(results: Results, name: str, series: str) -> pd.DataFrame:
+    table = results.trajectories
+    return table[(table.scenario == name) & (table.series == series)]
+
+
+def _band(axes: Axes, rows: pd.DataFrame, **look: Any) -> None:
+    axes.fill_between(rows.year, rows.lower, rows.upper, color=look["color"], alpha=0.2, lw=0)
+    axes.plot(rows.year, rows["median"], lw=1.5, **look)

@@ -1,0 +1,196 @@
+"""The report of a posterior study."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from experiments.kinds.posterior import figures
+from experiments.reports.labels import label_of, unit_of
+from experiments.reports.parts import Chart, Grid, Section, number, percent
+from experiments.reports.residuals import residual_figure
+from experiments.storage.results import Results
+
+_PATTERN = 0.05  # a runs test below this is mentioned
+
+
+def alarms(results: Results) -> list[str]:
+    """Chains that did not converge, and Hessians that are not positive definite."""
+    return _checks(results, "alarm")
+
+
+def cautions(results: Results) -> list[str]:
+    """The stock's and the study's notes, and lesser problems of the fits."""
+    manifest = results.manifest
+    notes = [about["notes"] for about in manifest["about"].values()]
+    notes += [note for settings in manifest["settings"].values() for note in settings["notes"]]
+    patterns = [
+        f"{row.scenario}: The residuals of {row.series} run on one side for longer than chance "
+        f"would give (p = {number(row.p_value, 2)})."
+        for row in (results.runs.itertuples() if _sampled(results) else ())
+        if row.p_value < _PATTERN
+    ]
+    return [*filter(None, dict.fromkeys(notes)), *_checks(results, "caution"), *patterns]
+
+
+def findings(results: Results) -> list[str]:
+    """For each scenario, the leading parameters and the state of the stock."""
+    sentences = []
+    for name in _sampled(results):
+        about, rows = results.manifest["about"][name], _summary(results, name)
+        parts = [
+            f"{quantity} is {_interval(rows.loc[quantity])} {unit_of(quantity, about)}"
+            for quantity in rows.index
+            if quantity == "R0" or quantity.startswith("Md")
+        ]
+        ratio = _draws(results, name, "ssb_over_bmsy")
+        limit = results.manifest["settings"][name]["reference_points"]["overfished_below"]
+        sentences.append(
+            f"In the {name} model, {' and '.join(parts)}. SSB in {about['last_year']} is "
+            f"{_interval(rows.loc['depletion'], percent)} of unfished."
+        )
+        if np.isfinite(ratio).all():
+            chance = percent(float(np.mean(ratio < limit)))
+            first = results.manifest["settings"][name]["reference_points"]["bycatch_f"][0]
+            at = f", with BMSY at a bycatch F of {first:g}" * about["has_bycatch"]
+            level = "BMSY" if limit == 1 else f"{percent(limit)} of BMSY"
+            sentences[-1] += f" The chance that it is below {level} is {chance}{at}."
+    if not sentences:
+        return ["No posterior was sampled."]
+    return [*sentences, "Values are posterior medians, with central 95% intervals."]
+
+
+def sections(results: Results) -> list[Section]:
+    """Everything below the findings."""
+    names, description = _sampled(results), results.manifest["description"]
+    opening = [Section("The study", [description])] * bool(description)
+    if not names:
+        return opening
+    population = [
+        Chart(
+            "numbers",
+            "Posterior medians and 95% intervals of numbers on 1 January: the equivalent of "
+            "Figure 5 of Forrest et al. (2013).",
+            partial(figures.numbers, results, names),
+        ),
+        Chart(
+            "biomass",
+            "Spawning stock biomass (SSB) against the posterior median of BMSY: the equivalent of "
+            f"their Figure 6. {_projection(results, names[0])}",
+            partial(figures.biomass, results, names),
+        ),
+    ]
+    return [
+        *opening,
+        Section("The population", population),
+        *(Section(f"The {name} model", _details(results, name)) for name in names),
+    ]
+
+
+def _details(results: Results, name: str) -> list[Chart | Grid]:
+    about, rows = results.manifest["about"][name], _summary(results, name)
+    settings = results.manifest["settings"][name]
+    leading = [each for each in rows.index if each in ("R0", "CR") or each.startswith("Md")]
+    draws = {each: _draws(results, name, each) for each in leading}
+    parts: list[Chart | Grid] = [_table(rows, about, settings)]
+    parts += [
+        Chart(
+            f"joint-{name}-{each}",
+            f"The joint posterior of {each} and R0: the equivalent of Figure 7 of Forrest et al. "
+            "(2013). Contours hold about half and 95% of the draws.",
+            partial(
+                figures.joint, values.ravel(), draws["R0"].ravel(), each, about["units"]["numbers"]
+            ),
+        )
+        for each, values in draws.items()
+        if each.startswith("Md") and np.ptp(values) and np.ptp(draws["R0"])
+    ]
+    labelled = {
+        f"{each}\n({unit})" if (unit := unit_of(each, about)) else each: values
+        for each, values in draws.items()
+    }
+    fit, runs = (table[table.scenario == name] for table in (results.residuals, results.runs))
+    return [
+        *parts,
+        Chart(
+            f"traces-{name}",
+            "The chains after warm-up, each in its own colour. They should overlap and not drift.",
+            partial(figures.traces, labelled),
+        ),
+        Chart(
+            f"residuals-{name}",
+            "The fit at the mode. A small p shows residuals that stay on one side for too long.",
+            partial(residual_figure, fit, runs.set_index("series").p_value),
+        ),
+    ]
+
+
+def _table(rows: pd.DataFrame, about: dict, settings: dict) -> Grid:
+    published = rows.published.notna().any()
+    horizon = about["last_year"] + settings["projection"]["years"]
+    cells = [
+        [
+            label_of(str(name), about["last_year"], horizon),
+            unit_of(str(name), about),
+            _interval(row),
+            *[number(row.published, 4)] * int(published),
+            number(row["mode"]),
+            "\N{EN DASH}" if np.isnan(row.r_hat) else f"{row.r_hat:.3f}",
+            number(round(row.ess_bulk, 0), 1),
+        ]
+        for name, row in rows.iterrows()
+    ]
+    sampler, first = (
+        settings["estimator"]["posterior"],
+        settings["reference_points"]["bycatch_f"][0],
+    )
+    return Grid(
+        f"From {sampler['chains']} chains of {sampler['draws']:,} draws. R-hat should be below "
+        "1.01, and effective draws above 400."
+        + f" Reference points are at a bycatch F of {first:g} unless stated."
+        * about["has_bycatch"],
+        [
+            "",
+            "Unit",
+            "Median (95%)",
+            *["Published median"] * int(published),
+            "At the mode",
+            "R-hat",
+            "Effective draws",
+        ],
+        cells,
+        labels=2,
+    )
+
+
+def _projection(results: Results, name: str) -> str:
+    settings = results.manifest["settings"][name]["projection"]
+    text = (
+        f"The projection takes {percent(settings['catch_multiplier'])} of the last directed catch"
+    )
+    if results.manifest["about"][name]["has_bycatch"]:
+        text += f", with {percent(settings['bycatch_multiplier'])} of the last bycatch F"
+    return f"{text}. Each draw has its own future recruitment."
+
+
+def _checks(results: Results, level: str) -> list[str]:
+    rows = results.checks[results.checks.level == level]
+    return [f"{row.scenario}: {row.message}" for row in rows.itertuples()]
+
+
+def _sampled(results: Results) -> list[str]:
+    return [name for name in results.manifest["settings"] if f"draws-{name}.nc" in results.tables]
+
+
+def _summary(results: Results, name: str) -> pd.DataFrame:
+    return results.summary[results.summary.scenario == name].set_index("quantity")
+
+
+def _draws(results: Results, name: str, quantity: str) -> np.ndarray:
+    return results.tables[f"draws-{name}.nc"]["posterior"][quantity].to_numpy()
+
+
+def _interval(row: Any, write: Callable[[float], str] = number) -> str:
+    return f"{write(row['median'])} ({write(row.lower)} to {write(row.upper)})"

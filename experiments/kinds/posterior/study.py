@@ -1,0 +1,133 @@
+"""Scenarios that each sample one posterior."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from pydantic import Field
+
+from estimators.data_checks import check_values
+from experiments.kinds.posterior.sampling import Problem, sample
+from experiments.running.jobs import Header, Job, Study
+from experiments.studies import schema
+from experiments.studies.estimators import catch_at_age
+from experiments.studies.evaluation import quantity_names
+from experiments.studies.idle import estimator_reasons
+from experiments.studies.idle_settings import IdleSettings, Reasons, within
+from experiments.studies.inputs import Inputs, about_stock, naming
+from experiments.studies.merging import merged
+from experiments.studies.models import model_settings
+from experiments.studies.scenarios import scenarios_of
+from operating_models import InputError, Observations
+from operating_models.checks import position_of
+from operating_models.readers.settings import Settings, validated
+from operating_models.yields import check_fleets_for_yield
+
+
+class _Scenario(Settings):
+    description: str = ""
+    stock: str
+    indices: list[str] | None = Field(default=None, min_length=1)
+    estimator: dict[str, Any]
+    reference_points: schema.ReferencePoints = schema.ReferencePoints()
+    projection: schema.Projection = schema.Projection()
+    published: dict[str, float] = Field(default_factory=dict)
+    notes: list[str] = Field(default_factory=list)
+
+
+class PosteriorStudy(Study):
+    """Section 2.3 of Forrest et al. (2013), for any stock folder that has indices."""
+
+    has_replicates = False
+
+    def __init__(
+        self, header: Header, body: dict[str, Any], folder: Path, origin: str, only: Iterable[str]
+    ) -> None:
+        listed = scenarios_of({"scenarios": body.get("scenarios", {"base": {}})}, origin, "/")
+        shared = {key: value for key, value in body.items() if key != "scenarios"}
+        wanted, inputs = list(only), Inputs(folder)
+        with naming(origin, "scenarios"):
+            _check_names(list(listed))
+            for name in wanted:
+                position_of("scenario", name, list(listed))
+        self.header, self.about, self.scenarios, self._problems = header, {}, {}, []
+        self.changes = {name: own for name, (_, (own,)) in listed.items()}
+        idle = IdleSettings()
+        for name, own in self.changes.items():
+            where = f"{origin}, scenario {name}"
+            problem, reasons = _problem(name, merged(shared, own), own, where, inputs)
+            idle.add([("", shared), (f"scenarios.{name}.", own)], reasons)
+            if not wanted or name in wanted:
+                self._problems.append(problem)
+                self.scenarios[name] = problem.settings
+                self.about[name] = about_stock(inputs.stock(problem.settings["stock"]))
+        self.files, self.warnings = inputs.files, idle.sentences()
+
+    def jobs(self, chunk_size: int) -> list[Job]:
+        return [Job(sample, (part, self.header.seed), 1, part.name) for part in self._problems]
+
+    def tables(self, outputs: Iterable[Any]) -> dict[str, Any]:
+        finished = dict(outputs)
+        parts: dict[str, dict[str, Any]] = {}
+        for name in self.scenarios:
+            for file, table in finished[name].items():
+                parts.setdefault(file, {})[name] = table
+        draws = {f"draws-{name}.nc": tree for name, tree in parts.pop("draws", {}).items()}
+        tables = {
+            file: pd.concat(rows, names=["scenario"]).reset_index(level=0).reset_index(drop=True)
+            for file, rows in parts.items()
+        }
+        return tables | draws
+
+
+def _check_names(names: list[str]) -> None:
+    for name in names:
+        if not re.fullmatch(r"[\w-]+", name, re.ASCII):
+            raise InputError(f"{name!r} names a file, so may have only letters, digits, - and _")
+    if len({name.lower() for name in names}) < len(names):
+        raise InputError("names must differ in more than case, since they name files")
+
+
+def _problem(
+    name: str, contents: dict[str, Any], own: dict[str, Any], origin: str, inputs: Inputs
+) -> tuple[Problem, Reasons]:
+    file = validated(_Scenario, contents, origin)
+    if file.estimator.get("model") in ("sra", "vpa"):
+        raise InputError(f"{origin}: estimator.model: must be conventional or density-dependent")
+    assumed = model_settings("estimator", {"posterior": {}} | file.estimator, own, origin)
+    with naming(origin, "stock"):
+        data = inputs.stock(file.stock)
+    with naming(origin, "indices"):
+        recorded = {index.survey: index for index in data.indices}
+        for survey in file.indices or ():
+            position_of("recorded index", survey, list(recorded))
+        if not recorded:
+            raise InputError("the stock has none recorded, and catches alone cannot size it")
+        chosen = [recorded[survey] for survey in file.indices or recorded]
+        observations = Observations(
+            data.observations.catch, chosen, data.compositions, catch_sd=data.catch_sd
+        )
+        check_values(data.stock, observations)
+    with naming(origin, "estimator"):
+        estimator = catch_at_age(assumed, data.stock)
+    with naming(origin, "reference_points"):
+        check_fleets_for_yield(data.stock, file.reference_points.bycatch_f)
+    if file.projection.bycatch_multiplier and not data.stock.is_bycatch.any():
+        raise InputError(f"{origin}: projection.bycatch_multiplier: the stock has no bycatch fleet")
+    names = quantity_names(estimator.leading_names, data.stock, file.reference_points.bycatch_f)
+    with naming(origin, "published"):
+        for quantity in file.published:
+            position_of("quantity", quantity, names)
+    settings = file.model_dump() | {"estimator": assumed.model_dump()}
+    reasons = estimator_reasons(assumed, observations)
+    reasons |= dict.fromkeys(
+        ("pilots", "restarts"), "there is one data set, which is searched fully"
+    )
+    if data.catch_sd is not None:
+        reasons["catch_sd"] = "the catches have errors of their own"
+    return Problem(name, settings, estimator, observations, names), within("estimator", reasons)
+
+
+STUDY = PosteriorStudy

@@ -1,0 +1,153 @@
+"""The report of a study whose scenarios cross two or more factors."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from experiments.kinds.simulation.findings import case_of, convergence
+from experiments.kinds.simulation.scenario_view import View, label
+from experiments.reports.maps import error_map, share_map
+from experiments.reports.parts import Chart, Section, percent
+from experiments.storage.results import Results
+
+_EXPLAINED = {
+    "bycatch_gain": " The gain is the share by which MSY rises when bycatch F goes from its "
+    "last year's value to zero. Where the true gain is small, relative errors are large.",
+}
+
+
+def is_crossed(views: list[View]) -> bool:
+    """Whether the study has two or more factors."""
+    return len(views[0].about["levels"]) > 1
+
+
+def findings(results: Results, views: list[View]) -> list[str]:
+    """The range of bias with the wrong timing of density dependence, and with the right one."""
+    sentences = []
+    right = [view for view in views if case_of(view) in ("matched", "approximate")]
+    wrong = [view for view in views if view.name not in {each.name for each in right}]
+    for quantity in _quantities(views):
+        parts = [
+            f"{spread} {words}" if right and wrong else spread
+            for words, group in (
+                ("under the wrong timing of density dependence", wrong),
+                ("under the right timing", right),
+            )
+            if (spread := _spread(group, quantity))
+        ]
+        if parts:
+            sentences.append(f"{label(quantity, views[0])} is off by {', and by '.join(parts)}.")
+    true = results.selection.query("true_timing and n_compared > 0")
+    if len(true):
+        low, high = (true.loc[pick] for pick in (true.chosen.idxmin(), true.chosen.idxmax()))
+        sentences.append(
+            f"Among comparable models, AIC picks the true timing in between {percent(low.chosen)} "
+            f"({low.scenario}) and {percent(high.chosen)} ({high.scenario}) of data sets."
+        )
+    return [*sentences, convergence(results)]
+
+
+def sections(results: Results, views: list[View]) -> list[Section]:
+    """Maps of bias, of model selection and of convergence."""
+    outlined = _layout(views, lambda view: case_of(view) in ("matched", "approximate"))
+    outline = "Outlined cells have the true timing of density dependence."
+    if outlined.fillna(True).astype(bool).all(axis=None):
+        outlined, outline = outlined.map(lambda _: False), ""
+    bias = [
+        Chart(
+            f"bias-{quantity}",
+            "Median relative error, ± its Monte Carlo error in percentage "
+            f"points, and the fits compared.{_EXPLAINED.get(quantity, '')} {outline}",
+            partial(
+                error_map,
+                _layout(views, partial(View.bias, quantity=quantity)),
+                _layout(views, partial(_bias_note, quantity=quantity)),
+                outlined,
+                label(quantity, views[0]),
+            ),
+        )
+        for quantity in _quantities(views)
+    ]
+    close = [
+        Chart(
+            f"estimable-{quantity}",
+            "Where it can be estimated: the share of all data sets whose fit converged to within "
+            f"a factor of two of the truth. A true value of zero has no such range. {outline}",
+            partial(
+                share_map,
+                _layout(views, partial(_close_share, quantity=quantity)),
+                _layout(views, lambda view: f"of {view.shown:,}"),
+                outlined,
+                f"{label(quantity, views[0])} within a factor of two",
+            ),
+        )
+        for quantity in _quantities(views)
+        if quantity.startswith("Md")
+    ]
+    parts = [Section("Bias", bias), *[Section("Estimability", close)] * bool(close)]
+    if len(results.selection):
+        chosen = results.selection.set_index("scenario").reindex([view.name for view in views])
+        chart = Chart(
+            "selection",
+            "How often each model has the lowest AIC in its set. A set holds the models that fit "
+            "the same data with the same likelihood, so stock reduction and catch-at-age models "
+            "are never compared with each other. A data set counts only if all of its set's fits "
+            f"converged. {outline}",
+            partial(
+                share_map,
+                _layout(views, lambda view: chosen.chosen[view.name]),
+                _layout(views, lambda view: _selection_note(chosen.loc[view.name])),
+                outlined,
+                "Chosen by AIC",
+            ),
+        )
+        parts.append(Section("Model selection", [chart]))
+    return parts
+
+
+def _quantities(views: list[View]) -> list[str]:
+    return [
+        name for name in views[0].settings["report"]["quantities"] if name in views[0].summary.index
+    ]
+
+
+def _layout(views: list[View], value: Callable[[View], object]) -> pd.DataFrame:
+    """A value for each scenario, with the last factor across and the others down."""
+    cells: dict[str, dict[str, object]] = {}
+    for view in views:
+        *row, column = view.about["levels"].values()
+        cells.setdefault("/".join(row), {})[column] = value(view)
+    *down, across = views[0].about["levels"]
+    columns = list(dict.fromkeys(column for row in cells.values() for column in row))
+    table = pd.DataFrame(
+        [[row.get(c, np.nan) for c in columns] for row in cells.values()], list(cells), columns
+    )
+    return table.rename_axis(index="/".join(down), columns=across)
+
+
+def _bias_note(view: View, quantity: str) -> str:
+    row = view.summary.loc[quantity]
+    error = "" if math.isnan(row.mc_se) else f"± {100 * row.mc_se:,.1f}, "
+    return f"{error}{row.n_compared:,} of {row.n:,}"
+
+
+def _close_share(view: View, quantity: str) -> float:
+    if view.summary.median_true[quantity] == 0:
+        return np.nan
+    return float(view.errors(quantity).between(-0.5, 1).sum() / view.shown)
+
+
+def _selection_note(row: pd.Series) -> str:
+    return "" if pd.isna(row.n) else f"set {row.set:.0f}, {row.n_compared:,.0f} of {row.n:,.0f}"
+
+
+def _spread(views: list[View], quantity: str) -> str:
+    known = [view for view in views if not math.isnan(view.bias(quantity))]
+    ranked = sorted(known, key=lambda view: view.bias(quantity))
+    ends = [
+        f"{percent(v.bias(quantity), signed=True)} ({v.name})" for v in ranked[:1] + ranked[1:][-1:]
+    ]
+    return " to ".join(ends)

@@ -1,0 +1,83 @@
+"""Figures across replicates: relative errors, parameter estimates and their confounding."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from experiments.kinds.simulation.scenario_view import View, label, parameter_label
+from experiments.reports import style
+
+
+def headline(views: list[View]) -> Figure:
+    """The error in SSB now and at the end of the projection, with each scenario spelled out."""
+    figure, axes = style.panels(2, 2, height=0.45 * len(views) + 0.5, sharey=True, sharex=True)
+    for panel, quantity in zip(axes, ("ssb_final", "ssb_projected"), strict=True):
+        _error_boxes(panel, views, quantity)
+    axes[0].set_yticks(
+        range(len(views)), [view.title.replace(" truth, ", " truth,\n") for view in views]
+    )
+    return figure
+
+
+def relative_errors(views: list[View], quantities: list[str]) -> Figure:
+    """A panel for each quantity, and a box for each scenario."""
+    figure, axes = style.panels(len(quantities), 3, height=0.28 * len(views) + 0.9, sharey=True)
+    for panel, quantity in zip(axes, quantities, strict=True):
+        _error_boxes(panel, views, quantity)
+    return figure
+
+
+def parameters(views: list[View], names: list[str]) -> Figure:
+    """Estimates of the leading parameters beside their true values."""
+    figure, axes = style.panels(len(names), 3, height=0.35 * len(views) + 0.9, sharey=True)
+    for panel, name in zip(axes, names, strict=True):
+        _boxes(panel, views, [view.estimate[name].dropna() for view in views])
+        true = [view.summary.median_true[name] for view in views]
+        panel.plot(
+            true, range(len(views)), "D", color=style.VERMILION, label="True value", zorder=4
+        )
+        panel.set_xlabel(parameter_label(name, views[0]))
+    style.shared_legend(figure)
+    return figure
+
+
+def confounding(pairs: list[tuple[View, str]]) -> Figure:
+    """Each fit's R0 against its Md, for scenarios that estimate both."""
+    figure, axes = style.panels(len(pairs), 2, height=3.4)
+    for panel, (view, name) in zip(axes, pairs, strict=True):
+        strength, recruits = view.estimate[name], view.estimate["R0"]
+        panel.plot(strength, recruits, ".", color=style.BLUE, alpha=0.35, mew=0, label="One fit")
+        true = view.summary.median_true
+        panel.plot(true[name], true["R0"], "D", color=style.VERMILION, label="True values")
+        if strength.std() > 0 and recruits.std() > 0:
+            correlation = np.corrcoef(strength, np.log(recruits))[0, 1]
+            note = f"correlation with log R0: {correlation:.2f}"
+            panel.text(0.98, 0.03, note, transform=panel.transAxes, ha="right")
+        panel.set_title(view.title)
+        panel.set(xlabel=parameter_label(name, view), ylabel=parameter_label("R0", view))
+    style.shared_legend(figure)
+    return figure
+
+
+def _error_boxes(axes: Axes, views: list[View], quantity: str) -> None:
+    axes.axvline(0, color="black", lw=0.8)
+    _boxes(axes, views, [view.errors(quantity) for view in views])
+    axes.set(title=label(quantity, views[0]), xlabel="Error of the estimate")
+    axes.locator_params(axis="x", nbins=5)
+    style.as_percent(axes.xaxis)
+
+
+def _boxes(axes: Axes, views: list[View], samples: list[pd.Series]) -> None:
+    """The median, the middle half and the central 95% of each sample."""
+    for row, sample in enumerate(samples):
+        if sample.empty:
+            continue
+        lowest, low, median, high, highest = sample.quantile([0.025, 0.25, 0.5, 0.75, 0.975])
+        axes.hlines(row, lowest, highest, color=style.BLUE, lw=1.2)
+        axes.hlines(row, low, high, color=style.SKY, lw=10)
+        axes.plot(median, row, "|", color="black", ms=12, mew=2)
+    axes.set_yticks(range(len(views)), [view.name for view in views])
+    axes.set_ylim(len(views) - 0.5, -0.5)
+    if all(sample.empty for sample in samples):
+        style.say_empty(axes, "nothing to compare")

@@ -1,0 +1,166 @@
+"""What a study found, in sentences computed from its results."""
+
+import math
+from collections import defaultdict
+
+import pandas as pd
+
+from experiments.kinds.simulation.model_forms import density_ages, is_discrete, timing
+from experiments.kinds.simulation.scenario_view import View, views_of
+from experiments.reports.parts import higher_minima, listing, number, percent
+from experiments.storage.results import Results
+
+_CASES = {
+    "ignored": "When density-dependent mortality is real but the assessment ignores it",
+    "misplaced": "When the assessment has density-dependent mortality at the wrong time",
+    "matched": "When the assessment has the same form as the truth",
+    "approximate": "When the assessment has other dynamics, but the true timing",
+    "needless": "When the assessment allows for density-dependent mortality that is not there",
+}
+_MOST_NAMED = 4
+_FEW_REPLICATES = 100
+
+
+def findings(results: Results, views: list[View]) -> list[str]:
+    """The main result first, then the other cases, stock status and convergence."""
+    usable = [view for view in views if not math.isnan(view.bias("ssb_projected"))]
+    groups = defaultdict(list)
+    for view in usable:
+        groups[case_of(view)].append(view)
+    sentences = [_bias(_CASES[case], groups[case]) for case in _CASES if groups[case]]
+    if status := _worst_status(usable):
+        sentences.append(status)
+    return [*sentences, convergence(results)]
+
+
+def convergence(results: Results) -> str:
+    """How many fits converged."""
+    converged, total = (results.fits.status == "converged").sum(), len(results.fits)
+    return (
+        f"{converged:,} of {total:,} fits converged. Errors are medians over converged fits, of "
+        f"{results.manifest['replicates']:,} simulated data sets in each scenario."
+    )
+
+
+def alarms(results: Results) -> list[str]:
+    """Unmixed chains, Hessians that are not positive definite, and fits at a higher minimum."""
+    fits = results.fits
+    unmixed = fits.status == "not_mixed"
+    indefinite = fits.get("indefinite", unmixed & False)
+    return [
+        *_counted(
+            "Data sets whose chains did not converge, and are left out",
+            unmixed.groupby(fits.scenario, sort=False).sum().to_dict(),
+        ),
+        *_counted(
+            "Fits whose Hessian is not positive definite, and which so have no intervals",
+            indefinite.groupby(fits.scenario, sort=False).sum().to_dict(),
+        ),
+        *_higher_minima(fits),
+    ]
+
+
+def _higher_minima(fits: pd.DataFrame) -> list[str]:
+    """Where every replicate was searched again, none is left in doubt."""
+    if "misled" not in fits:
+        return []
+    return [
+        higher_minima(f"In {name}", own.misled.sum(), own.searched.sum())
+        for name, own in fits.groupby("scenario", sort=False)
+        if own.misled.any() and not own.searched.all()
+    ]
+
+
+def _counted(text: str, flags: dict[str, int]) -> list[str]:
+    counts = [f"{count:,} in {name}" for name, count in flags.items() if count]
+    many = f"{sum(flags.values()):,} in {len(counts)} scenarios"
+    return [f"{text}: {many if len(counts) > _MOST_NAMED else listing(counts)}."] * bool(counts)
+
+
+def cautions(results: Results) -> list[str]:
+    """Whatever limits the findings: the stock's own notes, failed fits and catches not taken."""
+    views = views_of(results)
+    sentences = [note for note in dict.fromkeys(view.about["notes"] for view in views) if note]
+    if results.manifest["replicates"] < _FEW_REPLICATES:
+        sentences.append("With so few replicates, the medians are rough and the ranges rougher.")
+
+    sentences += _counted(
+        "Fits that did not converge are left out of the medians, which can bias them",
+        {view.name: (view.fits.status != "converged").sum() for view in views},
+    )
+    for column, text in (
+        ("catch_shortfall", "Replicates whose true stock could not supply the recorded catches"),
+        ("true_projection_short", "True projections in which the catch could not all be taken"),
+        ("estimated_projection_short", "Estimated projections with catch that could not be taken"),
+        ("at_edge", "Fits whose R0 is the least that can supply the catches"),
+        ("fmsy_at_limit", "Replicates in which FMSY is the largest F allowed, not a peak of yield"),
+    ):
+        sentences += _counted(text, {view.name: (view.fits[column] > 0).sum() for view in views})
+    return sentences
+
+
+def case_of(view: View) -> str:
+    """How a scenario's assessment stands to its truth: one of the keys of `_CASES`."""
+    models = view.settings["truth"], view.settings["estimator"]
+    true, assumed = (timing(model, view.about["first_age"]) for model in models)
+    if true - assumed:
+        return "misplaced" if assumed else "ignored"
+    if assumed - true:
+        return "needless"
+    return "matched" if is_discrete(models[0]) == is_discrete(models[1]) else "approximate"
+
+
+def _bias(opening: str, views: list[View]) -> str:
+    lengths = {view.settings["projection"]["years"] for view in views}
+    ahead = f"{min(lengths)} years ahead" if len(lengths) == 1 and min(lengths) > 1 else "ahead"
+    sentence = (
+        f"{opening}, spawning biomass projected {ahead} is {_errors(views, 'ssb_projected')}. "
+        f"In the last year of data it is {_errors(views, 'ssb_final')}."
+    )
+    if len(views) == 1 and case_of(views[0]) == "needless":
+        settings = views[0].settings
+        ages = set(density_ages(settings["estimator"])) - set(density_ages(settings["truth"]))
+        medians = views[0].summary.median_estimate
+        values = [f"Md{age} is {number(medians[f'Md{age}'], 2)}" for age in sorted(ages)]
+        sentence += f" The median estimate of {listing(values)}." * bool(values)
+    return sentence
+
+
+def _errors(views: list[View], quantity: str) -> str:
+    def words(view: View) -> str:
+        error = view.bias(quantity)
+        if abs(error) < 0.005:
+            return f"right to within 1% in {view.name}"
+        return f"{percent(abs(error))} too {'high' if error > 0 else 'low'} in {view.name}"
+
+    if len(views) <= _MOST_NAMED:
+        return listing([words(view) for view in views])
+    ranked = sorted(views, key=lambda view: view.bias(quantity))
+    return f"between {words(ranked[0])} and {words(ranked[-1])}"
+
+
+def _worst_status(views: list[View]) -> str:
+    """The overfished verdict now, and at its worst in the projection, at the first bycatch F."""
+    now, ahead = [], []
+    for view in views:
+        status = view.status
+        rows = status[(status.measure == "overfished") & (status.bycatch_f == view.bycatch_f[0])]
+        for row in rows.dropna().itertuples():
+            if row.year == view.last_year:
+                now.append((row.misjudged, view.name))
+            elif row.year > view.last_year:
+                ahead.append((row.missed, view.name, row.year))
+    if not now:
+        return ""
+    share, name = max(now, key=lambda entry: entry[0])
+    sentence = "Whether the stock is overfished in the last year of data is "
+    sentence += (
+        f"misjudged in up to {percent(share)} of fits ({name})." if share else "never misjudged."
+    )
+    share, name, year = max(ahead, key=lambda entry: entry[0])
+    if share:
+        sentence += (
+            f" At worst, {percent(share)} of projections show a healthy stock while it is "
+            f"truly overfished ({name}, in {year})."
+        )
+    return sentence

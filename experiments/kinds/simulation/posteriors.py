@@ -1,0 +1,30 @@
+"""A posterior for each replicate, reduced to an estimate and an interval."""
+
+from collections.abc import Iterable
+
+import jax
+import numpy as np
+
+from estimators import Chains
+from experiments.studies.evaluation import Evaluation, Outcome, outcomes_of
+
+
+def posterior_outcomes(
+    every: Iterable[Chains | None], evaluation: Evaluation, at_mode: Outcome
+) -> tuple[Outcome, dict[str, np.ndarray], np.ndarray]:
+    """Posterior medians; standard deviations with central 95% intervals; and unmixed chains.
+
+    A replicate with no chains keeps its values `at_mode`. A flag is set if most draws have it.
+    """
+    medians, count = jax.tree.map(np.array, at_mode), len(at_mode.ssb)
+    ranges = {name: np.full((count, 3), np.nan) for name in at_mode.quantities}
+    unmixed = np.zeros(count, bool)
+    for position, chains in enumerate(every):
+        if chains is None:
+            continue
+        drawn, unmixed[position] = outcomes_of(chains, evaluation), bool(chains.problems())
+        for stored, values in zip(jax.tree.leaves(medians), jax.tree.leaves(drawn), strict=True):
+            stored[position] = np.median(values.astype(float), axis=(0, 1))
+        for name, values in drawn.quantities.items():
+            ranges[name][position] = values.std(), *np.quantile(values, [0.025, 0.975])
+    return medians, ranges, unmixed

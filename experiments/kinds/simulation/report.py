@@ -1,0 +1,250 @@
+"""The sections of a simulation-estimation report."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+from matplotlib.figure import Figure
+
+from experiments.kinds.simulation import crossed_report, error_figures, series_figures
+from experiments.kinds.simulation.findings import alarms, cautions
+from experiments.kinds.simulation.findings import findings as listed_findings
+from experiments.kinds.simulation.model_forms import density_ages
+from experiments.kinds.simulation.scenario_view import View, label, views_of
+from experiments.reports.parts import Chart, Grid, Section, listing, number, percent, with_error
+from experiments.storage.results import Results
+
+__all__ = ["alarms", "cautions", "convergence_section", "findings", "sections"]
+
+_BOXES = "Bars mark the median, boxes the middle half of converged fits, and lines the central 95%."
+_COMPARED = [
+    *("R0", "ssb_unfished", "depletion", "f_final", "msy"),
+    *("fmsy", "bmsy", "ssb_over_bmsy", "f_over_fmsy"),
+]
+_SCENARIOS_IN_A_FIGURE = 6
+
+
+def findings(results: Results) -> list[str]:
+    """The sentences that open the report."""
+    views = views_of(results)
+    write = crossed_report.findings if crossed_report.is_crossed(views) else listed_findings
+    return write(results, views)
+
+
+def sections(results: Results) -> list[Section]:
+    """Everything below the findings."""
+    views = views_of(results)
+    if crossed_report.is_crossed(views):
+        study = Section("The study", [results.manifest["description"]])
+        parts = [*crossed_report.sections(results, views), convergence_section(views)]
+        return [study, *parts] if results.manifest["description"] else parts
+    return [
+        _overview(results, views),
+        _trajectories(views),
+        _errors(views),
+        _parameters(views),
+        _status(views),
+        convergence_section(views),
+    ]
+
+
+def _paged(name: str, caption: str, draw: Callable[..., Figure], items: list) -> list[Chart]:
+    """One chart, or several if there are too many scenarios for one."""
+    size = _SCENARIOS_IN_A_FIGURE
+    pages = [items[start : start + size] for start in range(0, len(items), size)]
+    return [
+        Chart(f"{name}-{count}" if count > 1 else name, caption, partial(draw, page))
+        for count, page in enumerate(pages, start=1)
+    ]
+
+
+def _overview(results: Results, views: list[View]) -> Section:
+    def model(view: View, side: str) -> str:
+        strengths = view.settings[side].get("density_dependence", {})
+        details = [
+            f"Md{age} = {value:g}" if side == "truth" else f"with Md{age}"
+            for age, value in strengths.items()
+        ]
+        if (age := view.settings[side].get("density_dependence_age")) is not None:
+            details.append(f"density dependence on entering age {age}")
+        return ", ".join([view.settings[side]["model"], *details])
+
+    def projection(view: View) -> str:
+        settings = view.settings["projection"]
+        text = f"{settings['years']} years at {percent(settings['catch_multiplier'])} of last catch"
+        if not view.about["has_bycatch"]:
+            return text
+        share = settings["bycatch_multiplier"]
+        return f"{text}, {f'{percent(share)} of last bycatch F' if share else 'no bycatch'}"
+
+    header = ["Scenario", "Truth", "Assessment", "Projection"]
+    rows = [[v.name, model(v, "truth"), model(v, "estimator"), projection(v)] for v in views]
+    if any(view.settings["description"] for view in views):
+        header.append("Description")
+        rows = [[*row, v.settings["description"]] for row, v in zip(rows, views, strict=True)]
+    stocks = listing(list(dict.fromkeys(view.about["stock"] for view in views)))
+    return Section(
+        "The study",
+        [
+            *filter(None, [results.manifest["description"]]),
+            Chart(
+                "headline",
+                f"Error in spawning stock biomass (SSB), as estimate / truth - 1. {_BOXES}",
+                partial(error_figures.headline, views),
+            ),
+            Grid(
+                f"Scenarios for {stocks}. All share their random draws. Md is density-dependent "
+                "mortality at the age named. Projections have no recruitment deviations.",
+                header,
+                rows,
+                labels=len(header),
+            ),
+        ],
+    )
+
+
+def _trajectories(views: list[View]) -> Section:
+    parts = _paged(
+        "trajectories",
+        "True and estimated SSB and directed fishing mortality (F), over converged fits. Bands "
+        "show the spread among replicates, not the uncertainty of one fit. Horizontal lines are "
+        "the true BMSY and FMSY. Scales differ between rows.",
+        series_figures.trajectories,
+        views,
+    )
+    usable = [view for view in views if not math.isnan(view.bias("ssb_projected"))]
+    if len(usable) > 1:
+        worst = max(usable, key=lambda view: abs(view.bias("ssb_projected")))
+        caption = f"SSB in {worst.name}, the scenario with the largest error in projected SSB."
+        parts.append(Chart("largest-error", caption, partial(series_figures.close_up, worst)))
+    return Section("Biomass and fishing mortality", parts)
+
+
+def _errors(views: list[View]) -> Section:
+    def grid(caption: str, value: str, error: str, signed: bool) -> Grid:
+        shown = ["ssb_final", "ssb_projected", *_COMPARED]
+        rows = [
+            [
+                label(name, views[0]),
+                *(with_error(*v.summary.loc[name, [value, error]], signed=signed) for v in views),
+            ]
+            for name in shown
+        ]
+        counts = ["Converged fits", *(v.converged for v in views)]
+        return Grid(caption, ["", *(view.name for view in views)], [*rows, counts])
+
+    at = f" at a bycatch F of {views[0].bycatch_f[0]:g}" if views[0].about["has_bycatch"] else ""
+    parts: list[Chart | Grid] = [
+        Chart(
+            "relative-errors",
+            f"Relative errors, with reference points{at}. {_BOXES}",
+            partial(error_figures.relative_errors, views, _COMPARED),
+        ),
+        grid(
+            "Median relative errors, with Monte Carlo standard errors in percentage points.",
+            "median_relative_error",
+            "mc_se",
+            signed=True,
+        ),
+    ]
+    if "coverage" in views[0].summary:
+        caption = "How often the 95% interval holds the truth, where a fit has one."
+        parts.append(grid(caption, "coverage", "coverage_mc_se", signed=False))
+    return Section("Errors", parts)
+
+
+def _parameters(views: list[View]) -> Section:
+    names = ["R0", "CR", *(name for name in views[0].summary.index if name.startswith("Md"))]
+    pairs = [
+        (view, f"Md{age}") for view in views for age in density_ages(view.settings["estimator"])
+    ]
+    return Section(
+        "Parameters",
+        [
+            Chart(
+                "parameters",
+                f"Estimates of unfished recruits (R0) and the other leading parameters. {_BOXES} "
+                "A model without density-dependent mortality has it at zero.",
+                partial(error_figures.parameters, views, names),
+            ),
+            *_paged(
+                "confounding",
+                "R0 against density-dependent mortality. More recruits with more mortality can "
+                "leave the same number of older fish, so data may not tell the two apart.",
+                error_figures.confounding,
+                pairs,
+            ),
+        ],
+    )
+
+
+def _status(views: list[View]) -> Section:
+    rows = []
+    for view in views:
+        for bycatch_f in view.bycatch_f:
+            case = view.status[view.status.bycatch_f == bycatch_f].set_index(["measure", "year"])
+            overfished, overfishing = (
+                case.loc[[(measure, view.last_year)]].iloc[0]
+                for measure in ("overfished", "overfishing")
+            )
+            shares = [
+                percent(verdict[column])
+                for verdict in (overfished, overfishing)
+                for column in ("true_share", "missed", "false_alarm")
+            ]
+            counts = f"{overfished.n_compared:,} of {overfished.n:,}"
+            rows.append([view.name, f"{bycatch_f:g}", counts, *shares])
+    levels = {view.settings["reference_points"]["overfished_below"] for view in views}
+    level = "a set share of BMSY" if len(levels) > 1 else f"{percent(min(levels))} of BMSY"
+    return Section(
+        "Stock status",
+        [
+            f"A stock is overfished when SSB is below {level}, and suffers overfishing when "
+            "directed F is above FMSY. Each fit is judged by its own estimates of those, as a "
+            "real assessment would be, and the truth by the true ones.",
+            *_paged(
+                "status",
+                "How often a fit gives the wrong verdict on whether the stock is overfished. "
+                "Mistakes gather in the years when the stock is near the line.",
+                series_figures.misjudged,
+                views,
+            ),
+            Grid(
+                "Status in the last year of data, as shares of the fits compared. A problem is "
+                "missed when it is real but not found. Fits that failed, or in which bycatch "
+                "alone would collapse the stock, are not compared.",
+                [
+                    *("Scenario", "Bycatch F", "Compared"),
+                    *("Truly overfished", "Missed", "False alarm"),
+                    *("Truly overfishing", "Missed", "False alarm"),
+                ],
+                rows,
+            ),
+        ],
+    )
+
+
+def convergence_section(views: list[View]) -> Section:
+    """How each scenario's fits ended."""
+    rows = []
+    for view in views:
+        fits, good = view.fits, view.fits[view.fits.status == "converged"]
+        failures = fits.status[fits.status != "converged"].value_counts()
+        bounded = good.on_bound.str.split(", ").explode().loc[lambda names: names != ""]
+        rows.append(
+            [
+                view.name,
+                f"{len(fits):,}",
+                f"{len(good):,}",
+                ", ".join(f"{count:,} {name}" for name, count in failures.items()) or "0",
+                ", ".join(f"{name} in {n:,}" for name, n in bounded.value_counts()[:3].items())
+                or "none",
+                number(fits.evaluations.median()),
+            ]
+        )
+    header = ["Scenario", "Fits", "Converged", "Failed", "On a bound", "Median evaluations"]
+    caption = (
+        "A fit has converged when its projected gradient is small at a finite optimum. The "
+        "parameters most often on a bound are named. Failed fits keep their rows in the tables."
+    )
+    return Section("Convergence", [Grid(caption, header, rows)])

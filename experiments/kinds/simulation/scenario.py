@@ -1,0 +1,147 @@
+"""From a scenario's settings to the objects that simulate and fit it."""
+
+import functools
+import uuid
+from dataclasses import dataclass, field
+from typing import Any
+
+from estimators import (
+    StockReduction,
+    VirtualPopulation,
+)
+from estimators.fitting import Estimator
+from experiments.studies import schema
+from experiments.studies.estimators import estimator_for
+from experiments.studies.idle import estimator_reasons, unfitted_series
+from experiments.studies.idle_settings import Reasons, within
+from experiments.studies.inputs import Inputs, naming
+from experiments.studies.merging import merged
+from experiments.studies.models import model_settings
+from experiments.studies.observation import monitoring_of
+from experiments.studies.truths import check_alike, simulator_of, truth_reasons
+from operating_models import (
+    DiscreteModel,
+    InputError,
+    Monitoring,
+    Simulator,
+    StockData,
+)
+from operating_models.expected_data import window
+from operating_models.readers.settings import validated
+from operating_models.yields import check_fleets_for_yield
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """One pairing of a truth with an estimator, checked and ready to send to a worker.
+
+    Attributes:
+        settings: Every setting, with defaults filled in.
+        simulator: Conditioned on catch. Turning that into an F history needs compiled code, so it
+            is left to the workers.
+        changes: The settings that it gives itself.
+        reasons: Why any of its settings would change nothing.
+        averaged_selectivity: As for a `ConditionedModel`.
+        token: Lets a worker recognise a scenario that it has already prepared.
+    """
+
+    name: str
+    settings: dict[str, Any]
+    data: StockData
+    simulator: Simulator
+    estimator: Estimator
+    changes: dict[str, Any]
+    reasons: Reasons
+    averaged_selectivity: bool
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+
+def build_scenario(
+    name: str,
+    shared: dict[str, Any],
+    layers: list[dict[str, Any]],
+    origin: str,
+    inputs: Inputs,
+) -> Scenario:
+    """Apply a scenario's `layers` of settings to the `shared` ones, and check the result."""
+    file = validated(schema.ScenarioFile, functools.reduce(merged, layers, shared), origin)
+    own = functools.reduce(merged, layers)
+    truth = model_settings("truth", file.truth, own, origin)
+    assumed = model_settings("estimator", file.estimator, own, origin)
+
+    with naming(origin, "stock"):
+        data = inputs.stock(file.stock)
+    with naming(origin, "observation"):
+        monitoring = monitoring_of(file.observation, data.stock)
+    with naming(origin, "truth"):
+        known = None
+        if isinstance(truth, schema.ConditionedTruth):
+            known = inputs.truth(file.stock, truth, forecast=False)
+        draws = file.observation.draws_per_history
+        simulator = simulator_of(truth, known or data, monitoring, draws)
+    with naming(origin, "estimator.stock"):
+        stock = data.stock if assumed.stock is None else inputs.stock(assumed.stock).stock
+        check_alike(data.stock, stock)
+        monitoring.check(stock)
+    with naming(origin, "estimator"):
+        estimator = estimator_for(assumed, stock)
+        _check_suits(estimator, monitoring)
+    with naming(origin, "reference_points"):
+        check_fleets_for_yield(data.stock, file.reference_points.bycatch_f)
+    if file.projection.bycatch_multiplier and not data.stock.is_bycatch.any():
+        raise InputError(f"{origin}: projection.bycatch_multiplier: the stock has no bycatch fleet")
+
+    settings = file.model_dump() | {
+        "truth": _described(truth, simulator),
+        "estimator": assumed.model_dump(),
+    }
+    series: dict[str, Any] = {"indices": file.observation.indices, "ages": file.observation.ages}
+    unused = unfitted_series(assumed, monitoring, stock.fleet_names) | {
+        f"{kind}.{source}.every": "only a closed loop collects data in the future"
+        for kind, sources in series.items()
+        for source in sources
+    }
+    reasons = (
+        within("truth", truth_reasons(truth))
+        | within("estimator", estimator_reasons(assumed, monitoring))
+        | within("observation", unused)
+    )
+    averaged = known is not None and known.averaged_selectivity
+    return Scenario(name, settings, data, simulator, estimator, own, reasons, averaged)
+
+
+def _described(truth: Any, simulator: Simulator) -> dict[str, Any]:
+    """Its settings. A conditioned model's gain what reports need to know of its form."""
+    if not isinstance(truth, schema.ConditionedTruth):
+        return truth.model_dump()
+    model: Any = simulator.model
+    form = (
+        {"discrete": True, "density_dependence_age": int(model.density_dependence_age or 0)}
+        if isinstance(model, DiscreteModel)
+        else {
+            "density_dependence": {
+                str(age): float(md) for age, md in model.density_dependence.items()
+            }
+        }
+    )
+    return truth.model_dump() | form
+
+
+def _check_suits(estimator: Estimator, monitoring: Monitoring) -> None:
+    surveys = [index.survey for index in monitoring.indices]
+    if isinstance(estimator, StockReduction):
+        estimator.check_data(surveys, monitoring.outside_f is not None)
+    elif isinstance(estimator, VirtualPopulation):
+        years = estimator.years_given(
+            {ages.source: ages.years for ages in monitoring.compositions}, bool(surveys)
+        )
+        if years.stop != estimator.stock.years.stop:
+            raise InputError("a VPA needs the ages of every fleet up to the stock's last year")
+        if monitoring.outside_f is not None:
+            window("outside F: years", monitoring.outside_f.years, years)
+    elif estimator.composition_likelihood not in (None, "logistic"):
+        for ages in monitoring.compositions:
+            if ages.sample_size is None:
+                raise InputError(
+                    f"composition_likelihood needs a sample_size for the ages of {ages.source!r}"
+                )

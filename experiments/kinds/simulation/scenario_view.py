@@ -1,0 +1,116 @@
+"""One scenario's stored results, arranged for the report."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from experiments.reports.labels import label_of, unit_of
+from experiments.storage.results import Results
+from experiments.studies.evaluation import reference_name
+
+
+@dataclass(frozen=True)
+class View:
+    """`true` and `estimate` hold the converged fits, a row a replicate and a column a quantity.
+
+    They come from the first `shown` replicates, which are all of them unless the run is large.
+    """
+
+    name: str
+    settings: dict[str, Any]
+    about: dict[str, Any]
+    summary: pd.DataFrame
+    true: pd.DataFrame
+    estimate: pd.DataFrame
+    shown: int
+    fits: pd.DataFrame
+    trajectories: pd.DataFrame
+    status: pd.DataFrame
+
+    @property
+    def converged(self) -> str:
+        """Such as `98 of 100`."""
+        return f"{(self.fits.status == 'converged').sum():,} of {len(self.fits):,}"
+
+    @property
+    def last_year(self) -> int:
+        """Of the data."""
+        return self.about["last_year"]
+
+    @property
+    def horizon(self) -> int:
+        """The last year of the projection."""
+        return self.last_year + self.settings["projection"]["years"]
+
+    @property
+    def bycatch_f(self) -> list[float]:
+        """The cases for reference points. Plain `msy` is at the first."""
+        return self.settings["reference_points"]["bycatch_f"]
+
+    @property
+    def title(self) -> str:
+        """The name and both models."""
+        truth, estimator = (self.settings[side]["model"] for side in ("truth", "estimator"))
+        estimator = estimator.replace("sra", "SRA").replace("vpa", "VPA")
+        return f"{self.name}: {truth} truth, {estimator} fit"
+
+    def bias(self, quantity: str) -> float:
+        """The median relative error."""
+        return float(self.summary.median_relative_error[quantity])
+
+    def errors(self, quantity: str) -> pd.Series:
+        """Relative errors, where the true value is not zero."""
+        true = self.true[quantity]
+        return (self.estimate[quantity] / true.where(true != 0) - 1).dropna()
+
+    def true_references(self, quantity: str) -> dict[float, float]:
+        """The median true `bmsy` or `fmsy` at each bycatch F."""
+        cases = self.bycatch_f
+        return {
+            value: self.summary.median_true[reference_name(quantity, cases, case)]
+            for case, value in enumerate(cases)
+        }
+
+
+def views_of(results: Results) -> list[View]:
+    """A view of each scenario, in the study's order."""
+    views = []
+    for name, settings in results.manifest["settings"].items():
+        rows = {
+            table: getattr(results, table).loc[lambda rows, name=name: rows.scenario == name]
+            for table in ("estimates", "summary", "fits", "trajectories", "status")
+        }
+        summary, estimates = rows.pop("summary").set_index("quantity"), rows.pop("estimates")
+        good = estimates[estimates.status == "converged"]
+        true, estimate = (
+            good.pivot(index="replicate", columns="quantity", values=side).reindex(
+                columns=summary.index
+            )
+            for side in ("true", "estimate")
+        )
+        about = results.manifest["about"][name]
+        views.append(
+            View(
+                name,
+                settings,
+                about,
+                summary,
+                true,
+                estimate,
+                estimates.replicate.nunique(),
+                **rows,
+            )
+        )
+    return views
+
+
+def label(quantity: str, view: View) -> str:
+    """A quantity's name for readers."""
+    return label_of(quantity, view.last_year, view.horizon)
+
+
+def parameter_label(quantity: str, view: View) -> str:
+    """A leading parameter's name with its unit."""
+    name = "Compensation ratio" if quantity == "CR" else label(quantity, view)
+    return f"{name} ({unit})" if (unit := unit_of(quantity, view.about)) else name

@@ -1,0 +1,123 @@
+"""The yearly tables of one scenario, gathered chunk by chunk so that memory stays flat."""
+
+import itertools
+import tempfile
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from experiments.kinds.simulation.replicates import Chunk
+from experiments.studies.evaluation import reference_name
+from operating_models import InputError
+
+BANDS = {"lower": 0.025, "median": 0.5, "upper": 0.975}
+SERIES = ("ssb", "directed_f")
+_YEARS_AT_ONCE = 16
+
+
+class YearlyTables:
+    """`add` every chunk in turn. Exact quantiles need all the values, so those wait on disk."""
+
+    def __init__(self, first_year: int, reference_points: dict[str, Any]) -> None:
+        self._first_year, self._settings = first_year, reference_points
+        self._folder = tempfile.TemporaryDirectory(prefix="jaxmse-")
+        self._count = self._converged = self._length = 0
+        self._compared: dict[float, int] = defaultdict(int)
+        self._events: dict[tuple[float, str], Any] = defaultdict(float)
+
+    def add(self, chunk: Chunk) -> None:
+        """Only its converged fits count."""
+        good = (chunk.fits.status == "converged").to_numpy()
+        self._count, self._converged = self._count + len(good), self._converged + good.sum()
+        self._length = chunk.true.ssb.shape[1]
+        try:
+            for (series, source), first in itertools.product(_sources(chunk), self._blocks()):
+                values = _sources(chunk)[series, source][good, first : first + _YEARS_AT_ONCE]
+                with self._path(series, source, first).open("ab") as file:
+                    file.write(values.tobytes())
+        except OSError as error:
+            raise InputError(f"{self._folder.name}: cannot be written: {error.strerror}") from None
+        self._count_status(chunk, good)
+
+    def finish(self) -> dict[str, pd.DataFrame]:
+        """The median and central 95% of each series; and how often status is misjudged."""
+        years, bands, shares = self._first_year + np.arange(self._length), [], []
+        with self._folder:
+            for series, source in itertools.product(SERIES, ("true", "estimate")):
+                ends = np.hstack(
+                    [self._quantiles(series, source, first) for first in self._blocks()]
+                )
+                labels = {"series": series, "source": source, "year": years}
+                counts = {"n": self._count, "n_converged": self._converged}
+                bands.append(pd.DataFrame(labels | counts | dict(zip(BANDS, ends, strict=True))))
+        for (bycatch_f, measure), events in self._events.items():
+            used, names = (
+                self._compared[bycatch_f],
+                ("true_share", "missed", "false_alarm", "misjudged"),
+            )
+            case = {"bycatch_f": bycatch_f, "measure": measure, "year": years}
+            counts = {"n": self._count, "n_compared": used}
+            shares.append(
+                pd.DataFrame(
+                    case | counts | dict(zip(names, events / (used or np.nan), strict=True))
+                )
+            )
+        return {
+            "trajectories.csv": pd.concat(bands, ignore_index=True),
+            "status.csv": pd.concat(shares, ignore_index=True),
+        }
+
+    def _count_status(self, chunk: Chunk, good: np.ndarray) -> None:
+        """Truth and estimate each use their own MSY."""
+        cases, both = self._settings["bycatch_f"], (chunk.true, chunk.estimated)
+        for case, bycatch_f in enumerate(cases):
+            bmsy, fmsy = (reference_name(name, cases, case) for name in ("bmsy", "fmsy"))
+            used = good & np.all([side.quantities[bmsy] > 0 for side in both], axis=0)
+            known = np.isfinite(chunk.estimated.ssb[used]).all(axis=0)  # a VPA starts late
+            share = self._settings["overfished_below"]
+            verdicts = {
+                "overfished": [side.ssb < share * side.quantities[bmsy][:, None] for side in both],
+                "overfishing": [side.directed_f > side.quantities[fmsy][:, None] for side in both],
+            }
+            self._compared[bycatch_f] += used.sum()
+            for measure, (true, believed) in verdicts.items():
+                events = np.stack([true, true & ~believed, ~true & believed, true != believed])
+                self._events[bycatch_f, measure] += np.where(
+                    known, events[:, used].sum(axis=1), np.nan
+                )
+
+    def _quantiles(self, series: str, source: str, first: int) -> np.ndarray:
+        if not self._converged:
+            return np.full((len(BANDS), min(_YEARS_AT_ONCE, self._length - first)), np.nan)
+        values = np.fromfile(self._path(series, source, first)).reshape(self._converged, -1)
+        return np.quantile(values, [*BANDS.values()], axis=0, overwrite_input=True)
+
+    def _blocks(self) -> range:
+        return range(0, self._length, _YEARS_AT_ONCE)
+
+    def _path(self, *key: Any) -> Path:
+        return Path(self._folder.name, "-".join(map(str, key)))
+
+
+def series_table(chunk: Chunk, first_year: int, kept: list[str]) -> pd.DataFrame:
+    """A row for each replicate and year, with true and estimated values of the `kept` series."""
+    years = first_year + np.arange(chunk.true.ssb.shape[1])
+    rows = pd.MultiIndex.from_product([chunk.fits.index, years], names=["replicate", "year"])
+    columns = {
+        f"{series}_{source}": values.ravel() if series in kept else np.nan
+        for (series, source), values in _sources(chunk).items()
+    }
+    return pd.DataFrame(
+        {"status": chunk.fits.status.repeat(len(years)).array} | columns, rows
+    ).reset_index()
+
+
+def _sources(chunk: Chunk) -> dict[tuple[str, str], np.ndarray]:
+    return {
+        (series, source): getattr(outcome, series)
+        for series in SERIES
+        for source, outcome in (("true", chunk.true), ("estimate", chunk.estimated))
+    }

@@ -1,0 +1,152 @@
+"""A simulation-estimation study: its scenarios, its jobs and its tables."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from experiments.kinds.simulation.replicates import run_chunk
+from experiments.kinds.simulation.scenario import Scenario, build_scenario
+from experiments.kinds.simulation.series import YearlyTables, series_table
+from experiments.kinds.simulation.tables import (
+    estimates_table,
+    in_pieces,
+    selection_table,
+    summary_table,
+    without_series,
+)
+from experiments.running.jobs import Header, Job, Outputs, Study, chunked
+from experiments.storage.results import Streamed
+from experiments.studies.evaluation import quantity_names
+from experiments.studies.idle_settings import IdleSettings
+from experiments.studies.inputs import Inputs, about_stock, naming
+from experiments.studies.scenarios import prefixes_of, scenarios_of
+from operating_models import InputError
+from operating_models.checks import position_of, suggestion
+
+
+class SimulationStudy(Study):
+    """Scenarios that share their random draws, replicate by replicate."""
+
+    stops_early = True
+
+    def __init__(
+        self, header: Header, body: dict[str, Any], folder: Path, origin: str, only: Iterable[str]
+    ) -> None:
+        listed, inputs = scenarios_of(body, origin, self.separator), Inputs(folder)
+        shared = {
+            key: value
+            for key, value in body.items()
+            if key not in ("scenarios", "factors", "sweep")
+        }
+        wanted = list(only)
+        for name in wanted:
+            if name not in listed:
+                raise InputError(f"{origin}: has no scenario {name!r}. {suggestion(name, listed)}")
+
+        every = [
+            build_scenario(name, shared, layers, f"{origin}, scenario {name}", inputs)
+            for name, (_, layers) in listed.items()
+        ]
+        self._built = {part.name: part for part in every if not wanted or part.name in wanted}
+        # Taken from every scenario, so that running only some gives the same rows for those.
+        ages = {
+            int(age)
+            for part in every
+            for table in ("truth", "estimator")
+            for age in part.settings[table].get("density_dependence", {})
+        }
+        self._parameters = ["R0", "CR", *(f"Md{age}" for age in sorted(ages))]
+        if any(part.settings["estimator"].get("method") == "laplace" for part in every):
+            self._parameters.append("sd_recruitment")
+        for part in every:
+            with naming(f"{origin}, scenario {part.name}", "report.quantities"):
+                for name in part.settings["report"]["quantities"]:
+                    position_of("quantity", name, self._quantities(part))
+        self.header, self.files = header, inputs.files
+        self.alarms, self.cautions = inputs.alarms, inputs.cautions
+        idle = IdleSettings()
+        for part in every:
+            levels, layers = listed[part.name]
+            own = zip(prefixes_of(levels, body), layers, strict=True)
+            idle.add([("", shared), *own], part.reasons)
+        self.warnings = idle.sentences()
+        self.scenarios = {name: part.settings for name, part in self._built.items()}
+        self.changes = {name: part.changes for name, part in self._built.items()}
+        self.about = {
+            name: about_stock(part.data) | {"levels": listed[name][0]}
+            for name, part in self._built.items()
+        }
+
+    def jobs(self, chunk_size: int) -> list[Job]:
+        named = {name: (scenario, self.header.seed) for name, scenario in self._built.items()}
+        return chunked(run_chunk, named, self.header.replicates, chunk_size)
+
+    def tables(self, outputs: Outputs) -> dict[str, Any]:
+        finished = {name: self._tables_of(part, outputs) for name, part in self._built.items()}
+        tables: dict[str, Any] = {
+            file: pd.concat(
+                [_labelled(own[file], name) for name, own in finished.items()], ignore_index=True
+            )
+            for file in next(iter(finished.values()))
+        }
+        first_ages = {name: about["first_age"] for name, about in self.about.items()}
+        tables["selection.csv"] = selection_table(
+            tables["fits.parquet"], self.scenarios, first_ages
+        )
+        if any(settings["report"]["series"] for settings in self.scenarios.values()):
+            tables["series.parquet"] = Streamed(lambda: self._series(outputs))
+        return {"estimates.parquet": Streamed(lambda: self._estimates(outputs))} | tables
+
+    def monte_carlo_error(self, tables: dict[str, Any]) -> float:
+        """Of the median relative errors of `report.quantities`, where the truth is not zero."""
+        rows = tables["summary.csv"].set_index(["scenario", "quantity"])
+        rows = rows.loc[
+            [
+                (name, quantity)
+                for name, own in self.scenarios.items()
+                for quantity in own["report"]["quantities"]
+            ]
+        ]
+        return float(rows.mc_se[rows.median_true != 0].max(skipna=False))
+
+    def _estimates(self, outputs: Outputs) -> Iterator[pd.DataFrame]:
+        # Every piece needs the same columns, although only some scenarios may have intervals.
+        asked = any(next(outputs.of(name)).intervals for name in self._built)
+        for name, scenario in self._built.items():
+            for chunk in in_pieces(outputs.of(name)):
+                table = _labelled(estimates_table(chunk, self._quantities(scenario)), name)
+                lacking = ("se", "lower", "upper") if asked and not chunk.intervals else ()
+                yield table.assign(**dict.fromkeys(lacking, np.nan))
+
+    def _series(self, outputs: Outputs) -> Iterator[pd.DataFrame]:
+        for name, scenario in self._built.items():
+            if kept := scenario.settings["report"]["series"]:
+                for chunk in in_pieces(outputs.of(name)):
+                    yield _labelled(series_table(chunk, scenario.data.stock.years[0], kept), name)
+
+    def _quantities(self, scenario: Scenario) -> list[str]:
+        bycatch_f = scenario.settings["reference_points"]["bycatch_f"]
+        return quantity_names(self._parameters, scenario.data.stock, bycatch_f)
+
+    def _tables_of(self, scenario: Scenario, outputs: Outputs) -> dict[str, pd.DataFrame]:
+        settings, chunks = scenario.settings, []
+        yearly = YearlyTables(scenario.data.stock.years[0], settings["reference_points"])
+        for chunk in in_pieces(outputs.of(scenario.name)):
+            yearly.add(chunk)
+            chunks.append(without_series(chunk))
+        draws = settings["observation"]["draws_per_history"]
+        return {
+            "summary.csv": summary_table(chunks, self._quantities(scenario), draws),
+            "fits.parquet": pd.concat(chunk.fits for chunk in chunks).reset_index(),
+            **yearly.finish(),
+        }
+
+
+def _labelled(table: pd.DataFrame, scenario: str) -> pd.DataFrame:
+    return table.assign(scenario=scenario)[["scenario", *table]]
+
+
+STUDY = SimulationStudy

@@ -1,0 +1,161 @@
+"""The result tables of one scenario. `docs/results.md` describes their columns."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from experiments.kinds.simulation.model_forms import comparable_groups, timing
+from experiments.kinds.simulation.monte_carlo_error import median_error, share_error
+from experiments.kinds.simulation.replicates import Chunk
+from experiments.kinds.simulation.series import BANDS, SERIES
+
+_PIECE = 1000
+
+
+def in_pieces(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+    """Successive chunks, joined until each holds enough replicates to be worth a table."""
+    waiting: list[Chunk] = []
+    for chunk in chunks:
+        waiting.append(chunk)
+        if sum(len(part.fits) for part in waiting) >= _PIECE:
+            yield _joined(waiting)
+            waiting = []
+    if waiting:
+        yield _joined(waiting)
+
+
+def without_series(chunk: Chunk) -> Chunk:
+    """What is left is small enough to hold for all of a scenario's replicates."""
+    none: dict[str, Any] = dict.fromkeys(SERIES)
+    return Chunk(
+        chunk.scenario,
+        chunk.fits,
+        chunk.true._replace(**none),
+        chunk.estimated._replace(**none),
+        chunk.intervals,
+    )
+
+
+def _joined(chunks: list[Chunk]) -> Chunk:
+    arrays = [(chunk.true, chunk.estimated, chunk.intervals) for chunk in chunks]
+    true, estimated, ranges = jax.tree.map(lambda *parts: np.concatenate(parts), *arrays)
+    return Chunk(chunks[0].scenario, pd.concat(c.fits for c in chunks), true, estimated, ranges)
+
+
+def estimates_table(chunk: Chunk, quantities: list[str]) -> pd.DataFrame:
+    """A row for each replicate and quantity. A model without some Md has it at zero.
+
+    One with constant recruitment has no CR.
+    """
+    count = len(chunk.fits)
+
+    def column(values: dict[str, Any], absent: float) -> np.ndarray:
+        fillers = {name: np.full(count, np.nan if name == "CR" else absent) for name in quantities}
+        return np.stack([values.get(name, fillers[name]) for name in quantities], axis=1).ravel()
+
+    table = pd.DataFrame(
+        {
+            "replicate": chunk.fits.index.repeat(len(quantities)),
+            "quantity": np.tile(quantities, count),
+            "true": column(chunk.true.quantities, 0.0),
+            "estimate": column(chunk.estimated.quantities, 0.0),
+            "status": chunk.fits.status.repeat(len(quantities)).array,
+            "on_bound": chunk.fits.on_bound.repeat(len(quantities)).array,
+        }
+    )
+    table.loc[table.status == "not_finite", "estimate"] = np.nan
+    if chunk.intervals:
+        for position, name in enumerate(("se", "lower", "upper")):
+            table[name] = column(
+                {key: part[:, position] for key, part in chunk.intervals.items()}, np.nan
+            )
+    return table
+
+
+def summary_table(
+    chunks: list[Chunk], quantities: list[str], draws_per_history: int
+) -> pd.DataFrame:
+    """Bias and spread of each quantity over the converged fits, with every denominator."""
+    rows, chunk = [], _joined(chunks)
+    for quantity in quantities:
+        every = estimates_table(chunk, [quantity])
+        good = every[every.status == "converged"]
+        relative = (good.estimate / good.true.where(good.true != 0) - 1).dropna()
+        histories = good.replicate // draws_per_history
+        squares, clusters = relative.to_numpy() ** 2, histories[relative.index].to_numpy()
+        rmse = np.sqrt(squares.mean()) if len(squares) else np.nan
+        row = {
+            "quantity": quantity,
+            "n": len(every),
+            "n_converged": len(good),
+            "n_on_bound": int((good.on_bound != "").sum()),
+            "n_compared": len(relative),
+            "median_true": _quantile(good.true, 0.5),
+            "median_estimate": _quantile(good.estimate, 0.5),
+            "median_relative_error": _quantile(relative, 0.5),
+            "mc_se": median_error(relative.to_numpy(), clusters),
+            "relative_error_lower": _quantile(relative, BANDS["lower"]),
+            "relative_error_upper": _quantile(relative, BANDS["upper"]),
+            "relative_rmse": rmse,
+            "rmse_mc_se": share_error(squares, clusters) / (2 * rmse) if rmse else 0.0,
+        }
+        if "se" in good:
+            judged = good[
+                (good.upper - good.lower > 1e-9 * good.estimate.abs()) & good.true.notna()
+            ]
+            covered = ((judged.lower <= judged.true) & (judged.true <= judged.upper)).to_numpy()
+            row |= {
+                "n_intervals": len(judged),
+                "coverage": covered.mean() if len(judged) else np.nan,
+                "coverage_mc_se": share_error(covered, histories[judged.index].to_numpy()),
+            }
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def selection_table(
+    fits: pd.DataFrame, scenarios: dict[str, dict[str, Any]], first_ages: dict[str, int]
+) -> pd.DataFrame:
+    """How often each scenario's model has the lowest AIC among those comparable with it."""
+    aic = fits[fits.status == "converged"].pivot(
+        index="replicate", columns="scenario", values="aic"
+    )
+    rows = []
+    for number, names in enumerate(comparable_groups(scenarios), start=1):
+        compared = aic.reindex(columns=names).dropna()
+        # Models that tie share the choice.
+        lowest = compared.le(compared.min(axis=1) + 1e-6, axis=0)
+        for name, chosen in lowest.div(lowest.sum(axis=1), axis=0).items():
+            settings, first_age = scenarios[name], first_ages[name]
+            histories = compared.index.to_numpy() // settings["observation"]["draws_per_history"]
+            right = timing(settings["truth"], first_age) == timing(settings["estimator"], first_age)
+            error = share_error(chosen.to_numpy(float), histories)
+            rows.append(
+                (
+                    name,
+                    number,
+                    right,
+                    (fits.scenario == name).sum(),
+                    len(chosen),
+                    chosen.mean(),
+                    error,
+                )
+            )
+    columns = {
+        "scenario": str,
+        "set": int,
+        "true_timing": bool,
+        "n": int,
+        "n_compared": int,
+        "chosen": float,
+        "mc_se": float,
+    }
+    return pd.DataFrame(rows, columns=list(columns)).astype(columns)
+
+
+def _quantile(values: pd.Series, level: float) -> float:
+    known = values.dropna()
+    return float(np.quantile(known, level)) if len(known) else np.nan

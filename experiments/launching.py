@@ -1,0 +1,84 @@
+"""Running a study by its name or file, and redrawing the report of any results."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from experiments.catalogue import module_for
+from experiments.loading import load_study, locate
+from experiments.running.jobs import Study
+from experiments.running.runner import Options, run_loaded
+from experiments.storage.results import Results, Streamed, read_manifest
+
+
+def run_study(
+    study: str | Path,
+    out: str | Path | None = None,
+    *,
+    replicates: int | None = None,
+    seed: int | None = None,
+    only: str | Iterable[str] = (),
+    overrides: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    chunk_size: int | None = None,
+    device: str = "cpu",
+    progress: bool = False,
+    scheduler: str | None = None,
+    mc_se: float | None = None,
+) -> Results:
+    """Run a bundled study by name, or a study file. Every setting is checked before it starts.
+
+    Args:
+        out: A folder for the tables, manifest and report. A run resumes from the work that is
+            saved there. Nothing is written if None.
+        only: The scenarios to run. All if empty.
+        overrides: Values for dotted keys of the file, such as `{"truth.recruitment.sd": 0.6}`.
+        workers: Processes, or GPUs, to use. All if None, and this process alone if 1.
+        chunk_size: Replicates that a worker takes at a time. It changes no result.
+        scheduler: The address of a Dask cluster to run on.
+        mc_se: Stop short of `replicates` once the main Monte Carlo errors are this small.
+
+    Raises:
+        InputError: If a setting is bad, or `out` holds results that this run would lose.
+    """
+    options = Options(workers, chunk_size, device, progress, scheduler, mc_se)
+    results = run_loaded(chosen_study(study, replicates, seed, only, overrides), out, options)
+    tables = {
+        file: table.whole() if isinstance(table, Streamed) else table
+        for file, table in results.tables.items()
+    }
+    return Results(results.manifest, tables)
+
+
+def chosen_study(
+    study: str | Path,
+    replicates: int | None,
+    seed: int | None,
+    only: str | Iterable[str],
+    overrides: Mapping[str, Any] | None,
+) -> Study:
+    """Loaded and checked, with the arguments of `run_study`."""
+    given = {"replicates": replicates, "seed": seed}
+    changes = {**(overrides or {}), **{k: v for k, v in given.items() if v is not None}}
+    loaded = load_study(locate(study), changes, [only] if isinstance(only, str) else only)
+    if replicates is not None and not loaded.has_replicates:
+        warnings.warn(
+            "this kind of study has no replicates, so that option is ignored", stacklevel=3
+        )
+    return loaded
+
+
+def write_report(folder: str | Path) -> Path:
+    """Draw the report of a results folder, from its files alone, and return its path."""
+    from experiments.reports.page import write_page
+
+    return write_page(Path(folder), module_for(read_manifest(Path(folder))["kind"], "report"))
+
+
+def findings_of(results: Results) -> list[str]:
+    """The sentences that open the report."""
+    from experiments.reports.page import alarms_of
+
+    report = module_for(results.manifest["kind"], "report")
+    return alarms_of(results, report) + report.findings(results)

@@ -1,0 +1,103 @@
+"""From a study's name or file to a checked `Study`."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from experiments.catalogue import PAPERS, bundled_files, module_for
+from experiments.running.jobs import Header, Study
+from experiments.studies.idle_settings import announced, without_effect
+from experiments.studies.inputs import naming
+from experiments.studies.merging import merged, nested
+from operating_models import InputError
+from operating_models.checks import position_of, suggestion
+from operating_models.readers.settings import read_toml, validated
+
+FORMAT_VERSION = 1
+
+
+def locate(study: str | Path) -> Path:
+    """The file of a bundled name, of a path, or of a folder made by `init_study`."""
+    if study in bundled_files():
+        return bundled_files()[str(study)]
+    path = Path(study)
+    path = path / "study.toml" if path.is_dir() else path
+    if not path.is_file():
+        raise InputError(
+            f"{path}: is neither a study file nor a bundled study. "
+            f"{suggestion(path.stem, bundled_files())}"
+        )
+    return path
+
+
+def load_study(
+    path: Path, overrides: Mapping[str, Any] | None = None, only: Iterable[str] = ()
+) -> Study:
+    """Read a study file, change the dotted keys in `overrides`, and check every setting."""
+    contents = read_toml(path, FORMAT_VERSION)
+    overrides, only = overrides or {}, tuple(only)
+    origin = path.name if path.is_relative_to(PAPERS) else str(path)
+    changed = contents
+    for key, value in overrides.items():
+        changed = merged(changed, nested(key, value))
+    settings = [key for key in overrides if key not in Header.model_fields]
+    study = _checked(changed, path, origin + " with the settings given" * bool(settings), only)
+
+    for key in settings:
+        with naming(origin, key):
+            _check_names(contents, nested(key, overrides[key]), study)
+        if _is_hidden(nested(key, overrides[key]), study):
+            raise InputError(
+                f"{origin}: {key}: would change nothing, because every {study.part} to be run sets "
+                f"it itself or has no use for it. Set it within {study.within}"
+            )
+    idle = "replicates" in contents and not study.has_replicates
+    unused = [without_effect("replicates", "this kind of study has none")] * idle
+    study.warnings = announced([*study.warnings, *unused])
+    return study
+
+
+def _checked(contents: dict[str, Any], path: Path, origin: str, only: tuple[str, ...]) -> Study:
+    common = {key: value for key, value in contents.items() if key in Header.model_fields}
+    body = {key: value for key, value in contents.items() if key not in common}
+    header = validated(Header, {"title": path.stem, **common}, origin)
+    try:
+        kind = module_for(header.kind, "study")
+    except InputError as error:
+        raise InputError(f"{origin}: kind: {error}") from None
+    return kind.STUDY(header, body, path.parent, origin, only)
+
+
+def _check_names(contents: dict[str, Any], change: dict[str, Any], study: Study) -> None:
+    """Refuse a change to a scenario, or to a level of a factor, that is not going to be run."""
+    named = [(contents.get("scenarios", {}), change.get("scenarios"))]
+    if isinstance(factors := change.get("factors"), dict):
+        named += [
+            (contents.get("factors", {}).get(name, {}), part) for name, part in factors.items()
+        ]
+    running = {part for name in study.scenarios for part in (name, *name.split(study.separator))}
+    for known, given in named:
+        for name, value in given.items() if isinstance(given, dict) else ():
+            position_of("scenario or level", name, list(known))
+            if value is not False and name not in running:
+                raise InputError(f"would change nothing, because {name} is not being run")
+
+
+def _is_hidden(change: dict[str, Any], study: Study) -> bool:
+    """Whether a change to the shared settings reaches none of the scenarios."""
+    if change.keys() & {"scenarios", "factors", "sweep"}:
+        return False
+    return not any(_reaches(change, own, resolved) for own, resolved in study.heirs())
+
+
+def _reaches(change: Any, own: Any, resolved: Any) -> bool:
+    """Whether any value in `change` is in the `resolved` settings, and not a scenario's `own`."""
+    if not isinstance(change, dict) or not change:
+        return own is None or own == change or (isinstance(own, dict) and not change)
+    if not isinstance(own, dict | None) or not isinstance(resolved, dict):
+        return False
+    return any(
+        (resolved.get(key) is not None or value is False)
+        and _reaches(value, (own or {}).get(key), resolved.get(key))
+        for key, value in change.items()
+    )

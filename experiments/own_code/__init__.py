@@ -1,0 +1,1 @@
+"""Loading the Python files that a user names in a study."""

@@ -1,0 +1,71 @@
+"""A user's own Python function, named in a study file as `"file.py:name"`."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from experiments.own_code.modules import OwnModules
+from operating_models import InputError
+from operating_models.checks import position_of
+from operating_models.readers.text import read_text
+
+_FILES_REMEMBERED = 64
+
+
+@dataclass(frozen=True)
+class OwnFunction:
+    """It carries its source, so a worker needs only the other files that this reads or imports.
+
+    Attributes:
+        folder: Where the file is.
+        reading: Tells one reading of a study from the next, which runs the file afresh.
+    """
+
+    file: str
+    name: str
+    source: str
+    folder: Path | None = None
+    reading: str = ""
+
+    @classmethod
+    def named(cls, text: str, path_of: Callable[[str], Path], reading: str) -> "OwnFunction":
+        """Read the file that `path_of` finds, and run it."""
+        file, _, name = text.rpartition(":")
+        if not file.endswith(".py"):
+            raise InputError(f'{text!r} must be "file.py:function"')
+        path = path_of(file)
+        function = cls(file, name, read_text(path), path.resolve().parent, reading)
+        contents = vars(function._modules.main)
+        position_of(
+            f"function in {file}:", name, [key for key in contents if callable(contents[key])]
+        )
+        return function
+
+    @property
+    def _modules(self) -> OwnModules:
+        return _module(self.file, self.source, self.folder, self.reading)
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        return inspect.signature(getattr(self._modules.main, self.name))
+
+    def __call__(self, *arguments: Any, **parameters: Any) -> Any:
+        modules = self._modules
+        with modules.active():
+            return getattr(modules.main, self.name)(*arguments, **parameters)
+
+
+def any_has_run() -> bool:
+    """Whether this process has run a user's file."""
+    return _module.cache_info().misses > 0
+
+
+@functools.lru_cache(_FILES_REMEMBERED)
+def _module(file: str, source: str, folder: Path | None, reading: str) -> OwnModules:
+    try:
+        return OwnModules(file, source, folder)
+    except Exception as error:  # a user's own code can raise anything
+        raise InputError(f"{file} raised {type(error).__name__}: {error}") from error

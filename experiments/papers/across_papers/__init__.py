@@ -1,0 +1,1 @@
+"""Study files that set the models of several papers against each other."""

@@ -1,0 +1,134 @@
+"""The report of a factorial of VPA projections."""
+
+import math
+from functools import partial
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from experiments.reports import style
+from experiments.reports.parts import Chart, Grid, Section, listing, number, percent
+from experiments.storage.results import Results
+from experiments.studies.single_study import WHOLE
+
+
+def alarms(results: Results) -> list[str]:
+    """VPAs that did not converge."""
+    names = _names(results.benchmarks)[results.benchmarks.status != "converged"].tolist()
+    return [f"These VPAs did not converge, so do not use them: {'; '.join(names)}."] * bool(names)
+
+
+def findings(results: Results) -> list[str]:
+    """The range of MSY, and which projections recover."""
+    settings, models = _settings(results), results.benchmarks
+    label = "On simulated data" if settings["simulation"] else "On the recorded data"
+    sentences = [
+        f"{label}, the {len(models)} VPAs put MSY at {number(models.msy.min())} to "
+        f"{number(models.msy.max())} {results.manifest['about']['units']['biomass']}."
+    ]
+    counts = [
+        f"{(rows.ssb_over_bmsy >= 1).sum()} under {name}"
+        for name, rows in results.recovery.groupby("projection", sort=False)
+    ]
+    return [
+        *sentences,
+        f"Those with SSB at or above BMSY in {settings['last_year']} number {'; '.join(counts)}.",
+        f"{models.n_converged.sum():,} of {models.n.sum():,} bootstrap fits converged.",
+    ]
+
+
+def cautions(results: Results) -> list[str]:
+    """What the data are, and what the intervals leave out."""
+    sentences = list(filter(None, [results.manifest["about"]["notes"]]))
+    if _settings(results)["simulation"]:
+        sentences.insert(0, "The catches at age and the indices are simulated, not observed.")
+    if names := _names(results.benchmarks)[results.benchmarks.tac_short].tolist():
+        sentences.append(f"The TAC cannot always be taken in {listing([f'({n})' for n in names])}.")
+    if names := _names(results.benchmarks)[results.benchmarks.f_at_limit].tolist():
+        cases = listing([f"({name})" for name in names])
+        sentences.append(f"In {cases}, a target is beyond the largest F allowed, which is used.")
+    return [
+        *sentences,
+        "Intervals come from a bootstrap of the indices alone. Future recruits follow the curve.",
+    ]
+
+
+def sections(results: Results) -> list[Section]:
+    """The equivalents of the paper's Tables 1, 4 and 5, and of its projection figures."""
+    units, models, last = (
+        results.manifest["about"]["units"],
+        results.benchmarks,
+        _settings(results)["last_year"],
+    )
+    columns = {
+        "R0": f"R0 ({units['numbers']})",
+        "fmsy": "Directed FMSY",
+        "msy": f"MSY ({units['biomass']})",
+        "bmsy": f"BMSY ({units['ssb']})",
+        "spr_at_msy": "SPR at MSY",
+        "ssb_over_bmsy": "Last SSB / BMSY",
+    }
+    rows = [
+        [name, *map(number, values)]
+        for name, values in zip(_names(models), models[list(columns)].to_numpy(), strict=True)
+    ]
+
+    recovery = [
+        [str(name), *map(_recovery, part.itertuples())]
+        for name, part in results.recovery.groupby(_names(results.recovery), sort=False)
+    ]
+    caption = (
+        "The year from which SSB stays at or above BMSY, its 95% bootstrap interval, and the "
+        f"share of bootstrap fits that are there in {last}. Later means after {last}, or never."
+    )
+    chart = Chart(
+        "paths",
+        "Bands are the central 95% of the bootstrap.",
+        partial(_paths, results.trajectories),
+    )
+    return [
+        Section(
+            "Benchmarks", [Grid("All fleets scale together.", ["VPA", *columns.values()], rows)]
+        ),
+        Section(
+            "Recovery",
+            [Grid(caption, ["VPA", *results.recovery.projection.unique()], recovery), chart],
+        ),
+    ]
+
+
+def _recovery(row: Any) -> str:
+    year, lower, upper = (
+        "later" if math.isnan(value) else f"{value:.0f}"
+        for value in (row.year, row.year_lower, row.year_upper)
+    )
+    return f"{year}{f' ({lower} to {upper})' * (lower != upper)}, {percent(row.probability)}"
+
+
+def _paths(table: pd.DataFrame) -> Figure:
+    figure, axes = style.panels(_names(table).nunique(), 2, height=2.4)
+    for panel, (name, rows) in zip(axes, table.groupby(_names(table), sort=False), strict=True):
+        for position, (label, path) in enumerate(rows.groupby("projection", sort=False)):
+            look = style.line_style(position)
+            panel.fill_between(
+                path.year, path.lower, path.upper, color=look["color"], alpha=0.15, lw=0
+            )
+            panel.plot(path.year, path.ssb_over_bmsy, label=str(label), **look)
+        panel.axhline(1, color=style.GREY, lw=0.8)
+        panel.set(title=str(name), xlabel="Year", ylabel="SSB / BMSY", ylim=(0, None))
+        panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    style.shared_legend(figure, 6)
+    return figure
+
+
+def _names(table: pd.DataFrame) -> pd.Series:
+    text = table.astype(str)
+    return (
+        "age " + text.recruit_age + ", " + text.mortality + " M, " + text.unfished_recruits + " R0"
+    )
+
+
+def _settings(results: Results) -> Any:
+    return results.manifest["settings"][WHOLE]

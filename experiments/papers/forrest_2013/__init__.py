@@ -1,0 +1,1 @@
+"""Forrest et al. (2013): density-dependent mortality that acts during bycatch."""

@@ -1,0 +1,220 @@
+"""The report of an estimability study."""
+
+import math
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from experiments.kinds.simulation.findings import alarms, cautions, convergence
+from experiments.kinds.simulation.report import convergence_section
+from experiments.kinds.simulation.scenario_view import View, label, views_of
+from experiments.papers.forrest_2013.estimability import figures
+from experiments.papers.forrest_2013.estimability.figures import levels
+from experiments.reports.parts import Chart, Grid, Section, listing, percent, with_error
+from experiments.storage.results import Results
+
+__all__ = ["alarms", "cautions", "findings", "sections"]
+
+# The heading, the summary's value and its error, the axis, and the caption.
+_MEASURES = [
+    ("Bias", "median_relative_error", "mc_se", "Median error", "Median relative error"),
+    ("Accuracy", "relative_rmse", "rmse_mc_se", "RMSE", "Root mean square relative error (RMSE)"),
+    (
+        *("Coverage", "coverage", "coverage_mc_se", "Coverage"),
+        "How often the 95% interval holds the truth, among fits that have one. A parameter on "
+        "its bound has none",
+    ),
+]
+_STATISTICS = {
+    "bias": "median error",
+    "spread": "interquartile range of errors",
+    "uncertainty": "median of standard error over estimate",
+    "same_direction": "share of errors with the same sign",
+}
+
+
+def findings(results: Results) -> list[str]:
+    """Each method's bias and coverage, then the claims that hold under it."""
+    views, sentences = views_of(results), []
+    quantities = views[0].settings["report"]["quantities"][:2]
+    for method in levels(views, "method"):
+        own = [view for view in views if view.about["levels"]["method"] == method]
+        parts = [
+            f"{words} {text}"
+            for words, text in (
+                *(
+                    (
+                        f"the median error of {label(name, own[0])} is",
+                        _span(own, name, "median_relative_error"),
+                    )
+                    for name in quantities
+                ),
+                (
+                    "95% intervals for final SSB hold the truth in",
+                    _span(own, "ssb_final", "coverage"),
+                ),
+            )
+            if text
+        ]
+        if parts:
+            sentences.append(f"With method {method}, {'; '.join(parts)}.")
+    verdicts = _verdicts(results.claims)
+    if len(verdicts):
+        method = verdicts.columns[0]
+        for verdict, words in (("holds", "hold"), ("fails", "do not hold")):
+            texts = verdicts.index[verdicts[method] == verdict]
+            if len(texts):
+                sentences.append(
+                    f"With method {method}, {len(texts)} of {len(verdicts)} claims {words} over "
+                    f"many data sets: {'; '.join(f'“{text}”' for text in texts)}."
+                )
+    return [*sentences, convergence(results)]
+
+
+def sections(results: Results) -> list[Section]:
+    """Everything below the findings."""
+    views = views_of(results)
+    index = views[0].summary.index
+    leading = [name for name in index if name in ("R0", "CR") or name.startswith(("Md", "sd_"))]
+    estimates = Chart(
+        "estimates",
+        "Estimates over the simulated data sets, the equivalent of Figure 8 of Forrest et al. "
+        "(2013), which shows one posterior a scenario. Markers are medians, bars the middle half "
+        "of converged fits, and lines the central 95%. "
+        "A value that a method assumes has no spread.",
+        partial(figures.estimates, views, leading),
+    )
+    return [
+        Section("The study", [*filter(None, [results.manifest["description"]]), *_design(views)]),
+        Section("Estimates", [estimates]),
+        *([Section("Claims", _claims(results.claims))] if len(results.claims) else []),
+        *(_measure(views, *measure) for measure in _MEASURES if measure[1] in results.summary),
+        convergence_section(views),
+    ]
+
+
+def _span(views: list[View], quantity: str, column: str) -> str:
+    values = {
+        view.about["levels"]["scenarios"]: view.summary.loc[quantity].get(column, math.nan)
+        for view in views
+    }
+    ranked = sorted((value, name) for name, value in values.items() if not math.isnan(value))
+    ends = ranked[:1] + ranked[1:][-1:]
+    signed = column != "coverage"
+    return " to ".join(f"{percent(value, signed=signed)} ({name})" for value, name in ends)
+
+
+def _design(views: list[View]) -> list[Grid]:
+    def distinct(series: dict[str, Any], key: str) -> str:
+        values = {
+            name: "none" if part[key] is None else f"{part[key]:g}" for name, part in series.items()
+        }
+        if len(set(values.values())) == 1:
+            return next(iter(values.values()))
+        return ", ".join(f"{name} {value}" for name, value in values.items())
+
+    scenarios, methods = {}, {}
+    for view in views:
+        (scenario, method), settings = view.about["levels"].values(), view.settings
+        scenarios[scenario] = [
+            scenario,
+            f"{variation['sd']:g}"
+            if (variation := settings["truth"]["recruitment"])
+            else "as fitted",
+            distinct(settings["observation"]["indices"], "sd"),
+            distinct(settings["observation"]["ages"], "variance"),
+        ]
+        methods[method] = [method, settings["description"]]
+    header = ["Scenario", "Recruitment SD", "Index SD", "Variance of ages"]
+    return [
+        Grid(
+            "True variation. All scenarios share their random draws.",
+            header,
+            [*scenarios.values()],
+            4,
+        ),
+        Grid(
+            "Every method fits the same data sets.",
+            ["Method", "Description"],
+            [*methods.values()],
+            2,
+        ),
+    ]
+
+
+def _measure(
+    views: list[View], heading: str, column: str, error: str, axis: str, caption: str
+) -> Section:
+    names = views[0].settings["report"]["quantities"]
+    rows = [
+        [
+            view.name,
+            *(
+                with_error(*view.summary.loc[name, [column, error]], signed=heading == "Bias")
+                for name in names
+            ),
+            view.converged,
+        ]
+        for view in views
+    ]
+    chart = Chart(
+        heading.lower(),
+        f"{caption}. Lines are 95% Monte Carlo intervals.",
+        partial(figures.performance, views, names, column, error, axis),
+    )
+    grid = Grid(
+        "The same, with Monte Carlo standard errors in percentage points.",
+        ["Run", *(label(name, views[0]) for name in names), "Converged"],
+        rows,
+    )
+    return Section(heading, [chart, grid])
+
+
+def _verdicts(claims: pd.DataFrame) -> pd.DataFrame:
+    """By claim and method. A claim holds only if all its parts do, and fails if any does."""
+
+    def combined(parts: pd.Series) -> str:
+        return min(parts, key=["fails", "too few fits", "unclear", "holds"].index)
+
+    table = claims.groupby(["claim", "method"], sort=False).verdict.agg(combined).unstack()
+    return table.reindex(index=claims.claim.unique(), columns=claims.method.unique())
+
+
+def _claims(claims: pd.DataFrame) -> list[str | Grid]:
+    verdicts = _verdicts(claims).fillna("not run")
+    methods, rows = list(verdicts.columns), []
+    keys = ["claim", "scenario", "versus", "statistic", "quantity", "above", "below"]
+    for _, part in claims.groupby(keys, sort=False):
+        first = part.iloc[0]
+        ratio = bool(first.versus) and first.statistic == "spread"
+        signed = bool(first.versus) or first.statistic == "bias"
+        write: Any = "{:.2f}".format if ratio else partial(percent, signed=signed)
+        against = f" {'over' if ratio else 'less'} that in {first.versus}" * bool(first.versus)
+        limits = [
+            f"{side} {write(first[side])}"
+            for side in ("above", "below")
+            if math.isfinite(first[side])
+        ]
+        cells = {
+            row.method: f"{write(row.value)} ({write(row.lower)} to {write(row.upper)})"
+            for row in part.itertuples()
+        }
+        test = f"{first.quantity}: {_STATISTICS[first.statistic]} in {first.scenario}{against}"
+        rows.append([test, listing(limits), *(cells.get(method, "not run") for method in methods)])
+    return [
+        "A claim holds when the 95% Monte Carlo interval of each of its statistics lies within "
+        "the range claimed, and fails when any lies wholly outside. Otherwise it is unclear.",
+        Grid(
+            "Verdicts under each method.",
+            ["Claim", *methods],
+            [[str(claim), *row] for claim, row in verdicts.iterrows()],
+            labels=1 + len(methods),
+        ),
+        Grid(
+            "The statistics behind them, with 95% bootstrap intervals over data sets.",
+            ["Statistic", "Claimed", *methods],
+            rows,
+            labels=2,
+        ),
+    ]

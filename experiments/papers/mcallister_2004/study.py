@@ -1,0 +1,131 @@
+"""Listed cases of steepness and fishing, and a prior for r."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from experiments.running.jobs import Header, Job
+from experiments.studies.inputs import Inputs, about_stock, naming
+from experiments.studies.single_study import SingleStudy
+from operating_models import InputError, Stock, demography, demography_draws
+from operating_models.checks import checked_number
+from operating_models.growth_rates import check_ages
+from operating_models.readers.settings import NonNegative, Positive, Settings
+from operating_models.readers.tables import Table
+from operating_models.yields import per_fleet
+
+_PUBLISHED = ("growth_rate", "doubling_time", "egg_mortality")
+
+
+class _Range(Settings):
+    lower: float = Field(gt=0.2, lt=1)
+    upper: float = Field(gt=0.2, lt=1)
+
+
+class _Prior(Settings):
+    steepness: _Range
+    mortality_sd: NonNegative = 0.0
+
+
+class _Settings(Settings):
+    stock: str
+    cases: str
+    senescence: int | None = None
+    fishing_mortality: dict[str, NonNegative]
+    eggs_per_unit_of_fecundity: Positive = 1.0
+    notes: list[str] = Field(default_factory=list)
+    prior: _Prior
+
+
+class _Case(NamedTuple):
+    labels: dict[str, Any]
+    steepness: float
+    fishing: np.ndarray
+    plus_group: int | None
+    published: dict[str, float]
+
+
+class DemographyStudy(SingleStudy):
+    """Tables 1 to 3 of McAllister (2004), for any stock and any list of cases."""
+
+    schema = _Settings
+
+    def prepare(self, settings: _Settings, inputs: Inputs, origin: str) -> Job:
+        with naming(origin, "stock"):
+            data = inputs.stock(settings.stock)
+        stock = data.stock.scaled(fecundity=settings.eggs_per_unit_of_fecundity)
+        with naming(origin, "fishing_mortality"):
+            fishing = per_fleet(stock, "the table", settings.fishing_mortality)
+        with naming(origin, "senescence"):
+            check_ages(stock, settings.senescence, None, None)
+        if settings.prior.steepness.lower > settings.prior.steepness.upper:
+            raise InputError(f"{origin}: prior.steepness: lower must not be above upper")
+        table = inputs.table(settings.cases)
+        table.require("table", "row", "case", "steepness", *stock.fleet_names)
+        cases = [_case(table, line, stock, fishing, settings) for line in table.rows]
+        self.about = about_stock(data)
+        return Job(_compute, (settings, self.header, stock, cases), 1)
+
+
+def _case(table: Table, line: int, stock: Stock, fishing: np.ndarray, settings: _Settings) -> _Case:
+    cells = table.rows[line]
+    given = {
+        name: table.number(line, name) for name in ("plus_group", *_PUBLISHED) if cells.get(name)
+    }
+    numbers = {
+        name: table.number(line, name) for name in ("table", "row", "steepness", *stock.fleet_names)
+    }
+    plus_group = given.pop("plus_group", None)
+    with naming(str(table.path), f"line {line}"):
+        checked_number("steepness", numbers["steepness"], above=0.2, below=1)
+        shares = per_fleet(
+            stock, "each fleet's share", [numbers[name] for name in stock.fleet_names]
+        )
+        check_ages(stock, settings.senescence, plus_group, None)
+    labels = {"table": int(numbers["table"]), "row": int(numbers["row"]), "case": cells["case"]}
+    oldest = None if plus_group is None else int(plus_group)
+    return _Case(labels, numbers["steepness"], shares * fishing, oldest, given)
+
+
+def _compute(
+    settings: _Settings, header: Header, stock: Stock, cases: list[_Case]
+) -> dict[str, pd.DataFrame]:
+    rates, comparison = [], []
+    for case in cases:
+        found = demography(
+            stock,
+            steepness=case.steepness,
+            fishing_mortality=case.fishing,
+            senescence=settings.senescence,
+            plus_group=case.plus_group,
+        )
+        values = {name: float(value) for name, value in vars(found).items()}
+        rates.append({**case.labels, "steepness": case.steepness, **values})
+        for name, published in case.published.items():
+            labels = {**case.labels, "quantity": name, "steepness": case.steepness}
+            comparison.append({**labels, "published": published, "computed": values[name]})
+    columns = ["table", "row", "case", "quantity", "steepness", "published", "computed"]
+    return {
+        "comparison.csv": pd.DataFrame(comparison, columns=columns),
+        "rates.csv": pd.DataFrame(rates),
+        "prior.csv": _prior(settings, header, stock),
+    }
+
+
+def _prior(settings: _Settings, header: Header, stock: Stock) -> pd.DataFrame:
+    """Each input has its own stream, so a draw is the same for any number of replicates."""
+    first, second = np.random.default_rng(header.seed).spawn(2)
+    bounds = settings.prior.steepness
+    steepness = first.uniform(bounds.lower, bounds.upper, header.replicates)
+    mortality = second.lognormal(0, settings.prior.mortality_sd, header.replicates)
+    draws = demography_draws(
+        stock, steepness=steepness, mortality_multipliers=mortality, senescence=settings.senescence
+    )
+    return pd.DataFrame(
+        {"steepness": steepness, "mortality_multiplier": mortality, **draws.table()}
+    )
+
+
+STUDY = DemographyStudy

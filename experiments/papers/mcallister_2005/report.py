@@ -1,0 +1,298 @@
+"""The report of an `sra-tables` study."""
+
+from functools import partial
+
+import pandas as pd
+
+from experiments.papers.mcallister_2005 import figures
+from experiments.reports.parts import Chart, Grid, Section, listing, number, percent
+from experiments.storage.results import Results
+
+_LABELS = {
+    "R0_millions": "R0 (millions)",
+    "Fmsy": "FMSY",
+    "F01": "F0.1",
+    "N0_1972_ratio": "Age 0, 1972 / first year",
+    "MSY_mlb": "MSY (million lb)",
+    "eggs_msy_ratio": "Eggs at MSY / unfished",
+    "eggs04_over_msy": "Eggs 2004 / at MSY",
+    "eggs04_ratio": "Eggs 2004 / unfished",
+    "F3_87_89": "Age-3 F, 1987-89",
+    "max_tac_2020_mlb": "TAC for 2020 (million lb)",
+    "max_tac_2032_mlb": "TAC for 2032 (million lb)",
+}
+
+
+def findings(results: Results) -> list[str]:
+    """How much reproduces, where the estimates lie, and what the timing does to status."""
+    comparison, fits = _tested(results), results.fits[results.fits.estimated_in_paper]
+    failed = comparison[~comparison.agrees].quantity.value_counts()
+    count = f"{comparison.agrees.sum()} of {len(comparison)}"
+    sentence = f"{count} published values in {len(results.fits)} rows reproduce."
+    if len(failed):
+        name = _LABELS.get(failed.index[0], failed.index[0])
+        sentence += f" Of the {failed.sum()} that do not, {failed.iloc[0]} are values of {name}."
+    sentences = [sentence]
+    if len(fits):
+        sentences.append(
+            f"{fits.at_edge.sum()} of the {len(fits)} estimates of R0 lie on the edge where the "
+            "catches can only just be taken. There the indices have no say in the estimate."
+        )
+    last = results.trajectories.loc[lambda rows: rows.year == rows.year.max()]
+    spans = [
+        f"{percent(rows.depletion.min())} to {percent(rows.depletion.max())} at age {age}"
+        for age, rows in last.groupby("density_dependence_age")
+    ]
+    sentences.append(
+        f"Eggs in {last.year.iloc[0]}, as a share of unfished, depend on when density dependence "
+        f"acts: {listing(spans)}."
+    )
+    if "recovery.csv" in results.tables:
+        close = _within_a_year(results.recovery)
+        sentences.append(
+            f"{close.sum()} of {len(close)} recovery runs are within a year of the paper."
+        )
+    return sentences
+
+
+def cautions(results: Results) -> list[str]:
+    """The stock's notes, rows that cannot take their catch, and rough intervals."""
+    fits, sentences = _named(results.fits), [results.manifest["about"]["notes"]]
+    if short := fits.printed_R0_falls_short.sum():
+        sentences.append(
+            f"In {short} rows the printed R0, which is rounded, cannot quite supply the catches. "
+            "They run with the harvest rate capped, and fits.csv flags them."
+        )
+    if len(failed := fits[fits.status != "converged"]):
+        sentences.append(
+            f"The fit failed in {listing(list(failed.name + ' (' + failed.status + ')'))}."
+        )
+    if "posterior.csv" in results.tables:
+        rough = _named(results.posterior).query("not reliable").name.unique()
+        if len(rough):
+            sentences.append(
+                f"Too few draws count for reliable intervals in {listing(list(rough))}."
+            )
+    return list(filter(None, sentences))
+
+
+def sections(results: Results) -> list[Section]:
+    """Agreement, the fits, recovery, intervals, and then every value."""
+    parts = [_agreement(results), _fits(results)]
+    if "recovery.csv" in results.tables:
+        parts.append(_recovery(results))
+    if "posterior.csv" in results.tables:
+        parts.append(_intervals(results))
+    return [
+        *parts,
+        Section("Every value", [_values(*table) for table in results.comparison.groupby("table")]),
+    ]
+
+
+def _named(table: pd.DataFrame) -> pd.DataFrame:
+    return table.assign(name=table.table.astype(str) + "." + table.row.astype(str))
+
+
+def _tested(results: Results) -> pd.DataFrame:
+    """The comparison, without the values of R0 that were fixed."""
+    rows = results.comparison.merge(results.fits[["table", "row", "estimated_in_paper"]])
+    return _named(rows[rows.estimated_in_paper | (rows.quantity != "R0_millions")])
+
+
+def _within_a_year(runs: pd.DataFrame) -> pd.Series:
+    published, computed = (
+        pd.to_numeric(runs[side], errors="coerce") for side in ("published", "computed")
+    )
+    return (runs.published == runs.computed) | ((published - computed).abs() <= 1)
+
+
+def _agreement(results: Results) -> Section:
+    comparison, limits = _tested(results), results.manifest["settings"]["study"]["tolerances"]
+    summary = []
+    for quantity, rows in comparison.groupby("quantity", sort=False):
+        limit = limits.get(quantity, {"absolute": 0, "relative": 0})
+        allowed = [f"{limit['absolute']:g}"] * bool(limit["absolute"])
+        allowed += [f"{100 * limit['relative']:g}%"] * bool(limit["relative"])
+        good = rows[rows.agrees]
+        gap = (good.computed - good.published).abs()
+        summary.append(
+            [
+                _LABELS.get(quantity, quantity),
+                " or ".join(allowed) or "0",
+                f"{len(good)} of {len(rows)}",
+                number(gap.max(), 2),
+                percent((gap / good.published.abs()).max(), digits=1),
+            ]
+        )
+    header = ["Quantity", "Tolerance", "Reproduce", "Largest difference", "Largest relative"]
+    parts: list[str | Chart | Grid] = [
+        *filter(None, [results.manifest["description"]]),
+        Chart(
+            "agreement",
+            "Computed against published values.",
+            partial(figures.agreement, comparison, _LABELS),
+        ),
+        Grid(
+            "Agreement. The largest differences are among the values that reproduce.",
+            header,
+            summary,
+        ),
+    ]
+    failures = []
+    for (quantity, note), rows in comparison[~comparison.agrees].groupby(["quantity", "note"]):
+        values = [
+            " to ".join(dict.fromkeys(map(number, (rows[side].min(), rows[side].max()))))
+            for side in ("published", "computed")
+        ]
+        failures.append([_LABELS.get(quantity, quantity), ", ".join(rows.name), note, *values])
+    if failures:
+        header = ["Quantity", "Rows", "Why", "Published", "Computed"]
+        parts.append(Grid("What does not reproduce.", header, failures, labels=3))
+    return Section("Agreement with the paper", parts)
+
+
+def _fits(results: Results) -> Section:
+    parts: list[str | Chart | Grid] = [
+        Chart(
+            "trajectories",
+            "Every row, at its printed R0.",
+            partial(figures.trajectories, results.trajectories),
+        )
+    ]
+    indices = _named(results.indices)
+    indices = indices[indices.name.isin(results.manifest["settings"]["study"]["index_fits"])]
+    if len(indices):
+        parts.append(
+            Chart(
+                "index-fits",
+                "Fits to the indices, at the printed R0.",
+                partial(figures.index_fits, indices),
+            )
+        )
+    rows = [
+        [
+            fit.name,
+            f"{fit.hardest_fleet}, {fit.hardest_year:.0f}" if fit.at_edge else "no",
+            number(fit.R0, 5),
+            f"{number(fit.R0_lower, 5)} to {number(fit.R0_upper, 5)}",
+            number(fit.eggs04_ratio),
+            f"{number(fit.exact_msy)} at {fit.exact_msy_bycatch_f:g}",
+        ]
+        for fit in _named(results.fits).query("estimated_in_paper").itertuples()
+    ]
+    caption = (
+        "Fits with R0 free. The profile intervals are narrow because the F term presses hard "
+        "against the edge; they are not a measure of real uncertainty. Exact MSY is that of the "
+        "model's own sequence of fleets, in their last three years' proportions and at the printed "
+        "R0. The paper's MSY merges the fleets, and counts eggs halfway through the harvest."
+    )
+    header = [
+        "Row",
+        "On the edge",
+        "R0",
+        "95% profile interval",
+        "Eggs 2004 / unfished",
+        "Exact MSY at bycatch F",
+    ]
+    return Section(
+        "Trajectories and fits", [*parts, *[Grid(caption, header, rows, labels=2)] * bool(rows)]
+    )
+
+
+def _recovery(results: Results) -> Section:
+    units, settings = (
+        results.manifest["about"]["units"],
+        results.manifest["settings"]["study"]["projection"],
+    )
+    rows = [
+        [
+            run.name,
+            f"{run.tac:g}",
+            f"{run.bycatch:g}",
+            "kept" if run.size_limit else "removed",
+            run.published,
+            run.computed,
+        ]
+        for run in _named(results.recovery).itertuples()
+    ]
+    header = [
+        "Row",
+        f"TAC ({units['biomass']})",
+        f"Bycatch ({units['numbers']})",
+        "Size limit",
+        "Published",
+        "Computed",
+    ]
+    never = f"Never means not within {settings['years']} years of the TAC starting."
+    return Section(
+        "Recovery",
+        [
+            Grid(
+                f"The first year in which eggs reach their MSY level. {never} {settings['note']}",
+                header,
+                rows,
+            ),
+            Chart(
+                "recovery-map",
+                f"The year of recovery at each constant TAC and bycatch. {never}",
+                partial(figures.recovery_maps, _named(results.recovery_map), units),
+            ),
+        ],
+    )
+
+
+def _intervals(results: Results) -> Section:
+    settings = results.manifest["settings"]["study"]["intervals"]
+    rows = [
+        [
+            row.name,
+            row.quantity,
+            *map(number, (row.median, row.lower, row.upper, row.effective_draws)),
+        ]
+        for row in _named(results.posterior).itertuples()
+    ]
+    estimate = settings["outside_f"]
+    spread = f"an SD of {estimate['sd']:g}" if estimate["sd"] else f"a CV of {estimate['cv']:g}"
+    return Section(
+        "Intervals from stochastic SRA",
+        [
+            f"Each row draws {settings['draws']:,} populations, and resamples them by their fit to "
+            f"its indices and to an outside F of {estimate['value']:g} with {spread}. R0 is "
+            f"log-uniform within a factor of {settings['recruits_factor']:g} of the printed value. "
+            f"Steepness has an SD of {settings['steepness_sd']:g}, log natural mortality of "
+            f"{settings['mortality_sd']:g}, and log recruitment of {settings['recruitment_sd']:g}. "
+            "The intervals hold only under these priors, which are not the paper's.",
+            Chart(
+                "intervals",
+                "Depletion under stochastic SRA.",
+                partial(
+                    figures.fans, _named(results.posterior_depletion), _named(results.trajectories)
+                ),
+            ),
+            Grid(
+                "Posterior quantiles.",
+                ["Row", "Quantity", "Median", "2.5%", "97.5%", "Effective draws"],
+                rows,
+                labels=2,
+            ),
+        ],
+    )
+
+
+def _values(table: int, comparison: pd.DataFrame) -> Grid:
+    rows = [
+        [
+            str(row),
+            *(
+                f"{number(e.computed)} ({number(e.published)}){'' if e.agrees else ' ✗'}"
+                for e in entries.itertuples()
+            ),
+        ]
+        for row, entries in comparison.groupby("row")
+    ]
+    header = ["Row", *(_LABELS.get(name, name) for name in comparison.quantity.unique())]
+    return Grid(
+        f"The paper's Table {table}: computed, with published in brackets. ✗ marks a miss.",
+        header,
+        rows,
+    )

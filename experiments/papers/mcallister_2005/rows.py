@@ -1,0 +1,143 @@
+"""From a row of a published table to the model and data that it describes."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from estimators import StockReduction
+from estimators.data_checks import check_structure
+from experiments.papers.mcallister_2005.schema import TablesFile
+from experiments.studies.inputs import Inputs, naming
+from operating_models import InputError, Observations, StockData
+from operating_models.checks import checked_number, position_of
+from operating_models.readers.tables import Table
+
+RESULTS = (
+    *("R0_millions", "Fmsy", "F01", "N0_1972_ratio", "MSY_mlb", "eggs_msy_ratio"),
+    *("eggs04_over_msy", "eggs04_ratio", "F3_87_89", "AIC"),
+)
+LARGEST_TAC = re.compile(r"max_tac_(\d{4})_mlb")
+RATIO_YEAR = 1972  # of the column N0_1972_ratio
+_NUMBERS = ("row", "dd_age", "steepness", "linked", "residuals", "R0_estimated", "M0", "M1")
+
+
+@dataclass(frozen=True)
+class Row:
+    """One run of the paper.
+
+    Attributes:
+        linked_selectivity: Of all fishing together, if its MSY is linked.
+        bycatch_f: In its MSY, if that is not linked.
+    """
+
+    table: int
+    number: int
+    estimator: StockReduction
+    observations: Observations
+    published: dict[str, float]
+    is_estimated: bool
+    linked_selectivity: np.ndarray | None
+    bycatch_f: float
+
+    @property
+    def name(self) -> str:
+        """As `table.row`."""
+        return f"{self.table}.{self.number}"
+
+
+def read_rows(settings: TablesFile, data: StockData, inputs: Inputs, origin: str) -> dict[str, Row]:
+    """Every row of the tables, by name."""
+    stock = data.stock
+    with naming(origin, "stock"):
+        if stock.is_bycatch.sum() != 1 or stock.is_bycatch.all() or stock.ages[0] != 0:
+            raise InputError("needs ages from 0, a directed fleet, and one bycatch fleet")
+        stock.year_position(RATIO_YEAR)
+    with naming(origin, "linked_selectivity"):
+        table, column = inputs.column(settings.linked_selectivity)
+        linked = table.values(column, {"age": stock.ages}, math.inf)
+    with naming(origin, "bycatch_multiplier"):
+        bycatch = {}
+        for key, source in settings.bycatch_multiplier.items():
+            table, column = inputs.column(source)
+            bycatch[key] = table.values(column, {"year": stock.years}, math.inf)
+    with naming(origin, "residuals"):
+        residuals = {}
+        for key, source in settings.residuals.items():
+            table, column = inputs.column(source)
+            series = table.series(column, stock.years, positive=False)
+            residuals[float(checked_number(repr(key), key))] = np.nan_to_num(series)
+    with naming(origin, "outside_f"):
+        observations = Observations(
+            data.catch.to_numpy(), data.indices, (), settings.outside_f.build()
+        )
+        check_structure(stock, observations, batched=False)
+
+    rows: dict[str, Row] = {}
+    for key, file in settings.tables.items():
+        if not key.isdecimal():
+            raise InputError(f"{origin}: tables.{key}: must be the table's number")
+        table = inputs.table(file)
+        table.require(*_NUMBERS, *RESULTS, "indices", "bycatch_multiplier", "F1_in_msy")
+        for line, cells in table.rows.items():
+            values = _numbers(table, line)
+            with naming(str(table.path), f"line {line}"):
+                position_of("bycatch_multiplier", cells["bycatch_multiplier"], list(bycatch))
+                catch = np.where(
+                    stock.is_bycatch,
+                    bycatch[cells["bycatch_multiplier"]][:, None],
+                    observations.catch,
+                )
+                row = Row(
+                    table=int(key),
+                    number=int(values["row"]),
+                    estimator=_estimator(settings, data, cells["indices"], values, residuals),
+                    observations=eqx.tree_at(lambda old: old.catch, observations, catch),
+                    published={
+                        n: v for n, v in values.items() if n in RESULTS or LARGEST_TAC.fullmatch(n)
+                    },
+                    is_estimated=bool(values["R0_estimated"]),
+                    linked_selectivity=linked if values["linked"] else None,
+                    bycatch_f=float(
+                        checked_number("F1_in_msy", values.get("F1_in_msy", 0), at_least=0)
+                    ),
+                )
+                checked_number("R0_millions", values["R0_millions"], above=0)
+                if row.name in rows:
+                    raise InputError(f"row {row.number} is given twice")
+            rows[row.name] = row
+    return rows
+
+
+def _numbers(table: Table, line: int) -> dict[str, float]:
+    names = [*_NUMBERS, *RESULTS, *filter(LARGEST_TAC.fullmatch, table.header)]
+    if not table.number(line, "linked"):
+        names.append("F1_in_msy")
+    return {name: table.number(line, name) for name in names}
+
+
+def _estimator(
+    settings: TablesFile,
+    data: StockData,
+    indices: str,
+    values: dict[str, float],
+    residuals: dict[float, Any],
+) -> StockReduction:
+    position_of("set of indices", indices, list(settings.indices))
+    mortality = np.array(data.stock.natural_mortality)
+    mortality[..., :2] = [checked_number(name, values[name], above=0) for name in ("M0", "M1")]
+    nearest = min(residuals, key=lambda steepness: abs(steepness - values["steepness"]))
+    estimator = StockReduction(
+        eqx.tree_at(lambda stock: stock.natural_mortality, data.stock, mortality),
+        steepness=values["steepness"],
+        density_dependence_age=values["dd_age"],
+        indices=settings.indices[indices],
+        index_sd=settings.index_sd,
+        recruitment_multipliers=np.exp(residuals[nearest] * bool(values["residuals"])),
+        max_harvest_rate=settings.max_harvest_rate,
+    )
+    estimator.fitted_indices(data.observations)
+    return estimator

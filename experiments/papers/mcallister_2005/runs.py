@@ -1,0 +1,192 @@
+"""A worker's tasks: one row's quantities and projections, or its stochastic SRA."""
+
+import itertools
+import math
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+
+from estimators import LogNormal, Normal, Parameter, fit, profile_interval, stochastic_sra
+from experiments.papers.mcallister_2005.appendix import paper_msy
+from experiments.papers.mcallister_2005.rows import LARGEST_TAC, RATIO_YEAR, Row
+from experiments.papers.mcallister_2005.schema import Intervals, Projection, TablesFile
+from mse import largest_tac, project, project_tac, recovery, without_size_limit
+from operating_models import (
+    History,
+    Observations,
+    RecruitmentVariation,
+    maximum_yield,
+    steepness_from_compensation,
+)
+from operating_models.expected_data import directed_f_at_age, expected_index
+
+Output = tuple[tuple[int, int], dict[str, pd.DataFrame]]  # after the table's number and the row's
+NEVER = "never"
+
+
+def run_row(row: Row, settings: TablesFile) -> Output:
+    """Everything at the printed R0, and the fit with R0 free."""
+    stock, estimate = row.estimator.stock, row.observations.outside_f
+    assert estimate is not None
+    printed: Any = fit(
+        _treating(row, Parameter(fixed=row.published["R0_millions"])), row.observations
+    )
+    free: Any = fit(row.estimator, row.observations)
+    history = printed.history
+    best = paper_msy(stock, printed.model, row.linked_selectivity, np.asarray(row.bycatch_f))
+    future = _Future(row, printed, settings.projection, float(best.ssb))
+    eggs = float(future.first_year(0.0).ssb[0])
+
+    computed = {
+        "R0_millions": (free if row.is_estimated else printed).model.unfished_recruits,
+        "Fmsy": best.fmsy,
+        "F01": best.f01,
+        "N0_1972_ratio": history.recruits[stock.year_position(RATIO_YEAR)] / history.recruits[0],
+        "MSY_mlb": best.msy,
+        "eggs_msy_ratio": best.ssb / history.unfished_ssb,
+        "eggs04_over_msy": eggs / future.target if future.target else math.inf,
+        "eggs04_ratio": eggs / history.unfished_ssb,
+        "F3_87_89": directed_f_at_age(stock, history, estimate.age, estimate.years),
+        "AIC": printed.aic + 2 * row.is_estimated,
+    }
+    for match in filter(None, map(LARGEST_TAC.fullmatch, row.published)):
+        computed[match[0]] = future.largest_tac(int(match[1]))
+    comparison = [(name, value, float(computed[name])) for name, value in row.published.items()]
+    return (row.table, row.number), {
+        "comparison.csv": pd.DataFrame(comparison, columns=["quantity", "published", "computed"]),
+        "fits.csv": _fit_table(row, printed, free, settings.projection),
+        "trajectories.csv": pd.DataFrame(
+            {
+                "year": [*stock.years, stock.years.stop],
+                "density_dependence_age": int(printed.model.density_dependence_age),
+                "depletion": np.append(history.ssb, eggs) / history.unfished_ssb,
+            }
+        ),
+        "indices.csv": _index_table(row, printed),
+        **future.recovery_tables(),
+    }
+
+
+def run_intervals(row: Row, settings: Intervals, seed: int) -> Output:
+    """The posterior of one row, with the priors of the study."""
+    recruits, factor = row.published["R0_millions"], settings.recruits_factor
+    steepness = steepness_from_compensation(row.estimator.model.compensation_ratio)
+    data = row.observations
+    posterior = stochastic_sra(
+        _treating(row, Parameter(lower=recruits / factor, upper=recruits * factor)),
+        Observations(data.catch, data.indices, (), settings.outside_f.build()),
+        steepness=Parameter(prior=Normal(steepness, settings.steepness_sd), upper=0.999),
+        mortality_multiplier=Parameter(prior=LogNormal(1, settings.mortality_sd)),
+        recruitment=RecruitmentVariation(settings.recruitment_sd),
+        draws=settings.draws,
+        seed=seed,
+    )
+    history = posterior.history
+    bands = np.quantile(history.ssb / history.unfished_ssb[:, None], [0.025, 0.5, 0.975], axis=0)
+    fan = pd.DataFrame(
+        {"year": history.years, "lower": bands[0], "median": bands[1], "upper": bands[2]}
+    )
+    return (row.table, row.number), {
+        "posterior.csv": posterior.table().reset_index(),
+        "posterior_depletion.csv": fan,
+    }
+
+
+def _treating(row: Row, recruits: Parameter) -> Any:
+    return eqx.tree_at(lambda estimator: estimator.unfished_recruits, row.estimator, recruits)
+
+
+def _fit_table(row: Row, printed: Any, free: Any, settings: Projection) -> pd.DataFrame:
+    interval = profile_interval(row.estimator, row.observations, free)
+    eggs = _Future(row, free, settings, 0.0).first_year(0.0).ssb[0]
+    last_f = printed.history.fishing_mortality[-3:].mean(axis=0)
+    exact = maximum_yield(row.estimator.stock, printed.model, row.bycatch_f, fleet_pattern=last_f)
+    return free.table()[["status", "R0", "at_edge", "hardest_year", "hardest_fleet"]].assign(
+        estimated_in_paper=row.is_estimated,
+        R0_lower=float(interval.lower),
+        R0_upper=float(interval.upper),
+        eggs04_ratio=float(eggs / free.history.unfished_ssb),
+        printed_R0_falls_short=bool(printed.history.shortfall.any()),
+        exact_msy=float(exact.msy),
+        exact_msy_bycatch_f=row.bycatch_f,
+    )
+
+
+def _index_table(row: Row, fitted: Any) -> pd.DataFrame:
+    parts = []
+    for index in row.estimator.fitted_indices(row.observations):
+        expected = expected_index(row.estimator.stock, fitted.history, index.survey, index.years)
+        predicted = np.asarray(expected) * fitted.catchability[index.survey]
+        columns = {"index": index.survey, "year": index.years, "observed": index.values}
+        parts.append(pd.DataFrame({**columns, "fitted": predicted})[index.observed])
+    return pd.concat(parts) if parts else pd.DataFrame()
+
+
+class _Future:
+    """Projections of one fit: a year at the last directed catches, and then a TAC."""
+
+    def __init__(self, row: Row, fitted: Any, settings: Projection, target: float) -> None:
+        self.row, self.fitted, self.settings, self.target = row, fitted, settings, target
+        self.stock = row.estimator.stock
+        self.trawl = self.stock.fleet_names[int(self.stock.is_bycatch.argmax())]
+        self.cap: dict[str, Any] = {"max_fishing_mortality": row.estimator.max_fishing_mortality}
+
+    def first_year(self, bycatch: float) -> History:
+        last = dict(zip(self.stock.fleet_names, self.row.observations.catch[-1], strict=True))
+        catch = last | {self.trawl: bycatch}
+        return project(
+            self.stock, self.fitted.model, self.fitted.history, 1, catch=catch, **self.cap
+        )
+
+    def largest_tac(self, year: int) -> float:
+        """Rounded down to the paper's step."""
+        settings = self.settings
+        if not self.target:
+            return 0.0
+        found = largest_tac(
+            self.stock,
+            self.fitted.model,
+            self.first_year(settings.bycatch),
+            settings.allocation,
+            target_ssb=self.target,
+            by_year=year,
+            catch=settings.beyond_tac | {self.trawl: settings.bycatch},
+            **self.cap,
+        )
+        return math.floor(float(found.tac) / settings.tac_step) * settings.tac_step
+
+    def recovery_year(self, tac: float, bycatch: float, size_limit: bool = True) -> str:
+        settings, model, first = self.settings, self.fitted.model, self.first_year(bycatch)
+        if first.ssb[0] >= self.target:
+            return str(first.years[0])
+        stock = self.stock if size_limit else without_size_limit(self.stock, model)
+        catch = settings.beyond_tac | {self.trawl: bycatch}
+        future = project_tac(
+            stock, model, first, settings.years, tac, settings.allocation, catch=catch, **self.cap
+        )
+        outcome = recovery(future, self.target)
+        return str(outcome.year) if outcome.recovered else NEVER
+
+    def recovery_tables(self) -> dict[str, pd.DataFrame]:
+        settings = self.settings
+        runs = [
+            {
+                **run.model_dump(include={"tac", "bycatch", "size_limit"}),
+                "published": str(run.published or NEVER),
+                "computed": self.recovery_year(run.tac, run.bycatch, run.size_limit),
+            }
+            for run in settings.recovery
+            if run.row == self.row.name
+        ]
+        if not runs:
+            return {}
+        cells = [
+            (*cell, self.recovery_year(*cell))
+            for cell in itertools.product(settings.map_tac, settings.map_bycatch)
+        ]
+        return {
+            "recovery.csv": pd.DataFrame(runs),
+            "recovery_map.csv": pd.DataFrame(cells, columns=["tac", "bycatch", "year"]),
+        }

@@ -1,0 +1,107 @@
+"""The outputs of finished jobs, which let a run resume and let its tables be made in pieces."""
+
+import dataclasses
+import hashlib
+import itertools
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from experiments.running.jobs import Job, Outputs
+from experiments.storage.chunk_files import is_whole, pack, unpack
+from experiments.storage.results import replacing
+from operating_models import InputError
+
+CHUNKS = "chunks"
+_FILE = re.compile(r"(?P<code>\w{12})-(?P<job>\w{16})-(?P<start>\d+)-(?P<stop>\d+)\.zip")
+_WHOLE = range(1)  # stands for the replicates of a job that has none
+
+
+class Store(Outputs):
+    """In the `folder` of a run that has claimed it, or without one in memory.
+
+    Args:
+        code: Of the software, a user's rules and the device. Other outputs are computed again.
+    """
+
+    def __init__(self, folder: Path | None, code: str) -> None:
+        self._folder, self._code = folder and folder / CHUNKS, code
+        self._held: dict[str, dict[range, Any]] = defaultdict(dict)
+        self._names: list[str] = []
+        stale, damaged = [], []
+        for path, match in (saved_chunks(folder) if folder else {}).items():
+            held = self._held[match["job"]]
+            rows = range(int(match["start"]), int(match["stop"]))
+            if match["code"] != code:
+                stale.append(path)
+            elif not is_whole(path) or (held and next(reversed(held)).stop > rows.start):
+                damaged.append(path)
+            else:
+                held[rows] = path
+        other = "from other versions of jaxmse or of your own rules, or from another device"
+        for paths, why in ((stale, other), (damaged, "damaged")):
+            if paths:
+                text = f"{len(paths)} saved chunks are {why}, so their work is done again"
+                warnings.warn(text, stacklevel=2)
+            for path in paths:
+                path.unlink()
+
+    def missing(self, jobs: list[Job]) -> list[Job]:
+        """What is left of `jobs`. From now on, the outputs are those of their names."""
+        self._names, left = list(dict.fromkeys(job.name for job in jobs)), []
+        done = {name: {*itertools.chain(*self._held[_digest(name)])} for name in self._names}
+        for job in jobs:
+            for is_done, numbers in itertools.groupby(
+                job.replicates or _WHOLE, done[job.name].__contains__
+            ):
+                if not is_done:
+                    rows = list(numbers)
+                    left.append(_cut(job, range(rows[0], rows[-1] + 1)))
+        return left
+
+    def add(self, job: Job, output: Any) -> None:
+        """A file appears only once it is whole."""
+        rows, digest = job.replicates or _WHOLE, _digest(job.name)
+        if self._folder is not None:
+            path = self._folder / f"{self._code}-{digest}-{rows.start}-{rows.stop}.zip"
+            with replacing(path) as partial, partial.open("wb") as file:
+                pack(output, file)
+            output = path
+        self._held[digest][rows] = output
+
+    def __iter__(self) -> Iterator[Any]:
+        return itertools.chain.from_iterable(map(self.of, self._names))
+
+    def of(self, name: str) -> Iterator[Any]:
+        for _, output in sorted(self._held[_digest(name)].items(), key=lambda pair: pair[0].start):
+            try:
+                yield output if self._folder is None else unpack(output)
+            except (OSError, ValueError, KeyError) as error:
+                raise InputError(
+                    f"{output}: cannot be read, so delete it and run again: {error}"
+                ) from None
+
+
+def saved_chunks(folder: Path) -> dict[Path, re.Match[str]]:
+    """With the parts of their names, in order of replicate."""
+    found = [
+        (path, match)
+        for path in (folder / CHUNKS).glob("*")
+        if (match := _FILE.fullmatch(path.name))
+    ]
+    return dict(sorted(found, key=lambda pair: int(pair[1]["start"])))
+
+
+def _digest(name: str) -> str:
+    return hashlib.sha256(name.encode()).hexdigest()[:16]
+
+
+def _cut(job: Job, replicates: range) -> Job:
+    if job.replicates is None:
+        return job
+    return dataclasses.replace(
+        job, arguments=(*job.arguments[:-1], replicates), size=len(replicates)
+    )

@@ -1,0 +1,143 @@
+"""What every kind of study provides to the runner."""
+
+import abc
+import importlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from types import MappingProxyType, ModuleType
+from typing import Any
+
+from pydantic import Field
+
+from operating_models.readers.settings import Settings
+
+
+class Header(Settings):
+    """The keys that every study file has."""
+
+    format_version: int
+    kind: str = "simulation-estimation"
+    title: str = ""
+    description: str = ""
+    replicates: int = Field(default=100, ge=1, le=2**31)
+    seed: int = Field(default=1, ge=0, lt=2**32)
+
+
+@dataclass(frozen=True)
+class Job:
+    """A piece of work for any process.
+
+    Attributes:
+        size: Its share of the progress bar.
+        name: What it computes, under which its output is saved. Jobs share a name only if their
+            last arguments are ranges of replicates, any part of which can be run alone.
+    """
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    size: int
+    name: str = ""
+
+    @property
+    def replicates(self) -> range | None:
+        """Its last argument, if that is a range."""
+        return (
+            self.arguments[-1] if self.arguments and isinstance(self.arguments[-1], range) else None
+        )
+
+
+def chunked(
+    function: Callable[..., Any], named: Mapping[str, tuple[Any, ...]], total: int, size: int
+) -> list[Job]:
+    """Jobs for `total` replicates of each name, which has the other arguments of `function`.
+
+    Every name's first chunk leads, so that workers compile different code at once.
+    """
+    chunks = [range(total)[start : start + size] for start in range(0, total, size)]
+    return [
+        Job(function, (*arguments, chunk), len(chunk), name)
+        for group in (chunks[:1], chunks[1:])
+        for name, arguments in named.items()
+        for chunk in group
+    ]
+
+
+class Outputs(abc.ABC):
+    """Those of a study's jobs. They may be on disk, and can be read more than once."""
+
+    @abc.abstractmethod
+    def __iter__(self) -> Iterator[Any]:
+        """All of them, name by name."""
+
+    @abc.abstractmethod
+    def of(self, name: str) -> Iterator[Any]:
+        """Those with this name, in order of replicate."""
+
+
+class Study(abc.ABC):
+    """A study whose settings have all been checked. Making one compiles nothing.
+
+    A kind of study file is made from `header, body, folder, origin, only`: it checks the `body` of
+    a file in `folder`, keeps the scenarios in `only` or all, and starts its messages with `origin`.
+
+    Attributes:
+        scenarios: By name, every setting with defaults filled in.
+        about: What the report needs beside the settings and tables, such as units.
+        files: The data files that were read.
+        changes: By scenario, the settings that it gives itself and does not inherit.
+        warnings: Faults of the study that its author can mend, such as settings without effect.
+        cautions: What else the report must say, such as the cautions of a fit that it starts from.
+        alarms: Reasons not to trust such a fit.
+        digests: By name, hashes of inputs that are not files.
+        own_code: Changes whenever a user's code would give other outputs.
+    """
+
+    has_replicates = True
+    resumes = True  # from the saved outputs of its jobs
+    stops_early = False  # at a Monte Carlo error
+    separator = "/"  # between the levels in a scenario's name
+    part, within = "scenario", "a scenario, or a level of a factor"  # as messages name them
+    changes: Mapping[str, dict[str, Any]] = MappingProxyType({})
+    warnings: Sequence[str] = ()
+    cautions: Sequence[str] = ()
+    alarms: Sequence[str] = ()
+    digests: Mapping[str, str] = MappingProxyType({})
+    own_code = ""
+
+    header: Header
+    scenarios: dict[str, dict[str, Any]]
+    about: dict[str, Any]
+    files: tuple[Path, ...]
+
+    def report(self) -> ModuleType:
+        """The module that draws its results, which lies beside its own."""
+        return importlib.import_module(type(self).__module__.rpartition(".")[0] + ".report")
+
+    def heirs(self) -> list[tuple[dict[str, Any], dict[str, Any]]]:
+        """For each part to be run that inherits settings: its own, and all that it ends with."""
+        return [(self.changes.get(name, {}), every) for name, every in self.scenarios.items()]
+
+    def first_jobs(self) -> list[Job]:
+        """Any work that `jobs` depend on."""
+        return []
+
+    def learn(self, outputs: list[Any]) -> None:
+        """Take the outputs of `first_jobs`, in their order."""
+        raise NotImplementedError
+
+    @abc.abstractmethod
+    def jobs(self, chunk_size: int) -> list[Job]:
+        """The work, in the order in which to start it."""
+
+    @abc.abstractmethod
+    def tables(self, outputs: Outputs) -> dict[str, Any]:
+        """The results by file name, from the outputs of `jobs`.
+
+        A name that ends in `.nc` has an `xarray.DataTree`, and any other a `pandas.DataFrame`. A
+        `.parquet` table can be `Streamed`.
+        """
+
+    def monte_carlo_error(self, tables: dict[str, Any]) -> float:
+        """The largest among its main results, if it `stops_early`. NaN if any is unknown."""
+        raise NotImplementedError

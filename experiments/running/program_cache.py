@@ -1,0 +1,137 @@
+"""Keeping traced programs on disk, since JAX must trace one before it can find its compiled code.
+
+A program is found by everything that tracing reads: jaxmse's source, the versions of its
+libraries, JAX's settings, the shapes, and the arguments that are not arrays. One that involves
+anyone else's code, such as a user's rule, is never kept, since its behaviour can change unseen.
+"""
+
+import contextlib
+import functools
+import hashlib
+import io
+import os
+import pickle
+import sys
+import tempfile
+import time
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import export
+
+import experiments
+from experiments.own_code import functions
+from experiments.running.environment import (
+    OWN_PACKAGES,
+    code_of,
+    source_files,
+    use_compilation_cache,
+)
+from operating_models import batching
+
+_KNOWN = (*OWN_PACKAGES, "builtins", "copyreg", "equinox", "numpy")
+_DAYS_UNUSED = 30
+
+
+def keep_programs() -> None:
+    """From now on. The process must be jaxmse's own, as a patched module would go unseen."""
+    if (cache := use_compilation_cache()) is None:
+        return
+    code, folder = f"{code_of('any')} {np.__version__} {sys.version}", cache / "programs"
+    with contextlib.suppress(OSError):
+        folder.mkdir(exist_ok=True)
+        for path in folder.iterdir():
+            if time.time() - path.stat().st_mtime > _DAYS_UNUSED * 86400:
+                path.unlink()
+    batching.use_program_cache(functools.partial(run_kept, folder, code))
+
+
+def run_kept(folder: Path, code: str, jitted: Any, static: Any, *arguments: Any) -> Any:
+    """`jitted(static, *arguments)`, traced only if `folder` lacks its program."""
+    # A user's file can patch any module. Devices other than a CPU are untried.
+    if functions.any_has_run() or batching.current_device().platform != "cpu":
+        return jitted(static, *arguments)
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = tuple(jax.typeof(leaf) for leaf in leaves)
+    settings = repr(sorted(jax.config.values.items()))
+    program = _program(folder, jitted, (code, settings, static, structure), shapes)
+    return jitted(static, *arguments) if program is None else program(leaves)
+
+
+@functools.cache
+def _program(
+    folder: Path, jitted: Any, identity: tuple[Any, ...], shapes: tuple[Any, ...]
+) -> Callable[[list[Any]], Any] | None:
+    # The hash is of the files, which must therefore be what this process imported.
+    if any(path.stat().st_mtime >= experiments.IMPORTED_AT for path in source_files()):
+        return None
+    *_, static, structure = identity
+    try:
+        name = hashlib.sha256(_spelled_out((identity, repr(shapes)))).hexdigest()
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return None
+    path = folder / name
+    if (contents := _read(path)) is None:
+        try:
+            contents = _traced(lambda *parts: jitted(static, *parts), structure, shapes)
+        except (ValueError, NotImplementedError):  # JAX cannot export everything that it can run
+            return None
+        _write(path, contents)
+    serialised, skeleton = pickle.loads(contents)
+    call, outputs = jax.jit(export.deserialize(serialised).call), jax.tree.structure(skeleton)
+    return lambda leaves: jax.tree.unflatten(outputs, call(*leaves))
+
+
+def _traced(function: Callable[..., Any], structure: Any, shapes: tuple[Any, ...]) -> bytes:
+    skeletons = []
+
+    def run_block(*leaves: Any) -> list[Any]:
+        outputs = function(*jax.tree.unflatten(structure, leaves))
+        skeletons.append(jax.tree.map(lambda _: 0, outputs))
+        return jax.tree.leaves(outputs)
+
+    given = [jax.ShapeDtypeStruct(own.shape, own.dtype, weak_type=own.weak_type) for own in shapes]
+    exported = export.export(jax.jit(run_block), platforms=["cpu"])(*given)
+    return pickle.dumps((exported.serialize(), skeletons[0]))
+
+
+class _Speller(pickle.Pickler):
+    """Writes a value whole, and refuses any that refers to code which `code_of` does not cover."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, jax.tree_util.PyTreeDef):
+            return list, ([jax.tree.unflatten(value, [0] * value.num_leaves)],)
+        is_code = isinstance(value, type | types.FunctionType | types.BuiltinFunctionType)
+        if value is functions.OwnFunction or (
+            is_code and value.__module__.split(".")[0] not in _KNOWN
+        ):
+            raise pickle.PicklingError(value)
+        return NotImplemented
+
+
+def _spelled_out(value: Any) -> bytes:
+    speller = _Speller(buffer := io.BytesIO())
+    speller.fast = True  # so that equal values are spelled alike, whichever parts they share
+    speller.dump(value)
+    return buffer.getvalue()
+
+
+def _read(path: Path) -> bytes | None:
+    """None if the file is missing or damaged."""
+    try:
+        whole = path.read_bytes()
+        path.touch()
+    except OSError:
+        return None
+    return whole[32:] if whole[:32] == hashlib.sha256(whole[32:]).digest() else None
+
+
+def _write(path: Path, contents: bytes) -> None:
+    with contextlib.suppress(OSError):
+        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
+            file.write(hashlib.sha256(contents).digest() + contents)
+        os.replace(file.name, path)

@@ -1,0 +1,1 @@
+"""Results on disk: a run's tables and manifest, and the saved outputs of its jobs."""

@@ -1,0 +1,154 @@
+"""What is compared between a true population and its estimate. Both go through the same code."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Scalar
+
+from estimators import Chains
+from mse import project
+from operating_models import History, OperatingModel, Stock, maximum_yield
+from operating_models.dynamics.interface import MAX_FISHING_MORTALITY
+from operating_models.recent_fishery import recent_f, recent_fishery
+
+
+class Outcome(NamedTuple):
+    """One population's summary. Series run through the history and then the projection.
+
+    Attributes:
+        projection_short: The projected catch could not all be taken.
+        fmsy_at_limit: At some bycatch F, yield was still rising at the largest F allowed.
+    """
+
+    quantities: dict[str, Scalar]
+    ssb: Float[Array, " year"]
+    directed_f: Float[Array, " year"]
+    projection_short: Bool[Array, ""]
+    fmsy_at_limit: Bool[Array, ""]
+
+
+def reference_name(quantity: str, bycatch_f: list[float], case: int) -> str:
+    """`msy` at the first bycatch F of a study, and such as `msy_at_0.5` at the others."""
+    return f"{quantity}_at_{bycatch_f[case]:g}" if case else quantity
+
+
+def quantity_names(parameters: list[str], stock: Stock, bycatch_f: list[float]) -> list[str]:
+    """Every quantity of a scenario, in the order of the tables."""
+    names = [*parameters, "ssb_unfished", "ssb_final", "ssb_projected", "depletion", "f_final"]
+    names += ["bycatch_gain"] * bool(stock.is_bycatch.any())
+    points = ("msy", "fmsy", "bmsy", "ssb_over_bmsy", "f_over_fmsy")
+    return names + [
+        reference_name(name, bycatch_f, case) for case in range(len(bycatch_f)) for name in points
+    ]
+
+
+class Evaluation(eqx.Module):
+    """The projection and reference points that a scenario asks for."""
+
+    stock: Stock
+    catch_multiplier: Scalar
+    bycatch_multiplier: Scalar
+    max_fishing_mortality: Scalar
+    years: int = eqx.field(static=True)
+    bycatch_f: tuple[float, ...] = eqx.field(static=True)
+    averaged_selectivity: bool = eqx.field(static=True)
+
+    def __init__(
+        self, stock: Stock, settings: dict[str, Any], averaged_selectivity: bool = False
+    ) -> None:
+        self.averaged_selectivity = averaged_selectivity
+        projection = settings["projection"]
+        self.stock, self.years = stock, projection["years"]
+        self.catch_multiplier = jnp.asarray(projection["catch_multiplier"], float)
+        self.bycatch_multiplier = jnp.asarray(projection["bycatch_multiplier"], float)
+        limit = (
+            settings["truth"]["max_fishing_mortality"]
+            if "truth" in settings
+            else MAX_FISHING_MORTALITY
+        )
+        self.max_fishing_mortality = jnp.asarray(limit, float)
+        self.bycatch_f = tuple(settings["reference_points"]["bycatch_f"])
+
+    def __call__(
+        self,
+        model: OperatingModel,
+        history: History,
+        last_catch: Float[Array, " fleet"],
+        multipliers: Any = None,
+    ) -> Outcome:
+        """Directed fleets go on from the recorded `last_catch`, and bycatch from its last F.
+
+        Future recruitment is what the history expects, or its long-run mean times `multipliers`.
+        """
+        stock, recruitment = self.stock, history.recruitment
+        past = jnp.nan_to_num(history.fishing_mortality)  # a VPA has none before its first ages
+        model, pattern, last_f = recent_fishery(stock, model, past, self.averaged_selectivity)
+        if not self.averaged_selectivity:
+            pattern = jnp.where(stock.is_bycatch, recent_f(past, stock.is_bycatch), pattern)
+        fleets = list(enumerate(stock.fleets))
+        future = project(
+            stock,
+            model,
+            history,
+            self.years,
+            catch={
+                f.name: self.catch_multiplier * last_catch[i] for i, f in fleets if not f.bycatch
+            },
+            fishing_mortality={
+                f.name: self.bycatch_multiplier * last_f[i] for i, f in fleets if f.bycatch
+            },
+            recruitment_multipliers=None if multipliers is None else recruitment.mean * multipliers,
+            recruitment=recruitment,
+            max_fishing_mortality=self.max_fishing_mortality,
+        )
+        with_and_without = jnp.array([last_f.sum(), 0.0])
+        best = maximum_yield(
+            stock,
+            model,
+            jnp.append(
+                np.array(self.bycatch_f),
+                with_and_without if stock.is_bycatch.any() else jnp.zeros(0),
+            ),
+            fleet_pattern=pattern,
+            mean_recruitment=recruitment.mean,
+            max_fishing_mortality=self.max_fishing_mortality,
+        )
+        fishing = jnp.concatenate([history.fishing_mortality, future.fishing_mortality])
+        directed_f = fishing @ (~stock.is_bycatch).astype(float)
+        f_final = directed_f[len(stock.years) - 1]
+
+        quantities = {
+            **model.parameters(),
+            "ssb_unfished": history.unfished_ssb,
+            **history.final(),
+            "ssb_projected": future.ssb[-1],
+            "f_final": f_final,
+        }
+        if stock.is_bycatch.any():
+            quantities["bycatch_gain"] = ratio_to(best.msy[-1], best.msy[-2]) - 1
+        for case in range(len(self.bycatch_f)):
+            values = {
+                "msy": best.msy[case],
+                "fmsy": best.fmsy[case],
+                "bmsy": best.bmsy[case],
+                "ssb_over_bmsy": ratio_to(history.ssb[-1], best.bmsy[case]),
+                "f_over_fmsy": ratio_to(f_final, best.fmsy[case]),
+            }
+            cases = list(self.bycatch_f)
+            quantities |= {reference_name(name, cases, case): values[name] for name in values}
+        ssb = jnp.concatenate([history.ssb, future.ssb])
+        return Outcome(quantities, ssb, directed_f, future.shortfall.any(), best.at_limit.any())
+
+
+def ratio_to(value: Scalar, reference: Scalar) -> Scalar:
+    """NaN where there is no reference, without spoiling the derivatives of other quantities."""
+    return jnp.where(reference == 0, jnp.nan, value / jnp.where(reference == 0, 1.0, reference))
+
+
+def outcomes_of(chains: Chains, evaluation: Evaluation, *multipliers: np.ndarray) -> Outcome:
+    """The `evaluation` of every draw, with any `[chain, draw, year]` future recruitment."""
+    last_catch = chains.observations.catch[-1]
+    repeated = np.broadcast_to(last_catch, (*chains.vectors.shape[:2], len(last_catch)))
+    return chains.derive(evaluation, repeated, *multipliers)

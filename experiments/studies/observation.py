@@ -1,0 +1,59 @@
+"""From an `[observation]` table to the monitoring that it describes."""
+
+from typing import Any
+
+import numpy as np
+
+from experiments.studies import schema
+from operating_models import (
+    AgeSampling,
+    IndexSampling,
+    InputError,
+    Monitoring,
+    OutsideFSampling,
+    Stock,
+)
+from operating_models.stock import span
+
+
+def monitoring_of(observation: schema.Observation, stock: Stock) -> Monitoring:
+    """Of a checked table, for this stock."""
+    indices, compositions, outside_f = [], [], None
+    for name, index in observation.indices.items():
+        years, sd, calendar = _sampled(f"indices.{name}", index, "sd", stock.years)
+        indices.append(IndexSampling(name, years, sd, known_sd=bool(index.known_sd), **calendar))
+    for name, part in observation.ages.items():
+        years, size, calendar = _sampled(f"ages.{name}", part, "sample_size", stock.years)
+        ages = _between(part.first_age, part.last_age, stock.ages)
+        compositions.append(AgeSampling(name, years, ages, part.variance, size, **calendar))
+    if given := observation.outside_f:
+        years = _between(given.first_year, given.last_year, stock.years)
+        outside_f = OutsideFSampling(given.age, years, given.sd)
+    monitoring = Monitoring(indices, compositions, observation.catch_sd, outside_f)
+    monitoring.check(stock)
+    return monitoring
+
+
+def _between(first: int | None, last: int | None, whole: range) -> range:
+    return range(whole[0] if first is None else first, whole.stop if last is None else last + 1)
+
+
+def _sampled(
+    label: str, series: schema.SampledSeries, key: str, whole: range
+) -> tuple[range, Any, dict[str, Any]]:
+    """The span of a series, its errors under `key` over that span, and its gaps and interval."""
+    years, errors = _between(series.first_year, series.last_year, whole), getattr(series, key)
+    listed: Any = series.years or years
+    if isinstance(errors, list) and len(errors) != len(listed):
+        raise InputError(f"{label}.{key}: has {len(errors)} values for {len(listed)} years")
+    if series.years is None:
+        return years, errors, {"every": series.every}
+    if not set(listed) <= set(whole):
+        raise InputError(f"{label}.years: must be within the stock's, {span(whole)}")
+    if not (kept := sorted(year for year in listed if year in years)):
+        raise InputError(f"{label}.years: has none from its first_year to its last_year")
+    years = range(kept[0], kept[-1] + 1)
+    if isinstance(errors, list):
+        by_year, unused = dict(zip(listed, errors, strict=True)), float(np.median(errors))
+        errors = [by_year.get(year, unused) for year in years]
+    return years, errors, {"missing": sorted({*years} - {*kept}), "every": series.every}

@@ -1,0 +1,44 @@
+"""Studies that are one calculation, with no scenarios."""
+
+import abc
+import dataclasses
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from experiments.running.jobs import Header, Job, Study
+from experiments.studies.inputs import Inputs
+from operating_models import InputError
+from operating_models.readers.settings import Settings, validated
+
+WHOLE = "study"
+
+
+class SingleStudy(Study):
+    """Its settings are stored as one scenario, and its one job returns every table."""
+
+    schema: ClassVar[type[Settings]]
+
+    def __init__(
+        self, header: Header, body: dict[str, Any], folder: Path, origin: str, only: Iterable[str]
+    ) -> None:
+        if list(only):
+            raise InputError(f"{origin}: has no scenarios to choose among")
+        settings, inputs = validated(self.schema, body, origin), Inputs(folder)
+        self.header, self.scenarios = header, {WHOLE: settings.model_dump()}
+        self._job = self.prepare(settings, inputs, origin)
+        self.files, self.alarms = inputs.files, inputs.alarms
+        self.cautions = [*inputs.cautions, *self.cautions]
+
+    @abc.abstractmethod
+    def prepare(self, settings: Any, inputs: Inputs, origin: str) -> Job:
+        """Read and check the data, and set `about`."""
+
+    def jobs(self, chunk_size: int) -> list[Job]:
+        return [dataclasses.replace(self._job, name=f"{self.header.replicates} replicates")]
+
+    def tables(self, outputs: Iterable[Any]) -> dict[str, pd.DataFrame]:
+        (tables,) = outputs
+        return tables

@@ -1,0 +1,113 @@
+"""From a `[truth]` table to an operating model and its simulator."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from experiments.studies import schema
+from experiments.studies.idle import variation_reasons
+from experiments.studies.idle_settings import IdleSettings, Reasons, within
+from operating_models import (
+    ConditionedModel,
+    DiscreteModel,
+    History,
+    InputError,
+    InstantaneousModel,
+    Monitoring,
+    OperatingModel,
+    RecruitmentVariation,
+    Simulator,
+    Stock,
+    StockData,
+    simulate,
+)
+
+
+def operating_model(truth: schema.Truth) -> OperatingModel:
+    """The model that a checked `[truth]` table describes."""
+    if isinstance(truth, schema.DiscreteTruth):
+        return DiscreteModel(
+            truth.unfished_recruits,
+            truth.compensation_ratio,
+            steepness=truth.steepness,
+            density_dependence_age=truth.density_dependence_age,
+        )
+    strengths = getattr(truth, "density_dependence", {})
+    return InstantaneousModel(
+        truth.unfished_recruits,
+        truth.compensation_ratio,
+        steepness=truth.steepness,
+        density_dependence={int(age): value for age, value in strengths.items()},
+        curve=getattr(truth, "curve", "beverton-holt"),
+    )
+
+
+def simulator_of(
+    truth: Any, source: StockData | ConditionedModel, monitoring: Monitoring, draws: int
+) -> Simulator:
+    """Of a checked `[truth]` table. Unless its model is conditioned, it takes the catches."""
+    variation = truth.recruitment and RecruitmentVariation(**dict(truth.recruitment))
+    options = {"max_fishing_mortality": truth.max_fishing_mortality, "draws_per_history": draws}
+    if isinstance(source, ConditionedModel):
+        return source.simulator(monitoring, variation, **options)
+    model = operating_model(truth)
+    return Simulator(source.stock, model, monitoring, variation, catch=source.catch, **options)
+
+
+def check_alike(true: Stock, assumed: Stock) -> None:
+    """Refuse a stock that could not be fitted to the data of the other."""
+
+    def described(stock: Stock) -> tuple[Any, ...]:
+        fleets = [
+            (each.name, each.catch_unit, each.bycatch, each.first_year) for each in stock.fleets
+        ]
+        return stock.years, stock.ages[0], stock.units, fleets
+
+    if described(true) != described(assumed):
+        raise InputError("must have the same years, first age, units and fleets as the true stock")
+
+
+def at_shared_f(simulator: Simulator) -> tuple[Simulator, float]:
+    """At the F that takes its catches when recruitment is steady, and the share not taken."""
+    smooth = simulate(
+        simulator.stock,
+        simulator.model,
+        catch=simulator.catch,
+        max_fishing_mortality=simulator.max_fishing_mortality,
+    )
+    shared = Simulator(
+        simulator.stock,
+        simulator.model,
+        simulator.monitoring,
+        simulator.recruitment,
+        fishing_mortality=smooth.fishing_mortality,
+        max_fishing_mortality=simulator.max_fishing_mortality,
+        draws_per_history=simulator.draws_per_history,
+    )
+    return shared, float(shortfall_share(smooth))
+
+
+def shortfall_share(history: History) -> np.ndarray:
+    """The largest share of any fleet's total catch that could not be taken."""
+    missing, taken = (np.sum(np.asarray(part), -2) for part in (history.shortfall, history.catch))
+    return np.max(missing / np.where(missing > 0, missing + taken, 1.0), axis=-1)
+
+
+def truth_reasons(truth: Any, follows_history: bool = False) -> Reasons:
+    """Of a checked `[truth]` table."""
+    reasons = within("recruitment", variation_reasons(truth.recruitment, follows_history))
+    if getattr(truth, "curve", None) == "constant":
+        reasons |= dict.fromkeys(("steepness", "compensation_ratio"), "recruitment is constant")
+    return reasons
+
+
+def idle_in_states(
+    shared: dict[str, Any], states: dict[str, Any], truths: Iterable[Any]
+) -> list[str]:
+    """Sentences for a study whose `states` inherit a `shared` truth, and so become `truths`."""
+    idle = IdleSettings()
+    for (name, own), truth in zip(states.items(), truths, strict=True):
+        reasons = truth_reasons(truth, isinstance(truth, schema.ConditionedTruth))
+        idle.add([("truth.", shared), (f"states.{name}.", own)], reasons)
+    return idle.sentences()

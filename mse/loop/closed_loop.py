@@ -1,0 +1,144 @@
+"""The world in which procedures are tried."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Scalar
+
+from mse.advice.allocation import Allocation
+from mse.errors import YearlyError
+from mse.loop.future_years import continued, extended
+from mse.projection import checked_yearly
+from operating_models import (
+    InputError,
+    InstantaneousModel,
+    Monitoring,
+    RecruitmentVariation,
+    Simulator,
+    Stock,
+)
+from operating_models.checks import checked_count, checked_number, position_of
+from operating_models.recent_fishery import recent_f
+from operating_models.yields import check_fleets_for_yield, per_fleet
+
+ByName = int | Mapping[str, int]
+
+
+class ClosedLoop(eqx.Module):
+    """An operating model with its history, monitoring and fishery, ready for any procedure.
+
+    Lags are in years. With a lag of 1, a decision has the data of the year before it.
+
+    Args:
+        simulator: Each replicate's history is the simulator's. Series continue as their `every`
+            says, which by default is if they reach its last year.
+        years: How many to project.
+        implementation: Each sector's catch over its share of the limit.
+        bycatch_effort: Each bycatch fleet's F over its `bycatch_f`.
+        recruitment: In the projected years, which go on from each history's last deviation. The
+            simulator's if None.
+        index_lags: One for all indices, or by survey; those left out have 1.
+        age_lags: Likewise for age compositions.
+        initial_catch: The limit in force until the first decision applies. By default, the
+            directed yield of the last historical year.
+        future: As for a `Forecast`, and so are `fleet_pattern`, `bycatch_f`, `allocation` and
+            `sectors`. Surveys stay as in the last historical year.
+        averaged_selectivity: Fleets go on with their mean F at age of the last three years, and not
+            the last year's selectivity. It suits a truth from a VPA.
+
+    Attributes:
+        stock: Over the historical and the projected years. Make estimators with it.
+        years: The projected ones.
+    """
+
+    simulator: Simulator
+    stock: Stock
+    monitoring: Monitoring
+    implementation: YearlyError
+    bycatch_effort: YearlyError
+    recruitment: RecruitmentVariation
+    initial_catch: Scalar | None
+    fleet_pattern: Float[Array, " fleet"] | None
+    bycatch_f: dict[str, Any]
+    allocation: Allocation | None
+    years: range = eqx.field(static=True)
+    has_future: bool = eqx.field(static=True)
+    averaged_selectivity: bool = eqx.field(static=True)
+    sectors: tuple[str, ...] = eqx.field(static=True)
+    catch_lag: int = eqx.field(static=True)
+    index_lags: tuple[int, ...] = eqx.field(static=True)
+    age_lags: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        years: int,
+        *,
+        implementation: YearlyError | None = None,
+        bycatch_effort: YearlyError | None = None,
+        recruitment: RecruitmentVariation | None = None,
+        catch_lag: int = 1,
+        index_lags: ByName = 1,
+        age_lags: ByName = 1,
+        initial_catch: Any = None,
+        future: Stock | None = None,
+        fleet_pattern: Any = None,
+        allocation: Mapping[str, float] | None = None,
+        sectors: Mapping[str, Sequence[str]] | None = None,
+        bycatch_f: Mapping[str, Any] | None = None,
+        averaged_selectivity: bool = False,
+    ) -> None:
+        past, monitoring = simulator.stock, simulator.monitoring
+        check_fleets_for_yield(past, 0)
+        if simulator.draws_per_history != 1:
+            raise InputError("draws_per_history must be 1 in a closed loop")
+        if bycatch_effort is not None and not past.is_bycatch.any():
+            raise InputError("bycatch_effort would change nothing, since there is no bycatch fleet")
+        self.simulator, self.has_future = simulator, future is not None
+        self.years = range(past.years.stop, past.years.stop + checked_count("years", years))
+        self.stock, self.monitoring = (
+            extended(past, self.years, future),
+            continued(monitoring, self.years),
+        )
+        self.implementation = implementation or YearlyError()
+        self.bycatch_effort = bycatch_effort or YearlyError()
+        self.implementation.check("implementation", self.years)
+        self.bycatch_effort.check("bycatch_effort", self.years)
+        self.recruitment = recruitment or simulator.future_recruitment
+        self.averaged_selectivity, self.bycatch_f = averaged_selectivity, {}
+        is_continuous = isinstance(simulator.model, InstantaneousModel)
+        if averaged_selectivity and not (is_continuous and simulator.catch is None):
+            raise InputError("averaged_selectivity needs an instantaneous model with a given F")
+        for name, rates in (bycatch_f or {}).items():
+            position_of("bycatch fleet", name, [own.name for own in past.fleets if own.bycatch])
+            self.bycatch_f[name] = checked_yearly(f"bycatch_f of {name!r}", rates, self.years)
+        self.initial_catch = initial_catch
+        if initial_catch is not None:
+            self.initial_catch = checked_number("initial_catch", initial_catch, at_least=0)
+
+        self.catch_lag = checked_count("catch_lag", catch_lag)
+        self.index_lags = _lags("index_lags", index_lags, [i.survey for i in monitoring.indices])
+        self.age_lags = _lags("age_lags", age_lags, [a.source for a in monitoring.compositions])
+        if max(self.catch_lag, *self.index_lags, *self.age_lags, 1) > len(past.years) // 2:
+            raise InputError("a lag must leave at least half of the historical years")
+        if monitoring.outside_f and monitoring.outside_f.years[-1] > self.years[0] - self.catch_lag:
+            raise InputError("outside F: has years whose catches the first decision does not know")
+
+        self.fleet_pattern = fleet_pattern
+        if fleet_pattern is not None:
+            self.fleet_pattern = per_fleet(past, "fleet_pattern", fleet_pattern)
+        given: Any = simulator.fishing_mortality if simulator.catch is None else simulator.catch
+        recent = recent_f(given, ~past.is_bycatch) if fleet_pattern is None else self.fleet_pattern
+        if not np.any(recent * ~past.is_bycatch):
+            raise InputError("no directed fleet has fished, so give a fleet_pattern")
+        self.allocation = Allocation.of(past, allocation, sectors, recent)
+        self.sectors = tuple(allocation or ["directed"])
+
+
+def _lags(name: str, given: ByName, sources: list[str]) -> tuple[int, ...]:
+    by_source = given if isinstance(given, Mapping) else dict.fromkeys(sources, given)
+    for source in by_source:
+        position_of(f"source in {name}:", source, sources)
+    return tuple(checked_count(name, by_source.get(source, 1)) for source in sources)

@@ -1,0 +1,153 @@
+"""Refusing a procedure that does not suit a loop, before anything compiles."""
+
+import uuid
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from estimators import CatchAtAge, StockReduction, VirtualPopulation
+from mse.loop.closed_loop import ClosedLoop
+from mse.loop.stages import Calendar
+from mse.procedures.estimate import estimate_of
+from mse.procedures.information import Information, Series
+from mse.procedures.procedure import Procedure, Rule, Shortcut
+from mse.procedures.rules import RULES, constant_f, index_slope, last_catch, p_star
+from mse.procedures.versions import Versioned, version_of
+from operating_models import InputError
+
+
+def check_procedure(loop: ClosedLoop, procedure: Procedure, label: str) -> None:
+    """Its rules are traced, but not run. Messages start with `label`."""
+    try:
+        _check_timing(loop, procedure)
+        _check_rule(loop, procedure.rule, "the rule", procedure.estimator is not None)
+        _check_rule(loop, procedure.fallback, "the fallback", False)
+        if isinstance(procedure.estimator, Shortcut):
+            procedure.estimator.error.check("the shortcut's error", loop.years)
+        elif procedure.is_fitted:
+            _check_estimator(loop, procedure.estimator)
+            _check_reopening(procedure)
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
+
+
+def as_it_is_now(loop: ClosedLoop, procedure: Procedure) -> Procedure:
+    """A checked procedure, with any rules of the user's own marked by what they compute now."""
+
+    def marked(rule: Rule, has_estimate: bool) -> Rule:
+        if rule.function in RULES.values():
+            return rule
+        own = rule.function.function if isinstance(rule.function, Versioned) else rule.function
+        afresh = Rule(Versioned(own, uuid.uuid4().hex), **rule.parameters)
+        return Rule(
+            Versioned(own, version_of(_trial, loop, afresh, has_estimate)), **rule.parameters
+        )
+
+    rules = (
+        marked(procedure.rule, procedure.estimator is not None),
+        marked(procedure.fallback, False),
+    )
+    return eqx.tree_at(lambda old: (old.rule, old.fallback), procedure, rules)
+
+
+def _check_timing(loop: ClosedLoop, procedure: Procedure) -> None:
+    if procedure.management_lag >= len(loop.years) or procedure.interval > len(loop.years):
+        raise InputError(f"its interval or management lag is too long for {len(loop.years)} years")
+    if procedure.bycatch_multiplier != 1 and not loop.stock.is_bycatch.any():
+        raise InputError("bycatch_multiplier would change nothing, since there is no bycatch fleet")
+
+
+def _trial(loop: ClosedLoop, rule: Rule, has_estimate: bool) -> Any:
+    one, year, estimate = jnp.ones(()), jnp.asarray(loop.years[0]), None
+    if has_estimate:
+        model, schedule = loop.simulator.model, loop.stock.schedule().at(0)
+        fleets = jnp.ones(len(loop.stock.fleets))
+        state = model.dynamics(schedule).unfished
+        estimate = estimate_of(
+            model,
+            (schedule, schedule),
+            state,
+            (fleets, one, fleets),
+            one,
+            loop.recruitment.after(one),
+        )
+    reported = Calendar.of(loop).reported.items()
+    indices = {
+        survey: Series(jnp.ones(count + 1), year, count, jnp.arange(count + 1.0))
+        for survey, count in reported
+    }
+    return rule(Information(year, one, one, indices, estimate))
+
+
+_shared_trial = eqx.filter_jit(_trial)  # so that like rules of the library are traced once
+
+
+def _check_rule(loop: ClosedLoop, rule: Rule, name: str, has_estimate: bool) -> None:
+    try:
+        trial = _shared_trial if rule.function in RULES.values() else _trial
+        eqx.filter_eval_shape(trial, loop, rule, has_estimate)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            f"{name} cannot be compiled. Use jax.numpy in place of math and numpy, and "
+            f"jax.numpy.where in place of if, min and max. {str(error).splitlines()[0]}"
+        ) from None
+    except Exception as error:  # a user's own code can raise anything
+        raise InputError(f"{name} raised {type(error).__name__}: {error}") from error
+
+
+def _check_reopening(procedure: Procedure) -> None:
+    rule, fallback = procedure.rule.function, procedure.fallback
+    stays_shut = fallback.function is index_slope or (
+        fallback.function is last_catch and not fallback.parameters["reopen"]
+    )
+    if (
+        isinstance(procedure.estimator, VirtualPopulation)
+        and stays_shut
+        and rule not in (constant_f, p_star)
+    ):
+        raise InputError(
+            "a VPA fails after a year without catch, so with this fallback a closure would never "
+            "end. Give the fallback `last-catch` a `reopen` above 0"
+        )
+
+
+def _check_estimator(loop: ClosedLoop, estimator: Any) -> None:
+    stock, monitoring = estimator.stock, loop.monitoring
+    if (stock.years, stock.fleet_names) != (loop.stock.years, loop.stock.fleet_names):
+        raise InputError(
+            "the estimator's stock needs the loop's fleets, and its historical and projected "
+            "years: make the estimator with loop.stock"
+        )
+    monitoring.check(stock)
+    surveys = [index.survey for index in monitoring.indices]
+    if isinstance(estimator, StockReduction):
+        estimator.check_data(surveys, monitoring.outside_f is not None)
+    elif isinstance(estimator, CatchAtAge):
+        if estimator.method == "mode" and (estimator.bias_shares != 1).any():
+            raise InputError("bias_ramp: its years would not follow the data as they grow")
+        for ages in monitoring.compositions:
+            estimator.likelihood_of(ages)  # type: ignore[arg-type]
+    elif isinstance(estimator, VirtualPopulation):
+        sampled = list(zip(monitoring.compositions, loop.age_lags, strict=True))
+        fleets = [(ages, lag) for ages, lag in sampled if ages.source in stock.fleet_names]
+        if any(
+            not set(loop.years) <= set(ages.sampled_years) or lag > loop.catch_lag
+            for ages, lag in fleets
+        ):
+            raise InputError(
+                "a VPA needs the ages of every fleet to continue, as soon as its catch"
+            )
+        if monitoring.outside_f is not None:
+            raise InputError("a VPA's window of years moves, so it cannot use an outside F")
+        stop = loop.years[0] - loop.catch_lag + 1
+        estimator.years_given({a.source: range(a.years[0], stop) for a, _ in fleets}, bool(surveys))
+
+
+def own_versions(procedure: Procedure) -> list[str]:
+    """Of the user's rules in a procedure that `as_it_is_now` has returned."""
+    functions = procedure.rule.function, procedure.fallback.function
+    return [function.version for function in functions if isinstance(function, Versioned)]
