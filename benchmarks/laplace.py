@@ -21,7 +21,7 @@ from benchmarks.problems import mismatch_scenario
 from benchmarks.tmb_peer import fit_with_tmb
 from estimators import CatchAtAge, Fit, fit_many
 from estimators.catch_at_age.objective import Objective
-from estimators.catch_at_age.uncertainty import scaled_hessian
+from estimators.smooth.delta_method import scaled_hessian
 from experiments.kinds.simulation.replicates import prepare
 from operating_models import Observations, select
 

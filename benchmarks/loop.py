@@ -4,6 +4,7 @@
 """
 
 from benchmarks.timing import fastest, timed  # first, since it limits the process to one core
+from estimators.models import settings_class
 
 # isort: split
 
@@ -18,8 +19,6 @@ from benchmarks import numpy_loop as peer
 from estimators import fit_many
 from experiments.kinds.simulation.replicates import prepare
 from experiments.loading import load_study, locate
-from experiments.studies.estimators import estimator_for
-from experiments.studies.schema import MODELS
 from experiments.studies.truths import at_shared_f
 from mse import ClosedLoop, PerfectInformation, Procedure, Rule, YearlyError
 from mse.loop.past import pasts_of
@@ -48,7 +47,7 @@ def fits(name: str) -> float:
     data = prepared.simulator.replicates(FITTED, seed=SEED)[1]
     alone, seconds = fastest(partial(fit_many, scenario.estimator, data, prepared.start), 1)
     loop = _loop(prepared.simulator)
-    estimator = estimator_for(MODELS["estimator"][settings["model"]](**settings), loop.stock)
+    estimator = settings_class(settings["model"])(**settings).build(loop.stock)
     procedure = Procedure(Rule("40-10"), estimator, interval=3, management_lag=1)
     starts, pasts = pilot_starts(loop, procedure, SEED), pasts_of(loop, FITTED, SEED, "replicates")
     run, in_loop = timed(partial(follow, loop, procedure, pasts, starts))

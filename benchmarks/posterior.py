@@ -4,6 +4,7 @@
 """
 
 from benchmarks.timing import timed  # first, since it limits the process to one core
+from operating_models.batching import stacked
 
 # isort: split
 
@@ -20,7 +21,6 @@ import pandas as pd
 
 from benchmarks.problems import mismatch_scenario
 from estimators import CatchAtAge, Chains, fit, sample_posterior
-from estimators.catch_at_age.fitting import start_near
 from estimators.catch_at_age.objective import Objective
 from experiments.kinds.simulation.replicates import prepare
 from operating_models import Observations, select
@@ -79,7 +79,7 @@ def main() -> None:
     _, first_seconds = timed(lambda: sample_posterior(estimator, data, fitted, chains=1))
     chains, seconds = timed(lambda: sample_posterior(estimator, data, fitted))
 
-    basis = np.linalg.cholesky(start_near(estimator, data, fitted).covariance)
+    basis = np.linalg.cholesky(estimator.warm_start(*stacked([(data, fitted)])).covariance)
     arguments = estimator, data, fitted.vector, basis, np.asarray(2.38 / np.sqrt(len(basis)))
     walk = _metropolis.lower(*arguments, jax.random.key(0)).compile()
     walks, walk_seconds = timed(

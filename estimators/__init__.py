@@ -1,15 +1,16 @@
 """From observations back to a stock. The names below are the public interface."""
 
-from estimators.catch_at_age.fitting import WarmStart, warm_start
+from estimators.catch_at_age.estimator import CatchAtAge
+from estimators.catch_at_age.fitting import WarmStart
 from estimators.catch_at_age.ramp import BiasRamp
 from estimators.catch_at_age.selectivity import Selectivity
-from estimators.catch_at_age.settings import CatchAtAge
-from estimators.catch_at_age.uncertainty import delta_method, standard_errors
 from estimators.diagnostics.peels import Hindcast, Retrospective, hindcast, retrospective
-from estimators.diagnostics.refits import Jitter, SelfTest, jitter, likelihood_profile, self_test
+from estimators.diagnostics.refits import Jitter, jitter, likelihood_profile
 from estimators.diagnostics.residuals import residuals, runs_test
+from estimators.diagnostics.self_testing import SelfTest, self_test
 from estimators.diagnostics.separability import Separability, separability
-from estimators.fitting import find_minima, fit, fit_many
+from estimators.fitting import find_minima, fit, fit_many, warm_start
+from estimators.interface import Estimator
 from estimators.mcmc.chains import Chains
 from estimators.mcmc.nuts import sample_posterior, sample_posteriors
 from estimators.minima import Minima
@@ -18,16 +19,18 @@ from estimators.optimisers.lbfgsb import JaxoptLBFGSB
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
 from estimators.parameters import LogNormal, Normal, Parameter
 from estimators.results import Fit
+from estimators.smooth.delta_method import delta_method, standard_errors
+from estimators.stock_reduction.estimator import StockReduction
 from estimators.stock_reduction.sampling import Resampling, stochastic_sra
 from estimators.stock_reduction.search import ProfileInterval, StockReductionFit, profile_interval
-from estimators.stock_reduction.settings import StockReduction
-from estimators.vpa.results import bootstrap, vpa_benchmarks
-from estimators.vpa.settings import VirtualPopulation
+from estimators.vpa.after_tuning import bootstrap, vpa_benchmarks
+from estimators.vpa.estimator import VirtualPopulation
 
 __all__ = [
     "BiasRamp",
     "CatchAtAge",
     "Chains",
+    "Estimator",
     "Fit",
     "Hindcast",
     "JaxoptLBFGSB",

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.results import OTHER_MINIMUM, SAME_SIZE, Fit, is_better
-from operating_models.history import depletion_of
+from operating_models.quantities import final_state
 
 # A likelihood-ratio test at the 5% level cannot choose between minima that are closer than this.
 _RIVAL = 1.92
@@ -48,8 +48,7 @@ class Minima:
                 "objective": float(own.objective),
                 "rise": float(own.objective - best.objective),
                 "searches": count,
-                "R0": float(own.model.unfished_recruits),
-                **{name: float(value) for name, value in _last_year(own).items()},
+                **_sizes(own),
             }
             for own, count in zip(distinct, counts, strict=True)
         ]
@@ -74,29 +73,31 @@ class Minima:
         ]
 
     def _others(self) -> list[tuple[str, str, float]]:
-        table = self.table()
+        table, size = self.table(), next(iter(_sizes(self.best)))
         words = [
-            f"an objective of {row.objective:,.2f}, R0 {_rounded(row.R0)}, a last SSB of "
+            f"an objective of {row.objective:,.2f}, {size} {_rounded(row[size])}, a last SSB of "
             f"{_rounded(row.ssb_final)} and depletion {row.depletion:.2g}"
-            for row in table.itertuples()
+            for _, row in table.iterrows()
         ]
         others = zip(words[1:], table.rise[1:], strict=True)
         return [(words[0], *other) for other in others if table.status[0] == "converged"]
 
 
 def _is_alike(one: Fit, other: Fit) -> bool:
-    sizes = np.array(
-        [[own.model.unfished_recruits, _last_year(own)["ssb_final"]] for own in (one, other)]
-    )
+    sizes = [list(_sizes(own).values())[:-1] for own in (one, other)]
     is_level = abs(one.objective - other.objective) < OTHER_MINIMUM
-    return bool(is_level and np.allclose(sizes[0], sizes[1], rtol=SAME_SIZE, atol=0))
+    return bool(
+        is_level and np.allclose(sizes[0], sizes[1], rtol=SAME_SIZE, atol=0, equal_nan=True)
+    )
 
 
-def _last_year(fitted: Fit) -> dict[str, float]:
-    """A VPA can end before its stock does."""
+def _sizes(fitted: Fit) -> dict[str, float]:
+    """The parameter that sizes the stock, and its state in the last year that the fit covers."""
     ssb = np.asarray(fitted.history.ssb)
-    last = ssb[np.flatnonzero(np.isfinite(ssb)).max(initial=0)]
-    return {"ssb_final": last, "depletion": depletion_of(last, fitted.history.unfished_ssb)}
+    covered = ssb[: np.flatnonzero(np.isfinite(ssb)).max(initial=0) + 1]
+    first = dict(list(fitted.model.parameters().items())[:1])
+    values = first | final_state(covered, fitted.history.unfished_ssb)
+    return {name: float(value) for name, value in values.items()}
 
 
 def _rounded(value: float) -> str:

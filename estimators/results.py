@@ -1,6 +1,8 @@
 """The outcome of a fit."""
 
+import dataclasses
 from collections.abc import Iterable
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -10,7 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from estimators.laplace.quadratic import Correction
 from estimators.optimisers.interface import Status
-from operating_models import History, OperatingModel, select
+from operating_models import History, OperatingModel, Stock, select
+from operating_models.quantities import directed_f
 
 # Objectives that differ by less are of one minimum, and by more than the second clearly are not.
 SAME_MINIMUM, OTHER_MINIMUM = 1e-3, 1e-2
@@ -34,6 +37,10 @@ class Fit(eqx.Module):
         vector: The estimates as the optimiser saw them, in the order of `names`.
         on_bound: Which of those ended on a bound. Fixed parameters are not counted.
         standard_deviations: Those that a Laplace fit estimates, by name.
+        quantities: Any others that the estimator states itself, by name. In a study they take the
+            place of those that follow from `model` and `history`.
+        message: Why the fit failed, from an estimator that says. Compiled code cannot take text,
+            so give it `without_text()`.
         correction: How the log determinant of a Laplace fit varies about the estimates.
     """
 
@@ -52,6 +59,10 @@ class Fit(eqx.Module):
     standard_deviations: dict[str, Float[Array, "*replicate"]] = eqx.field(
         default_factory=dict, kw_only=True
     )
+    quantities: dict[str, Float[Array, "*replicate"]] = eqx.field(
+        default_factory=dict, kw_only=True
+    )
+    message: np.ndarray | None = eqx.field(default=None, kw_only=True)
     correction: Correction | None = eqx.field(default=None, kw_only=True)
 
     @property
@@ -67,9 +78,18 @@ class Fit(eqx.Module):
         """
         return 2 * self.objective + 2 * self.parameter_count.astype(float)
 
+    @property
+    def stated(self) -> dict[str, Float[Array, "*replicate"]]:
+        """What the fit gives beside its model and history: standard deviations and `quantities`."""
+        return self.standard_deviations | self.quantities
+
+    def without_text(self) -> Self:
+        """With no `message` or `quantities`, whose names can differ from one batch to the next."""
+        return dataclasses.replace(self, message=None, quantities={})
+
     def table(self) -> pd.DataFrame:
         """A row for each fit: how it ended, what is on a bound, and the leading estimates."""
-        names, estimates = np.array(self.names), self.model.parameters() | self.standard_deviations
+        names, estimates = np.array(self.names, str), self.model.parameters() | self.stated
         table = pd.DataFrame(
             {
                 "status": [Status(code).name.lower() for code in np.ravel(self.status)],
@@ -81,7 +101,8 @@ class Fit(eqx.Module):
                 **{name: np.ravel(values) for name, values in estimates.items()},
             }
         )
-        return table.rename_axis("replicate")
+        text = {} if self.message is None else {"message": np.ravel(self.message)}
+        return table.assign(**text).rename_axis("replicate")
 
 
 def is_better(new: Fit, old: Fit) -> np.ndarray:
@@ -107,3 +128,9 @@ def keep_lowest(fits: Fit, rows: np.ndarray, others: Iterable[Fit]) -> np.ndarra
             kept[rows[better]] = new[better]
     moved = ~np.isclose(fits.history.ssb[rows], ssb, SAME_SIZE, 0, equal_nan=True).all(axis=1)
     return np.asarray(was_converged & moved & (fits.objective[rows] < before - OTHER_MINIMUM))
+
+
+def yearly_series(stock: Stock, history: History) -> dict[str, np.ndarray]:
+    """SSB, recruits and the directed fleets' total F, along a last axis of years."""
+    fishing = directed_f(stock, np.asarray(history.fishing_mortality))
+    return {"ssb": np.asarray(history.ssb), "recruits": np.asarray(history.recruits), "f": fishing}

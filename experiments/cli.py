@@ -154,7 +154,11 @@ def fit(
     path: _StockPath,
     out: _Out = None,
     model: Annotated[
-        str, typer.Option(metavar="NAME", help="conventional, density-dependent, sra or vpa.")
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="One that `jaxmse check` lists, such as sra or vpa, or FILE.py:FUNCTION.",
+        ),
     ] = "conventional",
     assignments: Annotated[
         list[str] | None,
@@ -190,8 +194,9 @@ def fit(
     _show(results, out)
     if results.fits.status[0] != "converged":
         raise typer.Exit(1)
-    command = shlex.join(["jaxmse", "run", str(out / "mse.toml"), "--out", str(out / "mse")])
-    typer.echo(f"To test management procedures on this stock: {command}")
+    if results.manifest["about"]["fit"]["exported"]:
+        command = shlex.join(["jaxmse", "run", str(out / "mse.toml"), "--out", str(out / "mse")])
+        typer.echo(f"To test management procedures on this stock: {command}")
 
 
 @app.command()

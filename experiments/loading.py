@@ -7,10 +7,9 @@ from typing import Any
 from experiments.catalogue import PAPERS, bundled_files, module_for
 from experiments.running.jobs import Header, Study
 from experiments.studies.idle_settings import announced, without_effect
-from experiments.studies.inputs import naming
 from experiments.studies.merging import merged, nested
 from operating_models import InputError
-from operating_models.checks import position_of, suggestion
+from operating_models.checks import naming, position_of, suggestion
 from operating_models.readers.settings import read_toml, validated
 
 FORMAT_VERSION = 1

@@ -48,6 +48,8 @@ def take(
             return dynamics.step(state, schedule, f @ harvest.patterns + harvest.held, multiplier)
 
         def taken(f: Array) -> Array:
+            if len(f) == 1:
+                return at(f)[1].directed_yield[None]
             return (harvest.patterns > 0).astype(float) @ yield_by_fleet(at(f)[1], schedule)
 
         removals = Removals(harvest.wanted, jnp.ones(len(harvest.wanted), bool), harvest.cap)

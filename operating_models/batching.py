@@ -1,7 +1,7 @@
 """Running one compiled function over any number of replicates."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -114,3 +114,8 @@ def run_block(static: tuple[Any, ...], arrays: Any, block: Any, used: Any) -> An
     shapes = jax.eval_shape(one, item(0))
     empty = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), shapes)
     return jax.lax.fori_loop(0, used, fill, empty)
+
+
+def stacked(items: Sequence[Any]) -> Any:
+    """Like histories, data sets or fits as one batch."""
+    return jax.tree.map(lambda *parts: np.stack(parts), *items)

@@ -1,7 +1,8 @@
 """The error for bad input, and the checks that raise it."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -89,3 +90,17 @@ def require_unique(kind: str, names: Sequence[str]) -> None:
     for position, name in enumerate(names):
         if name in names[:position]:
             raise InputError(f"{kind} {name!r} is given twice")
+
+
+def listing(items: Sequence[str]) -> str:
+    """`a`, `a and b`, or `a, b and c`."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+@contextlib.contextmanager
+def naming(origin: str, key: str) -> Iterator[None]:
+    """Put the file and the key before the message of any bad input."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{origin}: {key}: {error}") from None

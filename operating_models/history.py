@@ -18,6 +18,7 @@ from operating_models.dynamics.interface import (
     State,
     Year,
 )
+from operating_models.quantities import final_state
 from operating_models.recruitment import FutureRecruitment, RecruitmentVariation
 from operating_models.stock import Schedule, Stock, span
 
@@ -81,8 +82,7 @@ class History(Year):
 
     def final(self) -> dict[str, Array]:
         """The last year's SSB, alone and over the unfished, under their names in result tables."""
-        last = self.ssb[..., -1]
-        return {"ssb_final": last, "depletion": depletion_of(last, self.unfished_ssb)}
+        return final_state(self.ssb, self.unfished_ssb)
 
     def table(self) -> pd.DataFrame:
         """SSB, recruits, and each fleet's F, catch and shortfall, by year (and replicate)."""
@@ -110,12 +110,6 @@ class History(Year):
         if len(levels) == 1:
             return pd.Index(self.years, name="year")
         return pd.MultiIndex.from_product(list(levels.values()), names=list(levels))
-
-
-def depletion_of(ssb: Any, unfished_ssb: Any) -> Any:
-    """SSB over unfished SSB. It is zero for a stock that would die out even without fishing."""
-    module: Any = jnp if is_traced((ssb, unfished_ssb)) else np
-    return ssb / module.where(unfished_ssb == 0, np.inf, unfished_ssb)
 
 
 def simulate(

@@ -201,3 +201,8 @@ def unbroken(label: str, values: range) -> range:
     if not isinstance(values, range) or values.step != 1:
         raise InputError(f"{label} must be a range with a step of 1")
     return values
+
+
+def effective_size(sample_size: Any, dispersion: float | None) -> Any:
+    """The multinomial sample with the variance of a Dirichlet-multinomial one, if it has that."""
+    return (1 + dispersion * sample_size) / (1 + dispersion) if dispersion else sample_size

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from operating_models.monitoring import AgeSampling, IndexSampling, Monitoring
+from operating_models.observations import effective_size
 from operating_models.readers.data import SamplingErrors, StockData
 
 _RECENT_GAPS = 5  # between samples, which show how often a series is now taken
@@ -31,9 +32,8 @@ def recorded_monitoring(data: StockData, errors: SamplingErrors) -> tuple[Monito
         if (variance := errors.ages_variance.get(ages.source)) is not None:
             compositions.append(AgeSampling(*window, variance, **calendar))
         elif ages.sample_size is not None:
-            sizes = _within(ages, ages.sample_size, years)
-            if dispersion := errors.ages_dispersion.get(ages.source):
-                sizes = (1 + dispersion * sizes) / (1 + dispersion)
+            dispersion = errors.ages_dispersion.get(ages.source)
+            sizes = effective_size(_within(ages, ages.sample_size, years), dispersion)
             compositions.append(AgeSampling(*window, sample_size=sizes, **calendar))
         else:
             unknown.append(f"the ages of {ages.source!r}")

@@ -17,6 +17,7 @@ from operating_models.dynamics.interface import (
     OperatingModel,
     Year,
 )
+from operating_models.quantities import at_msy
 from operating_models.roots import bisect
 from operating_models.stock import Schedule, Stock
 
@@ -212,7 +213,7 @@ def _maximum_yield(
         year = year_at(fmsy)
         bycatch_f = bycatch_f + fmsy * (effort.scaled @ stock.is_bycatch.astype(float))
         return MaximumYield(
-            bycatch_f, year.directed_yield, fmsy, year.ssb, fmsy >= cap, year.ssb == 0
+            bycatch_f, **at_msy(fmsy, year), at_limit=fmsy >= cap, collapsed=year.ssb == 0
         )
 
     cases = jax.lax.map(one_case, bycatch.ravel())

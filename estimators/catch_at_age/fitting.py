@@ -7,24 +7,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from estimators.catch_at_age.assumptions import Assumptions
 from estimators.catch_at_age.layout import outer_count, parameter_names
 from estimators.catch_at_age.objective import Objective
-from estimators.catch_at_age.settings import CatchAtAge
 from estimators.catch_at_age.starting import BEST_RANKED, size_of, starting_vector
-from estimators.data_checks import check_structure
 from estimators.laplace.quadratic import Correction
 from estimators.laplace.search import minimise_marginal
 from estimators.optimisers.curvature import difference_hessian, positive_inverse
 from estimators.optimisers.interface import Matrix, Status, Vector
 from estimators.results import SAME_MINIMUM, Fit, keep_lowest
-from operating_models import InputError, Observations, select
+from operating_models import Observations, select
 from operating_models.batching import map_replicates, replicate_count
 
 # Multiples of the R0 that the catches suggest, from which to search again.
 MANY_SIZES = (0.5, 1.0, 2.0, 4.0, 8.0, 32.0, 128.0)
 FEW_SIZES = (1.0, 16.0)
+_LARGEST_START = np.log(2.0)  # of log F in a year that is new to a closed loop
 # The estimator, the covariance and correction of similar problems, and whether to trust those.
-_Shared = tuple[CatchAtAge, Any, Any, Any]
+_Shared = tuple[Assumptions, Any, Any, Any]
 # The data, and the values at which to hold leading parameters.
 _Problem = tuple[Observations, Any]
 
@@ -39,13 +39,13 @@ class WarmStart(eqx.Module):
     covariance: Matrix
     correction: Correction | None = None
 
-    def suits(self, estimator: CatchAtAge, observations: Observations | None = None) -> bool:
+    def suits(self, estimator: Assumptions, observations: Observations | None = None) -> bool:
         """Whether `estimator` has as many parameters. A Laplace fit's depend on the data too."""
         same_method = (self.correction is not None) == (estimator.method == "laplace")
         return same_method and self.vector.shape == (len(parameter_names(estimator, observations)),)
 
 
-def fit_traced(estimator: CatchAtAge, observations: Observations, start: WarmStart | None) -> Fit:
+def fit_traced(estimator: Assumptions, observations: Observations, start: WarmStart | None) -> Fit:
     """One attempt at one data set, inside compiled code."""
     problem = observations, np.full(len(estimator.leading_names), np.nan)
     vector = _starting_vector(estimator, (problem, BEST_RANKED)) if start is None else start.vector
@@ -53,7 +53,7 @@ def fit_traced(estimator: CatchAtAge, observations: Observations, start: WarmSta
 
 
 def fit_batch(
-    estimator: CatchAtAge,
+    estimator: Assumptions,
     observations: Observations,
     start: WarmStart | None,
     held: Any = None,
@@ -62,7 +62,7 @@ def fit_batch(
 ) -> Fit:
     """Every data set of a batch. Those that fail from a warm start are tried again cold.
 
-    `held` has a row for each, as for `CatchAtAge.holding`. So has `vectors`, which replaces the
+    `held` has a row for each, as for `Assumptions.holding`. So has `vectors`, which replaces the
     vector of `start`.
     """
     problems = _problems(estimator, observations, held)
@@ -84,7 +84,7 @@ def fit_batch(
     return fits
 
 
-def fit_from_size(estimator: CatchAtAge, observations: Observations, multiple: float) -> Fit:
+def fit_from_size(estimator: Assumptions, observations: Observations, multiple: float) -> Fit:
     """Every data set of a batch, from this multiple of the R0 that its catches suggest."""
     sizes = np.full(replicate_count(observations), size_of(multiple))
     items = _problems(estimator, observations, None), sizes
@@ -93,49 +93,38 @@ def fit_from_size(estimator: CatchAtAge, observations: Observations, multiple: f
     )
 
 
-def fit_from_starts(estimator: CatchAtAge, observations: Observations, vectors: Any) -> Fit:
+def fit_from_starts(estimator: Assumptions, observations: Observations, vectors: Any) -> Fit:
     """One attempt at each data set of a batch, each from its own start and curvature."""
     items = _problems(estimator, observations, None), vectors
     return map_replicates(_fit_from, _shared(estimator, observations, None), items)
 
 
-def _problems(estimator: CatchAtAge, observations: Observations, held: Any) -> _Problem:
+def _problems(estimator: Assumptions, observations: Observations, held: Any) -> _Problem:
     shape = replicate_count(observations), len(estimator.leading_names)
     return observations, np.full(shape, np.nan) if held is None else held
 
 
-def warm_start(estimator: CatchAtAge, pilots: Observations) -> WarmStart | None:
+def start_from_pilots(estimator: Assumptions, pilots: Observations) -> WarmStart | None:
     """A start for data sets like the batch `pilots`, or None if no fit to those converges.
 
     Averaging over several pilots gives a start and a Hessian that suit a new data set better than
     those of any one. The first is fitted from several stock sizes, and so are the rest if that
     finds a lower minimum.
     """
-    if not isinstance(estimator, CatchAtAge):
-        raise InputError("only a catch-at-age estimator has a use for a warm start")
-    check_structure(estimator.stock, pilots, batched=True)
     measuring = eqx.tree_at(lambda old: old.measure_curvature, estimator, np.asarray(True))
     fits = fit_batch(measuring, pilots, None)
     for rows in np.split(np.arange(len(fits.status)), [1]):
         others = (fit_from_size(measuring, select(pilots, rows), size) for size in FEW_SIZES)
         if not (rows.size and keep_lowest(fits, rows, others).any()):
             break
-    usable = np.flatnonzero(fits.converged)
-    if not usable.size:
+    return start_among(estimator, pilots, fits)
+
+
+def start_among(estimator: Assumptions, observations: Observations, fits: Fit) -> WarmStart | None:
+    """A start for problems like a batch, from those of its `fits` that converged."""
+    if not (usable := np.flatnonzero(fits.converged)).size:
         return None
-    return start_among(estimator, *select((pilots, fits), usable))
-
-
-def start_near(estimator: CatchAtAge, observations: Observations, fitted: Fit) -> WarmStart:
-    """A start for problems like the one that `fitted` solved."""
-    return start_among(
-        estimator,
-        *jax.tree.map(lambda values: np.asarray(values)[None], (observations, fitted)),
-    )
-
-
-def start_among(estimator: CatchAtAge, observations: Observations, fits: Fit) -> WarmStart:
-    """A start for problems like a batch whose `fits` have converged."""
+    observations, fits = select((observations, fits), usable)
     # A curvature that was not measured is left for the search to learn.
     corrections = jax.tree.map(np.nan_to_num, fits.correction)
     items = observations, fits.vector, corrections
@@ -148,7 +137,7 @@ def start_among(estimator: CatchAtAge, observations: Observations, fits: Fit) ->
 _positive_inverse = jax.jit(positive_inverse)
 
 
-def _shared(estimator: CatchAtAge, observations: Observations, start: WarmStart | None) -> _Shared:
+def _shared(estimator: Assumptions, observations: Observations, start: WarmStart | None) -> _Shared:
     if start is not None:
         return estimator, start.covariance, start.correction, np.asarray(True)
     correction = None
@@ -159,12 +148,12 @@ def _shared(estimator: CatchAtAge, observations: Observations, start: WarmStart 
     return estimator, covariance, correction, np.asarray(False)
 
 
-def _starting_vector(estimator: CatchAtAge, item: tuple[_Problem, Any]) -> Vector:
+def _starting_vector(estimator: Assumptions, item: tuple[_Problem, Any]) -> Vector:
     (observations, held), size = item
     return starting_vector(Objective(estimator.holding(held), observations), size)
 
 
-def _curvature(estimator: CatchAtAge, item: tuple[Any, ...]) -> tuple[Matrix, Vector]:
+def _curvature(estimator: Assumptions, item: tuple[Any, ...]) -> tuple[Matrix, Vector]:
     observations, vector, correction = item
     objective = Objective(estimator, observations)
     box = objective.layout.box(vector)
@@ -209,3 +198,19 @@ def _fit_from(shared: _Shared, item: tuple[_Problem, Vector]) -> Fit:
         standard_deviations=estimates.standard_deviations,
         correction=correction,
     )
+
+
+def continued_vectors(
+    estimator: Assumptions, fits: Fit, before: np.ndarray, catch: Any
+) -> np.ndarray:
+    """The last estimates. Each new catch starts at its fleet's latest ratio of F to catch."""
+    stock, vectors = estimator.stock, np.array(fits.vector)
+    places = {name: place for place, name in enumerate(fits.names)}
+    latest = len(stock.years) - 1 - np.argmax(before[:, ::-1] > 0, axis=1)
+    for replicate, row, fleet in np.argwhere((catch > 0) & (before == 0)):
+        then = replicate, latest[replicate, fleet], fleet
+        ratio = fits.history.fishing_mortality[then] / before[then] if before[then] else np.inf
+        with np.errstate(divide="ignore"):
+            log_f = np.minimum(np.log(ratio * catch[replicate, row, fleet]), _LARGEST_START)
+        vectors[replicate, places[f"f_{stock.fleet_names[fleet]}[{stock.years[row]}]"]] = log_f
+    return vectors

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from estimators.catch_at_age.settings import CatchAtAge
+from estimators.catch_at_age.assumptions import Assumptions
 from operating_models import Observations, RecruitmentVariation
 
 _FEWEST_YEARS = 5
 
 
 def future_variation(
-    estimator: CatchAtAge, observations: Observations, deviations: Float[Array, " year"], sd: Any
+    estimator: Assumptions, observations: Observations, deviations: Float[Array, " year"], sd: Any
 ) -> RecruitmentVariation:
     """With the assumed autocorrelation and bias correction, and the `sd` that the fit estimated.
 
@@ -42,3 +42,14 @@ def _sampled_span(years: range, observations: Observations) -> Bool[Array, " yea
         rows = np.array(series.years) - years[0]
         sampled = sampled.at[rows[0] : rows[-1] + 1].add(series.observed.astype(int))
     return (jnp.cumsum(sampled) > 0) & (jnp.cumsum(sampled[::-1])[::-1] > 0)
+
+
+def future_multipliers(
+    estimator: Assumptions, last: np.ndarray, years: int, seed: int
+) -> np.ndarray:
+    """Each draw's future recruitment over its mean, carrying on from its `last` deviation."""
+    variation, deviations = estimator.recruitment, [last]
+    innovation = variation.sd * np.sqrt(1 - variation.autocorrelation**2)
+    for normals in np.random.default_rng(seed).standard_normal((years, *last.shape)):
+        deviations.append(variation.autocorrelation * deviations[-1] + innovation * normals)
+    return np.asarray(variation.multipliers(jnp.stack(deviations[1:], axis=-1)) / variation.mean)

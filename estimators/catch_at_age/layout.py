@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar
 
-from estimators.catch_at_age.settings import CatchAtAge
+from estimators.catch_at_age.assumptions import Assumptions
 from estimators.optimisers.interface import Box, Vector
 from estimators.parameters import Parameter
 from operating_models import InstantaneousModel, Observations
@@ -37,7 +37,7 @@ class Estimates(eqx.Module):
     dispersions: dict[str, Scalar]
     structure_penalty: Scalar  # from the priors on the initial state and selectivity
 
-    def multipliers(self, estimator: CatchAtAge) -> Float[Array, " year"]:
+    def multipliers(self, estimator: Assumptions) -> Float[Array, " year"]:
         """On the stock-recruit curve."""
         sd = self.standard_deviations.get(RECRUITMENT_SD)
         return estimator.multipliers(self.recruitment_deviations, sd)
@@ -54,7 +54,7 @@ class Layout(eqx.Module):
     that of a standard deviation which is not `informed` by any data.
     """
 
-    estimator: CatchAtAge
+    estimator: Assumptions
     fished: Bool[Array, "year fleet"]
     first_fleets: Float[Array, " fleet"]
     suggested_recruits: Scalar
@@ -184,7 +184,7 @@ class Layout(eqx.Module):
         return [int(first) for first in self.estimator.stock.is_operating.argmax(axis=0)]
 
 
-def sd_names_for(estimator: CatchAtAge, observations: Observations | None) -> tuple[str, ...]:
+def sd_names_for(estimator: Assumptions, observations: Observations | None) -> tuple[str, ...]:
     """The standard deviations that are parameters, given the series of a data set."""
     if estimator.method != "laplace":
         return ()
@@ -199,19 +199,19 @@ def sd_names_for(estimator: CatchAtAge, observations: Observations | None) -> tu
 
 
 def sources_with(
-    estimator: CatchAtAge, observations: Observations | None, likelihood: str
+    estimator: Assumptions, observations: Observations | None, likelihood: str
 ) -> tuple[str, ...]:
     """The fleets and surveys whose age compositions have this likelihood."""
     every = getattr(observations, "compositions", ())
     return tuple(ages.source for ages in every if estimator.likelihood_of(ages) == likelihood)
 
 
-def _structure_names(estimator: CatchAtAge, dispersed: tuple[str, ...]) -> list[str]:
+def _structure_names(estimator: Assumptions, dispersed: tuple[str, ...]) -> list[str]:
     dispersions = [f"dispersion_{source}" for source in dispersed]
     return [*estimator.initial_state.names, *estimator.selectivity.names, *dispersions]
 
 
-def index_sd_name(estimator: CatchAtAge, survey: str) -> str:
+def index_sd_name(estimator: Assumptions, survey: str) -> str:
     """The name that the standard deviation of an index has when it is estimated."""
     return "sd_indices" if estimator.index_variance == "pooled" else f"sd_index_{survey}"
 
@@ -221,7 +221,7 @@ def ages_sd_name(source: str) -> str:
     return f"sd_ages_{source}"
 
 
-def parameter_names(estimator: CatchAtAge, observations: Observations | None) -> tuple[str, ...]:
+def parameter_names(estimator: Assumptions, observations: Observations | None) -> tuple[str, ...]:
     """A label for each place in the vector."""
     stock = estimator.stock
     names = estimator.leading_names
@@ -235,7 +235,7 @@ def parameter_names(estimator: CatchAtAge, observations: Observations | None) ->
     return (*names, *sd_names_for(estimator, observations))
 
 
-def outer_count(estimator: CatchAtAge, observations: Observations) -> int:
+def outer_count(estimator: Assumptions, observations: Observations) -> int:
     """How many parameters a Laplace fit does not integrate out."""
     yearly = len(estimator.stock.years) + int(estimator.stock.is_operating.sum())
     return len(parameter_names(estimator, observations)) - yearly

@@ -1,12 +1,14 @@
 """The objective function (Forrest et al. 2013, section 2.3.5)."""
 
 import dataclasses
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Scalar
 
+from estimators.catch_at_age.assumptions import Assumptions
+from estimators.catch_at_age.following import Following
 from estimators.catch_at_age.future import future_variation
 from estimators.catch_at_age.initial import presence
 from estimators.catch_at_age.layout import (
@@ -18,7 +20,6 @@ from estimators.catch_at_age.layout import (
     sd_names_for,
     sources_with,
 )
-from estimators.catch_at_age.settings import CatchAtAge
 from estimators.likelihoods import (
     Logged,
     Scatter,
@@ -29,7 +30,9 @@ from estimators.likelihoods import (
     outside_f_terms,
     soft_limit_penalty,
 )
-from estimators.optimisers.interface import Vector
+from estimators.optimisers.interface import Box, Vector
+from estimators.results import Fit
+from estimators.smooth.interface import Population, SmoothObjective
 from estimators.starting_size import recruits_for_catch
 from operating_models import History, InstantaneousModel, Observations, Year
 from operating_models.dynamics.interface import Dynamics
@@ -37,13 +40,13 @@ from operating_models.expected_data import expected_at_age, expected_index
 from operating_models.stock import Schedule
 
 
-class Objective(eqx.Module):
+class Objective(SmoothObjective):
     """The negative log posterior of one data set, as a function of the parameter vector.
 
     A zero in a logistic age composition has no log, so that age is left out of that year.
     """
 
-    estimator: CatchAtAge
+    estimator: Assumptions
     observations: Observations
     layout: Layout
     schedule: Schedule
@@ -51,7 +54,7 @@ class Objective(eqx.Module):
     indices: tuple[Logged, ...]
     compositions: tuple[Logged, ...]
 
-    def __init__(self, estimator: CatchAtAge, observations: Observations) -> None:
+    def __init__(self, estimator: Assumptions, observations: Observations) -> None:
         self.estimator, self.observations = estimator, observations
         self.schedule = estimator.stock.schedule()
         # Tests are for "not zero" so that NaN and negative data spoil the fit, not vanish from it.
@@ -76,6 +79,21 @@ class Objective(eqx.Module):
     def __call__(self, vector: Vector) -> Scalar:
         estimates = self.layout.unpack(vector)
         return sum(self.components(estimates, self._population(estimates)).values(), jnp.zeros(()))
+
+    def box(self, vector: Vector) -> Box:
+        return self.layout.box(vector)
+
+    def population(self, vector: Vector) -> Population:
+        estimates = self.layout.unpack(vector)
+        return Population(estimates.model, self.history(estimates), estimates.standard_deviations)
+
+    def added_curvature(self, fitted: Fit) -> Any:
+        if fitted.correction is None:
+            return 0.0
+        return fitted.correction.spread_over(fitted.vector.size, self.layout.outer)
+
+    def straightening(self, vector: Vector, box: Box) -> Following:
+        return Following.at(self, vector, box)
 
     def dynamics(self, estimates: Estimates) -> tuple[Dynamics, Schedule]:
         """The step and the schedule that `estimates` imply."""

@@ -1,256 +1,216 @@
-"""What the catch-at-age estimator assumes."""
+"""The keys of the models "conventional" and "density-dependent"."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-import equinox as eqx
-import numpy as np
-from jaxtyping import Array, Float, Scalar
+from pydantic import BeforeValidator, Field, model_validator
 
-from estimators.catch_at_age.initial import InitialState, Kind
+from estimators.catch_at_age.estimator import CatchAtAge
 from estimators.catch_at_age.ramp import BiasRamp
-from estimators.catch_at_age.selectivity import EstimatedSelectivity, Selectivity
-from estimators.optimisers.interface import Optimiser
+from estimators.catch_at_age.selectivity import Selectivity
+from estimators.optimisers.lbfgsb import JaxoptLBFGSB
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
-from estimators.parameters import LogNormal, Normal, Parameter, treatment_of
-from operating_models import (
-    AgeComposition,
-    InputError,
-    InstantaneousModel,
-    RecruitmentVariation,
-    Stock,
+from estimators.settings import (
+    USUAL_COMPENSATION,
+    Bounds,
+    EstimatorSettings,
+    Prior,
+    Sampler,
+    Treatment,
+    fixed_reasons,
+    has_own_sd,
+    unknown_selectivity,
+    without_steepness,
 )
-from operating_models.checks import checked_number, position_of
-from operating_models.recruitment import CONSTANT_RECRUITMENT, CURVES
-from operating_models.stock import span
+from operating_models import InputError, StockData
+from operating_models.readers.schema import Age
+from operating_models.readers.settings import Positive, Reasons, Settings, within
+from operating_models.readers.shared_tables import CurveName, Recruitment, Span, variation_reasons
 
-IndexVariance = Literal["pooled", "separate", "fixed"]
-Method = Literal["mode", "laplace"]
-_LIKELIHOODS = ("logistic", "multinomial", "dirichlet-multinomial")
+_OPTIMISERS = {"preconditioned-lbfgs": PreconditionedLBFGS, "jaxopt-lbfgsb": JaxoptLBFGSB}
 
 
-class CatchAtAge(eqx.Module):
-    """A catch-at-age assessment.
+class Ramp(Settings):
+    last_without: float
+    first_full: float
+    last_full: float
+    first_without: float
+    largest: float = 1.0
 
-    It estimates log R0, log CR, Md at the chosen ages, and yearly recruitment deviations and
-    log F. Biology is taken from `stock` as known, and so is any selectivity not estimated.
+    def build(self) -> BiasRamp:
+        """The ramp that it describes."""
+        return BiasRamp(**dict(self))
 
-    Args:
-        method: "mode" finds the joint posterior mode of all those. "laplace" integrates the
-            deviations and log F out, and so can estimate the standard deviation of recruitment.
-        curve: "beverton-holt", "ricker" or "constant", which has no compensation ratio.
-        initial_state: "unfished"; "equilibrium" under an estimated earlier F; or "estimated",
-            which adds a log deviation at each age, of standard deviation `initial_sd`.
-        selectivity: What to estimate, by fleet or survey: a `Selectivity`, a list of them for
-            blocks of years, or for a survey the name of the fleet whose selectivity it has.
-        density_dependence: The ages at which to estimate Md, each with its treatment. Md is at
-            least 0 unless given another lower bound. None gives the conventional form.
-        recruitment: The assumed variation. An sd of 0 fixes every deviation at 0.
-        recruitment_sd: With "laplace", the treatment of that sd. It is estimated unless fixed
-            here, starting from the value in `recruitment`.
-        measure_curvature: With "laplace", whether a fit ends by measuring what its standard
-            errors need. That takes longer than the search.
-        bias_ramp: With "mode", scales the recruitment's bias correction year by year.
-        fishing_mortality: The treatment of the yearly F of the fleets named.
-        max_fishing_mortality: A soft limit on each fleet's F. Where a catch is nearly all the
-            fish that a fleet can reach, any larger F fits as well. Without a limit there is then
-            no posterior, and no Laplace approximation.
-        unfished_numbers: Priors on unfished numbers at some ages. One on the age after density
-            dependence holds the size of the stock without holding R0 or Md.
-        index_variance: "pooled" estimates one variance for all indices. "separate" estimates one
-            each. With "mode" each has a weak prior centred on `index_sd`, without which the
-            deviations could fit a recruitment index exactly. "fixed" uses `index_sd`.
-            An index that comes with its own `sd` uses that.
-        composition_likelihood: "logistic", "multinomial" or "dirichlet-multinomial". If None, a
-            composition is multinomial if it has a sample size, and otherwise logistic.
-        composition_variance: The tau of every logistic composition. Each is estimated if None.
-        catch_sd: The log-scale standard deviation of catches, unless the data have their own.
-    """
 
-    stock: Stock
-    unfished_recruits: Parameter
-    compensation_ratio: Parameter
-    density_dependence: dict[int, Parameter]
-    recruitment: RecruitmentVariation
-    recruitment_sd: Parameter
-    bias_shares: Float[np.ndarray, " year"]
-    unfished_numbers: dict[int, LogNormal | Normal]
-    recruitment_deviations: Parameter
-    fishing_mortality: tuple[Parameter, ...]
-    max_fishing_mortality: Scalar | None
-    index_sd: Scalar
-    composition_variance: Scalar | None
-    catch_sd: Scalar
-    initial_state: InitialState
-    selectivity: EstimatedSelectivity
-    optimiser: Optimiser
-    measure_curvature: np.ndarray
-    index_variance: IndexVariance = eqx.field(static=True)
-    has_deviations: bool = eqx.field(static=True)
-    method: Method = eqx.field(static=True)
-    curve: str = eqx.field(static=True)
-    composition_likelihood: str | None = eqx.field(static=True)
+class SelectivityBlock(Settings):
+    form: Literal["logistic", "dome", "by_age"]
+    years: list[Span] | None = None
+    parameters: dict[str, Treatment] = Field(default_factory=dict)
+    flat_from: int | None = None
 
-    def __init__(
-        self,
-        stock: Stock,
-        *,
-        unfished_recruits: Parameter | None = None,
-        compensation_ratio: Parameter | None = None,
-        density_dependence: Mapping[int, Parameter] | None = None,
-        recruitment: RecruitmentVariation | None = None,
-        recruitment_deviations: Parameter | None = None,
-        fishing_mortality: Mapping[str, Parameter] | None = None,
-        bias_ramp: BiasRamp | None = None,
-        unfished_numbers: Mapping[int, LogNormal | Normal] | None = None,
-        index_variance: IndexVariance = "pooled",
-        index_sd: Any = 0.3,
-        composition_variance: Any = None,
-        catch_sd: Any = 0.02,
-        optimiser: Optimiser | None = None,
-        method: Method = "mode",
-        recruitment_sd: Parameter | None = None,
-        measure_curvature: bool = True,
-        max_fishing_mortality: Any = None,
-        curve: str = "beverton-holt",
-        initial_state: Kind = "unfished",
-        initial_sd: Any = 1.0,
-        selectivity: Mapping[str, Selectivity | Sequence[Selectivity] | str] | None = None,
-        composition_likelihood: str | None = None,
-    ) -> None:
-        self.stock, self.curve = stock, curve
-        position_of("curve", curve, list(CURVES))
-        if curve == "constant":
-            if compensation_ratio is not None:
-                raise InputError("compensation_ratio: constant recruitment has none")
-            compensation_ratio = Parameter(fixed=CONSTANT_RECRUITMENT)
-        self.initial_state = InitialState(initial_state, stock.ages, initial_sd)
-        self.selectivity = EstimatedSelectivity(stock, selectivity or {})
-        if composition_likelihood is not None:
-            position_of("composition_likelihood", composition_likelihood, _LIKELIHOODS)
-        self.composition_likelihood = composition_likelihood
-        self.unfished_recruits = treatment_of("unfished_recruits", unfished_recruits, above=0)
-        self.compensation_ratio = treatment_of("compensation_ratio", compensation_ratio, above=1)
-        self.density_dependence = {
-            age: _density_treatment(age, treatment)
-            for age, treatment in (density_dependence or {}).items()
-        }
-        InstantaneousModel(
-            1, 2, density_dependence=dict.fromkeys(self.density_dependence, 0)
-        ).check(stock)
+    def build(self) -> Selectivity:
+        """The form that it describes."""
+        spans = [range(first, last + 1)[:10_000] for first, last in self.years or ()]
+        years = None if self.years is None else [year for span in spans for year in span]
+        parameters = {name: part.build() for name, part in self.parameters.items()}
+        return Selectivity(self.form, years, parameters, self.flat_from)
 
-        years = len(stock.years)
-        self.recruitment = recruitment or RecruitmentVariation(sd=0.3)
-        self.has_deviations = bool(self.recruitment.sd > 0)
-        if recruitment_deviations is not None and not self.has_deviations:
-            raise InputError("recruitment_deviations are all 0 when the recruitment sd is 0")
-        self.recruitment_deviations = treatment_of(
-            "recruitment_deviations", recruitment_deviations, years=years
-        )
-        if isinstance(self.recruitment_deviations.prior, LogNormal):
-            raise InputError(
-                "recruitment_deviations: they can be negative, so a prior must be normal"
-            )
-        if bias_ramp is not None and not (self.has_deviations and self.recruitment.bias_correction):
-            raise InputError("bias_ramp needs a recruitment sd above 0, with bias correction on")
-        self.bias_shares = np.ones(years) if bias_ramp is None else bias_ramp.shares(stock.years)
-        self.unfished_numbers = dict(unfished_numbers or {})
-        for age, prior in self.unfished_numbers.items():
-            if age not in stock.ages or not isinstance(prior, LogNormal | Normal):
-                raise InputError(
-                    f"unfished_numbers at age {age!r}: needs an age within {span(stock.ages)}, "
-                    "and a LogNormal or Normal prior"
-                )
-        by_fleet = fishing_mortality or {}
-        for name in by_fleet:
-            position_of("fleet", name, stock.fleet_names)
-        self.fishing_mortality = tuple(
-            treatment_of(f"fishing_mortality of {name!r}", by_fleet.get(name), years=years, above=0)
-            for name in stock.fleet_names
-        )
 
-        position_of("index_variance", index_variance, ("pooled", "separate", "fixed"))
-        self.index_variance = index_variance
-        self.index_sd = checked_number("index_sd", index_sd, above=0)
-        self.composition_variance = _optional("composition_variance", composition_variance)
-        self.max_fishing_mortality = _optional("max_fishing_mortality", max_fishing_mortality)
-        self.catch_sd = checked_number("catch_sd", catch_sd, above=0)
-        self.optimiser = optimiser or PreconditionedLBFGS()
+def _as_blocks(value: Any) -> Any:
+    """A form's name stands for one block of that form, and so does one table."""
+    value = {"form": value} if isinstance(value, str) else value
+    return [value] if isinstance(value, dict) else value
 
-        position_of("method", method, ("mode", "laplace"))
-        self.method, self.measure_curvature = method, np.asarray(bool(measure_curvature))
-        self.recruitment_sd = treatment_of("recruitment_sd", recruitment_sd, above=0)
-        if method == "laplace":
-            self._check_integrable(bias_ramp)
-            # A year whose deviation is fixed has no variance to correct for.
-            self.bias_shares = self.bias_shares * np.isnan(self.recruitment_deviations.fixed)
-        elif recruitment_sd is not None:
-            raise InputError(
-                "recruitment_sd: the joint mode cannot estimate it. Use method = 'laplace', or "
-                "give the value in recruitment"
-            )
 
-    def multipliers(
-        self, deviations: Float[Array, " year"], sd: Scalar | None = None
-    ) -> Float[Array, " year"]:
-        """The multipliers on the stock-recruit curve that `deviations` stand for.
+class ConventionalSettings(EstimatorSettings):
+    estimator, dynamics, has_aic = CatchAtAge, "instantaneous", True
 
-        `sd` replaces the assumed one in the bias correction.
-        """
-        variation = self.recruitment
-        if sd is not None:
-            variation = eqx.tree_at(lambda old: old.sd, variation, sd)
-        return variation.multipliers(deviations, self.bias_shares)
+    unfished_recruits: Treatment = Treatment()
+    compensation_ratio: Treatment = Treatment()
+    curve: CurveName = "beverton-holt"
+    initial_state: Literal["unfished", "equilibrium", "estimated"] = "unfished"
+    initial_sd: Positive = 1.0
+    selectivity: dict[str, Annotated[list[SelectivityBlock], BeforeValidator(_as_blocks)]] = Field(
+        default_factory=dict
+    )
+    selectivity_of_fleet: dict[str, str] = Field(default_factory=dict)
+    composition_likelihood: Literal["logistic", "multinomial", "dirichlet-multinomial"] | None = (
+        None
+    )
+    method: Literal["mode", "laplace"] = "mode"
+    recruitment: Recruitment
+    recruitment_sd: Treatment | None = None
+    recruitment_deviations: Bounds | None = None
+    fishing_mortality: dict[str, Bounds] = Field(default_factory=dict)
+    max_fishing_mortality: Positive | None = None
+    bias_ramp: Ramp | None = None
+    unfished_numbers: dict[Age, Prior] = Field(default_factory=dict)
+    index_variance: Literal["pooled", "separate", "fixed"] = "pooled"
+    index_sd: Positive = 0.3
+    composition_variance: Positive | None = None
+    catch_sd: Positive = 0.02
+    optimiser: Literal["preconditioned-lbfgs", "jaxopt-lbfgsb"] = "preconditioned-lbfgs"
+    gradient_tolerance: Positive = 1e-3
+    max_evaluations: int = Field(default=2000, ge=1)
+    pilots: int = Field(default=8, ge=0)
+    posterior: Sampler | None = None
 
-    def likelihood_of(self, ages: AgeComposition) -> str:
-        """The likelihood that an age composition gets."""
-        default = "logistic" if ages.sample_size is None else "multinomial"
-        chosen = self.composition_likelihood or default
-        if chosen != "logistic" and ages.sample_size is None:
-            raise InputError(f"ages of {ages.source!r}: a {chosen} likelihood needs a sample_size")
-        return chosen
+    @model_validator(mode="after")
+    def _one_way_to_integrate(self) -> Self:
+        if self.posterior and self.method == "laplace":
+            raise ValueError("posterior sampling integrates everything itself: use method 'mode'")
+        return self
 
     @property
-    def leading_names(self) -> list[str]:
-        """R0, CR and each Md, in the order in which they open the parameter vector."""
-        return ["R0", "CR", *(f"Md{age}" for age in sorted(self.density_dependence))]
+    def _strengths(self) -> dict[str, Treatment]:
+        return getattr(self, "density_dependence", {})
 
-    def holding(self, values: Float[Array, " leading"]) -> "CatchAtAge":
-        """This estimator with those parameters fixed at `values`, except where they are NaN."""
+    def arguments(self) -> dict[str, Any]:
+        for name in self.selectivity.keys() & self.selectivity_of_fleet.keys():
+            raise InputError(f"{name!r} is in both selectivity and selectivity_of_fleet")
+        given, forms = super().arguments(), self.selectivity.items()
+        for key in ("pilots", "selectivity_of_fleet", "gradient_tolerance", "max_evaluations"):
+            del given[key]
+        return given | {
+            "measure_curvature": self.standard_errors,
+            "compensation_ratio": None if self.curve == "constant" else given["compensation_ratio"],
+            "selectivity": {name: [part.build() for part in own] for name, own in forms if own}
+            | self.selectivity_of_fleet,
+            "density_dependence": {int(age): part.build() for age, part in self._strengths.items()},
+            "fishing_mortality": {
+                name: own.build() for name, own in self.fishing_mortality.items()
+            },
+            "unfished_numbers": {
+                int(age): own.build() for age, own in self.unfished_numbers.items()
+            },
+            "optimiser": _OPTIMISERS[self.optimiser](self.gradient_tolerance, self.max_evaluations),
+        }
 
-        def places(estimator: "CatchAtAge") -> list[Parameter]:
-            strengths = [part for _, part in sorted(estimator.density_dependence.items())]
-            return [estimator.unfished_recruits, estimator.compensation_ratio, *strengths]
+    def idle(self, data: Any) -> Reasons:
+        reasons = within("recruitment", variation_reasons(self.recruitment))
+        if self.curve == "constant":
+            reasons["compensation_ratio"] = "recruitment is constant"
+        if self.initial_state != "estimated":
+            reasons["initial_sd"] = 'initial_state is not "estimated"'
+        if self.unfished_recruits.fixed is not None:
+            reasons["restarts"] = "R0 is fixed"
+        if self.posterior:
+            reasons["standard_errors"] = "the posterior gives the intervals"
 
-        held = [old.holding(value) for old, value in zip(places(self), values, strict=True)]
-        return eqx.tree_at(places, self, held)
+        if all(map(has_own_sd, data.indices)):
+            reasons |= dict.fromkeys(
+                ("index_sd", "index_variance"), "no index lacks errors of its own"
+            )
+        elif self.index_variance == "pooled" and self.method == "mode":
+            reasons["index_sd"] = 'index_variance is "pooled", which estimates it'
+        elif self.index_variance != "fixed" and self.method == "laplace":
+            reasons["index_sd"] = 'method "laplace" estimates it, and only starts from this value'
 
-    def _check_integrable(self, bias_ramp: BiasRamp | None) -> None:
-        deviations = self.recruitment_deviations
-        bounded = any(
-            np.isfinite(part.lower).any() or np.isfinite(part.upper).any()
-            for part in (deviations, *self.fishing_mortality)
+        if not data.compositions:
+            reasons["composition_likelihood"] = "there are no age compositions"
+        sized = all(ages.sample_size is not None for ages in data.compositions)
+        if not data.compositions or (sized and self.composition_likelihood != "logistic"):
+            reasons["composition_variance"] = "no age composition is logistic"
+        return (
+            reasons
+            | super().idle(data)
+            | within("density_dependence", fixed_reasons(self._strengths))
         )
-        for problem, present in (
-            ("needs a recruitment sd above 0 to start from", not self.has_deviations),
-            ("needs no bias_ramp, which makes up for a fault of the joint mode", bias_ramp),
-            ("cannot integrate deviations or F within bounds: use max_fishing_mortality", bounded),
-            ("can fix a recruitment deviation only at 0", np.any(np.abs(deviations.fixed) > 0)),
-            ("takes no prior on deviations besides their own distribution", deviations.prior),
+
+    def continuing(self, years: range) -> Self:
+        """A block of selectivity that reaches the last historical year goes on to the end."""
+
+        def longer(block: SelectivityBlock) -> SelectivityBlock:
+            spans = [
+                [first, years[-1] if last == years[0] - 1 else last]
+                for first, last in block.years or ()
+            ]
+            return block.model_copy(update={"years": spans or None})
+
+        blocks = {gear: [*map(longer, own)] for gear, own in self.selectivity.items()}
+        return self.model_copy(update={"selectivity": blocks})
+
+    @classmethod
+    def defaults(cls, data: StockData, given: dict[str, Any]) -> dict[str, Any]:
+        linked = given.get("selectivity_of_fleet")
+        linked = linked if isinstance(linked, dict) else {}
+        return {
+            "compensation_ratio": USUAL_COMPENSATION,
+            "recruitment": {"sd": 0.6},
+            "initial_state": "estimated" if data.compositions else "equilibrium",
+            "index_variance": "separate",
+            "catch_sd": 0.05,
+            "max_fishing_mortality": 5.0,
+            "selectivity": {
+                name: "logistic" for name in unknown_selectivity(data) if name not in linked
+            },
+        }
+
+    @classmethod
+    def overridden(cls, data: StockData, given: dict[str, Any]) -> Reasons:
+        editing = "To change those, import the stock and edit its stock.toml"
+        reasons, likelihood = {}, given.get("composition_likelihood")
+        if given.get("curve") == "constant":
+            reasons["compensation_ratio"] = "recruitment is constant. Set curve=beverton-holt too"
+        if data.catch_sd is not None:
+            reasons["catch_sd"] = f"the catches have errors of their own. {editing}"
+        if all(map(has_own_sd, data.indices)):
+            reasons |= dict.fromkeys(
+                ("index_sd", "index_variance"), f"every index has errors of its own. {editing}"
+            )
+        if likelihood != "logistic" and all(
+            own.sample_size is not None for own in data.compositions
         ):
-            if present:
-                raise InputError(f"method 'laplace' {problem}")
+            reasons["composition_variance"] = "no age composition is logistic"
+        return reasons
+
+    def prepared(self, data: StockData) -> StockData:
+        return without_steepness(data)
 
 
-def _optional(name: str, value: Any) -> Scalar | None:
-    return None if value is None else checked_number(name, value, above=0)
+class DensityDependentSettings(ConventionalSettings):
+    density_dependence: dict[Age, Treatment] = Field(min_length=1)
 
-
-def _density_treatment(age: int, treatment: Parameter) -> Parameter:
-    name = f"density_dependence at age {age}"
-    treatment = treatment_of(name, treatment)
-    if not treatment.lower < 0:
-        treatment.check(name, at_least=0)
-    if isinstance(treatment.prior, LogNormal) and not treatment.lower > 0:
-        raise InputError(f"{name}: a lognormal prior needs a lower bound above 0")
-    return treatment
+    @classmethod
+    def defaults(cls, data: StockData, given: dict[str, Any]) -> dict[str, Any]:
+        first_age: dict[str, Any] = {"density_dependence": {str(data.stock.ages[0]): {}}}
+        return super().defaults(data, given) | ({} if "density_dependence" in given else first_age)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
+from estimators.catch_at_age.assumptions import Assumptions
 from estimators.catch_at_age.layout import LEAST_SD, RECRUITMENT_SD, parameter_names
 from estimators.catch_at_age.objective import Objective
-from estimators.catch_at_age.settings import CatchAtAge
 from estimators.optimisers.interface import Vector
 from estimators.parameters import Parameter
 from operating_models import simulate
@@ -73,7 +73,7 @@ def starting_vector(objective: Objective, size: Any = BEST_RANKED) -> Vector:
     return jax.lax.fori_loop(first, jnp.where(ranked, count, first + 1), lower, none)[1]
 
 
-def _starting_sd(estimator: CatchAtAge, name: str) -> Scalar:
+def _starting_sd(estimator: Assumptions, name: str) -> Scalar:
     if name == RECRUITMENT_SD:
         return _start(estimator.recruitment_sd, estimator.recruitment.sd, LEAST_SD)
     return jnp.asarray(_AGES_SD if name.startswith("sd_ages_") else estimator.index_sd, float)

@@ -6,21 +6,19 @@ Years are masked, not cut, so that all the peels are one batch with one compilat
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
 
-from estimators.data_checks import check_structure, check_values
-from estimators.diagnostics.common import check_fit, series_of, stacked
-from estimators.diagnostics.residuals import assumed_sd
-from estimators.fitting import Estimator, fit, fit_many
+from estimators.data_checks import check_structure
+from estimators.fitting import fit, fit_many
+from estimators.interface import Estimator
+from estimators.peeling import peeled
 from estimators.restarts import search_again
-from estimators.results import Fit
-from estimators.vpa.settings import VirtualPopulation
+from estimators.results import Fit, yearly_series
 from operating_models import InputError, Observations, Stock, select
+from operating_models.batching import stacked
 from operating_models.checks import checked_count
-from operating_models.expected_data import expected_index
 
 
 @dataclass(frozen=True)
@@ -77,23 +75,23 @@ def retrospective(
     estimator: Estimator, observations: Observations, fitted: Fit, peels: int = 5
 ) -> Retrospective:
     """Refit without the last 1 to `peels` years. Each is the best from its own starts."""
-    check_fit(estimator, observations, fitted)
+    estimator.require("retrospective")
+    estimator.check_fit(observations, fitted)
     stock = estimator.stock
-    last_years = _last_years(stock, observations, peels)
-    shorter = [peeled(stock, observations, year) for year in last_years]
-    if isinstance(estimator, VirtualPopulation):
-        runs = [
-            fitted,
-            *(fit(estimator, _cut(*pair)) for pair in zip(shorter, last_years, strict=True)),
-        ]
-    else:
-        fits = _best_fits(estimator, stacked(shorter))
+    shorter = [
+        estimator.until(observations, year) for year in _last_years(stock, observations, peels)
+    ]
+    shapes = [jax.tree.map(np.shape, jax.tree.leaves(data)) for _, data in shorter]
+    if all(own is estimator for own, _ in shorter) and shapes.count(shapes[0]) == peels:
+        fits = _best_fits(estimator, stacked([data for _, data in shorter]))
         runs = [fitted, *(select(fits, position) for position in range(peels))]
+    else:
+        runs = [fitted, *(fit(*pair) for pair in shorter)]
     parts = []
     for peel, run in enumerate(runs):
         labels = {"peel": peel, "year": stock.years, "status": run.table().status[0]}
         parts.append(
-            pd.DataFrame(labels | series_of(stock, run.history))[: len(stock.years) - peel]
+            pd.DataFrame(labels | yearly_series(stock, run.history))[: len(stock.years) - peel]
         )
     return Retrospective(pd.concat(parts, ignore_index=True))
 
@@ -104,10 +102,9 @@ def hindcast(estimator: Estimator, observations: Observations, years: int = 5) -
     The catches are kept, as they would be known to a forecast under a catch limit.
     """
     stock = estimator.stock
-    if isinstance(estimator, VirtualPopulation):
-        raise InputError("a hindcast is not for a VPA, which cannot run beyond its ages")
+    estimator.require("hindcast")
     check_structure(stock, observations, batched=False)
-    check_values(stock, observations)
+    estimator.check_values(observations)
     last_years = _last_years(stock, observations, years)[::-1]
     batch = stacked([peeled(stock, observations, year, keep_catch=True) for year in last_years])
     fits, rows = _best_fits(estimator, batch), []
@@ -118,11 +115,8 @@ def hindcast(estimator: Estimator, observations: Observations, years: int = 5) -
             known = data[data.index <= last]
             if known.empty or last + 1 not in data.index:
                 continue
-            expected = pd.Series(
-                expected_index(model.applied_to(stock), history, index.survey, index.years),
-                index.years,
-            )
-            sd = assumed_sd(estimator, index)
+            expected = pd.Series(estimator.expected_index(model, history, index), index.years)
+            sd = estimator.assumed_sd(index)
             weights = pd.Series(1.0 if sd is None else sd**-2, index.years)[known.index]
             catchability = np.exp(
                 np.average(np.log(known / expected[known.index]), weights=weights)
@@ -136,42 +130,10 @@ def hindcast(estimator: Estimator, observations: Observations, years: int = 5) -
     )
 
 
-def peeled(
-    stock: Stock, observations: Observations, last_year: int, *, keep_catch: bool = False
-) -> Observations:
-    """The data set with everything after `last_year` masked, and catches after it set to zero."""
-
-    def masked(series: Any) -> Any:
-        kept = np.asarray(series.observed) & (np.array(series.years) <= last_year)
-        return eqx.tree_at(lambda old: old.observed, series, kept)
-
-    fishing = keep_catch | (np.array(stock.years) <= last_year)
-    return eqx.tree_at(
-        lambda old: (old.catch, old.indices, old.compositions),
-        observations,
-        (
-            np.where(fishing[:, None], observations.catch, 0.0),
-            *(
-                tuple(map(masked, group))
-                for group in (observations.indices, observations.compositions)
-            ),
-        ),
-    )
-
-
 def _best_fits(estimator: Estimator, batch: Observations) -> Fit:
     fits = fit_many(estimator, batch)
     search_again(estimator, batch, fits, np.ones(len(fits.status), bool), thorough=True)
     return fits
-
-
-def _cut(observations: Observations, last_year: int) -> Observations:
-    """A VPA ends where its catches at age do, so for it they are cut, and not masked."""
-    compositions = tuple(
-        jax.tree.map(lambda values, ages=ages: values[: last_year + 1 - ages.first_year], ages)
-        for ages in observations.compositions
-    )
-    return eqx.tree_at(lambda old: old.compositions, observations, compositions)
 
 
 def _last_years(stock: Stock, observations: Observations, peels: int) -> range:

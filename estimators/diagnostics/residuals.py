@@ -1,18 +1,14 @@
 """Residuals, and a test of whether they run on one side for too long."""
 
 from math import comb
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from estimators.catch_at_age.settings import CatchAtAge
-from estimators.diagnostics.common import check_fit
-from estimators.fitting import Estimator
+from estimators.interface import Estimator
 from estimators.results import Fit
-from estimators.stock_reduction.settings import StockReduction
 from operating_models import AgeComposition, Index, Observations, Stock
-from operating_models.expected_data import expected_at_age, expected_index
+from operating_models.expected_data import expected_at_age
 
 _COLUMNS = ["series", "year", "age", "observed", "fitted", "residual", "sd"]
 
@@ -30,24 +26,6 @@ def residuals(estimator: Estimator, observations: Observations, fitted: Fit) -> 
     table = _residuals(estimator, observations, fitted)
     sds = table.pop("sd").fillna(table.series.map(_sds(table)))
     return table.assign(standardised=table.residual / sds.where(sds > 0, 1.0))
-
-
-def assumed_sd(estimator: Estimator, index: Index) -> Any:
-    """The yearly errors by which the fit weights an index, or None if all years weigh alike."""
-    if isinstance(estimator, StockReduction) and index.survey in estimator.index_sd:
-        return np.full(len(index.years), float(estimator.index_sd[index.survey]))
-    return index.sd
-
-
-def effective_sizes(estimator: Estimator, ages: AgeComposition, fitted: Fit) -> np.ndarray | None:
-    """The yearly multinomial sample size of equal variance. None for a logistic composition."""
-    if not isinstance(estimator, CatchAtAge) or estimator.likelihood_of(ages) == "logistic":
-        return None
-    sizes, name = np.asarray(ages.sample_size), f"dispersion_{ages.source}"
-    if name not in fitted.names:
-        return sizes
-    dispersion = np.exp(fitted.vector[fitted.names.index(name)])
-    return np.asarray((1 + dispersion * sizes) / (1 + dispersion))
 
 
 def residual_sds(estimator: Estimator, observations: Observations, fitted: Fit) -> dict[str, float]:
@@ -95,23 +73,25 @@ def at_most_runs(runs: int, above: int, below: int) -> float:
 
 
 def _residuals(estimator: Estimator, observations: Observations, fitted: Fit) -> pd.DataFrame:
-    check_fit(estimator, observations, fitted)
-    stock = fitted.model.applied_to(estimator.stock)
-    parts = [
-        _of_index(stock, index, fitted, assumed_sd(estimator, index))
-        for index in observations.indices
-    ]
+    estimator.require("residuals")
+    estimator.check_fit(observations, fitted)
+    stock, sizes = (
+        fitted.model.applied_to(estimator.stock),
+        estimator.fitted_ages(observations, fitted),
+    )
+    parts = [_of_index(estimator, index, fitted) for index in observations.indices]
     parts += [
-        _of_ages(stock, ages, fitted, effective_sizes(estimator, ages, fitted))
+        _of_ages(stock, ages, fitted, sizes[ages.source])
         for ages in observations.compositions
-        if isinstance(estimator, CatchAtAge)
+        if ages.source in sizes
     ]
     table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
     return table.reindex(columns=_COLUMNS).astype({"age": "Int64", "sd": float})
 
 
-def _of_index(stock: Stock, index: Index, fitted: Fit, sd: Any) -> pd.DataFrame:
-    expected = np.asarray(expected_index(stock, fitted.history, index.survey, index.years))
+def _of_index(estimator: Estimator, index: Index, fitted: Fit) -> pd.DataFrame:
+    expected = np.asarray(estimator.expected_index(fitted.model, fitted.history, index))
+    sd = estimator.assumed_sd(index)
     table = pd.DataFrame({"year": index.years, "observed": index.values, "fitted": expected})
     table = table.assign(sd=np.nan if sd is None else sd)[
         np.asarray(index.observed) & np.isfinite(expected)

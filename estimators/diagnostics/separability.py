@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from estimators.catch_at_age.uncertainty import check_measured, scaled_hessian
-from estimators.diagnostics.common import catch_at_age_only, check_fit
-from estimators.fitting import Estimator
+from estimators.interface import Estimator
 from estimators.results import Fit
+from estimators.smooth.delta_method import scaled_hessian
+from estimators.smooth.interface import smooth
 from operating_models import Observations
 from operating_models.checks import checked_number
 
@@ -59,10 +59,9 @@ def separability(
     It accepts a joint-mode fit that did not converge, since a flat direction is often the reason.
     Pairs are among R0, CR, Md and standard deviations: the catch always ties F to stock size.
     """
-    estimator = catch_at_age_only(estimator, "the separability check")
+    estimator = smooth(estimator, "curvature")
     # A Laplace fit measures its curvature only once it has converged.
-    check_fit(estimator, observations, fitted, converged=estimator.method == "laplace")
-    check_measured(estimator)
+    estimator.check_fit(observations, fitted, converged=fitted.correction is not None)
     limit = float(checked_number("limit", limit, above=0, below=1))
     hessian, free, _ = map(np.asarray, scaled_hessian(estimator, observations, fitted))
     hessian, names = hessian[np.ix_(free, free)], np.array(fitted.names)[free]

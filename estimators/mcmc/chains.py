@@ -10,15 +10,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from estimators.catch_at_age.objective import Objective
-from estimators.catch_at_age.settings import CatchAtAge
-from estimators.catch_at_age.uncertainty import standard_quantities
+from estimators.smooth.delta_method import standard_quantities
+from estimators.smooth.interface import SmoothEstimator
 from operating_models import History, InputError, Observations, OperatingModel
 from operating_models.batching import map_replicates
 
 _LARGEST_RHAT = 1.01
 _FEWEST_EFFECTIVE = 400
-_RUNAWAY_F = 100
 
 
 @dataclass(frozen=True)
@@ -30,7 +28,7 @@ class Chains:
         statistics: The sampler's record of each draw, under ArviZ's names.
     """
 
-    estimator: CatchAtAge
+    estimator: SmoothEstimator
     observations: Observations
     names: tuple[str, ...]
     vectors: np.ndarray
@@ -64,13 +62,7 @@ class Chains:
             sentences.append(
                 f"{divergences:,} draws diverged: raise target_acceptance, or add priors."
             )
-        is_f = np.char.startswith(self.names, "f_")
-        largest = np.where(is_f, self.vectors.max(axis=(0, 1)), -np.inf)
-        if largest.max() > np.log(_RUNAWAY_F) and self.estimator.max_fishing_mortality is None:
-            sentences.append(
-                f"{self.names[largest.argmax()]} ran above {_RUNAWAY_F}, where the catch no longer "
-                "limits it: set max_fishing_mortality."
-            )
+        sentences += self.estimator.sampling_problems(self.names, self.vectors)
         if len(self.vectors) < 2 or self.vectors.shape[1] < 4:
             return [
                 *sentences,
@@ -127,11 +119,10 @@ def _main_quantities(model: OperatingModel, history: History) -> dict[str, Any]:
     return standard_quantities(model, history) | history.final()
 
 
-def _derive(shared: tuple[CatchAtAge, Observations, Any], item: list[jax.Array]) -> Any:
+def _derive(shared: tuple[SmoothEstimator, Observations, Any], item: list[jax.Array]) -> Any:
     (estimator, observations, derived), (vector, *inputs) = shared, item
-    objective = Objective(estimator, observations)
-    estimates = objective.layout.unpack(vector)
-    return derived(estimates.model, objective.history(estimates), *inputs)
+    model, history, _ = estimator.objective(observations).population(vector)
+    return derived(model, history, *inputs)
 
 
 def _mixing(draws: dict[str, np.ndarray]) -> pd.DataFrame:

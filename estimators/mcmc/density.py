@@ -1,16 +1,17 @@
 """The posterior density in coordinates where it has no bounds and is nearly a standard normal."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Scalar
 
-from estimators.catch_at_age.objective import Objective
-from estimators.mcmc.following import Following
 from estimators.optimisers.curvature import difference_hessian, positive_inverse
 from estimators.optimisers.interface import Box, Matrix, Vector
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
+from estimators.smooth.interface import SmoothObjective
 
 # A bound bends the coordinate within about this share of the parameter's scale, and not beyond.
 _BEND = 0.25
@@ -23,9 +24,9 @@ class Unbounded(eqx.Module):
     and its linear ties to the others. A fixed parameter's coordinate is an unused standard normal.
     """
 
-    objective: Objective
+    objective: SmoothObjective
     box: Box
-    following: Following
+    straightening: Any
 
     def __call__(self, free: Vector) -> Scalar:
         vector, log_slope = self.constrain(free)
@@ -46,7 +47,8 @@ class Unbounded(eqx.Module):
             ],
             width * free,
         )
-        vector = self.following.shifted(self.objective, vector)
+        if self.straightening is not None:
+            vector = self.straightening.shifted(self.objective, vector)
         return vector, jnp.select(cases, [rising + falling, rising, falling], 0.0)
 
     def near(self, vector: Vector) -> Vector:
@@ -80,10 +82,10 @@ class Whitened(eqx.Module):
     whitening: Matrix  # lower triangular
 
     @classmethod
-    def around(cls, objective: Objective, vector: Vector) -> "Whitened":
+    def around(cls, objective: SmoothObjective, vector: Vector) -> "Whitened":
         """The Jacobian moves the mode from the fit's `vector` and off any bound: search again."""
-        box = objective.layout.box(vector)
-        density = Unbounded(objective, box, Following.at(objective, vector, box))
+        box = objective.box(vector)
+        density = Unbounded(objective, box, objective.straightening(vector, box))
         start, ones = density.near(vector), jnp.ones_like(vector)
         everywhere = Box(-jnp.inf * ones, jnp.inf * ones, ones / _BEND, start, jnp.inf * ones)
         function = jax.jit(jax.value_and_grad(lambda free: density(free)))

@@ -8,14 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from estimators.catch_at_age.objective import Objective
-from estimators.catch_at_age.settings import CatchAtAge
 from estimators.data_checks import check_structure
-from estimators.diagnostics.common import catch_at_age_only, check_fit
+from estimators.interface import Estimator
 from estimators.mcmc.chains import Chains
 from estimators.mcmc.density import Whitened
 from estimators.results import Fit
-from operating_models import InputError, Observations, select
+from estimators.smooth.interface import SmoothEstimator, smooth
+from operating_models import Observations, select
 from operating_models.batching import map_replicates, replicate_count
 from operating_models.checks import checked_count, checked_number
 from operating_models.randomness import seed_key
@@ -25,7 +24,7 @@ _FURTHEST_START = 10  # in log density for each parameter, of which a typical dr
 
 
 def sample_posterior(
-    estimator: CatchAtAge,
+    estimator: Estimator,
     observations: Observations,
     fitted: Fit,
     *,
@@ -47,10 +46,8 @@ def sample_posterior(
         target_acceptance: Raise it towards 1 to remove divergences, at the cost of time.
         replicate: Gives each data set of a batch its own draws from the same `seed`.
     """
-    estimator = catch_at_age_only(estimator, "posterior sampling")
-    if estimator.method != "mode":
-        raise InputError("posterior sampling integrates everything itself: use method 'mode'")
-    check_fit(estimator, observations, fitted)
+    estimator = smooth(estimator, "posterior")
+    estimator.check_fit(observations, fitted)
     lengths = checked_count("warmup", warmup), checked_count("draws", draws)
     numbers = np.arange(checked_count("chains", chains))
     acceptance = checked_number("target_acceptance", target_acceptance, above=0, below=1)
@@ -64,7 +61,7 @@ def sample_posterior(
 
 
 def sample_posteriors(
-    estimator: CatchAtAge,
+    estimator: Estimator,
     observations: Observations,
     fits: Fit,
     *,
@@ -92,8 +89,8 @@ def sample_posteriors(
 
 
 @eqx.filter_jit
-def _target(estimator: CatchAtAge, observations: Observations, vector: Array) -> Whitened:
-    return Whitened.around(Objective(estimator, observations), vector)
+def _target(estimator: SmoothEstimator, observations: Observations, vector: Array) -> Whitened:
+    return Whitened.around(estimator.objective(observations), vector)
 
 
 def _chain(shared: tuple[Any, ...], number: Array) -> tuple[Array, dict[str, Array]]:

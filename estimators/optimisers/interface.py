@@ -31,6 +31,8 @@ class Status(enum.IntEnum):
     """A parameter ran off towards infinity: the data set no limit to it."""
     INFEASIBLE = 5
     """No stock within the bounds can supply the catches."""
+    ERROR = 6
+    """A user's own estimator raised an exception, or returned what cannot be used."""
 
 
 class Box(eqx.Module):

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from estimators.data_checks import check_structure, check_values
 from estimators.parameters import Parameter, treatment_of
+from estimators.stock_reduction.assumptions import Assumptions
 from estimators.stock_reduction.objective import Objective
-from estimators.stock_reduction.settings import StockReduction
 from operating_models import (
     DiscreteModel,
     History,
@@ -73,7 +73,7 @@ class Resampling(eqx.Module):
 
 
 class _Problem(NamedTuple):
-    estimator: StockReduction
+    estimator: Assumptions
     observations: Observations
     recruits: Parameter
     steepness: Parameter | None
@@ -83,7 +83,7 @@ class _Problem(NamedTuple):
 
 
 def stochastic_sra(
-    estimator: StockReduction,
+    estimator: Assumptions,
     observations: Observations,
     *,
     steepness: Parameter | None = None,

@@ -20,8 +20,8 @@ from estimators.data_checks import check_structure
 from estimators.optimisers.interface import Status
 from estimators.results import Fit
 from estimators.starting_size import recruits_for_catch
+from estimators.stock_reduction.assumptions import Assumptions
 from estimators.stock_reduction.objective import Objective
-from estimators.stock_reduction.settings import StockReduction
 from operating_models import Observations
 from operating_models.checks import checked_number
 from operating_models.roots import narrow
@@ -79,7 +79,7 @@ class ProfileInterval(eqx.Module):
     upper: Float[Array, "*replicate"]
 
 
-def fit_stock_reduction(estimator: StockReduction, observations: Observations) -> StockReductionFit:
+def fit_stock_reduction(estimator: Assumptions, observations: Observations) -> StockReductionFit:
     """The fit to one data set. Bad values give a status, never an error."""
     objective = Objective(estimator, observations)
     least, largest = _search_range(objective)
@@ -149,7 +149,7 @@ def fit_stock_reduction(estimator: StockReduction, observations: Observations) -
 
 
 def profile_interval(
-    estimator: StockReduction,
+    estimator: Assumptions,
     observations: Observations,
     fitted: StockReductionFit,
     level: float = 0.95,
@@ -167,7 +167,7 @@ def profile_interval(
 
 @eqx.filter_jit
 def _profile(
-    estimator: StockReduction, observations: Observations, fitted: StockReductionFit, rise: float
+    estimator: Assumptions, observations: Observations, fitted: StockReductionFit, rise: float
 ) -> ProfileInterval:
     objective, best = Objective(estimator, observations), fitted.vector[0]
     floor, ceiling = map(jnp.log, estimator.unfished_recruits.bounds(0.0))

@@ -1,98 +1,52 @@
-"""What a stock reduction analysis assumes."""
+"""The keys of the model "sra"."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
-import numpy as np
-from jaxtyping import Array, Float, Scalar
+from pydantic import Field
 
-from estimators.parameters import Parameter, treatment_of
-from operating_models import DiscreteModel, Index, InputError, Observations, Stock
-from operating_models.checks import checked_number, position_of, require_unique
-from operating_models.history import checked_multipliers
+from estimators.settings import (
+    EstimatorSettings,
+    Treatment,
+    guessed_selectivity,
+    unlisted_indices,
+    warned,
+)
+from estimators.stock_reduction.estimator import StockReduction
+from operating_models import StockData
+from operating_models.readers.settings import Positive, Reasons
 
 
-class StockReduction(eqx.Module):
-    """Estimates R0 alone, taking the catches as exact and everything else as known.
+class StockReductionSettings(EstimatorSettings):
+    estimator, dynamics, has_aic = StockReduction, "discrete", True
 
-    It fits indices, each with its own catchability, and any outside estimate of F. It has no use
-    for age compositions.
+    steepness: float = Field(gt=0.2, le=1)
+    density_dependence_age: int | None = None
+    unfished_recruits: Treatment = Treatment()
+    indices: list[str] | None = None
+    index_sd: Positive = 0.6
+    max_harvest_rate: float = Field(default=0.99, gt=0, lt=1)
 
-    Args:
-        steepness: Assumed. Give this or `compensation_ratio`.
-        density_dependence_age: As in `DiscreteModel`.
-        unfished_recruits: Bounds, a prior or a fixed value for R0.
-        indices: The surveys to fit. Every index in the data if None.
-        index_sd: Log-scale standard deviation: one number, or one for each survey fitted.
-        recruitment_multipliers: `[year]`, assumed. All 1 if None.
-        max_harvest_rate: An R0 at which any fleet would need more than this is impossible.
-    """
+    def idle(self, data: Any) -> Reasons:
+        reasons = super().idle(data) | {"restarts": "an SRA searches every stock size already"}
+        if not data.indices or self.indices == []:
+            reasons["index_sd"] = "no index is fitted"
+        return reasons
 
-    stock: Stock
-    model: DiscreteModel
-    unfished_recruits: Parameter
-    index_sd: dict[str, Scalar]
-    recruitment_multipliers: Float[Array, " year"]
-    max_fishing_mortality: Any
-    indices: tuple[str, ...] | None = eqx.field(static=True)
+    def unfitted(self, data: Any, fleets: Sequence[str]) -> Reasons:
+        return {"ages": "an SRA uses no ages"} | unlisted_indices(data, self.indices)
 
-    def __init__(
-        self,
-        stock: Stock,
-        *,
-        steepness: Any = None,
-        compensation_ratio: Any = None,
-        density_dependence_age: Any = None,
-        unfished_recruits: Parameter | None = None,
-        indices: Sequence[str] | None = None,
-        index_sd: Any = 0.6,
-        recruitment_multipliers: Any = None,
-        max_harvest_rate: Any = 0.99,
-    ) -> None:
-        self.stock = stock
-        self.model = DiscreteModel(
-            1.0,
-            compensation_ratio,
-            steepness=steepness,
-            density_dependence_age=density_dependence_age,
-        )
-        self.model.check(stock)
-        self.unfished_recruits = treatment_of("unfished_recruits", unfished_recruits, above=0)
-        if self.unfished_recruits.start is not None:
-            raise InputError("unfished_recruits: start has no use, since all of R0 is searched")
-        self.indices = (
-            None if indices is None else tuple([indices] if isinstance(indices, str) else indices)
-        )
-        require_unique("index", self.indices or ())
-        if not isinstance(index_sd, Mapping):
-            index_sd = dict.fromkeys(
-                stock.survey_names, checked_number("index_sd", index_sd, above=0)
-            )
-        for name in (*(self.indices or ()), *index_sd):
-            position_of("survey", name, stock.survey_names)
-        self.index_sd = {
-            name: checked_number(f"index_sd of {name!r}", sd, above=0)
-            for name, sd in index_sd.items()
-        }
-        self.recruitment_multipliers = checked_multipliers(recruitment_multipliers, stock.years)
-        rate = checked_number("max_harvest_rate", max_harvest_rate, above=0, below=1)
-        self.max_fishing_mortality = np.asarray(-np.log1p(-rate))
+    @classmethod
+    def defaults(cls, data: StockData, given: dict[str, Any]) -> dict[str, Any]:
+        return {"steepness": 0.75}
 
-    def fitted_indices(self, observations: Observations) -> list[Index]:
-        """The indices of a data set that enter the likelihood."""
-        present = [index.survey for index in observations.indices]
-        self.check_data(present, observations.outside_f is not None)
-        wanted = present if self.indices is None else self.indices
-        return [index for index in observations.indices if index.survey in wanted]
+    def prepared(self, data: StockData) -> StockData:
+        sentences = [
+            f"An SRA gives index {index.survey!r} the error index_sd, in place of its own."
+            for index in data.indices
+            if index.sd is not None and index.survey in (self.indices or [index.survey])
+        ]
+        return warned(data, sentences)
 
-    def check_data(self, surveys: Sequence[str], has_outside_f: bool) -> None:
-        """Refuse data that lack an index to be fitted, or that have nothing to fit."""
-        wanted = surveys if self.indices is None else self.indices
-        for name in wanted:
-            if name not in surveys:
-                raise InputError(f"indices names {name!r}, but the data have no such index")
-            if name not in self.index_sd:
-                raise InputError(f"index_sd has no value for {name!r}")
-        if not wanted and not has_outside_f:
-            raise InputError("a stock reduction analysis needs an index or an outside F to fit")
+    def doubts(self, data: StockData) -> list[str]:
+        return guessed_selectivity(data, data.stock.fleet_names + data.stock.survey_names)

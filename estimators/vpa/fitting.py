@@ -10,8 +10,8 @@ from jaxtyping import Array
 from estimators.likelihoods import VARIANCE_FLOOR
 from estimators.optimisers.interface import Box, Minimum, Status
 from estimators.results import Fit
+from estimators.vpa.assumptions import Assumptions
 from estimators.vpa.objective import START, Objective
-from estimators.vpa.settings import VirtualPopulation
 from operating_models import History, InstantaneousModel, Observations, RecruitmentVariation, State
 
 _TERMINAL_F = np.log([1e-6, 10.0])
@@ -19,12 +19,12 @@ _COMPENSATION = 1.05, 12.0, 4000.0  # least, start and most: a steepness of 0.99
 _MOST_RECRUITS = 100.0  # times the largest estimated
 
 
-def fit_vpa(estimator: VirtualPopulation, observations: Observations) -> Fit:
+def fit_vpa(estimator: Assumptions, observations: Observations) -> Fit:
     """One data set, inside compiled code. The history is NaN outside the years of the analysis."""
     return fit_vpa_from(estimator, (observations, START))
 
 
-def fit_vpa_from(estimator: VirtualPopulation, item: tuple[Observations, Any]) -> Fit:
+def fit_vpa_from(estimator: Assumptions, item: tuple[Observations, Any]) -> Fit:
     """The same, from the data and a log F at which every age of the last year starts."""
     observations, start = item
     objective, stock = Objective(estimator, observations), estimator.stock
@@ -90,7 +90,7 @@ def fit_vpa_from(estimator: VirtualPopulation, item: tuple[Observations, Any]) -
 
 
 def _minimise(
-    estimator: VirtualPopulation, function: Any, lower: Array, start: Array, upper: Array
+    estimator: Assumptions, function: Any, lower: Array, start: Array, upper: Array
 ) -> tuple[Minimum, Box]:
     ones = jnp.ones_like(start)
     box = Box(lower, upper, ones, start, jnp.inf * ones)
@@ -98,7 +98,7 @@ def _minimise(
     return estimator.optimiser.minimise(search, start, box, jnp.diag(ones), False), box
 
 
-def _curve_limits(estimator: VirtualPopulation, recruits: Array) -> Array:
+def _curve_limits(estimator: Assumptions, recruits: Array) -> Array:
     """Lower bounds, starts and upper bounds of log R0 and log CR."""
     usual: Any = (
         (recruits.min() / _MOST_RECRUITS, recruits.mean(), _MOST_RECRUITS * recruits.max()),

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from estimators.likelihoods import Logged, Scatter, centred_scatter, known_scatter, outside_f_terms
+from estimators.vpa.assumptions import Assumptions
 from estimators.vpa.backward import Table, reconstruct
-from estimators.vpa.settings import VirtualPopulation
 from operating_models import Observations, Stock, Year
 from operating_models.expected_data import expected_index, window
 
@@ -48,13 +48,13 @@ def deaths_by_fleet(stock: Stock, observations: Observations) -> Float[Array, "y
 class Objective(eqx.Module):
     """The negative log-likelihood of one data set, plus the penalties."""
 
-    estimator: VirtualPopulation
+    estimator: Assumptions
     observations: Observations
     deaths: Float[Array, "year fleet age"]
     indices: tuple[Logged, ...]
     years: range = eqx.field(static=True)
 
-    def __init__(self, estimator: VirtualPopulation, observations: Observations) -> None:
+    def __init__(self, estimator: Assumptions, observations: Observations) -> None:
         self.estimator, self.observations = estimator, observations
         self.years = years = estimator.years_of(observations)
         self.deaths = deaths_by_fleet(estimator.stock, observations)[self.rows]

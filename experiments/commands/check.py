@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from estimators.data_checks import check_values
-from experiments.commands.fit.settings import MODELS, checked_settings, plan_fit
+from estimators.models import MODELS
+from experiments.commands.fit.settings import checked_settings, plan_fit
 from operating_models import InputError, StockData, load_stock
 from operating_models.stock import span
 

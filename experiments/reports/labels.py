@@ -35,3 +35,8 @@ def unit_of(quantity: str, about: dict[str, Any]) -> str:
         **dict.fromkeys(("f_final", "fmsy"), "per year"),
     }
     return known.get(base, "")
+
+
+def model_label(model: str) -> str:
+    """A model's name within a sentence. One of three letters is an abbreviation."""
+    return model.upper() if len(model) == 3 else model

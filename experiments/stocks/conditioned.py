@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from estimators.models import settings_class
 from experiments.stocks.draws import OtherFitError, read_draws
 from experiments.storage.results import MANIFEST, Results, load_results
 from operating_models import ConditionedModel, InputError, StockData, load_stock
+from operating_models.checks import naming
 from operating_models.readers.synthesis.future import with_forecast
 
 DRAWS = "draws.nc"
@@ -35,6 +37,9 @@ def load_conditioned(path: str | Path) -> ConditionedModel:
         raise InputError(f"{path}: holds results, but not those of `jaxmse fit`")
     if results.fits.status[0] != "converged":
         raise InputError(f"{path}: that fit did not converge, so it can give no advice")
+    with naming(str(path), "that fit can give no advice, and be no study's truth"):
+        model = results.manifest["settings"]["fit"]["estimator"]["model"]
+        settings_class(model).estimator.require("operating model")
     data = load_stock(path / "stock")
     try:
         return conditioned_of(data, path / DRAWS if DRAWS in results.tables else None)
@@ -59,7 +64,7 @@ def conditioned_of(
                 "The fit's parameter draws are not used, so its estimates are taken as exact. "
                 f"{remedy}."
             )
-        if not _repeats(data, results):
+        if not has_ssb(results, data.history().ssb):
             cautions.append(
                 "The stock no longer gives the SSB of the fit that wrote it, so it has been "
                 "edited, or is from another fit. These results are of the stock as it now is."
@@ -130,7 +135,8 @@ def _completed(data: StockData, results: Results) -> StockData:
     known = dataclasses.replace(
         known,
         autocorrelation=known.autocorrelation or assumed,
-        averaged_selectivity=known.averaged_selectivity or estimator["model"] == "vpa",
+        averaged_selectivity=known.averaged_selectivity
+        or settings_class(estimator["model"]).estimator.averages_selectivity,
         unreliable_years=known.unreliable_years or estimator.get("unreliable_years", 0),
         cautions=known.cautions or tuple(checks.message[checks.level == "caution"]),
         alarms=known.alarms or tuple(checks.message[checks.level == "alarm"]),
@@ -138,6 +144,7 @@ def _completed(data: StockData, results: Results) -> StockData:
     return dataclasses.replace(data, conditioned=known)
 
 
-def _repeats(data: StockData, results: Results) -> bool:
-    ssb, saved = np.asarray(data.history().ssb), results.timeseries.ssb.to_numpy()
-    return ssb.shape == saved.shape and np.allclose(ssb, saved, _SAME, 0)
+def has_ssb(results: Results, ssb: Any) -> bool:
+    """Whether a saved fit has this SSB in every year."""
+    saved = results.timeseries.ssb.to_numpy()
+    return np.shape(ssb) == saved.shape and np.allclose(ssb, saved, _SAME, 0)

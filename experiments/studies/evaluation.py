@@ -11,6 +11,7 @@ from estimators import Chains
 from mse import project
 from operating_models import History, OperatingModel, Stock, maximum_yield
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY
+from operating_models.quantities import directed_f, ratio_to
 from operating_models.recent_fishery import recent_f, recent_fishery
 
 
@@ -116,8 +117,8 @@ class Evaluation(eqx.Module):
             max_fishing_mortality=self.max_fishing_mortality,
         )
         fishing = jnp.concatenate([history.fishing_mortality, future.fishing_mortality])
-        directed_f = fishing @ (~stock.is_bycatch).astype(float)
-        f_final = directed_f[len(stock.years) - 1]
+        directed = directed_f(stock, fishing)
+        f_final = directed[len(stock.years) - 1]
 
         quantities = {
             **model.parameters(),
@@ -139,12 +140,7 @@ class Evaluation(eqx.Module):
             cases = list(self.bycatch_f)
             quantities |= {reference_name(name, cases, case): values[name] for name in values}
         ssb = jnp.concatenate([history.ssb, future.ssb])
-        return Outcome(quantities, ssb, directed_f, future.shortfall.any(), best.at_limit.any())
-
-
-def ratio_to(value: Scalar, reference: Scalar) -> Scalar:
-    """NaN where there is no reference, without spoiling the derivatives of other quantities."""
-    return jnp.where(reference == 0, jnp.nan, value / jnp.where(reference == 0, 1.0, reference))
+        return Outcome(quantities, ssb, directed, future.shortfall.any(), best.at_limit.any())
 
 
 def outcomes_of(chains: Chains, evaluation: Evaluation, *multipliers: np.ndarray) -> Outcome:

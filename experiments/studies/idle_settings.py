@@ -4,8 +4,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-# By dotted key, why a setting would change nothing. A table's reason holds for all its keys.
-Reasons = dict[str, str]
+from operating_models.readers.settings import Reasons
 
 
 def without_effect(key: str, reason: str) -> str:
@@ -19,11 +18,6 @@ def announced(sentences: Iterable[str]) -> list[str]:
     for text in distinct:
         warnings.warn(text, stacklevel=3)
     return distinct
-
-
-def within(table: str, reasons: Reasons) -> Reasons:
-    """The reasons of a table, by their keys in the whole file."""
-    return {f"{table}.{key}": reason for key, reason in reasons.items()}
 
 
 def effective(settings: Mapping[str, Any], reasons: Reasons, prefix: str = "") -> dict[str, Any]:

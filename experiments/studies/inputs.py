@@ -1,8 +1,6 @@
 """The data files that a study names, read once and remembered for the manifest."""
 
-import contextlib
 import uuid
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -114,12 +112,3 @@ def about_stock(data: StockData) -> dict[str, Any]:
         "last_year": stock.years[-1],
         "has_bycatch": bool(stock.is_bycatch.any()),
     }
-
-
-@contextlib.contextmanager
-def naming(origin: str, key: str) -> Iterator[None]:
-    """Put the file and the key before the message of any bad input."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{origin}: {key}: {error}") from None

@@ -1,30 +1,52 @@
-"""Choosing a model by name, for a truth or an estimator, and checking its table."""
+"""Choosing a truth's or an estimator's model by name, and checking its table."""
 
+from collections.abc import Iterable
 from typing import Any
 
+from estimators.models import MODELS, built_in_keys, settings_class
+from estimators.settings import EstimatorSettings
 from experiments.studies import schema
-from experiments.studies.inputs import naming
+from experiments.studies.inputs import Inputs
 from operating_models import InputError
-from operating_models.checks import position_of
+from operating_models.checks import naming, position_of
 from operating_models.readers.settings import validated
 
 
-def model_settings(table: str, contents: dict[str, Any], own: dict[str, Any], origin: str) -> Any:
-    """Check a table against its model's schema.
+def truth_settings(contents: dict[str, Any], own: dict[str, Any], origin: str) -> Any:
+    """A checked `[truth]` table. `own` is the part of it that a scenario does not inherit."""
+    with naming(origin, "truth.model"):
+        position_of("model", _named(contents, schema.TRUTHS), list(schema.TRUTHS))
+    known = {key for model in schema.TRUTHS.values() for key in model.model_fields}
+    return _checked(schema.TRUTHS[contents["model"]], known, "truth", (contents, own), origin)
 
-    A scenario that chooses its own model does not inherit what only other models use.
-    """
-    models = schema.MODELS[table]
-    with naming(origin, f"{table}.model"):
-        if "model" not in contents:
-            raise InputError(f"must be given, as one of {', '.join(map(repr, models))}")
-        position_of("model", str(contents["model"]), list(models))
-    chosen = models[contents["model"]]
-    foreign = {key for model in models.values() for key in model.model_fields}
-    foreign -= set(chosen.model_fields)
-    own_keys = own.get(table, {})
+
+def estimator_settings(
+    contents: dict[str, Any], own: dict[str, Any], origin: str, inputs: Inputs, shared: Any = None
+) -> EstimatorSettings:
+    """Likewise for `[estimator]`. `shared` is the table that it inherits."""
+    with naming(origin, "estimator.model"):
+        chosen = settings_class(_named(contents, MODELS), inputs.function)
+    known = built_in_keys()
+    if isinstance(shared, dict) and str(shared.get("model", "")) not in (
+        "",
+        contents["model"],
+        *MODELS,
+    ):
+        known |= shared.keys()  # the parameters of a user's function
+    return _checked(chosen, known, "estimator", (contents, own), origin)
+
+
+def _named(contents: dict[str, Any], models: Iterable[str]) -> str:
+    if "model" not in contents:
+        raise InputError(f"must be given, as one of {', '.join(map(repr, models))}")
+    return str(contents["model"])
+
+
+def _checked(chosen: Any, known: set[str], table: str, given: tuple[Any, Any], origin: str) -> Any:
+    """A scenario that chooses its own model does not inherit what only other models use."""
+    (contents, own), foreign = given, known - set(chosen.model_fields)
     for key in sorted(foreign & set(contents)):
-        if key in own_keys or "model" not in own_keys:
+        if key in own or "model" not in own:
             raise InputError(
                 f"{origin}: {table}.{key}: the {contents['model']} model has no use for it; "
                 f"remove it, as with {table}.{key} = false"

@@ -3,9 +3,9 @@
 import itertools
 from typing import Any
 
-from experiments.studies.inputs import naming
 from experiments.studies.merging import nested
 from operating_models import InputError
+from operating_models.checks import naming
 
 Levels = dict[str, str]
 

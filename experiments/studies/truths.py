@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from experiments.studies import schema
-from experiments.studies.idle import variation_reasons
-from experiments.studies.idle_settings import IdleSettings, Reasons, within
+from experiments.studies.idle_settings import IdleSettings
 from operating_models import (
     ConditionedModel,
     DiscreteModel,
@@ -16,12 +15,13 @@ from operating_models import (
     InstantaneousModel,
     Monitoring,
     OperatingModel,
-    RecruitmentVariation,
     Simulator,
     Stock,
     StockData,
     simulate,
 )
+from operating_models.readers.settings import Reasons, within
+from operating_models.readers.shared_tables import variation_reasons
 
 
 def operating_model(truth: schema.Truth) -> OperatingModel:
@@ -47,7 +47,7 @@ def simulator_of(
     truth: Any, source: StockData | ConditionedModel, monitoring: Monitoring, draws: int
 ) -> Simulator:
     """Of a checked `[truth]` table. Unless its model is conditioned, it takes the catches."""
-    variation = truth.recruitment and RecruitmentVariation(**dict(truth.recruitment))
+    variation = truth.recruitment and truth.recruitment.build()
     options = {"max_fishing_mortality": truth.max_fishing_mortality, "draws_per_history": draws}
     if isinstance(source, ConditionedModel):
         return source.simulator(monitoring, variation, **options)

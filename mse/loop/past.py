@@ -15,6 +15,7 @@ from mse.loop.closed_loop import ClosedLoop
 from operating_models import FutureRecruitment, OperatingModel, State, Stock, Year
 from operating_models.batching import map_replicates
 from operating_models.checks import checked
+from operating_models.quantities import at_msy
 from operating_models.randomness import process_key, seed_key
 from operating_models.recent_fishery import Fishery, recent_fishery
 
@@ -113,7 +114,8 @@ def _past(shared: tuple[ClosedLoop, PRNGKeyArray], number: Array) -> Past:
         (held, loop.allocation),
         is_leaf=lambda part: part is None,
     )
-    best = f_msy(steady)
+    fmsy = f_msy(steady).level
+    best = at_msy(fmsy, steady.equilibrium(fmsy))
     effort = [
         loop.bycatch_effort.draw(process_key(key, f"effort {name}"), years)
         for name in stock.fleet_names
@@ -139,12 +141,7 @@ def _past(shared: tuple[ClosedLoop, PRNGKeyArray], number: Array) -> Past:
         implementation=jnp.stack(errors, axis=1),
         bycatch=forecast.held * jnp.stack(effort, axis=1),
         mean_bycatch=held,
-        benchmarks={
-            "unfished_ssb": steady.unfished_ssb(),
-            "fmsy": best.level,
-            "msy": best.achieved,
-            "ssb_msy": steady.equilibrium(best.level).ssb,
-        },
+        benchmarks={"unfished_ssb": steady.unfished_ssb(), "ssb_msy": best.pop("bmsy"), **best},
     )
     for sampling, index in zip(loop.monitoring.indices, data.indices, strict=True):
         if sampling.years.stop == years.stop:

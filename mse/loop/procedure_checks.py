@@ -7,12 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from estimators import CatchAtAge, StockReduction, VirtualPopulation
+from estimators import Estimator
+from estimators.interface import LoopTiming
 from mse.loop.closed_loop import ClosedLoop
 from mse.loop.stages import Calendar
 from mse.procedures.estimate import estimate_of
 from mse.procedures.information import Information, Series
-from mse.procedures.procedure import Procedure, Rule, Shortcut
+from mse.procedures.procedure import Procedure, Rule
 from mse.procedures.rules import RULES, constant_f, index_slope, last_catch, p_star
 from mse.procedures.versions import Versioned, version_of
 from operating_models import InputError
@@ -24,10 +25,10 @@ def check_procedure(loop: ClosedLoop, procedure: Procedure, label: str) -> None:
         _check_timing(loop, procedure)
         _check_rule(loop, procedure.rule, "the rule", procedure.estimator is not None)
         _check_rule(loop, procedure.fallback, "the fallback", False)
-        if isinstance(procedure.estimator, Shortcut):
-            procedure.estimator.error.check("the shortcut's error", loop.years)
+        if procedure.assessment_error is not None:
+            procedure.assessment_error.check("the shortcut's error", loop.years)
         elif procedure.is_fitted:
-            _check_estimator(loop, procedure.estimator)
+            _check_estimator(loop, procedure.assessment)
             _check_reopening(procedure)
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
@@ -104,18 +105,14 @@ def _check_reopening(procedure: Procedure) -> None:
     stays_shut = fallback.function is index_slope or (
         fallback.function is last_catch and not fallback.parameters["reopen"]
     )
-    if (
-        isinstance(procedure.estimator, VirtualPopulation)
-        and stays_shut
-        and rule not in (constant_f, p_star)
-    ):
+    if procedure.assessment.needs_catch and stays_shut and rule not in (constant_f, p_star):
         raise InputError(
-            "a VPA fails after a year without catch, so with this fallback a closure would never "
-            "end. Give the fallback `last-catch` a `reopen` above 0"
+            f"{procedure.assessment.label} fails after a year without catch, so with this fallback "
+            "a closure would never end. Give the fallback `last-catch` a `reopen` above 0"
         )
 
 
-def _check_estimator(loop: ClosedLoop, estimator: Any) -> None:
+def _check_estimator(loop: ClosedLoop, estimator: Estimator) -> None:
     stock, monitoring = estimator.stock, loop.monitoring
     if (stock.years, stock.fleet_names) != (loop.stock.years, loop.stock.fleet_names):
         raise InputError(
@@ -123,28 +120,7 @@ def _check_estimator(loop: ClosedLoop, estimator: Any) -> None:
             "years: make the estimator with loop.stock"
         )
     monitoring.check(stock)
-    surveys = [index.survey for index in monitoring.indices]
-    if isinstance(estimator, StockReduction):
-        estimator.check_data(surveys, monitoring.outside_f is not None)
-    elif isinstance(estimator, CatchAtAge):
-        if estimator.method == "mode" and (estimator.bias_shares != 1).any():
-            raise InputError("bias_ramp: its years would not follow the data as they grow")
-        for ages in monitoring.compositions:
-            estimator.likelihood_of(ages)  # type: ignore[arg-type]
-    elif isinstance(estimator, VirtualPopulation):
-        sampled = list(zip(monitoring.compositions, loop.age_lags, strict=True))
-        fleets = [(ages, lag) for ages, lag in sampled if ages.source in stock.fleet_names]
-        if any(
-            not set(loop.years) <= set(ages.sampled_years) or lag > loop.catch_lag
-            for ages, lag in fleets
-        ):
-            raise InputError(
-                "a VPA needs the ages of every fleet to continue, as soon as its catch"
-            )
-        if monitoring.outside_f is not None:
-            raise InputError("a VPA's window of years moves, so it cannot use an outside F")
-        stop = loop.years[0] - loop.catch_lag + 1
-        estimator.years_given({a.source: range(a.years[0], stop) for a, _ in fleets}, bool(surveys))
+    estimator.check_monitoring(monitoring, LoopTiming(loop.years, loop.catch_lag, loop.age_lags))
 
 
 def own_versions(procedure: Procedure) -> list[str]:

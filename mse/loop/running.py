@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from estimators import CatchAtAge
 from mse.loop.assessments import Assessor, Starts
 from mse.loop.closed_loop import ClosedLoop
 from mse.loop.future_years import ended_series
@@ -55,7 +54,7 @@ def run_procedures(
 def pilot_starts(loop: ClosedLoop, procedure: Procedure, seed: int) -> Starts:
     """The curvature of each assessment, from extra replicates that have their own random stream."""
     starts: Starts = {}
-    if isinstance(procedure.estimator, CatchAtAge):
+    if procedure.is_fitted and "warm start" in procedure.assessment.offers:
         follow(loop, procedure, pasts_of(loop, PILOTS, seed, "pilots"), starts)
     return starts
 

@@ -15,9 +15,10 @@ from mse.loop.closed_loop import ClosedLoop
 from mse.loop.past import Past, truth_of
 from mse.procedures.estimate import Estimate, carried_forward, estimate_of
 from mse.procedures.information import Information, Series
-from mse.procedures.procedure import Procedure, Shortcut
+from mse.procedures.procedure import Procedure
 from operating_models import State, Year
 from operating_models.expected_data import expected_index
+from operating_models.quantities import directed_f
 from operating_models.recent_fishery import RECENT_YEARS
 from operating_models.stock import Schedule
 
@@ -97,7 +98,7 @@ def beginning(shared: tuple[ClosedLoop, int], past: Past) -> Progress:
     loop, lag = shared
     limits = jnp.append(past.unreported, jnp.full(lag + 1, past.initial_catch))
     plan = jnp.stack([limits, jnp.ones_like(limits)], axis=1)
-    f = past.fishing @ (~loop.stock.is_bycatch).astype(float)
+    f = directed_f(loop.stock, past.fishing)
     return Progress(
         past.state, past.pattern, f, past.initial_catch, plan, jnp.ones(RECENT_YEARS), past.indices
     )
@@ -110,8 +111,8 @@ def from_truth(
     if procedure.estimator is None:
         return None
     (model, stock), state = truth_of(loop, past.number), progress.state
-    if isinstance(procedure.estimator, Shortcut):
-        error = procedure.estimator.error.draw(past.key_for("assessment"), loop.years)[time]
+    if procedure.assessment_error is not None:
+        error = procedure.assessment_error.draw(past.key_for("assessment"), loop.years)[time]
         state = jax.tree.map(lambda part: error * part, state)
     count, schedule = len(loop.years), stock.schedule()
     rows = jnp.minimum(time + np.arange(procedure.management_lag + 1), count - 1) - count

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
-from operating_models.history import depletion_of
+from operating_models.quantities import depletion_of
 
 Yearly = Float[Array, "replicate year"]
 Flags = Bool[Array, "replicate year"]
@@ -65,6 +65,11 @@ class Trajectories(eqx.Module):
     def depletion(self) -> Yearly:
         """SSB over unfished SSB."""
         return depletion_of(self.ssb, self.unfished_ssb[..., None])
+
+    @property
+    def bmsy(self) -> Single:
+        """`ssb_msy`, under the name that it has in other results."""
+        return self.ssb_msy
 
     def table(self) -> pd.DataFrame:
         """A row for each replicate and year."""

@@ -12,7 +12,7 @@ from mse.harvest import Harvest, take
 from operating_models import FutureRecruitment, OperatingModel, State, Year
 from operating_models.dynamics.instantaneous import InstantaneousDynamics
 from operating_models.dynamics.interface import Dynamics
-from operating_models.history import depletion_of
+from operating_models.quantities import depletion_of
 from operating_models.roots import bisect
 from operating_models.stock import Schedule
 from operating_models.vectorised_batches import in_lanes, widened

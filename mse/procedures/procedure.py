@@ -3,14 +3,14 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from estimators.fitting import Estimator
+from estimators import Estimator
 from mse.errors import YearlyError
 from mse.procedures.information import Information
 from mse.procedures.rules import RULES, checked_parameters
@@ -60,6 +60,8 @@ class Rule(eqx.Module):
 
 class PerfectInformation(eqx.Module):
     """In place of an assessment: the true model and numbers, in the year of each decision."""
+
+    error: ClassVar[None] = None
 
 
 class Shortcut(eqx.Module):
@@ -114,7 +116,7 @@ class Procedure(eqx.Module):
     ) -> None:
         if not isinstance(rule, Rule) or not isinstance(fallback, Rule | None):
             raise InputError("a rule must be a Rule, as in Rule(my_function, level=0.5)")
-        if not isinstance(estimator, Estimator | PerfectInformation | Shortcut | None):
+        if not (estimator is None or hasattr(estimator, "fit_many") or hasattr(estimator, "error")):
             raise InputError(f"{estimator!r} is not an estimator")
         if not isinstance(management_lag, int) or management_lag < 0:
             raise InputError("management_lag: must be a whole number, 0 or more")
@@ -134,7 +136,22 @@ class Procedure(eqx.Module):
     @property
     def is_fitted(self) -> bool:
         """Whether it runs a real assessment."""
-        return isinstance(self.estimator, Estimator)
+        return hasattr(self.estimator, "fit_many")
+
+    @property
+    def knows_truth(self) -> bool:
+        """Whether it has perfect information or a shortcut in the place of one."""
+        return self.estimator is not None and not self.is_fitted
+
+    @property
+    def assessment(self) -> Estimator:
+        """Its estimator, if it `is_fitted`."""
+        return cast(Estimator, self.estimator)
+
+    @property
+    def assessment_error(self) -> YearlyError | None:
+        """That of its shortcut, if it has one."""
+        return getattr(self.estimator, "error", None) if self.knows_truth else None
 
     def with_parameters(self, values: Mapping[str, Any]) -> "Procedure":
         """With other values for some of its rule's parameters."""

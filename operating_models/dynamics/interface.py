@@ -1,7 +1,7 @@
 """What every kind of population dynamics provides."""
 
 import abc
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -144,7 +144,13 @@ def scan_years(one_year: Any, state: State, inputs: tuple[Any, ...]) -> Any:
 
 
 class OperatingModel(eqx.Module):
-    """The leading parameters of a population, and the kind of dynamics that they belong to."""
+    """The leading parameters of a population, and the kind of dynamics that they belong to.
+
+    Attributes:
+        has_ages: If not, its `Year` has NaN by age, and its SSB is all the biomass that it knows.
+    """
+
+    has_ages: ClassVar[bool] = True
 
     unfished_recruits: eqx.AbstractVar[Scalar]
     compensation_ratio: eqx.AbstractVar[Scalar]
@@ -158,7 +164,7 @@ class OperatingModel(eqx.Module):
         """The step, scaled so that the biology of the year `unfished` gives R0 without fishing."""
 
     def parameters(self) -> dict[str, Scalar]:
-        """The leading parameters under their names in result tables."""
+        """The leading parameters under their names in result tables. The first sizes the stock."""
         return {"R0": self.unfished_recruits, "CR": self.compensation_ratio}
 
     def applied_to(self, stock: Stock) -> Stock:

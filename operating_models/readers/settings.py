@@ -137,3 +137,12 @@ def _keys_at(schema: type[Settings], location: list[str]) -> list[str]:
         if type(None) in typing.get_args(annotation):
             annotation = typing.get_args(annotation)[0]
     return list(getattr(annotation, "model_fields", {}))
+
+
+# By dotted key, why a setting would change nothing. A table's reason holds for all its keys.
+Reasons = dict[str, str]
+
+
+def within(table: str, values: dict[str, Any]) -> dict[str, Any]:
+    """The values of a table, by their dotted keys in the whole."""
+    return {f"{table}.{key}": value for key, value in values.items()}

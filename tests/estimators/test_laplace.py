@@ -23,7 +23,6 @@ from estimators import (
     warm_start,
 )
 from estimators.catch_at_age.objective import Objective
-from estimators.diagnostics.common import stacked
 from estimators.laplace.riccati import Factor, Stages
 from estimators.laplace.stages import stages_at
 from operating_models import (
@@ -37,6 +36,7 @@ from operating_models import (
     Simulator,
     select,
 )
+from operating_models.batching import stacked
 from tests.support.fitting import simple_estimator, simple_replicates
 from tests.support.stocks import intricate_fishing, intricate_model, intricate_stock
 

@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from estimators import LogNormal, Parameter, fit, sample_posterior
+from estimators.catch_at_age.following import Following
 from estimators.catch_at_age.objective import Objective
 from estimators.mcmc.density import Unbounded
-from estimators.mcmc.following import Following
 from operating_models import RecruitmentVariation, maximum_yield, select
 from tests.support.fitting import simple_estimator, simple_replicates
 from tests.support.stocks import simple_fishing, simple_model, simple_stock

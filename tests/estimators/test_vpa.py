@@ -18,7 +18,6 @@ from estimators import (
     retrospective,
     vpa_benchmarks,
 )
-from estimators.diagnostics.common import stacked
 from estimators.vpa.backward import OldestAges, reconstruct
 from estimators.vpa.objective import Objective
 from operating_models import (
@@ -35,6 +34,7 @@ from operating_models import (
     select,
     simulate,
 )
+from operating_models.batching import stacked
 from tests.support.assessments import ADAPT, adapt_case, two_box_tables
 from tests.support.stocks import YEARS, simple_fishing, simple_stock
 

@@ -91,7 +91,7 @@ def test_every_benchmark_is_where_a_plain_projection_settles(seed):
     status = StockStatus(data.stock, None, "Fmsy", False)(model, history)
     study = Evaluation(data.stock, STUDY)(model, history, np.zeros(3)).quantities
     loop = pasts_of(mse.closed_loop_of(conditioned, LONG), 1, 0, "replicates").benchmarks
-    found = [status["values"]["ssb_unfished"], study["ssb_unfished"], study["ssb_projected"]]
+    found = [status["ssb_unfished"], study["ssb_unfished"], study["ssb_projected"]]
     found += [forecast.unfished_ssb(), forecast.closed().ssb[-1], loop["unfished_ssb"][0]]
     assert_allclose(found, unfished, rtol=1e-6)
 
@@ -148,10 +148,16 @@ def test_no_benchmark_jumps_as_the_last_catches_pass_from_tiny_to_none(seed, yea
         fishing[-years:, fleets] *= scale
         conditioned = ConditionedModel.of(own := changed(data, fishing_mortality=fishing))
         population = conditioned.model, conditioned.history()
-        status = StockStatus(data.stock, None, "Fmsy", False)(*population)["points"]
+        status = StockStatus(data.stock, None, "Fmsy", False)(*population)
         study = Evaluation(data.stock, STUDY)(*population, np.zeros(3)).quantities
         past = pasts_of(mse.closed_loop_of(conditioned, LONG), 1, 0, "replicates")
-        parts = benchmarks(own), status["f"], study["fmsy"], past.benchmarks["fmsy"], past.pattern
+        parts = (
+            benchmarks(own),
+            status["points.f"],
+            study["fmsy"],
+            past.benchmarks["fmsy"],
+            past.pattern,
+        )
         found.append(np.concatenate([*map(np.ravel, parts)]))
     assert_allclose(*found, rtol=1e-5, atol=1e-6)
 

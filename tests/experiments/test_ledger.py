@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose
 
 import mse
 from estimators import CatchAtAge, Fit, StockReduction, VirtualPopulation, fit
+from estimators.models import settings_class
 from estimators.stock_reduction.search import StockReductionFit
 from experiments import fit_stock, import_stock, load_conditioned
 from experiments.commands.advise.settings import Advising
@@ -25,7 +26,7 @@ from experiments.commands.fit.settings import plan_fit
 from experiments.kinds.closed_loop.procedures import fitted_settings
 from experiments.kinds.closed_loop.schema import File
 from experiments.loading import load_study
-from experiments.studies.schema import MODELS
+from experiments.studies.inputs import Inputs
 from mse.loop.past import pasts_of
 from operating_models import (
     AgeComposition,
@@ -103,6 +104,7 @@ OF_A_FIT = {
         "standard_deviations": future("sd"),
         **dict.fromkeys(("objective", "components", "parameter_count", "status")),
         **dict.fromkeys(("largest_gradient", "evaluations", "vector", "names", "correction")),
+        **dict.fromkeys(("quantities", "message")),
         "on_bound": remarks("caution"),
     },
     History: each(History, lambda w: (w.fit.history, w.history, w.loop_history)),
@@ -268,7 +270,10 @@ def way(tmp_path_factory):
     w.loop_history = select(w.loop.simulator.replicates(1)[0], 0)
     w.futures = w.forecast.recruitment, select(pasts_of(w.loop, 1, 0, "replicates").recruitment, 0)
     file = {key: own for key, own in w.study.scenarios["study"].items() if key != "running"}
-    w.refit, w.monitoring = fitted_settings(File(**file), "refit", ""), w.loop.simulator.monitoring
+    w.refit, w.monitoring = (
+        fitted_settings(File(**file), "refit", "", Inputs(folder)),
+        w.loop.simulator.monitoring,
+    )
     w.index, w.sampling = data.indices[0], w.monitoring.indices[0]
     w.ages, w.ageing = data.compositions[1], w.monitoring.compositions[1]
     return w
@@ -325,7 +330,7 @@ def test_every_setting_of_an_estimator_can_be_written_in_a_study():
     derived |= {"recruitment_multipliers", "max_fishing_mortality", "optimiser"}
     kinds = {"density-dependent": CatchAtAge, "sra": StockReduction, "vpa": VirtualPopulation}
     for name, kind in kinds.items():
-        assert whole(kind).keys() - MODELS["estimator"][name].model_fields.keys() <= derived
+        assert whole(kind).keys() - settings_class(name).model_fields.keys() <= derived
 
 
 @pytest.mark.parametrize("is_discrete", [False, True])

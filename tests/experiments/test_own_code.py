@@ -9,7 +9,6 @@ import pytest
 from experiments import run_study
 from experiments.kinds.closed_loop.replicates import run_chunk
 from experiments.loading import load_study
-from experiments.own_code.functions import OwnFunction
 from experiments.studies.inputs import Inputs
 from operating_models import InputError
 
@@ -92,4 +91,4 @@ def test_a_rule_finds_its_own_folder_s_helper_first_and_keeps_a_path_that_it_add
         f"import sys, helper\nsys.path.append({str(tmp_path / 'lib')!r})\n"
         "def quota():\n    import late\n    return helper.T + late.T"
     )
-    assert OwnFunction.named("rule.py:quota", Inputs(tmp_path / "own"))() == 109
+    assert Inputs(tmp_path / "own").function("rule.py:quota")() == 109

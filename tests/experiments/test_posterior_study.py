@@ -1,14 +1,11 @@
 """Posteriors of recorded and of simulated data, with too few draws to converge."""
 
-import types
-
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from experiments import load_results, run_study
-from experiments.kinds.posterior.sampling import future_multipliers
 from experiments.loading import load_study, locate
 from operating_models import InputError, RecruitmentVariation, select
 from tests.support.fitting import simple_estimator, simple_replicates
@@ -80,12 +77,9 @@ def test_a_study_samples_each_replicate_whatever_the_chunks(folder):
 
 
 def test_future_recruitment_carries_on_from_the_last_deviation():
-    chains = types.SimpleNamespace(
-        estimator=simple_estimator(recruitment=RecruitmentVariation(0.5, 0.8)),
-        names=("deviation[2010]",),
-        vectors=np.ones((4, 5000, 1)),
-    )
-    deviations = np.log(future_multipliers(chains, 30, seed=1)) + 0.5**2 / 2
+    estimator = simple_estimator(recruitment=RecruitmentVariation(0.5, 0.8))
+    drawn = estimator.future_multipliers(("deviation[2010]",), np.ones((4, 5000, 1)), 30, seed=1)
+    deviations = np.log(drawn) + 0.5**2 / 2
     decay = 0.8 ** np.arange(1, 31)
     assert_allclose(deviations.mean(axis=(0, 1)), decay, atol=0.015)
     assert_allclose(deviations.std(axis=(0, 1)), 0.5 * np.sqrt(1 - decay**2), rtol=0.02)

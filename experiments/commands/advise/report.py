@@ -8,8 +8,9 @@ import pandas as pd
 
 from experiments.commands.advise import figures
 from experiments.reports.kobe import kobe
-from experiments.reports.parts import Chart, Grid, Section, listing, number, percent, with_error
+from experiments.reports.parts import Chart, Grid, Section, number, percent, with_error
 from experiments.storage.results import Results
+from operating_models.checks import listing
 
 _MEASURES = {
     "directed_f": "the sum of the directed fleets' F",

@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from experiments.studies.merging import merged, nested
-from experiments.studies.schema import Span
 from operating_models import InputError
 from operating_models.readers.settings import NonNegative, Positive, Settings, validated
+from operating_models.readers.shared_tables import Span
 
 _Open = Annotated[float, Field(gt=0, lt=1)]
 

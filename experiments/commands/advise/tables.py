@@ -8,7 +8,7 @@ import pandas as pd
 from mse import Forecast, Target
 from mse.advice.measures import deaths, fishing_measures, ssb_by_group
 from operating_models import History
-from operating_models.history import depletion_of
+from operating_models.quantities import depletion_of
 from operating_models.stock import Schedule
 
 

@@ -6,17 +6,14 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from experiments.commands.fit.settings import Plan
 from experiments.commands.fit.study_files import StudyFiles
-from experiments.stocks.conditioned import DRAWS
+from experiments.stocks.conditioned import DRAWS, has_ssb
 from experiments.stocks.writing import stock_files, write_files
 from experiments.storage.results import MANIFEST, load_results
 from operating_models import Conditioned, ConditionedModel, InputError
 
 _EXPORTS = "stock", "study.toml", "mse.toml"
-_SAME = 1e-6  # relative
 
 
 def exported_files(
@@ -53,12 +50,14 @@ def save_export(files: dict[str, str], tables: dict[str, Any], folder: Path) -> 
 
 
 def _repeats(tables: dict[str, Any], folder: Path) -> bool:
-    """Whether the folder's fit is this one. A fit without `minima.csv` exported less than this."""
+    """Whether the folder's fit is this one. One from the first release exported less than this."""
     try:
         earlier = load_results(folder)
     except InputError:
         return False
-    if "minima.csv" not in earlier.tables or tables["fits.csv"].status[0] != "converged":
+    if (
+        "exported" not in earlier.manifest["about"].get("fit", {})
+        or tables["fits.csv"].status[0] != "converged"
+    ):
         return False
-    old, new = (own["timeseries.csv"].ssb.to_numpy() for own in (earlier.tables, tables))
-    return old.shape == new.shape and np.allclose(old, new, _SAME, 0)
+    return has_ssb(earlier, tables["timeseries.csv"].ssb)

@@ -9,32 +9,35 @@ from typing import Any
 
 import pandas as pd
 
-from estimators import CatchAtAge, find_minima, residuals, runs_test, separability
+from estimators import (
+    Fit,
+    find_minima,
+    residuals,
+    runs_test,
+    sample_posterior,
+    separability,
+)
+from estimators.interface import FEATURES, Uncertainty
+from estimators.smooth.real_stock import posterior_uncertainty
 from experiments.commands.fit.cautions import (
+    bound_cautions,
     fit_alarms,
-    fit_cautions,
     residual_cautions,
     scatter_cautions,
 )
-from experiments.commands.fit.conditioning import conditioned_on
 from experiments.commands.fit.diagnostics import chosen_diagnostics, diagnostic_tables
 from experiments.commands.fit.export import exported_files, save_export
 from experiments.commands.fit.settings import Plan, plan_fit
 from experiments.commands.fit.status import StockStatus
 from experiments.commands.fit.tables import data_table, estimate_tables, population_tables
-from experiments.commands.fit.uncertainty import (
-    Uncertainty,
-    evaluated,
-    posterior_uncertainty,
-    uncertainty_of,
-)
 from experiments.commands.fit.unfished_future import Settling
+from experiments.reports.labels import model_label
 from experiments.running.jobs import Header, Job, Study
 from experiments.running.runner import Options, run_loaded
 from experiments.stocks.draws import draws_tree
 from experiments.stocks.writing import stock_files
 from experiments.storage.results import Results
-from experiments.studies.inputs import about_stock
+from experiments.studies.inputs import Inputs, about_stock
 from operating_models import ConditionedModel, InputError, StockData, load_stock
 from operating_models.readers.settings import validated
 from operating_models.yields import check_fleets_for_yield
@@ -55,7 +58,7 @@ def fit_stock(
     Args:
         out: A folder for the tables, the report, the fitted operating model and `mse.toml`, a
             closed-loop study of it.
-        model: "conventional", "density-dependent", "sra" or "vpa".
+        model: A name that `jaxmse check` lists, or `"file.py:function"` for your own.
         overrides: Values for dotted keys of `[assessment]`, such as `{"recruitment.sd": 0.9}`.
         diagnostics: Any of "retrospective", "hindcast", "profile", "jitter" and "self-test", or
             "all".
@@ -64,9 +67,11 @@ def fit_stock(
         InputError: If the stock or a setting is bad, or `out` holds results that would be lost.
     """
     data = source if isinstance(source, StockData) else load_stock(source)
-    plan = plan_fit(data, model, overrides or {})
+    inputs = Inputs(Path())
+    plan = plan_fit(data, model, overrides or {}, inputs.function)
     folder = None if out is None else Path(out)
-    assessment = _Assessment(plan, chosen_diagnostics(diagnostics, model), seed, folder)
+    assessment = _Assessment(plan, chosen_diagnostics(diagnostics, plan.estimator), seed, folder)
+    assessment.files += inputs.files
     return run_loaded(assessment, out, Options(device=device))
 
 
@@ -79,9 +84,11 @@ class _Assessment(Study):
         constant = getattr(plan.estimator, "curve", None) == "constant"
         reference = reporting.reference or ("F40%" if constant else "Fmsy")
         ages = tuple(reporting.mean_f_ages) if reporting.mean_f_ages else None
+        if reference != "Fmsy" and not plan.estimator.example_model().has_ages:
+            raise InputError(f"reference: {plan.estimator.label} has no ages, so only Fmsy")
         self.plan, self.diagnostics = plan, diagnostics
-        self.status = StockStatus(data.stock, ages, reference, model == "vpa")
-        title = f"{data.stock.name}: {model.upper() if len(model) == 3 else model} assessment"
+        self.status = StockStatus(data.stock, ages, reference, plan.estimator.averages_selectivity)
+        title = f"{data.stock.name}: {model_label(model)} assessment"
         header = {"format_version": 1, "kind": "fit", "title": title, "seed": seed}
         self.header, self.files = validated(Header, header, "fit"), data.files
         settings = {
@@ -94,6 +101,7 @@ class _Assessment(Study):
             "notes": data.notes,
             "warnings": list(data.warnings),
             "format": data.format,
+            "exported": "operating model" in plan.estimator.offers,
             "catch_units": {fleet.name: fleet.catch_unit for fleet in data.stock.fleets},
         }
         self.about = {"fit": about_stock(data) | about}
@@ -104,62 +112,77 @@ class _Assessment(Study):
 
     def tables(self, outputs: Iterable[Any]) -> dict[str, Any]:
         ((tables, exported),) = outputs
-        if self._folder is not None:
+        if self._folder is not None and self.about["fit"]["exported"]:
             save_export(exported, tables, self._folder)
         return tables
 
     def _compute(self) -> tuple[dict[str, Any], dict[str, str]]:
         """The tables, and the files of the fitted operating model."""
-        plan, data = self.plan, self.plan.data
-        minima = find_minima(plan.estimator, data.observations)
+        plan, estimator, data = self.plan, self.plan.estimator, self.plan.data
+        minima = find_minima(estimator, data.observations)
         fitted, exported = minima.best, {}
-        case: tuple[Any, Any, Any] = plan.estimator, data.observations, fitted
+        case = estimator, data.observations, fitted
         tables = {"fits.csv": fitted.table(), "data.csv": data_table(data)}
         tables["minima.csv"] = minima.table()
-        alarms, cautions = [*minima.alarms(), *plan.doubts], minima.cautions()
+        alarms, cautions = (
+            [*minima.alarms(), *plan.doubts],
+            [*estimator.remarks(), *minima.cautions()],
+        )
         spread = Uncertainty(None, None, None, [])
         if fitted.converged:
-            options = self.status, plan.reporting.draws, self.header.seed
-            if sampler := getattr(plan.settings, "posterior", None):
-                spread = posterior_uncertainty(case, sampler, *options)
-            else:
-                spread = uncertainty_of(*case, *options)
-            (alarms if sampler or spread.lower is None else cautions).extend(spread.problems)
-            tables["residuals.csv"] = residuals(*case).astype({"age": float})
-            tables["runs.csv"] = runs_test(*case).reset_index()
+            spread, is_grave = self._uncertainty(fitted)
+            (alarms if is_grave else cautions).extend(spread.problems)
             alarms += fit_alarms(fitted)
-            cautions += fit_cautions(plan, fitted) + residual_cautions(tables["runs.csv"])
-            cautions += scatter_cautions(plan, tables["residuals.csv"])
+            cautions += bound_cautions(fitted) + estimator.cautions(*case[1:])
         else:
-            status = fitted.table().status[0]
+            ended = tables["fits.csv"].iloc[0]
+            status = ", ".join(filter(None, [ended.status, ended.get("message")]))
             alarms.insert(
                 0, f"The fit did not converge (status: {status}). Do not use its estimates."
             )
-        if isinstance(plan.estimator, CatchAtAge) and (
-            fitted.converged or plan.estimator.method == "mode"
-        ):
+        if fitted.converged and "residuals" in estimator.offers:
+            tables["residuals.csv"] = residuals(*case).astype({"age": float})
+            tables["runs.csv"] = runs_test(*case).reset_index()
+            cautions += residual_cautions(tables["runs.csv"])
+            cautions += scatter_cautions(plan, tables["residuals.csv"])
+        if "curvature" in estimator.offers and (fitted.converged or fitted.correction is None):
             found = separability(*case)
             (cautions if found.positive_definite else alarms).extend(found.messages())
-        tables |= estimate_tables(data.stock, evaluated(self.status, fitted), spread)
-        if fitted.converged:
-            known = conditioned_on(plan, fitted, tables["residuals.csv"], cautions, alarms)
+        tables |= estimate_tables(self.status, fitted, spread)
+        if fitted.converged and "operating model" in estimator.offers:
+            known = estimator.conditioned(*case[1:])
             settling = Settling.of(
                 ConditionedModel.of(dataclasses.replace(data, conditioned=known))
             )
-            cautions = [*known.cautions, *settling.cautions()]
-            known = dataclasses.replace(known, cautions=tuple(cautions))
+            cautions += [*known.cautions, *settling.cautions()]
+            known = dataclasses.replace(known, cautions=tuple(cautions), alarms=tuple(alarms))
             if spread.draws is not None:
                 estimate = known.model, known.fishing_mortality, known.recruitment_multipliers
                 tables["draws.nc"] = draws_tree(data.stock, spread.draws, estimate)
             exported = exported_files(plan, known, tables, self.status.reference, settling.years)
-            for name in self.diagnostics:
-                try:
-                    tables |= diagnostic_tables(name, case, self.header.seed)
-                except InputError as error:
-                    cautions.append(f"The {name} could not be run: {error}.")
+        elif fitted.converged:
+            cautions.append(
+                f"No mse.toml is written, and `jaxmse advise` cannot start from this fit: "
+                f"{estimator.label} has no {FEATURES['operating model']}."
+            )
+        for name in self.diagnostics * bool(fitted.converged):
+            try:
+                tables |= diagnostic_tables(name, case, self.header.seed)
+            except InputError as error:
+                cautions.append(f"The {name} could not be run: {error}.")
         checks = [("alarm", text) for text in alarms] + [("caution", text) for text in cautions]
         tables["checks.csv"] = pd.DataFrame(checks, columns=["level", "message"], dtype=str)
         return tables | population_tables(data, fitted), exported
+
+    def _uncertainty(self, fitted: Fit) -> tuple[Uncertainty, bool]:
+        """With whether its problems are reasons not to trust the fit."""
+        plan, seed = self.plan, self.header.seed
+        data, count = plan.data.observations, plan.reporting.draws
+        if sampler := getattr(plan.settings, "posterior", None):
+            chains = sample_posterior(plan.estimator, data, fitted, seed=seed, **dict(sampler))
+            return posterior_uncertainty(chains, self.status, count), True
+        spread = plan.estimator.uncertainty(data, fitted, self.status, count, seed)
+        return spread, spread.lower is None
 
 
 def _digest(data: StockData) -> str:

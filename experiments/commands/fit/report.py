@@ -6,8 +6,11 @@ from typing import Any
 
 import pandas as pd
 
+from estimators import Estimator
+from estimators.conditioning import CONSTANT_CURVE
+from estimators.models import settings_class
 from experiments.commands.fit import figures
-from experiments.commands.fit.cautions import CONSTANT_CURVE, residual_cautions
+from experiments.commands.fit.cautions import residual_cautions
 from experiments.reports.kobe import kobe
 from experiments.reports.labels import label_of, unit_of
 from experiments.reports.parts import Chart, Grid, Section, number, percent
@@ -20,12 +23,6 @@ _BASIS = (  # of a fit from the first release, and of a later one
     "R0 and CR refer to the first year's biology. Unfished SSB and depletion have the last year's, "
     "like the reference points.",
 )
-_INTERVALS = {
-    "sra": "Intervals span the values within the 95% profile interval of R0.",
-    "vpa": (
-        "Intervals are the central 95% of a bootstrap of the indices, and take catches as exact."
-    ),
-}
 
 
 def alarms(results: Results) -> list[str]:
@@ -70,9 +67,8 @@ def findings(results: Results) -> list[str]:
             "There is no status, since no F within the range searched meets the "
             f"definition of {reference.name}."
         )
-    estimator = _settings(results)["estimator"]
-    method = _INTERVALS.get(estimator["model"], "Intervals are 95%, by the delta method.")
-    if estimator.get("posterior"):
+    method = _estimator(results).interval_method
+    if _settings(results)["estimator"].get("posterior"):
         method = "Estimates are the posterior's mode, and intervals are its central 95%."
     return [*sentences, f"F is {_measure(results)}. {method}"]
 
@@ -99,7 +95,7 @@ def sections(results: Results) -> list[Section]:
 
 
 def _next_steps(results: Results) -> list[Section]:
-    if "minima.csv" not in results.tables or results.fits.status[0] != "converged":
+    if not _about(results).get("exported") or results.fits.status[0] != "converged":
         return []
     steps = [
         ["Test management procedures in a closed loop", "jaxmse run mse.toml --out mse"],
@@ -168,7 +164,7 @@ def _status(results: Results) -> Section:
         "SSB per recruit",
     ]
     pattern = "Directed fleets scale from their recent mean F, and any bycatch keeps its last F."
-    if _settings(results)["estimator"]["model"] == "vpa":
+    if _estimator(results).averages_selectivity:
         pattern = "All fleets scale from the geometric mean of the last three years' F at age."
     parts: list[Chart | Grid] = [
         Grid(
@@ -254,7 +250,7 @@ def _parameters(results: Results) -> Section:
                 partial(figures.selectivity, shown),
             ),
             Grid(
-                _BASIS["minima.csv" in results.tables],
+                _BASIS["exported" in about],
                 ["", "Unit", "Estimate (95%)"],
                 rows,
                 labels=2,
@@ -349,6 +345,10 @@ def _about(results: Results) -> dict[str, Any]:
 
 def _settings(results: Results) -> dict[str, Any]:
     return results.manifest["settings"]["fit"]
+
+
+def _estimator(results: Results) -> type[Estimator]:
+    return settings_class(_settings(results)["estimator"]["model"]).estimator
 
 
 def _reference(results: Results) -> pd.Series:

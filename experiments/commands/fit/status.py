@@ -5,17 +5,20 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from experiments.studies.evaluation import ratio_to
 from operating_models import (
     DiscreteModel,
     History,
     OperatingModel,
     Stock,
     equilibrium,
+    maximum_yield,
     reference_points,
 )
+from operating_models.quantities import ratio_to
+from operating_models.readers.settings import within
 from operating_models.recent_fishery import recent_fishery
 from operating_models.yields import Effort
 
@@ -25,43 +28,63 @@ POINTS = ("Fmsy", "Fmax", "F0.1", "F20%", "F30%", "F40%")
 class StockStatus(eqx.Module):
     """Every F is total F at age, averaged over `mean_f_ages`, or else the largest at any age.
 
-    Reference points have the last year's biology, and the future's mean recruitment. For a VPA all
-    fleets scale together from their recent mean. Otherwise only the directed fleets do, and bycatch
-    keeps its last F.
+    Reference points have the last year's biology, and the future's mean recruitment. If F at age is
+    `averaged`, all fleets scale together from their recent mean. Otherwise only the directed fleets
+    do, and bycatch keeps its last F. A model without ages has only Fmsy, and its F is the sum of
+    the fleets'.
     """
 
     stock: Stock
     mean_f_ages: tuple[int, ...] | None = eqx.field(static=True)
     reference: str = eqx.field(static=True)
-    is_vpa: bool = eqx.field(static=True)
+    averaged: bool = eqx.field(static=True)
 
     def __call__(self, model: OperatingModel, history: History) -> dict[str, Any]:
-        """`series` by year, `points` in the order of `POINTS`, and single `values`."""
-        points = self.points(model, history)
-        fishing = self._measure(history.f_at_age.sum(axis=1), history.numbers)
+        """Single values, `series.*` by year, and `points.*` in the order of `POINTS`."""
+        if model.has_ages:
+            points, values = self.points(model, history), {}
+            fishing = self._measure(history.f_at_age.sum(axis=1), history.numbers)
+        else:
+            points, fishing = self._msy_alone(model, history), history.fishing_mortality.sum(axis=1)
+            values = {"msy": points["yield"][0], "fmsy": points["f"][0], "bmsy": points["ssb"][0]}
         chosen = POINTS.index(self.reference)
+        series = {"ssb": history.ssb, "recruits": history.recruits, "f": fishing}
         return {
-            "series": {"ssb": history.ssb, "recruits": history.recruits, "f": fishing},
-            "points": points,
-            "values": {
-                **model.parameters(),
-                "ssb_unfished": history.unfished_ssb,
-                "depletion": history.final()["depletion"],
-                "ssb_over_reference": ratio_to(history.ssb[-1], points["ssb"][chosen]),
-                "f_over_reference": ratio_to(fishing[-1], points["f"][chosen]),
-            },
+            **within("series", series),
+            **within("points", points),
+            **model.parameters(),
+            **values,
+            "ssb_unfished": history.unfished_ssb,
+            "depletion": history.final()["depletion"],
+            "ssb_over_reference": ratio_to(history.ssb[-1], points["ssb"][chosen]),
+            "f_over_reference": ratio_to(fishing[-1], points["f"][chosen]),
         }
+
+    def _msy_alone(self, model: OperatingModel, history: History) -> dict[str, Array]:
+        _, pattern, held = recent_fishery(self.stock, model, history.fishing_mortality)
+        best = maximum_yield(
+            self.stock,
+            model,
+            held.sum()[None],
+            fleet_pattern=jnp.where(self.stock.is_bycatch, held, pattern),
+        )
+        reached = (~best.at_limit & ~best.collapsed).astype(float)
+        lacking = dict.fromkeys(("spr", "yield_per_recruit", "ssb_per_recruit"), np.nan * reached)
+        found = {"f": best.fmsy + best.bycatch_f, "ssb": best.bmsy, "yield": best.msy}
+        return found | lacking | {"reached": reached}
 
     def points(self, model: OperatingModel, history: History) -> dict[str, Array]:
         """The equilibrium at each reference point. `reached` is 1 where its definition is met."""
         stock, mean = self.stock, history.recruitment.mean
-        model, pattern, held = recent_fishery(stock, model, history.fishing_mortality, self.is_vpa)
+        model, pattern, held = recent_fishery(
+            stock, model, history.fishing_mortality, self.averaged
+        )
         pattern = jnp.where(stock.is_bycatch, held, pattern)
         found = reference_points(
             stock,
             model,
-            0.0 if self.is_vpa else held.sum(),
-            linked=self.is_vpa,
+            0.0 if self.averaged else held.sum(),
+            linked=self.averaged,
             fleet_pattern=pattern,
             mean_recruitment=mean,
         )

@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from estimators import CatchAtAge
 from experiments.commands.fit.settings import Plan
 from experiments.commands.fit.toml_text import comment, keys, table
 from experiments.stocks.conditioned import DRAWS
-from experiments.studies.idle import estimator_reasons, unfitted_series
 from experiments.studies.idle_settings import effective
 from operating_models import ConditionedModel, IndexSampling
 from operating_models.recent_fishery import RECENT_YEARS
@@ -121,7 +119,7 @@ class StudyFiles:
             if self._unfitted().keys() & {"ages", f"ages.{ages.source}"}:
                 continue
             settings = _calendar(ages, into_future)
-            if self.plan.settings.model == "vpa":  # it needs the ages of any catch, in any year
+            if self.plan.estimator.needs_catch:  # it needs the ages of any catch, in any year
                 settings = {"first_year": stock.years[0], "last_year": stock.years[-1]}
             key = "variance" if ages.sample_size is None else "sample_size"
             settings |= {"first_age": ages.ages[0], "last_age": ages.ages[-1]}
@@ -131,9 +129,7 @@ class StudyFiles:
 
     def _unfitted(self) -> dict[str, str]:
         conditioned = self.conditioned
-        return unfitted_series(
-            self.plan.settings, conditioned.monitoring, conditioned.stock.fleet_names
-        )
+        return self.plan.settings.unfitted(conditioned.monitoring, conditioned.stock.fleet_names)
 
     def _indices(self) -> list[IndexSampling]:
         indices, unfitted = self.conditioned.monitoring.indices, self._unfitted()
@@ -142,9 +138,9 @@ class StudyFiles:
     def _estimator(self) -> dict[str, Any]:
         plan, monitoring = self.plan, self.conditioned.monitoring
         given = {key: value for key, value in plan.given.items() if key != "posterior"}
-        if isinstance(plan.estimator, CatchAtAge):
+        if "catch_sd" in type(plan.settings).model_fields:
             given["catch_sd"] = _rounded(monitoring.catch_sd)
-        return effective(given, estimator_reasons(plan.settings, monitoring))
+        return effective(given, plan.settings.idle(monitoring))
 
     def _procedures(self) -> dict[str, tuple[dict[str, Any], str]]:
         """By name, each one's settings and comment."""
@@ -154,7 +150,7 @@ class StudyFiles:
         closed |= {"bycatch_multiplier": 0.0} if stock.is_bycatch.any() else {}
         point, target = self._target()
         rule = {"name": "hockey-stick"} | target | {"limit": 0.1, "trigger": 0.4}
-        # A VPA fails after a year without catch, so its fallback has to end a closure.
+        # An assessment that fails after a year without catch needs a fallback that ends a closure.
         reopening = {"fallback": {"name": "last-catch", "reopen": 0.25}}
         refit = {"estimator": "refit", "rule": rule}
         return {
@@ -165,7 +161,7 @@ class StudyFiles:
             ),
             **self._index_rule(point),
             "assessment": (
-                refit | (reopening if self.plan.settings.model == "vpa" else {}),
+                refit | (reopening if self.plan.estimator.needs_catch else {}),
                 f"Refits the assessment for each decision. F is {point}, and falls to 0 as SSB "
                 "falls from `trigger` to `limit` times unfished.",
             ),

@@ -6,47 +6,39 @@ import numpy as np
 import pandas as pd
 
 from estimators import Fit
-from experiments.commands.fit.status import POINTS
-from experiments.commands.fit.uncertainty import Uncertainty
-from operating_models import Stock, StockData
+from estimators.conditioning import derived_from
+from estimators.interface import Uncertainty
+from experiments.commands.fit.status import POINTS, StockStatus
+from operating_models import StockData, select
+from operating_models.batching import stacked
 
 
 def estimate_tables(
-    stock: Stock, estimates: dict[str, Any], spread: Uncertainty
+    status: StockStatus, fitted: Fit, spread: Uncertainty
 ) -> dict[str, pd.DataFrame]:
     """Series, reference points and single values, with their intervals."""
+    estimates = select(derived_from(stacked([fitted.without_text()]), status), 0) | fitted.stated
 
-    def ends(group: str, name: str) -> dict[str, Any]:
+    def ends(name: str) -> dict[str, Any]:
         sides = {"lower": spread.lower, "upper": spread.upper}
-        return {side: np.nan if tree is None else tree[group][name] for side, tree in sides.items()}
+        return {side: (values or {}).get(name, np.nan) for side, values in sides.items()}
 
-    def wide(
-        group: str, labels: dict[str, Any], order: list[str], ranged: list[str]
-    ) -> pd.DataFrame:
-        intervals = {
-            f"{name}_{side}": values
-            for name in ranged
-            for side, values in ends(group, name).items()
-        }
-        return pd.DataFrame(labels | {name: estimates[group][name] for name in order} | intervals)
+    def wide(group: str, labels: dict[str, Any], ranged: list[str], others: list[str]) -> Any:
+        columns = {name: estimates[f"{group}.{name}"] for name in ranged + others}
+        for name in ranged:
+            columns |= {f"{name}_{side}": end for side, end in ends(f"{group}.{name}").items()}
+        return pd.DataFrame(labels | columns)
 
-    series, main = ["ssb", "recruits", "f"], ["f", "ssb", "yield"]
-    points = wide(
-        "points",
-        {"point": POINTS},
-        [*main, "spr", "yield_per_recruit", "ssb_per_recruit", "reached"],
-        main,
-    )
-    order = sorted(
-        estimates["values"],
-        key=lambda name: (name != "R0", name != "CR", not name.startswith("Md")),
-    )
-    values = [
-        {"quantity": name, "estimate": estimates["values"][name], **ends("values", name)}
-        for name in order
-    ]
+    named = {"point": POINTS[: len(estimates["points.f"])]}
+    per_recruit = ["spr", "yield_per_recruit", "ssb_per_recruit", "reached"]
+    points = wide("points", named, ["f", "ssb", "yield"], per_recruit)
+    singles = [name for name in estimates if not name.startswith(("series.", "points."))]
+    order = dict.fromkeys([*fitted.model.parameters(), *singles])
+    values = [{"quantity": name, "estimate": estimates[name], **ends(name)} for name in order]
     return {
-        "timeseries.csv": wide("series", {"year": stock.years}, series, series),
+        "timeseries.csv": wide(
+            "series", {"year": status.stock.years}, ["ssb", "recruits", "f"], []
+        ),
         "reference_points.csv": points.astype({"reached": bool}),
         "summary.csv": pd.DataFrame(values).astype(
             dict.fromkeys(("estimate", "lower", "upper"), float)
@@ -77,7 +69,7 @@ def population_tables(data: StockData, fitted: Fit) -> dict[str, pd.DataFrame]:
         )
         selectivity[gear.name] = table[changes.repeat(values[0].size)]
     terms = {"component": list(fitted.components), "value": np.array([*fitted.components.values()])}
-    return {
+    tables = {
         "catch.csv": pd.DataFrame(
             {name: np.ravel(part) for name, part in catch.items()}, by_fleet
         ).reset_index(),
@@ -89,6 +81,8 @@ def population_tables(data: StockData, fitted: Fit) -> dict[str, pd.DataFrame]:
         .rename(columns={"year": "from_year"}),
         "components.csv": pd.DataFrame(terms),
     }
+    by_age = ("at_age.csv", "selectivity.csv") * (not fitted.model.has_ages)
+    return {name: table for name, table in tables.items() if name not in by_age}
 
 
 def data_table(data: StockData) -> pd.DataFrame:

@@ -6,7 +6,7 @@ import numpy as np
 
 from mse import forecast_of, futures, recruitment_draws
 from operating_models import ConditionedModel
-from operating_models.history import depletion_of
+from operating_models.quantities import depletion_of
 
 _LENGTHS, _SETTLED = (30, 40, 50, 60), 0.02  # years; a share of unfished SSB
 _FUTURES, _LAST_YEARS, _LARGE_GAP = 4096, 10, 0.05

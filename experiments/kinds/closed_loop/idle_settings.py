@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 from experiments.kinds.closed_loop import schema
 from experiments.kinds.closed_loop.procedures import fitted_settings, inheriting, is_fitted
 from experiments.kinds.closed_loop.worlds import World
-from experiments.studies.idle import estimator_reasons, unfitted_series, variation_reasons
-from experiments.studies.idle_settings import IdleSettings, Reasons, within, without_effect
+from experiments.studies.idle_settings import IdleSettings, without_effect
+from experiments.studies.inputs import Inputs
 from experiments.studies.truths import truth_reasons
 from mse.loop.future_years import ended_series
+from operating_models.readers.settings import Reasons, within
+from operating_models.readers.shared_tables import variation_reasons
 
 _NO_FIT = "no procedure fits an assessment"
 
@@ -51,12 +53,16 @@ class Needs(NamedTuple):
         return self.named_data or self.own_rule
 
 
-def idle_settings(file: schema.File, worlds: dict[str, World], needs: Needs) -> list[str]:
+def idle_settings(
+    file: schema.File, worlds: dict[str, World], needs: Needs, inputs: Inputs
+) -> list[str]:
     """A sentence for each setting that changes nothing."""
-    idle, fitted = IdleSettings(), {name: fitted_settings(file, name, "") for name in needs.fitted}
-    shared = {key: value for key in schema.INHERITED if (value := getattr(file, key))}
+    idle, fitted = (
+        IdleSettings(),
+        {name: fitted_settings(file, name, "", inputs) for name in needs.fitted},
+    )
     for name, world in worlds.items():
-        layers = ("", shared), (f"operating_models.{name}.", file.operating_models[name])
+        layers = ("", file.inherited), (f"operating_models.{name}.", file.operating_models[name])
         reasons = within("truth", truth_reasons(world.truth))
         reasons |= within("loop", _loop_reasons(world, needs))
         idle.add(layers, reasons | _observation_reasons(world, list(fitted.values()), needs))
@@ -65,7 +71,7 @@ def idle_settings(file: schema.File, worlds: dict[str, World], needs: Needs) -> 
                 ("estimator.", file.estimator),
                 (f"estimators.{label}.", file.estimators[label]),
             )
-            idle.add(layers, estimator_reasons(settings, world.loop.monitoring))
+            idle.add(layers, settings.idle(world.loop.monitoring))
     sentences = idle.sentences()
     for name, own in file.estimators.items():
         if name not in needs.estimators:
@@ -96,7 +102,7 @@ def _observation_reasons(world: World, fitted: list[Any], needs: Needs) -> Reaso
     monitoring = world.loop.monitoring
     surveys = [index.survey for index in monitoring.indices]
     if fitted:
-        each = [unfitted_series(own, monitoring, world.loop.stock.fleet_names) for own in fitted]
+        each = [own.unfitted(monitoring, world.loop.stock.fleet_names) for own in fitted]
         reasons = {key: why for key, why in each[0].items() if all(key in own for own in each)}
     else:
         reasons = dict.fromkeys(("ages", "catch_sd", "outside_f"), _NO_FIT)

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from estimators.settings import EstimatorSettings
 from experiments.kinds.closed_loop import schema
-from experiments.studies.estimators import estimator_for
-from experiments.studies.inputs import Inputs, naming
+from experiments.studies.inputs import Inputs
 from experiments.studies.merging import merged
-from experiments.studies.models import model_settings
-from experiments.studies.schema import CatchAtAgeEstimator
+from experiments.studies.models import estimator_settings
 from experiments.studies.truths import check_alike
 from mse import (
     Metric,
@@ -25,7 +24,7 @@ from mse import (
 )
 from mse.loop.future_years import extended
 from operating_models import InputError, Stock
-from operating_models.checks import position_of, require_unique
+from operating_models.checks import naming, position_of, require_unique
 from operating_models.readers.settings import validated
 
 
@@ -39,53 +38,37 @@ def estimators_of(
     """
     stock, found = inputs.stock(file.stock).stock, dict[str, Any](perfect=PerfectInformation())
     future = inputs.stock(file.loop["future"]).stock if file.loop.get("future") else stated
-    if file.estimator and all(own.get("model") == "shortcut" for own in file.estimators.values()):
+    if file.estimator and not any(is_fitted(file, name) for name in file.estimators):
         raise InputError(f"{origin}: estimator: has no use, since only fitted models inherit it")
     for name, own in file.estimators.items():
         where = f"{origin}: estimators.{name}"
         if name in found:
             raise InputError(f"{where}: that name is taken")
-        if own.get("model") == "shortcut":
+        if not is_fitted(file, name):
             error = validated(schema.Error, merged(own, {"model": False}), where)
             found[name] = Shortcut(YearlyError(**dict(error)))
             continue
-        given = fitted_settings(file, name, where)
+        given = fitted_settings(file, name, where, inputs)
         for key in sorted(given.model_fields_set & {"standard_errors", "posterior", "pilots"}):
             raise InputError(f"{where}: {key}: has no use in a closed loop")
         with naming(origin, f"estimators.{name}"):
             assumed = stock if given.stock is None else inputs.stock(given.stock).stock
             check_alike(stock, assumed)
-            found[name] = estimator_for(
-                _lasting(given, years), extended(assumed, years, None if given.stock else future)
+            found[name] = given.continuing(years).build(
+                extended(assumed, years, None if given.stock else future)
             )
     return found
 
 
-def fitted_settings(file: schema.File, name: str, origin: str) -> Any:
+def fitted_settings(file: schema.File, name: str, origin: str, inputs: Inputs) -> EstimatorSettings:
     """The checked table of one of `[estimators]` that is not a shortcut."""
     own = file.estimators[name]
-    return model_settings("estimator", merged(file.estimator, own), {"estimator": own}, origin)
+    return estimator_settings(merged(file.estimator, own), own, origin, inputs, file.estimator)
 
 
 def is_fitted(file: schema.File, name: Any) -> bool:
     """Whether a procedure's `estimator` names a real assessment."""
     return name in list(file.estimators) and file.estimators[name].get("model") != "shortcut"
-
-
-def _lasting(settings: Any, years: range) -> Any:
-    """A block of selectivity that reaches the last historical year goes on to the end."""
-    if not isinstance(settings, CatchAtAgeEstimator):
-        return settings
-
-    def longer(block: Any) -> Any:
-        spans = [
-            [first, years[-1] if last == years[0] - 1 else last]
-            for first, last in block.years or ()
-        ]
-        return block.model_copy(update={"years": spans or None})
-
-    blocks = {gear: [*map(longer, own)] for gear, own in settings.selectivity.items()}
-    return settings.model_copy(update={"selectivity": blocks})
 
 
 def procedure_of(
@@ -103,7 +86,8 @@ def procedure_of(
         options["estimator"] = estimators[given.estimator]
     if is_fitted(file, given.estimator):
         options["restarts"] = (
-            fitted_settings(file, str(given.estimator), origin).restarts or "sample"
+            merged(file.estimator, file.estimators[str(given.estimator)]).get("restarts")
+            or "sample"
         )
     if options.pop("tune"):
         limits = file.performance
@@ -136,12 +120,12 @@ def heirs_of(file: schema.File, models: list[str], procedures: list[str]) -> lis
     """As `Study.heirs`. The last holds what is not inherited."""
     shared, heirs = file.model_dump(), []
     for own in map(file.operating_models.__getitem__, models):
-        heirs.append((own, merged({key: shared[key] for key in schema.INHERITED}, own)))
+        heirs.append((own, merged(file.inherited, own)))
     for own in map(file.procedures.__getitem__, procedures):
         whole = inheriting(file, own)
         heirs.append(({"procedure": own}, {"procedure": whole}))
-        fitted = file.estimators.get(whole.get("estimator", ""))
-        if fitted is not None and fitted.get("model") != "shortcut":
+        if is_fitted(file, whole.get("estimator")):
+            fitted = file.estimators[whole["estimator"]]
             heirs.append(({"estimator": fitted}, {"estimator": merged(file.estimator, fitted)}))
     tables = "truth", "observation", "loop", "estimator", "procedure"
     return [*heirs, ({}, {key: value for key, value in shared.items() if key not in tables})]

@@ -12,7 +12,6 @@ from experiments.reports.parts import (
     Grid,
     Section,
     higher_minima,
-    listing,
     number,
     percent,
     quoted,
@@ -21,7 +20,8 @@ from experiments.reports.parts import (
 from experiments.storage.results import Results
 from experiments.studies.single_study import WHOLE
 from mse.evaluation.comparison import REFERENCE_SET
-from operating_models.history import depletion_of
+from operating_models.checks import listing
+from operating_models.quantities import depletion_of
 
 _HEADINGS = {
     "yield": "Yield",

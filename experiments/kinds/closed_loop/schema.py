@@ -4,12 +4,12 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from experiments.studies.schema import Observation, Recruitment
+from experiments.studies.schema import Observation
 from operating_models.readers.settings import NonNegative, Settings
+from operating_models.readers.shared_tables import Recruitment
 
 _Share = Annotated[float, Field(gt=0, lt=1)]
 _Tables = dict[str, dict[str, Any]]
-INHERITED = "stock", "truth", "observation", "loop"  # by each operating model
 
 
 class Error(Settings):
@@ -104,3 +104,9 @@ class File(Settings):
     procedures: _Tables = Field(min_length=1, max_length=40)
     performance: Performance = Performance()
     report: Report = Report()
+
+    @property
+    def inherited(self) -> dict[str, Any]:
+        """What each operating model starts from."""
+        keys = "stock", "truth", "observation", "loop"
+        return {key: value for key in keys if (value := getattr(self, key))}

@@ -22,13 +22,13 @@ from experiments.kinds.closed_loop.replicates import run_chunk, run_tuning
 from experiments.kinds.closed_loop.worlds import world_of
 from experiments.running.jobs import Header, Job, Outputs, Study, chunked
 from experiments.storage.results import Streamed
-from experiments.studies.inputs import Inputs, about_stock, naming
+from experiments.studies.inputs import Inputs, about_stock
 from experiments.studies.single_study import WHOLE
-from mse import PerfectInformation, Performance, Procedure, Shortcut, Trajectories
+from mse import Performance, Procedure, Trajectories
 from mse.evaluation.comparison import shares_of
 from mse.loop.procedure_checks import as_it_is_now, check_procedure, own_versions
 from operating_models import InputError
-from operating_models.checks import position_of
+from operating_models.checks import naming, position_of
 from operating_models.readers.settings import validated
 
 _LABELS = ["operating_model", "procedure"]
@@ -97,9 +97,14 @@ class ClosedLoopStudy(Study):
                 position_of("series", name, list(made_up(years, data.stock).table()))
 
         self.header, self.files, self._regret = header, inputs.files, file.performance.regret
+        fitted = [own.assessment for own in self._procedures.values() if own.is_fitted]
+        remarks = (text for estimator in fitted for text in estimator.remarks())
         warned, cautioned = series_remarks(self._worlds, needs)
-        self.warnings = [*idle_settings(file, self._worlds, needs), *warned]
-        self.alarms, self.cautions = inputs.alarms, [*inputs.cautions, *cautioned]
+        self.warnings = [*idle_settings(file, self._worlds, needs, inputs), *warned]
+        self.alarms, self.cautions = (
+            inputs.alarms,
+            [*inputs.cautions, *cautioned, *dict.fromkeys(remarks)],
+        )
         self.own_code = self._mark_own_rules()
         running = {"running": {"operating_models": models, "procedures": names}}
         self.scenarios = {WHOLE: file.model_dump() | running}
@@ -184,8 +189,11 @@ def _choices(procedures: dict[str, Procedure]) -> list[str]:
     Nobody has perfect information. A shortcut knows the true model, so it cannot rival a fit.
     """
     any_fitted = any(procedure.is_fitted for procedure in procedures.values())
-    yardsticks = (PerfectInformation, Shortcut) if any_fitted else PerfectInformation
-    real = [name for name, own in procedures.items() if not isinstance(own.estimator, yardsticks)]
+    real = [
+        name
+        for name, own in procedures.items()
+        if not own.knows_truth or (own.assessment_error is not None and not any_fitted)
+    ]
     return real or list(procedures)
 
 

@@ -6,14 +6,15 @@ from typing import Any
 
 from experiments.kinds.closed_loop import schema
 from experiments.stocks.conditioned import replaced_recruitment
-from experiments.studies.inputs import Inputs, naming
+from experiments.studies.inputs import Inputs
 from experiments.studies.merging import merged
-from experiments.studies.models import model_settings
+from experiments.studies.models import truth_settings
 from experiments.studies.observation import monitoring_of
 from experiments.studies.schema import ConditionedTruth
 from experiments.studies.truths import check_alike, simulator_of
 from mse import ClosedLoop, Procedure, YearlyError, closed_loop_of
-from operating_models import InputError, Monitoring, RecruitmentVariation, Stock
+from operating_models import InputError, Monitoring, Stock
+from operating_models.checks import naming
 from operating_models.readers.settings import validated
 
 
@@ -55,9 +56,8 @@ def world_of(
 
     If a procedure `needs_data` and the study describes none, an assessed stock has its own.
     """
-    shared = {key: value for key in schema.INHERITED if (value := getattr(file, key))}
-    given = validated(schema.World, merged(shared, own), origin)
-    truth, known = model_settings("truth", given.truth, own, origin), None
+    given = validated(schema.World, merged(file.inherited, own), origin)
+    truth, known = truth_settings(given.truth, own.get("truth", {}), origin), None
     with naming(origin, "stock"):
         data = inputs.stock(given.stock)
         check_alike(inputs.stock(file.stock).stock, data.stock)
@@ -94,5 +94,5 @@ def _options(loop: schema.Loop, inputs: Inputs) -> dict[str, Any]:
     if future := options.pop("future", None):
         options["future"] = inputs.stock(future).stock
     if loop.recruitment:
-        options["recruitment"] = RecruitmentVariation(**dict(loop.recruitment))
+        options["recruitment"] = loop.recruitment.build()
     return options

@@ -9,9 +9,10 @@ from matplotlib.ticker import MaxNLocator
 
 from experiments.reports import style
 from experiments.reports.maps import share_map
-from experiments.reports.parts import Chart, Grid, Section, listing, number, percent, quoted
+from experiments.reports.parts import Chart, Grid, Section, number, percent, quoted
 from experiments.storage.results import Results
 from experiments.studies.single_study import WHOLE
+from operating_models.checks import listing
 
 
 def findings(results: Results) -> list[str]:

@@ -10,9 +10,9 @@ from pydantic import Field, model_validator
 
 from experiments.running.jobs import Job
 from experiments.studies import schema
-from experiments.studies.inputs import Inputs, about_stock, naming
+from experiments.studies.inputs import Inputs, about_stock
 from experiments.studies.merging import merged
-from experiments.studies.models import model_settings
+from experiments.studies.models import truth_settings
 from experiments.studies.single_study import SingleStudy
 from experiments.studies.truths import idle_in_states, operating_model
 from mse import Futures, futures, recruitment_draws
@@ -21,14 +21,14 @@ from operating_models import (
     History,
     InputError,
     OperatingModel,
-    RecruitmentVariation,
     StockData,
     select,
     simulate,
 )
 from operating_models.batching import map_replicates
+from operating_models.checks import naming
 from operating_models.conditioned import Draws
-from operating_models.history import depletion_of
+from operating_models.quantities import depletion_of
 from operating_models.randomness import seed_key
 from operating_models.readers.settings import NonNegative, Settings
 from operating_models.yields import check_fleets_for_yield
@@ -81,7 +81,7 @@ class DecisionStudy(SingleStudy):
         states, truths = {}, []
         for name, own in settings.states.items():
             where = f"{origin}: states.{name}"
-            truth = model_settings("truth", merged(settings.truth, own), {"truth": own}, where)
+            truth = truth_settings(merged(settings.truth, own), own, where)
             with naming(origin, f"states.{name}"):
                 states[name] = _state(truth, settings, inputs)
             truths.append(truth)
@@ -94,7 +94,7 @@ def _state(truth: Any, settings: _Settings, inputs: Inputs) -> _State:
     if "condition_on" in truth.model_fields_set:
         raise InputError("condition_on is not for decision tables, whose states have one history")
     data = inputs.stock(settings.stock)
-    variation = truth.recruitment and RecruitmentVariation(**dict(truth.recruitment))
+    variation = truth.recruitment and truth.recruitment.build()
     years = settings.rebuild_by - data.stock.years[-1]
     cap = {"max_fishing_mortality": np.asarray(truth.max_fishing_mortality)}
     if not isinstance(truth, schema.ConditionedTruth):

@@ -9,9 +9,10 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from experiments.reports import style
-from experiments.reports.parts import Chart, Grid, Section, listing, number, percent
+from experiments.reports.parts import Chart, Grid, Section, number, percent
 from experiments.storage.results import Results
 from experiments.studies.single_study import WHOLE
+from operating_models.checks import listing
 
 
 def findings(results: Results) -> list[str]:

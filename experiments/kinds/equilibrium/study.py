@@ -10,7 +10,7 @@ import pandas as pd
 from pydantic import Field
 
 from experiments.running.jobs import Job
-from experiments.studies.inputs import Inputs, about_stock, naming
+from experiments.studies.inputs import Inputs, about_stock
 from experiments.studies.single_study import SingleStudy
 from operating_models import (
     InputError,
@@ -22,6 +22,7 @@ from operating_models import (
     maximum_yield,
     simulate,
 )
+from operating_models.checks import naming
 from operating_models.readers.settings import Distinct, NonNegative, Positive, Settings
 from operating_models.yields import Effort
 

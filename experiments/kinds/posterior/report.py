@@ -42,8 +42,8 @@ def findings(results: Results) -> list[str]:
         about, rows = results.manifest["about"][name], _summary(results, name)
         parts = [
             f"{quantity} is {_interval(rows.loc[quantity])} {unit_of(quantity, about)}"
-            for quantity in rows.index
-            if quantity == "R0" or quantity.startswith("Md")
+            for quantity in _leading(rows)
+            if quantity != "CR"
         ]
         ratio = _draws(results, name, "ssb_over_bmsy")
         limit = results.manifest["settings"][name]["reference_points"]["overfished_below"]
@@ -68,12 +68,13 @@ def sections(results: Results) -> list[Section]:
     opening = [Section("The study", [description])] * bool(description)
     if not names:
         return opening
+    aged = results.trajectories.query("series == 'recruits'").scenario.unique().tolist()
     population = [
         Chart(
             "numbers",
             "Posterior medians and 95% intervals of numbers on 1 January: the equivalent of "
             "Figure 5 of Forrest et al. (2013).",
-            partial(figures.numbers, results, names),
+            partial(figures.numbers, results, aged),
         ),
         Chart(
             "biomass",
@@ -84,7 +85,7 @@ def sections(results: Results) -> list[Section]:
     ]
     return [
         *opening,
-        Section("The population", population),
+        Section("The population", population[not aged :]),
         *(Section(f"The {name} model", _details(results, name)) for name in names),
     ]
 
@@ -92,8 +93,7 @@ def sections(results: Results) -> list[Section]:
 def _details(results: Results, name: str) -> list[Chart | Grid]:
     about, rows = results.manifest["about"][name], _summary(results, name)
     settings = results.manifest["settings"][name]
-    leading = [each for each in rows.index if each in ("R0", "CR") or each.startswith("Md")]
-    draws = {each: _draws(results, name, each) for each in leading}
+    draws = {each: _draws(results, name, each) for each in _leading(rows)}
     parts: list[Chart | Grid] = [_table(rows, about, settings)]
     parts += [
         Chart(
@@ -125,6 +125,11 @@ def _details(results: Results, name: str) -> list[Chart | Grid]:
             partial(residual_figure, fit, runs.set_index("series").p_value),
         ),
     ]
+
+
+def _leading(rows: pd.DataFrame) -> list[str]:
+    """The model's parameters, which open its summary."""
+    return list(rows.index[: rows.index.get_loc("ssb_unfished")])
 
 
 def _table(rows: pd.DataFrame, about: dict, settings: dict) -> Grid:

@@ -9,8 +9,6 @@ import numpy as np
 import pandas as pd
 
 from estimators import (
-    CatchAtAge,
-    Chains,
     find_minima,
     residuals,
     runs_test,
@@ -18,6 +16,7 @@ from estimators import (
     separability,
 )
 from estimators.mcmc.chains import summary
+from estimators.smooth.interface import SmoothEstimator
 from experiments.studies.evaluation import Evaluation, outcomes_of
 from operating_models import History, Observations, OperatingModel, Stock
 
@@ -30,7 +29,7 @@ class Problem:
 
     name: str
     settings: dict[str, Any]
-    estimator: CatchAtAge
+    estimator: SmoothEstimator
     observations: Observations
     quantities: list[str]
 
@@ -56,7 +55,8 @@ def sample(problem: Problem, seed: int) -> tuple[str, dict[str, Any]]:
     )
     checks = [("alarm", text) for text in chains.problems()] + checks
     evaluation = Evaluation(estimator.stock, problem.settings)
-    drawn = outcomes_of(chains, evaluation, future_multipliers(chains, evaluation.years, seed))
+    future = estimator.future_multipliers(chains.names, chains.vectors, evaluation.years, seed)
+    drawn = outcomes_of(chains, evaluation, future)
     for flags, text in (
         (drawn.projection_short, "the projected catch could not all be taken"),
         (drawn.fmsy_at_limit, "FMSY is the largest F allowed, not a peak of yield"),
@@ -71,30 +71,17 @@ def sample(problem: Problem, seed: int) -> tuple[str, dict[str, Any]]:
         mode=[float(at_mode[name]) for name in quantities],
         published=[problem.settings["published"].get(name, np.nan) for name in quantities],
     )
-    series = chains.derive(_Numbers(estimator.stock))
+    series = chains.derive(_Numbers(estimator.stock)) if fitted.model.has_ages else {}
     series |= {"ssb": drawn.ssb, "directed_f": drawn.directed_f}
     return problem.name, {
         "summary.csv": table.reset_index(),
         "trajectories.csv": _bands(series, estimator.stock.years[0]),
         "fits.csv": ended,
-        "checks.csv": _checks(checks),
+        "checks.csv": _checks(checks + [("caution", text) for text in estimator.remarks()]),
         "residuals.csv": residuals(estimator, data, fitted).astype({"age": float}),
         "runs.csv": runs_test(estimator, data, fitted).reset_index(),
         "draws": chains.to_arviz(**quantities),
     }
-
-
-def future_multipliers(chains: Chains, years: int, seed: int) -> np.ndarray:
-    """Each draw's future recruitment over its mean, carrying on from its own last deviation."""
-    estimator, shape = chains.estimator, chains.vectors.shape[:2]
-    if not estimator.has_deviations:
-        return np.ones((*shape, years))
-    variation, last = estimator.recruitment, f"deviation[{estimator.stock.years[-1]}]"
-    innovation = variation.sd * np.sqrt(1 - variation.autocorrelation**2)
-    deviations = [chains.vectors[..., chains.names.index(last)]]
-    for normals in np.random.default_rng(seed).standard_normal((years, *shape)):
-        deviations.append(variation.autocorrelation * deviations[-1] + innovation * normals)
-    return np.asarray(variation.multipliers(jnp.stack(deviations[1:], axis=-1)) / variation.mean)
 
 
 class _Numbers(eqx.Module):

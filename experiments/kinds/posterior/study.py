@@ -9,20 +9,20 @@ import pandas as pd
 from pydantic import Field
 
 from estimators.data_checks import check_values
+from estimators.models import settings_class
+from estimators.smooth.interface import smooth
 from experiments.kinds.posterior.sampling import Problem, sample
 from experiments.running.jobs import Header, Job, Study
 from experiments.studies import schema
-from experiments.studies.estimators import catch_at_age
 from experiments.studies.evaluation import quantity_names
-from experiments.studies.idle import estimator_reasons
-from experiments.studies.idle_settings import IdleSettings, Reasons, within
-from experiments.studies.inputs import Inputs, about_stock, naming
+from experiments.studies.idle_settings import IdleSettings
+from experiments.studies.inputs import Inputs, about_stock
 from experiments.studies.merging import merged
-from experiments.studies.models import model_settings
+from experiments.studies.models import estimator_settings
 from experiments.studies.scenarios import scenarios_of
 from operating_models import InputError, Observations
-from operating_models.checks import position_of
-from operating_models.readers.settings import Settings, validated
+from operating_models.checks import naming, position_of
+from operating_models.readers.settings import Reasons, Settings, validated, within
 from operating_models.yields import check_fleets_for_yield
 
 
@@ -94,9 +94,11 @@ def _problem(
     name: str, contents: dict[str, Any], own: dict[str, Any], origin: str, inputs: Inputs
 ) -> tuple[Problem, Reasons]:
     file = validated(_Scenario, contents, origin)
-    if file.estimator.get("model") in ("sra", "vpa"):
-        raise InputError(f"{origin}: estimator.model: must be conventional or density-dependent")
-    assumed = model_settings("estimator", {"posterior": {}} | file.estimator, own, origin)
+    with naming(origin, "estimator.model"):
+        if "model" in file.estimator:
+            settings_class(str(file.estimator["model"])).estimator.require("posterior")
+    table: dict[str, Any] = {"posterior": {}} | file.estimator
+    assumed = estimator_settings(table, own.get("estimator", {}), origin, inputs)
     with naming(origin, "stock"):
         data = inputs.stock(file.stock)
     with naming(origin, "indices"):
@@ -111,7 +113,8 @@ def _problem(
         )
         check_values(data.stock, observations)
     with naming(origin, "estimator"):
-        estimator = catch_at_age(assumed, data.stock)
+        estimator = smooth(assumed.build(data.stock), "posterior")
+        estimator.check_series(observations)
     with naming(origin, "reference_points"):
         check_fleets_for_yield(data.stock, file.reference_points.bycatch_f)
     if file.projection.bycatch_multiplier and not data.stock.is_bycatch.any():
@@ -121,7 +124,7 @@ def _problem(
         for quantity in file.published:
             position_of("quantity", quantity, names)
     settings = file.model_dump() | {"estimator": assumed.model_dump()}
-    reasons = estimator_reasons(assumed, observations)
+    reasons = assumed.idle(observations)
     reasons |= dict.fromkeys(
         ("pilots", "restarts"), "there is one data set, which is searched fully"
     )

@@ -5,10 +5,11 @@ from collections import defaultdict
 
 import pandas as pd
 
-from experiments.kinds.simulation.model_forms import density_ages, is_discrete, timing
+from experiments.kinds.simulation.model_forms import density_ages, dynamics_of, timing
 from experiments.kinds.simulation.scenario_view import View, views_of
-from experiments.reports.parts import higher_minima, listing, number, percent
+from experiments.reports.parts import higher_minima, number, percent
 from experiments.storage.results import Results
+from operating_models.checks import listing
 
 _CASES = {
     "ignored": "When density-dependent mortality is real but the assessment ignores it",
@@ -16,6 +17,7 @@ _CASES = {
     "matched": "When the assessment has the same form as the truth",
     "approximate": "When the assessment has other dynamics, but the true timing",
     "needless": "When the assessment allows for density-dependent mortality that is not there",
+    "other": "When the assessment is another kind of model",
 }
 _MOST_NAMED = 4
 _FEW_REPLICATES = 100
@@ -103,11 +105,13 @@ def case_of(view: View) -> str:
     """How a scenario's assessment stands to its truth: one of the keys of `_CASES`."""
     models = view.settings["truth"], view.settings["estimator"]
     true, assumed = (timing(model, view.about["first_age"]) for model in models)
+    if (dynamics := dynamics_of(view.settings))[1] is None:
+        return "other"
     if true - assumed:
         return "misplaced" if assumed else "ignored"
     if assumed - true:
         return "needless"
-    return "matched" if is_discrete(models[0]) == is_discrete(models[1]) else "approximate"
+    return "matched" if dynamics[0] == dynamics[1] else "approximate"
 
 
 def _bias(opening: str, views: list[View]) -> str:

@@ -3,7 +3,8 @@
 import json
 from typing import Any
 
-_DISCRETE = ("discrete", "sra")
+from estimators.models import settings_class
+
 _FORM_KEYS = ("model", "density_dependence", "density_dependence_age", "steepness")
 _SEARCH_KEYS = (
     "standard_errors",
@@ -15,9 +16,12 @@ _SEARCH_KEYS = (
 )
 
 
-def is_discrete(model: dict[str, Any]) -> bool:
-    """Whether the settings of a truth or an estimator have discrete dynamics."""
-    return model["model"] in _DISCRETE or model.get("discrete", False)
+def dynamics_of(settings: dict[str, Any]) -> tuple[str, str | None]:
+    """Those of a scenario's truth, and of its estimator if it has an operating model's."""
+    truth = settings["truth"]
+    is_discrete = truth["model"] == "discrete" or truth.get("discrete", False)
+    assumed = settings_class(settings["estimator"]["model"]).dynamics
+    return "discrete" if is_discrete else "instantaneous", assumed
 
 
 def density_ages(model: dict[str, Any]) -> list[str]:
@@ -43,10 +47,10 @@ def comparable_groups(scenarios: dict[str, dict[str, Any]]) -> list[list[str]]:
     groups: dict[str, list[str]] = {}
     for name, settings in scenarios.items():
         estimator = settings["estimator"]
-        if estimator.get("posterior") or estimator["model"] == "vpa":
+        if estimator.get("posterior") or not settings_class(estimator["model"]).has_aic:
             continue
         likelihood = {k: v for k, v in estimator.items() if k not in _FORM_KEYS + _SEARCH_KEYS}
         data = [settings[key] for key in ("stock", "truth", "observation")]
-        key = json.dumps([data, is_discrete(estimator), likelihood], sort_keys=True)
+        key = json.dumps([data, dynamics_of(settings), likelihood], sort_keys=True)
         groups.setdefault(key, []).append(name)
     return [names for names in groups.values() if len(names) > 1]

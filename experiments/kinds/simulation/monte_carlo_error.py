@@ -2,7 +2,7 @@
 
 import numpy as np
 
-Z_95 = 1.959963984540054
+from estimators.smooth.delta_method import Z_95
 
 
 def share_error(hits: np.ndarray, histories: np.ndarray) -> float:

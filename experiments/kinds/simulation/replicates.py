@@ -6,16 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators import CatchAtAge, WarmStart, fit_many, sample_posteriors, warm_start
-from estimators.diagnostics.common import stacked
-from estimators.restarts import has_restarts, is_chosen, search_again
-from experiments.kinds.simulation.intervals import intervals
+from estimators import (
+    Estimator,
+    Fit,
+    fit_many,
+    sample_posteriors,
+    warm_start,
+)
+from estimators.restarts import is_chosen, search_again
 from experiments.kinds.simulation.posteriors import posterior_outcomes
 from experiments.kinds.simulation.scenario import Scenario
 from experiments.studies.evaluation import Evaluation, Outcome
 from experiments.studies.truths import at_shared_f, shortfall_share
-from operating_models import Simulator
-from operating_models.batching import map_replicates
+from operating_models import Observations, Simulator
+from operating_models.batching import map_replicates, stacked
 
 _SCENARIOS_REMEMBERED = 64
 _FIT_COLUMNS = ["status", "on_bound", "objective", "aic", "largest_gradient", "evaluations"]
@@ -46,7 +50,7 @@ class Prepared:
     """
 
     simulator: Simulator
-    start: WarmStart | None
+    start: Any
     shortfall: float
 
 
@@ -66,9 +70,7 @@ def prepare(scenario: Scenario, seed: int) -> Prepared:
     if scenario.settings["truth"].get("condition_on") == "fishing_mortality":
         simulator, shortfall = at_shared_f(simulator)
     start = None
-    if isinstance(scenario.estimator, CatchAtAge) and (
-        count := scenario.settings["estimator"]["pilots"]
-    ):
+    if count := scenario.settings["estimator"].get("pilots"):
         numbers = np.arange(count) * simulator.draws_per_history
         _, pilots = simulator.replicates(numbers.tolist(), seed=seed, stream="pilots")
         start = warm_start(scenario.estimator, pilots)
@@ -85,7 +87,7 @@ def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
     simulator = prepared.simulator
     truths, data = simulator.replicates(replicates, seed=seed)
     fits, settings = fit_many(estimator, data, prepared.start), scenario.settings["estimator"]
-    searched = is_chosen(replicates, settings["restarts"]) & has_restarts(estimator)
+    searched = is_chosen(replicates, settings["restarts"]) & estimator.has_restarts
     misled = search_again(estimator, data, fits, searched)
 
     last_catch = data.catch[:, -1]
@@ -93,7 +95,7 @@ def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
     averaged = scenario.averaged_selectivity
     evaluation = Evaluation(simulator.stock, scenario.settings, averaged)
     true = map_replicates(_evaluate, evaluation, (true_models, truths, last_catch))
-    averaged &= settings["model"] == "vpa"
+    averaged &= estimator.averages_selectivity
     evaluation = Evaluation(estimator.stock, scenario.settings, averaged)
     estimated = map_replicates(_evaluate, evaluation, (fits.model, fits.history, last_catch))
     table = fits.table()
@@ -101,21 +103,22 @@ def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
     table = table.assign(searched=searched, misled=misled)
     ranges: dict[str, np.ndarray] = {}
     if sampler := settings.get("posterior"):
-        assert isinstance(estimator, CatchAtAge)
         every = sample_posteriors(
             estimator, data, fits, first_replicate=replicates[0], seed=seed, **sampler
         )
         estimated, ranges, unmixed = posterior_outcomes(every, evaluation, estimated)
         table.loc[unmixed, "status"] = "not_mixed"
     elif settings["standard_errors"]:
-        ranges = map_replicates(intervals, (estimator, evaluation), (data, fits))
-        if isinstance(estimator, CatchAtAge):
+        ranges = map_replicates(_intervals, (estimator, evaluation), (data, fits))
+        if "curvature" in estimator.offers:
             table["indefinite"] = fits.converged & np.isnan(ranges["ssb_final"][:, 0])
 
-    assumed = estimator.recruitment.sd if isinstance(estimator, CatchAtAge) else 0.0
     for outcome, sd in (
         (true, simulator.recruitment.sd if scenario.settings["truth"]["recruitment"] else np.nan),
-        (estimated, fits.standard_deviations.get("sd_recruitment", assumed)),
+        (
+            estimated,
+            fits.standard_deviations.get("sd_recruitment", estimator.assumed_recruitment_sd),
+        ),
     ):
         outcome.quantities["sd_recruitment"] = np.broadcast_to(sd, len(replicates))
     table.index = pd.Index(replicates, name="replicate")
@@ -128,3 +131,10 @@ def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
 
 def _evaluate(evaluation: Evaluation, item: tuple[Any, ...]) -> Outcome:
     return evaluation(*item)
+
+
+def _intervals(shared: tuple[Estimator, Evaluation], item: tuple[Observations, Fit]) -> Any:
+    (estimator, evaluation), (data, fitted) = shared, item
+    return estimator.intervals(
+        data, fitted, lambda model, history: evaluation(model, history, data.catch[-1]).quantities
+    )

@@ -11,8 +11,9 @@ from experiments.kinds.simulation.findings import alarms, cautions
 from experiments.kinds.simulation.findings import findings as listed_findings
 from experiments.kinds.simulation.model_forms import density_ages
 from experiments.kinds.simulation.scenario_view import View, label, views_of
-from experiments.reports.parts import Chart, Grid, Section, listing, number, percent, with_error
+from experiments.reports.parts import Chart, Grid, Section, number, percent, with_error
 from experiments.storage.results import Results
+from operating_models.checks import listing
 
 __all__ = ["alarms", "cautions", "convergence_section", "findings", "sections"]
 

@@ -6,28 +6,22 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from estimators import (
-    StockReduction,
-    VirtualPopulation,
+    Estimator,
 )
-from estimators.fitting import Estimator
 from experiments.studies import schema
-from experiments.studies.estimators import estimator_for
-from experiments.studies.idle import estimator_reasons, unfitted_series
-from experiments.studies.idle_settings import Reasons, within
-from experiments.studies.inputs import Inputs, naming
+from experiments.studies.inputs import Inputs
 from experiments.studies.merging import merged
-from experiments.studies.models import model_settings
+from experiments.studies.models import estimator_settings, truth_settings
 from experiments.studies.observation import monitoring_of
 from experiments.studies.truths import check_alike, simulator_of, truth_reasons
 from operating_models import (
     DiscreteModel,
     InputError,
-    Monitoring,
     Simulator,
     StockData,
 )
-from operating_models.expected_data import window
-from operating_models.readers.settings import validated
+from operating_models.checks import naming
+from operating_models.readers.settings import Reasons, validated, within
 from operating_models.yields import check_fleets_for_yield
 
 
@@ -66,8 +60,10 @@ def build_scenario(
     """Apply a scenario's `layers` of settings to the `shared` ones, and check the result."""
     file = validated(schema.ScenarioFile, functools.reduce(merged, layers, shared), origin)
     own = functools.reduce(merged, layers)
-    truth = model_settings("truth", file.truth, own, origin)
-    assumed = model_settings("estimator", file.estimator, own, origin)
+    truth = truth_settings(file.truth, own.get("truth", {}), origin)
+    assumed = estimator_settings(
+        file.estimator, own.get("estimator", {}), origin, inputs, shared.get("estimator")
+    )
 
     with naming(origin, "stock"):
         data = inputs.stock(file.stock)
@@ -84,8 +80,8 @@ def build_scenario(
         check_alike(data.stock, stock)
         monitoring.check(stock)
     with naming(origin, "estimator"):
-        estimator = estimator_for(assumed, stock)
-        _check_suits(estimator, monitoring)
+        estimator = assumed.build(stock)
+        estimator.check_monitoring(monitoring)
     with naming(origin, "reference_points"):
         check_fleets_for_yield(data.stock, file.reference_points.bycatch_f)
     if file.projection.bycatch_multiplier and not data.stock.is_bycatch.any():
@@ -96,14 +92,14 @@ def build_scenario(
         "estimator": assumed.model_dump(),
     }
     series: dict[str, Any] = {"indices": file.observation.indices, "ages": file.observation.ages}
-    unused = unfitted_series(assumed, monitoring, stock.fleet_names) | {
+    unused = assumed.unfitted(monitoring, stock.fleet_names) | {
         f"{kind}.{source}.every": "only a closed loop collects data in the future"
         for kind, sources in series.items()
         for source in sources
     }
     reasons = (
         within("truth", truth_reasons(truth))
-        | within("estimator", estimator_reasons(assumed, monitoring))
+        | within("estimator", assumed.idle(monitoring))
         | within("observation", unused)
     )
     averaged = known is not None and known.averaged_selectivity
@@ -125,23 +121,3 @@ def _described(truth: Any, simulator: Simulator) -> dict[str, Any]:
         }
     )
     return truth.model_dump() | form
-
-
-def _check_suits(estimator: Estimator, monitoring: Monitoring) -> None:
-    surveys = [index.survey for index in monitoring.indices]
-    if isinstance(estimator, StockReduction):
-        estimator.check_data(surveys, monitoring.outside_f is not None)
-    elif isinstance(estimator, VirtualPopulation):
-        years = estimator.years_given(
-            {ages.source: ages.years for ages in monitoring.compositions}, bool(surveys)
-        )
-        if years.stop != estimator.stock.years.stop:
-            raise InputError("a VPA needs the ages of every fleet up to the stock's last year")
-        if monitoring.outside_f is not None:
-            window("outside F: years", monitoring.outside_f.years, years)
-    elif estimator.composition_likelihood not in (None, "logistic"):
-        for ages in monitoring.compositions:
-            if ages.sample_size is None:
-                raise InputError(
-                    f"composition_likelihood needs a sample_size for the ages of {ages.source!r}"
-                )

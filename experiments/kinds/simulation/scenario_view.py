@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from experiments.reports.labels import label_of, unit_of
+from experiments.reports.labels import label_of, model_label, unit_of
 from experiments.storage.results import Results
 from experiments.studies.evaluation import reference_name
 
@@ -52,8 +52,7 @@ class View:
     def title(self) -> str:
         """The name and both models."""
         truth, estimator = (self.settings[side]["model"] for side in ("truth", "estimator"))
-        estimator = estimator.replace("sra", "SRA").replace("vpa", "VPA")
-        return f"{self.name}: {truth} truth, {estimator} fit"
+        return f"{self.name}: {truth} truth, {model_label(estimator)} fit"
 
     def bias(self, quantity: str) -> float:
         """The median relative error."""

@@ -21,10 +21,10 @@ from experiments.running.jobs import Header, Job, Outputs, Study, chunked
 from experiments.storage.results import Streamed
 from experiments.studies.evaluation import quantity_names
 from experiments.studies.idle_settings import IdleSettings
-from experiments.studies.inputs import Inputs, about_stock, naming
+from experiments.studies.inputs import Inputs, about_stock
 from experiments.studies.scenarios import prefixes_of, scenarios_of
 from operating_models import InputError
-from operating_models.checks import position_of, suggestion
+from operating_models.checks import naming, position_of, suggestion
 
 
 class SimulationStudy(Study):
@@ -66,7 +66,8 @@ class SimulationStudy(Study):
                 for name in part.settings["report"]["quantities"]:
                     position_of("quantity", name, self._quantities(part))
         self.header, self.files = header, inputs.files
-        self.alarms, self.cautions = inputs.alarms, inputs.cautions
+        remarks = (text for part in self._built.values() for text in part.estimator.remarks())
+        self.alarms, self.cautions = inputs.alarms, [*inputs.cautions, *dict.fromkeys(remarks)]
         idle = IdleSettings()
         for part in every:
             levels, layers = listed[part.name]

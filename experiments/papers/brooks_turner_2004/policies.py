@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from estimators import Fit, VirtualPopulation
-from estimators.vpa.results import with_reliable_recruits
+from estimators.vpa.after_tuning import with_reliable_recruits
 from mse import Forecast, f_at_spr, f_msy
 from operating_models.recent_fishery import averaged_selectivity
 

@@ -15,10 +15,11 @@ from experiments.kinds.simulation.scenario import build_scenario
 from experiments.papers.brooks_turner_2004.cases import from_age, with_mortality
 from experiments.papers.brooks_turner_2004.policies import Rules, project_vpa
 from experiments.running.jobs import Job
-from experiments.studies.inputs import Inputs, about_stock, naming
+from experiments.studies.inputs import Inputs, about_stock
 from experiments.studies.single_study import SingleStudy
 from operating_models import InputError, Simulator, StockData, select
 from operating_models.batching import map_replicates
+from operating_models.checks import naming
 from operating_models.readers.schema import Age
 from operating_models.readers.settings import Distinct, NonNegative, Positive, Settings
 from operating_models.yields import check_fleets_for_yield

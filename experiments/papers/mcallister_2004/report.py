@@ -8,9 +8,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from experiments.reports import style
-from experiments.reports.parts import Chart, Grid, Section, listing, number
+from experiments.reports.parts import Chart, Grid, Section, number
 from experiments.storage.results import Results
 from experiments.studies.single_study import WHOLE
+from operating_models.checks import listing
 
 
 def findings(results: Results) -> list[str]:

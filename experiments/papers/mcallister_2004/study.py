@@ -7,10 +7,10 @@ import pandas as pd
 from pydantic import Field
 
 from experiments.running.jobs import Header, Job
-from experiments.studies.inputs import Inputs, about_stock, naming
+from experiments.studies.inputs import Inputs, about_stock
 from experiments.studies.single_study import SingleStudy
 from operating_models import InputError, Stock, demography, demography_draws
-from operating_models.checks import checked_number
+from operating_models.checks import checked_number, naming
 from operating_models.growth_rates import check_ages
 from operating_models.readers.settings import NonNegative, Positive, Settings
 from operating_models.readers.tables import Table

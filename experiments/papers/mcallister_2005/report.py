@@ -5,8 +5,9 @@ from functools import partial
 import pandas as pd
 
 from experiments.papers.mcallister_2005 import figures
-from experiments.reports.parts import Chart, Grid, Section, listing, number, percent
+from experiments.reports.parts import Chart, Grid, Section, number, percent
 from experiments.storage.results import Results
+from operating_models.checks import listing
 
 _LABELS = {
     "R0_millions": "R0 (millions)",

@@ -11,9 +11,9 @@ import numpy as np
 from estimators import StockReduction
 from estimators.data_checks import check_structure
 from experiments.papers.mcallister_2005.schema import TablesFile
-from experiments.studies.inputs import Inputs, naming
+from experiments.studies.inputs import Inputs
 from operating_models import InputError, Observations, StockData
-from operating_models.checks import checked_number, position_of
+from operating_models.checks import checked_number, naming, position_of
 from operating_models.readers.tables import Table
 
 RESULTS = (

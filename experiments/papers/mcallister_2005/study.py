@@ -11,10 +11,10 @@ from experiments.papers.mcallister_2005.rows import LARGEST_TAC, Row, read_rows
 from experiments.papers.mcallister_2005.runs import Output, run_intervals, run_row
 from experiments.papers.mcallister_2005.schema import TablesFile, Tolerance
 from experiments.running.jobs import Header, Job, Study
-from experiments.studies.inputs import Inputs, about_stock, naming
+from experiments.studies.inputs import Inputs, about_stock
 from mse.rebuilding import checked_allocation
 from operating_models import InputError, Stock
-from operating_models.checks import position_of
+from operating_models.checks import naming, position_of
 from operating_models.expected_data import outside_f_window
 from operating_models.readers.settings import validated
 

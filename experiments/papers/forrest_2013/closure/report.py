@@ -8,18 +8,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from experiments.reports import style
-from experiments.reports.parts import (
-    Chart,
-    Grid,
-    Section,
-    listing,
-    number,
-    percent,
-    quoted,
-    with_error,
-)
+from experiments.reports.parts import Chart, Grid, Section, number, percent, quoted, with_error
 from experiments.storage.results import Results
 from experiments.studies.single_study import WHOLE
+from operating_models.checks import listing
 
 _ENOUGH = 0.8
 

@@ -14,22 +14,22 @@ from pydantic import Field
 
 from experiments.running.jobs import Job
 from experiments.studies import schema
-from experiments.studies.inputs import Inputs, about_stock, naming
+from experiments.studies.inputs import Inputs, about_stock
 from experiments.studies.merging import merged
-from experiments.studies.models import model_settings
+from experiments.studies.models import truth_settings
 from experiments.studies.single_study import SingleStudy
 from experiments.studies.truths import idle_in_states, operating_model
 from mse.loop.future_years import extended
 from operating_models import (
     InputError,
     Monitoring,
-    RecruitmentVariation,
     Simulator,
     Stock,
     StockData,
     simulate,
 )
 from operating_models.batching import map_replicates
+from operating_models.checks import naming
 from operating_models.randomness import process_key, seed_key, yearly_normals
 from operating_models.readers.settings import Distinct, NonNegative, Positive, Settings
 
@@ -72,7 +72,7 @@ class ClosureStudy(SingleStudy):
         truths = {}
         for name, own in settings.states.items():
             where = f"{origin}: states.{name}"
-            truth = model_settings("truth", merged(settings.truth, own), {"truth": own}, where)
+            truth = truth_settings(merged(settings.truth, own), own, where)
             if (
                 not isinstance(truth, schema.ConventionalTruth)
                 or "condition_on" in truth.model_fields_set
@@ -95,7 +95,7 @@ def _compute(
     younger = settings.age - stock.ages[0]
     years = range(stock.years.stop, stock.years.stop + younger + max(settings.years))
     for name, truth in truths.items():
-        model, variation = operating_model(truth), RecruitmentVariation(**dict(truth.recruitment))
+        model, variation = operating_model(truth), truth.recruitment.build()
         smooth = simulate(
             stock, model, catch=data.catch, max_fishing_mortality=truth.max_fishing_mortality
         )

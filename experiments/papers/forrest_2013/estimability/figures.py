@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from experiments.kinds.simulation.monte_carlo_error import Z_95
+from estimators.smooth.delta_method import Z_95
 from experiments.kinds.simulation.scenario_view import View, label, parameter_label
 from experiments.reports import style
 

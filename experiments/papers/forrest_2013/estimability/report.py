@@ -11,8 +11,9 @@ from experiments.kinds.simulation.report import convergence_section
 from experiments.kinds.simulation.scenario_view import View, label, views_of
 from experiments.papers.forrest_2013.estimability import figures
 from experiments.papers.forrest_2013.estimability.figures import levels
-from experiments.reports.parts import Chart, Grid, Section, listing, percent, with_error
+from experiments.reports.parts import Chart, Grid, Section, percent, with_error
 from experiments.storage.results import Results
+from operating_models.checks import listing
 
 __all__ = ["alarms", "cautions", "findings", "sections"]
 

@@ -9,9 +9,8 @@ from pydantic import Field
 from experiments.kinds.simulation.study import SimulationStudy
 from experiments.papers.forrest_2013.estimability.claims import Claim, claims_table
 from experiments.running.jobs import Header, Outputs
-from experiments.studies.inputs import naming
 from operating_models import InputError
-from operating_models.checks import position_of
+from operating_models.checks import naming, position_of
 from operating_models.readers.settings import Settings, validated
 
 

@@ -10,17 +10,15 @@ import numpy as np
 import pandas as pd
 from jax.flatten_util import ravel_pytree
 
-from estimators.catch_at_age.objective import Objective
-from estimators.catch_at_age.settings import CatchAtAge
 from estimators.data_checks import check_structure
 from estimators.results import Fit
 from operating_models import History, InputError, Observations, OperatingModel
 
-Derived = Callable[[OperatingModel, History], Any]
+Z_95 = 1.959963984540054
 
 
 def delta_method(
-    estimator: CatchAtAge, observations: Observations, fitted: Fit, derived: Derived
+    estimator: Any, observations: Observations, fitted: Fit, derived: Callable[..., Any]
 ) -> Any:
     """Standard errors of the arrays `derived(model, history)`, in the same structure.
 
@@ -31,23 +29,22 @@ def delta_method(
     For a Laplace fit they include the uncertainty of the deviations, F and standard deviations.
     They are NaN unless it was made with `measure_curvature`.
     """
-    return errors_with_sds(estimator, observations, fitted, derived)[0]
+    return errors_with_stated(estimator, observations, fitted, derived)[0]
 
 
 @eqx.filter_jit
-def errors_with_sds(
-    estimator: CatchAtAge, observations: Observations, fitted: Fit, derived: Derived
+def errors_with_stated(
+    estimator: Any, observations: Observations, fitted: Fit, derived: Callable[..., Any]
 ) -> tuple[Any, dict[str, Any]]:
-    """As `delta_method`, with the standard errors of the fit's standard deviations too."""
-    if not isinstance(estimator, CatchAtAge):
-        raise InputError("the delta method is for catch-at-age fits; see profile_interval")
+    """As `delta_method`, with the standard errors of the fit's `stated` values too."""
+    estimator.require("curvature")
     check_structure(estimator.stock, observations, batched=False)
-    objective = Objective(estimator, observations)
+    objective = estimator.objective(observations)
     hessian, free, scale = scaled_hessian(estimator, observations, fitted)
 
     def quantities(vector: jax.Array) -> Any:
-        estimates = objective.layout.unpack(vector)
-        return derived(estimates.model, objective.history(estimates)), estimates.standard_deviations
+        model, history, stated = objective.population(vector)
+        return derived(model, history), stated
 
     values, pull_back = jax.vjp(quantities, fitted.vector)
     flat, rebuild = ravel_pytree(values)
@@ -61,27 +58,25 @@ def errors_with_sds(
 
 @eqx.filter_jit
 def scaled_hessian(
-    estimator: CatchAtAge, observations: Observations, fitted: Fit
+    estimator: Any, observations: Observations, fitted: Fit
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The exact Hessian in units of each parameter's scale, which are free, and those scales.
 
     Parameters that are fixed or on a bound have rows of the identity.
     """
-    objective = Objective(estimator, observations)
-    box = objective.layout.box(fitted.vector)
+    objective = estimator.objective(observations)
+    box = objective.box(fitted.vector)
     free = ~box.fixed & ~fitted.on_bound
 
     def column(direction: jax.Array) -> jax.Array:
         return jax.jvp(jax.grad(objective), (fitted.vector,), (direction,))[1] * box.scale
 
     hessian = jax.lax.map(column, jnp.diag(box.scale))
-    if fitted.correction is not None:
-        added = fitted.correction.spread_over(free.size, objective.layout.outer)
-        hessian += added * jnp.outer(box.scale, box.scale)
+    hessian += objective.added_curvature(fitted) * jnp.outer(box.scale, box.scale)
     return jnp.where(free[:, None] & free[None, :], hessian, jnp.eye(free.size)), free, box.scale
 
 
-def standard_errors(estimator: CatchAtAge, observations: Observations, fitted: Fit) -> pd.DataFrame:
+def standard_errors(estimator: Any, observations: Observations, fitted: Fit) -> pd.DataFrame:
     """Estimates and standard errors of the leading parameters, and of SSB, recruits and F by year.
 
     The columns are `quantity`, `year`, `estimate` and `se`. A Laplace fit adds its standard
@@ -90,19 +85,19 @@ def standard_errors(estimator: CatchAtAge, observations: Observations, fitted: F
     Raises:
         InputError: If the fit did not converge, or the data cannot separate its parameters.
     """
-    errors, sd_errors = errors_with_sds(estimator, observations, fitted, standard_quantities)
+    errors, sd_errors = errors_with_stated(estimator, observations, fitted, standard_quantities)
     errors |= sd_errors
     if not fitted.converged:
         raise InputError(f"no standard errors: the fit's status is {fitted.table().status[0]}")
-    check_measured(estimator)
-    if np.isnan(errors["R0"]):
+    estimator.check_for("curvature")
+    if np.isnan(errors["ssb_unfished"]):
         raise InputError(
             "no standard errors: the Hessian is not positive definite, so the data cannot "
             "separate some parameters. Fix one, or give it a prior"
         )
     bounded = np.array(fitted.names)[fitted.on_bound]
     rows, quantities = [], standard_quantities(fitted.model, fitted.history)
-    for name, values in (quantities | fitted.standard_deviations).items():
+    for name, values in (quantities | fitted.stated).items():
         years = fitted.history.years if np.ndim(values) else [None]
         spread = np.nan * errors[name] if name in bounded else errors[name]
         rows += [
@@ -110,12 +105,6 @@ def standard_errors(estimator: CatchAtAge, observations: Observations, fitted: F
         ]
     table = pd.DataFrame(rows, columns=["quantity", "year", "estimate", "se"])
     return table.astype({"year": "Int64"})
-
-
-def check_measured(estimator: CatchAtAge) -> None:
-    """Refuse a Laplace fit that has no Hessian."""
-    if estimator.method == "laplace" and not estimator.measure_curvature:
-        raise InputError("this needs a Laplace fit made with measure_curvature=True")
 
 
 def standard_quantities(model: OperatingModel, history: History) -> dict[str, Any]:
@@ -127,3 +116,30 @@ def standard_quantities(model: OperatingModel, history: History) -> dict[str, An
         "recruits": history.recruits,
         **{f"f_{name}": history.fishing_mortality[:, i] for i, name in enumerate(history.fleets)},
     }
+
+
+def delta_intervals(
+    estimator: Any, observations: Observations, fitted: Fit, derived: Callable[..., Any]
+) -> dict[str, jax.Array]:
+    """As `Estimator.intervals`. A parameter on a bound has none."""
+    errors, stated = errors_with_stated(estimator, observations, fitted, derived)
+    errors, result = errors | stated, {}
+    for name, estimate in (derived(fitted.model, fitted.history) | fitted.stated).items():
+        error = errors[name]
+        if name in fitted.names:
+            error = jnp.where(fitted.on_bound[fitted.names.index(name)], jnp.nan, error)
+        reach = Z_95 * error * jnp.array([-1.0, 1.0])
+        ends = estimate + reach if can_be_zero(name) else estimate * jnp.exp(reach / estimate)
+        result[name] = jnp.append(error, ends)
+    return result
+
+
+def can_be_zero(name: str) -> bool:
+    """Md can, so its interval is symmetric. Those of other quantities are so on the log scale."""
+    return name.startswith("Md")
+
+
+@eqx.filter_jit
+def scale_at(estimator: Any, observations: Observations, vector: Any) -> Any:
+    """A sizeable change in each parameter, near `vector`."""
+    return estimator.objective(observations).box(vector).scale

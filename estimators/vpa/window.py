@@ -7,13 +7,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from estimators import VirtualPopulation
+from estimators.vpa.assumptions import Assumptions
 from operating_models import Observations
 
 
 def moving_window(
-    estimator: VirtualPopulation, data: Observations, last_year: int, shift: int
-) -> tuple[VirtualPopulation, Observations]:
+    estimator: Assumptions, data: Observations, last_year: int, shift: int
+) -> tuple[Assumptions, Observations]:
     """A batch's years up to `last_year + shift`, under the labels of those up to `last_year`."""
     stock = estimator.stock
     labels = range(estimator.years_of(data)[0], last_year + 1)

@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from estimators.diagnostics.common import check_fit
 from estimators.diagnostics.residuals import residuals
 from estimators.results import Fit
+from estimators.vpa.assumptions import Assumptions
 from estimators.vpa.fitting import fit_vpa
-from estimators.vpa.settings import VirtualPopulation
 from operating_models import (
     History,
     InputError,
@@ -28,7 +27,7 @@ from operating_models.recent_fishery import RECENT_YEARS, averaged_selectivity
 
 
 def bootstrap(
-    estimator: VirtualPopulation,
+    estimator: Assumptions,
     observations: Observations,
     fitted: Fit,
     replicates: int = 200,
@@ -39,9 +38,9 @@ def bootstrap(
 
     Residuals are drawn with replacement, after dividing by any known standard deviation.
     """
-    if not isinstance(estimator, VirtualPopulation):
+    if not isinstance(estimator, Assumptions):
         raise InputError("the residual bootstrap is for a VPA")
-    check_fit(estimator, observations, fitted)
+    estimator.check_fit(observations, fitted)
     count, table = (
         checked_count("replicates", replicates),
         residuals(estimator, observations, fitted),
@@ -85,7 +84,7 @@ def vpa_benchmarks(
     )
 
 
-def with_reliable_recruits(estimator: VirtualPopulation, fitted: Fit) -> History:
+def with_reliable_recruits(estimator: Assumptions, fitted: Fit) -> History:
     """The history with its last recruits, which are hardly known, replaced by the curve's."""
     count = len(estimator.stock.years)
     reliable = np.arange(count) < count - estimator.unreliable_years
@@ -97,7 +96,7 @@ def with_reliable_recruits(estimator: VirtualPopulation, fitted: Fit) -> History
     )
 
 
-def _refit(shared: tuple[VirtualPopulation, Observations], values: list[jax.Array]) -> Fit:
+def _refit(shared: tuple[Assumptions, Observations], values: list[jax.Array]) -> Fit:
     estimator, observations = shared
     data = eqx.tree_at(lambda old: [index.values for index in old.indices], observations, values)
     return fit_vpa(estimator, data)

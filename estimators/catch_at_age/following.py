@@ -6,12 +6,13 @@ mode. The shift depends only on earlier years and on other parameters, so its Ja
 its roughness changes the speed of mixing but not the posterior.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from estimators.catch_at_age.objective import Objective
 from estimators.optimisers.interface import Box, Vector
 from operating_models import State
 from operating_models.dynamics.interface import scan_years
@@ -33,7 +34,7 @@ class Following(eqx.Module):
     gain: Float[Array, "year fleet"]
 
     @classmethod
-    def at(cls, objective: Objective, vector: Vector, box: Box) -> "Following":
+    def at(cls, objective: Any, vector: Vector, box: Box) -> "Following":
         """From the fit's `vector`."""
         estimates = objective.layout.unpack(vector)
         dynamics, schedules = objective.dynamics(estimates)
@@ -51,7 +52,7 @@ class Following(eqx.Module):
         elasticity = jnp.maximum(rise / jnp.where(free, catch, 1.0), _LEAST_ELASTICITY)
         return cls(fishing, catch, jnp.where(free, 1 / elasticity, 0.0))
 
-    def shifted(self, objective: Objective, vector: Vector) -> Vector:
+    def shifted(self, objective: Any, vector: Vector) -> Vector:
         """`vector` with each log F shifted to suit the stock that the earlier years leave."""
         estimates = objective.layout.unpack(vector)
         dynamics, schedules = objective.dynamics(estimates)

@@ -1,0 +1,258 @@
+"""What the catch-at-age estimator assumes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Scalar
+
+from estimators.catch_at_age.initial import InitialState, Kind
+from estimators.catch_at_age.ramp import BiasRamp
+from estimators.catch_at_age.selectivity import EstimatedSelectivity, Selectivity
+from estimators.optimisers.interface import Optimiser
+from estimators.optimisers.preconditioned import PreconditionedLBFGS
+from estimators.parameters import LogNormal, Normal, Parameter, treatment_of
+from estimators.smooth.interface import SmoothEstimator
+from operating_models import (
+    AgeComposition,
+    AgeSampling,
+    InputError,
+    InstantaneousModel,
+    RecruitmentVariation,
+    Stock,
+)
+from operating_models.checks import checked_number, position_of
+from operating_models.recruitment import CONSTANT_RECRUITMENT, CURVES
+from operating_models.stock import span
+
+IndexVariance = Literal["pooled", "separate", "fixed"]
+Method = Literal["mode", "laplace"]
+_LIKELIHOODS = ("logistic", "multinomial", "dirichlet-multinomial")
+
+
+class Assumptions(SmoothEstimator):
+    """A catch-at-age assessment.
+
+    It estimates log R0, log CR, Md at the chosen ages, and yearly recruitment deviations and
+    log F. Biology is taken from `stock` as known, and so is any selectivity not estimated.
+
+    Args:
+        method: "mode" finds the joint posterior mode of all those. "laplace" integrates the
+            deviations and log F out, and so can estimate the standard deviation of recruitment.
+        curve: "beverton-holt", "ricker" or "constant", which has no compensation ratio.
+        initial_state: "unfished"; "equilibrium" under an estimated earlier F; or "estimated",
+            which adds a log deviation at each age, of standard deviation `initial_sd`.
+        selectivity: What to estimate, by fleet or survey: a `Selectivity`, a list of them for
+            blocks of years, or for a survey the name of the fleet whose selectivity it has.
+        density_dependence: The ages at which to estimate Md, each with its treatment. Md is at
+            least 0 unless given another lower bound. None gives the conventional form.
+        recruitment: The assumed variation. An sd of 0 fixes every deviation at 0.
+        recruitment_sd: With "laplace", the treatment of that sd. It is estimated unless fixed
+            here, starting from the value in `recruitment`.
+        measure_curvature: With "laplace", whether a fit ends by measuring what its standard
+            errors need. That takes longer than the search.
+        bias_ramp: With "mode", scales the recruitment's bias correction year by year.
+        fishing_mortality: The treatment of the yearly F of the fleets named.
+        max_fishing_mortality: A soft limit on each fleet's F. Where a catch is nearly all the
+            fish that a fleet can reach, any larger F fits as well. Without a limit there is then
+            no posterior, and no Laplace approximation.
+        unfished_numbers: Priors on unfished numbers at some ages. One on the age after density
+            dependence holds the size of the stock without holding R0 or Md.
+        index_variance: "pooled" estimates one variance for all indices. "separate" estimates one
+            each. With "mode" each has a weak prior centred on `index_sd`, without which the
+            deviations could fit a recruitment index exactly. "fixed" uses `index_sd`.
+            An index that comes with its own `sd` uses that.
+        composition_likelihood: "logistic", "multinomial" or "dirichlet-multinomial". If None, a
+            composition is multinomial if it has a sample size, and otherwise logistic.
+        composition_variance: The tau of every logistic composition. Each is estimated if None.
+        catch_sd: The log-scale standard deviation of catches, unless the data have their own.
+    """
+
+    stock: Stock
+    unfished_recruits: Parameter
+    compensation_ratio: Parameter
+    density_dependence: dict[int, Parameter]
+    recruitment: RecruitmentVariation
+    recruitment_sd: Parameter
+    bias_shares: Float[np.ndarray, " year"]
+    unfished_numbers: dict[int, LogNormal | Normal]
+    recruitment_deviations: Parameter
+    fishing_mortality: tuple[Parameter, ...]
+    max_fishing_mortality: Scalar | None
+    index_sd: Scalar
+    composition_variance: Scalar | None
+    catch_sd: Scalar
+    initial_state: InitialState
+    selectivity: EstimatedSelectivity
+    optimiser: Optimiser
+    measure_curvature: np.ndarray
+    index_variance: IndexVariance = eqx.field(static=True)
+    has_deviations: bool = eqx.field(static=True)
+    method: Method = eqx.field(static=True)
+    curve: str = eqx.field(static=True)
+    composition_likelihood: str | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        stock: Stock,
+        *,
+        unfished_recruits: Parameter | None = None,
+        compensation_ratio: Parameter | None = None,
+        density_dependence: Mapping[int, Parameter] | None = None,
+        recruitment: RecruitmentVariation | None = None,
+        recruitment_deviations: Parameter | None = None,
+        fishing_mortality: Mapping[str, Parameter] | None = None,
+        bias_ramp: BiasRamp | None = None,
+        unfished_numbers: Mapping[int, LogNormal | Normal] | None = None,
+        index_variance: IndexVariance = "pooled",
+        index_sd: Any = 0.3,
+        composition_variance: Any = None,
+        catch_sd: Any = 0.02,
+        optimiser: Optimiser | None = None,
+        method: Method = "mode",
+        recruitment_sd: Parameter | None = None,
+        measure_curvature: bool = True,
+        max_fishing_mortality: Any = None,
+        curve: str = "beverton-holt",
+        initial_state: Kind = "unfished",
+        initial_sd: Any = 1.0,
+        selectivity: Mapping[str, Selectivity | Sequence[Selectivity] | str] | None = None,
+        composition_likelihood: str | None = None,
+    ) -> None:
+        self.stock, self.curve = stock, curve
+        position_of("curve", curve, list(CURVES))
+        if curve == "constant":
+            if compensation_ratio is not None:
+                raise InputError("compensation_ratio: constant recruitment has none")
+            compensation_ratio = Parameter(fixed=CONSTANT_RECRUITMENT)
+        self.initial_state = InitialState(initial_state, stock.ages, initial_sd)
+        self.selectivity = EstimatedSelectivity(stock, selectivity or {})
+        if composition_likelihood is not None:
+            position_of("composition_likelihood", composition_likelihood, _LIKELIHOODS)
+        self.composition_likelihood = composition_likelihood
+        self.unfished_recruits = treatment_of("unfished_recruits", unfished_recruits, above=0)
+        self.compensation_ratio = treatment_of("compensation_ratio", compensation_ratio, above=1)
+        self.density_dependence = {
+            age: _density_treatment(age, treatment)
+            for age, treatment in (density_dependence or {}).items()
+        }
+        InstantaneousModel(
+            1, 2, density_dependence=dict.fromkeys(self.density_dependence, 0)
+        ).check(stock)
+
+        years = len(stock.years)
+        self.recruitment = recruitment or RecruitmentVariation(sd=0.3)
+        self.has_deviations = bool(self.recruitment.sd > 0)
+        if recruitment_deviations is not None and not self.has_deviations:
+            raise InputError("recruitment_deviations are all 0 when the recruitment sd is 0")
+        self.recruitment_deviations = treatment_of(
+            "recruitment_deviations", recruitment_deviations, years=years
+        )
+        if isinstance(self.recruitment_deviations.prior, LogNormal):
+            raise InputError(
+                "recruitment_deviations: they can be negative, so a prior must be normal"
+            )
+        if bias_ramp is not None and not (self.has_deviations and self.recruitment.bias_correction):
+            raise InputError("bias_ramp needs a recruitment sd above 0, with bias correction on")
+        self.bias_shares = np.ones(years) if bias_ramp is None else bias_ramp.shares(stock.years)
+        self.unfished_numbers = dict(unfished_numbers or {})
+        for age, prior in self.unfished_numbers.items():
+            if age not in stock.ages or not isinstance(prior, LogNormal | Normal):
+                raise InputError(
+                    f"unfished_numbers at age {age!r}: needs an age within {span(stock.ages)}, "
+                    "and a LogNormal or Normal prior"
+                )
+        by_fleet = fishing_mortality or {}
+        for name in by_fleet:
+            position_of("fleet", name, stock.fleet_names)
+        self.fishing_mortality = tuple(
+            treatment_of(f"fishing_mortality of {name!r}", by_fleet.get(name), years=years, above=0)
+            for name in stock.fleet_names
+        )
+
+        position_of("index_variance", index_variance, ("pooled", "separate", "fixed"))
+        self.index_variance = index_variance
+        self.index_sd = checked_number("index_sd", index_sd, above=0)
+        self.composition_variance = _optional("composition_variance", composition_variance)
+        self.max_fishing_mortality = _optional("max_fishing_mortality", max_fishing_mortality)
+        self.catch_sd = checked_number("catch_sd", catch_sd, above=0)
+        self.optimiser = optimiser or PreconditionedLBFGS()
+
+        position_of("method", method, ("mode", "laplace"))
+        self.method, self.measure_curvature = method, np.asarray(bool(measure_curvature))
+        self.recruitment_sd = treatment_of("recruitment_sd", recruitment_sd, above=0)
+        if method == "laplace":
+            self._check_integrable(bias_ramp)
+            # A year whose deviation is fixed has no variance to correct for.
+            self.bias_shares = self.bias_shares * np.isnan(self.recruitment_deviations.fixed)
+        elif recruitment_sd is not None:
+            raise InputError(
+                "recruitment_sd: the joint mode cannot estimate it. Use method = 'laplace', or "
+                "give the value in recruitment"
+            )
+
+    def multipliers(
+        self, deviations: Float[Array, " year"], sd: Scalar | None = None
+    ) -> Float[Array, " year"]:
+        """The multipliers on the stock-recruit curve that `deviations` stand for.
+
+        `sd` replaces the assumed one in the bias correction.
+        """
+        variation = self.recruitment
+        if sd is not None:
+            variation = eqx.tree_at(lambda old: old.sd, variation, sd)
+        return variation.multipliers(deviations, self.bias_shares)
+
+    def likelihood_of(self, ages: AgeComposition | AgeSampling) -> str:
+        """The likelihood that an age composition gets."""
+        default = "logistic" if ages.sample_size is None else "multinomial"
+        chosen = self.composition_likelihood or default
+        if chosen != "logistic" and ages.sample_size is None:
+            raise InputError(f"ages of {ages.source!r}: a {chosen} likelihood needs a sample_size")
+        return chosen
+
+    @property
+    def leading_names(self) -> list[str]:
+        """R0, CR and each Md, in the order in which they open the parameter vector."""
+        return ["R0", "CR", *(f"Md{age}" for age in sorted(self.density_dependence))]
+
+    def holding(self, values: Float[Array, " leading"]) -> "Assumptions":
+        """This estimator with those parameters fixed at `values`, except where they are NaN."""
+
+        def places(estimator: "Assumptions") -> list[Parameter]:
+            strengths = [part for _, part in sorted(estimator.density_dependence.items())]
+            return [estimator.unfished_recruits, estimator.compensation_ratio, *strengths]
+
+        held = [old.holding(value) for old, value in zip(places(self), values, strict=True)]
+        return eqx.tree_at(places, self, held)
+
+    def _check_integrable(self, bias_ramp: BiasRamp | None) -> None:
+        deviations = self.recruitment_deviations
+        bounded = any(
+            np.isfinite(part.lower).any() or np.isfinite(part.upper).any()
+            for part in (deviations, *self.fishing_mortality)
+        )
+        for problem, present in (
+            ("needs a recruitment sd above 0 to start from", not self.has_deviations),
+            ("needs no bias_ramp, which makes up for a fault of the joint mode", bias_ramp),
+            ("cannot integrate deviations or F within bounds: use max_fishing_mortality", bounded),
+            ("can fix a recruitment deviation only at 0", np.any(np.abs(deviations.fixed) > 0)),
+            ("takes no prior on deviations besides their own distribution", deviations.prior),
+        ):
+            if present:
+                raise InputError(f"method 'laplace' {problem}")
+
+
+def _optional(name: str, value: Any) -> Scalar | None:
+    return None if value is None else checked_number(name, value, above=0)
+
+
+def _density_treatment(age: int, treatment: Parameter) -> Parameter:
+    name = f"density_dependence at age {age}"
+    treatment = treatment_of(name, treatment)
+    if not treatment.lower < 0:
+        treatment.check(name, at_least=0)
+    if isinstance(treatment.prior, LogNormal) and not treatment.lower > 0:
+        raise InputError(f"{name}: a lognormal prior needs a lower bound above 0")
+    return treatment

@@ -1,0 +1,130 @@
+"""A catch-at-age fit as an operating model: its draws, its sampling errors and its limits."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from estimators.catch_at_age.assumptions import Assumptions
+from estimators.catch_at_age.layout import ages_sd_name, index_sd_name
+from estimators.catch_at_age.objective import Objective
+from estimators.conditioning import CONSTANT_CURVE, USUAL_INDEX_SD, index_errors
+from estimators.diagnostics.residuals import residual_sds
+from estimators.results import Fit
+from operating_models import Conditioned, Observations, State
+from operating_models.conditioned import Draws
+from operating_models.dynamics.interface import scan_years
+from operating_models.readers.data import SamplingErrors
+from operating_models.stock import Schedule
+
+_SD_MISMATCH, _MEAN_MISMATCH = 1.5, 1.15
+
+
+@eqx.filter_jit
+def draw_at(shared: tuple[Assumptions, Observations], vector: Any) -> tuple[Any, Any, Any]:
+    """The model, F and recruitment multipliers of a vector, held within its bounds."""
+    layout = Objective(*shared).layout
+    box = layout.box(vector)
+    estimates = layout.unpack(vector.clip(box.lower, box.upper))
+    return estimates.model, estimates.fishing_mortality, estimates.multipliers(shared[0])
+
+
+def draw_with_fish(shared: tuple[Assumptions, Observations], draw: Any) -> tuple[Any, Any, Any]:
+    """The population of a vector, with the multipliers that give it the drawn recruits."""
+    vector, (recruits, numbers) = draw
+    model, fishing, _ = draw_at(shared, vector)
+    if numbers is not None:
+        model = eqx.tree_at(lambda old: old.initial_numbers, model, numbers)
+    schedule = model.applied_to(shared[0].stock).schedule()
+    dynamics = model.dynamics(schedule.at(0))
+
+    def one_year(state: State, year: Schedule, rates: Any, wanted: Any) -> tuple[State, Any]:
+        multiplier = wanted / dynamics.step(state, year, rates, 1.0)[1].recruits
+        return dynamics.step(state, year, rates, multiplier)[0], multiplier
+
+    return model, fishing, scan_years(one_year, dynamics.initial, (schedule, fishing, recruits))[1]
+
+
+def conditioned_on(estimator: Assumptions, data: Observations, fitted: Fit) -> Conditioned:
+    """With a caution for anything that the operating model has to simplify."""
+    draw: Draws = jax.device_get(draw_at((estimator, data), fitted.vector))
+    future = fitted.history.recruitment
+    index_sd, short = _index_errors(estimator, data, fitted)
+    catch_sd, varied = _catch_error(estimator, data)
+    return Conditioned(
+        *draw,
+        recruitment_sd=float(future.sd),
+        bias_correction=estimator.recruitment.bias_correction,
+        autocorrelation=float(future.autocorrelation),
+        errors=SamplingErrors(catch_sd, index_sd, *_age_errors(estimator, data, fitted)),
+        cautions=(*short, *varied),
+    )
+
+
+def dispersion_of(fitted: Fit, source: str) -> float | None:
+    """That of a Dirichlet-multinomial age composition, and None for any other."""
+    name = f"dispersion_{source}"
+    return float(np.exp(fitted.vector[fitted.names.index(name)])) if name in fitted.names else None
+
+
+def fit_cautions(estimator: Assumptions, data: Observations, fitted: Fit) -> list[str]:
+    """Assumptions about recruitment and F that the fit contradicts, or rests on."""
+    sentences = [CONSTANT_CURVE] * (estimator.curve == "constant")
+    found, assumed = float(np.std(fitted.recruitment_deviations)), float(estimator.recruitment.sd)
+    if estimator.method == "mode" and found > _SD_MISMATCH * assumed > 0:
+        sentences.append(
+            f"Recruitment deviations have a standard deviation of {found:.2f}, but {assumed:.2f} "
+            "was assumed. Set recruitment.sd, or estimate it with method = 'laplace'."
+        )
+    ratio = float(np.mean(draw_at((estimator, data), fitted.vector)[2]))
+    ratio /= float(fitted.history.recruitment.mean)
+    if abs(np.log(ratio)) > np.log(_MEAN_MISMATCH):
+        sentences.append(
+            f"Estimated recruitment averages {ratio:.2f} times the curve's mean. SSB and yield at "
+            f"the reference points follow that, so may be too {'low' if ratio > 1 else 'high'}."
+        )
+    limit = estimator.max_fishing_mortality
+    if limit is not None and fitted.history.fishing_mortality.max() > 0.8 * limit:
+        sentences.append(
+            f"Some F is near or above its soft limit of {limit:g}, which so affects the fit."
+        )
+    return sentences
+
+
+def _index_errors(estimator: Assumptions, data: Observations, fitted: Fit) -> tuple[Any, Any]:
+    kind, assumed = estimator.index_variance, float(estimator.index_sd)
+    surveys = [index.survey for index in data.indices if index.sd is None]
+    if kind == "fixed":
+        return dict.fromkeys(surveys, assumed), ()
+    if kind == "pooled" or estimator.method == "laplace":  # neither uses `index_sd`
+        assumed = USUAL_INDEX_SD
+    names = {survey: index_sd_name(estimator, survey) for survey in surveys}
+    estimated = {key: fitted.stated[name] for key, name in names.items() if name in fitted.stated}
+    return index_errors(
+        estimator, data, fitted, assumed, pooled=kind == "pooled", estimated=estimated
+    )
+
+
+def _catch_error(estimator: Assumptions, data: Observations) -> tuple[float, list[str]]:
+    if data.catch_sd is None or not (stated := data.catch_sd[data.catch > 0]).size:
+        return float(estimator.catch_sd), []
+    median = float(np.median(stated))
+    text = (
+        f"The catches' stated errors run from {stated.min():.2g} to {stated.max():.2g}. Simulated "
+        f"catches all have the median, {median:.2g}."
+    )
+    return median, [text] * (not np.allclose(stated, median, rtol=0.05))
+
+
+def _age_errors(estimator: Assumptions, data: Observations, fitted: Fit) -> tuple[Any, Any]:
+    """Logistic variances and Dirichlet-multinomial dispersions, by fleet or survey."""
+    sds, variances, dispersions = residual_sds(estimator, data, fitted), {}, {}
+    for ages in data.compositions:
+        source = ages.source
+        if estimator.likelihood_of(ages) == "logistic":
+            sd = fitted.standard_deviations.get(ages_sd_name(source), sds[f"ages {source}"])
+            variances[source] = float(estimator.composition_variance or sd**2)
+        elif (dispersion := dispersion_of(fitted, source)) is not None:
+            dispersions[source] = dispersion
+    return variances, dispersions

@@ -1,0 +1,244 @@
+"""What every estimator provides. `docs/how-to/add-an-estimator.md` walks through it."""
+
+import abc
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array
+
+from estimators.belief import Belief
+from estimators.data_checks import check_structure, check_values
+from estimators.peeling import peeled
+from estimators.results import Fit
+from operating_models import (
+    Conditioned,
+    History,
+    Index,
+    InputError,
+    InstantaneousModel,
+    Monitoring,
+    Observations,
+    OperatingModel,
+    Stock,
+)
+from operating_models.conditioned import Draws
+from operating_models.expected_data import expected_index
+
+Derived = Callable[[OperatingModel, History], dict[str, Any]]
+"""Quantities by name, as a traceable function of an estimated model and its history."""
+
+# What an estimator can offer beyond a fit, with the words that say when it does not.
+FEATURES = {
+    "tracing": "fit that can run inside jit or vmap",
+    "warm start": "use for a warm start",
+    "residuals": "residuals",
+    "retrospective": "retrospective analysis",
+    "hindcast": "hindcast",
+    "profile": "likelihood profile",
+    "jitter": "jitter",
+    "self-test": "self-test",
+    "intervals": "intervals that a study can check",
+    "curvature": "Hessian for the delta method or the separability check",
+    "posterior": "posterior sampling",
+    "operating model": "age-structured population to save as an operating model",
+}
+
+
+class Uncertainty(NamedTuple):
+    """The ends of each quantity's 95% interval, and draws of the population. None if it has none.
+
+    Attributes:
+        problems: A sentence for each reason to doubt them, or for their absence.
+    """
+
+    lower: dict[str, Any] | None
+    upper: dict[str, Any] | None
+    draws: Draws | None
+    problems: list[str]
+
+
+class LoopTiming(NamedTuple):
+    """A closed loop's projected years, and the years until its catches and ages are reported."""
+
+    years: range
+    catch_lag: int
+    age_lags: tuple[int, ...]
+
+
+class Estimator(eqx.Module):
+    """A way to estimate a stock from its data. Subclass it to add an assessment model.
+
+    A subclass needs a `stock` and `fit_many`. That is enough for `fit`, a study and a closed loop.
+    The other methods have defaults that suit an age-structured model. Code elsewhere calls them,
+    and never asks which estimator it has. `check_estimator` tests the result.
+
+    Attributes:
+        stock: The biology, fleets and surveys that it assumes.
+        label: What messages call it, such as "a VPA".
+        offers: The keys of `FEATURES` that it has. It declines the others by name.
+        interval_method: A sentence for reports, on where its intervals come from.
+        averages_selectivity: Its F at age is free in every year. The future then has the mean of
+            the last three years, and in reference points all fleets scale together.
+        needs_catch: It fails after a year without catch.
+    """
+
+    stock: eqx.AbstractVar[Stock]
+
+    label: ClassVar[str] = "this estimator"
+    offers: ClassVar[frozenset[str]] = frozenset({"retrospective"})
+    interval_method: ClassVar[str] = "This estimator gives no intervals."
+    averages_selectivity: ClassVar[bool] = False
+    needs_catch: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def fit_many(self, observations: Observations, start: Any = None) -> Fit:
+        """Fit each data set of a batch. A failure sets that fit's status and affects no other."""
+
+    # What it has, and which data suit it.
+
+    @classmethod
+    def require(cls, feature: str) -> None:
+        """Refuse one of `FEATURES` that it does not offer."""
+        if feature not in cls.offers:
+            raise InputError(f"{cls.label} has no {FEATURES[feature]}")
+
+    @property
+    def leading_names(self) -> list[str]:
+        """The parameters that reports show first. The first of them sizes the stock."""
+        return ["R0"]
+
+    def check_series(self, data: Observations | Monitoring) -> None:
+        """Refuse data, or the monitoring that will give them, that lack a series which it needs."""
+
+    def check_monitoring(self, monitoring: Monitoring, loop: LoopTiming | None = None) -> None:
+        """Refuse the monitoring of a study, or with its timing that of a closed `loop`."""
+        self.check_series(monitoring)
+
+    def check_values(self, observations: Observations) -> None:
+        """Refuse a value in one data set that no parameters could explain."""
+        check_values(self.stock, observations)
+
+    def check_fit(self, observations: Observations, fitted: Fit, *, converged: bool = True) -> None:
+        """Refuse a batch, a fit of another stock, or one that did not converge."""
+        check_structure(self.stock, observations, batched=False)
+        if np.ndim(fitted.status):
+            raise InputError("this takes one fit: select one from the batch")
+        if (fitted.history.years, fitted.history.ages) != (self.stock.years, self.stock.ages):
+            raise InputError("the fit has other years or ages than the estimator's stock")
+        if converged and not fitted.converged:
+            raise InputError(f"the fit did not converge: its status is {fitted.table().status[0]}")
+
+    # Other ways to search.
+
+    def fit_traced(self, observations: Observations, start: Any = None) -> Fit:
+        """Fit one data set inside compiled code, if it offers "tracing"."""
+        raise NotImplementedError
+
+    def warm_start(self, pilots: Observations, fits: Fit | None = None) -> Any:
+        """A start for data like the batch `pilots`, from their `fits` if those are already made."""
+        return None
+
+    def accepts(self, start: Any, observations: Observations) -> bool:
+        """Whether `start` is from a `warm_start` that suits it."""
+        return False
+
+    @property
+    def has_restarts(self) -> bool:
+        """Whether `restarts` gives any."""
+        return False
+
+    def restarts(self, observations: Observations, *, thorough: bool) -> Iterator[Fit]:
+        """A batch of fits from each of some other stock sizes: a few, or many if `thorough`."""
+        return iter(())
+
+    def searches(self, observations: Observations) -> list[Fit]:
+        """Every search of a batch of one data set, the usual one first."""
+        return [self.fit_many(observations), *self.restarts(observations, thorough=True)]
+
+    # Fewer years, and more.
+
+    def until(self, observations: Observations, last_year: int) -> tuple["Estimator", Observations]:
+        """The estimator and the data for a fit that knows nothing after `last_year`."""
+        return self, peeled(self.stock, observations, last_year)
+
+    def moved_on(
+        self, observations: Observations, first: int, last_year: int
+    ) -> tuple["Estimator", Observations]:
+        """As `until`, for a batch in a closed loop whose first assessment ended in year `first`.
+
+        Arrays that keep the shapes of that first assessment need no new compilation.
+        """
+        return self.until(observations, last_year)
+
+    def refit(
+        self, observations: Observations, start: Any, previous: tuple[Observations, Fit] | None
+    ) -> Fit:
+        """`fit_many` in a closed loop, given the data and fits of the `previous` assessment."""
+        return self.fit_many(observations, start)
+
+    # What it tells a rule.
+
+    def belief(self, fitted: Fit, catch: Array, last: Any) -> Belief:
+        """The stock after the year at position `last`, from one fit and its catches. Traceable."""
+        return Belief.after(self.stock, fitted, last)
+
+    def example_model(self) -> OperatingModel:
+        """A model of the kind that it estimates, on which rules are tried before a loop starts."""
+        return InstantaneousModel(1.0, 2.0)
+
+    # Residuals and profiles.
+
+    def expected_index(self, model: OperatingModel, history: History, index: Index) -> Array:
+        """What an index is proportional to, in each of its years."""
+        return expected_index(model.applied_to(self.stock), history, index.survey, index.years)
+
+    def assumed_sd(self, index: Index) -> Any:
+        """The yearly errors by which it weights an index, or None if all years weigh alike."""
+        return index.sd
+
+    def fitted_ages(self, observations: Observations, fitted: Fit) -> dict[str, np.ndarray | None]:
+        """By source, the yearly effective size of each composition that it fits.
+
+        That is None for one with a logistic likelihood.
+        """
+        return {}
+
+    def fits_holding(self, observations: Observations, fitted: Fit, name: str, values: Any) -> Fit:
+        """A batch of refits with a leading parameter at each value, if it offers a "profile"."""
+        raise NotImplementedError
+
+    # Uncertainty, and what follows from a fit.
+
+    def intervals(
+        self, observations: Observations, fitted: Fit, derived: Derived
+    ) -> dict[str, Array]:
+        """Each quantity's standard error and the ends of its 95% interval, for a study.
+
+        It is traced, and needed only if it offers "intervals".
+        """
+        raise NotImplementedError
+
+    def uncertainty(
+        self, observations: Observations, fitted: Fit, derived: Derived, count: int, seed: int
+    ) -> Uncertainty:
+        """Intervals for a real stock's fit, and `count` draws if it offers an "operating model"."""
+        return Uncertainty(None, None, None, [])
+
+    def remarks(self) -> list[str]:
+        """What any report must say for its estimates to be read rightly, whatever the data."""
+        return []
+
+    def cautions(self, observations: Observations, fitted: Fit) -> list[str]:
+        """A sentence for each assumption that a converged fit rests on, or contradicts."""
+        return []
+
+    def conditioned(self, observations: Observations, fitted: Fit) -> Conditioned:
+        """The fit as the truth of later studies, if it offers an "operating model"."""
+        raise NotImplementedError
+
+    @property
+    def assumed_recruitment_sd(self) -> Any:
+        """Of log recruitment deviations, where a fit does not estimate it. NaN if it has none."""
+        return np.nan

@@ -1,0 +1,33 @@
+"""The models that a study or `jaxmse fit` can name. A new estimator needs one line here."""
+
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+from estimators.settings import EstimatorSettings
+from operating_models.checks import position_of
+
+# By name, the estimator's folder and the class in its `settings` module.
+MODELS = {
+    "conventional": "catch_at_age.ConventionalSettings",
+    "density-dependent": "catch_at_age.DensityDependentSettings",
+    "sra": "stock_reduction.StockReductionSettings",
+    "vpa": "vpa.VpaSettings",
+}
+
+
+def settings_class(model: str, load: Callable[[str], Any] | None = None) -> type[EstimatorSettings]:
+    """The table of a model's settings.
+
+    Args:
+        load: Finds the function of a model named `"file.py:function"`. Without it, the table
+            lacks that function's parameters.
+    """
+    position_of("model", model, list(MODELS))
+    folder, name = MODELS[model].split(".")
+    return getattr(importlib.import_module(f"estimators.{folder}.settings"), name)
+
+
+def built_in_keys() -> set[str]:
+    """Every key of any of `MODELS`."""
+    return {key for model in MODELS for key in settings_class(model).model_fields}

@@ -1,0 +1,102 @@
+"""What such an estimator provides beyond the usual. In return it has errors and a posterior."""
+
+import abc
+from typing import Any, NamedTuple, cast
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Scalar
+
+from estimators.interface import FEATURES, Derived, Estimator, Uncertainty
+from estimators.optimisers.interface import Box, Vector
+from estimators.results import Fit
+from estimators.smooth.delta_method import delta_intervals
+from estimators.smooth.real_stock import normal_uncertainty
+from operating_models import History, Observations, OperatingModel
+from operating_models.conditioned import Draws
+
+
+class Population(NamedTuple):
+    """What a parameter vector stands for. `stated` is as in `Fit.stated`."""
+
+    model: OperatingModel
+    history: History
+    stated: dict[str, Scalar]
+
+
+class SmoothObjective(eqx.Module):
+    """The negative log posterior of one data set. JAX must be able to trace every method."""
+
+    @abc.abstractmethod
+    def __call__(self, vector: Vector) -> Scalar:
+        """Its value, less constants."""
+
+    @abc.abstractmethod
+    def box(self, vector: Vector) -> Box:
+        """The bounds, and the scale of each parameter near `vector`."""
+
+    @abc.abstractmethod
+    def population(self, vector: Vector) -> Population:
+        """The model and history."""
+
+    def added_curvature(self, fitted: Fit) -> Any:
+        """What a fit that integrates some parameters out adds to the Hessian."""
+        return 0.0
+
+    def straightening(self, vector: Vector, box: Box) -> Any:
+        """Helps a sampler along a curved ridge: an object with `shifted(objective, vector)`."""
+        return None
+
+
+class SmoothEstimator(Estimator):
+    """An estimator that minimises a `SmoothObjective`."""
+
+    offers = frozenset(FEATURES) - {"warm start", "operating model"}
+    interval_method = "Intervals are 95%, by the delta method."
+
+    @abc.abstractmethod
+    def objective(self, observations: Observations) -> SmoothObjective:
+        """That of one data set."""
+
+    @abc.abstractmethod
+    def fit_from(self, observations: Observations, vectors: Any) -> Fit:
+        """One search of each data set of a batch, each from its own row of `vectors`."""
+
+    def check_for(self, feature: str) -> None:
+        """Refuse a feature that it offers, but not with these settings."""
+
+    def intervals(
+        self, observations: Observations, fitted: Fit, derived: Derived
+    ) -> dict[str, Array]:
+        return delta_intervals(self, observations, fitted, derived)
+
+    def uncertainty(
+        self, observations: Observations, fitted: Fit, derived: Derived, count: int, seed: int
+    ) -> Uncertainty:
+        return normal_uncertainty(self, observations, fitted, derived, count, seed)
+
+    def draws_at(self, observations: Observations, vectors: Any, fish: Any = None) -> Draws | None:
+        """The operating model of each vector, with any drawn `fish` in place of its own."""
+        return None
+
+    def log_fish(self, population: Population) -> Any:
+        """Logs of the numbers that are better drawn themselves than through the parameters."""
+        return None
+
+    def sampling_problems(self, names: tuple[str, ...], vectors: np.ndarray) -> list[str]:
+        """A sentence for each sign, particular to this model, that draws cannot be trusted."""
+        return []
+
+    def future_multipliers(
+        self, names: tuple[str, ...], vectors: np.ndarray, years: int, seed: int
+    ) -> np.ndarray:
+        """Future recruitment over its mean, for each of the `[chain, draw]` vectors."""
+        return np.ones((*vectors.shape[:2], years))
+
+
+def smooth(estimator: Estimator, feature: str) -> SmoothEstimator:
+    """The estimator, once it is known to have a `feature` that only a smooth one can."""
+    estimator.require(feature)
+    own = cast(SmoothEstimator, estimator)
+    own.check_for(feature)
+    return own

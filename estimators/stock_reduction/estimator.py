@@ -1,0 +1,86 @@
+"""The stock reduction analysis, as the rest of jaxmse sees it."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+from estimators.conditioning import USUAL_INDEX_SD, draws_of, index_errors
+from estimators.interface import FEATURES, Derived, Uncertainty
+from estimators.results import Fit
+from estimators.stock_reduction.assumptions import Assumptions
+from estimators.stock_reduction.search import fit_stock_reduction
+from estimators.stock_reduction.uncertainty import fits_at, profile_intervals, profile_uncertainty
+from estimators.stock_reduction.valleys import confined_to_valleys
+from operating_models import (
+    Conditioned,
+    Index,
+    Monitoring,
+    Observations,
+    select,
+    steepness_from_compensation,
+)
+from operating_models.batching import map_replicates
+from operating_models.readers.data import SamplingErrors
+
+
+class StockReduction(Assumptions):
+    __doc__ = Assumptions.__doc__
+    __init__ = Assumptions.__init__
+
+    label = "an SRA"
+    offers = frozenset(FEATURES) - {"warm start", "jitter", "curvature", "posterior"}
+    interval_method = "Intervals span the values within the 95% profile interval of R0."
+
+    def fit_many(self, observations: Observations, start: Any = None) -> Fit:
+        return map_replicates(fit_stock_reduction, self, observations, vectorise=True)
+
+    def check_series(self, data: Observations | Monitoring) -> None:
+        self.check_data([index.survey for index in data.indices], data.outside_f is not None)
+
+    def fit_traced(self, observations: Observations, start: Any = None) -> Fit:
+        return fit_stock_reduction(self, observations)
+
+    def searches(self, observations: Observations) -> list[Fit]:
+        """Its usual search covers all of R0, so the others only name the valleys that it left."""
+        first = self.fit_many(observations)
+        valleys = confined_to_valleys(self, *select((observations, first), 0))
+        return [first, *(confined.fit_many(observations) for confined in valleys)]
+
+    def assumed_sd(self, index: Index) -> Any:
+        if index.survey in self.index_sd:
+            return np.full(len(index.years), float(self.index_sd[index.survey]))
+        return index.sd
+
+    def fits_holding(self, observations: Observations, fitted: Fit, name: str, values: Any) -> Fit:
+        return fits_at(self, observations, values)
+
+    def intervals(
+        self, observations: Observations, fitted: Fit, derived: Derived
+    ) -> dict[str, Array]:
+        return profile_intervals(self, observations, fitted, derived)
+
+    def uncertainty(
+        self, observations: Observations, fitted: Fit, derived: Derived, count: int, seed: int
+    ) -> Uncertainty:
+        return profile_uncertainty(self, observations, fitted, derived, count, seed)
+
+    def cautions(self, observations: Observations, fitted: Fit) -> list[str]:
+        steepness = steepness_from_compensation(self.model.compensation_ratio)
+        return [
+            "A stock reduction analysis starts from an unfished stock, has no recruitment "
+            f"variation, uses no ages, and assumes a steepness, here {steepness:g}."
+        ]
+
+    def conditioned(self, observations: Observations, fitted: Fit) -> Conditioned:
+        used = [self.index_sd[index.survey] for index in self.fitted_indices(observations)]
+        sds, cautions = index_errors(
+            self, observations, fitted, float(np.median(used or USUAL_INDEX_SD))
+        )
+        return Conditioned(
+            *draws_of(fitted), 0.0, False, errors=SamplingErrors(0.0, sds), cautions=cautions
+        )
+
+    @property
+    def assumed_recruitment_sd(self) -> Any:
+        return 0.0

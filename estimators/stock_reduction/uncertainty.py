@@ -1,0 +1,77 @@
+"""Intervals and draws for a stock reduction analysis, from the profile of R0."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from estimators.conditioning import derived_from, draws_of
+from estimators.interface import Derived, Uncertainty
+from estimators.results import Fit
+from estimators.stock_reduction.assumptions import Assumptions
+from estimators.stock_reduction.search import fit_stock_reduction, profile_interval
+from operating_models import Observations, select, simulate
+from operating_models.batching import map_replicates
+
+# Where the data set no upper limit to R0, other quantities are taken at this multiple of it.
+_BOUNDLESS = 1e6
+_GRID = 128
+
+
+def fits_at(estimator: Assumptions, data: Observations, recruits: np.ndarray) -> Fit:
+    """A batch of fits, with R0 fixed at each value."""
+    return map_replicates(_fit_at, (estimator, data), recruits, vectorise=True)
+
+
+def _fit_at(shared: tuple[Assumptions, Observations], recruits: Any) -> Fit:
+    estimator, data = shared
+    held = estimator.unfished_recruits.holding(recruits)
+    return fit_stock_reduction(
+        eqx.tree_at(lambda old: old.unfished_recruits, estimator, held), data
+    )
+
+
+def profile_intervals(
+    estimator: Assumptions, data: Observations, fitted: Any, derived: Derived
+) -> dict[str, Array]:
+    """As `Estimator.intervals`: the range of each quantity over the interval of R0."""
+    profile, best = profile_interval(estimator, data, fitted), fitted.model.unfished_recruits
+
+    def at(recruits: Array) -> dict[str, Array]:
+        model = fitted.model.with_recruits(recruits)
+        history = simulate(
+            estimator.stock,
+            model,
+            catch=data.catch,
+            recruitment_multipliers=estimator.recruitment_multipliers,
+            max_fishing_mortality=estimator.max_fishing_mortality,
+        )
+        return derived(model, history)
+
+    values = jax.lax.map(
+        at, jnp.stack([profile.lower, best, jnp.minimum(profile.upper, _BOUNDLESS * best)])
+    )
+    values["R0"] = jnp.stack([profile.lower, profile.upper])
+    return {name: jnp.array([jnp.nan, part.min(), part.max()]) for name, part in values.items()}
+
+
+def profile_uncertainty(
+    estimator: Assumptions, data: Observations, fitted: Any, derived: Derived, count: int, seed: int
+) -> Uncertainty:
+    """From a grid over the interval of R0, whose points are drawn by their likelihood."""
+    interval = profile_interval(estimator, data, fitted)
+    if not np.isfinite(interval.upper):
+        problem = "There are no intervals, since the data set no upper limit to R0."
+        return Uncertainty(None, None, None, [problem])
+    grid = np.geomspace(float(interval.lower) * (1 + 1e-9), float(interval.upper), _GRID)
+    fits = fits_at(estimator, data, grid)
+    fits = select(fits, np.flatnonzero(fits.converged))
+    values, weights = derived_from(fits, derived), np.exp(fits.objective.min() - fits.objective)
+    chosen = np.random.default_rng(seed).choice(len(weights), count, p=weights / weights.sum())
+    lower, upper = (
+        {name: end(part, axis=0) for name, part in values.items()} for end in (np.min, np.max)
+    )
+    return Uncertainty(lower, upper, draws_of(select(fits, chosen)), [])

@@ -1,0 +1,165 @@
+"""The virtual population analysis, as the rest of jaxmse sees it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from estimators.belief import Belief
+from estimators.conditioning import central, derived_from, draws_of, index_errors
+from estimators.interface import Derived, Estimator, LoopTiming, Uncertainty
+from estimators.peeling import peeled
+from estimators.results import Fit
+from estimators.vpa.after_tuning import bootstrap, with_reliable_recruits
+from estimators.vpa.assumptions import Assumptions
+from estimators.vpa.fitting import fit_vpa, fit_vpa_from
+from estimators.vpa.objective import START, deaths_by_fleet
+from estimators.vpa.window import moving_window
+from operating_models import Conditioned, InputError, Observations, select
+from operating_models.batching import map_replicates, replicate_count
+from operating_models.dynamics.interface import MAX_FISHING_MORTALITY
+from operating_models.expected_data import window
+from operating_models.quantities import directed_f
+from operating_models.readers.data import SamplingErrors
+from operating_models.recent_fishery import averaged_selectivity
+
+# The last year's F from which to search again. It sets the size of the stock.
+_MANY_F, _FEW_F = (0.01, 0.05, 1.0, 3.0), (0.03, 1.5)
+
+
+class VirtualPopulation(Assumptions):
+    __doc__ = Assumptions.__doc__
+    __init__ = Assumptions.__init__
+
+    label = "a VPA"
+    offers = frozenset({"tracing", "residuals", "retrospective", "self-test", "operating model"})
+    interval_method = (
+        "Intervals are the central 95% of a bootstrap of the indices, and take catches as exact."
+    )
+    averages_selectivity = needs_catch = True
+
+    def fit_many(self, observations: Observations, start: Any = None) -> Fit:
+        return self._fit_from(observations, START)
+
+    def _fit_from(self, observations: Observations, log_f: float) -> Fit:
+        starts = np.full(replicate_count(observations), log_f)
+        return map_replicates(fit_vpa_from, self, (observations, starts))
+
+    def check_series(self, data: Any) -> None:
+        self.years_of(data)
+
+    def check_monitoring(self, monitoring: Any, loop: LoopTiming | None = None) -> None:
+        if loop is None:
+            if (years := self.years_of(monitoring)).stop != self.stock.years.stop:
+                raise InputError("a VPA needs the ages of every fleet up to the stock's last year")
+            if monitoring.outside_f is not None:
+                window("outside F: years", monitoring.outside_f.years, years)
+            return
+        windows = {}
+        for ages, lag in zip(monitoring.compositions, loop.age_lags, strict=True):
+            if ages.source in self.stock.fleet_names:
+                if not set(loop.years) <= set(ages.sampled_years) or lag > loop.catch_lag:
+                    raise InputError(
+                        "a VPA needs the ages of every fleet to continue, as soon as its catch"
+                    )
+                windows[ages.source] = range(ages.years[0], loop.years[0] - loop.catch_lag + 1)
+        if monitoring.outside_f is not None:
+            raise InputError("a VPA's window of years moves, so it cannot use an outside F")
+        self.years_given(windows, bool(monitoring.indices))
+
+    def check_values(self, observations: Observations) -> None:
+        super().check_values(observations)
+        stock, years = self.stock, self.years_of(observations)
+        lacking = np.isnan(deaths_by_fleet(stock, observations)).any(axis=2)
+        for row, fleet in np.argwhere(lacking & np.isin(stock.years, years)[:, None]):
+            raise InputError(
+                f"a VPA needs every catch by age, but {stock.fleet_names[fleet]!r} has no ages "
+                f"in {stock.years[row]}"
+            )
+
+    def fit_traced(self, observations: Observations, start: Any = None) -> Fit:
+        return fit_vpa(self, observations)
+
+    @property
+    def has_restarts(self) -> bool:
+        return True
+
+    def restarts(self, observations: Observations, *, thorough: bool) -> Iterator[Fit]:
+        return (self._fit_from(observations, np.log(f)) for f in (_MANY_F if thorough else _FEW_F))
+
+    def until(self, observations: Observations, last_year: int) -> tuple[Estimator, Observations]:
+        """A VPA ends where its catches at age do, so those are cut as well as masked."""
+        data = peeled(self.stock, observations, last_year)
+        cut = tuple(
+            jax.tree.map(lambda values, ages=ages: values[: last_year + 1 - ages.first_year], ages)
+            for ages in data.compositions
+        )
+        return self, eqx.tree_at(lambda old: old.compositions, data, cut)
+
+    def moved_on(
+        self, observations: Observations, first: int, last_year: int
+    ) -> tuple[Estimator, Observations]:
+        return moving_window(self, observations, first, last_year - first)
+
+    def belief(self, fitted: Fit, catch: Array, last: Any) -> Belief:
+        """Its stock ends with its data, whatever `last` is."""
+        stock, history = self.stock, fitted.history
+        model, recent = averaged_selectivity(stock, fitted.model, history.fishing_mortality)
+        schedule, pattern = (
+            model.applied_to(stock).schedule(),
+            jnp.where(stock.is_bycatch, 0.0, recent),
+        )
+        return Belief(
+            model,
+            (schedule.at(0), schedule.at(-1)),
+            with_reliable_recruits(self, fitted).final_state,
+            pattern / pattern.sum(),
+            recent,
+            history.recruitment,
+            # It sizes each cohort from its last catch.
+            ~fitted.converged | (directed_f(stock, catch[-1]) == 0),
+        )
+
+    def uncertainty(
+        self, observations: Observations, fitted: Fit, derived: Derived, count: int, seed: int
+    ) -> Uncertainty:
+        fits = bootstrap(self, observations, fitted, count, seed=seed)
+        good = np.flatnonzero(fits.converged)
+        problems = [f"Only {len(good):,} of {count:,} bootstrap fits converged."] * (
+            len(good) < count
+        )
+        if len(good) < count / 2:
+            return Uncertainty(None, None, None, problems)
+        fits = select(fits, good)
+        return Uncertainty(*central(derived_from(fits, derived)), draws_of(fits), problems)
+
+    def cautions(self, observations: Observations, fitted: Fit) -> list[str]:
+        sentences = [
+            "The bootstrap leaves out the scatter of recruits about their curve, so its intervals "
+            "for R0, CR and the reference points are too narrow."
+        ]
+        if (largest := fitted.history.fishing_mortality.max()) > MAX_FISHING_MORTALITY:
+            sentences.append(
+                f"F reaches {largest:.1f}. In a VPA, a cohort with no catch at the last true age "
+                "is taken to have died out; a younger plus group avoids that."
+            )
+        return sentences
+
+    def conditioned(self, observations: Observations, fitted: Fit) -> Conditioned:
+        sds, short = index_errors(self, observations, fitted)
+        exact = "A VPA takes catches at age as exact, and so do data that are simulated from it."
+        return Conditioned(
+            *draws_of(fitted),
+            recruitment_sd=float(fitted.history.recruitment.sd),
+            bias_correction=False,
+            averaged_selectivity=True,
+            unreliable_years=self.unreliable_years,
+            errors=SamplingErrors(
+                0.0, sds, {ages.source: 0.0 for ages in observations.compositions}
+            ),
+            cautions=(*short, exact),
+        )
