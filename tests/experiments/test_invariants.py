@@ -102,7 +102,7 @@ def test_every_benchmark_is_where_a_plain_projection_settles(seed):
     expected = best.x, -best.fun, at(best.x)[0]
     assert_allclose(benchmarks(data), expected, rtol=2e-3)
     assert_allclose([loop[name][0] for name in ("fmsy", "msy", "ssb_msy")], expected, rtol=2e-3)
-    assert_allclose([status["points"][name][0] for name in ("yield", "ssb")], expected[1:], 2e-3)
+    assert_allclose([status[f"points.{name}"][0] for name in ("yield", "ssb")], expected[1:], 2e-3)
 
 
 @settings(max_examples=6)
