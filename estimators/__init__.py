@@ -17,6 +17,7 @@ from estimators.minima import Minima
 from estimators.optimisers.interface import Status
 from estimators.optimisers.lbfgsb import JaxoptLBFGSB
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
+from estimators.own.estimator import OwnEstimator
 from estimators.parameters import LogNormal, Normal, Parameter
 from estimators.results import Fit
 from estimators.smooth.delta_method import delta_method, standard_errors
@@ -38,6 +39,7 @@ __all__ = [
     "LogNormal",
     "Minima",
     "Normal",
+    "OwnEstimator",
     "Parameter",
     "PreconditionedLBFGS",
     "ProfileInterval",

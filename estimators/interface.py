@@ -82,6 +82,8 @@ class Estimator(eqx.Module):
         averages_selectivity: Its F at age is free in every year. The future then has the mean of
             the last three years, and in reference points all fleets scale together.
         needs_catch: It fails after a year without catch.
+        names_own_quantities: Each fit decides which `quantities` it states, and may have no
+            population. A rule can read any of them, and a fit that lacks one has failed.
     """
 
     stock: eqx.AbstractVar[Stock]
@@ -91,6 +93,7 @@ class Estimator(eqx.Module):
     interval_method: ClassVar[str] = "This estimator gives no intervals."
     averages_selectivity: ClassVar[bool] = False
     needs_catch: ClassVar[bool] = False
+    names_own_quantities: ClassVar[bool] = False
 
     @abc.abstractmethod
     def fit_many(self, observations: Observations, start: Any = None) -> Fit:

@@ -4,6 +4,7 @@ import importlib
 from collections.abc import Callable
 from typing import Any
 
+from estimators.own.settings import OwnSettings
 from estimators.settings import EstimatorSettings
 from operating_models.checks import position_of
 
@@ -23,6 +24,8 @@ def settings_class(model: str, load: Callable[[str], Any] | None = None) -> type
         load: Finds the function of a model named `"file.py:function"`. Without it, the table
             lacks that function's parameters.
     """
+    if ":" in model or model.endswith(".py"):
+        return OwnSettings if load is None else OwnSettings.of(load(model))
     position_of("model", model, list(MODELS))
     folder, name = MODELS[model].split(".")
     return getattr(importlib.import_module(f"estimators.{folder}.settings"), name)

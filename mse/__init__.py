@@ -13,7 +13,7 @@ from mse.loop.running import run_procedures
 from mse.loop.trajectories import Trajectories
 from mse.procedures.estimate import Estimate
 from mse.procedures.information import Information
-from mse.procedures.procedure import PerfectInformation, Procedure, Rule, Shortcut
+from mse.procedures.procedure import Advice, PerfectInformation, Procedure, Rule, Shortcut
 from mse.projection import project
 from mse.rebuilding import (
     LargestTac,
@@ -25,6 +25,7 @@ from mse.rebuilding import (
 )
 
 __all__ = [
+    "Advice",
     "ClosedLoop",
     "Estimate",
     "Forecast",

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from estimators.at_age import years_from
 from estimators.likelihoods import VARIANCE_FLOOR
 from estimators.optimisers.interface import Box, Minimum, Status
 from estimators.results import Fit
@@ -118,25 +119,8 @@ def _history(objective: Objective, terminal: Array) -> tuple[History, dict[str, 
     """Each year's step from the estimated numbers, with the selectivity that gives its F at age."""
     stock, rows = objective.estimator.stock, objective.rows
     numbers, fishing = objective.population(terminal)
-    by_fleet, selectivity = objective.by_fleet(fishing), {}
-    apical = by_fleet.max(axis=2)
-    for number, fleet in enumerate(stock.fleets):
-        dying = (fleet.retention + (1 - fleet.retention) * fleet.discard_mortality)[rows]
-        scale = dying * apical[:, number, None, None]
-        own = jnp.where(
-            scale > 0,
-            by_fleet[:, number, None] / jnp.where(scale > 0, scale, 1.0),
-            fleet.selectivity[rows],
-        )
-        selectivity[fleet.name] = jnp.asarray(fleet.selectivity).at[rows].set(own)
-
-    schedule = stock.with_selectivity(selectivity).schedule().at(rows)
-    dynamics = InstantaneousModel(1.0, curve="constant").dynamics(schedule.at(0))
-    lag = stock.ages[0]
-    states = State(numbers[:, None, 1:], jnp.zeros((len(numbers), lag)))
-    record = jax.vmap(lambda *year: dynamics.step(*year)[1])(
-        states, schedule, apical, numbers[:, 0]
-    )
+    by_fleet, lag = objective.by_fleet(fishing), stock.ages[0]
+    _, record, selectivity = years_from(stock, rows, numbers[:, None], by_fleet[:, :, None])
     final = State(objective.survivors(numbers, fishing)[None], record.ssb[len(numbers) - lag :])
     record = jax.tree.map(lambda values: _spread(objective, values), record)
     outcome = final, record, jnp.zeros_like(record.catch)

@@ -1,7 +1,9 @@
 """A user's own Python function, named in a study file as `"file.py:name"`."""
 
 import functools
+import hashlib
 import inspect
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -43,6 +45,20 @@ class OwnFunction:
             f"function in {file}:", name, [key for key in contents if callable(contents[key])]
         )
         return function
+
+    def digest(self) -> str:
+        """Of its source, the user's modules that it imports, and the files that any of them names.
+
+        That covers a program or a control file beside it. It cannot cover one that is elsewhere.
+        """
+        paths, sources, digest = self._modules.files(), [self.source], hashlib.sha256()
+        sources += [path.read_text("utf-8", "replace") for path in paths]
+        for word in sorted(set(re.findall(r"[\w./-]{1,200}", " ".join(sources)))):
+            named = (Path(self.folder or "", word + suffix) for suffix in ("", ".py"))
+            paths += [path for path in named if path.is_file() and not Path(word).is_absolute()]
+        for part in (self.source.encode(), *map(Path.read_bytes, paths)):
+            digest.update(part)
+        return digest.hexdigest()
 
     @property
     def _modules(self) -> OwnModules:

@@ -15,7 +15,7 @@ from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
 from typing import Any
 
-_NEVER_OWN = {"__main__", "operating_models", "estimators", "mse", "experiments"}
+_NEVER_OWN = {"__main__", "operating_models", "estimators", "mse", "experiments", "jaxmse"}
 _NEVER_OWN |= {"jax", "jaxlib", "equinox", "numpy", "pandas", "scipy"}
 _lock = threading.RLock()
 
@@ -32,6 +32,11 @@ class OwnModules:
             self.main.__file__ = str(folder / Path(file).name)
         with self.active():
             exec(compile(source, file, "exec"), vars(self.main))
+
+    def files(self) -> list[Path]:
+        """Those of the user's modules that it has imported so far."""
+        names = (getattr(module, "__file__", None) for module in self._imported.values())
+        return sorted(Path(name) for name in names if name)
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:

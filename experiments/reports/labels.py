@@ -30,9 +30,9 @@ def unit_of(quantity: str, about: dict[str, Any]) -> str:
         return f"per year per {units['numbers']}"
     known = {
         "R0": units["numbers"],
-        "msy": units["biomass"],
+        **dict.fromkeys(("msy", "K"), units["biomass"]),
         **dict.fromkeys(("ssb_unfished", "ssb_final", "ssb_projected", "bmsy"), units["ssb"]),
-        **dict.fromkeys(("f_final", "fmsy"), "per year"),
+        **dict.fromkeys(("f_final", "fmsy", "r"), "per year"),
     }
     return known.get(base, "")
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -72,3 +73,11 @@ def higher_minima(opening: str, misled: int, searched: int) -> str:
         "sizes had stopped at a higher minimum. Those are corrected, but the rest are unchecked. "
         'Set estimator.restarts = "all" to check every fit.'
     )
+
+
+def failed_fits(opening: str, messages: Any, total: int) -> str:
+    """A sentence on an estimator's own reasons, from a Series of counts by message."""
+    common = messages.sort_values(ascending=False, kind="stable")
+    listed = "; ".join(f'{count:,} with "{text}"' for text, count in common[:3].items())
+    others = f"; and {common[3:].sum():,} with other messages" * (len(common) > 3)
+    return f"{opening}, {common.sum():,} of {total:,} fits failed: {listed}{others}."

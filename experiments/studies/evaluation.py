@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar
@@ -13,6 +14,8 @@ from operating_models import History, OperatingModel, Stock, maximum_yield
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY
 from operating_models.quantities import directed_f, ratio_to
 from operating_models.recent_fishery import recent_f, recent_fishery
+
+_RATIOS = {"ssb_over_bmsy": ("ssb_final", "bmsy"), "f_over_fmsy": ("f_final", "fmsy")}
 
 
 class Outcome(NamedTuple):
@@ -28,6 +31,21 @@ class Outcome(NamedTuple):
     directed_f: Float[Array, " year"]
     projection_short: Bool[Array, ""]
     fmsy_at_limit: Bool[Array, ""]
+
+    def with_stated(self, stated: dict[str, Any]) -> "Outcome":
+        """With what an estimator states itself in place of what was worked out, unless NaN."""
+        values: dict[str, Any] = dict(self.quantities)
+
+        def state(name: str, own: Any) -> None:
+            values[name] = np.where(np.isnan(own), values.get(name, np.nan), own)
+
+        for name, own in stated.items():
+            state(name, own)
+        for name, (value, reference) in _RATIOS.items():
+            if stated.keys() & {value, reference}:
+                state(name, values[value] / np.where(values[reference], values[reference], np.nan))
+                state(name, stated.get(name, np.nan))
+        return self._replace(quantities=values)
 
 
 def reference_name(quantity: str, bycatch_f: list[float], case: int) -> str:
@@ -116,6 +134,9 @@ class Evaluation(eqx.Module):
             mean_recruitment=recruitment.mean,
             max_fishing_mortality=self.max_fishing_mortality,
         )
+        # An estimator may give no population, and then nothing follows from it.
+        has_fish = jnp.isfinite(history.final_state.survivors).all()
+        best = jax.tree.map(lambda part: jnp.where(has_fish, part, _nothing(part)), best)
         fishing = jnp.concatenate([history.fishing_mortality, future.fishing_mortality])
         directed = directed_f(stock, fishing)
         f_final = directed[len(stock.years) - 1]
@@ -140,7 +161,12 @@ class Evaluation(eqx.Module):
             cases = list(self.bycatch_f)
             quantities |= {reference_name(name, cases, case): values[name] for name in values}
         ssb = jnp.concatenate([history.ssb, future.ssb])
-        return Outcome(quantities, ssb, directed, future.shortfall.any(), best.at_limit.any())
+        short = (future.shortfall > 0).any()
+        return Outcome(quantities, ssb, directed, short, best.at_limit.any())
+
+
+def _nothing(values: Array) -> Any:
+    return False if values.dtype == bool else np.nan
 
 
 def outcomes_of(chains: Chains, evaluation: Evaluation, *multipliers: np.ndarray) -> Outcome:

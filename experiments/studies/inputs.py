@@ -23,6 +23,7 @@ class Inputs:
         self._stocks: dict[str, StockData] = {}
         self._tables: dict[str, Table] = {}
         self._others: list[Path] = []
+        self._models: list[OwnFunction] = []
         self._replaced: dict[str, None] = {}
 
     @property
@@ -86,6 +87,16 @@ class Inputs:
     def function(self, text: str) -> OwnFunction:
         """The user's function `"file.py:name"`."""
         return OwnFunction.named(text, self.file, self.reading)
+
+    def model_function(self, text: str) -> OwnFunction:
+        """Likewise for an estimator or an operating model, which then counts in `own_code`."""
+        self._models.append(self.function(text))
+        return self._models[-1]
+
+    @property
+    def own_code(self) -> str:
+        """Changes with the files that the user's models import or name."""
+        return "".join(sorted({function.digest() for function in self._models}))
 
     def table(self, file: str) -> Table:
         """A CSV file."""

@@ -25,7 +25,7 @@ def estimator_settings(
 ) -> EstimatorSettings:
     """Likewise for `[estimator]`. `shared` is the table that it inherits."""
     with naming(origin, "estimator.model"):
-        chosen = settings_class(_named(contents, MODELS), inputs.function)
+        chosen = settings_class(_named(contents, MODELS), inputs.model_function)
     known = built_in_keys()
     if isinstance(shared, dict) and str(shared.get("model", "")) not in (
         "",

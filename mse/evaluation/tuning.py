@@ -16,7 +16,7 @@ from mse.evaluation.metrics import RISKS
 from mse.loop.closed_loop import ClosedLoop
 from mse.loop.past import pasts_of
 from mse.loop.procedure_checks import as_it_is_now, check_procedure
-from mse.loop.running import follow, follow_traced, pilot_starts
+from mse.loop.running import follow, follow_traced, needed, pilot_starts
 from mse.procedures.procedure import Procedure
 from operating_models import InputError
 from operating_models.batching import map_replicates
@@ -188,7 +188,7 @@ class _Trials:
                 self.tuning.limit,
                 self.skipped,
             )
-            found = map_replicates(_smoothed, shared, self.pasts[name]._replace(record=None))
+            found = map_replicates(_smoothed, shared, needed(self.procedure, self.pasts[name]))
             parts[name] = found.mean(axis=0)
         both = weighted(parts, self.weights)
         return both[:, 0], both[:, 1:] * self.width

@@ -4,6 +4,7 @@ Every fit is to all the loop's years, with those that have not been reported mas
 compilation then serves them all.
 """
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -16,11 +17,12 @@ from estimators.restarts import is_chosen, search_again
 from mse.loop.closed_loop import ClosedLoop
 from mse.loop.past import Past, truth_of
 from mse.loop.stages import Finding
-from mse.procedures.estimate import estimate_of
+from mse.loop.trial import names_read
+from mse.procedures.estimate import QUANTITIES, TABLE_NAMES, Estimate, estimate_of
 from mse.procedures.procedure import Procedure
 from operating_models import Observations, Year
 from operating_models.batching import map_replicates
-from operating_models.quantities import directed_f
+from operating_models.quantities import depletion_of, directed_f
 
 Starts = dict[int, Any]
 
@@ -35,6 +37,7 @@ class Assessor:
     Attributes:
         searches: For each assessment so far, which replicates were searched again, and which of
             those had stopped at a higher minimum.
+        messages: By time, why each fit failed, if the estimator names its own quantities.
     """
 
     def __init__(self, loop: ClosedLoop, procedure: Procedure, pasts: Past, starts: Starts) -> None:
@@ -44,6 +47,10 @@ class Assessor:
         self._record = jax.tree.map(
             lambda part: np.pad(part, [(0, 0), (0, len(loop.years))] + [(0, 0)] * (part.ndim - 2)),
             pasts.record,
+        )
+        self.messages: dict[int, np.ndarray] = {}
+        self._read = (
+            names_read(loop, procedure) if procedure.assessment.names_own_quantities else None
         )
         self._previous: tuple[Observations, Fit] | None = None
 
@@ -74,7 +81,31 @@ class Assessor:
             self._starts[time] = estimator.warm_start(data, fits)
         self._previous, last = (data, fits), first + time - loop.stock.years[0]
         shared = estimator, np.asarray(last), loop.simulator.max_fishing_mortality
-        return map_replicates(_finding, shared, (fits.without_text(), data.catch))
+        finding = map_replicates(_finding, shared, (fits.without_text(), data.catch))
+        if self._read is not None:
+            finding, self.messages[time] = _with_stated(finding, fits, self._read)
+        return finding
+
+
+def _with_stated(finding: Finding, fits: Fit, read: list[str]) -> tuple[Finding, np.ndarray]:
+    """Add what the fits state. One that lacks a name which the rule reads has failed."""
+    failed, absent = np.array(finding.failed), np.full(len(finding.failed), np.nan)
+    messages = np.where(failed, "" if fits.message is None else fits.message, "").astype(object)
+    stated: dict[str, Any] = {
+        name: fits.quantities.get(TABLE_NAMES.get(name, name), absent)
+        for name in (*QUANTITIES, *read)
+    }
+    ratio = depletion_of(stated["ssb"], stated["unfished_ssb"])
+    stated["depletion"] = np.where(np.isnan(stated["depletion"]), ratio, stated["depletion"])
+    has_fish = np.isfinite(fits.history.final_state.survivors).all(axis=(1, 2))
+    for name in read:
+        follows = hasattr(Estimate, name) or name in TABLE_NAMES.values()
+        lacking = ~failed & np.isnan(stated[name]) & ~(has_fish & follows)
+        needed = "numbers and f_at_age" if follows else repr(name)
+        messages[lacking] = f"the rule reads {name}, but the estimator returned no {needed}"
+        failed |= lacking
+    estimate = dataclasses.replace(finding.estimate, _stated=stated)
+    return Finding(estimate, failed), messages  # type: ignore[arg-type]
 
 
 def _reported(shared: tuple[ClosedLoop, Any], item: tuple[Past, Year]) -> Observations:

@@ -10,11 +10,9 @@ import jax.numpy as jnp
 from estimators import Estimator
 from estimators.interface import LoopTiming
 from mse.loop.closed_loop import ClosedLoop
-from mse.loop.stages import Calendar
-from mse.procedures.estimate import estimate_of
-from mse.procedures.information import Information, Series
+from mse.loop.trial import Setting, memory_of, trial
 from mse.procedures.procedure import Procedure, Rule
-from mse.procedures.rules import RULES, constant_f, index_slope, last_catch, p_star
+from mse.procedures.rules import constant_f, index_slope, last_catch, p_star
 from mse.procedures.versions import Versioned, version_of
 from operating_models import InputError
 
@@ -23,8 +21,10 @@ def check_procedure(loop: ClosedLoop, procedure: Procedure, label: str) -> None:
     """Its rules are traced, but not run. Messages start with `label`."""
     try:
         _check_timing(loop, procedure)
-        _check_rule(loop, procedure.rule, "the rule", procedure.estimator is not None)
-        _check_rule(loop, procedure.fallback, "the fallback", False)
+        informed, blind = Setting.of(loop, procedure)
+        _check_rule(informed, procedure.rule, "the rule")
+        _check_rule(blind, procedure.fallback, "the fallback")
+        memory_of(loop, procedure)
         if procedure.assessment_error is not None:
             procedure.assessment_error.check("the shortcut's error", loop.years)
         elif procedure.is_fitted:
@@ -37,19 +37,14 @@ def check_procedure(loop: ClosedLoop, procedure: Procedure, label: str) -> None:
 def as_it_is_now(loop: ClosedLoop, procedure: Procedure) -> Procedure:
     """A checked procedure, with any rules of the user's own marked by what they compute now."""
 
-    def marked(rule: Rule, has_estimate: bool) -> Rule:
-        if rule.function in RULES.values():
+    def marked(rule: Rule, setting: Setting) -> Rule:
+        if not rule.is_own:
             return rule
         own = rule.function.function if isinstance(rule.function, Versioned) else rule.function
         afresh = Rule(Versioned(own, uuid.uuid4().hex), **rule.parameters)
-        return Rule(
-            Versioned(own, version_of(_trial, loop, afresh, has_estimate)), **rule.parameters
-        )
+        return Rule(Versioned(own, version_of(_recalling, setting, afresh)), **rule.parameters)
 
-    rules = (
-        marked(procedure.rule, procedure.estimator is not None),
-        marked(procedure.fallback, False),
-    )
+    rules = tuple(map(marked, (procedure.rule, procedure.fallback), Setting.of(loop, procedure)))
     return eqx.tree_at(lambda old: (old.rule, old.fallback), procedure, rules)
 
 
@@ -60,35 +55,19 @@ def _check_timing(loop: ClosedLoop, procedure: Procedure) -> None:
         raise InputError("bycatch_multiplier would change nothing, since there is no bycatch fleet")
 
 
-def _trial(loop: ClosedLoop, rule: Rule, has_estimate: bool) -> Any:
-    one, year, estimate = jnp.ones(()), jnp.asarray(loop.years[0]), None
-    if has_estimate:
-        model, schedule = loop.simulator.model, loop.stock.schedule().at(0)
-        fleets = jnp.ones(len(loop.stock.fleets))
-        state = model.dynamics(schedule).unfished
-        estimate = estimate_of(
-            model,
-            (schedule, schedule),
-            state,
-            (fleets, one, fleets),
-            one,
-            loop.recruitment.after(one),
-        )
-    reported = Calendar.of(loop).reported.items()
-    indices = {
-        survey: Series(jnp.ones(count + 1), year, count, jnp.arange(count + 1.0))
-        for survey, count in reported
-    }
-    return rule(Information(year, one, one, indices, estimate))
+def _recalling(setting: Setting, rule: Rule) -> Any:
+    """A first decision, and a second that recalls what the first stored."""
+    first = trial(setting, rule)
+    memory = {name: (jnp.array(True), value) for name, value in first[1].items()}
+    return first, memory and trial(setting, rule, memory)
 
 
-_shared_trial = eqx.filter_jit(_trial)  # so that like rules of the library are traced once
+_shared_trial = eqx.filter_jit(trial)  # so that like rules of the library are traced once
 
 
-def _check_rule(loop: ClosedLoop, rule: Rule, name: str, has_estimate: bool) -> None:
+def _check_rule(setting: Setting, rule: Rule, name: str) -> None:
     try:
-        trial = _shared_trial if rule.function in RULES.values() else _trial
-        eqx.filter_eval_shape(trial, loop, rule, has_estimate)
+        eqx.filter_eval_shape(_recalling if rule.is_own else _shared_trial, setting, rule)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     except jax.errors.JAXTypeError as error:

@@ -1,5 +1,6 @@
 """Following procedures through the years, from shared histories."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -11,14 +12,17 @@ import numpy as np
 from mse.loop.assessments import Assessor, Starts
 from mse.loop.closed_loop import ClosedLoop
 from mse.loop.future_years import ended_series
+from mse.loop.logbook import Logbook, noted, opened, records_at
 from mse.loop.past import Past, pasts_of
 from mse.loop.procedure_checks import as_it_is_now, check_procedure
 from mse.loop.stages import Calendar, Finding, Progress, advance, beginning, decide, from_truth
 from mse.loop.trajectories import Trajectories
+from mse.loop.trial import memory_of
 from mse.procedures.procedure import Procedure
 from operating_models import select
 from operating_models.batching import map_replicates
 
+Carried = tuple[Progress, Logbook | None]
 PILOTS = 4
 _AT_ONCE = 128  # replicates, whose full records an assessor holds
 
@@ -63,7 +67,7 @@ def follow(loop: ClosedLoop, procedure: Procedure, pasts: Past, starts: Starts) 
     """One procedure from a batch of pasts."""
     if not procedure.is_fitted:
         return map_replicates(
-            follow_traced, (loop, procedure), pasts._replace(record=None), vectorise=True
+            follow_traced, (loop, procedure), needed(procedure, pasts), vectorise=True
         )
     parts = [
         _follow_fitted(loop, procedure, select(pasts, slice(first, first + _AT_ONCE)), starts)
@@ -72,41 +76,62 @@ def follow(loop: ClosedLoop, procedure: Procedure, pasts: Past, starts: Starts) 
     return jax.tree.map(lambda *values: np.concatenate(values), *parts)
 
 
+def needed(procedure: Procedure, pasts: Past) -> Past:
+    """Without their historical years, unless a user's rule may read those."""
+    return pasts if procedure.has_own_rule else pasts._replace(record=None)
+
+
 def follow_traced(shared: tuple[ClosedLoop, Procedure], past: Past) -> Trajectories:
     """One replicate of a procedure that fits nothing, as one differentiable function."""
     loop, procedure = shared
 
-    def cycle(progress: Progress, time: Any) -> tuple[Progress, Any]:
-        finding = from_truth(loop, procedure, time, past, progress)
-        progress, _, outcome = _cycle(
-            lambda stage, *both: stage(*both), shared, time, past, progress, finding
-        )
-        return progress, outcome
+    def cycle(carried: Carried, time: Any) -> tuple[Carried, Any]:
+        finding = from_truth(loop, procedure, time, past, carried[0])
+        carried, _, outcome = _cycle(_directly, shared, time, past, carried, finding)
+        return carried, outcome
 
-    progress = beginning((loop, procedure.management_lag), past)
-    return _trajectories(shared, (past, jax.lax.scan(cycle, progress, _times(*shared))[1]))
+    outcomes = jax.lax.scan(cycle, _beginning(_directly, shared, past), _times(*shared))[1]
+    return _trajectories(shared, (past, outcomes))
 
 
 def _follow_fitted(
     loop: ClosedLoop, procedure: Procedure, pasts: Past, starts: Starts
 ) -> Trajectories:
     """Stage by stage, so that one compiled fit serves every truth and rule."""
-    assessor, pasts = Assessor(loop, procedure, pasts, starts), pasts._replace(record=None)
-    progress, outcomes = map_replicates(beginning, (loop, procedure.management_lag), pasts), []
+    shared, assessor = (loop, procedure), Assessor(loop, procedure, pasts, starts)
+    carried, outcomes = _beginning(map_replicates, shared, pasts), []
+    pasts = pasts._replace(record=None)
     for time in _times(loop, procedure):
-        progress, years, outcome = _cycle(
-            map_replicates,
-            (loop, procedure),
-            np.asarray(time),
-            pasts,
-            progress,
-            assessor(int(time)),
+        carried, years, outcome = _cycle(
+            map_replicates, shared, np.asarray(time), pasts, carried, assessor(int(time))
         )
         assessor.add(int(time), years)
         searched, misled = assessor.searches[-1]
         outcomes.append((outcome[0] | {"searched": searched, "misled": misled}, outcome[1]))
     stacked = jax.tree.map(lambda *parts: np.stack(parts, axis=1), *outcomes)
-    return map_replicates(_trajectories, (loop, procedure), (pasts, stacked))
+    run = map_replicates(_trajectories, shared, (pasts, stacked))
+    if not assessor.messages:
+        return run
+    failures = np.full(run.ssb.shape, "", object)
+    for time, messages in assessor.messages.items():
+        failures[:, time + procedure.management_lag :][:, :1] = messages[:, None]
+    return dataclasses.replace(run, failures=failures.astype(str))
+
+
+def _directly(stage: Callable[..., Any], shared: Any, item: Any) -> Any:
+    return stage(shared, item)
+
+
+def _beginning(
+    apply: Callable[..., Any], shared: tuple[ClosedLoop, Procedure], past: Past
+) -> Carried:
+    loop, procedure = shared
+    progress = apply(beginning, (loop, procedure.management_lag), past._replace(record=None))
+    return progress, apply(_opened, shared, past) if procedure.has_own_rule else None
+
+
+def _opened(shared: tuple[ClosedLoop, Procedure], past: Past) -> Logbook:
+    return opened(shared[0], shared[1].management_lag, past, memory_of(*shared))
 
 
 def _cycle(
@@ -114,15 +139,18 @@ def _cycle(
     shared: tuple[ClosedLoop, Procedure],
     time: Any,
     past: Past,
-    progress: Progress,
+    carried: Carried,
     finding: Finding | None,
-) -> tuple[Progress, Any, Any]:
+) -> tuple[Carried, Any, Any]:
     """A decision and the years until the next. `apply` runs a stage on one replicate or many."""
-    loop, procedure = shared
-    item = progress, past.initial_catch, finding
-    progress, decision = apply(decide, (procedure, Calendar.of(loop), time), item)
+    (loop, procedure), (progress, logbook) = shared, carried
+    now = loop, procedure.management_lag, time
+    records = logbook and apply(records_at, now, (past, logbook))
+    item = progress, past.initial_catch, finding, records
+    progress, decision, memory = apply(decide, (procedure, Calendar.of(loop), time), item)
     progress, (years, outcome) = apply(advance, (loop, procedure.interval, time), (past, progress))
-    return progress, years, (decision, outcome)
+    logbook = logbook and apply(noted, now, (logbook, years, progress.plan, memory))
+    return (progress, logbook), years, (decision, outcome)
 
 
 def _times(loop: ClosedLoop, procedure: Procedure) -> np.ndarray:
@@ -138,8 +166,8 @@ def _trajectories(shared: tuple[ClosedLoop, Procedure], item: tuple[Past, Any]) 
         empty = jnp.full(count, False if values.dtype == bool else np.nan, values.dtype)
         return empty.at[rows[rows < count]].set(values[rows < count])
 
-    decisions = jax.tree.map(placed, decisions)
-    spoiled = jax.lax.cummax(decisions["faulty"].astype(int)) > 0
+    decided: dict[str, Any] = jax.tree.map(placed, decisions)
+    spoiled = jax.lax.cummax(decided["faulty"].astype(int)) > 0
 
     def kept(values: Any) -> Any:
         values = values.reshape(-1, *values.shape[2:])[:count]
@@ -148,8 +176,7 @@ def _trajectories(shared: tuple[ClosedLoop, Procedure], item: tuple[Past, Any]) 
     return Trajectories(
         replicate=past.number,
         **jax.tree.map(kept, years),
-        **decisions,
-        **past.benchmarks,
+        **decided | past.benchmarks,
         years=loop.years,
         fleets=loop.stock.fleet_names,
     )

@@ -14,7 +14,7 @@ from mse.harvest import Harvest, take
 from mse.loop.closed_loop import ClosedLoop
 from mse.loop.past import Past, truth_of
 from mse.procedures.estimate import Estimate, carried_forward, estimate_of
-from mse.procedures.information import Information, Series
+from mse.procedures.information import Information, Records, Series
 from mse.procedures.procedure import Procedure
 from operating_models import State, Year
 from operating_models.expected_data import expected_index
@@ -130,10 +130,11 @@ def from_truth(
 
 
 def decide(
-    shared: tuple[Procedure, Calendar, Any], item: tuple[Progress, Scalar, Finding | None]
-) -> tuple[Progress, dict[str, Array]]:
-    """The plan after a decision, from the initial catch and the finding; and what was believed."""
-    (procedure, calendar, time), (progress, initial_catch, finding) = shared, item
+    shared: tuple[Procedure, Calendar, Any],
+    item: tuple[Progress, Scalar, Finding | None, Records | None],
+) -> tuple[Progress, dict[str, Array], Any]:
+    """The plan after a decision, what was believed, and the rule's memory."""
+    (procedure, calendar, time), (progress, initial_catch, finding, records) = shared, item
     estimate, failed = None, jnp.array(False)
     believed = {
         "estimated_ssb": jnp.array(np.nan, float),
@@ -149,7 +150,8 @@ def decide(
         else:
             plan = plan[-1 - procedure.management_lag :]
         estimate = carried_forward(finding.estimate, plan, finding.between)
-        failed = finding.failed | ~jnp.isfinite(estimate.depletion)
+        # What an estimator states itself was checked against what the rule reads.
+        failed = finding.failed | (~jnp.isfinite(estimate.depletion) & (not estimate._stated))
         values = estimate.ssb, estimate.depletion
         believed = dict(zip(believed, jnp.where(failed, jnp.nan, jnp.stack(values)), strict=True))
     seen = Information(
@@ -158,10 +160,11 @@ def decide(
         initial_catch,
         {name: calendar.series(name, progress.indices[name], time) for name in calendar.reported},
         estimate,
+        records,
     )
-    advice, usable = procedure.advise(seen, failed, standing)
+    advice, usable, memory = procedure.decide(seen, failed, standing)
     progress = progress._replace(plan=progress.plan.at[-1].set(advice))
-    return progress, believed | {"fallback": failed, "faulty": ~usable}
+    return progress, believed | {"fallback": failed, "faulty": ~usable}, memory
 
 
 def advance(

@@ -36,6 +36,7 @@ class Trajectories(eqx.Module):
             mean effort of the last year, without any reduction.
         searched: The assessment was also run from other stock sizes. None without assessments.
         misled: That found a lower minimum, which was then used.
+        failures: Why each failed fit of a user's own estimator did so. None for other estimators.
     """
 
     replicate: Int[Array, " replicate"]
@@ -60,6 +61,7 @@ class Trajectories(eqx.Module):
     fleets: tuple[str, ...] = eqx.field(static=True)
     searched: Flags | None = eqx.field(default=None, kw_only=True)
     misled: Flags | None = eqx.field(default=None, kw_only=True)
+    failures: np.ndarray | None = eqx.field(default=None, kw_only=True)
 
     @property
     def depletion(self) -> Yearly:
@@ -79,7 +81,7 @@ class Trajectories(eqx.Module):
         arrays = {
             name: np.asarray(getattr(self, name))
             for name in names
-            if name not in ("searched", "misled")
+            if name not in ("searched", "misled", "failures")
         }
         by_fleet = np.moveaxis(arrays.pop("fleet_catch"), -1, 0)
         arrays |= {f"catch_{name}": part for name, part in zip(self.fleets, by_fleet, strict=True)}

@@ -1,5 +1,6 @@
 """A stock as its managers believe it to be."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from mse.harvest import Harvest, take
-from operating_models import FutureRecruitment, OperatingModel, State, Year
+from operating_models import FutureRecruitment, InputError, OperatingModel, State, Year
+from operating_models.checks import position_of
 from operating_models.dynamics.instantaneous import InstantaneousDynamics
 from operating_models.dynamics.interface import Dynamics
 from operating_models.quantities import depletion_of
@@ -18,6 +20,10 @@ from operating_models.stock import Schedule
 from operating_models.vectorised_batches import in_lanes, widened
 from operating_models.yields import highest_peak, spawning_ratio, steady_year
 
+# What `estimate[name]` can work out, and the other names that study tables have for some of them.
+QUANTITIES = "ssb", "unfished_ssb", "depletion", "fmsy", "msy", "bmsy"
+TABLE_NAMES = {"ssb": "ssb_final", "unfished_ssb": "ssb_unfished"}
+
 
 class Estimate(eqx.Module):
     """The stock at the start of the first year that a decision is for.
@@ -25,10 +31,13 @@ class Estimate(eqx.Module):
     F is the sum of the directed fleets' F. Those keep their recent proportions, bycatch keeps its
     F, and recruitment is its mean, given the last deviation. Equilibria, the unfished one too, have
     that year's biology.
+
+    Whatever a user's own estimator returns is here too, as `estimate["name"]` or `estimate.name`.
+    It is as the function gave it, and takes the place of any value of that name below.
     """
 
     _dynamics: Dynamics
-    _cohort: Dynamics
+    _cohort: Dynamics | None
     _schedule: Schedule
     _state: State
     _pattern: Float[Array, " fleet"]
@@ -38,26 +47,48 @@ class Estimate(eqx.Module):
     _recruitment: FutureRecruitment
     _ahead: Scalar  # years from that last deviation
     _unfished_ssb: Scalar
+    _stated: dict[str, Scalar] = eqx.field(default_factory=dict)
+
+    def __getitem__(self, name: str) -> Scalar:
+        name = {table: own for own, table in TABLE_NAMES.items()}.get(name, name)
+        position_of("estimate", name, [*QUANTITIES, *self._stated])
+        return getattr(self, name) if name in QUANTITIES else self._stated[name]
+
+    def __getattr__(self, name: str) -> Scalar:
+        if name not in vars(self).get("_stated", ()):
+            raise AttributeError(f"an estimate has no {name!r}")
+        return self._stated[name]
 
     @property
     def ssb(self) -> Scalar:
         """If spawning is later in the year, this is at the recent F."""
-        return self._step(self._state, self._recent_f)[1].ssb
+        return self._stated_or("ssb", self._step(self._state, self._recent_f)[1].ssb)
 
     @property
     def unfished_ssb(self) -> Scalar:
         """With no fishing and no bycatch."""
-        return self._unfished_ssb
+        return self._stated_or("unfished_ssb", self._unfished_ssb)
 
     @property
     def depletion(self) -> Scalar:
         """`ssb` over `unfished_ssb`."""
-        return depletion_of(self.ssb, self.unfished_ssb)
+        return self._stated_or("depletion", depletion_of(self.ssb, self.unfished_ssb))
 
     @property
     def fmsy(self) -> Scalar:
         """The F with the most directed yield at equilibrium."""
-        return highest_peak(lambda f: self.equilibrium(f).directed_yield, self._cap)
+        best = highest_peak(lambda f: self.equilibrium(f).directed_yield, self._cap)
+        return self._stated_or("fmsy", best)
+
+    @property
+    def msy(self) -> Scalar:
+        """The directed yield at equilibrium at `fmsy`."""
+        return self._stated_or("msy", self.equilibrium(self.fmsy).directed_yield)
+
+    @property
+    def bmsy(self) -> Scalar:
+        """The SSB of that equilibrium."""
+        return self._stated_or("bmsy", self.equilibrium(self.fmsy).ssb)
 
     def catch_at(self, f: Any) -> Scalar:
         """The weight that the directed fleets would retain in that year."""
@@ -75,8 +106,10 @@ class Estimate(eqx.Module):
 
     def f_at_spr(self, spr: Any) -> Scalar:
         """The F with this spawning potential ratio. It is 0 if bycatch alone leaves less."""
+        if (cohort := self._cohort) is None:
+            raise InputError("needs a spawning potential ratio, which this kind of model lacks")
         return bisect(
-            lambda f: spawning_ratio(self._cohort, self._schedule, self._fishing(f)) - spr,
+            lambda f: spawning_ratio(cohort, self._schedule, self._fishing(f)) - spr,
             jnp.zeros(()),
             self._cap,
         )
@@ -91,6 +124,10 @@ class Estimate(eqx.Module):
             return self._step(state, f, years)[1].ssb - ssb
 
         return bisect(excess, jnp.zeros(()), self._cap)
+
+    def _stated_or(self, name: str, derived: Scalar) -> Scalar:
+        stated = self._stated.get(name)
+        return derived if stated is None else jnp.where(jnp.isnan(stated), derived, stated)
 
     def _fishing(self, f: Any) -> Array:
         return f * self._pattern + self._held
@@ -116,7 +153,9 @@ def estimate_of(
     Giving the `unfished_ssb`, where it is already known, only saves time.
     """
     pattern, recent_f, held = fishing
-    dynamics, cohort = model.dynamics(schedules[0]), model.per_recruit().dynamics(schedules[1])
+    dynamics, cohort = model.dynamics(schedules[0]), None
+    with contextlib.suppress(InputError):  # only a rule that asks for SPR is refused
+        cohort = model.per_recruit().dynamics(schedules[1])
     if unfished_ssb is None:
         unfished_ssb = dynamics.unfished_ssb_under(schedules[1], recruitment.mean)
     future = jnp.asarray(cap), recruitment, jnp.ones(()), unfished_ssb

@@ -1,5 +1,7 @@
 """What a rule is told."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,15 +13,30 @@ from operating_models.checks import checked_count, position_of
 
 
 class Series(eqx.Module):
-    """An index. Its first `known` values have been reported, `at_first` by the first decision.
+    """Yearly values. The first `known` have been reported, `at_first` by the first decision.
 
     It holds only the years with a survey, which are `years`. They are consecutive if that is None.
     """
 
-    values: Float[Array, " year"]
+    values: Float[Array, "year ..."]
     known: Int[Array, ""]
     at_first: int = eqx.field(static=True)
     years: Float[Array, " year"] | None = None
+
+
+class Records(eqx.Module):
+    """What only a user's own rule reads.
+
+    Attributes:
+        catches: By fleet, with the directed yield by weight under "".
+        memory: By name, whether a value has been stored yet, and that value.
+    """
+
+    catches: dict[str, Series]
+    advice: Series
+    ages: dict[str, Series]
+    memory: dict[str, tuple[Array, Array]]
+    first_ages: tuple[tuple[str, int], ...] = eqx.field(static=True)
 
 
 class Information(eqx.Module):
@@ -36,6 +53,7 @@ class Information(eqx.Module):
     initial_catch: Scalar
     _indices: dict[str, Series]
     _estimate: Estimate | None
+    _records: Records | None = None
 
     @property
     def estimate(self) -> Estimate:
@@ -46,8 +64,7 @@ class Information(eqx.Module):
 
     def index(self, survey: str, years: int) -> Float[Array, " year"]:
         """So many of the latest values of an index, oldest first. Years without one are skipped."""
-        series = self._series(survey, years)
-        return jax.lax.dynamic_slice(series.values, (series.known - years,), (years,))
+        return _latest(self._series(survey, years), years, repr(survey))
 
     def index_times(self, survey: str, years: int) -> Float[Array, " year"]:
         """When each value of `index` was taken, in years after the first of them."""
@@ -62,11 +79,62 @@ class Information(eqx.Module):
         series = self._series(survey, years)
         return series.values[series.at_first - years : series.at_first]
 
+    def catches(self, years: int, fleet: str | None = None) -> Float[Array, " year"]:
+        """The latest reported catches, oldest first, with their errors of observation.
+
+        They are the directed yield by weight, or else one `fleet`'s catch in its own unit.
+        """
+        every = self._kept.catches
+        if fleet is not None:
+            position_of("fleet", fleet, [name for name in every if name])
+        return _latest(every[fleet or ""], years, "catch")
+
+    def past_advice(self, years: int) -> Float[Array, " year"]:
+        """The TAC of each of the `years` before this one. At first it is `initial_catch`."""
+        return _latest(self._kept.advice, years, "advice")
+
+    def ages(self, source: str, years: int) -> Float[Array, "year age"]:
+        """The latest reported proportions at age of a fleet or survey, oldest year first.
+
+        Years without a sample are skipped. One in which the source caught nothing is all zeros.
+        """
+        position_of("age composition", source, list(self._kept.ages))
+        return _latest(self._kept.ages[source], years, f"the ages of {source!r}")
+
+    def sampled_ages(self, source: str) -> Float[Array, " age"]:
+        """The age of each column of `ages`."""
+        count = self.ages(source, 1).shape[1]
+        return dict(self._kept.first_ages)[source] + jnp.arange(count, dtype=float)
+
+    def recall(self, name: str, initial: Any) -> Array:
+        """What the rule last put in `Advice.memory` under this name, or else `initial`."""
+        initial = jnp.asarray(initial, float)
+        if name not in self._kept.memory:
+            return initial
+        is_stored, value = self._kept.memory[name]
+        if initial.shape not in ((), value.shape):
+            raise InputError(f"recalls {name!r} as shape {initial.shape}, but stores {value.shape}")
+        return jnp.where(is_stored, value, initial)
+
+    @property
+    def _kept(self) -> Records:
+        if self._records is None:
+            raise InputError("catches, ages, past advice and memory exist only in a closed loop")
+        return self._records
+
     def _series(self, survey: str, years: int) -> Series:
         position_of("continuing index", survey, list(self._indices))
-        series = self._indices[survey]
-        if checked_count("years", years) > series.at_first:
-            raise InputError(
-                f"needs {years} years of {survey!r}, but the first decision has {series.at_first}"
-            )
-        return series
+        _check_length(self._indices[survey], years, repr(survey))
+        return self._indices[survey]
+
+
+def _check_length(series: Series, years: int, label: str) -> None:
+    if checked_count("years", years) > series.at_first:
+        raise InputError(
+            f"needs {years} years of {label}, but the first decision has {series.at_first}"
+        )
+
+
+def _latest(series: Series, years: int, label: str) -> Array:
+    _check_length(series, years, label)
+    return jax.lax.dynamic_slice_in_dim(series.values, series.known - years, years)

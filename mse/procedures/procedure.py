@@ -3,9 +3,10 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, NamedTuple, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
@@ -16,15 +17,29 @@ from mse.procedures.information import Information
 from mse.procedures.rules import RULES, checked_parameters
 from operating_models import InputError
 from operating_models.checks import checked_count, checked_number, position_of
+from operating_models.user_function import named_parameters
+
+
+class Advice(NamedTuple):
+    """What a rule can return in place of a plain TAC.
+
+    Attributes:
+        bycatch_multiplier: On bycatch F. None is as if the rule had returned only the TAC.
+        memory: Numbers or arrays by name, which `Information.recall` gives to later decisions.
+    """
+
+    catch: Any
+    bycatch_multiplier: Any = None
+    memory: Mapping[str, Any] | None = None
 
 
 class Rule(eqx.Module):
     """A harvest rule with its parameters, as in `Rule("hockey-stick", trigger=0.35)`.
 
     Args:
-        rule: A name, or a function of an `Information` and the `parameters`. It returns the catch
-            limit, or that and a multiplier of bycatch F. JAX must be able to trace it, so it
-            chooses with `jax.numpy.where` and not with `if`.
+        rule: A name, or a function of an `Information` and the `parameters`. It returns the TAC,
+            or that and a multiplier of bycatch F, or an `Advice`. JAX must be able to trace it, so
+            it chooses with `jax.numpy.where` and not with `if`.
     """
 
     parameters: dict[str, Any]
@@ -34,11 +49,10 @@ class Rule(eqx.Module):
         if isinstance(rule, str):
             position_of("rule", rule, list(RULES))
         self.function = RULES[rule] if isinstance(rule, str) else rule
-        own = list(inspect.signature(self.function).parameters.values())[1:]
-        own = [part for part in own if part.kind not in (part.VAR_KEYWORD, part.VAR_POSITIONAL)]
+        own = named_parameters(self.function, 1)
         for name in parameters:
-            position_of("parameter", name, [part.name for part in own])
-        values = {part.name: parameters.get(part.name, part.default) for part in own}
+            position_of("parameter", name, list(own))
+        values = own | parameters
         for name in (name for name, value in values.items() if value is inspect.Parameter.empty):
             raise InputError(f"the rule needs a value for {name}")
         if self.function in RULES.values():
@@ -51,11 +65,23 @@ class Rule(eqx.Module):
 
     def __call__(self, seen: Information, bycatch: Any = 1.0) -> Array:
         """The catch limit, and the multiplier of bycatch F: its own, or else `bycatch`."""
-        advice = self.function(seen, **self.parameters)
+        return self.decide(seen, bycatch)[0]
+
+    def decide(self, seen: Information, bycatch: Any = 1.0) -> tuple[Array, dict[str, Array]]:
+        """Those two, and whatever it wants to remember."""
+        advice, memory = self.function(seen, **self.parameters), {}
+        if isinstance(advice, Advice):
+            memory = {name: jnp.asarray(own, float) for name, own in (advice.memory or {}).items()}
+            advice = advice.catch if advice.bycatch_multiplier is None else advice[:2]
         parts = advice if isinstance(advice, tuple) else (advice, bycatch)
         if len(parts) != 2 or any(part is None or jnp.ndim(part) for part in parts):
             raise InputError("must return one catch, or a catch and a multiplier of bycatch F")
-        return jnp.stack([jnp.asarray(part, float) for part in parts])
+        return jnp.stack([jnp.asarray(part, float) for part in parts]), memory
+
+    @property
+    def is_own(self) -> bool:
+        """Whether it is a user's function."""
+        return self.function not in RULES.values()
 
 
 class PerfectInformation(eqx.Module):
@@ -139,6 +165,11 @@ class Procedure(eqx.Module):
         return hasattr(self.estimator, "fit_many")
 
     @property
+    def has_own_rule(self) -> bool:
+        """Whether its rule or its fallback is a user's function."""
+        return self.rule.is_own or self.fallback.is_own
+
+    @property
     def knows_truth(self) -> bool:
         """Whether it has perfect information or a shortcut in the place of one."""
         return self.estimator is not None and not self.is_fitted
@@ -163,11 +194,22 @@ class Procedure(eqx.Module):
 
         A fallback that gives no multiplier keeps the `standing` one.
         """
-        advice = self.rule(seen)
+        return self.decide(seen, failed, standing)[:2]
+
+    def decide(self, seen: Information, failed: Any, standing: Any) -> tuple[Array, Array, Any]:
+        """Those, and the memory afterwards. Only the rule that decided changes that."""
+        before = {} if seen._records is None else seen._records.memory
+
+        def remembering(advice: Array, new: dict[str, Array]) -> tuple[Array, Any]:
+            return advice, before | {name: (jnp.array(True), own) for name, own in new.items()}
+
+        outcome = remembering(*self.rule.decide(seen))
         if self.is_fitted:
             blind = dataclasses.replace(seen, _estimate=None)
             kept = standing / jnp.where(self.bycatch_multiplier > 0, self.bycatch_multiplier, 1.0)
-            advice = jnp.where(failed, self.fallback(blind, kept), advice)
+            other = remembering(*self.fallback.decide(blind, kept))
+            outcome = jax.tree.map(lambda *both: jnp.where(failed, *both), other, outcome)
+        advice, memory = outcome
         usable = jnp.all(jnp.isfinite(advice) & (advice >= 0))
         last = seen.last_catch
         catch = jnp.maximum(advice[0], (1 - self.max_decrease) * last)
@@ -175,6 +217,5 @@ class Procedure(eqx.Module):
             catch = jnp.where(last > 0, jnp.minimum(catch, (1 + self.max_increase) * last), catch)
         if self.max_catch is not None:
             catch = jnp.minimum(catch, self.max_catch)
-        return jnp.where(
-            usable, jnp.stack([catch, advice[1] * self.bycatch_multiplier]), 0.0
-        ), usable
+        both = jnp.stack([catch, advice[1] * self.bycatch_multiplier])
+        return jnp.where(usable, both, 0.0), usable, memory

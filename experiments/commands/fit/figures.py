@@ -18,7 +18,7 @@ _MOST_LINES = 6
 
 def series(table: pd.DataFrame, labels: dict[str, str], reference: pd.Series) -> Figure:
     """SSB, recruits and F with their intervals, against the reference point."""
-    figure, axes = style.panels(3, 1, height=2.2)
+    figure, axes = style.panels(len(labels), 1, height=2.2)
     figure.set_figwidth(style.WIDTH)
     for panel, (name, label) in zip(axes, labels.items(), strict=True):
         panel.fill_between(
@@ -105,7 +105,7 @@ def selectivity(table: pd.DataFrame) -> Figure:
 
 def peels(table: pd.DataFrame, labels: dict[str, str]) -> Figure:
     """The full fit, and each converged fit to fewer years, over the last 25 years."""
-    figure, axes = style.panels(3, 3, height=2.6)
+    figure, axes = style.panels(len(labels), len(labels), height=2.6)
     recent = table[(table.year > table.year.max() - 25) & (table.status == "converged")]
     for panel, (name, label) in zip(axes, labels.items(), strict=True):
         for peel, rows in recent.groupby("peel"):
@@ -127,16 +127,16 @@ def peels(table: pd.DataFrame, labels: dict[str, str]) -> Figure:
     return figure
 
 
-def profile(table: pd.DataFrame, unit: str) -> Figure:
-    """The rise in the objective along R0, with like components added together."""
+def profile(table: pd.DataFrame, name: str, label: str) -> Figure:
+    """The rise in the objective along a parameter, with like components added together."""
     figure, (axes,) = style.panels(1, 1, height=3.4)
     good = table[table.status == "converged"]
     kinds = good.component.str.split().str[0].replace({"index": "indices"})
-    totals = good.groupby([kinds, "R0"], sort=False).rise.sum()
+    totals = good.groupby([kinds, name], sort=False).rise.sum()
     for position, kind in enumerate(dict.fromkeys(kinds)):
         look = {"color": "black", "lw": 2} if kind == "total" else style.line_style(position - 1)
         axes.plot(totals[kind].index, totals[kind], label=kind.capitalize(), **look)
-    axes.set(xlabel=f"R0 ({unit})", ylabel="Rise in the objective")
+    axes.set(xlabel=label, ylabel="Rise in the objective")
     style.shared_legend(figure)
     return figure
 

@@ -97,13 +97,16 @@ class _Assessment(Study):
             "report": {"diagnostics": diagnostics},
         }
         self.scenarios = {"fit": settings}
-        about = {
+        about: dict[str, Any] = {
             "notes": data.notes,
             "warnings": list(data.warnings),
             "format": data.format,
+            "has_ages": plan.estimator.example_model().has_ages,
             "exported": "operating model" in plan.estimator.offers,
             "catch_units": {fleet.name: fleet.catch_unit for fleet in data.stock.fleets},
         }
+        if not about["has_ages"]:
+            about["units"] = vars(data.stock.units) | {"ssb": data.stock.units.biomass}
         self.about = {"fit": about_stock(data) | about}
         self.digests, self._folder = {"the stock's data": _digest(data)}, folder
 

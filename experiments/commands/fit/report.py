@@ -16,6 +16,7 @@ from experiments.reports.labels import label_of, unit_of
 from experiments.reports.parts import Chart, Grid, Section, number, percent
 from experiments.reports.residuals import residual_figure
 from experiments.storage.results import Results
+from operating_models.checks import listing
 
 _SERIES_IN_A_FIGURE = 7
 _BASIS = (  # of a fit from the first release, and of a later one
@@ -51,9 +52,12 @@ def findings(results: Results) -> list[str]:
         return ["The tables show where the search stopped."]
     last, units = results.timeseries.iloc[-1], _about(results)["units"]
     values, reference = results.summary.set_index("quantity"), _reference(results)
+    if math.isnan(last.f):
+        stated = values.estimate.dropna().items()
+        return [f"The estimates are: {listing([f'{name} {number(own)}' for name, own in stated])}."]
+    biomass = "spawning stock biomass (SSB)" if _has_ages(results) else "biomass (here called SSB)"
     sentences = [
-        f"In {last.year:.0f}, spawning stock biomass (SSB) is {_interval(last, 'ssb')} "
-        f"{units['ssb']}, "
+        f"In {last.year:.0f}, {biomass} is {_interval(last, 'ssb')} {units['ssb']}, "
         f"and fishing mortality (F) is {_interval(last, 'f')} per year."
     ]
     if _has_status(results):
@@ -86,7 +90,7 @@ def sections(results: Results) -> list[Section]:
             )
         ],
     )
-    if results.timeseries.ssb.isna().all():
+    if results.timeseries.f.isna().all():
         return [opening]
     parts = [_population(results), _status(results), opening, _fit(results), _parameters(results)]
     diagnostics = _diagnostics(results)
@@ -107,15 +111,15 @@ def _next_steps(results: Results) -> list[Section]:
 
 
 def _minima(results: Results) -> list[Grid]:
-    if "minima.csv" not in results.tables:
+    if "minima.csv" not in results.tables or results.minima.objective.isna().all():
         return []
-    table, units = results.minima, _about(results)["units"]
-    header = ["Minimum", "Objective", f"R0 ({units['numbers']})", f"Last SSB ({units['ssb']})"]
+    table, size = results.minima, _size(results)
+    header = ["Minimum", "Objective", size[1], f"Last SSB ({_about(results)['units']['ssb']})"]
     rows = [
         [
             "Another" if row.Index else "Reported",
             f"{row.objective:,.2f}",
-            *map(number, (row.R0, row.ssb_final)),
+            *map(number, (getattr(row, size[0]), row.ssb_final)),
             number(row.depletion, 2),
             f"{row.searches} of {row.of}",
         ]
@@ -130,7 +134,8 @@ def _minima(results: Results) -> list[Grid]:
 def _population(results: Results) -> Section:
     reference = _reference(results)
     shown = reference[["ssb", "f"] if _has_status(results) else []].astype(float)
-    caption = f"F is {_measure(results)}. Recruits are fish of age {_about(results)['first_age']}."
+    recruits = f" Recruits are fish of age {_about(results)['first_age']}." * _has_ages(results)
+    caption = f"F is {_measure(results)}.{recruits}"
     return Section(
         "The population",
         [
@@ -166,14 +171,13 @@ def _status(results: Results) -> Section:
     pattern = "Directed fleets scale from their recent mean F, and any bycatch keeps its last F."
     if _estimator(results).averages_selectivity:
         pattern = "All fleets scale from the geometric mean of the last three years' F at age."
-    parts: list[Chart | Grid] = [
-        Grid(
-            f"Equilibria with the last year's biology and mean recruitment. {pattern} SPR is "
-            "spawning per recruit over its unfished value.",
-            header,
-            rows,
-        )
-    ]
+    caption = (
+        f"Equilibria with the last year's biology and mean recruitment. {pattern} SPR is "
+        "spawning per recruit over its unfished value."
+    )
+    if not _has_ages(results):
+        caption, header, rows = f"The equilibrium. {pattern}", header[:4], [rows[0][:4]]
+    parts: list[Chart | Grid] = [Grid(caption, header, rows)]
     if _has_status(results):
         caption = (
             "The Kobe plot. Left of 1, SSB is below its reference level, and above 1, F "
@@ -221,7 +225,7 @@ def _fit(results: Results) -> Section:
 
 
 def _parameters(results: Results) -> Section:
-    about, table, reference = _about(results), results.selectivity, _reference(results).name
+    about, reference = _about(results), _reference(results).name
     names = {
         "ssb_over_reference": f"SSB / SSB at {reference}",
         "f_over_reference": f"F / {reference}",
@@ -234,31 +238,25 @@ def _parameters(results: Results) -> Section:
         ]
         for _, row in results.summary.iterrows()
     ]
-    # A survey of one age, or of all ages alike, has no curve to show.
-    selected = table[table.selectivity > 0].groupby("gear")
-    curved = (selected.age.nunique() > 1) & (selected.selectivity.nunique() > 1)
-    shown = table[
-        table.gear.map(curved).fillna(False).astype(bool) | table.gear.isin(about["catch_units"])
-    ]
     terms = [[row.component, f"{row.value:,.2f}"] for row in results.components.itertuples()]
+    basis = _BASIS["exported" in about] if "R0" in results.summary.quantity.array else "Estimates."
+    objective = Grid("The terms of the objective, without constants.", ["Term", "Value"], terms)
+    estimates = Grid(basis, ["", "Unit", "Estimate (95%)"], rows, labels=2)
     return Section(
         "Parameters",
-        [
-            Chart(
-                "selectivity",
-                "Selectivity at age. Surveys of one age, or of all alike, are not shown.",
-                partial(figures.selectivity, shown),
-            ),
-            Grid(
-                _BASIS["exported" in about],
-                ["", "Unit", "Estimate (95%)"],
-                rows,
-                labels=2,
-            ),
-            Grid("The terms of the objective, without constants.", ["Term", "Value"], terms),
-            *_minima(results),
-        ],
+        [*_selectivity(results), estimates, *[objective] * bool(terms), *_minima(results)],
     )
+
+
+def _selectivity(results: Results) -> list[Chart]:
+    if "selectivity.csv" not in results.tables:
+        return []
+    table, fleets = results.selectivity, _about(results)["catch_units"]
+    selected = table[table.selectivity > 0].groupby("gear")
+    curved = (selected.age.nunique() > 1) & (selected.selectivity.nunique() > 1)
+    shown = table[table.gear.map(curved).fillna(False).astype(bool) | table.gear.isin(fleets)]
+    caption = "Selectivity at age. Surveys of one age, or of all alike, are not shown."
+    return [Chart("selectivity", caption, partial(figures.selectivity, shown))]
 
 
 def _diagnostics(results: Results) -> list[Chart | Grid]:
@@ -275,6 +273,7 @@ def _diagnostics(results: Results) -> list[Chart | Grid]:
         rows = [
             [labels[row.series], f"{row.rho:.2f}", f"{row.n_compared} of {row.n}"]
             for row in results.mohns_rho.itertuples()
+            if row.series in labels
         ]
         parts.append(
             Grid(
@@ -297,16 +296,17 @@ def _diagnostics(results: Results) -> list[Chart | Grid]:
             )
         )
     if "profile.csv" in tables:
-        failed = results.profile.R0[results.profile.status != "converged"].nunique()
+        size, label = _size(results)
+        failed = results.profile[size][results.profile.status != "converged"].nunique()
         caption = (
-            "Refits with R0 fixed. Terms that fall in opposite directions are in conflict."
+            f"Refits with {size} fixed. Terms that fall in opposite directions are in conflict."
             + f" {failed} did not converge." * bool(failed)
         )
         parts.append(
             Chart(
                 "profile",
                 caption,
-                partial(figures.profile, results.profile, _about(results)["units"]["numbers"]),
+                partial(figures.profile, results.profile, size, label),
             )
         )
     if "jitter.csv" in tables:
@@ -343,6 +343,16 @@ def _about(results: Results) -> dict[str, Any]:
     return results.manifest["about"]["fit"]
 
 
+def _has_ages(results: Results) -> bool:
+    return _about(results).get("has_ages", True)
+
+
+def _size(results: Results) -> tuple[str, str]:
+    """The parameter that sizes the stock, alone and with its unit."""
+    name = "R0" if _has_ages(results) else results.summary.quantity[0]
+    return name, f"{name} ({unit_of(name, _about(results))})"
+
+
 def _settings(results: Results) -> dict[str, Any]:
     return results.manifest["settings"]["fit"]
 
@@ -364,6 +374,8 @@ def _has_status(results: Results) -> bool:
 
 def _measure(results: Results) -> str:
     ages = _settings(results)["reporting"]["mean_f_ages"]
+    if not _has_ages(results):
+        return "the year's catch over the biomass at its start"
     if ages is None:
         return "the largest at any age, over all fleets"
     return (
@@ -377,7 +389,7 @@ def _labels(results: Results) -> dict[str, str]:
     units = _about(results)["units"]
     return {
         "ssb": f"SSB ({units['ssb']})",
-        "recruits": f"Recruits ({units['numbers']})",
+        **({"recruits": f"Recruits ({units['numbers']})"} if _has_ages(results) else {}),
         "f": "F (per year)",
     }
 

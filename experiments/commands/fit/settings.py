@@ -59,7 +59,7 @@ def plan_fit(data: StockData, model: str, overrides: Mapping[str, Any], load: An
     try:
         check_mean_f_ages(reporting.mean_f_ages, data.stock.ages)
         check_values(data.stock, data.observations)
-        if not (data.indices or data.compositions):
+        if not (data.indices or data.compositions or settings.estimator.names_own_quantities):
             raise InputError(
                 "has no index or age composition, and catches alone cannot size a stock"
             )

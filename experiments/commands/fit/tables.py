@@ -18,6 +18,9 @@ def estimate_tables(
 ) -> dict[str, pd.DataFrame]:
     """Series, reference points and single values, with their intervals."""
     estimates = select(derived_from(stacked([fitted.without_text()]), status), 0) | fitted.stated
+    estimates["points.reached"] = (estimates["points.reached"] > 0) & np.isfinite(
+        estimates["points.ssb"]
+    )
 
     def ends(name: str) -> dict[str, Any]:
         sides = {"lower": spread.lower, "upper": spread.upper}
@@ -81,7 +84,9 @@ def population_tables(data: StockData, fitted: Fit) -> dict[str, pd.DataFrame]:
         .rename(columns={"year": "from_year"}),
         "components.csv": pd.DataFrame(terms),
     }
-    by_age = ("at_age.csv", "selectivity.csv") * (not fitted.model.has_ages)
+    by_age = ("at_age.csv", "selectivity.csv") * bool(
+        np.isnan(history.numbers).all() and fitted.converged
+    )
     return {name: table for name, table in tables.items() if name not in by_age}
 
 

@@ -87,7 +87,7 @@ def _loop_reasons(world: World, needs: Needs) -> Reasons:
     loop, reasons = world.settings.loop, Reasons()
     for key in ("implementation", "bycatch_effort", "recruitment"):
         reasons |= within(key, variation_reasons(getattr(loop, key), key == "recruitment"))
-    if not needs.fitted:
+    if not (needs.fitted or needs.own_rule):
         reasons |= dict.fromkeys(("catch_lag", "age_lags"), _NO_FIT)
     elif not world.loop.monitoring.compositions:
         reasons["age_lags"] = "there are no age compositions"
@@ -110,6 +110,10 @@ def _observation_reasons(world: World, fitted: list[Any], needs: Needs) -> Reaso
     for survey in surveys:
         if needs.own_rule or survey in needs.indices:
             reasons.pop(f"indices.{survey}", None)
+    if needs.own_rule:
+        reasons = {
+            key: why for key, why in reasons.items() if not key.startswith(("ages", "catch"))
+        }
     return within("observation", reasons)
 
 

@@ -162,5 +162,8 @@ def made_up(years: range, stock: Stock) -> Trajectories:
     values |= dict.fromkeys(("replicate", "unfished_ssb", "fmsy", "msy", "ssb_msy"), yearly[:, 0])
     values |= dict.fromkeys(("assessed", "fallback", "faulty"), yearly == 0)
     values["fleet_catch"] = np.ones((*yearly.shape, len(stock.fleets)))
-    values |= {"years": years, "fleets": stock.fleet_names, "searched": None, "misled": None}
+    values |= {
+        "years": years,
+        "fleets": stock.fleet_names,
+    } | dict.fromkeys(("searched", "misled", "failures"))
     return Trajectories(**values)

@@ -11,6 +11,7 @@ from experiments.reports.parts import (
     Chart,
     Grid,
     Section,
+    failed_fits,
     higher_minima,
     number,
     percent,
@@ -51,6 +52,11 @@ def alarms(results: Results) -> list[str]:
         f"complete."
         for row in results.counts[results.counts.n_faulty > 0].itertuples()
     ]
+    if "failures.csv" in results.tables:
+        totals = results.counts.groupby("procedure").assessments.sum()
+        for name, rows in results.failures.groupby("procedure", sort=False):
+            counts = rows.groupby("message").fits.sum()
+            sentences.append(failed_fits(f"Under {quoted(name)}", counts, totals[name]))
     if "misled" in results.counts:
         for row in results.counts.query("misled > 0 and searched < assessments").itertuples():
             opening = f"Under {quoted(row.procedure)} in {quoted(row.operating_model)}"

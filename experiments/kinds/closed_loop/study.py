@@ -105,7 +105,7 @@ class ClosedLoopStudy(Study):
             inputs.alarms,
             [*inputs.cautions, *cautioned, *dict.fromkeys(remarks)],
         )
-        self.own_code = self._mark_own_rules()
+        self.own_code = self._mark_own_rules() + inputs.own_code
         running = {"running": {"operating_models": models, "procedures": names}}
         self.scenarios = {WHOLE: file.model_dump() | running}
         self._heirs = heirs_of(file, models, names)
@@ -178,6 +178,14 @@ class ClosedLoopStudy(Study):
             ),
             "trajectories.parquet": Streamed(lambda: _trajectories(every, self._series)),
         }
+        failures = [
+            (*key, message, count)
+            for key, run in every.items()
+            if run.failures is not None
+            for message, count in pd.Series(run.failures[run.fallback]).value_counts().items()
+        ]
+        if any(run.failures is not None for run in every.values()):
+            tables["failures.csv"] = pd.DataFrame(failures, columns=[*_LABELS, "message", "fits"])
         return tables | (
             {"tuning.csv": pd.concat(self._tuned, ignore_index=True)} if self._tuned else {}
         )

@@ -6,8 +6,8 @@ from collections import defaultdict
 import pandas as pd
 
 from experiments.kinds.simulation.model_forms import density_ages, dynamics_of, timing
-from experiments.kinds.simulation.scenario_view import View, views_of
-from experiments.reports.parts import higher_minima, number, percent
+from experiments.kinds.simulation.scenario_view import View, label, views_of
+from experiments.reports.parts import failed_fits, higher_minima, number, percent
 from experiments.storage.results import Results
 from operating_models.checks import listing
 
@@ -25,14 +25,29 @@ _FEW_REPLICATES = 100
 
 def findings(results: Results, views: list[View]) -> list[str]:
     """The main result first, then the other cases, stock status and convergence."""
-    usable = [view for view in views if not math.isnan(view.bias("ssb_projected"))]
+    usable = [view for view in views if _projects(view)]
     groups = defaultdict(list)
     for view in usable:
         groups[case_of(view)].append(view)
     sentences = [_bias(_CASES[case], groups[case]) for case in _CASES if groups[case]]
+    sentences += filter(None, (_unprojected(view) for view in views if not _projects(view)))
     if status := _worst_status(usable):
         sentences.append(status)
     return [*sentences, convergence(results)]
+
+
+def _projects(view: View) -> bool:
+    return not math.isnan(view.bias("ssb_projected"))
+
+
+def _unprojected(view: View) -> str:
+    """For an estimator that gives some quantities, but no population to project."""
+    errors = view.summary.median_relative_error.dropna()[:_MOST_NAMED]
+    parts = [
+        f"{percent(abs(error))} too {'high' if error > 0 else 'low'} for {label(str(name), view)}"
+        for name, error in errors.items()
+    ]
+    return f"In {view.name}, the median estimate is {listing(parts)}." if parts else ""
 
 
 def convergence(results: Results) -> str:
@@ -59,6 +74,18 @@ def alarms(results: Results) -> list[str]:
             indefinite.groupby(fits.scenario, sort=False).sum().to_dict(),
         ),
         *_higher_minima(fits),
+        *_failures(fits),
+    ]
+
+
+def _failures(fits: pd.DataFrame) -> list[str]:
+    """What an estimator said of the fits that it failed."""
+    if "message" not in fits:
+        return []
+    failed = fits[(fits.status != "converged") & fits.message.notna()]
+    return [
+        failed_fits(f"In {name}", own.message.value_counts(), (fits.scenario == name).sum())
+        for name, own in failed.groupby("scenario", sort=False)
     ]
 
 
@@ -86,6 +113,13 @@ def cautions(results: Results) -> list[str]:
     if results.manifest["replicates"] < _FEW_REPLICATES:
         sentences.append("With so few replicates, the medians are rough and the ranges rougher.")
 
+    for view in views:
+        given = view.summary[view.summary.median_estimate.notna()]
+        if own := [name for name in given.index[given.median_true.isna()] if name != "CR"]:
+            sentences.append(
+                f"In {view.name}, these estimates have no true value to be compared with: "
+                f"{listing(own)}. They are in the tables."
+            )
     sentences += _counted(
         "Fits that did not converge are left out of the medians, which can bias them",
         {view.name: (view.fits.status != "converged").sum() for view in views},
@@ -161,7 +195,7 @@ def _worst_status(views: list[View]) -> str:
     sentence += (
         f"misjudged in up to {percent(share)} of fits ({name})." if share else "never misjudged."
     )
-    share, name, year = max(ahead, key=lambda entry: entry[0])
+    share, name, year = max(ahead, key=lambda entry: entry[0], default=(0, "", 0))
     if share:
         sentence += (
             f" At worst, {percent(share)} of projections show a healthy stock while it is "

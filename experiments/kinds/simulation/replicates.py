@@ -99,7 +99,8 @@ def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
     evaluation = Evaluation(estimator.stock, scenario.settings, averaged)
     estimated = map_replicates(_evaluate, evaluation, (fits.model, fits.history, last_catch))
     table = fits.table()
-    table = table[_FIT_COLUMNS].assign(at_edge=table.get("at_edge", False), indefinite=False)
+    columns = _FIT_COLUMNS + ["message"] * (fits.message is not None)
+    table = table[columns].assign(at_edge=table.get("at_edge", False), indefinite=False)
     table = table.assign(searched=searched, misled=misled)
     ranges: dict[str, np.ndarray] = {}
     if sampler := settings.get("posterior"):
@@ -121,6 +122,8 @@ def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
         ),
     ):
         outcome.quantities["sd_recruitment"] = np.broadcast_to(sd, len(replicates))
+    if not sampler:
+        estimated = estimated.with_stated(fits.quantities)
     table.index = pd.Index(replicates, name="replicate")
     table["catch_shortfall"] = prepared.shortfall + shortfall_share(truths)
     table["true_projection_short"] = true.projection_short

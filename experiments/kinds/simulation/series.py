@@ -76,7 +76,6 @@ class YearlyTables:
         for case, bycatch_f in enumerate(cases):
             bmsy, fmsy = (reference_name(name, cases, case) for name in ("bmsy", "fmsy"))
             used = good & np.all([side.quantities[bmsy] > 0 for side in both], axis=0)
-            known = np.isfinite(chunk.estimated.ssb[used]).all(axis=0)  # a VPA starts late
             share = self._settings["overfished_below"]
             verdicts = {
                 "overfished": [side.ssb < share * side.quantities[bmsy][:, None] for side in both],
@@ -85,6 +84,12 @@ class YearlyTables:
             self._compared[bycatch_f] += used.sum()
             for measure, (true, believed) in verdicts.items():
                 events = np.stack([true, true & ~believed, ~true & believed, true != believed])
+                # A VPA starts late, and a user's estimator may give only some of these.
+                series, level = (chunk.estimated.ssb, bmsy)
+                if measure == "overfishing":
+                    series, level = chunk.estimated.directed_f + 0 * series, fmsy
+                known = np.isfinite(series + chunk.estimated.quantities[level][:, None])
+                known = known[used].all(axis=0)
                 self._events[bycatch_f, measure] += np.where(
                     known, events[:, used].sum(axis=1), np.nan
                 )

@@ -65,7 +65,8 @@ class SimulationStudy(Study):
             with naming(f"{origin}, scenario {part.name}", "report.quantities"):
                 for name in part.settings["report"]["quantities"]:
                     position_of("quantity", name, self._quantities(part))
-        self.header, self.files = header, inputs.files
+        self.header, self.files, self.own_code = header, inputs.files, inputs.own_code
+        self._stated: dict[str, set[str]] = {}  # by scenario, all that its estimator gave
         remarks = (text for part in self._built.values() for text in part.estimator.remarks())
         self.alarms, self.cautions = inputs.alarms, [*inputs.cautions, *dict.fromkeys(remarks)]
         idle = IdleSettings()
@@ -130,7 +131,8 @@ class SimulationStudy(Study):
 
     def _quantities(self, scenario: Scenario) -> list[str]:
         bycatch_f = scenario.settings["reference_points"]["bycatch_f"]
-        return quantity_names(self._parameters, scenario.data.stock, bycatch_f)
+        shared = quantity_names(self._parameters, scenario.data.stock, bycatch_f)
+        return [*shared, *sorted(self._stated.get(scenario.name, set()) - {*shared})]
 
     def _tables_of(self, scenario: Scenario, outputs: Outputs) -> dict[str, pd.DataFrame]:
         settings, chunks = scenario.settings, []
@@ -139,6 +141,13 @@ class SimulationStudy(Study):
             yearly.add(chunk)
             chunks.append(without_series(chunk))
         draws = settings["observation"]["draws_per_history"]
+        self._stated[scenario.name] = {
+            name
+            for chunk in chunks
+            for name, values in chunk.estimated.quantities.items()
+            if name != "sd_recruitment"
+            or (scenario.estimator.names_own_quantities and np.isfinite(values).any())
+        }
         return {
             "summary.csv": summary_table(chunks, self._quantities(scenario), draws),
             "fits.parquet": pd.concat(chunk.fits for chunk in chunks).reset_index(),

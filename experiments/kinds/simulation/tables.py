@@ -11,6 +11,7 @@ from experiments.kinds.simulation.model_forms import comparable_groups, timing
 from experiments.kinds.simulation.monte_carlo_error import median_error, share_error
 from experiments.kinds.simulation.replicates import Chunk
 from experiments.kinds.simulation.series import BANDS, SERIES
+from experiments.studies.evaluation import Outcome
 
 _PIECE = 1000
 
@@ -40,7 +41,13 @@ def without_series(chunk: Chunk) -> Chunk:
 
 
 def _joined(chunks: list[Chunk]) -> Chunk:
-    arrays = [(chunk.true, chunk.estimated, chunk.intervals) for chunk in chunks]
+    def padded(chunk: Chunk) -> Outcome:
+        """A user's estimator may state a quantity in some chunks only."""
+        absent: dict[str, Any] = {name: np.full(len(chunk.fits), np.nan) for name in names}
+        return chunk.estimated._replace(quantities=absent | chunk.estimated.quantities)
+
+    names = {name for chunk in chunks for name in chunk.estimated.quantities}
+    arrays = [(chunk.true, padded(chunk), chunk.intervals) for chunk in chunks]
     true, estimated, ranges = jax.tree.map(lambda *parts: np.concatenate(parts), *arrays)
     return Chunk(chunks[0].scenario, pd.concat(c.fits for c in chunks), true, estimated, ranges)
 
@@ -48,12 +55,13 @@ def _joined(chunks: list[Chunk]) -> Chunk:
 def estimates_table(chunk: Chunk, quantities: list[str]) -> pd.DataFrame:
     """A row for each replicate and quantity. A model without some Md has it at zero.
 
-    One with constant recruitment has no CR.
+    Any other quantity that it lacks is NaN, such as the CR of constant recruitment.
     """
     count = len(chunk.fits)
 
     def column(values: dict[str, Any], absent: float) -> np.ndarray:
-        fillers = {name: np.full(count, np.nan if name == "CR" else absent) for name in quantities}
+        zero = np.where(np.isfinite(values.get("R0", np.full(count, np.nan))), absent, np.nan)
+        fillers = {name: zero if name.startswith("Md") else np.nan * zero for name in quantities}
         return np.stack([values.get(name, fillers[name]) for name in quantities], axis=1).ravel()
 
     table = pd.DataFrame(

@@ -1,0 +1,154 @@
+"""Calling a user's function on one data set, and reading the dictionary that it returns."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from estimators.optimisers.interface import Status
+from operating_models import Index, InputError, Observations, Stock, compensation_from_steepness
+from operating_models.checks import checked
+from operating_models.stock import span
+from operating_models.user_function import UserFunction
+
+_BY_AGE = "numbers", "f_at_age"
+_LONGEST_MESSAGE = 500
+# Study tables and rules have different names for these.
+_SAME = {"ssb": "ssb_final", "unfished_ssb": "ssb_unfished"}
+
+
+class Answer(NamedTuple):
+    """What a function returned, on all the stock's years, with NaN wherever it said nothing.
+
+    Attributes:
+        numbers: On 1 January, with one more row for the year after the last.
+        f_at_age: Of all fleets together.
+    """
+
+    status: Status
+    message: str
+    quantities: dict[str, float]
+    ssb: Float[np.ndarray, " year"]
+    numbers: Float[np.ndarray, "year_and_next group age"]
+    f_at_age: Float[np.ndarray, "year group age"]
+
+
+def answer_of(function: UserFunction, stock: Stock, data: Observations, count: int) -> Answer:
+    """The function sees only the first `count` years, in copies that it is free to change."""
+    shape = stock.natural_mortality.shape
+    empty = Answer(
+        Status.ERROR,
+        "",
+        {},
+        *(np.full(own, np.nan) for own in (shape[0], (shape[0] + 1, *shape[1:]), shape)),
+    )
+    if not (np.isfinite(data.catch[:count]) & (data.catch[:count] >= 0)).all():
+        return empty._replace(status=Status.NOT_FINITE, message="a catch is negative or NaN")
+    seen = _first_years(stock, count)
+    try:
+        result = function(_first_years(stock, count), _reported(data, seen.years))
+    except (Exception, SystemExit) as error:  # a user's own code can raise anything
+        return empty._replace(message=f"{type(error).__name__}: {error}"[:_LONGEST_MESSAGE])
+    try:
+        return _read(result, seen, copy.deepcopy(empty))
+    except InputError as error:
+        return empty._replace(message=str(error))
+
+
+def _first_years(stock: Stock, count: int) -> Stock:
+    shorter = jax.tree.map(
+        lambda part: np.array(part[:count]) if np.ndim(part) > 1 else copy.copy(part), stock
+    )
+    object.__setattr__(shorter, "years", stock.years[:count])
+    return shorter
+
+
+def _reported(data: Observations, years: range) -> Observations:
+    """Cut to the `years`, with NaN in place of every value that was not observed."""
+
+    def cut(series: Any) -> Any:
+        count = years.stop - series.first_year
+        own = jax.tree.map(lambda part: np.array(part[:count]), series)
+        (own.values if isinstance(own, Index) else own.proportions)[~own.observed] = np.nan
+        return own
+
+    indices, compositions = (
+        [cut(series) for series in group if series.first_year < years.stop]
+        for group in (data.indices, data.compositions)
+    )
+    catch, sd = jax.tree.map(lambda part: np.array(part[: len(years)]), (data.catch, data.catch_sd))
+    return Observations(catch, indices, compositions, copy.deepcopy(data.outside_f), sd)
+
+
+def _read(result: Any, stock: Stock, answer: Answer) -> Answer:
+    """Fill in an empty `answer`."""
+    if not isinstance(result, Mapping) or not result:
+        raise InputError(f"it must return a dictionary of estimates, not {result!r:.60}")
+    values, count = {str(name): value for name, value in result.items()}, len(stock.years)
+    converged, message = values.pop("converged", True), str(values.pop("message", ""))
+    if np.ndim(converged) or converged not in (True, False):
+        raise InputError("converged: must be True or False")
+    if not converged:
+        return answer._replace(status=Status.STALLED, message=message or "it did not converge")
+    if ("numbers" in values) != ("f_at_age" in values):
+        raise InputError("it must return both of numbers and f_at_age, or neither")
+    for name, value in values.items():
+        array = _by_age(name, value, stock) if name in _BY_AGE else _yearly(name, value, stock)
+        if name in _BY_AGE:
+            getattr(answer, name)[: len(array)] = array
+            continue
+        if name == "ssb" and array.ndim:
+            answer.ssb[:count] = array
+        answer.quantities[_SAME.get(name, name)] = last = float(array.ravel()[-1])
+        if not np.isfinite(last):
+            raise InputError(f"{name}: is {last}. Leave out what was not estimated")
+    if "steepness" in answer.quantities and "CR" not in answer.quantities:
+        answer.quantities["CR"] = float(compensation_from_steepness(answer.quantities["steepness"]))
+    return answer._replace(status=Status.CONVERGED, message=message[:_LONGEST_MESSAGE])
+
+
+def _floats(name: str, value: Any) -> np.ndarray:
+    try:
+        return np.array(value, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name}: must be numbers, not {value!r:.60}") from None
+
+
+def _yearly(name: str, value: Any, stock: Stock) -> np.ndarray:
+    if isinstance(value, pd.Series) and stock.years[-1] in value.index and value.index.is_unique:
+        value = value.reindex(stock.years)
+    array = _floats(name, value)
+    if array.shape == (1,):
+        return array[0]
+    if array.shape not in ((), (len(stock.years),)):
+        raise InputError(
+            f"{name}: has shape {array.shape}, but must be one number, or one for each year of "
+            f"{span(stock.years)}"
+        )
+    return array
+
+
+def _by_age(name: str, value: Any, stock: Stock) -> np.ndarray:
+    """As `[year, group, age]`. Only the first years can be NaN."""
+    count, shape = len(stock.years), stock.natural_mortality.shape[1:]
+    if isinstance(value, pd.DataFrame) and stock.years[-1] in value.index and value.index.is_unique:
+        value = value.reindex(range(stock.years[0], int(max(value.index)) + 1))
+    array = _floats(name, value)
+    if name == "f_at_age" and array.shape[1:] == (len(stock.fleets), *shape):
+        array = array.sum(axis=1)
+    array = array[:, None] if array.ndim == 2 else array
+    if array.shape[1:] != shape or len(array) not in (count, count + (name == "numbers")):
+        raise InputError(
+            f"{name}: has shape {np.shape(value)}, but needs {count} years, then "
+            + f"{shape[0]} groups, then " * (shape[0] > 1)
+            + f"{shape[1]} ages"
+        )
+    first = min(np.argmax(~np.isnan(array).all(axis=(1, 2))), count - 1)
+    checked(name, array[first:count], at_least=0)
+    if not np.isnan(array[count:, :, 1:]).all():
+        checked(name, array[count:, :, 1:], at_least=0)
+    return array

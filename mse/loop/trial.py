@@ -1,0 +1,113 @@
+"""Tracing a rule on made-up information, to find what it reads and what it returns."""
+
+import itertools
+import zlib
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from mse.loop.closed_loop import ClosedLoop
+from mse.loop.logbook import records_of
+from mse.loop.stages import Calendar
+from mse.procedures.estimate import Estimate, estimate_of
+from mse.procedures.information import Information, Series
+from mse.procedures.procedure import Procedure, Rule
+from operating_models import InputError, OperatingModel
+
+
+class _Watched:
+    """Stands in for an estimate that can hold any name, and notes those that a rule asks for."""
+
+    def __init__(self, estimate: Estimate, read: set[str]) -> None:
+        self._estimate, self._read = estimate, read
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        self._read.add(name)
+        # Each name gives another value, so that the traced program shows which one is read.
+        return getattr(self._estimate, name, jnp.asarray(float(zlib.crc32(name.encode()))))
+
+    def __getitem__(self, name: str) -> Any:
+        return getattr(self, name)
+
+
+class Setting(NamedTuple):
+    """Where a rule is tried.
+
+    Attributes:
+        model: Of the kind that its estimate has. None if it has no estimate.
+        any_name: The estimator names its own quantities.
+    """
+
+    loop: ClosedLoop
+    lag: int
+    model: OperatingModel | None
+    any_name: bool
+
+    @classmethod
+    def of(cls, loop: ClosedLoop, procedure: Procedure) -> tuple["Setting", "Setting"]:
+        """For the rule, and for the fallback."""
+        blind = cls(loop, procedure.management_lag, None, False)
+        if not procedure.is_fitted:
+            return blind._replace(
+                model=loop.simulator.model if procedure.knows_truth else None
+            ), blind
+        own = procedure.assessment
+        return cls(loop, blind.lag, own.example_model(), own.names_own_quantities), blind
+
+
+def trial(setting: Setting, rule: Rule, memory: Any = None, read: Any = None) -> Any:
+    """Its advice and memory. The names that it reads from `any_name` are added to `read`."""
+    (loop, lag, model, any_name), one = setting, jnp.ones(())
+    year, stock = jnp.asarray(loop.years[0]), loop.stock
+    estimate: Any = None
+    if model is not None:
+        schedule, fleets = stock.schedule().at(0), jnp.ones(len(stock.fleets))
+        state, future = model.dynamics(schedule).unfished, loop.recruitment.after(one)
+        estimate = estimate_of(model, (schedule,) * 2, state, (fleets, one, fleets), one, future)
+    if any_name:
+        estimate = _Watched(estimate, set() if read is None else read)
+    indices = {
+        survey: Series(jnp.ones(count + 1), year, count, jnp.arange(count + 1.0))
+        for survey, count in Calendar.of(loop).reported.items()
+    }
+    # Each series has other values, so that the traced program shows which one is read.
+    count, series = len(stock.years), itertools.count(2.0)
+    values = (
+        jnp.full(count, next(series)),
+        jnp.stack([jnp.full(count, next(series)) for _ in stock.fleets], axis=1),
+        jnp.full(count + lag, next(series)),
+        [
+            jnp.full((len(own.years), len(own.ages)), next(series))
+            for own in loop.monitoring.compositions
+        ],
+    )
+    records = records_of((loop, lag, year), values, memory or {})
+    return rule.decide(Information(year, one, one, indices, estimate, records))
+
+
+def memory_of(loop: ClosedLoop, procedure: Procedure) -> dict[str, Any]:
+    """The shape of each value that its rule or its fallback stores."""
+    shapes: Any = (
+        eqx.filter_eval_shape(lambda *given: trial(*given)[1], setting, own) if own.is_own else {}
+        for setting, own in zip(
+            Setting.of(loop, procedure), (procedure.rule, procedure.fallback), strict=True
+        )
+    )
+    rule, fallback = shapes
+    for name in rule.keys() & fallback.keys():
+        if rule[name].shape != fallback[name].shape:
+            raise InputError(f"the rule and the fallback store {name!r} in different shapes")
+    return rule | fallback
+
+
+def names_read(loop: ClosedLoop, procedure: Procedure) -> list[str]:
+    """Those that its rule asks of an estimator that names its own quantities."""
+    read: set[str] = set()
+    setting = Setting.of(loop, procedure)[0]
+    eqx.filter_eval_shape(
+        lambda where, rule: trial(where, rule, read=read), setting, procedure.rule
+    )
+    return sorted(read)

@@ -1,0 +1,44 @@
+"""A user's Python function, held so that it can pass through compiled code."""
+
+import inspect
+import uuid
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from operating_models.checks import InputError, position_of
+
+
+@dataclass(frozen=True)
+class UserFunction:
+    """A function with its parameters. No two are equal, so none reuses another's compilation."""
+
+    function: Callable[..., Any] = field(compare=False)
+    parameters: Mapping[str, Any] = field(compare=False)
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @classmethod
+    def checked(
+        cls, function: Callable[..., Any], parameters: Mapping[str, Any], skip: int
+    ) -> "UserFunction":
+        """Refuse a parameter that is unknown or missing. jaxmse gives the first `skip` itself."""
+        own = named_parameters(function, skip)
+        for name in parameters:
+            position_of("parameter", name, list(own))
+        for name, default in own.items():
+            if default is inspect.Parameter.empty and name not in parameters:
+                raise InputError(f"the function needs a value for {name}")
+        return cls(function, dict(parameters))
+
+    def __call__(self, *arguments: Any, **others: Any) -> Any:
+        return self.function(*arguments, **others, **self.parameters)
+
+
+def named_parameters(function: Callable[..., Any], skip: int) -> dict[str, Any]:
+    """Each parameter after the first `skip`, with its default or `inspect.Parameter.empty`."""
+    every = list(inspect.signature(function).parameters.values())[skip:]
+    return {
+        own.name: own.default
+        for own in every
+        if own.kind not in (own.VAR_KEYWORD, own.VAR_POSITIONAL)
+    }
