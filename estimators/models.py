@@ -14,6 +14,7 @@ MODELS = {
     "density-dependent": "catch_at_age.DensityDependentSettings",
     "sra": "stock_reduction.StockReductionSettings",
     "vpa": "vpa.VpaSettings",
+    "production": "production.ProductionSettings",
 }
 
 

@@ -1,0 +1,1 @@
+"""The Pella-Tomlinson surplus production model, with observation error."""

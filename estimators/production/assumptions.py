@@ -1,0 +1,77 @@
+"""What a production fit assumes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from estimators.parameters import Parameter, treatment_of
+from estimators.smooth.interface import SmoothEstimator
+from operating_models import Index, Stock
+
+
+class Assumptions(SmoothEstimator):
+    """The Pella-Tomlinson production model, fitted to catches and indices of biomass.
+
+    Catches are exact, and each index has lognormal error. Catchabilities, and the sd of any index
+    that states none, are estimated by maximum likelihood. No parameter has a prior unless given.
+
+    Args:
+        carrying_capacity: K, in the stock's unit of biomass. By default it lies between the largest
+            yearly catch and 1,000 times that. A fit that reaches that upper end has diverged.
+        growth_rate: r, per year. By default it lies between 0.001 and 2.
+        shape: 2 is Schaefer's model and 1 is Fox's. Fixed at 2 if None.
+        initial_depletion: Biomass over K in the first year. Fixed at 1 if None.
+        indices: The surveys whose indices to fit. All if None.
+        extra_sd: Also estimate an sd for each index that states its own. The variances add.
+    """
+
+    stock: Stock
+    treatments: tuple[Parameter, ...]
+    catch_weight: Float[np.ndarray, " fleet"]
+    indices: tuple[str, ...] | None = eqx.field(static=True)
+    extra_sd: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        stock: Stock,
+        *,
+        carrying_capacity: Parameter | None = None,
+        growth_rate: Parameter | None = None,
+        shape: Parameter | None = None,
+        initial_depletion: Parameter | None = None,
+        indices: Sequence[str] | None = None,
+        extra_sd: bool = False,
+    ) -> None:
+        self.treatments = (
+            treatment_of("carrying_capacity", carrying_capacity, above=0),
+            treatment_of("growth_rate", growth_rate, above=0),
+            treatment_of("shape", shape or Parameter(fixed=2.0), above=0),
+            treatment_of("initial_depletion", initial_depletion or Parameter(fixed=1.0), above=0),
+        )
+        self.stock, self.extra_sd = stock, extra_sd
+        self.indices = None if indices is None else tuple(indices)
+        self.catch_weight = _catch_weight(stock)
+
+    def fitted_indices(self, data: Any) -> list[Index]:
+        """Of `Observations`, or of their `Monitoring`."""
+        return [own for own in data.indices if self.indices is None or own.survey in self.indices]
+
+
+def _catch_weight(stock: Stock) -> np.ndarray:
+    """For a catch in numbers, the mean weight that the fleet would take from unfished fish."""
+    weights = np.ones(len(stock.fleets))
+    for number, fleet in enumerate(stock.fleets):
+        if fleet.catch_unit == "numbers":
+            schedule = jax.tree.map(np.asarray, stock.schedule())
+            row = np.argmax(schedule.caught[:, number].any(axis=(1, 2)))
+            year = schedule.at(row)
+            mortality = year.natural_mortality
+            alive = year.recruitment_share[:, None] * np.exp(mortality - mortality.cumsum(axis=1))
+            alive[:, -1] /= -np.expm1(-mortality[:, -1])
+            own = year.weight if fleet.weight is None else np.asarray(fleet.weight)[row]
+            weights[number] = np.average(own, weights=alive * year.caught[number] + 1e-300)
+    return weights

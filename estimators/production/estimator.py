@@ -1,0 +1,106 @@
+"""The production model, as the rest of jaxmse sees it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from estimators.belief import Belief
+from estimators.production.assumptions import Assumptions
+from estimators.production.dynamics import NAMES, ProductionModel
+from estimators.production.objective import Objective, biomass_in, fit_one
+from estimators.results import Fit
+from operating_models import History, Index, InputError, Observations, OperatingModel, State
+from operating_models.batching import map_replicates, stacked
+from operating_models.checks import position_of
+
+_OTHER_RATES = 0.05, 0.8, 0.2, 0.01  # r, from which to search again
+
+
+class Production(Assumptions):
+    __doc__ = Assumptions.__doc__
+    __init__ = Assumptions.__init__
+
+    label = "a production model"
+
+    @property
+    def leading_names(self) -> list[str]:
+        return list(NAMES)
+
+    def check_series(self, data: Any) -> None:
+        for survey in self.indices or ():
+            position_of("index", survey, [index.survey for index in data.indices])
+        if not self.fitted_indices(data):
+            raise InputError("a production model needs an index")
+
+    def objective(self, observations: Observations) -> Objective:
+        return Objective(self, observations, jnp.full(len(NAMES), np.nan))
+
+    def fit_many(self, observations: Observations, start: Any = None) -> Fit:
+        return self.fit_from(observations, self._unknown(observations))
+
+    def fit_from(self, observations: Observations, vectors: Any) -> Fit:
+        held = np.full((len(vectors), len(NAMES)), np.nan)
+        return map_replicates(fit_one, self, (observations, vectors, held))
+
+    def fit_traced(self, observations: Observations, start: Any = None) -> Fit:
+        unknown = self._unknown(observations)
+        return fit_one(self, (observations, jnp.array(unknown), jnp.array(unknown[: len(NAMES)])))
+
+    def fits_holding(self, observations: Observations, fitted: Fit, name: str, values: Any) -> Fit:
+        batch = stacked([observations] * len(values))
+        held = np.where(np.array(NAMES) == name, values[:, None], np.nan)
+        return map_replicates(fit_one, self, (batch, self._unknown(batch), held))
+
+    def _unknown(self, observations: Observations) -> np.ndarray:
+        names = Objective(self, observations, np.nan).names  # type: ignore[arg-type]
+        return np.full((*observations.catch.shape[:-2], len(names)), np.nan)
+
+    @property
+    def has_restarts(self) -> bool:
+        return bool(np.isnan(self.treatments[1].fixed))
+
+    def restarts(self, observations: Observations, *, thorough: bool) -> Iterator[Fit]:
+        for rate in _OTHER_RATES[: None if thorough else 2] * self.has_restarts:
+            starts = self._unknown(observations)
+            starts[:, 1] = np.log(rate)
+            yield self.fit_from(observations, starts)
+
+    def belief(self, fitted: Fit, catch: Array, last: Any) -> Belief:
+        state = State(fitted.history.ssb[last + 1].reshape(1, 1), jnp.zeros(0))
+        return super().belief(fitted, catch, last)._replace(state=state)
+
+    def example_model(self) -> OperatingModel:
+        values: Any = *np.array([1.0, 0.5, 2.0, 1.0]), self.catch_weight
+        return ProductionModel(*values)
+
+    def expected_index(self, model: OperatingModel, history: History, index: Index) -> Array:
+        return biomass_in(index, history)
+
+    def remarks(self) -> list[str]:
+        sentences = [
+            "A production model has one biomass, which stands here in the place of SSB, and takes "
+            "every index as proportional to it on 1 January. Its F is catch over that biomass. "
+            "Depletion and ratios to MSY levels can be compared with an age-structured model's, "
+            "but biomass and F themselves measure other things."
+        ]
+        counted = [
+            f"{fleet.name} ({weight:.3g} for each)"
+            for fleet, weight in zip(self.stock.fleets, self.catch_weight, strict=True)
+            if fleet.catch_unit == "numbers"
+        ]
+        text = (
+            "The production model turns catches in numbers into weight by the mean weight that "
+            f"the fleet would take from an unfished stock: {', '.join(counted)}."
+        )
+        return sentences + [text] * bool(counted)
+
+    def cautions(self, observations: Observations, fitted: Fit) -> list[str]:
+        fixed = self.treatments[3].fixed
+        text = (
+            f"Biomass in the first year is taken to be {fixed:g} of K. If that is wrong, so is the "
+            "status: set or estimate initial_depletion."
+        )
+        return [text] * bool(np.isfinite(fixed))

@@ -1,0 +1,179 @@
+"""The likelihood of a production model, and the search for its minimum."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Scalar
+
+from estimators.likelihoods import Logged
+from estimators.optimisers.interface import Box, Status, Vector
+from estimators.optimisers.preconditioned import PreconditionedLBFGS
+from estimators.production.assumptions import Assumptions
+from estimators.production.dynamics import NAMES, ProductionModel
+from estimators.results import Fit
+from estimators.smooth.interface import Population, SmoothObjective
+from operating_models import History, Index, Observations
+from operating_models.dynamics.interface import MAX_FISHING_MORTALITY, Removals
+from operating_models.expected_data import window
+
+_LARGEST_STOCK = 1000.0  # times the largest catch
+# Default bounds of r, the shape and the initial depletion; and where a search starts the last two.
+_BOUNDS, _STARTS = ((0.001, 2.0), (0.1, 10.0), (0.01, 2.0)), (2.0, 0.8)
+_SD_BOUNDS = 0.01, 10.0  # so that an index which is fitted exactly still leaves a minimum
+_SHORTFALL_WEIGHT = 1e4  # turns a search back from stocks that cannot supply the catches
+_GRID = np.meshgrid(np.linspace(0, 1, 60), np.geomspace(0.02, 1.2, 12))
+
+
+class Objective(SmoothObjective):
+    """Its vector holds the logs of `NAMES`, then of each catchability, then of each estimated sd.
+
+    Attributes:
+        held: Values at which to fix the first of those, or NaN.
+    """
+
+    estimator: Assumptions
+    observations: Observations
+    held: Float[Array, " leading"]
+
+    @property
+    def indices(self) -> list[Index]:
+        """Those that are fitted."""
+        return self.estimator.fitted_indices(self.observations)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the vector's entries. With one index, its q and sd need no suffix."""
+        ends = [f"_{index.survey}" * (len(self.indices) > 1) for index in self.indices]
+        sds = [f"sd{ends[position]}" for position in self._with_free_sd]
+        return *NAMES, *(f"q{end}" for end in ends), *sds
+
+    @property
+    def _with_free_sd(self) -> list[int]:
+        extra = self.estimator.extra_sd
+        return [place for place, index in enumerate(self.indices) if index.sd is None or extra]
+
+    def __call__(self, vector: Vector) -> Scalar:
+        return sum(self.components(vector).values(), jnp.zeros(()))
+
+    def components(self, vector: Vector) -> dict[str, Scalar]:
+        """The terms of the objective, by name."""
+        history, terms = self._history(vector)[1], {}
+        log_sds = dict(
+            zip(self._with_free_sd, vector[len(NAMES) + len(self.indices) :], strict=True)
+        )
+        for place, index in enumerate(self.indices):
+            variance = jnp.exp(2 * log_sds.get(place, -np.inf))
+            variance += 0.0 if index.sd is None else index.sd**2
+            residuals = self._log_ratios(index, history) - vector[len(NAMES) + place]
+            each = (residuals**2 / variance + jnp.log(variance)) / 2
+            terms[f"index {index.survey}"] = jnp.where(index.observed, each, 0.0).sum()
+        values = zip(self.estimator.treatments, jnp.exp(vector[: len(NAMES)]), strict=True)
+        if priors := [part.prior.penalty(value) for part, value in values if part.prior]:
+            terms["priors"] = jnp.stack(priors).sum()
+        catch = self.observations.catch
+        lacking = jnp.where(
+            catch >= 0, history.shortfall / jnp.where(catch > 0, catch, 1.0), np.nan
+        )
+        return terms | {"shortfall": _SHORTFALL_WEIGHT * jnp.sum(lacking**2)}
+
+    def box(self, vector: Vector) -> Box:
+        largest = (self.observations.catch @ self.estimator.catch_weight).max()
+        usual: Any = (largest, _LARGEST_STOCK * largest), *_BOUNDS
+        ends = []
+        for part, held, (least, most) in zip(
+            self.estimator.treatments, self.held, usual, strict=True
+        ):
+            lower = jnp.where(part.lower > 0, part.lower, jnp.fmin(least, part.upper))
+            upper = jnp.where(jnp.isfinite(part.upper), part.upper, jnp.maximum(most, lower))
+            fixed = part.holding(held).fixed
+            ends.append(jnp.log(jnp.where(jnp.isnan(fixed), jnp.stack([lower, upper]), fixed)))
+        # An index without data, as in a peel, has nothing to estimate.
+        used = [index.observed.any() for index in self.indices]
+        ends += [jnp.where(flag, np.array([-np.inf, np.inf]), 0.0) for flag in used]
+        ends += [jnp.where(used[place], np.log(_SD_BOUNDS), 0.0) for place in self._with_free_sd]
+        lower, upper = jnp.stack(ends, axis=1)
+        return Box(lower, upper, jnp.ones_like(vector), vector, jnp.full_like(vector, np.inf))
+
+    def population(self, vector: Vector) -> Population:
+        model, history = self._history(vector)
+        stated = dict(zip(self.names[len(NAMES) :], jnp.exp(vector[len(NAMES) :]), strict=True))
+        stated["depletion_next_year"] = history.final_state.survivors[0, 0] / model.capacity
+        return Population(model, history, stated)
+
+    def start(self, given: Vector) -> Vector:
+        """The best point of a grid of K and r. Entries of `given` that are not NaN are kept."""
+        box, count = self.box(given), len(NAMES)
+        stated = [np.nan if own.start is None else own.start for own in self.estimator.treatments]
+        chosen = jnp.where(jnp.isnan(given[:count]), jnp.log(jnp.array(stated)), given[:count])
+
+        def candidate(share: Scalar, rate: Scalar) -> Vector:
+            size = box.lower[0] + share * (box.upper[0] - box.lower[0])
+            leading = jnp.array([size, jnp.log(rate), *np.log(_STARTS)])
+            leading = jnp.where(jnp.isnan(chosen), leading, chosen)
+            leading = jnp.clip(leading, box.lower[:count], box.upper[:count])
+            history, means, sds = self._history(leading)[1], [], []
+            for index in self.indices:
+                ratios, used = self._log_ratios(index, history), index.observed
+                means.append(jnp.mean(ratios, where=used))
+                sds.append(jnp.log(jnp.std(ratios, where=used)))
+            others = jnp.stack([*means, *(sds[place] for place in self._with_free_sd)])
+            vector = jnp.where(jnp.isnan(given), jnp.append(leading, others), given)
+            return jnp.clip(jnp.nan_to_num(vector), box.lower, box.upper)
+
+        vectors = jax.vmap(candidate)(*(jnp.ravel(part) for part in _GRID))
+        return vectors[jnp.nanargmin(jax.vmap(lambda vector: self(vector))(vectors))]
+
+    def _history(self, vector: Vector) -> tuple[ProductionModel, History]:
+        stock, catch = self.estimator.stock, self.observations.catch
+        values: Any = *jnp.exp(vector[: len(NAMES)]), self.estimator.catch_weight
+        model, schedule = ProductionModel(*values), stock.schedule()
+        dynamics, ones = model.dynamics(schedule), jnp.ones(len(catch))
+        removals = Removals(catch, jnp.ones(catch.shape, bool), MAX_FISHING_MORTALITY * ones)
+        outcome = dynamics.run_removals(dynamics.initial, schedule, removals, ones)
+        return model, History.of(stock, stock.years, outcome, model.capacity)
+
+    def _log_ratios(self, index: Index, history: History) -> Array:
+        return Logged.of(index.values, index.observed).residuals(biomass_in(index, history))
+
+
+def biomass_in(index: Index, history: History) -> Array:
+    """At the start of each of its years."""
+    return history.ssb[window("index years", index.years, history.years)]
+
+
+def fit_one(estimator: Assumptions, item: tuple[Observations, Vector, Array]) -> Fit:
+    """From the data, a start as for `Objective.start`, and the values to hold."""
+    observations, given, held = item
+    objective = Objective(estimator, observations, held)
+    start = objective.start(given)
+    box, function = objective.box(start), jax.jit(jax.value_and_grad(lambda own: objective(own)))
+    search = PreconditionedLBFGS(gradient_tolerance=1e-4)
+    end = search.minimise(function, start, box, jnp.eye(start.size), False)
+    (model, history, stated), on_bound = (
+        objective.population(end.position),
+        box.on_bound(end.position),
+    )
+    is_unlimited = on_bound[0] & (end.position[0] >= box.upper[0])
+    is_unlimited &= ~jnp.isfinite(estimator.treatments[0].upper)
+    status = jnp.select(
+        [end.status == Status.NOT_FINITE.value, history.shortfall.any(), is_unlimited],
+        [Status.NOT_FINITE.value, Status.INFEASIBLE.value, Status.DIVERGED.value],
+        end.status,
+    )
+    return Fit(
+        model=model,
+        history=history,
+        recruitment_deviations=jnp.zeros_like(history.ssb),
+        objective=end.value,
+        components=objective.components(end.position),
+        parameter_count=jnp.sum(~box.fixed, dtype=int),
+        status=status.astype(jnp.int32),
+        largest_gradient=end.largest_gradient,
+        evaluations=end.evaluations,
+        vector=end.position,
+        on_bound=on_bound,
+        names=objective.names,
+        quantities=stated,
+    )
