@@ -8,6 +8,7 @@ from operating_models.batching import select
 from operating_models.calibration import calibrate
 from operating_models.checks import InputError
 from operating_models.conditioned import ConditionedModel
+from operating_models.dynamics.custom import CustomModel
 from operating_models.dynamics.discrete import DiscreteModel
 from operating_models.dynamics.instantaneous import InstantaneousModel
 from operating_models.dynamics.interface import OperatingModel, State, Year
@@ -40,6 +41,7 @@ __all__ = [
     "AgeSampling",
     "Conditioned",
     "ConditionedModel",
+    "CustomModel",
     "Demography",
     "DiscreteModel",
     "Fleet",

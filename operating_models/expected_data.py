@@ -3,6 +3,8 @@
 For indices and ages, a record need hold only the stock's last years, back to the first sampled.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -43,7 +45,8 @@ def numbers_seen(stock: Stock, record: Year, gear: Survey, rows: slice) -> Array
     numbers = record.numbers[rows]
     if not (gear.timing or gear.duration):
         return numbers
-    total = stock.natural_mortality[rows] + record.f_at_age[rows].sum(axis=1)
+    natural: Any = stock if record.natural_mortality is None else record
+    total = natural.natural_mortality[rows] + record.f_at_age[rows].sum(axis=1)
     survival, crowding = jnp.exp(-gear.timing * total), None
     if record.crowding is not None:
         older = numbers.shape[-1] - record.crowding.shape[-1]

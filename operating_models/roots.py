@@ -76,3 +76,34 @@ def solve_small(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Floa
         vector = vector - factors * vector[pivot]
         matrix = matrix - factors[:, None] * matrix[pivot][None, :]
     return vector
+
+
+def fixed_point(function: Callable[[Array], Array], start: Array) -> Array:
+    """The positive values that `function` leaves unchanged, or NaN if they do not settle.
+
+    Each step goes part of the way to the function's values, and a shorter part after overshooting.
+    """
+
+    def search(gap_at: Callable[[Array], Array], values: Array) -> Array:
+        def is_moving(values: Array, gap: Array) -> Array:
+            return jnp.max(jnp.abs(gap) / values) > 1e-11
+
+        def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            values, gap, share, steps = carry
+            values += share * gap
+            new = gap_at(values)
+            share = jnp.where(jnp.sum(new * gap) < 0, share / 2, jnp.minimum(1.2 * share, 1.0))
+            return values, new, share, steps + 1
+
+        values, gap, _, _ = jax.lax.while_loop(
+            lambda carry: is_moving(*carry[:2]) & (carry[3] < 2000),
+            improve,
+            (values, gap_at(values), jnp.full((), 0.5, float), 0),
+        )
+        return jnp.where(is_moving(values, gap), jnp.nan, values + gap)
+
+    def tangent(linear: Callable[[Array], Array], change: Array) -> Array:
+        matrix = jax.jacfwd(linear)(change).reshape(change.size, -1)
+        return jnp.linalg.solve(matrix, change.ravel()).reshape(change.shape)
+
+    return jax.lax.custom_root(lambda own: function(own) - own, jnp.asarray(start), search, tangent)

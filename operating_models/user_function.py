@@ -1,10 +1,13 @@
 """A user's Python function, held so that it can pass through compiled code."""
 
+import contextlib
 import inspect
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
+
+import jax
 
 from operating_models.checks import InputError, position_of
 
@@ -42,3 +45,19 @@ def named_parameters(function: Callable[..., Any], skip: int) -> dict[str, Any]:
         for own in every
         if own.kind not in (own.VAR_KEYWORD, own.VAR_POSITIONAL)
     }
+
+
+@contextlib.contextmanager
+def blaming(name: str) -> Iterator[None]:
+    """Turn whatever a user's function raises, while it is traced, into an error that names it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            f"{name} cannot be compiled. Use jax.numpy in place of math and numpy, and "
+            f"jax.numpy.where in place of if, min and max. {str(error).splitlines()[0]}"
+        ) from None
+    except Exception as error:  # a user's own code can raise anything
+        raise InputError(f"{name} raised {type(error).__name__}: {error}") from error

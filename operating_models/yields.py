@@ -153,11 +153,12 @@ def slope_of(function: Callable[[Scalar], Scalar]) -> Callable[[Scalar], Scalar]
 
 
 def highest_peak(function: Callable[[Scalar], Scalar], cap: Scalar) -> Scalar:
-    """Where `function` is greatest between zero and `cap`."""
+    """Where `function` is greatest between zero and `cap`. NaN if it is not known everywhere."""
     grid = cap * _GRID
-    best = jnp.argmax(jax.lax.map(function, grid))
+    values = jax.lax.map(function, grid)
+    best = jnp.argmax(values)
     lower, upper = grid[jnp.maximum(best - 1, 0)], grid[jnp.minimum(best + 1, grid.size - 1)]
-    return bisect(slope_of(function), lower, upper)
+    return jnp.where(jnp.isnan(values).any(), jnp.nan, bisect(slope_of(function), lower, upper))
 
 
 def per_fleet(stock: Stock, name: str, values: Any) -> Any:

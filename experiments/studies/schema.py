@@ -1,14 +1,15 @@
-"""The settings of one scenario. `docs/study-files.md` describes each."""
+"""The settings of one scenario. `docs/reference/study-files.md` describes each."""
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from operating_models import InputError
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY
 from operating_models.readers.schema import Age
 from operating_models.readers.settings import Distinct, NonNegative, Positive, Settings
-from operating_models.readers.shared_tables import CurveName, Recruitment
+from operating_models.readers.shared_tables import Recruitment
+from operating_models.recruitment import CURVES
 from operating_models.stock import span
 
 
@@ -25,7 +26,17 @@ class Truth(Settings):
 
 
 class ConventionalTruth(Truth):
-    curve: CurveName = "beverton-holt"
+    curve: str = "beverton-holt"
+    curve_parameters: dict[str, Any] | None = None
+    natural_mortality: str | None = None
+    mortality_parameters: dict[str, Any] | None = None
+
+    @field_validator("curve")
+    @classmethod
+    def _is_known(cls, curve: str) -> str:
+        if ":" not in curve and curve not in CURVES:
+            raise ValueError(f'must be {", ".join(map(repr, CURVES))} or "file.py:function"')
+        return curve
 
 
 class ConditionedTruth(Settings):

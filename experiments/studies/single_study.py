@@ -29,7 +29,7 @@ class SingleStudy(Study):
         settings, inputs = validated(self.schema, body, origin), Inputs(folder)
         self.header, self.scenarios = header, {WHOLE: settings.model_dump()}
         self._job = self.prepare(settings, inputs, origin)
-        self.files, self.alarms = inputs.files, inputs.alarms
+        self.files, self.alarms, self.own_code = inputs.files, inputs.alarms, inputs.own_code
         self.cautions = [*inputs.cautions, *self.cautions]
 
     @abc.abstractmethod

@@ -7,6 +7,7 @@ import numpy as np
 
 from experiments.studies import schema
 from experiments.studies.idle_settings import IdleSettings
+from experiments.studies.inputs import Inputs
 from operating_models import (
     ConditionedModel,
     DiscreteModel,
@@ -20,11 +21,12 @@ from operating_models import (
     StockData,
     simulate,
 )
+from operating_models.dynamics.custom import CustomModel
 from operating_models.readers.settings import Reasons, within
 from operating_models.readers.shared_tables import variation_reasons
 
 
-def operating_model(truth: schema.Truth) -> OperatingModel:
+def operating_model(truth: Any, inputs: Inputs) -> OperatingModel:
     """The model that a checked `[truth]` table describes."""
     if isinstance(truth, schema.DiscreteTruth):
         return DiscreteModel(
@@ -34,24 +36,35 @@ def operating_model(truth: schema.Truth) -> OperatingModel:
             density_dependence_age=truth.density_dependence_age,
         )
     strengths = getattr(truth, "density_dependence", {})
-    return InstantaneousModel(
-        truth.unfished_recruits,
-        truth.compensation_ratio,
-        steepness=truth.steepness,
-        density_dependence={int(age): value for age, value in strengths.items()},
-        curve=getattr(truth, "curve", "beverton-holt"),
-    )
+    options = {
+        "steepness": truth.steepness,
+        "density_dependence": {int(age): value for age, value in strengths.items()},
+        "curve": inputs.model_function(truth.curve) if ":" in truth.curve else truth.curve,
+    }
+    own = {
+        "curve_parameters": truth.curve_parameters,
+        "natural_mortality": truth.natural_mortality
+        and inputs.model_function(truth.natural_mortality),
+        "mortality_parameters": truth.mortality_parameters,
+    }
+    if ":" in truth.curve or any(own.values()):
+        return CustomModel(truth.unfished_recruits, truth.compensation_ratio, **options, **own)
+    return InstantaneousModel(truth.unfished_recruits, truth.compensation_ratio, **options)
 
 
 def simulator_of(
-    truth: Any, source: StockData | ConditionedModel, monitoring: Monitoring, draws: int
+    truth: Any,
+    source: StockData | ConditionedModel,
+    monitoring: Monitoring,
+    draws: int,
+    inputs: Inputs,
 ) -> Simulator:
     """Of a checked `[truth]` table. Unless its model is conditioned, it takes the catches."""
     variation = truth.recruitment and truth.recruitment.build()
     options = {"max_fishing_mortality": truth.max_fishing_mortality, "draws_per_history": draws}
     if isinstance(source, ConditionedModel):
         return source.simulator(monitoring, variation, **options)
-    model = operating_model(truth)
+    model = operating_model(truth, inputs)
     return Simulator(source.stock, model, monitoring, variation, catch=source.catch, **options)
 
 

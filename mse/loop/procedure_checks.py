@@ -4,7 +4,6 @@ import uuid
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
 from estimators import Estimator
@@ -15,6 +14,7 @@ from mse.procedures.procedure import Procedure, Rule
 from mse.procedures.rules import constant_f, index_slope, last_catch, p_star
 from mse.procedures.versions import Versioned, version_of
 from operating_models import InputError
+from operating_models.user_function import blaming
 
 
 def check_procedure(loop: ClosedLoop, procedure: Procedure, label: str) -> None:
@@ -66,17 +66,8 @@ _shared_trial = eqx.filter_jit(trial)  # so that like rules of the library are t
 
 
 def _check_rule(setting: Setting, rule: Rule, name: str) -> None:
-    try:
+    with blaming(name):
         eqx.filter_eval_shape(_recalling if rule.is_own else _shared_trial, setting, rule)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
-    except jax.errors.JAXTypeError as error:
-        raise InputError(
-            f"{name} cannot be compiled. Use jax.numpy in place of math and numpy, and "
-            f"jax.numpy.where in place of if, min and max. {str(error).splitlines()[0]}"
-        ) from None
-    except Exception as error:  # a user's own code can raise anything
-        raise InputError(f"{name} raised {type(error).__name__}: {error}") from error
 
 
 def _check_reopening(procedure: Procedure) -> None:

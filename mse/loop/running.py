@@ -167,6 +167,7 @@ def _trajectories(shared: tuple[ClosedLoop, Procedure], item: tuple[Past, Any]) 
         return empty.at[rows[rows < count]].set(values[rows < count])
 
     decided: dict[str, Any] = jax.tree.map(placed, decisions)
+    decided |= past.benchmarks
     spoiled = jax.lax.cummax(decided["faulty"].astype(int)) > 0
 
     def kept(values: Any) -> Any:
@@ -176,7 +177,7 @@ def _trajectories(shared: tuple[ClosedLoop, Procedure], item: tuple[Past, Any]) 
     return Trajectories(
         replicate=past.number,
         **jax.tree.map(kept, years),
-        **decided | past.benchmarks,
+        **decided,
         years=loop.years,
         fleets=loop.stock.fleet_names,
     )

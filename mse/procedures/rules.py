@@ -1,4 +1,4 @@
-"""The harvest rules that come with jaxmse. `docs/procedures.md` describes each.
+"""The harvest rules that come with jaxmse. `docs/reference/closed-loop.md` describes each.
 
 A rule that fishes at an F takes `f` or `spr`, and with neither uses FMSY. `share` multiplies it.
 """

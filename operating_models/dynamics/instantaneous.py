@@ -170,6 +170,15 @@ class InstantaneousDynamics(Dynamics):
             :, 1:
         ]
 
+    def steady_stock(
+        self, schedule: Schedule, fishing: Array, recruits: Scalar
+    ) -> tuple[State, Scalar]:
+        """The whole state after those, and its spawning output."""
+        rates = _rates(self.strength, schedule, fishing)
+        numbers = _Survivorship.under(rates).numbers(recruits)
+        ssb = rates.ssb(numbers)
+        return State(numbers[:, 1:], jnp.full(schedule.first_age, ssb)), ssb
+
     def step(
         self, state: State, schedule: Schedule, fishing: Array, multiplier: Any
     ) -> tuple[State, Year]:

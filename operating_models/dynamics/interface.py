@@ -38,6 +38,7 @@ class Year(eqx.Module):
         catch_at_age: Each fleet's catch in numbers.
         directed_yield: Weight retained by all the directed fleets.
         crowding: Md times `numbers`, at the youngest ages. None without density dependence.
+        natural_mortality: The year's M, from a model that has its own. Otherwise None.
     """
 
     numbers: Float[Array, "*year group age"]
@@ -48,6 +49,10 @@ class Year(eqx.Module):
     catch_at_age: Float[Array, "*year fleet group age"]
     directed_yield: Float[Array, "*year"]
     crowding: Float[Array, "*year group juvenile_age"] | None = eqx.field(
+        default=None, kw_only=True
+    )
+
+    natural_mortality: Float[Array, "*year group age"] | None = eqx.field(
         default=None, kw_only=True
     )
 

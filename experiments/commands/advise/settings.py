@@ -1,4 +1,4 @@
-"""The targets and assumptions of advice. `docs/advice.md` describes each."""
+"""The targets and assumptions of advice. `docs/how-to/catch-advice.md` describes each."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal

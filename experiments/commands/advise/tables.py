@@ -1,4 +1,4 @@
-"""The result tables of advice. `docs/advice.md` describes their columns."""
+"""The result tables of advice. `docs/how-to/catch-advice.md` describes their columns."""
 
 from typing import Any
 

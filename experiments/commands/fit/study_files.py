@@ -54,7 +54,8 @@ class StudyFiles:
         opening = (
             "A management strategy evaluation of this stock. Run it with `jaxmse run mse.toml`. "
             "The procedures are a starting point: replace them with your own candidates, and raise "
-            "`replicates` to 1,000 before choosing between close ones. docs/procedures.md "
+            "`replicates` to 1,000 before choosing between close ones. "
+            "docs/reference/closed-loop.md "
             "describes every key."
         )
         header = {

@@ -1,4 +1,4 @@
-"""The result tables of a fit. `docs/fitting.md` describes their columns."""
+"""The result tables of a fit. `docs/how-to/fit-a-stock.md` describes their columns."""
 
 from typing import Any
 

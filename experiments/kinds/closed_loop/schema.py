@@ -1,4 +1,4 @@
-"""The settings of a closed-loop study. `docs/procedures.md` describes each."""
+"""The settings of a closed-loop study. `docs/reference/closed-loop.md` describes each."""
 
 from typing import Annotated, Any, Literal
 

@@ -74,7 +74,7 @@ def world_of(
         cautions += [f"It has no {name}, whose error is unknown." for name in known.unmonitored]
     with naming(origin, "truth"):
         draws = observation.draws_per_history if observation else 1
-        simulator = simulator_of(truth, known or data, monitoring, draws)
+        simulator = simulator_of(truth, known or data, monitoring, draws, inputs)
     if given.stock != file.stock and given.loop.future and "future" not in own.get("loop", {}):
         raise InputError(f"{origin}: has its own stock, so needs its own loop.future, or false")
     with naming(origin, "loop"):

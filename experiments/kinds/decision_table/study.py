@@ -98,7 +98,7 @@ def _state(truth: Any, settings: _Settings, inputs: Inputs) -> _State:
     years = settings.rebuild_by - data.stock.years[-1]
     cap = {"max_fishing_mortality": np.asarray(truth.max_fishing_mortality)}
     if not isinstance(truth, schema.ConditionedTruth):
-        model = operating_model(truth)
+        model = operating_model(truth, inputs)
         model.check(data.stock)
         assumptions = Assumptions(data.stock, variation, {"years": years} | cap, {}, 1.0, False)
         return _State(model, cap | {"catch": data.catch}, assumptions)

@@ -139,7 +139,8 @@ def case_of(view: View) -> str:
     """How a scenario's assessment stands to its truth: one of the keys of `_CASES`."""
     models = view.settings["truth"], view.settings["estimator"]
     true, assumed = (timing(model, view.about["first_age"]) for model in models)
-    if (dynamics := dynamics_of(view.settings))[1] is None:
+    is_own = models[0].get("natural_mortality") or ":" in models[0].get("curve", "")
+    if (dynamics := dynamics_of(view.settings))[1] is None or is_own:
         return "other"
     if true - assumed:
         return "misplaced" if assumed else "ignored"

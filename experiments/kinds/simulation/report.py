@@ -68,6 +68,8 @@ def _overview(results: Results, views: list[View]) -> Section:
         ]
         if (age := view.settings[side].get("density_dependence_age")) is not None:
             details.append(f"density dependence on entering age {age}")
+        own = {key: view.settings[side].get(key) for key in ("curve", "natural_mortality")}
+        details += [f"{key} from {text}" for key, text in own.items() if ":" in str(text)]
         return ", ".join([view.settings[side]["model"], *details])
 
     def projection(view: View) -> str:

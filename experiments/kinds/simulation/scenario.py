@@ -74,7 +74,7 @@ def build_scenario(
         if isinstance(truth, schema.ConditionedTruth):
             known = inputs.truth(file.stock, truth, forecast=False)
         draws = file.observation.draws_per_history
-        simulator = simulator_of(truth, known or data, monitoring, draws)
+        simulator = simulator_of(truth, known or data, monitoring, draws, inputs)
     with naming(origin, "estimator.stock"):
         stock = data.stock if assumed.stock is None else inputs.stock(assumed.stock).stock
         check_alike(data.stock, stock)

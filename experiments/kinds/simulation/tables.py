@@ -1,4 +1,4 @@
-"""The result tables of one scenario. `docs/results.md` describes their columns."""
+"""The result tables of one scenario. `docs/reference/results.md` describes their columns."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any

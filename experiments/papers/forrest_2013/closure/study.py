@@ -1,7 +1,7 @@
 """Close a share of the grounds to bycatch, and compare the juveniles of the two parts.
 
 Without density dependence, the log ratio of their densities is the bycatch F that the closed part
-was spared. With it, the ratio is less. `docs/bundled-studies.md` gives the test.
+was spared. With it, the ratio is less. `docs/reference/bundled-studies.md` gives the test.
 """
 
 import dataclasses
@@ -69,7 +69,7 @@ class ClosureStudy(SingleStudy):
             raise InputError(f"{origin}: age: must be above the first age and below the plus group")
         if not np.any(stock.schedule().killed[-1, stock.is_bycatch, :, : settings.age - ages[0]]):
             raise InputError(f"{origin}: age: bycatch takes no younger fish")
-        truths = {}
+        truths, models = {}, {}
         for name, own in settings.states.items():
             where = f"{origin}: states.{name}"
             truth = truth_settings(merged(settings.truth, own), own, where)
@@ -81,21 +81,31 @@ class ClosureStudy(SingleStudy):
                     f"{where}: must be conventional or density-dependent, without condition_on"
                 )
             with naming(origin, f"states.{name}"):
-                operating_model(truth).check(stock)
+                if truth.natural_mortality:
+                    raise InputError("natural_mortality: this study takes the stock's own as known")
+                models[name] = operating_model(truth, inputs)
+                models[name].check(stock)
             truths[name] = truth
         self.about = about_stock(data)
         self.warnings = idle_in_states(settings.truth, settings.states, truths.values())
-        return Job(_compute, (settings, data, truths, self.header.replicates, self.header.seed), 1)
+        return Job(
+            _compute, (settings, data, truths, models, self.header.replicates, self.header.seed), 1
+        )
 
 
 def _compute(
-    settings: _Settings, data: StockData, truths: dict[str, Any], count: int, seed: int
+    settings: _Settings,
+    data: StockData,
+    truths: dict[str, Any],
+    models: dict[str, Any],
+    count: int,
+    seed: int,
 ) -> dict[str, pd.DataFrame]:
     stock, rows = data.stock, []
     younger = settings.age - stock.ages[0]
     years = range(stock.years.stop, stock.years.stop + younger + max(settings.years))
     for name, truth in truths.items():
-        model, variation = operating_model(truth), truth.recruitment.build()
+        model, variation = models[name], truth.recruitment.build()
         smooth = simulate(
             stock, model, catch=data.catch, max_fishing_mortality=truth.max_fishing_mortality
         )
