@@ -4,6 +4,7 @@ from estimators.catch_at_age.estimator import CatchAtAge
 from estimators.catch_at_age.fitting import WarmStart
 from estimators.catch_at_age.ramp import BiasRamp
 from estimators.catch_at_age.selectivity import Selectivity
+from estimators.conformance import check_estimator
 from estimators.diagnostics.peels import Hindcast, Retrospective, hindcast, retrospective
 from estimators.diagnostics.refits import Jitter, jitter, likelihood_profile
 from estimators.diagnostics.residuals import residuals, runs_test
@@ -19,6 +20,7 @@ from estimators.optimisers.lbfgsb import JaxoptLBFGSB
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
 from estimators.own.estimator import OwnEstimator
 from estimators.parameters import LogNormal, Normal, Parameter
+from estimators.production.estimator import Production
 from estimators.results import Fit
 from estimators.smooth.delta_method import delta_method, standard_errors
 from estimators.stock_reduction.estimator import StockReduction
@@ -42,6 +44,7 @@ __all__ = [
     "OwnEstimator",
     "Parameter",
     "PreconditionedLBFGS",
+    "Production",
     "ProfileInterval",
     "Resampling",
     "Retrospective",
@@ -54,6 +57,7 @@ __all__ = [
     "VirtualPopulation",
     "WarmStart",
     "bootstrap",
+    "check_estimator",
     "delta_method",
     "find_minima",
     "fit",

@@ -46,6 +46,19 @@ FEATURES = {
 }
 
 
+# The method that an estimator must write itself to offer each of these.
+METHODS = {
+    "tracing": "fit_traced",
+    "warm start": "warm_start",
+    "profile": "fits_holding",
+    "jitter": "fit_from",
+    "intervals": "intervals",
+    "curvature": "objective",
+    "posterior": "objective",
+    "operating model": "conditioned",
+}
+
+
 class Uncertainty(NamedTuple):
     """The ends of each quantity's 95% interval, and draws of the population. None if it has none.
 

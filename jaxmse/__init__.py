@@ -1,0 +1,24 @@
+"""Every public name of jaxmse, so that `import jaxmse` is all that a program needs."""
+
+from typing import Any
+
+import estimators
+import experiments
+import mse
+import operating_models
+from estimators import *  # noqa: F403
+from mse import *  # noqa: F403
+from operating_models import *  # noqa: F403
+
+__all__ = [*operating_models.__all__, *estimators.__all__, *mse.__all__, *experiments.__all__]
+
+
+def __getattr__(name: str) -> Any:
+    """Those of `experiments` load on first use, since they bring Matplotlib with them."""
+    if name not in experiments.__all__:
+        raise AttributeError(f"module 'jaxmse' has no attribute {name!r}")
+    return getattr(experiments, name)
+
+
+def __dir__() -> list[str]:
+    return __all__
