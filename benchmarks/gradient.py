@@ -1,6 +1,6 @@
 """One catch-at-age gradient against plain C loops, and its share of a fit's time.
 
-Exits with 1 if the gradients differ. `docs/performance.md` gives the method.
+Exits with 1 if the gradients differ. `docs/background/performance.md` gives the method.
 """
 
 from benchmarks.timing import interleaved  # first, since it limits the process to one core

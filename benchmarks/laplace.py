@@ -1,6 +1,6 @@
 """Time per Laplace fit, against TMB on the same data, start and core.
 
-Exits with 1 if a target is missed. `docs/performance.md` gives the method.
+Exits with 1 if a target is missed. `docs/background/performance.md` gives the method.
 """
 
 from benchmarks.timing import timed  # first, since it limits the process to one core

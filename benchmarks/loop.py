@@ -1,6 +1,6 @@
 """The closed loop: its fits against those of `mismatch`, and its rules against NumPy.
 
-`docs/performance.md` gives the method.
+`docs/background/performance.md` gives the method.
 """
 
 from benchmarks.timing import fastest, timed  # first, since it limits the process to one core

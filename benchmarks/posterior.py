@@ -1,6 +1,6 @@
 """Effective draws a second from NUTS, against random-walk Metropolis on the same core.
 
-`docs/performance.md` gives the method.
+`docs/background/performance.md` gives the method.
 """
 
 from benchmarks.timing import timed  # first, since it limits the process to one core

@@ -1,6 +1,6 @@
 """Whole runs of `mismatch`: starting from the cache, ten times the fits, and a second worker.
 
-Exits with 1 if a target is missed. `docs/performance.md` gives the method.
+Exits with 1 if a target is missed. `docs/background/performance.md` gives the method.
 """
 
 import argparse

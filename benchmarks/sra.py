@@ -1,6 +1,6 @@
 """SRA histories and fits a second, against vectorised NumPy on the same core.
 
-`docs/performance.md` gives the method.
+`docs/background/performance.md` gives the method.
 """
 
 from benchmarks.timing import fastest  # first, since it limits the process to one core

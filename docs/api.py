@@ -1,15 +1,17 @@
-"""Writes `api.md` from the public names and their docstrings."""
+"""Writes `reference/api.md` from the public names and their docstrings."""
 
 import importlib
 import inspect
 from pathlib import Path
 from typing import Any
 
-PAGE = Path(__file__).with_suffix(".md")
+PAGE = Path(__file__).parent / "reference" / "api.md"
 _OPENING = """# API
 
-Every public name, with the arguments that it needs. `help(name)` gives the optional ones, with
-units and shapes. [Python](python.md) shows them in use. `python docs/api.py` writes this page.
+`import jaxmse` gives every name on this page, as in `jaxmse.fit_stock(...)`. Each can also be
+imported from the package that it is listed under. The tables show the arguments that a function
+needs, and `help(jaxmse.fit_stock)` gives the optional ones, with units and shapes.
+[Working in Python](../how-to/python.md) shows them in use. `python docs/api.py` writes this page.
 """
 
 

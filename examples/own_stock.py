@@ -2,47 +2,38 @@
 
 import numpy as np
 
-from estimators import CatchAtAge, LogNormal, Parameter, fit_many, warm_start
-from operating_models import (
-    AgeSampling,
-    Fleet,
-    IndexSampling,
-    InstantaneousModel,
-    Monitoring,
-    RecruitmentVariation,
-    Simulator,
-    Stock,
-    Survey,
-)
+import jaxmse
 
 years, ages = range(1985, 2025), np.arange(1, 11)
-stock = Stock(
+stock = jaxmse.Stock(
     years=years,
     ages=ages,
     natural_mortality=0.2,
     weight=8 * (1 - np.exp(-0.25 * ages)) ** 3,
     maturity=1 / (1 + np.exp(-2 * (ages - 3.5))),
-    fleets=[Fleet("trawl", selectivity=1 / (1 + np.exp(-2 * (ages - 3))))],
-    surveys=[Survey("autumn", unit="weight")],
+    fleets=[jaxmse.Fleet("trawl", selectivity=1 / (1 + np.exp(-2 * (ages - 3))))],
+    surveys=[jaxmse.Survey("autumn", unit="weight")],
 )
-recruitment = RecruitmentVariation(sd=0.5)
-simulator = Simulator(
+recruitment = jaxmse.RecruitmentVariation(sd=0.5)
+simulator = jaxmse.Simulator(
     stock,
-    InstantaneousModel(unfished_recruits=20, steepness=0.75),
-    Monitoring(
-        [IndexSampling("autumn", years[10:], sd=0.25)],
-        [AgeSampling("trawl", years[10:], range(2, 11), variance=0.15)],
+    jaxmse.InstantaneousModel(unfished_recruits=20, steepness=0.75),
+    jaxmse.Monitoring(
+        [jaxmse.IndexSampling("autumn", years[10:], sd=0.25)],
+        [jaxmse.AgeSampling("trawl", years[10:], range(2, 11), variance=0.15)],
     ),
     recruitment,
     fishing_mortality=np.interp(years, [1985, 2005, 2024], [0.05, 0.6, 0.2])[:, None],
 )
-estimator = CatchAtAge(
-    stock, compensation_ratio=Parameter(prior=LogNormal(10, 0.6)), recruitment=recruitment
+estimator = jaxmse.CatchAtAge(
+    stock,
+    compensation_ratio=jaxmse.Parameter(prior=jaxmse.LogNormal(10, 0.6)),
+    recruitment=recruitment,
 )
 
 _, pilots = simulator.replicates(8, stream="pilots")
 truth, data = simulator.replicates(1000, seed=1)
-fits = fit_many(estimator, data, warm_start(estimator, pilots))
+fits = jaxmse.fit_many(estimator, data, jaxmse.warm_start(estimator, pilots))
 
 errors = (fits.history.ssb[:, -1] / truth.ssb[:, -1] - 1)[fits.converged]
 print(f"{fits.converged.sum()} of {len(fits.converged)} fits converged")

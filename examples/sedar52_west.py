@@ -1,7 +1,8 @@
 """Fit both models of Forrest et al. (2013, section 2.3) to western Gulf red snapper, 1880-2008.
 
 The data are those of the SEDAR 52 assessment, which are not part of jaxmse. Give the path of the
-folder that holds its tables in `csv/`. `docs/sedar52.md` describes them and the results.
+folder that holds its tables in `csv/`.
+`docs/background/western-red-snapper.md` describes them and the results.
 """
 
 import argparse
@@ -10,24 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from estimators import (
-    CatchAtAge,
-    LogNormal,
-    Parameter,
-    find_minima,
-    sample_posterior,
-    separability,
-)
-from experiments import plot_residuals
-from operating_models import (
-    AgeComposition,
-    Fleet,
-    Index,
-    Observations,
-    RecruitmentVariation,
-    Stock,
-    Survey,
-)
+import jaxmse
 
 YEARS = range(1880, 2009)
 DIRECTED = ["HL_W", "LL_W", "MRIP_W", "HBT_W", "C_Clsd_W", "R_Clsd_W"]
@@ -46,7 +30,7 @@ def by_fleet(folder: Path, name: str, column: str) -> pd.DataFrame:
     return table.reindex(YEARS)
 
 
-def read_stock(folder: Path, paper_mortality: bool) -> Stock:
+def read_stock(folder: Path, paper_mortality: bool) -> jaxmse.Stock:
     """SEDAR 52's biology and selectivity, with its six directed fleets as one."""
     blocks = western(folder, "selectivity_blocks").set_index(["fleet", "year", "age"]).selectivity
     selectivity = {
@@ -56,7 +40,7 @@ def read_stock(folder: Path, paper_mortality: bool) -> Stock:
     fishing = by_fleet(folder, "apical_F", "F").fillna(0)
     directed = sum(fishing[[fleet]].to_numpy() * selectivity[fleet] for fleet in DIRECTED)
     biology = pd.read_csv(folder / "csv" / "biology.csv")
-    return Stock(
+    return jaxmse.Stock(
         years=YEARS,
         ages=biology.age,
         natural_mortality=[1.0, 0.6, *[0.1] * 19] if paper_mortality else biology.M.to_numpy(),
@@ -64,19 +48,19 @@ def read_stock(folder: Path, paper_mortality: bool) -> Stock:
         maturity=(biology.fecundity_eggs > 0).to_numpy(float),
         fecundity=biology.fecundity_eggs.to_numpy() / 1e6,  # so SSB is in 1e12 eggs
         fleets=[
-            Fleet("directed", directed / directed.max(axis=1, keepdims=True), "numbers"),
-            Fleet("shrimp", selectivity["Shr_W"], "numbers", bycatch=True, first_year=1946),
+            jaxmse.Fleet("directed", directed / directed.max(axis=1, keepdims=True), "numbers"),
+            jaxmse.Fleet("shrimp", selectivity["Shr_W"], "numbers", bycatch=True, first_year=1946),
         ],
         surveys=[
-            Survey("handline", selectivity["HL_W"], unit="weight"),
-            Survey("age0", (biology.age == 0).to_numpy(float)),
-            Survey("age1", (biology.age == 1).to_numpy(float)),
-            Survey("larval", unit="ssb"),
+            jaxmse.Survey("handline", selectivity["HL_W"], unit="weight"),
+            jaxmse.Survey("age0", (biology.age == 0).to_numpy(float)),
+            jaxmse.Survey("age1", (biology.age == 1).to_numpy(float)),
+            jaxmse.Survey("larval", unit="ssb"),
         ],
     )
 
 
-def read_observations(folder: Path, observed_bycatch: bool) -> Observations:
+def read_observations(folder: Path, observed_bycatch: bool) -> jaxmse.Observations:
     """Dead fish in millions, four indices and two age compositions."""
     dead = by_fleet(folder, "fleet_timeseries", "dead_thousand") / 1000
     if observed_bycatch:  # from 1973, since the row for 1972 holds a value for many years
@@ -85,15 +69,17 @@ def read_observations(folder: Path, observed_bycatch: bool) -> Observations:
     indices = indices.where(indices > 0)  # a zero has no log
     aged = western(folder, "obs_age_comps").query("used_in_fit == 1")
 
-    def ages(source: str, fleet: str, partition: str, first: int, last: int) -> AgeComposition:
+    def ages(
+        source: str, fleet: str, partition: str, first: int, last: int
+    ) -> jaxmse.AgeComposition:
         rows = aged[(aged.fleet == fleet) & (aged.partition == partition)]
         table = rows.pivot(index="year", columns="age", values="value").loc[:, first:last]
         years = range(table.index[0], YEARS.stop)
-        return AgeComposition(source, years[0], first, table.reindex(years))
+        return jaxmse.AgeComposition(source, years[0], first, table.reindex(years))
 
-    return Observations(
+    return jaxmse.Observations(
         np.column_stack([dead[DIRECTED].sum(axis=1), dead.Shr_W]),
-        [Index(survey, YEARS[0], indices[fleet]) for survey, fleet in INDICES.items()],
+        [jaxmse.Index(survey, YEARS[0], indices[fleet]) for survey, fleet in INDICES.items()],
         [ages("handline", "HL_W", "retained", 2, 15), ages("shrimp", "Shr_W", "discard", 0, 2)],
     )
 
@@ -112,29 +98,29 @@ def main() -> None:
     stock = read_stock(options.folder, options.paper_mortality)
     data = read_observations(options.folder, options.observed_bycatch)
 
-    for name, strengths in (("conventional", {}), ("density-dependent", {0: Parameter()})):
-        estimator = CatchAtAge(
+    for name, strengths in (("conventional", {}), ("density-dependent", {0: jaxmse.Parameter()})):
+        estimator = jaxmse.CatchAtAge(
             stock,
-            unfished_recruits=Parameter(prior=LogNormal(150, 0.5)),
-            compensation_ratio=Parameter(prior=LogNormal(150, 0.5)),
+            unfished_recruits=jaxmse.Parameter(prior=jaxmse.LogNormal(150, 0.5)),
+            compensation_ratio=jaxmse.Parameter(prior=jaxmse.LogNormal(150, 0.5)),
             density_dependence=strengths,
-            recruitment=RecruitmentVariation(sd=0.3),
+            recruitment=jaxmse.RecruitmentVariation(sd=0.3),
             index_variance="fixed",
             index_sd=0.3,
             max_fishing_mortality=5,
         )
-        minima = find_minima(estimator, data)
+        minima = jaxmse.find_minima(estimator, data)
         fitted = minima.best
         print(f"\nThe {name} model", fitted.table().to_string(index=False), sep="\n")
         print("Its minima", minima.table().to_string(index=False), *minima.cautions(), sep="\n")
-        chains = sample_posterior(estimator, data, fitted, draws=options.draws)
-        doubts = separability(estimator, data, fitted).messages()
+        chains = jaxmse.sample_posterior(estimator, data, fitted, draws=options.draws)
+        doubts = jaxmse.separability(estimator, data, fitted).messages()
         for problem in minima.alarms() + chains.problems() + doubts:
             print("Warning:", problem)
         print(chains.table().to_string(float_format="{:.4g}".format), flush=True)
         if options.figures:
             options.figures.mkdir(parents=True, exist_ok=True)
-            plot_residuals(estimator, data, fitted).savefig(options.figures / f"{name}.png")
+            jaxmse.plot_residuals(estimator, data, fitted).savefig(options.figures / f"{name}.png")
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ def test_the_api_page_is_up_to_date():
 
 
 def test_every_link_leads_somewhere():
-    for page in [CHECKOUT / "README.md", *CHECKOUT.glob("docs/*.md")]:
+    for page in [CHECKOUT / "README.md", *CHECKOUT.glob("docs/**/*.md")]:
         for link in re.findall(r"\]\((?!https:)(.+?)\)", page.read_text(encoding="utf-8")):
             name, _, anchor = link.partition("#")
             target = page.parent / name if name else page
@@ -24,3 +24,9 @@ def test_every_link_leads_somewhere():
                     re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in headings
                 ]
                 assert anchor in anchors, f"{page.name}: {link}"
+
+
+def test_the_index_lists_every_page():
+    index = (CHECKOUT / "docs/README.md").read_text(encoding="utf-8")
+    for page in CHECKOUT.glob("docs/*/*.md"):
+        assert f"({page.parent.name}/{page.name})" in index

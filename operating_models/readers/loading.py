@@ -38,7 +38,7 @@ def bundled_stocks() -> list[str]:
 
 
 def load_stock(source: str | Path) -> StockData:
-    """Read a bundled stock by name, or any format that `docs/formats.md` lists by path.
+    """Read a bundled stock by name, or any format in `docs/reference/file-formats.md` by path.
 
     A string that is a bundled name means that stock. Write `./name` for a folder called the same.
     Read the `warnings` of the result.

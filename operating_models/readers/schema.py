@@ -1,4 +1,4 @@
-"""The keys of `stock.toml`. `docs/stock-folders.md` describes each."""
+"""The keys of `stock.toml`. `docs/reference/stock-folders.md` describes each."""
 
 from typing import Annotated, Any, Literal
 

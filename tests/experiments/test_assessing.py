@@ -21,7 +21,9 @@ from experiments.stocks.draws import read_draws
 from operating_models import InputError, load_stock
 from tests.support.folders import edit, write_tutorial
 
-TUTORIAL = (Path(__file__).parents[2] / "docs" / "tutorial.md").read_text(encoding="utf-8")
+TUTORIAL = (Path(__file__).parents[2] / "docs/tutorials/first-assessment.md").read_text(
+    encoding="utf-8"
+)
 
 
 @pytest.fixture(scope="module")

@@ -1,8 +1,8 @@
 """Every field of a fit and of an import is carried into advice and the loop, or named as left out.
 
 A carried field has a function that returns the value at its source, and then at each destination.
-A field that is left out must be named in `docs/conditioning.md`. A new field fails until it is one
-or the other.
+A field that is left out must be named in `docs/background/conditioning.md`. A new field
+fails until it is one or the other.
 """
 
 import dataclasses
@@ -51,7 +51,9 @@ from tests.support.stocks import shared
 
 CHECKOUT = Path(__file__).parents[2]
 LEFT_OUT = (
-    (CHECKOUT / "docs/conditioning.md").read_text(encoding="utf-8").split("## What is left out")[1]
+    (CHECKOUT / "docs/background/conditioning.md")
+    .read_text(encoding="utf-8")
+    .split("## What is left out")[1]
 )
 
 

@@ -26,9 +26,15 @@ def python_in(path):
 
 
 WITH_COMMANDS = ["README.md"] + [
-    f"docs/{name}.md" for name in ("advice", "fitting", "command-line", "large-runs")
+    f"docs/{name}.md"
+    for name in (
+        "how-to/catch-advice",
+        "how-to/fit-a-stock",
+        "reference/command-line",
+        "how-to/large-runs",
+    )
 ]
-PAGES = [CHECKOUT / "README.md", *CHECKOUT.glob("docs/*.md"), CHECKOUT / "examples/own_stock.py"]
+PAGES = [CHECKOUT / "README.md", *CHECKOUT.glob("docs/**/*.md"), CHECKOUT / "examples/own_stock.py"]
 
 
 @pytest.mark.parametrize("path", sorted(filter(python_in, PAGES)), ids=lambda path: path.name)
@@ -47,8 +53,8 @@ def commands_in(page):
 
 
 def test_every_page_with_commands_is_run_by_some_test():
-    pages = {path.name for path in CHECKOUT.glob("docs/*.md") if commands_in(path)}
-    elsewhere = {"tutorial.md", "tutorial-procedures.md", "sedar52.md"}
+    pages = {path.name for path in CHECKOUT.glob("docs/**/*.md") if commands_in(path)}
+    elsewhere = {"first-assessment.md", "own-rule.md", "own-estimator.md", "western-red-snapper.md"}
     assert pages == {Path(page).name for page in WITH_COMMANDS[1:]} | elsewhere
 
 

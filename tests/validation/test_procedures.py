@@ -31,7 +31,7 @@ def test_ignoring_density_dependence_costs_yield_and_adds_risk_only_where_it_act
 
 def test_the_tutorial_evaluates_its_own_rule_on_its_own_stock(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(CHECKOUT / "examples", tmp_path / "examples"))
-    text = (CHECKOUT / "docs/tutorial-procedures.md").read_text(encoding="utf-8")
+    text = (CHECKOUT / "docs/tutorials/own-rule.md").read_text(encoding="utf-8")
     for command in re.findall(r"^jaxmse (.*)", text, re.MULTILINE):
         run = CliRunner().invoke(app, shlex.split(command))
         assert run.exit_code == 0, run.output

@@ -1,0 +1,26 @@
+"""An assessment of your own, in plain Python."""
+
+import numpy as np
+from scipy.optimize import least_squares
+
+
+def assess(stock, data, r_median=0.4):
+    """Fit Schaefer's model to the catches and the first index, with a prior on r."""
+    catch, index = data.catch.sum(axis=1), data.indices[0]
+    rows = np.array(index.years)[index.observed] - stock.years[0]
+
+    def biomass(r, k):
+        values = [k]
+        for taken in catch:
+            values.append(max(values[-1] * (1 + r * (1 - values[-1] / k)) - taken, 0.001 * k))
+        return np.array(values)
+
+    def residuals(logs):
+        ratios = np.log(index.values[index.observed] / biomass(*np.exp(logs))[rows])
+        return np.append((ratios - ratios.mean()) / 0.3, (logs[0] - np.log(r_median)) / 0.5)
+
+    search = least_squares(residuals, np.log([r_median, 20 * catch.max()]))
+    r, k = np.exp(search.x)
+    *_, last, now = biomass(r, k)
+    estimates = {"depletion": last / k, "msy": r * k / 4, "ofl": now * r / 2}
+    return estimates | {"converged": search.success}
