@@ -100,7 +100,7 @@ class Production(Assumptions):
     def cautions(self, observations: Observations, fitted: Fit) -> list[str]:
         fixed = self.treatments[3].fixed
         text = (
-            f"Biomass in the first year is taken to be {fixed:g} of K. If that is wrong, so is the "
-            "status: set or estimate initial_depletion."
+            f"Biomass in the first year is taken to be {fixed:.0%} of K. If that is wrong, so is "
+            "the status: set or estimate initial_depletion."
         )
         return [text] * bool(np.isfinite(fixed))

@@ -23,7 +23,7 @@ _LARGEST_STOCK = 1000.0  # times the largest catch
 _BOUNDS, _STARTS = ((0.001, 2.0), (0.1, 10.0), (0.01, 2.0)), (2.0, 0.8)
 _SD_BOUNDS = 0.01, 10.0  # so that an index which is fitted exactly still leaves a minimum
 _SHORTFALL_WEIGHT = 1e4  # turns a search back from stocks that cannot supply the catches
-_GRID = np.meshgrid(np.linspace(0, 1, 60), np.geomspace(0.02, 1.2, 12))
+_RATES, _SIZES, _ZOOMS = 16, 32, 3  # of the grid that gives a start
 
 
 class Objective(SmoothObjective):
@@ -103,14 +103,22 @@ class Objective(SmoothObjective):
         return Population(model, history, stated)
 
     def start(self, given: Vector) -> Vector:
-        """The best point of a grid of K and r. Entries of `given` that are not NaN are kept."""
+        """The best point of a grid of K and r. Entries of `given` that are not NaN are kept.
+
+        The minimum lies in a narrow valley beside the stocks that the catches would wipe out. So
+        at each r the grid closes in on the best K, or if K is known, on the best r nearby.
+        """
         box, count = self.box(given), len(NAMES)
         stated = [np.nan if own.start is None else own.start for own in self.estimator.treatments]
         chosen = jnp.where(jnp.isnan(given[:count]), jnp.log(jnp.array(stated)), given[:count])
 
-        def candidate(share: Scalar, rate: Scalar) -> Vector:
-            size = box.lower[0] + share * (box.upper[0] - box.lower[0])
-            leading = jnp.array([size, jnp.log(rate), *np.log(_STARTS)])
+        is_sized = box.fixed[0] | ~jnp.isnan(chosen[0])
+
+        def candidate(share: Scalar, row: Scalar) -> Vector:
+            places = jnp.stack([share, (row + jnp.where(is_sized, share, 0.5)) / _RATES])
+            leading = jnp.append(
+                box.lower[:2] + places * (box.upper - box.lower)[:2], np.log(_STARTS)
+            )
             leading = jnp.where(jnp.isnan(chosen), leading, chosen)
             leading = jnp.clip(leading, box.lower[:count], box.upper[:count])
             history, means, sds = self._history(leading)[1], [], []
@@ -122,8 +130,17 @@ class Objective(SmoothObjective):
             vector = jnp.where(jnp.isnan(given), jnp.append(leading, others), given)
             return jnp.clip(jnp.nan_to_num(vector), box.lower, box.upper)
 
-        vectors = jax.vmap(candidate)(*(jnp.ravel(part) for part in _GRID))
-        return vectors[jnp.nanargmin(jax.vmap(lambda vector: self(vector))(vectors))]
+        def closer(centres: Array, reach: Scalar) -> tuple[Array, tuple[Vector, Scalar]]:
+            shares = jnp.clip(centres[:, None] + reach * np.linspace(-1, 1, _SIZES)[None], 0, 1)
+            rows = np.repeat(np.arange(_RATES, dtype=float), _SIZES)
+            vectors = jax.vmap(candidate)(shares.ravel(), jnp.asarray(rows))
+            values = jnp.nan_to_num(jax.vmap(lambda own: self(own))(vectors), nan=np.inf)
+            best = jnp.argmin(values.reshape(shares.shape), axis=1)
+            return shares[np.arange(_RATES), best], (vectors[values.argmin()], values.min())
+
+        reaches = 0.5 * (2 / (_SIZES - 1)) ** np.arange(_ZOOMS)
+        vectors, values = jax.lax.scan(closer, jnp.full(_RATES, 0.5, float), reaches)[1]
+        return vectors[values.argmin()]
 
     def _history(self, vector: Vector) -> tuple[ProductionModel, History]:
         stock, catch = self.estimator.stock, self.observations.catch

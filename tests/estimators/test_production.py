@@ -87,3 +87,18 @@ def test_what_it_lacks_is_declined_by_name():
         jaxmse.reference_points(stock_of(), model)
     with pytest.raises(jaxmse.InputError, match="needs an index"):
         jaxmse.fit(Production(stock_of()), jaxmse.Observations(CATCH[:, None]))
+
+
+def test_a_profile_follows_the_narrow_valley_beside_collapse():
+    index = biomass(300, 0.3)[:-1] * np.exp(np.random.default_rng(2).normal(0, 0.1, 23))
+    estimator, data, sizes = Production(stock_of()), data_of(index), np.geomspace(150, 600, 9)
+    fitted = jaxmse.fit(estimator, data)
+    profile = jaxmse.likelihood_profile(estimator, data, fitted, "K", sizes)
+
+    def plain(capacity):
+        paths = (biomass(capacity, rate) for rate in np.geomspace(0.001, 2, 6000))
+        return min(23 * np.log(np.std(np.log(index / own[:-1]))) for own in paths if own.min() > 1)
+
+    with np.errstate(all="ignore"):
+        expected = np.array([plain(size) for size in sizes]) - 23 * np.log(fitted.stated["sd"])
+    assert_allclose(profile.total, expected, atol=0.05)

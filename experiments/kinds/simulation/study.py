@@ -51,6 +51,7 @@ class SimulationStudy(Study):
             for name, (_, layers) in listed.items()
         ]
         self._built = {part.name: part for part in every if not wanted or part.name in wanted}
+        self._stated: dict[str, set[str]] = {}  # by scenario, all that its estimator gave
         # Taken from every scenario, so that running only some gives the same rows for those.
         ages = {
             int(age)
@@ -66,7 +67,6 @@ class SimulationStudy(Study):
                 for name in part.settings["report"]["quantities"]:
                     position_of("quantity", name, self._quantities(part))
         self.header, self.files, self.own_code = header, inputs.files, inputs.own_code
-        self._stated: dict[str, set[str]] = {}  # by scenario, all that its estimator gave
         remarks = (text for part in self._built.values() for text in part.estimator.remarks())
         self.alarms, self.cautions = inputs.alarms, [*inputs.cautions, *dict.fromkeys(remarks)]
         idle = IdleSettings()
@@ -81,6 +81,17 @@ class SimulationStudy(Study):
             name: about_stock(part.data) | {"levels": listed[name][0]}
             for name, part in self._built.items()
         }
+
+    def heirs(self) -> list[tuple[dict[str, Any], dict[str, Any]]]:
+        """The parameters of a user's function are stored apart, but set as the estimator's keys."""
+        return [
+            (
+                own,
+                every
+                | {"estimator": every["estimator"] | every["estimator"].get("parameters", {})},
+            )
+            for own, every in super().heirs()
+        ]
 
     def jobs(self, chunk_size: int) -> list[Job]:
         named = {name: (scenario, self.header.seed) for name, scenario in self._built.items()}
