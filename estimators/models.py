@@ -1,7 +1,7 @@
 """The models that a study or `jaxmse fit` can name. A new estimator needs one line here."""
 
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 from estimators.own.settings import OwnSettings
@@ -18,15 +18,18 @@ MODELS = {
 }
 
 
-def settings_class(model: str, load: Callable[[str], Any] | None = None) -> type[EstimatorSettings]:
+def settings_class(
+    model: str, load: Callable[[str], Any] | None = None, given: Collection[str] = ()
+) -> type[EstimatorSettings]:
     """The table of a model's settings.
 
     Args:
         load: Finds the function of a model named `"file.py:function"`. Without it, the table
             lacks that function's parameters.
+        given: The keys that the user has set for this model.
     """
     if ":" in model or model.endswith(".py"):
-        return OwnSettings if load is None else OwnSettings.of(load(model))
+        return OwnSettings if load is None else OwnSettings.of(load(model), given)
     position_of("model", model, list(MODELS))
     folder, name = MODELS[model].split(".")
     return getattr(importlib.import_module(f"estimators.{folder}.settings"), name)

@@ -26,7 +26,7 @@ class UserFunction:
     ) -> "UserFunction":
         """Refuse a parameter that is unknown or missing. jaxmse gives the first `skip` itself."""
         own = named_parameters(function, skip)
-        for name in parameters:
+        for name in () if takes_any_name(function) else parameters:
             position_of("parameter", name, list(own))
         for name, default in own.items():
             if default is inspect.Parameter.empty and name not in parameters:
@@ -45,6 +45,12 @@ def named_parameters(function: Callable[..., Any], skip: int) -> dict[str, Any]:
         for own in every
         if own.kind not in (own.VAR_KEYWORD, own.VAR_POSITIONAL)
     }
+
+
+def takes_any_name(function: Callable[..., Any]) -> bool:
+    """Whether it has a `**parameters`."""
+    every = inspect.signature(function).parameters.values()
+    return any(own.kind == own.VAR_KEYWORD for own in every)
 
 
 @contextlib.contextmanager

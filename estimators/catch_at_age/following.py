@@ -52,7 +52,7 @@ class Following(eqx.Module):
         elasticity = jnp.maximum(rise / jnp.where(free, catch, 1.0), _LEAST_ELASTICITY)
         return cls(fishing, catch, jnp.where(free, 1 / elasticity, 0.0))
 
-    def shifted(self, objective: Any, vector: Vector) -> Vector:
+    def shifted(self, objective: Any, vector: Vector) -> tuple[Vector, None]:
         """`vector` with each log F shifted to suit the stock that the earlier years leave."""
         estimates = objective.layout.unpack(vector)
         dynamics, schedules = objective.dynamics(estimates)
@@ -73,4 +73,5 @@ class Following(eqx.Module):
         yearly = schedules, self, estimates.fishing_mortality, multipliers
         _, shifts = scan_years(one_year, dynamics.initial, yearly)
         one, strengths = jnp.ones(()), [jnp.zeros(())] * len(objective.estimator.density_dependence)
-        return vector + objective.layout.pack((one, one), strengths, jnp.zeros(()), jnp.exp(shifts))
+        change = objective.layout.pack((one, one), strengths, jnp.zeros(()), jnp.exp(shifts))
+        return vector + change, None

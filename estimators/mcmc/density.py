@@ -47,9 +47,13 @@ class Unbounded(eqx.Module):
             ],
             width * free,
         )
+        log_jacobian = None
         if self.straightening is not None:
-            vector = self.straightening.shifted(self.objective, vector)
-        return vector, jnp.select(cases, [rising + falling, rising, falling], 0.0)
+            vector, log_jacobian = self.straightening.shifted(self.objective, vector)
+        log_slope = jnp.select(cases, [rising + falling, rising, falling], 0.0)
+        if log_jacobian is not None:
+            log_slope = log_slope.at[jnp.argmin(self.box.fixed)].add(log_jacobian)
+        return vector, log_slope
 
     def near(self, vector: Vector) -> Vector:
         """Coordinates for `vector`, moved a little inside any bound that it lies on."""

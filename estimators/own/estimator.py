@@ -40,8 +40,10 @@ class OwnEstimator(Estimator):
     names_own_quantities = True
 
     def __init__(self, stock: Stock, function: Callable[..., Any], /, **parameters: Any) -> None:
-        if not callable(function) or len(inspect.signature(function).parameters) < 2:
-            raise InputError("an estimator's function must take a stock and its observations")
+        try:
+            inspect.signature(function).bind_partial(stock, None)
+        except TypeError:
+            raise InputError("an estimator's function must take a stock and its data") from None
         self.stock, self.last = stock, np.asarray(len(stock.years) - 1)
         self.function = UserFunction.checked(function, parameters, 2)
 

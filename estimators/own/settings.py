@@ -1,7 +1,7 @@
 """The keys of a model named "file.py:function": that function's own parameters."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, ClassVar, Literal
 
 from pydantic import create_model
@@ -10,7 +10,7 @@ from estimators.own.estimator import OwnEstimator
 from estimators.settings import EstimatorSettings
 from operating_models import InputError, Stock
 from operating_models.readers.settings import Reasons
-from operating_models.user_function import named_parameters
+from operating_models.user_function import named_parameters, takes_any_name
 
 
 class OwnSettings(EstimatorSettings):
@@ -20,13 +20,17 @@ class OwnSettings(EstimatorSettings):
     standard_errors: Literal[False] = False
 
     @classmethod
-    def of(cls, function: Callable[..., Any]) -> type["OwnSettings"]:
-        """With a key for each of the function's parameters."""
+    def of(cls, function: Callable[..., Any], given: Collection[str]) -> type["OwnSettings"]:
+        """With a key for each of its parameters, and if it takes any name, for those `given`."""
         fields: dict[str, Any] = {}
-        for name, default in named_parameters(function, 2).items():
-            if name in (*cls.model_fields, "posterior", *dir(cls)) or name.startswith("_"):
+        given = set(given) - cls.model_fields.keys()
+        others = dict.fromkeys(sorted(given) if takes_any_name(function) else ())
+        for name, default in (others | named_parameters(function, 2)).items():
+            is_needed = default is inspect.Parameter.empty
+            if name not in (*cls.model_fields, "posterior", *dir(cls)) and name[0] != "_":
+                fields[name] = Any, ... if is_needed else None
+            elif is_needed or name in given:
                 raise InputError(f"jaxmse uses the name {name!r} itself, so rename that parameter")
-            fields[name] = Any, ... if default is inspect.Parameter.empty else None
         table = create_model(cls.__name__, __base__=cls, **fields)
         table.function = staticmethod(function)
         return table

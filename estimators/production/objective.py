@@ -12,6 +12,7 @@ from estimators.optimisers.interface import Box, Status, Vector
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
 from estimators.production.assumptions import Assumptions
 from estimators.production.dynamics import NAMES, ProductionModel
+from estimators.production.ridge import Ridge
 from estimators.results import Fit
 from estimators.smooth.interface import Population, SmoothObjective
 from operating_models import History, Index, Observations
@@ -59,7 +60,7 @@ class Objective(SmoothObjective):
 
     def components(self, vector: Vector) -> dict[str, Scalar]:
         """The terms of the objective, by name."""
-        history, terms = self._history(vector)[1], {}
+        history, terms = self.history(vector)[1], {}
         log_sds = dict(
             zip(self._with_free_sd, vector[len(NAMES) + len(self.indices) :], strict=True)
         )
@@ -97,7 +98,7 @@ class Objective(SmoothObjective):
         return Box(lower, upper, jnp.ones_like(vector), vector, jnp.full_like(vector, np.inf))
 
     def population(self, vector: Vector) -> Population:
-        model, history = self._history(vector)
+        model, history = self.history(vector)
         stated = dict(zip(self.names[len(NAMES) :], jnp.exp(vector[len(NAMES) :]), strict=True))
         stated["depletion_next_year"] = history.final_state.survivors[0, 0] / model.capacity
         return Population(model, history, stated)
@@ -121,12 +122,12 @@ class Objective(SmoothObjective):
             )
             leading = jnp.where(jnp.isnan(chosen), leading, chosen)
             leading = jnp.clip(leading, box.lower[:count], box.upper[:count])
-            history, means, sds = self._history(leading)[1], [], []
-            for index in self.indices:
-                ratios, used = self._log_ratios(index, history), index.observed
-                means.append(jnp.mean(ratios, where=used))
-                sds.append(jnp.log(jnp.std(ratios, where=used)))
-            others = jnp.stack([*means, *(sds[place] for place in self._with_free_sd)])
+            history = self.history(leading)[1]
+            sds = [
+                jnp.std(self._log_ratios(own, history), where=own.observed) for own in self.indices
+            ]
+            free = jnp.log(jnp.stack(sds))[np.array(self._with_free_sd, int)]
+            others = jnp.append(self.best_catchabilities(leading), free)
             vector = jnp.where(jnp.isnan(given), jnp.append(leading, others), given)
             return jnp.clip(jnp.nan_to_num(vector), box.lower, box.upper)
 
@@ -138,11 +139,26 @@ class Objective(SmoothObjective):
             best = jnp.argmin(values.reshape(shares.shape), axis=1)
             return shares[np.arange(_RATES), best], (vectors[values.argmin()], values.min())
 
-        reaches = 0.5 * (2 / (_SIZES - 1)) ** np.arange(_ZOOMS)
+        reaches = jnp.asarray(0.5 * (2 / (_SIZES - 1)) ** np.arange(_ZOOMS))
         vectors, values = jax.lax.scan(closer, jnp.full(_RATES, 0.5, float), reaches)[1]
         return vectors[values.argmin()]
 
-    def _history(self, vector: Vector) -> tuple[ProductionModel, History]:
+    def straightening(self, vector: Vector, box: Box) -> Ridge:
+        return Ridge(jnp.asarray(vector), box)
+
+    def best_catchabilities(self, vector: Vector) -> Array:
+        """The mean log ratio of each index to the biomass, or 0 for one without data."""
+        history = self.history(vector)[1]
+        return jnp.stack(
+            [
+                self._log_ratios(index, history).sum()
+                / jnp.maximum(index.observed.astype(float).sum(), 1.0)
+                for index in self.indices
+            ]
+        )
+
+    def history(self, vector: Vector) -> tuple[ProductionModel, History]:
+        """From the vector's leading parameters alone."""
         stock, catch = self.estimator.stock, self.observations.catch
         values: Any = *jnp.exp(vector[: len(NAMES)]), self.estimator.catch_weight
         model, schedule = ProductionModel(*values), stock.schedule()

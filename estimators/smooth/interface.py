@@ -44,7 +44,11 @@ class SmoothObjective(eqx.Module):
         return 0.0
 
     def straightening(self, vector: Vector, box: Box) -> Any:
-        """Helps a sampler along a curved ridge: an object with `shifted(objective, vector)`."""
+        """Helps a sampler along a curved ridge: an object with `shifted(objective, vector)`.
+
+        That returns the parameters that the vector stands for, and the log of the Jacobian, or
+        None if volumes are unchanged.
+        """
         return None
 
 

@@ -41,7 +41,7 @@ class Store(Outputs):
                 damaged.append(path)
             else:
                 held[rows] = path
-        other = "from other versions of jaxmse or of your own rules, or from another device"
+        other = "from other versions of jaxmse or of your own code, or from another device"
         for paths, why in ((stale, other), (damaged, "damaged")):
             if paths:
                 text = f"{len(paths)} saved chunks are {why}, so their work is done again"

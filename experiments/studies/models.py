@@ -25,7 +25,9 @@ def estimator_settings(
 ) -> EstimatorSettings:
     """Likewise for `[estimator]`. `shared` is the table that it inherits."""
     with naming(origin, "estimator.model"):
-        chosen = settings_class(_named(contents, MODELS), inputs.model_function)
+        model = _named(contents, MODELS)
+        is_shared = not isinstance(shared, dict) or shared.get("model", model) == model
+        chosen = settings_class(model, inputs.model_function, contents if is_shared else own)
     known = built_in_keys()
     if isinstance(shared, dict) and str(shared.get("model", "")) not in (
         "",

@@ -101,7 +101,9 @@ def _with_stated(finding: Finding, fits: Fit, read: list[str]) -> tuple[Finding,
     for name in read:
         follows = hasattr(Estimate, name) or name in TABLE_NAMES.values()
         lacking = ~failed & np.isnan(stated[name]) & ~(has_fish & follows)
-        needed = "numbers and f_at_age" if follows else repr(name)
+        needed = "numbers and f_at_age"
+        if name in QUANTITIES or not follows:
+            needed = repr(name) + f", and no {needed}" * follows
         messages[lacking] = f"the rule reads {name}, but the estimator returned no {needed}"
         failed |= lacking
     estimate = dataclasses.replace(finding.estimate, _stated=stated)

@@ -57,7 +57,7 @@ class Estimate(eqx.Module):
     def __getattr__(self, name: str) -> Scalar:
         if name not in vars(self).get("_stated", ()):
             raise AttributeError(f"an estimate has no {name!r}")
-        return self._stated[name]
+        return self[name]
 
     @property
     def ssb(self) -> Scalar:

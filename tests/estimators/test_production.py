@@ -102,3 +102,25 @@ def test_a_profile_follows_the_narrow_valley_beside_collapse():
     with np.errstate(all="ignore"):
         expected = np.array([plain(size) for size in sizes]) - 23 * np.log(fitted.stated["sd"])
     assert_allclose(profile.total, expected, atol=0.05)
+
+
+@pytest.mark.validation
+def test_the_posterior_mixes_and_agrees_with_quadrature():
+    index = biomass(300, 0.3)[:-1] * np.exp(np.random.default_rng(2).normal(0, 0.15, 23))
+    priors = [Parameter(prior=jaxmse.LogNormal(median, 0.5)) for median in (250, 0.3)]
+    estimator = Production(stock_of(), carrying_capacity=priors[0], growth_rate=priors[1])
+    fitted = jaxmse.fit(estimator, data_of(index))
+    chains = jaxmse.sample_posterior(estimator, data_of(index), fitted, draws=2000)
+    assert chains.problems() == []
+
+    # With flat priors on log q and log sd, those integrate out to a power of the residuals' sd.
+    grid = np.meshgrid(np.geomspace(50, 3000, 1500), np.geomspace(0.02, 2, 400))
+    with np.errstate(all="ignore"):
+        paths = biomass(*grid)
+        logs = -22 * np.log(np.std(np.log(index[:, None, None] / paths[:-1]), axis=0))
+    logs -= 2 * np.log(grid[0] / 250) ** 2 + 2 * np.log(grid[1] / 0.3) ** 2
+    weights = np.where((paths > 0).all(axis=0), np.exp(logs - np.nanmax(logs)), 0)
+    for place, values in enumerate(np.log(grid)):
+        mean, drawn = np.average(values, weights=weights), chains.vectors[..., place]
+        sd = np.sqrt(np.average((values - mean) ** 2, weights=weights))
+        assert_allclose([drawn.mean(), drawn.std()], [mean, sd], atol=0.08 * sd)

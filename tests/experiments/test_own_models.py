@@ -36,6 +36,9 @@ def assess(stock, data, factor=1.0):
         raise ValueError("rising <index>")
     return {"ssb": helper.SCALE * factor * eggs, "slope": eggs[-1] / eggs[-2]}
 
+def anything(stock, data, **parameters):
+    return parameters
+
 def curve(ssb, steepness):
     return 4 * steepness * ssb / (1 - steepness + (5 * steepness - 1) * ssb)
 """
@@ -79,6 +82,12 @@ def test_failures_are_counted_with_their_message_whatever_the_chunks(study):
     (study.parent / "helper.py").write_text("SCALE = 2")
     again = jaxmse.run_study(study, out, overrides=exact, workers=1, chunk_size=1)
     assert_allclose(again.summary.median_relative_error.dropna(), [1.5])
+
+
+def test_a_function_that_takes_any_name_is_given_its_settings(study):
+    changes = {"estimator.model": "mine.py:anything", "estimator.msy": 7, "estimator.index_sd": 2}
+    estimates = jaxmse.run_study(study, overrides=changes, workers=1).summary.set_index("quantity")
+    assert estimates.median_estimate.dropna().to_dict() == {"msy": 7, "index_sd": 2}
 
 
 def test_a_truth_with_its_own_copy_of_the_curve_has_the_same_values(study):

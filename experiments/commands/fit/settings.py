@@ -84,7 +84,8 @@ def checked_settings(
     """The reporting settings, and the estimator's as given and as resolved."""
     origin = str(data.files[0]) if data.files else data.stock.name
     lines = key_lines(read_text(data.files[0])) if origin.endswith(".toml") else {}
-    kind = settings_class(model, load)
+    changes = [nested(key.removeprefix("assessment."), value) for key, value in overrides.items()]
+    kind = settings_class(model, load, set().union(*changes) - Reporting.model_fields.keys())
     own = {*kind.model_fields, *Reporting.model_fields} - _FOR_STUDIES
     known = (own | built_in_keys()) - _FOR_STUDIES
     for key in data.assessment.keys() - known:
@@ -94,7 +95,6 @@ def checked_settings(
         )
 
     contents = {key: value for key, value in data.assessment.items() if key in own}
-    changes = [nested(key.removeprefix("assessment."), value) for key, value in overrides.items()]
     for key, change in zip(overrides, changes, strict=True):
         for name in change.keys() - own:
             raise InputError(
@@ -109,7 +109,8 @@ def checked_settings(
         contents.pop(name, None)
     if overrides:
         origin, lines = f"{origin} with the settings given", {}
-    shown = {key: contents.pop(key) for key in Reporting.model_fields if key in contents}
+    reported = Reporting.model_fields.keys() - kind.model_fields.keys()
+    shown = {key: contents.pop(key) for key in reported & contents.keys()}
     given = {"model": model} | contents
     return (
         validated(Reporting, shown, origin, "assessment", lines),

@@ -41,9 +41,9 @@ def findings(results: Results) -> list[str]:
     for name in _sampled(results):
         about, rows = results.manifest["about"][name], _summary(results, name)
         parts = [
-            f"{quantity} is {_interval(rows.loc[quantity])} {unit_of(quantity, about)}"
+            f"{quantity} is {_interval(rows.loc[quantity])} {unit_of(quantity, about)}".strip()
             for quantity in _leading(rows)
-            if quantity != "CR"
+            if quantity != "CR" and (rows.sd[quantity] > 0 or quantity == rows.index[0])
         ]
         ratio = _draws(results, name, "ssb_over_bmsy")
         limit = results.manifest["settings"][name]["reference_points"]["overfished_below"]

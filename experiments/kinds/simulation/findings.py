@@ -44,10 +44,10 @@ def _unprojected(view: View) -> str:
     """For an estimator that gives some quantities, but no population to project."""
     errors = view.summary.median_relative_error.dropna()[:_MOST_NAMED]
     parts = [
-        f"{percent(abs(error))} too {'high' if error > 0 else 'low'} for {label(str(name), view)}"
+        f"{percent(error, signed=True)} for {label(str(name), view)}"
         for name, error in errors.items()
     ]
-    return f"In {view.name}, the median estimate is {listing(parts)}." if parts else ""
+    return f"In {view.name}, the median error is {listing(parts)}." if parts else ""
 
 
 def convergence(results: Results) -> str:

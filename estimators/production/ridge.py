@@ -1,0 +1,50 @@
+"""Coordinates in which a production model's posterior is easy to sample.
+
+Its mass lies in a thin, curved ridge, beside the stocks that the catches would have wiped out. So
+log K is measured from that edge, and each log q from its best value for the biomass.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Scalar
+
+from estimators.optimisers.interface import Box, Vector
+from estimators.production.dynamics import FLOOR, NAMES
+from operating_models.roots import bisect
+
+
+class Ridge(eqx.Module):
+    """The change of coordinates, which leaves the `mode` where it is."""
+
+    mode: Vector
+    box: Box
+
+    def shifted(self, objective: Any, vector: Vector) -> tuple[Vector, Scalar]:
+        """The parameters that a sampler's `vector` stands for, and the log of the Jacobian."""
+        is_fixed, upper = self.box.fixed[0], self.box.upper[0]
+        lower = jnp.where(is_fixed, upper - 1, self.box.lower[0])
+
+        def edge(own: Vector) -> Scalar:
+            def lack(size: Scalar) -> Scalar:
+                model, history = objective.history(own.at[0].set(size))
+                biomass = jnp.append(history.ssb, history.final_state.survivors)
+                return 1.01 * FLOOR - biomass.min() / model.capacity
+
+            return bisect(lack, lower, upper - 1e-6)
+
+        def odds(start: Scalar) -> Scalar:
+            share = jnp.clip((self.mode[0] - start) / (upper - start), 1e-6, 0.999)
+            return share / (1 - share)
+
+        # From a share of K's bounds to a share of the part of them that can supply the catches.
+        share, least = (vector[0] - lower) / (upper - lower), edge(vector)
+        ratio = odds(edge(self.mode)) / odds(lower)
+        total = 1 - share + ratio * share
+        size = least + (upper - least) * ratio * share / total
+        slope = (upper - least) / (upper - lower) * ratio / total**2
+        vector = vector.at[0].set(jnp.where(is_fixed, vector[0], size))
+        change = objective.best_catchabilities(vector) - objective.best_catchabilities(self.mode)
+        vector = vector.at[len(NAMES) : len(NAMES) + change.size].add(change)
+        return vector, jnp.where(is_fixed, 0.0, jnp.log(slope))
