@@ -1,6 +1,7 @@
 """From estimated numbers and F at age to the yearly record that the dynamics would give."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +15,14 @@ def years_from(
     rows: slice,
     numbers: Float[Array, "year group age"],
     f_at_age: Float[Array, "year fleet group age"],
+    peak: Any = 1.0,
 ) -> tuple[State, Year, dict[str, Array]]:
     """Step each year in `rows` from its own numbers.
 
     Returns each year's survivors, the record, and by fleet the selectivity that gives that F.
+    Each fleet's own F is its highest at any age, over `peak`.
     """
-    apical, selectivity = f_at_age.max(axis=(2, 3)), {}
+    apical, selectivity = f_at_age.max(axis=(2, 3)) / peak, {}
     for number, fleet in enumerate(stock.fleets):
         dying = (fleet.retention + (1 - fleet.retention) * fleet.discard_mortality)[rows]
         scale = dying * apical[:, number, None, None]

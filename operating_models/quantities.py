@@ -10,6 +10,9 @@ from operating_models.checks import is_traced
 from operating_models.dynamics.interface import Year
 from operating_models.stock import Stock
 
+# What a rule calls these, and what result tables do.
+TABLE_NAMES = {"ssb": "ssb_final", "unfished_ssb": "ssb_unfished"}
+
 
 def depletion_of(ssb: Any, unfished_ssb: Any) -> Any:
     """SSB over unfished SSB. It is zero for a stock that would die out even without fishing."""

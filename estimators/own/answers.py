@@ -12,13 +12,12 @@ from jaxtyping import Float
 from estimators.optimisers.interface import Status
 from operating_models import Index, InputError, Observations, Stock, compensation_from_steepness
 from operating_models.checks import checked
+from operating_models.quantities import TABLE_NAMES
 from operating_models.stock import span
 from operating_models.user_function import UserFunction
 
 _BY_AGE = "numbers", "f_at_age"
 _LONGEST_MESSAGE = 500
-# Study tables and rules have different names for these.
-_SAME = {"ssb": "ssb_final", "unfished_ssb": "ssb_unfished"}
 
 
 class Answer(NamedTuple):
@@ -103,7 +102,7 @@ def _read(result: Any, stock: Stock, answer: Answer) -> Answer:
             continue
         if name == "ssb" and array.ndim:
             answer.ssb[:count] = array
-        answer.quantities[_SAME.get(name, name)] = last = float(array.ravel()[-1])
+        answer.quantities[TABLE_NAMES.get(name, name)] = last = float(array.ravel()[-1])
         if not np.isfinite(last):
             raise InputError(f"{name}: is {last}. Leave out what was not estimated")
     if "steepness" in answer.quantities and "CR" not in answer.quantities:

@@ -26,7 +26,10 @@ def population_of(shared: tuple[Stock, Any], item: dict[str, Array]) -> tuple[St
     """From an answer's arrays, with data up to the position `last`."""
     (stock, last), numbers, lag = shared, item["numbers"], shared[0].ages[0]
     by_fleet = _by_fleet(stock.schedule(), numbers[:-1], item["f_at_age"], item["catch"])
-    following, record, selectivity = years_from(stock, slice(None), numbers[:-1], by_fleet)
+    # So that a fleet's F has the same meaning as in a truth with the stock's selectivity.
+    peak = stock.schedule().killed.max(axis=(2, 3))
+    peak = jnp.where(peak > 0, peak, 1.0)
+    following, record, selectivity = years_from(stock, slice(None), numbers[:-1], by_fleet, peak)
     stated = numbers[last + 1, :, 1:]
     state = State(
         jnp.where(jnp.isnan(stated), following.survivors[last], stated),

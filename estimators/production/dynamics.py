@@ -1,4 +1,4 @@
-"""Biomass dynamics of Pella and Tomlinson (1969), in steps of one year.
+"""The Pella-Tomlinson biomass dynamics, in steps of one year.
 
 With P = B / K and shape n, production is `K r P (1 - P^(n-1)) / (n - 1)`. n = 2 is Schaefer's model
 and n = 1 is Fox's. F is a harvest rate: the year's catch over the biomass at its start.

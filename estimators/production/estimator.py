@@ -103,4 +103,8 @@ class Production(Assumptions):
             f"Biomass in the first year is taken to be {fixed:.0%} of K. If that is wrong, so is "
             "the status: set or estimate initial_depletion."
         )
-        return [text] * bool(np.isfinite(fixed))
+        unknown = (
+            "r is on a bound, so that bound and not the data sets MSY and FMSY. Do not use them: "
+            "give growth_rate a prior."
+        )
+        return [text] * bool(np.isfinite(fixed)) + [unknown] * bool(fitted.on_bound[1])

@@ -136,8 +136,10 @@ class Evaluation(eqx.Module):
         )
         # An estimator may give no population, and then nothing follows from it.
         has_fish = jnp.isfinite(history.final_state.survivors).all()
-        best = jax.tree.map(lambda part: jnp.where(has_fish, part, _nothing(part)), best)
-        fishing = jnp.concatenate([history.fishing_mortality, future.fishing_mortality])
+        best, later = jax.tree.map(
+            lambda part: jnp.where(has_fish, part, _nothing(part)), (best, future.fishing_mortality)
+        )
+        fishing = jnp.concatenate([history.fishing_mortality, later])
         directed = directed_f(stock, fishing)
         f_final = directed[len(stock.years) - 1]
 

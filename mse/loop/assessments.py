@@ -18,11 +18,11 @@ from mse.loop.closed_loop import ClosedLoop
 from mse.loop.past import Past, truth_of
 from mse.loop.stages import Finding
 from mse.loop.trial import names_read
-from mse.procedures.estimate import QUANTITIES, TABLE_NAMES, Estimate, estimate_of
+from mse.procedures.estimate import QUANTITIES, Estimate, estimate_of
 from mse.procedures.procedure import Procedure
 from operating_models import Observations, Year
 from operating_models.batching import map_replicates
-from operating_models.quantities import depletion_of, directed_f
+from operating_models.quantities import TABLE_NAMES, depletion_of, directed_f
 
 Starts = dict[int, Any]
 

@@ -1,5 +1,6 @@
 """Tracing a rule on made-up information, to find what it reads and what it returns."""
 
+import dataclasses
 import itertools
 import zlib
 from typing import Any, NamedTuple
@@ -11,21 +12,21 @@ from mse.loop.closed_loop import ClosedLoop
 from mse.loop.logbook import records_of
 from mse.loop.stages import Calendar
 from mse.procedures.estimate import Estimate, estimate_of
-from mse.procedures.information import Information, Series
+from mse.procedures.information import Asked, Information, Series
 from mse.procedures.procedure import Procedure, Rule
 from operating_models import InputError, OperatingModel
 
 
-class _Watched:
+class _Watched(eqx.Module):
     """Stands in for an estimate that can hold any name, and notes those that a rule asks for."""
 
-    def __init__(self, estimate: Estimate, read: set[str]) -> None:
-        self._estimate, self._read = estimate, read
+    _estimate: Estimate
+    _asked: Asked = eqx.field(static=True)
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):
+        if name.startswith("_"):
             raise AttributeError(name)
-        self._read.add(name)
+        self._asked.estimates.add(name)
         # Each name gives another value, so that the traced program shows which one is read.
         return getattr(self._estimate, name, jnp.asarray(float(zlib.crc32(name.encode()))))
 
@@ -58,8 +59,8 @@ class Setting(NamedTuple):
         return cls(loop, blind.lag, own.example_model(), own.names_own_quantities), blind
 
 
-def trial(setting: Setting, rule: Rule, memory: Any = None, read: Any = None) -> Any:
-    """Its advice and memory. The names that it reads from `any_name` are added to `read`."""
+def trial(setting: Setting, rule: Rule, memory: Any = None, asked: Asked | None = None) -> Any:
+    """Its advice and memory. The names that it reads are noted in `asked`."""
     (loop, lag, model, any_name), one = setting, jnp.ones(())
     year, stock = jnp.asarray(loop.years[0]), loop.stock
     estimate: Any = None
@@ -68,7 +69,7 @@ def trial(setting: Setting, rule: Rule, memory: Any = None, read: Any = None) ->
         state, future = model.dynamics(schedule).unfished, loop.recruitment.after(one)
         estimate = estimate_of(model, (schedule,) * 2, state, (fleets, one, fleets), one, future)
     if any_name:
-        estimate = _Watched(estimate, set() if read is None else read)
+        estimate = _Watched(estimate, asked or Asked())
     indices = {
         survey: Series(jnp.ones(count + 1), year, count, jnp.arange(count + 1.0))
         for survey, count in Calendar.of(loop).reported.items()
@@ -84,30 +85,33 @@ def trial(setting: Setting, rule: Rule, memory: Any = None, read: Any = None) ->
             for own in loop.monitoring.compositions
         ],
     )
-    records = records_of((loop, lag, year), values, memory or {})
+    records = dataclasses.replace(records_of((loop, lag, year), values, memory or {}), asked=asked)
     return rule.decide(Information(year, one, one, indices, estimate, records))
+
+
+def _traced(setting: Setting, rule: Rule, asked: Asked) -> dict[str, Any]:
+    """The shapes of what it stores."""
+    return eqx.filter_eval_shape(
+        lambda where, own: trial(where, own, None, asked)[1], setting, rule
+    )
 
 
 def memory_of(loop: ClosedLoop, procedure: Procedure) -> dict[str, Any]:
     """The shape of each value that its rule or its fallback stores."""
-    shapes: Any = (
-        eqx.filter_eval_shape(lambda *given: trial(*given)[1], setting, own) if own.is_own else {}
-        for setting, own in zip(
-            Setting.of(loop, procedure), (procedure.rule, procedure.fallback), strict=True
-        )
+    asked, rules = Asked(), (procedure.rule, procedure.fallback)
+    rule, fallback = (
+        _traced(setting, own, asked) if own.is_own else {}
+        for setting, own in zip(Setting.of(loop, procedure), rules, strict=True)
     )
-    rule, fallback = shapes
     for name in rule.keys() & fallback.keys():
         if rule[name].shape != fallback[name].shape:
             raise InputError(f"the rule and the fallback store {name!r} in different shapes")
+    for name in sorted(asked.memories - {*rule, *fallback}):
+        raise InputError(f"the rule recalls {name!r}, but never stores it in an Advice's memory")
     return rule | fallback
 
 
 def names_read(loop: ClosedLoop, procedure: Procedure) -> list[str]:
     """Those that its rule asks of an estimator that names its own quantities."""
-    read: set[str] = set()
-    setting = Setting.of(loop, procedure)[0]
-    eqx.filter_eval_shape(
-        lambda where, rule: trial(where, rule, read=read), setting, procedure.rule
-    )
-    return sorted(read)
+    _traced(Setting.of(loop, procedure)[0], procedure.rule, asked := Asked())
+    return sorted(asked.estimates)

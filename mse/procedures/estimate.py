@@ -14,15 +14,14 @@ from operating_models import FutureRecruitment, InputError, OperatingModel, Stat
 from operating_models.checks import position_of
 from operating_models.dynamics.instantaneous import InstantaneousDynamics
 from operating_models.dynamics.interface import Dynamics
-from operating_models.quantities import depletion_of
+from operating_models.quantities import TABLE_NAMES, depletion_of
 from operating_models.roots import bisect
 from operating_models.stock import Schedule
 from operating_models.vectorised_batches import in_lanes, widened
 from operating_models.yields import highest_peak, spawning_ratio, steady_year
 
-# What `estimate[name]` can work out, and the other names that study tables have for some of them.
+# What `estimate[name]` can work out.
 QUANTITIES = "ssb", "unfished_ssb", "depletion", "fmsy", "msy", "bmsy"
-TABLE_NAMES = {"ssb": "ssb_final", "unfished_ssb": "ssb_unfished"}
 
 
 class Estimate(eqx.Module):

@@ -24,6 +24,13 @@ class Series(eqx.Module):
     years: Float[Array, " year"] | None = None
 
 
+class Asked:
+    """The names that a rule asks for in a trial. It can pass through `jit` as a constant."""
+
+    def __init__(self) -> None:
+        self.estimates, self.memories = set[str](), set[str]()
+
+
 class Records(eqx.Module):
     """What only a user's own rule reads.
 
@@ -37,6 +44,7 @@ class Records(eqx.Module):
     ages: dict[str, Series]
     memory: dict[str, tuple[Array, Array]]
     first_ages: tuple[tuple[str, int], ...] = eqx.field(static=True)
+    asked: Asked | None = eqx.field(default=None, static=True)
 
 
 class Information(eqx.Module):
@@ -109,6 +117,8 @@ class Information(eqx.Module):
     def recall(self, name: str, initial: Any) -> Array:
         """What the rule last put in `Advice.memory` under this name, or else `initial`."""
         initial = jnp.asarray(initial, float)
+        if self._kept.asked is not None:
+            self._kept.asked.memories.add(name)
         if name not in self._kept.memory:
             return initial
         is_stored, value = self._kept.memory[name]

@@ -7,13 +7,14 @@ import threading
 import equinox as eqx
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import jaxmse
 from estimators.conformance import CHECKS
 from estimators.models import MODELS, settings_class
 from estimators.settings import USUAL_COMPENSATION
 from jaxmse import OwnEstimator, check_estimator
-from tests.support.stocks import simple_stock
+from tests.support.stocks import intricate_fishing, intricate_stock, simple_stock
 
 STOCK = simple_stock()
 SETTINGS = {
@@ -90,3 +91,16 @@ def test_a_users_function_passes(function):
 def test_a_faulty_estimator_fails_each_check(check):
     with pytest.raises(AssertionError, match=f"  {check}: "):
         jaxmse.check_estimator(faulty(check))
+
+
+def test_true_numbers_from_some_year_on_give_back_each_fleets_f_and_catch():
+    stock, fishing = intricate_stock(), intricate_fishing()
+    model = jaxmse.InstantaneousModel(100, steepness=0.8)
+    truth = jaxmse.simulate(stock, model, fishing_mortality=fishing)
+    late = np.where(np.arange(len(fishing)) < 3, np.nan, 1.0)[:, None, None]
+    answer = {"numbers": late * truth.numbers, "f_at_age": late * truth.f_at_age.sum(axis=1)}
+    estimator = OwnEstimator(stock, lambda stock, data: answer | {"R0": 100, "steepness": 0.8})
+    found = jaxmse.fit(estimator, jaxmse.Observations(np.array(truth.catch))).history
+    for name in ("ssb", "catch", "fishing_mortality"):
+        assert_allclose(getattr(found, name)[3:], getattr(truth, name)[3:], rtol=1e-8, atol=1e-9)
+    assert_allclose(found.final()["depletion"], truth.final()["depletion"], rtol=1e-8)

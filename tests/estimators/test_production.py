@@ -1,4 +1,4 @@
-"""The production model against a plain loop, closed forms and a published fit."""
+"""The production model against a plain loop, closed forms and an independent fit."""
 
 import jax
 import numpy as np
@@ -39,7 +39,7 @@ def data_of(index, catch=CATCH):
     return jaxmse.Observations(catch[:, None], [jaxmse.Index("cpue", 1967, index)])
 
 
-def test_albacore_has_the_published_estimates():
+def test_albacore_has_the_reference_estimates():
     folder = shared("public/ices/production_albacore")
     table = pd.read_csv(folder / "catch_index.csv").query("stock == 'albacore'")
     stock = stock_of()

@@ -79,8 +79,15 @@ def test_failures_are_counted_with_their_message_whatever_the_chunks(study):
     assert_allclose(summary.median_relative_error["ssb_final"], 0.25)
     assert summary.median_estimate.dropna().index.tolist() == ["ssb_final", "slope"]
 
+    assert (
+        results.trajectories.query("series == 'directed_f' and source == 'estimate'")["median"]
+        .isna()
+        .all()
+    )
+
     (study.parent / "helper.py").write_text("SCALE = 2")
-    again = jaxmse.run_study(study, out, overrides=exact, workers=1, chunk_size=1)
+    with pytest.warns(UserWarning, match="your own code"):
+        again = jaxmse.run_study(study, out, overrides=exact, workers=1, chunk_size=1)
     assert_allclose(again.summary.median_relative_error.dropna(), [1.5])
 
 

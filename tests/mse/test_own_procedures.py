@@ -1,5 +1,6 @@
 """Users' own estimators and rules in the closed loop."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -82,7 +83,7 @@ def test_a_failure_is_one_fits_alone_and_keeps_its_message():
         return {"tac": stock.years[-1] - 2005} if stock.years[-1] != 2014 else {"other": 1}
 
     loop = noisy_loop()
-    rule = Rule(lambda seen: jnp.where(seen.estimate.tac > 0, seen.estimate.tac, 0.0))
+    rule = Rule(jax.jit(lambda seen: jnp.where(seen.estimate.tac > 0, seen.estimate.tac, 0.0)))
     found = run(Procedure(rule, OwnEstimator(loop.stock, assess), interval=2), loop)
     assert_allclose(found.advised[:, ::2], [[5, 5, 5, 11]] * 2)
     assert found.failures[0, ::2].tolist() == [
@@ -99,6 +100,10 @@ def test_a_failure_is_one_fits_alone_and_keeps_its_message():
         (lambda seen: seen.catches(21).sum(), "needs 21 years of catch, but the first .* has 20"),
         (lambda seen: seen.ages("lime", 1).sum(), "age composition 'lime'"),
         (lambda seen: seen.estimate["biomass"], "estimate 'biomass'"),
+        (
+            lambda seen: Advice(seen.recall("x", 1), memory={"y": 2}),
+            "recalls 'x', but never stores",
+        ),
         (lambda seen: Advice(1.0, memory={"x": seen.recall("x", np.ones(2)).sum()}), "shape"),
     ],
 )

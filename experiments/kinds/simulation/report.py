@@ -43,7 +43,7 @@ def sections(results: Results) -> list[Section]:
         _overview(results, views),
         _trajectories(views),
         _errors(views),
-        _parameters(views),
+        *[_parameters(views)] * any(view.estimate.R0.notna().any() for view in views),
         _status(views),
         convergence_section(views),
     ]

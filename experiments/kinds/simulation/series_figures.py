@@ -41,7 +41,10 @@ def misjudged(views: list[View]) -> Figure:
             panel.plot(case.year, case.misjudged, label=label, lw=1.3, **_reference_style(position))
         panel.axvline(view.last_year + 0.5, color=style.GREY, lw=0.8, label="Projection starts")
         panel.set(title=view.title, xlabel="Year", ylabel="Fits misjudged", ylim=(-0.02, 1.02))
+        panel.set_xlim(rows.year.min(), rows.year.max())
         style.as_percent(panel.yaxis)
+        if rows.misjudged.isna().all():
+            style.say_empty(panel, "nothing to compare")
     style.shared_legend(figure, columns=3)
     return figure
 
