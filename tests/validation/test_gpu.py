@@ -65,7 +65,7 @@ def test_simulation_and_estimation(lowered, tmp_path):
         "_fit_from",
         "_curvature",
         "_evaluate",
-        "intervals",
+        "_intervals",
     }
 
 
