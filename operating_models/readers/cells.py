@@ -1,6 +1,7 @@
 """The cells of a delimited text file, of a workbook's sheet, or of a pandas frame."""
 
 import csv
+import functools
 import io
 import re
 import zipfile
@@ -28,6 +29,7 @@ class Cells(NamedTuple):
     decimal: str | None
 
 
+@functools.lru_cache(maxsize=1024)
 def plain(name: str) -> str:
     """A heading without the case, spacing and punctuation in which people differ."""
     return re.sub(r"[\s_.-]+", "_", name.strip().lstrip("#").strip().lower())

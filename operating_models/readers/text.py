@@ -1,6 +1,7 @@
 """Files as text, and numbers as people write them."""
 
 import codecs
+import functools
 import math
 import re
 from collections.abc import Iterable
@@ -74,6 +75,7 @@ def is_missing(text: str) -> bool:
     return text.lower() in _MISSING
 
 
+@functools.lru_cache(maxsize=4096)  # a schedule by year and age repeats its values
 def parse_number(text: str, decimal: str = ".") -> float:
     """The value of `text` with this decimal mark, and NaN if it is not a finite number."""
     text = text.replace("\N{MINUS SIGN}", "-")

@@ -91,13 +91,14 @@ class Report:
                 raise InputError(
                     f"{self.path}, line {min(table.index, default=2) - 1}: has no column {column}"
                 )
-        values = table[columns].apply(pd.to_numeric, errors="coerce").to_numpy(float)
+        cells = table[columns].to_numpy(object)
+        values = pd.to_numeric(cells.ravel(), errors="coerce").astype(float).reshape(cells.shape)
         for row, column in np.argwhere(~np.isfinite(values)):
-            text = table[columns].iloc[row, column]
+            text = cells[row, column]
             raise InputError(
                 f"{self.path}, line {table.index[row]}: {columns[column]} is {text!r}, not a number"
             )
-        return values.reshape(len(table), len(columns))
+        return values
 
     def by_year(self, table: pd.DataFrame, columns: list[str], years: range) -> np.ndarray | None:
         """`[year, column]` from rows that each hold until the next. None if there are none."""
@@ -105,15 +106,9 @@ class Report:
         table = table[(given >= years[0]) & (given <= years[-1])]
         if table.empty:
             return None
-        values = pd.DataFrame(self.numbers(table, columns), table.yr.astype(int))
-        return (
-            values[~values.index.duplicated()]
-            .sort_index()
-            .reindex(years)
-            .ffill()
-            .bfill()
-            .to_numpy()
-        )
+        starts, rows = np.unique(table.yr.astype(int), return_index=True)
+        latest = np.maximum(np.searchsorted(starts, years, side="right") - 1, 0)
+        return self.numbers(table, columns)[rows[latest]]
 
     def age_length_keys(self) -> dict[str, np.ndarray]:
         """By morph, `[length, age]` proportions at mid-year in the last year."""
