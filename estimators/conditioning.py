@@ -25,8 +25,8 @@ def draws_of(fits: Fit) -> Draws:
     return fits.model, fishing, np.exp(fits.recruitment_deviations)
 
 
-def derived_from(fits: Fit, derived: Derived) -> dict[str, np.ndarray]:
-    """The quantities of each fit of a batch."""
+def derived_from(fits: Any, derived: Derived) -> dict[str, np.ndarray]:
+    """The quantities of each fit, or each population, of a batch."""
     return map_replicates(_derived, derived, (fits.model, fits.history))
 
 
@@ -58,7 +58,8 @@ def index_errors(
     """
     table, sds, short = residuals(estimator, data, fitted), {}, []
     surveys = [index.survey for index in data.indices if index.sd is None]
-    own = {survey: table.residual[table.series == f"index {survey}"] for survey in surveys}
+    rows, values = table.groupby("series").indices, table.residual.to_numpy()
+    own = {survey: values[rows.get(f"index {survey}", [])] for survey in surveys}
     for survey in surveys:
         series = list(own.values()) if pooled else [own[survey]]
         squares = sum(float(values @ values) for values in series)

@@ -1,6 +1,7 @@
 """What every estimator provides. `docs/how-to/add-an-estimator.md` walks through it."""
 
 import abc
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
@@ -23,6 +24,7 @@ from operating_models import (
     OperatingModel,
     Stock,
 )
+from operating_models.activity import doing
 from operating_models.conditioned import Draws
 from operating_models.expected_data import expected_index
 
@@ -165,13 +167,26 @@ class Estimator(eqx.Module):
         """Whether `restarts` gives any."""
         return False
 
+    @property
+    def restart_count(self) -> int:
+        """How many thorough `restarts` there are, if it knows. It is only shown as progress."""
+        return 0
+
     def restarts(self, observations: Observations, *, thorough: bool) -> Iterator[Fit]:
         """A batch of fits from each of some other stock sizes: a few, or many if `thorough`."""
         return iter(())
 
     def searches(self, observations: Observations) -> list[Fit]:
         """Every search of a batch of one data set, the usual one first."""
-        return [self.fit_many(observations), *self.restarts(observations, thorough=True)]
+        found: list[Fit] = []
+        others, total = self.restarts(observations, thorough=True), 1 + self.restart_count
+        for number in itertools.count(1):
+            with doing(f"fitting start {number}" + f" of {total}" * (1 < total >= number)):
+                fits = next(others, None) if found else self.fit_many(observations)
+            if fits is None:
+                break
+            found.append(fits)
+        return found
 
     # Fewer years, and more.
 

@@ -4,13 +4,13 @@ Equation numbers are those of Forrest et al. (2013). A masked entry adds nothing
 the gradient, whatever it holds.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Scalar
 
-from operating_models import AgeComposition, OutsideF, Stock, Year
+from operating_models import OutsideF, Stock, Year
 from operating_models.expected_data import directed_f_at_age
 
 # Added to an estimated variance, so that data fitted exactly still have a finite minimum.
@@ -19,6 +19,9 @@ VARIANCE_FLOOR = 1e-6
 PRIOR_OBSERVATIONS = 4.0
 _LEAST_PROPORTION = 1e-10
 _LIMIT_SHARPNESS, _LIMIT_SD = 8, 0.25
+
+Terms = dict[tuple[str, ...], Float[Array, " term"]]
+"""The terms of an objective, as vectors under the names of their entries. One named "" is zero."""
 
 
 class Logged(NamedTuple):
@@ -32,9 +35,12 @@ class Logged(NamedTuple):
         """Take logs once, outside the optimiser's loop."""
         return cls(jnp.log(jnp.where(used, values, 1.0)), used)
 
-    def freedom(self) -> Scalar:
-        """The entries used, less one for the mean along each last axis that has any."""
-        return jnp.sum(jnp.maximum(jnp.sum(self.used.astype(float), axis=-1) - 1, 0.0))
+    def freedom(self, axis: Any = None) -> Array:
+        """The entries used, less one for the mean along each last axis that has any.
+
+        They are summed over any other `axis`, or by default over all.
+        """
+        return jnp.maximum(jnp.sum(self.used.astype(float), axis=-1) - 1, 0.0).sum(axis=axis)
 
     def residuals(self, expected: Array) -> Array:
         """Log observed less log expected, and zero where unused."""
@@ -70,50 +76,46 @@ class Scatter(NamedTuple):
         )
 
 
-def centred_scatter(data: Logged, expected: Array) -> Scatter:
+def centred_scatter(data: Logged, expected: Array, axis: Any = None) -> Scatter:
     """The scatter of log residuals about their mean along the last axis.
 
     For an index, that mean is the best log catchability (eq. 20). For proportions at age, with a
     row for each year, removing it gives the multivariate-logistic residuals (eq. 21); it also
-    cancels each row's total, so neither side need sum to 1.
+    cancels each row's total, so neither side need sum to 1. `axis` is as for `freedom`.
     """
     residuals = data.residuals(expected)
     count = jnp.sum(data.used.astype(float), axis=-1, keepdims=True)
     mean = jnp.sum(residuals, axis=-1, keepdims=True) / jnp.maximum(count, 1.0)
     centred = jnp.where(data.used, residuals - mean, 0.0)
-    return Scatter(jnp.sum(centred**2), data.freedom())
+    return Scatter(jnp.sum(centred**2, axis=-1).sum(axis=axis), data.freedom(axis))
 
 
-def known_scatter(data: Logged, expected: Array, sd: Array) -> Scalar:
-    """The normal likelihood of an index with known yearly `sd`, at its best catchability."""
-    residuals, weights = data.residuals(expected), jnp.where(data.used, sd**-2, 0.0)
-    total = weights.sum()
-    mean = weights @ residuals / jnp.where(total > 0, total, 1.0)
-    return weights @ (residuals - mean) ** 2 / 2
-
-
-def counts_likelihood(ages: AgeComposition, expected: Array, dispersion: Scalar | None) -> Scalar:
+def counts_likelihood(
+    proportions: Float[Array, "*source year age"],
+    expected: Float[Array, "*source year age"],
+    sample_size: Float[Array, "*source year"],
+    dispersion: Float[Array, "*source"] | None,
+) -> Float[Array, "*source"]:
     """Multinomial, or with a `dispersion` Dirichlet-multinomial. A zero is an observation.
 
     The Dirichlet's parameters sum to `dispersion` times the sample size n, so the effective size is
-    `(1 + dispersion * n) / (1 + dispersion)`.
+    `(1 + dispersion * n) / (1 + dispersion)`. Both tables must be zero outside the ages sampled.
     """
 
     def shares(values: Array) -> Array:
         total = values.sum(axis=-1, keepdims=True)
         return values / jnp.where(total == 0, 1.0, total)
 
-    assert ages.sample_size is not None
-    values = jnp.where(ages.observed[:, None], ages.proportions, 0.0)
     # A negative value must spoil the fit, as it does that of an index.
-    observed = shares(jnp.where(values < 0, jnp.nan, values))
-    fitted, size = shares(expected) + _LEAST_PROPORTION, ages.sample_size[:, None]
+    observed = shares(jnp.where(proportions < 0, jnp.nan, proportions))
+    fitted, size = shares(expected) + _LEAST_PROPORTION, sample_size[..., None]
     if dispersion is None:
-        return jnp.sum(size * observed * jnp.log(jnp.where(observed == 0, 1.0, observed) / fitted))
-    counts, weights = size * observed, dispersion * size * fitted
+        logs = jnp.log(jnp.where(observed == 0, 1.0, observed)) - jnp.log(fitted)
+        return jnp.sum(size * observed * logs, axis=(-2, -1))
+    counts, weights = size * observed, dispersion[..., None, None] * size * fitted
     total = weights.sum(axis=-1)
     by_year = gammaln(counts.sum(axis=-1) + total) - gammaln(total)
-    return jnp.sum(by_year) - jnp.sum(gammaln(counts + weights) - gammaln(weights))
+    return jnp.sum(by_year - jnp.sum(gammaln(counts + weights) - gammaln(weights), axis=-1), -1)
 
 
 def autoregressive_penalty(
@@ -143,3 +145,18 @@ def outside_f_penalty(estimate: OutsideF, fishing: Scalar) -> Scalar:
     """That penalty, given the model's F."""
     sd = estimate.spread * fishing if estimate.is_cv else estimate.spread
     return ((estimate.value - fishing) / sd) ** 2 / 2
+
+
+def by_name(terms: Terms) -> dict[str, Array]:
+    """Each term of an objective under its own name."""
+    return {
+        name: values[..., place]
+        for names, values in terms.items()
+        for place, name in enumerate(names)
+        if name
+    }
+
+
+def total_of(terms: Terms) -> Scalar:
+    """The objective."""
+    return sum((values.sum() for values in terms.values()), jnp.zeros(()))

@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 import experiments
+from experiments.running.own_process import tune_process
 
 app = typer.Typer(
     help="Fisheries simulation-estimation studies and management strategy evaluation.",
@@ -32,23 +33,27 @@ def _default_folder(source: str, *more: str) -> Path:
 
 @contextlib.contextmanager
 def _reporting_errors() -> Iterator[None]:
-    """Exit 2 on bad input and 1 on a lost worker, with a message in place of a traceback."""
-    from experiments.running.program_cache import keep_programs
-    from experiments.running.workers import WorkerError
-    from operating_models import InputError
+    """Show any wait. Exit 2 on bad input and 1 on a lost worker, with no traceback."""
+    from experiments.running.waiting import follow_work, showing_activity
 
     def show(message: object, *_: object, **__: object) -> None:
         typer.echo(f"Warning: {message}", err=True)
 
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = show
-            if _owns_process.is_set():
-                keep_programs()
-            yield
-    except (InputError, WorkerError) as error:
-        typer.echo(f"Error: {error}", err=True)
-        raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+    with showing_activity():
+        from experiments.running.program_cache import keep_programs
+        from experiments.running.workers import WorkerError
+        from operating_models import InputError
+
+        follow_work()
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = show
+                if _owns_process.is_set():
+                    keep_programs()
+                yield
+        except (InputError, WorkerError) as error:
+            typer.echo(f"Error: {error}", err=True)
+            raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
 
 
 @app.command()
@@ -116,7 +121,8 @@ def run(
             raise typer.Exit(130) from None
         from experiments.launching import findings_of
 
-        typer.echo("\n".join(findings_of(load_for_report(out))))
+        findings = findings_of(load_for_report(out))
+    typer.echo("\n".join(findings))
     typer.echo(f"Report: {out / 'report.html'}")
 
 
@@ -133,7 +139,8 @@ _StockPath = Annotated[
 def check(path: _StockPath) -> None:
     """Read a stock in any format, and say what was found or what is wrong."""
     with _reporting_errors():
-        typer.echo("\n".join(experiments.check_stock(path)))
+        lines = experiments.check_stock(path)
+    typer.echo("\n".join(lines))
 
 
 @app.command("import")
@@ -180,17 +187,13 @@ def fit(
     """Fit an assessment model to a stock, and write its tables and report."""
     out = out or _default_folder(path, model)
     with _reporting_errors():
+        from experiments.commands.fit.fitting import assessment_of
+        from experiments.running.runner import Options, run_loaded
         from experiments.studies.merging import parse_assignment
 
-        results = experiments.fit_stock(
-            path,
-            out,
-            model=model,
-            overrides=dict(map(parse_assignment, assignments or ())),
-            diagnostics=diagnostics or (),
-            seed=seed,
-            device=device,
-        )
+        overrides = dict(map(parse_assignment, assignments or ()))
+        assessment = assessment_of(path, out, model, overrides, diagnostics or (), seed)
+        results = run_loaded(assessment, out, Options(device=device))
     _show(results, out)
     if results.fits.status[0] != "converged":
         raise typer.Exit(1)
@@ -252,10 +255,33 @@ def _show(results: "experiments.Results", out: Path) -> None:
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run's folder.")]) -> None:
     """Redraw a report from stored results."""
     with _reporting_errors():
-        typer.echo(f"Report: {experiments.write_report(folder)}")
+        page = experiments.write_report(folder)
+    typer.echo(f"Report: {page}")
+
+
+@app.command()
+def speed(
+    study: Annotated[
+        str | None, typer.Argument(help="A bundled study, or a TOML file. Default: C1 of mismatch.")
+    ] = None,
+    replicates: Annotated[int, typer.Option(help="Data sets in each scenario.")] = 2048,
+    only: Annotated[
+        list[str] | None,
+        typer.Option(metavar="SCENARIO", help="Time this one. Repeatable."),
+    ] = None,
+) -> None:
+    """Time a study on your CPU and on your GPU, to see which to use."""
+    with _reporting_errors():
+        from experiments.commands.speed import speed_report
+        from experiments.launching import chosen_study
+
+        only = only or ([] if study else ["C1"])
+        lines = speed_report(chosen_study(study or "mismatch", replicates, None, only, None))
+    typer.echo("\n".join(lines))
 
 
 def main() -> None:
     """The entry point of the installed command."""
     _owns_process.set()
+    tune_process()
     app(prog_name="jaxmse")

@@ -9,7 +9,8 @@ from experiments.catalogue import module_for
 from experiments.loading import load_study, locate
 from experiments.running.jobs import Study
 from experiments.running.runner import Options, run_loaded
-from experiments.storage.results import Results, Streamed, read_manifest
+from experiments.storage.results import Results, in_memory, read_manifest
+from operating_models.activity import doing
 
 
 def run_study(
@@ -43,14 +44,11 @@ def run_study(
         InputError: If a setting is bad, or `out` holds results that this run would lose.
     """
     options = Options(workers, chunk_size, device, progress, scheduler, mc_se)
-    results = run_loaded(chosen_study(study, replicates, seed, only, overrides), out, options)
-    tables = {
-        file: table.whole() if isinstance(table, Streamed) else table
-        for file, table in results.tables.items()
-    }
-    return Results(results.manifest, tables)
+    loaded = chosen_study(study, replicates, seed, only, overrides)
+    return in_memory(run_loaded(loaded, out, options))
 
 
+@doing("checking the study")
 def chosen_study(
     study: str | Path,
     replicates: int | None,
@@ -69,6 +67,7 @@ def chosen_study(
     return loaded
 
 
+@doing("drawing")
 def write_report(folder: str | Path) -> Path:
     """Draw the report of a results folder, from its files alone, and return its path."""
     from experiments.reports.page import write_page

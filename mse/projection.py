@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from operating_models import FutureRecruitment, History, InputError, OperatingModel, Stock
 from operating_models.checks import checked, checked_count, checked_number, position_of
+from operating_models.compiling import compiled
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY, Removals
 from operating_models.history import by_year, checked_multipliers
 from operating_models.stock import span
@@ -98,7 +98,7 @@ def checked_yearly(name: str, values: Any, years: range) -> Any:
     return array
 
 
-@eqx.filter_jit
+@compiled
 def _project(
     stock: Stock,
     model: OperatingModel,

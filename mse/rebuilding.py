@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 from mse.projection import for_years, project
 from operating_models import DiscreteModel, History, InputError, OperatingModel, Stock
 from operating_models.checks import checked, checked_number, is_traced, position_of
+from operating_models.compiling import compiled
 from operating_models.history import by_year as by_year_of
 from operating_models.roots import narrow
 
@@ -153,7 +154,7 @@ def checked_allocation(stock: Stock, allocation: Mapping[str, Any]) -> dict[str,
     return shares
 
 
-@eqx.filter_jit
+@compiled
 def _largest_tac(
     stock: Stock,
     model: OperatingModel,

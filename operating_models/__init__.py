@@ -3,7 +3,8 @@
 Importing this package switches JAX to float64. The names below are the public interface.
 """
 
-from operating_models import backend as _backend
+import jax as _jax
+
 from operating_models.batching import select
 from operating_models.calibration import calibrate
 from operating_models.checks import InputError
@@ -32,9 +33,10 @@ from operating_models.recruitment import (
 )
 from operating_models.simulator import Simulator
 from operating_models.stock import Fleet, Stock, Survey, Units
+from operating_models.xla_options import compiler_options
 from operating_models.yields import MaximumYield, equilibrium, maximum_yield
 
-_backend.configure()
+_jax.config.update("jax_enable_x64", True)
 
 __all__ = [
     "AgeComposition",
@@ -70,6 +72,7 @@ __all__ = [
     "bundled_stocks",
     "calibrate",
     "compensation_from_steepness",
+    "compiler_options",
     "demography",
     "demography_draws",
     "equilibrium",

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Scalar
 
 from operating_models.checks import InputError, checked_number, is_traced
+from operating_models.compiling import compiled
 from operating_models.dynamics.interface import OperatingModel
-from operating_models.roots import bisect
+from operating_models.roots import crossing
 from operating_models.stock import Stock, span
 from operating_models.yields import equilibrium, per_fleet
 
@@ -38,7 +38,7 @@ def calibrate(
     return model.with_recruits(recruits)
 
 
-@eqx.filter_jit
+@compiled
 def _calibrate(
     stock: Stock, model: OperatingModel, column: int, wanted: Scalar, fishing: Any
 ) -> tuple[Scalar, Scalar]:
@@ -47,5 +47,5 @@ def _calibrate(
         return steady.numbers[:, column].sum()
 
     middle = jnp.log(wanted)
-    root = bisect(lambda x: wanted - numbers(x), middle - _RANGE / 3, middle + _RANGE)
+    root = crossing(lambda x: wanted - numbers(x), middle - _RANGE / 3, middle + _RANGE)
     return jnp.exp(root), numbers(root)

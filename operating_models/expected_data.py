@@ -3,12 +3,15 @@
 For indices and ages, a record need hold only the stock's last years, back to the first sampled.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from operating_models.checks import InputError, position_of
+from operating_models.compiling import numpy_for
 from operating_models.dynamics.instantaneous import log1p_ratio
 from operating_models.dynamics.interface import Year
 from operating_models.stock import Stock, Survey, span
@@ -21,7 +24,7 @@ def window(label: str, part: range, whole: range) -> slice:
     return slice(part.start - whole.start, part.stop - whole.start)
 
 
-def _rows(label: str, years: range, stock: Stock) -> slice:
+def rows_of(label: str, years: range, stock: Stock) -> slice:
     """Counted from the end, so that they suit a record that starts later than the stock."""
     rows, count = window(label, years, stock.years), len(stock.years)
     return slice(rows.start - count, rows.stop - count or None)
@@ -30,33 +33,38 @@ def _rows(label: str, years: range, stock: Stock) -> slice:
 def survey_weights(stock: Stock, survey: str, years: range) -> Float[Array, "year group age"]:
     """What one fish of each age adds to a survey's index."""
     gear = stock.surveys[position_of("survey", survey, stock.survey_names)]
-    rows = _rows(f"index {survey!r}: years", years, stock)
+    rows = rows_of(f"index {survey!r}: years", years, stock)
     if gear.unit == "numbers":
         return gear.selectivity[rows]
     weight = stock.weight if gear.weight is None else gear.weight
     return gear.selectivity[rows] * (weight if gear.unit == "weight" else stock.fecundity)[rows]
 
 
-def numbers_seen(stock: Stock, record: Year, gear: Survey, rows: slice) -> Array:
-    """Numbers at the time of a survey, or their mean over its duration.
+def numbers_seen(stock: Stock, record: Year, gears: Sequence[Survey], rows: slice) -> Array:
+    """Numbers `[survey, year, group, age]` at the time of each survey, or over its duration.
 
-    The discrete model's harvests count as if spread over the year.
+    The first axis has length 1 if all are on 1 January. The discrete model's harvests count as if
+    spread over the year.
     """
-    numbers = record.numbers[rows]
-    if not (gear.timing or gear.duration):
+    numbers, module = record.numbers[rows][None], numpy_for(stock, record)
+    timing, duration = np.array([[gear.timing, gear.duration] for gear in gears]).T.reshape(
+        2, -1, 1, 1, 1
+    )
+    if not (timing.any() or duration.any()):
         return numbers
     natural: Any = stock if record.natural_mortality is None else record
-    total = natural.natural_mortality[rows] + record.f_at_age[rows].sum(axis=1)
-    survival, crowding = jnp.exp(-gear.timing * total), None
+    total = (natural.natural_mortality[rows] + record.f_at_age[rows].sum(axis=1))[None]
+    survival, crowding = module.exp(-timing * total), None
     if record.crowding is not None:
         older = numbers.shape[-1] - record.crowding.shape[-1]
-        crowding = jnp.pad(record.crowding[rows], ((0, 0), (0, 0), (0, older)))
-        survival /= 1 + crowding * -jnp.expm1(-gear.timing * total) / total
-    if not gear.duration:
+        crowding = module.pad(record.crowding[rows], ((0, 0), (0, 0), (0, older)))[None]
+        survival /= 1 + crowding * -module.expm1(-timing * total) / total
+    if not duration.any():
         return numbers * survival
-    exposure = -jnp.expm1(-gear.duration * total) / total
+    exposure = -module.expm1(-duration * total) / total
     thinning = 1.0 if crowding is None else log1p_ratio(crowding * survival * exposure)
-    return numbers * survival * exposure / gear.duration * thinning
+    mean = module.where(duration > 0, exposure / np.where(duration > 0, duration, 1.0), 1.0)
+    return numbers * survival * mean * thinning
 
 
 def expected_index(stock: Stock, record: Year, survey: str, years: range) -> Float[Array, " year"]:
@@ -65,8 +73,8 @@ def expected_index(stock: Stock, record: Year, survey: str, years: range) -> Flo
         survey_weights(stock, survey, years),
         stock.surveys[stock.survey_names.index(survey)],
     )
-    numbers = numbers_seen(stock, record, gear, _rows("years", years, stock))
-    return jnp.sum(numbers * weights, axis=(1, 2))
+    numbers = numbers_seen(stock, record, [gear], rows_of("years", years, stock))[0]
+    return (numbers * weights).sum(axis=(1, 2))
 
 
 def composition_window(stock: Stock, source: str, years: range, ages: range) -> tuple[slice, slice]:
@@ -75,7 +83,7 @@ def composition_window(stock: Stock, source: str, years: range, ages: range) -> 
     if len(ages) < 2:
         raise InputError(f"ages of {source!r}: a composition needs at least two ages")
     return (
-        _rows(f"ages of {source!r}: years", years, stock),
+        rows_of(f"ages of {source!r}: years", years, stock),
         window(f"ages of {source!r}: ages", ages, stock.ages),
     )
 
@@ -88,9 +96,8 @@ def expected_at_age(
     if source in stock.fleet_names:
         return record.catch_at_age[rows, stock.fleet_names.index(source), :, columns].sum(axis=1)
     gear = stock.surveys[stock.survey_names.index(source)]
-    return jnp.sum(numbers_seen(stock, record, gear, rows) * gear.selectivity[rows], axis=1)[
-        :, columns
-    ]
+    seen = numbers_seen(stock, record, [gear], rows)[0] * gear.selectivity[rows]
+    return seen.sum(axis=1)[:, columns]
 
 
 def outside_f_window(stock: Stock, age: int, years: range) -> tuple[slice, slice]:

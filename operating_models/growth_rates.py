@@ -17,8 +17,9 @@ from jaxtyping import Array, Float, Scalar
 
 from operating_models.batching import map_replicates
 from operating_models.checks import InputError, checked, is_traced
+from operating_models.compiling import compiled
 from operating_models.recruitment import checked_compensation
-from operating_models.roots import bisect
+from operating_models.roots import crossing
 from operating_models.stock import Stock, span
 from operating_models.yields import per_fleet
 
@@ -161,7 +162,7 @@ class _Lifetime(NamedTuple):
         return logsumexp(jnp.where(self.spawns, terms, -jnp.inf))
 
 
-@eqx.filter_jit
+@compiled
 def _demography(
     stock: Stock,
     ratio: Scalar,
@@ -187,6 +188,6 @@ def _demography(
     mean_age = -jax.grad(lifetime(position, 0 * fishing).log_sum)(zero)
     # A stock cannot shrink faster than its spawning plus group dies.
     slowest = jnp.maximum(-_FASTEST, -jnp.min(jnp.where(fished.spawns, fished.tail, jnp.inf)))
-    rate = bisect(lambda r: fished.log_sum(r) - egg_mortality, slowest, jnp.asarray(_FASTEST))
+    rate = crossing(lambda r: fished.log_sum(r) - egg_mortality, slowest, jnp.asarray(_FASTEST))
     doubling = jnp.where(rate > 0, jnp.log(2) / jnp.where(rate > 0, rate, 1.0), jnp.inf)
     return Demography(rate, doubling, egg_mortality, mean_age)

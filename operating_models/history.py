@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Array, Float, Scalar
 
 from operating_models.checks import InputError, checked, checked_number, is_traced
+from operating_models.compiling import compiled
 from operating_models.dynamics.interface import (
     MAX_FISHING_MORTALITY,
     Dynamics,
@@ -141,7 +142,7 @@ def simulate(
     return _simulate(stock, model, target, catch is not None, multipliers, cap, future)
 
 
-@eqx.filter_jit
+@compiled
 def _simulate(
     stock: Stock,
     model: OperatingModel,

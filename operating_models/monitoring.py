@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray, Scalar
+from jaxtyping import Array, PRNGKeyArray, Scalar
 
 from operating_models.checks import InputError, checked, checked_number, is_traced, require_unique
 from operating_models.dynamics.interface import Year
@@ -19,7 +19,12 @@ from operating_models.expected_data import (
     survey_weights,
 )
 from operating_models.observations import AgeComposition, Index, Observations, OutsideF, unbroken
-from operating_models.randomness import process_key, yearly_multinomials, yearly_normals
+from operating_models.randomness import (
+    normals_by_process,
+    process_key,
+    yearly_multinomials,
+    yearly_normals,
+)
 from operating_models.stock import Stock
 
 
@@ -84,9 +89,12 @@ class IndexSampling(_Sampling):
 
     def draw(self, stock: Stock, record: Year, key: PRNGKeyArray) -> Index:
         """One realisation (Forrest et al. 2013, eq. 18)."""
+        return self._with_errors(stock, record, self.errors(key))
+
+    def _with_errors(self, stock: Stock, record: Year, errors: Array) -> Index:
         expected = expected_index(stock, record, self.survey, self.years)
         observed, sd = (expected != 0) & self.is_sampled, self.sd if self.known_sd else None
-        return Index(self.survey, self.years[0], expected * self.errors(key), observed, sd)
+        return Index(self.survey, self.years[0], expected * errors, observed, sd)
 
     def errors(self, key: PRNGKeyArray) -> Any:
         """Each year's value over the expected one."""
@@ -211,16 +219,28 @@ class Monitoring(eqx.Module):
 
     def observe(self, stock: Stock, history: Year, key: PRNGKeyArray) -> Observations:
         """One data set from `history`. Map over keys for several."""
-        normals = [
-            yearly_normals(process_key(key, f"catch {name}"), stock.years)
-            for name in stock.fleet_names
-        ]
+        catches = {f"catch {name}": stock.years for name in stock.fleet_names}
+        indices = {f"index {index.survey}": index for index in self.indices}
+        normals = normals_by_process(
+            key, catches | {name: own.years for name, own in indices.items()}
+        )
         return Observations(
-            history.catch * jnp.exp(self.catch_sd * jnp.stack(normals, axis=1)),
-            [index.draw(stock, history, key) for index in self.indices],
+            history.catch
+            * jnp.exp(self.catch_sd * jnp.stack([normals[name] for name in catches], axis=1)),
+            [
+                own._with_errors(stock, history, jnp.exp(own.sd * normals[name]))
+                for name, own in indices.items()
+            ],
             [ages.draw(stock, history, key) for ages in self.compositions],
             None if self.outside_f is None else self.outside_f.draw(stock, history, key),
         )
+
+
+def errors_by_index(indices: tuple[IndexSampling, ...], key: PRNGKeyArray) -> dict[str, Array]:
+    """The `errors` of each, by survey."""
+    years = {f"index {own.survey}": own.years for own in indices}
+    normals = normals_by_process(key, years) if years else {}
+    return {own.survey: jnp.exp(own.sd * normals[f"index {own.survey}"]) for own in indices}
 
 
 def _by_year(name: str, values: Any, years: range, **limits: float) -> Any:

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
-from operating_models.checks import InputError, checked, is_traced, require_unique
+from operating_models.checks import InputError, checked, require_unique
+from operating_models.compiling import numpy_for
 
 
 class Index(eqx.Module):
@@ -172,14 +172,14 @@ class Observations(eqx.Module):
 
 
 def _floats(values: Any) -> Any:
-    return (jnp if is_traced(values) else np).asarray(values, dtype=float)
+    return numpy_for(values).asarray(values, dtype=float)
 
 
 def _alongside(label: str, values: Any, needed: Any) -> Any:
     """Positive numbers shaped like the data. Where none is `needed`, it is 1."""
     if values is None:
         return None
-    module: Any = jnp if is_traced((values, needed)) else np
+    module = numpy_for(values, needed)
     try:
         values = module.broadcast_to(_floats(values), needed.shape)
     except ValueError:
@@ -190,7 +190,7 @@ def _alongside(label: str, values: Any, needed: Any) -> Any:
 def _mask(label: str, observed: Any, present: Any) -> Any:
     if observed is None:
         return present
-    mask = (jnp if is_traced(observed) else np).asarray(observed, dtype=bool)
+    mask = numpy_for(observed).asarray(observed, dtype=bool)
     if mask.shape != present.shape:
         raise InputError(f"{label}: observed has shape {mask.shape}, but must be {present.shape}")
     return mask

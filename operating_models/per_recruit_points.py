@@ -15,8 +15,9 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Scalar
 
 from operating_models.checks import InputError, checked, checked_number
+from operating_models.compiling import compiled
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY, OperatingModel
-from operating_models.roots import bisect
+from operating_models.roots import crossing
 from operating_models.stock import Stock, span
 from operating_models.yields import (
     Effort,
@@ -131,7 +132,7 @@ def _ages_before(stock: Stock, recruit_age: int | None) -> int:
     return younger
 
 
-@eqx.filter_jit
+@compiled
 def _per_recruit(
     stock: Stock, model: OperatingModel, fishing: Array, younger: int, position: int
 ) -> PerRecruit:
@@ -151,7 +152,7 @@ def _per_recruit(
     return PerRecruit(landed, ssb, ssb / lifetime(jnp.zeros_like(fishing))[1])
 
 
-@eqx.filter_jit
+@compiled
 def _points(
     stock: Stock,
     model: OperatingModel,
@@ -171,9 +172,9 @@ def _points(
     zero, slope = jnp.zeros(()), slope_of(lambda f: cohort(f).directed_yield)
     fmax = highest_peak(lambda f: cohort(f).directed_yield, cap)
     tenth = slope(zero) / 10
-    f01 = bisect(lambda f: slope(f) - tenth, zero, fmax)
+    f01 = crossing(lambda f: slope(f) - tenth, zero, fmax)
     at_spr = jax.lax.map(
-        lambda target: bisect(lambda f: cohort(f).spr - target, zero, cap), targets
+        lambda target: crossing(lambda f: cohort(f).spr - target, zero, cap), targets
     )
     points = jnp.concatenate([jnp.stack([fmsy, fmax, f01]), at_spr])
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Scalar
 
-from operating_models.checks import is_traced
+from operating_models.compiling import numpy_for
 from operating_models.dynamics.interface import Year
 from operating_models.stock import Stock
 
@@ -16,7 +16,7 @@ TABLE_NAMES = {"ssb": "ssb_final", "unfished_ssb": "ssb_unfished"}
 
 def depletion_of(ssb: Any, unfished_ssb: Any) -> Any:
     """SSB over unfished SSB. It is zero for a stock that would die out even without fishing."""
-    module: Any = jnp if is_traced((ssb, unfished_ssb)) else np
+    module = numpy_for(ssb, unfished_ssb)
     return ssb / module.where(unfished_ssb == 0, np.inf, unfished_ssb)
 
 

@@ -5,9 +5,12 @@ or dividing the work differently, leaves every other draw as it was.
 """
 
 import zlib
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from operating_models.checks import checked_number
@@ -16,6 +19,12 @@ from operating_models.checks import checked_number
 def process_key(key: PRNGKeyArray, process: str) -> PRNGKeyArray:
     """The key of one named source of randomness."""
     return jax.random.fold_in(key, zlib.crc32(process.encode()))
+
+
+def process_keys(key: PRNGKeyArray, processes: Iterable[str]) -> PRNGKeyArray:
+    """The `process_key` of each, along one axis."""
+    codes = np.array([zlib.crc32(name.encode()) for name in processes], np.uint32)
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, codes)
 
 
 def seed_key(seed: int, stream: str) -> PRNGKeyArray:
@@ -33,6 +42,22 @@ def yearly_normals(
         return jax.random.normal(jax.random.fold_in(key, year), shape, dtype=float)
 
     return jax.vmap(draw)(jnp.arange(years.start, years.stop, dtype=jnp.uint32))
+
+
+def normals_by_process(
+    key: PRNGKeyArray, years: Mapping[str, range], shape: tuple[int, ...] = ()
+) -> dict[str, Float[Array, "year ..."]]:
+    """The `yearly_normals` of each named process. Drawing them together compiles much sooner."""
+    codes = [np.full(len(own), zlib.crc32(name.encode()), np.uint32) for name, own in years.items()]
+    every = np.concatenate([np.array(own, np.uint32) for own in years.values()])
+
+    def draw(code: Any, year: Any) -> Array:
+        return jax.random.normal(
+            jax.random.fold_in(jax.random.fold_in(key, code), year), shape, float
+        )
+
+    normals = jax.vmap(draw)(np.concatenate(codes), every)
+    return dict(zip(years, jax.lax.split(normals, [*map(len, years.values())]), strict=True))
 
 
 def yearly_multinomials(

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from operating_models.checks import checked_count, is_traced
+from operating_models.checks import checked_count
+from operating_models.compiling import numpy_for
 from operating_models.stock import Stock
 
 RECENT_YEARS = 3  # whose mean F stands for the present
@@ -47,7 +48,7 @@ def recent_f(fishing: Any, members: np.ndarray, last: Any = None) -> Float[Array
     Args:
         fishing: `[year, fleet]`. Years after the position `last` are ignored.
     """
-    module: Any = jnp if is_traced((fishing, last)) else np
+    module = numpy_for(fishing, last)
     age = (len(fishing) - 1 if last is None else last) - np.arange(len(fishing))
     fishing = module.where((age >= 0)[:, None], fishing, 0.0)
     effort = fishing @ members.astype(float)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from operating_models.checks import InputError, checked, checked_number, is_traced, position_of
+from operating_models.checks import InputError, checked, checked_number, position_of
+from operating_models.compiling import numpy_for
 from operating_models.randomness import process_key, yearly_normals
 
 # A steepness of 1 is an infinite compensation ratio. At this finite one, recruitment is within
@@ -63,6 +64,10 @@ class BevertonHolt(eqx.Module):
         """Zero where the curve returns `recruits`, and negative below that."""
         return (1 / ssb_per_recruit + self.beta * recruits) / self.alpha - 1
 
+    def steady(self, ssb_per_recruit: Scalar) -> Scalar:
+        """The recruits that replace themselves, or zero if none can."""
+        return jnp.maximum(self.alpha - 1 / ssb_per_recruit, 0.0) / self.beta
+
     def times(self, factor: Any) -> "BevertonHolt":
         """With so many times the recruits, at any spawning output."""
         return BevertonHolt(factor * self.alpha, self.beta)
@@ -86,6 +91,10 @@ class Ricker(eqx.Module):
         """Zero where the curve returns `recruits`, and negative below that."""
         return self.beta * ssb_per_recruit * recruits - jnp.log(self.alpha * ssb_per_recruit)
 
+    def steady(self, ssb_per_recruit: Scalar) -> Scalar:
+        """The recruits that replace themselves, or zero if none can."""
+        return jnp.maximum(jnp.log(self.alpha * ssb_per_recruit) / (self.beta * ssb_per_recruit), 0)
+
     def times(self, factor: Any) -> "Ricker":
         """With so many times the recruits, at any spawning output."""
         return Ricker(factor * self.alpha, self.beta)
@@ -107,6 +116,10 @@ class Constant(eqx.Module):
     def shortage(self, recruits: Scalar, ssb_per_recruit: Scalar) -> Scalar:
         """Zero at the mean, and negative below it."""
         return recruits / self.recruits - 1
+
+    def steady(self, ssb_per_recruit: Scalar) -> Scalar:
+        """The mean."""
+        return self.recruits
 
     def times(self, factor: Any) -> "Constant":
         """With so many times the recruits."""
@@ -146,7 +159,7 @@ class RecruitmentVariation(eqx.Module):
     @property
     def mean(self) -> Scalar:
         """What the multipliers average: 1, or without the correction `exp(sd**2 / 2)`."""
-        module: Any = jnp if is_traced(self.sd) else np
+        module = numpy_for(self.sd)
         return module.asarray(module.exp(self.sd**2 / 2 * float(not self.bias_correction)))
 
     def after(self, multiplier: Any) -> "FutureRecruitment":
@@ -169,7 +182,8 @@ class RecruitmentVariation(eqx.Module):
         self, deviations: Float[Array, " year"], share: Any = 1.0
     ) -> Float[Array, " year"]:
         """The multipliers that log `deviations` stand for, with a `share` of the correction."""
-        return jnp.exp(deviations - share * self.sd**2 / 2 if self.bias_correction else deviations)
+        logs = deviations - share * self.sd**2 / 2 if self.bias_correction else deviations
+        return numpy_for(logs).exp(logs)
 
 
 class FutureRecruitment(eqx.Module):
@@ -196,23 +210,28 @@ class FutureRecruitment(eqx.Module):
 
     def expected(self, ahead: Any) -> Array:
         """The mean multiplier so many years ahead. The first future year is 1 ahead."""
-        kept = self.autocorrelation ** jnp.asarray(ahead, float)
-        return self.mean * jnp.exp(kept * self._deviation - (kept * self.sd) ** 2 / 2)
+        module = numpy_for(self, ahead)
+        kept = self.autocorrelation ** module.asarray(ahead, float)
+        return self.mean * module.exp(kept * self._deviation - (kept * self.sd) ** 2 / 2)
 
     def draw(self, key: PRNGKeyArray, years: range) -> Float[Array, " year"]:
         """Random multipliers for the future `years`."""
+        return self.following(yearly_normals(process_key(key, "recruitment"), years))
+
+    def following(self, normals: Float[Array, " year"]) -> Float[Array, " year"]:
+        """The multipliers that a standard normal value for each future year gives."""
         innovation = self.sd * jnp.sqrt(1 - self.autocorrelation**2)
 
         def follow(previous: Array, normal: Array) -> tuple[Array, Array]:
             current = self.autocorrelation * previous + innovation * normal
             return current, current
 
-        normals = yearly_normals(process_key(key, "recruitment"), years)
         deviations = jax.lax.scan(follow, self._deviation, normals)[1]
         return self.mean * jnp.exp(deviations - self.sd**2 / 2)
 
     @property
     def _deviation(self) -> Scalar:
         """The last year's, from the median."""
-        last = jnp.maximum(self.last_multiplier, _LEAST_MULTIPLIER)
-        return jnp.log(last / self.mean) + self.sd**2 / 2
+        module = numpy_for(self)
+        last = module.maximum(self.last_multiplier, _LEAST_MULTIPLIER)
+        return module.log(last / self.mean) + self.sd**2 / 2

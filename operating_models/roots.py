@@ -15,6 +15,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 ScalarFunction = Callable[[Scalar], Scalar]
+_SHARE_LEFT = 2.0**-47  # of the interval, when a crossing has been found
+
+
+def repeat_while(goes_on: Callable[[Any], Array], step: Callable[[Any], Any], first: Any) -> Any:
+    """As `lax.while_loop`, for a long `step`. It compiles sooner.
+
+    XLA takes the one value that a condition reads for a counter, and copies the whole step many
+    times in trying to count it. It gives up at once if the condition reads two.
+    """
+    return jax.lax.while_loop(
+        lambda carry: goes_on(carry[0]) & (carry[1] >= 0),
+        lambda carry: (step(carry[0]), carry[1] + 1),
+        (first, jnp.zeros((), int)),
+    )[0]
 
 
 def newton_from_below(function: ScalarFunction) -> Scalar:
@@ -23,18 +37,19 @@ def newton_from_below(function: ScalarFunction) -> Scalar:
     Newton's steps from zero rise to such a root without passing it.
     """
 
-    def improve(x: Scalar) -> Scalar:
-        value, slope = jax.jvp(function, (x,), (jnp.ones(()),))
-        return jnp.maximum(x - value / slope, 0.0)
+    def search(function: ScalarFunction, start: Scalar) -> Scalar:
+        def improve(carry: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+            value, slope = jax.jvp(function, carry[1:], (jnp.ones(()),))
+            return carry[1], jnp.maximum(carry[1] - value / slope, 0.0)
 
-    def search(carry: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-        return carry[1], jax.lax.stop_gradient(improve(carry[1]))
+        return jax.lax.while_loop(
+            lambda carry: carry[1] > carry[0] * (1 + 1e-9), improve, (start - 1, start)
+        )[1]
 
-    _, root = jax.lax.while_loop(
-        lambda carry: carry[1] > carry[0] * (1 + 1e-9), search, (-jnp.ones(()), jnp.zeros(()))
+    root = jax.lax.custom_root(
+        function, jnp.zeros(()), search, lambda linear, change: change / linear(jnp.ones(()))
     )
-    # Two steps from the root carry its exact derivatives up to the third.
-    return improve(improve(root))
+    return jnp.where(root <= 0, 0.0, root)
 
 
 def narrow(
@@ -50,13 +65,42 @@ def narrow(
     return jax.lax.fori_loop(0, halvings, halve, (lower, upper))
 
 
-def bisect(function: ScalarFunction, lower: Scalar, upper: Scalar) -> Scalar:
+def _closed_in(function: ScalarFunction, lower: Scalar, upper: Scalar) -> tuple[Scalar, Scalar]:
+    """As `narrow` for where `function` stops being positive, in about a fifth of the steps.
+
+    It takes the secant through its last two points, and halves the interval whenever that would
+    leave it or is not converging (Dekker's method, with Brent's safeguard).
+    """
+    least = (upper - lower) * _SHARE_LEFT
+
+    def is_open(carry: tuple[Any, ...]) -> Array:
+        (left, right), *_ = carry
+        middle = (left + right) / 2
+        return (right - left > 2 * least) & (left < middle) & (middle < right)
+
+    def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        (left, right), x, (last, last_value), last_step = carry
+        value = jax.lax.stop_gradient(function(x))
+        left, right = jnp.where(value > 0, x, left), jnp.where(value > 0, right, x)
+        step = value * (last - x) / (value - last_value)
+        # A step of the least length crosses a root that has been reached, and so closes on it.
+        step = jnp.where(jnp.abs(step) < least, jnp.where(value > 0, least, -least), step)
+        is_good = (left < x + step) & (x + step < right) & (jnp.abs(step) < last_step / 2)
+        following = jnp.where(is_good, x + step, (left + right) / 2)
+        return (left, right), following, (x, value), jnp.abs(x - last)
+
+    unknown = lower + jnp.nan
+    first = (lower, upper), (lower + upper) / 2, (lower, unknown), upper - lower
+    return jax.lax.while_loop(is_open, improve, first)[0]
+
+
+def crossing(function: ScalarFunction, lower: Scalar, upper: Scalar) -> Scalar:
     """Where `function` falls through zero between `lower` and `upper`.
 
     If it never does, the result is the end nearer to a crossing, with a derivative of zero.
     """
-    lower, upper = jax.lax.stop_gradient((lower, upper))
-    left, right = narrow(lambda x: function(x) > 0, lower, upper)
+    lower, upper = jax.lax.stop_gradient((jnp.asarray(lower, float), jnp.asarray(upper, float)))
+    left, right = _closed_in(function, lower, upper)
     inside = (left > lower) & (right < upper)
     root = jnp.where(inside, (left + right) / 2, jnp.where(left > lower, upper, lower))
 

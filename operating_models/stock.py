@@ -19,6 +19,7 @@ from operating_models.checks import (
     position_of,
     require_unique,
 )
+from operating_models.compiling import is_tracing, numpy_for
 
 
 class Units(eqx.Module):
@@ -104,6 +105,10 @@ class Schedule(eqx.Module):
 
     def at(self, position: Any) -> "Schedule":
         """The year or years at `position`, counted from the stock's first."""
+        if isinstance(position, int) and is_traced(self):  # several times quicker to trace
+            return jax.tree.map(
+                lambda values: jax.lax.index_in_dim(values, position, keepdims=False), self
+            )
         return jax.tree.map(lambda values: values[position], self)
 
 
@@ -261,16 +266,17 @@ class Stock(eqx.Module):
             caught.append(counted)
             catch_value.append(counted * fleet.weight if fleet.catch_unit == "weight" else counted)
             yield_value.append(counted * fleet.weight * (0.0 if fleet.bycatch else 1.0))
-        shares = jnp.broadcast_to(self.recruitment_share, (len(self.years), len(self.groups)))
+        module: Any = jnp if is_tracing() else np
+        shares = module.broadcast_to(self.recruitment_share, (len(self.years), len(self.groups)))
         return Schedule(
-            natural_mortality=jnp.asarray(self.natural_mortality),
-            weight=jnp.asarray(self.weight),
-            fecundity=jnp.asarray(self.fecundity),
+            natural_mortality=module.asarray(self.natural_mortality),
+            weight=module.asarray(self.weight),
+            fecundity=module.asarray(self.fecundity),
             recruitment_share=shares,
-            killed=jnp.stack(killed, axis=1),
-            caught=jnp.stack(caught, axis=1),
-            catch_value=jnp.stack(catch_value, axis=1),
-            yield_value=jnp.stack(yield_value, axis=1),
+            killed=module.stack(killed, axis=1),
+            caught=module.stack(caught, axis=1),
+            catch_value=module.stack(catch_value, axis=1),
+            yield_value=module.stack(yield_value, axis=1),
             first_age=self.ages[0],
             spawning_time=self.spawning_time,
             timing=self.timing,
@@ -282,7 +288,7 @@ class Stock(eqx.Module):
         shape = (len(self.years), len(self.groups), len(self.ages))
         by_group = array[:, None, :] if array.ndim == 2 else array
         try:
-            return (jnp if is_traced(array) else np).broadcast_to(by_group, shape).copy()
+            return numpy_for(array).broadcast_to(by_group, shape).copy()
         except ValueError:
             raise InputError(
                 f"{name} has shape {array.shape}, but must be a number, [age], [year, age] or "

@@ -58,3 +58,15 @@ def widened(tree: Any, *others: Any) -> Any:
     """`tree` with as many lanes as the widest array in it or in `others`."""
     lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves((tree, others)))
     return jax.tree.map(lambda values: jnp.broadcast_to(values, (*values.shape[:-1], lanes)), tree)
+
+
+def sum_over_ages(values: Any, weights: Any) -> Any:
+    """Of their product, over the first two axes, of groups and ages. That leaves any lanes.
+
+    XLA vectorises a sum across lanes only if it is a product of matrices.
+    """
+    if values.ndim == 2 or values.shape[-1] == 1:
+        return jnp.sum(values * weights, axis=(0, 1))
+    if weights.shape[-1] > 1:
+        values, weights = values * weights, jnp.ones((*values.shape[:2], 1))
+    return (weights.reshape(1, -1) @ values.reshape(-1, values.shape[-1]))[0]

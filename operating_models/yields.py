@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Scalar
 
 from operating_models.checks import InputError, checked, checked_number, is_traced
+from operating_models.compiling import compiled, numpy_for
 from operating_models.dynamics.interface import (
     MAX_FISHING_MORTALITY,
     Dynamics,
@@ -18,7 +19,7 @@ from operating_models.dynamics.interface import (
     Year,
 )
 from operating_models.quantities import at_msy
-from operating_models.roots import bisect
+from operating_models.roots import crossing
 from operating_models.stock import Schedule, Stock
 
 # Shares of the largest F at which to look for the highest peak of yield, before refining it.
@@ -158,7 +159,7 @@ def highest_peak(function: Callable[[Scalar], Scalar], cap: Scalar) -> Scalar:
     values = jax.lax.map(function, grid)
     best = jnp.argmax(values)
     lower, upper = grid[jnp.maximum(best - 1, 0)], grid[jnp.minimum(best + 1, grid.size - 1)]
-    return jnp.where(jnp.isnan(values).any(), jnp.nan, bisect(slope_of(function), lower, upper))
+    return jnp.where(jnp.isnan(values).any(), jnp.nan, crossing(slope_of(function), lower, upper))
 
 
 def per_fleet(stock: Stock, name: str, values: Any) -> Any:
@@ -177,13 +178,13 @@ def per_fleet(stock: Stock, name: str, values: Any) -> Any:
 
 def _shares(pattern: Any, members: np.ndarray) -> Float[Array, " fleet"]:
     """Shares of a total F among the `members`, following `pattern`, or equal if it is all zero."""
-    module: Any = jnp if is_traced(pattern) else np
+    module = numpy_for(pattern)
     weights = module.where(members, pattern, 0.0)
     weights = module.where(weights.sum() == 0, members.astype(float), weights)
     return weights / weights.sum() if members.any() else weights
 
 
-@eqx.filter_jit
+@compiled
 def _equilibrium(
     stock: Stock, model: OperatingModel, fishing: Array, position: int, mean: Array
 ) -> Year:
@@ -192,7 +193,7 @@ def _equilibrium(
     return steady_year(dynamics, schedule.at(position), fishing)
 
 
-@eqx.filter_jit
+@compiled
 def _maximum_yield(
     stock: Stock,
     model: OperatingModel,

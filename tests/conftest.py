@@ -1,4 +1,5 @@
 import atexit
+import gc
 import os
 import shutil
 import tempfile
@@ -15,13 +16,27 @@ import jax
 import pytest
 
 from experiments.running.environment import use_compilation_cache
+from experiments.running.own_process import tune_process
+from operating_models.xla_options import options_of_this_release
 
+tune_process()
 use_compilation_cache()
+if "PYTEST_XDIST_WORKER" in os.environ:  # freeing each of its programs would take ten seconds
+    atexit.register(os._exit, 0)
 
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25)
 hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _spare_the_collector():
+    """What outlives a file of tests is JAX's caches, which no later collection need look at."""
+    yield
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture
@@ -39,6 +54,14 @@ def compilations():
 
 
 def pytest_configure(config):
-    # Compiling is most of the quick tests' time, and this halves it. Validation compiles in full.
+    # Compiling is most of the quick tests' time. As flags, these options also reach the tests' own
+    # functions, and let programs for every purpose share a cache. Validation compiles in full.
     if config.option.markexpr == "not validation":
-        os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=0"
+        flags = [
+            "--xla_backend_optimization_level=0",
+            "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000",
+        ]
+        flags += [
+            f"--{name}={str(value).lower()}" for name, value in options_of_this_release().items()
+        ]
+        os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags]).strip()

@@ -7,12 +7,13 @@ import jax
 import numpy as np
 
 from estimators.catch_at_age.assumptions import Assumptions
-from estimators.catch_at_age.layout import ages_sd_name, index_sd_name
-from estimators.catch_at_age.objective import Objective
+from estimators.catch_at_age.layout import RECRUITMENT_SD, ages_sd_name, index_sd_name
+from estimators.catch_at_age.programs import box_at, described_at
 from estimators.conditioning import CONSTANT_CURVE, USUAL_INDEX_SD, index_errors
 from estimators.diagnostics.residuals import residual_sds
 from estimators.results import Fit
-from operating_models import Conditioned, Observations, State
+from operating_models import Conditioned, Observations, State, Stock
+from operating_models.batching import map_replicates
 from operating_models.conditioned import Draws
 from operating_models.dynamics.interface import scan_years
 from operating_models.readers.data import SamplingErrors
@@ -21,34 +22,51 @@ from operating_models.stock import Schedule
 _SD_MISMATCH, _MEAN_MISMATCH = 1.5, 1.15
 
 
-@eqx.filter_jit
-def draw_at(shared: tuple[Assumptions, Observations], vector: Any) -> tuple[Any, Any, Any]:
-    """The model, F and recruitment multipliers of a vector, held within its bounds."""
-    layout = Objective(*shared).layout
-    box = layout.box(vector)
-    estimates = layout.unpack(vector.clip(box.lower, box.upper))
-    return estimates.model, estimates.fishing_mortality, estimates.multipliers(shared[0])
+def draws_at(estimator: Assumptions, data: Observations, vectors: Any, fish: Any) -> Draws:
+    """The model, F and recruitment multipliers of each vector, held within its bounds.
 
-
-def draw_with_fish(shared: tuple[Assumptions, Observations], draw: Any) -> tuple[Any, Any, Any]:
-    """The population of a vector, with the multipliers that give it the drawn recruits."""
-    vector, (recruits, numbers) = draw
-    model, fishing, _ = draw_at(shared, vector)
+    With drawn `fish`, the multipliers are those that give the drawn recruits.
+    """
+    box = box_at(estimator, data, vectors[0])
+    found = described_at(estimator, data, np.clip(vectors, box.lower, box.upper))
+    model, history, sds = found.population
+    fishing: Any = history.fishing_mortality
+    if fish is None:
+        sd = sds[RECRUITMENT_SD][:, None] if sds else None
+        return model, fishing, np.asarray(estimator.multipliers(found.deviations, sd))
+    recruits, numbers = fish
     if numbers is not None:
         model = eqx.tree_at(lambda old: old.initial_numbers, model, numbers)
-    schedule = model.applied_to(shared[0].stock).schedule()
+    return (
+        model,
+        fishing,
+        map_replicates(_multipliers_for, estimator.stock, (model, fishing, recruits)),
+    )
+
+
+def _multipliers_for(stock: Stock, draw: tuple[Any, Any, Any]) -> Any:
+    model, fishing, recruits = draw
+    schedule = model.applied_to(stock).schedule()
     dynamics = model.dynamics(schedule.at(0))
 
     def one_year(state: State, year: Schedule, rates: Any, wanted: Any) -> tuple[State, Any]:
         multiplier = wanted / dynamics.step(state, year, rates, 1.0)[1].recruits
         return dynamics.step(state, year, rates, multiplier)[0], multiplier
 
-    return model, fishing, scan_years(one_year, dynamics.initial, (schedule, fishing, recruits))[1]
+    return scan_years(one_year, dynamics.initial, (schedule, fishing, recruits))[1]
+
+
+def multipliers_of(estimator: Assumptions, fitted: Fit) -> Any:
+    """On the stock-recruit curve, in each year."""
+    sd = fitted.standard_deviations.get(RECRUITMENT_SD)
+    return estimator.multipliers(fitted.recruitment_deviations, sd)
 
 
 def conditioned_on(estimator: Assumptions, data: Observations, fitted: Fit) -> Conditioned:
     """With a caution for anything that the operating model has to simplify."""
-    draw: Draws = jax.device_get(draw_at((estimator, data), fitted.vector))
+    draw: Draws = jax.device_get(
+        (fitted.model, fitted.history.fishing_mortality, multipliers_of(estimator, fitted))
+    )
     future = fitted.history.recruitment
     index_sd, short = _index_errors(estimator, data, fitted)
     catch_sd, varied = _catch_error(estimator, data)
@@ -77,7 +95,7 @@ def fit_cautions(estimator: Assumptions, data: Observations, fitted: Fit) -> lis
             f"Recruitment deviations have a standard deviation of {found:.2f}, but {assumed:.2f} "
             "was assumed. Set recruitment.sd, or estimate it with method = 'laplace'."
         )
-    ratio = float(np.mean(draw_at((estimator, data), fitted.vector)[2]))
+    ratio = float(np.mean(multipliers_of(estimator, fitted)))
     ratio /= float(fitted.history.recruitment.mean)
     if abs(np.log(ratio)) > np.log(_MEAN_MISMATCH):
         sentences.append(

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -12,13 +11,14 @@ from estimators.belief import Belief
 from estimators.catch_at_age import conditioning, fitting, future
 from estimators.catch_at_age.assumptions import Assumptions
 from estimators.catch_at_age.fitting import WarmStart
-from estimators.catch_at_age.layout import RECRUITMENT_SD
+from estimators.catch_at_age.hessians import central_hessian
 from estimators.catch_at_age.objective import Objective
+from estimators.catch_at_age.programs import described_at
 from estimators.interface import FEATURES, LoopTiming
 from estimators.results import Fit
 from estimators.smooth.interface import Population
 from operating_models import Conditioned, InputError, Monitoring, Observations
-from operating_models.batching import map_replicates, stacked
+from operating_models.batching import repeated, stacked
 from operating_models.conditioned import Draws
 from operating_models.observations import effective_size
 
@@ -58,6 +58,12 @@ class CatchAtAge(Assumptions):
     def objective(self, observations: Observations) -> Objective:
         return Objective(self, observations)
 
+    def hessian_at(self, observations: Observations, fitted: Fit) -> tuple[Any, Any, Any]:
+        return central_hessian(self, observations, fitted)
+
+    def populations(self, observations: Observations, vectors: Any) -> Population:
+        return described_at(self, observations, vectors).population
+
     def fit_traced(self, observations: Observations, start: Any = None) -> Fit:
         return fitting.fit_traced(self, observations, start)
 
@@ -76,6 +82,10 @@ class CatchAtAge(Assumptions):
     def has_restarts(self) -> bool:
         return bool(np.isnan(self.unfished_recruits.fixed))
 
+    @property
+    def restart_count(self) -> int:
+        return len(fitting.MANY_SIZES) * self.has_restarts
+
     def restarts(self, observations: Observations, *, thorough: bool) -> Iterator[Fit]:
         for size in (fitting.MANY_SIZES if thorough else fitting.FEW_SIZES) * self.has_restarts:
             yield fitting.fit_from_size(self, observations, size)
@@ -93,8 +103,7 @@ class CatchAtAge(Assumptions):
         return fitting.fit_batch(self, observations, start, vectors=vectors)
 
     def belief(self, fitted: Fit, catch: Array, last: Any) -> Belief:
-        sd = fitted.standard_deviations.get(RECRUITMENT_SD)
-        multiplier = self.multipliers(fitted.recruitment_deviations, sd)[last]
+        multiplier = conditioning.multipliers_of(self, fitted)[last]
         recruitment = fitted.history.recruitment.after(multiplier)
         return super().belief(fitted, catch, last)._replace(recruitment=recruitment)
 
@@ -111,7 +120,7 @@ class CatchAtAge(Assumptions):
     def fits_holding(self, observations: Observations, fitted: Fit, name: str, values: Any) -> Fit:
         held = np.where(np.array(self.leading_names) == name, values[:, None], np.nan)
         start = self.warm_start(*stacked([(observations, fitted)]))
-        return fitting.fit_batch(self, stacked([observations] * len(values)), start, held)
+        return fitting.fit_batch(self, repeated(observations, len(values)), start, held)
 
     def log_fish(self, population: Population) -> Any:
         """Of each year's recruits, and of the first year's numbers unless it starts unfished.
@@ -121,12 +130,10 @@ class CatchAtAge(Assumptions):
         """
         model: Any = population.model
         fish = population.history.recruits, model.initial_numbers
-        return jax.tree.map(lambda part: jnp.log(jnp.maximum(part, 1e-300)), fish)
+        return jax.tree.map(lambda part: np.log(np.maximum(part, 1e-300)), fish)
 
     def draws_at(self, observations: Observations, vectors: Any, fish: Any = None) -> Draws:
-        if fish is None:
-            return map_replicates(conditioning.draw_at, (self, observations), vectors)
-        return map_replicates(conditioning.draw_with_fish, (self, observations), (vectors, fish))
+        return conditioning.draws_at(self, observations, vectors, fish)
 
     def sampling_problems(self, names: tuple[str, ...], vectors: np.ndarray) -> list[str]:
         largest = np.where(np.char.startswith(names, "f_"), vectors.max(axis=(0, 1)), -np.inf)

@@ -1,43 +1,55 @@
 """Catch-at-age fits to one data set, or to thousands that resemble each other."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from estimators.catch_at_age.assumptions import Assumptions
-from estimators.catch_at_age.layout import outer_count, parameter_names
-from estimators.catch_at_age.objective import Objective
-from estimators.catch_at_age.starting import BEST_RANKED, size_of, starting_vector
+from estimators.catch_at_age.hessians import mean_covariance
+from estimators.catch_at_age.layout import outer_places, parameter_names
+from estimators.catch_at_age.programs import (
+    Described,
+    End,
+    Problem,
+    can_steer,
+    describe,
+    problems_of,
+    search_from,
+    shared_by,
+    start_of,
+)
+from estimators.catch_at_age.starting import BEST_RANKED, size_of
 from estimators.laplace.quadratic import Correction
-from estimators.laplace.search import minimise_marginal
-from estimators.optimisers.curvature import difference_hessian, positive_inverse
+from estimators.likelihoods import by_name
 from estimators.optimisers.interface import Matrix, Status, Vector
 from estimators.results import SAME_MINIMUM, Fit, keep_lowest
 from operating_models import Observations, select
 from operating_models.batching import map_replicates, replicate_count
+from operating_models.compiling import briefly, numpy_for
 
 # Multiples of the R0 that the catches suggest, from which to search again.
 MANY_SIZES = (0.5, 1.0, 2.0, 4.0, 8.0, 32.0, 128.0)
 FEW_SIZES = (1.0, 16.0)
 _LARGEST_START = np.log(2.0)  # of log F in a year that is new to a closed loop
-# The estimator, the covariance and correction of similar problems, and whether to trust those.
-_Shared = tuple[Assumptions, Any, Any, Any]
-# The data, and the values at which to hold leading parameters.
-_Problem = tuple[Observations, Any]
 
 
 class WarmStart(eqx.Module):
     """Where fits to similar data sets ended, and the inverse of their mean Hessian there.
 
     It shortens the search and leaves the objective as it is. Make one with `warm_start`.
+
+    Attributes:
+        steered_covariance: The same for searches that take each F relative to the fish that its
+            fleet can reach. None if those were not the quicker way to fit the pilots.
     """
 
     vector: Vector
     covariance: Matrix
     correction: Correction | None = None
+    steered_covariance: Matrix | None = None
 
     def suits(self, estimator: Assumptions, observations: Observations | None = None) -> bool:
         """Whether `estimator` has as many parameters. A Laplace fit's depend on the data too."""
@@ -48,8 +60,9 @@ class WarmStart(eqx.Module):
 def fit_traced(estimator: Assumptions, observations: Observations, start: WarmStart | None) -> Fit:
     """One attempt at one data set, inside compiled code."""
     problem = observations, np.full(len(estimator.leading_names), np.nan)
-    vector = _starting_vector(estimator, (problem, BEST_RANKED)) if start is None else start.vector
-    return _fit_from(_shared(estimator, observations, start), (problem, vector))
+    vector = start_of(estimator, (problem, BEST_RANKED)) if start is None else start.vector
+    end = search_from(shared_by(estimator, observations, start), (problem, vector))[0]
+    return _fit_of(estimator, observations, end, describe(estimator, (observations, _vector(end))))
 
 
 def fit_batch(
@@ -65,43 +78,31 @@ def fit_batch(
     `held` has a row for each, as for `Assumptions.holding`. So has `vectors`, which replaces the
     vector of `start`.
     """
-    problems = _problems(estimator, observations, held)
-    is_warm = start is not None or vectors is not None
-    if not is_warm:
-        sizes = np.full(replicate_count(observations), BEST_RANKED)
-        vectors = map_replicates(_starting_vector, estimator, (problems, sizes))
-    elif vectors is None and start is not None:
+    problems = problems_of(estimator, observations, held)
+    if vectors is None and start is not None:
         vectors = np.tile(start.vector, (replicate_count(observations), 1))
-    fits = map_replicates(_fit_from, _shared(estimator, observations, start), (problems, vectors))
-    failed = np.flatnonzero(~fits.converged)
-    if is_warm and failed.size:
-        data, values = select(problems, failed)
-        again = fit_batch(estimator, data, None, values)
+    ends = _searches(estimator, problems, start, vectors)
+    failed = np.flatnonzero(ends.minimum.status != Status.CONVERGED.value)
+    if vectors is not None and failed.size:
+        again = _searches(estimator, select(problems, failed))
         # A local minimum must not hide that the first search found lower ground.
-        better = again.converged & ~(again.objective > fits.objective[failed] + SAME_MINIMUM)
-        for first, second in zip(jax.tree.leaves(fits), jax.tree.leaves(again), strict=True):
+        better = ~(again.minimum.value > ends.minimum.value[failed] + SAME_MINIMUM)
+        better &= again.minimum.status == Status.CONVERGED.value
+        for first, second in zip(jax.tree.leaves(ends), jax.tree.leaves(again), strict=True):
             first[failed[better]] = second[better]
-    return fits
+    return _fits(estimator, observations, ends)
 
 
 def fit_from_size(estimator: Assumptions, observations: Observations, multiple: float) -> Fit:
     """Every data set of a batch, from this multiple of the R0 that its catches suggest."""
-    sizes = np.full(replicate_count(observations), size_of(multiple))
-    items = _problems(estimator, observations, None), sizes
-    return fit_from_starts(
-        estimator, observations, map_replicates(_starting_vector, estimator, items)
-    )
+    vectors = _starts(estimator, problems_of(estimator, observations), size_of(multiple))
+    return fit_from_starts(estimator, observations, vectors)
 
 
 def fit_from_starts(estimator: Assumptions, observations: Observations, vectors: Any) -> Fit:
     """One attempt at each data set of a batch, each from its own start and curvature."""
-    items = _problems(estimator, observations, None), vectors
-    return map_replicates(_fit_from, _shared(estimator, observations, None), items)
-
-
-def _problems(estimator: Assumptions, observations: Observations, held: Any) -> _Problem:
-    shape = replicate_count(observations), len(estimator.leading_names)
-    return observations, np.full(shape, np.nan) if held is None else held
+    ends = _searches(estimator, problems_of(estimator, observations), None, vectors)
+    return _fits(estimator, observations, ends)
 
 
 def start_from_pilots(estimator: Assumptions, pilots: Observations) -> WarmStart | None:
@@ -127,76 +128,71 @@ def start_among(estimator: Assumptions, observations: Observations, fits: Fit) -
     observations, fits = select((observations, fits), usable)
     # A curvature that was not measured is left for the search to learn.
     corrections = jax.tree.map(np.nan_to_num, fits.correction)
-    items = observations, fits.vector, corrections
-    hessians, scales = map_replicates(_curvature, estimator, items)
-    covariance = _positive_inverse(hessians.mean(axis=0), np.median(scales, axis=0))
+    cases = observations, fits.vector, corrections
     vector, correction = jax.tree.map(lambda part: part.mean(axis=0), (fits.vector, corrections))
-    return WarmStart(vector, jax.device_get(covariance), correction)
+    plain = WarmStart(vector, mean_covariance(estimator, cases), correction)
+    if usable.size == 1 or not can_steer(estimator):
+        return plain
+    # Where fishing is hard, a change to one year grows in the next, and steering can be slower.
+    covariance = mean_covariance(estimator, cases, steered=np.asarray(True))
+    starts = plain, dataclasses.replace(plain, steered_covariance=covariance)
+    problems, vectors = problems_of(estimator, observations), np.tile(vector, (usable.size, 1))
+
+    def cost(start: WarmStart) -> tuple[int, int]:
+        ends = _searches(estimator, problems, start, vectors).minimum
+        return int(np.sum(~(ends.value < fits.objective + SAME_MINIMUM))), int(
+            ends.evaluations.sum()
+        )
+
+    return min(starts, key=cost)
 
 
-_positive_inverse = jax.jit(positive_inverse)
+def _starts(estimator: Assumptions, problems: Problem, size: Any) -> np.ndarray:
+    with briefly():
+        return map_replicates(start_of, estimator, (problems, np.full(len(problems[1]), size)))
 
 
-def _shared(estimator: Assumptions, observations: Observations, start: WarmStart | None) -> _Shared:
-    if start is not None:
-        return estimator, start.covariance, start.correction, np.asarray(True)
-    correction = None
-    if estimator.method == "laplace":
-        size = outer_count(estimator, observations)
-        correction = Correction(jnp.zeros(size), jnp.zeros((size, size)))
-    covariance = np.eye(len(parameter_names(estimator, observations)))
-    return estimator, covariance, correction, np.asarray(False)
+def _searches(
+    estimator: Assumptions, problems: Problem, start: WarmStart | None = None, vectors: Any = None
+) -> End:
+    if vectors is None:
+        vectors = _starts(estimator, problems, BEST_RANKED)
+    shared = shared_by(estimator, problems[0], start)
+    return map_replicates(search_from, shared, (problems, vectors))[0]
 
 
-def _starting_vector(estimator: Assumptions, item: tuple[_Problem, Any]) -> Vector:
-    (observations, held), size = item
-    return starting_vector(Objective(estimator.holding(held), observations), size)
+def _vector(end: End) -> Vector:
+    """A fit that never had a finite objective has no estimates, only its starting values."""
+    has_estimates = end.minimum.status[..., None] != Status.NOT_FINITE.value
+    return numpy_for(end).where(has_estimates, end.minimum.position, np.nan)
 
 
-def _curvature(estimator: Assumptions, item: tuple[Any, ...]) -> tuple[Matrix, Vector]:
-    observations, vector, correction = item
-    objective = Objective(estimator, observations)
-    box = objective.layout.box(vector)
-    hessian = difference_hessian(jax.value_and_grad(objective), vector, box)
-    if correction is not None:
-        added = correction.spread_over(vector.size, objective.layout.outer)
-        hessian += jnp.where(box.fixed[:, None] | box.fixed[None, :], 0.0, added)
-    return hessian, box.scale
+def _fits(estimator: Assumptions, observations: Observations, ends: End) -> Fit:
+    found = map_replicates(describe, estimator, (observations, _vector(ends)))
+    return _fit_of(estimator, observations, ends, found)
 
 
-def _fit_from(shared: _Shared, item: tuple[_Problem, Vector]) -> Fit:
-    (estimator, covariance, correction, trusted), ((observations, held), start) = shared, item
-    objective = Objective(estimator.holding(held), observations)
-    box = objective.layout.box(start)
-    if correction is None:
-        function = jax.jit(jax.value_and_grad(lambda vector: objective(vector)))
-        minimum = estimator.optimiser.minimise(function, start, box, covariance, trusted)
-        estimated, added = ~box.fixed, {}
-    else:
-        guess = covariance, correction, trusted
-        minimum, half, correction = minimise_marginal(objective, start, box, guess)
-        estimated, added = ~box.fixed[objective.layout.outer], {"determinant": half}
-
-    # A fit that never had a finite objective has no estimates, only its starting values.
-    has_estimates = minimum.status != Status.NOT_FINITE.value
-    vector = jnp.where(has_estimates, minimum.position, jnp.nan)
-    estimates = objective.layout.unpack(vector)
-    history = objective.history(estimates)
+def _fit_of(estimator: Assumptions, observations: Observations, end: End, found: Described) -> Fit:
+    """One or a batch."""
+    minimum, vector, estimated, added = end.minimum, _vector(end), ~end.box.fixed, {}
+    if end.determinant is not None:
+        estimated = estimated[..., outer_places(estimator, observations)]
+        added = {"determinant": end.determinant}
     return Fit(
-        model=estimates.model,
-        history=history,
-        recruitment_deviations=estimates.recruitment_deviations,
+        model=found.population.model,
+        history=found.population.history,
+        recruitment_deviations=found.deviations,
         objective=minimum.value,
-        components=objective.components(estimates, history) | added,
-        parameter_count=jnp.sum(estimated.astype(int)) + len(observations.indices),
+        components=dict(sorted((by_name(found.terms) | added).items())),
+        parameter_count=estimated.astype(int).sum(axis=-1) + len(observations.indices),
         status=minimum.status,
         largest_gradient=minimum.largest_gradient,
         evaluations=minimum.evaluations,
         vector=vector,
-        on_bound=box.on_bound(vector),
+        on_bound=end.box.on_bound(vector),
         names=parameter_names(estimator, observations),
-        standard_deviations=estimates.standard_deviations,
-        correction=correction,
+        standard_deviations=found.population.stated,
+        correction=end.correction,
     )
 
 

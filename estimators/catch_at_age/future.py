@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -36,12 +37,14 @@ def future_variation(
 
 def _sampled_span(years: range, observations: Observations) -> Bool[Array, " year"]:
     """The years from the first index or ages to the last."""
-    sampled = jnp.zeros(len(years), int)
     every: list[Any] = [*observations.indices, *observations.compositions]
-    for series in every:
-        rows = np.array(series.years) - years[0]
-        sampled = sampled.at[rows[0] : rows[-1] + 1].add(series.observed.astype(int))
-    return (jnp.cumsum(sampled) > 0) & (jnp.cumsum(sampled[::-1])[::-1] > 0)
+    if not every:
+        return jnp.zeros(len(years), bool)
+    sampled = jax.lax.concatenate([series.observed for series in every], 0)
+    each = np.concatenate([series.years for series in every])
+    first = jnp.min(jnp.where(sampled, each, years.stop))
+    last = jnp.max(jnp.where(sampled, each, years.start - 1))
+    return (first <= np.array(years)) & (last >= np.array(years))
 
 
 def future_multipliers(

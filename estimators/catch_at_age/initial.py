@@ -54,12 +54,12 @@ class InitialState(eqx.Module):
         return limits
 
     def numbers(
-        self, model: InstantaneousModel, stock: Stock, fleets: Float[Array, " fleet"], values: Array
+        self, model: InstantaneousModel, stock: Stock, catch: Array, values: Array
     ) -> Array | None:
-        """The `initial_numbers` that `values` stand for, given the `presence` of the `fleets`."""
+        """The `initial_numbers` that `values` stand for, given the `[year, fleet]` catches."""
         if self.kind == "unfished":
             return None
-        schedule = model.applied_to(stock).schedule().at(0)
+        schedule, fleets = model.applied_to(stock).schedule().at(0), presence(catch)
         fishing = jnp.exp(values[0]) * fleets / jnp.maximum(fleets.sum(), 1.0)
         steady = model.dynamics(schedule).steady_survivors(
             schedule, fishing, model.unfished_recruits

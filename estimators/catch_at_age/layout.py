@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 from estimators.catch_at_age.assumptions import Assumptions
 from estimators.optimisers.interface import Box, Vector
 from estimators.parameters import Parameter
+from estimators.starting_size import recruits_for_catch
 from operating_models import InstantaneousModel, Observations
 
 # At a compensation ratio of 1, recruitment is proportional to spawning and nothing limits it.
@@ -51,22 +52,24 @@ class Layout(eqx.Module):
     `dispersed`, whose ages are Dirichlet-multinomial.
 
     Where a fleet did not fish, F is zero and its place in the vector is fixed and unused. So is
-    that of a standard deviation which is not `informed` by any data.
+    that of a standard deviation which has no degrees of `freedom`.
     """
 
     estimator: Assumptions
-    fished: Bool[Array, "year fleet"]
-    first_fleets: Float[Array, " fleet"]
-    suggested_recruits: Scalar
-    informed: Bool[Array, " sd"]
+    catch: Float[Array, "year fleet"]
+    freedom: Float[Array, " sd"]
     sd_names: tuple[str, ...] = eqx.field(static=True)
     dispersed: tuple[str, ...] = eqx.field(static=True)
 
     @property
-    def outer(self) -> np.ndarray:
-        """The places of the parameters that a Laplace fit does not integrate out."""
-        ends = np.cumsum(self._lengths())
-        return np.r_[: ends[1], ends[-3] : ends[-1]]
+    def fished(self) -> Bool[Array, "year fleet"]:
+        """Where there is an F to estimate."""
+        return self.catch != 0
+
+    def suggested_recruits(self) -> Scalar:
+        """The R0 at which the largest catch would need an F of 1 from the unfished stock."""
+        schedule, steady = self.estimator.stock.schedule(), jnp.ones(len(self.catch))
+        return recruits_for_catch(InstantaneousModel(1.0, 2.0), schedule, self.catch, steady)
 
     def unpack(self, vector: Vector) -> Estimates:
         """The values that `vector` stands for."""
@@ -84,9 +87,7 @@ class Layout(eqx.Module):
             curve=estimator.curve,
             selectivity=estimator.selectivity.schedules(estimator.stock, shapes),
         )
-        numbers = estimator.initial_state.numbers(
-            model, estimator.stock, self.first_fleets, initial
-        )
+        numbers = estimator.initial_state.numbers(model, estimator.stock, self.catch, initial)
         return Estimates(
             eqx.tree_at(
                 lambda old: old.initial_numbers, model, numbers, is_leaf=lambda x: x is None
@@ -133,11 +134,11 @@ class Layout(eqx.Module):
             ]
         )
 
-    def box(self, start: Vector) -> Box:
+    def box(self, start: Vector, suggested_recruits: Any = None) -> Box:
         """The bounds, and the scale of each parameter near `start`.
 
         Md is a rate per fish, so its scale is its own size plus one over R0. Divergence of R0 is
-        judged from the size that the catches suggest, since a warm start may itself be far out.
+        judged from any `suggested_recruits`, since a warm start may itself be far out.
         """
         estimator = self.estimator
         recruits = estimator.unfished_recruits.bounds(0.0)
@@ -159,16 +160,19 @@ class Layout(eqx.Module):
                 deviations[side],
                 jnp.stack([jnp.broadcast_to(f[side], self.fished.shape[:1]) for f in fishing], 1),
                 self.structure_limits()[2 * side],
-                [jnp.where(self.informed[i], ends[side], 1.0) for i, ends in enumerate(sds)],
+                [jnp.where(self.freedom[i] > 0, ends[side], 1.0) for i, ends in enumerate(sds)],
             )
             for side in (0, 1)
         )
         is_strength = np.isin(np.arange(start.size), 2 + np.arange(len(strengths)))
         scale = jnp.where(is_strength, jnp.abs(start) + jnp.exp(-start[0]), 1.0)
-        origin = jnp.where(np.arange(start.size) == 0, jnp.log(self.suggested_recruits), start)
+        size = start[0] if suggested_recruits is None else jnp.log(suggested_recruits)
+        origin = jnp.where(np.arange(start.size) == 0, size, start)
         reach = scale * np.where(is_strength, _DENSITY_REACH, _REACH)
         limited = jnp.isfinite(recruits[1]) | (estimator.unfished_recruits.prior is not None)
-        reach = reach.at[0].set(jnp.where(limited, jnp.inf, _RECRUITS_REACH))
+        reach = jnp.where(
+            np.arange(start.size) > 0, reach, jnp.where(limited, jnp.inf, _RECRUITS_REACH)
+        )
         return Box(lower, upper, scale, origin, reach)
 
     def _lengths(self) -> list[int]:
@@ -235,7 +239,8 @@ def parameter_names(estimator: Assumptions, observations: Observations | None) -
     return (*names, *sd_names_for(estimator, observations))
 
 
-def outer_count(estimator: Assumptions, observations: Observations) -> int:
-    """How many parameters a Laplace fit does not integrate out."""
-    yearly = len(estimator.stock.years) + int(estimator.stock.is_operating.sum())
-    return len(parameter_names(estimator, observations)) - yearly
+def outer_places(estimator: Assumptions, observations: Observations) -> np.ndarray:
+    """Those of the parameters that a Laplace fit does not integrate out."""
+    leading, years = len(estimator.leading_names), len(estimator.stock.years)
+    yearly = years + int(estimator.stock.is_operating.sum())
+    return np.r_[:leading, leading + yearly : len(parameter_names(estimator, observations))]

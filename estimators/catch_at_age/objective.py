@@ -5,38 +5,38 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Scalar
+import numpy as np
+from jaxtyping import Array, Float, Scalar
 
 from estimators.catch_at_age.assumptions import Assumptions
 from estimators.catch_at_age.following import Following
 from estimators.catch_at_age.future import future_variation
-from estimators.catch_at_age.initial import presence
 from estimators.catch_at_age.layout import (
     RECRUITMENT_SD,
     Estimates,
     Layout,
     ages_sd_name,
     index_sd_name,
+    outer_places,
     sd_names_for,
     sources_with,
 )
 from estimators.likelihoods import (
     Logged,
-    Scatter,
+    Terms,
     autoregressive_penalty,
     centred_scatter,
     counts_likelihood,
-    known_scatter,
     outside_f_terms,
     soft_limit_penalty,
+    total_of,
 )
 from estimators.optimisers.interface import Box, Vector
 from estimators.results import Fit
 from estimators.smooth.interface import Population, SmoothObjective
-from estimators.starting_size import recruits_for_catch
-from operating_models import History, InstantaneousModel, Observations, Year
-from operating_models.dynamics.interface import Dynamics
-from operating_models.expected_data import expected_at_age, expected_index
+from estimators.stacked_series import StackedAges, StackedIndices, index_terms
+from operating_models import History, Observations, Stock, Year
+from operating_models.dynamics.instantaneous import InstantaneousDynamics
 from operating_models.stock import Schedule
 
 
@@ -51,34 +51,39 @@ class Objective(SmoothObjective):
     layout: Layout
     schedule: Schedule
     catch: Logged
-    indices: tuple[Logged, ...]
-    compositions: tuple[Logged, ...]
+    indices: StackedIndices | None
+    logistic_ages: StackedAges | None
+    counted_ages: StackedAges | None
 
     def __init__(self, estimator: Assumptions, observations: Observations) -> None:
-        self.estimator, self.observations = estimator, observations
-        self.schedule = estimator.stock.schedule()
+        self.estimator, self.observations, stock = estimator, observations, estimator.stock
+        self.schedule = stock.schedule()
         # Tests are for "not zero" so that NaN and negative data spoil the fit, not vanish from it.
-        fished = jnp.asarray(observations.catch) != 0
-        conventional, steady = InstantaneousModel(1.0, 2.0), jnp.ones(len(fished))
-        size = recruits_for_catch(conventional, self.schedule, observations.catch, steady)
-        self.catch = Logged.of(observations.catch, fished)
-        self.indices = tuple(
-            Logged.of(index.values, index.observed) for index in observations.indices
+        self.catch = Logged.of(observations.catch, jnp.asarray(observations.catch) != 0)
+        self.indices = StackedIndices(stock, observations.indices) if observations.indices else None
+        logistic, every = (
+            sources_with(estimator, observations, "logistic"),
+            observations.compositions,
         )
-        self.compositions = tuple(
-            Logged.of(ages.proportions, ages.observed[:, None] & (ages.proportions != 0))
-            for ages in observations.compositions
+        self.logistic_ages, self.counted_ages = (
+            StackedAges(stock, group) if group else None
+            for group in (
+                [ages for ages in every if ages.source in logistic],
+                [ages for ages in every if ages.source not in logistic],
+            )
         )
         names = sd_names_for(estimator, observations)
-        informed = jnp.array([self._freedom(name) > 0 for name in names], dtype=bool)
         dispersed = sources_with(estimator, observations, "dirichlet-multinomial")
-        self.layout = Layout(
-            estimator, fished, presence(observations.catch), size, informed, names, dispersed
-        )
+        self.layout = Layout(estimator, observations.catch, self._freedom(names), names, dispersed)
 
     def __call__(self, vector: Vector) -> Scalar:
         estimates = self.layout.unpack(vector)
-        return sum(self.components(estimates, self._population(estimates)).values(), jnp.zeros(()))
+        return total_of(self.terms(estimates, self._population(estimates)))
+
+    @property
+    def outer(self) -> np.ndarray:
+        """The places of the parameters that a Laplace fit does not integrate out."""
+        return outer_places(self.estimator, self.observations)
 
     def box(self, vector: Vector) -> Box:
         return self.layout.box(vector)
@@ -90,12 +95,12 @@ class Objective(SmoothObjective):
     def added_curvature(self, fitted: Fit) -> Any:
         if fitted.correction is None:
             return 0.0
-        return fitted.correction.spread_over(fitted.vector.size, self.layout.outer)
+        return fitted.correction.spread_over(fitted.vector.size, self.outer)
 
     def straightening(self, vector: Vector, box: Box) -> Following:
         return Following.at(self, vector, box)
 
-    def dynamics(self, estimates: Estimates) -> tuple[Dynamics, Schedule]:
+    def dynamics(self, estimates: Estimates) -> tuple[InstantaneousDynamics, Schedule]:
         """The step and the schedule that `estimates` imply."""
         model, schedule = estimates.model, self.schedule
         if model.selectivity:
@@ -119,27 +124,38 @@ class Objective(SmoothObjective):
         outcome = state, years, jnp.zeros_like(fishing)
         return History.of(stock, stock.years, outcome)
 
-    def components(self, estimates: Estimates, history: History) -> dict[str, Scalar]:
-        """The terms of the objective, by name."""
+    def terms(self, estimates: Estimates, history: History) -> Terms:
+        """Those of the objective."""
         estimator, sds = self.estimator, estimates.standard_deviations
         known = self.observations.catch_sd
         catch_sd = estimator.catch_sd if known is None else known
-        sampled = self._sampled(history)
-        terms = {
+        singles = {
             "catch": jnp.sum((self.catch.residuals(history.catch) / catch_sd) ** 2) / 2,
-            **self._index_terms(estimates, sampled),
-            **self._composition_terms(estimates, sampled),
             **outside_f_terms(estimator.stock, self.observations.outside_f, history),
             "priors": self._priors(estimates),
         }
         if estimator.has_deviations:
             sd = sds.get(RECRUITMENT_SD, estimator.recruitment.sd)
-            terms["recruitment"] = autoregressive_penalty(
+            singles["recruitment"] = autoregressive_penalty(
                 estimates.recruitment_deviations, sd, estimator.recruitment.autocorrelation
             )
             if sds:
-                terms["recruitment"] += self._freedom(RECRUITMENT_SD) * jnp.log(sd)
-        return terms
+                singles["recruitment"] += self.layout.freedom[0] * jnp.log(sd)
+        stock, sampled = estimates.model.applied_to(estimator.stock), self._sampled(history)
+        return (
+            {(name,): value[None] for name, value in singles.items()}
+            | self._index_terms(estimates, stock, sampled)
+            | self._logistic_terms(estimates, stock, sampled)
+            | self._counted_terms(estimates, stock, sampled)
+        )
+
+    def index_sds(self, estimates: Estimates) -> Float[Array, " index"]:
+        """The estimated or assumed sd of each index, for use where it has none of its own."""
+        estimator, sds = self.estimator, estimates.standard_deviations
+        names = [index_sd_name(estimator, index.survey) for index in self.observations.indices]
+        if not sds.keys() & names:
+            return jnp.full(len(names), estimator.index_sd)
+        return jnp.stack([sds.get(name, estimator.index_sd) for name in names])
 
     def _sampled(self, history: History) -> Year:
         """The years from the first index or ages on.
@@ -153,57 +169,59 @@ class Objective(SmoothObjective):
         cut = jax.tree.map(lambda values: values[rows], history.years_alone())
         return dataclasses.replace(cut, catch_at_age=jnp.stack(by_fleet, axis=1))
 
-    def _freedom(self, sd_name: str) -> Scalar:
-        """How many independent values have this standard deviation."""
-        estimator, observations = self.estimator, self.observations
-        if sd_name == RECRUITMENT_SD:
-            free = jnp.isnan(estimator.recruitment_deviations.fixed).astype(float)
-            return jnp.sum(jnp.broadcast_to(free, (len(estimator.stock.years),)))
-        names = [
-            index_sd_name(estimator, index.survey) if index.sd is None else ""
-            for index in observations.indices
-        ]
-        names += [ages_sd_name(ages.source) for ages in observations.compositions]
-        series = zip(names, self.indices + self.compositions, strict=True)
-        return sum((data.freedom() for name, data in series if name == sd_name), jnp.zeros(()))
+    def _freedom(self, sd_names: tuple[str, ...]) -> Float[Array, " sd"]:
+        """How many independent values have each of these standard deviations."""
+        if not sd_names:
+            return jnp.zeros(0)
+        estimator, years = self.estimator, len(self.estimator.stock.years)
+        free = jnp.isnan(estimator.recruitment_deviations.fixed).astype(float)
+        names, counts = [RECRUITMENT_SD], [jnp.broadcast_to(free, (1, years)).sum(axis=1)]
+        if (indices := self.indices) is not None:
+            pairs = zip(indices.surveys, indices.has_sd, strict=True)
+            names += ["" if has_sd else index_sd_name(estimator, name) for name, has_sd in pairs]
+            counts.append(indices.data.freedom(axis=()))
+        if (ages := self.logistic_ages) is not None:
+            names += map(ages_sd_name, ages.sources)
+            counts.append(ages.data.freedom(axis=1))
+        has_it = np.array(sd_names)[:, None] == np.array(names)[None, :]
+        return has_it.astype(float) @ jnp.concatenate(counts)
 
-    def _index_terms(self, estimates: Estimates, sampled: Year) -> dict[str, Scalar]:
-        estimator, sds = self.estimator, estimates.standard_deviations
-        stock, variance = estimates.model.applied_to(estimator.stock), estimator.index_sd**2
-        terms, pooled = {}, []
-        for index, data in zip(self.observations.indices, self.indices, strict=True):
-            expected = expected_index(stock, sampled, index.survey, index.years)
-            name, scatter = f"index {index.survey}", centred_scatter(data, expected)
-            if index.sd is not None:
-                terms[name] = known_scatter(data, expected, index.sd)
-            elif estimator.index_variance == "fixed":
-                terms[name] = scatter.at_variance(variance)
-            elif sds:
-                terms[name] = scatter.at_estimated(sds[index_sd_name(estimator, index.survey)])
-            elif estimator.index_variance == "separate":
-                terms[name] = scatter.with_prior(variance).concentrated()
-            else:
-                pooled.append(scatter)
-        if pooled:
-            terms["indices"] = Scatter(*jnp.array(pooled).sum(axis=0)).concentrated()
-        return terms
+    def _index_terms(self, estimates: Estimates, stock: Stock, sampled: Year) -> Terms:
+        if self.indices is None:
+            return {}
+        estimator, others = self.estimator, None
+        scatter = self.indices.scatter(stock, sampled, estimates.model.selectivity)
+        if estimator.index_variance == "fixed":
+            others = scatter.at_variance(estimator.index_sd**2)
+        elif estimates.standard_deviations:
+            others = scatter.at_estimated(self.index_sds(estimates))
+        elif estimator.index_variance == "separate" and not all(self.indices.has_sd):
+            others = scatter.with_prior(estimator.index_sd**2).concentrated()
+        return index_terms(self.indices, scatter, others)
 
-    def _composition_terms(self, estimates: Estimates, sampled: Year) -> dict[str, Scalar]:
-        estimator, sds = self.estimator, estimates.standard_deviations
-        stock, terms = estimates.model.applied_to(estimator.stock), {}
-        for ages, data in zip(self.observations.compositions, self.compositions, strict=True):
-            expected = expected_at_age(stock, sampled, ages.source, ages.years, ages.ages)
-            scatter = centred_scatter(data, expected)
-            if estimator.likelihood_of(ages) != "logistic":
-                term = counts_likelihood(ages, expected, estimates.dispersions.get(ages.source))
-            elif estimator.composition_variance is not None:
-                term = scatter.at_variance(estimator.composition_variance)
-            elif sds:
-                term = scatter.at_estimated(sds[ages_sd_name(ages.source)])
-            else:
-                term = scatter.concentrated()
-            terms[f"ages {ages.source}"] = term
-        return terms
+    def _logistic_terms(self, estimates: Estimates, stock: Stock, sampled: Year) -> Terms:
+        if (ages := self.logistic_ages) is None:
+            return {}
+        scatter = centred_scatter(ages.data, ages.expected(stock, sampled), axis=1)
+        if (variance := self.estimator.composition_variance) is not None:
+            values = scatter.at_variance(variance)
+        elif sds := estimates.standard_deviations:
+            values = scatter.at_estimated(
+                jnp.stack([sds[ages_sd_name(own)] for own in ages.sources])
+            )
+        else:
+            values = scatter.concentrated()
+        return {tuple(f"ages {source}" for source in ages.sources): values}
+
+    def _counted_terms(self, estimates: Estimates, stock: Stock, sampled: Year) -> Terms:
+        if (ages := self.counted_ages) is None:
+            return {}
+        assert ages.sample_size is not None
+        expected, dispersions = jnp.where(ages.sampled, ages.expected(stock, sampled), 0.0), None
+        if estimates.dispersions:
+            dispersions = jnp.stack([estimates.dispersions[source] for source in ages.sources])
+        values = counts_likelihood(ages.proportions, expected, ages.sample_size, dispersions)
+        return {tuple(f"ages {source}" for source in ages.sources): values}
 
     def _priors(self, estimates: Estimates) -> Scalar:
         estimator, model = self.estimator, estimates.model

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from estimators.parameters import Parameter, treatment_of
+from estimators.stacked_series import stack
 from operating_models import InputError, Stock
 from operating_models.checks import position_of
 from operating_models.stock import span
@@ -71,22 +72,6 @@ class _Block(eqx.Module):
     treatments: tuple[Parameter, ...]
     limits: Float[np.ndarray, "three parameter"]  # lower, start and upper
 
-    def natural(self, values: Array) -> list[Array]:
-        return [
-            value if name.startswith("a50") else jnp.exp(value)
-            for name, value in zip(self.names, values, strict=True)
-        ]
-
-    def at_age(self, values: Array, ages: range) -> Float[Array, " age"]:
-        if self.form == "by_age":
-            first = int(self.names[0]) - ages[0]
-            return jnp.exp(values)[np.clip(np.arange(len(ages)) - first, 0, values.size - 1)]
-        middle, width, *falling = self.natural(values)
-        log_curve = jax.nn.log_sigmoid((np.array(ages, float) - middle) / width)
-        if falling:
-            log_curve += jax.nn.log_sigmoid((falling[0] - np.array(ages, float)) / falling[1])
-        return jnp.exp(log_curve - log_curve.max())
-
 
 class EstimatedSelectivity(eqx.Module):
     """Every block of an estimator, and the surveys that follow a fleet."""
@@ -128,11 +113,18 @@ class EstimatedSelectivity(eqx.Module):
     def schedules(self, stock: Stock, values: Array) -> dict[str, Array]:
         """By fleet or survey, the selectivity that `values` stand for."""
         schedules: dict[str, Array] = {}
-        for block, part in self._parts(values):
-            own = stock.gear(block.gear).selectivity
-            inside = np.array(block.rows)[:, None, None] & (own > 0)
-            curve = block.at_age(part, stock.ages)[None, None, :]
-            schedules[block.gear] = jnp.where(inside, curve, schedules.get(block.gear, own))
+        if gears := list(dict.fromkeys(block.gear for block in self.blocks)):
+            blocks = sorted(self.blocks, key=lambda block: block.form == "by_age")
+            applies = np.array(
+                [[np.multiply(own.rows, own.gear == gear) for own in blocks] for gear in gears]
+            )
+            curves = jnp.einsum(
+                "gby,ba->gya", applies.astype(float), self._curves(stock.ages, values)
+            )
+            own = stack([stock.gear(gear).selectivity for gear in gears])
+            inside = np.asarray(applies.any(axis=1))[:, :, None, None] & (own > 0)
+            estimated = jnp.unstack(jnp.where(inside, curves[:, :, None], own))
+            schedules = dict(zip(gears, estimated, strict=True))
         for survey, fleet in self.links:
             followed = schedules.get(fleet, stock.gear(fleet).selectivity)
             schedules[survey] = jnp.where(stock.gear(survey).selectivity > 0, followed, 0.0)
@@ -141,15 +133,41 @@ class EstimatedSelectivity(eqx.Module):
     def penalty(self, values: Array) -> Scalar:
         """From their priors."""
         total = jnp.sum(((values - self.limits()[1]) / _WEAK_SD) ** 2) / 2
-        for block, part in self._parts(values):
-            for treatment, value in zip(block.treatments, block.natural(part), strict=True):
-                if treatment.prior is not None:
-                    total += treatment.prior.penalty(value)
+        every = [
+            pair for own in self.blocks for pair in zip(own.names, own.treatments, strict=True)
+        ]
+        for place, (name, treatment) in enumerate(every):
+            if treatment.prior is not None:
+                value = values[place]
+                total += treatment.prior.penalty(
+                    value if name.startswith("a50") else jnp.exp(value)
+                )
         return total
 
-    def _parts(self, values: Array) -> list[tuple[_Block, Array]]:
-        ends = np.cumsum([len(block.names) for block in self.blocks], dtype=int)
-        return list(zip(self.blocks, jnp.split(values, ends)[:-1], strict=True))
+    def _curves(self, ages: range, values: Array) -> Float[Array, "block age"]:
+        """All at once, so that more blocks need no more code. Those by age come last."""
+        firsts = np.cumsum([0, *(len(block.names) for block in self.blocks)])
+        limbs, by_age, curves = [], [], []
+        for first, block in zip(firsts, self.blocks, strict=False):
+            if block.form == "by_age":
+                columns = np.array(ages) - int(block.names[0])
+                by_age.append(first + columns.clip(0, len(block.names) - 1))
+            else:  # a logistic repeats its rising limb in place of a falling one
+                limbs.append(first + np.arange(4) % len(block.names))
+
+        def at(places: Any) -> Array:
+            """As `values[places]`, whose derivative would not compile to a single kernel."""
+            return jnp.tensordot(np.eye(values.size)[np.array(places)], values, 1)
+
+        if limbs:
+            middle, width, turning, spread = at(np.transpose(limbs)[:, :, None])
+            each = np.array(ages, float)[None, :]
+            logs = jax.nn.log_sigmoid((each - middle) / jnp.exp(width))
+            if (is_dome := np.ptp(limbs, axis=1)[:, None] > 1).any():
+                falling = jax.nn.log_sigmoid((turning - each) / jnp.exp(spread))
+                logs += jnp.where(is_dome, falling, 0.0)
+            curves.append(logs - logs.max(axis=1, keepdims=True))
+        return jnp.exp(jnp.concatenate([*curves, at(by_age)] if by_age else curves))
 
 
 def _block(stock: Stock, gear: str, form: Selectivity) -> _Block:

@@ -1,5 +1,6 @@
 """Starting values from the data alone."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -10,9 +11,11 @@ from jaxtyping import Array, Scalar
 from estimators.catch_at_age.assumptions import Assumptions
 from estimators.catch_at_age.layout import LEAST_SD, RECRUITMENT_SD, parameter_names
 from estimators.catch_at_age.objective import Objective
+from estimators.likelihoods import total_of
 from estimators.optimisers.interface import Vector
 from estimators.parameters import Parameter
-from operating_models import simulate
+from operating_models import History
+from operating_models.dynamics.interface import MAX_FISHING_MORTALITY, Removals
 
 _COMPENSATION = 12.0  # a steepness of 0.75
 _AGES_SD = 0.5
@@ -42,7 +45,8 @@ def starting_vector(objective: Objective, size: Any = BEST_RANKED) -> Vector:
     deviations = jnp.broadcast_to(deviations, catch.shape[:1])
     sds = {name: _starting_sd(estimator, name) for name in objective.layout.sd_names}
 
-    layout = objective.layout
+    layout, cap = objective.layout, jnp.full(len(catch), MAX_FISHING_MORTALITY)
+    removals = Removals(catch, jnp.ones(catch.shape, bool), cap)
 
     def candidate(recruits: Scalar) -> tuple[Scalar, Vector]:
         def vector(fishing: Array) -> Vector:
@@ -50,15 +54,19 @@ def starting_vector(objective: Objective, size: Any = BEST_RANKED) -> Vector:
             return layout.pack((recruits, compensation), strengths, deviations, fishing, *rest)
 
         estimates = layout.unpack(vector(jnp.ones(catch.shape)))
-        multipliers = estimates.multipliers(estimator)
-        history = simulate(
-            estimator.stock, estimates.model, catch=catch, recruitment_multipliers=multipliers
+        dynamics, schedule = objective.dynamics(estimates)
+        outcome = dynamics.run_removals(
+            dynamics.initial, schedule, removals, estimates.multipliers(estimator)
         )
-        found = vector(history.fishing_mortality)
-        value = sum(objective.components(layout.unpack(found), history).values(), jnp.zeros(()))
+        history = History.of(estimator.stock, estimator.stock.years, outcome)
+        estimates = dataclasses.replace(estimates, fishing_mortality=history.fishing_mortality)
+        value, found = (
+            total_of(objective.terms(estimates, history)),
+            vector(history.fishing_mortality),
+        )
         return jnp.where(jnp.isnan(value), jnp.inf, value), found
 
-    sizes, treatment = layout.suggested_recruits * _MULTIPLES, estimator.unfished_recruits
+    sizes, treatment = layout.suggested_recruits() * _MULTIPLES, estimator.unfished_recruits
     ranked, count = jnp.asarray(size) == BEST_RANKED, len(sizes)
     if treatment.start is not None:
         sizes, count = jnp.where(ranked, treatment.start, sizes), 1

@@ -1,6 +1,7 @@
 """Residuals, and a test of whether they run on one side for too long."""
 
 from math import comb
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -85,29 +86,35 @@ def _residuals(estimator: Estimator, observations: Observations, fitted: Fit) ->
         for ages in observations.compositions
         if ages.source in sizes
     ]
-    table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
-    return table.reindex(columns=_COLUMNS).astype({"age": "Int64", "sd": float})
+    columns = {
+        name: np.concatenate(
+            [np.broadcast_to(own.get(name, np.nan), own["year"].shape) for own in parts]
+        )
+        for name in (_COLUMNS if parts else ())
+    }
+    return pd.DataFrame(columns, columns=_COLUMNS).astype({"age": "Int64", "sd": float})
 
 
-def _of_index(estimator: Estimator, index: Index, fitted: Fit) -> pd.DataFrame:
+def _of_index(estimator: Estimator, index: Index, fitted: Fit) -> dict[str, Any]:
     expected = np.asarray(estimator.expected_index(fitted.model, fitted.history, index))
-    sd = estimator.assumed_sd(index)
-    table = pd.DataFrame({"year": index.years, "observed": index.values, "fitted": expected})
-    table = table.assign(sd=np.nan if sd is None else sd)[
-        np.asarray(index.observed) & np.isfinite(expected)
-    ]
-    logs, weights = np.log(table.observed / table.fitted), table.sd.fillna(1.0) ** -2
+    used, sd = np.asarray(index.observed) & np.isfinite(expected), estimator.assumed_sd(index)
+    sd = np.broadcast_to(np.nan if sd is None else sd, used.shape)[used]
+    observed, weights = np.asarray(index.values)[used], np.nan_to_num(sd, nan=1.0) ** -2
+    logs = np.log(observed / expected[used])
     mean = logs @ (weights / weights.sum())
-    return table.assign(
-        series=f"index {index.survey}",
-        fitted=table.fitted * np.exp(mean),
-        residual=logs - mean,
-    )
+    return {
+        "series": f"index {index.survey}",
+        "year": np.array(index.years)[used],
+        "observed": observed,
+        "fitted": expected[used] * np.exp(mean),
+        "residual": logs - mean,
+        "sd": sd,
+    }
 
 
 def _of_ages(
     stock: Stock, ages: AgeComposition, fitted: Fit, sizes: np.ndarray | None
-) -> pd.DataFrame:
+) -> dict[str, Any]:
     expected = np.asarray(
         expected_at_age(stock, fitted.history, ages.source, ages.years, ages.ages)
     )
@@ -115,23 +122,29 @@ def _of_ages(
     rows, columns = np.nonzero(
         used if sizes is None else used.any(axis=1)[:, None] & (expected > 0)
     )
-    table = pd.DataFrame(
-        {"observed": np.asarray(ages.proportions)[rows, columns], "fitted": expected[rows, columns]}
+
+    def yearly_sum(values: Any) -> np.ndarray:
+        return np.bincount(rows, values)[rows]
+
+    observed, shares = (
+        part / yearly_sum(part)
+        for part in (np.asarray(ages.proportions)[rows, columns], expected[rows, columns])
     )
-    table = table / table.groupby(rows).transform("sum")
-    table = table.assign(
-        series=f"ages {ages.source}", year=ages.first_year + rows, age=ages.first_age + columns
-    )
+    table = {
+        "series": f"ages {ages.source}",
+        "year": ages.first_year + rows,
+        "age": ages.first_age + columns,
+        "observed": observed,
+        "fitted": shares,
+    }
     if sizes is not None:
-        sd = np.sqrt(table.fitted * (1 - table.fitted) / sizes[rows])
-        return table.assign(residual=table.observed - table.fitted, sd=sd)
-    logs = np.log(table.observed / table.fitted)
-    return table.assign(residual=logs - logs.groupby(rows).transform("mean"))
+        sd = np.sqrt(shares * (1 - shares) / sizes[rows])
+        return table | {"residual": observed - shares, "sd": sd}
+    logs = np.log(observed / shares)
+    return table | {"residual": logs - yearly_sum(logs) / yearly_sum(None)}
 
 
 def _sds(table: pd.DataFrame) -> dict[str, float]:
-    sds = {}
-    for name, series in table.groupby("series"):
-        means = series.year.nunique() if series.age.notna().all() else 1
-        sds[name] = float(np.sqrt((series.residual**2).sum() / max(len(series) - means, 1)))
-    return sds
+    series = table.assign(squares=table.residual**2).groupby("series")
+    means = series.year.nunique().where(series.age.count() > 0, 1)
+    return np.sqrt(series.squares.sum() / np.maximum(series.size() - means, 1)).to_dict()

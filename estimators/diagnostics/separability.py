@@ -7,8 +7,8 @@ import pandas as pd
 
 from estimators.interface import Estimator
 from estimators.results import Fit
-from estimators.smooth.delta_method import scaled_hessian
 from estimators.smooth.interface import smooth
+from estimators.smooth.real_stock import is_positive_definite
 from operating_models import Observations
 from operating_models.checks import checked_number
 
@@ -20,7 +20,7 @@ _MOST_NAMED = 5
 
 @dataclass(frozen=True)
 class Separability:
-    """What the exact Hessian says of the parameters that are neither fixed nor on a bound.
+    """What the Hessian says of the parameters that are neither fixed nor on a bound.
 
     Attributes:
         positive_definite: If not, the fit is not a strict minimum and has no standard errors.
@@ -63,7 +63,7 @@ def separability(
     # A Laplace fit measures its curvature only once it has converged.
     estimator.check_fit(observations, fitted, converged=fitted.correction is not None)
     limit = float(checked_number("limit", limit, above=0, below=1))
-    hessian, free, _ = map(np.asarray, scaled_hessian(estimator, observations, fitted))
+    hessian, free, _ = estimator.hessian_at(observations, fitted)
     hessian, names = hessian[np.ix_(free, free)], np.array(fitted.names)[free]
     pairs: list[tuple[str, str, float]] = []
     flat, definite = [], False
@@ -73,7 +73,7 @@ def separability(
             # Leading parameters win ties with the many yearly ones that follow them.
             order = np.argsort(-np.round(movement / movement.max(), 1), kind="stable")
             flat.append(names[order[movement[order] > _NOTABLE * movement.max()]].tolist())
-        definite = bool(np.all(curvatures > 1e-12 * curvatures.max(initial=0)))
+        definite = is_positive_definite(hessian)
     if definite:
         covariance = (directions / curvatures) @ directions.T
         correlation = covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))

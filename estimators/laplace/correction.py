@@ -29,4 +29,4 @@ def marginal_at(objective: Objective, vector: Vector) -> tuple[Scalar, Vector, S
     (value, gradient), (_, through_mode) = jax.jvp(
         jax.value_and_grad(objective), (vector,), (adjoint,)
     )
-    return value, gradient, factor.log_determinant() / 2, (partial - through_mode)[layout.outer]
+    return value, gradient, factor.log_determinant() / 2, (partial - through_mode)[objective.outer]

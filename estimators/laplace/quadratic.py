@@ -1,7 +1,6 @@
 """The log determinant of a Laplace fit, near one point."""
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
@@ -29,4 +28,5 @@ class Correction(eqx.Module):
         Add the joint objective's Hessian and invert. The outer parameters then have their marginal
         covariance, and the others their conditional one plus what the outer pass on to them.
         """
-        return jnp.zeros((size, size)).at[outer[:, None], outer[None, :]].set(self.curvature)
+        places = np.eye(size)[outer]
+        return places.T @ self.curvature @ places

@@ -20,6 +20,7 @@ from estimators.catch_at_age.objective import Objective
 from estimators.laplace.correction import marginal_at
 from estimators.laplace.quadratic import Correction, Outer
 from estimators.optimisers.interface import Box, Matrix, Minimum, Status, Vector
+from operating_models.roots import repeat_while
 
 _MOST_STEPS = 100
 # The determinant is right only at the conditional mode, so that is found this much more exactly.
@@ -64,7 +65,7 @@ def minimise_marginal(
             not, the first step is to the joint mode at the starting standard deviations.
     """
     covariance, similar, trusted = guess
-    estimator, outer = objective.estimator, objective.layout.outer
+    estimator, outer = objective.estimator, objective.outer
     judge = eqx.tree_at(lambda old: old.max_evaluations, estimator.optimiser, _MOST_STEPS)
     tolerance = judge.gradient_tolerance
     inner = eqx.tree_at(
@@ -148,7 +149,7 @@ def minimise_marginal(
         jnp.zeros((), int),
         jnp.array(-1, int),
     )
-    last = jax.lax.while_loop(lambda state: state.probe < outer.size, iterate, first)
+    last = repeat_while(lambda state: state.probe < outer.size, iterate, first)
     minimum = verdict(last.point, last.steps)
     measured = (minimum.status == Status.CONVERGED.value) & estimator.measure_curvature
     curvature = jnp.where(measured, (last.curvature + last.curvature.T) / 2, jnp.nan)

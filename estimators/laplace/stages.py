@@ -15,13 +15,13 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Scalar
 
-from estimators.catch_at_age.layout import RECRUITMENT_SD, Estimates, index_sd_name
+from estimators.catch_at_age.layout import RECRUITMENT_SD, Estimates
 from estimators.catch_at_age.objective import Objective
 from estimators.laplace.riccati import Stages
-from estimators.likelihoods import outside_f_penalty
+from estimators.likelihoods import outside_f_penalty, total_of
 from operating_models import History, State
 from operating_models.dynamics.interface import scan_years
-from operating_models.expected_data import directed_f_by_year, expected_index
+from operating_models.expected_data import directed_f_by_year
 
 Points = Float[Array, "year variable"]
 
@@ -67,10 +67,10 @@ def stages_at(
         last = jax.tree.map(lambda values: values[-1], following)
         outcome = last, record, jnp.zeros_like(record.catch)
         history = History.of(estimator.stock, estimator.stock.years, outcome)
-        terms = objective.components(moved, history)
-        del terms["recruitment"]
+        terms = objective.terms(moved, history)
+        del terms["recruitment",]
         flat = jax.vmap(_flat)(following)
-        return sum(terms.values(), jnp.zeros(())), flat, _sums(objective, estimates, history)
+        return total_of(terms), flat, _sums(objective, estimates, history)
 
     yearly = schedule, estimates.fishing_mortality, estimates.multipliers(estimator)
     _, states = scan_years(remember, dynamics.initial, yearly)
@@ -109,28 +109,25 @@ def _flat(state: State) -> Array:
 
 def _sums(objective: Objective, estimates: Estimates, history: History) -> _Sums:
     """An index depends on its weighted mean log residual, and an outside F on the mean F."""
-    estimator, stock = objective.estimator, estimates.model.applied_to(objective.estimator.stock)
-    summands, curvature = [], []
+    stock = estimates.model.applied_to(objective.estimator.stock)
+    summands, curvature = [jnp.zeros((0, len(stock.years)))], [jnp.zeros(0)]
 
-    def add(values: Array, years: range, second_derivative: Scalar) -> None:
-        summands.append(jnp.pad(values, (years[0] - stock.years[0], stock.years[-1] - years[-1])))
-        curvature.append(second_derivative)
+    def add(values: Array, years: range, second_derivatives: Array) -> None:
+        margins = years[0] - stock.years[0], stock.years[-1] - years[-1]
+        summands.append(jnp.pad(values, ((0, 0), margins)))
+        curvature.append(second_derivatives)
 
-    for index, data in zip(objective.observations.indices, objective.indices, strict=True):
-        name = index_sd_name(estimator, index.survey)
-        sd = estimates.standard_deviations.get(name, estimator.index_sd)
-        residuals = data.residuals(expected_index(stock, history, index.survey, index.years))
-        weights = jnp.where(data.used, (sd if index.sd is None else index.sd) ** -2, 0.0)
-        total = weights.sum()
-        add(weights * residuals, index.years, -1 / jnp.where(total > 0, total, 1.0))
+    if (indices := objective.indices) is not None:
+        sds = jnp.where(np.array(indices.has_sd), 1.0, objective.index_sds(estimates))
+        weights = indices.precision / sds[:, None] ** 2
+        expected = indices.expected(stock, history, estimates.model.selectivity)
+        residuals, total = indices.data.residuals(expected), weights.sum(axis=1)
+        add(weights * residuals, indices.years, -1 / jnp.where(total > 0, total, 1.0))
     if (outside := objective.observations.outside_f) is not None:
         shares = directed_f_by_year(stock, history, outside.age, outside.years) / len(outside.years)
         bend = jax.grad(jax.grad(lambda fishing: outside_f_penalty(outside, fishing)))
-        add(shares, outside.years, bend(shares.sum()))
-    return _Sums(
-        jnp.array(summands, dtype=float).reshape(-1, len(stock.years)).T,
-        jnp.array(curvature, dtype=float),
-    )
+        add(shares[None], outside.years, bend(shares.sum())[None])
+    return _Sums(jnp.concatenate(summands).T, jnp.concatenate(curvature))
 
 
 def _with_sums(curvature: Array, slopes: Array, sum_slopes: Array, sum_curvature: Array) -> Stages:

@@ -1,20 +1,29 @@
 """The posterior density in coordinates where it has no bounds and is nearly a standard normal."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Scalar
 
-from estimators.optimisers.curvature import difference_hessian, positive_inverse
-from estimators.optimisers.interface import Box, Matrix, Vector
+from estimators.optimisers.curvature import (
+    positive_inverse,
+    symmetric_part,
+)
+from estimators.optimisers.interface import Box, Matrix, Minimum, Vector
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
-from estimators.smooth.interface import SmoothObjective
+from estimators.smooth.interface import SmoothEstimator, SmoothObjective
+from operating_models import Observations
+from operating_models.batching import LastOnly, map_replicates
+from operating_models.compiling import compiled
 
 # A bound bends the coordinate within about this share of the parameter's scale, and not beyond.
 _BEND = 0.25
+_MEASURING = PreconditionedLBFGS.measuring()
 
 
 class Unbounded(eqx.Module):
@@ -86,20 +95,20 @@ class Whitened(eqx.Module):
     whitening: Matrix  # lower triangular
 
     @classmethod
-    def around(cls, objective: SmoothObjective, vector: Vector) -> "Whitened":
+    def around(cls, estimator: SmoothEstimator, data: Observations, vector: Vector) -> "Whitened":
         """The Jacobian moves the mode from the fit's `vector` and off any bound: search again."""
-        box = objective.box(vector)
-        density = Unbounded(objective, box, objective.straightening(vector, box))
-        start, ones = density.near(vector), jnp.ones_like(vector)
-        everywhere = Box(-jnp.inf * ones, jnp.inf * ones, ones / _BEND, start, jnp.inf * ones)
-        function = jax.jit(jax.value_and_grad(lambda free: density(free)))
-        search = PreconditionedLBFGS(gradient_tolerance=0.01)
-        mode = search.minimise(function, start, everywhere, jnp.diag(ones), False).position
-        covariance = positive_inverse(
-            difference_hessian(function, mode, everywhere), everywhere.scale
-        )
-        basis = jnp.linalg.cholesky(covariance)
-        return cls(density, mode, solve_triangular(basis, jnp.diag(ones), lower=True))
+        density, start = _unbounded(estimator, data, vector)
+        mode = _searched(density, np.asarray(start)[None], PreconditionedLBFGS(0.01))[0].position[0]
+        box, slopes = _everywhere(mode), _searched(density, mode[None], _MEASURING)[1].value
+        hessian = symmetric_part(slopes, box)
+        basis = np.linalg.cholesky(positive_inverse(hessian, box.scale))
+        return cls(density, mode, np.tril(np.linalg.inv(basis)))  # type: ignore[arg-type]
+
+    def evaluated(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`log_density` and its gradient at each, by the program that found the mode."""
+        basis = np.linalg.inv(self.whitening)
+        found = _searched(self.density, self.mode[None] + positions @ basis.T, _MEASURING, True)[0]
+        return -np.asarray(found.value), -np.asarray(found.gradient) @ basis
 
     def log_density(self, position: Vector) -> Scalar:
         """Less a constant."""
@@ -112,3 +121,31 @@ class Whitened(eqx.Module):
     def _free(self, position: Vector) -> Vector:
         # A solve, since a product would let XLA fuse the whole sampler, which takes minutes.
         return self.mode + solve_triangular(self.whitening, position, lower=True)
+
+
+@compiled
+def _unbounded(
+    estimator: SmoothEstimator, data: Observations, vector: Vector
+) -> tuple[Unbounded, Vector]:
+    objective = estimator.objective(data)
+    box = objective.box(vector)
+    density = Unbounded(objective, box, objective.straightening(vector, box))
+    return density, density.near(vector)
+
+
+def _everywhere(start: Any) -> Box:
+    ones: Any = np.ones(start.shape)
+    return Box(-np.inf * ones, np.inf * ones, ones / _BEND, start, np.inf * ones)
+
+
+def _searched(
+    density: Unbounded, starts: Any, search: PreconditionedLBFGS, trusted: bool = False
+) -> tuple[Minimum, LastOnly]:
+    return map_replicates(_search, (density, *jax.tree.map(np.asarray, (search, trusted))), starts)
+
+
+def _search(shared: tuple[Any, ...], start: Vector) -> tuple[Minimum, LastOnly]:
+    density, search, trusted = shared
+    function = jax.jit(jax.value_and_grad(lambda free: density(free)))
+    found = search.minimise(function, start, _everywhere(start), jnp.eye(start.size), trusted)
+    return dataclasses.replace(found, slopes=None), LastOnly(found.slopes)

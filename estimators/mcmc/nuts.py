@@ -3,20 +3,23 @@
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from estimators.data_checks import check_structure
 from estimators.interface import Estimator
+from estimators.mcmc.adaptation import Tuned, WindowAdaptation
 from estimators.mcmc.chains import Chains
 from estimators.mcmc.density import Whitened
 from estimators.results import Fit
-from estimators.smooth.interface import SmoothEstimator, smooth
+from estimators.smooth.interface import smooth
 from operating_models import Observations, select
+from operating_models.activity import doing
 from operating_models.batching import map_replicates, replicate_count
 from operating_models.checks import checked_count, checked_number
+from operating_models.compiling import briefly, current_device
 from operating_models.randomness import seed_key
 
 _MOST_DOUBLINGS = 10
@@ -51,12 +54,18 @@ def sample_posterior(
     lengths = checked_count("warmup", warmup), checked_count("draws", draws)
     numbers = np.arange(checked_count("chains", chains))
     acceptance = checked_number("target_acceptance", target_acceptance, above=0, below=1)
-    target = _target(estimator, observations, fitted.vector)
     key = seed_key(seed, "NUTS" if replicate is None else f"NUTS for replicate {replicate}")
-    shared = target, key, acceptance, lengths
+    with doing("preparing to sample"), briefly():
+        target = Whitened.around(estimator, observations, fitted.vector)
+        starts = _starts(target, map_replicates(_normals, (key, target.mode), numbers))
+    shared, parts = (target, key, acceptance, lengths), []
     # BlackJAX needs JAX's default promotion rules.
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        vectors, statistics = map_replicates(_chain, shared, numbers)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"), briefly(False):
+        # A CPU runs them in turn anyway.
+        for rows in np.split(numbers, len(numbers) if current_device().platform == "cpu" else 1):
+            with doing(f"sampling chain {rows[-1] + 1} of {len(numbers)}"):
+                parts.append(map_replicates(_chain, shared, select((numbers, starts), rows)))
+    vectors, statistics = jax.tree.map(lambda *values: np.concatenate(values), *parts)
     return Chains(estimator, observations, fitted.names, vectors, statistics)
 
 
@@ -88,39 +97,42 @@ def sample_posteriors(
     )
 
 
-@eqx.filter_jit
-def _target(estimator: SmoothEstimator, observations: Observations, vector: Array) -> Whitened:
-    return Whitened.around(estimator.objective(observations), vector)
+def _keys(key: Array, number: Array) -> Array:
+    """A chain's, for its start, its tuning and its draws."""
+    return jax.random.split(jax.random.fold_in(key, number), 3)
 
 
-def _chain(shared: tuple[Any, ...], number: Array) -> tuple[Array, dict[str, Array]]:
+def _normals(shared: tuple[Array, Array], number: Array) -> Array:
+    return jax.random.normal(_keys(shared[0], number)[0], shared[1].shape, float)
+
+
+def _starts(target: Whitened, positions: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each position, with its log density and gradient, once it is near enough to the mode.
+
+    A random start can crash the stock, and a chain would not find its way back from there.
+    """
+    floor = target.evaluated(0 * positions[:1])[0] - _FURTHEST_START * positions.shape[1]
+    while True:
+        values, gradients = target.evaluated(positions)
+        if not (is_far := ~(values >= floor) & positions.any(axis=1)).any():
+            return positions, values, gradients
+        positions = np.where(is_far[:, None], positions / 2, positions)
+
+
+def _chain(shared: tuple[Any, ...], item: tuple[Array, Any]) -> tuple[Array, dict[str, Array]]:
+    """Warm-up and sampling are one loop, since each place that calls the density is compiled."""
     import blackjax
-    from blackjax.adaptation.base import get_filter_adapt_info_fn
+    from blackjax.mcmc.hmc import HMCState
 
-    target, key, acceptance, (warmup, draws) = shared
-    starting, tuning, sampling = jax.random.split(jax.random.fold_in(key, number), 3)
-    log_density = jax.jit(lambda position: target.log_density(position))
-    options = {"max_num_doublings": _MOST_DOUBLINGS}
-    adaptation = blackjax.window_adaptation(
-        blackjax.nuts,
-        log_density,
-        initial_step_size=0.1,
-        target_acceptance_rate=acceptance,
-        adaptation_info_fn=get_filter_adapt_info_fn(),
-        **options,
-    )
-    # A random start can crash the stock, and a chain would not find its way back from there.
-    floor = log_density(0 * target.mode) - _FURTHEST_START * target.mode.size
-    start = jax.lax.while_loop(
-        lambda position: ~(log_density(position) >= floor) & (position != 0).any(),
-        lambda position: position / 2,
-        jax.random.normal(starting, target.mode.shape, float),
-    )
-    (state, tuned), _ = adaptation.run(tuning, start, warmup)
-    kernel = blackjax.nuts(log_density, **options | tuned)
+    (target, key, acceptance, (warmup, draws)), (number, start) = shared, item
+    _, tuning, sampling = _keys(key, number)
+    keys = jnp.concatenate([jax.random.split(tuning, warmup), jax.random.split(sampling, draws)])
+    kernel, adaptation = blackjax.nuts.build_kernel(), WindowAdaptation(acceptance, warmup)
 
-    def step(state: Any, key: Array) -> tuple[Any, Any]:
-        state, info = kernel.step(key, state)
+    def step(carry: tuple[Any, Tuned], inputs: tuple[Array, Array]) -> tuple[Any, Any]:
+        (state, tuned), (key, count) = carry, inputs
+        settings = tuned.step_size, tuned.variances.inverse_mass_matrix, _MOST_DOUBLINGS
+        state, info = kernel(key, state, target.log_density, *settings)
         statistics = {
             "lp": state.logdensity,
             "energy": info.energy,
@@ -128,6 +140,10 @@ def _chain(shared: tuple[Any, ...], number: Array) -> tuple[Array, dict[str, Arr
             "n_steps": info.num_integration_steps,
             "acceptance_rate": info.acceptance_rate,
         }
-        return state, (target.vector(state.position), statistics)
+        tuned = adaptation.after(tuned, count, state.position, info.acceptance_rate)
+        return (state, tuned), (state.position, statistics)
 
-    return jax.lax.scan(step, state, jax.random.split(sampling, draws))[1]
+    first = HMCState(*start), adaptation.first(target.mode.size)
+    record = jax.lax.scan(step, first, (keys, jnp.arange(len(keys))))[1]
+    positions, statistics = jax.tree.map(lambda values: values[warmup:], record)
+    return jax.lax.map(lambda position: target.vector(position), positions), statistics

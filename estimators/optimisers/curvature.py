@@ -1,31 +1,41 @@
-"""Approximate Hessians for preconditioning. Standard errors use the exact one instead."""
+"""Approximate Hessians, for preconditioning."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from estimators.optimisers.interface import Box, Matrix, ValueAndGradient, Vector
+from operating_models.compiling import numpy_for
 
-_STEP = 1e-6
+STEP = 1e-6  # in units of the box's scale
 _LEAST_CURVATURE = 0.05
 
 
 def difference_hessian(function: ValueAndGradient, position: Vector, box: Box) -> Matrix:
-    """The Hessian by forward differences of the gradient, with fixed parameters set apart.
-
-    Differencing reuses the gradient's code, so it adds little to compile time.
-    """
-    steps = _STEP * box.scale
-    steps = jnp.where(position + steps > box.upper, -steps, steps)
-    axis = jnp.arange(position.size)
+    """The Hessian by forward differences of the gradient, with fixed parameters set apart."""
+    steps, axis = difference_steps(position, box), jnp.arange(position.size)
 
     def gradient_after_moving(parameter: Array) -> Vector:
         return function(position + jnp.where(axis == parameter, steps, 0.0))[1]
 
     gradients = jax.lax.map(gradient_after_moving, jnp.arange(-1, position.size))
-    hessian = (gradients[1:] - gradients[:1]) / steps[:, None]
-    usable = ~box.fixed[:, None] & ~box.fixed[None, :] & jnp.isfinite(hessian)
-    hessian = jnp.where(usable, hessian, jnp.diag(box.scale**-2))
+    return symmetric_part((gradients[1:] - gradients[:1]) / steps[:, None], box)
+
+
+def difference_steps(position: Vector, box: Box, step: Any = STEP) -> Vector:
+    """How far to move each parameter. It goes the other way if it would cross a bound."""
+    moved = position + step * box.scale
+    is_outside = (moved > box.upper) | (moved < box.lower)
+    return numpy_for(moved, box).where(is_outside, -step, step) * box.scale
+
+
+def symmetric_part(slopes: Matrix, box: Box) -> Matrix:
+    """A Hessian from the slopes of the gradient, with a usual curvature where it has none."""
+    module = numpy_for(slopes, box)
+    usable = ~box.fixed[:, None] & ~box.fixed[None, :] & module.isfinite(slopes)
+    hessian = module.where(usable, slopes, module.diag(box.scale**-2))
     return (hessian + hessian.T) / 2
 
 
@@ -35,9 +45,9 @@ def positive_inverse(hessian: Matrix, scale: Vector) -> Matrix:
     Away from a minimum, or at one on a bound, a Hessian can be indefinite. Taking the size of
     each eigenvalue keeps steps downhill and of a sensible length.
     """
-    scales = scale[:, None] * scale[None, :]
-    values, vectors = jnp.linalg.eigh(hessian * scales)
-    values = jnp.maximum(jnp.abs(values), _LEAST_CURVATURE)
+    scales, module = scale[:, None] * scale[None, :], numpy_for(hessian, scale)
+    values, vectors = module.linalg.eigh(hessian * scales)
+    values = module.maximum(module.abs(values), _LEAST_CURVATURE)
     return (vectors / values[None, :]) @ vectors.T * scales
 
 

@@ -72,13 +72,20 @@ class Box(eqx.Module):
 
 
 class Minimum(eqx.Module):
-    """Where an optimiser stopped. `evaluations` counts those of the objective and its gradient."""
+    """Where an optimiser stopped.
+
+    Attributes:
+        evaluations: Of the objective and its gradient.
+        slopes: After `PreconditionedLBFGS.measuring`, those of the gradient along each parameter.
+    """
 
     position: Vector
     value: Scalar
+    gradient: Vector
     largest_gradient: Scalar
     evaluations: Int[Array, ""]
     status: Int[Array, ""]
+    slopes: Matrix | None = None
 
 
 class Optimiser(eqx.Module):
@@ -133,4 +140,4 @@ class Optimiser(eqx.Module):
         status = jnp.where(ran_away, Status.DIVERGED.value, status)
         finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
         status = jnp.where(finite, status, Status.NOT_FINITE.value)
-        return Minimum(position, value, largest, evaluations, status.astype(jnp.int32))
+        return Minimum(position, value, gradient, largest, evaluations, status.astype(jnp.int32))

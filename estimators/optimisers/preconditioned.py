@@ -7,17 +7,26 @@ The search runs in rounds. Within a round some parameters are held on their boun
 preconditioner is constant. A round ends on convergence, when a parameter must be held or freed,
 or when progress is so slow that measuring the curvature afresh will pay.
 
-Line search and direction are one loop with one call of the objective, since each place that
-calls it is compiled separately.
+Line search, direction and the measuring of curvature are one loop with one call of the objective,
+since each place that calls it is compiled separately.
 """
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Scalar
 
-from estimators.optimisers.curvature import difference_hessian, positive_inverse, sweep
+from estimators.optimisers.curvature import (
+    STEP,
+    difference_steps,
+    positive_inverse,
+    sweep,
+    symmetric_part,
+)
 from estimators.optimisers.interface import (
     Box,
     Matrix,
@@ -27,6 +36,7 @@ from estimators.optimisers.interface import (
     Vector,
 )
 from estimators.optimisers.memory import Memory
+from operating_models.roots import repeat_while
 
 _SLOTS = 20
 _LEAST_WARM_BUDGET = 150
@@ -39,7 +49,7 @@ _SUFFICIENT_DECREASE = 1e-4
 _ROUNDING, _LEAST_ROUNDING = 1e-11, 1e-7
 _SHORT_STEP = 1e-6  # over which an objective is as good as quadratic
 
-_RUNNING, _FINISHED, _SETTLED, _TOGGLE, _SLOW, _STUCK = range(6)
+_RUNNING, _MEASURED, _FINISHED, _SETTLED, _TOGGLE, _SLOW, _STUCK = range(7)
 
 
 class _Point(NamedTuple):
@@ -49,9 +59,14 @@ class _Point(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """The state within a round. When it ends, the most urgent parameter is held or freed."""
+    """The state within a round. When it ends, the most urgent parameter is held or freed.
+
+    A round that measures curvature only moves each parameter in turn, and fills `matrix` with the
+    slopes of the gradient.
+    """
 
     point: _Point
+    matrix: Matrix
     conditioned_gradient: Vector
     memory: Memory
     direction: Vector
@@ -68,6 +83,7 @@ class _Rounds(NamedTuple):
     matrix: Matrix
     held: Bool[Array, " parameter"]
     stale: Array
+    fresh: Array  # the curvature was measured in the last round
     exact: Array  # the curvature was measured at this very point
     budget: Array  # evaluations left before the curvature is measured again
     evaluations: Array
@@ -85,69 +101,70 @@ class PreconditionedLBFGS(Optimiser):
 
     gradient_tolerance: float = 1e-3
     max_evaluations: int = 2000
+    _step: float = eqx.field(default=STEP, kw_only=True, repr=False)
+
+    @classmethod
+    def measuring(cls, step: float = STEP) -> "PreconditionedLBFGS":
+        """One that only measures the `slopes` at its start, unless the covariance is trusted.
+
+        So a program that has been compiled for searching can give Hessians too.
+        """
+        return eqx.tree_at(lambda old: old.max_evaluations, cls(_step=step), 0)
 
     def minimise(
         self, function: ValueAndGradient, start: Vector, box: Box, covariance: Matrix, trusted: Any
     ) -> Minimum:
         start = jnp.clip(start, box.lower, box.upper)
         origin = jnp.clip(box.origin, box.lower, box.upper)
-        none_held = jnp.zeros(start.size, bool)
-
-        def measure(state: _Rounds) -> _Rounds:
-            hessian = difference_hessian(function, state.point.position, box)
-            matrix = positive_inverse(hessian, box.scale)
-            return state._replace(
-                matrix=matrix, held=none_held, stale=jnp.array(False), exact=jnp.array(True)
-            )
 
         def one_round(state: _Rounds) -> _Rounds:
-            fresh = state.stale
-            budget = jnp.where(fresh, _COLD_BUDGET, state.budget)
-            limit = jnp.minimum(budget, self.max_evaluations - state.evaluations)
-            state = _while_true(lambda state: state.stale, measure, state)
+            limit = jnp.minimum(state.budget, self.max_evaluations - state.evaluations)
             search = self._search(function, box, state, limit)
-
-            toggle = jnp.argmax(search.urgency)
-            matrix, _ = _while_true(
-                lambda pending: pending[1],
-                lambda pending: (sweep(pending[0], toggle), jnp.array(False)),
-                (state.matrix, search.outcome == _TOGGLE),
+            measured, toggle = search.outcome == _MEASURED, jnp.argmax(search.urgency)
+            matrix = _if(
+                measured & (self.max_evaluations > 0),
+                lambda slopes: positive_inverse(symmetric_part(slopes, box), box.scale),
+                search.matrix,
             )
+            matrix = _if(search.outcome == _TOGGLE, lambda old: sweep(old, toggle), matrix)
             toggled = (jnp.arange(start.size) == toggle) & (search.outcome == _TOGGLE)
-            evaluations = state.evaluations + search.evaluations
+            spent = jnp.where(measured, 0, search.evaluations)
             hopeless = (
-                (search.outcome == _STUCK) & fresh & ~(search.point.value < state.point.value)
+                (search.outcome == _STUCK) & state.fresh & ~(search.point.value < state.point.value)
             )
             return _Rounds(
                 search.point,
                 matrix,
-                state.held ^ toggled,
-                stale=(search.outcome >= _SLOW) | (search.evaluations >= budget),
-                exact=state.exact & (search.evaluations == 1),
-                budget=budget - search.evaluations,
-                evaluations=evaluations,
+                (state.held ^ toggled) & ~measured,
+                stale=~measured & ((search.outcome >= _SLOW) | (spent >= state.budget)),
+                fresh=measured,
+                exact=measured | (state.exact & (spent == 1)),
+                budget=jnp.where(measured, _COLD_BUDGET, state.budget - spent),
+                evaluations=state.evaluations + spent,
                 settled=search.outcome == _SETTLED,
                 done=(search.outcome == _FINISHED)
                 | (search.outcome == _SETTLED)
                 | hopeless
-                | (evaluations >= self.max_evaluations)
-                | jnp.any(jnp.abs(search.point.position - origin) > 1.2 * box.reach),
+                | (state.evaluations + spent >= self.max_evaluations)
+                | (~measured & jnp.any(jnp.abs(search.point.position - origin) > 1.2 * box.reach)),
             )
 
         first = _Rounds(
             _Point(start, jnp.array(jnp.inf, float), jnp.zeros_like(start)),
             covariance,
-            none_held,
+            jnp.zeros(start.size, bool),
             stale=~jnp.asarray(trusted),
             # Measuring the curvature costs about this many evaluations, so it pays only after them.
             budget=jnp.array(max(_LEAST_WARM_BUDGET, 3 * start.size // 2), int),
             evaluations=jnp.zeros((), int),
+            fresh=jnp.array(False),
             exact=jnp.array(False),
             done=jnp.array(False),
             settled=jnp.array(False),
         )
-        last = _while_true(lambda state: ~state.done, one_round, first)
-        return self.conclude(box, last.point, last.evaluations, last.settled)
+        last = repeat_while(lambda state: ~state.done, one_round, first)
+        found = self.conclude(box, last.point, last.evaluations, last.settled)
+        return dataclasses.replace(found, slopes=last.matrix)
 
     def _search(
         self, function: ValueAndGradient, box: Box, state: _Rounds, limit: Array
@@ -155,18 +172,30 @@ class PreconditionedLBFGS(Optimiser):
         """One round. Its first evaluation is a step of zero."""
         free = ~state.held & ~box.fixed
         diagonal = jnp.abs(jnp.diagonal(state.matrix))
+        steps, axis = difference_steps(state.point.position, box, self._step), jnp.arange(free.size)
 
         def iterate(search: _Search) -> _Search:
             old, opening = search.point, search.evaluations == 0
-            position = _move(box, old.position, search.direction, search.length)
+            probing, probed = state.stale & ~opening, search.evaluations - 1
+            position = jnp.where(
+                probing,
+                old.position + jnp.where(axis == probed, steps, 0.0),
+                _move(box, old.position, search.direction, search.length),
+            )
             new = _Point(position, *function(position))
+            slopes = (new.gradient - old.gradient) / jnp.sum(jnp.where(axis == probed, steps, 0.0))
+            matrix = _if(
+                probing,
+                lambda rows: jax.lax.dynamic_update_index_in_dim(rows, slopes, probed, 0),
+                search.matrix,
+            )
             finite = jnp.isfinite(new.value) & jnp.all(jnp.isfinite(new.gradient))
             acceptable, shorter = _judge_step(box, old, new, search.direction, search.length)
-            accepted = opening | (finite & acceptable)
+            accepted = opening | (finite & acceptable & ~probing)
             point = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old)
 
             gradient = jnp.where(free, point.gradient, 0.0)
-            product = state.matrix @ gradient
+            product = _if(~state.stale, lambda own: matrix @ own, gradient)
             conditioned = jnp.where(free, product, 0.0)
             memory = search.memory.remember(
                 point.position - old.position,
@@ -199,21 +228,30 @@ class PreconditionedLBFGS(Optimiser):
             settled = opening & state.exact & ~hold & (size <= _STEP_TOLERANCE)
             settled &= self.is_settled(decrement + jnp.max(promise))
             outcome = jnp.where(settled, _SETTLED, outcome)
-            finished = (flat & (size <= _STEP_TOLERANCE)) | (opening & ~finite)
-            outcome = jnp.where(finished, _FINISHED, outcome)
+            outcome = jnp.where(flat & (size <= _STEP_TOLERANCE), _FINISHED, outcome)
+            measuring = jnp.where(evaluations > free.size, _MEASURED, _RUNNING)
+            outcome = jnp.where(state.stale, measuring, outcome)
+            outcome = jnp.where(opening & ~finite, _FINISHED, outcome)
             urgency = jnp.where(hold, -room, promise)
             return _Search(
-                point, conditioned, memory, direction, length, evaluations, outcome, urgency
+                point, matrix, conditioned, memory, direction, length, evaluations, outcome, urgency
             )
 
         zeros, zero = jnp.zeros_like(diagonal), jnp.zeros((), int)
         memory = Memory.empty(_SLOTS, zeros.size)
-        opening = _Search(state.point, zeros, memory, zeros, jnp.zeros(()), zero, zero, zeros)
-        return _while_true(lambda search: search.outcome == _RUNNING, iterate, opening)
+        opening = _Search(
+            state.point, state.matrix, zeros, memory, zeros, jnp.zeros(()), zero, zero, zeros
+        )
+        return repeat_while(lambda search: search.outcome == _RUNNING, iterate, opening)
 
 
-# Also stands in for `lax.cond`, which under `vmap` would pay for its branch in every round.
-_while_true = jax.lax.while_loop
+def _if(is_wanted: Array, change: Callable[[Array], Array], values: Array) -> Array:
+    """As `lax.cond`, which would copy the values, and under `vmap` always pay for the change."""
+    return jax.lax.while_loop(
+        lambda pending: pending[1],
+        lambda pending: (change(pending[0]), jnp.array(False)),
+        (values, is_wanted),
+    )[0]
 
 
 def _room(box: Box, position: Vector, direction: Vector) -> Vector:

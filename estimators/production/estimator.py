@@ -62,6 +62,10 @@ class Production(Assumptions):
     def has_restarts(self) -> bool:
         return bool(np.isnan(self.treatments[1].fixed))
 
+    @property
+    def restart_count(self) -> int:
+        return len(_OTHER_RATES) * self.has_restarts
+
     def restarts(self, observations: Observations, *, thorough: bool) -> Iterator[Fit]:
         for rate in _OTHER_RATES[: None if thorough else 2] * self.has_restarts:
             starts = self._unknown(observations)

@@ -12,7 +12,7 @@ from jaxtyping import Scalar
 
 from estimators.optimisers.interface import Box, Vector
 from estimators.production.dynamics import FLOOR, NAMES
-from operating_models.roots import bisect
+from operating_models.roots import crossing
 
 
 class Ridge(eqx.Module):
@@ -32,7 +32,7 @@ class Ridge(eqx.Module):
                 biomass = jnp.append(history.ssb, history.final_state.survivors)
                 return 1.01 * FLOOR - biomass.min() / model.capacity
 
-            return bisect(lack, lower, upper - 1e-6)
+            return crossing(lack, lower, upper - 1e-6)
 
         def odds(start: Scalar) -> Scalar:
             share = jnp.clip((self.mode[0] - start) / (upper - start), 1e-6, 0.999)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from estimators.data_checks import check_structure
 from estimators.results import Fit
 from operating_models import History, InputError, Observations, OperatingModel
+from operating_models.compiling import compiled
 
 Z_95 = 1.959963984540054
 
@@ -29,14 +29,14 @@ def delta_method(
     For a Laplace fit they include the uncertainty of the deviations, F and standard deviations.
     They are NaN unless it was made with `measure_curvature`.
     """
-    return errors_with_stated(estimator, observations, fitted, derived)[0]
+    return _with_errors(estimator, observations, fitted, derived)[1][0]
 
 
-@eqx.filter_jit
-def errors_with_stated(
+@compiled
+def _with_errors(
     estimator: Any, observations: Observations, fitted: Fit, derived: Callable[..., Any]
-) -> tuple[Any, dict[str, Any]]:
-    """As `delta_method`, with the standard errors of the fit's `stated` values too."""
+) -> tuple[Any, Any]:
+    """The `derived` and the fit's `stated` values, and then the standard errors of both."""
     estimator.require("curvature")
     check_structure(estimator.stock, observations, batched=False)
     objective = estimator.objective(observations)
@@ -53,10 +53,11 @@ def errors_with_stated(
     whitened = jax.scipy.linalg.solve_triangular(
         jnp.linalg.cholesky(hessian), jacobian.T, lower=True
     )
-    return rebuild(jnp.where(fitted.converged, jnp.sqrt(jnp.sum(whitened**2, axis=0)), jnp.nan))
+    errors = jnp.sqrt(jnp.sum(whitened**2, axis=0))
+    return values, rebuild(jnp.where(fitted.converged, errors, jnp.nan))
 
 
-@eqx.filter_jit
+@compiled
 def scaled_hessian(
     estimator: Any, observations: Observations, fitted: Fit
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -85,7 +86,7 @@ def standard_errors(estimator: Any, observations: Observations, fitted: Fit) -> 
     Raises:
         InputError: If the fit did not converge, or the data cannot separate its parameters.
     """
-    errors, sd_errors = errors_with_stated(estimator, observations, fitted, standard_quantities)
+    errors, sd_errors = _with_errors(estimator, observations, fitted, standard_quantities)[1]
     errors |= sd_errors
     if not fitted.converged:
         raise InputError(f"no standard errors: the fit's status is {fitted.table().status[0]}")
@@ -122,9 +123,9 @@ def delta_intervals(
     estimator: Any, observations: Observations, fitted: Fit, derived: Callable[..., Any]
 ) -> dict[str, jax.Array]:
     """As `Estimator.intervals`. A parameter on a bound has none."""
-    errors, stated = errors_with_stated(estimator, observations, fitted, derived)
-    errors, result = errors | stated, {}
-    for name, estimate in (derived(fitted.model, fitted.history) | fitted.stated).items():
+    pairs = _with_errors(estimator, observations, fitted, derived)
+    (estimates, errors), result = (own | stated for own, stated in pairs), {}
+    for name, estimate in estimates.items():
         error = errors[name]
         if name in fitted.names:
             error = jnp.where(fitted.on_bound[fitted.names.index(name)], jnp.nan, error)
@@ -139,7 +140,7 @@ def can_be_zero(name: str) -> bool:
     return name.startswith("Md")
 
 
-@eqx.filter_jit
+@compiled
 def scale_at(estimator: Any, observations: Observations, vector: Any) -> Any:
     """A sizeable change in each parameter, near `vector`."""
     return estimator.objective(observations).box(vector).scale

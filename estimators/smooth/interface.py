@@ -4,15 +4,17 @@ import abc
 from typing import Any, NamedTuple, cast
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Scalar
 
 from estimators.interface import FEATURES, Derived, Estimator, Uncertainty
 from estimators.optimisers.interface import Box, Vector
 from estimators.results import Fit
-from estimators.smooth.delta_method import delta_intervals
+from estimators.smooth.delta_method import delta_intervals, scaled_hessian
 from estimators.smooth.real_stock import normal_uncertainty
 from operating_models import History, Observations, OperatingModel
+from operating_models.batching import map_replicates
 from operating_models.conditioned import Draws
 
 
@@ -79,12 +81,20 @@ class SmoothEstimator(Estimator):
     ) -> Uncertainty:
         return normal_uncertainty(self, observations, fitted, derived, count, seed)
 
+    def hessian_at(self, observations: Observations, fitted: Fit) -> tuple[Any, Any, Any]:
+        """As `scaled_hessian`, in NumPy arrays. Override it to use code that a fit has compiled."""
+        return jax.device_get(scaled_hessian(self, observations, fitted))
+
+    def populations(self, observations: Observations, vectors: Any) -> Population:
+        """That of each vector, as a batch. It can be overridden for the same reason."""
+        return map_replicates(_population, (self, observations), vectors)
+
     def draws_at(self, observations: Observations, vectors: Any, fish: Any = None) -> Draws | None:
         """The operating model of each vector, with any drawn `fish` in place of its own."""
         return None
 
     def log_fish(self, population: Population) -> Any:
-        """Logs of the numbers that are better drawn themselves than through the parameters."""
+        """For a batch, logs of the numbers that are better drawn directly than by parameters."""
         return None
 
     def sampling_problems(self, names: tuple[str, ...], vectors: np.ndarray) -> list[str]:
@@ -104,3 +114,7 @@ def smooth(estimator: Estimator, feature: str) -> SmoothEstimator:
     own = cast(SmoothEstimator, estimator)
     own.check_for(feature)
     return own
+
+
+def _population(shared: tuple[SmoothEstimator, Observations], vector: Vector) -> Population:
+    return shared[0].objective(shared[1]).population(vector)

@@ -1,36 +1,36 @@
 """Intervals and draws for the fit to a real stock, from its curvature or from its posterior."""
 
-import functools
 from typing import Any
 
 import jax
 import numpy as np
 
-from estimators.conditioning import central
+from estimators.conditioning import central, derived_from
 from estimators.interface import Derived, Uncertainty
 from estimators.results import Fit
-from estimators.smooth.delta_method import Z_95, can_be_zero, scaled_hessian
+from estimators.smooth.delta_method import Z_95, can_be_zero
 from operating_models import Observations, select
-from operating_models.batching import map_replicates
 
-_STEP = 1e-4
+_STEP = 1e-6  # in standard deviations
+_AT_ONCE = 128  # populations, each of which has a whole history
 
 
 def normal_uncertainty(
     estimator: Any, data: Observations, fitted: Fit, derived: Derived, count: int, seed: int
 ) -> Uncertainty:
     """By the delta method, with draws from the normal approximation."""
-    hessian, free, scale = map(np.asarray, scaled_hessian(estimator, data, fitted))
-    if not (np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > 0):
+    hessian, free, scale = estimator.hessian_at(data, fitted)
+    if not is_positive_definite(hessian):
         problem = "There are no intervals, since the Hessian is not positive definite."
         return Uncertainty(None, None, None, [problem])
     # Independent steps of one standard deviation each. Differences along them give the delta
     # method, and compile in a tenth of the time that derivatives of the reference points take.
     steps = (np.linalg.inv(np.linalg.cholesky(hessian)) * scale * free)[free]
-    at = functools.partial(map_replicates, _at_vector, (estimator, data, derived))
-    ahead, behind = (at(fitted.vector + size * steps) for size in (_STEP, -_STEP))
-    estimates, fish = select(at(fitted.vector[None]), 0)
-    slopes, fish_slopes = jax.tree.map(lambda a, b: (a - b) / (2 * _STEP), ahead, behind)
+    moved = _at_vectors(
+        estimator, data, derived, np.vstack([fitted.vector, fitted.vector + _STEP * steps])
+    )
+    estimates, fish = select(moved, 0)
+    slopes, fish_slopes = jax.tree.map(lambda values: (values[1:] - values[:1]) / _STEP, moved)
     bounded, lower, upper = np.array(fitted.names)[fitted.on_bound], {}, {}
     for name, value in estimates.items():
         reach = np.nan if name in bounded else Z_95 * np.linalg.norm(slopes[name], axis=0)
@@ -53,12 +53,23 @@ def posterior_uncertainty(chains: Any, derived: Derived, count: int) -> Uncertai
     """From `Chains`. The `count` draws that are kept are evenly spread over them."""
     estimator, data = chains.estimator, chains.observations
     vectors = chains.vectors.reshape(-1, len(chains.names))
-    values = map_replicates(_at_vector, (estimator, data, derived), vectors)[0]
+    values = _at_vectors(estimator, data, derived, vectors)[0]
     kept = np.linspace(0, len(vectors) - 1, min(count, len(vectors))).astype(int)
     return Uncertainty(*central(values), estimator.draws_at(data, vectors[kept]), chains.problems())
 
 
-def _at_vector(shared: tuple[Any, Observations, Derived], vector: Any) -> tuple[Any, Any]:
-    estimator, data, derived = shared
-    found = estimator.objective(data).population(vector)
-    return derived(found.model, found.history) | found.stated, estimator.log_fish(found)
+def is_positive_definite(hessian: np.ndarray) -> bool:
+    """By more than the error of its entries, whatever the units of its parameters."""
+    if not (np.isfinite(hessian).all() and (np.diag(hessian) > 0).all()):
+        return False
+    units = np.sqrt(np.diag(hessian))
+    return bool(np.all(np.linalg.eigvalsh(hessian / np.outer(units, units)) > 1e-10))
+
+
+def _at_vectors(estimator: Any, data: Observations, derived: Derived, vectors: Any) -> Any:
+    """The quantities of each, and its `log_fish`."""
+    parts = []
+    for first in range(0, len(vectors), _AT_ONCE):
+        found = estimator.populations(data, vectors[first : first + _AT_ONCE])
+        parts.append((derived_from(found, derived) | found.stated, estimator.log_fish(found)))
+    return jax.tree.map(lambda *values: np.concatenate(values), *parts)

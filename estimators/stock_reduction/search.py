@@ -24,6 +24,7 @@ from estimators.stock_reduction.assumptions import Assumptions
 from estimators.stock_reduction.objective import Objective
 from operating_models import Observations
 from operating_models.checks import checked_number
+from operating_models.compiling import compiled
 from operating_models.roots import narrow
 from operating_models.yields import slope_of
 
@@ -165,7 +166,7 @@ def profile_interval(
     return _profile(estimator, observations, fitted, NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2)
 
 
-@eqx.filter_jit
+@compiled
 def _profile(
     estimator: Assumptions, observations: Observations, fitted: StockReductionFit, rise: float
 ) -> ProfileInterval:

@@ -88,6 +88,10 @@ class VirtualPopulation(Assumptions):
     def has_restarts(self) -> bool:
         return True
 
+    @property
+    def restart_count(self) -> int:
+        return len(_MANY_F)
+
     def restarts(self, observations: Observations, *, thorough: bool) -> Iterator[Fit]:
         return (self._fit_from(observations, np.log(f)) for f in (_MANY_F if thorough else _FEW_F))
 

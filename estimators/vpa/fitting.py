@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from estimators.at_age import years_from
-from estimators.likelihoods import VARIANCE_FLOOR
+from estimators.likelihoods import VARIANCE_FLOOR, by_name
 from estimators.optimisers.interface import Box, Minimum, Status
 from estimators.results import Fit
 from estimators.vpa.assumptions import Assumptions
@@ -75,7 +75,7 @@ def fit_vpa_from(estimator: Assumptions, item: tuple[Observations, Any]) -> Fit:
         history=history.facing(model.dynamics(schedule), stock.schedule().at(-1), future),
         recruitment_deviations=_spread(objective, found),
         objective=tuning.value,
-        components=objective.components(terminal),
+        components=by_name(objective.terms(terminal)),
         parameter_count=jnp.asarray(ones.size + len(observations.indices)),
         status=jnp.where(tuning.status == Status.CONVERGED.value, curve.status, tuning.status),
         largest_gradient=jnp.maximum(tuning.largest_gradient, curve.largest_gradient),

@@ -1,15 +1,24 @@
 """The misfit of a VPA to its indices, as a function of the last year's log F."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from estimators.likelihoods import Logged, Scatter, centred_scatter, known_scatter, outside_f_terms
+from estimators.likelihoods import (
+    Logged,
+    Terms,
+    centred_scatter,
+    outside_f_terms,
+    total_of,
+)
+from estimators.stacked_series import StackedIndices, index_terms, stack
 from estimators.vpa.assumptions import Assumptions
 from estimators.vpa.backward import Table, reconstruct
 from operating_models import Observations, Stock, Year
-from operating_models.expected_data import expected_index, window
+from operating_models.expected_data import window
 
 START = np.log(0.3)
 # A prior this wide about the start gives a minimum even to a cohort that no index sees.
@@ -51,23 +60,23 @@ class Objective(eqx.Module):
     estimator: Assumptions
     observations: Observations
     deaths: Float[Array, "year fleet age"]
-    indices: tuple[Logged, ...]
+    indices: StackedIndices
     years: range = eqx.field(static=True)
 
     def __init__(self, estimator: Assumptions, observations: Observations) -> None:
         self.estimator, self.observations = estimator, observations
         self.years = years = estimator.years_of(observations)
         self.deaths = deaths_by_fleet(estimator.stock, observations)[self.rows]
-        indices = []
-        for index in observations.indices:
-            year = np.array(index.years)
-            # Nothing is known of the recruits that follow the last catches.
-            sees_recruits = estimator.stock.gear(index.survey).selectivity[-1, 0, 0] > 0
-            known = (
+        gears = [estimator.stock.gear(index.survey) for index in observations.indices]
+        # Nothing is known of the recruits that follow the last catches.
+        sees_recruits = stack([gear.selectivity for gear in gears])[:, -1:, 0, 0] > 0
+
+        def is_known(year: np.ndarray) -> Any:
+            return (
                 (year >= years[0]) & (year <= years.stop) & ((year < years.stop) | ~sees_recruits)
             )
-            indices.append(Logged.of(index.values, index.observed & known))
-        self.indices = tuple(indices)
+
+        self.indices = StackedIndices(estimator.stock, observations.indices, is_known)
 
     @property
     def rows(self) -> slice:
@@ -75,7 +84,7 @@ class Objective(eqx.Module):
         return window("years", self.years, self.estimator.stock.years)
 
     def __call__(self, log_terminal: Array) -> Scalar:
-        return sum(self.components(log_terminal).values(), jnp.zeros(()))
+        return total_of(self.terms(log_terminal))
 
     def population(self, log_terminal: Array) -> tuple[Table, Table]:
         """Numbers on 1 January and total F, in its years."""
@@ -100,30 +109,19 @@ class Objective(eqx.Module):
         total = self.deaths.sum(axis=1, keepdims=True)
         return fishing[:, None] * self.deaths / jnp.where(total == 0, 1.0, total)
 
-    def components(self, log_terminal: Array) -> dict[str, Scalar]:
-        """The terms of the objective, by name."""
-        stock = self.estimator.stock
+    def terms(self, log_terminal: Array) -> Terms:
+        """Those of the objective."""
+        stock, outside = self.estimator.stock, self.observations.outside_f
         numbers, fishing = self.population(log_terminal)
-        record, terms, pooled = self._record(numbers, fishing), {}, []
-        for index, data in zip(self.observations.indices, self.indices, strict=True):
-            expected = expected_index(stock, record, index.survey, index.years)
-            if index.sd is None:
-                pooled.append(centred_scatter(data, expected))
-            else:
-                terms[f"index {index.survey}"] = known_scatter(data, expected, index.sd)
-        if pooled:
-            terms["indices"] = Scatter(*jnp.array(pooled).sum(axis=0)).concentrated()
-        outside = self.observations.outside_f
+        record = self._record(numbers, fishing)
         if outside is not None:
             window("outside F: years", outside.years, self.years)
-        return (
-            terms
-            | outside_f_terms(stock, outside, record)
-            | {
-                "selectivity link": self._link(fishing),
-                "priors": jnp.sum(((log_terminal - START) / _WEAK_SD) ** 2) / 2,
-            }
-        )
+        singles = outside_f_terms(stock, outside, record) | {
+            "selectivity link": self._link(fishing),
+            "priors": jnp.sum(((log_terminal - START) / _WEAK_SD) ** 2) / 2,
+        }
+        terms = index_terms(self.indices, self.indices.scatter(stock, record))
+        return terms | {(name,): value[None] for name, value in singles.items()}
 
     def _link(self, fishing: Table) -> Scalar:
         """Changes in log F at age, less each year's mean change, at the ages caught."""

@@ -7,10 +7,12 @@ from pathlib import Path
 from types import ModuleType
 
 import jinja2
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from experiments.reports import style
 from experiments.reports.parts import Chart
 from experiments.storage.results import Results, load_for_report, replacing
+from operating_models.activity import doing
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.FileSystemLoader(Path(__file__).parent),
@@ -52,7 +54,11 @@ def write_page(folder: Path, kind: ModuleType) -> Path:
 
     def embed(chart: Chart) -> str:
         image = io.BytesIO()
-        chart.draw().savefig(image, format="png", metadata={"Software": None})
+        with doing(f"figure {chart.name}"):
+            # `savefig` would draw it twice.
+            FigureCanvasAgg(chart.draw()).print_png(
+                image, metadata={"Software": None}, pil_kwargs={"compress_level": 3}
+            )
         with replacing(folder / "figures" / f"{chart.name}.png") as path:
             path.write_bytes(image.getvalue())
         return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()

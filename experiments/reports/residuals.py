@@ -1,5 +1,7 @@
 """How a fit meets its data: indices, their residuals, and residuals at age."""
 
+import math
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,8 @@ from experiments.reports.parts import number
 from operating_models import InputError, Observations
 
 _AREA = 28  # of the circle for a residual of one standard deviation, in square points
+_LOG_AREA = 60  # likewise for a log residual of 1
+_COLUMNS, _TITLE_LENGTH = 4, 30
 
 
 def plot_residuals(estimator: Any, observations: Observations, fitted: Fit) -> Figure:
@@ -31,14 +35,53 @@ def plot_residuals(estimator: Any, observations: Observations, fitted: Fit) -> F
 def residual_figure(table: pd.DataFrame, p_values: pd.Series) -> Figure:
     """From the table that `residuals` gives, and each series' runs test."""
     series = table.groupby("series", sort=False)
-    figure, axes = style.panels(2 * len(series), 2, height=2.0)
+    figure, axes = style.regular_panels(len(series), 2, height=2.0)
     for (name, rows), left, right in zip(series, axes[::2], axes[1::2], strict=True):
         (_ages if rows.age.notna().all() else _index)(left, right, rows)
-        left.set_title(str(name)[0].upper() + str(name)[1:])
-        right.set_title(f"Runs test: p = {number(p_values[name], 2)}")
+        left.set_title(str(name)[0].upper() + str(name)[1:], y=1)
+        right.set_title(f"Runs test: p = {number(p_values[name], 2)}", y=1)
         for panel in (left, right):
             panel.set_xlabel("Year")
-            panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+            panel.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+    style.shared_legend(figure)
+    return figure
+
+
+def index_fits(table: pd.DataFrame) -> Figure:
+    """Many indices against their fits, in small panels that share their years."""
+    series = table.groupby("series", sort=False)
+    rows = math.ceil(len(series) / _COLUMNS)
+    figure, axes = style.regular_panels(rows, _COLUMNS, height=1.15, is_bare=True)
+    for place, (panel, (name, own)) in enumerate(zip(axes, series, strict=False)):
+        years, observed, fitted = (own[key].to_numpy() for key in ("year", "observed", "fitted"))
+        panel.plot(years, observed, "o", color="black", ms=2, label="Observed")
+        panel.plot(years, fitted, color=style.BLUE, lw=1.2, label="Fitted")
+        title = textwrap.fill(str(name).removeprefix("index "), _TITLE_LENGTH)
+        panel.set_title(title, y=1, pad=2, fontsize=8.5 if "\n" not in title else 6.5)
+        highest = 1.08 * max(observed.max(), fitted.max())
+        panel.set(xlim=(table.year.min() - 1, table.year.max() + 1), ylim=(0, highest))
+        panel.yaxis.set_major_locator(MaxNLocator(2, steps=[1, 2, 5, 10]))
+        if place % _COLUMNS == 0:
+            panel.set_ylabel("Index")
+        if place + _COLUMNS < len(series):
+            panel.xaxis.set_visible(False)
+        else:
+            panel.set_xlabel("Year")
+            panel.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]))
+    for unused in axes[len(series) :]:
+        unused.remove()
+    style.shared_legend(figure)
+    return figure
+
+
+def index_residuals(table: pd.DataFrame, p_values: pd.Series) -> Figure:
+    """Many indices' log residuals in one panel, each named with its runs test."""
+    names = list(dict.fromkeys(table.series))
+    labels = [f"{own.removeprefix('index ')} (p = {number(p_values[own], 2)})" for own in names]
+    figure, axes = style.labelled_rows(labels)
+    rows = table.series.map({name: row for row, name in enumerate(names)})
+    _bubbles(axes, table.year, rows, table.residual, _LOG_AREA * table.residual)
+    axes.scatter([], [], _LOG_AREA, color=style.GREY, label="A log residual of 1")
     style.shared_legend(figure)
     return figure
 
@@ -47,8 +90,10 @@ def _index(left: Axes, right: Axes, rows: pd.DataFrame) -> None:
     _against_data(left, rows.set_index("year"), "Index")
     left.set_ylim(bottom=0)
     right.axhline(0, color="black", lw=0.8)
-    right.vlines(rows.year, 0, rows.residual, style.GREY, lw=1)
-    right.plot(rows.year, rows.residual, "o", color="black", ms=3)
+    years, values = rows.year.to_numpy(), rows.residual.to_numpy()
+    stems = np.outer(values, [0, 1, np.nan]).ravel()
+    right.plot(years.repeat(3), stems, color=style.GREY, lw=1)
+    right.plot(years, values, "o", color="black", ms=3)
     right.set_ylabel("Log residual")
 
 
@@ -59,22 +104,18 @@ def _ages(left: Axes, right: Axes, rows: pd.DataFrame) -> None:
         rows[["observed", "fitted"]].mul(ages, axis=0).groupby(rows.year).sum(),
         "Mean age (years)",
     )
-    for side, fill, edge, label in (
-        (rows.residual > 0, style.VERMILION, style.VERMILION, "More than fitted"),
-        (rows.residual <= 0, "none", style.BLUE, "Fewer than fitted"),
-    ):
-        areas = _AREA * np.abs(rows.standardised[side])
-        right.scatter(
-            rows.year[side],
-            ages[side],
-            areas,
-            facecolors=fill,
-            edgecolors=edge,
-            lw=0.8,
-            label=label,
-        )
+    _bubbles(right, rows.year, ages, rows.residual, _AREA * rows.standardised)
     right.set(ylabel="Age (years)", ylim=(ages.min() - 0.7, ages.max() + 0.7))
     right.yaxis.set_major_locator(MaxNLocator(6, integer=True))
+
+
+def _bubbles(axes: Axes, years: Any, heights: Any, residuals: Any, areas: Any) -> None:
+    for side, fill, edge, label in (
+        (residuals > 0, style.VERMILION, style.VERMILION, "More than fitted"),
+        (residuals <= 0, "none", style.BLUE, "Fewer than fitted"),
+    ):
+        look: Any = {"facecolors": fill, "edgecolors": edge, "lw": 0.8, "label": label}
+        axes.scatter(years[side], heights[side], np.abs(areas[side]), **look)
 
 
 def _against_data(axes: Axes, by_year: pd.DataFrame, label: str) -> None:

@@ -1,11 +1,14 @@
 """The look of every figure, in the Okabe-Ito colours, which colour-blind readers can tell apart."""
 
+import itertools
 import math
 from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import RendererAgg
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, PercentFormatter
 
 BLUE, VERMILION, GREEN = "#0072B2", "#D55E00", "#009E73"
@@ -25,6 +28,7 @@ STYLE = {
     "text.parse_math": False,  # a dollar sign in a user's label stays a dollar sign
 }
 WIDTH = 10.0
+_MARGINS, _LEGEND = (0.9, 0.15, 0.5, 0.25), 0.4  # inches: left, right, below, above
 
 
 def applied() -> Any:
@@ -52,6 +56,55 @@ def panels(
     return figure, axes[:count]
 
 
+def regular_panels(
+    rows: int, columns: int, height: float, *, is_bare: bool = False
+) -> tuple[Figure, list[Axes]]:
+    """With fixed margins and room for a legend, so that a hundred panels are drawn in seconds.
+
+    Fitting the margins to their labels, as `panels` does, takes three times as long. If it
+    `is_bare`, only the last row has room for the labels of its horizontal axis.
+    """
+    left, right, below, above = _MARGINS
+    foot, below = (below, 0.05) if is_bare else (0.0, below)
+    width, whole = WIDTH / columns, rows * height + _LEGEND + foot
+    size = width - left - right, height - below - above
+    figure, axes = Figure(figsize=(WIDTH, whole)), []
+    for row, column in itertools.product(reversed(range(rows)), range(columns)):
+        corner = (column * width + left) / WIDTH, (row * height + below + foot) / whole
+        panel = figure.add_axes((*corner, size[0] / WIDTH, size[1] / whole))
+        panel.xaxis.set_label_coords(0.5, -0.28 / size[1])
+        panel.yaxis.set_label_coords((0.24 - left) / size[0], 0.5)
+        panel.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        panel.xaxis.set_major_formatter("{x:.0f}")
+        panel.yaxis.set_major_formatter(lambda value, _: _short(value))
+        axes.append(panel)
+    return figure, axes
+
+
+def labelled_rows(labels: list[str]) -> tuple[Figure, Axes]:
+    """One panel with years across it, and a row for each label from the top down."""
+    height, below = 0.2 * len(labels) + 0.1, _MARGINS[2]
+    whole, figure = height + below + _LEGEND, Figure()
+    figure.set_size_inches(WIDTH, whole)
+    ruler = RendererAgg(1, 1, figure.dpi).get_text_width_height_descent
+    longest = max(ruler(text, FontProperties(), False)[0] for text in labels) / figure.dpi
+    left = min(longest + 0.2, 0.7 * WIDTH) / WIDTH
+    axes = figure.add_axes((left, below / whole, 0.985 - left, height / whole))
+    # Ticks would take several times as long to draw.
+    for row, text in enumerate(labels):
+        axes.text(-0.008, row, text, ha="right", va="center", transform=axes.get_yaxis_transform())
+    axes.set(xlabel="Year", yticks=[], ylim=(len(labels) - 0.3, -0.7))
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    axes.xaxis.set_major_formatter("{x:.0f}")
+    return figure, axes
+
+
+def _short(value: float) -> str:
+    """In at most about seven characters."""
+    text = f"{value:z,.6g}" if abs(value) < 1e6 else f"{value:.3g}"
+    return text.replace("e+0", "e").replace("e+", "e").replace("-", "\N{MINUS SIGN}")
+
+
 def shared_legend(figure: Figure, columns: int = 4) -> None:
     """One legend above the panels, with each label once."""
     entries: dict[str, Any] = {}
@@ -59,7 +112,7 @@ def shared_legend(figure: Figure, columns: int = 4) -> None:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if entries:
-        above: Any = "outside upper center"
+        above: Any = "outside " * (figure.get_layout_engine() is not None) + "upper center"
         figure.legend(entries.values(), entries.keys(), loc=above, ncols=columns)
 
 

@@ -28,6 +28,7 @@ def code_of(device: str) -> str:
     return digest.hexdigest()[:12]
 
 
+@functools.cache
 def source_files() -> list[Path]:
     """Of jaxmse, in the same order on any system."""
     folders = [Path(importlib.import_module(package).__path__[0]) for package in OWN_PACKAGES]
@@ -56,7 +57,7 @@ def use_compilation_cache() -> Path | None:
 
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_compilation_cache_max_size", _LARGEST_CACHE)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.03)
     compilation_cache.reset_cache()
     return folder
 

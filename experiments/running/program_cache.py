@@ -31,7 +31,8 @@ from experiments.running.environment import (
     source_files,
     use_compilation_cache,
 )
-from operating_models import batching
+from operating_models.compiling import Program, jitted, use_program_cache
+from operating_models.xla_options import Purpose, compiler_options
 
 _KNOWN = (*OWN_PACKAGES, "builtins", "copyreg", "equinox", "numpy")
 _DAYS_UNUSED = 30
@@ -47,29 +48,28 @@ def keep_programs() -> None:
         for path in folder.iterdir():
             if time.time() - path.stat().st_mtime > _DAYS_UNUSED * 86400:
                 path.unlink()
-    batching.use_program_cache(functools.partial(run_kept, folder, code))
+    use_program_cache(functools.partial(run_kept, folder, code))
 
 
-def run_kept(folder: Path, code: str, jitted: Any, static: Any, *arguments: Any) -> Any:
-    """`jitted(static, *arguments)`, traced only if `folder` lacks its program."""
-    # A user's file can patch any module. Devices other than a CPU are untried.
-    if functions.any_has_run() or batching.current_device().platform != "cpu":
-        return jitted(static, *arguments)
-    leaves, structure = jax.tree.flatten(arguments)
-    shapes = tuple(jax.typeof(leaf) for leaf in leaves)
-    settings = repr(sorted(jax.config.values.items()))
-    program = _program(folder, jitted, (code, settings, static, structure), shapes)
-    return jitted(static, *arguments) if program is None else program(leaves)
+def run_kept(folder: Path, code: str, program: Program, purpose: Purpose, arrays: Any) -> Any:
+    """The `program`'s result. It is traced only if `folder` lacks it."""
+    # A user's file can patch any module.
+    if not functions.any_has_run():
+        leaves, structure = jax.tree.flatten(arrays)
+        identity = code, repr(sorted(jax.config.values.items())), program, structure
+        if kept := _program(folder, purpose, identity, tuple(map(jax.typeof, leaves))):
+            return kept(leaves)
+    return jitted(purpose)(program, arrays)
 
 
 @functools.cache
 def _program(
-    folder: Path, jitted: Any, identity: tuple[Any, ...], shapes: tuple[Any, ...]
+    folder: Path, purpose: Purpose, identity: tuple[Any, ...], shapes: tuple[Any, ...]
 ) -> Callable[[list[Any]], Any] | None:
     # The hash is of the files, which must therefore be what this process imported.
     if any(path.stat().st_mtime >= experiments.IMPORTED_AT for path in source_files()):
         return None
-    *_, static, structure = identity
+    *_, program, structure = identity
     try:
         name = hashlib.sha256(_spelled_out((identity, repr(shapes)))).hexdigest()
     except (pickle.PicklingError, AttributeError, TypeError):
@@ -77,25 +77,26 @@ def _program(
     path = folder / name
     if (contents := _read(path)) is None:
         try:
-            contents = _traced(lambda *parts: jitted(static, *parts), structure, shapes)
+            contents = _traced(program, structure, shapes)
         except (ValueError, NotImplementedError):  # JAX cannot export everything that it can run
             return None
         _write(path, contents)
     serialised, skeleton = pickle.loads(contents)
-    call, outputs = jax.jit(export.deserialize(serialised).call), jax.tree.structure(skeleton)
+    call = jax.jit(export.deserialize(serialised).call, compiler_options=compiler_options(purpose))
+    outputs = jax.tree.structure(skeleton)
     return lambda leaves: jax.tree.unflatten(outputs, call(*leaves))
 
 
 def _traced(function: Callable[..., Any], structure: Any, shapes: tuple[Any, ...]) -> bytes:
     skeletons = []
 
-    def run_block(*leaves: Any) -> list[Any]:
-        outputs = function(*jax.tree.unflatten(structure, leaves))
+    def run_program(*leaves: Any) -> list[Any]:
+        outputs = function(jax.tree.unflatten(structure, leaves))
         skeletons.append(jax.tree.map(lambda _: 0, outputs))
         return jax.tree.leaves(outputs)
 
     given = [jax.ShapeDtypeStruct(own.shape, own.dtype, weak_type=own.weak_type) for own in shapes]
-    exported = export.export(jax.jit(run_block), platforms=["cpu"])(*given)
+    exported = export.export(jax.jit(run_program), platforms=["cpu"])(*given)
     return pickle.dumps((exported.serialize(), skeletons[0]))
 
 

@@ -1,17 +1,36 @@
 """Progress with the time remaining: a bar on a terminal, and plain lines in a log."""
 
+import contextlib
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    ProgressColumn,
+    Task,
+    TextColumn,
+    TimeElapsedColumn,
+)
+from rich.text import Text
 
 from experiments.running.jobs import Job
+from experiments.running.waiting import activity, making_way
 
 _SECONDS_BETWEEN_LINES = 10.0
 _RECENT_JOBS = 16
+
+
+class _Activity(ProgressColumn):
+    """What this process is doing, if it runs the jobs itself."""
+
+    def render(self, task: Task) -> Text:
+        words = activity()
+        return Text(f"({words})" * (words not in ("", "loading", task.description)))
 
 
 def tracked(
@@ -24,10 +43,15 @@ def tracked(
         MofNCompleteColumn(),
         TimeElapsedColumn(),
         TextColumn("{task.description}"),
+        _Activity(),
     )
     last_line, opening = -_SECONDS_BETWEEN_LINES, "resuming" if done else "compiling"
     recent: deque[tuple[float, int]] = deque(maxlen=_RECENT_JOBS)
-    with Progress(*columns, console=console, disable=not (shown and console.is_terminal)) as bar:
+    has_bar = shown and console.is_terminal
+    with (
+        making_way() if has_bar else contextlib.nullcontext(),
+        Progress(*columns, console=console, disable=not has_bar) as bar,
+    ):
         task = bar.add_task(opening, total=total, completed=done)
         if not console.is_terminal:
             console.print(f"{done}/{total} done, {opening}")

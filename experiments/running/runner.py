@@ -16,6 +16,7 @@ from experiments.running.progress import tracked
 from experiments.running.workers import Runner, cluster, find_devices, local, worker_count
 from experiments.storage.results import Results, save_results
 from operating_models import InputError
+from operating_models.activity import doing
 from operating_models.batching import block_size
 from operating_models.checks import checked_count, checked_number
 
@@ -70,14 +71,17 @@ def run_loaded(loaded: Study, out: str | Path | None, options: Options) -> Resul
         store = Store(saving, _with_own(code_of(options.device), loaded.own_code))
         with runner as run:
             manifest |= _in_rounds(loaded, options, saving, store, run)
-        tables = loaded.tables(store)
+        with doing("making tables"):
+            tables = loaded.tables(store)
         seconds = round(time.monotonic() - started, 1)
         results = Results(manifest | {"workers": workers, "seconds": seconds}, tables)
         if folder is not None:
-            from experiments.reports.page import write_page
+            with doing("saving results"):
+                save_results(results, folder)
+            with doing("drawing"):
+                from experiments.reports.page import write_page
 
-            save_results(results, folder)
-            write_page(folder, loaded.report())
+                write_page(folder, loaded.report())
     return results
 
 

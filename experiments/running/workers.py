@@ -18,6 +18,7 @@ import loky
 
 from experiments.running.environment import code_of, use_compilation_cache
 from experiments.running.jobs import Job
+from experiments.running.own_process import tune_process
 from experiments.running.pickling import pickled
 from experiments.running.program_cache import keep_programs
 from operating_models import InputError
@@ -180,6 +181,7 @@ def _serve(parent: int) -> None:
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    tune_process()
     keep_programs()
     if os.name == "posix":
         threading.Thread(target=watch, daemon=True).start()

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from experiments.storage.arrays import Arrays
 from experiments.storage.results import load_results
 from operating_models import History, InputError, OperatingModel, Stock, StockData
 from operating_models.conditioned import Draws, history_of
@@ -27,10 +28,8 @@ def population_of(stock: Stock, draw: Draws) -> tuple[OperatingModel, History]:
     return draw[0], history_of(stock, draw, None)
 
 
-def draws_tree(stock: Stock, draws: Draws, estimate: Draws) -> Any:
-    """As an `xarray.DataTree`. The `estimate` lets `read_draws` tell whose they are."""
-    import xarray
-
+def draws_as_arrays(stock: Stock, draws: Draws, estimate: Draws) -> Arrays:
+    """The `estimate` lets `read_draws` tell whose they are."""
     selectivity = getattr(draws[0], "selectivity", {})
     own = _variables(estimate, list(selectivity))
     variables = {
@@ -43,10 +42,7 @@ def draws_tree(stock: Stock, draws: Draws, estimate: Draws) -> Any:
         "fleet": stock.fleet_names,
         "gear": selectivity,
     }
-    data = xarray.Dataset(variables, {name: list(part) for name, part in labels.items() if part})
-    for name in data.data_vars:
-        data[name].encoding["zlib"] = bool(data[name].ndim)
-    return xarray.DataTree(data)
+    return Arrays(variables, {name: list(part) for name, part in labels.items() if part})
 
 
 def read_draws(path: Path, data: StockData) -> Draws:

@@ -5,13 +5,14 @@ import itertools
 import json
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from experiments.storage.arrays import Arrays, write_arrays
 from operating_models import InputError
 from operating_models.readers.settings import check_version
 from operating_models.readers.text import read_text
@@ -76,7 +77,7 @@ def save_results(results: Results, folder: Path) -> None:
 def _write_table(table: Any, file: str, path: Path) -> dict[str, str]:
     """Returns the kind of each column."""
     if file.endswith(_DRAWS):
-        table.to_netcdf(path, engine="h5netcdf")
+        write_arrays(table, path)
         return {}
     pieces = table.pieces() if isinstance(table, Streamed) else iter([table])
     first = next(pieces)
@@ -95,26 +96,40 @@ def _write_table(table: Any, file: str, path: Path) -> dict[str, str]:
     return kinds
 
 
+def in_memory(results: Results) -> Results:
+    """With every table as a data frame or an `xarray.DataTree`."""
+    tables = {
+        file: table.whole() if isinstance(table, Streamed | Arrays) else table
+        for file, table in results.tables.items()
+    }
+    return Results(results.manifest, tables)
+
+
 def load_results(folder: str | Path) -> Results:
     """Read the folder that a run wrote."""
     return _load(Path(folder), None)
 
 
 def load_for_report(folder: Path) -> Results:
-    """The same, but a large run's longest tables hold only the manifest's `replicates_shown`."""
+    """The same, but a large run's longest tables hold only the manifest's `replicates_shown`.
+
+    A fit's draws are not read, since its report does not show them.
+    """
     manifest = read_manifest(folder)
     shown = max(_MOST_SHOWN // len(manifest["settings"]), _LEAST_SHOWN)
     shown = _LEAST_SHOWN if "trajectories.parquet" in manifest["tables"] else shown
     is_long = manifest["tables"].keys() & _LONG and manifest["replicates"] > shown
-    return _load(folder, shown if is_long else None)
+    return _load(folder, shown if is_long else None, ["draws.nc"] * (manifest["kind"] == "fit"))
 
 
-def _load(folder: Path, shown: int | None) -> Results:
-    manifest, tables = read_manifest(folder), {}
+def _load(folder: Path, shown: int | None, unread: Sequence[str] = ()) -> Results:
+    manifest, tables = read_manifest(folder), dict[str, Any]()
     for file, columns in manifest.pop("tables").items():
         path = folder / Path(file).name
         try:
-            if shown and file in _LONG:
+            if file in unread:
+                tables[file] = None
+            elif shown and file in _LONG:
                 tables[file] = _first_replicates(path, shown)[list(columns)]
             else:
                 tables[file] = _read_table(path, columns)

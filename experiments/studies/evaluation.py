@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 from estimators import Chains
 from mse import project
 from operating_models import History, OperatingModel, Stock, maximum_yield
+from operating_models.compiling import compiled
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY
 from operating_models.quantities import directed_f, ratio_to
 from operating_models.recent_fishery import recent_f, recent_fishery
@@ -67,9 +68,9 @@ class Evaluation(eqx.Module):
     """The projection and reference points that a scenario asks for."""
 
     stock: Stock
-    catch_multiplier: Scalar
-    bycatch_multiplier: Scalar
-    max_fishing_mortality: Scalar
+    catch_multiplier: np.ndarray
+    bycatch_multiplier: np.ndarray
+    max_fishing_mortality: np.ndarray
     years: int = eqx.field(static=True)
     bycatch_f: tuple[float, ...] = eqx.field(static=True)
     averaged_selectivity: bool = eqx.field(static=True)
@@ -80,14 +81,14 @@ class Evaluation(eqx.Module):
         self.averaged_selectivity = averaged_selectivity
         projection = settings["projection"]
         self.stock, self.years = stock, projection["years"]
-        self.catch_multiplier = jnp.asarray(projection["catch_multiplier"], float)
-        self.bycatch_multiplier = jnp.asarray(projection["bycatch_multiplier"], float)
+        self.catch_multiplier = np.asarray(projection["catch_multiplier"], float)
+        self.bycatch_multiplier = np.asarray(projection["bycatch_multiplier"], float)
         limit = (
             settings["truth"]["max_fishing_mortality"]
             if "truth" in settings
             else MAX_FISHING_MORTALITY
         )
-        self.max_fishing_mortality = jnp.asarray(limit, float)
+        self.max_fishing_mortality = np.asarray(limit, float)
         self.bycatch_f = tuple(settings["reference_points"]["bycatch_f"])
 
     def __call__(
@@ -176,3 +177,9 @@ def outcomes_of(chains: Chains, evaluation: Evaluation, *multipliers: np.ndarray
     last_catch = chains.observations.catch[-1]
     repeated = np.broadcast_to(last_catch, (*chains.vectors.shape[:2], len(last_catch)))
     return chains.derive(evaluation, repeated, *multipliers)
+
+
+@compiled
+def evaluated(evaluation: Evaluation, *population: Any) -> Outcome:
+    """The `evaluation` of one model, history and last catch."""
+    return evaluation(*population)

@@ -21,6 +21,7 @@ from operating_models import (
     StockData,
     simulate,
 )
+from operating_models.compiling import briefly
 from operating_models.dynamics.custom import CustomModel
 from operating_models.readers.settings import Reasons, within
 from operating_models.readers.shared_tables import variation_reasons
@@ -81,6 +82,7 @@ def check_alike(true: Stock, assumed: Stock) -> None:
         raise InputError("must have the same years, first age, units and fleets as the true stock")
 
 
+@briefly()
 def at_shared_f(simulator: Simulator) -> tuple[Simulator, float]:
     """At the F that takes its catches when recruitment is steady, and the share not taken."""
     smooth = simulate(

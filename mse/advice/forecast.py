@@ -21,6 +21,7 @@ from operating_models import (
     Year,
 )
 from operating_models.checks import checked_count, checked_number, is_traced, position_of
+from operating_models.compiling import compiled
 from operating_models.dynamics.conditioning import solve_fishing
 from operating_models.dynamics.interface import (
     MAX_FISHING_MORTALITY,
@@ -147,7 +148,7 @@ class Forecast(eqx.Module):
         """With no fishing and no bycatch in the managed years."""
         return eqx.tree_at(lambda old: old.held, self, 0 * self.held).at_f(0.0)
 
-    @eqx.filter_jit
+    @compiled
     def equilibrium(self, f: Any) -> Year:
         """The year that repeats for ever at this F."""
         dynamics = self.model.dynamics(self.unfished).with_mean_recruitment(self.recruitment.mean)
@@ -159,13 +160,13 @@ class Forecast(eqx.Module):
             self.held[-1],
         )[1]
 
-    @eqx.filter_jit
+    @compiled
     def unfished_ssb(self) -> Scalar:
         """Where spawning output settles with no fishing and no bycatch."""
         dynamics = self.model.dynamics(self.unfished)
         return dynamics.unfished_ssb_under(self.schedule.at(-1), self.recruitment.mean)
 
-    @eqx.filter_jit
+    @compiled
     def spr(self, f: Any) -> Scalar:
         """Spawning per recruit at this F, over that with no fishing and no bycatch."""
         schedule = self.schedule.at(-1)
@@ -302,12 +303,12 @@ def _for_each(name: str, values: Any, years: range) -> Array:
     return checked_yearly(name, values, years) * np.ones(len(years))
 
 
-@eqx.filter_jit
+@compiled
 def _run_interim(model: OperatingModel, unfished: Schedule, start: Any) -> tuple[Any, ...]:
     return model.dynamics(unfished).run_removals(*start)
 
 
-@eqx.filter_jit
+@compiled
 def _history(forecast: Forecast, levels: Array, is_catch: bool) -> History:
     record: Any
     state, *record = forecast._run_managed(levels, is_catch)

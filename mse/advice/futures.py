@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from mse.advice.by_year_class import ByYearClass
 from mse.advice.forecast import Forecast
 from mse.advice.one_fleet import OneFleet
 from operating_models import (
@@ -18,6 +19,7 @@ from operating_models import (
     Year,
 )
 from operating_models.checks import checked, checked_count
+from operating_models.compiling import compiled, compiled_for_lanes, numpy_for
 from operating_models.randomness import seed_key
 
 _BLOCK = 128
@@ -57,15 +59,15 @@ def futures(forecast: Forecast, multipliers: Any, *, f: Any = None, catch: Any =
         raise InputError(f"multipliers must be [draw, year], with {len(forecast.years)} years")
     levels = forecast._by_managed_year(*(("f", f) if catch is None else ("catch", catch)))
     found = _futures(forecast, multipliers, levels, catch is not None)
-    return jax.tree.map(lambda part: np.asarray(part)[: len(multipliers)], found)
+    return jax.tree.map(lambda part: numpy_for(part).asarray(part)[: len(multipliers)], found)
 
 
-@eqx.filter_jit
+@compiled
 def _draws(variation: Any, key: Array, years: range, numbers: Any) -> Array:
     return jax.vmap(lambda number: variation.draw(jax.random.fold_in(key, number), years))(numbers)
 
 
-@eqx.filter_jit
+@compiled_for_lanes
 def _futures(forecast: Forecast, multipliers: Array, levels: Array, is_catch: bool) -> Futures:
     skipped = len(forecast.years) - len(forecast.managed)
 
@@ -73,7 +75,8 @@ def _futures(forecast: Forecast, multipliers: Array, levels: Array, is_catch: bo
         return year.ssb, year.directed_yield, shortfall.any(axis=-1)
 
     if forecast.allocation is None and isinstance(forecast.model, InstantaneousModel):
-        managed = OneFleet.of(forecast, levels, is_catch).run
+        fleet = OneFleet.of(forecast, levels, is_catch)
+        managed = ByYearClass.of(fleet).run if ByYearClass.suits(fleet) else fleet.run
     else:
         managed = jax.vmap(
             lambda state, row: kept(*forecast._run_managed(levels, is_catch, (state, row))[1:])

@@ -59,6 +59,7 @@ class OneFleet(NamedTuple):
             caught=killed,
             catch_value=value,
             yield_value=value,
+            bycatch=(False,),
         )
         powers = None
         if is_catch:

@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Scalar
 from mse.advice.forecast import Forecast
 from operating_models import InputError
 from operating_models.checks import checked_number
-from operating_models.roots import bisect, narrow
+from operating_models.compiling import compiled
+from operating_models.roots import crossing, narrow
 from operating_models.stock import span
 from operating_models.yields import highest_peak
 
@@ -35,7 +36,7 @@ def f_at_spr(forecast: Forecast, spr: Any) -> Target:
     return _f_at_spr(forecast, checked_number("spr", spr, above=0, below=1))
 
 
-@eqx.filter_jit
+@compiled
 def f_msy(forecast: Forecast) -> Target:
     """The F with the most directed yield at equilibrium."""
     cap = forecast.max_fishing_mortality
@@ -63,14 +64,14 @@ def _to(forecast: Forecast, year: int) -> int:
     return forecast.managed.index(year) + 1
 
 
-@eqx.filter_jit
+@compiled
 def _f_at_spr(forecast: Forecast, spr: Scalar) -> Target:
     cap = forecast.max_fishing_mortality
-    f = bisect(lambda f: forecast.spr(f) - spr, jnp.zeros(()), cap)
+    f = crossing(lambda f: forecast.spr(f) - spr, jnp.zeros(()), cap)
     return Target(f, forecast.spr(f), f > 0, f >= cap)
 
 
-@eqx.filter_jit
+@compiled
 def _rebuilding(forecast: Forecast, ssb: Scalar, count: int, is_catch: bool) -> Target:
     def outcome(level: Scalar) -> Scalar:
         _, years, shortfall = forecast._run_managed(jnp.full(count, level), is_catch)

@@ -11,12 +11,14 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from mse.advice.forecast import Forecast
 from mse.advice.targets import f_msy
+from mse.errors import YearlyError
 from mse.loop.closed_loop import ClosedLoop
 from operating_models import FutureRecruitment, OperatingModel, State, Stock, Year
 from operating_models.batching import map_replicates
 from operating_models.checks import checked
+from operating_models.monitoring import errors_by_index
 from operating_models.quantities import at_msy
-from operating_models.randomness import process_key, seed_key
+from operating_models.randomness import process_key, process_keys, seed_key
 from operating_models.recent_fishery import Fishery, recent_fishery
 
 
@@ -89,6 +91,12 @@ def _fishery(loop: ClosedLoop, model: OperatingModel, fishing: Array) -> Fishery
     return recent_fishery(loop.simulator.stock, model, fishing, loop.averaged_selectivity)
 
 
+def _series(error: YearlyError, key: PRNGKeyArray, processes: list[str], years: range) -> Array:
+    """`[year, process]`. Drawing them together compiles sooner."""
+    keys = process_keys(key, processes)
+    return jax.vmap(lambda own: error.draw(own, years), out_axes=1)(keys)
+
+
 def _past(shared: tuple[ClosedLoop, PRNGKeyArray], number: Array) -> Past:
     (loop, key), years = shared, shared[0].years
     history, data = loop.simulator.replicate(key, number)
@@ -116,14 +124,8 @@ def _past(shared: tuple[ClosedLoop, PRNGKeyArray], number: Array) -> Past:
     )
     fmsy = f_msy(steady).level
     best = at_msy(fmsy, steady.equilibrium(fmsy))
-    effort = [
-        loop.bycatch_effort.draw(process_key(key, f"effort {name}"), years)
-        for name in stock.fleet_names
-    ]
-    errors = [
-        loop.implementation.draw(process_key(key, f"implementation {name}"), years)
-        for name in loop.sectors
-    ]
+    effort = _series(loop.bycatch_effort, key, [f"effort {n}" for n in stock.fleet_names], years)
+    errors = _series(loop.implementation, key, [f"implementation {n}" for n in loop.sectors], years)
     past = Past(
         number=number,
         key=jax.random.key_data(key),
@@ -138,13 +140,14 @@ def _past(shared: tuple[ClosedLoop, PRNGKeyArray], number: Array) -> Past:
         indices={},
         recruitment=recruitment,
         multipliers=recruitment.draw(key, years),
-        implementation=jnp.stack(errors, axis=1),
-        bycatch=forecast.held * jnp.stack(effort, axis=1),
+        implementation=errors,
+        bycatch=forecast.held * effort,
         mean_bycatch=held,
         benchmarks={"unfished_ssb": steady.unfished_ssb(), "ssb_msy": best.pop("bmsy"), **best},
     )
+    index_errors = errors_by_index(loop.monitoring.indices, past.observation_key)
     for sampling, index in zip(loop.monitoring.indices, data.indices, strict=True):
         if sampling.years.stop == years.stop:
-            later = sampling.errors(past.observation_key)[len(index.years) :]
+            later = index_errors[index.survey][len(index.years) :]
             past.indices[index.survey] = jnp.append(index.values, later)
     return past

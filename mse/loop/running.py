@@ -66,8 +66,9 @@ def pilot_starts(loop: ClosedLoop, procedure: Procedure, seed: int) -> Starts:
 def follow(loop: ClosedLoop, procedure: Procedure, pasts: Past, starts: Starts) -> Trajectories:
     """One procedure from a batch of pasts."""
     if not procedure.is_fitted:
+        lanes = 64 if procedure.has_own_rule else 256  # a user's rule has each replicate's history
         return map_replicates(
-            follow_traced, (loop, procedure), needed(procedure, pasts), vectorise=True
+            follow_traced, (loop, procedure), needed(procedure, pasts), vectorise=True, lanes=lanes
         )
     parts = [
         _follow_fitted(loop, procedure, select(pasts, slice(first, first + _AT_ONCE)), starts)
@@ -163,12 +164,13 @@ def _trajectories(shared: tuple[ClosedLoop, Procedure], item: tuple[Past, Any]) 
     decisions = decisions | {"assessed": jnp.full(len(rows), procedure.is_fitted)}
 
     def placed(values: Any) -> Any:
-        empty = jnp.full(count, False if values.dtype == bool else np.nan, values.dtype)
-        return empty.at[rows[rows < count]].set(values[rows < count])
+        lag, empty = procedure.management_lag, False if values.dtype == bool else np.nan
+        gaps = lag, count - 1 - int(rows[-1]), procedure.interval - 1
+        return jax.lax.pad(jnp.asarray(values), np.asarray(empty, values.dtype), [gaps])
 
     decided: dict[str, Any] = jax.tree.map(placed, decisions)
     decided |= past.benchmarks
-    spoiled = jax.lax.cummax(decided["faulty"].astype(int)) > 0
+    spoiled = np.arange(count) >= jnp.where(decided["faulty"], np.arange(count), count).min()
 
     def kept(values: Any) -> Any:
         values = values.reshape(-1, *values.shape[2:])[:count]

@@ -15,7 +15,7 @@ from operating_models.checks import position_of
 from operating_models.dynamics.instantaneous import InstantaneousDynamics
 from operating_models.dynamics.interface import Dynamics
 from operating_models.quantities import TABLE_NAMES, depletion_of
-from operating_models.roots import bisect
+from operating_models.roots import crossing
 from operating_models.stock import Schedule
 from operating_models.vectorised_batches import in_lanes, widened
 from operating_models.yields import highest_peak, spawning_ratio, steady_year
@@ -107,7 +107,7 @@ class Estimate(eqx.Module):
         """The F with this spawning potential ratio. It is 0 if bycatch alone leaves less."""
         if (cohort := self._cohort) is None:
             raise InputError("needs a spawning potential ratio, which this kind of model lacks")
-        return bisect(
+        return crossing(
             lambda f: spawning_ratio(cohort, self._schedule, self._fishing(f)) - spr,
             jnp.zeros(()),
             self._cap,
@@ -122,7 +122,7 @@ class Estimate(eqx.Module):
             )
             return self._step(state, f, years)[1].ssb - ssb
 
-        return bisect(excess, jnp.zeros(()), self._cap)
+        return crossing(excess, jnp.zeros(()), self._cap)
 
     def _stated_or(self, name: str, derived: Scalar) -> Scalar:
         stated = self._stated.get(name)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from operating_models.checks import InputError, is_traced
+from operating_models.compiling import compiled
 from operating_models.dynamics.instantaneous import InstantaneousDynamics, InstantaneousModel
 from operating_models.dynamics.interface import (
     Dynamics,
@@ -19,7 +20,7 @@ from operating_models.dynamics.interface import (
     Year,
     scan_years,
 )
-from operating_models.roots import bisect, fixed_point
+from operating_models.roots import crossing, fixed_point
 from operating_models.stock import Schedule, Stock
 from operating_models.user_function import UserFunction, blaming, named_parameters
 
@@ -197,7 +198,7 @@ class CustomDynamics(Dynamics):
         grid = jnp.asarray(_RECRUITS)
         values = jax.lax.stop_gradient(jax.vmap(excess)(grid))
         last = grid.size - 1 - jnp.argmax(values[::-1] > 0)
-        share = bisect(excess, grid[last], grid[jnp.minimum(last + 1, grid.size - 1)])
+        share = crossing(excess, grid[last], grid[jnp.minimum(last + 1, grid.size - 1)])
         persists = (values > 0).any()
         # Unless the next larger stock is known to decline, this is no equilibrium.
         is_known = jnp.where(persists, jnp.append(values, np.nan)[last + 1], values[0]) <= 0
@@ -235,7 +236,7 @@ def _mortality(own: UserFunction, schedule: Schedule, numbers: Array, unfished: 
     return jnp.where(mortality > 0, mortality, np.nan)
 
 
-@eqx.filter_jit
+@compiled
 def _unfished_ssb(model: CustomModel, stock: Stock) -> Scalar:
     return model.dynamics(stock.schedule().at(0)).unfished_ssb
 

@@ -23,7 +23,7 @@ from operating_models.dynamics.interface import (
 )
 from operating_models.recruitment import CONSTANT_RECRUITMENT, BevertonHolt, checked_compensation
 from operating_models.stock import Schedule, Stock, span
-from operating_models.vectorised_batches import in_lanes, widened
+from operating_models.vectorised_batches import in_lanes, sum_over_ages, widened
 
 _SPAWNING = -1
 _LARGEST_F = 20.0  # not far beyond, the harvest rate rounds to 1 and F becomes infinite
@@ -205,18 +205,19 @@ class DiscreteDynamics(Dynamics):
         available = {}
         for event in self.events:
             if event != _SPAWNING:
-                available[event] = jnp.sum(left * rates.available[event], axis=(0, 1))
+                available[event] = sum_over_ages(left, rates.available[event])
                 rate = wanted.rate_of(event, available[event])
                 left = left * _escapement(rates, event, rate[None, None])
                 continue
-            ssb = jnp.sum(left * rates.spawning, axis=(0, 1))
+            ssb = sum_over_ages(left, rates.spawning)
             if not lagged:
                 recruits = born(ssb)
                 left = jnp.where(ages == 0, recruits, left)
 
         alive = left * rates.survival
         entering = ages == self.younger[None, None] - 1
-        kept = 1 / (1 + self.thinning * jnp.sum(jnp.where(entering, alive, 0.0), axis=(0, 1)))
+        is_entering = jnp.broadcast_to(entering, (len(alive), *entering.shape[1:])).astype(float)
+        kept = 1 / (1 + self.thinning * sum_over_ages(alive, is_entering))
         alive = jnp.where(entering, kept[None, None] * alive, alive)
         survivors = jnp.concatenate([alive[:, :-2], alive[:, -2:-1] + alive[:, -1:]], axis=1)
         past_ssb = jnp.concatenate([state.past_ssb[1:], ssb[None]]) if lagged else state.past_ssb

@@ -6,14 +6,16 @@ and has a mean abundance of `log(1 + Md k N) / Md`. The conventional model is th
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from operating_models.checks import InputError, checked, checked_number, position_of
+from operating_models.compiling import numpy_for
 from operating_models.dynamics.conditioning import solve_fishing
 from operating_models.dynamics.interface import (
     Dynamics,
@@ -26,6 +28,7 @@ from operating_models.dynamics.interface import (
 from operating_models.recruitment import CURVES, Curve, checked_compensation
 from operating_models.roots import newton_from_below
 from operating_models.stock import Schedule, Stock
+from operating_models.vectorised_batches import sum_over_ages
 
 
 class InstantaneousModel(OperatingModel):
@@ -117,12 +120,16 @@ class InstantaneousModel(OperatingModel):
             return {"R0": self.unfished_recruits} | strengths
         return super().parameters() | strengths
 
+    def per_recruit(self) -> Self:
+        return type(self)(1.0, curve="constant")
+
     def applied_to(self, stock: Stock) -> Stock:
         return stock.with_selectivity(self.selectivity)
 
 
 class _Rates(NamedTuple):
     fishing: Float[Array, " fleet"]
+    total: Float[Array, "group age"]  # Z
     survival: Float[Array, "group age"]  # exp(-Z)
     exposure: Float[Array, "group age"]  # k
     crowding: Float[Array, "group juvenile_age"]  # Md k
@@ -142,7 +149,7 @@ class _Rates(NamedTuple):
         return spawning / (1 + crowding * numbers)
 
     def ssb(self, numbers: Array, first: int = 0) -> Scalar:
-        return jnp.sum(numbers * self.output(numbers, first), axis=(0, 1))
+        return sum_over_ages(numbers, self.output(numbers, first))
 
 
 class InstantaneousDynamics(Dynamics):
@@ -193,6 +200,25 @@ class InstantaneousDynamics(Dynamics):
         state, numbers = scan_years(self._advance, state, (rates, multipliers))
         return state, jax.vmap(lambda *year: self._record(*year))(schedule, rates, numbers)
 
+    def run_steered(
+        self, state: State, schedule: Schedule, multipliers: Array, steer: Any, inputs: Any
+    ) -> tuple[State, Year]:
+        """As `run`, where each year's F is `steer(numbers, schedule, inputs)` for that year.
+
+        Fish of age 0 that are spawned later in the year are shown to it as if nothing were caught.
+        """
+
+        def one_year(state: State, schedule: Schedule, multiplier: Scalar, own: Any) -> Any:
+            idle = _rates(self.strength, schedule, jnp.zeros(len(schedule.killed)))
+            numbers = self._recruited(state, idle, multiplier)
+            rates = _rates(self.strength, schedule, steer(numbers, schedule, own))
+            if schedule.spawning_time and not schedule.first_age:
+                numbers = self._recruited(state, rates, multiplier)
+            return self._aged(state, rates, numbers), rates, numbers
+
+        state, rates, numbers = scan_years(one_year, state, (schedule, multipliers, inputs))
+        return state, jax.vmap(lambda *year: self._record(*year))(schedule, rates, numbers)
+
     def take(
         self, state: State, schedule: Schedule, removals: Removals, multiplier: Any
     ) -> tuple[State, Year, Array]:
@@ -203,11 +229,15 @@ class InstantaneousDynamics(Dynamics):
         return following, year, jnp.where(short, removals.target - year.catch, 0.0)
 
     def _advance(self, state: State, rates: _Rates, multiplier: Scalar) -> tuple[State, Array]:
-        recruits_at_once = state.past_ssb.size == 0
-        parents = rates.ssb(state.survivors, first=1) if recruits_at_once else state.past_ssb[0]
-        recruits = (self.curve(parents) * multiplier)[None] * rates.recruitment_share
-        numbers = jnp.concatenate([recruits[:, None], state.survivors], axis=1)
+        numbers = self._recruited(state, rates, multiplier)
+        return self._aged(state, rates, numbers), numbers
 
+    def _recruited(self, state: State, rates: _Rates, multiplier: Scalar) -> Array:
+        parents = state.past_ssb[0] if state.past_ssb.size else rates.ssb(state.survivors, first=1)
+        recruits = (self.curve(parents) * multiplier)[None] * rates.recruitment_share
+        return jnp.concatenate([recruits[:, None], state.survivors], axis=1)
+
+    def _aged(self, state: State, rates: _Rates, numbers: Array) -> State:
         alive = numbers * rates.survival
         if juveniles := len(self.strength):
             thinned = alive[:, :juveniles] / (1 + rates.crowding * numbers[:, :juveniles])
@@ -215,9 +245,9 @@ class InstantaneousDynamics(Dynamics):
         survivors = jnp.concatenate([alive[:, :-2], alive[:, -2:-1] + alive[:, -1:]], axis=1)
 
         past_ssb = state.past_ssb
-        if not recruits_at_once:
+        if past_ssb.size:
             past_ssb = jnp.concatenate([past_ssb[1:], rates.ssb(numbers)[None]])
-        return State(survivors, past_ssb), numbers
+        return State(survivors, past_ssb)
 
     def _record(self, schedule: Schedule, rates: _Rates, abundance: Array) -> Year:
         mean, crowding = abundance * rates.exposure, None
@@ -226,19 +256,26 @@ class InstantaneousDynamics(Dynamics):
             crowding = self.strength[None, :] * density
             thinning = log1p_ratio(rates.crowding * abundance[:, :juveniles])
             mean = jnp.concatenate([mean[:, :juveniles] * thinning, mean[:, juveniles:]], axis=1)
+
+        def of_mean(value: Array) -> Array:
+            if crowding is None and abundance.shape != rates.exposure.shape:  # lanes share their F
+                return sum_over_ages(abundance, rates.exposure * value)
+            return sum_over_ages(mean, value)
+
         # Fleet by fleet, since sums over a fleet axis are several times slower to differentiate.
         fleets = range(len(rates.fishing))
         met = [rates.fishing[fleet, None, None] * mean for fleet in fleets]
+        directed = [k for k in fleets if not schedule.bycatch[k]]
+        landed = [rates.fishing[k] * of_mean(schedule.yield_value[k]) for k in directed]
         return Year(
             numbers=abundance,
             ssb=rates.ssb(abundance),
             fishing_mortality=rates.fishing,
             f_at_age=jnp.stack(rates.f_at_age),
-            catch=rates.fishing
-            * jnp.stack([jnp.sum(mean * schedule.catch_value[k], axis=(0, 1)) for k in fleets]),
+            catch=rates.fishing * jnp.stack([of_mean(schedule.catch_value[k]) for k in fleets]),
             # Under `vmap`, `stack` adds a transpose that stops XLA from dropping unused fleets.
             catch_at_age=jnp.concatenate([(met[k] * schedule.caught[k])[None] for k in fleets]),
-            directed_yield=jnp.sum(jnp.stack(met) * schedule.yield_value, axis=(0, 1, 2)),
+            directed_yield=sum(landed, jnp.zeros(mean.shape[2:])),
             crowding=crowding,
         )
 
@@ -254,7 +291,10 @@ class InstantaneousDynamics(Dynamics):
             ssb_per_recruit = jnp.sum(each * rates.output(recruits * each))
             return self.curve.shortage(recruits, ssb_per_recruit)
 
-        numbers = survivorship.numbers(newton_from_below(shortage))
+        if len(self.strength):
+            numbers = survivorship.numbers(newton_from_below(shortage))
+        else:
+            numbers = survivorship.numbers(self.curve.steady(rates.ssb(survivorship.uncrowded)))
         return State(numbers[:, 1:], jnp.full(schedule.first_age, rates.ssb(numbers)))
 
 
@@ -262,20 +302,21 @@ class _Survivorship(NamedTuple):
     """Steady numbers at age from R recruits a year: `R * uncrowded / (1 + crowding * R)`."""
 
     uncrowded: Float[Array, "group age"]
-    crowding: Float[Array, "group age"]
+    crowding: Float[Array, "group age"] | None
 
     @classmethod
     def under(cls, rates: _Rates) -> "_Survivorship":
         ages, juveniles = rates.survival.shape[1], rates.crowding.shape[1]
-        stages = jnp.concatenate([rates.recruitment_share[:, None], rates.survival[:, :-1]], axis=1)
-        reaching = jnp.cumprod(stages, axis=1)
-        plus_group = reaching[:, -1:] / (1 - rates.survival[:, -1:])
-        added = jnp.pad(
-            rates.crowding * reaching[:, :juveniles], ((0, 0), (1, ages - 1 - juveniles))
-        )
-        return cls(jnp.concatenate([reaching[:, :-1], plus_group], axis=1), jnp.cumsum(added, 1))
+        reaching = rates.recruitment_share[:, None] * jnp.exp(-_sum_of_younger(rates.total, ages))
+        is_plus_group = np.arange(ages)[None, :] == ages - 1
+        uncrowded = reaching / jnp.where(is_plus_group, 1 - rates.survival, 1.0)
+        if not juveniles:
+            return cls(uncrowded, None)
+        return cls(uncrowded, _sum_of_younger(rates.crowding * reaching[:, :juveniles], ages))
 
     def per_recruit(self, recruits: Scalar) -> Float[Array, "group age"]:
+        if self.crowding is None:
+            return self.uncrowded
         return self.uncrowded / (1 + self.crowding * recruits)
 
     def numbers(self, recruits: Scalar) -> Float[Array, "group age"]:
@@ -295,12 +336,19 @@ def _rates(strength: Array, schedule: Schedule, fishing: Array) -> _Rates:
     if schedule.spawning_time:
         survival, _, crowding = until(schedule.spawning_time)
         spawning, early_crowding = spawning * survival, crowding if len(strength) else None
-    return _Rates(fishing, *until(1.0), f_at_age, spawning, early_crowding, share)
+    return _Rates(fishing, total, *until(1.0), f_at_age, spawning, early_crowding, share)
 
 
 def log1p_ratio(x: Array) -> Array:
     """`log(1 + x) / x`, with the right value and derivatives at and near zero."""
-    small = jnp.abs(x) < 1e-3
-    safe = jnp.where(small, 1.0, x)
+    module = numpy_for(x)
+    small = module.abs(x) < 1e-3
+    safe = module.where(small, 1.0, x)
     series = 1 + x * (-1 / 2 + x * (1 / 3 + x * (-1 / 4 + x * (1 / 5 - x / 6))))
-    return jnp.where(small, series, jnp.log1p(safe) / safe)
+    return module.where(small, series, module.log1p(safe) / safe)
+
+
+def _sum_of_younger(values: Float[Array, "group given_age"], ages: int) -> Array:
+    """For each age. `cumsum` and `cumprod` take several times longer to compile."""
+    is_younger = np.tri(ages, values.shape[1], -1)
+    return jnp.sum(is_younger[None] * values[:, None, :], axis=2)

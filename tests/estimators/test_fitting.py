@@ -14,6 +14,7 @@ from estimators import (
     JaxoptLBFGSB,
     LogNormal,
     Parameter,
+    PreconditionedLBFGS,
     WarmStart,
     fit,
     fit_many,
@@ -116,7 +117,8 @@ def test_nan_in_one_replicate_keeps_its_row_and_leaves_the_others_unchanged(data
 
 def test_a_parameter_on_its_bound_is_said_to_be_so(data, fits):
     free = float(fits.model.unfished_recruits[0])
-    estimator = simple_estimator(unfished_recruits=Parameter(lower=1.5 * free))
+    bounded, exact = Parameter(lower=1.5 * free), PreconditionedLBFGS(1e-5)
+    estimator = simple_estimator(unfished_recruits=bounded, optimiser=exact)
     fitted = fit(estimator, select(data, 0))
     row = fitted.table().iloc[0]
     assert (row.status, row.on_bound) == ("converged", "R0")

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from estimators import LogNormal, Parameter, fit, sample_posterior
 from estimators.catch_at_age.following import Following
 from estimators.catch_at_age.objective import Objective
+from estimators.mcmc.adaptation import WindowAdaptation
 from estimators.mcmc.density import Unbounded
 from operating_models import RecruitmentVariation, maximum_yield, select
 from tests.support.fitting import simple_estimator, simple_replicates
@@ -116,3 +117,30 @@ def test_arviz_reads_the_saved_draws(case, tmp_path):
     assert_allclose(saved.posterior["ssb"].sel(year=2010), saved.posterior["ssb_final"])
     assert_allclose(arviz.rhat(saved, var_names=["R0"])["R0"], case[2].table().r_hat["R0"])
     assert saved.sample_stats["diverging"].shape == (4, 2000)
+
+
+@pytest.mark.validation
+def test_the_warm_up_tunes_as_blackjax_does():
+    import blackjax
+
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        theirs = blackjax.window_adaptation(
+            blackjax.nuts,
+            lambda x: -((x / np.array([0.1, 3.0])) ** 2).sum() / 2,
+            initial_step_size=0.1,
+            target_acceptance_rate=0.9,
+        )
+        (_, expected), record = theirs.run(jax.random.key(0), np.ones(2), 200)
+        ours = WindowAdaptation(0.9, 200)
+        # Draws after the warm-up must change nothing.
+        draws = jax.tree.map(
+            lambda part: np.concatenate([part, part[:9]]),
+            (record.state.position, record.info.acceptance_rate),
+        )
+        tuned, _ = jax.lax.scan(
+            lambda old, draw: (ours.after(old, *draw), None),
+            ours.first(2),
+            (np.arange(209), *draws),
+        )
+    assert_allclose(tuned.step_size, expected["step_size"], rtol=1e-9)
+    assert_allclose(tuned.variances.inverse_mass_matrix, expected["inverse_mass_matrix"], rtol=1e-9)

@@ -1,13 +1,15 @@
 """What real stocks need of the catch-at-age model, against SciPy and closed forms."""
 
 import equinox as eqx
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from estimators import CatchAtAge, Parameter, Selectivity, fit, residuals
-from estimators.likelihoods import Logged, counts_likelihood, known_scatter
+from estimators.likelihoods import counts_likelihood
+from estimators.stacked_series import StackedIndices
 from mse import project
 from operating_models import (
     AgeComposition,
@@ -22,6 +24,7 @@ from operating_models import (
     RecruitmentVariation,
     Simulator,
     Survey,
+    Year,
     equilibrium,
     maximum_yield,
     per_recruit,
@@ -33,8 +36,7 @@ from tests.support.stocks import YEARS, simple_fishing, simple_model, simple_sto
 
 
 def test_count_likelihoods_are_those_of_scipy_with_zeros_kept():
-    counts = np.array([[5.0, 0, 15], [1, 7, 2], [np.nan] * 3])
-    ages = AgeComposition("line", 2000, 1, counts, sample_size=[20, 10, np.nan])
+    counts, sizes = np.array([[5.0, 0, 15], [1, 7, 2], [0, 0, 0]]), np.array([20.0, 10, 1])
     fits = [
         np.array([[2.0, 1, 7], [3, 3, 4], [0, 0, 0]]),
         np.array([[4.0, 2, 4], [1, 8, 1], [1, 1, 1]]),
@@ -48,9 +50,13 @@ def test_count_likelihoods_are_those_of_scipy_with_zeros_kept():
             stats.dirichlet_multinomial.logpmf(x, dispersion * n * p, n) for x, p, n in rows
         )
 
-    for first, second in ((None, None), (0.3, 4.0)):
-        ours = counts_likelihood(ages, fits[0], first) - counts_likelihood(ages, fits[1], second)
-        assert_allclose(ours, theirs(fits[0], first) - theirs(fits[1], second), rtol=1e-7)
+    for dispersions in (None, np.array([0.3, 4.0])):
+        ours = jax.jit(counts_likelihood)(
+            np.stack([counts] * 2), np.stack(fits), np.stack([sizes] * 2), dispersions
+        )
+        first, second = (None, None) if dispersions is None else dispersions
+        expected = theirs(fits[0], first) - theirs(fits[1], second)
+        assert_allclose(ours[0] - ours[1], expected, rtol=1e-7)
 
 
 def test_an_index_with_yearly_errors_is_a_weighted_regression_on_its_catchability():
@@ -59,7 +65,12 @@ def test_an_index_with_yearly_errors_is_a_weighted_regression_on_its_catchabilit
     _, (squares,), *_ = np.linalg.lstsq(
         (1 / sd)[used, None], (np.log(values / expected) / sd)[used]
     )
-    assert_allclose(known_scatter(Logged.of(values, used), expected, sd), squares / 2)
+    stock, numbers = simple_stock(), np.ones((len(YEARS), 1, len(simple_stock().ages)))
+    numbers[-4:, 0, 0] = expected
+    index = Index(stock.survey_names[0], YEARS[-4], values, used, sd)
+    record = Year(numbers, *[np.zeros(())] * 6)
+    ours = jax.jit(lambda own: StackedIndices(stock, [own]).scatter(stock, record).squares)(index)
+    assert_allclose(ours, squares)
 
 
 @pytest.mark.parametrize(("timing", "duration"), [(0.6, 0), (0.25, 0.5)])

@@ -147,7 +147,7 @@ def test_a_bad_setting_is_refused_before_anything_compiles(
 ):
     with pytest.raises(InputError, match=message):
         fit_stock(write_tutorial(tmp_path / "cod"), model=model, overrides=overrides)
-    assert not [name for name in compilations if "run_block" in name]
+    assert not [name for name in compilations if "run_program" in name]
 
 
 def test_an_unknown_key_of_the_assessment_is_named_with_its_line(tmp_path):

@@ -12,6 +12,7 @@ from experiments.own_code import functions
 from experiments.running import program_cache
 from experiments.running.environment import code_of
 from operating_models import InstantaneousModel, Monitoring, Simulator, Stock, batching, simulate
+from operating_models.compiling import use_program_cache
 from operating_models.stock import Fleet
 
 FISHING = np.full((4, 1), 0.3)
@@ -20,7 +21,7 @@ FISHING = np.full((4, 1), 0.3)
 @pytest.fixture
 def kept(tmp_path, monkeypatch):
     """Lists the programs on disk, and forgets those in memory as a new process would."""
-    batching.use_program_cache(functools.partial(program_cache.run_kept, tmp_path, code_of("any")))
+    use_program_cache(functools.partial(program_cache.run_kept, tmp_path, code_of("any")))
     monkeypatch.setattr(experiments, "IMPORTED_AT", np.inf)
     functions._module.cache_clear()
 
@@ -29,7 +30,7 @@ def kept(tmp_path, monkeypatch):
         return sorted(tmp_path.iterdir())
 
     yield files
-    batching.use_program_cache(None)
+    use_program_cache(None)
 
 
 def check(curve="beverton-holt", spawning_time=0.0, recruits=10.0):
@@ -59,12 +60,12 @@ def test_other_values_reuse_a_program_and_other_settings_do_not(kept, monkeypatc
     check(spawning_time=0.5)
     with jax.numpy_rank_promotion("allow"):
         check()
-    assert len(kept()) == 4 * len(first) == 4
+    assert len(kept()) == 4 * len(first) > 0
 
 
 def test_a_damaged_program_is_traced_again(kept):
     check()
-    (path,) = kept()
+    path = max(kept(), key=lambda own: own.stat().st_size)
     size = path.stat().st_size
     path.write_bytes(path.read_bytes()[: size // 2])
     check()

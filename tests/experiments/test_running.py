@@ -16,7 +16,8 @@ from typer.testing import CliRunner
 
 from experiments import load_results, run_study, write_report
 from experiments.cli import app
-from experiments.launching import findings_of
+from experiments.commands.speed import _difference, speed_table
+from experiments.launching import chosen_study, findings_of
 from experiments.running import workers
 from experiments.running.jobs import Job
 from experiments.running.manifest import claimed
@@ -345,3 +346,12 @@ def test_a_sweep_crosses_its_settings_and_maps_where_md_can_be_estimated(study, 
         InputError, match=r"scenario [0-9./]*: truth\.recruitment\.sdd: unknown key"
     ):
         run_study(path, overrides={"sweep.truth.recruitment.sdd": [1]})
+
+
+def test_speed_is_timed_on_each_device_and_their_results_are_compared(tmp_path):
+    study = chosen_study(write_study(tmp_path), 3, None, "right", None)
+    table = speed_table(study, ["cpu", "cpu"])
+    assert_allclose(table["replicates a second"] * table["second run (s)"], 3)
+    assert table.difference.tolist() == [0, 0]
+    other = {"summary.csv": pd.DataFrame({"x": [1.0, -3.0]})}
+    assert _difference({"summary.csv": pd.DataFrame({"x": [1.0, -4.0]})}, other) == 0.25

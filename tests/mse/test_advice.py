@@ -209,6 +209,18 @@ def test_each_future_equals_a_forecast_of_its_own_recruitment(policy):
     assert found.short.any() == ("catch" in policy)
 
 
+@pytest.mark.parametrize("stock", [intricate_stock(), simple_stock(spawning_time=0.4)])
+def test_futures_at_an_f_allow_for_groups_later_spawning_and_the_age_of_recruits(stock):
+    model = InstantaneousModel(100, 6, curve="ricker")
+    fishing = np.full((len(stock.years), len(stock.fleets)), 0.2)
+    fishing[:4] = 0
+    history = simulate(stock, model, fishing_mortality=fishing)
+    ahead, f = Forecast(stock, model, history, 5), np.array([0.3, 0, 0.9, 0.2, 0.1])
+    multipliers = np.array([[1, 2, 0.5, 1, 1], [3, 0.1, 1, 2, 0.4]])
+    found, path = futures(ahead, multipliers, f=f), ahead.with_recruitment(multipliers[1]).at_f(f)
+    assert_allclose([found.ssb[1], found.directed_yield[1]], [path.ssb, path.directed_yield], 1e-9)
+
+
 def test_futures_at_a_catch_allow_for_density_dependence_groups_and_later_spawning():
     stock, model = intricate_stock(), intricate_model()
     history = simulate(stock, model, fishing_mortality=intricate_fishing())

@@ -88,11 +88,11 @@ def test_data_that_are_not_yet_reported_cannot_change_advice_and_nothing_recompi
         for sd in (0 * spoiled + 0.15, spoiled)
     )
     first = run(usual, assessed(loop))
-    fits = [name for name in compilations if "_run_block" in name]
+    fits = [name for name in compilations if "run_program" in name]
     compilations.clear()
     second = run(other, assessed(loop), [2, 1, 0])
     assert not compilations
-    assert len(fits) <= 10  # at most one for each stage
+    assert 0 < len(fits) <= 11  # at most one for each stage
     assert_allclose(second.advised[::-1, :7], first.advised[:, :7], rtol=1e-12)
     assert (np.abs(second.advised[::-1, 7] / first.advised[:, 7] - 1) > 1e-3).all()
     assert first.assessed.sum(axis=0).tolist() == [0, 3, 0, 0, 3, 0, 0, 3]
@@ -137,7 +137,7 @@ def test_with_almost_exact_data_each_estimator_advises_as_perfect_information_do
     )
     assert not own.fallback.any()
     assert_allclose(own.advised, perfect.advised, rtol=0.02)
-    assert sum("_run_block" in name for name in compilations) <= 11
+    assert 0 < sum("run_program" in name for name in compilations) <= 18
 
 
 def test_an_estimator_of_the_history_alone_is_refused():

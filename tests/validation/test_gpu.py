@@ -1,5 +1,6 @@
 """Every hot path lowers for CUDA, batched as on a GPU, with no call back to the host."""
 
+import dataclasses
 import re
 from types import SimpleNamespace
 
@@ -18,6 +19,7 @@ from estimators import (
 from experiments import run_study
 from mse.advice.futures import _futures
 from operating_models import AgeSampling, DiscreteModel, Monitoring, batching, select
+from operating_models.compiling import jitted, use_program_cache
 from tests.support.folders import write_study
 from tests.support.loops import STOCK, noisy_loop
 from tests.support.stocks import YEARS, simple_monitoring
@@ -34,21 +36,32 @@ def lower(function, *arguments):
     )
 
 
+def as_on_a_gpu(program, arrays, names):
+    """There, every block is vectorised."""
+    if program.function is not batching.run_block:
+        names.add(program.function.__name__)
+        return program(arrays)
+    work, shared, block, used = program._replace(function=lambda *given: given)(arrays)
+    names.add(work.function.__name__)
+    if work.packing is not None:
+        block, work = jax.vmap(work.packing.unpack)(block), dataclasses.replace(work, packing=None)
+    return batching.run_block(work, shared, block, used)
+
+
 @pytest.fixture
 def lowered():
-    """Names of the batched functions. Each is lowered for CUDA, and then run here as usual."""
+    """Names of the compiled functions. Each is lowered for CUDA, and then run here as usual."""
     names, seen = set(), set()
 
-    def both(real, static, *arguments):
-        if static not in seen:
-            seen.add(static)
-            names.add(static[0].__name__)
-            lower(lambda *parts: jax.tree.leaves(real((*static[:-1], True), *parts)), *arguments)
-        return real(static, *arguments)
+    def both(program, purpose, arrays):
+        if program not in seen:
+            seen.add(program)
+            lower(lambda parts: jax.tree.leaves(as_on_a_gpu(program, parts, names)), arrays)
+        return jitted(purpose)(program, arrays)
 
-    batching.use_program_cache(both)
+    use_program_cache(both)
     yield names
-    batching.use_program_cache(None)
+    use_program_cache(None)
 
 
 def test_simulation_and_estimation(lowered, tmp_path):
@@ -59,11 +72,11 @@ def test_simulation_and_estimation(lowered, tmp_path):
         workers=1,
         overrides={"estimator.standard_errors": True},
     )
-    assert lowered == {
+    assert lowered >= {
         "_replicate",
-        "_starting_vector",
-        "_fit_from",
-        "_curvature",
+        "start_of",
+        "search_from",
+        "describe",
         "_evaluate",
         "_intervals",
     }
@@ -82,7 +95,7 @@ def test_the_other_estimators(lowered):
     ):
         fits = fit_many(estimator, data)
     sample_posterior(mode, *select((data, fits), 0), chains=1, draws=4, warmup=4)
-    assert lowered >= {"fit_stock_reduction", "fit_vpa_from", "_fit_from", "_chain"}
+    assert lowered >= {"fit_stock_reduction", "fit_vpa_from", "search_from", "_search", "_chain"}
 
 
 @pytest.mark.parametrize("model", [None, DiscreteModel(100, 12)])

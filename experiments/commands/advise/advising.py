@@ -14,6 +14,7 @@ from experiments.studies.idle_settings import announced, without_effect
 from experiments.studies.inputs import about_stock
 from experiments.studies.schema import check_mean_f_ages
 from operating_models import InputError
+from operating_models.activity import doing
 from operating_models.readers.settings import validated
 
 
@@ -42,7 +43,8 @@ def advise_stock(
     """
     targets = {"spr": spr, "rebuild_by": rebuild_by, "p_star": p_star}
     settings = checked_advising(targets, overrides or {})
-    source = load_source(Path(path), settings)
+    with doing("reading the assessment"):
+        source = load_source(Path(path), settings)
     study = _Advising(source, _resolved(source, settings), seed)
     study.warnings = announced(_idle(settings))
     return run_loaded(study, out, Options(device=device))
@@ -92,7 +94,11 @@ class _Advising(Study):
         self.about = {"advice": about_stock(data) | about}
 
     def jobs(self, chunk_size: int) -> list[Job]:
-        return [Job(lambda: Advice(self.source, self.settings, self.header.seed).tables(), (), 1)]
+        return [Job(self._compute, (), 1)]
+
+    @doing("working out advice")
+    def _compute(self) -> dict[str, Any]:
+        return Advice(self.source, self.settings, self.header.seed).tables()
 
     def tables(self, outputs: Iterable[Any]) -> dict[str, Any]:
         return dict(*outputs)

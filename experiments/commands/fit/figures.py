@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -43,16 +44,15 @@ def series(table: pd.DataFrame, labels: dict[str, str], reference: pd.Series) ->
 
 def coverage(table: pd.DataFrame) -> Figure:
     """The years in which each series has data."""
-    names = list(dict.fromkeys(table.series))
-    figure, (axes,) = style.panels(1, 1, height=0.2 * len(names) + 0.6)
-    figure.set_figwidth(style.WIDTH)
-    for row, name in enumerate(names):
-        colour = {"catch": style.BLUE, "index": style.VERMILION}.get(name.split()[0], style.GREEN)
-        years = table.year[table.series == name]
-        axes.broken_barh([(year - 0.5, 1) for year in years], (row - 0.35, 0.7), color=colour, lw=0)
-    axes.set_yticks(range(len(names)), names)
-    axes.set(xlabel="Year", ylim=(len(names) - 0.5, -0.5))
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    rows = {name: row for row, name in enumerate(dict.fromkeys(table.series))}
+    figure, axes = style.labelled_rows(list(rows))
+    colours = {"catch": style.BLUE, "index": style.VERMILION}
+    for kind, own in table.groupby(table.series.str.split().str[0]):
+        centres = np.column_stack([own.year, own.series.map(rows)])
+        corners = centres[:, None] + np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * [0.5, 0.35]
+        look: Any = {"color": colours.get(kind, style.GREEN), "lw": 0, "antialiased": False}
+        axes.add_collection(PolyCollection(list(corners), **look))
+    axes.set_xlim(table.year.min() - 1, table.year.max() + 1)
     return figure
 
 

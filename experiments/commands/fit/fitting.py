@@ -27,20 +27,26 @@ from experiments.commands.fit.cautions import (
 )
 from experiments.commands.fit.diagnostics import chosen_diagnostics, diagnostic_tables
 from experiments.commands.fit.export import exported_files, save_export
-from experiments.commands.fit.settings import Plan, plan_fit
+from experiments.commands.fit.settings import Plan, Reporting, plan_fit
 from experiments.commands.fit.status import StockStatus
 from experiments.commands.fit.tables import data_table, estimate_tables, population_tables
 from experiments.commands.fit.unfished_future import Settling
 from experiments.reports.labels import model_label
 from experiments.running.jobs import Header, Job, Study
 from experiments.running.runner import Options, run_loaded
-from experiments.stocks.draws import draws_tree
+from experiments.stocks.draws import draws_as_arrays
 from experiments.stocks.writing import stock_files
-from experiments.storage.results import Results
+from experiments.storage.results import Results, in_memory
 from experiments.studies.inputs import Inputs, about_stock
 from operating_models import ConditionedModel, InputError, StockData, load_stock
+from operating_models.activity import doing
+from operating_models.compiling import briefly
 from operating_models.readers.settings import validated
 from operating_models.yields import check_fleets_for_yield
+
+# Below this, optimising the compiled code takes longer than it saves. A stock of 35 years, 9 ages
+# and one fleet has a tenth of it. A diagnostic is about ten times the work of its fit.
+_BRIEF_WORK = 250_000
 
 
 def fit_stock(
@@ -66,13 +72,27 @@ def fit_stock(
     Raises:
         InputError: If the stock or a setting is bad, or `out` holds results that would be lost.
     """
-    data = source if isinstance(source, StockData) else load_stock(source)
+    assessment = assessment_of(source, out, model, overrides, diagnostics, seed)
+    return in_memory(run_loaded(assessment, out, Options(device=device)))
+
+
+def assessment_of(
+    source: str | Path | StockData,
+    out: str | Path | None,
+    model: str,
+    overrides: Mapping[str, Any] | None,
+    diagnostics: str | Iterable[str],
+    seed: int,
+) -> Study:
+    """Read and checked, with the arguments of `fit_stock`."""
+    with doing("reading the stock"):
+        data = source if isinstance(source, StockData) else load_stock(source)
     inputs = Inputs(Path())
     plan = plan_fit(data, model, overrides or {}, inputs.function)
     folder = None if out is None else Path(out)
     assessment = _Assessment(plan, chosen_diagnostics(diagnostics, plan.estimator), seed, folder)
     assessment.files += inputs.files
-    return run_loaded(assessment, out, Options(device=device))
+    return assessment
 
 
 class _Assessment(Study):
@@ -87,6 +107,9 @@ class _Assessment(Study):
         if reference != "Fmsy" and not plan.estimator.example_model().has_ages:
             raise InputError(f"reference: {plan.estimator.label} has no ages, so only Fmsy")
         self.plan, self.diagnostics = plan, diagnostics
+        # The cost of a gradient, times the number that a search needs.
+        yearly = data.stock.is_operating.sum() + len(data.stock.years)
+        self._work = data.stock.natural_mortality.size * len(data.stock.fleets) * int(yearly)
         self.status = StockStatus(data.stock, ages, reference, plan.estimator.averages_selectivity)
         title = f"{data.stock.name}: {model_label(model)} assessment"
         header = {"format_version": 1, "kind": "fit", "title": title, "seed": seed}
@@ -111,7 +134,8 @@ class _Assessment(Study):
         self.digests, self._folder = {"the stock's data": _digest(data)}, folder
 
     def jobs(self, chunk_size: int) -> list[Job]:
-        return [Job(self._compute, (), 1)]
+        work = self._work * max(self.plan.reporting.draws / Reporting().draws, 1)
+        return [Job(briefly(work < _BRIEF_WORK)(self._compute), (), 1)]
 
     def tables(self, outputs: Iterable[Any]) -> dict[str, Any]:
         ((tables, exported),) = outputs
@@ -119,6 +143,7 @@ class _Assessment(Study):
             save_export(exported, tables, self._folder)
         return tables
 
+    @doing("assessing")
     def _compute(self) -> tuple[dict[str, Any], dict[str, str]]:
         """The tables, and the files of the fitted operating model."""
         plan, estimator, data = self.plan, self.plan.estimator, self.plan.data
@@ -161,7 +186,7 @@ class _Assessment(Study):
             known = dataclasses.replace(known, cautions=tuple(cautions), alarms=tuple(alarms))
             if spread.draws is not None:
                 estimate = known.model, known.fishing_mortality, known.recruitment_multipliers
-                tables["draws.nc"] = draws_tree(data.stock, spread.draws, estimate)
+                tables["draws.nc"] = draws_as_arrays(data.stock, spread.draws, estimate)
             exported = exported_files(plan, known, tables, self.status.reference, settling.years)
         elif fitted.converged:
             cautions.append(
@@ -170,20 +195,23 @@ class _Assessment(Study):
             )
         for name in self.diagnostics * bool(fitted.converged):
             try:
-                tables |= diagnostic_tables(name, case, self.header.seed)
+                with doing(f"running the {name}"), briefly(10 * self._work < _BRIEF_WORK):
+                    tables |= diagnostic_tables(name, case, self.header.seed)
             except InputError as error:
                 cautions.append(f"The {name} could not be run: {error}.")
         checks = [("alarm", text) for text in alarms] + [("caution", text) for text in cautions]
         tables["checks.csv"] = pd.DataFrame(checks, columns=["level", "message"], dtype=str)
         return tables | population_tables(data, fitted), exported
 
+    @doing("working out intervals")
     def _uncertainty(self, fitted: Fit) -> tuple[Uncertainty, bool]:
         """With whether its problems are reasons not to trust the fit."""
         plan, seed = self.plan, self.header.seed
         data, count = plan.data.observations, plan.reporting.draws
         if sampler := getattr(plan.settings, "posterior", None):
             chains = sample_posterior(plan.estimator, data, fitted, seed=seed, **dict(sampler))
-            return posterior_uncertainty(chains, self.status, count), True
+            with briefly(False):
+                return posterior_uncertainty(chains, self.status, count), True
         spread = plan.estimator.uncertainty(data, fitted, self.status, count, seed)
         return spread, spread.lower is None
 

@@ -14,7 +14,7 @@ from experiments.commands.fit.cautions import residual_cautions
 from experiments.reports.kobe import kobe
 from experiments.reports.labels import label_of, unit_of
 from experiments.reports.parts import Chart, Grid, Section, number, percent
-from experiments.reports.residuals import residual_figure
+from experiments.reports.residuals import index_fits, index_residuals, residual_figure
 from experiments.storage.results import Results
 from operating_models.checks import listing
 
@@ -209,7 +209,17 @@ def _fit(results: Results) -> Section:
     parts = [Chart("catch", "Catches.", partial(figures.catches, results.catch, units))]
     if "residuals.csv" in results.tables:
         table, p_values = results.residuals, results.runs.set_index("series").p_value
-        names = list(p_values.index)
+        names, indices = list(p_values.index), table[table.age.isna()]
+        if (many := list(dict.fromkeys(indices.series)))[_SERIES_IN_A_FIGURE:]:
+            caption = (
+                "Log residuals of the indices, in proportion to each circle's area. A small p "
+                "shows residuals that stay on one side for too long."
+            )
+            parts += [
+                Chart("index-fits", "Indices and their fits.", partial(index_fits, indices)),
+                Chart("index-residuals", caption, partial(index_residuals, indices, p_values)),
+            ]
+            names = [name for name in names if name not in many]
         for page, start in enumerate(range(0, len(names), _SERIES_IN_A_FIGURE), start=1):
             rows = table[table.series.isin(names[start : start + _SERIES_IN_A_FIGURE])]
             caption = (

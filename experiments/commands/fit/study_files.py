@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from experiments.commands.fit.settings import Plan
@@ -208,7 +209,7 @@ class StudyFiles:
     def _performance(self) -> str:
         settings: dict[str, Any] = {"limit": _LIMIT}
         note = "Risk is the chance that SSB is below `limit` times unfished."
-        if self.conditioned.history().final()["depletion"] < _LIMIT:
+        if jax.device_get(self.conditioned.history()).final()["depletion"] < _LIMIT:
             settings["first_year"] = self.conditioned.stock.years.stop + _RECOVERY_YEARS
             note += " The stock starts below that, so risk is counted from `first_year`."
         settings["contrasts"] = [["assessment", "perfect-information"]]

@@ -63,14 +63,14 @@ def population_tables(data: StockData, fitted: Fit) -> dict[str, pd.DataFrame]:
     )
     at_age = {"numbers": history.numbers, "f": np.sum(history.f_at_age, axis=1)}
     estimated = getattr(fitted.model, "selectivity", {})
-    selectivity = {}
-    for gear in map(stock.gear, stock.fleet_names + stock.survey_names):
-        values = np.asarray(gear.selectivity)
-        changes = np.append(True, (values[1:] != values[:-1]).any(axis=(1, 2)))
-        table = pd.DataFrame(
-            {"selectivity": values.ravel(), "estimated": gear.name in estimated}, cells
-        )
-        selectivity[gear.name] = table[changes.repeat(values[0].size)]
+    names = np.array(stock.fleet_names + stock.survey_names, object)
+    values = np.array([stock.gear(name).selectivity for name in names])
+    changes = np.insert((values[:, 1:] != values[:, :-1]).any(axis=(2, 3)), 0, True, axis=1)
+    gear, cell = np.nonzero(changes.repeat(values[0, 0].size, axis=1))
+    selectivity = cells[cell].to_frame(index=False).rename(columns={"year": "from_year"})
+    selectivity.insert(0, "gear", names[gear])
+    selectivity["selectivity"] = values.reshape(len(names), -1)[gear, cell]
+    selectivity["estimated"] = np.isin(names, list(estimated))[gear]
     terms = {"component": list(fitted.components), "value": np.array([*fitted.components.values()])}
     tables = {
         "catch.csv": pd.DataFrame(
@@ -79,9 +79,7 @@ def population_tables(data: StockData, fitted: Fit) -> dict[str, pd.DataFrame]:
         "at_age.csv": pd.DataFrame(
             {name: np.ravel(part) for name, part in at_age.items()}, cells
         ).reset_index(),
-        "selectivity.csv": pd.concat(selectivity, names=["gear"])
-        .reset_index()
-        .rename(columns={"year": "from_year"}),
+        "selectivity.csv": selectivity,
         "components.csv": pd.DataFrame(terms),
     }
     by_age = ("at_age.csv", "selectivity.csv") * bool(

@@ -1,11 +1,16 @@
 """How a fitted stock would settle if fishing stopped."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from mse import forecast_of, futures, recruitment_draws
-from operating_models import ConditionedModel
+from mse import futures
+from mse.conditioned import Assumptions
+from operating_models import ConditionedModel, History, OperatingModel
+from operating_models.compiling import compiled_for_lanes
 from operating_models.quantities import depletion_of
 
 _LENGTHS, _SETTLED = (30, 40, 50, 60), 0.02  # years; a share of unfished SSB
@@ -26,14 +31,15 @@ class Settling(NamedTuple):
     @classmethod
     def of(cls, conditioned: ConditionedModel) -> "Settling":
         """By projecting its estimate."""
-        forecast = forecast_of(conditioned, _LENGTHS[-1], bycatch_multiplier=0.0)
-        steady = np.asarray(forecast.at_f(0.0).ssb)
-        gaps = np.abs(depletion_of(steady, np.asarray(forecast.unfished_ssb())) - 1)
+        normals = np.random.default_rng(0).standard_normal((_FUTURES, _LENGTHS[-1]))
+        assumptions = Assumptions.of(conditioned, _LENGTHS[-1], bycatch_multiplier=0.0)
+        steady, unfished, random = jax.device_get(
+            _unfished(assumptions, conditioned.model, conditioned.history(), normals)
+        )
+        gaps = np.abs(depletion_of(steady, unfished) - 1)
         years = next((n for n in _LENGTHS if gaps[n - 1 :].max() < _SETTLED), _LENGTHS[-1])
         if conditioned.recruitment.sd == 0 or not steady[-1] > 0:
             return cls(years, 1.0)
-        draws = recruitment_draws(forecast.recruitment, forecast.years, _FUTURES)
-        random = futures(forecast, draws, f=0.0).ssb
         return cls(years, float(random[:, -_LAST_YEARS:].mean() / steady[-_LAST_YEARS:].mean()))
 
     def cautions(self) -> list[str]:
@@ -44,3 +50,14 @@ class Settling(NamedTuple):
             "recruitment. Random futures fall short of SSB and yield at the reference points too."
         )
         return [text] * (self.random_share < 1 - _LARGE_GAP)
+
+
+@compiled_for_lanes
+def _unfished(
+    assumptions: Assumptions, model: OperatingModel, history: History, normals: Any
+) -> tuple[Array, Array, Array]:
+    """SSB with mean recruitment, its equilibrium, and SSB with each row of random `normals`."""
+    forecast = assumptions.forecast(model, history)
+    draws = jax.vmap(forecast.recruitment.following)(normals)
+    ssb = futures(forecast, jnp.vstack([forecast.multipliers, draws]), f=0.0).ssb
+    return ssb[0], forecast.unfished_ssb(), ssb[1:]

@@ -17,7 +17,7 @@ from estimators import (
 )
 from estimators.mcmc.chains import summary
 from estimators.smooth.interface import SmoothEstimator
-from experiments.studies.evaluation import Evaluation, outcomes_of
+from experiments.studies.evaluation import Evaluation, evaluated, outcomes_of
 from operating_models import History, Observations, OperatingModel, Stock
 
 _BANDS = {"lower": 0.025, "median": 0.5, "upper": 0.975}
@@ -65,7 +65,7 @@ def sample(problem: Problem, seed: int) -> tuple[str, dict[str, Any]]:
             checks.append(("caution", f"In {flags.sum():,} of {flags.size:,} draws, {text}."))
 
     quantities = {name: np.asarray(drawn.quantities[name]) for name in problem.quantities}
-    at_mode = eqx.filter_jit(evaluation)(fitted.model, fitted.history, data.catch[-1]).quantities
+    at_mode = evaluated(evaluation, fitted.model, fitted.history, data.catch[-1]).quantities
     table = summary(quantities).assign(
         sd=[values.std() for values in quantities.values()],
         mode=[float(at_mode[name]) for name in quantities],

@@ -19,7 +19,7 @@ from experiments.kinds.simulation.scenario import Scenario
 from experiments.studies.evaluation import Evaluation, Outcome
 from experiments.studies.truths import at_shared_f, shortfall_share
 from operating_models import Observations, Simulator
-from operating_models.batching import map_replicates, stacked
+from operating_models.batching import map_replicates, repeated
 
 _SCENARIOS_REMEMBERED = 64
 _FIT_COLUMNS = ["status", "on_bound", "objective", "aic", "largest_gradient", "evaluations"]
@@ -91,7 +91,9 @@ def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
     misled = search_again(estimator, data, fits, searched)
 
     last_catch = data.catch[:, -1]
-    true_models = stacked([simulator.truth(number)[0] for number in replicates])
+    true_models = simulator.truth(np.array(replicates))[0]
+    if simulator.alternatives is None:
+        true_models = repeated(true_models, len(replicates))
     averaged = scenario.averaged_selectivity
     evaluation = Evaluation(simulator.stock, scenario.settings, averaged)
     true = map_replicates(_evaluate, evaluation, (true_models, truths, last_catch))

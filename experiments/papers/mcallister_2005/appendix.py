@@ -7,13 +7,13 @@ instantaneous. `operating_models.maximum_yield` is exact for the dynamics, and s
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
 from operating_models import DiscreteModel, Stock
+from operating_models.compiling import compiled
 
 _F = np.arange(600) / 1000  # the paper's grid
 _HARVEST = -np.expm1(-_F)
@@ -28,7 +28,7 @@ class PaperMsy(NamedTuple):
     ssb: Scalar
 
 
-@eqx.filter_jit
+@compiled
 def paper_msy(stock: Stock, model: DiscreteModel, linked: Any, bycatch_f: Any) -> PaperMsy:
     """With the `linked` selectivity of all fishing together, or else a fixed `bycatch_f`."""
     schedules = stock.schedule()

@@ -1,0 +1,56 @@
+"""Hessians by differences of exact gradients, which need no program of their own."""
+
+from typing import Any, cast
+
+import numpy as np
+
+from estimators.catch_at_age.assumptions import Assumptions
+from estimators.catch_at_age.layout import outer_places, parameter_names
+from estimators.catch_at_age.programs import measured_at
+from estimators.laplace.quadratic import Correction
+from estimators.optimisers.curvature import positive_inverse, symmetric_part
+from estimators.optimisers.interface import Matrix
+from estimators.results import Fit
+from operating_models import Observations, select
+
+# In units of each parameter's scale. Truncation and rounding each leave errors of about 1e-10 of
+# the largest curvature.
+_CENTRAL_STEP = 1e-5
+
+
+def mean_covariance(
+    estimator: Assumptions, cases: tuple[Observations, Any, Any], **changes: Any
+) -> Matrix:
+    """The inverse of the mean Hessian of a batch of data sets, vectors and corrections.
+
+    It is by forward differences, for preconditioning. `changes` are as for `measured_at`.
+    """
+    total: Any = 0.0
+    scales: Any = []
+    for row in range(len(cases[1])):
+        data, vector, correction = select(cases, row)
+        slopes, box = measured_at(estimator, data, vector, **changes)
+        added = np.where(np.outer(~box.fixed, ~box.fixed), _added(estimator, data, correction), 0.0)
+        total += symmetric_part(slopes, box) + added
+        scales.append(box.scale)
+    return positive_inverse(total / len(scales), cast(Any, np.median(scales, axis=0)))
+
+
+def central_hessian(
+    estimator: Assumptions, data: Observations, fitted: Fit
+) -> tuple[Any, Any, Any]:
+    """As `scaled_hessian`, by central differences. Beside a bound they are one-sided."""
+    (ahead, box), (behind, _) = (
+        measured_at(estimator, data, fitted.vector, sign * _CENTRAL_STEP) for sign in (1, -1)
+    )
+    free, slopes = ~box.fixed & ~np.asarray(fitted.on_bound), (ahead + behind) / 2
+    hessian = (slopes + slopes.T) / 2 + _added(estimator, data, fitted.correction)
+    scaled = hessian * np.outer(box.scale, box.scale)
+    return np.where(np.outer(free, free), scaled, np.eye(free.size)), free, box.scale
+
+
+def _added(estimator: Assumptions, data: Observations, correction: Correction | None) -> Any:
+    if correction is None:
+        return 0.0
+    size = len(parameter_names(estimator, data))
+    return correction.spread_over(size, outer_places(estimator, data))

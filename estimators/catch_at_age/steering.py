@@ -1,0 +1,91 @@
+"""Searching on F relative to the fish that each fleet can reach, in place of F itself.
+
+Catches pin F to a curved surface, and its slope differs from one data set to the next. So a search
+on log F has to learn that slope afresh, whatever the pilots knew. Here each F is multiplied by its
+usual share of fish over the present one, which keeps the catch nearly as it was while the other
+parameters move. The minimum is the same, and a warm search needs a third of the gradients.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Scalar
+
+from estimators.catch_at_age.layout import Estimates
+from estimators.catch_at_age.objective import Objective
+from estimators.likelihoods import total_of
+from estimators.optimisers.interface import Vector
+from operating_models import History
+from operating_models.stock import Schedule
+
+
+class Steering(eqx.Module):
+    """The coordinates of such a search. At the vector that it is made from, they are the usual.
+
+    Attributes:
+        exposure: The share of the year that a fish lived there.
+        usual: The fish that each fleet could reach there, in the unit of its catch.
+        steered: An F that is fixed or bounded is not, so that it stays within its bounds.
+    """
+
+    exposure: Float[Array, "year group age"]
+    usual: Float[Array, "year fleet"]
+    steered: Bool[Array, "year fleet"]
+
+    @classmethod
+    def at(cls, objective: Objective, vector: Vector, is_wanted: Any) -> "Steering":
+        """Unless it `is_wanted`, the coordinates are the usual everywhere."""
+        estimates = objective.layout.unpack(vector)
+        dynamics, schedule = objective.dynamics(estimates)
+        multipliers, fishing = (
+            estimates.multipliers(objective.estimator),
+            estimates.fishing_mortality,
+        )
+        years = dynamics.run(dynamics.initial, schedule, fishing, multipliers)[1]
+        total = schedule.natural_mortality + years.f_at_age.sum(axis=1)
+        exposure = (1 - jnp.exp(-total)) / total
+        usual = jax.vmap(functools.partial(_reached, dynamics))(years.numbers, schedule, exposure)
+        limits = [own.bounds(0.0) for own in objective.estimator.fishing_mortality]
+        free = [jnp.broadcast_to((low == 0) & jnp.isinf(high), len(usual)) for low, high in limits]
+        steered = jnp.stack(free, axis=1) & (fishing > 0) & (usual > 0) & is_wanted
+        return cls(exposure, jnp.where(steered, usual, 1.0), steered)
+
+    def objective(self, objective: Objective, position: Vector) -> Scalar:
+        """At a `position` in these coordinates."""
+        return total_of(objective.terms(*self._population(objective, position)))
+
+    def vector(self, objective: Objective, position: Vector) -> Vector:
+        """The parameters that it stands for."""
+        layout = objective.layout
+        fishing = self._population(objective, position)[0].fishing_mortality
+        factors = fishing / layout.unpack(position).fishing_mortality
+        one, strengths = jnp.ones(()), [jnp.zeros(())] * len(objective.estimator.density_dependence)
+        sds, factors = [one] * len(layout.sd_names), jnp.where(self.steered, factors, 1.0)
+        return position + layout.pack((one, one), strengths, jnp.zeros(()), factors, sds=sds)
+
+    def _population(self, objective: Objective, position: Vector) -> tuple[Estimates, History]:
+        estimates, stock = objective.layout.unpack(position), objective.estimator.stock
+        dynamics, schedule = objective.dynamics(estimates)
+
+        def steer(numbers: Array, schedule: Schedule, year: tuple[Any, ...]) -> Array:
+            wanted, exposure, steered = year
+            return wanted / jnp.where(steered, _reached(dynamics, numbers, schedule, exposure), 1.0)
+
+        yearly = estimates.fishing_mortality * self.usual, self.exposure, self.steered
+        multipliers = estimates.multipliers(objective.estimator)
+        state, years = dynamics.run_steered(dynamics.initial, schedule, multipliers, steer, yearly)
+        history = History.of(stock, stock.years, (state, years, jnp.zeros_like(years.catch)))
+        return dataclasses.replace(estimates, fishing_mortality=years.fishing_mortality), history
+
+
+def _reached(dynamics: Any, numbers: Array, schedule: Schedule, exposure: Array) -> Array:
+    """Roughly each fleet's catch over its F. Roughness changes the speed but not the minimum."""
+    mean = numbers * exposure
+    if juveniles := len(dynamics.strength):
+        strength = jnp.pad(dynamics.strength, (0, mean.shape[1] - juveniles))
+        mean /= 1 + 0.4 * mean * strength[None, :] / schedule.recruitment_share[:, None]
+    return jnp.stack([jnp.sum(mean * value) for value in jnp.unstack(schedule.catch_value)])

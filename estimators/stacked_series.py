@@ -1,0 +1,158 @@
+"""Indices and age compositions side by side, so that fifty need no more code than five.
+
+Each stack covers the years from its earliest series to the stock's last, and masks the rest.
+"""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from estimators.likelihoods import Logged, Scatter, Terms
+from operating_models import AgeComposition, Index, Stock, Year
+from operating_models.expected_data import numbers_seen, rows_of
+
+
+class StackedIndices(eqx.Module):
+    """Indices, as `[index, year]`.
+
+    Attributes:
+        precision: One over the known variance, or 1 if that is not known. Zero where not used.
+        weights: What a fish adds to each, at the stock's own selectivity. The cells are of
+            each time of year that has a survey, each group and each age.
+    """
+
+    data: Logged
+    precision: Float[Array, "index year"]
+    weights: Float[Array, "year index cell"]
+    surveys: tuple[str, ...] = eqx.field(static=True)
+    has_sd: tuple[bool, ...] = eqx.field(static=True)
+    years: range = eqx.field(static=True)
+
+    def __init__(self, stock: Stock, indices: Sequence[Index], is_known: Any = None) -> None:
+        """`is_known` can mask more of the values, given a row of their years."""
+        self.surveys = tuple(index.survey for index in indices)
+        self.has_sd = tuple(index.sd is not None for index in indices)
+        self.years = range(min(index.first_year for index in indices), stock.years.stop)
+        inside = _inside([index.years for index in indices], self.years)
+        used = _spread([index.observed for index in indices], inside, False)
+        if is_known is not None:
+            used &= is_known(np.array(self.years)[None, :])
+        self.data = Logged.of(_spread([index.values for index in indices], inside, 1.0), used)
+        sds = [index.sd for index in indices if index.sd is not None]
+        sd = _spread(sds, inside & np.array(self.has_sd)[:, None], 1.0)
+        self.precision = jnp.where(used, sd**-2, 0.0)
+        self.weights = self._weights(stock)
+
+    def expected(
+        self, stock: Stock, record: Year, estimated: Collection[str] = ()
+    ) -> Float[Array, "index year"]:
+        """As `expected_index`. The `stock` has new selectivity only for the gears `estimated`."""
+        weights = self._weights(stock) if set(estimated) & set(self.surveys) else self.weights
+        gears: Any = _timings([*map(stock.gear, self.surveys)])[0]
+        numbers = numbers_seen(stock, record, gears, rows_of("years", self.years, stock))
+        # As a product of matrices, it is quick even in code that is compiled without optimisation.
+        return jnp.einsum(
+            "yic,yc->iy", weights, jnp.swapaxes(numbers, 0, 1).reshape(len(weights), -1)
+        )
+
+    def scatter(self, stock: Stock, record: Year, estimated: Collection[str] = ()) -> Scatter:
+        """By index, the weighted squares of its log residuals about the best catchability."""
+        residuals = self.data.residuals(self.expected(stock, record, estimated))
+        total = self.precision.sum(axis=1, keepdims=True)
+        weights = self.precision / jnp.where(total > 0, total, 1.0)
+        centred = residuals - jnp.sum(weights * residuals, axis=1, keepdims=True)
+        return Scatter(jnp.sum(self.precision * centred**2, axis=1), self.data.freedom(axis=()))
+
+    def _weights(self, stock: Stock) -> Array:
+        gears: list[Any] = [stock.gear(name) for name in self.surveys]
+        units = {"numbers": jnp.ones(stock.weight.shape), "ssb": stock.fecundity}
+        worth = [
+            units.get(gear.unit, stock.weight if gear.weight is None else gear.weight)
+            for gear in gears
+        ]
+        weights = stack([gear.selectivity for gear in gears]) * stack(worth)
+        weights = jnp.swapaxes(weights[:, rows_of("years", self.years, stock)], 0, 1)
+        weights = weights[:, :, None] * _timings(gears)[1][None, :, :, None, None]
+        return weights.reshape(*weights.shape[:2], -1)
+
+
+class StackedAges(eqx.Module):
+    """Age compositions, as `[source, year, age]`. Fleets come before surveys.
+
+    Attributes:
+        data: For a logistic likelihood, which has no use for zeros.
+        sampled: The ages of each source's columns, in the years in which it has data.
+        sample_size: None unless every source has one.
+    """
+
+    proportions: Float[Array, "source year age"]
+    data: Logged
+    sampled: Bool[Array, "source year age"]
+    sample_size: Float[Array, "source year"] | None
+    sources: tuple[str, ...] = eqx.field(static=True)
+    years: range = eqx.field(static=True)
+
+    def __init__(self, stock: Stock, compositions: Sequence[AgeComposition]) -> None:
+        every = sorted(compositions, key=lambda ages: ages.source not in stock.fleet_names)
+        self.sources = tuple(ages.source for ages in every)
+        self.years = range(min(ages.first_year for ages in every), stock.years.stop)
+        rows = _inside([ages.years for ages in every], self.years)
+        inside = rows[:, :, None] & _inside([ages.ages for ages in every], stock.ages)[:, None, :]
+        self.sampled = _spread([ages.observed for ages in every], rows, False)[:, :, None] & inside
+        values = _spread([ages.proportions for ages in every], inside, 0.0)
+        self.proportions = jnp.where(self.sampled, values, 0.0)
+        # The test is for "not zero" so that NaN and negative data spoil the fit.
+        self.data = Logged.of(self.proportions, self.proportions != 0)
+        sizes = [ages.sample_size for ages in every if ages.sample_size is not None]
+        self.sample_size = _spread(sizes, rows, 1.0) if len(sizes) == len(every) else None
+
+    def expected(self, stock: Stock, record: Year) -> Float[Array, "source year age"]:
+        """The numbers that each samples, as in `expected_at_age`."""
+        rows, fleets = rows_of("years", self.years, stock), stock.fleet_names
+        by_fleet = dict(zip(fleets, jnp.unstack(record.catch_at_age, axis=1), strict=True))
+        parts = [by_fleet[name][rows][None] for name in self.sources if name in fleets]
+        gears: list[Any] = [stock.gear(name) for name in self.sources if name not in fleets]
+        if gears:
+            selectivity = stack([gear.selectivity for gear in gears])[:, rows]
+            parts.append(numbers_seen(stock, record, gears, rows) * selectivity)
+        return jnp.concatenate(parts).sum(axis=2)
+
+
+def stack(arrays: Sequence[Any]) -> Array:
+    """As `jnp.stack`, in two operations however many there are."""
+    return jax.lax.concatenate(list(arrays), 0).reshape(len(arrays), *np.shape(arrays[0]))
+
+
+def _timings(gears: Sequence[Any]) -> tuple[list[Any], np.ndarray]:
+    """One survey for each time of year that has any, and 1 where a `[survey, time]` is then."""
+    times = {(gear.timing, gear.duration): gear for gear in gears}
+    is_then = [[(gear.timing, gear.duration) == own for own in times] for gear in gears]
+    return list(times.values()), np.array(is_then, float)
+
+
+def _inside(parts: Sequence[range], whole: range) -> np.ndarray:
+    return np.array([np.isin(whole, part) for part in parts])
+
+
+def _spread(arrays: Sequence[Any], inside: np.ndarray, otherwise: Any) -> Array:
+    """The values of the `arrays`, in order, at the places that are `inside`."""
+    flat = [own if own.ndim == 1 else own.reshape(-1) for own in arrays]
+    places = np.where(inside, inside.cumsum().reshape(inside.shape) - 1, inside.sum())
+    values = jax.lax.concatenate([*flat, np.array([otherwise])], 0)
+    return values.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def index_terms(indices: StackedIndices, scatter: Scatter, others: Array | None = None) -> Terms:
+    """An index with its own `sd` has that. The rest have their term in `others`, or are pooled."""
+    names, known = [f"index {survey}" for survey in indices.surveys], np.array(indices.has_sd)
+    if others is not None:
+        return {tuple(names): jnp.where(known, scatter.squares / 2, others)}
+    own = tuple(name * has_sd for name, has_sd in zip(names, indices.has_sd, strict=True))
+    pooled = Scatter(*(jnp.where(known, 0.0, part).sum(keepdims=True) for part in scatter))
+    terms: Terms = {own: jnp.where(known, scatter.squares / 2, 0.0)} if known.any() else {}
+    return terms if known.all() else terms | {("indices",): pooled.concentrated()}

@@ -1,0 +1,70 @@
+"""Timing a study on this machine's CPU, and on its GPU if it has one."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from experiments.running.jobs import Study
+from experiments.running.runner import Options, run_loaded
+from experiments.running.workers import find_devices, worker_count
+from operating_models import InputError
+from operating_models.activity import doing
+
+
+def speed_table(study: Study, devices: Sequence[str]) -> pd.DataFrame:
+    """One worker runs the study twice on each device. The first time includes compiling.
+
+    `difference` is the largest in the study's summary tables from those of the first device, as a
+    share of the largest value in its column.
+    """
+    if not study.has_replicates:
+        raise InputError("this kind of study has no replicates to time")
+    count, rows, summaries = study.header.replicates * len(study.scenarios), [], []
+    for device in devices:
+        seconds = []
+        for turn in ("first", "second"):
+            with doing(f"{turn} run on the {device.upper()}"):
+                started = time.perf_counter()
+                tables = run_loaded(study, None, Options(workers=1, device=device)).tables
+                seconds.append(time.perf_counter() - started)
+        summaries.append({name: own for name, own in tables.items() if name.endswith(".csv")})
+        rows.append(
+            {
+                "device": f"{device.upper()} ({find_devices(device)[0].device_kind})",
+                "first run (s)": seconds[0],
+                "second run (s)": seconds[1],
+                "replicates a second": count / seconds[1],
+                "difference": _difference(summaries[0], summaries[-1]),
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def speed_report(study: Study) -> list[str]:
+    """The lines that `jaxmse speed` prints."""
+    try:
+        find_devices("gpu")
+    except InputError as error:
+        table = speed_table(study, ["cpu"]).drop(columns="difference")
+        verdict = f"Only the CPU was timed: {str(error).removeprefix('device: ')}."
+    else:
+        table = speed_table(study, ["cpu", "gpu"])
+        ratio = table["replicates a second"].iloc[1] / table["replicates a second"].iloc[0]
+        verdict = (
+            f"Once compiled, the GPU does the work of {ratio:.2g} CPU workers. `jaxmse run` starts "
+            f"{worker_count(None, 'cpu')} of those on this machine."
+        )
+    return [table.to_string(index=False, float_format="{:.3g}".format), verdict]
+
+
+def _difference(first: dict[str, Any], second: dict[str, Any]) -> float:
+    gaps = [0.0]
+    for name, table in first.items():
+        ours, theirs = (own.select_dtypes("number").astype(float) for own in (table, second[name]))
+        if ours.shape != theirs.shape or (ours.isna() != theirs.isna()).any(axis=None):
+            return np.inf
+        gaps += ((ours - theirs).abs().max() / ours.abs().max()).dropna().tolist()
+    return max(gaps)

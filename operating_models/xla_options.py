@@ -1,0 +1,103 @@
+"""How XLA is to compile jaxmse's own programs. Nothing here affects anyone else's."""
+
+import contextlib
+import functools
+import os
+from typing import Any, Literal
+
+import jaxlib
+
+Purpose = Literal["ages", "lanes", "brief"]
+"""What a program is compiled for: loops over ages, a last axis of replicates, or a few runs."""
+
+# XLA refuses an option that it does not know, so each lists the jaxlib releases that it is given
+# to. On any other release, results are the same and fits are slower.
+_ANY, _KNOWN = ("",), ("0.10.", "0.11.", "0.12.")
+_OPTIONS = {
+    # Library kernels are slower on arrays this small, and stop the loop around them from fusing.
+    "xla_cpu_experimental_ynn_fusion_type": ("", _KNOWN),
+    "xla_cpu_prefer_vector_width": (512, _KNOWN),
+    # This pass splits any sum of over 32 terms into windows, which are neither fused nor
+    # vectorised. The accuracy that it buys matters only in float32.
+    "xla_disable_hlo_passes": ("tree_reduction_rewriter", _ANY),
+    # The older code generator compiles these models in half the time, and they run as fast.
+    "xla_cpu_use_fusion_emitters": (False, ("0.10.",)),
+    # Dividing the code among threads adds a third to the work of compiling it.
+    "xla_cpu_parallel_codegen_split_count": (1, _KNOWN),
+}
+_EXTRA = "xla_backend_extra_options"
+# The CPU runtime dispatches each operation of a loop body separately unless the loop is "small".
+# A year of dynamics is a few dozen tiny operations, so dispatch would cost several times the
+# arithmetic. Raising the threshold compiles each loop to one kernel.
+_WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold=1000000000"
+# LLVM would unroll a loop over 16 ages, and then not vectorise it.
+_ROLLED = "-unroll-full-max-count=4"
+# In XLA's protocol buffers: CompileOptions.executable_build_options.debug_options, and its map.
+_BUILD_FIELD, _DEBUG_FIELD, _EXTRA_FIELD = 3, 3, 500
+
+
+def compiler_options(purpose: Purpose = "ages") -> dict[str, Any]:
+    """For your own `jax.jit(function, compiler_options=...)` around jaxmse's functions, on a CPU.
+
+    jaxmse uses them for what it compiles itself. They change speed, and results only by rounding.
+    Any that you have set in `XLA_FLAGS` is left out.
+
+    Args:
+        purpose: "ages" suits fits. "lanes" suits projections under `vmap`. "brief" compiles about
+            three times sooner, and runs several times slower.
+    """
+    options = options_of_this_release()
+    if purpose == "brief":
+        options["xla_backend_optimization_level"] = 0
+    if _takes_extra_options():
+        options[_EXTRA] = _WHOLE_LOOPS + f",{_ROLLED}" * (purpose == "ages")
+    given = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in options.items() if f"--{name}=" not in given}
+
+
+def options_of_this_release() -> dict[str, Any]:
+    """Those for every purpose that the installed jaxlib knows."""
+    return {
+        name: value
+        for name, (value, releases) in _OPTIONS.items()
+        if jaxlib.__version__.startswith(releases)
+    }
+
+
+@functools.cache
+def _takes_extra_options() -> bool:
+    """Let one compilation have extra options, which JAX otherwise takes only from `XLA_FLAGS`.
+
+    JAX raises an error for them, so no compilation that works without this is changed by it.
+    """
+    with contextlib.suppress(ImportError, AttributeError, TypeError, RuntimeError):
+        from jax._src import compiler
+
+        usual: Any = compiler.get_compile_options
+
+        @functools.wraps(usual)
+        def with_extra(*arguments: Any, **named: Any) -> Any:
+            others = dict(named.get("env_options_overrides") or {})
+            if not (extra := others.pop(_EXTRA, None)):
+                return usual(*arguments, **named)
+            options = usual(*arguments, **named | {"env_options_overrides": others})
+            return type(options).ParseFromString(options.SerializeAsString() + _encoded(extra))
+
+        with_extra(1, 1, env_options_overrides={_EXTRA: _WHOLE_LOOPS})
+        compiler.get_compile_options = with_extra
+        return True
+    return False
+
+
+def _encoded(extra: str) -> bytes:
+    """A protocol buffer that holds only these options. Appending one to another merges them."""
+
+    def number(value: int) -> bytes:
+        return bytes([value]) if value < 128 else bytes([value % 128 + 128]) + number(value // 128)
+
+    def field(tag: int, contents: bytes) -> bytes:
+        return number(8 * tag + 2) + number(len(contents)) + contents
+
+    pairs = (option.encode().partition(b"=") for option in extra.split(","))
+    entries = (field(_EXTRA_FIELD, field(1, key) + field(2, value)) for key, _, value in pairs)
+    return field(_BUILD_FIELD, field(_DEBUG_FIELD, b"".join(entries)))
