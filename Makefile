@@ -3,7 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile
-BENCHMARKS ?= fits gradient laplace sra "projections ../shared/data/public/sedar52/run" loop posterior scaling
+DATA ?= ../shared/data/public
+BENCHMARKS ?= "first_answer $(DATA)/asap3/mgwg_GOMcod $(DATA)/lowestoft/mgwg_GOMcod" \
+    fits gradient laplace sra "projections $(DATA)/sedar52/run" loop posterior scaling
 
 .PHONY: demo test lint validate bench
 

@@ -25,8 +25,8 @@ from operating_models import select
 
 SEED = 1
 AGREEMENT = 1e-4
-USUAL_TARGET = 150
-PRECONDITIONED_TARGET = 10
+USUAL_TARGET = 250
+PRECONDITIONED_TARGET = 15
 _TMB_ROWS = {
     "usual": "TMB, nlminb as usually run",
     "preconditioned_nlminb": "TMB, preconditioned nlminb",
@@ -36,7 +36,11 @@ _TMB_ROWS = {
 
 def compare(ages: int, options: argparse.Namespace, folder: Path) -> bool:
     """Print one problem's table, and return whether it meets the targets."""
-    scenario = mismatch_scenario(options.scenario, ages, folder / f"ages-{ages}")
+    # TMB searches each data set once. A study also searches a few again, which is timed apart.
+    scenario, sampled = (
+        mismatch_scenario(options.scenario, ages, folder / f"{which}-{ages}", restarts=which)
+        for which in ("none", "sample")
+    )
     estimator, count = scenario.estimator, options.replicates
     _, first_seconds = timed(lambda: run_chunk(scenario, SEED, range(1)))
     prepared = prepare(scenario, SEED)
@@ -59,6 +63,10 @@ def compare(ages: int, options: argparse.Namespace, folder: Path) -> bool:
         "jaxmse": _outcome(fits, seconds),
         "jaxmse, with simulation, MSY and projections": _outcome(fits, chunk_seconds),
     }
+    prepare(sampled, SEED)
+    runs["The same, with a sample searched again"] = _outcome(
+        fits, timed(lambda: run_chunk(sampled, SEED, range(count)))[1]
+    )
     if options.jaxopt:
         other = eqx.tree_at(lambda settings: settings.optimiser, estimator, JaxoptLBFGSB())
         fit_many(other, select(data, [0]), start)
@@ -71,10 +79,12 @@ def compare(ages: int, options: argparse.Namespace, folder: Path) -> bool:
     table = pd.DataFrame({label: _row(run, fits) for label, run in runs.items()}).T
     table["times jaxmse"] = table["ms per fit"] / table.loc["jaxmse", "ms per fit"]
     usual, *preconditioned = table.loc[list(_TMB_ROWS.values()), "times jaxmse"]
+    usual /= table["times jaxmse"].iloc[1]
     gap = table["largest gap in minimum"].max()
     checks = {
         f"minima agree to {gap:.1g} (target {AGREEMENT:g})": gap <= AGREEMENT,
-        f"{usual:.0f} times TMB as usually run (target {USUAL_TARGET})": usual >= USUAL_TARGET,
+        f"a whole replicate is {usual:.0f} times TMB as usually run (target {USUAL_TARGET})": usual
+        >= USUAL_TARGET,
         f"{min(preconditioned):.1f} times the faster preconditioned TMB "
         f"(target {PRECONDITIONED_TARGET})": min(preconditioned) >= PRECONDITIONED_TARGET,
     }

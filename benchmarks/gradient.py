@@ -16,7 +16,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -26,6 +25,7 @@ from estimators.catch_at_age.objective import Objective
 from estimators.likelihoods import PRIOR_OBSERVATIONS, VARIANCE_FLOOR
 from experiments.kinds.simulation.replicates import prepare
 from operating_models import Observations, select
+from operating_models.compiling import compiled
 from operating_models.expected_data import survey_weights
 
 REPEATS, AGREEMENT = 200, 1e-9
@@ -35,7 +35,7 @@ BUILDS = {"C, -O2": "-O2", "C, -O3 -march=native -ffast-math": "-O3 -march=nativ
 def in_jaxmse(estimator: CatchAtAge, data: Observations, vector: Any) -> Callable[[], Any]:
     """Repeated within compiled code, as in a fit."""
 
-    @eqx.filter_jit
+    @compiled
     def repeat(estimator: CatchAtAge, data: Observations, vector: Any, step: Any) -> Any:
         function = jax.value_and_grad(Objective(estimator, data))
 

@@ -20,14 +20,14 @@ import pandas as pd
 from benchmarks.problems import mismatch_scenario
 from benchmarks.tmb_peer import fit_with_tmb
 from estimators import CatchAtAge, Fit, fit_many
-from estimators.catch_at_age.objective import Objective
+from estimators.catch_at_age.layout import outer_places
 from estimators.smooth.delta_method import scaled_hessian
 from experiments.kinds.simulation.replicates import prepare
 from operating_models import Observations, select
 
 SEED = 1
 AGREEMENT = 1e-4
-TARGET = 10
+TARGET, USUAL_TARGET = 10, 300
 
 
 def compare(options: argparse.Namespace, folder: Path) -> bool:
@@ -74,7 +74,9 @@ def compare(options: argparse.Namespace, folder: Path) -> bool:
     peer = next(iter(peers.values()))
     moved, errors = _differences(measuring, shared, fits, start.vector, peer["preconditioned"])
     gap, ratio = table["largest gap in minimum"].max(), table["times jaxmse"].iloc[2:].min()
+    usual = table["times jaxmse"][table.index.str.endswith("usual")].min()
     checks = {
+        f"{usual:.0f} times TMB as usually run (target {USUAL_TARGET})": usual >= USUAL_TARGET,
         f"minima agree to {gap:.1g} (target {AGREEMENT:g})": gap <= AGREEMENT,
         f"{ratio:.0f} times the fastest TMB (target {TARGET})": ratio >= TARGET,
     }
@@ -112,7 +114,7 @@ def _differences(
         observations, fitted = select((data, select(fits, slice(len(data.catch)))), number)
         if fitted.on_bound.any():
             continue
-        outer = Objective(estimator, observations).layout.outer
+        outer = outer_places(estimator, observations)
         hessian, _, scale = scaled_hessian(estimator, observations, fitted)
         ours = (np.sqrt(np.diag(np.linalg.inv(hessian))) * scale)[outer]
         units = np.where(np.array(fitted.names)[outer] == "Md0", np.exp(-start[0]), 1.0)

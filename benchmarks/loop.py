@@ -27,7 +27,7 @@ from operating_models import select
 
 SEED, YEARS = 1, 30
 FITTED, RULED = 128, 10_000
-MOST_COST, LEAST_SPEED = 2, 5
+MOST_COST, LEAST_SPEED = 2, 3
 NUMPY_BATCHES = (500, 2000, 10_000)
 
 

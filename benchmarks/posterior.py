@@ -9,6 +9,7 @@ from operating_models.batching import stacked
 # isort: split
 
 import dataclasses
+import functools
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -24,12 +25,13 @@ from estimators import CatchAtAge, Chains, fit, sample_posterior
 from estimators.catch_at_age.objective import Objective
 from experiments.kinds.simulation.replicates import prepare
 from operating_models import Observations, select
+from operating_models.xla_options import compiler_options
 
 AIM = 20
 THINNING, KEPT, BURN_IN = 250, 1600, 400  # the last two count kept draws
 
 
-@eqx.filter_jit
+@functools.partial(eqx.filter_jit, compiler_options=compiler_options())
 def _metropolis(
     estimator: CatchAtAge, data: Observations, start: Any, basis: Any, step: Any, key: Any
 ) -> tuple[jax.Array, jax.Array]:

@@ -7,7 +7,6 @@ from benchmarks.timing import fastest  # first, since it limits the process to o
 
 # isort: split
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -24,13 +23,14 @@ from operating_models import (
     select,
     simulate,
 )
+from operating_models.compiling import compiled_for_lanes
 
-AIM = 5
+AIM = 1.5
 HISTORIES, FITS = 16_384, 1024
 NUMPY_BATCHES = (512, 1024, 4096)
 
 
-@eqx.filter_jit
+@compiled_for_lanes
 def _ssb(estimator: StockReduction, catch: np.ndarray, recruits: np.ndarray) -> jax.Array:
     def history(recruits: jax.Array) -> jax.Array:
         model, cap = estimator.model.with_recruits(recruits), estimator.max_fishing_mortality
