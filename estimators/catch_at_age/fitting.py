@@ -1,6 +1,7 @@
 """Catch-at-age fits to one data set, or to thousands that resemble each other."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -73,7 +74,7 @@ def fit_batch(
     *,
     vectors: Any = None,
 ) -> Fit:
-    """Every data set of a batch. Those that fail from a warm start are tried again cold.
+    """Every data set of a batch. Those that fail are tried again unsteered, and then cold.
 
     `held` has a row for each, as for `Assumptions.holding`. So has `vectors`, which replaces the
     vector of `start`.
@@ -82,15 +83,25 @@ def fit_batch(
     if vectors is None and start is not None:
         vectors = np.tile(start.vector, (replicate_count(observations), 1))
     ends = _searches(estimator, problems, start, vectors)
-    failed = np.flatnonzero(ends.minimum.status != Status.CONVERGED.value)
-    if vectors is not None and failed.size:
-        again = _searches(estimator, select(problems, failed))
-        # A local minimum must not hide that the first search found lower ground.
-        better = ~(again.minimum.value > ends.minimum.value[failed] + SAME_MINIMUM)
-        better &= again.minimum.status == Status.CONVERGED.value
-        for first, second in zip(jax.tree.leaves(ends), jax.tree.leaves(again), strict=True):
-            first[failed[better]] = second[better]
+    if start is not None and start.steered_covariance is not None:
+        # Steering can lose its way in a stock that has crashed.
+        plain = dataclasses.replace(start, steered_covariance=None)
+        _mend(ends, lambda rows: _searches(estimator, select(problems, rows), plain, vectors[rows]))
+    if vectors is not None:
+        _mend(ends, lambda rows: _searches(estimator, select(problems, rows)))
     return _fits(estimator, observations, ends)
+
+
+def _mend(ends: End, search: Callable[[np.ndarray], End]) -> None:
+    """Replace the `ends` that failed with those of another `search` of their rows, if better."""
+    if not (failed := np.flatnonzero(ends.minimum.status != Status.CONVERGED.value)).size:
+        return
+    again = search(failed)
+    # A local minimum must not hide that the first search found lower ground.
+    better = ~(again.minimum.value > ends.minimum.value[failed] + SAME_MINIMUM)
+    better &= again.minimum.status == Status.CONVERGED.value
+    for first, second in zip(jax.tree.leaves(ends), jax.tree.leaves(again), strict=True):
+        first[failed[better]] = second[better]
 
 
 def fit_from_size(estimator: Assumptions, observations: Observations, multiple: float) -> Fit:

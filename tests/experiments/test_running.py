@@ -313,6 +313,7 @@ def test_intervals_and_catch_conditioning(study, tmp_path):
     summary = results.summary.set_index(["scenario", "quantity"])
     covered = rows["true"].between(rows.lower, rows.upper)
     assert len(rows) == summary.n_intervals["right", "ssb_final"] > 8
+    assert (results.fits.query("scenario == 'right'").status == "converged").all()
     assert_allclose(summary.coverage["right", "ssb_final"], covered.mean())
     assert summary.n_intervals[IGNORED, "Md0"] == 0
     assert (results.fits.query("scenario == @IGNORED").catch_shortfall > 0).all()
