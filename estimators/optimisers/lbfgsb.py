@@ -72,7 +72,8 @@ class JaxoptLBFGSB(Optimiser):
         def unfinished(step: Any) -> Any:
             position, value, gradient = step.state.aux
             steep = box.largest_gradient(position, gradient) > self.gradient_tolerance
-            return steep & jnp.isfinite(value) & (step.state.num_fun_eval < self.max_evaluations)
+            has_time = step.state.num_fun_eval.astype(int) < self.max_evaluations
+            return steep & jnp.isfinite(value) & has_time
 
         origin = jnp.zeros_like(start)
         last = jax.lax.while_loop(
