@@ -36,7 +36,11 @@ def fitted_by_command(path, out):
     assert results.fits.status[0] == "converged"
     assert f"jaxmse run {out / 'mse.toml'}" in run.stdout.splitlines()[-1]
     check_closed_loop(out, results)
-    assert not (results.checks.level == "alarm").any()
+    alarms = results.checks.message[results.checks.level == "alarm"]
+    # Pollock has a second minimum, with another early recreational selectivity and a positive
+    # definite Hessian. Whether any of the searches ends there turns on rounding.
+    rival = r"Two minima .* reported has an objective of 1,672\.78.* objective of 1,674\.66"
+    assert alarms.str.match(rival).all()
     return results
 
 
