@@ -10,12 +10,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.stats import norm
 
 import jaxmse
 
 YEARS = range(1880, 2009)
 DIRECTED = ["HL_W", "LL_W", "MRIP_W", "HBT_W", "C_Clsd_W", "R_Clsd_W"]
 INDICES = {"handline": "HL_W", "age0": "Fall_W", "age1": "Sum_W", "larval": "Larv_W"}
+SHORTEST_AGED = 12  # cm
 
 
 def western(folder: Path, name: str) -> pd.DataFrame:
@@ -40,6 +42,7 @@ def read_stock(folder: Path, paper_mortality: bool) -> jaxmse.Stock:
     fishing = by_fleet(folder, "apical_F", "F").fillna(0)
     directed = sum(fishing[[fleet]].to_numpy() * selectivity[fleet] for fleet in DIRECTED)
     biology = pd.read_csv(folder / "csv" / "biology.csv")
+    long_enough = norm.sf(SHORTEST_AGED, biology.length_mid_cm, biology.sd_length_mid_cm)
     return jaxmse.Stock(
         years=YEARS,
         ages=biology.age,
@@ -56,12 +59,17 @@ def read_stock(folder: Path, paper_mortality: bool) -> jaxmse.Stock:
             jaxmse.Survey("age0", (biology.age == 0).to_numpy(float)),
             jaxmse.Survey("age1", (biology.age == 1).to_numpy(float)),
             jaxmse.Survey("larval", unit="ssb"),
+            # Like the trawls themselves, it meets the mean numbers over the year.
+            jaxmse.Survey("bycatch from 12 cm", selectivity["Shr_W"] * long_enough, duration=1),
         ],
     )
 
 
-def read_observations(folder: Path, observed_bycatch: bool) -> jaxmse.Observations:
-    """Dead fish in millions, four indices and two age compositions."""
+def read_observations(folder: Path, observed_bycatch: bool, aged_from: str) -> jaxmse.Observations:
+    """Dead fish in millions, four indices and two age compositions.
+
+    The bycatch ages are compared with the fleet or survey `aged_from`.
+    """
     dead = by_fleet(folder, "fleet_timeseries", "dead_thousand") / 1000
     if observed_bycatch:  # from 1973, since the row for 1972 holds a value for many years
         dead.update(by_fleet(folder, "obs_discards", "thousand_fish").Shr_W.loc[1973:] / 1000)
@@ -80,7 +88,7 @@ def read_observations(folder: Path, observed_bycatch: bool) -> jaxmse.Observatio
     return jaxmse.Observations(
         np.column_stack([dead[DIRECTED].sum(axis=1), dead.Shr_W]),
         [jaxmse.Index(survey, YEARS[0], indices[fleet]) for survey, fleet in INDICES.items()],
-        [ages("handline", "HL_W", "retained", 2, 15), ages("shrimp", "Shr_W", "discard", 0, 2)],
+        [ages("handline", "HL_W", "retained", 2, 15), ages(aged_from, "Shr_W", "discard", 0, 2)],
     )
 
 
@@ -92,11 +100,13 @@ def main() -> None:
     parser.add_argument("--figures", type=Path, help="a folder for plots of the residuals")
     parser.add_argument("--paper-mortality", action="store_true", help="in place of SEDAR 52's M")
     parser.add_argument("--observed-bycatch", action="store_true", help="not SEDAR 52's estimates")
+    parser.add_argument("--any-length", action="store_true", help="in the bycatch age samples")
     options = parser.parse_args()
     if not (options.folder / "csv" / "biology.csv").is_file():
         parser.error(f"{options.folder} has no csv/biology.csv")
     stock = read_stock(options.folder, options.paper_mortality)
-    data = read_observations(options.folder, options.observed_bycatch)
+    aged_from = "shrimp" if options.any_length else "bycatch from 12 cm"
+    data = read_observations(options.folder, options.observed_bycatch, aged_from)
 
     for name, strengths in (("conventional", {}), ("density-dependent", {0: jaxmse.Parameter()})):
         estimator = jaxmse.CatchAtAge(
@@ -113,6 +123,9 @@ def main() -> None:
         fitted = minima.best
         print(f"\nThe {name} model", fitted.table().to_string(index=False), sep="\n")
         print("Its minima", minima.table().to_string(index=False), *minima.cautions(), sep="\n")
+        shares = jaxmse.residuals(estimator, data, fitted).query(f"series == 'ages {aged_from}'")
+        seen, expected = shares[shares.age == 1][["observed", "fitted"]].mean()
+        print(f"Age 1 averages {seen:.1%} of the bycatch samples, and {expected:.1%} as fitted.")
         chains = jaxmse.sample_posterior(estimator, data, fitted, draws=options.draws)
         doubts = jaxmse.separability(estimator, data, fitted).messages()
         for problem in minima.alarms() + chains.problems() + doubts:

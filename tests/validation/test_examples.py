@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -93,12 +94,21 @@ def test_the_western_example_finds_the_unfished_recruits_of_the_assessment_behin
     intervals = re.findall(r"^R0 +(\S+) +\S+ +(\S+)", run.stdout, re.MULTILINE)
     assert len(intervals) == 2
     assert all(float(lower) < theirs < float(upper) for lower, upper in intervals)
+    # The assessment's own expected share of age 1 in its western bycatch samples, fleet 14.
+    rows = map(str.split, (folder / "run/CompReport.sso").read_text().splitlines())
+    shares = [
+        float(row[14])
+        for row in rows
+        if row[3:7:3] == ["14", "AGE"] and row[12:13] == ["1"] and int(row[0]) <= 2008
+    ]
+    fitted = re.findall(r"samples, and (\S+)% as fitted", run.stdout)
+    assert [float(own) / 100 for own in fitted] == pytest.approx([np.mean(shares)] * 2, abs=0.05)
 
 
 def test_the_western_fit_finds_the_lower_of_its_two_minima_and_shows_the_other():
     """The two were found by independent searches, from an R0 of 60 and from the usual start."""
     example = [sys.executable, CHECKOUT / "examples/sedar52_west.py", shared("public/sedar52")]
-    options = ["--paper-mortality", "--observed-bycatch", "--draws", "10"]
+    options = ["--paper-mortality", "--observed-bycatch", "--any-length", "--draws", "10"]
     run = subprocess.run([*example, *options], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     print(run.stdout)
