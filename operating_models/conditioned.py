@@ -3,22 +3,22 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
+from operating_models.batching import map_replicates
 from operating_models.checks import InputError
+from operating_models.compiling import briefly
 from operating_models.dynamics.interface import OperatingModel
 from operating_models.history import History, simulate
 from operating_models.monitoring import Monitoring
 from operating_models.readers.data import SamplingErrors, StockData
 from operating_models.recorded_monitoring import recorded_monitoring
 from operating_models.recruitment import RecruitmentVariation
+from operating_models.replaced_recruits import Draws, with_curve_recruits
 from operating_models.simulator import Simulator
 from operating_models.stock import Stock
-
-# A model, its `[year, fleet]` F and its `[year]` recruitment multipliers. Several draws of them
-# have a first axis of draws.
-Draws = tuple[OperatingModel, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -88,25 +88,25 @@ class ConditionedModel:
                 "that `jaxmse fit` writes, or a Stock Synthesis run"
             )
         cautions, count = known.cautions, known.unreliable_years
+        estimate = known.model, known.fishing_mortality, known.recruitment_multipliers
         if count:
             cautions += (
                 f"The assessment hardly knows its last {count} recruitments, so they are replaced "
-                "by the curve's. The last years therefore differ from the fit's.",
+                "by the curve's, and F is solved again to take the same catches. Those years, and "
+                "the reference points that follow from their F, therefore differ from the fit's.",
             )
-
-        def reliable(parts: Draws) -> Draws:
-            kept = np.arange(len(data.stock.years))[::-1] >= count
-            return *parts[:2], np.where(kept, parts[2], 1.0)
-
+            with briefly():
+                estimate = jax.device_get(with_curve_recruits((data.stock, count), estimate))
+                draws = draws and map_replicates(with_curve_recruits, (data.stock, count), draws)
         monitoring, unknown = recorded_monitoring(data, known.errors or SamplingErrors())
         return cls(
             data,
-            reliable((known.model, known.fishing_mortality, known.recruitment_multipliers)),
+            estimate,
             known.variation,
             known.averaged_selectivity,
             monitoring,
             tuple(unknown),
-            None if draws is None else reliable(draws),
+            draws,
             cautions=cautions,
             alarms=known.alarms,
         )

@@ -19,11 +19,12 @@ from operating_models import (
     ReferencePoints,
     Stock,
     reference_points,
-    simulate,
 )
 from operating_models.batching import map_replicates
 from operating_models.checks import checked_count, checked_number
+from operating_models.conditioned import history_of
 from operating_models.recent_fishery import RECENT_YEARS, averaged_selectivity
+from operating_models.replaced_recruits import with_curve_recruits
 
 
 def bootstrap(
@@ -84,16 +85,12 @@ def vpa_benchmarks(
     )
 
 
-def with_reliable_recruits(estimator: Assumptions, fitted: Fit) -> History:
-    """The history with its last recruits, which are hardly known, replaced by the curve's."""
-    count = len(estimator.stock.years)
-    reliable = np.arange(count) < count - estimator.unreliable_years
-    return simulate(
-        estimator.stock,
-        fitted.model,
-        fishing_mortality=fitted.history.fishing_mortality,
-        recruitment_multipliers=jnp.where(reliable, jnp.exp(fitted.recruitment_deviations), 1.0),
-    )
+def with_reliable_recruits(estimator: Assumptions, fitted: Fit) -> tuple[OperatingModel, History]:
+    """The population with its last recruits, which are hardly known, replaced by the curve's."""
+    stock, count = estimator.stock, estimator.unreliable_years
+    draw = fitted.model, fitted.history.fishing_mortality, jnp.exp(fitted.recruitment_deviations)
+    draw = with_curve_recruits((stock, count), draw) if count else draw
+    return draw[0], history_of(stock, draw, None)
 
 
 def _refit(shared: tuple[Assumptions, Observations], values: list[jax.Array]) -> Fit:

@@ -111,8 +111,8 @@ class VirtualPopulation(Assumptions):
 
     def belief(self, fitted: Fit, catch: Array, last: Any) -> Belief:
         """Its stock ends with its data, whatever `last` is."""
-        stock, history = self.stock, fitted.history
-        model, recent = averaged_selectivity(stock, fitted.model, history.fishing_mortality)
+        stock, (model, history) = self.stock, with_reliable_recruits(self, fitted)
+        model, recent = averaged_selectivity(stock, model, history.fishing_mortality)
         schedule, pattern = (
             model.applied_to(stock).schedule(),
             jnp.where(stock.is_bycatch, 0.0, recent),
@@ -120,10 +120,10 @@ class VirtualPopulation(Assumptions):
         return Belief(
             model,
             (schedule.at(0), schedule.at(-1)),
-            with_reliable_recruits(self, fitted).final_state,
+            history.final_state,
             pattern / pattern.sum(),
             recent,
-            history.recruitment,
+            fitted.history.recruitment,
             # It sizes each cohort from its last catch.
             ~fitted.converged | (directed_f(stock, catch[-1]) == 0),
         )

@@ -98,6 +98,10 @@ def test_vpa_projections_settle_on_their_benchmarks_for_simulated_and_recorded_d
         last = results.trajectories.query("year == 2300 and projection == 'Fmsy'")
         assert_allclose(last.ssb_over_bmsy, 1, rtol=0.01)
         assert_allclose(last["yield"], results.benchmarks.msy, rtol=0.01)
+        estimated, high = results.benchmarks.steepness
+        assert high == pytest.approx(estimated, rel=1e-9)
+        years = results.recovery.set_index("projection").fmsy_year
+        assert (years["Fmsy"] <= results.trajectories.year.min() + 1).all()
         assert (
             f"On {'the ' * (name == 'recorded')}{name} data"
             in (tmp_path / name / "report.html").read_text()

@@ -9,6 +9,7 @@ import numpy as np
 from estimators import Fit, VirtualPopulation
 from estimators.vpa.after_tuning import with_reliable_recruits
 from mse import Forecast, f_at_spr, f_msy
+from operating_models import steepness_from_compensation
 from operating_models.recent_fishery import averaged_selectivity
 
 
@@ -30,9 +31,9 @@ class Rules(NamedTuple):
 
 def project_vpa(shared: tuple[VirtualPopulation, Rules], fitted: Fit) -> dict[str, Any]:
     """`[projection, year]` results, and the benchmarks at MSY. All fleets scale together."""
-    (estimator, rules), fishing = shared, fitted.history.fishing_mortality
-    stock, history = estimator.stock, with_reliable_recruits(estimator, fitted)
-    model, pattern = averaged_selectivity(stock, fitted.model, fishing)
+    (estimator, rules), (model, history) = shared, with_reliable_recruits(shared[0], fitted)
+    stock, fishing = estimator.stock, history.fishing_mortality
+    model, pattern = averaged_selectivity(stock, model, fishing)
     first = {stock.years.stop: dict(zip(stock.fleet_names, fishing[-1], strict=True))}
     forecast = Forecast(
         stock, model, history, rules.years, fleet_pattern=pattern, linked=True, interim_f=first
@@ -49,10 +50,14 @@ def project_vpa(shared: tuple[VirtualPopulation, Rules], fitted: Fit) -> dict[st
     bmsy = forecast.equilibrium(best.level).ssb
     return {
         "ssb_over_bmsy": jnp.vstack([tac.ssb, paths.ssb]) / bmsy,
+        "f_over_fmsy": jnp.vstack([tac.fishing_mortality[None], paths.fishing_mortality])
+        @ directed
+        / best.level,
         "yield": jnp.vstack([tac.directed_yield, paths.directed_yield]),
         "short": tac.shortfall.any(),
         "benchmarks": {
             "R0": model.unfished_recruits,
+            "steepness": steepness_from_compensation(model.compensation_ratio),
             "f_at_limit": best.at_limit | at_spr.at_limit.any(),
             "fmsy": best.level,
             "msy": best.achieved,

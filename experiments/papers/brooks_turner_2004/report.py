@@ -1,6 +1,7 @@
 """The report of a factorial of VPA projections."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -52,6 +53,8 @@ def cautions(results: Results) -> list[str]:
         sentences.append(f"In {cases}, a target is beyond the largest F allowed, which is used.")
     return [
         *sentences,
+        "The last three recruitments are the curve's, and F is solved again to take the same "
+        "catches. So a high R0 means a lower F on young fish, and more yield from each recruit.",
         "Intervals come from a bootstrap of the indices alone. Future recruits follow the curve.",
     ]
 
@@ -65,6 +68,7 @@ def sections(results: Results) -> list[Section]:
     )
     columns = {
         "R0": f"R0 ({units['numbers']})",
+        **({"steepness": "Steepness"} if "steepness" in models else {}),
         "fmsy": "Directed FMSY",
         "msy": f"MSY ({units['biomass']})",
         "bmsy": f"BMSY ({units['ssb']})",
@@ -76,10 +80,11 @@ def sections(results: Results) -> list[Section]:
         for name, values in zip(_names(models), models[list(columns)].to_numpy(), strict=True)
     ]
 
-    recovery = [
-        [str(name), *map(_recovery, part.itertuples())]
-        for name, part in results.recovery.groupby(_names(results.recovery), sort=False)
-    ]
+    def by_projection(caption: str, cell: Callable[[Any], str]) -> Grid:
+        parts = results.recovery.groupby(_names(results.recovery), sort=False)
+        cells = [[str(name), *map(cell, part.itertuples())] for name, part in parts]
+        return Grid(caption, ["VPA", *results.recovery.projection.unique()], cells)
+
     caption = (
         "The year from which SSB stays at or above BMSY, its 95% bootstrap interval, and the "
         f"share of bootstrap fits that are there in {last}. Later means after {last}, or never."
@@ -89,22 +94,24 @@ def sections(results: Results) -> list[Section]:
         "Bands are the central 95% of the bootstrap.",
         partial(_paths, results.trajectories),
     )
+    grids = [by_projection(caption, _recovery)]
+    if "fmsy_year" in results.recovery:
+        words = "The projected year from which F stays at or below FMSY."
+        grids.append(by_projection(words, lambda row: _year(row.fmsy_year)))
     return [
         Section(
             "Benchmarks", [Grid("All fleets scale together.", ["VPA", *columns.values()], rows)]
         ),
-        Section(
-            "Recovery",
-            [Grid(caption, ["VPA", *results.recovery.projection.unique()], recovery), chart],
-        ),
+        Section("Recovery", [*grids, chart]),
     ]
 
 
+def _year(value: float) -> str:
+    return "later" if math.isnan(value) else f"{value:.0f}"
+
+
 def _recovery(row: Any) -> str:
-    year, lower, upper = (
-        "later" if math.isnan(value) else f"{value:.0f}"
-        for value in (row.year, row.year_lower, row.year_upper)
-    )
+    year, lower, upper = map(_year, (row.year, row.year_lower, row.year_upper))
     return f"{year}{f' ({lower} to {upper})' * (lower != upper)}, {percent(row.probability)}"
 
 

@@ -25,7 +25,7 @@ from operating_models.readers.settings import Distinct, NonNegative, Positive, S
 from operating_models.yields import check_fleets_for_yield
 
 _FACTORS = ["recruit_age", "mortality", "unfished_recruits"]
-_LOWEST = 3
+_LOWEST, _ROUNDING = 3, 1e-9
 
 
 class _Simulation(Settings):
@@ -90,14 +90,18 @@ def _compute(
     cases = {}
     for age, name in itertools.product(settings.recruit_ages, settings.mortality):
         own = from_age(with_mortality(data, settings.mortality[name]), age)
-        treatment = None
+        treatments: dict[str, Any] = {}
         for level in ("estimated", "high"):
-            estimator = VirtualPopulation(own.stock, unfished_recruits=treatment)
+            estimator = VirtualPopulation(own.stock, **treatments)
             fitted = fit(estimator, own.observations)
             cases[age, name, level] = _case(estimator, own, fitted, rules, count, seed)
             # Without recruits there is no high R0, and that case fails as the first did.
             if np.isfinite(lowest := np.sort(fitted.history.recruits)[:_LOWEST].mean()):
-                treatment = Parameter(fixed=settings.high_recruits * lowest)
+                # As in the paper's Table 4, the curve keeps its steepness and is not fitted again.
+                treatments = {
+                    "unfished_recruits": Parameter(fixed=settings.high_recruits * lowest),
+                    "compensation_ratio": Parameter(fixed=float(fitted.model.compensation_ratio)),
+                }
     return {
         file: pd.concat({key: case[file] for key, case in cases.items()}, names=_FACTORS)
         .reset_index(_FACTORS)
@@ -121,8 +125,7 @@ def _case(
     found = map_replicates(project_vpa, (estimator, rules), fits)
     ratios, years = found["ssb_over_bmsy"], data.stock.years.stop + np.arange(rules.years)
     above, good = ratios >= 1, len(ratios) - 1
-    staying = np.logical_and.accumulate(above[..., ::-1], axis=2).sum(axis=2)
-    recovered = np.where(staying > 0, years[-1] + 1 - staying, np.inf)
+    recovered = _year_from_which(above, years)
 
     def quantile(values: np.ndarray, level: float) -> Any:
         return np.quantile(values[1:], level, axis=0, method="nearest") if good else np.nan
@@ -132,6 +135,7 @@ def _case(
     recovery = {
         "projection": rules.names,
         "year": recovered[0],
+        "fmsy_year": _year_from_which(found["f_over_fmsy"][0] <= 1 + _ROUNDING, years),
         "year_lower": quantile(recovered, 0.025),
         "year_upper": quantile(recovered, 0.975),
         "ssb_over_bmsy": ratios[0, :, -1],
@@ -150,6 +154,12 @@ def _case(
         "recovery.csv": pd.DataFrame(recovery).replace(np.inf, np.nan),
         "trajectories.csv": pd.DataFrame(paths),
     }
+
+
+def _year_from_which(holds: np.ndarray, years: np.ndarray) -> np.ndarray:
+    """It holds in every year to the last, along the last axis. Infinite if not even then."""
+    staying = np.logical_and.accumulate(holds[..., ::-1], axis=-1).sum(axis=-1)
+    return np.where(staying > 0, years[-1] + 1 - staying, np.inf)
 
 
 STUDY = VpaProjectionStudy
