@@ -22,7 +22,7 @@ from operating_models.checks import checked, checked_count
 from operating_models.compiling import compiled, compiled_for_lanes, numpy_for
 from operating_models.randomness import seed_key
 
-_BLOCK = 128
+_BLOCK, _YEAR_CLASS_BLOCK = 128, 32  # draws whose arrays fit in a CPU's nearest cache
 
 
 class Futures(eqx.Module):
@@ -69,14 +69,16 @@ def _draws(variation: Any, key: Array, years: range, numbers: Any) -> Array:
 
 @compiled_for_lanes
 def _futures(forecast: Forecast, multipliers: Array, levels: Array, is_catch: bool) -> Futures:
-    skipped = len(forecast.years) - len(forecast.managed)
+    skipped, size = len(forecast.years) - len(forecast.managed), _BLOCK
 
     def kept(year: Year, shortfall: Array) -> tuple[Array, Array, Array]:
         return year.ssb, year.directed_yield, shortfall.any(axis=-1)
 
     if forecast.allocation is None and isinstance(forecast.model, InstantaneousModel):
         fleet = OneFleet.of(forecast, levels, is_catch)
-        managed = ByYearClass.of(fleet).run if ByYearClass.suits(fleet) else fleet.run
+        managed = fleet.run
+        if ByYearClass.suits(fleet):
+            managed, size = ByYearClass.of(fleet).run, _YEAR_CLASS_BLOCK
     else:
         managed = jax.vmap(
             lambda state, row: kept(*forecast._run_managed(levels, is_catch, (state, row))[1:])
@@ -90,6 +92,6 @@ def _futures(forecast: Forecast, multipliers: Array, levels: Array, is_catch: bo
         return Futures(parts[0], parts[1], parts[2], forecast.years)
 
     count, years = multipliers.shape
-    padded = jnp.pad(multipliers, ((0, -count % _BLOCK), (0, 0)), constant_values=1.0)
-    blocks = jax.lax.map(block, padded.reshape(-1, _BLOCK, years))
+    padded = jnp.pad(multipliers, ((0, -count % size), (0, 0)), constant_values=1.0)
+    blocks = jax.lax.map(block, padded.reshape(-1, size, years))
     return jax.tree.map(lambda part: part.reshape(-1, years), blocks)
