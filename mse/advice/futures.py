@@ -91,7 +91,17 @@ def _futures(forecast: Forecast, multipliers: Array, levels: Array, is_catch: bo
             parts = jax.tree.map(lambda *pair: jnp.hstack(pair), kept(*interim), parts)
         return Futures(parts[0], parts[1], parts[2], forecast.years)
 
-    count, years = multipliers.shape
-    padded = jnp.pad(multipliers, ((0, -count % size), (0, 0)), constant_values=1.0)
-    blocks = jax.lax.map(block, padded.reshape(-1, size, years))
-    return jax.tree.map(lambda part: part.reshape(-1, years), blocks)
+    padded = jnp.pad(multipliers, ((0, max(size - len(multipliers), 0)), (0, 0)), "edge")
+
+    def fill(number: Array, found: Futures) -> Futures:
+        first = jnp.minimum(number * size, len(padded) - size)  # the last block overlaps
+        part = block(jax.lax.dynamic_slice_in_dim(padded, first, size))
+        return jax.tree.map(
+            lambda whole, new: jax.lax.dynamic_update_slice_in_dim(whole, new, first, 0),
+            found,
+            part,
+        )
+
+    zeros = jnp.zeros_like(padded)
+    empty = Futures(zeros, zeros, zeros > 0, forecast.years)
+    return jax.lax.fori_loop(0, -(-len(padded) // size), fill, empty)
