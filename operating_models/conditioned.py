@@ -98,6 +98,19 @@ class ConditionedModel:
             with briefly():
                 estimate = jax.device_get(with_curve_recruits((data.stock, count), estimate))
                 draws = draws and map_replicates(with_curve_recruits, (data.stock, count), draws)
+            late = slice(-count, None)
+            cautions += tuple(
+                f"The catches from the recruits of {year} are too large for the curve's number, so "
+                f"they are {multiplier:.2g} times that. The assessment had {assessed:.2g} times: "
+                "to use its own recruitments, fit with `unreliable_years = 0`."
+                for year, multiplier, assessed in zip(
+                    data.stock.years[late],
+                    estimate[2][late],
+                    known.recruitment_multipliers[late],
+                    strict=True,
+                )
+                if multiplier > 1.05
+            )
         monitoring, unknown = recorded_monitoring(data, known.errors or SamplingErrors())
         return cls(
             data,

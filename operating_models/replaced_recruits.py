@@ -31,9 +31,10 @@ _PASSES = 4  # recruits that are spawned later in the year depend a little on th
 def with_curve_recruits(shared: tuple[Stock, int], draw: Draws) -> Draws:
     """With the curve's recruits in so many last years, and the F that takes the same catches.
 
-    F is solved again at each age, so older year classes stay as they were. A year class keeps its
-    own size if the curve's might not have supplied its catches. A model with density dependence or
-    discrete catches keeps its selectivity instead, and each fleet's total catch.
+    F is solved again at each age, so older year classes stay as they were. A year class whose
+    catches are too large for the curve's size gets the least size that could have supplied them.
+    A model with density dependence or discrete catches keeps its selectivity instead, and each
+    fleet's total catch.
     """
     (stock, count), (model, fishing, multipliers) = shared, draw
     first = max(len(stock.years) - count, 0)
@@ -47,18 +48,17 @@ def with_curve_recruits(shared: tuple[Stock, int], draw: Draws) -> Draws:
     schedules, rates = own.schedule(), before.f_at_age.sum(axis=1)
     dynamics = model.dynamics(schedules.at(0))
     deaths = before.numbers * _share_killed(rates, schedules.natural_mortality)
-    enough = _enough_recruits(deaths, schedules, first)
+    enough = jnp.minimum(_enough_recruits(deaths, rates, schedules, first), before.recruits[first:])
 
     def one_year(state: State, schedule: Schedule, f: Array, *old: Array) -> tuple[Any, ...]:
-        rate, dead, recruits, least = old
+        rate, dead, least = old
 
         def step(factor: Array, multiplier: Any) -> Any:
             changed = dataclasses.replace(schedule, killed=schedule.killed * factor[None])
             return dynamics.step(state, changed, f, multiplier)
 
         def improve(_: int, found: tuple[Array, Array]) -> tuple[Array, Array]:
-            expected = step(found[0], 1.0)[1].recruits
-            multiplier = jnp.where(expected > least, 1.0, recruits / expected)
+            multiplier = jnp.fmax(least / step(found[0], 1.0)[1].recruits, 1.0)
             numbers = step(found[0], multiplier)[1].numbers
             new = _rate_that_kills(dead, numbers, schedule.natural_mortality, rate)
             return jnp.where(rate > 0, new / jnp.where(rate > 0, rate, 1.0), 1.0), multiplier
@@ -68,7 +68,7 @@ def with_curve_recruits(shared: tuple[Stock, int], draw: Draws) -> Draws:
 
     early, late = slice(first), slice(first, None)
     state = dynamics.run(dynamics.initial, schedules.at(early), fishing[early], multipliers[early])
-    old = fishing[late], rates[late], deaths[late], before.recruits[late], enough
+    old = fishing[late], rates[late], deaths[late], enough
     _, factors, later = scan_years(one_year, state[0], (schedules.at(late), *old))
     factors = jnp.concatenate([jnp.ones_like(rates[early]), factors])
 
@@ -103,11 +103,17 @@ def _rate_that_kills(deaths: Array, numbers: Array, mortality: Array, old: Array
     return jnp.where(numbers > 0, found, old)
 
 
-def _enough_recruits(deaths: Array, schedules: Schedule, first: int) -> Array:
-    """For each year from the `first`: those that could wait for each catch until its year's end."""
+def _enough_recruits(deaths: Array, rates: Array, schedules: Schedule, first: int) -> Array:
+    """For each year from the `first`, the recruits that supply their catches at a credible F.
+
+    That is no more than the year's largest F at any age, or the age's largest in any year.
+    """
+    credible = jnp.maximum(rates.max(axis=2, keepdims=True), rates.max(axis=0, keepdims=True))
     needed, rows = jnp.zeros_like(deaths[0]), []
     for year in reversed(range(first, len(deaths))):
-        later = jnp.pad(needed[:, 1:-1], ((0, 0), (0, 2)))
-        needed = (deaths[year] + later) * jnp.exp(schedules.natural_mortality[year])
+        mortality, later = schedules.natural_mortality[year], needed[:, 1:-1]
+        by_pope = jnp.pad(later, ((0, 0), (0, 2))) + deaths[year] * jnp.exp(-mortality / 2)
+        now = deaths[year] / _share_killed(credible[year], mortality)
+        needed = jnp.fmax(by_pope * jnp.exp(mortality), now)
         rows.append(jnp.max(needed[:, 0] / schedules.recruitment_share[year]))
     return jnp.stack(rows[::-1])
