@@ -91,9 +91,9 @@ class ConditionedModel:
         estimate = known.model, known.fishing_mortality, known.recruitment_multipliers
         if count:
             cautions += (
-                f"The assessment hardly knows its last {count} recruitments, so they are replaced "
-                "by the curve's, and F is solved again to take the same catches. Those years, and "
-                "the reference points that follow from their F, therefore differ from the fit's.",
+                f"The assessment hardly knows its last {count} recruitments. For reference points "
+                "and projections they are replaced by the curve's, and F is solved again to take "
+                "the same catches. Those years then differ from the assessment's own estimates.",
             )
             with briefly():
                 estimate = jax.device_get(with_curve_recruits((data.stock, count), estimate))

@@ -110,7 +110,8 @@ class _Assessment(Study):
         # The cost of a gradient, times the number that a search needs.
         yearly = data.stock.is_operating.sum() + len(data.stock.years)
         self._work = data.stock.natural_mortality.size * len(data.stock.fleets) * int(yearly)
-        self.status = StockStatus(data.stock, ages, reference, plan.estimator.averages_selectivity)
+        recent = plan.estimator.averages_selectivity, getattr(plan.settings, "unreliable_years", 0)
+        self.status = StockStatus(data.stock, ages, reference, *recent)
         title = f"{data.stock.name}: {model_label(model)} assessment"
         header = {"format_version": 1, "kind": "fit", "title": title, "seed": seed}
         self.header, self.files = validated(Header, header, "fit"), data.files
@@ -179,11 +180,11 @@ class _Assessment(Study):
         tables |= estimate_tables(self.status, fitted, spread)
         if fitted.converged and "operating model" in estimator.offers:
             known = estimator.conditioned(*case[1:])
-            settling = Settling.of(
-                ConditionedModel.of(dataclasses.replace(data, conditioned=known))
-            )
+            conditioned = ConditionedModel.of(dataclasses.replace(data, conditioned=known))
+            settling, added = Settling.of(conditioned), conditioned.cautions[len(known.cautions) :]
             cautions += [*known.cautions, *settling.cautions()]
             known = dataclasses.replace(known, cautions=tuple(cautions), alarms=tuple(alarms))
+            cautions += added  # loading the stock adds these again, so they are not saved with it
             if spread.draws is not None:
                 estimate = known.model, known.fishing_mortality, known.recruitment_multipliers
                 tables["draws.nc"] = draws_as_arrays(data.stock, spread.draws, estimate)

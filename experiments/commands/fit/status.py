@@ -20,6 +20,7 @@ from operating_models import (
 from operating_models.quantities import ratio_to
 from operating_models.readers.settings import within
 from operating_models.recent_fishery import recent_fishery
+from operating_models.replaced_recruits import multipliers_of, with_curve_recruits
 from operating_models.yields import Effort
 
 POINTS = ("Fmsy", "Fmax", "F0.1", "F20%", "F30%", "F40%")
@@ -31,13 +32,15 @@ class StockStatus(eqx.Module):
     Reference points have the last year's biology, and the future's mean recruitment. If F at age is
     `averaged`, all fleets scale together from their recent mean. Otherwise only the directed fleets
     do, and bycatch keeps its last F. A model without ages has only Fmsy, and its F is the sum of
-    the fleets'.
+    the fleets'. As in advice, that recent F is solved again after the last `unreliable_years` of
+    recruits are replaced.
     """
 
     stock: Stock
     mean_f_ages: tuple[int, ...] | None = eqx.field(static=True)
     reference: str = eqx.field(static=True)
     averaged: bool = eqx.field(static=True)
+    unreliable_years: int = eqx.field(static=True, default=0)
 
     def __call__(self, model: OperatingModel, history: History) -> dict[str, Any]:
         """Single values, `series.*` by year, and `points.*` in the order of `POINTS`."""
@@ -76,9 +79,11 @@ class StockStatus(eqx.Module):
     def points(self, model: OperatingModel, history: History) -> dict[str, Array]:
         """The equilibrium at each reference point. `reached` is 1 where its definition is met."""
         stock, mean = self.stock, history.recruitment.mean
-        model, pattern, held = recent_fishery(
-            stock, model, history.fishing_mortality, self.averaged
-        )
+        past = history.fishing_mortality
+        if self.unreliable_years:
+            draw = model, past, multipliers_of(stock, model, history)
+            model, past, _ = with_curve_recruits((stock, self.unreliable_years), draw)
+        model, pattern, held = recent_fishery(stock, model, past, self.averaged)
         pattern = jnp.where(stock.is_bycatch, held, pattern)
         found = reference_points(
             stock,
