@@ -17,7 +17,7 @@ from operating_models.dynamics.interface import (
     State,
     scan_years,
 )
-from operating_models.history import History, simulate
+from operating_models.history import simulate
 from operating_models.stock import Schedule, Stock
 
 # A model, its `[year, fleet]` F and its `[year]` recruitment multipliers. Several draws of them
@@ -85,8 +85,9 @@ def with_curve_recruits(shared: tuple[Stock, int], draw: Draws) -> Draws:
     )
 
 
-def multipliers_of(stock: Stock, model: OperatingModel, history: History) -> Array:
-    """Those on the model's curve that give a history's recruits."""
+def multipliers_for(stock: Stock, wanted: tuple[OperatingModel, Any, Any]) -> Array:
+    """Those on a model's curve that give, at a `[year, fleet]` F, the `[year]` recruits."""
+    model, *yearly = wanted
     schedules = model.applied_to(stock).schedule()
     dynamics = model.dynamics(schedules.at(0))
 
@@ -94,8 +95,7 @@ def multipliers_of(stock: Stock, model: OperatingModel, history: History) -> Arr
         multiplier = recruits / dynamics.step(state, schedule, f, 1.0)[1].recruits
         return dynamics.step(state, schedule, f, multiplier)[0], multiplier
 
-    years = schedules, history.fishing_mortality, history.recruits
-    return scan_years(one_year, dynamics.initial, years)[1]
+    return scan_years(one_year, dynamics.initial, (schedules, *yearly))[1]
 
 
 def _share_killed(rate: Array, mortality: Array) -> Array:

@@ -12,12 +12,11 @@ from estimators.catch_at_age.programs import box_at, described_at
 from estimators.conditioning import CONSTANT_CURVE, USUAL_INDEX_SD, index_errors
 from estimators.diagnostics.residuals import residual_sds
 from estimators.results import Fit
-from operating_models import Conditioned, Observations, State, Stock
+from operating_models import Conditioned, Observations
 from operating_models.batching import map_replicates
 from operating_models.conditioned import Draws
-from operating_models.dynamics.interface import scan_years
 from operating_models.readers.data import SamplingErrors
-from operating_models.stock import Schedule
+from operating_models.replaced_recruits import multipliers_for
 
 _SD_MISMATCH, _MEAN_MISMATCH = 1.5, 1.15
 
@@ -40,20 +39,8 @@ def draws_at(estimator: Assumptions, data: Observations, vectors: Any, fish: Any
     return (
         model,
         fishing,
-        map_replicates(_multipliers_for, estimator.stock, (model, fishing, recruits)),
+        map_replicates(multipliers_for, estimator.stock, (model, fishing, recruits)),
     )
-
-
-def _multipliers_for(stock: Stock, draw: tuple[Any, Any, Any]) -> Any:
-    model, fishing, recruits = draw
-    schedule = model.applied_to(stock).schedule()
-    dynamics = model.dynamics(schedule.at(0))
-
-    def one_year(state: State, year: Schedule, rates: Any, wanted: Any) -> tuple[State, Any]:
-        multiplier = wanted / dynamics.step(state, year, rates, 1.0)[1].recruits
-        return dynamics.step(state, year, rates, multiplier)[0], multiplier
-
-    return scan_years(one_year, dynamics.initial, (schedule, fishing, recruits))[1]
 
 
 def multipliers_of(estimator: Assumptions, fitted: Fit) -> Any:

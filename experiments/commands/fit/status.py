@@ -20,7 +20,7 @@ from operating_models import (
 from operating_models.quantities import ratio_to
 from operating_models.readers.settings import within
 from operating_models.recent_fishery import recent_fishery
-from operating_models.replaced_recruits import multipliers_of, with_curve_recruits
+from operating_models.replaced_recruits import multipliers_for, with_curve_recruits
 from operating_models.yields import Effort
 
 POINTS = ("Fmsy", "Fmax", "F0.1", "F20%", "F30%", "F40%")
@@ -81,7 +81,7 @@ class StockStatus(eqx.Module):
         stock, mean = self.stock, history.recruitment.mean
         past = history.fishing_mortality
         if self.unreliable_years:
-            draw = model, past, multipliers_of(stock, model, history)
+            draw = model, past, multipliers_for(stock, (model, past, history.recruits))
             model, past, _ = with_curve_recruits((stock, self.unreliable_years), draw)
         model, pattern, held = recent_fishery(stock, model, past, self.averaged)
         pattern = jnp.where(stock.is_bycatch, held, pattern)
