@@ -4,7 +4,7 @@ from functools import partial
 
 import pandas as pd
 
-from experiments.papers.mcallister_2005 import figures
+from experiments.papers.mcallister_2005 import figures, other_bycatch
 from experiments.reports.parts import Chart, Grid, Section, number, percent
 from experiments.storage.results import Results
 from operating_models.checks import listing
@@ -48,6 +48,8 @@ def findings(results: Results) -> list[str]:
         f"Eggs in {last.year.iloc[0]}, as a share of unfished, depend on when density dependence "
         f"acts: {listing(spans)}."
     )
+    if "other_bycatch.csv" in results.tables:
+        sentences += other_bycatch.findings(_named(results.other_bycatch))
     if "recovery.csv" in results.tables:
         close = _within_a_year(results.recovery)
         sentences.append(
@@ -80,6 +82,8 @@ def cautions(results: Results) -> list[str]:
 def sections(results: Results) -> list[Section]:
     """Agreement, the fits, recovery, intervals, and then every value."""
     parts = [_agreement(results), _fits(results)]
+    if "other_bycatch.csv" in results.tables:
+        parts.append(other_bycatch.section(_named(results.other_bycatch), _LABELS))
     if "recovery.csv" in results.tables:
         parts.append(_recovery(results))
     if "posterior.csv" in results.tables:

@@ -32,6 +32,7 @@ class Row:
     Attributes:
         linked_selectivity: Of all fishing together, if its MSY is linked.
         bycatch_f: In its MSY, if that is not linked.
+        other_data: By name, its data with each other series of bycatch to which it is fitted.
     """
 
     table: int
@@ -42,6 +43,7 @@ class Row:
     is_estimated: bool
     linked_selectivity: np.ndarray | None
     bycatch_f: float
+    other_data: dict[str, Observations]
 
     @property
     def name(self) -> str:
@@ -59,11 +61,6 @@ def read_rows(settings: TablesFile, data: StockData, inputs: Inputs, origin: str
     with naming(origin, "linked_selectivity"):
         table, column = inputs.column(settings.linked_selectivity)
         linked = table.values(column, {"age": stock.ages}, math.inf)
-    with naming(origin, "bycatch_multiplier"):
-        bycatch = {}
-        for key, source in settings.bycatch_multiplier.items():
-            table, column = inputs.column(source)
-            bycatch[key] = table.values(column, {"year": stock.years}, math.inf)
     with naming(origin, "residuals"):
         residuals = {}
         for key, source in settings.residuals.items():
@@ -76,6 +73,17 @@ def read_rows(settings: TablesFile, data: StockData, inputs: Inputs, origin: str
         )
         check_structure(stock, observations, batched=False)
 
+    def with_bycatch(source: str) -> Observations:
+        table, column = inputs.column(source)
+        series = table.values(column, {"year": stock.years}, math.inf)
+        catch = np.where(stock.is_bycatch, series[:, None], observations.catch)
+        return eqx.tree_at(lambda old: old.catch, observations, catch)
+
+    with naming(origin, "bycatch_multiplier"):
+        bycatch = {key: with_bycatch(text) for key, text in settings.bycatch_multiplier.items()}
+    with naming(origin, "other_bycatch"):
+        others = {key: with_bycatch(text) for key, text in settings.other_bycatch.items()}
+
     rows: dict[str, Row] = {}
     for key, file in settings.tables.items():
         if not key.isdecimal():
@@ -86,16 +94,13 @@ def read_rows(settings: TablesFile, data: StockData, inputs: Inputs, origin: str
             values = _numbers(table, line)
             with naming(str(table.path), f"line {line}"):
                 position_of("bycatch_multiplier", cells["bycatch_multiplier"], list(bycatch))
-                catch = np.where(
-                    stock.is_bycatch,
-                    bycatch[cells["bycatch_multiplier"]][:, None],
-                    observations.catch,
-                )
+                is_base = cells["bycatch_multiplier"] == next(iter(bycatch))
                 row = Row(
                     table=int(key),
                     number=int(values["row"]),
                     estimator=_estimator(settings, data, cells["indices"], values, residuals),
-                    observations=eqx.tree_at(lambda old: old.catch, observations, catch),
+                    observations=bycatch[cells["bycatch_multiplier"]],
+                    other_data=others if is_base and values["R0_estimated"] else {},
                     published={
                         n: v for n, v in values.items() if n in RESULTS or LARGEST_TAC.fullmatch(n)
                     },

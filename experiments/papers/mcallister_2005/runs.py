@@ -66,6 +66,7 @@ def run_row(row: Row, settings: TablesFile) -> Output:
         ),
         "indices.csv": _index_table(row, printed),
         **future.recovery_tables(),
+        **_other_bycatch(row, free, settings.projection),
     }
 
 
@@ -112,6 +113,29 @@ def _fit_table(row: Row, printed: Any, free: Any, settings: Projection) -> pd.Da
         exact_msy=float(exact.msy),
         exact_msy_bycatch_f=row.bycatch_f,
     )
+
+
+def _other_bycatch(row: Row, free: Any, settings: Projection) -> dict[str, pd.DataFrame]:
+    """The fit with R0 free, beside one to each other series of bycatch."""
+    if not row.other_data:
+        return {}
+    fits = [
+        ("own", free),
+        *((name, fit(row.estimator, data)) for name, data in row.other_data.items()),
+    ]
+    stock, outside, parts = row.estimator.stock, row.observations.outside_f, []
+    assert outside is not None
+    for name, fitted in fits:
+        eggs, history = _Future(row, fitted, settings, 0.0).first_year(0.0).ssb[0], fitted.history
+        parts.append(
+            fitted.table()[["status", "R0", "at_edge", "hardest_year"]].assign(
+                bycatch=name,
+                density_dependence_age=int(free.model.density_dependence_age),
+                eggs04_ratio=float(eggs / history.unfished_ssb),
+                F3_87_89=float(directed_f_at_age(stock, history, outside.age, outside.years)),
+            )
+        )
+    return {"other_bycatch.csv": pd.concat(parts)}
 
 
 def _index_table(row: Row, fitted: Any) -> pd.DataFrame:

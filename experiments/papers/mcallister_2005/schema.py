@@ -71,6 +71,7 @@ class TablesFile(Settings):
     tables: dict[str, str] = Field(min_length=1)
     indices: dict[str, list[str]]
     bycatch_multiplier: dict[str, str]
+    other_bycatch: dict[str, str] = Field(default_factory=dict)
     residuals: dict[str, str] = Field(min_length=1)
     projection: Projection
     intervals: Intervals | None = None
