@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from experiments.kinds.closed_loop import figures
+from experiments.kinds.closed_loop import figures, first_decision
 from experiments.reports.parts import (
     Chart,
     Grid,
@@ -138,6 +138,7 @@ def cautions(results: Results) -> list[str]:
             f"In {quoted(row.operating_model)}, {percent(row.fallbacks / row.assessments)} of the "
             f"assessments of {quoted(row.procedure)} failed, so its results depend on its fallback."
         )
+    sentences += first_decision.cautions(_first_decisions(results))
     limits, first = _settings(results)["performance"], results.manifest["about"]["last_year"] + 1
     start = results.trajectories[results.trajectories.year == first]
     if (
@@ -191,7 +192,7 @@ def sections(results: Results) -> list[Section]:
     parts: dict[str, Any] = {
         "Yield and risk": choice,
         "Tuning": _tuning(results),
-        "Over the years": _paths(results),
+        "Over the years": [*_paths(results), *first_decision.grids(_first_decisions(results))],
         "By operating model": others,
         "Definitions": [Grid("Each is in performance.csv.", ["Metric", "Meaning"], definitions, 2)],
     }
@@ -277,6 +278,11 @@ def _paths(results: Results) -> list[Chart]:
             )
         )
     return charts
+
+
+def _first_decisions(results: Results) -> pd.DataFrame:
+    limit = _settings(results)["performance"]["limit"]
+    return first_decision.first_decisions(results.trajectories, limit)
 
 
 def _depletion(table: pd.DataFrame) -> pd.Series:

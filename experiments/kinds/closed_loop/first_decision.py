@@ -1,0 +1,72 @@
+"""The first decision of each procedure that estimates the stock.
+
+Later assessments learn from the catches that it sets. It has only the history to go on, so it is
+often the worst, and can alone decide a procedure's risk.
+"""
+
+import pandas as pd
+
+from experiments.reports.parts import Grid, number, percent, quoted
+
+_GROSS = 2.0  # times too high
+
+
+def first_decisions(trajectories: pd.DataFrame, limit: float) -> pd.DataFrame:
+    """By operating model and procedure. A column is NaN if the study did not keep its series."""
+    rows = []
+    every = trajectories.reindex(columns=[*{*trajectories, "advised", "msy", "fallback"}])
+    for (model, name), own in every.groupby(["operating_model", "procedure"], sort=False):
+        if (told := own.dropna(subset="estimated_ssb")).empty:
+            continue
+        year = min([told.year.min(), *own.year[own.fallback == 1]])
+        first, risk = own[own.year == year], (own.ssb < limit * own.unfished_ssb).groupby(own.year)
+        rows.append(
+            {
+                "model": model,
+                "procedure": name,
+                "ssb": _median(first.estimated_ssb / first.ssb),
+                "tac": _median(first.advised / first.msy.where(first.msy > 0)),
+                "failed": first.fallback.astype(float).mean(),
+                "year": year,
+                "riskiest": risk.mean().idxmax() if risk.mean().any() else None,
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def cautions(decisions: pd.DataFrame) -> list[str]:
+    """Those that start from a gross overestimate."""
+    return [
+        f"In {quoted(row.model)}, the first assessment of {quoted(row.procedure)} puts SSB at "
+        f"{number(row.ssb, 2)} times the truth"
+        + f", and its TAC is {number(row.tac, 2)} times MSY" * bool(pd.notna(row.tac))
+        + f". Risk is highest in {row.riskiest or 0:.0f}" * bool(pd.notna(row.riskiest))
+        + "."
+        for row in decisions.itertuples()
+        if row.ssb > _GROSS
+    ]
+
+
+def grids(decisions: pd.DataFrame) -> list[Grid]:
+    """A row for each."""
+    rows = [
+        [
+            *(row.model, row.procedure, f"{row.year}"),
+            *(number(row.ssb, 2), number(row.tac, 2), percent(row.failed)),
+            f"{row.riskiest:.0f}" if pd.notna(row.riskiest) else "none",
+        ]
+        for row in decisions.itertuples()
+    ]
+    header = [
+        *("Operating model", "Procedure", "For the year", "Estimated / true SSB"),
+        *("TAC / true MSY", "Fits that failed", "Year of highest risk"),
+    ]
+    caption = (
+        "The first decision, which has only the history to go on. Ratios are medians. After a "
+        "failed fit there is no estimate, and the fallback sets the TAC."
+    )
+    return [Grid(caption, header, rows, labels=2)] * bool(rows)
+
+
+def _median(values: pd.Series) -> float:
+    return float(values.median()) if values.notna().any() else float("nan")
