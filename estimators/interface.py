@@ -12,7 +12,7 @@ from jaxtyping import Array
 from estimators.belief import Belief
 from estimators.data_checks import check_structure, check_values
 from estimators.peeling import peeled
-from estimators.results import Fit
+from estimators.results import Fit, catchability_name
 from operating_models import (
     Conditioned,
     History,
@@ -148,6 +148,13 @@ class Estimator(eqx.Module):
         if converged and not fitted.converged:
             raise InputError(f"the fit did not converge: its status is {fitted.table().status[0]}")
 
+    def is_infinite(self, fits: Fit) -> np.ndarray:
+        """Which of a batch failed only because a larger stock always fits better.
+
+        A study ranks their estimates above all others. To leave them out would bias its medians.
+        """
+        return np.zeros(np.shape(fits.status), bool)
+
     # Other ways to search.
 
     def fit_traced(self, observations: Observations, start: Any = None) -> Fit:
@@ -224,6 +231,10 @@ class Estimator(eqx.Module):
     def expected_index(self, model: OperatingModel, history: History, index: Index) -> Array:
         """What an index is proportional to, in each of its years."""
         return expected_index(model.applied_to(self.stock), history, index.survey, index.years)
+
+    def catchability_of(self, fitted: Fit, survey: str) -> Any:
+        """That of an index of absolute abundance. None for one that is only relative."""
+        return fitted.quantities.get(catchability_name(survey))
 
     def assumed_sd(self, index: Index) -> Any:
         """The yearly errors by which it weights an index, or None if all years weigh alike."""

@@ -111,6 +111,11 @@ class Parameter(eqx.Module):
         free = jnp.isnan(self.fixed)
         return jnp.where(free, lower, self.fixed), jnp.where(free, upper, self.fixed)
 
+    def first(self, default: Any, least: float) -> Scalar:
+        """Where a search begins: at `start`, or else the prior's centre, or else the `default`."""
+        centre = default if self.prior is None else self.prior.centre
+        return jnp.clip(centre if self.start is None else self.start, *self.bounds(least))
+
     def holding(self, value: Scalar) -> "Parameter":
         """Fixed at `value`, even beyond the bounds, unless that is NaN. A prior still counts."""
         fixed = jnp.where(jnp.isnan(value), self.fixed, value)

@@ -105,6 +105,11 @@ class Fit(eqx.Module):
         return table.assign(**text).rename_axis("replicate")
 
 
+def catchability_name(survey: str) -> str:
+    """Among the `quantities` of a fit that takes the survey's index as absolute abundance."""
+    return f"q_{survey}"
+
+
 def is_better(new: Fit, old: Fit) -> np.ndarray:
     """Whether a search found lower ground than another, or converged on the same ground.
 

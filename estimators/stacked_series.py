@@ -3,7 +3,7 @@
 Each stack covers the years from its earliest series to the stock's last, and masks the rest.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -60,13 +60,34 @@ class StackedIndices(eqx.Module):
             "yic,yc->iy", weights, jnp.swapaxes(numbers, 0, 1).reshape(len(weights), -1)
         )
 
-    def scatter(self, stock: Stock, record: Year, estimated: Collection[str] = ()) -> Scatter:
-        """By index, the weighted squares of its log residuals about the best catchability."""
+    def scatter(
+        self,
+        stock: Stock,
+        record: Year,
+        estimated: Collection[str] = (),
+        catchability: Mapping[str, Any] | None = None,
+    ) -> Scatter:
+        """By index, the weighted squares of its log residuals.
+
+        They are about the `catchability` of an absolute index, and the best one of any other.
+        """
         residuals = self.data.residuals(self.expected(stock, record, estimated))
         total = self.precision.sum(axis=1, keepdims=True)
         weights = self.precision / jnp.where(total > 0, total, 1.0)
-        centred = residuals - jnp.sum(weights * residuals, axis=1, keepdims=True)
-        return Scatter(jnp.sum(self.precision * centred**2, axis=1), self.data.freedom(axis=()))
+        levels = jnp.sum(weights * residuals, axis=1)
+        for survey, value in (catchability or {}).items():
+            levels = levels.at[self.surveys.index(survey)].set(jnp.log(value))
+        squares = jnp.sum(self.precision * (residuals - levels[:, None]) ** 2, axis=1)
+        return Scatter(squares, self.freedom(catchability or {}))
+
+    def freedom(self, absolute: Collection[str]) -> Float[Array, " index"]:
+        """The values of each, less one for its best catchability unless it is `absolute`."""
+        counts = self.data.used.astype(float).sum(axis=1)
+        return jnp.where(self.is_among(absolute), counts, self.data.freedom(axis=()))
+
+    def is_among(self, surveys: Collection[str]) -> np.ndarray:
+        """A flag for each index."""
+        return np.array([survey in surveys for survey in self.surveys])
 
     def _weights(self, stock: Stock) -> Array:
         gears: list[Any] = [stock.gear(name) for name in self.surveys]

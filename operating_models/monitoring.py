@@ -58,7 +58,7 @@ def _calendar(
 
 
 class IndexSampling(_Sampling):
-    """A survey's index, with lognormal error of log-scale `sd` and a catchability of 1.
+    """A survey's index, with lognormal error of log-scale `sd`.
 
     Args:
         sd: One number, or one for each year.
@@ -66,10 +66,12 @@ class IndexSampling(_Sampling):
         every: A closed loop goes on sampling at this interval, in years from the last sample. 0
             ends the series. If None, it goes on yearly if it reaches the last historical year.
         known_sd: The index comes with its `sd`, so that an estimator need not estimate it.
+        catchability: The index over what the survey sees. It matters only to a fit that is told it.
     """
 
     survey: str = eqx.field(static=True)
     sd: Scalar
+    catchability: Scalar
     known_sd: bool = eqx.field(static=True)
 
     def __init__(
@@ -81,11 +83,13 @@ class IndexSampling(_Sampling):
         missing: Sequence[int] = (),
         every: int | None = None,
         known_sd: bool = False,
+        catchability: Any = 1.0,
     ) -> None:
         label, least = f"index {survey!r}", {"above" if known_sd else "at_least": 0}
         self.survey, self.known_sd = survey, known_sd
         self.years, self.missing, self.every = _calendar(label, years, list(missing), every)
         self.sd = _by_year(f"{label}: sd", sd, years, **least)
+        self.catchability = checked_number(f"{label}: catchability", catchability, above=0)
 
     def draw(self, stock: Stock, record: Year, key: PRNGKeyArray) -> Index:
         """One realisation (Forrest et al. 2013, eq. 18)."""
@@ -97,9 +101,11 @@ class IndexSampling(_Sampling):
         return Index(self.survey, self.years[0], expected * errors, observed, sd)
 
     def errors(self, key: PRNGKeyArray) -> Any:
-        """Each year's value over the expected one."""
-        normals = yearly_normals(process_key(key, f"index {self.survey}"), self.years)
-        return jnp.exp(self.sd * normals)
+        """Each year's value over what the survey sees."""
+        return self._errors(yearly_normals(process_key(key, f"index {self.survey}"), self.years))
+
+    def _errors(self, normals: Array) -> Array:
+        return self.catchability * jnp.exp(self.sd * normals)
 
 
 class AgeSampling(_Sampling):
@@ -228,7 +234,7 @@ class Monitoring(eqx.Module):
             history.catch
             * jnp.exp(self.catch_sd * jnp.stack([normals[name] for name in catches], axis=1)),
             [
-                own._with_errors(stock, history, jnp.exp(own.sd * normals[name]))
+                own._with_errors(stock, history, own._errors(normals[name]))
                 for name, own in indices.items()
             ],
             [ages.draw(stock, history, key) for ages in self.compositions],
@@ -240,7 +246,7 @@ def errors_by_index(indices: tuple[IndexSampling, ...], key: PRNGKeyArray) -> di
     """The `errors` of each, by survey."""
     years = {f"index {own.survey}": own.years for own in indices}
     normals = normals_by_process(key, years) if years else {}
-    return {own.survey: jnp.exp(own.sd * normals[f"index {own.survey}"]) for own in indices}
+    return {own.survey: own._errors(normals[f"index {own.survey}"]) for own in indices}
 
 
 def _by_year(name: str, values: Any, years: range, **limits: float) -> Any:

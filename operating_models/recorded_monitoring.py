@@ -19,6 +19,7 @@ def recorded_monitoring(data: StockData, errors: SamplingErrors) -> tuple[Monito
     indices, compositions, unknown = [], [], []
     for index in filter(_has_values, data.indices):
         years, calendar = _calendar(index, data.stock.years[-1])
+        calendar["catchability"] = errors.catchability.get(index.survey, 1.0)
         if (sd := errors.index_sd.get(index.survey)) is not None:
             indices.append(IndexSampling(index.survey, years, sd, **calendar))
         elif index.sd is not None:

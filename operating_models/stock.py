@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Scalar
 
 from operating_models.checks import (
     InputError,
@@ -225,6 +225,17 @@ class Stock(eqx.Module):
             product = getattr(self, name) * self._expand(f"multiplier of {name}", value, above=0)
             stock = eqx.tree_at(operator.attrgetter(name), stock, product)
         return stock
+
+    @property
+    def adult_mortality(self) -> Scalar:
+        """M at the last age in the first year, averaged over groups. An estimated M is of this."""
+        return self.natural_mortality[0, :, -1].mean()
+
+    def with_adult_mortality(self, mortality: Any) -> "Stock":
+        """With M scaled alike at all ages and in all years, to reach that value, if any."""
+        if mortality is None:
+            return self
+        return self.scaled(natural_mortality=mortality / self.adult_mortality)
 
     def between(self, years: range) -> "Stock":
         """This stock over some of its years."""

@@ -35,7 +35,8 @@ class Assumptions(SmoothEstimator):
     """A catch-at-age assessment.
 
     It estimates log R0, log CR, Md at the chosen ages, and yearly recruitment deviations and
-    log F. Biology is taken from `stock` as known, and so is any selectivity not estimated.
+    log F. The rest of the biology is taken from `stock` as known, and so is any selectivity not
+    estimated.
 
     Args:
         method: "mode" finds the joint posterior mode of all those. "laplace" integrates the
@@ -47,6 +48,10 @@ class Assumptions(SmoothEstimator):
             blocks of years, or for a survey the name of the fleet whose selectivity it has.
         density_dependence: The ages at which to estimate Md, each with its treatment. Md is at
             least 0 unless given another lower bound. None gives the conventional form.
+        natural_mortality: Give this to estimate M, preferably with a prior. It is the M of the last
+            age in the first year. Other ages and years keep their ratio to it in `stock`.
+        catchability: By survey, for an index of absolute abundance: its value over what the survey
+            sees, `fixed` or with a prior. Other indices are relative, at the q that fits best.
         recruitment: The assumed variation. An sd of 0 fixes every deviation at 0.
         recruitment_sd: With "laplace", the treatment of that sd. It is estimated unless fixed
             here, starting from the value in `recruitment`.
@@ -73,6 +78,8 @@ class Assumptions(SmoothEstimator):
     unfished_recruits: Parameter
     compensation_ratio: Parameter
     density_dependence: dict[int, Parameter]
+    natural_mortality: Parameter | None
+    catchability: dict[str, Parameter]
     recruitment: RecruitmentVariation
     recruitment_sd: Parameter
     bias_shares: Float[np.ndarray, " year"]
@@ -119,6 +126,8 @@ class Assumptions(SmoothEstimator):
         initial_sd: Any = 1.0,
         selectivity: Mapping[str, Selectivity | Sequence[Selectivity] | str] | None = None,
         composition_likelihood: str | None = None,
+        natural_mortality: Parameter | None = None,
+        catchability: Mapping[str, Parameter] | None = None,
     ) -> None:
         self.stock, self.curve = stock, curve
         position_of("curve", curve, list(CURVES))
@@ -140,6 +149,13 @@ class Assumptions(SmoothEstimator):
         InstantaneousModel(
             1, 2, density_dependence=dict.fromkeys(self.density_dependence, 0)
         ).check(stock)
+        self.natural_mortality = natural_mortality
+        if natural_mortality is not None:
+            treatment_of("natural_mortality", natural_mortality, above=0)
+        self.catchability = {
+            survey: _catchability_treatment(stock, survey, treatment)
+            for survey, treatment in sorted((catchability or {}).items())
+        }
 
         years = len(stock.years)
         self.recruitment = recruitment or RecruitmentVariation(sd=0.3)
@@ -214,15 +230,21 @@ class Assumptions(SmoothEstimator):
 
     @property
     def leading_names(self) -> list[str]:
-        """R0, CR and each Md, in the order in which they open the parameter vector."""
-        return ["R0", "CR", *(f"Md{age}" for age in sorted(self.density_dependence))]
+        """R0, CR, each Md and any M, in the order in which they open the parameter vector."""
+        return list(self.leading_treatments)
+
+    @property
+    def leading_treatments(self) -> dict[str, Parameter]:
+        """By those names, which are also those of a model's `parameters`."""
+        strengths = {f"Md{age}": part for age, part in sorted(self.density_dependence.items())}
+        mortality = {} if self.natural_mortality is None else {"M": self.natural_mortality}
+        return {"R0": self.unfished_recruits, "CR": self.compensation_ratio} | strengths | mortality
 
     def holding(self, values: Float[Array, " leading"]) -> "Assumptions":
         """This estimator with those parameters fixed at `values`, except where they are NaN."""
 
         def places(estimator: "Assumptions") -> list[Parameter]:
-            strengths = [part for _, part in sorted(estimator.density_dependence.items())]
-            return [estimator.unfished_recruits, estimator.compensation_ratio, *strengths]
+            return list(estimator.leading_treatments.values())
 
         held = [old.holding(value) for old, value in zip(places(self), values, strict=True)]
         return eqx.tree_at(places, self, held)
@@ -246,6 +268,16 @@ class Assumptions(SmoothEstimator):
 
 def _optional(name: str, value: Any) -> Scalar | None:
     return None if value is None else checked_number(name, value, above=0)
+
+
+def _catchability_treatment(stock: Stock, survey: str, treatment: Parameter) -> Parameter:
+    position_of("survey", survey, stock.survey_names)
+    treatment = treatment_of(name := f"catchability of {survey!r}", treatment, above=0)
+    if np.isnan(treatment.fixed) and treatment.prior is None:
+        raise InputError(
+            f"{name}: needs a fixed value or a prior. Leave it out for a relative index"
+        )
+    return treatment
 
 
 def _density_treatment(age: int, treatment: Parameter) -> Parameter:

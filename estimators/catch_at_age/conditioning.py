@@ -11,7 +11,7 @@ from estimators.catch_at_age.layout import RECRUITMENT_SD, ages_sd_name, index_s
 from estimators.catch_at_age.programs import box_at, described_at
 from estimators.conditioning import CONSTANT_CURVE, USUAL_INDEX_SD, index_errors
 from estimators.diagnostics.residuals import residual_sds
-from estimators.results import Fit
+from estimators.results import Fit, catchability_name
 from operating_models import Conditioned, Observations
 from operating_models.batching import map_replicates
 from operating_models.conditioned import Draws
@@ -19,6 +19,7 @@ from operating_models.readers.data import SamplingErrors
 from operating_models.replaced_recruits import multipliers_for
 
 _SD_MISMATCH, _MEAN_MISMATCH = 1.5, 1.15
+_PRIOR_CONFLICT = 2.0  # standard deviations
 
 
 def draws_at(estimator: Assumptions, data: Observations, vectors: Any, fish: Any) -> Draws:
@@ -28,10 +29,10 @@ def draws_at(estimator: Assumptions, data: Observations, vectors: Any, fish: Any
     """
     box = box_at(estimator, data, vectors[0])
     found = described_at(estimator, data, np.clip(vectors, box.lower, box.upper))
-    model, history, sds = found.population
+    model, history, stated = found.population
     fishing: Any = history.fishing_mortality
     if fish is None:
-        sd = sds[RECRUITMENT_SD][:, None] if sds else None
+        sd = stated[RECRUITMENT_SD][:, None] if RECRUITMENT_SD in stated else None
         return model, fishing, np.asarray(estimator.multipliers(found.deviations, sd))
     recruits, numbers = fish
     if numbers is not None:
@@ -57,13 +58,21 @@ def conditioned_on(estimator: Assumptions, data: Observations, fitted: Fit) -> C
     future = fitted.history.recruitment
     index_sd, short = _index_errors(estimator, data, fitted)
     catch_sd, varied = _catch_error(estimator, data)
+    levels = {key: float(estimator.catchability_of(fitted, key)) for key in estimator.catchability}
+    uncertain = [
+        f"Simulated values of index {survey!r} all have the estimated catchability, "
+        f"{levels[survey]:.3g}, although that is uncertain. Vary its `catchability` in "
+        "[observation] to see what this hides."
+        for survey, treatment in estimator.catchability.items()
+        if np.isnan(treatment.fixed)
+    ]
     return Conditioned(
         *draw,
         recruitment_sd=float(future.sd),
         bias_correction=estimator.recruitment.bias_correction,
         autocorrelation=float(future.autocorrelation),
-        errors=SamplingErrors(catch_sd, index_sd, *_age_errors(estimator, data, fitted)),
-        cautions=(*short, *varied),
+        errors=SamplingErrors(catch_sd, index_sd, *_age_errors(estimator, data, fitted), levels),
+        cautions=(*short, *varied, *uncertain),
     )
 
 
@@ -74,7 +83,7 @@ def dispersion_of(fitted: Fit, source: str) -> float | None:
 
 
 def fit_cautions(estimator: Assumptions, data: Observations, fitted: Fit) -> list[str]:
-    """Assumptions about recruitment and F that the fit contradicts, or rests on."""
+    """Assumptions that the fit contradicts, or rests on."""
     sentences = [CONSTANT_CURVE] * (estimator.curve == "constant")
     found, assumed = float(np.std(fitted.recruitment_deviations)), float(estimator.recruitment.sd)
     if estimator.method == "mode" and found > _SD_MISMATCH * assumed > 0:
@@ -89,11 +98,34 @@ def fit_cautions(estimator: Assumptions, data: Observations, fitted: Fit) -> lis
             f"Estimated recruitment averages {ratio:.2f} times the curve's mean. SSB and yield at "
             f"the reference points follow that, so may be too {'low' if ratio > 1 else 'high'}."
         )
+    sentences += _prior_cautions(estimator, fitted)
     limit = estimator.max_fishing_mortality
     if limit is not None and fitted.history.fishing_mortality.max() > 0.8 * limit:
         sentences.append(
             f"Some F is near or above its soft limit of {limit:g}, which so affects the fit."
         )
+    return sentences
+
+
+def _prior_cautions(estimator: Assumptions, fitted: Fit) -> list[str]:
+    """M and an absolute index both scale the stock, so a conflict over either matters."""
+    sentences, values = [], fitted.model.parameters() | fitted.quantities
+    treatments = {catchability_name(key): own for key, own in estimator.catchability.items()}
+    if (mortality := estimator.natural_mortality) is not None:
+        treatments["M"] = mortality
+    for name, treatment in treatments.items():
+        if not np.isnan(treatment.fixed):
+            continue
+        if (prior := treatment.prior) is None:
+            sentences.append(
+                f"{name} is estimated without a prior. Data seldom separate it from selectivity "
+                "and the stock's size, so look at its likelihood profile."
+            )
+        elif (distance := float(np.sqrt(2 * prior.penalty(values[name])))) > _PRIOR_CONFLICT:
+            sentences.append(
+                f"{name} is estimated as {values[name]:.3g}, which is {distance:.1f} standard "
+                f"deviations from its prior's {prior.centre:.3g}. The other data conflict with it."
+            )
     return sentences
 
 

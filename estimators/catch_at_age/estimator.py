@@ -12,17 +12,21 @@ from estimators.catch_at_age import conditioning, fitting, future
 from estimators.catch_at_age.assumptions import Assumptions
 from estimators.catch_at_age.fitting import WarmStart
 from estimators.catch_at_age.hessians import central_hessian
+from estimators.catch_at_age.layout import outer_places, parameter_names
 from estimators.catch_at_age.objective import Objective
 from estimators.catch_at_age.programs import described_at
 from estimators.interface import FEATURES, LoopTiming
 from estimators.results import Fit
+from estimators.settings import has_own_sd
 from estimators.smooth.interface import Population
-from operating_models import Conditioned, InputError, Monitoring, Observations
+from operating_models import Conditioned, Index, InputError, Monitoring, Observations
 from operating_models.batching import repeated, stacked
+from operating_models.checks import is_traced
 from operating_models.conditioned import Draws
 from operating_models.observations import effective_size
 
 _RUNAWAY_F = 100
+_FEWEST_FOR_SD = 3  # years of an absolute index
 
 
 class CatchAtAge(Assumptions):
@@ -38,6 +42,17 @@ class CatchAtAge(Assumptions):
     def check_series(self, data: Any) -> None:
         for ages in data.compositions:
             self.likelihood_of(ages)
+        indices = {index.survey: index for index in data.indices}
+        for survey in self.catchability:
+            if (index := indices.get(survey)) is None:
+                raise InputError(f"catchability of {survey!r}: that survey has no index")
+            sampled = index.observed if isinstance(index, Index) else index.is_sampled
+            is_short = not is_traced(sampled) and np.sum(sampled, -1).max() < _FEWEST_FOR_SD
+            if is_short and self.index_variance != "fixed" and not has_own_sd(index):
+                raise InputError(
+                    f"catchability of {survey!r}: so short an index cannot show its own error. "
+                    "Give its sd or CV with the data, or in a study set known_sd = true"
+                )
 
     def check_monitoring(self, monitoring: Monitoring, loop: LoopTiming | None = None) -> None:
         if loop is not None and self.method == "mode" and (self.bias_shares != 1).any():
@@ -58,8 +73,16 @@ class CatchAtAge(Assumptions):
     def objective(self, observations: Observations) -> Objective:
         return Objective(self, observations)
 
-    def hessian_at(self, observations: Observations, fitted: Fit) -> tuple[Any, Any, Any]:
-        return central_hessian(self, observations, fitted)
+    def added_derivatives(self, observations: Observations, correction: Any) -> tuple[Any, Any]:
+        if correction is None:
+            return 0.0, 0.0
+        size = len(parameter_names(self, observations))
+        return correction.spread_over(size, outer_places(self, observations))
+
+    def hessian_at(
+        self, observations: Observations, fitted: Fit, at_zero: bool = False
+    ) -> tuple[Any, Any, Any]:
+        return central_hessian(self, observations, fitted, at_zero)
 
     def populations(self, observations: Observations, vectors: Any) -> Population:
         return described_at(self, observations, vectors).population

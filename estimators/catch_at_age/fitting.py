@@ -10,7 +10,7 @@ import numpy as np
 
 from estimators.catch_at_age.assumptions import Assumptions
 from estimators.catch_at_age.hessians import mean_covariance
-from estimators.catch_at_age.layout import outer_places, parameter_names
+from estimators.catch_at_age.layout import outer_places, parameter_names, sd_names_for
 from estimators.catch_at_age.programs import (
     Described,
     End,
@@ -189,20 +189,23 @@ def _fit_of(estimator: Assumptions, observations: Observations, end: End, found:
     if end.determinant is not None:
         estimated = estimated[..., outer_places(estimator, observations)]
         added = {"determinant": end.determinant}
+    stated, sds = found.population.stated, sd_names_for(estimator, observations)
+    relative = len(observations.indices) - len(estimator.catchability)
     return Fit(
         model=found.population.model,
         history=found.population.history,
         recruitment_deviations=found.deviations,
         objective=minimum.value,
         components=dict(sorted((by_name(found.terms) | added).items())),
-        parameter_count=estimated.astype(int).sum(axis=-1) + len(observations.indices),
+        parameter_count=estimated.astype(int).sum(axis=-1) + relative,
         status=minimum.status,
         largest_gradient=minimum.largest_gradient,
         evaluations=minimum.evaluations,
         vector=vector,
         on_bound=end.box.on_bound(vector),
         names=parameter_names(estimator, observations),
-        standard_deviations=found.population.stated,
+        standard_deviations={name: value for name, value in stated.items() if name in sds},
+        quantities={name: value for name, value in stated.items() if name not in sds},
         correction=end.correction,
     )
 

@@ -1,17 +1,24 @@
-"""Letting each year's F follow the stock, so that the catches stay fitted as other parameters move.
+"""Coordinates in which a sampler can move one parameter without upsetting the fit to the data.
 
-Catches pin F to within a few percent along a curved surface, which a sampler can follow only in
-tiny steps. So a sampled log F is shifted by roughly what keeps that year's catch as it was at the
-mode. The shift depends only on earlier years and on other parameters, so its Jacobian is 1, and
-its roughness changes the speed of mixing but not the posterior.
+Data fix the fish and the catches, but the parameters give those only along curved ridges, which a
+sampler can follow only in tiny steps. Two kinds of shift straighten them:
+
+- A recruitment deviation, or one of the first year's numbers, is shifted by what keeps those fish
+  as they were at the mode. In effect the sampler draws log numbers, so a change to R0 or to one
+  year class does not pass through the stock-recruit curve to all later ones.
+- A log F is shifted by roughly what keeps that year's catch as it was at the mode.
+
+Each shift depends only on earlier years and on other parameters, so the Jacobian is 1. They change
+the speed of mixing, but not the posterior.
 """
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from estimators.optimisers.interface import Box, Vector
 from operating_models import State
@@ -23,55 +30,85 @@ _LARGEST_SHIFT = 3.0  # of log F in one correction, so that a crashing stock sta
 _LEAST_ELASTICITY = 0.1
 
 
-class Following(eqx.Module):
-    """The mode's F and catches, and the `gain` in log F for a fall in log catch.
+class _Years(NamedTuple):
+    """The mode in each year. Nothing is shifted that is fixed, or must stay within bounds.
 
-    The gain is zero for an F that is fixed or bounded, so that it stays within its bounds.
+    Attributes:
+        gain: In log F, for a fall in log catch.
+        curve: The recruits that the stock-recruit curve gives.
+        centred: Whether the deviation makes up for a change in those.
     """
 
     fishing: Float[Array, "year fleet"]
     catch: Float[Array, "year fleet"]
     gain: Float[Array, "year fleet"]
+    curve: Float[Array, " year"]
+    centred: Bool[Array, " year"]
+
+
+class Following(eqx.Module):
+    """The mode that the shifts keep to. `steady` is the first year's numbers without deviations."""
+
+    years: _Years
+    steady: Float[Array, " older_age"] | None
 
     @classmethod
     def at(cls, objective: Any, vector: Vector, box: Box) -> "Following":
         """From the fit's `vector`."""
-        estimates = objective.layout.unpack(vector)
+        layout, estimator = objective.layout, objective.estimator
+        estimates = layout.unpack(vector)
         dynamics, schedules = objective.dynamics(estimates)
 
         def one_year(state: State, schedule: Schedule, fishing: Array, multiplier: Array) -> tuple:
             following, year = dynamics.step(state, schedule, fishing, multiplier)
             slopes = jax.jacfwd(lambda f: dynamics.step(state, schedule, f, multiplier)[1].catch)
-            return following, year.catch, jnp.diagonal(slopes(fishing)) * fishing
+            return following, year.catch, jnp.diagonal(slopes(fishing)) * fishing, year.recruits
 
-        fishing = estimates.fishing_mortality
-        multipliers = objective.estimator.multipliers(estimates.recruitment_deviations)
-        _, catch, rise = scan_years(one_year, dynamics.initial, (schedules, fishing, multipliers))
-        unlimited = jnp.where(jnp.isinf(box.lower) & jnp.isinf(box.upper), 0.0, -jnp.inf)
-        free = objective.layout.unpack(unlimited).fishing_mortality > 0
+        fishing, multipliers = estimates.fishing_mortality, estimates.multipliers(estimator)
+        yearly = schedules, fishing, multipliers
+        _, catch, rise, recruits = scan_years(one_year, dynamics.initial, yearly)
+        unlimited = layout.yearly(jnp.isinf(box.lower) & jnp.isinf(box.upper))
+        free = unlimited[:, 1:]
         elasticity = jnp.maximum(rise / jnp.where(free, catch, 1.0), _LEAST_ELASTICITY)
-        return cls(fishing, catch, jnp.where(free, 1 / elasticity, 0.0))
+        gain = jnp.where(free, 1 / elasticity, 0.0)
+        return cls(
+            _Years(fishing, catch, gain, recruits / multipliers, unlimited[:, 0]),
+            layout.steady_numbers(vector),
+        )
+
+    def variants(self) -> list["Following"]:
+        """With either kind of yearly shift left out, which suits some stocks better.
+
+        Under heavy fishing, holding the catches makes a small change to a year class grow with
+        its age. Where data say little of recruits, their deviations are the simpler coordinates.
+        """
+        years = self.years
+        changes = {"gain": 0 * years.gain}, {"centred": years.centred & False}
+        return [dataclasses.replace(self, years=years._replace(**own)) for own in changes]
 
     def shifted(self, objective: Any, vector: Vector) -> tuple[Vector, None]:
-        """`vector` with each log F shifted to suit the stock that the earlier years leave."""
-        estimates = objective.layout.unpack(vector)
+        """`vector` with each year shifted to suit the stock that the earlier years leave."""
+        layout = objective.layout
+        if self.steady is not None:
+            vector += layout.initial_change(jnp.log(self.steady / layout.steady_numbers(vector)))
+        estimates = layout.unpack(vector)
         dynamics, schedules = objective.dynamics(estimates)
 
         def one_year(
-            state: State, schedule: Schedule, mode: "Following", fishing: Array, multiplier: Array
-        ) -> tuple[State, Array]:
+            state: State, schedule: Schedule, mode: _Years, fishing: Array, multiplier: Array
+        ) -> tuple[State, Array, Array]:
+            curve = dynamics.step(state, schedule, mode.fishing, 1.0)[1].recruits
+            deviation = jnp.where(mode.centred, jnp.log(mode.curve / curve), 0.0)
+            multiplier *= jnp.exp(deviation)
             shift, moving = jnp.zeros_like(fishing), mode.gain > 0
             for _ in range(_CORRECTIONS):
-                catch = dynamics.step(state, schedule, mode.fishing * jnp.exp(shift), multiplier)[
-                    1
-                ].catch
-                fall = jnp.log(jnp.where(moving, mode.catch, 1.0) / jnp.where(moving, catch, 1.0))
-                shift += _LARGEST_SHIFT * jnp.tanh(mode.gain * fall / _LARGEST_SHIFT)
-            return dynamics.step(state, schedule, fishing * jnp.exp(shift), multiplier)[0], shift
+                year = dynamics.step(state, schedule, mode.fishing * jnp.exp(shift), multiplier)[1]
+                ratio = jnp.where(moving, mode.catch, 1.0) / jnp.where(moving, year.catch, 1.0)
+                shift += _LARGEST_SHIFT * jnp.tanh(mode.gain * jnp.log(ratio) / _LARGEST_SHIFT)
+            state = dynamics.step(state, schedule, fishing * jnp.exp(shift), multiplier)[0]
+            return state, deviation, shift
 
-        multipliers = objective.estimator.multipliers(estimates.recruitment_deviations)
-        yearly = schedules, self, estimates.fishing_mortality, multipliers
-        _, shifts = scan_years(one_year, dynamics.initial, yearly)
-        one, strengths = jnp.ones(()), [jnp.zeros(())] * len(objective.estimator.density_dependence)
-        change = objective.layout.pack((one, one), strengths, jnp.zeros(()), jnp.exp(shifts))
-        return vector + change, None
+        multipliers = estimates.multipliers(objective.estimator)
+        yearly = schedules, self.years, estimates.fishing_mortality, multipliers
+        _, deviations, shifts = scan_years(one_year, dynamics.initial, yearly)
+        return vector + layout.change(deviations, jnp.exp(shifts)), None

@@ -2,15 +2,15 @@
 
 from typing import Any, cast
 
+import jax
 import numpy as np
 
 from estimators.catch_at_age.assumptions import Assumptions
-from estimators.catch_at_age.layout import outer_places, parameter_names
 from estimators.catch_at_age.programs import measured_at
-from estimators.laplace.quadratic import Correction
 from estimators.optimisers.curvature import positive_inverse, symmetric_part
 from estimators.optimisers.interface import Matrix
 from estimators.results import Fit
+from estimators.smooth.delta_method import on_free
 from operating_models import Observations, select
 
 # In units of each parameter's scale. Truncation and rounding each leave errors of about 1e-10 of
@@ -29,28 +29,21 @@ def mean_covariance(
     scales: Any = []
     for row in range(len(cases[1])):
         data, vector, correction = select(cases, row)
-        slopes, box = measured_at(estimator, data, vector, **changes)
-        added = np.where(np.outer(~box.fixed, ~box.fixed), _added(estimator, data, correction), 0.0)
+        slopes, box, _ = measured_at(estimator, data, vector, **changes)
+        curvature = estimator.added_derivatives(data, correction)[1]
+        added = np.where(np.outer(~box.fixed, ~box.fixed), curvature, 0.0)
         total += symmetric_part(slopes, box) + added
         scales.append(box.scale)
     return positive_inverse(total / len(scales), cast(Any, np.median(scales, axis=0)))
 
 
 def central_hessian(
-    estimator: Assumptions, data: Observations, fitted: Fit
-) -> tuple[Any, Any, Any]:
+    estimator: Assumptions, data: Observations, fitted: Fit, at_zero: bool
+) -> tuple[Any, ...]:
     """As `scaled_hessian`, by central differences. Beside a bound they are one-sided."""
-    (ahead, box), (behind, _) = (
+    (ahead, box, gradient), (behind, *_) = (
         measured_at(estimator, data, fitted.vector, sign * _CENTRAL_STEP) for sign in (1, -1)
     )
-    free, slopes = ~box.fixed & ~np.asarray(fitted.on_bound), (ahead + behind) / 2
-    hessian = (slopes + slopes.T) / 2 + _added(estimator, data, fitted.correction)
-    scaled = hessian * np.outer(box.scale, box.scale)
-    return np.where(np.outer(free, free), scaled, np.eye(free.size)), free, box.scale
-
-
-def _added(estimator: Assumptions, data: Observations, correction: Correction | None) -> Any:
-    if correction is None:
-        return 0.0
-    size = len(parameter_names(estimator, data))
-    return correction.spread_over(size, outer_places(estimator, data))
+    slope, curvature = estimator.added_derivatives(data, fitted.correction)
+    hessian = (ahead + behind + ahead.T + behind.T) / 4 + curvature
+    return on_free(jax.device_get(fitted), box, gradient + slope, hessian, at_zero)

@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool, Float, Scalar
 from estimators.catch_at_age.assumptions import Assumptions
 from estimators.optimisers.interface import Box, Vector
 from estimators.parameters import Parameter
+from estimators.results import catchability_name
+from estimators.smooth.delta_method import can_be_zero
 from estimators.starting_size import recruits_for_catch
 from operating_models import InstantaneousModel, Observations
 
@@ -36,7 +38,14 @@ class Estimates(eqx.Module):
     fishing_mortality: Float[Array, "year fleet"]
     standard_deviations: dict[str, Scalar]
     dispersions: dict[str, Scalar]
+    catchability: dict[str, Scalar]  # by survey, of the absolute indices
     structure_penalty: Scalar  # from the priors on the initial state and selectivity
+
+    @property
+    def stated(self) -> dict[str, Scalar]:
+        """As `Fit.stated`."""
+        named = {catchability_name(survey): value for survey, value in self.catchability.items()}
+        return self.standard_deviations | named
 
     def multipliers(self, estimator: Assumptions) -> Float[Array, " year"]:
         """On the stock-recruit curve."""
@@ -45,11 +54,11 @@ class Estimates(eqx.Module):
 
 
 class Layout(eqx.Module):
-    """Order: log R0, log CR, Md by age, deviations, each fleet's log F from its first year, the
-    structure, and for a Laplace fit the logs of the standard deviations in `sd_names`.
+    """Order: log R0, log CR, Md by age, any log M, deviations, each fleet's log F from its first
+    year, the structure, and for a Laplace fit the logs of the standard deviations in `sd_names`.
 
-    The structure is the initial state, selectivity, and the log dispersion of each source in
-    `dispersed`, whose ages are Dirichlet-multinomial.
+    The structure is the initial state, selectivity, the log catchability of each absolute index,
+    and the log dispersion of each source in `dispersed`, whose ages are Dirichlet-multinomial.
 
     Where a fleet did not fish, F is zero and its place in the vector is fixed and unused. So is
     that of a standard deviation which has no degrees of `freedom`.
@@ -76,16 +85,17 @@ class Layout(eqx.Module):
         estimator, years = self.estimator, len(self.estimator.stock.years)
         ages = sorted(estimator.density_dependence)
         parts = jnp.split(vector, np.cumsum(self._lengths())[:-1])
-        leading, strengths, deviations, *log_f, structure, log_sds = parts
+        leading, mortality, deviations, *log_f, structure, log_sds = parts
         fishing = jnp.stack([jnp.pad(jnp.exp(part), (years - part.size, 0)) for part in log_f], 1)
-        lengths = len(estimator.initial_state.names), len(estimator.selectivity.names)
-        initial, shapes, dispersions = jnp.split(structure, np.cumsum(lengths))
+        named = estimator.initial_state.names, estimator.selectivity.names, estimator.catchability
+        initial, shapes, log_q, dispersions = jnp.split(structure, np.cumsum([*map(len, named)]))
         model = InstantaneousModel(
             jnp.exp(leading[0]),
             jnp.exp(leading[1]),
-            density_dependence=dict(zip(ages, strengths, strict=True)),
+            density_dependence=dict(zip(ages, mortality[: len(ages)], strict=True)),
             curve=estimator.curve,
             selectivity=estimator.selectivity.schedules(estimator.stock, shapes),
+            adult_mortality=None if estimator.natural_mortality is None else jnp.exp(mortality[-1]),
         )
         numbers = estimator.initial_state.numbers(model, estimator.stock, self.catch, initial)
         return Estimates(
@@ -96,6 +106,7 @@ class Layout(eqx.Module):
             jnp.where(self.fished, fishing, 0.0),
             dict(zip(self.sd_names, jnp.exp(log_sds), strict=True)),
             dict(zip(self.dispersed, jnp.exp(dispersions), strict=True)),
+            dict(zip(sorted(estimator.catchability), jnp.exp(log_q), strict=True)),
             estimator.initial_state.penalty(initial) + estimator.selectivity.penalty(shapes),
         )
 
@@ -103,7 +114,13 @@ class Layout(eqx.Module):
         """Lower bounds, starting values and upper bounds of the structure."""
         dispersions = np.repeat(_LOG_DISPERSION[:, None], len(self.dispersed), axis=1)
         parts = self.estimator.initial_state.limits(), self.estimator.selectivity.limits()
-        return jnp.concatenate([*parts, dispersions], axis=1)
+        levels = [
+            jnp.log(jnp.stack([(ends := own.bounds(0.0))[0], own.first(1.0, 0.0), ends[1]]))[
+                :, None
+            ]
+            for _, own in sorted(self.estimator.catchability.items())
+        ]
+        return jnp.concatenate([*parts, *levels, dispersions], axis=1)
 
     def yearly(self, vector: Vector) -> Float[Array, "year entry"]:
         """The entries of `vector` that belong to each year: its deviation, then each log F."""
@@ -112,27 +129,39 @@ class Layout(eqx.Module):
         return jnp.stack([jnp.pad(part, (years - part.size, 0)) for part in parts], axis=1)
 
     def pack(
-        self,
-        leading: tuple[Scalar, Scalar],
-        strengths: list[Scalar],
-        deviations: Array,
-        fishing: Array,
-        structure: Any = 0.0,
-        sds: Any = (),
+        self, leading: list[Any], deviations: Any, fishing: Array, structure: Any, sds: Any
     ) -> Vector:
-        """The vector for R0 and CR, Md by age, deviations, `[year, fleet]` F, and the rest."""
-        years = len(self.estimator.stock.years)
+        """The vector for the `leading_names`, deviations, `[year, fleet]` F and the rest."""
+        years, names = len(self.estimator.stock.years), self.estimator.leading_names
         log_f = jnp.log(jnp.where(self.fished, fishing, 1.0))
+        pairs = zip(names, leading, strict=True)
         return jnp.concatenate(
             [
-                jnp.log(jnp.array(leading)),
-                jnp.array(strengths, dtype=float),
+                jnp.array(
+                    [own if can_be_zero(name) else jnp.log(own) for name, own in pairs], float
+                ),
                 jnp.broadcast_to(deviations, (years,))[: years * self.estimator.has_deviations],
                 *(log_f[first:, fleet] for fleet, first in enumerate(self._first_positions())),
                 jnp.broadcast_to(structure, (self._lengths()[-2],)),
                 jnp.log(jnp.array(sds, dtype=float)),
             ]
         )
+
+    def change(self, deviations: Any, factors: Array) -> Vector:
+        """What to add to a vector to shift its deviations and multiply its F."""
+        leading = [float(not can_be_zero(name)) for name in self.estimator.leading_names]
+        return self.pack(leading, deviations, factors, 0.0, [1.0] * len(self.sd_names))
+
+    def steady_numbers(self, vector: Vector) -> Float[Array, " older_age"] | None:
+        """The first year's numbers before their estimated deviations. None if there are none."""
+        if not (places := self._initial_places()).size:
+            return None
+        numbers: Any = self.unpack(vector).model.initial_numbers
+        return numbers.sum(axis=0) / jnp.exp(vector[places])
+
+    def initial_change(self, deviations: Float[Array, " older_age"]) -> Vector:
+        """What to add to a vector to shift those deviations."""
+        return jnp.zeros(sum(self._lengths())).at[self._initial_places()].set(deviations)
 
     def box(self, start: Vector, suggested_recruits: Any = None) -> Box:
         """The bounds, and the scale of each parameter near `start`.
@@ -141,11 +170,13 @@ class Layout(eqx.Module):
         judged from any `suggested_recruits`, since a warm start may itself be far out.
         """
         estimator = self.estimator
-        recruits = estimator.unfished_recruits.bounds(0.0)
-        compensation = estimator.compensation_ratio.bounds(_LEAST_COMPENSATION)
-        strengths = [
-            treatment.bounds(jnp.where(jnp.isnan(treatment.lower), 0.0, -jnp.inf))
-            for _, treatment in sorted(estimator.density_dependence.items())
+        leading = [
+            own.bounds(
+                jnp.where(jnp.isnan(own.lower), 0.0, -jnp.inf)
+                if can_be_zero(name)
+                else _LEAST_COMPENSATION * (name == "CR")
+            )
+            for name, own in estimator.leading_treatments.items()
         ]
         deviations = estimator.recruitment_deviations.bounds(-np.inf)
         fishing = [treatment.bounds(0.0) for treatment in estimator.fishing_mortality]
@@ -155,8 +186,7 @@ class Layout(eqx.Module):
         ]
         lower, upper = (
             self.pack(
-                (recruits[side], compensation[side]),
-                [bounds[side] for bounds in strengths],
+                [bounds[side] for bounds in leading],
                 deviations[side],
                 jnp.stack([jnp.broadcast_to(f[side], self.fished.shape[:1]) for f in fishing], 1),
                 self.structure_limits()[2 * side],
@@ -164,12 +194,14 @@ class Layout(eqx.Module):
             )
             for side in (0, 1)
         )
-        is_strength = np.isin(np.arange(start.size), 2 + np.arange(len(strengths)))
+        is_strength = np.isin(
+            np.arange(start.size), 2 + np.arange(len(estimator.density_dependence))
+        )
         scale = jnp.where(is_strength, jnp.abs(start) + jnp.exp(-start[0]), 1.0)
         size = start[0] if suggested_recruits is None else jnp.log(suggested_recruits)
         origin = jnp.where(np.arange(start.size) == 0, size, start)
         reach = scale * np.where(is_strength, _DENSITY_REACH, _REACH)
-        limited = jnp.isfinite(recruits[1]) | (estimator.unfished_recruits.prior is not None)
+        limited = jnp.isfinite(leading[0][1]) | (estimator.unfished_recruits.prior is not None)
         reach = jnp.where(
             np.arange(start.size) > 0, reach, jnp.where(limited, jnp.inf, _RECRUITS_REACH)
         )
@@ -178,11 +210,14 @@ class Layout(eqx.Module):
     def _lengths(self) -> list[int]:
         estimator, years = self.estimator, len(self.estimator.stock.years)
         return [
-            *(2, len(estimator.density_dependence), years * estimator.has_deviations),
+            *(2, len(estimator.leading_names) - 2, years * estimator.has_deviations),
             *(years - first for first in self._first_positions()),
             len(_structure_names(estimator, self.dispersed)),
             len(self.sd_names),
         ]
+
+    def _initial_places(self) -> np.ndarray:
+        return sum(self._lengths()[:-2]) + np.arange(1, len(self.estimator.initial_state.names))
 
     def _first_positions(self) -> list[int]:
         return [int(first) for first in self.estimator.stock.is_operating.argmax(axis=0)]
@@ -212,7 +247,8 @@ def sources_with(
 
 def _structure_names(estimator: Assumptions, dispersed: tuple[str, ...]) -> list[str]:
     dispersions = [f"dispersion_{source}" for source in dispersed]
-    return [*estimator.initial_state.names, *estimator.selectivity.names, *dispersions]
+    levels = map(catchability_name, sorted(estimator.catchability))
+    return [*estimator.initial_state.names, *estimator.selectivity.names, *levels, *dispersions]
 
 
 def index_sd_name(estimator: Assumptions, survey: str) -> str:

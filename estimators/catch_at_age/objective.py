@@ -1,7 +1,6 @@
 """The objective function (Forrest et al. 2013, section 2.3.5)."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +31,6 @@ from estimators.likelihoods import (
     total_of,
 )
 from estimators.optimisers.interface import Box, Vector
-from estimators.results import Fit
 from estimators.smooth.interface import Population, SmoothObjective
 from estimators.stacked_series import StackedAges, StackedIndices, index_terms
 from operating_models import History, Observations, Stock, Year
@@ -90,12 +88,7 @@ class Objective(SmoothObjective):
 
     def population(self, vector: Vector) -> Population:
         estimates = self.layout.unpack(vector)
-        return Population(estimates.model, self.history(estimates), estimates.standard_deviations)
-
-    def added_curvature(self, fitted: Fit) -> Any:
-        if fitted.correction is None:
-            return 0.0
-        return fitted.correction.spread_over(fitted.vector.size, self.outer)
+        return Population(estimates.model, self.history(estimates), estimates.stated)
 
     def straightening(self, vector: Vector, box: Box) -> Following:
         return Following.at(self, vector, box)
@@ -103,7 +96,7 @@ class Objective(SmoothObjective):
     def dynamics(self, estimates: Estimates) -> tuple[InstantaneousDynamics, Schedule]:
         """The step and the schedule that `estimates` imply."""
         model, schedule = estimates.model, self.schedule
-        if model.selectivity:
+        if model.selectivity or model.adult_mortality is not None:
             schedule = model.applied_to(self.estimator.stock).schedule()
         return model.dynamics(schedule.at(0)), schedule
 
@@ -179,7 +172,7 @@ class Objective(SmoothObjective):
         if (indices := self.indices) is not None:
             pairs = zip(indices.surveys, indices.has_sd, strict=True)
             names += ["" if has_sd else index_sd_name(estimator, name) for name, has_sd in pairs]
-            counts.append(indices.data.freedom(axis=()))
+            counts.append(indices.freedom(estimator.catchability))
         if (ages := self.logistic_ages) is not None:
             names += map(ages_sd_name, ages.sources)
             counts.append(ages.data.freedom(axis=1))
@@ -190,7 +183,9 @@ class Objective(SmoothObjective):
         if self.indices is None:
             return {}
         estimator, others = self.estimator, None
-        scatter = self.indices.scatter(stock, sampled, estimates.model.selectivity)
+        scatter = self.indices.scatter(
+            stock, sampled, estimates.model.selectivity, estimates.catchability
+        )
         if estimator.index_variance == "fixed":
             others = scatter.at_variance(estimator.index_sd**2)
         elif estimates.standard_deviations:
@@ -225,14 +220,9 @@ class Objective(SmoothObjective):
 
     def _priors(self, estimates: Estimates) -> Scalar:
         estimator, model = self.estimator, estimates.model
-        pairs = [
-            (estimator.unfished_recruits, model.unfished_recruits),
-            (estimator.compensation_ratio, model.compensation_ratio),
-            *(
-                (treatment, model.density_dependence[age])
-                for age, treatment in estimator.density_dependence.items()
-            ),
-        ]
+        values = {"CR": model.compensation_ratio} | model.parameters()
+        pairs = [(own, values[name]) for name, own in estimator.leading_treatments.items()]
+        pairs += [(own, estimates.catchability[key]) for key, own in estimator.catchability.items()]
         pairs.append((estimator.recruitment_deviations, estimates.recruitment_deviations))
         if estimates.standard_deviations:
             pairs.append((estimator.recruitment_sd, estimates.standard_deviations[RECRUITMENT_SD]))
@@ -248,7 +238,7 @@ class Objective(SmoothObjective):
         if (limit := estimator.max_fishing_mortality) is not None:
             penalties.append(soft_limit_penalty(estimates.fishing_mortality, limit))
         if estimator.unfished_numbers:
-            older = model.dynamics(self.schedule.at(0)).unfished.survivors.sum(axis=0)
+            older = self.dynamics(estimates)[0].unfished.survivors.sum(axis=0)
             numbers = jnp.append(model.unfished_recruits, older)
             for age, prior in estimator.unfished_numbers.items():
                 penalties.append(prior.penalty(numbers[estimator.stock.ages.index(age)]))

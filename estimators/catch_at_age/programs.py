@@ -107,7 +107,7 @@ def describe(estimator: Assumptions, item: tuple[Observations, Vector]) -> Descr
     estimates = objective.layout.unpack(item[1])
     history = objective.history(estimates)
     return Described(
-        Population(estimates.model, history, estimates.standard_deviations),
+        Population(estimates.model, history, estimates.stated),
         estimates.recruitment_deviations,
         objective.terms(estimates, history),
     )
@@ -144,8 +144,8 @@ def problems_of(estimator: Assumptions, observations: Observations, held: Any = 
 
 def measured_at(
     estimator: Assumptions, data: Observations, vector: Any, step: float = STEP, **changes: Any
-) -> tuple[Any, Box]:
-    """The slopes of the joint objective's gradient in one data set, and the box there.
+) -> tuple[Any, Box, Any]:
+    """The slopes of the joint objective's gradient in one data set, the box, and that gradient.
 
     `changes` are to what searches share.
     """
@@ -159,7 +159,8 @@ def measured_at(
         end, slopes = map_replicates(search_from, shared, items)
     # No slopes are measured where the objective is not finite.
     is_finite = end.minimum.status[0] != Status.NOT_FINITE.value
-    return np.where(is_finite, slopes.value, np.nan), select(end.box, 0)
+    box, gradient = select((end.box, end.minimum.gradient), 0)
+    return np.where(is_finite, slopes.value, np.nan), box, gradient
 
 
 def box_at(estimator: Assumptions, data: Observations, vector: Any) -> Box:

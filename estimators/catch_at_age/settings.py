@@ -66,6 +66,8 @@ class ConventionalSettings(EstimatorSettings):
 
     unfished_recruits: Treatment = Treatment()
     compensation_ratio: Treatment = Treatment()
+    natural_mortality: Treatment | None = None
+    catchability: dict[str, Treatment] = Field(default_factory=dict)
     curve: CurveName = "beverton-holt"
     initial_state: Literal["unfished", "equilibrium", "estimated"] = "unfished"
     initial_sd: Positive = 1.0
@@ -116,6 +118,7 @@ class ConventionalSettings(EstimatorSettings):
             "selectivity": {name: [part.build() for part in own] for name, own in forms if own}
             | self.selectivity_of_fleet,
             "density_dependence": {int(age): part.build() for age, part in self._strengths.items()},
+            "catchability": {name: own.build() for name, own in self.catchability.items()},
             "fishing_mortality": {
                 name: own.build() for name, own in self.fishing_mortality.items()
             },
@@ -154,6 +157,7 @@ class ConventionalSettings(EstimatorSettings):
             reasons
             | super().idle(data)
             | within("density_dependence", fixed_reasons(self._strengths))
+            | within("catchability", fixed_reasons(self.catchability))
         )
 
     def continuing(self, years: range) -> Self:

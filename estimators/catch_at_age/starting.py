@@ -13,7 +13,6 @@ from estimators.catch_at_age.layout import LEAST_SD, RECRUITMENT_SD, parameter_n
 from estimators.catch_at_age.objective import Objective
 from estimators.likelihoods import total_of
 from estimators.optimisers.interface import Vector
-from estimators.parameters import Parameter
 from operating_models import History
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY, Removals
 
@@ -36,10 +35,10 @@ def starting_vector(objective: Objective, size: Any = BEST_RANKED) -> Vector:
     deviations can favour the wrong valley.
     """
     estimator, catch = objective.estimator, objective.observations.catch
-    compensation = _start(estimator.compensation_ratio, _COMPENSATION, least=1.01)
-    strengths = [
-        _start(treatment, 0.0, least=-np.inf)
-        for _, treatment in sorted(estimator.density_dependence.items())
+    usual = {"CR": (_COMPENSATION, 1.01), "M": (estimator.stock.adult_mortality, 0.0)}
+    others = [
+        treatment.first(*usual.get(name, (0.0, -np.inf)))
+        for name, treatment in list(estimator.leading_treatments.items())[1:]
     ]
     deviations = jnp.clip(0.0, *estimator.recruitment_deviations.bounds(-np.inf))
     deviations = jnp.broadcast_to(deviations, catch.shape[:1])
@@ -51,7 +50,7 @@ def starting_vector(objective: Objective, size: Any = BEST_RANKED) -> Vector:
     def candidate(recruits: Scalar) -> tuple[Scalar, Vector]:
         def vector(fishing: Array) -> Vector:
             rest = layout.structure_limits()[1], list(sds.values())
-            return layout.pack((recruits, compensation), strengths, deviations, fishing, *rest)
+            return layout.pack([recruits, *others], deviations, fishing, *rest)
 
         estimates = layout.unpack(vector(jnp.ones(catch.shape)))
         dynamics, schedule = objective.dynamics(estimates)
@@ -83,12 +82,5 @@ def starting_vector(objective: Objective, size: Any = BEST_RANKED) -> Vector:
 
 def _starting_sd(estimator: Assumptions, name: str) -> Scalar:
     if name == RECRUITMENT_SD:
-        return _start(estimator.recruitment_sd, estimator.recruitment.sd, LEAST_SD)
+        return estimator.recruitment_sd.first(estimator.recruitment.sd, LEAST_SD)
     return jnp.asarray(_AGES_SD if name.startswith("sd_ages_") else estimator.index_sd, float)
-
-
-def _start(treatment: Parameter, default: float | Scalar, least: float) -> Scalar:
-    centre = default if treatment.prior is None else treatment.prior.centre
-    return jnp.clip(
-        centre if treatment.start is None else treatment.start, *treatment.bounds(least)
-    )

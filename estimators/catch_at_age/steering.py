@@ -63,9 +63,7 @@ class Steering(eqx.Module):
         layout = objective.layout
         fishing = self._population(objective, position)[0].fishing_mortality
         factors = fishing / layout.unpack(position).fishing_mortality
-        one, strengths = jnp.ones(()), [jnp.zeros(())] * len(objective.estimator.density_dependence)
-        sds, factors = [one] * len(layout.sd_names), jnp.where(self.steered, factors, 1.0)
-        return position + layout.pack((one, one), strengths, jnp.zeros(()), factors, sds=sds)
+        return position + layout.change(0.0, jnp.where(self.steered, factors, 1.0))
 
     def _population(self, objective: Objective, position: Vector) -> tuple[Estimates, History]:
         estimates, stock = objective.layout.unpack(position), objective.estimator.stock

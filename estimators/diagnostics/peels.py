@@ -109,7 +109,8 @@ def hindcast(estimator: Estimator, observations: Observations, years: int = 5) -
     batch = stacked([peeled(stock, observations, year, keep_catch=True) for year in last_years])
     fits, rows = _best_fits(estimator, batch), []
     for position, (last, status) in enumerate(zip(last_years, fits.table().status, strict=True)):
-        model, history = select((fits.model, fits.history), position)
+        fitted = select(fits, position)
+        model, history = fitted.model, fitted.history
         for index in observations.indices:
             data = index.table()[index.survey].dropna()
             known = data[data.index <= last]
@@ -118,7 +119,7 @@ def hindcast(estimator: Estimator, observations: Observations, years: int = 5) -
             expected = pd.Series(estimator.expected_index(model, history, index), index.years)
             sd = estimator.assumed_sd(index)
             weights = pd.Series(1.0 if sd is None else sd**-2, index.years)[known.index]
-            catchability = np.exp(
+            catchability = estimator.catchability_of(fitted, index.survey) or np.exp(
                 np.average(np.log(known / expected[known.index]), weights=weights)
             )
             predicted = catchability * expected[last + 1]

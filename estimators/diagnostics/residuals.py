@@ -17,8 +17,8 @@ _COLUMNS = ["series", "year", "age", "observed", "fitted", "residual", "sd"]
 def residuals(estimator: Estimator, observations: Observations, fitted: Fit) -> pd.DataFrame:
     """A row for each value of an index or age composition that the fit predicts.
 
-    `residual` is log observed less log fitted, centred as in the likelihood: over the years of an
-    index, or over the ages of one year. `standardised` divides it by the known standard
+    `residual` is log observed less log fitted, centred as in the likelihood: over the years of a
+    relative index, or over the ages of one year. `standardised` divides it by the known standard
     deviation, which for an SRA is its `index_sd`, or else by its series' scatter.
 
     For a multinomial likelihood they are observed less
@@ -101,7 +101,8 @@ def _of_index(estimator: Estimator, index: Index, fitted: Fit) -> dict[str, Any]
     sd = np.broadcast_to(np.nan if sd is None else sd, used.shape)[used]
     observed, weights = np.asarray(index.values)[used], np.nan_to_num(sd, nan=1.0) ** -2
     logs = np.log(observed / expected[used])
-    mean = logs @ (weights / weights.sum())
+    catchability = estimator.catchability_of(fitted, index.survey)
+    mean = logs @ (weights / weights.sum()) if catchability is None else np.log(catchability)
     return {
         "series": f"index {index.survey}",
         "year": np.array(index.years)[used],

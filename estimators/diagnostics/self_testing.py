@@ -91,6 +91,7 @@ def _monitoring_like(estimator: Estimator, observations: Observations, fitted: F
             index.survey,
             index.years,
             sds[f"index {index.survey}"] if index.sd is None else index.sd,
+            catchability=estimator.catchability_of(fitted, index.survey) or 1.0,
         )
         for index in observations.indices
     ]

@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from estimators.optimisers.interface import Matrix
+from estimators.optimisers.interface import Matrix, Vector
 
 Outer = Float[Array, " outer"]
 
@@ -22,11 +22,11 @@ class Correction(eqx.Module):
         """Over a step from that point."""
         return step @ (self.slope + self.curvature @ step / 2)
 
-    def spread_over(self, size: int, outer: np.ndarray) -> Matrix:
-        """The curvature at the `outer` places of a matrix of all the parameters.
+    def spread_over(self, size: int, outer: np.ndarray) -> tuple[Vector, Matrix]:
+        """The slope and curvature at the `outer` places among all the parameters.
 
         Add the joint objective's Hessian and invert. The outer parameters then have their marginal
         covariance, and the others their conditional one plus what the outer pass on to them.
         """
         places = np.eye(size)[outer]
-        return places.T @ self.curvature @ places
+        return self.slope @ places, places.T @ self.curvature @ places

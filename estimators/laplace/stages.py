@@ -108,7 +108,7 @@ def _flat(state: State) -> Array:
 
 
 def _sums(objective: Objective, estimates: Estimates, history: History) -> _Sums:
-    """An index depends on its weighted mean log residual, and an outside F on the mean F."""
+    """A relative index depends on its weighted mean log residual, and an outside F on mean F."""
     stock = estimates.model.applied_to(objective.estimator.stock)
     summands, curvature = [jnp.zeros((0, len(stock.years)))], [jnp.zeros(0)]
 
@@ -122,7 +122,9 @@ def _sums(objective: Objective, estimates: Estimates, history: History) -> _Sums
         weights = indices.precision / sds[:, None] ** 2
         expected = indices.expected(stock, history, estimates.model.selectivity)
         residuals, total = indices.data.residuals(expected), weights.sum(axis=1)
-        add(weights * residuals, indices.years, -1 / jnp.where(total > 0, total, 1.0))
+        relative = -1 / jnp.where(total > 0, total, 1.0)
+        is_absolute = indices.is_among(estimates.catchability)
+        add(weights * residuals, indices.years, jnp.where(is_absolute, 0.0, relative))
     if (outside := objective.observations.outside_f) is not None:
         shares = directed_f_by_year(stock, history, outside.age, outside.years) / len(outside.years)
         bend = jax.grad(jax.grad(lambda fishing: outside_f_penalty(outside, fishing)))

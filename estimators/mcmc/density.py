@@ -23,6 +23,7 @@ from operating_models.compiling import compiled
 
 # A bound bends the coordinate within about this share of the parameter's scale, and not beyond.
 _BEND = 0.25
+_TRIAL_DRAWS = 63
 _MEASURING = PreconditionedLBFGS.measuring()
 
 
@@ -96,8 +97,16 @@ class Whitened(eqx.Module):
 
     @classmethod
     def around(cls, estimator: SmoothEstimator, data: Observations, vector: Vector) -> "Whitened":
-        """The Jacobian moves the mode from the fit's `vector` and off any bound: search again."""
+        """In whichever of the objective's straightenings leaves it nearest to a normal."""
         density, start = _unbounded(estimator, data, vector)
+        others: list[Any] = getattr(density.straightening, "variants", list)()
+        every = [density, *(dataclasses.replace(density, straightening=own) for own in others)]
+        choices = [cls._about(own, start) for own in every]
+        return min(choices, key=cls._misfit) if others else choices[0]
+
+    @classmethod
+    def _about(cls, density: Unbounded, start: Vector) -> "Whitened":
+        """The Jacobian moves the mode from the fit's, and off any bound, so search again."""
         mode = _searched(density, np.asarray(start)[None], PreconditionedLBFGS(0.01))[0].position[0]
         box, slopes = _everywhere(mode), _searched(density, mode[None], _MEASURING)[1].value
         hessian = symmetric_part(slopes, box)
@@ -109,6 +118,13 @@ class Whitened(eqx.Module):
         basis = np.linalg.inv(self.whitening)
         found = _searched(self.density, self.mode[None] + positions @ basis.T, _MEASURING, True)[0]
         return -np.asarray(found.value), -np.asarray(found.gradient) @ basis
+
+    def _misfit(self) -> float:
+        """How far its log density is from a standard normal's, at a typical draw from that."""
+        normals = np.random.default_rng(0).standard_normal((_TRIAL_DRAWS, self.mode.size))
+        values = self.evaluated(np.vstack([0 * normals[0], normals]))[0]
+        gaps = np.abs(values[0] - values[1:] - np.sum(normals**2, axis=1) / 2)
+        return float(np.median(np.nan_to_num(gaps, nan=np.inf)))
 
     def log_density(self, position: Vector) -> Scalar:
         """Less a constant."""

@@ -41,8 +41,8 @@ def sample_posterior(
     """Draw from the density whose mode is `fitted`. Read `problems()` before using the draws.
 
     A parameter without a prior is uniform on the scale on which it is estimated: the log for R0,
-    CR and F, and its own for Md. Catchabilities and estimated variances are integrated out
-    exactly, each uniform on the log scale.
+    CR, M and F, and its own for Md. Estimated variances, and the catchabilities of relative
+    indices, are integrated out exactly, each uniform on the log scale.
 
     Args:
         draws: Kept from each chain, after `warmup` more that tune it.

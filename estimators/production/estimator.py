@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from estimators.belief import Belief
+from estimators.optimisers.interface import Status
 from estimators.production.assumptions import Assumptions
 from estimators.production.dynamics import NAMES, ProductionModel
 from estimators.production.objective import Objective, biomass_in, fit_one
@@ -79,6 +80,9 @@ class Production(Assumptions):
     def example_model(self) -> OperatingModel:
         values: Any = *np.array([1.0, 0.5, 2.0, 1.0]), self.catch_weight
         return ProductionModel(*values)
+
+    def is_infinite(self, fits: Fit) -> np.ndarray:
+        return np.asarray((fits.status == Status.DIVERGED.value) & fits.on_bound[..., 0])
 
     def expected_index(self, model: OperatingModel, history: History, index: Index) -> Array:
         return biomass_in(index, history)

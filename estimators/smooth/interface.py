@@ -41,15 +41,12 @@ class SmoothObjective(eqx.Module):
     def population(self, vector: Vector) -> Population:
         """The model and history."""
 
-    def added_curvature(self, fitted: Fit) -> Any:
-        """What a fit that integrates some parameters out adds to the Hessian."""
-        return 0.0
-
     def straightening(self, vector: Vector, box: Box) -> Any:
         """Helps a sampler along a curved ridge: an object with `shifted(objective, vector)`.
 
         That returns the parameters that the vector stands for, and the log of the Jacobian, or
-        None if volumes are unchanged.
+        None if volumes are unchanged. It may also have `variants()`, which lists others of the
+        same structure for the sampler to choose among.
         """
         return None
 
@@ -81,9 +78,15 @@ class SmoothEstimator(Estimator):
     ) -> Uncertainty:
         return normal_uncertainty(self, observations, fitted, derived, count, seed)
 
-    def hessian_at(self, observations: Observations, fitted: Fit) -> tuple[Any, Any, Any]:
+    def added_derivatives(self, observations: Observations, correction: Any) -> tuple[Any, Any]:
+        """What the `correction` of a fit that integrates adds to the gradient and the Hessian."""
+        return 0.0, 0.0
+
+    def hessian_at(
+        self, observations: Observations, fitted: Fit, at_zero: bool = False
+    ) -> tuple[Any, Any, Any]:
         """As `scaled_hessian`, in NumPy arrays. Override it to use code that a fit has compiled."""
-        return jax.device_get(scaled_hessian(self, observations, fitted))
+        return jax.device_get(scaled_hessian(self, observations, fitted, at_zero))
 
     def populations(self, observations: Observations, vectors: Any) -> Population:
         """That of each vector, as a batch. It can be overridden for the same reason."""

@@ -8,10 +8,11 @@ import numpy as np
 from estimators.conditioning import central, derived_from
 from estimators.interface import Derived, Uncertainty
 from estimators.results import Fit
-from estimators.smooth.delta_method import Z_95, can_be_zero
+from estimators.smooth.delta_method import Z_95, can_be_zero, holding, widening
 from operating_models import Observations, select
 
 _STEP = 1e-6  # in standard deviations
+_MOST_REDRAWS = 200
 _AT_ONCE = 128  # populations, each of which has a whole history
 
 
@@ -19,7 +20,10 @@ def normal_uncertainty(
     estimator: Any, data: Observations, fitted: Fit, derived: Derived, count: int, seed: int
 ) -> Uncertainty:
     """By the delta method, with draws from the normal approximation."""
-    hessian, free, scale = estimator.hessian_at(data, fitted)
+    hessian, free, scale = estimator.hessian_at(data, fitted, at_zero=True)
+    if not is_positive_definite(hessian):
+        free = free & ~np.asarray(fitted.on_bound)
+        hessian = holding(hessian, free)
     if not is_positive_definite(hessian):
         problem = "There are no intervals, since the Hessian is not positive definite."
         return Uncertainty(None, None, None, [problem])
@@ -31,22 +35,39 @@ def normal_uncertainty(
     )
     estimates, fish = select(moved, 0)
     slopes, fish_slopes = jax.tree.map(lambda values: (values[1:] - values[:1]) / _STEP, moved)
-    bounded, lower, upper = np.array(fitted.names)[fitted.on_bound], {}, {}
+    bounded, lower, upper = np.array(fitted.names)[fitted.on_bound & ~free], {}, {}
+    wider = widening(fitted)[free]
     for name, value in estimates.items():
-        reach = np.nan if name in bounded else Z_95 * np.linalg.norm(slopes[name], axis=0)
+        spread = slopes[name].T * (1.0 if name in fitted.standard_deviations else wider)
+        reach = np.nan if name in bounded else Z_95 * np.linalg.norm(spread, axis=-1).T
         if can_be_zero(name):
             lower[name], upper[name] = np.maximum(value - reach, 0), value + reach
             continue
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             factor = np.exp(np.where(reach == 0, 0, reach / value))
             lower[name], upper[name] = value / factor, value * factor
-    normals = np.random.default_rng(seed).standard_normal((count, len(steps)))
+    normals = wider * _possible_normals(fitted, wider[:, None] * steps, count, seed)
     fish = jax.tree.map(
         lambda logs, slope: np.exp(logs + np.tensordot(normals, slope, 1)), fish, fish_slopes
     )
     return Uncertainty(
         lower, upper, estimator.draws_at(data, fitted.vector + normals @ steps, fish), []
     )
+
+
+def _possible_normals(fitted: Fit, steps: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """Multiples of the `steps`, drawn again where they make an Md negative.
+
+    To clip that Md would leave the small R0 that goes with it, and so too few fish.
+    """
+    generator, vector = np.random.default_rng(seed), np.asarray(fitted.vector)
+    limited = np.array([*map(can_be_zero, fitted.names)]) & (vector >= 0)
+    normals = generator.standard_normal((count, len(steps)))
+    for _ in range(_MOST_REDRAWS):
+        if not (is_bad := (vector + normals @ steps)[:, limited].min(axis=1, initial=0) < 0).any():
+            break
+        normals[is_bad] = generator.standard_normal((is_bad.sum(), len(steps)))
+    return normals
 
 
 def posterior_uncertainty(chains: Any, derived: Derived, count: int) -> Uncertainty:

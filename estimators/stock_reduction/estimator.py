@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from estimators.conditioning import USUAL_INDEX_SD, draws_of, index_errors
 from estimators.interface import FEATURES, Derived, Uncertainty
+from estimators.optimisers.interface import Status
 from estimators.results import Fit
 from estimators.stock_reduction.assumptions import Assumptions
 from estimators.stock_reduction.search import fit_stock_reduction
@@ -22,6 +23,8 @@ from operating_models import (
 )
 from operating_models.batching import map_replicates
 from operating_models.readers.data import SamplingErrors
+
+_FAR = 100  # times the least feasible R0
 
 
 class StockReduction(Assumptions):
@@ -46,6 +49,12 @@ class StockReduction(Assumptions):
         first = self.fit_many(observations)
         valleys = confined_to_valleys(self, *select((observations, first), 0))
         return [first, *(confined.fit_many(observations) for confined in valleys)]
+
+    def is_infinite(self, fits: Fit) -> np.ndarray:
+        """An objective that is flat from the least feasible R0 on says nothing either way."""
+        own: Any = fits
+        is_far = own.model.unfished_recruits > _FAR * own.least_recruits
+        return np.asarray(is_far & (fits.status == Status.DIVERGED.value))
 
     def assumed_sd(self, index: Index) -> Any:
         if index.survey in self.index_sd:

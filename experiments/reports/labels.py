@@ -19,6 +19,8 @@ def label_of(quantity: str, last_year: int, horizon: int) -> str:
         "ssb_over_bmsy": "SSB / BMSY",
         "f_over_fmsy": "F / FMSY",
     }
+    if quantity.startswith("q_"):
+        return f"Catchability of {quantity[2:]}"
     base, _, bycatch_f = quantity.partition("_at_")
     return names.get(base, base) + f" at bycatch F {bycatch_f}" * bool(bycatch_f)
 
@@ -32,7 +34,7 @@ def unit_of(quantity: str, about: dict[str, Any]) -> str:
         "R0": units["numbers"],
         **dict.fromkeys(("msy", "K"), units["biomass"]),
         **dict.fromkeys(("ssb_unfished", "ssb_final", "ssb_projected", "bmsy"), units["ssb"]),
-        **dict.fromkeys(("f_final", "fmsy", "r"), "per year"),
+        **dict.fromkeys(("f_final", "fmsy", "r", "M"), "per year"),
     }
     return known.get(base, "")
 

@@ -83,6 +83,8 @@ def read_draws(path: Path, data: StockData) -> Draws:
     }
     if strengths := getattr(model, "density_dependence", None):
         changes["density_dependence"] = {age: values[f"Md{age}"] for age in strengths}
+    if "M" in saved:
+        changes["adult_mortality"] = saved.M.to_numpy()
     if "initial_numbers" in saved:
         changes["initial_numbers"] = saved.initial_numbers.to_numpy()
     if "selectivity" in saved:
@@ -157,6 +159,7 @@ def _differences(saved: dict[str, np.ndarray], data: StockData) -> list[str]:
     assert known is not None
     estimate = known.model, known.fishing_mortality, known.recruitment_multipliers
     own = {name: values for name, (_, values) in _variables(estimate, []).items()}
+    own["M"] = known.model.applied_to(stock).adult_mortality
     for name in stock.fleet_names + stock.survey_names:
         own[f"the selectivity of {name!r}"] = known.model.applied_to(stock).gear(name).selectivity
     sentences = []

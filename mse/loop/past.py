@@ -73,7 +73,7 @@ def pasts_of(loop: ClosedLoop, numbers: int | Sequence[int], seed: int, stream: 
 
 
 def truth_of(loop: ClosedLoop, number: Any) -> tuple[OperatingModel, Stock]:
-    """A replicate's model, and the loop's stock with that model's selectivity."""
+    """A replicate's model, and the loop's stock with that model's selectivity and M."""
     model, past, selectivity = loop.simulator.truth(number)[0], loop.simulator.stock, {}
     recent = model
     if loop.averaged_selectivity:
@@ -84,7 +84,8 @@ def truth_of(loop: ClosedLoop, number: Any) -> tuple[OperatingModel, Stock]:
         if loop.has_future and name in loop.stock.fleet_names:
             later = loop.stock.gear(name).selectivity[len(own) :]
         selectivity[name] = jnp.concatenate([own, later])
-    return model, loop.stock.with_selectivity(selectivity)
+    mortality = getattr(model, "adult_mortality", None)
+    return model, loop.stock.with_selectivity(selectivity).with_adult_mortality(mortality)
 
 
 def _fishery(loop: ClosedLoop, model: OperatingModel, fishing: Array) -> Fishery:

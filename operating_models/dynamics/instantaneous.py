@@ -47,6 +47,8 @@ class InstantaneousModel(OperatingModel):
             The stock starts unfished if None.
         selectivity: `[year, group, age]` by fleet or survey, as a fit estimates it. It replaces
             the stock's wherever this model is used.
+        adult_mortality: M at the last age, as a fit estimates it. Wherever this model is used, the
+            stock's M is scaled to this at that age, and in proportion at the others.
     """
 
     unfished_recruits: Scalar
@@ -54,6 +56,7 @@ class InstantaneousModel(OperatingModel):
     density_dependence: dict[int, Scalar]
     initial_numbers: Float[Array, "group older_age"] | None
     selectivity: dict[str, Float[Array, "year group age"]]
+    adult_mortality: Scalar | None
     curve: str = eqx.field(static=True)
 
     def __init__(
@@ -66,7 +69,11 @@ class InstantaneousModel(OperatingModel):
         curve: str = "beverton-holt",
         initial_numbers: Any = None,
         selectivity: Mapping[str, Any] | None = None,
+        adult_mortality: Any = None,
     ) -> None:
+        self.adult_mortality = adult_mortality
+        if adult_mortality is not None:
+            self.adult_mortality = checked_number("adult_mortality", adult_mortality, above=0)
         self.unfished_recruits = checked_number("unfished_recruits", unfished_recruits, above=0)
         self.compensation_ratio = checked_compensation(compensation_ratio, steepness, curve)
         self.curve, self.initial_numbers = curve, initial_numbers
@@ -115,16 +122,18 @@ class InstantaneousModel(OperatingModel):
         )
 
     def parameters(self) -> dict[str, Scalar]:
-        strengths = {f"Md{age}": value for age, value in sorted(self.density_dependence.items())}
+        mortality = {f"Md{age}": value for age, value in sorted(self.density_dependence.items())}
+        if self.adult_mortality is not None:
+            mortality["M"] = self.adult_mortality
         if self.curve == "constant":
-            return {"R0": self.unfished_recruits} | strengths
-        return super().parameters() | strengths
+            return {"R0": self.unfished_recruits} | mortality
+        return super().parameters() | mortality
 
     def per_recruit(self) -> Self:
         return type(self)(1.0, curve="constant")
 
     def applied_to(self, stock: Stock) -> Stock:
-        return stock.with_selectivity(self.selectivity)
+        return stock.with_selectivity(self.selectivity).with_adult_mortality(self.adult_mortality)
 
 
 class _Rates(NamedTuple):

@@ -173,7 +173,7 @@ class OperatingModel(eqx.Module):
         return {"R0": self.unfished_recruits, "CR": self.compensation_ratio}
 
     def applied_to(self, stock: Stock) -> Stock:
-        """`stock` with any selectivity that this model has of its own."""
+        """`stock` with any selectivity or natural mortality that this model has of its own."""
         return stock
 
     def per_recruit(self) -> Self:

@@ -27,12 +27,14 @@ class SamplingErrors:
         catch_sd: Log-scale, and so is `index_sd`.
         ages_variance: Of the age compositions that were fitted as multivariate logistic.
         ages_dispersion: Of the Dirichlet-multinomial ones, which lowers their sample sizes.
+        catchability: Of the indices that were fitted as absolute abundance.
     """
 
     catch_sd: float = 0.0
     index_sd: dict[str, float] = field(default_factory=dict)
     ages_variance: dict[str, float] = field(default_factory=dict)
     ages_dispersion: dict[str, float] = field(default_factory=dict)
+    catchability: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -84,6 +84,7 @@ class Errors(Settings):
     index_sd: dict[str, Positive] = Field(default_factory=dict)
     ages_variance: dict[str, NonNegative] = Field(default_factory=dict)
     ages_dispersion: dict[str, Positive] = Field(default_factory=dict)
+    catchability: dict[str, Positive] = Field(default_factory=dict)
 
 
 class OperatingModel(Settings):

@@ -1,5 +1,7 @@
 """The Laplace approximation against dense linear algebra. `make validate` compares it with TMB."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -34,6 +36,7 @@ from operating_models import (
     OutsideFSampling,
     RecruitmentVariation,
     Simulator,
+    Survey,
     select,
 )
 from operating_models.batching import stacked
@@ -84,9 +87,13 @@ def derivatives(estimator, data, vector):
 
 def test_the_yearly_blocks_make_the_exact_hessian_with_everything_that_ties_years_together():
     stock, fishing = intricate_stock(), intricate_fishing()
+    stock = dataclasses.replace(stock, surveys=(*stock.surveys, Survey("count", timing=0.5)))
     fishing[4, 1] = 0
     monitoring = Monitoring(
-        [IndexSampling("acoustic", stock.years[2:-1], 0.2)],
+        [
+            IndexSampling("acoustic", stock.years[2:-1], 0.2),
+            IndexSampling("count", stock.years, 0.2),
+        ],
         [AgeSampling("net", stock.years[3:], range(2, 8), 0.1)],
         0.02,
         OutsideFSampling(4, stock.years[5:8], 0.1),
@@ -97,7 +104,7 @@ def test_the_yearly_blocks_make_the_exact_hessian_with_everything_that_ties_year
     known = Index(
         "acoustic", 2003, data.indices[0].values, data.indices[0].observed, np.linspace(0.1, 0.4, 9)
     )
-    data = eqx.tree_at(lambda old: old.indices, data, (known,))
+    data = eqx.tree_at(lambda old: old.indices, data, (known, data.indices[1]))
     held = np.where(np.arange(12) == 6, 0.0, np.nan)
     estimator = CatchAtAge(
         stock,
@@ -113,15 +120,18 @@ def test_the_yearly_blocks_make_the_exact_hessian_with_everything_that_ties_year
         initial_state="equilibrium",
         selectivity={"net": Selectivity("logistic")},
         max_fishing_mortality=0.3,
+        natural_mortality=Parameter(),
+        catchability={"count": Parameter(prior=LogNormal(1, 0.2))},
     )
     vector = np.r_[
         np.log([50, 9]),
         0.02,
         0.05,
+        np.log(0.2),
         np.zeros(12),
         np.log(np.where(fishing, fishing, 1)).T.ravel(),
-        [-2, 3, 0],
-        np.log([0.4, 0.3]),
+        [-2, 3, 0, 0.1],
+        np.log([0.4, 0.25, 0.3]),
     ]
     vector += np.random.default_rng(1).normal(0, 0.01, vector.size)
 
@@ -132,7 +142,7 @@ def test_the_yearly_blocks_make_the_exact_hessian_with_everything_that_ties_year
         return stages_at(objective, layout.unpack(vector), layout.yearly(free)), free
 
     stages, free = by_year(estimator, data, vector)
-    order = 4 + np.arange(48).reshape(4, 12).T.ravel()
+    order = 5 + np.arange(48).reshape(4, 12).T.ravel()
     free = np.asarray(free)[order]
     assert (~free).sum() == 3
     exact = np.asarray(derivatives(estimator, data, vector)[2])[np.ix_(order, order)]

@@ -14,7 +14,7 @@ from estimators.catch_at_age.objective import Objective
 from operating_models import RecruitmentVariation, select
 from tests.support import plain
 from tests.support.fitting import simple_estimator, simple_replicates
-from tests.support.stocks import simple_fishing
+from tests.support.stocks import simple_fishing, simple_stock
 
 
 @eqx.filter_jit
@@ -36,11 +36,16 @@ def plain_objective(estimator, data, vector):
         compensation_ratio=np.exp(vector[1]),
         density_dependence={0: vector[2]},
     )
+    stock, total, level = estimator.stock, 0.0, None
+    if estimator.natural_mortality is not None:  # with the catchability of the eggs
+        mortality, level, vector = np.exp(vector[3]), vector[-1], np.delete(vector, [3, -1])
+        stock = simple_stock(natural_mortality=stock.natural_mortality * mortality / 0.25)
+        total = ((np.log(mortality / 0.3) / 0.2) ** 2 + ((level - np.log(0.8)) / 0.4) ** 2) / 2
     deviations, sd = vector[3:23], float(estimator.recruitment.sd)
     fishing = np.column_stack([np.exp(vector[23:43]), np.r_[0, 0, 0, np.exp(vector[43:])]])
     fished = data.catch > 0
-    run = plain.run(estimator.stock, model, fishing * fished, np.exp(deviations - sd**2 / 2))
-    total = np.sum(np.log(data.catch[fished] / run["catch"][fished]) ** 2) / (2 * 0.02**2)
+    run = plain.run(stock, model, fishing * fished, np.exp(deviations - sd**2 / 2))
+    total += np.sum(np.log(data.catch[fished] / run["catch"][fished]) ** 2) / (2 * 0.02**2)
 
     def scatter(observed, expected):
         residuals = np.log(observed / expected)
@@ -56,6 +61,8 @@ def plain_objective(estimator, data, vector):
         scatter(index.values[index.observed], expected[index.observed])
         for index, expected in zip(data.indices, seen, strict=True)
     ]
+    if level is not None:
+        parts[2] = np.array([np.sum((np.log(data.indices[2].values / seen[2]) - level) ** 2), 20])
     total += {
         "pooled": concentrated(*sum(parts)),
         "separate": sum(concentrated(squares + 4 * 0.3**2, n + 4) for squares, n in parts),
@@ -81,6 +88,8 @@ def plain_objective(estimator, data, vector):
 
 def check(estimator, data, strength):
     vector = some_vector(strength)
+    if estimator.natural_mortality is not None:
+        vector = np.r_[vector[:3], np.log(0.2), vector[3:], np.log(1.3)]
     value, gradient = value_and_gradient(estimator, data, vector)
     assert_allclose(value, plain_objective(estimator, data, vector), rtol=1e-10)
     steps = np.where(np.arange(vector.size) == 2, 1e-8, 1e-6)
@@ -95,6 +104,13 @@ def check(estimator, data, strength):
         (0.0, {}),
         (0.01, {"recruitment": RecruitmentVariation(0.5, 0.6)}),
         (0.01, {"index_variance": "separate"}),
+        (
+            0.01,
+            {
+                "natural_mortality": Parameter(prior=LogNormal(0.3, 0.2)),
+                "catchability": {"eggs": Parameter(prior=LogNormal(0.8, 0.4))},
+            },
+        ),
         (
             0.01,
             {

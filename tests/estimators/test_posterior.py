@@ -21,12 +21,14 @@ def test_the_map_to_unbounded_coordinates_has_the_jacobian_that_it_claims():
     estimator = simple_estimator(
         unfished_recruits=Parameter(lower=20, upper=900),
         fishing_mortality={"trawl": Parameter(upper=2)},
+        initial_state="estimated",
     )
     objective = Objective(estimator, select(simple_replicates()[1], 0))
     fishing = simple_fishing()
     vector = np.r_[
         np.log([100, 12]), 0.01, np.zeros(20), np.log(np.r_[fishing[:, 0], fishing[3:, 1]])
     ]
+    vector = np.r_[vector, -2, np.zeros(5)]
 
     @jax.jit
     def at(noise):
@@ -35,15 +37,21 @@ def test_the_map_to_unbounded_coordinates_has_the_jacobian_that_it_claims():
         free = density.near(vector) + noise
         return *density.constrain(free), jax.jacfwd(lambda free: density.constrain(free)[0])(free)
 
-    assert_allclose(at(np.zeros(60))[0], vector, atol=1e-12)
+    assert_allclose(at(np.zeros(66))[0], vector, atol=1e-12)
     gaps = []
-    for noise in np.random.default_rng(0).normal(0, 0.3, (4, 60)):
+    for noise in np.random.default_rng(0).normal(0, 0.3, (4, 66)):
         found, log_slope, jacobian = at(noise)
         assert found[2] > 0
-        assert found[43:].max() < np.log(2)
-        assert np.abs(jacobian[23:26, 0]).min() > 0  # the line fleet's F does follow R0
+        assert found[43:60].max() < np.log(2)
+        assert np.abs(jacobian[24:27, 3]).min() > 0  # the line fleet's F does follow recruits
         gaps.append(np.linalg.slogdet(jacobian)[1] - log_slope.sum())
     assert_allclose(gaps, gaps[0], atol=1e-9)
+
+    # R0, CR and the earlier F move the deviations, but not the fish.
+    moved = at(np.where(np.isin(np.arange(66), [0, 1, 60]), 0.5, 0.0))[0]
+    assert np.abs(moved - vector)[np.r_[3:23, 61:66]].min() > 1e-3
+    numbers = jax.jit(lambda vector: objective.population(vector).history.numbers)
+    assert_allclose(numbers(moved), numbers(vector), rtol=1e-9)
 
 
 @pytest.fixture(scope="module")

@@ -27,7 +27,7 @@ from experiments.kinds.closed_loop.procedures import fitted_settings
 from experiments.kinds.closed_loop.schema import File
 from experiments.loading import load_study
 from experiments.studies.inputs import Inputs
-from mse.loop.past import pasts_of
+from mse.loop.past import pasts_of, truth_of
 from operating_models import (
     AgeComposition,
     Conditioned,
@@ -106,7 +106,11 @@ OF_A_FIT = {
         "standard_deviations": future("sd"),
         **dict.fromkeys(("objective", "components", "parameter_count", "status")),
         **dict.fromkeys(("largest_gradient", "evaluations", "vector", "names", "correction")),
-        **dict.fromkeys(("quantities", "message")),
+        "quantities": lambda w: (
+            w.fit.quantities["q_autumn"],
+            w.advice.conditioned.monitoring.indices[0].catchability,
+        ),
+        "message": None,
         "on_bound": remarks("caution"),
     },
     History: each(History, lambda w: (w.fit.history, w.history, w.loop_history)),
@@ -114,8 +118,16 @@ OF_A_FIT = {
         InstantaneousModel,
         lambda w: (w.fit.model, w.forecast.model, w.loop.simulator.model),
         "selectivity",
+        "adult_mortality",
     )
-    | {"selectivity": history("f_at_age")},
+    | {
+        "selectivity": history("f_at_age"),
+        "adult_mortality": lambda w: (
+            w.fit.model.adult_mortality,
+            w.forecast.schedule.natural_mortality[-1, 0, -1],
+            w.loop.stock.natural_mortality[-1, 0, -1],
+        ),
+    },
     RecruitmentVariation: {
         "sd": future("sd"),
         "autocorrelation": lambda w: (0.5, *future("autocorrelation")(w)),
@@ -190,7 +202,9 @@ SAVED = {
     "unreliable_years": 2,
     "cautions": ("Mind.",),
     "alarms": ("Stop.",),
-    "errors": SamplingErrors(0.11, {"autumn": 0.22}, {"trawl": 0.33}, {"autumn": 0.44}),
+    "errors": SamplingErrors(
+        0.11, {"autumn": 0.22}, {"trawl": 0.33}, {"autumn": 0.44}, {"autumn": 5.5}
+    ),
 }
 
 OF_AN_IMPORT = {
@@ -259,6 +273,8 @@ def way(tmp_path_factory):
     data = dataclasses.replace(data, warnings=("Dropped.",))
     settings = {"recruitment.autocorrelation": 0.5, "recruitment.bias_correction": False}
     settings |= {"catch_sd": 0.07, "compensation_ratio.upper": 5, "draws": 10}
+    settings["natural_mortality.prior"] = {"median": 0.3, "sd": 0.2}
+    settings["catchability.autumn.prior"] = {"median": 0.002, "sd": 1}
     w = SimpleNamespace(data=data, plan=plan_fit(data, "conventional", settings), folder=folder)
     w.results = fit_stock(data, folder, overrides=settings)
     w.fit, w.advice = fit(w.plan.estimator, data.observations), load_source(folder, Advising())
@@ -326,6 +342,22 @@ def test_the_loop_refits_with_every_setting_of_the_fit(way):
     assert "on a bound" in way.advice.conditioned.cautions[0]
 
 
+def test_each_replicate_of_the_loop_has_the_natural_mortality_of_its_draw(way):
+    drawn = way.drawn.simulator.alternatives[0].adult_mortality
+    assert np.ptp(drawn) > 0.01
+    for number in (0, 3):
+        assert_allclose(truth_of(way.drawn, number)[1].natural_mortality, drawn[number])
+
+
+def test_the_loop_simulates_an_absolute_index_at_its_catchability_in_past_and_future(way):
+    level = way.fit.quantities["q_autumn"]
+    assert_allclose(way.sampling.catchability, level, 1e-5)
+    past = select(pasts_of(way.loop, 1, 0, "replicates"), 0).indices["autumn"]
+    seen = way.plan.estimator.expected_index(way.fit.model, way.fit.history, way.index)
+    for errors in (past[: len(seen)] / seen, past[len(seen) :]):
+        assert abs(np.log(errors / level).mean()) < 0.25
+
+
 def test_every_setting_of_an_estimator_can_be_written_in_a_study():
     """So `mse.toml` can pass it on. These few are derived from others, or are for Python alone."""
     derived = {"bias_shares", "has_deviations", "measure_curvature", "oldest"}
@@ -353,5 +385,6 @@ def test_a_stock_folder_keeps_every_field_of_its_operating_model(way, tmp_path, 
     (index,), (trawl, autumn) = loop.monitoring.indices, loop.monitoring.compositions
     assert (loop.monitoring.catch_sd, index.sd, trawl.variance) == (0.11, 0.22, 0.33)
     assert_allclose(autumn.sample_size, (1 + 0.44 * 80) / 1.44)
+    assert index.catchability == 5.5
     assert loop.averaged_selectivity == known.averaged_selectivity
     assert (loop.simulator.recruitment_multipliers[-3:] == 1).tolist() == [False, True, True]

@@ -21,6 +21,11 @@ from operating_models.readers.shared_tables import Span
 from operating_models.readers.text import read_text
 
 _FOR_STUDIES = {"model", "stock", "standard_errors", "pilots", "restarts"}
+# Other models' keys are passed over in silence, except these, which change what the data mean.
+_WEIGHTY = {
+    "catchability": "takes every index as relative",
+    "natural_mortality": "does not estimate M",
+}
 
 
 class Reporting(Settings):
@@ -68,6 +73,11 @@ def plan_fit(data: StockData, model: str, overrides: Mapping[str, Any], load: An
             without_effect(f"assessment.{key}", ignored[key])
             for key in data.assessment
             if key in ignored
+        ]
+        added += [
+            without_effect(f"assessment.{key}", f"{settings.estimator.label} {lack}")
+            for key, lack in _WEIGHTY.items()
+            if key in data.assessment and key not in type(settings).model_fields
         ]
         data = settings.prepared(warned(data, added + _idle(data, overrides, settings, ignored)))
         # A Laplace fit measures its curvature only if asked.

@@ -116,6 +116,8 @@ class StudyFiles:
                 {"known_sd": True} if index.known_sd else {}
             )
             settings = _calendar(index, into_future) | errors
+            if index.catchability != 1:
+                settings["catchability"] = float(f"{index.catchability:.6g}")
             parts.append(table(["observation", "indices", index.survey], settings))
         for ages in monitoring.compositions:
             if self._unfitted().keys() & {"ages", f"ages.{ages.source}"}:
