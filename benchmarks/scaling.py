@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import psutil
 
-SCENARIOS = 5
+SCENARIOS = "C1", "C2", "C3", "C4", "C2-strong"  # those fitted at the joint mode
 
 
 class Run(NamedTuple):
@@ -29,7 +29,8 @@ class Run(NamedTuple):
 def run(fits: int, workers: int, cache: Path) -> Run:
     """Run the command in a new folder, watching it from outside."""
     with tempfile.TemporaryDirectory() as out:
-        options = f"--replicates={fits // SCENARIOS}", f"--workers={workers}", f"--out={out}"
+        options = [f"--replicates={fits // len(SCENARIOS)}", f"--workers={workers}", f"--out={out}"]
+        options += [f"--only={name}" for name in SCENARIOS]
         started, first, memory, own = time.monotonic(), None, 0, 0
         process = psutil.Popen(
             [sys.executable, "-m", "experiments", "run", "mismatch", *options],
@@ -65,7 +66,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         cache = Path(folder)
         cold, small, large = (run(count, 2, cache) for count in (fits, fits, 10 * fits))
-        run(SCENARIOS, 1, cache)  # one worker has compiled code of its own
+        run(len(SCENARIOS), 1, cache)  # one worker has compiled code of its own
         alone = run(10 * fits, 1, cache)
     start, memory = small.first_chunk / cold.first_chunk, large.memory / small.memory
     longer, faster = large.seconds / small.seconds, alone.seconds / large.seconds

@@ -14,6 +14,8 @@ KINDS = {
     "decision-table": "kinds.decision_table",
     "equilibrium": "kinds.equilibrium",
     "estimability": "papers.forrest_2013.estimability",
+    "mismatch-map": "papers.forrest_2013.mismatch_map",
+    "information-value": "papers.forrest_2013.information_value",
     "closure-experiment": "papers.forrest_2013.closure",
     "demography": "papers.mcallister_2004",
     "sra-tables": "papers.mcallister_2005",

@@ -39,6 +39,8 @@ def percent(fraction: float, *, signed: bool = False, digits: int = 0) -> str:
     """A fraction as a percentage, or a dash if it is missing. Only all or none is 100% or 0%."""
     if math.isnan(fraction):
         return "\N{EN DASH}"
+    if math.isinf(fraction):
+        return "unbounded"
     text = f"{100 * fraction:{'+z' if signed else ''},.{digits}f}"
     if not signed and 0 < fraction < 1 and float(text) in (0, 100):
         step = 10.0**-digits
@@ -49,6 +51,12 @@ def percent(fraction: float, *, signed: bool = False, digits: int = 0) -> str:
 def with_error(fraction: float, error: float, *, signed: bool = False) -> str:
     """A percentage, and its standard error in percentage points if it has one."""
     text = percent(fraction, signed=signed, digits=1)
+    return text if math.isnan(error) else f"{text} ± {100 * error:.1f}"
+
+
+def points(difference: float, error: float = math.nan) -> str:
+    """A difference between fractions in percentage points, with any standard error."""
+    text = percent(difference, signed=True, digits=1).removesuffix("%")
     return text if math.isnan(error) else f"{text} ± {100 * error:.1f}"
 
 

@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import RendererAgg
 from matplotlib.figure import Figure
@@ -114,6 +115,21 @@ def shared_legend(figure: Figure, columns: int = 4) -> None:
     if entries:
         above: Any = "outside " * (figure.get_layout_engine() is not None) + "upper center"
         figure.legend(entries.values(), entries.keys(), loc=above, ncols=columns)
+
+
+def boxes(axes: Axes, labels: list[str], samples: list[Any]) -> None:
+    """The median, the middle half and the central 95% of each sample, from the top down."""
+    for row, sample in enumerate(samples):
+        if not len(sample):
+            continue
+        lowest, low, median, high, highest = np.quantile(sample, [0.025, 0.25, 0.5, 0.75, 0.975])
+        axes.hlines(row, lowest, highest, color=BLUE, lw=1.2)
+        axes.hlines(row, low, high, color=SKY, lw=10)
+        axes.plot(median, row, "|", color="black", ms=12, mew=2)
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set_ylim(len(labels) - 0.5, -0.5)
+    if not any(map(len, samples)):
+        say_empty(axes, "nothing to compare")
 
 
 def as_percent(axis: Any) -> None:

@@ -1,5 +1,6 @@
 """What is compared between a true population and its estimate. Both go through the same code."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -74,6 +75,7 @@ class Evaluation(eqx.Module):
     years: int = eqx.field(static=True)
     bycatch_f: tuple[float, ...] = eqx.field(static=True)
     averaged_selectivity: bool = eqx.field(static=True)
+    catch_in_numbers: bool = eqx.field(static=True)
 
     def __init__(
         self, stock: Stock, settings: dict[str, Any], averaged_selectivity: bool = False
@@ -81,6 +83,7 @@ class Evaluation(eqx.Module):
         self.averaged_selectivity = averaged_selectivity
         projection = settings["projection"]
         self.stock, self.years = stock, projection["years"]
+        self.catch_in_numbers = projection.get("catch_in_numbers", False)
         self.catch_multiplier = np.asarray(projection["catch_multiplier"], float)
         self.bycatch_multiplier = np.asarray(projection["bycatch_multiplier"], float)
         limit = (
@@ -100,6 +103,7 @@ class Evaluation(eqx.Module):
     ) -> Outcome:
         """Directed fleets go on from the recorded `last_catch`, and bycatch from its last F.
 
+        With `catch_in_numbers` they go on from the number of fish in the history's last catch.
         Future recruitment is what the history expects, or its long-run mean times `multipliers`.
         """
         stock, recruitment = self.stock, history.recruitment
@@ -108,8 +112,10 @@ class Evaluation(eqx.Module):
         if not self.averaged_selectivity:
             pattern = jnp.where(stock.is_bycatch, recent_f(past, stock.is_bycatch), pattern)
         fleets = list(enumerate(stock.fleets))
+        if self.catch_in_numbers:
+            last_catch = history.catch_at_age[-1].sum(axis=(1, 2))
         future = project(
-            stock,
+            _in_numbers(stock) if self.catch_in_numbers else stock,
             model,
             history,
             self.years,
@@ -166,6 +172,11 @@ class Evaluation(eqx.Module):
         ssb = jnp.concatenate([history.ssb, future.ssb])
         short = (future.shortfall > 0).any()
         return Outcome(quantities, ssb, directed, short, best.at_limit.any())
+
+
+def _in_numbers(stock: Stock) -> Stock:
+    fleets = tuple(dataclasses.replace(fleet, catch_unit="numbers") for fleet in stock.fleets)
+    return eqx.tree_at(lambda old: old.fleets, stock, fleets)
 
 
 def _nothing(values: Array) -> Any:

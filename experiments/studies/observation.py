@@ -21,28 +21,25 @@ def monitoring_of(observation: schema.Observation, stock: Stock) -> Monitoring:
     indices, compositions, outside_f = [], [], None
     for name, index in observation.indices.items():
         years, sd, calendar = _sampled(f"indices.{name}", index, "sd", stock.years)
-        indices.append(IndexSampling(name, years, sd, known_sd=bool(index.known_sd), **calendar))
+        calendar |= {"known_sd": bool(index.known_sd), "catchability": index.catchability}
+        indices.append(IndexSampling(name, years, sd, **calendar))
     for name, part in observation.ages.items():
         years, size, calendar = _sampled(f"ages.{name}", part, "sample_size", stock.years)
-        ages = _between(part.first_age, part.last_age, stock.ages)
+        ages = schema.ends_or(part.first_age, part.last_age, stock.ages)
         compositions.append(AgeSampling(name, years, ages, part.variance, size, **calendar))
     if given := observation.outside_f:
-        years = _between(given.first_year, given.last_year, stock.years)
+        years = given.between(stock.years)
         outside_f = OutsideFSampling(given.age, years, given.sd)
     monitoring = Monitoring(indices, compositions, observation.catch_sd, outside_f)
     monitoring.check(stock)
     return monitoring
 
 
-def _between(first: int | None, last: int | None, whole: range) -> range:
-    return range(whole[0] if first is None else first, whole.stop if last is None else last + 1)
-
-
 def _sampled(
     label: str, series: schema.SampledSeries, key: str, whole: range
 ) -> tuple[range, Any, dict[str, Any]]:
     """The span of a series, its errors under `key` over that span, and its gaps and interval."""
-    years, errors = _between(series.first_year, series.last_year, whole), getattr(series, key)
+    years, errors = series.between(whole), getattr(series, key)
     listed: Any = series.years or years
     if isinstance(errors, list) and len(errors) != len(listed):
         raise InputError(f"{label}.{key}: has {len(errors)} values for {len(listed)} years")

@@ -60,6 +60,10 @@ class _Series(Settings):
     first_year: int | None = None
     last_year: int | None = None
 
+    def between(self, years: range) -> range:
+        """Its own span, which by default reaches each end of the stock's `years`."""
+        return ends_or(self.first_year, self.last_year, years)
+
 
 class SampledSeries(_Series):
     """A list of errors has one for each of `years`, or else for each year from first to last."""
@@ -71,6 +75,7 @@ class SampledSeries(_Series):
 class IndexSeries(SampledSeries):
     sd: NonNegative | list[NonNegative]
     known_sd: bool | None = None
+    catchability: Positive = 1.0
 
 
 class AgeSeries(SampledSeries):
@@ -99,6 +104,16 @@ class Observation(Settings):
         return self
 
 
+class Effort(_Series):
+    multiplier: NonNegative
+
+
+class StockChanges(Settings):
+    selectivity: dict[str, list[NonNegative]] = Field(default_factory=dict)
+    surveys: dict[str, list[NonNegative]] = Field(default_factory=dict)
+    effort: dict[str, Effort] = Field(default_factory=dict)
+
+
 class ReferencePoints(Settings):
     bycatch_f: Annotated[list[NonNegative], Distinct] = Field(default=[0.0], min_length=1)
     overfished_below: Positive = 1.0
@@ -108,6 +123,7 @@ class Projection(Settings):
     years: int = Field(default=50, ge=1, le=1000)
     catch_multiplier: NonNegative = 1.0
     bycatch_multiplier: NonNegative = 0.0
+    catch_in_numbers: bool = False
 
 
 class Report(Settings):
@@ -119,7 +135,9 @@ class ScenarioFile(Settings):
     """`truth` and `estimator` are checked afterwards, each against the schema of its model."""
 
     description: str = ""
+    control: str | None = None
     stock: str
+    stock_changes: StockChanges = StockChanges()
     truth: dict[str, Any]
     observation: Observation
     estimator: dict[str, Any]
@@ -134,6 +152,11 @@ TRUTHS: dict[str, type[Settings]] = {
     "discrete": DiscreteTruth,
     "conditioned": ConditionedTruth,
 }
+
+
+def ends_or(first: int | None, last: int | None, whole: range) -> range:
+    """From `first` to `last`, or where either is None from that end of the `whole`."""
+    return range(whole[0] if first is None else first, whole.stop if last is None else last + 1)
 
 
 def check_mean_f_ages(given: list[int] | None, ages: range) -> None:

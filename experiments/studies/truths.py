@@ -83,11 +83,18 @@ def check_alike(true: Stock, assumed: Stock) -> None:
 
 
 @briefly()
-def at_shared_f(simulator: Simulator) -> tuple[Simulator, float]:
-    """At the F that takes its catches when recruitment is steady, and the share not taken."""
+def at_shared_f(
+    simulator: Simulator, effort: Any = 1.0, model: OperatingModel | None = None
+) -> tuple[Simulator, float]:
+    """At the F that takes its catches when recruitment is steady, and the share not taken.
+
+    Args:
+        effort: Multiplies that `[year, fleet]` F.
+        model: The F is that of this model, in place of the simulator's own.
+    """
     smooth = simulate(
         simulator.stock,
-        simulator.model,
+        simulator.model if model is None else model,
         catch=simulator.catch,
         max_fishing_mortality=simulator.max_fishing_mortality,
     )
@@ -96,7 +103,7 @@ def at_shared_f(simulator: Simulator) -> tuple[Simulator, float]:
         simulator.model,
         simulator.monitoring,
         simulator.recruitment,
-        fishing_mortality=smooth.fishing_mortality,
+        fishing_mortality=np.asarray(smooth.fishing_mortality) * effort,
         max_fishing_mortality=simulator.max_fishing_mortality,
         draws_per_history=simulator.draws_per_history,
     )

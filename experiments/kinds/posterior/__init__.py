@@ -1,1 +1,1 @@
-"""Posteriors of catch-at-age models fitted to a stock's recorded data."""
+"""Posteriors from a stock's recorded data, or from one simulated data set."""

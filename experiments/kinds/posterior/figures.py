@@ -1,5 +1,6 @@
-"""The equivalents of Figures 5 to 7 of Forrest et al. (2013)."""
+"""The equivalents of Figures 5 to 10 of Forrest et al. (2013)."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from experiments.reports import style
+from experiments.reports.labels import unit_of
 from experiments.storage.results import Results
 from experiments.studies.evaluation import reference_name
 
 _REFERENCE_COLOURS = (style.VERMILION, style.GREEN, style.PURPLE, style.ORANGE)
+_LEVELS = {"ssb": "bmsy", "directed_f": "fmsy"}
 _CONTOURS = (0.95, 0.5)
 
 
@@ -38,21 +41,40 @@ def numbers(results: Results, names: list[str]) -> Figure:
 def biomass(results: Results, names: list[str]) -> Figure:
     """SSB through the history and the projection, against BMSY at each bycatch F."""
     figure, axes = style.panels(len(names), 2, height=3.6, sharey=True)
-    medians = results.summary.set_index(["scenario", "quantity"])["median"]
     for panel, name in zip(axes, names, strict=True):
-        about, settings = (results.manifest[key][name] for key in ("about", "settings"))
-        _band(panel, _rows(results, name, "ssb"), label="Median and 95%", color=style.BLUE)
-        cases = settings["reference_points"]["bycatch_f"]
-        for case, value in enumerate(cases):
-            look: Any = style.line_style(case) | {"color": _REFERENCE_COLOURS[case % 4]}
-            label = f"BMSY at bycatch F {value:g}" if about["has_bycatch"] else "BMSY"
-            panel.axhline(
-                medians[name, reference_name("bmsy", cases, case)], lw=1, label=label, **look
-            )
-        panel.axvline(about["last_year"] + 0.5, color=style.GREY, lw=0.8, label="Projection starts")
-        panel.set(title=name, xlabel="Year", ylabel=f"SSB ({about['units']['ssb']})")
+        _series(panel, results, name, "ssb", "median")
     axes[0].set_ylim(bottom=0)
     style.shared_legend(figure, columns=3)
+    return figure
+
+
+def against_truth(results: Results, names: list[str]) -> Figure:
+    """SSB and directed F with their true values and MSY levels, a row for each scenario."""
+    figure, axes = style.panels(2 * len(names), 2, height=2.5)
+    for panel, (name, series) in zip(axes, itertools.product(names, _LEVELS), strict=True):
+        rows = _rows(results, name, series)
+        panel.plot(rows.year, rows["true"], "--", color="black", lw=1.3, label="Truth", zorder=3)
+        _series(panel, results, name, series, "true")
+        panel.set_ylim(bottom=0)
+    style.shared_legend(figure, columns=4)
+    return figure
+
+
+def parameters(results: Results, names: list[str]) -> Figure:
+    """A box for each scenario's posterior of each leading parameter, beside its true value."""
+    rows = results.summary[results.summary.scenario.isin(names)].set_index(["quantity", "scenario"])
+    leading = [name for name in rows.index.unique(0) if name in ("R0", "CR") or name[0] == "M"]
+    figure, axes = style.panels(len(leading), 3, height=0.35 * len(names) + 1.0, sharey=True)
+    for panel, quantity in zip(axes, leading, strict=True):
+        posteriors = [results.tables[f"draws-{name}.nc"]["posterior"] for name in names]
+        draws = [np.ravel(own[quantity]) if quantity in own else np.zeros(1) for own in posteriors]
+        style.boxes(panel, names, draws)
+        true = rows["true"][quantity].reindex(names).fillna(0)
+        panel.plot(true, range(len(names)), "D", c=style.VERMILION, label="True value", zorder=4)
+        unit = unit_of(quantity, results.manifest["about"][names[0]])
+        panel.set_xlabel(quantity + f" ({unit})" * bool(unit))
+        panel.locator_params(axis="x", nbins=5)
+    style.shared_legend(figure)
     return figure
 
 
@@ -86,6 +108,27 @@ def traces(draws: dict[str, np.ndarray]) -> Figure:
             panel.plot(row, color=colour, lw=0.4, alpha=0.7)
         panel.set(xlabel="Draw", ylabel=label)
     return figure
+
+
+def series_of(results: Results, name: str) -> set[str]:
+    """Those that a scenario has."""
+    return set(results.trajectories.series[results.trajectories.scenario == name])
+
+
+def _series(axes: Axes, results: Results, name: str, series: str, column: str) -> None:
+    """With lines at the MSY levels that are in one `column` of the summary."""
+    about, settings = (results.manifest[key][name] for key in ("about", "settings"))
+    levels = results.summary[results.summary.scenario == name].set_index("quantity")[column]
+    _band(axes, _rows(results, name, series), label="Median and 95%", color=style.BLUE)
+    cases, level = settings["reference_points"]["bycatch_f"], _LEVELS[series]
+    for case, value in enumerate(cases):
+        look: Any = style.line_style(case) | {"color": _REFERENCE_COLOURS[case % 4]}
+        label = "True MSY level" if column == "true" else level.upper()
+        label += f" at bycatch F {value:g}" * about["has_bycatch"]
+        axes.axhline(levels[reference_name(level, cases, case)], lw=1, label=label, **look)
+    axes.axvline(about["last_year"] + 0.5, color=style.GREY, lw=0.8, label="Projection starts")
+    label = f"SSB ({about['units']['ssb']})" if series == "ssb" else "Directed F (per year)"
+    axes.set(title=name, xlabel="Year", ylabel=label)
 
 
 def _rows(results: Results, name: str, series: str) -> pd.DataFrame:

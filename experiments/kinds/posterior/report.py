@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from experiments.kinds.posterior import figures
+from experiments.kinds.posterior import figures, truth_report
 from experiments.reports.labels import label_of, unit_of
 from experiments.reports.parts import Chart, Grid, Section, number, percent
 from experiments.reports.residuals import residual_figure
@@ -23,14 +23,14 @@ def alarms(results: Results) -> list[str]:
 
 def cautions(results: Results) -> list[str]:
     """The stock's and the study's notes, and lesser problems of the fits."""
-    manifest = results.manifest
+    manifest, recorded = results.manifest, _sampled(results, simulated=False)
     notes = [about["notes"] for about in manifest["about"].values()]
     notes += [note for settings in manifest["settings"].values() for note in settings["notes"]]
     patterns = [
         f"{row.scenario}: The residuals of {row.series} run on one side for longer than chance "
         f"would give (p = {number(row.p_value, 2)})."
-        for row in (results.runs.itertuples() if _sampled(results) else ())
-        if row.p_value < _PATTERN
+        for row in (results.runs.itertuples() if recorded else ())
+        if row.p_value < _PATTERN and row.scenario in recorded
     ]
     return [*filter(None, dict.fromkeys(notes)), *_checks(results, "caution"), *patterns]
 
@@ -38,7 +38,7 @@ def cautions(results: Results) -> list[str]:
 def findings(results: Results) -> list[str]:
     """For each scenario, the leading parameters and the state of the stock."""
     sentences = []
-    for name in _sampled(results):
+    for name in _sampled(results, simulated=False):
         about, rows = results.manifest["about"][name], _summary(results, name)
         parts = [
             f"{quantity} is {_interval(rows.loc[quantity])} {unit_of(quantity, about)}".strip()
@@ -57,18 +57,20 @@ def findings(results: Results) -> list[str]:
             at = f", with BMSY at a bycatch F of {first:g}" * about["has_bycatch"]
             level = "BMSY" if limit == 1 else f"{percent(limit)} of BMSY"
             sentences[-1] += f" The chance that it is below {level} is {chance}{at}."
-    if not sentences:
-        return ["No posterior was sampled."]
-    return [*sentences, "Values are posterior medians, with central 95% intervals."]
+    sentences += ["Values are posterior medians, with central 95% intervals."] * bool(sentences)
+    if simulated := _sampled(results, simulated=True):
+        sentences += truth_report.findings(results, simulated)
+    return sentences or ["No posterior was sampled."]
 
 
 def sections(results: Results) -> list[Section]:
     """Everything below the findings."""
-    names, description = _sampled(results), results.manifest["description"]
+    names, description = _sampled(results, simulated=False), results.manifest["description"]
+    closing = truth_report.sections(results, _sampled(results, simulated=True))
     opening = [Section("The study", [description])] * bool(description)
     if not names:
-        return opening
-    aged = results.trajectories.query("series == 'recruits'").scenario.unique().tolist()
+        return opening + closing
+    aged = [name for name in names if "recruits" in figures.series_of(results, name)]
     population = [
         Chart(
             "numbers",
@@ -87,6 +89,7 @@ def sections(results: Results) -> list[Section]:
         *opening,
         Section("The population", population[not aged :]),
         *(Section(f"The {name} model", _details(results, name)) for name in names),
+        *closing,
     ]
 
 
@@ -175,6 +178,7 @@ def _projection(results: Results, name: str) -> str:
     text = (
         f"The projection takes {percent(settings['catch_multiplier'])} of the last directed catch"
     )
+    text += " in numbers" * settings.get("catch_in_numbers", False)
     if results.manifest["about"][name]["has_bycatch"]:
         text += f", with {percent(settings['bycatch_multiplier'])} of the last bycatch F"
     return f"{text}. Each draw has its own future recruitment."
@@ -185,8 +189,12 @@ def _checks(results: Results, level: str) -> list[str]:
     return [f"{row.scenario}: {row.message}" for row in rows.itertuples()]
 
 
-def _sampled(results: Results) -> list[str]:
-    return [name for name in results.manifest["settings"] if f"draws-{name}.nc" in results.tables]
+def _sampled(results: Results, *, simulated: bool) -> list[str]:
+    return [
+        name
+        for name, settings in results.manifest["settings"].items()
+        if f"draws-{name}.nc" in results.tables and bool(settings.get("truth")) == simulated
+    ]
 
 
 def _summary(results: Results, name: str) -> pd.DataFrame:

@@ -17,6 +17,7 @@ from estimators import (
 )
 from estimators.mcmc.chains import summary
 from estimators.smooth.interface import SmoothEstimator
+from experiments.kinds.posterior.simulated import Simulated
 from experiments.studies.evaluation import Evaluation, evaluated, outcomes_of
 from operating_models import History, Observations, OperatingModel, Stock
 
@@ -30,13 +31,18 @@ class Problem:
     name: str
     settings: dict[str, Any]
     estimator: SmoothEstimator
-    observations: Observations
+    observations: Observations | Simulated
     quantities: list[str]
 
 
 def sample(problem: Problem, seed: int) -> tuple[str, dict[str, Any]]:
     """The scenario's name and tables. If no mode is found there are only its fit and checks."""
     estimator, data = problem.estimator, problem.observations
+    evaluation, true = Evaluation(estimator.stock, problem.settings), None
+    remarks = estimator.remarks()
+    if isinstance(data, Simulated):
+        data, true, short = data.draw(seed, evaluation)
+        remarks += short
     minima = find_minima(estimator, data)
     fitted = minima.best
     ended, curvature = fitted.table(), separability(estimator, data, fitted)
@@ -54,7 +60,6 @@ def sample(problem: Problem, seed: int) -> tuple[str, dict[str, Any]]:
         estimator, data, fitted, seed=seed, **problem.settings["estimator"]["posterior"]
     )
     checks = [("alarm", text) for text in chains.problems()] + checks
-    evaluation = Evaluation(estimator.stock, problem.settings)
     future = estimator.future_multipliers(chains.names, chains.vectors, evaluation.years, seed)
     drawn = outcomes_of(chains, evaluation, future)
     for flags, text in (
@@ -73,11 +78,23 @@ def sample(problem: Problem, seed: int) -> tuple[str, dict[str, Any]]:
     )
     series = chains.derive(_Numbers(estimator.stock)) if fitted.model.has_ages else {}
     series |= {"ssb": drawn.ssb, "directed_f": drawn.directed_f}
+    bands = _bands(series, estimator.stock.years[0])
+    if true is not None:
+        known: dict[str, Any] = {name: 0.0 for name in quantities if name.startswith("Md")}
+        known |= {"M": estimator.stock.adult_mortality} | true.quantities
+        extra = [
+            name for name in true.quantities if name.startswith("Md") and name not in quantities
+        ]
+        table = table.reindex([*table.index, *extra])
+        table.loc[extra, ["lower", "median", "upper", "sd", "mode"]] = 0.0
+        table["true"] = [float(known.get(name, np.nan)) for name in table.index]
+        for name in ("ssb", "directed_f"):
+            bands.loc[bands.series == name, "true"] = np.asarray(getattr(true, name))
     return problem.name, {
         "summary.csv": table.reset_index(),
-        "trajectories.csv": _bands(series, estimator.stock.years[0]),
+        "trajectories.csv": bands,
         "fits.csv": ended,
-        "checks.csv": _checks(checks + [("caution", text) for text in estimator.remarks()]),
+        "checks.csv": _checks(checks + [("caution", text) for text in remarks]),
         "residuals.csv": residuals(estimator, data, fitted).astype({"age": float}),
         "runs.csv": runs_test(estimator, data, fitted).reset_index(),
         "draws": chains.to_arviz(**quantities),
@@ -90,7 +107,7 @@ class _Numbers(eqx.Module):
     stock: Stock
 
     def __call__(self, model: OperatingModel, history: History) -> dict[str, Any]:
-        stock, numbers = self.stock, history.numbers
+        stock, numbers = model.applied_to(self.stock), history.numbers
         directed = [fleet.selectivity for fleet in stock.fleets if not fleet.bycatch]
         return {
             "spawners": jnp.sum(numbers * stock.maturity, axis=(1, 2)),

@@ -12,6 +12,7 @@ from estimators.data_checks import check_values
 from estimators.models import settings_class
 from estimators.smooth.interface import smooth
 from experiments.kinds.posterior.sampling import Problem, sample
+from experiments.kinds.posterior.simulated import Simulated
 from experiments.running.jobs import Header, Job, Study
 from experiments.studies import schema
 from experiments.studies.evaluation import quantity_names
@@ -20,7 +21,7 @@ from experiments.studies.inputs import Inputs, about_stock
 from experiments.studies.merging import merged
 from experiments.studies.models import estimator_settings
 from experiments.studies.scenarios import scenarios_of
-from operating_models import InputError, Observations
+from operating_models import InputError, Observations, StockData
 from operating_models.checks import naming, position_of
 from operating_models.readers.settings import Reasons, Settings, validated, within
 from operating_models.yields import check_fleets_for_yield
@@ -30,6 +31,9 @@ class _Scenario(Settings):
     description: str = ""
     stock: str
     indices: list[str] | None = Field(default=None, min_length=1)
+    truth: dict[str, Any] | None = None
+    observation: schema.Observation | None = None
+    group: str = "Simulated data"
     estimator: dict[str, Any]
     reference_points: schema.ReferencePoints = schema.ReferencePoints()
     projection: schema.Projection = schema.Projection()
@@ -38,7 +42,7 @@ class _Scenario(Settings):
 
 
 class PosteriorStudy(Study):
-    """Section 2.3 of Forrest et al. (2013), for any stock folder that has indices."""
+    """Section 2.3 of Forrest et al. (2013) for any stock, and with a `[truth]` its section 2.4."""
 
     has_replicates = False
 
@@ -101,6 +105,41 @@ def _problem(
     assumed = estimator_settings(table, own.get("estimator", {}), origin, inputs)
     with naming(origin, "stock"):
         data = inputs.stock(file.stock)
+    source = (
+        _recorded(file, data, origin)
+        if file.truth is None
+        else Simulated.of(file, own, data, origin, inputs)
+    )
+    series = source.simulator.monitoring if isinstance(source, Simulated) else source
+    with naming(origin, "estimator"):
+        estimator = smooth(assumed.build(data.stock), "posterior")
+        estimator.check_series(series)
+    with naming(origin, "reference_points"):
+        check_fleets_for_yield(data.stock, file.reference_points.bycatch_f)
+    if file.projection.catch_in_numbers and not estimator.example_model().has_ages:
+        raise InputError(f"{origin}: projection.catch_in_numbers: {estimator.label} has no numbers")
+    if file.projection.bycatch_multiplier and not data.stock.is_bycatch.any():
+        raise InputError(f"{origin}: projection.bycatch_multiplier: the stock has no bycatch fleet")
+    names = quantity_names(estimator.leading_names, data.stock, file.reference_points.bycatch_f)
+    with naming(origin, "published"):
+        for quantity in file.published:
+            position_of("quantity", quantity, names)
+    settings = file.model_dump() | {"estimator": assumed.model_dump()}
+    unused = assumed.idle(series)
+    unused |= dict.fromkeys(
+        ("pilots", "restarts"), "there is one data set, which is searched fully"
+    )
+    if isinstance(source, Simulated):
+        settings["truth"] = source.settings
+        reasons = within("truth", source.reasons) | {"indices": "the data are simulated"}
+    else:
+        reasons = dict.fromkeys(("observation", "group"), "without a truth, the data are recorded")
+        if data.catch_sd is not None:
+            unused["catch_sd"] = "the catches have errors of their own"
+    return Problem(name, settings, estimator, source, names), reasons | within("estimator", unused)
+
+
+def _recorded(file: _Scenario, data: StockData, origin: str) -> Observations:
     with naming(origin, "indices"):
         recorded = {index.survey: index for index in data.indices}
         for survey in file.indices or ():
@@ -112,25 +151,7 @@ def _problem(
             data.observations.catch, chosen, data.compositions, catch_sd=data.catch_sd
         )
         check_values(data.stock, observations)
-    with naming(origin, "estimator"):
-        estimator = smooth(assumed.build(data.stock), "posterior")
-        estimator.check_series(observations)
-    with naming(origin, "reference_points"):
-        check_fleets_for_yield(data.stock, file.reference_points.bycatch_f)
-    if file.projection.bycatch_multiplier and not data.stock.is_bycatch.any():
-        raise InputError(f"{origin}: projection.bycatch_multiplier: the stock has no bycatch fleet")
-    names = quantity_names(estimator.leading_names, data.stock, file.reference_points.bycatch_f)
-    with naming(origin, "published"):
-        for quantity in file.published:
-            position_of("quantity", quantity, names)
-    settings = file.model_dump() | {"estimator": assumed.model_dump()}
-    reasons = assumed.idle(observations)
-    reasons |= dict.fromkeys(
-        ("pilots", "restarts"), "there is one data set, which is searched fully"
-    )
-    if data.catch_sd is not None:
-        reasons["catch_sd"] = "the catches have errors of their own"
-    return Problem(name, settings, estimator, observations, names), within("estimator", reasons)
+    return observations
 
 
 STUDY = PosteriorStudy

@@ -1,7 +1,6 @@
 """Figures across replicates: relative errors, parameter estimates and their confounding."""
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -32,7 +31,9 @@ def parameters(views: list[View], names: list[str]) -> Figure:
     """Estimates of the leading parameters beside their true values."""
     figure, axes = style.panels(len(names), 3, height=0.35 * len(views) + 0.9, sharey=True)
     for panel, name in zip(axes, names, strict=True):
-        _boxes(panel, views, [view.estimate[name].dropna() for view in views])
+        style.boxes(
+            panel, [view.name for view in views], [view.estimate[name].dropna() for view in views]
+        )
         true = [view.summary.median_true[name] for view in views]
         panel.plot(
             true, range(len(views)), "D", color=style.VERMILION, label="True value", zorder=4
@@ -62,22 +63,7 @@ def confounding(pairs: list[tuple[View, str]]) -> Figure:
 
 def _error_boxes(axes: Axes, views: list[View], quantity: str) -> None:
     axes.axvline(0, color="black", lw=0.8)
-    _boxes(axes, views, [view.errors(quantity) for view in views])
+    style.boxes(axes, [view.name for view in views], [view.errors(quantity) for view in views])
     axes.set(title=label(quantity, views[0]), xlabel="Error of the estimate")
     axes.locator_params(axis="x", nbins=5)
     style.as_percent(axes.xaxis)
-
-
-def _boxes(axes: Axes, views: list[View], samples: list[pd.Series]) -> None:
-    """The median, the middle half and the central 95% of each sample."""
-    for row, sample in enumerate(samples):
-        if sample.empty:
-            continue
-        lowest, low, median, high, highest = sample.quantile([0.025, 0.25, 0.5, 0.75, 0.975])
-        axes.hlines(row, lowest, highest, color=style.BLUE, lw=1.2)
-        axes.hlines(row, low, high, color=style.SKY, lw=10)
-        axes.plot(median, row, "|", color="black", ms=12, mew=2)
-    axes.set_yticks(range(len(views)), [view.name for view in views])
-    axes.set_ylim(len(views) - 0.5, -0.5)
-    if all(sample.empty for sample in samples):
-        style.say_empty(axes, "nothing to compare")

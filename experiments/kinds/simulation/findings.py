@@ -3,8 +3,10 @@
 import math
 from collections import defaultdict
 
+import numpy as np
 import pandas as pd
 
+from experiments.kinds.simulation.contrast_report import added_error, contrasts_of, kind_of_error
 from experiments.kinds.simulation.model_forms import density_ages, dynamics_of, timing
 from experiments.kinds.simulation.scenario_view import View, label, views_of
 from experiments.reports.parts import failed_fits, higher_minima, number, percent
@@ -19,6 +21,11 @@ _CASES = {
     "needless": "When the assessment allows for density-dependent mortality that is not there",
     "other": "When the assessment is another kind of model",
 }
+_MISTAKES = {
+    "ignored": "Ignoring density-dependent mortality",
+    "misplaced": "Density-dependent mortality at the wrong time",
+    "needless": "Allowing for density-dependent mortality that is not there",
+}
 _MOST_NAMED = 4
 _FEW_REPLICATES = 100
 
@@ -29,11 +36,33 @@ def findings(results: Results, views: list[View]) -> list[str]:
     groups = defaultdict(list)
     for view in usable:
         groups[case_of(view)].append(view)
-    sentences = [_bias(_CASES[case], groups[case]) for case in _CASES if groups[case]]
+    sentences = _against_controls(contrasts_of(results), groups)
+    sentences += [_bias(_CASES[case], groups[case]) for case in _CASES if groups[case]]
     sentences += filter(None, (_unprojected(view) for view in views if not _projects(view)))
     if status := _worst_status(usable):
         sentences.append(status)
     return [*sentences, convergence(results)]
+
+
+def _against_controls(
+    contrasts: dict[str, pd.DataFrame], groups: dict[str, list[View]]
+) -> list[str]:
+    """For each case, the scenario whose control is least biased. The first also by quantity."""
+    sentences: list[str] = []
+    for case in _CASES:
+        paired = {
+            view.name: abs(contrasts[view.name].control_error["ssb_projected"])
+            for view in groups[case]
+            if view.name in contrasts and contrasts[view.name].n_compared["ssb_projected"]
+        }
+        if paired:
+            view = next(
+                own for own in groups[case] if own.name == min(paired, key=paired.__getitem__)
+            )
+            opening = _MISTAKES.get(case, f"The change from its control to {view.name}")
+            own = [added_error(opening, view, contrasts[view.name])]
+            sentences += own + [kind_of_error(view, contrasts[view.name])] * (not sentences)
+    return [*filter(None, sentences)]
 
 
 def _projects(view: View) -> bool:
@@ -53,9 +82,14 @@ def _unprojected(view: View) -> str:
 def convergence(results: Results) -> str:
     """How many fits converged."""
     converged, total = (results.fits.status == "converged").sum(), len(results.fits)
+    infinite = np.sum(results.fits.get("infinite", 0))
+    ran_off = f", and {infinite:,} ran off to an infinite stock, so rank above all others"
     return (
-        f"{converged:,} of {total:,} fits converged. Errors are medians over converged fits, of "
-        f"{results.manifest['replicates']:,} simulated data sets in each scenario."
+        f"{converged:,} of {total:,} fits converged{ran_off * bool(infinite)}. Errors are medians "
+        f"over those fits, of {results.manifest['replicates']:,} simulated data sets in each "
+        "scenario."
+        + " Each ± is a Monte Carlo standard error."
+        * ("contrasts.csv" in results.tables)
     )
 
 
@@ -122,7 +156,15 @@ def cautions(results: Results) -> list[str]:
             )
     sentences += _counted(
         "Fits that did not converge are left out of the medians, which can bias them",
-        {view.name: (view.fits.status != "converged").sum() for view in views},
+        {
+            view.name: (view.fits.status != "converged").sum()
+            - np.sum(view.fits.get("infinite", 0))
+            for view in views
+        },
+    )
+    sentences += _counted(
+        "Fits that ran off to an infinite stock count in medians, but not in RMSE, boxes or bands",
+        {view.name: np.sum(view.fits.get("infinite", 0)) for view in views},
     )
     for column, text in (
         ("catch_shortfall", "Replicates whose true stock could not supply the recorded catches"),

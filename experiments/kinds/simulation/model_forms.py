@@ -50,7 +50,7 @@ def comparable_groups(scenarios: dict[str, dict[str, Any]]) -> list[list[str]]:
         if estimator.get("posterior") or not settings_class(estimator["model"]).has_aic:
             continue
         likelihood = {k: v for k, v in estimator.items() if k not in _FORM_KEYS + _SEARCH_KEYS}
-        data = [settings[key] for key in ("stock", "truth", "observation")]
+        data = [settings.get(key) for key in ("stock", "stock_changes", "truth", "observation")]
         key = json.dumps([data, dynamics_of(settings), likelihood], sort_keys=True)
         groups.setdefault(key, []).append(name)
     return [names for names in groups.values() if len(names) > 1]

@@ -1,5 +1,7 @@
 """Monte Carlo errors that allow for replicates sharing a population history."""
 
+from typing import Any
+
 import numpy as np
 
 from estimators.smooth.delta_method import Z_95
@@ -23,9 +25,31 @@ def median_error(values: np.ndarray, histories: np.ndarray) -> float:
     """
     if not len(values):
         return np.nan
-    median = np.median(values)
-    spread = Z_95 * share_error((values < median) + (values == median) / 2, histories)
+    spread = Z_95 * share_error(_below_median(values), histories)
     if np.isnan(spread):
         return np.nan
-    lower, upper = np.quantile(values, np.clip([0.5 - spread, 0.5 + spread], 0, 1))
-    return float((upper - lower) / (2 * Z_95))
+    lower, upper = (
+        quantile(values, level) for level in np.clip([0.5 - spread, 0.5 + spread], 0, 1)
+    )
+    return (upper - lower) / (2 * Z_95)
+
+
+def median_influence(values: np.ndarray, histories: np.ndarray) -> np.ndarray:
+    """A score for each value, whose mean errs as the median does. Two samples' can be paired."""
+    below = _below_median(values)
+    spread = share_error(below, histories)
+    return (0.5 - below) * (median_error(values, histories) / spread if spread else 0.0)
+
+
+def quantile(values: Any, level: float) -> float:
+    """Of those that are not NaN. Some may be infinitely large."""
+    known = np.asarray(values, float)[~np.isnan(values)]
+    if not len(known):
+        return np.nan
+    higher = float(np.quantile(known, level, method="higher"))
+    return higher if np.isinf(higher) else float(np.quantile(np.minimum(known, higher), level))
+
+
+def _below_median(values: np.ndarray) -> np.ndarray:
+    median = np.median(values)
+    return (values < median) + (values == median) / 2

@@ -14,6 +14,7 @@ from estimators import (
     warm_start,
 )
 from estimators.restarts import is_chosen, search_again
+from estimators.results import catchability_name
 from experiments.kinds.simulation.posteriors import posterior_outcomes
 from experiments.kinds.simulation.scenario import Scenario
 from experiments.studies.evaluation import Evaluation, Outcome
@@ -68,7 +69,7 @@ def prepare(scenario: Scenario, seed: int) -> Prepared:
         return _prepared[key]
     simulator, shortfall = scenario.simulator, 0.0
     if scenario.settings["truth"].get("condition_on") == "fishing_mortality":
-        simulator, shortfall = at_shared_f(simulator)
+        simulator, shortfall = at_shared_f(simulator, scenario.effort, scenario.fished_like)
     start = None
     if count := scenario.settings["estimator"].get("pilots"):
         numbers = np.arange(count) * simulator.draws_per_history
@@ -103,7 +104,7 @@ def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
     table = fits.table()
     columns = _FIT_COLUMNS + ["message"] * (fits.message is not None)
     table = table[columns].assign(at_edge=table.get("at_edge", False), indefinite=False)
-    table = table.assign(searched=searched, misled=misled)
+    table = table.assign(searched=searched, misled=misled, infinite=estimator.is_infinite(fits))
     ranges: dict[str, np.ndarray] = {}
     if sampler := settings.get("posterior"):
         every = sample_posteriors(
@@ -124,6 +125,12 @@ def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
         ),
     ):
         outcome.quantities["sd_recruitment"] = np.broadcast_to(sd, len(replicates))
+    known = {
+        catchability_name(own.survey): own.catchability for own in simulator.monitoring.indices
+    }
+    known["M"] = _true_mortality(simulator, true_models)
+    for name in known.keys() & {*estimated.quantities, *fits.quantities}:
+        true.quantities[name] = np.broadcast_to(known[name], len(replicates))
     if not sampler:
         estimated = estimated.with_stated(fits.quantities)
     table.index = pd.Index(replicates, name="replicate")
@@ -132,6 +139,13 @@ def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
     table["estimated_projection_short"] = estimated.projection_short
     table["fmsy_at_limit"] = true.fmsy_at_limit | estimated.fmsy_at_limit
     return Chunk(scenario.name, table, true, estimated, ranges)
+
+
+def _true_mortality(simulator: Simulator, models: Any) -> Any:
+    """At the last age. A mortality of the user's own varies, so has no one value."""
+    if (own := getattr(models, "adult_mortality", None)) is not None:
+        return own
+    return np.nan if getattr(models, "own_mortality", None) else simulator.stock.adult_mortality
 
 
 def _evaluate(evaluation: Evaluation, item: tuple[Any, ...]) -> Outcome:

@@ -4,9 +4,15 @@ import math
 from collections.abc import Callable
 from functools import partial
 
+import pandas as pd
 from matplotlib.figure import Figure
 
-from experiments.kinds.simulation import crossed_report, error_figures, series_figures
+from experiments.kinds.simulation import (
+    contrast_report,
+    crossed_report,
+    error_figures,
+    series_figures,
+)
 from experiments.kinds.simulation.findings import alarms, cautions
 from experiments.kinds.simulation.findings import findings as listed_findings
 from experiments.kinds.simulation.model_forms import density_ages
@@ -15,13 +21,14 @@ from experiments.reports.parts import Chart, Grid, Section, number, percent, wit
 from experiments.storage.results import Results
 from operating_models.checks import listing
 
-__all__ = ["alarms", "cautions", "convergence_section", "findings", "sections"]
+__all__ = ["alarms", "cautions", "convergence_section", "coverage_sections", "findings", "sections"]
 
 _BOXES = "Bars mark the median, boxes the middle half of converged fits, and lines the central 95%."
 _COMPARED = [
     *("R0", "ssb_unfished", "depletion", "f_final", "msy"),
     *("fmsy", "bmsy", "ssb_over_bmsy", "f_over_fmsy"),
 ]
+_BIAS = ["median_relative_error", "mc_se"]
 _SCENARIOS_IN_A_FIGURE = 6
 
 
@@ -35,14 +42,19 @@ def findings(results: Results) -> list[str]:
 def sections(results: Results) -> list[Section]:
     """Everything below the findings."""
     views = views_of(results)
+    contrasts = contrast_report.contrasts_of(results)
+    controlled = [contrast_report.section(views, contrasts)] if contrasts else []
     if crossed_report.is_crossed(views):
         study = Section("The study", [results.manifest["description"]])
-        parts = [*crossed_report.sections(results, views), convergence_section(views)]
+        parts = [*crossed_report.sections(results, views), *controlled]
+        parts += [*coverage_sections(views), convergence_section(views)]
         return [study, *parts] if results.manifest["description"] else parts
     return [
         _overview(results, views),
+        *controlled,
         _trajectories(views),
         _errors(views),
+        *coverage_sections(views),
         *[_parameters(views)] * any(view.estimate.R0.notna().any() for view in views),
         _status(views),
         convergence_section(views),
@@ -69,12 +81,19 @@ def _overview(results: Results, views: list[View]) -> Section:
         if (age := view.settings[side].get("density_dependence_age")) is not None:
             details.append(f"density dependence on entering age {age}")
         own = {key: view.settings[side].get(key) for key in ("curve", "natural_mortality")}
-        details += [f"{key} from {text}" for key, text in own.items() if ":" in str(text)]
+        details += [
+            f"{key} from {text}"
+            for key, text in own.items()
+            if isinstance(text, str) and ":" in text
+        ]
+        details += ["with M"] * (side == "estimator" and bool(own["natural_mortality"]))
+        details += ["by Laplace"] * (view.settings[side].get("method") == "laplace")
         return ", ".join([view.settings[side]["model"], *details])
 
     def projection(view: View) -> str:
         settings = view.settings["projection"]
         text = f"{settings['years']} years at {percent(settings['catch_multiplier'])} of last catch"
+        text += " in numbers" * settings.get("catch_in_numbers", False)
         if not view.about["has_bycatch"]:
             return text
         share = settings["bycatch_multiplier"]
@@ -124,18 +143,14 @@ def _trajectories(views: list[View]) -> Section:
 
 
 def _errors(views: list[View]) -> Section:
-    def grid(caption: str, value: str, error: str, signed: bool) -> Grid:
-        shown = ["ssb_final", "ssb_projected", *_COMPARED]
-        rows = [
-            [
-                label(name, views[0]),
-                *(with_error(*v.summary.loc[name, [value, error]], signed=signed) for v in views),
-            ]
-            for name in shown
+    others = [name for name in views[0].summary.index if name == "M" or name.startswith("q_")]
+    rows = [
+        [
+            label(name, views[0]),
+            *(with_error(*v.summary.reindex([name]).iloc[0][_BIAS], signed=True) for v in views),
         ]
-        counts = ["Converged fits", *(v.converged for v in views)]
-        return Grid(caption, ["", *(view.name for view in views)], [*rows, counts])
-
+        for name in ("ssb_final", "ssb_projected", *_COMPARED, *others)
+    ]
     at = f" at a bycatch F of {views[0].bycatch_f[0]:g}" if views[0].about["has_bycatch"] else ""
     parts: list[Chart | Grid] = [
         Chart(
@@ -143,21 +158,39 @@ def _errors(views: list[View]) -> Section:
             f"Relative errors, with reference points{at}. {_BOXES}",
             partial(error_figures.relative_errors, views, _COMPARED),
         ),
-        grid(
+        Grid(
             "Median relative errors, with Monte Carlo standard errors in percentage points.",
-            "median_relative_error",
-            "mc_se",
-            signed=True,
+            ["", *(view.name for view in views)],
+            [*rows, ["Converged fits", *(v.converged for v in views)]],
         ),
     ]
-    if "coverage" in views[0].summary:
-        caption = "How often the 95% interval holds the truth, where a fit has one."
-        parts.append(grid(caption, "coverage", "coverage_mc_se", signed=False))
     return Section("Errors", parts)
 
 
+def coverage_sections(views: list[View]) -> list[Section]:
+    """Of every quantity, if any scenario has intervals."""
+    views = [view for view in views if view.summary.get("n_intervals", pd.Series()).sum()]
+    grids = []
+    for first in range(0, len(views), _SCENARIOS_IN_A_FIGURE):
+        page = views[first : first + _SCENARIOS_IN_A_FIGURE]
+        names = dict.fromkeys(name for v in page for name in v.summary.coverage.dropna().index)
+        rows = [[label(name, page[0]), *(_coverage(view, name) for view in page)] for name in names]
+        caption = (
+            "How often the 95% interval holds the truth, with its Monte Carlo standard error in "
+            "percentage points. In brackets are the fits that have an interval, if some do not."
+        )
+        grids.append(Grid(caption, ["", *(view.name for view in page)], rows))
+    return [Section("Coverage of every quantity", grids)] * bool(grids)
+
+
+def _coverage(view: View, quantity: str) -> str:
+    row = view.summary.reindex([quantity]).iloc[0]
+    lacking = f" ({row.n_intervals:,.0f})" * bool(0 < row.n_intervals < row.n)
+    return with_error(row.coverage, row.coverage_mc_se) + lacking
+
+
 def _parameters(views: list[View]) -> Section:
-    names = ["R0", "CR", *(name for name in views[0].summary.index if name.startswith("Md"))]
+    names = ["R0", "CR", *(name for name in views[0].summary.index if name.startswith("M"))]
     pairs = [
         (view, f"Md{age}") for view in views for age in density_ages(view.settings["estimator"])
     ]

@@ -5,18 +5,20 @@ import uuid
 from dataclasses import dataclass, field
 from typing import Any
 
-from estimators import (
-    Estimator,
-)
+import numpy as np
+
+from estimators import Estimator
 from experiments.studies import schema
 from experiments.studies.inputs import Inputs
 from experiments.studies.merging import merged
 from experiments.studies.models import estimator_settings, truth_settings
 from experiments.studies.observation import monitoring_of
+from experiments.studies.stock_changes import changed_stock, check_changeable, effort_multipliers
 from experiments.studies.truths import check_alike, simulator_of, truth_reasons
 from operating_models import (
     DiscreteModel,
     InputError,
+    OperatingModel,
     Simulator,
     StockData,
 )
@@ -36,6 +38,8 @@ class Scenario:
         changes: The settings that it gives itself.
         reasons: Why any of its settings would change nothing.
         averaged_selectivity: As for a `ConditionedModel`.
+        effort: Multiplies the `[year, fleet]` F of a history that all replicates share.
+        fished_like: That history is this model's, if not the truth's own.
         token: Lets a worker recognise a scenario that it has already prepared.
     """
 
@@ -47,6 +51,8 @@ class Scenario:
     changes: dict[str, Any]
     reasons: Reasons
     averaged_selectivity: bool
+    effort: np.ndarray
+    fished_like: OperatingModel | None = None
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
 
@@ -67,6 +73,10 @@ def build_scenario(
 
     with naming(origin, "stock"):
         data = inputs.stock(file.stock)
+    with naming(origin, "stock_changes"):
+        check_changeable(truth, file.stock_changes)
+        data = changed_stock(data, file.stock_changes)
+        effort = effort_multipliers(data.stock, file.stock_changes)
     with naming(origin, "observation"):
         monitoring = monitoring_of(file.observation, data.stock)
     with naming(origin, "truth"):
@@ -84,6 +94,8 @@ def build_scenario(
         estimator.check_monitoring(monitoring)
     with naming(origin, "reference_points"):
         check_fleets_for_yield(data.stock, file.reference_points.bycatch_f)
+    if file.projection.catch_in_numbers and not estimator.example_model().has_ages:
+        raise InputError(f"{origin}: projection.catch_in_numbers: {estimator.label} has no numbers")
     if file.projection.bycatch_multiplier and not data.stock.is_bycatch.any():
         raise InputError(f"{origin}: projection.bycatch_multiplier: the stock has no bycatch fleet")
 
@@ -103,7 +115,7 @@ def build_scenario(
         | within("observation", unused)
     )
     averaged = known is not None and known.averaged_selectivity
-    return Scenario(name, settings, data, simulator, estimator, own, reasons, averaged)
+    return Scenario(name, settings, data, simulator, estimator, own, reasons, averaged, effort)
 
 
 def _described(truth: Any, simulator: Simulator) -> dict[str, Any]:

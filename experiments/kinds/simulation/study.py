@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from experiments.kinds.simulation.contrasts import Errors, contrasts_table
 from experiments.kinds.simulation.replicates import run_chunk
 from experiments.kinds.simulation.scenario import Scenario, build_scenario
 from experiments.kinds.simulation.series import YearlyTables, series_table
@@ -22,7 +23,7 @@ from experiments.storage.results import Streamed
 from experiments.studies.evaluation import quantity_names
 from experiments.studies.idle_settings import IdleSettings
 from experiments.studies.inputs import Inputs, about_stock
-from experiments.studies.scenarios import prefixes_of, scenarios_of
+from experiments.studies.scenarios import Levels, prefixes_of, scenarios_of
 from operating_models import InputError
 from operating_models.checks import naming, position_of, suggestion
 
@@ -46,10 +47,18 @@ class SimulationStudy(Study):
             if name not in listed:
                 raise InputError(f"{origin}: has no scenario {name!r}. {suggestion(name, listed)}")
 
-        every = [
-            build_scenario(name, shared, layers, f"{origin}, scenario {name}", inputs)
-            for name, (_, layers) in listed.items()
-        ]
+        every, unusable = [], []
+        for name, (levels, layers) in listed.items():
+            where = f"{origin}, scenario {name}"
+            try:
+                part = self._finished(build_scenario(name, shared, layers, where, inputs), levels)
+                with naming(where, "control"):
+                    position_of("scenario", part.settings["control"] or name, list(listed))
+                every.append(part)
+            except InputError as error:
+                if not wanted or name in wanted:
+                    raise
+                unusable.append(f"{error}. That scenario is not being run.")
         self._built = {part.name: part for part in every if not wanted or part.name in wanted}
         self._stated: dict[str, set[str]] = {}  # by scenario, all that its estimator gave
         # Taken from every scenario, so that running only some gives the same rows for those.
@@ -60,6 +69,8 @@ class SimulationStudy(Study):
             for age in part.settings[table].get("density_dependence", {})
         }
         self._parameters = ["R0", "CR", *(f"Md{age}" for age in sorted(ages))]
+        if any("M" in part.estimator.leading_names for part in every):
+            self._parameters.append("M")
         if any(part.settings["estimator"].get("method") == "laplace" for part in every):
             self._parameters.append("sd_recruitment")
         for part in every:
@@ -74,13 +85,17 @@ class SimulationStudy(Study):
             levels, layers = listed[part.name]
             own = zip(prefixes_of(levels, body), layers, strict=True)
             idle.add([("", shared), *own], part.reasons)
-        self.warnings = idle.sentences()
+        self.warnings = [*unusable, *idle.sentences()]
         self.scenarios = {name: part.settings for name, part in self._built.items()}
         self.changes = {name: part.changes for name, part in self._built.items()}
         self.about = {
             name: about_stock(part.data) | {"levels": listed[name][0]}
             for name, part in self._built.items()
         }
+
+    def _finished(self, scenario: Scenario, levels: Levels) -> Scenario:
+        """A kind of study that builds on this one may change each scenario here."""
+        return scenario
 
     def heirs(self) -> list[tuple[dict[str, Any], dict[str, Any]]]:
         """The parameters of a user's function are stored apart, but set as the estimator's keys."""
@@ -98,7 +113,16 @@ class SimulationStudy(Study):
         return chunked(run_chunk, named, self.header.replicates, chunk_size)
 
     def tables(self, outputs: Outputs) -> dict[str, Any]:
-        finished = {name: self._tables_of(part, outputs) for name, part in self._built.items()}
+        controls = {
+            name: own["control"]
+            for name, own in self.scenarios.items()
+            if own["control"] in self.scenarios.keys() - {name}
+        }
+        finished, errors = {}, {}
+        for name, part in self._built.items():
+            finished[name], own = self._tables_of(part, outputs)
+            if name in {*controls, *controls.values()}:
+                errors[name] = own
         tables: dict[str, Any] = {
             file: pd.concat(
                 [_labelled(own[file], name) for name, own in finished.items()], ignore_index=True
@@ -109,6 +133,8 @@ class SimulationStudy(Study):
         tables["selection.csv"] = selection_table(
             tables["fits.parquet"], self.scenarios, first_ages
         )
+        if controls:
+            tables["contrasts.csv"] = contrasts_table(errors, controls)
         if any(settings["report"]["series"] for settings in self.scenarios.values()):
             tables["series.parquet"] = Streamed(lambda: self._series(outputs))
         return {"estimates.parquet": Streamed(lambda: self._estimates(outputs))} | tables
@@ -145,7 +171,7 @@ class SimulationStudy(Study):
         shared = quantity_names(self._parameters, scenario.data.stock, bycatch_f)
         return [*shared, *sorted(self._stated.get(scenario.name, set()) - {*shared})]
 
-    def _tables_of(self, scenario: Scenario, outputs: Outputs) -> dict[str, pd.DataFrame]:
+    def _tables_of(self, scenario: Scenario, outputs: Outputs) -> tuple[dict[str, Any], Errors]:
         settings, chunks = scenario.settings, []
         yearly = YearlyTables(scenario.data.stock.years[0], settings["reference_points"])
         for chunk in in_pieces(outputs.of(scenario.name)):
@@ -159,11 +185,11 @@ class SimulationStudy(Study):
             if name != "sd_recruitment"
             or (scenario.estimator.names_own_quantities and np.isfinite(values).any())
         }
-        return {
-            "summary.csv": summary_table(chunks, self._quantities(scenario), draws),
-            "fits.parquet": pd.concat(chunk.fits for chunk in chunks).reset_index(),
-            **yearly.finish(),
-        }
+        summary, errors = summary_table(chunks, self._quantities(scenario), draws)
+        fits = pd.concat(chunk.fits for chunk in chunks).reset_index()
+        return {"summary.csv": summary, "fits.parquet": fits} | yearly.finish(), Errors(
+            errors, draws
+        )
 
 
 def _labelled(table: pd.DataFrame, scenario: str) -> pd.DataFrame:

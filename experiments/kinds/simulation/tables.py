@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from experiments.kinds.simulation.model_forms import comparable_groups, timing
-from experiments.kinds.simulation.monte_carlo_error import median_error, share_error
+from experiments.kinds.simulation.monte_carlo_error import median_error, quantile, share_error
 from experiments.kinds.simulation.replicates import Chunk
 from experiments.kinds.simulation.series import BANDS, SERIES
 from experiments.studies.evaluation import Outcome
 
 _PIECE = 1000
+_AMOUNTS = ("R0", "K", "ssb_unfished", "ssb_final", "ssb_projected", "msy", "bmsy")
 
 
 def in_pieces(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
@@ -85,28 +86,38 @@ def estimates_table(chunk: Chunk, quantities: list[str]) -> pd.DataFrame:
 
 def summary_table(
     chunks: list[Chunk], quantities: list[str], draws_per_history: int
-) -> pd.DataFrame:
-    """Bias and spread of each quantity over the converged fits, with every denominator."""
-    rows, chunk = [], _joined(chunks)
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Bias and spread of each quantity with every denominator, and the errors by replicate.
+
+    Quantiles are over the fits that converged or ran off to an infinite stock. The RMSE and the
+    coverage are over the first of those alone.
+    """
+    rows, errors, chunk = [], {}, _joined(chunks)
     for quantity in quantities:
         every = estimates_table(chunk, [quantity])
-        good = every[every.status == "converged"]
-        relative = (good.estimate / good.true.where(good.true != 0) - 1).dropna()
-        histories = good.replicate // draws_per_history
-        squares, clusters = relative.to_numpy() ** 2, histories[relative.index].to_numpy()
+        infinite, converged = chunk.fits.infinite.to_numpy(), every.status == "converged"
+        # Ratios keep their values from the end of the search, which are their limits.
+        if quantity.partition("_at_")[0] in _AMOUNTS:
+            every.loc[infinite & (every.estimate > 0), "estimate"] = np.inf
+        good, ranked = every[converged], every[converged | infinite]
+        relative = (ranked.estimate / ranked.true.where(ranked.true != 0) - 1).dropna()
+        errors[quantity] = relative.set_axis(every.replicate[relative.index])
+        histories, finite = every.replicate // draws_per_history, relative[converged]
+        squares, clusters = finite.to_numpy() ** 2, histories[finite.index].to_numpy()
         rmse = np.sqrt(squares.mean()) if len(squares) else np.nan
         row = {
             "quantity": quantity,
             "n": len(every),
             "n_converged": len(good),
+            "n_infinite": int(infinite.sum()),
             "n_on_bound": int((good.on_bound != "").sum()),
             "n_compared": len(relative),
-            "median_true": _quantile(good.true, 0.5),
-            "median_estimate": _quantile(good.estimate, 0.5),
-            "median_relative_error": _quantile(relative, 0.5),
-            "mc_se": median_error(relative.to_numpy(), clusters),
-            "relative_error_lower": _quantile(relative, BANDS["lower"]),
-            "relative_error_upper": _quantile(relative, BANDS["upper"]),
+            "median_true": quantile(ranked.true, 0.5),
+            "median_estimate": quantile(ranked.estimate, 0.5),
+            "median_relative_error": quantile(relative, 0.5),
+            "mc_se": median_error(relative.to_numpy(), histories[relative.index].to_numpy()),
+            "relative_error_lower": quantile(relative, BANDS["lower"]),
+            "relative_error_upper": quantile(relative, BANDS["upper"]),
             "relative_rmse": rmse,
             "rmse_mc_se": share_error(squares, clusters) / (2 * rmse) if rmse else 0.0,
         }
@@ -121,7 +132,7 @@ def summary_table(
                 "coverage_mc_se": share_error(covered, histories[judged.index].to_numpy()),
             }
         rows.append(row)
-    return pd.DataFrame(rows)
+    return pd.DataFrame(rows), pd.DataFrame(errors)
 
 
 def selection_table(
@@ -162,8 +173,3 @@ def selection_table(
         "mc_se": float,
     }
     return pd.DataFrame(rows, columns=list(columns)).astype(columns)
-
-
-def _quantile(values: pd.Series, level: float) -> float:
-    known = values.dropna()
-    return float(np.quantile(known, level)) if len(known) else np.nan

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from experiments.kinds.simulation.findings import alarms, cautions, convergence
-from experiments.kinds.simulation.report import convergence_section
+from experiments.kinds.simulation.report import convergence_section, coverage_sections
 from experiments.kinds.simulation.scenario_view import View, label, views_of
 from experiments.papers.forrest_2013.estimability import figures
 from experiments.papers.forrest_2013.estimability.figures import levels
@@ -23,8 +23,7 @@ _MEASURES = [
     ("Accuracy", "relative_rmse", "rmse_mc_se", "RMSE", "Root mean square relative error (RMSE)"),
     (
         *("Coverage", "coverage", "coverage_mc_se", "Coverage"),
-        "How often the 95% interval holds the truth, among fits that have one. A parameter on "
-        "its bound has none",
+        "How often the 95% interval holds the truth, among fits that have one",
     ),
 ]
 _STATISTICS = {
@@ -76,7 +75,7 @@ def findings(results: Results) -> list[str]:
 def sections(results: Results) -> list[Section]:
     """Everything below the findings."""
     views = views_of(results)
-    index = views[0].summary.index
+    index, methods = views[0].summary.index, levels(views, "method")
     leading = [name for name in index if name in ("R0", "CR") or name.startswith(("Md", "sd_"))]
     estimates = Chart(
         "estimates",
@@ -91,6 +90,9 @@ def sections(results: Results) -> list[Section]:
         Section("Estimates", [estimates]),
         *([Section("Claims", _claims(results.claims))] if len(results.claims) else []),
         *(_measure(views, *measure) for measure in _MEASURES if measure[1] in results.summary),
+        *coverage_sections(
+            sorted(views, key=lambda view: methods.index(view.about["levels"]["method"]))
+        ),
         convergence_section(views),
     ]
 

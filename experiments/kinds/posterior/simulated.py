@@ -1,0 +1,56 @@
+"""One simulated data set for a posterior, with the truth to judge that by."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from experiments.studies import schema
+from experiments.studies.evaluation import Evaluation, Outcome, evaluated
+from experiments.studies.inputs import Inputs
+from experiments.studies.models import truth_settings
+from experiments.studies.observation import monitoring_of
+from experiments.studies.truths import at_shared_f, shortfall_share, simulator_of, truth_reasons
+from operating_models import InputError, Observations, Simulator, StockData, select
+from operating_models.checks import naming
+from operating_models.compiling import briefly
+from operating_models.readers.settings import Reasons
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """A scenario's checked `[truth]` and `[observation]`.
+
+    Attributes:
+        reasons: Why any setting of the truth would change nothing.
+    """
+
+    simulator: Simulator
+    settings: dict[str, Any]
+    reasons: Reasons
+
+    @classmethod
+    def of(
+        cls, file: Any, own: dict[str, Any], data: StockData, origin: str, inputs: Inputs
+    ) -> "Simulated":
+        """`own` is the part of the scenario's settings that it does not inherit."""
+        if file.observation is None:
+            raise InputError(f"{origin}: observation: must be given with a truth")
+        truth = truth_settings(file.truth, own.get("truth", {}), origin)
+        if isinstance(truth, schema.ConditionedTruth):
+            raise InputError(f"{origin}: truth: a conditioned one needs a simulation study")
+        with naming(origin, "observation"):
+            monitoring = monitoring_of(file.observation, data.stock)
+        with naming(origin, "truth"):
+            simulator = simulator_of(truth, data, monitoring, 1, inputs)
+        return cls(simulator, truth.model_dump(), truth_reasons(truth))
+
+    @briefly()
+    def draw(self, seed: int, evaluation: Evaluation) -> tuple[Observations, Outcome, list[str]]:
+        """Replicate 0 of a simulation study with this seed, its true outcome, and any caution."""
+        simulator, short = self.simulator, 0.0
+        if self.settings["condition_on"] == "fishing_mortality":
+            simulator, short = at_shared_f(simulator)
+        history, data = select(simulator.replicates(1, seed=seed), 0)
+        short += float(shortfall_share(history))
+        text = f"The true stock could not supply {short:.1%} of one fleet's recorded catches."
+        true = evaluated(evaluation, simulator.model, history, data.catch[-1])
+        return data, true, [text] * (short > 0)

@@ -1,0 +1,90 @@
+"""What the report says of posteriors from simulated data, whose truth is known."""
+
+import re
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from experiments.kinds.posterior import figures
+from experiments.reports.labels import label_of
+from experiments.reports.parts import Chart, Grid, Section, percent
+from experiments.storage.results import Results
+from operating_models.checks import listing
+
+_SHOWN = ["R0", "Md0", "ssb_final", "ssb_projected", "depletion", "f_final", "msy"]
+
+
+def findings(results: Results, names: list[str]) -> list[str]:
+    """For each group, the errors in projected SSB and the intervals that miss it."""
+    sentences, rows = [], _errors(results).xs("ssb_projected", level="quantity")
+    for group, own in _groups(results, names).items():
+        errors = [f"{percent(rows.error[name], signed=True)} in {name}" for name in own]
+        missed = [name for name in own if not rows.holds[name]]
+        verdict = f"misses it in {listing(missed)}" if missed else "holds the truth"
+        sentences.append(
+            f"{group}: the posterior median of projected SSB is off by {listing(errors)}. The 95% "
+            f"interval {verdict}."
+        )
+    chance = "Each is from one simulated data set, so it mixes bias with the luck of that draw."
+    return [*sentences, chance] * bool(sentences)
+
+
+def sections(results: Results, names: list[str]) -> list[Section]:
+    """For each group, its parameters, its series and its errors."""
+    parts = []
+    for group, own in _groups(results, names).items():
+        stem = re.sub(r"\W+", "-", own[0])
+        charts: list[Chart | Grid] = [
+            Chart(
+                f"parameters-{stem}",
+                "Posteriors of the leading parameters. Bars mark the median, boxes the middle "
+                "half, and lines the central 95%. A model without an Md has it at zero.",
+                partial(figures.parameters, results, own),
+            ),
+            Chart(
+                f"series-{stem}",
+                "Spawning stock biomass (SSB) and directed fishing mortality (F). The true "
+                "projection has no recruitment deviations. Scales differ between rows.",
+                partial(figures.against_truth, results, own),
+            ),
+        ]
+        parts.append(Section(group, [*charts, _table(results, own)]))
+    return parts
+
+
+def _groups(results: Results, names: list[str]) -> dict[str, list[str]]:
+    groups: dict[str, list[str]] = {}
+    for name in names:
+        groups.setdefault(results.manifest["settings"][name]["group"], []).append(name)
+    return groups
+
+
+def _errors(results: Results) -> pd.DataFrame:
+    rows = results.summary.set_index(["scenario", "quantity"])
+    true = rows.get("true", pd.Series(np.nan, rows.index))
+    return rows.assign(
+        error=rows["median"] / true.where(true != 0) - 1,
+        holds=(rows.lower <= true) & (true <= rows.upper),
+    )
+
+
+def _table(results: Results, names: list[str]) -> Grid:
+    errors, about = _errors(results), results.manifest["about"][names[0]]
+    horizon = about["last_year"] + results.manifest["settings"][names[0]]["projection"]["years"]
+
+    def cell(row: pd.Series) -> str:
+        return percent(row.error, signed=True) + " ✗" * bool(pd.notna(row.error) and not row.holds)
+
+    rows = [
+        [
+            name,
+            results.manifest["settings"][name]["description"],
+            *(cell(row) for _, row in errors.loc[name].reindex(_SHOWN).iterrows()),
+            f"{errors.r_hat[name].max():.3f}",
+        ]
+        for name in names
+    ]
+    labels = [label_of(name, about["last_year"], horizon) for name in _SHOWN]
+    caption = "Errors of the posterior medians. ✗ marks a truth outside the central 95%."
+    return Grid(caption, ["Scenario", "Description", *labels, "Largest R-hat"], rows, labels=2)

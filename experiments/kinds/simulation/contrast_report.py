@@ -1,0 +1,79 @@
+"""What a report says of scenarios that have a control."""
+
+import pandas as pd
+
+from experiments.kinds.simulation.scenario_view import View, label
+from experiments.reports.parts import Grid, Section, percent, points
+from experiments.storage.results import Results
+from operating_models.checks import listing
+
+SIZES = ("ssb_final", "ssb_unfished", "msy")
+RATIOS = ("depletion", "ssb_over_bmsy", "bycatch_gain")
+_SLIGHT, _LARGE = 0.05, 0.15  # an added error
+
+
+def contrasts_of(results: Results) -> dict[str, pd.DataFrame]:
+    """By scenario, its rows by quantity. Only scenarios whose control was run have any."""
+    if "contrasts.csv" not in results.tables:
+        return {}
+    groups = results.contrasts.groupby("scenario", sort=False)
+    return {str(name): rows.set_index("quantity") for name, rows in groups}
+
+
+def added_error(opening: str, view: View, rows: pd.DataFrame) -> str:
+    """The error in projected SSB, beyond that of the control."""
+    row, years = rows.loc["ssb_projected"], view.settings["projection"]["years"]
+    return (
+        f"{opening} adds {points(row.added_error, row.mc_se)} percentage points to the error in "
+        f"spawning biomass projected {f'{years} years ' * (years > 1)}ahead. The median error is "
+        f"{percent(row.error, signed=True)} in {view.name}, and "
+        f"{percent(row.control_error, signed=True)} in its control, {row.control}."
+    )
+
+
+def kind_of_error(view: View, rows: pd.DataFrame) -> str:
+    """Whether what it adds is to the stock's size, or to its status too."""
+    sizes, ratios = (rows.reindex(own).added_error.dropna() for own in (SIZES, RATIOS))
+    if sizes.empty or ratios.empty:
+        return ""
+
+    def listed(errors: pd.Series) -> str:
+        return listing([f"{label(str(key), view)}: {points(own)}" for key, own in errors.items()])
+
+    is_scale = sizes.abs().max() > _LARGE and ratios.abs().max() < _SLIGHT
+    verdict = (
+        "That error is one of scale. It misleads about biomass and catch limits, but hardly about "
+        "status. "
+    )
+    return (
+        f"{verdict * bool(is_scale)}In {view.name}, the points added to amounts are "
+        f"{listed(sizes)}. Those added to ratios are {listed(ratios)}."
+    )
+
+
+def section(views: list[View], contrasts: dict[str, pd.DataFrame]) -> Section:
+    """A table of the added errors."""
+    tables = list(contrasts.values())
+    shown = ["ssb_projected", *SIZES, "R0", "f_final", *RATIOS, "f_over_fmsy"]
+    rows = [
+        [
+            label(name, views[0]),
+            *(points(*own.loc[name, ["added_error", "mc_se"]]) for own in tables),
+        ]
+        for name in shown
+        if all(name in own.index for own in tables)
+    ]
+    caption = (
+        "A scenario's median relative error less that of its control, in percentage points, with "
+        "the Monte Carlo standard error of that difference."
+    )
+    about = [["Control", *(own.control.iloc[0] for own in tables)]]
+    counts = [["Data sets compared", *(f"{own.n_compared.max():,}" for own in tables)]]
+    return Section(
+        "Against the controls",
+        [
+            "An estimator can be biased even when its model is right. A scenario's control shares "
+            "its random draws and that bias, so the difference is the effect under study.",
+            Grid(caption, ["", *contrasts], about + rows + counts),
+        ],
+    )

@@ -1,0 +1,1 @@
+"""Which new data would make density-dependent mortality estimable."""

@@ -1,0 +1,133 @@
+"""The report of an `information-value` study."""
+
+from functools import partial
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from estimators.smooth.delta_method import Z_95
+from experiments.kinds.simulation import error_figures
+from experiments.kinds.simulation.contrast_report import contrasts_of
+from experiments.kinds.simulation.findings import alarms, cautions, convergence
+from experiments.kinds.simulation.report import convergence_section, coverage_sections
+from experiments.kinds.simulation.scenario_view import View, label, views_of
+from experiments.reports import style
+from experiments.reports.parts import Chart, Grid, Section, percent, quoted, with_error
+from experiments.storage.results import Results
+from operating_models.checks import listing
+
+__all__ = ["alarms", "cautions", "findings", "sections"]
+
+_ERROR = "The typical error is the median of |estimate / truth - 1|."
+
+
+def findings(results: Results) -> list[str]:
+    """The additions that help the subject, best first, and the best for each other quantity."""
+    views, contrasts = views_of(results), contrasts_of(results)
+    detection, sentences = results.detection.set_index("scenario"), []
+    subject, *others = views[0].settings["report"]["quantities"]
+    if (rows := _ranked(contrasts, subject)).empty:
+        return ["No scenario was run together with its control.", convergence(results)]
+    name, best = label(subject, views[0]), rows.iloc[0]
+    clear = rows[(rows.error_ratio - 1).abs() > Z_95 * rows.ratio_mc_se]
+
+    def detected(scenario: str) -> str:
+        return with_error(*detection.loc[scenario, ["detected", "mc_se"]])
+
+    sentences.append(
+        f"{quoted(best.scenario)} does most for {name}. It changes the typical error by "
+        f"{_change(best)}, from {percent(best.control_absolute_error)} to "
+        f"{percent(best.absolute_error)}. The 95% interval then lies above zero in "
+        f"{detected(best.scenario)} of data sets, against {detected(best.control)}."
+    )
+    rest = rows.iloc[1:]
+    for part, opening in (
+        (rest[rest.index.isin(clear.index)], "Other changes to that error are"),
+        (rest[~rest.index.isin(clear.index)], "These cannot be told from no change:"),
+    ):
+        if len(part):
+            changes = [f"{_change(row)} with {quoted(row.scenario)}" for _, row in part.iterrows()]
+            sentences.append(f"{opening} {listing(changes)}.")
+    leaders = [
+        f"{label(quantity, views[0])}: {quoted(row.scenario)}, {_change(row)}"
+        for quantity in others
+        for _, row in _ranked(contrasts, quantity)[:1].iterrows()
+    ]
+    sentences += [f"What helps other quantities most is: {'; '.join(leaders)}."] * bool(leaders)
+    return [*sentences, f"{_ERROR} {convergence(results)}"]
+
+
+def sections(results: Results) -> list[Section]:
+    """The designs, what each gains, and the errors behind that."""
+    views, contrasts = views_of(results), contrasts_of(results)
+    names, detection = views[0].settings["report"]["quantities"], results.detection
+    designs = Grid(
+        "The data of each scenario. All share their random draws.",
+        ["Scenario", "Description", "Control"],
+        [[v.name, v.settings["description"], v.settings["control"] or ""] for v in views],
+        labels=3,
+    )
+    gains: list[Chart | Grid] = [
+        Chart(
+            "gains",
+            f"The typical error over that of the control, with 95% Monte Carlo intervals. {_ERROR}",
+            partial(_gains, views[0], contrasts, names),
+        ),
+        Grid(
+            "The typical error, and its change from the control's, ± the Monte Carlo error.",
+            ["Scenario", *(label(name, views[0]) for name in names)],
+            [
+                [
+                    scenario,
+                    *(
+                        f"{percent(row.absolute_error)} ({_change(row)})"
+                        for _, row in own.reindex(names).iterrows()
+                    ),
+                ]
+                for scenario, own in contrasts.items()
+            ],
+        ),
+    ] * bool(contrasts)
+    found = Grid(
+        f"How often the 95% interval for {label(names[0], views[0])} lies above zero. A fit that "
+        "fails, or has no interval, counts as a miss.",
+        ["Scenario", "Detected", "Data sets"],
+        [[r.scenario, with_error(r.detected, r.mc_se), f"{r.n:,}"] for r in detection.itertuples()],
+    )
+    errors = Chart(
+        "errors",
+        "Relative errors. Bars mark the median, boxes the middle half of converged fits, and lines "
+        "the central 95%.",
+        partial(error_figures.relative_errors, views, names),
+    )
+    return [
+        Section("The study", [*filter(None, [results.manifest["description"]]), designs]),
+        Section("What each addition gains", [*gains, found]),
+        Section("Errors", [errors]),
+        *coverage_sections(views),
+        convergence_section(views),
+    ]
+
+
+def _ranked(contrasts: dict[str, pd.DataFrame], quantity: str) -> pd.DataFrame:
+    rows = [own.loc[quantity] for own in contrasts.values() if own.error_ratio[quantity] >= 0]
+    return pd.DataFrame(sorted(rows, key=lambda row: row.error_ratio)).reset_index(drop=True)
+
+
+def _change(row: pd.Series) -> str:
+    return with_error(row.error_ratio - 1, row.ratio_mc_se, signed=True)
+
+
+def _gains(view: View, contrasts: dict[str, pd.DataFrame], names: list[str]) -> Figure:
+    height = 0.3 * len(contrasts) + 0.9
+    figure, axes = style.panels(len(names), 3, height=height, sharey=True, sharex=True)
+    for panel, name in zip(axes, names, strict=True):
+        rows = pd.DataFrame([own.loc[name] for own in contrasts.values()])
+        panel.axvline(1, color="black", lw=0.8)
+        panel.errorbar(
+            rows.error_ratio, range(len(rows)), xerr=Z_95 * rows.ratio_mc_se, fmt="o", c=style.BLUE
+        )
+        panel.set(title=label(name, view), xlabel="Typical error / control's")
+        panel.set_yticks(range(len(rows)), list(contrasts))
+    axes[0].set(xlim=(0, None), ylim=(len(contrasts) - 0.5, -0.5))
+    return figure

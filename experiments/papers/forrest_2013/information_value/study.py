@@ -1,0 +1,55 @@
+"""Scenarios that each add some data to a control, and what that does for one parameter."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from experiments.kinds.simulation.monte_carlo_error import share_error
+from experiments.kinds.simulation.study import SimulationStudy
+from experiments.running.jobs import Header, Outputs
+from operating_models import InputError
+
+
+class InformationStudy(SimulationStudy):
+    """Its subject is the first of `report.quantities`."""
+
+    def __init__(
+        self, header: Header, body: dict[str, Any], folder: Path, origin: str, only: Iterable[str]
+    ) -> None:
+        super().__init__(header, body, folder, origin, only)
+        for name, settings in self.scenarios.items():
+            if not (
+                settings["estimator"]["standard_errors"] or settings["estimator"].get("posterior")
+            ):
+                raise InputError(
+                    f"{origin}, scenario {name}: needs estimator.standard_errors = true"
+                )
+
+    def tables(self, outputs: Outputs) -> dict[str, Any]:
+        tables = super().tables(outputs)
+        subjects = {name: own["report"]["quantities"][0] for name, own in self.scenarios.items()}
+        every = pd.concat(
+            piece[piece.quantity == piece.scenario.map(subjects)]
+            for piece in tables["estimates.parquet"].pieces()
+        )
+        rows = [
+            self._detection(str(name), own) for name, own in every.groupby("scenario", sort=False)
+        ]
+        return tables | {"detection.csv": pd.DataFrame(rows)}
+
+    def _detection(self, name: str, rows: pd.DataFrame) -> dict[str, Any]:
+        """A fit that fails, or has no interval, has detected nothing."""
+        detected = ((rows.status == "converged") & (rows.lower > 0)).to_numpy()
+        draws = self.scenarios[name]["observation"]["draws_per_history"]
+        return {
+            "scenario": name,
+            "quantity": rows.quantity.iloc[0],
+            "n": len(rows),
+            "detected": detected.mean(),
+            "mc_se": share_error(detected, rows.replicate.to_numpy() // draws),
+        }
+
+
+STUDY = InformationStudy

@@ -1,0 +1,1 @@
+"""Where ignoring density-dependent mortality misleads an assessment, and about what."""

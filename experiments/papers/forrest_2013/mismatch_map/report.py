@@ -1,0 +1,127 @@
+"""The report of a `mismatch-map` study."""
+
+from functools import partial
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from estimators.smooth.delta_method import Z_95
+from experiments.kinds.simulation.findings import alarms, cautions, convergence
+from experiments.kinds.simulation.report import convergence_section
+from experiments.kinds.simulation.scenario_view import View, label, views_of
+from experiments.papers.forrest_2013.mismatch_map.study import CONTROL, FACTOR
+from experiments.reports.maps import error_map
+from experiments.reports.parts import Chart, Grid, Section, percent, points, with_error
+from experiments.storage.results import Results
+from operating_models.checks import listing
+
+__all__ = ["alarms", "cautions", "findings", "sections"]
+
+
+def findings(results: Results) -> list[str]:
+    """Which quantities mislead in how many cells, and how the first depends on each factor."""
+    views = views_of(results)
+    if (cells := _cells(results, views)).empty:
+        return ["No cell was run together with its control.", convergence(results)]
+    first = cells[cells.quantity == cells.quantity.iloc[0]]
+    worst, name = (
+        first.loc[first.added_error.abs().idxmax()],
+        label(first.quantity.iloc[0], views[0]),
+    )
+    others = [
+        f"{label(str(quantity), views[0])}: {rows.misleads.sum()} of {len(rows)}, at worst "
+        f"{points(*rows.loc[rows.added_error.abs().idxmax(), ['added_error', 'mc_se']])}"
+        for quantity, rows in cells.drop(first.index).groupby("quantity", sort=False)
+    ]
+    return [
+        f"Ignoring density-dependent mortality misleads about {name} in {first.misleads.sum()} of "
+        f"{len(first)} cells. At worst it adds {points(worst.added_error, worst.mc_se)} percentage "
+        f"points to the median error ({worst.scenario}). {_meaning(views)}",
+        *[f"The cells in which it misleads about other quantities are: {'; '.join(others)}."]
+        * bool(others),
+        *(
+            f"By {factor}, the points added to the first average {_by_level(first, factor)}."
+            for factor in ("strength", "age", *_other_factors(views))
+            if first[factor].nunique() > 1
+        ),
+        convergence(results),
+    ]
+
+
+def sections(results: Results) -> list[Section]:
+    """A map for each quantity, and the controls' own errors."""
+    views = views_of(results)
+    cells, names = _cells(results, views), views[0].settings["report"]["quantities"]
+    design = (
+        "A strength is the share of an unfished cohort that density dependence kills. R0 is raised "
+        "to make up for it, so that older fish are as many as in the control. Each cell has its "
+        "control's F history and random draws."
+    )
+    maps = [
+        Chart(
+            f"added-{quantity}",
+            "What ignoring density dependence adds to the median relative error, ± its Monte Carlo "
+            f"error in percentage points. Misleading cells are outlined. {_meaning(views)}",
+            partial(_map, rows, label(str(quantity), views[0]), _other_factors(views)),
+        )
+        for quantity, rows in cells.groupby("quantity", sort=False)
+    ]
+    errors = ["median_relative_error", "mc_se"]
+    controls = Grid(
+        "Median relative errors where the assessment's model is right. The maps leave these out.",
+        ["Control", *(label(name, views[0]) for name in names)],
+        [
+            [view.name, *(with_error(*view.summary.loc[own, errors], signed=True) for own in names)]
+            for view in views
+            if view.about["levels"][FACTOR] == CONTROL
+        ],
+    )
+    return [
+        Section("The study", [*filter(None, [results.manifest["description"]]), design]),
+        *[Section("Maps", maps)] * bool(maps),
+        Section("The controls", [controls]),
+        convergence_section(views),
+    ]
+
+
+def _cells(results: Results, views: list[View]) -> pd.DataFrame:
+    """A row for each cell and reported quantity, with its levels."""
+    if "contrasts.csv" not in results.tables:
+        return pd.DataFrame(columns=["quantity"])
+    settings = views[0].settings
+    wanted = pd.DataFrame({"quantity": settings["report"]["quantities"]})
+    levels = pd.DataFrame([view.about["levels"] | {"scenario": view.name} for view in views])
+    cells = wanted.merge(results.contrasts.dropna(subset="added_error")).merge(levels)
+    parts = [level.split(" at ") for level in cells[FACTOR]]
+    least = cells.added_error.abs() - Z_95 * cells.mc_se
+    return cells.assign(
+        strength=[own[0] for own in parts],
+        age=[own[1] for own in parts],
+        misleads=least > settings["map"]["misleading"],
+    )
+
+
+def _meaning(views: list[View]) -> str:
+    limit = percent(views[0].settings["map"]["misleading"]).removesuffix("%")
+    return f"A cell misleads if it adds over {limit} points, beyond its 95% Monte Carlo interval."
+
+
+def _other_factors(views: list[View]) -> list[str]:
+    return [name for name in views[0].about["levels"] if name != FACTOR]
+
+
+def _by_level(rows: pd.DataFrame, factor: str) -> str:
+    means = rows.groupby(factor, sort=False).added_error.mean()
+    return listing([f"{points(value)} ({level})" for level, value in means.items()])
+
+
+def _map(rows: pd.DataFrame, title: str, factors: list[str]) -> Figure:
+    across = ["\n".join(levels) for levels in rows[factors].to_numpy()]
+    rows = rows.assign(across=across, note=[f"± {100 * error:.1f}" for error in rows.mc_se])
+    added, notes, outlined = (
+        rows.pivot(index=FACTOR, columns="across", values=column)
+        .reindex(index=rows[FACTOR].unique(), columns=rows.across.unique())
+        .rename_axis(index="Cohort killed by density dependence", columns=", then ".join(factors))
+        for column in ("added_error", "note", "misleads")
+    )
+    return error_map(added, notes, outlined, title)
