@@ -86,11 +86,7 @@ class Evaluation(eqx.Module):
         self.catch_in_numbers = projection.get("catch_in_numbers", False)
         self.catch_multiplier = np.asarray(projection["catch_multiplier"], float)
         self.bycatch_multiplier = np.asarray(projection["bycatch_multiplier"], float)
-        limit = (
-            settings["truth"]["max_fishing_mortality"]
-            if "truth" in settings
-            else MAX_FISHING_MORTALITY
-        )
+        limit = (settings.get("truth") or {}).get("max_fishing_mortality", MAX_FISHING_MORTALITY)
         self.max_fishing_mortality = np.asarray(limit, float)
         self.bycatch_f = tuple(settings["reference_points"]["bycatch_f"])
 

@@ -247,3 +247,31 @@ def test_a_stock_that_the_data_do_not_limit_has_diverged_even_from_a_distant_sta
     far = fits.vector[0] + 13 * np.r_[1, np.zeros(22), -np.ones(37)]
     for start in (None, WarmStart(far, 1e-3 * np.eye(60))):
         assert fit(estimator, traceless, start).table().status[0] == "diverged"
+
+
+def test_an_md_on_its_bound_of_zero_still_adds_to_the_uncertainty():
+    estimator, data = simple_estimator(), simple_replicates(strength=0.0)[1]
+    fits = fit_many(estimator, data)
+    one, fitted = select((data, fits), int(np.argmax(fits.on_bound[:, 2])))
+    assert fitted.on_bound[2]
+
+    # By finite differences of the gradient, with the slope at the bound counted as curvature.
+    slope = jax.jit(jax.grad(estimator.objective(one).__call__))
+    steps = np.diag(np.where(np.arange(60) == 2, 1e-8, 1e-6))
+    hessian = np.array(
+        [(slope(fitted.vector + h) - slope(fitted.vector - h)) / (2 * h.sum()) for h in steps]
+    )
+    held = np.linalg.inv(np.delete(np.delete(hessian, 2, 0), 2, 1))[0, 0] ** 0.5
+    hessian[2, 2] += (2 * slope(fitted.vector)[2] / 1.959964) ** 2
+    expected = np.sqrt(np.diag(np.linalg.inv(hessian)))
+    table = standard_errors(estimator, one, fitted).set_index("quantity")
+    assert_allclose(
+        [table.se["R0"] / table.estimate["R0"], table.se["Md0"]], expected[[0, 2]], 1e-3
+    )
+    assert expected[0] > 1.1 * held
+
+    spread = estimator.uncertainty(one, fitted, lambda model, _: model.parameters(), 400, 0)
+    assert_allclose([spread.lower["Md0"], spread.upper["Md0"]], [0, 1.96 * expected[2]], 1e-3)
+    drawn = spread.draws[0].density_dependence[0]  # half of a normal
+    assert drawn.min() > 0
+    assert_allclose(drawn.mean(), np.sqrt(2 / np.pi) * expected[2], 0.12)

@@ -190,6 +190,19 @@ def test_the_fit_is_the_minimum_of_the_dense_marginal_and_has_its_curvature(case
     table = table.loc[list(np.array(fitted.names)[outer])]
     assert_allclose(np.where(outer == 2, table.se, table.se / table.estimate), errors, rtol=5e-3)
 
+    # Intervals count twice what the estimated standard deviations add, except their own.
+    known = np.linalg.inv(hessian[:3, :3])[0, 0]
+    spread = estimator.uncertainty(data, fitted, leading, 10, 0)
+    traced = estimator.intervals(data, fitted, leading)
+    for name, error in (("R0", np.sqrt(2 * errors[0] ** 2 - known)), ("sd_recruitment", errors[3])):
+        for lower, upper in (traced[name][1:], (spread.lower[name], spread.upper[name])):
+            assert_allclose(np.log(upper / lower), 2 * 1.96 * error, rtol=5e-3)
+    assert errors[0] ** 2 > 1.03 * known
+
+
+def leading(model, history):
+    return model.parameters()
+
 
 def test_a_batch_matches_single_fits_and_keeps_a_spoiled_replicate_apart(case):
     estimator, data, fitted = case

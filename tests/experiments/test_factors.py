@@ -1,5 +1,6 @@
 """A crossed study of discrete truths and stock reduction estimators."""
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -64,6 +65,25 @@ def test_selection_counts_the_lowest_aic(results):
     assert (selection.query("true_timing").chosen > 0.8).all()
 
 
+def test_fits_that_run_off_to_an_infinite_stock_rank_above_all_others(tmp_path):
+    write_stock(tmp_path / "fish")
+    (tmp_path / "study.toml").write_text(STUDY)
+    vague = {"observation.outside_f.sd": 2.0, "observation.indices.eggs.sd": 1.5}
+    vague |= {"observation.indices.young.sd": 1.5, "estimator.index_sd": 1.5}
+    vague |= {"factors.truth.early.truth.unfished_recruits": 200}
+    results = run_study(tmp_path, tmp_path / "out", workers=1, only="early/sra-0", overrides=vague)
+    summary, ran_off = results.summary.set_index("quantity"), results.fits.infinite.to_numpy()
+    assert 2 <= ran_off.sum() == summary.n_infinite["R0"] == 40 - summary.n_converged["R0"] < 20
+    for name, limit in (("R0", np.inf), ("msy", np.inf), ("depletion", 9), ("f_final", 0)):
+        rows = results.estimates[results.estimates.quantity == name]
+        errors = np.where(ran_off, limit, rows.estimate) / rows["true"] - 1
+        assert_allclose(summary.median_relative_error[name], np.median(errors))
+        assert np.median(errors) != np.median(errors[~ran_off])
+    assert summary.relative_error_upper["R0"] == np.inf
+    assert np.isfinite(summary.relative_rmse["R0"])
+    assert "rank above all others" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+
+
 def test_only_models_with_the_same_data_and_likelihood_are_compared():
     groups = comparable_groups(load_study(locate("structure")).scenarios)
     assert groups[:2] == [
@@ -74,4 +94,6 @@ def test_only_models_with_the_same_data_and_likelihood_are_compared():
     assert comparable_groups(load_study(locate("mismatch")).scenarios) == [
         ["C1", "C2"],
         ["C3", "C4"],
+        ["C1-laplace", "C2-laplace"],
+        ["C3-laplace", "C4-laplace"],
     ]

@@ -21,6 +21,9 @@ def test_sra_rows_reproduce(tmp_path):
     assert disagreements(results.comparison) == []
     assert results.fits.at_edge.all()
     assert results.recovery.computed[[0, 1, 4]].tolist() == ["2014", "2015", "never"]
+    other = results.other_bycatch.set_index(["bycatch", "row"]).R0
+    assert_allclose(other["own"], results.fits.R0)
+    assert (abs(other["CATCHEM"] / other["own"] - 1) > 1e-3).all()
     misses = results.comparison.query("not agrees")
     assert set(misses.quantity) == {"AIC", "eggs_msy_ratio"}
     assert not misses.note.isin(["", "Unexplained."]).any()
@@ -34,6 +37,9 @@ def test_the_bundled_sra_data_equal_the_published_tables():
         assert pd.read_csv(PAPERS / "mcallister_2005" / "sra-tables" / file).equals(
             pd.read_csv(folder / file)
         )
+    bycatch = pd.read_csv(PAPERS / "mcallister_2005/sra-tables/bycatch.csv")
+    assert "bycatch_catchem_millions" in bycatch
+    assert bycatch.equals(pd.read_csv(folder / "catch.csv")[bycatch.columns])
     at_age, data = pd.read_csv(folder / "at_age.csv"), load_stock("red-snapper-sra")
     for fleet, first in zip(data.stock.fleets, (1988, 1985), strict=False):
         caught, discarded = (part[:, 0] for part in fleet.caught_and_discarded())

@@ -76,6 +76,21 @@ def test_a_study_samples_each_replicate_whatever_the_chunks(folder):
     assert_allclose(rows.estimate, 100, rtol=0.3)
 
 
+def test_a_posterior_from_simulated_data_is_shown_against_its_truth(folder):
+    text = SIMULATED.replace("replicates = 2", 'kind = "posterior"\ngroup = "Trial <1>"')
+    (folder / "one.toml").write_text(text + ESTIMATOR)
+    results = run_study(folder / "one.toml", folder / "one", workers=1)
+    swept = run_study(folder / "simulated.toml", workers=1, replicates=1).estimates
+    summary, swept = results.summary.set_index("quantity"), swept.set_index("quantity")
+    assert_allclose(summary["true"], swept["true"][summary.index], 1e-8)
+    assert_allclose(summary["median"]["R0"], swept.estimate["R0"], 0.1)
+    ssb = results.trajectories.query("series == 'ssb'").set_index("year")["true"]
+    assert_allclose(ssb[[2010, 2015]], summary["true"][["ssb_final", "ssb_projected"]])
+    assert "Trial &lt;1&gt;: the posterior median" in (folder / "one/report.html").read_text(
+        "utf-8"
+    )
+
+
 def test_future_recruitment_carries_on_from_the_last_deviation():
     estimator = simple_estimator(recruitment=RecruitmentVariation(0.5, 0.8))
     drawn = estimator.future_multipliers(("deviation[2010]",), np.ones((4, 5000, 1)), 30, seed=1)

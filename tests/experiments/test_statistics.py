@@ -1,8 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from experiments.kinds.simulation.monte_carlo_error import median_error, share_error
+from experiments.kinds.closed_loop.first_decision import cautions, first_decisions
+from experiments.kinds.simulation.contrasts import Errors, contrasts_table
+from experiments.kinds.simulation.monte_carlo_error import median_error, quantile, share_error
 from experiments.reports.parts import number, percent
 
 
@@ -37,3 +40,33 @@ def test_rounding_never_hides_a_rare_event():
         "1,000",
         "123,457",
     ]
+
+
+def test_the_errors_of_a_contrast_are_its_spread_over_repeated_studies():
+    shared, own = np.random.default_rng(0).normal(0, [[[0.2]], [[0.08]]], (2, 300, 300))
+    control, changed = np.expm1(shared), np.expm1(0.7 * shared + own + 0.1)
+    errors = {"a": Errors(pd.DataFrame(changed), 1), "b": Errors(pd.DataFrame(control), 1)}
+    table = contrasts_table(errors, {"a": "b"})  # each column is a study
+    assert_allclose(table.mc_se.mean(), table.added_error.std(), rtol=0.15)
+    assert_allclose(table.ratio_mc_se.mean(), table.error_ratio.std(), rtol=0.15)
+
+
+def test_a_quantile_counts_infinite_values_and_leaves_out_missing_ones():
+    values = np.array([np.nan, 1, 2, 3, np.inf, np.inf])
+    assert [quantile(values, level) for level in (0.125, 0.5, 0.6, 1)] == [1.5, 3, np.inf, np.inf]
+
+
+def test_a_first_decision_counts_the_fits_that_failed():
+    rows = pd.DataFrame(
+        {
+            "year": [2001, 2002, 2003] * 2,
+            "ssb": [50, 40, 5, 50, 40, 30],
+            "estimated_ssb": [np.nan, 120, 6, np.nan, np.nan, 30],
+            "fallback": [False, False, False, False, True, False],
+            "advised": [1, 30, 0, 1, 10, 2],
+        }
+    ).assign(operating_model="truth", procedure="fit", unfished_ssb=100, msy=5)
+    found = first_decisions(rows, 0.2)
+    assert found.iloc[0].tolist() == ["truth", "fit", 3, 4, 0.5, 2002, 2003]
+    assert "3 times the truth, and its TAC is 4 times MSY" in cautions(found)[0]
+    assert first_decisions(rows.drop(columns=["advised", "msy", "fallback"]), 0.2).tac.isna().all()

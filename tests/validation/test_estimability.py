@@ -12,13 +12,15 @@ from tests.support.stocks import YEARS, simple_stock
 pytestmark = pytest.mark.validation
 
 
-def test_laplace_intervals_for_final_ssb_cover_the_truth_in_the_base_case():
-    summary = run_study("estimability", only="S1-laplace", replicates=1000).summary
-    summary = summary.set_index("quantity")
-    shown = ["n_converged", "n_intervals", "median_relative_error", "coverage", "coverage_mc_se"]
-    print(summary.loc[["R0", "Md0", "sd_recruitment", "ssb_final", "depletion"], shown])
-    assert summary.n_intervals["ssb_final"] >= 990
-    assert 0.92 <= summary.coverage["ssb_final"] <= 0.98
+@pytest.mark.parametrize("seed", [1, 2])
+def test_laplace_intervals_cover_the_truth(seed):
+    runs = [f"S{number}-laplace" for number in range(1, 7)]
+    summary = run_study("estimability", only=runs, replicates=500, seed=seed).summary
+    rows = summary[summary.quantity.isin(["R0", "depletion", "ssb_final", "ssb_projected"])]
+    print(rows.pivot(index="scenario", columns="quantity", values="coverage"))
+    assert rows.n_intervals.min() >= 490
+    assert 0.94 <= rows.coverage.mean() <= 0.96
+    assert rows.groupby("scenario").coverage.mean().min() >= 0.925
 
 
 def test_a_masked_laplace_peel_equals_a_fit_to_truncated_data():

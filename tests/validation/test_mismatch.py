@@ -15,9 +15,10 @@ pytestmark = pytest.mark.validation
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    """The results of 5,000 replicates a scenario, and the most memory that any process held."""
+    """5,000 replicates of each joint-mode scenario. It prints the most memory of any process."""
     folder, peak = tmp_path_factory.mktemp("mismatch"), 0
     arguments = ["run", "mismatch", "--replicates", "5000", "--workers", "2", "--out", folder]
+    arguments += [f"--only={name}" for name in ("C1", "C2", "C3", "C4", "C2-strong")]
     process = psutil.Popen(
         [sys.executable, "-m", "experiments", *arguments], stdout=subprocess.DEVNULL
     )
@@ -50,6 +51,18 @@ def test_one_worker_and_other_chunks_give_the_same_results(run):
     assert_allclose(alone.estimate, shared.estimate, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_the_laplace_controls_are_unbiased_and_the_mismatch_is_not(seed):
+    runs = [f"C{number}-laplace" for number in (1, 2, 4)]
+    results = run_study("mismatch", only=runs, replicates=400, seed=seed)
+    errors = results.summary.set_index(["quantity", "scenario"]).median_relative_error
+    added = results.contrasts.set_index("quantity").added_error
+    print(errors["ssb_projected"], added[["depletion", "ssb_over_bmsy", "bycatch_gain"]])
+    assert (errors["ssb_projected"][["C1-laplace", "C4-laplace"]].abs() < 0.04).all()
+    assert errors["ssb_projected", "C2-laplace"] > 0.25
+
+
+@pytest.mark.filterwarnings("ignore:.*not being run")
 def test_noise_free_data_give_back_the_true_parameters():
     quiet = {"truth.recruitment.sd": 0, "estimator.recruitment.sd": 0}
     quiet |= {

@@ -1,15 +1,18 @@
 """NUTS on the red snapper problem, and simulation-based calibration on a small stock."""
 
+from pathlib import Path
+
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import kstest, truncnorm
 
-from estimators import LogNormal, Normal, Parameter, fit, sample_posterior
+from estimators import LogNormal, Normal, Parameter, find_minima, fit, sample_posterior
+from experiments.commands.fit.settings import plan_fit
 from experiments.kinds.simulation.replicates import prepare
 from experiments.loading import load_study, locate
-from operating_models import InstantaneousModel, Monitoring, select, simulate
+from operating_models import InstantaneousModel, Monitoring, load_stock, select, simulate
 from tests.support.fitting import simple_estimator
 from tests.support.stocks import simple_monitoring, simple_stock
 
@@ -25,6 +28,18 @@ def test_four_chains_converge_on_a_c1_data_set():
     print("\n", table.to_string(), chains.problems())
     assert (table.r_hat < 1.01).all()
     assert (table.ess_bulk > 400).all()
+
+
+@pytest.mark.parametrize("model", ["conventional", "density-dependent"])
+def test_the_tutorial_stock_is_sampled_cleanly_with_the_defaults(model):
+    plan = plan_fit(load_stock(Path(__file__).parents[2] / "examples/tutorial"), model, {})
+    case = plan.estimator, plan.data.observations
+    chains = sample_posterior(*case, find_minima(*case).best)
+    print(
+        "\n", chains.statistics["diverging"].mean(), chains.table().r_hat.max(), chains.problems()
+    )
+    assert chains.statistics["diverging"].mean() < 0.005
+    assert not [text for text in chains.problems() if "diverged" not in text]
 
 
 def test_the_truth_has_a_uniform_rank_among_the_draws():

@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 
 from experiments import load_results, run_study
 from experiments.cli import app
+from experiments.kinds.closed_loop.first_decision import first_decisions
 
 pytestmark = pytest.mark.validation
 CHECKOUT = Path(__file__).parents[2]
@@ -27,6 +28,22 @@ def test_ignoring_density_dependence_costs_yield_and_adds_risk_only_where_it_act
     assert rows.value["density-dependent", "yield"] < -3 * rows.mc_se["density-dependent", "yield"]
     assert rows.value["density-dependent", "risk1"] > 0
     assert abs(rows.value["conventional", "yield"]) < 0.1
+
+
+def test_one_assessment_on_its_bound_of_r0_collapses_the_discrete_truth():
+    bounded, free = "density-dependent fit", "density-dependent fit, R0 unbounded"
+    results = run_study("procedures", replicates=32, only=["discrete", bounded, free])
+    first = first_decisions(results.trajectories, 0.15).set_index("procedure")
+    risk = results.performance.query("metric == 'risk3'").groupby("procedure").value.first()
+    print(first, risk)
+    assert first.failed[bounded] == 0
+    assert min(first.ssb[bounded], first.tac[bounded]) > 3
+    assert first.riskiest[bounded] <= first.year[bounded] + 6
+    assert risk[bounded] > 0.8
+    # Without the bound those fits fail, and the fallback keeps the last catch.
+    assert first.failed[free] > 0.25
+    assert first.tac[free] < 1.5
+    assert risk[free] < 0.4
 
 
 def test_the_tutorial_evaluates_its_own_rule_on_its_own_stock(tmp_path, monkeypatch):
