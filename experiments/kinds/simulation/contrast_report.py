@@ -2,13 +2,14 @@
 
 import pandas as pd
 
-from experiments.kinds.simulation.scenario_view import View, label
+from experiments.kinds.simulation.scenario_view import View, in_words, label
 from experiments.reports.parts import Grid, Section, percent, points
 from experiments.storage.results import Results
 from operating_models.checks import listing
 
 SIZES = ("ssb_final", "ssb_unfished", "msy")
-RATIOS = ("depletion", "ssb_over_bmsy", "bycatch_gain")
+STATUS = ("depletion", "ssb_over_bmsy")
+RATIOS = (*STATUS, "bycatch_gain")
 _SLIGHT, _LARGE = 0.05, 0.15  # an added error
 
 
@@ -38,16 +39,18 @@ def kind_of_error(view: View, rows: pd.DataFrame) -> str:
         return ""
 
     def listed(errors: pd.Series) -> str:
-        return listing([f"{label(str(key), view)}: {points(own)}" for key, own in errors.items()])
+        return listing(
+            [f"{points(own)} to {in_words(str(key), view)}" for key, own in errors.items()]
+        )
 
-    is_scale = sizes.abs().max() > _LARGE and ratios.abs().max() < _SLIGHT
+    is_scale = sizes.abs().max() > _LARGE and ratios.reindex(STATUS).abs().max() < _SLIGHT
     verdict = (
         "That error is one of scale. It misleads about biomass and catch limits, but hardly about "
         "status. "
     )
     return (
-        f"{verdict * bool(is_scale)}In {view.name}, the points added to amounts are "
-        f"{listed(sizes)}. Those added to ratios are {listed(ratios)}."
+        f"{verdict * bool(is_scale)}In {view.name} it adds {listed(sizes)}. Among ratios, it adds "
+        f"{listed(ratios)}."
     )
 
 

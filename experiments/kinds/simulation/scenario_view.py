@@ -109,6 +109,15 @@ def label(quantity: str, view: View) -> str:
     return label_of(quantity, view.last_year, view.horizon)
 
 
+def in_words(quantity: str, view: View) -> str:
+    """Its name within a sentence."""
+    if quantity == "ssb_projected":
+        return f"projected SSB in {view.horizon}"
+    name = label(quantity, view)
+    is_word = name.split()[0].isalpha() and name.split()[0].istitle() and len(name.split()[0]) > 1
+    return name[0].lower() + name[1:] if is_word else name
+
+
 def parameter_label(quantity: str, view: View) -> str:
     """A leading parameter's name with its unit."""
     name = "Compensation ratio" if quantity == "CR" else label(quantity, view)

@@ -10,7 +10,7 @@ from experiments.kinds.simulation import error_figures
 from experiments.kinds.simulation.contrast_report import contrasts_of
 from experiments.kinds.simulation.findings import alarms, cautions, convergence
 from experiments.kinds.simulation.report import convergence_section, coverage_sections
-from experiments.kinds.simulation.scenario_view import View, label, views_of
+from experiments.kinds.simulation.scenario_view import View, in_words, label, views_of
 from experiments.reports import style
 from experiments.reports.parts import Chart, Grid, Section, percent, quoted, with_error
 from experiments.storage.results import Results
@@ -28,7 +28,7 @@ def findings(results: Results) -> list[str]:
     subject, *others = views[0].settings["report"]["quantities"]
     if (rows := _ranked(contrasts, subject)).empty:
         return ["No scenario was run together with its control.", convergence(results)]
-    name, best = label(subject, views[0]), rows.iloc[0]
+    name, best = in_words(subject, views[0]), rows.iloc[0]
     clear = rows[(rows.error_ratio - 1).abs() > Z_95 * rows.ratio_mc_se]
 
     def detected(scenario: str) -> str:
@@ -49,11 +49,11 @@ def findings(results: Results) -> list[str]:
             changes = [f"{_change(row)} with {quoted(row.scenario)}" for _, row in part.iterrows()]
             sentences.append(f"{opening} {listing(changes)}.")
     leaders = [
-        f"{label(quantity, views[0])}: {quoted(row.scenario)}, {_change(row)}"
+        f"{quoted(row.scenario)} for {in_words(quantity, views[0])} ({_change(row)})"
         for quantity in others
         for _, row in _ranked(contrasts, quantity)[:1].iterrows()
     ]
-    sentences += [f"What helps other quantities most is: {'; '.join(leaders)}."] * bool(leaders)
+    sentences += [f"For other quantities, the best are {listing(leaders)}."] * bool(leaders)
     return [*sentences, f"{_ERROR} {convergence(results)}"]
 
 

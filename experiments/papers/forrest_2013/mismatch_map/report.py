@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from estimators.smooth.delta_method import Z_95
 from experiments.kinds.simulation.findings import alarms, cautions, convergence
 from experiments.kinds.simulation.report import convergence_section
-from experiments.kinds.simulation.scenario_view import View, label, views_of
+from experiments.kinds.simulation.scenario_view import View, in_words, label, views_of
 from experiments.papers.forrest_2013.mismatch_map.study import CONTROL, FACTOR
 from experiments.reports.maps import error_map
 from experiments.reports.parts import Chart, Grid, Section, percent, points, with_error
@@ -26,21 +26,20 @@ def findings(results: Results) -> list[str]:
     first = cells[cells.quantity == cells.quantity.iloc[0]]
     worst, name = (
         first.loc[first.added_error.abs().idxmax()],
-        label(first.quantity.iloc[0], views[0]),
+        in_words(first.quantity.iloc[0], views[0]),
     )
     others = [
-        f"{label(str(quantity), views[0])}: {rows.misleads.sum()} of {len(rows)}, at worst "
-        f"{points(*rows.loc[rows.added_error.abs().idxmax(), ['added_error', 'mc_se']])}"
+        f"{in_words(str(quantity), views[0])} in {rows.misleads.sum()} (at worst "
+        f"{points(*rows.loc[rows.added_error.abs().idxmax(), ['added_error', 'mc_se']])})"
         for quantity, rows in cells.drop(first.index).groupby("quantity", sort=False)
     ]
     return [
         f"Ignoring density-dependent mortality misleads about {name} in {first.misleads.sum()} of "
         f"{len(first)} cells. At worst it adds {points(worst.added_error, worst.mc_se)} percentage "
         f"points to the median error ({worst.scenario}). {_meaning(views)}",
-        *[f"The cells in which it misleads about other quantities are: {'; '.join(others)}."]
-        * bool(others),
+        *[f"It misleads about {listing(others)}."] * bool(others),
         *(
-            f"By {factor}, the points added to the first average {_by_level(first, factor)}."
+            f"By {factor}, the points added to {name} average {_by_level(first, factor)}."
             for factor in ("strength", "age", *_other_factors(views))
             if first[factor].nunique() > 1
         ),
