@@ -80,7 +80,9 @@ def test_scenarios_inherit_what_they_do_not_change():
         "observation.indices.age0": False,
         "scenarios.C4.projection.years": 7,
     }
-    settings = load_study(locate("mismatch"), changes).scenarios
+    settings = load_study(
+        locate("mismatch"), changes, ["C1", "C2", "C3", "C4", "C2-strong"]
+    ).scenarios
     truths = {name: scenario["truth"] for name, scenario in settings.items()}
     assert {(truth["steepness"], truth["compensation_ratio"]) for truth in truths.values()} == {
         (0.8, None)

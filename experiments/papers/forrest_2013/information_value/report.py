@@ -1,5 +1,6 @@
 """The report of an `information-value` study."""
 
+import math
 from functools import partial
 
 import pandas as pd
@@ -18,6 +19,7 @@ from operating_models.checks import listing
 
 __all__ = ["alarms", "cautions", "findings", "sections"]
 
+_DETECTION = ["scenario", "detected", "mc_se", "n"]
 _ERROR = "The typical error is the median of |estimate / truth - 1|."
 
 
@@ -37,8 +39,7 @@ def findings(results: Results) -> list[str]:
     sentences.append(
         f"{quoted(best.scenario)} does most for {name}. It changes the typical error by "
         f"{_change(best)}, from {percent(best.control_absolute_error)} to "
-        f"{percent(best.absolute_error)}. The 95% interval then lies above zero in "
-        f"{detected(best.scenario)} of data sets, against {detected(best.control)}."
+        f"{percent(best.absolute_error)}."
     )
     rest = rows.iloc[1:]
     for part, opening in (
@@ -48,6 +49,11 @@ def findings(results: Results) -> list[str]:
         if len(part):
             changes = [f"{_change(row)} with {quoted(row.scenario)}" for _, row in part.iterrows()]
             sentences.append(f"{opening} {listing(changes)}.")
+    shares = [f"{detected(own)} with {quoted(own)}" for own in rows.scenario]
+    sentences.append(
+        f"The 95% interval for {name} lies above zero in {detected(best.control)} of data sets in "
+        f"{quoted(best.control)}, and in {listing(shares)}."
+    )
     leaders = [
         f"{quoted(row.scenario)} for {in_words(quantity, views[0])} ({_change(row)})"
         for quantity in others
@@ -88,11 +94,17 @@ def sections(results: Results) -> list[Section]:
             ],
         ),
     ] * bool(contrasts)
+    fits = results.estimates[results.estimates.quantity == names[0]]
+    fits = fits[(fits.status == "converged") & (fits["true"] != 0)]
+    precision = (fits.se / fits["true"]).groupby(fits.scenario).median()
     found = Grid(
         f"How often the 95% interval for {label(names[0], views[0])} lies above zero. A fit that "
-        "fails, or has no interval, counts as a miss.",
-        ["Scenario", "Detected", "Data sets"],
-        [[r.scenario, with_error(r.detected, r.mc_se), f"{r.n:,}"] for r in detection.itertuples()],
+        "fails, or has no interval, counts as a miss. Beside that is its median standard error.",
+        ["Scenario", "Detected", "Standard error / true value", "Data sets"],
+        [
+            [name, with_error(share, error), percent(precision.get(name, math.nan)), f"{count:,}"]
+            for name, share, error, count in detection[_DETECTION].to_numpy()
+        ],
     )
     errors = Chart(
         "errors",
