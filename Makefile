@@ -10,7 +10,7 @@ BENCHMARKS ?= "first_answer $(DATA)/asap3/mgwg_GOMcod $(DATA)/lowestoft/mgwg_GOM
 .PHONY: demo test lint validate bench
 
 demo: $(VENV)/.installed
-	$(BIN)/jaxmse run mismatch --replicates 500 --out results/mismatch
+	$(BIN)/jaxmse run mismatch --only C1-laplace --only C2-laplace --replicates 200 --chunk-size 200 --out results/mismatch
 
 test: $(VENV)/.installed-dev
 	$(PYTEST)

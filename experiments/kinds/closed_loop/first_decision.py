@@ -11,15 +11,19 @@ from experiments.reports.parts import Grid, number, percent, quoted
 _GROSS = 2.0  # times too high
 
 
-def first_decisions(trajectories: pd.DataFrame, limit: float) -> pd.DataFrame:
-    """By operating model and procedure. A column is NaN if the study did not keep its series."""
+def first_decisions(trajectories: pd.DataFrame, limit: float, since: int = 0) -> pd.DataFrame:
+    """By operating model and procedure. A column is NaN if the study did not keep its series.
+
+    Risk is of SSB below `limit` times unfished, from the year `since`.
+    """
     rows = []
     every = trajectories.reindex(columns=[*{*trajectories, "advised", "msy", "fallback"}])
     for (model, name), own in every.groupby(["operating_model", "procedure"], sort=False):
         if (told := own.dropna(subset="estimated_ssb")).empty:
             continue
         year = min([told.year.min(), *own.year[own.fallback == 1]])
-        first, risk = own[own.year == year], (own.ssb < limit * own.unfished_ssb).groupby(own.year)
+        first, counted = own[own.year == year], own[own.year >= since]
+        risk = (counted.ssb < limit * counted.unfished_ssb).groupby(counted.year)
         rows.append(
             {
                 "model": model,

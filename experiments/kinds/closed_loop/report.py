@@ -281,8 +281,10 @@ def _paths(results: Results) -> list[Chart]:
 
 
 def _first_decisions(results: Results) -> pd.DataFrame:
-    limit = _settings(results)["performance"]["limit"]
-    return first_decision.first_decisions(results.trajectories, limit)
+    own = _settings(results)["performance"]
+    return first_decision.first_decisions(
+        results.trajectories, own["limit"], own["first_year"] or 0
+    )
 
 
 def _depletion(table: pd.DataFrame) -> pd.Series:
