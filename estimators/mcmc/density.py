@@ -101,7 +101,13 @@ class Whitened(eqx.Module):
         density, start = _unbounded(estimator, data, vector)
         others: list[Any] = getattr(density.straightening, "variants", list)()
         every = [density, *(dataclasses.replace(density, straightening=own) for own in others)]
-        choices = [cls._about(own, start) for own in every]
+        choices = []
+        for own in every:
+            try:
+                choices.append(cls._about(own, start))
+            except np.linalg.LinAlgError:  # its curvatures span more than rounding allows
+                if own is every[-1] and not choices:
+                    raise
         return min(choices, key=cls._misfit) if others else choices[0]
 
     @classmethod

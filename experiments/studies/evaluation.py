@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar
 
-from estimators import Chains
+from estimators import Chains, Estimator
+from experiments.studies.schema import Projection
 from mse import project
-from operating_models import History, OperatingModel, Stock, maximum_yield
+from operating_models import History, InputError, OperatingModel, Stock, maximum_yield
 from operating_models.compiling import compiled
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY
 from operating_models.quantities import directed_f, ratio_to
@@ -63,6 +64,14 @@ def quantity_names(parameters: list[str], stock: Stock, bycatch_f: list[float]) 
     return names + [
         reference_name(name, bycatch_f, case) for case in range(len(bycatch_f)) for name in points
     ]
+
+
+def check_projection(settings: Projection, estimator: Estimator, origin: str) -> None:
+    """Refuse a `[projection]` that the estimator, or its stock, cannot follow."""
+    if settings.catch_in_numbers and not estimator.example_model().has_ages:
+        raise InputError(f"{origin}: projection.catch_in_numbers: {estimator.label} has no numbers")
+    if settings.bycatch_multiplier and not estimator.stock.is_bycatch.any():
+        raise InputError(f"{origin}: projection.bycatch_multiplier: the stock has no bycatch fleet")
 
 
 class Evaluation(eqx.Module):

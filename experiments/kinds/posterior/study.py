@@ -15,7 +15,7 @@ from experiments.kinds.posterior.sampling import Problem, sample
 from experiments.kinds.posterior.simulated import Simulated
 from experiments.running.jobs import Header, Job, Study
 from experiments.studies import schema
-from experiments.studies.evaluation import quantity_names
+from experiments.studies.evaluation import check_projection, quantity_names
 from experiments.studies.idle_settings import IdleSettings
 from experiments.studies.inputs import Inputs, about_stock
 from experiments.studies.merging import merged
@@ -116,10 +116,7 @@ def _problem(
         estimator.check_series(series)
     with naming(origin, "reference_points"):
         check_fleets_for_yield(data.stock, file.reference_points.bycatch_f)
-    if file.projection.catch_in_numbers and not estimator.example_model().has_ages:
-        raise InputError(f"{origin}: projection.catch_in_numbers: {estimator.label} has no numbers")
-    if file.projection.bycatch_multiplier and not data.stock.is_bycatch.any():
-        raise InputError(f"{origin}: projection.bycatch_multiplier: the stock has no bycatch fleet")
+    check_projection(file.projection, estimator, origin)
     names = quantity_names(estimator.leading_names, data.stock, file.reference_points.bycatch_f)
     with naming(origin, "published"):
         for quantity in file.published:

@@ -9,6 +9,7 @@ import numpy as np
 
 from estimators import Estimator
 from experiments.studies import schema
+from experiments.studies.evaluation import check_projection
 from experiments.studies.inputs import Inputs
 from experiments.studies.merging import merged
 from experiments.studies.models import estimator_settings, truth_settings
@@ -17,7 +18,6 @@ from experiments.studies.stock_changes import changed_stock, check_changeable, e
 from experiments.studies.truths import check_alike, simulator_of, truth_reasons
 from operating_models import (
     DiscreteModel,
-    InputError,
     OperatingModel,
     Simulator,
     StockData,
@@ -94,10 +94,7 @@ def build_scenario(
         estimator.check_monitoring(monitoring)
     with naming(origin, "reference_points"):
         check_fleets_for_yield(data.stock, file.reference_points.bycatch_f)
-    if file.projection.catch_in_numbers and not estimator.example_model().has_ages:
-        raise InputError(f"{origin}: projection.catch_in_numbers: {estimator.label} has no numbers")
-    if file.projection.bycatch_multiplier and not data.stock.is_bycatch.any():
-        raise InputError(f"{origin}: projection.bycatch_multiplier: the stock has no bycatch fleet")
+    check_projection(file.projection, estimator, origin)
 
     settings = file.model_dump() | {
         "truth": _described(truth, simulator),
