@@ -47,3 +47,6 @@ def test_structure_counts_every_fit(tmp_path):
     converged = results.fits.query("status == 'converged'").groupby("scenario").size()
     assert summary.n_converged["depletion"].to_dict() == converged.to_dict()
     assert summary.loc[["depletion", "msy", "bycatch_gain"]].median_relative_error.notna().all()
+    for age in range(3):
+        assert abs(summary.median_relative_error["R0", f"discrete-{age}/sra-{age}"]) < 0.03
+    assert (summary.n_compared["R0"] == 500).all()

@@ -9,7 +9,7 @@ from operating_models.checks import listing
 
 SIZES = ("ssb_final", "ssb_unfished", "msy")
 STATUS = ("depletion", "ssb_over_bmsy")
-RATIOS = (*STATUS, "bycatch_gain")
+RATIOS = (*STATUS, "bycatch_gain", "f_over_fmsy")
 _SLIGHT, _LARGE = 0.05, 0.15  # an added error
 
 
@@ -45,8 +45,8 @@ def kind_of_error(view: View, rows: pd.DataFrame) -> str:
 
     is_scale = sizes.abs().max() > _LARGE and ratios.reindex(STATUS).abs().max() < _SLIGHT
     verdict = (
-        "That error is one of scale. It misleads about biomass and catch limits, but hardly about "
-        "status. "
+        "That error is one of scale. It misleads about biomass, catch limits and F, but hardly "
+        "about how depleted the stock is. "
     )
     return (
         f"{verdict * bool(is_scale)}In {view.name} it adds {listed(sizes)}. Among ratios, it adds "
@@ -57,7 +57,7 @@ def kind_of_error(view: View, rows: pd.DataFrame) -> str:
 def section(views: list[View], contrasts: dict[str, pd.DataFrame]) -> Section:
     """A table of the added errors."""
     tables = list(contrasts.values())
-    shown = ["ssb_projected", *SIZES, "R0", "f_final", *RATIOS, "f_over_fmsy"]
+    shown = ["ssb_projected", *SIZES, "R0", "f_final", *RATIOS]
     rows = [
         [
             label(name, views[0]),
