@@ -107,7 +107,7 @@ def test_a_bad_setting_is_refused_by_name_before_anything_compiles(
 def test_the_bundled_study_has_its_procedures_and_can_be_copied(tmp_path):
     study = load_study(init_study("procedures", tmp_path))
     running = study.scenarios["study"]["running"]
-    assert (len(running["operating_models"]), len(running["procedures"])) == (3, 7)
+    assert (len(running["operating_models"]), len(running["procedures"])) == (3, 8)
     yardsticks = set(running["procedures"]) - set(study.about["choices"])
     assert yardsticks == {"perfect information", "shortcut"}
     without_fits = load_study(locate("procedures"), {}, [*yardsticks, "same catch"])

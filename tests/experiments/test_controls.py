@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from experiments import load_results, run_study
+from experiments import init_study, load_results, run_study
 from experiments.catalogue import PAPERS
 from experiments.kinds.simulation.replicates import prepare
 from experiments.loading import load_study, locate
@@ -159,3 +159,11 @@ def test_the_stock_of_51_ages_follows_from_the_published_tables():
     weight, survivors = long.stock.weight[0, 0], np.exp(-0.1 * np.arange(36))
     assert_allclose(weight[:15], short.stock.weight[0, 0, :15])
     assert_allclose(np.average(weight[15:], weights=survivors), short.stock.weight[0, 0, 15], 0.01)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("name", "count"), [("mismatch-map", 90), ("information-value", 6), ("paper-posteriors", 13)]
+)
+def test_a_copy_of_the_bundled_study_has_its_scenarios_and_no_idle_setting(tmp_path, name, count):
+    assert len(load_study(init_study(name, tmp_path)).scenarios) == count
