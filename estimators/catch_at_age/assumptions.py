@@ -35,8 +35,7 @@ class Assumptions(SmoothEstimator):
     """A catch-at-age assessment.
 
     It estimates log R0, log CR, Md at the chosen ages, and yearly recruitment deviations and
-    log F. The rest of the biology is taken from `stock` as known, and so is any selectivity not
-    estimated.
+    log F. Whatever else is not estimated, such as weight at age, is taken from `stock` as known.
 
     Args:
         method: "mode" finds the joint posterior mode of all those. "laplace" integrates the

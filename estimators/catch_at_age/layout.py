@@ -114,12 +114,10 @@ class Layout(eqx.Module):
         """Lower bounds, starting values and upper bounds of the structure."""
         dispersions = np.repeat(_LOG_DISPERSION[:, None], len(self.dispersed), axis=1)
         parts = self.estimator.initial_state.limits(), self.estimator.selectivity.limits()
-        levels = [
-            jnp.log(jnp.stack([(ends := own.bounds(0.0))[0], own.first(1.0, 0.0), ends[1]]))[
-                :, None
-            ]
-            for _, own in sorted(self.estimator.catchability.items())
-        ]
+        levels = []
+        for _, treatment in sorted(self.estimator.catchability.items()):
+            lower, upper = treatment.bounds(0.0)
+            levels.append(jnp.log(jnp.stack([lower, treatment.first(1.0, 0.0), upper]))[:, None])
         return jnp.concatenate([*parts, *levels, dispersions], axis=1)
 
     def yearly(self, vector: Vector) -> Float[Array, "year entry"]:

@@ -28,6 +28,7 @@ def test_an_installed_copy_runs_the_study(source, tmp_path, monkeypatch):
     call("clean/bin/jaxmse", "run", "mismatch", "--replicates", "8", "--out", "out")
 
     summary = pd.read_csv(tmp_path / "out" / "summary.csv")
-    assert set(summary.scenario) == {"C1", "C2", "C3", "C4", "C2-strong"}
+    names = {f"C{number}{method}" for number in range(1, 5) for method in ("", "-laplace")}
+    assert set(summary.scenario) == {*names, "C2-strong"}
     assert (summary.n_converged == 8).all()
     assert (tmp_path / "out" / "report.html").stat().st_size > 100_000

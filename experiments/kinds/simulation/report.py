@@ -190,7 +190,8 @@ def _coverage(view: View, quantity: str) -> str:
 
 
 def _parameters(views: list[View]) -> Section:
-    names = ["R0", "CR", *(name for name in views[0].summary.index if name.startswith("M"))]
+    mortality = [name for name in views[0].summary.index if name == "M" or name.startswith("Md")]
+    names = ["R0", "CR", *mortality]
     pairs = [
         (view, f"Md{age}") for view in views for age in density_ages(view.settings["estimator"])
     ]
