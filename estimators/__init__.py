@@ -6,7 +6,7 @@ from estimators.catch_at_age.ramp import BiasRamp
 from estimators.catch_at_age.selectivity import Selectivity
 from estimators.conformance import check_estimator
 from estimators.diagnostics.peels import Hindcast, Retrospective, hindcast, retrospective
-from estimators.diagnostics.refits import Jitter, jitter, likelihood_profile
+from estimators.diagnostics.refits import Jitter, jitter, leave_one_out, likelihood_profile
 from estimators.diagnostics.residuals import residuals, runs_test
 from estimators.diagnostics.self_testing import SelfTest, self_test
 from estimators.diagnostics.separability import Separability, separability
@@ -23,6 +23,7 @@ from estimators.parameters import LogNormal, Normal, Parameter
 from estimators.production.estimator import Production
 from estimators.results import Fit
 from estimators.smooth.delta_method import delta_method, standard_errors
+from estimators.state_space.estimator import StateSpace
 from estimators.stock_reduction.estimator import StockReduction
 from estimators.stock_reduction.sampling import Resampling, stochastic_sra
 from estimators.stock_reduction.search import ProfileInterval, StockReductionFit, profile_interval
@@ -51,6 +52,7 @@ __all__ = [
     "Selectivity",
     "SelfTest",
     "Separability",
+    "StateSpace",
     "Status",
     "StockReduction",
     "StockReductionFit",
@@ -64,6 +66,7 @@ __all__ = [
     "fit_many",
     "hindcast",
     "jitter",
+    "leave_one_out",
     "likelihood_profile",
     "profile_interval",
     "residuals",

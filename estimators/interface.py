@@ -2,7 +2,7 @@
 
 import abc
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from estimators.belief import Belief
 from estimators.data_checks import check_structure, check_values
-from estimators.peeling import peeled
+from estimators.peeling import masked, peeled
 from estimators.results import Fit, catchability_name
 from operating_models import (
     Conditioned,
@@ -38,6 +38,7 @@ FEATURES = {
     "residuals": "residuals",
     "retrospective": "retrospective analysis",
     "hindcast": "hindcast",
+    "leave-one-out": "leave-one-out analysis",
     "profile": "likelihood profile",
     "jitter": "jitter",
     "self-test": "self-test",
@@ -66,12 +67,14 @@ class Uncertainty(NamedTuple):
 
     Attributes:
         problems: A sentence for each reason to doubt them, or for their absence.
+        tables: Any more of the estimator's own, by file name.
     """
 
     lower: dict[str, Any] | None
     upper: dict[str, Any] | None
     draws: Draws | None
     problems: list[str]
+    tables: Mapping[str, Any] = {}
 
 
 class LoopTiming(NamedTuple):
@@ -97,6 +100,8 @@ class Estimator(eqx.Module):
         averages_selectivity: Its F at age is free in every year. The future then has the mean of
             the last three years, and in reference points all fleets scale together.
         needs_catch: It fails after a year without catch.
+        fills_missing_catch: It estimates a catch that is missing, and does not take it for zero.
+        keeps_constants: Its objective is the whole negative log-likelihood.
         names_own_quantities: Each fit decides which `quantities` it states, and may have no
             population. A rule can read any of them, and a fit that lacks one has failed.
     """
@@ -108,6 +113,8 @@ class Estimator(eqx.Module):
     interval_method: ClassVar[str] = "This estimator gives no intervals."
     averages_selectivity: ClassVar[bool] = False
     needs_catch: ClassVar[bool] = False
+    fills_missing_catch: ClassVar[bool] = False
+    keeps_constants: ClassVar[bool] = False
     names_own_quantities: ClassVar[bool] = False
 
     @abc.abstractmethod
@@ -126,6 +133,11 @@ class Estimator(eqx.Module):
     def leading_names(self) -> list[str]:
         """The parameters that reports show first. The first of them sizes the stock."""
         return ["R0"]
+
+    @property
+    def mean_f_ages(self) -> tuple[int, ...] | None:
+        """The first and last ages of its mean F. If None, its F is the directed fleets' total."""
+        return None
 
     def check_series(self, data: Observations | Monitoring) -> None:
         """Refuse data, or the monitoring that will give them, that lack a series which it needs."""
@@ -160,6 +172,14 @@ class Estimator(eqx.Module):
     def fit_traced(self, observations: Observations, start: Any = None) -> Fit:
         """Fit one data set inside compiled code, if it offers "tracing"."""
         raise NotImplementedError
+
+    def fit_from(self, observations: Observations, vectors: Any) -> Fit:
+        """One search of each data set of a batch from its row of `vectors`, for a "jitter"."""
+        raise NotImplementedError
+
+    def parameter_scale(self, observations: Observations, vector: Any) -> Any:
+        """A sizeable change in each parameter near `vector`, by which a jitter scatters it."""
+        return np.ones_like(vector)
 
     def warm_start(self, pilots: Observations, fits: Fit | None = None) -> Any:
         """A start for data like the batch `pilots`, from their `fits` if those are already made."""
@@ -200,6 +220,20 @@ class Estimator(eqx.Module):
     def until(self, observations: Observations, last_year: int) -> tuple["Estimator", Observations]:
         """The estimator and the data for a fit that knows nothing after `last_year`."""
         return self, peeled(self.stock, observations, last_year)
+
+    def without_years(
+        self, observations: Observations, count: int
+    ) -> tuple["Estimator", Observations]:
+        """As `until`, for a retrospective peel of so many years."""
+        return self.until(observations, self.stock.years[-1] - count)
+
+    def leaving_out(
+        self, observations: Observations
+    ) -> Mapping[str, tuple["Estimator", Observations]]:
+        """By survey, the estimator and the data for a fit without it."""
+        before = self.stock.years[0] - 1
+        names = [index.survey for index in observations.indices]
+        return {name: (self, masked(observations, {name: before})) for name in names}
 
     def moved_on(
         self, observations: Observations, first: int, last_year: int
@@ -246,6 +280,21 @@ class Estimator(eqx.Module):
         That is None for one with a logistic likelihood.
         """
         return {}
+
+    def own_residuals(self, observations: Observations, fitted: Fit) -> Any:
+        """A table in place of the usual one, with the columns of `residuals` and an `sd`."""
+        return None
+
+    def resampled(
+        self, observations: Observations, fitted: Fit, count: int, seed: int
+    ) -> Observations | None:
+        """A batch drawn from the fit for a self-test, if the usual sampling would not suit it."""
+        return None
+
+    def profiled(self, fitted: Fit) -> dict[str, float]:
+        """The parameters that `fits_holding` can hold. Reports profile the first, about its value."""
+        values = fitted.model.parameters()
+        return {name: float(values[name]) for name in values if name in self.leading_names}
 
     def fits_holding(self, observations: Observations, fitted: Fit, name: str, values: Any) -> Fit:
         """A batch of refits with a leading parameter at each value, if it offers a "profile"."""

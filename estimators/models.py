@@ -15,6 +15,7 @@ MODELS = {
     "sra": "stock_reduction.StockReductionSettings",
     "vpa": "vpa.VpaSettings",
     "production": "production.ProductionSettings",
+    "state-space": "state_space.StateSpaceSettings",
 }
 
 
@@ -33,6 +34,11 @@ def settings_class(
     position_of("model", model, list(MODELS))
     folder, name = MODELS[model].split(".")
     return getattr(importlib.import_module(f"estimators.{folder}.settings"), name)
+
+
+def default_tables() -> set[str]:
+    """The tables of a stock's `[assessment]` from which any of `MODELS` takes its defaults."""
+    return {key for model in MODELS if (key := settings_class(model).defaults_key)}
 
 
 def built_in_keys() -> set[str]:

@@ -1,5 +1,6 @@
 """Taking the last years from a data set by masking them, so that its shapes stay the same."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -13,19 +14,24 @@ def peeled(
 ) -> Observations:
     """The data set with everything after `last_year` masked, and catches after it set to zero."""
 
-    def masked(series: Any) -> Any:
-        kept = np.asarray(series.observed) & (np.array(series.years) <= last_year)
-        return eqx.tree_at(lambda old: old.observed, series, kept)
-
+    names = stock.fleet_names + stock.survey_names
+    data = masked(observations, dict.fromkeys(names, last_year))
     fishing = keep_catch | (np.array(stock.years) <= last_year)
+    return eqx.tree_at(lambda old: old.catch, data, np.where(fishing[:, None], data.catch, 0.0))
+
+
+def masked(observations: Observations, last_years: Mapping[Any, int]) -> Observations:
+    """With the index and the ages of each named fleet or survey masked after its last year."""
+
+    def until(series: Any, name: str) -> Any:
+        is_early = np.array(series.years) <= last_years.get(name, series.years[-1])
+        return eqx.tree_at(lambda old: old.observed, series, np.asarray(series.observed) & is_early)
+
     return eqx.tree_at(
-        lambda old: (old.catch, old.indices, old.compositions),
+        lambda old: (old.indices, old.compositions),
         observations,
         (
-            np.where(fishing[:, None], observations.catch, 0.0),
-            *(
-                tuple(map(masked, group))
-                for group in (observations.indices, observations.compositions)
-            ),
+            tuple(until(index, index.survey) for index in observations.indices),
+            tuple(until(ages, ages.source) for ages in observations.compositions),
         ),
     )

@@ -1,7 +1,7 @@
 """The outcome of a fit."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Self
 
 import equinox as eqx
@@ -135,7 +135,12 @@ def keep_lowest(fits: Fit, rows: np.ndarray, others: Iterable[Fit]) -> np.ndarra
     return np.asarray(was_converged & moved & (fits.objective[rows] < before - OTHER_MINIMUM))
 
 
-def yearly_series(stock: Stock, history: History) -> dict[str, np.ndarray]:
-    """SSB, recruits and the directed fleets' total F, along a last axis of years."""
+def yearly_series(
+    stock: Stock, history: History, mean_f_ages: Sequence[int] | None = None
+) -> dict[str, np.ndarray]:
+    """SSB, recruits and F by year. F is the directed fleets' total, or the mean over some ages."""
     fishing = directed_f(stock, np.asarray(history.fishing_mortality))
+    if mean_f_ages is not None:
+        ages = np.isin(stock.ages, range(mean_f_ages[0], mean_f_ages[1] + 1))
+        fishing = np.asarray(history.f_at_age).sum(axis=-3)[..., ages].mean(axis=(-2, -1))
     return {"ssb": np.asarray(history.ssb), "recruits": np.asarray(history.recruits), "f": fishing}

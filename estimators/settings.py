@@ -66,11 +66,13 @@ class EstimatorSettings(Settings):
         dynamics: "instantaneous" or "discrete", if it has those of an operating model. Reports
             then compare its timing of density dependence with the truth's.
         has_aic: Whether AIC can choose between its forms.
+        defaults_key: Names a table of a stock's `[assessment]` that only its `defaults` read.
     """
 
     estimator: ClassVar[type[Estimator]]
     dynamics: ClassVar[str | None] = None
     has_aic: ClassVar[bool] = False
+    defaults_key: ClassVar[str | None] = None
 
     model: str
     stock: str | None = None
@@ -112,6 +114,14 @@ class EstimatorSettings(Settings):
     @classmethod
     def overridden(cls, data: StockData, given: dict[str, Any]) -> Reasons:
         """The keys whose place is taken by the data's own errors, or by another key."""
+        return {}
+
+    def build_for(self, data: StockData) -> Estimator:
+        """As `build`, with any of the stock's further tables that it can use."""
+        return self.build(data.stock)
+
+    def for_simulated_data(self) -> dict[str, Any]:
+        """Keys to change in the studies that a fit writes. None removes one."""
         return {}
 
     def prepared(self, data: StockData) -> StockData:

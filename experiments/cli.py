@@ -178,7 +178,8 @@ def fit(
         typer.Option(
             "--diagnostic",
             metavar="NAME",
-            help="retrospective, hindcast, profile, jitter, self-test or all. Repeatable.",
+            help="retrospective, hindcast, leave-one-out, profile, jitter, self-test or all. "
+            "Repeatable.",
         ),
     ] = None,
     seed: Annotated[int, typer.Option(help="Seed of every random draw.")] = 1,

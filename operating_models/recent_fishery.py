@@ -59,15 +59,17 @@ def recent_f(fishing: Any, members: np.ndarray, last: Any = None) -> Float[Array
 
 
 def averaged_selectivity(
-    stock: Stock, model: Any, fishing: Any, years: int = RECENT_YEARS
+    stock: Stock, model: Any, fishing: Any, years: int = RECENT_YEARS, rows: Any = None
 ) -> tuple[Any, Any]:
     """A model and each fleet's F that give the geometric mean F at age of the last `years`.
 
     A year with under a tenth of an age's mean F counts for less, and one with none for nothing.
+    `rows` gives the positions of other years to use.
     """
     last, own = checked_count("years", years), model.applied_to(stock)
-    at_age = jnp.stack([own.gear(name).selectivity[-last:] for name in stock.fleet_names], 1)
-    at_age = at_age * fishing[-last:, :, None, None]
+    rows = slice(-last, None) if rows is None else rows
+    at_age = jnp.stack([own.gear(name).selectivity[rows] for name in stock.fleet_names], 1)
+    at_age = at_age * fishing[rows][:, :, None, None]
     usual = _SLIGHT * at_age.mean(axis=0, keepdims=True)
     weights = jnp.minimum(at_age / jnp.where(usual == 0, 1.0, usual), 1.0)
     total = weights.sum(axis=0)

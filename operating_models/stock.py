@@ -88,6 +88,8 @@ class Schedule(eqx.Module):
         caught: The part of `killed` that counts as the fleet's catch.
         catch_value: `caught` in the fleet's catch unit.
         yield_value: `caught` in weight for directed fleets, and zero for bycatch.
+        spawning_shift: The share of F before spawning, less `spawning_time`. None if they agree.
+        survival_multipliers: On the year's survivors, by the age that they reach. None for none.
     """
 
     natural_mortality: Float[Array, "*year group age"]
@@ -102,6 +104,8 @@ class Schedule(eqx.Module):
     spawning_time: float = eqx.field(static=True)
     timing: tuple[float, ...] = eqx.field(static=True)
     bycatch: tuple[bool, ...] = eqx.field(static=True)
+    spawning_shift: Float[Array, "*year group age"] | None = None
+    survival_multipliers: Float[Array, "*year group older_age"] | None = None
 
     def at(self, position: Any) -> "Schedule":
         """The year or years at `position`, counted from the stock's first."""
@@ -129,6 +133,9 @@ class Stock(eqx.Module):
         groups: Regions or sexes. They share one stock-recruit curve and do not mix.
         recruitment_share: Each group's share of recruits, `[group]` or `[year, group]`. Equal
             if None.
+        fishing_before_spawning: The share of F that comes before spawning, where that is not
+            `spawning_time`. The discrete model has its fleets' timings instead.
+        survival_multipliers: Leave it None. A model that has them sets it in `applied_to`.
     """
 
     name: str = eqx.field(static=True)
@@ -144,6 +151,8 @@ class Stock(eqx.Module):
     recruitment_share: Float[Array, "*year group"]
     fleets: tuple[Fleet, ...]
     surveys: tuple[Survey, ...]
+    fishing_before_spawning: Float[Array, "year group age"] | None
+    survival_multipliers: Float[Array, "year group older_age"] | None
 
     def __init__(
         self,
@@ -161,6 +170,8 @@ class Stock(eqx.Module):
         recruitment_share: Any = None,
         name: str = "stock",
         units: Units | None = None,
+        fishing_before_spawning: Any = None,
+        survival_multipliers: Any = None,
     ) -> None:
         self.name = name
         self.units = units or Units()
@@ -180,6 +191,11 @@ class Stock(eqx.Module):
             fecundity = self.weight * self.maturity
         self.fecundity = self._expand("fecundity", fecundity, at_least=0)
         self._check_spawning()
+        self.fishing_before_spawning, self.survival_multipliers = None, survival_multipliers
+        if (early := fishing_before_spawning) is not None:
+            self.fishing_before_spawning = self._expand(
+                "fishing_before_spawning", early, at_least=0, at_most=1
+            )
         self.recruitment_share = _shares(recruitment_share, len(self.years), len(self.groups))
         self.fleets = tuple(self._expand_fleet(fleet) for fleet in fleets)
         self.surveys = tuple(self._expand_survey(survey) for survey in surveys)
@@ -210,6 +226,13 @@ class Stock(eqx.Module):
         first_years = [fleet.first_year for fleet in self.fleets]
         return np.array(self.years)[:, None] >= np.array(first_years)[None, :]
 
+    @property
+    def share_before_spawning(self) -> Any:
+        """Of F, `[year, group, age]`, whether or not it is `spawning_time`."""
+        if self.fishing_before_spawning is None:
+            return np.full(self.fecundity.shape, self.spawning_time)
+        return self.fishing_before_spawning
+
     def year_position(self, year: int | None) -> int:
         """Where a calendar year, by default the last, stands on the `year` axis."""
         year = self.years[-1] if year is None else year
@@ -237,6 +260,16 @@ class Stock(eqx.Module):
             return self
         return self.scaled(natural_mortality=mortality / self.adult_mortality)
 
+    def with_survival(self, multipliers: Any) -> "Stock":
+        """With a model's `survival_multipliers`, if any. Years beyond those have 1."""
+        if multipliers is None:
+            return self
+        later = (0, len(self.years) - len(multipliers))
+        padded = numpy_for(multipliers).pad(multipliers, (later, (0, 0), (0, 0)), constant_values=1)
+        return eqx.tree_at(
+            lambda old: old.survival_multipliers, self, padded, is_leaf=lambda part: part is None
+        )
+
     def between(self, years: range) -> "Stock":
         """This stock over some of its years."""
         rows = slice(self.year_position(years[0]), self.year_position(years[-1]) + 1)
@@ -259,8 +292,11 @@ class Stock(eqx.Module):
         """This stock with other schedules of selectivity for the fleets and surveys named."""
         if not selectivity:
             return self
+        names = self.fleet_names + self.survey_names
+        places = [position_of("fleet or survey", name, names) for name in selectivity]
         return eqx.tree_at(
-            lambda stock: [stock.gear(name).selectivity for name in selectivity],
+            # `tree_at` makes a leaf of an empty tuple, so `gear` would fail without surveys.
+            lambda stock: [_gear_at(stock, place).selectivity for place in places],
             self,
             [
                 self._expand(f"selectivity of {name!r}", part, at_least=0)
@@ -279,6 +315,7 @@ class Stock(eqx.Module):
             yield_value.append(counted * fleet.weight * (0.0 if fleet.bycatch else 1.0))
         module: Any = jnp if is_tracing() else np
         shares = module.broadcast_to(self.recruitment_share, (len(self.years), len(self.groups)))
+        early = self.fishing_before_spawning
         return Schedule(
             natural_mortality=module.asarray(self.natural_mortality),
             weight=module.asarray(self.weight),
@@ -292,6 +329,8 @@ class Stock(eqx.Module):
             spawning_time=self.spawning_time,
             timing=self.timing,
             bycatch=tuple(fleet.bycatch for fleet in self.fleets),
+            spawning_shift=None if early is None else module.asarray(early - self.spawning_time),
+            survival_multipliers=jax.tree.map(module.asarray, self.survival_multipliers),
         )
 
     def _expand(self, name: str, value: Any, **limits: float) -> Any:
@@ -350,6 +389,11 @@ class Stock(eqx.Module):
             )
         if not self.fecundity[0].any():
             raise InputError(f"no age spawns in {self.years[0]}: check weight and maturity")
+
+
+def _gear_at(stock: Stock, place: int) -> Fleet | Survey:
+    fleets = len(stock.fleets)
+    return stock.fleets[place] if place < fleets else stock.surveys[place - fleets]
 
 
 def span(values: range) -> str:

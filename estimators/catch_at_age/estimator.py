@@ -34,7 +34,7 @@ class CatchAtAge(Assumptions):
     __init__ = Assumptions.__init__
 
     label = "a catch-at-age model"
-    offers = frozenset(FEATURES)
+    offers = frozenset(FEATURES) - {"leave-one-out"}
 
     def fit_many(self, observations: Observations, start: Any = None) -> Fit:
         return fitting.fit_batch(self, observations, start)

@@ -78,9 +78,8 @@ def retrospective(
     estimator.require("retrospective")
     estimator.check_fit(observations, fitted)
     stock = estimator.stock
-    shorter = [
-        estimator.until(observations, year) for year in _last_years(stock, observations, peels)
-    ]
+    counts = [stock.years[-1] - year for year in _last_years(stock, observations, peels)]
+    shorter = [estimator.without_years(observations, count) for count in counts]
     shapes = [jax.tree.map(np.shape, jax.tree.leaves(data)) for _, data in shorter]
     if all(own is estimator for own, _ in shorter) and shapes.count(shapes[0]) == peels:
         fits = _best_fits(estimator, stacked([data for _, data in shorter]))
@@ -90,9 +89,8 @@ def retrospective(
     parts = []
     for peel, run in enumerate(runs):
         labels = {"peel": peel, "year": stock.years, "status": run.table().status[0]}
-        parts.append(
-            pd.DataFrame(labels | yearly_series(stock, run.history))[: len(stock.years) - peel]
-        )
+        series = yearly_series(stock, run.history, estimator.mean_f_ages)
+        parts.append(pd.DataFrame(labels | series)[: len(stock.years) - peel])
     return Retrospective(pd.concat(parts, ignore_index=True))
 
 

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from estimators.fitting import fit_many
 from estimators.interface import Estimator
 from estimators.results import SAME_MINIMUM, Fit, yearly_series
-from estimators.smooth.delta_method import can_be_zero, scale_at
-from estimators.smooth.interface import smooth
+from estimators.smooth.delta_method import can_be_zero
 from operating_models import (
     InputError,
     Observations,
     Stock,
+    select,
 )
 from operating_models.batching import stacked
 from operating_models.checks import checked, checked_count, checked_number, position_of
@@ -59,9 +60,9 @@ def likelihood_profile(
     values = np.atleast_1d(checked("values", values))
     if values.ndim != 1 or not values.size:
         raise InputError("values must be a list of one or more numbers")
-    position_of("parameter", parameter, list(fitted.model.parameters()))
-    position_of("parameter", parameter, estimator.leading_names)
+    position_of("parameter", parameter, list(estimator.profiled(fitted)))
     least: Any = {"at_least": 0} if can_be_zero(parameter) else {"above": int(parameter == "CR")}
+    least = least if parameter in ("M", *fitted.model.parameters()) else {}
     fits = estimator.fits_holding(
         observations, fitted, parameter, checked(parameter, values, **least)
     )
@@ -90,13 +91,13 @@ def jitter(
             share of its own size plus one over R0.
     """
     estimator.check_fit(observations, fitted, converged=False)
-    estimator = smooth(estimator, "jitter")
+    estimator.require("jitter")
     if not np.isfinite(fitted.vector).all():
         raise InputError("the fit has no estimates to start near")
     count, spread = checked_count("count", count), checked_number("spread", spread, above=0)
     checked_number("seed", seed, at_least=0)
     noise = np.random.default_rng(seed).normal(0, spread, (count, fitted.vector.size))
-    starts = fitted.vector + noise * np.asarray(scale_at(estimator, observations, fitted.vector))
+    starts = fitted.vector + noise * estimator.parameter_scale(observations, fitted.vector)
     fits = estimator.fit_from(stacked([observations] * count), starts)
     table = fits.table()[["status", "on_bound", "objective"]]
     return Jitter(
@@ -104,6 +105,26 @@ def jitter(
             change=table.objective - fitted.objective, **final_values(estimator.stock, fits)
         )
     )
+
+
+def leave_one_out(estimator: Estimator, observations: Observations, fitted: Fit) -> pd.DataFrame:
+    """Refit without each survey in turn, to show which estimates rest on one alone.
+
+    The table has `ssb`, `recruits` and `f` by `left_out` and `year`, with each fit's `status`. The
+    fit to all the data comes first, and its `left_out` is empty.
+    """
+    estimator.require("leave-one-out")
+    estimator.check_fit(observations, fitted)
+    if len(cases := estimator.leaving_out(observations)) < 2:
+        raise InputError("to leave a survey out, there must be two or more")
+    runs = {name: select(fit_many(own, stacked([data])), 0) for name, (own, data) in cases.items()}
+    stock, parts = estimator.stock, []
+    for name, run in ({"": fitted} | runs).items():
+        labels = {"left_out": name, "year": stock.years, "status": run.table().status[0]}
+        parts.append(
+            pd.DataFrame(labels | yearly_series(stock, run.history, estimator.mean_f_ages))
+        )
+    return pd.concat(parts, ignore_index=True)
 
 
 def final_values(stock: Stock, fits: Fit) -> dict[str, np.ndarray]:

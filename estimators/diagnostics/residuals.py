@@ -23,6 +23,9 @@ def residuals(estimator: Estimator, observations: Observations, fitted: Fit) -> 
 
     For a multinomial likelihood they are observed less
     fitted proportion, and the Pearson residual.
+
+    A state-space model has a series for each age of each `source`. Its `residual` is log observed
+    less the log that all earlier observations predict, and is standardised by that prediction's sd.
     """
     table = _residuals(estimator, observations, fitted)
     sds = table.pop("sd").fillna(table.series.map(_sds(table)))
@@ -46,7 +49,7 @@ def runs_test(estimator: Estimator, observations: Observations, fitted: Fit) -> 
     table, rows = _residuals(estimator, observations, fitted), {}
     for name, series in table.groupby("series", sort=False):
         yearly = series.residual
-        if series.age.notna().all():
+        if series.age.nunique() > 1:
             yearly = ((series.observed - series.fitted) * series.age).groupby(series.year).sum()
         signs = np.sign(yearly[yearly != 0].to_numpy(float))
         runs = int(np.sum(signs[1:] != signs[:-1]) + bool(signs.size))
@@ -76,6 +79,8 @@ def at_most_runs(runs: int, above: int, below: int) -> float:
 def _residuals(estimator: Estimator, observations: Observations, fitted: Fit) -> pd.DataFrame:
     estimator.require("residuals")
     estimator.check_fit(observations, fitted)
+    if (own := estimator.own_residuals(observations, fitted)) is not None:
+        return own[[*_COLUMNS, *own.columns.difference(_COLUMNS)]].astype({"age": "Int64"})
     stock, sizes = (
         fitted.model.applied_to(estimator.stock),
         estimator.fitted_ages(observations, fitted),

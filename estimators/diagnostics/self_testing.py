@@ -63,10 +63,11 @@ def self_test(
     """
     estimator.require("self-test")
     estimator.check_fit(observations, fitted)
-    monitoring = _monitoring_like(estimator, observations, fitted)
-    population = fitted.model, fitted.history
-    shared = estimator, monitoring, population, observations, seed_key(seed, "self-test")
-    data = map_replicates(_like, shared, np.arange(checked_count("replicates", replicates)))
+    key, count = seed_key(seed, "self-test"), checked_count("replicates", replicates)
+    if (data := estimator.resampled(observations, fitted, count, seed)) is None:
+        monitoring = _monitoring_like(estimator, observations, fitted)
+        shared = estimator, monitoring, (fitted.model, fitted.history), observations, key
+        data = map_replicates(_like, shared, np.arange(count))
     fits = fit_many(estimator, data, estimator.warm_start(*stacked([(observations, fitted)])))
     true = final_values(estimator.stock, fitted)
     status = fits.table().status.reset_index()

@@ -11,7 +11,7 @@ from jaxtyping import Array, Scalar
 from estimators.interface import FEATURES, Derived, Estimator, Uncertainty
 from estimators.optimisers.interface import Box, Vector
 from estimators.results import Fit
-from estimators.smooth.delta_method import delta_intervals, scaled_hessian
+from estimators.smooth.delta_method import delta_intervals, scale_at, scaled_hessian
 from estimators.smooth.real_stock import normal_uncertainty
 from operating_models import History, Observations, OperatingModel
 from operating_models.batching import map_replicates
@@ -54,7 +54,7 @@ class SmoothObjective(eqx.Module):
 class SmoothEstimator(Estimator):
     """An estimator that minimises a `SmoothObjective`."""
 
-    offers = frozenset(FEATURES) - {"warm start", "operating model"}
+    offers = frozenset(FEATURES) - {"warm start", "leave-one-out", "operating model"}
     interval_method = "Intervals are 95%, by the delta method."
 
     @abc.abstractmethod
@@ -64,6 +64,9 @@ class SmoothEstimator(Estimator):
     @abc.abstractmethod
     def fit_from(self, observations: Observations, vectors: Any) -> Fit:
         """One search of each data set of a batch, each from its own row of `vectors`."""
+
+    def parameter_scale(self, observations: Observations, vector: Any) -> Any:
+        return np.asarray(scale_at(self, observations, vector))
 
     def check_for(self, feature: str) -> None:
         """Refuse a feature that it offers, but not with these settings."""

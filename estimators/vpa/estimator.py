@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from estimators.at_age import deaths_by_fleet
 from estimators.belief import Belief
 from estimators.conditioning import central, derived_from, draws_of, index_errors
 from estimators.interface import Derived, Estimator, LoopTiming, Uncertainty
@@ -17,7 +18,7 @@ from estimators.results import Fit
 from estimators.vpa.after_tuning import bootstrap, with_reliable_recruits
 from estimators.vpa.assumptions import Assumptions
 from estimators.vpa.fitting import fit_vpa, fit_vpa_from
-from estimators.vpa.objective import START, deaths_by_fleet
+from estimators.vpa.objective import START
 from estimators.vpa.window import moving_window
 from operating_models import Conditioned, InputError, Observations, select
 from operating_models.batching import map_replicates, replicate_count

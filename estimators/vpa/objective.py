@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
+from estimators.at_age import deaths_by_fleet
 from estimators.likelihoods import (
     Logged,
     Terms,
@@ -25,33 +26,6 @@ START = np.log(0.3)
 _WEAK_SD = 10.0
 # In place of no catch, as a share of the largest. It gives an F of all but zero.
 _LEAST_CATCH = 1e-12
-
-
-def deaths_by_fleet(stock: Stock, observations: Observations) -> Float[Array, "year fleet age"]:
-    """Fish killed, from each catch and its ages. NaN where a fleet fished without being sampled.
-
-    Dead discards are added in the proportion that the stock's retention implies.
-    """
-    samples, parts = {ages.source: ages for ages in observations.compositions}, []
-    for number, fleet in enumerate(stock.fleets):
-        ages, catch = samples[fleet.name], observations.catch[:, number]
-        rows, columns = (
-            window("years", ages.years, stock.years),
-            window("ages", ages.ages, stock.ages),
-        )
-        shares = jnp.zeros((len(stock.years), len(stock.ages)))
-        shares = shares.at[rows, columns].set(
-            jnp.where(ages.observed[:, None], ages.proportions, 0.0)
-        )
-        value = fleet.weight[:, 0] if fleet.catch_unit == "weight" else 1.0
-        counted, discarded = eqx.tree_at(
-            lambda old: old.selectivity, fleet, 1.0
-        ).caught_and_discarded()
-        raised = 1 + discarded / jnp.where(counted > 0, counted, jnp.inf)
-        scale = jnp.where(catch == 0, 0.0, catch / jnp.sum(shares * value, axis=1))
-        deaths = scale[:, None] * shares * raised[:, 0]
-        parts.append(jnp.where(deaths < 0, jnp.nan, deaths))
-    return jnp.stack(parts, axis=1)
 
 
 class Objective(eqx.Module):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from estimators.data_checks import check_values
-from estimators.models import MODELS
+from estimators.models import MODELS, default_tables
 from experiments.commands.fit.settings import checked_settings, plan_fit
 from operating_models import InputError, StockData, load_stock
 from operating_models.stock import span
@@ -26,7 +26,8 @@ def check_stock(source: str | Path | StockData) -> list[str]:
         raise InputError(f"{data.files[0] if data.files else stock.name}: {error}") from None
     for model in MODELS:
         checked_settings(data, model, {})
-    if data.assessment and (data.indices or data.compositions):
+    has_settings = data.assessment.keys() - default_tables() and "missing_catch" not in data.tables
+    if has_settings and (data.indices or data.compositions):
         plan_fit(data, "conventional", {})
 
     lines = [

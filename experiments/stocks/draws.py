@@ -17,6 +17,10 @@ from operating_models.readers.text import check_size
 _LARGEST_FILE = 500_000_000
 _SAME = 1e-6  # relative
 _ESTIMATE = "estimate_"  # before the name of a variable, for the value that it is drawn about
+_BY_AGE = {
+    "initial_numbers": ("group", "older_age"),
+    "survival_multipliers": ("year", "group", "older_age"),
+}
 
 
 class OtherFitError(InputError):
@@ -85,8 +89,7 @@ def read_draws(path: Path, data: StockData) -> Draws:
         changes["density_dependence"] = {age: values[f"Md{age}"] for age in strengths}
     if "M" in saved:
         changes["adult_mortality"] = saved.M.to_numpy()
-    if "initial_numbers" in saved:
-        changes["initial_numbers"] = saved.initial_numbers.to_numpy()
+    changes |= {name: saved[name].to_numpy() for name in _BY_AGE if name in saved}
     if "selectivity" in saved:
         changes["selectivity"] = dict(
             zip(
@@ -115,8 +118,9 @@ def _variables(parts: Draws, gears: list[str]) -> dict[str, tuple[tuple[str, ...
     if gears:
         stacked = np.stack([model.selectivity[name] for name in gears], -4)
         variables["selectivity"] = ("gear", "year", "group", "age"), stacked
-    if (numbers := getattr(model, "initial_numbers", None)) is not None:
-        variables["initial_numbers"] = ("group", "older_age"), numbers
+    for name, axes in _BY_AGE.items():
+        if (values := getattr(model, name, None)) is not None:
+            variables[name] = axes, values
     return variables
 
 
@@ -165,7 +169,7 @@ def _differences(saved: dict[str, np.ndarray], data: StockData) -> list[str]:
     sentences = []
     for name, old in saved.items():
         # A parameter that the stock's model lacks, or a survey that it has lost, replaces nothing.
-        if name not in own and name != "initial_numbers":
+        if name not in own and name not in _BY_AGE:
             continue
         new = own.get(name)
         if np.shape(new) != np.shape(old) or not np.allclose(new, old, _SAME, 1e-12):  # type: ignore[arg-type]

@@ -89,8 +89,11 @@ class _Writer:
             },
             "surveys": {survey.name: self._survey(survey) for survey in stock.surveys},
             "operating_model": self._operating_model(),
+            "tables": {name: f"{name}-table.csv" for name in data.tables},
             "assessment": data.assessment,
         }
+        for name, table in data.tables.items():
+            self.tables[f"{name}-table.csv"] = [[*table], *table.astype(object).to_numpy().tolist()]
         for file, columns in self.yearly.items():
             rows = zip(stock.years, *columns.values(), strict=True)
             self.tables[file] = [
@@ -108,6 +111,7 @@ class _Writer:
         names += ["fecundity"] * (
             not np.array_equal(stock.fecundity, stock.weight * stock.maturity)
         )
+        names += ["fishing_before_spawning"] * (stock.fishing_before_spawning is not None)
         biology = {name: self._schedule(name, getattr(stock, name)) for name in names}
         if stock.recruitment_share.ndim > 1:
             rows = [
@@ -193,11 +197,19 @@ class _Writer:
                 )
                 self.tables["initial_numbers.csv"] = [["group", *self.stock.ages[1:]], *rows]
                 settings["initial_numbers"] = "initial_numbers.csv"
+            if model.survival_multipliers is not None:
+                settings["survival_multipliers"] = file = "survival_multipliers.csv"
+                self.tables[file] = [["year", "group", *self.stock.ages[1:]]] + [
+                    [year, group, *row]
+                    for year, own in zip(self.stock.years, model.survival_multipliers, strict=True)
+                    for group, row in zip(self.stock.groups, own, strict=True)
+                ]
         fishing = zip(self.stock.fleet_names, known.fishing_mortality.T, strict=True)
         optional = {
             "autocorrelation": float(known.autocorrelation),
             "averaged_selectivity": known.averaged_selectivity,
             "unreliable_years": known.unreliable_years,
+            "survival_sd": list(known.survival_sd),
             "alarms": list(known.alarms),
             "cautions": list(known.cautions),
         }

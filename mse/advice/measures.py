@@ -35,10 +35,10 @@ def fishing_measures(years: Year, schedule: Schedule, mean_columns: slice) -> di
 def ssb_by_group(years: Year, schedule: Schedule) -> np.ndarray:
     """`[..., group]`. The total is exact, and is divided as continuous mortality would."""
     years, schedule = jax.device_get((years, schedule))
-    total = np.sum(years.f_at_age, axis=-3) + schedule.natural_mortality
-    parts = np.sum(
-        years.numbers * schedule.fecundity * np.exp(-schedule.spawning_time * total), axis=-1
-    )
+    fishing = np.sum(years.f_at_age, axis=-3)
+    early = schedule.spawning_time * (fishing + schedule.natural_mortality)
+    early += 0.0 if schedule.spawning_shift is None else schedule.spawning_shift * fishing
+    parts = np.sum(years.numbers * schedule.fecundity * np.exp(-early), axis=-1)
     whole = np.maximum(parts.sum(axis=-1, keepdims=True), 1e-300)
     return np.asarray(parts / whole * np.asarray(years.ssb)[..., None])
 

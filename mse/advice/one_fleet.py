@@ -61,6 +61,9 @@ class OneFleet(NamedTuple):
             yield_value=value,
             bycatch=(False,),
         )
+        if schedule.spawning_shift is not None:
+            fecundity = schedule.fecundity * jnp.exp(-schedule.spawning_shift * held)
+            merged = dataclasses.replace(merged, fecundity=fecundity)
         powers = None
         if is_catch:
             nodes = (_SPAN * (_NODES + 1) / 2)[None, :, None, None]

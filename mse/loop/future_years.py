@@ -33,6 +33,9 @@ def extended(stock: Stock, years: range, future: Stock | None) -> Stock:
     names = "natural_mortality", "weight", "maturity", "fecundity", "recruitment_share", "fleets"
     changes = dict(zip(names, joined(by_year(stock), by_year(later), rows), strict=True))
     changes["surveys"] = joined(stock.surveys, stock.surveys, np.full(len(years), -1))
+    if stock.fishing_before_spawning is not None or later.fishing_before_spawning is not None:
+        shares = stock.share_before_spawning, later.share_before_spawning
+        changes["fishing_before_spawning"] = joined(*shares, rows)
     return dataclasses.replace(stock, years=range(stock.years[0], years.stop), **changes)
 
 

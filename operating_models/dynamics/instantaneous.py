@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from operating_models.checks import InputError, checked, checked_number, position_of
+from operating_models.checks import InputError, checked, checked_number, is_traced, position_of
 from operating_models.compiling import numpy_for
 from operating_models.dynamics.conditioning import solve_fishing
 from operating_models.dynamics.interface import (
@@ -49,6 +49,9 @@ class InstantaneousModel(OperatingModel):
             the stock's wherever this model is used.
         adult_mortality: M at the last age, as a fit estimates it. Wherever this model is used, the
             stock's M is scaled to this at that age, and in proportion at the others.
+        survival_multipliers: `[year, group, age]` from the second age on, as a state-space fit
+            estimates them. Each year's survivors are multiplied by these as they reach that age.
+            The last year's must be 1, since projections repeat that year.
     """
 
     unfished_recruits: Scalar
@@ -57,6 +60,7 @@ class InstantaneousModel(OperatingModel):
     initial_numbers: Float[Array, "group older_age"] | None
     selectivity: dict[str, Float[Array, "year group age"]]
     adult_mortality: Scalar | None
+    survival_multipliers: Float[Array, "year group older_age"] | None
     curve: str = eqx.field(static=True)
 
     def __init__(
@@ -70,7 +74,13 @@ class InstantaneousModel(OperatingModel):
         initial_numbers: Any = None,
         selectivity: Mapping[str, Any] | None = None,
         adult_mortality: Any = None,
+        survival_multipliers: Any = None,
     ) -> None:
+        self.survival_multipliers = survival_multipliers
+        if survival_multipliers is not None:
+            self.survival_multipliers = checked(
+                "survival_multipliers", survival_multipliers, at_least=0
+            )
         self.adult_mortality = adult_mortality
         if adult_mortality is not None:
             self.adult_mortality = checked_number("adult_mortality", adult_mortality, above=0)
@@ -92,6 +102,14 @@ class InstantaneousModel(OperatingModel):
         ages, shape = stock.ages, (len(stock.groups), len(stock.ages) - 1)
         if self.initial_numbers is not None and self.initial_numbers.shape != shape:
             raise InputError(f"initial_numbers must be [group, age] from the second age: {shape}")
+        if (survival := self.survival_multipliers) is not None and (
+            survival.shape != (len(stock.years), *shape)
+            or not (is_traced(survival) or np.all(survival[-1] == 1))
+        ):
+            raise InputError(
+                "survival_multipliers must be [year, group, age] from the second age, and 1 in the "
+                "last year"
+            )
         for name in self.selectivity:
             position_of("fleet or survey", name, stock.fleet_names + stock.survey_names)
         for age in self.density_dependence:
@@ -133,7 +151,8 @@ class InstantaneousModel(OperatingModel):
         return type(self)(1.0, curve="constant")
 
     def applied_to(self, stock: Stock) -> Stock:
-        return stock.with_selectivity(self.selectivity).with_adult_mortality(self.adult_mortality)
+        stock = stock.with_selectivity(self.selectivity).with_adult_mortality(self.adult_mortality)
+        return stock.with_survival(self.survival_multipliers)
 
 
 class _Rates(NamedTuple):
@@ -146,6 +165,7 @@ class _Rates(NamedTuple):
     spawning: Float[Array, "group age"]  # fecundity times exp(-Z) up to the time of spawning
     early_crowding: Float[Array, "group juvenile_age"] | None  # Md k up to that time
     recruitment_share: Float[Array, " group"]
+    survival_multipliers: Float[Array, "group older_age"] | None
 
     def output(self, numbers: Array, first: int = 0) -> Array:
         """Spawning per fish on 1 January, for `numbers` that start at the `first` column."""
@@ -221,7 +241,8 @@ class InstantaneousDynamics(Dynamics):
             idle = _rates(self.strength, schedule, jnp.zeros(len(schedule.killed)))
             numbers = self._recruited(state, idle, multiplier)
             rates = _rates(self.strength, schedule, steer(numbers, schedule, own))
-            if schedule.spawning_time and not schedule.first_age:
+            is_late = schedule.spawning_time or schedule.spawning_shift is not None
+            if is_late and not schedule.first_age:
                 numbers = self._recruited(state, rates, multiplier)
             return self._aged(state, rates, numbers), rates, numbers
 
@@ -252,6 +273,8 @@ class InstantaneousDynamics(Dynamics):
             thinned = alive[:, :juveniles] / (1 + rates.crowding * numbers[:, :juveniles])
             alive = jnp.concatenate([thinned, alive[:, juveniles:]], axis=1)
         survivors = jnp.concatenate([alive[:, :-2], alive[:, -2:-1] + alive[:, -1:]], axis=1)
+        if rates.survival_multipliers is not None:
+            survivors *= rates.survival_multipliers
 
         past_ssb = state.past_ssb
         if past_ssb.size:
@@ -337,15 +360,27 @@ def _rates(strength: Array, schedule: Schedule, fishing: Array) -> _Rates:
     total, share = sum(f_at_age, schedule.natural_mortality), schedule.recruitment_share
 
     def until(time: float) -> tuple[Array, Array, Array]:
-        survival = jnp.exp(-time * total)
-        exposure = (1 - survival) / total
+        survival, exposure = decline(total, time)
         return survival, exposure, exposure[:, : len(strength)] * strength[None, :] / share[:, None]
 
     spawning, early_crowding = schedule.fecundity, None
     if schedule.spawning_time:
         survival, _, crowding = until(schedule.spawning_time)
         spawning, early_crowding = spawning * survival, crowding if len(strength) else None
-    return _Rates(fishing, total, *until(1.0), f_at_age, spawning, early_crowding, share)
+    if schedule.spawning_shift is not None:
+        spawning = spawning * jnp.exp(
+            -schedule.spawning_shift * (total - schedule.natural_mortality)
+        )
+    multipliers = schedule.survival_multipliers
+    return _Rates(
+        fishing, total, *until(1.0), f_at_age, spawning, early_crowding, share, multipliers
+    )
+
+
+def decline(total: Any, time: Any = 1.0) -> tuple[Any, Any]:
+    """`exp(-Z t)` and its integral k, after a share of the year at a `total` mortality Z."""
+    survival = numpy_for(total, time).exp(-time * total)
+    return survival, (1 - survival) / total
 
 
 def log1p_ratio(x: Array) -> Array:

@@ -49,6 +49,7 @@ class Conditioned:
         autocorrelation: Of successive log deviations.
         averaged_selectivity: The future has the mean F at age of the last three years.
         unreliable_years: How many of the last recruitments give way to the curve's in a projection.
+        survival_sd: Of the log errors in survival to each age but the first, if it has any.
         errors: None if no assessment by jaxmse estimated them.
         cautions: The assessment's, which reports repeat. `alarms` are reasons not to trust it.
     """
@@ -64,6 +65,7 @@ class Conditioned:
     errors: SamplingErrors | None = None
     cautions: tuple[str, ...] = ()
     alarms: tuple[str, ...] = ()
+    survival_sd: tuple[float, ...] = ()
 
     @property
     def variation(self) -> RecruitmentVariation:
@@ -85,6 +87,7 @@ class StockData:
         conditioned: The result of an assessment, if the files hold one.
         warnings: What the files hold that is left out or changed.
         format: The kind of files.
+        tables: Those of `further_tables` that it has, such as tags, by name.
     """
 
     stock: Stock
@@ -98,6 +101,7 @@ class StockData:
     conditioned: Conditioned | None = None
     warnings: tuple[str, ...] = ()
     format: str = "stock folder"
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     @property
     def observations(self) -> Observations:

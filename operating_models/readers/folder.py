@@ -26,13 +26,14 @@ from operating_models.readers.data import (
     index_of,
     sd_from_cv,
 )
+from operating_models.readers.further_tables import read_further
 from operating_models.readers.settings import Settings
 from operating_models.readers.tables import Table
 from operating_models.stock import Fleet, Stock, Survey, Units
 
 # From the name of a table to a label for messages, and its cells if it is not a file of its own.
 Finder = Callable[[str], tuple[Path, Cells | None]]
-_SHARES = ("maturity", "retention", "discard_mortality")
+_SHARES = ("maturity", "retention", "discard_mortality", "fishing_before_spawning")
 _SCHEDULES = (*_SHARES, "natural_mortality", "weight", "fecundity", "selectivity", "dead_discards")
 
 
@@ -69,6 +70,10 @@ class StockReader:
         indices = [self._index(key, *named) for key, named in surveys.items()]
         gears: dict[str, Any] = fleets | surveys
         compositions = [self._composition(key, *named) for key, named in gears.items()]
+        further = {
+            name: read_further(name, self._table(f"tables.{name}", source)[0])
+            for name, source in settings.tables.items()
+        }
         return StockData(
             stock,
             catch_table(stock, catch),
@@ -80,6 +85,7 @@ class StockReader:
             conditioned=conditioned,
             warnings=tuple(dict.fromkeys([*settings.warnings, *_without_effect(settings)])),
             files=(self.path, *(table.path for table in self.tables.values())),
+            tables={str(name): table for name, table in further.items()},
         )
 
     def _stock(self, first_years: list[int]) -> Stock:
@@ -212,8 +218,15 @@ class StockReader:
         if given.initial_numbers:
             table, column = self._table(f"{key}.initial_numbers", given.initial_numbers)
             numbers = table.values(column, {"group": self.groups, "age": self.ages[1:]}, math.inf)
+        survival = None
+        if given.survival_multipliers:
+            table, column = self._table(f"{key}.survival_multipliers", given.survival_multipliers)
+            axes: Any = {"year": self.years, "group": self.groups, "age": self.ages[1:]}
+            survival = table.values(column, axes, math.inf)
         with self._naming(key):
-            model = _model(given, numbers)
+            model = _model(given, numbers, survival)
+            if len(given.survival_sd) not in (0, len(self.ages) - 1):
+                raise InputError("survival_sd needs a value for each age but the first")
             if given.averaged_selectivity and given.model == "discrete":
                 raise InputError("averaged_selectivity needs an instantaneous model")
         fishing = [
@@ -233,6 +246,7 @@ class StockReader:
             None if given.errors is None else SamplingErrors(**dict(given.errors)),
             tuple(given.cautions),
             tuple(given.alarms),
+            tuple(given.survival_sd),
         )
 
     def _schedules(self, key: str, section: Settings) -> dict[str, Any]:
@@ -293,13 +307,15 @@ class StockReader:
             raise InputError(": ".join(filter(None, [str(self.path), key, str(error)]))) from None
 
 
-def _model(given: schema.OperatingModel, numbers: np.ndarray | None) -> OperatingModel:
+def _model(given: schema.OperatingModel, numbers: Any, survival: Any) -> OperatingModel:
     leading = given.unfished_recruits, given.compensation_ratio
     if given.model == "discrete":
         if numbers is not None or given.density_dependence or given.curve != "beverton-holt":
             raise InputError(
                 "the discrete model starts unfished, with a Beverton-Holt curve and no Md"
             )
+        if survival is not None:
+            raise InputError("survival_multipliers need an instantaneous model")
         return DiscreteModel(
             *leading, steepness=given.steepness, density_dependence_age=given.density_dependence_age
         )
@@ -311,6 +327,7 @@ def _model(given: schema.OperatingModel, numbers: np.ndarray | None) -> Operatin
         density_dependence={int(age): value for age, value in given.density_dependence.items()},
         curve=given.curve,
         initial_numbers=numbers,
+        survival_multipliers=survival,
     )
 
 

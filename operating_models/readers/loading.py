@@ -83,6 +83,8 @@ def _main_file(folder: Path) -> Path:
         raise InputError(
             f"{folder}: holds {found[0].name} and {found[1].name}; give the path of one"
         )
+    if not found and (folder / "data").is_dir():  # the layout of stockassessment.org
+        return _main_file(folder / "data")
     if not found:
         raise InputError(f"{folder}: has no stock.toml, and nothing that is {_FORMATS}")
     return found[0]

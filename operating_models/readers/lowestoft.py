@@ -6,6 +6,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from operating_models.checks import InputError
 from operating_models.readers.data import (
@@ -17,7 +18,9 @@ from operating_models.readers.data import (
     first_year_of,
     index_of,
 )
-from operating_models.readers.lowestoft_files import Tuning, read_table, read_tuning
+from operating_models.readers.further_tables import NO_CATCH, by_year_and_age
+from operating_models.readers.lowestoft_files import Tuning, YearByAge, read_table, read_tuning
+from operating_models.readers.sam_folder import read_extras
 from operating_models.readers.text import decoded, read_text
 from operating_models.readers.tokens import words
 from operating_models.stock import Fleet, Stock, Survey, Units
@@ -44,6 +47,7 @@ _NEEDED = {
     "mo": "maturity",
 }
 _SHARES = ("mo", "pf", "pm", "lf")
+_BIOLOGY = ("sw", "nm", "mo", "pf", "pm")
 _FLEET = "catch"
 # The format gives catches at age no weight. With an estimated one, a stock's many indices can
 # outvote them altogether.
@@ -70,7 +74,7 @@ def read_lowestoft(path: Path) -> StockData:
         if key not in files:
             raise InputError(f"{path}: the stock has no file of {holds} (SAM's {key}.dat)")
     tables = {
-        key: read_table(file, 1 if key in _SHARES else np.inf)
+        key: read_table(file, 1 if key in _SHARES else np.inf, gaps=key == "cn")
         for key, file in files.items()
         if key != "survey"
     }
@@ -78,11 +82,17 @@ def read_lowestoft(path: Path) -> StockData:
     values = {key: table.within(years, ages) for key, table in tables.items()}
     if longer := [table.path.name for table in tables.values() if table.ages != ages]:
         warnings.append(f"Ages beyond those of the catch are left out of {', '.join(longer)}.")
-    numbers, weight = _catch(values, warnings)
+    further = {"missing_catch": by_year_and_age(years, ages, np.isnan(values["cn"]))}
+    warnings += [NO_CATCH] * (len(further["missing_catch"]) > 0)
+    numbers, weight = _catch(values | {"cn": np.nan_to_num(values["cn"])}, warnings)
 
     tuning_files = _tuning_files(path, files, warnings)
     tuning = [fleet for file in tuning_files for fleet in read_tuning(file)]
-    series = [part for fleet in tuning for part in _series(fleet, years, ages, warnings)]
+    titles = distinct([_FLEET, *(fleet.name for fleet in tuning)])[1:]
+    tuning = [fleet._replace(name=name) for fleet, name in zip(tuning, titles, strict=True)]
+    every = _all_years(years, tuning, [tables[key] for key in _BIOLOGY if key in tables])
+    by_fleet = {fleet.name: _series(fleet, years, every, ages, warnings) for fleet in tuning}
+    series = [part for parts in by_fleet.values() for part in parts]
     check_dimensions(path, years=len(years), ages=len(ages), surveys=len(series))
     names = distinct([_FLEET, *(survey.name for survey, _ in series)])[1:]
     surveys = [
@@ -90,17 +100,20 @@ def read_lowestoft(path: Path) -> StockData:
         for (survey, _), name in zip(series, names, strict=True)
     ]
     total = numbers.sum(axis=1)
-    title = (
-        path.resolve().parent.name if is_catch_file(path) else read_text(path).partition("\n")[0]
+    folder = path.resolve().parent
+    folder = (
+        folder.parent if folder.name == "data" and (folder.parent / "conf").is_dir() else folder
     )
+    title = folder.name if is_catch_file(path) else read_text(path).partition("\n")[0]
+    spawning = _spawning(values, ages, warnings)
     try:
         stock = Stock(
-            name=title.strip() or path.resolve().parent.name,
+            name=title.strip() or folder.name,
             years=years,
             ages=ages,
             natural_mortality=values["nm"],
             weight=values["sw"],
-            **_spawning(values, ages, warnings),
+            **spawning,
             fleets=[
                 Fleet(_FLEET, 1.0, "numbers", weight=weight, first_year=first_year_of(years, total))
             ],
@@ -111,16 +124,27 @@ def read_lowestoft(path: Path) -> StockData:
         raise InputError(f"{path}: {error}") from None
     if not total.any():
         raise InputError(f"{files['cn']}: every catch is zero")
+    indices = pd.DataFrame({name: own for (_, own), name in zip(series, names, strict=True)}, every)
+    inside = indices.loc[years].dropna(axis=1, how="all")
+    if every != years:
+        outer = (
+            indices.drop(years).rename_axis("year").reset_index().melt("year", var_name="survey")
+        )
+        further["outer_indices"] = outer.dropna().reset_index(drop=True)
+        further["outer_biology"] = _outer_biology(tables, years, every, stock)
+    sam = read_extras(files["cn"], ages, tuning, {name for name, own in by_fleet.items() if own})
     return StockData(
         stock,
         catch_table(stock, [total]),
-        tuple(index_of(name, years, part) for (_, part), name in zip(series, names, strict=True)),
+        tuple(index_of(name, years, own.to_numpy()) for name, own in inside.items()),
         "The last age is taken as a plus group, and each year's catch at age as "
         f"{_SAMPLE_SIZE} aged fish.",
-        tuple(dict.fromkeys([path, *files.values(), *tuning_files])),
+        tuple(dict.fromkeys([path, *files.values(), *tuning_files, *sam.files])),
         compositions=(composition_of(_FLEET, years, ages[0], numbers, _SAMPLE_SIZE),),
         warnings=tuple(warnings),
         format="Lowestoft",
+        assessment={"sam": sam.settings} if sam.settings else {},
+        tables={name: own for name, own in (further | sam.tables).items() if len(own)},
     )
 
 
@@ -222,8 +246,34 @@ def _catch(values: dict[str, np.ndarray], warnings: list[str]) -> tuple[np.ndarr
     return numbers, weight
 
 
-def _spawning(values: dict[str, np.ndarray], ages: range, warnings: list[str]) -> dict[str, Any]:
-    """A stock has one time of spawning. It is F's, and fecundity makes up for any other of M."""
+def _all_years(years: range, tuning: list[Tuning], biology: list[YearByAge]) -> range:
+    """Those of the catch, and any others of the surveys for which there is biology."""
+    first, stop = max(own.years[0] for own in biology), min(own.years.stop for own in biology)
+    starts, stops = [own.years[0] for own in tuning], [own.years.stop for own in tuning]
+    return range(max(min([years[0], *starts]), first), min(max([years.stop, *stops]), stop))
+
+
+def _outer_biology(
+    tables: dict[str, YearByAge], years: range, every: range, stock: Stock
+) -> pd.DataFrame:
+    values = {key: tables[key].within(every, stock.ages) for key in _BIOLOGY if key in tables}
+    spawning = _spawning(values, stock.ages, [], stock.spawning_time)
+    return by_year_and_age(
+        every,
+        stock.ages,
+        np.broadcast_to(~np.isin(every, years)[:, None], values["nm"].shape),
+        natural_mortality=values["nm"],
+        weight=values["sw"],
+        maturity=spawning["maturity"],
+        fecundity=spawning["fecundity"],
+        fishing_before_spawning=values.get("pf", 0 * values["nm"]),
+    )
+
+
+def _spawning(
+    values: dict[str, np.ndarray], ages: range, warnings: list[str], time: float | None = None
+) -> dict[str, Any]:
+    """A stock's `time` of spawning is F's median, and fecundity makes up for any other of M."""
     maturity = values["mo"].copy()
     if ages[0] == 0 and maturity[:, 0].any():
         maturity[:, 0] = 0
@@ -237,27 +287,29 @@ def _spawning(values: dict[str, np.ndarray], ages: range, warnings: list[str]) -
             )
     fishing, natural = (values.get(key, 0 * maturity) for key in ("pf", "pm"))
     spawning = fishing[maturity > 0]
-    time = float(np.median(spawning)) if spawning.size else 0.0
-    if spawning.size and np.ptp(spawning) > 0:
-        warnings.append(
-            f"The share of F before spawning varies by year or age. Its median, {time:g}, "
-            "is used for all."
-        )
+    if time is None:
+        time = float(np.median(spawning)) if spawning.size else 0.0
     fecundity = values["sw"] * maturity * np.exp((time - natural) * values["nm"])
-    return {"maturity": maturity, "fecundity": fecundity, "spawning_time": time}
+    varying = {"fishing_before_spawning": fishing} if np.any(spawning != time) else {}
+    return {"maturity": maturity, "fecundity": fecundity, "spawning_time": time} | varying
 
 
 def _series(
-    fleet: Tuning, years: range, ages: range, warnings: list[str]
+    fleet: Tuning, caught: range, years: range, ages: range, warnings: list[str]
 ) -> list[tuple[Survey, np.ndarray]]:
-    """A survey and its values for each age. SAM marks an index of spawners by an age of -1."""
+    """A survey and its values in `years` for each age. An age of -1 marks an index of spawners."""
+    if (fleet.values[np.isin(fleet.years, years) & ~np.isin(fleet.years, caught)] > 0).any():
+        warnings.append(
+            f"Tuning fleet {fleet.name!r} has values outside the years of the catch. Only the "
+            "state-space model uses them."
+        )
     timing = {"timing": float(fleet.start), "duration": float(fleet.end - fleet.start)}
     inside, columns = (
         np.isin(fleet.years, years),
         np.array([age in ages or age == -1 for age in fleet.ages]),
     )
     for problem, present in (
-        ("values outside the years of the catch", (fleet.values[~inside] > 0).any()),
+        ("values outside the years of the catch and biology", (fleet.values[~inside] > 0).any()),
         ("ages that the catch does not have", not columns.all()),
         ("numbers beyond its last age", fleet.has_more),
         ("zeros, which have no log", (fleet.values[inside][:, columns] == 0).any()),

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -56,9 +56,13 @@ class Tuning(NamedTuple):
     has_more: bool
 
 
-def read_table(path: Path, most: float = np.inf) -> YearByAge:
-    """A title, a line of codes, the years, the ages, a layout code, and the values."""
+def read_table(path: Path, most: float = np.inf, *, gaps: bool = False) -> YearByAge:
+    """A title, a line of codes, the years, the ages, a layout code, and the values.
+
+    With `gaps`, a negative value or NA is missing, and is read as NaN.
+    """
     lines = _lines(path)
+    limits: dict[str, Any] = {"least": -np.inf if gaps else 0, "most": most, "gaps": gaps}
     _header(path, lines, "the sex and type codes", 2)
     years = _span(path, lines, "years")
     ages = _span(path, lines, "ages")
@@ -75,11 +79,11 @@ def read_table(path: Path, most: float = np.inf) -> YearByAge:
             rest = [(number, fields[:1]) for number, fields in rest]  # repeated across the ages
         if sum(len(fields) for _, fields in rest) > count:
             raise header.error(f"layout 5 has one value a year, but there are more than {count}")
-        values = Tokens(path, rest).take("the table", count, width, least=0, most=most)
+        values = Tokens(path, rest).take("the table", count, width, **limits)
     else:
         rows = _rows(path, lines, count, width)
         values = Tokens(path, [(n, fields[:width]) for n, fields in rows]).take(
-            "the table", count, width, least=0, most=most
+            "the table", count, width, **limits
         )
         number, fields = rows[0]
         if len(fields) > width and not np.isnan(parse_number(fields[width])):
@@ -89,6 +93,7 @@ def read_table(path: Path, most: float = np.inf) -> YearByAge:
             raise InputError(
                 f"{path}, line {extra[0]}: is a row beyond the {count} years of line 3"
             )
+    values = np.where(values < 0, np.nan, values)
     return YearByAge(path, years, ages, np.broadcast_to(values, (len(years), len(ages))))
 
 

@@ -32,6 +32,7 @@ Age = Annotated[str, AfterValidator(_age)]
 _Schedule = Annotated[Any, PlainValidator(_schedule)]
 _Yearly = Annotated[Any, PlainValidator(_yearly)]
 _Share = Annotated[float, Field(ge=0, le=1)]
+_Further = Literal["missing_catch", "outer_biology", "outer_indices", "tags", "weights"]
 
 
 class Units(Settings):
@@ -46,6 +47,7 @@ class Biology(Settings):
     maturity: _Schedule
     fecundity: _Schedule = None
     spawning_time: _Share = 0.0
+    fishing_before_spawning: _Schedule = None
     recruitment_share: str | None = None
 
 
@@ -98,6 +100,8 @@ class OperatingModel(Settings):
     recruitment_sd: NonNegative = 0.0
     bias_correction: bool = True
     initial_numbers: str | None = None
+    survival_multipliers: str | None = None
+    survival_sd: list[NonNegative] = Field(default_factory=list)
     recruitment_multipliers: str
     fishing_mortality: dict[str, str]
     autocorrelation: float = Field(default=0.0, gt=-1, lt=1)
@@ -126,4 +130,5 @@ class StockFile(Settings):
     fleets: dict[str, Fleet] = Field(min_length=1)
     surveys: dict[str, Survey] = Field(default_factory=dict)
     operating_model: OperatingModel | None = None
+    tables: dict[_Further, str] = Field(default_factory=dict)
     assessment: dict[str, Any] = Field(default_factory=dict)

@@ -125,6 +125,10 @@ class Table:
             raise InputError(f"{self.path}: has no age sample in {years[0]}-{years[-1]}")
         return covered, values
 
+    def text(self, line: int, column: str) -> str:
+        """One cell, as it is written."""
+        return self.rows[line][self._heading(column)]
+
     def number(self, line: int, column: str) -> float:
         """The finite number in one cell."""
         heading = self._heading(column)

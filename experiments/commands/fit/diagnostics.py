@@ -6,11 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators import Estimator, hindcast, jitter, likelihood_profile, retrospective, self_test
+from estimators import (
+    Estimator,
+    hindcast,
+    jitter,
+    leave_one_out,
+    likelihood_profile,
+    retrospective,
+    self_test,
+)
 from operating_models import InputError
 from operating_models.checks import position_of
 
-_DIAGNOSTICS = "retrospective", "hindcast", "profile", "jitter", "self-test"
+_DIAGNOSTICS = "retrospective", "hindcast", "leave-one-out", "profile", "jitter", "self-test"
 _PROFILE = np.geomspace(0.5, 2, 13)
 
 
@@ -32,8 +40,10 @@ def diagnostic_tables(name: str, case: tuple[Any, Any, Any], seed: int) -> dict[
     if name == "hindcast":
         predicted = hindcast(*case[:2])
         return {"hindcast.csv": predicted.predictions, "mase.csv": predicted.mase().reset_index()}
+    if name == "leave-one-out":
+        return {"leave_one_out.csv": leave_one_out(*case)}
     if name == "profile":
-        size, value = next(iter(case[2].model.parameters().items()))
+        size, value = next(iter(case[0].profiled(case[2]).items()))
         profile = likelihood_profile(*case, size, _PROFILE * value).reset_index()
         return {
             "profile.csv": profile.melt([size, "status"], var_name="component", value_name="rise")

@@ -66,8 +66,8 @@ def fit_stock(
             closed-loop study of it.
         model: A name that `jaxmse check` lists, or `"file.py:function"` for your own.
         overrides: Values for dotted keys of `[assessment]`, such as `{"recruitment.sd": 0.9}`.
-        diagnostics: Any of "retrospective", "hindcast", "profile", "jitter" and "self-test", or
-            "all".
+        diagnostics: Any of "retrospective", "hindcast", "leave-one-out", "profile", "jitter"
+            and "self-test", or "all".
 
     Raises:
         InputError: If the stock or a setting is bad, or `out` holds results that would be lost.
@@ -177,7 +177,7 @@ class _Assessment(Study):
         if "curvature" in estimator.offers and (fitted.converged or fitted.correction is None):
             found = separability(*case)
             (cautions if found.positive_definite else alarms).extend(found.messages())
-        tables |= estimate_tables(self.status, fitted, spread)
+        tables |= estimate_tables(self.status, fitted, spread) | dict(spread.tables)
         if fitted.converged and "operating model" in estimator.offers:
             known = estimator.conditioned(*case[1:])
             conditioned = ConditionedModel.of(dataclasses.replace(data, conditioned=known))

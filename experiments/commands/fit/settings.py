@@ -9,13 +9,13 @@ from pydantic import Field
 
 from estimators import Estimator
 from estimators.data_checks import check_values
-from estimators.models import built_in_keys, settings_class
+from estimators.models import built_in_keys, default_tables, settings_class
 from estimators.settings import EstimatorSettings, warned
 from experiments.studies.idle_settings import IdleSettings, without_effect
 from experiments.studies.merging import merged, nested
 from experiments.studies.schema import check_mean_f_ages
 from operating_models import InputError, StockData
-from operating_models.checks import suggestion
+from operating_models.checks import listing, suggestion
 from operating_models.readers.settings import Settings, key_lines, validated
 from operating_models.readers.shared_tables import Span
 from operating_models.readers.text import read_text
@@ -68,6 +68,12 @@ def plan_fit(data: StockData, model: str, overrides: Mapping[str, Any], load: An
             raise InputError(
                 "has no index or age composition, and catches alone cannot size a stock"
             )
+        if "missing_catch" in data.tables and not settings.estimator.fills_missing_catch:
+            years = listing([str(year) for year in data.tables["missing_catch"].year.unique()][:5])
+            raise InputError(
+                f"has missing catches at age, in years such as {years}, which "
+                f"{settings.estimator.label} would take for zero. The state-space model fills them in"
+            )
         doubts, ignored = settings.doubts(data), settings.overridden(data, given)
         added = [
             without_effect(f"assessment.{key}", ignored[key])
@@ -81,7 +87,7 @@ def plan_fit(data: StockData, model: str, overrides: Mapping[str, Any], load: An
         ]
         data = settings.prepared(warned(data, added + _idle(data, overrides, settings, ignored)))
         # A Laplace fit measures its curvature only if asked.
-        estimator = settings.model_copy(update={"standard_errors": True}).build(data.stock)
+        estimator = settings.model_copy(update={"standard_errors": True}).build_for(data)
         estimator.check_series(data.observations)
     except InputError as error:
         raise InputError(f"{origin}: {error}") from None
@@ -97,7 +103,7 @@ def checked_settings(
     changes = [nested(key.removeprefix("assessment."), value) for key, value in overrides.items()]
     kind = settings_class(model, load, set().union(*changes) - Reporting.model_fields.keys())
     own = {*kind.model_fields, *Reporting.model_fields} - _FOR_STUDIES
-    known = (own | built_in_keys()) - _FOR_STUDIES
+    known = (own | built_in_keys() | default_tables()) - _FOR_STUDIES
     for key in data.assessment.keys() - known:
         line = f", line {lines[f'assessment.{key}']}" if f"assessment.{key}" in lines else ""
         raise InputError(
@@ -121,6 +127,7 @@ def checked_settings(
         origin, lines = f"{origin} with the settings given", {}
     reported = Reporting.model_fields.keys() - kind.model_fields.keys()
     shown = {key: contents.pop(key) for key in reported & contents.keys()}
+    shown |= {key: contents[key] for key in {"mean_f_ages"} & contents.keys()}
     given = {"model": model} | contents
     return (
         validated(Reporting, shown, origin, "assessment", lines),

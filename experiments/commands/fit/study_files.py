@@ -141,7 +141,8 @@ class StudyFiles:
 
     def _estimator(self) -> dict[str, Any]:
         plan, monitoring = self.plan, self.conditioned.monitoring
-        given = {key: value for key, value in plan.given.items() if key != "posterior"}
+        changed = plan.given | {"posterior": None} | plan.settings.for_simulated_data()
+        given = {key: value for key, value in changed.items() if value is not None}
         if "catch_sd" in type(plan.settings).model_fields:
             given["catch_sd"] = _rounded(monitoring.catch_sd)
         return effective(given, plan.settings.idle(monitoring))

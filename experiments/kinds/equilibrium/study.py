@@ -92,7 +92,8 @@ def _steady_stock(stock: Stock, settings: _Settings) -> Stock:
         fleet = dataclasses.replace(jax.tree.map(lambda part: part[-1:], fleet), first_year=None)
         narrowed = fleet.bycatch and settings.bycatch_of_that_age_only
         fleets.append(dataclasses.replace(fleet, selectivity=only) if narrowed else fleet)
-    biology = ("natural_mortality", "weight", "maturity", "fecundity")
+    biology: tuple[str, ...] = ("natural_mortality", "weight", "maturity", "fecundity")
+    biology += ("fishing_before_spawning",) * (stock.fishing_before_spawning is not None)
     return Stock(
         years=range(1, 1 + settings.stopping.years_with_bycatch + settings.stopping.years_without),
         ages=stock.ages,

@@ -1,0 +1,129 @@
+"""Symmetric block-tridiagonal matrices: their factors, solutions and selected inverses.
+
+A matrix is stored as `Strips`. Each step has its diagonal block, and beside that the block which
+ties it to the next step. The loops are plain arithmetic, so each compiles to one kernel. Calls to
+LAPACK would cost more than their work on blocks this small.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Scalar
+
+Strips = Float[Array, "step state two_states"]
+States = Float[Array, "step state"]
+
+
+def row_of(values: Array, position: Any, axis: int = 0) -> Array:
+    """`values[position]`, without the cost of allowing for a negative position."""
+    return jax.lax.dynamic_index_in_dim(values, position, axis, False, allow_negative_indices=False)
+
+
+def _put(values: Array, row: Array, position: Any) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(
+        values, row, position, 0, allow_negative_indices=False
+    )
+
+
+def eliminated(strip: Array) -> tuple[Array, Array]:
+    """From `[S, C]` with S positive definite, `[inverse(S), inverse(S) C]` and S's pivots."""
+    size, width = strip.shape
+
+    def clear(position: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+        strip, pivots = carried
+        row, column = row_of(strip, position), row_of(strip, position, 1)
+        pivot = row_of(row, position)
+        in_row, in_column = jnp.arange(size) == position, jnp.arange(width) == position
+        row = jnp.where(in_column, 1.0, row) * (1 / pivot)
+        row, column = jax.lax.optimization_barrier((row, column))
+        others = jnp.where(in_column[None], 0.0, strip) - column[:, None] * row[None]
+        return jnp.where(in_row[:, None], row[None], others), _put(pivots, pivot, position)
+
+    return jax.lax.fori_loop(0, size, clear, (strip, jnp.ones(size)))
+
+
+class Factor(NamedTuple):
+    """Of the matrix's first `count` steps. In the rest it is the identity.
+
+    Attributes:
+        strips: For each step, the covariance of its states given all later ones, and then minus
+            their regression on the next step's.
+        pivots: All are above zero if the matrix is positive definite.
+    """
+
+    strips: Strips
+    pivots: States
+    count: Array
+
+    @classmethod
+    def of(cls, upper: Strips, diagonal: States, count: Array) -> "Factor":
+        """Of `upper` plus its transpose, with more on the `diagonal`."""
+        size = upper.shape[1]
+
+        def one_step(step: Array, carried: tuple[Array, ...]) -> tuple[Array, ...]:
+            strips, pivots, passed = carried
+            own, ties = jnp.split(row_of(upper, step), 2, axis=1)
+            own = own + own.T + np.eye(size) * row_of(diagonal, step)[None] - passed
+            strip, found = eliminated(jnp.hstack([own, ties]))
+            return _put(strips, strip, step), _put(pivots, found, step), ties.T @ strip[:, size:]
+
+        first = jnp.zeros_like(upper), jnp.ones_like(diagonal), jnp.zeros((size, size))
+        return cls(*jax.lax.fori_loop(0, count, one_step, first)[:2], count)
+
+    @property
+    def is_positive(self) -> Array:
+        """Whether the matrix is positive definite."""
+        return jnp.all(self.pivots > 0)
+
+    def log_determinant(self) -> Scalar:
+        """NaN unless it `is_positive`."""
+        return jnp.log(self.pivots).sum()
+
+    def solve(self, values: States) -> States:
+        """The inverse matrix times `values`."""
+        size = values.shape[1]
+
+        def forward(step: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+            own, later = jnp.split((row_of(values, step) - carried[1]) @ self._strip(step), 2)
+            return _put(carried[0], own, step), later
+
+        def backward(turn: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+            step = self.count - 1 - turn
+            own = row_of(partial, step) - self._strip(step)[:, size:] @ carried[1]
+            return _put(carried[0], own, step), own
+
+        first = jnp.zeros_like(values), jnp.zeros(size)
+        partial = jax.lax.fori_loop(0, self.count, forward, first)[0]
+        return jax.lax.fori_loop(0, self.count, backward, first)[0]
+
+    def inverse(self) -> Strips:
+        """The blocks of the inverse where the matrix itself has any (Takahashi's recursion)."""
+        size = self.strips.shape[1]
+
+        def backward(turn: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+            step = self.count - 1 - turn
+            own, slopes = jnp.split(self._strip(step), 2, axis=1)
+            ties = -slopes @ carried[1]
+            own -= ties @ slopes.T
+            return _put(carried[0], jnp.hstack([own, ties]), step), own
+
+        first = jnp.zeros_like(self.strips), jnp.zeros((size, size))
+        return jax.lax.fori_loop(0, self.count, backward, first)[0]
+
+    def _strip(self, step: Array) -> Array:
+        return row_of(self.strips, step)
+
+
+def correlated(strips: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """Turn independent `[draw, step, state]` normals into ones with the inverse as covariance.
+
+    `strips` are those of a `Factor` of every step.
+    """
+    own, slopes = np.split(np.asarray(strips), 2, axis=2)
+    roots, draws = np.linalg.cholesky((own + own.swapaxes(1, 2)) / 2), np.empty(normals.shape)
+    later = np.zeros_like(draws[:, 0])
+    for step in reversed(range(len(strips))):
+        draws[:, step] = later = normals[:, step] @ roots[step].T - later @ slopes[step].T
+    return draws

@@ -1,0 +1,78 @@
+"""What a state-space fit assumes. `docs/reference/state-space.md` describes each key."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, PlainValidator
+
+from estimators.settings import Treatment
+from operating_models.readers.schema import Age
+from operating_models.readers.settings import NonNegative, Settings
+from operating_models.readers.shared_tables import CurveName, Span
+
+
+def _label(value: Any) -> Any:
+    if type(value) in (int, str):
+        return value
+    raise ValueError("must be a whole number or a name")
+
+
+# One for each age. Ages with the same label share a parameter, and -1 means none. A number is its
+# series' own, and a name is shared by all series that give it.
+Labels = list[Annotated[Any, PlainValidator(_label)]]
+_Share = Annotated[float, Field(ge=0, lt=1)]
+_Centre = Literal["median", "mean", "mode"]
+
+
+class SeriesOptions(Settings):
+    """Of the catch, or of one survey."""
+
+    ages: Span | None = None
+    plus_group: bool | None = None
+    follows: Literal["ssb", "catch", "biomass", "numbers", "mean-f"] | None = None
+    catchabilities: Labels | None = None
+    powers: Labels | None = None
+    sds: Labels | None = None
+    variance_links: Labels | None = None
+    extra_sds: list[Annotated[Labels, Field(min_length=3, max_length=3)]] = []
+    correlation: Literal["independent", "ar1", "unstructured"] = "independent"
+    distances: Labels | None = None
+    heavy_tails: _Share = 0.0
+    weights_are: Literal["precisions", "variances"] = "precisions"
+    empty_years: list[int] = []
+
+
+class ForecastYear(Settings):
+    """One of these sets a year's F."""
+
+    f_multiplier: NonNegative | None = None
+    f: NonNegative | None = None
+    catch: NonNegative | None = None
+
+
+class Options(Settings):
+    """SAM's defaults apply to whatever is left out."""
+
+    first_year: int | None = None
+    has_plus_group: bool = True
+    mean_f_ages: Span | None = None
+    f_states: list[int] | None = None
+    f_correlation: Literal["independent", "equal", "ar1", "separable", "parallel"] = "ar1"
+    f_sds: Labels | None = None
+    f_heavy_tails: _Share = 0.0
+    process_sds: Labels | None = None
+    process_heavy_tails: _Share | list[_Share] = 0.0
+    process_centres: list[_Centre] = Field(default=["median"] * 2, min_length=2, max_length=2)
+    recruitment_model: Literal[
+        "random-walk", "ricker", "beverton-holt", "constant", "hockey-stick", "ar1"
+    ] = "random-walk"
+    recruitment_breaks: list[float] = []
+    initial_means: bool = False
+    catch_multipliers: dict[Age, Labels] = {}
+    series: dict[str, SeriesOptions] = {}
+    density_dependence: dict[Age, Treatment] = {}
+    fixed: dict[str, float] = {}
+    curve: CurveName | None = None
+    compensation_ratio: Treatment | None = None
+    start: Literal["both", "sam"] = "both"
+    forecast: list[ForecastYear] = [ForecastYear(f_multiplier=1.0)] * 4
+    refused: list[str] = []

@@ -1,0 +1,22 @@
+"""The outcome of a state-space fit."""
+
+from jaxtyping import Array, Bool, Float
+
+from estimators.results import Fit
+
+
+class StateSpaceFit(Fit):
+    """A `Fit` whose `vector` holds SAM's fixed effects, on SAM's scales.
+
+    Its `objective` keeps every constant. Its `message` names any parameter that stopped the search
+    from converging, or any sd that has collapsed to zero.
+
+    Attributes:
+        states: For each modelled year, the log numbers at each age and then the log F states.
+        curvature: The search's guess at the Hessian, from which a refit starts.
+        curve_on_bound: R0 or CR is on a bound, in a curve that was fitted afterwards.
+    """
+
+    states: Float[Array, "*replicate year state"]
+    curvature: Float[Array, "*replicate parameter parameter"]
+    curve_on_bound: Bool[Array, "*replicate"]

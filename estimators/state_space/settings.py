@@ -1,0 +1,67 @@
+"""The keys of the model "state-space"."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+from estimators.interface import Estimator
+from estimators.settings import EstimatorSettings, guessed_selectivity, without_steepness
+from estimators.state_space.estimator import StateSpace
+from estimators.state_space.options import Options
+from estimators.state_space.recorded_data import for_state_space, usual_settings
+from operating_models import StockData
+from operating_models.readers.settings import Reasons
+
+
+class StateSpaceSettings(EstimatorSettings, Options):
+    estimator, dynamics, has_aic = StateSpace, "instantaneous", True
+    defaults_key = "sam"
+
+    standard_errors: Literal[False] = False
+
+    def arguments(self) -> dict[str, Any]:
+        return self.model_dump(include=set(Options.model_fields), exclude_unset=True)
+
+    def build_for(self, data: StockData) -> Estimator:
+        tables = {name: data.tables.get(name) for name in ("tags", "weights")}
+        return StateSpace(data.stock, **tables, **self.arguments())
+
+    def idle(self, data: Any) -> Reasons:
+        reasons = {}
+        if self.f_correlation == "separable":
+            reasons["f_sds"] = "a separable F has its own two sds"
+        if self.recruitment_model != "constant":
+            reasons["recruitment_breaks"] = 'recruitment_model is not "constant"'
+        if self.curve == "constant":
+            reasons["compensation_ratio"] = "recruitment is constant"
+        for name, own in self.series.items():
+            if own.correlation != "ar1":
+                reasons[f"series.{name}.distances"] = 'its correlation is not "ar1"'
+        return reasons
+
+    def unfitted(self, data: Any, fleets: Sequence[str]) -> Reasons:
+        alone = {own.source for own in data.compositions} - {
+            *fleets,
+            *(own.survey for own in data.indices),
+        }
+        return {f"ages.{name}": "a survey's ages need its index" for name in alone}
+
+    def for_simulated_data(self) -> dict[str, Any]:
+        """Simulated catches have no multipliers, nor simulated surveys empty rows."""
+        series = {
+            name: own.model_dump(exclude_unset=True, exclude={"empty_years", "weights_are"})
+            for name, own in self.series.items()
+        }
+        return {"catch_multipliers": None, "forecast": None, "series": series or None}
+
+    @classmethod
+    def defaults(cls, data: StockData, given: dict[str, Any]) -> dict[str, Any]:
+        """Those of any `model.cfg`, over SAM's own."""
+        return usual_settings(data) | data.assessment.get("sam", {})
+
+    def prepared(self, data: StockData) -> StockData:
+        StateSpace(data.stock, **self.arguments())  # it names any option that is refused
+        return for_state_space(without_steepness(data), self)
+
+    def doubts(self, data: StockData) -> list[str]:
+        aged = {ages.source for ages in data.compositions}
+        return guessed_selectivity(data, {index.survey for index in data.indices} - aged)

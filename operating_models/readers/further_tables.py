@@ -1,0 +1,60 @@
+"""Tables beside a stock's catches and samples, which only some models can use."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from operating_models.checks import InputError
+from operating_models.readers.tables import Table
+
+# By table, its columns. `docs/reference/stock-folders.md` describes them.
+COLUMNS = {
+    "missing_catch": ("year", "age"),
+    "outer_biology": (
+        *("year", "age", "natural_mortality", "weight", "maturity", "fecundity"),
+        "fishing_before_spawning",
+    ),
+    "outer_indices": ("year", "survey", "value"),
+    "tags": ("ReleaseY", "RecaptureY", "Yearclass", "Nscan", "R", "r", "Type"),
+    "weights": ("year", "series", "age", "weight"),
+}
+NO_CATCH = (
+    "Some catches at age are missing. The state-space model fills them in, but anything that takes "
+    "the recorded catches has zero for them."
+)
+_TEXT = "survey", "series"
+_WHOLE = "year", "age", "fleet", "ReleaseY", "RecaptureY", "Yearclass", "Type"
+_POSITIVE = {"weights": "weight", "outer_indices": "value"}
+
+
+def read_further(name: str, table: Table, renamed: Mapping[str, str] | None = None) -> pd.DataFrame:
+    """One of `COLUMNS`. Those that are `renamed` have another heading in this file."""
+    columns = [(renamed or {}).get(column, column) for column in COLUMNS[name]]
+    table.require(*columns)
+    rows = [[_cell(name, table, line, column) for column in columns] for line in table.rows]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def _cell(name: str, table: Table, line: int, column: str) -> str | int | float:
+    if column in _TEXT:
+        # An apostrophe before a name keeps a spreadsheet from running it.
+        return table.text(line, column).removeprefix("'")
+    value = table.number(line, column)
+    for problem, is_so in (
+        ("is not a whole number", column in _WHOLE and value % 1),
+        ("is negative", value < 0 and column != "age"),
+        ("must be above 0", value == 0 and column == _POSITIVE.get(name)),
+    ):
+        if is_so:
+            raise InputError(f"{table.path}, line {line}: {column} is {value:g}, which {problem}")
+    return int(value) if column in _WHOLE else value
+
+
+def by_year_and_age(
+    years: range, ages: range, used: np.ndarray, **values: np.ndarray
+) -> pd.DataFrame:
+    """A row for each `[year, age]` cell that is `used`."""
+    rows, columns = np.nonzero(used)
+    labels = {"year": years[0] + rows, "age": ages[0] + columns}
+    return pd.DataFrame(labels | {name: own[used] for name, own in values.items()})
