@@ -40,6 +40,7 @@ def closed_loop_of(
         "fleet_pattern": future.fleet_pattern,
         "bycatch_f": future.bycatch_for(years),
         "averaged_selectivity": conditioned.averaged_selectivity,
+        "survival_sd": conditioned.survival_sd or 0.0,
     }
     return ClosedLoop(simulator or conditioned.simulator(), years, **own | options)
 

@@ -66,6 +66,7 @@ class ConditionedModel:
         unmonitored: The series that `monitoring` lacks, since their error is unknown.
         draws: Of the estimate, from its uncertainty.
         cautions: For every report to repeat. `alarms` are reasons not to trust the assessment.
+        survival_sd: Of the log errors in survival to each age but the first, if it has any.
     """
 
     data: StockData
@@ -78,6 +79,7 @@ class ConditionedModel:
     future: StatedFuture = field(default_factory=StatedFuture)
     cautions: tuple[str, ...] = ()
     alarms: tuple[str, ...] = ()
+    survival_sd: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, data: StockData, draws: Draws | None = None) -> "ConditionedModel":
@@ -122,6 +124,7 @@ class ConditionedModel:
             draws,
             cautions=cautions,
             alarms=known.alarms,
+            survival_sd=known.survival_sd,
         )
 
     @property

@@ -70,7 +70,9 @@ def _left_out(batch: Batch, fitted: StateSpaceFit) -> list[str]:
     sentences += [CONSTANT_CURVE] * (curve.curve == "constant")
     if fitted.curve_on_bound:
         sentences.append(
-            "R0 or CR of that curve is on a bound, so the data do not set the reference points."
+            "That curve has CR on a bound, or R0 at the largest year class because recruits do not "
+            'level off. The data then do not set unfished SSB or MSY. With `curve = "constant"` '
+            "the reference point is F40% instead."
         )
     if not design.has_plus_group:
         sentences.append("The fit has no plus group, but reference points and projections do.")

@@ -19,7 +19,6 @@ from operating_models.recruitment import CONSTANT_RECRUITMENT, CURVES
 from operating_models.stock import Schedule
 
 COMPENSATION = 1.05, 12.0, 4000.0  # least, start and most: a steepness of 0.999
-_MOST_RECRUITS = 100.0  # times the largest estimated
 _MOST_STEPS, _MOST_AUTOCORRELATION = 200, 0.95
 
 
@@ -89,9 +88,10 @@ class CurveFit(eqx.Module):
         count, logs = jnp.maximum(weights.sum(), 1.0), jnp.log(pairs.recruits)
         least, most = treatment.bounds(COMPENSATION[0])
         ends = jnp.log(jnp.stack([least, jnp.minimum(most, jnp.maximum(COMPENSATION[2], least))]))
-        level, reach = weights @ logs / count, np.log(_MOST_RECRUITS)
-        highest = jnp.max(jnp.where(pairs.is_used, logs, level))
-        lower, upper = jnp.stack([level - reach, ends[0]]), jnp.stack([highest + reach, ends[1]])
+        level = weights @ logs / count
+        # Recruits often show no levelling off. R0 is then kept within the year classes seen.
+        seen = jnp.where(pairs.is_used, logs, level)
+        lower, upper = jnp.stack([seen.min(), ends[0]]), jnp.stack([seen.max(), ends[1]])
         is_fixed = (lower == upper) | np.array([False, self.curve == "constant"])
 
         def deviations(at: Array) -> tuple[Array, Array]:

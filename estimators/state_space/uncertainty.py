@@ -213,5 +213,19 @@ def estimate_tables(spread: Spread) -> dict[str, pd.DataFrame]:
         "lower": np.exp(values[2] - REACH * errors[2]),
         "upper": np.exp(values[2] + REACH * errors[2]),
     }
-    parts = {"parameters.csv": table, "states.csv": states, "catch_weight.csv": catch}
+    born, recruits = slice(design.years - design.lag), slice(design.lag, None)
+    pairs = {
+        "year": stock.years[recruits],
+        "ssb": fitted.history.ssb[layout.rows][born],
+        "recruits": fitted.history.recruits[layout.rows][recruits],
+        "curve": (fitted.history.recruits / np.exp(fitted.recruitment_deviations))[layout.rows][
+            recruits
+        ],
+    }
+    parts = {
+        "parameters.csv": table,
+        "states.csv": states,
+        "catch_weight.csv": catch,
+        "stock_recruit.csv": pairs,
+    }
     return {name: pd.DataFrame(columns) for name, columns in parts.items()}

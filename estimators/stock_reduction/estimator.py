@@ -32,7 +32,13 @@ class StockReduction(Assumptions):
     __init__ = Assumptions.__init__
 
     label = "an SRA"
-    offers = frozenset(FEATURES) - {"warm start", "jitter", "curvature", "posterior", "leave-one-out"}
+    offers = frozenset(FEATURES) - {
+        "warm start",
+        "jitter",
+        "curvature",
+        "posterior",
+        "leave-one-out",
+    }
     interval_method = "Intervals span the values within the 95% profile interval of R0."
 
     def fit_many(self, observations: Observations, start: Any = None) -> Fit:

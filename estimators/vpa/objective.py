@@ -18,7 +18,7 @@ from estimators.likelihoods import (
 from estimators.stacked_series import StackedIndices, index_terms, stack
 from estimators.vpa.assumptions import Assumptions
 from estimators.vpa.backward import Table, reconstruct
-from operating_models import Observations, Stock, Year
+from operating_models import Observations, Year
 from operating_models.expected_data import window
 
 START = np.log(0.3)

@@ -13,6 +13,7 @@ def label_of(quantity: str, last_year: int, horizon: int) -> str:
         "f_final": f"Directed F in {last_year}",
         "bycatch_gain": "The gain from stopping bycatch",
         "sd_recruitment": "Recruitment SD",
+        "sd_survival": "Survival SD",
         "msy": "MSY",
         "fmsy": "FMSY",
         "bmsy": "BMSY",

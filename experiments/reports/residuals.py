@@ -15,7 +15,7 @@ from experiments.reports import style
 from experiments.reports.parts import number
 from operating_models import InputError, Observations
 
-_AREA = 28  # of the circle for a residual of one standard deviation, in square points
+AREA = 28  # of the circle for a residual of one standard deviation, in square points
 _LOG_AREA = 60  # likewise for a log residual of 1
 _COLUMNS, _TITLE_LENGTH = 4, 30
 
@@ -37,7 +37,7 @@ def residual_figure(table: pd.DataFrame, p_values: pd.Series) -> Figure:
     series = table.groupby("series", sort=False)
     figure, axes = style.regular_panels(len(series), 2, height=2.0)
     for (name, rows), left, right in zip(series, axes[::2], axes[1::2], strict=True):
-        (_ages if rows.age.notna().all() else _index)(left, right, rows)
+        (_ages if rows.age.nunique() > 1 else _index)(left, right, rows)
         left.set_title(str(name)[0].upper() + str(name)[1:], y=1)
         right.set_title(f"Runs test: p = {number(p_values[name], 2)}", y=1)
         for panel in (left, right):
@@ -80,7 +80,7 @@ def index_residuals(table: pd.DataFrame, p_values: pd.Series) -> Figure:
     labels = [f"{own.removeprefix('index ')} (p = {number(p_values[own], 2)})" for own in names]
     figure, axes = style.labelled_rows(labels)
     rows = table.series.map({name: row for row, name in enumerate(names)})
-    _bubbles(axes, table.year, rows, table.residual, _LOG_AREA * table.residual)
+    bubbles(axes, table.year, rows, table.residual, _LOG_AREA * table.residual)
     axes.scatter([], [], _LOG_AREA, color=style.GREY, label="A log residual of 1")
     style.shared_legend(figure)
     return figure
@@ -104,15 +104,23 @@ def _ages(left: Axes, right: Axes, rows: pd.DataFrame) -> None:
         rows[["observed", "fitted"]].mul(ages, axis=0).groupby(rows.year).sum(),
         "Mean age (years)",
     )
-    _bubbles(right, rows.year, ages, rows.residual, _AREA * rows.standardised)
+    bubbles(right, rows.year, ages, rows.residual, AREA * rows.standardised)
     right.set(ylabel="Age (years)", ylim=(ages.min() - 0.7, ages.max() + 0.7))
     right.yaxis.set_major_locator(MaxNLocator(6, integer=True))
 
 
-def _bubbles(axes: Axes, years: Any, heights: Any, residuals: Any, areas: Any) -> None:
+def bubbles(
+    axes: Axes,
+    years: Any,
+    heights: Any,
+    residuals: Any,
+    areas: Any,
+    labels: tuple[str, str] = ("More than fitted", "Fewer than fitted"),
+) -> None:
+    """Filled circles for residuals above zero, and open ones for the rest."""
     for side, fill, edge, label in (
-        (residuals > 0, style.VERMILION, style.VERMILION, "More than fitted"),
-        (residuals <= 0, "none", style.BLUE, "Fewer than fitted"),
+        (residuals > 0, style.VERMILION, style.VERMILION, labels[0]),
+        (residuals <= 0, "none", style.BLUE, labels[1]),
     ):
         look: Any = {"facecolors": fill, "edgecolors": edge, "lw": 0.8, "label": label}
         axes.scatter(years[side], heights[side], np.abs(areas[side]), **look)

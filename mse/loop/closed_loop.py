@@ -19,7 +19,7 @@ from operating_models import (
     Simulator,
     Stock,
 )
-from operating_models.checks import checked_count, checked_number, position_of
+from operating_models.checks import checked, checked_count, checked_number, position_of
 from operating_models.recent_fishery import recent_f
 from operating_models.yields import check_fleets_for_yield, per_fleet
 
@@ -47,6 +47,8 @@ class ClosedLoop(eqx.Module):
             `sectors`. Surveys stay as in the last historical year.
         averaged_selectivity: Fleets go on with their mean F at age of the last three years, and not
             the last year's selectivity. It suits a truth from a VPA.
+        survival_sd: Of lognormal errors in each year's survivors, which average 1 and are
+            independent by age. One number, or one for each age but the first.
 
     Attributes:
         stock: Over the historical and the projected years. Make estimators with it.
@@ -63,6 +65,7 @@ class ClosedLoop(eqx.Module):
     fleet_pattern: Float[Array, " fleet"] | None
     bycatch_f: dict[str, Any]
     allocation: Allocation | None
+    survival_sd: Float[Array, " older_age"] | None
     years: range = eqx.field(static=True)
     has_future: bool = eqx.field(static=True)
     averaged_selectivity: bool = eqx.field(static=True)
@@ -89,6 +92,7 @@ class ClosedLoop(eqx.Module):
         sectors: Mapping[str, Sequence[str]] | None = None,
         bycatch_f: Mapping[str, Any] | None = None,
         averaged_selectivity: bool = False,
+        survival_sd: Any = 0.0,
     ) -> None:
         past, monitoring = simulator.stock, simulator.monitoring
         check_fleets_for_yield(past, 0)
@@ -114,6 +118,10 @@ class ClosedLoop(eqx.Module):
         for name, rates in (bycatch_f or {}).items():
             position_of("bycatch fleet", name, [own.name for own in past.fleets if own.bycatch])
             self.bycatch_f[name] = checked_yearly(f"bycatch_f of {name!r}", rates, self.years)
+        sds = checked("survival_sd", survival_sd, at_least=0)
+        if sds.shape not in ((), (len(past.ages) - 1,)):
+            raise InputError("survival_sd must be one number, or one for each age but the first")
+        self.survival_sd = sds * np.ones(len(past.ages) - 1) if sds.any() else None
         self.initial_catch = initial_catch
         if initial_catch is not None:
             self.initial_catch = checked_number("initial_catch", initial_catch, at_least=0)

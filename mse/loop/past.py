@@ -18,7 +18,7 @@ from operating_models.batching import map_replicates
 from operating_models.checks import checked
 from operating_models.monitoring import errors_by_index
 from operating_models.quantities import at_msy
-from operating_models.randomness import process_key, process_keys, seed_key
+from operating_models.randomness import process_key, process_keys, seed_key, yearly_normals
 from operating_models.recent_fishery import Fishery, recent_fishery
 
 
@@ -37,6 +37,7 @@ class Past(NamedTuple):
         bycatch: F before any procedure changes it, and zero for directed fleets.
         mean_bycatch: The same, without its random error.
         benchmarks: The truth's, with bycatch at the mean effort of the last projected year.
+        survival: Multiplies each projected year's survivors. None if they do not vary.
     """
 
     number: Int[Array, ""]
@@ -54,6 +55,7 @@ class Past(NamedTuple):
     bycatch: Float[Array, "year fleet"]
     mean_bycatch: Float[Array, "year fleet"]
     benchmarks: dict[str, Scalar]
+    survival: Float[Array, "year older_age"] | None = None
 
     def key_for(self, process: str) -> PRNGKeyArray:
         """The key of one more source of randomness."""
@@ -86,6 +88,11 @@ def truth_of(loop: ClosedLoop, number: Any) -> tuple[OperatingModel, Stock]:
         selectivity[name] = jnp.concatenate([own, later])
     mortality = getattr(model, "adult_mortality", None)
     return model, loop.stock.with_selectivity(selectivity).with_adult_mortality(mortality)
+
+
+def surviving(state: State, multipliers: Float[Array, " older_age"]) -> State:
+    """With its survivors at each age multiplied."""
+    return State(state.survivors * multipliers[None], state.past_ssb)
 
 
 def _fishery(loop: ClosedLoop, model: OperatingModel, fishing: Array) -> Fishery:
@@ -146,6 +153,11 @@ def _past(shared: tuple[ClosedLoop, PRNGKeyArray], number: Array) -> Past:
         mean_bycatch=held,
         benchmarks={"unfished_ssb": steady.unfished_ssb(), "ssb_msy": best.pop("bmsy"), **best},
     )
+    if (sd := loop.survival_sd) is not None:
+        entered = range(years.start, years.stop + 1)
+        normals = yearly_normals(process_key(key, "survival"), entered, sd.shape)
+        survival = jnp.exp(sd[None] * (normals - sd[None] / 2))
+        past = past._replace(state=surviving(past.state, survival[0]), survival=survival[1:])
     index_errors = errors_by_index(loop.monitoring.indices, past.observation_key)
     for sampling, index in zip(loop.monitoring.indices, data.indices, strict=True):
         if sampling.years.stop == years.stop:

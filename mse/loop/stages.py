@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from mse.harvest import Harvest, take
 from mse.loop.closed_loop import ClosedLoop
-from mse.loop.past import Past, truth_of
+from mse.loop.past import Past, surviving, truth_of
 from mse.procedures.estimate import Estimate, carried_forward, estimate_of
 from mse.procedures.information import Information, Records, Series
 from mse.procedures.procedure import Procedure
@@ -194,6 +194,8 @@ def advance(
         state, year, short = take(
             dynamics, progress.state, schedules.at(row), harvest, past.multipliers[row]
         )
+        if past.survival is not None:
+            state = surviving(state, past.survival[row])
         f, pattern = year.fishing_mortality @ directed, progress.pattern
         if loop.allocation is not None:
             pattern = jnp.where(

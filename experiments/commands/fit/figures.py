@@ -127,15 +127,61 @@ def peels(table: pd.DataFrame, labels: dict[str, str]) -> Figure:
     return figure
 
 
+def left_out(table: pd.DataFrame, labels: dict[str, str]) -> Figure:
+    """The full fit, and each converged fit without one survey."""
+    figure, axes = style.panels(len(labels), 1, height=2.2)
+    figure.set_figwidth(style.WIDTH)
+    runs = table[table.status == "converged"].groupby("left_out", sort=False)
+    for panel, (name, label) in zip(axes, labels.items(), strict=True):
+        for position, (survey, rows) in enumerate(runs):
+            look = style.line_style(position - 1) | {"label": f"Without {survey}"}
+            look = look if survey else {"color": "black", "lw": 2, "label": "All data"}
+            panel.plot(rows.year, rows[name], **look)
+        _years(panel, label)
+    style.shared_legend(figure, 3)
+    return figure
+
+
+def catch_weight(table: pd.DataFrame, unit: str) -> Figure:
+    """The estimated catch of all fleets, with its interval and the recorded one."""
+    figure, (axes,) = style.panels(1, 1, height=2.4)
+    figure.set_figwidth(style.WIDTH)
+    axes.fill_between(table.year, table.lower, table.upper, color=style.BLUE, alpha=0.2, lw=0)
+    axes.plot(table.year, table.estimate, color=style.BLUE, label="Estimate and 95% interval")
+    axes.plot(table.year, table.observed, "x", color="black", ms=4, label="Recorded")
+    _years(axes, f"Catch ({unit})")
+    style.shared_legend(figure)
+    return figure
+
+
+def stock_recruit(table: pd.DataFrame, labels: dict[str, str]) -> Figure:
+    """Each year's recruits against their parents, and the curve that projections use."""
+    figure, (axes,) = style.panels(1, 1, height=3.2)
+    points = axes.scatter(table.ssb, table.recruits, 18, table.year, cmap="cividis_r")
+    ordered = table.sort_values("ssb")
+    axes.plot(ordered.ssb, ordered.curve, color=style.VERMILION, label="Median of projections")
+    figure.colorbar(points, ax=axes, label="Year recruited", ticks=MaxNLocator(4, integer=True))
+    axes.set(xlabel=labels["ssb"], ylabel=labels["recruits"], xlim=(0, None), ylim=(0, None))
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(5))
+        axis.set_major_formatter(_plain)
+    style.shared_legend(figure)
+    return figure
+
+
 def profile(table: pd.DataFrame, name: str, label: str) -> Figure:
     """The rise in the objective along a parameter, with like components added together."""
     figure, (axes,) = style.panels(1, 1, height=3.4)
     good = table[table.status == "converged"]
-    kinds = good.component.str.split().str[0].replace({"index": "indices"})
+    kinds = (
+        good.component.str.split()
+        .str[0]
+        .replace({"index": "indices", "Laplace": "Laplace correction"})
+    )
     totals = good.groupby([kinds, name], sort=False).rise.sum()
     for position, kind in enumerate(dict.fromkeys(kinds)):
         look = {"color": "black", "lw": 2} if kind == "total" else style.line_style(position - 1)
-        axes.plot(totals[kind].index, totals[kind], label=kind.capitalize(), **look)
+        axes.plot(totals[kind].index, totals[kind], label=kind[0].upper() + kind[1:], **look)
     axes.set(xlabel=label, ylabel="Rise in the objective")
     style.shared_legend(figure)
     return figure
@@ -145,6 +191,8 @@ def _years(axes: Axes, label: str) -> None:
     axes.set(xlabel="Year", ylabel=label)
     axes.set_ylim(bottom=0)
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    axes.yaxis.set_major_formatter(
-        lambda value, _: f"{value:,.10g}" if abs(value) < 1e9 else f"{value:.3g}"
-    )
+    axes.yaxis.set_major_formatter(_plain)
+
+
+def _plain(value: float, _: Any) -> str:
+    return f"{value:,.10g}" if abs(value) < 1e9 else f"{value:.3g}"

@@ -2,15 +2,29 @@
 
 import math
 from functools import partial
-from typing import Any
 
-import pandas as pd
-
-from estimators import Estimator
 from estimators.conditioning import CONSTANT_CURVE
-from estimators.models import settings_class
 from experiments.commands.fit import figures
 from experiments.commands.fit.cautions import residual_cautions
+from experiments.commands.fit.diagnostics_report import diagnostic_parts
+from experiments.commands.fit.saved import (
+    about_of,
+    estimator_of,
+    f_measure,
+    has_ages,
+    has_status,
+    interval,
+    reference_of,
+    series_labels,
+    settings_of,
+    size_of,
+)
+from experiments.commands.fit.state_report import (
+    by_age_parts,
+    forecast_sections,
+    parameter_grids,
+    population_charts,
+)
 from experiments.reports.kobe import kobe
 from experiments.reports.labels import label_of, unit_of
 from experiments.reports.parts import Chart, Grid, Section, number, percent
@@ -33,7 +47,7 @@ def alarms(results: Results) -> list[str]:
 
 def cautions(results: Results) -> list[str]:
     """What was left out in reading the stock, and lesser problems of the fit."""
-    about, checks = _about(results), results.checks
+    about, checks = about_of(results), results.checks
     sentences = [
         *filter(None, [about["notes"]]),
         *about["warnings"],
@@ -42,7 +56,7 @@ def cautions(results: Results) -> list[str]:
     # A fit from the first release did not save these two among its checks.
     if "runs.csv" in results.tables:
         sentences += residual_cautions(results.runs)
-    is_constant = _settings(results)["estimator"].get("curve") == "constant"
+    is_constant = settings_of(results)["estimator"].get("curve") == "constant"
     return list(dict.fromkeys(sentences + [CONSTANT_CURVE] * is_constant))
 
 
@@ -50,18 +64,18 @@ def findings(results: Results) -> list[str]:
     """The last year's state, and its status."""
     if results.fits.status[0] != "converged":
         return ["The tables show where the search stopped."]
-    last, units = results.timeseries.iloc[-1], _about(results)["units"]
-    values, reference = results.summary.set_index("quantity"), _reference(results)
+    last, units = results.timeseries.iloc[-1], about_of(results)["units"]
+    values, reference = results.summary.set_index("quantity"), reference_of(results)
     if math.isnan(last.f):
         stated = values.estimate.dropna().items()
         return [f"The estimates are: {listing([f'{name} {number(own)}' for name, own in stated])}."]
-    biomass = "spawning stock biomass (SSB)" if _has_ages(results) else "biomass (here called SSB)"
+    biomass = "spawning stock biomass (SSB)" if has_ages(results) else "biomass (here called SSB)"
     sentences = [
-        f"In {last.year:.0f}, {biomass} is {_interval(last, 'ssb')} {units['ssb']}, "
-        f"and fishing mortality (F) is {_interval(last, 'f')} per year."
+        f"In {last.year:.0f}, {biomass} is {interval(last, 'ssb')} {units['ssb']}, "
+        f"and fishing mortality (F) is {interval(last, 'f')} per year."
     ]
-    if _has_status(results):
-        ssb, fishing = (_interval(values.loc[f"{name}_over_reference"]) for name in ("ssb", "f"))
+    if has_status(results):
+        ssb, fishing = (interval(values.loc[f"{name}_over_reference"]) for name in ("ssb", "f"))
         sentences.append(
             f"That SSB is {ssb} times its level at {reference.name}, and that F is "
             f"{fishing} times {reference.name}."
@@ -71,15 +85,15 @@ def findings(results: Results) -> list[str]:
             "There is no status, since no F within the range searched meets the "
             f"definition of {reference.name}."
         )
-    method = _estimator(results).interval_method
-    if _settings(results)["estimator"].get("posterior"):
+    method = estimator_of(results).interval_method
+    if settings_of(results)["estimator"].get("posterior"):
         method = "Estimates are the posterior's mode, and intervals are its central 95%."
-    return [*sentences, f"F is {_measure(results)}. {method}"]
+    return [*sentences, f"F is {f_measure(results)}. {method}"]
 
 
 def sections(results: Results) -> list[Section]:
     """Everything below the findings."""
-    about, data = _about(results), results.data
+    about, data = about_of(results), results.data
     opening = Section(
         "Data",
         [
@@ -92,14 +106,15 @@ def sections(results: Results) -> list[Section]:
     )
     if results.timeseries.f.isna().all():
         return [opening]
-    parts = [_population(results), _status(results), opening, _fit(results), _parameters(results)]
-    diagnostics = _diagnostics(results)
+    parts = [_population(results), *forecast_sections(results), _status(results), opening]
+    parts += [_fit(results), _parameters(results)]
+    diagnostics = diagnostic_parts(results)
     parts += [Section("Diagnostics", diagnostics)] * bool(diagnostics)
     return parts + _next_steps(results)
 
 
 def _next_steps(results: Results) -> list[Section]:
-    if not _about(results).get("exported") or results.fits.status[0] != "converged":
+    if not about_of(results).get("exported") or results.fits.status[0] != "converged":
         return []
     steps = [
         ["Test management procedures in a closed loop", "jaxmse run mse.toml --out mse"],
@@ -113,8 +128,8 @@ def _next_steps(results: Results) -> list[Section]:
 def _minima(results: Results) -> list[Grid]:
     if "minima.csv" not in results.tables or results.minima.objective.isna().all():
         return []
-    table, size = results.minima, _size(results)
-    header = ["Minimum", "Objective", size[1], f"Last SSB ({_about(results)['units']['ssb']})"]
+    table, size = results.minima, size_of(results)
+    header = ["Minimum", "Objective", size[1], f"Last SSB ({about_of(results)['units']['ssb']})"]
     rows = [
         [
             "Another" if row.Index else "Reported",
@@ -132,28 +147,29 @@ def _minima(results: Results) -> list[Grid]:
 
 
 def _population(results: Results) -> Section:
-    reference = _reference(results)
-    shown = reference[["ssb", "f"] if _has_status(results) else []].astype(float)
-    recruits = f" Recruits are fish of age {_about(results)['first_age']}." * _has_ages(results)
-    caption = f"F is {_measure(results)}.{recruits}"
+    reference = reference_of(results)
+    shown = reference[["ssb", "f"] if has_status(results) else []].astype(float)
+    recruits = f" Recruits are fish of age {about_of(results)['first_age']}." * has_ages(results)
+    caption = f"F is {f_measure(results)}.{recruits}"
     return Section(
         "The population",
         [
             Chart(
                 "series",
                 caption,
-                partial(figures.series, results.timeseries, _labels(results), shown),
-            )
+                partial(figures.series, results.timeseries, series_labels(results), shown),
+            ),
+            *population_charts(results),
         ],
     )
 
 
 def _status(results: Results) -> Section:
-    units, reference = _about(results)["units"], _reference(results)
+    units, reference = about_of(results)["units"], reference_of(results)
     rows = [
         [
             row.point + " (not reached)" * (not row.reached),
-            *(_interval(row, name) for name in ("f", "ssb", "yield")),
+            *(interval(row, name) for name in ("f", "ssb", "yield")),
             percent(row.spr),
             *(number(row[name]) for name in ("yield_per_recruit", "ssb_per_recruit")),
         ]
@@ -169,16 +185,16 @@ def _status(results: Results) -> Section:
         "SSB per recruit",
     ]
     pattern = "Directed fleets scale from their recent mean F, and any bycatch keeps its last F."
-    if _estimator(results).averages_selectivity:
+    if estimator_of(results).averages_selectivity:
         pattern = "All fleets scale from the geometric mean of the last three years' F at age."
     caption = (
         f"Equilibria with the last year's biology and mean recruitment. {pattern} SPR is "
         "spawning per recruit over its unfished value."
     )
-    if not _has_ages(results):
+    if not has_ages(results):
         caption, header, rows = f"The equilibrium. {pattern}", header[:4], [rows[0][:4]]
     parts: list[Chart | Grid] = [Grid(caption, header, rows)]
-    if _has_status(results):
+    if has_status(results):
         caption = (
             "The Kobe plot. Left of 1, SSB is below its reference level, and above 1, F "
             "is too high. "
@@ -201,7 +217,9 @@ def _status(results: Results) -> Section:
 
 
 def _fit(results: Results) -> Section:
-    about = _about(results)
+    if parts := by_age_parts(results):
+        return Section("Fit to the data", parts)
+    about = about_of(results)
     units = {
         name: about["units"]["numbers" if unit == "numbers" else "biomass"]
         for name, unit in about["catch_units"].items()
@@ -235,7 +253,7 @@ def _fit(results: Results) -> Section:
 
 
 def _parameters(results: Results) -> Section:
-    about, reference = _about(results), _reference(results).name
+    about, reference = about_of(results), reference_of(results).name
     names = {
         "ssb_over_reference": f"SSB / SSB at {reference}",
         "f_over_reference": f"F / {reference}",
@@ -244,172 +262,35 @@ def _parameters(results: Results) -> Section:
         [
             names.get(row.quantity, label_of(row.quantity, about["last_year"], 0)),
             unit_of(row.quantity, about),
-            _interval(row),
+            interval(row),
         ]
         for _, row in results.summary.iterrows()
     ]
     terms = [[row.component, f"{row.value:,.2f}"] for row in results.components.itertuples()]
     basis = _BASIS["exported" in about] if "R0" in results.summary.quantity.array else "Estimates."
-    objective = Grid("The terms of the objective, without constants.", ["Term", "Value"], terms)
+    constants = "with" if estimator_of(results).keeps_constants else "without"
+    objective = Grid(
+        f"The terms of the objective, {constants} constants.", ["Term", "Value"], terms
+    )
     estimates = Grid(basis, ["", "Unit", "Estimate (95%)"], rows, labels=2)
     return Section(
         "Parameters",
-        [*_selectivity(results), estimates, *[objective] * bool(terms), *_minima(results)],
+        [
+            *_selectivity(results),
+            estimates,
+            *parameter_grids(results),
+            *[objective] * bool(terms),
+            *_minima(results),
+        ],
     )
 
 
 def _selectivity(results: Results) -> list[Chart]:
     if "selectivity.csv" not in results.tables:
         return []
-    table, fleets = results.selectivity, _about(results)["catch_units"]
+    table, fleets = results.selectivity, about_of(results)["catch_units"]
     selected = table[table.selectivity > 0].groupby("gear")
     curved = (selected.age.nunique() > 1) & (selected.selectivity.nunique() > 1)
     shown = table[table.gear.map(curved).fillna(False).astype(bool) | table.gear.isin(fleets)]
     caption = "Selectivity at age. Surveys of one age, or of all alike, are not shown."
     return [Chart("selectivity", caption, partial(figures.selectivity, shown))]
-
-
-def _diagnostics(results: Results) -> list[Chart | Grid]:
-    tables, parts = results.tables, list[Chart | Grid]()
-    labels = _labels(results) | {"f": "Directed F (per year)"}
-    if "retrospective.csv" in tables:
-        parts.append(
-            Chart(
-                "retrospective",
-                "Refits without the last years. F is the sum of the directed fleets' own.",
-                partial(figures.peels, results.retrospective, labels),
-            )
-        )
-        rows = [
-            [labels[row.series], f"{row.rho:.2f}", f"{row.n_compared} of {row.n}"]
-            for row in results.mohns_rho.itertuples()
-            if row.series in labels
-        ]
-        parts.append(
-            Grid(
-                "Mohn's rho: the mean relative difference of each refit's last year from "
-                "the full fit.",
-                ["Series", "Rho", "Compared"],
-                rows,
-            )
-        )
-    if "mase.csv" in tables:
-        rows = [
-            [row["index"], number(row.mase, 2), f"{row.n_compared} of {row.n}"]
-            for _, row in results.mase.iterrows()
-        ]
-        parts.append(
-            Grid(
-                "Hindcasts one year ahead. A MASE below 1 is better than repeating the last value.",
-                ["Index", "MASE", "Compared"],
-                rows,
-            )
-        )
-    if "profile.csv" in tables:
-        size, label = _size(results)
-        failed = results.profile[size][results.profile.status != "converged"].nunique()
-        caption = (
-            f"Refits with {size} fixed. Terms that fall in opposite directions are in conflict."
-            + f" {failed} did not converge." * bool(failed)
-        )
-        parts.append(
-            Chart(
-                "profile",
-                caption,
-                partial(figures.profile, results.profile, size, label),
-            )
-        )
-    if "jitter.csv" in tables:
-        rows = [[row.outcome, str(row.fits)] for row in results.jitter.itertuples()]
-        parts.append(
-            Grid(
-                "Refits from scattered starts. Any with a lower objective shows that this "
-                "fit is not the best.",
-                ["Objective", "Fits"],
-                rows,
-            )
-        )
-    if "self_test.csv" in tables:
-        rows = [
-            [
-                label_of(row.quantity, _about(results)["last_year"], 0),
-                number(row["true"]),
-                _interval(row.rename({"median": "estimate"})),
-                f"{row.n_converged} of {row.n}",
-            ]
-            for _, row in results.self_test.iterrows()
-        ]
-        parts.append(
-            Grid(
-                "Self-test: refits to data simulated from this fit, which should recover it.",
-                ["", "This fit", "Median refit (95%)", "Converged"],
-                rows,
-            )
-        )
-    return parts
-
-
-def _about(results: Results) -> dict[str, Any]:
-    return results.manifest["about"]["fit"]
-
-
-def _has_ages(results: Results) -> bool:
-    return _about(results).get("has_ages", True)
-
-
-def _size(results: Results) -> tuple[str, str]:
-    """The parameter that sizes the stock, alone and with its unit."""
-    name = "R0" if _has_ages(results) else results.summary.quantity[0]
-    return name, f"{name} ({unit_of(name, _about(results))})"
-
-
-def _settings(results: Results) -> dict[str, Any]:
-    return results.manifest["settings"]["fit"]
-
-
-def _estimator(results: Results) -> type[Estimator]:
-    return settings_class(_settings(results)["estimator"]["model"]).estimator
-
-
-def _reference(results: Results) -> pd.Series:
-    return results.reference_points.set_index("point").loc[
-        _settings(results)["reporting"]["reference"]
-    ]
-
-
-def _has_status(results: Results) -> bool:
-    reference = _reference(results)
-    return bool(reference.reached and reference.ssb > 0)
-
-
-def _measure(results: Results) -> str:
-    ages = _settings(results)["reporting"]["mean_f_ages"]
-    if not _has_ages(results):
-        return "the year's catch over the biomass at its start"
-    if ages is None:
-        return "the largest at any age, over all fleets"
-    return (
-        f"that of all fleets at age {ages[0]}"
-        if ages[0] == ages[1]
-        else f"the mean over ages {ages[0]} to {ages[1]}, of all fleets"
-    )
-
-
-def _labels(results: Results) -> dict[str, str]:
-    units = _about(results)["units"]
-    return {
-        "ssb": f"SSB ({units['ssb']})",
-        **({"recruits": f"Recruits ({units['numbers']})"} if _has_ages(results) else {}),
-        "f": "F (per year)",
-    }
-
-
-def _interval(row: pd.Series, name: str = "") -> str:
-    value, lower, upper = row[
-        [name, f"{name}_lower", f"{name}_upper"] if name else ["estimate", "lower", "upper"]
-    ]
-    return (
-        number(value)
-        if math.isnan(lower) or lower == upper
-        else f"{number(value)} ({number(lower)} to {number(upper)})"
-    )

@@ -15,6 +15,7 @@ from experiments.reports.parts import (
     higher_minima,
     number,
     percent,
+    points,
     quoted,
     with_error,
 )
@@ -213,11 +214,9 @@ def _contrast(results: Results, own: str, baseline: str) -> list[str]:
                 if base
                 else f"{number(taken.value)} {unit}"
             )
-            points = with_error(risk.value, risk.mc_se, signed=True).replace("%", "")
             sentences.append(
                 f"In {quoted(str(model))}, using {quoted(own)} in place of {quoted(baseline)} "
-                f"changes "
-                f"yield by {change}, and risk by {points} points."
+                f"changes yield by {change}, and risk by {points(risk.value, risk.mc_se)} points."
             )
     return sentences
 

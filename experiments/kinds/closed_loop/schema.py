@@ -22,6 +22,7 @@ class Loop(Settings):
     implementation: Error | None = None
     bycatch_effort: Error | None = None
     recruitment: Recruitment | None = None
+    survival_sd: NonNegative | list[NonNegative] | None = None
     catch_lag: int = 1
     index_lags: int | dict[str, int] = 1
     age_lags: int | dict[str, int] = 1

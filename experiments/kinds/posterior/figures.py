@@ -67,9 +67,11 @@ def parameters(results: Results, names: list[str]) -> Figure:
     figure, axes = style.panels(len(leading), 3, height=0.35 * len(names) + 1.0, sharey=True)
     for panel, quantity in zip(axes, leading, strict=True):
         posteriors = [results.tables[f"draws-{name}.nc"]["posterior"] for name in names]
-        draws = [np.ravel(own[quantity]) if quantity in own else np.zeros(1) for own in posteriors]
+        # A model without an Md has one of zero. Any other parameter that it lacks is not shown.
+        absent = np.zeros(int(quantity.startswith("Md")))
+        draws = [np.ravel(own[quantity]) if quantity in own else absent for own in posteriors]
         style.boxes(panel, names, draws)
-        true = rows["true"][quantity].reindex(names).fillna(0)
+        true = rows["true"][quantity].reindex(names).fillna(0 if absent.size else np.nan)
         panel.plot(true, range(len(names)), "D", c=style.VERMILION, label="True value", zorder=4)
         unit = unit_of(quantity, results.manifest["about"][names[0]])
         panel.set_xlabel(quantity + f" ({unit})" * bool(unit))

@@ -1,0 +1,90 @@
+"""The parts of a fit's report that need a state-space model's tables. Without those, each is empty."""
+
+from functools import partial
+
+from experiments.commands.fit import figures
+from experiments.commands.fit.saved import about_of, f_measure, interval, series_labels
+from experiments.reports.by_age import fits_by_age, residuals_by_age
+from experiments.reports.parts import Chart, Grid, Section, number
+from experiments.storage.results import Results
+
+_CONSTRAINTS = {"f_multiplier": "{} times the last F", "f": "An F of {}", "catch": "A catch of {}"}
+
+
+def population_charts(results: Results) -> list[Chart]:
+    """The catch in weight, and recruits against their parents."""
+    if "catch_weight.csv" not in results.tables:
+        return []
+    unit = about_of(results)["units"]["biomass"]
+    return [
+        Chart(
+            "catch",
+            "The catch in weight, of all fleets. The recorded one lacks any ages that are missing, "
+            "and the estimate includes any catch multiplier.",
+            partial(figures.catch_weight, results.catch_weight, unit),
+        ),
+        Chart(
+            "stock-recruit",
+            "Recruits and the SSB that spawned them.",
+            partial(figures.stock_recruit, results.stock_recruit, series_labels(results)),
+        ),
+    ]
+
+
+def forecast_sections(results: Results) -> list[Section]:
+    """The short-term forecast."""
+    if "forecast.csv" not in results.tables:
+        return []
+    labels, unit = series_labels(results), about_of(results)["units"]["biomass"]
+    rows = [
+        [
+            str(row.year),
+            _CONSTRAINTS[row.constraint].format(number(row.target))
+            + ", which cannot be taken" * (not row.is_met),
+            *map(number, (row.f, row.recruits, row.ssb, row.catch)),
+        ]
+        for row in results.forecast.itertuples()
+    ]
+    header = ["Year", "Assumed", labels["f"], labels["recruits"], labels["ssb"], f"Catch ({unit})"]
+    caption = (
+        "From the last year's estimates, without randomness. Recruitment is the mean of the last ten "
+        f"years, and biology of the last five. F is {f_measure(results)}. Set `forecast` to try "
+        "other catches."
+    )
+    return [Section("Short-term forecast", [Grid(caption, header, rows, labels=2)])]
+
+
+def by_age_parts(results: Results) -> list[Chart]:
+    """One-step-ahead residuals, and each source's fit at each age."""
+    if "source" not in results.tables.get("residuals.csv", ()):
+        return []
+    caption = (
+        "One-step-ahead residuals: each value against what all earlier data predict. A circle's "
+        "area is in proportion to its size. If the model is right they are independent and standard "
+        "normal, so look for streaks along years, ages or cohorts."
+    )
+    parts = [Chart("residuals", caption, partial(residuals_by_age, results.residuals))]
+    for page, (name, rows) in enumerate(results.residuals.groupby("source", sort=False), start=1):
+        caption = f"The fit to {'the catch' if page == 1 else name}, on the log scale."
+        parts.append(Chart(f"fit-{page}", caption, partial(fits_by_age, rows)))
+    return parts
+
+
+def parameter_grids(results: Results) -> list[Grid]:
+    """The fixed effects."""
+    if "parameters.csv" not in results.tables:
+        return []
+    table = results.parameters
+    rows = [
+        [
+            row.parameter,
+            f"{row.sam_name}_{row.sam_index}" if row.sam_name != row.parameter else "",
+            interval(row[["value", "lower", "upper"]].rename({"value": "estimate"})),
+        ]
+        for _, row in table.iterrows()
+    ]
+    caption = (
+        "The parameters of the likelihood, on their own scales. Each sd is of logs. One without an "
+        "interval is fixed or on a bound. `fixed` takes these names."
+    )
+    return [Grid(caption, ["Parameter", "In SAM", "Estimate (95%)"], rows, labels=2)]
