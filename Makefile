@@ -5,7 +5,8 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile
 DATA ?= ../shared/data/public
 BENCHMARKS ?= "first_answer $(DATA)/asap3/mgwg_GOMcod $(DATA)/lowestoft/mgwg_GOMcod" \
-    fits gradient laplace sra "projections $(DATA)/sedar52/run" loop posterior scaling
+    fits gradient laplace "state_space $(DATA)/sam/ns_cod" sra \
+    "projections $(DATA)/sedar52/run" loop posterior scaling
 
 .PHONY: demo test lint validate bench
 

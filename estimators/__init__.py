@@ -19,7 +19,7 @@ from estimators.optimisers.interface import Status
 from estimators.optimisers.lbfgsb import JaxoptLBFGSB
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
 from estimators.own.estimator import OwnEstimator
-from estimators.parameters import LogNormal, Normal, Parameter
+from estimators.parameters import InverseGamma, LogNormal, Normal, Parameter
 from estimators.production.estimator import Production
 from estimators.results import Fit
 from estimators.smooth.delta_method import delta_method, standard_errors
@@ -37,6 +37,7 @@ __all__ = [
     "Estimator",
     "Fit",
     "Hindcast",
+    "InverseGamma",
     "JaxoptLBFGSB",
     "Jitter",
     "LogNormal",

@@ -51,6 +51,26 @@ class Normal(eqx.Module):
         return jnp.sum(((value - self.mean) / self.sd) ** 2) / 2
 
 
+class InverseGamma(eqx.Module):
+    """A prior for a standard deviation: one over its square is gamma, with the `scale` as rate."""
+
+    shape: Scalar
+    scale: Scalar
+
+    def __init__(self, shape: Any, scale: Any) -> None:
+        self.shape = checked_number("prior shape", shape, above=0)
+        self.scale = checked_number("prior scale", scale, above=0)
+
+    @property
+    def centre(self) -> Scalar:
+        """The value with the least penalty."""
+        return (self.scale / self.shape) ** 0.5
+
+    def penalty(self, value: Array) -> Scalar:
+        """The negative log density of `log(value)`, less its constant."""
+        return jnp.sum(2 * self.shape * jnp.log(value) + self.scale / value**2)
+
+
 class Parameter(eqx.Module):
     """The treatment of one parameter, or of a yearly series of them, on its natural scale.
 
@@ -67,7 +87,7 @@ class Parameter(eqx.Module):
     lower: Any
     upper: Any
     start: Any
-    prior: LogNormal | Normal | None
+    prior: Any
 
     def __init__(
         self,
@@ -76,7 +96,7 @@ class Parameter(eqx.Module):
         lower: Any = None,
         upper: Any = None,
         start: Any = None,
-        prior: LogNormal | Normal | None = None,
+        prior: LogNormal | Normal | InverseGamma | None = None,
     ) -> None:
         self.fixed, self.lower, self.upper = (
             np.asarray(np.nan if value is None else value, dtype=float)
@@ -123,6 +143,8 @@ class Parameter(eqx.Module):
 
     def check_drawable(self, name: str, least: float = -np.inf) -> None:
         """Refuse a treatment that is not a distribution."""
+        if isinstance(self.prior, InverseGamma):
+            raise InputError(f"{name}: an inverse gamma prior is for a standard deviation")
         bounded = self.lower > least and np.isfinite(self.upper)
         if np.isnan(self.fixed) and self.prior is None and not bounded:
             above = f", both above {least:g}" if np.isfinite(least) else ""

@@ -116,6 +116,8 @@ class AgeSampling(_Sampling):
             (2013, eq. 22).
         sample_size: Give this in place of `variance` to draw so many fish: one number, or one for
             each year.
+        sd: Give this in place of either for a fleet whose catch at each age has its own lognormal
+            error, which then passes to its total catch too. One number, or one for each age.
         missing: As for `IndexSampling`, and so is `every`.
     """
 
@@ -123,6 +125,7 @@ class AgeSampling(_Sampling):
     ages: range = eqx.field(static=True)
     variance: Scalar
     sample_size: Any
+    sd: Any
 
     def __init__(
         self,
@@ -134,10 +137,15 @@ class AgeSampling(_Sampling):
         *,
         missing: Sequence[int] = (),
         every: int | None = None,
+        sd: Any = None,
     ) -> None:
-        if (variance is None) == (sample_size is None):
-            raise InputError(f"ages of {source!r}: give one of variance and sample_size")
-        self.sample_size = sample_size
+        if sum(own is not None for own in (variance, sample_size, sd)) != 1:
+            raise InputError(f"ages of {source!r}: give one of variance and sample_size, or sd")
+        self.sample_size, self.sd = sample_size, sd
+        if sd is not None:
+            self.sd, variance = checked(f"ages of {source!r}: sd", sd, at_least=0), 0.0
+            if self.sd.shape not in ((), (len(ages),)):
+                raise InputError(f"ages of {source!r}: sd must be one number, or one for each age")
         if sample_size is not None:
             self.sample_size, variance = (
                 _by_year(f"ages of {source!r}: sample_size", sample_size, years, above=0),
@@ -152,11 +160,10 @@ class AgeSampling(_Sampling):
     def draw(self, stock: Stock, record: Year, key: PRNGKeyArray) -> AgeComposition:
         """One realisation. A year in which the source caught nothing is masked."""
         expected = expected_at_age(stock, record, self.source, self.years, self.ages)
-        key = process_key(key, f"ages {self.source}")
         if self.sample_size is None:
-            normals = yearly_normals(key, self.years, (len(self.ages),))
-            sample = expected * jnp.exp(jnp.sqrt(self.variance) * normals)
+            sample = expected * self._errors(key)
         else:
+            key = process_key(key, f"ages {self.source}")
             sample = yearly_multinomials(key, self.years, self.sample_size, expected)
         total = sample.sum(axis=1, keepdims=True)
         proportions = sample / jnp.where(total == 0, 1.0, total)
@@ -168,6 +175,25 @@ class AgeSampling(_Sampling):
             (total[:, 0] != 0) & self.is_sampled,
             self.sample_size,
         )
+
+    def total_errors(self, stock: Stock, record: Year, key: PRNGKeyArray) -> Array:
+        """What the errors of each age make of its fleet's catch, in each of the stock's years."""
+        fleet: Any = stock.gear(self.source)
+        rows, columns = composition_window(stock, self.source, self.years, self.ages)
+        amounts = record.catch_at_age[rows, stock.fleet_names.index(self.source), :, columns]
+        if fleet.catch_unit == "weight":
+            amounts = amounts * fleet.weight[rows, :, columns]
+        true, seen = (
+            jnp.sum(amounts.sum(axis=1) * own, axis=1) for own in (1.0, self._errors(key))
+        )
+        is_used = (true > 0) & self.is_sampled
+        errors = jnp.where(is_used, seen / jnp.where(is_used, true, 1.0), 1.0)
+        return jnp.ones(len(stock.years)).at[rows].set(errors)
+
+    def _errors(self, key: PRNGKeyArray) -> Array:
+        key, count = process_key(key, f"ages {self.source}"), len(self.ages)
+        sd = jnp.sqrt(self.variance) if self.sd is None else jnp.broadcast_to(self.sd, (1, count))
+        return jnp.exp(sd * yearly_normals(key, self.years, (count,)))
 
 
 class OutsideFSampling(eqx.Module):
@@ -220,6 +246,10 @@ class Monitoring(eqx.Module):
                 raise InputError(f"index {index.survey!r}: the survey selects no fish")
         for ages in self.compositions:
             composition_window(stock, ages.source, ages.years, ages.ages)
+            if ages.sd is not None and ages.source not in stock.fleet_names:
+                raise InputError(
+                    f"ages of {ages.source!r}: sd is for a fleet. Give a survey variance"
+                )
         if self.outside_f is not None:
             outside_f_window(stock, self.outside_f.age, self.outside_f.years)
 
@@ -230,9 +260,12 @@ class Monitoring(eqx.Module):
         normals = normals_by_process(
             key, catches | {name: own.years for name, own in indices.items()}
         )
+        errors = jnp.exp(self.catch_sd * jnp.stack([normals[name] for name in catches], axis=1))
+        for ages in (own for own in self.compositions if own.sd is not None):
+            fleet = stock.fleet_names.index(ages.source)
+            errors = errors.at[:, fleet].multiply(ages.total_errors(stock, history, key))
         return Observations(
-            history.catch
-            * jnp.exp(self.catch_sd * jnp.stack([normals[name] for name in catches], axis=1)),
+            history.catch * errors,
             [
                 own._with_errors(stock, history, own._errors(normals[name]))
                 for name, own in indices.items()

@@ -30,7 +30,9 @@ def recorded_monitoring(data: StockData, errors: SamplingErrors) -> tuple[Monito
     for ages in filter(_has_values, data.compositions):
         years, calendar = _calendar(ages, data.stock.years[-1])
         window = ages.source, years, ages.ages
-        if (variance := errors.ages_variance.get(ages.source)) is not None:
+        if (sds := errors.ages_sd.get(ages.source)) is not None:
+            compositions.append(AgeSampling(*window, sd=sds, **calendar))
+        elif (variance := errors.ages_variance.get(ages.source)) is not None:
             compositions.append(AgeSampling(*window, variance, **calendar))
         elif ages.sample_size is not None:
             dispersion = errors.ages_dispersion.get(ages.source)

@@ -1,1 +1,1 @@
-"""The Pella-Tomlinson surplus production model, with observation error."""
+"""The Pella-Tomlinson surplus production model, with observation error and any process error."""

@@ -27,10 +27,16 @@ class Assumptions(SmoothEstimator):
         initial_depletion: Biomass over K in the first year. Fixed at 1 if None.
         indices: The surveys whose indices to fit. All if None.
         extra_sd: Also estimate an sd for each index that states its own. The variances add.
+        estimated_sd: The treatment of each sd that is estimated for an index. By default it lies
+            between 0.01 and 10, and so does `process_sd`.
+        process_sd: Of yearly lognormal errors in biomass, the first year's too, which are
+            integrated out by the Laplace approximation. There are none if it is None.
     """
 
     stock: Stock
     treatments: tuple[Parameter, ...]
+    estimated_sd: Parameter
+    process_sd: Parameter | None
     catch_weight: Float[np.ndarray, " fleet"]
     indices: tuple[str, ...] | None = eqx.field(static=True)
     extra_sd: bool = eqx.field(static=True)
@@ -45,7 +51,13 @@ class Assumptions(SmoothEstimator):
         initial_depletion: Parameter | None = None,
         indices: Sequence[str] | None = None,
         extra_sd: bool = False,
+        estimated_sd: Parameter | None = None,
+        process_sd: Parameter | None = None,
     ) -> None:
+        self.estimated_sd = treatment_of("estimated_sd", estimated_sd, above=0)
+        self.process_sd = (
+            None if process_sd is None else treatment_of("process_sd", process_sd, above=0)
+        )
         self.treatments = (
             treatment_of("carrying_capacity", carrying_capacity, above=0),
             treatment_of("growth_rate", growth_rate, above=0),

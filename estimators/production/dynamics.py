@@ -42,12 +42,17 @@ class ProductionModel(OperatingModel):
 
     def dynamics(self, unfished: Schedule) -> "ProductionDynamics":
         return ProductionDynamics(
-            model=self, unfished=_holding(self.capacity), unfished_ssb=self.capacity
+            model=self, unfished=holding(self.capacity), unfished_ssb=self.capacity
         )
 
     def parameters(self) -> dict[str, Scalar]:
         values = self.capacity, self.growth_rate, self.shape, self.initial_depletion
         return dict(zip(NAMES, values, strict=True))
+
+    def grown(self, biomass: Scalar) -> Scalar:
+        """With a year's production added."""
+        logs = jnp.log(jnp.where(biomass > 0, biomass / self.capacity, 1.0))
+        return biomass * (1 - self.growth_rate * logs * _expm1_ratio((self.shape - 1) * logs))
 
     def per_recruit(self) -> Self:
         raise InputError("a production model has no recruits, so no per-recruit reference points")
@@ -65,19 +70,18 @@ class ProductionDynamics(Dynamics):
 
     @property
     def initial(self) -> State:
-        return _holding(self.model.capacity * self.model.initial_depletion)
+        return holding(self.model.capacity * self.model.initial_depletion)
 
     def step(
         self, state: State, schedule: Schedule, fishing: Array, multiplier: Any
     ) -> tuple[State, Year]:
         model, biomass = self.model, state.survivors[0, 0]
-        logs = jnp.log(jnp.where(biomass > 0, biomass / model.capacity, 1.0))
-        grown = biomass * (1 - model.growth_rate * logs * _expm1_ratio((model.shape - 1) * logs))
+        grown = model.grown(biomass)
         least, wanted = jnp.minimum(biomass, FLOOR * model.capacity), fishing.sum() * biomass
         spare = jnp.maximum(grown - least, 0.0)
         fishing *= jnp.where(wanted > spare, spare / jnp.where(wanted > 0, wanted, 1.0), 1.0)
         removed = fishing * biomass
-        return _holding(jnp.maximum(grown - removed.sum(), least)), Year(
+        return holding(jnp.maximum(grown - removed.sum(), least)), Year(
             numbers=jnp.full(schedule.weight.shape, np.nan),
             ssb=biomass,
             fishing_mortality=fishing,
@@ -109,13 +113,14 @@ class ProductionDynamics(Dynamics):
         pressure = fishing.sum() / self.model.growth_rate
         change = (1 - self.model.shape) * pressure
         depletion = jnp.exp(-pressure * log1p_ratio(jnp.where(change > -1, change, 0.0)))
-        return _holding(jnp.where(change <= -1, 0.0, self.model.capacity * depletion))
+        return holding(jnp.where(change <= -1, 0.0, self.model.capacity * depletion))
 
     def with_mean_recruitment(self, mean: Any) -> Self:
         return self
 
 
-def _holding(biomass: Any) -> State:
+def holding(biomass: Any) -> State:
+    """The state with this biomass."""
     return State(jnp.reshape(biomass, (1, 1)), jnp.zeros(0))
 
 

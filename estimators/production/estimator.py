@@ -1,6 +1,6 @@
 """The production model, as the rest of jaxmse sees it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from estimators.optimisers.interface import Status
 from estimators.production.assumptions import Assumptions
 from estimators.production.dynamics import NAMES, ProductionModel
 from estimators.production.objective import Objective, biomass_in, fit_one
+from estimators.production.process_error import RandomObjective, fit_with_process_error
 from estimators.results import Fit
 from operating_models import History, Index, InputError, Observations, OperatingModel, State
 from operating_models.batching import map_replicates, stacked
@@ -37,26 +38,39 @@ class Production(Assumptions):
             raise InputError("a production model needs an index")
 
     def objective(self, observations: Observations) -> Objective:
-        return Objective(self, observations, jnp.full(len(NAMES), np.nan))
+        kind = Objective if self.process_sd is None else RandomObjective
+        return kind(self, observations, np.full(len(NAMES), np.nan))  # type: ignore[arg-type]
+
+    def added_derivatives(self, observations: Observations, correction: Any) -> tuple[Any, Any]:
+        if correction is None:
+            return 0.0, 0.0
+        size = len(self.objective(observations).names)
+        return correction.spread_over(size, np.arange(len(correction.slope)))
+
+    @property
+    def _fit_one(self) -> Callable[[Any, Any], Fit]:
+        return fit_one if self.process_sd is None else fit_with_process_error
 
     def fit_many(self, observations: Observations, start: Any = None) -> Fit:
         return self.fit_from(observations, self._unknown(observations))
 
     def fit_from(self, observations: Observations, vectors: Any) -> Fit:
         held = np.full((len(vectors), len(NAMES)), np.nan)
-        return map_replicates(fit_one, self, (observations, vectors, held))
+        return map_replicates(self._fit_one, self, (observations, vectors, held))
 
     def fit_traced(self, observations: Observations, start: Any = None) -> Fit:
         unknown = self._unknown(observations)
-        return fit_one(self, (observations, jnp.array(unknown), jnp.array(unknown[: len(NAMES)])))
+        return self._fit_one(
+            self, (observations, jnp.array(unknown), jnp.array(unknown[: len(NAMES)]))
+        )
 
     def fits_holding(self, observations: Observations, fitted: Fit, name: str, values: Any) -> Fit:
         batch = stacked([observations] * len(values))
         held = np.where(np.array(NAMES) == name, values[:, None], np.nan)
-        return map_replicates(fit_one, self, (batch, self._unknown(batch), held))
+        return map_replicates(self._fit_one, self, (batch, self._unknown(batch), held))
 
     def _unknown(self, observations: Observations) -> np.ndarray:
-        names = Objective(self, observations, np.nan).names  # type: ignore[arg-type]
+        names = self.objective(observations).names
         return np.full((*observations.catch.shape[:-2], len(names)), np.nan)
 
     @property

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
+from estimators.laplace.quadratic import Correction
 from estimators.likelihoods import Logged
-from estimators.optimisers.interface import Box, Status, Vector
+from estimators.optimisers.interface import Box, Minimum, Status, Vector
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
 from estimators.production.assumptions import Assumptions
 from estimators.production.dynamics import NAMES, ProductionModel
@@ -61,23 +62,40 @@ class Objective(SmoothObjective):
     def components(self, vector: Vector) -> dict[str, Scalar]:
         """The terms of the objective, by name."""
         history, terms = self.history(vector)[1], {}
-        log_sds = dict(
-            zip(self._with_free_sd, vector[len(NAMES) + len(self.indices) :], strict=True)
-        )
-        for place, index in enumerate(self.indices):
-            variance = jnp.exp(2 * log_sds.get(place, -np.inf))
-            variance += 0.0 if index.sd is None else index.sd**2
+        pairs = zip(self.indices, self.index_variances(vector), strict=True)
+        for place, (index, variance) in enumerate(pairs):
             residuals = self._log_ratios(index, history) - vector[len(NAMES) + place]
             each = (residuals**2 / variance + jnp.log(variance)) / 2
             terms[f"index {index.survey}"] = jnp.where(index.observed, each, 0.0).sum()
-        values = zip(self.estimator.treatments, jnp.exp(vector[: len(NAMES)]), strict=True)
-        if priors := [part.prior.penalty(value) for part, value in values if part.prior]:
+        if priors := self.priors(vector):
             terms["priors"] = jnp.stack(priors).sum()
         catch = self.observations.catch
         lacking = jnp.where(
             catch >= 0, history.shortfall / jnp.where(catch > 0, catch, 1.0), np.nan
         )
         return terms | {"shortfall": _SHORTFALL_WEIGHT * jnp.sum(lacking**2)}
+
+    def index_variances(self, vector: Vector) -> list[Array]:
+        """Of each index's log errors."""
+        log_sds = dict(zip(self._with_free_sd, self._log_sds(vector), strict=True))
+        return [
+            jnp.exp(2 * log_sds.get(place, -np.inf)) + (0.0 if index.sd is None else index.sd**2)
+            for place, index in enumerate(self.indices)
+        ]
+
+    def priors(self, vector: Vector) -> list[Scalar]:
+        """The penalty of each that is given."""
+        values = [*zip(self.estimator.treatments, vector[: len(NAMES)], strict=True)]
+        values += [(self.estimator.estimated_sd, log_sd) for log_sd in self._log_sds(vector)]
+        return [part.prior.penalty(jnp.exp(value)) for part, value in values if part.prior]
+
+    def _log_sds(self, vector: Vector) -> Vector:
+        return vector[len(NAMES) + len(self.indices) :]
+
+    def model(self, vector: Vector) -> ProductionModel:
+        """From the vector's leading parameters."""
+        values: Any = *jnp.exp(vector[: len(NAMES)]), self.estimator.catch_weight
+        return ProductionModel(*values)
 
     def box(self, vector: Vector) -> Box:
         largest = (self.observations.catch @ self.estimator.catch_weight).max()
@@ -93,7 +111,8 @@ class Objective(SmoothObjective):
         # An index without data, as in a peel, has nothing to estimate.
         used = [index.observed.any() for index in self.indices]
         ends += [jnp.where(flag, np.array([-np.inf, np.inf]), 0.0) for flag in used]
-        ends += [jnp.where(used[place], np.log(_SD_BOUNDS), 0.0) for place in self._with_free_sd]
+        limits = sd_limits(self.estimator.estimated_sd)
+        ends += [jnp.where(used[place], limits, 0.0) for place in self._with_free_sd]
         lower, upper = jnp.stack(ends, axis=1)
         return Box(lower, upper, jnp.ones_like(vector), vector, jnp.full_like(vector, np.inf))
 
@@ -127,6 +146,8 @@ class Objective(SmoothObjective):
                 jnp.std(self._log_ratios(own, history), where=own.observed) for own in self.indices
             ]
             free = jnp.log(jnp.stack(sds))[np.array(self._with_free_sd, int)]
+            if (stated := self.estimator.estimated_sd.start) is not None:
+                free = jnp.full_like(free, jnp.log(stated))
             others = jnp.append(self.best_catchabilities(leading), free)
             vector = jnp.where(jnp.isnan(given), jnp.append(leading, others), given)
             return jnp.clip(jnp.nan_to_num(vector), box.lower, box.upper)
@@ -160,8 +181,7 @@ class Objective(SmoothObjective):
     def history(self, vector: Vector) -> tuple[ProductionModel, History]:
         """From the vector's leading parameters alone."""
         stock, catch = self.estimator.stock, self.observations.catch
-        values: Any = *jnp.exp(vector[: len(NAMES)]), self.estimator.catch_weight
-        model, schedule = ProductionModel(*values), stock.schedule()
+        model, schedule = self.model(vector), stock.schedule()
         dynamics, ones = model.dynamics(schedule), jnp.ones(len(catch))
         removals = Removals(catch, jnp.ones(catch.shape, bool), MAX_FISHING_MORTALITY * ones)
         outcome = dynamics.run_removals(dynamics.initial, schedule, removals, ones)
@@ -169,6 +189,19 @@ class Objective(SmoothObjective):
 
     def _log_ratios(self, index: Index, history: History) -> Array:
         return Logged.of(index.values, index.observed).residuals(biomass_in(index, history))
+
+
+def sd_limits(treatment: Any) -> Array:
+    """The logs of the bounds of a standard deviation."""
+    lower = jnp.where(
+        treatment.lower > 0, treatment.lower, jnp.fmin(_SD_BOUNDS[0], treatment.upper)
+    )
+    upper = jnp.where(
+        jnp.isfinite(treatment.upper), treatment.upper, jnp.maximum(_SD_BOUNDS[1], lower)
+    )
+    return jnp.log(
+        jnp.where(jnp.isnan(treatment.fixed), jnp.stack([lower, upper]), treatment.fixed)
+    )
 
 
 def biomass_in(index: Index, history: History) -> Array:
@@ -184,10 +217,19 @@ def fit_one(estimator: Assumptions, item: tuple[Observations, Vector, Array]) ->
     box, function = objective.box(start), jax.jit(jax.value_and_grad(lambda own: objective(own)))
     search = PreconditionedLBFGS(gradient_tolerance=1e-4)
     end = search.minimise(function, start, box, jnp.eye(start.size), False)
-    (model, history, stated), on_bound = (
-        objective.population(end.position),
-        box.on_bound(end.position),
-    )
+    return fit_at(objective, box, end)
+
+
+def fit_at(
+    objective: Objective, box: Box, end: Minimum, correction: Correction | None = None
+) -> Fit:
+    """Where a search ended. With a `correction`, it integrated the last of the vector out."""
+    estimator, on_bound = objective.estimator, box.on_bound(end.position)
+    model, history, stated = objective.population(end.position)
+    components, is_counted = objective.components(end.position), ~box.fixed
+    if correction is not None:
+        components["Laplace correction"] = end.value - sum(components.values())
+        is_counted = is_counted[: len(correction.slope)]
     is_unlimited = on_bound[0] & (end.position[0] >= box.upper[0])
     is_unlimited &= ~jnp.isfinite(estimator.treatments[0].upper)
     status = jnp.select(
@@ -200,8 +242,8 @@ def fit_one(estimator: Assumptions, item: tuple[Observations, Vector, Array]) ->
         history=history,
         recruitment_deviations=jnp.zeros_like(history.ssb),
         objective=end.value,
-        components=objective.components(end.position),
-        parameter_count=jnp.sum(~box.fixed, dtype=int),
+        components=components,
+        parameter_count=jnp.sum(is_counted, dtype=int),
         status=status.astype(jnp.int32),
         largest_gradient=end.largest_gradient,
         evaluations=end.evaluations,
@@ -209,4 +251,5 @@ def fit_one(estimator: Assumptions, item: tuple[Observations, Vector, Array]) ->
         on_bound=on_bound,
         names=objective.names,
         quantities=stated,
+        correction=correction,
     )

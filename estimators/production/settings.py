@@ -5,11 +5,31 @@ from typing import Any
 
 import numpy as np
 
-from estimators.parameters import Parameter
+from estimators.parameters import InverseGamma, Parameter
 from estimators.production.estimator import Production
-from estimators.settings import EstimatorSettings, Sampler, Treatment, has_own_sd, unlisted_indices
+from estimators.settings import (
+    EstimatorSettings,
+    Prior,
+    Sampler,
+    Treatment,
+    has_own_sd,
+    unlisted_indices,
+)
 from operating_models import StockData
-from operating_models.readers.settings import Positive, Reasons
+from operating_models.readers.settings import Positive, Reasons, Settings
+
+
+class VariancePrior(Settings):
+    shape: Positive
+    scale: Positive
+
+    def build(self) -> InverseGamma:
+        """The prior that it describes."""
+        return InverseGamma(self.shape, self.scale)
+
+
+class SdTreatment(Treatment):
+    prior: Prior | VariancePrior | None = None  # type: ignore[assignment]
 
 
 class ProductionSettings(EstimatorSettings):
@@ -21,10 +41,12 @@ class ProductionSettings(EstimatorSettings):
     initial_depletion: Treatment | Positive = 1.0
     indices: list[str] | None = None
     extra_sd: bool = False
+    estimated_sd: SdTreatment = SdTreatment()
+    process_sd: SdTreatment | Positive | None = None
     posterior: Sampler | None = None
 
     def arguments(self) -> dict[str, Any]:
-        """A plain number fixes the shape or the initial depletion."""
+        """A plain number fixes the shape, the initial depletion or the process sd."""
         return {
             key: Parameter(fixed=value) if type(value) in (int, float) else value
             for key, value in super().arguments().items()
@@ -34,6 +56,8 @@ class ProductionSettings(EstimatorSettings):
         reasons = super().idle(data)
         if not any(map(has_own_sd, data.indices)):
             reasons["extra_sd"] = "no index states its own sd"
+        if not self.extra_sd and all(map(has_own_sd, data.indices)):
+            reasons["estimated_sd"] = "every index states its own sd"
         return reasons
 
     def unfitted(self, data: Any, fleets: Sequence[str]) -> Reasons:

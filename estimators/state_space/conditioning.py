@@ -7,12 +7,13 @@ from estimators.state_space.density import Effects
 from estimators.state_space.expected import expected_logs
 from estimators.state_space.fitting import Batch
 from estimators.state_space.results import StateSpaceFit
-from operating_models import Conditioned, select
+from estimators.state_space.series import CATCH
+from operating_models import Conditioned, Observations, select
 from operating_models.checks import listing
 from operating_models.readers.data import SamplingErrors
 
 
-def conditioned_of(batch: Batch, fitted: StateSpaceFit) -> Conditioned:
+def conditioned_of(batch: Batch, observations: Observations, fitted: StateSpaceFit) -> Conditioned:
     """Its history is the estimated one, with each year's departure from expected survival."""
     design, future = batch.layout.design, fitted.history.recruitment
     return Conditioned(
@@ -21,41 +22,37 @@ def conditioned_of(batch: Batch, fitted: StateSpaceFit) -> Conditioned:
         bias_correction=False,
         autocorrelation=float(future.autocorrelation),
         averaged_selectivity=True,
-        errors=_errors(batch, fitted),
+        errors=_errors(batch, observations, fitted),
         cautions=tuple(_left_out(batch, fitted)),
         survival_sd=tuple(np.exp(fitted.vector[design.process_keys[1:]]).tolist()),
     )
 
 
-def _errors(batch: Batch, fitted: StateSpaceFit) -> SamplingErrors:
-    """The sampling errors that come nearest to independent ones at each age."""
-    layout, data = batch.layout, select(batch.data, 0)
-    effects = Effects.of(layout.design, fitted.vector, data.strength_unit)
+def _errors(batch: Batch, data: Observations, fitted: StateSpaceFit) -> SamplingErrors:
+    """Each age's. A survey with an age composition gets the nearest that its total and shares allow."""
+    layout, cells = batch.layout, select(batch.data, 0)
+    effects = Effects.of(layout.design, fitted.vector, cells.strength_unit)
     means, sds = expected_logs(effects, fitted.states)
     starts = np.cumsum([own.width for own in layout.series])[:-1]
-    parts = (np.split(own, starts, axis=1) for own in (np.exp(means), sds**2, data.is_observed))
-    catch_sd, index_sd, ages_variance = 0.0, {}, {}
+    parts = (np.split(own, starts, axis=1) for own in (np.exp(means), sds**2, cells.is_observed))
+    errors, stock = SamplingErrors(), layout.stock
     for own, amounts, variances, is_seen in zip(layout.series, *parts, strict=True):
-        if not is_seen.any():
-            continue
-        if own.indices and not own.is_composed:
-            by_age = zip(own.indices, variances.T, is_seen.T, strict=True)
-            index_sd |= {
-                name: float(np.sqrt(variance[used].mean()))
-                for name, variance, used in by_age
-                if name is not None and used.any()
-            }
-            continue
-        rows = is_seen.any(axis=1)
-        shares = (amounts * is_seen)[rows] / (amounts * is_seen)[rows].sum(axis=1, keepdims=True)
-        total = float(np.sqrt(np.sum(shares**2 * variances[rows], axis=1).mean()))
-        sources = [own.name] if own.indices else layout.stock.fleet_names
-        ages_variance |= dict.fromkeys(sources, float(variances[is_seen].mean()))
-        if own.indices:
-            index_sd[own.name] = total
-        else:
-            catch_sd = total
-    return SamplingErrors(catch_sd, index_sd, ages_variance)
+        counts = is_seen.sum(axis=0)
+        by_age = np.sqrt((variances * is_seen).sum(axis=0) / np.maximum(counts, 1))
+        if own.name == CATCH:
+            for ages in (ages for ages in data.compositions if ages.source in stock.fleet_names):
+                errors.ages_sd[ages.source] = by_age[np.isin(stock.ages, ages.ages)].tolist()
+        elif not own.is_composed:
+            named = zip(own.indices, by_age.tolist(), strict=True)
+            errors.index_sd.update({name: sd for name, sd in named if name is not None and sd})
+        elif counts.any():
+            rows, seen = is_seen.any(axis=1), amounts * is_seen
+            shares = seen[rows] / seen[rows].sum(axis=1, keepdims=True)
+            errors.index_sd[own.name] = float(
+                np.sqrt(np.mean((shares**2 * variances[rows]).sum(1)))
+            )
+            errors.ages_variance[own.name] = float(variances[is_seen].mean())
+    return errors
 
 
 def _left_out(batch: Batch, fitted: StateSpaceFit) -> list[str]:
@@ -77,7 +74,6 @@ def _left_out(batch: Batch, fitted: StateSpaceFit) -> list[str]:
     if not design.has_plus_group:
         sentences.append("The fit has no plus group, but reference points and projections do.")
     lacking = {
-        "a separate sd for each age of the catch": len(set(columns.sd_key[0, : design.ages])) > 1,
         "correlation among ages": design.correlated is not None,
         "power catchability": columns.power_key is not None,
         "variance links": columns.link_key is not None,

@@ -49,6 +49,8 @@ _OWN_CURVES = {
     "ar1": "constant",
 }
 _POLISHED = 1e-5  # the largest gradient, for a single data set
+# The last estimator and series to be laid out, since that takes as long as a refit.
+_latest: tuple[Estimator, Any, Layout, Frame] | None = None
 
 
 class StateSpace(Estimator):
@@ -139,10 +141,17 @@ class StateSpace(Estimator):
 
     def batch(self, observations: Observations) -> Batch:
         """A batch of data sets in the form that it fits."""
-        layout = self._layout(observations)
-        crowded = tuple(sorted(map(int, self.options.density_dependence)))
-        frame = Frame(without_surveys(self.stock), layout.design, self._curve(), crowded)
-        return Batch(layout, frame, observations)
+        global _latest
+        series = (
+            [own.survey for own in observations.indices],
+            [(own.source, own.first_year, own.ages) for own in observations.compositions],
+        )
+        if (known := _latest) is None or known[0] is not self or known[1] != series:
+            layout, crowded = self._layout(observations), map(int, self.options.density_dependence)
+            stock, curve = without_surveys(self.stock), self._curve()
+            frame = Frame(stock, layout.design, curve, tuple(sorted(crowded)))
+            _latest = known = self, series, layout, frame
+        return Batch(known[2], known[3], observations)
 
     # Which data suit it.
 
@@ -368,7 +377,7 @@ class StateSpace(Estimator):
         return sentences
 
     def conditioned(self, observations: Observations, fitted: Any) -> Conditioned:
-        return conditioned_of(self.batch(stacked([observations])), fitted)
+        return conditioned_of(self.batch(stacked([observations])), observations, fitted)
 
 
 @functools.lru_cache(maxsize=64)

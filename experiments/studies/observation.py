@@ -26,7 +26,9 @@ def monitoring_of(observation: schema.Observation, stock: Stock) -> Monitoring:
     for name, part in observation.ages.items():
         years, size, calendar = _sampled(f"ages.{name}", part, "sample_size", stock.years)
         ages = schema.ends_or(part.first_age, part.last_age, stock.ages)
-        compositions.append(AgeSampling(name, years, ages, part.variance, size, **calendar))
+        compositions.append(
+            AgeSampling(name, years, ages, part.variance, size, sd=part.sd, **calendar)
+        )
     if given := observation.outside_f:
         years = given.between(stock.years)
         outside_f = OutsideFSampling(given.age, years, given.sd)

@@ -82,6 +82,7 @@ class AgeSeries(SampledSeries):
     first_age: int | None = None
     last_age: int | None = None
     variance: NonNegative | None = None
+    sd: NonNegative | list[NonNegative] | None = None
     sample_size: Positive | list[Positive] | None = None
 
 

@@ -52,7 +52,7 @@ def continued(monitoring: Monitoring, years: range) -> Monitoring:
         }
         if np.ndim(errors := getattr(series, name)):
             changes[name] = np.append(errors, np.full(len(added), errors[series.is_sampled][-1]))
-        if getattr(series, "sample_size", None) is not None:
+        if name == "sample_size" and (errors is not None or series.sd is not None):
             changes["variance"] = None
         return dataclasses.replace(series, **changes)
 

@@ -28,6 +28,7 @@ class SamplingErrors:
         ages_variance: Of the age compositions that were fitted as multivariate logistic.
         ages_dispersion: Of the Dirichlet-multinomial ones, which lowers their sample sizes.
         catchability: Of the indices that were fitted as absolute abundance.
+        ages_sd: By age, of the fleets whose catches at age were fitted as lognormal.
     """
 
     catch_sd: float = 0.0
@@ -35,6 +36,7 @@ class SamplingErrors:
     ages_variance: dict[str, float] = field(default_factory=dict)
     ages_dispersion: dict[str, float] = field(default_factory=dict)
     catchability: dict[str, float] = field(default_factory=dict)
+    ages_sd: dict[str, list[float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -87,6 +87,7 @@ class Errors(Settings):
     ages_variance: dict[str, NonNegative] = Field(default_factory=dict)
     ages_dispersion: dict[str, Positive] = Field(default_factory=dict)
     catchability: dict[str, Positive] = Field(default_factory=dict)
+    ages_sd: dict[str, list[NonNegative]] = Field(default_factory=dict)
 
 
 class OperatingModel(Settings):

@@ -127,7 +127,10 @@ class StudyFiles:
                 settings = {"first_year": stock.years[0], "last_year": stock.years[-1]}
             key = "variance" if ages.sample_size is None else "sample_size"
             settings |= {"first_age": ages.ages[0], "last_age": ages.ages[-1]}
-            settings[key] = _errors(ages, getattr(ages, key))
+            if ages.sd is None:
+                settings[key] = _errors(ages, getattr(ages, key))
+            else:
+                settings["sd"] = [*map(_rounded, ages.sd)]
             parts.append(table(["observation", "ages", ages.source], settings))
         return "".join(parts)
 
