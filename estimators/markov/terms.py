@@ -60,8 +60,9 @@ class Term(NamedTuple):
         value, gradient, columns = jax.vmap(
             jax.vmap(along, (None, 0, 0)), (0, None, None), (None, None, 0)
         )(directions, self.inputs, self._parts(read))
-        hessian = jax.vmap(_stacked)(columns)
-        triangle = jnp.concatenate([hessian[row, row:] for row in range(len(read))])
+        upper = np.flatnonzero(np.tri(len(read)).T)
+        hessian = jax.vmap(_stacked)(columns).reshape(len(read) ** 2, -1)
+        triangle = hessian.at[upper].get(mode=_TRUSTED, unique_indices=True, indices_are_sorted=True)
         return (
             jnp.where(self.counts, value, 0.0),
             jnp.where(self.counts[None], _stacked(gradient), 0.0),
