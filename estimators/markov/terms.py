@@ -62,7 +62,9 @@ class Term(NamedTuple):
         )(directions, self.inputs, self._parts(read))
         upper = np.flatnonzero(np.tri(len(read)).T)
         hessian = jax.vmap(_stacked)(columns).reshape(len(read) ** 2, -1)
-        triangle = hessian.at[upper].get(mode=_TRUSTED, unique_indices=True, indices_are_sorted=True)
+        triangle = hessian.at[upper].get(
+            mode=_TRUSTED, unique_indices=True, indices_are_sorted=True
+        )
         return (
             jnp.where(self.counts, value, 0.0),
             jnp.where(self.counts[None], _stacked(gradient), 0.0),
