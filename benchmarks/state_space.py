@@ -9,6 +9,7 @@ from benchmarks.timing import interleaved  # first, since it limits the process 
 
 import argparse
 import dataclasses
+import itertools
 import json
 import shutil
 import subprocess
@@ -76,7 +77,7 @@ def fits(estimator: StateSpace, data: Observations, frameworks: list[str]) -> di
     whole = stacked([data])
     years = [stacked([estimator.without_years(data, k)[1]]) for k in range(REFITS + 1, -1, -1)]
     chain = [estimator.fit_many(years[0])]
-    for earlier, later in zip(years, years[1:], strict=False):
+    for earlier, later in itertools.pairwise(years):
         chain.append(estimator.refit(later, None, (earlier, chain[-1])))
     steps = list(zip(years[2:], years[1:], chain[1:], strict=False))
 

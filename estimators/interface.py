@@ -292,7 +292,7 @@ class Estimator(eqx.Module):
         return None
 
     def profiled(self, fitted: Fit) -> dict[str, float]:
-        """The parameters that `fits_holding` can hold. Reports profile the first, about its value."""
+        """What `fits_holding` can hold. Reports profile the first, about its value."""
         values = fitted.model.parameters()
         return {name: float(values[name]) for name in values if name in self.leading_names}
 

@@ -45,7 +45,7 @@ def eliminated(strip: Array) -> tuple[Array, Array]:
 
 
 class Factor(NamedTuple):
-    """Of the matrix's first `count` steps. In the rest it is the identity.
+    """Of the matrix's first `steps`. In the rest it is the identity.
 
     Attributes:
         strips: For each step, the covariance of its states given all later ones, and then minus
@@ -55,10 +55,10 @@ class Factor(NamedTuple):
 
     strips: Strips
     pivots: States
-    count: Array
+    steps: Array
 
     @classmethod
-    def of(cls, upper: Strips, diagonal: States, count: Array) -> "Factor":
+    def of(cls, upper: Strips, diagonal: States, steps: Array) -> "Factor":
         """Of `upper` plus its transpose, with more on the `diagonal`."""
         size = upper.shape[1]
 
@@ -70,7 +70,8 @@ class Factor(NamedTuple):
             return _put(strips, strip, step), _put(pivots, found, step), ties.T @ strip[:, size:]
 
         first = jnp.zeros_like(upper), jnp.ones_like(diagonal), jnp.zeros((size, size))
-        return cls(*jax.lax.fori_loop(0, count, one_step, first)[:2], count)
+        strips, pivots, _ = jax.lax.fori_loop(0, steps, one_step, first)
+        return cls(strips, pivots, steps)
 
     @property
     def is_positive(self) -> Array:
@@ -90,27 +91,27 @@ class Factor(NamedTuple):
             return _put(carried[0], own, step), later
 
         def backward(turn: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
-            step = self.count - 1 - turn
+            step = self.steps - 1 - turn
             own = row_of(partial, step) - self._strip(step)[:, size:] @ carried[1]
             return _put(carried[0], own, step), own
 
         first = jnp.zeros_like(values), jnp.zeros(size)
-        partial = jax.lax.fori_loop(0, self.count, forward, first)[0]
-        return jax.lax.fori_loop(0, self.count, backward, first)[0]
+        partial = jax.lax.fori_loop(0, self.steps, forward, first)[0]
+        return jax.lax.fori_loop(0, self.steps, backward, first)[0]
 
     def inverse(self) -> Strips:
         """The blocks of the inverse where the matrix itself has any (Takahashi's recursion)."""
         size = self.strips.shape[1]
 
         def backward(turn: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
-            step = self.count - 1 - turn
+            step = self.steps - 1 - turn
             own, slopes = jnp.split(self._strip(step), 2, axis=1)
             ties = -slopes @ carried[1]
             own -= ties @ slopes.T
             return _put(carried[0], jnp.hstack([own, ties]), step), own
 
         first = jnp.zeros_like(self.strips), jnp.zeros((size, size))
-        return jax.lax.fori_loop(0, self.count, backward, first)[0]
+        return jax.lax.fori_loop(0, self.steps, backward, first)[0]
 
     def _strip(self, step: Array) -> Array:
         return row_of(self.strips, step)

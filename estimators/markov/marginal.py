@@ -88,7 +88,7 @@ def find_mode(
         mode, share, damping, steps = carried
         at = mode.states + share * mode.step
         values, slopes, triangles = _derivatives(terms, pattern.read(at))
-        value = sum(own.sum() for own in values)
+        value = sum((own.sum() for own in values), jnp.zeros(()))
         found = jax.lax.cond(
             jnp.isfinite(value) & (value <= mode.value + _NOISE * (1 + jnp.abs(mode.value))),
             lambda: newton(

@@ -1,6 +1,6 @@
 """A joint density as a sum of small terms, and the Hessian that they add up to.
 
-Each term reads only a few states, so its own Hessian is tiny and automatic differentiation is cheap.
+Each term reads only a few states, so its own Hessian is tiny and cheap to differentiate.
 Those are then added into the blocks of the whole, as in the finite element method.
 """
 
@@ -33,7 +33,7 @@ class Term(NamedTuple):
 
     density: Callable[..., Scalar]
     reads: tuple[Any, ...]
-    counts: Bool[Array, " case"]
+    counts: Bool[Array | np.ndarray, " case"]
     inputs: Any = None
     shared: Any = None
 

@@ -1,6 +1,6 @@
 """A production model whose biomass departs at random from its yearly step (Meyer and Millar 1999).
 
-Each year's log depletion is a hidden state. A fit integrates those out, and a posterior samples them.
+Each year's log depletion is a hidden state. A fit integrates it out, and a posterior samples it.
 """
 
 from typing import Any
@@ -30,7 +30,7 @@ _CURVATURE, _TOLERANCE, _PROBE = 20.0, 1e-4, 1e-4
 
 
 class RandomObjective(Objective):
-    """The joint density. Its vector goes on to the log process sd, and each year's log depletion."""
+    """The joint density. Its vector goes on to the log process sd and the log depletions."""
 
     @property
     def plain(self) -> Objective:

@@ -1,1 +1,1 @@
-"""The state-space assessment model (SAM; Nielsen and Berg 2014), in which N and F vary at random."""
+"""The state-space assessment model (SAM; Nielsen and Berg 2014), with random N and F."""

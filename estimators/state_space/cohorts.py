@@ -1,7 +1,7 @@
 """One year's step on the log scale, for NumPy or JAX.
 
-It is the step of `operating_models.dynamics.instantaneous`, so density-dependent deaths, fishing and
-other deaths all act together.
+It is the step of `operating_models.dynamics.instantaneous`, so density-dependent deaths, fishing
+and other deaths all act together.
 """
 
 from typing import Any, NamedTuple

@@ -46,8 +46,8 @@ def columns_of(
         name: np.concatenate([own[name] for own in parts], axis=min(first.ndim - 1, 1))
         for name, first in parts[0].items()
     }
-    unused = {name: None for name, off in _OPTIONAL.items() if (joined[name] == off).all()}
-    return Columns(**joined | unused)
+    joined |= {name: None for name, off in _OPTIONAL.items() if (joined[name] == off).all()}
+    return Columns(**joined)
 
 
 def _measured(stock: Stock, options: Options, own: Series) -> dict[str, np.ndarray]:

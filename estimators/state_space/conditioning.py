@@ -29,10 +29,10 @@ def conditioned_of(batch: Batch, observations: Observations, fitted: StateSpaceF
 
 
 def _errors(batch: Batch, data: Observations, fitted: StateSpaceFit) -> SamplingErrors:
-    """Each age's. A survey with an age composition gets the nearest that its total and shares allow."""
+    """Each age's. A survey of a total and age shares gets the nearest that those allow."""
     layout, cells = batch.layout, select(batch.data, 0)
     effects = Effects.of(layout.design, fitted.vector, cells.strength_unit)
-    means, sds = expected_logs(effects, fitted.states)
+    means, sds = expected_logs(effects, np.asarray(fitted.states))
     starts = np.cumsum([own.width for own in layout.series])[:-1]
     parts = (np.split(own, starts, axis=1) for own in (np.exp(means), sds**2, cells.is_observed))
     errors, stock = SamplingErrors(), layout.stock
@@ -61,8 +61,8 @@ def _left_out(batch: Batch, fitted: StateSpaceFit) -> list[str]:
     if not curve.is_own:
         sentences.append(
             f"Recruitment in the fit is by the {design.recruitment_model!r} model. For reference "
-            f"points and projections, a {curve.curve!r} curve is fitted afterwards to the estimated "
-            "recruits and spawners: see `curve` and `compensation_ratio`."
+            f"points and projections, a {curve.curve!r} curve is fitted afterwards to the "
+            "estimated recruits and spawners: see `curve` and `compensation_ratio`."
         )
     sentences += [CONSTANT_CURVE] * (curve.curve == "constant")
     if fitted.curve_on_bound:

@@ -103,7 +103,7 @@ class CurveFit(eqx.Module):
             prior = treatment.prior
             return 0 * log_ratio if prior is None else prior.penalty(jnp.exp(log_ratio))
 
-        def improve(carried: tuple[Array, ...]) -> tuple[Array, ...]:
+        def improve(carried: Any) -> Any:
             """Gauss-Newton, with steps that halve whenever they turn back."""
             at, last, share, _, _, steps = carried
             slopes, found = jax.jacfwd(deviations, has_aux=True)(at)

@@ -148,6 +148,8 @@ class Joint(MarkovModel):
     def _observed(self, effects: Effects, is_observed: Array) -> dict[str, Term]:
         design, own, terms = self.design, self.design.columns, {}
         counts = is_observed
+        cell: Any
+        inputs: tuple[Any, ...]
         if own.link_key is not None:
             counts |= self.data.is_missing & (own.link_key != NONE)
         for name, (years, columns) in design.cells.items():
@@ -202,8 +204,8 @@ class Joint(MarkovModel):
         if ages.size:
             terms["survival"] = survival(years.ravel(), ages.ravel(), ages.ravel() - 1)
         if design.has_plus_group:
-            ages = np.full(len(later), oldest)
-            terms["survival of the plus group"] = survival(later, ages, ages - 1, ages)
+            last = np.full(len(later), oldest)
+            terms["survival of the plus group"] = survival(later, last, last - 1, last)
 
         inputs = effects.process_error(0 * later), effects.vector[design.recruitment_keys[1:]]
         if design.uses_ssb:

@@ -90,8 +90,8 @@ class Design(eqx.Module):
         lag: The years between spawning and recruitment.
     """
 
-    mortality: np.ndarray
-    fecundity: np.ndarray
+    mortality: Any
+    fecundity: Any
     spawning_time: np.ndarray
     spawning_shift: np.ndarray
     f_state: np.ndarray
@@ -136,7 +136,7 @@ class Design(eqx.Module):
 
     @property
     def span(self) -> int:
-        """The years in a step of the Markov chain: enough that parents are at most one step back."""
+        """The years in a step of the Markov chain: enough that parents are one step back."""
         return max(self.lag, 1) if self.uses_ssb else 1
 
     def in_steps(self, states: np.ndarray) -> np.ndarray:

@@ -186,7 +186,8 @@ class StateSpace(Estimator):
         box, warm = batch.near(fits)
         if not (is_good := np.asarray(fits.converged)).all():
             # A start of NaN fails at once, and so is tried again from cold.
-            warm = warm._replace(states=np.where(is_good[:, None, None], warm.states, np.nan))
+            states: Any = np.where(is_good[:, None, None], warm.states, np.nan)
+            warm = warm._replace(states=states)
         return batch.fits((box, warm), False, True)
 
     @property
@@ -269,7 +270,8 @@ class StateSpace(Estimator):
         self, observations: Observations, count: int
     ) -> tuple[Estimator, Observations]:
         """As in SAM, each series loses its own last years."""
-        batch, last = self.batch(stacked([observations])), {}
+        batch = self.batch(stacked([observations]))
+        last: dict[Any, int] = {}
         is_present = (batch.data.is_observed | batch.data.is_missing)[0]
         parts = np.split(is_present, np.cumsum([own.width for own in batch.layout.series])[:-1], 1)
         for own, part in zip(batch.layout.series, parts, strict=True):

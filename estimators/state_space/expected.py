@@ -59,7 +59,7 @@ def expected_numbers(effects: Effects, states: np.ndarray, parents: np.ndarray) 
     """Log numbers from the second year on, given the year before and each year's `parents`."""
     design, values = effects.design, effects.vector[effects.design.recruitment_keys[1:]]
     recruits = expected_recruits(
-        design.recruitment_model, *values.T, states[..., :-1, 0], parents[..., 1:]
+        design.recruitment_model, values[:, 0], values[:, 1], states[..., :-1, 0], parents[..., 1:]
     )
     alive = cohorts_of(effects, states).log_alive()[..., :-1, :]
     recruits = np.broadcast_to(recruits, alive.shape[:-1])[..., None]

@@ -53,7 +53,8 @@ def _search(design: Design, item: tuple[Data, Box, Start]) -> Found:
     data, box, start = item
     joint = Joint(design, data)
     end = minimise(joint, box, start)
-    marginal, by_column, parts = end.marginal, jnp.zeros(len(design.columns.age)), {}
+    marginal, by_column = end.marginal, jnp.zeros(len(design.columns.age))
+    parts: dict[str, Any] = {}
     for name, values in marginal.parts.items():
         if name in design.cells:
             columns = design.cells[name][1]
@@ -92,7 +93,8 @@ class Batch:
     def near(self, fits: StateSpaceFit, vectors: Any = None) -> tuple[Box, Start]:
         """From `fits` to like data, or from their states with other `vectors`."""
         vectors = fits.vector if vectors is None else vectors
-        return start_of(self.layout, self.data, vectors, fits.states, fits.curvature)
+        states, curvature = np.asarray(fits.states), np.asarray(fits.curvature)
+        return start_of(self.layout, self.data, vectors, states, curvature)
 
     def fits(self, first: tuple[Box, Start], *retries: bool) -> StateSpaceFit:
         """Any that fails is tried again from each `cold` start in turn, until it converges."""
@@ -122,7 +124,7 @@ class Batch:
         population = self.populations(found.vector, states, np.zeros((len(states), 2)))
         is_collapsed = self._collapsed(found.vector) & ~box.fixed & ~is_lost[:, None]
         on_bound = np.asarray(box.on_bound(found.vector)) | is_collapsed
-        status = np.where(
+        status: Any = np.where(
             (found.status == Status.CONVERGED) & ~(population.model.unfished_recruits > 0),
             Status.INFEASIBLE.value,
             found.status,

@@ -97,7 +97,7 @@ class Layout:
             if keys is not None:
                 keys, amounts = np.broadcast_arrays(keys % count, amounts)
                 places = keys.reshape(len(seen), -1) + count * np.arange(len(seen))[:, None]
-                uses.flat += np.bincount(places.ravel(), amounts.ravel(), uses.size)
+                uses.ravel()[:] += np.bincount(places.ravel(), amounts.ravel(), uses.size)
 
         for name in ("level", "sd", "power", "extra", "link"):
             add(getattr(columns, f"{name}_key"), seen)

@@ -33,12 +33,14 @@ class SeriesOptions(Settings):
     powers: Labels | None = None
     sds: Labels | None = None
     variance_links: Labels | None = None
-    extra_sds: list[Annotated[Labels, Field(min_length=3, max_length=3)]] = []
+    extra_sds: list[Annotated[Labels, Field(min_length=3, max_length=3)]] = Field(
+        default_factory=list
+    )
     correlation: Literal["independent", "ar1", "unstructured"] = "independent"
     distances: Labels | None = None
     heavy_tails: _Share = 0.0
     weights_are: Literal["precisions", "variances"] = "precisions"
-    empty_years: list[int] = []
+    empty_years: list[int] = Field(default_factory=list)
 
 
 class ForecastYear(Settings):
@@ -65,14 +67,14 @@ class Options(Settings):
     recruitment_model: Literal[
         "random-walk", "ricker", "beverton-holt", "constant", "hockey-stick", "ar1"
     ] = "random-walk"
-    recruitment_breaks: list[float] = []
+    recruitment_breaks: list[float] = Field(default_factory=list)
     initial_means: bool = False
-    catch_multipliers: dict[Age, Labels] = {}
-    series: dict[str, SeriesOptions] = {}
-    density_dependence: dict[Age, Treatment] = {}
-    fixed: dict[str, float] = {}
+    catch_multipliers: dict[Age, Labels] = Field(default_factory=dict)
+    series: dict[str, SeriesOptions] = Field(default_factory=dict)
+    density_dependence: dict[Age, Treatment] = Field(default_factory=dict)
+    fixed: dict[str, float] = Field(default_factory=dict)
     curve: CurveName | None = None
     compensation_ratio: Treatment | None = None
     start: Literal["both", "sam"] = "both"
-    forecast: list[ForecastYear] = [ForecastYear(f_multiplier=1.0)] * 4
-    refused: list[str] = []
+    forecast: list[ForecastYear] = Field(default=[ForecastYear(f_multiplier=1.0)] * 4)
+    refused: list[str] = Field(default_factory=list)

@@ -15,6 +15,7 @@ from estimators.state_space.density import Effects
 from estimators.state_space.design import Design
 from estimators.state_space.expected import cohorts_of, survivors_of
 from operating_models import History, InstantaneousModel, State, Stock
+from operating_models.stock import Schedule
 
 
 class Frame(eqx.Module):
@@ -88,7 +89,7 @@ def population_at(frame: Frame, point: Point) -> Population:
     parents = jnp.append(start.dynamics(first).initial.past_ssb, record.ssb)
     years = np.arange(design.years)
     pairs = Pairs(record.recruits, parents[: design.years], (years >= lag) & (years < point.years))
-    found = _recruitment(frame, effects, pairs, (first, strengths), point)
+    found = _recruitment(frame, effects, pairs, first, strengths, point)
 
     model = frame.curve.model(found.logs, **options)
     dynamics = model.dynamics(first)
@@ -107,18 +108,18 @@ def population_at(frame: Frame, point: Point) -> Population:
 
 
 def _recruitment(
-    frame: Frame, effects: Effects, pairs: Pairs, biology: Any, point: Point
+    frame: Frame, effects: Effects, pairs: Pairs, first: Schedule, strengths: Any, point: Point
 ) -> Recruitment:
     design, curve = frame.design, frame.curve
     if not curve.is_own:
-        return curve.fitted(pairs, *biology, point.curve_error)
+        return curve.fitted(pairs, first, strengths, point.curve_error)
     error = effects.process_error(0)
     values = effects.vector[design.recruitment_keys[point.years - 1]]
     shift = error.level
     if design.recruitment_model == "ar1":
         shift = shift / (1 - jnp.tanh(values[1] / 2))
     values += shift * np.array([1.0, 0.0])
-    return curve.own(design.recruitment_model, values, jnp.exp(error.log_sd), *biology)
+    return curve.own(design.recruitment_model, values, jnp.exp(error.log_sd), first, strengths)
 
 
 def _continued(effects: Effects, states: Array, known: Array) -> Array:

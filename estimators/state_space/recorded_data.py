@@ -43,7 +43,7 @@ def usual_settings(data: StockData) -> dict[str, Any]:
 
 
 def for_state_space(data: StockData, options: Options) -> StockData:
-    """From the first catch at age to the last survey, with each survey seeing what it is fitted to."""
+    """From the first catch at age to the last survey. Surveys see what they are fitted to."""
     stock, tables = data.stock, dict(data.tables)
     series_of(stock, options.model_copy(update={"series": {}}), data)  # it refuses unaged fleets
     biology, outer = tables.pop("outer_biology", None), tables.pop("outer_indices", None)

@@ -1,4 +1,4 @@
-"""A data set as the model sees it: a column of logs for each age of the catch and of each survey."""
+"""A data set as the model sees it: a column of logs for each age of the catch and the surveys."""
 
 import dataclasses
 import re
@@ -140,7 +140,8 @@ def scaled(
 
     compositions = []
     for ages in data.compositions:
-        if (part := by_source.get(ages.source)) is not None:
+        if ages.source in by_source:
+            part = by_source[ages.source]
             if ages.source in stock.fleet_names:
                 part = part[..., np.isin(stock.ages, ages.ages)]
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -158,7 +159,9 @@ def scaled(
         for index in data.indices
     ]
     catch = data.catch * np.stack([totals[name] for name in stock.fleet_names], axis=-1)
-    return dataclasses.replace(data, catch=catch, indices=indices, compositions=compositions)
+    return dataclasses.replace(
+        data, catch=catch, indices=tuple(indices), compositions=tuple(compositions)
+    )
 
 
 def fleet_shares(stock: Stock, data: Observations) -> np.ndarray:

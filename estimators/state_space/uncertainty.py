@@ -54,8 +54,8 @@ class Spread(NamedTuple):
         probes = repeated(start, len(vectors))._replace(
             parameters=vectors, budget=np.ones(len(vectors), int)
         )
-        shared = repeated((select(batch.data, 0), unbounded), len(vectors))
-        found = search(design, *shared, probes)
+        data, boxes = repeated((select(batch.data, 0), unbounded), len(vectors))
+        found = search(design, data, boxes, probes)
         lengths = np.where(box.fixed, 1.0, 2 * sizes)
         hessian = (found.gradient[:count] - found.gradient[count:-1]) / lengths[:, None]
         moves = (found.states[:count] - found.states[count:-1]) / lengths[:, None, None]
@@ -159,7 +159,7 @@ def estimate_tables(spread: Spread) -> dict[str, pd.DataFrame]:
         spread.batch.shares[0] * np.stack([f.weight[:, 0] for f in stock.fleets], 1), 1
     )
 
-    def function(vectors: np.ndarray, states: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, ...]:
+    def function(vectors: Any, states: Any, _: np.ndarray) -> tuple[np.ndarray, ...]:
         pairs = (
             zip(vectors, states, strict=True)
             if design.strength_keys is not None
@@ -177,10 +177,11 @@ def estimate_tables(spread: Spread) -> dict[str, pd.DataFrame]:
         errors = spread.errors(function)[1]
     sd = np.where(errors[0] > 0, errors[0], np.nan)
     scale = np.where([*map(can_be_zero, fitted.names)], unit, 1.0)
-    ends = [scale * parameters.natural(fitted.vector + side * REACH * sd) for side in (-1, 1)]
+    vector = np.asarray(fitted.vector)
+    ends = [scale * parameters.natural(vector + side * REACH * sd) for side in (-1, 1)]
     table = {
         "parameter": fitted.names,
-        "value": scale * parameters.natural(fitted.vector),
+        "value": scale * parameters.natural(vector),
         "lower": np.where(scale == 1, ends[0], np.maximum(ends[0], 0)),
         "upper": ends[1],
         "sam_name": [

@@ -1,6 +1,7 @@
 """Figures of a model that fits each age of each series on its own."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ def fits_by_age(table: pd.DataFrame) -> Figure:
         yearly = yearly.reindex(range(own.year.min(), own.year.max() + 1))
         years, age = yearly.index.to_numpy(), own.age.astype(float).iloc[0]
         panel.plot(years, yearly.observed.to_numpy(), "o", color="black", ms=2, label="Observed")
-        look = {"marker": "_", "ms": 2} if len(own) < len(years) else {}
+        look: dict[str, Any] = {"marker": "_", "ms": 2} if len(own) < len(years) else {}
         panel.plot(
             years, yearly.fitted.to_numpy(), color=style.BLUE, lw=1.2, label="Fitted", **look
         )

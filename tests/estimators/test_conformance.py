@@ -22,6 +22,7 @@ SETTINGS = {
     "sra": {"steepness": 0.75},
     "vpa": {"compensation_ratio": USUAL_COMPENSATION},
     "production": {"indices": ["eggs"], "growth_rate": {"prior": {"median": 0.5, "sd": 0.5}}},
+    "state-space": {},
 }
 SETTINGS["density-dependent"] = SETTINGS["conventional"] | {"density_dependence": {"0": {}}}
 

@@ -134,7 +134,7 @@ def left_out(table: pd.DataFrame, labels: dict[str, str]) -> Figure:
     runs = table[table.status == "converged"].groupby("left_out", sort=False)
     for panel, (name, label) in zip(axes, labels.items(), strict=True):
         for position, (survey, rows) in enumerate(runs):
-            look = style.line_style(position - 1) | {"label": f"Without {survey}"}
+            look: dict[str, Any] = style.line_style(position - 1) | {"label": f"Without {survey}"}
             look = look if survey else {"color": "black", "lw": 2, "label": "All data"}
             panel.plot(rows.year, rows[name], **look)
         _years(panel, label)

@@ -72,7 +72,8 @@ def plan_fit(data: StockData, model: str, overrides: Mapping[str, Any], load: An
             years = listing([str(year) for year in data.tables["missing_catch"].year.unique()][:5])
             raise InputError(
                 f"has missing catches at age, in years such as {years}, which "
-                f"{settings.estimator.label} would take for zero. The state-space model fills them in"
+                f"{settings.estimator.label} would take for zero. "
+                "The state-space model fills them in"
             )
         doubts, ignored = settings.doubts(data), settings.overridden(data, given)
         added = [

@@ -1,4 +1,4 @@
-"""The parts of a fit's report that need a state-space model's tables. Without those, each is empty."""
+"""The parts of a fit's report that need a state-space model's tables, and are empty without."""
 
 from functools import partial
 
@@ -47,9 +47,9 @@ def forecast_sections(results: Results) -> list[Section]:
     ]
     header = ["Year", "Assumed", labels["f"], labels["recruits"], labels["ssb"], f"Catch ({unit})"]
     caption = (
-        "From the last year's estimates, without randomness. Recruitment is the mean of the last ten "
-        f"years, and biology of the last five. F is {f_measure(results)}. Set `forecast` to try "
-        "other catches."
+        "From the last year's estimates, without randomness. Recruitment is the mean of the last "
+        f"ten years, and biology of the last five. F is {f_measure(results)}. Set `forecast` to "
+        "try other catches."
     )
     return [Section("Short-term forecast", [Grid(caption, header, rows, labels=2)])]
 
@@ -60,8 +60,8 @@ def by_age_parts(results: Results) -> list[Chart]:
         return []
     caption = (
         "One-step-ahead residuals: each value against what all earlier data predict. A circle's "
-        "area is in proportion to its size. If the model is right they are independent and standard "
-        "normal, so look for streaks along years, ages or cohorts."
+        "area is in proportion to its size. If the model is right they are independent and "
+        "standard normal, so look for streaks along years, ages or cohorts."
     )
     parts = [Chart("residuals", caption, partial(residuals_by_age, results.residuals))]
     for page, (name, rows) in enumerate(results.residuals.groupby("source", sort=False), start=1):
