@@ -5,7 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import least_squares
+from scipy.optimize import least_squares, minimize
+from scipy.stats import norm
 
 import jaxmse
 from jaxmse import Parameter, Production
@@ -124,3 +125,64 @@ def test_the_posterior_mixes_and_agrees_with_quadrature():
         mean, drawn = np.average(values, weights=weights), chains.vectors[..., place]
         sd = np.sqrt(np.average((values - mean) ** 2, weights=weights))
         assert_allclose([drawn.mean(), drawn.std()], [mean, sd], atol=0.08 * sd)
+
+
+def test_process_error_is_integrated_out_as_a_dense_laplace_approximation_does():
+    generator = np.random.default_rng(3)
+    logs = np.log(biomass(300, 0.5)[:-1]) + generator.normal(0, 0.05, 23).cumsum()
+    index = 0.2 * np.exp(logs + generator.normal(0, 0.1, 23))
+    fitted = jaxmse.fit(Production(stock_of(), process_sd=Parameter(fixed=0.08)), data_of(index))
+    capacity, rate = jax.tree.leaves(fitted.model)[:2]
+    q, sd = fitted.stated["q"], fitted.stated["sd"]
+
+    def joint(states):
+        p = np.exp(states[:-1])
+        means = np.append(0, np.log(p + rate * p * (1 - p) - CATCH[:-1] / capacity))
+        seen = norm.logpdf(np.log(index / (q * capacity)), states, sd)
+        return -norm.logpdf(states, means, 0.08).sum() - seen.sum()
+
+    mode, steps = minimize(joint, logs - np.log(300), jac="3-point"), 1e-4 * np.eye(23)
+    corners = [
+        [[joint(mode.x + i + j), joint(mode.x + i - j)] for j in steps] for i in [*steps, *-steps]
+    ]
+    corners = np.array(corners)
+    hessian = (
+        corners[:23, :, 0] - corners[:23, :, 1] - corners[23:, :, 0] + corners[23:, :, 1]
+    ) / 4e-8
+    assert fitted.converged
+    assert_allclose(fitted.history.ssb, capacity * np.exp(mode.x), rtol=1e-5)
+    expected = mode.fun + np.linalg.slogdet(hessian / (2 * np.pi))[1] / 2
+    assert_allclose(fitted.objective, expected, atol=1e-4)
+
+
+@pytest.mark.validation
+def test_albacore_has_the_posterior_of_meyer_and_millar():
+    folder = shared("public/ices/production_albacore")
+    table = pd.read_csv(folder / "catch_index.csv").query("stock == 'albacore'")
+    data = data_of(table["index"].to_numpy(), table.catch.to_numpy())
+    estimator = Production(
+        stock_of(),
+        carrying_capacity=Parameter(prior=jaxmse.LogNormal(np.exp(5.042905), 3.7603664**-0.5)),
+        growth_rate=Parameter(prior=jaxmse.LogNormal(np.exp(-1.38), 3.845**-0.5)),
+        process_sd=Parameter(prior=jaxmse.InverseGamma(3.785518, 0.010223)),
+        estimated_sd=Parameter(prior=jaxmse.InverseGamma(1.708603, 0.008613854)),
+    )
+    fitted = jaxmse.fit(estimator, data)
+    chains = jaxmse.sample_posterior(estimator, data, fitted, draws=5000)
+    drawn = dict(zip(fitted.names, np.moveaxis(np.exp(chains.vectors), -1, 0), strict=True))
+    capacity, rate, last = drawn["K"], drawn["r"], drawn["log depletion[1989]"]
+    median = last + rate * last * (1 - last) - table.catch.iloc[-1] / capacity
+    errors = drawn["sd_process"] * np.random.default_rng(1).normal(size=last.shape)
+    found = drawn | {"sigma": drawn["sd_process"], "tau": drawn["sd"], "fmsy": rate / 2}
+    found |= {"bmsy": capacity / 2, "msy": rate * capacity / 4}
+    found["b1990_over_k"] = median * np.exp(errors)
+    for row in pd.read_csv(folder / "expected_meyer_millar_posterior.csv").itertuples():
+        own = found[row.quantity]
+        batches = own.reshape(40, -1)  # each is far longer than the chains' memory
+        error = np.hypot(batches.mean(axis=1).std() / 40**0.5, row.mc_se)
+        print(f"{row.quantity}: {own.mean():.4g}, {(own.mean() - row.mean) / error:+.1f} errors")
+        assert abs(own.mean() - row.mean) < 3 * error
+        for value, share in ((row.lower, 0.025), (row.median, 0.5), (row.upper, 0.975)):
+            below = (batches < value).mean(axis=1)
+            error = np.sqrt(below.var() / 40 + share * (1 - share) / row.ess)
+            assert abs(below.mean() - share) < 3.5 * error
