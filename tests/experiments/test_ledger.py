@@ -18,6 +18,7 @@ from numpy.testing import assert_allclose
 import mse
 from estimators import CatchAtAge, Fit, StockReduction, VirtualPopulation, fit
 from estimators.models import settings_class
+from estimators.state_space.results import StateSpaceFit
 from estimators.stock_reduction.search import StockReductionFit
 from experiments import fit_stock, import_stock, load_conditioned
 from experiments.commands.advise.settings import Advising
@@ -149,7 +150,7 @@ OF_A_FIT = {
             w.study.about["notes"][: len(w.data.notes)],
         ),
         "warnings": lambda w: ("Dropped.", w.advice.data.warnings[0], w.study.about["notes"][-8:]),
-        **dict.fromkeys(("files", "format", "conditioned")),
+        **dict.fromkeys(("files", "format", "conditioned", "tables")),
     },
     Observations: {
         "catch": history("catch"),
@@ -189,10 +190,12 @@ OF_A_FIT = {
         "future": lambda w: (None, w.advice.conditioned.future.stock),
         "cautions": remarks("caution"),
         "alarms": remarks("alarm"),
+        "survival_sd": lambda w: (0.0, np.sum(w.advice.conditioned.survival_sd)),
         "unmonitored": None,
     },
 }
 
+SURVIVAL_SD = tuple(0.01 * age for age in range(2, 9))
 # A fit passes these on whole, so a new field is carried if the folder keeps it.
 SAVED = {
     "recruitment_sd": 0.45,
@@ -205,6 +208,7 @@ SAVED = {
     "errors": SamplingErrors(
         0.11, {"autumn": 0.22}, {"trawl": 0.33}, {"autumn": 0.44}, {"autumn": 5.5}
     ),
+    "survival_sd": SURVIVAL_SD,
 }
 
 OF_AN_IMPORT = {
@@ -237,6 +241,7 @@ OF_AN_IMPORT = {
 }
 OF_OTHER_FITS = {
     StockReductionFit: whole(Fit) | dict.fromkeys(("at_edge", "least_recruits", "catchability")),
+    StateSpaceFit: whole(Fit) | dict.fromkeys(("states", "curvature", "curve_on_bound")),
 }
 
 
@@ -322,7 +327,7 @@ def imported(tmp_path_factory):
 )
 def test_every_field_is_carried_or_named_as_left_out(part, fields):
     assert fields.keys() == whole(part).keys()
-    inherited = whole(Fit) if part is StockReductionFit else {}
+    inherited = whole(Fit) if part in OF_OTHER_FITS else {}
     unnamed = [name for name, reach in fields.items() if not (reach or f"`{name}`" in LEFT_OUT)]
     assert not {*unnamed} - {*inherited}
 
@@ -372,7 +377,8 @@ def test_a_stock_folder_keeps_every_field_of_its_operating_model(way, tmp_path, 
     data = load_stock(way.folder / "stock")
     history = {"model", "fishing_mortality", "recruitment_multipliers"}
     assert SAVED.keys() | history == whole(Conditioned).keys()
-    assert all(vars(SAVED["errors"]).values())
+    # A fleet has `ages_sd` in place of `ages_variance`, and a state-space fit's tests follow it.
+    assert [name for name, own in vars(SAVED["errors"]).items() if not own] == ["ages_sd"]
     known = dataclasses.replace(data.conditioned, **SAVED)
     if is_discrete:
         model = DiscreteModel(9.0, 7.0, density_dependence_age=1)
@@ -386,5 +392,6 @@ def test_a_stock_folder_keeps_every_field_of_its_operating_model(way, tmp_path, 
     assert (loop.monitoring.catch_sd, index.sd, trawl.variance) == (0.11, 0.22, 0.33)
     assert_allclose(autumn.sample_size, (1 + 0.44 * 80) / 1.44)
     assert index.catchability == 5.5
+    assert_allclose(loop.survival_sd, SURVIVAL_SD)
     assert loop.averaged_selectivity == known.averaged_selectivity
     assert (loop.simulator.recruitment_multipliers[-3:] == 1).tolist() == [False, True, True]
