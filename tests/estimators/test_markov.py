@@ -71,8 +71,8 @@ class NoisyWalk(MarkovModel):
 
 
 def test_a_normal_model_gets_its_exact_likelihood_however_many_steps_count():
-    generator, ones = np.random.default_rng(2), np.ones(2)
-    seen = generator.normal(0, 0.5, 60).cumsum() + generator.normal(0, 0.8, 60)
+    generator, ones = np.random.default_rng(3), np.ones(2)
+    seen = generator.normal(0, 1.0, 60).cumsum() + generator.normal(0, 0.8, 60)
     box = Box(-np.inf * ones, np.inf * ones, ones, 0 * ones, np.inf * ones)
     start = Start(0 * ones, np.zeros((60, 1)), np.eye(2), tolerance=1e-5)
     search = jax.jit(lambda model: minimise(model, box, start))
@@ -85,6 +85,7 @@ def test_a_normal_model_gets_its_exact_likelihood_however_many_steps_count():
     for count in (60, 41):
         end, best = search(NoisyWalk(seen, np.array(count))), minimize(exact, 0 * ones, (count,))
         assert end.status == Status.CONVERGED
+        assert (best.x > -2).all()  # neither sd has collapsed, where the minimum would be flat
         assert_allclose(end.parameters, best.x, atol=1e-4)
         assert_allclose(end.marginal.value, best.fun, atol=1e-7)
     assert search(NoisyWalk(seen * np.nan, np.array(60))).status == Status.NOT_FINITE

@@ -204,3 +204,15 @@ def test_what_cannot_run_is_refused_before_anything_compiles(make, message, comp
     with pytest.raises(InputError, match=message):
         run(make())
     assert not compilations
+
+
+def test_random_survival_has_its_sd_and_leaves_the_mean_stock_as_it_was():
+    sds = np.linspace(0.1, 0.4, len(STOCK.ages) - 1)
+    loop = quiet_loop(simple_model(), 8, survival_sd=sds)
+    logs = np.log(pasts_of(loop, 2000, 0, "replicates").survival)
+    assert_allclose(logs.std(axis=(0, 1)), sds, rtol=0.03)
+    assert_allclose(np.exp(logs).mean(axis=(0, 1)), 1, atol=0.015)
+    closed = Procedure(Rule("constant-catch", catch=0.0))
+    varied, steady = run(closed, loop, 2000).ssb, run(closed, quiet_loop(simple_model(), 8)).ssb
+    assert (varied.std(axis=0) > 0.03 * steady[0]).all()
+    assert_allclose(varied.mean(axis=0), steady[0], rtol=0.03)

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from operating_models import (
+    AgeSampling,
     IndexSampling,
     InputError,
     Monitoring,
@@ -106,3 +107,16 @@ def test_monitoring_is_checked_against_the_stock():
         simulator(monitoring=Monitoring([IndexSampling("yung", YEARS, 0.1)]))
     with pytest.raises(InputError, match="must lie within 1991-2010"):
         simulator(monitoring=Monitoring([IndexSampling("young", range(1980, 2000), 0.1)]))
+
+
+def test_each_age_of_a_catch_can_have_its_own_error_which_passes_to_the_total():
+    ages = simple_stock().ages[1:]
+    sds = np.linspace(0.1, 0.5, len(ages))
+    monitoring = Monitoring(compositions=[AgeSampling("line", YEARS, ages, sd=sds)])
+    truth, data = simulator(monitoring=monitoring).replicates(400)
+    weights = simple_stock().weight[:, 0, 1:]
+    shares = data.compositions[0].proportions
+    caught = shares * (data.catch[..., 0] / (shares * weights).sum(axis=2))[..., None]
+    errors = np.log(caught / truth.catch_at_age[:, :, 0, 0, 1:])
+    assert_allclose(errors.std(axis=(0, 1)), sds, rtol=0.03)
+    assert_allclose(errors.mean(axis=(0, 1)), 0, atol=0.02)
