@@ -74,7 +74,7 @@ def read_lowestoft(path: Path) -> StockData:
         if key not in files:
             raise InputError(f"{path}: the stock has no file of {holds} (SAM's {key}.dat)")
     tables = {
-        key: read_table(file, 1 if key in _SHARES else np.inf, gaps=key == "cn")
+        key: read_table(file, 1 if key in _SHARES else np.inf, gaps=is_catch_file(file))
         for key, file in files.items()
         if key != "survey"
     }
