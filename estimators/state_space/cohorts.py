@@ -6,9 +6,14 @@ and other deaths all act together.
 
 from typing import Any, NamedTuple
 
+from estimators.markov.sealing import sealed
 from estimators.state_space.design import ALIVE, CAUGHT
 from operating_models.compiling import numpy_for
 from operating_models.dynamics.instantaneous import decline, log1p_ratio
+
+_log_ratio = sealed(lambda crowding: numpy_for(crowding).log(log1p_ratio(crowding)))
+_log1p = sealed(lambda crowding: numpy_for(crowding).log1p(crowding))
+_log_exposure = sealed(lambda total: numpy_for(total).log(decline(total)[1]))
 
 
 class Biology(NamedTuple):
@@ -38,32 +43,36 @@ class Cohort(NamedTuple):
 
     def log_alive(self, time: Any = 1.0) -> Any:
         """After this share of the year."""
-        total, module = self.fishing + self.biology.mortality, numpy_for(self, time)
+        total = self.fishing + self.biology.mortality
         logs = self.log_numbers - time * total
         if self.biology.strength is None:
             return logs
-        return logs - module.log1p(self._crowding(decline(total, time)[1]))
+        # On 1 January any finite exposure will do, since it is multiplied by a time of zero.
+        so_far = _log_exposure(numpy_for(self, time).where(time > 0, time, 1.0) * total)
+        return logs - _log1p(time * self._crowding(so_far))
 
     def log_caught(self) -> Any:
         """Over the year. It means nothing for an age without an F."""
-        exposure = decline(self.fishing + self.biology.mortality)[1]
-        if self.biology.strength is not None:
-            exposure = exposure * log1p_ratio(self._crowding(exposure))
-        return self.log_numbers + self.log_f + numpy_for(exposure).log(exposure)
+        exposure = _log_exposure(self.fishing + self.biology.mortality)
+        logs = self.log_numbers + self.log_f + exposure
+        if self.biology.strength is None:
+            return logs
+        return logs + _log_ratio(self._crowding(exposure))
 
     def spawners(self, time: Any, shift: Any) -> Any:
         """Alive at a `time`, after a share of F that is `shift` more than that."""
         return numpy_for(self, time, shift).exp(self.log_alive(time) - shift * self.fishing)
 
-    def measured(self, measure: Any, time: Any, shift: Any) -> Any:
-        """The fish alive or caught, or F, as `Columns.measure` says."""
-        module = numpy_for(self, measure)
-        caught = self.biology.is_fished * module.exp(self.log_caught())
-        others = module.where(measure == CAUGHT, caught, self.fishing)
-        return module.where(measure == ALIVE, self.spawners(time, shift), others)
+    def measured(self, measure: int, time: Any, shift: Any) -> Any:
+        """The fish alive or caught, or F, as a value of `Columns.measure` says."""
+        if measure == ALIVE:
+            return self.spawners(time, shift)
+        if measure == CAUGHT:
+            return self.biology.is_fished * numpy_for(self).exp(self.log_caught())
+        return self.fishing
 
-    def _crowding(self, exposure: Any) -> Any:
-        return self.biology.strength * exposure * numpy_for(self).exp(self.log_numbers)
+    def _crowding(self, log_exposure: Any) -> Any:
+        return self.biology.strength * numpy_for(log_exposure).exp(log_exposure + self.log_numbers)
 
 
 def expected_recruits(model: str, first: Any, second: Any, last_recruits: Any, ssb: Any) -> Any:

@@ -182,7 +182,9 @@ class Joint(MarkovModel):
             )
             flags = is_used & is_observed[cell], is_used & counts[cell]
             inputs = view, effects.observation_error(*cell), self.data.logs[cell], *flags, whitening
-            terms[name] = Term(_together, self._whole(years), flags[1].any(1), inputs, self._spread)
+            measures = design.pooled_measures if name == "pooled" else design.correlated_measures
+            density = partial(_together, measures)
+            terms[name] = Term(density, self._whole(years), flags[1].any(1), inputs, self._spread)
         return terms
 
     @property
@@ -261,10 +263,16 @@ def _seen(_: None, inputs: tuple[Any, ...], *states: Scalar) -> Scalar:
     return error.misfit(value, Cohort(biology, *states).log_alive(timing), is_observed)
 
 
-def _together(spread: Array, inputs: tuple[Any, ...], log_numbers: Array, log_f: Array) -> Scalar:
+def _together(
+    measures: tuple[int, ...], spread: Array, inputs: Any, log_numbers: Array, log_f: Array
+) -> Scalar:
     view, error, values, is_observed, counts, whitening = inputs
     cohorts = Cohort(view.biology, log_numbers, spread @ log_f)
-    totals = view.weights @ cohorts.measured(view.measure, view.timing, view.shift)
+    amounts = cohorts.measured(measures[0], view.timing, view.shift)
+    for other in measures[1:]:
+        own = cohorts.measured(other, view.timing, view.shift)
+        amounts = jnp.where(view.measure == other, own, amounts)
+    totals = view.weights @ amounts
     mean, log_sd = error.around(jnp.log(jnp.where(counts, totals, 1.0)))
     errors, constant = jnp.where(is_observed, (values - mean) * jnp.exp(-log_sd), 0.0), 0.0
     if whitening is not None:

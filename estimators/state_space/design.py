@@ -87,6 +87,8 @@ class Design(eqx.Module):
         initial_keys: The means of the first year's states.
         strength_keys: Of Md at each age, in units of `strength_unit`.
         cells: By kind of term, the years and columns (or correlated series) of its cases.
+        pooled_measures: Those that the columns of several ages have, and `correlated_measures`
+            likewise. Any other need not be compiled.
         lag: The years between spawning and recruitment.
     """
 
@@ -108,6 +110,8 @@ class Design(eqx.Module):
     correlated: Correlated | None
     tags: Tags | None
     cells: dict[str, tuple[np.ndarray, np.ndarray]]
+    pooled_measures: tuple[int, ...] = eqx.field(static=True)
+    correlated_measures: tuple[int, ...] = eqx.field(static=True)
     f_states: int = eqx.field(static=True)
     lag: int = eqx.field(static=True)
     has_plus_group: bool = eqx.field(static=True)

@@ -156,6 +156,9 @@ class Layout:
                 parameters.labelled("initial_numbers", "", [*range(count)], stock.ages),
                 parameters.named("initial_f", *(f"initial_f[state {k}]" for k in range(f_states))),
             )
+        cells = _cells(columns, correlated, is_fished)
+        pooled = cells["pooled"][1] if "pooled" in cells else []
+        together = [] if correlated is None else correlated.columns[:, 0]
         return Design(
             mortality=stock.natural_mortality[:, 0],
             fecundity=stock.fecundity[:, 0],
@@ -176,7 +179,9 @@ class Layout:
             columns=columns,
             correlated=correlated,
             tags=tags_of(stock, tables["tags"], parameters) if "tags" in tables else None,
-            cells=_cells(columns, correlated, is_fished),
+            cells=cells,
+            pooled_measures=tuple(np.unique(columns.measure[pooled]).tolist()),
+            correlated_measures=tuple(np.unique(columns.measure[together]).tolist()),
             f_states=f_states,
             lag=stock.ages[0],
             has_plus_group=options.has_plus_group,
