@@ -20,6 +20,8 @@ from operating_models.roots import repeat_while
 _MOST_STEPS = 300
 _LONGEST_STEP = 5.0  # in any state, which suits states that are logs
 _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e12
+# The Hessian's error follows the gradient's, which a tiny sd makes large even after a short step.
+_STIFF = 1e3
 _NOISE = 1e-11  # relative, of a density
 
 
@@ -81,7 +83,8 @@ def find_mode(
         )
         step = -factor.solve(gradient)
         longest = jnp.abs(step).max()
-        mode = Mode(at, value, gradient, factor, step, (longest <= tolerance) & (damping == 0))
+        error = jnp.maximum(longest, jnp.abs(gradient).max() / _STIFF)
+        mode = Mode(at, value, gradient, factor, step, (error <= tolerance) & (damping == 0))
         return mode, jnp.minimum(1.0, _LONGEST_STEP / longest), damping
 
     def attempt(carried: tuple[Any, ...]) -> tuple[Any, ...]:
