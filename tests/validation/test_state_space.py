@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from experiments import fit_stock
+from experiments import fit_stock, run_study
 from tests.support.state_space import batch_of, evaluated, sam_keys
 from tests.support.stocks import shared
 
@@ -94,3 +94,16 @@ def test_a_cod_has_the_peels_forecast_and_residuals_of_sam(name):
     assert gaps.notna().all()
     assert gaps.median() < 0.05
     assert correlation > 0.98
+
+
+def test_precise_data_give_back_the_true_md_although_the_sds_of_survival_collapse():
+    sds = {f"indices.{name}.sd": 0.03 for name in ("handline", "age0", "age1", "larval")}
+    sds |= {"ages.handline.variance": 0.001, "ages.shrimp.sd": 0.03, "ages.directed.sd": 0.03}
+    overrides = {f"observation.{key}": value for key, value in sds.items()}
+    results = run_study(
+        "random-survival", only=["random-survival-Md"], replicates=16, overrides=overrides
+    )
+    assert (results.fits.status == "converged").all()
+    assert results.fits.message.str.contains("collapsed to zero").all()
+    errors = results.summary.set_index("quantity").median_relative_error
+    assert np.abs(errors[["Md0", "ssb_final"]]).max() < 0.05
