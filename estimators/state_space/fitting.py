@@ -20,6 +20,7 @@ from operating_models.batching import LastOnly, map_replicates
 from operating_models.checks import listing
 
 COLLAPSED = 0.01  # an sd of logs below this is taken to be on its way to zero
+_PERFECT = 6.0  # a correlation of 0.99999, on the scale that is estimated
 _SDS = "sd", "sd_f", "sd_process", "separable_sd"
 
 
@@ -123,7 +124,8 @@ class Batch:
         states = np.where(is_lost[:, None, None], np.nan, found.states)
         population = self.populations(found.vector, states, np.zeros((len(states), 2)))
         is_collapsed = self._collapsed(found.vector) & ~box.fixed & ~is_lost[:, None]
-        on_bound = np.asarray(box.on_bound(found.vector)) | is_collapsed
+        is_perfect = (np.array(layout.parameters.kinds) == "rho_f") & (found.vector > _PERFECT)
+        on_bound = np.asarray(box.on_bound(found.vector)) | is_collapsed | (is_perfect & ~box.fixed)
         status: Any = np.where(
             (found.status == Status.CONVERGED) & ~(population.model.unfished_recruits > 0),
             Status.INFEASIBLE.value,

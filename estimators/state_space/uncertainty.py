@@ -21,7 +21,8 @@ from operating_models import select
 from operating_models.batching import repeated, stacked
 
 REACH = 2.0  # standard errors to each side of an interval, as in SAM
-_PROBE, _STEP = 1e-3, 1e-5  # in a parameter's scale; in standard deviations
+_PROBE, _WIDE_PROBE = 1e-3, 0.05  # in a parameter's scale
+_STEP = 1e-5  # in standard deviations
 _AT_ONCE, _MOST_REDRAWS = 256, 200
 
 
@@ -44,10 +45,20 @@ class Spread(NamedTuple):
 
     @classmethod
     def of(cls, batch: Batch, fitted: StateSpaceFit) -> "Spread":
-        """By central differences of the exact gradient, with the program that made the fit."""
+        """By central differences of the exact gradient, with the program that made the fit.
+
+        A tiny sd, or a correlation near 1, makes that gradient noisy, and so needs wider ones.
+        """
+        found = cls._probed(batch, fitted, _PROBE)
+        if found.steps is None and fitted.on_bound.any():
+            return cls._probed(batch, fitted, _WIDE_PROBE)
+        return found
+
+    @classmethod
+    def _probed(cls, batch: Batch, fitted: StateSpaceFit, probe: float) -> "Spread":
         design, count = batch.layout.design, len(fitted.vector)
         box, start = select(batch.near(stacked([fitted])), 0)
-        sizes = _PROBE * box.scale * ~box.fixed
+        sizes = probe * box.scale * ~box.fixed
         vectors = fitted.vector + np.vstack([np.diag(sizes), -np.diag(sizes), 0 * sizes])
         wide = np.full(count, np.inf)
         unbounded = dataclasses.replace(box, lower=-wide, upper=wide)

@@ -1,5 +1,7 @@
 """The state-space model on real stocks, beside SAM's own results for them."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -107,3 +109,13 @@ def test_precise_data_give_back_the_true_md_although_the_sds_of_survival_collaps
     assert results.fits.message.str.contains("collapsed to zero").all()
     errors = results.summary.set_index("quantity").median_relative_error
     assert np.abs(errors[["Md0", "ssb_final"]]).max() < 0.05
+
+
+def test_a_stock_of_constant_selectivity_has_the_intervals_of_a_correlation_fixed_near_one():
+    stock = Path(__file__).parents[2] / "examples/tutorial"
+    free, held = (
+        fit_stock(stock, model="state-space", overrides=own)
+        for own in ({}, {"fixed.rho_f": 0.9999})
+    )
+    assert "rho_f" in free.fits.on_bound[0]
+    assert_allclose(free.timeseries.ssb_upper, held.timeseries.ssb_upper, rtol=0.01)
