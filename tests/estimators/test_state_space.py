@@ -69,7 +69,7 @@ def test_a_peel_and_a_survey_left_out_are_fits_to_those_data_from_cold(folder, f
 
 def test_the_usual_dynamics_reproduce_the_fit_and_its_draws_span_its_intervals(fitted):
     out, results = fitted
-    conditioned, (numbers, f) = load_conditioned(out), numbers_and_f(results)
+    conditioned, (numbers, _) = load_conditioned(out), numbers_and_f(results)
     history = conditioned.history()
     assert_allclose(history.numbers[:YEARS, 0], numbers, 1e-6)
     assert_allclose(history.ssb, results.timeseries.ssb, 1e-6)
