@@ -1,14 +1,11 @@
-"""For models that work age by age: the deaths that they fit, and the record of what they find."""
+"""For models that work age by age: the deaths that they fit."""
 
 import dataclasses
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
-from operating_models import InstantaneousModel, Observations, State, Stock, Year
+from operating_models import Observations, Stock
 from operating_models.compiling import numpy_for
 from operating_models.expected_data import window
 
@@ -41,41 +38,3 @@ def deaths_by_fleet(stock: Stock, observations: Observations) -> Any:
             deaths = scale[..., None] * shares * raised[:, 0]
         parts.append(module.where(deaths < 0, np.nan, deaths))
     return module.stack(parts, axis=-2)
-
-
-def years_from(
-    stock: Stock,
-    rows: slice,
-    numbers: Float[Array, "year group age"],
-    f_at_age: Float[Array, "year fleet group age"],
-    peak: Any = 1.0,
-    density_dependence: dict[int, Any] | None = None,
-) -> tuple[State, Year, dict[str, Array]]:
-    """Step each year in `rows` from its own numbers.
-
-    Returns each year's survivors, the record, and by fleet the selectivity that gives that F.
-    Each fleet's own F is its highest at any age, over `peak`.
-    """
-    apical, selectivity = f_at_age.max(axis=(2, 3)) / peak, {}
-    for number, fleet in enumerate(stock.fleets):
-        dying = (fleet.retention + (1 - fleet.retention) * fleet.discard_mortality)[rows]
-        scale = dying * apical[:, number, None, None]
-        own = jnp.where(
-            scale > 0,
-            f_at_age[:, number] / jnp.where(scale > 0, scale, 1.0),
-            fleet.selectivity[rows],
-        )
-        selectivity[fleet.name] = jnp.asarray(fleet.selectivity).at[rows].set(own)
-
-    schedule = stock.with_selectivity(selectivity).schedule().at(rows)
-    model = InstantaneousModel(1.0, curve="constant", density_dependence=density_dependence)
-    dynamics = model.dynamics(schedule.at(0))
-    recruits = numbers[..., 0].sum(axis=1, keepdims=True)
-    shares = jnp.where(recruits > 0, numbers[..., 0] / recruits, schedule.recruitment_share)
-    following, record = jax.vmap(lambda *year: dynamics.step(*year))(
-        State(numbers[..., 1:], jnp.zeros((len(numbers), stock.ages[0]))),
-        dataclasses.replace(schedule, recruitment_share=shares),
-        apical,
-        recruits[:, 0],
-    )
-    return following, record, selectivity

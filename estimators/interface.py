@@ -102,6 +102,8 @@ class Estimator(eqx.Module):
         needs_catch: It fails after a year without catch.
         fills_missing_catch: It estimates a catch that is missing, and does not take it for zero.
         keeps_constants: Its objective is the whole negative log-likelihood.
+        uses_later_samples: In a closed loop, it fits surveys that are later than the last catch.
+        gives_catch_sd: It has a `catch_sd`.
         names_own_quantities: Each fit decides which `quantities` it states, and may have no
             population. A rule can read any of them, and a fit that lacks one has failed.
     """
@@ -115,6 +117,8 @@ class Estimator(eqx.Module):
     needs_catch: ClassVar[bool] = False
     fills_missing_catch: ClassVar[bool] = False
     keeps_constants: ClassVar[bool] = False
+    uses_later_samples: ClassVar[bool] = False
+    gives_catch_sd: ClassVar[bool] = False
     names_own_quantities: ClassVar[bool] = False
 
     @abc.abstractmethod
@@ -255,6 +259,18 @@ class Estimator(eqx.Module):
     def belief(self, fitted: Fit, catch: Array, last: Any) -> Belief:
         """The stock after the year at position `last`, from one fit and its catches. Traceable."""
         return Belief.after(self.stock, fitted, last)
+
+    def last_uncertainty(self, fitted: Fit) -> tuple[Any, Any]:
+        """For a short-term forecast with draws. Traceable, and either may be None.
+
+        The first turns independent normals into the errors of the last estimated year's log numbers
+        and then log F at age. The second is the sd of log survival to each age but the first.
+        """
+        return None, None
+
+    def catch_sd(self, observations: Observations, fitted: Fit, last: Any) -> Any:
+        """The standard error of the log catch at FMSY after the year `last`. Traceable."""
+        raise NotImplementedError
 
     def example_model(self) -> OperatingModel:
         """A model of the kind that it estimates, on which rules are tried before a loop starts."""

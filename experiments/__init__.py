@@ -13,6 +13,8 @@ _MODULES = {
     "advise_stock": "commands.advise.advising",
     "bundled_studies": "catalogue",
     "check_stock": "commands.check",
+    "export_slick": "kinds.closed_loop.slick",
+    "find_reference_points": "commands.reference_points.finding",
     "fit_stock": "commands.fit.fitting",
     "import_stock": "stocks.writing",
     "init_study": "copying",

@@ -22,7 +22,11 @@ KINDS = {
     "vpa-projections": "papers.brooks_turner_2004",
 }
 # Commands write results too, but have no study file.
-COMMANDS = {"fit": "commands.fit", "advice": "commands.advise"}
+COMMANDS = {
+    "fit": "commands.fit",
+    "advice": "commands.advise",
+    "reference-points": "commands.reference_points",
+}
 
 
 def bundled_files() -> dict[str, Path]:

@@ -243,6 +243,47 @@ def advise(
     _show(results, out)
 
 
+@app.command()
+def reference_points(
+    path: Annotated[
+        str, typer.Argument(metavar="PATH", help="The folder of a fit, or a stock with a history.")
+    ],
+    out: _Out = None,
+    blim: Annotated[
+        float | None, typer.Option(help="The limit of SSB. Default: the bend of a segmented curve.")
+    ] = None,
+    btrigger: Annotated[
+        float | None, typer.Option(help="The SSB below which the advice rule cuts F. Default: Bpa.")
+    ] = None,
+    assignments: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Change a setting. Repeatable."),
+    ] = None,
+    seed: Annotated[int, typer.Option(help="Seed of every random draw.")] = 1,
+    device: Annotated[str, typer.Option(metavar="cpu|gpu", help="Where to compute.")] = "cpu",
+) -> None:
+    """Find stochastic FMSY, its range, Fp.05 and Flim, as ICES defines them."""
+    out = out or _default_folder(path, "reference-points")
+    with _reporting_errors():
+        from experiments.studies.merging import parse_assignment
+
+        overrides = dict(map(parse_assignment, assignments or ()))
+        results = experiments.find_reference_points(
+            path, out, blim=blim, btrigger=btrigger, overrides=overrides, seed=seed, device=device
+        )
+    _show(results, out)
+
+
+@app.command()
+def export_slick(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The results of a closed loop.")],
+) -> None:
+    """Write a closed loop's tables for the Slick viewer, with an R script that builds its file."""
+    with _reporting_errors():
+        out = experiments.export_slick(folder)
+    typer.echo(f"In {out}, run: Rscript make_slick.R")
+
+
 def _show(results: "experiments.Results", out: Path) -> None:
     from experiments.launching import findings_of
 

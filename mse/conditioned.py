@@ -26,12 +26,18 @@ def forecast_of(conditioned: ConditionedModel, years: int, **options: Any) -> Fo
 
 
 def closed_loop_of(
-    conditioned: ConditionedModel, years: int, simulator: Simulator | None = None, **options: Any
+    conditioned: ConditionedModel,
+    years: int,
+    simulator: Simulator | None = None,
+    *,
+    recorded_data: bool = False,
+    **options: Any,
 ) -> ClosedLoop:
     """With its draws, monitoring and future. A loop has no interim years.
 
     Args:
         simulator: From `conditioned.simulator`, to change the monitoring or the past recruitment.
+        recorded_data: Procedures see the stock's real data of the past, and not simulated ones.
         options: Arguments of `ClosedLoop`, which replace what the assessment assumes.
     """
     future = conditioned.future
@@ -41,7 +47,12 @@ def closed_loop_of(
         "bycatch_f": future.bycatch_for(years),
         "averaged_selectivity": conditioned.averaged_selectivity,
         "survival_sd": conditioned.survival_sd or 0.0,
+        "later": conditioned.later,
+        "mean_f_ages": conditioned.data.assessment.get("mean_f_ages"),
+        "sd_draws": None if conditioned.draws is None else conditioned.sd_draws,
     }
+    if recorded_data:
+        own["recorded"] = (conditioned.later or conditioned).data.observations
     return ClosedLoop(simulator or conditioned.simulator(), years, **own | options)
 
 

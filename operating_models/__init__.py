@@ -15,7 +15,13 @@ from operating_models.dynamics.instantaneous import InstantaneousModel
 from operating_models.dynamics.interface import OperatingModel, State, Year
 from operating_models.growth_rates import Demography, demography, demography_draws, generation_time
 from operating_models.history import History, simulate
-from operating_models.monitoring import AgeSampling, IndexSampling, Monitoring, OutsideFSampling
+from operating_models.monitoring import (
+    AgeSampling,
+    IndexCorrelation,
+    IndexSampling,
+    Monitoring,
+    OutsideFSampling,
+)
 from operating_models.observations import AgeComposition, Index, Observations, OutsideF
 from operating_models.per_recruit_points import (
     PerRecruit,
@@ -23,6 +29,7 @@ from operating_models.per_recruit_points import (
     per_recruit,
     reference_points,
 )
+from operating_models.predation import Predation
 from operating_models.readers.data import Conditioned, StockData
 from operating_models.readers.loading import bundled_stocks, load_stock, stock_from_tables
 from operating_models.recruitment import (
@@ -50,6 +57,7 @@ __all__ = [
     "FutureRecruitment",
     "History",
     "Index",
+    "IndexCorrelation",
     "IndexSampling",
     "InputError",
     "InstantaneousModel",
@@ -60,6 +68,7 @@ __all__ = [
     "OutsideF",
     "OutsideFSampling",
     "PerRecruit",
+    "Predation",
     "RecruitmentVariation",
     "ReferencePoints",
     "Simulator",

@@ -8,7 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
-from operating_models.checks import InputError, checked, checked_number, is_traced, require_unique
+from operating_models.checks import (
+    InputError,
+    checked,
+    checked_number,
+    is_traced,
+    position_of,
+    require_unique,
+)
+from operating_models.copying import with_fields
 from operating_models.dynamics.interface import Year
 from operating_models.expected_data import (
     composition_window,
@@ -217,13 +225,42 @@ class OutsideFSampling(eqx.Module):
         return OutsideF(self.age, self.years, value, sd=self.sd * value)
 
 
+class IndexCorrelation(eqx.Module):
+    """Some indices whose log errors are correlated within a year, such as a survey's ages.
+
+    Args:
+        correlation: A matrix, or one number: that of neighbours in the list, which is raised to the
+            power of the distance between any two.
+    """
+
+    surveys: tuple[str, ...] = eqx.field(static=True)
+    root: Any
+
+    def __init__(self, surveys: Sequence[str], correlation: Any) -> None:
+        self.surveys, places = tuple(surveys), np.arange(len(surveys))
+        matrix = checked("correlation", correlation, above=-1, at_most=1)
+        if not matrix.ndim:
+            matrix = matrix ** np.abs(places[:, None] - places)
+        if len(places) < 2 or matrix.shape != (len(places),) * 2:
+            raise InputError("a correlation needs two or more indices, and a row for each")
+        is_proper = np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)
+        if not is_proper or np.linalg.eigvalsh(matrix)[0] < 1e-10:
+            raise InputError("correlation: must be symmetric, 1 on its diagonal, positive definite")
+        self.root = np.linalg.cholesky(matrix)
+
+
 class Monitoring(eqx.Module):
-    """All the data collected on a stock. Catches have lognormal error of log-scale `catch_sd`."""
+    """All the data collected on a stock. Catches have lognormal error of log-scale `catch_sd`.
+
+    Args:
+        correlations: Of the log errors of some indices within a year. Others are independent.
+    """
 
     indices: tuple[IndexSampling, ...]
     compositions: tuple[AgeSampling, ...]
     catch_sd: Scalar
     outside_f: OutsideFSampling | None
+    correlations: tuple[IndexCorrelation, ...]
 
     def __init__(
         self,
@@ -231,8 +268,12 @@ class Monitoring(eqx.Module):
         compositions: Sequence[AgeSampling] = (),
         catch_sd: Any = 0.0,
         outside_f: OutsideFSampling | None = None,
+        correlations: Sequence[IndexCorrelation] = (),
     ) -> None:
-        self.outside_f = outside_f
+        self.outside_f, self.correlations = outside_f, tuple(correlations)
+        require_unique("correlated index", [name for own in correlations for name in own.surveys])
+        for name in (name for own in correlations for name in own.surveys):
+            position_of("index", name, [index.survey for index in indices])
         self.indices, self.compositions = tuple(indices), tuple(compositions)
         self.catch_sd = checked_number("catch_sd", catch_sd, at_least=0)
         require_unique("index", [index.survey for index in self.indices])
@@ -257,9 +298,7 @@ class Monitoring(eqx.Module):
         """One data set from `history`. Map over keys for several."""
         catches = {f"catch {name}": stock.years for name in stock.fleet_names}
         indices = {f"index {index.survey}": index for index in self.indices}
-        normals = normals_by_process(
-            key, catches | {name: own.years for name, own in indices.items()}
-        )
+        normals = self._normals(key, catches)
         errors = jnp.exp(self.catch_sd * jnp.stack([normals[name] for name in catches], axis=1))
         for ages in (own for own in self.compositions if own.sd is not None):
             fleet = stock.fleet_names.index(ages.source)
@@ -274,12 +313,42 @@ class Monitoring(eqx.Module):
             None if self.outside_f is None else self.outside_f.draw(stock, history, key),
         )
 
+    def index_errors(self, key: PRNGKeyArray) -> dict[str, Array]:
+        """By survey, each year's value over what that survey sees, as in `observe`."""
+        normals = self._normals(key, {}) if self.indices else {}
+        return {own.survey: own._errors(normals[f"index {own.survey}"]) for own in self.indices}
 
-def errors_by_index(indices: tuple[IndexSampling, ...], key: PRNGKeyArray) -> dict[str, Array]:
-    """The `errors` of each, by survey."""
-    years = {f"index {own.survey}": own.years for own in indices}
-    normals = normals_by_process(key, years) if years else {}
-    return {own.survey: own._errors(normals[f"index {own.survey}"]) for own in indices}
+    def until(self, last_year: int) -> "Monitoring":
+        """With every series cut at that year. A closed loop goes on with them as it would have."""
+
+        def cut(series: Any, errors: str) -> Any:
+            if series.years[0] > last_year:
+                raise InputError(f"a series of data starts after {last_year}, the last of history")
+            years = range(series.years[0], min(series.years.stop, last_year + 1))
+            changes = {"years": years, "missing": tuple(y for y in series.missing if y in years)}
+            if np.ndim(own := getattr(series, errors)):
+                changes[errors] = own[: len(years)]
+            return with_fields(series, **changes)
+
+        return with_fields(
+            self,
+            indices=tuple(cut(own, "sd") for own in self.indices),
+            compositions=tuple(cut(own, "sample_size") for own in self.compositions),
+        )
+
+    def _normals(self, key: PRNGKeyArray, others: dict[str, range]) -> dict[str, Array]:
+        """For each index, and for some `others`. Correlated ones are drawn over the same years."""
+        own = {f"index {index.survey}": index.years for index in self.indices}
+        groups, wide = [[f"index {n}" for n in part.surveys] for part in self.correlations], {}
+        for names in groups:
+            years = range(min(own[n].start for n in names), max(own[n].stop for n in names))
+            wide |= dict.fromkeys(names, years)
+        normals = normals_by_process(key, others | own | wide)
+        for names, part in zip(groups, self.correlations, strict=True):
+            mixed = part.root @ jnp.stack([normals[name] for name in names])
+            for name, row in zip(names, mixed, strict=True):
+                normals[name] = row[own[name].start - wide[name].start :][: len(own[name])]
+        return normals
 
 
 def _by_year(name: str, values: Any, years: range, **limits: float) -> Any:

@@ -4,6 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from operating_models.batching import select
+from operating_models.expected_data import composition_window, expected_at_age, expected_index
+from operating_models.history import History
 from operating_models.monitoring import AgeSampling, IndexSampling, Monitoring
 from operating_models.observations import effective_size
 from operating_models.readers.data import SamplingErrors, StockData
@@ -41,6 +44,39 @@ def recorded_monitoring(data: StockData, errors: SamplingErrors) -> tuple[Monito
         else:
             unknown.append(f"the ages of {ages.source!r}")
     return Monitoring(indices, compositions, errors.catch_sd), unknown
+
+
+def scatter_about(data: StockData, histories: History) -> SamplingErrors:
+    """The errors that the data do not state, from their residuals about a batch of histories."""
+    errors, stock = SamplingErrors(), data.stock
+    every = [select(histories, number) for number in range(len(histories.ssb))]
+
+    def spread(observed: Any, expected: list[Any], axes: Any) -> Any:
+        """Of the logs, each about its mean along any `axes`."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            gaps = np.ma.masked_invalid(np.log(observed / np.array(expected)))
+        for axis in axes:
+            gaps = gaps - gaps.mean(axis=axis, keepdims=True)
+        return np.sqrt((gaps**2).mean(axis=(0, 1)))
+
+    for index in (own for own in data.indices if own.sd is None and own.observed.sum() > 2):
+        seen = [expected_index(stock, own, index.survey, index.years) for own in every]
+        values = np.where(index.observed, index.values, np.nan)
+        errors.index_sd[index.survey] = float(spread(values, seen, [1]))
+    for ages in filter(_has_values, data.compositions):
+        seen = [expected_at_age(stock, own, ages.source, ages.years, ages.ages) for own in every]
+        shares = np.where(ages.observed[:, None], ages.proportions, np.nan)
+        if ages.source not in stock.fleet_names:
+            errors.ages_variance[ages.source] = float(np.mean(spread(shares, seen, [1, 2]) ** 2))
+            continue
+        fleet: Any = stock.gear(ages.source)
+        rows, columns = composition_window(stock, ages.source, ages.years, ages.ages)
+        worth = fleet.weight[rows, 0, columns] if fleet.catch_unit == "weight" else 1.0
+        catch = data.catch[ages.source].to_numpy()[rows, None]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            caught = catch * shares / np.sum(shares * worth, axis=1, keepdims=True)
+        errors.ages_sd[ages.source] = spread(caught, seen, []).filled(0.0).tolist()
+    return errors
 
 
 def usual_interval(sampled: Any, last_year: int) -> int:

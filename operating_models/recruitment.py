@@ -41,6 +41,8 @@ def checked_compensation(
         raise InputError("give one of compensation_ratio and steepness")
     if compensation_ratio is None and curve == "ricker":
         compensation_ratio = (5 * checked("steepness", steepness, above=0.2)) ** 1.25
+    elif compensation_ratio is None and curve == "segmented":
+        compensation_ratio = 5 * checked("steepness", steepness, above=0.2, at_most=1)
     elif compensation_ratio is None:
         compensation_ratio = compensation_from_steepness(steepness)
     return checked_number("compensation_ratio", compensation_ratio, above=1)
@@ -85,7 +87,7 @@ class Ricker(eqx.Module):
         return cls(compensation_ratio * recruits / ssb, jnp.log(compensation_ratio) / ssb)
 
     def __call__(self, ssb: Array) -> Array:
-        return self.alpha * ssb * jnp.exp(-self.beta * ssb)
+        return self.alpha * ssb * numpy_for(self, ssb).exp(-self.beta * ssb)
 
     def shortage(self, recruits: Scalar, ssb_per_recruit: Scalar) -> Scalar:
         """Zero where the curve returns `recruits`, and negative below that."""
@@ -126,11 +128,39 @@ class Constant(eqx.Module):
         return Constant(factor * self.recruits)
 
 
-Curve = BevertonHolt | Ricker | Constant
+class Segmented(eqx.Module):
+    """Recruits in proportion to spawning output, until they reach a `plateau`: a hockey stick."""
+
+    alpha: Scalar
+    plateau: Scalar
+
+    @classmethod
+    def through(cls, recruits: Scalar, ssb: Scalar, compensation_ratio: Scalar) -> "Segmented":
+        """It bends at the unfished `ssb` over the compensation ratio."""
+        return cls(compensation_ratio * recruits / ssb, recruits)
+
+    def __call__(self, ssb: Array) -> Array:
+        return numpy_for(self, ssb).minimum(self.alpha * ssb, self.plateau)
+
+    def shortage(self, recruits: Scalar, ssb_per_recruit: Scalar) -> Scalar:
+        """Zero where the curve returns `recruits`, and negative below that."""
+        return jnp.maximum(1 / (self.alpha * ssb_per_recruit), recruits / self.plateau) - 1
+
+    def steady(self, ssb_per_recruit: Scalar) -> Scalar:
+        """The plateau, or zero if recruits cannot replace themselves."""
+        return jnp.where(self.alpha * ssb_per_recruit >= 1, self.plateau, 0.0)
+
+    def times(self, factor: Any) -> "Segmented":
+        """With so many times the recruits, at any spawning output."""
+        return Segmented(factor * self.alpha, factor * self.plateau)
+
+
+Curve = BevertonHolt | Ricker | Constant | Segmented
 CURVES: dict[str, type[Curve]] = {
     "beverton-holt": BevertonHolt,
     "ricker": Ricker,
     "constant": Constant,
+    "segmented": Segmented,
 }
 
 

@@ -129,7 +129,7 @@ class Assumptions(SmoothEstimator):
         catchability: Mapping[str, Parameter] | None = None,
     ) -> None:
         self.stock, self.curve = stock, curve
-        position_of("curve", curve, list(CURVES))
+        position_of("curve", curve, [name for name in CURVES if name != "segmented"])
         if curve == "constant":
             if compensation_ratio is not None:
                 raise InputError("compensation_ratio: constant recruitment has none")

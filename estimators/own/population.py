@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from estimators.at_age import years_from
 from operating_models import FutureRecruitment, History, InstantaneousModel, State, Stock
+from operating_models.at_age_history import years_from
 from operating_models.recruitment import CONSTANT_RECRUITMENT
 from operating_models.stock import Schedule
 

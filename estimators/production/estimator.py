@@ -14,6 +14,7 @@ from estimators.production.dynamics import NAMES, ProductionModel
 from estimators.production.objective import Objective, biomass_in, fit_one
 from estimators.production.process_error import RandomObjective, fit_with_process_error
 from estimators.results import Fit
+from estimators.smooth.delta_method import delta_method
 from operating_models import History, Index, InputError, Observations, OperatingModel, State
 from operating_models.batching import map_replicates, stacked
 from operating_models.checks import position_of
@@ -26,6 +27,7 @@ class Production(Assumptions):
     __init__ = Assumptions.__init__
 
     label = "a production model"
+    gives_catch_sd = True
 
     @property
     def leading_names(self) -> list[str]:
@@ -90,6 +92,12 @@ class Production(Assumptions):
     def belief(self, fitted: Fit, catch: Array, last: Any) -> Belief:
         state = State(fitted.history.ssb[last + 1].reshape(1, 1), jnp.zeros(0))
         return super().belief(fitted, catch, last)._replace(state=state)
+
+    def catch_sd(self, observations: Observations, fitted: Fit, last: Any) -> Any:
+        def log_catch(model: Any, history: History) -> Array:
+            return jnp.log(model.growth_rate / model.shape * history.ssb[last + 1])
+
+        return delta_method(self, observations, fitted, log_catch)
 
     def example_model(self) -> OperatingModel:
         values: Any = *np.array([1.0, 0.5, 2.0, 1.0]), self.catch_weight

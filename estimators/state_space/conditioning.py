@@ -1,11 +1,15 @@
 """A state-space fit as an operating model, and what that leaves out."""
 
+from typing import Any
+
 import numpy as np
+import pandas as pd
 
 from estimators.conditioning import CONSTANT_CURVE, draws_of
 from estimators.state_space.density import Effects
 from estimators.state_space.expected import expected_logs
 from estimators.state_space.fitting import Batch
+from estimators.state_space.layout import Layout
 from estimators.state_space.results import StateSpaceFit
 from estimators.state_space.series import CATCH
 from operating_models import Conditioned, Observations, select
@@ -26,6 +30,31 @@ def conditioned_of(batch: Batch, observations: Observations, fitted: StateSpaceF
         cautions=tuple(_left_out(batch, fitted)),
         survival_sd=tuple(np.exp(fitted.vector[design.process_keys[1:]]).tolist()),
     )
+
+
+def sd_draws(layout: Layout, vectors: np.ndarray) -> pd.DataFrame:
+    """Each draw's sds of survival, of the catch at age and of each index, for a closed loop."""
+    design, stock, columns = layout.design, layout.stock, layout.design.columns
+    keys = {
+        ("survival", age): key
+        for age, key in zip(stock.ages[1:], design.process_keys[1:], strict=True)
+    }
+    starts = np.cumsum([0, *(own.width for own in layout.series)])
+    for own, start in zip(layout.series, starts, strict=False):
+        labels: list[list[tuple[Any, Any]]] = [
+            [(name, None)] * (name is not None) for name in own.indices
+        ]
+        if own.name == CATCH:
+            labels = [[(name, age) for name in stock.fleet_names] for age in stock.ages]
+        for column, named in enumerate(labels * (not own.is_composed), start):
+            is_linked = columns.link_key is not None and (columns.link_key[:, column] >= 0).any()
+            if (key := columns.sd_key[-1, column]) >= 0 and not is_linked:
+                keys |= dict.fromkeys(named, key)
+    table = pd.DataFrame(list(keys) * len(vectors), columns=["source", "age"]).astype(
+        {"age": float}
+    )
+    table.insert(0, "draw", np.arange(len(vectors)).repeat(len(keys)))
+    return table.assign(sd=np.exp(vectors[:, list(keys.values())]).ravel())
 
 
 def _errors(batch: Batch, data: Observations, fitted: StateSpaceFit) -> SamplingErrors:

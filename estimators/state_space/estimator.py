@@ -78,7 +78,7 @@ class StateSpace(Estimator):
         "Intervals are two standard errors to each side on the log scale, as in SAM, and allow "
         "for both the parameters and the states."
     )
-    averages_selectivity = fills_missing_catch = keeps_constants = True
+    averages_selectivity = fills_missing_catch = keeps_constants = uses_later_samples = True
 
     def __init__(
         self,
@@ -266,6 +266,12 @@ class StateSpace(Estimator):
         known = self._with_tags(lambda tags: tags["RecaptureY"] <= last_year)
         return known, peeled(self.stock, observations, last_year)
 
+    def moved_on(
+        self, observations: Observations, first: int, last_year: int
+    ) -> tuple[Estimator, Observations]:
+        """It keeps any survey that is later than the catches."""
+        return self._with_tags(lambda tags: tags["RecaptureY"] <= last_year), observations
+
     def without_years(
         self, observations: Observations, count: int
     ) -> tuple[Estimator, Observations]:
@@ -314,6 +320,10 @@ class StateSpace(Estimator):
             recent_f=recent,
         )
 
+    def last_uncertainty(self, fitted: Any) -> tuple[Any, Any]:
+        """That of the states, given the parameters."""
+        return fitted.last_root, fitted.survival_sd
+
     # What follows from a fit.
 
     def own_residuals(self, observations: Observations, fitted: Any) -> pd.DataFrame:
@@ -351,7 +361,8 @@ class StateSpace(Estimator):
         if self.options.forecast:
             states = fitted.states[: data.years]
             tables["forecast.csv"] = forecast_table(layout, effects, states, spread.batch.shares[0])
-        return uncertainty_of(spread, derived, count, seed)._replace(tables=tables)
+        found = uncertainty_of(spread, derived, count, seed)
+        return found._replace(tables=tables | dict(found.tables))
 
     def cautions(self, observations: Observations, fitted: Fit) -> list[str]:
         batch, sentences = self.batch(stacked([observations])), []

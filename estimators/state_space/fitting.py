@@ -30,6 +30,7 @@ class Found(NamedTuple):
     Attributes:
         states: `[year, state]`.
         parts: Of the joint density: by column for observations, and then by process.
+        last_root: Of the covariance of the last year's states, given the parameters.
         factor: The strips of the last search's Hessian in the states.
     """
 
@@ -42,6 +43,7 @@ class Found(NamedTuple):
     evaluations: Any
     status: Any
     parts: Any
+    last_root: Any
     factor: Any
 
 
@@ -65,6 +67,12 @@ def _search(design: Design, item: tuple[Data, Box, Start]) -> Found:
         else:
             name = name.removesuffix(" of the plus group")
             parts[name] = parts.get(name, 0.0) + values.sum()
+    # The last step's block of the factor is the covariance of its states.
+    width = marginal.states.shape[1]
+    step, offset = jnp.divmod((data.years - 1) * design.size, width)
+    block = jax.lax.dynamic_slice(
+        marginal.factor.strips[step], (offset, offset), (design.size,) * 2
+    )
     return Found(
         end.parameters,
         design.in_years(marginal.states),
@@ -75,6 +83,7 @@ def _search(design: Design, item: tuple[Data, Box, Start]) -> Found:
         end.evaluations,
         end.status,
         (by_column, parts),
+        jnp.linalg.cholesky(block),
         LastOnly(marginal.factor.strips),
     )
 
@@ -133,7 +142,9 @@ class Batch:
         )
         steepest = np.abs(np.where(box.blocked(found.vector, found.gradient), 0, found.gradient))
         endings = zip(status, steepest * box.scale, is_collapsed, strict=True)
-        survival = np.exp(2 * found.vector[:, layout.design.process_keys[1:]]).mean(axis=1)
+        design = layout.design
+        survival = np.exp(found.vector[:, design.process_keys[1:]])
+        rows = np.append(np.arange(design.ages), design.ages + design.f_state)
         return StateSpaceFit(
             model=population.model,
             history=population.history,
@@ -150,7 +161,9 @@ class Batch:
             states=population.states,
             curvature=found.curvature,
             curve_on_bound=population.curve_on_bound,
-            quantities={"sd_survival": np.sqrt(survival)},
+            last_root=found.last_root[:, rows],
+            survival_sd=survival,
+            quantities={"sd_survival": np.sqrt(np.mean(survival**2, axis=1))},
             message=np.array([self._message(*ending) for ending in endings], object),
         )
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from estimators.at_age import years_from
 from estimators.state_space.cohorts import Cohort
 from estimators.state_space.curve import CurveFit, Pairs, Recruitment
 from estimators.state_space.density import Effects
 from estimators.state_space.design import Design
 from estimators.state_space.expected import cohorts_of, survivors_of
 from operating_models import History, InstantaneousModel, State, Stock
+from operating_models.at_age_history import years_from
 from operating_models.stock import Schedule
 
 

@@ -12,6 +12,7 @@ from estimators.interface import Derived, Uncertainty
 from estimators.markov.blocks import correlated
 from estimators.smooth.delta_method import can_be_zero, on_free
 from estimators.smooth.real_stock import is_positive_definite
+from estimators.state_space.conditioning import sd_draws
 from estimators.state_space.density import Effects
 from estimators.state_space.expected import cohorts_of
 from estimators.state_space.fitting import Batch, search
@@ -153,12 +154,14 @@ def uncertainty_of(spread: Spread, derived: Derived, count: int, seed: int) -> U
             lower[name], upper[name] = value / factor, value * factor
         if can_be_zero(name):
             lower[name], upper[name] = np.maximum(value - reach, 0), value + reach
-    drawn = spread.batch.populations(*spread.at(spread.normals(count, seed)))
+    points = spread.at(spread.normals(count, seed))
+    drawn = spread.batch.populations(*points)
     usable = np.flatnonzero(drawn.model.unfished_recruits > 0)
     text = f"{count - len(usable)} of {count} draws are left out, since their stock would die out."
     model, history, deviations, *_ = select(drawn, usable)
     draws = model, history.fishing_mortality, np.exp(deviations)
-    return Uncertainty(lower, upper, draws, [text] * (len(usable) < count))
+    tables = {"sd_draws.csv": sd_draws(spread.batch.layout, points[0][usable])}
+    return Uncertainty(lower, upper, draws, [text] * (len(usable) < count), tables)
 
 
 def estimate_tables(spread: Spread) -> dict[str, pd.DataFrame]:

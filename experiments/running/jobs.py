@@ -126,6 +126,14 @@ class Study(abc.ABC):
         """Take the outputs of `first_jobs`, in their order."""
         raise NotImplementedError
 
+    def search_jobs(self, chunk_size: int) -> list[Job]:
+        """The next round of any search that `jobs` depend on. It is asked until there are none."""
+        return []
+
+    def learn_from_search(self, outputs: Outputs) -> None:
+        """Take the outputs of that round."""
+        raise NotImplementedError
+
     @abc.abstractmethod
     def jobs(self, chunk_size: int) -> list[Job]:
         """The work, in the order in which to start it."""

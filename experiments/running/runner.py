@@ -113,6 +113,9 @@ def _in_rounds(
         if first := loaded.first_jobs():
             _finish(first, store, run, options.progress)
             loaded.learn(list(store))
+        while searching := loaded.search_jobs(_chunk_size(options)):
+            _finish(searching, store, run, options.progress)
+            loaded.learn_from_search(store)
         _finish(loaded.jobs(_chunk_size(options)), store, run, options.progress)
         if target is None:
             return manifest

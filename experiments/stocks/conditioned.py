@@ -13,7 +13,7 @@ from operating_models import ConditionedModel, InputError, StockData, load_stock
 from operating_models.checks import naming
 from operating_models.readers.synthesis.future import with_forecast
 
-DRAWS = "draws.nc"
+DRAWS, SD_DRAWS = "draws.nc", "sd_draws.csv"
 _SAME = 1e-6  # relative
 
 
@@ -73,11 +73,18 @@ def conditioned_of(
         cautions.append(
             "Any forecast of the run is left out, so its last year's schedules and bycatch repeat."
         )
+    has_sds = bool(draws) and all(
+        Path(str(draws)).with_name(own).is_file() for own in (SD_DRAWS, MANIFEST)
+    )
     if draws is not None:
-        data = dataclasses.replace(data, files=(*data.files, draws))
+        files = draws, *[draws.with_name(SD_DRAWS)] * has_sds
+        data = dataclasses.replace(data, files=(*data.files, *files))
     drawn = read_draws(draws, data) if draws and data.conditioned else None
     conditioned = ConditionedModel.of(data, drawn)
-    conditioned = dataclasses.replace(conditioned, cautions=(*cautions, *conditioned.cautions))
+    sds = load_results(draws.parent).tables.get(SD_DRAWS) if has_sds and draws else None
+    conditioned = dataclasses.replace(
+        conditioned, cautions=(*cautions, *conditioned.cautions), sd_draws=sds
+    )
     return with_forecast(conditioned) if forecast and is_synthesis(data) else conditioned
 
 
@@ -113,6 +120,17 @@ def replaced_recruitment(known: ConditionedModel, given: Any) -> list[str]:
 def is_synthesis(data: StockData) -> bool:
     """Whether it was read from a Stock Synthesis run."""
     return data.format.startswith("Stock Synthesis")
+
+
+def fitted_settings_of(data: StockData) -> dict[str, Any]:
+    """The estimator's settings in the fit that wrote this stock, where they are not the defaults."""
+    if (results := _fit_around(data)) is None:
+        raise InputError("needs the `stock` folder of a fit, with that fit's results around it")
+    saved = results.manifest["settings"]["fit"]["estimator"]
+    if ":" in saved["model"]:
+        raise InputError("cannot find a user's own function again, so name it")
+    settings = settings_class(saved["model"]).model_validate(saved)
+    return settings.model_dump(exclude_defaults=True) | {"model": saved["model"]}
 
 
 def _fit_around(data: StockData) -> Results | None:

@@ -5,7 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from experiments.own_code.functions import OwnFunction
+from experiments.stocks.at_age_tables import conditioned_on
 from experiments.stocks.conditioned import conditioned_of, replaced_recruitment, without_interim
+from experiments.studies.schema import years_of
 from operating_models import ConditionedModel, InputError, StockData, bundled_stocks, load_stock
 from operating_models.readers.tables import Table
 
@@ -59,23 +61,35 @@ class Inputs:
             self._stocks[source] = load_stock(source if bundled else self._folder / source)
         return self._stocks[source]
 
-    def conditioned(
-        self, source: str, draws: str | None, forecast: bool = True
-    ) -> ConditionedModel:
-        """A stock's operating model, with any file of `draws`, and any `forecast` of its own.
+    def conditioned(self, source: str, truth: Any, forecast: bool = True) -> ConditionedModel:
+        """A stock's operating model as a checked `[truth]` table has it, with any `forecast`.
 
         A study manages every future year itself, so it has no interim years.
         """
-        if (key := (source, draws, forecast)) not in self._conditioned:
-            path, remedy = draws and self.file(draws), "Name them in the truth's `draws`"
-            found = conditioned_of(self.stock(source), path or None, remedy, forecast=forecast)
+        key = source, truth.model_dump_json(include={"draws", "at_age", "fitted_curve"}), forecast
+        if key not in self._conditioned:
+            found = self._assessed(source, truth, forecast)
+            if curve := truth.fitted_curve:
+                years = years_of("fitted_curve.years", curve.years)
+                found = found.with_curve(curve.name, years, curve.break_ssb)
             self._conditioned[key] = without_interim(found)
             self._others += found.data.files
         return self._conditioned[key]
 
+    def _assessed(self, source: str, truth: Any, forecast: bool) -> ConditionedModel:
+        if truth.at_age is None:
+            path, remedy = (
+                truth.draws and self.file(truth.draws),
+                "Name them in the truth's `draws`",
+            )
+            return conditioned_of(self.stock(source), path or None, remedy, forecast=forecast)
+        if truth.draws or not truth.fitted_curve:
+            raise InputError("at_age needs a fitted_curve, and has its own draws")
+        return conditioned_on(self.stock(source), truth.at_age, self.table)
+
     def truth(self, source: str, truth: Any, forecast: bool = True) -> ConditionedModel:
         """That of a checked `[truth]` table, with a caution for any setting that this replaces."""
-        known = self.conditioned(source, truth.draws, forecast)
+        known = self.conditioned(source, truth, forecast)
         self._replaced |= dict.fromkeys(replaced_recruitment(known, truth.recruitment))
         return known
 

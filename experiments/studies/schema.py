@@ -4,11 +4,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from experiments.stocks.at_age_tables import AtAge
 from operating_models import InputError
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY
 from operating_models.readers.schema import Age
 from operating_models.readers.settings import Distinct, NonNegative, Positive, Settings
-from operating_models.readers.shared_tables import Recruitment
+from operating_models.readers.shared_tables import Recruitment, Span
 from operating_models.recruitment import CURVES
 from operating_models.stock import span
 
@@ -39,11 +40,19 @@ class ConventionalTruth(Truth):
         return curve
 
 
+class FittedCurve(Settings):
+    name: Literal["segmented", "ricker", "beverton-holt", "constant"]
+    years: Span | None = None
+    break_ssb: Positive | None = None
+
+
 class ConditionedTruth(Settings):
-    """The stock's own `[operating_model]`."""
+    """The stock's own `[operating_model]`, or another program's numbers and F `at_age`."""
 
     model: str
     draws: str | None = None
+    at_age: AtAge | None = None
+    fitted_curve: FittedCurve | None = None
     recruitment: Recruitment | None = None
     max_fishing_mortality: Positive = MAX_FISHING_MORTALITY
 
@@ -158,6 +167,13 @@ TRUTHS: dict[str, type[Settings]] = {
 def ends_or(first: int | None, last: int | None, whole: range) -> range:
     """From `first` to `last`, or where either is None from that end of the `whole`."""
     return range(whole[0] if first is None else first, whole.stop if last is None else last + 1)
+
+
+def years_of(name: str, ends: list[int] | None) -> range | None:
+    """From a first and a last year, if they are given."""
+    if ends is not None and ends[0] > ends[1]:
+        raise InputError(f"{name}: must be a first year and then a last")
+    return None if ends is None else range(ends[0], ends[1] + 1)
 
 
 def check_mean_f_ages(given: list[int] | None, ages: range) -> None:

@@ -58,6 +58,7 @@ def standard_metrics(
     rebuild_by: int | None = None,
     short_years: int = 5,
     long_years: int = 10,
+    has_blim: bool = False,
 ) -> list[Metric]:
     """The usual ones, for a loop with these projected `years`.
 
@@ -68,6 +69,7 @@ def standard_metrics(
         rebuild_by: The year in which it is to be reached. The last if None.
         short_years: How many of the first years are the short term.
         long_years: How many of the last are the long term.
+        has_blim: For the captions: the loop has a Blim, which takes the place of `limit`.
     """
     checked_number("limit", limit, above=0, below=1)
     if target is not None:
@@ -77,7 +79,7 @@ def standard_metrics(
         raise InputError(f"rebuild_by and first_year must be within {span(years)}")
     counted = years[years.index(first_year) :]
     short, long = checked_count("short_years", short_years), checked_count("long_years", long_years)
-    floor = f"SSB is below {100 * limit:g}% of unfished"
+    floor = "SSB is below Blim" if has_blim else f"SSB is below {100 * limit:g}% of unfished"
     goal = "its level at MSY" if target is None else f"{100 * target:g}% of unfished"
 
     def rebuilt(run: Trajectories) -> Any:
@@ -89,12 +91,10 @@ def standard_metrics(
         )
 
     def risk(name: str) -> Callable[[Trajectories], Any]:
-        return lambda run: RISKS[name](run.depletion[:, -len(counted) :] < limit)
+        return lambda run: RISKS[name](run.is_below(limit)[:, -len(counted) :])
 
     def safe_yield(run: Trajectories) -> Any:
-        return _ratio(np.mean(run.catch * (run.depletion >= limit), axis=1), run.msy) * (
-            run.msy > 0
-        )
+        return _ratio(np.mean(run.catch * ~run.is_below(limit), axis=1), run.msy) * (run.msy > 0)
 
     shares: dict[str, tuple[str, Callable[[Trajectories], Any]]] = {
         "risk1": (f"Mean yearly chance that {floor}, in {span(counted)}", risk("risk1")),
@@ -156,11 +156,13 @@ def _plenty(run: Trajectories) -> Any:
 
 
 def _kobe(plenty: bool, overfishing: bool) -> Callable[[Trajectories], Any]:
-    def share(run: Trajectories) -> Any:
-        hard = run.f > run.fmsy[:, None] * (1 + _ROUNDING)
-        return np.mean((_plenty(run) == plenty) & (hard == overfishing), axis=1)
+    return lambda run: np.mean(in_quadrant(run, plenty, overfishing), axis=1)
 
-    return share
+
+def in_quadrant(run: Trajectories, plenty: bool = True, overfishing: bool = False) -> Any:
+    """`[replicate, year]` marks of one Kobe quadrant, by default the green."""
+    hard = run.f > run.fmsy[:, None] * (1 + _ROUNDING)
+    return (_plenty(run) == plenty) & (hard == overfishing)
 
 
 def _variability(run: Trajectories) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mse.evaluation.comparison import shares_of, summary, weighted, worst_year
-from mse.evaluation.metrics import RISKS
+from mse.evaluation.metrics import RISKS, in_quadrant
 from mse.loop.closed_loop import ClosedLoop
 from mse.loop.past import pasts_of
 from mse.loop.procedure_checks import as_it_is_now, check_procedure
@@ -53,10 +53,13 @@ class Tuning:
 
     Attributes:
         bounds: The lowest and highest value of each parameter of the rule.
-        risk: "risk1", "risk2" or "risk3", of SSB below `limit` times unfished.
+        risk: "risk1", "risk2" or "risk3", of SSB below the loop's Blim, or else `limit` of unfished.
         first_year: Risk counts from this year, which matters if the stock starts below the limit.
         method: "bisection" takes one parameter and any procedure. "gradient" takes several, and
             a procedure that fits no assessment and whose catch is continuous in them.
+        green: In place of that risk: the least share of years in the green Kobe quadrant, with SSB
+            at least and F at most that of MSY. The risk in the results is then the share outside.
+        last_year: Risk counts up to this year.
     """
 
     bounds: Mapping[str, tuple[float, float]]
@@ -66,6 +69,13 @@ class Tuning:
     first_year: int | None = None
     method: Literal["bisection", "gradient"] = "bisection"
     replicates: int = 500
+    green: float | None = None
+    last_year: int | None = None
+
+    @property
+    def allowed(self) -> float:
+        """The most risk."""
+        return self.max_risk if self.green is None else 1 - self.green
 
     def check(self, loop: ClosedLoop, procedure: Procedure) -> None:
         """Refuse what does not suit these, before anything compiles."""
@@ -77,6 +87,12 @@ class Tuning:
             raise InputError("replicates: tuning needs 2 or more")
         if self.first_year is not None and self.first_year not in loop.years:
             raise InputError("first_year must be a projected year")
+        if self.last_year not in (None, *range(self.first_year or loop.years[0], loop.years.stop)):
+            raise InputError("last_year must be a projected year, and not before first_year")
+        if self.green is not None:
+            checked_number("green", self.green, above=0, below=1)
+            if self.method != "bisection":
+                raise InputError("green: needs the method 'bisection'")
         ends = checked("bounds", [*self.bounds.values()])
         if ends.shape[1:] != (2,) or (ends[:, 0] >= ends[:, 1]).any():
             raise InputError("bounds need a lower and a higher value for each parameter")
@@ -119,8 +135,8 @@ def tune(
     return Tuned(
         procedure.with_parameters(trials.named(best)),
         trials.named(best),
-        tuned["risk"] <= tuning.max_risk,
-        bool(fresh["risk"] <= tuning.max_risk + 2 * error),
+        tuned["risk"] <= tuning.allowed,
+        bool(fresh["risk"] <= tuning.allowed + 2 * error),
         pd.DataFrame([tuned, fresh], pd.Index(["tuning", "fresh"], name="draws")),
         table,
     )
@@ -144,7 +160,8 @@ class _Trials:
         self.width, self.tried = upper - self.lower, dict[_Point, dict[str, float]]()
         self.pasts = self._pasts("tuning")
         first = next(iter(loops.values())).years[0]
-        self.skipped = (tuning.first_year or first) - first
+        last = None if tuning.last_year is None else tuning.last_year + 1 - first
+        self.counted = (tuning.first_year or first) - first, last
 
     def named(self, point: Any) -> dict[str, float]:
         return dict(
@@ -156,7 +173,7 @@ class _Trials:
         if (point := tuple(map(float, point))) not in self.tried:
             self.tried[point] = self.outcome(point, "tuning")
         risk, taken = (self.tried[point][name] for name in ("risk", "yield"))
-        within = risk <= self.tuning.max_risk
+        within = risk <= self.tuning.allowed
         return within, taken if within else -np.nan_to_num(risk, nan=2.0)
 
     def best(self) -> _Point:
@@ -167,9 +184,11 @@ class _Trials:
         pasts, yields, risks = self.pasts if stream == "tuning" else self._pasts(stream), {}, {}
         for name, loop in self.loops.items():
             run = follow(loop, procedure, pasts[name], pilot_starts(loop, procedure, self.seed))
-            below = np.where(np.isnan(run.ssb), np.nan, run.depletion < self.tuning.limit)
+            is_green = self.tuning.green is not None
+            is_bad = ~in_quadrant(run) if is_green else run.is_below(self.tuning.limit)
+            marks = np.where(np.isnan(run.ssb), np.nan, is_bad)[:, slice(*self.counted)]
             yields[name] = run.catch.mean(axis=1)
-            risks[name] = RISKS[self.tuning.risk](below[:, self.skipped :])
+            risks[name] = RISKS["risk1" if is_green else self.tuning.risk](marks)
         found: dict[str, float] = {}
         for label, values in (("yield", yields), ("risk", risks)):
             mean = summary(worst_year(weighted(values, self.weights)))
@@ -186,7 +205,7 @@ class _Trials:
                 tuple(self.tuning.bounds),
                 self.tuning.risk,
                 self.tuning.limit,
-                self.skipped,
+                self.counted,
             )
             found = map_replicates(_smoothed, shared, needed(self.procedure, self.pasts[name]))
             parts[name] = found.mean(axis=0)
@@ -255,15 +274,16 @@ def _climb(trials: _Trials) -> None:
 
 def _smoothed(shared: tuple[Any, ...], past: Any) -> Any:
     """Rows of mean yield and then risk. Columns of the value and then each derivative."""
-    loop, procedure, names, risk, limit, skipped = shared
+    loop, procedure, names, risk, limit, counted = shared
 
     def outcome(values: Any) -> tuple[Any, Any]:
         def places(old: Procedure) -> list[Any]:
             return [old.rule.parameters[name] for name in names]
 
         run = follow_traced((loop, eqx.tree_at(places, procedure, list(values))), past)
-        below = jax.nn.sigmoid(-jnp.log(jnp.maximum(run.depletion, 1e-12) / limit) / _SMOOTHING)
-        both = jnp.append(run.catch.mean(), RISKS[risk](below[None, skipped:]))
+        status = run.depletion / limit if run.blim is None else run.ssb / run.blim
+        below = jax.nn.sigmoid(-jnp.log(jnp.maximum(status, 1e-12)) / _SMOOTHING)
+        both = jnp.append(run.catch.mean(), RISKS[risk](below[None, slice(*counted)]))
         return both, both
 
     start = jnp.stack([procedure.rule.parameters[name] for name in names])

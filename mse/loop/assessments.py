@@ -12,15 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from estimators import Estimator, Fit
+from estimators import Fit
 from estimators.restarts import is_chosen, search_again
 from mse.loop.closed_loop import ClosedLoop
-from mse.loop.past import Past, truth_of
+from mse.loop.past import Past, observed
 from mse.loop.stages import Finding
 from mse.loop.trial import names_read
+from mse.procedures.data_limited_rules import percentile
 from mse.procedures.estimate import QUANTITIES, Estimate, estimate_of
 from mse.procedures.procedure import Procedure
-from operating_models import Observations, Year
+from mse.procedures.short_term import Start
+from operating_models import Observations, Year, select
 from operating_models.batching import map_replicates
 from operating_models.quantities import TABLE_NAMES, depletion_of, directed_f
 
@@ -53,6 +55,7 @@ class Assessor:
             names_read(loop, procedure) if procedure.assessment.names_own_quantities else None
         )
         self._previous: tuple[Observations, Fit] | None = None
+        self._finding: Finding | None = None
 
     def add(self, time: int, years: Year) -> None:
         """Record the true years from this time on."""
@@ -62,29 +65,51 @@ class Assessor:
 
     def data(self, time: int) -> Observations:
         """What has been reported by then."""
-        return map_replicates(
-            _reported, (self._loop, np.asarray(time)), (self._pasts, self._record)
-        )
+        shared = self._loop, np.asarray(time), self._procedure.assessment.uses_later_samples
+        return map_replicates(_reported, shared, (self._pasts, self._record))
 
     def __call__(self, time: int) -> Finding:
         loop, procedure = self._loop, self._procedure
         first = loop.years[0] - loop.catch_lag
+        if self._finding is not None and time + procedure.management_lag >= len(loop.years):
+            self.searches.append((self.searches[-1][0] & False,) * 2)
+            return self._finding  # its advice would be for after the last year
         estimator, data = procedure.assessment.moved_on(self.data(time), first, first + time)
-        fits = estimator.refit(data, self._starts.get(time), self._previous)
+        if time == 0 and loop.recorded is not None and _are_alike(data):
+            fits = estimator.refit(select(data, slice(1)), self._starts.get(time), None)
+            fits = select(fits, np.zeros(len(data.catch), int))
+        else:
+            fits = estimator.refit(data, self._starts.get(time), self._previous)
         # A sample of replicates is searched again only at its first and last assessments.
         chosen = is_chosen(self._pasts.number, procedure.restarts) & estimator.has_restarts
         chosen &= (
-            procedure.restarts == "all" or time == 0 or time + procedure.interval >= len(loop.years)
+            procedure.restarts == "all"
+            or time == 0
+            or time + procedure.interval + procedure.management_lag >= len(loop.years)
         )
         self.searches.append((chosen, search_again(estimator, data, fits, chosen)))
         if time not in self._starts:
             self._starts[time] = estimator.warm_start(data, fits)
-        self._previous, last = (data, fits), first + time - loop.stock.years[0]
-        shared = estimator, np.asarray(last), loop.simulator.max_fishing_mortality
-        finding = map_replicates(_finding, shared, (fits.without_text(), data.catch))
+        self._previous, last = (data, fits), first + time - estimator.stock.years[0]
+        ahead = (loop.catch_lag - loop.least_lag) * estimator.uses_later_samples
+        rows = np.array([last, last + ahead])
+        shared = estimator, rows, loop.simulator.max_fishing_mortality, procedure.forecast
+        asked = data if _needs_catch_sd(procedure) else None
+        finding = map_replicates(_finding, shared, (fits.without_text(), data.catch, asked))
         if self._read is not None:
             finding, self.messages[time] = _with_stated(finding, fits, self._read)
+        self._finding = finding
         return finding
+
+
+def _needs_catch_sd(procedure: Procedure) -> bool:
+    rule = procedure.rule
+    may_read = rule.is_own or (rule.function is percentile and "sd" not in rule.parameters)
+    return may_read and procedure.assessment.gives_catch_sd
+
+
+def _are_alike(data: Observations) -> bool:
+    return all(np.all(own == own[:1]) for own in jax.tree.leaves(data))
 
 
 def _with_stated(finding: Finding, fits: Fit, read: list[str]) -> tuple[Finding, np.ndarray]:
@@ -110,20 +135,21 @@ def _with_stated(finding: Finding, fits: Fit, read: list[str]) -> tuple[Finding,
     return Finding(estimate, failed), messages  # type: ignore[arg-type]
 
 
-def _reported(shared: tuple[ClosedLoop, Any], item: tuple[Past, Year]) -> Observations:
-    """An assessment ends with the catches, so it leaves out any sample that is more recent."""
-    (loop, time), (past, record) = shared, item
-    stock = truth_of(loop, past.number)[1]
-    data = loop.monitoring.observe(stock, record, past.observation_key)
+def _reported(shared: tuple[ClosedLoop, Any, bool], item: tuple[Past, Year]) -> Observations:
+    """Most assessments end with the catches, and so leave out any sample that is more recent."""
+    (loop, time, uses_later), (past, record) = shared, item
+    stock, data = loop.stock, observed(loop, past, record)
 
-    def known(years: range, lag: int) -> Any:
-        return np.array(years) <= loop.years[0] + time - max(lag, loop.catch_lag)
+    def known(years: range, lag: int, is_survey: bool = False) -> Any:
+        least = 0 if uses_later and is_survey else loop.catch_lag
+        return np.array(years) <= loop.years[0] + time - max(lag, least)
 
     def masked(series: Any, lag: int) -> Any:
         """What is not known is wiped as well as masked."""
+        is_survey = getattr(series, "source", None) not in stock.fleet_names
         return jax.tree.map(
             lambda part: jnp.where(
-                known(series.years, lag).reshape(-1, *[1] * (part.ndim - 1)),
+                known(series.years, lag, is_survey).reshape(-1, *[1] * (part.ndim - 1)),
                 part,
                 jnp.zeros_like(part) if part.dtype == bool else 1.0,
             ),
@@ -141,12 +167,16 @@ def _reported(shared: tuple[ClosedLoop, Any], item: tuple[Past, Year]) -> Observ
     )
 
 
-def _finding(shared: tuple[Estimator, Any, Any], item: tuple[Fit, Any]) -> Finding:
-    estimator, last, cap = shared
-    found, stock = estimator.belief(*item, last), estimator.stock
+def _finding(shared: tuple[Any, ...], item: tuple[Fit, Any, Observations | None]) -> Finding:
+    (estimator, rows, cap, forecast), (fitted, catch, data) = shared, item
+    found, stock = estimator.belief(fitted, catch, rows[0]), estimator.stock
     held = jnp.where(stock.is_bycatch, found.recent_f, 0.0)
     fishing = found.pattern, directed_f(stock, found.recent_f), held
     estimate = estimate_of(
         found.model, found.schedules, found.state, fishing, cap, found.recruitment
     )
-    return Finding(estimate, found.failed)
+    if data is not None:
+        sd = estimator.catch_sd(data, fitted, rows[0])
+        estimate = dataclasses.replace(estimate, _catch_sd=sd)
+    start = forecast and Start.of(forecast, estimator, fitted, (rows[0], rows[1]))
+    return Finding(estimate, found.failed, None, start)

@@ -5,22 +5,30 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float, Scalar
 
 from mse.advice.allocation import Allocation
 from mse.errors import YearlyError
-from mse.loop.future_years import continued, extended
+from mse.loop.future_years import continued, projected
+from mse.loop.lengths import LengthSampling
+from mse.loop.recorded_data import Recorded, sd_ratios
+from mse.loop.resampling import Resampling
 from mse.projection import checked_yearly
 from operating_models import (
     InputError,
     InstantaneousModel,
     Monitoring,
+    Observations,
+    Predation,
     RecruitmentVariation,
     Simulator,
     Stock,
 )
 from operating_models.checks import checked, checked_count, checked_number, position_of
+from operating_models.conditioned import LaterYears
 from operating_models.recent_fishery import recent_f
+from operating_models.stock import span
 from operating_models.yields import check_fleets_for_yield, per_fleet
 
 ByName = int | Mapping[str, int]
@@ -29,7 +37,8 @@ ByName = int | Mapping[str, int]
 class ClosedLoop(eqx.Module):
     """An operating model with its history, monitoring and fishery, ready for any procedure.
 
-    Lags are in years. With a lag of 1, a decision has the data of the year before it.
+    Lags are in years. With a lag of 1, a decision has the data of the year before it. A survey's can
+    be 0, for a state-space model with a management lag. Anything else then has a lag of 1.
 
     Args:
         simulator: Each replicate's history is the simulator's. Series continue as their `every`
@@ -49,6 +58,22 @@ class ClosedLoop(eqx.Module):
             the last year's selectivity. It suits a truth from a VPA.
         survival_sd: Of lognormal errors in each year's survivors, which average 1 and are
             independent by age. One number, or one for each age but the first.
+        survival_bias_correction: If false, those errors have a median of 1, as in SAM.
+        survival_after_catch: A year's F and catch are worked out before its survival errors, and
+            its SSB, surveys and survivors after them. It repeats the order of ICES (2019).
+        blim: Risk is of SSB below this, in its own unit, and not below a share of unfished.
+        mean_f_ages: The first and last age of mean F, for rules and for the results.
+        max_mean_f: The most that the directed fleets exert, as such a mean.
+        resampling: Of biology, selectivity or recruitment, from years of the history.
+        predation: M in the projected years, from their numbers at age. Benchmarks, assessments
+            and shortcuts keep the stock's M.
+        lengths: For rules that read the mean length of the catch.
+        recorded: Real data, which every replicate's procedures see in place of simulated ones.
+            Each replicate's surveys go on at the catchability with which its history fits them.
+        sd_draws: For each of the simulator's alternatives, its own sds of errors. It has columns
+            `draw`, `source` (a survey, a fleet or "survival"), `age` (or none) and `sd`. Each is
+            divided by its median over the draws, and multiplies the sd that the loop has.
+        later: From `ConditionedModel.until`.
 
     Attributes:
         stock: Over the historical and the projected years. Make estimators with it.
@@ -66,7 +91,18 @@ class ClosedLoop(eqx.Module):
     bycatch_f: dict[str, Any]
     allocation: Allocation | None
     survival_sd: Float[Array, " older_age"] | None
+    blim: Scalar | None
+    max_mean_f: Scalar | None
+    resampling: Resampling
+    predation: Predation | None
+    lengths: LengthSampling | None
+    recorded: Recorded | None
+    sd_ratios: dict[str, Any]
+    known_multipliers: Float[Array, "draw later_year"] | None
     years: range = eqx.field(static=True)
+    mean_f_ages: tuple[int, ...] | None = eqx.field(static=True)
+    survival_bias_correction: bool = eqx.field(static=True)
+    survival_after_catch: bool = eqx.field(static=True)
     has_future: bool = eqx.field(static=True)
     averaged_selectivity: bool = eqx.field(static=True)
     sectors: tuple[str, ...] = eqx.field(static=True)
@@ -93,6 +129,17 @@ class ClosedLoop(eqx.Module):
         bycatch_f: Mapping[str, Any] | None = None,
         averaged_selectivity: bool = False,
         survival_sd: Any = 0.0,
+        survival_bias_correction: bool = True,
+        survival_after_catch: bool = False,
+        blim: Any = None,
+        mean_f_ages: Sequence[int] | None = None,
+        max_mean_f: Any = None,
+        resampling: Resampling | None = None,
+        predation: Predation | None = None,
+        lengths: LengthSampling | None = None,
+        recorded: Observations | None = None,
+        sd_draws: pd.DataFrame | None = None,
+        later: LaterYears | None = None,
     ) -> None:
         past, monitoring = simulator.stock, simulator.monitoring
         check_fleets_for_yield(past, 0)
@@ -102,10 +149,28 @@ class ClosedLoop(eqx.Module):
             raise InputError("bycatch_effort would change nothing, since there is no bycatch fleet")
         self.simulator, self.has_future = simulator, future is not None
         self.years = range(past.years.stop, past.years.stop + checked_count("years", years))
-        self.stock, self.monitoring = (
-            extended(past, self.years, future),
-            continued(monitoring, self.years),
+        assessed = past if later is None else later.data.stock
+        self.resampling = resampling or Resampling()
+        self.resampling.check(past.years, assessed.years)
+        if self.resampling.recruitment is not None and recruitment is not None:
+            raise InputError("give recruitment or resampled recruitment, not both")
+        self.stock = projected(assessed, self.years, future, self.resampling)
+        self.monitoring = continued(monitoring, self.years)
+        self.known_multipliers = None if later is None else later.multipliers
+        self.recorded = recorded and Recorded.of(recorded, self.monitoring, past.years)
+        count = 1 if simulator.alternatives is None else len(simulator.alternatives[1])
+        self.sd_ratios = {} if sd_draws is None else sd_ratios(sd_draws, past, count)
+        self.predation, self.lengths = predation, lengths
+        self.survival_bias_correction = survival_bias_correction
+        self.survival_after_catch = survival_after_catch
+        self.blim, self.max_mean_f = (
+            None if value is None else checked_number(name, value, above=0)
+            for name, value in (("blim", blim), ("max_mean_f", max_mean_f))
         )
+        self.mean_f_ages = None if mean_f_ages is None else tuple(mean_f_ages)
+        if max_mean_f is not None and self.mean_f_columns is None:
+            raise InputError("max_mean_f needs mean_f_ages")
+        _ = self.mean_f_columns
         self.implementation = implementation or YearlyError()
         self.bycatch_effort = bycatch_effort or YearlyError()
         self.implementation.check("implementation", self.years)
@@ -115,6 +180,10 @@ class ClosedLoop(eqx.Module):
         is_continuous = isinstance(simulator.model, InstantaneousModel)
         if averaged_selectivity and not (is_continuous and simulator.catch is None):
             raise InputError("averaged_selectivity needs an instantaneous model with a given F")
+        if predation is not None and not (
+            is_continuous and predation.prey.shape[1] == len(past.ages)
+        ):
+            raise InputError("predation needs an instantaneous model, and the ages of its stock")
         for name, rates in (bycatch_f or {}).items():
             position_of("bycatch fleet", name, [own.name for own in past.fleets if own.bycatch])
             self.bycatch_f[name] = checked_yearly(f"bycatch_f of {name!r}", rates, self.years)
@@ -129,6 +198,9 @@ class ClosedLoop(eqx.Module):
         self.catch_lag = checked_count("catch_lag", catch_lag)
         self.index_lags = _lags("index_lags", index_lags, [i.survey for i in monitoring.indices])
         self.age_lags = _lags("age_lags", age_lags, [a.source for a in monitoring.compositions])
+        for ages, lag in zip(monitoring.compositions, self.age_lags, strict=True):
+            if lag == 0 and ages.source in past.fleet_names:
+                raise InputError(f"age_lags: that of the fleet {ages.source!r} must be 1 or more")
         if max(self.catch_lag, *self.index_lags, *self.age_lags, 1) > len(past.years) // 2:
             raise InputError("a lag must leave at least half of the historical years")
         if monitoring.outside_f and monitoring.outside_f.years[-1] > self.years[0] - self.catch_lag:
@@ -144,9 +216,29 @@ class ClosedLoop(eqx.Module):
         self.allocation = Allocation.of(past, allocation, sectors, recent)
         self.sectors = tuple(allocation or ["directed"])
 
+    @property
+    def mean_f_columns(self) -> tuple[int, int] | None:
+        """The positions of the first age of mean F, and of the one after its last."""
+        ages, given = self.stock.ages, self.mean_f_ages
+        if given is None:
+            return None
+        if len(given) != 2 or not ages[0] <= given[0] <= given[1] <= ages[-1]:
+            raise InputError(f"mean_f_ages must be a first and a last age within {span(ages)}")
+        return given[0] - ages[0], given[1] + 1 - ages[0]
+
+    @property
+    def least_lag(self) -> int:
+        """Of any data."""
+        samples = zip(self.monitoring.compositions, self.age_lags, strict=True)
+        surveys = (lag for own, lag in samples if own.source not in self.stock.fleet_names)
+        return min([self.catch_lag, *self.index_lags, *surveys])
+
 
 def _lags(name: str, given: ByName, sources: list[str]) -> tuple[int, ...]:
     by_source = given if isinstance(given, Mapping) else dict.fromkeys(sources, given)
     for source in by_source:
         position_of(f"source in {name}:", source, sources)
-    return tuple(checked_count(name, by_source.get(source, 1)) for source in sources)
+    lags = tuple(by_source.get(source, 1) for source in sources)
+    for lag in (lag for lag in lags if not isinstance(lag, int | np.integer) or lag < 0):
+        raise InputError(f"{name}: must be a whole number, 0 or more, but is {lag!r}")
+    return tuple(map(int, lags))

@@ -7,7 +7,18 @@ import jax
 import numpy as np
 
 from mse.advice.forecast import future_rows
-from operating_models import Monitoring, Stock
+from mse.loop.resampling import Resampling
+from operating_models import InputError, Monitoring, Stock
+
+
+def projected(assessed: Stock, years: range, future: Stock | None, resampling: Resampling) -> Stock:
+    """To the end of a loop's `years`, as its managers know it. The first may have been assessed."""
+    if not (later := range(assessed.years.stop, years.stop)):
+        return assessed.between(range(assessed.years[0], years.stop))
+    if future is not None and (resampling.biology or resampling.selectivity):
+        raise InputError("give a future stock or resampled biology and selectivity, not both")
+    parts = "biology", "selectivity"
+    return resampling.averaged(extended(assessed, later, future), len(later), parts)
 
 
 def extended(stock: Stock, years: range, future: Stock | None) -> Stock:

@@ -1,4 +1,4 @@
-"""The catches, ages, advice and memory that a user's own rule can read, for one replicate.
+"""The catches, ages, advice and memory that a rule can read, for one replicate.
 
 Catches and ages are drawn exactly as they are for an assessment, and arrive after the same lags.
 """
@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from mse.advice.allocation import yield_by_fleet
 from mse.loop.closed_loop import ClosedLoop
-from mse.loop.past import Past, truth_of
+from mse.loop.past import Past, observed, realised_stock
 from mse.procedures.information import Records, Series
 from operating_models import Year
 
@@ -45,28 +45,31 @@ def opened(loop: ClosedLoop, lag: int, past: Past, memory: dict[str, Any]) -> Lo
 def records_at(shared: tuple[ClosedLoop, int, Any], item: tuple[Past, Logbook]) -> Records:
     """What has been reported by a decision at some time, given the management lag."""
     loop, (past, logbook) = shared[0], item
-    stock, record = truth_of(loop, past.number)[1], logbook.record
-    data = loop.monitoring.observe(stock, record, past.observation_key)
+    stock, record = realised_stock(loop, past), logbook.record
+    data, lengths = observed(loop, past, record), None
+    if loop.lengths is not None:
+        known = len(stock.years) - len(loop.years) + 1 - loop.catch_lag
+        lengths = loop.lengths.observe(stock, record, past.key_for("lengths"), known)
     error = data.catch / jnp.where(record.catch > 0, record.catch, 1.0)
     yields = jnp.sum(jax.vmap(yield_by_fleet)(record, stock.schedule()) * error, axis=1)
     ages = [composition.proportions for composition in data.compositions]
-    return records_of(shared, (yields, data.catch, logbook.advice, ages), logbook.memory)
+    return records_of(shared, (yields, data.catch, logbook.advice, ages, lengths), logbook.memory)
 
 
 def records_of(
     shared: tuple[ClosedLoop, int, Any], values: tuple[Any, ...], memory: Any
 ) -> Records:
-    """From every year's directed yield, catch by fleet, TAC, and proportions at age by source."""
-    (loop, lag, time), (yields, catch, advice, proportions) = shared, values
+    """From every year's directed yield, catch by fleet, TAC, proportions at age, and lengths."""
+    (loop, lag, time), (yields, catch, advice, proportions, lengths) = shared, values
     before, ages = len(loop.stock.years) - len(loop.years), {}
 
     def series(values: Array, at_first: int) -> Series:
-        return Series(values, at_first + time, at_first)
+        return Series(values, at_first + time, at_first, first_year=loop.stock.years[0])
 
     every = loop.monitoring.compositions
     for sampling, own, late in zip(every, proportions, loop.age_lags, strict=True):
         rows = np.flatnonzero(sampling.is_sampled)
-        known = loop.years[0] - late + 1 - sampling.years[0]
+        known = loop.years[0] - max(late, 1) + 1 - sampling.years[0]
         count = jnp.sum(rows < known + time, dtype=int)
         ages[sampling.source] = Series(own[rows], count, int(np.sum(rows < known)))
     catches = {"": yields} | dict(zip(loop.stock.fleet_names, catch.T, strict=True))
@@ -76,6 +79,7 @@ def records_of(
         ages,
         memory,
         tuple((sampling.source, sampling.ages[0]) for sampling in every),
+        lengths=lengths and (series(lengths[0], before + 1 - loop.catch_lag), lengths[1]),
     )
 
 

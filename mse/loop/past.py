@@ -13,10 +13,20 @@ from mse.advice.forecast import Forecast
 from mse.advice.targets import f_msy
 from mse.errors import YearlyError
 from mse.loop.closed_loop import ClosedLoop
-from operating_models import FutureRecruitment, OperatingModel, State, Stock, Year
+from mse.loop.recorded_data import SURVIVAL, Scales, own_monitoring
+from operating_models import (
+    FutureRecruitment,
+    History,
+    Monitoring,
+    Observations,
+    OperatingModel,
+    State,
+    Stock,
+    Year,
+)
 from operating_models.batching import map_replicates
 from operating_models.checks import checked
-from operating_models.monitoring import errors_by_index
+from operating_models.copying import with_fields
 from operating_models.quantities import at_msy
 from operating_models.randomness import process_key, process_keys, seed_key, yearly_normals
 from operating_models.recent_fishery import Fishery, recent_fishery
@@ -37,7 +47,10 @@ class Past(NamedTuple):
         bycatch: F before any procedure changes it, and zero for directed fleets.
         mean_bycatch: The same, without its random error.
         benchmarks: The truth's, with bycatch at the mean effort of the last projected year.
-        survival: Multiplies each projected year's survivors. None if they do not vary.
+        survival: Multiplies the survivors that enter each projected year, and the one after. None
+            if they do not vary.
+        picks: Of the loop's resampling.
+        scales: Of the surveys, if real data are kept.
     """
 
     number: Int[Array, ""]
@@ -56,6 +69,8 @@ class Past(NamedTuple):
     mean_bycatch: Float[Array, "year fleet"]
     benchmarks: dict[str, Scalar]
     survival: Float[Array, "year older_age"] | None = None
+    picks: dict[str, Int[Array, " year"]] | None = None
+    scales: Scales | None = None
 
     def key_for(self, process: str) -> PRNGKeyArray:
         """The key of one more source of randomness."""
@@ -87,7 +102,31 @@ def truth_of(loop: ClosedLoop, number: Any) -> tuple[OperatingModel, Stock]:
             later = loop.stock.gear(name).selectivity[len(own) :]
         selectivity[name] = jnp.concatenate([own, later])
     mortality = getattr(model, "adult_mortality", None)
-    return model, loop.stock.with_selectivity(selectivity).with_adult_mortality(mortality)
+    stock = loop.stock.with_selectivity(selectivity).with_adult_mortality(mortality)
+    return model, loop.resampling.averaged(stock, len(loop.years), ("selectivity",))
+
+
+def realised_stock(loop: ClosedLoop, past: Past) -> Stock:
+    """That of `truth_of`, with the replicate's own picks of years and scales of surveys."""
+    stock = loop.resampling.realised(truth_of(loop, past.number)[1], past.picks or {})
+    return stock if past.scales is None else past.scales.applied_to(stock)
+
+
+def observed(loop: ClosedLoop, past: Past, record: Year) -> Observations:
+    """The data of all the loop's years, whether or not they have been reported."""
+    data = _monitoring(loop, past).observe(realised_stock(loop, past), record, past.observation_key)
+    return data if loop.recorded is None else loop.recorded.kept_in(data)
+
+
+def _monitoring(loop: ClosedLoop, past: Past) -> Monitoring:
+    levels = {} if past.scales is None else past.scales.levels
+    return own_monitoring(
+        loop.monitoring, loop.stock.ages, levels, _in_turn(loop.sd_ratios, past.number)
+    )
+
+
+def _in_turn(draws: Any, number: Any) -> Any:
+    return jax.tree.map(lambda values: values[number % len(values)], draws)
 
 
 def surviving(state: State, multipliers: Float[Array, " older_age"]) -> State:
@@ -111,7 +150,7 @@ def _past(shared: tuple[ClosedLoop, PRNGKeyArray], number: Array) -> Past:
     key, (model, stock) = jax.random.fold_in(key, number), truth_of(loop, number)
     fishery = _fishery(loop, model, history.fishing_mortality)
     usual = zip(stock.fleets, fishery.bycatch_f, strict=True)
-    recruitment = loop.recruitment.after(history.recruitment.last_multiplier)
+    recruitment, multipliers = _recruitment(loop, key, number, history)
     forecast = Forecast(
         loop.simulator.stock,
         model,
@@ -147,20 +186,64 @@ def _past(shared: tuple[ClosedLoop, PRNGKeyArray], number: Array) -> Past:
         unreported=history.directed_yield[len(history.years) + 1 - loop.catch_lag :],
         indices={},
         recruitment=recruitment,
-        multipliers=recruitment.draw(key, years),
+        multipliers=multipliers,
         implementation=errors,
         bycatch=forecast.held * effort,
         mean_bycatch=held,
         benchmarks={"unfished_ssb": steady.unfished_ssb(), "ssb_msy": best.pop("bmsy"), **best},
+        picks=loop.resampling.picks(key, years),
     )
     if (sd := loop.survival_sd) is not None:
+        sd = (
+            sd
+            * jnp.broadcast_to(_in_turn(loop.sd_ratios, number).get(SURVIVAL, 1.0), len(sd) + 1)[1:]
+        )
         entered = range(years.start, years.stop + 1)
         normals = yearly_normals(process_key(key, "survival"), entered, sd.shape)
-        survival = jnp.exp(sd[None] * (normals - sd[None] / 2))
-        past = past._replace(state=surviving(past.state, survival[0]), survival=survival[1:])
-    index_errors = errors_by_index(loop.monitoring.indices, past.observation_key)
+        survival = jnp.exp(
+            sd[None] * (normals - sd[None] / 2 * float(loop.survival_bias_correction))
+        )
+        past = past._replace(state=surviving(past.state, survival[0]), survival=survival)
+    own = model.applied_to(loop.simulator.stock)
+    if loop.predation is not None:
+        past = past._replace(
+            record=with_fields(past.record, natural_mortality=own.natural_mortality)
+        )
+    if loop.recorded is not None:
+        past = past._replace(scales=loop.recorded.scales(own, loop.monitoring, history))
+    if loop.recorded is not None or loop.sd_ratios:
+        rest = jax.tree.map(lambda part: _padded(part, len(years)), past.record)
+        data = observed(loop, past, rest)
+    index_errors = _monitoring(loop, past).index_errors(past.observation_key)
     for sampling, index in zip(loop.monitoring.indices, data.indices, strict=True):
         if sampling.years.stop == years.stop:
-            later = index_errors[index.survey][len(index.years) :]
-            past.indices[index.survey] = jnp.append(index.values, later)
+            count = years.start - sampling.years.start
+            earlier = _padded(index.values[:count], count - len(index.values[:count]))
+            past.indices[index.survey] = jnp.append(earlier, index_errors[index.survey][count:])
     return past
+
+
+def _padded(values: Array, years: int) -> Array:
+    return jnp.pad(values, [(0, years)] + [(0, 0)] * (values.ndim - 1), mode="edge")
+
+
+def _recruitment(
+    loop: ClosedLoop, key: PRNGKeyArray, number: Array, history: History
+) -> tuple[FutureRecruitment, Array]:
+    """The process, and each projected year's multiplier. Those already estimated are kept."""
+    known = jnp.zeros(0)
+    if loop.known_multipliers is not None:
+        known = _in_turn(loop.known_multipliers, number)
+    years, process = (
+        loop.years[len(known) :],
+        loop.recruitment.after(history.recruitment.last_multiplier),
+    )
+    if loop.resampling.recruitment is not None:
+        simulator = loop.simulator
+        every = simulator.truth(number)[2] * simulator.recruitment.draw(key, history.years)
+        process, drawn = loop.resampling.recruits(
+            key, years, jnp.append(every, known), history.years[0]
+        )
+    else:
+        drawn = (process.after(known[-1]) if len(known) else process).draw(key, years)
+    return process, jnp.append(known, drawn)[: len(loop.years)]

@@ -10,10 +10,11 @@ from estimators import Estimator
 from estimators.interface import LoopTiming
 from mse.loop.closed_loop import ClosedLoop
 from mse.loop.trial import Setting, memory_of, trial
+from mse.procedures.ices_rule import ices
 from mse.procedures.procedure import Procedure, Rule
 from mse.procedures.rules import constant_f, index_slope, last_catch, p_star
 from mse.procedures.versions import Versioned, version_of
-from operating_models import InputError
+from operating_models import InputError, InstantaneousModel
 from operating_models.user_function import blaming
 
 
@@ -21,6 +22,7 @@ def check_procedure(loop: ClosedLoop, procedure: Procedure, label: str) -> None:
     """Its rules are traced, but not run. Messages start with `label`."""
     try:
         _check_timing(loop, procedure)
+        _check_ices_terms(loop, procedure)
         informed, blind = Setting.of(loop, procedure)
         _check_rule(informed, procedure.rule, "the rule")
         _check_rule(blind, procedure.fallback, "the fallback")
@@ -53,6 +55,29 @@ def _check_timing(loop: ClosedLoop, procedure: Procedure) -> None:
         raise InputError(f"its interval or management lag is too long for {len(loop.years)} years")
     if procedure.bycatch_multiplier != 1 and not loop.stock.is_bycatch.any():
         raise InputError("bycatch_multiplier would change nothing, since there is no bycatch fleet")
+
+
+def _check_ices_terms(loop: ClosedLoop, procedure: Procedure) -> None:
+    trigger = procedure.rule.parameters.get("btrigger") if procedure.rule.function is ices else None
+    if trigger is not None and loop.blim is not None and 0 < trigger < loop.blim:
+        raise InputError(f"btrigger, {trigger:g}, is below blim, {loop.blim:g}")
+    is_later = procedure.is_fitted and procedure.assessment.uses_later_samples
+    if is_later and loop.least_lag == 0 and not procedure.management_lag:
+        raise InputError(
+            "a survey with a lag of 0 comes after that year's TAC is set, so needs a "
+            "management_lag of 1 or more"
+        )
+    if (forecast := procedure.forecast) is None:
+        return
+    if procedure.estimator is None:
+        raise InputError("forecast: has no use without an estimator")
+    if procedure.is_fitted:
+        own = procedure.assessment
+        if own.names_own_quantities or not isinstance(own.example_model(), InstantaneousModel):
+            raise InputError(f"forecast: needs numbers and F at age, so does not suit {own.label}")
+        if loop.mean_f_ages is None:
+            raise InputError("forecast: needs the loop's mean_f_ages")
+        forecast.check(range(loop.stock.years[0], loop.years[0] + 1 - loop.catch_lag))
 
 
 def _recalling(setting: Setting, rule: Rule) -> Any:

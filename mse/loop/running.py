@@ -66,7 +66,7 @@ def pilot_starts(loop: ClosedLoop, procedure: Procedure, seed: int) -> Starts:
 def follow(loop: ClosedLoop, procedure: Procedure, pasts: Past, starts: Starts) -> Trajectories:
     """One procedure from a batch of pasts."""
     if not procedure.is_fitted:
-        lanes = 64 if procedure.has_own_rule else 256  # a user's rule has each replicate's history
+        lanes = 64 if procedure.keeps_logbook else 256  # a logbook has each replicate's history
         return map_replicates(
             follow_traced, (loop, procedure), needed(procedure, pasts), vectorise=True, lanes=lanes
         )
@@ -78,8 +78,8 @@ def follow(loop: ClosedLoop, procedure: Procedure, pasts: Past, starts: Starts) 
 
 
 def needed(procedure: Procedure, pasts: Past) -> Past:
-    """Without their historical years, unless a user's rule may read those."""
-    return pasts if procedure.has_own_rule else pasts._replace(record=None)
+    """Without their historical years, unless a rule may read those."""
+    return pasts if procedure.keeps_logbook else pasts._replace(record=None)
 
 
 def follow_traced(shared: tuple[ClosedLoop, Procedure], past: Past) -> Trajectories:
@@ -103,6 +103,10 @@ def _follow_fitted(
     carried, outcomes = _beginning(map_replicates, shared, pasts), []
     pasts = pasts._replace(record=None)
     for time in _times(loop, procedure):
+        if loop.least_lag == 0 and procedure.assessment.uses_later_samples:
+            # This year's TAC is already set, so its survey can be taken before the decision.
+            now = loop, procedure.interval, np.asarray(time)
+            assessor.add(int(time), map_replicates(advance, now, (pasts, carried[0]))[1][0])
         carried, years, outcome = _cycle(
             map_replicates, shared, np.asarray(time), pasts, carried, assessor(int(time))
         )
@@ -128,7 +132,7 @@ def _beginning(
 ) -> Carried:
     loop, procedure = shared
     progress = apply(beginning, (loop, procedure.management_lag), past._replace(record=None))
-    return progress, apply(_opened, shared, past) if procedure.has_own_rule else None
+    return progress, apply(_opened, shared, past) if procedure.keeps_logbook else None
 
 
 def _opened(shared: tuple[ClosedLoop, Procedure], past: Past) -> Logbook:
@@ -169,7 +173,7 @@ def _trajectories(shared: tuple[ClosedLoop, Procedure], item: tuple[Past, Any]) 
         return jax.lax.pad(jnp.asarray(values), np.asarray(empty, values.dtype), [gaps])
 
     decided: dict[str, Any] = jax.tree.map(placed, decisions)
-    decided |= past.benchmarks
+    decided |= past.benchmarks | {"blim": loop.blim}
     spoiled = np.arange(count) >= jnp.where(decided["faulty"], np.arange(count), count).min()
 
     def kept(values: Any) -> Any:

@@ -3,6 +3,7 @@
 `time` counts the projected years from 0.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -12,11 +13,13 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from mse.harvest import Harvest, take
 from mse.loop.closed_loop import ClosedLoop
-from mse.loop.past import Past, surviving, truth_of
+from mse.loop.past import Past, realised_stock, surviving, truth_of
 from mse.procedures.estimate import Estimate, carried_forward, estimate_of
 from mse.procedures.information import Information, Records, Series
 from mse.procedures.procedure import Procedure
+from mse.procedures.short_term import Start, mean_f, outlook_of
 from operating_models import State, Year
+from operating_models.dynamics.interface import Dynamics
 from operating_models.expected_data import expected_index
 from operating_models.quantities import directed_f
 from operating_models.recent_fishery import RECENT_YEARS
@@ -33,6 +36,9 @@ class Progress(NamedTuple):
         plan: The catch limit and the multiplier of bycatch F. Its rows run from the first year
             whose catch is not yet reported to the first that a decision would be for.
         reported: That multiplier in the last few years before those.
+        banking: For each row of the plan, the share of its limit that is borrowed, or if negative
+            banked.
+        borrowed: What was borrowed last year, to be paid back.
     """
 
     state: State
@@ -42,6 +48,8 @@ class Progress(NamedTuple):
     plan: Float[Array, "planned_year two"]
     reported: Float[Array, " recent_year"]
     indices: dict[str, Float[Array, " index_year"]]
+    banking: Float[Array, " planned_year"]
+    borrowed: Scalar
 
 
 class Finding(NamedTuple):
@@ -50,11 +58,13 @@ class Finding(NamedTuple):
     Attributes:
         between: The schedule and bycatch F of each year from then to the first to be decided,
             before any reduction. A fit has none, and uses its own recent ones.
+        start: Of the procedure's short-term forecast.
     """
 
     estimate: Estimate
     failed: Bool[Array, ""]
     between: tuple[Schedule, Array] | None = None
+    start: Start | None = None
 
 
 class Calendar(NamedTuple):
@@ -65,11 +75,17 @@ class Calendar(NamedTuple):
         reported: By index, how many values the first decision has.
         samples: By index, the years with a value, counted from its first; and how many of its
             years the first decision has reports of.
+        first_years: Of each index.
+        ahead: The years from the last reported catch to the latest sample.
     """
 
     first_year: int
     reported: dict[str, int]
     samples: dict[str, tuple[np.ndarray, int]]
+    first_years: dict[str, int]
+    history: range
+    mean_f_columns: tuple[int, int] | None
+    ahead: int
 
     @classmethod
     def of(cls, loop: ClosedLoop) -> "Calendar":
@@ -78,19 +94,27 @@ class Calendar(NamedTuple):
         samples = {
             index.survey: (
                 np.flatnonzero(index.is_sampled),
-                loop.years[0] - lag + 1 - index.years[0],
+                loop.years[0] - max(lag, 1) + 1 - index.years[0],
             )
             for index, lag in series
             if index.years.stop == loop.years.stop
         }
         reported = {name: int(np.sum(rows < known)) for name, (rows, known) in samples.items()}
-        return cls(loop.years[0], reported, samples)
+        firsts = {own.survey: own.years[0] for own in loop.monitoring.indices}
+        history, ahead = loop.simulator.stock.years, loop.catch_lag - loop.least_lag
+        return cls(loop.years[0], reported, samples, firsts, history, loop.mean_f_columns, ahead)
 
     def series(self, name: str, values: Array, time: Any) -> Series:
         """What a decision at this time knows of an index's yearly `values`."""
         rows, known = self.samples[name]
         count = jnp.sum(rows < known + time, dtype=int)
-        return Series(values[rows], count, self.reported[name], jnp.asarray(rows, float))
+        return Series(
+            values[rows],
+            count,
+            self.reported[name],
+            jnp.asarray(rows, float),
+            self.first_years[name],
+        )
 
 
 def beginning(shared: tuple[ClosedLoop, int], past: Past) -> Progress:
@@ -100,7 +124,15 @@ def beginning(shared: tuple[ClosedLoop, int], past: Past) -> Progress:
     plan = jnp.stack([limits, jnp.ones_like(limits)], axis=1)
     f = directed_f(loop.stock, past.fishing)
     return Progress(
-        past.state, past.pattern, f, past.initial_catch, plan, jnp.ones(RECENT_YEARS), past.indices
+        past.state,
+        past.pattern,
+        f,
+        past.initial_catch,
+        plan,
+        jnp.ones(RECENT_YEARS),
+        past.indices,
+        0 * limits,
+        jnp.zeros(()),
     )
 
 
@@ -149,9 +181,11 @@ def decide(
             plan = plan.at[:, 1].divide(jnp.where(before > 0, before, 1.0))
         else:
             plan = plan[-1 - procedure.management_lag :]
-        estimate = carried_forward(finding.estimate, plan, finding.between)
+        estimate = _in_advice_year(procedure, calendar, finding, plan)
         # What an estimator states itself was checked against what the rule reads.
         failed = finding.failed | (~jnp.isfinite(estimate.depletion) & (not estimate._stated))
+        if estimate._catch_sd is not None and not procedure.rule.is_own:
+            failed |= ~jnp.isfinite(estimate._catch_sd)
         values = estimate.ssb, estimate.depletion
         believed = dict(zip(believed, jnp.where(failed, jnp.nan, jnp.stack(values)), strict=True))
     seen = Information(
@@ -161,10 +195,26 @@ def decide(
         {name: calendar.series(name, progress.indices[name], time) for name in calendar.reported},
         estimate,
         records,
+        calendar.history,
     )
-    advice, usable, memory = procedure.decide(seen, failed, standing)
-    progress = progress._replace(plan=progress.plan.at[-1].set(advice))
+    advice, usable, memory = procedure.outcome(seen, failed, standing)
+    progress = progress._replace(
+        plan=progress.plan.at[-1].set(advice[:2]),
+        banking=progress.banking.at[-1].set(jnp.where(time % 2 == 0, -advice[2], advice[2])),
+    )
     return progress, believed | {"fallback": failed, "faulty": ~usable}, memory
+
+
+def _in_advice_year(
+    procedure: Procedure, calendar: Calendar, finding: Finding, plan: Array
+) -> Estimate:
+    forecast, columns = procedure.forecast, calendar.mean_f_columns
+    keeps_f = forecast is not None and forecast.intermediate == "f"
+    estimate, outlook = carried_forward(finding.estimate, plan, finding.between, keeps_f), None
+    if forecast is not None and columns is not None and finding.start is not None:
+        ahead = calendar.ahead * procedure.assessment.uses_later_samples
+        outlook = outlook_of(forecast, finding.start, plan, ahead, columns, estimate._cap)
+    return dataclasses.replace(estimate, _columns=columns, _outlook=outlook)
 
 
 def advance(
@@ -172,7 +222,7 @@ def advance(
 ) -> tuple[Progress, tuple[Year, dict[str, Array]]]:
     """So many years from a time. Any beyond the last are to be thrown away."""
     (loop, count, first), (past, progress) = shared, item
-    model, stock = truth_of(loop, past.number)
+    model, stock = loop.simulator.truth(past.number)[0], realised_stock(loop, past)
     schedules, directed = stock.schedule(), (~stock.is_bycatch).astype(float)
     dynamics = model.dynamics(schedules.at(0))
     members, shares = jnp.asarray(directed[None]), jnp.ones(1)
@@ -183,19 +233,21 @@ def advance(
     def one_year(progress: Progress, time: Any) -> tuple[Progress, Any]:
         row = jnp.minimum(time, len(loop.years) - 1) - len(loop.years)
         limit, reduction = progress.plan[loop.catch_lag - 1]
-        wanted = limit * shares * past.implementation[row]
+        borrowed = limit * progress.banking[loop.catch_lag - 1]
+        allowed = jnp.maximum(limit + borrowed - progress.borrowed, 0.0)
+        wanted, schedule = allowed * shares * past.implementation[row], schedules.at(row)
+        cap = loop.simulator.max_fishing_mortality
+        if loop.max_mean_f is not None and (columns := loop.mean_f_columns):
+            each = mean_f(patterns.mean(axis=0)[:, None, None] * schedule.killed, columns)
+            cap = loop.max_mean_f / each / len(patterns)
         harvest = Harvest(
             patterns,
             wanted,
             reduction * past.bycatch[row],
-            loop.simulator.max_fishing_mortality,
+            cap,
             jax.lax.stop_gradient(progress.f * wanted.sum() / progress.catch),
         )
-        state, year, short = take(
-            dynamics, progress.state, schedules.at(row), harvest, past.multipliers[row]
-        )
-        if past.survival is not None:
-            state = surviving(state, past.survival[row])
+        state, year, short = _fished(loop, past, row, (dynamics, progress.state, schedule, harvest))
         f, pattern = year.fishing_mortality @ directed, progress.pattern
         if loop.allocation is not None:
             pattern = jnp.where(
@@ -221,9 +273,36 @@ def advance(
             "bycatch": jnp.sum(year.catch_at_age[stock.is_bycatch]),
             "fleet_catch": year.catch,
         }
-        return Progress(state, pattern, f, year.directed_yield, plan, reported, indices), (
+        if (columns := loop.mean_f_columns) is not None:
+            outcome["mean_f"] = mean_f(year.f_at_age, columns)
+        banking = jnp.append(progress.banking[1:], -progress.banking[-1])
+        fishery = pattern, f, year.directed_yield
+        return Progress(state, *fishery, plan, reported, indices, banking, borrowed), (
             year,
             outcome,
         )
 
     return jax.lax.scan(one_year, progress, first + jnp.arange(count))
+
+
+def _fished(
+    loop: ClosedLoop, past: Past, row: Any, inputs: tuple[Dynamics, State, Schedule, Harvest]
+) -> tuple[State, Year, Scalar]:
+    """As `take`, with any predation and errors of survival."""
+    (dynamics, state, schedule, harvest), multiplier = inputs, past.multipliers[row]
+    if loop.predation is not None:
+        numbers = dynamics.step(state, schedule, 0 * harvest.held, multiplier)[1].numbers
+        schedule = dataclasses.replace(schedule, natural_mortality=loop.predation(numbers))
+    if past.survival is not None and loop.survival_after_catch:
+        expected = surviving(state, 1 / past.survival[row - 1])
+        _, taken, short = take(dynamics, expected, schedule, harvest, multiplier)
+        state, year = dynamics.step(state, schedule, taken.fishing_mortality, multiplier)
+        catches = {
+            name: getattr(taken, name) for name in ("catch", "catch_at_age", "directed_yield")
+        }
+        year = dataclasses.replace(year, **catches)
+    else:
+        state, year, short = take(dynamics, state, schedule, harvest, multiplier)
+    if loop.predation is not None:
+        year = dataclasses.replace(year, natural_mortality=schedule.natural_mortality)
+    return state if past.survival is None else surviving(state, past.survival[row]), year, short

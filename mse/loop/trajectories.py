@@ -34,6 +34,8 @@ class Trajectories(eqx.Module):
         fmsy: The truth's, like `unfished_ssb`, `msy` and `ssb_msy`. All have the last year's
             biology and mean recruitment. They are the same for every procedure: bycatch has its
             mean effort of the last year, without any reduction.
+        mean_f: Of all fleets, over the loop's `mean_f_ages`. None without those.
+        blim: The loop's, if it has one.
         searched: The assessment was also run from other stock sizes. None without assessments.
         misled: That found a lower minimum, which was then used.
         failures: Why each failed fit of a user's own estimator did so. None for other estimators.
@@ -59,6 +61,8 @@ class Trajectories(eqx.Module):
     ssb_msy: Single
     years: range = eqx.field(static=True)
     fleets: tuple[str, ...] = eqx.field(static=True)
+    mean_f: Yearly | None = eqx.field(default=None, kw_only=True)
+    blim: Single | None = eqx.field(default=None, kw_only=True)
     searched: Flags | None = eqx.field(default=None, kw_only=True)
     misled: Flags | None = eqx.field(default=None, kw_only=True)
     failures: np.ndarray | None = eqx.field(default=None, kw_only=True)
@@ -73,6 +77,10 @@ class Trajectories(eqx.Module):
         """`ssb_msy`, under the name that it has in other results."""
         return self.ssb_msy
 
+    def is_below(self, limit: float) -> Flags:
+        """Whether SSB is below any `blim`, or else below this share of unfished."""
+        return self.depletion < limit if self.blim is None else self.ssb < self.blim[..., None]
+
     def table(self) -> pd.DataFrame:
         """A row for each replicate and year."""
         names = [
@@ -81,7 +89,7 @@ class Trajectories(eqx.Module):
         arrays = {
             name: np.asarray(getattr(self, name))
             for name in names
-            if name not in ("searched", "misled", "failures")
+            if name not in ("searched", "misled", "failures") and getattr(self, name) is not None
         }
         by_fleet = np.moveaxis(arrays.pop("fleet_catch"), -1, 0)
         arrays |= {f"catch_{name}": part for name, part in zip(self.fleets, by_fleet, strict=True)}

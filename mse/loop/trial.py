@@ -46,6 +46,7 @@ class Setting(NamedTuple):
     lag: int
     model: OperatingModel | None
     any_name: bool
+    has_catch_sd: bool = False
 
     @classmethod
     def of(cls, loop: ClosedLoop, procedure: Procedure) -> tuple["Setting", "Setting"]:
@@ -56,18 +57,25 @@ class Setting(NamedTuple):
                 model=loop.simulator.model if procedure.knows_truth else None
             ), blind
         own = procedure.assessment
-        return cls(loop, blind.lag, own.example_model(), own.names_own_quantities), blind
+        return cls(
+            loop, blind.lag, own.example_model(), own.names_own_quantities, own.gives_catch_sd
+        ), blind
 
 
 def trial(setting: Setting, rule: Rule, memory: Any = None, asked: Asked | None = None) -> Any:
     """Its advice and memory. The names that it reads are noted in `asked`."""
-    (loop, lag, model, any_name), one = setting, jnp.ones(())
+    (loop, lag, model, any_name, has_catch_sd), one = setting, jnp.ones(())
     year, stock = jnp.asarray(loop.years[0]), loop.stock
     estimate: Any = None
     if model is not None:
         schedule, fleets = stock.schedule().at(0), jnp.ones(len(stock.fleets))
         state, future = model.dynamics(schedule).unfished, loop.recruitment.after(one)
         estimate = estimate_of(model, (schedule,) * 2, state, (fleets, one, fleets), one, future)
+        extra: dict[str, Any] = {
+            "_columns": loop.mean_f_columns,
+            "_catch_sd": one if has_catch_sd else None,
+        }
+        estimate = dataclasses.replace(estimate, **extra)
     if any_name:
         estimate = _Watched(estimate, asked or Asked())
     indices = {
@@ -84,9 +92,11 @@ def trial(setting: Setting, rule: Rule, memory: Any = None, asked: Asked | None 
             jnp.full((len(own.years), len(own.ages)), next(series))
             for own in loop.monitoring.compositions
         ],
+        loop.lengths and (jnp.full(count, next(series)), one),
     )
     records = dataclasses.replace(records_of((loop, lag, year), values, memory or {}), asked=asked)
-    return rule.decide(Information(year, one, one, indices, estimate, records))
+    history = loop.simulator.stock.years
+    return rule.outcome(Information(year, one, one, indices, estimate, records, history))
 
 
 def _traced(setting: Setting, rule: Rule, asked: Asked) -> dict[str, Any]:

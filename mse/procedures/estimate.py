@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from mse.harvest import Harvest, take
+from mse.procedures.short_term import Columns, Outlook, mean_f
 from operating_models import FutureRecruitment, InputError, OperatingModel, State, Year
 from operating_models.checks import position_of
 from operating_models.dynamics.instantaneous import InstantaneousDynamics
@@ -29,7 +30,8 @@ class Estimate(eqx.Module):
 
     F is the sum of the directed fleets' F. Those keep their recent proportions, bycatch keeps its
     F, and recruitment is its mean, given the last deviation. Equilibria, the unfished one too, have
-    that year's biology.
+    that year's biology. If the procedure has a short-term forecast, that gives `ssb`, `ssb_after`
+    and `catch_at`.
 
     Whatever a user's own estimator returns is here too, as `estimate["name"]` or `estimate.name`.
     It is as the function gave it, and takes the place of any value of that name below.
@@ -47,6 +49,9 @@ class Estimate(eqx.Module):
     _ahead: Scalar  # years from that last deviation
     _unfished_ssb: Scalar
     _stated: dict[str, Scalar] = eqx.field(default_factory=dict)
+    _outlook: Outlook | None = None
+    _catch_sd: Scalar | None = None
+    _columns: Columns | None = eqx.field(default=None, static=True)
 
     def __getitem__(self, name: str) -> Scalar:
         name = {table: own for own, table in TABLE_NAMES.items()}.get(name, name)
@@ -61,6 +66,8 @@ class Estimate(eqx.Module):
     @property
     def ssb(self) -> Scalar:
         """If spawning is later in the year, this is at the recent F."""
+        if self._outlook is not None:
+            return self._outlook.ssb(self._recent_f * self._mean_f(self._pattern))
         return self._stated_or("ssb", self._step(self._state, self._recent_f)[1].ssb)
 
     @property
@@ -89,8 +96,30 @@ class Estimate(eqx.Module):
         """The SSB of that equilibrium."""
         return self._stated_or("bmsy", self.equilibrium(self.fmsy).ssb)
 
+    @property
+    def catch_sd(self) -> Scalar:
+        """The standard error of the log of the catch at FMSY, which a production model gives."""
+        if self._catch_sd is None:
+            raise InputError("needs an sd, since only a production model gives that of its catch")
+        return self._catch_sd
+
+    def f_for_mean(self, mean: Any) -> Scalar:
+        """The F at which the mean F over the loop's `mean_f_ages`, bycatch included, is this."""
+        held = self._mean_f(self._held)
+        if self._outlook is not None and self._columns is not None:
+            held = mean_f(self._outlook.bycatch, self._columns)
+        return jnp.maximum(mean - held, 0.0) / self._mean_f(self._pattern)
+
+    def ssb_after(self, f: Any) -> Scalar:
+        """The SSB of the following year, with this F in both."""
+        if self._outlook is not None:
+            return self._outlook.ssb_after(f * self._mean_f(self._pattern))
+        return self._step(self._step(self._state, f)[0], f, 1)[1].ssb
+
     def catch_at(self, f: Any) -> Scalar:
         """The weight that the directed fleets would retain in that year."""
+        if self._outlook is not None:
+            return self._outlook.catch_at(f * self._mean_f(self._pattern))
         if not isinstance(self._dynamics, InstantaneousDynamics):
             return self._step(self._state, f)[1].directed_yield
         parts = self._dynamics, self._state, self._schedule, self._fishing(f), self._multiplier(0)
@@ -128,6 +157,13 @@ class Estimate(eqx.Module):
         stated = self._stated.get(name)
         return derived if stated is None else jnp.where(jnp.isnan(stated), derived, stated)
 
+    def _mean_f(self, fishing: Array) -> Scalar:
+        if self._columns is None:
+            raise InputError("needs the loop's mean_f_ages")
+        if self._cohort is None:
+            raise InputError("needs F at age, which this kind of model lacks")
+        return mean_f(fishing[:, None, None] * self._schedule.killed, self._columns)
+
     def _fishing(self, f: Any) -> Array:
         return f * self._pattern + self._held
 
@@ -162,16 +198,23 @@ def estimate_of(
 
 
 def carried_forward(
-    estimate: Estimate, plan: Float[Array, "year two"], between: tuple[Schedule, Array] | None
+    estimate: Estimate,
+    plan: Float[Array, "year two"],
+    between: tuple[Schedule, Array] | None,
+    keeps_f: bool = False,
 ) -> Estimate:
     """In the last year of a `plan` of catch limits and multipliers of bycatch F.
 
     The years before it have the schedules and bycatch F of `between`, or else the estimate's.
+    If it `keeps_f`, they have the recent F in place of those limits.
     """
 
     def one_year(state: State, inputs: Any) -> tuple[State, None]:
         (catch, reduction), own, multiplier = inputs
         schedule, held = own or (estimate._schedule, estimate._held)
+        if keeps_f:
+            fishing = estimate._recent_f * estimate._pattern + reduction * held
+            return estimate._dynamics.step(state, schedule, fishing, multiplier)[0], None
         rest = reduction * held, estimate._cap, estimate._recent_f
         harvest = Harvest(estimate._pattern[None], catch[None], *rest)
         return take(estimate._dynamics, state, schedule, harvest, multiplier)[0], None

@@ -5,23 +5,34 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, Scalar
 
 from mse.procedures.estimate import Estimate
 from operating_models import InputError
 from operating_models.checks import checked_count, position_of
+from operating_models.expected_data import window
 
 
 class Series(eqx.Module):
     """Yearly values. The first `known` have been reported, `at_first` by the first decision.
 
     It holds only the years with a survey, which are `years`. They are consecutive if that is None.
+    Those count from `first_year`.
     """
 
     values: Float[Array, "year ..."]
     known: Int[Array, ""]
     at_first: int = eqx.field(static=True)
     years: Float[Array, " year"] | None = None
+    first_year: int = eqx.field(static=True, default=0)
+
+    def at_first_in(self, years: range) -> Float[Array, " year"]:
+        """What the first decision has for each of these calendar years, or NaN."""
+        own = jnp.arange(self.at_first, dtype=float) if self.years is None else self.years
+        matches = (np.array(years, float) - self.first_year)[:, None] == own[None, : self.at_first]
+        found = jnp.where(matches, self.values[None, : self.at_first], 0.0).sum(axis=1)
+        return jnp.where(matches.any(axis=1), found, jnp.nan)
 
 
 class Asked:
@@ -32,11 +43,12 @@ class Asked:
 
 
 class Records(eqx.Module):
-    """What only a user's own rule reads.
+    """What only some rules read.
 
     Attributes:
         catches: By fleet, with the directed yield by weight under "".
         memory: By name, whether a value has been stored yet, and that value.
+        lengths: The mean lengths, and the length at first capture.
     """
 
     catches: dict[str, Series]
@@ -45,6 +57,7 @@ class Records(eqx.Module):
     memory: dict[str, tuple[Array, Array]]
     first_ages: tuple[tuple[str, int], ...] = eqx.field(static=True)
     asked: Asked | None = eqx.field(default=None, static=True)
+    lengths: tuple[Series, Scalar] | None = None
 
 
 class Information(eqx.Module):
@@ -62,6 +75,7 @@ class Information(eqx.Module):
     _indices: dict[str, Series]
     _estimate: Estimate | None
     _records: Records | None = None
+    _history: range | None = eqx.field(default=None, static=True)
 
     @property
     def estimate(self) -> Estimate:
@@ -114,6 +128,37 @@ class Information(eqx.Module):
         count = self.ages(source, 1).shape[1]
         return dict(self._kept.first_ages)[source] + jnp.arange(count, dtype=float)
 
+    def mean_lengths(self, years: int) -> Float[Array, " year"]:
+        """The latest reported mean lengths of the catch, from `first_capture` up, oldest first."""
+        return _latest(self._lengths[0], years, "lengths")
+
+    @property
+    def first_capture(self) -> Scalar:
+        """The length at first capture, Lc."""
+        return self._lengths[1]
+
+    def reference_years(self, first: int | None, last: int | None) -> range:
+        """Some years of the history, checked. None is that end of it."""
+        if (known := self._history) is None:
+            raise InputError("reference years exist only in a closed loop")
+        years = range(
+            known[0] if first is None else first, known.stop if last is None else last + 1
+        )
+        window("reference years", years, known)
+        return years
+
+    def past_index(self, survey: str, years: range) -> Float[Array, " year"]:
+        """Its values in those calendar years, as the first decision has them. NaN for a gap."""
+        return self._series(survey, 1).at_first_in(years)
+
+    def past_catches(self, years: range) -> Float[Array, " year"]:
+        """Likewise for the directed yield."""
+        return self._kept.catches[""].at_first_in(years)
+
+    def past_mean_lengths(self, years: range) -> Float[Array, " year"]:
+        """Likewise for the mean length."""
+        return self._lengths[0].at_first_in(years)
+
     def recall(self, name: str, initial: Any) -> Array:
         """What the rule last put in `Advice.memory` under this name, or else `initial`."""
         initial = jnp.asarray(initial, float)
@@ -131,6 +176,12 @@ class Information(eqx.Module):
         if self._records is None:
             raise InputError("catches, ages, past advice and memory exist only in a closed loop")
         return self._records
+
+    @property
+    def _lengths(self) -> tuple[Series, Scalar]:
+        if self._kept.lengths is None:
+            raise InputError("needs mean lengths, so give the loop its `lengths`")
+        return self._kept.lengths
 
     def _series(self, survey: str, years: int) -> Series:
         position_of("continuing index", survey, list(self._indices))

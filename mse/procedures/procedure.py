@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple, cast
+from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -13,24 +13,13 @@ from jaxtyping import Array, Scalar
 
 from estimators import Estimator
 from mse.errors import YearlyError
+from mse.procedures.advice import Advice
 from mse.procedures.information import Information
-from mse.procedures.rules import RULES, checked_parameters
+from mse.procedures.rules import READ_RECORDS, RULES, checked_parameters
+from mse.procedures.short_term import ShortTermForecast
 from operating_models import InputError
 from operating_models.checks import checked_count, checked_number, position_of
 from operating_models.user_function import named_parameters
-
-
-class Advice(NamedTuple):
-    """What a rule can return in place of a plain TAC.
-
-    Attributes:
-        bycatch_multiplier: On bycatch F. None is as if the rule had returned only the TAC.
-        memory: Numbers or arrays by name, which `Information.recall` gives to later decisions.
-    """
-
-    catch: Any
-    bycatch_multiplier: Any = None
-    memory: Mapping[str, Any] | None = None
 
 
 class Rule(eqx.Module):
@@ -56,7 +45,7 @@ class Rule(eqx.Module):
         for name in (name for name, value in values.items() if value is inspect.Parameter.empty):
             raise InputError(f"the rule needs a value for {name}")
         if self.function in RULES.values():
-            values = checked_parameters(values)
+            values = checked_parameters(values, self.function)
         # As arrays, so that other values need no new compilation.
         self.parameters = {
             name: np.asarray(value) if isinstance(value, float) else value
@@ -69,14 +58,20 @@ class Rule(eqx.Module):
 
     def decide(self, seen: Information, bycatch: Any = 1.0) -> tuple[Array, dict[str, Array]]:
         """Those two, and whatever it wants to remember."""
-        advice, memory = self.function(seen, **self.parameters), {}
+        advice, memory = self.outcome(seen, bycatch)
+        return advice[:2], memory
+
+    def outcome(self, seen: Information, bycatch: Any = 1.0) -> tuple[Array, dict[str, Array]]:
+        """As `decide`, with the share that may be banked or borrowed as a third value."""
+        advice, memory, banking = self.function(seen, **self.parameters), {}, 0.0
         if isinstance(advice, Advice):
+            banking = banking if advice.banking is None else advice.banking
             memory = {name: jnp.asarray(own, float) for name, own in (advice.memory or {}).items()}
             advice = advice.catch if advice.bycatch_multiplier is None else advice[:2]
         parts = advice if isinstance(advice, tuple) else (advice, bycatch)
         if len(parts) != 2 or any(part is None or jnp.ndim(part) for part in parts):
             raise InputError("must return one catch, or a catch and a multiplier of bycatch F")
-        return jnp.stack([jnp.asarray(part, float) for part in parts]), memory
+        return jnp.stack([jnp.asarray(part, float) for part in (*parts, banking)]), memory
 
     @property
     def is_own(self) -> bool:
@@ -113,6 +108,8 @@ class Procedure(eqx.Module):
             is kept.
         restarts: Which assessments are also run from other stock sizes, in case they stopped at a
             higher minimum: "all", "none", or the first and last of a "sample" of replicates.
+        forecast: How the estimate is carried to the year of the TAC. If None, the standing TACs are
+            taken, with the last year's biology and recruits from the estimated curve.
     """
 
     rule: Rule
@@ -122,6 +119,7 @@ class Procedure(eqx.Module):
     max_decrease: Scalar
     max_catch: Scalar | None
     bycatch_multiplier: Scalar
+    forecast: ShortTermForecast | None
     interval: int = eqx.field(static=True)
     management_lag: int = eqx.field(static=True)
     restarts: str = eqx.field(static=True)
@@ -139,6 +137,7 @@ class Procedure(eqx.Module):
         bycatch_multiplier: Any = 1.0,
         fallback: Rule | None = None,
         restarts: str = "sample",
+        forecast: ShortTermForecast | None = None,
     ) -> None:
         if not isinstance(rule, Rule) or not isinstance(fallback, Rule | None):
             raise InputError("a rule must be a Rule, as in Rule(my_function, level=0.5)")
@@ -147,7 +146,7 @@ class Procedure(eqx.Module):
         if not isinstance(management_lag, int) or management_lag < 0:
             raise InputError("management_lag: must be a whole number, 0 or more")
         position_of("restarts", restarts, ("sample", "all", "none"))
-        self.restarts = restarts
+        self.restarts, self.forecast = restarts, forecast
         self.rule, self.estimator, self.fallback = rule, estimator, fallback or Rule("last-catch")
         self.interval, self.management_lag = checked_count("interval", interval), management_lag
         self.max_increase, self.max_catch = (
@@ -168,6 +167,13 @@ class Procedure(eqx.Module):
     def has_own_rule(self) -> bool:
         """Whether its rule or its fallback is a user's function."""
         return self.rule.is_own or self.fallback.is_own
+
+    @property
+    def keeps_logbook(self) -> bool:
+        """Whether a rule of its may read catches, ages, lengths or memory."""
+        return self.has_own_rule or bool(
+            {self.rule.function, self.fallback.function} & READ_RECORDS
+        )
 
     @property
     def knows_truth(self) -> bool:
@@ -198,16 +204,21 @@ class Procedure(eqx.Module):
 
     def decide(self, seen: Information, failed: Any, standing: Any) -> tuple[Array, Array, Any]:
         """Those, and the memory afterwards. Only the rule that decided changes that."""
+        advice, usable, memory = self.outcome(seen, failed, standing)
+        return advice[:2], usable, memory
+
+    def outcome(self, seen: Information, failed: Any, standing: Any) -> tuple[Array, Array, Any]:
+        """As `decide`, with the share that may be banked or borrowed as a third value."""
         before = {} if seen._records is None else seen._records.memory
 
         def remembering(advice: Array, new: dict[str, Array]) -> tuple[Array, Any]:
             return advice, before | {name: (jnp.array(True), own) for name, own in new.items()}
 
-        outcome = remembering(*self.rule.decide(seen))
+        outcome = remembering(*self.rule.outcome(seen))
         if self.is_fitted:
             blind = dataclasses.replace(seen, _estimate=None)
             kept = standing / jnp.where(self.bycatch_multiplier > 0, self.bycatch_multiplier, 1.0)
-            other = remembering(*self.fallback.decide(blind, kept))
+            other = remembering(*self.fallback.outcome(blind, kept))
             outcome = jax.tree.map(lambda *both: jnp.where(failed, *both), other, outcome)
         advice, memory = outcome
         usable = jnp.all(jnp.isfinite(advice) & (advice >= 0))
@@ -217,5 +228,5 @@ class Procedure(eqx.Module):
             catch = jnp.where(last > 0, jnp.minimum(catch, (1 + self.max_increase) * last), catch)
         if self.max_catch is not None:
             catch = jnp.minimum(catch, self.max_catch)
-        both = jnp.stack([catch, advice[1] * self.bycatch_multiplier])
+        both = jnp.stack([catch, advice[1] * self.bycatch_multiplier, advice[2]])
         return jnp.where(usable, both, 0.0), usable, memory

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Scalar
 
+from mse.procedures import data_limited_rules as limited
+from mse.procedures.ices_rule import check_ices, ices
 from mse.procedures.information import Information
 from operating_models import InputError
 from operating_models.checks import checked_count, checked_number
@@ -115,26 +117,40 @@ RULES: dict[str, Callable[..., Any]] = {
     "rebuilding": rebuilding,
     "index-target": index_target,
     "index-slope": index_slope,
+    "ices": ices,
+    "rfb": limited.rfb,
+    "rb": limited.rb,
+    "chr": limited.constant_harvest_rate,
+    "percentile": limited.percentile,
+    "mostly-constant-catch": limited.mostly_constant_catch,
+    "constant-exploitation": limited.constant_exploitation,
 }
+READ_RECORDS = {limited.rfb, limited.constant_harvest_rate, limited.constant_exploitation}
 _LIMITS: dict[str, dict[str, float]] = {
     **{name: {"at_least": 0} for name in ("catch", "f", "share", "sd", "gain", "reopen")},
-    **{name: {"above": 0} for name in ("trigger", "target")},
-    **{name: {"above": 0, "below": 1} for name in ("spr", "p_star")},
+    **{name: {"at_least": 0} for name in ("ftarget", "btrigger", "blim", "bpa", "fpa")},
+    **{name: {"at_least": 0} for name in ("max_increase", "multiplier")},
+    **{name: {"at_least": 0, "at_most": 1} for name in ("max_decrease", "banking")},
+    **{name: {"above": 0} for name in ("trigger", "target", "index_trigger", "trigger_ratio")},
+    **{name: {"above": 0} for name in ("linf", "k", "reference_length")},
+    **{name: {"above": 0, "below": 1} for name in ("spr", "p_star", "percentile")},
     "limit": {"at_least": 0, "below": 1},
     "growth": {},
 }
 
 
-def checked_parameters(given: Mapping[str, Any]) -> dict[str, Any]:
+def checked_parameters(given: Mapping[str, Any], rule: Callable[..., Any]) -> dict[str, Any]:
     """All the parameters of one of `RULES`."""
     found = {name: value for name, value in given.items() if value is not None}
     for name, value in found.items():
         if name in _LIMITS:
             found[name] = checked_number(name, value, **_LIMITS[name])
-        elif name != "index":
+        elif name not in ("index", "variant"):
             checked_count(name, value)
     if {"f", "spr"} <= found.keys():
         raise InputError("give f or spr, not both")
     if "trigger" in found and found["trigger"] <= found["limit"]:
         raise InputError("trigger must be above limit")
+    if rule is ices:
+        check_ices(found)
     return found

@@ -41,8 +41,8 @@ class InstantaneousModel(OperatingModel):
         density_dependence: Md at each age that has it, per year per unit of numbers in the
             cohort. None gives the conventional model. A group's numbers are divided by its share
             of recruits, so splitting a stock into like groups changes nothing.
-        curve: "beverton-holt", "ricker" or "constant". R0 and the compensation ratio refer to the
-            biology of the stock's first year. A constant curve needs no compensation ratio.
+        curve: "beverton-holt", "ricker", "segmented" or "constant". R0 and the compensation ratio
+            refer to the biology of the stock's first year. A constant curve needs no such ratio.
         initial_numbers: `[group, age]` on 1 January of the first year, from the second age on.
             The stock starts unfished if None.
         selectivity: `[year, group, age]` by fleet or survey, as a fit estimates it. It replaces

@@ -1,10 +1,12 @@
 """What any reader returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -110,6 +112,27 @@ class StockData:
         """The recorded data, ready to fit."""
         catch = self.catch.to_numpy()
         return Observations(catch, self.indices, self.compositions, catch_sd=self.catch_sd)
+
+    def until(self, last_year: int) -> "StockData":
+        """Without any later year, and without its operating model."""
+        stock = self.stock.between(self.stock.years[: self.stock.year_position(last_year) + 1])
+
+        def cut(every: tuple[Any, ...]) -> tuple[Any, ...]:
+            return tuple(
+                jax.tree.map(itemgetter(slice(last_year + 1 - own.first_year)), own)
+                for own in every
+                if own.first_year <= last_year
+            )
+
+        return replace(
+            self,
+            stock=stock,
+            catch=self.catch.loc[:last_year],
+            indices=cut(self.indices),
+            compositions=cut(self.compositions),
+            catch_sd=None if self.catch_sd is None else self.catch_sd[: len(stock.years)],
+            conditioned=None,
+        )
 
     def history(self) -> History:
         """The conditioned model, run with its own F and recruitment."""

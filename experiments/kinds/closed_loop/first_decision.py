@@ -14,7 +14,7 @@ _GROSS = 2.0  # times too high
 def first_decisions(trajectories: pd.DataFrame, limit: float, since: int = 0) -> pd.DataFrame:
     """By operating model and procedure. A column is NaN if the study did not keep its series.
 
-    Risk is of SSB below `limit` times unfished, from the year `since`.
+    Risk is of SSB below any Blim, or else `limit` times unfished, from the year `since`.
     """
     rows = []
     every = trajectories.reindex(columns=[*{*trajectories, "advised", "msy", "fallback"}])
@@ -23,7 +23,9 @@ def first_decisions(trajectories: pd.DataFrame, limit: float, since: int = 0) ->
             continue
         year = min([told.year.min(), *own.year[own.fallback == 1]])
         first, counted = own[own.year == year], own[own.year >= since]
-        risk = (counted.ssb < limit * counted.unfished_ssb).groupby(counted.year)
+        risk = (counted.ssb < counted.get("blim", limit * counted.unfished_ssb)).groupby(
+            counted.year
+        )
         rows.append(
             {
                 "model": model,

@@ -9,10 +9,12 @@ from experiments.studies.idle_settings import IdleSettings, without_effect
 from experiments.studies.inputs import Inputs
 from experiments.studies.truths import truth_reasons
 from mse.loop.future_years import ended_series
+from mse.procedures.rules import READ_RECORDS, RULES
 from operating_models.readers.settings import Reasons, within
 from operating_models.readers.shared_tables import variation_reasons
 
 _NO_FIT = "no procedure fits an assessment"
+_READ_CATCHES = [name for name, rule in RULES.items() if rule in READ_RECORDS]
 
 
 class Needs(NamedTuple):
@@ -20,7 +22,8 @@ class Needs(NamedTuple):
 
     Attributes:
         estimators: The names of all that are used. `fitted` has those that are assessments.
-        indices: Those that a rule of the library names. A user's `own_rule` may read any.
+        indices: Those that a rule of the library names. An `own_rule`, a user's or one that
+            reads catches, may read any.
     """
 
     estimators: list[Any]
@@ -33,13 +36,18 @@ class Needs(NamedTuple):
         """From tables that have not been checked yet."""
         every = [inheriting(file, own) for own in file.procedures.values()]
         estimators = [own.get("estimator") for own in every]
+        estimators += [
+            own["grid"].get("screen") for own in every if isinstance(own.get("grid"), dict)
+        ]
         rules = [own.get(key) for own in every for key in ("rule", "fallback")]
         tables = [rule for rule in rules if isinstance(rule, dict)]
         return cls(
             estimators,
             list(dict.fromkeys(str(name) for name in estimators if is_fitted(file, name))),
             [rule["index"] for rule in tables if "index" in rule],
-            any(":" in str(rule.get("name")) for rule in tables),
+            any(
+                ":" in str(rule.get("name")) or rule.get("name") in _READ_CATCHES for rule in tables
+            ),
         )
 
     @property
@@ -78,6 +86,10 @@ def idle_settings(
             sentences.append(without_effect(f"estimators.{name}", "no procedure uses it"))
         elif name not in fitted and "autocorrelation" in own and not own.get("sd"):
             sentences.append(without_effect(f"estimators.{name}.autocorrelation", "its sd is 0"))
+    if "limit" in file.performance.model_fields_set and all(
+        own.loop.blim for own in worlds.values()
+    ):
+        sentences.append(without_effect("performance.limit", "risk is of SSB below loop.blim"))
     if "fallback" in file.procedure and not fitted:
         sentences.append(without_effect("procedure.fallback", _NO_FIT))
     return sentences
@@ -91,6 +103,15 @@ def _loop_reasons(world: World, needs: Needs) -> Reasons:
         reasons |= dict.fromkeys(("catch_lag", "age_lags"), _NO_FIT)
     elif not world.loop.monitoring.compositions:
         reasons["age_lags"] = "there are no age compositions"
+    if not needs.own_rule:
+        reasons["lengths"] = "no rule reads lengths"
+    if not needs.data:
+        reasons |= dict.fromkeys(("recorded_data", "correlated"), "no procedure uses data")
+    if world.loop.survival_sd is None:
+        keys = "survival_bias_correction", "survival_after_catch"
+        reasons |= dict.fromkeys(keys, "survival does not vary")
+    if loop.resample is not None and loop.resample.recruitment is None:
+        reasons["resample.smoothing"] = "recruitment is not resampled"
     if not (needs.data and world.loop.monitoring.indices):
         reasons["index_lags"] = "no procedure uses an index"
     return reasons

@@ -9,7 +9,8 @@ import pandas as pd
 
 from experiments.kinds.closed_loop.worlds import World
 from experiments.studies.truths import at_shared_f
-from mse import ClosedLoop, Procedure, Trajectories, Tuning, tune
+from mse import ClosedLoop, Grid, Procedure, Trajectories, Tuning, tune
+from mse.evaluation.grids import Scores, scores_of
 from mse.loop.past import pasts_of
 from mse.loop.procedure_checks import as_it_is_now, check_procedure, own_versions
 from mse.loop.running import follow, pilot_starts
@@ -31,6 +32,14 @@ def run_chunk(
     return runs
 
 
+def run_cells(
+    world: World, procedures: list[Procedure], grid: Grid, seed: int, replicates: range
+) -> Scores:
+    """Some cells of a grid."""
+    loop = _loop(world)
+    return scores_of(loop, procedures, grid, pasts_of(loop, replicates, seed, "replicates"), seed)
+
+
 def run_tuning(
     name: str, worlds: dict[str, World], procedure: Procedure, tuning: Tuning, seed: int
 ) -> pd.DataFrame:
@@ -41,7 +50,13 @@ def run_tuning(
     columns = {"parameter": list(tuned.parameters), "value": list(tuned.parameters.values())}
     results = {f"{draws}_{key}": value for (draws, key), value in tuned.results.stack().items()}
     flags = {"reached": tuned.reached, "holds": tuned.holds, "n": tuning.replicates}
-    return pd.DataFrame({"procedure": name} | columns | {"risk": tuning.risk} | results | flags)
+    return pd.DataFrame(
+        {"procedure": name}
+        | columns
+        | {"risk": tuning.risk if tuning.green is None else "not_green"}
+        | results
+        | flags
+    )
 
 
 def _check_own_rules(world: World) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from experiments.kinds.closed_loop import figures, first_decision
+from experiments.kinds.closed_loop import figures, first_decision, grid_report
 from experiments.reports.parts import (
     Chart,
     Grid,
@@ -40,6 +40,7 @@ _HEADINGS = {
     "rebuilt": "Rebuilt",
     "rebuilding_year": "Year rebuilt",
 }
+_MEASURES = _HEADINGS | {"not_green": "Years outside the green Kobe quadrant"}
 _CATCH_METRICS = 6
 _MOST_COLUMNS, _FEW_REPLICATES, _MANY_FALLBACKS = 4, 250, 0.01
 
@@ -67,7 +68,7 @@ def alarms(results: Results) -> list[str]:
             sentences.append(f"No values tried keep {quoted(name)} within the limit of risk.")
         elif not rows.holds.all():
             sentences.append(f"The tuned {quoted(name)} breaks the limit of risk on fresh draws.")
-    return sentences
+    return sentences + grid_report.alarms(results)
 
 
 def findings(results: Results) -> list[str]:
@@ -77,8 +78,8 @@ def findings(results: Results) -> list[str]:
         _wide(results, _main(results)).dropna(subset=["yield", "risk3"]),
         settings["performance"],
     )
-    choices = results.manifest["about"]["choices"]
-    table = table[table.index.isin(choices)]
+    choices, failed_always = results.manifest["about"]["choices"], _always_failed(results)
+    table = table[table.index.isin(choices) & ~table.index.isin(failed_always)]
     if table.empty:
         return ["No procedure has results."]
     safe = table[table.risk3 <= limits["max_risk"]]
@@ -107,6 +108,7 @@ def findings(results: Results) -> list[str]:
             for name in settings["running"]["procedures"]
             if name not in choices
         ),
+        *grid_report.findings(results),
         *(text for pair in limits["contrasts"] for text in _contrast(results, *pair)),
     ]
     if _main(results) == REFERENCE_SET and not math.isnan(
@@ -120,10 +122,31 @@ def findings(results: Results) -> list[str]:
     if fits := results.counts.assessments.sum():
         failed = results.counts.fallbacks.sum()
         sentences.append(
-            f"{fits - failed:,} of {fits:,} assessments converged."
-            + " The fallback decided for the rest." * bool(failed)
+            f"{fits - failed:,} of {fits:,} assessments converged." + _fallbacks(results)
         )
     return sentences
+
+
+def _always_failed(results: Results) -> list[str]:
+    """The procedures whose every assessment failed, so that only their fallback was tried."""
+    totals = results.counts.groupby("procedure")[["assessments", "fallbacks"]].sum()
+    return list(totals.index[(totals.assessments > 0) & (totals.fallbacks == totals.assessments)])
+
+
+def _fallbacks(results: Results) -> str:
+    """What was done in place of the assessments that failed."""
+    settings, names = _settings(results), results.counts.procedure[results.counts.fallbacks > 0]
+    given = (
+        settings["procedures"][name].get("fallback", settings["procedure"].get("fallback"))
+        for name in names
+    )
+    done = (
+        "the last TAC was kept"
+        if own in (None, {"name": "last-catch"})
+        else f"the fallback {quoted(own.get('name', 'rule'))} decided"
+        for own in given
+    )
+    return f" For the rest, {' or '.join(dict.fromkeys(done))}." * bool(len(names))
 
 
 def cautions(results: Results) -> list[str]:
@@ -139,12 +162,13 @@ def cautions(results: Results) -> list[str]:
             f"In {quoted(row.operating_model)}, {percent(row.fallbacks / row.assessments)} of the "
             f"assessments of {quoted(row.procedure)} failed, so its results depend on its fallback."
         )
-    sentences += first_decision.cautions(_first_decisions(results))
+    sentences += first_decision.cautions(_first_decisions(results)) + grid_report.cautions(results)
     limits, first = _settings(results)["performance"], results.manifest["about"]["last_year"] + 1
     start = results.trajectories[results.trajectories.year == first]
     if (
         not limits["first_year"]
-        and (start.ssb < limits["limit"] * start.unfished_ssb).mean() > limits["max_risk"]
+        and (start.ssb < start.get("blim", limits["limit"] * start.unfished_ssb)).mean()
+        > limits["max_risk"]
     ):
         sentences.append(
             f"The stock is often below the limit in {first}, whatever the procedure. Set "
@@ -181,6 +205,7 @@ def sections(results: Results) -> list[Section]:
             "trade-off", "Up and to the left is better. Bars are two Monte Carlo errors.", trade_off
         ),
         *_grids(results, models[0]),
+        *_periods(results),
         Chart(
             "kobe",
             f"Status in {last}: medians, and the central 90% of replicates. Lower right is safe. "
@@ -192,6 +217,7 @@ def sections(results: Results) -> list[Section]:
     definitions = [[row.metric, row.caption] for row in results.metrics.itertuples()]
     parts: dict[str, Any] = {
         "Yield and risk": choice,
+        "Grids": grid_report.parts(results),
         "Tuning": _tuning(results),
         "Over the years": [*_paths(results), *first_decision.grids(_first_decisions(results))],
         "By operating model": others,
@@ -249,6 +275,34 @@ def _grids(results: Results, model: str) -> list[Grid]:
     ]
 
 
+def _periods(results: Results) -> list[Grid]:
+    if (table := results.tables.get("periods.csv")) is None:
+        return []
+    units, f = (
+        results.manifest["about"]["units"],
+        "Mean F" if "mean_f" in results.trajectories else "F",
+    )
+    header = ["Period", "Procedure", f"Catch ({units['biomass']})", f"SSB ({units['ssb']})", f]
+    return [
+        Grid(
+            f"{quoted(str(model))}, by period. Catch, SSB, F and the yearly change in catch are "
+            "medians over years and replicates.",
+            [*header, "Change", "Risk 1", "Risk 2", "Risk 3"],
+            [
+                [
+                    *(f"{row.period}, {row.first_year}-{row.last_year}", row.procedure),
+                    *map(number, (row.catch_median, row.ssb_median, row.f_median)),
+                    *(percent(own, digits=1) for own in (row.iav, row.risk1, row.risk2)),
+                    with_error(row.risk3, row.risk3_mc_se),
+                ]
+                for row in rows.sort_values(["first_year", "period"], kind="stable").itertuples()
+            ],
+            labels=2,
+        )
+        for model, rows in table.groupby("operating_model", sort=False)
+    ]
+
+
 def _paths(results: Results) -> list[Chart]:
     table, units = results.trajectories, results.manifest["about"]["units"]
     models = table.operating_model.unique()
@@ -256,15 +310,20 @@ def _paths(results: Results) -> list[Chart]:
     more = f" The first {_MOST_COLUMNS} operating models are shown." * (len(models) > _MOST_COLUMNS)
     limit = "Limit", _settings(results)["performance"]["limit"]
     depletion = partial(figures.fans, table, _depletion(table), "SSB / unfished SSB", limit)
+    if "blim" in table:
+        depletion = partial(figures.fans, table, table.ssb / table.blim, "SSB / Blim", ("Blim", 1))
     catch = partial(figures.fans, table, table.catch, f"Retained yield ({units['biomass']})", None)
     charts = [
         Chart(
             "ssb",
-            f"The true stock. Single replicates are the same ones in every panel.{more}",
+            f"The true stock. The worms, or single replicates, are the same ones in every panel.{more}",
             depletion,
         ),
         Chart("catch", "The catch that is taken.", catch),
     ]
+    if "mean_f" in table:
+        draw = partial(figures.fans, table, table.mean_f, "Mean F (per year)", None)
+        charts.append(Chart("f", "The F that results.", draw))
     if len(told := table[table.procedure.isin(table.dropna(subset="estimated_ssb").procedure)]):
         ratio = (told.estimated_ssb / told.ssb).clip(upper=figures.HIGHEST)
         draw = partial(figures.fans, told, ratio, "Estimated SSB / true SSB", ("No error", 1))
@@ -307,7 +366,7 @@ def _tuning(results: Results) -> list[Grid]:
         [
             name,
             ", ".join(f"{row.parameter} = {number(row.value)}" for row in own.itertuples()),
-            _HEADINGS[first.risk],
+            _MEASURES[first.risk],
             with_error(first.tuning_risk, first.tuning_risk_mc_se),
             with_error(first.fresh_risk, first.fresh_risk_mc_se),
         ]

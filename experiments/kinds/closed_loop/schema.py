@@ -4,9 +4,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from experiments.studies.schema import Observation
-from operating_models.readers.settings import NonNegative, Settings
-from operating_models.readers.shared_tables import Recruitment
+from experiments.studies.schema import Observation, years_of
+from mse import Resampling
+from operating_models.readers.settings import NonNegative, Positive, Settings
+from operating_models.readers.shared_tables import Recruitment, Span
 
 _Share = Annotated[float, Field(gt=0, lt=1)]
 _Tables = dict[str, dict[str, Any]]
@@ -18,7 +19,50 @@ class Error(Settings):
     mean: NonNegative | list[NonNegative] = 1.0
 
 
+class Resample(Settings):
+    biology: Span | None = None
+    selectivity: Span | None = None
+    recruitment: Span | None = None
+    smoothing: bool = True
+
+    def build(self) -> Resampling:
+        """Of the years that it spans."""
+        parts = ("biology", "selectivity", "recruitment")
+        years = {name: years_of(f"resample.{name}", getattr(self, name)) for name in parts}
+        return Resampling(**years, smoothing=self.smoothing)  # type: ignore[arg-type]
+
+
+class Correlation(Settings):
+    correlation: float | list[list[float]]
+    indices: list[str] | None = None
+
+
+class Predation(Settings):
+    table: str
+    residual: Positive | list[Positive]
+
+
+class Lengths(Settings):
+    linf: Positive
+    k: Positive
+    t0: float = 0.0
+    cv: Positive = 0.1
+    sample_size: Positive = 2000
+    first_capture: NonNegative | None = None
+
+
 class Loop(Settings):
+    blim: Positive | None = None
+    mean_f_ages: Span | None = None
+    max_mean_f: Positive | None = None
+    recorded_data: bool = False
+    resample: Resample | None = None
+    correlated: dict[str, Correlation] | None = None
+    predation: Predation | None = None
+    lengths: Lengths | None = None
+    sd_draws: str | None = None
+    survival_bias_correction: bool | None = None
+    survival_after_catch: bool | None = None
     implementation: Error | None = None
     bycatch_effort: Error | None = None
     recruitment: Recruitment | None = None
@@ -50,6 +94,30 @@ class Tune(Settings):
     risk: Literal["risk1", "risk2", "risk3"] = "risk3"
     method: Literal["bisection", "gradient"] = "bisection"
     replicates: int = Field(default=500, ge=2, le=100_000)
+    green: _Share | None = None
+    period: str | None = None
+
+
+class Steps(Settings):
+    first: float
+    last: float
+    step: Positive
+
+
+class Grid(Settings):
+    values: dict[str, list[int] | list[float] | list[str] | Steps] = Field(min_length=1)
+    risk: Literal["risk1", "risk2", "risk3"] = "risk3"
+    period: str | None = None
+    screen: str | None = None
+    confirm: int = Field(default=12, ge=1)
+
+
+class Forecast(Settings):
+    intermediate: Literal["f", "tac"] = "f"
+    biology_years: int = 3
+    selectivity_years: int = 3
+    recruits_since: int | None = None
+    draws: int = 1
 
 
 class Procedure(Settings):
@@ -62,7 +130,9 @@ class Procedure(Settings):
     max_decrease: float = 1.0
     max_catch: float | None = None
     bycatch_multiplier: float = 1.0
+    forecast: Forecast | None = None
     tune: Tune | None = None
+    grid: Grid | None = None
 
 
 class OwnMetric(Settings):
@@ -79,6 +149,7 @@ class Performance(Settings):
     rebuild_by: int | None = None
     short_years: int = 5
     long_years: int = 10
+    periods: dict[str, Span] = Field(default_factory=dict)
     metrics: dict[str, OwnMetric] = Field(default_factory=dict)
     regret: str = "safe_yield"
     contrasts: list[Annotated[list[str], Field(min_length=2, max_length=2)]] = Field(
@@ -95,6 +166,7 @@ class File(Settings):
 
     stock: str
     years: int = Field(default=30, ge=1, le=500)
+    first_year: int | None = None
     truth: dict[str, Any] = Field(default_factory=dict)
     observation: dict[str, Any] = Field(default_factory=dict)
     loop: dict[str, Any] = Field(default_factory=dict)

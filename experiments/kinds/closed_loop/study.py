@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 
 from experiments.kinds.closed_loop import schema
+from experiments.kinds.closed_loop.grids import GridJobs
 from experiments.kinds.closed_loop.idle_settings import Needs, idle_settings, series_remarks
 from experiments.kinds.closed_loop.procedures import (
     estimators_of,
     heirs_of,
     made_up,
     metrics_of,
+    periods_of,
     procedure_of,
 )
 from experiments.kinds.closed_loop.replicates import run_chunk, run_tuning
@@ -24,12 +26,13 @@ from experiments.running.jobs import Header, Job, Outputs, Study, chunked
 from experiments.storage.results import Streamed
 from experiments.studies.inputs import Inputs, about_stock
 from experiments.studies.single_study import WHOLE
-from mse import Performance, Procedure, Trajectories
+from mse import Grid, Performance, Procedure, Trajectories, period_table
 from mse.evaluation.comparison import shares_of
 from mse.loop.procedure_checks import as_it_is_now, check_procedure, own_versions
 from operating_models import InputError
 from operating_models.checks import naming, position_of
 from operating_models.readers.settings import validated
+from operating_models.stock import span
 
 _LABELS = ["operating_model", "procedure"]
 _DRAWN = ["ssb", "f", "catch", "estimated_ssb", "unfished_ssb", "ssb_msy", "fmsy"]  # by the report
@@ -47,7 +50,12 @@ class ClosedLoopStudy(Study):
         file, inputs, only = validated(schema.File, body, origin), Inputs(folder), list(only)
         with naming(origin, "stock"):
             data = inputs.stock(file.stock)
-        years = range(data.stock.years.stop, data.stock.years.stop + file.years)
+        first, known = file.first_year or data.stock.years.stop, data.stock.years
+        if not known[1] < first <= known.stop:
+            raise InputError(f"{origin}: first_year: must be from {known[1] + 1} to {known.stop}")
+        years = range(first, first + file.years)
+        with naming(origin, "performance"):
+            self._periods = periods_of(file.performance, years)
         needs = Needs.of(file)
         self._worlds = {
             name: world_of(
@@ -55,6 +63,11 @@ class ClosedLoopStudy(Study):
             )
             for name, own in file.operating_models.items()
         }
+        loops = [world.loop for world in self._worlds.values()]
+        if len({(own.blim is None, own.mean_f_ages) for own in loops}) > 1:
+            raise InputError(
+                f"{origin}: operating_models: all need the same mean_f_ages, and all or none a blim"
+            )
         weights = {name: world.weight for name, world in self._worlds.items()}
         with naming(origin, "operating_models"):
             shares_of(list(weights), weights)
@@ -71,19 +84,27 @@ class ClosedLoopStudy(Study):
         stated = [own.stated for own in self._worlds.values() if own.settings.stock == file.stock]
         estimators = estimators_of(file, years, next(filter(None, stated), None), inputs, origin)
         self._procedures, self._tunings, self._tuned = {}, {}, list[pd.DataFrame]()
+        self._grids: dict[str, tuple[Procedure, Grid]] = {}
+        self._searching: GridJobs | None = None
         for name in names:
             where = f"{origin}: procedures.{name}"
-            procedure, tuning = procedure_of(file, file.procedures[name], estimators, inputs, where)
+            procedure, tuning = procedure_of(
+                file, file.procedures[name], estimators, self._periods, inputs, where
+            )
             self._procedures[name] = procedure
             for model, world in self._worlds.items():
                 label = where + f", in {model}" * (len(self._worlds) > 1)
                 check_procedure(world.loop, procedure, label)
-                if tuning is not None:
+                if isinstance(tuning, Grid):
+                    self._grids[name] = procedure, tuning
+                    with naming(where, "grid"):
+                        tuning.check(world.loop, procedure)
+                elif tuning is not None:
                     self._tunings[name] = tuning
                     with naming(where, "tune"):
                         tuning.check(world.loop, procedure)
         with naming(origin, "performance"):
-            self._metrics = metrics_of(file.performance, years, data.stock, inputs)
+            self._metrics = metrics_of(file.performance, loops[0], inputs)
             for pair in file.performance.contrasts:
                 if (
                     len({position_of("procedure", name, list(file.procedures)) for name in pair})
@@ -91,10 +112,10 @@ class ClosedLoopStudy(Study):
                 ):
                     raise InputError("contrasts: each needs two different procedures")
 
-        self._series = file.report.series
+        self._series, self._limit = file.report.series, file.performance.limit
         with naming(origin, "report.series"):
             for name in self._series:
-                position_of("series", name, list(made_up(years, data.stock).table()))
+                position_of("series", name, list(made_up(loops[0]).table()))
 
         self.header, self.files, self._regret = header, inputs.files, file.performance.regret
         fitted = [own.assessment for own in self._procedures.values() if own.is_fitted]
@@ -110,7 +131,8 @@ class ClosedLoopStudy(Study):
         self.scenarios = {WHOLE: file.model_dump() | running}
         self._heirs = heirs_of(file, models, names)
         about = {"weights": shares_of(models, self._weights), "choices": _choices(self._procedures)}
-        self.about = about_stock(data) | about
+        grids = {name: _described(grid) for name, (_, grid) in self._grids.items()}
+        self.about = about_stock(data) | about | {"last_year": first - 1, "grids": grids}
 
     def _mark_own_rules(self) -> str:
         """Tell each operating model what the user's rules compute now. Returns a digest of all."""
@@ -140,6 +162,19 @@ class ClosedLoopStudy(Study):
         for table in outputs:
             name, values = table.procedure[0], dict(zip(table.parameter, table.value, strict=True))
             self._procedures[name] = self._procedures[name].with_parameters(values)
+
+    def search_jobs(self, chunk_size: int) -> list[Job]:
+        if self._searching is None or self._searching.header != self.header:
+            weights = self.about["weights"]
+            self._searching = GridJobs(self._grids, self._worlds, weights, self.header)
+        if not (jobs := self._searching.jobs(chunk_size)):
+            for name, search in self._searching.searches.items():
+                self._procedures[name] = self._procedures[name].with_parameters(search.best)
+        return jobs
+
+    def learn_from_search(self, outputs: Outputs) -> None:
+        assert self._searching is not None
+        self._searching.learn(outputs)
 
     def jobs(self, chunk_size: int) -> list[Job]:
         named = {
@@ -178,6 +213,13 @@ class ClosedLoopStudy(Study):
             ),
             "trajectories.parquet": Streamed(lambda: _trajectories(every, self._series)),
         }
+        periods = {name: years for name, years in self._periods.items() if name}
+        by_period = {key: period_table(run, periods, self._limit) for key, run in every.items()}
+        tables["periods.csv"] = (
+            pd.concat(by_period, names=_LABELS).reset_index(_LABELS).reset_index(drop=True)
+        )
+        if self._grids and self._searching:
+            tables["grid.csv"] = self._searching.table()
         failures = [
             (*key, message, count)
             for key, run in every.items()
@@ -189,6 +231,11 @@ class ClosedLoopStudy(Study):
         return tables | (
             {"tuning.csv": pd.concat(self._tuned, ignore_index=True)} if self._tuned else {}
         )
+
+
+def _described(grid: Grid) -> dict[str, Any]:
+    about = {"parameters": list(grid.values), "risk": grid.risk, "max_risk": grid.max_risk}
+    return about | {"years": span(grid.years or range(1)), "is_screened": grid.screen is not None}
 
 
 def _choices(procedures: dict[str, Procedure]) -> list[str]:
@@ -210,7 +257,11 @@ def _trajectories(
 ) -> Iterator[pd.DataFrame]:
     for key, run in every.items():
         table = run.table()
-        table = table[[*dict.fromkeys([*_DRAWN, *kept])] if kept else [*table]].reset_index()
+        table = table[
+            [*dict.fromkeys([*_DRAWN, *table.columns.intersection(["blim", "mean_f"]), *kept])]
+            if kept
+            else [*table]
+        ].reset_index()
         yield table.assign(**dict(zip(_LABELS, key, strict=True)))[[*_LABELS, *table]]
 
 

@@ -1,8 +1,12 @@
 """From a closed-loop study's settings to its operating models."""
 
+import dataclasses
 import uuid
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from experiments.kinds.closed_loop import schema
 from experiments.stocks.conditioned import replaced_recruitment
@@ -12,10 +16,16 @@ from experiments.studies.models import truth_settings
 from experiments.studies.observation import monitoring_of
 from experiments.studies.schema import ConditionedTruth
 from experiments.studies.truths import check_alike, simulator_of
-from mse import ClosedLoop, Procedure, YearlyError, closed_loop_of
-from operating_models import InputError, Monitoring, Stock
+from mse import ClosedLoop, LengthSampling, Procedure, YearlyError, closed_loop_of
+from operating_models import IndexCorrelation, InputError, Monitoring, Predation, Stock
 from operating_models.checks import naming
 from operating_models.readers.settings import validated
+from operating_models.readers.tables import Table
+from operating_models.readers.text import is_missing
+
+_PREDATION = (
+    "M depends on the stock, but unfished SSB, MSY and the Kobe plot are for the stock's own M."
+)
 
 
 @dataclass(frozen=True)
@@ -64,7 +74,7 @@ def world_of(
     cautions = [*filter(None, [data.notes]), *data.warnings] * (given.stock != file.stock)
     if isinstance(truth, ConditionedTruth):
         with naming(origin, "truth"):
-            known = inputs.conditioned(given.stock, truth.draws)
+            known = inputs.conditioned(given.stock, truth)
         cautions += replaced_recruitment(known, given.loop.recruitment or truth.recruitment)
     with naming(origin, "observation"):
         observation = given.observation
@@ -72,23 +82,75 @@ def world_of(
     if known is not None and needs_data and not observation:
         monitoring = known.monitoring
         cautions += [f"It has no {name}, whose error is unknown." for name in known.unmonitored]
+    if known is None and (file.first_year is not None or given.loop.recorded_data):
+        raise InputError(f'{origin}: first_year and loop.recorded_data need a "conditioned" truth')
+    with naming(origin, "loop.correlated"):
+        monitoring = _correlated(monitoring, given.loop.correlated or {})
+    if known is not None and file.first_year is not None:
+        with naming(origin, "first_year"):
+            known, monitoring = (
+                known.until(file.first_year - 1),
+                monitoring.until(file.first_year - 1),
+            )
+    if given.loop.recorded_data and truth.recruitment is not None:
+        raise InputError(
+            f"{origin}: loop.recorded_data: the real data would not be of a history with other "
+            "recruits. Give loop.recruitment in place of truth.recruitment"
+        )
     with naming(origin, "truth"):
         draws = observation.draws_per_history if observation else 1
         simulator = simulator_of(truth, known or data, monitoring, draws, inputs)
     if given.stock != file.stock and given.loop.future and "future" not in own.get("loop", {}):
         raise InputError(f"{origin}: has its own stock, so needs its own loop.future, or false")
     with naming(origin, "loop"):
-        options = _options(given.loop, inputs)
+        options = _options(given.loop, data.stock, inputs)
         if known is None:
+            options.setdefault("mean_f_ages", data.assessment.get("mean_f_ages"))
             loop = ClosedLoop(simulator, file.years, **options)
         else:
-            loop = closed_loop_of(known, file.years, simulator, **options)
+            loop = closed_loop_of(
+                known, file.years, simulator, recorded_data=given.loop.recorded_data, **options
+            )
+    cautions += [_PREDATION] * (loop.predation is not None)
     return World(loop, given, truth, known.future.stock if known else None, cautions)
 
 
-def _options(loop: schema.Loop, inputs: Inputs) -> dict[str, Any]:
+def _correlated(monitoring: Monitoring, given: dict[str, schema.Correlation]) -> Monitoring:
+    """A name without a list of `indices` stands for those named "NAME age 1" and so on."""
+    correlations = []
+    for name, own in given.items():
+        by_age = [i.survey for i in monitoring.indices if i.survey.rpartition(" age ")[0] == name]
+        if not (own.indices or by_age):
+            raise InputError(f"no index is named like '{name} age 1', so list its `indices`")
+        correlations.append(IndexCorrelation(own.indices or by_age, own.correlation))
+    return dataclasses.replace(monitoring, correlations=correlations) if given else monitoring
+
+
+def _frame(table: Table, text: tuple[str, ...] = ()) -> pd.DataFrame:
+    """Every column, as numbers unless it is `text`. An empty cell is NaN."""
+
+    def cell(line: int, column: str) -> Any:
+        if column in text:
+            return table.text(line, column)
+        return np.nan if is_missing(table.text(line, column)) else table.number(line, column)
+
+    return pd.DataFrame([{own: cell(line, own) for own in table.header} for line in table.rows])
+
+
+def _options(loop: schema.Loop, stock: Stock, inputs: Inputs) -> dict[str, Any]:
     """The arguments of `ClosedLoop` that the study gives."""
     options = {key: value for key, value in loop if value is not None}
+    for key in ("recorded_data", "correlated", "resample"):
+        options.pop(key, None)
+    if loop.resample:
+        options["resampling"] = loop.resample.build()
+    if loop.lengths:
+        options["lengths"] = LengthSampling(**dict(loop.lengths))
+    if loop.predation:
+        table = _frame(inputs.table(loop.predation.table))
+        options["predation"] = Predation(table, stock.ages, loop.predation.residual)
+    if loop.sd_draws:
+        options["sd_draws"] = _frame(inputs.table(loop.sd_draws), ("source",))
     for key in options.keys() & {"implementation", "bycatch_effort"}:
         options[key] = YearlyError(**dict(options[key]))
     if future := options.pop("future", None):

@@ -1,0 +1,186 @@
+"""From an assessment's folder to the tables of its stochastic reference points."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from experiments.running.jobs import Header, Job, Study
+from experiments.running.runner import Options, run_loaded
+from experiments.stocks.at_age_tables import AtAge, conditioned_on
+from experiments.stocks.conditioned import load_conditioned
+from experiments.storage.results import Results
+from experiments.studies.inputs import Inputs, about_stock
+from experiments.studies.merging import merged, nested
+from experiments.studies.schema import check_mean_f_ages, years_of
+from mse import LongRun
+from operating_models import ConditionedModel, InputError, load_stock
+from operating_models.activity import doing
+from operating_models.batching import map_replicates
+from operating_models.checks import naming
+from operating_models.compiling import briefly
+from operating_models.conditioned import history_of, is_about_the_curve
+from operating_models.curve_fits import fit_curves
+from operating_models.readers.settings import NonNegative, Positive, Settings, validated
+from operating_models.readers.shared_tables import Span
+
+KIND = "reference-points"
+_USUAL_SD, _Z = 0.2, 1.645
+_MANY = 0.25  # of the replicates
+
+
+class Assumptions(Settings):
+    """`docs/how-to/reference-points.md` describes each."""
+
+    blim: Positive | None = None
+    btrigger: Positive | None = None
+    ssb_sd: NonNegative | None = None
+    mean_f_ages: Span | None = None
+    at_age: AtAge | None = None
+    max_f: Positive | None = None
+    curves: list[str] = Field(default=["ricker", "beverton-holt", "segmented"], min_length=1)
+    recruitment_years: Span | None = None
+    biology_years: Span | None = None
+    selectivity_years: Span | None = None
+    average_biology: bool = False
+    average_selectivity: bool = False
+    autocorrelation: bool = True
+    f_cv: NonNegative = 0.212
+    f_phi: float = Field(default=0.423, gt=-1, lt=1)
+    ssb_cv: NonNegative = 0.0
+    replicates: int = Field(default=1000, ge=10, le=10_000)
+    years: int = Field(default=200, ge=2, le=1000)
+    kept: int = Field(default=50, ge=1, le=200)
+
+
+def find_reference_points(
+    source: str | Path | ConditionedModel,
+    out: str | Path | None = None,
+    *,
+    blim: float | None = None,
+    btrigger: float | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    seed: int = 1,
+    device: str = "cpu",
+) -> Results:
+    """Stochastic FMSY, its range, Fp.05 and Flim. Read `results.checks` before the other tables.
+
+    Args:
+        source: The folder of a fit or of a Stock Synthesis run, or a stock with a history.
+        blim: In the stock's unit of SSB. If None, the bend of a segmented curve.
+        btrigger: If None, Bpa.
+        overrides: Values for other keys, such as `{"biology_years": [2015, 2024]}`.
+
+    Raises:
+        InputError: If the input or a setting is bad, or `out` holds results that would be lost.
+    """
+    contents = {
+        key: own for key, own in (("blim", blim), ("btrigger", btrigger)) if own is not None
+    }
+    for key, value in (overrides or {}).items():
+        if key in contents:
+            raise InputError(f"{key} is given twice")
+        contents = merged(contents, nested(key, value))
+    settings, inputs = validated(Assumptions, contents, "the settings given"), Inputs(Path())
+    if settings.blim and settings.btrigger and settings.btrigger < settings.blim:
+        raise InputError(f"btrigger, {settings.btrigger:g}, is below blim, {settings.blim:g}")
+    with doing("reading the assessment"):
+        if isinstance(source, ConditionedModel):
+            known = source
+        elif settings.at_age is None:
+            known = load_conditioned(source)
+        else:
+            with naming("the settings given", "at_age"):
+                known = conditioned_on(load_stock(source), settings.at_age, inputs.table)
+    study = _Finding(known, settings, seed)
+    study.files += inputs.files
+    return run_loaded(study, out, Options(device=device))
+
+
+class _Finding(Study):
+    has_replicates = resumes = False
+
+    def __init__(self, known: ConditionedModel, given: Assumptions, seed: int) -> None:
+        data, self._known = known.data, known
+        if not (ages := given.mean_f_ages or data.assessment.get("mean_f_ages")):
+            raise InputError("needs the ages of mean F, as in --set mean_f_ages=[3,6]")
+        check_mean_f_ages(ages, data.stock.ages)
+        header = {"format_version": 1, "kind": KIND, "seed": seed}
+        header["title"] = f"{data.stock.name}: stochastic reference points"
+        self.header, self.files = validated(Header, header, KIND), data.files
+        self._given = given = given.model_copy(update={"mean_f_ages": list(ages)})
+        options = given.model_dump(exclude={"blim", "btrigger", "ssb_sd", "at_age", "max_f"})
+        options |= {
+            key: years_of(key, own) for key, own in options.items() if key.endswith("_years")
+        }
+        self._run = LongRun(known, **options, seed=seed)
+        self.scenarios = {KIND: {"assumptions": given.model_dump()}}
+        self.about = {KIND: about_stock(data) | {"warnings": list(data.warnings)}}
+
+    def jobs(self, chunk_size: int) -> list[Job]:
+        return [Job(self._compute, (), 1)]
+
+    def tables(self, outputs: Iterable[Any]) -> dict[str, Any]:
+        return dict(*outputs)
+
+    @doing("simulating")
+    def _compute(self) -> dict[str, Any]:
+        given, run = self._given, self._run
+        cautions = [text for text in self._known.cautions if not is_about_the_curve(text)]
+        if (blim := given.blim) is None:
+            curve: Any = fit_curves("segmented", run.pairs.ssb, run.pairs.recruits).curve
+            blim = float((curve.plateau / curve.alpha).item())
+            cautions.insert(
+                0,
+                "Blim was not given, so it is the bend of a segmented curve through the pairs. "
+                "ICES chooses it by the type of the stock-recruit plot: check that, and give --blim.",
+            )
+        sd = self._ssb_sd() if given.ssb_sd is None else given.ssb_sd
+        bpa = blim * float(np.exp(_Z * sd))
+        f = None if given.max_f is None else np.linspace(0, given.max_f, 40)
+        found = run.points(blim, given.btrigger or bpa, f)
+        if (share := run.fits.is_unbent.mean()) > _MANY:
+            cautions.append(
+                f"In {share:.0%} of the replicates, recruitment does not level off within the data. "
+                "Their long-run stock at a low F is a guess, and so FMSY may be too."
+            )
+        alarms = [*self._known.alarms, *_unreached(found.points, found.curves)]
+        checks = [("alarm", text) for text in alarms] + [("caution", text) for text in cautions]
+        levels = {"Blim": blim, "Bpa": bpa, "Btrigger": given.btrigger or bpa}
+        return {
+            "reference_points.csv": found.points,
+            "biomass_points.csv": pd.DataFrame({"point": list(levels), "ssb": levels.values()}),
+            "curves.csv": found.curves,
+            "stock_recruit.csv": run.pairs,
+            "curve_draws.csv": run.fits,
+            "checks.csv": pd.DataFrame(checks, columns=["level", "message"], dtype=str),
+        }
+
+    def _ssb_sd(self) -> float:
+        """Of the log of the last SSB, over any draws."""
+        if (draws := self._known.draws) is None:
+            return _USUAL_SD
+        with briefly():
+            return float(np.log(map_replicates(_last_ssb, self._known.stock, draws)).std())
+
+
+def _last_ssb(stock: Any, draw: Any) -> jax.Array:
+    return history_of(stock, draw, None).ssb[-1]
+
+
+def _unreached(points: pd.DataFrame, curves: pd.DataFrame) -> list[str]:
+    sentences = []
+    for row in points[points.f.isna() & ~points.point.str.endswith("capped")].itertuples():
+        own = curves[curves.case == row.case]
+        if row.point in ("Fp05", "Flim") and own.risk.iloc[0] > (
+            0.05 if row.point == "Fp05" else 0.5
+        ):
+            why = f"SSB is at or below Blim in {own.risk.iloc[0]:.0%} of years even without fishing"
+        else:
+            why = f"it is not reached by an F of {own.f.max():.3g}"
+        sentences.append(f"There is no {row.point}, since {why}.")
+    return sentences

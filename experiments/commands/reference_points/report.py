@@ -1,0 +1,170 @@
+"""The report of stochastic reference points."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from experiments.reports import style
+from experiments.reports.parts import Chart, Grid, Section, number, percent
+from experiments.storage.results import Results
+from operating_models.checks import listing
+
+_KIND = "reference-points"
+_MEANINGS = {
+    "Fmsy": "The most median landings, with error and without Btrigger",
+    "Fmsy_lower": "The lowest F with 95% of those",
+    "Fmsy_upper": "The highest F with 95% of those",
+    "Fp05": "A 5% chance of SSB at or below Blim, with error and Btrigger. It is also Fpa",
+    "Flim": "A 50% chance, without error or Btrigger, on a segmented curve that bends at Blim",
+    "Fmsy_capped": "Fmsy, or Fp05 if that is lower: the F for advice",
+    "Fmsy_upper_capped": "Fmsy_upper, or Fp05 if that is lower",
+}
+_SHOWN_CURVES = 60
+
+
+def alarms(results: Results) -> list[str]:
+    """The assessment's own, and points that do not exist."""
+    return results.checks.message[results.checks.level == "alarm"].tolist()
+
+
+def cautions(results: Results) -> list[str]:
+    """The assessment's own, and what the points rest on."""
+    about = results.manifest["about"][_KIND]
+    own = ["Bycatch F scales with that of the other fleets here."] * about["has_bycatch"]
+    return [*results.checks.message[results.checks.level == "caution"], *own, *about["warnings"]]
+
+
+def findings(results: Results) -> list[str]:
+    """The points, and what they are relative to."""
+    values = results.reference_points.set_index("point").f
+    f, ssb = values.map(number), results.biomass_points.set_index("point").ssb.map(number)
+    first, last = results.manifest["settings"][_KIND]["assumptions"]["mean_f_ages"]
+    shares = results.curve_draws.curve.value_counts(normalize=True)
+    return [
+        f"FMSY is {f.Fmsy}, with a range of {f.Fmsy_lower} to {f.Fmsy_upper}. Fp.05 is {f.Fp05}, "
+        f"and Flim is {f.Flim}. F is the mean over ages {first} to {last}."
+        + " FMSY is above Fp.05, so ICES would lower it to that."
+        * bool(values.Fmsy > values.Fp05),
+        f"Blim is {ssb.Blim}, Bpa is {ssb.Bpa} and Btrigger is {ssb.Btrigger} {_units(results)['ssb']}.",
+        f"Of {len(results.curve_draws):,} replicates, the likeliest curve is "
+        f"{listing([f'{name} in {percent(share)}' for name, share in shares.items()])}.",
+    ]
+
+
+def sections(results: Results) -> list[Section]:
+    """The points, then the curves that they are read from."""
+    units, points = _units(results), results.reference_points
+    rows = [
+        [row.point, _MEANINGS[row.point], *map(number, (row.f, row.ssb, row.landings))]
+        for row in points.itertuples()
+    ]
+    header = ["Point", "Meaning", "F", f"SSB ({units['ssb']})", f"Landings ({units['biomass']})"]
+    levels = results.biomass_points.set_index("point").ssb
+    marks = points.set_index("point").f
+    return [
+        Section(
+            "Reference points", [Grid("SSB and landings are long-run medians.", header, rows, 2)]
+        ),
+        Section(
+            "Yield and risk against F",
+            [
+                Chart(
+                    "yield-and-ssb",
+                    "At a constant F with error: the median, and the central 90% of years.",
+                    partial(_against_f, results.curves, marks, levels, units),
+                ),
+                Chart(
+                    "risk",
+                    "The long-run chance that SSB is at or below Blim.",
+                    partial(_risk, results.curves, marks),
+                ),
+            ],
+        ),
+        Section(
+            "Stock and recruitment",
+            [
+                Chart(
+                    "stock-recruit",
+                    f"The assessment's pairs, and the curves of the first {_SHOWN_CURVES} replicates.",
+                    partial(
+                        _recruitment, results.stock_recruit, results.curve_draws, levels, units
+                    ),
+                )
+            ],
+        ),
+    ]
+
+
+def _against_f(curves: pd.DataFrame, marks: pd.Series, levels: pd.Series, units: Any) -> Figure:
+    figure, axes = style.panels(2, 2, 3.4)
+    own = curves[curves.case == "constant F"]
+    labels = {"landings": f"Landings ({units['biomass']})", "ssb": f"SSB ({units['ssb']})"}
+    for panel, (name, label) in zip(axes, labels.items(), strict=True):
+        ends = own[f"{name}_p05"], own[f"{name}_p95"]
+        panel.fill_between(own.f, *ends, color=style.BLUE, alpha=0.18, lw=0, label="Central 90%")
+        panel.plot(own.f, own[f"{name}_p50"], color=style.BLUE, label="Median")
+        panel.axvline(marks.Fmsy, color="black", lw=1, label="FMSY")
+        for end in (marks.Fmsy_lower, marks.Fmsy_upper):
+            panel.axvline(end, color="black", lw=0.8, ls=":", label="Its range")
+        top = min(ends[1].max(), 3 * own[f"{name}_p50"].max())
+        panel.set(
+            xlabel="Mean F (per year)", ylabel=label, xlim=(0, own.f.max()), ylim=(0, 1.05 * top)
+        )
+        panel.yaxis.set_major_formatter("{x:,g}")
+    _blim(axes[1].axhline, levels)
+    style.shared_legend(figure, 5)
+    return figure
+
+
+def _risk(curves: pd.DataFrame, marks: pd.Series) -> Figure:
+    figure, (panel,) = style.panels(1, 1, 3.4)
+    for position, (case, own) in enumerate(curves.groupby("case", sort=False)):
+        panel.plot(
+            own.f,
+            own.risk,
+            label=str(case)[0].upper() + str(case)[1:],
+            **style.line_style(position),
+        )
+    for name, label, risk in (("Fp05", "Fp.05", 0.05), ("Flim", "Flim", 0.5)):
+        panel.axhline(risk, color=style.GREY, lw=0.6, ls=":")
+        if np.isfinite(marks[name]):
+            panel.plot(marks[name], risk, "o", color="black")
+            panel.annotate(label, (marks[name], risk), (6, -12), textcoords="offset points")
+    panel.set(xlabel="Target mean F (per year)", ylabel="Chance of SSB at or below Blim", xlim=0)
+    style.as_percent(panel.yaxis)
+    style.shared_legend(figure)
+    return figure
+
+
+def _recruitment(pairs: pd.DataFrame, fits: pd.DataFrame, levels: pd.Series, units: Any) -> Figure:
+    figure, (panel,) = style.panels(1, 1, 3.8)
+    ssb, names = np.linspace(0, 1.15 * pairs.ssb.max(), 200), list(fits.curve.unique())
+    for row in fits[:_SHOWN_CURVES].to_dict("records"):
+        rising = row["alpha"] * ssb * np.exp(-row["ricker"] * ssb) / (1 + row["crowding"] * ssb)
+        look = style.line_style(names.index(row["curve"]))
+        panel.plot(
+            ssb, np.minimum(rising, row["plateau"]), lw=0.7, alpha=0.6, label=row["curve"], **look
+        )
+    panel.plot(pairs.ssb, pairs.recruits, "o", color="black", ms=4, label="Assessed")
+    _blim(panel.axvline, levels)
+    _plain_axes(panel, f"SSB ({units['ssb']})", f"Recruits ({units['numbers']})")
+    style.shared_legend(figure, 5)
+    return figure
+
+
+def _plain_axes(panel: Axes, across: str, up: str) -> None:
+    panel.set(xlabel=across, ylabel=up, xlim=0, ylim=0)
+    for axis in (panel.xaxis, panel.yaxis):
+        axis.set_major_formatter("{x:,g}")
+
+
+def _blim(line: Any, levels: pd.Series) -> None:
+    line(levels.Blim, color=style.GREY, lw=1, ls="--", label="Blim")
+
+
+def _units(results: Results) -> dict[str, str]:
+    return results.manifest["about"][_KIND]["units"]

@@ -1,0 +1,64 @@
+"""The parts of the rfb, rb and chr rules of ICES (2025), for NumPy or JAX.
+
+Each series has a value for every year, oldest first, and NaN where it has none.
+"""
+
+from typing import Any
+
+from operating_models.compiling import numpy_for
+
+TRIGGER_RATIO = 1.4  # of the lowest index
+MOST_INCREASE, MOST_DECREASE = 0.2, 0.3
+_FAST_GROWTH = 0.2
+
+
+def index_ratio(latest: Any) -> Any:
+    """r: the mean of the last two of five index values, over that of the three before."""
+    return latest[-2:].mean() / latest[-5:-2].mean()
+
+
+def safeguard(index: Any, trigger: Any) -> Any:
+    """b."""
+    return numpy_for(index, trigger).minimum(index / trigger, 1.0)
+
+
+def first_capture(classes: Any, numbers: Any) -> Any:
+    """Lc: the smallest length class with at least half the numbers of the fullest."""
+    module = numpy_for(classes, numbers)
+    return module.asarray(classes)[module.argmax(numbers >= numbers.max() / 2)]
+
+
+def mean_length(classes: Any, numbers: Any, smallest: Any) -> Any:
+    """Of `[..., class]` numbers, from the `smallest` class up. NaN if there are none."""
+    module = numpy_for(classes, numbers, smallest)
+    kept = numbers @ module.where(classes >= smallest, 1.0, 0.0)
+    return (
+        numbers
+        @ module.where(classes >= smallest, classes, 0.0)
+        / module.where(kept > 0, kept, module.nan)
+    )
+
+
+def reference_length(smallest: Any, linf: Any, theta: Any = 2 / 3, gamma: Any = 1.0) -> Any:
+    """The mean length when F is `gamma` times M, and growth's k is `theta` times M."""
+    return (theta * linf + (gamma + 1) * smallest) / (theta + gamma + 1)
+
+
+def rfb_multiplier(k: Any) -> Any:
+    """m, from von Bertalanffy's k."""
+    return numpy_for(k).where(k < _FAST_GROWTH, 0.95, 0.9)
+
+
+def target_rate(catch: Any, index: Any, is_reference: Any) -> Any:
+    """H: the mean of catch over index in the reference years. NaN if there are none."""
+    module = numpy_for(catch, index, is_reference)
+    is_used = is_reference & module.isfinite(catch / index)
+    count = module.where(is_used, 1.0, 0.0).sum()
+    return module.where(is_used, catch / index, 0.0).sum() / module.where(count, count, module.nan)
+
+
+def capped(advice: Any, last: Any, b: Any) -> Any:
+    """Within +20% and -30% of the `last` advice, but only while the index is above its trigger."""
+    module = numpy_for(advice, last, b)
+    limited = module.clip(advice, (1 - MOST_DECREASE) * last, (1 + MOST_INCREASE) * last)
+    return module.where((b >= 1) & (last > 0), limited, advice)

@@ -1,0 +1,122 @@
+"""Rules that need no age-structured assessment. `docs/reference/closed-loop.md` describes each."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jaxtyping import Scalar
+
+from mse.procedures import category_3
+from mse.procedures.information import Information
+from operating_models import InputError
+
+_LEVELS = 1.15, 1.85, 0.1  # the lowest and highest raised TAC over its base, and their step
+
+
+def rfb(
+    seen: Information,
+    index: str,
+    linf: Any,
+    k: Any,
+    multiplier: Any = None,
+    index_trigger: Any = None,
+    trigger_ratio: Any = category_3.TRIGGER_RATIO,
+    reference_length: Any = None,
+) -> Scalar:
+    f = seen.mean_lengths(1)[0] / _reference_length(seen, linf, reference_length)
+    m = category_3.rfb_multiplier(k) if multiplier is None else multiplier
+    return rb(seen, index, f * m, index_trigger, trigger_ratio)
+
+
+def rb(
+    seen: Information,
+    index: str,
+    multiplier: Any = 0.5,
+    index_trigger: Any = None,
+    trigger_ratio: Any = category_3.TRIGGER_RATIO,
+) -> Scalar:
+    latest = seen.index(index, 5)
+    b = category_3.safeguard(latest[-1], _trigger(seen, index, index_trigger, trigger_ratio))
+    advice = seen.last_catch * category_3.index_ratio(latest) * b * multiplier
+    return category_3.capped(advice, seen.last_catch, b)
+
+
+def constant_harvest_rate(
+    seen: Information,
+    index: str,
+    linf: Any = None,
+    multiplier: Any = 0.5,
+    years: int = 1,
+    first_year: int | None = None,
+    last_year: int | None = None,
+    index_trigger: Any = None,
+    trigger_ratio: Any = category_3.TRIGGER_RATIO,
+    reference_length: Any = None,
+) -> Scalar:
+    """The target rate is that of some reference years, or else of those with large fish."""
+    span, is_reference = seen.reference_years(first_year, last_year), jnp.array(True)
+    if first_year is None and last_year is None:
+        lengths = seen.past_mean_lengths(span)
+        is_reference = lengths > _reference_length(seen, linf, reference_length)
+    rate = category_3.target_rate(
+        seen.past_catches(span), seen.past_index(index, span), is_reference
+    )
+    latest = seen.index(index, years)
+    b = category_3.safeguard(latest[-1], _trigger(seen, index, index_trigger, trigger_ratio))
+    return category_3.capped(latest.mean() * rate * b * multiplier, seen.last_catch, b)
+
+
+def _trigger(seen: Information, index: str, given: Any, ratio: Any) -> Any:
+    lowest = jnp.nanmin(seen.past_index(index, seen.reference_years(None, None)))
+    return ratio * lowest if given is None else given
+
+
+def _reference_length(seen: Information, linf: Any, given: Any) -> Any:
+    if given is None and linf is None:
+        raise InputError("needs linf, a reference_length, or a first_year and a last_year")
+    return category_3.reference_length(seen.first_capture, linf) if given is None else given
+
+
+def percentile(
+    seen: Information,
+    percentile: Any = 0.35,
+    trigger: Any = 0.5,
+    limit: Any = 0.3,
+    sd: Any = None,
+) -> Scalar:
+    """`trigger` and `limit` are shares of BMSY."""
+    estimate = seen.estimate
+    status = estimate.ssb / estimate.bmsy
+    share = jnp.where(status < limit, 0.0, jnp.minimum(status / trigger, 1.0))
+    spread = estimate.catch_sd if sd is None else sd
+    return estimate.catch_at(share * estimate.fmsy) * jnp.exp(spread * ndtri(percentile))
+
+
+def mostly_constant_catch(
+    seen: Information, index: str, catch: Any, first_year: int, last_year: int, years: int = 3
+) -> Scalar:
+    ratio = _index_ratio(seen, index, years, seen.reference_years(first_year, last_year))
+    lowest, highest, step = _LEVELS
+    raised = jnp.minimum(lowest + step * jnp.floor((ratio - lowest) / step + 1e-9), highest)
+    steps = [ratio < 0.5, ratio < 0.75, ratio < lowest]
+    return catch * jnp.select(steps, [0.5, 0.75, 1.0], raised)
+
+
+def constant_exploitation(
+    seen: Information,
+    index: str,
+    first_year: int,
+    last_year: int,
+    multiplier: Any = 1.0,
+    years: int = 3,
+) -> Scalar:
+    span = seen.reference_years(first_year, last_year)
+    ratio = _index_ratio(seen, index, years, span)
+    usual = jnp.nanmean(seen.past_catches(span)) / jnp.nanmean(seen.past_index(index, span))
+    target = usual * jnp.clip(3 * ratio - 1.4, 0.1, 1.0)
+    recent = seen.catches(years).mean() / seen.index(index, years).mean()
+    return seen.last_catch * multiplier * target / jnp.where(recent > 0, recent, jnp.inf)
+
+
+def _index_ratio(seen: Information, index: str, years: int, span: range) -> Scalar:
+    return seen.index(index, years).mean() / jnp.nanmean(seen.past_index(index, span))

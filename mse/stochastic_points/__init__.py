@@ -1,0 +1,1 @@
+"""Reference points from long random simulations, as ICES finds them with eqsim."""

@@ -1,0 +1,288 @@
+"""An assessed stock's long-run yield and risk at each F, and the ICES points that follow."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from mse.procedures.short_term import mean_f
+from mse.stochastic_points.simulation import AnyCurve, Draws, Scan, autoregression, scanned
+from mse.stochastic_points.summaries import curves_of, f_at_risk, msy_range
+from operating_models import ConditionedModel, InputError, InstantaneousModel, Stock
+from operating_models.checks import checked_count, checked_number, position_of, require_unique
+from operating_models.compiling import briefly, compiled
+from operating_models.copying import with_fields
+from operating_models.curve_fits import fit_curves
+from operating_models.expected_data import window
+from operating_models.recruitment import CURVES, BevertonHolt, Constant, Curve, Ricker
+from operating_models.refitted_curves import paired_years
+from operating_models.stock import Schedule
+
+_CLIPPED = 3.0  # sds of recruitment
+_POINTS, _PILOTS, _MOST_F = 40, 64, 3.0
+_HUGE = 1e100
+
+
+class StochasticPoints(NamedTuple):
+    """What `LongRun.points` finds.
+
+    Attributes:
+        points: The `f` of each `point`, and the median `ssb` and `landings` there. NaN for one that
+            is not reached.
+        curves: Those of `LongRun.scan`, for each `case`: "constant F", "advice rule" and "no error".
+    """
+
+    points: pd.DataFrame
+    curves: pd.DataFrame
+
+
+class LongRun:
+    """Simulations to a random equilibrium, by the method of ICES's eqsim. All fleets scale together.
+
+    Each replicate has its own curve: the likeliest of the `curves` for a resample of the pairs of
+    SSB and recruits.
+
+    Args:
+        mean_f_ages: The first and last age of mean F.
+        curves: Any of "ricker", "beverton-holt", "segmented" and "constant".
+        recruitment_years: Those of the recruits that are fitted. By default, all.
+        biology_years: Each year has the weights, maturity and M of one of these, and the
+            selectivity and retention of one of the `selectivity_years`. By default, the last ten.
+        average_biology: Use the means of those years instead. So does `average_selectivity`.
+        autocorrelation: Recruitment has that of the residuals about each replicate's curve.
+        f_cv: The sd of each year's new error in log F, which also keeps `f_phi` of the last.
+        ssb_cv: The sd of the log SSB that the advice rule sees.
+        years: Of each run, of which the last `kept` count.
+
+    Attributes:
+        pairs: The `year` of the recruits, their parents' `ssb`, and the `recruits`.
+        fits: Each replicate's `curve`, its parameters, `sd` and `autocorrelation`.
+    """
+
+    def __init__(
+        self,
+        conditioned: ConditionedModel,
+        mean_f_ages: Sequence[int],
+        *,
+        curves: Sequence[str] = ("ricker", "beverton-holt", "segmented"),
+        recruitment_years: range | None = None,
+        biology_years: range | None = None,
+        selectivity_years: range | None = None,
+        average_biology: bool = False,
+        average_selectivity: bool = False,
+        autocorrelation: bool = True,
+        f_cv: float = 0.212,
+        f_phi: float = 0.423,
+        ssb_cv: float = 0.0,
+        replicates: int = 1000,
+        years: int = 200,
+        kept: int = 50,
+        seed: int = 1,
+    ) -> None:
+        model, stock = conditioned.model, conditioned.stock
+        if type(model) is not InstantaneousModel:
+            raise InputError("stochastic reference points need a model with an instantaneous F")
+        for name in curves or [""]:
+            position_of("curve", name, list(CURVES))
+        require_unique("curve", list(curves))
+        if checked_count("kept", kept) > checked_count("years", years):
+            raise InputError("kept: must be no more than years")
+        checked_number("f_cv and ssb_cv", min(f_cv, ssb_cv), at_least=0)
+        checked_number("f_phi", f_phi, above=-1, below=1)
+        ages = window("mean_f_ages", range(mean_f_ages[0], mean_f_ages[-1] + 1), stock.ages)
+        biology, selectivity = (
+            window(name, own or stock.years[-10:], stock.years)
+            for name, own in (
+                ("biology_years", biology_years),
+                ("selectivity_years", selectivity_years),
+            )
+        )
+        rows, lag = paired_years(stock, recruitment_years), stock.ages[0]
+        with briefly():
+            history = jax.device_get(conditioned.history())
+        self.pairs = pd.DataFrame(
+            {
+                "year": stock.years[rows],
+                "ssb": history.ssb[rows.start - lag : rows.stop - lag],
+                "recruits": history.recruits[rows],
+            }
+        )
+        picked = (biology, average_biology), (selectivity, average_selectivity)
+        schedules = _schedules(
+            model.applied_to(stock), history.f_at_age, (ages.start, ages.stop), *picked
+        )
+        with briefly():
+            dynamics = jax.device_get(_dynamics(model, schedules.at(0)))
+        level = np.asarray(self.pairs.recruits.mean())
+        self._scan = Scan(dynamics, schedules, np.zeros(0), np.zeros(()), level, kept)  # type: ignore[arg-type]
+
+        # Each replicate has its own generator, so its draws do not depend on their number.
+        generators = [
+            np.random.default_rng([seed, own])
+            for own in range(checked_count("replicates", replicates))
+        ]
+        count, self._is_correlated = len(self.pairs), autocorrelation
+        self._resamples = np.array([own.integers(count, size=count) for own in generators])
+        self._picks = np.array(
+            [own.integers(len(schedules.killed), size=years) for own in generators]
+        )
+        normals = np.array([own.standard_normal((3, years)) for own in generators])
+        self._normals, self._ssb_errors = normals[:, 0], np.exp(ssb_cv * normals[:, 2])
+        self._f_errors = np.exp(f_cv / np.sqrt(1 - f_phi**2) * autoregression(normals[:, 1], f_phi))
+        self.fits = self._fitted(curves, None)
+
+    def scan(
+        self,
+        blim: float,
+        f: Any = None,
+        *,
+        btrigger: float = 0.0,
+        errors: bool = True,
+        break_ssb: float | None = None,
+    ) -> pd.DataFrame:
+        """By `f`: the 5%, 50% and 95% points and the mean of SSB, landings and recruits, and `risk`.
+
+        Args:
+            blim: Risk is the chance that SSB is at or below this.
+            f: Rising values of mean F. By default 40, as far as yield falls and risk is high.
+            btrigger: Below this SSB, F falls in proportion.
+            errors: Whether F and the SSB that is seen have their errors.
+            break_ssb: Use a segmented curve that bends here, in place of the fitted curves.
+        """
+        scan, draws = self.inputs(btrigger, errors, break_ssb)
+        checked_number("blim", blim, above=0)
+        if f is None:
+            wide = np.append(0.0, np.geomspace(0.01, _MOST_F, _POINTS - 1))
+            pilots = jax.tree.map(lambda own: own[:_PILOTS], draws)
+            rough = curves_of(wide, scanned(scan._replace(f=wide), pilots), blim)  # type: ignore[arg-type]
+            has_fallen = rough.landings_p50 < 0.8 * rough.landings_p50.cummax()
+            is_far = (rough.risk > 0.6) & (has_fallen | (btrigger > 0))
+            f = np.linspace(
+                0, 1.1 * wide[max(is_far.argmax(), 1)] if is_far.any() else _MOST_F, _POINTS
+            )
+        f = np.asarray(f, float)
+        if f.ndim != 1 or len(f) < 6 or f[0] < 0 or not np.all(np.diff(f) > 0):
+            raise InputError("f: needs six or more rising values, from 0 up")
+        return curves_of(f, scanned(scan._replace(f=f), draws), blim)
+
+    def points(self, blim: float, btrigger: float, f: Any = None) -> StochasticPoints:
+        """FMSY and its range, Fp.05 and Flim, each from the `scan` that ICES defines for it."""
+        if btrigger < blim:
+            raise InputError(f"btrigger, {btrigger:g}, is below blim, {blim:g}")
+        cases = {
+            "constant F": self.scan(blim, f),
+            "advice rule": self.scan(blim, f, btrigger=btrigger),
+            "no error": self.scan(blim, f, errors=False, break_ssb=blim),
+        }
+        best, safe = msy_range(cases["constant F"]), f_at_risk(cases["advice rule"], 0.05)
+        most = np.inf if cases["advice rule"].risk.max() <= 0.05 else safe
+        found = {
+            "Fmsy": ("constant F", best["f"]),
+            "Fmsy_lower": ("constant F", best["lower"]),
+            "Fmsy_upper": ("constant F", best["upper"]),
+            "Fp05": ("advice rule", safe),
+            "Flim": ("no error", f_at_risk(cases["no error"], 0.5)),
+            "Fmsy_capped": ("advice rule", np.minimum(best["f"], most)),
+            "Fmsy_upper_capped": ("advice rule", np.minimum(best["upper"], most)),
+        }
+        rows = [
+            (
+                name,
+                value,
+                *(
+                    np.interp(value, cases[case].f, cases[case][own])
+                    for own in ("ssb_p50", "landings_p50")
+                ),
+                case,
+            )
+            for name, (case, value) in found.items()
+        ]
+        curves = pd.concat(cases, names=["case"]).reset_index("case").reset_index(drop=True)
+        return StochasticPoints(
+            pd.DataFrame(rows, columns=["point", "f", "ssb", "landings", "case"]), curves
+        )
+
+    def inputs(
+        self, btrigger: float = 0.0, errors: bool = True, break_ssb: float | None = None
+    ) -> tuple[Scan, Draws]:
+        """The schedules and random draws of a `scan`, which has yet to be given its F."""
+        fits = self.fits if break_ssb is None else self._fitted(["segmented"], break_ssb)
+        deviations = autoregression(self._normals, fits.autocorrelation.to_numpy())
+        multipliers = np.exp(fits.sd.to_numpy()[:, None] * deviations.clip(-_CLIPPED, _CLIPPED))
+        curve = AnyCurve(*(fits[field.name].to_numpy() for field in dataclasses.fields(AnyCurve)))
+        noise = (own if errors else np.ones_like(own) for own in (self._f_errors, self._ssb_errors))
+        trigger = checked_number("btrigger", btrigger, at_least=0)
+        return self._scan._replace(trigger=trigger), Draws(curve, self._picks, multipliers, *noise)
+
+    def _fitted(self, names: Sequence[str], break_ssb: float | None) -> pd.DataFrame:
+        ssb, recruits, tables = self.pairs.ssb.to_numpy(), self.pairs.recruits.to_numpy(), []
+        for name in names:
+            fits = fit_curves(name, ssb[self._resamples], recruits[self._resamples], break_ssb)
+            gaps = np.log(recruits / fits.curve(ssb))  # type: ignore[arg-type]
+            before, after = (
+                own - own.mean(1, keepdims=True) for own in (gaps[:, :-1], gaps[:, 1:])
+            )
+            scale = np.sqrt(np.sum(before**2, 1) * np.sum(after**2, 1))
+            correlation = np.sum(before * after, 1) / np.maximum(scale, 1e-12) * self._is_correlated
+            columns = {
+                "sd": fits.sd,
+                "autocorrelation": correlation.clip(-0.99, 0.99),
+                "is_unbent": fits.is_unbent,
+            }
+            # By AIC. A constant has one parameter fewer.
+            columns["score"] = len(ssb) * np.log(np.maximum(fits.sd, 1e-12)) - (name == "constant")
+            tables.append(pd.DataFrame({"curve": name} | _as_any(fits.curve) | columns))
+        every = pd.concat(tables).rename_axis("replicate").sort_values("score", kind="stable")
+        return every[~every.index.duplicated()].sort_index().drop(columns="score").reset_index()
+
+
+def _as_any(curve: Curve) -> dict[str, Any]:
+    own: Any = jax.tree.map(lambda values: values[:, 0], curve)
+    if isinstance(curve, Constant):
+        return {"alpha": _HUGE, "ricker": 0.0, "crowding": 0.0, "plateau": own.recruits}
+    return {
+        "alpha": own.alpha,
+        "ricker": own.beta if isinstance(curve, Ricker) else 0.0,
+        "crowding": own.beta if isinstance(curve, BevertonHolt) else 0.0,
+        "plateau": getattr(own, "plateau", np.inf),
+    }
+
+
+@compiled
+def _dynamics(model: InstantaneousModel, schedule: Schedule) -> Any:
+    return with_fields(model, initial_numbers=None).dynamics(schedule)
+
+
+def _schedules(
+    stock: Stock,
+    f_at_age: np.ndarray,
+    columns: tuple[int, int],
+    biology: tuple[slice, bool],
+    selectivity: tuple[slice, bool],
+) -> Schedule:
+    """For every pair of those years, or of their means."""
+    stock = with_fields(
+        stock.with_selectivity(dict.fromkeys(stock.fleet_names, 1.0)), survival_multipliers=None
+    )
+    every = stock.schedule()
+    levels = mean_f(f_at_age, columns)[selectivity[0]]  # type: ignore[arg-type]
+    if not np.all(levels > 0):
+        raise InputError("selectivity_years: includes a year without fishing at mean_f_ages")
+    killed = f_at_age[selectivity[0]] / levels[:, None, None, None]
+    caught = killed * (every.caught / np.where(every.killed > 0, every.killed, 1.0))[selectivity[0]]
+    weights = np.stack([fleet.weight * (not fleet.bycatch) for fleet in stock.fleets], axis=1)
+
+    def pool(values: Any, is_averaged: bool) -> Any:
+        return values.mean(axis=0, keepdims=True) if is_averaged else values
+
+    living, weights = jax.tree.map(lambda own: pool(own[biology[0]], biology[1]), (every, weights))
+    killed, caught = (pool(own, selectivity[1]) for own in (killed, caught))
+    first, second = np.array(list(itertools.product(range(len(weights)), range(len(killed))))).T
+    fishing = {"killed": killed[second], "caught": caught[second], "catch_value": caught[second]}
+    return dataclasses.replace(
+        living.at(first), **fishing, yield_value=caught[second] * weights[first]
+    )

@@ -1,0 +1,110 @@
+"""Running a stock for a long time at each F of a grid, with the same random draws at every F."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Scalar
+
+from operating_models import State
+from operating_models.batching import map_replicates
+from operating_models.stock import Schedule
+from operating_models.vectorised_batches import widened
+
+
+class AnyCurve(eqx.Module):
+    """Recruits `min(alpha S exp(-ricker S) / (1 + crowding S), plateau)`, which is every curve."""
+
+    alpha: Any
+    ricker: Any
+    crowding: Any
+    plateau: Any
+
+    def __call__(self, ssb: Array) -> Array:
+        rising = self.alpha * ssb * jnp.exp(-self.ricker * ssb) / (1 + self.crowding * ssb)
+        return jnp.minimum(rising, self.plateau)
+
+
+class Scan(NamedTuple):
+    """What all replicates share.
+
+    Attributes:
+        schedules: For each pair of a year of biology and one of selectivity, at a mean F of 1.
+        trigger: The SSB below which F falls in proportion. Zero for none.
+        recruits: With which each F's starting equilibrium is found.
+        kept: How many of the last years count.
+    """
+
+    dynamics: Any
+    schedules: Schedule
+    f: Float[Array, " f"]
+    trigger: Scalar
+    recruits: Scalar
+    kept: int
+
+
+class Draws(NamedTuple):
+    """Of one replicate, or of several along a first axis. All but the curve are by year.
+
+    Attributes:
+        picks: Positions among the schedules.
+        multipliers: Of the curve. `f_errors` multiply the F, and `ssb_errors` the SSB that is seen.
+    """
+
+    curve: AnyCurve
+    picks: Any
+    multipliers: Any
+    f_errors: Any
+    ssb_errors: Any
+
+
+class Outcomes(NamedTuple):
+    """`[replicate, kept year, f]`."""
+
+    ssb: Any
+    landings: Any
+    recruits: Any
+
+
+def scanned(scan: Scan, draws: Draws) -> Outcomes:
+    """For a batch of replicates."""
+    return map_replicates(_one_replicate, scan, draws)
+
+
+def _one_replicate(scan: Scan, draws: Draws) -> Outcomes:
+    """Every array of the year's step has a last axis of the grid's F, or of length 1."""
+    fleets, first = scan.schedules.killed.shape[1], scan.schedules.at(draws.picks[0])
+    state = jax.vmap(
+        lambda f: scan.dynamics.steady_stock(first, jnp.full(fleets, f), scan.recruits)[0],
+        out_axes=-1,
+    )(scan.f)
+    dynamics, schedules = jax.tree.map(
+        lambda own: jnp.asarray(own)[..., None],
+        (dataclasses.replace(scan.dynamics, curve=draws.curve), scan.schedules),
+    )
+
+    def one_year(carried: tuple[State, Array], inputs: tuple[Any, ...]) -> tuple[Any, Outcomes]:
+        (state, last_f), (pick, multiplier, f_error, ssb_error) = carried, inputs
+        schedule = schedules.at(pick)
+
+        def at(f: Array) -> Any:
+            return dynamics.step(state, schedule, jnp.tile(f[None], (fleets, 1)), multiplier[None])
+
+        seen = at(last_f)[1].ssb * ssb_error
+        f = scan.f * f_error * jnp.where(seen < scan.trigger, seen / scan.trigger, 1.0)
+        following, year = at(f)
+        return (following, f), Outcomes(year.ssb, year.directed_yield, year.numbers[:, 0].sum(0))
+
+    every = jax.lax.scan(one_year, (widened(state, scan.f), scan.f), draws[1:])[1]
+    return Outcomes(*(own[-scan.kept :] for own in every))
+
+
+def autoregression(normals: np.ndarray, correlation: Any) -> np.ndarray:
+    """`[replicate, year]` series with a variance of 1 in every year."""
+    series, rest = normals.copy(), np.sqrt(1 - np.square(correlation))
+    for year in range(1, series.shape[1]):
+        series[:, year] = correlation * series[:, year - 1] + rest * normals[:, year]
+    return series
