@@ -22,6 +22,7 @@ SETTINGS = {
     "selectivity_years": [2004, 2013],
     "f_cv": 0.24,
     "f_phi": 0.42,
+    "like_eqsim": True,
     "max_f": MOST_F,
 }
 CASES = {"constant_f": "constant F", "advice_rule": "advice rule"}

@@ -33,11 +33,12 @@ class CurveFits(NamedTuple):
         return np.sqrt(np.mean(self.residuals**2, axis=1))
 
 
-def fit_curves(name: str, ssb: Any, recruits: Any, break_ssb: float | None = None) -> CurveFits:
+def fit_curves(name: str, ssb: Any, recruits: Any, break_ssb: float | None = None, *, is_local: bool = False) -> CurveFits:
     """From `[set, pair]` spawning outputs and the recruits that they produced.
 
     Args:
         break_ssb: Fixes the bend of a segmented curve. Otherwise it lies within the data.
+        is_local: That bend is the first minimum downhill from the median SSB, and not the lowest.
     """
     position_of("curve", name, list(CURVES))
     ssb, recruits = np.broadcast_arrays(
@@ -54,7 +55,7 @@ def fit_curves(name: str, ssb: Any, recruits: Any, break_ssb: float | None = Non
 
     curve: Curve
     if name == "segmented":
-        bend: Any = _best_break(np.log(ssb), logs) if break_ssb is None else 0 * most
+        bend: Any = _best_break(np.log(ssb), logs, is_local) if break_ssb is None else 0 * most
         if break_ssb is not None:
             bend += checked_number("the break of the curve", break_ssb, above=0)
         slope = level(np.minimum(ssb, bend))
@@ -74,14 +75,22 @@ def fit_curves(name: str, ssb: Any, recruits: Any, break_ssb: float | None = Non
     return CurveFits(curve, logs - np.log(curve(ssb)), is_unbent[:, 0])
 
 
-def _best_break(log_ssb: np.ndarray, logs: np.ndarray) -> np.ndarray:
+def _best_break(log_ssb: np.ndarray, logs: np.ndarray, is_local: bool) -> np.ndarray:
     """Exactly: between each two neighbouring points the best break has a closed form."""
     order = np.argsort(log_ssb, axis=1)
     x, y = (np.take_along_axis(own, order, axis=1) for own in (log_ssb, logs))
     below, count = np.arange(1, x.shape[1]), x.shape[1]
     lower = np.cumsum(y - x, axis=1)[:, :-1]
     upper = y.sum(axis=1, keepdims=True) - np.cumsum(y, axis=1)[:, :-1]
-    bends = np.clip(upper / (count - below) - lower / below, x[:, :-1], x[:, 1:])
+    free = upper / (count - below) - lower / below
+    bends = np.clip(free, x[:, :-1], x[:, 1:])
+    if is_local:
+        rows, places = np.arange(len(x)), np.full(len(x), count // 2 - 1)
+        pulls = np.sign(free - bends).astype(int)
+        way = pulls[rows, places]
+        for _ in range(count):
+            places = np.clip(places + way * (pulls[rows, places] == way), 0, count - 2)
+        return np.exp(bends[rows, places, None])
     misfits = np.var(y[:, None] - np.minimum(x[:, None], bends[..., None]), axis=2)
     return np.exp(np.take_along_axis(bends, misfits.argmin(axis=1)[:, None], axis=1))
 

@@ -1,7 +1,6 @@
 """An assessed stock's long-run yield and risk at each F, and the ICES points that follow."""
 
 import dataclasses
-import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -56,6 +55,8 @@ class LongRun:
         autocorrelation: Recruitment has that of the residuals about each replicate's curve.
         f_cv: The sd of each year's new error in log F, which also keeps `f_phi` of the last.
         ssb_cv: The sd of the log SSB that the advice rule sees.
+        like_eqsim: Follow two habits of that program. The break of a segmented curve is the first
+            minimum from the median SSB, and catch weights come from a year picked on its own.
         years: Of each run, of which the last `kept` count.
 
     Attributes:
@@ -78,6 +79,7 @@ class LongRun:
         f_cv: float = 0.212,
         f_phi: float = 0.423,
         ssb_cv: float = 0.0,
+        like_eqsim: bool = False,
         replicates: int = 1000,
         years: int = 200,
         kept: int = 50,
@@ -113,7 +115,7 @@ class LongRun:
         )
         picked = (biology, average_biology), (selectivity, average_selectivity)
         schedules = _schedules(
-            model.applied_to(stock), history.f_at_age, (ages.start, ages.stop), *picked
+            model.applied_to(stock), history.f_at_age, (ages.start, ages.stop), *picked, like_eqsim
         )
         with briefly():
             dynamics = jax.device_get(_dynamics(model, schedules.at(0)))
@@ -126,6 +128,7 @@ class LongRun:
             for own in range(checked_count("replicates", replicates))
         ]
         count, self._is_correlated = len(self.pairs), autocorrelation
+        self._is_local = like_eqsim
         self._resamples = np.array([own.integers(count, size=count) for own in generators])
         self._picks = np.array(
             [own.integers(len(schedules.killed), size=years) for own in generators]
@@ -221,7 +224,7 @@ class LongRun:
     def _fitted(self, names: Sequence[str], break_ssb: float | None) -> pd.DataFrame:
         ssb, recruits, tables = self.pairs.ssb.to_numpy(), self.pairs.recruits.to_numpy(), []
         for name in names:
-            fits = fit_curves(name, ssb[self._resamples], recruits[self._resamples], break_ssb)
+            fits = fit_curves(name, ssb[self._resamples], recruits[self._resamples], break_ssb, is_local=self._is_local)
             gaps = np.log(recruits / fits.curve(ssb))  # type: ignore[arg-type]
             before, after = (
                 own - own.mean(1, keepdims=True) for own in (gaps[:, :-1], gaps[:, 1:])
@@ -263,8 +266,9 @@ def _schedules(
     columns: tuple[int, int],
     biology: tuple[slice, bool],
     selectivity: tuple[slice, bool],
+    own_weights: bool,
 ) -> Schedule:
-    """For every pair of those years, or of their means."""
+    """For every pair of those years, or of their means, and with `own_weights` every triple."""
     stock = with_fields(
         stock.with_selectivity(dict.fromkeys(stock.fleet_names, 1.0)), survival_multipliers=None
     )
@@ -281,8 +285,9 @@ def _schedules(
 
     living, weights = jax.tree.map(lambda own: pool(own[biology[0]], biology[1]), (every, weights))
     killed, caught = (pool(own, selectivity[1]) for own in (killed, caught))
-    first, second = np.array(list(itertools.product(range(len(weights)), range(len(killed))))).T
+    counts = len(weights), len(killed), len(weights) if own_weights else 1
+    first, second, third = np.indices(counts).reshape(3, -1)
     fishing = {"killed": killed[second], "caught": caught[second], "catch_value": caught[second]}
     return dataclasses.replace(
-        living.at(first), **fishing, yield_value=caught[second] * weights[first]
+        living.at(first), **fishing, yield_value=caught[second] * weights[third if own_weights else first]
     )

@@ -52,6 +52,7 @@ class Assumptions(Settings):
     f_cv: NonNegative = 0.212
     f_phi: float = Field(default=0.423, gt=-1, lt=1)
     ssb_cv: NonNegative = 0.0
+    like_eqsim: bool = False
     replicates: int = Field(default=1000, ge=10, le=10_000)
     years: int = Field(default=200, ge=2, le=1000)
     kept: int = Field(default=50, ge=1, le=200)
