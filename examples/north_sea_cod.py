@@ -22,14 +22,19 @@ NAMES |= {name: name for name in ("risk1", "risk3", "iav")}
 DRAWS = 1000
 
 
-def settings_from(fit: jaxmse.Results) -> dict[str, object]:
-    """The first-quarter survey is known at once, and the catch multipliers are not refitted."""
+def settings_from(data: Path, fit: jaxmse.Results) -> dict[str, object]:
+    """The first-quarter survey is known at once, and the catch multipliers are not refitted.
+
+    The published runs gave every replicate the selectivity of one draw. `f_of_first_draw.csv` is
+    such a draw. Without that file, each replicate has its own.
+    """
+    one = data.resolve() / "f_of_first_draw.csv"
     spring = [name for name in fit.data.series if "Q1" in name]
     held = fit.parameters[fit.parameters.sam_name == "logScale"]
     return {
         "loop.index_lags": {name.removeprefix("index "): 0 for name in spring},
         "estimators.sam.fixed": dict(zip(held.parameter, held.value, strict=True)),
-    }
+    } | ({"loop.resample.f_at_age": str(one)} if one.is_file() else {})
 
 
 def published_row(data: Path, model: str, name: str) -> pd.Series:
@@ -109,7 +114,7 @@ def main() -> None:
         replicates=given.replicates,
         seed=given.seed,
         only=given.only + ["base"] * MODELS.keys().isdisjoint(given.only),
-        overrides=settings_from(fit),
+        overrides=settings_from(given.data, fit),
         workers=given.workers,
         progress=True,
     )

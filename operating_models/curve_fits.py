@@ -33,7 +33,9 @@ class CurveFits(NamedTuple):
         return np.sqrt(np.mean(self.residuals**2, axis=1))
 
 
-def fit_curves(name: str, ssb: Any, recruits: Any, break_ssb: float | None = None, *, is_local: bool = False) -> CurveFits:
+def fit_curves(
+    name: str, ssb: Any, recruits: Any, break_ssb: float | None = None, *, is_local: bool = False
+) -> CurveFits:
     """From `[set, pair]` spawning outputs and the recruits that they produced.
 
     Args:

@@ -28,18 +28,10 @@ def conditioned_on(data: StockData, given: AtAge, read: Callable[[str], Table]) 
     if len(sources) != len(stock.fleets):
         raise InputError(f"f: needs a table for each fleet: {', '.join(stock.fleet_names)}")
 
-    def values(source: str) -> tuple[list[Any], np.ndarray]:
-        file, _, column = source.rpartition(":") if ":" in source[2:] else (source, "", "")
-        table, draws = read(file), [0]
-        table.require("year")
-        if table.has("draw"):
-            draws = sorted({int(table.number(line, "draw")) for line in table.rows})
-        axes: dict[str, Any] = {"draw": draws, "year": stock.years, "age": stock.ages}
-        return draws, table.values(column or None, axes, np.inf)
-
+    every = [given.numbers, *(sources[name] for name in stock.fleet_names)]
     labels, arrays = zip(
-        *map(values, [given.numbers, *map(sources.get, stock.fleet_names)]), strict=True
-    )  # type: ignore[list-item]
+        *(by_year_and_age(own, read, stock.years, stock.ages) for own in every), strict=True
+    )
     if any(own != labels[0] for own in labels):
         raise InputError("the tables of numbers and of F must have the same draws")
     found = ConditionedModel.from_numbers(data, arrays[0], np.stack(arrays[1:], axis=2))
@@ -48,3 +40,15 @@ def conditioned_on(data: StockData, given: AtAge, read: Callable[[str], Table]) 
         "Errors of survival and of the data are their scatter about it, which understates them."
     )
     return dataclasses.replace(found, cautions=found.cautions + (text,) * (found.draws is None))
+
+
+def by_year_and_age(
+    source: str, read: Callable[[str], Table], years: range, ages: range
+) -> tuple[list[int], np.ndarray]:
+    """The draws that a table has, or only one, and its `[draw, year, age]` values."""
+    file, _, column = source.rpartition(":") if ":" in source[2:] else (source, "", "")
+    table, draws = read(file), [0]
+    table.require("year")
+    if table.has("draw"):
+        draws = sorted({int(table.number(line, "draw")) for line in table.rows})
+    return draws, table.values(column or None, {"draw": draws, "year": years, "age": ages}, np.inf)

@@ -151,7 +151,7 @@ class ClosedLoop(eqx.Module):
         self.years = range(past.years.stop, past.years.stop + checked_count("years", years))
         assessed = past if later is None else later.data.stock
         self.resampling = resampling or Resampling()
-        self.resampling.check(past.years, assessed.years)
+        self.resampling.check(past, assessed.years)
         if self.resampling.recruitment is not None and recruitment is not None:
             raise InputError("give recruitment or resampled recruitment, not both")
         self.stock = projected(assessed, self.years, future, self.resampling)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from operating_models import FutureRecruitment, InputError, Stock
+from operating_models.checks import checked
 from operating_models.compiling import numpy_for
 from operating_models.copying import with_fields
 from operating_models.expected_data import window
@@ -28,15 +29,19 @@ class Resampling(eqx.Module):
         recruitment: A third gives a deviation from the stock-recruit curve, from that replicate's
             own. There is then no autocorrelation.
         smoothing: Add normal noise to that deviation, with Silverman's bandwidth.
+        f_at_age: `[year, age]` for the `selectivity` years of a stock with one fleet. Every replicate
+            then picks its selectivity from this, and not from its own history.
     """
 
     biology: range | None = eqx.field(static=True, default=None)
     selectivity: range | None = eqx.field(static=True, default=None)
     recruitment: range | None = eqx.field(static=True, default=None)
     smoothing: bool = eqx.field(static=True, default=True)
+    f_at_age: Any = None
 
-    def check(self, history: range, assessed: range) -> None:
+    def check(self, stock: Stock, assessed: range) -> None:
         """Recruits may be those of any `assessed` year, which can reach into the projection."""
+        history = stock.years
         for name, known in (
             ("biology", history),
             ("selectivity", history),
@@ -46,6 +51,13 @@ class Resampling(eqx.Module):
                 window(f"resampled {name}: years", unbroken(f"resampled {name}", years), known)
         if self.recruitment is not None and len(self.recruitment) < 3:
             raise InputError("resampled recruitment needs three or more years")
+        if self.f_at_age is not None:
+            shape = len(self.selectivity or ()), len(stock.ages)
+            f = checked("f_at_age", self.f_at_age, at_least=0)
+            if len(stock.fleets) > 1 or f.shape != shape or not f.any(axis=1).all():
+                raise InputError(
+                    "f_at_age needs a stock of one fleet, and some F in each year of resampled selectivity"
+                )
 
     def picks(self, key: PRNGKeyArray, years: range) -> dict[str, Int[Array, " year"]]:
         """For each projected year, positions among the years of each part."""
@@ -80,8 +92,10 @@ class Resampling(eqx.Module):
                 return owner
             rows, changes = window(part, years, stock.years), {}
             for name in (name for name in names if getattr(owner, name) is not None):
-                values, module = getattr(owner, name), numpy_for(owner, picks)
+                values, module = getattr(owner, name), numpy_for(owner, picks, self)
                 pool = module.asarray(values[rows])
+                if name == "selectivity" and (given := self.f_at_age) is not None:
+                    pool = 0 * pool + (given / given.max(axis=1, keepdims=True))[:, None]
                 new = (
                     pool.mean(axis=0)[None].repeat(later, 0)
                     if picks[part] is None

@@ -224,7 +224,13 @@ class LongRun:
     def _fitted(self, names: Sequence[str], break_ssb: float | None) -> pd.DataFrame:
         ssb, recruits, tables = self.pairs.ssb.to_numpy(), self.pairs.recruits.to_numpy(), []
         for name in names:
-            fits = fit_curves(name, ssb[self._resamples], recruits[self._resamples], break_ssb, is_local=self._is_local)
+            fits = fit_curves(
+                name,
+                ssb[self._resamples],
+                recruits[self._resamples],
+                break_ssb,
+                is_local=self._is_local,
+            )
             gaps = np.log(recruits / fits.curve(ssb))  # type: ignore[arg-type]
             before, after = (
                 own - own.mean(1, keepdims=True) for own in (gaps[:, :-1], gaps[:, 1:])
@@ -289,5 +295,7 @@ def _schedules(
     first, second, third = np.indices(counts).reshape(3, -1)
     fishing = {"killed": killed[second], "caught": caught[second], "catch_value": caught[second]}
     return dataclasses.replace(
-        living.at(first), **fishing, yield_value=caught[second] * weights[third if own_weights else first]
+        living.at(first),
+        **fishing,
+        yield_value=caught[second] * weights[third if own_weights else first],
     )

@@ -24,6 +24,7 @@ class Resample(Settings):
     selectivity: Span | None = None
     recruitment: Span | None = None
     smoothing: bool = True
+    f_at_age: str | None = None
 
     def build(self) -> Resampling:
         """Of the years that it spans."""

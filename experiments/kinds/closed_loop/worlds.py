@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from experiments.kinds.closed_loop import schema
+from experiments.stocks.at_age_tables import by_year_and_age
 from experiments.stocks.conditioned import replaced_recruitment
 from experiments.studies.inputs import Inputs
 from experiments.studies.merging import merged
@@ -143,7 +144,12 @@ def _options(loop: schema.Loop, stock: Stock, inputs: Inputs) -> dict[str, Any]:
     for key in ("recorded_data", "correlated", "resample"):
         options.pop(key, None)
     if loop.resample:
-        options["resampling"] = loop.resample.build()
+        options["resampling"] = resampling = loop.resample.build()
+        if source := loop.resample.f_at_age:
+            if resampling.selectivity is None:
+                raise InputError("resample.f_at_age: needs the years of resample.selectivity")
+            f = by_year_and_age(source, inputs.table, resampling.selectivity, stock.ages)[1][0]
+            options["resampling"] = dataclasses.replace(resampling, f_at_age=f)
     if loop.lengths:
         options["lengths"] = LengthSampling(**dict(loop.lengths))
     if loop.predation:
