@@ -23,16 +23,14 @@ DRAWS = 1000
 
 
 def settings_from(data: Path, fit: jaxmse.Results) -> dict[str, object]:
-    """The first-quarter survey is known at once, and the catch multipliers are not refitted.
+    """The catch multipliers are not refitted.
 
     The published runs gave every replicate the selectivity of one draw. `f_of_first_draw.csv` is
     such a draw. Without that file, each replicate has its own.
     """
     one = data.resolve() / "f_of_first_draw.csv"
-    spring = [name for name in fit.data.series if "Q1" in name]
     held = fit.parameters[fit.parameters.sam_name == "logScale"]
     return {
-        "loop.index_lags": {name.removeprefix("index "): 0 for name in spring},
         "estimators.sam.fixed": dict(zip(held.parameter, held.value, strict=True)),
     } | ({"loop.resample.f_at_age": str(one)} if one.is_file() else {})
 

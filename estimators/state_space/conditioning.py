@@ -120,6 +120,7 @@ def _left_out(batch: Batch, fitted: StateSpaceFit) -> list[str]:
         )
     return [
         *sentences,
-        "Projections keep the mean F at age of the last three years, so selectivity stops "
-        "wandering. Survival varies at random in a closed loop, but not in catch advice.",
+        "Selectivity does not wander in projections: it is the mean of the last three years, "
+        "unless it is resampled. Survival varies at random in a closed loop, but not in catch "
+        "advice or reference points.",
     ]

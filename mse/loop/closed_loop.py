@@ -48,7 +48,8 @@ class ClosedLoop(eqx.Module):
         bycatch_effort: Each bycatch fleet's F over its `bycatch_f`.
         recruitment: In the projected years, which go on from each history's last deviation. The
             simulator's if None.
-        index_lags: One for all indices, or by survey; those left out have 1.
+        index_lags: One for all indices, or by survey; those left out have 1. "NAME" stands for
+            "NAME age 1" and its other ages.
         age_lags: Likewise for age compositions.
         initial_catch: The limit in force until the first decision applies. By default, the
             directed yield of the last historical year.
@@ -236,9 +237,11 @@ class ClosedLoop(eqx.Module):
 
 def _lags(name: str, given: ByName, sources: list[str]) -> tuple[int, ...]:
     by_source = given if isinstance(given, Mapping) else dict.fromkeys(sources, given)
+    surveys = [source.rpartition(" age ")[0] or source for source in sources]
     for source in by_source:
-        position_of(f"source in {name}:", source, sources)
-    lags = tuple(by_source.get(source, 1) for source in sources)
+        position_of(f"source in {name}:", source, list(dict.fromkeys([*surveys, *sources])))
+    pairs = zip(sources, surveys, strict=True)
+    lags = tuple(by_source.get(source, by_source.get(survey, 1)) for source, survey in pairs)
     for lag in (lag for lag in lags if not isinstance(lag, int | np.integer) or lag < 0):
         raise InputError(f"{name}: must be a whole number, 0 or more, but is {lag!r}")
     return tuple(map(int, lags))

@@ -191,6 +191,8 @@ OF_A_FIT = {
         "cautions": remarks("caution"),
         "alarms": remarks("alarm"),
         "survival_sd": lambda w: (0.0, np.sum(w.advice.conditioned.survival_sd)),
+        "sd_draws": lambda w: ({}, w.drawn.sd_ratios),
+        "later": lambda w: (None, w.loop.known_multipliers),
         "unmonitored": None,
     },
 }
@@ -241,7 +243,8 @@ OF_AN_IMPORT = {
 }
 OF_OTHER_FITS = {
     StockReductionFit: whole(Fit) | dict.fromkeys(("at_edge", "least_recruits", "catchability")),
-    StateSpaceFit: whole(Fit) | dict.fromkeys(("states", "curvature", "curve_on_bound")),
+    StateSpaceFit: whole(Fit)
+    | dict.fromkeys(("states", "curvature", "curve_on_bound", "last_root", "survival_sd")),
 }
 
 

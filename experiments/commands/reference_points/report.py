@@ -114,7 +114,7 @@ def _against_f(curves: pd.DataFrame, marks: pd.Series, levels: pd.Series, units:
         panel.set(
             xlabel="Mean F (per year)", ylabel=label, xlim=(0, own.f.max()), ylim=(0, 1.05 * top)
         )
-        panel.yaxis.set_major_formatter("{x:,g}")
+        panel.yaxis.set_major_formatter("{x:,.10g}")
     _blim(axes[1].axhline, levels)
     style.shared_legend(figure, 5)
     return figure
@@ -159,7 +159,7 @@ def _recruitment(pairs: pd.DataFrame, fits: pd.DataFrame, levels: pd.Series, uni
 def _plain_axes(panel: Axes, across: str, up: str) -> None:
     panel.set(xlabel=across, ylabel=up, xlim=0, ylim=0)
     for axis in (panel.xaxis, panel.yaxis):
-        axis.set_major_formatter("{x:,g}")
+        axis.set_major_formatter("{x:,.10g}")
 
 
 def _blim(line: Any, levels: pd.Series) -> None:

@@ -1,0 +1,71 @@
+"""Long-run scans of F, against closed forms and a NumPy version."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import brentq, minimize_scalar
+
+from benchmarks.numpy_scan import numpy_scan
+from mse import LongRun, f_at_risk, msy_range
+from mse.stochastic_points.simulation import scanned
+from operating_models import InputError
+from tests.support.assessed import F_AT_AGE, STOCK, assessed
+
+SIZE = {"replicates": 64, "years": 100, "kept": 10}
+GRID = np.linspace(0, 1.5, 40)
+
+
+def test_a_scan_with_every_error_equals_one_in_numpy():
+    scan, draws = LongRun(assessed(), [2, 4], ssb_cv=0.2, **SIZE).inputs(btrigger=800)
+    scan = scan._replace(f=GRID)
+    assert_allclose(scanned(scan, draws), numpy_scan(scan, draws, 64), 1e-8, 1e-8)
+    logs = np.log(draws.f_errors)
+    assert_allclose(logs.std(), 0.212 / np.sqrt(1 - 0.423**2), rtol=0.05)
+    assert_allclose(np.corrcoef(logs[:, 1:].ravel(), logs[:, :-1].ravel())[0, 1], 0.423, atol=0.05)
+
+
+def test_without_any_variation_the_points_are_those_of_a_yield_per_recruit():
+    run = LongRun(
+        assessed(),
+        [2, 4],
+        curves=["constant"],
+        average_biology=True,
+        average_selectivity=True,
+        **SIZE,
+    )
+    run.fits = run.fits.assign(sd=0.0, plateau=1000.0)
+    f = np.median(F_AT_AGE, axis=0)[-10:]
+    pattern = (f / f[:, 1:4].mean(axis=1, keepdims=True)).mean(axis=0)
+    mortality, weight, fecundity = (
+        own[-10:, 0].mean(axis=0)
+        for own in (STOCK.natural_mortality, STOCK.weight, STOCK.fecundity)
+    )
+
+    def steady(level):
+        total = mortality + level * pattern
+        numbers = 1000 * np.exp(total - np.cumsum(total))
+        numbers[-1] /= -np.expm1(-total[-1])
+        return numbers * level * pattern / total * -np.expm1(-total) @ weight, numbers @ fecundity
+
+    curves = run.scan(500, GRID, errors=False)
+    assert_allclose(curves[["landings_p50", "ssb_p50"]], [*map(steady, GRID)], 1e-6)
+    best, found = minimize_scalar(lambda f: -steady(f)[0], bounds=(0, 1.5)), msy_range(curves)
+    lower = brentq(lambda f: steady(f)[0] + 0.95 * best.fun, 0, best.x)
+    assert_allclose([found["f"], found["lower"]], [best.x, lower], atol=0.01)
+    limit = brentq(lambda f: steady(f)[1] - 500, 0, 1.5)
+    assert abs(f_at_risk(curves, 0.5) - limit) < GRID[1]
+
+
+def test_a_point_beyond_the_grid_is_missing_and_not_its_end():
+    rising = pd.DataFrame({"f": GRID, "landings_p50": GRID, "risk": GRID / 100})
+    assert np.isnan([*msy_range(rising).values(), f_at_risk(rising, 0.05)]).all()
+    assert np.isnan(f_at_risk(rising.assign(risk=0.2), 0.05))
+    assert_allclose(f_at_risk(rising, 0.01), 1)
+
+
+def test_a_replicate_does_not_depend_on_how_many_there_are():
+    few, many = (LongRun(assessed(), [2, 4], replicates=count).fits for count in (10, 30))
+    pd.testing.assert_frame_equal(few, many[:10])
+    with pytest.raises(InputError, match="biology_years 1980-1995 must lie within"):
+        LongRun(assessed(), [2, 4], biology_years=range(1980, 1996))
