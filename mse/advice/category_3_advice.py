@@ -75,12 +75,13 @@ def category_3_advice(
     )
     trigger = index_trigger or category_3.TRIGGER_RATIO * values.min()
     parts: dict[str, Any] = {"last_advice": last_advice, "index_trigger": trigger}
-    parts["b"] = category_3.safeguard(values[-1], checked_number("index_trigger", trigger, above=0))
+    latest = values[-index_years:].mean() if rule == "chr" else values[-1]
+    parts["b"] = category_3.safeguard(latest, checked_number("index_trigger", trigger, above=0))
     ratios = None
     if mean_lengths is not None and reference_length is not None:
         ratios = mean_lengths.dropna().sort_index() / reference_length
     if rule == "chr":
-        parts["index"] = values[-index_years:].mean()
+        parts["index"] = latest
         parts["harvest_rate"] = harvest_rate or _target_rate(catch, index, ratios)
         level = parts["index"] * parts["harvest_rate"]
     else:

@@ -61,9 +61,9 @@ def constant_harvest_rate(
     rate = category_3.target_rate(
         seen.past_catches(span), seen.past_index(index, span), is_reference
     )
-    latest = seen.index(index, years)
-    b = category_3.safeguard(latest[-1], _trigger(seen, index, index_trigger, trigger_ratio))
-    return category_3.capped(latest.mean() * rate * b * multiplier, seen.last_catch, b)
+    latest = seen.index(index, years).mean()
+    b = category_3.safeguard(latest, _trigger(seen, index, index_trigger, trigger_ratio))
+    return category_3.capped(latest * rate * b * multiplier, seen.last_catch, b)
 
 
 def _trigger(seen: Information, index: str, given: Any, ratio: Any) -> Any:

@@ -75,7 +75,7 @@ def test_the_procedure_then_runs_with_the_best_cell_of_its_grid(out):
 
 def test_a_grid_goes_on_from_the_chunks_that_were_saved(study, out, tmp_path):
     copy = shutil.copytree(out, tmp_path / "out")
-    files = {path: path.stat().st_mtime_ns for path in sorted((copy / "chunks").iterdir())}
+    files = {path: path.stat().st_mtime_ns for path in sorted((copy / "chunks").glob("*.zip"))}
     files.popitem()[0].unlink()
     run_study(study, copy, workers=1)
     assert files == {path: path.stat().st_mtime_ns for path in files}

@@ -162,7 +162,7 @@ def procedure_of(
 def periods_of(given: schema.Performance, years: range) -> dict[str, range]:
     """The study's own, or the usual ones. "" is the years that count if none is named."""
     periods: dict[str, Any] = {
-        name: years_of(f"periods.{name}", own) for name, own in given.periods.items()
+        name: years_of(f"periods.{name}", own) for name, own in (given.periods or {}).items()
     }
     for name, own in periods.items():
         window(f"periods.{name}:", own, years)

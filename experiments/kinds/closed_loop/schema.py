@@ -150,7 +150,7 @@ class Performance(Settings):
     rebuild_by: int | None = None
     short_years: int = 5
     long_years: int = 10
-    periods: dict[str, Span] = Field(default_factory=dict)
+    periods: dict[str, Span] | None = None
     metrics: dict[str, OwnMetric] = Field(default_factory=dict)
     regret: str = "safe_yield"
     contrasts: list[Annotated[list[str], Field(min_length=2, max_length=2)]] = Field(
