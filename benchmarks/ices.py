@@ -73,7 +73,7 @@ def decisions(data: Path) -> dict[str, bool]:
 
 
 def scans(data: Path) -> dict[str, bool]:
-    """Of North Sea saithe: 1,000 replicates of 200 years at 40 values of F, with the advice rule."""
+    """Of saithe: 1,000 replicates of 200 years at 40 values of F, with the advice rule."""
     assessed = runpy.run_path(str(EXAMPLES / "north_sea_saithe.py"))["assessed"]
     scan, draws = jaxmse.LongRun(assessed(data / "ices/eqsim_saithe"), [3, 6]).inputs(200_000)
     scan = scan._replace(f=np.linspace(0, 1.2, 40))  # type: ignore[arg-type]

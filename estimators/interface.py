@@ -103,7 +103,7 @@ class Estimator(eqx.Module):
         fills_missing_catch: It estimates a catch that is missing, and does not take it for zero.
         keeps_constants: Its objective is the whole negative log-likelihood.
         uses_later_samples: In a closed loop, it fits surveys that are later than the last catch.
-        gives_catch_sd: It has a `catch_sd`.
+        gives_advice_sd: It has an `advice_sd`.
         names_own_quantities: Each fit decides which `quantities` it states, and may have no
             population. A rule can read any of them, and a fit that lacks one has failed.
     """
@@ -118,7 +118,7 @@ class Estimator(eqx.Module):
     fills_missing_catch: ClassVar[bool] = False
     keeps_constants: ClassVar[bool] = False
     uses_later_samples: ClassVar[bool] = False
-    gives_catch_sd: ClassVar[bool] = False
+    gives_advice_sd: ClassVar[bool] = False
     names_own_quantities: ClassVar[bool] = False
 
     @abc.abstractmethod
@@ -268,7 +268,7 @@ class Estimator(eqx.Module):
         """
         return None, None
 
-    def catch_sd(self, observations: Observations, fitted: Fit, last: Any) -> Any:
+    def advice_sd(self, observations: Observations, fitted: Fit, last: Any) -> Any:
         """The standard error of the log catch at FMSY after the year `last`. Traceable."""
         raise NotImplementedError
 

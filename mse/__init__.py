@@ -13,7 +13,7 @@ from mse.evaluation.periods import period_table
 from mse.evaluation.tuning import Tuned, Tuning, tune
 from mse.loop.closed_loop import ClosedLoop
 from mse.loop.lengths import LengthSampling
-from mse.loop.resampling import Resampling
+from mse.loop.resampling import ResampledYears
 from mse.loop.running import run_procedures
 from mse.loop.trajectories import Trajectories
 from mse.procedures.advice import Advice
@@ -49,7 +49,7 @@ __all__ = [
     "Performance",
     "Procedure",
     "Recovery",
-    "Resampling",
+    "ResampledYears",
     "Rule",
     "ShortTermForecast",
     "Shortcut",

@@ -172,7 +172,9 @@ class ConditionedModel:
         logs = np.log(estimate[2])
         survival = np.log(draws[0].survival_multipliers[:, :-1, 0])
         known = Conditioned(
-            *estimate,
+            estimate[0],
+            estimate[1],
+            estimate[2],
             recruitment_sd=float(logs.std()),
             averaged_selectivity=True,
             errors=scatter_about(data, histories),

@@ -339,7 +339,8 @@ class Monitoring(eqx.Module):
     def _normals(self, key: PRNGKeyArray, others: dict[str, range]) -> dict[str, Array]:
         """For each index, and for some `others`. Correlated ones are drawn over the same years."""
         own = {f"index {index.survey}": index.years for index in self.indices}
-        groups, wide = [[f"index {n}" for n in part.surveys] for part in self.correlations], {}
+        groups = [[f"index {n}" for n in part.surveys] for part in self.correlations]
+        wide: dict[str, range] = {}
         for names in groups:
             years = range(min(own[n].start for n in names), max(own[n].stop for n in names))
             wide |= dict.fromkeys(names, years)

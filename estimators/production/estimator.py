@@ -27,7 +27,7 @@ class Production(Assumptions):
     __init__ = Assumptions.__init__
 
     label = "a production model"
-    gives_catch_sd = True
+    gives_advice_sd = True
 
     @property
     def leading_names(self) -> list[str]:
@@ -93,7 +93,7 @@ class Production(Assumptions):
         state = State(fitted.history.ssb[last + 1].reshape(1, 1), jnp.zeros(0))
         return super().belief(fitted, catch, last)._replace(state=state)
 
-    def catch_sd(self, observations: Observations, fitted: Fit, last: Any) -> Any:
+    def advice_sd(self, observations: Observations, fitted: Fit, last: Any) -> Any:
         def log_catch(model: Any, history: History) -> Array:
             return jnp.log(model.growth_rate / model.shape * history.ssb[last + 1])
 

@@ -157,8 +157,8 @@ class Layout:
                 parameters.named("initial_f", *(f"initial_f[state {k}]" for k in range(f_states))),
             )
         cells = _cells(columns, correlated, is_fished)
-        pooled = cells["pooled"][1] if "pooled" in cells else []
-        together = [] if correlated is None else correlated.columns[:, 0]
+        pooled: Any = cells["pooled"][1] if "pooled" in cells else []
+        together: Any = [] if correlated is None else correlated.columns[:, 0]
         return Design(
             mortality=stock.natural_mortality[:, 0],
             fecundity=stock.fecundity[:, 0],

@@ -123,7 +123,7 @@ def is_synthesis(data: StockData) -> bool:
 
 
 def fitted_settings_of(data: StockData) -> dict[str, Any]:
-    """The estimator's settings in the fit that wrote this stock, where they are not the defaults."""
+    """The estimator's settings in the fit that wrote this stock, without the defaults."""
     if (results := _fit_around(data)) is None:
         raise InputError("needs the `stock` folder of a fit, with that fit's results around it")
     saved = results.manifest["settings"]["fit"]["estimator"]

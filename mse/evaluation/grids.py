@@ -32,7 +32,7 @@ class Grid:
 
     Attributes:
         values: By parameter. Every combination is a cell, and all cells share their random draws.
-        risk: "risk1", "risk2" or "risk3", of SSB below the loop's Blim, or else `limit` of unfished.
+        risk: "risk1", "risk2" or "risk3", of SSB below the loop's Blim, or `limit` of unfished.
         years: Those that count, for catch and for risk. All if None.
         screen: Stands in for the procedure's assessment in every cell. The assessment itself then
             runs only in promising cells, at most `confirm` of them, and the best is among those.
@@ -144,9 +144,8 @@ class Search:
                 }
                 found = summary(worst_year(weighted(each, self.weights)))
                 row[label], row[f"{label}_mc_se"] = found["value"], found["mc_se"]
-            row["fallbacks"], row["assessments"] = sum(
-                part.failures.sum(0) for part in own.values()
-            )
+            counts = np.sum([part.failures.sum(axis=0) for part in own.values()], axis=0)
+            row["fallbacks"], row["assessments"] = counts
             self._found[stage][cell] = row | {"n": len(next(iter(own.values())).ssb)}
 
     @property
@@ -161,7 +160,7 @@ class Search:
             found = self._table(stage)
             labels = pd.DataFrame([self.cells[cell] for cell in found.index], found.index)
             flags = {"is_safe": found[self.grid.risk] <= self.grid.max_risk}
-            flags["is_best"] = (found.index == best) & (stage == FULL)  # type: ignore[assignment]
+            flags["is_best"] = (found.index == best) & (stage == FULL)
             parts.append(pd.concat([labels, found], axis=1).assign(stage=stage, **flags))
         table = pd.concat(parts, ignore_index=True)
         return table[["stage", *table.columns.drop("stage")]]

@@ -36,7 +36,11 @@ def period_table(
     change = np.where(
         before > 0, change / np.where(before > 0, before, 1), np.where(change, np.inf, 0)
     )
-    series = {"catch": catch, "ssb": run.ssb, "f": run.f if run.mean_f is None else run.mean_f}
+    series: dict[str, Any] = {
+        "catch": catch,
+        "ssb": run.ssb,
+        "f": run.f if run.mean_f is None else run.mean_f,
+    }
     for name, years in (periods or usual_periods(run.years)).items():
         own = window(f"period {name!r}:", years, run.years)
         row: dict[str, Any] = {}
@@ -54,7 +58,7 @@ def period_table(
 
 
 def pooled_median(values: Any) -> tuple[float, float]:
-    """Of `[replicate, year]` values, with an error that allows for the years of each being alike."""
+    """Of `[replicate, year]` values, with an error that allows for like years in each."""
     low, median, high = np.quantile(values, [0.5 - _WIDTH / 2, 0.5, 0.5 + _WIDTH / 2])
     error = summary(np.mean(values <= median, axis=1))["mc_se"]
     return float(median), float(error * (high - low) / _WIDTH)

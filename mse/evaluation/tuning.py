@@ -53,7 +53,7 @@ class Tuning:
 
     Attributes:
         bounds: The lowest and highest value of each parameter of the rule.
-        risk: "risk1", "risk2" or "risk3", of SSB below the loop's Blim, or else `limit` of unfished.
+        risk: "risk1", "risk2" or "risk3", of SSB below the loop's Blim, or `limit` of unfished.
         first_year: Risk counts from this year, which matters if the stock starts below the limit.
         method: "bisection" takes one parameter and any procedure. "gradient" takes several, and
             a procedure that fits no assessment and whose catch is continuous in them.

@@ -105,7 +105,7 @@ class Assessor:
 def _needs_catch_sd(procedure: Procedure) -> bool:
     rule = procedure.rule
     may_read = rule.is_own or (rule.function is percentile and "sd" not in rule.parameters)
-    return may_read and procedure.assessment.gives_catch_sd
+    return may_read and procedure.assessment.gives_advice_sd
 
 
 def _are_alike(data: Observations) -> bool:
@@ -176,7 +176,7 @@ def _finding(shared: tuple[Any, ...], item: tuple[Fit, Any, Observations | None]
         found.model, found.schedules, found.state, fishing, cap, found.recruitment
     )
     if data is not None:
-        sd = estimator.catch_sd(data, fitted, rows[0])
+        sd = estimator.advice_sd(data, fitted, rows[0])
         estimate = dataclasses.replace(estimate, _catch_sd=sd)
     start = forecast and Start.of(forecast, estimator, fitted, (rows[0], rows[1]))
     return Finding(estimate, found.failed, None, start)

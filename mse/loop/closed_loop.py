@@ -13,7 +13,7 @@ from mse.errors import YearlyError
 from mse.loop.future_years import continued, projected
 from mse.loop.lengths import LengthSampling
 from mse.loop.recorded_data import Recorded, sd_ratios
-from mse.loop.resampling import Resampling
+from mse.loop.resampling import ResampledYears
 from mse.projection import checked_yearly
 from operating_models import (
     InputError,
@@ -37,8 +37,8 @@ ByName = int | Mapping[str, int]
 class ClosedLoop(eqx.Module):
     """An operating model with its history, monitoring and fishery, ready for any procedure.
 
-    Lags are in years. With a lag of 1, a decision has the data of the year before it. A survey's can
-    be 0, for a state-space model with a management lag. Anything else then has a lag of 1.
+    Lags are in years. With a lag of 1, a decision has the data of the year before it. A survey's
+    can be 0, for a state-space model with a management lag. Anything else then has a lag of 1.
 
     Args:
         simulator: Each replicate's history is the simulator's. Series continue as their `every`
@@ -94,12 +94,12 @@ class ClosedLoop(eqx.Module):
     survival_sd: Float[Array, " older_age"] | None
     blim: Scalar | None
     max_mean_f: Scalar | None
-    resampling: Resampling
+    resampling: ResampledYears
     predation: Predation | None
     lengths: LengthSampling | None
     recorded: Recorded | None
     sd_ratios: dict[str, Any]
-    known_multipliers: Float[Array, "draw later_year"] | None
+    known_multipliers: Float[np.ndarray, "draw later_year"] | None
     years: range = eqx.field(static=True)
     mean_f_ages: tuple[int, ...] | None = eqx.field(static=True)
     survival_bias_correction: bool = eqx.field(static=True)
@@ -135,7 +135,7 @@ class ClosedLoop(eqx.Module):
         blim: Any = None,
         mean_f_ages: Sequence[int] | None = None,
         max_mean_f: Any = None,
-        resampling: Resampling | None = None,
+        resampling: ResampledYears | None = None,
         predation: Predation | None = None,
         lengths: LengthSampling | None = None,
         recorded: Observations | None = None,
@@ -151,14 +151,16 @@ class ClosedLoop(eqx.Module):
         self.simulator, self.has_future = simulator, future is not None
         self.years = range(past.years.stop, past.years.stop + checked_count("years", years))
         assessed = past if later is None else later.data.stock
-        self.resampling = resampling or Resampling()
+        self.resampling = resampling or ResampledYears()
         self.resampling.check(past, assessed.years)
         if self.resampling.recruitment is not None and recruitment is not None:
             raise InputError("give recruitment or resampled recruitment, not both")
         self.stock = projected(assessed, self.years, future, self.resampling)
         self.monitoring = continued(monitoring, self.years)
         self.known_multipliers = None if later is None else later.multipliers
-        self.recorded = recorded and Recorded.of(recorded, self.monitoring, past.years)
+        self.recorded = (
+            None if recorded is None else Recorded.of(recorded, self.monitoring, past.years)
+        )
         count = 1 if simulator.alternatives is None else len(simulator.alternatives[1])
         self.sd_ratios = {} if sd_draws is None else sd_ratios(sd_draws, past, count)
         self.predation, self.lengths = predation, lengths

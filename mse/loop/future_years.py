@@ -7,11 +7,13 @@ import jax
 import numpy as np
 
 from mse.advice.forecast import future_rows
-from mse.loop.resampling import Resampling
+from mse.loop.resampling import ResampledYears
 from operating_models import InputError, Monitoring, Stock
 
 
-def projected(assessed: Stock, years: range, future: Stock | None, resampling: Resampling) -> Stock:
+def projected(
+    assessed: Stock, years: range, future: Stock | None, resampling: ResampledYears
+) -> Stock:
     """To the end of a loop's `years`, as its managers know it. The first may have been assessed."""
     if not (later := range(assessed.years.stop, years.stop)):
         return assessed.between(range(assessed.years[0], years.stop))

@@ -98,7 +98,7 @@ class Scales(NamedTuple):
         )
 
 
-def _mean_ratio(observed: Array, expected: Array) -> Array:
+def _mean_ratio(observed: Any, expected: Array) -> Array:
     """Geometric, over the years in which both are above zero. 1 if there are none."""
     is_used = (observed > 0) & (expected > 0)
     logs = jnp.log(jnp.where(is_used, observed / expected, 1.0))

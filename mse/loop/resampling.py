@@ -19,7 +19,7 @@ from operating_models.randomness import process_key, yearly_normals
 _BIOLOGY = "natural_mortality", "weight", "maturity", "fecundity", "fishing_before_spawning"
 
 
-class Resampling(eqx.Module):
+class ResampledYears(eqx.Module):
     """Which years of the history each projected year is drawn from. None leaves that part alone.
 
     Args:
@@ -29,8 +29,8 @@ class Resampling(eqx.Module):
         recruitment: A third gives a deviation from the stock-recruit curve, from that replicate's
             own. There is then no autocorrelation.
         smoothing: Add normal noise to that deviation, with Silverman's bandwidth.
-        f_at_age: `[year, age]` for the `selectivity` years of a stock with one fleet. Every replicate
-            then picks its selectivity from this, and not from its own history.
+        f_at_age: `[year, age]` for the `selectivity` years of a stock with one fleet. Every
+            replicate then picks its selectivity from this, and not from its own history.
     """
 
     biology: range | None = eqx.field(static=True, default=None)
@@ -56,7 +56,8 @@ class Resampling(eqx.Module):
             f = checked("f_at_age", self.f_at_age, at_least=0)
             if len(stock.fleets) > 1 or f.shape != shape or not f.any(axis=1).all():
                 raise InputError(
-                    "f_at_age needs a stock of one fleet, and some F in each year of resampled selectivity"
+                    "f_at_age needs a stock of one fleet, and some F in each year of "
+                    "resampled selectivity"
                 )
 
     def picks(self, key: PRNGKeyArray, years: range) -> dict[str, Int[Array, " year"]]:

@@ -58,7 +58,7 @@ class Setting(NamedTuple):
             ), blind
         own = procedure.assessment
         return cls(
-            loop, blind.lag, own.example_model(), own.names_own_quantities, own.gives_catch_sd
+            loop, blind.lag, own.example_model(), own.names_own_quantities, own.gives_advice_sd
         ), blind
 
 

@@ -178,7 +178,7 @@ def outlook_of(
     normals, picks = _draws(forecast.draws, width + (count + 1) * (ages - 1), count + 2)
     errors = np.zeros((forecast.draws, 2 * ages))
     if start.root is not None:
-        errors = normals[:, :width] @ start.root.T  # type: ignore[assignment]
+        errors = normals[:, :width] @ start.root.T
     survival: Any = normals[:, width:].reshape(forecast.draws, count + 1, -1).swapaxes(0, 1)
     survival = jnp.exp(
         survival * (0.0 if start.survival_sd is None else start.survival_sd[None, None])

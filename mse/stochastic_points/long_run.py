@@ -32,7 +32,7 @@ class StochasticPoints(NamedTuple):
     Attributes:
         points: The `f` of each `point`, and the median `ssb` and `landings` there. NaN for one that
             is not reached.
-        curves: Those of `LongRun.scan`, for each `case`: "constant F", "advice rule" and "no error".
+        curves: From `LongRun.scan`, for each `case`: "constant F", "advice rule" and "no error".
     """
 
     points: pd.DataFrame
@@ -40,7 +40,7 @@ class StochasticPoints(NamedTuple):
 
 
 class LongRun:
-    """Simulations to a random equilibrium, by the method of ICES's eqsim. All fleets scale together.
+    """Simulations to a random equilibrium, as in ICES's eqsim. All fleets scale together.
 
     Each replicate has its own curve: the likeliest of the `curves` for a resample of the pairs of
     SSB and recruits.
@@ -147,7 +147,7 @@ class LongRun:
         errors: bool = True,
         break_ssb: float | None = None,
     ) -> pd.DataFrame:
-        """By `f`: the 5%, 50% and 95% points and the mean of SSB, landings and recruits, and `risk`.
+        """By `f`: the 5%, 50% and 95% points and mean of SSB, landings and recruits, and `risk`.
 
         Args:
             blim: Risk is the chance that SSB is at or below this.
@@ -231,7 +231,7 @@ class LongRun:
                 break_ssb,
                 is_local=self._is_local,
             )
-            gaps = np.log(recruits / fits.curve(ssb))  # type: ignore[arg-type]
+            gaps = np.log(recruits / fits.curve(ssb))
             before, after = (
                 own - own.mean(1, keepdims=True) for own in (gaps[:, :-1], gaps[:, 1:])
             )

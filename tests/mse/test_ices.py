@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 from scipy.stats import norm
 
 import mse
-from mse import Grid, Information, PerfectInformation, Procedure, Resampling, Rule
+from mse import Grid, Information, PerfectInformation, Procedure, ResampledYears, Rule
 from mse.evaluation.grids import FULL, Scores, Search
 from mse.loop.past import pasts_of
 from mse.procedures.short_term import ShortTermForecast, Start, outlook_of
@@ -21,7 +21,7 @@ from operating_models import InputError, Predation, select
 from tests.support.assessed import DATA, F_AT_AGE, NUMBERS, STOCK, assessed
 
 WINDOW = range(2015, 2020)
-RESAMPLING = Resampling(WINDOW, WINDOW, range(2001, 2021), smoothing=False)
+RESAMPLING = ResampledYears(WINDOW, WINDOW, range(2001, 2021), smoothing=False)
 CANNIBALS = {"prey_age": [1], "intercept": [-6], "predator_exponent": [1], "prey_exponent": [0]}
 
 

@@ -138,7 +138,7 @@ class _Finding(Study):
             cautions.insert(
                 0,
                 "Blim was not given, so it is the bend of a segmented curve through the pairs. "
-                "ICES chooses it by the type of the stock-recruit plot: check that, and give --blim.",
+                "ICES chooses it from the stock-recruit plot: check that, and give --blim.",
             )
         sd = self._ssb_sd() if given.ssb_sd is None else given.ssb_sd
         bpa = blim * float(np.exp(_Z * sd))
@@ -146,7 +146,7 @@ class _Finding(Study):
         found = run.points(blim, given.btrigger or bpa, f)
         if (share := run.fits.is_unbent.mean()) > _MANY:
             cautions.append(
-                f"In {share:.0%} of the replicates, recruitment does not level off within the data. "
+                f"In {share:.0%} of replicates, recruitment does not level off within the data. "
                 "Their long-run stock at a low F is a guess, and so FMSY may be too."
             )
         alarms = [*self._known.alarms, *_unreached(found.points, found.curves)]

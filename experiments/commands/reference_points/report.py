@@ -49,7 +49,8 @@ def findings(results: Results) -> list[str]:
         f"and Flim is {f.Flim}. F is the mean over ages {first} to {last}."
         + " FMSY is above Fp.05, so ICES would lower it to that."
         * bool(values.Fmsy > values.Fp05),
-        f"Blim is {ssb.Blim}, Bpa is {ssb.Bpa} and Btrigger is {ssb.Btrigger} {_units(results)['ssb']}.",
+        f"Blim is {ssb.Blim}, Bpa is {ssb.Bpa} and Btrigger is {ssb.Btrigger} "
+        f"{_units(results)['ssb']}.",
         f"Of {len(results.curve_draws):,} replicates, the likeliest curve is "
         f"{listing([f'{name} in {percent(share)}' for name, share in shares.items()])}.",
     ]
@@ -89,7 +90,7 @@ def sections(results: Results) -> list[Section]:
             [
                 Chart(
                     "stock-recruit",
-                    f"The assessment's pairs, and the curves of the first {_SHOWN_CURVES} replicates.",
+                    f"The assessed pairs, and the curves of the first {_SHOWN_CURVES} replicates.",
                     partial(
                         _recruitment, results.stock_recruit, results.curve_draws, levels, units
                     ),

@@ -38,10 +38,12 @@ def findings(results: Results) -> list[str]:
         best, full, risk = rows[rows.is_best].iloc[0], rows[rows.stage == "full"], about["risk"]
         tried = f"Of its {len(full):,} cells"
         if about["is_screened"]:
-            tried = f"Of its {len(rows) - len(full):,} cells, {len(full)} had the real assessment. Of those"
+            tried = f"Of its {len(rows) - len(full):,} cells, "
+            tried += f"{len(full)} had the real assessment. Of those"
         if best.is_safe:
             sentences.append(
-                f"{quoted(name)} is from a grid. {tried}, the best safe one has {_cell(best, about)}: "
+                f"{quoted(name)} is from a grid. {tried}, the best safe one has "
+                f"{_cell(best, about)}: "
                 f"a median catch of {number(best.catch_median)} {unit} in {about['years']}, at a "
                 f"risk {risk[-1]} of {with_error(best[risk], best[f'{risk}_mc_se'])}."
             )
@@ -58,8 +60,8 @@ def cautions(results: Results) -> list[str]:
                 sentences.append(f"The best {key} of {quoted(name)} is at the edge of its grid.")
         if best.is_safe and best[risk] + 2 * best[f"{risk}_mc_se"] > about["max_risk"]:
             sentences.append(
-                f"The risk of {quoted(name)} is within two Monte Carlo errors of the limit, and its "
-                "cell was chosen on these same draws. Check it with another seed."
+                f"The risk of {quoted(name)} is within two Monte Carlo errors of the limit, and "
+                "its cell was chosen on these same draws. Check it with another seed."
             )
     return sentences
 
@@ -71,7 +73,7 @@ def parts(results: Results) -> list[Chart | Grid]:
         risk, others = about["risk"], about["parameters"][2:]
         caption = f"{quoted(name)} in {about['years']}. Crosses mark cells over the limit of risk."
         if about["is_screened"]:
-            caption += " Colours and crosses are the screen's. Rings mark the cells that then had the real assessment."
+            caption += " Colours and crosses are the screen's. Rings had the real assessment."
         caption += f" {', '.join(others)}: as in the best cell." * bool(others)
         found.append(Chart(f"grid-{position}", caption, partial(_heat_maps, rows, about, unit)))
         full = rows[rows.stage == "full"].sort_values(["is_safe", "catch_median"], ascending=False)
@@ -122,7 +124,7 @@ def _heat_maps(rows: pd.DataFrame, about: dict[str, Any], unit: str) -> Figure:
     for panel, (column, (label, colours)) in zip(axes, looks.items(), strict=True):
         table = every.pivot(index="_y", columns="_x", values=column)
         top = {"vmin": 0, "vmax": 3 * about["max_risk"]} if column == risk else {}
-        image = panel.imshow(table, cmap=colours, origin="lower", aspect="auto", **top)  # type: ignore[arg-type]
+        image = panel.imshow(table, cmap=colours, origin="lower", aspect="auto", **top)
         bar = figure.colorbar(image, ax=panel, label=label, extend="max" if top else "neither")
         if top:
             style.as_percent(bar.ax.yaxis)
@@ -131,12 +133,13 @@ def _heat_maps(rows: pd.DataFrame, about: dict[str, Any], unit: str) -> Figure:
             table,
             every[~every.is_safe],
             "Over the limit",
-            marker="x",
-            c="#999999",
-            s=12,
-            lw=0.8,
+            marker="X",
+            c="white",
+            edgecolors="black",
+            s=22,
+            lw=0.4,
         )
-        rings: dict[str, Any] = {"c": "none", "edgecolors": style.VERMILION, "s": 90, "lw": 1.5}
+        rings: dict[str, Any] = {"c": "none", "edgecolors": style.VERMILION, "s": 190, "lw": 1.5}
         if about["is_screened"]:
             _mark(panel, table, rows[rows.stage == "full"], "Real assessment", **rings)
         _mark(

@@ -87,7 +87,7 @@ def fitted_settings(file: schema.File, name: str, origin: str, inputs: Inputs) -
 
 
 def _as_fitted(file: schema.File, inputs: Inputs) -> dict[str, Any]:
-    """Without what has no use in a loop, or describes only real data that the loop does not keep."""
+    """Without what has no use in a loop, or describes only real data that it does not keep."""
     saved = fitted_settings_of(inputs.stock(file.stock))
     changes = estimator_settings(saved, saved, "", inputs).for_simulated_data()
     if file.loop.get("recorded_data"):

@@ -316,7 +316,7 @@ def _paths(results: Results) -> list[Chart]:
     charts = [
         Chart(
             "ssb",
-            f"The true stock. The worms, or single replicates, are the same ones in every panel.{more}",
+            f"The true stock. The worms, or single replicates, are the same in every panel.{more}",
             depletion,
         ),
         Chart("catch", "The catch that is taken.", catch),

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from experiments.studies.schema import Observation, years_of
-from mse import Resampling
+from mse import ResampledYears
 from operating_models.readers.settings import NonNegative, Positive, Settings
 from operating_models.readers.shared_tables import Recruitment, Span
 
@@ -26,11 +26,11 @@ class Resample(Settings):
     smoothing: bool = True
     f_at_age: str | None = None
 
-    def build(self) -> Resampling:
+    def build(self) -> ResampledYears:
         """Of the years that it spans."""
         parts = ("biology", "selectivity", "recruitment")
         years = {name: years_of(f"resample.{name}", getattr(self, name)) for name in parts}
-        return Resampling(**years, smoothing=self.smoothing)  # type: ignore[arg-type]
+        return ResampledYears(**years, smoothing=self.smoothing)
 
 
 class Correlation(Settings):

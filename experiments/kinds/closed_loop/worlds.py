@@ -105,8 +105,8 @@ def world_of(
         raise InputError(f"{origin}: has its own stock, so needs its own loop.future, or false")
     with naming(origin, "loop"):
         options = _options(given.loop, data.stock, inputs)
+        options.setdefault("mean_f_ages", _usual_mean_f_ages(file, inputs))
         if known is None:
-            options.setdefault("mean_f_ages", data.assessment.get("mean_f_ages"))
             loop = ClosedLoop(simulator, file.years, **options)
         else:
             loop = closed_loop_of(
@@ -114,6 +114,14 @@ def world_of(
             )
     cautions += [_PREDATION] * (loop.predation is not None)
     return World(loop, given, truth, known.future.stock if known else None, cautions)
+
+
+def _usual_mean_f_ages(file: schema.File, inputs: Inputs) -> list[int] | None:
+    """Those of the study's own stock, if every operating model has them."""
+    ages = inputs.stock(file.stock).assessment.get("mean_f_ages")
+    named = (own.get("stock") for own in file.operating_models.values())
+    stocks = [inputs.stock(own).stock for own in (file.stock, *named) if isinstance(own, str)]
+    return ages if ages and all(age in own.ages for own in stocks for age in ages) else None
 
 
 def _correlated(monitoring: Monitoring, given: dict[str, schema.Correlation]) -> Monitoring:
@@ -124,7 +132,9 @@ def _correlated(monitoring: Monitoring, given: dict[str, schema.Correlation]) ->
         if not (own.indices or by_age):
             raise InputError(f"no index is named like '{name} age 1', so list its `indices`")
         correlations.append(IndexCorrelation(own.indices or by_age, own.correlation))
-    return dataclasses.replace(monitoring, correlations=correlations) if given else monitoring
+    return (
+        dataclasses.replace(monitoring, correlations=tuple(correlations)) if given else monitoring
+    )
 
 
 def _frame(table: Table, text: tuple[str, ...] = ()) -> pd.DataFrame:
