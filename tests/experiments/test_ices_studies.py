@@ -113,7 +113,8 @@ def test_the_script_for_slick_puts_each_value_in_its_place(out):
     (folder / "check.R").write_text(
         "library <- function(...) NULL\n"
         "for (name in c('Slick', 'MPs', 'OMs', 'Quilt', 'Tradeoff', 'Kobe', 'Timeseries',\n"
-        "  'Title', 'Code', 'Label', 'Description', 'Factors', 'Design', 'Time', 'TimeNow')) local({\n"
+        "  'Title', 'Code', 'Label', 'Description', 'Factors', 'Design', 'Time', 'TimeNow'))\n"
+        "local({\n"
         "  key <- name; assign(key, list, globalenv())\n"
         "  assign(paste0(key, '<-'), function(x, value) { x[[key]] <- value; x }, globalenv()) })\n"
         "source('make_slick.R')\n"
