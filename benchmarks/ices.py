@@ -50,7 +50,12 @@ def decisions(data: Path) -> dict[str, bool]:
         folder = Path(name)
         jaxmse.fit_stock(path, folder / "cod-fit", model="state-space", overrides={"draws": 1000})
         (study := folder / "study.toml").write_bytes((EXAMPLES / "ices-rule.toml").read_bytes())
-        changes = {"grid": False, "rule.ftarget": 0.35, "forecast.draws": 1000}
+        changes = {
+            "grid": False,
+            "rule.ftarget": 0.35,
+            "rule.btrigger": 150_000,
+            "forecast.draws": 1000,
+        }
         changes = {f"procedures.tuned.{key}": value for key, value in changes.items()}
         changes["estimators.shortcut"] = False
         world, procedures = load_study(study, changes).jobs(1)[0].arguments[:2]
