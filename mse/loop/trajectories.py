@@ -79,7 +79,9 @@ class Trajectories(eqx.Module):
 
     def is_below(self, limit: float) -> Flags:
         """Whether SSB is below any `blim`, or else below this share of unfished."""
-        return self.depletion < limit if self.blim is None else self.ssb < self.blim[..., None]
+        if self.blim is None or not np.any(self.blim):
+            return self.depletion < limit
+        return self.ssb < self.blim[..., None]
 
     def table(self) -> pd.DataFrame:
         """A row for each replicate and year."""
