@@ -127,6 +127,7 @@ def test_the_posterior_mixes_and_agrees_with_quadrature():
         assert_allclose([drawn.mean(), drawn.std()], [mean, sd], atol=0.08 * sd)
 
 
+@pytest.mark.validation
 def test_process_error_is_integrated_out_as_a_dense_laplace_approximation_does():
     generator = np.random.default_rng(3)
     logs = np.log(biomass(300, 0.5)[:-1]) + generator.normal(0, 0.05, 23).cumsum()

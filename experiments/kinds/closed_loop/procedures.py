@@ -119,8 +119,6 @@ def procedure_of(
         with naming(origin, "grid"):
             tuning = _grid(given.grid, limits, periods, estimators)
         options["rule"] = {key: own[0] for key, own in tuning.values.items()} | options["rule"]
-    if given.tune:
-        options["rule"] = {key: own[0] for key, own in given.tune.bounds.items()} | options["rule"]
     if options["rule"].get("name") == "ices" and file.loop.get("blim"):
         options["rule"] = {"blim": file.loop["blim"]} | options["rule"]
     if given.forecast:
