@@ -82,6 +82,15 @@ def test_a_grid_goes_on_from_the_chunks_that_were_saved(study, out, tmp_path):
     assert_same_tables(load_results(copy), load_results(out))
 
 
+def test_more_replicates_that_change_the_best_cell_reuse_no_results_of_the_old(
+    study, out, tmp_path
+):
+    few, many = run_study(study, tmp_path, replicates=1, workers=1), load_results(out)
+    assert few.grid.is_best.idxmax() != many.grid.is_best.idxmax()
+    run_study(study, tmp_path, workers=1)
+    assert_same_tables(load_results(tmp_path), many)
+
+
 @pytest.mark.parametrize(
     ("changes", "words"),
     [

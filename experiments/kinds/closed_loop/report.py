@@ -295,7 +295,9 @@ def _periods(results: Results) -> list[Grid]:
                     *(percent(own, digits=1) for own in (row.iav, row.risk1, row.risk2)),
                     with_error(row.risk3, row.risk3_mc_se),
                 ]
-                for row in rows.sort_values(["first_year", "period"], kind="stable").itertuples()
+                for row in rows.sort_values(
+                    ["first_year", "last_year", "period"], kind="stable"
+                ).itertuples()
             ],
             labels=2,
         )

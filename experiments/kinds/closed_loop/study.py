@@ -178,10 +178,18 @@ class ClosedLoopStudy(Study):
 
     def jobs(self, chunk_size: int) -> list[Job]:
         named = {
-            model: (self._worlds[model], self._procedures, self.header.seed)
+            self._job_name(model): (self._worlds[model], self._procedures, self.header.seed)
             for model in self._weights
         }
         return chunked(run_chunk, named, self.header.replicates, chunk_size)
+
+    def _job_name(self, model: str) -> str:
+        """More replicates can change a grid's best cell, and then saved results are of no use."""
+        cells = [
+            {key: str(self._procedures[name].rule.parameters[key]) for key in grid.values}
+            for name, (_, grid) in self._grids.items()
+        ]
+        return f"{model} {cells}" if cells else model
 
     def monte_carlo_error(self, tables: dict[str, Any]) -> float:
         """Of risk 3, and of mean yield as a share of itself."""
@@ -194,7 +202,9 @@ class ClosedLoopStudy(Study):
     def tables(self, outputs: Outputs) -> dict[str, Any]:
         runs = {}
         for model in self._weights:
-            joined = jax.tree.map(lambda *parts: np.concatenate(parts), *outputs.of(model))
+            joined = jax.tree.map(
+                lambda *parts: np.concatenate(parts), *outputs.of(self._job_name(model))
+            )
             runs[model] = {name: joined[name] for name in self._procedures}
         every = {(model, name): run for model, own in runs.items() for name, run in own.items()}
         performance = Performance(runs, self._weights, self._metrics)
