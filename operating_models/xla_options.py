@@ -32,6 +32,10 @@ _EXTRA = "xla_backend_extra_options"
 _WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold=1000000000"
 # LLVM would unroll a loop over 16 ages, and then not vectorise it.
 _ROLLED = "-unroll-full-max-count=4"
+# LLVM's vectoriser can put values in the wrong order when it merges strided loads. With jaxlib
+# 0.10.2 that gave a stock of 6 ages and 2 fleets another selectivity, without any error.
+_UNMERGED = "-enable-interleaved-mem-accesses=false"
+_OLDER_GENERATOR = "xla_cpu_use_fusion_emitters"
 # In XLA's protocol buffers: CompileOptions.executable_build_options.debug_options, and its map.
 _BUILD_FIELD, _DEBUG_FIELD, _EXTRA_FIELD = 3, 3, 500
 
@@ -50,9 +54,12 @@ def compiler_options(purpose: Purpose = "ages") -> dict[str, Any]:
     if purpose == "brief":
         options["xla_backend_optimization_level"] = 0
     if _takes_extra_options():
-        options[_EXTRA] = _WHOLE_LOOPS + f",{_ROLLED}" * (purpose == "ages")
+        options[_EXTRA] = f"{_WHOLE_LOOPS},{_UNMERGED}" + f",{_ROLLED}" * (purpose == "ages")
     given = os.environ.get("XLA_FLAGS", "")
-    return {name: value for name, value in options.items() if f"--{name}=" not in given}
+    options = {name: value for name, value in options.items() if f"--{name}=" not in given}
+    if _EXTRA not in options and purpose != "brief":
+        options.pop(_OLDER_GENERATOR, None)  # its code is where that fault was seen
+    return options
 
 
 def options_of_this_release() -> dict[str, Any]:

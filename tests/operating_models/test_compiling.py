@@ -4,13 +4,19 @@ import os
 import subprocess
 import sys
 
+import equinox as eqx
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_array_equal
 
+from estimators import StockReduction
+from estimators.stock_reduction.objective import Objective
+from operating_models import Simulator, compiler_options
 from operating_models.batching import LastOnly, map_replicates
 from operating_models.randomness import normals_by_process, process_key, yearly_normals
 from operating_models.xla_options import compiler_options
+from tests.support.stocks import simple_fishing, simple_model, simple_monitoring, simple_stock
 
 LOOP = """
 import os, jax, numpy as np, operating_models
@@ -64,3 +70,27 @@ def test_processes_drawn_together_have_the_draws_that_each_has_alone():
     jax.tree.map(
         lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-13), *both(jax.random.key(3))
     )
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("purpose", ["ages", "lanes"])
+def test_optimised_code_gives_the_numbers_of_unoptimised_code(purpose):
+    """LLVM once reordered the second fleet's selectivity in this very program."""
+    simulator = Simulator(
+        simple_stock(), simple_model(), simple_monitoring(), fishing_mortality=simple_fishing()
+    )
+    estimator, data = StockReduction(simulator.stock, steepness=0.75), simulator.replicates(64)[1]
+
+    def populations(estimator, data, sizes):
+        def of(own):
+            objective = Objective(estimator, own)
+            return jax.lax.map(lambda x: (objective(x), objective.history(x).numbers), sizes)
+
+        return jax.vmap(of)(data)
+
+    arrays, rest = eqx.partition((estimator, data, np.log([100.0, 110.0])), eqx.is_array)
+    found, plain = (
+        jax.jit(lambda own: populations(*eqx.combine(own, rest)), compiler_options=options)(arrays)
+        for options in (compiler_options(purpose), {"xla_backend_optimization_level": 0})
+    )
+    jax.tree.map(lambda *both: np.testing.assert_allclose(*both, 1e-9), found, plain)
