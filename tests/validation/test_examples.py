@@ -32,6 +32,7 @@ WITH_COMMANDS = ["README.md"] + [
         "how-to/catch-advice",
         "how-to/fit-a-stock",
         "reference/command-line",
+        "how-to/reference-points",
         "how-to/large-runs",
     )
 ]
