@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,7 +16,8 @@ from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
 import mse
-from estimators import CatchAtAge, Production, VirtualPopulation
+from estimators import CatchAtAge, LogNormal, Parameter, Production, VirtualPopulation, fit
+from estimators.peeling import masked
 from experiments import load_results
 from experiments.cli import app
 from operating_models import (
@@ -23,6 +26,7 @@ from operating_models import (
     Monitoring,
     RecruitmentVariation,
     Simulator,
+    select,
 )
 from tests.support.loops import STOCK, noisy_loop
 from tests.support.stocks import YEARS, shared, simple_fishing, simple_monitoring
@@ -99,11 +103,32 @@ def test_with_almost_exact_data_a_forecast_takes_the_target_mean_f(kind):
 
 def test_a_production_model_buffers_its_catch_by_its_own_error():
     loop, runs = noisy_loop(), {}
-    estimator = Production(loop.stock, indices=["eggs"])
+    rate = Parameter(prior=LogNormal(0.5, 0.5))  # these data cannot tell r from K
+    estimator = Production(loop.stock, indices=["eggs"], growth_rate=rate)
     for name, options in {"own": {}, "none": {"sd": 0}}.items():
         runs[name] = mse.Procedure(mse.Rule("percentile", **options), estimator, interval=8)
     own, unbuffered = mse.run_procedures(loop, runs, 40).values()
     is_used = ~own.fallback[:, 0] & (own.advised[:, 0] > 0)
     sds = np.log(own.advised[is_used, 0] / unbuffered.advised[is_used, 0]) / -0.38532
     assert is_used.mean() > 0.5
-    assert 0.02 < np.median(sds) < 0.5
+
+    # The same, from finite differences in a fit to the history alone.
+    place, alone = int(np.argmax(is_used)), Production(STOCK, indices=["eggs"], growth_rate=rate)
+    data = select(loop.simulator.replicates([place])[1], 0)
+    data = masked(data, {"eggs": YEARS[-2]})  # that index is two years late
+    fitted, objective = fit(alone, data), alone.objective(data)
+    free = np.flatnonzero(~np.asarray(objective.box(fitted.vector).fixed))
+
+    @jax.jit
+    def both(vector):
+        model, history, _ = objective.population(vector)
+        return objective(vector), jnp.log(model.growth_rate * history.final_state.survivors.sum())
+
+    steps = 1e-4 * np.eye(len(fitted.vector))[free]
+    signs = [(1, 1), (-1, -1), (1, -1), (-1, 1)]
+    hessian = [
+        [sum(i * j * both(fitted.vector + i * a + j * b)[0] for i, j in signs) for a in steps]
+        for b in steps
+    ]
+    slope = np.array([both(fitted.vector + a)[1] - both(fitted.vector - a)[1] for a in steps])
+    assert_allclose(sds[0] ** 2, slope @ np.linalg.solve(np.array(hessian), slope), rtol=0.02)
