@@ -112,7 +112,7 @@ def test_a_production_model_buffers_its_catch_by_its_own_error():
     sds = np.log(own.advised[is_used, 0] / unbuffered.advised[is_used, 0]) / -0.38532
     assert is_used.mean() > 0.5
 
-    # The same, from finite differences in a fit to the history alone.
+    # The same, from the whole Hessian of a fit to the history alone.
     place, alone = int(np.argmax(is_used)), Production(STOCK, indices=["eggs"], growth_rate=rate)
     data = select(loop.simulator.replicates([place])[1], 0)
     data = masked(data, {"eggs": YEARS[-2]})  # that index is two years late
@@ -124,11 +124,7 @@ def test_a_production_model_buffers_its_catch_by_its_own_error():
         model, history, _ = objective.population(vector)
         return objective(vector), jnp.log(model.growth_rate * history.final_state.survivors.sum())
 
-    steps = 1e-4 * np.eye(len(fitted.vector))[free]
-    signs = [(1, 1), (-1, -1), (1, -1), (-1, 1)]
-    hessian = [
-        [sum(i * j * both(fitted.vector + i * a + j * b)[0] for i, j in signs) for a in steps]
-        for b in steps
-    ]
-    slope = np.array([both(fitted.vector + a)[1] - both(fitted.vector - a)[1] for a in steps])
-    assert_allclose(sds[0] ** 2, slope @ np.linalg.solve(np.array(hessian), slope), rtol=0.02)
+    hessian = np.asarray(jax.jit(jax.hessian(lambda own: both(own)[0]))(fitted.vector))
+    slope = np.asarray(jax.jit(jax.grad(lambda own: both(own)[1]))(fitted.vector))[free]
+    variance = slope @ np.linalg.solve(hessian[np.ix_(free, free)], slope)
+    assert_allclose(sds[0] ** 2, variance, rtol=0.02)
