@@ -25,6 +25,12 @@ _Out = Annotated[
     Path | None,
     typer.Option(metavar="DIR", help="Folder for the tables and report. Default: results/NAME."),
 ]
+_Assignments = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a setting. Repeatable."),
+]
+_Seed = Annotated[int, typer.Option(help="Seed of every random draw.")]
+_Device = Annotated[str, typer.Option(metavar="cpu|gpu", help="Where to compute.")]
 
 
 def _default_folder(source: str, *more: str) -> Path:
@@ -85,15 +91,12 @@ def run(
     only: Annotated[
         list[str] | None, typer.Option(metavar="SCENARIO", help="Run this one. Repeatable.")
     ] = None,
-    assignments: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="Change a setting. Repeatable."),
-    ] = None,
+    assignments: _Assignments = None,
     workers: Annotated[int | None, typer.Option(help="Processes. Default: every core.")] = None,
     chunk_size: Annotated[
         int | None, typer.Option(help="Replicates in each piece of work. Default: 64 on a CPU.")
     ] = None,
-    device: Annotated[str, typer.Option(metavar="cpu|gpu", help="Where to compute.")] = "cpu",
+    device: _Device = "cpu",
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
     ] = None,
@@ -182,8 +185,8 @@ def fit(
             "Repeatable.",
         ),
     ] = None,
-    seed: Annotated[int, typer.Option(help="Seed of every random draw.")] = 1,
-    device: Annotated[str, typer.Option(metavar="cpu|gpu", help="Where to compute.")] = "cpu",
+    seed: _Seed = 1,
+    device: _Device = "cpu",
 ) -> None:
     """Fit an assessment model to a stock, and write its tables and report."""
     out = out or _default_folder(path, model)
@@ -218,12 +221,9 @@ def advise(
     p_star: Annotated[
         float | None, typer.Option(help="The ABC is this quantile of yield. Default: 0.4.")
     ] = None,
-    assignments: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="Change a setting. Repeatable."),
-    ] = None,
-    seed: Annotated[int, typer.Option(help="Seed of every random draw.")] = 1,
-    device: Annotated[str, typer.Option(metavar="cpu|gpu", help="Where to compute.")] = "cpu",
+    assignments: _Assignments = None,
+    seed: _Seed = 1,
+    device: _Device = "cpu",
 ) -> None:
     """Give status and catch limits, and write their tables and report."""
     out = out or _default_folder(path, "advice")
@@ -255,12 +255,9 @@ def reference_points(
     btrigger: Annotated[
         float | None, typer.Option(help="The SSB below which the advice rule cuts F. Default: Bpa.")
     ] = None,
-    assignments: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="Change a setting. Repeatable."),
-    ] = None,
-    seed: Annotated[int, typer.Option(help="Seed of every random draw.")] = 1,
-    device: Annotated[str, typer.Option(metavar="cpu|gpu", help="Where to compute.")] = "cpu",
+    assignments: _Assignments = None,
+    seed: _Seed = 1,
+    device: _Device = "cpu",
 ) -> None:
     """Find stochastic FMSY, its range, Fp.05 and Flim, as ICES defines them."""
     out = out or _default_folder(path, "reference-points")

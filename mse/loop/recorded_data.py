@@ -61,6 +61,14 @@ class Recorded(NamedTuple):
             levels[index.survey] = _mean_ratio(self.indices[index.survey][: len(years)], seen)
         return Scales(shapes, levels)
 
+    def kept_at(self, row: Any, indices: dict[str, Array]) -> dict[str, Array]:
+        """Yearly `indices`, with any real value of one `row`, counted from the end."""
+        kept = dict(indices)
+        for name in (name for name in indices if name in self.indices):
+            real = jnp.asarray(self.indices[name])[row]
+            kept[name] = kept[name].at[row].set(jnp.where(jnp.isnan(real), kept[name][row], real))
+        return kept
+
     def kept_in(self, data: Observations) -> Observations:
         """Simulated `data`, with the real values in their place."""
 

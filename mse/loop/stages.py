@@ -261,6 +261,8 @@ def advance(
             name: values.at[row].multiply(expected_index(now, alone, name, stock.years[-1:])[0])
             for name, values in progress.indices.items()
         }
+        if loop.recorded is not None:
+            indices = loop.recorded.kept_at(row, indices)
         plan = jnp.concatenate([progress.plan[1:], progress.plan[-1:]])
         reported = jnp.append(progress.reported[1:], progress.plan[0, 1])
         outcome = {

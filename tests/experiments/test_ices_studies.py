@@ -104,6 +104,10 @@ def test_more_replicates_that_change_the_best_cell_reuse_no_results_of_the_old(
         ({"loop.resample.biology": [2015, 2020]}, "resampled biology: years 2015-2020"),
         ({"truth.fitted_curve.years": [1991, 2020]}, "years of recruitment 1991-2020"),
         ({"truth.fitted_curve": False}, "needs a fitted_curve"),
+        (
+            {"operating_models.real.loop.recorded_data": True, "estimators.own.model": "vpa"},
+            "recorded_data: set it in the shared",
+        ),
         ({"first_year": 2030}, "first_year: must be from"),
         ({"estimators.own.model": "as-fitted"}, "needs the `stock` folder of a fit"),
     ],

@@ -130,6 +130,15 @@ def test_every_replicate_sees_the_real_data_and_its_survey_goes_on_at_their_scal
     assert abs(np.log(pasts.indices["spring"][:, 29:]).mean() + 5) < 0.2
 
 
+def test_a_rule_reads_the_real_survey_of_an_assessed_year_that_the_loop_repeats():
+    def follow_survey(seen):
+        return 1e-3 * seen.index("spring", 1)[0]
+
+    run = mse.run_procedures(loop_of(), {"it": Procedure(Rule(follow_survey))}, 3)["it"]
+    assert_allclose(run.advised[:, :2], np.tile(1e-3 * DATA.indices[0].values[-2:], (3, 1)))
+    assert len(set(run.advised[:, 2].tolist())) == 3
+
+
 @pytest.mark.parametrize("intermediate", ["f", "tac"])
 def test_the_short_term_forecast_equals_a_plain_projection(intermediate):
     known, forecast = assessed(), ShortTermForecast(intermediate, recruits_since=2005)

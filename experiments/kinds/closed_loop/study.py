@@ -15,6 +15,7 @@ from experiments.kinds.closed_loop.idle_settings import Needs, idle_settings, se
 from experiments.kinds.closed_loop.procedures import (
     estimators_of,
     heirs_of,
+    is_fitted,
     made_up,
     metrics_of,
     periods_of,
@@ -68,6 +69,13 @@ class ClosedLoopStudy(Study):
             raise InputError(
                 f"{origin}: operating_models: all need the same mean_f_ages, and all or none a blim"
             )
+        for name, world in self._worlds.items():
+            differs = world.settings.loop.recorded_data != bool(file.loop.get("recorded_data"))
+            if differs and any(is_fitted(file, own) for own in file.estimators):
+                raise InputError(
+                    f"{origin}: operating_models.{name}: loop.recorded_data: set it in the shared "
+                    "[loop], since a fitted model is built for real or for simulated data, not both"
+                )
         weights = {name: world.weight for name, world in self._worlds.items()}
         with naming(origin, "operating_models"):
             shares_of(list(weights), weights)
