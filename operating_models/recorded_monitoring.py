@@ -1,10 +1,12 @@
 """The monitoring that gave a stock's recorded data, to simulate more like them."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from operating_models.batching import select
+from operating_models.checks import naming
 from operating_models.expected_data import composition_window, expected_at_age, expected_index
 from operating_models.history import History
 from operating_models.monitoring import AgeSampling, IndexSampling, Monitoring
@@ -43,7 +45,23 @@ def recorded_monitoring(data: StockData, errors: SamplingErrors) -> tuple[Monito
             compositions.append(AgeSampling(*window, sample_size=sizes, **calendar))
         else:
             unknown.append(f"the ages of {ages.source!r}")
+    sampled = {ages.source for ages in data.compositions}
+    compositions += [own for own in _stated_samples(data) if own.source not in sampled]
     return Monitoring(indices, compositions, errors.catch_sd), unknown
+
+
+def _stated_samples(data: StockData) -> Iterator[AgeSampling]:
+    """Those whose years and sizes are known, although their proportions are not."""
+    if (table := data.tables.get("age_samples")) is None:
+        return
+    for source, rows in table[table.year.isin(data.stock.years)].groupby("source", sort=False):
+        sizes = rows.groupby("year").sample_size.sum()
+        years, calendar = _calendar_of(sizes.index.tolist(), data.stock.years[-1])
+        ages = range(int(rows.first_age.max()), int(rows.last_age.min()) + 1)
+        with naming(data.stock.name, "tables.age_samples"):
+            composition_window(data.stock, str(source), years, ages)
+        filled = sizes.reindex(years, fill_value=sizes.median()).to_numpy()
+        yield AgeSampling(str(source), years, ages, sample_size=filled, **calendar)
 
 
 def scatter_about(data: StockData, histories: History) -> SamplingErrors:
@@ -96,7 +114,10 @@ def _has_values(series: Any) -> bool:
 
 
 def _calendar(series: Any, last_year: int) -> tuple[range, dict[str, Any]]:
-    sampled = np.array(series.years)[series.observed].tolist()
+    return _calendar_of(np.array(series.years)[series.observed].tolist(), last_year)
+
+
+def _calendar_of(sampled: list[int], last_year: int) -> tuple[range, dict[str, Any]]:
     years = range(sampled[0], sampled[-1] + 1)
     missing = [year for year in years if year not in sampled]
     return years, {"missing": missing, "every": usual_interval(sampled, last_year)}

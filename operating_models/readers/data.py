@@ -147,13 +147,13 @@ class StockData:
         )
 
 
-def check_dimensions(origin: Any, **counts: int) -> None:
+def check_dimensions(origin: Any, seasons: int = 1, **counts: int) -> None:
     """Refuse a stock too large to be real, before anything of that size is made."""
     for name, count in counts.items():
         if count > _LIMITS[name]:
             raise InputError(f"{origin}: has {count:,} {name}, but the limit is {_LIMITS[name]:,}")
     gears = counts.get("fleets", 1) + counts.get("surveys", 0)
-    if counts["years"] * counts["ages"] * counts.get("groups", 1) * gears > _MOST_VALUES:
+    if seasons * counts["years"] * counts["ages"] * counts.get("groups", 1) * gears > _MOST_VALUES:
         raise InputError(
             f"{origin}: years x ages x groups x fleets and surveys is above the limit of "
             f"{_MOST_VALUES:,}"

@@ -10,6 +10,7 @@ from operating_models.readers.tables import Table
 
 # By table, its columns. `docs/reference/stock-folders.md` describes them.
 COLUMNS = {
+    "age_samples": ("source", "year", "first_age", "last_age", "sample_size"),
     "missing_catch": ("year", "age"),
     "outer_biology": (
         *("year", "age", "natural_mortality", "weight", "maturity", "fecundity"),
@@ -23,9 +24,10 @@ NO_CATCH = (
     "Some catches at age are missing. The state-space model fills them in, but anything that takes "
     "the recorded catches has zero for them."
 )
-_TEXT = "survey", "series"
-_WHOLE = "year", "age", "fleet", "ReleaseY", "RecaptureY", "Yearclass", "Type"
-_POSITIVE = {"weights": "weight", "outer_indices": "value"}
+_TEXT = "survey", "series", "source"
+_WHOLE: tuple[str, ...] = "year", "age", "fleet", "ReleaseY", "RecaptureY", "Yearclass", "Type"
+_WHOLE += "first_age", "last_age"
+_POSITIVE = {"weights": "weight", "outer_indices": "value", "age_samples": "sample_size"}
 
 
 def read_further(name: str, table: Table, renamed: Mapping[str, str] | None = None) -> pd.DataFrame:

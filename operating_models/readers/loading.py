@@ -1,7 +1,6 @@
 """Telling what format a stock is in, and reading it."""
 
 import dataclasses
-import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -23,7 +22,8 @@ from operating_models.readers.settings import (
     validated,
 )
 from operating_models.readers.synthesis.model import read_synthesis
-from operating_models.readers.text import decoded, read_text
+from operating_models.readers.synthesis.report import is_report
+from operating_models.readers.text import decoded, read_bytes, read_text
 
 BUNDLED = Path(__file__).parent.parent / "data"
 _FORMATS = (
@@ -73,7 +73,7 @@ def stock_from_tables(settings: Mapping[str, Any], tables: Mapping[str, pd.DataF
 def _main_file(folder: Path) -> Path:
     """The file that stands for the stock in a folder."""
     files = {path.name.lower(): path for path in sorted(folder.iterdir()) if path.is_file()}
-    for name in ("stock.toml", "report.sso"):
+    for name in ("stock.toml", "report.sso", "report.sso.gz"):
         if name in files:
             return files[name]
     found = [path for path in files.values() if path.suffix != ".toml" and _reader_for(path)]
@@ -95,12 +95,8 @@ def _reader_for(path: Path) -> Any:
         return _read_folder
     if path.suffix.lower() in (".xlsx", ".xlsm"):
         return None if path.name.startswith("~$") else _read_workbook
-    try:
-        with path.open("rb") as file:
-            opening = decoded(file.read(8000))
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    if re.search("Stock.Synthesis", opening) and re.search(r"^Convergence_Level", opening, re.M):
+    opening = decoded(read_bytes(path, 8000))
+    if is_report(opening):
         return read_synthesis
     if lowestoft.is_catch_file(path) or lowestoft.is_index(opening):
         return lowestoft.read_lowestoft

@@ -32,7 +32,7 @@ Age = Annotated[str, AfterValidator(_age)]
 _Schedule = Annotated[Any, PlainValidator(_schedule)]
 _Yearly = Annotated[Any, PlainValidator(_yearly)]
 _Share = Annotated[float, Field(ge=0, le=1)]
-_Further = Literal["missing_catch", "outer_biology", "outer_indices", "tags", "weights"]
+_Further = Literal["age_samples", "missing_catch", "outer_biology", "outer_indices", "tags", "weights"]
 
 
 class Units(Settings):

@@ -2,14 +2,17 @@
 
 import codecs
 import functools
+import gzip
 import math
 import re
+import zlib
 from collections.abc import Iterable
 from pathlib import Path
 
 from operating_models.checks import InputError
 
 LARGEST_FILE = 50_000_000  # bytes
+_GZIP = b"\x1f\x8b"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -47,16 +50,29 @@ def check_size(path: Path, largest: int = LARGEST_FILE) -> None:
 
 
 def read_text(path: Path, largest: int = LARGEST_FILE) -> str:
-    """A file in UTF-8, UTF-16 or Windows-1252, with its line ends made alike."""
+    """A file in UTF-8, UTF-16 or Windows-1252, gzipped or not, with its line ends made alike."""
     check_size(path, largest)
-    try:
-        text = decoded(path.read_bytes())
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    data = read_bytes(path, largest + 1)
+    if len(data) > largest:
+        raise InputError(f"{path}: unpacks to over {largest / 1e6:,.0f} MB, which is the limit")
+    text = decoded(data)
     if "\0" in text:
         raise InputError(f"{path}: is not a text file")
     # Old DOS programs end a file with Ctrl-Z.
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def read_bytes(path: Path, most: int) -> bytes:
+    """The start of a file, unpacked if it is gzipped."""
+    try:
+        with path.open("rb") as file:
+            is_packed = file.read(2) == _GZIP
+            file.seek(0)
+            return (gzip.GzipFile(fileobj=file) if is_packed else file).read(most)
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise InputError(f"{path}: is a damaged gzip file: {error}") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
 
 
 def decoded(data: bytes) -> str:

@@ -1,5 +1,6 @@
 """What a Stock Synthesis run assumes of the years after its data."""
 
+import itertools
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,14 +10,20 @@ import pandas as pd
 
 from operating_models.checks import InputError
 from operating_models.readers.data import StockData
-from operating_models.readers.synthesis.model import Run, naming_damage
+from operating_models.readers.synthesis.agreement import misses
+from operating_models.readers.synthesis.model import Run, naming_report
 from operating_models.readers.synthesis.report import Report
 from operating_models.readers.text import read_text
 from operating_models.readers.tokens import words
 
 _DEAD, _RETAINED, _F, _BY_ROW = 2, 3, 99, -1
+_UNUSABLE = 0.1
 # Rows of DERIVED_QUANTITIES whose relative error stands for that of the yield, best first.
 _YIELDS = ("ForeCatchret", "OFLCatch", "ForeCatch")
+
+
+class UnusableForecastError(InputError):
+    """A report whose past can be read, but not its forecast, as when that crashed the stock."""
 
 
 @dataclass(frozen=True)
@@ -44,23 +51,35 @@ class RunForecast:
 
 
 def read_forecast(path: Path, last_year: int) -> RunForecast | None:
-    """From `Report.sso` and the files beside it. None if the run has no forecast."""
+    """From `Report.sso` and the files beside it. None if the run has no forecast.
+
+    Raises:
+        UnusableForecastError: If the report's forecast years cannot be read.
+    """
     report = Report(path)
-    beside = {file.name.lower(): file for file in sorted(path.parent.iterdir())}
-    with naming_damage(path):
-        run = Run(report, ("TIME", "FORE"))
-        if run.years[-1] == last_year:
-            return None
-        data, settings = run.read(), beside.get("forecast.ss") or beside.get("forecast.ss_new")
-        benchmarks = beside.get("forecast-report.sso")
-        basis = " ".join(report.lines[report.start("DERIVED_QUANTITIES") :][:8])
+    try:
+        with naming_report(path):
+            run = Run(report, ("TIME", "FORE"))
+            if run.years[-1] == last_year:
+                return None
+            data = run.read()
+        if (worst := run.gaps[0]).size > _UNUSABLE:
+            raise InputError(f"its tables miss its own SSB by {worst.size:.0%} in {worst.year}")
+    except InputError as error:
+        raise UnusableForecastError(str(error)) from None
+    settings = report.beside("forecast.ss", "forecast.ss_new")
+    benchmarks = report.beside("Forecast-report.sso")
+    basis = itertools.islice(report.section("derived_quantities"), 8)
+    with naming_report(path):
+        shares = np.reshape(data.stock.recruitment_share, (-1, len(data.stock.groups)))
         found = RunForecast(
             data,
             _yield_cv(report),
-            _benchmark_pattern(benchmarks, len(data.stock.fleets)),
-            _benchmark_shares(run, np.reshape(data.stock.recruitment_share, (-1, len(run.groups)))),
-            "Exploit(num)" in basis,
+            None if run.annual.is_converted else _benchmark_pattern(benchmarks, data),
+            _benchmark_shares(run, shares),
+            any("Exploit(num)" in " ".join(fields) for _, fields in basis),
             files=list(filter(None, [settings, benchmarks])),
+            warnings=misses(run.gaps),
         )
         if settings is None:
             found.warnings.append("The run has no forecast.ss, so its interim years are unknown.")
@@ -70,19 +89,23 @@ def read_forecast(path: Path, last_year: int) -> RunForecast | None:
 
 
 def _add_inputs(found: RunForecast, run: Run, path: Path, years: range) -> None:
-    fleets = {int(gear.number): gear for gear in run.gears if gear.kind != "survey"}
+    population = run.population
+    fleets = {int(gear.number): gear for gear in population.fleets}
     for line, (year, _, number, value, basis) in _input_rows(path).items():
         if number not in fleets or value < 0 or basis not in (_DEAD, _RETAINED, _F):
             raise InputError(f"{path}, line {line}: has an unknown fleet or basis, or is negative")
         if year not in years:
             continue
         gear, row = fleets[int(number)], run.years.index(int(year))
-        if basis == _DEAD and gear.kind != "bycatch":
-            unit = f"({'b' if gear.by_weight else 'n'}):_{gear.number}"
-            dead, kept = (run.total(fate + unit)[row] for fate in ("dead", "retain"))
+        if basis == _F and run.annual.is_converted:
+            value = run.annual.fleet(gear)[1][row]
+        elif len(population.durations) > 1:  # each row is one season's, and some may have none
+            value = population.catch(gear)[row]
+        elif basis == _DEAD and gear.kind != "bycatch":
+            dead, kept = (population.catch(gear, fate)[row] for fate in ("dead", "retain"))
             value *= kept / dead if dead > 0 else 1.0
         given = found.fishing if basis == _F else found.catch
-        given.setdefault(int(year), {})[gear.name] = value
+        given.setdefault(int(year), {})[gear.name] = float(value)
 
 
 def _input_rows(path: Path) -> dict[int, list[float]]:
@@ -108,8 +131,9 @@ def _input_rows(path: Path) -> dict[int, list[float]]:
 
 
 def _yield_cv(report: Report) -> pd.Series:
-    table = report.table("DERIVED_QUANTITIES", "label")
-    for name in _YIELDS:
+    table = report.optional("derived")
+    for name in _YIELDS if table is not None and "stddev" in table else ():
+        assert table is not None
         rows = table[table.label.str.fullmatch(rf"{name}_\d+")]
         value, sd = (pd.to_numeric(rows[key], errors="coerce") for key in ("value", "stddev"))
         if (known := (value > 0) & (sd > 0)).any():
@@ -117,19 +141,18 @@ def _yield_cv(report: Report) -> pd.Series:
     return pd.Series([], dtype=float)
 
 
-def _benchmark_pattern(path: Path | None, fleets: int) -> np.ndarray | None:
+def _benchmark_pattern(path: Path | None, data: StockData) -> np.ndarray | None:
     match = path and re.search(r"^Bmark_relF.*\n(.*)", read_text(path), re.M)
     values = np.array(words(match[1]) if match else [], float)
-    return values if len(values) == fleets and values.any() else None
+    return values if len(values) == len(data.stock.fleets) and values.any() else None
 
 
 def _benchmark_shares(run: Run, shares: np.ndarray) -> np.ndarray:
     """The forecast's shares, with each area's total as in the benchmarks."""
-    report, areas, last = run.report, run.groups.area, shares[-1]
-    titles = ("RECRUITMENT_DIST_BENCHMARK_from_years", "RECRUITMENT_DIST_Bmark")
-    if areas.nunique() == 1 or not (title := next(filter(report.has, titles), None)):
+    areas, last = run.annual.groups.get("area"), shares[-1]
+    table = run.report.optional("benchmark_shares")
+    if areas is None or areas.nunique() == 1 or table is None:
         return last
-    table = report.table(title, "g_pattern", "settle#")
     columns = [key for key in ("value", "frac/sex", "recr_dist_f", "recr_dist_m") if key in table]
     wanted = table[columns].apply(pd.to_numeric).sum(axis=1).groupby(table.area).sum()
     scaled = last * areas.map(wanted / pd.Series(last).groupby(areas).sum()).to_numpy()

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from operating_models.conditioned import ConditionedModel, StatedFuture
-from operating_models.readers.synthesis.forecast import read_forecast
+from operating_models.readers.synthesis.forecast import UnusableForecastError, read_forecast
 
 _AGREEMENT = 0.01
 
@@ -15,8 +15,13 @@ _AGREEMENT = 0.01
 def with_forecast(conditioned: ConditionedModel) -> ConditionedModel:
     """With the forecast of the run that it was read from, but never its level of directed F."""
     data, stock = conditioned.data, conditioned.stock
-    if (run := read_forecast(data.files[0], stock.years[-1])) is None:
-        text = "The run has no forecast, so its last year's schedules and bycatch F repeat."
+    lack = "The run has no forecast, so"
+    try:
+        run = read_forecast(data.files[0], stock.years[-1])
+    except UnusableForecastError as error:
+        run, lack = None, f"The run's forecast cannot be used ({error}), so"
+    if run is None:
+        text = f"{lack} its last year's schedules and bycatch F repeat."
         return dataclasses.replace(conditioned, cautions=(*conditioned.cautions, text))
     assert run.data.conditioned is not None
     later, first = run.data.stock, stock.years.stop
@@ -35,7 +40,7 @@ def with_forecast(conditioned: ConditionedModel) -> ConditionedModel:
         interim_catch[year] = dict(run.catch.get(year, {}))
         interim_f[year] = fishing.loc[year].drop(list(interim_catch[year])).to_dict()
         year += 1
-    cautions = [text for text in (*run.data.warnings, *run.warnings) if text not in data.warnings]
+    cautions = list(run.warnings)
     ratios = run.data.conditioned.recruitment_multipliers[len(stock.years) :]
     if np.abs(ratios - 1).max() > _AGREEMENT:
         cautions.append(

@@ -1,16 +1,21 @@
-"""Each fleet's selectivity, retention and weights at age, from those at length and age."""
+"""The fleets and surveys of a run, from any of the three ways in which a report lists them."""
 
+import itertools
+import re
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from operating_models.checks import InputError
-from operating_models.readers.synthesis.report import Report
+from operating_models.readers.data import distinct
+from operating_models.readers.synthesis.report import Report, headings
+
+_KINDS = {"1": "catch", "2": "bycatch", "3": "survey", "4": "predator"}
+_Lines = list[tuple[int, list[str]]]
 
 
 class Gear(NamedTuple):
-    """One fleet of the run. `kind` is catch, bycatch or survey."""
+    """One fleet of the run. `kind` is catch, bycatch, survey or predator."""
 
     number: str
     name: str
@@ -20,147 +25,75 @@ class Gear(NamedTuple):
     index_unit: int
     index_error: float  # -1 is normal, 0 lognormal, and others Student's t
 
-
-class AtAge(NamedTuple):
-    """`[year, group, age]`. `kept` and `dead` are shares of the fish met."""
-
-    selectivity: np.ndarray
-    kept: np.ndarray
-    dead: np.ndarray
-    weight: np.ndarray
-    kept_weight: np.ndarray
+    @property
+    def fishes(self) -> bool:
+        """Whether it has an F."""
+        return self.kind in ("catch", "bycatch")
 
 
 def gears_of(report: Report) -> list[Gear]:
     """Every fleet and survey, in the run's order."""
-    if report.has("fleet_names"):
-        names, areas = report.setting("fleet_names"), report.setting("fleet_area")
-        starts = [line.split() for line in report.lines[report.start("DEFINITIONS") :][:60]]
-        row = {
-            fields[0].lower().partition("(")[0].rstrip(":"): fields[1:]
-            for fields in starts
-            if fields
-        }
-        kinds = ["bycatch" if float(error) < 0 else "catch" for error in row["catch_error"]]
-        kinds += ["survey"] * len(names)
-        units = row["catch_units"] + ["2"] * len(names)
-        return [
-            Gear(
-                str(n + 1),
-                name,
-                areas[n],
-                kinds[n],
-                units[n] == "1",
-                int(row["survey_units"][n]),
-                float(row["survey_error"][n]),
-            )
-            for n, name in enumerate(names)
-        ]
-    header = next(n for n, fields in report.after("DEFINITIONS") if fields[1:2] == ["fleet_type"])
-    gears, kinds_by_code = [], {"1": "catch", "2": "bycatch", "3": "survey"}
-    for line in report.lines[header:]:
-        if len(fields := line.split()) < 9:
-            break
-        if fields[1] not in kinds_by_code:
-            raise InputError(
-                f"{report.path}: fleet {fields[8]} is a predator, which cannot be represented"
-            )
-        gears.append(
-            Gear(
-                fields[0],
-                fields[8],
-                fields[3],
-                kinds_by_code[fields[1]],
-                fields[4] == "1",
-                int(fields[6]),
-                float(fields[7]),
-            )
+    lines = list(itertools.islice(report.section("definitions"), 1000))
+    found = (read(lines) for read in (_by_row, _by_commented_row, _by_column))
+    if (table := next((own for own in found if own is not None and len(own)), None)) is None:
+        raise InputError(
+            f"{report.path}: has no list of fleets under DEFINITIONS. Either the run did not write "
+            "it or the file is cut short. Repeat the run with the detailed output of starter.ss "
+            "set to 1"
         )
-    return gears
+    report.require(table, "fleet_name", "area", "fleet_type", "catch_units")
+    table = table.assign(**{key: "0" for key in ("survey_units", "survey_error") if key not in table})
+    for line, code in table.fleet_type[~table.fleet_type.isin(list(_KINDS))].items():
+        raise InputError(f"{report.path}, line {line}: a fleet of type {code} is not supported")
+    rows = zip(
+        distinct(list(table.fleet_name)),
+        table.itertuples(),
+        report.numbers(table, ["survey_units", "survey_error"]),
+        strict=True,
+    )
+    return [
+        Gear(str(n), name, row.area, _KINDS[row.fleet_type], row.catch_units == "1", int(unit), sd)
+        for n, (name, row, (unit, sd)) in enumerate(rows, start=1)
+    ]
 
 
-class Selectivities:
-    """The tables behind `at_age`. `groups` has the `area`, `morph`, `sex` and `gp` of each."""
+def _by_row(lines: _Lines) -> pd.DataFrame | None:
+    """From 3.30.12 on."""
+    for place, (_, fields) in enumerate(lines):
+        if headings(fields[:2]) == ["fleet", "fleet_type"]:
+            return _rows(headings(fields), lines[place + 1 :])
+    return None
 
-    def __init__(self, report: Report, groups: pd.DataFrame, years: range, ages: list[str]) -> None:
-        self.report, self.groups, self.years, self.ages = report, groups, years, ages
-        self.by_age = dict(list(report.table("AGE_SELEX", "factor").groupby(["factor", "fleet"])))
-        by_length = report.table("LEN_SELEX", "factor")
-        self.lengths = list(by_length.columns[5:])
-        self.by_length = dict(list(by_length.groupby(["factor", "fleet"])))
-        self.keys = report.age_length_keys()
-        self.biology = report.table("BIOLOGY", "bin", "gp") if self.keys else None
 
-    def at_age(self, gear: Gear) -> AtAge:
-        """Selectivity is zero outside the fleet's area."""
-        parts = [self._of_group(gear, group) for _, group in self.groups.iterrows()]
-        return AtAge(*(np.stack(values, axis=1) for values in zip(*parts, strict=True)))
+def _by_commented_row(lines: _Lines) -> pd.DataFrame | None:
+    """Earlier 3.30: a comment names the columns, and each row ends `# Fleet:_1_ NAME`."""
+    for place, (_, fields) in enumerate(lines):
+        if names := re.search(r"rows are fleets; columns are:(.*)", " ".join(fields)):
+            header = headings(names[1].replace(",", " ").split())
+            return _rows([*header, "#", "fleet", "fleet_name"], lines[place + 1 :])
+    return None
 
-    def rows(self, factor: str, fleet: str, group: pd.Series) -> np.ndarray | None:
-        """One factor of AGE_SELEX by year and age. Some have a row for each sex, not each morph."""
-        table = self.by_age.get((factor, fleet))
-        if table is None:
-            return None
-        own = (
-            table[table.morph == group.morph]
-            if factor in ("asel2", "bodywt", "fecund")
-            else table[table.sex == group.sex]
-        )
-        return self.report.by_year(own, self.ages, self.years)
 
-    def _of_group(self, gear: Gear, group: pd.Series) -> tuple[np.ndarray, ...]:
-        ones = np.ones((len(self.years), len(self.ages)))
-        met, met_weight = self._over_lengths("lsel", gear, group) or (ones, None)
-        kept, kept_weight = self._over_lengths("keep", gear, group) or (met, met_weight)
-        dead, _ = self._over_lengths("dead", gear, group) or (met, None)
-        kept, dead = (
-            np.where(met > 0, part / np.where(met > 0, met, 1), 1.0) for part in (kept, dead)
-        )
-        if (retained := self.rows("aret", gear.number, group)) is not None:
-            dying = self.rows("amort", gear.number, group)
-            kept = kept * retained
-            dead = kept + (1 - kept) * (1.0 if dying is None else dying)
+def _rows(header: list[str], lines: _Lines) -> pd.DataFrame:
+    rows = itertools.takewhile(
+        lambda line: len(line[1]) >= len(header) and line[1][0].isdigit(), lines
+    )
+    cells = {number: fields[: len(header)] for number, fields in rows}
+    return pd.DataFrame.from_dict(cells, orient="index", columns=header)
 
-        selectivity = self.rows("asel2", gear.number, group)
-        if selectivity is None:
-            by_age = self.rows("asel", gear.number, group)
-            selectivity = met * (1.0 if by_age is None else by_age)
-        # The report's own weights allow for growth that changes; the key is of the last year alone.
-        weight = self.rows("bodywt", gear.number, group)
-        weight = met_weight if weight is None else weight
-        if weight is None:
-            raise InputError(f"{self.report.path}: has no weights at age for {gear.name}")
-        if kept_weight is not None and met_weight is not None:
-            kept_weight = weight * np.where(
-                kept_weight > 0, kept_weight / np.where(met_weight > 0, met_weight, 1), 1
-            )
-        inside = float(group.area == gear.area)
-        return (
-            selectivity * inside,
-            kept.clip(0, 1),
-            dead.clip(0, 1),
-            weight,
-            weight if kept_weight is None else kept_weight,
-        )
 
-    def _over_lengths(
-        self, factor: str, gear: Gear, group: pd.Series
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        """A factor of LEN_SELEX averaged within each age, and the mean weight it selects."""
-        table, key = self.by_length.get((factor, gear.number)), self.keys.get(group.morph)
-        if table is None:
-            return None
-        if key is None or self.biology is None:
-            if factor == "keep":
-                raise InputError(
-                    f"{self.report.path}: {gear.name} retains by length, but there is no "
-                    "AGE_LENGTH_KEY"
-                )
-            return None
-        values = self.report.by_year(table[table.sex == group.sex], self.lengths, self.years)
-        if values is None:
-            return None
-        rows = self.biology[self.biology.gp == group.gp] if "gp" in self.biology else self.biology
-        weight = self.report.numbers(rows, ["wt_f" if group.sex == "1" else "wt_m"])[: len(key)]
-        share = values @ key
-        return share, values @ (key * weight) / np.where(share > 0, share, 1)
+def _by_column(lines: _Lines) -> pd.DataFrame | None:
+    """3.24: a line for each property. Those of catches stop where the surveys begin."""
+    given = {
+        fields[0].lower().partition("(")[0].rstrip(":"): fields[1:]
+        for _, fields in reversed(lines[:60])
+        if fields
+    }
+    if not given.keys() >= {"fleet_names", "fleet_area", "catch_units", "catch_error"}:
+        return None
+    names = {"fleet_names": "fleet_name", "fleet_area": "area"}
+    names |= {key: key for key in ("catch_units", "survey_units", "survey_error") if key in given}
+    table = pd.DataFrame({new: pd.Series(given[old], dtype=object) for old, new in names.items()})
+    kinds = pd.Series(["2" if error[0] == "-" else "1" for error in given["catch_error"]])
+    table = table.assign(fleet_type=kinds).fillna({"fleet_type": "3"}).dropna(subset="fleet_name")
+    return table.set_axis([lines[0][0]] * len(table))

@@ -1,0 +1,83 @@
+"""The proportions in a run's age samples, which are not in its report but in the files beside it.
+
+Each reader gives a table with the `KEYS` of a sample, its `lbin_lo` and `lbin_hi`, and a column for
+each age bin. The sexes are added together.
+"""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from operating_models.readers.synthesis.report import Report
+from operating_models.readers.text import parse_number, read_text
+from operating_models.readers.tokens import words
+
+KEYS = ["fleet", "yr", "sexes", "part", "ageerr"]
+LENGTHS = ["lbin_lo", "lbin_hi"]
+_LEADING = 9  # year, month, fleet, sexes, partition, ageing error, two lengths and the size
+
+
+def from_composition_report(path: Path) -> pd.DataFrame | None:
+    """From `CompReport.sso`, which has a row for each sample, sex and bin."""
+    report = Report(path)
+    if (table := report.optional("compositions")) is None:
+        return None
+    report.require(table, "kind")
+    table = table[table.kind == "AGE"]
+    columns = [*KEYS, *LENGTHS, "seas", "sex", "bin", "obs"]
+    rows = pd.DataFrame(report.numbers(table, columns), columns=columns)
+    # A sample's rows run through its bins, for one sex and then the other.
+    is_new = rows[columns[:-3]].diff().ne(0).any(axis=1)
+    is_new |= (rows.sex.diff() < 0) | ((rows.sex.diff() == 0) & (rows.bin.diff() <= 0))
+    rows = rows.assign(sample=is_new.cumsum(), bin=rows.bin.astype(int))
+    values = rows.pivot_table("obs", "sample", "bin", "sum", fill_value=0.0)
+    # The run added a small constant to every bin.
+    values = values.where(values > 2.5 * rows.obs[rows.obs > 0].min() * (rows.obs.min() < 2e-3), 0)
+    labels = rows.groupby("sample")[[*KEYS, *LENGTHS]].first()
+    return labels.join(values) if len(rows) else None
+
+
+def from_data_file(path: Path, ages: int, sexes: int, wanted: pd.DataFrame) -> pd.DataFrame | None:
+    """From the run's input, in which a count and a list of bins come before the ageing errors.
+
+    Lengths are listed in much the same way, so the table must hold one of the samples `wanted`.
+    """
+    lines = [own for own in map(_leading_numbers, read_text(path).split("\n")) if own]
+    for place in range(1, len(lines) - 2):
+        bins, keys = lines[place], lines[place + 1][0]
+        is_list = lines[place - 1][0] == len(bins) > 1 and np.all(np.diff(bins) > 0)
+        if not is_list or any(own % 1 or own < 0 for own in bins):
+            continue
+        start, left = place + 2, 2 * keys * ages
+        while left > 0 and start < len(lines):
+            start, left = start + 1, left - len(lines[start])
+        table = None if left else _samples(lines[start:], [*map(int, bins)], sexes)
+        if table is not None and len(table[KEYS].merge(wanted[KEYS])):
+            return table
+    return None
+
+
+def _leading_numbers(line: str) -> list[float]:
+    values = [*map(parse_number, words(line)), math.nan]
+    return values[: np.isnan(values).argmax()]
+
+
+def _samples(lines: list[list[float]], bins: list[int], sexes: int) -> pd.DataFrame | None:
+    width, rows = _LEADING + len(bins) * sexes, []
+    for line in lines:
+        if len(line) >= width and line[0] != -9999:
+            rows.append(line[:width])
+        elif rows or len(line) > _LEADING:
+            break
+    if not rows:
+        return None
+    values = np.array(rows)
+    year, _, fleet, sex, part, error, low, high, _ = values[:, :_LEADING].T
+    counts = values[:, _LEADING:].reshape(len(rows), sexes, -1)
+    # Code 2 is for males, and 3 for both. The others have their fish in the place of the females.
+    is_read = np.stack([(sex != 2) | (sexes == 1), sex >= 2], axis=1)[:, :sexes]
+    labels = np.abs(fleet), year, sex * (sexes > 1), part, error, low, np.where(high > 0, high, np.inf)
+    table = pd.DataFrame(dict(zip([*KEYS, *LENGTHS], labels, strict=True)))
+    return table.join(pd.DataFrame((counts * is_read[:, :, None]).sum(axis=1), columns=bins))

@@ -1,0 +1,93 @@
+"""How closely an imported model repeats the report that it came from."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from operating_models.expected_data import expected_index
+from operating_models.readers.data import StockData
+from operating_models.readers.synthesis.annual import Annual
+
+_AGREEMENT, _INDEX_AGREEMENT = 0.001, 0.01
+
+
+class Gap(NamedTuple):
+    """The largest relative difference in one series."""
+
+    name: str
+    size: float
+    year: int
+    allowed: float
+
+
+def misses(gaps: list[Gap]) -> list[str]:
+    """A warning for each that is above what is allowed."""
+    return [
+        f"The imported model misses {gap.name} by {gap.size:.1%} in {gap.year}."
+        for gap in gaps
+        if not gap.size <= gap.allowed
+    ]
+
+
+def gaps_of(data: StockData, annual: Annual, abundance: dict[str, pd.Series], years: range) -> list[Gap]:
+    """In SSB, total biomass, each fleet's catch, and each survey's `abundance`, over some `years`."""
+    population, stock, history = annual.population, data.stock, data.history()
+    pairs = {"SSB": (history.ssb, population.total("spawnbio").sum(axis=1))}
+    if "bio_all" in population.series:
+        biomass = np.sum(np.asarray(history.numbers) * stock.weight, axis=(1, 2))
+        pairs["total biomass"] = biomass, population.total("bio_all")[:, 0]
+    for place, name in enumerate(stock.fleet_names):
+        pairs[f"the catch of {name}"] = history.catch[:, place], data.catch[name].to_numpy()
+    gaps = [
+        _gap(name, ours, pd.Series(theirs, stock.years), years, _AGREEMENT)
+        for name, (ours, theirs) in pairs.items()
+    ]
+    for name, theirs in abundance.items():
+        ours = expected_index(stock, history, name, stock.years)
+        label = f"the Vuln_bio of {name}"
+        gaps.append(_gap(label, ours, theirs.reindex(stock.years), years, _INDEX_AGREEMENT))
+    return gaps
+
+
+def _gap(name: str, ours: np.ndarray, theirs: pd.Series, years: range, allowed: float) -> Gap:
+    least = 1e-6 * theirs.max() + 1e-300
+    sizes = np.abs(np.nan_to_num(np.asarray(ours)) - theirs) / theirs.clip(lower=least)
+    sizes = sizes.reindex(years).fillna(0.0)
+    return Gap(name, float(sizes.max()), int(sizes.idxmax()), allowed)
+
+
+def conversion_warnings(annual: Annual, gaps: list[Gap]) -> list[str]:
+    """What was merged, and how large a difference that makes."""
+    population, changes = annual.population, []
+    if population.is_pope:
+        changes.append("Pope's mid-year harvest becomes continuous fishing")
+    if (seasons := len(population.durations)) > 1:
+        changes.append(f"its {seasons} seasons are merged into one year")
+    if "area" in annual.merged:
+        changes.append(
+            f"its {population.parts.area.nunique()} areas are merged because of movement between "
+            "them, and each fleet's selectivity includes the share of the fish in its area"
+        )
+    if "sex" in annual.merged:
+        changes.append(
+            "its sexes are merged because of sex change, and fecundity includes the share of females"
+        )
+    if not changes:
+        return []
+    catch = max(gap.size for gap in gaps if gap.name.startswith("the catch"))
+    text = (
+        f"The run is converted to an annual model: {'; '.join(changes)}. Its SSB is then within "
+        f"{_rounded_up(gaps[0].size)} of the report's in every year, and each fleet's catch within "
+        f"{_rounded_up(catch)}."
+    )
+    if annual.merged or seasons > 1:
+        text += (
+            " Projections keep the last pattern of what was merged, so they differ more from the "
+            "run's own as fishing departs from the recent."
+        )
+    return [text]
+
+
+def _rounded_up(share: float) -> str:
+    return f"{max(np.ceil(share * 1e4), 1) / 100:g}%"

@@ -1,0 +1,85 @@
+"""How the versions of Stock Synthesis, from 3.24 on, differ in what they call things.
+
+The other modules use the keys here, whatever the version. All are in lower case.
+"""
+
+from typing import NamedTuple
+
+
+class Layout(NamedTuple):
+    """The first word of a table's title, and of its line of headings, in any version."""
+
+    titles: tuple[str, ...]
+    starts: tuple[str, ...]
+
+
+TABLES = {
+    "parameters": Layout(("parameters",), ("num",)),
+    "derived": Layout(("derived_quantities",), ("label",)),
+    "benchmark_shares": Layout(
+        ("recruitment_dist_benchmark_from_years", "recruitment_dist_bmark"),
+        ("g_pattern", "settle#"),
+    ),
+    "movement": Layout(("movement",), ("seas",)),
+    "series": Layout(("time_series",), ("area",)),
+    "recruits": Layout(("spawn_recruit",), ("yr", "year")),
+    "indices": Layout(("index_2",), ("fleet",)),
+    "age_samples": Layout(("fit_age_comps",), ("fleet",)),
+    "by_length": Layout(("len_selex",), ("factor",)),
+    "by_age": Layout(("age_selex",), ("factor",)),
+    "numbers": Layout(("numbers_at_age",), ("area",)),
+    "biomass": Layout(("biomass_at_age",), ("area",)),
+    "catch": Layout(("catch_at_age",), ("area",)),
+    "fates": Layout(("discard_at_age",), ("area",)),
+    "length_biology": Layout(("biology",), ("bin", "gp")),
+    "mortality": Layout(("natural_mortality",), ("area", "bio_pattern")),
+    "age_biology": Layout(
+        (
+            "biology_at_age_in_endyr",
+            "biology_at_age_in_endyr_with_cv=f(laa)",
+            "biology_at_age_in_endyr_with_cv=f(a)",
+            "biology_at_age_in_endyr_with_sd=f(laa)",
+            "biology_at_age_in_endyr_with_sd=f(a)",
+        ),
+        ("seas",),
+    ),
+    "weight": Layout(("mean_body_wt(begin)",), ("morph",)),
+    "compositions": Layout(("composition_database",), ("yr", "year")),  # of CompReport.sso
+}
+
+HEADINGS = {
+    "year": "yr",
+    "gender": "sex",
+    "gpattern": "gp",
+    "bio_pattern": "gp",
+    "birthseason": "birthseas",
+    "submorph": "platoon",
+    "name": "fleet_name",
+    "units": "catch_units",
+    "yr.s": "time",
+    "yr.frac": "time",
+    "wt_len": "wt_f",  # with one sex
+    "wt_len_f": "wt_f",
+    "wt_len_m": "wt_m",
+    "mkt": "part",
+    "pick_gender": "sexes",
+    "pick_sex": "sexes",
+    "used?": "use",
+    "used": "use",
+    "super": "suprper",
+    "supr_per": "suprper",
+}
+
+SETTINGS = {
+    "durations": ("season_durations",),
+    "sub_seasons": ("n_sub_seasons",),
+    "spawning_time": ("spawntiming", "spawn_timing_in_season"),
+    "data_file": ("data_file",),
+    "index_lambdas": ("surv_lambda",),
+    "age_lambdas": ("age_lambda",),
+}
+
+# The first that a table of age samples has is the size with which the run fitted them.
+SAMPLE_SIZES = ("nsamp_dm", "nsamp_adj", "nsamp")
+# Files in which a run repeats its data.
+ECHOED_DATA = ("data_echo.ss_new", "data.ss_new")

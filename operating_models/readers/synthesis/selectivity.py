@@ -1,0 +1,153 @@
+"""Each fleet's selectivity, retention and weights at age, from those at length and age."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from operating_models.readers.synthesis.gears import Gear
+from operating_models.readers.synthesis.population import ROUNDING, Population, filled, ratio
+from operating_models.readers.synthesis.report import Report
+
+
+class AtAge(NamedTuple):
+    """`[year, season, part, age]`. `kept` and `dead` are shares of the fish met."""
+
+    selectivity: np.ndarray
+    kept: np.ndarray
+    dead: np.ndarray
+    weight: np.ndarray
+    kept_weight: np.ndarray
+
+
+class Selectivities:
+    """The tables behind `at_age`.
+
+    Attributes:
+        sub_seasons: How many times in a season the run works out the lengths of fish.
+    """
+
+    def __init__(self, population: Population) -> None:
+        self.population, self.report = population, population.report
+        report = self.report
+        self._by_age = _by_factor(report, report.table("by_age"))
+        by_length = report.optional("by_length")
+        self._by_length = {} if by_length is None else _by_factor(report, by_length)
+        self._lengths = [] if by_length is None else [own for own in by_length if own[0].isdigit()]
+        stated = [*report.setting("sub_seasons"), "2"][0]
+        self.sub_seasons = max(int(report.number(stated, "N_sub_seasons")), 1)
+        self._keys = _age_length_keys(report) if self._lengths else {}
+
+    def factor(self, name: str, fleet: str) -> Any:
+        """One factor of AGE_SELEX, or None."""
+        rows = self._by_age.get((name, fleet))
+        if rows is not None and name == "fecund":  # some versions print zeros in the forecast
+            rows = rows[self.report.numbers(rows, self.population.ages).any(axis=1)]
+        return self.population.held(rows)
+
+    def at_age(self, gear: Gear, sub_season: int | None = None) -> AtAge:
+        """For the lengths of mid-season, or of a `sub_season`. Zero outside the fleet's area."""
+        population, ones = self.population, np.ones(self.population.shape)
+        met, met_weight = self._over_lengths("lsel", gear, None) or (ones, None)
+        selectivity = self.factor("asel2", gear.number)
+        if selectivity is None:
+            by_age = self.factor("asel", gear.number)
+            selectivity = met * (1.0 if by_age is None else by_age)
+        # The report's own weights allow for growth that changes; the key is of the last year alone.
+        weights = self.factor("bodywt", gear.number), met_weight, population.weight, 0 * ones
+        weight = next(own for own in weights if own is not None)
+        if sub_season and (then := self._over_lengths("lsel", gear, sub_season)):
+            selectivity = selectivity * ratio(then[0], met, 1.0)
+            weight = weight * ratio(then[1], met_weight, 1.0)
+            met, met_weight = then
+
+        kept, kept_weight = self._over_lengths("keep", gear, sub_season) or (met, None)
+        dead, _ = self._over_lengths("dead", gear, sub_season) or (met, None)
+        kept, dead = ratio(kept, met, 1.0), ratio(dead, met, 1.0)
+        if (retained := self.factor("aret", gear.number)) is not None:
+            dying = self.factor("amort", gear.number)
+            kept = kept * retained
+            dead = kept + (1 - kept) * (1.0 if dying is None else dying)
+        heavier = 1.0
+        if kept_weight is not None and met_weight is not None:
+            heavier = np.where(kept_weight > 0, ratio(kept_weight, met_weight, 1.0), 1.0)
+        inside = (population.parts.area == gear.area).to_numpy(float)[None, None, :, None]
+        return AtAge(
+            selectivity * inside, kept.clip(0, 1), dead.clip(0, 1), weight, weight * heavier
+        )
+
+    def of_fleet(self, gear: Gear) -> AtAge:
+        """As `at_age`, with the shares of the fleet's own catch at age where those differ.
+
+        They do if it retains by length and growth changes, or if the report has no length key.
+        """
+        parts, population = self.at_age(gear), self.population
+        met = population.caught(gear, "fates", "sel")
+
+        def corrected(shares: np.ndarray, fate: str) -> np.ndarray:
+            gaps = filled(ratio(population.caught(gear, "fates", fate), met, np.nan) - shares)
+            return np.where(np.abs(gaps) > ROUNDING, shares + gaps, shares).clip(0, 1)
+
+        kept = corrected(parts.kept, "ret")
+        return parts._replace(kept=kept, dead=np.maximum(corrected(parts.dead, "dead"), kept))
+
+    def _over_lengths(
+        self, factor: str, gear: Gear, sub_season: int | None
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """A factor of LEN_SELEX averaged within each age, and the mean weight it selects."""
+        population, biology = self.population, self.report.optional("length_biology")
+        if not self._keys or biology is None:
+            return None
+        values = population.held(self._by_length.get((factor, gear.number)), self._lengths)
+        if values is None:
+            return None
+        share, weight = np.empty(population.shape), np.empty(population.shape)
+        for place, part in enumerate(population.parts.itertuples()):
+            rows = biology[biology.gp == part.gp] if "gp" in biology else biology
+            column = "wt_m" if part.sex == "2" and "wt_m" in rows else "wt_f"
+            at_length = self.report.column(rows[: len(self._lengths)], column)
+            for season in range(len(population.durations)):
+                middle = self._keys.get((season + 1, self.sub_seasons // 2 + 1, part.morph))
+                key = self._keys.get((season + 1, sub_season or 0, part.morph), middle)
+                if key is None or key.shape != (len(self._lengths), len(population.ages)):
+                    return None
+                if len(at_length) != len(key):
+                    return None
+                share[:, season, place] = values[:, season, place] @ key
+                weight[:, season, place] = values[:, season, place] @ (key * at_length[:, None])
+        return share, ratio(weight, share, 0.0)
+
+
+def _by_factor(report: Report, table: pd.DataFrame) -> dict[Any, pd.DataFrame]:
+    report.require(table, "fleet", "yr", "sex")
+    return dict(list(table.groupby([table.factor.str.lower(), "fleet"])))
+
+
+def _age_length_keys(report: Report) -> dict[tuple[int, int, str], np.ndarray]:
+    """By season, sub-season and morph, `[length, age]` proportions in the last year.
+
+    3.24 has only those of mid-season, which is the second of its two sub-seasons.
+    """
+    keys: dict[tuple[int, int, str], list[list[str]]] = {}
+    rows: list[list[str]] = []
+    lines = report.section("age_length_key")
+    next(lines, None)
+    for line, fields in lines:
+        if fields[:1] == ["Seas:"]:
+            named = dict(zip(fields[::2], fields[1::2], strict=False))
+            season, part = (
+                int(report.number(named.get(key, "2"), f"line {line}: {key}"))
+                for key in ("Seas:", "Sub_Seas:")
+            )
+            rows = keys.setdefault((season, part, named.get("Morph:", "")), [])
+        elif fields and fields[0][0].isdigit():
+            rows.append([str(line), *fields])
+        elif fields and fields[0][0].isupper() and fields[0] != "Age:":  # the next title
+            break
+    found = {}
+    for label, rows in keys.items():
+        table = pd.DataFrame(rows).fillna("").set_index(0) if rows else pd.DataFrame({1: []})
+        table.columns = ["a length", *(f"the key at age {n}" for n in range(table.shape[1] - 1))]
+        values = report.numbers(table, list(table))
+        found[label] = values[np.argsort(values[:, 0], kind="stable"), 1:]
+    return found
