@@ -101,6 +101,7 @@ class Estimator(eqx.Module):
             the last three years, and in reference points all fleets scale together.
         needs_catch: It fails after a year without catch.
         fills_missing_catch: It estimates a catch that is missing, and does not take it for zero.
+        fits_discards: It fits a stock's recorded discards.
         keeps_constants: Its objective is the whole negative log-likelihood.
         uses_later_samples: In a closed loop, it fits surveys that are later than the last catch.
         gives_advice_sd: It has an `advice_sd`.
@@ -116,6 +117,7 @@ class Estimator(eqx.Module):
     averages_selectivity: ClassVar[bool] = False
     needs_catch: ClassVar[bool] = False
     fills_missing_catch: ClassVar[bool] = False
+    fits_discards: ClassVar[bool] = False
     keeps_constants: ClassVar[bool] = False
     uses_later_samples: ClassVar[bool] = False
     gives_advice_sd: ClassVar[bool] = False
@@ -285,6 +287,25 @@ class Estimator(eqx.Module):
     def catchability_of(self, fitted: Fit, survey: str) -> Any:
         """That of an index of absolute abundance. None for one that is only relative."""
         return fitted.quantities.get(catchability_name(survey))
+
+    def varying_catchability(self, fitted: Fit, index: Index, logs: Any, used: Any) -> Any:
+        """Its log in each year that is `used`, from the `logs` of the index over what it sees.
+
+        None if it is constant.
+        """
+        return None
+
+    def recorded(self, history: History) -> History:
+        """Without any catches that the data lack."""
+        return history
+
+    def further_series(self, fitted: Fit) -> list[tuple[str, Any, np.ndarray]]:
+        """Any other data that it fits: a name, an `Index` or `AgeComposition`, and its fit."""
+        return []
+
+    def for_self_test(self, fitted: Fit) -> "Estimator":
+        """With the fitted values in place of any such data."""
+        return self
 
     def assumed_sd(self, index: Index) -> Any:
         """The yearly errors by which it weights an index, or None if all years weigh alike."""

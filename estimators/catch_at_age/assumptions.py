@@ -5,9 +5,12 @@ from typing import Any, Literal
 
 import equinox as eqx
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float, Scalar
 
+from estimators.catch_at_age.discards import Discards
 from estimators.catch_at_age.initial import InitialState, Kind
+from estimators.catch_at_age.missing_catch import MissingCatch
 from estimators.catch_at_age.ramp import BiasRamp
 from estimators.catch_at_age.selectivity import EstimatedSelectivity, Selectivity
 from estimators.optimisers.interface import Optimiser
@@ -71,6 +74,14 @@ class Assumptions(SmoothEstimator):
             composition is multinomial if it has a sample size, and otherwise logistic.
         composition_variance: The tau of every logistic composition. Each is estimated if None.
         catch_sd: The log-scale standard deviation of catches, unless the data have their own.
+        recruitment_sds: By year, the sd of its deviation where that is not the recruitment's.
+        deviations_sum_to_zero: Hold the mean of the recruitment deviations at zero.
+        first_f: By fleet, a prior on its F in the stock's first year.
+        f_change_sd: By fleet, the sd of a penalty on the yearly change in its log F.
+        catchability_walk: By survey, the sd of the step in log catchability from each value of its
+            index to the next. Any treatment in `catchability` is then of the first.
+        discards: A stock's table of that name, to fit. `discards_at_age` goes with it.
+        missing_catch: A stock's table of that name: the catches at age that are unknown.
     """
 
     stock: Stock
@@ -93,6 +104,13 @@ class Assumptions(SmoothEstimator):
     selectivity: EstimatedSelectivity
     optimiser: Optimiser
     measure_curvature: np.ndarray
+    recruitment_sds: Float[np.ndarray, " year"] | None  # over the recruitment's own
+    first_f: dict[str, LogNormal | Normal]
+    f_change_sd: dict[str, Scalar]
+    catchability_walk: dict[str, Scalar]
+    discards: Discards | None
+    missing_catch: MissingCatch | None
+    deviations_sum_to_zero: bool = eqx.field(static=True)
     index_variance: IndexVariance = eqx.field(static=True)
     has_deviations: bool = eqx.field(static=True)
     method: Method = eqx.field(static=True)
@@ -127,6 +145,14 @@ class Assumptions(SmoothEstimator):
         composition_likelihood: str | None = None,
         natural_mortality: Parameter | None = None,
         catchability: Mapping[str, Parameter] | None = None,
+        recruitment_sds: Mapping[int, Any] | None = None,
+        deviations_sum_to_zero: bool = False,
+        first_f: Mapping[str, LogNormal | Normal] | None = None,
+        f_change_sd: Mapping[str, Any] | None = None,
+        catchability_walk: Mapping[str, Any] | None = None,
+        discards: pd.DataFrame | None = None,
+        discards_at_age: pd.DataFrame | None = None,
+        missing_catch: pd.DataFrame | None = None,
     ) -> None:
         self.stock, self.curve = stock, curve
         position_of("curve", curve, [name for name in CURVES if name != "segmented"])
@@ -186,6 +212,24 @@ class Assumptions(SmoothEstimator):
             for name in stock.fleet_names
         )
 
+        self.recruitment_sds = _relative_sds(stock, recruitment_sds, self.recruitment.sd)
+        self.deviations_sum_to_zero = bool(deviations_sum_to_zero) and self.has_deviations
+        self.first_f = dict(first_f or {})
+        for name, prior in self.first_f.items():
+            position_of("fleet in first_f:", name, stock.fleet_names)
+            if not isinstance(prior, LogNormal | Normal):
+                raise InputError(f"first_f of {name!r}: needs a LogNormal or Normal prior")
+        self.f_change_sd = _sds_by_name("f_change_sd", f_change_sd, stock.fleet_names)
+        self.catchability_walk = _sds_by_name(
+            "catchability_walk", catchability_walk, stock.survey_names
+        )
+        if discards is None and discards_at_age is not None:
+            raise InputError("discards_at_age needs the table of discards too")
+        self.discards = None if discards is None else Discards.of(stock, discards, discards_at_age)
+        self.missing_catch = None
+        if missing_catch is not None:
+            self.missing_catch = MissingCatch.of(stock, missing_catch)
+
         position_of("index_variance", index_variance, ("pooled", "separate", "fixed"))
         self.index_variance = index_variance
         self.index_sd = checked_number("index_sd", index_sd, above=0)
@@ -217,7 +261,8 @@ class Assumptions(SmoothEstimator):
         variation = self.recruitment
         if sd is not None:
             variation = eqx.tree_at(lambda old: old.sd, variation, sd)
-        return variation.multipliers(deviations, self.bias_shares)
+        scales = 1.0 if self.recruitment_sds is None else self.recruitment_sds**2
+        return variation.multipliers(deviations, self.bias_shares * scales)
 
     def likelihood_of(self, ages: AgeComposition | AgeSampling) -> str:
         """The likelihood that an age composition gets."""
@@ -260,6 +305,10 @@ class Assumptions(SmoothEstimator):
             ("cannot integrate deviations or F within bounds: use max_fishing_mortality", bounded),
             ("can fix a recruitment deviation only at 0", np.any(np.abs(deviations.fixed) > 0)),
             ("takes no prior on deviations besides their own distribution", deviations.prior),
+            ("takes no deviations_sum_to_zero", self.deviations_sum_to_zero),
+            ("takes no f_change_sd", self.f_change_sd),
+            ("takes no catchability_walk", self.catchability_walk),
+            ("cannot fit missing catches: use method 'mode'", self.missing_catch),
         ):
             if present:
                 raise InputError(f"method 'laplace' {problem}")
@@ -267,6 +316,30 @@ class Assumptions(SmoothEstimator):
 
 def _optional(name: str, value: Any) -> Scalar | None:
     return None if value is None else checked_number(name, value, above=0)
+
+
+def _sds_by_name(key: str, given: Any, names: Sequence[str]) -> dict[str, Scalar]:
+    for name in given or {}:
+        position_of(f"name in {key}:", name, names)
+    return {
+        name: checked_number(f"{key} of {name!r}", sd, above=0)
+        for name, sd in sorted((given or {}).items())
+    }
+
+
+def _relative_sds(stock: Stock, given: Mapping[int, Any] | None, usual: Any) -> np.ndarray | None:
+    if not given:
+        return None
+    if not usual > 0:
+        raise InputError("recruitment_sds: there are no deviations when the recruitment sd is 0")
+    sds = np.ones(len(stock.years))
+    for year, sd in given.items():
+        if year not in stock.years:
+            raise InputError(f"recruitment_sds: {year!r} is not within {span(stock.years)}")
+        sds[year - stock.years[0]] = (
+            checked_number(f"recruitment_sds in {year}", sd, above=0) / usual
+        )
+    return sds
 
 
 def _catchability_treatment(stock: Stock, survey: str, treatment: Parameter) -> Parameter:

@@ -72,8 +72,21 @@ def conditioned_on(estimator: Assumptions, data: Observations, fitted: Fit) -> C
         bias_correction=estimator.recruitment.bias_correction,
         autocorrelation=float(future.autocorrelation),
         errors=SamplingErrors(catch_sd, index_sd, *_age_errors(estimator, data, fitted), levels),
-        cautions=(*short, *varied, *uncertain),
+        cautions=(*short, *varied, *uncertain, *_not_simulated(estimator)),
     )
+
+
+def _not_simulated(estimator: Assumptions) -> list[str]:
+    sentences = [
+        f"The catchability of index {survey!r} varies in the fit, but not in simulated data."
+        for survey in estimator.catchability_walk
+    ]
+    if estimator.discards is not None:
+        sentences.append(
+            "The operating model discards as the fit does, but simulated data hold no discards, "
+            "so fits to them do without."
+        )
+    return sentences
 
 
 def dispersion_of(fitted: Fit, source: str) -> float | None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -15,11 +16,12 @@ from estimators.catch_at_age.hessians import central_hessian
 from estimators.catch_at_age.layout import outer_places, parameter_names
 from estimators.catch_at_age.objective import Objective
 from estimators.catch_at_age.programs import described_at
+from estimators.catch_at_age.random_walks import CatchabilityWalk
 from estimators.interface import FEATURES, LoopTiming
 from estimators.results import Fit
 from estimators.settings import has_own_sd
 from estimators.smooth.interface import Population
-from operating_models import Conditioned, Index, InputError, Monitoring, Observations
+from operating_models import Conditioned, History, Index, InputError, Monitoring, Observations
 from operating_models.batching import repeated, stacked
 from operating_models.checks import is_traced
 from operating_models.conditioned import Draws
@@ -35,6 +37,7 @@ class CatchAtAge(Assumptions):
 
     label = "a catch-at-age model"
     offers = frozenset(FEATURES) - {"leave-one-out"}
+    fills_missing_catch = fits_discards = True
 
     def fit_many(self, observations: Observations, start: Any = None) -> Fit:
         return fitting.fit_batch(self, observations, start)
@@ -43,6 +46,12 @@ class CatchAtAge(Assumptions):
         for ages in data.compositions:
             self.likelihood_of(ages)
         indices = {index.survey: index for index in data.indices}
+        for survey in self.catchability_walk:
+            if survey not in indices or not has_own_sd(indices[survey]):
+                raise InputError(
+                    f"catchability_walk of {survey!r}: needs an index that has its own sd or CV, "
+                    "or in a study known_sd = true"
+                )
         for survey in self.catchability:
             if (index := indices.get(survey)) is None:
                 raise InputError(f"catchability of {survey!r}: that survey has no index")
@@ -129,6 +138,27 @@ class CatchAtAge(Assumptions):
         multiplier = conditioning.multipliers_of(self, fitted)[last]
         recruitment = fitted.history.recruitment.after(multiplier)
         return super().belief(fitted, catch, last)._replace(recruitment=recruitment)
+
+    def recorded(self, history: History) -> History:
+        missing = self.missing_catch
+        return history if missing is None else missing.recorded(self.stock, history)
+
+    def varying_catchability(self, fitted: Fit, index: Index, logs: Any, used: Any) -> Any:
+        if (sd := self.catchability_walk.get(index.survey)) is None:
+            return None
+        walk = CatchabilityWalk.of(sd, np.asarray(index.sd)[used] ** -2)
+        return np.asarray(walk.log_catchability(logs, self.catchability_of(fitted, index.survey)))
+
+    def further_series(self, fitted: Fit) -> list[tuple[str, Any, np.ndarray]]:
+        if self.discards is None:
+            return []
+        return self.discards.series(fitted.model.applied_to(self.stock), fitted.history)
+
+    def for_self_test(self, fitted: Fit) -> "CatchAtAge":
+        if self.discards is None:
+            return self
+        own = self.discards.like(fitted.model.applied_to(self.stock), fitted.history)
+        return eqx.tree_at(lambda old: old.discards, self, own)
 
     def fitted_ages(self, observations: Observations, fitted: Fit) -> dict[str, np.ndarray | None]:
         return {

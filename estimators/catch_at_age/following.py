@@ -68,7 +68,7 @@ class Following(eqx.Module):
         yearly = schedules, fishing, multipliers
         _, catch, rise, recruits = scan_years(one_year, dynamics.initial, yearly)
         unlimited = layout.yearly(jnp.isinf(box.lower) & jnp.isinf(box.upper))
-        free = unlimited[:, 1:]
+        free = unlimited[:, 1:] & (layout.catch != 0)
         elasticity = jnp.maximum(rise / jnp.where(free, catch, 1.0), _LEAST_ELASTICITY)
         gain = jnp.where(free, 1 / elasticity, 0.0)
         return cls(

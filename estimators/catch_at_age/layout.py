@@ -69,11 +69,12 @@ class Layout(eqx.Module):
     freedom: Float[Array, " sd"]
     sd_names: tuple[str, ...] = eqx.field(static=True)
     dispersed: tuple[str, ...] = eqx.field(static=True)
+    unrecorded: Bool[Array, "year fleet"] | None = None  # fishing that left no recorded catch
 
     @property
     def fished(self) -> Bool[Array, "year fleet"]:
         """Where there is an F to estimate."""
-        return self.catch != 0
+        return self.catch != 0 if self.unrecorded is None else (self.catch != 0) | self.unrecorded
 
     def suggested_recruits(self) -> Scalar:
         """The R0 at which the largest catch would need an F of 1 from the unfished stock."""
@@ -97,7 +98,10 @@ class Layout(eqx.Module):
             selectivity=estimator.selectivity.schedules(estimator.stock, shapes),
             adult_mortality=None if estimator.natural_mortality is None else jnp.exp(mortality[-1]),
         )
-        numbers = estimator.initial_state.numbers(model, estimator.stock, self.catch, initial)
+        catch = self.catch
+        if self.unrecorded is not None:  # only whether it is slight matters
+            catch = jnp.where(self.unrecorded, 1 + catch.mean(axis=0, keepdims=True), catch)
+        numbers = estimator.initial_state.numbers(model, estimator.stock, catch, initial)
         return Estimates(
             eqx.tree_at(
                 lambda old: old.initial_numbers, model, numbers, is_leaf=lambda x: x is None

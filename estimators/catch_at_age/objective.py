@@ -20,6 +20,13 @@ from estimators.catch_at_age.layout import (
     sd_names_for,
     sources_with,
 )
+from estimators.catch_at_age.missing_catch import CHANGE_SD
+from estimators.catch_at_age.random_walks import (
+    CatchabilityWalk,
+    f_change_penalty,
+    known_years,
+    mean_penalty,
+)
 from estimators.likelihoods import (
     Logged,
     Terms,
@@ -52,6 +59,7 @@ class Objective(SmoothObjective):
     indices: StackedIndices | None
     logistic_ages: StackedAges | None
     counted_ages: StackedAges | None
+    walks: dict[str, CatchabilityWalk]
 
     def __init__(self, estimator: Assumptions, observations: Observations) -> None:
         self.estimator, self.observations, stock = estimator, observations, estimator.stock
@@ -63,6 +71,13 @@ class Objective(SmoothObjective):
             sources_with(estimator, observations, "logistic"),
             observations.compositions,
         )
+        if (missing := estimator.missing_catch) is not None:
+            every = tuple(missing.blanked(stock, ages) for ages in every)
+        self.walks = {
+            survey: CatchabilityWalk.of(sd, indices.precision[indices.surveys.index(survey)])
+            for survey, sd in estimator.catchability_walk.items()
+            if (indices := self.indices) is not None
+        }
         self.logistic_ages, self.counted_ages = (
             StackedAges(stock, group) if group else None
             for group in (
@@ -72,7 +87,24 @@ class Objective(SmoothObjective):
         )
         names = sd_names_for(estimator, observations)
         dispersed = sources_with(estimator, observations, "dirichlet-multinomial")
-        self.layout = Layout(estimator, observations.catch, self._freedom(names), names, dispersed)
+        self.layout = Layout(
+            estimator,
+            observations.catch,
+            self._freedom(names),
+            names,
+            dispersed,
+            self._unrecorded(),
+        )
+
+    def _unrecorded(self) -> Array | None:
+        """Where a fleet only discarded, or its catch is unknown."""
+        estimator, catch = self.estimator, jnp.asarray(self.observations.catch)
+        flags = [estimator.discards.has_total(estimator.stock)] if estimator.discards else []
+        flags += [estimator.missing_catch.unknown(catch)] if estimator.missing_catch else []
+        if not flags:
+            return None
+        known = known_years(estimator.stock.years, self.observations)
+        return jnp.any(jnp.stack(flags), axis=0) & (catch == 0) & known[:, None]
 
     def __call__(self, vector: Vector) -> Scalar:
         estimates = self.layout.unpack(vector)
@@ -120,6 +152,10 @@ class Objective(SmoothObjective):
     def terms(self, estimates: Estimates, history: History) -> Terms:
         """Those of the objective."""
         estimator, sds = self.estimator, estimates.standard_deviations
+        stock, discards = estimates.model.applied_to(estimator.stock), estimator.discards
+        discarded = {} if discards is None else discards.terms(stock, history, self.layout.fished)
+        if estimator.missing_catch is not None:
+            history = estimator.missing_catch.recorded(stock, history)
         known = self.observations.catch_sd
         catch_sd = estimator.catch_sd if known is None else known
         singles = {
@@ -129,17 +165,26 @@ class Objective(SmoothObjective):
         }
         if estimator.has_deviations:
             sd = sds.get(RECRUITMENT_SD, estimator.recruitment.sd)
+            deviations, scales = estimates.recruitment_deviations, estimator.recruitment_sds
             singles["recruitment"] = autoregressive_penalty(
-                estimates.recruitment_deviations, sd, estimator.recruitment.autocorrelation
+                deviations if scales is None else deviations / scales,
+                sd,
+                estimator.recruitment.autocorrelation,
             )
+            if estimator.deviations_sum_to_zero:
+                years = known_years(stock.years, self.observations)
+                singles["recruitment"] += mean_penalty(deviations, years)
             if sds:
                 singles["recruitment"] += self.layout.freedom[0] * jnp.log(sd)
-        stock, sampled = estimates.model.applied_to(estimator.stock), self._sampled(history)
+        if estimator.f_change_sd or estimator.missing_catch:
+            singles["changes in F"] = self._f_changes(estimates)
+        sampled = self._sampled(history)
         return (
             {(name,): value[None] for name, value in singles.items()}
             | self._index_terms(estimates, stock, sampled)
             | self._logistic_terms(estimates, stock, sampled)
             | self._counted_terms(estimates, stock, sampled)
+            | discarded
         )
 
     def index_sds(self, estimates: Estimates) -> Float[Array, " index"]:
@@ -186,6 +231,12 @@ class Objective(SmoothObjective):
         scatter = self.indices.scatter(
             stock, sampled, estimates.model.selectivity, estimates.catchability
         )
+        for survey, walk in self.walks.items():
+            place = self.indices.surveys.index(survey)
+            expected = self.indices.expected(stock, sampled, estimates.model.selectivity)
+            residuals = self.indices.data.residuals(expected)[place]
+            squares = walk.squares(residuals, estimates.catchability.get(survey))
+            scatter = scatter._replace(squares=scatter.squares.at[place].set(squares))
         if estimator.index_variance == "fixed":
             others = scatter.at_variance(estimator.index_sd**2)
         elif estimates.standard_deviations:
@@ -218,6 +269,15 @@ class Objective(SmoothObjective):
         values = counts_likelihood(ages.proportions, expected, ages.sample_size, dispersions)
         return {tuple(f"ages {source}" for source in ages.sources): values}
 
+    def _f_changes(self, estimates: Estimates) -> Scalar:
+        estimator, layout = self.estimator, self.layout
+        sds = [estimator.f_change_sd.get(name, np.inf) for name in estimator.stock.fleet_names]
+        precision = jnp.array(sds, float)[None, :] ** -2
+        if estimator.missing_catch is not None and not estimator.f_change_sd:
+            unknown = estimator.missing_catch.unknown(layout.catch)
+            precision = jnp.where(unknown[1:] | unknown[:-1], CHANGE_SD**-2, 0.0)
+        return f_change_penalty(estimates.fishing_mortality, layout.fished, precision)
+
     def _priors(self, estimates: Estimates) -> Scalar:
         estimator, model = self.estimator, estimates.model
         values = {"CR": model.compensation_ratio} | model.parameters()
@@ -235,6 +295,12 @@ class Objective(SmoothObjective):
                         jnp.where(fished, estimates.fishing_mortality[:, fleet], prior.centre)
                     )
                 )
+        for name, prior in estimator.first_f.items():
+            place = 0, estimator.stock.fleet_names.index(name)
+            first = estimates.fishing_mortality[place]
+            penalties.append(
+                prior.penalty(jnp.where(self.layout.fished[place], first, prior.centre))
+            )
         if (limit := estimator.max_fishing_mortality) is not None:
             penalties.append(soft_limit_penalty(estimates.fishing_mortality, limit))
         if estimator.unfished_numbers:

@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from estimators.catch_at_age.estimator import CatchAtAge
 from estimators.catch_at_age.ramp import BiasRamp
 from estimators.catch_at_age.selectivity import Selectivity
+from estimators.interface import Estimator
 from estimators.optimisers.lbfgsb import JaxoptLBFGSB
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
 from estimators.settings import (
@@ -22,7 +23,7 @@ from estimators.settings import (
     without_steepness,
 )
 from operating_models import InputError, StockData
-from operating_models.readers.schema import Age
+from operating_models.readers.schema import Age, Year
 from operating_models.readers.settings import Positive, Reasons, Settings, within
 from operating_models.readers.shared_tables import CurveName, Recruitment, Span, variation_reasons
 
@@ -90,6 +91,13 @@ class ConventionalSettings(EstimatorSettings):
     index_sd: Positive = 0.3
     composition_variance: Positive | None = None
     catch_sd: Positive = 0.02
+    recruitment_sds: dict[Year, Positive] = Field(default_factory=dict)
+    deviations_sum_to_zero: bool = False
+    first_f: dict[str, Prior] = Field(default_factory=dict)
+    f_change_sd: dict[str, Positive] = Field(default_factory=dict)
+    catchability_walk: dict[str, Positive] = Field(default_factory=dict)
+    discards: bool = True
+    missing_catch: Literal["estimate", "zero"] = "estimate"
     optimiser: Literal["preconditioned-lbfgs", "jaxopt-lbfgsb"] = "preconditioned-lbfgs"
     gradient_tolerance: Positive = 1e-3
     max_evaluations: int = Field(default=2000, ge=1)
@@ -112,6 +120,7 @@ class ConventionalSettings(EstimatorSettings):
         given, forms = super().arguments(), self.selectivity.items()
         for key in ("pilots", "selectivity_of_fleet", "gradient_tolerance", "max_evaluations"):
             del given[key]
+        del given["discards"], given["missing_catch"]  # `build_for` adds their tables
         return given | {
             "measure_curvature": self.standard_errors,
             "compensation_ratio": None if self.curve == "constant" else given["compensation_ratio"],
@@ -125,8 +134,16 @@ class ConventionalSettings(EstimatorSettings):
             "unfished_numbers": {
                 int(age): own.build() for age, own in self.unfished_numbers.items()
             },
+            "recruitment_sds": {int(year): sd for year, sd in self.recruitment_sds.items()},
+            "first_f": {name: own.build() for name, own in self.first_f.items()},
             "optimiser": _OPTIMISERS[self.optimiser](self.gradient_tolerance, self.max_evaluations),
         }
+
+    def build_for(self, data: StockData) -> Estimator:
+        names = ["discards", "discards_at_age"] * self.discards
+        names += ["missing_catch"] * (self.missing_catch == "estimate")
+        tables: Any = {name: data.tables.get(name) for name in names}
+        return CatchAtAge(data.stock, **self.arguments(), **tables)
 
     def idle(self, data: Any) -> Reasons:
         reasons = within("recruitment", variation_reasons(self.recruitment))
@@ -173,6 +190,10 @@ class ConventionalSettings(EstimatorSettings):
         blocks = {gear: [*map(longer, own)] for gear, own in self.selectivity.items()}
         return self.model_copy(update={"selectivity": blocks})
 
+    def for_simulated_data(self) -> dict[str, Any]:
+        """Those have no discards, and no missing catches."""
+        return {"discards": None, "missing_catch": None}
+
     @classmethod
     def defaults(cls, data: StockData, given: dict[str, Any]) -> dict[str, Any]:
         linked = given.get("selectivity_of_fleet")
@@ -195,6 +216,13 @@ class ConventionalSettings(EstimatorSettings):
         reasons, likelihood = {}, given.get("composition_likelihood")
         if given.get("curve") == "constant":
             reasons["compensation_ratio"] = "recruitment is constant. Set curve=beverton-holt too"
+        if given.get("method") == "laplace":
+            tying = "deviations_sum_to_zero", "f_change_sd", "catchability_walk"
+            reasons |= dict.fromkeys(tying, 'method "laplace" cannot tie the years together so')
+        if isinstance(own := given.get("recruitment"), dict) and own.get("sd") == 0:
+            reasons["recruitment_sds"] = "the recruitment sd is 0"
+        for key in {"discards", "missing_catch"} - data.tables.keys():
+            reasons[key] = "the stock has no such table"
         if data.catch_sd is not None:
             reasons["catch_sd"] = f"the catches have errors of their own. {editing}"
         if all(map(has_own_sd, data.indices)):

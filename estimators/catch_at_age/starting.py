@@ -18,6 +18,7 @@ from operating_models.dynamics.interface import MAX_FISHING_MORTALITY, Removals
 
 _COMPENSATION = 12.0  # a steepness of 0.75
 _AGES_SD = 0.5
+_UNRECORDED_F = 0.1
 _MULTIPLES = np.geomspace(0.5, 512, 21)
 BEST_RANKED = -1
 
@@ -46,6 +47,8 @@ def starting_vector(objective: Objective, size: Any = BEST_RANKED) -> Vector:
 
     layout, cap = objective.layout, jnp.full(len(catch), MAX_FISHING_MORTALITY)
     removals = Removals(catch, jnp.ones(catch.shape, bool), cap)
+    if (unrecorded := layout.unrecorded) is not None:
+        removals = Removals(jnp.where(unrecorded, _UNRECORDED_F, catch), ~unrecorded, cap)
 
     def candidate(recruits: Scalar) -> tuple[Scalar, Vector]:
         def vector(fishing: Array) -> Vector:

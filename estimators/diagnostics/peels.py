@@ -120,6 +120,9 @@ def hindcast(estimator: Estimator, observations: Observations, years: int = 5) -
             catchability = estimator.catchability_of(fitted, index.survey) or np.exp(
                 np.average(np.log(known / expected[known.index]), weights=weights)
             )
+            logs, used = np.log(known / expected[known.index]), np.isin(index.years, known.index)
+            varying = estimator.varying_catchability(fitted, index, logs.to_numpy(), used)
+            catchability = catchability if varying is None else np.exp(varying[-1])
             predicted = catchability * expected[last + 1]
             rows.append((index.survey, last + 1, data[last + 1], predicted, known.iloc[-1], status))
     if not rows:

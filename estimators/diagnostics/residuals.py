@@ -8,7 +8,7 @@ import pandas as pd
 
 from estimators.interface import Estimator
 from estimators.results import Fit
-from operating_models import AgeComposition, Index, Observations, Stock
+from operating_models import AgeComposition, Index, Observations
 from operating_models.expected_data import expected_at_age
 
 _COLUMNS = ["series", "year", "age", "observed", "fitted", "residual", "sd"]
@@ -86,11 +86,15 @@ def _residuals(estimator: Estimator, observations: Observations, fitted: Fit) ->
         estimator.fitted_ages(observations, fitted),
     )
     parts = [_of_index(estimator, index, fitted) for index in observations.indices]
-    parts += [
-        _of_ages(stock, ages, fitted, sizes[ages.source])
-        for ages in observations.compositions
-        if ages.source in sizes
-    ]
+    history = estimator.recorded(fitted.history)
+    for ages in (ages for ages in observations.compositions if ages.source in sizes):
+        expected = np.asarray(expected_at_age(stock, history, ages.source, ages.years, ages.ages))
+        parts.append(_of_ages(f"ages {ages.source}", ages, expected, sizes[ages.source]))
+    for name, series, expected in estimator.further_series(fitted):
+        if isinstance(series, Index):
+            parts.append(_about(name, series, expected, series.observed, 0.0, series.sd))
+        else:
+            parts.append(_of_ages(name, series, expected, series.sample_size))
     columns = {
         name: np.concatenate(
             [np.broadcast_to(own.get(name, np.nan), own["year"].shape) for own in parts]
@@ -103,27 +107,32 @@ def _residuals(estimator: Estimator, observations: Observations, fitted: Fit) ->
 def _of_index(estimator: Estimator, index: Index, fitted: Fit) -> dict[str, Any]:
     expected = np.asarray(estimator.expected_index(fitted.model, fitted.history, index))
     used, sd = np.asarray(index.observed) & np.isfinite(expected), estimator.assumed_sd(index)
-    sd = np.broadcast_to(np.nan if sd is None else sd, used.shape)[used]
-    observed, weights = np.asarray(index.values)[used], np.nan_to_num(sd, nan=1.0) ** -2
-    logs = np.log(observed / expected[used])
+    sd = np.broadcast_to(np.nan if sd is None else sd, used.shape)
+    weights = np.nan_to_num(sd[used], nan=1.0) ** -2
+    logs = np.log(np.asarray(index.values)[used] / expected[used])
     catchability = estimator.catchability_of(fitted, index.survey)
     mean = logs @ (weights / weights.sum()) if catchability is None else np.log(catchability)
+    varying = estimator.varying_catchability(fitted, index, logs, used)
+    level = mean if varying is None else varying
+    return _about(f"index {index.survey}", index, expected, used, level, sd)
+
+
+def _about(
+    name: str, index: Index, expected: np.ndarray, used: Any, level: Any, sd: Any
+) -> dict[str, Any]:
+    """`level` is the log of the catchability."""
+    observed = np.asarray(index.values)[used]
     return {
-        "series": f"index {index.survey}",
+        "series": name,
         "year": np.array(index.years)[used],
         "observed": observed,
-        "fitted": expected[used] * np.exp(mean),
-        "residual": logs - mean,
-        "sd": sd,
+        "fitted": expected[used] * np.exp(level),
+        "residual": np.log(observed / expected[used]) - level,
+        "sd": sd[used],
     }
 
 
-def _of_ages(
-    stock: Stock, ages: AgeComposition, fitted: Fit, sizes: np.ndarray | None
-) -> dict[str, Any]:
-    expected = np.asarray(
-        expected_at_age(stock, fitted.history, ages.source, ages.years, ages.ages)
-    )
+def _of_ages(name: str, ages: AgeComposition, expected: np.ndarray, sizes: Any) -> dict[str, Any]:
     used = np.asarray(ages.observed)[:, None] & (np.asarray(ages.proportions) > 0)
     rows, columns = np.nonzero(
         used if sizes is None else used.any(axis=1)[:, None] & (expected > 0)
@@ -137,7 +146,7 @@ def _of_ages(
         for part in (np.asarray(ages.proportions)[rows, columns], expected[rows, columns])
     )
     table = {
-        "series": f"ages {ages.source}",
+        "series": name,
         "year": ages.first_year + rows,
         "age": ages.first_age + columns,
         "observed": observed,

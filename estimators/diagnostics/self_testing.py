@@ -66,9 +66,16 @@ def self_test(
     key, count = seed_key(seed, "self-test"), checked_count("replicates", replicates)
     if (data := estimator.resampled(observations, fitted, count, seed)) is None:
         monitoring = _monitoring_like(estimator, observations, fitted)
-        shared = estimator, monitoring, (fitted.model, fitted.history), observations, key
+        shared = (
+            estimator,
+            monitoring,
+            (fitted.model, estimator.recorded(fitted.history)),
+            observations,
+            key,
+        )
         data = map_replicates(_like, shared, np.arange(count))
-    fits = fit_many(estimator, data, estimator.warm_start(*stacked([(observations, fitted)])))
+    start = estimator.warm_start(*stacked([(observations, fitted)]))
+    fits = fit_many(estimator.for_self_test(fitted), data, start)
     true = final_values(estimator.stock, fitted)
     status = fits.table().status.reset_index()
     parts = [

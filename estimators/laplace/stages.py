@@ -100,7 +100,9 @@ def stages_at(
     curvature -= jnp.einsum("is,s,yjs->yij", sum_slopes.sum(axis=0), sums.curvature, sum_slopes)
     stages = _with_sums(curvature, slopes, sum_slopes, sums.curvature)
     sd = estimates.standard_deviations[RECRUITMENT_SD]
-    return _with_deviations(stages, free, sd, estimator.recruitment.autocorrelation)
+    return _with_deviations(
+        stages, free, sd, estimator.recruitment.autocorrelation, estimator.recruitment_sds
+    )
 
 
 def _flat(state: State) -> Array:
@@ -144,11 +146,13 @@ def _with_sums(curvature: Array, slopes: Array, sum_slopes: Array, sum_curvature
     )
 
 
-def _with_deviations(stages: Stages, free: Array, sd: Scalar, autocorrelation: Scalar) -> Stages:
+def _with_deviations(
+    stages: Stages, free: Array, sd: Scalar, autocorrelation: Scalar, scales: Any
+) -> Stages:
     """Add the penalty on each deviation's innovation, and hold the inputs that are not free."""
     years, variables, states = stages.slopes.shape
     first, last = np.eye(variables + 1)[[0, -1], None, :]
-    deviation = jnp.where(free[:, :1], first, 0.0)
+    deviation = jnp.where(free[:, :1], first if scales is None else first / scales[:, None], 0.0)
     memory = jnp.where(np.arange(years) > 0, autocorrelation, 0.0)[:, None]
     innovation = (deviation - memory * last) / (sd * jnp.sqrt(1 - memory**2))
     held = jnp.pad((~free).astype(float), ((0, 0), (0, states + 1)))

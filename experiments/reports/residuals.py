@@ -87,7 +87,10 @@ def index_residuals(table: pd.DataFrame, p_values: pd.Series) -> Figure:
 
 
 def _index(left: Axes, right: Axes, rows: pd.DataFrame) -> None:
-    _against_data(left, rows.set_index("year"), "Index")
+    is_discards = rows.series.iloc[0].startswith("discards ")
+    _against_data(
+        left, rows.set_index("year"), "Discards (unit of catch)" if is_discards else "Index"
+    )
     left.set_ylim(bottom=0)
     right.axhline(0, color="black", lw=0.8)
     years, values = rows.year.to_numpy(), rows.residual.to_numpy()

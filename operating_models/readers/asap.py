@@ -5,23 +5,23 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from operating_models.checks import InputError
 from operating_models.readers.asap_file import parse
+from operating_models.readers.asap_settings import assessment_of, fecundity_of, penalty_sd
 from operating_models.readers.data import (
     StockData,
     catch_table,
     composition_of,
     first_year_of,
     index_of,
-    sd_from_cv,
 )
+from operating_models.readers.further_tables import by_year_and_age
 from operating_models.readers.tokens import words
-from operating_models.stock import Fleet, Stock, Survey, Units
+from operating_models.stock import Fleet, Stock, Survey, Units, span
 
 _FORMS = {1: "by_age", 2: "logistic", 3: "dome"}
-_NO_CV = 100.0  # what ASAP puts in place of a CV of zero
-_NO_PENALTY_SD = 10.0
 
 
 def is_asap(opening: str) -> bool:
@@ -37,7 +37,8 @@ def read_asap(path: Path) -> StockData:
     try:
         return reader.read(path)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        joint = ", " if str(error).startswith("line ") else ": "
+        raise InputError(f"{path}{joint}{error}") from None
 
 
 class _Reader:
@@ -48,6 +49,7 @@ class _Reader:
         self.links: dict[str, str] = {}
         self.indices: list[Any] = []
         self.compositions: list[Any] = []
+        self.tables: dict[str, list[pd.DataFrame]] = {}
 
     def read(self, path: Path) -> StockData:
         file = self.file
@@ -60,16 +62,23 @@ class _Reader:
             natural_mortality=file.natural_mortality,
             weight=file.weights[file.pointers[-1]],
             maturity=np.minimum(file.maturity, 1),
-            fecundity=self._fecundity(),
+            fecundity=fecundity_of(file),
             spawning_time=file.spawning_time,
             fleets=fleets,
             surveys=list(filter(None, surveys)),
             units=Units("input units", "input units", "input units"),
         )
         catch = file.catch[:, :, -1]
-        if not file.catch_lambda.all():
-            raise InputError("a fleet's catch has a lambda of 0, so nothing would set its F")
-        sd = _sd(file.catch_cv, file.catch_lambda[None, :])
+        for name in np.array(file.fleets)[file.catch_lambda == 0]:
+            self.warnings.append(
+                f"The catch of fleet {str(name)!r} has a lambda of 0, so it hardly bears on its F."
+            )
+        if file.maturity.max() > 1 and not file.maturity_is_fecundity:
+            self.warnings.append("Some maturities are above 1. SSB has them so, as in ASAP.")
+        indexed = [index.survey for index in self.indices]
+        settings = {"selectivity": self.selectivity, "selectivity_of_fleet": self.links}
+        settings |= assessment_of(file, indexed, self.warnings)
+        sd = penalty_sd(file.catch_cv, file.catch_lambda[None, :])
         return StockData(
             stock,
             catch_table(stock, catch),
@@ -78,30 +87,30 @@ class _Reader:
             (path,),
             compositions=tuple(self.compositions),
             catch_sd=np.where(catch.T > 0, sd, 1.0),
-            assessment=self._assessment(),
+            assessment=settings,
             warnings=tuple(self.warnings),
             format="ASAP3",
+            tables={name: pd.concat(own, ignore_index=True) for name, own in self.tables.items()},
         )
 
     def _fleet(self, number: int) -> Fleet:
         file, name = self.file, self.file.fleets[number]
         (first, last), catch = file.fleet_ages[number], file.catch[number]
         inside = (self.ages >= first) & (self.ages <= last)
-        if not inside.all():
+        if not inside.any():
+            raise InputError(f"fleet {name!r}: its last age is before its first")
+        is_bycatch, released = self._is_bycatch(number), file.released[number]
+        if is_bycatch and not inside.all():
             self.warnings.append(
                 f"Fleet {name!r} takes only ages {first}-{last} here. In ASAP it also kills the "
                 "others, without their counting as catch."
             )
-        if (file.discards[number, :, -1] > 0).any():
-            self.warnings.append(
-                f"The discards of fleet {name!r} are not fitted. They follow from the "
-                "proportions released."
-            )
+        fished = inside | (not is_bycatch)
         selectivity, self.selectivity[name] = np.zeros(catch[:, :-1].shape), []
         for block in dict.fromkeys(file.blocks[number]):
             rows = file.blocks[number] == block
             selectivity[rows], settings = self._block(
-                name, file.block_forms[block], file.block_values[block], inside
+                name, file.block_forms[block], file.block_values[block], fished
             )
             self.selectivity[name].append(settings | {"years": _spans(np.array(file.years)[rows])})
             if (file.blocks[:number] == block).any():
@@ -111,15 +120,54 @@ class _Reader:
                 )
         sampled = (catch[:, -1] > 0) & (file.sample_size[:, number] > 0)
         self._add_ages(name, catch[:, :-1][:, inside], first, file.sample_size[:, number], sampled)
+        # Outside its ages it kills fish too, but they are not part of its catch.
+        retention, dying = 1 - released, np.full(released.shape, file.release_mortality[number])
+        if not (is_bycatch or inside.all()):
+            dying = np.where(inside, dying, retention + released * dying)
+            retention = retention * inside
+        discarded = self._add_discards(number, inside, released * dying * (selectivity > 0))
         return Fleet(
             name,
             selectivity,
-            retention=1 - file.released[number],
-            discard_mortality=file.release_mortality[number],
+            retention=retention,
+            discard_mortality=dying,
             weight=file.weights[file.pointers[2 * number]],
-            first_year=first_year_of(file.years, catch[:, -1]),
-            bycatch=self._is_bycatch(number),
+            first_year=first_year_of(file.years, catch[:, -1], discarded),
+            bycatch=is_bycatch,
         )
+
+    def _add_discards(self, number: int, inside: np.ndarray, dying: np.ndarray) -> np.ndarray:
+        """Returns the totals that are fitted. `dying` is the share of the fish met that do."""
+        file, name, years = self.file, self.file.fleets[number], np.array(self.file.years)
+        weight = file.weights[file.pointers[2 * number + 1]] * inside
+        amounts, possible = file.discards[number, :, -1], (dying * weight).any(axis=1)
+        strength = file.discard_lambda[number]
+        for flags, problem in (
+            ((amounts > 0) & ~possible, "has discards but releases no fish that die"),
+            ((amounts <= 0) & possible & (strength > 0), "releases fish but has no discards"),
+        ):
+            if flags.any():
+                self.warnings.append(
+                    f"Fleet {name!r} {problem} in {flags.sum()} years from {years[flags][0]}. Its "
+                    "discards in those years are not fitted."
+                )
+        used = (amounts > 0) & possible
+        at_age = file.discards[number, :, :-1].clip(min=0) * inside
+        size = file.discard_size[:, number].clip(min=0) * at_age.any(axis=1)
+        amounts = amounts * used * (strength > 0)
+        if not (used := used & (amounts + size > 0)).any():
+            return amounts
+        sd = penalty_sd(file.discard_cv[:, number], strength)
+        totals = {"year": years, "amount": amounts, "sd": sd, "sample_size": size}
+        by_age = {"proportion": at_age, "weight": weight}
+        cells = np.broadcast_to(used[:, None], weight.shape)
+        for key, table in (
+            ("discards", pd.DataFrame(totals)[used]),
+            ("discards_at_age", by_year_and_age(file.years, file.ages, cells, **by_age)),
+        ):
+            table.insert(0, "source", name)
+            self.tables.setdefault(key, []).append(table)
+        return amounts
 
     def _is_bycatch(self, number: int) -> bool:
         file = self.file
@@ -133,24 +181,25 @@ class _Reader:
         return not file.released[number].any()
 
     def _survey(self, number: int, fleets: list[Fleet]) -> Survey | None:
-        file, name, rows = self.file, self.file.surveys[number], self.file.indices[number]
-        present = rows[:, 1] > 0
-        if not (file.used[number] and present.any()):
+        file, name = self.file, self.file.surveys[number]
+        if not (file.used[number] and (file.indices[number, :, 1] > 0).any()):
             self.warnings.append(f"Index {name!r} is left out, since the file does not use it.")
             return None
-        if (rows[present, 0] != np.array(file.years)[present]).any():
-            raise InputError(
-                f"index {name!r}: its rows must be the years "
-                f"{file.years[0]}-{file.years[-1]} in order"
-            )
-        first, last = file.index_ages[number]
-        if not 1 <= first <= last or file.index_forms[number] not in _FORMS:
-            raise InputError(f"index {name!r}: its ages or its selectivity option are impossible")
+        rows, (first, last) = self._by_year(number), file.index_ages[number]
+        present, link, month = rows[:, 1] > 0, file.links[number], file.months[number]
+        for is_possible, setting in (
+            (1 <= first <= last <= len(self.ages), f"ages, {first}-{last}, are"),
+            (link > 0 or file.index_forms[number] in _FORMS, "selectivity option is"),
+            (link <= len(fleets), f"link to fleet {link} is"),
+            (-1 <= month <= 13, f"month, {month:g}, is"),
+        ):
+            if not is_possible:
+                raise InputError(f"index {name!r}: its {setting} impossible")
         inside, weight = (
             (self.ages >= first) & (self.ages <= last),
             file.weights[file.index_weights[number]],
         )
-        if (link := file.links[number]) > 0:
+        if link > 0:
             selectivity = fleets[link - 1].selectivity * inside
             self.links[name] = file.fleets[link - 1]
         else:
@@ -162,14 +211,14 @@ class _Reader:
             else:
                 selectivity = inside.astype(float)
         if file.index_lambda[number] > 0:
-            sd = _sd(rows[:, 2], file.index_lambda[number])
+            sd = penalty_sd(rows[:, 2], file.index_lambda[number])
             self.indices.append(
                 index_of(name, file.years, np.where(present, rows[:, 1], np.nan), sd)
             )
         else:
             self.warnings.append(f"Index {name!r} has a lambda of 0, so only its ages are fitted.")
         if file.has_ages[number] and first < last:
-            amounts = np.maximum(rows[:, 3:-1], 0)
+            amounts = rows[:, 3:-1] * (rows[:, 3:-1][:, inside].sum(axis=1) > 0)[:, None]
             if file.age_units[number] == 1:
                 amounts = amounts / np.where(weight > 0, weight, np.inf)
                 self.warnings.append(
@@ -179,7 +228,7 @@ class _Reader:
                 name, amounts[:, inside], first, rows[:, -1], present & (rows[:, -1] > 0)
             )
         by_weight = file.index_units[number] == 1
-        timing, duration = self._timing(name, file.months[number])
+        timing, duration = self._timing(name, month)
         return Survey(
             name,
             selectivity,
@@ -188,6 +237,27 @@ class _Reader:
             duration,
             weight if by_weight else None,
         )
+
+    def _by_year(self, number: int) -> np.ndarray:
+        """An index's rows, each at the year that it names. Years without a value have zeros."""
+        file, name = self.file, self.file.surveys[number]
+        placed = np.zeros(file.indices.shape[1:])
+        for line, row in zip(file.index_lines[number], file.indices[number], strict=True):
+            if row[1] <= 0:
+                continue
+            if row[0] not in file.years:
+                raise InputError(
+                    f"line {line}: index {name!r} has a value for {row[0]:g}, which is not within "
+                    f"{span(file.years)}"
+                )
+            if placed[place := int(row[0]) - file.years[0], 1]:
+                self.warnings.append(
+                    f"Index {name!r} has a second value for {row[0]:g}, on line {line}. ASAP fits "
+                    "both, but that one is left out here."
+                )
+            else:
+                placed[place] = row
+        return placed
 
     def _timing(self, name: str, month: float) -> tuple[float, float]:
         if month == -1:
@@ -202,6 +272,13 @@ class _Reader:
         self, name: str, amounts: np.ndarray, first: int, size: np.ndarray, sampled: np.ndarray
     ) -> None:
         amounts = amounts * sampled[:, None]
+        if (negative := (amounts < 0).any(axis=1)).any():
+            self.warnings.append(
+                f"The ages of {name!r} have negative values in {negative.sum()} years from "
+                f"{self.file.years[negative.argmax()]}, which ASAP fits as proportions. They are "
+                "taken as zero here."
+            )
+        amounts = amounts.clip(min=0)
         if amounts.any() and amounts.shape[1] > 1:
             self.compositions.append(
                 composition_of(name, self.file.years, int(first), amounts, size)
@@ -228,7 +305,7 @@ class _Reader:
                 {"upper": 1.0} if form == "by_age" else {"start": value} if value > 0 else {}
             )
             if strength > 0 and value > 0:
-                parameters[key]["prior"] = {"median": value, "sd": float(_sd(cv, strength))}
+                parameters[key]["prior"] = {"median": value, "sd": float(penalty_sd(cv, strength))}
         if form == "by_age" and not any("fixed" in part for part in parameters.values()):
             # One age is then fixed at 1 to set the scale, so the others must be free to pass it.
             parameters = {
@@ -246,80 +323,6 @@ class _Reader:
             log_curve = -np.logaddexp(0, -np.array(steps)).sum(axis=0)
             curve = np.exp(np.maximum(log_curve - log_curve.max(), -600))
         return curve * inside, {"form": form, "parameters": parameters}
-
-    def _compensation(self) -> float:
-        """ASAP's steepness is at the last year's biology, and ours at the first year's."""
-        file = self.file
-        mortality = file.natural_mortality[[0, -1]]
-        alive = np.exp((1 - file.spawning_time) * mortality - mortality.cumsum(axis=1))
-        alive[:, -1] /= -np.expm1(-mortality[:, -1])
-        first, last = np.sum(alive * self._fecundity()[[0, -1]], axis=1)
-        return float(4 * file.steepness / (1 - file.steepness) * first / last)
-
-    def _fecundity(self) -> np.ndarray:
-        file = self.file
-        return file.maturity * (
-            1 if file.maturity_is_fecundity else file.weights[file.pointers[-2]]
-        )
-
-    def _assessment(self) -> dict[str, Any]:
-        file, warn = self.file, self.warnings.append
-        sds = (
-            _sd(file.recruitment_cv, file.recruitment_lambda)
-            if file.recruitment_lambda > 0
-            else _NO_PENALTY_SD
-        )
-        if np.ptp(sds) > 0:
-            warn("The recruitment CV varies by year. Its median is used for all.")
-        sd = float(np.median(sds)) * bool(file.estimated["recruits"])
-        initial_sd = (
-            _sd(file.first_n_cv, file.first_n_lambda) if file.first_n_lambda > 0 else _NO_PENALTY_SD
-        )
-        settings: dict[str, Any] = {
-            "recruitment": {"sd": sd, "bias_correction": False},
-            "initial_state": "estimated",
-            "initial_sd": float(initial_sd),
-            "mean_f_ages": sorted(file.mean_f_ages.tolist()),
-            "selectivity": self.selectivity,
-            "selectivity_of_fleet": self.links,
-        }
-        if file.largest_f > 0:
-            settings["max_fishing_mortality"] = float(file.largest_f)
-        if file.estimated["steepness"]:
-            settings["curve"] = "beverton-holt"
-            if file.steepness_lambda > 0:
-                warn(
-                    "The penalty on steepness is replaced by the default prior on the "
-                    "compensation ratio."
-                )
-        elif file.steepness >= 1:
-            settings["curve"] = "constant"
-        else:
-            settings |= {
-                "curve": "beverton-holt",
-                "compensation_ratio": {"fixed": self._compensation()},
-            }
-        unused = [
-            f"the penalty on {name}" for name, present in file.other_penalties.items() if present
-        ]
-        unused += ["changes in catchability"] * bool(file.estimated["q changes"])
-        unused += ["the weighting of mean F"] * bool(file.mean_f_weighting != 1)
-        unused += ["the first-year numbers as a target of their penalty"] * bool(
-            file.first_n_lambda > 0 and file.first_n_target != 1
-        )
-        unused += [
-            f"the fixing of {name}"
-            for name in ("first F", "F", "first N", "q", "R0")
-            if not file.estimated[name]
-        ]
-        if unused:
-            warn(f"These settings are not represented: {'; '.join(unused)}.")
-        return settings
-
-
-def _sd(cv: Any, strength: Any) -> Any:
-    """A lambda multiplies a normal likelihood, so it divides the variance."""
-    return sd_from_cv(np.where(cv > 0, cv, _NO_CV)) / np.sqrt(strength)
 
 
 def _spans(years: np.ndarray) -> list[list[int]]:

@@ -4,6 +4,9 @@ import re
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
+
+from operating_models.checks import InputError
 from operating_models.readers.data import check_dimensions, distinct
 from operating_models.readers.text import read_text
 from operating_models.readers.tokens import Tokens, words
@@ -28,11 +31,9 @@ def parse(path: Path) -> SimpleNamespace:
     file.natural_mortality = take("natural mortality", years, ages, least=0)
     file.maturity_is_fecundity = whole("the fecundity option") == 1
     file.spawning_time = float(take("the time of spawning", least=0, most=1))
-    file.maturity = take(
-        "maturity", years, ages, least=0, most=1e300 if file.maturity_is_fecundity else 1
-    )
+    file.maturity = take("maturity", years, ages, least=0)
     matrices = int(whole("the number of weight matrices", least=1))
-    file.weights = take("weights at age", matrices, years, ages, least=0)
+    file.weights, weight_lines = take("weights at age", matrices, years, ages), tokens.lines
     file.pointers = whole("the pointers to weights", 2 * fleets + 4, least=1, most=matrices) - 1
 
     file.blocks = (
@@ -43,52 +44,70 @@ def parse(path: Path) -> SimpleNamespace:
     file.fleet_ages = whole("the fleets' first and last ages", 2, fleets, least=1, most=ages).T
     file.mean_f_ages = whole("the ages of mean F", 2, least=1, most=ages)
     file.mean_f_weighting = whole("the weighting of mean F")
-    take("the option for likelihood constants")
+    file.has_constants = take("the option for likelihood constants") == 1
     file.release_mortality = take("release mortality", fleets, least=0, most=1)
-    file.catch = take("the catch", fleets, years, ages + 1, least=0)
+    file.catch, catch_lines = take("the catch", fleets, years, ages + 1), tokens.lines
     file.discards = take("the discards", fleets, years, ages + 1)
     file.released = take("the proportions released", fleets, years, ages, least=0, most=1)
 
     file.index_units, file.age_units = whole("the units of the indices", 2, indices)
     file.index_weights = whole("the indices' weights", indices, least=1, most=matrices) - 1
-    file.months = take("the months of the indices", indices, least=-1, most=13)
-    file.links = whole("the indices' links to fleets", indices, most=fleets)
+    file.months = take("the months of the indices", indices)
+    file.links = whole("the indices' links to fleets", indices)
     file.index_forms = whole("the indices' selectivity options", indices)
-    file.index_ages = whole("the indices' first and last ages", 2, indices, most=ages).T
+    file.index_ages = whole("the indices' first and last ages", 2, indices).T
     file.has_ages, file.used = whole("the flags of the indices", 2, indices) == 1
     file.index_values = take("the indices' selectivity", indices, ages + 6, 4)
     file.indices = take("the indices", indices, years, ages + 4)
+    file.index_lines = tokens.lines[:, :, 0]
 
     names = "first F", "F", "recruits", "first N", "q", "q changes", "R0", "steepness"
     file.estimated = dict(zip(names, take("the phases", 8) > 0, strict=True))
     file.recruitment_cv = take("the recruitment CVs", years)
     file.index_lambda = take("the indices' lambdas", indices, least=0)
-    file.catch_lambda, _ = take("the catches' lambdas", 2, fleets, least=0)
-    file.catch_cv, _ = take("the catches' CVs", 2, years, fleets)
-    file.sample_size, _ = take("the effective sample sizes", 2, years, fleets)
-    first_f, _, f_changes, _ = take("the penalties on F", 4, fleets)
+    file.catch_lambda, file.discard_lambda = take("the catches' lambdas", 2, fleets, least=0)
+    file.catch_cv, file.discard_cv = take("the catches' CVs", 2, years, fleets)
+    file.sample_size, file.discard_size = take("the effective sample sizes", 2, years, fleets)
+    # Each penalty is a lambda and a CV.
+    file.first_f_penalty, file.f_change_penalty = take("the penalties on F", 2, 2, fleets)
     file.first_n_lambda, file.first_n_cv, file.recruitment_lambda = take("the penalties on N", 3)
-    first_q, _, _, _ = take("the penalties on catchability", 4, indices)
-    file.steepness_lambda, file.steepness_cv, size, _ = take("the penalties on the curve", 4)
-    file.other_penalties = {
-        "F in the first year": first_f.any(),
-        "changes in F": f_changes.any(),
-        "catchability": first_q[file.used].any(),
-        "unfished size": size > 0,
-    }
+    file.first_q_penalty, file.q_change_penalty = take("the penalties on q", 2, 2, indices)
+    file.steepness_penalty, file.size_penalty = take("the penalties on the curve", 2, 2)
     file.first_n_target = whole("the flag for first-year numbers")
-    take("the initial guesses", ages + fleets + indices + 2)
-    file.steepness, file.largest_f, _ = take("steepness and the largest F", 3)
-    take("the projection flag")
+    _, file.first_f, file.first_q = (
+        take("the initial guesses", n) for n in (ages, fleets, indices)
+    )
+    file.size_is_recruits, file.size = take("the unfished size") == 1, take("the unfished size")
+    file.steepness, file.largest_f, file.ignores_guesses = take("steepness and the largest F", 3)
+    file.projects = take("the projection flag") == 1
     file.directed = whole("the flags of directed fleets", fleets) == 1
     horizon = int(whole("the last year of projections")) - file.years[-1]
     take("the projections", max(horizon, 0), 5)
-    take("the MCMC and output options", 9)
+    file.samples_posterior = take("the MCMC and output options", 9)[0] == 1
     if take("the test value") != _TEST_VALUE:
         raise tokens.error(
             f"the test value {_TEST_VALUE} should be here, so an earlier table has too "
             "many or too few numbers"
         )
+
+    # ASAP never looks at the ages of a year without catch or sample, nor at unused weights.
+    is_fitted = (file.catch[:, :, -1] > 0) & (file.sample_size.T > 0)
+    is_fitted &= (file.catch[:, :, :-1] >= 0).any(axis=2)
+    counts = np.dstack([np.repeat(is_fitted[:, :, None], ages, 2), np.ones(is_fitted.shape, bool)])
+    by_weight = file.used & ((file.index_units == 1) | (file.age_units == 1))
+    pointed = [
+        *file.pointers[: 2 * fleets : 2],
+        *file.pointers[-2:],
+        *file.index_weights[by_weight],
+    ]
+    is_pointed = np.isin(range(matrices), pointed)[:, None, None]
+    for what, values, lines in (
+        ("the catch", file.catch * counts, catch_lines),
+        ("a weight at age", file.weights * is_pointed, weight_lines),
+    ):
+        for line, value in zip(lines[values < 0], values[values < 0], strict=True):
+            raise InputError(f"{path}, line {line}: {what} has {value:g}, which is negative")
+    file.weights = file.weights.clip(min=0)
 
     given = _names(text, "Fleet", fleets) or [f"fleet {n + 1}" for n in range(fleets)]
     given += _names(text, "Survey", indices) or [f"index {n + 1}" for n in range(indices)]

@@ -1,20 +1,19 @@
-"""The cells of a delimited text file, of a workbook's sheet, or of a pandas frame."""
+"""The cells of a delimited text file or of a pandas frame."""
 
 import csv
 import functools
 import io
 import re
-import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from operating_models.checks import InputError
-from operating_models.readers.text import LARGEST_FILE, check_size, read_text
+from operating_models.readers.text import read_text
 
 _DELIMITERS = (",", ";", "\t", "|")
-_MOST_CELLS = 5_000_000
+MOST_CELLS = 5_000_000
 KEY_COLUMNS = ("year", "from_year", "age", "group")
 
 
@@ -50,8 +49,8 @@ def text_cells(path: Path) -> Cells:
         return any(plain(cell) in KEY_COLUMNS for row in rows for cell in row), len(rows)
 
     delimiter = max(choices, key=merit)
-    if sum(map(text.count, (delimiter, "\n"))) > _MOST_CELLS:
-        raise InputError(f"{path}: has over {_MOST_CELLS:,} cells, which is the limit")
+    if sum(map(text.count, (delimiter, "\n"))) > MOST_CELLS:
+        raise InputError(f"{path}: has over {MOST_CELLS:,} cells, which is the limit")
     return Cells(_split(path, text, delimiter, True), "." if delimiter == "," else None)
 
 
@@ -68,48 +67,14 @@ def _split(path: Path, text: str, delimiter: str, strict: bool) -> dict[int, lis
     return {line: cells for line, cells in rows.items() if any(cells)}
 
 
-def workbook_cells(path: Path) -> dict[str, Cells]:
-    """Every sheet of an Excel workbook, with the values that its formulas last had."""
-    import openpyxl
-
-    check_size(path)
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(part.file_size for part in archive.infolist()) > 4 * LARGEST_FILE:
-                raise InputError(
-                    f"{path}: unpacks to over {4 * LARGEST_FILE / 1e6:.0f} MB, the limit"
-                )
-        with path.open("rb") as file:
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            return {sheet.title: _sheet(path, sheet) for sheet in book.worksheets}
-    except InputError:
-        raise
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, ValueError) as error:
-        raise InputError(f"{path}: is not a readable .xlsx workbook: {error}") from None
-
-
-def _sheet(path: Path, sheet: Any) -> Cells:
-    sheet.reset_dimensions()  # some programs record them wrongly
-    lines, count = {}, 0
-    for line, row in enumerate(sheet.iter_rows(values_only=True), start=1):
-        count += len(row) + 1
-        if count > _MOST_CELLS:
-            raise InputError(
-                f"{path}, sheet {sheet.title}: has over {_MOST_CELLS:,} cells, the limit"
-            )
-        if any(cells := [_as_text(value) for value in row]):
-            lines[line] = cells
-    width = max(map(len, lines.values()), default=0)
-    return Cells({line: row + [""] * (width - len(row)) for line, row in lines.items()}, ".")
-
-
 def frame_cells(frame: pd.DataFrame) -> Cells:
     """A frame as if saved with its header on line 1. Named levels of its index become columns."""
     frame = frame.reset_index() if any(frame.index.names) else frame
     rows = [frame.columns, *frame.itertuples(index=False)]
-    lines = {line: [_as_text(value) for value in row] for line, row in enumerate(rows, start=1)}
+    lines = {line: [as_cell(value) for value in row] for line, row in enumerate(rows, start=1)}
     return Cells({line: cells for line, cells in lines.items() if any(cells)}, ".")
 
 
-def _as_text(value: Any) -> str:
+def as_cell(value: Any) -> str:
+    """A value as it would be in a text file."""
     return "" if value is None or value is pd.NA else str(value).strip()

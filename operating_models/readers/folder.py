@@ -26,7 +26,7 @@ from operating_models.readers.data import (
     index_of,
     sd_from_cv,
 )
-from operating_models.readers.further_tables import read_further
+from operating_models.readers.further_tables import read_further, unrecorded
 from operating_models.readers.settings import Settings
 from operating_models.readers.tables import Table
 from operating_models.stock import Fleet, Stock, Survey, Units
@@ -61,8 +61,16 @@ class StockReader:
         catch = [self._yearly(f"{key}.catch", part.catch) for key, (_, part) in fleets.items()]
         conditioned = self._conditioned()
         fishing = np.transpose(catch) if conditioned is None else conditioned.fishing_mortality
+        further = {
+            str(name): read_further(name, self._table(f"tables.{name}", source)[0])
+            for name, source in settings.tables.items()
+        }
+        activity = zip(catch, fishing.T, settings.fleets, strict=True)
         stock = self._stock(
-            [first_year_of(self.years, *pair) for pair in zip(catch, fishing.T, strict=True)]
+            [
+                first_year_of(self.years, *amounts, unrecorded(further, name, self.years))
+                for *amounts, name in activity
+            ]
         )
         if conditioned is not None:
             with self._naming("operating_model"):
@@ -70,22 +78,21 @@ class StockReader:
         indices = [self._index(key, *named) for key, named in surveys.items()]
         gears: dict[str, Any] = fleets | surveys
         compositions = [self._composition(key, *named) for key, named in gears.items()]
-        further = {
-            name: read_further(name, self._table(f"tables.{name}", source)[0])
-            for name, source in settings.tables.items()
-        }
+        catch_sd = self._catch_sd(catch)
+        passed_over = [text for table in self.tables.values() for text in table.warnings]
+        warnings = *settings.warnings, *passed_over, *_without_effect(settings)
         return StockData(
             stock,
             catch_table(stock, catch),
             tuple(filter(None, indices)),
             settings.notes.strip(),
             compositions=tuple(filter(None, compositions)),
-            catch_sd=self._catch_sd(catch),
+            catch_sd=catch_sd,
             assessment=settings.assessment,
             conditioned=conditioned,
-            warnings=tuple(dict.fromkeys([*settings.warnings, *_without_effect(settings)])),
+            warnings=tuple(dict.fromkeys(warnings)),
             files=(self.path, *(table.path for table in self.tables.values())),
-            tables={str(name): table for name, table in further.items()},
+            tables=further,
         )
 
     def _stock(self, first_years: list[int]) -> Stock:

@@ -11,6 +11,8 @@ from operating_models.readers.tables import Table
 # By table, its columns. `docs/reference/stock-folders.md` describes them.
 COLUMNS = {
     "age_samples": ("source", "year", "first_age", "last_age", "sample_size"),
+    "discards": ("source", "year", "amount", "sd", "sample_size"),
+    "discards_at_age": ("source", "year", "age", "proportion", "weight"),
     "missing_catch": ("year", "age"),
     "outer_biology": (
         *("year", "age", "natural_mortality", "weight", "maturity", "fecundity"),
@@ -21,8 +23,8 @@ COLUMNS = {
     "weights": ("year", "series", "age", "weight"),
 }
 NO_CATCH = (
-    "Some catches at age are missing. The state-space model fills them in, but anything that takes "
-    "the recorded catches has zero for them."
+    "Some catches at age are missing. The catch-at-age and state-space models estimate them, but "
+    "the recorded catch of such a year is only that of its other ages."
 )
 _TEXT = "survey", "series", "source"
 _WHOLE: tuple[str, ...] = "year", "age", "fleet", "ReleaseY", "RecaptureY", "Yearclass", "Type"
@@ -51,6 +53,14 @@ def _cell(name: str, table: Table, line: int, column: str) -> str | int | float:
         if is_so:
             raise InputError(f"{table.path}, line {line}: {column} is {value:g}, which {problem}")
     return int(value) if column in _WHOLE else value
+
+
+def unrecorded(tables: Mapping[str, pd.DataFrame], fleet: str, years: range) -> np.ndarray:
+    """Flags for the years in which a fleet discards, or has catches that are missing."""
+    listed = [*tables["missing_catch"].year] if "missing_catch" in tables else []
+    if (discards := tables.get("discards")) is not None:
+        listed += [*discards.year[(discards.source == fleet) & (discards.amount > 0)]]
+    return np.isin(years, listed)
 
 
 def by_year_and_age(

@@ -1,6 +1,7 @@
 """Telling what format a stock is in, and reading it."""
 
 import dataclasses
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,10 +10,11 @@ from typing import Any
 import pandas as pd
 
 from operating_models.checks import InputError, suggestion
-from operating_models.readers import asap, lowestoft
-from operating_models.readers.cells import Cells, frame_cells, plain, workbook_cells
+from operating_models.readers import asap, lowestoft_folder
+from operating_models.readers.cells import Cells, frame_cells, plain
 from operating_models.readers.data import StockData
 from operating_models.readers.folder import Finder, StockReader
+from operating_models.readers.lowestoft import read_lowestoft
 from operating_models.readers.schema import FORMAT_VERSION, StockFile
 from operating_models.readers.settings import (
     check_version,
@@ -24,6 +26,7 @@ from operating_models.readers.settings import (
 from operating_models.readers.synthesis.model import read_synthesis
 from operating_models.readers.synthesis.report import is_report
 from operating_models.readers.text import decoded, read_bytes, read_text
+from operating_models.readers.workbook import workbook_cells
 
 BUNDLED = Path(__file__).parent.parent / "data"
 _FORMATS = (
@@ -77,8 +80,11 @@ def _main_file(folder: Path) -> Path:
         if name in files:
             return files[name]
     found = [path for path in files.values() if path.suffix != ".toml" and _reader_for(path)]
-    # A Lowestoft folder with an index file may also have a file of SAM's name.
-    found = [path for path in found if not lowestoft.is_catch_file(path)] or found
+    # A Lowestoft stock is known by its index file, or else by SAM's name, or else by a type code.
+    for is_lesser in (lowestoft_folder.is_known_by_code, lowestoft_folder.is_catch_file):
+        found = [path for path in found if not is_lesser(path)] or found
+    if all(map(lowestoft_folder.is_known_by_code, found)):
+        found = lowestoft_folder.likeliest_catch(found)
     if len(found) > 1:
         raise InputError(
             f"{folder}: holds {found[0].name} and {found[1].name}; give the path of one"
@@ -98,9 +104,11 @@ def _reader_for(path: Path) -> Any:
     opening = decoded(read_bytes(path, 8000))
     if is_report(opening):
         return read_synthesis
-    if lowestoft.is_catch_file(path) or lowestoft.is_index(opening):
-        return lowestoft.read_lowestoft
-    return asap.read_asap if asap.is_asap(opening) else None
+    if lowestoft_folder.is_catch_file(path) or lowestoft_folder.is_index(opening):
+        return read_lowestoft
+    if asap.is_asap(opening):
+        return asap.read_asap
+    return read_lowestoft if lowestoft_folder.is_known_by_code(path) else None
 
 
 def _read_folder(path: Path) -> StockData:
@@ -119,9 +127,7 @@ def _read_workbook(path: Path) -> StockData:
     assert cells is not None
     contents: dict[str, Any] = {}
     lines: dict[str, int] = {}
-    for line, (key, text, *_) in ((line, [*row, ""]) for line, row in cells.lines.items()):
-        if (plain(key), plain(text)) == ("key", "value") or key.startswith("#"):
-            continue
+    for line, (key, text) in _settings_rows(cells).items():
         if not (parts := key_parts(key)) or not text:
             raise InputError(
                 f"{origin}, line {line}: needs a key such as biology.weight, then its value"
@@ -141,6 +147,30 @@ def _read_workbook(path: Path) -> StockData:
     return dataclasses.replace(data, files=(path,), format="Excel workbook")
 
 
+def _settings_rows(cells: Cells) -> dict[int, tuple[str, str]]:
+    """By line. Anything above the headings, or above the first key that a stock has, is a title."""
+    rows = {line: [*row, "", ""] for line, row in cells.lines.items()}
+
+    def starts(key: str, text: str) -> bool:
+        is_key = [*key_parts(key), ""][0] in StockFile.model_fields
+        return is_key or (plain(key), plain(text)) == ("key", "value")
+
+    places = ((line, n) for line, row in rows.items() for n in range(min(len(row) - 1, 20)))
+    first, column = next(
+        ((line, n) for line, n in places if starts(*rows[line][n : n + 2])), (0, 0)
+    )
+    pairs = {line: (row[column], row[column + 1]) for line, row in rows.items()}
+    # A mistyped key looks less like a title, and must not be lost as one.
+    return {
+        line: (key, text)
+        for line, (key, text) in pairs.items()
+        if (line >= first or (text and re.fullmatch(r"[a-z_]+([._]\S+)+", key)))
+        and (key or text)
+        and (plain(key), plain(text)) != ("key", "value")
+        and not key.startswith("#")
+    }
+
+
 def _value(text: str) -> Any:
     """A cell as TOML, or else as text."""
     try:
@@ -149,10 +179,12 @@ def _value(text: str) -> Any:
         return text
 
 
-def _among(tables: dict[str, Cells], label: str) -> Finder:
+def _among(tables: Mapping[str, Cells | InputError], label: str) -> Finder:
     def find(file: str) -> tuple[Path, Cells]:
         for name, cells in tables.items():
             if plain(name.removesuffix(".csv")) == plain(file.removesuffix(".csv")):
+                if isinstance(cells, InputError):
+                    raise cells
                 return Path(f"{label}{name}"), cells
         raise InputError(f"there is no table {file!r}. {suggestion(file, tables)}")
 

@@ -1,8 +1,7 @@
-"""Lowestoft (ICES) stocks: files listed in an index, or with the names that SAM uses."""
+"""Lowestoft (ICES) stocks: from their files to a stock and its data."""
 
 import dataclasses
-import re
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,33 +19,13 @@ from operating_models.readers.data import (
 )
 from operating_models.readers.further_tables import NO_CATCH, by_year_and_age
 from operating_models.readers.lowestoft_files import Tuning, YearByAge, read_table, read_tuning
+from operating_models.readers.lowestoft_folder import files_of, is_catch_file, tuning_files_of
 from operating_models.readers.sam_folder import read_extras
-from operating_models.readers.text import decoded, read_text
-from operating_models.readers.tokens import words
+from operating_models.readers.text import read_text
 from operating_models.stock import Fleet, Stock, Survey, Units
 
-# What each file holds, by the type code on its second line, and by SAM's name.
-_CODES = {
-    2: "cn",
-    3: "cw",
-    4: "sw",
-    5: "nm",
-    6: "mo",
-    7: "pf",
-    8: "pm",
-    22: "dn",
-    23: "dw",
-    25: "total cn",
-    26: "total cw",
-}
-_NEEDED = {
-    "cn": "catch numbers",
-    "cw": "catch weights",
-    "sw": "stock weights",
-    "nm": "natural mortality",
-    "mo": "maturity",
-}
-_SHARES = ("mo", "pf", "pm", "lf")
+_SHARES = ("mo", "pf", "pm")
+_CATCHES = ("cn", "cw", "dn", "dw")
 _BIOLOGY = ("sw", "nm", "mo", "pf", "pm")
 _FLEET = "catch"
 # The format gives catches at age no weight. With an estimated one, a stock's many indices can
@@ -54,43 +33,29 @@ _FLEET = "catch"
 _SAMPLE_SIZE = 100
 
 
-def is_catch_file(path: Path) -> bool:
-    """Whether it has SAM's name for catch numbers, with any prefix."""
-    return bool(re.search(r"(^|[_-])cn\.dat$", path.name, re.I))
-
-
-def is_index(opening: str) -> bool:
-    """Whether a file has a title, a small code, and then only the names of files."""
-    lines = [line.strip() for line in opening.splitlines()[1:] if line.strip(" \t*\x1a")]
-    named = all(re.search(r"[^\d\s]\S*\.[A-Za-z]\w*$", line) for line in lines[1:6])
-    return len(lines) > 5 and bool(re.fullmatch(r"\d", lines[0])) and named
-
-
 def read_lowestoft(path: Path) -> StockData:
     """From the index file, or from the file of catch numbers. Each age of a survey is an index."""
     warnings: list[str] = []
-    files = _by_name(path) if is_catch_file(path) else _by_index(path, warnings)
-    for key, holds in _NEEDED.items():
-        if key not in files:
-            raise InputError(f"{path}: the stock has no file of {holds} (SAM's {key}.dat)")
+    files = files_of(path, warnings)
     tables = {
-        key: read_table(file, 1 if key in _SHARES else np.inf, gaps=is_catch_file(file))
+        key: read_table(
+            file, warnings, 1 if key in _SHARES else np.inf, any_negative=is_catch_file(file)
+        )
         for key, file in files.items()
-        if key != "survey"
+        if key not in ("survey", "lf")
     }
     years, ages = tables["cn"].years, tables["cn"].ages
-    values = {key: table.within(years, ages) for key, table in tables.items()}
+    values = {key: own.within(years, ages, gaps=key in _CATCHES) for key, own in tables.items()}
     if longer := [table.path.name for table in tables.values() if table.ages != ages]:
         warnings.append(f"Ages beyond those of the catch are left out of {', '.join(longer)}.")
-    further = {"missing_catch": by_year_and_age(years, ages, np.isnan(values["cn"]))}
-    warnings += [NO_CATCH] * (len(further["missing_catch"]) > 0)
-    numbers, weight = _catch(values | {"cn": np.nan_to_num(values["cn"])}, warnings)
+    numbers, weight, missing = _catch(values, files, warnings)
+    further = {"missing_catch": by_year_and_age(years, ages, missing)}
 
-    tuning_files = _tuning_files(path, files, warnings)
-    tuning = [fleet for file in tuning_files for fleet in read_tuning(file)]
+    tuning_files = tuning_files_of(path, files, warnings)
+    tuning = [fleet for file in tuning_files for fleet in read_tuning(file, warnings)]
     titles = distinct([_FLEET, *(fleet.name for fleet in tuning)])[1:]
     tuning = [fleet._replace(name=name) for fleet, name in zip(tuning, titles, strict=True)]
-    every = _all_years(years, tuning, [tables[key] for key in _BIOLOGY if key in tables])
+    every = _all_years(years, ages, tuning, [tables[key] for key in _BIOLOGY if key in tables])
     by_fleet = {fleet.name: _series(fleet, years, every, ages, warnings) for fleet in tuning}
     series = [part for parts in by_fleet.values() for part in parts]
     check_dimensions(path, years=len(years), ages=len(ages), surveys=len(series))
@@ -104,7 +69,7 @@ def read_lowestoft(path: Path) -> StockData:
     folder = (
         folder.parent if folder.name == "data" and (folder.parent / "conf").is_dir() else folder
     )
-    title = folder.name if is_catch_file(path) else read_text(path).partition("\n")[0]
+    title = folder.name if path == files["cn"] else read_text(path).partition("\n")[0]
     spawning = _spawning(values, ages, warnings)
     try:
         stock = Stock(
@@ -115,7 +80,13 @@ def read_lowestoft(path: Path) -> StockData:
             weight=values["sw"],
             **spawning,
             fleets=[
-                Fleet(_FLEET, 1.0, "numbers", weight=weight, first_year=first_year_of(years, total))
+                Fleet(
+                    _FLEET,
+                    1.0,
+                    "numbers",
+                    weight=weight,
+                    first_year=first_year_of(years, total, missing.any(axis=1)),
+                )
             ],
             surveys=surveys,
             units=Units("input units", "input units", "input units"),
@@ -133,6 +104,15 @@ def read_lowestoft(path: Path) -> StockData:
         further["outer_indices"] = outer.dropna().reset_index(drop=True)
         further["outer_biology"] = _outer_biology(tables, years, every, stock)
     sam = read_extras(files["cn"], ages, tuning, {name for name, own in by_fleet.items() if own})
+    stated = sam.settings.get("series", {})
+    warnings += [
+        f"Tuning fleet {own.name!r} has no ages, and is taken as an index of "
+        + _follows(stated.get(own.name, {}))
+        for own in tuning
+        if own.ages[0] < 0
+        and by_fleet[own.name]
+        and stated.get(own.name, {}).get("follows") != "ssb"
+    ]
     return StockData(
         stock,
         catch_table(stock, [total]),
@@ -141,116 +121,81 @@ def read_lowestoft(path: Path) -> StockData:
         f"{_SAMPLE_SIZE} aged fish.",
         tuple(dict.fromkeys([path, *files.values(), *tuning_files, *sam.files])),
         compositions=(composition_of(_FLEET, years, ages[0], numbers, _SAMPLE_SIZE),),
-        warnings=tuple(warnings),
+        warnings=tuple(dict.fromkeys(warnings)),
         format="Lowestoft",
         assessment={"sam": sam.settings} if sam.settings else {},
         tables={name: own for name, own in (further | sam.tables).items() if len(own)},
     )
 
 
-def _beside(path: Path) -> dict[str, Path]:
-    """The files of its folder, by names in lower case, since DOS made no distinction."""
-    return {file.name.lower(): file for file in sorted(path.parent.iterdir()) if file.is_file()}
-
-
-def _by_name(path: Path) -> dict[str, Path]:
-    prefix, beside = path.name.lower().removesuffix("cn.dat"), _beside(path)
-    keys = (*_NEEDED, "pf", "pm", "lf", "survey")
-    return {key: beside[f"{prefix}{key}.dat"] for key in keys if f"{prefix}{key}.dat" in beside}
-
-
-def _by_index(path: Path, warnings: list[str]) -> dict[str, Path]:
-    files: dict[str, Path] = {}
-    beside, unused = _beside(path), []
-    for number, line in list(enumerate(read_text(path).split("\n"), start=1))[2:]:
-        if not (name := PureWindowsPath(line.strip(" \t*")).name):
-            continue
-        if (file := beside.get(name.lower())) is None:
-            raise InputError(f"{path}, line {number}: names {name}, which is not beside it")
-        codes = _codes(file)
-        key = "survey" if _is_tuning(codes) else _CODES.get(codes[1] if len(codes) > 1 else 0)
-        if key in files:
-            raise InputError(
-                f"{path}, line {number}: {name} has the same type code as {files[key].name}"
-            )
-        if key is None:
-            unused.append(name)
-        else:
-            files[key] = file
-    if unused:
-        warnings.append(
-            f"These files are not used: {', '.join(unused)}. The catch is the sum of the "
-            "numbers at age."
-        )
-    if "total cn" in files:
-        warnings.append(
-            "The catch is the total of landings and discards, so yield and MSY include discards."
-        )
-        if "total cw" not in files:
-            warnings.append(
-                "No file has the weights of the total catch, so those of the landings stand in."
-            )
-        files = {key: file for key, file in files.items() if key not in ("dn", "dw")}
-        files |= {key: files.pop(f"total {key}") for key in ("cn", "cw") if f"total {key}" in files}
-    elif "total cw" in files:
-        warnings.append(
-            f"{files.pop('total cw').name} is not used, since no file has the total "
-            "catch's numbers."
-        )
-    named = _by_name(files["cn"]) if "cn" in files and is_catch_file(files["cn"]) else {}
-    return {key: named[key] for key in ("lf", "survey") if key in named} | files
-
-
-def _codes(path: Path) -> list[int]:
-    with path.open("rb") as file:
-        lines = decoded(file.read(2000)).splitlines()
-    fields = words(lines[1]) if len(lines) > 1 else []
-    return [int(field) for field in fields[:2] if re.fullmatch(r"\d{1,4}", field, re.ASCII)]
-
-
-def _is_tuning(codes: list[int]) -> bool:
-    return len(codes) == 1 and 100 < codes[0] < 1000
-
-
-def _tuning_files(path: Path, files: dict[str, Path], warnings: list[str]) -> list[Path]:
-    """The one that is named, or else the only one in the folder that is not another stock's."""
-    if "survey" in files:
-        return [files["survey"]]
-    beside = _beside(path).values()
-    others = [_by_name(file).get("survey") for file in beside if is_catch_file(file)]
-    found = [file for file in beside if file not in others and _is_tuning(_codes(file))]
-    if len(found) > 1:
-        raise InputError(
-            f"{path}: both {found[0].name} and {found[1].name} hold tuning fleets. Name one on the "
-            "last line of an index file, or move the other away"
-        )
-    warnings.append(
-        f"Indices are from {found[0].name}, the only file of tuning fleets beside it."
-        if found
-        else "No file of tuning fleets was found beside it."
+def _follows(settings: dict[str, Any]) -> str:
+    if own := settings.get("follows"):
+        return f"SSB by every model but the state-space one, for which model.cfg says {own!r}."
+    return (
+        "SSB. In SAM it could also be of catch, or of fishable or total biomass: say so with "
+        "keyBiomassTreat in model.cfg, or import the stock and change that survey's unit."
     )
-    return found
 
 
-def _catch(values: dict[str, np.ndarray], warnings: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Numbers and mean weights of landings and discards together."""
-    numbers, weight = values["cn"], values["cw"]
-    if "dn" in values:
+def _catch(
+    values: dict[str, np.ndarray], files: dict[str, Path], warnings: list[str]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Numbers and mean weights of landings and discards together, and which numbers are missing."""
+    numbers, weight = values["cn"], _completed(values["cw"], values["sw"], files["cw"], warnings)
+    if "dn" in values and np.isnan(values["dn"]).all():
+        warnings.append(f"{files['dn'].name} holds no values, so there are no discards.")
+    elif "dn" in values:
         numbers = numbers + values["dn"]
-        discarded = values["dn"] / np.where(numbers > 0, numbers, 1.0)
-        weight = weight + discarded * (values.get("dw", weight) - weight)
-    if np.any(values.get("dn", 0)) or np.any(values.get("lf", 1) < 1):
+        discarded = np.nan_to_num(values["dn"] / np.where(numbers > 0, numbers, 1.0))
+        own = values.get("dw", weight)
+        if np.isnan(own[discarded > 0]).any():
+            own = _completed(own, weight, files["dw"], warnings)
+        weight = weight + discarded * np.nan_to_num(own - weight)
+    if np.any(values.get("dn", 0) > 0) or _has_discards(files.get("lf")):
         warnings.append(
             "Landings and discards are one catch here, so yield and MSY include discards."
         )
-    return numbers, weight
+    warnings += [NO_CATCH] * bool(np.isnan(numbers).any())
+    return np.nan_to_num(numbers), weight, np.isnan(numbers)
 
 
-def _all_years(years: range, tuning: list[Tuning], biology: list[YearByAge]) -> range:
+def _completed(
+    weight: np.ndarray, otherwise: np.ndarray, path: Path, warnings: list[str]
+) -> np.ndarray:
+    if not (missing := np.isnan(weight)).any():
+        return weight
+    warnings.append(
+        f"{missing.sum()} weights in {path.name} are missing. Each is that of its age in the last "
+        "year that has one, or else in the next, or else the stock's."
+    )
+    nearest = pd.DataFrame(weight).ffill().bfill().to_numpy()
+    return np.where(np.isnan(nearest), otherwise, nearest)
+
+
+def _has_discards(landed_shares: Path | None) -> bool:
+    """Only a warning turns on this file, so one that cannot be read is taken to show some."""
+    try:
+        return bool(landed_shares and (read_table(landed_shares, []).values < 1).any())
+    except InputError:
+        return True
+
+
+def _all_years(years: range, ages: range, tuning: list[Tuning], biology: list[YearByAge]) -> range:
     """Those of the catch, and any others of the surveys for which there is biology."""
-    first, stop = max(own.years[0] for own in biology), min(own.years.stop for own in biology)
-    starts, stops = [own.years[0] for own in tuning], [own.years.stop for own in tuning]
-    return range(max(min([years[0], *starts]), first), min(max([years.stop, *stops]), stop))
+
+    def is_known(year: int) -> bool:
+        alone = range(year, year + 1)
+        return all(
+            own.covers(alone, ages) and not np.isnan(own.within(alone, ages, gaps=True)).any()
+            for own in biology
+        )
+
+    first, stop = years[0], years.stop
+    while any(own.years[0] < first for own in tuning) and is_known(first - 1):
+        first -= 1
+    while any(own.years.stop > stop for own in tuning) and is_known(stop):
+        stop += 1
+    return range(first, stop)
 
 
 def _outer_biology(

@@ -29,10 +29,20 @@ def _age(key: str) -> str:
 
 
 Age = Annotated[str, AfterValidator(_age)]
+Year = Annotated[str, Field(pattern=r"^(0|[1-9][0-9]{0,3})$")]
 _Schedule = Annotated[Any, PlainValidator(_schedule)]
 _Yearly = Annotated[Any, PlainValidator(_yearly)]
 _Share = Annotated[float, Field(ge=0, le=1)]
-_Further = Literal["age_samples", "missing_catch", "outer_biology", "outer_indices", "tags", "weights"]
+_Further = Literal[
+    "age_samples",
+    "discards",
+    "discards_at_age",
+    "missing_catch",
+    "outer_biology",
+    "outer_indices",
+    "tags",
+    "weights",
+]
 
 
 class Units(Settings):

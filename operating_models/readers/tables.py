@@ -15,6 +15,7 @@ from operating_models.readers.cells import KEY_COLUMNS, Cells, plain, text_cells
 from operating_models.readers.text import decimal_marks, is_missing, parse_number
 
 _AGE_HEADING = re.compile(r"(?:age|a|x)?_?(\d{1,4})(?:\+|_?plus|_0|_)?")
+_MOST_NAMED = 3
 # The line of a value, and its column.
 _Place = tuple[int, str]
 
@@ -25,6 +26,9 @@ class Table:
     Args:
         path: A delimited text file, or with `cells` only a name for messages.
         decimal: The decimal mark. Found from the numbers if None.
+
+    Attributes:
+        warnings: Of rows that have been passed over so far.
     """
 
     def __init__(self, path: Path, cells: Cells | None = None, decimal: str | None = None) -> None:
@@ -51,10 +55,23 @@ class Table:
         width = len(self.header)
         for line, row in rows.items():
             if len(row) < width or any(row[width:]):
+                count = max((n for n, own in enumerate(row, 1) if own), default=0)
                 raise InputError(
-                    f"{path}, line {line}: has {len(row)} cells, but the header has {width}"
+                    f"{path}, line {line}: has {len(row) if len(row) < width else count} cells, "
+                    f"but the header has {width}"
                 )
-        self.rows = {line: dict(zip(self.header, row, strict=False)) for line, row in rows.items()}
+        self._unheaded = [
+            (place, line)
+            for place in range(width)
+            if not self.header[place]
+            for line in itertools.islice((n for n, row in rows.items() if row[place]), 1)
+        ]
+        self._counted = _counts_rows([row[0] for row in rows.values()])
+        self.warnings: list[str] = []
+        named = {name: place for place, name in enumerate(self.header) if name}
+        self.rows = {
+            line: {name: row[n] for name, n in named.items()} for line, row in rows.items()
+        }
         self._marks: dict[str, set[str]] = {}
 
     def has(self, column: str) -> bool:
@@ -93,7 +110,7 @@ class Table:
     def series(self, column: str, years: range, *, positive: bool = True) -> np.ndarray:
         """A column along `years`, with NaN where a row is missing or a cell is empty."""
         values = np.full(len(years), np.nan)
-        for (year,), (line, heading) in self._places(column, {"year": years}).items():
+        for (year,), (line, heading) in (places := self._places(column, {"year": years})).items():
             text = self.rows[line][heading]
             if year in years and not is_missing(text):
                 values[years.index(year)] = value = self.number(line, column)
@@ -102,6 +119,7 @@ class Table:
                         f"{self.path}, line {line}: {column} is {text}, but must be above 0; "
                         "leave the cell empty in a year without data"
                     )
+        self._note_other_years(column, years, places)
         if np.isnan(values).all():
             raise InputError(f"{self.path}: {column} has no value in {years[0]}-{years[-1]}")
         return values
@@ -121,9 +139,33 @@ class Table:
             values[years.index(year)] = [
                 self._amount(*self._place(places, keys, (year, age)), math.inf) for age in covered
             ]
+        self._note_other_years(column or "a sample", years, places)
         if not np.nansum(values):
             raise InputError(f"{self.path}: has no age sample in {years[0]}-{years[-1]}")
         return covered, values
+
+    def _note_other_years(self, what: str, years: range, places: dict[Any, _Place]) -> None:
+        """A series may have gaps, so a mistyped year would otherwise be lost without a word."""
+        outside = {
+            label[0]: line
+            for label, (line, heading) in reversed(places.items())
+            if label[0] not in years and not is_missing(self.rows[line][heading])
+        }
+        if outside:
+            rows = sorted(outside.items(), key=lambda pair: pair[1])
+            named = ", ".join(f"{year} (line {line})" for year, line in rows[:_MOST_NAMED])
+            # Any that is out of order or far from the rest is the likeliest to be mistyped.
+            odd = [
+                (year, line)
+                for year, line in rows[_MOST_NAMED:]
+                if not {year - 1, year + 1} & {*outside}
+            ]
+            named += "".join(f", {year} (line {line})" for year, line in odd[:_MOST_NAMED])
+            more = " and others" * (len(rows) > _MOST_NAMED + len(odd[:_MOST_NAMED]))
+            self.warnings.append(
+                f"{self.path.name} has {what} for {named}{more}, outside the stock's "
+                f"{years[0]}-{years[-1]}. They are left out, so check for a mistyped year."
+            )
 
     def text(self, line: int, column: str) -> str:
         """One cell, as it is written."""
@@ -165,7 +207,7 @@ class Table:
 
     @functools.cached_property
     def _all_marks(self) -> set[str]:
-        return set().union(*map(self._marks_of, self.header))
+        return set().union(*map(self._marks_of, filter(None, self.header)))
 
     def _heading(self, column: str) -> str:
         found = self._columns.get(plain(column), [])
@@ -178,6 +220,12 @@ class Table:
 
     def _age_columns(self, ages: Sequence[int]) -> Iterator[tuple[int, str]]:
         """In a wide table, every column is a key or an age."""
+        for place, line in self._unheaded:
+            if place or not self._counted:
+                raise InputError(
+                    f"{self.path}, line {self._first}: column {place + 1} has no heading, but has "
+                    f"a value on line {line}. Head it with its age, or delete it"
+                )
         for heading in self.header:
             if not heading or plain(heading) in KEY_COLUMNS:
                 continue
@@ -256,6 +304,11 @@ class Table:
             limit = "negative" if value < 0 else f"above {at_most:g}"
             raise InputError(f"{self.path}, line {line}: {column} is {text}, which is {limit}")
         return value
+
+
+def _counts_rows(cells: list[str]) -> bool:
+    """Whether a first column only numbers the rows, as R and pandas write them."""
+    return any(cells == [str(n + first) for n in range(len(cells))] for first in (0, 1))
 
 
 def _words(keys: dict[str, Any], label: tuple[Any, ...]) -> str:

@@ -20,12 +20,13 @@ class Tokens:
 
     Attributes:
         line: Of the last field read.
+        lines: Of each value of the last array read.
     """
 
     def __init__(self, path: Path, lines: list[tuple[int, list[str]]]) -> None:
         self.path, self.line = path, lines[0][0] if lines else 1
         self._fields = [(number, word) for number, fields in lines for word in fields]
-        self._next = 0
+        self._next, self.lines = 0, np.zeros(0, int)
 
     def take(
         self,
@@ -55,6 +56,8 @@ class Tokens:
                     else f"below {least:g}"
                 )
                 raise self.error(f"{what} has {word}, which is {limit}")
+        taken = self._fields[self._next : self._next + count]
+        self.lines = np.array([line for line, _ in taken], int).reshape(shape)
         self._next += count
         return values.reshape(shape)
 

@@ -137,7 +137,8 @@ def test_a_lowestoft_folder_is_read_by_its_type_codes(tmp_path):
         ("CANUM.DAT", "10 20 30", "10 -20 30", "CANUM.DAT, line 6: .*negative"),
         ("CANUM.DAT", "10 20 30", "10 20", "CANUM.DAT, line 6: has 2 values"),
         ("CANUM.DAT", "12 22 0\n", "", "CANUM.DAT, line 8: ends after 2 of its 3 rows"),
-        ("CANUM.DAT", "12 22 0\n", "12 22 0\n1 2 3\n", "CANUM.DAT, line 10: is a row beyond"),
+        ("WEST.DAT", "1 2 4", "1 NA 4", "WEST.DAT, line 6: has no value for age 1 in 2001"),
+        ("CANUM.DAT", "10 20 30", "1,000 2,000 30", "CANUM.DAT, line 6: has 1,000, whose comma"),
         ("WEST.DAT", "2001 2003", "2002 2003", "WEST.DAT, line 3: has the years 2002-2003"),
         (
             "NATMOR.DAT",
@@ -182,7 +183,7 @@ def test_a_damaged_lowestoft_file_is_refused_with_its_line(tmp_path, file, old, 
         (
             "ss3/r4ss_simple_small/Report.sso",
             lambda text: text.replace("N_seasons: 1", "N_seasons: 4"),
-            "has seasons",
+            "has 4 seasons, but the lengths",
         ),
     ],
 )
@@ -202,6 +203,39 @@ def test_a_stock_synthesis_feature_that_is_not_represented_shows_as_a_warning(tm
         "spawntiming as frac. of year: 0.5",
     )
     assert any("misses SSB by" in text for text in load_stock(report).warnings)
+
+
+@pytest.mark.validation
+def test_every_small_case_is_read_or_refused_as_its_readme_says():
+    folder = shared("cases/files")
+    refused = {"csv_blank_age_heading": "line 1", "xlsx_one_huge_row": "a row of more than"}
+    warned = {
+        "ss3_r0_varies": "R0 varies",
+        "ss3_spawning_index_324": "Survey is of spawning output",
+        "ss3_survey_month_varies": "month of Survey",
+        "low_catch_minus_one": "catches at age are missing",
+        "low_index_names_absent_file": "f.txt, n.txt",
+        "low_index_repeated_code": "shares its type code",
+        "low_no_index_file": "no index file",
+        "low_m_not_in_index": "lists no file of natural mortality",
+        "low_extra_row": "more rows",
+        "low_biomass_index": "'Commercial CPUE' has no ages",
+        "low_decimal_commas": "decimal marks",
+        "csv_mistyped_year": "20003 (line 4)",
+    }
+    for case in re.findall(r"`jaxmse check (\S+)`", (folder / "README.md").read_text()):
+        name, run = case.partition("/")[0], command("check", folder / case)
+        assert run.exit_code == 2 * (name in refused), run.output
+        assert (refused | warned).get(name, "") in run.output
+        assert "misses" not in run.output
+        if name.startswith(("ss3", "low")):
+            data, control = load_stock(folder / case), load_stock(folder / f"{name[:3]}_ok")
+            assert_allclose(data.stock.natural_mortality[:, :1], control.stock.natural_mortality)
+            if name.startswith("ss3"):
+                assert_allclose(data.history().ssb, control.history().ssb, 1e-5)
+                assert_allclose(data.conditioned.model.unfished_recruits, 1000, 1e-5)
+            else:
+                assert_allclose(data.indices[1].values, control.indices[1].values)
 
 
 def test_any_stock_with_any_names_survives_import_and_nothing_is_replaced(tmp_path):

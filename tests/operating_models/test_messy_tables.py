@@ -99,12 +99,19 @@ def test_long_tables_a_workbook_and_frames_give_the_same_stock(folder):
 
     with pd.ExcelWriter(folder / "cod.xlsx") as book:
         pd.DataFrame(rows(settings), columns=["Key", "Value"]).to_excel(
-            book, sheet_name="Stock", index=False
+            book, sheet_name="Stock", index=False, startrow=2, startcol=1
         )
         for name, frame in frames.items():
             frame.to_excel(book, sheet_name=name, index=False, startrow=2, startcol=1)
     assert_same_stock(load_stock(folder / "cod.xlsx"), clean)
     book = openpyxl.load_workbook(folder / "cod.xlsx")
+    book["Stock"]["A1"], book["Stock"]["B2"], book["Stock"]["C2"] = "Our cod", "Prepared in", 2024
+    notes = book.create_sheet("notes")
+    for row in range(1, 400):
+        notes.cell(row, 1, 1)
+    notes["XFD1"] = "far away"
+    book.save(folder / "cod.xlsx")
+    assert_same_stock(load_stock(folder / "cod.xlsx"), clean)
     book["catch"]["C5"] = -3
     book.save(folder / "cod.xlsx")
     with pytest.raises(InputError, match=r"cod.xlsx, sheet catch, line 5: tonnes is -3"):

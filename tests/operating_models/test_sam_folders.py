@@ -79,7 +79,7 @@ def test_options_that_are_switched_off_are_no_obstacle(tmp_path):
     assert planned(SmallStock(**off).write(tmp_path / "sam"))[0].mean_f_ages == (2, 4)
 
 
-def test_other_models_refuse_a_missing_catch(tmp_path):
+def test_a_model_that_would_take_a_missing_catch_for_zero_refuses_it(tmp_path):
     folder = SmallStock(missing=[(0, 4, 2)]).write(tmp_path / "sam")
     with pytest.raises(InputError, match="2005"):
-        fit_stock(folder, tmp_path / "fit", model="conventional")
+        fit_stock(folder, tmp_path / "fit", model="vpa")

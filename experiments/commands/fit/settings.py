@@ -73,7 +73,7 @@ def plan_fit(data: StockData, model: str, overrides: Mapping[str, Any], load: An
             raise InputError(
                 f"has missing catches at age, in years such as {years}, which "
                 f"{settings.estimator.label} would take for zero. "
-                "The state-space model fills them in"
+                "The conventional, density-dependent and state-space models estimate them"
             )
         doubts, ignored = settings.doubts(data), settings.overridden(data, given)
         added = [
@@ -86,6 +86,8 @@ def plan_fit(data: StockData, model: str, overrides: Mapping[str, Any], load: An
             for key, lack in _WEIGHTY.items()
             if key in data.assessment and key not in type(settings).model_fields
         ]
+        if "discards" in data.tables and not settings.estimator.fits_discards:
+            added.append(f"The recorded discards are not fitted by {settings.estimator.label}.")
         data = settings.prepared(warned(data, added + _idle(data, overrides, settings, ignored)))
         # A Laplace fit measures its curvature only if asked.
         estimator = settings.model_copy(update={"standard_errors": True}).build_for(data)

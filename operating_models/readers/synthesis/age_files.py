@@ -78,6 +78,14 @@ def _samples(lines: list[list[float]], bins: list[int], sexes: int) -> pd.DataFr
     counts = values[:, _LEADING:].reshape(len(rows), sexes, -1)
     # Code 2 is for males, and 3 for both. The others have their fish in the place of the females.
     is_read = np.stack([(sex != 2) | (sexes == 1), sex >= 2], axis=1)[:, :sexes]
-    labels = np.abs(fleet), year, sex * (sexes > 1), part, error, low, np.where(high > 0, high, np.inf)
+    labels = (
+        np.abs(fleet),
+        year,
+        sex * (sexes > 1),
+        part,
+        error,
+        low,
+        np.where(high > 0, high, np.inf),
+    )
     table = pd.DataFrame(dict(zip([*KEYS, *LENGTHS], labels, strict=True)))
     return table.join(pd.DataFrame((counts * is_read[:, :, None]).sum(axis=1), columns=bins))

@@ -122,7 +122,9 @@ class Ages:
                 text += " Its ages of all lengths, which the run has but does not fit, stand in."
             self._warn(text)
         if gear.fishes and np.any(fleets[gear].retention < 1 - ROUNDING):
-            is_other = (rows.part == _RETAINED) if gear.kind == "bycatch" else rows.part != _RETAINED
+            is_other = (
+                (rows.part == _RETAINED) if gear.kind == "bycatch" else rows.part != _RETAINED
+            )
         else:
             is_other = rows.part == _DISCARDED
         if is_other.any():

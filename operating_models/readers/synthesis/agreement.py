@@ -30,8 +30,10 @@ def misses(gaps: list[Gap]) -> list[str]:
     ]
 
 
-def gaps_of(data: StockData, annual: Annual, abundance: dict[str, pd.Series], years: range) -> list[Gap]:
-    """In SSB, total biomass, each fleet's catch, and each survey's `abundance`, over some `years`."""
+def gaps_of(
+    data: StockData, annual: Annual, abundance: dict[str, pd.Series], years: range
+) -> list[Gap]:
+    """In SSB, total biomass, each fleet's catch, and each survey's `abundance`, in some `years`."""
     population, stock, history = annual.population, data.stock, data.history()
     pairs = {"SSB": (history.ssb, population.total("spawnbio").sum(axis=1))}
     if "bio_all" in population.series:
@@ -71,7 +73,7 @@ def conversion_warnings(annual: Annual, gaps: list[Gap]) -> list[str]:
         )
     if "sex" in annual.merged:
         changes.append(
-            "its sexes are merged because of sex change, and fecundity includes the share of females"
+            "its sexes are merged because of sex change, and fecundity allows for the sex ratio"
         )
     if not changes:
         return []

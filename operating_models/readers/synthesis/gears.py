@@ -42,7 +42,9 @@ def gears_of(report: Report) -> list[Gear]:
             "set to 1"
         )
     report.require(table, "fleet_name", "area", "fleet_type", "catch_units")
-    table = table.assign(**{key: "0" for key in ("survey_units", "survey_error") if key not in table})
+    table = table.assign(
+        **{key: "0" for key in ("survey_units", "survey_error") if key not in table}
+    )
     for line, code in table.fleet_type[~table.fleet_type.isin(list(_KINDS))].items():
         raise InputError(f"{report.path}, line {line}: a fleet of type {code} is not supported")
     rows = zip(

@@ -150,6 +150,20 @@ class Population:
         return self.exactly(rows[rows.type == fate] if "type" in rows else rows)
 
     @functools.cached_property
+    def _total(self) -> np.ndarray:
+        """Z over each season, from the numbers at its middle. Not finite where there are none."""
+        table = self.report.table("numbers")
+        with np.errstate(all="ignore"):
+            return 2 * np.log(self.numbers / self.exactly(table[table["beg/mid"] == "M"]))
+
+    def exposed(self) -> np.ndarray:
+        """The numbers that `effort` and selectivity multiply to give a catch. NaN if unknown."""
+        if self.is_pope:
+            return self.numbers * np.exp(-self.mortality / 2)
+        total = np.where(np.isfinite(self._total), self._total, np.nan)
+        return self.numbers * ratio(-np.expm1(-total), total, np.nan)
+
+    @functools.cached_property
     def mortality(self) -> np.ndarray:
         """Natural mortality over each season: M times its length.
 
@@ -159,15 +173,13 @@ class Population:
         if (stated := self.held(self.report.table("mortality"))) is None:
             raise InputError("Natural_Mortality has no rows for the years of the run")
         stated = stated * self.durations[None, :, None, None]
-        table = self.report.table("numbers")
-        middle = self.exactly(table[table["beg/mid"] == "M"])
         dead = sum(np.nan_to_num(self.caught(gear, "catch", "dead")) for gear in self.fleets)
         columns = [f"dead(n):_{gear.number}" for gear in self.fleets]
         if not all(column in self.series for column in columns):
             return stated
         is_whole = np.isclose(np.sum(dead, axis=(2, 3)), sum(map(self.total, columns)), 1e-3, 0)
         with np.errstate(all="ignore"):
-            total, share = 2 * np.log(self.numbers / middle), dead / self.numbers
+            total, share = self._total, dead / self.numbers
             seen = total * (1 + share / np.expm1(-total))
             if self.is_pope:
                 seen = -2 * np.log(share / 2 + np.sqrt(share**2 / 4 + np.exp(-total)))

@@ -9,6 +9,8 @@ from operating_models.readers.synthesis.gears import Gear
 from operating_models.readers.synthesis.population import ROUNDING, Population, filled, ratio
 from operating_models.readers.synthesis.report import Report
 
+_FEW_SPARED = 0.2  # of released fish. With fewer, the dead say too little of how many are kept
+
 
 class AtAge(NamedTuple):
     """`[year, season, part, age]`. `kept` and `dead` are shares of the fish met."""
@@ -82,14 +84,22 @@ class Selectivities:
         They do if it retains by length and growth changes, or if the report has no length key.
         """
         parts, population = self.at_age(gear), self.population
-        met = population.caught(gear, "fates", "sel")
 
-        def corrected(shares: np.ndarray, fate: str) -> np.ndarray:
-            gaps = filled(ratio(population.caught(gear, "fates", fate), met, np.nan) - shares)
+        def corrected(shares: np.ndarray, found: np.ndarray) -> np.ndarray:
+            gaps = filled(found - shares)
             return np.where(np.abs(gaps) > ROUNDING, shares + gaps, shares).clip(0, 1)
 
-        kept = corrected(parts.kept, "ret")
-        return parts._replace(kept=kept, dead=np.maximum(corrected(parts.dead, "dead"), kept))
+        met, dead, kept = (population.caught(gear, "fates", own) for own in ("sel", "dead", "ret"))
+        if np.isnan(met).all() and (parts.kept < 1).any():
+            # Before 3.30.12 only the dead are listed. The same share of the released still dies.
+            effort = population.effort(gear)[:, :, None, None]
+            dead = population.caught(gear, "catch", "dead")
+            met = np.where(dead > 0, effort * parts.selectivity * population.exposed(), 0.0)
+            spared = ratio(1 - parts.dead, 1 - parts.kept, 0.0)
+            kept = met - ratio(met - dead, spared * (spared > _FEW_SPARED), np.nan)
+        kept = corrected(parts.kept, ratio(kept, met, np.nan))
+        dead = corrected(parts.dead, ratio(dead, met, np.nan))
+        return parts._replace(kept=np.minimum(kept, dead), dead=dead)
 
     def _over_lengths(
         self, factor: str, gear: Gear, sub_season: int | None

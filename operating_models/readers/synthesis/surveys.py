@@ -221,7 +221,9 @@ class Surveys:
         every, worth = self._annual.summed(output), self._annual.summed(output * inside)
         alive = self._annual.summed(self._annual.alive(season, share))
         plain = self._annual.summed(self._annual.alive(season, share) * inside)
-        return Reading("ssb", np.where(every > 0, ratio(worth, every, 0) * alive, plain), worth, season, share)
+        return Reading(
+            "ssb", np.where(every > 0, ratio(worth, every, 0) * alive, plain), worth, season, share
+        )
 
     def _of_recruits(self, _: Gear) -> Reading:
         first = self._population.is_present.any(axis=(0, 1)).argmax()
@@ -232,7 +234,9 @@ class Surveys:
         """Its selectivity makes up for any difference between the run's survival and ours."""
         annual, durations = self._annual, self._population.durations
         start, length = durations[: reading.season].sum(), durations[reading.season]
-        timing, duration = np.array([start + (reading.share or 0) * length, length]) / durations.sum()
+        timing, duration = (
+            np.array([start + (reading.share or 0) * length, length]) / durations.sum()
+        )
         timing = round(float(timing), 6)
         duration = min(round(float(duration), 6), 1 - timing) * (reading.share is None)
         total = annual.mortality + annual.fishing
