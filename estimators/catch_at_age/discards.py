@@ -100,7 +100,7 @@ class Discards(eqx.Module):
         """Of the years in which a fleet has `fished`, which leaves out any that are peeled."""
         totals, at_age = self.expected(stock, record)
         counts = fished.T[np.array([stock.fleet_names.index(name) for name in self.fleets])]
-        data = Logged.of(jnp.asarray(self.amounts), (self.amounts > 0) & counts)
+        data = Logged.of(jnp.asarray(self.amounts), counts & (self.amounts > 0))
         size = jnp.where(counts, self.sample_size, 0.0)
         return {
             tuple(f"discards {name}" for name in self.fleets): (

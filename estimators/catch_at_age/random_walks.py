@@ -70,4 +70,4 @@ def known_years(years: range, data: Observations) -> Bool[Array, " year"]:
     series: Any
     for series in (*data.indices, *data.compositions):
         last = jnp.maximum(last, jnp.max(jnp.where(series.observed, np.array(series.years), 0)))
-    return np.array(years) <= last
+    return last >= np.array(years)

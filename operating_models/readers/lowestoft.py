@@ -85,7 +85,7 @@ def read_lowestoft(path: Path) -> StockData:
                     1.0,
                     "numbers",
                     weight=weight,
-                    first_year=first_year_of(years, total, missing.any(axis=1)),
+                    first_year=first_year_of(years, total, missing.sum(axis=1)),
                 )
             ],
             surveys=surveys,

@@ -209,7 +209,7 @@ def read_tuning(path: Path, warnings: list[str]) -> list[Tuning]:
     if order and starts[:1] not in ([0], [1]):
         starts = [1 - _is_value(numbered[order[0]][0]), *starts]  # so that its fault is named
     fleets: list[Tuning] = []
-    for start, following in itertools.pairwise([*starts, None]):
+    for start, following in itertools.zip_longest(starts, starts[1:]):
         last = len(text) + 1 if following is None else _name_line(text, order[following], numbered)
         lines = ((number, numbered[number]) for number in order[start:] if number < last)
         title = _name_line(text, order[start], numbered) if start < len(order) else 0

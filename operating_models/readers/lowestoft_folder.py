@@ -124,12 +124,14 @@ def _coded(path: Path, key: str, taken: list[Path], is_needed: bool = True) -> P
 
 
 def _by_index(path: Path, warnings: list[str]) -> dict[str, Path]:
-    beside, listed, absent = _beside(path), list[Path | None](), {}
+    beside, listed, absent = _beside(path), list[Path | None](), dict[str, int]()
+    names: dict[Path | None, str] = {}
     for number, line in list(enumerate(read_text(path).split("\n"), start=1))[2:]:
         if name := PureWindowsPath(line.strip(" \t*\"'")).name:
             inside = path.parent.joinpath(*PureWindowsPath(line.strip()).parts[-2:])
             file = beside.get(name.lower()) or (inside if _is_below(inside, path) else None)
             absent |= {name: number} if file is None else {}
+            names[file] = name
             listed += [file] * (file is None or file not in listed)
     if absent:
         warnings.append(f"{path.name} lists files that are not beside it: {', '.join(absent)}.")
@@ -149,7 +151,7 @@ def _by_index(path: Path, warnings: list[str]) -> dict[str, Path]:
                 f"{path.name} lists no file of {_HOLDS[key]}, so {found.name} is used, which has "
                 "that type code."
             )
-    if unused := [file.name for file in present if file not in files.values()]:
+    if unused := [names[file] for file in present if file not in files.values()]:
         warnings.append(
             f"These files are not used: {', '.join(unused)}. The catch is the sum of the "
             "numbers at age."

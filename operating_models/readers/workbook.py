@@ -54,8 +54,6 @@ def _check_parts(path: Path, archive: zipfile.ZipFile) -> None:
     counts = _Counts(path)
     for part in archive.infolist():
         with archive.open(part) as file:
-            if not file.peek(8).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \r\n").startswith(b"<"):
-                continue
             parser, counts.in_row = expat.ParserCreate(namespace_separator=" "), None
             parser.StartElementHandler, parser.EndElementHandler = counts.start, counts.end
             parser.EntityDeclHandler = counts.refuse_entities
@@ -63,7 +61,7 @@ def _check_parts(path: Path, archive: zipfile.ZipFile) -> None:
                 while chunk := file.read(_CHUNK):
                     parser.Parse(chunk)
             except expat.ExpatError:
-                continue  # openpyxl names the fault, if the part is one that it reads
+                continue  # it is a picture, say, or else openpyxl names the fault
 
 
 class _Counts:

@@ -24,8 +24,9 @@ def from_composition_report(path: Path) -> pd.DataFrame | None:
     report = Report(path)
     if (table := report.optional("compositions")) is None:
         return None
-    report.require(table, "kind")
-    table = table[table.kind == "AGE"]
+    report.require(table, "kind", "bin", "obs")
+    # A row without a proportion closes each sample.
+    table = table[(table.kind == "AGE") & ~table.bin.isin(["", "NA"]) & (table.obs != "")]
     columns = [*KEYS, *LENGTHS, "seas", "sex", "bin", "obs"]
     rows = pd.DataFrame(report.numbers(table, columns), columns=columns)
     # A sample's rows run through its bins, for one sex and then the other.

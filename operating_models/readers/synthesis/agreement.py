@@ -1,6 +1,6 @@
 """How closely an imported model repeats the report that it came from."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -52,7 +52,7 @@ def gaps_of(
     return gaps
 
 
-def _gap(name: str, ours: np.ndarray, theirs: pd.Series, years: range, allowed: float) -> Gap:
+def _gap(name: str, ours: Any, theirs: pd.Series, years: range, allowed: float) -> Gap:
     least = 1e-6 * theirs.max() + 1e-300
     sizes = np.abs(np.nan_to_num(np.asarray(ours)) - theirs) / theirs.clip(lower=least)
     sizes = sizes.reindex(years).fillna(0.0)

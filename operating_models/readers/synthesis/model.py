@@ -161,7 +161,7 @@ class Run:
         population, values = self.population, self.report.parameters()
         start = self.annual.numbers[0, :, self._first_age + 1 :]
         unfished = virgin_recruits(self.annual, self._first_age)
-        stated = np.exp(values.get("SR_LN(R0)", np.log(unfished)))
+        stated = np.exp(values.get("SR_LN(R0)", float(np.log(unfished))))
         if abs(unfished / stated - 1) > 1e-3:
             self._warnings.append(
                 "Recruits are counted at the start of the season in which they settle, as in "

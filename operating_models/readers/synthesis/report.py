@@ -108,7 +108,7 @@ class Report:
         header, rows = headings(fields), []
         for position in range(top + 1, len(self.lines)):
             fields = self.lines[position].split()
-            if not fields or fields[0].startswith("#"):
+            if not fields or fields[0].startswith(("#", "End_comp_data")):
                 break
             rows.append(fields[: len(header)] + [""] * (len(header) - len(fields)))
         else:

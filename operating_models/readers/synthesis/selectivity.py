@@ -70,7 +70,7 @@ class Selectivities:
             dying = self.factor("amort", gear.number)
             kept = kept * retained
             dead = kept + (1 - kept) * (1.0 if dying is None else dying)
-        heavier = 1.0
+        heavier: Any = 1.0
         if kept_weight is not None and met_weight is not None:
             heavier = np.where(kept_weight > 0, ratio(kept_weight, met_weight, 1.0), 1.0)
         inside = (population.parts.area == gear.area).to_numpy(float)[None, None, :, None]

@@ -133,7 +133,7 @@ def virgin_recruits(annual: Annual, first_age: int) -> float:
     # Some versions print zero here, or a multiple of the right number.
     listed = np.sum(pd.to_numeric(population.virgin.get("recruit_0", []), errors="coerce"))
     with np.errstate(over="ignore"):
-        stated = np.exp(report.parameters().get("SR_LN(R0)", np.log(max(listed, SLIGHT))))
+        stated = np.exp(report.parameters().get("SR_LN(R0)", float(np.log(max(listed, SLIGHT)))))
     stated = listed if abs(listed / stated - 1) < _CLOSE else stated
     return float(settling if settling > 0 and abs(settling / stated - 1) > _CLOSE else stated)
 

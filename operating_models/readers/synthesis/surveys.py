@@ -242,7 +242,7 @@ class Surveys:
         total = annual.mortality + annual.fishing
         alive = np.exp(-timing * total) * mean_survival(duration * total)
         weight = tidy(ratio(reading.worth, reading.seen, 0.0)) if reading.unit == "weight" else None
-        unit = "numbers" if reading.unit == "recruits" else reading.unit
+        unit: Any = "numbers" if reading.unit == "recruits" else reading.unit
         return Survey(name, tidy(reading.seen / alive, 8), unit, timing, duration, weight)
 
 
