@@ -13,6 +13,7 @@ from operating_models import Observations, select
 
 _STEP = 1e-6  # in standard deviations
 _MOST_REDRAWS = 200
+_MOST_COMPENSATION = 10.0  # above the estimate's log, which leaves recruitment all but constant
 _AT_ONCE = 128  # populations, each of which has a whole history
 
 
@@ -44,15 +45,31 @@ def normal_uncertainty(
             lower[name], upper[name] = np.maximum(value - reach, 0), value + reach
             continue
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            factor = np.exp(np.where(reach == 0, 0, reach / value))
-            lower[name], upper[name] = value / factor, value * factor
+            ends = np.multiply.outer([-1, 1], np.where(reach == 0, 0, reach / value))
+            ends = compensation_changes(ends, reach / value / Z_95) if name == "CR" else ends
+            lower[name], upper[name] = value * np.exp(ends)
     normals = wider * _possible_normals(fitted, wider[:, None] * steps, count, seed)
     fish = jax.tree.map(
         lambda logs, slope: np.exp(logs + np.tensordot(normals, slope, 1)), fish, fish_slopes
     )
-    return Uncertainty(
-        lower, upper, estimator.draws_at(data, fitted.vector + normals @ steps, fish), []
-    )
+    changes = normals @ steps
+    for place in np.flatnonzero(np.array(fitted.names) == "CR"):
+        sd = np.linalg.norm(wider * steps[:, place])
+        changes[:, place] = compensation_changes(changes[:, place], sd)
+    return Uncertainty(lower, upper, estimator.draws_at(data, fitted.vector + changes, fish), [])
+
+
+def compensation_changes(normal: Any, sd: Any) -> Any:
+    """Changes in log CR, for `normal` ones of this `sd`.
+
+    Data that show no fall in recruitment rule out a low CR but not a high one. Its log then has a
+    large sd, and normal draws of that would give many stocks no compensation at all. The curve is
+    linear in 1 / CR, so as the sd goes from 1 to 2 the errors pass over to being normal in that.
+    """
+    if not (power := min(sd - 1, 1)) > 0:
+        return normal
+    with np.errstate(divide="ignore"):
+        return np.minimum(-np.log1p(np.maximum(-power * normal, -1)) / power, _MOST_COMPENSATION)
 
 
 def _possible_normals(fitted: Fit, steps: np.ndarray, count: int, seed: int) -> np.ndarray:

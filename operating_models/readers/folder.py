@@ -26,7 +26,7 @@ from operating_models.readers.data import (
     index_of,
     sd_from_cv,
 )
-from operating_models.readers.further_tables import read_further, unrecorded
+from operating_models.readers.further_tables import WITHIN_YEARS, read_further, unrecorded
 from operating_models.readers.settings import Settings
 from operating_models.readers.tables import Table
 from operating_models.stock import Fleet, Stock, Survey, Units
@@ -65,6 +65,9 @@ class StockReader:
             str(name): read_further(name, self._table(f"tables.{name}", source)[0])
             for name, source in settings.tables.items()
         }
+        for name, source in settings.tables.items():
+            if name in WITHIN_YEARS:
+                self._table(f"tables.{name}", source)[0].note_other_years(self.years)
         activity = zip(catch, fishing.T, settings.fleets, strict=True)
         stock = self._stock(
             [

@@ -22,6 +22,8 @@ COLUMNS = {
     "tags": ("ReleaseY", "RecaptureY", "Yearclass", "Nscan", "R", "r", "Type"),
     "weights": ("year", "series", "age", "weight"),
 }
+# Those that have no use for a year outside the stock's.
+WITHIN_YEARS = "age_samples", "discards", "discards_at_age", "missing_catch"
 NO_CATCH = (
     "Some catches at age are missing. The catch-at-age and state-space models estimate them, but "
     "the recorded catch of such a year is only that of its other ages."

@@ -66,7 +66,9 @@ class Table:
             if not self.header[place]
             for line in itertools.islice((n for n, row in rows.items() if row[place]), 1)
         ]
-        self._counted = _counts_rows([row[0] for row in rows.values()])
+        # R and pandas write the names of rows in a first column without a heading.
+        is_before_key = plain([*self.header, ""][1]) in KEY_COLUMNS
+        self._has_row_names = is_before_key or _counts_rows([row[0] for row in rows.values()])
         self.warnings: list[str] = []
         named = {name: place for place, name in enumerate(self.header) if name}
         self.rows = {
@@ -143,6 +145,13 @@ class Table:
         if not np.nansum(values):
             raise InputError(f"{self.path}: has no age sample in {years[0]}-{years[-1]}")
         return covered, values
+
+    def note_other_years(self, years: range) -> None:
+        """Add a warning of any rows whose year is not one of these."""
+        places = {
+            (self._label(line, "year", years),): (line, self._heading("year")) for line in self.rows
+        }
+        self._note_other_years("rows", years, places)
 
     def _note_other_years(self, what: str, years: range, places: dict[Any, _Place]) -> None:
         """A series may have gaps, so a mistyped year would otherwise be lost without a word."""
@@ -221,7 +230,7 @@ class Table:
     def _age_columns(self, ages: Sequence[int]) -> Iterator[tuple[int, str]]:
         """In a wide table, every column is a key or an age."""
         for place, line in self._unheaded:
-            if place or not self._counted:
+            if place or not self._has_row_names:
                 raise InputError(
                     f"{self.path}, line {self._first}: column {place + 1} has no heading, but has "
                     f"a value on line {line}. Head it with its age, or delete it"
@@ -279,6 +288,12 @@ class Table:
         starts = {self._label(line, "from_year", years) for line in self.rows}
         if min(starts) > years[0]:
             raise InputError(f"{self.path}: the first from_year must be {years[0]} or earlier")
+        for line in (n for n in self.rows if self._label(n, "from_year", years) > years[-1]):
+            self.warnings.append(
+                f"{self.path.name}, line {line}: its from_year is after the stock's last year, "
+                f"{years[-1]}, so that block is not used. Check for a mistyped year."
+            )
+            break
         return [max(start for start in starts if start <= year) for year in years]
 
     def _label(self, line: int, key: str, labels: Sequence[Any]) -> Any:
@@ -307,7 +322,7 @@ class Table:
 
 
 def _counts_rows(cells: list[str]) -> bool:
-    """Whether a first column only numbers the rows, as R and pandas write them."""
+    """Whether a first column only numbers the rows."""
     return any(cells == [str(n + first) for n in range(len(cells))] for first in (0, 1))
 
 

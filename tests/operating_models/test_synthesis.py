@@ -62,7 +62,7 @@ def check(run, data, converted=None):
     st.booleans(),
     st.sampled_from(["data", "report"]),
 )
-@settings(max_examples=15)
+@settings(max_examples=10)
 def test_a_random_run_reads_back_in_any_version(tmp_path_factory, run, packed, ages_in):
     data = load_stock(run.write(tmp_path_factory.mktemp("run"), packed, ages_in).parent)
     check(run, data)

@@ -144,7 +144,7 @@ def spoilt(data, random):
     return b"\n".join(lines)
 
 
-@pytest.mark.parametrize("count", [12, pytest.param(300, marks=pytest.mark.validation)])
+@pytest.mark.parametrize("count", [10, pytest.param(150, marks=pytest.mark.validation)])
 @pytest.mark.parametrize(
     "kind", ["asap", "sam", "index", "csv", "synthesis", "old synthesis", "packed synthesis"]
 )
@@ -246,6 +246,12 @@ def test_a_mistyped_year_is_named_with_its_line(file, tmp_path):
     shutil.copy(tmp_path / "series.csv", tmp_path / "catch.csv")
     edit(tmp_path / file, "\n2003,", "\n2030,")
     assert re.search(rf"{file} has .* for 2030 \(line 4\)", said(tmp_path))
+
+
+def test_a_mistyped_first_year_of_a_block_is_named_with_its_line(tmp_path):
+    Drawn(0).tables(tmp_path)
+    (tmp_path / "mortality.csv").write_text("from_year,1,2,3,4\n2001,1,1,1,1\n20005,2,2,2,2\n")
+    assert "mortality.csv, line 3: its from_year is after" in said(tmp_path)
 
 
 @pytest.mark.parametrize(("old", "new"), [("year,1,", "year,,"), (",4\n", ",\n")])

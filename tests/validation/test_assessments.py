@@ -4,6 +4,7 @@ import dataclasses
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from typer.testing import CliRunner
@@ -37,10 +38,7 @@ def fitted_by_command(path, out):
     assert f"jaxmse run {out / 'mse.toml'}" in run.stdout.splitlines()[-1]
     check_closed_loop(out, results)
     alarms = results.checks.message[results.checks.level == "alarm"]
-    # Pollock has a second minimum, with another early recreational selectivity and a positive
-    # definite Hessian. Whether any of the searches ends there turns on rounding.
-    rival = r"Two minima .* reported has an objective of 1,672\.78.* objective of 1,674\.66"
-    assert alarms.str.match(rival).all()
+    assert alarms.empty
     return results
 
 
@@ -86,7 +84,32 @@ def test_an_asap_file_gives_the_estimates_of_asap(name, tmp_path):
             f"{difference(series.f, theirs['F.report']):.2%}; F40% {f40:.4f} and "
             f"{theirs['Fref']['F40']:.4f}"
         )
-        assert difference(series.ssb, theirs["SSB"]) < 0.1
+        assert difference(series.ssb, theirs["SSB"]) < (0.03 if "haddock" in name else 0.003)
+    elif (table := file.with_name("ssb.csv")).exists():
+        gap = difference(results.timeseries.ssb, pd.read_csv(table).ssb)
+        print(f"\n{name}: SSB {gap:.2%}")
+        assert gap < 0.005
+
+
+def test_yearly_recruitment_cvs_give_asap_s_haddock_at_the_survey_months_of_its_results():
+    data = load_stock(shared("public/asap3/wham_GBhaddock_2021"))
+    surveys = [dataclasses.replace(own, timing=0.0) for own in data.stock.surveys]
+    data = dataclasses.replace(data, stock=dataclasses.replace(data.stock, surveys=surveys))
+    gap = difference(fit_stock(data).timeseries.ssb, results_in("asap3/wham_GBhaddock_2021")["SSB"])
+    print(f"\nSSB {gap:.2%}")
+    assert gap < 0.005
+
+
+def test_an_unpenalised_compensation_ratio_has_the_lower_limit_of_its_profile(tmp_path):
+    """Normal errors in its log would put that at 0.01, and let a quarter of the draws collapse."""
+    folder = shared("public/asap3/mgwg_Pollock")
+    results = fit_stock(folder, tmp_path)
+    lower = results.summary.set_index("quantity").lower.CR
+    held = fit_stock(folder, overrides={"compensation_ratio.fixed": lower})
+    rise = held.fits.objective[0] - results.fits.objective[0]
+    print(f"\nAt a CR of {lower:.2f} the objective rises by {rise:.2f}")
+    assert 0.5 * 1.92 < rise < 2 * 1.92
+    assert np.mean(load_conditioned(tmp_path).draws[0].compensation_ratio < lower) < 0.06
 
 
 @pytest.mark.parametrize("name", LOWESTOFT)

@@ -77,6 +77,19 @@ def test_the_data_file_and_the_composition_report_give_the_same_ages(monkeypatch
         assert_allclose(first.sample_size, second.sample_size, 1e-3)
 
 
+def test_a_report_alone_is_monitored_and_assessed_in_a_loop(tmp_path):
+    text = STUDY.format(stock=str(shared("public/ss3_more/simple_3.30.13")))
+    text += """
+estimators.refit = { model = "conventional", recruitment.sd = 0.6 }
+procedures.assessed = { estimator = "refit", interval = 3, rule = { name = "constant-f", f = 0.1 } }
+"""
+    (tmp_path / "loop.toml").write_text(text)
+    loop = run_study(tmp_path / "loop.toml", workers=1)
+    rows = loop.trajectories.query("procedure == 'assessed'").dropna(subset="estimated_ssb")
+    assert len(rows) == 16
+    assert abs(np.median(rows.estimated_ssb / rows.ssb) - 1) < 0.25
+
+
 def test_an_imported_run_can_be_refitted():
     folder = shared("public/ss3/r4ss_simple_3.24")
     results, theirs = fit_stock(folder), load_stock(folder).history().ssb

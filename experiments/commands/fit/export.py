@@ -23,7 +23,9 @@ def exported_files(
     # With these, fitting the folder again repeats this fit.
     settings = plan.data.assessment | plan.given | plan.reporting.model_dump(exclude_unset=True)
     del settings["model"]
-    data = dataclasses.replace(plan.data, conditioned=known, assessment=settings)
+    # Its studies simulate the data that were fitted, and age samples without proportions were not.
+    kept = {name: own for name, own in plan.data.tables.items() if name != "age_samples"}
+    data = dataclasses.replace(plan.data, conditioned=known, assessment=settings, tables=kept)
     studies = StudyFiles(plan, ConditionedModel.of(data), tables, reference)
     files = {f"stock/{name}": text for name, text in stock_files(data).items()}
     return files | {"study.toml": studies.self_test(), "mse.toml": studies.closed_loop(years)}

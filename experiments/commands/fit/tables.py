@@ -52,9 +52,10 @@ def estimate_tables(
 def population_tables(data: StockData, fitted: Fit) -> dict[str, pd.DataFrame]:
     """Catches, numbers at age, selectivity and the terms of the objective."""
     stock, history = fitted.model.applied_to(data.stock), fitted.history
+    unknown = np.isin(stock.years, data.tables.get("missing_catch", {}).get("year", []))
     by_fleet = pd.MultiIndex.from_product([stock.years, stock.fleet_names], names=["year", "fleet"])
     catch = {
-        "observed": data.catch.to_numpy(),
+        "observed": data.catch.mask(unknown[:, None] & (data.catch == 0)).to_numpy(),
         "fitted": history.catch,
         "f": history.fishing_mortality,
     }

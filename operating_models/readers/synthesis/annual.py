@@ -45,7 +45,9 @@ class Annual:
                 raise InputError(f"the F of {gear.name} is negative in TIME_SERIES")
             pattern = filled(ratio(effort, effort.sum(axis=1, keepdims=True), np.nan))
             pattern = np.where(np.isnan(pattern), population.durations[None], pattern)
-            self._effort[gear] = np.where(effort.any(axis=1, keepdims=True), effort, SLIGHT * pattern)
+            self._effort[gear] = np.where(
+                effort.any(axis=1, keepdims=True), effort, SLIGHT * pattern
+            )
         killing = present * sum(self._met(gear) * own.dead for gear, own in fleets.items())
         fished = -np.log1p(-np.minimum(killing, 1 - SLIGHT)) if population.is_pope else killing
         self.total = natural + fished
