@@ -165,6 +165,7 @@ def dense_marginal(estimator, data, vector):
     return value + np.linalg.slogdet(hessian[inner, inner])[1] / 2
 
 
+@pytest.mark.validation
 def test_the_fit_is_the_minimum_of_the_dense_marginal_and_has_its_curvature(case):
     estimator, data, fitted = case
     assert fitted.converged
@@ -238,6 +239,7 @@ def test_fixed_and_uninformed_standard_deviations_are_not_estimated(case):
         standard_errors(estimator, data, fitted)
 
 
+@pytest.mark.validation
 def test_a_profile_rises_from_the_fit_as_its_standard_error_says(case):
     estimator, data, fitted = case
     row = standard_errors(estimator, data, fitted).set_index("quantity").loc["R0"]
