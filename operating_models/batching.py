@@ -33,6 +33,7 @@ def map_replicates(
     *,
     vectorise: bool | None = None,
     lanes: int = _CPU_LANES,
+    purpose: Purpose | None = None,
 ) -> Any:
     """`function(shared, item)` for each item along the first axis of `batch`, as NumPy arrays.
 
@@ -44,6 +45,7 @@ def map_replicates(
         vectorise: Whether to `vmap` each block or loop over it inside compiled code. By default
             a CPU loops: one replicate fits in its cache, and none waits for a slower one.
         lanes: How many a CPU vectorises at once. More suit work that is very quick.
+        purpose: As for `compiler_options`. By default it follows from `vectorise`.
     """
     count = replicate_count(batch)
     device = current_device()
@@ -54,7 +56,7 @@ def map_replicates(
     items, shape = jax.tree.flatten(jax.tree.map(np.asarray, batch))
     packing = None if vectorise else Packing.of(items)
     program, arrays = None, list[Any]()
-    purpose: Purpose = "lanes" if vectorise else "ages"
+    purpose = purpose or ("lanes" if vectorise else "ages")
     outputs: list[Any] = []
     for start in range(0, count, size):
         used = min(size, count - start)

@@ -7,8 +7,8 @@ from typing import Any, Literal
 
 import jaxlib
 
-Purpose = Literal["ages", "lanes", "brief"]
-"""What a program is compiled for: loops over ages, a last axis of replicates, or a few runs."""
+Purpose = Literal["ages", "lanes", "grid", "brief"]
+"""What is compiled: loops over ages, a last axis of replicates or of F, or few runs."""
 
 # XLA refuses an option that it does not know, so each lists the jaxlib releases that it is given
 # to. On any other release, results are the same and fits are slower.
@@ -32,6 +32,10 @@ _EXTRA = "xla_backend_extra_options"
 _WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold=1000000000"
 # LLVM would unroll a loop over 16 ages, and then not vectorise it.
 _ROLLED = "-unroll-full-max-count=4"
+# Each `exp` is a long chain of steps that wait for one another. The usual grid of 40 values of F
+# is five vectors, whose chains can run side by side.
+_SIDE_BY_SIDE = "-force-vector-interleave=5"
+_FOR_PURPOSE = {"ages": [_ROLLED], "grid": [_ROLLED, _SIDE_BY_SIDE]}
 # LLVM's vectoriser can put values in the wrong order when it merges strided loads. With jaxlib
 # 0.10.2 that gave a stock of 6 ages and 2 fleets another selectivity, without any error.
 _UNMERGED = "-enable-interleaved-mem-accesses=false"
@@ -47,14 +51,14 @@ def compiler_options(purpose: Purpose = "ages") -> dict[str, Any]:
     Any that you have set in `XLA_FLAGS` is left out.
 
     Args:
-        purpose: "ages" suits fits. "lanes" suits projections under `vmap`. "brief" compiles about
-            three times sooner, and runs several times slower.
+        purpose: "ages" suits fits. "lanes" suits projections under `vmap`, and "grid" those at 40
+            values of F. "brief" compiles about three times sooner, and runs several times slower.
     """
     options = options_of_this_release()
     if purpose == "brief":
         options["xla_backend_optimization_level"] = 0
     if _takes_extra_options():
-        options[_EXTRA] = f"{_WHOLE_LOOPS},{_UNMERGED}" + f",{_ROLLED}" * (purpose == "ages")
+        options[_EXTRA] = ",".join([_WHOLE_LOOPS, _UNMERGED, *_FOR_PURPOSE.get(purpose, [])])
     given = os.environ.get("XLA_FLAGS", "")
     options = {name: value for name, value in options.items() if f"--{name}=" not in given}
     if _EXTRA not in options and purpose != "brief":

@@ -71,7 +71,7 @@ class Outcomes(NamedTuple):
 
 def scanned(scan: Scan, draws: Draws) -> Outcomes:
     """For a batch of replicates."""
-    return map_replicates(_one_replicate, scan, draws)
+    return map_replicates(_one_replicate, scan, draws, purpose="grid")
 
 
 def _one_replicate(scan: Scan, draws: Draws) -> Outcomes:
@@ -86,7 +86,7 @@ def _one_replicate(scan: Scan, draws: Draws) -> Outcomes:
         (dataclasses.replace(scan.dynamics, curve=draws.curve), scan.schedules),
     )
 
-    def one_year(carried: tuple[State, Array], inputs: tuple[Any, ...]) -> tuple[Any, Outcomes]:
+    def one_year(carried: tuple[State, Array], inputs: list[Any]) -> tuple[Any, Outcomes]:
         (state, last_f), (pick, multiplier, f_error, ssb_error) = carried, inputs
         schedule = schedules.at(pick)
 
@@ -98,8 +98,11 @@ def _one_replicate(scan: Scan, draws: Draws) -> Outcomes:
         following, year = at(f)
         return (following, f), Outcomes(year.ssb, year.directed_yield, year.numbers[:, 0].sum(0))
 
-    every = jax.lax.scan(one_year, (widened(state, scan.f), scan.f), draws[1:])[1]
-    return Outcomes(*(own[-scan.kept :] for own in every))
+    # The years that do not count have their own loop, which then works out no catches.
+    early, kept = [own[: -scan.kept] for own in draws[1:]], [own[-scan.kept :] for own in draws[1:]]
+    start = widened(state, scan.f), scan.f
+    settled = jax.lax.scan(lambda *year: (one_year(*year)[0], None), start, early)[0]
+    return jax.lax.scan(one_year, settled, kept)[1]
 
 
 def autoregression(normals: np.ndarray, correlation: Any) -> np.ndarray:

@@ -25,6 +25,14 @@ def test_a_scan_with_every_error_equals_one_in_numpy():
     assert_allclose(np.corrcoef(logs[:, 1:].ravel(), logs[:, :-1].ravel())[0, 1], 0.423, atol=0.05)
 
 
+@pytest.mark.validation
+@pytest.mark.parametrize("count", [6, 17, 40, 41, 97])
+def test_a_fully_optimised_scan_equals_one_in_numpy_for_any_length_of_grid(count):
+    scan, draws = LongRun(assessed(), [2, 4], ssb_cv=0.2, **SIZE).inputs(btrigger=800)
+    scan = scan._replace(f=np.linspace(0, 1.5, count))
+    assert_allclose(scanned(scan, draws), numpy_scan(scan, draws, 32), 1e-8)
+
+
 def test_without_any_variation_the_points_are_those_of_a_yield_per_recruit():
     run = LongRun(
         assessed(),
