@@ -1,0 +1,196 @@
+"""The sentences that open a closed-loop report: alarms, findings and cautions."""
+
+import math
+
+from experiments.kinds.closed_loop import first_decision, grid_report
+from experiments.kinds.closed_loop.readings import (
+    cell,
+    first_decisions_of,
+    main_model,
+    measure,
+    settings_of,
+    tunings,
+    wide,
+)
+from experiments.reports.parts import (
+    failed_fits,
+    higher_minima,
+    number,
+    percent,
+    points,
+    quoted,
+    with_error,
+)
+from experiments.storage.results import Results
+from mse.evaluation.comparison import REFERENCE_SET
+from operating_models.checks import listing
+
+_FEW_REPLICATES, _MANY_FALLBACKS = 250, 0.01
+
+
+def alarms(results: Results) -> list[str]:
+    """Rules that gave unusable advice, fits at a higher minimum, and tuning that failed."""
+    sentences = [
+        f"The rule of {quoted(row.procedure)} returned NaN, infinity or a negative number for "
+        f"{row.first_faulty_year:.0f}, and in all in {row.n_faulty:,} of {row.n:,} replicates of "
+        f"{quoted(row.operating_model)}. It has no metrics there. The other procedures' are "
+        f"complete."
+        for row in results.counts[results.counts.n_faulty > 0].itertuples()
+    ]
+    if "failures.csv" in results.tables:
+        totals = results.counts.groupby("procedure").assessments.sum()
+        for name, rows in results.failures.groupby("procedure", sort=False):
+            counts = rows.groupby("message").fits.sum()
+            sentences.append(failed_fits(f"Under {quoted(name)}", counts, totals[name]))
+    if "misled" in results.counts:
+        for row in results.counts.query("misled > 0 and searched < assessments").itertuples():
+            opening = f"Under {quoted(row.procedure)} in {quoted(row.operating_model)}"
+            sentences.append(higher_minima(opening, row.misled, row.searched))
+    for name, rows in tunings(results):
+        if not rows.reached.all():
+            sentences.append(f"No values tried keep {quoted(name)} within the limit of risk.")
+        elif not rows.holds.all():
+            sentences.append(f"The tuned {quoted(name)} breaks the limit of risk on fresh draws.")
+    return sentences + grid_report.alarms(results)
+
+
+def findings(results: Results) -> list[str]:
+    """The best procedure within the limit of risk, the contrasts, and the value of knowing."""
+    settings, unit = settings_of(results), results.manifest["about"]["units"]["biomass"]
+    table, limits = (
+        wide(results, main_model(results)).dropna(subset=["yield", "risk3"]),
+        settings["performance"],
+    )
+    choices, failed_always = results.manifest["about"]["choices"], _always_failed(results)
+    table = table[table.index.isin(choices) & ~table.index.isin(failed_always)]
+    if table.empty:
+        return ["No procedure has results."]
+    safe = table[table.risk3 <= limits["max_risk"]]
+    best = safe["yield"].idxmax() if len(safe) else table.risk3.idxmin()
+    where = (
+        "over the reference set"
+        if main_model(results) == REFERENCE_SET
+        else f"in {quoted(main_model(results))}"
+    )
+    allowed = f"risk within {100 * limits['max_risk']:g}% {where}"
+    opening = (
+        f"Of the {len(safe)} procedures with {allowed}, {quoted(best)} yields most"
+        if len(safe) > 1
+        else f"Only {quoted(best)} has {allowed}"
+        if len(safe)
+        else f"No procedure has {allowed}. {quoted(best)} comes nearest"
+    )
+    captions = results.metrics.set_index("metric").caption
+    sentences = [
+        f"{opening}: {number(table['yield'][best])} {unit} a year, at a risk of "
+        f"{percent(table.risk3[best], digits=1)}.",
+        f"Risk is the {captions.risk3[0].lower()}{captions.risk3[1:]}. It is from "
+        f"{results.manifest['replicates']:,} replicates.",
+        *(
+            f"{quoted(name)} knows the true model, so it is a yardstick and not a choice."
+            for name in settings["running"]["procedures"]
+            if name not in choices
+        ),
+        *grid_report.findings(results),
+        *(text for pair in limits["contrasts"] for text in _contrast(results, *pair)),
+    ]
+    if main_model(results) == REFERENCE_SET and not math.isnan(
+        (gain := results.information.iloc[0]).value
+    ):
+        sentences.append(
+            f"Knowing the true operating model before choosing would add {cell(results, gain)} to "
+            f"{measure(results, gain.metric)}, over the best single procedure, "
+            f"{quoted(gain.best)}."
+        )
+    if fits := results.counts.assessments.sum():
+        failed = results.counts.fallbacks.sum()
+        sentences.append(
+            f"{fits - failed:,} of {fits:,} assessments converged." + _fallbacks(results)
+        )
+    return sentences
+
+
+def _contrast(results: Results, own: str, baseline: str) -> list[str]:
+    rows, unit = results.differences, results.manifest["about"]["units"]["biomass"]
+    rows, sentences = rows[(rows.procedure == own) & (rows.baseline == baseline)], []
+    for model, part in rows[rows.operating_model != REFERENCE_SET].groupby(
+        "operating_model", sort=False
+    ):
+        taken, risk = (part.set_index("metric").loc[key] for key in ("yield", "risk3"))
+        if not math.isnan(taken.value):
+            base = wide(results, str(model))["yield"][baseline]
+            change = (
+                with_error(taken.value / base, taken.mc_se / base, signed=True)
+                if base
+                else f"{number(taken.value)} {unit}"
+            )
+            sentences.append(
+                f"In {quoted(str(model))}, using {quoted(own)} in place of {quoted(baseline)} "
+                f"changes yield by {change}, and risk by {points(risk.value, risk.mc_se)} points."
+            )
+    return sentences
+
+
+def _always_failed(results: Results) -> list[str]:
+    """The procedures whose every assessment failed, so that only their fallback was tried."""
+    totals = results.counts.groupby("procedure")[["assessments", "fallbacks"]].sum()
+    return list(totals.index[(totals.assessments > 0) & (totals.fallbacks == totals.assessments)])
+
+
+def _fallbacks(results: Results) -> str:
+    """What was done in place of the assessments that failed."""
+    settings, names = settings_of(results), results.counts.procedure[results.counts.fallbacks > 0]
+    given = (
+        settings["procedures"][name].get("fallback", settings["procedure"].get("fallback"))
+        for name in names
+    )
+    done = (
+        "the last TAC was kept"
+        if own in (None, {"name": "last-catch"})
+        else f"the fallback {quoted(own.get('name', 'rule'))} decided"
+        for own in given
+    )
+    return f" For the rest, {' or '.join(dict.fromkeys(done))}." * bool(len(names))
+
+
+def cautions(results: Results) -> list[str]:
+    """The stock's notes, and reasons to read the numbers with care."""
+    sentences, counts = list(filter(None, [results.manifest["about"]["notes"]])), results.counts
+    if results.manifest["replicates"] < _FEW_REPLICATES:
+        sentences.append(
+            "Risk 3 is the highest of many yearly estimates, so few replicates overstate it. Use "
+            "1,000 to choose among procedures that are near the limit."
+        )
+    for row in counts[counts.fallbacks > _MANY_FALLBACKS * counts.assessments].itertuples():
+        sentences.append(
+            f"In {quoted(row.operating_model)}, {percent(row.fallbacks / row.assessments)} of the "
+            f"assessments of {quoted(row.procedure)} failed, so its results depend on its fallback."
+        )
+    sentences += first_decision.cautions(first_decisions_of(results)) + grid_report.cautions(
+        results
+    )
+    limits, first = settings_of(results)["performance"], results.manifest["about"]["last_year"] + 1
+    start = results.trajectories[results.trajectories.year == first]
+    if (
+        not limits["first_year"]
+        and (start.ssb < start.get("blim", limits["limit"] * start.unfished_ssb)).mean()
+        > limits["max_risk"]
+    ):
+        sentences.append(
+            f"The stock is often below the limit in {first}, whatever the procedure. Set "
+            "performance.first_year to count risk from a later year."
+        )
+    if len(doomed := results.trajectories.operating_model[results.trajectories.ssb_msy == 0]):
+        sentences.append(
+            f"In some replicates of {listing([*map(quoted, doomed.unique())])}, bycatch alone "
+            f"would "
+            "collapse the stock. Those have no MSY, so count as never at its SSB, with no safe "
+            "yield."
+        )
+    short = results.performance.query("metric == 'shortfalls' and value > 0").procedure.unique()
+    if len(short):
+        sentences.append(
+            f"The catch could not always be taken under {listing([*map(quoted, short)])}. Yield is "
+            "what could be."
+        )
+    return sentences

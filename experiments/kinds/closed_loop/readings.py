@@ -1,0 +1,70 @@
+"""What both the sentences and the tables of a closed-loop report read from the results."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from experiments.kinds.closed_loop import first_decision
+from experiments.reports.parts import (
+    number,
+    quoted,
+    with_error,
+)
+from experiments.storage.results import Results
+from experiments.studies.single_study import WHOLE
+from mse.evaluation.comparison import REFERENCE_SET
+
+
+def cell(results: Results, row: Any, metric: str | None = None) -> str:
+    """A value with its Monte Carlo error."""
+    metric = metric or row.metric
+    if results.metrics.set_index("metric").is_share[metric]:
+        return with_error(row.value, row.mc_se)
+    if not row.mc_se > 1e-9 * abs(row.value):
+        return (
+            f"{row.value:.0f}"
+            if metric == "rebuilding_year" and row.value > 0
+            else number(row.value)
+        )
+    # As many decimals as show the error's first digit.
+    digits, comma = max(-math.floor(math.log10(row.mc_se)), 0), "," * (metric != "rebuilding_year")
+    return f"{row.value:{comma}.{digits}f} ± {row.mc_se:,.{digits}f}"
+
+
+def measure(results: Results, metric: str) -> str:
+    """A metric's caption, quoted."""
+    return quoted(results.metrics.set_index("metric").caption[metric])
+
+
+def tunings(results: Results) -> list[Any]:
+    """Each tuned procedure's name and rows."""
+    tuned = results.tables.get("tuning.csv")
+    return [] if tuned is None else list(tuned.groupby("procedure", sort=False))
+
+
+def main_model(results: Results) -> str:
+    """The reference set, or the only operating model in it."""
+    weights = results.manifest["about"]["weights"]
+    return REFERENCE_SET if len(weights) > 1 else next(iter(weights))
+
+
+def wide(results: Results, model: str) -> pd.DataFrame:
+    """A model's performance, with a row for each procedure."""
+    rows = results.performance[results.performance.operating_model == model]
+    return rows.pivot(index="procedure", columns="metric", values="value").loc[
+        rows.procedure.unique()
+    ]
+
+
+def settings_of(results: Results) -> Any:
+    """The study's settings."""
+    return results.manifest["settings"][WHOLE]
+
+
+def first_decisions_of(results: Results) -> pd.DataFrame:
+    """What each procedure first decided, and the risk that followed."""
+    own = settings_of(results)["performance"]
+    return first_decision.first_decisions(
+        results.trajectories, own["limit"], own["first_year"] or 0
+    )
