@@ -80,7 +80,7 @@ def test_the_commands_run(tmp_path):
     finally:
         with contextlib.suppress(ProcessLookupError):
             os.killpg(shell.pid, signal.SIGKILL)  # the cluster
-    assert len([*tmp_path.rglob("report.html")]) == 7
+    assert len([*tmp_path.rglob("report.html")]) == 9
 
 
 def test_the_western_example_finds_the_unfished_recruits_of_the_assessment_behind_its_data():
