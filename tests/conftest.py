@@ -32,9 +32,11 @@ hypothesis.settings.load_profile("quick")
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _spare_the_collector():
+def _spare_the_collector(request):
     """What outlives a file of tests is JAX's caches, which no later collection need look at."""
     yield
+    if request.config.option.markexpr != "not validation":  # its programs would fill 20 GB
+        jax.clear_caches()
     gc.collect()
     gc.freeze()
 
