@@ -31,7 +31,7 @@ def test_four_chains_converge_on_a_c1_data_set():
 
 
 @pytest.mark.parametrize(
-    ("model", "settings"), [("conventional", {}), ("density-dependent", {"draws": 5000})]
+    ("model", "settings"), [("conventional", {}), ("density-dependent", {"draws": 10_000})]
 )
 def test_the_tutorial_stock_is_sampled_cleanly(model, settings):
     """Md mixes too slowly for the default number of draws, as the manual says."""
