@@ -8,13 +8,16 @@ BENCHMARKS ?= "first_answer $(DATA)/asap3/mgwg_GOMcod $(DATA)/lowestoft/mgwg_GOM
     fits gradient laplace "state_space $(DATA)/sam/ns_cod" sra \
     "projections $(DATA)/sedar52/run" loop "ices $(DATA)" posterior scaling
 
-.PHONY: demo test lint validate bench
+.PHONY: demo test test-slow lint validate bench
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxmse run mismatch --only C1-laplace --only C2-laplace --replicates 200 --chunk-size 200 --out results/mismatch
 
 test: $(VENV)/.installed-dev
 	$(PYTEST)
+
+test-slow: $(VENV)/.installed-dev
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
