@@ -12,7 +12,8 @@ import pandas as pd
 from operating_models.checks import InputError
 from operating_models.readers.text import read_text
 
-_DELIMITERS = (",", ";", "\t", "|")
+_DELIMITERS = [",", ";", "\t", "|"]
+_SNIFFED = 4000  # characters
 MOST_CELLS = 5_000_000
 KEY_COLUMNS = ("year", "from_year", "age", "group")
 
@@ -35,26 +36,25 @@ def plain(name: str) -> str:
 
 
 def text_cells(path: Path) -> Cells:
-    """Split by the delimiter that gives a heading of a key column, or else the most cells."""
+    """Split by the delimiter that the file declares, or else by that which suits its rows."""
     text = read_text(path)
     if declared := re.match(r'"?sep=(.)"?\n', text):
-        text, choices = text[declared.end() - 1 :], [declared[1]]
+        text, delimiter = text[declared.end() - 1 :], declared[1]
     else:
-        choices = [mark for mark in _DELIMITERS if mark in text] or [","]
-
-    def merit(delimiter: str) -> tuple[bool, int]:
-        rows = [
-            row for row in _split(path, text[:20_000], delimiter, False).values() if len(row) > 1
-        ]
-        return any(plain(cell) in KEY_COLUMNS for row in rows for cell in row), len(rows)
-
-    delimiter = max(choices, key=merit)
+        delimiter = _delimiter_of(text)
     if sum(map(text.count, (delimiter, "\n"))) > MOST_CELLS:
         raise InputError(f"{path}: has over {MOST_CELLS:,} cells, which is the limit")
-    return Cells(_split(path, text, delimiter, True), "." if delimiter == "," else None)
+    return Cells(_split(path, text, delimiter), "." if delimiter == "," else None)
 
 
-def _split(path: Path, text: str, delimiter: str, strict: bool) -> dict[int, list[str]]:
+def _delimiter_of(text: str) -> str:
+    import clevercsv  # it takes a tenth of a second to load
+
+    dialect = clevercsv.Sniffer().sniff(text[:_SNIFFED], delimiters=_DELIMITERS)
+    return dialect.delimiter if dialect and dialect.delimiter else ","
+
+
+def _split(path: Path, text: str, delimiter: str) -> dict[int, list[str]]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     rows = {}
     try:
@@ -62,7 +62,7 @@ def _split(path: Path, text: str, delimiter: str, strict: bool) -> dict[int, lis
             rows[reader.line_num] = [cell.strip() for cell in row]
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}") from None
-    if strict and text.count('"') % 2 and rows and "\n" in "".join(rows[max(rows)]):
+    if text.count('"') % 2 and rows and "\n" in "".join(rows[max(rows)]):
         raise InputError(f"{path}, line {reader.line_num}: ends inside a quoted cell")
     return {line: cells for line, cells in rows.items() if any(cells)}
 

@@ -1,6 +1,5 @@
 """Files as text, and numbers as people write them."""
 
-import codecs
 import functools
 import gzip
 import math
@@ -9,18 +8,18 @@ import zlib
 from collections.abc import Iterable
 from pathlib import Path
 
+import charset_normalizer
+
 from operating_models.checks import InputError
 
 LARGEST_FILE = 50_000_000  # bytes
+_LONGEST_MARK = 4  # of byte order, which is all that an empty file may hold
 _GZIP = b"\x1f\x8b"
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# Latin-1 is for the few bytes of DOS's code pages that Windows-1252 lacks.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _MISSING = {"", ".", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
 _MISSING |= {"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none"}
+_LITTER = re.compile(r"^(\.|~\$)|~$|^#.*#$")
 _SPACING = "[ '\u00a0\u2009\u202f\u2019]"
 
 
@@ -56,7 +55,7 @@ def read_text(path: Path, largest: int = LARGEST_FILE) -> str:
     if len(data) > largest:
         raise InputError(f"{path}: unpacks to over {largest / 1e6:,.0f} MB, which is the limit")
     text = decoded(data)
-    if "\0" in text:
+    if "\0" in text or (not text and len(data) > _LONGEST_MARK):
         raise InputError(f"{path}: is not a text file")
     # Old DOS programs end a file with Ctrl-Z.
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
@@ -76,14 +75,18 @@ def read_bytes(path: Path, most: int) -> bytes:
 
 
 def decoded(data: bytes) -> str:
-    """By its byte-order mark, or else by what it can be. Digits are alike in all code pages."""
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
-        encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
+    """Bytes as text, in whichever of the usual encodings suits them best. Empty if none does."""
+    best = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=1).best()
+    return "" if best is None else str(best)
+
+
+def files_in(folder: Path) -> list[Path]:
+    """The files of a folder, without those that macOS, Office and editors leave beside them."""
     try:
-        return data.decode(encoding or "utf-8").lstrip("\ufeff")
-    except UnicodeDecodeError:
-        return data.decode(encoding or "cp1252", errors="replace")
+        paths = sorted(folder.iterdir())
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be read: {error.strerror}") from None
+    return [path for path in paths if not _LITTER.search(path.name) and path.is_file()]
 
 
 def is_missing(text: str) -> bool:
