@@ -50,8 +50,15 @@ def checked(
         if not holds.all():
             position = tuple(int(i) for i in np.argwhere(~holds)[0])
             where = f" at position {list(position)}" if position else ""
-            raise InputError(f"{name} must be {rule}, but is {array[position]:g}{where}")
+            hint = percent_hint(array[position], at_most)
+            raise InputError(f"{name} must be {rule}, but is {array[position]:g}{where}{hint}")
     return array
+
+
+def percent_hint(value: float, at_most: float | None) -> str:
+    """The end of a message about a share that is above 1, if it could be a percentage."""
+    is_percent = at_most == 1 and 2 <= value <= 100
+    return f". If that is in percent, write {value / 100:g}" if is_percent else ""
 
 
 def checked_number(name: str, value: Any, **limits: float) -> Any:

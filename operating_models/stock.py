@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float, Scalar
 
 from operating_models.checks import (
@@ -20,6 +21,10 @@ from operating_models.checks import (
     require_unique,
 )
 from operating_models.compiling import is_tracing, numpy_for
+from operating_models.labels import Axes, by_labels
+
+# ASAP reckons an index in month 0 by running the year's own mortality backwards from 1 January.
+EARLIEST_SURVEY = -1 / 6
 
 
 class Units(eqx.Module):
@@ -67,7 +72,8 @@ class Survey(eqx.Module):
     It sees `selectivity` times numbers, biomass or spawning output, according to `unit`.
 
     Attributes:
-        timing: The share of the year gone when it starts.
+        timing: The share of the year gone when it starts. Down to -1/6, it sees the year's
+            numbers as if that year's mortality had begun so much sooner.
         duration: The share of the year over which it averages numbers. Zero is an instant.
         weight: Weight of a fish that it sees. The stock's weight if None.
     """
@@ -120,7 +126,8 @@ class Stock(eqx.Module):
     """An age-structured stock. The last age is a plus group.
 
     A schedule is a number, or an array of shape `[age]`, `[year, age]` or `[year, group, age]`,
-    where an axis of length 1 is repeated. All are stored as `[year, group, age]`.
+    where an axis of length 1 is repeated. All are stored as `[year, group, age]`. A pandas
+    Series or DataFrame is placed by its labels, which may be years, groups or ages.
 
     Args:
         years: Consecutive years.
@@ -196,7 +203,7 @@ class Stock(eqx.Module):
             self.fishing_before_spawning = self._expand(
                 "fishing_before_spawning", early, at_least=0, at_most=1
             )
-        self.recruitment_share = _shares(recruitment_share, len(self.years), len(self.groups))
+        self.recruitment_share = _shares(recruitment_share, self.years, self.groups)
         self.fleets = tuple(self._expand_fleet(fleet) for fleet in fleets)
         self.surveys = tuple(self._expand_survey(survey) for survey in surveys)
 
@@ -334,7 +341,8 @@ class Stock(eqx.Module):
         )
 
     def _expand(self, name: str, value: Any, **limits: float) -> Any:
-        array = checked(name, value, **limits)
+        axes: Axes = {"year": self.years, "group": self.groups, "age": self.ages}
+        array = checked(name, by_labels(name, value, axes), **limits)
         shape = (len(self.years), len(self.groups), len(self.ages))
         by_group = array[:, None, :] if array.ndim == 2 else array
         try:
@@ -370,7 +378,7 @@ class Stock(eqx.Module):
         label = f"survey {survey.name!r}"
         position_of(f"unit of {label}", survey.unit, ("numbers", "weight", "ssb"))
         selectivity = self._expand(f"{label}: selectivity", survey.selectivity, at_least=0)
-        timing = _time(f"{label}: timing", survey.timing)
+        timing = _time(f"{label}: timing", survey.timing, EARLIEST_SURVEY)
         duration = _time(f"{label}: duration", survey.duration)
         if timing + duration > 1 + 1e-9:
             raise InputError(f"{label}: timing plus duration must not pass the end of the year")
@@ -408,11 +416,15 @@ def _consecutive(name: str, values: Sequence[int]) -> range:
     return range(int(array[0]), int(array[-1]) + 1)
 
 
-def _time(name: str, value: float) -> float:
-    return float(checked_number(name, value, at_least=0, at_most=1))
+def _time(name: str, value: float, earliest: float = 0.0) -> float:
+    return float(checked_number(name, value, at_least=earliest, at_most=1))
 
 
-def _shares(shares: Any, years: int, groups: int) -> Any:
+def _shares(shares: Any, all_years: range, names: tuple[str, ...]) -> Any:
+    years, groups = len(all_years), len(names)
+    if isinstance(shares, pd.Series | pd.DataFrame):
+        shares = by_labels("recruitment_share", shares, {"year": all_years, "group": names})
+        shares = shares[0] if len(shares) == 1 else shares
     if shares is None:
         return np.full(groups, 1 / groups)
     array = checked("recruitment_share", shares, above=0)

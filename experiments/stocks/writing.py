@@ -1,6 +1,7 @@
 """Saving any stock as a stock folder, which reads back the same."""
 
 import csv
+import dataclasses
 import io
 import re
 from pathlib import Path
@@ -14,6 +15,12 @@ from operating_models import DiscreteModel, InputError, StockData, load_stock
 from operating_models.readers.cells import KEY_COLUMNS
 from operating_models.readers.data import distinct
 from operating_models.readers.schema import FORMAT_VERSION
+from operating_models.readers.unusual import (
+    ACCEPT,
+    unusual_errors,
+    unusual_settings,
+    unusual_values,
+)
 
 
 def import_stock(source: str | Path | StockData, out: str | Path) -> StockData:
@@ -77,6 +84,8 @@ class _Writer:
             "name": stock.name,
             "notes": data.notes,
             "warnings": list(data.warnings),
+            "unsupported": list(data.unsupported),
+            ACCEPT: _unusual_keys(dataclasses.replace(data, stock=stock)),
             "first_year": stock.years[0],
             "last_year": stock.years[-1],
             "first_age": stock.ages[0],
@@ -101,7 +110,11 @@ class _Writer:
                 *(list(row) for row in rows if not np.isnan(row[1:]).all()),
             ]
         text = tomli_w.dumps(
-            {key: value for key, value in settings.items() if value not in ({}, [])}
+            {
+                key: value
+                for key, value in settings.items()
+                if value not in ({}, []) or key == ACCEPT
+            }
         )
         return {file: _csv(rows) for file, rows in self.tables.items()} | {"stock.toml": text}
 
@@ -145,6 +158,8 @@ class _Writer:
     def _survey(self, survey: Any) -> dict[str, Any]:
         name = self.plain[survey.name]
         settings = {"unit": survey.unit, "timing": survey.timing, "duration": survey.duration}
+        if survey.name in self.data.measures:
+            settings["measures"] = self.data.measures[survey.name]
         for key in ("selectivity", "weight"):
             if getattr(survey, key) is not None:
                 settings[key] = self._schedule(f"{name}-{key}", getattr(survey, key))
@@ -265,6 +280,19 @@ class _Writer:
     def _series(self, file: str, column: str, values: Any) -> str:
         self.yearly.setdefault(file, {})[column] = np.asarray(values, float)
         return f"{file}:{column}"
+
+
+def _unusual_keys(data: StockData) -> list[str]:
+    """Those that reading would refuse. Whoever made this stock has already accepted them."""
+    found = [*unusual_values(data), *unusual_settings(data.assessment, data.tables)]
+    for index in (index for index in data.indices if index.sd is not None):
+        sds = np.where(index.observed, np.asarray(index.sd), np.nan)
+        found += unusual_errors(f"surveys.{index.survey}.index_sd", "", index.years, sds)
+    for number, name in enumerate(data.stock.fleet_names):
+        if data.catch_sd is not None:
+            sds = np.where(data.catch[name] > 0, data.catch_sd[:, number], np.nan)
+            found += unusual_errors(f"fleets.{name}.catch_sd", "", data.stock.years, sds)
+    return list(dict.fromkeys(unusual.key for unusual in found))
 
 
 def _csv(rows: list[list[Any]]) -> str:

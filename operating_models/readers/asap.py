@@ -9,7 +9,14 @@ import pandas as pd
 
 from operating_models.checks import InputError
 from operating_models.readers.asap_file import parse
-from operating_models.readers.asap_settings import assessment_of, fecundity_of, penalty_sd
+from operating_models.readers.asap_settings import (
+    assessment_of,
+    fecundity_of,
+    penalty_sd,
+    remarks_of,
+    unsupported_of,
+)
+from operating_models.readers.asap_values import refuse_unusual
 from operating_models.readers.data import (
     StockData,
     catch_table,
@@ -35,16 +42,19 @@ def read_asap(path: Path) -> StockData:
     """Ages are numbered from 1, as in ASAP."""
     reader = _Reader(parse(path))
     try:
-        return reader.read(path)
+        data = reader.read(path)
     except InputError as error:
         joint = ", " if str(error).startswith("line ") else ": "
         raise InputError(f"{path}{joint}{error}") from None
+    refuse_unusual(path, reader.file, data)
+    return data
 
 
 class _Reader:
     def __init__(self, file: Any) -> None:
         self.file, self.ages = file, np.array(file.ages)
         self.warnings: list[str] = []
+        self.unsupported = unsupported_of(file)
         self.selectivity: dict[str, Any] = {}
         self.links: dict[str, str] = {}
         self.indices: list[Any] = []
@@ -77,7 +87,7 @@ class _Reader:
             self.warnings.append("Some maturities are above 1. SSB has them so, as in ASAP.")
         indexed = [index.survey for index in self.indices]
         settings = {"selectivity": self.selectivity, "selectivity_of_fleet": self.links}
-        settings |= assessment_of(file, indexed, self.warnings)
+        settings |= assessment_of(file, indexed)
         sd = penalty_sd(file.catch_cv, file.catch_lambda[None, :])
         return StockData(
             stock,
@@ -88,7 +98,8 @@ class _Reader:
             compositions=tuple(self.compositions),
             catch_sd=np.where(catch.T > 0, sd, 1.0),
             assessment=settings,
-            warnings=tuple(self.warnings),
+            warnings=(*self.warnings, *remarks_of(file)),
+            unsupported=tuple(dict.fromkeys(self.unsupported)),
             format="ASAP3",
             tables={name: pd.concat(own, ignore_index=True) for name, own in self.tables.items()},
         )
@@ -113,10 +124,15 @@ class _Reader:
                 name, file.block_forms[block], file.block_values[block], fished
             )
             self.selectivity[name].append(settings | {"years": _spans(np.array(file.years)[rows])})
-            if (file.blocks[:number] == block).any():
-                self.warnings.append(
-                    f"Fleet {name!r} shares selectivity block {block + 1} with another, "
-                    "but has its own here."
+            is_fixed = ["fixed" in part for part in settings["parameters"].values()]
+            if (file.blocks[:number] == block).any() and not self._is_fixed(block, fished):
+                self.unsupported.append(
+                    f"selectivity block {block + 1}, which fleet {name!r} shares with another "
+                    "(give each its own block, or fix it)"
+                )
+            if settings["form"] == "by_age" and not (any(is_fixed) or file.estimated["first F"]):
+                self.unsupported.append(
+                    f"a fixed F with no age fixed in selectivity block {block + 1} (fix one at 1)"
                 )
         sampled = (catch[:, -1] > 0) & (file.sample_size[:, number] > 0)
         self._add_ages(name, catch[:, :-1][:, inside], first, file.sample_size[:, number], sampled)
@@ -135,6 +151,12 @@ class _Reader:
             first_year=first_year_of(file.years, catch[:, -1], discarded),
             bycatch=is_bycatch,
         )
+
+    def _is_fixed(self, block: int, fished: np.ndarray) -> bool:
+        """Whether no parameter of a fleet's block of selectivity is estimated."""
+        form = _FORMS[self.file.block_forms[block]]
+        phases = self.file.block_values[block][_rows_of(form, len(self.ages)), 1]
+        return not (phases[fished] if form == "by_age" else phases).max() > 0
 
     def _add_discards(self, number: int, inside: np.ndarray, dying: np.ndarray) -> np.ndarray:
         """Returns the totals that are fitted. `dying` is the share of the fish met that do."""
@@ -183,7 +205,8 @@ class _Reader:
     def _survey(self, number: int, fleets: list[Fleet]) -> Survey | None:
         file, name = self.file, self.file.surveys[number]
         if not (file.used[number] and (file.indices[number, :, 1] > 0).any()):
-            self.warnings.append(f"Index {name!r} is left out, since the file does not use it.")
+            cause = "it has no values" if file.used[number] else "the file does not use it"
+            self.warnings.append(f"Index {name!r} is left out, since {cause}.")
             return None
         rows, (first, last) = self._by_year(number), file.index_ages[number]
         present, link, month = rows[:, 1] > 0, file.links[number], file.months[number]
@@ -221,14 +244,12 @@ class _Reader:
             amounts = rows[:, 3:-1] * (rows[:, 3:-1][:, inside].sum(axis=1) > 0)[:, None]
             if file.age_units[number] == 1:
                 amounts = amounts / np.where(weight > 0, weight, np.inf)
-                self.warnings.append(
-                    f"The ages of {name!r} are by weight, and are fitted as numbers."
-                )
+                self.unsupported.append(f"the ages of {name!r} by weight (give them as numbers)")
             self._add_ages(
                 name, amounts[:, inside], first, rows[:, -1], present & (rows[:, -1] > 0)
             )
         by_weight = file.index_units[number] == 1
-        timing, duration = self._timing(name, month)
+        timing, duration = _timing(month)
         return Survey(
             name,
             selectivity,
@@ -251,32 +272,39 @@ class _Reader:
                     f"{span(file.years)}"
                 )
             if placed[place := int(row[0]) - file.years[0], 1]:
+                row = self._combined(number, placed[place], row)
                 self.warnings.append(
-                    f"Index {name!r} has a second value for {row[0]:g}, on line {line}. ASAP fits "
-                    "both, but that one is left out here."
+                    f"Index {name!r} has a second value for {row[0]:g}, on line {line}. The two "
+                    "are combined into one with the same likelihood."
                 )
-            else:
-                placed[place] = row
+                if file.estimated["q changes"]:
+                    self.unsupported.append(
+                        f"a change of catchability between two values of {name!r} in {row[0]:g} "
+                        "(keep one of them)"
+                    )
+            placed[place] = row
         return placed
 
-    def _timing(self, name: str, month: float) -> tuple[float, float]:
-        if month == -1:
-            return 0.0, 1.0
-        if month < 1:
-            self.warnings.append(
-                f"Index {name!r} is in month {month:g}, which is taken as 1 January."
-            )
-        return float(max(month - 1, 0) / 12), 0.0
+    def _combined(self, number: int, *rows: np.ndarray) -> np.ndarray:
+        """One row of an index in place of two: the weighted mean of their logs, and their ages."""
+        both, (first, last) = np.array(rows), self.file.index_ages[number]
+        precisions = penalty_sd(both[:, 2], 1.0) ** -2
+        value = np.exp(np.average(np.log(both[:, 1]), weights=precisions))
+        cv = np.sqrt(np.expm1(1 / precisions.sum()))
+        amounts = both[:, 3:-1] * ((self.ages >= first) & (self.ages <= last))
+        totals = amounts.sum(axis=1)
+        sizes = both[:, -1].clip(min=0) * (totals > 0)
+        counts = sizes / np.where(totals > 0, totals, 1.0) @ amounts
+        return np.r_[both[0, 0], value, cv, counts, sizes.sum()]
 
     def _add_ages(
         self, name: str, amounts: np.ndarray, first: int, size: np.ndarray, sampled: np.ndarray
     ) -> None:
         amounts = amounts * sampled[:, None]
         if (negative := (amounts < 0).any(axis=1)).any():
-            self.warnings.append(
-                f"The ages of {name!r} have negative values in {negative.sum()} years from "
-                f"{self.file.years[negative.argmax()]}, which ASAP fits as proportions. They are "
-                "taken as zero here."
+            self.unsupported.append(
+                f"negative values among the ages of {name!r} in "
+                f"{self.file.years[negative.argmax()]}, which ASAP fits as proportions (write 0)"
             )
         amounts = amounts.clip(min=0)
         if amounts.any() and amounts.shape[1] > 1:
@@ -291,7 +319,7 @@ class _Reader:
         count, form = len(self.ages), _FORMS[option]
         keys = {"by_age": list(map(str, self.ages)), "logistic": ["a50", "width"]}.get(form)
         keys = keys or ["a50", "width", "a50_falling", "width_falling"]
-        own = rows[{"by_age": 0, "logistic": count, "dome": count + 2}[form] :][: len(keys)]
+        own = rows[_rows_of(form, count)]
         parameters: dict[str, Any] = {}
         for key, (value, phase, strength, cv), used in zip(
             keys, own.tolist(), inside if form == "by_age" else [True] * len(keys), strict=True
@@ -323,6 +351,20 @@ class _Reader:
             log_curve = -np.logaddexp(0, -np.array(steps)).sum(axis=0)
             curve = np.exp(np.maximum(log_curve - log_curve.max(), -600))
         return curve * inside, {"form": form, "parameters": parameters}
+
+
+def _rows_of(form: str, ages: int) -> slice:
+    """Where a form's parameters lie among the rows of a block."""
+    return {
+        "by_age": slice(ages),
+        "logistic": slice(ages, ages + 2),
+        "dome": slice(ages + 2, ages + 6),
+    }[form]
+
+
+def _timing(month: float) -> tuple[float, float]:
+    """The start and duration of an index. As in ASAP, month 0 is a month before 1 January."""
+    return (0.0, 1.0) if month == -1 else (float((month - 1) / 12), 0.0)
 
 
 def _spans(years: np.ndarray) -> list[list[int]]:

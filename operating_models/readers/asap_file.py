@@ -1,5 +1,6 @@
 """The fields of an ASAP3 input file, in the order in which that program reads them."""
 
+import itertools
 import re
 from pathlib import Path
 from types import SimpleNamespace
@@ -10,6 +11,7 @@ from operating_models.checks import InputError
 from operating_models.readers.data import check_dimensions, distinct
 from operating_models.readers.text import read_text
 from operating_models.readers.tokens import Tokens, words
+from operating_models.readers.unusual import is_accepted
 
 _TEST_VALUE = -23456
 
@@ -29,9 +31,11 @@ def parse(path: Path) -> SimpleNamespace:
     file.years, file.ages = range(first_year, first_year + years), range(1, ages + 1)
 
     file.natural_mortality = take("natural mortality", years, ages, least=0)
+    file.lines = {"natural_mortality": tokens.lines}
     file.maturity_is_fecundity = whole("the fecundity option") == 1
     file.spawning_time = float(take("the time of spawning", least=0, most=1))
     file.maturity = take("maturity", years, ages, least=0)
+    file.lines["maturity"] = tokens.lines
     matrices = int(whole("the number of weight matrices", least=1))
     file.weights, weight_lines = take("weights at age", matrices, years, ages), tokens.lines
     file.pointers = whole("the pointers to weights", 2 * fleets + 4, least=1, most=matrices) - 1
@@ -64,9 +68,11 @@ def parse(path: Path) -> SimpleNamespace:
     names = "first F", "F", "recruits", "first N", "q", "q changes", "R0", "steepness"
     file.estimated = dict(zip(names, take("the phases", 8) > 0, strict=True))
     file.recruitment_cv = take("the recruitment CVs", years)
+    file.lines["recruitment_cv"] = tokens.lines
     file.index_lambda = take("the indices' lambdas", indices, least=0)
     file.catch_lambda, file.discard_lambda = take("the catches' lambdas", 2, fleets, least=0)
     file.catch_cv, file.discard_cv = take("the catches' CVs", 2, years, fleets)
+    file.lines["catch_cv"], file.lines["discard_cv"] = tokens.lines
     file.sample_size, file.discard_size = take("the effective sample sizes", 2, years, fleets)
     # Each penalty is a lambda and a CV.
     file.first_f_penalty, file.f_change_penalty = take("the penalties on F", 2, 2, fleets)
@@ -105,12 +111,14 @@ def parse(path: Path) -> SimpleNamespace:
         ("the catch", file.catch * counts, catch_lines),
         ("a weight at age", file.weights * is_pointed, weight_lines),
     ):
-        for line, value in zip(lines[values < 0], values[values < 0], strict=True):
+        if (values < 0).any():
+            line, value = lines[values < 0][0], values[values < 0][0]
             raise InputError(f"{path}, line {line}: {what} has {value:g}, which is negative")
     file.weights = file.weights.clip(min=0)
+    file.lines |= {"weights": weight_lines, "catch": catch_lines}
+    file.accepts_unusual = is_accepted(text)
 
-    given = _names(text, "Fleet", fleets) or [f"fleet {n + 1}" for n in range(fleets)]
-    given += _names(text, "Survey", indices) or [f"index {n + 1}" for n in range(indices)]
+    given = _names(text, "Fleet", fleets, "fleet") + _names(text, "Survey", indices, "index")
     file.fleets, file.surveys = distinct(given)[:fleets], distinct(given)[fleets:]
     titles = re.match(r"(?:#.*\n)?#[ \t]*(?:MODEL ID)?(.*)", text)
     title = titles[1].strip() if titles else ""
@@ -118,8 +126,14 @@ def parse(path: Path) -> SimpleNamespace:
     return file
 
 
-def _names(text: str, kind: str, count: int) -> list[str]:
-    """Those listed after the last field, if there are as many as there should be."""
-    block = re.search(rf"^#\s*{kind} Names.*\n((?:(?:#\$|[^#\n]).*\n?)*)", text, re.M | re.I)
-    names = [line.removeprefix("#$").strip() for line in block[1].splitlines()] if block else []
-    return names if len(names) == count and all(names) else []
+def _names(text: str, kind: str, count: int, unnamed: str) -> list[str]:
+    """Those listed after the last field, if there are as many as there should be. Else numbers."""
+    _, *after = re.split(rf"^#\s*{kind} Names.*$", text, maxsplit=1, flags=re.M | re.I)
+    lines = filter(None, map(str.strip, "".join(after).split("\n")))
+    listed = itertools.takewhile(lambda line: line.startswith("#$") or line[0] != "#", lines)
+    names = [line.removeprefix("#$").strip() for line in listed]
+    if len(names) != count:
+        names = [name for name in names if name]
+    if len(names) != count:
+        names = [""] * count
+    return [name or f"{unnamed} {number}" for number, name in enumerate(names, start=1)]

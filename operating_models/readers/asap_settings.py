@@ -9,6 +9,7 @@ from operating_models.readers.data import sd_from_cv
 
 _NO_CV = 100.0  # what ASAP puts in place of a CV of zero
 _NO_PENALTY_SD = 10.0
+_HELD_SD = 1e-4  # of a log F that the file fixes, or of its change
 
 
 def penalty_sd(cv: Any, strength: Any) -> Any:
@@ -22,18 +23,16 @@ def fecundity_of(file: Any) -> np.ndarray:
     return file.maturity * (1 if file.maturity_is_fecundity else file.weights[file.pointers[-2]])
 
 
-def assessment_of(file: Any, indexed: list[str], warnings: list[str]) -> dict[str, Any]:
-    """All but selectivity, given the surveys whose index is fitted. A warning names the rest."""
+def assessment_of(file: Any, indexed: list[str]) -> dict[str, Any]:
+    """All but selectivity, given the surveys whose index is fitted."""
     settings: dict[str, Any] = {
         "initial_state": "estimated",
         "initial_sd": float(penalty_sd(file.first_n_cv, file.first_n_lambda)),
         "mean_f_ages": sorted(file.mean_f_ages.tolist()),
-        **_recruitment(file, warnings),
+        **_recruitment(file),
         **_fishing(file),
         **_catchability(file, indexed),
     }
-    if unused := _unused(file):
-        warnings.append(f"These settings are not represented: {'; '.join(unused)}.")
     return {key: value for key, value in settings.items() if value != {}}
 
 
@@ -41,14 +40,14 @@ def _prior(median: Any, strength: Any, cv: Any) -> dict[str, float]:
     return {"median": float(median), "sd": float(penalty_sd(cv, strength))}
 
 
-def _recruitment(file: Any, warnings: list[str]) -> dict[str, Any]:
+def _recruitment(file: Any) -> dict[str, Any]:
     sds = penalty_sd(file.recruitment_cv, file.recruitment_lambda)
     usual = float(np.median(sds)) * bool(file.estimated["recruits"])
     settings: dict[str, Any] = {"recruitment": {"sd": usual, "bias_correction": False}}
     if usual:
         yearly = zip(file.years, sds.tolist(), strict=True)
         settings["recruitment_sds"] = {str(year): sd for year, sd in yearly if sd != usual}
-    settings |= _curve(file, warnings)
+    settings |= _curve(file)
     # ASAP's always do. With one sd, and a curve that is free to scale, so do ours.
     is_held = "fixed" in settings.get("compensation_ratio", {}) or "unfished_recruits" in settings
     if usual and (settings["recruitment_sds"] or is_held):
@@ -56,7 +55,7 @@ def _recruitment(file: Any, warnings: list[str]) -> dict[str, Any]:
     return settings
 
 
-def _curve(file: Any, warnings: list[str]) -> dict[str, Any]:
+def _curve(file: Any) -> dict[str, Any]:
     """ASAP's steepness and R0 are at the last year's biology, and ours at the first year's."""
     mortality = file.natural_mortality[[0, -1]]
     alive = np.exp((1 - file.spawning_time) * mortality - mortality.cumsum(axis=1))
@@ -74,10 +73,6 @@ def _curve(file: Any, warnings: list[str]) -> dict[str, Any]:
         prior = _prior(max(compensation * first / last, 1.1), *file.steepness_penalty)
         if file.steepness_penalty[0] > 0:
             prior["sd"] = float(min(prior["sd"] / (1 - steepness), _NO_PENALTY_SD))
-            warnings.append(
-                "The penalty on steepness becomes a lognormal prior on the compensation ratio, "
-                "which is the same only near its centre."
-            )
         settings["compensation_ratio"] = {"prior": prior}
     elif file.steepness >= 1:
         settings["curve"] = "constant"
@@ -93,12 +88,23 @@ def _curve(file: Any, warnings: list[str]) -> dict[str, Any]:
 
 
 def _fishing(file: Any) -> dict[str, Any]:
-    settings: dict[str, Any] = {"first_f": {}, "f_change_sd": {}}
+    settings: dict[str, Any] = {"first_f": {}, "f_change_sd": {}, "fishing_mortality": {}}
+    has_first, has_changes = file.estimated["first F"], file.estimated["F"]
     for place, name in enumerate(file.fleets):
         first, changes = file.first_f_penalty[:, place], file.f_change_penalty[:, place]
-        if file.estimated["first F"] and first[0] > 0 and file.first_f[place] > 0:
-            settings["first_f"][name] = _prior(file.first_f[place], *first)
-        if file.estimated["F"] and changes[0] > 0:
+        guess = float(file.first_f[place])
+        if not has_first and guess <= 0:
+            raise InputError(f"fleet {name!r}: a fixed first F must be above 0, but is {guess:g}")
+        if not (has_first or has_changes):
+            settings["fishing_mortality"][name] = {"fixed": guess}
+            continue
+        if not has_first:
+            settings["first_f"][name] = {"median": guess, "sd": _HELD_SD}
+        elif first[0] > 0 and guess > 0:
+            settings["first_f"][name] = _prior(guess, *first)
+        if not has_changes:
+            settings["f_change_sd"][name] = _HELD_SD
+        elif changes[0] > 0:
             settings["f_change_sd"][name] = float(penalty_sd(*changes[::-1]))
     if file.largest_f > 0:
         settings["max_fishing_mortality"] = float(file.largest_f)
@@ -120,20 +126,39 @@ def _catchability(file: Any, indexed: list[str]) -> dict[str, Any]:
     return settings
 
 
-def _unused(file: Any) -> list[str]:
-    has_target = file.first_n_lambda > 0 and file.estimated["first N"]
+def unsupported_of(file: Any) -> list[str]:
+    """The settings that would change a fit and cannot be followed, each with what to do."""
+    estimated = file.estimated
+    is_f_held = not (estimated["first F"] and estimated["F"])
     are_set = {
-        "the weighting of mean F": file.mean_f_weighting != 1,
-        "the first-year numbers as a target of their penalty": has_target
-        and file.first_n_target != 1,
-        **{
-            f"the fixing of {name}": not file.estimated[name]
-            for name in ("first F", "F", "first N")
-        },
-        "likelihood constants, one of which lowers ASAP's recruitment": file.has_constants
-        and file.recruitment_lambda > 0,
-        "ignoring the guesses of fixed parameters": file.ignores_guesses,
+        "the penalty on first-year numbers (set its lambda to 0)": (
+            estimated["first N"] and file.first_n_lambda > 0
+        ),
+        "fixed first-year numbers (give them a positive phase)": not estimated["first N"],
+        "a fixed F in a year without catch (give F a positive phase)": (
+            is_f_held and not file.catch[:, : 1 if estimated["F"] else None, -1].all()
+        ),
+        "the penalty on steepness (set its lambda to 0, or fix steepness)": (
+            estimated["steepness"] and file.steepness_penalty[0] > 0
+        ),
+        "likelihood constants, one of which lowers ASAP's recruitment (set their flag to 0)": (
+            file.has_constants and file.recruitment_lambda > 0 and estimated["recruits"]
+        ),
+        "ignoring the guesses, fixed ones among them (set that flag to 0)": file.ignores_guesses,
+    }
+    return [name for name, is_set in are_set.items() if is_set]
+
+
+def remarks_of(file: Any) -> list[str]:
+    """A warning of the settings that only choose what ASAP reports."""
+    are_set = {
+        "the weighting of mean F, which is unweighted here": file.mean_f_weighting != 1,
         "projections": file.projects,
         "MCMC": file.samples_posterior,
     }
-    return [name for name, is_set in are_set.items() if is_set]
+    names = [name for name, is_set in are_set.items() if is_set]
+    return (
+        [f"These settings change no estimate, and are not used: {'; '.join(names)}."]
+        if names
+        else []
+    )

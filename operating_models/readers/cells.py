@@ -4,6 +4,7 @@ import csv
 import functools
 import io
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -27,6 +28,23 @@ class Cells(NamedTuple):
 
     lines: dict[int, list[str]]
     decimal: str | None
+
+
+class UnsavedFormula(str):
+    """Stands in a workbook's cell whose formula has no saved value. It is that cell's name."""
+
+    def error(self, origin: object) -> InputError:
+        """The refusal of a sheet that needs the cell."""
+        return InputError(
+            f"{origin}: cell {self} has a formula, but no saved value. Open the workbook in Excel "
+            "or LibreOffice and save it again, so that its formulas are worked out"
+        )
+
+
+def refuse_unsaved(origin: object, cells: Iterable[str]) -> None:
+    """Refuse cells that are needed, if any is an `UnsavedFormula`."""
+    if unsaved := [cell for cell in cells if isinstance(cell, UnsavedFormula)]:
+        raise unsaved[0].error(origin)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -13,6 +13,7 @@ import pandas as pd
 from operating_models.checks import InputError
 from operating_models.dynamics.interface import OperatingModel
 from operating_models.history import History, simulate
+from operating_models.labels import Axes, by_labels
 from operating_models.observations import AgeComposition, Index, Observations
 from operating_models.recruitment import RecruitmentVariation
 from operating_models.stock import Stock
@@ -92,6 +93,8 @@ class StockData:
         warnings: What the files hold that is left out or changed.
         format: The kind of files.
         tables: Those of `further_tables` that it has, such as tags, by name.
+        measures: By survey, what its index measures where that is not abundance, such as "mean-f".
+        unsupported: Settings in the files that a catch-at-age fit cannot follow, so refuses.
     """
 
     stock: Stock
@@ -106,11 +109,14 @@ class StockData:
     warnings: tuple[str, ...] = ()
     format: str = "stock folder"
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    measures: dict[str, str] = field(default_factory=dict)
+    unsupported: tuple[str, ...] = ()
 
     @property
     def observations(self) -> Observations:
         """The recorded data, ready to fit."""
-        catch = self.catch.to_numpy()
+        axes: Axes = {"year": self.stock.years, "fleet": self.stock.fleet_names}
+        catch = by_labels("catch", self.catch, axes)
         return Observations(catch, self.indices, self.compositions, catch_sd=self.catch_sd)
 
     def until(self, last_year: int) -> "StockData":
@@ -181,7 +187,7 @@ def index_of(survey: str, years: range, values: np.ndarray, sd: Any = None) -> I
 def composition_of(
     source: str, years: range, first_age: int, amounts: np.ndarray, size: Any = None
 ) -> AgeComposition:
-    """Likewise for `[year, age]` amounts. A row of zeros or of NaN is a year without data."""
+    """A composition from `[year, age]` amounts. A row of zeros or NaN is a year without data."""
     sampled = np.nansum(amounts, axis=1) > 0
     rows = _occupied(sampled)
     size = None if size is None else np.broadcast_to(size, sampled.shape)[rows]

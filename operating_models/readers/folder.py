@@ -26,9 +26,17 @@ from operating_models.readers.data import (
     index_of,
     sd_from_cv,
 )
+from operating_models.readers.folder_values import refuse_unusual
 from operating_models.readers.further_tables import WITHIN_YEARS, read_further, unrecorded
-from operating_models.readers.settings import Settings
+from operating_models.readers.settings import Settings, value_at
+from operating_models.readers.suitability import MEASURES
 from operating_models.readers.tables import Table
+from operating_models.readers.unusual import (
+    Unusual,
+    unusual_errors,
+    unusual_settings,
+    unusual_values,
+)
 from operating_models.stock import Fleet, Stock, Survey, Units
 
 # From the name of a table to a label for messages, and its cells if it is not a file of its own.
@@ -52,6 +60,7 @@ class StockReader:
         sizes |= {"fleets": list(settings.fleets), "surveys": list(settings.surveys)}
         check_dimensions(path, **{name: len(part) for name, part in sizes.items()})
         self.tables: dict[str, Table] = {}
+        self._unusual: list[Unusual] = []
 
     def read(self) -> StockData:
         """The files of the result are the settings and every table."""
@@ -68,6 +77,7 @@ class StockReader:
         for name, source in settings.tables.items():
             if name in WITHIN_YEARS:
                 self._table(f"tables.{name}", source)[0].note_other_years(self.years)
+        self._unusual += unusual_settings(settings.assessment, further)
         activity = zip(catch, fishing.T, settings.fleets, strict=True)
         stock = self._stock(
             [
@@ -84,7 +94,7 @@ class StockReader:
         catch_sd = self._catch_sd(catch)
         passed_over = [text for table in self.tables.values() for text in table.warnings]
         warnings = *settings.warnings, *passed_over, *_without_effect(settings)
-        return StockData(
+        data = StockData(
             stock,
             catch_table(stock, catch),
             tuple(filter(None, indices)),
@@ -96,7 +106,15 @@ class StockReader:
             warnings=tuple(dict.fromkeys(warnings)),
             files=(self.path, *(table.path for table in self.tables.values())),
             tables=further,
+            measures=_measures(settings),
+            unsupported=tuple(settings.unsupported),
         )
+        refuse_unusual(self.path, settings, [*self._unusual, *unusual_values(data)], self._place)
+        return data
+
+    def _place(self, source: str, unusual: Unusual) -> str:
+        table, column = self._table(unusual.key, source)
+        return table.place_of(column, year=unusual.year, group=unusual.group, age=unusual.age)
 
     def _stock(self, first_years: list[int]) -> Stock:
         settings, units = self.settings, self.settings.units
@@ -201,18 +219,21 @@ class StockReader:
     def _sd(self, key: str, sd: Any, cv: Any, needed: np.ndarray) -> Any:
         if sd is not None and cv is not None:
             raise InputError(f"{self.path}: {key}: give its sd or its cv, not both")
-        if cv is None:
-            return self._beside(f"{key}_sd", sd, needed)
-        return sd_from_cv(self._beside(f"{key}_cv", cv, needed))
+        key, what = (f"{key}_sd", "the sd") if cv is None else (f"{key}_cv", "the CV")
+        if (values := self._beside(key, sd if cv is None else cv, needed)) is None:
+            return None
+        self._unusual += unusual_errors(key, what, self.years, np.where(needed, values, np.nan))
+        return values if cv is None else sd_from_cv(values)
 
     def _beside(self, key: str, source: Any, needed: np.ndarray) -> Any:
         """A number for each year, which must be there in those `needed`."""
         if not isinstance(source, str):
             return None if source is None else np.full(len(self.years), float(source))
         values = self._series(key, source, positive=False)
-        for row in np.flatnonzero(needed & ~(values > 0)):
+        if (lacking := needed & ~(values > 0)).any():
             raise InputError(
-                f"{self.path}: {key}: {source} needs a value above 0 for {self.years[row]}"
+                f"{self.path}: {key}: {source} needs a value above 0 for "
+                f"{self.years[lacking.argmax()]}"
             )
         return values
 
@@ -341,7 +362,20 @@ def _model(given: schema.OperatingModel, numbers: Any, survival: Any) -> Operati
     )
 
 
-def _without_effect(settings: Any) -> list[str]:
+def _measures(settings: schema.StockFile) -> dict[str, str]:
+    """Those that the surveys state, or that the settings of a state-space fit do."""
+    found = {}
+    for name, survey in settings.surveys.items():
+        stated = [
+            value_at(settings.assessment, [*table, "series", name, "follows"])
+            for table in ([], ["sam"])
+        ]
+        if measure := next((own for own in (survey.measures, *stated) if own in [*MEASURES]), None):
+            found[name] = measure
+    return found
+
+
+def _without_effect(settings: schema.StockFile) -> list[str]:
     reasons = {
         f"surveys.{name}.weight": 'its unit is not "weight"'
         for name, survey in settings.surveys.items()

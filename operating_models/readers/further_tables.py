@@ -47,13 +47,13 @@ def _cell(name: str, table: Table, line: int, column: str) -> str | int | float:
         # An apostrophe before a name keeps a spreadsheet from running it.
         return table.text(line, column).removeprefix("'")
     value = table.number(line, column)
-    for problem, is_so in (
-        ("is not a whole number", column in _WHOLE and value % 1),
-        ("is negative", value < 0 and column != "age"),
-        ("must be above 0", value == 0 and column == _POSITIVE.get(name)),
-    ):
-        if is_so:
-            raise InputError(f"{table.path}, line {line}: {column} is {value:g}, which {problem}")
+    start = f"{table.path}, line {line}: {column} is {value:g}, which"
+    if column in _WHOLE and value % 1:
+        raise InputError(f"{start} is not a whole number")
+    if value < 0 and column != "age":
+        raise InputError(f"{start} is negative")
+    if value == 0 and column == _POSITIVE.get(name):
+        raise InputError(f"{start} must be above 0")
     return int(value) if column in _WHOLE else value
 
 

@@ -2,8 +2,7 @@
 
 import dataclasses
 import re
-import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ import pandas as pd
 
 from operating_models.checks import InputError, suggestion
 from operating_models.readers import asap, lowestoft_folder
-from operating_models.readers.cells import Cells, frame_cells, plain
+from operating_models.readers.cells import Cells, frame_cells, plain, refuse_unsaved
 from operating_models.readers.data import StockData
 from operating_models.readers.folder import Finder, StockReader
 from operating_models.readers.lowestoft import read_lowestoft
@@ -25,7 +24,8 @@ from operating_models.readers.settings import (
 )
 from operating_models.readers.synthesis.model import read_synthesis
 from operating_models.readers.synthesis.report import is_report
-from operating_models.readers.text import decoded, read_bytes, read_text
+from operating_models.readers.text import decoded, files_in, read_bytes, read_text
+from operating_models.readers.toml_errors import parse_toml
 from operating_models.readers.workbook import workbook_cells
 
 BUNDLED = Path(__file__).parent.parent / "data"
@@ -54,6 +54,8 @@ def load_stock(source: str | Path) -> StockData:
             f"{source}: is neither a file, a folder nor a bundled stock. "
             f"{suggestion(Path(source).name, bundled_stocks())}"
         )
+    if not path.stat().st_size:
+        raise InputError(f"{path}: is empty")
     reader = _reader_for(path)
     if reader is None:
         raise InputError(f"{path}: is not {_FORMATS}")
@@ -75,32 +77,39 @@ def stock_from_tables(settings: Mapping[str, Any], tables: Mapping[str, pd.DataF
 
 def _main_file(folder: Path) -> Path:
     """The file that stands for the stock in a folder."""
-    files = {path.name.lower(): path for path in sorted(folder.iterdir()) if path.is_file()}
+    files = files_in(folder)
     for name in ("stock.toml", "report.sso", "report.sso.gz"):
-        if name in files:
-            return files[name]
-    found = [path for path in files.values() if path.suffix != ".toml" and _reader_for(path)]
+        if named := [path for path in files if path.name.lower() == name]:
+            return _only(folder, named)
+    found = [path for path in files if path.suffix != ".toml" and _reader_for(path)]
     # A Lowestoft stock is known by its index file, or else by SAM's name, or else by a type code.
     for is_lesser in (lowestoft_folder.is_known_by_code, lowestoft_folder.is_catch_file):
         found = [path for path in found if not is_lesser(path)] or found
     if all(map(lowestoft_folder.is_known_by_code, found)):
         found = lowestoft_folder.likeliest_catch(found)
+    if found:
+        return _only(folder, found)
+    if (folder / "data").is_dir():  # the layout of stockassessment.org
+        return _main_file(folder / "data")
+    empty = [f". {path.name} is empty" for path in files if not path.stat().st_size]
+    raise InputError(
+        f"{folder}: has no stock.toml, and nothing that is {_FORMATS}{''.join(empty[:3])}"
+    )
+
+
+def _only(folder: Path, found: list[Path]) -> Path:
     if len(found) > 1:
         raise InputError(
             f"{folder}: holds {found[0].name} and {found[1].name}; give the path of one"
         )
-    if not found and (folder / "data").is_dir():  # the layout of stockassessment.org
-        return _main_file(folder / "data")
-    if not found:
-        raise InputError(f"{folder}: has no stock.toml, and nothing that is {_FORMATS}")
     return found[0]
 
 
-def _reader_for(path: Path) -> Any:
+def _reader_for(path: Path) -> Callable[[Path], StockData] | None:
     if path.suffix.lower() == ".toml":
         return _read_folder
     if path.suffix.lower() in (".xlsx", ".xlsm"):
-        return None if path.name.startswith("~$") else _read_workbook
+        return _read_workbook
     opening = decoded(read_bytes(path, 8000))
     if is_report(opening):
         return read_synthesis
@@ -128,6 +137,7 @@ def _read_workbook(path: Path) -> StockData:
     contents: dict[str, Any] = {}
     lines: dict[str, int] = {}
     for line, (key, text) in _settings_rows(cells).items():
+        refuse_unsaved(origin, (key, text))
         if not (parts := key_parts(key)) or not text:
             raise InputError(
                 f"{origin}, line {line}: needs a key such as biology.weight, then its value"
@@ -174,18 +184,24 @@ def _settings_rows(cells: Cells) -> dict[int, tuple[str, str]]:
 def _value(text: str) -> Any:
     """A cell as TOML, or else as text."""
     try:
-        return tomllib.loads(f"value = {text.lower() if text.isalpha() else text}")["value"]
-    except tomllib.TOMLDecodeError:
+        return parse_toml(f"value = {text.lower() if text.isalpha() else text}", "")["value"]
+    except InputError:
         return text
 
 
 def _among(tables: Mapping[str, Cells | InputError], label: str) -> Finder:
     def find(file: str) -> tuple[Path, Cells]:
-        for name, cells in tables.items():
-            if plain(name.removesuffix(".csv")) == plain(file.removesuffix(".csv")):
-                if isinstance(cells, InputError):
-                    raise cells
-                return Path(f"{label}{name}"), cells
-        raise InputError(f"there is no table {file!r}. {suggestion(file, tables)}")
+        wanted = plain(file.removesuffix(".csv"))
+        names = [name for name in tables if plain(name.removesuffix(".csv")) == wanted]
+        if not names:
+            raise InputError(f"there is no table {file!r}. {suggestion(file, tables)}")
+        if len(names) > 1:
+            raise InputError(
+                f"table {file!r} is given twice, as {names[0]!r} and {names[1]!r}. Delete or "
+                "rename one"
+            )
+        if isinstance(cells := tables[names[0]], InputError):
+            raise cells
+        return Path(f"{label}{names[0]}"), cells
 
     return find

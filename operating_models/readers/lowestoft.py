@@ -20,8 +20,10 @@ from operating_models.readers.data import (
 from operating_models.readers.further_tables import NO_CATCH, by_year_and_age
 from operating_models.readers.lowestoft_files import Tuning, YearByAge, read_table, read_tuning
 from operating_models.readers.lowestoft_folder import files_of, is_catch_file, tuning_files_of
-from operating_models.readers.sam_folder import read_extras
+from operating_models.readers.lowestoft_surveys import series_of, within_ages
+from operating_models.readers.sam_folder import SamExtras, read_extras
 from operating_models.readers.text import read_text
+from operating_models.readers.unusual import Unusual, is_accepted, unusual_values
 from operating_models.stock import Fleet, Stock, Survey, Units
 
 _SHARES = ("mo", "pf", "pm")
@@ -31,6 +33,12 @@ _FLEET = "catch"
 # The format gives catches at age no weight. With an estimated one, a stock's many indices can
 # outvote them altogether.
 _SAMPLE_SIZE = 100
+_AVERAGED_YEARS = 5
+_TABLE_OF = {
+    "biology.weight": "sw",
+    "biology.natural_mortality": "nm",
+    f"fleets.{_FLEET}.weight": "cw",
+}
 
 
 def read_lowestoft(path: Path) -> StockData:
@@ -46,22 +54,30 @@ def read_lowestoft(path: Path) -> StockData:
     }
     years, ages = tables["cn"].years, tables["cn"].ages
     values = {key: own.within(years, ages, gaps=key in _CATCHES) for key, own in tables.items()}
-    if longer := [table.path.name for table in tables.values() if table.ages != ages]:
-        warnings.append(f"Ages beyond those of the catch are left out of {', '.join(longer)}.")
+    for table in tables.values():
+        _check_plus_group(table, years, ages)
+    _check_first_age(files["mo"], values, ages)
     numbers, weight, missing = _catch(values, files, warnings)
     further = {"missing_catch": by_year_and_age(years, ages, missing)}
 
     tuning_files = tuning_files_of(path, files, warnings)
-    tuning = [fleet for file in tuning_files for fleet in read_tuning(file, warnings)]
+    tuning = [
+        within_ages(file, fleet, ages, warnings)
+        for file in tuning_files
+        for fleet in read_tuning(file, warnings)
+    ]
     titles = distinct([_FLEET, *(fleet.name for fleet in tuning)])[1:]
     tuning = [fleet._replace(name=name) for fleet, name in zip(tuning, titles, strict=True)]
     every = _all_years(years, ages, tuning, [tables[key] for key in _BIOLOGY if key in tables])
-    by_fleet = {fleet.name: _series(fleet, years, every, ages, warnings) for fleet in tuning}
+    check_dimensions(path, years=len(every), ages=len(ages))
+    by_fleet = {fleet.name: series_of(fleet, years, every, ages, warnings) for fleet in tuning}
+    used = {name for name, own in by_fleet.items() if own}
+    sam = read_extras(tables["cn"], tuning, tuning_files, used, warnings)
     series = [part for parts in by_fleet.values() for part in parts]
     check_dimensions(path, years=len(years), ages=len(ages), surveys=len(series))
     names = distinct([_FLEET, *(survey.name for survey, _ in series)])[1:]
     surveys = [
-        dataclasses.replace(survey, name=name)
+        dataclasses.replace(_as_configured(survey, sam, warnings), name=name)
         for (survey, _), name in zip(series, names, strict=True)
     ]
     total = numbers.sum(axis=1)
@@ -70,7 +86,12 @@ def read_lowestoft(path: Path) -> StockData:
         folder.parent if folder.name == "data" and (folder.parent / "conf").is_dir() else folder
     )
     title = folder.name if path == files["cn"] else read_text(path).partition("\n")[0]
-    spawning = _spawning(values, ages, warnings)
+    spawning = _spawning(values, ages)
+    warnings += [
+        f"No file gives the share of {name} before spawning, so it is taken as 0."
+        for key, name in (("pf", "F"), ("pm", "M"))
+        if key not in values
+    ]
     try:
         stock = Stock(
             name=title.strip() or folder.name,
@@ -102,18 +123,8 @@ def read_lowestoft(path: Path) -> StockData:
             indices.drop(years).rename_axis("year").reset_index().melt("year", var_name="survey")
         )
         further["outer_indices"] = outer.dropna().reset_index(drop=True)
-        further["outer_biology"] = _outer_biology(tables, years, every, stock)
-    sam = read_extras(files["cn"], ages, tuning, {name for name, own in by_fleet.items() if own})
-    stated = sam.settings.get("series", {})
-    warnings += [
-        f"Tuning fleet {own.name!r} has no ages, and is taken as an index of "
-        + _follows(stated.get(own.name, {}))
-        for own in tuning
-        if own.ages[0] < 0
-        and by_fleet[own.name]
-        and stated.get(own.name, {}).get("follows") != "ssb"
-    ]
-    return StockData(
+        further["outer_biology"] = _outer_biology(tables, every, stock, warnings)
+    data = StockData(
         stock,
         catch_table(stock, [total]),
         tuple(index_of(name, years, own.to_numpy()) for name, own in inside.items()),
@@ -125,16 +136,67 @@ def read_lowestoft(path: Path) -> StockData:
         format="Lowestoft",
         assessment={"sam": sam.settings} if sam.settings else {},
         tables={name: own for name, own in (further | sam.tables).items() if len(own)},
+        measures=sam.measures,
     )
+    for unusual in unusual_values(data):
+        file, place = _place_of(unusual, tables, tuning, tuning_files)
+        if not is_accepted(read_text(file)):
+            raise unusual.in_file(place)
+    return data
 
 
-def _follows(settings: dict[str, Any]) -> str:
-    if own := settings.get("follows"):
-        return f"SSB by every model but the state-space one, for which model.cfg says {own!r}."
-    return (
-        "SSB. In SAM it could also be of catch, or of fishable or total biomass: say so with "
-        "keyBiomassTreat in model.cfg, or import the stock and change that survey's unit."
-    )
+def _place_of(
+    unusual: Unusual, tables: dict[str, YearByAge], tuning: list[Tuning], tuning_files: list[Path]
+) -> tuple[Path, str]:
+    """The file that holds a value, and that with its line."""
+    year = tables["cn"].years[0] if unusual.year is None else unusual.year
+    if unusual.key.startswith("surveys."):
+        name = unusual.key.removeprefix("surveys.").removesuffix(".index")
+        lines = [
+            f", line {fleet.lines[fleet.years.index(year)]}"
+            for fleet in tuning
+            if fleet.name in (name, name.rpartition(" age ")[0]) and year in fleet.years
+        ]
+        return tuning_files[0], f"{tuning_files[0]}{''.join(lines[:1])}"
+    table = tables[_TABLE_OF.get(unusual.key, "cn")]
+    row = table.years.index(year)
+    column = 0 if unusual.age is None else table.ages.index(unusual.age)
+    return table.path, f"{table.path}, line {table.lines[row, column]}"
+
+
+def _check_plus_group(table: YearByAge, years: range, ages: range) -> None:
+    """Older ages than the catch has could be averaged only by numbers, which nothing gives."""
+    older = table.within(years, range(ages[-1], table.ages.stop), gaps=True)
+    if (np.abs(older - older[:, :1]) > 0).any():
+        raise InputError(
+            f"{table.path}, line 4: has other values at ages up to {table.ages[-1]}, but the catch "
+            f"ends in a plus group at {ages[-1]}. Give the plus group's own values at that age, "
+            "and make it the last on this line"
+        )
+
+
+def _check_first_age(path: Path, values: dict[str, np.ndarray], ages: range) -> None:
+    if ages[0] == 0 and (values["mo"] * values["sw"])[:, 0].any():
+        raise InputError(
+            f"{path}: has mature fish of age 0, but here those come from the same year's spawning, "
+            "so cannot be part of its SSB. Set their maturity to 0"
+        )
+
+
+def _as_configured(survey: Survey, sam: SamExtras, warnings: list[str]) -> Survey:
+    """An index without ages is of SSB, unless SAM's settings say otherwise."""
+    if survey.unit != "ssb" or survey.name in sam.measures:
+        return survey
+    follows = sam.settings.get("series", {}).get(survey.name, {}).get("follows")
+    if follows is None:
+        warnings.append(
+            f"Tuning fleet {survey.name!r} has no ages, and is taken as an index of SSB. In SAM it "
+            "could also be of catch, or of fishable or total biomass: say so with keyBiomassTreat "
+            "in model.cfg, or import the stock and change that survey's unit."
+        )
+    if follows in ("biomass", "numbers"):
+        return dataclasses.replace(survey, unit="weight" if follows == "biomass" else "numbers")
+    return survey
 
 
 def _catch(
@@ -155,7 +217,8 @@ def _catch(
         warnings.append(
             "Landings and discards are one catch here, so yield and MSY include discards."
         )
-    warnings += [NO_CATCH] * bool(np.isnan(numbers).any())
+    if np.isnan(numbers).any():
+        warnings.append(NO_CATCH)
     return np.nan_to_num(numbers), weight, np.isnan(numbers)
 
 
@@ -181,32 +244,48 @@ def _has_discards(landed_shares: Path | None) -> bool:
 
 
 def _all_years(years: range, ages: range, tuning: list[Tuning], biology: list[YearByAge]) -> range:
-    """Those of the catch, and any others of the surveys for which there is biology."""
+    """Those of the catch, the surveys' later ones, and their earlier ones that have biology."""
 
     def is_known(year: int) -> bool:
-        alone = range(year, year + 1)
-        return all(
-            own.covers(alone, ages) and not np.isnan(own.within(alone, ages, gaps=True)).any()
-            for own in biology
-        )
+        return not any(np.isnan(_row(table, year, ages)).any() for table in biology)
 
     first, stop = years[0], years.stop
     while any(own.years[0] < first for own in tuning) and is_known(first - 1):
         first -= 1
     while any(own.years.stop > stop for own in tuning) and is_known(stop):
         stop += 1
-    return range(first, stop)
+    seen = [year for own in tuning for year in np.array(own.years)[(own.values > 0).any(axis=1)]]
+    return range(first, max(stop, max(seen, default=0) + 1))
+
+
+def _row(table: YearByAge, year: int, ages: range) -> np.ndarray:
+    """NaN if the table lacks the year."""
+    alone = range(year, year + 1)
+    if not table.covers(alone, ages):
+        return np.full(len(ages), np.nan)
+    return table.within(alone, ages, gaps=True)[0]
 
 
 def _outer_biology(
-    tables: dict[str, YearByAge], years: range, every: range, stock: Stock
+    tables: dict[str, YearByAge], every: range, stock: Stock, warnings: list[str]
 ) -> pd.DataFrame:
-    values = {key: tables[key].within(every, stock.ages) for key in _BIOLOGY if key in tables}
-    spawning = _spawning(values, stock.ages, [], stock.spawning_time)
+    """A later survey's year without biology has the recent mean, as in SAM's forecasts."""
+    values = {}
+    for key in (key for key in _BIOLOGY if key in tables):
+        rows = np.array([_row(tables[key], year, stock.ages) for year in every])
+        if (is_lacking := np.isnan(rows).any(axis=1)).any():
+            known = rows[: is_lacking.argmax()][-_AVERAGED_YEARS:]
+            rows = np.where(np.isnan(rows), known.mean(axis=0), rows)
+            warnings.append(
+                f"A survey goes on to {every[-1]}, but {tables[key].path.name} does not. The "
+                f"state-space model takes the mean of its last {len(known)} years."
+            )
+        values[key] = rows
+    spawning = _spawning(values, stock.ages, stock.spawning_time)
     return by_year_and_age(
         every,
         stock.ages,
-        np.broadcast_to(~np.isin(every, years)[:, None], values["nm"].shape),
+        np.broadcast_to(~np.isin(every, stock.years)[:, None], values["nm"].shape),
         natural_mortality=values["nm"],
         weight=values["sw"],
         maturity=spawning["maturity"],
@@ -216,20 +295,12 @@ def _outer_biology(
 
 
 def _spawning(
-    values: dict[str, np.ndarray], ages: range, warnings: list[str], time: float | None = None
+    values: dict[str, np.ndarray], ages: range, time: float | None = None
 ) -> dict[str, Any]:
     """A stock's `time` of spawning is F's median, and fecundity makes up for any other of M."""
     maturity = values["mo"].copy()
-    if ages[0] == 0 and maturity[:, 0].any():
+    if ages[0] == 0:
         maturity[:, 0] = 0
-        warnings.append(
-            "Maturity at age 0 is set to zero, since those fish come from that spawning."
-        )
-    for key, name in (("pf", "F"), ("pm", "M")):
-        if key not in values:
-            warnings.append(
-                f"No file gives the share of {name} before spawning, so it is taken as 0."
-            )
     fishing, natural = (values.get(key, 0 * maturity) for key in ("pf", "pm"))
     spawning = fishing[maturity > 0]
     if time is None:
@@ -237,41 +308,3 @@ def _spawning(
     fecundity = values["sw"] * maturity * np.exp((time - natural) * values["nm"])
     varying = {"fishing_before_spawning": fishing} if np.any(spawning != time) else {}
     return {"maturity": maturity, "fecundity": fecundity, "spawning_time": time} | varying
-
-
-def _series(
-    fleet: Tuning, caught: range, years: range, ages: range, warnings: list[str]
-) -> list[tuple[Survey, np.ndarray]]:
-    """A survey and its values in `years` for each age. An age of -1 marks an index of spawners."""
-    if (fleet.values[np.isin(fleet.years, years) & ~np.isin(fleet.years, caught)] > 0).any():
-        warnings.append(
-            f"Tuning fleet {fleet.name!r} has values outside the years of the catch. Only the "
-            "state-space model uses them."
-        )
-    timing = {"timing": float(fleet.start), "duration": float(fleet.end - fleet.start)}
-    inside, columns = (
-        np.isin(fleet.years, years),
-        np.array([age in ages or age == -1 for age in fleet.ages]),
-    )
-    for problem, present in (
-        ("values outside the years of the catch and biology", (fleet.values[~inside] > 0).any()),
-        ("ages that the catch does not have", not columns.all()),
-        ("numbers beyond its last age", fleet.has_more),
-        ("zeros, which have no log", (fleet.values[inside][:, columns] == 0).any()),
-    ):
-        if present:
-            warnings.append(f"Tuning fleet {fleet.name!r} has {problem}. They are left out.")
-    series = []
-    for age, column in zip(fleet.ages, fleet.values.T, strict=True):
-        values = np.full(len(years), np.nan)
-        values[np.isin(years, fleet.years)] = np.where(column > 0, column, np.nan)[inside]
-        if np.isnan(values).all():
-            continue
-        if age == -1:
-            series.append((Survey(fleet.name, 1.0, "ssb", **timing), values))
-        elif age in ages:
-            selectivity = (np.array(ages) == age).astype(float)
-            series.append(
-                (Survey(f"{fleet.name} age {age}", selectivity, "numbers", **timing), values)
-            )
-    return series

@@ -52,7 +52,8 @@ class YearByAge(NamedTuple):
                 )
         cells = np.ix_(np.array(years) - self.years[0], np.array(ages) - self.ages[0])
         values = self.values[cells]
-        for row, column in np.argwhere(np.isnan(values) & (not gaps)):
+        if not gaps and np.isnan(values).any():
+            row, column = np.argwhere(np.isnan(values))[0]
             raise InputError(
                 f"{self.path}, line {self.lines[cells][row, column]}: has no value for age "
                 f"{ages[column]} in {years[row]}. Only catches and their weights may be missing, "
@@ -67,6 +68,7 @@ class Tuning(NamedTuple):
     Attributes:
         values: `[year, age]`, per unit of effort. Not above zero where there are no data.
         has_more: Its rows have more numbers than it has ages.
+        lines: Of each year's row.
     """
 
     name: str
@@ -76,6 +78,7 @@ class Tuning(NamedTuple):
     end: float
     values: np.ndarray
     has_more: bool
+    lines: list[int]
 
 
 def read_table(
@@ -85,7 +88,7 @@ def read_table(
 
     NA and markers such as -1 are missing, or with `any_negative` all values below zero.
     """
-    text = read_text(path).split("\n")
+    text = _lines_of(path)
     lines = _Fields(path, warnings).of(text)
     if len(text) > 1 and words(text[1]):  # SAM never reads the codes, so they may be anything
         next(lines)
@@ -108,7 +111,8 @@ def read_table(
     rows = _rows(path, later := iter(rest), count, width)
     tokens = Tokens(path, [(number, fields[:width]) for number, fields in rows])
     values = tokens.take("the table", count, width, most=most, gaps=True)
-    for row, column in np.argwhere((values < 0) & ~np.isin(values, _MARKERS) & (not any_negative)):
+    if not any_negative and (is_negative := (values < 0) & ~np.isin(values, _MARKERS)).any():
+        row, column = np.argwhere(is_negative)[0]
         raise InputError(
             f"{path}, line {tokens.lines[row, column]}: the table has {values[row, column]:g}, "
             "which is negative. Write -1 or NA for a catch that is missing"
@@ -122,27 +126,41 @@ def read_table(
     )
 
 
+def _lines_of(path: Path) -> list[str]:
+    if not (text := read_text(path)).strip():
+        raise InputError(
+            f"{path}: is empty. Fill it in, or remove it if the stock has no such data"
+        )
+    return text.split("\n")
+
+
 def _surplus(
     path: Path, layout: int, rows: list[_Line], beyond: list[_Line], width: int
 ) -> list[str]:
-    """Warnings of the numbers that the layout leaves no place for, unless they only repeat."""
-    sentences, first = [], _leading(rows[0][1])
-    wider = [
-        n
-        for n, own in rows
-        if len(found := _leading(own)) > width and (width > 1 or len({*found}) > 1)
-    ]
-    if wider:
-        sentences.append(
-            f"{path.name}, line {wider[0]}: has more values than the {width} of its ages and its "
-            f"layout code, {layout}. Only the first {width} in each row are read."
-        )
+    """Refuse numbers that the layout leaves no place for, unless they only repeat.
+
+    Columns beyond the last age get a warning, since that is how SAM's users drop an age.
+    """
+    first = _leading(rows[0][1])
     if beyond and not (layout in (2, 3) and all(own == first for _, own in beyond)):
-        sentences.append(
-            f"{path.name}, line {beyond[0][0]}: has more rows than the {len(rows)} of its years "
-            f"and its layout code, {layout}. Those from this line on are not read."
+        raise InputError(
+            f"{path}, line {beyond[0][0]}: has more rows than the {len(rows)} of its years and its "
+            f"layout code, {layout}. Correct the years on line 3 or the code on line 5, or delete "
+            "the rows that are not wanted"
         )
-    return sentences
+    wider = [
+        number
+        for number, fields in rows
+        if len(found := _leading(fields)) > width and (width > 1 or len({*found}) > 1)
+    ]
+    if not wider:
+        return []
+    problem = f"has more values than the {width} of its ages and its layout code, {layout}"
+    if layout in (3, 5):
+        raise InputError(
+            f"{path}, line {wider[0]}: {problem}. For a value at each age, the code is 1 or 2"
+        )
+    return [f"{path.name}, line {wider[0]}: {problem}. As in SAM, the first {width} are read."]
 
 
 def _leading(fields: list[str]) -> list[str]:
@@ -196,7 +214,7 @@ class _Fields:
 
 def read_tuning(path: Path, warnings: list[str]) -> list[Tuning]:
     """A title and a code, then for each fleet its name, years, timing, ages, and a row a year."""
-    text = read_text(path).split("\n")
+    text = _lines_of(path)
     numbered = dict(_Fields(path, warnings).of(text, 3))
     stated = parse_number([*words([*text, ""][1]), ""][0]) - 100
     order = list(numbered)
@@ -214,8 +232,13 @@ def read_tuning(path: Path, warnings: list[str]) -> list[Tuning]:
         lines = ((number, numbered[number]) for number in order[start:] if number < last)
         title = _name_line(text, order[start], numbered) if start < len(order) else 0
         name = " ".join(text[title - 1].strip(", \t").split()) if title else "fleet"
-        fleets.append(_fleet(path, name, lines, warnings))
+        fleets.append(_fleet(path, name, lines))
         check_dimensions(path, years=1, ages=1, surveys=len(fleets))
+    if not any((fleet.values > 0).any() for fleet in fleets):
+        raise InputError(
+            f"{path}: has no tuning fleet with a value. Fill it in, or remove it if the stock has "
+            "no survey"
+        )
     # SAM ignores the count, and its files often hold any number there.
     if len(fleets) < stated < 100:
         problem = f"line 2: promises {stated:g} fleets, but the file ends after {len(fleets)}"
@@ -237,7 +260,7 @@ def _name_line(text: list[str], years: int, numbered: dict[int, list[str]]) -> i
     return 0 if len(fields) > 1 and all(map(_is_value, fields)) else number
 
 
-def _fleet(path: Path, name: str, lines: Iterator[_Line], warnings: list[str]) -> Tuning:
+def _fleet(path: Path, name: str, lines: Iterator[_Line]) -> Tuning:
     years = _span(path, lines, "years")
     timing = _header(path, lines, "the sex, effort code, start and end", 4)
     timing.take("the sex and effort code", 2)
@@ -250,18 +273,20 @@ def _fleet(path: Path, name: str, lines: Iterator[_Line], warnings: list[str]) -
     kept = Tokens(path, [(n, fields[: len(ages) + 1]) for n, fields in rows])
     table = kept.take("a tuning fleet", len(years), len(ages) + 1, gaps=True)
     values = table[:, 1:] / np.where(table[:, :1] > 0, table[:, :1], np.nan)
-    if rest := list(lines):
-        for number, _ in (line for line in rest if not _leading(line[1]) and line != rest[-1]):
-            raise InputError(
-                f"{path}, line {number}: seems to name a fleet, so the next lines should hold its "
-                "first and last years, and then its sex, effort code, start and end"
-            )
-        warnings.append(
-            f"{path.name}, line {rest[0][0]}: follows the {len(years)} rows of tuning fleet "
-            f"{name!r}. It and any more before the next fleet are not read."
+    rest = list(lines)
+    if names := [number for number, fields in rest[:-1] if not _leading(fields)]:
+        raise InputError(
+            f"{path}, line {names[0]}: seems to name a fleet, so the next lines should hold its "
+            "first and last years, and then its sex, effort code, start and end"
+        )
+    if rest and _leading(rest[0][1]):
+        raise InputError(
+            f"{path}, line {rest[0][0]}: tuning fleet {name!r} has more rows than the "
+            f"{len(years)} of its years, {span(years)}. Correct those, or delete the rows that are "
+            "not wanted"
         )
     has_more = any(len(_leading(fields)) > len(ages) + 1 for _, fields in rows)
-    return Tuning(name, years, ages, start, end, values, has_more)
+    return Tuning(name, years, ages, start, end, values, has_more, [number for number, _ in rows])
 
 
 def _header(path: Path, lines: Iterator[_Line], what: str, count: int) -> Tokens:

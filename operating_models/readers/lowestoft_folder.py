@@ -8,7 +8,7 @@ import re
 from pathlib import Path, PureWindowsPath
 
 from operating_models.checks import InputError
-from operating_models.readers.text import decoded, read_bytes, read_text
+from operating_models.readers.text import decoded, files_in, read_bytes, read_text
 from operating_models.readers.tokens import words
 
 _CODES = {2: "cn", 3: "cw", 4: "sw", 5: "nm", 6: "mo", 7: "pf", 8: "pm"}
@@ -26,11 +26,12 @@ _HOLDS = {
 _NEEDED = _IN_ORDER[:5]
 _USUAL_NAMES = {"canum": "cn", "weca": "cw", "west": "sw", "natmor": "nm", "matprop": "mo"}
 _USUAL_NAMES |= {"fprop": "pf", "mprop": "pm"}
+_TUNING = re.compile(r"(^|[_-])(survey|fleet|tun|tuning)\.(dat|txt)$", re.IGNORECASE)
 
 
 def is_catch_file(path: Path) -> bool:
-    """Whether it has SAM's name for catch numbers, with any prefix."""
-    return bool(re.search(r"(^|[_-])cn\.dat$", path.name, re.I))
+    """Whether it has SAM's name for catch numbers, with any prefix. Windows may add `.txt`."""
+    return bool(re.search(r"(^|[_-])cn\.dat(\.txt)?$", path.name, re.I))
 
 
 def is_known_by_code(path: Path) -> bool:
@@ -60,7 +61,8 @@ def files_of(path: Path, warnings: list[str]) -> dict[str, Path]:
     else:
         files = _by_index(path, warnings)
     files = _with_one_catch(files, warnings)
-    for key in (key for key in _NEEDED if key not in files):
+    if lacking := [key for key in _NEEDED if key not in files]:
+        key = lacking[0]
         code = _IN_ORDER.index(key) + 2
         raise InputError(
             f"{path}: the stock has no file of {_HOLDS[key]}: none that an index file lists has "
@@ -73,9 +75,11 @@ def tuning_files_of(path: Path, files: dict[str, Path], warnings: list[str]) -> 
     """The one that is named, or else the only one in the folder that is not another stock's."""
     if "survey" in files:
         return [files["survey"]]
-    beside = _beside(path).values()
+    beside = files_in(path.parent)
     others = [_by_name(file).get("survey") for file in beside if is_catch_file(file)]
     found = [file for file in beside if file not in others and _key(file) == "survey"]
+    if not found:  # one that is empty has no code to be known by
+        found = [file for file in beside if file not in others and _TUNING.search(file.name)]
     if len(found) > 1:
         raise InputError(
             f"{path}: both {found[0].name} and {found[1].name} hold tuning fleets. Name one on the "
@@ -89,15 +93,36 @@ def tuning_files_of(path: Path, files: dict[str, Path], warnings: list[str]) -> 
     return found
 
 
-def _beside(path: Path) -> dict[str, Path]:
-    """The files of its folder, by names in lower case, since DOS made no distinction."""
-    return {file.name.lower(): file for file in sorted(path.parent.iterdir()) if file.is_file()}
+def prefix_of(catch_file: Path) -> str:
+    """What comes before SAM's own name in each of a stock's files, in lower case."""
+    return catch_file.name.lower().rpartition("cn.dat")[0]
+
+
+def file_named(folder: Path, *names: str) -> Path | None:
+    """The file with the first of these names that any has. DOS made no distinction of case."""
+    files = files_in(folder)
+    for name in names:
+        found = [file for file in files if file.name.lower() == name.lower()]
+        if len(found) > 1:
+            raise InputError(f"{folder}: holds {found[0].name} and {found[1].name}; move one away")
+        if found:
+            return found[0]
+    return None
 
 
 def _by_name(path: Path) -> dict[str, Path]:
-    prefix, beside = path.name.lower().removesuffix("cn.dat"), _beside(path)
-    keys = (*_IN_ORDER, "lf", "survey")
-    return {key: beside[f"{prefix}{key}.dat"] for key in keys if f"{prefix}{key}.dat" in beside}
+    prefix = prefix_of(path)
+    for file in files_in(path.parent):
+        if re.fullmatch(rf"{re.escape(prefix)}cn(_sum|_\d{{5}})+\.dat", file.name.lower()):
+            raise InputError(
+                f"{file}: holds the catch of a further fleet, and only one can be read. Add all "
+                f"the catches together in {path.name}, and move this file away"
+            )
+    found = {
+        key: file_named(path.parent, f"{prefix}{key}.dat", f"{prefix}{key}.dat.txt")
+        for key in (*_IN_ORDER[1:], "lf", "survey")
+    }
+    return {"cn": path} | {key: file for key, file in found.items() if file}
 
 
 def _by_code(path: Path, warnings: list[str]) -> dict[str, Path]:
@@ -105,6 +130,9 @@ def _by_code(path: Path, warnings: list[str]) -> dict[str, Path]:
     for key in (key for key in _CODES.values() if key not in files):
         if found := _coded(path, key, [path]):
             files[key] = found
+    for file in files_in(path.parent):  # one that is empty has no code to be known by
+        if (named_key := _named(file)) and named_key not in files and not any(_opening(file)):
+            files[named_key] = file
     named = ", ".join(file.name for file in files.values())
     warnings.append(f"There is no index file, so these are known by their type codes: {named}.")
     return files
@@ -112,7 +140,7 @@ def _by_code(path: Path, warnings: list[str]) -> dict[str, Path]:
 
 def _coded(path: Path, key: str, taken: list[Path], is_needed: bool = True) -> Path | None:
     """The one table beside `path` with this key's code."""
-    others = (file for file in _beside(path).values() if file not in taken)
+    others = (file for file in files_in(path.parent) if file not in taken)
     found = [file for file in others if _key(file) == key and _is_table(file)]
     found = [file for file in found if _named(file) == key] or found
     if len(found) > 1 and is_needed:
@@ -124,15 +152,17 @@ def _coded(path: Path, key: str, taken: list[Path], is_needed: bool = True) -> P
 
 
 def _by_index(path: Path, warnings: list[str]) -> dict[str, Path]:
-    beside, listed, absent = _beside(path), list[Path | None](), dict[str, int]()
+    listed, absent = list[Path | None](), dict[str, int]()
     names: dict[Path | None, str] = {}
     for number, line in list(enumerate(read_text(path).split("\n"), start=1))[2:]:
         if name := PureWindowsPath(line.strip(" \t*\"'")).name:
             inside = path.parent.joinpath(*PureWindowsPath(line.strip()).parts[-2:])
-            file = beside.get(name.lower()) or (inside if _is_below(inside, path) else None)
-            absent |= {name: number} if file is None else {}
+            file = file_named(path.parent, name) or (inside if _is_below(inside, path) else None)
+            if file is None:
+                absent[name] = number
             names[file] = name
-            listed += [file] * (file is None or file not in listed)
+            if file is None or file not in listed:
+                listed.append(file)
     if absent:
         warnings.append(f"{path.name} lists files that are not beside it: {', '.join(absent)}.")
     present = [file for file in listed if file is not None]
@@ -151,6 +181,10 @@ def _by_index(path: Path, warnings: list[str]) -> dict[str, Path]:
                 f"{path.name} lists no file of {_HOLDS[key]}, so {found.name} is used, which has "
                 "that type code."
             )
+    if blank := [file for file in present if not any(_opening(file))]:
+        _check_not_lost(path, files, f"{blank[0].name}, which is empty")
+    if absent:
+        _check_not_lost(path, files, f"{next(iter(absent))}, which is not beside it")
     if unused := [names[file] for file in present if file not in files.values()]:
         warnings.append(
             f"These files are not used: {', '.join(unused)}. The catch is the sum of the "
@@ -158,6 +192,18 @@ def _by_index(path: Path, warnings: list[str]) -> dict[str, Path]:
         )
     named = _by_name(files["cn"]) if "cn" in files and is_catch_file(files["cn"]) else {}
     return {key: named[key] for key in ("lf", "survey") if key in named} | files
+
+
+def _check_not_lost(index: Path, files: dict[str, Path], listed: str) -> None:
+    """Refuse a listed file that cannot be read, if the stock lacks something that it may hold."""
+    lacking = [_HOLDS[key] for key in _IN_ORDER if not {key, f"total {key}"} & files.keys()]
+    if "survey" not in files and "survey" not in map(_key, files_in(index.parent)):
+        lacking.append("tuning fleets")
+    if lacking:
+        raise InputError(
+            f"{index}: names {listed}, and there is no other file of {lacking[0]}. Restore it, or "
+            "delete its line"
+        )
 
 
 def _is_below(file: Path, index: Path) -> bool:

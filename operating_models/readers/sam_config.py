@@ -9,13 +9,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from operating_models.checks import InputError
-from operating_models.readers.text import read_text
+from operating_models.readers.text import parse_number, read_text
 
 _F_CORRELATIONS = dict(enumerate(("independent", "equal", "ar1", "separable", "parallel")))
 _RECRUITMENT = dict(enumerate(("random-walk", "ricker", "beverton-holt", "constant")))
 _RECRUITMENT |= {61: "hockey-stick", 62: "ar1"}
 _CORRELATIONS = {"ID": "independent", "AR": "ar1", "US": "unstructured"}
 _FOLLOWS = {0: "ssb", 1: "catch", 5: "biomass", 6: "numbers", 10: "mean-f"}
+# The indices without ages that are not of SSB, biomass or numbers, whether or not SAM's are built.
+_MEASURES = {1: "catch", 2: "fishable-biomass", 3: "catch", 4: "landings", 10: "mean-f"}
 _CENTRES = dict(enumerate(("median", "mean", "mode")))
 _KEYS = {
     "keyLogFpar": "catchabilities",
@@ -23,8 +25,10 @@ _KEYS = {
     "keyVarObs": "sds",
     "predVarObsLink": "variance_links",
 }
-# These index the parameters of a biology model, and mean nothing while that model is off.
-_DORMANT = ("keyStockWeight", "keyCatchWeight", "keyMature", "keyMortality")
+# These are of a biology model or a recruitment curve that is refused when it is itself switched on.
+_DORMANT = ("keyStockWeight", "keyCatchWeight", "keyMature", "keyMortality", "hockeyStickCurve")
+# SAM fits an index without ages by a plain normal density, whatever these say.
+_NEED_AGES = "plus_group", "correlation", "heavy_tails", "extra_sds", "variance_links"
 
 
 class SamFleet(NamedTuple):
@@ -33,30 +37,38 @@ class SamFleet(NamedTuple):
     Attributes:
         name: None for one that has no data to fit here, or is the tags.
         ages: None for an index without ages.
+        years: Those that it has rows for.
     """
 
     name: str | None
     ages: range | None
+    years: range = range(0)
 
 
-def config_beside(catch_file: Path) -> Path | None:
-    """In the same folder, or in the `conf` folder beside a `data` one."""
-    folder = catch_file.resolve().parent
-    places = [catch_file.parent, *[folder.parent / "conf"] * (folder.name.lower() == "data")]
-    files = (file for place in places if place.is_dir() for file in sorted(place.iterdir()))
-    return next((file for file in files if file.name.lower() == "model.cfg"), None)
+class SamConfig(NamedTuple):
+    """The state-space model's `settings`, and the `measures` of a `StockData`."""
+
+    settings: dict[str, Any]
+    measures: dict[str, str]
 
 
-def read_config(path: Path, ages: range, fleets: Sequence[SamFleet]) -> dict[str, Any]:
-    """The settings, for a stock of these `ages` whose first fleet is its catch."""
+def read_config(path: Path, ages: range, fleets: Sequence[SamFleet]) -> SamConfig:
+    """For a stock of these `ages` whose first fleet is its catch."""
+    measures: dict[str, str] = {}
     try:
-        return _Config(_entries(path), ages, fleets).settings()
+        config = _Config(_entries(path), ages, fleets)
+        measures = config.measures()
+        settings = config.settings()
     except InputError as error:
-        return {"refused": [f"{path.name}: {error}"]}
+        settings = {"refused": [str(error).removeprefix(f"{path}: ")]}
+    if "refused" in settings:
+        settings["refused"] = [f"{path.name}: {text}" for text in settings["refused"]]
+    return SamConfig(settings, measures)
 
 
 def _entries(path: Path) -> dict[str, list[list[str]]]:
     entries: dict[str, list[list[str]]] = {}
+    beside_name: dict[str, list[str]] = {}
     rows = None
     for number, line in enumerate(read_text(path).split("\n"), start=1):
         if not (fields := line.partition("#")[0].replace('"', " ").split()):
@@ -64,7 +76,8 @@ def _entries(path: Path) -> dict[str, list[list[str]]]:
         if fields[0].startswith("$"):
             if fields[0][1:] in entries:
                 raise InputError(f"line {number} gives {fields[0]} a second time")
-            rows = entries[fields[0][1:]] = [fields[1:]] * (len(fields) > 1)
+            rows = entries[fields[0][1:]] = []
+            beside_name[fields[0][1:]] = fields[1:]
         elif rows is None:
             raise InputError(
                 f"line {number} comes before any $name, as in the files of SAM's old ADMB version. "
@@ -72,7 +85,13 @@ def _entries(path: Path) -> dict[str, list[list[str]]]:
             )
         else:
             rows.append(fields)
-    return entries
+    if not entries:
+        raise InputError("has no settings. Fill it in, or remove it to have SAM's defaults")
+    # SAM passes over the rest of a name's line, where it once wrote a remark.
+    return {
+        name: own or ([beside_name[name]] if beside_name[name][:1] not in ([], ["|"]) else [])
+        for name, own in entries.items()
+    }
 
 
 class _Config:
@@ -84,6 +103,16 @@ class _Config:
         self.series: list[dict[str, Any]] = [
             {} if own.ages is None else {"ages": [own.ages[0], own.ages[-1]]} for own in fleets
         ]
+
+    def measures(self) -> dict[str, str]:
+        codes = [word for row in self.entries.get("keyBiomassTreat", []) for word in row]
+        return {
+            fleet.name: measure
+            for fleet, code in zip(self.fleets, codes, strict=False)
+            if fleet.name and fleet.ages is None
+            for number, measure in _MEASURES.items()
+            if parse_number(code) == number
+        }
 
     def settings(self) -> dict[str, Any]:
         ends = [*self._wholes("minAge", 1), *self._wholes("maxAge", 1)]
@@ -99,7 +128,7 @@ class _Config:
                 self.refused.append(f"${name} is switched on, and is not supported")
         named = zip(self.fleets, self.series, strict=True)
         settings["series"] = {fleet.name: own for fleet, own in named if fleet.name is not None}
-        settings["refused"] = [f"model.cfg: {text}" for text in self.refused]
+        settings["refused"] = self.refused
         return {key: value for key, value in settings.items() if value not in (None, [])}
 
     def _processes(self) -> dict[str, Any]:
@@ -108,6 +137,8 @@ class _Config:
         if any(key >= 0 for row in states[1:] for key in row):
             self.refused.append("$keyLogFsta gives F to several fleets, which is not supported")
         heavy = self._numbers("fracMixN")
+        recruitment = next(iter(self._coded("stockRecruitmentModelCode", _RECRUITMENT, 1)), None)
+        breaks = self._numbers("constRecBreaks")
         return {
             "f_states": next(iter(states), None),
             "f_sds": next(iter(self._matrix("keyVarF", len(self.fleets), count)), None),
@@ -116,15 +147,14 @@ class _Config:
             "process_sds": self._wholes("keyVarLogN", count),
             "process_heavy_tails": (heavy if len(heavy) > 1 else heavy[0]) if any(heavy) else None,
             "process_centres": self._coded("logNMeanAssumption", _CENTRES, 2),
-            "recruitment_model": next(
-                iter(self._coded("stockRecruitmentModelCode", _RECRUITMENT, 1)), None
-            ),
-            "recruitment_breaks": self._numbers("constRecBreaks"),
+            "recruitment_model": recruitment,
+            "recruitment_breaks": breaks if recruitment == "constant" else None,
             "initial_means": any(self._coded("initState", {0: False, 1: True}, 1)) or None,
             "mean_f_ages": self._wholes("fbarRange", 2),
         }
 
     def _observations(self) -> dict[str, Any]:
+        self._drop_unread_codes()
         for entry, key in _KEYS.items():
             self._keys(entry, key, 0)
         self._keys("keyCorObs", "distances", 1)
@@ -136,24 +166,49 @@ class _Config:
         plus = [bool(flag) for flag in self._wholes("maxAgePlusGroup")]
         self._by_fleet("plus_group", [None, *plus[1:]] * (len(plus) > 1))
         self._by_fleet("follows", self._coded("keyBiomassTreat", _FOLLOWS | {-1: None}))
+        self._extra_sds()
         for fleet, own in zip(self.fleets, self.series, strict=True):
-            own.pop("plus_group" if fleet.ages is None else "follows", None)
+            for key in _NEED_AGES if fleet.ages is None else ["follows"]:
+                own.pop(key, None)
             if own.get("correlation") != "ar1":
                 own.pop("distances", None)
-        extra = self._wholes("keyXtraSd")
-        for row in (extra[first : first + 4] for first in range(0, len(extra), 4)):
-            if len(row) < 4 or not 1 <= row[0] <= len(self.fleets):
-                raise InputError("$keyXtraSd needs rows of a fleet, a year, an age and a key")
-            self.series[row[0] - 1].setdefault("extra_sds", []).append([*row[1:3], str(row[3])])
+            if own is self.series[0] or own.get("follows", "ssb") != "ssb":
+                own.pop("powers", None)
 
         years = self._wholes("keyScaledYears")
         if self._wholes("noScaledYears", 1) == [0]:
             years = []
+            self.entries.pop("keyParScaledYA", None)
         keys = self._matrix("keyParScaledYA", len(years), len(self.ages))
         if len(keys) != len(years):
             raise InputError("$keyParScaledYA needs a row for each of $keyScaledYears")
         multipliers = {str(year): row for year, row in zip(years, keys, strict=True)}
         return {"has_plus_group": next(iter(plus), None), "catch_multipliers": multipliers or None}
+
+    def _drop_unread_codes(self) -> None:
+        """SAM reads some codes only for fleets with ages, and others only for those without."""
+        for entry, usual, needs_ages in (
+            ("obsCorStruct", "ID", True),
+            ("obsLikelihoodFlag", "LN", True),
+            ("keyBiomassTreat", "-1", False),
+        ):
+            is_read = [bool(own.name) and bool(own.ages) == needs_ages for own in self.fleets]
+            codes = zip(self._words(entry), is_read, strict=False)
+            self.entries[entry] = [[code if is_used else usual for code, is_used in codes]]
+
+    def _extra_sds(self) -> None:
+        """SAM looks each observation up among these rows, so any other row does nothing."""
+        extra = self._wholes("keyXtraSd")
+        if len(extra) % 4:
+            raise InputError("$keyXtraSd needs rows of a fleet, a year, an age and a key")
+        seen = set()
+        for number, year, age, key in zip(*(extra[n::4] for n in range(4)), strict=True):
+            if not 1 <= number <= len(self.fleets) or (number, year, age) in seen:
+                continue
+            seen.add((number, year, age))
+            fleet = self.fleets[number - 1]
+            if year in fleet.years and age in (fleet.ages or ()):
+                self.series[number - 1].setdefault("extra_sds", []).append([year, age, str(key)])
 
     def _keys(self, entry: str, key: str, fewer: int) -> None:
         """A key that two fleets share becomes text, since a number is a series' own."""

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, Field, PlainValidator
 
 from operating_models.readers.settings import NonNegative, Positive, Settings
+from operating_models.stock import EARLIEST_SURVEY
 
 FORMAT_VERSION = 1
 
@@ -84,7 +85,8 @@ class Fleet(Sampled):
 
 class Survey(Sampled):
     unit: Literal["numbers", "weight", "ssb"] = "numbers"
-    timing: _Share = 0.0
+    measures: Literal["catch", "landings", "mean-f", "fishable-biomass"] | None = None
+    timing: float = Field(default=0.0, ge=EARLIEST_SURVEY, le=1)
     duration: _Share = 0.0
     index: str | None = None
     index_sd: _Yearly = None
@@ -130,6 +132,8 @@ class StockFile(Settings):
     name: str
     notes: str = ""
     warnings: list[str] = Field(default_factory=list)
+    unsupported: list[str] = Field(default_factory=list)
+    accept_unusual: list[str] = Field(default_factory=list)
     decimal_mark: Literal[".", ","] | None = None
     first_year: int = Field(ge=0, le=9999)
     last_year: int = Field(ge=0, le=9999)

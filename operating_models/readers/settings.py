@@ -1,8 +1,8 @@
 """TOML settings files, checked against a schema, with errors that name the key."""
 
 import re
-import tomllib
 import typing
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -10,6 +10,7 @@ import pydantic
 
 from operating_models.checks import InputError, suggestion
 from operating_models.readers.text import read_text
+from operating_models.readers.toml_errors import parse_toml
 
 
 class Settings(pydantic.BaseModel):
@@ -34,10 +35,9 @@ SettingsT = TypeVar("SettingsT", bound=Settings)
 
 def read_toml(path: Path, newest_version: int) -> dict[str, Any]:
     """The contents of a TOML file whose `format_version` this release can read."""
-    try:
-        contents = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: is not valid TOML: {error}") from None
+    if not (text := read_text(path)).strip():
+        raise InputError(f"{path}: is empty")
+    contents = parse_toml(text, str(path))
     check_version(path, contents.get("format_version"), newest_version)
     return contents
 
@@ -94,8 +94,8 @@ def key_lines(text: str) -> dict[str, int]:
 def key_parts(key: str) -> list[str]:
     """The parts of a dotted TOML key. Empty if it is not one."""
     try:
-        table: Any = tomllib.loads(f"{key} = 0")
-    except tomllib.TOMLDecodeError:
+        table: Any = parse_toml(f"{key} = 0", key)
+    except InputError:
         return []
     parts = []
     while isinstance(table, dict) and table:
@@ -141,6 +141,13 @@ def _keys_at(schema: type[Settings], location: list[str]) -> list[str]:
 
 # By dotted key, why a setting would change nothing. A table's reason holds for all its keys.
 Reasons = dict[str, str]
+
+
+def value_at(tables: object, parts: Sequence[str]) -> Any:
+    """The value of a key in nested tables, given its parts. None if it is not there."""
+    for part in parts:
+        tables = tables.get(part) if isinstance(tables, dict) else None
+    return tables
 
 
 def within(table: str, values: dict[str, Any]) -> dict[str, Any]:

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from operating_models.checks import InputError, suggestion
-from operating_models.readers.cells import KEY_COLUMNS, Cells, plain, text_cells
+from operating_models.checks import InputError, percent_hint, suggestion
+from operating_models.readers.cells import KEY_COLUMNS, Cells, plain, refuse_unsaved, text_cells
 from operating_models.readers.text import decimal_marks, is_missing, parse_number
 
 _AGE_HEADING = re.compile(r"(?:age|a|x)?_?(\d{1,4})(?:\+|_?plus|_0|_)?")
@@ -45,6 +45,7 @@ class Table:
         if not rows:
             raise InputError(f"{path}: needs a header and at least one row")
         self.header = lines[first]
+        refuse_unsaved(path, self.header)
         while not self.header[-1]:
             self.header = self.header[:-1]
         self._columns: dict[str, list[str]] = {}
@@ -74,6 +75,7 @@ class Table:
         self.rows = {
             line: {name: row[n] for name, n in named.items()} for line, row in rows.items()
         }
+        self._required: set[str] = set()
         self._marks: dict[str, set[str]] = {}
 
     def has(self, column: str) -> bool:
@@ -81,7 +83,8 @@ class Table:
         return plain(column) in self._columns
 
     def require(self, *columns: str) -> None:
-        """Refuse a table that lacks any of these columns."""
+        """Refuse a table that lacks any of these columns. They may differ only in case."""
+        self._required.update(columns)
         for column in columns:
             self._heading(column)
 
@@ -178,12 +181,30 @@ class Table:
 
     def text(self, line: int, column: str) -> str:
         """One cell, as it is written."""
-        return self.rows[line][self._heading(column)]
+        text = self.rows[line][self._heading(column)]
+        refuse_unsaved(self.path, [text])
+        return text
+
+    def place_of(self, column: str | None, **labels: int | str | None) -> str:
+        """The file, line and column of the value for a `year`, `group` and `age`, for a message.
+
+        A label that is None, or that the table has no column of, matches any row.
+        """
+        lines = list(self.rows)
+        for key, label in labels.items():
+            if label is None:
+                continue
+            if key == "year" and self.has("from_year"):
+                key, label = "from_year", self._block_starts([int(label)])[0]
+            if self.has(key):
+                known = [self.text(n, key) for n in lines] if key == "group" else range(1000)
+                lines = [n for n in lines if self._label(n, key, known) == label] or lines
+        place = f"{self.path}, line {lines[0]}"
+        return f"{place}, column {self._heading(column)!r}" if column else place
 
     def number(self, line: int, column: str) -> float:
         """The finite number in one cell."""
-        heading = self._heading(column)
-        text = self.rows[line][heading]
+        heading, text = self._heading(column), self.text(line, column)
         value = parse_number(text, self._decimal_for(line, heading) if {*text} & {*".,"} else ".")
         if math.isnan(value):
             raise InputError(f"{self.path}, line {line}: {column} is {text!r}, not a number")
@@ -220,11 +241,16 @@ class Table:
 
     def _heading(self, column: str) -> str:
         found = self._columns.get(plain(column), [])
-        if column in found or len(found) == 1:
-            return column if column in found else found[0]
+        if len(found) == 1:
+            return found[0]
+        if column in found and self._required.issuperset(found):
+            return column
         where = f"{self.path}, line {self._first}"
         if found:
-            raise InputError(f"{where}: {column!r} could be any of the columns {found}")
+            raise InputError(
+                f"{where}: column {column!r} is given twice, as {found[0]!r} and {found[1]!r}. "
+                "Delete or rename one"
+            )
         raise InputError(f"{where}: has no column {column!r}. {suggestion(column, self.header)}")
 
     def _age_columns(self, ages: Sequence[int]) -> Iterator[tuple[int, str]]:
@@ -258,6 +284,13 @@ class Table:
             raise InputError(
                 f'{self.path}: name the column to read, as in "{self.path.name}:column"'
             )
+        headings: dict[tuple[int, ...], str] = {}
+        for age, heading in columns:
+            if headings.setdefault(age, heading) != heading:
+                raise InputError(
+                    f"{self.path}, line {self._first}: age {age[0]} is given twice, as "
+                    f"{headings[age]!r} and {heading!r}. Delete or rename one"
+                )
         places: dict[tuple[Any, ...], _Place] = {}
         for line in self.rows:
             row = tuple(self._label(line, key, keys[key]) for key in named)
@@ -297,7 +330,7 @@ class Table:
         return [max(start for start in starts if start <= year) for year in years]
 
     def _label(self, line: int, key: str, labels: Sequence[Any]) -> Any:
-        label: Any = self.rows[line][self._heading(key)]
+        label: Any = self.text(line, key)
         if key == "group":
             # An apostrophe before a name keeps a spreadsheet from running it.
             label = label[1:] if label[:1] == "'" and label[1:] in labels else label
@@ -316,7 +349,7 @@ class Table:
         value = self.number(line, column)
         if not 0 <= value <= at_most:
             text = self.rows[line][self._heading(column)]
-            limit = "negative" if value < 0 else f"above {at_most:g}"
+            limit = "negative" if value < 0 else f"above {at_most:g}{percent_hint(value, at_most)}"
             raise InputError(f"{self.path}, line {line}: {column} is {text}, which is {limit}")
         return value
 

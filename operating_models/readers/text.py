@@ -13,7 +13,7 @@ import charset_normalizer
 from operating_models.checks import InputError
 
 LARGEST_FILE = 50_000_000  # bytes
-_LONGEST_MARK = 4  # of byte order, which is all that an empty file may hold
+_ANY_MESS = 1000.0  # a table of numbers is not prose, so no encoding is rejected as unlike it
 _GZIP = b"\x1f\x8b"
 # Latin-1 is for the few bytes of DOS's code pages that Windows-1252 lacks.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
@@ -55,7 +55,7 @@ def read_text(path: Path, largest: int = LARGEST_FILE) -> str:
     if len(data) > largest:
         raise InputError(f"{path}: unpacks to over {largest / 1e6:,.0f} MB, which is the limit")
     text = decoded(data)
-    if "\0" in text or (not text and len(data) > _LONGEST_MARK):
+    if "\0" in text:
         raise InputError(f"{path}: is not a text file")
     # Old DOS programs end a file with Ctrl-Z.
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
@@ -75,9 +75,10 @@ def read_bytes(path: Path, most: int) -> bytes:
 
 
 def decoded(data: bytes) -> str:
-    """Bytes as text, in whichever of the usual encodings suits them best. Empty if none does."""
-    best = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=1).best()
-    return "" if best is None else str(best)
+    """Bytes as text, in whichever of the usual encodings suits them best."""
+    matches = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=_ANY_MESS)
+    # The library ranks by how like prose a text is, so may prefer to garble UTF-8's symbols.
+    return str(max(matches, key=lambda own: "utf_8" in own.encoding and own.multi_byte_usage > 0))
 
 
 def files_in(folder: Path) -> list[Path]:

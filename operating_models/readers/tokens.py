@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from operating_models.checks import InputError
+from operating_models.checks import InputError, percent_hint
 from operating_models.readers.text import is_missing, parse_number
 
 
@@ -55,7 +55,7 @@ class Tokens:
                     if least == 0
                     else f"below {least:g}"
                 )
-                raise self.error(f"{what} has {word}, which is {limit}")
+                raise self.error(f"{what} has {word}, which is {limit}{percent_hint(value, most)}")
         taken = self._fields[self._next : self._next + count]
         self.lines = np.array([line for line, _ in taken], int).reshape(shape)
         self._next += count

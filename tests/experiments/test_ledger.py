@@ -150,6 +150,8 @@ OF_A_FIT = {
             w.study.about["notes"][: len(w.data.notes)],
         ),
         "warnings": lambda w: ("Dropped.", w.advice.data.warnings[0], w.study.about["notes"][-8:]),
+        "measures": lambda w: (w.data.measures, w.advice.data.measures),
+        "unsupported": lambda w: (w.data.unsupported, w.advice.data.unsupported),
         **dict.fromkeys(("files", "format", "conditioned", "tables")),
     },
     Observations: {

@@ -56,7 +56,7 @@ def test_lowestoft_files_read_back(tmp_path_factory, drawn, naming, marks, surpl
     assert (first.name, first.timing, first.duration) == (f"{name} age 1", 0.25, 0.25)
     text = " ".join(data.warnings)
     assert ("decimal marks" in text) == (marks[1] == ",")
-    assert ("more rows" in text) == ("more values" in text) == surplus
+    assert ("more values" in text) == surplus
     assert ("absent.txt" in text) == ("shares its type code" in text) == (naming == "loose index")
 
 
@@ -72,7 +72,7 @@ def test_an_asap_file_reads_back(tmp_path_factory, drawn, gap, reversed_rows, ha
     check_biology(data, drawn)
     assert_allclose(data.catch.iloc[:, 0], np.sum(catch * drawn.catch_weight, axis=1))
     assert_allclose(np.nan_to_num(data.compositions[0].proportions), catch)
-    assert_allclose(data.indices[0].values, drawn.survey.clip(min=1).sum(axis=1))
+    assert_allclose(data.indices[0].values, drawn.survey.clip(min=20).sum(axis=1))
     assert_allclose(data.compositions[1].proportions, survey)
     assert_allclose(data.stock.fleets[0].retention[:, 0], 1 - drawn.released)
     assert data.tables["discards"].year.tolist() == list(drawn.years[2:])
@@ -165,12 +165,13 @@ def test_a_spoilt_file_is_read_or_exits_2_with_its_cause(originals, kind, count,
 @pytest.mark.parametrize(
     ("layout", "rows", "expected", "words"),
     [
-        (2, ["0.4 0.3 0.2 0.2", "0.5 0.3 0.2 0.2"], [[0.4, 0.3, 0.2, 0.2]], "more rows than the 1"),
+        (1, ["0.4 0.3 0.2 0.2"] * 9, None, "line 14: has more rows than the 8"),
+        (2, ["0.4 0.3 0.2 0.2", "0.5 0.3 0.2 0.2"], None, "more rows than the 1"),
         (2, ["0.4 0.3 0.2 0.2"] * 8, [[0.4, 0.3, 0.2, 0.2]], None),
-        (3, ["0.4 0.3 0.2 0.2"], [[0.4]], "more values than the 1"),
+        (3, ["0.4 0.3 0.2 0.2"], None, "more values than the 1"),
         (3, ["0,2"], [[0.2]], "decimal marks"),
         (3, ["0.2 as agreed in 2019"], [[0.2]], None),
-        (5, ["0.4 0.3"] * 8, [[0.4]], "more values than the 1"),
+        (5, ["0.4 0.3"] * 8, None, "more values than the 1"),
         (5, ["0.1 0.2 0.3 0.4"] * 2, [[0.1], [0.2], [0.3], [0.4]] * 2, None),
     ],
 )
@@ -181,6 +182,10 @@ def test_a_layout_code_that_disagrees_with_the_rows_is_named(
     (tmp_path / "nm.dat").write_text(
         "\n".join(["M", "1 5", "2001 2008", "1 4", str(layout), *rows])
     )
+    if expected is None:
+        with pytest.raises(InputError, match=words):
+            load_stock(tmp_path)
+        return
     data = load_stock(tmp_path)
     assert_allclose(data.stock.natural_mortality[:, 0], np.broadcast_to(expected, (8, 4)))
     assert [words in text for text in data.warnings] == [True] * bool(words)
@@ -227,8 +232,8 @@ def test_asap_s_penalties_become_settings_and_the_rest_are_named(tmp_path):
         "unfished_recruits": {"prior": {"median": 5000, "sd": sd(0.6, 2)}},
     }
     assert {key: data.assessment[key] for key in expected} == expected
-    for words in ("weighting of mean F", "fixing of first N", "likelihood constants"):
-        assert words in data.warnings[-1]
+    assert "weighting of mean F" in data.warnings[-1]
+    assert [text.split()[0] for text in data.unsupported] == ["fixed", "likelihood"]
 
 
 def test_an_asap_fleet_kills_the_ages_that_it_does_not_report(tmp_path):

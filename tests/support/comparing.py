@@ -14,7 +14,7 @@ def assert_same_stock(found, expected):
 
     jax.tree.map(assert_array_equal, arrays(found), arrays(expected))
     pd.testing.assert_frame_equal(found.catch, expected.catch, check_exact=True)
-    for name in ("notes", "warnings", "assessment"):
+    for name in ("notes", "warnings", "assessment", "measures", "unsupported"):
         assert getattr(found, name) == getattr(expected, name)
 
 

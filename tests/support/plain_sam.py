@@ -247,10 +247,12 @@ class SmallStock:
         extra = {
             (a - 1, b - FIRST_YEAR, age - self.first_age): k for a, b, age, k in c["keyXtraSd"]
         }
+        has_ages = list(FLEETS)[fleet] != "total"
+        has_power = fleet and (has_ages or c["keyBiomassTreat"][fleet] == 0)
         errors, sds = [], []
         for age in ages:
             cell, mean = (fleet, year, age), np.log(amounts[age])
-            if (key := c["keyQpow"][fleet][age]) >= 0:
+            if has_power and (key := c["keyQpow"][fleet][age]) >= 0:
                 mean = mean * np.exp(p["logQpow"][key])
             if fleet:
                 mean = mean + p["logFpar"][c["keyLogFpar"][fleet][age]]
@@ -261,16 +263,16 @@ class SmallStock:
             if cell in self.weights:
                 weight = self.weights[cell]
                 sd = np.sqrt(weight) if c["fixVarToWeight"][fleet] else sd / np.sqrt(weight)
-            elif cell in extra:
+            elif has_ages and cell in extra:
                 sd = sd * np.exp(p["logXtraSd"][extra[cell]])
-            elif (key := c["predVarObsLink"][fleet][age]) >= 0:
+            elif has_ages and (key := c["predVarObsLink"][fleet][age]) >= 0:
                 sd = np.sqrt(np.log(1 + sd * np.exp(mean * (np.exp(p["predVarObs"][key]) - 1))))
             if cell in self.missing:
                 errors.append(filled[self.missing.index(cell)] - mean)
             else:
                 errors.append(np.log(self.values[fleet][year, age]) - mean)
             sds.append(sd + 0 * mean)
-        correlation = None
+        correlation, tails = None, c["fracMixObs"][fleet] * has_ages
         if c["obsCorStruct"][fleet] == "AR":
             places = np.cumsum([0, *np.exp(p["transfIRARdist"][c["keyCorObs"][fleet][first:last]])])
             correlation = 0.5 ** np.abs(np.subtract.outer(places, places))
@@ -285,7 +287,7 @@ class SmallStock:
             lower[places] = p["sigmaObsParUS"][used : used + len(places[0])]
             product = lower @ lower.T
             correlation = product / np.sqrt(np.outer(np.diag(product), np.diag(product)))
-        return _density(np.array(errors), np.array(sds), correlation, c["fracMixObs"][fleet])
+        return _density(np.array(errors), np.array(sds), correlation, tails)
 
     def _tags(self, p, n):
         total = 0

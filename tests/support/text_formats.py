@@ -33,7 +33,7 @@ class Drawn:
         files = [f"{own}.dat" if naming == "sam" else f"cod{n}.txt" for n, own in enumerate(files)]
         spans = [line(own[[0, -1]], gap) for own in (self.years, self.ages)]
         for code, (file, table) in enumerate(zip(files, tables, strict=False), start=2):
-            table = np.pad(table, ((0, 1), (0, 1)), "edge") if surplus else table
+            table = np.pad(table, ((0, 0), (0, 1)), "edge") if surplus else table
             rows = [line(row, gap, mark).replace("nan", "NA") for row in table]
             code -= naming == "loose index" and code == 4  # the same as that of catch weights
             (folder / file).write_text("\n".join(["Cod", f"1{gap}{code}", *spans, "1", *rows]))
@@ -53,7 +53,7 @@ class Drawn:
         curve = [[1, -1, 0, 1]] * ages + [[1.5, 2, 0, 1], [0.5, 2, 0, 1]] + [[1, -1, 0, 1]] * 4
         index = np.c_[
             self.years,
-            self.survey.clip(min=1).sum(axis=1),
+            self.survey.clip(min=20).sum(axis=1),
             [0.2] * years,
             self.survey,
             [30] * years,
