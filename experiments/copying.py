@@ -1,10 +1,11 @@
 """Copying a bundled study, with its data, for editing."""
 
+import os
 import re
-import shutil
 from pathlib import Path
 
 from experiments.catalogue import bundled_files
+from experiments.storage.files import write_files
 from operating_models import InputError, bundled_stocks, load_stock
 from operating_models.checks import position_of
 
@@ -21,20 +22,16 @@ def init_study(name: str, folder: str | Path) -> Path:
     folder, source = Path(folder), bundled_files()[name]
     text = source.read_text(encoding="utf-8")
     stocks = {match[2] for match in _STOCK_LINE.finditer(text)} & set(bundled_stocks())
-    study = folder / "study.toml"
-    data = [name] if any((source.parent / name).glob("*.csv")) else []
-    for target in (study, *(folder / part for part in (*stocks, *data))):
-        if target.exists():
-            raise InputError(f"{target}: already exists; choose another folder")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        for part in data:
-            shutil.copytree(source.parent / part, folder / part, copy_function=shutil.copyfile)
-        for stock in stocks:
-            (folder / stock).mkdir()
-            for file in load_stock(stock).files:
-                shutil.copyfile(file, folder / stock / file.name)
-        study.write_text(_STOCK_LINE.sub(r'\1"./\2"', text), encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be written: {error.strerror}") from None
+    if os.path.lexists(study := folder / "study.toml"):
+        raise InputError(f"{study}: already exists; choose another folder")
+    data = source.parent / name
+    paths = {
+        path.relative_to(source.parent).as_posix(): path
+        for path in (sorted(data.rglob("*")) if any(data.glob("*.csv")) else ())
+        if path.is_file()
+    }
+    paths |= {f"{stock}/{path.name}": path for stock in stocks for path in load_stock(stock).files}
+    files: dict[str, str | bytes] = {key: path.read_bytes() for key, path in paths.items()}
+    # The study comes last, so a copy that was stopped can be made again.
+    write_files(files | {study.name: _STOCK_LINE.sub(r'\1"./\2"', text)}, folder)
     return study

@@ -32,7 +32,8 @@ def run_study(
 
     Args:
         out: A folder for the tables, manifest and report. A run resumes from the work that is
-            saved there. Nothing is written if None.
+            saved there, with that work's value of any default that has since changed. Nothing
+            is written if None.
         only: The scenarios to run. All if empty.
         overrides: Values for dotted keys of the file, such as `{"truth.recruitment.sd": 0.6}`.
         workers: Processes, or GPUs, to use. All if None, and this process alone if 1.

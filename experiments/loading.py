@@ -1,11 +1,14 @@
 """From a study's name or file to a checked `Study`."""
 
+import functools
+import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from experiments.catalogue import PAPERS, bundled_files, module_for
 from experiments.running.jobs import Header, Study
+from experiments.running.settings_changes import Key, stated_keys
 from experiments.studies.idle_settings import announced, without_effect
 from experiments.studies.merging import merged, nested
 from operating_models import InputError
@@ -40,7 +43,11 @@ def load_study(
     for key, value in overrides.items():
         changed = merged(changed, nested(key, value))
     settings = [key for key in overrides if key not in Header.model_fields]
-    study = _checked(changed, path, origin + " with the settings given" * bool(settings), only)
+    study = _checked(
+        changed, path, f"{origin} with the settings given" if settings else origin, only
+    )
+    study.folder, study.stated = path.parent, stated_keys(changed)
+    study.reloaded = functools.partial(_reloaded, study, changed, path, origin, only)
 
     for key in settings:
         with naming(origin, key):
@@ -50,10 +57,37 @@ def load_study(
                 f"{origin}: {key}: would change nothing, because every {study.part} to be run sets "
                 f"it itself or has no use for it. Set it within {study.within}"
             )
-    idle = "replicates" in contents and not study.has_replicates
-    unused = [without_effect("replicates", "this kind of study has none")] * idle
-    study.warnings = announced([*study.warnings, *unused])
+    if "replicates" in contents and not study.has_replicates:
+        unused = without_effect("replicates", "this kind of study has none")
+        study.warnings = [*study.warnings, unused]
+    study.warnings = announced(list(study.warnings))
     return study
+
+
+def _reloaded(
+    first: Study,
+    contents: dict[str, Any],
+    path: Path,
+    origin: str,
+    only: tuple[str, ...],
+    values: Mapping[Key, Any],
+) -> Study:
+    """The `first` study with other `values`, which do not count as stated."""
+    for key, value in values.items():
+        contents = _with_value(contents, key, value)
+    with warnings.catch_warnings(action="ignore"):  # they have been given
+        study = _checked(contents, path, origin, only)
+    study.folder, study.stated, study.warnings = first.folder, first.stated, first.warnings
+    return study
+
+
+def _with_value(tables: Any, key: Key, value: Any) -> Any:
+    """Unlike `merged`, this takes `false` for a value, and replaces a table whole."""
+    if not key:
+        return value
+    if not isinstance(tables, dict):
+        raise InputError(f"{key[0]} is not within a table")
+    return tables | {key[0]: _with_value(tables.get(key[0], {}), key[1:], value)}
 
 
 def _checked(contents: dict[str, Any], path: Path, origin: str, only: tuple[str, ...]) -> Study:

@@ -2,6 +2,9 @@
 
 from typing import Any
 
+from jaxmse import shadowing  # noqa: F401 - it must come before the packages that it checks
+
+# isort: split
 import estimators
 import experiments
 import mse

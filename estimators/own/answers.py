@@ -10,14 +10,25 @@ import pandas as pd
 from jaxtyping import Float
 
 from estimators.optimisers.interface import Status
+from estimators.own.messages import without_paths
 from operating_models import Index, InputError, Observations, Stock, compensation_from_steepness
 from operating_models.checks import checked
+from operating_models.labels import Axes, by_labels
 from operating_models.quantities import TABLE_NAMES
 from operating_models.stock import span
 from operating_models.user_function import UserFunction
 
 _BY_AGE = "numbers", "f_at_age"
 _LONGEST_MESSAGE = 500
+# What each of jaxmse's quantities can be. One that a user names can be any finite number.
+_AMOUNTS = "ssb_final", "ssb_projected", "depletion", "f_final", "sd_recruitment", "sd_survival"
+_BENCHMARKS = "msy", "fmsy", "bmsy", "ssb_over_bmsy", "f_over_fmsy"
+_LIMITS: dict[str, dict[str, float]] = {
+    **{name: {"at_least": 0} for name in (*_AMOUNTS, *_BENCHMARKS, "ssb", "recruits")},
+    **{name: {"above": 0} for name in ("R0", "M", "K", "ssb_unfished")},
+    "CR": {"at_least": 1},
+    "steepness": {"at_least": 0.2},
+}
 
 
 class Answer(NamedTuple):
@@ -51,11 +62,14 @@ def answer_of(function: UserFunction, stock: Stock, data: Observations, count: i
     try:
         result = function(_first_years(stock, count), _reported(data, seen.years))
     except (Exception, SystemExit) as error:  # a user's own code can raise anything
-        return empty._replace(message=f"{type(error).__name__}: {error}"[:_LONGEST_MESSAGE])
-    try:
-        return _read(result, seen, copy.deepcopy(empty))
-    except InputError as error:
-        return empty._replace(message=str(error))
+        answer = empty._replace(message=f"{type(error).__name__}: {error}")
+    else:
+        try:
+            answer = _read(result, seen, copy.deepcopy(empty))
+        except InputError as error:
+            answer = empty._replace(message=str(error))
+    message = without_paths(answer.message, function.function)
+    return answer._replace(message=message[:_LONGEST_MESSAGE])
 
 
 def _first_years(stock: Stock, count: int) -> Stock:
@@ -105,12 +119,21 @@ def _read(result: Any, stock: Stock, answer: Answer) -> Answer:
         answer.quantities[TABLE_NAMES.get(name, name)] = last = float(array.ravel()[-1])
         if not np.isfinite(last):
             raise InputError(f"{name}: is {last}. Leave out what was not estimated")
-    if "steepness" in answer.quantities and "CR" not in answer.quantities:
+        checked(name, array[~np.isnan(array)], **_limits_of(TABLE_NAMES.get(name, name)))
+    # A Beverton-Holt curve has no steepness above 1, though a Ricker curve may.
+    if answer.quantities.get("steepness", np.inf) <= 1 and "CR" not in answer.quantities:
         answer.quantities["CR"] = float(compensation_from_steepness(answer.quantities["steepness"]))
-    return answer._replace(status=Status.CONVERGED, message=message[:_LONGEST_MESSAGE])
+    return answer._replace(status=Status.CONVERGED, message=message)
+
+
+def _limits_of(name: str) -> dict[str, float]:
+    """A catchability is named `q_SURVEY`, and a benchmark may end in `_at_` and a bycatch F."""
+    return {"above": 0} if name.startswith("q_") else _LIMITS.get(name.partition("_at_")[0], {})
 
 
 def _floats(name: str, value: Any) -> np.ndarray:
+    if isinstance(value, bool | np.bool_) and _limits_of(TABLE_NAMES.get(name, name)):
+        raise InputError(f"{name}: must be numbers, not {value}")
     try:
         return np.array(value, float)
     except (TypeError, ValueError):
@@ -118,8 +141,8 @@ def _floats(name: str, value: Any) -> np.ndarray:
 
 
 def _yearly(name: str, value: Any, stock: Stock) -> np.ndarray:
-    if isinstance(value, pd.Series) and stock.years[-1] in value.index and value.index.is_unique:
-        value = value.reindex(stock.years)
+    if isinstance(value, pd.Series) and len(value) > 1:
+        value = by_labels(name, _from_first_year(value, stock), {"year": stock.years})
     array = _floats(name, value)
     if array.shape == (1,):
         return array[0]
@@ -131,11 +154,22 @@ def _yearly(name: str, value: Any, stock: Stock) -> np.ndarray:
     return array
 
 
+def _from_first_year(table: Any, stock: Stock) -> Any:
+    """With empty rows for any years before its own, if its rows are labelled by year."""
+    if stock.years[-1] in table.index and table.index.is_unique and table.index.nlevels == 1:
+        return table.reindex(range(stock.years[0], int(max(table.index)) + 1))
+    return table
+
+
 def _by_age(name: str, value: Any, stock: Stock) -> np.ndarray:
     """As `[year, group, age]`. Only the first years can be NaN."""
     count, shape = len(stock.years), stock.natural_mortality.shape[1:]
-    if isinstance(value, pd.DataFrame) and stock.years[-1] in value.index and value.index.is_unique:
-        value = value.reindex(range(stock.years[0], int(max(value.index)) + 1))
+    if isinstance(value, pd.DataFrame):
+        value = _from_first_year(value, stock)
+        has_next = name == "numbers" and len(value) == count + 1
+        years = range(stock.years[0], stock.years.stop + has_next)
+        axes: Axes = {"year": years, "group": stock.groups, "age": stock.ages}
+        value = by_labels(name, value, axes)
     array = _floats(name, value)
     if name == "f_at_age" and array.shape[1:] == (len(stock.fleets), *shape):
         array = array.sum(axis=1)
@@ -150,4 +184,7 @@ def _by_age(name: str, value: Any, stock: Stock) -> np.ndarray:
     checked(name, array[first:count], at_least=0)
     if not np.isnan(array[count:, :, 1:]).all():
         checked(name, array[count:, :, 1:], at_least=0)
+    checked(name, array[~np.isnan(array)], at_least=0)
+    if name == "numbers" and not array[first:count].any():
+        raise InputError("numbers: are all 0")
     return array

@@ -95,8 +95,9 @@ class OwnEstimator(Estimator):
 
     def remarks(self) -> list[str]:
         return [
-            "A fit by your own function counts as converged unless it raises an exception or "
-            "returns `converged` as False. Quantities that it does not return are worked out from "
-            "its `numbers` and `f_at_age`, if it has those. Recruitment is then constant at their "
-            "mean, so FMSY is Fmax, unless it also returns R0 with CR or steepness."
+            "A fit by your own function counts as converged unless it raises an exception, or "
+            "returns an impossible value or `converged` as False. Quantities that it does not "
+            "return are worked out from its `numbers` and `f_at_age`, if it has those. Recruitment "
+            "is then constant at their mean, so FMSY is Fmax, unless it also returns R0 with CR or "
+            "steepness."
         ]

@@ -3,18 +3,19 @@
 import functools
 import hashlib
 import inspect
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from experiments.own_code.modules import OwnModules
+from experiments.own_code.reads import Reads
 from operating_models import InputError
 from operating_models.checks import position_of
 from operating_models.readers.text import read_text
 
 _FILES_REMEMBERED = 64
+_latest: list[Reads] = []  # those of the study whose code ran last in this process
 
 
 @dataclass(frozen=True)
@@ -47,18 +48,15 @@ class OwnFunction:
         return function
 
     def digest(self) -> str:
-        """Of its source, the user's modules that it imports, and the files that any of them names.
+        """Of its source. The other files that it needs are found as it runs, by `files_read`."""
+        return hashlib.sha256(self.source.encode()).hexdigest()
 
-        That covers a program or a control file beside it. It cannot cover one that is elsewhere.
-        """
-        paths, sources, digest = self._modules.files(), [self.source], hashlib.sha256()
-        sources += [path.read_text("utf-8", "replace") for path in paths]
-        for word in sorted(set(re.findall(r"[\w./-]{1,200}", " ".join(sources)))):
-            named = (Path(self.folder or "", word + suffix) for suffix in ("", ".py"))
-            paths += [path for path in named if path.is_file() and not Path(word).is_absolute()]
-        for part in (self.source.encode(), *map(Path.read_bytes, paths)):
-            digest.update(part)
-        return digest.hexdigest()
+    @property
+    def study_folder(self) -> Path | None:
+        """The folder from which `file` leads to it."""
+        if self.folder is None or Path(self.file).is_absolute() or ".." in Path(self.file).parts:
+            return self.folder
+        return (self.folder / "any").parents[len(Path(self.file).parts) - 1]
 
     @property
     def _modules(self) -> OwnModules:
@@ -70,8 +68,28 @@ class OwnFunction:
 
     def __call__(self, *arguments: Any, **parameters: Any) -> Any:
         modules = self._modules
-        with modules.active():
+        _latest[:] = [modules.reads]
+        with modules.active(_texts(parameters)):
             return getattr(modules.main, self.name)(*arguments, **parameters)
+
+
+def files_read(folder: Path) -> dict[str, str]:
+    """The digests of those that the running study's code needs, by their paths from `folder`."""
+    return _latest[0].labelled(folder) if _latest else {}
+
+
+def _texts(value: object) -> Iterator[str]:
+    """Those among a function's parameters, any of which may name a file."""
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list | tuple):
+        for part in value.values() if isinstance(value, dict) else value:
+            yield from _texts(part)
+
+
+@functools.lru_cache(_FILES_REMEMBERED)
+def _reads(reading: str) -> Reads:
+    return Reads()
 
 
 def any_has_run() -> bool:
@@ -82,6 +100,6 @@ def any_has_run() -> bool:
 @functools.lru_cache(_FILES_REMEMBERED)
 def _module(file: str, source: str, folder: Path | None, reading: str) -> OwnModules:
     try:
-        return OwnModules(file, source, folder)
+        return OwnModules(file, source, folder, _reads(reading))
     except Exception as error:  # a user's own code can raise anything
         raise InputError(f"{file} raised {type(error).__name__}: {error}") from error

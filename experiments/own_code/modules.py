@@ -10,10 +10,12 @@ import sys
 import sysconfig
 import threading
 import types
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
 from typing import Any
+
+from experiments.own_code.reads import Reads, unrecorded
 
 _NEVER_OWN = {"__main__", "operating_models", "estimators", "mse", "experiments", "jaxmse"}
 _NEVER_OWN |= {"jax", "jaxlib", "equinox", "numpy", "pandas", "scipy"}
@@ -23,25 +25,25 @@ _lock = threading.RLock()
 class OwnModules:
     """A file that has been run, with the user's modules that it has imported for itself."""
 
-    def __init__(self, file: str, source: str, folder: Path | None) -> None:
+    def __init__(self, file: str, source: str, folder: Path | None, reads: Reads) -> None:
+        self.reads, self._folder = reads, folder or Path.cwd()
         self._imported: dict[str, types.ModuleType] = {}
-        self._path = [str(folder)] * (folder is not None) + sys.path  # which the file may change
+        # The file may change this.
+        self._path = list(sys.path) if folder is None else [str(folder), *sys.path]
         # Registered, since dataclasses look their module up.
         self.main = sys.modules[f"<{file}>"] = types.ModuleType(f"<{file}>")
         if folder is not None:
             self.main.__file__ = str(folder / Path(file).name)
-        with self.active():
+        with self.active([source]):
             exec(compile(source, file, "exec"), vars(self.main))
 
-    def files(self) -> list[Path]:
-        """Those of the user's modules that it has imported so far."""
-        names = (getattr(module, "__file__", None) for module in self._imported.values())
-        return sorted(Path(name) for name in names if name)
-
     @contextlib.contextmanager
-    def active(self) -> Iterator[None]:
-        """Within this, `import` looks in the file's folder first, and sees no earlier copy."""
-        with _lock:
+    def active(self, texts: Iterable[str] = ()) -> Iterator[None]:
+        """Within this, `import` looks in the file's folder first, and sees no earlier copy.
+
+        The files that are read are noted, and so are any that `texts` name.
+        """
+        with _lock, self.reads.recording(self._folder, texts):
             hidden, path = _take_own(), list(sys.path)
             sys.modules.update(self._imported)
             sys.meta_path.insert(0, _Finder)
@@ -99,4 +101,5 @@ def _is_own(name: str, origin: str | None) -> bool:
 
 @functools.cache
 def _holds_installed(folder: Path) -> bool:
-    return any(folder.glob("*.dist-info"))
+    with unrecorded():
+        return any(folder.glob("*.dist-info"))

@@ -11,7 +11,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from experiments.reports import style
 from experiments.reports.parts import Chart
-from experiments.storage.results import Results, load_for_report, replacing
+from experiments.storage.files import replacing, within
+from experiments.storage.results import Results, load_for_report
 from operating_models.activity import doing
 
 _TEMPLATES = jinja2.Environment(
@@ -59,7 +60,7 @@ def write_page(folder: Path, kind: ModuleType) -> Path:
             FigureCanvasAgg(chart.draw()).print_png(
                 image, metadata={"Software": None}, pil_kwargs={"compress_level": 3}
             )
-        with replacing(folder / "figures" / f"{chart.name}.png") as path:
+        with replacing(within(folder, f"figures/{chart.name}.png")) as path:
             path.write_bytes(image.getvalue())
         return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
 

@@ -10,9 +10,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from experiments.own_code.reads import are_current
 from experiments.running.jobs import Job, Outputs
-from experiments.storage.chunk_files import is_whole, pack, unpack
-from experiments.storage.results import replacing
+from experiments.storage.chunk_files import add_inputs, inputs_of, is_whole, pack, unpack
+from experiments.storage.files import blaming_disk, replacing
 from operating_models import InputError
 
 CHUNKS = "chunks"
@@ -25,9 +26,10 @@ class Store(Outputs):
 
     Args:
         code: Of the software, a user's rules and the device. Other outputs are computed again.
+        study_folder: Where a user's code lies. All outputs go if a file that it read has changed.
     """
 
-    def __init__(self, folder: Path | None, code: str) -> None:
+    def __init__(self, folder: Path | None, code: str, study_folder: Path = Path()) -> None:
         self._folder, self._code = folder and folder / CHUNKS, code
         self._held: dict[str, dict[range, Any]] = defaultdict(dict)
         self._names: list[str] = []
@@ -41,13 +43,19 @@ class Store(Outputs):
                 damaged.append(path)
             else:
                 held[rows] = path
+        kept = [path for held in self._held.values() for path in held.values()]
+        inputs = {item for path in kept for item in inputs_of(path).items()}
+        if not are_current(inputs, study_folder):
+            stale += kept
+            self._held.clear()
         other = "from other versions of jaxmse or of your own code, or from another device"
         for paths, why in ((stale, other), (damaged, "damaged")):
             if paths:
                 text = f"{len(paths)} saved chunks are {why}, so their work is done again"
                 warnings.warn(text, stacklevel=2)
             for path in paths:
-                path.unlink()
+                with blaming_disk(path):
+                    path.unlink()
 
     def missing(self, jobs: list[Job]) -> list[Job]:
         """What is left of `jobs`. From now on, the outputs are those of their names."""
@@ -62,13 +70,16 @@ class Store(Outputs):
                     left.append(_cut(job, range(rows[0], rows[-1] + 1)))
         return left
 
-    def add(self, job: Job, output: Any) -> None:
-        """A file appears only once it is whole."""
+    def add(self, job: Job, output: Any, inputs: dict[str, str] | None = None) -> None:
+        """Keep an output, with any `inputs` of a user's code. A file appears only once whole."""
         rows, digest = job.replicates or _WHOLE, _digest(job.name)
         if self._folder is not None:
             path = self._folder / f"{self._code}-{digest}-{rows.start}-{rows.stop}.zip"
-            with replacing(path) as partial, partial.open("wb") as file:
-                pack(output, file)
+            with replacing(path) as partial:
+                with partial.open("wb") as file:
+                    pack(output, file)
+                if inputs:
+                    add_inputs(partial, inputs)
             output = path
         self._held[digest][rows] = output
 

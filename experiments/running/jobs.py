@@ -90,7 +90,10 @@ class Study(abc.ABC):
         cautions: What else the report must say, such as the cautions of a fit that it starts from.
         alarms: Reasons not to trust such a fit.
         digests: By name, hashes of inputs that are not files.
-        own_code: Changes whenever a user's code would give other outputs.
+        own_code: Changes with the user's code that it names. Empty if there is none.
+        folder: That of its file, if it has one.
+        stated: The parts of each key that its file and the user's options give a value.
+        reloaded: Makes it again, with other values for some such keys. None if it cannot be.
     """
 
     has_replicates = True
@@ -104,6 +107,9 @@ class Study(abc.ABC):
     alarms: Sequence[str] = ()
     digests: Mapping[str, str] = MappingProxyType({})
     own_code = ""
+    folder: Path | None = None
+    stated: Sequence[tuple[str, ...]] = ()
+    reloaded: Callable[[Mapping[tuple[str, ...], Any]], "Study"] | None = None
 
     header: Header
     scenarios: dict[str, dict[str, Any]]

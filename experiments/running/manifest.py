@@ -13,12 +13,15 @@ from typing import Any
 import filelock
 
 from experiments.running.chunk_store import CHUNKS, saved_chunks
+from experiments.running.environment import code_of
 from experiments.running.jobs import Study
-from experiments.storage.results import FORMAT_VERSION, MANIFEST, read_manifest, replacing
+from experiments.running.settings_changes import changes_between
+from experiments.storage.files import blaming_disk, remove_partial_files, replacing, within
+from experiments.storage.results import FORMAT_VERSION, MANIFEST, read_manifest
 from operating_models import InputError
 
 _PACKAGES = ("jaxmse", "jax", "jaxlib", "equinox", "numpy", "pandas")
-_LOCK = ".lock"
+_LOCK, _SAVING = ".lock", ".jaxmse-saving"
 _RESULT_SUFFIXES = (".csv", ".parquet", ".nc", ".html")
 
 
@@ -33,14 +36,20 @@ def describe(study: Study, device: str) -> dict[str, Any]:
         "replicates": header.replicates if study.has_replicates else 0,
         "seed": header.seed,
         "settings": study.scenarios,
+        "stated": [list(key) for key in study.stated],
         "about": study.about,
         **{
             key: list(own)
             for key in ("alarms", "warnings", "cautions")
             if (own := getattr(study, key))
         },
-        "input_hashes": _hashes(study.files) | dict(study.digests),
-        "versions": {"python": platform.python_version(), **{n: _version(n) for n in _PACKAGES}},
+        "input_hashes": _hashes(study.files, study.folder),
+        "digests": dict(study.digests),
+        "versions": {
+            "python": platform.python_version(),
+            **{name: _version(name) for name in _PACKAGES},
+            "source": code_of("any"),
+        },
         "device": device,
     }
 
@@ -48,7 +57,10 @@ def describe(study: Study, device: str) -> dict[str, Any]:
 @contextlib.contextmanager
 def claimed(folder: Path, manifest: dict[str, Any]) -> Iterator[None]:
     """Hold `folder` against other runs, once sure that this one would lose nothing in it."""
-    _check_folder(folder, manifest)
+    for name in (CHUNKS, "figures"):
+        within(folder, f"{name}/any")
+    with blaming_disk(folder):
+        _check_folder(folder, manifest)
     lock = filelock.FileLock(folder / _LOCK, blocking=False)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -62,11 +74,28 @@ def claimed(folder: Path, manifest: dict[str, Any]) -> Iterator[None]:
         _check_folder(folder, manifest)  # again, since another run may have just ended
         # Without their settings, saved chunks could be of anything.
         unknown = [] if _progress(folder) else saved_chunks(folder)
-        for path in (*unknown, *folder.glob(".*.partial"), *(folder / CHUNKS).glob(".*.partial")):
-            path.unlink()
+        with blaming_disk(folder):
+            for path in unknown:
+                path.unlink()
+            remove_partial_files(folder)
         yield
     finally:
         lock.release()
+
+
+@contextlib.contextmanager
+def saving(folder: Path) -> Iterator[None]:
+    """Mark a claimed folder while its results are written, so that it is known if this stops."""
+    with replacing(folder / _SAVING):
+        pass
+    yield
+    with blaming_disk(folder):
+        (folder / _SAVING).unlink()
+
+
+def earlier_manifests(folder: Path) -> list[dict[str, Any]]:
+    """That of any saved chunks, and then that of any finished results."""
+    return _progress(folder) + _finished(folder)
 
 
 def record_progress(folder: Path, manifest: dict[str, Any]) -> None:
@@ -77,8 +106,7 @@ def record_progress(folder: Path, manifest: dict[str, Any]) -> None:
 
 def recorded_replicates(folder: Path) -> int:
     """How many an earlier run had set out to do."""
-    earlier = _progress(folder) + _finished(folder)
-    return max((manifest["replicates"] for manifest in earlier), default=0)
+    return max((manifest["replicates"] for manifest in earlier_manifests(folder)), default=0)
 
 
 def _progress(folder: Path) -> list[dict[str, Any]]:
@@ -103,7 +131,7 @@ def _check_folder(folder: Path, manifest: dict[str, Any]) -> None:
                 f"{folder}: holds results that this run would not reproduce. Choose another "
                 f"folder, or delete this one. The differences:{listed}"
             )
-    if not every and folder.is_dir():
+    if not every and folder.is_dir() and not (folder / _SAVING).exists():
         for path in sorted(folder.iterdir()):
             if path.suffix in _RESULT_SUFFIXES or path.name in ("figures", "stock"):
                 raise InputError(
@@ -115,32 +143,51 @@ def _losses(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
     if old["replicates"] > new["replicates"]:
         yield f"replicates: was {old['replicates']}, now {new['replicates']}"
     for key in ("kind", "seed"):
-        yield from _differences(key, old[key], new[key])
-    for name, digest in old["input_hashes"].items():
-        if new["input_hashes"].get(name) != digest:
-            yield f"{name}: has changed, or is no longer read"
-    for name, settings in old["settings"].items():
+        if old[key] != new[key]:
+            yield f"{key}: was {old[key]!r}, now {new[key]!r}"
+    yield from _changed_inputs(old, new)
+    for name in old["settings"]:
         if name not in new["settings"]:
             yield f"scenario {name}: is not in this run"
+    changes = changes_between(old, new)
+    users = [change for change in changes if change.cause == "user"]
+    yield from map(str, users or [change for change in changes if change.cause == "default"])
+
+
+def _changed_inputs(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
+    files, digests = new["input_hashes"], new["digests"]
+    is_same_release = old["versions"].get("source") == new["versions"]["source"]
+
+    def is_among(hashes: dict[str, str], name: str, digest: str) -> bool:
+        """A file may have moved, or its folder been renamed."""
+        if name in hashes:
+            return hashes[name] == digest
+        return (_file_of(name), digest) in {(_file_of(key), own) for key, own in hashes.items()}
+
+    for name, digest in (old["input_hashes"] | old.get("digests", {})).items():
+        # A digest is of what was made from the files, which another release may write otherwise.
+        if name in digests and files and not is_same_release:
             continue
-        for key in settings.keys() - {"description", "report"}:
-            yield from _differences(
-                f"scenario {name}: {key}", settings[key], new["settings"][name][key]
-            )
+        if not is_among(files | digests, name, digest):
+            yield f"{name}: has changed, or is no longer read"
+    if is_same_release and old["settings"] == new["settings"]:
+        for name, digest in files.items():
+            if name not in old["input_hashes"] and not is_among(old["input_hashes"], name, digest):
+                yield f"{name}: is read now, but was not"
 
 
-def _differences(key: str, old: Any, new: Any) -> Iterator[str]:
-    if isinstance(old, dict) and isinstance(new, dict):
-        for name in {**old, **new}:
-            yield from _differences(f"{key}.{name}", old.get(name), new.get(name))
-    elif old != new:
-        yield f"{key}: was {old!r}, now {new!r}"
+def _file_of(name: str) -> str:
+    return name.rpartition("/")[2].rstrip("+")
 
 
-def _hashes(files: tuple[Path, ...]) -> dict[str, str]:
+def _hashes(files: tuple[Path, ...], folder: Path | None) -> dict[str, str]:
+    """By path from the study's folder, or else by the last two parts of it."""
     hashes: dict[str, str] = {}
+    start = (folder or Path()).resolve()
     for path in files:
-        name = f"{path.resolve().parent.name}/{path.name}"
+        whole = path.parent.resolve() / path.name
+        is_inside = whole.is_relative_to(start) if folder else whole.parent == start
+        name = whole.relative_to(start if is_inside else whole.parent.parent).as_posix()
         while name in hashes:
             name += "+"
         hashes[name] = "sha256:" + hashlib.sha256(path.read_bytes()).hexdigest()

@@ -1,8 +1,13 @@
 """Settings for a process that runs only jaxmse: the command, or one of its workers."""
 
 import atexit
+import contextlib
 import gc
 import os
+import signal
+import threading
+from collections.abc import Collection, Iterator
+from typing import Any
 
 # Importing, tracing and drawing make millions of objects that stay. At Python's usual threshold of
 # 700, looking among them for garbage takes a fifth of a short command.
@@ -15,3 +20,48 @@ def tune_process() -> None:
     atexit.register(gc.freeze)
     # Compiled code then records the line that each operation came from, and not its callers too.
     os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "false")
+
+
+def end_programs(spared: Collection[int] = ()) -> None:
+    """Kill the programs that this process has started, and theirs, but for the ids in `spared`."""
+    import psutil
+
+    for child in psutil.Process().children():
+        with contextlib.suppress(psutil.Error):
+            for process in () if child.pid in spared else [child, *child.children(recursive=True)]:
+                with contextlib.suppress(psutil.Error):
+                    process.kill()
+
+
+@contextlib.contextmanager
+def ending_programs() -> Iterator[None]:
+    """If this process is told to stop, end any program that a user's code has started meanwhile."""
+    import psutil
+
+    earlier = [child.pid for child in psutil.Process().children()]
+    usual: dict[str, Any] = {
+        "SIGINT": signal.default_int_handler,
+        "SIGTERM": signal.SIG_DFL,
+        "SIGHUP": signal.SIG_DFL,
+    }
+    # A handler that the caller has set stays, and only the main thread can set one.
+    taken = {
+        number: usual[number.name]
+        for number in signal.Signals
+        if number.name in usual
+        and signal.getsignal(number) == usual[number.name]
+        and threading.current_thread() is threading.main_thread()
+    }
+
+    def stop(number: int, _: object) -> None:
+        end_programs(earlier)
+        signal.signal(number, taken[signal.Signals(number)])
+        signal.raise_signal(number)
+
+    for number in taken:
+        signal.signal(number, stop)
+    try:
+        yield
+    finally:
+        for number, handler in taken.items():
+            signal.signal(number, handler)

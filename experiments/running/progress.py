@@ -30,7 +30,7 @@ class _Activity(ProgressColumn):
 
     def render(self, task: Task) -> Text:
         words = activity()
-        return Text(f"({words})" * (words not in ("", "loading", task.description)))
+        return Text("" if words in ("", "loading", task.description) else f"({words})")
 
 
 def tracked(

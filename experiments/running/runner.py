@@ -1,18 +1,30 @@
 """Running a study from start to report."""
 
 import contextlib
+import dataclasses
+import functools
 import hashlib
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from experiments.own_code.functions import any_has_run, files_read
 from experiments.running.chunk_store import Store
 from experiments.running.environment import code_of
 from experiments.running.jobs import Job, Study
-from experiments.running.manifest import claimed, describe, record_progress, recorded_replicates
+from experiments.running.manifest import (
+    claimed,
+    describe,
+    record_progress,
+    recorded_replicates,
+    saving,
+)
+from experiments.running.own_process import ending_programs
 from experiments.running.progress import tracked
+from experiments.running.resuming import with_saved_settings
 from experiments.running.workers import Runner, cluster, find_devices, local, worker_count
 from experiments.storage.results import Results, save_results
 from operating_models import InputError
@@ -58,7 +70,9 @@ def run_loaded(loaded: Study, out: str | Path | None, options: Options) -> Resul
         _chunk_size(options),
         time.monotonic(),
     )
-    workers: Any = "cluster"
+    if folder is not None:
+        loaded = with_saved_settings(loaded, folder)
+    workers: int | str = "cluster"
     if options.scheduler is None:
         jobs = max(len(loaded.first_jobs()), len(loaded.jobs(size)))
         workers = min(worker_count(options.workers, options.device), jobs)
@@ -67,17 +81,21 @@ def run_loaded(loaded: Study, out: str | Path | None, options: Options) -> Resul
         runner = cluster(options.scheduler, options.device)
     manifest = describe(loaded, options.device)
     with claimed(folder, manifest) if folder else contextlib.nullcontext():
-        saving = folder if loaded.resumes else None
-        store = Store(saving, _with_own(code_of(options.device), loaded.own_code))
-        with runner as run:
-            manifest |= _in_rounds(loaded, options, saving, store, run)
-        with doing("making tables"):
-            tables = loaded.tables(store)
-        seconds = round(time.monotonic() - started, 1)
-        results = Results(manifest | {"workers": workers, "seconds": seconds}, tables)
+        kept_in = folder if loaded.resumes else None
+        code = _with_own(code_of(options.device), loaded.own_code)
+        store = Store(kept_in, code, loaded.folder or Path())
+        is_own_here = workers == 1 and any_has_run()
+        with ending_programs() if is_own_here else contextlib.nullcontext(), runner as run:
+            manifest |= _in_rounds(loaded, options, kept_in, store, run)
+        with saving(folder) if folder else contextlib.nullcontext():
+            with doing("making tables"):
+                tables = loaded.tables(store)
+            seconds = round(time.monotonic() - started, 1)
+            results = Results(manifest | {"workers": workers, "seconds": seconds}, tables)
+            if folder is not None:
+                with doing("saving results"):
+                    save_results(results, folder)
         if folder is not None:
-            with doing("saving results"):
-                save_results(results, folder)
             with doing("drawing"):
                 from experiments.reports.page import write_page
 
@@ -111,12 +129,12 @@ def _in_rounds(
         if folder is not None:
             record_progress(folder, manifest)
         if first := loaded.first_jobs():
-            _finish(first, store, run, options.progress)
+            _finish(loaded, first, store, run, options.progress)
             loaded.learn(list(store))
         while searching := loaded.search_jobs(_chunk_size(options)):
-            _finish(searching, store, run, options.progress)
+            _finish(loaded, searching, store, run, options.progress)
             loaded.learn_from_search(store)
-        _finish(loaded.jobs(_chunk_size(options)), store, run, options.progress)
+        _finish(loaded, loaded.jobs(_chunk_size(options)), store, run, options.progress)
         if target is None:
             return manifest
         error = loaded.monte_carlo_error(loaded.tables(store))
@@ -125,11 +143,24 @@ def _in_rounds(
         count = min(_enough(count, error / target), most)
 
 
-def _finish(jobs: list[Job], store: Store, run: Runner, shown: bool) -> None:
+def _finish(loaded: Study, jobs: list[Job], store: Store, run: Runner, shown: bool) -> None:
     left = store.missing(jobs)
     total, remaining = (sum(job.size for job in part) for part in (jobs, left))
+    if loaded.own_code:
+        folder = (loaded.folder or Path()).resolve()
+        left = [
+            dataclasses.replace(job, function=functools.partial(_with_inputs, job.function, folder))
+            for job in left
+        ]
     for job, output in tracked(run(left), total - remaining, total, shown):
-        store.add(job, output)
+        store.add(job, *(output if loaded.own_code else [output]))
+
+
+def _with_inputs(
+    function: Callable[..., Any], folder: Path, *arguments: Any
+) -> tuple[Any, dict[str, str]]:
+    """A job's output, and the digests of the files that the user's code has read."""
+    return function(*arguments), files_read(folder)
 
 
 def _enough(count: int, excess: float) -> int:

@@ -18,7 +18,7 @@ import loky
 
 from experiments.running.environment import code_of, use_compilation_cache
 from experiments.running.jobs import Job
-from experiments.running.own_process import tune_process
+from experiments.running.own_process import end_programs, tune_process
 from experiments.running.pickling import pickled
 from experiments.running.program_cache import keep_programs
 from operating_models import InputError
@@ -173,11 +173,12 @@ def _processes(workers: int) -> Iterator[Runner]:
 
 
 def _serve(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and end with it even if it is killed."""
+    """Leave Ctrl-C to the parent, and end with it even if it is killed, as do its programs."""
 
     def watch() -> None:
         while os.getppid() == parent:
             time.sleep(0.5)
+        end_programs()
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from experiments.storage.results import as_text, replacing
+from experiments.storage.files import write_files
+from experiments.storage.results import as_text
 from operating_models import DiscreteModel, InputError, StockData, load_stock
 from operating_models.readers.cells import KEY_COLUMNS
 from operating_models.readers.data import distinct
@@ -30,20 +31,9 @@ def import_stock(source: str | Path | StockData, out: str | Path) -> StockData:
         InputError: If that would change a file which is already there.
     """
     data = source if isinstance(source, StockData) else load_stock(source)
-    files = stock_files(data)
-    for name, text in files.items():
-        path = Path(out) / name
-        if path.exists() and not (path.is_file() and path.read_bytes() == text.encode()):
-            raise InputError(f"{path}: already exists, and is different; choose another folder")
-    write_files(files, Path(out))
+    # The settings come last, so they never name a table that is not there.
+    write_files(stock_files(data), Path(out))
     return data
-
-
-def write_files(files: dict[str, str], folder: Path) -> None:
-    """In order, so that the settings, which come last, never name a table that is not there."""
-    for name, text in files.items():
-        with replacing(folder / name) as path:
-            path.write_bytes(text.encode())
 
 
 def stock_files(data: StockData) -> dict[str, str]:
@@ -121,10 +111,10 @@ class _Writer:
     def _biology(self) -> dict[str, Any]:
         stock = self.stock
         names = ["natural_mortality", "weight", "maturity"]
-        names += ["fecundity"] * (
-            not np.array_equal(stock.fecundity, stock.weight * stock.maturity)
-        )
-        names += ["fishing_before_spawning"] * (stock.fishing_before_spawning is not None)
+        if not np.array_equal(stock.fecundity, stock.weight * stock.maturity):
+            names.append("fecundity")
+        if stock.fishing_before_spawning is not None:
+            names.append("fishing_before_spawning")
         biology = {name: self._schedule(name, getattr(stock, name)) for name in names}
         if stock.recruitment_share.ndim > 1:
             rows = [
@@ -137,7 +127,7 @@ class _Writer:
         return biology | {"spawning_time": stock.spawning_time}
 
     def _fleet(self, number: int, fleet: Any) -> dict[str, Any]:
-        name, catch = self.plain[fleet.name], self.data.catch[fleet.name].to_numpy()
+        name, catch = self.plain[fleet.name], np.asarray(self.data.observations.catch)[:, number]
         settings = {"catch": self._series("catch.csv", name, catch), "catch_unit": fleet.catch_unit}
         if self.data.catch_sd is not None:
             settings["catch_sd"] = self._beside(

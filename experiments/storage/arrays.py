@@ -1,5 +1,7 @@
 """Labelled arrays as NetCDF files."""
 
+import io
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -27,15 +29,24 @@ class Arrays:
 
 
 def write_arrays(arrays: Any, path: Path) -> None:
-    """`Arrays`, or an `xarray.DataTree`."""
+    """Save `Arrays`, or an `xarray.DataTree`.
+
+    The file is made in memory, since HDF5 crashes the process if a write to disk fails. It calls
+    back into Python as it goes, so is kept from the main thread, where Ctrl-C would do the same.
+    """
+    with ThreadPoolExecutor(1) as thread:
+        path.write_bytes(thread.submit(_netcdf_of, arrays).result())
+
+
+def _netcdf_of(arrays: Any) -> bytes:
+    """The contents of the file of `Arrays`, or of an `xarray.DataTree`."""
     if not isinstance(arrays, Arrays):
-        arrays.to_netcdf(path, engine="h5netcdf")
-        return
+        return bytes(arrays.to_netcdf(engine="h5netcdf"))
     import h5netcdf
     import h5py
 
     every = {axis: ((axis,), own) for axis, own in arrays.labels.items()} | arrays.variables
-    with h5netcdf.File(path, "w") as file:
+    with h5netcdf.File(contents := io.BytesIO(), "w") as file:
         file.dimensions = {
             axis: size
             for axes, values in every.values()
@@ -47,3 +58,4 @@ def write_arrays(arrays: Any, path: Path) -> None:
             else:
                 packing = {"compression": "gzip", "compression_opts": 1} if axes else {}
                 file.create_variable(name, axes, data=data, **packing)
+    return contents.getvalue()

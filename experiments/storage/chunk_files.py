@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 _PACKAGES = ("operating_models", "estimators", "mse", "experiments")
-_OUTLINE = "outline.json"
+_OUTLINE, _INPUTS = "outline.json", "inputs.json"
 
 
 def pack(output: Any, file: IO[bytes]) -> None:
@@ -48,6 +48,18 @@ def pack(output: Any, file: IO[bytes]) -> None:
             return ["record", kind.__module__, kind.__name__, outline(dict(fields))]
 
         archive.writestr(_OUTLINE, json.dumps(outline(output)))
+
+
+def add_inputs(path: Path, inputs: dict[str, str]) -> None:
+    """Record in a packed file the digests of the user's files that its output came from."""
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr(_INPUTS, json.dumps(inputs))
+
+
+def inputs_of(path: Path) -> dict[str, str]:
+    """What `add_inputs` recorded in a whole file, if anything."""
+    with zipfile.ZipFile(path) as archive:
+        return json.loads(archive.read(_INPUTS)) if _INPUTS in archive.namelist() else {}
 
 
 def is_whole(path: Path) -> bool:

@@ -1,10 +1,12 @@
 """A run's tables and manifest, in memory and as a folder."""
 
 import contextlib
+import filecmp
 import itertools
 import json
 import os
 import re
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +15,7 @@ from typing import Any
 import pandas as pd
 
 from experiments.storage.arrays import Arrays, write_arrays
+from experiments.storage.files import replacing, set_aside
 from operating_models import InputError
 from operating_models.readers.settings import check_version
 from operating_models.readers.text import read_text
@@ -63,15 +66,35 @@ class Results:
 
 
 def save_results(results: Results, folder: Path) -> None:
-    """Write the tables and the manifest, replacing earlier ones only once all are written."""
+    """Write the tables and the manifest, replacing earlier ones only once all are written.
+
+    A file of a table's name that the folder's manifest does not list is the user's, and is kept.
+    """
+    listed, strangers = _listed_tables(folder), []
     columns: dict[str, dict[str, str]] = {}
     with contextlib.ExitStack() as files:
         # Entered first so that it is put in place last.
         listing = files.enter_context(replacing(folder / MANIFEST))
         for file, table in results.tables.items():
-            columns[file] = _write_table(table, file, files.enter_context(replacing(folder / file)))
+            partial = files.enter_context(replacing(path := folder / file))
+            columns[file] = _write_table(table, file, partial)
+            if file in listed or not os.path.lexists(path):
+                continue
+            if not (path.is_file() and filecmp.cmp(path, partial, shallow=False)):
+                strangers.append(file)
         manifest = json.dumps({**results.manifest, "tables": columns}, indent=2, ensure_ascii=False)
         listing.write_text(manifest, encoding="utf-8")
+        if strangers:
+            aside = set_aside(folder, strangers)
+            text = f"{', '.join(strangers)}: not of the results that were here, so now in {aside}"
+            warnings.warn(text, stacklevel=2)
+
+
+def _listed_tables(folder: Path) -> list[str]:
+    try:
+        return list(json.loads((folder / MANIFEST).read_bytes())["tables"])
+    except (OSError, ValueError, LookupError, TypeError):
+        return []
 
 
 def _write_table(table: Any, file: str, path: Path) -> dict[str, str]:
@@ -111,7 +134,7 @@ def load_results(folder: str | Path) -> Results:
 
 
 def load_for_report(folder: Path) -> Results:
-    """The same, but a large run's longest tables hold only the manifest's `replicates_shown`.
+    """As `load_results`, but a large run's longest tables hold only `replicates_shown`.
 
     A fit's draws are not read, since its report does not show them.
     """
@@ -119,7 +142,8 @@ def load_for_report(folder: Path) -> Results:
     shown = max(_MOST_SHOWN // len(manifest["settings"]), _LEAST_SHOWN)
     shown = _LEAST_SHOWN if "trajectories.parquet" in manifest["tables"] else shown
     is_long = manifest["tables"].keys() & _LONG and manifest["replicates"] > shown
-    return _load(folder, shown if is_long else None, ["draws.nc"] * (manifest["kind"] == "fit"))
+    unread = ["draws.nc"] if manifest["kind"] == "fit" else []
+    return _load(folder, shown if is_long else None, unread)
 
 
 def _load(folder: Path, shown: int | None, unread: Sequence[str] = ()) -> Results:
@@ -155,27 +179,12 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         raise InputError(f"{folder}: has no {MANIFEST}, so it is not a folder of results")
     try:
         manifest = json.loads(read_text(path))
-    except json.JSONDecodeError as error:
+    except (json.JSONDecodeError, RecursionError) as error:
         raise InputError(f"{path}: is not valid JSON: {error}") from None
     if not isinstance(manifest, dict) or not {"kind", "settings", "tables"} <= set(manifest):
         raise InputError(f"{path}: was not written by jaxmse")
     check_version(path, manifest.get("format_version"), FORMAT_VERSION)
     return manifest
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A temporary path that becomes `path` if all goes well, so no file is left half written."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield partial
-        os.replace(partial, path)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
 
 
 def as_text(text: str) -> str:

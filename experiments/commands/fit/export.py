@@ -1,7 +1,7 @@
 """Saving a fit as an operating model: its stock folder, and the study files that use it."""
 
 import dataclasses
-import itertools
+import os
 import warnings
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,8 @@ from typing import Any
 from experiments.commands.fit.settings import Plan
 from experiments.commands.fit.study_files import StudyFiles
 from experiments.stocks.conditioned import DRAWS, has_ssb
-from experiments.stocks.writing import stock_files, write_files
+from experiments.stocks.writing import stock_files
+from experiments.storage.files import changed_files, set_aside, write_files
 from experiments.storage.results import MANIFEST, load_results
 from operating_models import Conditioned, ConditionedModel, InputError
 
@@ -33,22 +34,22 @@ def exported_files(
 
 def save_export(files: dict[str, str], tables: dict[str, Any], folder: Path) -> None:
     """Those already there may have been edited. They stay, unless they are of another fit."""
-    present = [name for name in _EXPORTS if (folder / name).exists()]
-    if present and not (folder / MANIFEST).exists():
-        text = f"{folder}: already has {' and '.join(present)}, so this fit does not write its own"
-        warnings.warn(text, stacklevel=2)
-    elif present and not _repeats(tables, folder):
-        names = itertools.chain(["earlier"], (f"earlier-{n}" for n in itertools.count(2)))
-        aside = next(folder / name for name in names if not (folder / name).exists())
-        aside.mkdir()
-        for name in present + [DRAWS] * (folder / DRAWS).exists():
-            (folder / name).rename(aside / name)
+    present = [name for name in _EXPORTS if os.path.lexists(folder / name)]
+    changed = {Path(name).parts[0] for name in changed_files(files, folder)}
+    unlike = [name for name in present if name in changed or not files]
+    is_finished = (folder / MANIFEST).exists()
+    # Without a manifest, a stock is that of a fit which was stopped, and studies are the user's.
+    if unlike and (not _repeats(tables, folder) if is_finished else "stock" in unlike):
+        draws = [DRAWS] if (folder / DRAWS).exists() else []
+        aside = set_aside(folder, present + draws)
         text = f"The earlier stock and study files do not describe this fit, so are now in {aside}"
         warnings.warn(text, stacklevel=2)
-        present = []
-    write_files(
-        {key: text for key, text in files.items() if Path(key).parts[0] not in present}, folder
-    )
+        unlike = []
+    wanted = {name: text for name, text in files.items() if Path(name).parts[0] not in unlike}
+    for name in unlike if files and not is_finished else ():
+        wanted[f"fit-{name}"] = files[name]
+        warnings.warn(f"{folder}: already has {name}, so this fit's is fit-{name}", stacklevel=2)
+    write_files(wanted, folder)
 
 
 def _repeats(tables: dict[str, Any], folder: Path) -> bool:

@@ -1,0 +1,92 @@
+"""Resuming a folder with its own settings, where a default has changed since it was begun."""
+
+import itertools
+import json
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from experiments.running.jobs import Study
+from experiments.running.manifest import describe, earlier_manifests
+from experiments.running.settings_changes import Change, Key, changes_between, layers_of
+from operating_models import InputError
+from operating_models.checks import listing
+
+_MOST_NAMED = 8
+
+
+def with_saved_settings(study: Study, folder: Path) -> Study:
+    """The study, with the folder's value of each setting that neither states and that differs.
+
+    It is returned as it is if the user has changed anything, so that the folder refuses it.
+    """
+    earlier = earlier_manifests(folder)
+    if not earlier or study.reloaded is None:
+        return study
+    left = _changes(earlier[0], study)
+    if not left or any(change.cause == "user" for change in left):
+        return study
+    search = _Search(earlier[0], study, study.reloaded, left)
+    # A value is shared where it can be, so that a scenario added later has it too. Those that were
+    # not set at all come last, since they often follow from the others.
+    layers = {name: layers_of(study.about, name) for name in study.scenarios}
+    for layer in dict.fromkeys(itertools.chain(*layers.values())):
+        for is_unset in (False, True):
+            reached = [change for change in search.left if layer in layers[change.scenario]]
+            search.keep(_values(reached, layer, is_unset), layer)
+    if search.left:
+        return study
+    resumed, kept = search.study, search.kept
+    named = [f"{'.'.join(key)} = {json.dumps(value)}" for key, value in kept.items()]
+    if len(named) > _MOST_NAMED:
+        named[_MOST_NAMED:] = [f"{len(named) - _MOST_NAMED} more"]
+    text = (
+        f"This run keeps the settings that its folder was begun with, in place of today's "
+        f"defaults: {listing(named).replace('= null', 'unset')}. For those defaults, choose "
+        "another folder."
+    )
+    warnings.warn(text, stacklevel=2)
+    resumed.cautions = [*resumed.cautions, text]
+    return resumed
+
+
+@dataclass
+class _Search:
+    """The `study` as it is with the values `kept` so far, and the changes that are `left`."""
+
+    earlier: dict[str, Any]
+    study: Study
+    reloaded: Callable[[dict[Key, Any]], Study]
+    left: list[Change]
+    kept: dict[Key, Any] = field(default_factory=dict)
+
+    def keep(self, values: dict[Key, Any], layer: Key) -> None:
+        """Give a layer those of the `values` that upset none of its scenarios."""
+        if not values:
+            return
+        try:
+            trial = self.reloaded(self.kept | values)
+        except InputError:
+            return
+        after, known = _changes(self.earlier, trial), {change[:2] for change in self.left}
+        upset = {(*layer, *change.key) for change in after if change[:2] not in known}
+        if not upset and len(after) < len(self.left):
+            self.study, self.kept, self.left = trial, self.kept | values, after
+        elif upset & values.keys():
+            self.keep({key: value for key, value in values.items() if key not in upset}, layer)
+
+
+def _changes(earlier: dict[str, Any], study: Study) -> list[Change]:
+    now = json.loads(json.dumps(describe(study, "cpu")))
+    return [change for change in changes_between(earlier, now) if change.cause != "new key"]
+
+
+def _values(changes: list[Change], layer: Key, is_unset: bool) -> dict[Key, Any]:
+    """The saved values on which all the scenarios of a layer agree, by their keys within it."""
+    found: dict[Key, list[Any]] = {}
+    for change in changes:
+        if (change.old is None) == is_unset:
+            found.setdefault((*layer, *map(str, change.key)), []).append(change.old)
+    return {key: own[0] for key, own in found.items() if own.count(own[0]) == len(own)}

@@ -1,0 +1,171 @@
+"""How a run's settings differ from those of the results in its folder, and whose doing that is.
+
+A user's change must go to another folder. A release's must not strand this one: it may have added a
+key, or changed a default that the user never stated.
+"""
+
+import copy
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, Literal, NamedTuple
+
+from operating_models.readers.settings import Settings
+
+Key = tuple[str, ...]
+Manifest = dict[str, Any]
+Cause = Literal["user", "default", "new key"]
+ABSENT = type("Absent", (), {"__repr__": lambda _: "not given"})()
+# By estimator, the defaults of the first release that its manifests may not record. Add to this
+# when a default changes, or a new key's default gives other results than its absence did.
+FIRST_DEFAULTS: dict[str, dict[str, Any]] = {
+    "conventional": {"method": "mode"},
+    "density-dependent": {"method": "mode"},
+}
+_FREE = ("description", "report")  # these change no saved result
+
+
+class Change(NamedTuple):
+    """Of one setting in one scenario.
+
+    Attributes:
+        key: Its parts. A place in a list is a number.
+        cause: "user"; "default", which the folder's value can replace; or "new key".
+    """
+
+    scenario: str
+    key: tuple[str | int, ...]
+    old: Any
+    new: Any
+    cause: Cause
+
+    def __str__(self) -> str:
+        key = ".".join(map(str, self.key))
+        return f"scenario {self.scenario}: {key}: was {self.old!r}, now {self.new!r}"
+
+
+def stated_keys(tables: dict[str, Any], start: Key = ()) -> list[Key]:
+    """The key of each value in a study file's tables. That of an empty table ends in ""."""
+    keys = [] if tables else [(*start, "")]
+    for name, value in tables.items():
+        if not isinstance(value, dict):
+            keys.append((*start, name))
+        for part in value if isinstance(value, list) else [value]:
+            if isinstance(part, dict):
+                keys += stated_keys(part, (*start, name))
+    return list(dict.fromkeys(keys))
+
+
+def layer_of(key: Sequence[str]) -> Key:
+    """The start of a stated key that names its scenario, or its factor and level. Else empty."""
+    return tuple(key[: {"scenarios": 2, "factors": 3}.get(key[0], 0)])
+
+
+def layers_of(about: dict[str, Any], scenario: str) -> list[Key]:
+    """Those whose settings a scenario takes, the shared one first, from a study's `about`."""
+    levels = own.get("levels", {}) if isinstance(own := about.get(scenario), dict) else {}
+    named = [
+        ("scenarios", level) if factor == "scenarios" else ("factors", factor, level)
+        for factor, level in levels.items()
+    ]
+    return [(), *named]
+
+
+def changes_between(old: Manifest, new: Manifest) -> list[Change]:
+    """In the scenarios that both have."""
+    is_same_release = old["versions"].get("source") == new["versions"].get("source")
+    changes = []
+    for scenario in (name for name in old["settings"] if name in new["settings"]):
+        layers = layers_of(new["about"], scenario)
+        now, then = (_stated_in(own.get("stated", ()), layers) for own in (new, old))
+        recorded, after = (_inherited(own["settings"][scenario]) for own in (old, new))
+        before = recorded if "stated" in old else _with_first_defaults(recorded)
+        for key, was, is_now in _differences((), before, after):
+            if key[0] in _FREE or (was is None and is_now is ABSENT):
+                continue
+            cause: Cause = "user"
+            names = _spellings(key)
+            if was is ABSENT:
+                is_stated = any(own[: len(name)] == name for own in now for name in names)
+                if not is_same_release and (not is_stated or _is_default(names[0][-1], is_now)):
+                    cause = "new key"
+            elif not any(_overlaps(name, own) for own in (*now, *then) for name in names):
+                # The first release did not record what was stated, so this may have been deleted.
+                is_deleted = is_now is ABSENT and "stated" not in old and _has(recorded, key)
+                cause = "user" if is_deleted else "default"
+            changes.append(Change(scenario, key, was, is_now, cause))
+    return changes
+
+
+def _differences(
+    key: tuple[str | int, ...], old: Any, new: Any
+) -> Iterator[tuple[tuple[str | int, ...], Any, Any]]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        for name in old | new:
+            yield from _differences((*key, name), old.get(name, ABSENT), new.get(name, ABSENT))
+    elif _are_tables(old) and _are_tables(new) and len(old) == len(new):
+        for place, pair in enumerate(zip(old, new, strict=True)):
+            yield from _differences((*key, place), *pair)
+    elif old != new and not (old is ABSENT and new is None):
+        yield key, old, new
+
+
+def _are_tables(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(part, dict) for part in value)
+
+
+def _stated_in(keys: Iterable[Sequence[str]], layers: list[Key]) -> list[Key]:
+    """The keys that some layers state, as they are named within a scenario."""
+    found = []
+    for key in (key for key in keys if layer_of(key) in layers):
+        own = ".".join(key[1:]).split(".") if key[0] == "sweep" else key[len(layer_of(key)) :]
+        found += _spellings(own)[:1] if own else []
+    return found
+
+
+def _spellings(key: Sequence[str | int]) -> list[Key]:
+    """How a file may give a manifest's key: a loop's estimators also inherit from `estimator`.
+
+    A manifest has places in lists, and keeps a user's own parameters apart. Both are left out.
+    """
+    parts = tuple(part for part in key if isinstance(part, str) and part != "parameters")
+    is_inherited = parts[:1] == ("estimators",) and len(parts) > 2
+    return [parts, ("estimator", *parts[2:])] if is_inherited else [parts]
+
+
+def _overlaps(key: Key, other: Key) -> bool:
+    """Whether they are the same, or one lies within the other."""
+    return key[: len(other)] == other[: len(key)]
+
+
+def _has(tables: Any, key: Sequence[str | int]) -> bool:
+    try:
+        for part in key:
+            tables = tables[part]
+    except KeyError:
+        return False
+    return True
+
+
+def _inherited(settings: dict[str, Any]) -> dict[str, Any]:
+    """With a closed loop's shared `estimator` table put into each of its `estimators`."""
+    if not isinstance(estimators := settings.get("estimators"), dict) or not estimators:
+        return settings
+    shared = settings.get("estimator", {})
+    whole = {name: shared | own for name, own in estimators.items()}
+    tables = {key: own for key, own in shared.items() if isinstance(own, dict)}
+    return settings | {"estimator": tables, "estimators": whole}
+
+
+def _with_first_defaults(settings: dict[str, Any]) -> dict[str, Any]:
+    settings = copy.deepcopy(settings)
+    for table in (settings.get("estimator", {}), *settings.get("estimators", {}).values()):
+        for key, value in FIRST_DEFAULTS.get(table.get("model"), {}).items():
+            table.setdefault(key, value)
+    return settings
+
+
+def _is_default(name: str, value: Any, kind: type[Settings] = Settings) -> bool:
+    """Whether any table of settings has a key of this name, with this default."""
+    field = kind.model_fields.get(name)
+    return (field is not None and field.default == value) or any(
+        _is_default(name, value, own) for own in kind.__subclasses__()
+    )
