@@ -43,8 +43,8 @@ def describe(study: Study, device: str) -> dict[str, Any]:
             for key in ("alarms", "warnings", "cautions")
             if (own := getattr(study, key))
         },
-        "input_hashes": _hashes(study.files, study.folder),
-        "digests": dict(study.digests),
+        "input_hashes": _hashes(study.files, study.folder) | dict(study.digests),
+        "derived_inputs": list(study.digests),
         "versions": {
             "python": platform.python_version(),
             **{name: _version(name) for name in _PACKAGES},
@@ -155,25 +155,27 @@ def _losses(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
 
 
 def _changed_inputs(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
-    files, digests = new["input_hashes"], new["digests"]
+    hashes, derived = new["input_hashes"], new["derived_inputs"]
+    files = {name: digest for name, digest in hashes.items() if name not in derived}
     is_same_release = old["versions"].get("source") == new["versions"]["source"]
 
-    def is_among(hashes: dict[str, str], name: str, digest: str) -> bool:
-        """A file may have moved, or its folder been renamed."""
-        if name in hashes:
-            return hashes[name] == digest
-        return (_file_of(name), digest) in {(_file_of(key), own) for key, own in hashes.items()}
-
-    for name, digest in (old["input_hashes"] | old.get("digests", {})).items():
-        # A digest is of what was made from the files, which another release may write otherwise.
-        if name in digests and files and not is_same_release:
+    for name, digest in old["input_hashes"].items():
+        # What is derived from the files, another release may write otherwise.
+        if name in derived and files and not is_same_release:
             continue
-        if not is_among(files | digests, name, digest):
+        if not _is_among(hashes, name, digest):
             yield f"{name}: has changed, or is no longer read"
     if is_same_release and old["settings"] == new["settings"]:
         for name, digest in files.items():
-            if name not in old["input_hashes"] and not is_among(old["input_hashes"], name, digest):
+            if name not in old["input_hashes"] and not _is_among(old["input_hashes"], name, digest):
                 yield f"{name}: is read now, but was not"
+
+
+def _is_among(hashes: dict[str, str], name: str, digest: str) -> bool:
+    """Whether a file is there unchanged. It may have moved, or its folder been renamed."""
+    if name in hashes:
+        return hashes[name] == digest
+    return (_file_of(name), digest) in {(_file_of(key), own) for key, own in hashes.items()}
 
 
 def _file_of(name: str) -> str:

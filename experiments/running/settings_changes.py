@@ -81,6 +81,8 @@ def changes_between(old: Manifest, new: Manifest) -> list[Change]:
         for key, was, is_now in _differences((), before, after):
             if key[0] in _FREE or (was is None and is_now is ABSENT):
                 continue
+            if key[0] == "assessments" and len(key) > 2:  # what a loop's `estimators` resolve to
+                key = ("estimators", *key[1:])
             cause: Cause = "user"
             names = _spellings(key)
             if was is ABSENT:

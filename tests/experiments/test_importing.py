@@ -94,7 +94,7 @@ def lowestoft_folder(folder):
         "DISW.DAT": (23, "3\n0.5"),
         "WEST.DAT": (4, "2\n1 2 4"),
         "NATMOR.DAT": (5, "5\n0.1\n0.2\n0.3"),
-        "MATPROP.DAT": (6, "2\n0.1 0.5 1"),
+        "MATPROP.DAT": (6, "2\n0 0.5 1"),
         "FPROP.DAT": (7, "3\n0.2"),
         "MPROP.DAT": (8, "3\n0.5"),
         "LATON.DAT": (1, "5\n1\n2\n3"),
@@ -127,7 +127,7 @@ def test_a_lowestoft_folder_is_read_by_its_type_codes(tmp_path):
         ("Eggs", "ssb", 0, 0),
     ]
     assert_array_equal(data.indices[0].values, [5, 2.5])
-    for named in ("laton.dat", "discards", "age 0", "outside the years", "zeros", "TUN.DAT"):
+    for named in ("laton.dat", "discards", "outside the years", "zeros", "TUN.DAT"):
         assert named in " ".join(data.warnings)
 
 

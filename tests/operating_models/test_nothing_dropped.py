@@ -261,6 +261,12 @@ def test_biology_that_the_plus_group_would_lose_is_refused(tmp_path):
         load_stock(tmp_path)
 
 
+def test_spawners_of_age_0_are_refused(tmp_path):
+    (SmallStock(first_age=0).write(tmp_path) / "mo.dat").write_text("M\n1 6\n2001 2013\n0 4\n3\n1")
+    with pytest.raises(InputError, match=r"mo\.dat: has mature fish of age 0"):
+        load_stock(tmp_path)
+
+
 # ASAP's.
 
 
@@ -270,6 +276,35 @@ def test_blank_lines_among_asap_s_names_change_none(tmp_path):
     path.write_text(path.read_text() + names)
     stock = load_stock(path).stock
     assert stock.fleet_names + stock.survey_names == ("Trawl", "Spring")
+
+
+def test_fleets_may_share_a_block_of_selectivity_only_if_it_is_fixed(tmp_path):
+    drawn = Drawn(0)
+
+    def unsupported(phase):
+        catch = np.c_[drawn.catch, drawn.catch.sum(axis=1)]
+        curve = [[1, -1, 0, 1]] * 4 + [[1.5, phase, 0, 1], [0.5, -1, 0, 1]] + [[1, -1, 0, 1]] * 4
+        two_fleets = {
+            "sizes": [8, 2001, 4, 2, 1, 1],
+            "pointers": [1, 2, 1, 2, 1, 1, 2, 2],
+            "blocks": [1] * 16 + [2],
+            "selectivity": curve,
+            "ages": [1, 1, 4, 4],
+            "release_mortality": [0, 0],
+            "catch": np.r_[catch, catch],
+            "discards": np.zeros((16, 5)),
+            "released": np.zeros((16, 4)),
+            "lambdas": [1] * 5,
+            "catch_cv": [0.1] * 32,
+            "sample_size": [50] * 32,
+            "f_penalties": [0, 0, 1, 1] * 2,
+            "guesses": [1, *[100] * 4, 0.2, 0.2, 0.1],
+            "projections": [0, 1, 1, 2009, 2009, -1, 3, -99, 1],
+        }
+        return load_stock(drawn.asap(tmp_path / "cod.dat", **two_fleets)).unsupported
+
+    assert not unsupported(-1)
+    assert "block 1, which fleet 'fleet 2' shares" in unsupported(2)[0]
 
 
 def test_two_values_in_a_year_have_the_likelihood_of_both(tmp_path):
