@@ -124,6 +124,7 @@ def test_a_lowestoft_folder_is_read_by_its_type_codes(tmp_path):
     )
     assert [(s.name, s.unit, s.timing, s.duration) for s in stock.surveys] == [
         ("Trawl A age 1", "numbers", 0.5, 0.25),
+        ("Trawl A age 2", "numbers", 0.5, 0.25),  # seen only in the year after the catches
         ("Eggs", "ssb", 0, 0),
     ]
     assert_array_equal(data.indices[0].values, [5, 2.5])
