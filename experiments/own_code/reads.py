@@ -58,7 +58,8 @@ class Reads:
         for text in set(texts):
             if (text, folder) not in self._seen:
                 self._seen.add((text, folder))
-                self._named(text, folder, folder)
+                with contextlib.suppress(OSError):
+                    self._named(text, folder, folder)
         _recording.append((self, folder))
         try:
             yield
@@ -69,6 +70,7 @@ class Reads:
                 if not (path.parent if self._digests[path] == _MISSING else path).exists():
                     del self._digests[path]
                     self._scanned.discard(path)
+            self._written = {own for own in self._written if own in self._digests or own.exists()}
 
     def note(self, event: str, arguments: tuple[Any, ...], folder: Path) -> None:
         """Take in one of Python's audit events."""
@@ -125,7 +127,8 @@ class Reads:
             self._digests[key] = _digest_of(whole)
         if is_script and key not in self._scanned and whole.is_file():
             self._scanned.add(key)
-            if whole.stat().st_size < _LONGEST_SCRIPT and b"\0" not in (text := whole.read_bytes()):
+            is_short = os.access(whole, os.R_OK) and whole.stat().st_size < _LONGEST_SCRIPT
+            if is_short and b"\0" not in (text := whole.read_bytes()):
                 self._named(text.decode(errors="replace"), whole.parent, folder)
 
 

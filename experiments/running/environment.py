@@ -9,6 +9,7 @@ import warnings
 from importlib import metadata
 from pathlib import Path
 
+import filelock
 import jax
 import platformdirs
 
@@ -48,6 +49,7 @@ def use_compilation_cache() -> Path | None:
         about = folder.stat()
         if hasattr(os, "getuid") and (about.st_uid != os.getuid() or about.st_mode & 0o022):
             raise PermissionError("others can write to it, and its code would be run")
+        _remove_cut_entries(folder)
     except OSError as error:
         warnings.warn(
             f"{folder} is not used for compiled code: {error.strerror or error}", stacklevel=2
@@ -60,6 +62,17 @@ def use_compilation_cache() -> Path | None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.03)
     compilation_cache.reset_cache()
     return folder
+
+
+def _remove_cut_entries(folder: Path) -> None:
+    """JAX writes an entry's time last. It never replaces one that a full disk has cut short."""
+    names = set(os.listdir(folder))
+    for name in names:
+        time = f"{name.removesuffix('-cache')}-atime"
+        if name.endswith("-cache") and time not in names:
+            with filelock.FileLock(folder / ".lockfile"):  # JAX holds this while it writes
+                if not (folder / time).exists():
+                    (folder / name).unlink(missing_ok=True)
 
 
 def _processor() -> str:

@@ -12,6 +12,7 @@ import pytest
 from experiments import import_stock, init_study, load_results, write_report
 from experiments.commands.fit.export import save_export
 from experiments.loading import load_study
+from experiments.running.environment import _remove_cut_entries
 from experiments.running.manifest import claimed, describe
 from experiments.running.resuming import with_saved_settings
 from experiments.storage.files import write_files
@@ -172,6 +173,12 @@ def test_a_stopped_export_is_finished_and_a_user_s_study_stays(tmp_path):
         save_export(files, {}, tmp_path)
     found = {name: (tmp_path / name).read_text() for name in (*files, "fit-study.toml")}
     assert found == files | {"study.toml": "mine", "fit-study.toml": "3"}
+
+
+def test_compiled_code_that_a_full_disk_cut_short_is_dropped(tmp_path):
+    write_files({"whole-cache": "1", "whole-atime": "2", "cut-cache": "3"}, tmp_path)
+    _remove_cut_entries(tmp_path)
+    assert sorted(path.name for path in tmp_path.glob("*-*")) == ["whole-atime", "whole-cache"]
 
 
 @pytest.mark.slow
