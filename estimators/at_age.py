@@ -1,13 +1,19 @@
 """For models that work age by age: the deaths that they fit."""
 
 import dataclasses
+import re
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
-from operating_models import Observations, Stock
+from operating_models import Fleet, InputError, Observations, Stock
+from operating_models.checks import is_traced, listing
 from operating_models.compiling import numpy_for
 from operating_models.expected_data import window
+from operating_models.stock import span
+
+_AT_AGE = re.compile(r"(.*) age (\d+)")
 
 
 def in_all_years(stock: Stock, series: Any, values: Any, blank: float) -> Any:
@@ -16,6 +22,36 @@ def in_all_years(stock: Stock, series: Any, values: Any, blank: float) -> Any:
     margins = [(0, 0)] * (values.ndim - 2) + [(rows.start, len(stock.years) - rows.stop), (0, 0)]
     known = module.where(series.observed[..., None], values, blank)
     return module.pad(known, margins, constant_values=blank)
+
+
+def survey_and_age(stock: Stock, name: str) -> tuple[str, int] | None:
+    """Of an index named like "autumn age 2" that starts to select at that age, or else None."""
+    selected = np.any(stock.gear(name).selectivity, axis=(0, 1))
+    youngest, match = stock.ages[int(np.argmax(selected))], _AT_AGE.fullmatch(name)
+    return (match[1], youngest) if match and int(match[2]) == youngest else None
+
+
+def check_all_ages_sampled(stock: Stock, data: Any, sources: Collection[str], model: str) -> None:
+    """Refuse to divide a total among the ages of a sample that leaves out some of its fish.
+
+    Args:
+        data: `Observations`, or their `Monitoring`.
+        sources: The fleets and surveys whose catch or index is to be divided.
+        model: What the message calls the model.
+    """
+    for ages in data.compositions:
+        gear = stock.gear(ages.source)
+        if ages.source not in sources or is_traced(gear):
+            continue
+        taken = gear.caught_and_discarded()[0] if isinstance(gear, Fleet) else gear.selectivity
+        is_lacking = np.any(taken, axis=(0, 1)) & ~np.isin(stock.ages, ages.ages)
+        if is_lacking.any():
+            lacking = listing([str(age) for age in np.array(stock.ages)[is_lacking]])
+            raise InputError(
+                f"{model} needs every age that {ages.source!r} selects, but its ages cover only "
+                f"{span(ages.ages)} and lack {lacking}. Add those ages, with zeros if none were "
+                "found; or lower last_age to pool them; or use the conventional model"
+            )
 
 
 def deaths_by_fleet(stock: Stock, observations: Observations) -> Any:

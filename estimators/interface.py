@@ -12,7 +12,7 @@ from jaxtyping import Array
 from estimators.belief import Belief
 from estimators.data_checks import check_structure, check_values
 from estimators.peeling import masked, peeled
-from estimators.results import Fit, catchability_name
+from estimators.results import Fit, catchability_name, extra_sd_name
 from operating_models import (
     Conditioned,
     History,
@@ -307,9 +307,10 @@ class Estimator(eqx.Module):
         """With the fitted values in place of any such data."""
         return self
 
-    def assumed_sd(self, index: Index) -> Any:
-        """The yearly errors by which it weights an index, or None if all years weigh alike."""
-        return index.sd
+    def assumed_sd(self, index: Index, fitted: Fit) -> Any:
+        """The yearly errors by which a fit weights an index, or None if all years weigh alike."""
+        extra = fitted.standard_deviations.get(extra_sd_name(index.survey))
+        return index.sd if index.sd is None or extra is None else np.hypot(index.sd, extra)
 
     def fitted_ages(self, observations: Observations, fitted: Fit) -> dict[str, np.ndarray | None]:
         """By source, the yearly effective size of each composition that it fits.

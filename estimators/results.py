@@ -18,6 +18,7 @@ from operating_models.quantities import directed_f
 # Objectives that differ by less are of one minimum, and by more than the second clearly are not.
 SAME_MINIMUM, OTHER_MINIMUM = 1e-3, 1e-2
 SAME_SIZE = 0.02  # a share of R0 or SSB, within which two fits tell the same story
+_LOW_COMPENSATION = 1.1
 
 
 class Fit(eqx.Module):
@@ -35,8 +36,9 @@ class Fit(eqx.Module):
         largest_gradient: The largest component of the scaled, projected gradient.
         evaluations: Of the objective and its gradient, in the search.
         vector: The estimates as the optimiser saw them, in the order of `names`.
-        on_bound: Which of those ended on a bound. Fixed parameters are not counted.
-        standard_deviations: Those that a Laplace fit estimates, by name.
+        on_bound: Which of those ended on a bound, or ran off towards a limit. Fixed parameters are
+            not counted.
+        standard_deviations: Those that are parameters of the fit, by name.
         quantities: Any others that the estimator states itself, by name. In a study they take the
             place of those that follow from `model` and `history`.
         message: Why the fit failed, from an estimator that says. Compiled code cannot take text,
@@ -69,6 +71,16 @@ class Fit(eqx.Module):
     def converged(self) -> Bool[Array, "*replicate"]:
         """Whether the projected gradient, or the Newton decrement, is small at a finite optimum."""
         return self.status == Status.CONVERGED.value
+
+    @property
+    def is_unset(self) -> Bool[Array, "*replicate"]:
+        """Whether a bound, and not the data, sets the size or the productivity of the stock.
+
+        A compensation ratio at its upper limit does not count, since recruitment is then constant.
+        """
+        names = np.array(self.names, str).reshape((1,) * (self.on_bound.ndim - 1) + (-1,))
+        is_low = (names == "CR") & (self.vector < np.log(_LOW_COMPENSATION))
+        return (self.on_bound & (np.isin(names, ["R0", "r"]) | is_low)).any(axis=-1)
 
     @property
     def aic(self) -> Float[Array, "*replicate"]:
@@ -108,6 +120,11 @@ class Fit(eqx.Module):
 def catchability_name(survey: str) -> str:
     """Among the `quantities` of a fit that takes the survey's index as absolute abundance."""
     return f"q_{survey}"
+
+
+def extra_sd_name(survey: str) -> str:
+    """Among the `standard_deviations` of a fit that adds one to the index's stated errors."""
+    return f"sd_extra_{survey}"
 
 
 def is_better(new: Fit, old: Fit) -> np.ndarray:

@@ -1,7 +1,7 @@
 """What the `[estimator]` tables of all models share, and how each model answers for its own."""
 
 import dataclasses
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -9,7 +9,9 @@ from pydantic import Field, model_validator
 
 from estimators.interface import Estimator
 from estimators.parameters import LogNormal, Normal, Parameter
-from operating_models import Stock, StockData
+from estimators.results import Fit
+from operating_models import InputError, Observations, Stock, StockData
+from operating_models.checks import listing
 from operating_models.readers.settings import Positive, Reasons, Settings
 
 # A steepness of 0.75, with 95% of the prior between 0.3 and 0.96.
@@ -52,9 +54,9 @@ class Treatment(Bounds):
 
 
 class Sampler(Settings):
-    chains: int = Field(default=4, ge=2)
-    draws: int = Field(default=1000, ge=4)
-    warmup: int = Field(default=500, ge=1)
+    chains: int = Field(default=4, ge=2, le=64)
+    draws: int = Field(default=1000, ge=4, le=100_000)
+    warmup: int = Field(default=500, ge=1, le=100_000)
     target_acceptance: float = Field(default=0.9, gt=0, lt=1)
 
 
@@ -100,6 +102,11 @@ class EstimatorSettings(Settings):
         """The series that it passes over, by their keys in `[observation]`."""
         return {}
 
+    @property
+    def method_name(self) -> str:
+        """How it estimates, as reports say it: "by" comes before these words."""
+        return "maximum likelihood"
+
     def continuing(self, years: range) -> Self:
         """These settings for a stock that goes on into a closed loop's `years`."""
         return self
@@ -120,6 +127,14 @@ class EstimatorSettings(Settings):
         """As `build`, with any of the stock's further tables that it can use."""
         return self.build(data.stock)
 
+    def tuned(self, estimator: Estimator, observations: Observations) -> Estimator:
+        """What `build_for` made, with anything that has to be measured at a pilot fit."""
+        return estimator
+
+    def carried_from(self, fitted: Fit) -> dict[str, Any]:
+        """Keys that hold what `tuned` let a fit find, for the refits of its studies."""
+        return {}
+
     def for_simulated_data(self) -> dict[str, Any]:
         """Keys to change in the studies that a fit writes. None removes one."""
         return {}
@@ -129,7 +144,7 @@ class EstimatorSettings(Settings):
         return data
 
     def doubts(self, data: StockData) -> list[str]:
-        """A sentence for each way in which the model does not suit the data as they were read."""
+        """Each reason why a fit to the data as they were read can give no status and no advice."""
         return []
 
 
@@ -162,13 +177,6 @@ def warned(data: StockData, sentences: Sequence[str]) -> StockData:
     return dataclasses.replace(data, warnings=tuple(dict.fromkeys([*data.warnings, *sentences])))
 
 
-def without_steepness(data: StockData) -> StockData:
-    """For `prepared`, where a model has `compensation_ratio` in the place of `steepness`."""
-    unused = "steepness" in data.assessment and "compensation_ratio" not in data.assessment
-    text = "assessment.steepness is for the sra model alone. This one has compensation_ratio."
-    return warned(data, [text] * unused)
-
-
 def unknown_selectivity(data: StockData) -> list[str]:
     """The fleets and surveys that have ages, and the same selectivity at every age."""
     return [
@@ -178,10 +186,18 @@ def unknown_selectivity(data: StockData) -> list[str]:
     ]
 
 
-def guessed_selectivity(data: StockData, used: Collection[str]) -> list[str]:
-    """For `doubts`, where a model takes the selectivity of the gears `used` as known."""
+def guessed_selectivity(data: StockData) -> set[str]:
+    """The fleets and surveys whose selectivity in the stock is only where a fit would start."""
     estimated = (data.assessment.get(key, {}) for key in ("selectivity", "selectivity_of_fleet"))
-    guessed = set(unknown_selectivity(data)).union(*estimated) & set(used)
-    names = ", ".join(map(repr, sorted(guessed)))
-    text = f"This model takes selectivity as known, but that of {names} is only a starting guess."
-    return [text] * bool(guessed)
+    return set(unknown_selectivity(data)).union(*estimated)
+
+
+def check_known_selectivity(data: StockData, model: str) -> None:
+    """Refuse an index without ages whose selectivity is a guess, for a model that goes by age."""
+    unaged = {index.survey for index in data.indices} - {ages.source for ages in data.compositions}
+    if guessed := sorted(guessed_selectivity(data) & unaged):
+        raise InputError(
+            f"{model} takes the selectivity of an index without ages as known, but [assessment] "
+            f"leaves that of {listing([*map(repr, guessed)])} to be estimated. Give it as the "
+            "survey's selectivity and remove that setting, or use the conventional model"
+        )

@@ -85,6 +85,19 @@ class StackedIndices(eqx.Module):
         counts = self.data.used.astype(float).sum(axis=1)
         return jnp.where(self.is_among(absolute), counts, self.data.freedom(axis=()))
 
+    def cost_of_errors(self, precision: Array, absolute: Collection[str]) -> Float[Array, " index"]:
+        """What a lower `precision` than the stated one adds to each index's sum of squares.
+
+        A relative index gets back the part that belongs to its catchability.
+        """
+
+        def log_ratio(stated: Array, lower: Array) -> Array:
+            return jnp.log(jnp.where(stated > 0, stated, 1.0) / jnp.where(stated > 0, lower, 1.0))
+
+        level = log_ratio(self.precision.sum(axis=1), precision.sum(axis=1))
+        each = log_ratio(self.precision, precision).sum(axis=1)
+        return each - jnp.where(self.is_among(absolute), 0.0, level)
+
     def is_among(self, surveys: Collection[str]) -> np.ndarray:
         """A flag for each index."""
         return np.array([survey in surveys for survey in self.surveys])

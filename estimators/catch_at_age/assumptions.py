@@ -55,8 +55,10 @@ class Assumptions(SmoothEstimator):
         catchability: By survey, for an index of absolute abundance: its value over what the survey
             sees, `fixed` or with a prior. Other indices are relative, at the q that fits best.
         recruitment: The assumed variation. An sd of 0 fixes every deviation at 0.
-        recruitment_sd: With "laplace", the treatment of that sd. It is estimated unless fixed
-            here, starting from the value in `recruitment`.
+        recruitment_sd: The treatment of that sd, whose search starts from the value in
+            `recruitment`. "laplace" estimates it unless it is fixed here.
+        recruitment_information: Lets "mode" estimate that sd too, as `jaxmse fit` does. It is what
+            the data say of the deviations, as measured at a pilot fit.
         measure_curvature: With "laplace", whether a fit ends by measuring what its standard
             errors need. That takes longer than the search.
         bias_ramp: With "mode", scales the recruitment's bias correction year by year.
@@ -70,6 +72,8 @@ class Assumptions(SmoothEstimator):
             each. With "mode" each has a weak prior centred on `index_sd`, without which the
             deviations could fit a recruitment index exactly. "fixed" uses `index_sd`.
             An index that comes with its own `sd` uses that.
+        extra_sd: Also estimate an sd for each index of five or more values that has its own. The
+            variances add.
         composition_likelihood: "logistic", "multinomial" or "dirichlet-multinomial". If None, a
             composition is multinomial if it has a sample size, and otherwise logistic.
         composition_variance: The tau of every logistic composition. Each is estimated if None.
@@ -92,6 +96,7 @@ class Assumptions(SmoothEstimator):
     catchability: dict[str, Parameter]
     recruitment: RecruitmentVariation
     recruitment_sd: Parameter
+    recruitment_information: Float[np.ndarray, " year"] | None
     bias_shares: Float[np.ndarray, " year"]
     unfished_numbers: dict[int, LogNormal | Normal]
     recruitment_deviations: Parameter
@@ -111,6 +116,7 @@ class Assumptions(SmoothEstimator):
     discards: Discards | None
     missing_catch: MissingCatch | None
     deviations_sum_to_zero: bool = eqx.field(static=True)
+    extra_sd: bool = eqx.field(static=True)
     index_variance: IndexVariance = eqx.field(static=True)
     has_deviations: bool = eqx.field(static=True)
     method: Method = eqx.field(static=True)
@@ -153,6 +159,8 @@ class Assumptions(SmoothEstimator):
         discards: pd.DataFrame | None = None,
         discards_at_age: pd.DataFrame | None = None,
         missing_catch: pd.DataFrame | None = None,
+        extra_sd: bool = False,
+        recruitment_information: np.ndarray | None = None,
     ) -> None:
         self.stock, self.curve = stock, curve
         position_of("curve", curve, [name for name in CURVES if name != "segmented"])
@@ -231,7 +239,7 @@ class Assumptions(SmoothEstimator):
             self.missing_catch = MissingCatch.of(stock, missing_catch)
 
         position_of("index_variance", index_variance, ("pooled", "separate", "fixed"))
-        self.index_variance = index_variance
+        self.index_variance, self.extra_sd = index_variance, bool(extra_sd)
         self.index_sd = checked_number("index_sd", index_sd, above=0)
         self.composition_variance = _optional("composition_variance", composition_variance)
         self.max_fishing_mortality = _optional("max_fishing_mortality", max_fishing_mortality)
@@ -241,11 +249,12 @@ class Assumptions(SmoothEstimator):
         position_of("method", method, ("mode", "laplace"))
         self.method, self.measure_curvature = method, np.asarray(bool(measure_curvature))
         self.recruitment_sd = treatment_of("recruitment_sd", recruitment_sd, above=0)
+        self.recruitment_information = recruitment_information
         if method == "laplace":
             self._check_integrable(bias_ramp)
             # A year whose deviation is fixed has no variance to correct for.
             self.bias_shares = self.bias_shares * np.isnan(self.recruitment_deviations.fixed)
-        elif recruitment_sd is not None:
+        elif recruitment_sd is not None and recruitment_information is None:
             raise InputError(
                 "recruitment_sd: the joint mode cannot estimate it. Use method = 'laplace', or "
                 "give the value in recruitment"
@@ -271,6 +280,11 @@ class Assumptions(SmoothEstimator):
         if chosen != "logistic" and ages.sample_size is None:
             raise InputError(f"ages of {ages.source!r}: a {chosen} likelihood needs a sample_size")
         return chosen
+
+    @property
+    def estimates_recruitment_sd(self) -> bool:
+        """Whether that sd is among the parameters."""
+        return self.method == "laplace" or self.recruitment_information is not None
 
     @property
     def leading_names(self) -> list[str]:
@@ -305,10 +319,7 @@ class Assumptions(SmoothEstimator):
             ("cannot integrate deviations or F within bounds: use max_fishing_mortality", bounded),
             ("can fix a recruitment deviation only at 0", np.any(np.abs(deviations.fixed) > 0)),
             ("takes no prior on deviations besides their own distribution", deviations.prior),
-            ("takes no deviations_sum_to_zero", self.deviations_sum_to_zero),
-            ("takes no f_change_sd", self.f_change_sd),
             ("takes no catchability_walk", self.catchability_walk),
-            ("cannot fit missing catches: use method 'mode'", self.missing_catch),
         ):
             if present:
                 raise InputError(f"method 'laplace' {problem}")

@@ -99,10 +99,10 @@ def fit_cautions(estimator: Assumptions, data: Observations, fitted: Fit) -> lis
     """Assumptions that the fit contradicts, or rests on."""
     sentences = [CONSTANT_CURVE] * (estimator.curve == "constant")
     found, assumed = float(np.std(fitted.recruitment_deviations)), float(estimator.recruitment.sd)
-    if estimator.method == "mode" and found > _SD_MISMATCH * assumed > 0:
+    if not estimator.estimates_recruitment_sd and found > _SD_MISMATCH * assumed > 0:
         sentences.append(
             f"Recruitment deviations have a standard deviation of {found:.2f}, but {assumed:.2f} "
-            "was assumed. Set recruitment.sd, or estimate it with method = 'laplace'."
+            "was stated. Without that setting, the fit estimates it."
         )
     ratio = float(np.mean(multipliers_of(estimator, fitted)))
     ratio /= float(fitted.history.recruitment.mean)

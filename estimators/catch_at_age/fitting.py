@@ -27,6 +27,7 @@ from estimators.laplace.quadratic import Correction
 from estimators.likelihoods import by_name
 from estimators.optimisers.interface import Matrix, Status, Vector
 from estimators.results import SAME_MINIMUM, Fit, keep_lowest
+from estimators.smooth.delta_method import is_unlimited
 from operating_models import Observations, select
 from operating_models.batching import map_replicates, replicate_count
 from operating_models.compiling import briefly, numpy_for
@@ -190,6 +191,7 @@ def _fit_of(estimator: Assumptions, observations: Observations, end: End, found:
         estimated = estimated[..., outer_places(estimator, observations)]
         added = {"determinant": end.determinant}
     stated, sds = found.population.stated, sd_names_for(estimator, observations)
+    names = parameter_names(estimator, observations)
     relative = len(observations.indices) - len(estimator.catchability)
     return Fit(
         model=found.population.model,
@@ -202,8 +204,8 @@ def _fit_of(estimator: Assumptions, observations: Observations, end: End, found:
         largest_gradient=minimum.largest_gradient,
         evaluations=minimum.evaluations,
         vector=vector,
-        on_bound=end.box.on_bound(vector),
-        names=parameter_names(estimator, observations),
+        on_bound=end.box.on_bound(vector) | (~end.box.fixed & is_unlimited(names, vector)),
+        names=names,
         standard_deviations={name: value for name, value in stated.items() if name in sds},
         quantities={name: value for name, value in stated.items() if name not in sds},
         correction=end.correction,

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 from estimators.catch_at_age.assumptions import Assumptions
 from estimators.optimisers.interface import Box, Vector
 from estimators.parameters import Parameter
-from estimators.results import catchability_name
+from estimators.results import catchability_name, extra_sd_name
 from estimators.smooth.delta_method import can_be_zero
 from estimators.starting_size import recruits_for_catch
 from operating_models import InstantaneousModel, Observations
@@ -55,7 +55,7 @@ class Estimates(eqx.Module):
 
 class Layout(eqx.Module):
     """Order: log R0, log CR, Md by age, any log M, deviations, each fleet's log F from its first
-    year, the structure, and for a Laplace fit the logs of the standard deviations in `sd_names`.
+    year, the structure, and the logs of any standard deviations in `sd_names`.
 
     The structure is the initial state, selectivity, the log catchability of each absolute index,
     and the log dispersion of each source in `dispersed`, whose ages are Dirichlet-multinomial.
@@ -108,7 +108,7 @@ class Layout(eqx.Module):
             ),
             deviations if estimator.has_deviations else jnp.zeros(years),
             jnp.where(self.fished, fishing, 0.0),
-            dict(zip(self.sd_names, jnp.exp(log_sds), strict=True)),
+            dict(zip(self.sd_names, self._sds(log_sds), strict=True)),
             dict(zip(self.dispersed, jnp.exp(dispersions), strict=True)),
             dict(zip(sorted(estimator.catchability), jnp.exp(log_q), strict=True)),
             estimator.initial_state.penalty(initial) + estimator.selectivity.penalty(shapes),
@@ -209,6 +209,11 @@ class Layout(eqx.Module):
         )
         return Box(lower, upper, scale, origin, reach)
 
+    def _sds(self, logs: Array) -> Array:
+        """An index too short to show an extra sd has none."""
+        extra = [*map(extra_sd_name, self.estimator.stock.survey_names)]
+        return jnp.where(np.isin(self.sd_names, extra) & (self.freedom == 0), 0.0, jnp.exp(logs))
+
     def _lengths(self) -> list[int]:
         estimator, years = self.estimator, len(self.estimator.stock.years)
         return [
@@ -227,16 +232,21 @@ class Layout(eqx.Module):
 
 def sd_names_for(estimator: Assumptions, observations: Observations | None) -> tuple[str, ...]:
     """The standard deviations that are parameters, given the series of a data set."""
-    if estimator.method != "laplace":
-        return ()
-    unknown = [index for index in getattr(observations, "indices", ()) if index.sd is None]
-    indices = [index_sd_name(estimator, index.survey) for index in unknown]
-    ages = [ages_sd_name(source) for source in sources_with(estimator, observations, "logistic")]
-    return (
-        RECRUITMENT_SD,
-        *(dict.fromkeys(indices) if estimator.index_variance != "fixed" else ()),
-        *(ages if estimator.composition_variance is None else ()),
-    )
+    names = [RECRUITMENT_SD] if estimator.estimates_recruitment_sd else []
+    if observations is None:
+        return tuple(names)
+    if estimator.method == "laplace" and estimator.index_variance != "fixed":
+        unknown = [index.survey for index in observations.indices if index.sd is None]
+        names += dict.fromkeys(index_sd_name(estimator, survey) for survey in unknown)
+    if estimator.method == "laplace" and estimator.composition_variance is None:
+        names += map(ages_sd_name, sources_with(estimator, observations, "logistic"))
+    if estimator.extra_sd:
+        names += [
+            extra_sd_name(index.survey)
+            for index in observations.indices
+            if index.sd is not None and index.survey not in estimator.catchability_walk
+        ]
+    return tuple(names)
 
 
 def sources_with(

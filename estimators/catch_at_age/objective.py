@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,11 +39,14 @@ from estimators.likelihoods import (
     total_of,
 )
 from estimators.optimisers.interface import Box, Vector
+from estimators.results import extra_sd_name
 from estimators.smooth.interface import Population, SmoothObjective
 from estimators.stacked_series import StackedAges, StackedIndices, index_terms
 from operating_models import History, Observations, Stock, Year
 from operating_models.dynamics.instantaneous import InstantaneousDynamics
 from operating_models.stock import Schedule
+
+_FEWEST_FOR_EXTRA_SD = 5  # values of an index
 
 
 class Objective(SmoothObjective):
@@ -174,10 +178,12 @@ class Objective(SmoothObjective):
             if estimator.deviations_sum_to_zero:
                 years = known_years(stock.years, self.observations)
                 singles["recruitment"] += mean_penalty(deviations, years)
-            if sds:
-                singles["recruitment"] += self.layout.freedom[0] * jnp.log(sd)
-        if estimator.f_change_sd or estimator.missing_catch:
-            singles["changes in F"] = self._f_changes(estimates)
+            if RECRUITMENT_SD in sds:
+                singles["recruitment"] += self._cost_of_recruitment_sd(sd)
+        if (precision := self.f_change_precision) is not None:
+            singles["changes in F"] = f_change_penalty(
+                estimates.fishing_mortality, self.layout.fished, precision
+            )
         sampled = self._sampled(history)
         return (
             {(name,): value[None] for name, value in singles.items()}
@@ -194,6 +200,37 @@ class Objective(SmoothObjective):
         if not sds.keys() & names:
             return jnp.full(len(names), estimator.index_sd)
         return jnp.stack([sds.get(name, estimator.index_sd) for name in names])
+
+    def weighted_indices(self, estimates: Estimates) -> StackedIndices:
+        """The indices, with any extra sd added to their stated errors."""
+        assert self.indices is not None
+        indices, sds = self.indices, estimates.standard_deviations
+        names = [*map(extra_sd_name, indices.surveys)]
+        if not sds.keys() & names:
+            return indices
+        extra = jnp.stack([sds.get(name, jnp.zeros(())) for name in names])[:, None]
+        precision = indices.precision / (1 + extra**2 * indices.precision)
+        return eqx.tree_at(lambda old: old.precision, indices, precision)
+
+    @property
+    def f_change_precision(self) -> Array | None:
+        """Of the change in each fleet's log F from year to year. None if no change is penalised."""
+        estimator = self.estimator
+        if estimator.f_change_sd:
+            sds = [estimator.f_change_sd.get(name, np.inf) for name in estimator.stock.fleet_names]
+            return jnp.array(sds, float)[None, :] ** -2
+        if estimator.missing_catch is None:
+            return None
+        unknown = estimator.missing_catch.unknown(self.layout.catch)
+        return jnp.where(unknown[1:] | unknown[:-1], CHANGE_SD**-2, 0.0)
+
+    def _cost_of_recruitment_sd(self, sd: Scalar) -> Scalar:
+        """What stops it from growing. `recruitment_sd.py` explains the joint mode's form."""
+        estimator = self.estimator
+        if (information := estimator.recruitment_information) is None:
+            return (self.layout.freedom[0] - int(estimator.deviations_sum_to_zero)) * jnp.log(sd)
+        unpeeled = known_years(estimator.stock.years, self.observations).astype(float).mean()
+        return unpeeled * jnp.sum(jnp.log1p(sd**2 * information)) / 2
 
     def _sampled(self, history: History) -> Year:
         """The years from the first index or ages on.
@@ -215,9 +252,13 @@ class Objective(SmoothObjective):
         free = jnp.isnan(estimator.recruitment_deviations.fixed).astype(float)
         names, counts = [RECRUITMENT_SD], [jnp.broadcast_to(free, (1, years)).sum(axis=1)]
         if (indices := self.indices) is not None:
-            pairs = zip(indices.surveys, indices.has_sd, strict=True)
-            names += ["" if has_sd else index_sd_name(estimator, name) for name, has_sd in pairs]
-            counts.append(indices.freedom(estimator.catchability))
+            names += [
+                extra_sd_name(survey) if has_sd else index_sd_name(estimator, survey)
+                for survey, has_sd in zip(indices.surveys, indices.has_sd, strict=True)
+            ]
+            is_short = indices.data.used.astype(int).sum(axis=1) < _FEWEST_FOR_EXTRA_SD
+            freedom = indices.freedom(estimator.catchability)
+            counts.append(jnp.where(np.array(indices.has_sd) & is_short, 0.0, freedom))
         if (ages := self.logistic_ages) is not None:
             names += map(ages_sd_name, ages.sources)
             counts.append(ages.data.freedom(axis=1))
@@ -227,10 +268,13 @@ class Objective(SmoothObjective):
     def _index_terms(self, estimates: Estimates, stock: Stock, sampled: Year) -> Terms:
         if self.indices is None:
             return {}
-        estimator, others = self.estimator, None
-        scatter = self.indices.scatter(
+        estimator, others, weighted = self.estimator, None, self.weighted_indices(estimates)
+        scatter = weighted.scatter(
             stock, sampled, estimates.model.selectivity, estimates.catchability
         )
+        if weighted is not self.indices:
+            cost = self.indices.cost_of_errors(weighted.precision, estimates.catchability)
+            scatter = scatter._replace(squares=scatter.squares + cost)
         for survey, walk in self.walks.items():
             place = self.indices.surveys.index(survey)
             expected = self.indices.expected(stock, sampled, estimates.model.selectivity)
@@ -239,7 +283,7 @@ class Objective(SmoothObjective):
             scatter = scatter._replace(squares=scatter.squares.at[place].set(squares))
         if estimator.index_variance == "fixed":
             others = scatter.at_variance(estimator.index_sd**2)
-        elif estimates.standard_deviations:
+        elif estimator.method == "laplace":
             others = scatter.at_estimated(self.index_sds(estimates))
         elif estimator.index_variance == "separate" and not all(self.indices.has_sd):
             others = scatter.with_prior(estimator.index_sd**2).concentrated()
@@ -251,7 +295,8 @@ class Objective(SmoothObjective):
         scatter = centred_scatter(ages.data, ages.expected(stock, sampled), axis=1)
         if (variance := self.estimator.composition_variance) is not None:
             values = scatter.at_variance(variance)
-        elif sds := estimates.standard_deviations:
+        elif self.estimator.method == "laplace":
+            sds = estimates.standard_deviations
             values = scatter.at_estimated(
                 jnp.stack([sds[ages_sd_name(own)] for own in ages.sources])
             )
@@ -269,22 +314,13 @@ class Objective(SmoothObjective):
         values = counts_likelihood(ages.proportions, expected, ages.sample_size, dispersions)
         return {tuple(f"ages {source}" for source in ages.sources): values}
 
-    def _f_changes(self, estimates: Estimates) -> Scalar:
-        estimator, layout = self.estimator, self.layout
-        sds = [estimator.f_change_sd.get(name, np.inf) for name in estimator.stock.fleet_names]
-        precision = jnp.array(sds, float)[None, :] ** -2
-        if estimator.missing_catch is not None and not estimator.f_change_sd:
-            unknown = estimator.missing_catch.unknown(layout.catch)
-            precision = jnp.where(unknown[1:] | unknown[:-1], CHANGE_SD**-2, 0.0)
-        return f_change_penalty(estimates.fishing_mortality, layout.fished, precision)
-
     def _priors(self, estimates: Estimates) -> Scalar:
         estimator, model = self.estimator, estimates.model
         values = {"CR": model.compensation_ratio} | model.parameters()
         pairs = [(own, values[name]) for name, own in estimator.leading_treatments.items()]
         pairs += [(own, estimates.catchability[key]) for key, own in estimator.catchability.items()]
         pairs.append((estimator.recruitment_deviations, estimates.recruitment_deviations))
-        if estimates.standard_deviations:
+        if estimator.estimates_recruitment_sd:
             pairs.append((estimator.recruitment_sd, estimates.standard_deviations[RECRUITMENT_SD]))
         penalties = [part.prior.penalty(value) for part, value in pairs if part.prior is not None]
         for fleet, treatment in enumerate(estimator.fishing_mortality):

@@ -1,4 +1,4 @@
-"""Penalties that tie one year to another, as ASAP3 has them. A Laplace fit can have none."""
+"""Penalties that tie one year to another, as ASAP3 has them."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 from operating_models import Observations
 
 # Of the mean deviation. It is as good as zero, and no stiffer than the catches make log F.
-_MEAN_SD = 0.002
+MEAN_SD = 0.002
 
 
 class CatchabilityWalk(eqx.Module):
@@ -61,7 +61,7 @@ def f_change_penalty(
 def mean_penalty(deviations: Float[Array, " year"], known: Bool[Array, " year"]) -> Scalar:
     """Holds the mean of the deviations in the `known` years at zero."""
     mean = jnp.sum(jnp.where(known, deviations, 0.0)) / jnp.maximum(known.astype(float).sum(), 1.0)
-    return (mean / _MEAN_SD) ** 2 / 2
+    return (mean / MEAN_SD) ** 2 / 2
 
 
 def known_years(years: range, data: Observations) -> Bool[Array, " year"]:

@@ -2,14 +2,22 @@
 
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
+from estimators.catch_at_age.default_method import (
+    USUAL_RECRUITMENT_SD,
+    is_mode_enough,
+    with_default_method,
+)
 from estimators.catch_at_age.estimator import CatchAtAge
 from estimators.catch_at_age.ramp import BiasRamp
+from estimators.catch_at_age.recruitment_sd import with_measured_information, with_sd_held
 from estimators.catch_at_age.selectivity import Selectivity
 from estimators.interface import Estimator
 from estimators.optimisers.lbfgsb import JaxoptLBFGSB
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
+from estimators.results import Fit
 from estimators.settings import (
     USUAL_COMPENSATION,
     Bounds,
@@ -20,11 +28,10 @@ from estimators.settings import (
     fixed_reasons,
     has_own_sd,
     unknown_selectivity,
-    without_steepness,
 )
-from operating_models import InputError, StockData
+from operating_models import InputError, Observations, RecruitmentVariation, Stock, StockData
 from operating_models.readers.schema import Age, Year
-from operating_models.readers.settings import Positive, Reasons, Settings, within
+from operating_models.readers.settings import NonNegative, Positive, Reasons, Settings, within
 from operating_models.readers.shared_tables import CurveName, Recruitment, Span, variation_reasons
 
 _OPTIMISERS = {"preconditioned-lbfgs": PreconditionedLBFGS, "jaxopt-lbfgsb": JaxoptLBFGSB}
@@ -40,6 +47,17 @@ class Ramp(Settings):
     def build(self) -> BiasRamp:
         """The ramp that it describes."""
         return BiasRamp(**dict(self))
+
+
+class AssumedRecruitment(Recruitment):
+    """Without an `sd`, the fit estimates it."""
+
+    sd: NonNegative | None = None  # type: ignore[assignment]
+
+    def build(self) -> RecruitmentVariation:
+        """The variation that it describes, or from which a search starts."""
+        sd = USUAL_RECRUITMENT_SD["median"] if self.sd is None else self.sd
+        return RecruitmentVariation(sd, self.autocorrelation, self.bias_correction)
 
 
 class SelectivityBlock(Settings):
@@ -79,8 +97,8 @@ class ConventionalSettings(EstimatorSettings):
     composition_likelihood: Literal["logistic", "multinomial", "dirichlet-multinomial"] | None = (
         None
     )
-    method: Literal["mode", "laplace"] = "mode"
-    recruitment: Recruitment
+    method: Literal["mode", "laplace"]
+    recruitment: AssumedRecruitment = AssumedRecruitment()
     recruitment_sd: Treatment | None = None
     recruitment_deviations: Bounds | None = None
     fishing_mortality: dict[str, Bounds] = Field(default_factory=dict)
@@ -89,6 +107,7 @@ class ConventionalSettings(EstimatorSettings):
     unfished_numbers: dict[Age, Prior] = Field(default_factory=dict)
     index_variance: Literal["pooled", "separate", "fixed"] = "pooled"
     index_sd: Positive = 0.3
+    extra_sd: bool = False
     composition_variance: Positive | None = None
     catch_sd: Positive = 0.02
     recruitment_sds: dict[Year, Positive] = Field(default_factory=dict)
@@ -101,8 +120,13 @@ class ConventionalSettings(EstimatorSettings):
     optimiser: Literal["preconditioned-lbfgs", "jaxopt-lbfgsb"] = "preconditioned-lbfgs"
     gradient_tolerance: Positive = 1e-3
     max_evaluations: int = Field(default=2000, ge=1)
-    pilots: int = Field(default=8, ge=0)
+    pilots: int = Field(default=8, ge=0, le=1000)
     posterior: Sampler | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _choose_method(cls, given: Any) -> Any:
+        return with_default_method(given) if isinstance(given, dict) else given
 
     @model_validator(mode="after")
     def _one_way_to_integrate(self) -> Self:
@@ -113,6 +137,21 @@ class ConventionalSettings(EstimatorSettings):
     @property
     def _strengths(self) -> dict[str, Treatment]:
         return getattr(self, "density_dependence", {})
+
+    @property
+    def _tunes_sd(self) -> bool:
+        """Whether the joint mode is to estimate the sd of recruitment."""
+        return self.method == "mode" and self.recruitment_sd is not None
+
+    @property
+    def method_name(self) -> str:
+        if self.posterior:
+            return "sampling the posterior"
+        if self.method == "laplace":
+            return "the Laplace approximation"
+        if self._tunes_sd:
+            return "the joint mode, with the sd of recruitment estimated by restricted likelihood"
+        return "the joint mode"
 
     def arguments(self) -> dict[str, Any]:
         for name in self.selectivity.keys() & self.selectivity_of_fleet.keys():
@@ -139,14 +178,41 @@ class ConventionalSettings(EstimatorSettings):
             "optimiser": _OPTIMISERS[self.optimiser](self.gradient_tolerance, self.max_evaluations),
         }
 
+    def build(self, stock: Stock) -> Estimator:
+        if self._tunes_sd:
+            raise InputError(
+                "in a study, only method 'laplace' can estimate the sd of recruitment: use that, "
+                "or give recruitment.sd and no recruitment_sd"
+            )
+        return super().build(stock)
+
     def build_for(self, data: StockData) -> Estimator:
         names = ["discards", "discards_at_age"] * self.discards
         names += ["missing_catch"] * (self.missing_catch == "estimate")
         tables: Any = {name: data.tables.get(name) for name in names}
+        if self._tunes_sd:
+            tables["recruitment_information"] = np.zeros(len(data.stock.years))  # see `tuned`
         return CatchAtAge(data.stock, **self.arguments(), **tables)
 
+    def tuned(self, estimator: Estimator, observations: Observations) -> Estimator:
+        if not self._tunes_sd:
+            return estimator
+        assert isinstance(estimator, CatchAtAge)
+        measured = with_measured_information(estimator, observations)
+        # The term that stands for the integral has no place in a sampler, which integrates itself.
+        return with_sd_held(measured, observations) if self.posterior else measured
+
+    def carried_from(self, fitted: Fit) -> dict[str, Any]:
+        if not self._tunes_sd:
+            return {}
+        sd = float(f"{fitted.history.recruitment.sd:.3g}")
+        stated = self.recruitment.model_dump(exclude_unset=True)
+        return {"recruitment": stated | {"sd": sd}, "recruitment_sd": None}
+
     def idle(self, data: Any) -> Reasons:
-        reasons = within("recruitment", variation_reasons(self.recruitment))
+        reasons = within("recruitment", variation_reasons(self.recruitment.build()))
+        if not any(map(has_own_sd, data.indices)):
+            reasons["extra_sd"] = "no index states its own sd"
         if self.curve == "constant":
             reasons["compensation_ratio"] = "recruitment is constant"
         if self.initial_state != "estimated":
@@ -199,8 +265,9 @@ class ConventionalSettings(EstimatorSettings):
         linked = given.get("selectivity_of_fleet")
         linked = linked if isinstance(linked, dict) else {}
         return {
+            **({"method": "mode"} if is_mode_enough(data, given) else {}),
             "compensation_ratio": USUAL_COMPENSATION,
-            "recruitment": {"sd": 0.6},
+            "extra_sd": True,
             "initial_state": "estimated" if data.compositions else "equilibrium",
             "index_variance": "separate",
             "catch_sd": 0.05,
@@ -216,9 +283,6 @@ class ConventionalSettings(EstimatorSettings):
         reasons, likelihood = {}, given.get("composition_likelihood")
         if given.get("curve") == "constant":
             reasons["compensation_ratio"] = "recruitment is constant. Set curve=beverton-holt too"
-        if given.get("method") == "laplace":
-            tying = "deviations_sum_to_zero", "f_change_sd", "catchability_walk"
-            reasons |= dict.fromkeys(tying, 'method "laplace" cannot tie the years together so')
         if isinstance(own := given.get("recruitment"), dict) and own.get("sd") == 0:
             reasons["recruitment_sds"] = "the recruitment sd is 0"
         for key in {"discards", "missing_catch"} - data.tables.keys():
@@ -235,9 +299,6 @@ class ConventionalSettings(EstimatorSettings):
             reasons["composition_variance"] = "no age composition is logistic"
         return reasons
 
-    def prepared(self, data: StockData) -> StockData:
-        return without_steepness(data)
-
 
 class DensityDependentSettings(ConventionalSettings):
     density_dependence: dict[Age, Treatment] = Field(min_length=1)
@@ -245,4 +306,5 @@ class DensityDependentSettings(ConventionalSettings):
     @classmethod
     def defaults(cls, data: StockData, given: dict[str, Any]) -> dict[str, Any]:
         first_age: dict[str, Any] = {"density_dependence": {str(data.stock.ages[0]): {}}}
-        return super().defaults(data, given) | ({} if "density_dependence" in given else first_age)
+        added = {} if "density_dependence" in given else first_age
+        return super().defaults(data, given | added) | added

@@ -13,11 +13,12 @@ from estimators.catch_at_age.layout import LEAST_SD, RECRUITMENT_SD, parameter_n
 from estimators.catch_at_age.objective import Objective
 from estimators.likelihoods import total_of
 from estimators.optimisers.interface import Vector
+from estimators.results import extra_sd_name
 from operating_models import History
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY, Removals
 
 _COMPENSATION = 12.0  # a steepness of 0.75
-_AGES_SD = 0.5
+_AGES_SD, _EXTRA_SD = 0.5, 0.1
 _UNRECORDED_F = 0.1
 _MULTIPLES = np.geomspace(0.5, 512, 21)
 BEST_RANKED = -1
@@ -86,4 +87,6 @@ def starting_vector(objective: Objective, size: Any = BEST_RANKED) -> Vector:
 def _starting_sd(estimator: Assumptions, name: str) -> Scalar:
     if name == RECRUITMENT_SD:
         return estimator.recruitment_sd.first(estimator.recruitment.sd, LEAST_SD)
+    if name.startswith(extra_sd_name("")):
+        return jnp.asarray(_EXTRA_SD, float)
     return jnp.asarray(_AGES_SD if name.startswith("sd_ages_") else estimator.index_sd, float)

@@ -115,7 +115,7 @@ def hindcast(estimator: Estimator, observations: Observations, years: int = 5) -
             if known.empty or last + 1 not in data.index:
                 continue
             expected = pd.Series(estimator.expected_index(model, history, index), index.years)
-            sd = estimator.assumed_sd(index)
+            sd = estimator.assumed_sd(index, fitted)
             weights = pd.Series(1.0 if sd is None else sd**-2, index.years)[known.index]
             catchability = estimator.catchability_of(fitted, index.survey) or np.exp(
                 np.average(np.log(known / expected[known.index]), weights=weights)

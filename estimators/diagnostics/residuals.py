@@ -106,7 +106,10 @@ def _residuals(estimator: Estimator, observations: Observations, fitted: Fit) ->
 
 def _of_index(estimator: Estimator, index: Index, fitted: Fit) -> dict[str, Any]:
     expected = np.asarray(estimator.expected_index(fitted.model, fitted.history, index))
-    used, sd = np.asarray(index.observed) & np.isfinite(expected), estimator.assumed_sd(index)
+    used, sd = (
+        np.asarray(index.observed) & np.isfinite(expected),
+        estimator.assumed_sd(index, fitted),
+    )
     sd = np.broadcast_to(np.nan if sd is None else sd, used.shape)
     weights = np.nan_to_num(sd[used], nan=1.0) ** -2
     logs = np.log(np.asarray(index.values)[used] / expected[used])

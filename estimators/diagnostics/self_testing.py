@@ -98,7 +98,9 @@ def _monitoring_like(estimator: Estimator, observations: Observations, fitted: F
         IndexSampling(
             index.survey,
             index.years,
-            sds[f"index {index.survey}"] if index.sd is None else index.sd,
+            sds[f"index {index.survey}"]
+            if index.sd is None
+            else estimator.assumed_sd(index, fitted),
             catchability=estimator.catchability_of(fitted, index.survey) or 1.0,
         )
         for index in observations.indices

@@ -2,8 +2,8 @@
 
 Given the population on 1 January, nearly every term of the objective belongs to one year. So one
 Hessian-vector product, moving the same variable in every year at once, gives a column of every
-block. Two kinds of term tie years together, and each adds to the state: an autocorrelated
-deviation, and a function of a sum over years.
+block. Two kinds of term tie years together, and each adds to the state: a penalty on the change in
+a deviation or in log F, and a function of a sum over years.
 """
 
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from estimators.catch_at_age.layout import RECRUITMENT_SD, Estimates
 from estimators.catch_at_age.objective import Objective
+from estimators.catch_at_age.random_walks import MEAN_SD, known_years
 from estimators.laplace.riccati import Stages
 from estimators.likelihoods import outside_f_penalty, total_of
 from operating_models import History, State
@@ -38,7 +39,7 @@ def stages_at(
 ) -> Stages:
     """The Hessian in each year's deviation and log F. Those not `free` have rows of the identity.
 
-    The state is the population, the sums so far, and the last deviation.
+    The state is the population, the sums so far, and the last deviation and any penalised log F.
     """
     inputs, estimator = free.shape[1], objective.estimator
     dynamics, schedule = objective.dynamics(estimates)
@@ -69,6 +70,7 @@ def stages_at(
         history = History.of(estimator.stock, estimator.stock.years, outcome)
         terms = objective.terms(moved, history)
         del terms["recruitment",]
+        terms.pop(("changes in F",), None)
         flat = jax.vmap(_flat)(following)
         return total_of(terms), flat, _sums(objective, estimates, history)
 
@@ -98,11 +100,9 @@ def stages_at(
     curvature, slopes, sum_slopes = (jnp.swapaxes(part, 0, 1) for part in rows)
     # Moving all years at once moves the sums, whose curvature belongs to the final state.
     curvature -= jnp.einsum("is,s,yjs->yij", sum_slopes.sum(axis=0), sums.curvature, sum_slopes)
-    stages = _with_sums(curvature, slopes, sum_slopes, sums.curvature)
-    sd = estimates.standard_deviations[RECRUITMENT_SD]
-    return _with_deviations(
-        stages, free, sd, estimator.recruitment.autocorrelation, estimator.recruitment_sds
-    )
+    stages = Stages(curvature, slopes, jnp.zeros((states.shape[1],) * 2))
+    stages = _with_sums(stages, sum_slopes, sums.curvature)
+    return _with_penalties(stages, objective, estimates.standard_deviations[RECRUITMENT_SD], free)
 
 
 def _flat(state: State) -> Array:
@@ -119,7 +119,8 @@ def _sums(objective: Objective, estimates: Estimates, history: History) -> _Sums
         summands.append(jnp.pad(values, ((0, 0), margins)))
         curvature.append(second_derivatives)
 
-    if (indices := objective.indices) is not None:
+    if objective.indices is not None:
+        indices = objective.weighted_indices(estimates)
         sds = jnp.where(np.array(indices.has_sd), 1.0, objective.index_sds(estimates))
         weights = indices.precision / sds[:, None] ** 2
         expected = indices.expected(stock, history, estimates.model.selectivity)
@@ -134,34 +135,51 @@ def _sums(objective: Objective, estimates: Estimates, history: History) -> _Sums
     return _Sums(jnp.concatenate(summands).T, jnp.concatenate(curvature))
 
 
-def _with_sums(curvature: Array, slopes: Array, sum_slopes: Array, sum_curvature: Array) -> Stages:
-    states, (variables, sums) = slopes.shape[2], sum_slopes.shape[1:]
+def _with_sums(stages: Stages, sum_slopes: Array, sum_curvature: Array) -> Stages:
+    """Add some sums over years to the state, given their slopes in each year's variables."""
+    states, (variables, sums) = stages.slopes.shape[2], sum_slopes.shape[1:]
     carried = np.zeros((1, variables + sums, states + sums))
     carried[0, variables:, states:] = np.eye(sums)
-    slopes = jnp.pad(jnp.concatenate([slopes, sum_slopes], axis=2), ((0, 0), (0, sums), (0, 0)))
+    slopes = jnp.concatenate([stages.slopes, sum_slopes], axis=2)
     return Stages(
-        jnp.pad(curvature, ((0, 0), (0, sums), (0, sums))),
-        slopes + carried,
-        jnp.diag(jnp.pad(sum_curvature, (states, 0))),
+        jnp.pad(stages.curvature, ((0, 0), (0, sums), (0, sums))),
+        jnp.pad(slopes, ((0, 0), (0, sums), (0, 0))) + carried,
+        jnp.pad(stages.final_curvature, (0, sums)) + jnp.diag(jnp.pad(sum_curvature, (states, 0))),
     )
 
 
-def _with_deviations(
-    stages: Stages, free: Array, sd: Scalar, autocorrelation: Scalar, scales: Any
+def _with_penalties(stages: Stages, objective: Objective, sd: Scalar, free: Array) -> Stages:
+    """Add those on the deviations and on changes in log F. Hold the inputs that are not free."""
+    estimator, years, moving = objective.estimator, len(free), free.astype(float)
+    if estimator.deviations_sum_to_zero:
+        known = known_years(estimator.stock.years, objective.observations).astype(float)
+        shares = (known * moving[:, 0] / known.sum())[:, None, None]
+        slopes = jnp.pad(shares, ((0, 0), (0, stages.slopes.shape[1] - 1), (0, 0)))
+        stages = _with_sums(stages, slopes, jnp.full(1, MEAN_SD**-2, float))
+    if (precision := objective.f_change_precision) is not None:
+        fished = objective.layout.fished
+        weights = jnp.pad(jnp.where(fished[1:] & fished[:-1], precision, 0.0), ((1, 0), (0, 0)))
+        for fleet, weight in enumerate(weights.T, start=1):
+            stages = _with_changes(stages, fleet, moving[:, fleet], jnp.ones(years), weight)
+    memory = jnp.where(np.arange(years) > 0, estimator.recruitment.autocorrelation, 0.0)
+    scales = 1.0 if estimator.recruitment_sds is None else estimator.recruitment_sds
+    stages = _with_changes(stages, 0, moving[:, 0] / scales, memory, 1 / (sd**2 * (1 - memory**2)))
+    variables = stages.slopes.shape[1]
+    held = jnp.pad(1 - moving, ((0, 0), (0, variables - free.shape[1])))
+    return stages._replace(curvature=stages.curvature + held[:, :, None] * np.eye(variables)[None])
+
+
+def _with_changes(
+    stages: Stages, position: int, scale: Array, memory: Array, precision: Array
 ) -> Stages:
-    """Add the penalty on each deviation's innovation, and hold the inputs that are not free."""
-    years, variables, states = stages.slopes.shape
-    first, last = np.eye(variables + 1)[[0, -1], None, :]
-    deviation = jnp.where(free[:, :1], first if scales is None else first / scales[:, None], 0.0)
-    memory = jnp.where(np.arange(years) > 0, autocorrelation, 0.0)[:, None]
-    innovation = (deviation - memory * last) / (sd * jnp.sqrt(1 - memory**2))
-    held = jnp.pad((~free).astype(float), ((0, 0), (0, states + 1)))
+    """Add a normal penalty on one input, times its `scale`, less `memory` times last year's."""
+    variables = stages.slopes.shape[1]
+    this_year, last_year = np.eye(variables + 1)[[position, -1], None, :]
+    value = scale[:, None] * this_year
+    change = value - memory[:, None] * last_year
     return Stages(
         jnp.pad(stages.curvature, ((0, 0), (0, 1), (0, 1)))
-        + innovation[:, :, None] * innovation[:, None, :]
-        + held[:, :, None] * np.eye(variables + 1)[None],
-        jnp.concatenate(
-            [jnp.pad(stages.slopes, ((0, 0), (0, 1), (0, 0))), deviation[:, :, None]], axis=2
-        ),
+        + precision[:, None, None] * change[:, :, None] * change[:, None, :],
+        jnp.concatenate([jnp.pad(stages.slopes, ((0, 0), (0, 1), (0, 0))), value[:, :, None]], 2),
         jnp.pad(stages.final_curvature, (0, 1)),
     )

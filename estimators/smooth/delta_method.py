@@ -1,6 +1,6 @@
 """Standard errors by the delta method."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +16,7 @@ from operating_models import History, InputError, Observations, OperatingModel
 from operating_models.compiling import compiled, numpy_for
 
 Z_95 = 1.959963984540054
+_UNLIMITED_COMPENSATION = 1000.0  # a steepness of 0.996
 
 
 def delta_method(
@@ -58,7 +59,7 @@ def _with_errors(
     hessian, free, scale = scaled_hessian(estimator, observations, fitted, at_zero=True)
     factor = jnp.linalg.cholesky(hessian)
     if any(map(can_be_zero, fitted.names)):
-        inside = free & ~fitted.on_bound
+        inside = free & ~is_held(fitted)
         is_usable = jnp.isfinite(factor).all()
         factor = jnp.where(is_usable, factor, jnp.linalg.cholesky(holding(hessian, inside)))
         free = jnp.where(is_usable, free, inside)
@@ -121,7 +122,7 @@ def on_free(fitted: Fit, box: Box, gradient: Any, hessian: Any, at_zero: bool) -
     is_strength = np.array([at_zero and can_be_zero(name) for name in fitted.names])
     freed = is_strength & fitted.on_bound & (gradient >= 0)
     hessian = hessian + module.diag(module.where(freed, 2 * gradient / Z_95, 0.0) ** 2)
-    free = ~box.fixed & (~fitted.on_bound | freed)
+    free = ~box.fixed & (~is_held(fitted) | freed)
     return holding(hessian * module.outer(box.scale, box.scale), free), free, box.scale
 
 
@@ -182,11 +183,22 @@ def delta_intervals(
     for name, estimate in estimates.items():
         error, reach = errors[name], Z_95 * widened[name] * jnp.array([-1.0, 1.0])
         if name in fitted.names:
-            is_held = (fitted.on_bound & ~free)[fitted.names.index(name)]
-            error, reach = (jnp.where(is_held, jnp.nan, part) for part in (error, reach))
+            is_known = (fitted.on_bound & ~free)[fitted.names.index(name)]
+            error, reach = (jnp.where(is_known, jnp.nan, part) for part in (error, reach))
         ends = estimate + reach if can_be_zero(name) else estimate * jnp.exp(reach / estimate)
         result[name] = jnp.append(error, ends)
     return result
+
+
+def is_unlimited(names: Sequence[str], vector: Any) -> Any:
+    """Flags a compensation ratio that has run so high that recruitment is all but constant."""
+    flags = (np.array(names) == "CR").reshape((1,) * (vector.ndim - 1) + (-1,))
+    return flags & (vector > np.log(_UNLIMITED_COMPENSATION))
+
+
+def is_held(fitted: Fit) -> Any:
+    """The parameters that a bound stops. One that has only run off still has a curvature."""
+    return fitted.on_bound & ~is_unlimited(fitted.names, fitted.vector)
 
 
 def can_be_zero(name: str) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from estimators.conditioning import central, derived_from
 from estimators.interface import Derived, Uncertainty
 from estimators.results import Fit
-from estimators.smooth.delta_method import Z_95, can_be_zero, holding, widening
+from estimators.smooth.delta_method import Z_95, can_be_zero, holding, is_held, widening
 from operating_models import Observations, select
 
 _STEP = 1e-6  # in standard deviations
@@ -23,7 +23,7 @@ def normal_uncertainty(
     """By the delta method, with draws from the normal approximation."""
     hessian, free, scale = estimator.hessian_at(data, fitted, at_zero=True)
     if not is_positive_definite(hessian):
-        free = free & ~np.asarray(fitted.on_bound)
+        free = free & ~np.asarray(is_held(fitted))
         hessian = holding(hessian, free)
     if not is_positive_definite(hessian):
         problem = "There are no intervals, since the Hessian is not positive definite."

@@ -1,0 +1,68 @@
+"""Choosing between the joint mode and the Laplace approximation, where the user names neither.
+
+The joint mode is much the quicker, but it usually loses Md. It also puts recruitment below its mean
+in years whose year classes no data resolve.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from operating_models import StockData
+from operating_models.dynamics.interface import MAX_FISHING_MORTALITY
+
+# The prior on an sd that the user has not stated, with 95% between 0.23 and 1.6. It matters only
+# where the data say little, and then keeps the future from having no variation at all.
+USUAL_RECRUITMENT_SD = {"median": 0.6, "sd": 0.5}
+_ENOUGH_AGED = 0.5  # of the years
+
+
+def with_default_method(given: dict[str, Any]) -> dict[str, Any]:
+    """A table of settings that has not been checked yet, with its method and what that needs."""
+    added: dict[str, Any] = {}
+    sd = _table(given, "recruitment").get("sd")
+    if sd is None and given.get("method") != "laplace":
+        added["recruitment_sd"] = {"prior": USUAL_RECRUITMENT_SD}
+    if "method" in given:
+        return added | given
+    estimates_sd = sd is None or given.get("recruitment_sd") is not None
+    if _is_for_the_mode(given) or not (estimates_sd or _estimates_md(given)):
+        return added | {"method": "mode"} | given
+    if given.get("catchability_walk"):
+        raise ValueError(
+            "Md and the sd of recruitment need method 'laplace', which takes no catchability_walk. "
+            "Remove that, or set method = 'mode', which often loses Md"
+        )
+    if sd is not None:
+        added["recruitment_sd"] = {"fixed": sd}
+    return added | {"method": "laplace", "max_fishing_mortality": MAX_FISHING_MORTALITY} | given
+
+
+def is_mode_enough(data: StockData, given: Mapping[str, Any]) -> bool:
+    """Whether a real stock, whose sd the joint mode can estimate, has no need of Laplace."""
+    if _estimates_md(given):
+        return False
+    aged = [np.array(ages.years)[ages.observed] for ages in data.compositions]
+    share = np.isin(data.stock.years, np.concatenate([[], *aged])).mean()
+    return bool(share >= _ENOUGH_AGED or given.get("catchability_walk"))
+
+
+def _estimates_md(given: Mapping[str, Any]) -> bool:
+    ages = _table(given, "density_dependence")
+    return any(_table(ages, age).get("fixed") is None for age in ages)
+
+
+def _is_for_the_mode(given: Mapping[str, Any]) -> bool:
+    """Whether there is nothing to integrate, or a setting has a meaning only without Laplace."""
+    fleets, deviations = _table(given, "fishing_mortality"), _table(given, "recruitment_deviations")
+    is_f_bounded = any(_table(fleets, name).keys() & {"lower", "upper"} for name in fleets)
+    has_no_deviations = _table(given, "recruitment").get("sd") == 0
+    sampled_or_ramped = given.get("posterior") is not None or given.get("bias_ramp") is not None
+    return bool(has_no_deviations or sampled_or_ramped or deviations or is_f_bounded)
+
+
+def _table(settings: Mapping[str, Any], key: str) -> Mapping[str, Any]:
+    """Anything else is left for the check of the settings to refuse."""
+    value = settings.get(key)
+    return value if isinstance(value, Mapping) else {}
