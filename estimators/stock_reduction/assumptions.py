@@ -13,6 +13,8 @@ from operating_models import DiscreteModel, Index, InputError, Observations, Sto
 from operating_models.checks import checked_number, position_of, require_unique
 from operating_models.history import checked_multipliers
 
+_USUAL_SD = 0.6  # of an index, as in McAllister (2005)
+
 
 class Assumptions(Estimator):
     """Estimates R0 alone, taking the catches as exact and everything else as known.
@@ -25,7 +27,8 @@ class Assumptions(Estimator):
         density_dependence_age: As in `DiscreteModel`.
         unfished_recruits: Bounds, a prior or a fixed value for R0.
         indices: The surveys to fit. Every index in the data if None.
-        index_sd: Log-scale standard deviation: one number, or one for each survey fitted.
+        index_sd: Log-scale standard deviation: one number, or one for each survey fitted. If None,
+            an index has its own errors, and one without any has 0.6.
         recruitment_multipliers: `[year]`, assumed. All 1 if None.
         max_harvest_rate: An R0 at which any fleet would need more than this is impossible.
     """
@@ -37,6 +40,7 @@ class Assumptions(Estimator):
     recruitment_multipliers: Float[Array, " year"]
     max_fishing_mortality: Any
     indices: tuple[str, ...] | None = eqx.field(static=True)
+    uses_stated_errors: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -47,7 +51,7 @@ class Assumptions(Estimator):
         density_dependence_age: Any = None,
         unfished_recruits: Parameter | None = None,
         indices: Sequence[str] | None = None,
-        index_sd: Any = 0.6,
+        index_sd: Any = None,
         recruitment_multipliers: Any = None,
         max_harvest_rate: Any = 0.99,
     ) -> None:
@@ -66,6 +70,8 @@ class Assumptions(Estimator):
             None if indices is None else tuple([indices] if isinstance(indices, str) else indices)
         )
         require_unique("index", self.indices or ())
+        self.uses_stated_errors = index_sd is None
+        index_sd = _USUAL_SD if index_sd is None else index_sd
         if not isinstance(index_sd, Mapping):
             index_sd = dict.fromkeys(
                 stock.survey_names, checked_number("index_sd", index_sd, above=0)
@@ -79,6 +85,12 @@ class Assumptions(Estimator):
         self.recruitment_multipliers = checked_multipliers(recruitment_multipliers, stock.years)
         rate = checked_number("max_harvest_rate", max_harvest_rate, above=0, below=1)
         self.max_fishing_mortality = np.asarray(-np.log1p(-rate))
+
+    def errors_of(self, index: Index) -> Any:
+        """The log-scale sd by which an index is weighted: one number, or one for each year."""
+        if self.uses_stated_errors and index.sd is not None:
+            return index.sd
+        return self.index_sd.get(index.survey, index.sd)
 
     def fitted_indices(self, observations: Observations) -> list[Index]:
         """The indices of a data set that enter the likelihood."""

@@ -62,10 +62,9 @@ class StockReduction(Assumptions):
         is_far = own.model.unfished_recruits > _FAR * own.least_recruits
         return np.asarray(is_far & (fits.status == Status.DIVERGED.value))
 
-    def assumed_sd(self, index: Index) -> Any:
-        if index.survey in self.index_sd:
-            return np.full(len(index.years), float(self.index_sd[index.survey]))
-        return index.sd
+    def assumed_sd(self, index: Index, fitted: Fit) -> Any:
+        sd = self.errors_of(index)
+        return None if sd is None else np.broadcast_to(sd, len(index.years))
 
     def fits_holding(self, observations: Observations, fitted: Fit, name: str, values: Any) -> Fit:
         return fits_at(self, observations, values)

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Scalar
 
-from estimators.likelihoods import Logged, centred_scatter, outside_f_terms
+from estimators.likelihoods import Logged, outside_f_terms
 from estimators.stock_reduction.assumptions import Assumptions
 from operating_models import FutureRecruitment, History, Index, Observations
 from operating_models.dynamics.interface import Dynamics, Removals
@@ -60,23 +60,24 @@ class Objective(eqx.Module):
     def components(self, log_recruits: Scalar, history: History) -> dict[str, Scalar]:
         """The terms of the objective, by name."""
         estimator, prior = self.estimator, self.estimator.unfished_recruits.prior
-        terms = {
-            f"index {index.survey}": centred_scatter(
-                data, self._expected(index, history)
-            ).at_variance(estimator.index_sd[index.survey] ** 2)
-            for index, data in self.indices
-        }
+        terms = {}
+        for index, data in self.indices:
+            residuals, precision, level = self._residuals(index, data, history)
+            terms[f"index {index.survey}"] = precision @ (residuals - level) ** 2 / 2
         terms |= outside_f_terms(estimator.stock, self.observations.outside_f, history)
         return terms | ({} if prior is None else {"priors": prior.penalty(jnp.exp(log_recruits))})
 
     def catchability(self, history: History) -> dict[str, Scalar]:
         """The best ratio of each index to the abundance that it measures (eq. 1.23)."""
         return {
-            index.survey: jnp.exp(
-                data.residuals(self._expected(index, history)).sum() / data.used.astype(float).sum()
-            )
+            index.survey: jnp.exp(self._residuals(index, data, history)[2])
             for index, data in self.indices
         }
 
-    def _expected(self, index: Index, history: History) -> Array:
-        return expected_index(self.estimator.stock, history, index.survey, index.years)
+    def _residuals(self, index: Index, data: Logged, history: History) -> tuple[Array, ...]:
+        """The logs of an index over what it measures, their precisions, and their mean."""
+        expected = expected_index(self.estimator.stock, history, index.survey, index.years)
+        residuals = data.residuals(expected)
+        precision = jnp.where(data.used, self.estimator.errors_of(index) ** -2, 0.0)
+        total = precision.sum()
+        return residuals, precision, precision @ residuals / jnp.where(total > 0, total, 1.0)

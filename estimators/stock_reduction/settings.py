@@ -10,10 +10,10 @@ from estimators.settings import (
     Treatment,
     guessed_selectivity,
     unlisted_indices,
-    warned,
 )
 from estimators.stock_reduction.estimator import StockReduction
 from operating_models import StockData
+from operating_models.checks import listing
 from operating_models.readers.settings import Positive, Reasons
 
 
@@ -24,7 +24,7 @@ class StockReductionSettings(EstimatorSettings):
     density_dependence_age: int | None = None
     unfished_recruits: Treatment = Treatment()
     indices: list[str] | None = None
-    index_sd: Positive = 0.6
+    index_sd: Positive | None = None
     max_harvest_rate: float = Field(default=0.99, gt=0, lt=1)
 
     def idle(self, data: Any) -> Reasons:
@@ -40,13 +40,12 @@ class StockReductionSettings(EstimatorSettings):
     def defaults(cls, data: StockData, given: dict[str, Any]) -> dict[str, Any]:
         return {"steepness": 0.75}
 
-    def prepared(self, data: StockData) -> StockData:
-        sentences = [
-            f"An SRA gives index {index.survey!r} the error index_sd, in place of its own."
-            for index in data.indices
-            if index.sd is not None and index.survey in (self.indices or [index.survey])
-        ]
-        return warned(data, sentences)
-
     def doubts(self, data: StockData) -> list[str]:
-        return guessed_selectivity(data, data.stock.fleet_names + data.stock.survey_names)
+        fitted = [index.survey for index in data.indices] if self.indices is None else self.indices
+        if not (guessed := sorted(guessed_selectivity(data) & {*data.stock.fleet_names, *fitted})):
+            return []
+        return [
+            f"An SRA takes selectivity as known, but that of {listing([*map(repr, guessed)])} is "
+            "only a starting guess. Give it in the stock, or fit the conventional model first and "
+            "then the folder `stock` that it writes."
+        ]

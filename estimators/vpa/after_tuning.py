@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from estimators.diagnostics.residuals import residuals
 from estimators.results import Fit
 from estimators.vpa.assumptions import Assumptions
-from estimators.vpa.fitting import fit_vpa
+from estimators.vpa.fitting import curve_years, fit_vpa
 from operating_models import (
     History,
     InputError,
@@ -37,7 +37,8 @@ def bootstrap(
 ) -> Fit:
     """Refits, as one batch, to the fitted indices plus each one's own residuals drawn again.
 
-    Residuals are drawn with replacement, after dividing by any known standard deviation.
+    Residuals are drawn with replacement, after dividing by any known standard deviation. So are the
+    year classes that the stock-recruit curve is fitted to.
     """
     if not isinstance(estimator, Assumptions):
         raise InputError("the residual bootstrap is for a VPA")
@@ -47,7 +48,8 @@ def bootstrap(
         residuals(estimator, observations, fitted),
     )
     checked_number("seed", seed, at_least=0)
-    generators, drawn = np.random.default_rng(seed).spawn(len(observations.indices)), []
+    *generators, for_curve = np.random.default_rng(seed).spawn(len(observations.indices) + 1)
+    drawn = []
     for index, generator in zip(observations.indices, generators, strict=True):
         rows = table[table.series == f"index {index.survey}"]
         places, values = (
@@ -59,7 +61,10 @@ def bootstrap(
             again = generator.choice(rows.residual.to_numpy() / sd, (count, len(rows)))
             values[:, places] = rows.fitted.to_numpy() * np.exp(sd * again)
         drawn.append(values)
-    return map_replicates(_refit, (estimator, observations), drawn, vectorise=True)
+    years = estimator.years_of(observations)
+    pairs = len(years[curve_years(estimator, years)])
+    weights = for_curve.multinomial(pairs, np.full(pairs, 1 / pairs), count).astype(float)
+    return map_replicates(_refit, (estimator, observations), (drawn, weights), vectorise=True)
 
 
 def vpa_benchmarks(
@@ -86,14 +91,14 @@ def vpa_benchmarks(
 
 
 def with_reliable_recruits(estimator: Assumptions, fitted: Fit) -> tuple[OperatingModel, History]:
-    """The population with its last recruits, which are hardly known, replaced by the curve's."""
-    stock, count = estimator.stock, estimator.unreliable_years
+    """The population to project: with any recruits that are to be replaced by the curve's."""
+    stock, count = estimator.stock, estimator.replaced_years
     draw = fitted.model, fitted.history.fishing_mortality, jnp.exp(fitted.recruitment_deviations)
     draw = with_curve_recruits((stock, count), draw) if count else draw
     return draw[0], history_of(stock, draw, None)
 
 
-def _refit(shared: tuple[Assumptions, Observations], values: list[jax.Array]) -> Fit:
-    estimator, observations = shared
+def _refit(shared: tuple[Assumptions, Observations], drawn: tuple[list[Array], Array]) -> Fit:
+    (estimator, observations), (values, weights) = shared, drawn
     data = eqx.tree_at(lambda old: [index.values for index in old.indices], observations, values)
-    return fit_vpa(estimator, data)
+    return fit_vpa(estimator, data, weights)

@@ -1,7 +1,7 @@
 """What a virtual population analysis assumes."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import equinox as eqx
 import numpy as np
@@ -15,6 +15,8 @@ from estimators.vpa.backward import OldestAges
 from operating_models import InputError, Observations, Stock
 from operating_models.checks import checked, checked_number, position_of
 from operating_models.history import by_year
+from operating_models.readers.shared_tables import CurveName
+from operating_models.recruitment import CONSTANT_RECRUITMENT
 from operating_models.stock import span
 
 
@@ -25,7 +27,7 @@ class Assumptions(Estimator):
     Give a fleet rows of NaN for years in which it has stopped fishing.
     Its recruits are the stock's first age. Indices are of numbers or biomass, with the stock's
     survey selectivities. They have equal weight unless they come with their own `sd`. An index
-    may run one year beyond the catches, if the stock does. A Beverton-Holt curve is then fitted.
+    may run one year beyond the catches, if the stock does. A stock-recruit curve is then fitted.
 
     Args:
         f_ratio: The plus group's F over that of the last true age: a number, or one for each of
@@ -36,9 +38,13 @@ class Assumptions(Estimator):
             "pooled" take it from the younger `reference_ages`, as ADAPT does.
         plus_group: "ratio" follows `f_ratio`. With "mean" or "pooled", "forward" uses that ratio
             in the first year alone.
+        curve: "beverton-holt", "ricker" or "constant".
         unfished_recruits: Fixes, bounds or sets a prior on the curve's R0.
         compensation_ratio: Likewise.
         unreliable_years: So many last years' recruits are left out of the curve's fit.
+        last_recruits: "shrunk" draws each of those year classes towards the curve, the more the
+            less the indices say of it. "replaced" leaves them in the fit, and puts the curve's in
+            their place for status and projections, as Brooks and Turner (2004) did.
     """
 
     stock: Stock
@@ -50,6 +56,8 @@ class Assumptions(Estimator):
     optimiser: Optimiser
     linked_years: int = eqx.field(static=True)
     unreliable_years: int = eqx.field(static=True)
+    last_recruits: str = eqx.field(static=True)
+    curve: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -64,11 +72,18 @@ class Assumptions(Estimator):
         unfished_recruits: Parameter | None = None,
         compensation_ratio: Parameter | None = None,
         unreliable_years: int = 3,
+        last_recruits: Literal["shrunk", "replaced"] = "shrunk",
+        curve: CurveName = "beverton-holt",
     ) -> None:
         if len(stock.groups) > 1 or len(stock.ages) < 3:
             raise InputError("a VPA needs a stock of one group, with three or more ages")
         position_of("oldest_age", oldest_age, ("linked", "mean", "pooled"))
         position_of("plus_group", plus_group, ("ratio", "forward"))
+        position_of("last_recruits", last_recruits, ("shrunk", "replaced"))
+        position_of("curve", curve, get_args(CurveName))
+        self.last_recruits, self.curve = last_recruits, curve
+        if curve == "constant":
+            compensation_ratio = Parameter(fixed=CONSTANT_RECRUITMENT)
         if oldest_age == "linked" and (len(reference_ages) or plus_group == "forward"):
             raise InputError(
                 "reference_ages and a forward plus group need oldest_age 'mean' or 'pooled'"
@@ -91,6 +106,11 @@ class Assumptions(Estimator):
         self.unfished_recruits = treatment_of("unfished_recruits", unfished_recruits, above=0)
         self.compensation_ratio = treatment_of("compensation_ratio", compensation_ratio, above=1)
         self.optimiser = PreconditionedLBFGS()
+
+    @property
+    def replaced_years(self) -> int:
+        """How many of the last recruitments give way to the curve's after the fit."""
+        return self.unreliable_years if self.last_recruits == "replaced" else 0
 
     @property
     def tuned_ages(self) -> range:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from estimators.at_age import deaths_by_fleet
+from estimators.at_age import check_all_ages_sampled, deaths_by_fleet
 from estimators.belief import Belief
-from estimators.conditioning import central, derived_from, draws_of, index_errors
+from estimators.conditioning import CONSTANT_CURVE, central, derived_from, draws_of, index_errors
 from estimators.interface import Derived, Estimator, LoopTiming, Uncertainty
 from estimators.peeling import peeled
 from estimators.results import Fit
@@ -22,7 +22,6 @@ from estimators.vpa.objective import START
 from estimators.vpa.window import moving_window
 from operating_models import Conditioned, InputError, Observations, select
 from operating_models.batching import map_replicates, replicate_count
-from operating_models.dynamics.interface import MAX_FISHING_MORTALITY
 from operating_models.expected_data import window
 from operating_models.quantities import directed_f
 from operating_models.readers.data import SamplingErrors
@@ -39,7 +38,8 @@ class VirtualPopulation(Assumptions):
     label = "a VPA"
     offers = frozenset({"tracing", "residuals", "retrospective", "self-test", "operating model"})
     interval_method = (
-        "Intervals are the central 95% of a bootstrap of the indices, and take catches as exact."
+        "Intervals are the central 95% of a bootstrap of the indices and of the recruits behind "
+        "the curve, and take catches as exact."
     )
     averages_selectivity = needs_catch = True
 
@@ -52,8 +52,10 @@ class VirtualPopulation(Assumptions):
 
     def check_series(self, data: Any) -> None:
         self.years_of(data)
+        check_all_ages_sampled(self.stock, data, self.stock.fleet_names, self.label)
 
     def check_monitoring(self, monitoring: Any, loop: LoopTiming | None = None) -> None:
+        check_all_ages_sampled(self.stock, monitoring, self.stock.fleet_names, self.label)
         if loop is None:
             if (years := self.years_of(monitoring)).stop != self.stock.years.stop:
                 raise InputError("a VPA needs the ages of every fleet up to the stock's last year")
@@ -75,7 +77,13 @@ class VirtualPopulation(Assumptions):
     def check_values(self, observations: Observations) -> None:
         super().check_values(observations)
         stock, years = self.stock, self.years_of(observations)
-        lacking = np.isnan(deaths_by_fleet(stock, observations)).any(axis=2)
+        deaths = deaths_by_fleet(stock, observations)
+        if not (is_caught := np.nansum(deaths, axis=(0, 1))[-2:] > 0).all():
+            raise InputError(
+                f"a VPA sizes each cohort from its catch at the two oldest ages, but no fish of "
+                f"age {stock.ages[-2:][is_caught.argmin()]} is ever caught. Lower last_age"
+            )
+        lacking = np.isnan(deaths).any(axis=2)
         for row, fleet in np.argwhere(lacking & np.isin(stock.years, years)[:, None]):
             raise InputError(
                 f"a VPA needs every catch by age, but {stock.fleet_names[fleet]!r} has no ages "
@@ -143,14 +151,15 @@ class VirtualPopulation(Assumptions):
         return Uncertainty(*central(derived_from(fits, derived)), draws_of(fits), problems)
 
     def cautions(self, observations: Observations, fitted: Fit) -> list[str]:
-        sentences = [
-            "The bootstrap leaves out the scatter of recruits about their curve, so its intervals "
-            "for R0, CR and the reference points are too narrow."
-        ]
-        if (largest := fitted.history.fishing_mortality.max()) > MAX_FISHING_MORTALITY:
+        sentences = [CONSTANT_CURVE] if self.curve == "constant" else []
+        years = self.years_of(observations)
+        deaths = deaths_by_fleet(self.stock, observations)[window("years", years, self.stock.years)]
+        if filled := int(
+            np.sum((deaths.sum(axis=1)[:, -2:] == 0) & deaths.any(axis=(1, 2))[:, None])
+        ):
             sentences.append(
-                f"F reaches {largest:.1f}. In a VPA, a cohort with no catch at the last true age "
-                "is taken to have died out; a younger plus group avoids that."
+                f"No fish were aged in {filled} of the catches at the two oldest ages, which size "
+                "a VPA's cohorts. Each has the catch expected from its cohort and nearby years."
             )
         return sentences
 
@@ -162,7 +171,7 @@ class VirtualPopulation(Assumptions):
             recruitment_sd=float(fitted.history.recruitment.sd),
             bias_correction=False,
             averaged_selectivity=True,
-            unreliable_years=self.unreliable_years,
+            unreliable_years=self.replaced_years,
             errors=SamplingErrors(
                 0.0, sds, {ages.source: 0.0 for ages in observations.compositions}
             ),

@@ -18,6 +18,7 @@ from estimators.likelihoods import (
 from estimators.stacked_series import StackedIndices, index_terms, stack
 from estimators.vpa.assumptions import Assumptions
 from estimators.vpa.backward import Table, reconstruct
+from estimators.vpa.zeros import with_oldest_ages_filled
 from operating_models import Observations, Year
 from operating_models.expected_data import window
 
@@ -26,6 +27,8 @@ START = np.log(0.3)
 _WEAK_SD = 10.0
 # In place of no catch, as a share of the largest. It gives an F of all but zero.
 _LEAST_CATCH = 1e-12
+# The same in the last year, where it must leave room for a cohort of any size at a possible F.
+_LEAST_LAST_CATCH = 1e-5
 
 
 class Objective(eqx.Module):
@@ -40,7 +43,8 @@ class Objective(eqx.Module):
     def __init__(self, estimator: Assumptions, observations: Observations) -> None:
         self.estimator, self.observations = estimator, observations
         self.years = years = estimator.years_of(observations)
-        self.deaths = deaths_by_fleet(estimator.stock, observations)[self.rows]
+        recorded = jnp.asarray(deaths_by_fleet(estimator.stock, observations))[self.rows]
+        self.deaths = with_oldest_ages_filled(recorded, estimator.stock, self.rows)
         gears = [estimator.stock.gear(index.survey) for index in observations.indices]
         # Nothing is known of the recruits that follow the last catches.
         sees_recruits = stack([gear.selectivity for gear in gears])[:, -1:, 0, 0] > 0
@@ -63,8 +67,9 @@ class Objective(eqx.Module):
     def population(self, log_terminal: Array) -> tuple[Table, Table]:
         """Numbers on 1 January and total F, in its years."""
         estimator, catch = self.estimator, self.deaths.sum(axis=1)
+        least = np.append(np.full(len(catch) - 1, _LEAST_CATCH), _LEAST_LAST_CATCH)[:, None]
         return reconstruct(
-            jnp.maximum(catch, _LEAST_CATCH * catch.max()),
+            jnp.where(catch == 0, least * catch.max(), catch),
             estimator.stock.natural_mortality[self.rows, 0],
             jnp.exp(log_terminal),
             estimator.f_ratio[self.rows],

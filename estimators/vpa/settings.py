@@ -5,17 +5,18 @@ from typing import Any, Literal
 
 from pydantic import Field
 
+from estimators.interface import Estimator
 from estimators.settings import (
     USUAL_COMPENSATION,
     EstimatorSettings,
     Treatment,
-    guessed_selectivity,
-    without_steepness,
+    check_known_selectivity,
 )
 from estimators.vpa.estimator import VirtualPopulation
 from estimators.vpa.recorded_data import for_vpa
-from operating_models import StockData
+from operating_models import InputError, Stock, StockData
 from operating_models.readers.settings import Positive, Reasons
+from operating_models.readers.shared_tables import CurveName
 
 
 class VpaSettings(EstimatorSettings):
@@ -31,10 +32,42 @@ class VpaSettings(EstimatorSettings):
     unfished_recruits: Treatment = Treatment()
     compensation_ratio: Treatment = Treatment()
     unreliable_years: int = Field(default=3, ge=0)
+    last_recruits: Literal["shrunk", "replaced"] = "shrunk"
+    curve: CurveName = "beverton-holt"
+    first_year: int | None = None
+    last_year: int | None = None
+
+    @property
+    def method_name(self) -> str:
+        return "tuning to the indices"
+
+    def arguments(self) -> dict[str, Any]:
+        given = super().arguments()
+        del given["first_year"], given["last_year"]  # `prepared` cuts the data to them
+        return given
+
+    def build(self, stock: Stock) -> Estimator:
+        first, last = self.first_year or stock.years[0], self.last_year or stock.years[-1]
+        if (first, last) != (stock.years[0], stock.years[-1]):
+            raise InputError(
+                "first_year and last_year are for a real stock. In a study, a VPA covers the years "
+                "of [observation.ages]"
+            )
+        return super().build(stock)
+
+    def for_simulated_data(self) -> dict[str, Any]:
+        """The stock that a fit saves has only the years of the analysis."""
+        return {"first_year": None, "last_year": None}
 
     def idle(self, data: Any) -> Reasons:
-        unlinked = {"link_sd": "linked_years is 1"} if self.linked_years == 1 else {}
-        return super().idle(data) | unlinked
+        reasons = super().idle(data)
+        if self.linked_years == 1:
+            reasons["link_sd"] = "linked_years is 1"
+        if self.unreliable_years == 0:
+            reasons["last_recruits"] = "unreliable_years is 0"
+        if self.curve == "constant":
+            reasons["compensation_ratio"] = "recruitment is constant"
+        return reasons
 
     def unfitted(self, data: Any, fleets: Sequence[str]) -> Reasons:
         surveys = {ages.source for ages in data.compositions} - {*fleets}
@@ -45,8 +78,5 @@ class VpaSettings(EstimatorSettings):
         return {"compensation_ratio": USUAL_COMPENSATION}
 
     def prepared(self, data: StockData) -> StockData:
-        return for_vpa(without_steepness(data))
-
-    def doubts(self, data: StockData) -> list[str]:
-        aged = {ages.source for ages in data.compositions}
-        return guessed_selectivity(data, {index.survey for index in data.indices} - aged)
+        check_known_selectivity(data, VirtualPopulation.label)
+        return for_vpa(data, self.first_year, self.last_year)
