@@ -35,7 +35,8 @@ def recent_fishery(stock: Stock, model: Any, fishing: Any, averaged: bool = Fals
     bycatch = stock.is_bycatch.astype(float)
     if averaged:
         model, pattern = averaged_selectivity(stock, model, fishing)
-        return Fishery(model, pattern, pattern * bycatch)
+        is_open = jnp.any(fishing[-RECENT_YEARS:] > 0)
+        return Fishery(model, pattern, jnp.where(is_open, pattern * bycatch, 0.0))
     return Fishery(model, recent_f(fishing, ~stock.is_bycatch), fishing[-1] * bycatch)
 
 
@@ -64,11 +65,16 @@ def averaged_selectivity(
     """A model and each fleet's F that give the geometric mean F at age of the last `years`.
 
     A year with under a tenth of an age's mean F counts for less, and one with none for nothing.
-    `rows` gives the positions of other years to use.
+    If the fishery was closed in all of them, the years before the closure are used. `rows` gives
+    the positions of other years to use.
     """
     last, own = checked_count("years", years), model.applied_to(stock)
-    rows = slice(-last, None) if rows is None else rows
-    at_age = jnp.stack([own.gear(name).selectivity[rows] for name in stock.fleet_names], 1)
+    positions, fishing = np.arange(len(fishing)), jnp.asarray(fishing)
+    rows = positions[-last:] if rows is None else rows
+    is_open = jnp.any(fishing > 0, axis=1) & (positions <= rows[-1])
+    latest = jnp.max(jnp.where(is_open, positions, 0))
+    rows = jnp.where(latest < rows[0], jnp.maximum(rows - rows[-1] + latest, 0), rows)
+    at_age = jnp.stack([own.gear(name).selectivity for name in stock.fleet_names], 1)[rows]
     at_age = at_age * fishing[rows][:, :, None, None]
     usual = _SLIGHT * at_age.mean(axis=0, keepdims=True)
     weights = jnp.minimum(at_age / jnp.where(usual == 0, 1.0, usual), 1.0)

@@ -34,6 +34,7 @@ class Mode(NamedTuple):
     factor: Factor
     step: States
     is_found: Array
+    steps: Any = 0
 
 
 class Marginal(NamedTuple):
@@ -42,6 +43,7 @@ class Marginal(NamedTuple):
     Attributes:
         factor: Of the Hessian in the states.
         parts: Each term's cases at the mode.
+        steps: Of Newton's method, in the search for that mode.
     """
 
     value: Scalar
@@ -49,6 +51,7 @@ class Marginal(NamedTuple):
     states: States
     factor: Factor
     parts: dict[str, Array]
+    steps: Array
 
 
 def _derivatives(terms: Collection[Term], read: list[Array]) -> tuple[list[Array], ...]:
@@ -110,7 +113,8 @@ def find_mode(
     unknown = Factor(jnp.zeros((*states.shape, 2 * size)), zeros, count)
     first = Mode(states, jnp.full((), np.inf, float), zeros, unknown, zeros, jnp.array(False))
     start = first, jnp.ones(()), jnp.zeros(()), jnp.zeros((), int)
-    return repeat_while(is_searching, attempt, start)[0]
+    mode, *_, steps = repeat_while(is_searching, attempt, start)
+    return mode._replace(steps=steps)
 
 
 def marginal_at(
@@ -145,6 +149,5 @@ def marginal_at(
     value += (mode.factor.log_determinant() - jnp.asarray(active, float) * np.log(2 * np.pi)) / 2
     failure = jnp.where(mode.is_found, 0.0, np.nan)
     gradient = direct + jax.grad(joint)(parameters)
-    return Marginal(
-        value + failure, gradient + failure, mode.states + mode.step, mode.factor, parts
-    )
+    states = mode.states + mode.step
+    return Marginal(value + failure, gradient + failure, states, mode.factor, parts, mode.steps)

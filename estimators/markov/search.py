@@ -20,6 +20,8 @@ from operating_models.roots import repeat_while
 TOLERANCE, MOST_EVALUATIONS = 1e-3, 600
 _EXACT, _ROUGH = 1e-7, 1e-3  # tolerances of the mode
 _LONGEST_STEP, _NOISE = 1.0, 1e-8
+# An evaluation needs about five. One that has lost the mode takes hundreds, and gets nowhere.
+_MOST_NEWTON_STEPS = 10 * MOST_EVALUATIONS
 
 
 class Start(NamedTuple):
@@ -53,6 +55,7 @@ class _Search(NamedTuple):
     direction: Vector
     share: Scalar
     is_fresh: Array  # no step has been taken since the curvature was last guessed
+    steps: Array  # of Newton's method, in all the searches for the mode
 
 
 def minimise(model: MarkovModel, box: Box, start: Start) -> End:
@@ -71,6 +74,7 @@ def minimise(model: MarkovModel, box: Box, start: Start) -> End:
             is_first, jnp.where(start.budget == 1, _EXACT, _ROUGH / 10), tolerance
         )
         new = evaluate(at, old.marginal.states, tolerance)
+        steps = search.steps + new.steps
 
         move, rise = at - old.parameters, new.value - old.marginal.value
         promised = old.marginal.gradient @ move
@@ -96,7 +100,7 @@ def minimise(model: MarkovModel, box: Box, start: Start) -> End:
             [
                 ~jnp.isfinite(new.value + largest),
                 largest <= start.tolerance,
-                evaluations >= start.budget,
+                (evaluations >= start.budget) | (steps >= _MOST_NEWTON_STEPS),
                 is_stuck & search.is_fresh,
             ],
             [own.value for own in _ENDINGS],
@@ -104,7 +108,7 @@ def minimise(model: MarkovModel, box: Box, start: Start) -> End:
         )
         end = End(at, new, curvature, largest, evaluations, status.astype(jnp.int32))
         is_fresh = is_first | is_stuck | (search.is_fresh & ~is_taken)
-        return _Search(end, direction, share, is_fresh)
+        return _Search(end, direction, share, is_fresh, steps)
 
     zero, parameters = jnp.zeros(()), jnp.asarray(start.parameters)
     shapes = evaluate.eval_shape(parameters, start.states, zero)
@@ -117,7 +121,7 @@ def minimise(model: MarkovModel, box: Box, start: Start) -> End:
         jnp.zeros((), int),
         jnp.full((), -1, jnp.int32),
     )
-    search = _Search(first, 0 * parameters, zero, jnp.array(True))
+    search = _Search(first, 0 * parameters, zero, jnp.array(True), jnp.zeros((), int))
     return repeat_while(lambda own: own.end.status < 0, iterate, search).end
 
 

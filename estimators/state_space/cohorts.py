@@ -20,7 +20,7 @@ class Biology(NamedTuple):
     """Of some ages in some years.
 
     Attributes:
-        is_fished: 1, or 0 for an age without an F.
+        is_fished: 1, or 0 for an age without an F, and in a year of closure.
         strength: Md, or None if no age has any.
     """
 

@@ -1,5 +1,6 @@
 """From each series' options to the arrays that predict its columns and weigh their errors."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.special import gammaln
 from estimators.state_space.design import ALIVE, CAUGHT, FISHING, Columns, Correlated, Tags
 from estimators.state_space.options import Options
 from estimators.state_space.parameters import NONE, Parameters
-from estimators.state_space.series import CATCH, Series
+from estimators.state_space.series import CATCH, UNAGED, Series
 from operating_models import InputError, Stock
 from operating_models.checks import naming, position_of
 from operating_models.expected_data import survey_weights
@@ -39,6 +40,9 @@ def columns_of(
     parts = []
     for own in series:
         with naming("series", own.name):
+            if own.name == UNAGED:
+                parts.append(_unaged_catch(stock, options.unaged_catch_sd))
+                continue
             part = _measured(stock, options, own) | _levels(stock, options, own, parameters)
             part |= _errors(stock, own, parameters, is_fished, weights)
         parts.append(part)
@@ -48,6 +52,23 @@ def columns_of(
     }
     joined |= {name: None for name, off in _OPTIONAL.items() if (joined[name] == off).all()}
     return Columns(**joined)
+
+
+def _unaged_catch(stock: Stock, sd: float) -> dict[str, np.ndarray]:
+    """The column of the one fleet's total catch, which has no parameters."""
+    fleet, yearly = stock.fleets[0], np.ones((len(stock.years), 1))
+    counted, discarded = dataclasses.replace(fleet, selectivity=1.0).caught_and_discarded()
+    worth = fleet.weight if fleet.catch_unit == "weight" else 1.0
+    weights = worth * counted / np.where(counted > 0, counted + discarded, 1.0)
+    single = {"measure": CAUGHT, "age": 0, "timing": 0.0, "is_spawning": 0.0, "level_sign": 1.0}
+    single |= {"power_key": NONE, "heavy_tails": 0.0}
+    keys = "level_key", "sd_key", "extra_key", "link_key"
+    return {
+        **{name: np.array([value]) for name, value in single.items()},
+        **dict.fromkeys(keys, np.full(yearly.shape, NONE)),
+        "sd_offset": np.log(sd) * yearly,
+        "weights": np.asarray(weights),
+    }
 
 
 def _measured(stock: Stock, options: Options, own: Series) -> dict[str, np.ndarray]:

@@ -27,7 +27,7 @@ def conditioned_of(batch: Batch, observations: Observations, fitted: StateSpaceF
         autocorrelation=float(future.autocorrelation),
         averaged_selectivity=True,
         errors=_errors(batch, observations, fitted),
-        cautions=tuple(_left_out(batch, fitted)),
+        cautions=tuple(_left_out(batch)),
         survival_sd=tuple(np.exp(fitted.vector[design.process_keys[1:]]).tolist()),
     )
 
@@ -60,7 +60,7 @@ def sd_draws(layout: Layout, vectors: np.ndarray) -> pd.DataFrame:
 def _errors(batch: Batch, data: Observations, fitted: StateSpaceFit) -> SamplingErrors:
     """Each age's. A survey of a total and age shares gets the nearest that those allow."""
     layout, cells = batch.layout, select(batch.data, 0)
-    effects = Effects.of(layout.design, fitted.vector, cells.strength_unit)
+    effects = Effects.of(layout.design, fitted.vector, cells)
     means, sds = expected_logs(effects, np.asarray(fitted.states))
     starts = np.cumsum([own.width for own in layout.series])[:-1]
     parts = (np.split(own, starts, axis=1) for own in (np.exp(means), sds**2, cells.is_observed))
@@ -71,10 +71,10 @@ def _errors(batch: Batch, data: Observations, fitted: StateSpaceFit) -> Sampling
         if own.name == CATCH:
             for ages in (ages for ages in data.compositions if ages.source in stock.fleet_names):
                 errors.ages_sd[ages.source] = by_age[np.isin(stock.ages, ages.ages)].tolist()
-        elif not own.is_composed:
+        elif own.is_survey and not own.is_composed:
             named = zip(own.indices, by_age.tolist(), strict=True)
             errors.index_sd.update({name: sd for name, sd in named if name is not None and sd})
-        elif counts.any():
+        elif own.is_survey and counts.any():
             rows, seen = is_seen.any(axis=1), amounts * is_seen
             shares = seen[rows] / seen[rows].sum(axis=1, keepdims=True)
             errors.index_sd[own.name] = float(
@@ -84,7 +84,7 @@ def _errors(batch: Batch, data: Observations, fitted: StateSpaceFit) -> Sampling
     return errors
 
 
-def _left_out(batch: Batch, fitted: StateSpaceFit) -> list[str]:
+def _left_out(batch: Batch) -> list[str]:
     layout, curve = batch.layout, batch.frame.curve
     design, columns, sentences = layout.design, layout.design.columns, []
     if not curve.is_own:
@@ -94,12 +94,6 @@ def _left_out(batch: Batch, fitted: StateSpaceFit) -> list[str]:
             "estimated recruits and spawners: see `curve` and `compensation_ratio`."
         )
     sentences += [CONSTANT_CURVE] * (curve.curve == "constant")
-    if fitted.curve_on_bound:
-        sentences.append(
-            "That curve has CR on a bound, or R0 at the largest year class because recruits do not "
-            'level off. The data then do not set unfished SSB or MSY. With `curve = "constant"` '
-            "the reference point is F40% instead."
-        )
     if not design.has_plus_group:
         sentences.append("The fit has no plus group, but reference points and projections do.")
     lacking = {
@@ -111,7 +105,9 @@ def _left_out(batch: Batch, fitted: StateSpaceFit) -> list[str]:
         "weights": bool(columns.sd_offset.any()),
         "catch multipliers": "catch_multiplier" in layout.parameters.kinds,
         "tags": design.tags is not None,
-        "indices of catch or F": bool((columns.measure[design.ages :] != 0).any()),
+        "indices of catch or F": any(
+            series.options.follows in ("catch", "mean-f") for series in layout.series
+        ),
     }
     if named := [name for name, is_used in lacking.items() if is_used]:
         sentences.append(

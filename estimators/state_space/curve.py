@@ -34,7 +34,7 @@ class Recruitment(NamedTuple):
     """R0 and CR, and the scatter of recruits about the curve, which is their median.
 
     Attributes:
-        on_bound: Whether R0 or an estimated CR is.
+        on_bound: Whether R0 is, or an estimated CR is on its lower one.
     """
 
     logs: Array
@@ -108,7 +108,8 @@ class CurveFit(eqx.Module):
             at, last, share, _, _, steps = carried
             slopes, found = jax.jacfwd(deviations, has_aux=True)(at)
             variance = found @ found / count + 1e-12
-            slope, bend = jax.jvp(jax.grad(penalty), (at[1],), (jnp.ones(()),))
+            # The curve is the median of recruitment, but the prior is of the mean's compensation.
+            slope, bend = jax.jvp(jax.grad(penalty), (at[1] + variance / 2,), (jnp.ones(()),))
             gradient = found @ slopes / variance + slope * np.arange(2.0)
             is_held = is_fixed | ((at <= lower) & (gradient > 0)) | ((at >= upper) & (gradient < 0))
             hessian = slopes.T @ slopes / variance + jnp.diag(jnp.abs(bend) * np.arange(2.0) + 1e-6)
@@ -139,6 +140,6 @@ class CurveFit(eqx.Module):
         inflation = jnp.sqrt(jnp.maximum((1 + rho) / (1 - rho), 1.0))
         moved = jnp.stack([inflation * first_sd, inflation * shared]) * normals[0]
         moved += rest * normals[1] * np.arange(2.0)
-        on_bound = jnp.any(~is_fixed & ((at <= lower) | (at >= upper)))
+        on_bound = jnp.any(~is_fixed & ((at <= lower) | ((at >= upper) & (np.arange(2) == 0))))
         logs = jnp.clip(at + moved, lower, upper)
         return Recruitment(logs, jnp.sqrt(squares / count), rho, on_bound)

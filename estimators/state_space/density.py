@@ -60,11 +60,13 @@ class Effects(NamedTuple):
     design: Design
     vector: Any
     strength_unit: Any
+    is_open: Any
 
     @classmethod
-    def of(cls, design: Design, parameters: Any, strength_unit: Any) -> "Effects":
-        """With the zero that `NONE` points to."""
-        return cls(design, numpy_for(parameters).append(parameters, 0.0), strength_unit)
+    def of(cls, design: Design, parameters: Any, data: Any) -> "Effects":
+        """With the zero that `NONE` points to. `data` is one `Data`, or has its last two fields."""
+        vector = numpy_for(parameters).append(parameters, 0.0)
+        return cls(design, vector, data.strength_unit, data.is_open)
 
     def biology(self, years: Any, ages: Any) -> Biology:
         """At these positions, which are broadcast together."""
@@ -73,9 +75,8 @@ class Effects(NamedTuple):
         strength = None
         if design.strength_keys is not None:
             strength = (self.strength_unit * self.vector[design.strength_keys])[ages]
-        return Biology(
-            design.mortality[years, ages], design.is_fished.astype(float)[ages], strength
-        )
+        is_fished = design.is_fished.astype(float)[ages] * module.asarray(self.is_open)[years]
+        return Biology(design.mortality[years, ages], is_fished, strength)
 
     def process_error(self, ages: Any) -> Error:
         """Of log numbers at these positions."""
@@ -113,7 +114,7 @@ class Joint(MarkovModel):
 
     def terms(self, parameters: Array) -> dict[str, Term]:
         """Those of observations have the names of `Design.cells`."""
-        effects, data = Effects.of(self.design, parameters, self.data.strength_unit), self.data
+        effects, data = Effects.of(self.design, parameters, self.data), self.data
         terms = self._observed(effects, data.is_observed) | self._processes(effects)
         if (tags := self.design.tags) is not None:
             shares = jax.nn.sigmoid(effects.vector)
@@ -129,7 +130,7 @@ class Joint(MarkovModel):
         if (tails := design.columns.heavy_tails) is not None:
             total += jnp.where(self.data.is_missing, missing_constant(tails)[None], 0.0).sum()
         if design.columns.link_key is not None:
-            effects = Effects.of(design, parameters, self.data.strength_unit)
+            effects = Effects.of(design, parameters, self.data)
             for term in self._observed(effects, jnp.zeros_like(self.data.is_observed)).values():
                 total -= term.values(states.ravel()[term.positions()]).sum()
         return total

@@ -161,6 +161,7 @@ class Data(NamedTuple):
         is_missing: A gap within a series' own years and ages.
         years: How many there are up to the last that has any data.
         strength_unit: An Md that is sizeable for a stock with this catch.
+        is_open: By year, 1, or 0 where the fishery was closed.
     """
 
     logs: Any
@@ -168,3 +169,4 @@ class Data(NamedTuple):
     is_missing: Any
     years: Any
     strength_unit: Any
+    is_open: Any

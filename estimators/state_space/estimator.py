@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
+from estimators.at_age import check_all_ages_sampled
 from estimators.belief import Belief
 from estimators.interface import Derived, Estimator, LoopTiming, Uncertainty
 from estimators.peeling import masked, peeled
@@ -26,8 +27,8 @@ from estimators.state_space.forecast import forecast_table
 from estimators.state_space.layout import Layout
 from estimators.state_space.options import Options
 from estimators.state_space.population import Frame, without_surveys
-from estimators.state_space.residuals import one_step_ahead
-from estimators.state_space.series import CATCH, scaled
+from estimators.state_space.residuals import TAGS, one_step_ahead
+from estimators.state_space.series import CATCH, UNAGED, has_unaged_catch, scaled
 from estimators.state_space.uncertainty import Spread, estimate_tables, uncertainty_of
 from operating_models import (
     Conditioned,
@@ -49,6 +50,7 @@ _OWN_CURVES = {
     "ar1": "constant",
 }
 _POLISHED = 1e-5  # the largest gradient, for a single data set
+_CLIFF = 100.0  # a gradient that no search has near a minimum
 # The last estimator and series to be laid out, since that takes as long as a refit.
 _latest: tuple[Estimator, Any, Layout, Frame] | None = None
 
@@ -62,6 +64,7 @@ class StateSpace(Estimator):
     Args:
         tags: A table with the columns of SAM's `tags.csv`.
         weights: A table of `year`, `series`, `age` and `weight`, for some observations.
+        missing_catch: A stock's table of that name. In any other year, no catch means no fishing.
         options: The keys of `docs/reference/state-space.md`, with values as in a TOML file.
     """
 
@@ -86,6 +89,7 @@ class StateSpace(Estimator):
         *,
         tags: pd.DataFrame | None = None,
         weights: pd.DataFrame | None = None,
+        missing_catch: pd.DataFrame | None = None,
         **options: Any,
     ) -> None:
         checked = validated(Options, options, "a state-space model")
@@ -106,6 +110,8 @@ class StateSpace(Estimator):
                 table = table.assign(series=codes)
             self.tables[name] = {column: table[column].to_numpy() for column in COLUMNS[name]}
             self.tables[name]["is_used"] = np.ones(len(table), bool)
+        unknown = [] if missing_catch is None else missing_catch.year
+        self.tables["missing_catch"] = {"year": np.unique(unknown).astype(int)}
         self.written = json.dumps([checked.model_dump(exclude_unset=True), list(names)])
         self._curve().compensation_ratio.check("compensation_ratio", above=1)
 
@@ -145,6 +151,7 @@ class StateSpace(Estimator):
         series = (
             [own.survey for own in observations.indices],
             [(own.source, own.first_year, own.ages) for own in observations.compositions],
+            has_unaged_catch(self.stock, observations),
         )
         if (known := _latest) is None or known[0] is not self or known[1] != series:
             layout, crowded = self._layout(observations), map(int, self.options.density_dependence)
@@ -157,8 +164,10 @@ class StateSpace(Estimator):
 
     def check_series(self, data: Any) -> None:
         layout = self._layout(data)
-        if len(layout.series) == 1 and layout.design.tags is None:
+        if not any(series.is_survey for series in layout.series) and layout.design.tags is None:
             raise InputError("a state-space model needs an index, or tags")
+        divided = [*self.stock.fleet_names, *(index.survey for index in data.indices)]
+        check_all_ages_sampled(self.stock, data, divided, self.label)
         if data.outside_f is not None:
             raise InputError("a state-space model cannot use an outside F")
 
@@ -214,7 +223,10 @@ class StateSpace(Estimator):
             )
             total = dataclasses.replace(closer, evaluations=closer.evaluations + fits.evaluations)
             found.append(total if fits.converged[0] and closer.converged[0] else fits)
-        return found
+        # Where the states' Hessian is nearly singular the approximation breaks down, and falls
+        # without limit. A search that ends there, on a cliff, has found no lower ground.
+        sound = [fits for fits in found if fits.largest_gradient[0] < _CLIFF]
+        return sound if any(fits.converged[0] for fits in sound) else found
 
     def fit_from(self, observations: Observations, vectors: Any) -> Fit:
         batch = self.batch(observations)
@@ -260,17 +272,23 @@ class StateSpace(Estimator):
             tables=self.tables | {"tags": tags | {"is_used": tags["is_used"] & is_kept(tags)}}
         )
 
+    def _knowing_catches_until(self, last_year: int) -> "StateSpace":
+        """So that a later catch, which has been masked, is not taken for a closure."""
+        later = np.arange(last_year + 1, self.stock.years.stop)
+        unknown = np.union1d(self.tables["missing_catch"]["year"], later)
+        known = self._with(tables=self.tables | {"missing_catch": {"year": unknown}})
+        return known._with_tags(lambda tags: tags["RecaptureY"] <= last_year)
+
     # Fewer data.
 
     def until(self, observations: Observations, last_year: int) -> tuple[Estimator, Observations]:
-        known = self._with_tags(lambda tags: tags["RecaptureY"] <= last_year)
-        return known, peeled(self.stock, observations, last_year)
+        return self._knowing_catches_until(last_year), peeled(self.stock, observations, last_year)
 
     def moved_on(
         self, observations: Observations, first: int, last_year: int
     ) -> tuple[Estimator, Observations]:
         """It keeps any survey that is later than the catches."""
-        return self._with_tags(lambda tags: tags["RecaptureY"] <= last_year), observations
+        return self._knowing_catches_until(last_year), observations
 
     def without_years(
         self, observations: Observations, count: int
@@ -282,9 +300,14 @@ class StateSpace(Estimator):
         parts = np.split(is_present, np.cumsum([own.width for own in batch.layout.series])[:-1], 1)
         for own, part in zip(batch.layout.series, parts, strict=True):
             year = batch.layout.stock.years[np.flatnonzero(part.any(axis=1)).max(initial=0)] - count
-            last |= dict.fromkeys(own.indices or self.stock.fleet_names, year)
-        known = self._with_tags(lambda tags: tags["ReleaseY"] <= tags["ReleaseY"].max() - count)
-        return known, masked(observations, last)
+            for name in own.indices or self.stock.fleet_names:
+                last[name] = max(year, last.get(name, year))
+        last_catch = last[self.stock.fleet_names[0]]
+        unknown = self._knowing_catches_until(last_catch).tables["missing_catch"]
+        known = self._with(tables=self.tables | {"missing_catch": unknown})
+        known = known._with_tags(lambda tags: tags["ReleaseY"] <= tags["ReleaseY"].max() - count)
+        catch = np.where((np.array(self.stock.years) <= last_catch)[:, None], observations.catch, 0)
+        return known, eqx.tree_at(lambda old: old.catch, masked(observations, last), catch)
 
     def leaving_out(
         self, observations: Observations
@@ -292,7 +315,8 @@ class StateSpace(Estimator):
         before = self.stock.years[0] - 1
         cases: dict[str, Any] = {
             own.name: (self, masked(observations, dict.fromkeys(own.indices, before)))
-            for own in self._layout(observations).series[1:]
+            for own in self._layout(observations).series
+            if own.is_survey
         }
         if "tags" in self.tables:
             cases["tags"] = self._with_tags(lambda tags: False), observations
@@ -330,7 +354,9 @@ class StateSpace(Estimator):
         """One step ahead, with a series for each age."""
         batch = self.batch(stacked([observations]))
         table = one_step_ahead(batch.layout, select(batch.data, 0), fitted.vector, fitted.states)
-        names = table.source.where(table.source == CATCH, "index " + table.source)
+        names = table.source.where(
+            table.source.isin([CATCH, UNAGED, TAGS]), "index " + table.source
+        )
         names += table.age.map(" age {:.0f}".format).where(table.age.notna(), "")
         return table.assign(series=names)
 
@@ -340,7 +366,7 @@ class StateSpace(Estimator):
         """New errors about the fitted states, with the model's own distribution. Tags stay."""
         batch, generator = self.batch(stacked([observations])), np.random.default_rng(seed)
         layout, data = batch.layout, select(batch.data, 0)
-        effects = Effects.of(layout.design, fitted.vector, data.strength_unit)
+        effects = Effects.of(layout.design, fitted.vector, data)
         means, sds = expected_logs(effects, fitted.states)
         errors = generator.standard_normal((count, *means.shape))
         if (tails := layout.design.columns.heavy_tails) is not None:
@@ -356,7 +382,7 @@ class StateSpace(Estimator):
     ) -> Uncertainty:
         spread = Spread.of(self.batch(stacked([observations])), fitted)
         layout, data = spread.batch.layout, select(spread.batch.data, 0)
-        effects = Effects.of(layout.design, fitted.vector, data.strength_unit)
+        effects = Effects.of(layout.design, fitted.vector, data)
         tables = estimate_tables(spread)
         if self.options.forecast:
             states = fitted.states[: data.years]

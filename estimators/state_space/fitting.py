@@ -13,7 +13,7 @@ from estimators.state_space.design import Data, Design
 from estimators.state_space.layout import Layout
 from estimators.state_space.population import Frame, Point, Population, population_at
 from estimators.state_space.results import StateSpaceFit
-from estimators.state_space.series import CATCH, fleet_shares
+from estimators.state_space.series import fleet_shares
 from estimators.state_space.starting import as_sam_does, from_the_catches, start_of
 from operating_models import Observations, select
 from operating_models.batching import LastOnly, map_replicates
@@ -123,7 +123,7 @@ class Batch:
 
     def populations(self, vectors: Any, states: Any, curve_errors: Any) -> Population:
         """One for each data set, or any number for a batch of one."""
-        own = self.data.years, self.data.strength_unit, self.shares
+        own = self.data.years, self.data.strength_unit, self.data.is_open, self.shares
         shared = (np.broadcast_to(part, (len(vectors), *part.shape[1:])) for part in own)
         point = Point(vectors, states, *shared, curve_errors)  # type: ignore[call-arg]
         return map_replicates(population_at, self.frame, point)
@@ -196,7 +196,8 @@ class Batch:
         by_column, processes = found.parts
         starts = np.cumsum([0, *(own.width for own in self.layout.series)])[:-1]
         names = [
-            own.name if own.name == CATCH else f"index {own.name}" for own in self.layout.series
+            f"index {series.name}" if series.is_survey else series.name
+            for series in self.layout.series
         ]
         parts = dict(zip(names, np.add.reduceat(by_column, starts, axis=1).T, strict=True))
         parts |= processes

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from estimators.state_space.cohorts import Biology, Cohort
+from estimators.state_space.cohorts import Cohort
 from estimators.state_space.columns import mean_f_ages
 from estimators.state_space.density import Effects
 from estimators.state_space.expected import cohorts_of, survivors_of
@@ -16,6 +16,7 @@ from estimators.state_space.recorded_data import AVERAGED_YEARS
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY
 
 _RECRUIT_YEARS = 10  # the last ones, whose mean recruitment is projected
+_BASIS = "SAM's forecast: mean recruits of the last 10 years and mean biology of the last 5"
 
 
 def forecast_table(
@@ -40,15 +41,15 @@ def forecast_table(
     usual[1] = np.where(plain.any(axis=0), apart, usual[1])
     recruits = np.log(np.exp(states[-_RECRUIT_YEARS:, 0]).mean())
 
-    biology = effects.biology(last, np.arange(design.ages))
-    cohort, rows = Cohort(biology, past.log_numbers[last], past.log_f[last]), []
+    biology, pattern = effects.biology(last, np.arange(design.ages)), past.log_f[last]
+    cohort, rows = Cohort(biology, past.log_numbers[last], pattern), []
     for ahead, target in enumerate(layout.options.forecast):
         mortality, fecundity, shift, weight = usual if ahead else [own[last] for own in yearly]
-        biology = Biology(mortality, *biology[1:])
+        cohort = cohort._replace(biology=cohort.biology._replace(mortality=mortality))
         if ahead:  # SAM takes M from the year that is entered
-            older = survivors_of(cohort._replace(biology=biology).log_alive(), True)
-            cohort = Cohort(biology, np.append(recruits, older), cohort.log_f)
-        cohort, is_met = _meeting(target, cohort, weight, is_averaged)
+            older = survivors_of(cohort.log_alive(), design.has_plus_group)
+            cohort = cohort._replace(log_numbers=np.append(recruits, older))
+        cohort, is_met = _meeting(target, cohort, design.is_fished, weight, is_averaged)
         rows.append(
             {
                 "year": stock.years[0] + last + ahead,
@@ -58,6 +59,7 @@ def forecast_table(
                 "ssb": fecundity @ cohort.spawners(design.spawning_time, shift),
                 "catch": _catch(cohort, weight),
                 "is_met": is_met,
+                "basis": _BASIS if ahead else "the fit's last year",
             }
         )
     return pd.DataFrame(rows)
@@ -72,21 +74,23 @@ def _catch(cohort: Cohort, weight: np.ndarray) -> float:
 
 
 def _meeting(
-    target: ForecastYear, cohort: Cohort, weight: np.ndarray, is_averaged: np.ndarray
+    target: ForecastYear,
+    cohort: Cohort,
+    is_fished: np.ndarray,
+    weight: np.ndarray,
+    is_averaged: np.ndarray,
 ) -> tuple[Cohort, bool]:
-    """With its F scaled. A closure leaves a trace of F, so that a later year can reopen."""
+    """With its F scaled. The pattern of F at age outlasts any closure, since `log_f` keeps it."""
 
-    def scaled(factor: float) -> Cohort:
-        return cohort._replace(log_f=cohort.log_f + np.log(max(factor, 1e-100)))
+    def at(level: float) -> Cohort:
+        return cohort._replace(biology=cohort.biology._replace(is_fished=level * is_fished))
 
     name, value = _constraint(target)
     if name == "f_multiplier":
-        return scaled(value), True
+        return at(value * cohort.biology.is_fished.max()), True
     if name == "f":
-        return scaled(value / cohort.fishing[is_averaged].mean()), True
-    cohort = scaled(MAX_FISHING_MORTALITY / cohort.fishing.max())
-    if _catch(cohort, weight) <= value:
-        return cohort, False
-    if _catch(scaled(0.0), weight) >= value:
-        return scaled(0.0), True
-    return scaled(brentq(lambda own: _catch(scaled(own), weight) - value, 0, 1, xtol=1e-14)), True
+        return at(value / at(1.0).fishing[is_averaged].mean()), True
+    most = MAX_FISHING_MORTALITY / at(1.0).fishing.max()
+    if _catch(at(most), weight) <= value:
+        return at(most), False
+    return at(brentq(lambda level: _catch(at(level), weight) - value, 0, most, xtol=1e-14)), True

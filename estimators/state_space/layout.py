@@ -39,6 +39,7 @@ class Layout:
         whole: The estimator's stock.
         stock: That over the modelled years, which start with the first catch at age.
         rows: Where those lie in the whole.
+        is_recorded: For each of the whole's years, whether a catch of zero means no fishing.
     """
 
     def __init__(
@@ -46,6 +47,8 @@ class Layout:
     ) -> None:
         self.whole, self.options, self.parameters = whole, options, Parameters()
         self.series = series_of(whole, options, data)
+        unknown = tables.get("missing_catch", {}).get("year", [])
+        self.is_recorded = ~np.isin(whole.years, unknown)
         first = first_aged_year(whole, data) if options.first_year is None else options.first_year
         if first not in whole.years[:-2]:
             raise InputError(f"a state-space model needs three years, but would start in {first}")
@@ -85,7 +88,10 @@ class Layout:
         caught = np.where(is_observed, np.exp(logs), 0.0)[..., : design.ages].sum(axis=2)
         unit = (caught > 0).sum(axis=1) / np.where(caught.any(axis=1), caught.sum(axis=1), 1.0)
         is_missing = np.concatenate(inside, axis=2) & ~is_observed & is_used
-        return Data(logs, is_observed, is_missing, last + 1, unit / 3)
+        is_closed = self.is_recorded & (np.asarray(observations.catch) == 0).all(axis=-1)
+        return Data(
+            logs, is_observed, is_missing, last + 1, unit / 3, 1.0 - is_closed[:, self.rows]
+        )
 
     def uses(self, data: Data) -> np.ndarray:
         """For a batch, how many observations or transitions each parameter acts on."""

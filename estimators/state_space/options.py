@@ -6,7 +6,7 @@ from pydantic import Field, PlainValidator
 
 from estimators.settings import Treatment
 from operating_models.readers.schema import Age
-from operating_models.readers.settings import NonNegative, Settings
+from operating_models.readers.settings import NonNegative, Positive, Settings
 from operating_models.readers.shared_tables import CurveName, Span
 
 
@@ -70,6 +70,7 @@ class Options(Settings):
     recruitment_breaks: list[float] = Field(default_factory=list)
     initial_means: bool = False
     catch_multipliers: dict[Age, Labels] = Field(default_factory=dict)
+    unaged_catch_sd: Positive = 0.05
     series: dict[str, SeriesOptions] = Field(default_factory=dict)
     density_dependence: dict[Age, Treatment] = Field(default_factory=dict)
     fixed: dict[str, float] = Field(default_factory=dict)

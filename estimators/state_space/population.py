@@ -45,6 +45,7 @@ class Point(NamedTuple):
     states: Any
     years: Any
     strength_unit: Any
+    is_open: Any
     shares: Any
     curve_error: Any
 
@@ -62,7 +63,7 @@ class Population(NamedTuple):
 def population_at(frame: Frame, point: Point) -> Population:
     """Traceable."""
     stock, design = frame.stock, frame.design
-    effects = Effects.of(design, point.vector, point.strength_unit)
+    effects = Effects.of(design, point.vector, point)
     rows = slice(len(stock.years) - design.years, None)
     states = _continued(effects, point.states, point.years)
     cohorts = cohorts_of(effects, states)
@@ -130,7 +131,7 @@ def _continued(effects: Effects, states: Array, known: Array) -> Array:
         last = states[year - 1]
         biology = effects.biology(year - 1, np.arange(design.ages))
         alive = Cohort(biology, last[: design.ages], last[design.ages + design.f_state]).log_alive()
-        older = survivors_of(alive, True)
+        older = survivors_of(alive, design.has_plus_group)
         return states.at[year].set(jnp.concatenate([last[:1], older, last[design.ages :]]))
 
     return jax.lax.fori_loop(known, design.years, one_year, states)

@@ -10,8 +10,15 @@ import pandas as pd
 from estimators.at_age import in_all_years
 from estimators.state_space.layout import first_aged_year
 from estimators.state_space.options import Options
-from estimators.state_space.series import Series, logs_of, series_of
-from operating_models import Stock, StockData
+from estimators.state_space.series import (
+    UNAGED,
+    Series,
+    has_unaged_catch,
+    logs_of,
+    series_of,
+    unaged_catch,
+)
+from operating_models import InputError, Stock, StockData
 from operating_models.checks import listing
 from operating_models.readers.data import catch_table, composition_of, index_of
 from operating_models.readers.further_tables import NO_CATCH
@@ -36,7 +43,10 @@ def usual_settings(data: StockData) -> dict[str, Any]:
     means = np.nansum(caught, axis=0) / np.maximum((~np.isnan(caught)).sum(axis=0), 1)
     younger, older = (np.cumsum(own) / means.sum() >= 0.25 for own in (means, means[::-1]))
     ages = [stock.ages[int(np.argmax(younger))], stock.ages[-1 - int(np.argmax(older))]]
-    settings = {"f_states": states.tolist(), "mean_f_ages": ages}
+    settings: dict[str, Any] = {"f_states": states.tolist(), "mean_f_ages": ages}
+    if data.catch_sd is not None and has_unaged_catch(stock, observations):
+        stated = data.catch_sd[unaged_catch(stock, observations) > 0]
+        settings["unaged_catch_sd"] = float(np.median(stated))
     if "outer_indices" in data.tables and data.tables["outer_indices"].year.min() < stock.years[0]:
         settings["first_year"] = int(data.tables["outer_indices"].year.min())
     return settings
@@ -78,7 +88,11 @@ def for_state_space(data: StockData, options: Options) -> StockData:
         for own, part in zip(data.compositions, amounts, strict=True)
         if part.any()
     ]
-    if added := [year for year in years if year not in stock.years]:
+    added = [year for year in years if year not in stock.years]
+    if data.format == "Lowestoft" or "sam" in data.assessment:  # to SAM a zero is a missing value
+        unknown = tables.get("missing_catch", {}).get("year", [])
+        added += sorted({*data.catch.index[~data.catch.any(axis=1)]} - {*unknown})
+    if added:
         cells = pd.MultiIndex.from_product([added, stock.ages], names=["year", "age"])
         tables["missing_catch"] = pd.concat(
             [tables.get("missing_catch"), cells.to_frame(index=False)], ignore_index=True
@@ -97,9 +111,21 @@ def for_state_space(data: StockData, options: Options) -> StockData:
         tables=tables,
         notes=data.notes if data.format != "Lowestoft" else "",
     )
-    series = series_of(longer, options, prepared)
+    series = series_of(longer, options, prepared.observations)
+    _check_catches_are_used(prepared, series)
     warnings += _passed_over(data, prepared, series)
     return dataclasses.replace(prepared, stock=_as_fitted(longer, series), warnings=tuple(warnings))
+
+
+def _check_catches_are_used(data: StockData, series: list[Series]) -> None:
+    """One fleet's catch without ages is fitted as a total, which several fleets do not have."""
+    is_unaged = unaged_catch(data.stock, data.observations).any(axis=1)
+    if is_unaged.any() and all(one.name != UNAGED for one in series):
+        raise InputError(
+            "a state-space model adds the fleets' catches at age together, but some have no ages "
+            f"in {listing([*map(str, data.catch.index[is_unaged])])}. Add their ages, or merge the "
+            "fleets, or use the conventional model"
+        )
 
 
 def _over(stock: Stock, years: range, biology: pd.DataFrame | None) -> Stock:
@@ -127,7 +153,7 @@ def _over(stock: Stock, years: range, biology: pd.DataFrame | None) -> Stock:
 def _as_fitted(stock: Stock, series: list[Series]) -> Stock:
     """So that data which are simulated from the fit are of the same things."""
     surveys = {survey.name: survey for survey in stock.surveys}
-    for own in series[1:]:
+    for own in filter(lambda one: one.is_survey, series):
         name, changes = own.indices[-1], dict[str, Any]()
         if name is None or own.is_composed:
             continue
@@ -153,9 +179,6 @@ def _passed_over(data: StockData, prepared: StockData, series: list[Series]) -> 
             "The state-space model estimates every error itself, so stated CVs and sample sizes "
             "are not used."
         )
-    is_lost = np.isnan(logs_of(stock, [], prepared.observations)).all(axis=1)
-    if lost := [str(year) for year in prepared.catch.index[is_lost & prepared.catch.any(axis=1)]]:
-        sentences.append(f"The catches of {listing(lost)} lack ages, so are taken as unknown.")
     aged = {own.source: own for own in prepared.compositions}
     for index in (own for own in prepared.indices if own.survey in aged):
         sampled = np.array(aged[index.survey].years)[aged[index.survey].observed]

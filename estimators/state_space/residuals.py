@@ -2,7 +2,7 @@
 
 Ordinary residuals of a state-space model are correlated even when it is right, and these are not
 (Thygesen et al. 2017). They come from a Kalman filter on the model made linear about its estimated
-states, with observations in the order year, series, age.
+states, with observations in the order year, series, age. Tags come last in their year of release.
 """
 
 from typing import Any
@@ -20,15 +20,17 @@ from estimators.state_space.expected import (
     ssb_of,
 )
 from estimators.state_space.layout import Layout
+from estimators.state_space.tag_residuals import TagResiduals
 
 _FIRST_SD = 10.0  # of SAM's prior on the first year's states, which has a mean of zero
 _STEP = 1e-5
+TAGS = "tags"
 
 
 def one_step_ahead(layout: Layout, data: Data, vector: Any, states: np.ndarray) -> pd.DataFrame:
     """A row for each observation of one data set."""
     design = layout.design
-    effects, size = Effects.of(design, vector, data.strength_unit), design.size
+    effects, size = Effects.of(design, vector, data), design.size
     fitted, sds = expected_logs(effects, states)
     seen = _slopes(lambda own: expected_logs(effects, own)[0], states)
     slopes, offsets, noise = _transitions(effects, states)
@@ -40,14 +42,14 @@ def one_step_ahead(layout: Layout, data: Data, vector: Any, states: np.ndarray) 
         mean, covariance = effects.vector[design.initial_keys] - states[0], noise
     mean, covariance = np.tile(mean, width // size), np.tile(covariance, (width // size,) * 2)
     errors, spreads = np.zeros_like(fitted), np.ones_like(fitted)
+    recaptures = TagResiduals(effects, states)
     for year in range(int(data.years)):
         if year:
             step = np.vstack([slopes[year - 1], np.eye(width - size, width)])
             mean, covariance = step @ mean, step @ covariance @ step.T
             mean[:size] += offsets[year - 1]
             covariance[:size, :size] += noise
-        if not (used := data.is_observed[year]).any():
-            continue
+        used = data.is_observed[year]
         view, sd = seen[year, used], sds[year, used]
         shared = view @ covariance[:size]
         root = np.linalg.cholesky(
@@ -57,6 +59,7 @@ def one_step_ahead(layout: Layout, data: Data, vector: Any, states: np.ndarray) 
         standardised, gain = np.linalg.solve(root, gaps), np.linalg.solve(root, shared)
         errors[year, used], spreads[year, used] = standardised * np.diag(root), np.diag(root)
         mean, covariance = mean + standardised @ gain, covariance - gain.T @ gain
+        mean, covariance = recaptures.update(year, mean, covariance)
 
     columns, rows = np.nonzero(data.is_observed.T)
     labels = pd.DataFrame(layout.labels, columns=["source", "age"]).astype({"age": float})
@@ -66,7 +69,7 @@ def one_step_ahead(layout: Layout, data: Data, vector: Any, states: np.ndarray) 
         "residual": errors,
         "sd": spreads,
     }
-    return (
+    table = (
         labels.iloc[columns]
         .reset_index(drop=True)
         .assign(
@@ -74,6 +77,10 @@ def one_step_ahead(layout: Layout, data: Data, vector: Any, states: np.ndarray) 
             **{name: own[rows, columns] for name, own in values.items()},
         )
     )
+    if design.tags is None:
+        return table
+    tags = recaptures.table(layout.stock).assign(source=TAGS)
+    return pd.concat([table, tags], ignore_index=True)
 
 
 def _slopes(function: Any, states: np.ndarray) -> np.ndarray:

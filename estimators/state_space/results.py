@@ -14,7 +14,7 @@ class StateSpaceFit(Fit):
     Attributes:
         states: For each modelled year, the log numbers at each age and then the log F states.
         curvature: The search's guess at the Hessian, from which a refit starts.
-        curve_on_bound: R0 or CR is on a bound, in a curve that was fitted afterwards.
+        curve_on_bound: A curve that was fitted afterwards has R0 on a bound, or CR on its lower.
         last_root: Turns independent normals into the errors of log numbers and then log F at age,
             in the last year with data.
         survival_sd: To each age but the first.
@@ -25,3 +25,7 @@ class StateSpaceFit(Fit):
     curve_on_bound: Bool[Array, "*replicate"]
     last_root: Float[Array, "*replicate two_ages state"]
     survival_sd: Float[Array, "*replicate older_age"]
+
+    @property
+    def is_unset(self) -> Bool[Array, "*replicate"]:
+        return self.curve_on_bound

@@ -1,25 +1,23 @@
 """A data set as the model sees it: a column of logs for each age of the catch and the surveys."""
 
 import dataclasses
-import re
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 
-from estimators.at_age import deaths_by_fleet, in_all_years
+from estimators.at_age import deaths_by_fleet, in_all_years, survey_and_age
 from estimators.state_space.options import Options, SeriesOptions
 from operating_models import InputError, Observations, Stock
 from operating_models.checks import position_of
 from operating_models.expected_data import survey_weights
 from operating_models.stock import span
 
-CATCH = "catch"
-_AT_AGE = re.compile(r"(.*) age (\d+)")
+CATCH, UNAGED = "catch", "catch without ages"
 
 
 class Series(NamedTuple):
-    """The catch of all fleets together, or one survey.
+    """The catch at age of all fleets together, the total of a catch without ages, or one survey.
 
     Attributes:
         ages: None for an index without ages.
@@ -34,13 +32,18 @@ class Series(NamedTuple):
     is_composed: bool = False
 
     @property
+    def is_survey(self) -> bool:
+        """Whether it is one, and not the catch."""
+        return self.name not in (CATCH, UNAGED)
+
+    @property
     def width(self) -> int:
         """How many columns it has."""
         return len(self.ages or [0])
 
 
 def series_of(stock: Stock, options: Options, data: Any) -> list[Series]:
-    """Of `Observations`, or of their `Monitoring`. The catch is first.
+    """Of `Observations`, or of their `Monitoring`. The catch at age is first.
 
     Indices named like "autumn age 2", which each select that age, are the ages of one survey.
     """
@@ -52,14 +55,12 @@ def series_of(stock: Stock, options: Options, data: Any) -> list[Series]:
             )
     by_name: dict[str, dict[int | None, str]] = {}
     for index in data.indices:
-        selected = np.any(stock.gear(index.survey).selectivity, axis=(0, 1))
-        youngest, match = stock.ages[int(np.argmax(selected))], _AT_AGE.fullmatch(index.survey)
-        if index.survey not in samples and match and int(match[2]) == youngest:
-            by_name.setdefault(match[1], {})[youngest] = index.survey
+        if index.survey not in samples and (named := survey_and_age(stock, index.survey)):
+            by_name.setdefault(named[0], {})[named[1]] = index.survey
         else:
             by_name.setdefault(index.survey, {})[None] = index.survey
     for name, own in by_name.items():
-        if name == CATCH or (None in own and len(own) > 1):
+        if name in (CATCH, UNAGED) or (None in own and len(own) > 1):
             raise InputError(f"two series would be called {name!r}: rename that survey")
     for name in options.series:
         position_of("series", name, [CATCH, *by_name])
@@ -78,7 +79,28 @@ def series_of(stock: Stock, options: Options, data: Any) -> list[Series]:
                 )
             ages = range(first, last + 1)
         found.append(Series(name, ages, tuple(indices.get(age) for age in ages or [None]), given))
+    if has_unaged_catch(stock, data):
+        found.append(Series(UNAGED, None, (), SeriesOptions()))
     return found
+
+
+def unaged_catch(stock: Stock, data: Any) -> np.ndarray:
+    """`[..., year, fleet]`: the catches that have no ages, and zero for the others."""
+    samples = {ages.source: ages for ages in data.compositions}
+    shares = [
+        in_all_years(stock, samples[name], samples[name].proportions, 0.0)
+        for name in stock.fleet_names
+    ]
+    is_aged = np.stack([np.any(part != 0, axis=-1) for part in shares], axis=-1)
+    return np.where(is_aged, 0.0, data.catch)
+
+
+def has_unaged_catch(stock: Stock, data: Any) -> bool:
+    """Whether `Observations` of one fleet have such a catch after the first with ages."""
+    if len(stock.fleets) > 1 or not isinstance(data, Observations):
+        return False
+    first = next(ages.first_year for ages in data.compositions if ages.source in stock.fleet_names)
+    return bool(np.any(unaged_catch(stock, data)[..., first - stock.years[0] :, :] > 0))
 
 
 def logs_of(stock: Stock, series: list[Series], data: Observations) -> np.ndarray:
@@ -101,6 +123,9 @@ def logs_of(stock: Stock, series: list[Series], data: Observations) -> np.ndarra
             is_bad |= ~(shares >= 0).all(axis=-1, keepdims=True)
         parts[0] = np.where(is_bad, np.inf, parts[0])
         for own in series[1:]:
+            if not own.is_survey:
+                parts.append(unaged_catch(stock, data))
+                continue
             values = np.stack([yearly(name) for name in own.indices], axis=-1)
             if own.is_composed:
                 values = values * _per_unit(stock, samples[own.name])
@@ -132,8 +157,11 @@ def scaled(
     parts = np.split(factors, np.cumsum([own.width for own in series])[:-1], axis=-1)
     by_source = dict.fromkeys(stock.fleet_names, parts[0])
     totals: dict[str | None, np.ndarray] = {}
+    unaged = np.ones(data.catch.shape)
     for own, part in zip(series[1:], parts[1:], strict=True):
-        if own.is_composed:
+        if not own.is_survey:
+            unaged = part
+        elif own.is_composed:
             by_source[own.name] = part
         else:
             totals |= dict(zip(own.indices, np.moveaxis(part, -1, 0), strict=True))
@@ -158,7 +186,7 @@ def scaled(
         )
         for index in data.indices
     ]
-    catch = data.catch * np.stack([totals[name] for name in stock.fleet_names], axis=-1)
+    catch = unaged * data.catch * np.stack([totals[name] for name in stock.fleet_names], axis=-1)
     return dataclasses.replace(
         data, catch=catch, indices=tuple(indices), compositions=tuple(compositions)
     )

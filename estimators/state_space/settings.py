@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 from estimators.interface import Estimator
-from estimators.settings import EstimatorSettings, guessed_selectivity, without_steepness
+from estimators.settings import EstimatorSettings, check_known_selectivity
 from estimators.state_space.estimator import StateSpace
 from estimators.state_space.options import Options
 from estimators.state_space.recorded_data import for_state_space, usual_settings
@@ -18,11 +18,15 @@ class StateSpaceSettings(EstimatorSettings, Options):
 
     standard_errors: Literal[False] = False
 
+    @property
+    def method_name(self) -> str:
+        return "the Laplace approximation"
+
     def arguments(self) -> dict[str, Any]:
         return self.model_dump(include=set(Options.model_fields), exclude_unset=True)
 
     def build_for(self, data: StockData) -> Estimator:
-        tables = {name: data.tables.get(name) for name in ("tags", "weights")}
+        tables = {name: data.tables.get(name) for name in ("tags", "weights", "missing_catch")}
         return StateSpace(data.stock, **tables, **self.arguments())
 
     def idle(self, data: Any) -> Reasons:
@@ -60,8 +64,5 @@ class StateSpaceSettings(EstimatorSettings, Options):
 
     def prepared(self, data: StockData) -> StockData:
         StateSpace(data.stock, **self.arguments())  # it names any option that is refused
-        return for_state_space(without_steepness(data), self)
-
-    def doubts(self, data: StockData) -> list[str]:
-        aged = {ages.source for ages in data.compositions}
-        return guessed_selectivity(data, {index.survey for index in data.indices} - aged)
+        check_known_selectivity(data, StateSpace.label)
+        return for_state_space(data, self)

@@ -47,7 +47,7 @@ def from_the_catches(layout: Layout, data: Data) -> tuple[np.ndarray, np.ndarray
         _cohort_analysis(design, data),
         np.tile(np.append(guess, 0.0), (len(data.logs), 1)),
     )
-    effects = Effects.of(design, guess, 0.0)
+    effects = Effects(design, np.append(guess, 0.0), 0.0, np.ones(design.years))
     gaps = data.logs - expected_logs(effects, states)[0]
     for place in np.flatnonzero(np.array(layout.parameters.kinds) == "q"):
         vectors[:, place] = _mean(

@@ -168,7 +168,8 @@ def estimate_tables(spread: Spread) -> dict[str, pd.DataFrame]:
     """The parameters, the states, and the catch in weight, with their errors."""
     layout, fitted = spread.batch.layout, spread.fitted
     design, parameters, stock = layout.design, layout.parameters, layout.stock
-    unit = float(spread.batch.data.strength_unit[0])
+    data = select(spread.batch.data, 0)
+    unit = float(data.strength_unit)
     weights = np.sum(
         spread.batch.shares[0] * np.stack([f.weight[:, 0] for f in stock.fleets], 1), 1
     )
@@ -180,7 +181,7 @@ def estimate_tables(spread: Spread) -> dict[str, pd.DataFrame]:
             else [(vectors[0], states)]
         )
         logs = [
-            cohorts_of(Effects.of(design, vector, unit), own).log_caught() for vector, own in pairs
+            cohorts_of(Effects.of(design, vector, data), own).log_caught() for vector, own in pairs
         ]
         caught = np.exp(np.reshape(logs, (len(states), *weights.shape)))
         return vectors, states, np.log(np.sum(caught * design.is_fished * weights, axis=2))
@@ -223,10 +224,10 @@ def estimate_tables(spread: Spread) -> dict[str, pd.DataFrame]:
     )
     catch = {
         "year": stock.years,
-        "observed": np.where(is_seen.any(axis=1), observed, np.nan),
-        "estimate": np.exp(values[2]),
-        "lower": np.exp(values[2] - REACH * errors[2]),
-        "upper": np.exp(values[2] + REACH * errors[2]),
+        "observed": np.where(is_seen.any(axis=1) | (data.is_open == 0), observed, np.nan),
+        "estimate": data.is_open * np.exp(values[2]),
+        "lower": data.is_open * np.exp(values[2] - REACH * errors[2]),
+        "upper": data.is_open * np.exp(values[2] + REACH * errors[2]),
     }
     born, recruits = slice(design.years - design.lag), slice(design.lag, None)
     pairs = {

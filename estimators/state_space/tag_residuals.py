@@ -1,0 +1,57 @@
+"""One-step-ahead residuals of tag recaptures, which are counts and so are far from normal."""
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from estimators.state_space.density import Effects
+from operating_models import Stock
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(41)
+_LEAST_TAIL = 1e-12
+
+
+class TagResiduals:
+    """Takes the tags into a Kalman filter, one row at a time, and keeps their residuals.
+
+    Each is the normal quantile of a count's place in its predicted distribution. That place is
+    drawn at random within the count's own step, so that a right model gives standard normals.
+    """
+
+    def __init__(self, effects: Effects, states: np.ndarray) -> None:
+        self._tags, self._shares = effects.design.tags, special.expit(effects.vector)
+        self._states, self._generator = states, np.random.default_rng(0)
+        self._rows: list[tuple[float, ...]] = []
+
+    def update(
+        self, year: int, mean: np.ndarray, covariance: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The filter's departures from the estimated states, after the releases of one year."""
+        if (tags := self._tags) is None:
+            return mean, covariance
+        for row in np.flatnonzero(tags.is_used & (tags.year == year)):
+            age, count = tags.age[row], tags.recaptures[row]
+            precision, sd = self._shares[tags.precision_key[row]], np.sqrt(covariance[age, age])
+            usual = tags.effort[row] * self._shares[tags.survival_key[row]]
+            fitted = usual * np.exp(-self._states[year, age])
+            sizes = fitted * np.exp(-mean[age] - sd * _NODES) * precision / (1 - precision)
+            prior = _WEIGHTS / _WEIGHTS.sum()
+            below = prior @ stats.nbinom.cdf(count - 1, sizes, precision)
+            chances = prior * (stats.nbinom.pmf(count, sizes, precision) + 1e-300)
+            place = below + self._generator.random() * chances.sum()
+            residual = special.ndtri(np.clip(place, _LEAST_TAIL, 1 - _LEAST_TAIL))
+            self._rows.append((year, age, count, fitted, residual))
+
+            shift = np.average(_NODES, weights=chances)
+            variance = np.average((_NODES - shift) ** 2, weights=chances)
+            gain = covariance[age] / sd
+            mean = mean + shift * gain
+            covariance = covariance - (1 - variance) * np.outer(gain, gain)
+        return mean, covariance
+
+    def table(self, stock: Stock) -> pd.DataFrame:
+        """A row for each release and year of recapture, by the year and age at release."""
+        table = pd.DataFrame(self._rows, columns=["year", "age", "observed", "fitted", "residual"])
+        return table.assign(
+            year=table.year + stock.years[0], age=table.age + float(stock.ages[0]), sd=1.0
+        )
