@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from estimators.parameters import Parameter, treatment_of
+from estimators.production.mean_weights import mean_catch_weights
 from estimators.smooth.interface import SmoothEstimator
 from operating_models import Index, Stock
 
@@ -66,24 +66,8 @@ class Assumptions(SmoothEstimator):
         )
         self.stock, self.extra_sd = stock, extra_sd
         self.indices = None if indices is None else tuple(indices)
-        self.catch_weight = _catch_weight(stock)
+        self.catch_weight = np.asarray(mean_catch_weights(stock, None)[-1])
 
     def fitted_indices(self, data: Any) -> list[Index]:
         """Of `Observations`, or of their `Monitoring`."""
         return [own for own in data.indices if self.indices is None or own.survey in self.indices]
-
-
-def _catch_weight(stock: Stock) -> np.ndarray:
-    """For a catch in numbers, the mean weight that the fleet would take from unfished fish."""
-    weights = np.ones(len(stock.fleets))
-    for number, fleet in enumerate(stock.fleets):
-        if fleet.catch_unit == "numbers":
-            schedule = jax.tree.map(np.asarray, stock.schedule())
-            row = np.argmax(schedule.caught[:, number].any(axis=(1, 2)))
-            year = schedule.at(row)
-            mortality = year.natural_mortality
-            alive = year.recruitment_share[:, None] * np.exp(mortality - mortality.cumsum(axis=1))
-            alive[:, -1] /= -np.expm1(-mortality[:, -1])
-            own = year.weight if fleet.weight is None else np.asarray(fleet.weight)[row]
-            weights[number] = np.average(own, weights=alive * year.caught[number] + 1e-300)
-    return weights

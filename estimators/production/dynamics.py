@@ -54,6 +54,13 @@ class ProductionModel(OperatingModel):
         logs = jnp.log(jnp.where(biomass > 0, biomass / self.capacity, 1.0))
         return biomass * (1 - self.growth_rate * logs * _expm1_ratio((self.shape - 1) * logs))
 
+    def during_year(self, biomass: Array, taken: Array, time: float) -> Array:
+        """After this share of a year in which so much is `taken`, at a steady rate of change."""
+        if time == 0:
+            return biomass
+        left = jnp.maximum(self.grown(biomass) - taken, FLOOR * self.capacity)
+        return biomass ** (1 - time) * left**time
+
     def per_recruit(self) -> Self:
         raise InputError("a production model has no recruits, so no per-recruit reference points")
 

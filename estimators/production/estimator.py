@@ -1,7 +1,7 @@
 """The production model, as the rest of jaxmse sees it."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,11 +13,12 @@ from estimators.production.assumptions import Assumptions
 from estimators.production.dynamics import NAMES, ProductionModel
 from estimators.production.objective import Objective, biomass_in, fit_one
 from estimators.production.process_error import RandomObjective, fit_with_process_error
+from estimators.production.recorded_data import is_of_one_age
 from estimators.results import Fit
 from estimators.smooth.delta_method import delta_method
 from operating_models import History, Index, InputError, Observations, OperatingModel, State
 from operating_models.batching import map_replicates, stacked
-from operating_models.checks import position_of
+from operating_models.checks import listing, position_of
 
 _OTHER_RATES = 0.05, 0.8, 0.2, 0.01  # r, from which to search again
 
@@ -38,6 +39,12 @@ class Production(Assumptions):
             position_of("index", survey, [index.survey for index in data.indices])
         if not self.fitted_indices(data):
             raise InputError("a production model needs an index")
+        narrow = [repr(one.survey) for one in data.indices if is_of_one_age(self.stock, one.survey)]
+        if narrow and self.indices is None:
+            raise InputError(
+                f"a production model needs indices of biomass, but {listing(narrow)} can see only "
+                "one age. Name those to fit in `indices`"
+            )
 
     def objective(self, observations: Observations) -> Objective:
         kind = Objective if self.process_sd is None else RandomObjective
@@ -107,34 +114,26 @@ class Production(Assumptions):
         return np.asarray((fits.status == Status.DIVERGED.value) & fits.on_bound[..., 0])
 
     def expected_index(self, model: OperatingModel, history: History, index: Index) -> Array:
-        return biomass_in(index, history)
+        return biomass_in(self.stock, index, cast(ProductionModel, model), history)
+
+    def assumed_sd(self, index: Index, fitted: Fit) -> Any:
+        if index.sd is None or not self.extra_sd:
+            return index.sd
+        extra = fitted.quantities.get(f"sd_{index.survey}", fitted.quantities.get("sd", 0.0))
+        return np.hypot(index.sd, extra)
 
     def remarks(self) -> list[str]:
-        sentences = [
+        return [
             "A production model has one biomass, which stands here in the place of SSB, and takes "
-            "every index as proportional to it on 1 January. Its F is catch over that biomass. "
-            "Depletion and ratios to MSY levels can be compared with an age-structured model's, "
-            "but biomass and F themselves measure other things."
+            "every index as proportional to it at the time of the survey. Its F is catch over that "
+            "biomass on 1 January. Depletion and ratios to MSY levels can be compared with an "
+            "age-structured model's, but biomass and F themselves measure other things."
         ]
-        counted = [
-            f"{fleet.name} ({weight:.3g} for each)"
-            for fleet, weight in zip(self.stock.fleets, self.catch_weight, strict=True)
-            if fleet.catch_unit == "numbers"
-        ]
-        text = (
-            "The production model turns catches in numbers into weight by the mean weight that "
-            f"the fleet would take from an unfished stock: {', '.join(counted)}."
-        )
-        return sentences + [text] * bool(counted)
 
     def cautions(self, observations: Observations, fitted: Fit) -> list[str]:
-        fixed = self.treatments[3].fixed
-        text = (
+        if np.isnan(fixed := self.treatments[3].fixed):
+            return []
+        return [
             f"Biomass in the first year is taken to be {fixed:.0%} of K. If that is wrong, so is "
             "the status: set or estimate initial_depletion."
-        )
-        unknown = (
-            "r is on a bound, so that bound and not the data sets MSY and FMSY. Do not use them: "
-            "give growth_rate a prior."
-        )
-        return [text] * bool(np.isfinite(fixed)) + [unknown] * bool(fitted.on_bound[1])
+        ]

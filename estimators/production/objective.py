@@ -13,10 +13,11 @@ from estimators.optimisers.interface import Box, Minimum, Status, Vector
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
 from estimators.production.assumptions import Assumptions
 from estimators.production.dynamics import NAMES, ProductionModel
+from estimators.production.mean_weights import mean_catch_weights
 from estimators.production.ridge import Ridge
 from estimators.results import Fit
 from estimators.smooth.interface import Population, SmoothObjective
-from operating_models import History, Index, Observations
+from operating_models import History, Index, Observations, Stock
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY, Removals
 from operating_models.expected_data import window
 
@@ -45,6 +46,12 @@ class Objective(SmoothObjective):
         return self.estimator.fitted_indices(self.observations)
 
     @property
+    def catch(self) -> Float[Array, "year fleet"]:
+        """A catch in numbers becomes the same biomass in fish of the model's one weight."""
+        weights = mean_catch_weights(self.estimator.stock, self.observations)
+        return self.observations.catch * weights / self.estimator.catch_weight[None]
+
+    @property
     def names(self) -> tuple[str, ...]:
         """Of the vector's entries. With one index, its q and sd need no suffix."""
         ends = [f"_{index.survey}" * (len(self.indices) > 1) for index in self.indices]
@@ -61,15 +68,15 @@ class Objective(SmoothObjective):
 
     def components(self, vector: Vector) -> dict[str, Scalar]:
         """The terms of the objective, by name."""
-        history, terms = self.history(vector)[1], {}
+        population, terms = self.history(vector), {}
         pairs = zip(self.indices, self.index_variances(vector), strict=True)
         for place, (index, variance) in enumerate(pairs):
-            residuals = self._log_ratios(index, history) - vector[len(NAMES) + place]
+            residuals = self._log_ratios(index, *population) - vector[len(NAMES) + place]
             each = (residuals**2 / variance + jnp.log(variance)) / 2
             terms[f"index {index.survey}"] = jnp.where(index.observed, each, 0.0).sum()
         if priors := self.priors(vector):
             terms["priors"] = jnp.stack(priors).sum()
-        catch = self.observations.catch
+        catch, history = self.catch, population[1]
         lacking = jnp.where(
             catch >= 0, history.shortfall / jnp.where(catch > 0, catch, 1.0), np.nan
         )
@@ -98,7 +105,7 @@ class Objective(SmoothObjective):
         return ProductionModel(*values)
 
     def box(self, vector: Vector) -> Box:
-        largest = (self.observations.catch @ self.estimator.catch_weight).max()
+        largest = (self.catch @ self.estimator.catch_weight).max()
         usual: Any = (largest, _LARGEST_STOCK * largest), *_BOUNDS
         ends = []
         for part, held, (least, most) in zip(
@@ -141,9 +148,10 @@ class Objective(SmoothObjective):
             )
             leading = jnp.where(jnp.isnan(chosen), leading, chosen)
             leading = jnp.clip(leading, box.lower[:count], box.upper[:count])
-            history = self.history(leading)[1]
+            population = self.history(leading)
             sds = [
-                jnp.std(self._log_ratios(own, history), where=own.observed) for own in self.indices
+                jnp.std(self._log_ratios(index, *population), where=index.observed)
+                for index in self.indices
             ]
             free = jnp.log(jnp.stack(sds))[np.array(self._with_free_sd, int)]
             if (stated := self.estimator.estimated_sd.start) is not None:
@@ -169,10 +177,10 @@ class Objective(SmoothObjective):
 
     def best_catchabilities(self, vector: Vector) -> Array:
         """The mean log ratio of each index to the biomass, or 0 for one without data."""
-        history = self.history(vector)[1]
+        population = self.history(vector)
         return jnp.stack(
             [
-                self._log_ratios(index, history).sum()
+                self._log_ratios(index, *population).sum()
                 / jnp.maximum(index.observed.astype(float).sum(), 1.0)
                 for index in self.indices
             ]
@@ -180,15 +188,16 @@ class Objective(SmoothObjective):
 
     def history(self, vector: Vector) -> tuple[ProductionModel, History]:
         """From the vector's leading parameters alone."""
-        stock, catch = self.estimator.stock, self.observations.catch
+        stock, catch = self.estimator.stock, self.catch
         model, schedule = self.model(vector), stock.schedule()
         dynamics, ones = model.dynamics(schedule), jnp.ones(len(catch))
         removals = Removals(catch, jnp.ones(catch.shape, bool), MAX_FISHING_MORTALITY * ones)
         outcome = dynamics.run_removals(dynamics.initial, schedule, removals, ones)
         return model, History.of(stock, stock.years, outcome, model.capacity)
 
-    def _log_ratios(self, index: Index, history: History) -> Array:
-        return Logged.of(index.values, index.observed).residuals(biomass_in(index, history))
+    def _log_ratios(self, index: Index, model: ProductionModel, history: History) -> Array:
+        seen = biomass_in(self.estimator.stock, index, model, history)
+        return Logged.of(index.values, index.observed).residuals(seen)
 
 
 def sd_limits(treatment: Any) -> Array:
@@ -204,9 +213,17 @@ def sd_limits(treatment: Any) -> Array:
     )
 
 
-def biomass_in(index: Index, history: History) -> Array:
-    """At the start of each of its years."""
-    return history.ssb[window("index years", index.years, history.years)]
+def survey_time(stock: Stock, index: Index) -> float:
+    """The share of the year that has gone in the middle of its survey."""
+    survey = stock.surveys[stock.survey_names.index(index.survey)]
+    return survey.timing + survey.duration / 2
+
+
+def biomass_in(stock: Stock, index: Index, model: ProductionModel, history: History) -> Array:
+    """At the time of its survey, in each of its years."""
+    rows = window("index years", index.years, history.years)
+    taken = history.catch[rows] @ model.catch_weight
+    return model.during_year(history.ssb[rows], taken, survey_time(stock, index))
 
 
 def fit_one(estimator: Assumptions, item: tuple[Observations, Vector, Array]) -> Fit:

@@ -3,6 +3,7 @@
 Each year's log depletion is a hidden state. A fit integrates it out, and a posterior samples it.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,7 +19,7 @@ from estimators.markov.terms import MarkovModel, Pattern, Term
 from estimators.optimisers.interface import Box, Minimum, Vector
 from estimators.production.assumptions import Assumptions
 from estimators.production.dynamics import FLOOR, NAMES, ProductionModel, holding
-from estimators.production.objective import Objective, fit_at, sd_limits
+from estimators.production.objective import Objective, fit_at, sd_limits, survey_time
 from estimators.results import Fit
 from estimators.smooth.interface import Population
 from operating_models import History, Observations
@@ -79,7 +80,7 @@ class RandomObjective(Objective):
 
     def history(self, vector: Vector) -> tuple[ProductionModel, History]:
         """Each year's step from its own biomass. That after the last is the median."""
-        stock, catch, model = self.estimator.stock, self.observations.catch, self.model(vector)
+        stock, catch, model = self.estimator.stock, self.catch, self.model(vector)
         schedule, ones = stock.schedule(), jnp.ones(len(catch))
         removals = Removals(catch, jnp.ones(catch.shape, bool), MAX_FISHING_MORTALITY * ones)
         states = jax.vmap(holding)(model.capacity * jnp.exp(vector[self.outer_count :]))
@@ -98,7 +99,7 @@ class _Chain(MarkovModel):
         return len(self.objective.observations.catch)
 
     def terms(self, parameters: Array) -> dict[str, Term]:
-        plain, catch = self.objective.plain, self.objective.observations.catch
+        plain, catch = self.objective.plain, self.objective.catch
         model, sd, years = plain.model(parameters), jnp.exp(parameters[-1]), jnp.arange(len(catch))
         taken = jnp.where(catch >= 0, catch, np.nan) @ model.catch_weight
         start = jnp.log(model.initial_depletion)[None], sd[None] ** 2
@@ -113,7 +114,10 @@ class _Chain(MarkovModel):
             seen = jnp.log(jnp.where(index.observed, index.values, 1.0))
             inputs = seen - parameters[len(NAMES) + place] - parameters[0], variance + 0 * seen
             rows = years[window("index years", index.years, plain.estimator.stock.years)]
-            terms[f"index {index.survey}"] = Term(_normal, (rows,), index.observed, inputs)
+            density = partial(_surveyed, survey_time(plain.estimator.stock, index))
+            terms[f"index {index.survey}"] = Term(
+                density, (rows,), index.observed, (inputs, taken[rows]), model
+            )
         return terms
 
     def adjustment(self, parameters: Array, states: States) -> Scalar:
@@ -126,6 +130,12 @@ class _Chain(MarkovModel):
 def _normal(_: None, inputs: tuple[Scalar, Scalar], state: Scalar) -> Scalar:
     mean, variance = inputs
     return ((state - mean) ** 2 / variance + jnp.log(2 * np.pi * variance)) / 2
+
+
+def _surveyed(time: float, model: ProductionModel, inputs: Any, state: Scalar) -> Scalar:
+    errors, taken = inputs
+    seen = model.during_year(model.capacity * jnp.exp(state), taken, time) / model.capacity
+    return _normal(None, errors, jnp.log(seen))
 
 
 def _stepped(shared: Any, catch: Scalar, state: Scalar, before: Scalar) -> Scalar:

@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from estimators.parameters import InverseGamma, Parameter
 from estimators.production.estimator import Production
+from estimators.production.recorded_data import for_production
 from estimators.settings import (
     EstimatorSettings,
     Prior,
@@ -61,18 +60,15 @@ class ProductionSettings(EstimatorSettings):
         return reasons
 
     def unfitted(self, data: Any, fleets: Sequence[str]) -> Reasons:
-        unused = dict.fromkeys(("ages", "outside_f"), "a production model has no ages")
-        return unused | unlisted_indices(data, self.indices)
-
-    def doubts(self, data: StockData) -> list[str]:
-        narrow = [
-            repr(index.survey)
-            for index in data.indices
-            if index.survey in (self.indices or [index.survey])
-            and np.any(data.stock.gear(index.survey).selectivity, axis=(0, 1)).sum() == 1
-        ]
-        text = (
-            f"{len(narrow)} of the indices, such as {narrow[:1] and narrow[0]}, follow one age "
-            "alone, so cannot stand for the stock's biomass. Name those that can in `indices`."
+        surveys = {ages.source for ages in data.compositions} - {*fleets}
+        unused = [*(f"ages.{name}" for name in surveys), "outside_f"]
+        return dict.fromkeys(unused, "a production model has no ages") | unlisted_indices(
+            data, self.indices
         )
-        return [text] * bool(narrow)
+
+    @classmethod
+    def defaults(cls, data: StockData, given: dict[str, Any]) -> dict[str, Any]:
+        return {"extra_sd": True}
+
+    def prepared(self, data: StockData) -> StockData:
+        return for_production(data, self.indices)

@@ -1,0 +1,49 @@
+"""The mean weight of the fish in a catch or a survey, by which numbers become biomass."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from estimators.at_age import in_all_years
+from operating_models import AgeComposition, Observations, Stock
+from operating_models.compiling import numpy_for
+from operating_models.expected_data import window
+
+
+def mean_catch_weights(stock: Stock, data: Observations | None) -> Float[Array, "year fleet"]:
+    """The biomass in one unit of each fleet's catch, which is 1 for a catch in weight.
+
+    A fleet with no samples in the `data` takes the ages that it would from unfished fish.
+    """
+    samples = {} if data is None else {ages.source: ages for ages in data.compositions}
+    module, columns = numpy_for(stock, data), list[Any]()
+    for fleet in stock.fleets:
+        if fleet.catch_unit == "weight":
+            columns.append(np.ones(len(stock.years)))
+        elif fleet.name in samples:
+            columns.append(mean_weight(stock, samples[fleet.name], fleet.weight))
+        else:
+            caught = _unfished_numbers(stock) * fleet.caught_and_discarded()[0] + 1e-300
+            columns.append(module.sum(caught * fleet.weight, (1, 2)) / caught.sum(axis=(1, 2)))
+    return module.stack(columns, axis=1)
+
+
+def mean_weight(stock: Stock, ages: AgeComposition, weight: Any) -> Float[Array, " year"]:
+    """With each year's `weight`, and the ages of its sample, or else of the last or the first."""
+    module, years = numpy_for(stock, ages, weight), np.arange(len(stock.years))
+    shares = in_all_years(stock, ages, ages.proportions, 0.0)
+    is_sampled = shares.sum(axis=1) > 0
+    last = module.where(is_sampled[None] & (years[None] <= years[:, None]), years[None], -1).max(1)
+    shares = shares[module.where(last < 0, module.argmax(is_sampled), last)]
+    by_age = weight[:, :, window("ages", ages.ages, stock.ages)].mean(axis=1)
+    return module.sum(shares * by_age, axis=1) / shares.sum(axis=1)
+
+
+def _unfished_numbers(stock: Stock) -> Float[Array, "year group age"]:
+    """Per recruit, under each year's natural mortality."""
+    module, mortality = numpy_for(stock), stock.natural_mortality
+    alive = module.exp(mortality - mortality.cumsum(axis=2))
+    is_plus_group = (np.array(stock.ages) == stock.ages[-1])[None, None]
+    shares = module.broadcast_to(stock.recruitment_share, mortality.shape[:2])[:, :, None]
+    return shares * alive / module.where(is_plus_group, -module.expm1(-mortality), 1.0)
