@@ -1,5 +1,6 @@
 """What a Stock Synthesis run assumes of the years after its data."""
 
+import dataclasses
 import itertools
 import re
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ from operating_models.readers.data import StockData
 from operating_models.readers.synthesis.agreement import misses
 from operating_models.readers.synthesis.model import Run, naming_report
 from operating_models.readers.synthesis.report import Report
+from operating_models.readers.synthesis.targets import ForecastFile, forecast_file
 from operating_models.readers.text import read_text
 from operating_models.readers.tokens import words
 
@@ -20,6 +22,8 @@ _DEAD, _RETAINED, _F, _BY_ROW = 2, 3, 99, -1
 _UNUSABLE = 0.1
 # Rows of DERIVED_QUANTITIES whose relative error stands for that of the yield, best first.
 _YIELDS = ("ForeCatchret", "OFLCatch", "ForeCatch")
+# The same where the catch may have been fixed, which leaves it almost no error.
+_FIXED_YIELDS = ("OFLCatch",)
 
 
 class UnusableForecastError(InputError):
@@ -67,14 +71,14 @@ def read_forecast(path: Path, last_year: int) -> RunForecast | None:
             raise InputError(f"its tables miss its own SSB by {worst.size:.0%} in {worst.year}")
     except InputError as error:
         raise UnusableForecastError(str(error)) from None
-    settings = report.beside("forecast.ss", "forecast.ss_new")
+    settings = forecast_file(report)
     benchmarks = report.beside("Forecast-report.sso")
     basis = itertools.islice(report.section("derived_quantities"), 8)
     with naming_report(path):
         shares = np.reshape(data.stock.recruitment_share, (-1, len(data.stock.groups)))
         found = RunForecast(
             data,
-            _yield_cv(report),
+            _yield_cv(report, _FIXED_YIELDS),
             None if run.annual.is_converted else _benchmark_pattern(benchmarks, data),
             _benchmark_shares(run, shares),
             any("Exploit(num)" in " ".join(fields) for _, fields in basis),
@@ -83,9 +87,11 @@ def read_forecast(path: Path, last_year: int) -> RunForecast | None:
         )
         if settings is None:
             found.warnings.append("The run has no forecast.ss, so its interim years are unknown.")
-        else:
+            return found
+        if ForecastFile.of(settings, report.version).has_forecast:
             _add_inputs(found, run, settings, range(last_year + 1, run.years.stop))
-    return found
+        free = _yield_cv(report, _YIELDS).drop([*found.catch], errors="ignore")
+    return dataclasses.replace(found, yield_cv=free.combine_first(found.yield_cv))
 
 
 def _add_inputs(found: RunForecast, run: Run, path: Path, years: range) -> None:
@@ -130,9 +136,9 @@ def _input_rows(path: Path) -> dict[int, list[float]]:
     raise InputError(f"{path}: has no basis for its forecast catches")
 
 
-def _yield_cv(report: Report) -> pd.Series:
+def _yield_cv(report: Report, names: tuple[str, ...]) -> pd.Series:
     table = report.optional("derived")
-    for name in _YIELDS if table is not None and "stddev" in table else ():
+    for name in names if table is not None and "stddev" in table else ():
         assert table is not None
         rows = table[table.label.str.fullmatch(rf"{name}_\d+")]
         value, sd = (pd.to_numeric(rows[key], errors="coerce") for key in ("value", "stddev"))

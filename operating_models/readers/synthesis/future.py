@@ -7,22 +7,32 @@ import numpy as np
 import pandas as pd
 
 from operating_models.conditioned import ConditionedModel, StatedFuture
+from operating_models.readers.synthesis.curve import regime_in
 from operating_models.readers.synthesis.forecast import UnusableForecastError, read_forecast
+from operating_models.readers.synthesis.report import Report
+from operating_models.readers.synthesis.targets import spr_target
 
 _AGREEMENT = 0.01
+_CURRENT_YEARS = 3  # whose mean F is judged, as in Goethel and Smith (2018)
 
 
 def with_forecast(conditioned: ConditionedModel) -> ConditionedModel:
     """With the forecast of the run that it was read from, but never its level of directed F."""
     data, stock = conditioned.data, conditioned.stock
     lack = "The run has no forecast, so"
+    report = Report(data.files[0])
+    target = StatedFuture(spr=spr_target(report), current_years=_CURRENT_YEARS)
     try:
         run = read_forecast(data.files[0], stock.years[-1])
     except UnusableForecastError as error:
         run, lack = None, f"The run's forecast cannot be used ({error}), so"
     if run is None:
         text = f"{lack} its last year's schedules and bycatch F repeat."
-        return dataclasses.replace(conditioned, cautions=(*conditioned.cautions, text))
+        regime = _unless_on_curve(np.array([regime_in(report, stock.years[-1])]))
+        future = dataclasses.replace(target, recruitment=regime)
+        return dataclasses.replace(
+            conditioned, future=future, cautions=(*conditioned.cautions, text)
+        )
     assert run.data.conditioned is not None
     later, first = run.data.stock, stock.years.stop
     fishing = pd.DataFrame(
@@ -42,10 +52,10 @@ def with_forecast(conditioned: ConditionedModel) -> ConditionedModel:
         year += 1
     cautions = list(run.warnings)
     ratios = run.data.conditioned.recruitment_multipliers[len(stock.years) :]
-    if np.abs(ratios - 1).max() > _AGREEMENT:
+    if (recruitment := _unless_on_curve(ratios)) is not None:
         cautions.append(
-            f"The run's forecast has {ratios.min():.2f} to {ratios.max():.2f} times the recruits "
-            "of its curve. These projections follow the curve."
+            f"As in the run's forecast, future recruits are {ratios.min():.2f} to "
+            f"{ratios.max():.2f} times those of the curve, on which the benchmarks rest."
         )
     if others := [str(other) for other in range(year, later.years.stop) if fixed(other)]:
         cautions.append(
@@ -64,6 +74,9 @@ def with_forecast(conditioned: ConditionedModel) -> ConditionedModel:
         run.benchmark_pattern,
         run.yield_cv,
         run.harvest_rate,
+        target.spr,
+        target.current_years,
+        recruitment,
     )
     return dataclasses.replace(
         conditioned,
@@ -71,3 +84,7 @@ def with_forecast(conditioned: ConditionedModel) -> ConditionedModel:
         future=future,
         cautions=(*conditioned.cautions, *cautions),
     )
+
+
+def _unless_on_curve(multipliers: np.ndarray) -> np.ndarray | None:
+    return multipliers if np.abs(multipliers - 1).max() > _AGREEMENT else None

@@ -15,6 +15,7 @@ class Layout(NamedTuple):
 
 TABLES = {
     "parameters": Layout(("parameters",), ("num",)),
+    "recruitment": Layout(("spawn_recruit",), ("yr", "year")),
     "derived": Layout(("derived_quantities",), ("label",)),
     "benchmark_shares": Layout(
         ("recruitment_dist_benchmark_from_years", "recruitment_dist_bmark"),

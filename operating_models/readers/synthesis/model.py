@@ -17,12 +17,11 @@ from operating_models.readers.data import Conditioned, StockData, catch_table
 from operating_models.readers.synthesis.ages import Ages
 from operating_models.readers.synthesis.agreement import Gap, conversion_warnings, gaps_of, misses
 from operating_models.readers.synthesis.annual import SLIGHT, Annual
+from operating_models.readers.synthesis.curve import anchored, curve_of
 from operating_models.readers.synthesis.population import Population
 from operating_models.readers.synthesis.report import Report
 from operating_models.readers.synthesis.selectivity import Selectivities
 from operating_models.readers.synthesis.spawning import (
-    anchored,
-    curve_of,
     spawning_of,
     spawning_schedules,
     virgin_recruits,
@@ -34,10 +33,7 @@ _NOTES = (
     "Catches are those that the Stock Synthesis run estimates: retained, or dead for "
     "bycatch fleets."
 )
-_ALWAYS = (
-    "Samples of lengths, discards, mean weights and tags are not read.",
-    "Any forecast is read only from the run's own folder. `jaxmse import` leaves it out.",
-)
+_ALWAYS = ("Samples of lengths, discards, mean weights and tags are not read.",)
 
 
 def read_synthesis(path: Path) -> StockData:
@@ -167,10 +163,10 @@ class Run:
                 "Recruits are counted at the start of the season in which they settle, as in "
                 f"NUMBERS_AT_AGE. They and R0 are {unfished / stated:.3g} times those of the run."
             )
-        curve = curve_of(population, self._warnings)
-        model = InstantaneousModel(unfished, **curve, initial_numbers=start)
+        curve = curve_of(self.report, self._warnings)
+        model = InstantaneousModel(curve.size * unfished, **curve.shape, initial_numbers=start)
         first = stock.schedule().at(0)
-        virgin = pd.to_numeric(population.virgin.spawnbio, errors="coerce").sum()
+        virgin = curve.size * pd.to_numeric(population.virgin.spawnbio, errors="coerce").sum()
         ours = float(model.dynamics(first).unfished_ssb)
         if virgin > 0 and (moved := anchored(model, ours, virgin)):
             model = InstantaneousModel(**moved, curve=model.curve, initial_numbers=start)

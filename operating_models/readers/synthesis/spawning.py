@@ -1,19 +1,16 @@
-"""A run's spawning output and stock-recruit curve."""
+"""A run's spawning output, and its unfished recruits."""
 
-import re
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from operating_models.checks import InputError
-from operating_models.dynamics.instantaneous import InstantaneousModel
 from operating_models.readers.synthesis.annual import SLIGHT, Annual, tidy
 from operating_models.readers.synthesis.population import ROUNDING, Population, ratio
 from operating_models.readers.synthesis.selectivity import Selectivities
 
 _CLOSE = 1e-3
-_CURVE = re.compile(r"SR_(LN\(R0\)|BH_steep|BH_flat_steep|Ricker(?:_beta)?)(_.+)?")
 
 
 class Spawning(NamedTuple):
@@ -136,67 +133,3 @@ def virgin_recruits(annual: Annual, first_age: int) -> float:
         stated = np.exp(report.parameters().get("SR_LN(R0)", float(np.log(max(listed, SLIGHT)))))
     stated = listed if abs(listed / stated - 1) < _CLOSE else stated
     return float(settling if settling > 0 and abs(settling / stated - 1) > _CLOSE else stated)
-
-
-def curve_of(population: Population, warnings: list[str]) -> dict[str, Any]:
-    """Arguments of `InstantaneousModel`, for the curve's shape."""
-    values, changes = {}, set()
-    for label, value in population.report.parameters().items():
-        if (match := _CURVE.fullmatch(label)) and "Power" not in label:
-            name = "R0" if "R0" in label else "steepness"
-            if not match[2]:
-                values[match[1].removesuffix("_beta")] = value
-            elif value and not re.search("dev_se|dev_autocorr", label):
-                changes.add(name)
-    for name in sorted(changes):
-        warnings.append(
-            f"{name[0].upper() + name[1:]} varies with time in the run. Here that is part of each "
-            f"year's recruitment multiplier, and reference points and projections use the base "
-            f"{name}."
-        )
-    opening = " ".join(" ".join(line) for _, line in _opening(population))
-    labels = population.report.parameters()
-    if "env_link_to" in opening or any("SR_regime_" in label for label in labels):
-        warnings.append(
-            "The run's recruitment regimes are part of each year's multiplier, and are not "
-            "projected."
-        )
-    if "BH_flat_steep" in values:
-        warnings.append(
-            "The run's Beverton-Holt curve is flat above the unfished SSB. Here it goes on rising."
-        )
-    steepness = values.get("BH_steep", values.get("BH_flat_steep"))
-    if steepness is not None and not re.search(r"Function: [4578]\b", opening):
-        return {"steepness": min(steepness, 1)}
-    if "Ricker" in values:
-        return {"curve": "ricker", "compensation_ratio": np.exp(min(values["Ricker"], 25))}
-    warnings.append(
-        "The run's stock-recruit curve is neither Beverton-Holt nor Ricker. Mean recruitment is "
-        "constant here, which changes reference points and projections."
-    )
-    return {"curve": "constant"}
-
-
-def _opening(population: Population) -> list[tuple[int, list[str]]]:
-    lines = population.report.section("spawn_recruit")
-    return [line for _, line in zip(range(9), lines, strict=False)]
-
-
-def anchored(model: InstantaneousModel, first: float, virgin: float) -> dict[str, Any]:
-    """The R0 and compensation ratio of the same curve, for other biology.
-
-    Args:
-        first: The SSB of the model's R0 without fishing, with the first year's biology.
-        virgin: The SSB through which the run's curve passes at that R0.
-    """
-    recruits, compensation = float(model.unfished_recruits), float(model.compensation_ratio)
-    change = first / virgin
-    if model.curve == "constant" or abs(change - 1) < _CLOSE or change * compensation <= 1:
-        return {}
-    grown = (change * compensation - 1) / (compensation - 1)
-    if model.curve == "ricker":
-        grown = np.log(change * compensation) / np.log(compensation)
-    return {
-        "unfished_recruits": recruits * grown / change,
-        "compensation_ratio": change * compensation,
-    }

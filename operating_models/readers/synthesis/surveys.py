@@ -62,19 +62,15 @@ class Surveys:
                     "spawning output or recruits."
                 )
                 continue
+            if lambda_of(self._report.setting("index_lambdas"), gear) == 0:
+                self._warn(f"The index of {gear.name} is left out, as the run gives it no weight.")
+                continue
             self._note_differences(gear, rows)
             seasons = self.seasons_of(rows)
             for season in np.unique(seasons):
                 name = gear.name if gear.kind == "survey" else f"{gear.name} index"
                 name += f" season {season + 1}" * (len(set(seasons)) > 1)
                 self._add(gear, name, int(season), rows[seasons == season])
-        lambdas = self._report.setting("index_lambdas")
-        weights = pd.Series({gear.name: lambda_of(lambdas, gear) for gear, _ in self.surveys})
-        for weight, own in weights[weights != 1].groupby(weights):
-            self._warn(
-                f"The run weights these indices by a lambda of {weight:g}, but a fit here would "
-                f"give them full weight: {', '.join(own.index)}."
-            )
 
     @property
     def _past(self) -> range:
@@ -115,6 +111,7 @@ class Surveys:
             return
         year, value, sd, abundance = self._report.numbers(rows, ["yr", "obs", "se", "vuln_bio"]).T
         places = year.astype(int) - self._past[0]
+        sd = sd / np.sqrt(lambda_of(self._report.setting("index_lambdas"), gear))
 
         def seen(reading: Reading) -> np.ndarray:
             return (reading.worth * self._annual.numbers).sum(axis=(1, 2))[places]

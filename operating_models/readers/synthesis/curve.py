@@ -1,0 +1,141 @@
+"""The stock-recruit curve by which a run's future and its benchmarks are worked out."""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from operating_models.dynamics.instantaneous import InstantaneousModel
+from operating_models.readers.synthesis.report import Report
+from operating_models.readers.synthesis.targets import derived_value
+
+_CLOSE = 1e-3
+_PARAMETER = re.compile(r"SR_(LN\(R0\)|BH_steep|BH_flat_steep|Ricker(?:_beta)?)(_.+)?")
+_FUNCTION = re.compile(r"Function: *(\d+)|(\d+) # SR_Function")
+_OPENING_LINES = 9
+_RICKER, _BEVERTON_HOLT, _CONSTANT = (2,), (1, 3, 6), (4,)  # Stock Synthesis's own numbers
+
+
+class RunCurve(NamedTuple):
+    """A run's curve.
+
+    Attributes:
+        shape: Arguments of `InstantaneousModel`, without R0.
+        size: The R0 of the run's benchmarks over its base R0.
+        problem: Why it cannot stand for the run's future, if it cannot.
+    """
+
+    shape: dict[str, Any]
+    size: float
+    problem: str
+
+
+def curve_of(report: Report, warnings: list[str]) -> RunCurve:
+    """Where R0 or steepness varies, it has the values of the run's own benchmarks."""
+    values, varying = {}, set()
+    for label, value in report.parameters().items():
+        if (match := _PARAMETER.fullmatch(label)) and "Power" not in label:
+            if not match[2]:
+                values[match[1].removesuffix("_beta")] = value
+            elif value and not re.search("dev_se|dev_autocorr", label):
+                varying.add("R0" if "R0" in label else "steepness")
+    table, size, problems = _recruitment_table(report), 1.0, []
+    if (shape := _shape(report, values, table)) is None:
+        shape = {"curve": "constant"}
+        problems.append("its stock-recruit curve is neither Beverton-Holt, Ricker nor constant")
+    if "R0" in varying:
+        size = derived_value(report, "recr_unfished") / derived_value(report, "recr_virgin")
+    if "steepness" in varying and shape.get("curve") != "constant":
+        ratio = _benchmark_compensation(report, shape.get("curve") == "ricker")
+        shape = {"curve": shape.get("curve", "beverton-holt"), "compensation_ratio": ratio}
+        if not ratio > 1:
+            shape, size = {"curve": "constant"}, np.nan
+    if not size > 0:
+        size = 1.0
+        problems.append("its stock-recruit curve varies with time, and it has no benchmarks")
+    elif varying:
+        warnings.append(
+            f"The run's {' and '.join(sorted(varying))} changes with time. That is part of each "
+            "year's recruitment multiplier, and the curve is that of the run's own benchmarks."
+        )
+    if "BH_flat_steep" in values:
+        warnings.append(
+            "The run's Beverton-Holt curve is flat above the unfished SSB. Here it goes on rising, "
+            "which changes no benchmark."
+        )
+    return RunCurve(shape, size, ", and ".join(problems))
+
+
+def _recruitment_table(report: Report) -> pd.DataFrame:
+    """By year, SSB and the recruits that are expected of it, without and with any regime."""
+    table = report.optional("recruitment")
+    if table is None or table.shape[1] < 4:
+        return pd.DataFrame(columns=["ssb", "expected", "in_regime"], dtype=float)
+    numbers = table.iloc[:, :4].apply(pd.to_numeric, errors="coerce").dropna()
+    numbers.columns = ["year", "ssb", "expected", "in_regime"]
+    return numbers[(numbers > 0).all(axis=1)].set_index("year")
+
+
+def _shape(report: Report, values: dict[str, float], table: pd.DataFrame) -> dict[str, Any] | None:
+    lines = zip(range(_OPENING_LINES), report.section("spawn_recruit"), strict=False)
+    match = _FUNCTION.search(" ".join(" ".join(fields) for _, (_, fields) in lines))
+    function = int(match[1] or match[2]) if match else None
+    steepness = values.get("BH_steep", values.get("BH_flat_steep"))
+    if function in _CONSTANT:
+        return {"curve": "constant"}
+    if steepness is not None and function in (None, *_BEVERTON_HOLT):
+        return {"steepness": min(steepness, 1)}
+    if "Ricker" in values and function in (None, *_RICKER):
+        return {"curve": "ricker", "compensation_ratio": np.exp(min(values["Ricker"], 25))}
+    return _beverton_holt_through(table, derived_value(report, "ssb_virgin", "spb_virgin"))
+
+
+def _beverton_holt_through(table: pd.DataFrame, virgin: float) -> dict[str, Any] | None:
+    """That of the expected recruits, if they lie on one, whatever parameters the run gives it."""
+    if table.ssb.nunique() < 3 or not virgin > 0:
+        return None
+    depletion, per_recruit = table.ssb / virgin, table.ssb / virgin / table.expected
+    slope, level = np.polyfit(depletion, per_recruit, 1)
+    if (
+        level <= 0
+        or slope <= 0
+        or np.abs((level + slope * depletion) / per_recruit - 1).max() > _CLOSE
+    ):
+        return None
+    return {"compensation_ratio": 1 + slope / level}
+
+
+def _benchmark_compensation(report: Report, is_ricker: bool) -> float:
+    """From the SPR that gives the run's biomass target."""
+    spr = derived_value(report, "spr_btgt")
+    share = derived_value(report, "ssb_btgt") / derived_value(report, "ssb_unfished")
+    if is_ricker:
+        return float(np.exp(np.log(spr) / (share - 1)))
+    return float(np.divide(1 - share, spr - share))
+
+
+def regime_in(report: Report, year: int) -> float:
+    """The multiplier on recruits of that year's regime, which is 1 for a run without any."""
+    table = _recruitment_table(report)
+    return float((table.in_regime / table.expected).get(year, 1.0))
+
+
+def anchored(model: InstantaneousModel, first: float, virgin: float) -> dict[str, Any]:
+    """The R0 and compensation ratio of the same curve, for other biology.
+
+    Args:
+        first: The SSB of the model's R0 without fishing, with the first year's biology.
+        virgin: The SSB through which the run's curve passes at that R0.
+    """
+    recruits, compensation = float(model.unfished_recruits), float(model.compensation_ratio)
+    change = first / virgin
+    if model.curve == "constant" or abs(change - 1) < _CLOSE or change * compensation <= 1:
+        return {}
+    grown = (change * compensation - 1) / (compensation - 1)
+    if model.curve == "ricker":
+        grown = np.log(change * compensation) / np.log(compensation)
+    return {
+        "unfished_recruits": recruits * grown / change,
+        "compensation_ratio": change * compensation,
+    }

@@ -1,0 +1,87 @@
+"""What a Stock Synthesis run aims at, from `forecast.ss` or else from its report."""
+
+import itertools
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from operating_models.checks import InputError
+from operating_models.readers.synthesis.report import Report
+from operating_models.readers.text import read_text
+from operating_models.readers.tokens import words
+
+_WITH_LIMIT, _ECONOMIC = 3, 5  # the kinds of benchmark and of MSY that add lines to the file
+_END_OF_LIST, _COSTS_WIDTH = -9999, 4
+_NAMED_SPR = re.compile(r"SPR_(\d+(?:\.\d+)?)%")
+
+
+class ForecastFile(NamedTuple):
+    """The opening of `forecast.ss`. Without a forecast, Stock Synthesis reads no further."""
+
+    spr: float
+    has_forecast: bool
+
+    @classmethod
+    def of(cls, path: Path, version: str) -> "ForecastFile":
+        """From a run of this `version`."""
+        fields = (word for line in read_text(path).split("\n") for word in words(line))
+        numbers = map(float, fields)
+        try:
+            benchmarks, msy = next(numbers), next(numbers)
+            if msy == _ECONOMIC:
+                next(numbers)  # its unit
+                rows = zip(*[numbers] * _COSTS_WIDTH, strict=False)
+                next(row for row in rows if row[0] == _END_OF_LIST)
+            spr = next(numbers)
+            years = 6 if version < "3.30" else 10
+            # The biomass target, any limit, the benchmarks' years and their basis of relative F.
+            skipped = 1 + int(benchmarks == _WITH_LIMIT) + years + 1
+            return cls(spr, next(itertools.islice(numbers, skipped, None)) > 0)
+        except (IndexError, StopIteration, ValueError):
+            raise InputError(
+                f"{path}: has text where a number should be, or ends before its kind of forecast"
+            ) from None
+
+
+def forecast_file(report: Report) -> Path | None:
+    """The one beside the report."""
+    return report.beside("forecast.ss", "forecast.ss_new")
+
+
+def derived_value(report: Report, *labels: str) -> float:
+    """The first of these rows that DERIVED_QUANTITIES has, in any case. NaN if it has none."""
+    if (table := report.optional("derived")) is None:
+        return np.nan
+    values = pd.to_numeric(table.value[table.label.str.lower().isin(labels)], errors="coerce")
+    return float(values.iloc[0]) if len(values) else np.nan
+
+
+def spr_target(report: Report) -> float | None:
+    """The SPR that sets the run's benchmarks. None if it worked out none."""
+    if (path := forecast_file(report)) is not None:
+        spr = ForecastFile.of(path, report.version).spr
+    elif named := _NAMED_SPR.search(" ".join(report.fields("spr_report_basis", "spr_ratio_basis"))):
+        spr = float(named[1]) / 100
+    else:
+        spr = round(_spr_from_benchmarks(report), 3)
+    return spr if 0 < spr < 1 else None
+
+
+def _spr_from_benchmarks(report: Report) -> float:
+    """Equilibrium SSB is a straight line in SPR, or for a Ricker curve in its log.
+
+    The report gives both at the unfished level and at MSY or the biomass target, but only SSB at
+    the SPR target.
+    """
+    unfished = derived_value(report, "ssb_unfished", "spb_unfished")
+    wanted = derived_value(report, "ssb_spr", "ssb_sprtgt") / unfished
+    is_ricker = any(label.startswith("SR_Ricker") for label in report.parameters())
+    for point in ("btgt", "msy"):
+        spr, share = derived_value(report, f"spr_{point}"), derived_value(report, f"ssb_{point}")
+        if 0 < spr < 1 and 0 < (share := share / unfished) < 1:
+            way = (1 - wanted) / (1 - share)
+            return float(spr**way if is_ricker else 1 - way * (1 - spr))
+    return np.nan
