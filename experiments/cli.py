@@ -164,12 +164,13 @@ def fit(
     path: _StockPath,
     out: _Out = None,
     model: Annotated[
-        str,
+        str | None,
         typer.Option(
             metavar="NAME",
-            help="One that `jaxmse check` lists, such as sra or vpa, or FILE.py:FUNCTION.",
+            help="One that `jaxmse check` lists, such as sra or vpa, or FILE.py:FUNCTION. "
+            "Default: the one that the files configure, or else conventional.",
         ),
-    ] = "conventional",
+    ] = None,
     assignments: Annotated[
         list[str] | None,
         typer.Option(
@@ -189,14 +190,15 @@ def fit(
     device: _Device = "cpu",
 ) -> None:
     """Fit an assessment model to a stock, and write its tables and report."""
-    out = out or _default_folder(path, model)
     with _reporting_errors():
-        from experiments.commands.fit.fitting import assessment_of
+        from experiments.commands.fit.fitting import assessment_of, read_for_fit
         from experiments.running.runner import Options, run_loaded
         from experiments.studies.merging import parse_assignment
 
         overrides = dict(map(parse_assignment, assignments or ()))
-        assessment = assessment_of(path, out, model, overrides, diagnostics or (), seed)
+        data, model = read_for_fit(path, model)
+        out = out or _default_folder(path, model)
+        assessment = assessment_of(data, out, model, overrides, diagnostics or (), seed)
         results = run_loaded(assessment, out, Options(device=device))
     _show(results, out)
     if results.fits.status[0] != "converged":
@@ -213,7 +215,10 @@ def advise(
     ],
     out: _Out = None,
     spr: Annotated[
-        float | None, typer.Option(help="The limit is F at this SPR, such as 0.3. Default: FMSY.")
+        float | None,
+        typer.Option(
+            help="The limit is F at this SPR, such as 0.3. Default: the assessment's own."
+        ),
     ] = None,
     rebuild_by: Annotated[
         int | None, typer.Option(metavar="YEAR", help="When SSB is to reach its target.")

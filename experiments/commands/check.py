@@ -7,7 +7,7 @@ import numpy as np
 
 from estimators.data_checks import check_values
 from estimators.models import MODELS, default_tables
-from experiments.commands.fit.settings import checked_settings, plan_fit
+from experiments.commands.fit.settings import checked_settings, configured_model, plan_fit
 from operating_models import InputError, StockData, load_stock
 from operating_models.stock import span
 
@@ -27,8 +27,9 @@ def check_stock(source: str | Path | StockData) -> list[str]:
     for model in MODELS:
         checked_settings(data, model, {})
     has_settings = data.assessment.keys() - default_tables() and "missing_catch" not in data.tables
+    usual = configured_model(data)
     if has_settings and (data.indices or data.compositions):
-        plan_fit(data, "conventional", {})
+        plan_fit(data, usual, {})
 
     lines = [
         f"{stock.name} ({data.format})",
@@ -66,6 +67,7 @@ def check_stock(source: str | Path | StockData) -> list[str]:
                 f"Model {model}: no; "
                 f"{str(error).removeprefix(f'{data.files[0]}: ' if data.files else '')}"
             )
+    lines.append(f"Without --model, `jaxmse fit` uses the {usual} model.")
     return lines + [f"Warning: {text}" for text in data.warnings]
 
 

@@ -17,8 +17,9 @@ ABSENT = type("Absent", (), {"__repr__": lambda _: "not given"})()
 # By estimator, the defaults of the first release that its manifests may not record. Add to this
 # when a default changes, or a new key's default gives other results than its absence did.
 FIRST_DEFAULTS: dict[str, dict[str, Any]] = {
-    "conventional": {"method": "mode"},
-    "density-dependent": {"method": "mode"},
+    "conventional": {"method": "mode", "extra_sd": False},
+    "density-dependent": {"method": "mode", "extra_sd": False},
+    "production": {"extra_sd": False},
 }
 _FREE = ("description", "report")  # these change no saved result
 

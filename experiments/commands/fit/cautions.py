@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from estimators import Fit
+from estimators.results import extra_sd_name
 from experiments.commands.fit.settings import Plan
 from operating_models.checks import listing
 
@@ -18,12 +19,12 @@ def residual_cautions(runs: pd.DataFrame) -> list[str]:
     return [f"Residuals run on one side for longer than chance would give in {named}."]
 
 
-def scatter_cautions(plan: Plan, residuals: pd.DataFrame) -> list[str]:
+def scatter_cautions(plan: Plan, fitted: Fit, residuals: pd.DataFrame) -> list[str]:
     """The indices that scatter more than their own stated errors allow."""
     stated = [
         f"index {index.survey}"
         for index in plan.data.indices
-        if index.sd is not None and plan.estimator.assumed_sd(index) is index.sd
+        if index.sd is not None and np.all(plan.estimator.assumed_sd(index, fitted) == index.sd)
     ]
     squares = (residuals.standardised**2).groupby(residuals.series, sort=False).mean()
     ratios = np.sqrt(squares[squares.index.isin(stated)])
@@ -31,8 +32,8 @@ def scatter_cautions(plan: Plan, residuals: pd.DataFrame) -> list[str]:
         return []
     named = [f"{name} ({ratio:.1f} times)" for name, ratio in ratios.items()]
     return [
-        f"Residuals are larger than the stated errors in {listing(named)}. Intervals, and data "
-        "that are simulated from this fit, use the stated errors, so are too precise."
+        f"Residuals are larger than the stated errors in {listing(named)}, by which this fit "
+        "weights those data."
     ]
 
 
@@ -45,10 +46,11 @@ def fit_alarms(fitted: Fit) -> list[str]:
     return [text] * bool(fitted.history.unfished_ssb == 0)
 
 
-def bound_cautions(fitted: Fit) -> list[str]:
-    """The parameters that are on a bound."""
-    bounded = [name for name, flag in zip(fitted.names, fitted.on_bound, strict=True) if flag]
+def bound_cautions(plan: Plan, fitted: Fit) -> list[str]:
+    """The parameters that are on a bound. An extra sd is there whenever none is needed."""
+    extra = {extra_sd_name(index.survey) for index in plan.data.indices}
+    bounded = [name for name in np.array(fitted.names, str)[fitted.on_bound] if name not in extra]
     more = f" and {len(bounded) - _MOST_NAMED} more" * (len(bounded) > _MOST_NAMED)
     named = ", ".join(bounded[:_MOST_NAMED]) + more
-    text = f"These estimates are on a bound, so intervals may be too narrow: {named}."
+    text = f"These estimates are on a bound or at a limit, so intervals may be too narrow: {named}."
     return [text] * bool(bounded)

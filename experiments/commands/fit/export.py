@@ -15,19 +15,29 @@ from experiments.storage.results import MANIFEST, load_results
 from operating_models import Conditioned, ConditionedModel, InputError
 
 _EXPORTS = "stock", "study.toml", "mse.toml"
+# Defaults that another model, fitted to the saved stock, would take for the user's choice.
+_OF_ONE_MODEL = {"method", "steepness"}
 
 
 def exported_files(
-    plan: Plan, known: Conditioned, tables: dict[str, Any], reference: str, years: int
+    plan: Plan,
+    known: Conditioned,
+    tables: dict[str, Any],
+    reference: str,
+    years: int,
+    carried: dict[str, Any],
 ) -> dict[str, str]:
-    """By path. `tables` and `reference` are the fit's, and the closed loop lasts `years`."""
+    """By path. `tables` and `reference` are the fit's, and the closed loop lasts `years`.
+
+    The studies' estimator has the fit's settings, with those `carried` from what it found.
+    """
     # With these, fitting the folder again repeats this fit.
-    settings = plan.data.assessment | plan.given | plan.reporting.model_dump(exclude_unset=True)
-    del settings["model"]
+    given = {key: plan.given[key] for key in plan.given if key not in _OF_ONE_MODEL - plan.stated}
+    settings = plan.data.assessment | given | plan.reporting.model_dump(exclude_unset=True)
     # Its studies simulate the data that were fitted, and age samples without proportions were not.
     kept = {name: own for name, own in plan.data.tables.items() if name != "age_samples"}
     data = dataclasses.replace(plan.data, conditioned=known, assessment=settings, tables=kept)
-    studies = StudyFiles(plan, ConditionedModel.of(data), tables, reference)
+    studies = StudyFiles(plan, ConditionedModel.of(data), tables, reference, carried)
     files = {f"stock/{name}": text for name, text in stock_files(data).items()}
     return files | {"study.toml": studies.self_test(), "mse.toml": studies.closed_loop(years)}
 

@@ -14,6 +14,7 @@ from experiments.commands.fit.saved import (
     has_ages,
     has_status,
     interval,
+    method_of,
     reference_of,
     series_labels,
     settings_of,
@@ -80,15 +81,15 @@ def findings(results: Results) -> list[str]:
             f"That SSB is {ssb} times its level at {reference.name}, and that F is "
             f"{fishing} times {reference.name}."
         )
+    elif reference.reached:
+        fishing = interval(values.loc["f_over_reference"])
+        sentences.append(f"That F is {fishing} times {reference.name}, which sets no SSB.")
     else:
-        sentences.append(
-            "There is no status, since no F within the range searched meets the "
-            f"definition of {reference.name}."
-        )
+        sentences.append(f"There is no status, since this fit has no {reference.name}.")
     method = estimator_of(results).interval_method
     if settings_of(results)["estimator"].get("posterior"):
         method = "Estimates are the posterior's mode, and intervals are its central 95%."
-    return [*sentences, f"F is {f_measure(results)}. {method}"]
+    return [*sentences, f"F is {f_measure(results)}. {method_of(results)} {method}"]
 
 
 def sections(results: Results) -> list[Section]:
@@ -168,7 +169,7 @@ def _status(results: Results) -> Section:
     units, reference = about_of(results)["units"], reference_of(results)
     rows = [
         [
-            row.point + " (not reached)" * (not row.reached),
+            row.point + " (not found)" * (not row.reached),
             *(interval(row, name) for name in ("f", "ssb", "yield")),
             percent(row.spr),
             *(number(row[name]) for name in ("yield_per_recruit", "ssb_per_recruit")),

@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from estimators import Estimator
-from estimators.models import settings_class
-from experiments.reports.labels import unit_of
+from estimators.models import MODELS, settings_class
+from experiments.reports.labels import model_label, unit_of
 from experiments.reports.parts import number
 from experiments.storage.results import Results
 
@@ -38,11 +38,21 @@ def estimator_of(results: Results) -> type[Estimator]:
     return settings_class(settings_of(results)["estimator"]["model"]).estimator
 
 
+def method_of(results: Results) -> str:
+    """A sentence that names the model and how it was fitted."""
+    saved = settings_of(results)["estimator"]
+    if saved["model"] not in MODELS:
+        return f"The estimates are those of {saved['model']}."
+    method = settings_class(saved["model"]).model_validate(saved).method_name
+    return f"The {model_label(saved['model'])} model is fitted by {method}."
+
+
 def reference_of(results: Results) -> pd.Series:
     """The row of the point that status is judged by."""
-    return results.reference_points.set_index("point").loc[
-        settings_of(results)["reporting"]["reference"]
-    ]
+    points = results.reference_points.set_index("point")
+    if "is_reference" in points:
+        return points[points.is_reference].iloc[0]
+    return points.loc[settings_of(results)["reporting"]["reference"]]  # as first saved
 
 
 def has_status(results: Results) -> bool:
@@ -56,6 +66,8 @@ def f_measure(results: Results) -> str:
     ages = settings_of(results)["reporting"]["mean_f_ages"]
     if not has_ages(results):
         return "the year's catch over the biomass at its start"
+    if about_of(results).get("is_directed_f"):
+        return "the sum of the directed fleets' F"
     if ages is None:
         return "the largest at any age, over all fleets"
     return (

@@ -49,7 +49,8 @@ def forecast_sections(results: Results) -> list[Section]:
     caption = (
         "From the last year's estimates, without randomness. Recruitment is the mean of the last "
         f"ten years, and biology of the last five. F is {f_measure(results)}. Set `forecast` to "
-        "try other catches."
+        "try other catches. `jaxmse advise` has the stock-recruit curve and the last year's "
+        "biology instead, so its SSB differs."
     )
     return [Section("Short-term forecast", [Grid(caption, header, rows, labels=2)])]
 
@@ -64,7 +65,8 @@ def by_age_parts(results: Results) -> list[Chart]:
         "standard normal, so look for streaks along years, ages or cohorts."
     )
     parts = [Chart("residuals", caption, partial(residuals_by_age, results.residuals))]
-    for page, (name, rows) in enumerate(results.residuals.groupby("source", sort=False), start=1):
+    logged = results.residuals[results.residuals.source != "tags"]  # their counts can be zero
+    for page, (name, rows) in enumerate(logged.groupby("source", sort=False), start=1):
         caption = f"The fit to {'the catch' if page == 1 else name}, on the log scale."
         parts.append(Chart(f"fit-{page}", caption, partial(fits_by_age, rows)))
     return parts

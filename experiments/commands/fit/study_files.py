@@ -25,12 +25,14 @@ class StudyFiles:
     Attributes:
         tables: The fit's results.
         reference: The name of its reference point.
+        carried: Settings of the estimator that hold what the fit found.
     """
 
     plan: Plan
     conditioned: ConditionedModel
     tables: dict[str, Any]
     reference: str
+    carried: dict[str, Any]
 
     def self_test(self) -> str:
         """`study.toml`."""
@@ -144,7 +146,8 @@ class StudyFiles:
 
     def _estimator(self) -> dict[str, Any]:
         plan, monitoring = self.plan, self.conditioned.monitoring
-        changed = plan.given | {"posterior": None} | plan.settings.for_simulated_data()
+        changed = plan.given | {"posterior": None} | self.carried
+        changed |= plan.settings.for_simulated_data()
         given = {key: value for key, value in changed.items() if value is not None}
         if "catch_sd" in type(plan.settings).model_fields:
             given["catch_sd"] = _rounded(monitoring.catch_sd)

@@ -6,25 +6,31 @@ import numpy as np
 import pandas as pd
 
 from estimators import Fit
-from estimators.conditioning import derived_from
 from estimators.interface import Uncertainty
-from experiments.commands.fit.status import POINTS, StockStatus
-from operating_models import StockData, select
-from operating_models.batching import stacked
+from experiments.commands.fit.benchmarks import Benchmarks
+from experiments.commands.fit.status import POINTS, estimates_of
+from operating_models import StockData
 
 
 def estimate_tables(
-    status: StockStatus, fitted: Fit, spread: Uncertainty
+    benchmarks: Benchmarks, fitted: Fit, spread: Uncertainty
 ) -> dict[str, pd.DataFrame]:
-    """Series, reference points and single values, with their intervals."""
-    estimates = select(derived_from(stacked([fitted.without_text()]), status), 0) | fitted.stated
-    estimates["points.reached"] = (estimates["points.reached"] > 0) & np.isfinite(
-        estimates["points.ssb"]
-    )
+    """Series, reference points and single values, with their intervals.
+
+    A benchmark that was not found is empty, and so is any ratio to it.
+    """
+    status = benchmarks.status
+    estimates = estimates_of(status, fitted)
+    missing = benchmarks.missing(estimates)
+
+    def given(values: dict[str, Any] | None, name: str) -> Any:
+        return np.where(missing.get(name, False), np.nan, (values or {}).get(name, np.nan))[()]
+
+    estimates = {name: given(estimates, name) for name in estimates}
+    estimates["points.reached"] = ~missing["points.reached"]
 
     def ends(name: str) -> dict[str, Any]:
-        sides = {"lower": spread.lower, "upper": spread.upper}
-        return {side: (values or {}).get(name, np.nan) for side, values in sides.items()}
+        return {"lower": given(spread.lower, name), "upper": given(spread.upper, name)}
 
     def wide(group: str, labels: dict[str, Any], ranged: list[str], others: list[str]) -> Any:
         columns = {name: estimates[f"{group}.{name}"] for name in ranged + others}
@@ -42,7 +48,7 @@ def estimate_tables(
         "timeseries.csv": wide(
             "series", {"year": status.stock.years}, ["ssb", "recruits", "f"], []
         ),
-        "reference_points.csv": points.astype({"reached": bool}),
+        "reference_points.csv": points.assign(is_reference=points.point == status.reference),
         "summary.csv": pd.DataFrame(values).astype(
             dict.fromkeys(("estimate", "lower", "upper"), float)
         ),

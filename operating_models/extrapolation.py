@@ -1,0 +1,27 @@
+"""Whether a benchmark rests on a part of the stock-recruit curve that no data have seen."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from operating_models.dynamics.instantaneous import InstantaneousModel
+from operating_models.history import History
+from operating_models.stock import Stock
+
+# Past this, a third of the recruits at the benchmark come from a rise that was never observed.
+_MOST_RISE = 1.5
+
+
+def extrapolation_beyond(
+    stock: Stock, model: InstantaneousModel, history: History, bmsy: float
+) -> str | None:
+    """The end of a sentence, if the curve still rises far between the highest SSB and `bmsy`."""
+    highest = float(np.nanmax(history.ssb))
+    if not bmsy > highest:
+        return None
+    curve = model.dynamics(model.applied_to(stock).schedule().at(0)).curve
+    if not (rise := float(np.divide(*curve(jnp.array([bmsy, highest]))))) > _MOST_RISE:
+        return None
+    return (
+        f"recruits do not level off within the data: BMSY would be {bmsy / highest:.1f} times the "
+        f"highest SSB, and need {rise:.1f} times the recruits that this gave"
+    )
