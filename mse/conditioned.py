@@ -88,6 +88,7 @@ class Assumptions(eqx.Module):
             "fleet_pattern": future.fleet_pattern,
             "interim_catch": future.interim_catch,
             "interim_f": future.interim_f,
+            "recruitment_multipliers": future.recruitment_for(years),
         }
         return cls(
             conditioned.stock,

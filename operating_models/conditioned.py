@@ -39,6 +39,9 @@ class StatedFuture:
         benchmark_stock: For the benchmark in which all fleets scale, with `benchmark_pattern`.
         yield_cv: By year, the standard error of the forecast yield over its value.
         harvest_rate: Whether the assessment reports F as a harvest rate in numbers.
+        spr: The spawning potential ratio of its target.
+        current_years: How many last years' mean F it judges status by.
+        recruitment: Mean recruits over the curve's in each of those years. The last repeats.
     """
 
     stock: Stock | None = None
@@ -50,13 +53,21 @@ class StatedFuture:
     benchmark_pattern: np.ndarray | None = None
     yield_cv: pd.Series = field(default_factory=lambda: pd.Series([], dtype=float))
     harvest_rate: bool = False
+    spr: float | None = None
+    current_years: int = 1
+    recruitment: np.ndarray | None = None
 
     def bycatch_for(self, years: int) -> dict[str, np.ndarray]:
         """`bycatch_f` over so many years."""
-        return {
-            name: rates[np.minimum(np.arange(years), len(rates) - 1)]
-            for name, rates in self.bycatch_f.items()
-        }
+        return {name: _lasting(rates, years) for name, rates in self.bycatch_f.items()}
+
+    def recruitment_for(self, years: int) -> np.ndarray | None:
+        """`recruitment` over so many years."""
+        return None if self.recruitment is None else _lasting(self.recruitment, years)
+
+
+def _lasting(values: np.ndarray, years: int) -> np.ndarray:
+    return values[np.minimum(np.arange(years), len(values) - 1)]
 
 
 class LaterYears(NamedTuple):
@@ -87,6 +98,8 @@ class ConditionedModel:
         survival_sd: Of the log errors in survival to each age but the first, if it has any.
         sd_draws: Each draw's own sds, with columns `draw`, `source`, `age` and `sd`.
         later: Set by `until`.
+        reference: The name of the point by which the assessment judged status.
+        has_level: The data set the stock's size when it is unfished, and so at any target.
     """
 
     data: StockData
@@ -102,6 +115,8 @@ class ConditionedModel:
     survival_sd: tuple[float, ...] = ()
     sd_draws: pd.DataFrame | None = None
     later: LaterYears | None = None
+    reference: str | None = None
+    has_level: bool = True
 
     @classmethod
     def of(cls, data: StockData, draws: Draws | None = None) -> "ConditionedModel":

@@ -1,5 +1,6 @@
 """The years after an assessment, with everything settled but the level of directed fishing."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -136,6 +137,14 @@ class Forecast(eqx.Module):
             is_leaf=lambda part: part is None,
         )
 
+    def with_survival(self, multipliers: Float[Array, "entered older_age"]) -> "Forecast":
+        """With the fish that enter each of its years, and the year after, multiplied by these."""
+        by_group = multipliers[:, None] * jnp.ones_like(self.start.survivors)[None]
+        start = State(self.start.survivors * by_group[0], self.start.past_ssb)
+        schedule = dataclasses.replace(self.schedule, survival_multipliers=by_group[1:])
+        changed = eqx.tree_at(lambda old: (old.start, old.schedule), self, (start, schedule))
+        return changed.with_recruitment(self.multipliers)
+
     def at_f(self, f: Any) -> History:
         """All its years, with one F, or one for each managed year."""
         return _history(self, self._by_managed_year("f", f), False)
@@ -169,12 +178,19 @@ class Forecast(eqx.Module):
     @compiled
     def spr(self, f: Any) -> Scalar:
         """Spawning per recruit at this F, over that with no fishing and no bycatch."""
-        schedule = self.schedule.at(-1)
-        dynamics = self.model.per_recruit().dynamics(schedule)
-        fishing = f * self.pattern + self.held[-1]
+        return spawning_ratio(*self._cohort(f))
+
+    @compiled
+    def yield_per_recruit(self, f: Any) -> Scalar:
+        """What the directed fleets retain of one recruit at this F."""
+        return steady_year(*self._cohort(f)).directed_yield
+
+    def _cohort(self, f: Any) -> tuple[Dynamics, Schedule, Array]:
+        """The dynamics of one recruit a year, the last schedule, and each fleet's F."""
+        schedule, fishing = self.schedule.at(-1), f * self.pattern + self.held[-1]
         if self.allocation is not None:
             fishing = self.equilibrium(f).fishing_mortality
-        return spawning_ratio(dynamics, schedule, fishing)
+        return self.model.per_recruit().dynamics(schedule), schedule, fishing
 
     def _by_managed_year(self, name: str, values: Any) -> Array:
         """One value for each, from a number, an array or a pandas Series by year."""

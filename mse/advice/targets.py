@@ -1,6 +1,6 @@
 """The F, or the constant catch, that meets a target."""
 
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +12,10 @@ from operating_models.checks import checked_number
 from operating_models.compiling import compiled
 from operating_models.roots import crossing, narrow
 from operating_models.stock import span
-from operating_models.yields import highest_peak
+from operating_models.yields import highest_peak, slope_of
+
+PointName = Literal["Fmsy", "Fmax", "F0.1", "F20%", "F30%", "F40%"]
+PROXY: PointName = "F40%"  # for an FMSY that the data do not set
 
 
 class Target(eqx.Module):
@@ -45,6 +48,15 @@ def f_msy(forecast: Forecast) -> Target:
     return Target(jnp.where(most > 0, f, 0.0), most, most > 0, f >= cap)
 
 
+def f_at(forecast: Forecast, aim: Any) -> Target:
+    """The F of a reference point, given by its name or as a spawning potential ratio."""
+    if not isinstance(aim, str):
+        return f_at_spr(forecast, aim)
+    if aim.endswith("%"):
+        return f_at_spr(forecast, float(aim[1:-1]) / 100)
+    return f_msy(forecast) if aim == "Fmsy" else _by_yield_per_recruit(forecast, aim == "F0.1")
+
+
 def rebuilding_f(forecast: Forecast, ssb: Any, year: int) -> Target:
     """The largest constant F that brings spawning output to `ssb` in `year`."""
     return _rebuilding(forecast, checked_number("ssb", ssb, at_least=0), _to(forecast, year), False)
@@ -69,6 +81,17 @@ def _f_at_spr(forecast: Forecast, spr: Scalar) -> Target:
     cap = forecast.max_fishing_mortality
     f = crossing(lambda f: forecast.spr(f) - spr, jnp.zeros(()), cap)
     return Target(f, forecast.spr(f), f > 0, f >= cap)
+
+
+@compiled
+def _by_yield_per_recruit(forecast: Forecast, is_tenth: bool) -> Target:
+    """Fmax, or F0.1, where the slope of yield per recruit is a tenth of that at no fishing."""
+    cap, zero = forecast.max_fishing_mortality, jnp.zeros(())
+    f = highest_peak(lambda f: forecast.yield_per_recruit(f), cap)
+    if is_tenth:
+        slope = slope_of(lambda f: forecast.yield_per_recruit(f))
+        f = crossing(lambda f: slope(f) - slope(zero) / 10, zero, f)
+    return Target(f, forecast.yield_per_recruit(f), f > 0, f >= cap)
 
 
 @compiled

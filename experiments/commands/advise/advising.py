@@ -13,9 +13,12 @@ from experiments.storage.results import Results
 from experiments.studies.idle_settings import announced, without_effect
 from experiments.studies.inputs import about_stock
 from experiments.studies.schema import check_mean_f_ages
+from mse.advice.targets import PROXY
 from operating_models import InputError
 from operating_models.activity import doing
 from operating_models.readers.settings import validated
+
+_EVEN_CHANCE = 0.5
 
 
 def advise_stock(
@@ -33,7 +36,7 @@ def advise_stock(
 
     Args:
         path: The folder of a fit or of a Stock Synthesis run.
-        spr: The limit is F at this spawning potential ratio, or FMSY if None.
+        spr: The limit is F at this spawning potential ratio. If None, the assessment's own.
         rebuild_by: The year in which SSB is to reach its level at that limit.
         p_star: The ABC is this quantile of yield. 0.4 if None.
         overrides: Values for other dotted keys, such as `{"interim.2025.catch.trawl": 5200}`.
@@ -46,13 +49,25 @@ def advise_stock(
     with doing("reading the assessment"):
         source = load_source(Path(path), settings)
     study = _Advising(source, _resolved(source, settings), seed)
-    study.warnings = announced(_idle(settings))
+    study.warnings = announced(_idle(source, settings))
     return run_loaded(study, out, Options(device=device))
 
 
-def _idle(settings: Advising) -> list[str]:
-    is_idle = "draws" in settings.model_fields_set and settings.rebuild_by is None
-    return [without_effect("draws", "it counts the futures of a plan to rebuild")] * is_idle
+def _idle(source: Source, settings: Advising) -> list[str]:
+    has_spread = source.conditioned.draws is not None and not settings.yield_cv
+    if "draws" not in settings.model_fields_set or settings.rebuild_by or has_spread:
+        return []
+    return [without_effect("draws", "there is no plan to rebuild, and P* rests on a CV")]
+
+
+def _own_target(source: Source) -> dict[str, Any]:
+    """The assessment's. One that names none has FMSY, unless its recruitment is constant."""
+    conditioned = source.conditioned
+    if conditioned.future.spr is not None:
+        return {"spr": conditioned.future.spr}
+    is_constant = getattr(conditioned.model, "curve", None) == "constant"
+    named = conditioned.data.assessment.get("reference") or conditioned.reference
+    return {"reference": named or (PROXY if is_constant else "Fmsy")}
 
 
 def _resolved(source: Source, settings: Advising) -> Advising:
@@ -74,7 +89,13 @@ def _resolved(source: Source, settings: Advising) -> Advising:
             f"the year to rebuild by must be after the first managed year, {first}, and no later "
             f"than {possible.stop - 1} unless `years` is raised"
         )
-    return settings.model_copy(update={"mean_f_ages": ages, "f_measure": measure})
+    changes = {"mean_f_ages": ages, "f_measure": measure}
+    changes["current_years"] = settings.current_years or source.conditioned.future.current_years
+    if settings.rebuild_by is not None:
+        changes["rebuild_probability"] = settings.rebuild_probability or _EVEN_CHANCE
+    if not (settings.spr or settings.reference):
+        changes |= _own_target(source)
+    return validated(Advising, settings.model_dump() | changes, "the assessment's settings")
 
 
 class _Advising(Study):
@@ -98,7 +119,7 @@ class _Advising(Study):
 
     @doing("working out advice")
     def _compute(self) -> dict[str, Any]:
-        return Advice(self.source, self.settings, self.header.seed).tables()
+        return Advice(self.source, self.settings, self.header.seed, [*self.warnings]).tables()
 
     def tables(self, outputs: Iterable[Any]) -> dict[str, Any]:
         return dict(*outputs)

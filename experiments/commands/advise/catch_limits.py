@@ -10,24 +10,23 @@ import numpy as np
 import pandas as pd
 
 from experiments.commands.advise import tables
-from experiments.commands.advise.settings import Advising
+from experiments.commands.advise.settings import Advising, aim_label
 from experiments.commands.advise.sources import Source
-from experiments.commands.advise.uncertainty import limit_of, rebuilding_draws, spread
+from experiments.commands.advise.uncertainty import rebuilding_draws, spread
 from experiments.reports.parts import number, percent
 from mse import Forecast, f_msy, rebuilding_catch, rebuilding_f
 from mse.advice.measures import knife_edge
-from operating_models import History
-from operating_models.recent_fishery import RECENT_YEARS
+from mse.advice.targets import f_at
+from operating_models import History, InputError
 
 _FIXED, _SCALED = "bycatch fixed", "all fleets scaled"
 _LEAST_MSST = 0.5
-_OFF_CENTRE = 0.2
 
 
 class Advice:
     """One computation. `checks` gathers what the reader must be told."""
 
-    def __init__(self, source: Source, settings: Advising, seed: int) -> None:
+    def __init__(self, source: Source, settings: Advising, seed: int, warnings: list[str]) -> None:
         self.source, self.settings, self.seed = source, settings, seed
         conditioned, history = source.conditioned, source.conditioned.history()
         self.forecast = source.assumptions.forecast(conditioned.model, history)
@@ -39,7 +38,13 @@ class Advice:
         self.columns = slice(ages.index(first), ages.index(last) + 1)
         self.convention = _FIXED if source.data.stock.is_bycatch.any() else _SCALED
         self.checks = [("alarm", text) for text in conditioned.alarms]
-        self.checks += [("caution", text) for text in conditioned.cautions]
+        cautions = [*conditioned.cautions, *source.data.warnings, *warnings]
+        if self.forecast.interim is None:
+            cautions.append(
+                f"There are no interim years, so the limits start in {self.forecast.years[0]}. "
+                "Give any catches that are already settled as interim."
+            )
+        self.checks += [("caution", text) for text in dict.fromkeys(cautions)]
         self.values: dict[str, float] = {}
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -58,10 +63,11 @@ class Advice:
             years = np.array(forecast.years)[np.asarray(paths[name].ssb >= target)]
             years = years if name.endswith("interim") else years[years >= forecast.managed[0]]
             self.values[f"year_rebuilt_{name.replace(' ', '_')}"] = min(years, default=np.nan)
-        advised = "OFL"
+        advised, plan = "OFL", None
         if (year := self.settings.rebuild_by) is not None:
-            paths["rebuild"] = forecast.at_f(self._rebuilding(target, year, limit))
-            advised = "rebuild"
+            is_rebuilding = np.array(forecast.managed) <= year
+            plan = np.where(is_rebuilding, self._rebuilding(target, year, limit), limit)
+            paths["rebuild"], advised = forecast.at_f(plan), "rebuild"
         self._check_catches(paths[advised])
 
         past = model.applied_to(self.source.data.stock).schedule()
@@ -71,7 +77,7 @@ class Advice:
             for name, path in paths.items()
         }
         results = {
-            "advice.csv": self._advice(projected, advised),
+            "advice.csv": self._advice(projected, advised, plan),
             "benchmarks.csv": benchmarks.reset_index(),
             "status.csv": self._status(benchmarks, series, target),
             "history.csv": series,
@@ -94,8 +100,15 @@ class Advice:
         )
 
     def _benchmarks(self) -> pd.DataFrame:
-        spr, fixed = self.settings.spr, self._variant()
-        limit = limit_of(fixed, spr)
+        wanted, fixed = self.settings.aim, self._variant()
+        limit, aim = f_at(fixed, wanted), aim_label(self.settings.spr, self.settings.reference)
+        if limit.at_limit:
+            raise InputError(
+                f"there is no OFL, since no F up to {number(float(limit.level))} is high enough "
+                f"for {aim}. Choose a target that the fishery can reach, such as a higher --spr"
+            )
+        if wanted == "Fmsy" and not self.source.conditioned.has_level:
+            raise InputError("the data do not set this fit's FMSY. Give an SPR with --spr")
         optimum = eqx.tree_at(
             lambda old: old.level, limit, self.settings.optimum_share * limit.level
         )
@@ -105,9 +118,8 @@ class Advice:
         }
         if self.source.data.stock.is_bycatch.any():
             linked = self._variant(**self.source.linked)
-            cases["MFMT", _SCALED] = linked, limit_of(linked, spr)
+            cases["MFMT", _SCALED] = linked, f_at(linked, wanted)
         cases["MSY", self.convention] = fixed, f_msy(fixed)
-        aim = "FMSY" if spr is None else f"SPR {100 * spr:g}%"
         if not limit.reached:
             best = percent(float(fixed.spr(limit.level)), digits=1)
             self._alarm(
@@ -115,33 +127,33 @@ class Advice:
                 f"best that can be reached is SPR {best}, with no directed fishing, so the "
                 "OFL is 0."
             )
-        elif limit.at_limit:
-            self._alarm(
-                f"No F up to {number(float(limit.level))} is high enough for {aim}, so the OFL is "
-                "the yield at that F, and limits nothing. Choose a higher SPR."
-            )
-        if spr is None and getattr(self.population[0], "curve", None) == "constant":
-            self._alarm(
-                "Recruitment is taken as constant, so FMSY allows for no loss of recruits. Give "
-                "an SPR instead."
-            )
+        if wanted == "Fmsy" and getattr(self.population[0], "curve", None) == "constant":
+            self._alarm("The FMSY that was asked for is Fmax, since recruitment is constant.")
         if fixed.allocation is not None and limit.reached:
             taken = fixed.allocation.taken(fixed.equilibrium(limit.level), fixed.schedule.at(-1))
             if not np.allclose(taken, fixed.allocation.shares, atol=1e-4):
                 self._alarm(f"The allocation cannot be met at equilibrium at {aim}.")
         rows = {key: tables.benchmark(*case, self.columns) for key, case in cases.items()}
-        return pd.DataFrame.from_dict(rows, "index").rename_axis(["point", "convention"])
+        table = pd.DataFrame.from_dict(rows, "index").rename_axis(["point", "convention"])
+        if not self.source.conditioned.has_level:
+            table[["ssb", "yield"]] = np.nan
+            table.loc["MSY", table.columns.drop("reached")] = np.nan
+            table.loc["MSY", "reached"] = False
+        return table
 
     def _target_ssb(self, benchmarks: pd.DataFrame) -> float:
         """Where bycatch puts the target out of reach, it is still that of all fleets scaled."""
         limits = benchmarks.xs("MFMT")
         usable = limits[(limits.directed_f > 0) & (limits.ssb > 0)]
-        if usable.empty:
+        has_level = self.source.conditioned.has_level
+        if usable.empty and has_level:
             self._alarm(
                 "The stock collapses at that target, which so gives no SSB to compare with. "
                 "Choose a higher SPR."
             )
-        self.values["ssb_unfished"] = float(self.population[1].unfished_ssb)
+        self.values["ssb_unfished"] = (
+            float(self.population[1].unfished_ssb) if has_level else np.nan
+        )
         self.values["ssb_target"] = usable.ssb.iloc[0] if len(usable) else np.nan
         self.values["first_managed_year"] = self.forecast.managed[0]
         return self.values["ssb_target"]
@@ -149,8 +161,11 @@ class Advice:
     def _rebuilding(self, target: float, year: int, limit: float) -> float:
         """The F of the rebuilding plan, which is at most the `limit`."""
         if np.isnan(target):
-            return 0.0
-        unfished, wanted = self.values["ssb_unfished"], self.settings.rebuild_probability
+            raise InputError(
+                "there is no target SSB to rebuild to. Without --rebuild-by, the report says why"
+            )
+        unfished, chosen = self.values["ssb_unfished"], self.settings.rebuild_probability
+        wanted = chosen if isinstance(chosen, float) else None
         found = jax.device_get(rebuilding_f(self.forecast, target, year))
         in_each = partial(
             rebuilding_draws, self.source, self.settings, target / unfished, self.seed
@@ -203,25 +218,20 @@ class Advice:
                 f"{number(taken)}, at the largest F allowed, and the projections use that."
             )
 
-    def _advice(self, projected: dict[str, pd.DataFrame], advised: str) -> pd.DataFrame:
+    def _advice(
+        self, projected: dict[str, pd.DataFrame], advised: str, plan: np.ndarray | None
+    ) -> pd.DataFrame:
         forecast, path = self.forecast, projected[advised]
         managed, ofl = path.year >= forecast.managed[0], projected["OFL"]["yield"]
-        ratio, lower, median, upper, origin = spread(
-            self.source, self.settings, forecast.years, ofl.to_numpy()
+        yields = ofl.to_numpy(), path["yield"].to_numpy()
+        buffered, lower, upper, origin = spread(
+            self.source, self.settings, self.seed, forecast.years, yields, plan
         )
-        first = int(managed.argmax())
-        if abs(median[first] - ofl[first]) > _OFF_CENTRE * ofl[first]:
-            text = (
-                f"The OFL of {forecast.managed[0]} is {number(ofl[first])} at the fit's estimates, "
-                f"but its median over the draws is {number(median[first])}. The interval is that "
-                "of the draws. The ABC applies their buffer to the estimate."
-            )
-            self.checks.append(("caution", text))
-        if np.isnan(ratio).any():
+        if np.isnan(buffered).any():
             self._alarm("There is no ABC, since the error of yield is unknown. Set yield_cv.")
         else:
             self.checks.append(("note", f"The spread behind P* is from {origin}."))
-        if (managed & (ratio == 0) & (path["yield"] > 0)).any():
+        if (managed & (buffered == 0) & (path["yield"] > 0)).any():
             self._alarm("Yield is so uncertain that its P* quantile, and so the ABC, is 0.")
         if (over := managed & (ofl < self.values.get("constant_catch", 0))).any():
             year = path.year[over].min()
@@ -230,7 +240,7 @@ class Advice:
         columns = {
             "year": path.year,
             "ofl": ofl.where(managed),
-            "abc": (path["yield"] * ratio).clip(upper=ofl).where(managed),
+            "abc": pd.Series(buffered, ofl.index).clip(upper=ofl).where(managed),
             "rebuild_yield": path["yield"] if advised == "rebuild" else np.nan,
             "ssb": path.ssb,
             "ofl_lower": np.where(managed, lower, np.nan),
@@ -241,11 +251,12 @@ class Advice:
     def _status(
         self, benchmarks: pd.DataFrame, series: pd.DataFrame, target: float
     ) -> pd.DataFrame:
-        """Current F is the mean of the last three years."""
+        """A ratio is missing where its reference is, or is zero."""
         measure, ssb = self.settings.f_measure, series.ssb.iloc[-1]
         mortality = self.settings.natural_mortality or self._adult_mortality()
         shares = {"share": self.settings.msst_share, "m": max(1 - mortality, _LEAST_MSST)}
-        current = series[measure].iloc[-RECENT_YEARS:].mean()
+        recent = series.tail(self.settings.current_years)
+        current = recent[measure].mean()
         self.values |= {"natural_mortality": mortality, "f_current": current, "ssb_current": ssb}
         self.values |= {f"msst_{name}": share * target for name, share in shares.items()}
         limits = benchmarks.xs("MFMT")[measure]
@@ -257,7 +268,12 @@ class Advice:
             ("SSB / unfished", ssb, self.values["ssb_unfished"]),
         ]
         table = pd.DataFrame(rows, columns=["measure", "current", "reference"])
-        return table.assign(ratio=table.current / table.reference)
+        firsts = np.where(table.index < len(limits), recent.year.iloc[0], recent.year.iloc[-1])
+        return table.assign(
+            ratio=table.current / table.reference.where(table.reference > 0),
+            first_year=firsts,
+            last_year=recent.year.iloc[-1],
+        )
 
     def _adult_mortality(self) -> float:
         """Mean M from the age that directed fishing selects most."""

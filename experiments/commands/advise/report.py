@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from experiments.commands.advise import figures
+from experiments.commands.advise.settings import aim_label
 from experiments.reports.kobe import kobe
 from experiments.reports.parts import Chart, Grid, Section, number, percent, with_error
 from experiments.storage.results import Results
@@ -29,13 +30,7 @@ def alarms(results: Results) -> list[str]:
 
 def cautions(results: Results) -> list[str]:
     """The assessment's own, and what the advice assumes."""
-    about, sentences = _about(results), _checks(results, "caution")
-    if _values(results).first_managed_year == about["last_year"] + 1:
-        sentences.append(
-            f"There are no interim years, so the limits start in {about['last_year'] + 1}. Give "
-            "any catches that are already settled as interim."
-        )
-    return [*sentences, *about["warnings"]]
+    return list(dict.fromkeys([*_checks(results, "caution"), *_about(results)["warnings"]]))
 
 
 def findings(results: Results) -> list[str]:
@@ -44,30 +39,29 @@ def findings(results: Results) -> list[str]:
     rows, unit = results.advice.dropna(subset="ofl")[:_ADVISED_YEARS], about["units"]["biomass"]
     ofl, abc = (listing([number(value) for value in rows[name]]) for name in ("ofl", "abc"))
     buffered = f", and the ABC at a P* of {settings['p_star']:g} is {abc}" * (not rows.abc.hasnans)
-    status, aim = results.status, settings["spr"]
-    fishing, ssb = (status[status.measure.str.startswith(key)] for key in ("F", "SSB / MSST"))
+    status, aim = results.status, aim_label(settings["spr"], settings.get("reference"))
+    known = status[status.ratio.notna() & (status.measure != "SSB / unfished")]
     sentences = [
         f"For {rows.year.iloc[0]} to {rows.year.iloc[-1]}, the overfishing limit (OFL) is {ofl} "
         f"{unit}{buffered}.",
         f"Status in {about['last_year']}: "
-        + "; ".join(
-            f"{row.measure}, is {number(row.ratio)}"
-            for row in pd.concat([fishing, ssb]).itertuples()
-        )
+        + "; ".join(f"{row.measure}, is {number(row.ratio)}" for row in known.itertuples())
         + ". F above the MFMT is overfishing, and SSB below the MSST is overfished.",
-        f"The MFMT is {'FMSY' if aim is None else f'F at SPR {100 * aim:g}%'}, and F is "
-        f"{_measure(results)}.{' The OFL holds bycatch fixed.' * about['has_bycatch']}",
+        f"The MFMT is {aim}. F is {_measure(results)}, and current F is {_current(results)}."
+        + (" The OFL holds bycatch fixed." if about["has_bycatch"] else ""),
     ]
     if "f_rebuild" in values:
         chance = with_error(values.rebuild_probability, values.rebuild_probability_mc_se)
         basis = "On average recruitment"
-        if wanted := settings["rebuild_probability"]:
+        if isinstance(wanted := settings["rebuild_probability"], float):
             basis = f"With a chance of {percent(wanted)}"
         sentences.append(
             f"The plan to rebuild by {settings['rebuild_by']} succeeds in {chance} of "
             f"{settings['draws']:,} futures with random recruitment. {basis}, the "
             f"largest constant catch that rebuilds is {number(values.constant_catch)} {unit}."
         )
+    if math.isnan(values.ssb_target):
+        return sentences
     year, early = (
         values.get(f"year_rebuilt_no_fishing{end}", math.nan) for end in ("", "_without_interim")
     )
@@ -104,7 +98,9 @@ def _limits(results: Results) -> Section:
         for label, scale in scales.items()
         for name, part in catches.items()
     }
-    plan = "the rebuilding F" if settings["rebuild_by"] else "the MFMT"
+    plan = "the MFMT"
+    if settings["rebuild_by"]:
+        plan = f"the rebuilding F until {settings['rebuild_by']}, and then the MFMT"
     caption = (
         f"The ABC is the P* quantile of the yield at {plan}. {' '.join(_checks(results, 'note'))} "
         "Each year's OFL assumes that the earlier ones were taken."
@@ -133,13 +129,16 @@ def _status(results: Results) -> Section:
     }
     points = [
         [
-            row.point + " (not reached)" * (not row.reached),
+            row.point + " (not found)" * (not row.reached),
             row.convention,
             *map(number, row[[*names]]),
         ]
         for _, row in results.benchmarks.iterrows()
     ]
-    ratios = [[name, *map(number, rest)] for name, *rest in results.status.itertuples(index=False)]
+    ratios = [
+        [row.measure, *map(number, (row.current, row.reference, row.ratio))]
+        for row in results.status.itertuples()
+    ]
     parts: list[Chart | Grid] = [
         Grid(
             "Equilibria, which like unfished SSB have mean recruitment and the biology of the last "
@@ -150,7 +149,7 @@ def _status(results: Results) -> Section:
             labels=2,
         ),
         Grid(
-            f"Current F is the mean of the last three years, and is {_measure(results)}. M is "
+            f"Current F is {_current(results)}, and is {_measure(results)}. M is "
             f"{number(values.natural_mortality)}.",
             ["Measure", "Current", "Reference", "Ratio"],
             ratios,
@@ -214,6 +213,12 @@ def _by_year(caption: str, years: pd.Series, columns: dict[str, pd.Series]) -> G
 def _shown(results: Results, table: pd.DataFrame) -> pd.DataFrame:
     last = _settings(results)["rebuild_by"] or 0
     return table[table.year <= max(last, _about(results)["last_year"] + _SHOWN_YEARS)]
+
+
+def _current(results: Results) -> str:
+    """The years of the F that status is judged by. Advice that does not say had three."""
+    count, last = _settings(results).get("current_years", 3), _about(results)["last_year"]
+    return f"that of {last}" if count == 1 else f"the mean of {last - count + 1} to {last}"
 
 
 def _measure(results: Results) -> str:

@@ -29,7 +29,7 @@ def yearly(history: History, schedule: Schedule, mean_columns: slice) -> pd.Data
 
 
 def benchmark(forecast: Forecast, target: Target, mean_columns: slice) -> dict[str, Any]:
-    """The equilibrium at a target's F."""
+    """The equilibrium at a target's F. It is missing where the search ended at its limit."""
     year = forecast.equilibrium(target.level)
     values: dict[str, Any] = {
         "directed_f": target.level,
@@ -39,7 +39,8 @@ def benchmark(forecast: Forecast, target: Target, mean_columns: slice) -> dict[s
         "yield": year.directed_yield,
     }
     reached = bool(target.reached) and not target.at_limit
-    return {name: float(value) for name, value in values.items()} | {"reached": reached}
+    found = {name: np.nan if target.at_limit else float(value) for name, value in values.items()}
+    return found | {"reached": reached}
 
 
 def by_group(forecast: Forecast, parts: list[tuple[History, Schedule]]) -> pd.DataFrame:
