@@ -1,6 +1,7 @@
 """Reading an assessed stock, whole, from a fit's folder, a stock folder or Stock Synthesis."""
 
 import dataclasses
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +10,15 @@ import numpy as np
 from estimators.models import settings_class
 from experiments.stocks.draws import OtherFitError, read_draws
 from experiments.storage.results import MANIFEST, Results, load_results
-from operating_models import ConditionedModel, InputError, StockData, load_stock
+from operating_models import ConditionedModel, InputError, InstantaneousModel, StockData, load_stock
 from operating_models.checks import naming
-from operating_models.readers.synthesis.future import with_forecast
+from operating_models.extrapolation import extrapolation_beyond
+from operating_models.readers.synthesis.future import is_synthesis, with_forecast
+from operating_models.stated_future import StatedFuture
 
 DRAWS, SD_DRAWS = "draws.nc", "sd_draws.csv"
 _SAME = 1e-6  # relative
+_CURVE_KEYS = "compensation_ratio", "unfished_recruits"
 
 
 def load_conditioned(path: str | Path) -> ConditionedModel:
@@ -40,6 +44,8 @@ def load_conditioned(path: str | Path) -> ConditionedModel:
     with naming(str(path), "that fit can give no advice, and be no study's truth"):
         model = results.manifest["settings"]["fit"]["estimator"]["model"]
         settings_class(model).estimator.require("operating model")
+        if doubts := results.manifest["about"]["fit"].get("doubts"):
+            raise InputError(" ".join(doubts))
     data = load_stock(path / "stock")
     try:
         return conditioned_of(data, path / DRAWS if DRAWS in results.tables else None)
@@ -54,11 +60,14 @@ def conditioned_of(
 
     Args:
         remedy: Ends the caution that a fit's draws are not used.
-        forecast: Whether to read that of a Stock Synthesis run.
+        forecast: Whether the work needs the assessment's future, as advice and closed loops do.
+
+    Raises:
+        InputError: If it does, and the operating model cannot stand for that future.
     """
     cautions = []
     if data.conditioned is not None and (results := _fit_around(data)) is not None:
-        data = _completed(data, results)
+        data = _judged(_completed(data, results), results)
         if draws is None and DRAWS in results.tables:
             cautions.append(
                 "The fit's parameter draws are not used, so its estimates are taken as exact. "
@@ -69,10 +78,8 @@ def conditioned_of(
                 "The stock no longer gives the SSB of the fit that wrote it, so it has been "
                 "edited, or is from another fit. These results are of the stock as it now is."
             )
-    if is_synthesis(data) and not forecast:
-        cautions.append(
-            "Any forecast of the run is left out, so its last year's schedules and bycatch repeat."
-        )
+    if forecast and is_synthesis(data):
+        data = with_forecast(data)
     has_sds = bool(draws) and all(
         Path(str(draws)).with_name(own).is_file() for own in (SD_DRAWS, MANIFEST)
     )
@@ -82,10 +89,19 @@ def conditioned_of(
     drawn = read_draws(draws, data) if draws and data.conditioned else None
     conditioned = ConditionedModel.of(data, drawn)
     sds = load_results(draws.parent).tables.get(SD_DRAWS) if has_sds and draws else None
-    conditioned = dataclasses.replace(
+    if forecast and (reason := conditioned.future.unusable):
+        raise InputError(
+            f"{data.stock.name}: its operating model can give no advice or closed loop, since "
+            f"{reason}. Use `jaxmse fit` on it, and start from that fit"
+        )
+    if not forecast and (is_synthesis(data) or conditioned.future.stock is not None):
+        conditioned = dataclasses.replace(conditioned, future=StatedFuture())
+        cautions.append(
+            "Any forecast of the run is left out, so its last year's schedules and bycatch repeat."
+        )
+    return dataclasses.replace(
         conditioned, cautions=(*cautions, *conditioned.cautions), sd_draws=sds
     )
-    return with_forecast(conditioned) if forecast and is_synthesis(data) else conditioned
 
 
 def without_interim(conditioned: ConditionedModel) -> ConditionedModel:
@@ -115,11 +131,6 @@ def replaced_recruitment(known: ConditionedModel, given: Any) -> list[str]:
         for key, value in assumed.items()
         if key not in given.model_fields_set and getattr(given, key) != value
     ]
-
-
-def is_synthesis(data: StockData) -> bool:
-    """Whether it was read from a Stock Synthesis run."""
-    return data.format.startswith("Stock Synthesis")
 
 
 def fitted_settings_of(data: StockData) -> dict[str, Any]:
@@ -159,6 +170,21 @@ def _completed(data: StockData, results: Results) -> StockData:
         cautions=known.cautions or tuple(checks.message[checks.level == "caution"]),
         alarms=known.alarms or tuple(checks.message[checks.level == "alarm"]),
     )
+    return dataclasses.replace(data, conditioned=known)
+
+
+def _judged(data: StockData, results: Results) -> StockData:
+    """A stock without `reference` is from a release that gave a status against any curve."""
+    if (known := data.conditioned) is None or known.reference is not None:
+        return data
+    settings, points = results.manifest["settings"]["fit"], results.reference_points
+    tables = (settings["estimator"].get(key) or {} for key in _CURVE_KEYS)
+    is_unset = "R0" in re.findall(r"\w+", str(results.fits.on_bound[0]))
+    if isinstance(known.model, InstantaneousModel) and not any(own.get("fixed") for own in tables):
+        bmsy = points.ssb[points.point == "Fmsy"].max()
+        is_unset |= bool(extrapolation_beyond(data.stock, known.model, data.history(), bmsy))
+    reference = settings["reporting"]["reference"]
+    known = dataclasses.replace(known, reference=reference, has_level=not is_unset)
     return dataclasses.replace(data, conditioned=known)
 
 

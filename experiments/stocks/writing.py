@@ -14,14 +14,18 @@ from experiments.storage.files import write_files
 from experiments.storage.results import as_text
 from operating_models import DiscreteModel, InputError, StockData, load_stock
 from operating_models.readers.cells import KEY_COLUMNS
-from operating_models.readers.data import distinct
+from operating_models.readers.data import catch_table, distinct
+from operating_models.readers.folder_future import SCHEDULES, future_settings
 from operating_models.readers.schema import FORMAT_VERSION
+from operating_models.readers.synthesis.future import is_synthesis, with_forecast
 from operating_models.readers.unusual import (
     ACCEPT,
     unusual_errors,
     unusual_settings,
     unusual_values,
 )
+
+_FUTURE_NOTES = "Only the schedules of the years after the assessment are used. It has no data."
 
 
 def import_stock(source: str | Path | StockData, out: str | Path) -> StockData:
@@ -31,6 +35,8 @@ def import_stock(source: str | Path | StockData, out: str | Path) -> StockData:
         InputError: If that would change a file which is already there.
     """
     data = source if isinstance(source, StockData) else load_stock(source)
+    if is_synthesis(data):
+        data = with_forecast(data)
     # The settings come last, so they never name a table that is not there.
     write_files(stock_files(data), Path(out))
     return data
@@ -38,7 +44,12 @@ def import_stock(source: str | Path | StockData, out: str | Path) -> StockData:
 
 def stock_files(data: StockData) -> dict[str, str]:
     """The text of every file, by name."""
-    return _Writer(data).write()
+    files = _Writer(data).write()
+    if data.conditioned is None or (later := data.conditioned.future.stock) is None:
+        return files
+    no_catch = catch_table(later, [np.zeros(len(later.years)) for _ in later.fleets])
+    future = _Writer(StockData(later, no_catch, (), _FUTURE_NOTES, ())).write()
+    return {f"{SCHEDULES}/{name}": text for name, text in future.items()} | files
 
 
 class _Writer:
@@ -217,7 +228,11 @@ class _Writer:
             "survival_sd": list(known.survival_sd),
             "alarms": list(known.alarms),
             "cautions": list(known.cautions),
+            "reference": known.reference,
+            "future": future_settings(known.future, self.stock),
         }
+        if not known.has_level:
+            settings["has_level"] = False
         if known.errors is not None:
             optional["errors"] = {key: own for key, own in vars(known.errors).items() if own != {}}
         return (

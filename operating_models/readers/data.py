@@ -16,6 +16,7 @@ from operating_models.history import History, simulate
 from operating_models.labels import Axes, by_labels
 from operating_models.observations import AgeComposition, Index, Observations
 from operating_models.recruitment import RecruitmentVariation
+from operating_models.stated_future import StatedFuture
 from operating_models.stock import Stock
 
 _LIMITS = {"years": 1000, "ages": 200, "groups": 100, "fleets": 200, "surveys": 500}
@@ -57,6 +58,8 @@ class Conditioned:
         survival_sd: Of the log errors in survival to each age but the first, if it has any.
         errors: None if no assessment by jaxmse estimated them.
         cautions: The assessment's, which reports repeat. `alarms` are reasons not to trust it.
+        reference: The name of the point by which the assessment judged status.
+        has_level: The data set the stock's size when it is unfished, and so at any target.
     """
 
     model: OperatingModel
@@ -71,6 +74,9 @@ class Conditioned:
     cautions: tuple[str, ...] = ()
     alarms: tuple[str, ...] = ()
     survival_sd: tuple[float, ...] = ()
+    reference: str | None = None
+    has_level: bool = True
+    future: StatedFuture = field(default_factory=StatedFuture)
 
     @property
     def variation(self) -> RecruitmentVariation:

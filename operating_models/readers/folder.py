@@ -1,6 +1,7 @@
 """A stock from its settings and the tables that they name, wherever those are kept."""
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -26,6 +27,7 @@ from operating_models.readers.data import (
     index_of,
     sd_from_cv,
 )
+from operating_models.readers.folder_future import read_future
 from operating_models.readers.folder_values import refuse_unusual
 from operating_models.readers.further_tables import WITHIN_YEARS, read_further, unrecorded
 from operating_models.readers.settings import Settings, value_at
@@ -37,6 +39,7 @@ from operating_models.readers.unusual import (
     unusual_settings,
     unusual_values,
 )
+from operating_models.stated_future import StatedFuture
 from operating_models.stock import Fleet, Stock, Survey, Units
 
 # From the name of a table to a label for messages, and its cells if it is not a file of its own.
@@ -46,10 +49,12 @@ _SCHEDULES = (*_SHARES, "natural_mortality", "weight", "fecundity", "selectivity
 
 
 class StockReader:
-    """Reads one stock. `path` holds its settings."""
+    """Reads one stock. `path` holds its settings, and `later` is the stock of its future."""
 
-    def __init__(self, path: Path, settings: schema.StockFile, find: Finder) -> None:
-        self.path, self.settings, self.find = path, settings, find
+    def __init__(
+        self, path: Path, settings: schema.StockFile, find: Finder, later: StockData | None = None
+    ) -> None:
+        self.path, self.settings, self.find, self.later = path, settings, find, later
         self.years = range(settings.first_year, settings.last_year + 1)
         self.ages = range(settings.first_age, settings.last_age + 1)
         self.groups = list(settings.groups)
@@ -88,12 +93,14 @@ class StockReader:
         if conditioned is not None:
             with self._naming("operating_model"):
                 conditioned.model.check(stock)
+            conditioned = dataclasses.replace(conditioned, future=self._future(stock))
         indices = [self._index(key, *named) for key, named in surveys.items()]
         gears: dict[str, Any] = fleets | surveys
         compositions = [self._composition(key, *named) for key, named in gears.items()]
         catch_sd = self._catch_sd(catch)
         passed_over = [text for table in self.tables.values() for text in table.warnings]
         warnings = *settings.warnings, *passed_over, *_without_effect(settings)
+        tables = [table.path for table in self.tables.values()]
         data = StockData(
             stock,
             catch_table(stock, catch),
@@ -104,7 +111,7 @@ class StockReader:
             assessment=settings.assessment,
             conditioned=conditioned,
             warnings=tuple(dict.fromkeys(warnings)),
-            files=(self.path, *(table.path for table in self.tables.values())),
+            files=(self.path, *tables, *(self.later.files if self.later else ())),
             tables=further,
             measures=_measures(settings),
             unsupported=tuple(settings.unsupported),
@@ -278,7 +285,17 @@ class StockReader:
             tuple(given.cautions),
             tuple(given.alarms),
             tuple(given.survival_sd),
+            given.reference,
+            given.has_level,
         )
+
+    def _future(self, stock: Stock) -> StatedFuture:
+        assert self.settings.operating_model is not None
+        given = self.settings.operating_model.future
+        with self._naming("operating_model.future"):
+            if given.schedules and self.later is None:
+                raise InputError("schedules names a folder, so needs a stock folder around it")
+            return read_future(given, stock, self.later.stock if self.later else None)
 
     def _schedules(self, key: str, section: Settings) -> dict[str, Any]:
         """The by-age settings of a section, with those that name a table read from it."""

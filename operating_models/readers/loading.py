@@ -123,7 +123,10 @@ def _reader_for(path: Path) -> Callable[[Path], StockData] | None:
 def _read_folder(path: Path) -> StockData:
     contents = read_toml(path, FORMAT_VERSION)
     settings = validated(StockFile, contents, str(path), lines=key_lines(read_text(path)))
-    return StockReader(path, settings, lambda file: (path.parent / file, None)).read()
+    later = None
+    if settings.operating_model and (name := settings.operating_model.future.schedules):
+        later = _read_folder(path.parent / name / "stock.toml")
+    return StockReader(path, settings, lambda file: (path.parent / file, None), later).read()
 
 
 def _read_workbook(path: Path) -> StockData:

@@ -33,6 +33,7 @@ Age = Annotated[str, AfterValidator(_age)]
 Year = Annotated[str, Field(pattern=r"^(0|[1-9][0-9]{0,3})$")]
 _Schedule = Annotated[Any, PlainValidator(_schedule)]
 _Yearly = Annotated[Any, PlainValidator(_yearly)]
+_ByName = dict[str, NonNegative]
 _Share = Annotated[float, Field(ge=0, le=1)]
 _Further = Literal[
     "age_samples",
@@ -102,6 +103,26 @@ class Errors(Settings):
     ages_sd: dict[str, list[NonNegative]] = Field(default_factory=dict)
 
 
+class Future(Settings):
+    """`schedules` names a stock folder inside this one."""
+
+    schedules: str | None = Field(default=None, pattern=r"^\w[\w -]*$")
+    spr: float | None = Field(default=None, gt=0, lt=1)
+    current_years: int = Field(default=1, ge=1, le=100)
+    harvest_rate: bool = False
+    recruitment: list[NonNegative] = Field(default_factory=list)
+    fleet_pattern: _ByName = Field(default_factory=dict)
+    bycatch_f: dict[str, Annotated[list[NonNegative], Field(min_length=1)]] = Field(
+        default_factory=dict
+    )
+    interim_catch: dict[Year, _ByName] = Field(default_factory=dict)
+    interim_f: dict[Year, _ByName] = Field(default_factory=dict)
+    benchmark_pattern: _ByName = Field(default_factory=dict)
+    benchmark_shares: _ByName = Field(default_factory=dict)
+    yield_cv: dict[Year, NonNegative] = Field(default_factory=dict)
+    unusable: str = ""
+
+
 class OperatingModel(Settings):
     model: Literal["instantaneous", "discrete"] = "instantaneous"
     curve: Literal["beverton-holt", "ricker", "constant"] = "beverton-holt"
@@ -123,6 +144,9 @@ class OperatingModel(Settings):
     errors: Errors | None = None
     cautions: list[str] = Field(default_factory=list)
     alarms: list[str] = Field(default_factory=list)
+    reference: str | None = None
+    has_level: bool = True
+    future: Future = Future()
 
 
 class StockFile(Settings):

@@ -174,7 +174,9 @@ def _operating_model(
 ) -> dict[str, str]:
     """Its files. Its draws and its cautions join what was `found`."""
     data = plan.data
+    reference = benchmarks.status.reference
     known = plan.estimator.conditioned(data.observations, fitted)
+    known = dataclasses.replace(known, reference=reference, has_level=benchmarks.has_level)
     conditioned = ConditionedModel.of(dataclasses.replace(data, conditioned=known))
     settling, added = Settling.of(conditioned), conditioned.cautions[len(known.cautions) :]
     found.cautions += [*known.cautions, *settling.cautions()]
@@ -184,5 +186,4 @@ def _operating_model(
         estimate = known.model, known.fishing_mortality, known.recruitment_multipliers
         found.tables["draws.nc"] = draws_as_arrays(data.stock, spread.draws, estimate)
     carried = plan.settings.carried_from(fitted)
-    reference = benchmarks.status.reference
-    return exported_files(plan, known, found.tables, reference, settling.years, carried)
+    return exported_files(plan, known, found.tables, settling.years, carried)

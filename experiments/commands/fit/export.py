@@ -23,11 +23,10 @@ def exported_files(
     plan: Plan,
     known: Conditioned,
     tables: dict[str, Any],
-    reference: str,
     years: int,
     carried: dict[str, Any],
 ) -> dict[str, str]:
-    """By path. `tables` and `reference` are the fit's, and the closed loop lasts `years`.
+    """By path. `tables` are the fit's, and the closed loop lasts `years`.
 
     The studies' estimator has the fit's settings, with those `carried` from what it found.
     """
@@ -37,7 +36,7 @@ def exported_files(
     # Its studies simulate the data that were fitted, and age samples without proportions were not.
     kept = {name: own for name, own in plan.data.tables.items() if name != "age_samples"}
     data = dataclasses.replace(plan.data, conditioned=known, assessment=settings, tables=kept)
-    studies = StudyFiles(plan, ConditionedModel.of(data), tables, reference, carried)
+    studies = StudyFiles(plan, ConditionedModel.of(data), tables, carried)
     files = {f"stock/{name}": text for name, text in stock_files(data).items()}
     return files | {"study.toml": studies.self_test(), "mse.toml": studies.closed_loop(years)}
 

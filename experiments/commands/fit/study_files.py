@@ -10,6 +10,7 @@ from experiments.commands.fit.settings import Plan
 from experiments.commands.fit.toml_text import comment, keys, table
 from experiments.stocks.conditioned import DRAWS
 from experiments.studies.idle_settings import effective
+from mse.advice.targets import PROXY
 from operating_models import ConditionedModel, IndexSampling
 from operating_models.recent_fishery import RECENT_YEARS
 
@@ -24,14 +25,12 @@ class StudyFiles:
 
     Attributes:
         tables: The fit's results.
-        reference: The name of its reference point.
         carried: Settings of the estimator that hold what the fit found.
     """
 
     plan: Plan
     conditioned: ConditionedModel
     tables: dict[str, Any]
-    reference: str
     carried: dict[str, Any]
 
     def self_test(self) -> str:
@@ -184,10 +183,10 @@ class StudyFiles:
 
     def _target(self) -> tuple[str, dict[str, float]]:
         """The fit's reference point if a rule can find it, and its parameters in that rule."""
-        point = self.tables["reference_points.csv"].set_index("point").loc[self.reference]
-        if self.reference == "Fmsy" and point.reached and point.ssb > 0:
+        point = self.tables["reference_points.csv"].set_index("point").loc["Fmsy"]
+        if (reference := str(self.conditioned.reference)) == "Fmsy" and point.reached:
             return "Fmsy", {}
-        name = self.reference if self.reference.endswith("%") else "F40%"
+        name = reference if reference.endswith("%") else PROXY
         return name, {"spr": int(name[1:-1]) / 100}
 
     def _index_rule(self, name: str) -> dict[str, tuple[dict[str, Any], str]]:

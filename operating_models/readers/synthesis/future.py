@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from operating_models.conditioned import ConditionedModel, StatedFuture
+from operating_models.readers.data import StockData
 from operating_models.readers.synthesis.curve import regime_in
 from operating_models.readers.synthesis.forecast import UnusableForecastError, read_forecast
 from operating_models.readers.synthesis.report import Report
@@ -16,12 +16,18 @@ _AGREEMENT = 0.01
 _CURRENT_YEARS = 3  # whose mean F is judged, as in Goethel and Smith (2018)
 
 
-def with_forecast(conditioned: ConditionedModel) -> ConditionedModel:
+def is_synthesis(data: StockData) -> bool:
+    """Whether it was read from a Stock Synthesis run."""
+    return data.format.startswith("Stock Synthesis")
+
+
+def with_forecast(data: StockData) -> StockData:
     """With the forecast of the run that it was read from, but never its level of directed F."""
-    data, stock = conditioned.data, conditioned.stock
+    known, stock = data.conditioned, data.stock
+    assert known is not None
     lack = "The run has no forecast, so"
     report = Report(data.files[0])
-    target = StatedFuture(spr=spr_target(report), current_years=_CURRENT_YEARS)
+    target = dataclasses.replace(known.future, spr=spr_target(report), current_years=_CURRENT_YEARS)
     try:
         run = read_forecast(data.files[0], stock.years[-1])
     except UnusableForecastError as error:
@@ -30,9 +36,8 @@ def with_forecast(conditioned: ConditionedModel) -> ConditionedModel:
         text = f"{lack} its last year's schedules and bycatch F repeat."
         regime = _unless_on_curve(np.array([regime_in(report, stock.years[-1])]))
         future = dataclasses.replace(target, recruitment=regime)
-        return dataclasses.replace(
-            conditioned, future=future, cautions=(*conditioned.cautions, text)
-        )
+        known = dataclasses.replace(known, future=future, cautions=(*known.cautions, text))
+        return dataclasses.replace(data, conditioned=known)
     assert run.data.conditioned is not None
     later, first = run.data.stock, stock.years.stop
     fishing = pd.DataFrame(
@@ -64,26 +69,21 @@ def with_forecast(conditioned: ConditionedModel) -> ConditionedModel:
         )
     managed = fishing.loc[min(year, later.years[-1])]
     shares = np.array(run.benchmark_shares)
-    future = StatedFuture(
-        later,
-        managed.to_numpy() if managed[list(directed)].any() else None,
-        {str(name): rates.to_numpy() for name, rates in fishing.items() if name not in directed},
-        interim_catch,
-        interim_f,
-        eqx.tree_at(lambda old: old.recruitment_share, later, shares),
-        run.benchmark_pattern,
-        run.yield_cv,
-        run.harvest_rate,
-        target.spr,
-        target.current_years,
-        recruitment,
+    future = dataclasses.replace(
+        target,
+        stock=later,
+        fleet_pattern=managed.to_numpy() if managed[list(directed)].any() else None,
+        bycatch_f={str(name): f.to_numpy() for name, f in fishing.items() if name not in directed},
+        interim_catch=interim_catch,
+        interim_f=interim_f,
+        benchmark_stock=eqx.tree_at(lambda old: old.recruitment_share, later, shares),
+        benchmark_pattern=run.benchmark_pattern,
+        yield_cv=run.yield_cv,
+        harvest_rate=run.harvest_rate,
+        recruitment=recruitment,
     )
-    return dataclasses.replace(
-        conditioned,
-        data=dataclasses.replace(data, files=(*data.files, *run.files)),
-        future=future,
-        cautions=(*conditioned.cautions, *cautions),
-    )
+    known = dataclasses.replace(known, future=future, cautions=(*known.cautions, *cautions))
+    return dataclasses.replace(data, conditioned=known, files=(*data.files, *run.files))
 
 
 def _unless_on_curve(multipliers: np.ndarray) -> np.ndarray | None:

@@ -27,6 +27,7 @@ from operating_models.readers.synthesis.spawning import (
     virgin_recruits,
 )
 from operating_models.readers.synthesis.surveys import Surveys
+from operating_models.stated_future import StatedFuture
 from operating_models.stock import Stock, Units
 
 _NOTES = (
@@ -185,4 +186,7 @@ class Run:
             )
             correlation = 0.0
         sd = float(values.get("SR_sigmaR", 0.0))
-        return Conditioned(model, fishing, multipliers, sd, autocorrelation=correlation)
+        future = StatedFuture(unusable=curve.problem)
+        return Conditioned(
+            model, fishing, multipliers, sd, autocorrelation=correlation, future=future
+        )
