@@ -10,7 +10,7 @@ import numpy as np
 from operating_models import Fleet, InputError, Observations, Stock
 from operating_models.checks import is_traced, listing
 from operating_models.compiling import numpy_for
-from operating_models.expected_data import window
+from operating_models.expected_data import is_pooled, window
 from operating_models.stock import span
 
 _AT_AGE = re.compile(r"(.*) age (\d+)")
@@ -43,8 +43,17 @@ def check_all_ages_sampled(stock: Stock, data: Any, sources: Collection[str], mo
         gear = stock.gear(ages.source)
         if ages.source not in sources or is_traced(gear):
             continue
+        covered = ages.ages
+        if is_pooled(stock, ages.source, ages.ages):
+            if isinstance(gear, Fleet) or gear.unit != "numbers":
+                raise InputError(
+                    f"{model} cannot divide the fish of {ages.source!r} that are pooled at "
+                    f"{ages.ages[-1]}+ among their ages. Lower last_age to {ages.ages[-1]}, with "
+                    "the biology of that plus group; or use the conventional model"
+                )
+            covered = range(ages.ages[0], stock.ages.stop)
         taken = gear.caught_and_discarded()[0] if isinstance(gear, Fleet) else gear.selectivity
-        is_lacking = np.any(taken, axis=(0, 1)) & ~np.isin(stock.ages, ages.ages)
+        is_lacking = np.any(taken, axis=(0, 1)) & ~np.isin(stock.ages, covered)
         if is_lacking.any():
             lacking = listing([str(age) for age in np.array(stock.ages)[is_lacking]])
             raise InputError(

@@ -3,7 +3,12 @@
 import numpy as np
 
 from operating_models import InputError, Observations, Stock
-from operating_models.expected_data import composition_window, outside_f_window, survey_weights
+from operating_models.expected_data import (
+    composition_window,
+    in_columns,
+    outside_f_window,
+    survey_weights,
+)
 from operating_models.history import checked_removals
 
 
@@ -44,18 +49,19 @@ def check_values(stock: Stock, observations: Observations) -> None:
                 raise InputError(f"index {index.survey!r} in {index.years[row]} {problem}")
 
     for ages in observations.compositions:
-        rows, columns = composition_window(stock, ages.source, ages.years, ages.ages)
+        rows, _ = composition_window(stock, ages.source, ages.years, ages.ages)
         if ages.source in stock.fleet_names:
             fleet = stock.fleet_names.index(ages.source)
             selected = np.asarray(stock.schedule().caught)[:, fleet] * catch[:, fleet, None, None]
         else:
             selected = stock.surveys[stock.survey_names.index(ages.source)].selectivity
         values = np.asarray(ages.proportions)
+        selected = in_columns(stock, ages.source, ages.ages, np.sum(selected[rows], axis=1))
         for problem, bad in (
             ("is negative or not a number", ~(np.isfinite(values) & (values >= 0))),
             (
                 "is above zero, but the source has no catch or no selectivity there",
-                (values > 0) & ~np.any(selected[rows, :, columns], axis=1),
+                (values > 0) & (selected == 0),
             ),
         ):
             for row, column in np.argwhere(bad & np.asarray(ages.observed)[:, None]):

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from estimators.likelihoods import Logged, Scatter, Terms
 from operating_models import AgeComposition, Index, Stock, Year
-from operating_models.expected_data import numbers_seen, rows_of
+from operating_models.expected_data import is_pooled, numbers_seen, rows_of
 
 
 class StackedIndices(eqx.Module):
@@ -122,6 +122,7 @@ class StackedAges(eqx.Module):
         data: For a logistic likelihood, which has no use for zeros.
         sampled: The ages of each source's columns, in the years in which it has data.
         sample_size: None unless every source has one.
+        pooled: The row and the last column of each source that pools older ages there.
     """
 
     proportions: Float[Array, "source year age"]
@@ -129,11 +130,17 @@ class StackedAges(eqx.Module):
     sampled: Bool[Array, "source year age"]
     sample_size: Float[Array, "source year"] | None
     sources: tuple[str, ...] = eqx.field(static=True)
+    pooled: tuple[tuple[int, int], ...] = eqx.field(static=True)
     years: range = eqx.field(static=True)
 
     def __init__(self, stock: Stock, compositions: Sequence[AgeComposition]) -> None:
         every = sorted(compositions, key=lambda ages: ages.source not in stock.fleet_names)
         self.sources = tuple(ages.source for ages in every)
+        self.pooled = tuple(
+            (row, stock.ages.index(ages.ages[-1]))
+            for row, ages in enumerate(every)
+            if is_pooled(stock, ages.source, ages.ages)
+        )
         self.years = range(min(ages.first_year for ages in every), stock.years.stop)
         rows = _inside([ages.years for ages in every], self.years)
         inside = rows[:, :, None] & _inside([ages.ages for ages in every], stock.ages)[:, None, :]
@@ -154,7 +161,10 @@ class StackedAges(eqx.Module):
         if gears:
             selectivity = stack([gear.selectivity for gear in gears])[:, rows]
             parts.append(numbers_seen(stock, record, gears, rows) * selectivity)
-        return jnp.concatenate(parts).sum(axis=2)
+        numbers = jnp.concatenate(parts).sum(axis=2)
+        for row, column in self.pooled:
+            numbers = numbers.at[row, :, column].set(numbers[row, :, column:].sum(axis=-1))
+        return numbers
 
 
 def stack(arrays: Sequence[Any]) -> Array:

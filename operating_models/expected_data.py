@@ -92,12 +92,28 @@ def expected_at_age(
     stock: Stock, record: Year, source: str, years: range, ages: range
 ) -> Float[Array, "year age"]:
     """The numbers that an age composition samples, summed over groups."""
-    rows, columns = composition_window(stock, source, years, ages)
+    rows, _ = composition_window(stock, source, years, ages)
     if source in stock.fleet_names:
-        return record.catch_at_age[rows, stock.fleet_names.index(source), :, columns].sum(axis=1)
-    gear = stock.surveys[stock.survey_names.index(source)]
-    seen = numbers_seen(stock, record, [gear], rows)[0] * gear.selectivity[rows]
-    return seen.sum(axis=1)[:, columns]
+        seen = record.catch_at_age[rows, stock.fleet_names.index(source)]
+    else:
+        gear = stock.surveys[stock.survey_names.index(source)]
+        seen = numbers_seen(stock, record, [gear], rows)[0] * gear.selectivity[rows]
+    return in_columns(stock, source, ages, seen.sum(axis=1))
+
+
+def is_pooled(stock: Stock, source: str, ages: range) -> bool:
+    """Whether the last of these ages of a sample holds the stock's older ages too."""
+    return stock.gear(source).plus_age == ages[-1]
+
+
+def in_columns(stock: Stock, source: str, ages: range, amounts: Any) -> Any:
+    """From `[..., age]` amounts at all the stock's ages to those at the `ages` of a sample."""
+    columns = window(f"ages of {source!r}: ages", ages, stock.ages)
+    if not is_pooled(stock, source, ages):
+        return amounts[..., columns]
+    oldest = amounts[..., columns.stop - 1 :].sum(axis=-1, keepdims=True)
+    younger = amounts[..., columns.start : columns.stop - 1]
+    return numpy_for(amounts).concatenate([younger, oldest], axis=-1)
 
 
 def outside_f_window(stock: Stock, age: int, years: range) -> tuple[slice, slice]:

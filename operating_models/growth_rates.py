@@ -134,6 +134,8 @@ def check_ages(
     if plus_group not in stock.ages:
         raise InputError(f"plus_group must be within {span(stock.ages)}")
     plus_group = int(plus_group)
+    if senescence is None and not stock.has_plus_group:
+        senescence = stock.ages[-1]
     oldest = plus_group if senescence is None else senescence
     if oldest not in range(stock.ages[0], 1001):
         raise InputError(f"senescence must be a whole age from {stock.ages[0]} to 1000")

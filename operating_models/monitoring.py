@@ -23,6 +23,7 @@ from operating_models.expected_data import (
     directed_f_at_age,
     expected_at_age,
     expected_index,
+    in_columns,
     outside_f_window,
     survey_weights,
 )
@@ -187,13 +188,12 @@ class AgeSampling(_Sampling):
     def total_errors(self, stock: Stock, record: Year, key: PRNGKeyArray) -> Array:
         """What the errors of each age make of its fleet's catch, in each of the stock's years."""
         fleet: Any = stock.gear(self.source)
-        rows, columns = composition_window(stock, self.source, self.years, self.ages)
-        amounts = record.catch_at_age[rows, stock.fleet_names.index(self.source), :, columns]
+        rows, _ = composition_window(stock, self.source, self.years, self.ages)
+        amounts = record.catch_at_age[rows, stock.fleet_names.index(self.source)]
         if fleet.catch_unit == "weight":
-            amounts = amounts * fleet.weight[rows, :, columns]
-        true, seen = (
-            jnp.sum(amounts.sum(axis=1) * own, axis=1) for own in (1.0, self._errors(key))
-        )
+            amounts = amounts * fleet.weight[rows]
+        amounts = in_columns(stock, self.source, self.ages, amounts.sum(axis=1))
+        true, seen = (jnp.sum(amounts * own, axis=1) for own in (1.0, self._errors(key)))
         is_used = (true > 0) & self.is_sampled
         errors = jnp.where(is_used, seen / jnp.where(is_used, true, 1.0), 1.0)
         return jnp.ones(len(stock.years)).at[rows].set(errors)

@@ -47,6 +47,7 @@ class Fleet(eqx.Module):
         first_year: The fleet takes nothing before this year. The stock's first year if None.
         timing: The share of the year gone when it harvests, in the discrete model. In the
             instantaneous model every fleet fishes all year.
+        plus_age: A sample of its ages that ends at this one counts all older fish there too.
     """
 
     name: str = eqx.field(static=True)
@@ -58,6 +59,7 @@ class Fleet(eqx.Module):
     weight: Any = None
     first_year: int | None = eqx.field(static=True, default=None)
     timing: float = eqx.field(static=True, default=0.5)
+    plus_age: int | None = eqx.field(static=True, default=None)
 
     def caught_and_discarded(self) -> tuple[Any, Any]:
         """What an F of 1 kills at each age: the part that counts as catch, and the rest."""
@@ -76,6 +78,7 @@ class Survey(eqx.Module):
             numbers as if that year's mortality had begun so much sooner.
         duration: The share of the year over which it averages numbers. Zero is an instant.
         weight: Weight of a fish that it sees. The stock's weight if None.
+        plus_age: As for a `Fleet`.
     """
 
     name: str = eqx.field(static=True)
@@ -84,6 +87,7 @@ class Survey(eqx.Module):
     timing: float = eqx.field(static=True, default=0.0)
     duration: float = eqx.field(static=True, default=0.0)
     weight: Any = None
+    plus_age: int | None = eqx.field(static=True, default=None)
 
 
 class Schedule(eqx.Module):
@@ -112,6 +116,7 @@ class Schedule(eqx.Module):
     bycatch: tuple[bool, ...] = eqx.field(static=True)
     spawning_shift: Float[Array, "*year group age"] | None = None
     survival_multipliers: Float[Array, "*year group older_age"] | None = None
+    has_plus_group: bool = eqx.field(static=True, default=True)
 
     def at(self, position: Any) -> "Schedule":
         """The year or years at `position`, counted from the stock's first."""
@@ -123,7 +128,7 @@ class Schedule(eqx.Module):
 
 
 class Stock(eqx.Module):
-    """An age-structured stock. The last age is a plus group.
+    """An age-structured stock.
 
     A schedule is a number, or an array of shape `[age]`, `[year, age]` or `[year, group, age]`,
     where an axis of length 1 is repeated. All are stored as `[year, group, age]`. A pandas
@@ -143,6 +148,7 @@ class Stock(eqx.Module):
         fishing_before_spawning: The share of F that comes before spawning, where that is not
             `spawning_time`. The discrete model has its fleets' timings instead.
         survival_multipliers: Leave it None. A model that has them sets it in `applied_to`.
+        has_plus_group: The last age holds all older fish. If false, none lives beyond it.
     """
 
     name: str = eqx.field(static=True)
@@ -150,6 +156,7 @@ class Stock(eqx.Module):
     ages: range = eqx.field(static=True)
     groups: tuple[str, ...] = eqx.field(static=True)
     spawning_time: float = eqx.field(static=True)
+    has_plus_group: bool = eqx.field(static=True)
     units: Units
     natural_mortality: Float[Array, "year group age"]
     weight: Float[Array, "year group age"]
@@ -179,8 +186,9 @@ class Stock(eqx.Module):
         units: Units | None = None,
         fishing_before_spawning: Any = None,
         survival_multipliers: Any = None,
+        has_plus_group: bool = True,
     ) -> None:
-        self.name = name
+        self.name, self.has_plus_group = name, has_plus_group
         self.units = units or Units()
         self.years = _consecutive("years", years)
         self.ages = _consecutive("ages", ages)
@@ -338,6 +346,7 @@ class Stock(eqx.Module):
             bycatch=tuple(fleet.bycatch for fleet in self.fleets),
             spawning_shift=None if early is None else module.asarray(early - self.spawning_time),
             survival_multipliers=jax.tree.map(module.asarray, self.survival_multipliers),
+            has_plus_group=self.has_plus_group,
         )
 
     def _expand(self, name: str, value: Any, **limits: float) -> Any:
@@ -372,6 +381,7 @@ class Stock(eqx.Module):
             weight=self._expand(f"{label} weight", weight, at_least=0),
             first_year=int(first_year),
             timing=_time(f"{label} timing", fleet.timing),
+            plus_age=self._checked_plus_age(label, fleet.plus_age),
         )
 
     def _expand_survey(self, survey: Survey) -> Survey:
@@ -385,7 +395,14 @@ class Stock(eqx.Module):
         weight = survey.weight
         if weight is not None:
             weight = self._expand(f"{label}: weight", weight, at_least=0)
-        return Survey(survey.name, selectivity, survey.unit, timing, duration, weight)
+        plus_age = self._checked_plus_age(f"{label}:", survey.plus_age)
+        return Survey(survey.name, selectivity, survey.unit, timing, duration, weight, plus_age)
+
+    def _checked_plus_age(self, label: str, age: int | None) -> int | None:
+        """None at the last age, where there is nothing to pool."""
+        if age is not None and age not in self.ages[1:]:
+            raise InputError(f"{label} plus_age must be within {span(self.ages[1:])}")
+        return None if age == self.ages[-1] else age
 
     def _check_spawning(self) -> None:
         if is_traced(self.fecundity):

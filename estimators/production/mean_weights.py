@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from estimators.at_age import in_all_years
 from operating_models import AgeComposition, Observations, Stock
 from operating_models.compiling import numpy_for
-from operating_models.expected_data import window
+from operating_models.expected_data import is_pooled, window
 
 
 def mean_catch_weights(stock: Stock, data: Observations | None) -> Float[Array, "year fleet"]:
@@ -37,13 +37,23 @@ def mean_weight(stock: Stock, ages: AgeComposition, weight: Any) -> Float[Array,
     last = module.where(is_sampled[None] & (years[None] <= years[:, None]), years[None], -1).max(1)
     shares = shares[module.where(last < 0, module.argmax(is_sampled), last)]
     by_age = weight[:, :, window("ages", ages.ages, stock.ages)].mean(axis=1)
+    if is_pooled(stock, ages.source, ages.ages):
+        oldest = weight[:, :, stock.ages.index(ages.ages[-1]) :].mean(axis=1)
+        pooled = module.sum(oldest * _within_plus_group(shares, oldest.shape[1]), 1, keepdims=True)
+        by_age = module.concatenate([by_age[:, :-1], pooled], axis=1)
     return module.sum(shares * by_age, axis=1) / shares.sum(axis=1)
+
+
+def _within_plus_group(shares: Float[Array, "year age"], count: int) -> Float[Array, "1 age"]:
+    """Its share at each of `count` ages, if they survive as its usual size implies."""
+    survival, steps = shares[:, -1].sum() / shares[:, -2:].sum(), np.arange(count)
+    return (survival**steps * (1 - survival * (steps < count - 1)))[None]
 
 
 def _unfished_numbers(stock: Stock) -> Float[Array, "year group age"]:
     """Per recruit, under each year's natural mortality."""
     module, mortality = numpy_for(stock), stock.natural_mortality
     alive = module.exp(mortality - mortality.cumsum(axis=2))
-    is_plus_group = (np.array(stock.ages) == stock.ages[-1])[None, None]
+    is_plus_group = stock.has_plus_group & (np.array(stock.ages) == stock.ages[-1])[None, None]
     shares = module.broadcast_to(stock.recruitment_share, mortality.shape[:2])[:, :, None]
     return shares * alive / module.where(is_plus_group, -module.expm1(-mortality), 1.0)

@@ -13,7 +13,7 @@ from estimators.state_space.parameters import NONE, Parameters
 from estimators.state_space.series import CATCH, UNAGED, Series
 from operating_models import InputError, Stock
 from operating_models.checks import naming, position_of
-from operating_models.expected_data import survey_weights
+from operating_models.expected_data import is_pooled, survey_weights
 from operating_models.stock import span
 
 _OPTIONAL = {"power_key": NONE, "extra_key": NONE, "link_key": NONE, "heavy_tails": 0.0}
@@ -105,6 +105,8 @@ def _measured(stock: Stock, options: Options, own: Series) -> dict[str, np.ndarr
         if own.ages[-1] == ages[-1] and plus_group != options.has_plus_group:
             raise InputError("it reaches the last age, so plus_group must agree with the stock's")
         weights[:, -1] = ages >= own.ages[-1] if plus_group else ages == own.ages[-1]
+    if own.is_composed and own.ages and is_pooled(stock, own.name, own.ages):
+        weights[:, -1] = ages >= own.ages[-1]
     repeated = {"measure": measure, "timing": timing, "is_spawning": float(is_spawning)}
     return {name: np.full(own.width, value) for name, value in repeated.items()} | {
         "age": np.argmax(weights.any(axis=0), axis=1),

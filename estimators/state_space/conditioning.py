@@ -94,8 +94,6 @@ def _left_out(batch: Batch) -> list[str]:
             "estimated recruits and spawners: see `curve` and `compensation_ratio`."
         )
     sentences += [CONSTANT_CURVE] * (curve.curve == "constant")
-    if not design.has_plus_group:
-        sentences.append("The fit has no plus group, but reference points and projections do.")
     lacking = {
         "correlation among ages": design.correlated is not None,
         "power catchability": columns.power_key is not None,

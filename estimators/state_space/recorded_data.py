@@ -44,6 +44,8 @@ def usual_settings(data: StockData) -> dict[str, Any]:
     younger, older = (np.cumsum(own) / means.sum() >= 0.25 for own in (means, means[::-1]))
     ages = [stock.ages[int(np.argmax(younger))], stock.ages[-1 - int(np.argmax(older))]]
     settings: dict[str, Any] = {"f_states": states.tolist(), "mean_f_ages": ages}
+    if not stock.has_plus_group:
+        settings["has_plus_group"] = False
     if data.catch_sd is not None and has_unaged_catch(stock, observations):
         stated = data.catch_sd[unaged_catch(stock, observations) > 0]
         settings["unaged_catch_sd"] = float(np.median(stated))
@@ -114,7 +116,8 @@ def for_state_space(data: StockData, options: Options) -> StockData:
     series = series_of(longer, options, prepared.observations)
     _check_catches_are_used(prepared, series)
     warnings += _passed_over(data, prepared, series)
-    return dataclasses.replace(prepared, stock=_as_fitted(longer, series), warnings=tuple(warnings))
+    fitted = dataclasses.replace(_as_fitted(longer, series), has_plus_group=options.has_plus_group)
+    return dataclasses.replace(prepared, stock=fitted, warnings=tuple(warnings))
 
 
 def _check_catches_are_used(data: StockData, series: list[Series]) -> None:
@@ -155,9 +158,11 @@ def _as_fitted(stock: Stock, series: list[Series]) -> Stock:
     surveys = {survey.name: survey for survey in stock.surveys}
     for own in filter(lambda one: one.is_survey, series):
         name, changes = own.indices[-1], dict[str, Any]()
-        if name is None or own.is_composed:
+        if name is None:
             continue
-        if own.ages is not None and own.options.plus_group:
+        if own.is_composed:
+            changes = {"plus_age": own.ages[-1]} if own.ages and own.options.plus_group else {}
+        elif own.ages is not None and own.options.plus_group:
             changes = {"selectivity": 1.0 * (np.array(stock.ages) >= own.ages[-1])}
         elif own.options.follows in ("biomass", "numbers"):
             unit = "weight" if own.options.follows == "biomass" else "numbers"

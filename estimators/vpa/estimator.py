@@ -51,6 +51,8 @@ class VirtualPopulation(Assumptions):
         return map_replicates(fit_vpa_from, self, (observations, starts))
 
     def check_series(self, data: Any) -> None:
+        if not self.stock.has_plus_group:
+            raise InputError("a VPA needs a plus group, so cannot have has_plus_group off")
         self.years_of(data)
         check_all_ages_sampled(self.stock, data, self.stock.fleet_names, self.label)
 

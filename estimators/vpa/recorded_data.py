@@ -8,6 +8,7 @@ import numpy as np
 from estimators.at_age import check_all_ages_sampled
 from operating_models import AgeComposition, Index, InputError, Stock, StockData
 from operating_models.checks import listing
+from operating_models.expected_data import is_pooled
 from operating_models.readers.data import distinct, index_of
 from operating_models.stock import span
 
@@ -121,15 +122,19 @@ def _by_age(
     weight = stock.weight if survey.weight is None else survey.weight
     worth = {"numbers": 1 + 0 * weight, "weight": weight, "ssb": stock.fecundity}[survey.unit]
     total = np.sum(shares * worth[:, 0, columns], axis=1, keepdims=True)
+    counted_as = np.array(stock.ages)
+    if is_pooled(stock, survey.name, ages):
+        counted_as = counted_as.clip(max=ages[-1])
     numbers = values[:, None] * shares / np.where(total > 0, total, np.nan)
     return [
         (
             dataclasses.replace(
                 survey,
                 name=f"{survey.name} age {age}",
-                selectivity=1.0 * (np.array(stock.ages) == age),
+                selectivity=1.0 * (counted_as == age),
                 unit="numbers",
                 weight=None,
+                plus_age=None,
             ),
             np.where(column > 0, column, np.nan),
             sd,

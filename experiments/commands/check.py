@@ -9,6 +9,7 @@ from estimators.data_checks import check_values
 from estimators.models import MODELS, default_tables
 from experiments.commands.fit.settings import checked_settings, configured_model, plan_fit
 from operating_models import InputError, StockData, load_stock
+from operating_models.expected_data import is_pooled
 from operating_models.stock import span
 
 
@@ -40,8 +41,9 @@ def check_stock(source: str | Path | StockData) -> list[str]:
     for index in data.indices:
         samples[index.survey] = [f"index {_years(index.years, index.observed)}"]
     for ages in data.compositions:
+        plus = "+" if is_pooled(stock, ages.source, ages.ages) else ""
         samples.setdefault(ages.source, []).append(
-            f"ages {span(ages.ages)} {_years(ages.years, ages.observed)}"
+            f"ages {span(ages.ages)}{plus} {_years(ages.years, ages.observed)}"
         )
     for fleet in stock.fleets:
         kind = "bycatch" if fleet.bycatch else "catch"

@@ -13,6 +13,7 @@ import tomli_w
 from experiments.storage.files import write_files
 from experiments.storage.results import as_text
 from operating_models import DiscreteModel, InputError, StockData, load_stock
+from operating_models.expected_data import is_pooled
 from operating_models.readers.cells import KEY_COLUMNS
 from operating_models.readers.data import catch_table, distinct
 from operating_models.readers.folder_future import SCHEDULES, future_settings
@@ -91,6 +92,7 @@ class _Writer:
             "last_year": stock.years[-1],
             "first_age": stock.ages[0],
             "last_age": stock.ages[-1],
+            **({} if stock.has_plus_group else {"has_plus_group": False}),
             "groups": dict(zip(stock.groups, shares[0].tolist(), strict=True)),
             "units": vars(stock.units),
             "biology": self._biology(),
@@ -178,8 +180,13 @@ class _Writer:
         for ages in (ages for ages in self.data.compositions if ages.source == source):
             rows = zip(ages.years, np.asarray(ages.proportions), ages.observed, strict=True)
             settings["ages"] = file = f"{name}-ages.csv"
+            *younger, last = ages.ages
             self.tables[file] = [
-                ["year", *ages.ages],
+                [
+                    "year",
+                    *younger,
+                    f"{last}+" if is_pooled(self.stock, source, ages.ages) else last,
+                ],
                 *([year, *row] for year, row, observed in rows if observed),
             ]
             if ages.sample_size is not None:

@@ -68,6 +68,10 @@ class DiscreteModel(OperatingModel):
         self.density_dependence_age = None if age is None else age.astype(int)
 
     def check(self, stock: Stock) -> None:
+        if not stock.has_plus_group:
+            raise InputError(
+                "the discrete model needs a plus group, so cannot have has_plus_group off"
+            )
         age = self.density_dependence_age
         if age is not None and not is_traced(age):
             self._check_age(stock, int(age))

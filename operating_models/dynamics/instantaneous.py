@@ -125,7 +125,9 @@ class InstantaneousModel(OperatingModel):
         strength = jnp.array([self.density_dependence.get(age, 0.0) for age in juvenile_ages])
 
         rates = _rates(strength, unfished, jnp.zeros(unfished.killed.shape[0]))
-        numbers = _Survivorship.under(rates).numbers(self.unfished_recruits)
+        numbers = _Survivorship.under(rates, unfished.has_plus_group).numbers(
+            self.unfished_recruits
+        )
         ssb = rates.ssb(numbers)
         start = None
         if (survivors := self.initial_numbers) is not None:
@@ -137,6 +139,7 @@ class InstantaneousModel(OperatingModel):
             strength=strength,
             unfished=State(numbers[:, 1:], jnp.full(first_age, ssb)),
             unfished_ssb=ssb,
+            has_plus_group=unfished.has_plus_group,
         )
 
     def parameters(self) -> dict[str, Scalar]:
@@ -195,6 +198,7 @@ class InstantaneousDynamics(Dynamics):
     strength: Float[Array, " juvenile_age"]
     unfished: State
     unfished_ssb: Scalar
+    has_plus_group: bool = eqx.field(static=True)
 
     @property
     def initial(self) -> State:
@@ -202,16 +206,15 @@ class InstantaneousDynamics(Dynamics):
 
     def steady_survivors(self, schedule: Schedule, fishing: Array, recruits: Scalar) -> Array:
         """Numbers from the second age on, after the same `recruits` and F in every year."""
-        return _Survivorship.under(_rates(self.strength, schedule, fishing)).numbers(recruits)[
-            :, 1:
-        ]
+        rates = _rates(self.strength, schedule, fishing)
+        return _Survivorship.under(rates, self.has_plus_group).numbers(recruits)[:, 1:]
 
     def steady_stock(
         self, schedule: Schedule, fishing: Array, recruits: Scalar
     ) -> tuple[State, Scalar]:
         """The whole state after those, and its spawning output."""
         rates = _rates(self.strength, schedule, fishing)
-        numbers = _Survivorship.under(rates).numbers(recruits)
+        numbers = _Survivorship.under(rates, self.has_plus_group).numbers(recruits)
         ssb = rates.ssb(numbers)
         return State(numbers[:, 1:], jnp.full(schedule.first_age, ssb)), ssb
 
@@ -272,7 +275,8 @@ class InstantaneousDynamics(Dynamics):
         if juveniles := len(self.strength):
             thinned = alive[:, :juveniles] / (1 + rates.crowding * numbers[:, :juveniles])
             alive = jnp.concatenate([thinned, alive[:, juveniles:]], axis=1)
-        survivors = jnp.concatenate([alive[:, :-2], alive[:, -2:-1] + alive[:, -1:]], axis=1)
+        oldest = alive[:, -2:-1] + alive[:, -1:] if self.has_plus_group else alive[:, -2:-1]
+        survivors = jnp.concatenate([alive[:, :-2], oldest], axis=1)
         if rates.survival_multipliers is not None:
             survivors *= rates.survival_multipliers
 
@@ -313,7 +317,7 @@ class InstantaneousDynamics(Dynamics):
 
     def equilibrium(self, schedule: Schedule, fishing: Float[Array, " fleet"]) -> State:
         rates = _rates(self.strength, schedule, fishing)
-        survivorship = _Survivorship.under(rates)
+        survivorship = _Survivorship.under(rates, self.has_plus_group)
 
         def shortage(recruits: Scalar) -> Scalar:
             # For a Beverton-Holt curve this is a straight line when all spawners
@@ -337,10 +341,10 @@ class _Survivorship(NamedTuple):
     crowding: Float[Array, "group age"] | None
 
     @classmethod
-    def under(cls, rates: _Rates) -> "_Survivorship":
+    def under(cls, rates: _Rates, has_plus_group: bool) -> "_Survivorship":
         ages, juveniles = rates.survival.shape[1], rates.crowding.shape[1]
         reaching = rates.recruitment_share[:, None] * jnp.exp(-_sum_of_younger(rates.total, ages))
-        is_plus_group = np.arange(ages)[None, :] == ages - 1
+        is_plus_group = has_plus_group & (np.arange(ages)[None, :] == ages - 1)
         uncrowded = reaching / jnp.where(is_plus_group, 1 - rates.survival, 1.0)
         if not juveniles:
             return cls(uncrowded, None)

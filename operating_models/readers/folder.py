@@ -132,6 +132,7 @@ class StockReader:
                 bycatch=fleet.bycatch,
                 first_year=first_year,
                 timing=fleet.timing,
+                plus_age=self._plus_age(f"fleets.{name}", fleet),
                 **self._fleet_schedules(f"fleets.{name}", fleet),
             )
             for (name, fleet), first_year in zip(settings.fleets.items(), first_years, strict=True)
@@ -142,6 +143,7 @@ class StockReader:
                 unit=part.unit,
                 timing=part.timing,
                 duration=part.duration,
+                plus_age=self._plus_age(f"surveys.{name}", part),
                 **self._schedules(f"surveys.{name}", part),
             )
             for name, part in settings.surveys.items()
@@ -156,6 +158,7 @@ class StockReader:
                 name=settings.name,
                 years=self.years,
                 ages=self.ages,
+                has_plus_group=settings.has_plus_group,
                 groups=self.groups,
                 recruitment_share=shares,
                 spawning_time=settings.biology.spawning_time,
@@ -164,6 +167,12 @@ class StockReader:
                 surveys=surveys,
                 **biology,
             )
+
+    def _plus_age(self, key: str, gear: schema.Sampled) -> int | None:
+        if gear.ages is None:
+            return None
+        table, column = self._table(f"{key}.ages", gear.ages)
+        return table.plus_age(column, self.ages)
 
     def _fleet_schedules(self, key: str, fleet: schema.Fleet) -> dict[str, Any]:
         """With `dead_discards`, the file's selectivity is that of the retained catch alone."""

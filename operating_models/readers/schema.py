@@ -163,6 +163,7 @@ class StockFile(Settings):
     last_year: int = Field(ge=0, le=9999)
     first_age: int = Field(ge=0, le=999)
     last_age: int = Field(ge=0, le=999)
+    has_plus_group: bool = True
     groups: dict[str, float] = Field(default={"all": 1.0}, min_length=1)
     units: Units = Units()
     biology: Biology

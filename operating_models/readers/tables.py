@@ -15,6 +15,7 @@ from operating_models.readers.cells import KEY_COLUMNS, Cells, plain, refuse_uns
 from operating_models.readers.text import decimal_marks, is_missing, parse_number
 
 _AGE_HEADING = re.compile(r"(?:age|a|x)?_?(\d{1,4})(?:\+|_?plus|_0|_)?")
+_PLUS = re.compile(r"(\+|plus)$")
 _MOST_NAMED = 3
 # The line of a value, and its column.
 _Place = tuple[int, str]
@@ -104,6 +105,8 @@ class Table:
         if self.has("from_year") and "year" in leading:
             keys = {"from_year": self._block_starts(axes["year"]), **keys}
         places = self._places(column, keys)
+        if last == "age" and self.plus_age(column, axes[last]) not in (None, axes[last][-1]):
+            raise InputError(f"{self.path}: has a plus group before the stock's last age")
         numbers = [
             self._amount(*self._place(places, keys, label), at_most)
             for label in itertools.product(*keys.values())
@@ -148,6 +151,21 @@ class Table:
         if not np.nansum(values):
             raise InputError(f"{self.path}: has no age sample in {years[0]}-{years[-1]}")
         return covered, values
+
+    def plus_age(self, column: str | None, ages: Sequence[int]) -> int | None:
+        """The age of a sample that is marked like "6+", to hold all older fish, if there is one."""
+        if column is None:
+            labels = {heading: age for age, heading in self._age_columns(ages)}
+        else:
+            labels = {self.text(n, "age"): self._label(n, "age", ages) for n in self.rows}
+        marked = {age: label for label, age in labels.items() if _PLUS.search(plain(label))}
+        for age, label in marked.items():
+            if older := [own for own in labels.values() if own > age]:
+                raise InputError(
+                    f"{self.path}: {label!r} is a plus group, but it has age {min(older)} too. "
+                    "Each table can pool at only one age, its last"
+                )
+        return min(marked, default=None)
 
     def note_other_years(self, years: range) -> None:
         """Add a warning of any rows whose year is not one of these."""
