@@ -3,10 +3,11 @@
 from typing import Any
 
 import numpy as np
+from scipy.optimize import brentq
 
 from estimators.diagnostics.residuals import residuals
 from estimators.interface import Derived, Estimator
-from estimators.likelihoods import PRIOR_OBSERVATIONS
+from estimators.likelihoods import FEWEST_FOR_EXTRA_SD, PRIOR_OBSERVATIONS
 from estimators.results import Fit
 from operating_models import History, Observations, OperatingModel
 from operating_models.batching import map_replicates
@@ -41,6 +42,28 @@ def central(values: dict[str, np.ndarray]) -> tuple[dict[str, Any], dict[str, An
         for level in (0.025, 0.975)
     )
     return lower, upper
+
+
+def extra_errors(estimator: Estimator, data: Observations, fitted: Fit) -> dict[str, float]:
+    """By index, the sd to add to that by which it was weighted, to match its residuals' scatter."""
+    found = {}
+    for series, rows in residuals(estimator, data, fitted).groupby("series", sort=False):
+        values, sds = rows.residual.to_numpy(), rows.sd.to_numpy()
+        is_index = str(series).startswith("index ")
+        if is_index and len(rows) >= FEWEST_FOR_EXTRA_SD and np.isfinite(sds).all():
+            found[str(series).removeprefix("index ")] = _extra_sd(values, sds)
+    return found
+
+
+def _extra_sd(residuals: np.ndarray, sds: np.ndarray) -> float:
+    """It makes the weighted squares equal their degrees of freedom (Paule and Mandel 1982)."""
+
+    def excess(extra: float) -> float:
+        weights = 1 / (sds**2 + extra**2)
+        centred = residuals - np.average(residuals, weights=weights)
+        return float(weights @ centred**2 - (len(residuals) - 1))
+
+    return float(brentq(excess, 0.0, np.ptp(residuals))) if excess(0.0) > 0 else 0.0
 
 
 def index_errors(

@@ -17,6 +17,7 @@ from operating_models.expected_data import directed_f_at_age
 VARIANCE_FLOOR = 1e-6
 # How many observations the prior on a separately estimated variance is worth.
 PRIOR_OBSERVATIONS = 4.0
+FEWEST_FOR_EXTRA_SD = 5  # values of an index
 _LEAST_PROPORTION = 1e-10
 _LIMIT_SHARPNESS, _LIMIT_SD = 8, 0.25
 

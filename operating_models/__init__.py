@@ -13,11 +13,11 @@ from operating_models.dynamics.custom import CustomModel
 from operating_models.dynamics.discrete import DiscreteModel
 from operating_models.dynamics.instantaneous import InstantaneousModel
 from operating_models.dynamics.interface import OperatingModel, State, Year
+from operating_models.error_patterns import IndexCorrelation
 from operating_models.growth_rates import Demography, demography, demography_draws, generation_time
 from operating_models.history import History, simulate
 from operating_models.monitoring import (
     AgeSampling,
-    IndexCorrelation,
     IndexSampling,
     Monitoring,
     OutsideFSampling,

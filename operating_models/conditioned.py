@@ -246,7 +246,7 @@ class ConditionedModel:
         """Of data from this history. Replicates take any draws in turn.
 
         Args:
-            monitoring: In place of its own.
+            monitoring: In place of its own, whose patterns of error it keeps.
             recruitment: Random recruitment in place of the estimated, in the past and the future.
             options: Other arguments of `Simulator`.
         """
@@ -254,7 +254,7 @@ class ConditionedModel:
         return Simulator(
             self.stock,
             self.model,
-            self.monitoring if monitoring is None else monitoring,
+            self.monitoring if monitoring is None else monitoring.patterned_like(self.monitoring),
             recruitment,
             fishing_mortality=self.estimate[1],
             recruitment_multipliers=self.estimate[2] ** power,

@@ -18,6 +18,7 @@ from operating_models.checks import (
 )
 from operating_models.copying import with_fields
 from operating_models.dynamics.interface import Year
+from operating_models.error_patterns import IndexCorrelation, YearlyBias
 from operating_models.expected_data import (
     composition_window,
     directed_f_at_age,
@@ -76,12 +77,16 @@ class IndexSampling(_Sampling):
             ends the series. If None, it goes on yearly if it reaches the last historical year.
         known_sd: The index comes with its `sd`, so that an estimator need not estimate it.
         catchability: The index over what the survey sees. It matters only to a fit that is told it.
+        power: The index is proportional to this power of what the survey sees.
+        bias: On the catchability, where that varies.
     """
 
     survey: str = eqx.field(static=True)
     sd: Scalar
     catchability: Scalar
     known_sd: bool = eqx.field(static=True)
+    power: float = eqx.field(static=True)
+    bias: YearlyBias | None
 
     def __init__(
         self,
@@ -93,28 +98,40 @@ class IndexSampling(_Sampling):
         every: int | None = None,
         known_sd: bool = False,
         catchability: Any = 1.0,
+        power: float = 1.0,
+        bias: YearlyBias | None = None,
     ) -> None:
         label, least = f"index {survey!r}", {"above" if known_sd else "at_least": 0}
         self.survey, self.known_sd = survey, known_sd
         self.years, self.missing, self.every = _calendar(label, years, list(missing), every)
         self.sd = _by_year(f"{label}: sd", sd, years, **least)
         self.catchability = checked_number(f"{label}: catchability", catchability, above=0)
+        self.power, self.bias = float(checked_number(f"{label}: power", power, above=0)), bias
 
     def draw(self, stock: Stock, record: Year, key: PRNGKeyArray) -> Index:
         """One realisation (Forrest et al. 2013, eq. 18)."""
         return self._with_errors(stock, record, self.errors(key))
 
+    def seen(self, stock: Stock, record: Year, years: range) -> Array:
+        """What it is proportional to, in some of the last `years` of a record."""
+        expected = expected_index(stock, record, self.survey, years)
+        return expected if self.power == 1 else expected**self.power
+
     def _with_errors(self, stock: Stock, record: Year, errors: Array) -> Index:
-        expected = expected_index(stock, record, self.survey, self.years)
+        expected = self.seen(stock, record, self.years)
         observed, sd = (expected != 0) & self.is_sampled, self.sd if self.known_sd else None
         return Index(self.survey, self.years[0], expected * errors, observed, sd)
 
     def errors(self, key: PRNGKeyArray) -> Any:
         """Each year's value over what the survey sees."""
-        return self._errors(yearly_normals(process_key(key, f"index {self.survey}"), self.years))
+        normals = yearly_normals(process_key(key, f"index {self.survey}"), self.years)
+        return self._errors(normals, key)
 
-    def _errors(self, normals: Array) -> Array:
-        return self.catchability * jnp.exp(self.sd * normals)
+    def _errors(self, normals: Array, key: PRNGKeyArray) -> Array:
+        errors = self.catchability * jnp.exp(self.sd * normals)
+        if self.bias is None:
+            return errors
+        return errors * self.bias.drawn(self.years, process_key(key, f"catchability {self.survey}"))
 
 
 class AgeSampling(_Sampling):
@@ -128,6 +145,8 @@ class AgeSampling(_Sampling):
         sd: Give this in place of either for a fleet whose catch at each age has its own lognormal
             error, which then passes to its total catch too. One number, or one for each age.
         missing: As for `IndexSampling`, and so is `every`.
+        root: The Cholesky factor of a correlation among the errors of its ages.
+        bias: On each age's catch, where that has an `sd`.
     """
 
     source: str = eqx.field(static=True)
@@ -135,6 +154,8 @@ class AgeSampling(_Sampling):
     variance: Scalar
     sample_size: Any
     sd: Any
+    root: Any
+    bias: YearlyBias | None
 
     def __init__(
         self,
@@ -147,6 +168,8 @@ class AgeSampling(_Sampling):
         missing: Sequence[int] = (),
         every: int | None = None,
         sd: Any = None,
+        root: Any = None,
+        bias: YearlyBias | None = None,
     ) -> None:
         if sum(own is not None for own in (variance, sample_size, sd)) != 1:
             raise InputError(f"ages of {source!r}: give one of variance and sample_size, or sd")
@@ -160,7 +183,7 @@ class AgeSampling(_Sampling):
                 _by_year(f"ages of {source!r}: sample_size", sample_size, years, above=0),
                 0.0,
             )
-        self.source = source
+        self.source, self.root, self.bias = source, root, bias
         calendar = _calendar(f"ages of {source!r}", years, list(missing), every)
         self.years, self.missing, self.every = calendar
         self.ages = unbroken(f"ages of {source!r}: ages", ages)
@@ -201,7 +224,9 @@ class AgeSampling(_Sampling):
     def _errors(self, key: PRNGKeyArray) -> Array:
         key, count = process_key(key, f"ages {self.source}"), len(self.ages)
         sd = jnp.sqrt(self.variance) if self.sd is None else jnp.broadcast_to(self.sd, (1, count))
-        return jnp.exp(sd * yearly_normals(key, self.years, (count,)))
+        normals = yearly_normals(key, self.years, (count,))
+        errors = jnp.exp(sd * (normals if self.root is None else normals @ self.root.T))
+        return errors if self.bias is None else errors * self.bias.known(self.years)
 
 
 class OutsideFSampling(eqx.Module):
@@ -223,30 +248,6 @@ class OutsideFSampling(eqx.Module):
         noise = self.sd * yearly_normals(process_key(key, "outside F"), self.years[:1])[0]
         value = directed_f_at_age(stock, record, self.age, self.years) * jnp.exp(noise)
         return OutsideF(self.age, self.years, value, sd=self.sd * value)
-
-
-class IndexCorrelation(eqx.Module):
-    """Some indices whose log errors are correlated within a year, such as a survey's ages.
-
-    Args:
-        correlation: A matrix, or one number: that of neighbours in the list, which is raised to the
-            power of the distance between any two.
-    """
-
-    surveys: tuple[str, ...] = eqx.field(static=True)
-    root: Any
-
-    def __init__(self, surveys: Sequence[str], correlation: Any) -> None:
-        self.surveys, places = tuple(surveys), np.arange(len(surveys))
-        matrix = checked("correlation", correlation, above=-1, at_most=1)
-        if not matrix.ndim:
-            matrix = matrix ** np.abs(places[:, None] - places)
-        if len(places) < 2 or matrix.shape != (len(places),) * 2:
-            raise InputError("a correlation needs two or more indices, and a row for each")
-        is_proper = np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)
-        if not is_proper or np.linalg.eigvalsh(matrix)[0] < 1e-10:
-            raise InputError("correlation: must be symmetric, 1 on its diagonal, positive definite")
-        self.root = np.linalg.cholesky(matrix)
 
 
 class Monitoring(eqx.Module):
@@ -306,7 +307,7 @@ class Monitoring(eqx.Module):
         return Observations(
             history.catch * errors,
             [
-                own._with_errors(stock, history, own._errors(normals[name]))
+                own._with_errors(stock, history, own._errors(normals[name], key))
                 for name, own in indices.items()
             ],
             [ages.draw(stock, history, key) for ages in self.compositions],
@@ -316,7 +317,38 @@ class Monitoring(eqx.Module):
     def index_errors(self, key: PRNGKeyArray) -> dict[str, Array]:
         """By survey, each year's value over what that survey sees, as in `observe`."""
         normals = self._normals(key, {}) if self.indices else {}
-        return {own.survey: own._errors(normals[f"index {own.survey}"]) for own in self.indices}
+        return {
+            own.survey: own._errors(normals[f"index {own.survey}"], key) for own in self.indices
+        }
+
+    def patterned_like(self, found: "Monitoring") -> "Monitoring":
+        """With the correlations, powers and biases that its series have in `found`."""
+        surveys = {own.survey: own for own in found.indices}
+        indices = [
+            with_fields(own, power=like.power, bias=like.bias)
+            if (like := surveys.get(own.survey)) and own.power == 1 and own.bias is None
+            else own
+            for own in self.indices
+        ]
+        samples = {(own.source, own.ages, own.sd is None): own for own in found.compositions}
+        compositions = [
+            with_fields(own, root=alike.root, bias=alike.bias)
+            if (alike := samples.get((own.source, own.ages, own.sd is None)))
+            else own
+            for own in self.compositions
+        ]
+        free = {own.survey for own in indices} - {n for c in self.correlations for n in c.surveys}
+        added = [
+            own.among(kept)
+            for own in found.correlations
+            if len(kept := [name for name in own.surveys if name in free]) > 1
+        ]
+        return with_fields(
+            self,
+            indices=tuple(indices),
+            compositions=tuple(compositions),
+            correlations=(*self.correlations, *added),
+        )
 
     def until(self, last_year: int) -> "Monitoring":
         """With every series cut at that year. A closed loop goes on with them as it would have."""

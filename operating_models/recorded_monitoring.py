@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from operating_models.batching import select
-from operating_models.checks import naming
+from operating_models.checks import InputError, naming
+from operating_models.error_patterns import IndexCorrelation, YearlyBias, root_of
 from operating_models.expected_data import composition_window, expected_at_age, expected_index
 from operating_models.history import History
 from operating_models.monitoring import AgeSampling, IndexSampling, Monitoring
 from operating_models.observations import effective_size
 from operating_models.readers.data import SamplingErrors, StockData
+from operating_models.stock import Stock
 
 _RECENT_GAPS = 5  # between samples, which show how often a series is now taken
 
@@ -25,17 +27,23 @@ def recorded_monitoring(data: StockData, errors: SamplingErrors) -> tuple[Monito
     for index in filter(_has_values, data.indices):
         years, calendar = _calendar(index, data.stock.years[-1])
         calendar["catchability"] = errors.catchability.get(index.survey, 1.0)
+        calendar["power"] = errors.powers.get(index.survey, 1.0)
+        calendar["bias"] = _varying_catchability(data.stock, errors, index.survey)
         if (sd := errors.index_sd.get(index.survey)) is not None:
             indices.append(IndexSampling(index.survey, years, sd, **calendar))
         elif index.sd is not None:
-            stated = _within(index, index.sd, years)
+            extra = errors.extra_sd.get(index.survey, 0.0)
+            stated = np.hypot(_within(index, index.sd, years), extra)
             indices.append(IndexSampling(index.survey, years, stated, known_sd=True, **calendar))
         else:
             unknown.append(f"index {index.survey!r}")
     for ages in filter(_has_values, data.compositions):
         years, calendar = _calendar(ages, data.stock.years[-1])
         window = ages.source, years, ages.ages
+        if (matrix := errors.ages_correlations.get(ages.source)) is not None:
+            calendar["root"] = root_of(matrix, len(ages.ages))
         if (sds := errors.ages_sd.get(ages.source)) is not None:
+            calendar["bias"] = _misreporting(data.stock, errors, ages.ages)
             compositions.append(AgeSampling(*window, sd=sds, **calendar))
         elif (variance := errors.ages_variance.get(ages.source)) is not None:
             compositions.append(AgeSampling(*window, variance, **calendar))
@@ -47,7 +55,31 @@ def recorded_monitoring(data: StockData, errors: SamplingErrors) -> tuple[Monito
             unknown.append(f"the ages of {ages.source!r}")
     sampled = {ages.source for ages in data.compositions}
     compositions += [own for own in _stated_samples(data) if own.source not in sampled]
-    return Monitoring(indices, compositions, errors.catch_sd), unknown
+    correlations = [
+        IndexCorrelation(list(rows), list(rows.values()))
+        for rows in errors.index_correlations.values()
+    ]
+    return Monitoring(indices, compositions, errors.catch_sd, None, correlations), unknown
+
+
+def _varying_catchability(stock: Stock, errors: SamplingErrors, survey: str) -> YearlyBias | None:
+    if (multipliers := errors.catchability_by_year.get(survey)) is None:
+        return None
+    if len(multipliers) != len(stock.years):
+        raise InputError(f"catchability_by_year of {survey!r} needs a value for each year")
+    step_sd = errors.catchability_walk.get(survey, 0.0)
+    return YearlyBias(np.array(multipliers), stock.years[0], step_sd)
+
+
+def _misreporting(stock: Stock, errors: SamplingErrors, ages: range) -> YearlyBias | None:
+    """The recorded catch at these ages over the true. They are the same after the stock's years."""
+    if not errors.catch_multipliers:
+        return None
+    if any(len(row) != len(stock.ages) for row in errors.catch_multipliers.values()):
+        raise InputError("catch_multipliers needs a value for each age")
+    years, same = range(stock.years[0], stock.years.stop + 1), [1.0] * len(stock.ages)
+    multipliers = np.array([errors.catch_multipliers.get(str(year), same) for year in years])
+    return YearlyBias(1 / multipliers[:, np.isin(stock.ages, ages)], years[0])
 
 
 def _stated_samples(data: StockData) -> Iterator[AgeSampling]:

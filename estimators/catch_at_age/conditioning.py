@@ -10,8 +10,8 @@ from estimators.catch_at_age.assumptions import Assumptions
 from estimators.catch_at_age.layout import RECRUITMENT_SD, ages_sd_name, index_sd_name
 from estimators.catch_at_age.programs import box_at, described_at
 from estimators.conditioning import CONSTANT_CURVE, USUAL_INDEX_SD, index_errors
-from estimators.diagnostics.residuals import residual_sds
-from estimators.results import Fit, catchability_name
+from estimators.diagnostics.residuals import residual_sds, residuals
+from estimators.results import Fit, catchability_name, extra_sd_name
 from operating_models import Conditioned, Observations
 from operating_models.batching import map_replicates
 from operating_models.conditioned import Draws
@@ -66,27 +66,53 @@ def conditioned_on(estimator: Assumptions, data: Observations, fitted: Fit) -> C
         for survey, treatment in estimator.catchability.items()
         if np.isnan(treatment.fixed)
     ]
+    errors = SamplingErrors(
+        catch_sd,
+        index_sd,
+        *_age_errors(estimator, data, fitted),
+        levels,
+        extra_sd=_extra_sds(data, fitted),
+        catchability_by_year=_catchability_by_year(estimator, data, fitted),
+        catchability_walk={key: float(sd) for key, sd in estimator.catchability_walk.items()},
+    )
     return Conditioned(
         *draw,
         recruitment_sd=float(future.sd),
         bias_correction=estimator.recruitment.bias_correction,
         autocorrelation=float(future.autocorrelation),
-        errors=SamplingErrors(catch_sd, index_sd, *_age_errors(estimator, data, fitted), levels),
+        errors=errors,
         cautions=(*short, *varied, *uncertain, *_not_simulated(estimator)),
     )
 
 
+def _extra_sds(data: Observations, fitted: Fit) -> dict[str, float]:
+    names = {index.survey: extra_sd_name(index.survey) for index in data.indices}
+    found = fitted.standard_deviations
+    return {survey: float(found[name]) for survey, name in names.items() if name in found}
+
+
+def _catchability_by_year(
+    estimator: Assumptions, data: Observations, fitted: Fit
+) -> dict[str, list[float]]:
+    """Of each index whose catchability walks, over that of its first year."""
+    found = {}
+    for index in (own for own in data.indices if own.survey in estimator.catchability_walk):
+        rows = residuals(estimator, data, fitted).set_index("series").loc[[f"index {index.survey}"]]
+        seen = np.asarray(estimator.expected_index(fitted.model, fitted.history, index))
+        levels = rows.fitted.to_numpy() / seen[rows.year - index.first_year]
+        found[index.survey] = np.interp(
+            estimator.stock.years, rows.year, levels / levels[0]
+        ).tolist()
+    return found
+
+
 def _not_simulated(estimator: Assumptions) -> list[str]:
-    sentences = [
-        f"The catchability of index {survey!r} varies in the fit, but not in simulated data."
-        for survey in estimator.catchability_walk
+    if estimator.discards is None:
+        return []
+    return [
+        "The operating model discards as the fit does, but simulated data hold no discards, so "
+        "fits to them do without."
     ]
-    if estimator.discards is not None:
-        sentences.append(
-            "The operating model discards as the fit does, but simulated data hold no discards, "
-            "so fits to them do without."
-        )
-    return sentences
 
 
 def dispersion_of(fitted: Fit, source: str) -> float | None:

@@ -29,6 +29,7 @@ from estimators.catch_at_age.random_walks import (
     mean_penalty,
 )
 from estimators.likelihoods import (
+    FEWEST_FOR_EXTRA_SD,
     Logged,
     Terms,
     autoregressive_penalty,
@@ -45,8 +46,6 @@ from estimators.stacked_series import StackedAges, StackedIndices, index_terms
 from operating_models import History, Observations, Stock, Year
 from operating_models.dynamics.instantaneous import InstantaneousDynamics
 from operating_models.stock import Schedule
-
-_FEWEST_FOR_EXTRA_SD = 5  # values of an index
 
 
 class Objective(SmoothObjective):
@@ -256,7 +255,7 @@ class Objective(SmoothObjective):
                 extra_sd_name(survey) if has_sd else index_sd_name(estimator, survey)
                 for survey, has_sd in zip(indices.surveys, indices.has_sd, strict=True)
             ]
-            is_short = indices.data.used.astype(int).sum(axis=1) < _FEWEST_FOR_EXTRA_SD
+            is_short = indices.data.used.astype(int).sum(axis=1) < FEWEST_FOR_EXTRA_SD
             freedom = indices.freedom(estimator.catchability)
             counts.append(jnp.where(np.array(indices.has_sd) & is_short, 0.0, freedom))
         if (ages := self.logistic_ages) is not None:

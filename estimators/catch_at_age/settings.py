@@ -257,8 +257,8 @@ class ConventionalSettings(EstimatorSettings):
         return self.model_copy(update={"selectivity": blocks})
 
     def for_simulated_data(self) -> dict[str, Any]:
-        """Those have no discards, and no missing catches."""
-        return {"discards": None, "missing_catch": None}
+        """Those have no discards and no missing catches, and state their whole error."""
+        return {"discards": None, "missing_catch": None, "extra_sd": None}
 
     @classmethod
     def defaults(cls, data: StockData, given: dict[str, Any]) -> dict[str, Any]:

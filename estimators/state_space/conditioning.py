@@ -1,20 +1,22 @@
 """A state-space fit as an operating model, and what that leaves out."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from estimators.conditioning import CONSTANT_CURVE, draws_of
 from estimators.state_space.density import Effects
-from estimators.state_space.expected import expected_logs
+from estimators.state_space.expected import correlation_of, expected_logs
 from estimators.state_space.fitting import Batch
 from estimators.state_space.layout import Layout
 from estimators.state_space.results import StateSpaceFit
-from estimators.state_space.series import CATCH
-from operating_models import Conditioned, Observations, select
-from operating_models.checks import listing
+from estimators.state_space.series import CATCH, Series
+from operating_models import Conditioned, Observations, Stock, select
 from operating_models.readers.data import SamplingErrors
+
+# A correlation may be fitted as 1, which has no Cholesky factor.
+_RIDGE, _DIGITS = 1e-6, 10
 
 
 def conditioned_of(batch: Batch, observations: Observations, fitted: StateSpaceFit) -> Conditioned:
@@ -62,26 +64,81 @@ def _errors(batch: Batch, data: Observations, fitted: StateSpaceFit) -> Sampling
     layout, cells = batch.layout, select(batch.data, 0)
     effects = Effects.of(layout.design, fitted.vector, cells)
     means, sds = expected_logs(effects, np.asarray(fitted.states))
-    starts = np.cumsum([own.width for own in layout.series])[:-1]
-    parts = (np.split(own, starts, axis=1) for own in (np.exp(means), sds**2, cells.is_observed))
-    errors, stock = SamplingErrors(), layout.stock
-    for own, amounts, variances, is_seen in zip(layout.series, *parts, strict=True):
-        counts = is_seen.sum(axis=0)
-        by_age = np.sqrt((variances * is_seen).sum(axis=0) / np.maximum(counts, 1))
+    error = effects.observation_error(*np.indices(means.shape))
+    if error.heavy_tails is not None:  # a t with 3 degrees of freedom has a variance of 3
+        sds = sds * np.sqrt(1 + 2 * error.heavy_tails)
+    powers = np.ones(means.shape[1]) if error.power is None else error.power[0]
+    errors, correlation = SamplingErrors(), correlation_of(effects)
+    starts = np.cumsum([0, *(own.width for own in layout.series)])
+    for own, start in zip(layout.series, starts, strict=False):
+        columns = slice(start, start + own.width)
+        found = _Found(
+            np.exp(means[:, columns]),
+            sds[:, columns],
+            cells.is_observed[:, columns],
+            correlation[columns, columns],
+        )
         if own.name == CATCH:
-            for ages in (ages for ages in data.compositions if ages.source in stock.fleet_names):
-                errors.ages_sd[ages.source] = by_age[np.isin(stock.ages, ages.ages)].tolist()
+            _add_catch(errors, layout.stock, data, found, np.exp(-error.level[:, columns]))
         elif own.is_survey and not own.is_composed:
-            named = zip(own.indices, by_age.tolist(), strict=True)
-            errors.index_sd.update({name: sd for name, sd in named if name is not None and sd})
-        elif own.is_survey and counts.any():
-            rows, seen = is_seen.any(axis=1), amounts * is_seen
-            shares = seen[rows] / seen[rows].sum(axis=1, keepdims=True)
-            errors.index_sd[own.name] = float(
-                np.sqrt(np.mean((shares**2 * variances[rows]).sum(1)))
-            )
-            errors.ages_variance[own.name] = float(variances[is_seen].mean())
+            _add_indices(errors, own, found, powers[columns])
+        elif own.is_survey and found.is_seen.any():
+            _add_composed(errors, own.name, found)
     return errors
+
+
+class _Found(NamedTuple):
+    """Of one series, as `[year, column]` but for the correlation among its columns."""
+
+    expected: np.ndarray
+    sds: np.ndarray
+    is_seen: np.ndarray
+    correlation: np.ndarray
+
+    @property
+    def sd_by_column(self) -> np.ndarray:
+        counts = np.maximum(self.is_seen.sum(axis=0), 1)
+        return np.sqrt((self.sds**2 * self.is_seen).sum(axis=0) / counts)
+
+    def correlation_among(self, is_kept: Any) -> list[list[float]]:
+        """Empty if they are independent."""
+        matrix = self.correlation[np.ix_(is_kept, is_kept)]
+        if np.allclose(matrix, identity := np.eye(len(matrix))):
+            return []
+        return ((1 - _RIDGE) * matrix + _RIDGE * identity).round(_DIGITS).tolist()
+
+
+def _add_catch(
+    errors: SamplingErrors, stock: Stock, data: Observations, found: _Found, multipliers: np.ndarray
+) -> None:
+    for ages in (ages for ages in data.compositions if ages.source in stock.fleet_names):
+        is_sampled = np.isin(stock.ages, ages.ages)
+        errors.ages_sd[ages.source] = found.sd_by_column[is_sampled].tolist()
+        if matrix := found.correlation_among(is_sampled):
+            errors.ages_correlations[ages.source] = matrix
+    for year, row in zip(stock.years, multipliers, strict=True):
+        if np.any(row != 1):
+            errors.catch_multipliers[str(year)] = row.tolist()
+
+
+def _add_indices(errors: SamplingErrors, own: Series, found: _Found, powers: np.ndarray) -> None:
+    is_used = found.is_seen.any(axis=0)
+    names = [str(name) for name in np.array(own.indices)[is_used]]
+    for name, sd, power in zip(names, found.sd_by_column[is_used], powers[is_used], strict=True):
+        errors.index_sd[name] = float(sd)
+        if power != 1:
+            errors.powers[name] = float(power)
+    if matrix := found.correlation_among(is_used):
+        errors.index_correlations[own.name] = dict(zip(names, matrix, strict=True))
+
+
+def _add_composed(errors: SamplingErrors, name: str, found: _Found) -> None:
+    rows, seen = found.is_seen.any(axis=1), found.expected * found.is_seen
+    parts = (seen * found.sds)[rows] / seen[rows].sum(axis=1, keepdims=True)
+    errors.index_sd[name] = float(np.sqrt(np.mean(np.sum(parts @ found.correlation * parts, 1))))
+    errors.ages_variance[name] = float(np.mean(found.sds[found.is_seen] ** 2))
+    if matrix := found.correlation_among(np.ones(len(found.correlation), bool)):
+        errors.ages_correlations[name] = matrix
 
 
 def _left_out(batch: Batch) -> list[str]:
@@ -94,27 +151,13 @@ def _left_out(batch: Batch) -> list[str]:
             "estimated recruits and spawners: see `curve` and `compensation_ratio`."
         )
     sentences += [CONSTANT_CURVE] * (curve.curve == "constant")
-    lacking = {
-        "correlation among ages": design.correlated is not None,
-        "power catchability": columns.power_key is not None,
-        "variance links": columns.link_key is not None,
-        "extra sds": columns.extra_key is not None,
-        "heavy tails": columns.heavy_tails is not None,
-        "weights": bool(columns.sd_offset.any()),
-        "catch multipliers": "catch_multiplier" in layout.parameters.kinds,
-        "tags": design.tags is not None,
-        "indices of catch or F": any(
-            series.options.follows in ("catch", "mean-f") for series in layout.series
-        ),
-    }
-    if named := [name for name, is_used in lacking.items() if is_used]:
-        sentences.append(
-            "Studies and closed loops simulate data from this fit with independent lognormal "
-            f"errors, so without {listing(named)}."
-        )
+    varying = columns.link_key, columns.extra_key, columns.heavy_tails
+    if any(part is not None for part in varying) or columns.sd_offset.any():
+        sentences.append("Simulated data are lognormal, with each age's mean variance in the fit.")
+    follows = {series.options.follows for series in layout.series}
+    if design.tags is not None or follows & {"catch", "mean-f"}:
+        sentences.append("Simulated data hold no tags, and no index of catch or of F.")
     return [
         *sentences,
-        "Selectivity does not wander in projections: it is the mean of the last three years, "
-        "unless it is resampled. Survival varies at random in a closed loop, but not in catch "
-        "advice or reference points.",
+        "Future selectivity is the mean of the last three years, unless a loop resamples it.",
     ]

@@ -50,12 +50,12 @@ class StateSpaceSettings(EstimatorSettings, Options):
         return {f"ages.{name}": "a survey's ages need its index" for name in alone}
 
     def for_simulated_data(self) -> dict[str, Any]:
-        """Simulated catches have no multipliers, nor simulated surveys empty rows."""
+        """Simulated surveys have no empty rows."""
         series = {
             name: own.model_dump(exclude_unset=True, exclude={"empty_years", "weights_are"})
             for name, own in self.series.items()
         }
-        return {"catch_multipliers": None, "forecast": None, "series": series or None}
+        return {"forecast": None, "series": series or None}
 
     @classmethod
     def defaults(cls, data: StockData, given: dict[str, Any]) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from estimators.interface import Estimator
 from estimators.parameters import Parameter, treatment_of
 from operating_models import DiscreteModel, Index, InputError, Observations, Stock
 from operating_models.checks import checked_number, position_of, require_unique
+from operating_models.compiling import numpy_for
 from operating_models.history import checked_multipliers
 
 _USUAL_SD = 0.6  # of an index, as in McAllister (2005)
@@ -29,6 +30,7 @@ class Assumptions(Estimator):
         indices: The surveys to fit. Every index in the data if None.
         index_sd: Log-scale standard deviation: one number, or one for each survey fitted. If None,
             an index has its own errors, and one without any has 0.6.
+        extra_sd: By survey, an sd whose variance is added to that.
         recruitment_multipliers: `[year]`, assumed. All 1 if None.
         max_harvest_rate: An R0 at which any fleet would need more than this is impossible.
     """
@@ -37,6 +39,7 @@ class Assumptions(Estimator):
     model: DiscreteModel
     unfished_recruits: Parameter
     index_sd: dict[str, Scalar]
+    extra_sd: dict[str, Scalar]
     recruitment_multipliers: Float[Array, " year"]
     max_fishing_mortality: Any
     indices: tuple[str, ...] | None = eqx.field(static=True)
@@ -52,6 +55,7 @@ class Assumptions(Estimator):
         unfished_recruits: Parameter | None = None,
         indices: Sequence[str] | None = None,
         index_sd: Any = None,
+        extra_sd: Mapping[str, Any] | None = None,
         recruitment_multipliers: Any = None,
         max_harvest_rate: Any = 0.99,
     ) -> None:
@@ -82,15 +86,21 @@ class Assumptions(Estimator):
             name: checked_number(f"index_sd of {name!r}", sd, above=0)
             for name, sd in index_sd.items()
         }
+        self.extra_sd = {
+            name: checked_number(f"extra_sd of {name!r}", sd, at_least=0)
+            for name, sd in (extra_sd or {}).items()
+        }
         self.recruitment_multipliers = checked_multipliers(recruitment_multipliers, stock.years)
         rate = checked_number("max_harvest_rate", max_harvest_rate, above=0, below=1)
         self.max_fishing_mortality = np.asarray(-np.log1p(-rate))
 
     def errors_of(self, index: Index) -> Any:
         """The log-scale sd by which an index is weighted: one number, or one for each year."""
-        if self.uses_stated_errors and index.sd is not None:
-            return index.sd
-        return self.index_sd.get(index.survey, index.sd)
+        is_stated = self.uses_stated_errors and index.sd is not None
+        sd = index.sd if is_stated else self.index_sd.get(index.survey, index.sd)
+        if (extra := self.extra_sd.get(index.survey)) is None:
+            return sd
+        return numpy_for(sd, extra).hypot(sd, extra)
 
     def fitted_indices(self, observations: Observations) -> list[Index]:
         """The indices of a data set that enter the likelihood."""

@@ -91,9 +91,9 @@ class StockReduction(Assumptions):
         sds, cautions = index_errors(
             self, observations, fitted, float(np.median(used or USUAL_INDEX_SD))
         )
-        return Conditioned(
-            *draws_of(fitted), 0.0, False, errors=SamplingErrors(0.0, sds), cautions=cautions
-        )
+        extra = {survey: float(sd) for survey, sd in self.extra_sd.items()}
+        errors = SamplingErrors(0.0, sds, extra_sd=extra)
+        return Conditioned(*draws_of(fitted), 0.0, False, errors=errors, cautions=cautions)
 
     @property
     def assumed_recruitment_sd(self) -> Any:

@@ -3,8 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from pydantic import Field
 
+from estimators.conditioning import extra_errors
+from estimators.fitting import fit
+from estimators.interface import Estimator
 from estimators.settings import (
     EstimatorSettings,
     Treatment,
@@ -12,8 +16,9 @@ from estimators.settings import (
     unlisted_indices,
 )
 from estimators.stock_reduction.estimator import StockReduction
-from operating_models import StockData
+from operating_models import InputError, Observations, Stock, StockData
 from operating_models.checks import listing
+from operating_models.copying import with_fields
 from operating_models.readers.settings import Positive, Reasons
 
 
@@ -25,6 +30,7 @@ class StockReductionSettings(EstimatorSettings):
     unfished_recruits: Treatment = Treatment()
     indices: list[str] | None = None
     index_sd: Positive | None = None
+    extra_sd: bool = False
     max_harvest_rate: float = Field(default=0.99, gt=0, lt=1)
 
     def idle(self, data: Any) -> Reasons:
@@ -38,7 +44,29 @@ class StockReductionSettings(EstimatorSettings):
 
     @classmethod
     def defaults(cls, data: StockData, given: dict[str, Any]) -> dict[str, Any]:
-        return {"steepness": 0.75}
+        return {"steepness": 0.75, "extra_sd": True}
+
+    def arguments(self) -> dict[str, Any]:
+        return {key: value for key, value in super().arguments().items() if key != "extra_sd"}
+
+    def build(self, stock: Stock) -> Estimator:
+        if self.extra_sd:
+            raise InputError("extra_sd: an SRA estimates it only in `jaxmse fit`, so give index_sd")
+        return super().build(stock)
+
+    def build_for(self, data: StockData) -> Estimator:
+        return super().build(data.stock)
+
+    def tuned(self, estimator: Estimator, observations: Observations) -> Estimator:
+        """The extra sds come from the residuals of a fit without them."""
+        if not self.extra_sd or not (pilot := fit(estimator, observations)).converged:
+            return estimator
+        extra = extra_errors(estimator, observations, pilot)
+        return with_fields(estimator, extra_sd={key: np.asarray(extra[key]) for key in extra})
+
+    def for_simulated_data(self) -> dict[str, Any]:
+        """Those state their whole error."""
+        return {"extra_sd": None}
 
     def doubts(self, data: StockData) -> list[str]:
         fitted = [index.survey for index in data.indices] if self.indices is None else self.indices

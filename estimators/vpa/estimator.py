@@ -11,7 +11,14 @@ from jaxtyping import Array
 
 from estimators.at_age import check_all_ages_sampled, deaths_by_fleet
 from estimators.belief import Belief
-from estimators.conditioning import CONSTANT_CURVE, central, derived_from, draws_of, index_errors
+from estimators.conditioning import (
+    CONSTANT_CURVE,
+    central,
+    derived_from,
+    draws_of,
+    extra_errors,
+    index_errors,
+)
 from estimators.interface import Derived, Estimator, LoopTiming, Uncertainty
 from estimators.peeling import peeled
 from estimators.results import Fit
@@ -167,6 +174,7 @@ class VirtualPopulation(Assumptions):
 
     def conditioned(self, observations: Observations, fitted: Fit) -> Conditioned:
         sds, short = index_errors(self, observations, fitted)
+        extra = extra_errors(self, observations, fitted)
         exact = "A VPA takes catches at age as exact, and so do data that are simulated from it."
         return Conditioned(
             *draws_of(fitted),
@@ -175,7 +183,7 @@ class VirtualPopulation(Assumptions):
             averaged_selectivity=True,
             unreliable_years=self.replaced_years,
             errors=SamplingErrors(
-                0.0, sds, {ages.source: 0.0 for ages in observations.compositions}
+                0.0, sds, {ages.source: 0.0 for ages in observations.compositions}, extra_sd=extra
             ),
             cautions=(*short, exact),
         )

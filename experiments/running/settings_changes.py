@@ -20,6 +20,8 @@ FIRST_DEFAULTS: dict[str, dict[str, Any]] = {
     "conventional": {"method": "mode", "extra_sd": False},
     "density-dependent": {"method": "mode", "extra_sd": False},
     "production": {"extra_sd": False},
+    "sra": {"extra_sd": False, "index_sd": 0.6},
+    "vpa": {"last_recruits": "replaced"},
 }
 _FREE = ("description", "report")  # these change no saved result
 

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from operating_models import InputError, Monitoring, Observations, Stock, Year
 from operating_models.checks import checked, position_of
 from operating_models.copying import with_fields
-from operating_models.expected_data import expected_at_age, expected_index, window
+from operating_models.expected_data import expected_at_age, window
 
 SURVIVAL = "survival"
 
@@ -57,7 +57,8 @@ class Recorded(NamedTuple):
         stock = Scales(shapes, {}).applied_to(stock)
         for index in (own for own in monitoring.indices if own.survey in self.indices):
             years = range(index.years.start, min(index.years.stop, stock.years.stop))
-            seen = index.catchability * expected_index(stock, history, index.survey, years)
+            seen = index.catchability * index.seen(stock, history, years)
+            seen *= 1.0 if index.bias is None else index.bias.known(years)
             levels[index.survey] = _mean_ratio(self.indices[index.survey][: len(years)], seen)
         return Scales(shapes, levels)
 

@@ -20,7 +20,6 @@ from mse.procedures.procedure import Procedure
 from mse.procedures.short_term import Start, mean_f, outlook_of
 from operating_models import State, Year
 from operating_models.dynamics.interface import Dynamics
-from operating_models.expected_data import expected_index
 from operating_models.quantities import directed_f
 from operating_models.recent_fishery import RECENT_YEARS
 from operating_models.stock import Schedule
@@ -257,8 +256,9 @@ def advance(
             lambda part: jnp.asarray(part)[row][None] if np.ndim(part) == 3 else part, stock
         )
         alone = jax.tree.map(lambda part: part[None], year)
+        sampled = {own.survey: own for own in loop.monitoring.indices}
         indices = {
-            name: values.at[row].multiply(expected_index(now, alone, name, stock.years[-1:])[0])
+            name: values.at[row].multiply(sampled[name].seen(now, alone, stock.years[-1:])[0])
             for name, values in progress.indices.items()
         }
         if loop.recorded is not None:

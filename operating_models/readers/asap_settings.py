@@ -26,6 +26,7 @@ def fecundity_of(file: Any) -> np.ndarray:
 def assessment_of(file: Any, indexed: list[str]) -> dict[str, Any]:
     """All but selectivity, given the surveys whose index is fitted."""
     settings: dict[str, Any] = {
+        "extra_sd": False,  # ASAP weights an index by its CVs alone
         "initial_state": "estimated",
         "initial_sd": float(penalty_sd(file.first_n_cv, file.first_n_lambda)),
         "mean_f_ages": sorted(file.mean_f_ages.tolist()),

@@ -33,6 +33,13 @@ class SamplingErrors:
         ages_dispersion: Of the Dirichlet-multinomial ones, which lowers their sample sizes.
         catchability: Of the indices that were fitted as absolute abundance.
         ages_sd: By age, of the fleets whose catches at age were fitted as lognormal.
+        extra_sd: Of indices that state their own. The variances add.
+        powers: Of abundance, to which indices are proportional where that is not 1.
+        catchability_by_year: Multipliers in each of the stock's years.
+        catchability_walk: The sd of the steps by which its log goes on after those years.
+        index_correlations: By survey, each of its indices' row of their correlation matrix.
+        ages_correlations: The matrix of those errors that are correlated among ages.
+        catch_multipliers: By year, the true catch at each age over that recorded.
     """
 
     catch_sd: float = 0.0
@@ -41,6 +48,13 @@ class SamplingErrors:
     ages_dispersion: dict[str, float] = field(default_factory=dict)
     catchability: dict[str, float] = field(default_factory=dict)
     ages_sd: dict[str, list[float]] = field(default_factory=dict)
+    extra_sd: dict[str, float] = field(default_factory=dict)
+    powers: dict[str, float] = field(default_factory=dict)
+    catchability_by_year: dict[str, list[float]] = field(default_factory=dict)
+    catchability_walk: dict[str, float] = field(default_factory=dict)
+    index_correlations: dict[str, dict[str, list[float]]] = field(default_factory=dict)
+    ages_correlations: dict[str, list[list[float]]] = field(default_factory=dict)
+    catch_multipliers: dict[str, list[float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -101,6 +101,13 @@ class Errors(Settings):
     ages_dispersion: dict[str, Positive] = Field(default_factory=dict)
     catchability: dict[str, Positive] = Field(default_factory=dict)
     ages_sd: dict[str, list[NonNegative]] = Field(default_factory=dict)
+    extra_sd: dict[str, NonNegative] = Field(default_factory=dict)
+    powers: dict[str, Positive] = Field(default_factory=dict)
+    catchability_by_year: dict[str, list[Positive]] = Field(default_factory=dict)
+    catchability_walk: dict[str, NonNegative] = Field(default_factory=dict)
+    index_correlations: dict[str, dict[str, list[float]]] = Field(default_factory=dict)
+    ages_correlations: dict[str, list[list[float]]] = Field(default_factory=dict)
+    catch_multipliers: dict[Year, list[Positive]] = Field(default_factory=dict)
 
 
 class Future(Settings):
