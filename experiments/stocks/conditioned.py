@@ -35,7 +35,7 @@ def load_conditioned(path: str | Path) -> ConditionedModel:
     if not (path / MANIFEST).is_file():
         if (data := load_stock(path)).conditioned is None:
             raise InputError(f"{path}: has no estimated population. Run `jaxmse fit` on it first")
-        return conditioned_of(data, None, "Give the fit's folder to use them")
+        return _with_own_draws(data)
     results = load_results(path)
     if results.manifest["kind"] != "fit":
         raise InputError(f"{path}: holds results, but not those of `jaxmse fit`")
@@ -46,9 +46,15 @@ def load_conditioned(path: str | Path) -> ConditionedModel:
         settings_class(model).estimator.require("operating model")
         if doubts := results.manifest["about"]["fit"].get("doubts"):
             raise InputError(" ".join(doubts))
-    data = load_stock(path / "stock")
+    return _with_own_draws(load_stock(path / "stock"))
+
+
+def _with_own_draws(data: StockData) -> ConditionedModel:
+    """Those of the fit in whose folder the stock lies, if any."""
+    if (results := _fit_around(data)) is None or DRAWS not in results.tables:
+        return conditioned_of(data, None)
     try:
-        return conditioned_of(data, path / DRAWS if DRAWS in results.tables else None)
+        return conditioned_of(data, data.files[0].resolve().parent.with_name(DRAWS))
     except OtherFitError:
         return conditioned_of(data, None, "They are not about the stock's present estimates")
 

@@ -10,6 +10,7 @@ from operating_models.readers.data import StockData
 from operating_models.readers.synthesis.annual import Annual
 
 _AGREEMENT, _INDEX_AGREEMENT = 0.001, 0.01
+_MOST_SSB_GAP = 0.05
 
 
 class Gap(NamedTuple):
@@ -28,6 +29,13 @@ def misses(gaps: list[Gap]) -> list[str]:
         for gap in gaps
         if not gap.size <= gap.allowed
     ]
+
+
+def why_unusable(gaps: list[Gap]) -> str:
+    """The end of a sentence, if the model is too far from the run's SSB to stand for it."""
+    if (ssb := gaps[0]).size <= _MOST_SSB_GAP:
+        return ""
+    return f"it misses the run's SSB by {ssb.size:.0%} in {ssb.year}"
 
 
 def gaps_of(

@@ -15,7 +15,13 @@ from operating_models.compiling import briefly
 from operating_models.dynamics.instantaneous import InstantaneousModel
 from operating_models.readers.data import Conditioned, StockData, catch_table
 from operating_models.readers.synthesis.ages import Ages
-from operating_models.readers.synthesis.agreement import Gap, conversion_warnings, gaps_of, misses
+from operating_models.readers.synthesis.agreement import (
+    Gap,
+    conversion_warnings,
+    gaps_of,
+    misses,
+    why_unusable,
+)
 from operating_models.readers.synthesis.annual import SLIGHT, Annual
 from operating_models.readers.synthesis.curve import anchored, curve_of
 from operating_models.readers.synthesis.population import Population
@@ -104,6 +110,7 @@ class Run:
             **jax.tree.map(self._from_first_age, schedules),
         )
         with briefly():
+            known = self._conditioned(stock, np.column_stack(fishing), totals[:, 0])
             data = StockData(
                 stock,
                 catch_table(stock, [population.catch(gear) for gear in population.fleets]),
@@ -111,14 +118,16 @@ class Run:
                 _NOTES,
                 (self.report.path, *ages.files),
                 tuple(ages.compositions),
-                conditioned=self._conditioned(stock, np.column_stack(fishing), totals[:, 0]),
+                conditioned=known,
                 format=f"Stock Synthesis {self.report.version}",
                 tables=ages.tables,
             )
             checked = self.years[population.past :] or self.years
             self.gaps = gaps_of(data, annual, surveys.abundance, checked)
         every = *conversion_warnings(annual, self.gaps), *misses(self.gaps), *warnings
-        return dataclasses.replace(data, warnings=tuple(dict.fromkeys(every)))
+        if reason := why_unusable(self.gaps):
+            known = dataclasses.replace(known, future=StatedFuture(unusable=reason))
+        return dataclasses.replace(data, conditioned=known, warnings=tuple(dict.fromkeys(every)))
 
     def _from_first_age(self, values: Any) -> Any:
         return values[..., self._first_age :] if np.ndim(values) == 3 else values
