@@ -21,6 +21,7 @@ class StatedFuture:
         yield_cv: By year, the standard error of the forecast yield over its value.
         harvest_rate: Whether the assessment reports F as a harvest rate in numbers.
         spr: The spawning potential ratio of its target.
+        f_at_spr: The directed F that gives it with the schedules of the assessment's benchmarks.
         current_years: How many last years' mean F it judges status by.
         recruitment: Mean recruits over the curve's in each of those years. The last repeats.
         unusable: Why the operating model cannot stand for those years, if it cannot.
@@ -36,6 +37,7 @@ class StatedFuture:
     yield_cv: pd.Series = field(default_factory=lambda: pd.Series([], dtype=float))
     harvest_rate: bool = False
     spr: float | None = None
+    f_at_spr: float | None = None
     current_years: int = 1
     recruitment: np.ndarray | None = None
     unusable: str = ""

@@ -37,6 +37,7 @@ def read_future(given: schema.Future, stock: Stock, later: Stock | None) -> Stat
         yield_cv=pd.Series(_by_year(given.yield_cv), dtype=float),
         harvest_rate=given.harvest_rate,
         spr=given.spr,
+        f_at_spr=given.f_at_spr,
         current_years=given.current_years,
         recruitment=np.array(given.recruitment) if given.recruitment else None,
         unusable=given.unusable,
@@ -49,6 +50,7 @@ def future_settings(future: StatedFuture, stock: Stock) -> dict[str, Any]:
     settings = schema.Future(
         schedules=None if future.stock is None else SCHEDULES,
         spr=future.spr,
+        f_at_spr=future.f_at_spr,
         current_years=future.current_years,
         harvest_rate=bool(future.harvest_rate),
         recruitment=[] if future.recruitment is None else future.recruitment.tolist(),

@@ -115,6 +115,7 @@ class Future(Settings):
 
     schedules: str | None = Field(default=None, pattern=r"^\w[\w -]*$")
     spr: float | None = Field(default=None, gt=0, lt=1)
+    f_at_spr: Positive | None = None
     current_years: int = Field(default=1, ge=1, le=100)
     harvest_rate: bool = False
     recruitment: list[NonNegative] = Field(default_factory=list)

@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -16,11 +17,12 @@ from experiments.commands.advise.uncertainty import rebuilding_draws, spread
 from experiments.reports.parts import number, percent
 from mse import Forecast, f_msy, rebuilding_catch, rebuilding_f
 from mse.advice.measures import knife_edge
-from mse.advice.targets import f_at
+from mse.advice.targets import Target, f_at
 from operating_models import History, InputError
 
 _FIXED, _SCALED = "bycatch fixed", "all fleets scaled"
 _LEAST_MSST = 0.5
+_SAME_F = 0.005  # relative
 
 
 class Advice:
@@ -101,7 +103,7 @@ class Advice:
 
     def _benchmarks(self) -> pd.DataFrame:
         wanted, fixed = self.settings.aim, self._variant()
-        limit, aim = f_at(fixed, wanted), aim_label(self.settings.spr, self.settings.reference)
+        limit, aim = self._limit(fixed), aim_label(self.settings.spr, self.settings.reference)
         if limit.at_limit:
             raise InputError(
                 f"there is no OFL, since no F up to {number(float(limit.level))} is high enough "
@@ -140,6 +142,20 @@ class Advice:
             table.loc["MSY", table.columns.drop("reached")] = np.nan
             table.loc["MSY", "reached"] = False
         return table
+
+    def _limit(self, forecast: Forecast) -> Target:
+        """The MFMT. An assessment's own F at its own SPR may rest on other years' schedules."""
+        found, stated = f_at(forecast, self.settings.aim), self.source.conditioned.future
+        is_own = self.settings.spr == stated.spr and forecast.allocation is None
+        if not (is_own and stated.f_at_spr) or abs(found.level / stated.f_at_spr - 1) < _SAME_F:
+            return found
+        spr = float(forecast.spr(stated.f_at_spr))
+        text = (
+            "The MFMT is the run's own F at its target, with the biology and selectivity of its "
+            f"benchmark years. With those of the forecast, that F has SPR {percent(spr, digits=1)}."
+        )
+        self.checks.append(("note", text))
+        return Target(*map(jnp.asarray, (stated.f_at_spr, spr, True, False)))
 
     def _target_ssb(self, benchmarks: pd.DataFrame) -> float:
         """Where bycatch puts the target out of reach, it is still that of all fleets scaled."""

@@ -14,7 +14,7 @@ from operating_models.readers.data import StockData
 from operating_models.readers.synthesis.agreement import misses
 from operating_models.readers.synthesis.model import Run, naming_report
 from operating_models.readers.synthesis.report import Report
-from operating_models.readers.synthesis.targets import ForecastFile, forecast_file
+from operating_models.readers.synthesis.targets import ForecastFile, f_at_spr_target, forecast_file
 from operating_models.readers.text import read_text
 from operating_models.readers.tokens import words
 
@@ -41,6 +41,7 @@ class RunForecast:
         benchmark_pattern: `[fleet]` relative F in the run's benchmarks, if it states them.
         benchmark_shares: `[group]` shares of recruits in those.
         harvest_rate: Whether the run reports F as a harvest rate in numbers.
+        f_at_spr: The F of its target, where that has the same meaning here.
     """
 
     data: StockData
@@ -48,6 +49,7 @@ class RunForecast:
     benchmark_pattern: np.ndarray | None
     benchmark_shares: np.ndarray
     harvest_rate: bool
+    f_at_spr: float | None
     catch: dict[int, dict[str, float]] = field(default_factory=dict)
     fishing: dict[int, dict[str, float]] = field(default_factory=dict)
     files: list[Path] = field(default_factory=list)
@@ -74,6 +76,7 @@ def read_forecast(path: Path, last_year: int) -> RunForecast | None:
     settings = forecast_file(report)
     benchmarks = report.beside("Forecast-report.sso")
     basis = itertools.islice(report.section("derived_quantities"), 8)
+    is_same_f = not (run.annual.is_converted or data.stock.is_bycatch.any())
     with naming_report(path):
         shares = np.reshape(data.stock.recruitment_share, (-1, len(data.stock.groups)))
         found = RunForecast(
@@ -82,6 +85,7 @@ def read_forecast(path: Path, last_year: int) -> RunForecast | None:
             None if run.annual.is_converted else _benchmark_pattern(benchmarks, data),
             _benchmark_shares(run, shares),
             any("Exploit(num)" in " ".join(fields) for _, fields in basis),
+            f_at_spr_target(report) if is_same_f else None,
             files=list(filter(None, [settings, benchmarks])),
             warnings=misses(run.gaps),
         )
@@ -160,6 +164,7 @@ def _benchmark_shares(run: Run, shares: np.ndarray) -> np.ndarray:
     if areas is None or areas.nunique() == 1 or table is None:
         return last
     columns = [key for key in ("value", "frac/sex", "recr_dist_f", "recr_dist_m") if key in table]
-    wanted = table[columns].apply(pd.to_numeric).sum(axis=1).groupby(table.area).sum()
+    by_row = table[columns].apply(pd.to_numeric, errors="coerce").sum(axis=1)  # a sex may be NA
+    wanted = by_row.groupby(table.area).sum()
     scaled = last * areas.map(wanted / pd.Series(last).groupby(areas).sum()).to_numpy()
     return np.asarray(scaled / scaled.sum()) if (scaled > 0).all() else last

@@ -10,7 +10,7 @@ from operating_models.readers.data import StockData
 from operating_models.readers.synthesis.curve import regime_in
 from operating_models.readers.synthesis.forecast import UnusableForecastError, read_forecast
 from operating_models.readers.synthesis.report import Report
-from operating_models.readers.synthesis.targets import spr_target
+from operating_models.readers.synthesis.targets import forecast_file, spr_target
 
 _AGREEMENT = 0.01
 _CURRENT_YEARS = 3  # whose mean F is judged, as in Goethel and Smith (2018)
@@ -67,7 +67,8 @@ def with_forecast(data: StockData) -> StockData:
             f"forecast.ss fixes some directed fleets in {len(others)} years from {others[0]}, "
             "which are not interim years. Those fleets keep their proportions of F here."
         )
-    managed = fishing.loc[min(year, later.years[-1])]
+    # Without forecast.ss, any of the first years may have had its catches fixed.
+    managed = fishing.loc[min(year, later.years[-1]) if forecast_file(report) else later.years[-1]]
     shares = np.array(run.benchmark_shares)
     future = dataclasses.replace(
         target,
@@ -80,6 +81,7 @@ def with_forecast(data: StockData) -> StockData:
         benchmark_pattern=run.benchmark_pattern,
         yield_cv=run.yield_cv,
         harvest_rate=run.harvest_rate,
+        f_at_spr=run.f_at_spr,
         recruitment=recruitment,
     )
     known = dataclasses.replace(known, future=future, cautions=(*known.cautions, *cautions))

@@ -16,6 +16,7 @@ from operating_models.readers.tokens import words
 _WITH_LIMIT, _ECONOMIC = 3, 5  # the kinds of benchmark and of MSY that add lines to the file
 _END_OF_LIST, _COSTS_WIDTH = -9999, 4
 _NAMED_SPR = re.compile(r"SPR_(\d+(?:\.\d+)?)%")
+_F_AT_SPR = re.compile(r"#value \d is Fspr: *(\d+\.?\d*(?:e[-+]\d+)?)")
 
 
 class ForecastFile(NamedTuple):
@@ -68,6 +69,12 @@ def spr_target(report: Report) -> float | None:
     else:
         spr = round(_spr_from_benchmarks(report), 3)
     return spr if 0 < spr < 1 else None
+
+
+def f_at_spr_target(report: Report) -> float | None:
+    """The sum of the fleets' F at that target, if the report has a profile of SPR that gives it."""
+    found = next(filter(None, map(_F_AT_SPR.fullmatch, map(str.strip, report.lines))), None)
+    return float(found[1]) if found and float(found[1]) > 0 else None
 
 
 def _spr_from_benchmarks(report: Report) -> float:
