@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from estimators.diagnostics.residuals import residuals
+from estimators.diagnostics.residuals import residuals, residuals_with_sds
 from estimators.interface import Derived, Estimator
 from estimators.likelihoods import FEWEST_FOR_EXTRA_SD, PRIOR_OBSERVATIONS
 from estimators.results import Fit
@@ -47,7 +47,7 @@ def central(values: dict[str, np.ndarray]) -> tuple[dict[str, Any], dict[str, An
 def extra_errors(estimator: Estimator, data: Observations, fitted: Fit) -> dict[str, float]:
     """By index, the sd to add to that by which it was weighted, to match its residuals' scatter."""
     found = {}
-    for series, rows in residuals(estimator, data, fitted).groupby("series", sort=False):
+    for series, rows in residuals_with_sds(estimator, data, fitted).groupby("series", sort=False):
         values, sds = rows.residual.to_numpy(), rows.sd.to_numpy()
         is_index = str(series).startswith("index ")
         if is_index and len(rows) >= FEWEST_FOR_EXTRA_SD and np.isfinite(sds).all():

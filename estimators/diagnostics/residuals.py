@@ -27,7 +27,7 @@ def residuals(estimator: Estimator, observations: Observations, fitted: Fit) -> 
     A state-space model has a series for each age of each `source`. Its `residual` is log observed
     less the log that all earlier observations predict, and is standardised by that prediction's sd.
     """
-    table = _residuals(estimator, observations, fitted)
+    table = residuals_with_sds(estimator, observations, fitted)
     sds = table.pop("sd").fillna(table.series.map(_sds(table)))
     return table.assign(standardised=table.residual / sds.where(sds > 0, 1.0))
 
@@ -36,7 +36,7 @@ def residual_sds(estimator: Estimator, observations: Observations, fitted: Fit) 
     """The scatter of each series' residuals. It is zero for a series with too few to tell."""
     names = [f"index {index.survey}" for index in observations.indices]
     names += [f"ages {ages.source}" for ages in observations.compositions]
-    return dict.fromkeys(names, 0.0) | _sds(_residuals(estimator, observations, fitted))
+    return dict.fromkeys(names, 0.0) | _sds(residuals_with_sds(estimator, observations, fitted))
 
 
 def runs_test(estimator: Estimator, observations: Observations, fitted: Fit) -> pd.DataFrame:
@@ -46,7 +46,7 @@ def runs_test(estimator: Estimator, observations: Observations, fitted: Fit) -> 
     small `p_value` shows a pattern in time that the model misses. Where all have one sign, it is
     the chance of that.
     """
-    table, rows = _residuals(estimator, observations, fitted), {}
+    table, rows = residuals_with_sds(estimator, observations, fitted), {}
     for name, series in table.groupby("series", sort=False):
         yearly = series.residual
         if series.age.nunique() > 1:
@@ -76,7 +76,10 @@ def at_most_runs(runs: int, above: int, below: int) -> float:
     return sum(map(orderings, range(2, runs + 1))) / comb(above + below, above)
 
 
-def _residuals(estimator: Estimator, observations: Observations, fitted: Fit) -> pd.DataFrame:
+def residuals_with_sds(
+    estimator: Estimator, observations: Observations, fitted: Fit
+) -> pd.DataFrame:
+    """As `residuals`, not standardised, with the `sd` by which each is weighted or else NaN."""
     estimator.require("residuals")
     estimator.check_fit(observations, fitted)
     if (own := estimator.own_residuals(observations, fitted)) is not None:

@@ -179,11 +179,17 @@ def test_a_peel_equals_a_fit_to_fewer_years_and_a_self_test_is_unbiased():
     assert_allclose(summary["median"], summary["true"], 0.03)
 
 
-@pytest.mark.validation
-def test_a_laplace_fit_with_yearly_sds_has_the_determinant_of_the_dense_hessian():
-    estimator = CatchAtAge(
-        STOCK, curve="constant", method="laplace", recruitment_sds={2003: 0.05, 2010: 0.9}
-    )
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"recruitment_sds": {2003: 0.05, 2010: 0.9}},
+        {"f_change_sd": {"net": 0.2}, "deviations_sum_to_zero": True},
+    ],
+    ids=["yearly sds", "penalties that link years"],
+)
+def test_a_laplace_fit_has_the_determinant_of_the_dense_hessian(options):
+    estimator = CatchAtAge(STOCK, curve="constant", method="laplace", **options)
     data = dataclasses.replace(
         DATA, compositions=DATA.compositions[1:], catch=LANDED @ WEIGHT[:, None]
     )
@@ -199,7 +205,7 @@ def test_a_laplace_fit_with_yearly_sds_has_the_determinant_of_the_dense_hessian(
     [
         ({"recruitment_sds": {1990: 0.2}}, "1990 is not within 2001-2016"),
         ({"f_change_sd": {"nets": 0.2}}, "Did you mean 'net'"),
-        ({"f_change_sd": {"net": 0.2}, "method": "laplace"}, "takes no f_change_sd"),
+        ({"catchability_walk": {"spring": 0.2}, "method": "laplace"}, "takes no catchability_walk"),
         ({"catchability_walk": {"spring": 0}}, "catchability_walk of 'spring'"),
     ],
 )

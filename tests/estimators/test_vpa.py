@@ -1,5 +1,7 @@
 """The VPA against forward simulation, and against ADAPT and VPA-2BOX."""
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -89,10 +91,11 @@ def test_exact_data_give_back_the_population_its_curve_and_its_benchmarks():
     true = reference_points(STOCK, MODEL, linked=True, fleet_pattern=FISHING[-1]).table()
     assert_allclose(found.astype(float), true.astype(float), rtol=2e-3)
 
-    fixed = fit(VirtualPopulation(STOCK, f_ratio=0.8, unfished_recruits=Parameter(fixed=300)), data)
+    unshrunk = partial(VirtualPopulation, STOCK, f_ratio=0.8, last_recruits="replaced")
+    fixed = fit(unshrunk(unfished_recruits=Parameter(fixed=300)), data)
     assert fixed.model.unfished_recruits == pytest.approx(300)
     assert fixed.model.compensation_ratio < 12
-    assert_allclose(fixed.history.ssb, fitted.history.ssb)
+    assert_allclose(fixed.history.ssb, fit(unshrunk(), data).history.ssb)
 
 
 def test_the_gradient_is_that_of_the_exact_solution():

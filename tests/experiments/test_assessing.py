@@ -3,7 +3,6 @@
 import dataclasses
 import re
 import shlex
-import shutil
 import tomllib
 from pathlib import Path
 
@@ -84,7 +83,7 @@ def test_fitting_again_keeps_edits_and_refuses_other_settings(folder):
         folder / "tutorial", folder / "assessment", diagnostics=["retrospective", "self-test"]
     )
     assert load_stock(folder / "assessment/stock").stock.name == "Edited"
-    with pytest.raises(InputError, match=r"recruitment.sd: was 0.6, now 0.9"):
+    with pytest.raises(InputError, match=r"recruitment.sd: was None, now 0.9"):
         fit_stock(folder / "tutorial", folder / "assessment", overrides={"recruitment.sd": 0.9})
 
 
@@ -120,12 +119,12 @@ def test_names_stay_text_in_the_report_figures_and_tables_of_a_vpa(tmp_path):
     assert load_study(tmp_path / "out/study.toml").scenarios["base"]["estimator"]["model"] == "vpa"
 
 
-def test_a_vpa_takes_the_last_unbroken_run_of_aged_catches(tmp_path):
+def test_a_vpa_refuses_a_year_without_ages_unless_the_years_are_chosen(tmp_path):
     data = load_stock(write_tutorial(tmp_path / "cod"))
     data.compositions[0].observed[5] = False
-    plan = plan_fit(data, "vpa", {})
-    assert plan.data.stock.years == range(2001, 2025)
-    assert "covers only 2001-2024" in plan.data.warnings[0]
+    with pytest.raises(InputError, match=r"no ages in 2000.*first_year"):
+        plan_fit(data, "vpa", {})
+    assert plan_fit(data, "vpa", {"first_year": 2001}).data.stock.years == range(2001, 2025)
     unaged = dataclasses.replace(data, compositions=data.compositions[1:])
     assert any(line.startswith("Model vpa: no") for line in check_stock(unaged))
 
@@ -166,10 +165,7 @@ def test_settings_that_are_given_displace_the_defaults_that_they_bear_on():
     assert list(linked.settings.selectivity) == ["trawl"]
 
 
-def test_what_a_model_passes_over_is_warned_of(tmp_path):
-    folder = shutil.copytree(Path(__file__).parents[2] / "examples/tutorial", tmp_path / "stock")
+def test_a_setting_that_could_change_nothing_is_named(tmp_path):
+    folder = write_tutorial(tmp_path / "cod")
     edit(folder / "stock.toml", "[surveys.autumn]", "[surveys.autumn]\nweight = 2")
-    data = dataclasses.replace(load_stock(folder), assessment={"steepness": 0.9})
-    assert "autumn.weight has no effect" in data.warnings[-1]
-    assert "sra model alone" in plan_fit(data, "conventional", {}).data.warnings[-1]
-    assert "in place of its own" in plan_fit(data, "sra", {}).data.warnings[-1]
+    assert "autumn.weight has no effect" in load_stock(folder).warnings[-1]

@@ -43,9 +43,9 @@ from operating_models import (
     load_stock,
     select,
 )
-from operating_models.conditioned import StatedFuture
 from operating_models.readers.data import SamplingErrors
 from operating_models.readers.synthesis.forecast import RunForecast, read_forecast
+from operating_models.stated_future import StatedFuture
 from tests.support.comparing import assert_same_stock
 from tests.support.folders import edit
 from tests.support.stocks import shared
@@ -166,7 +166,9 @@ OF_A_FIT = {
         "first_year": lambda w: (w.index.first_year, w.sampling.years[0]),
         "observed": lambda w: (sampled(w.index), w.sampling.sampled_years),
         "sd": lambda w: (
-            w.index.sd[w.index.observed].round(3),
+            np.hypot(w.index.sd, w.fit.standard_deviations["sd_extra_autumn"])[
+                w.index.observed
+            ].round(3),
             where_sampled(w.sampling, w.sampling.sd),
         ),
         "values": None,
@@ -195,6 +197,8 @@ OF_A_FIT = {
         "survival_sd": lambda w: (0.0, np.sum(w.advice.conditioned.survival_sd)),
         "sd_draws": lambda w: ({}, w.drawn.sd_ratios),
         "later": lambda w: (None, w.loop.known_multipliers),
+        "reference": lambda w: ("Fmsy", w.advice.conditioned.reference),
+        "has_level": lambda w: (True, w.advice.conditioned.has_level),
         "unmonitored": None,
     },
 }
@@ -210,8 +214,20 @@ SAVED = {
     "cautions": ("Mind.",),
     "alarms": ("Stop.",),
     "errors": SamplingErrors(
-        0.11, {"autumn": 0.22}, {"trawl": 0.33}, {"autumn": 0.44}, {"autumn": 5.5}
+        0.11,
+        {"autumn": 0.22},
+        {"trawl": 0.33},
+        {"autumn": 0.44},
+        {"autumn": 5.5},
+        extra_sd={"autumn": 0.1},
+        powers={"autumn": 0.8},
+        catchability_by_year={"autumn": np.linspace(1, 2, 30).tolist()},
+        catchability_walk={"autumn": 0.05},
+        ages_correlations={"trawl": (0.5 * np.eye(8) + 0.5).tolist()},
     ),
+    "reference": "F30%",
+    "has_level": False,
+    "future": StatedFuture(spr=0.35, current_years=3, interim_catch={2025: {"trawl": 900.0}}),
     "survival_sd": SURVIVAL_SD,
 }
 
@@ -225,6 +241,7 @@ OF_AN_IMPORT = {
             w.advice.linked["future"].recruitment_share,
         ),
         "harvest_rate": lambda w: (w.run.harvest_rate, w.future.harvest_rate),
+        "f_at_spr": lambda w: (0.0915155, w.run.f_at_spr, w.future.f_at_spr),
         "catch": lambda w: (w.run.catch, w.advice.assumptions.options["interim_catch"]),
         "fishing": lambda w: (w.run.fishing, {}),
         "files": lambda w: (True, {*w.run.files} <= {*w.advice.data.files} & {*w.study.files}),
@@ -238,9 +255,12 @@ OF_AN_IMPORT = {
             True,
             "fixes for 2023 are left out" in " ".join(w.study.cautions),
         ),
+        "recruitment": lambda w: (w.future.recruitment, w.loop.recruitment_multipliers),
+        "unusable": lambda w: ("", w.future.unusable),
         **dict.fromkeys(
             ("interim_f", "benchmark_stock", "benchmark_pattern", "yield_cv", "harvest_rate")
         ),
+        **dict.fromkeys(("spr", "f_at_spr", "current_years")),
     },
 }
 OF_OTHER_FITS = {
@@ -287,7 +307,8 @@ def way(tmp_path_factory):
     settings["catchability.autumn.prior"] = {"median": 0.002, "sd": 1}
     w = SimpleNamespace(data=data, plan=plan_fit(data, "conventional", settings), folder=folder)
     w.results = fit_stock(data, folder, overrides=settings)
-    w.fit, w.advice = fit(w.plan.estimator, data.observations), load_source(folder, Advising())
+    w.fit = fit(w.plan.settings.tuned(w.plan.estimator, data.observations), data.observations)
+    w.advice = load_source(folder, Advising())
     w.history = w.advice.conditioned.history()
     w.forecast = w.advice.assumptions.forecast(w.advice.conditioned.model, w.history)
     w.study = load_study(folder / "mse.toml")
@@ -348,7 +369,11 @@ def test_a_field_of_an_import_arrives_unchanged(imported, reach):
 
 
 def test_the_loop_refits_with_every_setting_of_the_fit(way):
-    assert way.refit == way.plan.settings
+    """But for the sds that the fit estimated, which it is told."""
+    sd = float(f"{way.fit.history.recruitment.sd:.3g}")
+    told = {"recruitment": way.plan.settings.recruitment.model_copy(update={"sd": sd})}
+    told |= {"recruitment_sd": None, "extra_sd": False}
+    assert way.refit == way.plan.settings.model_copy(update=told)
     assert "on a bound" in way.advice.conditioned.cautions[0]
 
 
@@ -372,6 +397,7 @@ def test_every_setting_of_an_estimator_can_be_written_in_a_study():
     """So `mse.toml` can pass it on. These few are derived from others, or are for Python alone."""
     derived = {"bias_shares", "has_deviations", "measure_curvature", "oldest"}
     derived |= {"recruitment_multipliers", "max_fishing_mortality", "optimiser"}
+    derived |= {"recruitment_information"}
     kinds = {"density-dependent": CatchAtAge, "sra": StockReduction, "vpa": VirtualPopulation}
     for name, kind in kinds.items():
         assert whole(kind).keys() - settings_class(name).model_fields.keys() <= derived
@@ -382,8 +408,9 @@ def test_a_stock_folder_keeps_every_field_of_its_operating_model(way, tmp_path, 
     data = load_stock(way.folder / "stock")
     history = {"model", "fishing_mortality", "recruitment_multipliers"}
     assert SAVED.keys() | history == whole(Conditioned).keys()
-    # A fleet has `ages_sd` in place of `ages_variance`, and a state-space fit's tests follow it.
-    assert [name for name, own in vars(SAVED["errors"]).items() if not own] == ["ages_sd"]
+    # These need data by age, and a state-space fit's tests follow them.
+    by_age = ["ages_sd", "index_correlations", "catch_multipliers"]
+    assert [name for name, own in vars(SAVED["errors"]).items() if not own] == by_age
     known = dataclasses.replace(data.conditioned, **SAVED)
     if is_discrete:
         model = DiscreteModel(9.0, 7.0, density_dependence_age=1)
@@ -396,7 +423,9 @@ def test_a_stock_folder_keeps_every_field_of_its_operating_model(way, tmp_path, 
     (index,), (trawl, autumn) = loop.monitoring.indices, loop.monitoring.compositions
     assert (loop.monitoring.catch_sd, index.sd, trawl.variance) == (0.11, 0.22, 0.33)
     assert_allclose(autumn.sample_size, (1 + 0.44 * 80) / 1.44)
-    assert index.catchability == 5.5
+    assert (index.catchability, index.power, index.bias.step_sd) == (5.5, 0.8, 0.05)
+    assert_allclose(index.bias.known(range(2023, 2026)), [2 - 1 / 29, 2, 2])
+    assert_allclose(trawl.root @ trawl.root.T, 0.5 * np.eye(8) + 0.5)
     assert_allclose(loop.survival_sd, SURVIVAL_SD)
     assert loop.averaged_selectivity == known.averaged_selectivity
     assert (loop.simulator.recruitment_multipliers[-3:] == 1).tolist() == [False, True, True]

@@ -88,8 +88,8 @@ def test_any_structure_has_the_run_s_fish_and_its_unfished_stock(name, version, 
     check(run, data, converted)
     if not run.varying_m and name != "sex change":  # whose sex ratio is not the unfished one
         assert_allclose(data.history().unfished_ssb, run.virgin_ssb, 1e-3)
-    import_stock(data, tmp_path / "own")
-    assert_same_stock(load_stock(tmp_path / "own"), data)
+    imported = import_stock(data, tmp_path / "own")
+    assert_same_stock(load_stock(tmp_path / "own"), imported)
 
 
 @pytest.mark.parametrize("version", [VERSIONS[1], VERSIONS[-1]])
@@ -124,10 +124,7 @@ def test_an_index_that_cannot_be_matched_is_named(series, factor, words, tmp_pat
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ("1 SR_sigmaR", "2 SR_LN(R0)_BLK1add_2004 0.3\n1 SR_sigmaR", "R0 varies with time"),
-        ("1 SR_sigmaR", "2 SR_BH_steep_ENV_add 0.1\n1 SR_sigmaR", "Steepness varies with time"),
-        ("SR_BH_steep", "SR_surv_zfrac", "neither Beverton-Holt nor Ricker"),
-        ("Convergence", "Surv_lambda: _ 1 1 0\nConvergence", "lambda of 0.*Survey"),
+        ("Convergence", "Surv_lambda: _ 1 1 0\nConvergence", "Survey is left out.*no weight"),
         ("MEAN_BODY_WT(Begin)", "OTHER", "misses total biomass"),
     ],
 )

@@ -10,7 +10,8 @@ def assert_same_stock(found, expected):
     def arrays(data):
         known = data.conditioned
         errors = {"errors": vars(known.errors)} if known and known.errors else {}
-        return data.stock, data.observations, known and vars(known) | errors
+        future = known and {"future": vars(known.future)}
+        return data.stock, data.observations, known and vars(known) | errors | future
 
     jax.tree.map(assert_array_equal, arrays(found), arrays(expected))
     pd.testing.assert_frame_equal(found.catch, expected.catch, check_exact=True)

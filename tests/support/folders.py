@@ -107,3 +107,8 @@ def edit(path, old, new):
     text = path.read_text()
     assert old in text
     path.write_text(text.replace(old, new, 1))
+
+
+def change_table(path, change):
+    """Replace a CSV file by what `change` makes of it, as a frame by its first column."""
+    change(pd.read_csv(path, index_col=0)).to_csv(path)
