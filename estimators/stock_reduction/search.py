@@ -52,6 +52,11 @@ class StockReductionFit(Fit):
     least_recruits: Float[Array, "*replicate"]
     catchability: dict[str, Float[Array, "*replicate"]]
 
+    @property
+    def is_unset(self) -> Bool[Array, "*replicate"]:
+        """The catches, and no bound, set an R0 on the edge."""
+        return super().is_unset & ~self.at_edge
+
     def table(self) -> pd.DataFrame:
         """As for any fit, with `at_edge`, and the year and fleet of the highest harvest rate."""
         fishing = np.reshape(self.history.fishing_mortality, (np.size(self.status), -1))

@@ -185,7 +185,8 @@ def _judged(data: StockData, results: Results) -> StockData:
         return data
     settings, points = results.manifest["settings"]["fit"], results.reference_points
     tables = (settings["estimator"].get(key) or {} for key in _CURVE_KEYS)
-    is_unset = "R0" in re.findall(r"\w+", str(results.fits.on_bound[0]))
+    ended = results.fits.iloc[0]
+    is_unset = "R0" in re.findall(r"\w+", str(ended.on_bound)) and not ended.get("at_edge")
     if isinstance(known.model, InstantaneousModel) and not any(own.get("fixed") for own in tables):
         bmsy = points.ssb[points.point == "Fmsy"].max()
         is_unset |= bool(extrapolation_beyond(data.stock, known.model, data.history(), bmsy))

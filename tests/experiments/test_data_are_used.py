@@ -92,7 +92,9 @@ def test_a_vpa_names_the_last_years_whose_catches_have_no_ages(cod):
 @pytest.mark.slow
 def test_a_state_space_model_fits_the_totals_of_catches_without_ages(cod):
     change_table(cod / "trawl_ages.csv", lambda table: table.loc[:2022])
-    change_table(cod / "catch.csv", lambda table: table.where(table.index[:, None] < 2023, 12_000))
+    change_table(
+        cod / "catch.csv", lambda table: table.assign(tonnes=[*table.tonnes[:-2], 12_000, 12_000])
+    )
     catch = fit_stock(cod, model="state-space", overrides=FEW_DRAWS).catch
     assert_allclose(catch.fitted[-2:], 12_000, rtol=0.1)
 

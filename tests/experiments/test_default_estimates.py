@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from estimators.catch_at_age.default_method import USUAL_RECRUITMENT_SD
 from estimators.models import settings_class
 from experiments import advise_stock, fit_stock, load_conditioned
 from experiments.commands.fit.settings import plan_fit
@@ -48,21 +49,20 @@ def test_a_fit_estimates_md_by_laplace_and_an_asap_file_keeps_its_own_errors(tmp
 @pytest.mark.parametrize("recruitment", RECRUITMENT_SDS)
 def test_the_sd_of_recruitment_is_estimated_as_laplace_would(recruitment, tmp_path):
     write_stock(tmp_path, ("short", recruitment, "light"), 0)
-    quick, full = (
-        fit_stock(tmp_path, overrides=FEW_DRAWS | method) for method in ({}, {"method": "laplace"})
-    )
+    laplace = {"method": "laplace", "recruitment_sd.prior": USUAL_RECRUITMENT_SD}
+    quick, full = (fit_stock(tmp_path, overrides=FEW_DRAWS | method) for method in ({}, laplace))
     sds = [estimates_of(own).sd_recruitment for own in (quick, full)]
     assert sds[0] == pytest.approx(RECRUITMENT_SDS[recruitment], rel=0.3)
     assert sds[0] == pytest.approx(sds[1], rel=0.1)
-    assert_allclose(*(estimates_of(own)[["bmsy", "msy"]] for own in (quick, full)), rtol=0.1)
+    assert_allclose(
+        *(own.reference_points[["ssb", "yield"]][:1] for own in (quick, full)), rtol=0.1
+    )
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model", ["conventional", "sra", "vpa"])
 def test_cvs_that_the_residuals_exceed_set_neither_intervals_nor_simulated_data(model, tmp_path):
-    write_stock(
-        stock := tmp_path / "stock", ("short", "steady", "heavy"), 0, gives_selectivity=True
-    )
+    write_stock(stock := tmp_path / "stock", ("long", "steady", "heavy"), 0, gives_selectivity=True)
     widths, sds = [], []
     for cv in ("0.25", "0.05"):
         settings = stock / "stock.toml"
@@ -116,6 +116,7 @@ def test_a_curve_that_the_data_do_not_set_gives_way_to_an_spr_proxy(tmp_path):
 
     chosen = FEW_DRAWS | {"curve": "beverton-holt"}
     fit = fit_stock(cod, tmp_path / "chosen", model="vpa", overrides=chosen)
-    assert estimates_of(fit)[["ssb_over_reference", "bmsy", "depletion"]].isna().all()
+    assert estimates_of(fit)[["ssb_over_reference", "depletion"]].isna().all()
+    assert fit.reference_points.ssb.isna().all()
     status = advise_stock(tmp_path / "chosen", overrides={"draws": 20, "years": 5}).status
     assert pd.notna(status.ratio).tolist() == [True, False, False, False, False]

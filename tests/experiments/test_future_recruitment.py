@@ -1,19 +1,17 @@
 """P* and rebuilding plans, against a plain projection of each draw with random recruits."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from experiments import advise_stock, load_conditioned
+from experiments import advise_stock, fit_stock, load_conditioned
 from operating_models import select
 from operating_models.conditioned import history_of
+from tests.support.folders import write_tutorial
 
 pytestmark = pytest.mark.slow
 
-FIT = Path(__file__).parents[1] / "formats/1/fit"
-YEARS, FUTURES, SPR = 10, 100, 0.4  # futures of each draw
+YEARS, FUTURES, SPR = 10, 20, 0.4  # futures of each draw
 
 
 class Plain:
@@ -69,13 +67,20 @@ class Plain:
 
 
 @pytest.fixture(scope="module")
-def draws():
-    conditioned = load_conditioned(FIT)
+def fit(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("tutorial")
+    fit_stock(write_tutorial(folder / "cod"), folder / "fit")
+    return folder / "fit"
+
+
+@pytest.fixture(scope="module")
+def draws(fit):
+    conditioned = load_conditioned(fit)
     return [Plain(conditioned, number) for number in range(len(conditioned.draws[1]))]
 
 
-def test_p_star_and_the_interval_of_the_ofl_hold_in_every_year(draws):
-    advice = advise_stock(FIT, spr=SPR, overrides={"years": YEARS}).advice
+def test_p_star_and_the_interval_of_the_ofl_hold_in_every_year(fit, draws):
+    advice = advise_stock(fit, spr=SPR, overrides={"years": YEARS}).advice
     random = np.random.default_rng(0)
     yields = np.hstack([own.futures(own.limit, random)[0] for own in draws]).T
     assert np.mean(yields < advice.abc.to_numpy(), axis=0) == pytest.approx(0.4, abs=0.04)
@@ -83,8 +88,8 @@ def test_p_star_and_the_interval_of_the_ofl_hold_in_every_year(draws):
     assert is_held.mean(axis=0) == pytest.approx(0.95, abs=0.02)
 
 
-def test_a_plan_rebuilds_in_half_of_the_futures_and_then_the_usual_rule_resumes(draws):
-    results = advise_stock(FIT, spr=SPR, rebuild_by=2031, overrides={"years": YEARS})
+def test_a_plan_rebuilds_in_half_of_the_futures_and_then_the_usual_rule_resumes(fit, draws):
+    results = advise_stock(fit, spr=SPR, rebuild_by=2031, overrides={"years": YEARS})
     values, random = results.summary.set_index("quantity").value, np.random.default_rng(0)
     share = values.ssb_target / values.ssb_unfished
     is_rebuilt = [

@@ -49,10 +49,9 @@ class Benchmarks:
             return cls(status, (reason,), has_level=False, is_given=False)
         reasons = []
         if unset:
-            reasons.append(
-                f"There is no FMSY, unfished SSB or target for SSB, since {unset}. With "
-                '`curve = "constant"` they rest on mean recruitment instead.'
-            )
+            reasons.append(f"There is no FMSY, unfished SSB or target for SSB, since {unset}.")
+            if "curve" in type(plan.settings).model_fields:
+                reasons[0] += ' With `curve = "constant"` they rest on mean recruitment instead.'
         elif not is_found[0]:
             reasons.append("There is no FMSY, since yield has no peak at any possible F.")
         has_proxy = fitted.model.has_ages and is_found[POINTS.index(PROXY)]
