@@ -11,7 +11,7 @@ from tests.support.folders import write_tutorial
 
 pytestmark = pytest.mark.slow
 
-YEARS, FUTURES, SPR = 10, 20, 0.4  # futures of each draw
+YEARS, FUTURES, SPR = 10, 50, 0.4  # futures of each draw
 
 
 class Plain:
@@ -80,7 +80,7 @@ def draws(fit):
 
 
 def test_p_star_and_the_interval_of_the_ofl_hold_in_every_year(fit, draws):
-    advice = advise_stock(fit, spr=SPR, overrides={"years": YEARS}).advice
+    advice = advise_stock(fit, spr=SPR, overrides={"years": YEARS, "draws": 10_000}).advice
     random = np.random.default_rng(0)
     yields = np.hstack([own.futures(own.limit, random)[0] for own in draws]).T
     assert np.mean(yields < advice.abc.to_numpy(), axis=0) == pytest.approx(0.4, abs=0.04)
