@@ -14,13 +14,15 @@ from jaxtyping import Array, Bool, Float
 
 from operating_models.checks import InputError, checked, require_unique
 from operating_models.compiling import numpy_for
+from operating_models.labels import Axes, by_labels
 
 
 class Index(eqx.Module):
     """A series proportional to what one of the stock's surveys sees.
 
     Args:
-        values: One for each year from `first_year`. NaN marks a year without data.
+        values: One for each year from `first_year`. NaN marks a year without data. A pandas
+            Series is placed by its years.
         observed: Marks the years with data, in place of NaN.
         sd: The known log-scale standard deviation, one number or one for each year. A CV of c is
             `sqrt(log(1 + c**2))`. If None, the estimator chooses or estimates it.
@@ -36,6 +38,7 @@ class Index(eqx.Module):
         self, survey: str, first_year: int, values: Any, observed: Any = None, sd: Any = None
     ) -> None:
         self.survey, self.first_year = survey, int(first_year)
+        values, observed, sd = _by_labels(f"index {survey!r}", first_year, values, observed, sd)
         self.values = _floats(values)
         self.observed = _mask(f"index {survey!r}", observed, self.values == self.values)
         self.sd = _alongside(f"index {survey!r}: sd", sd, self.observed)
@@ -82,6 +85,12 @@ class AgeComposition(eqx.Module):
         sample_size: Any = None,
     ) -> None:
         self.source, self.first_year, self.first_age = source, int(first_year), int(first_age)
+        label = f"ages of {source!r}"
+        if isinstance(proportions, pd.DataFrame):
+            ages = range(first_age, first_age + proportions.shape[1])
+            axes: Axes = {"year": _years_of(label, first_year, proportions), "age": ages}
+            proportions = by_labels(label, _with_gaps(proportions, axes["year"]), axes)
+        _, observed, sample_size = _by_labels(label, first_year, proportions, observed, sample_size)
         self.proportions = _floats(proportions)
         if self.proportions.ndim < 2:
             raise InputError(f"ages of {source!r}: proportions must have shape [year, age]")
@@ -169,6 +178,44 @@ class Observations(eqx.Module):
         self.indices, self.compositions = tuple(indices), tuple(compositions)
         require_unique("index", [index.survey for index in self.indices])
         require_unique("age composition", [ages.source for ages in self.compositions])
+
+
+def _by_labels(label: str, first_year: int, values: Any, *beside: Any) -> list[Any]:
+    """Pandas Series among yearly `values` and what goes `beside` them become arrays by year."""
+    if not any(isinstance(part, pd.Series) for part in (values, *beside)):
+        return [values, *beside]
+    years = _years_of(label, first_year, values)
+    return [
+        by_labels(label, _with_gaps(part, years), {"year": years})
+        if isinstance(part, pd.Series)
+        else part
+        for part in (values, *beside)
+    ]
+
+
+def _is_by_year(table: Any) -> bool:
+    """Whether pandas has whole numbers for its rows, which do not just count them."""
+    if not isinstance(table, pd.Series | pd.DataFrame):
+        return False
+    return table.index.dtype.kind in "iu" and not table.index.equals(pd.RangeIndex(len(table)))
+
+
+def _years_of(label: str, first_year: int, values: Any) -> range:
+    if not _is_by_year(values):
+        return range(first_year, first_year + len(values))
+    if values.index.min() < first_year or values.index.has_duplicates:
+        raise InputError(
+            f"{label}: its labels must be years from {first_year} on, each given once. Relabel it, "
+            "or give its `.to_numpy()` to place the values by their order"
+        )
+    return range(first_year, values.index.max() + 1)
+
+
+def _with_gaps(table: Any, years: Sequence[Any]) -> Any:
+    """NaN, or for flags false, in the years that it lacks."""
+    if not _is_by_year(table):
+        return table
+    return table.reindex(years, fill_value=False if np.all(table.dtypes == "bool") else np.nan)
 
 
 def _floats(values: Any) -> Any:

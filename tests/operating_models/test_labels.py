@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from operating_models import Fleet, InputError, Stock, Survey, load_stock
+from operating_models import AgeComposition, Fleet, Index, InputError, Stock, Survey, load_stock
 
 YEARS, AGES, GROUPS = range(2001, 2005), range(1, 4), ("east", "west")
 VALUES = np.linspace(0.1, 0.9, 24).reshape(4, 2, 3)
@@ -84,3 +84,16 @@ def test_shares_of_recruits_and_catches_follow_their_labels():
     data = load_stock("red-snapper")
     turned = dataclasses.replace(data, catch=data.catch.iloc[::-1, ::-1])
     assert_array_equal(turned.observations.catch, data.catch.to_numpy())
+
+
+def test_an_index_and_its_ages_are_placed_by_their_years():
+    years = [2004, 2001, 2002]
+    values, sd = pd.Series([4.0, 1, 2], years), pd.Series([0.1, 0.2, 0.4], sorted(years))
+    index = Index("spring", 2001, values, sd=sd)
+    assert_array_equal(index.values, [1, 2, np.nan, 4])
+    assert_array_equal(index.sd[index.observed], [0.1, 0.2, 0.4])
+    ages = AgeComposition("net", 2001, 1, FRAME.loc[years, [3, 1, 2]], sample_size=100 * sd)
+    assert_array_equal(ages.proportions[ages.observed], VALUES[[0, 1, 3], 0])
+    assert_array_equal(ages.sample_size[ages.observed], [10, 20, 40])
+    with pytest.raises(InputError, match="must be years from 2002 on"):
+        Index("spring", 2002, values)
