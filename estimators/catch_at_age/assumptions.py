@@ -46,6 +46,7 @@ class Assumptions(SmoothEstimator):
         curve: "beverton-holt", "ricker" or "constant", which has no compensation ratio.
         initial_state: "unfished"; "equilibrium" under an estimated earlier F; or "estimated",
             which adds a log deviation at each age, of standard deviation `initial_sd`.
+        initial_bias_correction: Those deviations have the bias correction of the first recruits.
         selectivity: What to estimate, by fleet or survey: a `Selectivity`, a list of them for
             blocks of years, or for a survey the name of the fleet whose selectivity it has.
         density_dependence: The ages at which to estimate Md, each with its treatment. Md is at
@@ -147,6 +148,7 @@ class Assumptions(SmoothEstimator):
         curve: str = "beverton-holt",
         initial_state: Kind = "unfished",
         initial_sd: Any = 1.0,
+        initial_bias_correction: bool = True,
         selectivity: Mapping[str, Selectivity | Sequence[Selectivity] | str] | None = None,
         composition_likelihood: str | None = None,
         natural_mortality: Parameter | None = None,
@@ -168,7 +170,9 @@ class Assumptions(SmoothEstimator):
             if compensation_ratio is not None:
                 raise InputError("compensation_ratio: constant recruitment has none")
             compensation_ratio = Parameter(fixed=CONSTANT_RECRUITMENT)
-        self.initial_state = InitialState(initial_state, stock.ages, initial_sd)
+        self.initial_state = InitialState(
+            initial_state, stock.ages, initial_sd, initial_bias_correction
+        )
         self.selectivity = EstimatedSelectivity(stock, selectivity or {})
         if composition_likelihood is not None:
             position_of("composition_likelihood", composition_likelihood, _LIKELIHOODS)

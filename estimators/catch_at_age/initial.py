@@ -31,11 +31,13 @@ class InitialState(eqx.Module):
 
     kind: Kind = eqx.field(static=True)
     ages: range = eqx.field(static=True)
+    is_corrected: bool = eqx.field(static=True)
     sd: Scalar
 
-    def __init__(self, kind: Kind, ages: range, sd: Any) -> None:
+    def __init__(self, kind: Kind, ages: range, sd: Any, is_corrected: bool) -> None:
         position_of("initial_state", kind, ("unfished", "equilibrium", "estimated"))
         self.kind, self.ages, self.sd = kind, ages, checked_number("initial_sd", sd, above=0)
+        self.is_corrected = bool(is_corrected) and kind == "estimated"
 
     @property
     def names(self) -> list[str]:
@@ -66,6 +68,15 @@ class InitialState(eqx.Module):
         )
         return steady * jnp.exp(values[None, 1:]) if self.kind == "estimated" else steady
 
-    def penalty(self, values: Array) -> Scalar:
-        """From their priors."""
-        return _EARLIER_F.penalty(jnp.exp(values[:1])) + jnp.sum((values[1:] / self.sd) ** 2) / 2
+    def penalty(self, values: Array, usual_multiplier: Scalar) -> Scalar:
+        """From their priors.
+
+        Args:
+            usual_multiplier: The median year class over the mean. Each age but the plus group is
+                one year class, so if `is_corrected` its deviation is centred on that.
+        """
+        deviations = values[1:]
+        if self.is_corrected:
+            is_one_class = (np.array(self.ages[1:]) < self.ages[-1]).astype(float)
+            deviations -= is_one_class * jnp.log(usual_multiplier)
+        return _EARLIER_F.penalty(jnp.exp(values[:1])) + jnp.sum((deviations / self.sd) ** 2) / 2

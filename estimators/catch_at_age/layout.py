@@ -102,16 +102,18 @@ class Layout(eqx.Module):
         if self.unrecorded is not None:  # only whether it is slight matters
             catch = jnp.where(self.unrecorded, 1 + catch.mean(axis=0, keepdims=True), catch)
         numbers = estimator.initial_state.numbers(model, estimator.stock, catch, initial)
+        sds = dict(zip(self.sd_names, self._sds(log_sds), strict=True))
+        usual = estimator.multipliers(jnp.zeros(years), sds.get(RECRUITMENT_SD))[0]
         return Estimates(
             eqx.tree_at(
                 lambda old: old.initial_numbers, model, numbers, is_leaf=lambda x: x is None
             ),
             deviations if estimator.has_deviations else jnp.zeros(years),
             jnp.where(self.fished, fishing, 0.0),
-            dict(zip(self.sd_names, self._sds(log_sds), strict=True)),
+            sds,
             dict(zip(self.dispersed, jnp.exp(dispersions), strict=True)),
             dict(zip(sorted(estimator.catchability), jnp.exp(log_q), strict=True)),
-            estimator.initial_state.penalty(initial) + estimator.selectivity.penalty(shapes),
+            estimator.initial_state.penalty(initial, usual) + estimator.selectivity.penalty(shapes),
         )
 
     def structure_limits(self) -> Float[Array, "three parameter"]:

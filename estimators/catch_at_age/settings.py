@@ -90,6 +90,7 @@ class ConventionalSettings(EstimatorSettings):
     curve: CurveName = "beverton-holt"
     initial_state: Literal["unfished", "equilibrium", "estimated"] = "unfished"
     initial_sd: Positive = 1.0
+    initial_bias_correction: bool = True
     selectivity: dict[str, Annotated[list[SelectivityBlock], BeforeValidator(_as_blocks)]] = Field(
         default_factory=dict
     )
@@ -216,7 +217,8 @@ class ConventionalSettings(EstimatorSettings):
         if self.curve == "constant":
             reasons["compensation_ratio"] = "recruitment is constant"
         if self.initial_state != "estimated":
-            reasons["initial_sd"] = 'initial_state is not "estimated"'
+            keys = "initial_sd", "initial_bias_correction"
+            reasons |= dict.fromkeys(keys, 'initial_state is not "estimated"')
         if self.unfished_recruits.fixed is not None:
             reasons["restarts"] = "R0 is fixed"
         if self.posterior:

@@ -14,11 +14,12 @@ Key = tuple[str, ...]
 Manifest = dict[str, Any]
 Cause = Literal["user", "default", "new key"]
 ABSENT = type("Absent", (), {"__repr__": lambda _: "not given"})()
+_CATCH_AT_AGE = {"method": "mode", "extra_sd": False, "initial_bias_correction": False}
 # By estimator, the defaults of the first release that its manifests may not record. Add to this
 # when a default changes, or a new key's default gives other results than its absence did.
 FIRST_DEFAULTS: dict[str, dict[str, Any]] = {
-    "conventional": {"method": "mode", "extra_sd": False},
-    "density-dependent": {"method": "mode", "extra_sd": False},
+    "conventional": _CATCH_AT_AGE,
+    "density-dependent": _CATCH_AT_AGE,
     "production": {"extra_sd": False},
     "sra": {"extra_sd": False, "index_sd": 0.6},
     "vpa": {"last_recruits": "replaced"},
