@@ -22,6 +22,7 @@ from operating_models.stock import Stock, span
 from operating_models.yields import (
     Effort,
     equilibrium,
+    first_crossing,
     highest_peak,
     maximum_yield,
     per_fleet,
@@ -49,8 +50,8 @@ class ReferencePoints(eqx.Module):
 
     Attributes:
         f: The sum of the directed fleets' F.
-        reached: False where no F between zero and the largest allowed meets the definition. `f`
-            is then the nearer of the two.
+        reached: False where no F between zero and the largest allowed meets the definition. That
+            point's other values are then NaN.
     """
 
     f: Float[Array, " point"]
@@ -172,16 +173,18 @@ def _points(
     zero, slope = jnp.zeros(()), slope_of(lambda f: cohort(f).directed_yield)
     fmax = highest_peak(lambda f: cohort(f).directed_yield, cap)
     tenth = slope(zero) / 10
-    f01 = crossing(lambda f: slope(f) - tenth, zero, fmax)
+    f01 = first_crossing(lambda f: slope(f) - tenth, cap)
     at_spr = jax.lax.map(
         lambda target: crossing(lambda f: cohort(f).spr - target, zero, cap), targets
     )
     points = jnp.concatenate([jnp.stack([fmsy, fmax, f01]), at_spr])
 
     def describe(f: Scalar) -> dict[str, Array]:
+        reached = (f > 0) & (f < cap)
+        f = jnp.where(reached, f, 0.0)  # so that a missing point spoils no derivative
         fishing, each = effort.fishing(f, bycatch_f), cohort(f)
         steady = equilibrium(stock, model, fishing, year=year, mean_recruitment=mean)
-        return {
+        values = {
             "f": f,
             "bycatch_f": fishing @ stock.is_bycatch.astype(float),
             "yield_per_recruit": each.directed_yield,
@@ -189,7 +192,8 @@ def _points(
             "spr": each.spr,
             "directed_yield": steady.directed_yield,
             "ssb": steady.ssb,
-            "reached": (f > 0) & (f < cap),
         }
+        found = {name: jnp.where(reached, value, jnp.nan) for name, value in values.items()}
+        return found | {"reached": reached}
 
     return jax.lax.map(describe, points)

@@ -4,14 +4,18 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Scalar
+from jaxtyping import Array, Float, Scalar
 
 from operating_models.compiling import numpy_for
-from operating_models.dynamics.interface import Year
-from operating_models.stock import Stock
+from operating_models.dynamics.interface import State, Year
+from operating_models.stock import Schedule, Stock
 
 # What a rule calls these, and what result tables do.
 TABLE_NAMES = {"ssb": "ssb_final", "unfished_ssb": "ssb_unfished"}
+# Among the quantities of a fit: the recruits that it states for the year after its data.
+NEXT_RECRUITS = "next_recruits"
+# The share of unfished SSB below which a stock has died out.
+DIED_OUT = 0.001
 
 
 def depletion_of(ssb: Any, unfished_ssb: Any) -> Any:
@@ -30,11 +34,55 @@ def directed_f(stock: Stock, fishing_mortality: Any) -> Any:
     return fishing_mortality @ (~stock.is_bycatch).astype(float)
 
 
-def at_msy(fmsy: Any, equilibrium: Year) -> dict[str, Any]:
-    """`msy`, `fmsy` and `bmsy`, from the equilibrium at FMSY. BMSY is spawning output."""
-    return {"msy": equilibrium.directed_yield, "fmsy": fmsy, "bmsy": equilibrium.ssb}
+def f_by_age(
+    f_at_age: Float[Array, "... fleet group age"], numbers: Float[Array, "... group age"]
+) -> Float[Array, "... age"]:
+    """The fleets' total F at each age, with groups weighted by their `numbers` on 1 January.
+
+    Groups weigh alike at an age that has no fish. Leading axes must be as many in both arrays.
+    """
+    module, total = numpy_for(f_at_age, numbers), f_at_age.sum(axis=-3)
+    if total.shape[-2] == 1:
+        return total[..., 0, :]
+    weights = module.where(numbers.sum(axis=-2, keepdims=True) == 0, 1.0, numbers)
+    return (total * weights).sum(axis=-2) / weights.sum(axis=-2)
+
+
+def mean_f(
+    f_at_age: Float[Array, "... fleet group age"],
+    numbers: Float[Array, "... group age"],
+    columns: tuple[int, int],
+) -> Float[Array, "..."]:
+    """Mean F: `f_by_age`, averaged over some ages.
+
+    Args:
+        columns: The positions of the first of those ages, and of the one after the last.
+    """
+    return f_by_age(f_at_age, numbers)[..., columns[0] : columns[1]].mean(axis=-1)
+
+
+def group_sizes(state: State, schedule: Schedule) -> Float[Array, "group age"]:
+    """Weights for `mean_f` in a year that has yet to be stepped, whose recruits are not known."""
+    return jnp.concatenate([schedule.recruitment_share[:, None], state.survivors], axis=1)
+
+
+def at_msy(fmsy: Scalar, equilibrium: Year, largest_f: Scalar) -> dict[str, Scalar]:
+    """`msy`, `fmsy` and `bmsy`, from the equilibrium at the F with the most yield.
+
+    BMSY is spawning output. All three are NaN if yield still rises at the `largest_f`. If no F
+    gives any yield, MSY is zero and the other two are NaN.
+    """
+    most, has_peak = equilibrium.directed_yield, fmsy < largest_f
+    is_found = has_peak & (most > 0)
+    return {
+        "msy": jnp.where(has_peak, most, jnp.nan),
+        "fmsy": jnp.where(is_found, fmsy, jnp.nan),
+        "bmsy": jnp.where(is_found, equilibrium.ssb, jnp.nan),
+    }
 
 
 def ratio_to(value: Scalar, reference: Scalar) -> Scalar:
     """NaN where there is no reference, without spoiling the derivatives of other quantities."""
-    return jnp.where(reference == 0, jnp.nan, value / jnp.where(reference == 0, 1.0, reference))
+    is_missing = (reference == 0) | jnp.isnan(reference) | jnp.isnan(value)
+    value, reference = (jnp.where(is_missing, 1.0, part) for part in (value, reference))
+    return jnp.where(is_missing, jnp.nan, value / reference)

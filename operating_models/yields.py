@@ -24,6 +24,10 @@ from operating_models.stock import Schedule, Stock
 
 # Shares of the largest F at which to look for the highest peak of yield, before refining it.
 _GRID = np.concatenate([[0.0], np.geomspace(1e-4, 1, 31)])
+_PEAKS = 3  # the most that are refined
+# A share of F. Yield can rise right up to the F that collapses a stock, as with a segmented curve.
+# A peak is put this far below that, so that no rounding can take it over the edge.
+_MARGIN = 1e-11
 
 
 class MaximumYield(eqx.Module):
@@ -34,8 +38,9 @@ class MaximumYield(eqx.Module):
         msy: Weight retained each year by the directed fleets.
         fmsy: The sum of the directed fleets' F.
         bmsy: Spawning output.
-        at_limit: Yield was still rising at the largest F allowed, so `fmsy` is that F.
-        collapsed: Bycatch alone is more than the stock can bear, so the rest are zero.
+        at_limit: Yield was still rising at the largest F allowed, so those three are NaN.
+        collapsed: Bycatch alone is more than the stock can bear. MSY is then zero, and `fmsy` and
+            `bmsy` are NaN.
     """
 
     bycatch_f: Float[Array, "*case"]
@@ -154,12 +159,43 @@ def slope_of(function: Callable[[Scalar], Scalar]) -> Callable[[Scalar], Scalar]
 
 
 def highest_peak(function: Callable[[Scalar], Scalar], cap: Scalar) -> Scalar:
-    """Where `function` is greatest between zero and `cap`. NaN if it is not known everywhere."""
-    grid = cap * _GRID
-    values = jax.lax.map(function, grid)
-    best = jnp.argmax(values)
-    lower, upper = grid[jnp.maximum(best - 1, 0)], grid[jnp.minimum(best + 1, grid.size - 1)]
-    return jnp.where(jnp.isnan(values).any(), jnp.nan, crossing(slope_of(function), lower, upper))
+    """Where `function` is greatest between zero and `cap`. It may have several peaks, or cliffs.
+
+    The result is exactly 0 or `cap` if the function is greatest at that end, which is then no
+    benchmark. It is NaN if the function is not known everywhere.
+    """
+    grid = cap * jnp.asarray(_GRID)
+    values = jax.lax.stop_gradient(jax.lax.map(function, grid))
+    padded = jnp.pad(values, 1, constant_values=-np.inf)
+    is_peak = (values > padded[:-2]) & (values >= padded[2:])
+    heights, places = jax.lax.top_k(jnp.where(is_peak, values, -np.inf), _PEAKS)
+    places = jnp.where(heights > -np.inf, places, places[0])
+
+    def refined(peak: tuple[Scalar, Array]) -> tuple[Scalar, Scalar]:
+        height, place = peak
+
+        def uphill(f: Scalar) -> Scalar:
+            """The slope. Below the grid's own peak, as over a cliff, it points back to that."""
+            value, slope = jax.jvp(function, (f,), (jnp.ones(()),))
+            back = jnp.sign(grid[place] - f) * jnp.fmax(jnp.abs(slope), 1e-100)
+            return jnp.where(value < height - 1e-9 * jnp.abs(height), back, slope)
+
+        reach = (height > -np.inf).astype(place.dtype)  # none, where there are fewer peaks
+        lower, upper = (grid[jnp.clip(place + side, 0, grid.size - 1)] for side in (-reach, reach))
+        f = crossing(uphill, lower, upper)
+        f = jnp.where(f < cap, f * (1 - _MARGIN), f)
+        return f, jnp.where(reach > 0, jax.lax.stop_gradient(function(f)), -np.inf)
+
+    found, heights = jax.lax.map(refined, (heights, places))
+    return jnp.where(jnp.isnan(values).any(), jnp.nan, found[jnp.argmax(heights)])
+
+
+def first_crossing(function: Callable[[Scalar], Scalar], cap: Scalar) -> Scalar:
+    """The lowest F at which `function` falls through zero. Otherwise 0 or `cap`, as `crossing`."""
+    grid = cap * jnp.asarray(_GRID)
+    has_fallen = jax.lax.map(function, grid) <= 0
+    place = jnp.where(has_fallen.any(), jnp.argmax(has_fallen), grid.size - 1)
+    return crossing(function, grid[jnp.maximum(place - 1, 0)], grid[place])
 
 
 def per_fleet(stock: Stock, name: str, values: Any) -> Any:
@@ -213,9 +249,12 @@ def _maximum_yield(
 
         fmsy = highest_peak(lambda f: year_at(f).directed_yield, cap)
         year = year_at(fmsy)
-        bycatch_f = bycatch_f + fmsy * (effort.scaled @ stock.is_bycatch.astype(float))
+        linked = effort.scaled @ stock.is_bycatch.astype(float)
         return MaximumYield(
-            bycatch_f, **at_msy(fmsy, year), at_limit=fmsy >= cap, collapsed=year.ssb == 0
+            jnp.where((linked > 0) & (fmsy >= cap), jnp.nan, bycatch_f + fmsy * linked),
+            **at_msy(fmsy, year, cap),
+            at_limit=fmsy >= cap,
+            collapsed=year.ssb == 0,
         )
 
     cases = jax.lax.map(one_case, bycatch.ravel())

@@ -58,13 +58,14 @@ def test_reference_points_meet_their_definitions(model):
         brentq(lambda f: at(f)[1] / unfished - 0.3, 0, 3),
     ]
     assert_allclose(table.f[["Fmax", "F0.1", "F30%"]], expected, rtol=1e-6)
+    found = table[table.reached]
     assert_allclose(
-        table[["yield_per_recruit", "ssb_per_recruit"]], [at(f) for f in table.f], rtol=1e-9
+        found[["yield_per_recruit", "ssb_per_recruit"]], [at(f) for f in found.f], rtol=1e-9
     )
     assert table.directed_yield.idxmax() == "Fmsy"
     # Bycatch alone takes SPR below 90%.
     assert table.reached.tolist() == [True] * 4 + [False]
-    assert table.f["F90%"] == 0
+    assert table.loc["F90%"].drop("reached").isna().all()
 
 
 def test_linked_bycatch_follows_directed_f():

@@ -1,12 +1,15 @@
 """Invariant 6: equilibrium is a fixed point, and fishing at FMSY settles on MSY."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import minimize_scalar
+from scipy.optimize import brentq, minimize_scalar
 
 from operating_models import Fleet, InputError, InstantaneousModel, equilibrium, maximum_yield
+from operating_models.quantities import ratio_to
+from operating_models.yields import first_crossing, highest_peak
 from tests.support import plain
 from tests.support.stocks import intricate_model, intricate_stock, simple_model, simple_stock
 
@@ -67,7 +70,52 @@ def test_collapse_and_limit_are_flagged():
     best = maximum_yield(simple_stock(), simple_model(), [0, 0, 0, 4], max_fishing_mortality=0.1)
     assert best.at_limit.tolist() == [True, True, True, False]
     assert best.collapsed.tolist() == [False, False, False, True]
-    assert (best.fmsy[0], best.msy[3], best.bmsy[3]) == (0.1, 0, 0)
+    assert np.isnan([*best.fmsy, *best.bmsy, *best.msy[:3]]).all()
+    assert best.msy[3] == 0
+
+
+def test_with_a_segmented_curve_fmsy_is_the_last_f_that_the_stock_can_bear():
+    def spawning_per_recruit(f):
+        total = np.array([0.9, 0.5, 0.3, 0.25, 0.25, 0.25]) + f * np.array(
+            [0, 0.1, 0.6, 1, 0.9, 0.7]
+        )
+        numbers = np.exp(total - np.cumsum(total))
+        numbers[-1] /= -np.expm1(-total[-1])
+        return numbers @ simple_stock().fecundity[0, 0]
+
+    unfished = spawning_per_recruit(0)
+    for ratio in np.linspace(1.1, 3, 40):
+        best = maximum_yield(simple_stock(), InstantaneousModel(100, ratio, curve="segmented"))
+        edge = brentq(lambda f, ratio=ratio: spawning_per_recruit(f) * ratio - unfished, 0, 5)
+        assert_allclose([best.fmsy, best.bmsy], [edge, 100 * unfished / ratio], rtol=1e-9)
+
+
+PEAKS = {
+    "a cliff": lambda f, top: jnp.where(f < top, f, 0.0),
+    "a cliff above a rising slope": lambda f, top: jnp.where(f < top, f, f / 200),
+    "a kink": lambda f, top: jnp.minimum(f, 5 * top - 4 * f),
+    "a cliff just above a broad hill": lambda f, top: jnp.where(
+        f < top, jnp.maximum(f / top * 1.01, 8 * f / top * jnp.exp(1 - 8 * f / top)), 0.0
+    ),
+}
+
+
+@pytest.mark.parametrize("shape", PEAKS.values(), ids=list(PEAKS))
+def test_the_highest_peak_is_found_from_its_safe_side(shape):
+    tops = np.geomspace(0.05, 4, 50)
+    found = jax.jit(jax.vmap(lambda top: highest_peak(lambda f: shape(f, top), 5.0)))(tops)
+    assert_allclose(found, tops, rtol=1e-9)
+    assert (found < tops).all()
+
+
+def test_the_first_of_several_crossings_is_found():
+    found = jax.jit(lambda: first_crossing(lambda f: (0.1 - f) * (0.5 - f) * (4 - f), 5.0))()
+    assert_allclose(found, 0.1)
+
+
+def test_a_missing_benchmark_spoils_no_other_derivative():
+    slopes = jax.jit(jax.grad(lambda x, missing: jnp.stack([x, ratio_to(x, missing)])[0]))
+    assert slopes(2.0, np.nan) == 1
 
 
 def test_reference_points_batch_and_differentiate():
