@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from estimators import Estimator
 from estimators.interface import LoopTiming
 from mse.loop.closed_loop import ClosedLoop
+from mse.loop.rule_data_checks import check_rule_data
 from mse.loop.trial import Setting, memory_of, trial
 from mse.procedures.ices_rule import ices
 from mse.procedures.procedure import Procedure, Rule
@@ -26,6 +27,9 @@ def check_procedure(loop: ClosedLoop, procedure: Procedure, label: str) -> None:
         informed, blind = Setting.of(loop, procedure)
         _check_rule(informed, procedure.rule, "the rule")
         _check_rule(blind, procedure.fallback, "the fallback")
+        for name, rule in (("the rule", procedure.rule), ("the fallback", procedure.fallback)):
+            with blaming(name):
+                check_rule_data(loop, procedure, rule)
         memory_of(loop, procedure)
         if procedure.assessment_error is not None:
             procedure.assessment_error.check("the shortcut's error", loop.years)

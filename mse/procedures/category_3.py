@@ -5,16 +5,32 @@ Each series has a value for every year, oldest first, and NaN where it has none.
 
 from typing import Any
 
+from operating_models import InputError
+from operating_models.checks import is_traced
 from operating_models.compiling import numpy_for
 
 TRIGGER_RATIO = 1.4  # of the lowest index
 MOST_INCREASE, MOST_DECREASE = 0.2, 0.3
+RECENT_YEARS, RATIO_YEARS = 2, 5  # r compares the last two of five years with the three before
 _FAST_GROWTH = 0.2
+_FASTEST_GROWTH = {"rfb": 0.32, "chr": 0.45}
 
 
 def index_ratio(latest: Any) -> Any:
-    """r: the mean of the last two of five index values, over that of the three before."""
-    return latest[-2:].mean() / latest[-5:-2].mean()
+    """r: the mean index of the last two years, over that of the three before. Gaps are left out."""
+    module = numpy_for(latest)
+    recent, before = latest[-RECENT_YEARS:], latest[-RATIO_YEARS:-RECENT_YEARS]
+    return module.nanmean(recent) / module.nanmean(before)
+
+
+def check_growth(rule: str, k: Any) -> None:
+    """Refuse a von Bertalanffy k for which ICES's multiplier does not make the rule safe."""
+    if rule in _FASTEST_GROWTH and not is_traced(k) and k >= _FASTEST_GROWTH[rule]:
+        raise InputError(
+            f"k is {k:g}, but the {rule} rule is for a k below {_FASTEST_GROWTH[rule]:g}. ICES has "
+            "chr for 0.32 to 0.45, and none of these rules for faster growth. To use it even so, "
+            "give a multiplier that you have tested"
+        )
 
 
 def safeguard(index: Any, trigger: Any) -> Any:

@@ -35,7 +35,7 @@ def rb(
     index_trigger: Any = None,
     trigger_ratio: Any = category_3.TRIGGER_RATIO,
 ) -> Scalar:
-    latest = seen.index(index, 5)
+    latest = seen.index_by_year(index, category_3.RATIO_YEARS)
     b = category_3.safeguard(latest[-1], _trigger(seen, index, index_trigger, trigger_ratio))
     advice = seen.last_catch * category_3.index_ratio(latest) * b * multiplier
     return category_3.capped(advice, seen.last_catch, b)
@@ -57,11 +57,13 @@ def constant_harvest_rate(
     span, is_reference = seen.reference_years(first_year, last_year), jnp.array(True)
     if first_year is None and last_year is None:
         lengths = seen.past_mean_lengths(span)
+        # A year without a catch has no lengths of its own.
         is_reference = lengths > _reference_length(seen, linf, reference_length)
+        is_reference &= seen.past_catches(span) > 0
     rate = category_3.target_rate(
         seen.past_catches(span), seen.past_index(index, span), is_reference
     )
-    latest = seen.index(index, years).mean()
+    latest = jnp.nanmean(seen.index_by_year(index, years))
     b = category_3.safeguard(latest, _trigger(seen, index, index_trigger, trigger_ratio))
     return category_3.capped(latest * rate * b * multiplier, seen.last_catch, b)
 
@@ -114,9 +116,9 @@ def constant_exploitation(
     ratio = _index_ratio(seen, index, years, span)
     usual = jnp.nanmean(seen.past_catches(span)) / jnp.nanmean(seen.past_index(index, span))
     target = usual * jnp.clip(3 * ratio - 1.4, 0.1, 1.0)
-    recent = seen.catches(years).mean() / seen.index(index, years).mean()
+    recent = seen.catches(years).mean() / jnp.nanmean(seen.index_by_year(index, years))
     return seen.last_catch * multiplier * target / jnp.where(recent > 0, recent, jnp.inf)
 
 
 def _index_ratio(seen: Information, index: str, years: int, span: range) -> Scalar:
-    return seen.index(index, years).mean() / jnp.nanmean(seen.past_index(index, span))
+    return jnp.nanmean(seen.index_by_year(index, years)) / jnp.nanmean(seen.past_index(index, span))

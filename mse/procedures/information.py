@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Scalar
 
-from mse.procedures.estimate import Estimate
+from mse.procedures.estimate import Asked, Estimate
 from operating_models import InputError
 from operating_models.checks import checked_count, position_of
 from operating_models.expected_data import window
@@ -34,12 +34,15 @@ class Series(eqx.Module):
         found = jnp.where(matches, self.values[None, : self.at_first], 0.0).sum(axis=1)
         return jnp.where(matches.any(axis=1), found, jnp.nan)
 
-
-class Asked:
-    """The names that a rule asks for in a trial. It can pass through `jit` as a constant."""
-
-    def __init__(self) -> None:
-        self.estimates, self.memories = set[str](), set[str]()
+    def by_year(self, known: Any, years: int) -> Float[Array, " year"]:
+        """So many calendar years, up to that of the last of the `known` values. NaN for a gap."""
+        rows = known - years + jnp.arange(years)
+        every = jnp.arange(len(self.values), dtype=float) if self.years is None else self.years
+        times, values = (jnp.asarray(part)[jnp.maximum(rows, 0)] for part in (every, self.values))
+        wanted = times[-1] + np.arange(1.0 - years, 1.0)
+        matches = (wanted[:, None] == times[None]) & (rows >= 0)[None]
+        found = jnp.where(matches, values[None], 0.0).sum(axis=1)
+        return jnp.where(matches.any(axis=1), found, jnp.nan)
 
 
 class Records(eqx.Module):
@@ -83,6 +86,16 @@ class Information(eqx.Module):
         if self._estimate is None:
             raise InputError("needs an estimate, but has no estimator or is a fallback")
         return self._estimate
+
+    def index_by_year(self, survey: str, years: int) -> Float[Array, " year"]:
+        """An index in so many calendar years, ending with its latest value. NaN for a gap."""
+        series = self._series(survey, 1)
+        return series.by_year(series.known, self._checked_span(years, survey))
+
+    def initial_index_by_year(self, survey: str, years: int) -> Float[Array, " year"]:
+        """What `index_by_year` gave at the first decision."""
+        series = self._series(survey, 1)
+        return series.by_year(series.at_first, self._checked_span(years, survey))
 
     def index(self, survey: str, years: int) -> Float[Array, " year"]:
         """So many of the latest values of an index, oldest first. Years without one are skipped."""
@@ -152,11 +165,11 @@ class Information(eqx.Module):
         return self._series(survey, 1).at_first_in(years)
 
     def past_catches(self, years: range) -> Float[Array, " year"]:
-        """Likewise for the directed yield."""
+        """The directed yield in those calendar years, as the first decision has it, or NaN."""
         return self._kept.catches[""].at_first_in(years)
 
     def past_mean_lengths(self, years: range) -> Float[Array, " year"]:
-        """Likewise for the mean length."""
+        """The mean length in those calendar years, as the first decision has it, or NaN."""
         return self._lengths[0].at_first_in(years)
 
     def recall(self, name: str, initial: Any) -> Array:
@@ -182,6 +195,11 @@ class Information(eqx.Module):
         if self._kept.lengths is None:
             raise InputError("needs mean lengths, so give the loop its `lengths`")
         return self._kept.lengths
+
+    def _checked_span(self, years: int, survey: str) -> int:
+        if checked_count("years", years) > len(self._history or range(years)):
+            raise InputError(f"needs {years} years of {survey!r}, which is more than the history")
+        return years
 
     def _series(self, survey: str, years: int) -> Series:
         position_of("continuing index", survey, list(self._indices))

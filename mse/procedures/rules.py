@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Scalar
 
+from mse.procedures import category_3
 from mse.procedures import data_limited_rules as limited
 from mse.procedures.ices_rule import check_ices, ices
 from mse.procedures.information import Information
@@ -17,6 +18,7 @@ from operating_models import InputError
 from operating_models.checks import checked_count, checked_number
 
 _NOTHING = 1e-300
+_LAST_YEAR = 9999
 
 
 def constant_catch(seen: Information, catch: Any) -> Any:
@@ -85,7 +87,8 @@ def index_target(
     limit: Any = 0.2,
     catch: Any = None,
 ) -> Scalar:
-    ratio = seen.index(index, years).mean() / (target * seen.initial_index(index, years).mean())
+    initial = jnp.nanmean(seen.initial_index_by_year(index, years))
+    ratio = jnp.nanmean(seen.index_by_year(index, years)) / (target * initial)
     at_target = seen.initial_catch if catch is None else catch
     return at_target * jnp.maximum(ratio - limit, 0.0) / (1 - limit)
 
@@ -95,9 +98,10 @@ def index_slope(
 ) -> Scalar:
     if years < 2:
         raise InputError("a slope needs 2 or more years")
-    time = seen.index_times(index, years)
-    time = time - time.mean()
-    slope = jnp.log(jnp.maximum(seen.index(index, years), _NOTHING)) @ time / (time @ time)
+    values = seen.index_by_year(index, years)
+    time = jnp.where(jnp.isnan(values), jnp.nan, jnp.arange(years, dtype=float))
+    time = jnp.nan_to_num(time - jnp.nanmean(time))
+    slope = jnp.log(jnp.maximum(jnp.nan_to_num(values), _NOTHING)) @ time / (time @ time)
     return seen.last_catch * jnp.maximum(1 + gain * (slope - growth), 0.0)
 
 
@@ -126,6 +130,8 @@ RULES: dict[str, Callable[..., Any]] = {
     "constant-exploitation": limited.constant_exploitation,
 }
 READ_RECORDS = {limited.rfb, limited.constant_harvest_rate, limited.constant_exploitation}
+# Unless they are given an `f`, these fish at FMSY or at an SPR, which an estimate may lack.
+AT_A_BENCHMARK = {constant_f, hockey_stick, forty_ten, p_star, rebuilding, limited.percentile}
 _LIMITS: dict[str, dict[str, float]] = {
     **{name: {"at_least": 0} for name in ("catch", "f", "share", "sd", "gain", "reopen")},
     **{name: {"at_least": 0} for name in ("ftarget", "btrigger", "blim", "bpa", "fpa")},
@@ -145,12 +151,14 @@ def checked_parameters(given: Mapping[str, Any], rule: Callable[..., Any]) -> di
     for name, value in found.items():
         if name in _LIMITS:
             found[name] = checked_number(name, value, **_LIMITS[name])
-        elif name not in ("index", "variant"):
-            checked_count(name, value)
+        elif name not in ("index", "variant") and checked_count(name, value) > _LAST_YEAR:
+            raise InputError(f"{name}: must be at most {_LAST_YEAR}")
     if {"f", "spr"} <= found.keys():
         raise InputError("give f or spr, not both")
     if "trigger" in found and found["trigger"] <= found["limit"]:
         raise InputError("trigger must be above limit")
     if rule is ices:
         check_ices(found)
+    if rule is limited.rfb and "multiplier" not in found:
+        category_3.check_growth("rfb", found["k"])
     return found

@@ -1,5 +1,7 @@
 """The category 3, production and index rules, against ICES's package and hand calculations."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -20,7 +22,7 @@ from mse import (
 from mse.loop.past import pasts_of
 from mse.procedures.category_3 import reference_length
 from mse.procedures.information import Records, Series
-from operating_models import InputError, select
+from operating_models import IndexSampling, InputError, Monitoring, select
 from tests.support.loops import STOCK, noisy_loop
 from tests.support.stocks import shared
 
@@ -102,6 +104,91 @@ def test_in_a_loop_the_category_3_rules_advise_as_they_do_on_tables(last, trigge
         assert_allclose(
             Rule(name, index="it", index_trigger=trigger, **own)(seen(last=last))[0], expected
         )
+
+
+def with_gaps(*missing):
+    """As `seen`, without a survey in some years."""
+    rows = np.flatnonzero(~np.isin(YEARS, missing))
+    index = Series(jnp.array(INDEX[rows]), len(rows), len(rows), jnp.array(rows, float), YEARS[0])
+    return dataclasses.replace(seen(), _indices={"it": index})
+
+
+def test_every_index_rule_works_by_calendar_year():
+    gappy, table = with_gaps(2007, 2009), pd.Series(INDEX, YEARS).drop([2007, 2009])
+    r, recent = 2.5 / np.mean([5, 3]), np.mean([3, 2.5])
+    for index in (table, table.reindex(YEARS), table[::-1], table.rename(str)):
+        assert_allclose(category_3_advice("rb", index, 20, index_trigger=5).r, r)
+    chr_advice = category_3_advice("chr", table, 20, harvest_rate=1, index_years=3)
+    assert_allclose(chr_advice["index"], recent)
+    span = {"first_year": 2001, "last_year": 2001}
+    slope = np.polyfit([2006, 2008, 2010], np.log([5, 3, 2.5]), 1)[0]
+    for name, parameters, expected in [
+        ("rb", {"index_trigger": 5}, 20 * r * 0.5 * 0.5),
+        ("chr", span | {"years": 3, "index_trigger": 5.5}, recent * 10 * 0.5 * 0.5),
+        ("index-slope", {}, 20 * (1 + slope)),
+        ("mostly-constant-catch", span | {"catch": 10}, 13.5),
+        ("constant-exploitation", span, 20 * 10 / (CATCH[-3:].mean() / recent)),
+    ]:
+        assert_allclose(Rule(name, index="it", **parameters)(gappy)[0], expected, err_msg=name)
+    later = dataclasses.replace(gappy._indices["it"], at_first=6)  # the sixth value is of 2006
+    found = Rule("index-target", index="it", limit=0)(
+        dataclasses.replace(gappy, _indices={"it": later})
+    )
+    assert_allclose(found[0], 20 * recent / np.mean([4, 4, 5]))
+
+
+RFB = {"k": 0.1, "mean_lengths": pd.Series({2010: 30.0}), "reference_length": 30}
+
+
+@pytest.mark.parametrize(
+    ("changes", "words", "remedy"),
+    [
+        ({"mean_lengths": pd.Series({2002: 36, 2010: np.nan})}, "is of 2002", {"length_ratio": 1}),
+        ({"mean_lengths": pd.Series({2014: 36.0})}, "is of 2014", {"length_ratio": 1}),
+        ({"mean_lengths": pd.Series({2010: 300.0})}, "different units", {"length_ratio": 1}),
+        ({"reference_length": 300}, "different units", {"length_ratio": 1}),
+        ({"k": 0.6}, "is for a k below 0.32", {"multiplier": 0.95}),
+    ],
+)
+def test_lengths_or_growth_that_do_not_suit_rfb_are_refused_unless_meant(changes, words, remedy):
+    index = pd.Series(2.0, YEARS)
+    with pytest.raises(InputError, match=f"{words}.*{next(iter(remedy))}"):
+        category_3_advice("rfb", index, 1000, index_trigger=1, **RFB | changes)
+    found = category_3_advice("rfb", index, 1000, index_trigger=1, **RFB | changes | remedy)
+    assert_allclose(found.advice, 950)
+
+
+@pytest.mark.parametrize(
+    ("index", "words"),
+    [
+        (pd.Series(INDEX, YEARS).drop([2006, 2007, 2008]), "no value in 2006-2008"),
+        (pd.Series(INDEX, YEARS).reindex(range(2001, 2015)), "no value since 2010"),
+        (pd.Series(INDEX, [2001, *YEARS[:-1]]), "each given once"),
+        (pd.Series(INDEX, YEARS)[-4:], "needs 5 years"),
+    ],
+)
+def test_an_index_that_lacks_the_rules_years_is_refused(index, words):
+    with pytest.raises(InputError, match=words):
+        category_3_advice("rb", index, 1000)
+
+
+def test_first_capture_is_pooled_over_five_calendar_years():
+    table = {"year": [2001, 2010, 2010], "length": [10, 30, 40], "numbers": [900, 10, 5]}
+    assert (length_indicators(pd.DataFrame(table)).first_capture == 30).all()
+
+
+def test_a_loop_refuses_a_rule_that_its_survey_or_its_growth_does_not_suit():
+    with pytest.raises(InputError, match=r"k below 0\.32"):
+        Rule("rfb", index="eggs", linf=60, k=0.6)
+    rare = Monitoring([IndexSampling("eggs", STOCK.years, 0.1, every=6)])
+    loop = noisy_loop(monitoring=rare, lengths=LengthSampling(60, 0.1), index_lags=1)
+    for rule, words in [
+        (Rule("rb", index="eggs"), "in 2017 it needs a value of 'eggs' from 2012-2014"),
+        (Rule("index-slope", index="eggs"), "in 2017 its slope needs two values"),
+        (Rule("chr", index="eggs", linf=600), "both in one unit"),
+    ]:
+        with pytest.raises(InputError, match=words):
+            run_procedures(loop, {"it": Procedure(rule)}, 1)
 
 
 @pytest.mark.parametrize(

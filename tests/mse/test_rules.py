@@ -10,6 +10,7 @@ from scipy.stats import lognorm
 from estimators import CatchAtAge
 from mse import Information, Procedure, Rule
 from mse.procedures.information import Series
+from operating_models import InputError
 from tests.support.stocks import simple_stock
 
 INDEX = np.array([9.0, 2, 2, 2, 3, 4.5, 6.75, 1000])
@@ -64,3 +65,8 @@ def test_a_fallback_keeps_the_standing_cut_in_bycatch_and_can_reopen():
     procedure = Procedure(Rule(lambda seen: (9.0, 0.8)), CatchAtAge(simple_stock()), **options)
     assert_allclose(procedure.advise(seen(last=0.0), True, 0.2)[0], [2, 0.2])
     assert_allclose(procedure.advise(seen(), False, 0.2)[0], [9, 0.4])
+
+
+def test_a_rule_that_returns_true_or_false_is_refused():
+    with pytest.raises(InputError, match="returns true or false"):
+        Rule(lambda seen: seen.last_catch > 5)(seen())
