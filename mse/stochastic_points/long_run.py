@@ -8,15 +8,16 @@ import jax
 import numpy as np
 import pandas as pd
 
-from mse.procedures.short_term import mean_f
 from mse.stochastic_points.simulation import AnyCurve, Draws, Scan, autoregression, scanned
-from mse.stochastic_points.summaries import curves_of, f_at_risk, msy_range
-from operating_models import ConditionedModel, InputError, InstantaneousModel, Stock
+from mse.stochastic_points.summaries import RISK, capped_range, curves_of, f_at_risk, msy_range
+from mse.unweighed import with_weights_filled
+from operating_models import ConditionedModel, History, InputError, InstantaneousModel, Stock
 from operating_models.checks import checked_count, checked_number, position_of, require_unique
 from operating_models.compiling import briefly, compiled
 from operating_models.copying import with_fields
 from operating_models.curve_fits import fit_curves
 from operating_models.expected_data import window
+from operating_models.quantities import mean_f
 from operating_models.recruitment import CURVES, BevertonHolt, Constant, Curve, Ricker
 from operating_models.refitted_curves import paired_years
 from operating_models.stock import Schedule
@@ -24,6 +25,7 @@ from operating_models.stock import Schedule
 _CLIPPED = 3.0  # sds of recruitment
 _POINTS, _PILOTS, _MOST_F = 40, 64, 3.0
 _HUGE = 1e100
+_USUAL_YEARS, MOST_YEARS, _GENERATIONS = 200, 1000, 6
 
 
 class StochasticPoints(NamedTuple):
@@ -57,11 +59,13 @@ class LongRun:
         ssb_cv: The sd of the log SSB that the advice rule sees.
         like_eqsim: Follow two habits of that program. The break of a segmented curve is the first
             minimum from the median SSB, and catch weights come from a year picked on its own.
-        years: Of each run, of which the last `kept` count.
+        years: Of each run, of which the last `kept` count. By default 200, or more if the stock
+            needs longer to forget its start.
 
     Attributes:
         pairs: The `year` of the recruits, their parents' `ssb`, and the `recruits`.
         fits: Each replicate's `curve`, its parameters, `sd` and `autocorrelation`.
+        years: Of each run.
     """
 
     def __init__(
@@ -81,7 +85,7 @@ class LongRun:
         ssb_cv: float = 0.0,
         like_eqsim: bool = False,
         replicates: int = 1000,
-        years: int = 200,
+        years: int | None = None,
         kept: int = 50,
         seed: int = 1,
     ) -> None:
@@ -91,6 +95,9 @@ class LongRun:
         for name in curves or [""]:
             position_of("curve", name, list(CURVES))
         require_unique("curve", list(curves))
+        if years is None:
+            years = _years_to_settle(model.applied_to(stock), checked_count("kept", kept))
+        self.years = years
         if checked_count("kept", kept) > checked_count("years", years):
             raise InputError("kept: must be no more than years")
         checked_number("f_cv and ssb_cv", min(f_cv, ssb_cv), at_least=0)
@@ -114,13 +121,12 @@ class LongRun:
             }
         )
         picked = (biology, average_biology), (selectivity, average_selectivity)
-        schedules = _schedules(
-            model.applied_to(stock), history.f_at_age, (ages.start, ages.stop), *picked, like_eqsim
-        )
+        columns = ages.start, ages.stop
+        schedules = _schedules(model.applied_to(stock), history, columns, *picked, like_eqsim)
         with briefly():
             dynamics = jax.device_get(_dynamics(model, schedules.at(0)))
         level = np.asarray(self.pairs.recruits.mean())
-        self._scan = Scan(dynamics, schedules, np.zeros(0), np.zeros(()), level, kept)  # type: ignore[arg-type]
+        self._scan = Scan(dynamics, schedules, np.zeros(0), np.zeros(()), level, kept, columns)  # type: ignore[arg-type]
 
         # Each replicate has its own generator, so its draws do not depend on their number.
         generators = [
@@ -181,16 +187,17 @@ class LongRun:
             "advice rule": self.scan(blim, f, btrigger=btrigger),
             "no error": self.scan(blim, f, errors=False, break_ssb=blim),
         }
-        best, safe = msy_range(cases["constant F"]), f_at_risk(cases["advice rule"], 0.05)
-        most = np.inf if cases["advice rule"].risk.max() <= 0.05 else safe
+        best, safe = msy_range(cases["constant F"]), f_at_risk(cases["advice rule"], RISK)
+        capped = capped_range(cases["constant F"], cases["advice rule"])
         found = {
             "Fmsy": ("constant F", best["f"]),
             "Fmsy_lower": ("constant F", best["lower"]),
             "Fmsy_upper": ("constant F", best["upper"]),
             "Fp05": ("advice rule", safe),
             "Flim": ("no error", f_at_risk(cases["no error"], 0.5)),
-            "Fmsy_capped": ("advice rule", np.minimum(best["f"], most)),
-            "Fmsy_upper_capped": ("advice rule", np.minimum(best["upper"], most)),
+            "Fmsy_capped": ("advice rule", capped["f"]),
+            "Fmsy_lower_capped": ("advice rule", capped["lower"]),
+            "Fmsy_upper_capped": ("advice rule", capped["upper"]),
         }
         rows = [
             (
@@ -249,6 +256,17 @@ class LongRun:
         return every[~every.index.duplicated()].sort_index().drop(columns="score").reset_index()
 
 
+def _years_to_settle(stock: Stock, kept: int) -> int:
+    """Enough for some unfished generations to pass before the years that are `kept`."""
+    mortality = np.asarray(stock.natural_mortality[-1])
+    output = np.exp(mortality - mortality.cumsum(axis=1)) * stock.fecundity[-1]
+    dying, ages = -np.expm1(-mortality[:, -1]), np.array(stock.ages, float) + 0 * output
+    output[:, -1] /= dying
+    ages[:, -1] += (1 - dying) / dying
+    settled = kept + _GENERATIONS * np.sum(ages * output) / max(output.sum(), 1e-300)
+    return int(np.clip(np.ceil(settled), max(_USUAL_YEARS, kept), MOST_YEARS))
+
+
 def _as_any(curve: Curve) -> dict[str, Any]:
     own: Any = jax.tree.map(lambda values: values[:, 0], curve)
     if isinstance(curve, Constant):
@@ -268,7 +286,7 @@ def _dynamics(model: InstantaneousModel, schedule: Schedule) -> Any:
 
 def _schedules(
     stock: Stock,
-    f_at_age: np.ndarray,
+    history: History,
     columns: tuple[int, int],
     biology: tuple[slice, bool],
     selectivity: tuple[slice, bool],
@@ -278,8 +296,9 @@ def _schedules(
     stock = with_fields(
         stock.with_selectivity(dict.fromkeys(stock.fleet_names, 1.0)), survival_multipliers=None
     )
-    every = stock.schedule()
-    levels = mean_f(f_at_age, columns)[selectivity[0]]  # type: ignore[arg-type]
+    stock = with_weights_filled(stock, np.isin(stock.years, stock.years[biology[0]]))
+    every, f_at_age = stock.schedule(), history.f_at_age
+    levels = mean_f(f_at_age, history.numbers, columns)[selectivity[0]]
     if not np.all(levels > 0):
         raise InputError("selectivity_years: includes a year without fishing at mean_f_ages")
     killed = f_at_age[selectivity[0]] / levels[:, None, None, None]

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Scalar
 
 from operating_models import State
 from operating_models.batching import map_replicates
+from operating_models.quantities import group_sizes, mean_f
 from operating_models.stock import Schedule
 from operating_models.vectorised_batches import widened
 
@@ -36,6 +37,7 @@ class Scan(NamedTuple):
         trigger: The SSB below which F falls in proportion. Zero for none.
         recruits: With which each F's starting equilibrium is found.
         kept: How many of the last years count.
+        columns: Those of mean F.
     """
 
     dynamics: Any
@@ -44,6 +46,7 @@ class Scan(NamedTuple):
     trigger: Scalar
     recruits: Scalar
     kept: int
+    columns: tuple[int, int]
 
 
 class Draws(NamedTuple):
@@ -88,9 +91,10 @@ def _one_replicate(scan: Scan, draws: Draws) -> Outcomes:
 
     def one_year(carried: tuple[State, Array], inputs: list[Any]) -> tuple[Any, Outcomes]:
         (state, last_f), (pick, multiplier, f_error, ssb_error) = carried, inputs
-        schedule = schedules.at(pick)
+        schedule, unit = schedules.at(pick), _mean_f_of(scan, pick, state)
 
         def at(f: Array) -> Any:
+            f = f if unit is None else f / unit
             return dynamics.step(state, schedule, jnp.tile(f[None], (fleets, 1)), multiplier[None])
 
         seen = at(last_f)[1].ssb * ssb_error
@@ -103,6 +107,16 @@ def _one_replicate(scan: Scan, draws: Draws) -> Outcomes:
     start = widened(state, scan.f), scan.f
     settled = jax.lax.scan(lambda *year: (one_year(*year)[0], None), start, early)[0]
     return jax.lax.scan(one_year, settled, kept)[1]
+
+
+def _mean_f_of(scan: Scan, pick: Array, state: State) -> Float[Array, " f"] | None:
+    """That of a schedule, which varies as fishing thins some groups. None if there is one group."""
+    if len(state.survivors) == 1:
+        return None
+    schedule = jax.tree.map(lambda part: jnp.asarray(part)[pick], scan.schedules)
+    return jax.vmap(
+        lambda lane: mean_f(schedule.killed, group_sizes(lane, schedule), scan.columns), -1
+    )(state)
 
 
 def autoregression(normals: np.ndarray, correlation: Any) -> np.ndarray:

@@ -7,6 +7,7 @@ from mse.stochastic_points.simulation import Outcomes
 
 _SPAN, _FINE = 0.2, 1000  # of the smoother, and the points at which a peak is sought
 _RANGE = 0.95  # of the peak
+RISK = 0.05  # that of Fp.05
 
 
 def curves_of(f: np.ndarray, outcomes: Outcomes, blim: float) -> pd.DataFrame:
@@ -33,19 +34,52 @@ def f_at_risk(curves: pd.DataFrame, risk: float) -> float:
 def msy_range(curves: pd.DataFrame, smoothed: bool = True) -> dict[str, float]:
     """The peak of median landings: its `f` and `yield`, and the `lower` and `upper` F of 95% of it.
 
-    Each is NaN if it lies at the end of the grid.
+    Each is NaN if it lies beyond the grid. All are if the peak does, or if there are no landings.
     """
+    fine, values = _landings(curves, smoothed)
+    near = np.flatnonzero(values >= _RANGE * values.max())
+    if not 0 < values.argmax() < _FINE - 1 or not curves.landings_p50.max() > 0:
+        return dict.fromkeys(["f", "lower", "upper", "yield"], np.nan)
+    places = {"f": values.argmax(), "lower": near[0], "upper": near[-1]}
+    found = {
+        name: fine[place] if 0 < place < _FINE - 1 else np.nan for name, place in places.items()
+    }
+    return found | {"yield": values.max()}
+
+
+def lower_end(curves: pd.DataFrame, f: float) -> float:
+    """The lowest F with 95% of the median landings at this `f`. NaN if `f` is."""
+    fine, values = _landings(curves, smoothed=True)
+    is_near = (values >= _RANGE * np.interp(f, fine, values)) & (fine < f)
+    return float(fine[is_near.argmax()]) if is_near.any() else f
+
+
+def _landings(curves: pd.DataFrame, smoothed: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Many values of F across the grid, and the median landings at each."""
     f, median = curves.f.to_numpy(), curves.landings_p50.to_numpy()
     fine = np.linspace(f[0], f[-1], _FINE)
-    values = loess(f, median, fine) if smoothed else np.interp(fine, f, median)
-    near = np.flatnonzero(values >= _RANGE * values.max())
-    places = {"f": values.argmax(), "lower": near[0], "upper": near[-1]}
-    found = {name: fine[own] if own < _FINE - 1 else np.nan for name, own in places.items()}
-    return (
-        dict.fromkeys([*found, "yield"], np.nan)
-        if np.isnan(found["f"])
-        else found | {"yield": values.max()}
-    )
+    return fine, loess(f, median, fine) if smoothed else np.interp(fine, f, median)
+
+
+def capped_range(constant: pd.DataFrame, rule: pd.DataFrame) -> dict[str, float]:
+    """The `f`, `lower` and `upper` of `msy_range` at a `constant` F, within the Fp.05 of a `rule`.
+
+    A point beyond its own grid is still known to be above any F within that grid. Where FMSY
+    itself is capped, the lower end has 95% of the yield at Fp.05, as in eqsim.
+    """
+    best, safe = msy_range(constant), f_at_risk(rule, RISK)
+    is_always_safe, has_yield = rule.risk.max() <= RISK, constant.landings_p50.max() > 0
+
+    def capped(f: float) -> float:
+        if np.isnan(f):
+            return safe if has_yield and safe <= constant.f.max() else np.nan
+        if is_always_safe:
+            return f if f <= rule.f.max() else np.nan
+        return float(np.minimum(f, safe))
+
+    f = capped(best["f"])
+    lower = best["lower"] if f == best["f"] else lower_end(rule, f)
+    return {"f": f, "lower": lower, "upper": capped(best["upper"])}
 
 
 def loess(x: np.ndarray, y: np.ndarray, at: np.ndarray) -> np.ndarray:

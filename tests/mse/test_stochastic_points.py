@@ -1,5 +1,7 @@
 """Long-run scans of F, against closed forms and a NumPy version."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,9 +9,11 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq, minimize_scalar
 
 from benchmarks.numpy_scan import numpy_scan
-from mse import LongRun, f_at_risk, msy_range
+from mse import LongRun, ResampledYears, f_at_risk, msy_range
 from mse.stochastic_points.simulation import scanned
-from operating_models import InputError
+from mse.stochastic_points.summaries import capped_range
+from mse.unweighed import with_weights_filled
+from operating_models import Fleet, InputError
 from tests.support.assessed import F_AT_AGE, STOCK, assessed
 
 SIZE = {"replicates": 64, "years": 100, "kept": 10}
@@ -84,3 +88,42 @@ def test_a_replicate_does_not_depend_on_how_many_there_are():
     pd.testing.assert_frame_equal(few, many[:10])
     with pytest.raises(InputError, match="biology_years 1980-1995 must lie within"):
         LongRun(assessed(), [2, 4], biology_years=range(1980, 1996))
+
+
+def curves(landings, safe):
+    """A scan whose risk passes 5% at the F that is `safe`."""
+    return pd.DataFrame({"f": GRID, "landings_p50": landings, "risk": 0.05 * GRID / safe})
+
+
+def test_fp05_caps_the_whole_range_even_where_that_lies_beyond_the_grid():
+    dome, rising = GRID * (2 - GRID), GRID * (4 - GRID)
+    lower = 1 - np.sqrt(0.05)
+    for landings, safe, expected in [
+        (dome, 1.4, [1, lower, 2 - lower]),
+        (dome, 1.1, [1, lower, 1.1]),
+        (dome, 0.5, [0.5, 1 - np.sqrt(1 - 0.95 * 0.75), 0.5]),
+        (rising, 0.5, [0.5, 2 - np.sqrt(4 - 0.95 * 1.75), 0.5]),
+        (rising, 9, [np.nan] * 3),
+        (0 * dome, 0.5, [np.nan] * 3),
+    ]:
+        found = capped_range(curves(landings, safe), curves(landings, safe))
+        assert_allclose([*found.values()], expected, atol=0.002)
+
+
+def test_a_weight_of_zero_becomes_the_mean_of_that_ages_other_years():
+    weight = np.array(STOCK.weight)
+    weight[[2, 25, 27], 0, 3] = 0
+    stock = dataclasses.replace(
+        STOCK, weight=weight, fecundity=None, fleets=[Fleet("trawl", 1.0, weight=2 * weight)]
+    )
+    expected = weight[[20, 21, 22, 23, 24, 26, 28, 29], 0, 3].mean()
+    filled = with_weights_filled(stock, np.arange(30) >= 20)
+    later = ResampledYears(range(2011, 2021)).averaged(stock, 1, ("biology",))
+    for found, row in ((filled, 25), (later, -1)):
+        values = found.weight, found.fecundity, found.fleets[0].weight / 2
+        assert_allclose([part[row, 0, 3] for part in values], expected)
+    assert filled.weight[2, 0, 3] == 0
+
+    data = dataclasses.replace(assessed().data, stock=stock)
+    run = LongRun(dataclasses.replace(assessed(), data=data), [2, 4], average_biology=True, **SIZE)
+    assert_allclose(run.inputs()[0].schedules.fecundity[:, 0, 3], expected)

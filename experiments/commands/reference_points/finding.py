@@ -18,10 +18,11 @@ from experiments.studies.inputs import Inputs, about_stock
 from experiments.studies.merging import merged, nested
 from experiments.studies.schema import check_mean_f_ages, years_of
 from mse import LongRun
+from mse.stochastic_points.long_run import MOST_YEARS
 from operating_models import ConditionedModel, InputError, load_stock
 from operating_models.activity import doing
 from operating_models.batching import map_replicates
-from operating_models.checks import naming
+from operating_models.checks import listing, naming
 from operating_models.compiling import briefly
 from operating_models.conditioned import history_of, is_about_the_curve
 from operating_models.curve_fits import fit_curves
@@ -54,7 +55,7 @@ class Assumptions(Settings):
     ssb_cv: NonNegative = 0.0
     like_eqsim: bool = False
     replicates: int = Field(default=1000, ge=10, le=10_000)
-    years: int = Field(default=200, ge=2, le=1000)
+    years: int | None = Field(default=None, ge=2, le=MOST_YEARS)
     kept: int = Field(default=50, ge=1, le=200)
 
 
@@ -119,7 +120,8 @@ class _Finding(Study):
             key: years_of(key, own) for key, own in options.items() if key.endswith("_years")
         }
         self._run = LongRun(known, **options, seed=seed)
-        self.scenarios = {KIND: {"assumptions": given.model_dump()}}
+        self.scenarios = {KIND: {"assumptions": given.model_dump() | {"years": self._run.years}}}
+        self._blim, self._cautions = (given.blim, []) if given.blim else _bend(self._run.pairs)
         self.about = {KIND: about_stock(data) | {"warnings": list(data.warnings)}}
 
     def jobs(self, chunk_size: int) -> list[Job]:
@@ -131,15 +133,8 @@ class _Finding(Study):
     @doing("simulating")
     def _compute(self) -> dict[str, Any]:
         given, run = self._given, self._run
-        cautions = [text for text in self._known.cautions if not is_about_the_curve(text)]
-        if (blim := given.blim) is None:
-            curve: Any = fit_curves("segmented", run.pairs.ssb, run.pairs.recruits).curve
-            blim = float((curve.plateau / curve.alpha).item())
-            cautions.insert(
-                0,
-                "Blim was not given, so it is the bend of a segmented curve through the pairs. "
-                "ICES chooses it from the stock-recruit plot: check that, and give --blim.",
-            )
+        blim, cautions = self._blim, list(self._cautions)
+        cautions += [text for text in self._known.cautions if not is_about_the_curve(text)]
         sd = self._ssb_sd() if given.ssb_sd is None else given.ssb_sd
         bpa = blim * float(np.exp(_Z * sd))
         f = None if given.max_f is None else np.linspace(0, given.max_f, 40)
@@ -169,19 +164,45 @@ class _Finding(Study):
             return float(np.log(map_replicates(_last_ssb, self._known.stock, draws)).std())
 
 
+def _bend(pairs: pd.DataFrame) -> tuple[float, list[str]]:
+    """A Blim from the pairs of SSB and recruits, and the caution that goes with it."""
+    fits = fit_curves("segmented", pairs.ssb, pairs.recruits)
+    if fits.is_unbent.any():
+        raise InputError(
+            "needs --blim. Recruitment rises with SSB over all the years fitted, so a segmented "
+            f"curve has no bend to take for it. SSB ranges from {pairs.ssb.min():.4g} to "
+            f"{pairs.ssb.max():.4g}"
+        )
+    curve: Any = fits.curve
+    blim, source = float((curve.plateau / curve.alpha).item()), "the bend of a segmented curve"
+    if blim <= pairs.ssb.min() * (1 + 1e-9):
+        source = "Bloss, the lowest SSB, since recruitment does not fall with SSB in the pairs"
+    return blim, [
+        f"Blim was not given, so it is {source}. ICES chooses it from the stock-recruit plot: "
+        "check that, and give --blim."
+    ]
+
+
 def _last_ssb(stock: Any, draw: Any) -> jax.Array:
     return history_of(stock, draw, None).ssb[-1]
 
 
 def _unreached(points: pd.DataFrame, curves: pd.DataFrame) -> list[str]:
-    sentences = []
-    for row in points[points.f.isna() & ~points.point.str.endswith("capped")].itertuples():
-        own = curves[curves.case == row.case]
-        if row.point in ("Fp05", "Flim") and own.risk.iloc[0] > (
-            0.05 if row.point == "Fp05" else 0.5
-        ):
-            why = f"SSB is at or below Blim in {own.risk.iloc[0]:.0%} of years even without fishing"
+    """The reason for each point that is missing."""
+    sentences, missing = [], points[points.f.isna()]
+    for row in missing[~missing.point.str.endswith("capped")].itertuples():
+        scan = curves[curves.case == row.case]
+        if scan.risk.iloc[0] > {"Fp05": 0.05, "Flim": 0.5}.get(row.point, 1.0):
+            why = (
+                f"SSB is at or below Blim in {scan.risk.iloc[0]:.0%} of years even without fishing"
+            )
+        elif not scan.landings_p50.max() > 0:
+            why = "no F gives any landings"
+        elif row.point == "Fmsy_lower" and "Fmsy" in set(missing.point):
+            why = "there is no Fmsy"
         else:
-            why = f"it is not reached by an F of {own.f.max():.3g}"
+            why = f"it is not reached by an F of {scan.f.max():.3g}. A higher max_f looks further"
         sentences.append(f"There is no {row.point}, since {why}.")
+    if capped := missing.point[missing.point.str.endswith("capped")].tolist():
+        sentences.append(f"Those leave {listing(capped)} unknown too.")
     return sentences

@@ -21,6 +21,7 @@ _MEANINGS = {
     "Fp05": "A 5% chance of SSB at or below Blim, with error and Btrigger. It is also Fpa",
     "Flim": "A 50% chance, without error or Btrigger, on a segmented curve that bends at Blim",
     "Fmsy_capped": "Fmsy, or Fp05 if that is lower: the F for advice",
+    "Fmsy_lower_capped": "Fmsy_lower, or if Fmsy is capped the F with 95% of its landings",
     "Fmsy_upper_capped": "Fmsy_upper, or Fp05 if that is lower",
 }
 _SHOWN_CURVES = 60
@@ -34,26 +35,40 @@ def alarms(results: Results) -> list[str]:
 def cautions(results: Results) -> list[str]:
     """The assessment's own, and what the points rest on."""
     about = results.manifest["about"][_KIND]
-    own = ["Bycatch F scales with that of the other fleets here."] * about["has_bycatch"]
-    return [*results.checks.message[results.checks.level == "caution"], *own, *about["warnings"]]
+    return [*results.checks.message[results.checks.level == "caution"], *about["warnings"]]
 
 
 def findings(results: Results) -> list[str]:
     """The points, and what they are relative to."""
     values = results.reference_points.set_index("point").f
-    f, ssb = values.map(number), results.biomass_points.set_index("point").ssb.map(number)
+    f, ssb = values.map(_f_in_words), results.biomass_points.set_index("point").ssb.map(number)
     first, last = results.manifest["settings"][_KIND]["assumptions"]["mean_f_ages"]
     shares = results.curve_draws.curve.value_counts(normalize=True)
     return [
         f"FMSY is {f.Fmsy}, with a range of {f.Fmsy_lower} to {f.Fmsy_upper}. Fp.05 is {f.Fp05}, "
-        f"and Flim is {f.Flim}. F is the mean over ages {first} to {last}."
-        + " FMSY is above Fp.05, so ICES would lower it to that."
-        * bool(values.Fmsy > values.Fp05),
+        f"and Flim is {f.Flim}. F is the mean over ages {first} to {last}.{_capping(values)}",
         f"Blim is {ssb.Blim}, Bpa is {ssb.Bpa} and Btrigger is {ssb.Btrigger} "
         f"{_units(results)['ssb']}.",
         f"Of {len(results.curve_draws):,} replicates, the likeliest curve is "
         f"{listing([f'{name} in {percent(share)}' for name, share in shares.items()])}.",
     ]
+
+
+def _f_in_words(f: float) -> str:
+    return "missing" if np.isnan(f) else number(f)
+
+
+def _capping(points: pd.Series) -> str:
+    """A sentence on what Fp.05 leaves of the range, if it caps any of it."""
+    if points.Fmsy_capped == points.Fp05:
+        lower = _f_in_words(points.get("Fmsy_lower_capped", np.nan))
+        return (
+            " FMSY is above Fp.05, so ICES would lower it to that, with a range of "
+            f"{lower} to {number(points.Fp05)}."
+        )
+    if points.Fmsy_upper_capped == points.Fp05:
+        return " The top of that range is above Fp.05, so ICES would lower it to that."
+    return ""
 
 
 def sections(results: Results) -> list[Section]:
@@ -65,11 +80,11 @@ def sections(results: Results) -> list[Section]:
     ]
     header = ["Point", "Meaning", "F", f"SSB ({units['ssb']})", f"Landings ({units['biomass']})"]
     levels = results.biomass_points.set_index("point").ssb
-    marks = points.set_index("point").f
+    marks, caption = points.set_index("point").f, "SSB and landings are long-run medians."
+    if results.manifest["about"][_KIND]["has_bycatch"]:
+        caption += " F includes bycatch, which scales with the other fleets."
     return [
-        Section(
-            "Reference points", [Grid("SSB and landings are long-run medians.", header, rows, 2)]
-        ),
+        Section("Reference points", [Grid(caption, header, rows, 2)]),
         Section(
             "Yield and risk against F",
             [
