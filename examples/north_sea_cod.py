@@ -61,8 +61,8 @@ def first_advice(data: Path, name: str, paths: pd.DataFrame) -> list[tuple[str, 
     if name not in names:
         return []
     expected = table.iloc[names.index(name)]
-    f = expected.f_target * min(first.estimated_ssb / expected.b_trigger, 1)
-    found = {"ssb_2019": first.estimated_ssb, "f_2019": f, "tac_2019": first.advised}
+    f = expected.f_target * min(first.perceived_ssb / expected.b_trigger, 1)
+    found = {"ssb_2019": first.perceived_ssb, "f_2019": f, "tac_2019": first.advised}
     return [(quantity, expected[quantity], value) for quantity, value in found.items()]
 
 

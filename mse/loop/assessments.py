@@ -14,6 +14,7 @@ import numpy as np
 
 from estimators import Fit
 from estimators.restarts import is_chosen, search_again
+from mse.loop.bounded_fits import on_bounds
 from mse.loop.closed_loop import ClosedLoop
 from mse.loop.past import Past, observed
 from mse.loop.stages import Finding
@@ -24,7 +25,7 @@ from mse.procedures.procedure import Procedure
 from mse.procedures.short_term import Start
 from operating_models import Observations, Year, select
 from operating_models.batching import map_replicates
-from operating_models.quantities import TABLE_NAMES, depletion_of, directed_f
+from operating_models.quantities import NEXT_RECRUITS, TABLE_NAMES, depletion_of, directed_f
 
 Starts = dict[int, Any]
 
@@ -37,14 +38,13 @@ class Assessor:
             that it lacks, which is then added to it.
 
     Attributes:
-        searches: For each assessment so far, which replicates were searched again, and which of
-            those had stopped at a higher minimum.
+        flags: Of the latest assessment: `searched`, `misled` and `on_bound`, as in `Trajectories`.
         messages: By time, why each fit failed, if the estimator names its own quantities.
     """
 
     def __init__(self, loop: ClosedLoop, procedure: Procedure, pasts: Past, starts: Starts) -> None:
         self._loop, self._starts = loop, starts
-        self._procedure, self.searches = procedure, list[tuple[np.ndarray, np.ndarray]]()
+        self._procedure, self.flags = procedure, dict[str, np.ndarray]()
         self._pasts = pasts._replace(record=None)
         self._record = jax.tree.map(
             lambda part: np.pad(part, [(0, 0), (0, len(loop.years))] + [(0, 0)] * (part.ndim - 2)),
@@ -72,7 +72,7 @@ class Assessor:
         loop, procedure = self._loop, self._procedure
         first = loop.years[0] - loop.catch_lag
         if self._finding is not None and time + procedure.management_lag >= len(loop.years):
-            self.searches.append((self.searches[-1][0] & False,) * 2)
+            self.flags = {name: np.zeros_like(flags) for name, flags in self.flags.items()}
             return self._finding  # its advice would be for after the last year
         estimator, data = procedure.assessment.moved_on(self.data(time), first, first + time)
         if time == 0 and loop.recorded is not None and _are_alike(data):
@@ -87,7 +87,7 @@ class Assessor:
             or time == 0
             or time + procedure.interval + procedure.management_lag >= len(loop.years)
         )
-        self.searches.append((chosen, search_again(estimator, data, fits, chosen)))
+        misled = search_again(estimator, data, fits, chosen)
         if time not in self._starts:
             self._starts[time] = estimator.warm_start(data, fits)
         self._previous, last = (data, fits), first + time - estimator.stock.years[0]
@@ -98,8 +98,11 @@ class Assessor:
         finding = map_replicates(_finding, shared, (fits.without_text(), data.catch, asked))
         if self._read is not None:
             finding, self.messages[time] = _with_stated(finding, fits, self._read)
-        self._finding = finding
-        return finding
+        on_default, on_given = on_bounds(estimator, fits)
+        failed = finding.failed | on_default | (on_given & procedure.fail_on_bounds)
+        self.flags = {"searched": chosen, "misled": misled, "on_bound": on_given & ~failed}
+        self._finding = finding._replace(failed=failed)
+        return self._finding
 
 
 def _needs_catch_sd(procedure: Procedure) -> bool:
@@ -131,7 +134,16 @@ def _with_stated(finding: Finding, fits: Fit, read: list[str]) -> tuple[Finding,
             needed = repr(name) + f", and no {needed}" * follows
         messages[lacking] = f"the rule reads {name}, but the estimator returned no {needed}"
         failed |= lacking
-    estimate = dataclasses.replace(finding.estimate, _stated=stated)
+    by_group, shares = (
+        np.asarray(finding.estimate._recruits),
+        finding.estimate._schedule.recruitment_share,
+    )
+    total = fits.quantities.get(NEXT_RECRUITS, absent)
+    recruits: Any = np.where(np.isnan(by_group), total[:, None] * shares, by_group)
+    absurd = ~failed & ((recruits < 0) | np.isinf(recruits)).any(axis=1)
+    messages[absurd] = "the recruits of the year after its data are negative or infinite"
+    failed |= absurd
+    estimate = dataclasses.replace(finding.estimate, _stated=stated, _recruits=recruits)
     return Finding(estimate, failed), messages  # type: ignore[arg-type]
 
 
@@ -175,6 +187,10 @@ def _finding(shared: tuple[Any, ...], item: tuple[Fit, Any, Observations | None]
     estimate = estimate_of(
         found.model, found.schedules, found.state, fishing, cap, found.recruitment
     )
+    if estimator.names_own_quantities or estimator.uses_later_samples:
+        is_estimated = estimator.names_own_quantities | (rows[1] > rows[0])
+        recruits = jnp.where(is_estimated, fitted.history.numbers[rows[0] + 1, :, 0], jnp.nan)
+        estimate = dataclasses.replace(estimate, _recruits=recruits)
     if data is not None:
         sd = estimator.advice_sd(data, fitted, rows[0])
         estimate = dataclasses.replace(estimate, _catch_sd=sd)

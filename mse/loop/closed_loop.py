@@ -27,6 +27,7 @@ from operating_models import (
 )
 from operating_models.checks import checked, checked_count, checked_number, position_of
 from operating_models.conditioned import LaterYears
+from operating_models.copying import with_fields
 from operating_models.recent_fishery import recent_f
 from operating_models.stock import span
 from operating_models.yields import check_fleets_for_yield, per_fleet
@@ -52,7 +53,7 @@ class ClosedLoop(eqx.Module):
             "NAME age 1" and its other ages.
         age_lags: Likewise for age compositions.
         initial_catch: The limit in force until the first decision applies. By default, the
-            directed yield of the last historical year.
+            directed yield of the last historical year: the `recorded` one, if there is any.
         future: As for a `Forecast`, and so are `fleet_pattern`, `bycatch_f`, `allocation` and
             `sectors`. Surveys stay as in the last historical year.
         averaged_selectivity: Fleets go on with their mean F at age of the last three years, and not
@@ -79,6 +80,7 @@ class ClosedLoop(eqx.Module):
     Attributes:
         stock: Over the historical and the projected years. Make estimators with it.
         years: The projected ones.
+        yardstick: From `judged_by`.
     """
 
     simulator: Simulator
@@ -100,6 +102,7 @@ class ClosedLoop(eqx.Module):
     recorded: Recorded | None
     sd_ratios: dict[str, Any]
     known_multipliers: Float[np.ndarray, "draw later_year"] | None
+    yardstick: "ClosedLoop | None"
     years: range = eqx.field(static=True)
     mean_f_ages: tuple[int, ...] | None = eqx.field(static=True)
     survival_bias_correction: bool = eqx.field(static=True)
@@ -148,7 +151,7 @@ class ClosedLoop(eqx.Module):
             raise InputError("draws_per_history must be 1 in a closed loop")
         if bycatch_effort is not None and not past.is_bycatch.any():
             raise InputError("bycatch_effort would change nothing, since there is no bycatch fleet")
-        self.simulator, self.has_future = simulator, future is not None
+        self.simulator, self.has_future, self.yardstick = simulator, future is not None, None
         self.years = range(past.years.stop, past.years.stop + checked_count("years", years))
         assessed = past if later is None else later.data.stock
         self.resampling = resampling or ResampledYears()
@@ -219,6 +222,19 @@ class ClosedLoop(eqx.Module):
         self.allocation = Allocation.of(past, allocation, sectors, recent)
         self.sectors = tuple(allocation or ["directed"])
 
+    def judged_by(self, other: "ClosedLoop") -> "ClosedLoop":
+        """With the benchmarks of another loop, which has the same history but another future.
+
+        A poorer future then counts as a risk to the stock, and does not lower the limit with it.
+        """
+        if (other.years, other.stock.ages) != (self.years, self.stock.ages):
+            raise InputError("a loop can be judged only by one with the same years and ages")
+        return with_fields(self, yardstick=other.yardstick or other)
+
+    def without_yardstick(self) -> "ClosedLoop":
+        """For compiled code, which then serves loops with and without one."""
+        return with_fields(self, yardstick=None)
+
     @property
     def mean_f_columns(self) -> tuple[int, int] | None:
         """The positions of the first age of mean F, and of the one after its last."""
@@ -231,7 +247,7 @@ class ClosedLoop(eqx.Module):
 
     @property
     def least_lag(self) -> int:
-        """Of any data."""
+        """The shortest reporting lag of any data, in years."""
         samples = zip(self.monitoring.compositions, self.age_lags, strict=True)
         surveys = (lag for own, lag in samples if own.source not in self.stock.fleet_names)
         return min([self.catch_lag, *self.index_lags, *surveys])
@@ -244,6 +260,6 @@ def _lags(name: str, given: ByName, sources: list[str]) -> tuple[int, ...]:
         position_of(f"source in {name}:", source, list(dict.fromkeys([*surveys, *sources])))
     pairs = zip(sources, surveys, strict=True)
     lags = tuple(by_source.get(source, by_source.get(survey, 1)) for source, survey in pairs)
-    for lag in (lag for lag in lags if not isinstance(lag, int | np.integer) or lag < 0):
-        raise InputError(f"{name}: must be a whole number, 0 or more, but is {lag!r}")
+    if bad := [lag for lag in lags if not isinstance(lag, int | np.integer) or lag < 0]:
+        raise InputError(f"{name}: must be a whole number, 0 or more, but is {bad[0]!r}")
     return tuple(map(int, lags))

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from mse.advice.forecast import Forecast
-from mse.advice.targets import f_msy
 from mse.errors import YearlyError
 from mse.loop.closed_loop import ClosedLoop
 from mse.loop.recorded_data import SURVIVAL, Scales, own_monitoring
@@ -30,6 +29,7 @@ from operating_models.copying import with_fields
 from operating_models.quantities import at_msy
 from operating_models.randomness import process_key, process_keys, seed_key, yearly_normals
 from operating_models.recent_fishery import Fishery, recent_fishery
+from operating_models.yields import highest_peak
 
 
 class Past(NamedTuple):
@@ -46,7 +46,9 @@ class Past(NamedTuple):
         recruitment: The process behind `multipliers`, with the history's last deviation.
         bycatch: F before any procedure changes it, and zero for directed fleets.
         mean_bycatch: The same, without its random error.
-        benchmarks: The truth's, with bycatch at the mean effort of the last projected year.
+        benchmarks: The truth's, with bycatch at the mean effort of the last projected year. They
+            are those of the loop's yardstick, if it has one.
+        unfished_ssb: That of its own future, whatever the yardstick.
         survival: Multiplies the survivors that enter each projected year, and the one after. None
             if they do not vary.
         picks: Of the loop's resampling.
@@ -68,6 +70,7 @@ class Past(NamedTuple):
     bycatch: Float[Array, "year fleet"]
     mean_bycatch: Float[Array, "year fleet"]
     benchmarks: dict[str, Scalar]
+    unfished_ssb: Scalar
     survival: Float[Array, "year older_age"] | None = None
     picks: dict[str, Int[Array, " year"]] | None = None
     scales: Scales | None = None
@@ -86,7 +89,11 @@ def pasts_of(loop: ClosedLoop, numbers: int | Sequence[int], seed: int, stream: 
     """Of the first `numbers` replicates, or of those listed."""
     listed = np.arange(numbers) if isinstance(numbers, int | np.integer) else numbers
     checked("replicate numbers", listed, at_least=0, below=2**32)
-    return map_replicates(_past, (loop, seed_key(seed, stream)), np.asarray(listed, np.int64))
+    shared = loop.without_yardstick(), seed_key(seed, stream)
+    pasts = map_replicates(_past, shared, np.asarray(listed, np.int64))
+    if loop.yardstick is None:
+        return pasts
+    return pasts._replace(benchmarks=pasts_of(loop.yardstick, numbers, seed, stream).benchmarks)
 
 
 def truth_of(loop: ClosedLoop, number: Any) -> tuple[OperatingModel, Stock]:
@@ -169,8 +176,13 @@ def _past(shared: tuple[ClosedLoop, PRNGKeyArray], number: Array) -> Past:
         (held, loop.allocation),
         is_leaf=lambda part: part is None,
     )
-    fmsy = f_msy(steady).level
-    best = at_msy(fmsy, steady.equilibrium(fmsy))
+    fmsy = highest_peak(
+        lambda f: steady.equilibrium(f).directed_yield, steady.max_fishing_mortality
+    )
+    best = at_msy(fmsy, steady.equilibrium(fmsy), steady.max_fishing_mortality)
+    unfished_ssb, yields = steady.unfished_ssb(), history.directed_yield
+    if loop.recorded is not None:
+        yields = loop.recorded.yields(model.applied_to(loop.simulator.stock), history)
     effort = _series(loop.bycatch_effort, key, [f"effort {n}" for n in stock.fleet_names], years)
     errors = _series(loop.implementation, key, [f"implementation {n}" for n in loop.sectors], years)
     past = Past(
@@ -180,17 +192,16 @@ def _past(shared: tuple[ClosedLoop, PRNGKeyArray], number: Array) -> Past:
         state=history.final_state,
         fishing=history.fishing_mortality[-1],
         pattern=forecast.pattern,
-        initial_catch=history.directed_yield[-1]
-        if loop.initial_catch is None
-        else loop.initial_catch,
-        unreported=history.directed_yield[len(history.years) + 1 - loop.catch_lag :],
+        initial_catch=yields[-1] if loop.initial_catch is None else loop.initial_catch,
+        unreported=yields[len(history.years) + 1 - loop.catch_lag :],
         indices={},
         recruitment=recruitment,
         multipliers=multipliers,
         implementation=errors,
         bycatch=forecast.held * effort,
         mean_bycatch=held,
-        benchmarks={"unfished_ssb": steady.unfished_ssb(), "ssb_msy": best.pop("bmsy"), **best},
+        benchmarks={"unfished_ssb": unfished_ssb, "ssb_msy": best.pop("bmsy"), **best},
+        unfished_ssb=unfished_ssb,
         picks=loop.resampling.picks(key, years),
     )
     if (sd := loop.survival_sd) is not None:

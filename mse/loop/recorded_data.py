@@ -2,12 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from operating_models import InputError, Monitoring, Observations, Stock, Year
+from mse.advice.allocation import yield_by_fleet
+from operating_models import History, InputError, Monitoring, Observations, Stock, Year
 from operating_models.checks import checked, position_of
 from operating_models.copying import with_fields
 from operating_models.expected_data import expected_at_age, window
@@ -61,6 +63,15 @@ class Recorded(NamedTuple):
             seen *= 1.0 if index.bias is None else index.bias.known(years)
             levels[index.survey] = _mean_ratio(self.indices[index.survey][: len(years)], seen)
         return Scales(shapes, levels)
+
+    def yields(self, stock: Stock, history: History) -> Array:
+        """The recorded directed yield of each year, by weight.
+
+        The `history` gives the mean weight of a catch in numbers, and any catch that is missing.
+        """
+        modelled = jax.vmap(yield_by_fleet)(history.years_alone(), stock.schedule())
+        is_recorded = (self.catch > 0) & (history.catch > 0)
+        return jnp.sum(modelled * jnp.where(is_recorded, self.catch / history.catch, 1.0), axis=1)
 
     def kept_at(self, row: Any, indices: dict[str, Array]) -> dict[str, Array]:
         """Yearly `indices`, with any real value of one `row`, counted from the end."""
@@ -116,8 +127,8 @@ def _mean_ratio(observed: Any, expected: Array) -> Array:
 
 def sd_ratios(table: pd.DataFrame, stock: Stock, count: int) -> dict[str, np.ndarray]:
     """By source, each of `count` draws' sd over their median: `[draw]`, or `[draw, age]`."""
-    for column in (name for name in ("draw", "source", "age", "sd") if name not in table):
-        raise InputError(f"sd_draws: has no column {column!r}")
+    if missing := [name for name in ("draw", "source", "age", "sd") if name not in table]:
+        raise InputError(f"sd_draws: has no column {missing[0]!r}")
     if table.draw.nunique() != count:
         raise InputError(f"sd_draws: has {table.draw.nunique()} draws, but the truth has {count}")
     if table.duplicated(["draw", "source", "age"]).any():

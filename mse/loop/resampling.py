@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from mse.unweighed import with_weights_filled
 from operating_models import FutureRecruitment, InputError, Stock
 from operating_models.checks import checked
 from operating_models.compiling import numpy_for
@@ -88,13 +89,17 @@ class ResampledYears(eqx.Module):
         return self._replaced(stock, len(next(iter(picks.values()))), picks) if picks else stock
 
     def _replaced(self, stock: Stock, later: int, picks: dict[str, Any]) -> Stock:
-        def changed(owner: Any, part: str, *names: str) -> Any:
+        source = stock
+        if "biology" in picks and self.biology is not None:
+            source = with_weights_filled(stock, np.isin(stock.years, self.biology))
+
+        def changed(owner: Any, pooled: Any, part: str, *names: str) -> Any:
             if part not in picks or (years := getattr(self, part)) is None or not later:
                 return owner
             rows, changes = window(part, years, stock.years), {}
             for name in (name for name in names if getattr(owner, name) is not None):
                 values, module = getattr(owner, name), numpy_for(owner, picks, self)
-                pool = module.asarray(values[rows])
+                pool = module.asarray(getattr(pooled, name)[rows])
                 if name == "selectivity" and (given := self.f_at_age) is not None:
                     pool = 0 * pool + (given / given.max(axis=1, keepdims=True))[:, None]
                 new = (
@@ -105,11 +110,19 @@ class ResampledYears(eqx.Module):
                 changes[name] = module.concatenate([values[:-later], new])
             return with_fields(owner, **changes)
 
-        fleets = (changed(own, "selectivity", "selectivity", "retention") for own in stock.fleets)
+        fleets = [
+            changed(one, one, "selectivity", "selectivity", "retention") for one in stock.fleets
+        ]
+        weighed = [
+            changed(gear, pooled, "biology", "weight")
+            for gear, pooled in zip(
+                (*fleets, *stock.surveys), source.fleets + source.surveys, strict=True
+            )
+        ]
         return with_fields(
-            changed(stock, "biology", *_BIOLOGY),
-            fleets=tuple(changed(own, "biology", "weight") for own in fleets),
-            surveys=tuple(changed(own, "biology", "weight") for own in stock.surveys),
+            changed(stock, source, "biology", *_BIOLOGY),
+            fleets=tuple(weighed[: len(fleets)]),
+            surveys=tuple(weighed[len(fleets) :]),
         )
 
 

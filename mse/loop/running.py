@@ -49,10 +49,13 @@ def run_procedures(
     if is_blind and any(procedure.is_fitted for procedure in procedures.values()):
         warnings.warn(ended, stacklevel=2)
     pasts = pasts_of(loop, replicates, seed, stream)
-    return {
-        name: follow(loop, procedure, pasts, pilot_starts(loop, procedure, seed))
-        for name, procedure in procedures.items()
-    }
+    runs = {}
+    for name, procedure in procedures.items():
+        runs[name] = follow(loop, procedure, pasts, pilot_starts(loop, procedure, seed))
+        if procedure.restarts == "sample" and runs[name].was_misled:
+            thorough = procedure.searching_all()
+            runs[name] = follow(loop, thorough, pasts, pilot_starts(loop, thorough, seed))
+    return runs
 
 
 def pilot_starts(loop: ClosedLoop, procedure: Procedure, seed: int) -> Starts:
@@ -65,6 +68,7 @@ def pilot_starts(loop: ClosedLoop, procedure: Procedure, seed: int) -> Starts:
 
 def follow(loop: ClosedLoop, procedure: Procedure, pasts: Past, starts: Starts) -> Trajectories:
     """One procedure from a batch of pasts."""
+    loop = loop.without_yardstick()
     if not procedure.is_fitted:
         lanes = 64 if procedure.keeps_logbook else 256  # a logbook has each replicate's history
         return map_replicates(
@@ -111,8 +115,7 @@ def _follow_fitted(
             map_replicates, shared, np.asarray(time), pasts, carried, assessor(int(time))
         )
         assessor.add(int(time), years)
-        searched, misled = assessor.searches[-1]
-        outcomes.append((outcome[0] | {"searched": searched, "misled": misled}, outcome[1]))
+        outcomes.append((outcome[0] | assessor.flags, outcome[1]))
     stacked = jax.tree.map(lambda *parts: np.stack(parts, axis=1), *outcomes)
     run = map_replicates(_trajectories, shared, (pasts, stacked))
     if not assessor.messages:
@@ -165,7 +168,10 @@ def _times(loop: ClosedLoop, procedure: Procedure) -> np.ndarray:
 def _trajectories(shared: tuple[ClosedLoop, Procedure], item: tuple[Past, Any]) -> Trajectories:
     (loop, procedure), (past, (decisions, years)) = shared, item
     count, rows = len(loop.years), _times(*shared) + procedure.management_lag
-    decisions = decisions | {"assessed": jnp.full(len(rows), procedure.is_fitted)}
+    decisions = decisions | {
+        "assessed": jnp.full(len(rows), procedure.is_fitted),
+        "decided": jnp.full(len(rows), True),
+    }
 
     def placed(values: Any) -> Any:
         lag, empty = procedure.management_lag, False if values.dtype == bool else np.nan
@@ -180,9 +186,13 @@ def _trajectories(shared: tuple[ClosedLoop, Procedure], item: tuple[Past, Any]) 
         values = values.reshape(-1, *values.shape[2:])[:count]
         return jnp.where(spoiled.reshape(-1, *[1] * (values.ndim - 1)), jnp.nan, values)
 
+    realised = jax.tree.map(kept, years)
+    spared = jnp.nan_to_num(realised.pop("spared"), nan=1.0)
+    for name in ("ssb", "depletion"):
+        decided[f"estimated_{name}"] *= jnp.where(decided.pop(f"stated_{name}"), 1.0, spared)
     return Trajectories(
         replicate=past.number,
-        **jax.tree.map(kept, years),
+        **realised,
         **decided,
         years=loop.years,
         fleets=loop.stock.fleet_names,

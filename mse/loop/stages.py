@@ -14,13 +14,14 @@ from jaxtyping import Array, Bool, Float, Scalar
 from mse.harvest import Harvest, take
 from mse.loop.closed_loop import ClosedLoop
 from mse.loop.past import Past, realised_stock, surviving, truth_of
-from mse.procedures.estimate import Estimate, carried_forward, estimate_of
+from mse.procedures.estimate import Asked, Estimate, carried_forward, estimate_of, without_fishing
 from mse.procedures.information import Information, Records, Series
-from mse.procedures.procedure import Procedure
-from mse.procedures.short_term import Start, mean_f, outlook_of
+from mse.procedures.procedure import Procedure, Rule
+from mse.procedures.rules import AT_A_BENCHMARK
+from mse.procedures.short_term import Start, outlook_of
 from operating_models import State, Year
 from operating_models.dynamics.interface import Dynamics
-from operating_models.quantities import directed_f
+from operating_models.quantities import directed_f, group_sizes, mean_f
 from operating_models.recent_fishery import RECENT_YEARS
 from operating_models.stock import Schedule
 
@@ -155,7 +156,7 @@ def from_truth(
         (progress.pattern, progress.f, held[-1]),
         loop.simulator.max_fishing_mortality,
         past.recruitment.after(jnp.append(last, past.multipliers)[time]),
-        None if loop.has_future else past.benchmarks["unfished_ssb"],
+        None if loop.has_future else past.unfished_ssb,
     )
     return Finding(estimate, jnp.array(False), (schedule.at(rows[:-1]), held[:-1]))
 
@@ -167,10 +168,6 @@ def decide(
     """The plan after a decision, what was believed, and the rule's memory."""
     (procedure, calendar, time), (progress, initial_catch, finding, records) = shared, item
     estimate, failed = None, jnp.array(False)
-    believed = {
-        "estimated_ssb": jnp.array(np.nan, float),
-        "estimated_depletion": jnp.array(np.nan, float),
-    }
     standing = jnp.where(time > 0, progress.plan[-1, 1], procedure.bycatch_multiplier)
     if finding is not None:
         plan = progress.plan.at[-1, 1].set(standing)
@@ -185,8 +182,7 @@ def decide(
         failed = finding.failed | (~jnp.isfinite(estimate.depletion) & (not estimate._stated))
         if estimate._catch_sd is not None and not procedure.rule.is_own:
             failed |= ~jnp.isfinite(estimate._catch_sd)
-        values = estimate.ssb, estimate.depletion
-        believed = dict(zip(believed, jnp.where(failed, jnp.nan, jnp.stack(values)), strict=True))
+        estimate = dataclasses.replace(estimate, _asked=Asked())
     seen = Information(
         calendar.first_year + procedure.management_lag + time,
         progress.plan[-1, 0],
@@ -196,12 +192,54 @@ def decide(
         records,
         calendar.history,
     )
-    advice, usable, memory = procedure.outcome(seen, failed, standing)
+    advice, memory = procedure.rule.outcome(seen)
+    lacking = jnp.array(False)
+    if estimate is not None:
+        advice, lacking = _without_benchmark(procedure.rule, estimate, advice)
+    advice, usable, memory = procedure.settled(seen, (advice, memory), failed | lacking, standing)
     progress = progress._replace(
         plan=progress.plan.at[-1].set(advice[:2]),
         banking=progress.banking.at[-1].set(jnp.where(time % 2 == 0, -advice[2], advice[2])),
     )
-    return progress, believed | {"fallback": failed, "faulty": ~usable}, memory
+    flags = {"fallback": failed, "no_benchmark": lacking & ~failed, "faulty": ~usable}
+    return progress, _believed(estimate, failed) | flags, memory
+
+
+def _without_benchmark(rule: Rule, estimate: Estimate, advice: Array) -> tuple[Array, Array]:
+    """The advice, and whether it is NaN for want of a benchmark, so that the fallback must decide.
+
+    Where bycatch alone collapses the stock, no catch is sustainable, so the fishery closes instead.
+    """
+    asked = sorted(estimate._asked.estimates) if estimate._asked else []
+    if rule.is_own and asked:
+        lacking = jnp.isnan(advice[0]) & jnp.isnan(estimate.fmsy + estimate.bmsy)
+    elif rule.function in AT_A_BENCHMARK and "f" not in rule.parameters:
+        lacking = jnp.isnan(advice[0])
+    else:
+        return advice, jnp.array(False)
+    if not asked:
+        return advice, lacking
+    closes = lacking & (estimate.equilibrium(0.0).ssb == 0)
+    return advice.at[0].set(jnp.where(closes, 0.0, advice[0])), lacking & ~closes
+
+
+def _believed(estimate: Estimate | None, failed: Array) -> dict[str, Array]:
+    """The SSB that the rule read, and the estimates that are compared with the truth.
+
+    Those are without the year's fishing, whose true effect is known only later. It is to be taken
+    off each of them, unless an estimator stated that value itself.
+    """
+    unknown = jnp.array(np.nan, float)
+    values, stated = [unknown] * 3, {}
+    if estimate is not None:
+        unfished, stated = without_fishing(estimate), estimate._stated
+        values = [estimate.ssb, unfished.ssb, unfished.depletion]
+    names = "perceived_ssb", "estimated_ssb", "estimated_depletion"
+    has_ssb, has_depletion = (
+        jnp.isfinite(stated.get(key, unknown)) for key in ("ssb", "depletion")
+    )
+    believed = dict(zip(names, jnp.where(failed, jnp.nan, jnp.stack(values)), strict=True))
+    return believed | {"stated_ssb": has_ssb, "stated_depletion": has_ssb | has_depletion}
 
 
 def _in_advice_year(
@@ -237,7 +275,8 @@ def advance(
         wanted, schedule = allowed * shares * past.implementation[row], schedules.at(row)
         cap = loop.simulator.max_fishing_mortality
         if loop.max_mean_f is not None and (columns := loop.mean_f_columns):
-            each = mean_f(patterns.mean(axis=0)[:, None, None] * schedule.killed, columns)
+            killed = patterns.mean(axis=0)[:, None, None] * schedule.killed
+            each = mean_f(killed, group_sizes(progress.state, schedule), columns)
             cap = loop.max_mean_f / each / len(patterns)
         harvest = Harvest(
             patterns,
@@ -265,8 +304,12 @@ def advance(
             indices = loop.recorded.kept_at(row, indices)
         plan = jnp.concatenate([progress.plan[1:], progress.plan[-1:]])
         reported = jnp.append(progress.reported[1:], progress.plan[0, 1])
+        if loop.predation is not None and year.natural_mortality is not None:
+            schedule = dataclasses.replace(schedule, natural_mortality=year.natural_mortality)
+        idle = dynamics.step(progress.state, schedule, 0 * harvest.held, past.multipliers[row])[1]
         outcome = {
             "ssb": year.ssb,
+            "spared": jnp.where(idle.ssb > 0, year.ssb / idle.ssb, 1.0),
             "recruits": year.recruits,
             "f": f,
             "advised": limit,
@@ -276,7 +319,7 @@ def advance(
             "fleet_catch": year.catch,
         }
         if (columns := loop.mean_f_columns) is not None:
-            outcome["mean_f"] = mean_f(year.f_at_age, columns)
+            outcome["mean_f"] = mean_f(year.f_at_age, year.numbers, columns)
         banking = jnp.append(progress.banking[1:], -progress.banking[-1])
         fishery = pattern, f, year.directed_yield
         return Progress(state, *fishery, plan, reported, indices, banking, borrowed), (

@@ -12,6 +12,7 @@ from operating_models.quantities import depletion_of
 Yearly = Float[Array, "replicate year"]
 Flags = Bool[Array, "replicate year"]
 Single = Float[Array, " replicate"]
+OF_FITS = "searched", "misled", "on_bound", "failures"  # left out of the table
 
 
 class Trajectories(eqx.Module):
@@ -27,17 +28,24 @@ class Trajectories(eqx.Module):
         shortfall: What they tried to, but could not.
         bycatch: Fish killed by the bycatch fleets.
         fleet_catch: In each fleet's own unit.
-        estimated_ssb: What the rule was told. NaN in other years.
+        estimated_ssb: The estimate behind a decision, and NaN in other years. If fish are caught
+            before they spawn, it loses the same share to that as the true `ssb` does.
+        perceived_ssb: What the rule was told, which assumes the recent F.
+        decided: A decision first applies in this year.
         assessed: A real assessment was run.
         fallback: It failed, and the fallback rule decided.
+        no_benchmark: The estimate lacked one that the rule needs, so the fallback rule decided.
         faulty: The rule returned NaN, infinity or a negative number.
         fmsy: The truth's, like `unfished_ssb`, `msy` and `ssb_msy`. All have the last year's
             biology and mean recruitment. They are the same for every procedure: bycatch has its
-            mean effort of the last year, without any reduction.
+            mean effort of the last year, without any reduction. If bycatch alone collapses the
+            stock, MSY is zero, and `fmsy` and `ssb_msy` are NaN. All three are NaN if yield has no
+            peak below the largest F allowed.
         mean_f: Of all fleets, over the loop's `mean_f_ages`. None without those.
         blim: The loop's, if it has one.
         searched: The assessment was also run from other stock sizes. None without assessments.
         misled: That found a lower minimum, which was then used.
+        on_bound: The fit was used, although its R0, K or r stopped on a bound that the user set.
         failures: Why each failed fit of a user's own estimator did so. None for other estimators.
     """
 
@@ -65,7 +73,11 @@ class Trajectories(eqx.Module):
     blim: Single | None = eqx.field(default=None, kw_only=True)
     searched: Flags | None = eqx.field(default=None, kw_only=True)
     misled: Flags | None = eqx.field(default=None, kw_only=True)
+    on_bound: Flags | None = eqx.field(default=None, kw_only=True)
     failures: np.ndarray | None = eqx.field(default=None, kw_only=True)
+    perceived_ssb: Yearly | None = eqx.field(default=None, kw_only=True)
+    decided: Flags | None = eqx.field(default=None, kw_only=True)
+    no_benchmark: Flags | None = eqx.field(default=None, kw_only=True)
 
     @property
     def depletion(self) -> Yearly:
@@ -76,6 +88,16 @@ class Trajectories(eqx.Module):
     def bmsy(self) -> Single:
         """`ssb_msy`, under the name that it has in other results."""
         return self.ssb_msy
+
+    @property
+    def lacks_msy(self) -> np.ndarray:
+        """For each replicate, whether its true yield has no peak."""
+        return np.isnan(self.msy)
+
+    @property
+    def was_misled(self) -> bool:
+        """Whether any fit that was searched again had stopped at a higher minimum."""
+        return self.misled is not None and bool(np.any(self.misled))
 
     def is_below(self, limit: float) -> Flags:
         """Whether SSB is below any `blim`, or else below this share of unfished."""
@@ -91,7 +113,7 @@ class Trajectories(eqx.Module):
         arrays = {
             name: np.asarray(getattr(self, name))
             for name in names
-            if name not in ("searched", "misled", "failures") and getattr(self, name) is not None
+            if name not in OF_FITS and getattr(self, name) is not None
         }
         by_fleet = np.moveaxis(arrays.pop("fleet_catch"), -1, 0)
         arrays |= {f"catch_{name}": part for name, part in zip(self.fleets, by_fleet, strict=True)}

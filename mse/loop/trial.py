@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from mse.loop.closed_loop import ClosedLoop
 from mse.loop.logbook import records_of
 from mse.loop.stages import Calendar
-from mse.procedures.estimate import Estimate, estimate_of
-from mse.procedures.information import Asked, Information, Series
+from mse.procedures.estimate import Asked, Estimate, estimate_of
+from mse.procedures.information import Information, Series
 from mse.procedures.procedure import Procedure, Rule
 from operating_models import InputError, OperatingModel
 
@@ -116,7 +116,8 @@ def memory_of(loop: ClosedLoop, procedure: Procedure) -> dict[str, Any]:
     for name in rule.keys() & fallback.keys():
         if rule[name].shape != fallback[name].shape:
             raise InputError(f"the rule and the fallback store {name!r} in different shapes")
-    for name in sorted(asked.memories - {*rule, *fallback}):
+    if unstored := asked.memories - {*rule, *fallback}:
+        name = min(unstored)
         raise InputError(f"the rule recalls {name!r}, but never stores it in an Advice's memory")
     return rule | fallback
 

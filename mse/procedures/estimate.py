@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from mse.harvest import Harvest, take
-from mse.procedures.short_term import Columns, Outlook, mean_f
+from mse.procedures.short_term import Columns, Outlook
 from operating_models import FutureRecruitment, InputError, OperatingModel, State, Year
 from operating_models.checks import position_of
 from operating_models.dynamics.instantaneous import InstantaneousDynamics
 from operating_models.dynamics.interface import Dynamics
-from operating_models.quantities import TABLE_NAMES, depletion_of
+from operating_models.quantities import TABLE_NAMES, at_msy, depletion_of, group_sizes, mean_f
 from operating_models.roots import crossing
 from operating_models.stock import Schedule
 from operating_models.vectorised_batches import in_lanes, widened
@@ -25,13 +25,20 @@ from operating_models.yields import highest_peak, spawning_ratio, steady_year
 QUANTITIES = "ssb", "unfished_ssb", "depletion", "fmsy", "msy", "bmsy"
 
 
+class Asked:
+    """The names that a rule asks for while it is traced. It passes through `jit` as a constant."""
+
+    def __init__(self) -> None:
+        self.estimates, self.memories = set[str](), set[str]()
+
+
 class Estimate(eqx.Module):
     """The stock at the start of the first year that a decision is for.
 
     F is the sum of the directed fleets' F. Those keep their recent proportions, bycatch keeps its
     F, and recruitment is its mean, given the last deviation. Equilibria, the unfished one too, have
     that year's biology. If the procedure has a short-term forecast, that gives `ssb`, `ssb_after`
-    and `catch_at`.
+    and `catch_at`. A benchmark that does not exist is NaN.
 
     Whatever a user's own estimator returns is here too, as `estimate["name"]` or `estimate.name`.
     It is as the function gave it, and takes the place of any value of that name below.
@@ -51,7 +58,9 @@ class Estimate(eqx.Module):
     _stated: dict[str, Scalar] = eqx.field(default_factory=dict)
     _outlook: Outlook | None = None
     _catch_sd: Scalar | None = None
+    _recruits: Float[Array, " group"] | None = None  # of this year, or NaN if not estimated
     _columns: Columns | None = eqx.field(default=None, static=True)
+    _asked: Asked | None = eqx.field(default=None, static=True)
 
     def __getitem__(self, name: str) -> Scalar:
         name = {table: own for own, table in TABLE_NAMES.items()}.get(name, name)
@@ -82,19 +91,18 @@ class Estimate(eqx.Module):
 
     @property
     def fmsy(self) -> Scalar:
-        """The F with the most directed yield at equilibrium."""
-        best = highest_peak(lambda f: self.equilibrium(f).directed_yield, self._cap)
-        return self._stated_or("fmsy", best)
+        """The F with the most directed yield at equilibrium. NaN if yield has no peak."""
+        return self._at_msy("fmsy")
 
     @property
     def msy(self) -> Scalar:
         """The directed yield at equilibrium at `fmsy`."""
-        return self._stated_or("msy", self.equilibrium(self.fmsy).directed_yield)
+        return self._at_msy("msy")
 
     @property
     def bmsy(self) -> Scalar:
         """The SSB of that equilibrium."""
-        return self._stated_or("bmsy", self.equilibrium(self.fmsy).ssb)
+        return self._at_msy("bmsy")
 
     @property
     def catch_sd(self) -> Scalar:
@@ -107,7 +115,7 @@ class Estimate(eqx.Module):
         """The F at which the mean F over the loop's `mean_f_ages`, bycatch included, is this."""
         held = self._mean_f(self._held)
         if self._outlook is not None and self._columns is not None:
-            held = mean_f(self._outlook.bycatch, self._columns)
+            held = self._outlook.mean_bycatch(self._columns)
         return jnp.maximum(mean - held, 0.0) / self._mean_f(self._pattern)
 
     def ssb_after(self, f: Any) -> Scalar:
@@ -122,7 +130,8 @@ class Estimate(eqx.Module):
             return self._outlook.catch_at(f * self._mean_f(self._pattern))
         if not isinstance(self._dynamics, InstantaneousDynamics):
             return self._step(self._state, f)[1].directed_yield
-        parts = self._dynamics, self._state, self._schedule, self._fishing(f), self._multiplier(0)
+        schedule, multiplier = self._conditions(0)
+        parts = self._dynamics, self._state, schedule, self._fishing(f), multiplier
         return in_lanes(
             lambda own: own[0].step(widened(own[1], own), *own[2:])[1].directed_yield, parts
         )
@@ -133,14 +142,18 @@ class Estimate(eqx.Module):
         return steady_year(dynamics, self._schedule, self._fishing(f))
 
     def f_at_spr(self, spr: Any) -> Scalar:
-        """The F with this spawning potential ratio. It is 0 if bycatch alone leaves less."""
+        """The F with this spawning potential ratio. It is 0 if bycatch alone leaves less.
+
+        It is NaN if even the largest F allowed leaves more.
+        """
         if (cohort := self._cohort) is None:
             raise InputError("needs a spawning potential ratio, which this kind of model lacks")
-        return crossing(
+        found = crossing(
             lambda f: spawning_ratio(cohort, self._schedule, self._fishing(f)) - spr,
             jnp.zeros(()),
             self._cap,
         )
+        return jnp.where(found < self._cap, found, jnp.nan)
 
     def rebuilding_f(self, ssb: Any, years: Any) -> Scalar:
         """The largest constant F that leaves `ssb` so many `years` later. It is 0 if none does."""
@@ -153,6 +166,13 @@ class Estimate(eqx.Module):
 
         return crossing(excess, jnp.zeros(()), self._cap)
 
+    def _at_msy(self, name: str) -> Scalar:
+        if self._asked is not None:
+            self._asked.estimates.add(name)
+        best = highest_peak(lambda f: self.equilibrium(f).directed_yield, self._cap)
+        best = self._stated_or("fmsy", best)
+        return self._stated_or(name, at_msy(best, self.equilibrium(best), self._cap)[name])
+
     def _stated_or(self, name: str, derived: Scalar) -> Scalar:
         stated = self._stated.get(name)
         return derived if stated is None else jnp.where(jnp.isnan(stated), derived, stated)
@@ -162,16 +182,30 @@ class Estimate(eqx.Module):
             raise InputError("needs the loop's mean_f_ages")
         if self._cohort is None:
             raise InputError("needs F at age, which this kind of model lacks")
-        return mean_f(fishing[:, None, None] * self._schedule.killed, self._columns)
+        sizes = group_sizes(self._state, self._conditions(0)[0])
+        return mean_f(fishing[:, None, None] * self._schedule.killed, sizes, self._columns)
 
     def _fishing(self, f: Any) -> Array:
         return f * self._pattern + self._held
 
-    def _multiplier(self, later: Any) -> Scalar:
-        return self._recruitment.expected(self._ahead + jnp.asarray(later, float))
+    def _conditions(self, later: Any) -> tuple[Schedule, Scalar]:
+        """The schedule and the multiplier of the curve's recruits, so many years later."""
+        schedule = self._schedule
+        expected = self._recruitment.expected(self._ahead + jnp.asarray(later, float))
+        if self._recruits is None:
+            return schedule, expected
+        total, fishing = self._recruits.sum(), self._fishing(self._recent_f)
+        on_curve = self._dynamics.step(self._state, schedule, fishing, 1.0)[1].recruits
+        is_known = (later == 0) & jnp.isfinite(total) & (on_curve > 0)
+        shares = jnp.where(
+            is_known & (total > 0), self._recruits / total, schedule.recruitment_share
+        )
+        multiplier = jnp.where(is_known, total / on_curve, expected)
+        return dataclasses.replace(schedule, recruitment_share=shares), multiplier
 
     def _step(self, state: State, f: Any, later: Any = 0) -> tuple[State, Year]:
-        return self._dynamics.step(state, self._schedule, self._fishing(f), self._multiplier(later))
+        schedule, multiplier = self._conditions(later)
+        return self._dynamics.step(state, schedule, self._fishing(f), multiplier)
 
 
 def estimate_of(
@@ -210,8 +244,9 @@ def carried_forward(
     """
 
     def one_year(state: State, inputs: Any) -> tuple[State, None]:
-        (catch, reduction), own, multiplier = inputs
-        schedule, held = own or (estimate._schedule, estimate._held)
+        (catch, reduction), known, later = inputs
+        schedule, multiplier = estimate._conditions(later)
+        schedule, held = known or (schedule, estimate._held)
         if keeps_f:
             fishing = estimate._recent_f * estimate._pattern + reduction * held
             return estimate._dynamics.step(state, schedule, fishing, multiplier)[0], None
@@ -219,9 +254,18 @@ def carried_forward(
         harvest = Harvest(estimate._pattern[None], catch[None], *rest)
         return take(estimate._dynamics, state, schedule, harvest, multiplier)[0], None
 
-    state, count = estimate._state, len(plan) - 1
-    if count:
-        multipliers = estimate._multiplier(jnp.arange(count))
-        state = jax.lax.scan(one_year, state, (plan[:-1], between, multipliers))[0]
-    held = plan[-1, 1] * estimate._held
-    return dataclasses.replace(estimate, _state=state, _held=held, _ahead=estimate._ahead + count)
+    if count := len(plan) - 1:
+        state = jax.lax.scan(one_year, estimate._state, (plan[:-1], between, jnp.arange(count)))[0]
+        ahead = estimate._ahead + count
+        estimate = dataclasses.replace(estimate, _state=state, _ahead=ahead, _recruits=None)
+    return dataclasses.replace(estimate, _held=plan[-1, 1] * estimate._held)
+
+
+def without_fishing(estimate: Estimate) -> Estimate:
+    """With no recent F and no bycatch, so that no catch before spawning lowers its SSB."""
+    outlook = estimate._outlook
+    if outlook is not None:
+        outlook = dataclasses.replace(outlook, bycatch=0 * outlook.bycatch)
+    return dataclasses.replace(
+        estimate, _recent_f=0 * estimate._recent_f, _held=0 * estimate._held, _outlook=outlook
+    )

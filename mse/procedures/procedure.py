@@ -19,7 +19,10 @@ from mse.procedures.rules import READ_RECORDS, RULES, checked_parameters
 from mse.procedures.short_term import ShortTermForecast
 from operating_models import InputError
 from operating_models.checks import checked_count, checked_number, position_of
+from operating_models.copying import with_fields
 from operating_models.user_function import named_parameters
+
+Memory = dict[str, Array]
 
 
 class Rule(eqx.Module):
@@ -42,8 +45,8 @@ class Rule(eqx.Module):
         for name in parameters:
             position_of("parameter", name, list(own))
         values = own | parameters
-        for name in (name for name, value in values.items() if value is inspect.Parameter.empty):
-            raise InputError(f"the rule needs a value for {name}")
+        if missing := [name for name, value in values.items() if value is inspect.Parameter.empty]:
+            raise InputError(f"the rule needs a value for {missing[0]}")
         if self.function in RULES.values():
             values = checked_parameters(values, self.function)
         # As arrays, so that other values need no new compilation.
@@ -71,6 +74,8 @@ class Rule(eqx.Module):
         parts = advice if isinstance(advice, tuple) else (advice, bycatch)
         if len(parts) != 2 or any(part is None or jnp.ndim(part) for part in parts):
             raise InputError("must return one catch, or a catch and a multiplier of bycatch F")
+        if jnp.asarray(parts[0]).dtype == bool:
+            raise InputError("must return a catch, but returns true or false")
         return jnp.stack([jnp.asarray(part, float) for part in (*parts, banking)]), memory
 
     @property
@@ -104,12 +109,15 @@ class Procedure(eqx.Module):
         max_decrease: Likewise for a fall.
         max_catch: The highest limit.
         bycatch_multiplier: On bycatch F, from the first year that a decision is for.
-        fallback: Decides when an assessment fails, without an estimate. By default the last limit
-            is kept.
+        fallback: Decides, without an estimate, when an assessment fails or the estimate lacks a
+            benchmark that the rule needs. By default the last limit is kept.
         restarts: Which assessments are also run from other stock sizes, in case they stopped at a
-            higher minimum: "all", "none", or the first and last of a "sample" of replicates.
+            higher minimum: "all", "none", or the first and last of a "sample" of replicates. If any
+            of that sample had, `run_procedures` goes on to all.
         forecast: How the estimate is carried to the year of the TAC. If None, the standing TACs are
             taken, with the last year's biology and recruits from the estimated curve.
+        fail_on_bounds: A fit whose R0, K or r stops on a bound that you gave it has failed. On a
+            default bound it always has.
     """
 
     rule: Rule
@@ -123,6 +131,7 @@ class Procedure(eqx.Module):
     interval: int = eqx.field(static=True)
     management_lag: int = eqx.field(static=True)
     restarts: str = eqx.field(static=True)
+    fail_on_bounds: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -138,6 +147,7 @@ class Procedure(eqx.Module):
         fallback: Rule | None = None,
         restarts: str = "sample",
         forecast: ShortTermForecast | None = None,
+        fail_on_bounds: bool = False,
     ) -> None:
         if not isinstance(rule, Rule) or not isinstance(fallback, Rule | None):
             raise InputError("a rule must be a Rule, as in Rule(my_function, level=0.5)")
@@ -146,7 +156,7 @@ class Procedure(eqx.Module):
         if not isinstance(management_lag, int) or management_lag < 0:
             raise InputError("management_lag: must be a whole number, 0 or more")
         position_of("restarts", restarts, ("sample", "all", "none"))
-        self.restarts, self.forecast = restarts, forecast
+        self.restarts, self.forecast, self.fail_on_bounds = restarts, forecast, fail_on_bounds
         self.rule, self.estimator, self.fallback = rule, estimator, fallback or Rule("last-catch")
         self.interval, self.management_lag = checked_count("interval", interval), management_lag
         self.max_increase, self.max_catch = (
@@ -195,6 +205,10 @@ class Procedure(eqx.Module):
         rule = Rule(self.rule.function, **{**self.rule.parameters, **values})
         return eqx.tree_at(lambda old: old.rule, self, rule)
 
+    def searching_all(self) -> "Procedure":
+        """With every assessment also run from other stock sizes."""
+        return with_fields(self, restarts="all")
+
     def advise(self, seen: Information, failed: Any, standing: Any = 1.0) -> tuple[Array, Array]:
         """The catch limit with the multiplier of bycatch F, and whether the rule's were usable.
 
@@ -209,13 +223,19 @@ class Procedure(eqx.Module):
 
     def outcome(self, seen: Information, failed: Any, standing: Any) -> tuple[Array, Array, Any]:
         """As `decide`, with the share that may be banked or borrowed as a third value."""
+        return self.settled(seen, self.rule.outcome(seen), failed, standing)
+
+    def settled(
+        self, seen: Information, proposed: tuple[Array, Memory], failed: Any, standing: Any
+    ) -> tuple[Array, Array, Any]:
+        """The `outcome`, from what its rule `proposed`."""
         before = {} if seen._records is None else seen._records.memory
 
         def remembering(advice: Array, new: dict[str, Array]) -> tuple[Array, Any]:
             return advice, before | {name: (jnp.array(True), own) for name, own in new.items()}
 
-        outcome = remembering(*self.rule.outcome(seen))
-        if self.is_fitted:
+        outcome = remembering(*proposed)
+        if self.estimator is not None:
             blind = dataclasses.replace(seen, _estimate=None)
             kept = standing / jnp.where(self.bycatch_multiplier > 0, self.bycatch_multiplier, 1.0)
             other = remembering(*self.fallback.outcome(blind, kept))

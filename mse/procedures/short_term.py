@@ -12,8 +12,10 @@ from jaxtyping import Array, Float, Scalar
 
 from estimators import Estimator, Fit
 from mse.harvest import newton_step
+from mse.unweighed import with_weights_filled
 from operating_models import InputError, State, Year
 from operating_models.checks import checked_count, position_of
+from operating_models.quantities import group_sizes, mean_f
 from operating_models.recruitment import Constant
 from operating_models.stock import Schedule
 from operating_models.vectorised_batches import in_lanes, widened
@@ -68,11 +70,6 @@ class ShortTermForecast(eqx.Module):
             raise InputError(f"forecast: recruits_since must be within {known[0]}-{known[-1]}")
 
 
-def mean_f(f_at_age: Array, columns: Columns) -> Array:
-    """Of `[..., fleet, group, age]` F: the fleets' total, averaged over groups and those ages."""
-    return f_at_age[..., columns[0] : columns[1]].sum(axis=-3).mean(axis=(-2, -1))
-
-
 class Start(NamedTuple):
     """The last year that an assessment estimates, and what it assumes of later ones.
 
@@ -100,6 +97,8 @@ class Start(NamedTuple):
         """`rows` are the positions of the last year with a catch, and of the last estimated."""
         (caught, last), history = rows, fitted.history
         stock = fitted.model.applied_to(estimator.stock)
+        before = last - np.arange(len(stock.years))
+        stock = with_weights_filled(stock, (before >= 0) & (before < forecast.biology_years))
         every = stock.with_selectivity(dict.fromkeys(stock.fleet_names, 1.0)).schedule()
         dying = jnp.where(every.killed > 0, every.killed, 1.0)
         every = _fished(dataclasses.replace(every, survival_multipliers=None), 1 / dying)
@@ -141,6 +140,10 @@ class Outlook(eqx.Module):
     bycatch: Float[Array, "fleet group age"]
     recruits: Float[Array, "two draw"]
     survival: Float[Array, "draw older_age"]
+
+    def mean_bycatch(self, columns: Columns) -> Scalar:
+        """The mean F of the bycatch fleets."""
+        return mean_f(self.bycatch, _group_sizes(self.state, self.schedule), columns)
 
     def ssb(self, f: Any) -> Scalar:
         """Of the median numbers at age."""
@@ -189,11 +192,17 @@ def outlook_of(
     own = start.f_at_age[None] * jnp.exp(errors[:, None, None, ages:])
     state = State(numbers[..., 1:], jnp.zeros((forecast.draws, start.schedules[0].first_age)))
     is_bycatch = np.array(start.schedules[0].bycatch, float)[:, None, None]
-    level, bycatch = mean_f(own * (1 - is_bycatch)[None], columns), start.recent_f * is_bycatch
-    pattern = _unit(start.recent_f * (1 - is_bycatch), columns)
+    level = mean_f(own * (1 - is_bycatch)[None], numbers, columns)
+    pattern, bycatch = start.recent_f * (1 - is_bycatch), start.recent_f * is_bycatch
     spread = jnp.where(level > 0, level / jnp.maximum(_median(level), 1e-300), 1.0)
-    later = spread[:, None, None, None] * pattern[None]
+
+    def unit_f(state: State) -> Array:
+        """Each draw's F at age when their median mean F is 1, in the year that starts so."""
+        mean = mean_f(pattern, _group_sizes(state, start.schedules[1]), columns)
+        return spread[:, None, None, None] * (pattern / jnp.where(mean > 0, mean, 1.0))[None]
+
     for step, row in enumerate(range(ahead - 1, len(plan) - 1)):
+        later = unit_f(state)
         directed, held = later * _median(level), bycatch[None] * plan[row, 1]
         if step == 0:
             directed, held = own * (1 - is_bycatch)[None], own * is_bycatch[None]
@@ -203,7 +212,7 @@ def outlook_of(
             directed = later * _taking(year, (later, held, arriving), plan[row, 0], cap)
         state = _varied(year(directed + held, arriving)[0], survival[step])
     ending = bycatch * plan[-1, 1], recruits[count - 1 : count + 1], survival[count]
-    return Outlook(start.dynamics, start.schedules[1], state, later, *ending)
+    return Outlook(start.dynamics, start.schedules[1], state, unit_f(state), *ending)
 
 
 def _taking(year: Any, inputs: tuple[Array, Array, Array], catch: Scalar, cap: Any) -> Scalar:
@@ -257,9 +266,8 @@ def _fished(schedule: Schedule, factors: Array) -> Schedule:
     return dataclasses.replace(schedule, **changes)
 
 
-def _unit(f_at_age: Array, columns: Columns) -> Array:
-    level = mean_f(f_at_age, columns)
-    return f_at_age / jnp.where(level > 0, level, 1.0)
+def _group_sizes(draws: State, schedule: Schedule) -> Array:
+    return group_sizes(State(draws.survivors.mean(axis=0), draws.past_ssb[0]), schedule)
 
 
 def _varied(state: State, survival: Array) -> State:

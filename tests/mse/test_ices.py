@@ -130,6 +130,16 @@ def test_every_replicate_sees_the_real_data_and_its_survey_goes_on_at_their_scal
     assert abs(np.log(pasts.indices["spring"][:, 29:]).mean() + 5) < 0.2
 
 
+@pytest.mark.slow
+def test_with_real_data_the_first_tac_is_the_recorded_catch():
+    pasts = pasts_of(loop_of(initial_catch=None), 4, 0, "replicates")
+    f, numbers = F_AT_AGE[:, 28], NUMBERS[:, 28]
+    total = f + STOCK.natural_mortality[28, 0]
+    caught = numbers * f / total * -np.expm1(-total)
+    mean_weight = caught @ STOCK.weight[28, 0] / caught.sum(axis=1)
+    assert_allclose(pasts.initial_catch, DATA.catch.trawl[2019] * mean_weight)
+
+
 def test_a_rule_reads_the_real_survey_of_an_assessed_year_that_the_loop_repeats():
     def follow_survey(seen):
         return 1e-3 * seen.index("spring", 1)[0]
@@ -176,8 +186,8 @@ def test_the_statistics_of_a_period_are_those_of_ices():
     procedure = Procedure(
         Rule("ices", ftarget=0.9, btrigger=400, banking=0.1), PerfectInformation(), management_lag=1
     )
-    run = mse.run_procedures(loop_of(), {"it": procedure}, 200)["it"]
-    run = dataclasses.replace(run, blim=np.full(200, np.quantile(run.ssb[:, 3:], 0.2)))
+    run = mse.run_procedures(loop_of(), {"it": procedure}, 1000)["it"]
+    run = dataclasses.replace(run, blim=np.full(1000, np.quantile(run.ssb[:, 3:], 0.2)))
     row, below = (
         mse.period_table(run, {"late": range(2023, 2028)}).iloc[0],
         run.ssb[:, 3:] < run.blim[0],
@@ -190,7 +200,7 @@ def test_the_statistics_of_a_period_are_those_of_ices():
             np.median(np.abs(run.catch[:, 3:] / run.catch[:, 2:-1] - 1)),
         ],
     )
-    resamples = np.random.default_rng(0).integers(200, size=(300, 200))
+    resamples = np.random.default_rng(0).integers(1000, size=(300, 1000))
     spread = np.median(run.catch[resamples, 3:], axis=(1, 2)).std()
     assert_allclose(row.catch_median_mc_se, spread, rtol=0.4)
 

@@ -1,0 +1,27 @@
+"""Fits in which a bound, and not the data, has set the size or the growth of the stock."""
+
+import jax
+import numpy as np
+
+from estimators import Estimator, Fit, Parameter
+
+_SIZE_AND_GROWTH = "R0", "K", "r"
+
+
+def on_bounds(estimator: Estimator, fits: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """Which of a batch stopped on a default bound, and which on one that the user gave.
+
+    The least R0 that can supply the catches is no bound, since the data set it.
+    """
+    parts = jax.tree.leaves(estimator, is_leaf=lambda part: isinstance(part, Parameter))
+    ends = [(part.lower, part.upper) for part in parts if isinstance(part, Parameter)]
+    given = np.array([end for pair in ends for end in pair if np.ndim(end) == 0], float)
+    on_default, on_given = np.zeros((2, len(fits.status)), bool)
+    for place, name in enumerate(fits.names):
+        if name in _SIZE_AND_GROWTH and fits.on_bound[:, place].any():
+            table = fits.table()
+            is_stopped = fits.on_bound[:, place] & ~np.asarray(table.get("at_edge", False))
+            is_given = np.isclose(table[[name]], given[None], rtol=1e-4, atol=0).any(axis=1)
+            on_default |= is_stopped & ~is_given
+            on_given |= is_stopped & is_given
+    return on_default, on_given
