@@ -8,18 +8,21 @@ import numpy as np
 import pandas as pd
 
 from mse.evaluation.metrics import Metric, standard_metrics
+from mse.evaluation.worst_year import worst_year
 from mse.loop.trajectories import Trajectories
 from operating_models import InputError
 from operating_models.checks import checked, position_of
 
 REFERENCE_SET = "reference set"
+_ROUNDING = 1e-12
 
 
 class Performance:
     """Metrics with their Monte Carlo errors, which allow for the shared random draws.
 
     A procedure with any faulty decision has no values, since its other replicates are not a fair
-    sample. `n` counts the replicates that have one.
+    sample. `n` counts the replicates that have one. A metric that refers to MSY is over the
+    replicates whose truth has an MSY.
 
     Args:
         runs: By operating model, the results of `run_procedures` for the same replicates.
@@ -99,8 +102,14 @@ class Performance:
     def _best(self, model: str, metric: str, among: Sequence[str]) -> str:
         for name in (among := among or self._procedures):
             position_of("procedure", name, self._procedures)
-        means = [self._values[model, name, metric].mean() for name in among]
-        return among[int(np.argmax(np.nan_to_num(means, nan=-np.inf)))]
+
+        def score(name: str) -> tuple[float, ...]:
+            """A tie goes to the higher yield."""
+            keys = [key for key in (metric, "yield") if key in self._names()]
+            means = [summary(self._values[model, name, key])["value"] for key in keys]
+            return tuple(float(f"{mean:.12g}") for mean in np.nan_to_num(means, nan=-np.inf))
+
+        return max(among, key=score)
 
 
 def shares_of(models: list[str], weights: Mapping[str, float] | None) -> dict[str, float]:
@@ -120,16 +129,22 @@ def weighted(values: Mapping[str, Any], weights: Mapping[str, float]) -> Any:
     return sum(weight * values[model] for model, weight in weights.items())
 
 
-def worst_year(values: Any) -> Any:
-    """Of `[replicate, year]` values, the year with the highest mean. Others pass as they are."""
-    return values if values.ndim == 1 else values[:, values.mean(axis=0).argmax()]
+def is_within(risk: Any, allowed: float) -> Any:
+    """Whether a risk, or each of several, is at most that `allowed`, whatever its rounding."""
+    return risk <= allowed + _ROUNDING
+
+
+def best_within(risk: pd.Series, yields: pd.Series, allowed: float) -> Any:
+    """The label with the most yield among those within the risk, or else among the least risky."""
+    return yields[is_within(risk, max(allowed, risk.min()))].fillna(-np.inf).idxmax()
 
 
 def summary(values: np.ndarray) -> dict[str, Any]:
-    """The mean, its standard error, and how many replicates have a value."""
+    """The mean, its standard error, and how many replicates have a value. Masked ones do not."""
+    values = np.ma.compressed(values)
     error = values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
     return {
-        "value": float(values.mean()),
+        "value": float(values.mean()) if len(values) else np.nan,
         "mc_se": float(error),
         "n": int(np.isfinite(values).sum()),
     }

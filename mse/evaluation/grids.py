@@ -10,9 +10,10 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from mse.evaluation.comparison import shares_of, summary, weighted, worst_year
+from mse.evaluation.comparison import best_within, is_within, shares_of, summary, weighted
 from mse.evaluation.metrics import RISKS
 from mse.evaluation.periods import pooled_median
+from mse.evaluation.worst_year import worst_year
 from mse.loop.closed_loop import ClosedLoop
 from mse.loop.past import Past, pasts_of
 from mse.loop.procedure_checks import as_it_is_now, check_procedure
@@ -159,7 +160,7 @@ class Search:
         for stage in (stage for stage, own in self._found.items() if own):
             found = self._table(stage)
             labels = pd.DataFrame([self.cells[cell] for cell in found.index], found.index)
-            flags = {"is_safe": found[self.grid.risk] <= self.grid.max_risk}
+            flags = {"is_safe": is_within(found[self.grid.risk], self.grid.max_risk)}
             flags["is_best"] = (found.index == best) & (stage == FULL)
             parts.append(pd.concat([labels, found], axis=1).assign(stage=stage, **flags))
         table = pd.concat(parts, ignore_index=True)
@@ -170,8 +171,7 @@ class Search:
 
     def _best_of(self, table: pd.DataFrame) -> int:
         risk = table[self.grid.risk].fillna(np.inf)
-        safe = table.catch_median[risk <= self.grid.max_risk].dropna()
-        return int(safe.idxmax() if len(safe) else risk.idxmin())
+        return int(best_within(risk, table.catch_median, self.grid.max_risk))
 
     def _predicted(self) -> pd.DataFrame:
         screened, name = self._table(SCREEN), self.grid.risk

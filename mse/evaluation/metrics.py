@@ -1,6 +1,7 @@
 """Measures of how a procedure performs."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from mse.loop.trajectories import Trajectories
 from operating_models import InputError
 from operating_models.checks import checked_count, checked_number
+from operating_models.expected_data import window
 from operating_models.stock import span
 
 
@@ -18,14 +20,16 @@ class Metric:
 
     Attributes:
         function: From `Trajectories` to one value for each replicate. If it gives one for each
-            year as well, the year with the highest mean counts.
+            year as well, the year with the highest mean counts, as for risk 3.
         is_share: Reports write it as a percentage.
+        needs_msy: It leaves out the replicates whose true yield has no peak.
     """
 
     name: str
     caption: str
     function: Callable[[Trajectories], Any]
     is_share: bool = False
+    needs_msy: bool = False
 
     def values(self, run: Trajectories) -> np.ndarray:
         """Checked, and NaN in any replicate with a faulty decision."""
@@ -38,7 +42,7 @@ class Metric:
         if values.ndim not in (1, 2) or len(values) != len(run.replicate):
             raise InputError(f"metric {self.name!r} must give one value for each replicate")
         values[np.any(run.faulty, axis=1)] = np.nan
-        return values
+        return np.ma.masked_where(run.lacks_msy, values) if self.needs_msy else values
 
 
 RISKS: dict[str, Callable[[Any], Any]] = {
@@ -59,6 +63,7 @@ def standard_metrics(
     short_years: int = 5,
     long_years: int = 10,
     has_blim: bool = False,
+    periods: Mapping[str, range] | None = None,
 ) -> list[Metric]:
     """The usual ones, for a loop with these projected `years`.
 
@@ -70,6 +75,7 @@ def standard_metrics(
         short_years: How many of the first years are the short term.
         long_years: How many of the last are the long term.
         has_blim: For the captions: the loop has a Blim, which takes the place of `limit`.
+        periods: Any that is named "short" or "long" takes the place of those first or last years.
     """
     checked_number("limit", limit, above=0, below=1)
     if target is not None:
@@ -78,7 +84,8 @@ def standard_metrics(
     if rebuild_by not in years or first_year not in years:
         raise InputError(f"rebuild_by and first_year must be within {span(years)}")
     counted = years[years.index(first_year) :]
-    short, long = checked_count("short_years", short_years), checked_count("long_years", long_years)
+    short = term_of("short", periods or {}) or years[: checked_count("short_years", short_years)]
+    long = term_of("long", periods or {}) or years[-checked_count("long_years", long_years) :]
     floor = "SSB is below Blim" if has_blim else f"SSB is below {100 * limit:g}% of unfished"
     goal = "its level at MSY" if target is None else f"{100 * target:g}% of unfished"
 
@@ -92,6 +99,9 @@ def standard_metrics(
 
     def risk(name: str) -> Callable[[Trajectories], Any]:
         return lambda run: RISKS[name](run.is_below(limit)[:, -len(counted) :])
+
+    def mean_yield(term: range) -> Callable[[Trajectories], Any]:
+        return lambda run: run.catch[:, window("years", term, years)].mean(axis=1)
 
     def safe_yield(run: Trajectories) -> Any:
         return _ratio(np.mean(run.catch * ~run.is_below(limit), axis=1), run.msy) * (run.msy > 0)
@@ -124,26 +134,33 @@ def standard_metrics(
             lambda run: _ratio(run.fallback.sum(axis=1), run.assessed.sum(axis=1)),
         ),
     }
+    of_msy = {"safe_yield", *(name for name in shares if name.startswith("kobe"))}
+    if target is None:
+        of_msy.add("rebuilt")
     return [
         Metric("yield", "Mean yearly yield", lambda run: run.catch.mean(axis=1)),
-        Metric(
-            "short_term_yield",
-            f"Mean yield in {span(years[:short])}",
-            lambda run: run.catch[:, :short].mean(axis=1),
-        ),
-        Metric(
-            "long_term_yield",
-            f"Mean yield in {span(years[-long:])}",
-            lambda run: run.catch[:, -long:].mean(axis=1),
-        ),
+        Metric("short_term_yield", f"Mean yield in {span(short)}", mean_yield(short)),
+        Metric("long_term_yield", f"Mean yield in {span(long)}", mean_yield(long)),
         Metric("bycatch", "Mean yearly bycatch, in numbers", lambda run: run.bycatch.mean(axis=1)),
         Metric(
             "rebuilding_year",
             f"Mean first year with SSB at least {goal}. Never counts as {years.stop}",
             first_rebuilt,
+            needs_msy=target is None,
         ),
-        *(Metric(name, *parts, is_share=True) for name, parts in shares.items()),
+        *(
+            Metric(name, *parts, is_share=True, needs_msy=name in of_msy)
+            for name, parts in shares.items()
+        ),
     ]
+
+
+def term_of(term: str, periods: Mapping[str, range]) -> range | None:
+    """The years of the period named for a `term`, as "long" or "Long-term", if there is one."""
+    named = (
+        years for name, years in periods.items() if re.fullmatch(f"{term}(.?term)?", name, re.I)
+    )
+    return next(named, None)
 
 
 # A stock that is held at MSY is on both thresholds, and must not fall either side by rounding.
@@ -151,7 +168,7 @@ _ROUNDING = 1e-9
 
 
 def _plenty(run: Trajectories) -> Any:
-    """A stock that bycatch alone collapses has no MSY, and is never at its level."""
+    """A stock that bycatch alone collapses has an MSY of zero, and is never at its level."""
     return (run.ssb >= run.ssb_msy[:, None] * (1 - _ROUNDING)) & (run.msy[:, None] > 0)
 
 
@@ -161,7 +178,8 @@ def _kobe(plenty: bool, overfishing: bool) -> Callable[[Trajectories], Any]:
 
 def in_quadrant(run: Trajectories, plenty: bool = True, overfishing: bool = False) -> Any:
     """`[replicate, year]` marks of one Kobe quadrant, by default the green."""
-    hard = run.f > run.fmsy[:, None] * (1 + _ROUNDING)
+    # Where nothing is sustainable there is no FMSY, and any fishing is too much.
+    hard = run.f > np.where(run.msy == 0, 0.0, run.fmsy)[:, None] * (1 + _ROUNDING)
     return (_plenty(run) == plenty) & (hard == overfishing)
 
 

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mse.evaluation.comparison import summary, worst_year
+from mse.evaluation.comparison import summary
 from mse.evaluation.metrics import RISKS
+from mse.evaluation.worst_year import worst_year
 from mse.loop.trajectories import Trajectories
 from operating_models.expected_data import window
 
@@ -25,17 +26,14 @@ def period_table(
 ) -> pd.DataFrame:
     """A row for each period, with medians over its years and replicates together, and its risks.
 
-    `iav` is the median of the catch's yearly change, as a share. F is mean F if the loop has it.
-    Every value is NaN if any decision was faulty.
+    `iav` is the median change in catch from one decision to the next, as a share. F is mean F if
+    the loop has it. Every value is NaN if any decision was faulty.
 
     Args:
         limit: The share of unfished SSB for the risks, if the loop has no Blim.
     """
     catch, rows = np.asarray(run.catch), []
-    before, change = catch[:, :-1], np.abs(np.diff(catch, axis=1))
-    change = np.where(
-        before > 0, change / np.where(before > 0, before, 1), np.where(change, np.inf, 0)
-    )
+    decided, change = _changes(run)
     series: dict[str, Any] = {
         "catch": catch,
         "ssb": run.ssb,
@@ -49,12 +47,26 @@ def period_table(
         for label, risk in RISKS.items():
             found = summary(worst_year(risk(1.0 * run.is_below(limit)[:, own])))
             row[label], row[f"{label}_mc_se"] = found["value"], found["mc_se"]
-        changes = change[:, max(own.start - 1, 0) : own.stop - 1]
+        changes = change[:, (decided >= own.start) & (decided < own.stop)]
         row["iav"] = np.median(changes) if changes.size else np.nan
         row = dict.fromkeys(row, np.nan) if np.any(run.faulty) else row
         ends = {"period": name, "first_year": years[0], "last_year": years[-1]}
         rows.append(ends | row | {"n": len(catch)})
     return pd.DataFrame(rows)
+
+
+def _changes(run: Trajectories) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of the years in which a decision applies, and the catch's change at each.
+
+    It is from the first year of the decision before, or for the first from the year before it.
+    """
+    catch = np.asarray(run.catch)
+    rows = np.arange(len(run.years)) if run.decided is None else np.flatnonzero(run.decided[0])
+    rows = np.append(rows[0] - 1, rows) if rows[0] else rows
+    before, change = catch[:, rows[:-1]], np.abs(np.diff(catch[:, rows], axis=1))
+    change = np.where(change < 1e-8 * before, 0.0, change)  # as closely as a catch is taken
+    from_nothing = np.where(change, np.inf, 0)
+    return rows[1:], np.where(before > 0, change / np.where(before > 0, before, 1), from_nothing)
 
 
 def pooled_median(values: Any) -> tuple[float, float]:

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from mse.evaluation.comparison import shares_of, summary, weighted, worst_year
+from mse.evaluation.comparison import is_within, shares_of, summary, weighted
 from mse.evaluation.metrics import RISKS, in_quadrant
+from mse.evaluation.worst_year import worst_year
 from mse.loop.closed_loop import ClosedLoop
 from mse.loop.past import pasts_of
 from mse.loop.procedure_checks import as_it_is_now, check_procedure
@@ -23,6 +24,7 @@ from operating_models.batching import map_replicates
 from operating_models.checks import checked, checked_count, checked_number, position_of
 
 _GRID, _HALVINGS = 5, 8
+_MOST_PARAMETERS = 10
 _ROUNDS, _MOST_ITERATIONS = 4, 30
 _SMOOTHING = 0.03  # of log SSB
 
@@ -96,6 +98,8 @@ class Tuning:
         ends = checked("bounds", [*self.bounds.values()])
         if ends.shape[1:] != (2,) or (ends[:, 0] >= ends[:, 1]).any():
             raise InputError("bounds need a lower and a higher value for each parameter")
+        if len(ends) > _MOST_PARAMETERS:
+            raise InputError(f"bounds: at most {_MOST_PARAMETERS} parameters can be tuned together")
         if self.method == "bisection" and len(ends) > 1:
             raise InputError("bisection tunes one parameter: use the method 'gradient'")
         if self.method == "gradient" and procedure.is_fitted:
@@ -135,7 +139,7 @@ def tune(
     return Tuned(
         procedure.with_parameters(trials.named(best)),
         trials.named(best),
-        tuned["risk"] <= tuning.allowed,
+        is_within(tuned["risk"], tuning.allowed),
         bool(fresh["risk"] <= tuning.allowed + 2 * error),
         pd.DataFrame([tuned, fresh], pd.Index(["tuning", "fresh"], name="draws")),
         table,
@@ -168,13 +172,13 @@ class _Trials:
             zip(self.tuning.bounds, map(float, self.lower + self.width * point), strict=True)
         )
 
-    def __call__(self, point: Any) -> tuple[bool, float]:
-        """A score: any point within the limit beats any beyond it."""
+    def __call__(self, point: Any) -> tuple[bool, float, float]:
+        """A score: any point within the limit beats any beyond it. Yield settles a tie in risk."""
         if (point := tuple(map(float, point))) not in self.tried:
             self.tried[point] = self.outcome(point, "tuning")
         risk, taken = (self.tried[point][name] for name in ("risk", "yield"))
-        within = risk <= self.tuning.allowed
-        return within, taken if within else -np.nan_to_num(risk, nan=2.0)
+        within = is_within(risk, self.tuning.allowed)
+        return within, 0.0 if within else -round(np.nan_to_num(risk, nan=2.0), 12), taken
 
     def best(self) -> _Point:
         return max(self.tried, key=self)
@@ -189,6 +193,10 @@ class _Trials:
             marks = np.where(np.isnan(run.ssb), np.nan, is_bad)[:, slice(*self.counted)]
             yields[name] = run.catch.mean(axis=1)
             risks[name] = RISKS["risk1" if is_green else self.tuning.risk](marks)
+            if is_green:
+                if run.lacks_msy.all():
+                    raise InputError("green: the true yield has no peak, so there is no Kobe plot")
+                risks[name] = np.ma.masked_where(run.lacks_msy, risks[name])
         found: dict[str, float] = {}
         for label, values in (("yield", yields), ("risk", risks)):
             mean = summary(worst_year(weighted(values, self.weights)))

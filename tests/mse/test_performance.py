@@ -3,8 +3,10 @@
 import dataclasses
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import norm
 
 from experiments.kinds.closed_loop.figures import frontier
 from mse import (
@@ -15,10 +17,14 @@ from mse import (
     Rule,
     Trajectories,
     Tuning,
+    period_table,
     run_procedures,
     standard_metrics,
     tune,
 )
+from mse.evaluation.comparison import best_within
+from mse.evaluation.worst_year import worst_year
+from mse.stochastic_points.simulation import autoregression
 from operating_models import InputError, InstantaneousModel
 from tests.support.loops import noisy_loop
 
@@ -42,7 +48,6 @@ def test_each_metric_equals_a_count_by_hand():
         "yield": 4,
         "risk1": 5 / 12,
         "risk2": 3 / 4,
-        "risk3": 3 / 4,
         "kobe_green": 3 / 12,
         "kobe_orange": 2 / 12,
         "kobe_yellow": 2 / 12,
@@ -54,11 +59,76 @@ def test_each_metric_equals_a_count_by_hand():
         "safe_yield": (6 + 8 + 8 + 18) / 12 / 5,
     }
     assert_allclose(table.value[list(expected)], [*expected.values()])
-    assert_allclose(table.mc_se[["yield", "risk3"]], [np.std([2, 4, 4, 6], ddof=1) / 2, 0.25])
+    assert_allclose(table.mc_se["yield"], np.std([2, 4, 4, 6], ddof=1) / 2)
+
+
+def below_limit(generator, risks, replicates):
+    """Marks that last for some years, with these chances."""
+    normals = generator.standard_normal((replicates, len(risks)))
+    return 1.0 * (autoregression(normals, 0.8) < norm.ppf(risks))
+
+
+@pytest.mark.parametrize(
+    "risks",
+    [
+        np.full(30, 0.05),
+        0.2 * -np.expm1(-np.arange(1, 31) / 5),
+        0.03 + 0.17 * np.exp(-(((np.arange(30) - 10) / 4) ** 2)),
+    ],
+    ids=["level", "rising", "one bad spell"],
+)
+def test_risk_3_of_50_replicates_averages_what_that_of_1000_does(risks):
+    generator = np.random.default_rng(1)
+    few = [below_limit(generator, risks, 50) for _ in range(400)]
+    many = [below_limit(generator, risks, 1000) for _ in range(60)]
+    assert_allclose(worst_year(many[0]).mean(), many[0].mean(axis=0).max())
+    ices, ours = (np.mean([worst_year(marks).mean() for marks in each]) for each in (many, few))
+    plain = np.mean([marks.mean(axis=0).max() for marks in few])
+    assert plain - risks.max() > 0.03
+    assert abs(ours - ices) < 0.015
+    assert abs(ours - risks.max()) < 0.02
+
+
+def test_risk_3_needs_no_correction_where_the_worst_year_is_plain():
+    marks = np.tile([0.0, 1, 0], (20, 1))
+    assert_allclose(worst_year(marks), 1)
+
+
+def test_a_truth_without_a_peak_of_yield_is_left_out_of_what_refers_to_msy():
+    msy = np.array([np.nan, 5, 5, 5])
+    run = made(msy=msy, ssb_msy=8 * msy, fmsy=msy / 40)
+    table = Performance({"one": {"a": run}}).table().set_index("metric")
+    names = ["kobe_red", "rebuilt", "safe_yield", "yield"]
+    assert_allclose(table.value[names], [5 / 9, 1 / 3, (8 + 8 + 18) / 9 / 5, 4])
+    assert table.n[names].tolist() == [3, 3, 3, 4]
+
+
+def test_a_tie_goes_to_the_higher_yield():
+    risk, yields = (
+        pd.Series({"a": 0.3, "b": 0.1 + 0.2, "c": 0.4}),
+        pd.Series({"a": 1, "b": 2, "c": 3}),
+    )
+    assert [best_within(risk, yields, limit) for limit in (0.05, 0.3, 0.5)] == ["b", "b", "c"]
+    found = Performance({"one": {"less": made(), "more": made(CATCH + 1)}})
+    assert set(found.regret("final_depletion").best) == {"more"}
+
+
+def test_the_change_in_catch_is_from_one_decision_to_the_next():
+    catch = np.tile([10.0, 10, 12], (4, 1))
+    run = made(catch, decided=np.tile([True, False, True], (4, 1)), mean_f=None, blim=None)
+    assert_allclose(period_table(run, {"all": run.years}).iav, 0.2)
+
+
+def test_the_long_term_is_that_of_a_period_with_its_name():
+    metrics = standard_metrics(range(2020, 2023), periods={"Long-term": range(2021, 2022)})
+    table = Performance({"one": {"a": made()}}, metrics=metrics).table().set_index("metric")
+    assert table.value.long_term_yield == CATCH[:, 1].mean()
 
 
 def test_risks_count_from_their_first_year_and_a_stock_without_msy_is_never_rebuilt():
-    runs = {"one": {"a": made(msy=np.zeros(4), ssb_msy=np.zeros(4), fmsy=np.zeros(4))}}
+    runs = {
+        "one": {"a": made(msy=np.zeros(4), ssb_msy=np.full(4, np.nan), fmsy=np.full(4, np.nan))}
+    }
     metrics = standard_metrics(range(2020, 2023), first_year=2022)
     table = Performance(runs, metrics=metrics).table().set_index("metric").value
     assert table[["risk2", "rebuilt", "kobe_green", "safe_yield"]].tolist() == [0.25, 0, 0, 0]

@@ -1,0 +1,39 @@
+"""The highest yearly mean of some values, such as ICES's risk 3, from few replicates or many.
+
+The highest of many noisy means is too high, and more so with fewer replicates. ICES takes it from
+1,000. With fewer, this gives what 1,000 would on average, by mixing in an estimate that does not
+have that bias: each replicate's value in the year that the other replicates find worst.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+ICES_REPLICATES = 1000
+_RESAMPLES = 200
+
+
+def worst_year(values: np.ndarray) -> Float[np.ndarray, " replicate"]:
+    """From `[replicate, year]` values, one for each replicate. Their mean is the worst year's.
+
+    Values that have no axis of years pass as they are.
+    """
+    if values.ndim == 1:
+        return values
+    highest = values[:, values.mean(axis=0).argmax()]
+    if not 1 < len(values) < ICES_REPLICATES or not np.isfinite(values).all():
+        return highest
+    # The bias falls with the square root of the replicates.
+    kept = np.sqrt(len(values) / ICES_REPLICATES)
+    mixed = highest + (1 - kept) * (_in_the_worst_year_of_others(values) - highest)
+    average = values.mean(axis=1)
+    return mixed if mixed.mean() >= average.mean() else average
+
+
+def _in_the_worst_year_of_others(values: np.ndarray) -> Float[np.ndarray, " replicate"]:
+    """Each replicate's mean over the years picked by the bootstrap samples that leave it out."""
+    counts = np.random.default_rng(0).poisson(1.0, (len(values), _RESAMPLES)).T
+    counts = counts[counts.any(axis=1)]
+    totals = counts @ values
+    is_worst = np.isclose(totals, totals.max(axis=1, keepdims=True), rtol=1e-9, atol=0)
+    votes = (counts == 0).T @ (is_worst / is_worst.sum(axis=1, keepdims=True))
+    return np.sum(votes * values, axis=1) / votes.sum(axis=1)
