@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
 
 from estimators import Chains, Estimator
 from experiments.studies.schema import Projection
@@ -26,7 +26,8 @@ class Outcome(NamedTuple):
 
     Attributes:
         projection_short: The projected catch could not all be taken.
-        fmsy_at_limit: At some bycatch F, yield was still rising at the largest F allowed.
+        fmsy_at_limit: At some bycatch F, yield was still rising at the largest F allowed, so
+            its MSY and all that refers to it are NaN.
     """
 
     quantities: dict[str, Scalar]
@@ -59,7 +60,8 @@ def reference_name(quantity: str, bycatch_f: list[float], case: int) -> str:
 def quantity_names(parameters: list[str], stock: Stock, bycatch_f: list[float]) -> list[str]:
     """Every quantity of a scenario, in the order of the tables."""
     names = [*parameters, "ssb_unfished", "ssb_final", "ssb_projected", "depletion", "f_final"]
-    names += ["bycatch_gain"] * bool(stock.is_bycatch.any())
+    if stock.is_bycatch.any():
+        names.append("bycatch_gain")
     points = ("msy", "fmsy", "bmsy", "ssb_over_bmsy", "f_over_fmsy")
     return names + [
         reference_name(name, bycatch_f, case) for case in range(len(bycatch_f)) for name in points
@@ -105,11 +107,13 @@ class Evaluation(eqx.Module):
         history: History,
         last_catch: Float[Array, " fleet"],
         multipliers: Any = None,
+        next_recruits: Scalar | None = None,
     ) -> Outcome:
         """Directed fleets go on from the recorded `last_catch`, and bycatch from its last F.
 
         With `catch_in_numbers` they go on from the number of fish in the history's last catch.
         Future recruitment is what the history expects, or its long-run mean times `multipliers`.
+        The first projected year has any `next_recruits` that are not NaN.
         """
         stock, recruitment = self.stock, history.recruitment
         past = jnp.nan_to_num(history.fishing_mortality)  # a VPA has none before its first ages
@@ -119,21 +123,31 @@ class Evaluation(eqx.Module):
         fleets = list(enumerate(stock.fleets))
         if self.catch_in_numbers:
             last_catch = history.catch_at_age[-1].sum(axis=(1, 2))
-        future = project(
-            _in_numbers(stock) if self.catch_in_numbers else stock,
-            model,
-            history,
-            self.years,
-            catch={
-                f.name: self.catch_multiplier * last_catch[i] for i, f in fleets if not f.bycatch
-            },
-            fishing_mortality={
-                f.name: self.bycatch_multiplier * last_f[i] for i, f in fleets if f.bycatch
-            },
-            recruitment_multipliers=None if multipliers is None else recruitment.mean * multipliers,
-            recruitment=recruitment,
-            max_fishing_mortality=self.max_fishing_mortality,
-        )
+
+        def projected(multipliers: Array | None) -> History:
+            return project(
+                _in_numbers(stock) if self.catch_in_numbers else stock,
+                model,
+                history,
+                self.years,
+                catch={
+                    f.name: self.catch_multiplier * last_catch[i]
+                    for i, f in fleets
+                    if not f.bycatch
+                },
+                fishing_mortality={
+                    f.name: self.bycatch_multiplier * last_f[i] for i, f in fleets if f.bycatch
+                },
+                recruitment_multipliers=multipliers,
+                recruitment=recruitment,
+                max_fishing_mortality=self.max_fishing_mortality,
+            )
+
+        future = projected(None if multipliers is None else recruitment.mean * multipliers)
+        if next_recruits is not None:
+            expected = jnp.asarray(recruitment.expected(1 + np.arange(self.years)))
+            change = jnp.nan_to_num(next_recruits / future.recruits[0], nan=1.0, posinf=1.0)
+            future = projected(expected.at[0].multiply(change))
         with_and_without = jnp.array([last_f.sum(), 0.0])
         best = maximum_yield(
             stock,
@@ -162,6 +176,8 @@ class Evaluation(eqx.Module):
             "ssb_projected": future.ssb[-1],
             "f_final": f_final,
         }
+        if "M" in quantities:
+            quantities["M"] = mean_mortality(model.applied_to(stock).natural_mortality)
         if stock.is_bycatch.any():
             quantities["bycatch_gain"] = ratio_to(best.msy[-1], best.msy[-2]) - 1
         for case in range(len(self.bycatch_f)):
@@ -179,6 +195,11 @@ class Evaluation(eqx.Module):
         return Outcome(quantities, ssb, directed, short, best.at_limit.any())
 
 
+def mean_mortality(natural_mortality: Float[Array, "... year group age"]) -> Float[Array, "..."]:
+    """The M that studies compare: that at the last age, averaged over the years and groups."""
+    return natural_mortality[..., -1].mean(axis=(-2, -1))
+
+
 def _in_numbers(stock: Stock) -> Stock:
     fleets = tuple(dataclasses.replace(fleet, catch_unit="numbers") for fleet in stock.fleets)
     return eqx.tree_at(lambda old: old.fleets, stock, fleets)
@@ -193,6 +214,12 @@ def outcomes_of(chains: Chains, evaluation: Evaluation, *multipliers: np.ndarray
     last_catch = chains.observations.catch[-1]
     repeated = np.broadcast_to(last_catch, (*chains.vectors.shape[:2], len(last_catch)))
     return chains.derive(evaluation, repeated, *multipliers)
+
+
+def existing_draws(values: ArrayLike) -> np.ndarray:
+    """The draws of a quantity that are not NaN, as a benchmark can be. One NaN if most are."""
+    known = np.asarray(values)[~np.isnan(values)]
+    return known if 2 * known.size > np.size(values) else np.full(1, np.nan)
 
 
 @compiled

@@ -1,12 +1,15 @@
 """The data files that a study names, read once and remembered for the manifest."""
 
+import dataclasses
 import uuid
 from pathlib import Path
 from typing import Any
 
 from experiments.own_code.functions import OwnFunction
 from experiments.stocks.at_age_tables import conditioned_on
-from experiments.stocks.conditioned import conditioned_of, replaced_recruitment, without_interim
+from experiments.stocks.conditioned import DRAWS, conditioned_of, without_interim
+from experiments.stocks.draws import OtherFitError
+from experiments.storage.results import MANIFEST
 from experiments.studies.schema import years_of
 from operating_models import ConditionedModel, InputError, StockData, bundled_stocks, load_stock
 from operating_models.readers.tables import Table
@@ -26,7 +29,6 @@ class Inputs:
         self._tables: dict[str, Table] = {}
         self._others: list[Path] = []
         self._models: list[OwnFunction] = []
-        self._replaced: dict[str, None] = {}
 
     @property
     def files(self) -> tuple[Path, ...]:
@@ -43,8 +45,8 @@ class Inputs:
 
     @property
     def cautions(self) -> list[str]:
-        """Likewise."""
-        return [*self._remarks("cautions"), *self._replaced]
+        """The cautions of the assessments behind the operating models that were read."""
+        return self._remarks("cautions")
 
     def _remarks(self, kind: str) -> list[str]:
         sentences = (
@@ -77,21 +79,25 @@ class Inputs:
         return self._conditioned[key]
 
     def _assessed(self, source: str, truth: Any, forecast: bool) -> ConditionedModel:
-        if truth.at_age is None:
-            path, remedy = (
-                truth.draws and self.file(truth.draws),
-                "Name them in the truth's `draws`",
-            )
-            return conditioned_of(self.stock(source), path or None, remedy, forecast=forecast)
-        if truth.draws or not truth.fitted_curve:
-            raise InputError("at_age needs a fitted_curve, and has its own draws")
-        return conditioned_on(self.stock(source), truth.at_age, self.table)
-
-    def truth(self, source: str, truth: Any, forecast: bool = True) -> ConditionedModel:
-        """That of a checked `[truth]` table, with a caution for any setting that this replaces."""
-        known = self.conditioned(source, truth, forecast)
-        self._replaced |= dict.fromkeys(replaced_recruitment(known, truth.recruitment))
-        return known
+        data = self.stock(source)
+        if truth.at_age is not None:
+            if isinstance(truth.draws, str) or not truth.fitted_curve:
+                raise InputError("at_age needs a fitted_curve, and has its own draws")
+            found = conditioned_on(data, truth.at_age, self.table)
+            return dataclasses.replace(found, draws=None) if truth.draws is False else found
+        if truth.draws is False:
+            return conditioned_of(data, None, "The study has `draws = false`", forecast=forecast)
+        if isinstance(truth.draws, str):
+            return conditioned_of(data, self.file(truth.draws), forecast=forecast)
+        if (draws := _draws_beside(data)) is None and truth.draws:
+            raise InputError("draws: the stock is not in the folder of a fit that has any")
+        try:
+            return conditioned_of(data, draws, forecast=forecast)
+        except OtherFitError:
+            if truth.draws:
+                raise
+            reason = "They are not about the stock's present estimates"
+            return conditioned_of(data, None, reason, forecast=forecast)
 
     def file(self, name: str) -> Path:
         """The path of any other file."""
@@ -103,7 +109,7 @@ class Inputs:
         return OwnFunction.named(text, self.file, self.reading)
 
     def model_function(self, text: str) -> OwnFunction:
-        """Likewise for an estimator or an operating model, which then counts in `own_code`."""
+        """A user's function for an estimator or an operating model, which counts in `own_code`."""
         self._models.append(self.function(text))
         return self._models[-1]
 
@@ -124,6 +130,14 @@ class Inputs:
         if not file:
             raise InputError(f'{source!r} must be "file.csv:column"')
         return self.table(file), column
+
+
+def _draws_beside(data: StockData) -> Path | None:
+    """The file of draws of the fit in whose folder the stock lies, if there is one."""
+    if not data.files or (folder := data.files[0].resolve().parent).name != "stock":
+        return None
+    is_there = all(folder.with_name(name).is_file() for name in (MANIFEST, DRAWS))
+    return folder.with_name(DRAWS) if is_there else None
 
 
 def about_stock(data: StockData) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Changing some settings and inheriting the rest, for scenarios and for `--set`."""
 
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from operating_models import InputError
@@ -22,13 +22,25 @@ def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
     result = {k: v for k, v in base.items() if k not in replaced or isinstance(v, dict)}
     for key, value in changes.items():
         old = result.get(key)
-        if value is False and old is not None and not isinstance(old, bool):
+        # A truth that names no draws has its fit's, so `false` must stay to say that it has none.
+        is_kept = isinstance(old, bool) or (key == "draws" and isinstance(old, str))
+        if value is False and old is not None and not is_kept:
             del result[key]
         elif isinstance(old, dict) and isinstance(value, dict):
             result[key] = merged(old, value)
         else:
             result[key] = value
     return result
+
+
+def overwritten(first: Mapping[str, Any], second: Mapping[str, Any]) -> Iterator[str]:
+    """The dotted keys whose values in `first` would be lost if it were `merged` with `second`."""
+    result = merged(first, second)
+    for key, old in first.items():
+        if isinstance(old, dict) and isinstance(second.get(key), dict):
+            yield from (f"{key}.{inner}" for inner in overwritten(old, second[key]))
+        elif result.get(key) != old:
+            yield key
 
 
 def nested(key: str, value: Any) -> dict[str, Any]:
@@ -50,6 +62,18 @@ def parse_assignment(text: str) -> tuple[str, Any]:
         return key, tomllib.loads(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError:
         return key, value
+
+
+def parse_assignments(texts: Iterable[str]) -> dict[str, Any]:
+    """The values of some `KEY=VALUE` by key, refusing any that would undo an earlier one."""
+    values: dict[str, Any] = {}
+    for text in texts:
+        key, value = parse_assignment(text)
+        for earlier, old in values.items():
+            if any(overwritten(nested(earlier, old), nested(key, value))):
+                raise InputError(f"--set {text}: would undo --set {earlier}, so give only one")
+        values[key] = value
+    return values
 
 
 def _as_toml(value: Any) -> Any:

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from experiments.stocks.at_age_tables import AtAge
+from experiments.studies.limits import MOST_REPLICATES, CalendarYear
 from operating_models import InputError
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY
 from operating_models.readers.schema import Age
@@ -12,6 +13,8 @@ from operating_models.readers.settings import Distinct, NonNegative, Positive, S
 from operating_models.readers.shared_tables import Recruitment, Span
 from operating_models.recruitment import CURVES
 from operating_models.stock import span
+
+_Age = Annotated[int, Field(ge=0, le=9999)]
 
 
 class Truth(Settings):
@@ -24,6 +27,7 @@ class Truth(Settings):
     recruitment: Recruitment
     condition_on: Literal["fishing_mortality", "catch"] = "fishing_mortality"
     max_fishing_mortality: Positive = MAX_FISHING_MORTALITY
+    allow_collapse: bool | None = None
 
 
 class ConventionalTruth(Truth):
@@ -50,7 +54,7 @@ class ConditionedTruth(Settings):
     """The stock's own `[operating_model]`, or another program's numbers and F `at_age`."""
 
     model: str
-    draws: str | None = None
+    draws: str | bool | None = None
     at_age: AtAge | None = None
     fitted_curve: FittedCurve | None = None
     recruitment: Recruitment | None = None
@@ -66,8 +70,8 @@ class DiscreteTruth(Truth):
 
 
 class _Series(Settings):
-    first_year: int | None = None
-    last_year: int | None = None
+    first_year: CalendarYear | None = None
+    last_year: CalendarYear | None = None
 
     def between(self, years: range) -> range:
         """Its own span, which by default reaches each end of the stock's `years`."""
@@ -78,7 +82,7 @@ class SampledSeries(_Series):
     """A list of errors has one for each of `years`, or else for each year from first to last."""
 
     years: Annotated[list[int], Field(min_length=1), Distinct] | None = None
-    every: int | None = Field(default=None, ge=0)
+    every: int | None = Field(default=None, ge=0, le=1000)
 
 
 class IndexSeries(SampledSeries):
@@ -88,8 +92,8 @@ class IndexSeries(SampledSeries):
 
 
 class AgeSeries(SampledSeries):
-    first_age: int | None = None
-    last_age: int | None = None
+    first_age: _Age | None = None
+    last_age: _Age | None = None
     variance: NonNegative | None = None
     sd: NonNegative | list[NonNegative] | None = None
     sample_size: Positive | list[Positive] | None = None
@@ -105,7 +109,7 @@ class Observation(Settings):
     ages: dict[str, AgeSeries] = Field(default_factory=dict)
     outside_f: OutsideFSeries | None = None
     catch_sd: NonNegative = 0.0
-    draws_per_history: int = Field(default=1, ge=1)
+    draws_per_history: int = Field(default=1, ge=1, le=MOST_REPLICATES)
 
     @model_validator(mode="after")
     def _has_data(self) -> Self:
@@ -125,7 +129,9 @@ class StockChanges(Settings):
 
 
 class ReferencePoints(Settings):
-    bycatch_f: Annotated[list[NonNegative], Distinct] = Field(default=[0.0], min_length=1)
+    bycatch_f: Annotated[list[NonNegative], Distinct] = Field(
+        default=[0.0], min_length=1, max_length=100
+    )
     overfished_below: Positive = 1.0
 
 
@@ -173,6 +179,8 @@ def years_of(name: str, ends: list[int] | None) -> range | None:
     """From a first and a last year, if they are given."""
     if ends is not None and ends[0] > ends[1]:
         raise InputError(f"{name}: must be a first year and then a last")
+    if ends is not None and ends[1] - ends[0] > 9999:
+        raise InputError(f"{name}: must be calendar years")
     return None if ends is None else range(ends[0], ends[1] + 1)
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from experiments.running.jobs import Header, Job, Study
 from experiments.studies.inputs import Inputs
+from experiments.studies.limits import check_replicates
 from operating_models import InputError
 from operating_models.readers.settings import Settings, validated
 
@@ -26,6 +27,7 @@ class SingleStudy(Study):
     ) -> None:
         if list(only):
             raise InputError(f"{origin}: has no scenarios to choose among")
+        check_replicates(origin, header.replicates)
         settings, inputs = validated(self.schema, body, origin), Inputs(folder)
         self.header, self.scenarios = header, {WHOLE: settings.model_dump()}
         self._job = self.prepare(settings, inputs, origin)

@@ -16,6 +16,7 @@ from operating_models import (
     InstantaneousModel,
     Monitoring,
     OperatingModel,
+    RecruitmentVariation,
     Simulator,
     Stock,
     StockData,
@@ -24,7 +25,7 @@ from operating_models import (
 from operating_models.compiling import briefly
 from operating_models.dynamics.custom import CustomModel
 from operating_models.readers.settings import Reasons, within
-from operating_models.readers.shared_tables import variation_reasons
+from operating_models.readers.shared_tables import Recruitment, variation_reasons
 
 
 def operating_model(truth: Any, inputs: Inputs) -> OperatingModel:
@@ -61,12 +62,29 @@ def simulator_of(
     inputs: Inputs,
 ) -> Simulator:
     """Of a checked `[truth]` table. Unless its model is conditioned, it takes the catches."""
-    variation = truth.recruitment and truth.recruitment.build()
+    assessed = source.recruitment if isinstance(source, ConditionedModel) else None
+    variation = variation_of(truth.recruitment, assessed)
     options = {"max_fishing_mortality": truth.max_fishing_mortality, "draws_per_history": draws}
     if isinstance(source, ConditionedModel):
         return source.simulator(monitoring, variation, **options)
     model = operating_model(truth, inputs)
     return Simulator(source.stock, model, monitoring, variation, catch=source.catch, **options)
+
+
+def variation_of(
+    given: Recruitment | None, inherited: RecruitmentVariation | None
+) -> RecruitmentVariation | None:
+    """That of a `recruitment` table, whose missing keys keep their `inherited` values.
+
+    Recruitment that does not vary has no autocorrelation or bias correction to pass on.
+    """
+    if given is None or inherited is None or inherited.sd == 0:
+        return None if given is None else given.build()
+    kept: dict[str, Any] = {
+        "autocorrelation": inherited.autocorrelation,
+        "bias_correction": inherited.bias_correction,
+    }
+    return RecruitmentVariation(**kept | given.model_dump(exclude_unset=True))
 
 
 def check_alike(true: Stock, assumed: Stock) -> None:

@@ -151,14 +151,33 @@ def test_a_loop_without_an_observation_table_has_the_stock_s_own_monitoring(rele
     assert index.sampled_years == [year for year in range(1998, 2031) if year != 2020]
 
 
-def test_a_study_says_which_of_the_fit_s_recruitment_settings_it_replaces(released):
+def test_a_study_s_recruitment_keeps_what_it_does_not_replace_of_the_fit_s(released):
     edit(
         released / "stock/stock.toml", "recruitment_sd =", "autocorrelation = 0.8\nrecruitment_sd ="
     )
-    study = load_study(released / "loop.toml", {"loop.recruitment.sd": 0.5})
-    assert "leaves out the assessment's autocorrelation = 0.8" in study.cautions[-1]
-    study = load_study(released / "study.toml", {"truth.recruitment.sd": 0.5})
-    assert "leaves out the assessment's autocorrelation = 0.8" in study.cautions[-1]
+    edit(
+        released / "stock/stock.toml",
+        "recruitment_sd =",
+        "bias_correction = false\nrecruitment_sd =",
+    )
+    for file, changes, expected in [
+        ("loop.toml", {"loop.recruitment.sd": 0.5}, (0.5, 0.8, False)),
+        ("loop.toml", {"loop.recruitment": {"sd": 0.5, "autocorrelation": 0}}, (0.5, 0, False)),
+        ("study.toml", {"truth.recruitment.sd": 0.5}, (0.5, 0.8, False)),
+    ]:
+        part = load_study(released / file, changes | {"truth.draws": False}).jobs(1)[0].arguments[0]
+        found = (part.loop if file == "loop.toml" else part.simulator).recruitment
+        assert (found.sd, found.autocorrelation, found.bias_correction) == expected
+
+
+def test_a_conditioned_truth_has_its_fit_s_draws_unless_it_says_not(released):
+    def draws(file, changes):
+        part = load_study(released / file, changes).jobs(1)[0].arguments[0]
+        return (part.loop if file == "loop.toml" else part).simulator.alternatives
+
+    assert len(draws("loop.toml", {})[1]) == 10
+    assert draws("loop.toml", {"truth.draws": False}) is None
+    assert draws("study.toml", {"truth.draws": False}) is None  # which names its draws
 
 
 @pytest.mark.parametrize(
