@@ -2,6 +2,14 @@
 
 from typing import Any
 
+# The method of each model that has no `method` key.
+_METHODS = {
+    "state-space": "Laplace",
+    "sra": "profile likelihood",
+    "vpa": "tuned backward calculation",
+    "production": "joint mode",
+}
+
 
 def label_of(quantity: str, last_year: int, horizon: int) -> str:
     """A quantity's name, given the last years of the data and of the projection."""
@@ -38,6 +46,24 @@ def unit_of(quantity: str, about: dict[str, Any]) -> str:
         **dict.fromkeys(("f_final", "fmsy", "r", "M"), "per year"),
     }
     return known.get(base, "")
+
+
+def study_label(quantity: str, about: dict[str, Any], horizon: int) -> str:
+    """As `label_of` in a study, which compares an M that changes by its mean."""
+    if quantity == "M" and about.get("mortality_varies"):
+        return "M, mean over the years"
+    return label_of(quantity, about["last_year"], horizon)
+
+
+def method_of(estimator: dict[str, Any]) -> str:
+    """How an assessment is fitted, such as "joint mode", from its resolved settings."""
+    if ":" in estimator["model"]:
+        return "your own function"
+    if estimator.get("posterior"):
+        return "posterior median"
+    if estimator.get("method") == "laplace" or estimator.get("process_sd") is not None:
+        return "Laplace"
+    return _METHODS.get(estimator["model"], "joint mode")
 
 
 def model_label(model: str) -> str:

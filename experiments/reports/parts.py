@@ -7,6 +7,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from experiments.reports.lettering import lettered
+
 
 @dataclass(frozen=True)
 class Chart:
@@ -14,7 +16,11 @@ class Chart:
 
     name: str
     caption: str
-    draw: Callable[[], Figure]
+    build: Callable[[], Figure]
+
+    def draw(self) -> Figure:
+        """The figure, with fonts for the users' names in it."""
+        return lettered(self.build())
 
 
 @dataclass(frozen=True)
@@ -74,13 +80,15 @@ def quoted(name: str) -> str:
     return f"\N{LEFT DOUBLE QUOTATION MARK}{name}\N{RIGHT DOUBLE QUOTATION MARK}"
 
 
-def higher_minima(opening: str, misled: int, searched: int) -> str:
-    """The alarm that a sample of fits, searched from other stock sizes, found better minima."""
-    return (
+def higher_minima(opening: str, misled: int, searched: int, total: int) -> str:
+    """What searching some of the `total` fits again, from other stock sizes, has found."""
+    found = (
         f"{opening}, {misled:,} of the {searched:,} fits that were tried again from other stock "
-        "sizes had stopped at a higher minimum. Those are corrected, but the rest are unchecked. "
-        'Set estimator.restarts = "all" to check every fit.'
+        "sizes had stopped at a higher minimum. Those are corrected"
     )
+    if searched < total:
+        return f"{found}, but the rest are unchecked. Run the study again to check every fit."
+    return f"{found}, and no fit was left unchecked."
 
 
 def failed_fits(opening: str, messages: Any, total: int) -> str:

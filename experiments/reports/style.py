@@ -2,15 +2,21 @@
 
 import itertools
 import math
+import re
 from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import RendererAgg
+from matplotlib.collections import Collection
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, PercentFormatter
+
+from experiments.reports.lettering import families_for, legible
 
 BLUE, VERMILION, GREEN = "#0072B2", "#D55E00", "#009E73"
 ORANGE, PURPLE, SKY = "#E69F00", "#CC79A7", "#56B4E9"
@@ -30,6 +36,8 @@ STYLE = {
 }
 WIDTH = 10.0
 _MARGINS, _LEGEND = (0.9, 0.15, 0.5, 0.25), 0.4  # inches: left, right, below, above
+_IN_LEGENDS = Line2D, Patch, Collection
+_UNLABELLED = re.compile(r"_nolegend_|_(child|container)\d+")  # as Matplotlib names its own
 
 
 def applied() -> Any:
@@ -88,7 +96,13 @@ def labelled_rows(labels: list[str]) -> tuple[Figure, Axes]:
     whole, figure = height + below + _LEGEND, Figure()
     figure.set_size_inches(WIDTH, whole)
     ruler = RendererAgg(1, 1, figure.dpi).get_text_width_height_descent
-    longest = max(ruler(text, FontProperties(), False)[0] for text in labels) / figure.dpi
+    longest = (
+        max(
+            ruler(legible(text), FontProperties(family=families_for(text)), False)[0]
+            for text in labels
+        )
+        / figure.dpi
+    )
     left = min(longest + 0.2, 0.7 * WIDTH) / WIDTH
     axes = figure.add_axes((left, below / whole, 0.985 - left, height / whole))
     # Ticks would take several times as long to draw.
@@ -110,11 +124,16 @@ def shared_legend(figure: Figure, columns: int = 4) -> None:
     """One legend above the panels, with each label once."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
-        handles, labels = axes.get_legend_handles_labels()
-        entries |= dict(zip(labels, handles, strict=True))
+        # Matplotlib's own list would leave out a user's name that starts with an underscore.
+        drawn = [part for part in axes.get_children() if isinstance(part, _IN_LEGENDS)]
+        for handle in (*drawn, *axes.containers):
+            if (label := str(handle.get_label() or "")) and not _UNLABELLED.fullmatch(label):
+                entries[label] = handle
     if entries:
         above: Any = "outside " * (figure.get_layout_engine() is not None) + "upper center"
-        figure.legend(entries.values(), entries.keys(), loc=above, ncols=columns)
+        legend = figure.legend(entries.values(), [" "] * len(entries), loc=above, ncols=columns)
+        for text, label in zip(legend.get_texts(), entries, strict=True):
+            text.set_text(label)
 
 
 def boxes(axes: Axes, labels: list[str], samples: list[Any]) -> None:

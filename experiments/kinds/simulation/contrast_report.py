@@ -21,14 +21,18 @@ def contrasts_of(results: Results) -> dict[str, pd.DataFrame]:
     return {str(name): rows.set_index("quantity") for name, rows in groups}
 
 
-def added_error(opening: str, view: View, rows: pd.DataFrame) -> str:
+def added_error(opening: str, view: View, control: View, rows: pd.DataFrame) -> str:
     """The error in projected SSB, beyond that of the control."""
     row, years = rows.loc["ssb_projected"], view.settings["projection"]["years"]
+    ahead = f"{years} years ahead" if years > 1 else "ahead"
+    methods = f"The method of both is {view.method}."
+    if view.method != control.method:
+        methods = f"Their methods differ too: {view.method} and {control.method}."
     return (
         f"{opening} adds {points(row.added_error, row.mc_se)} percentage points to the error in "
-        f"spawning biomass projected {f'{years} years ' * (years > 1)}ahead. The median error is "
-        f"{percent(row.error, signed=True)} in {view.name}, and "
-        f"{percent(row.control_error, signed=True)} in its control, {row.control}."
+        f"spawning biomass projected {ahead}. The median error is "
+        f"{percent(row.error, signed=True)} in {view.mention}, and "
+        f"{percent(row.control_error, signed=True)} in its control, {control.label}. {methods}"
     )
 
 
@@ -43,20 +47,24 @@ def kind_of_error(view: View, rows: pd.DataFrame) -> str:
             [f"{points(own)} to {in_words(str(key), view)}" for key, own in errors.items()]
         )
 
-    is_scale = sizes.abs().max() > _LARGE and ratios.reindex(STATUS).abs().max() < _SLIGHT
-    verdict = (
-        "That error is one of scale. It misleads about biomass, catch limits and F, but hardly "
-        "about how depleted the stock is. "
-    )
+    status, verdict = rows.reindex(STATUS), ""
+    moved, margin = status.added_error.abs(), 2 * status.mc_se.fillna(0)
+    if (moved - margin).max() > _SLIGHT:
+        verdict = "Here it also misleads about how depleted the stock is. "
+    elif sizes.abs().max() > _LARGE and (moved + margin).max() < _SLIGHT:
+        verdict = (
+            "For this stock and its history of fishing, that error is one of scale: it misleads "
+            "about the stock's size, but hardly about how depleted it is. "
+        )
     return (
-        f"{verdict * bool(is_scale)}In {view.name} it adds {listed(sizes)}. Among ratios, it adds "
+        f"{verdict}In {view.mention} it adds {listed(sizes)}. Among ratios, it adds "
         f"{listed(ratios)}."
     )
 
 
 def section(views: list[View], contrasts: dict[str, pd.DataFrame]) -> Section:
     """A table of the added errors."""
-    tables = list(contrasts.values())
+    tables, labels = list(contrasts.values()), {view.name: view.label for view in views}
     shown = ["ssb_projected", *SIZES, "R0", "f_final", *RATIOS]
     rows = [
         [
@@ -70,13 +78,13 @@ def section(views: list[View], contrasts: dict[str, pd.DataFrame]) -> Section:
         "A scenario's median relative error less that of its control, in percentage points, with "
         "the Monte Carlo standard error of that difference."
     )
-    about = [["Control", *(own.control.iloc[0] for own in tables)]]
+    about = [["Control", *(labels[own.control.iloc[0]] for own in tables)]]
     counts = [["Data sets compared", *(f"{own.n_compared.max():,}" for own in tables)]]
     return Section(
         "Against the controls",
         [
             "An estimator can be biased even when its model is right. A scenario's control shares "
             "its random draws and that bias, so the difference is the effect under study.",
-            Grid(caption, ["", *contrasts], about + rows + counts),
+            Grid(caption, ["", *(labels[name] for name in contrasts)], about + rows + counts),
         ],
     )

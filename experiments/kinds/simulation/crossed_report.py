@@ -7,12 +7,18 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from experiments.kinds.simulation.findings import case_of, convergence
+from experiments.kinds.simulation.findings import RIGHT_TIMING, WRONG_TIMING, case_of, convergence
 from experiments.kinds.simulation.scenario_view import View, label
 from experiments.reports.maps import error_map, share_map
 from experiments.reports.parts import Chart, Section, percent
 from experiments.storage.results import Results
+from operating_models.checks import listing
 
+_TIMINGS = {
+    "under the wrong timing of density dependence": WRONG_TIMING,
+    "under the right timing": RIGHT_TIMING,
+    "under another kind of model": ("other",),
+}
 _EXPLAINED = {
     "bycatch_gain": " The gain is the share by which MSY rises when bycatch F goes from its "
     "last year's value to zero. Where the true gain is small, relative errors are large.",
@@ -27,32 +33,39 @@ def is_crossed(views: list[View]) -> bool:
 def findings(results: Results, views: list[View]) -> list[str]:
     """The range of bias with the wrong timing of density dependence, and with the right one."""
     sentences = []
-    right = [view for view in views if case_of(view) in ("matched", "approximate")]
-    wrong = [view for view in views if view.name not in {each.name for each in right}]
+    groups = {
+        words: group
+        for words, cases in _TIMINGS.items()
+        if (group := [view for view in views if case_of(view) in cases])
+    }
     for quantity in _quantities(views):
         parts = [
-            f"{spread} {words}" if right and wrong else spread
-            for words, group in (
-                ("under the wrong timing of density dependence", wrong),
-                ("under the right timing", right),
-            )
+            f"{spread} {words}" if len(groups) > 1 else spread
+            for words, group in groups.items()
             if (spread := _spread(group, quantity))
         ]
         if parts:
             sentences.append(f"{label(quantity, views[0])} is off by {', and by '.join(parts)}.")
+    if count := sum(bool(view.assumptions("wrong")) for view in views):
+        sentences.append(
+            f"In {count} of the {len(views)} scenarios, the assessment has a wrong assumption "
+            "other than that timing. The table of scenarios names each."
+        )
+    labels = {view.name: view.label for view in views}
     true = results.selection.query("true_timing and n_compared > 0")
     if len(true):
         low, high = (true.loc[pick] for pick in (true.chosen.idxmin(), true.chosen.idxmax()))
         sentences.append(
             f"Among comparable models, AIC picks the true timing in between {percent(low.chosen)} "
-            f"({low.scenario}) and {percent(high.chosen)} ({high.scenario}) of data sets."
+            f"({labels[low.scenario]}) and {percent(high.chosen)} ({labels[high.scenario]}) of "
+            "data sets."
         )
     return [*sentences, convergence(results)]
 
 
 def sections(results: Results, views: list[View]) -> list[Section]:
     """Maps of bias, of model selection and of convergence."""
-    outlined = _layout(views, lambda view: case_of(view) in ("matched", "approximate"))
+    outlined = _layout(views, lambda view: case_of(view) in RIGHT_TIMING)
     outline = "Outlined cells have the true timing of density dependence."
     if outlined.fillna(True).astype(bool).all(axis=None):
         outlined, outline = outlined.map(lambda _: False), ""
@@ -71,15 +84,17 @@ def sections(results: Results, views: list[View]) -> list[Section]:
         )
         for quantity in _quantities(views)
     ]
+    methods = list(dict.fromkeys(view.method for view in views))
     close = [
         Chart(
             f"estimable-{quantity}",
-            "Where it can be estimated: the share of all data sets whose fit converged to within "
-            f"a factor of two of the truth. A true value of zero has no such range. {outline}",
+            f"Where it can be estimated by {listing(methods)}: the share of all data sets whose "
+            "fit converged to within a factor of two of the truth. A true value of zero has no "
+            f"such range. {outline}",
             partial(
                 share_map,
                 _layout(views, partial(_close_share, quantity=quantity)),
-                _layout(views, lambda view: f"of {view.shown:,}"),
+                _layout(views, lambda view: f"of {view.shown:,}, {view.method}"),
                 outlined,
                 f"{label(quantity, views[0])} within a factor of two",
             ),
@@ -87,7 +102,9 @@ def sections(results: Results, views: list[View]) -> list[Section]:
         for quantity in _quantities(views)
         if quantity.startswith("Md")
     ]
-    parts = [Section("Bias", bias), *[Section("Estimability", close)] * bool(close)]
+    parts = [Section("Bias", bias)]
+    if close:
+        parts.append(Section("Estimability", close))
     if len(results.selection):
         chosen = results.selection.set_index("scenario").reindex([view.name for view in views])
         chart = Chart(
@@ -148,6 +165,7 @@ def _spread(views: list[View], quantity: str) -> str:
     known = [view for view in views if not math.isnan(view.bias(quantity))]
     ranked = sorted(known, key=lambda view: view.bias(quantity))
     ends = [
-        f"{percent(v.bias(quantity), signed=True)} ({v.name})" for v in ranked[:1] + ranked[1:][-1:]
+        f"{percent(v.bias(quantity), signed=True)} ({v.label})"
+        for v in ranked[:1] + ranked[1:][-1:]
     ]
     return " to ".join(ends)

@@ -32,7 +32,7 @@ def parameters(views: list[View], names: list[str]) -> Figure:
     figure, axes = style.panels(len(names), 3, height=0.35 * len(views) + 0.9, sharey=True)
     for panel, name in zip(axes, names, strict=True):
         style.boxes(
-            panel, [view.name for view in views], [view.estimate[name].dropna() for view in views]
+            panel, [view.label for view in views], [view.estimate[name].dropna() for view in views]
         )
         true = [view.summary.median_true[name] for view in views]
         panel.plot(
@@ -63,7 +63,7 @@ def confounding(pairs: list[tuple[View, str]]) -> Figure:
 
 def _error_boxes(axes: Axes, views: list[View], quantity: str) -> None:
     axes.axvline(0, color="black", lw=0.8)
-    style.boxes(axes, [view.name for view in views], [view.errors(quantity) for view in views])
+    style.boxes(axes, [view.label for view in views], [view.errors(quantity) for view in views])
     axes.set(title=label(quantity, views[0]), xlabel="Error of the estimate")
     axes.locator_params(axis="x", nbins=5)
     style.as_percent(axes.xaxis)

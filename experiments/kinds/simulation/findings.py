@@ -7,8 +7,16 @@ import numpy as np
 import pandas as pd
 
 from experiments.kinds.simulation.contrast_report import added_error, contrasts_of, kind_of_error
-from experiments.kinds.simulation.model_forms import density_ages, dynamics_of, timing
-from experiments.kinds.simulation.scenario_view import View, label, views_of
+from experiments.kinds.simulation.model_forms import (
+    density_ages,
+    differ_only_in_timing,
+    dynamics_of,
+    has_truths_form,
+    timing,
+)
+from experiments.kinds.simulation.scenario_view import View, in_words, views_of
+from experiments.reports.labels import method_of
+from experiments.reports.lettering import tag_keys
 from experiments.reports.parts import failed_fits, higher_minima, number, percent
 from experiments.storage.results import Results
 from operating_models.checks import listing
@@ -16,7 +24,7 @@ from operating_models.checks import listing
 _CASES = {
     "ignored": "When density-dependent mortality is real but the assessment ignores it",
     "misplaced": "When the assessment has density-dependent mortality at the wrong time",
-    "matched": "When the assessment has the same form as the truth",
+    "matched": "When the assessment has the truth's dynamics",
     "approximate": "When the assessment has other dynamics, but the true timing",
     "needless": "When the assessment allows for density-dependent mortality that is not there",
     "other": "When the assessment is another kind of model",
@@ -26,43 +34,80 @@ _MISTAKES = {
     "misplaced": "Density-dependent mortality at the wrong time",
     "needless": "Allowing for density-dependent mortality that is not there",
 }
+RIGHT_TIMING = "matched", "approximate"
+WRONG_TIMING = tuple(_MISTAKES)
 _MOST_NAMED = 4
 _FEW_REPLICATES = 100
+_NO_PEAK = (
+    "Replicates whose true or estimated yield still rises at the largest F allowed, and which so "
+    "are left out of errors and verdicts that refer to that MSY"
+)
 
 
 def findings(results: Results, views: list[View]) -> list[str]:
     """The main result first, then the other cases, stock status and convergence."""
     usable = [view for view in views if _projects(view)]
-    groups = defaultdict(list)
-    for view in usable:
-        groups[case_of(view)].append(view)
-    sentences = _against_controls(contrasts_of(results), groups)
-    sentences += [_bias(_CASES[case], groups[case]) for case in _CASES if groups[case]]
+    sentences = [*_against_controls(contrasts_of(results), usable), *_by_case(usable)]
     sentences += filter(None, (_unprojected(view) for view in views if not _projects(view)))
     if status := _worst_status(usable):
         sentences.append(status)
     return [*sentences, convergence(results)]
 
 
-def _against_controls(
-    contrasts: dict[str, pd.DataFrame], groups: dict[str, list[View]]
-) -> list[str]:
+def _against_controls(contrasts: dict[str, pd.DataFrame], views: list[View]) -> list[str]:
     """For each case, the scenario whose control is least biased. The first also by quantity."""
     sentences: list[str] = []
+    named = {view.name: view for view in views}
     for case in _CASES:
         paired = {
-            view.name: abs(contrasts[view.name].control_error["ssb_projected"])
-            for view in groups[case]
-            if view.name in contrasts and contrasts[view.name].n_compared["ssb_projected"]
+            name: abs(rows.control_error["ssb_projected"])
+            for name, rows in contrasts.items()
+            if rows.n_compared["ssb_projected"] and case_of(named[name]) == case
         }
-        if paired:
-            view = next(
-                own for own in groups[case] if own.name == min(paired, key=paired.__getitem__)
-            )
-            opening = _MISTAKES.get(case, f"The change from its control to {view.name}")
-            own = [added_error(opening, view, contrasts[view.name])]
-            sentences += own + [kind_of_error(view, contrasts[view.name])] * (not sentences)
+        if not paired:
+            continue
+        rows = contrasts[min(paired, key=paired.__getitem__)]
+        view, control = (named[rows[side].iloc[0]] for side in ("scenario", "control"))
+        opening = f"The change from its control to {view.label}"
+        if case_of(control) in RIGHT_TIMING and differ_only_in_timing(
+            view.settings, control.settings
+        ):
+            opening = _MISTAKES.get(case, opening)
+        sentences.append(added_error(opening, view, control, rows))
+        if len(sentences) == 1:
+            sentences.append(kind_of_error(view, rows))
     return [*filter(None, sentences)]
+
+
+def _by_case(views: list[View]) -> list[str]:
+    """The errors of each group of scenarios whose assessments stand alike to their truths."""
+    wrong = {view.name: view.assumptions("wrong") for view in views}
+    if len({tuple(words) for words in wrong.values() if words}) > _MOST_NAMED:
+        vague = "a wrong assumption, which the table of scenarios names"
+        wrong = {name: [vague] if words else [] for name, words in wrong.items()}
+    groups = defaultdict(list)
+    for case in _CASES:
+        for view in sorted(views, key=lambda view: not wrong[view.name]):
+            if case_of(view) == case:
+                groups[_opening(view, wrong[view.name])].append(view)
+    sentences = [_bias(opening, group) for opening, group in groups.items()]
+    if len(views) > 1 and (count := sum(map(bool, wrong.values()))):
+        tally = f"In {count} of the {len(views)} scenarios, the assessment has a wrong assumption."
+        first = next(place for place, group in enumerate(groups.values()) if wrong[group[0].name])
+        sentences[first] = f"{tally} {sentences[first]}"
+    return sentences
+
+
+def _opening(view: View, wrong: list[str]) -> str:
+    case, fixed = case_of(view), view.assumptions("true")
+    if wrong and case == "matched":
+        return f"When the assessment has {listing(wrong)}"
+    if wrong:
+        return f"{_CASES[case]}, and also has {listing(wrong)}"
+    opening = _CASES[case]
+    if case == "matched" and "assumptions" in view.about and not view.assumptions("unchecked"):
+        opening = "When the assessment has the same form as the truth"
+    return f"{opening}, with {listing(fixed)}" if fixed else opening
 
 
 def _projects(view: View) -> bool:
@@ -70,13 +115,17 @@ def _projects(view: View) -> bool:
 
 
 def _unprojected(view: View) -> str:
-    """For an estimator that gives some quantities, but no population to project."""
+    """For an estimator with no population to project, or a truth whose projection dies out."""
     errors = view.summary.median_relative_error.dropna()[:_MOST_NAMED]
+    if view.has_died("ssb_final"):
+        return ""
+    if view.has_died("ssb_projected"):
+        errors = view.summary.median_relative_error[["ssb_final", "depletion"]].dropna()
     parts = [
-        f"{percent(error, signed=True)} for {label(str(name), view)}"
+        f"{percent(error, signed=True)} for {in_words(str(name), view)}"
         for name, error in errors.items()
     ]
-    return f"In {view.name}, the median error is {listing(parts)}." if parts else ""
+    return f"In {view.mention}, the median error is {listing(parts)}." if parts else ""
 
 
 def convergence(results: Results) -> str:
@@ -84,21 +133,29 @@ def convergence(results: Results) -> str:
     converged, total = (results.fits.status == "converged").sum(), len(results.fits)
     infinite = np.sum(results.fits.get("infinite", 0))
     ran_off = f", and {infinite:,} ran off to an infinite stock, so rank above all others"
-    return (
-        f"{converged:,} of {total:,} fits converged{ran_off * bool(infinite)}. Errors are medians "
-        f"over those fits, of {results.manifest['replicates']:,} simulated data sets in each "
-        "scenario."
-        + " Each ± is a Monte Carlo standard error."
-        * ("contrasts.csv" in results.tables)
+    sentence = (
+        f"{converged:,} of {total:,} fits converged{ran_off if infinite else ''}. Errors are "
+        f"medians over those fits, of {results.manifest['replicates']:,} simulated data sets in "
+        f"each scenario. {_methods(results)}"
     )
+    if "contrasts.csv" in results.tables:
+        sentence += " Each ± is a Monte Carlo standard error."
+    return sentence
+
+
+def _methods(results: Results) -> str:
+    every = results.manifest["settings"].values()
+    methods = list(dict.fromkeys(method_of(settings["estimator"]) for settings in every))
+    return f"The {'method is' if len(methods) == 1 else 'methods are'} {listing(methods)}."
 
 
 def alarms(results: Results) -> list[str]:
-    """Unmixed chains, Hessians that are not positive definite, and fits at a higher minimum."""
+    """Truths that collapse, unmixed chains, bad Hessians, and fits left at a higher minimum."""
     fits = results.fits
     unmixed = fits.status == "not_mixed"
     indefinite = fits.get("indefinite", unmixed & False)
     return [
+        *filter(None, map(_collapse, views_of(results))),
         *_counted(
             "Data sets whose chains did not converge, and are left out",
             unmixed.groupby(fits.scenario, sort=False).sum().to_dict(),
@@ -112,6 +169,22 @@ def alarms(results: Results) -> list[str]:
     ]
 
 
+def _collapse(view: View) -> str:
+    if view.has_died("ssb_final"):
+        return (
+            f"The true stock in {view.mention} dies out by {view.last_year}, so errors in its "
+            "SSB and depletion have no meaning, and are left out."
+        )
+    if view.has_died("ssb_projected"):
+        return (
+            f"The true stock in {view.mention} dies out under the projected catch, so there is "
+            f"no error in SSB in {view.horizon}. Lower projection.catch_multiplier or its years."
+        )
+    if view.settings["truth"].get("allow_collapse") and (view.fits.catch_shortfall > 0).all():
+        return f"The true stock in {view.mention} never supplies all of the recorded catches."
+    return ""
+
+
 def _failures(fits: pd.DataFrame) -> list[str]:
     """What an estimator said of the fits that it failed."""
     if "message" not in fits:
@@ -123,21 +196,21 @@ def _failures(fits: pd.DataFrame) -> list[str]:
     ]
 
 
-def _higher_minima(fits: pd.DataFrame) -> list[str]:
-    """Where every replicate was searched again, none is left in doubt."""
+def _higher_minima(fits: pd.DataFrame, *, all_searched: bool = False) -> list[str]:
+    """Of the scenarios that have fits left unchecked, or else of those that have none."""
     if "misled" not in fits:
         return []
     return [
-        higher_minima(f"In {name}", own.misled.sum(), own.searched.sum())
+        higher_minima(f"In {name}", own.misled.sum(), own.searched.sum(), len(own))
         for name, own in fits.groupby("scenario", sort=False)
-        if own.misled.any() and not own.searched.all()
+        if own.misled.any() and own.searched.all() == all_searched
     ]
 
 
 def _counted(text: str, flags: dict[str, int]) -> list[str]:
     counts = [f"{count:,} in {name}" for name, count in flags.items() if count]
     many = f"{sum(flags.values()):,} in {len(counts)} scenarios"
-    return [f"{text}: {many if len(counts) > _MOST_NAMED else listing(counts)}."] * bool(counts)
+    return [f"{text}: {many if len(counts) > _MOST_NAMED else listing(counts)}."] if counts else []
 
 
 def cautions(results: Results) -> list[str]:
@@ -151,30 +224,35 @@ def cautions(results: Results) -> list[str]:
         given = view.summary[view.summary.median_estimate.notna()]
         if own := [name for name in given.index[given.median_true.isna()] if name != "CR"]:
             sentences.append(
-                f"In {view.name}, these estimates have no true value to be compared with: "
+                f"In {view.label}, these estimates have no true value to be compared with: "
                 f"{listing(own)}. They are in the tables."
             )
     sentences += _counted(
         "Fits that did not converge are left out of the medians, which can bias them",
         {
-            view.name: (view.fits.status != "converged").sum()
+            view.label: (view.fits.status != "converged").sum()
             - np.sum(view.fits.get("infinite", 0))
             for view in views
         },
     )
     sentences += _counted(
         "Fits that ran off to an infinite stock count in medians, but not in RMSE, boxes or bands",
-        {view.name: np.sum(view.fits.get("infinite", 0)) for view in views},
+        {view.label: np.sum(view.fits.get("infinite", 0)) for view in views},
     )
     for column, text in (
         ("catch_shortfall", "Replicates whose true stock could not supply the recorded catches"),
         ("true_projection_short", "True projections in which the catch could not all be taken"),
         ("estimated_projection_short", "Estimated projections with catch that could not be taken"),
         ("at_edge", "Fits whose R0 is the least that can supply the catches"),
-        ("fmsy_at_limit", "Replicates in which FMSY is the largest F allowed, not a peak of yield"),
+        ("fmsy_at_limit", _NO_PEAK),
     ):
-        sentences += _counted(text, {view.name: (view.fits[column] > 0).sum() for view in views})
-    return sentences
+        sentences += _counted(text, {view.label: (view.fits[column] > 0).sum() for view in views})
+    sentences += _counted(
+        "Fits in which bycatch alone would collapse the stock, and which so have no FMSY or BMSY",
+        {view.label: (view.estimate.msy == 0).sum() for view in views},
+    )
+    sentences += _higher_minima(results.fits, all_searched=True)
+    return sentences + tag_keys(view.title for view in views)
 
 
 def case_of(view: View) -> str:
@@ -182,13 +260,13 @@ def case_of(view: View) -> str:
     models = view.settings["truth"], view.settings["estimator"]
     true, assumed = (timing(model, view.about["first_age"]) for model in models)
     is_own = models[0].get("natural_mortality") or ":" in models[0].get("curve", "")
-    if (dynamics := dynamics_of(view.settings))[1] is None or is_own:
+    if dynamics_of(view.settings)[1] is None or is_own:
         return "other"
     if true - assumed:
         return "misplaced" if assumed else "ignored"
     if assumed - true:
         return "needless"
-    return "matched" if dynamics[0] == dynamics[1] else "approximate"
+    return "matched" if has_truths_form(view.settings) else "approximate"
 
 
 def _bias(opening: str, views: list[View]) -> str:
@@ -203,7 +281,8 @@ def _bias(opening: str, views: list[View]) -> str:
         ages = set(density_ages(settings["estimator"])) - set(density_ages(settings["truth"]))
         medians = views[0].summary.median_estimate
         values = [f"Md{age} is {number(medians[f'Md{age}'], 2)}" for age in sorted(ages)]
-        sentence += f" The median estimate of {listing(values)}." * bool(values)
+        if values:
+            sentence += f" The median estimate of {listing(values)} ({views[0].method})."
     return sentence
 
 
@@ -211,8 +290,8 @@ def _errors(views: list[View], quantity: str) -> str:
     def words(view: View) -> str:
         error = view.bias(quantity)
         if abs(error) < 0.005:
-            return f"right to within 1% in {view.name}"
-        return f"{percent(abs(error))} too {'high' if error > 0 else 'low'} in {view.name}"
+            return f"right to within 1% in {view.mention}"
+        return f"{percent(abs(error))} too {'high' if error > 0 else 'low'} in {view.mention}"
 
     if len(views) <= _MOST_NAMED:
         return listing([words(view) for view in views])
@@ -228,9 +307,9 @@ def _worst_status(views: list[View]) -> str:
         rows = status[(status.measure == "overfished") & (status.bycatch_f == view.bycatch_f[0])]
         for row in rows.dropna().itertuples():
             if row.year == view.last_year:
-                now.append((row.misjudged, view.name))
+                now.append((row.misjudged, view.label))
             elif row.year > view.last_year:
-                ahead.append((row.missed, view.name, row.year))
+                ahead.append((row.missed, view.label, row.year))
     if not now:
         return ""
     share, name = max(now, key=lambda entry: entry[0])

@@ -1,11 +1,14 @@
 """When density dependence acts in a scenario's models, and which fits can be compared."""
 
 import json
+from collections import Counter
 from typing import Any
 
 from estimators.models import settings_class
+from experiments.studies.schema import TRUTHS
 
-_FORM_KEYS = ("model", "density_dependence", "density_dependence_age", "steepness")
+_TIMING_KEYS = ("model", "density_dependence", "density_dependence_age")
+_FORM_KEYS = (*_TIMING_KEYS, "steepness")
 _SEARCH_KEYS = (
     "standard_errors",
     "pilots",
@@ -42,9 +45,29 @@ def timing(model: dict[str, Any], first_age: int) -> set[str]:
     return {f"during age {age}" for age in density_ages(model)}
 
 
+def differ_only_in_timing(one: dict[str, Any], other: dict[str, Any]) -> bool:
+    """Whether two scenarios are alike but for when their assessments have density dependence."""
+    estimators = one["estimator"], other["estimator"]
+    keys = estimators[0].keys() & estimators[1].keys() - {*_TIMING_KEYS, *_SEARCH_KEYS}
+    tables = "stock", "stock_changes", "truth", "observation", "projection", "reference_points"
+    return (
+        dynamics_of(one) == dynamics_of(other)
+        and has_truths_form(one) == has_truths_form(other)
+        and all(estimators[0][key] == estimators[1][key] for key in keys)
+        and all(one.get(key) == other.get(key) for key in tables)
+    )
+
+
+def has_truths_form(settings: dict[str, Any]) -> bool:
+    """Whether a scenario's assessment runs the same equations as its truth, timing aside."""
+    true, assumed = dynamics_of(settings)
+    return true == assumed and (assumed == "discrete" or settings["estimator"]["model"] in TRUTHS)
+
+
 def comparable_groups(scenarios: dict[str, dict[str, Any]]) -> list[list[str]]:
     """Scenarios that fit the same data with the same likelihood, and differ only in form."""
-    groups: dict[str, list[str]] = {}
+    groups: dict[tuple[str, int], list[str]] = {}
+    repeats: Counter[tuple[str, str]] = Counter()
     for name, settings in scenarios.items():
         estimator = settings["estimator"]
         if estimator.get("posterior") or not settings_class(estimator["model"]).has_aic:
@@ -52,5 +75,8 @@ def comparable_groups(scenarios: dict[str, dict[str, Any]]) -> list[list[str]]:
         likelihood = {k: v for k, v in estimator.items() if k not in _FORM_KEYS + _SEARCH_KEYS}
         data = [settings.get(key) for key in ("stock", "stock_changes", "truth", "observation")]
         key = json.dumps([data, dynamics_of(settings), likelihood], sort_keys=True)
-        groups.setdefault(key, []).append(name)
+        # The same model again would tie with itself, so it starts another set.
+        form = json.dumps([estimator.get(part) for part in _FORM_KEYS], sort_keys=True)
+        repeats[key, form] += 1
+        groups.setdefault((key, repeats[key, form]), []).append(name)
     return [names for names in groups.values() if len(names) > 1]

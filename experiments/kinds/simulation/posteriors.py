@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from estimators import Chains
-from experiments.studies.evaluation import Evaluation, Outcome, outcomes_of
+from experiments.studies.evaluation import Evaluation, Outcome, existing_draws, outcomes_of
 
 
 def posterior_outcomes(
@@ -15,6 +15,7 @@ def posterior_outcomes(
     """Posterior medians; standard deviations with central 95% intervals; and unmixed chains.
 
     A replicate with no chains keeps its values `at_mode`. A flag is set if most draws have it.
+    A benchmark is over the draws that have one, and is missing unless most do.
     """
     medians, count = jax.tree.map(np.array, at_mode), len(at_mode.ssb)
     ranges = {name: np.full((count, 3), np.nan) for name in at_mode.quantities}
@@ -24,7 +25,11 @@ def posterior_outcomes(
             continue
         drawn, unmixed[position] = outcomes_of(chains, evaluation), bool(chains.problems())
         for stored, values in zip(jax.tree.leaves(medians), jax.tree.leaves(drawn), strict=True):
-            stored[position] = np.median(values.astype(float), axis=(0, 1))
+            stored[position] = (
+                values.mean() > 0.5 if values.dtype == bool else np.median(values, axis=(0, 1))
+            )
         for name, values in drawn.quantities.items():
-            ranges[name][position] = values.std(), *np.quantile(values, [0.025, 0.975])
+            known = existing_draws(values)
+            medians.quantities[name][position] = np.median(known)
+            ranges[name][position] = known.std(), *np.quantile(known, [0.025, 0.975])
     return medians, ranges, unmixed

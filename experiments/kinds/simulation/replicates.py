@@ -17,10 +17,11 @@ from estimators.restarts import is_chosen, search_again
 from estimators.results import catchability_name
 from experiments.kinds.simulation.posteriors import posterior_outcomes
 from experiments.kinds.simulation.scenario import Scenario
-from experiments.studies.evaluation import Evaluation, Outcome
+from experiments.studies.evaluation import Evaluation, Outcome, mean_mortality
 from experiments.studies.truths import at_shared_f, shortfall_share
-from operating_models import Observations, Simulator
+from operating_models import History, Observations, Simulator
 from operating_models.batching import map_replicates, repeated
+from operating_models.quantities import NEXT_RECRUITS
 
 _SCENARIOS_REMEMBERED = 64
 _FIT_COLUMNS = ["status", "on_bound", "objective", "aic", "largest_gradient", "evaluations"]
@@ -100,9 +101,13 @@ def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
     true = map_replicates(_evaluate, evaluation, (true_models, truths, last_catch))
     averaged &= estimator.averages_selectivity
     evaluation = Evaluation(estimator.stock, scenario.settings, averaged)
-    estimated = map_replicates(_evaluate, evaluation, (fits.model, fits.history, last_catch))
+    stated = dict(fits.quantities)
+    population: tuple[Any, ...] = fits.model, fits.history, last_catch
+    if NEXT_RECRUITS in stated:
+        population += None, stated.pop(NEXT_RECRUITS)
+    estimated = map_replicates(_evaluate, evaluation, population)
     table = fits.table()
-    columns = _FIT_COLUMNS + ["message"] * (fits.message is not None)
+    columns = _FIT_COLUMNS if fits.message is None else [*_FIT_COLUMNS, "message"]
     table = table[columns].assign(at_edge=table.get("at_edge", False), indefinite=False)
     table = table.assign(searched=searched, misled=misled, infinite=estimator.is_infinite(fits))
     ranges: dict[str, np.ndarray] = {}
@@ -128,11 +133,11 @@ def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
     known = {
         catchability_name(own.survey): own.catchability for own in simulator.monitoring.indices
     }
-    known["M"] = _true_mortality(simulator, true_models)
+    known["M"] = true.quantities.get("M", _true_mortality(simulator, truths))
     for name in known.keys() & {*estimated.quantities, *fits.quantities}:
         true.quantities[name] = np.broadcast_to(known[name], len(replicates))
     if not sampler:
-        estimated = estimated.with_stated(fits.quantities)
+        estimated = estimated.with_stated(stated)
     table.index = pd.Index(replicates, name="replicate")
     table["catch_shortfall"] = prepared.shortfall + shortfall_share(truths)
     table["true_projection_short"] = true.projection_short
@@ -141,11 +146,10 @@ def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
     return Chunk(scenario.name, table, true, estimated, ranges)
 
 
-def _true_mortality(simulator: Simulator, models: Any) -> Any:
-    """At the last age. A mortality of the user's own varies, so has no one value."""
-    if (own := getattr(models, "adult_mortality", None)) is not None:
-        return own
-    return np.nan if getattr(models, "own_mortality", None) else simulator.stock.adult_mortality
+def _true_mortality(simulator: Simulator, truths: History) -> Any:
+    """Of a model that has no parameter for it: the stock's, or what a user's function gave."""
+    realised = truths.natural_mortality
+    return mean_mortality(simulator.stock.natural_mortality if realised is None else realised)
 
 
 def _evaluate(evaluation: Evaluation, item: tuple[Any, ...]) -> Outcome:

@@ -16,10 +16,10 @@ from experiments.kinds.simulation import (
 from experiments.kinds.simulation.findings import alarms, cautions
 from experiments.kinds.simulation.findings import findings as listed_findings
 from experiments.kinds.simulation.model_forms import density_ages
+from experiments.kinds.simulation.scenario_table import scenario_table
 from experiments.kinds.simulation.scenario_view import View, label, views_of
 from experiments.reports.parts import Chart, Grid, Section, number, percent, with_error
 from experiments.storage.results import Results
-from operating_models.checks import listing
 
 __all__ = ["alarms", "cautions", "convergence_section", "coverage_sections", "findings", "sections"]
 
@@ -45,17 +45,18 @@ def sections(results: Results) -> list[Section]:
     contrasts = contrast_report.contrasts_of(results)
     controlled = [contrast_report.section(views, contrasts)] if contrasts else []
     if crossed_report.is_crossed(views):
-        study = Section("The study", [results.manifest["description"]])
+        study = [*filter(None, [results.manifest["description"]]), scenario_table(views)]
         parts = [*crossed_report.sections(results, views), *controlled]
-        parts += [*coverage_sections(views), convergence_section(views)]
-        return [study, *parts] if results.manifest["description"] else parts
+        parts += [Section("The study", study), *coverage_sections(views)]
+        return [*parts, convergence_section(views)]
+    has_parameters = any(view.estimate.R0.notna().any() for view in views)
     return [
         _overview(results, views),
         *controlled,
         _trajectories(views),
         _errors(views),
         *coverage_sections(views),
-        *[_parameters(views)] * any(view.estimate.R0.notna().any() for view in views),
+        *([_parameters(views)] if has_parameters else []),
         _status(views),
         convergence_section(views),
     ]
@@ -72,39 +73,6 @@ def _paged(name: str, caption: str, draw: Callable[..., Figure], items: list) ->
 
 
 def _overview(results: Results, views: list[View]) -> Section:
-    def model(view: View, side: str) -> str:
-        strengths = view.settings[side].get("density_dependence", {})
-        details = [
-            f"Md{age} = {value:g}" if side == "truth" else f"with Md{age}"
-            for age, value in strengths.items()
-        ]
-        if (age := view.settings[side].get("density_dependence_age")) is not None:
-            details.append(f"density dependence on entering age {age}")
-        own = {key: view.settings[side].get(key) for key in ("curve", "natural_mortality")}
-        details += [
-            f"{key} from {text}"
-            for key, text in own.items()
-            if isinstance(text, str) and ":" in text
-        ]
-        details += ["with M"] * (side == "estimator" and bool(own["natural_mortality"]))
-        details += ["by Laplace"] * (view.settings[side].get("method") == "laplace")
-        return ", ".join([view.settings[side]["model"], *details])
-
-    def projection(view: View) -> str:
-        settings = view.settings["projection"]
-        text = f"{settings['years']} years at {percent(settings['catch_multiplier'])} of last catch"
-        text += " in numbers" * settings.get("catch_in_numbers", False)
-        if not view.about["has_bycatch"]:
-            return text
-        share = settings["bycatch_multiplier"]
-        return f"{text}, {f'{percent(share)} of last bycatch F' if share else 'no bycatch'}"
-
-    header = ["Scenario", "Truth", "Assessment", "Projection"]
-    rows = [[v.name, model(v, "truth"), model(v, "estimator"), projection(v)] for v in views]
-    if any(view.settings["description"] for view in views):
-        header.append("Description")
-        rows = [[*row, v.settings["description"]] for row, v in zip(rows, views, strict=True)]
-    stocks = listing(list(dict.fromkeys(view.about["stock"] for view in views)))
     return Section(
         "The study",
         [
@@ -114,13 +82,7 @@ def _overview(results: Results, views: list[View]) -> Section:
                 f"Error in spawning stock biomass (SSB), as estimate / truth - 1. {_BOXES}",
                 partial(error_figures.headline, views),
             ),
-            Grid(
-                f"Scenarios for {stocks}. All share their random draws. Md is density-dependent "
-                "mortality at the age named. Projections have no recruitment deviations.",
-                header,
-                rows,
-                labels=len(header),
-            ),
+            scenario_table(views),
         ],
     )
 
@@ -137,7 +99,7 @@ def _trajectories(views: list[View]) -> Section:
     usable = [view for view in views if not math.isnan(view.bias("ssb_projected"))]
     if len(usable) > 1:
         worst = max(usable, key=lambda view: abs(view.bias("ssb_projected")))
-        caption = f"SSB in {worst.name}, the scenario with the largest error in projected SSB."
+        caption = f"SSB in {worst.mention}, the scenario with the largest error in projected SSB."
         parts.append(Chart("largest-error", caption, partial(series_figures.close_up, worst)))
     return Section("Biomass and fishing mortality", parts)
 
@@ -160,7 +122,7 @@ def _errors(views: list[View]) -> Section:
         ),
         Grid(
             "Median relative errors, with Monte Carlo standard errors in percentage points.",
-            ["", *(view.name for view in views)],
+            ["", *(view.label for view in views)],
             [*rows, ["Converged fits", *(v.converged for v in views)]],
         ),
     ]
@@ -179,13 +141,13 @@ def coverage_sections(views: list[View]) -> list[Section]:
             "How often the 95% interval holds the truth, with its Monte Carlo standard error in "
             "percentage points. In brackets are the fits that have an interval, if some do not."
         )
-        grids.append(Grid(caption, ["", *(view.name for view in page)], rows))
-    return [Section("Coverage of every quantity", grids)] * bool(grids)
+        grids.append(Grid(caption, ["", *(view.label for view in page)], rows))
+    return [Section("Coverage of every quantity", grids)] if grids else []
 
 
 def _coverage(view: View, quantity: str) -> str:
     row = view.summary.reindex([quantity]).iloc[0]
-    lacking = f" ({row.n_intervals:,.0f})" * bool(0 < row.n_intervals < row.n)
+    lacking = f" ({row.n_intervals:,.0f})" if 0 < row.n_intervals < row.n else ""
     return with_error(row.coverage, row.coverage_mc_se) + lacking
 
 
@@ -230,7 +192,7 @@ def _status(views: list[View]) -> Section:
                 for column in ("true_share", "missed", "false_alarm")
             ]
             counts = f"{overfished.n_compared:,} of {overfished.n:,}"
-            rows.append([view.name, f"{bycatch_f:g}", counts, *shares])
+            rows.append([view.label, f"{bycatch_f:g}", counts, *shares])
     levels = {view.settings["reference_points"]["overfished_below"] for view in views}
     level = "a set share of BMSY" if len(levels) > 1 else f"{percent(min(levels))} of BMSY"
     return Section(
@@ -248,8 +210,8 @@ def _status(views: list[View]) -> Section:
             ),
             Grid(
                 "Status in the last year of data, as shares of the fits compared. A problem is "
-                "missed when it is real but not found. Fits that failed, or in which bycatch "
-                "alone would collapse the stock, are not compared.",
+                "missed when it is real but not found. Fits that failed are not compared, nor "
+                "those in which the truth or the estimate has no FMSY.",
                 [
                     *("Scenario", "Bycatch F", "Compared"),
                     *("Truly overfished", "Missed", "False alarm"),
@@ -270,7 +232,8 @@ def convergence_section(views: list[View]) -> Section:
         bounded = good.on_bound.str.split(", ").explode().loc[lambda names: names != ""]
         rows.append(
             [
-                view.name,
+                view.label,
+                view.method,
                 f"{len(fits):,}",
                 f"{len(good):,}",
                 ", ".join(f"{count:,} {name}" for name, count in failures.items()) or "0",
@@ -279,9 +242,17 @@ def convergence_section(views: list[View]) -> Section:
                 number(fits.evaluations.median()),
             ]
         )
-    header = ["Scenario", "Fits", "Converged", "Failed", "On a bound", "Median evaluations"]
+    header = [
+        "Scenario",
+        "Method",
+        "Fits",
+        "Converged",
+        "Failed",
+        "On a bound",
+        "Median evaluations",
+    ]
     caption = (
         "A fit has converged when its projected gradient is small at a finite optimum. The "
         "parameters most often on a bound are named. Failed fits keep their rows in the tables."
     )
-    return Section("Convergence", [Grid(caption, header, rows)])
+    return Section("Convergence", [Grid(caption, header, rows, labels=2)])

@@ -64,7 +64,11 @@ def build_scenario(
     inputs: Inputs,
 ) -> Scenario:
     """Apply a scenario's `layers` of settings to the `shared` ones, and check the result."""
-    file = validated(schema.ScenarioFile, functools.reduce(merged, layers, shared), origin)
+    contents = functools.reduce(merged, layers, shared)
+    descriptions = [layer.get("description") for layer in layers]
+    if len(texts := [text for text in descriptions if isinstance(text, str) and text]) > 1:
+        contents["description"] = " ".join(texts)
+    file = validated(schema.ScenarioFile, contents, origin)
     own = functools.reduce(merged, layers)
     truth = truth_settings(file.truth, own.get("truth", {}), origin)
     assumed = estimator_settings(
@@ -82,7 +86,7 @@ def build_scenario(
     with naming(origin, "truth"):
         known = None
         if isinstance(truth, schema.ConditionedTruth):
-            known = inputs.truth(file.stock, truth, forecast=False)
+            known = inputs.conditioned(file.stock, truth, forecast=False)
         draws = file.observation.draws_per_history
         simulator = simulator_of(truth, known or data, monitoring, draws, inputs)
     with naming(origin, "estimator.stock"):
@@ -129,4 +133,12 @@ def _described(truth: Any, simulator: Simulator) -> dict[str, Any]:
             }
         }
     )
-    return truth.model_dump() | form
+    settings: dict[str, Any] = truth.model_dump() | form
+    if truth.recruitment is not None:
+        settings["recruitment"] |= {
+            "autocorrelation": float(simulator.recruitment.autocorrelation),
+            "bias_correction": simulator.recruitment.bias_correction,
+        }
+    if truth.draws is None and truth.at_age is None and simulator.alternatives is not None:
+        settings["draws"] = True
+    return settings

@@ -5,9 +5,12 @@ from typing import Any
 
 import pandas as pd
 
-from experiments.reports.labels import label_of, model_label, unit_of
+from experiments.reports.labels import method_of, model_label, study_label, unit_of
+from experiments.reports.parts import quoted
 from experiments.storage.results import Results
 from experiments.studies.evaluation import reference_name
+from experiments.studies.schema import ScenarioFile
+from operating_models.quantities import DIED_OUT
 
 
 @dataclass(frozen=True)
@@ -49,18 +52,46 @@ class View:
         return self.settings["reference_points"]["bycatch_f"]
 
     @property
+    def label(self) -> str:
+        """Its name for readers, in which each level of a sweep has the setting that it is of."""
+        levels = self.about.get("levels", {})
+        swept = [f"{factor} = {level}" for factor, level in levels.items() if _is_swept(factor)]
+        named = "/".join(level for factor, level in levels.items() if not _is_swept(factor))
+        return ", ".join(filter(None, [named, *swept])) if swept else self.name
+
+    @property
+    def mention(self) -> str:
+        """Its label within a sentence."""
+        return self.name if self.label == self.name else quoted(self.label)
+
+    @property
+    def method(self) -> str:
+        """How its assessment is fitted, such as `joint mode`."""
+        return method_of(self.settings["estimator"])
+
+    @property
     def title(self) -> str:
-        """The name and both models."""
+        """Its label and both models."""
         truth, estimator = (self.settings[side]["model"] for side in ("truth", "estimator"))
-        return f"{self.name}: {truth} truth, {model_label(estimator)} fit"
+        gap = " " if self.label == self.name else "\n"
+        return f"{self.label}:{gap}{truth} truth, {model_label(estimator)} fit"
+
+    def assumptions(self, verdict: str) -> list[str]:
+        """Those of its assessment that are "wrong", "true" or "unchecked"."""
+        return self.about.get("assumptions", {}).get(verdict, [])
+
+    def has_died(self, quantity: str) -> bool:
+        """Whether the median truth has died out by its `ssb_final` or its `ssb_projected`."""
+        true = self.summary.median_true
+        return bool(true[quantity] < DIED_OUT * true["ssb_unfished"])
 
     def bias(self, quantity: str) -> float:
         """The median relative error."""
         return float(self.summary.median_relative_error[quantity])
 
     def errors(self, quantity: str) -> pd.Series:
-        """Relative errors, where the true value is not zero."""
-        true = self.true[quantity]
+        """Relative errors, where the true value is not zero, if the summary compares any."""
+        true = self.true[quantity] if self.summary.n_compared[quantity] else 0 * self.true[quantity]
         return (self.estimate[quantity] / true.where(true != 0) - 1).dropna()
 
     def true_references(self, quantity: str) -> dict[float, float]:
@@ -70,6 +101,11 @@ class View:
             value: self.summary.median_true[reference_name(quantity, cases, case)]
             for case, value in enumerate(cases)
         }
+
+
+def _is_swept(factor: str) -> bool:
+    table, dot, _ = factor.partition(".")
+    return factor == "stock" or (bool(dot) and table in ScenarioFile.model_fields)
 
 
 def views_of(results: Results) -> list[View]:
@@ -106,7 +142,7 @@ def views_of(results: Results) -> list[View]:
 
 def label(quantity: str, view: View) -> str:
     """A quantity's name for readers."""
-    return label_of(quantity, view.last_year, view.horizon)
+    return study_label(quantity, view.about, view.horizon)
 
 
 def in_words(quantity: str, view: View) -> str:

@@ -1,5 +1,6 @@
 """A simulation-estimation study: its scenarios, its jobs and its tables."""
 
+import dataclasses
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from experiments.kinds.simulation.assumptions import assumptions_of
 from experiments.kinds.simulation.contrasts import Errors, contrasts_table
 from experiments.kinds.simulation.replicates import run_chunk
 from experiments.kinds.simulation.scenario import Scenario, build_scenario
@@ -20,10 +22,12 @@ from experiments.kinds.simulation.tables import (
 )
 from experiments.running.jobs import Header, Job, Outputs, Study, chunked
 from experiments.storage.results import Streamed
+from experiments.studies.collapse import check_no_collapse
 from experiments.studies.evaluation import quantity_names
 from experiments.studies.idle_settings import IdleSettings
 from experiments.studies.inputs import Inputs, about_stock
-from experiments.studies.scenarios import Levels, prefixes_of, scenarios_of
+from experiments.studies.limits import MOST_FITS, check_replicates, check_size
+from experiments.studies.scenarios import DESIGN_KEYS, Levels, control_of, prefixes_of, scenarios_of
 from operating_models import InputError
 from operating_models.checks import naming, position_of, suggestion
 
@@ -36,13 +40,12 @@ class SimulationStudy(Study):
     def __init__(
         self, header: Header, body: dict[str, Any], folder: Path, origin: str, only: Iterable[str]
     ) -> None:
+        check_replicates(origin, header.replicates)
         listed, inputs = scenarios_of(body, origin, self.separator), Inputs(folder)
-        shared = {
-            key: value
-            for key, value in body.items()
-            if key not in ("scenarios", "factors", "sweep")
-        }
-        wanted = list(only)
+        shared = {key: value for key, value in body.items() if key not in DESIGN_KEYS}
+        wanted, self._file = list(only), origin
+        counts = {"scenarios": len(wanted or listed), "replicates": header.replicates}
+        check_size(origin, counts, MOST_FITS)
         for name in wanted:
             if name not in listed:
                 raise InputError(f"{origin}: has no scenario {name!r}. {suggestion(name, listed)}")
@@ -51,16 +54,20 @@ class SimulationStudy(Study):
         for name, (levels, layers) in listed.items():
             where = f"{origin}, scenario {name}"
             try:
-                part = self._finished(build_scenario(name, shared, layers, where, inputs), levels)
-                with naming(where, "control"):
-                    position_of("scenario", part.settings["control"] or name, list(listed))
-                every.append(part)
+                part = build_scenario(name, shared, layers, where, inputs)
+                if control := part.settings["control"]:
+                    with naming(where, "control"):
+                        part.settings["control"] = control_of(control, name, listed, self.separator)
+                every.append(self._finished(part, levels))
             except InputError as error:
                 if not wanted or name in wanted:
                     raise
                 unusable.append(f"{error}. That scenario is not being run.")
         self._built = {part.name: part for part in every if not wanted or part.name in wanted}
         self._stated: dict[str, set[str]] = {}  # by scenario, all that its estimator gave
+        self._unchecked = list(self._built.values())  # for a truth that collapses
+        self._searched = 0  # the replicates whose sample has been searched again
+        self._misled: set[str] = set()  # the scenarios in which that found a better minimum
         # Taken from every scenario, so that running only some gives the same rows for those.
         ages = {
             int(age)
@@ -89,8 +96,7 @@ class SimulationStudy(Study):
         self.scenarios = {name: part.settings for name, part in self._built.items()}
         self.changes = {name: part.changes for name, part in self._built.items()}
         self.about = {
-            name: about_stock(part.data) | {"levels": listed[name][0]}
-            for name, part in self._built.items()
+            name: _about(part) | {"levels": listed[name][0]} for name, part in self._built.items()
         }
 
     def _finished(self, scenario: Scenario, levels: Levels) -> Scenario:
@@ -108,9 +114,49 @@ class SimulationStudy(Study):
             for own, every in super().heirs()
         ]
 
+    def first_jobs(self) -> list[Job]:
+        """There are none, but no fit may start until every truth is known to be possible."""
+        for part in self._unchecked:
+            if not part.settings["truth"].get("allow_collapse"):
+                with naming(f"{self._file}, scenario {part.name}", "truth"):
+                    check_no_collapse(part.simulator, part.effort, part.fished_like)
+        self._unchecked = []
+        return []
+
+    def search_jobs(self, chunk_size: int) -> list[Job]:
+        """The usual `jobs`, to learn which scenarios must have every fit searched again."""
+        is_due = self._searched != self.header.replicates and bool(self._sampled())
+        return self.jobs(chunk_size) if is_due else []
+
+    def learn_from_search(self, outputs: Outputs) -> None:
+        self._searched = self.header.replicates
+        for name in self._sampled():
+            if any(chunk.fits.misled.any() for chunk in outputs.of(name)):
+                self._misled.add(name)
+
+    def _sampled(self) -> list[str]:
+        """The scenarios in which only a sample of the fits is searched again."""
+        return [
+            name
+            for name, part in self._built.items()
+            if part.settings["estimator"]["restarts"] in (None, "sample")
+            and part.estimator.has_restarts
+            and name not in self._misled
+        ]
+
     def jobs(self, chunk_size: int) -> list[Job]:
-        named = {name: (scenario, self.header.seed) for name, scenario in self._built.items()}
+        named = {
+            self._job_name(name): (
+                _searching_all(scenario) if name in self._misled else scenario,
+                self.header.seed,
+            )
+            for name, scenario in self._built.items()
+        }
         return chunked(run_chunk, named, self.header.replicates, chunk_size)
+
+    def _job_name(self, scenario: str) -> str:
+        """No scenario's own name has a line break."""
+        return f"{scenario}\nsearching all" if scenario in self._misled else scenario
 
     def tables(self, outputs: Outputs) -> dict[str, Any]:
         controls = {
@@ -153,9 +199,9 @@ class SimulationStudy(Study):
 
     def _estimates(self, outputs: Outputs) -> Iterator[pd.DataFrame]:
         # Every piece needs the same columns, although only some scenarios may have intervals.
-        asked = any(next(outputs.of(name)).intervals for name in self._built)
+        asked = any(next(outputs.of(self._job_name(name))).intervals for name in self._built)
         for name, scenario in self._built.items():
-            for chunk in in_pieces(outputs.of(name)):
+            for chunk in in_pieces(outputs.of(self._job_name(name))):
                 table = _labelled(estimates_table(chunk, self._quantities(scenario)), name)
                 lacking = ("se", "lower", "upper") if asked and not chunk.intervals else ()
                 yield table.assign(**dict.fromkeys(lacking, np.nan))
@@ -163,7 +209,7 @@ class SimulationStudy(Study):
     def _series(self, outputs: Outputs) -> Iterator[pd.DataFrame]:
         for name, scenario in self._built.items():
             if kept := scenario.settings["report"]["series"]:
-                for chunk in in_pieces(outputs.of(name)):
+                for chunk in in_pieces(outputs.of(self._job_name(name))):
                     yield _labelled(series_table(chunk, scenario.data.stock.years[0], kept), name)
 
     def _quantities(self, scenario: Scenario) -> list[str]:
@@ -174,7 +220,7 @@ class SimulationStudy(Study):
     def _tables_of(self, scenario: Scenario, outputs: Outputs) -> tuple[dict[str, Any], Errors]:
         settings, chunks = scenario.settings, []
         yearly = YearlyTables(scenario.data.stock.years[0], settings["reference_points"])
-        for chunk in in_pieces(outputs.of(scenario.name)):
+        for chunk in in_pieces(outputs.of(self._job_name(scenario.name))):
             yearly.add(chunk)
             chunks.append(without_series(chunk))
         draws = settings["observation"]["draws_per_history"]
@@ -190,6 +236,20 @@ class SimulationStudy(Study):
         return {"summary.csv": summary, "fits.parquet": fits} | yearly.finish(), Errors(
             errors, draws
         )
+
+
+def _about(scenario: Scenario) -> dict[str, Any]:
+    stocks = scenario.simulator.stock, scenario.estimator.stock
+    varies = any(np.ptp(stock.natural_mortality[..., -1], axis=0).any() for stock in stocks)
+    return about_stock(scenario.data) | {
+        "assumptions": assumptions_of(scenario),
+        "mortality_varies": bool(varies or scenario.settings["truth"].get("natural_mortality")),
+    }
+
+
+def _searching_all(scenario: Scenario) -> Scenario:
+    estimator = scenario.settings["estimator"] | {"restarts": "all"}
+    return dataclasses.replace(scenario, settings=scenario.settings | {"estimator": estimator})
 
 
 def _labelled(table: pd.DataFrame, scenario: str) -> pd.DataFrame:

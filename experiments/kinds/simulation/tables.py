@@ -12,9 +12,14 @@ from experiments.kinds.simulation.monte_carlo_error import median_error, quantil
 from experiments.kinds.simulation.replicates import Chunk
 from experiments.kinds.simulation.series import BANDS, SERIES
 from experiments.studies.evaluation import Outcome
+from operating_models.quantities import DIED_OUT
 
 _PIECE = 1000
 _AMOUNTS = ("R0", "K", "ssb_unfished", "ssb_final", "ssb_projected", "msy", "bmsy")
+_FOLLOWING_SSB = {
+    "ssb_final": ("ssb_final", "depletion", "ssb_over_bmsy"),
+    "ssb_projected": ("ssb_projected",),
+}
 
 
 def in_pieces(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
@@ -93,6 +98,7 @@ def summary_table(
     coverage are over the first of those alone.
     """
     rows, errors, chunk = [], {}, _joined(chunks)
+    meaningless = _of_a_dead_stock(chunk.true.quantities)
     for quantity in quantities:
         every = estimates_table(chunk, [quantity])
         infinite, converged = chunk.fits.infinite.to_numpy(), every.status == "converged"
@@ -100,7 +106,8 @@ def summary_table(
         if quantity.partition("_at_")[0] in _AMOUNTS:
             every.loc[infinite & (every.estimate > 0), "estimate"] = np.inf
         good, ranked = every[converged], every[converged | infinite]
-        relative = (ranked.estimate / ranked.true.where(ranked.true != 0) - 1).dropna()
+        comparable = (ranked.true != 0) & (quantity.partition("_at_")[0] not in meaningless)
+        relative = (ranked.estimate / ranked.true.where(comparable) - 1).dropna()
         errors[quantity] = relative.set_axis(every.replicate[relative.index])
         histories, finite = every.replicate // draws_per_history, relative[converged]
         squares, clusters = finite.to_numpy() ** 2, histories[finite.index].to_numpy()
@@ -133,6 +140,16 @@ def summary_table(
             }
         rows.append(row)
     return pd.DataFrame(rows), pd.DataFrame(errors)
+
+
+def _of_a_dead_stock(true: dict[str, Any]) -> list[str]:
+    """The quantities that have no relative error, since the true stock has mostly died out."""
+    return [
+        quantity
+        for ssb, quantities in _FOLLOWING_SSB.items()
+        if np.median(true[ssb]) < DIED_OUT * np.median(true["ssb_unfished"])
+        for quantity in quantities
+    ]
 
 
 def selection_table(

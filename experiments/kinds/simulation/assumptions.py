@@ -1,0 +1,261 @@
+"""What a scenario's assessment takes as known, and which of that the truth contradicts.
+
+The timing of density dependence is left to `model_forms`.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from experiments.kinds.simulation.model_forms import dynamics_of
+from experiments.kinds.simulation.scenario import Scenario
+from operating_models import Fleet, InstantaneousModel, Stock, Survey, steepness_from_compensation
+
+_SAME = 0.01  # a share, within which two values differ only by rounding
+_SAME_ERROR = 0.25  # likewise for an sd of the data, which only weights them
+_DOME = 0.9  # of the peak, below which selectivity is no longer flat
+# Settings that constrain a fit, but have no one true value to be compared with.
+_CONSTRAINTS = (
+    *("recruitment_deviations", "recruitment_sds", "deviations_sum_to_zero", "bias_ramp"),
+    *("fishing_mortality", "first_f", "f_change_sd", "unfished_numbers"),
+)
+
+
+class Assumption(NamedTuple):
+    """One thing that an assessment takes as known.
+
+    Attributes:
+        verdict: "true", "wrong", or "unchecked" if the truth has nothing to compare it with.
+        words: They can follow "the assessment has".
+    """
+
+    verdict: str
+    words: str
+
+
+def assumptions_of(scenario: Scenario) -> dict[str, list[str]]:
+    """By verdict, the words of each. Those that are true are only the parameters that it fixes."""
+    found = list(_schedules(scenario))
+    if dynamics_of(scenario.settings)[1] is not None:  # it has the truth's kind of parameters
+        found[:0] = _parameters(scenario)
+        found += [*_recruitment(scenario), *_selectivity(scenario), *_errors(scenario)]
+    estimator = scenario.settings["estimator"]
+    found += [Assumption("unchecked", f"{key} set") for key in _CONSTRAINTS if estimator.get(key)]
+    return {
+        verdict: [each.words for each in found if each.verdict == verdict]
+        for verdict in ("wrong", "true", "unchecked")
+    }
+
+
+def _parameters(scenario: Scenario) -> Iterator[Assumption]:
+    estimator, simulator = scenario.settings["estimator"], scenario.simulator
+    true = {name: float(value) for name, value in simulator.model.parameters().items()}
+    mortality = _true_stock(scenario).natural_mortality[..., -1].mean()
+    # A fit's M is that of the first year, and its own stock gives the pattern over the years.
+    assumed = scenario.estimator.stock
+    mortality *= assumed.adult_mortality / assumed.natural_mortality[..., -1].mean()
+    tables = [
+        ("R0", estimator.get("unfished_recruits"), true["R0"]),
+        ("the compensation ratio", estimator.get("compensation_ratio"), true.get("CR")),
+        ("M", estimator.get("natural_mortality"), float(mortality)),
+        ("the recruitment sd", estimator.get("recruitment_sd"), _true_variation(scenario)[0]),
+    ]
+    tables += [
+        (f"Md{age}", table, true.get(f"Md{age}", 0.0))
+        for age, table in estimator.get("density_dependence", {}).items()
+        if table.get("fixed") != 0
+    ]
+    tables += [
+        (f"the catchability of {index.survey}", table, float(index.catchability))
+        for index in simulator.monitoring.indices
+        if (table := estimator.get("catchability", {}).get(index.survey))
+    ]
+    if estimator.get("curve") == "constant":
+        del tables[1]
+    for name, table, value in tables:
+        if isinstance(table, dict) and value is not None:
+            yield from _treated(name, table, value)
+    if "steepness" in estimator and _true_form(scenario)[0] == "beverton-holt":
+        steepness = float(steepness_from_compensation(true["CR"]))
+        yield _fixed("steepness", estimator["steepness"], steepness)
+
+
+def _treated(name: str, table: dict[str, Any], true: float) -> Iterator[Assumption]:
+    """A parameter that is fixed, or whose bounds or prior keep it from the truth."""
+    if table.get("fixed") is not None:
+        yield _fixed(name, table["fixed"], true)
+        return
+    truly = f"(truly {true:.3g})"
+    if table.get("lower") is not None and true < table["lower"]:
+        yield Assumption("wrong", f"{name} at least {table['lower']:g} {truly}")
+    if table.get("upper") is not None and true > table["upper"]:
+        yield Assumption("wrong", f"{name} at most {table['upper']:g} {truly}")
+    if prior := table.get("prior"):
+        is_normal = prior.get("median") is None
+        centre = prior["mean" if is_normal else "median"]
+        gap = true - centre if is_normal else np.log(max(true, 1e-300) / centre)
+        if abs(gap) > prior["sd"]:
+            yield Assumption("wrong", f"a prior that centres {name} on {centre:g} {truly}")
+
+
+def _fixed(name: str, value: float, true: float, tolerance: float = _SAME) -> Assumption:
+    if np.isclose(value, true, rtol=tolerance, atol=0):
+        return Assumption("true", f"{name} fixed at its true {value:g}")
+    return Assumption("wrong", f"{name} fixed at {value:g} (truly {true:.3g})")
+
+
+def _if_wrong(assumption: Assumption) -> Iterator[Assumption]:
+    if assumption.verdict == "wrong":
+        yield assumption
+
+
+def _true_form(scenario: Scenario) -> tuple[str, bool]:
+    """The truth's curve, and whether it has been fished before the first year."""
+    truth, model = scenario.settings["truth"], scenario.simulator.model
+    if truth["model"] == "conditioned" and isinstance(model, InstantaneousModel):
+        return model.curve, model.initial_numbers is not None
+    return truth.get("curve", "beverton-holt"), False
+
+
+def _true_variation(scenario: Scenario) -> tuple[float, float, bool]:
+    variation = scenario.simulator.future_recruitment
+    return float(variation.sd), float(variation.autocorrelation), variation.bias_correction
+
+
+def _recruitment(scenario: Scenario) -> Iterator[Assumption]:
+    estimator = scenario.settings["estimator"]
+    true_curve, starts_fished = _true_form(scenario)
+    curves = estimator.get("curve") or "beverton-holt", true_curve
+    if curves[0] != curves[1]:
+        yield Assumption("wrong", f"a {curves[0]} curve (truly {curves[1]})")
+    if starts_fished and estimator.get("initial_state") == "unfished":
+        yield Assumption("wrong", "an unfished stock in the first year")
+    sd, autocorrelation, is_corrected = _true_variation(scenario)
+    if not (assumed := estimator.get("recruitment")):
+        if scenario.estimator.assumed_recruitment_sd == 0 and sd > 0:
+            yield Assumption("wrong", f"no recruitment variation (truly an sd of {sd:.3g})")
+        return
+    is_estimated = estimator.get("method") == "laplace" or estimator.get("recruitment_sd")
+    if assumed["sd"] is not None and not is_estimated:
+        yield from _if_wrong(_fixed("the recruitment sd", assumed["sd"], sd))
+    if sd > 0 and assumed["sd"] != 0:
+        name = "recruitment's autocorrelation"
+        yield from _if_wrong(_fixed(name, assumed["autocorrelation"], autocorrelation))
+        if assumed["bias_correction"] != is_corrected:
+            which = "a" if assumed["bias_correction"] else "no"
+            yield Assumption("wrong", f"{which} bias correction of recruitment, unlike the truth")
+
+
+def _true_stock(scenario: Scenario) -> Stock:
+    return scenario.simulator.model.applied_to(scenario.simulator.stock)
+
+
+def _schedules(scenario: Scenario) -> Iterator[Assumption]:
+    """The biology and gear that the assessment's own stock gives it."""
+    estimator, true, assumed = (
+        scenario.settings["estimator"],
+        _true_stock(scenario),
+        scenario.estimator.stock,
+    )
+    if (true.ages, true.groups) != (assumed.ages, assumed.groups):
+        yield Assumption("wrong", "other ages or groups than the truth")
+        return
+    mortality = assumed.natural_mortality
+    if estimator.get("natural_mortality"):  # then only its pattern is taken as known
+        mortality = mortality * true.adult_mortality / assumed.adult_mortality
+    pairs: dict[str, tuple[Any, Any]] = {
+        "M": (mortality, true.natural_mortality),
+        "weights": (assumed.weight, true.weight),
+        "spawning output": (assumed.fecundity, true.fecundity),
+        "time of spawning": (assumed.spawning_time, true.spawning_time),
+    }
+    for name in _gears_in_use(scenario):
+        gears = assumed.gear(name), true.gear(name)
+        pairs |= {
+            f"{key.replace('_', ' ')} of {name}": (_part(gears[0], key), _part(gears[1], key))
+            for key in ("weight", "retention", "discard_mortality", "timing")
+        }
+    for name, (one, other) in pairs.items():
+        if not np.allclose(one, other, rtol=_SAME, atol=0):
+            yield Assumption("wrong", f"the wrong {name} in its stock's files")
+    if true.survival_multipliers is not None and "catch_sd" in estimator:
+        yield Assumption("wrong", "no random survival")
+
+
+def _part(gear: Fleet | Survey, key: str) -> Any:
+    value = vars(gear).get(key)
+    return 0.0 if value is None else value
+
+
+def _gears_in_use(scenario: Scenario) -> list[str]:
+    monitoring = scenario.simulator.monitoring
+    sources = [index.survey for index in monitoring.indices]
+    sources += [ages.source for ages in monitoring.compositions]
+    return list(dict.fromkeys([*scenario.simulator.stock.fleet_names, *sources]))
+
+
+def _selectivity(scenario: Scenario) -> Iterator[Assumption]:
+    estimator, true, assumed = (
+        scenario.settings["estimator"],
+        _true_stock(scenario),
+        scenario.estimator.stock,
+    )
+    if scenario.estimator.averages_selectivity or true.weight.shape != assumed.weight.shape:
+        return
+    for name in _gears_in_use(scenario):
+        shape, blocks = _shape(true, name), estimator.get("selectivity", {}).get(name)
+        if fleet := estimator.get("selectivity_of_fleet", {}).get(name):
+            if not _are_alike(shape, _shape(true, fleet)):
+                yield Assumption("wrong", f"the selectivity of {fleet} for {name}")
+        elif not blocks:
+            if not _are_alike(shape, _shape(assumed, name)):
+                yield Assumption("wrong", f"the wrong selectivity of {name}")
+        elif len(blocks) > 1 or blocks[0]["years"] or blocks[0]["parameters"]:
+            yield Assumption("unchecked", f"blocks or limits on the selectivity of {name}")
+        elif not _are_alike(shape[shape.any(axis=(1, 2))], shape[-1:]):
+            yield Assumption("wrong", f"a constant selectivity of {name}")
+        elif blocks[0]["form"] == "logistic" and _is_domed(shape[-1]):
+            yield Assumption("wrong", f"a logistic selectivity of {name} (truly domed)")
+        elif scenario.settings["truth"]["model"] != "conditioned":
+            yield Assumption("unchecked", f"a {blocks[0]['form']} selectivity of {name}")
+
+
+def _shape(stock: Stock, gear: str) -> np.ndarray:
+    values = np.asarray(stock.gear(gear).selectivity)
+    return values / np.maximum(values.max(axis=(1, 2), keepdims=True), 1e-300)
+
+
+def _are_alike(one: np.ndarray, other: np.ndarray) -> bool:
+    return np.allclose(one, other, rtol=0, atol=_SAME)
+
+
+def _is_domed(shape: np.ndarray) -> bool:
+    """Ages that are not selected at all stay so in a fit, and do not count."""
+    return bool(np.any((shape > 0) & (shape < _DOME * np.maximum.accumulate(shape, axis=1))))
+
+
+def _errors(scenario: Scenario) -> Iterator[Assumption]:
+    """The errors of observation that weight the data."""
+    estimator, monitoring = scenario.settings["estimator"], scenario.simulator.monitoring
+    sds = {
+        index.survey: float(np.mean(index.sd))
+        for index in monitoring.indices
+        if not index.known_sd and index.survey in (estimator.get("indices") or [index.survey])
+    }
+    variance = estimator.get("index_variance", "fixed" if "index_sd" in estimator else None)
+    if variance == "fixed":
+        for survey, sd in sds.items():
+            yield from _if_wrong(
+                _fixed(f"the sd of {survey}", estimator["index_sd"], sd, _SAME_ERROR)
+            )
+    elif variance == "pooled" and sds and max(sds.values()) > (1 + _SAME_ERROR) * min(sds.values()):
+        yield Assumption("wrong", "one sd for indices whose errors differ")
+    for ages in monitoring.compositions:
+        if estimator.get("composition_variance") and ages.sample_size is None and ages.sd is None:
+            name, true = f"the variance of the ages of {ages.source}", float(ages.variance)
+            yield from _if_wrong(_fixed(name, estimator["composition_variance"], true, _SAME_ERROR))
+    # A small sd is how a fit takes catches as exact.
+    assumed, true = estimator.get("catch_sd"), float(monitoring.catch_sd)
+    if assumed is not None and max(assumed, true) > 0.05:
+        yield from _if_wrong(_fixed("the sd of catches", assumed, true, _SAME_ERROR))
