@@ -14,6 +14,7 @@ from experiments.kinds.closed_loop.replicates import _loop
 from experiments.launching import findings_of
 from experiments.loading import load_study, locate
 from mse import project
+from mse.loop import assessments
 from operating_models import InputError, InstantaneousModel, load_stock, simulate
 from tests.support.plain import cohort_year
 
@@ -102,6 +103,22 @@ def test_a_bad_setting_is_refused_by_name_before_anything_compiles(
     with pytest.raises(InputError, match=message):
         load_study(study, change)
     assert not compilations
+
+
+@pytest.mark.slow
+def test_a_loop_that_was_misled_searches_every_fit_of_that_run_and_names_its_method(
+    study, monkeypatch
+):
+    monkeypatch.setattr(assessments, "search_again", lambda _, data, fits, chosen: chosen)
+    changes = {
+        "observation.indices.autumn.sd": 0.2,
+        "estimators.biomass.model": "production",
+        "procedures.broken": {"estimator": "biomass", "interval": 2, "rule": {"step": 0}},
+    }
+    results = run_study(study, overrides=changes, only="noisy", workers=1, chunk_size=2)
+    counts = results.counts.set_index("procedure").loc["broken"]
+    assert counts.searched == counts.assessments == 15
+    assert "production, joint mode" in findings_of(results)[-1]
 
 
 def test_the_bundled_study_has_its_procedures_and_can_be_copied(tmp_path):

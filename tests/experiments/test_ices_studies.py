@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -41,6 +42,8 @@ grid.values = { ftarget = { first = 0.2, last = 1.4, step = 0.3 }, btrigger = [4
 grid.period = "late"
 """
 RULE = 'procedures."=<b>rule".'
+_LEANEST = int(np.argmin(np.convolve(NUMBERS[0, 1:, 0], np.ones(3), "valid")))
+POOR_YEARS = [YEARS[_LEANEST + 1], YEARS[_LEANEST + 3]]
 
 
 @pytest.fixture(scope="module")
@@ -108,6 +111,12 @@ def test_more_replicates_that_change_the_best_cell_reuse_no_results_of_the_old(
             {"operating_models.real.loop.recorded_data": True, "estimators.own.model": "vpa"},
             "recorded_data: set it in the shared",
         ),
+        ({'procedures."".rule.name': "last-catch"}, "cannot be a name"),
+        ({'operating_models." ".weight': 1}, "cannot be a name"),
+        ({"performance.periods.long": [2024, 2027], "performance.long_years": 2}, "Give only one"),
+        ({RULE + "grid.values.ftarget.step": 1e-9}, "limit of 20,000 cells"),
+        ({"replicates": 10**9}, "limit on replicates is 1,000,000"),
+        ({"replicates": 10**6, "years": 500}, "limit on operating models times"),
         ({"first_year": 2030}, "first_year: must be from"),
         ({"estimators.own.model": "as-fitted"}, "needs the `stock` folder of a fit"),
     ],
@@ -119,25 +128,83 @@ def test_the_impossible_is_refused_by_name(study, changes, words):
 
 def test_the_script_for_slick_puts_each_value_in_its_place(out):
     folder, paths = export_slick(out), load_results(out).trajectories
-    assert_allclose(pd.read_csv(folder / "series.csv").f, paths.mean_f)
+    assert_allclose(pd.read_csv(folder / "series.csv")[["f", "mean_f"]], paths[["f", "mean_f"]])
     if shutil.which("Rscript") is None:
         pytest.skip("R is not installed")
     # Slick's classes are stood in for by lists.
     (folder / "check.R").write_text(
         "library <- function(...) NULL\n"
         "for (name in c('Slick', 'MPs', 'OMs', 'Quilt', 'Tradeoff', 'Kobe', 'Timeseries',\n"
-        "  'Title', 'Code', 'Label', 'Description', 'Factors', 'Design', 'Time', 'TimeNow'))\n"
+        "  'Title', 'Code', 'Label', 'Description', 'Factors', 'Design', 'Time', 'TimeNow',\n"
+        "  'Preset'))\n"
         "local({\n"
         "  key <- name; assign(key, list, globalenv())\n"
         "  assign(paste0(key, '<-'), function(x, value) { x[[key]] <- value; x }, globalenv()) })\n"
         "source('make_slick.R')\n"
-        "cat(dim(slick$Timeseries$Value), slick$Timeseries$Value[7, 1, 1, 3, 5])\n"
+        "stopifnot(slick$MPs$Label == '=<b>rule', slick$Timeseries$TimeNow == 2019)\n"
+        "cat(dim(slick$Timeseries$Value), slick$Timeseries$Value[7, 1, 1, 4, 6])\n"
     )
     said = subprocess.run(
         ["Rscript", "check.R"], cwd=folder, capture_output=True, text=True, check=True
     )
     caught = paths.query("replicate == 6 and year == 2024").catch.item()
-    assert_allclose(np.array(said.stdout.split(), float), [40, 1, 1, 3, 8, caught], 1e-5)
+    assert_allclose(np.array(said.stdout.split(), float), [40, 1, 1, 4, 9, caught], 1e-5)
+
+
+def test_an_export_keeps_an_edited_script_and_follows_no_link(out, tmp_path):
+    copy = shutil.copytree(out, tmp_path / "out", ignore=shutil.ignore_patterns("slick"))
+    script, outside = export_slick(copy) / "make_slick.R", tmp_path / "mine"
+    ours = script.read_text()
+    script.write_text("# mine")
+    with pytest.warns(UserWarning, match="has been edited"):
+        export_slick(copy)
+    assert script.read_text() == "# mine"
+    assert [path.read_text() for path in script.parent.glob("make_slick-*.R")] == [ours]
+    outside.write_text("kept")
+    for name in ("make_slick.R", ".series.csv.partial", "study.csv"):
+        (link := script.with_name(name)).unlink(missing_ok=True)
+        link.symlink_to(outside)
+        with pytest.raises(InputError, match="is a link"):
+            export_slick(copy)
+        link.unlink()
+    assert outside.read_text() == "kept"
+    script.with_name("manifest.json").unlink()
+    with pytest.raises(InputError, match="is from elsewhere"):
+        export_slick(copy)
+
+
+def test_an_export_to_a_read_only_folder_says_so(out, monkeypatch):
+    def refuse(*_, **__):
+        raise PermissionError(13, "Permission denied")
+
+    monkeypatch.setattr(Path, "mkdir", refuse)  # a folder's own mode would not stop root
+    with pytest.raises(InputError, match="slick: cannot be written: Permission denied"):
+        export_slick(out)
+
+
+@pytest.mark.slow
+def test_a_poorer_future_is_judged_by_the_shared_benchmarks_unless_it_asks(study, tmp_path):
+    poor = {"loop": {"resample": {"recruitment": POOR_YEARS}}}
+    models = {
+        "usual": {"weight": 3},
+        "poor": poor,
+        "own": poor | {"own_benchmarks": True, "weight": 0},
+    }
+    changes = {"operating_models": models, RULE + "grid": False}
+    changes |= {RULE + "rule.ftarget": 0.5, RULE + "rule.btrigger": 400}
+    results = run_study(study, tmp_path, overrides=changes, workers=1)
+    levels = results.benchmarks.pivot(index="operating_model", columns="benchmark", values="median")
+    assert_allclose(levels.loc["poor"], levels.loc["usual"])
+    assert levels.unfished_ssb["own"] < 0.9 * levels.unfished_ssb["usual"]
+    paths = results.trajectories.set_index("operating_model")
+    assert_allclose(paths.ssb["poor"], paths.ssb["own"])
+
+    folder = export_slick(tmp_path)
+    roles = pd.read_csv(folder / "operating_models.csv").set_index("operating_model").role
+    assert roles.tolist() == ["member", "member", "robustness trial", "reference set"]
+    series = pd.read_csv(folder / "series.csv").query("operating_model == 'reference set'")
+    expected = np.append(paths.ssb["usual"][: 30 * 8], paths.ssb["poor"][30 * 8 :])
+    assert_allclose(series.ssb, expected)
 
 
 def test_reference_points_of_imported_tables(study, tmp_path, monkeypatch):

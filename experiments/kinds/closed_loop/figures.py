@@ -46,8 +46,9 @@ def kobe(table: pd.DataFrame) -> Figure:
     """Each procedure's median in the last year, with the central 90% on both axes."""
     last = table[table.year == table.year.max()]
     last = last.assign(
-        x=last.ssb / last.ssb_msy, y=(last.f / last.fmsy).clip(upper=HIGHEST)
-    ).replace(np.inf, np.nan)
+        x=last.ssb / last.ssb_msy.where(last.ssb_msy > 0),
+        y=(last.f / last.fmsy.where(last.fmsy > 0)).clip(upper=HIGHEST),
+    )
     figure, axes = style.panels(last.operating_model.nunique(), 3, 3.2)
     for panel, (model, rows) in zip(axes, _by(last, "operating_model"), strict=True):
         for position, (name, own) in enumerate(_by(rows, "procedure")):
@@ -58,6 +59,8 @@ def kobe(table: pd.DataFrame) -> Figure:
         shade: dict[str, Any] = {"alpha": 0.1, "lw": 0, "zorder": 0}
         panel.fill_between([1, right], 0, 1, color=style.GREEN, **shade)
         panel.fill_between([0, 1], 1, top, color=style.VERMILION, **shade)
+        if rows.y.isna().all():
+            style.say_empty(panel, "no FMSY")
         panel.axhline(1, color=style.GREY, lw=0.8)
         panel.axvline(1, color=style.GREY, lw=0.8)
         panel.set(title=model, xlim=(0, right), ylim=(0, top))

@@ -4,6 +4,7 @@ import math
 
 from experiments.kinds.closed_loop import first_decision, grid_report
 from experiments.kinds.closed_loop.readings import (
+    assessment_of,
     cell,
     first_decisions_of,
     main_model,
@@ -12,6 +13,7 @@ from experiments.kinds.closed_loop.readings import (
     tunings,
     wide,
 )
+from experiments.reports.lettering import tag_keys
 from experiments.reports.parts import (
     failed_fits,
     higher_minima,
@@ -22,7 +24,8 @@ from experiments.reports.parts import (
     with_error,
 )
 from experiments.storage.results import Results
-from mse.evaluation.comparison import REFERENCE_SET
+from mse.evaluation.comparison import REFERENCE_SET, best_within, is_within
+from mse.evaluation.worst_year import ICES_REPLICATES
 from operating_models.checks import listing
 
 _FEW_REPLICATES, _MANY_FALLBACKS = 250, 0.01
@@ -42,16 +45,34 @@ def alarms(results: Results) -> list[str]:
         for name, rows in results.failures.groupby("procedure", sort=False):
             counts = rows.groupby("message").fits.sum()
             sentences.append(failed_fits(f"Under {quoted(name)}", counts, totals[name]))
-    if "misled" in results.counts:
-        for row in results.counts.query("misled > 0 and searched < assessments").itertuples():
-            opening = f"Under {quoted(row.procedure)} in {quoted(row.operating_model)}"
-            sentences.append(higher_minima(opening, row.misled, row.searched))
+    sentences += _higher_minima(results, all_searched=False)
+    sentences += [
+        f"{quoted(name)} never had the benchmark that its rule needs, so only its fallback was "
+        "tried. Give the rule an `f`, or an `spr` that can be reached."
+        for name in _never_had_benchmark(results)
+    ]
     for name, rows in tunings(results):
         if not rows.reached.all():
             sentences.append(f"No values tried keep {quoted(name)} within the limit of risk.")
         elif not rows.holds.all():
             sentences.append(f"The tuned {quoted(name)} breaks the limit of risk on fresh draws.")
     return sentences + grid_report.alarms(results)
+
+
+def _higher_minima(results: Results, *, all_searched: bool) -> list[str]:
+    """Of the runs that have fits left unchecked, or else of those that have none."""
+    if "misled" not in results.counts:
+        return []
+    return [
+        higher_minima(
+            f"Under {quoted(row.procedure)} in {quoted(row.operating_model)}",
+            row.misled,
+            row.searched,
+            row.assessments,
+        )
+        for row in results.counts.itertuples()
+        if row.misled and (row.searched >= row.assessments) == all_searched
+    ]
 
 
 def findings(results: Results) -> list[str]:
@@ -61,12 +82,12 @@ def findings(results: Results) -> list[str]:
         wide(results, main_model(results)).dropna(subset=["yield", "risk3"]),
         settings["performance"],
     )
-    choices, failed_always = results.manifest["about"]["choices"], _always_failed(results)
-    table = table[table.index.isin(choices) & ~table.index.isin(failed_always)]
+    choices, untried = results.manifest["about"]["choices"], _only_fell_back(results)
+    table = table[table.index.isin(choices) & ~table.index.isin(untried)]
     if table.empty:
         return ["No procedure has results."]
-    safe = table[table.risk3 <= limits["max_risk"]]
-    best = safe["yield"].idxmax() if len(safe) else table.risk3.idxmin()
+    safe = table[is_within(table.risk3, limits["max_risk"])]
+    best = best_within(table.risk3, table["yield"], limits["max_risk"])
     where = (
         "over the reference set"
         if main_model(results) == REFERENCE_SET
@@ -85,7 +106,7 @@ def findings(results: Results) -> list[str]:
         f"{opening}: {number(table['yield'][best])} {unit} a year, at a risk of "
         f"{percent(table.risk3[best], digits=1)}.",
         f"Risk is the {captions.risk3[0].lower()}{captions.risk3[1:]}. It is from "
-        f"{results.manifest['replicates']:,} replicates.",
+        f"{results.manifest['replicates']:,} replicates{_correction(results)}.",
         *(
             f"{quoted(name)} knows the true model, so it is a yardstick and not a choice."
             for name in settings["running"]["procedures"]
@@ -104,10 +125,20 @@ def findings(results: Results) -> list[str]:
         )
     if fits := results.counts.assessments.sum():
         failed = results.counts.fallbacks.sum()
+        kinds = (assessment_of(results, name) for name in settings["running"]["procedures"])
+        which = "; ".join(dict.fromkeys(filter(None, kinds)))
         sentences.append(
-            f"{fits - failed:,} of {fits:,} assessments converged." + _fallbacks(results)
+            f"{fits - failed:,} of {fits:,} assessments converged.{_fallbacks(results)}"
+            + (f" Their models and methods: {which}." if which else "")
         )
     return sentences
+
+
+def _correction(results: Results) -> str:
+    is_few = 1 < results.manifest["replicates"] < ICES_REPLICATES
+    if is_few and results.manifest["about"].get("risk3_corrected"):
+        return f", and is corrected to what {ICES_REPLICATES:,} would give on average"
+    return ""
 
 
 def _contrast(results: Results, own: str, baseline: str) -> list[str]:
@@ -131,10 +162,18 @@ def _contrast(results: Results, own: str, baseline: str) -> list[str]:
     return sentences
 
 
-def _always_failed(results: Results) -> list[str]:
-    """The procedures whose every assessment failed, so that only their fallback was tried."""
-    totals = results.counts.groupby("procedure")[["assessments", "fallbacks"]].sum()
-    return list(totals.index[(totals.assessments > 0) & (totals.fallbacks == totals.assessments)])
+def _never_had_benchmark(results: Results) -> list[str]:
+    totals = results.counts.groupby("procedure").sum(numeric_only=True)
+    return [name for name in _only_fell_back(results) if totals.loc[name].get("no_benchmark")]
+
+
+def _only_fell_back(results: Results) -> list[str]:
+    """The procedures whose own rule never decided."""
+    totals = results.counts.groupby("procedure").sum(numeric_only=True)
+    fell_back = totals.fallbacks + totals.get("no_benchmark", 0)
+    return list(
+        totals.index[(fell_back > 0) & (fell_back == totals.get("decisions", totals.assessments))]
+    )
 
 
 def _fallbacks(results: Results) -> str:
@@ -150,7 +189,7 @@ def _fallbacks(results: Results) -> str:
         else f"the fallback {quoted(own.get('name', 'rule'))} decided"
         for own in given
     )
-    return f" For the rest, {' or '.join(dict.fromkeys(done))}." * bool(len(names))
+    return f" For the rest, {' or '.join(dict.fromkeys(done))}." if len(names) else ""
 
 
 def cautions(results: Results) -> list[str]:
@@ -158,14 +197,15 @@ def cautions(results: Results) -> list[str]:
     sentences, counts = list(filter(None, [results.manifest["about"]["notes"]])), results.counts
     if results.manifest["replicates"] < _FEW_REPLICATES:
         sentences.append(
-            "Risk 3 is the highest of many yearly estimates, so few replicates overstate it. Use "
-            "1,000 to choose among procedures that are near the limit."
+            "With so few replicates, risks are rough. Use 1,000 to choose among procedures that "
+            "are near the limit."
         )
     for row in counts[counts.fallbacks > _MANY_FALLBACKS * counts.assessments].itertuples():
         sentences.append(
             f"In {quoted(row.operating_model)}, {percent(row.fallbacks / row.assessments)} of the "
             f"assessments of {quoted(row.procedure)} failed, so its results depend on its fallback."
         )
+    sentences += [*_decision_cautions(results), *_higher_minima(results, all_searched=True)]
     sentences += first_decision.cautions(first_decisions_of(results)) + grid_report.cautions(
         results
     )
@@ -180,17 +220,47 @@ def cautions(results: Results) -> list[str]:
             f"The stock is often below the limit in {first}, whatever the procedure. Set "
             "performance.first_year to count risk from a later year."
         )
-    if len(doomed := results.trajectories.operating_model[results.trajectories.ssb_msy == 0]):
-        sentences.append(
-            f"In some replicates of {listing([*map(quoted, doomed.unique())])}, bycatch alone "
-            f"would "
-            "collapse the stock. Those have no MSY, so count as never at its SSB, with no safe "
-            "yield."
-        )
+    sentences += _missing_benchmarks(results)
     short = results.performance.query("metric == 'shortfalls' and value > 0").procedure.unique()
     if len(short):
         sentences.append(
             f"The catch could not always be taken under {listing([*map(quoted, short)])}. Yield is "
             "what could be."
         )
+    return sentences + tag_keys([*counts.operating_model, *counts.procedure])
+
+
+def _decision_cautions(results: Results) -> list[str]:
+    """Estimates that lacked a benchmark, or rested on a bound."""
+    sentences = []
+    for row in results.counts.to_dict("records"):
+        where = f"In {quoted(row['operating_model'])}"
+        if count := row.get("no_benchmark"):
+            sentences.append(
+                f"{where}, {count:,} of the {row['decisions']:,} estimates of "
+                f"{quoted(row['procedure'])} had no F that meets its rule's target, so the "
+                "fallback decided."
+            )
+        if count := row.get("on_bound"):
+            sentences.append(
+                f"{where}, {count:,} fits of {quoted(row['procedure'])} stopped on a bound that "
+                "the study gives R0, K or r, and were used. With fail_on_bounds = true they fail."
+            )
     return sentences
+
+
+def _missing_benchmarks(results: Results) -> list[str]:
+    """Truths that have no FMSY, by reason."""
+    table = results.trajectories
+    msy = table.get("msy", table.ssb_msy)
+    reasons = {
+        "bycatch alone would collapse the stock. Those have no FMSY, so count as never at its SSB, "
+        "with no safe yield": msy == 0,
+        "yield still rises at the largest F allowed. Those have no MSY, so are left out of Kobe "
+        "status, safe yield and rebuilding to the SSB at MSY": msy.isna(),
+    }
+    return [
+        f"In some replicates of {listing([*map(quoted, models)])}, {reason}."
+        for reason, rows in reasons.items()
+        if len(models := table.operating_model[rows].unique())
+    ]

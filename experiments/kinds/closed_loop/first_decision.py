@@ -42,15 +42,18 @@ def first_decisions(trajectories: pd.DataFrame, limit: float, since: int = 0) ->
 
 def cautions(decisions: pd.DataFrame) -> list[str]:
     """Those that start from a gross overestimate."""
-    return [
-        f"In {quoted(row.model)}, the first assessment of {quoted(row.procedure)} puts SSB at "
-        f"{number(row.ssb, 2)} times the truth"
-        + f", and its TAC is {number(row.tac, 2)} times MSY" * bool(pd.notna(row.tac))
-        + f". Risk is highest in {row.riskiest or 0:.0f}" * bool(pd.notna(row.riskiest))
-        + "."
-        for row in decisions.itertuples()
-        if row.ssb > _GROSS
-    ]
+    sentences = []
+    for row in (row for row in decisions.itertuples() if row.ssb > _GROSS):
+        text = (
+            f"In {quoted(row.model)}, the first assessment of {quoted(row.procedure)} puts SSB at "
+            f"{number(row.ssb, 2)} times the truth"
+        )
+        if pd.notna(row.tac):
+            text += f", and its TAC is {number(row.tac, 2)} times MSY"
+        if pd.notna(row.riskiest):
+            text += f". Risk is highest in {row.riskiest:.0f}"
+        sentences.append(f"{text}.")
+    return sentences
 
 
 def grids(decisions: pd.DataFrame) -> list[Grid]:
@@ -68,10 +71,11 @@ def grids(decisions: pd.DataFrame) -> list[Grid]:
         *("TAC / true MSY", "Fits that failed", "Year of highest risk"),
     ]
     caption = (
-        "The first decision, which has only the history to go on. Ratios are medians. After a "
-        "failed fit there is no estimate, and the fallback sets the TAC."
+        "The first decision, which has only the history to go on. Ratios are medians, and the "
+        "two SSBs have the same F. After a failed fit there is no estimate, and the fallback sets "
+        "the TAC."
     )
-    return [Grid(caption, header, rows, labels=2)] * bool(rows)
+    return [Grid(caption, header, rows, labels=2)] if rows else []
 
 
 def _median(values: pd.Series) -> float:

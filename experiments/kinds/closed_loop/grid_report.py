@@ -24,8 +24,8 @@ def _grids(results: Results) -> Iterator[tuple[str, dict[str, Any], pd.DataFrame
 def alarms(results: Results) -> list[str]:
     """Grids without a safe cell."""
     return [
-        f"No cell {'that was confirmed ' * about['is_screened']}keeps {quoted(name)} within the "
-        "limit of risk. Its results are those of the least risky."
+        f"No {'confirmed cell' if about['is_screened'] else 'cell'} keeps {quoted(name)} within "
+        "the limit of risk. Its results are those of the least risky."
         for name, about, rows in _grids(results)
         if not rows.is_safe[rows.is_best].any()
     ]
@@ -74,7 +74,8 @@ def parts(results: Results) -> list[Chart | Grid]:
         caption = f"{quoted(name)} in {about['years']}. Crosses mark cells over the limit of risk."
         if about["is_screened"]:
             caption += " Colours and crosses are the screen's. Rings had the real assessment."
-        caption += f" {', '.join(others)}: as in the best cell." * bool(others)
+        if others:
+            caption += f" {', '.join(others)}: as in the best cell."
         found.append(Chart(f"grid-{position}", caption, partial(_heat_maps, rows, about, unit)))
         full = rows[rows.stage == "full"].sort_values(["is_safe", "catch_median"], ascending=False)
         cells = [

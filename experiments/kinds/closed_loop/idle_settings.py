@@ -90,8 +90,10 @@ def idle_settings(
         own.loop.blim for own in worlds.values()
     ):
         sentences.append(without_effect("performance.limit", "risk is of SSB below loop.blim"))
-    if "fallback" in file.procedure and not fitted:
-        sentences.append(without_effect("procedure.fallback", _NO_FIT))
+    if "fallback" in file.procedure and not any(needs.estimators):
+        sentences.append(without_effect("procedure.fallback", "no procedure has an estimator"))
+    if "fail_on_bounds" in file.procedure and not fitted:
+        sentences.append(without_effect("procedure.fail_on_bounds", _NO_FIT))
     return sentences
 
 
@@ -151,7 +153,7 @@ def series_remarks(worlds: dict[str, World], needs: Needs) -> tuple[list[str], l
 
     def placed(found: dict[str, list[str]]) -> list[str]:
         return [
-            f"Operating model {', '.join(names)}: " * (len(names) < len(worlds)) + text
+            f"Operating model {', '.join(names)}: {text}" if len(names) < len(worlds) else text
             for text, names in found.items()
         ]
 

@@ -4,8 +4,15 @@ library(Slick)
 
 read <- function(name) {
   path <- paste0(name, ".csv")
-  text <- intersect(c("operating_model", "procedure", "metric"), names(read.csv(path, nrows = 1)))
-  read.csv(path, na.strings = "", colClasses = setNames(rep("character", length(text)), text))
+  labels <- c("operating_model", "procedure", "metric", "title", "description", "caption")
+  text <- intersect(labels, names(read.csv(path, nrows = 1)))
+  classes <- setNames(rep("character", length(text)), text)
+  table <- read.csv(path, na.strings = "", colClasses = classes, encoding = "UTF-8")
+  # An apostrophe guards any text that a spreadsheet would run as a formula.
+  for (column in names(table)) {
+    if (is.character(table[[column]])) table[[column]] <- sub("^'", "", table[[column]])
+  }
+  table
 }
 study <- read("study")
 procedures <- read("procedures")
@@ -44,6 +51,9 @@ MPs(slick) <- choices
 truths <- OMs()
 Factors(truths) <- data.frame(Factor = "Model", Level = models$operating_model, Description = models$description)
 Design(truths) <- data.frame(Model = models$operating_model, row.names = models$operating_model)
+# Slick opens with the first preset, and gives equal weight to every model that is selected.
+presets <- list("Reference set" = which(models$role == "reference set"), "Robustness trials" = which(models$role == "robustness trial"))
+Preset(truths) <- Filter(length, presets)
 OMs(slick) <- truths
 
 captions <- metrics$caption[match(orders$metric, metrics$metric)]
@@ -56,10 +66,16 @@ kobe <- Kobe(Code = ratios, Label = ratios, Description = ratios, Value = yearly
 Time(kobe) <- years
 Kobe(slick) <- kobe
 
-labels <- c(paste0("SSB (", study$ssb, ")"), "F (per year)", paste0("Catch (", study$biomass, ")"))
-paths <- Timeseries(Code = c("SSB", "F", "Catch"), Label = labels, Description = labels, Value = yearly(c("ssb", "f", "catch")))
-Time(paths) <- years
-TimeNow(paths) <- years[1]
+columns <- c(SSB = "ssb", F = "f", "Mean F" = "mean_f", Catch = "catch")
+labels <- c(paste0("SSB (", study$ssb, ")"), "Directed F (per year)", "Mean F (per year)", paste0("Catch (", study$biomass, ")"))
+given <- columns %in% names(series)
+projected <- yearly(unname(columns[given]))
+# Slick needs the last historical year among its times, though the results hold no values for it.
+values <- array(NA_real_, dim(projected) + c(0, 0, 0, 0, 1))
+values[, , , , -1] <- projected
+paths <- Timeseries(Code = names(columns)[given], Label = labels[given], Description = labels[given], Value = values)
+Time(paths) <- c(study$last_historical_year, years)
+TimeNow(paths) <- study$last_historical_year
 Timeseries(slick) <- paths
 
 saveRDS(slick, "results.slick")

@@ -28,12 +28,15 @@ from mse import (
     standard_metrics,
 )
 from mse.evaluation.grids import MOST_CELLS
+from mse.evaluation.metrics import term_of
 from mse.evaluation.periods import usual_periods
 from mse.loop.future_years import projected
+from mse.loop.trajectories import OF_FITS
 from operating_models import InputError, Stock
 from operating_models.checks import naming, position_of, require_unique
 from operating_models.expected_data import window
 from operating_models.readers.settings import validated
+from operating_models.stock import span
 
 AS_FITTED = "as-fitted"
 
@@ -59,8 +62,8 @@ def estimators_of(
             found[name] = Shortcut(YearlyError(**dict(error)))
             continue
         given = fitted_settings(file, name, where, inputs)
-        for key in sorted(given.model_fields_set & {"standard_errors", "posterior", "pilots"}):
-            raise InputError(f"{where}: {key}: has no use in a closed loop")
+        if unused := given.model_fields_set & {"standard_errors", "posterior", "pilots"}:
+            raise InputError(f"{where}: {min(unused)}: has no use in a closed loop")
         with naming(origin, f"estimators.{name}"):
             assumed = stock if given.stock is None else inputs.stock(given.stock).stock
             check_alike(stock, assumed)
@@ -152,8 +155,13 @@ def procedure_of(
         procedure = Procedure(**options)
     except InputError as error:
         raise InputError(f"{origin}: {error}") from None
-    if "fallback" in own and not procedure.is_fitted:
-        raise InputError(f"{origin}: fallback: has no use, since only a fitted model can fail")
+    if "fallback" in own and procedure.estimator is None:
+        raise InputError(
+            f"{origin}: fallback: has no use, since only a fitted model can fail, and only an "
+            "estimate can lack a benchmark"
+        )
+    if "fail_on_bounds" in own and not procedure.is_fitted:
+        raise InputError(f"{origin}: fail_on_bounds: has no use without a fitted model")
     return procedure, tuning
 
 
@@ -164,6 +172,13 @@ def periods_of(given: schema.Performance, years: range) -> dict[str, range]:
     }
     for name, own in periods.items():
         window(f"periods.{name}:", own, years)
+    for term, ends in (("short", years[: given.short_years]), ("long", years[-given.long_years :])):
+        named = term_of(term, periods)
+        if f"{term}_years" in given.model_fields_set and named not in (None, ends):
+            raise InputError(
+                f"{term}_years: makes the {term} term {span(ends)}, but periods has it as "
+                f"{span(named or ends)}. Give only one"
+            )
     usual = usual_periods(years, max(given.short_years, 1), max(given.long_years, 1))
     return (periods or usual) | {"": range(given.first_year or years[0], years.stop)}
 
@@ -184,7 +199,9 @@ def _grid(
     for key, own in given.values.items():
         if isinstance(own, schema.Steps):
             count = (own.last - own.first) / own.step
-            if not 0 <= count <= MOST_CELLS or abs(count - round(count)) > 1e-6:
+            if count >= MOST_CELLS:
+                raise InputError(f"values.{key}: has more than the limit of {MOST_CELLS:,} cells")
+            if count < 0 or abs(count - round(count)) > 1e-6:
                 raise InputError(f"values.{key}: its steps must lead from first to last")
             values[key] = [
                 float(f"{own.first + n * own.step:.12g}") for n in range(round(count) + 1)
@@ -235,7 +252,10 @@ def metrics_of(given: schema.Performance, loop: ClosedLoop, inputs: Inputs) -> l
     keys = "limit", "first_year", "target", "rebuild_by", "short_years", "long_years"
     years, stock = loop.years, loop.stock
     metrics = standard_metrics(
-        years, has_blim=loop.blim is not None, **{key: getattr(given, key) for key in keys}
+        years,
+        has_blim=loop.blim is not None,
+        periods=periods_of(given, years),
+        **{key: getattr(given, key) for key in keys},
     )
     metrics = [part for part in metrics if part.name != "bycatch" or stock.is_bycatch.any()]
     for name, own in given.metrics.items():
@@ -254,12 +274,14 @@ def made_up(loop: ClosedLoop) -> Trajectories:
     yearly = np.ones((2, len(years)))
     values: dict[str, Any] = {part.name: yearly for part in dataclasses.fields(Trajectories)}
     values |= dict.fromkeys(("replicate", "unfished_ssb", "fmsy", "msy", "ssb_msy"), yearly[:, 0])
-    values |= dict.fromkeys(("assessed", "fallback", "faulty"), yearly == 0)
+    values |= dict.fromkeys(
+        ("assessed", "fallback", "faulty", "decided", "no_benchmark"), yearly == 0
+    )
     values["fleet_catch"] = np.ones((*yearly.shape, len(stock.fleets)))
     values |= {
         "years": years,
         "fleets": stock.fleet_names,
-    } | dict.fromkeys(("searched", "misled", "failures"))
+    } | dict.fromkeys(OF_FITS)
     values["blim"] = None if loop.blim is None else yearly[:, 0]
     values["mean_f"] = None if loop.mean_f_ages is None else yearly
     return Trajectories(**values)

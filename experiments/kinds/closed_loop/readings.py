@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from experiments.kinds.closed_loop import first_decision
+from experiments.reports.labels import method_of, model_label
 from experiments.reports.parts import (
     number,
     quoted,
@@ -28,7 +29,8 @@ def cell(results: Results, row: Any, metric: str | None = None) -> str:
             else number(row.value)
         )
     # As many decimals as show the error's first digit.
-    digits, comma = max(-math.floor(math.log10(row.mc_se)), 0), "," * (metric != "rebuilding_year")
+    digits = max(-math.floor(math.log10(row.mc_se)), 0)
+    comma = "" if metric == "rebuilding_year" else ","
     return f"{row.value:{comma}.{digits}f} ± {row.mc_se:,.{digits}f}"
 
 
@@ -60,6 +62,15 @@ def wide(results: Results, model: str) -> pd.DataFrame:
 def settings_of(results: Results) -> Any:
     """The study's settings."""
     return results.manifest["settings"][WHOLE]
+
+
+def assessment_of(results: Results, procedure: str) -> str:
+    """Its model and method, such as "conventional, joint mode". Empty if it fits none."""
+    about = results.manifest["about"]
+    estimator = about.get("procedures", {}).get(procedure, {}).get("estimator")
+    if (settings := about.get("assessments", {}).get(estimator)) is None:
+        return ""
+    return f"{model_label(settings['model'])}, {method_of(settings)}"
 
 
 def first_decisions_of(results: Results) -> pd.DataFrame:

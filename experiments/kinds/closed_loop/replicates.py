@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import pandas as pd
 
 from experiments.kinds.closed_loop.worlds import World
@@ -16,6 +15,7 @@ from mse.loop.procedure_checks import as_it_is_now, check_procedure, own_version
 from mse.loop.running import follow, pilot_starts
 from mse.procedures.versions import UNKNOWN
 from operating_models import InputError
+from operating_models.copying import with_fields
 
 _MODELS_REMEMBERED = 3  # each with the curvature of every assessment
 
@@ -27,7 +27,8 @@ def run_chunk(
     loop = _loop(world)
     pasts, runs = pasts_of(loop, replicates, seed, "replicates"), {}
     for name, procedure in procedures.items():
-        starts = _once(world, (name, seed), functools.partial(pilot_starts, loop, procedure, seed))
+        pilots = functools.partial(pilot_starts, loop, procedure, seed)
+        starts = _once(world, (name, procedure.restarts, seed), pilots)
         runs[name] = follow(loop, procedure, pasts, starts)
     return runs
 
@@ -77,7 +78,8 @@ def _loop(world: World) -> ClosedLoop:
     if not world.shares_f:
         return world.loop
     simulator = _once(world, "simulator", lambda: at_shared_f(world.loop.simulator)[0])
-    return eqx.tree_at(lambda old: old.simulator, world.loop, simulator)
+    yardstick = world.loop.yardstick and with_fields(world.loop.yardstick, simulator=simulator)
+    return with_fields(world.loop, simulator=simulator, yardstick=yardstick)
 
 
 def _once(world: World, key: Any, make: Callable[[], Any]) -> Any:

@@ -8,6 +8,7 @@ import pandas as pd
 from experiments.kinds.closed_loop import figures, first_decision, grid_report
 from experiments.kinds.closed_loop.findings import alarms, cautions, findings
 from experiments.kinds.closed_loop.readings import (
+    assessment_of,
     cell,
     first_decisions_of,
     main_model,
@@ -15,6 +16,7 @@ from experiments.kinds.closed_loop.readings import (
     settings_of,
     tunings,
 )
+from experiments.kinds.closed_loop.tables import BENCHMARKS
 from experiments.reports.parts import (
     Chart,
     Grid,
@@ -78,6 +80,7 @@ def sections(results: Results) -> list[Section]:
     definitions = [[row.metric, row.caption] for row in results.metrics.itertuples()]
     parts: dict[str, Any] = {
         "Yield and risk": choice,
+        "Procedures and benchmarks": [*_procedures(results), *_benchmarks(results)],
         "Grids": grid_report.parts(results),
         "Tuning": _tuning(results),
         "Over the years": [*_paths(results), *first_decision.grids(first_decisions_of(results))],
@@ -87,6 +90,43 @@ def sections(results: Results) -> list[Section]:
     return [Section(heading, own) for heading, own in parts.items() if own]
 
 
+def _procedures(results: Results) -> list[Grid]:
+    rows = [
+        [
+            *(name, outline["rule"], outline["estimator"] or "none"),
+            *(assessment_of(results, name) or "none", f"{outline['interval']}"),
+        ]
+        for name, outline in results.manifest["about"].get("procedures", {}).items()
+    ]
+    header = ["Procedure", "Rule", "Estimator", "Model and method", "Years between decisions"]
+    return [Grid("What each procedure does.", header, rows, labels=4)] if rows else []
+
+
+def _benchmarks(results: Results) -> list[Grid]:
+    if (table := results.tables.get("benchmarks.csv")) is None:
+        return []
+
+    def shown(row: pd.Series) -> str:
+        ends = number(row.lower), number(row.upper)
+        spread = f" ({ends[0]} to {ends[1]})" if ends[0] != ends[1] else ""
+        return number(row["median"]) + spread if row.n else "none"
+
+    about, values = results.manifest["about"], table.set_index(["operating_model", "benchmark"])
+    rows = [
+        [model, *(shown(values.loc[model, name]) for name in BENCHMARKS)]
+        for model in table.operating_model.unique()
+    ]
+    ssb, weight = about["units"]["ssb"], about["units"]["biomass"]
+    header = [f"Unfished SSB ({ssb})", f"SSB at MSY ({ssb})", "Directed FMSY", f"MSY ({weight})"]
+    caption = "What each operating model is judged by: medians, with the central 90% of replicates."
+    if judged := about["judged_by_shared_future"]:
+        caption += (
+            f" Those of {listing([*map(quoted, judged)])} leave out the model's own changes to the "
+            "future, so that a poorer future counts as a risk."
+        )
+    return [Grid(caption, ["Operating model", *header], rows)]
+
+
 def _grids(results: Results, model: str) -> list[Grid]:
     about, rows = results.manifest["about"], results.performance
     rows = rows[rows.operating_model == model].set_index(["procedure", "metric"], drop=False)
@@ -94,8 +134,9 @@ def _grids(results: Results, model: str) -> list[Grid]:
     headings, units = list(_HEADINGS.items()), about["units"]
     weights = listing([f"{name} {percent(weight)}" for name, weight in about["weights"].items()])
     role = f"The reference set ({weights})" if model == REFERENCE_SET else quoted(model)
-    role += ", a robustness trial" * (model not in (*about["weights"], REFERENCE_SET))
-    bycatch = f", and bycatch in {units['numbers']}" * about["has_bycatch"]
+    if model not in (*about["weights"], REFERENCE_SET):
+        role += ", a robustness trial"
+    bycatch = f", and bycatch in {units['numbers']}" if about["has_bycatch"] else ""
     tables = {
         f"catches. Yield is in {units['biomass']} a year{bycatch}": dict(headings[:_CATCH_METRICS]),
         "the stock": dict(headings[_CATCH_METRICS:]),
@@ -125,8 +166,8 @@ def _periods(results: Results) -> list[Grid]:
     header = ["Period", "Procedure", f"Catch ({units['biomass']})", f"SSB ({units['ssb']})", f]
     return [
         Grid(
-            f"{quoted(str(model))}, by period. Catch, SSB, F and the yearly change in catch are "
-            "medians over years and replicates.",
+            f"{quoted(str(model))}, by period. Catch, SSB, F and the change in catch from one "
+            "decision to the next are medians over years and replicates.",
             [*header, "Change", "Risk 1", "Risk 2", "Risk 3"],
             [
                 [
@@ -149,7 +190,8 @@ def _paths(results: Results) -> list[Chart]:
     table, units = results.trajectories, results.manifest["about"]["units"]
     models = table.operating_model.unique()
     table = table[table.operating_model.isin(models[:_MOST_COLUMNS])]
-    more = f" The first {_MOST_COLUMNS} operating models are shown." * (len(models) > _MOST_COLUMNS)
+    shown = f" The first {_MOST_COLUMNS} operating models are shown."
+    more = shown if len(models) > _MOST_COLUMNS else ""
     limit = "Limit", settings_of(results)["performance"]["limit"]
     depletion = partial(figures.fans, table, _depletion(table), "SSB / unfished SSB", limit)
     if "blim" in table:
@@ -172,8 +214,8 @@ def _paths(results: Results) -> list[Chart]:
         charts.append(
             Chart(
                 "estimates",
-                f"What each rule was told of the first year that it decided for. Ratios above "
-                f"{figures.HIGHEST} are drawn there.",
+                "The estimate behind each decision, for the first year that it decides and at the "
+                f"same F as the truth. Ratios above {figures.HIGHEST} are drawn there.",
                 draw,
             )
         )

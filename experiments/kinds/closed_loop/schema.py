@@ -4,13 +4,14 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from experiments.studies.limits import Name
 from experiments.studies.schema import Observation, years_of
 from mse import ResampledYears
 from operating_models.readers.settings import NonNegative, Positive, Settings
 from operating_models.readers.shared_tables import Recruitment, Span
 
 _Share = Annotated[float, Field(gt=0, lt=1)]
-_Tables = dict[str, dict[str, Any]]
+_Tables = dict[Name, dict[str, Any]]
 
 
 class Error(Settings):
@@ -82,6 +83,7 @@ class World(Settings):
     """One operating model, after it has inherited the shared settings."""
 
     weight: NonNegative = 1.0
+    own_benchmarks: bool = False
     stock: str
     truth: dict[str, Any]
     observation: Observation | None = None
@@ -131,6 +133,7 @@ class Procedure(Settings):
     max_decrease: float = 1.0
     max_catch: float | None = None
     bycatch_multiplier: float = 1.0
+    fail_on_bounds: bool = False
     forecast: Forecast | None = None
     tune: Tune | None = None
     grid: Grid | None = None
@@ -150,8 +153,8 @@ class Performance(Settings):
     rebuild_by: int | None = None
     short_years: int = 5
     long_years: int = 10
-    periods: dict[str, Span] | None = None
-    metrics: dict[str, OwnMetric] = Field(default_factory=dict)
+    periods: dict[Name, Span] | None = None
+    metrics: dict[Name, OwnMetric] = Field(default_factory=dict)
     regret: str = "safe_yield"
     contrasts: list[Annotated[list[str], Field(min_length=2, max_length=2)]] = Field(
         default_factory=list
@@ -173,7 +176,7 @@ class File(Settings):
     loop: dict[str, Any] = Field(default_factory=dict)
     operating_models: _Tables = Field(default={"base": {}}, min_length=1, max_length=100)
     estimator: dict[str, Any] = Field(default_factory=dict)
-    estimators: _Tables = Field(default_factory=dict)
+    estimators: _Tables = Field(default_factory=dict, max_length=100)
     procedure: dict[str, Any] = Field(default_factory=dict)
     procedures: _Tables = Field(min_length=1, max_length=40)
     performance: Performance = Performance()

@@ -10,13 +10,12 @@ import pandas as pd
 
 from experiments.kinds.closed_loop import schema
 from experiments.stocks.at_age_tables import by_year_and_age
-from experiments.stocks.conditioned import replaced_recruitment
 from experiments.studies.inputs import Inputs
 from experiments.studies.merging import merged
 from experiments.studies.models import truth_settings
 from experiments.studies.observation import monitoring_of
 from experiments.studies.schema import ConditionedTruth
-from experiments.studies.truths import check_alike, simulator_of
+from experiments.studies.truths import check_alike, simulator_of, variation_of
 from mse import ClosedLoop, LengthSampling, Procedure, YearlyError, closed_loop_of
 from operating_models import IndexCorrelation, InputError, Monitoring, Predation, Stock
 from operating_models.checks import naming
@@ -27,6 +26,14 @@ from operating_models.readers.text import is_missing
 _PREDATION = (
     "M depends on the stock, but unfished SSB, MSY and the Kobe plot are for the stock's own M."
 )
+# The keys that change an operating model's future, and leave its history as it was.
+_OF_THE_FUTURE = {
+    "truth": ("fitted_curve",),
+    "loop": (
+        *("recruitment", "resample", "future", "bycatch_effort"),
+        *("fleet_pattern", "allocation", "sectors"),
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,8 @@ class World:
         truth: Its checked `[truth]` table. `settings` has the rest.
         stated: The future schedules of its own assessment, if that has any.
         cautions: How it departs from that assessment, or what its own stock's notes say.
+        unmonitored: The series of its real data that it cannot simulate, since their error is
+            unknown, by their keys in `[observation]`.
         own_rules: By name, each procedure with a user's rule, as it was when the study was read.
         token: Lets a worker recognise one that it has already prepared.
     """
@@ -46,6 +55,7 @@ class World:
     truth: Any
     stated: Stock | None
     cautions: list[str]
+    unmonitored: list[str]
     own_rules: dict[str, Procedure] = field(default_factory=dict)
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
@@ -65,24 +75,58 @@ def world_of(
 ) -> World:
     """One of `[operating_models]`.
 
-    If a procedure `needs_data` and the study describes none, an assessed stock has its own.
+    If a procedure `needs_data` and the study describes none, an assessed stock has its own. Unless
+    it asks for its `own_benchmarks`, its own changes to the future do not move them.
     """
+    world = _world(file, own, needs_data, inputs, origin)
+    if world.settings.own_benchmarks or (usual := _with_shared_future(file, own)) == own:
+        return world
+    where = f"{origin}: needs own_benchmarks = true, since it cannot have the shared future"
+    yardstick = _world(file, usual, needs_data, inputs, where).loop
+    return dataclasses.replace(world, loop=world.loop.judged_by(yardstick))
+
+
+def _with_shared_future(file: schema.File, own: dict[str, Any]) -> dict[str, Any]:
+    """An operating model's table, without its own changes to the future."""
+    usual = dict(own)
+    for table in _OF_THE_FUTURE.keys() & own.keys():
+        # The future schedules of another stock are part of that stock.
+        dropped = set(_OF_THE_FUTURE[table]) - ({"future"} if "stock" in own else set())
+        if isinstance(own[table], dict):
+            usual[table] = {key: value for key, value in own[table].items() if key not in dropped}
+    truth = merged(file.inherited, usual)["truth"]
+    if "at_age" in truth and "fitted_curve" not in truth:
+        # Such tables have no curve of their own, so the first that is fitted to them serves.
+        every = (merged(file.inherited, other)["truth"] for other in file.operating_models.values())
+        first = next(other for other in every if other.get("at_age") == truth["at_age"])
+        usual = merged(usual, {"truth": {"fitted_curve": first["fitted_curve"]}})
+    return usual
+
+
+def _world(
+    file: schema.File, own: dict[str, Any], needs_data: bool, inputs: Inputs, origin: str
+) -> World:
     given = validated(schema.World, merged(file.inherited, own), origin)
     truth, known = truth_settings(given.truth, own.get("truth", {}), origin), None
     with naming(origin, "stock"):
         data = inputs.stock(given.stock)
         check_alike(inputs.stock(file.stock).stock, data.stock)
-    cautions = [*filter(None, [data.notes]), *data.warnings] * (given.stock != file.stock)
+    cautions, unmonitored = list[str](), list[str]()
+    if given.stock != file.stock:
+        cautions += [*filter(None, [data.notes]), *data.warnings]
     if isinstance(truth, ConditionedTruth):
         with naming(origin, "truth"):
             known = inputs.conditioned(given.stock, truth)
-        cautions += replaced_recruitment(known, given.loop.recruitment or truth.recruitment)
     with naming(origin, "observation"):
         observation = given.observation
         monitoring = monitoring_of(observation, data.stock) if observation else Monitoring()
     if known is not None and needs_data and not observation:
         monitoring = known.monitoring
-        cautions += [f"It has no {name}, whose error is unknown." for name in known.unmonitored]
+        keys = {f"index {index.survey!r}": f"indices.{index.survey}" for index in data.indices}
+        keys |= {
+            f"the ages of {ages.source!r}": f"ages.{ages.source}" for ages in data.compositions
+        }
+        unmonitored = [keys[name] for name in known.unmonitored]
     if known is None and (file.first_year is not None or given.loop.recorded_data):
         raise InputError(f'{origin}: first_year and loop.recorded_data need a "conditioned" truth')
     with naming(origin, "loop.correlated"):
@@ -105,6 +149,7 @@ def world_of(
         raise InputError(f"{origin}: has its own stock, so needs its own loop.future, or false")
     with naming(origin, "loop"):
         options = _options(given.loop, data.stock, inputs)
+        options["recruitment"] = variation_of(given.loop.recruitment, simulator.future_recruitment)
         options.setdefault("mean_f_ages", _usual_mean_f_ages(file, inputs))
         if known is None:
             loop = ClosedLoop(simulator, file.years, **options)
@@ -112,8 +157,9 @@ def world_of(
             loop = closed_loop_of(
                 known, file.years, simulator, recorded_data=given.loop.recorded_data, **options
             )
-    cautions += [_PREDATION] * (loop.predation is not None)
-    return World(loop, given, truth, known.future.stock if known else None, cautions)
+    if loop.predation is not None:
+        cautions.append(_PREDATION)
+    return World(loop, given, truth, known.future.stock if known else None, cautions, unmonitored)
 
 
 def _usual_mean_f_ages(file: schema.File, inputs: Inputs) -> list[int] | None:
@@ -171,6 +217,4 @@ def _options(loop: schema.Loop, stock: Stock, inputs: Inputs) -> dict[str, Any]:
         options[key] = YearlyError(**dict(options[key]))
     if future := options.pop("future", None):
         options["future"] = inputs.stock(future).stock
-    if loop.recruitment:
-        options["recruitment"] = loop.recruitment.build()
     return options
