@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from experiments.reports import style
+from experiments.reports.lettering import tag_keys
 from experiments.reports.maps import share_map
 from experiments.reports.parts import Chart, Grid, Section, number, percent, quoted
 from experiments.storage.results import Results
@@ -45,10 +46,11 @@ def cautions(results: Results) -> list[str]:
             f"In {cells} of {len(results.decisions)} cells, the catch cannot be taken in some "
             "futures. Their yield is what could be."
         )
-    settings = _settings(results)
+    settings, shown = _settings(results), [*results.decisions.state, *results.decisions.option]
     drawn = any(part.get("draws") for part in (settings["truth"], *settings["states"].values()))
+    drawn = results.manifest["about"].get("states_with_draws", drawn)
     which = "a state without parameter draws" if drawn else "each state"
-    return [*sentences, f"Within {which}, only future recruitment is uncertain."]
+    return [*sentences, f"Within {which}, only future recruitment is uncertain.", *tag_keys(shown)]
 
 
 def sections(results: Results) -> list[Section]:

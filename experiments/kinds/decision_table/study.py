@@ -10,11 +10,13 @@ from pydantic import Field, model_validator
 
 from experiments.running.jobs import Job
 from experiments.studies import schema
+from experiments.studies.collapse import check_history
 from experiments.studies.inputs import Inputs, about_stock
+from experiments.studies.limits import MOST_YEARLY_VALUES, Name, check_size
 from experiments.studies.merging import merged
 from experiments.studies.models import truth_settings
 from experiments.studies.single_study import SingleStudy
-from experiments.studies.truths import idle_in_states, operating_model
+from experiments.studies.truths import idle_in_states, operating_model, variation_of
 from mse import Futures, futures, recruitment_draws
 from mse.conditioned import Assumptions
 from operating_models import (
@@ -51,8 +53,8 @@ class _Settings(Settings):
     rebuild_by: int
     target: float = Field(gt=0, lt=1)
     truth: dict[str, Any] = Field(default_factory=dict)
-    states: dict[str, dict[str, Any]] = Field(min_length=1, max_length=20)
-    options: dict[str, _Option] = Field(min_length=1, max_length=20)
+    states: dict[Name, dict[str, Any]] = Field(min_length=1, max_length=20)
+    options: dict[Name, _Option] = Field(min_length=1, max_length=20)
 
 
 class _State(NamedTuple):
@@ -62,6 +64,7 @@ class _State(NamedTuple):
     conditions: dict[str, Any]
     assumptions: Assumptions
     draws: Draws | None = None
+    may_collapse: bool = True
 
 
 class DecisionStudy(SingleStudy):
@@ -75,6 +78,8 @@ class DecisionStudy(SingleStudy):
             check_fleets_for_yield(data.stock, 0)
         if not 2 <= settings.rebuild_by - (last := data.stock.years[-1]) <= 500:
             raise InputError(f"{origin}: rebuild_by: must be 2 to 500 years after {last}")
+        counts = {"replicates": self.header.replicates, "years": settings.rebuild_by - last}
+        check_size(origin, counts, MOST_YEARLY_VALUES)
         for name, option in settings.options.items():
             if option.bycatch_multiplier != 1 and not data.stock.is_bycatch.any():
                 raise InputError(f"{origin}: options.{name}: the stock has no bycatch to change")
@@ -85,7 +90,8 @@ class DecisionStudy(SingleStudy):
             with naming(origin, f"states.{name}"):
                 states[name] = _state(truth, settings, inputs)
             truths.append(truth)
-        self.about = about_stock(data)
+        drawn = [name for name, state in states.items() if state.draws is not None]
+        self.about = about_stock(data) | {"states_with_draws": drawn}
         self.warnings = idle_in_states(settings.truth, settings.states, truths)
         return Job(_compute, (settings, data, states, self.header.replicates, self.header.seed), 1)
 
@@ -94,15 +100,19 @@ def _state(truth: Any, settings: _Settings, inputs: Inputs) -> _State:
     if "condition_on" in truth.model_fields_set:
         raise InputError("condition_on is not for decision tables, whose states have one history")
     data = inputs.stock(settings.stock)
-    variation = truth.recruitment and truth.recruitment.build()
     years = settings.rebuild_by - data.stock.years[-1]
     cap = {"max_fishing_mortality": np.asarray(truth.max_fishing_mortality)}
     if not isinstance(truth, schema.ConditionedTruth):
         model = operating_model(truth, inputs)
         model.check(data.stock)
-        assumptions = Assumptions(data.stock, variation, {"years": years} | cap, {}, 1.0, False)
-        return _State(model, cap | {"catch": data.catch}, assumptions)
-    known = inputs.truth(settings.stock, truth)
+        assumptions = Assumptions(
+            data.stock, truth.recruitment.build(), {"years": years} | cap, {}, 1.0, False
+        )
+        return _State(
+            model, cap | {"catch": data.catch}, assumptions, None, bool(truth.allow_collapse)
+        )
+    known = inputs.conditioned(settings.stock, truth)
+    variation = variation_of(truth.recruitment, known.recruitment)
     known = dataclasses.replace(known, recruitment=variation or known.recruitment)
     model, fishing, multipliers = known.estimate
     conditions = {"fishing_mortality": fishing, "recruitment_multipliers": multipliers}
@@ -117,6 +127,9 @@ def _compute(
     for name, state in states.items():
         future = state.assumptions.recruitment
         history = simulate(stock, state.model, future_recruitment=future, **state.conditions)
+        if not state.may_collapse:
+            with naming(f"states.{name}", "truth"):
+                check_history(stock, history)
         starts[name] = float(history.final()["depletion"]), bool(history.shortfall.any())
         for label, option in settings.options.items():
             level = option.f if option.catch is None else option.catch

@@ -30,8 +30,8 @@ def findings(results: Results) -> list[str]:
     ]
     peaks = results.msy.query("scaling == 'calibrated'")
     msy = peaks.pivot(index="bycatch_f", columns="strength", values="msy")
-    if len(msy) > 1:
-        loss = 1 - msy.iloc[-1] / msy.iloc[0]
+    loss = (1 - msy.iloc[-1] / msy.iloc[0].where(msy.iloc[0] > 0)).dropna()
+    if len(msy) > 1 and len(loss):
         losses = [f"{percent(loss[md])} when {name} is {md:g}" for md in _ends(loss.index)]
         sentences.append(
             f"Raising bycatch F from {msy.index[0]:g} to {msy.index[-1]:g} cuts MSY by "
@@ -43,9 +43,16 @@ def findings(results: Results) -> list[str]:
 
 def cautions(results: Results) -> list[str]:
     """The stock's notes, and any MSY that is not a peak."""
-    odd = int((results.msy.at_limit | results.msy.collapsed).sum())
-    flagged = f"In {odd} cases there is no peak of yield; msy.csv flags them." if odd else ""
-    return list(filter(None, [results.manifest["about"]["notes"], flagged]))
+    sentences = list(filter(None, [results.manifest["about"]["notes"]]))
+    if count := results.msy.at_limit.sum():
+        sentences.append(
+            f"In {count} cases yield still rises at the largest F allowed, so there is no MSY."
+        )
+    if count := results.msy.collapsed.sum():
+        sentences.append(
+            f"In {count} cases bycatch alone collapses the stock, so there is no FMSY or BMSY."
+        )
+    return sentences
 
 
 def sections(results: Results) -> list[Section]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from experiments.kinds.posterior import figures, truth_report
-from experiments.reports.labels import label_of, unit_of
+from experiments.reports.labels import study_label, unit_of
 from experiments.reports.parts import Chart, Grid, Section, number, percent
 from experiments.reports.residuals import residual_figure
 from experiments.storage.results import Results
@@ -140,7 +140,7 @@ def _table(rows: pd.DataFrame, about: dict, settings: dict) -> Grid:
     horizon = about["last_year"] + settings["projection"]["years"]
     cells = [
         [
-            label_of(str(name), about["last_year"], horizon),
+            study_label(str(name), about, horizon),
             unit_of(str(name), about),
             _interval(row),
             *[number(row.published, 4)] * int(published),

@@ -18,7 +18,13 @@ from estimators import (
 from estimators.mcmc.chains import summary
 from estimators.smooth.interface import SmoothEstimator
 from experiments.kinds.posterior.simulated import Simulated
-from experiments.studies.evaluation import Evaluation, evaluated, outcomes_of
+from experiments.studies.evaluation import (
+    Evaluation,
+    evaluated,
+    existing_draws,
+    mean_mortality,
+    outcomes_of,
+)
 from operating_models import History, Observations, OperatingModel, Stock
 
 _BANDS = {"lower": 0.025, "median": 0.5, "upper": 0.975}
@@ -64,15 +70,20 @@ def sample(problem: Problem, seed: int) -> tuple[str, dict[str, Any]]:
     drawn = outcomes_of(chains, evaluation, future)
     for flags, text in (
         (drawn.projection_short, "the projected catch could not all be taken"),
-        (drawn.fmsy_at_limit, "FMSY is the largest F allowed, not a peak of yield"),
+        (drawn.fmsy_at_limit, "yield has no peak, so MSY and its ratios leave them out"),
     ):
         if flags.any():
             checks.append(("caution", f"In {flags.sum():,} of {flags.size:,} draws, {text}."))
 
     quantities = {name: np.asarray(drawn.quantities[name]) for name in problem.quantities}
     at_mode = evaluated(evaluation, fitted.model, fitted.history, data.catch[-1]).quantities
+    existing = {name: existing_draws(values) for name, values in quantities.items()}
     table = summary(quantities).assign(
-        sd=[values.std() for values in quantities.values()],
+        **{
+            band: [np.quantile(values, level) for values in existing.values()]
+            for band, level in _BANDS.items()
+        },
+        sd=[values.std() for values in existing.values()],
         mode=[float(at_mode[name]) for name in quantities],
         published=[problem.settings["published"].get(name, np.nan) for name in quantities],
     )
@@ -81,7 +92,7 @@ def sample(problem: Problem, seed: int) -> tuple[str, dict[str, Any]]:
     bands = _bands(series, estimator.stock.years[0])
     if true is not None:
         known: dict[str, Any] = {name: 0.0 for name in quantities if name.startswith("Md")}
-        known |= {"M": estimator.stock.adult_mortality} | true.quantities
+        known |= {"M": mean_mortality(estimator.stock.natural_mortality)} | true.quantities
         extra = [
             name for name in true.quantities if name.startswith("Md") and name not in quantities
         ]

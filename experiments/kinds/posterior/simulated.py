@@ -53,4 +53,4 @@ class Simulated:
         short += float(shortfall_share(history))
         text = f"The true stock could not supply {short:.1%} of one fleet's recorded catches."
         true = evaluated(evaluation, simulator.model, history, data.catch[-1])
-        return data, true, [text] * (short > 0)
+        return data, true, [text] if short > 0 else []

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pydantic import Field
 
@@ -15,6 +16,7 @@ from experiments.kinds.posterior.sampling import Problem, sample
 from experiments.kinds.posterior.simulated import Simulated
 from experiments.running.jobs import Header, Job, Study
 from experiments.studies import schema
+from experiments.studies.collapse import check_no_collapse
 from experiments.studies.evaluation import check_projection, quantity_names
 from experiments.studies.idle_settings import IdleSettings
 from experiments.studies.inputs import Inputs, about_stock
@@ -66,8 +68,21 @@ class PosteriorStudy(Study):
             if not wanted or name in wanted:
                 self._problems.append(problem)
                 self.scenarios[name] = problem.settings
-                self.about[name] = about_stock(inputs.stock(problem.settings["stock"]))
+                data = inputs.stock(problem.settings["stock"])
+                varies = bool(np.ptp(data.stock.natural_mortality[..., -1], axis=0).any())
+                self.about[name] = about_stock(data) | {"mortality_varies": varies}
         self.files, self.warnings = inputs.files, idle.sentences()
+        self._origin, self._unchecked = origin, self._problems
+
+    def first_jobs(self) -> list[Job]:
+        """There are none, but no fit may start until every truth is known to be possible."""
+        for problem in self._unchecked:
+            source = problem.observations
+            if isinstance(source, Simulated) and not source.settings["allow_collapse"]:
+                with naming(f"{self._origin}, scenario {problem.name}", "truth"):
+                    check_no_collapse(source.simulator)
+        self._unchecked = []
+        return []
 
     def jobs(self, chunk_size: int) -> list[Job]:
         return [Job(sample, (part, self.header.seed), 1, part.name) for part in self._problems]

@@ -11,6 +11,7 @@ from experiments.reports.labels import label_of
 from experiments.reports.parts import Chart, Grid, Section, percent
 from experiments.storage.results import Results
 from operating_models.checks import listing
+from operating_models.quantities import DIED_OUT
 
 _SHOWN = ["R0", "Md0", "ssb_final", "ssb_projected", "depletion", "f_final", "msy"]
 
@@ -19,6 +20,10 @@ def findings(results: Results, names: list[str]) -> list[str]:
     """For each group, the errors in projected SSB and the intervals that miss it."""
     sentences, rows = [], _errors(results).xs("ssb_projected", level="quantity")
     for group, own in _groups(results, names).items():
+        if dead := [name for name in own if np.isnan(rows.error[name])]:
+            sentences.append(f"{group}: the true stock dies out in {listing(dead)}.")
+        if not (own := [name for name in own if name not in dead]):
+            continue
         errors = [f"{percent(rows.error[name], signed=True)} in {name}" for name in own]
         missed = [name for name in own if not rows.holds[name]]
         verdict = f"misses it in {listing(missed)}" if missed else "holds the truth"
@@ -63,8 +68,12 @@ def _groups(results: Results, names: list[str]) -> dict[str, list[str]]:
 def _errors(results: Results) -> pd.DataFrame:
     rows = results.summary.set_index(["scenario", "quantity"])
     true = rows.get("true", pd.Series(np.nan, rows.index))
+    scenarios, quantities = (rows.index.get_level_values(level) for level in (0, 1))
+    unfished = true.xs("ssb_unfished", level="quantity").reindex(scenarios).to_numpy()
+    has_died = quantities.isin(["ssb_final", "ssb_projected"]) & (true < DIED_OUT * unfished)
+    has_died |= (quantities == "depletion") & (true < DIED_OUT)
     return rows.assign(
-        error=rows["median"] / true.where(true != 0) - 1,
+        error=rows["median"] / true.where((true != 0) & ~has_died) - 1,
         holds=(rows.lower <= true) & (true <= rows.upper),
     )
 

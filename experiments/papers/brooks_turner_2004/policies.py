@@ -8,7 +8,7 @@ import numpy as np
 
 from estimators import Fit, VirtualPopulation
 from estimators.vpa.after_tuning import with_reliable_recruits
-from mse import Forecast, f_at_spr, f_msy
+from mse import Forecast, Target, f_at_spr, f_msy
 from operating_models import steepness_from_compensation
 from operating_models.recent_fishery import averaged_selectivity
 
@@ -39,30 +39,36 @@ def project_vpa(shared: tuple[VirtualPopulation, Rules], fitted: Fit) -> dict[st
         stock, model, history, rules.years, fleet_pattern=pattern, linked=True, interim_f=first
     )
     directed, best = (~stock.is_bycatch).astype(float), f_msy(forecast)
+    fmsy = _found(best)
     tac = forecast.at_catch(rules.tac)
     early = np.arange(rules.years - 1) < rules.tac_years
     cut = jnp.where(
         early, tac.fishing_mortality[1:] @ directed, (1 - rules.f_cut) * pattern @ directed
     )
     at_spr = jax.lax.map(lambda spr: f_at_spr(forecast, spr), jnp.array(rules.spr))
-    steady = jnp.outer(jnp.append(best.level, at_spr.level), jnp.ones_like(cut))
+    steady = jnp.outer(jnp.append(fmsy, _found(at_spr)), jnp.ones_like(cut))
     paths = jax.lax.map(forecast.at_f, jnp.vstack([cut, steady]))
-    bmsy = forecast.equilibrium(best.level).ssb
+    bmsy = forecast.equilibrium(fmsy).ssb
     return {
         "ssb_over_bmsy": jnp.vstack([tac.ssb, paths.ssb]) / bmsy,
         "f_over_fmsy": jnp.vstack([tac.fishing_mortality[None], paths.fishing_mortality])
         @ directed
-        / best.level,
+        / fmsy,
         "yield": jnp.vstack([tac.directed_yield, paths.directed_yield]),
         "short": tac.shortfall.any(),
         "benchmarks": {
             "R0": model.unfished_recruits,
             "steepness": steepness_from_compensation(model.compensation_ratio),
             "f_at_limit": best.at_limit | at_spr.at_limit.any(),
-            "fmsy": best.level,
-            "msy": best.achieved,
+            "fmsy": fmsy,
+            "msy": jnp.where(best.at_limit, jnp.nan, best.achieved),
             "bmsy": bmsy,
-            "spr_at_msy": forecast.spr(best.level),
+            "spr_at_msy": forecast.spr(fmsy),
             "ssb_over_bmsy": history.ssb[-1] / bmsy,
         },
     }
+
+
+def _found(target: Target) -> jax.Array:
+    """Its F, or NaN if the search ended without one."""
+    return jnp.where(target.reached & ~target.at_limit, target.level, jnp.nan)

@@ -19,7 +19,9 @@ from operating_models.checks import listing
 def alarms(results: Results) -> list[str]:
     """VPAs that did not converge."""
     names = _names(results.benchmarks)[results.benchmarks.status != "converged"].tolist()
-    return [f"These VPAs did not converge, so do not use them: {'; '.join(names)}."] * bool(names)
+    return (
+        [f"These VPAs did not converge, so have no results: {'; '.join(names)}."] if names else []
+    )
 
 
 def findings(results: Results) -> list[str]:
@@ -50,7 +52,7 @@ def cautions(results: Results) -> list[str]:
         sentences.append(f"The TAC cannot always be taken in {listing([f'({n})' for n in names])}.")
     if names := _names(results.benchmarks)[results.benchmarks.f_at_limit].tolist():
         cases = listing([f"({name})" for name in names])
-        sentences.append(f"In {cases}, a target is beyond the largest F allowed, which is used.")
+        sentences.append(f"In {cases}, a target is beyond the largest F allowed, so is missing.")
     return [
         *sentences,
         "The last three recruitments are the curve's, and F is solved again to take the same "
@@ -111,6 +113,8 @@ def _year(value: float) -> str:
 
 
 def _recovery(row: Any) -> str:
+    if math.isnan(row.ssb_over_bmsy):
+        return "no benchmark"
     year, lower, upper = map(_year, (row.year, row.year_lower, row.year_upper))
     return f"{year}{f' ({lower} to {upper})' * (lower != upper)}, {percent(row.probability)}"
 

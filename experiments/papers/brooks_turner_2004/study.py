@@ -15,7 +15,9 @@ from experiments.kinds.simulation.scenario import build_scenario
 from experiments.papers.brooks_turner_2004.cases import from_age, with_mortality
 from experiments.papers.brooks_turner_2004.policies import Rules, project_vpa
 from experiments.running.jobs import Job
+from experiments.studies.collapse import check_no_collapse
 from experiments.studies.inputs import Inputs, about_stock
+from experiments.studies.limits import MOST_YEARLY_VALUES, Name, check_size
 from experiments.studies.single_study import SingleStudy
 from operating_models import InputError, Simulator, StockData, select
 from operating_models.batching import map_replicates
@@ -37,19 +39,32 @@ class _Settings(Settings):
     stock: str
     simulation: _Simulation | None = None
     recruit_ages: Annotated[list[int], Field(min_length=1, max_length=4), Distinct]
-    mortality: dict[str, dict[Age, Positive]] = Field(default={"stock": {}}, min_length=1)
+    mortality: dict[Name, dict[Age, Positive]] = Field(
+        default={"stock": {}}, min_length=1, max_length=20
+    )
     high_recruits: Positive
     last_year: int
     tac: NonNegative
     tac_years: int = Field(ge=0)
     f_cut: float = Field(ge=0, le=1)
-    spr: Annotated[list[Annotated[float, Field(gt=0, lt=1)]], Field(min_length=1), Distinct]
+    spr: Annotated[
+        list[Annotated[float, Field(gt=0, lt=1)]], Field(min_length=1, max_length=20), Distinct
+    ]
 
 
 class VpaProjectionStudy(SingleStudy):
     """On a stock's recorded data, or on one simulated data set."""
 
     schema = _Settings
+    _truth: Simulator | None = None  # until it is known not to collapse
+
+    def first_jobs(self) -> list[Job]:
+        """There are none, but nothing is fitted to a truth that is not possible."""
+        if self._truth is not None:
+            with naming("simulation", "truth"):
+                check_no_collapse(self._truth)
+            self._truth = None
+        return []
 
     def prepare(self, settings: _Settings, inputs: Inputs, origin: str) -> Job:
         simulator = None
@@ -63,11 +78,18 @@ class VpaProjectionStudy(SingleStudy):
             where = f"{origin}: simulation"
             scenario = build_scenario("", {"stock": settings.stock}, [tables], where, inputs)
             simulator = scenario.simulator
+            self._truth = None if scenario.settings["truth"].get("allow_collapse") else simulator
         stock = data.stock
         if not set(settings.recruit_ages) <= set(stock.ages[:-2]):
             raise InputError(f"{origin}: recruit_ages: must leave the stock three or more ages")
         if not 2 <= settings.last_year - stock.years[-1] <= 500:
             raise InputError(f"{origin}: last_year: must be 2 to 500 years after {stock.years[-1]}")
+        counts = {
+            "replicates": self.header.replicates,
+            "years": settings.last_year + 1 - stock.years[0],
+            "ages": len(stock.ages),
+        }
+        check_size(origin, counts, MOST_YEARLY_VALUES)
         for name, by_age in settings.mortality.items():
             with naming(origin, f"mortality.{name}"):
                 with_mortality(data, by_age)
@@ -123,6 +145,13 @@ def _case(
         others = select(others, np.flatnonzero(others.converged))
         fits = jax.tree.map(lambda *parts: np.concatenate(parts), fits, others)
     found = map_replicates(project_vpa, (estimator, rules), fits)
+    if not fitted.converged:
+        found = jax.tree.map(
+            lambda part: part & False if part.dtype == bool else part * np.nan, found
+        )
+    # A bootstrap fit without a BMSY says nothing of recovery.
+    has_bmsy = np.append(True, np.isfinite(found["benchmarks"]["bmsy"][1:]))
+    converged, found = len(has_bmsy) - 1, select(found, np.flatnonzero(has_bmsy))
     ratios, years = found["ssb_over_bmsy"], data.stock.years.stop + np.arange(rules.years)
     above, good = ratios >= 1, len(ratios) - 1
     recovered = _year_from_which(above, years)
@@ -130,7 +159,7 @@ def _case(
     def quantile(values: np.ndarray, level: float) -> Any:
         return np.quantile(values[1:], level, axis=0, method="nearest") if good else np.nan
 
-    counts = {"status": status, "n": count, "n_converged": good}
+    counts = {"status": status, "n": count, "n_converged": converged, "n_with_bmsy": good}
     benchmarks = {name: values[:1] for name, values in found["benchmarks"].items()}
     recovery = {
         "projection": rules.names,
@@ -139,7 +168,7 @@ def _case(
         "year_lower": quantile(recovered, 0.025),
         "year_upper": quantile(recovered, 0.975),
         "ssb_over_bmsy": ratios[0, :, -1],
-        "probability": above[1:, :, -1].mean(axis=0) if good else np.nan,
+        "probability": pd.DataFrame(above[1:, :, -1] + 0 * ratios[1:, :, -1]).mean().to_numpy(),
     }
     paths = {
         "projection": np.repeat(rules.names, rules.years),

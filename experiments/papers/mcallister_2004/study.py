@@ -32,7 +32,7 @@ class _Prior(Settings):
 class _Settings(Settings):
     stock: str
     cases: str
-    senescence: int | None = None
+    senescence: int | None = Field(default=None, le=1000)
     fishing_mortality: dict[str, NonNegative]
     eggs_per_unit_of_fecundity: Positive = 1.0
     notes: list[str] = Field(default_factory=list)

@@ -20,7 +20,10 @@ _HARVEST = -np.expm1(-_F)
 
 
 class PaperMsy(NamedTuple):
-    """F0.1 uses the slope against the harvest rate, and is at most `fmsy`."""
+    """F0.1 uses the slope against the harvest rate, and is at most `fmsy`.
+
+    All are NaN if yield still rises at the end of the grid.
+    """
 
     msy: Scalar
     fmsy: Scalar
@@ -62,4 +65,5 @@ def paper_msy(stock: Stock, model: DiscreteModel, linked: Any, bycatch_f: Any) -
     best = jnp.argmax(yields)
     slopes = jnp.diff(per_recruit) / np.diff(_HARVEST)
     tenth = jnp.minimum(jnp.argmax(slopes < slopes[0] / 10), best)
-    return PaperMsy(yields[best], jnp.asarray(_F)[best], jnp.asarray(_F)[tenth], ssb[best])
+    found = PaperMsy(yields[best], jnp.asarray(_F)[best], jnp.asarray(_F)[tenth], ssb[best])
+    return jax.tree.map(lambda value: jnp.where(best < len(_F) - 1, value, jnp.nan), found)

@@ -2,14 +2,15 @@
 
 from pydantic import Field
 
+from experiments.studies.limits import MOST_REPLICATES, CalendarYear
 from operating_models import OutsideF
 from operating_models.readers.settings import NonNegative, Positive, Settings
 
 
 class OutsideEstimate(Settings):
     age: int
-    first_year: int
-    last_year: int
+    first_year: CalendarYear
+    last_year: CalendarYear
     value: NonNegative
     sd: Positive | None = None
     cv: Positive | None = None
@@ -34,15 +35,15 @@ class Projection(Settings):
     bycatch: NonNegative
     tac_step: Positive
     years: int = Field(ge=1, le=1000)
-    map_tac: list[NonNegative] = Field(min_length=1)
-    map_bycatch: list[NonNegative] = Field(min_length=1)
+    map_tac: list[NonNegative] = Field(min_length=1, max_length=200)
+    map_bycatch: list[NonNegative] = Field(min_length=1, max_length=200)
     recovery: list[RecoveryRun] = Field(default_factory=list)
     note: str = ""
 
 
 class Intervals(Settings):
     rows: list[str]
-    draws: int = Field(ge=1000)
+    draws: int = Field(ge=1000, le=10 * MOST_REPLICATES)
     recruits_factor: float = Field(gt=1)
     steepness_sd: Positive
     mortality_sd: Positive

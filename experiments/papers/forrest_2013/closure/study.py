@@ -14,7 +14,9 @@ from pydantic import Field
 
 from experiments.running.jobs import Job
 from experiments.studies import schema
+from experiments.studies.collapse import check_history
 from experiments.studies.inputs import Inputs, about_stock
+from experiments.studies.limits import Name
 from experiments.studies.merging import merged
 from experiments.studies.models import truth_settings
 from experiments.studies.single_study import SingleStudy
@@ -40,7 +42,7 @@ _NULL_DRAWS = 200_000
 class _Settings(Settings):
     stock: str
     truth: dict[str, Any] = Field(default_factory=dict)
-    states: dict[str, dict[str, Any]] = Field(min_length=1, max_length=12)
+    states: dict[Name, dict[str, Any]] = Field(min_length=1, max_length=12)
     shares: Annotated[list[_Share], Field(min_length=1, max_length=12), Distinct]
     years: Annotated[list[Annotated[int, Field(ge=1, le=200)]], Field(min_length=1), Distinct]
     age: int
@@ -109,6 +111,9 @@ def _compute(
         smooth = simulate(
             stock, model, catch=data.catch, max_fishing_mortality=truth.max_fishing_mortality
         )
+        if not truth.allow_collapse:
+            with naming(f"states.{name}", "truth"):
+                check_history(stock, smooth)
         past = np.asarray(smooth.fishing_mortality)
         for share in settings.shares:
             later = past[-1] * np.where(

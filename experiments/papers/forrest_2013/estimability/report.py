@@ -8,6 +8,7 @@ import pandas as pd
 
 from experiments.kinds.simulation.findings import alarms, cautions, convergence
 from experiments.kinds.simulation.report import convergence_section, coverage_sections
+from experiments.kinds.simulation.scenario_table import scenario_table
 from experiments.kinds.simulation.scenario_view import View, label, views_of
 from experiments.papers.forrest_2013.estimability import figures
 from experiments.papers.forrest_2013.estimability.figures import levels
@@ -58,7 +59,7 @@ def findings(results: Results) -> list[str]:
             if text
         ]
         if parts:
-            sentences.append(f"With method {method}, {'; '.join(parts)}.")
+            sentences.append(f"With {_named(method, views)}, {'; '.join(parts)}.")
     verdicts = _verdicts(results.claims)
     if len(verdicts):
         method = verdicts.columns[0]
@@ -66,8 +67,8 @@ def findings(results: Results) -> list[str]:
             texts = verdicts.index[verdicts[method] == verdict]
             if len(texts):
                 sentences.append(
-                    f"With method {method}, {len(texts)} of {len(verdicts)} claims {words} over "
-                    f"many data sets: {'; '.join(f'“{text}”' for text in texts)}."
+                    f"With {_named(method, views)}, {len(texts)} of {len(verdicts)} claims "
+                    f"{words} over many data sets: {'; '.join(f'“{text}”' for text in texts)}."
                 )
     return [*sentences, convergence(results)]
 
@@ -93,8 +94,17 @@ def sections(results: Results) -> list[Section]:
         *coverage_sections(
             sorted(views, key=lambda view: methods.index(view.about["levels"]["method"]))
         ),
+        Section("Every run", [scenario_table(views)]),
         convergence_section(views),
     ]
+
+
+def _named(level: str, views: list[View]) -> str:
+    """A level of the factor `method`, with how its assessments are really fitted."""
+    methods = dict.fromkeys(
+        view.method for view in views if view.about["levels"]["method"] == level
+    )
+    return f"“{level}” ({listing(list(methods))})"
 
 
 def _span(views: list[View], quantity: str, column: str) -> str:
@@ -128,7 +138,7 @@ def _design(views: list[View]) -> list[Grid]:
             distinct(settings["observation"]["indices"], "sd"),
             distinct(settings["observation"]["ages"], "variance"),
         ]
-        methods[method] = [method, settings["description"]]
+        methods[method] = [_named(method, views), settings["description"]]
     header = ["Scenario", "Recruitment SD", "Index SD", "Variance of ages"]
     return [
         Grid(

@@ -50,16 +50,18 @@ def findings(results: Results) -> list[str]:
             changes = [f"{_change(row)} with {quoted(row.scenario)}" for _, row in part.iterrows()]
             sentences.append(f"{opening} {listing(changes)}.")
     shares = [f"{detected(own)} with {quoted(own)}" for own in rows.scenario]
+    methods = listing(list(dict.fromkeys(view.method for view in views)))
     sentences.append(
-        f"The 95% interval for {name} lies above zero in {detected(best.control)} of data sets in "
-        f"{quoted(best.control)}, and in {listing(shares)}."
+        f"The 95% interval for {name} ({methods}) lies above zero in {detected(best.control)} of "
+        f"data sets in {quoted(best.control)}, and in {listing(shares)}."
     )
     leaders = [
         f"{quoted(row.scenario)} for {in_words(quantity, views[0])} ({_change(row)})"
         for quantity in others
         for _, row in _ranked(contrasts, quantity)[:1].iterrows()
     ]
-    sentences += [f"For other quantities, the best are {listing(leaders)}."] * bool(leaders)
+    if leaders:
+        sentences.append(f"For other quantities, the best are {listing(leaders)}.")
     return [*sentences, f"{_ERROR} {convergence(results)}"]
 
 
@@ -69,9 +71,15 @@ def sections(results: Results) -> list[Section]:
     names, detection = views[0].settings["report"]["quantities"], results.detection
     designs = Grid(
         "The data of each scenario. All share their random draws.",
-        ["Scenario", "Description", "Control"],
-        [[v.name, v.settings["description"], v.settings["control"] or ""] for v in views],
-        labels=3,
+        ["Scenario", "Description", "Method", "Wrong assumptions", "Control"],
+        [
+            [
+                *(view.label, view.settings["description"], view.method),
+                *("; ".join(view.assumptions("wrong")) or "none", view.settings["control"] or ""),
+            ]
+            for view in views
+        ],
+        labels=5,
     )
     gains: list[Chart | Grid] = [
         Chart(

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from estimators.smooth.delta_method import Z_95
 from experiments.kinds.simulation.findings import alarms, cautions, convergence
 from experiments.kinds.simulation.report import convergence_section
+from experiments.kinds.simulation.scenario_table import scenario_table
 from experiments.kinds.simulation.scenario_view import View, in_words, label, views_of
 from experiments.papers.forrest_2013.mismatch_map.study import CONTROL, FACTOR
 from experiments.reports.maps import error_map
@@ -37,7 +38,7 @@ def findings(results: Results) -> list[str]:
         f"Ignoring density-dependent mortality misleads about {name} in {first.misleads.sum()} of "
         f"{len(first)} cells. At worst it adds {points(worst.added_error, worst.mc_se)} percentage "
         f"points to the median error ({worst.scenario}). {_meaning(views)}",
-        *[f"It misleads about {listing(others)}."] * bool(others),
+        *([f"It misleads about {listing(others)}."] if others else []),
         *(
             f"By {factor}, the points added to {name} average {_by_level(first, factor)}."
             for factor in ("strength", "age", *_other_factors(views))
@@ -67,7 +68,8 @@ def sections(results: Results) -> list[Section]:
     ]
     errors = ["median_relative_error", "mc_se"]
     controls = Grid(
-        "Median relative errors where the assessment's model is right. The maps leave these out.",
+        "Median relative errors where the truth has no density-dependent mortality. The maps leave "
+        "these out.",
         ["Control", *(label(name, views[0]) for name in names)],
         [
             [view.name, *(with_error(*view.summary.loc[own, errors], signed=True) for own in names)]
@@ -77,8 +79,9 @@ def sections(results: Results) -> list[Section]:
     )
     return [
         Section("The study", [*filter(None, [results.manifest["description"]]), design]),
-        *[Section("Maps", maps)] * bool(maps),
+        *([Section("Maps", maps)] if maps else []),
         Section("The controls", [controls]),
+        Section("Every cell", [scenario_table(views)]),
         convergence_section(views),
     ]
 

@@ -26,8 +26,8 @@ Share = Annotated[float, Field(gt=0, lt=1)]
 
 
 class _Map(Settings):
-    shares: Annotated[list[Share], Field(min_length=1), Distinct]
-    ages: Annotated[list[int], Field(min_length=1), Distinct]
+    shares: Annotated[list[Share], Field(min_length=1, max_length=100), Distinct]
+    ages: Annotated[list[int], Field(min_length=1, max_length=100), Distinct]
     misleading: Positive = 0.1
 
 
@@ -69,6 +69,8 @@ class MismatchMap(SimulationStudy):
                 f"{self._origin}: truth: needs a built-in curve and mortality, and condition_on = "
                 '"fishing_mortality"'
             )
+        if settings["control"]:
+            raise InputError(f"{self._origin}: control: each cell of a map has its own already")
         if levels[FACTOR] == CONTROL:
             return dataclasses.replace(scenario, settings=settings)
         model = crowded(base, scenario.data.stock, *self._cells[levels[FACTOR]])
