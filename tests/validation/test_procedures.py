@@ -17,8 +17,9 @@ CHECKOUT = Path(__file__).parents[2]
 
 
 def test_ignoring_density_dependence_costs_yield_and_adds_risk_only_where_it_acts():
+    truths = ["conventional", "density-dependent"]
     results = run_study(
-        "procedures", replicates=64, only=["conventional fit", "density-dependent fit"]
+        "procedures", replicates=64, only=[*truths, *(f"{name} fit" for name in truths)]
     )
     assert results.counts.fallbacks.sum() <= 0.01 * results.counts.assessments.sum()
     rows = results.differences.query("procedure == 'conventional fit'").set_index(
@@ -30,20 +31,37 @@ def test_ignoring_density_dependence_costs_yield_and_adds_risk_only_where_it_act
     assert abs(rows.value["conventional", "yield"]) < 0.1
 
 
-def test_one_assessment_on_its_bound_of_r0_collapses_the_discrete_truth():
-    bounded, free = "density-dependent fit", "density-dependent fit, R0 unbounded"
-    results = run_study("procedures", replicates=32, only=["discrete", bounded, free])
-    first = first_decisions(results.trajectories, 0.15).set_index("procedure")
-    risk = results.performance.query("metric == 'risk3'").groupby("procedure").value.first()
+def under_the_discrete_truth(procedure, *, fail_on_bounds):
+    """Its first decision and its risk 3."""
+    overrides = {"procedure.fail_on_bounds": fail_on_bounds, "estimator.restarts": "none"}
+    only = ["discrete", procedure]
+    results = run_study("procedures", replicates=32, only=only, overrides=overrides)
+    first = first_decisions(results.trajectories, 0.15).iloc[0]
+    risk = results.performance.query("metric == 'risk3'").value.iloc[0]
     print(first, risk)
-    assert first.failed[bounded] == 0
-    assert min(first.ssb[bounded], first.tac[bounded]) > 3
-    assert first.riskiest[bounded] <= first.year[bounded] + 6
-    assert risk[bounded] > 0.8
-    # Without the bound those fits fail, and the fallback keeps the last catch.
-    assert first.failed[free] > 0.25
-    assert first.tac[free] < 1.5
-    assert risk[free] < 0.4
+    return first, risk
+
+
+def test_one_assessment_on_its_bound_of_r0_collapses_the_discrete_truth_if_it_is_used():
+    first, risk = under_the_discrete_truth("density-dependent fit", fail_on_bounds=False)
+    assert first.failed == 0
+    assert min(first.ssb, first.tac) > 3
+    assert first.riskiest <= first.year + 6
+    assert risk > 0.8
+
+
+def test_the_fallback_keeps_the_last_catch_when_such_fits_fail():
+    first, _ = under_the_discrete_truth("density-dependent fit", fail_on_bounds=True)
+    assert first.failed == 1
+    assert first.tac < 1.5
+
+
+def test_without_that_bound_many_fits_run_off_and_fail():
+    unbounded = "density-dependent fit, R0 unbounded"
+    first, risk = under_the_discrete_truth(unbounded, fail_on_bounds=False)
+    assert first.failed > 0.25
+    assert first.tac < 1.5
+    assert risk < 0.4
 
 
 def test_the_tutorial_evaluates_its_own_rule_on_its_own_stock(tmp_path, monkeypatch):
