@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from estimators.laplace.quadratic import Correction
 from estimators.optimisers.interface import Status
 from operating_models import History, OperatingModel, Stock, select
-from operating_models.quantities import directed_f
+from operating_models.quantities import directed_f, mean_f
 
 # Objectives that differ by less are of one minimum, and by more than the second clearly are not.
 SAME_MINIMUM, OTHER_MINIMUM = 1e-3, 1e-2
@@ -158,6 +158,6 @@ def yearly_series(
     """SSB, recruits and F by year. F is the directed fleets' total, or the mean over some ages."""
     fishing = directed_f(stock, np.asarray(history.fishing_mortality))
     if mean_f_ages is not None:
-        ages = np.isin(stock.ages, range(mean_f_ages[0], mean_f_ages[1] + 1))
-        fishing = np.asarray(history.f_at_age).sum(axis=-3)[..., ages].mean(axis=(-2, -1))
+        first, last = (stock.ages.index(age) for age in mean_f_ages)
+        fishing = np.asarray(mean_f(history.f_at_age, history.numbers, (first, last + 1)))
     return {"ssb": np.asarray(history.ssb), "recruits": np.asarray(history.recruits), "f": fishing}

@@ -9,8 +9,7 @@ from pydantic import Field, model_validator
 
 from estimators.interface import Estimator
 from estimators.parameters import LogNormal, Normal, Parameter
-from estimators.results import Fit
-from operating_models import InputError, Observations, Stock, StockData
+from operating_models import Conditioned, InputError, Observations, Stock, StockData
 from operating_models.checks import listing
 from operating_models.readers.settings import Positive, Reasons, Settings
 
@@ -102,11 +101,6 @@ class EstimatorSettings(Settings):
         """The series that it passes over, by their keys in `[observation]`."""
         return {}
 
-    @property
-    def method_name(self) -> str:
-        """How it estimates, as reports say it: "by" comes before these words."""
-        return "maximum likelihood"
-
     def continuing(self, years: range) -> Self:
         """These settings for a stock that goes on into a closed loop's `years`."""
         return self
@@ -131,7 +125,7 @@ class EstimatorSettings(Settings):
         """What `build_for` made, with anything that has to be measured at a pilot fit."""
         return estimator
 
-    def carried_from(self, fitted: Fit) -> dict[str, Any]:
+    def carried_from(self, known: Conditioned) -> dict[str, Any]:
         """Keys that hold what `tuned` let a fit find, for the refits of its studies."""
         return {}
 

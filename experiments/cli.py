@@ -110,10 +110,10 @@ def run(
         from experiments.launching import chosen_study
         from experiments.running.runner import Options, run_loaded
         from experiments.storage.results import load_for_report
-        from experiments.studies.merging import parse_assignment
+        from experiments.studies.merging import parse_assignments
 
         options = Options(workers, chunk_size, device, True, scheduler, mc_se)
-        overrides = dict(map(parse_assignment, assignments or ()))
+        overrides = parse_assignments(assignments or ())
         loaded = chosen_study(study, replicates, seed, only or (), overrides)
         try:
             run_loaded(loaded, out, options)
@@ -193,9 +193,9 @@ def fit(
     with _reporting_errors():
         from experiments.commands.fit.fitting import assessment_of, read_for_fit
         from experiments.running.runner import Options, run_loaded
-        from experiments.studies.merging import parse_assignment
+        from experiments.studies.merging import parse_assignments
 
-        overrides = dict(map(parse_assignment, assignments or ()))
+        overrides = parse_assignments(assignments or ())
         data, model = read_for_fit(path, model)
         out = out or _default_folder(path, model)
         assessment = assessment_of(data, out, model, overrides, diagnostics or (), seed)
@@ -233,7 +233,7 @@ def advise(
     """Give status and catch limits, and write their tables and report."""
     out = out or _default_folder(path, "advice")
     with _reporting_errors():
-        from experiments.studies.merging import parse_assignment
+        from experiments.studies.merging import parse_assignments
 
         results = experiments.advise_stock(
             path,
@@ -241,7 +241,7 @@ def advise(
             spr=spr,
             rebuild_by=rebuild_by,
             p_star=p_star,
-            overrides=dict(map(parse_assignment, assignments or ())),
+            overrides=parse_assignments(assignments or ()),
             seed=seed,
             device=device,
         )
@@ -267,9 +267,9 @@ def reference_points(
     """Find stochastic FMSY, its range, Fp.05 and Flim, as ICES defines them."""
     out = out or _default_folder(path, "reference-points")
     with _reporting_errors():
-        from experiments.studies.merging import parse_assignment
+        from experiments.studies.merging import parse_assignments
 
-        overrides = dict(map(parse_assignment, assignments or ()))
+        overrides = parse_assignments(assignments or ())
         results = experiments.find_reference_points(
             path, out, blim=blim, btrigger=btrigger, overrides=overrides, seed=seed, device=device
         )

@@ -51,6 +51,8 @@ def closed_loop_of(
         "mean_f_ages": conditioned.data.assessment.get("mean_f_ages"),
         "sd_draws": None if conditioned.draws is None else conditioned.sd_draws,
     }
+    if future.recruitment is not None:
+        own["recruitment_multipliers"] = future.recruitment_for(years)
     if recorded_data:
         own["recorded"] = (conditioned.later or conditioned).data.observations
     return ClosedLoop(simulator or conditioned.simulator(), years, **own | options)

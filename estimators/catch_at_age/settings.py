@@ -17,7 +17,6 @@ from estimators.catch_at_age.selectivity import Selectivity
 from estimators.interface import Estimator
 from estimators.optimisers.lbfgsb import JaxoptLBFGSB
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
-from estimators.results import Fit
 from estimators.settings import (
     USUAL_COMPENSATION,
     Bounds,
@@ -29,7 +28,14 @@ from estimators.settings import (
     has_own_sd,
     unknown_selectivity,
 )
-from operating_models import InputError, Observations, RecruitmentVariation, Stock, StockData
+from operating_models import (
+    Conditioned,
+    InputError,
+    Observations,
+    RecruitmentVariation,
+    Stock,
+    StockData,
+)
 from operating_models.readers.schema import Age, Year
 from operating_models.readers.settings import NonNegative, Positive, Reasons, Settings, within
 from operating_models.readers.shared_tables import CurveName, Recruitment, Span, variation_reasons
@@ -144,16 +150,6 @@ class ConventionalSettings(EstimatorSettings):
         """Whether the joint mode is to estimate the sd of recruitment."""
         return self.method == "mode" and self.recruitment_sd is not None
 
-    @property
-    def method_name(self) -> str:
-        if self.posterior:
-            return "sampling the posterior"
-        if self.method == "laplace":
-            return "the Laplace approximation"
-        if self._tunes_sd:
-            return "the joint mode, with the sd of recruitment estimated by restricted likelihood"
-        return "the joint mode"
-
     def arguments(self) -> dict[str, Any]:
         for name in self.selectivity.keys() & self.selectivity_of_fleet.keys():
             raise InputError(f"{name!r} is in both selectivity and selectivity_of_fleet")
@@ -203,10 +199,10 @@ class ConventionalSettings(EstimatorSettings):
         # The term that stands for the integral has no place in a sampler, which integrates itself.
         return with_sd_held(measured, observations) if self.posterior else measured
 
-    def carried_from(self, fitted: Fit) -> dict[str, Any]:
+    def carried_from(self, known: Conditioned) -> dict[str, Any]:
         if not self._tunes_sd:
             return {}
-        sd = float(f"{fitted.history.recruitment.sd:.3g}")
+        sd = float(f"{known.recruitment_sd:.3g}")
         stated = self.recruitment.model_dump(exclude_unset=True)
         return {"recruitment": stated | {"sd": sd}, "recruitment_sd": None}
 

@@ -16,6 +16,7 @@ from estimators.own.population import population_of
 from estimators.results import Fit
 from operating_models import InputError, Observations, Stock, select
 from operating_models.batching import map_replicates, replicate_count
+from operating_models.quantities import NEXT_RECRUITS
 from operating_models.user_function import UserFunction
 
 _ANCHORS = "R0", "CR", "ssb_final", "ssb_unfished"
@@ -65,6 +66,9 @@ class OwnEstimator(Estimator):
         for name in ("ssb", "numbers", "f_at_age"):
             arrays[name] = np.stack([getattr(answer, name) for answer in answers])
         model, history = map_replicates(population_of, (self.stock, self.last), arrays)
+        quantities = {name: column(name) for own in answers for name in own.quantities}
+        if np.isfinite(following := arrays["numbers"][:, self.last + 1, :, 0].sum(axis=1)).any():
+            quantities.setdefault(NEXT_RECRUITS, following)
         fields: dict[str, Any] = dict(  # noqa: C408
             model=model,
             history=history,
@@ -78,7 +82,7 @@ class OwnEstimator(Estimator):
             vector=np.zeros((count, 0)),
             on_bound=np.zeros((count, 0), bool),
             names=(),
-            quantities={name: column(name) for own in answers for name in own.quantities},
+            quantities=quantities,
             message=np.array([answer.message for answer in answers], str),
         )
         return Fit(**fields)

@@ -18,10 +18,6 @@ class StateSpaceSettings(EstimatorSettings, Options):
 
     standard_errors: Literal[False] = False
 
-    @property
-    def method_name(self) -> str:
-        return "the Laplace approximation"
-
     def arguments(self) -> dict[str, Any]:
         return self.model_dump(include=set(Options.model_fields), exclude_unset=True)
 

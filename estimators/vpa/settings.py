@@ -37,10 +37,6 @@ class VpaSettings(EstimatorSettings):
     first_year: int | None = None
     last_year: int | None = None
 
-    @property
-    def method_name(self) -> str:
-        return "tuning to the indices"
-
     def arguments(self) -> dict[str, Any]:
         given = super().arguments()
         del given["first_year"], given["last_year"]  # `prepared` cuts the data to them

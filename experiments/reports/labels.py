@@ -30,6 +30,8 @@ def label_of(quantity: str, last_year: int, horizon: int) -> str:
     }
     if quantity.startswith("q_"):
         return f"Catchability of {quantity[2:]}"
+    if quantity.startswith("sd_extra_"):
+        return f"Extra SD of {quantity.removeprefix('sd_extra_')}"
     base, _, bycatch_f = quantity.partition("_at_")
     return names.get(base, base) + f" at bycatch F {bycatch_f}" * bool(bycatch_f)
 
@@ -63,6 +65,8 @@ def method_of(estimator: dict[str, Any]) -> str:
         return "posterior median"
     if estimator.get("method") == "laplace" or estimator.get("process_sd") is not None:
         return "Laplace"
+    if estimator.get("recruitment_sd") is not None:
+        return "joint mode, with the sd of recruitment by restricted likelihood"
     return _METHODS.get(estimator["model"], "joint mode")
 
 

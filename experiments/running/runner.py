@@ -152,7 +152,7 @@ def _finish(loaded: Study, jobs: list[Job], store: Store, run: Runner, shown: bo
             dataclasses.replace(job, function=functools.partial(_with_inputs, job.function, folder))
             for job in left
         ]
-    for job, output in tracked(run(left), total - remaining, total, shown):
+    for job, output in tracked(run(left), total - remaining, total, shown and bool(left)):
         store.add(job, *(output if loaded.own_code else [output]))
 
 

@@ -123,22 +123,6 @@ def without_interim(conditioned: ConditionedModel) -> ConditionedModel:
     return dataclasses.replace(conditioned, future=future, cautions=(*conditioned.cautions, text))
 
 
-def replaced_recruitment(known: ConditionedModel, given: Any) -> list[str]:
-    """Cautions for a study's `recruitment` table, which replaces even the keys that it omits."""
-    own = known.recruitment
-    if given is None or own.sd == 0:
-        return []
-    assumed = {
-        "autocorrelation": float(own.autocorrelation),
-        "bias_correction": own.bias_correction,
-    }
-    return [
-        f"The study's own recruitment leaves out the assessment's {key} = {str(value).lower()}."
-        for key, value in assumed.items()
-        if key not in given.model_fields_set and getattr(given, key) != value
-    ]
-
-
 def fitted_settings_of(data: StockData) -> dict[str, Any]:
     """The estimator's settings in the fit that wrote this stock, without the defaults."""
     if (results := _fit_around(data)) is None:
@@ -147,7 +131,12 @@ def fitted_settings_of(data: StockData) -> dict[str, Any]:
     if ":" in saved["model"]:
         raise InputError("cannot find a user's own function again, so name it")
     settings = settings_class(saved["model"]).model_validate(saved)
-    return settings.model_dump(exclude_defaults=True) | {"model": saved["model"]}
+    given = settings.model_dump(exclude_defaults=True) | {"model": saved["model"]}
+    if (known := data.conditioned) is not None:
+        given |= settings.carried_from(known)
+    if data.assessment.get("curve") == "constant":  # the fit may have given up its first curve
+        given |= {"curve": "constant", "compensation_ratio": None}
+    return {key: value for key, value in given.items() if value is not None}
 
 
 def _fit_around(data: StockData) -> Results | None:

@@ -1,11 +1,11 @@
 """Changing some settings and inheriting the rest, for scenarios and for `--set`."""
 
-import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from operating_models import InputError
 from operating_models.readers.settings import key_parts
+from operating_models.readers.toml_errors import parse_toml
 
 # A value for one of these replaces an inherited value for the other.
 _ALTERNATIVES = {
@@ -59,8 +59,8 @@ def parse_assignment(text: str) -> tuple[str, Any]:
     if not (key and equals and value):
         raise InputError(f"--set {text}: must be KEY=VALUE, such as truth.recruitment.sd=0.6")
     try:
-        return key, tomllib.loads(f"value = {value}")["value"]
-    except tomllib.TOMLDecodeError:
+        return key, parse_toml(f"value = {value}", "--set")["value"]
+    except InputError:
         return key, value
 
 

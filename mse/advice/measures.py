@@ -6,6 +6,7 @@ import pandas as pd
 
 from operating_models import Year
 from operating_models.dynamics.interface import OperatingModel
+from operating_models.quantities import f_by_age
 from operating_models.stock import Schedule
 
 
@@ -24,7 +25,7 @@ def fishing_measures(years: Year, schedule: Schedule, mean_columns: slice) -> di
     """Three measures. F at age is over all fleets, weighting groups by their numbers."""
     years = jax.device_get(years)
     numbers = np.maximum(years.numbers, 1e-300)
-    by_age = np.sum(np.sum(years.f_at_age, axis=-3) * numbers, axis=-2) / numbers.sum(axis=-2)
+    by_age = f_by_age(years.f_at_age, years.numbers)
     return {
         "apical_f": np.asarray(by_age.max(axis=-1)),
         "mean_f": np.asarray(by_age[..., mean_columns].mean(axis=-1)),

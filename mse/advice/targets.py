@@ -12,7 +12,7 @@ from operating_models.checks import checked_number
 from operating_models.compiling import compiled
 from operating_models.roots import crossing, narrow
 from operating_models.stock import span
-from operating_models.yields import highest_peak, slope_of
+from operating_models.yields import first_crossing, highest_peak, slope_of
 
 PointName = Literal["Fmsy", "Fmax", "F0.1", "F20%", "F30%", "F40%"]
 PROXY: PointName = "F40%"  # for an FMSY that the data do not set
@@ -90,7 +90,7 @@ def _by_yield_per_recruit(forecast: Forecast, is_tenth: bool) -> Target:
     f = highest_peak(lambda f: forecast.yield_per_recruit(f), cap)
     if is_tenth:
         slope = slope_of(lambda f: forecast.yield_per_recruit(f))
-        f = crossing(lambda f: slope(f) - slope(zero) / 10, zero, f)
+        f = first_crossing(lambda f: slope(f) - slope(zero) / 10, cap)
     return Target(f, forecast.yield_per_recruit(f), f > 0, f >= cap)
 
 

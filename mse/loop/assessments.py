@@ -22,6 +22,7 @@ from mse.loop.trial import names_read
 from mse.procedures.data_limited_rules import percentile
 from mse.procedures.estimate import QUANTITIES, Estimate, estimate_of
 from mse.procedures.procedure import Procedure
+from mse.procedures.rules import AT_A_BENCHMARK
 from mse.procedures.short_term import Start
 from operating_models import Observations, Year, select
 from operating_models.batching import map_replicates
@@ -100,6 +101,8 @@ class Assessor:
             finding, self.messages[time] = _with_stated(finding, fits, self._read)
         on_default, on_given = on_bounds(estimator, fits)
         failed = finding.failed | on_default | (on_given & procedure.fail_on_bounds)
+        if "R0" not in fits.names and procedure.rule.function in AT_A_BENCHMARK:
+            failed |= fits.is_unset  # a curve that was fitted afterwards sets only the benchmarks
         self.flags = {"searched": chosen, "misled": misled, "on_bound": on_given & ~failed}
         self._finding = finding._replace(failed=failed)
         return self._finding

@@ -76,6 +76,8 @@ class ClosedLoop(eqx.Module):
             `draw`, `source` (a survey, a fleet or "survival"), `age` (or none) and `sd`. Each is
             divided by its median over the draws, and multiplies the sd that the loop has.
         later: From `ConditionedModel.until`.
+        recruitment_multipliers: On the random recruits of every projected year, or of each, as in
+            a poor regime. Benchmarks do not have them.
 
     Attributes:
         stock: Over the historical and the projected years. Make estimators with it.
@@ -102,6 +104,7 @@ class ClosedLoop(eqx.Module):
     recorded: Recorded | None
     sd_ratios: dict[str, Any]
     known_multipliers: Float[np.ndarray, "draw later_year"] | None
+    recruitment_multipliers: Float[Array, " year"]
     yardstick: "ClosedLoop | None"
     years: range = eqx.field(static=True)
     mean_f_ages: tuple[int, ...] | None = eqx.field(static=True)
@@ -144,6 +147,7 @@ class ClosedLoop(eqx.Module):
         recorded: Observations | None = None,
         sd_draws: pd.DataFrame | None = None,
         later: LaterYears | None = None,
+        recruitment_multipliers: Any = 1.0,
     ) -> None:
         past, monitoring = simulator.stock, simulator.monitoring
         check_fleets_for_yield(past, 0)
@@ -182,6 +186,9 @@ class ClosedLoop(eqx.Module):
         self.implementation.check("implementation", self.years)
         self.bycatch_effort.check("bycatch_effort", self.years)
         self.recruitment = recruitment or simulator.future_recruitment
+        self.recruitment_multipliers = np.ones(len(self.years)) * checked_yearly(
+            "recruitment_multipliers", recruitment_multipliers, self.years
+        )
         self.averaged_selectivity, self.bycatch_f = averaged_selectivity, {}
         is_continuous = isinstance(simulator.model, InstantaneousModel)
         if averaged_selectivity and not (is_continuous and simulator.catch is None):

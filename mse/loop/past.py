@@ -257,4 +257,5 @@ def _recruitment(
         )
     else:
         drawn = (process.after(known[-1]) if len(known) else process).draw(key, years)
+    drawn *= loop.recruitment_multipliers[len(known) :]
     return process, jnp.append(known, drawn)[: len(loop.years)]

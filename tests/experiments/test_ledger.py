@@ -255,7 +255,7 @@ OF_AN_IMPORT = {
             True,
             "fixes for 2023 are left out" in " ".join(w.study.cautions),
         ),
-        "recruitment": lambda w: (w.future.recruitment, w.loop.recruitment_multipliers),
+        "recruitment": lambda w: (np.ones(30), w.loop.recruitment_multipliers),
         "unusable": lambda w: ("", w.future.unusable),
         **dict.fromkeys(
             ("interim_f", "benchmark_stock", "benchmark_pattern", "yield_cv", "harvest_rate")

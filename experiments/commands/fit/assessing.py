@@ -180,10 +180,11 @@ def _operating_model(
     conditioned = ConditionedModel.of(dataclasses.replace(data, conditioned=known))
     settling, added = Settling.of(conditioned), conditioned.cautions[len(known.cautions) :]
     found.cautions += [*known.cautions, *settling.cautions()]
+    if not known.has_level:
+        found.cautions.append("No mse.toml is written, since risk needs an unfished SSB.")
     known = dataclasses.replace(known, cautions=tuple(found.cautions), alarms=tuple(found.alarms))
     found.cautions += added  # loading the stock adds these again, so they are not saved with it
     if spread.draws is not None:
         estimate = known.model, known.fishing_mortality, known.recruitment_multipliers
         found.tables["draws.nc"] = draws_as_arrays(data.stock, spread.draws, estimate)
-    carried = plan.settings.carried_from(fitted)
-    return exported_files(plan, known, found.tables, settling.years, carried)
+    return exported_files(plan, known, found.tables, settling.years)

@@ -20,25 +20,19 @@ _OF_ONE_MODEL = {"method", "steepness"}
 
 
 def exported_files(
-    plan: Plan,
-    known: Conditioned,
-    tables: dict[str, Any],
-    years: int,
-    carried: dict[str, Any],
+    plan: Plan, known: Conditioned, tables: dict[str, Any], years: int
 ) -> dict[str, str]:
-    """By path. `tables` are the fit's, and the closed loop lasts `years`.
-
-    The studies' estimator has the fit's settings, with those `carried` from what it found.
-    """
+    """By path. `tables` are the fit's, and the closed loop lasts `years`."""
     # With these, fitting the folder again repeats this fit.
     given = {key: plan.given[key] for key in plan.given if key not in _OF_ONE_MODEL - plan.stated}
     settings = plan.data.assessment | given | plan.reporting.model_dump(exclude_unset=True)
     # Its studies simulate the data that were fitted, and age samples without proportions were not.
     kept = {name: own for name, own in plan.data.tables.items() if name != "age_samples"}
     data = dataclasses.replace(plan.data, conditioned=known, assessment=settings, tables=kept)
-    studies = StudyFiles(plan, ConditionedModel.of(data), tables, carried)
+    studies = StudyFiles(plan, ConditionedModel.of(data), tables, plan.settings.carried_from(known))
     files = {f"stock/{name}": text for name, text in stock_files(data).items()}
-    return files | {"study.toml": studies.self_test(), "mse.toml": studies.closed_loop(years)}
+    files["study.toml"] = studies.self_test()
+    return files | ({"mse.toml": studies.closed_loop(years)} if known.has_level else {})
 
 
 def save_export(files: dict[str, str], tables: dict[str, Any], folder: Path) -> None:

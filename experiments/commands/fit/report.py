@@ -14,7 +14,7 @@ from experiments.commands.fit.saved import (
     has_ages,
     has_status,
     interval,
-    method_of,
+    model_and_method,
     reference_of,
     series_labels,
     settings_of,
@@ -89,7 +89,7 @@ def findings(results: Results) -> list[str]:
     method = estimator_of(results).interval_method
     if settings_of(results)["estimator"].get("posterior"):
         method = "Estimates are the posterior's mode, and intervals are its central 95%."
-    return [*sentences, f"F is {f_measure(results)}. {method_of(results)} {method}"]
+    return [*sentences, f"F is {f_measure(results)}. {model_and_method(results)} {method}"]
 
 
 def sections(results: Results) -> list[Section]:

@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from estimators import Estimator
-from estimators.models import MODELS, settings_class
-from experiments.reports.labels import model_label, unit_of
+from estimators.models import settings_class
+from experiments.reports.labels import method_of, model_label, unit_of
 from experiments.reports.parts import number
 from experiments.storage.results import Results
 
@@ -38,13 +38,10 @@ def estimator_of(results: Results) -> type[Estimator]:
     return settings_class(settings_of(results)["estimator"]["model"]).estimator
 
 
-def method_of(results: Results) -> str:
-    """A sentence that names the model and how it was fitted."""
+def model_and_method(results: Results) -> str:
+    """A sentence that names them."""
     saved = settings_of(results)["estimator"]
-    if saved["model"] not in MODELS:
-        return f"The estimates are those of {saved['model']}."
-    method = settings_class(saved["model"]).model_validate(saved).method_name
-    return f"The {model_label(saved['model'])} model is fitted by {method}."
+    return f"Model and method: {model_label(saved['model'])}, {method_of(saved)}."
 
 
 def reference_of(results: Results) -> pd.Series:

@@ -24,7 +24,7 @@ from operating_models import (
 )
 from operating_models.batching import stacked
 from operating_models.conditioned import history_of
-from operating_models.quantities import directed_f, ratio_to
+from operating_models.quantities import directed_f, f_by_age, ratio_to
 from operating_models.readers.settings import within
 from operating_models.recent_fishery import recent_fishery
 from operating_models.replaced_recruits import multipliers_for, with_curve_recruits
@@ -88,8 +88,7 @@ class StockStatus(eqx.Module):
     def _f(self, model: OperatingModel, history: History) -> Array:
         if not model.has_ages:
             return history.fishing_mortality.sum(axis=1)
-        at_age = history.f_at_age.sum(axis=1)
-        return self._measure(history.fishing_mortality, at_age, history.numbers)
+        return self._measure(history.fishing_mortality, history.f_at_age, history.numbers)
 
     def _msy_alone(self, model: OperatingModel, history: History) -> dict[str, Array]:
         _, pattern, held = recent_fishery(self.stock, model, history.fishing_mortality)
@@ -118,18 +117,19 @@ class StockStatus(eqx.Module):
             fleet_pattern=pattern,
             mean_recruitment=mean,
         )
-        fishing = jax.vmap(Effort.of(stock, 0.0, False, pattern).fishing)(found.f, found.bycatch_f)
+        rates = (jnp.nan_to_num(part) for part in (found.f, found.bycatch_f))
+        fishing = jax.vmap(Effort.of(stock, 0.0, False, pattern).fishing)(*rates)
         schedule = model.applied_to(stock).schedule().at(-1)
         if isinstance(model, DiscreteModel) or len(stock.groups) > 1:
             steady = jax.vmap(lambda f: equilibrium(stock, model, f, mean_recruitment=mean))(
                 fishing
             )
-            at_age, numbers = steady.f_at_age.sum(axis=1), jnp.maximum(steady.numbers, 1e-300)
+            at_age, numbers = steady.f_at_age, steady.numbers
         else:
-            at_age = jnp.einsum("pf,fga->pga", fishing, schedule.killed)
-            numbers = jnp.ones_like(at_age)
+            at_age = fishing[:, :, None, None] * schedule.killed[None]
+            numbers = jnp.ones_like(at_age[:, 0])
         return {
-            "f": self._measure(fishing, at_age, numbers),
+            "f": jnp.where(found.reached, self._measure(fishing, at_age, numbers), np.nan),
             "ssb": found.ssb,
             "yield": found.directed_yield,
             "spr": found.spr,
@@ -139,10 +139,10 @@ class StockStatus(eqx.Module):
         }
 
     def _measure(self, by_fleet: Array, f_at_age: Array, numbers: Array) -> Array:
-        """From `[case, fleet]` and `[case, group, age]`, weighting groups by their numbers."""
+        """Each has a first axis of cases."""
         if self.mean_f_ages is None and self.stock.is_bycatch.any():
             return directed_f(self.stock, by_fleet)
-        by_age = jnp.sum(f_at_age * numbers, axis=1) / numbers.sum(axis=1)
+        by_age = f_by_age(f_at_age, numbers)
         if self.mean_f_ages is None:
             return by_age.max(axis=1)
         first, last = (self.stock.ages.index(age) for age in self.mean_f_ages)

@@ -114,7 +114,7 @@ def _compute(
         own = from_age(with_mortality(data, settings.mortality[name]), age)
         treatments: dict[str, Any] = {}
         for level in ("estimated", "high"):
-            estimator = VirtualPopulation(own.stock, **treatments)
+            estimator = VirtualPopulation(own.stock, last_recruits="replaced", **treatments)
             fitted = fit(estimator, own.observations)
             cases[age, name, level] = _case(estimator, own, fitted, rules, count, seed)
             # Without recruits there is no high R0, and that case fails as the first did.
