@@ -68,7 +68,7 @@ class OwnEstimator(Estimator):
         model, history = map_replicates(population_of, (self.stock, self.last), arrays)
         quantities = {name: column(name) for own in answers for name in own.quantities}
         if np.isfinite(following := arrays["numbers"][:, self.last + 1, :, 0].sum(axis=1)).any():
-            quantities.setdefault(NEXT_RECRUITS, following)
+            quantities.setdefault(NEXT_RECRUITS, np.asarray(following))
         fields: dict[str, Any] = dict(  # noqa: C408
             model=model,
             history=history,

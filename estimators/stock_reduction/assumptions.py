@@ -14,7 +14,7 @@ from operating_models.checks import checked_number, position_of, require_unique
 from operating_models.compiling import numpy_for
 from operating_models.history import checked_multipliers
 
-_USUAL_SD = 0.6  # of an index, as in McAllister (2005)
+USUAL_SRA_SD = 0.6  # of an index, as in McAllister (2005)
 
 
 class Assumptions(Estimator):
@@ -75,7 +75,7 @@ class Assumptions(Estimator):
         )
         require_unique("index", self.indices or ())
         self.uses_stated_errors = index_sd is None
-        index_sd = _USUAL_SD if index_sd is None else index_sd
+        index_sd = USUAL_SRA_SD if index_sd is None else index_sd
         if not isinstance(index_sd, Mapping):
             index_sd = dict.fromkeys(
                 stock.survey_names, checked_number("index_sd", index_sd, above=0)

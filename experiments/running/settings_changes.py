@@ -166,7 +166,23 @@ def _with_first_defaults(settings: dict[str, Any]) -> dict[str, Any]:
     for table in (settings.get("estimator", {}), *settings.get("estimators", {}).values()):
         for key, value in FIRST_DEFAULTS.get(table.get("model"), {}).items():
             table.setdefault(key, value)
+    truth, worlds = settings.get("truth") or {}, settings.get("operating_models", {})
+    if truth.get("model") == "conditioned":
+        if truth.get("draws") is None and not truth.get("at_age"):
+            truth["draws"] = False
+        for part in (settings, *worlds.values()):
+            _with_plain_recruitment(part.get("truth", {}))
+    for part in (settings, *worlds.values()):
+        _with_plain_recruitment(part.get("loop", {}))
+    for world in (world for world in worlds.values() if world.get("loop")):
+        world.setdefault("own_benchmarks", True)
     return settings
+
+
+def _with_plain_recruitment(table: dict[str, Any]) -> None:
+    """In the first release, a `recruitment` table inherited nothing from the assessment."""
+    if isinstance(given := table.get("recruitment"), dict) and "sd" in given:
+        table["recruitment"] = {"autocorrelation": 0.0, "bias_correction": True} | given
 
 
 def _is_default(name: str, value: Any, kind: type[Settings] = Settings) -> bool:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from estimators.stock_reduction.assumptions import USUAL_SRA_SD
 from experiments.kinds.simulation.model_forms import dynamics_of
 from experiments.kinds.simulation.scenario import Scenario
 from operating_models import Fleet, InstantaneousModel, Stock, Survey, steepness_from_compensation
@@ -136,9 +137,11 @@ def _recruitment(scenario: Scenario) -> Iterator[Assumption]:
         if scenario.estimator.assumed_recruitment_sd == 0 and sd > 0:
             yield Assumption("wrong", f"no recruitment variation (truly an sd of {sd:.3g})")
         return
-    is_estimated = estimator.get("method") == "laplace" or estimator.get("recruitment_sd")
-    if assumed["sd"] is not None and not is_estimated:
-        yield from _if_wrong(_fixed("the recruitment sd", assumed["sd"], sd))
+    held = assumed["sd"]
+    if estimator.get("method") == "laplace":
+        held = (estimator.get("recruitment_sd") or {}).get("fixed")
+    if held is not None:
+        yield from _if_wrong(_fixed("the recruitment sd", held, sd))
     if sd > 0 and assumed["sd"] != 0:
         name = "recruitment's autocorrelation"
         yield from _if_wrong(_fixed(name, assumed["autocorrelation"], autocorrelation))
@@ -246,9 +249,8 @@ def _errors(scenario: Scenario) -> Iterator[Assumption]:
     variance = estimator.get("index_variance", "fixed" if "index_sd" in estimator else None)
     if variance == "fixed":
         for survey, sd in sds.items():
-            yield from _if_wrong(
-                _fixed(f"the sd of {survey}", estimator["index_sd"], sd, _SAME_ERROR)
-            )
+            assumed = estimator["index_sd"] or USUAL_SRA_SD
+            yield from _if_wrong(_fixed(f"the sd of {survey}", assumed, sd, _SAME_ERROR))
     elif variance == "pooled" and sds and max(sds.values()) > (1 + _SAME_ERROR) * min(sds.values()):
         yield Assumption("wrong", "one sd for indices whose errors differ")
     for ages in monitoring.compositions:
