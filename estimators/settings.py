@@ -15,6 +15,7 @@ from operating_models.readers.settings import Positive, Reasons, Settings
 
 # A steepness of 0.75, with 95% of the prior between 0.3 and 0.96.
 USUAL_COMPENSATION = {"prior": {"median": 12.0, "sd": 1.0}}
+USUAL_SRA_SD = 0.6  # of an index, as in McAllister (2005)
 
 
 class Prior(Settings):

@@ -54,11 +54,16 @@ def released(tmp_path):
 
 @pytest.fixture(scope="module")
 def sparse():
-    """The tutorial's index in even years and without its errors, and an index of one value."""
+    """The tutorial's index in even years and without its errors, and an index of one value.
+
+    Selectivity is given, as an SRA needs.
+    """
     (autumn,) = TUTORIAL.indices
     even = np.where(autumn.observed & (np.array(autumn.years) % 2 == 0), autumn.values, np.nan)
     stock = dataclasses.replace(TUTORIAL.stock, surveys=(*TUTORIAL.stock.surveys, Survey("pilot")))
     indices = Index("autumn", autumn.first_year, even), Index("pilot", 2024, [3.0])
+    rising = np.minimum(np.arange(1, 9) / 4, 1)
+    stock = stock.with_selectivity({"trawl": rising**2, "autumn": rising})
     return dataclasses.replace(TUTORIAL, stock=stock, indices=indices)
 
 

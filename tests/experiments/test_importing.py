@@ -21,6 +21,7 @@ from operating_models import (
     per_recruit,
 )
 from operating_models.readers.data import catch_table
+from operating_models.readers.synthesis.future import is_synthesis, with_forecast
 from tests.support.assessments import ASAP, EVERY, SYNTHESIS, results_in
 from tests.support.comparing import assert_same_stock
 from tests.support.folders import edit, write_tutorial
@@ -38,7 +39,8 @@ def test_a_case_passes_the_check_and_survives_import(case, tmp_path):
     assert checked.exit_code == 0, checked.output
     assert "misses" not in checked.output
     assert command("import", source, "--out", tmp_path).exit_code == 0
-    assert_same_stock(load_stock(tmp_path), load_stock(source))
+    data = load_stock(source)
+    assert_same_stock(load_stock(tmp_path), with_forecast(data) if is_synthesis(data) else data)
     assert command("check", tmp_path).exit_code == 0
 
 

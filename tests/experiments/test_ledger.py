@@ -90,7 +90,7 @@ def remarks(level):
     def reach(w):
         checks = w.results.checks
         own, reported = (
-            checks.message[checks.level == level].tolist(),
+            [text for text in checks.message[checks.level == level] if text not in w.data.warnings],
             getattr(w.study, f"{level}s"),
         )
         carried = [text.removeprefix("From the assessment in ./stock: ") for text in reported]
@@ -397,7 +397,7 @@ def test_every_setting_of_an_estimator_can_be_written_in_a_study():
     """So `mse.toml` can pass it on. These few are derived from others, or are for Python alone."""
     derived = {"bias_shares", "has_deviations", "measure_curvature", "oldest"}
     derived |= {"recruitment_multipliers", "max_fishing_mortality", "optimiser"}
-    derived |= {"recruitment_information"}
+    derived |= {"recruitment_information", "uses_stated_errors"}
     kinds = {"density-dependent": CatchAtAge, "sra": StockReduction, "vpa": VirtualPopulation}
     for name, kind in kinds.items():
         assert whole(kind).keys() - settings_class(name).model_fields.keys() <= derived

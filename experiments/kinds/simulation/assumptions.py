@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from estimators.stock_reduction.assumptions import USUAL_SRA_SD
+from estimators.settings import USUAL_SRA_SD
 from experiments.kinds.simulation.model_forms import dynamics_of
 from experiments.kinds.simulation.scenario import Scenario
 from operating_models import Fleet, InstantaneousModel, Stock, Survey, steepness_from_compensation
@@ -137,11 +137,9 @@ def _recruitment(scenario: Scenario) -> Iterator[Assumption]:
         if scenario.estimator.assumed_recruitment_sd == 0 and sd > 0:
             yield Assumption("wrong", f"no recruitment variation (truly an sd of {sd:.3g})")
         return
-    held = assumed["sd"]
-    if estimator.get("method") == "laplace":
-        held = (estimator.get("recruitment_sd") or {}).get("fixed")
-    if held is not None:
-        yield from _if_wrong(_fixed("the recruitment sd", held, sd))
+    # With Laplace the sd is a parameter, and is judged with the others.
+    if estimator.get("method") != "laplace" and assumed["sd"] is not None:
+        yield from _if_wrong(_fixed("the recruitment sd", assumed["sd"], sd))
     if sd > 0 and assumed["sd"] != 0:
         name = "recruitment's autocorrelation"
         yield from _if_wrong(_fixed(name, assumed["autocorrelation"], autocorrelation))
