@@ -1,5 +1,7 @@
 """A state-space fit as an operating model, and what that leaves out."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,7 +64,7 @@ def sd_draws(layout: Layout, vectors: np.ndarray) -> pd.DataFrame:
 def _errors(batch: Batch, data: Observations, fitted: StateSpaceFit) -> SamplingErrors:
     """Each age's. A survey of a total and age shares gets the nearest that those allow."""
     layout, cells = batch.layout, select(batch.data, 0)
-    effects = Effects.of(layout.design, fitted.vector, cells)
+    effects = Effects.of(layout.design, fitted.vector, cells)._replace(counts=None)
     means, sds = expected_logs(effects, np.asarray(fitted.states))
     error = effects.observation_error(*np.indices(means.shape))
     if error.heavy_tails is not None:  # a t with 3 degrees of freedom has a variance of 3
@@ -78,8 +80,16 @@ def _errors(batch: Batch, data: Observations, fitted: StateSpaceFit) -> Sampling
             cells.is_observed[:, columns],
             correlation[columns, columns],
         )
+        worth = np.zeros(1) if cells.counts is None else cells.counts.worth[:, columns]
         if own.name == CATCH:
-            _add_catch(errors, layout.stock, data, found, np.exp(-error.level[:, columns]))
+            multipliers = np.exp(-error.level[:, columns])
+            if worth.any() and np.all(multipliers == 1):
+                sd = _add_counted(errors, data, layout.stock.fleet_names, found, worth)
+                errors = dataclasses.replace(errors, catch_sd=sd)
+            else:
+                _add_catch(errors, layout.stock, data, found.with_sampling(worth), multipliers)
+        elif worth.any():
+            errors.index_sd[own.name] = _add_counted(errors, data, [own.name], found, worth)
         elif own.is_survey and not own.is_composed:
             _add_indices(errors, own, found, powers[columns])
         elif own.is_survey and found.is_seen.any():
@@ -100,6 +110,10 @@ class _Found(NamedTuple):
         counts = np.maximum(self.is_seen.sum(axis=0), 1)
         return np.sqrt((self.sds**2 * self.is_seen).sum(axis=0) / counts)
 
+    def with_sampling(self, worth: np.ndarray) -> "_Found":
+        """With the error of counting fish of this `worth` in its sds, as nearly as logs allow."""
+        return self._replace(sds=np.sqrt(self.sds**2 + worth / (self.expected + worth)))
+
     def correlation_among(self, is_kept: Any) -> list[list[float]]:
         """Empty if they are independent."""
         matrix = self.correlation[np.ix_(is_kept, is_kept)]
@@ -119,6 +133,27 @@ def _add_catch(
     for year, row in zip(stock.years, multipliers, strict=True):
         if np.any(row != 1):
             errors.catch_multipliers[str(year)] = row.tolist()
+
+
+def _add_counted(
+    errors: SamplingErrors, data: Observations, names: Sequence[str], found: _Found, worth: Any
+) -> float:
+    """Error beyond that of the counts lowers their effective size. Returns the total's sd."""
+    rows = (found.is_seen & (worth > 0)).any(axis=1)
+    expected = (found.expected * found.is_seen)[rows]
+    totals = expected.sum(axis=1, keepdims=True)
+    shares, sampling = expected / totals, worth[rows].max(axis=1) / totals[:, 0]
+    parts = shares * found.sds[rows]
+    extra = parts[:, :, None] * found.correlation * parts[:, None, :]
+    centring = np.eye(shares.shape[1]) - shares[:, :, None]
+    of_shares = np.einsum("yab,ybc,yac->y", centring, extra, centring)
+    inflation = 1 + of_shares.sum() / (sampling @ (1 - (shares**2).sum(axis=1)))
+    for ages in (own for own in data.compositions if own.source in names):
+        if ages.sample_size is not None and inflation > 1 + _RIDGE:
+            size = np.median(np.asarray(ages.sample_size)[ages.observed])
+            effective = max(size / inflation, min(2, (1 + size) / 2))
+            errors.ages_dispersion[ages.source] = float((effective - 1) / (size - effective))
+    return float(np.sqrt(np.mean(extra.sum(axis=(1, 2)) + sampling)))
 
 
 def _add_indices(errors: SamplingErrors, own: Series, found: _Found, powers: np.ndarray) -> None:

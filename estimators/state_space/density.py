@@ -11,7 +11,7 @@ from jaxtyping import Array, Scalar
 from estimators.markov.blocks import States
 from estimators.markov.terms import MarkovModel, Term
 from estimators.state_space.cohorts import Biology, Cohort, expected_recruits
-from estimators.state_space.design import Data, Design
+from estimators.state_space.design import Counts, Data, Design
 from estimators.state_space.errors import (
     correlations,
     f_process,
@@ -30,6 +30,7 @@ class Error(NamedTuple):
     Attributes:
         level: Added to that value, after it is multiplied by any `power`.
         link: Where the variance follows the prediction, the slope and a flag.
+        counts: Their floor is added to the prediction, and their variance to the sd's.
     """
 
     level: Any
@@ -37,15 +38,19 @@ class Error(NamedTuple):
     heavy_tails: Any = None
     power: Any = None
     link: tuple[Any, Any] | None = None
+    counts: Counts | None = None
 
     def around(self, expected: Any) -> tuple[Any, Any]:
         """The mean and the log sd."""
         mean = self.level + (expected if self.power is None else self.power * expected)
-        if self.link is None:
-            return mean, self.log_sd
-        slope, is_linked = self.link
-        linked = linked_log_sd(self.log_sd, slope, mean)
-        return mean, numpy_for(linked).where(is_linked, linked, self.log_sd)
+        module, log_sd = numpy_for(mean, self), self.log_sd
+        if self.link is not None:
+            slope, is_linked = self.link
+            log_sd = module.where(is_linked, linked_log_sd(log_sd, slope, mean), log_sd)
+        if self.counts is None:
+            return mean, log_sd
+        variance = module.exp(2 * log_sd) + self.counts.variances
+        return module.log(module.exp(mean) + self.counts.floors), module.log(variance) / 2
 
     def misfit(self, value: Any, expected: Any, is_observed: Any = True) -> Any:
         """Minus the log density. A missing value has only its log sd."""
@@ -61,12 +66,13 @@ class Effects(NamedTuple):
     vector: Any
     strength_unit: Any
     is_open: Any
+    counts: Counts | None = None
 
     @classmethod
     def of(cls, design: Design, parameters: Any, data: Any) -> "Effects":
-        """With the zero that `NONE` points to. `data` is one `Data`, or has its last two fields."""
+        """With the zero that `NONE` points to. `data` is one `Data`, or has its last three."""
         vector = numpy_for(parameters).append(parameters, 0.0)
-        return cls(design, vector, data.strength_unit, data.is_open)
+        return cls(design, vector, data.strength_unit, data.is_open, data.counts)
 
     def biology(self, years: Any, ages: Any) -> Biology:
         """At these positions, which are broadcast together."""
@@ -100,6 +106,7 @@ class Effects(NamedTuple):
             None if own.heavy_tails is None else own.heavy_tails[columns],
             None if own.power_key is None else module.exp(vector[own.power_key])[columns],
             link,
+            jax.tree.map(lambda part: part[years, columns], self.counts),
         )
 
 

@@ -10,6 +10,7 @@ import equinox as eqx
 import numpy as np
 
 ALIVE, CAUGHT, FISHING = range(3)  # what a column measures at each age
+_ROUNDING = 1e-9
 
 
 class Columns(NamedTuple):
@@ -153,15 +154,30 @@ class Design(eqx.Module):
         return steps.reshape(*steps.shape[:-2], -1, self.size)[..., : self.years, :]
 
 
+class Counts(NamedTuple):
+    """By `[year, column]`, and zero where the observation is not a count of aged fish.
+
+    Attributes:
+        worth: The amount that one aged fish stands for.
+        floors: Added to the observed and the expected amount before logs are taken.
+        variances: Of those logs, from the size of the sample alone.
+    """
+
+    worth: Any
+    floors: Any
+    variances: Any
+
+
 class Data(NamedTuple):
     """One data set, or a batch.
 
     Attributes:
-        logs: `[year, column]`, zero where not `is_observed`.
+        logs: `[year, column]`, of the amounts plus any floors. Zero where not `is_observed`.
         is_missing: A gap within a series' own years and ages.
         years: How many there are up to the last that has any data.
         strength_unit: An Md that is sizeable for a stock with this catch.
         is_open: By year, 1, or 0 where the fishery was closed.
+        counts: None if no table of ages is a count.
     """
 
     logs: Any
@@ -170,3 +186,11 @@ class Data(NamedTuple):
     years: Any
     strength_unit: Any
     is_open: Any
+    counts: Counts | None
+
+    @property
+    def amounts(self) -> np.ndarray:
+        """As they were observed, or else zero."""
+        floors = 0.0 if self.counts is None else self.counts.floors
+        amounts = np.exp(self.logs) - floors
+        return np.where(self.is_observed & (amounts > _ROUNDING * floors), amounts, 0.0)

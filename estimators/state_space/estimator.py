@@ -19,6 +19,7 @@ from estimators.peeling import masked, peeled
 from estimators.results import Fit
 from estimators.settings import USUAL_COMPENSATION, Treatment
 from estimators.state_space.conditioning import conditioned_of
+from estimators.state_space.counts import redrawn, without_zeros
 from estimators.state_space.curve import CurveFit
 from estimators.state_space.density import Effects
 from estimators.state_space.expected import correlation_of, expected_logs
@@ -28,7 +29,7 @@ from estimators.state_space.layout import Layout
 from estimators.state_space.options import Options
 from estimators.state_space.population import Frame, without_surveys
 from estimators.state_space.residuals import TAGS, one_step_ahead
-from estimators.state_space.series import CATCH, UNAGED, has_unaged_catch, scaled
+from estimators.state_space.series import CATCH, UNAGED, has_unaged_catch, logs_of, scaled
 from estimators.state_space.uncertainty import Spread, estimate_tables, uncertainty_of
 from operating_models import (
     Conditioned,
@@ -51,6 +52,7 @@ _OWN_CURVES = {
 }
 _POLISHED = 1e-5  # the largest gradient, for a single data set
 _CLIFF = 100.0  # a gradient that no search has near a minimum
+_ROUNDING = 0.05  # of the objective, in which a search stalls once an sd has collapsed
 # The last estimator and series to be laid out, since that takes as long as a refit.
 _latest: tuple[Estimator, Any, Layout, Frame] | None = None
 
@@ -226,7 +228,13 @@ class StateSpace(Estimator):
         # Where the states' Hessian is nearly singular the approximation breaks down, and falls
         # without limit. A search that ends there, on a cliff, has found no lower ground.
         sound = [fits for fits in found if fits.largest_gradient[0] < _CLIFF]
-        return sound if any(fits.converged[0] for fits in sound) else found
+        if not (minima := [float(fits.objective[0]) for fits in sound if fits.converged[0]]):
+            return found
+        return [
+            fits
+            for fits in sound
+            if fits.converged[0] or abs(fits.objective[0] - min(minima)) > _ROUNDING
+        ]
 
     def fit_from(self, observations: Observations, vectors: Any) -> Fit:
         batch = self.batch(observations)
@@ -366,15 +374,20 @@ class StateSpace(Estimator):
         """New errors about the fitted states, with the model's own distribution. Tags stay."""
         batch, generator = self.batch(stacked([observations])), np.random.default_rng(seed)
         layout, data = batch.layout, select(batch.data, 0)
-        effects = Effects.of(layout.design, fitted.vector, data)
+        effects = Effects.of(layout.design, fitted.vector, data)._replace(counts=None)
         means, sds = expected_logs(effects, fitted.states)
         errors = generator.standard_normal((count, *means.shape))
         if (tails := layout.design.columns.heavy_tails) is not None:
             is_heavy = generator.random(errors.shape) < tails
             errors = np.where(is_heavy, generator.standard_t(3, errors.shape), errors)
         logs = means + sds * (errors @ np.linalg.cholesky(correlation_of(effects)).T)
-        changes = np.where(data.is_observed, logs - data.logs, 0.0)
-        factors = np.exp(np.pad(changes, ((0, 0), (layout.rows.start, 0), (0, 0))))
+        amounts = np.exp(logs)
+        if data.counts is not None:
+            amounts = redrawn(generator, amounts, data.counts)
+            observations = without_zeros(observations)
+        before = np.exp(logs_of(self.stock, layout.series, observations)[layout.rows])
+        factors = np.where(data.is_observed, amounts / before, 1.0)
+        factors = np.pad(factors, ((0, 0), (layout.rows.start, 0), (0, 0)), constant_values=1.0)
         return scaled(self.stock, layout.series, repeated(observations, count), factors)
 
     def uncertainty(

@@ -20,7 +20,6 @@ from operating_models.batching import LastOnly, map_replicates
 from operating_models.checks import listing
 
 COLLAPSED = 0.01  # an sd of logs below this is taken to be on its way to zero
-_PERFECT = 6.0  # a correlation of 0.99999, on the scale that is estimated
 _SDS = "sd", "sd_f", "sd_process", "separable_sd"
 
 
@@ -124,8 +123,10 @@ class Batch:
     def populations(self, vectors: Any, states: Any, curve_errors: Any) -> Population:
         """One for each data set, or any number for a batch of one."""
         own = self.data.years, self.data.strength_unit, self.data.is_open, self.shares
-        shared = (np.broadcast_to(part, (len(vectors), *part.shape[1:])) for part in own)
-        point = Point(vectors, states, *shared, curve_errors)  # type: ignore[call-arg]
+        years, unit, is_open, shares = (
+            np.broadcast_to(part, (len(vectors), *part.shape[1:])) for part in own
+        )
+        point = Point(vectors, states, years, unit, is_open, shares, curve_errors)
         return map_replicates(population_at, self.frame, point)
 
     def _fits(self, found: Found, box: Box) -> StateSpaceFit:
@@ -133,15 +134,15 @@ class Batch:
         states = np.where(is_lost[:, None, None], np.nan, found.states)
         population = self.populations(found.vector, states, np.zeros((len(states), 2)))
         is_collapsed = self._collapsed(found.vector) & ~box.fixed & ~is_lost[:, None]
-        is_perfect = (np.array(layout.parameters.kinds) == "rho_f") & (found.vector > _PERFECT)
-        on_bound = np.asarray(box.on_bound(found.vector)) | is_collapsed | (is_perfect & ~box.fixed)
+        on_bound = np.asarray(box.on_bound(found.vector)) | is_collapsed
         status: Any = np.where(
             (found.status == Status.CONVERGED) & ~(population.model.unfished_recruits > 0),
             Status.INFEASIBLE.value,
             found.status,
         )
         steepest = np.abs(np.where(box.blocked(found.vector, found.gradient), 0, found.gradient))
-        endings = zip(status, steepest * box.scale, is_collapsed, strict=True)
+        is_exact = is_collapsed & ~self._is_extra()
+        endings = zip(status, steepest * box.scale, is_exact, strict=True)
         design = layout.design
         survival = np.exp(found.vector[:, design.process_keys[1:]])
         rows = np.append(np.arange(design.ages), design.ages + design.f_state)
@@ -176,6 +177,16 @@ class Batch:
             shift[key] = np.inf if is_linked else columns.sd_offset[is_own].max()
         is_sd = np.isin(self.layout.parameters.kinds, _SDS)
         return is_sd & (vectors + shift[:-1] < np.log(COLLAPSED))
+
+    def _is_extra(self) -> np.ndarray:
+        """Which parameters are only the sds of counts, whose sampling error stays without them."""
+        is_extra = np.zeros((len(self.data.logs), len(self.layout.names) + 1), bool)
+        if (counts := self.data.counts) is not None:
+            keys = self.layout.design.columns.sd_key
+            is_covered = (counts.worth > 0) | ~self.data.is_observed
+            for key in np.unique(keys):
+                is_extra[:, key] = is_covered[:, keys == key].all(axis=1)
+        return is_extra[:, :-1]
 
     def _message(self, status: int, slopes: np.ndarray, is_collapsed: np.ndarray) -> str:
         names, parts = self.layout.names, []

@@ -2,15 +2,17 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from estimators.optimisers.interface import Box
 from estimators.state_space.columns import columns_of, correlated_of, labels_for, tags_of
+from estimators.state_space.counts import counted
 from estimators.state_space.design import ALIVE, CAUGHT, Columns, Correlated, Data, Design
 from estimators.state_space.options import Options
 from estimators.state_space.parameters import KINDS, NONE, Parameters
-from estimators.state_space.series import logs_of, series_of
+from estimators.state_space.series import series_of
 from operating_models import InputError, Observations, Stock
 from operating_models.checks import position_of
 from operating_models.stock import span
@@ -70,7 +72,8 @@ class Layout:
 
     def data(self, observations: Observations) -> Data:
         """Of a batch."""
-        design, logs = self.design, logs_of(self.whole, self.series, observations)[:, self.rows]
+        found = counted(self.whole, self.series, observations, self.options.added_fish)
+        design, (logs, counts) = self.design, jax.tree.map(lambda own: own[:, self.rows], found)
         is_used = np.append(design.is_fished, np.ones(logs.shape[2] - design.ages, bool))
         is_observed, years = ~np.isnan(logs) & is_used, np.arange(design.years)
         last = np.where(is_observed.any(axis=2), years, 0).max(axis=1)
@@ -89,9 +92,8 @@ class Layout:
         unit = (caught > 0).sum(axis=1) / np.where(caught.any(axis=1), caught.sum(axis=1), 1.0)
         is_missing = np.concatenate(inside, axis=2) & ~is_observed & is_used
         is_closed = self.is_recorded & (np.asarray(observations.catch) == 0).all(axis=-1)
-        return Data(
-            logs, is_observed, is_missing, last + 1, unit / 3, 1.0 - is_closed[:, self.rows]
-        )
+        is_open = 1.0 - is_closed[:, self.rows]
+        return Data(logs, is_observed, is_missing, last + 1, unit / 3, is_open, counts)
 
     def uses(self, data: Data) -> np.ndarray:
         """For a batch, how many observations or transitions each parameter acts on."""

@@ -71,6 +71,7 @@ class Options(Settings):
     initial_means: bool = False
     catch_multipliers: dict[Age, Labels] = Field(default_factory=dict)
     unaged_catch_sd: Positive = 0.05
+    added_fish: NonNegative = 5.0
     series: dict[str, SeriesOptions] = Field(default_factory=dict)
     density_dependence: dict[Age, Treatment] = Field(default_factory=dict)
     fixed: dict[str, float] = Field(default_factory=dict)

@@ -55,7 +55,8 @@ KINDS = {
     "sd_process": Kind("logSdLogN", start=-0.35, guess=-1.2, information=0.3, lower=_FLOOR),
     "sd": Kind("logSdLogObs", start=-0.35, guess=-0.9, lower=_FLOOR),
     "recruitment": Kind("rec_pars", _PLAIN),
-    "rho_f": Kind("itrans_rho", _TANH, 0.5, 1.0, 0.1, lower=-8.0, upper=8.0),
+    # Beyond a correlation of 0.9999 the gradient is lost in rounding.
+    "rho_f": Kind("itrans_rho", _TANH, 0.5, 1.0, 0.1, lower=-5.0, upper=5.0),
     "catch_multiplier": Kind("logScale", information=15.0),
     "tag_survival": Kind("logitReleaseSurvival", _LOGIT, information=0.1),
     "tag_precision": Kind("logitRecapturePhi", _LOGIT, information=0.02, upper=12.0),

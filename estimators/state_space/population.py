@@ -48,6 +48,7 @@ class Point(NamedTuple):
     is_open: Any
     shares: Any
     curve_error: Any
+    counts: None = None  # no observation is predicted from it
 
 
 class Population(NamedTuple):

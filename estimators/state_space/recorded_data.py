@@ -57,6 +57,7 @@ def usual_settings(data: StockData) -> dict[str, Any]:
 def for_state_space(data: StockData, options: Options) -> StockData:
     """From the first catch at age to the last survey. Surveys see what they are fitted to."""
     stock, tables = data.stock, dict(data.tables)
+    is_from_sam = data.format == "Lowestoft" or "sam" in data.assessment
     series_of(stock, options.model_copy(update={"series": {}}), data)  # it refuses unaged fleets
     biology, outer = tables.pop("outer_biology", None), tables.pop("outer_indices", None)
     known = [*stock.years, *([] if biology is None else biology.year)]
@@ -82,16 +83,15 @@ def for_state_space(data: StockData, options: Options) -> StockData:
             own = outer[(outer.survey == name) & outer.year.isin(years)]
             values[own.year - years[0]] = own.value
         indices += [] if np.isnan(values).all() else [index_of(name, years, values)]
-    amounts = [
-        rows(in_all_years(stock, own, own.proportions, 0.0), 0.0) for own in data.compositions
-    ]
-    compositions = [
-        composition_of(own.source, years, own.first_age, part)
-        for own, part in zip(data.compositions, amounts, strict=True)
-        if part.any()
-    ]
+    compositions = []
+    for ages in data.compositions:
+        amounts, sizes = rows(in_all_years(stock, ages, ages.proportions, 0.0), 0.0), None
+        if ages.sample_size is not None and not is_from_sam:
+            sizes = rows(in_all_years(stock, ages, ages.sample_size[:, None], 1.0)[:, 0], 1.0)
+        if amounts.any():
+            compositions.append(composition_of(ages.source, years, ages.first_age, amounts, sizes))
     added = [year for year in years if year not in stock.years]
-    if data.format == "Lowestoft" or "sam" in data.assessment:  # to SAM a zero is a missing value
+    if is_from_sam:  # to SAM a zero is a missing value
         unknown = tables.get("missing_catch", {}).get("year", [])
         added += sorted({*data.catch.index[~data.catch.any(axis=1)]} - {*unknown})
     if added:
@@ -181,8 +181,8 @@ def _passed_over(data: StockData, prepared: StockData, series: list[Series]) -> 
         or any(own.sample_size is not None for own in data.compositions)
     ):
         sentences.append(
-            "The state-space model estimates every error itself, so stated CVs and sample sizes "
-            "are not used."
+            "The state-space model estimates its errors itself. It uses no stated CV, and a sample "
+            "size only where the ages are counts of that many fish."
         )
     aged = {own.source: own for own in prepared.compositions}
     for index in (own for own in prepared.indices if own.survey in aged):

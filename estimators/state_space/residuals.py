@@ -64,8 +64,8 @@ def one_step_ahead(layout: Layout, data: Data, vector: Any, states: np.ndarray) 
     columns, rows = np.nonzero(data.is_observed.T)
     labels = pd.DataFrame(layout.labels, columns=["source", "age"]).astype({"age": float})
     values = {
-        "observed": np.exp(data.logs),
-        "fitted": np.exp(fitted),
+        "observed": data.amounts,
+        "fitted": np.exp(expected_logs(effects._replace(counts=None), states)[0]),
         "residual": errors,
         "sd": spreads,
     }

@@ -43,6 +43,9 @@ def as_sam_does(layout: Layout, data: Data) -> tuple[np.ndarray, np.ndarray]:
 def from_the_catches(layout: Layout, data: Data) -> tuple[np.ndarray, np.ndarray]:
     """States from a rough cohort analysis, and the parameters that those suggest."""
     design, guess = layout.design, layout.parameters.column("guess")
+    if data.counts is not None:
+        is_found = data.amounts > 0
+        data = data._replace(logs=np.where(is_found, np.log(data.amounts), 0), is_observed=is_found)
     states, vectors = (
         _cohort_analysis(design, data),
         np.tile(np.append(guess, 0.0), (len(data.logs), 1)),

@@ -219,9 +219,7 @@ def estimate_tables(spread: Spread) -> dict[str, pd.DataFrame]:
         "sd": errors[1].ravel(),
     }
     is_seen = spread.batch.data.is_observed[0, :, : design.ages]
-    observed = np.sum(
-        is_seen * np.exp(spread.batch.data.logs[0, :, : design.ages]) * weights, axis=1
-    )
+    observed = np.sum(data.amounts[:, : design.ages] * weights, axis=1)
     catch = {
         "year": stock.years,
         "observed": np.where(is_seen.any(axis=1) | (data.is_open == 0), observed, np.nan),

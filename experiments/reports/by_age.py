@@ -20,7 +20,8 @@ def fits_by_age(table: pd.DataFrame) -> Figure:
     rows = math.ceil(len(series) / _COLUMNS)
     figure, axes = style.regular_panels(rows, _COLUMNS, height=1.5, is_bare=True)
     for place, (panel, (_, own)) in enumerate(zip(axes, series, strict=False)):
-        yearly = np.log(own.set_index("year")[["observed", "fitted"]])
+        values = own.set_index("year")[["observed", "fitted"]]
+        yearly = np.log(values.where(values > 0))
         yearly = yearly.reindex(range(own.year.min(), own.year.max() + 1))
         years, age = yearly.index.to_numpy(), own.age.astype(float).iloc[0]
         panel.plot(years, yearly.observed.to_numpy(), "o", color="black", ms=2, label="Observed")
@@ -28,6 +29,9 @@ def fits_by_age(table: pd.DataFrame) -> Figure:
         panel.plot(
             years, yearly.fitted.to_numpy(), color=style.BLUE, lw=1.2, label="Fitted", **look
         )
+        if len(zeros := own.year[own.observed == 0]):  # which have no log, so lie along the foot
+            look = {"transform": panel.get_xaxis_transform(), "color": "black", "ms": 2.5}
+            panel.plot(zeros, np.full(len(zeros), 0.04), "x", label="None found", **look)
         panel.set_title(
             "All ages" if math.isnan(age) else f"Age {age:.0f}", y=1, pad=2, fontsize=8.5
         )

@@ -22,6 +22,7 @@ FIRST_DEFAULTS: dict[str, dict[str, Any]] = {
     "density-dependent": _CATCH_AT_AGE,
     "production": {"extra_sd": False},
     "sra": {"extra_sd": False, "index_sd": 0.6},
+    "state-space": {"added_fish": 0.0},
     "vpa": {"last_recruits": "replaced"},
 }
 _FREE = ("description", "report")  # these change no saved result

@@ -10,13 +10,18 @@ def assert_same_stock(found, expected):
     def arrays(data):
         known = data.conditioned
         errors = {"errors": vars(known.errors)} if known and known.errors else {}
-        future = known and {"future": vars(known.future)}
+        future = known and {"future": vars(known.future) | _schedules(known.future)}
         return data.stock, data.observations, known and vars(known) | errors | future
 
     jax.tree.map(assert_array_equal, arrays(found), arrays(expected))
     pd.testing.assert_frame_equal(found.catch, expected.catch, check_exact=True)
     for name in ("notes", "warnings", "assessment", "measures", "unsupported"):
         assert getattr(found, name) == getattr(expected, name)
+
+
+def _schedules(future):
+    """When a fleet began to fish is no part of its future."""
+    return {name: jax.tree.leaves(getattr(future, name)) for name in ("stock", "benchmark_stock")}
 
 
 def assert_same_tables(found, expected):
