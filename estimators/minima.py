@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from estimators.results import OTHER_MINIMUM, SAME_SIZE, Fit, is_better
+from estimators.results import SAME_SIZE, Fit, is_better
 from operating_models.quantities import final_state
 
 # A likelihood-ratio test at the 5% level cannot choose between minima that are closer than this.
 _RIVAL = 1.92
+_RIDGE = 0.1
 
 
 @dataclass(frozen=True)
@@ -84,8 +85,9 @@ class Minima:
 
 
 def _is_alike(one: Fit, other: Fit) -> bool:
+    """Searches along a flat ridge end at slightly different heights, with the same stock."""
     sizes = [list(_sizes(own).values())[:-1] for own in (one, other)]
-    is_level = abs(one.objective - other.objective) < OTHER_MINIMUM
+    is_level = abs(one.objective - other.objective) < _RIDGE
     return bool(
         is_level and np.allclose(sizes[0], sizes[1], rtol=SAME_SIZE, atol=0, equal_nan=True)
     )
