@@ -46,7 +46,7 @@ class Assumptions(SmoothEstimator):
         curve: "beverton-holt", "ricker" or "constant", which has no compensation ratio.
         initial_state: "unfished"; "equilibrium" under an estimated earlier F; or "estimated",
             which adds a log deviation at each age, of standard deviation `initial_sd`.
-        initial_bias_correction: Those deviations have the bias correction of the first recruits.
+        initial_bias_correction: Those deviations are bias-corrected, if recruits are.
         selectivity: What to estimate, by fleet or survey: a `Selectivity`, a list of them for
             blocks of years, or for a survey the name of the fleet whose selectivity it has.
         density_dependence: The ages at which to estimate Md, each with its treatment. Md is at

@@ -72,11 +72,19 @@ class InitialState(eqx.Module):
         """From their priors.
 
         Args:
-            usual_multiplier: The median year class over the mean. Each age but the plus group is
-                one year class, so if `is_corrected` its deviation is centred on that.
+            usual_multiplier: The median year class over the mean.
         """
         deviations = values[1:]
-        if self.is_corrected:
-            is_one_class = (np.array(self.ages[1:]) < self.ages[-1]).astype(float)
-            deviations -= is_one_class * jnp.log(usual_multiplier)
+        if self.is_corrected and len(classes := deviations[:-1]) > 1:  # the plus group is many
+            deviations = deviations.at[:-1].add(_bias_correction(classes, usual_multiplier))
         return _EARLIER_F.penalty(jnp.exp(values[:1])) + jnp.sum((deviations / self.sd) ** 2) / 2
+
+
+def _bias_correction(deviations: Array, usual_multiplier: Scalar) -> Scalar:
+    """Half the variance that these year classes show, as Methot and Taylor (2011) would have it.
+
+    Classes that are all alike, or that the data hardly show, then need none. It levels off at twice
+    that of later recruits, so that a misfit of the first year's ages cannot raise R0.
+    """
+    own, most = jnp.var(deviations, ddof=1) / 2, -2 * jnp.log(usual_multiplier)
+    return own * most / jnp.sqrt(own**2 + most**2 + 1e-12)
