@@ -1,11 +1,13 @@
 """What a fit estimates, and judges status by, when it is told nothing."""
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from estimators.catch_at_age.default_method import USUAL_RECRUITMENT_SD
+from estimators.catch_at_age.initial import InitialState
 from estimators.models import settings_class
 from experiments import advise_stock, fit_stock, load_conditioned
 from experiments.commands.fit.settings import plan_fit
@@ -57,6 +59,25 @@ def test_the_sd_of_recruitment_is_estimated_as_laplace_would(recruitment, tmp_pa
     assert_allclose(
         *(own.reference_points[["ssb", "yield"]][:1] for own in (quick, full)), rtol=0.1
     )
+
+
+@pytest.mark.parametrize(("spread", "correction"), [(0.0, 0.0), (0.3, 0.045), (9.0, 1.0)])
+def test_the_first_year_classes_are_bias_corrected_by_their_own_variance(spread, correction):
+    """Recruits have an sd of 1. The plus group, which is last, has no correction."""
+    deviations = np.array([-spread, 0.0, spread, 0.2])
+    values, usual = jnp.append(np.log(0.2), deviations), np.exp(-0.5)
+    plain, corrected = (
+        InitialState("estimated", range(1, 6), 1.0, flag).penalty(values, usual)
+        for flag in (False, True)
+    )
+    assert corrected - plain == pytest.approx(3 * correction**2 / 2, rel=0.01, abs=1e-12)
+
+
+@pytest.mark.slow
+def test_an_erratic_stock_that_starts_at_equilibrium_has_its_true_msy():
+    """Its recruitment sd is 1.2. Assuming 0.6 gives a BMSY and an MSY about 40% too low."""
+    fit = fit_stock(shared("../cases/recruitment-sd-assumed/stock"), overrides=FEW_DRAWS)
+    assert_allclose(fit.reference_points.loc[0, ["ssb", "yield"]].tolist(), [20_345, 5_441], 0.1)
 
 
 @pytest.mark.slow

@@ -72,9 +72,11 @@ def test_the_defaults_find_the_status_and_the_ofl_of_ordinary_stocks(model, tmp_
     ]
     table = summary_of(rows)
     print(f"\n{model}\n{table.round(3).to_string()}")
-    assert table.given.min() >= (0.9 if model in ("conventional", "state-space") else 0.1) * STOCKS
     if model not in ("conventional", "state-space"):
-        return  # these cannot be right for every stock, and the manual says where they are not
+        # These cannot be right for every stock, and the manual says where they are not.
+        assert table.given.mean() >= STOCKS / 2
+        return
+    assert table.given.min() >= 0.9 * STOCKS
     for name in ("status", "ofl"):
         assert (table[name].abs() <= 0.1 + 2 * table[f"{name}_se"]).all()
         assert np.average(table[f"{name}_held"], weights=table.given) >= 0.9
