@@ -70,7 +70,10 @@ def _axis_of(name: str, side: pd.Index, axes: Axes, usual: str) -> tuple[str | N
     if len(side) == 1 and stated not in axes and (is_numbered or _whole(side[0], "", ()) is None):
         return None, np.zeros(1)
     shown = ", ".join(map(str, side[:3])) + (f" ... {side[-1]}" if len(side) > 3 else "")
-    choices = " or ".join(f"{axis}s ({own[0]} to {own[-1]})" for axis, own in axes.items())
+    choices = " or ".join(
+        f"{axis}s ({own[0]} to {own[-1]})" if len(own) > 1 else f"{axis} ({own[0]})"
+        for axis, own in axes.items()
+    )
     raise InputError(
         f"{name}: is labelled {shown}, which are not the stock's {choices}. Relabel it, or give "
         "its `.to_numpy()` to place the values by their order"

@@ -17,6 +17,8 @@ pytestmark = pytest.mark.validation
 STOCKS = 40  # in each cell
 # What each model needs that an ordinary stock's files may lack.
 FILES = {"sra": {"gives_selectivity": True}}
+# A VPA refits for each draw, so its usual 1,000 would take hours. They set only its intervals.
+FEWER_DRAWS = {"vpa": {"draws": 100}}
 
 
 def judged(folder, model, cell, seed):
@@ -24,7 +26,8 @@ def judged(folder, model, cell, seed):
     truth = write_stock(folder / "stock", cell, seed, **FILES.get(model, {}))
     row = dict(zip(("life", "recruitment", "fishing"), cell, strict=True))
     with warnings.catch_warnings(action="ignore"):
-        fit = jaxmse.fit_stock(folder / "stock", folder / "fit", model=model)
+        draws = FEWER_DRAWS.get(model)
+        fit = jaxmse.fit_stock(folder / "stock", folder / "fit", model=model, overrides=draws)
         status = fit.summary.set_index("quantity").loc["ssb_over_reference"]
         if fit.fits.status[0] != "converged" or np.isnan(status.estimate):
             return row
