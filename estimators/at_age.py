@@ -14,6 +14,7 @@ from operating_models.expected_data import is_pooled, window
 from operating_models.stock import span
 
 _AT_AGE = re.compile(r"(.*) age (\d+)")
+_SLIGHT = 0.005  # a share of the fish, which is far below the error of any catch or index
 
 
 def in_all_years(stock: Stock, series: Any, values: Any, blank: float) -> Any:
@@ -32,7 +33,7 @@ def survey_and_age(stock: Stock, name: str) -> tuple[str, int] | None:
 
 
 def check_all_ages_sampled(stock: Stock, data: Any, sources: Collection[str], model: str) -> None:
-    """Refuse to divide a total among the ages of a sample that leaves out some of its fish.
+    """Refuse to divide a total among the ages of a sample that leaves out many of its fish.
 
     Args:
         data: `Observations`, or their `Monitoring`.
@@ -54,13 +55,22 @@ def check_all_ages_sampled(stock: Stock, data: Any, sources: Collection[str], mo
             covered = range(ages.ages[0], stock.ages.stop)
         taken = gear.caught_and_discarded()[0] if isinstance(gear, Fleet) else gear.selectivity
         is_lacking = np.any(taken, axis=(0, 1)) & ~np.isin(stock.ages, covered)
-        if is_lacking.any():
+        if _share_of(stock, taken, is_lacking) > _SLIGHT:
             lacking = listing([str(age) for age in np.array(stock.ages)[is_lacking]])
             raise InputError(
                 f"{model} needs every age that {ages.source!r} selects, but its ages cover only "
                 f"{span(ages.ages)} and lack {lacking}. Add those ages, with zeros if none were "
                 "found; or lower last_age to pool them; or use the conventional model"
             )
+
+
+def _share_of(stock: Stock, selectivity: Any, is_counted: np.ndarray) -> float:
+    """That of some ages among the fish that a gear would take from an unfished stock."""
+    mortality = np.asarray(stock.natural_mortality).mean(axis=(0, 1))
+    alive = np.exp(mortality - mortality.cumsum())
+    alive[-1] /= max(-np.expm1(-mortality[-1]), _SLIGHT)
+    taken = alive * np.max(selectivity, axis=(0, 1))
+    return float(taken[is_counted].sum() / taken.sum()) if is_counted.any() else 0.0
 
 
 def deaths_by_fleet(stock: Stock, observations: Observations) -> Any:

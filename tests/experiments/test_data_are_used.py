@@ -1,10 +1,13 @@
 """A fit uses all of a stock's data and settings where they belong, or refuses them by name."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from estimators.at_age import check_all_ages_sampled
 from estimators.stacked_series import StackedAges
 from experiments import advise_stock, fit_stock, import_stock
 from experiments.commands.fit.settings import configured_model, plan_fit
@@ -81,6 +84,15 @@ def test_a_catch_is_not_divided_among_only_some_of_its_ages(cod, model):
     change_table(cod / "trawl_ages.csv", lambda table: table.iloc[:, :5])
     with pytest.raises(InputError, match="lack 6, 7 and 8"):
         plan_fit(load_stock(cod), model, {})
+
+
+@pytest.mark.parametrize(("youngest", "is_refused"), [(0.001, False), (0.05, True)])
+def test_a_table_may_lack_an_age_that_is_hardly_caught(cod, youngest, is_refused):
+    change_table(cod / "trawl_ages.csv", lambda table: table.iloc[:, 1:])
+    data = load_stock(cod)
+    stock = data.stock.with_selectivity({"trawl": [youngest, 0.5, *[1] * 6]})
+    with pytest.raises(InputError, match="lack 1") if is_refused else contextlib.nullcontext():
+        check_all_ages_sampled(stock, data, ["trawl"], "a VPA")
 
 
 def test_a_vpa_names_the_last_years_whose_catches_have_no_ages(cod):
