@@ -138,13 +138,19 @@ def test_a_simulated_stock_of_another_group_is_recovered(name):
     )
     assert results.fits.status[0] == "converged"
     assert error < 0.1
-    assert_allclose(fmsy, truth["msy"]["Fmsy"], rtol=0.1)
+    assert points.f_lower["Fmsy"] < np.squeeze(truth["msy"]["Fmsy"]) < points.f_upper["Fmsy"]
+    # One series of recruits does not set steepness, even when it is known exactly.
+    true_curve = {"compensation_ratio": {"fixed": 12}}
+    told = fit_stock(data, overrides=true_curve).reference_points.set_index("point")
+    print(f"With the true steepness, {told.f['Fmsy']:.3f}")
+    assert_allclose(told.f["Fmsy"], truth["msy"]["Fmsy"], rtol=0.1)
 
 
 @pytest.mark.parametrize("name", ADAPT)
 def test_a_vpa_tuned_to_the_indices_of_adapt_ends_at_its_ssb(name):
     stock, data, settings, run = adapt_case(name)
-    fitted, theirs = fit(VirtualPopulation(stock, **settings), data), np.sum(run["ssb"][-1])
+    unshrunk = VirtualPopulation(stock, **settings, last_recruits="replaced")  # as ADAPT's fit is
+    fitted, theirs = fit(unshrunk, data), np.sum(run["ssb"][-1])
     print(f"\n{name}: final SSB {fitted.history.ssb[-2] / theirs - 1:+.2%}")
     assert fitted.converged
     assert_allclose(fitted.history.ssb[-2], theirs, rtol=0.05)
@@ -154,7 +160,8 @@ def test_a_stock_reduction_analysis_has_the_profile_interval_of_its_r0(tmp_path)
     indices = ["seamap_age1_miami", "shrimp_trawl"]
     # With the default index_sd, these indices set no upper limit to R0.
     settings = {"steepness": 0.95, "density_dependence_age": 2, "indices": indices, "index_sd": 0.1}
-    results = fit_stock("red-snapper-sra", tmp_path, model="sra", overrides=settings)
+    as_stated = settings | {"extra_sd": False}
+    results = fit_stock("red-snapper-sra", tmp_path, model="sra", overrides=as_stated)
     data = load_stock("red-snapper-sra")
     estimator = StockReduction(data.stock, **settings)
     interval = profile_interval(estimator, data.observations, fit(estimator, data.observations))

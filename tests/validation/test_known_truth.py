@@ -14,7 +14,8 @@ from tests.support.known_truth import CELLS, write_stock
 
 pytestmark = pytest.mark.validation
 
-STOCKS = 40  # in each cell
+# In each cell. A VPA compiles anew for each stock whose survey finds other ages.
+STOCKS = {"conventional": 40, "state-space": 40, "vpa": 20, "sra": 40, "production": 40}
 # What each model needs that an ordinary stock's files may lack.
 FILES = {"sra": {"gives_selectivity": True}}
 # A VPA refits for each draw, so its usual 1,000 would take hours. They set only its intervals.
@@ -65,21 +66,21 @@ def _error_of_median(values):
     return np.median(resampled, axis=1).std()
 
 
-@pytest.mark.parametrize("model", ["conventional", "state-space", "vpa", "sra", "production"])
+@pytest.mark.parametrize("model", STOCKS)
 def test_the_defaults_find_the_status_and_the_ofl_of_ordinary_stocks(model, tmp_path, monkeypatch):
     monkeypatch.setattr("experiments.reports.page.write_page", lambda *_: None)  # it takes longest
     rows = [
         judged(tmp_path / f"{'-'.join(cell)}-{seed}", model, cell, seed)
         for cell in CELLS
-        for seed in range(STOCKS)
+        for seed in range(STOCKS[model])
     ]
     table = summary_of(rows)
     print(f"\n{model}\n{table.round(3).to_string()}")
     if model not in ("conventional", "state-space"):
         # These cannot be right for every stock, and the manual says where they are not.
-        assert table.given.mean() >= STOCKS / 2
+        assert table.given.mean() >= STOCKS[model] / 2
         return
-    assert table.given.min() >= 0.9 * STOCKS
+    assert table.given.min() >= 0.9 * STOCKS[model]
     for name in ("status", "ofl"):
         assert (table[name].abs() <= 0.1 + 2 * table[f"{name}_se"]).all()
         assert np.average(table[f"{name}_held"], weights=table.given) >= 0.9
