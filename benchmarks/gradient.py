@@ -25,8 +25,8 @@ from estimators.catch_at_age.objective import Objective
 from estimators.likelihoods import PRIOR_OBSERVATIONS, VARIANCE_FLOOR
 from experiments.kinds.simulation.replicates import prepare
 from operating_models import Observations, select
-from operating_models.compiling import compiled
-from operating_models.expected_data import survey_weights
+from operating_models.engine.compiling import compiled
+from operating_models.observation.expected_data import survey_weights
 
 REPEATS, AGREEMENT = 200, 1e-9
 BUILDS = {"C, -O2": "-O2", "C, -O3 -march=native -ffast-math": "-O3 -march=native -ffast-math"}

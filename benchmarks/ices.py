@@ -25,7 +25,7 @@ from experiments.loading import load_study
 from mse.loop.past import pasts_of
 from mse.loop.running import follow
 from mse.stochastic_points.simulation import scanned
-from operating_models.batching import stacked
+from operating_models.engine.batching import stacked
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 DECISION_TARGET, SCAN_TARGET, MOST_GB = 25, 2, 2

@@ -11,7 +11,7 @@ import numpy as np
 from estimators import StockReduction
 from estimators.stock_reduction.search import EDGE_HALVINGS, GOLDEN_STEPS, GRID, SEARCH_RANGE
 from operating_models import Observations
-from operating_models.expected_data import survey_weights
+from operating_models.observation.expected_data import survey_weights
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
 

@@ -4,7 +4,7 @@
 """
 
 from benchmarks.timing import timed  # first, since it limits the process to one core
-from operating_models.batching import stacked
+from operating_models.engine.batching import stacked
 
 # isort: split
 
@@ -25,7 +25,7 @@ from estimators import CatchAtAge, Chains, fit, sample_posterior
 from estimators.catch_at_age.objective import Objective
 from experiments.kinds.simulation.replicates import prepare
 from operating_models import Observations, select
-from operating_models.xla_options import compiler_options
+from operating_models.engine.xla_options import compiler_options
 
 AIM = 20
 THINNING, KEPT, BURN_IN = 250, 1600, 400  # the last two count kept draws

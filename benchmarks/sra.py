@@ -23,7 +23,7 @@ from operating_models import (
     select,
     simulate,
 )
-from operating_models.compiling import compiled_for_lanes
+from operating_models.engine.compiling import compiled_for_lanes
 
 AIM = 1.5
 HISTORIES, FITS = 16_384, 1024

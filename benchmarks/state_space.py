@@ -27,7 +27,7 @@ from estimators import StateSpace
 from estimators.state_space.fitting import Batch, search
 from experiments.commands.fit.settings import plan_fit
 from operating_models import AgeComposition, Index, Observations, load_stock, select
-from operating_models.batching import repeated, stacked
+from operating_models.engine.batching import repeated, stacked
 
 _SOURCES = Path(__file__).parent / "tmb"
 AGREEMENT, COLD_TARGET, REFIT_TARGET, MOST_GROWTH = 1e-4, 8, 30, 12

@@ -12,7 +12,7 @@ from estimators import CatchAtAge, LogNormal, WarmStart
 from estimators.catch_at_age.layout import LEAST_SD
 from estimators.likelihoods import PRIOR_OBSERVATIONS, VARIANCE_FLOOR
 from operating_models import Observations
-from operating_models.expected_data import survey_weights
+from operating_models.observation.expected_data import survey_weights
 
 _SOURCES = Path(__file__).parent / "tmb"
 

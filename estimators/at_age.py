@@ -9,8 +9,8 @@ import numpy as np
 
 from operating_models import Fleet, InputError, Observations, Stock
 from operating_models.checks import is_traced, listing
-from operating_models.compiling import numpy_for
-from operating_models.expected_data import is_pooled, window
+from operating_models.engine.compiling import numpy_for
+from operating_models.observation.expected_data import is_pooled, window
 from operating_models.stock import span
 
 _AT_AGE = re.compile(r"(.*) age (\d+)")

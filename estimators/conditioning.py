@@ -10,9 +10,9 @@ from estimators.interface import Derived, Estimator
 from estimators.likelihoods import FEWEST_FOR_EXTRA_SD, PRIOR_OBSERVATIONS
 from estimators.results import Fit
 from operating_models import History, Observations, OperatingModel
-from operating_models.batching import map_replicates
+from operating_models.assessed.conditioned import Draws
 from operating_models.checks import listing
-from operating_models.conditioned import Draws
+from operating_models.engine.batching import map_replicates
 
 CONSTANT_CURVE = (
     "Mean recruitment is taken as constant, so Fmsy is Fmax and allows for no loss of recruits."

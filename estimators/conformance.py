@@ -27,7 +27,7 @@ from operating_models import (
     Stock,
     select,
 )
-from operating_models.batching import map_replicates, replicate_count, stacked
+from operating_models.engine.batching import map_replicates, replicate_count, stacked
 
 _DATA_SETS = 3
 

@@ -3,13 +3,13 @@
 import numpy as np
 
 from operating_models import InputError, Observations, Stock
-from operating_models.expected_data import (
+from operating_models.history import checked_removals
+from operating_models.observation.expected_data import (
     composition_window,
     in_columns,
     outside_f_window,
     survey_weights,
 )
-from operating_models.history import checked_removals
 
 
 def check_structure(stock: Stock, observations: Observations, *, batched: bool) -> None:

@@ -24,9 +24,9 @@ from operating_models import (
     OperatingModel,
     Stock,
 )
-from operating_models.activity import doing
-from operating_models.conditioned import Draws
-from operating_models.expected_data import expected_index
+from operating_models.assessed.conditioned import Draws
+from operating_models.engine.activity import doing
+from operating_models.observation.expected_data import expected_index
 
 Derived = Callable[[OperatingModel, History], dict[str, Any]]
 """Quantities by name, as a traceable function of an estimated model and its history."""

@@ -11,7 +11,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Scalar
 
 from operating_models import OutsideF, Stock, Year
-from operating_models.expected_data import directed_f_at_age
+from operating_models.observation.expected_data import directed_f_at_age
 
 # Added to an estimated variance, so that data fitted exactly still have a finite minimum.
 VARIANCE_FLOOR = 1e-6

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
-from estimators.laplace.quadratic import Correction
 from estimators.optimisers.interface import Status
+from estimators.optimisers.quadratic import Correction
 from operating_models import History, OperatingModel, Stock, select
 from operating_models.quantities import directed_f, mean_f
 

@@ -11,7 +11,7 @@ from estimators.interface import Estimator
 from estimators.parameters import LogNormal, Normal, Parameter
 from operating_models import Conditioned, InputError, Observations, Stock, StockData
 from operating_models.checks import listing
-from operating_models.readers.settings import Positive, Reasons, Settings
+from operating_models.readers.files.settings import Positive, Reasons, Settings
 
 # A steepness of 0.75, with 95% of the prior between 0.3 and 0.96.
 USUAL_COMPENSATION = {"prior": {"median": 12.0, "sd": 1.0}}

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from estimators.likelihoods import Logged, Scatter, Terms
 from operating_models import AgeComposition, Index, Stock, Year
-from operating_models.expected_data import is_pooled, numbers_seen, rows_of
+from operating_models.observation.expected_data import is_pooled, numbers_seen, rows_of
 
 
 class StackedIndices(eqx.Module):

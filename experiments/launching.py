@@ -10,7 +10,7 @@ from experiments.loading import load_study, locate
 from experiments.running.jobs import Study
 from experiments.running.runner import Options, run_loaded
 from experiments.storage.results import Results, in_memory, read_manifest
-from operating_models.activity import doing
+from operating_models.engine.activity import doing
 
 
 def run_study(

@@ -13,7 +13,7 @@ from experiments.studies.idle_settings import announced, without_effect
 from experiments.studies.merging import merged, nested
 from operating_models import InputError
 from operating_models.checks import naming, position_of, suggestion
-from operating_models.readers.settings import read_toml, validated
+from operating_models.readers.files.settings import read_toml, validated
 
 FORMAT_VERSION = 1
 

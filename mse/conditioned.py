@@ -15,8 +15,8 @@ from operating_models import (
     Simulator,
     Stock,
 )
-from operating_models.conditioned import Draws, history_of
-from operating_models.recent_fishery import recent_fishery
+from operating_models.assessed.conditioned import Draws, history_of
+from operating_models.benchmarks.recent_fishery import recent_fishery
 
 
 def forecast_of(conditioned: ConditionedModel, years: int, **options: Any) -> Forecast:

@@ -8,11 +8,11 @@ from jaxtyping import Array, Float, Scalar
 
 from mse.advice.allocation import yield_by_fleet
 from operating_models import State, Year
-from operating_models.dynamics.conditioning import solve_fishing
+from operating_models.dynamics.catch_to_f import solve_fishing
 from operating_models.dynamics.instantaneous import InstantaneousDynamics
 from operating_models.dynamics.interface import Dynamics, Removals
+from operating_models.engine.vectorised_batches import in_lanes, widened
 from operating_models.stock import Schedule
-from operating_models.vectorised_batches import in_lanes, widened
 
 # Newton's method leaves an error of about the square of its last step.
 _LAST_STEP, _MOST_STEPS = 1e-5, 100

@@ -9,8 +9,8 @@ from jaxtyping import Array
 
 from operating_models import FutureRecruitment, History, InputError, OperatingModel, Stock
 from operating_models.checks import checked, checked_count, checked_number, position_of
-from operating_models.compiling import compiled
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY, Removals
+from operating_models.engine.compiling import compiled
 from operating_models.history import by_year, checked_multipliers
 from operating_models.stock import span
 

@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 from mse.projection import for_years, project
 from operating_models import DiscreteModel, History, InputError, OperatingModel, Stock
 from operating_models.checks import checked, checked_number, is_traced, position_of
-from operating_models.compiling import compiled
+from operating_models.engine.compiling import compiled
+from operating_models.engine.roots import narrow
 from operating_models.history import by_year as by_year_of
-from operating_models.roots import narrow
 
 
 class Recovery(eqx.Module):

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from operating_models import Fleet, Stock, Survey
-from operating_models.compiling import numpy_for
-from operating_models.copying import with_fields
+from operating_models.engine.compiling import numpy_for
+from operating_models.engine.copying import with_fields
 
 ByAge = Float[Array, "year group age"]
 

@@ -5,43 +5,48 @@ Importing this package switches JAX to float64. The names below are the public i
 
 import jax as _jax
 
-from operating_models.batching import select
-from operating_models.calibration import calibrate
-from operating_models.checks import InputError
-from operating_models.conditioned import ConditionedModel
-from operating_models.dynamics.custom import CustomModel
-from operating_models.dynamics.discrete import DiscreteModel
-from operating_models.dynamics.instantaneous import InstantaneousModel
-from operating_models.dynamics.interface import OperatingModel, State, Year
-from operating_models.error_patterns import IndexCorrelation
-from operating_models.growth_rates import Demography, demography, demography_draws, generation_time
-from operating_models.history import History, simulate
-from operating_models.monitoring import (
-    AgeSampling,
-    IndexSampling,
-    Monitoring,
-    OutsideFSampling,
+from operating_models.assessed.conditioned import ConditionedModel
+from operating_models.assessed.stock_data import Conditioned, StockData
+from operating_models.benchmarks.calibration import calibrate
+from operating_models.benchmarks.demography import (
+    Demography,
+    demography,
+    demography_draws,
+    generation_time,
 )
-from operating_models.observations import AgeComposition, Index, Observations, OutsideF
-from operating_models.per_recruit_points import (
+from operating_models.benchmarks.per_recruit_points import (
     PerRecruit,
     ReferencePoints,
     per_recruit,
     reference_points,
 )
-from operating_models.predation import Predation
-from operating_models.readers.data import Conditioned, StockData
-from operating_models.readers.loading import bundled_stocks, load_stock, stock_from_tables
-from operating_models.recruitment import (
+from operating_models.benchmarks.yields import MaximumYield, equilibrium, maximum_yield
+from operating_models.checks import InputError
+from operating_models.dynamics.custom import CustomModel
+from operating_models.dynamics.discrete import DiscreteModel
+from operating_models.dynamics.instantaneous import InstantaneousModel
+from operating_models.dynamics.interface import OperatingModel, State, Year
+from operating_models.dynamics.predation import Predation
+from operating_models.dynamics.recruitment import (
     FutureRecruitment,
     RecruitmentVariation,
     compensation_from_steepness,
     steepness_from_compensation,
 )
+from operating_models.engine.batching import select
+from operating_models.engine.xla_options import compiler_options
+from operating_models.history import History, simulate
+from operating_models.observation.error_patterns import IndexCorrelation
+from operating_models.observation.monitoring import (
+    AgeSampling,
+    IndexSampling,
+    Monitoring,
+    OutsideFSampling,
+)
+from operating_models.observation.observations import AgeComposition, Index, Observations, OutsideF
+from operating_models.readers.loading import bundled_stocks, load_stock, stock_from_tables
 from operating_models.simulator import Simulator
 from operating_models.stock import Fleet, Stock, Survey, Units
-from operating_models.xla_options import compiler_options
-from operating_models.yields import MaximumYield, equilibrium, maximum_yield
 
 _jax.config.update("jax_enable_x64", True)
 

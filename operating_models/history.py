@@ -10,7 +10,6 @@ import pandas as pd
 from jaxtyping import Array, Float, Scalar
 
 from operating_models.checks import InputError, checked, checked_number, is_traced
-from operating_models.compiling import compiled
 from operating_models.dynamics.interface import (
     MAX_FISHING_MORTALITY,
     Dynamics,
@@ -19,8 +18,9 @@ from operating_models.dynamics.interface import (
     State,
     Year,
 )
+from operating_models.dynamics.recruitment import FutureRecruitment, RecruitmentVariation
+from operating_models.engine.compiling import compiled
 from operating_models.quantities import final_state
-from operating_models.recruitment import FutureRecruitment, RecruitmentVariation
 from operating_models.stock import Schedule, Stock, span
 
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from operating_models.compiling import numpy_for
 from operating_models.dynamics.interface import State, Year
+from operating_models.engine.compiling import numpy_for
 from operating_models.stock import Schedule, Stock
 
 # What a rule calls these, and what result tables do.

@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from operating_models.batching import map_replicates, replicate_count, select
 from operating_models.checks import InputError, checked, checked_count, checked_number, is_traced
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY, OperatingModel
-from operating_models.expected_data import outside_f_window
+from operating_models.dynamics.recruitment import RecruitmentVariation
+from operating_models.engine.batching import map_replicates, replicate_count, select
+from operating_models.engine.randomness import process_key, seed_key
 from operating_models.history import History, checked_multipliers, checked_removals, simulate
-from operating_models.monitoring import Monitoring
-from operating_models.observations import Observations
-from operating_models.randomness import process_key, seed_key
-from operating_models.recruitment import RecruitmentVariation
+from operating_models.observation.expected_data import outside_f_window
+from operating_models.observation.monitoring import Monitoring
+from operating_models.observation.observations import Observations
 from operating_models.stock import Stock, span
 
 

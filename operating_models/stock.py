@@ -20,7 +20,7 @@ from operating_models.checks import (
     position_of,
     require_unique,
 )
-from operating_models.compiling import is_tracing, numpy_for
+from operating_models.engine.compiling import is_tracing, numpy_for
 from operating_models.labels import Axes, by_labels
 
 # ASAP reckons an index in month 0 by running the year's own mortality backwards from 1 January.

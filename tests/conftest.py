@@ -17,7 +17,7 @@ import pytest
 
 from experiments.running.environment import use_compilation_cache
 from experiments.running.own_process import tune_process
-from operating_models.xla_options import options_of_this_release
+from operating_models.engine.xla_options import options_of_this_release
 
 tune_process()
 use_compilation_cache()

@@ -26,7 +26,7 @@ from operating_models import (
     Stock,
 )
 from operating_models.checks import checked_number, position_of
-from operating_models.recruitment import CONSTANT_RECRUITMENT, CURVES
+from operating_models.dynamics.recruitment import CONSTANT_RECRUITMENT, CURVES
 from operating_models.stock import span
 
 IndexVariance = Literal["pooled", "separate", "fixed"]

@@ -13,10 +13,10 @@ from estimators.conditioning import CONSTANT_CURVE, USUAL_INDEX_SD, index_errors
 from estimators.diagnostics.residuals import residual_sds, residuals
 from estimators.results import Fit, catchability_name, extra_sd_name
 from operating_models import Conditioned, Observations
-from operating_models.batching import map_replicates
-from operating_models.conditioned import Draws
-from operating_models.readers.data import SamplingErrors
-from operating_models.replaced_recruits import multipliers_for
+from operating_models.assessed.conditioned import Draws
+from operating_models.assessed.replaced_recruits import multipliers_for
+from operating_models.assessed.stock_data import SamplingErrors
+from operating_models.engine.batching import map_replicates
 
 _SD_MISMATCH, _MEAN_MISMATCH = 1.5, 1.15
 _PRIOR_CONFLICT = 2.0  # standard deviations

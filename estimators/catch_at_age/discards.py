@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from estimators.likelihoods import Logged, Terms, counts_likelihood
 from operating_models import AgeComposition, Index, InputError, Stock, Survey, Year
 from operating_models.checks import checked, position_of
-from operating_models.expected_data import numbers_seen
+from operating_models.observation.expected_data import numbers_seen
 from operating_models.readers.further_tables import COLUMNS
 
 _ALL_YEAR = Survey("", duration=1.0)

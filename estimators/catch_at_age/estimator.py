@@ -22,10 +22,10 @@ from estimators.results import Fit
 from estimators.settings import has_own_sd
 from estimators.smooth.interface import Population
 from operating_models import Conditioned, History, Index, InputError, Monitoring, Observations
-from operating_models.batching import repeated, stacked
+from operating_models.assessed.conditioned import Draws
 from operating_models.checks import is_traced
-from operating_models.conditioned import Draws
-from operating_models.observations import effective_size
+from operating_models.engine.batching import repeated, stacked
+from operating_models.observation.observations import effective_size
 
 _RUNAWAY_F = 100
 _FEWEST_FOR_SD = 3  # years of an absolute index

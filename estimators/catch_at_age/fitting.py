@@ -23,14 +23,14 @@ from estimators.catch_at_age.programs import (
     start_of,
 )
 from estimators.catch_at_age.starting import BEST_RANKED, size_of
-from estimators.laplace.quadratic import Correction
 from estimators.likelihoods import by_name
 from estimators.optimisers.interface import Matrix, Status, Vector
+from estimators.optimisers.quadratic import Correction
 from estimators.results import SAME_MINIMUM, Fit, keep_lowest
 from estimators.smooth.delta_method import is_unlimited
 from operating_models import Observations, select
-from operating_models.batching import map_replicates, replicate_count
-from operating_models.compiling import briefly, numpy_for
+from operating_models.engine.batching import map_replicates, replicate_count
+from operating_models.engine.compiling import briefly, numpy_for
 
 # Multiples of the R0 that the catches suggest, from which to search again.
 MANY_SIZES = (0.5, 1.0, 2.0, 4.0, 8.0, 32.0, 128.0)

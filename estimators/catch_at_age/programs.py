@@ -14,20 +14,20 @@ import numpy as np
 from jaxtyping import Array, Scalar
 
 from estimators.catch_at_age.assumptions import Assumptions
+from estimators.catch_at_age.laplace.search import minimise_marginal
 from estimators.catch_at_age.layout import outer_places, parameter_names
 from estimators.catch_at_age.objective import Objective
 from estimators.catch_at_age.starting import starting_vector
 from estimators.catch_at_age.steering import Steering
-from estimators.laplace.quadratic import Correction
-from estimators.laplace.search import minimise_marginal
 from estimators.likelihoods import Terms
 from estimators.optimisers.curvature import STEP
 from estimators.optimisers.interface import Box, Minimum, Status, Vector
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
+from estimators.optimisers.quadratic import Correction
 from estimators.smooth.interface import Population
 from operating_models import Observations, select
-from operating_models.batching import LastOnly, map_replicates, repeated, replicate_count
-from operating_models.compiling import briefly, is_brief
+from operating_models.engine.batching import LastOnly, map_replicates, repeated, replicate_count
+from operating_models.engine.compiling import briefly, is_brief
 
 # The data, and the values at which to hold leading parameters.
 Problem = tuple[Observations, Any]

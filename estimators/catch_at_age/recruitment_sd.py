@@ -17,7 +17,7 @@ from estimators.catch_at_age.layout import RECRUITMENT_SD
 from estimators.optimisers.curvature import positive_inverse
 from estimators.results import Fit
 from operating_models import Observations, select
-from operating_models.batching import stacked
+from operating_models.engine.batching import stacked
 
 _LEAST_SHARE = 1e-12  # of a deviation's variance that the data leave
 

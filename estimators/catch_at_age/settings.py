@@ -36,8 +36,8 @@ from operating_models import (
     Stock,
     StockData,
 )
-from operating_models.readers.schema import Age, Year
-from operating_models.readers.settings import NonNegative, Positive, Reasons, Settings, within
+from operating_models.readers.files.settings import NonNegative, Positive, Reasons, Settings, within
+from operating_models.readers.folder.schema import Age, Year
 from operating_models.readers.shared_tables import CurveName, Recruitment, Span, variation_reasons
 
 _OPTIMISERS = {"preconditioned-lbfgs": PreconditionedLBFGS, "jaxopt-lbfgsb": JaxoptLBFGSB}

@@ -17,8 +17,8 @@ from estimators.peeling import peeled
 from estimators.restarts import search_again
 from estimators.results import Fit, yearly_series
 from operating_models import InputError, Observations, Stock, select
-from operating_models.batching import stacked
 from operating_models.checks import checked_count
+from operating_models.engine.batching import stacked
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,8 @@ from operating_models import (
     Stock,
     select,
 )
-from operating_models.batching import stacked
 from operating_models.checks import checked, checked_count, checked_number, position_of
+from operating_models.engine.batching import stacked
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,10 @@ from estimators.fitting import fit_many
 from estimators.interface import Estimator
 from estimators.results import Fit
 from operating_models import AgeSampling, IndexSampling, Monitoring, Observations
-from operating_models.batching import map_replicates, stacked
 from operating_models.checks import checked_count
-from operating_models.expected_data import directed_f_at_age
-from operating_models.randomness import process_key, seed_key
+from operating_models.engine.batching import map_replicates, stacked
+from operating_models.engine.randomness import process_key, seed_key
+from operating_models.observation.expected_data import directed_f_at_age
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Scalar
 from estimators.markov.blocks import Factor, States
 from estimators.markov.terms import MarkovModel, Pattern, Term
 from estimators.optimisers.interface import Vector
-from operating_models.roots import repeat_while
+from operating_models.engine.roots import repeat_while
 
 _MOST_STEPS = 300
 _LONGEST_STEP = 5.0  # in any state, which suits states that are logs

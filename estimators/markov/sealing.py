@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from operating_models.compiling import numpy_for
+from operating_models.engine.compiling import numpy_for
 
 
 def sealed(function: Callable[[Any], Any]) -> Callable[[Any], Any]:

@@ -15,7 +15,7 @@ from estimators.markov.blocks import States, eliminated
 from estimators.markov.marginal import Marginal, marginal_at
 from estimators.markov.terms import MarkovModel, Pattern
 from estimators.optimisers.interface import Box, Matrix, Status, Vector
-from operating_models.roots import repeat_while
+from operating_models.engine.roots import repeat_while
 
 TOLERANCE, MOST_EVALUATIONS = 1e-3, 600
 _EXACT, _ROUGH = 1e-7, 1e-3  # tolerances of the mode

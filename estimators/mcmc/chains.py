@@ -13,7 +13,7 @@ import pandas as pd
 from estimators.smooth.delta_method import standard_quantities
 from estimators.smooth.interface import SmoothEstimator
 from operating_models import History, InputError, Observations, OperatingModel
-from operating_models.batching import map_replicates
+from operating_models.engine.batching import map_replicates
 
 _LARGEST_RHAT = 1.01
 _FEWEST_EFFECTIVE = 400

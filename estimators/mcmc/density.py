@@ -18,8 +18,8 @@ from estimators.optimisers.interface import Box, Matrix, Minimum, Vector
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
 from estimators.smooth.interface import SmoothEstimator, SmoothObjective
 from operating_models import Observations
-from operating_models.batching import LastOnly, map_replicates
-from operating_models.compiling import compiled
+from operating_models.engine.batching import LastOnly, map_replicates
+from operating_models.engine.compiling import compiled
 
 # A bound bends the coordinate within about this share of the parameter's scale, and not beyond.
 _BEND = 0.25

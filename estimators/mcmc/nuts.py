@@ -16,11 +16,11 @@ from estimators.mcmc.density import Whitened
 from estimators.results import Fit
 from estimators.smooth.interface import smooth
 from operating_models import Observations, select
-from operating_models.activity import doing
-from operating_models.batching import map_replicates, replicate_count
 from operating_models.checks import checked_count, checked_number
-from operating_models.compiling import briefly, current_device
-from operating_models.randomness import seed_key
+from operating_models.engine.activity import doing
+from operating_models.engine.batching import map_replicates, replicate_count
+from operating_models.engine.compiling import briefly, current_device
+from operating_models.engine.randomness import seed_key
 
 _MOST_DOUBLINGS = 10
 _FURTHEST_START = 10  # in log density for each parameter, of which a typical draw loses 0.5

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from estimators.optimisers.interface import Box, Matrix, ValueAndGradient, Vector
-from operating_models.compiling import numpy_for
+from operating_models.engine.compiling import numpy_for
 
 STEP = 1e-6  # in units of the box's scale
 _LEAST_CURVATURE = 0.05

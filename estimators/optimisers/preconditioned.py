@@ -36,7 +36,7 @@ from estimators.optimisers.interface import (
     Vector,
 )
 from estimators.optimisers.memory import Memory
-from operating_models.roots import repeat_while
+from operating_models.engine.roots import repeat_while
 
 _SLOTS = 20
 _LEAST_WARM_BUDGET = 150

@@ -13,10 +13,10 @@ from estimators.optimisers.interface import Status
 from estimators.own.messages import without_paths
 from operating_models import Index, InputError, Observations, Stock, compensation_from_steepness
 from operating_models.checks import checked
+from operating_models.engine.user_function import UserFunction
 from operating_models.labels import Axes, by_labels
 from operating_models.quantities import TABLE_NAMES
 from operating_models.stock import span
-from operating_models.user_function import UserFunction
 
 _BY_AGE = "numbers", "f_at_age"
 _LONGEST_MESSAGE = 500

@@ -15,9 +15,9 @@ from estimators.own.answers import answer_of
 from estimators.own.population import population_of
 from estimators.results import Fit
 from operating_models import InputError, Observations, Stock, select
-from operating_models.batching import map_replicates, replicate_count
+from operating_models.engine.batching import map_replicates, replicate_count
+from operating_models.engine.user_function import UserFunction
 from operating_models.quantities import NEXT_RECRUITS
-from operating_models.user_function import UserFunction
 
 _ANCHORS = "R0", "CR", "ssb_final", "ssb_unfished"
 

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Scalar
 
 from operating_models import FutureRecruitment, History, InstantaneousModel, State, Stock
-from operating_models.at_age_history import years_from
-from operating_models.recruitment import CONSTANT_RECRUITMENT
+from operating_models.assessed.at_age_history import years_from
+from operating_models.dynamics.recruitment import CONSTANT_RECRUITMENT
 from operating_models.stock import Schedule
 
 

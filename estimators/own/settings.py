@@ -9,8 +9,8 @@ from pydantic import create_model
 from estimators.own.estimator import OwnEstimator
 from estimators.settings import EstimatorSettings
 from operating_models import InputError, Stock
-from operating_models.readers.settings import Reasons
-from operating_models.user_function import named_parameters, takes_any_name
+from operating_models.engine.user_function import named_parameters, takes_any_name
+from operating_models.readers.files.settings import Reasons
 
 
 class OwnSettings(EstimatorSettings):

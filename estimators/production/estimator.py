@@ -10,15 +10,15 @@ from jaxtyping import Array
 from estimators.belief import Belief
 from estimators.optimisers.interface import Status
 from estimators.production.assumptions import Assumptions
-from estimators.production.dynamics import NAMES, ProductionModel
 from estimators.production.objective import Objective, biomass_in, fit_one
 from estimators.production.process_error import RandomObjective, fit_with_process_error
 from estimators.production.recorded_data import is_of_one_age
 from estimators.results import Fit
 from estimators.smooth.delta_method import delta_method
 from operating_models import History, Index, InputError, Observations, OperatingModel, State
-from operating_models.batching import map_replicates, stacked
 from operating_models.checks import listing, position_of
+from operating_models.dynamics.production import NAMES, ProductionModel
+from operating_models.engine.batching import map_replicates, stacked
 
 _OTHER_RATES = 0.05, 0.8, 0.2, 0.01  # r, from which to search again
 

@@ -7,8 +7,8 @@ from jaxtyping import Array, Float
 
 from estimators.at_age import in_all_years
 from operating_models import AgeComposition, Observations, Stock
-from operating_models.compiling import numpy_for
-from operating_models.expected_data import is_pooled, window
+from operating_models.engine.compiling import numpy_for
+from operating_models.observation.expected_data import is_pooled, window
 
 
 def mean_catch_weights(stock: Stock, data: Observations | None) -> Float[Array, "year fleet"]:

@@ -7,19 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from estimators.laplace.quadratic import Correction
 from estimators.likelihoods import Logged
 from estimators.optimisers.interface import Box, Minimum, Status, Vector
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
+from estimators.optimisers.quadratic import Correction
 from estimators.production.assumptions import Assumptions
-from estimators.production.dynamics import NAMES, ProductionModel
 from estimators.production.mean_weights import mean_catch_weights
 from estimators.production.ridge import Ridge
 from estimators.results import Fit
 from estimators.smooth.interface import Population, SmoothObjective
 from operating_models import History, Index, Observations, Stock
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY, Removals
-from operating_models.expected_data import window
+from operating_models.dynamics.production import NAMES, ProductionModel
+from operating_models.observation.expected_data import window
 
 _LARGEST_STOCK = 1000.0  # times the largest catch
 # Default bounds of r, the shape and the initial depletion; and where a search starts the last two.

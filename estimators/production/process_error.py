@@ -11,20 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from estimators.laplace.quadratic import Correction
 from estimators.markov.blocks import States
 from estimators.markov.marginal import marginal_at
 from estimators.markov.search import Start, minimise
 from estimators.markov.terms import MarkovModel, Pattern, Term
 from estimators.optimisers.interface import Box, Minimum, Vector
+from estimators.optimisers.quadratic import Correction
 from estimators.production.assumptions import Assumptions
-from estimators.production.dynamics import FLOOR, NAMES, ProductionModel, holding
 from estimators.production.objective import Objective, fit_at, sd_limits, survey_time
 from estimators.results import Fit
 from estimators.smooth.interface import Population
 from operating_models import History, Observations
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY, Removals
-from operating_models.expected_data import window
+from operating_models.dynamics.production import FLOOR, NAMES, ProductionModel, holding
+from operating_models.observation.expected_data import window
 
 _USUAL_SD, _LEAST_START = 0.1, 0.05  # of the process; of depletion, where a search begins
 _CURVATURE, _TOLERANCE, _PROBE = 20.0, 1e-4, 1e-4

@@ -11,7 +11,7 @@ from estimators.production.mean_weights import mean_catch_weights, mean_weight
 from estimators.settings import warned
 from operating_models import Index, Stock, StockData, Survey
 from operating_models.checks import listing
-from operating_models.readers.data import catch_table, distinct, index_of
+from operating_models.readers.building import catch_table, distinct, index_of
 
 _LONG_ENOUGH = 0.8  # of its survey's years, for an age to count in that survey's biomass
 

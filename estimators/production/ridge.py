@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Scalar
 
 from estimators.optimisers.interface import Box, Vector
-from estimators.production.dynamics import FLOOR, NAMES
-from operating_models.roots import crossing
+from operating_models.dynamics.production import FLOOR, NAMES
+from operating_models.engine.roots import crossing
 
 
 class Ridge(eqx.Module):

@@ -15,7 +15,7 @@ from estimators.settings import (
     unlisted_indices,
 )
 from operating_models import StockData
-from operating_models.readers.settings import Positive, Reasons, Settings
+from operating_models.readers.files.settings import Positive, Reasons, Settings
 
 
 class VariancePrior(Settings):

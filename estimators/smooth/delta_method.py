@@ -13,7 +13,7 @@ from estimators.data_checks import check_structure
 from estimators.optimisers.interface import Box
 from estimators.results import Fit
 from operating_models import History, InputError, Observations, OperatingModel
-from operating_models.compiling import compiled, numpy_for
+from operating_models.engine.compiling import compiled, numpy_for
 
 Z_95 = 1.959963984540054
 _UNLIMITED_COMPENSATION = 1000.0  # a steepness of 0.996

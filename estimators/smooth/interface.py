@@ -14,8 +14,8 @@ from estimators.results import Fit
 from estimators.smooth.delta_method import delta_intervals, scale_at, scaled_hessian
 from estimators.smooth.real_stock import normal_uncertainty
 from operating_models import History, Observations, OperatingModel
-from operating_models.batching import map_replicates
-from operating_models.conditioned import Draws
+from operating_models.assessed.conditioned import Draws
+from operating_models.engine.batching import map_replicates
 
 
 class Population(NamedTuple):

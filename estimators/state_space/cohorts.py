@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from estimators.markov.sealing import sealed
 from estimators.state_space.design import ALIVE, CAUGHT
-from operating_models.compiling import numpy_for
 from operating_models.dynamics.instantaneous import decline, log1p_ratio
+from operating_models.engine.compiling import numpy_for
 
 _log_ratio = sealed(lambda crowding: numpy_for(crowding).log(log1p_ratio(crowding)))
 _log1p = sealed(lambda crowding: numpy_for(crowding).log1p(crowding))

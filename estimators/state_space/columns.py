@@ -13,7 +13,7 @@ from estimators.state_space.parameters import NONE, Parameters
 from estimators.state_space.series import CATCH, UNAGED, Series
 from operating_models import InputError, Stock
 from operating_models.checks import naming, position_of
-from operating_models.expected_data import is_pooled, survey_weights
+from operating_models.observation.expected_data import is_pooled, survey_weights
 from operating_models.stock import span
 
 _OPTIONAL = {"power_key": NONE, "extra_key": NONE, "link_key": NONE, "heavy_tails": 0.0}

@@ -15,7 +15,7 @@ from estimators.state_space.layout import Layout
 from estimators.state_space.results import StateSpaceFit
 from estimators.state_space.series import CATCH, Series
 from operating_models import Conditioned, Observations, Stock, select
-from operating_models.readers.data import SamplingErrors
+from operating_models.assessed.stock_data import SamplingErrors
 
 # A correlation may be fitted as 1, which has no Cholesky factor.
 _RIDGE, _DIGITS = 1e-6, 10

@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from estimators.parameters import Parameter
 from operating_models import InstantaneousModel, RecruitmentVariation
-from operating_models.recruitment import CONSTANT_RECRUITMENT, CURVES
+from operating_models.dynamics.recruitment import CONSTANT_RECRUITMENT, CURVES
 from operating_models.stock import Schedule
 
 COMPENSATION = 1.05, 12.0, 4000.0  # least, start and most: a steepness of 0.999

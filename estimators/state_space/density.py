@@ -21,7 +21,7 @@ from estimators.state_space.errors import (
     recapture_misfit,
 )
 from estimators.state_space.parameters import NONE
-from operating_models.compiling import numpy_for
+from operating_models.engine.compiling import numpy_for
 
 
 class Error(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 
 from estimators.state_space.design import Correlated, Design
 from estimators.state_space.parameters import NONE
-from operating_models.compiling import numpy_for
+from operating_models.engine.compiling import numpy_for
 
 _NORMAL_PEAK, _T3_PEAK = 1 / np.sqrt(2 * np.pi), 2 / (np.pi * np.sqrt(3))
 _SHIFT = 8  # beyond which four terms of Stirling's series are good to 1e-11

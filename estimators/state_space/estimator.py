@@ -39,10 +39,10 @@ from operating_models import (
     Stock,
     select,
 )
-from operating_models.batching import repeated, stacked
+from operating_models.benchmarks.recent_fishery import RECENT_YEARS, averaged_selectivity
+from operating_models.engine.batching import repeated, stacked
+from operating_models.readers.files.settings import validated
 from operating_models.readers.further_tables import COLUMNS
-from operating_models.readers.settings import validated
-from operating_models.recent_fishery import RECENT_YEARS, averaged_selectivity
 
 _OWN_CURVES = {
     "ricker": "ricker",

@@ -7,7 +7,7 @@ import numpy as np
 from estimators.state_space.cohorts import Cohort, expected_recruits
 from estimators.state_space.density import Effects
 from estimators.state_space.errors import correlations
-from operating_models.compiling import numpy_for
+from operating_models.engine.compiling import numpy_for
 
 
 def cohorts_of(effects: Effects, states: Any) -> Cohort:

@@ -16,8 +16,8 @@ from estimators.state_space.results import StateSpaceFit
 from estimators.state_space.series import fleet_shares
 from estimators.state_space.starting import as_sam_does, from_the_catches, start_of
 from operating_models import Observations, select
-from operating_models.batching import LastOnly, map_replicates
 from operating_models.checks import listing
+from operating_models.engine.batching import LastOnly, map_replicates
 
 COLLAPSED = 0.01  # an sd of logs below this is taken to be on its way to zero
 _SDS = "sd", "sd_f", "sd_process", "separable_sd"

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, PlainValidator
 
 from estimators.settings import Treatment
-from operating_models.readers.schema import Age
-from operating_models.readers.settings import NonNegative, Positive, Settings
+from operating_models.readers.files.settings import NonNegative, Positive, Settings
+from operating_models.readers.folder.schema import Age
 from operating_models.readers.shared_tables import CurveName, Span
 
 

@@ -14,7 +14,7 @@ from estimators.state_space.density import Effects
 from estimators.state_space.design import Design
 from estimators.state_space.expected import cohorts_of, survivors_of
 from operating_models import History, InstantaneousModel, State, Stock
-from operating_models.at_age_history import years_from
+from operating_models.assessed.at_age_history import years_from
 from operating_models.stock import Schedule
 
 

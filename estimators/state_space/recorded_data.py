@@ -20,7 +20,7 @@ from estimators.state_space.series import (
 )
 from operating_models import InputError, Stock, StockData
 from operating_models.checks import listing
-from operating_models.readers.data import catch_table, composition_of, index_of
+from operating_models.readers.building import catch_table, composition_of, index_of
 from operating_models.readers.further_tables import NO_CATCH
 from operating_models.stock import span
 

@@ -10,7 +10,7 @@ from estimators.at_age import deaths_by_fleet, in_all_years, survey_and_age
 from estimators.state_space.options import Options, SeriesOptions
 from operating_models import InputError, Observations, Stock
 from operating_models.checks import position_of
-from operating_models.expected_data import survey_weights
+from operating_models.observation.expected_data import survey_weights
 from operating_models.stock import span
 
 CATCH, UNAGED = "catch", "catch without ages"

@@ -9,7 +9,7 @@ from estimators.state_space.estimator import StateSpace
 from estimators.state_space.options import Options
 from estimators.state_space.recorded_data import for_state_space, usual_settings
 from operating_models import StockData
-from operating_models.readers.settings import Reasons
+from operating_models.readers.files.settings import Reasons
 
 
 class StateSpaceSettings(EstimatorSettings, Options):

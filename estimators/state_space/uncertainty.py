@@ -19,7 +19,7 @@ from estimators.state_space.fitting import Batch, search
 from estimators.state_space.parameters import KINDS
 from estimators.state_space.results import StateSpaceFit
 from operating_models import select
-from operating_models.batching import repeated, stacked
+from operating_models.engine.batching import repeated, stacked
 
 REACH = 2.0  # standard errors to each side of an interval, as in SAM
 _PROBE, _WIDE_PROBE = 1e-3, 0.05  # in a parameter's scale

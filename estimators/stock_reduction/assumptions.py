@@ -12,7 +12,7 @@ from estimators.parameters import Parameter, treatment_of
 from estimators.settings import USUAL_SRA_SD
 from operating_models import DiscreteModel, Index, InputError, Observations, Stock
 from operating_models.checks import checked_number, position_of, require_unique
-from operating_models.compiling import numpy_for
+from operating_models.engine.compiling import numpy_for
 from operating_models.history import checked_multipliers
 
 

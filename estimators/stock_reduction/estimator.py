@@ -21,8 +21,8 @@ from operating_models import (
     select,
     steepness_from_compensation,
 )
-from operating_models.batching import map_replicates
-from operating_models.readers.data import SamplingErrors
+from operating_models.assessed.stock_data import SamplingErrors
+from operating_models.engine.batching import map_replicates
 
 _FAR = 100  # times the least feasible R0
 

@@ -8,7 +8,7 @@ from estimators.likelihoods import Logged, outside_f_terms
 from estimators.stock_reduction.assumptions import Assumptions
 from operating_models import FutureRecruitment, History, Index, Observations
 from operating_models.dynamics.interface import Dynamics, Removals
-from operating_models.expected_data import expected_index
+from operating_models.observation.expected_data import expected_index
 from operating_models.stock import Schedule
 
 

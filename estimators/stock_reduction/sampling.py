@@ -22,9 +22,9 @@ from operating_models import (
     compensation_from_steepness,
     steepness_from_compensation,
 )
-from operating_models.batching import map_replicates
 from operating_models.checks import checked_count, checked_number
-from operating_models.randomness import process_key, seed_key
+from operating_models.engine.batching import map_replicates
+from operating_models.engine.randomness import process_key, seed_key
 
 _DRAWS_AT_ONCE = 256
 _FEWEST_EFFECTIVE = 200

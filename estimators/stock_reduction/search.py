@@ -23,10 +23,10 @@ from estimators.starting_size import recruits_for_catch
 from estimators.stock_reduction.assumptions import Assumptions
 from estimators.stock_reduction.objective import Objective
 from operating_models import Observations
+from operating_models.benchmarks.yields import slope_of
 from operating_models.checks import checked_number
-from operating_models.compiling import compiled
-from operating_models.roots import narrow
-from operating_models.yields import slope_of
+from operating_models.engine.compiling import compiled
+from operating_models.engine.roots import narrow
 
 GRID = np.concatenate([[0.0], np.geomspace(1e-12, 1, 31)])  # shares of the range above the edge
 SEARCH_RANGE = (-1.0, 14.0)  # of log R0, around the size that the catches suggest

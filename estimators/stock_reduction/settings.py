@@ -18,8 +18,8 @@ from estimators.settings import (
 from estimators.stock_reduction.estimator import StockReduction
 from operating_models import InputError, Observations, Stock, StockData
 from operating_models.checks import listing
-from operating_models.copying import with_fields
-from operating_models.readers.settings import Positive, Reasons
+from operating_models.engine.copying import with_fields
+from operating_models.readers.files.settings import Positive, Reasons
 
 
 class StockReductionSettings(EstimatorSettings):

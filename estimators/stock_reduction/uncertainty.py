@@ -14,7 +14,7 @@ from estimators.results import Fit
 from estimators.stock_reduction.assumptions import Assumptions
 from estimators.stock_reduction.search import fit_stock_reduction, profile_interval
 from operating_models import Observations, select, simulate
-from operating_models.batching import map_replicates
+from operating_models.engine.batching import map_replicates
 
 # Where the data set no upper limit to R0, other quantities are taken at this multiple of it.
 _BOUNDLESS = 1e6

@@ -8,7 +8,7 @@ import numpy as np
 from estimators.stock_reduction.assumptions import Assumptions
 from estimators.stock_reduction.objective import Objective
 from operating_models import Observations
-from operating_models.batching import map_replicates
+from operating_models.engine.batching import map_replicates
 
 # Of log R0, above the least that can supply the catches.
 _OFFSETS = np.concatenate(

@@ -20,11 +20,11 @@ from operating_models import (
     Stock,
     reference_points,
 )
-from operating_models.batching import map_replicates
+from operating_models.assessed.conditioned import history_of
+from operating_models.assessed.replaced_recruits import with_curve_recruits
+from operating_models.benchmarks.recent_fishery import RECENT_YEARS, averaged_selectivity
 from operating_models.checks import checked_count, checked_number
-from operating_models.conditioned import history_of
-from operating_models.recent_fishery import RECENT_YEARS, averaged_selectivity
-from operating_models.replaced_recruits import with_curve_recruits
+from operating_models.engine.batching import map_replicates
 
 
 def bootstrap(

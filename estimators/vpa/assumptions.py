@@ -14,9 +14,9 @@ from estimators.parameters import Parameter, treatment_of
 from estimators.vpa.backward import OldestAges
 from operating_models import InputError, Observations, Stock
 from operating_models.checks import checked, checked_number, position_of
+from operating_models.dynamics.recruitment import CONSTANT_RECRUITMENT
 from operating_models.history import by_year
 from operating_models.readers.shared_tables import CurveName
-from operating_models.recruitment import CONSTANT_RECRUITMENT
 from operating_models.stock import span
 
 

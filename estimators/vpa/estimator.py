@@ -28,11 +28,11 @@ from estimators.vpa.fitting import fit_vpa, fit_vpa_from
 from estimators.vpa.objective import START
 from estimators.vpa.window import moving_window
 from operating_models import Conditioned, InputError, Observations, select
-from operating_models.batching import map_replicates, replicate_count
-from operating_models.expected_data import window
+from operating_models.assessed.stock_data import SamplingErrors
+from operating_models.benchmarks.recent_fishery import averaged_selectivity
+from operating_models.engine.batching import map_replicates, replicate_count
+from operating_models.observation.expected_data import window
 from operating_models.quantities import directed_f
-from operating_models.readers.data import SamplingErrors
-from operating_models.recent_fishery import averaged_selectivity
 
 # The last year's F from which to search again. It sets the size of the stock.
 _MANY_F, _FEW_F = (0.01, 0.05, 1.0, 3.0), (0.03, 1.5)

@@ -13,7 +13,7 @@ from estimators.results import Fit
 from estimators.vpa.assumptions import Assumptions
 from estimators.vpa.objective import START, Objective
 from operating_models import History, InstantaneousModel, Observations, RecruitmentVariation, State
-from operating_models.at_age_history import years_from
+from operating_models.assessed.at_age_history import years_from
 
 _TERMINAL_F = np.log([1e-6, 10.0])
 _COMPENSATION = 1.05, 12.0, 4000.0  # least, start and most: a steepness of 0.999

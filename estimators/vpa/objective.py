@@ -20,7 +20,7 @@ from estimators.vpa.assumptions import Assumptions
 from estimators.vpa.backward import Table, reconstruct
 from estimators.vpa.zeros import with_oldest_ages_filled
 from operating_models import Observations, Year
-from operating_models.expected_data import window
+from operating_models.observation.expected_data import window
 
 START = np.log(0.3)
 # A prior this wide about the start gives a minimum even to a cohort that no index sees.

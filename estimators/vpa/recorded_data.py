@@ -8,8 +8,8 @@ import numpy as np
 from estimators.at_age import check_all_ages_sampled
 from operating_models import AgeComposition, Index, InputError, Stock, StockData
 from operating_models.checks import listing
-from operating_models.expected_data import is_pooled
-from operating_models.readers.data import distinct, index_of
+from operating_models.observation.expected_data import is_pooled
+from operating_models.readers.building import distinct, index_of
 from operating_models.stock import span
 
 

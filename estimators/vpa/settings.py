@@ -15,7 +15,7 @@ from estimators.settings import (
 from estimators.vpa.estimator import VirtualPopulation
 from estimators.vpa.recorded_data import for_vpa
 from operating_models import InputError, Stock, StockData
-from operating_models.readers.settings import Positive, Reasons
+from operating_models.readers.files.settings import Positive, Reasons
 from operating_models.readers.shared_tables import CurveName
 
 

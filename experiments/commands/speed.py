@@ -11,7 +11,7 @@ from experiments.running.jobs import Study
 from experiments.running.runner import Options, run_loaded
 from experiments.running.workers import find_devices, worker_count
 from operating_models import InputError
-from operating_models.activity import doing
+from operating_models.engine.activity import doing
 
 
 def speed_table(study: Study, devices: Sequence[str]) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from experiments.own_code.modules import OwnModules
 from experiments.own_code.reads import Reads
 from operating_models import InputError
 from operating_models.checks import position_of
-from operating_models.readers.text import read_text
+from operating_models.readers.files.text import read_text
 
 _FILES_REMEMBERED = 64
 _latest: list[Reads] = []  # those of the study whose code ran last in this process

@@ -13,7 +13,7 @@ from experiments.reports import style
 from experiments.reports.parts import Chart
 from experiments.storage.files import replacing, within
 from experiments.storage.results import Results, load_for_report
-from operating_models.activity import doing
+from operating_models.engine.activity import doing
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.FileSystemLoader(Path(__file__).parent),

@@ -10,7 +10,7 @@ from typing import Any
 
 from pydantic import Field
 
-from operating_models.readers.settings import Settings
+from operating_models.readers.files.settings import Settings
 
 
 class Header(Settings):

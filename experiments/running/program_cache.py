@@ -31,8 +31,8 @@ from experiments.running.environment import (
     source_files,
     use_compilation_cache,
 )
-from operating_models.compiling import Program, jitted, use_program_cache
-from operating_models.xla_options import Purpose, compiler_options
+from operating_models.engine.compiling import Program, jitted, use_program_cache
+from operating_models.engine.xla_options import Purpose, compiler_options
 
 _KNOWN = (*OWN_PACKAGES, "builtins", "copyreg", "equinox", "numpy")
 _DAYS_UNUSED = 30

@@ -28,9 +28,9 @@ from experiments.running.resuming import with_saved_settings
 from experiments.running.workers import Runner, cluster, find_devices, local, worker_count
 from experiments.storage.results import Results, save_results
 from operating_models import InputError
-from operating_models.activity import doing
-from operating_models.batching import block_size
 from operating_models.checks import checked_count, checked_number
+from operating_models.engine.activity import doing
+from operating_models.engine.batching import block_size
 
 _CPU_CHUNK = 64
 _ROUND = 64  # replicates: the first judgement of a Monte Carlo error, and the step of later ones

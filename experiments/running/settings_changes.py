@@ -8,7 +8,7 @@ import copy
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
-from operating_models.readers.settings import Settings
+from operating_models.readers.files.settings import Settings
 
 Key = tuple[str, ...]
 Manifest = dict[str, Any]

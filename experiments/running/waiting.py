@@ -23,7 +23,7 @@ def activity() -> str:
     """Such as "fitting start 1 of 8: compiling"."""
     if not _is_loaded.is_set():
         return "loading"
-    from operating_models.activity import steps
+    from operating_models.engine.activity import steps
 
     return ": ".join([*steps(), *["compiling"] * bool(_compilations)])
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from operating_models import ConditionedModel, InputError, StockData
 from operating_models.checks import position_of
-from operating_models.readers.settings import Settings
-from operating_models.readers.tables import Table
+from operating_models.readers.files.settings import Settings
+from operating_models.readers.files.tables import Table
 
 
 class AtAge(Settings):

@@ -11,10 +11,10 @@ from estimators.models import settings_class
 from experiments.stocks.draws import OtherFitError, read_draws
 from experiments.storage.results import MANIFEST, Results, load_results
 from operating_models import ConditionedModel, InputError, InstantaneousModel, StockData, load_stock
+from operating_models.assessed.stated_future import StatedFuture
+from operating_models.benchmarks.extrapolation import extrapolation_beyond
 from operating_models.checks import naming
-from operating_models.extrapolation import extrapolation_beyond
 from operating_models.readers.synthesis.future import is_synthesis, with_forecast
-from operating_models.stated_future import StatedFuture
 
 DRAWS, SD_DRAWS = "draws.nc", "sd_draws.csv"
 _SAME = 1e-6  # relative

@@ -11,8 +11,8 @@ import numpy as np
 from experiments.storage.arrays import Arrays
 from experiments.storage.results import load_results
 from operating_models import History, InputError, OperatingModel, Stock, StockData
-from operating_models.conditioned import Draws, history_of
-from operating_models.readers.text import check_size
+from operating_models.assessed.conditioned import Draws, history_of
+from operating_models.readers.files.text import check_size
 
 _LARGEST_FILE = 500_000_000
 _SAME = 1e-6  # relative

@@ -13,11 +13,11 @@ import tomli_w
 from experiments.storage.files import write_files
 from experiments.storage.results import as_text
 from operating_models import DiscreteModel, InputError, StockData, load_stock
-from operating_models.expected_data import is_pooled
-from operating_models.readers.cells import KEY_COLUMNS
-from operating_models.readers.data import catch_table, distinct
-from operating_models.readers.folder_future import SCHEDULES, future_settings
-from operating_models.readers.schema import FORMAT_VERSION
+from operating_models.observation.expected_data import is_pooled
+from operating_models.readers.building import catch_table, distinct
+from operating_models.readers.files.cells import KEY_COLUMNS
+from operating_models.readers.folder.future import SCHEDULES, future_settings
+from operating_models.readers.folder.schema import FORMAT_VERSION
 from operating_models.readers.synthesis.future import is_synthesis, with_forecast
 from operating_models.readers.unusual import (
     ACCEPT,

@@ -17,8 +17,8 @@ import pandas as pd
 from experiments.storage.arrays import Arrays, write_arrays
 from experiments.storage.files import replacing, set_aside
 from operating_models import InputError
-from operating_models.readers.settings import check_version
-from operating_models.readers.text import read_text
+from operating_models.readers.files.settings import check_version
+from operating_models.readers.files.text import read_text
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"

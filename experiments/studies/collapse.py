@@ -3,8 +3,8 @@
 import numpy as np
 
 from operating_models import History, InputError, OperatingModel, Simulator, Stock, simulate
-from operating_models.activity import doing
-from operating_models.compiling import briefly
+from operating_models.engine.activity import doing
+from operating_models.engine.compiling import briefly
 from operating_models.quantities import DIED_OUT
 
 _IF_MEANT = "If that is meant, set the truth's allow_collapse = true"

@@ -13,10 +13,10 @@ from estimators import Chains, Estimator
 from experiments.studies.schema import Projection
 from mse import project
 from operating_models import History, InputError, OperatingModel, Stock, maximum_yield
-from operating_models.compiling import compiled
+from operating_models.benchmarks.recent_fishery import recent_f, recent_fishery
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY
+from operating_models.engine.compiling import compiled
 from operating_models.quantities import directed_f, ratio_to
-from operating_models.recent_fishery import recent_f, recent_fishery
 
 _RATIOS = {"ssb_over_bmsy": ("ssb_final", "bmsy"), "f_over_fmsy": ("f_final", "fmsy")}
 

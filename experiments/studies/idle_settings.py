@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from operating_models.readers.settings import Reasons
+from operating_models.readers.files.settings import Reasons
 
 
 def without_effect(key: str, reason: str) -> str:

@@ -12,7 +12,7 @@ from experiments.stocks.draws import OtherFitError
 from experiments.storage.results import MANIFEST
 from experiments.studies.schema import years_of
 from operating_models import ConditionedModel, InputError, StockData, bundled_stocks, load_stock
-from operating_models.readers.tables import Table
+from operating_models.readers.files.tables import Table
 
 
 class Inputs:

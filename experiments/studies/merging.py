@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from operating_models import InputError
-from operating_models.readers.settings import key_parts
-from operating_models.readers.toml_errors import parse_toml
+from operating_models.readers.files.settings import key_parts
+from operating_models.readers.files.toml_errors import parse_toml
 
 # A value for one of these replaces an inherited value for the other.
 _ALTERNATIVES = {

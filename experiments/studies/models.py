@@ -9,7 +9,7 @@ from experiments.studies import schema
 from experiments.studies.inputs import Inputs
 from operating_models import InputError
 from operating_models.checks import naming, position_of
-from operating_models.readers.settings import validated
+from operating_models.readers.files.settings import validated
 
 
 def truth_settings(contents: dict[str, Any], own: dict[str, Any], origin: str) -> Any:

@@ -9,7 +9,7 @@ from experiments.studies.limits import MOST_SCENARIOS, check_size
 from experiments.studies.merging import nested, overwritten
 from operating_models import InputError
 from operating_models.checks import listing, naming, position_of
-from operating_models.readers.settings import key_parts
+from operating_models.readers.files.settings import key_parts
 
 Levels = dict[str, str]
 Changes = dict[str, Any]

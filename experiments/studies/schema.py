@@ -8,10 +8,10 @@ from experiments.stocks.at_age_tables import AtAge
 from experiments.studies.limits import MOST_REPLICATES, CalendarYear
 from operating_models import InputError
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY
-from operating_models.readers.schema import Age
-from operating_models.readers.settings import Distinct, NonNegative, Positive, Settings
+from operating_models.dynamics.recruitment import CURVES
+from operating_models.readers.files.settings import Distinct, NonNegative, Positive, Settings
+from operating_models.readers.folder.schema import Age
 from operating_models.readers.shared_tables import Recruitment, Span
-from operating_models.recruitment import CURVES
 from operating_models.stock import span
 
 _Age = Annotated[int, Field(ge=0, le=9999)]

@@ -12,7 +12,7 @@ from experiments.running.jobs import Header, Job, Study
 from experiments.studies.inputs import Inputs
 from experiments.studies.limits import check_replicates
 from operating_models import InputError
-from operating_models.readers.settings import Settings, validated
+from operating_models.readers.files.settings import Settings, validated
 
 WHOLE = "study"
 

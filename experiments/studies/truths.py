@@ -22,9 +22,9 @@ from operating_models import (
     StockData,
     simulate,
 )
-from operating_models.compiling import briefly
 from operating_models.dynamics.custom import CustomModel
-from operating_models.readers.settings import Reasons, within
+from operating_models.engine.compiling import briefly
+from operating_models.readers.files.settings import Reasons, within
 from operating_models.readers.shared_tables import Recruitment, variation_reasons
 
 

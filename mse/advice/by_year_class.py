@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from mse.advice.one_fleet import OneFleet
 from operating_models import State
-from operating_models.recruitment import Constant, Curve
+from operating_models.dynamics.recruitment import Constant, Curve
 
 _YEARS_PER_CELL = 4  # the sums grow with the square of the years, so beyond this they cost more
 

@@ -21,18 +21,23 @@ from operating_models import (
     Stock,
     Year,
 )
+from operating_models.benchmarks.recent_fishery import recent_f
+from operating_models.benchmarks.yields import (
+    check_fleets_for_yield,
+    per_fleet,
+    spawning_ratio,
+    steady_year,
+)
 from operating_models.checks import checked_count, checked_number, is_traced, position_of
-from operating_models.compiling import compiled
-from operating_models.dynamics.conditioning import solve_fishing
+from operating_models.dynamics.catch_to_f import solve_fishing
 from operating_models.dynamics.interface import (
     MAX_FISHING_MORTALITY,
     Dynamics,
     Removals,
     scan_years,
 )
-from operating_models.recent_fishery import recent_f
+from operating_models.engine.compiling import compiled
 from operating_models.stock import Schedule
-from operating_models.yields import check_fleets_for_yield, per_fleet, spawning_ratio, steady_year
 
 ByYear = Mapping[int, Mapping[str, Any]]
 

@@ -19,8 +19,8 @@ from operating_models import (
     Year,
 )
 from operating_models.checks import checked, checked_count
-from operating_models.compiling import compiled, compiled_for_lanes, numpy_for
-from operating_models.randomness import seed_key
+from operating_models.engine.compiling import compiled, compiled_for_lanes, numpy_for
+from operating_models.engine.randomness import seed_key
 
 _BLOCK, _YEAR_CLASS_BLOCK = 128, 32  # draws whose arrays fit in a CPU's nearest cache
 

@@ -8,11 +8,11 @@ from jaxtyping import Array, Bool, Scalar
 
 from mse.advice.forecast import Forecast
 from operating_models import InputError
+from operating_models.benchmarks.yields import first_crossing, highest_peak, slope_of
 from operating_models.checks import checked_number
-from operating_models.compiling import compiled
-from operating_models.roots import crossing, narrow
+from operating_models.engine.compiling import compiled
+from operating_models.engine.roots import crossing, narrow
 from operating_models.stock import span
-from operating_models.yields import first_crossing, highest_peak, slope_of
 
 PointName = Literal["Fmsy", "Fmax", "F0.1", "F20%", "F30%", "F40%"]
 PROXY: PointName = "F40%"  # for an FMSY that the data do not set

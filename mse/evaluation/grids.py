@@ -21,7 +21,7 @@ from mse.loop.running import follow, pilot_starts
 from mse.procedures.procedure import PerfectInformation, Procedure, Shortcut
 from operating_models import InputError
 from operating_models.checks import checked_count, checked_number, position_of
-from operating_models.expected_data import window
+from operating_models.observation.expected_data import window
 
 MOST_CELLS = 20_000
 SCREEN, FULL = "screen", "full"

@@ -10,7 +10,7 @@ import numpy as np
 from mse.loop.trajectories import Trajectories
 from operating_models import InputError
 from operating_models.checks import checked_count, checked_number
-from operating_models.expected_data import window
+from operating_models.observation.expected_data import window
 from operating_models.stock import span
 
 

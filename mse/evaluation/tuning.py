@@ -20,8 +20,8 @@ from mse.loop.procedure_checks import as_it_is_now, check_procedure
 from mse.loop.running import follow, follow_traced, needed, pilot_starts
 from mse.procedures.procedure import Procedure
 from operating_models import InputError
-from operating_models.batching import map_replicates
 from operating_models.checks import checked, checked_count, checked_number, position_of
+from operating_models.engine.batching import map_replicates
 
 _GRID, _HALVINGS = 5, 8
 _MOST_PARAMETERS = 10

@@ -25,7 +25,7 @@ from mse.procedures.procedure import Procedure
 from mse.procedures.rules import AT_A_BENCHMARK
 from mse.procedures.short_term import Start
 from operating_models import Observations, Year, select
-from operating_models.batching import map_replicates
+from operating_models.engine.batching import map_replicates
 from operating_models.quantities import NEXT_RECRUITS, TABLE_NAMES, depletion_of, directed_f
 
 Starts = dict[int, Any]

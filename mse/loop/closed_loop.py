@@ -25,12 +25,12 @@ from operating_models import (
     Simulator,
     Stock,
 )
+from operating_models.assessed.conditioned import LaterYears
+from operating_models.benchmarks.recent_fishery import recent_f
+from operating_models.benchmarks.yields import check_fleets_for_yield, per_fleet
 from operating_models.checks import checked, checked_count, checked_number, position_of
-from operating_models.conditioned import LaterYears
-from operating_models.copying import with_fields
-from operating_models.recent_fishery import recent_f
+from operating_models.engine.copying import with_fields
 from operating_models.stock import span
-from operating_models.yields import check_fleets_for_yield, per_fleet
 
 ByName = int | Mapping[str, int]
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 from mse.procedures import category_3
 from operating_models import Stock, Year
 from operating_models.checks import checked_number
-from operating_models.randomness import yearly_normals
+from operating_models.engine.randomness import yearly_normals
 
 _CLASSES, _REACH = 60, 1.5  # length classes, up to so many times Linf
 _POOLED_YEARS = 5

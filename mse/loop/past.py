@@ -23,13 +23,13 @@ from operating_models import (
     Stock,
     Year,
 )
-from operating_models.batching import map_replicates
+from operating_models.benchmarks.recent_fishery import Fishery, recent_fishery
+from operating_models.benchmarks.yields import highest_peak
 from operating_models.checks import checked
-from operating_models.copying import with_fields
+from operating_models.engine.batching import map_replicates
+from operating_models.engine.copying import with_fields
+from operating_models.engine.randomness import process_key, process_keys, seed_key, yearly_normals
 from operating_models.quantities import at_msy
-from operating_models.randomness import process_key, process_keys, seed_key, yearly_normals
-from operating_models.recent_fishery import Fishery, recent_fishery
-from operating_models.yields import highest_peak
 
 
 class Past(NamedTuple):

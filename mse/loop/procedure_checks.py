@@ -16,7 +16,7 @@ from mse.procedures.procedure import Procedure, Rule
 from mse.procedures.rules import constant_f, index_slope, last_catch, p_star
 from mse.procedures.versions import Versioned, version_of
 from operating_models import InputError, InstantaneousModel
-from operating_models.user_function import blaming
+from operating_models.engine.user_function import blaming
 
 
 def check_procedure(loop: ClosedLoop, procedure: Procedure, label: str) -> None:

@@ -11,8 +11,8 @@ from jaxtyping import Array
 from mse.advice.allocation import yield_by_fleet
 from operating_models import History, InputError, Monitoring, Observations, Stock, Year
 from operating_models.checks import checked, position_of
-from operating_models.copying import with_fields
-from operating_models.expected_data import expected_at_age, window
+from operating_models.engine.copying import with_fields
+from operating_models.observation.expected_data import expected_at_age, window
 
 SURVIVAL = "survival"
 

@@ -11,11 +11,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from mse.unweighed import with_weights_filled
 from operating_models import FutureRecruitment, InputError, Stock
 from operating_models.checks import checked
-from operating_models.compiling import numpy_for
-from operating_models.copying import with_fields
-from operating_models.expected_data import window
-from operating_models.observations import unbroken
-from operating_models.randomness import process_key, yearly_normals
+from operating_models.engine.compiling import numpy_for
+from operating_models.engine.copying import with_fields
+from operating_models.engine.randomness import process_key, yearly_normals
+from operating_models.observation.expected_data import window
+from operating_models.observation.observations import unbroken
 
 _BIOLOGY = "natural_mortality", "weight", "maturity", "fecundity", "fishing_before_spawning"
 

@@ -20,7 +20,7 @@ from mse.loop.trajectories import Trajectories
 from mse.loop.trial import memory_of
 from mse.procedures.procedure import Procedure
 from operating_models import select
-from operating_models.batching import map_replicates
+from operating_models.engine.batching import map_replicates
 
 Carried = tuple[Progress, Logbook | None]
 PILOTS = 4

@@ -20,9 +20,9 @@ from mse.procedures.procedure import Procedure, Rule
 from mse.procedures.rules import AT_A_BENCHMARK
 from mse.procedures.short_term import Start, outlook_of
 from operating_models import State, Year
+from operating_models.benchmarks.recent_fishery import RECENT_YEARS
 from operating_models.dynamics.interface import Dynamics
 from operating_models.quantities import directed_f, group_sizes, mean_f
-from operating_models.recent_fishery import RECENT_YEARS
 from operating_models.stock import Schedule
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from operating_models import InputError
 from operating_models.checks import is_traced
-from operating_models.compiling import numpy_for
+from operating_models.engine.compiling import numpy_for
 
 TRIGGER_RATIO = 1.4  # of the lowest index
 MOST_INCREASE, MOST_DECREASE = 0.2, 0.3

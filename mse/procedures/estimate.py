@@ -12,14 +12,14 @@ from jaxtyping import Array, Float, Scalar
 from mse.harvest import Harvest, take
 from mse.procedures.short_term import Columns, Outlook
 from operating_models import FutureRecruitment, InputError, OperatingModel, State, Year
+from operating_models.benchmarks.yields import highest_peak, spawning_ratio, steady_year
 from operating_models.checks import position_of
 from operating_models.dynamics.instantaneous import InstantaneousDynamics
 from operating_models.dynamics.interface import Dynamics
+from operating_models.engine.roots import crossing
+from operating_models.engine.vectorised_batches import in_lanes, widened
 from operating_models.quantities import TABLE_NAMES, at_msy, depletion_of, group_sizes, mean_f
-from operating_models.roots import crossing
 from operating_models.stock import Schedule
-from operating_models.vectorised_batches import in_lanes, widened
-from operating_models.yields import highest_peak, spawning_ratio, steady_year
 
 # What `estimate[name]` can work out.
 QUANTITIES = "ssb", "unfished_ssb", "depletion", "fmsy", "msy", "bmsy"

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, Scalar
 from mse.procedures.estimate import Asked, Estimate
 from operating_models import InputError
 from operating_models.checks import checked_count, position_of
-from operating_models.expected_data import window
+from operating_models.observation.expected_data import window
 
 
 class Series(eqx.Module):

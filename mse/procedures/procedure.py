@@ -19,8 +19,8 @@ from mse.procedures.rules import READ_RECORDS, RULES, checked_parameters
 from mse.procedures.short_term import ShortTermForecast
 from operating_models import InputError
 from operating_models.checks import checked_count, checked_number, position_of
-from operating_models.copying import with_fields
-from operating_models.user_function import named_parameters
+from operating_models.engine.copying import with_fields
+from operating_models.engine.user_function import named_parameters
 
 Memory = dict[str, Array]
 

@@ -15,10 +15,10 @@ from mse.harvest import newton_step
 from mse.unweighed import with_weights_filled
 from operating_models import InputError, State, Year
 from operating_models.checks import checked_count, position_of
+from operating_models.dynamics.recruitment import Constant
+from operating_models.engine.vectorised_batches import in_lanes, widened
 from operating_models.quantities import group_sizes, mean_f
-from operating_models.recruitment import Constant
 from operating_models.stock import Schedule
-from operating_models.vectorised_batches import in_lanes, widened
 
 _NEWTON_STEPS, _MOST_DRAWS = 8, 100_000
 Columns = tuple[int, int]  # the first age of mean F and one past its last, as positions

@@ -12,14 +12,14 @@ from mse.stochastic_points.simulation import AnyCurve, Draws, Scan, autoregressi
 from mse.stochastic_points.summaries import RISK, capped_range, curves_of, f_at_risk, msy_range
 from mse.unweighed import with_weights_filled
 from operating_models import ConditionedModel, History, InputError, InstantaneousModel, Stock
+from operating_models.assessed.curve_fits import fit_curves
+from operating_models.assessed.refitted_curves import paired_years
 from operating_models.checks import checked_count, checked_number, position_of, require_unique
-from operating_models.compiling import briefly, compiled
-from operating_models.copying import with_fields
-from operating_models.curve_fits import fit_curves
-from operating_models.expected_data import window
+from operating_models.dynamics.recruitment import CURVES, BevertonHolt, Constant, Curve, Ricker
+from operating_models.engine.compiling import briefly, compiled
+from operating_models.engine.copying import with_fields
+from operating_models.observation.expected_data import window
 from operating_models.quantities import mean_f
-from operating_models.recruitment import CURVES, BevertonHolt, Constant, Curve, Ricker
-from operating_models.refitted_curves import paired_years
 from operating_models.stock import Schedule
 
 _CLIPPED = 3.0  # sds of recruitment

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from operating_models import State
-from operating_models.batching import map_replicates
+from operating_models.engine.batching import map_replicates
+from operating_models.engine.vectorised_batches import widened
 from operating_models.quantities import group_sizes, mean_f
 from operating_models.stock import Schedule
-from operating_models.vectorised_batches import widened
 
 
 class AnyCurve(eqx.Module):

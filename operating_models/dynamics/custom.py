@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from operating_models.checks import InputError, is_traced
-from operating_models.compiling import compiled
 from operating_models.dynamics.instantaneous import InstantaneousDynamics, InstantaneousModel
 from operating_models.dynamics.interface import (
     Dynamics,
@@ -20,9 +19,10 @@ from operating_models.dynamics.interface import (
     Year,
     scan_years,
 )
-from operating_models.roots import crossing, fixed_point
+from operating_models.engine.compiling import compiled
+from operating_models.engine.roots import crossing, fixed_point
+from operating_models.engine.user_function import UserFunction, blaming, named_parameters
 from operating_models.stock import Schedule, Stock
-from operating_models.user_function import UserFunction, blaming, named_parameters
 
 _STATE = "mortality", "numbers", "unfished_numbers", "weight", "fecundity"
 # Recruits over R0, among which to look for an equilibrium.

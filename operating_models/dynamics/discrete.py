@@ -21,9 +21,13 @@ from operating_models.dynamics.interface import (
     Year,
     scan_years,
 )
-from operating_models.recruitment import CONSTANT_RECRUITMENT, BevertonHolt, checked_compensation
+from operating_models.dynamics.recruitment import (
+    CONSTANT_RECRUITMENT,
+    BevertonHolt,
+    checked_compensation,
+)
+from operating_models.engine.vectorised_batches import in_lanes, sum_over_ages, widened
 from operating_models.stock import Schedule, Stock, span
-from operating_models.vectorised_batches import in_lanes, sum_over_ages, widened
 
 _SPAWNING = -1
 _LARGEST_F = 20.0  # not far beyond, the harvest rate rounds to 1 and F becomes infinite

@@ -15,8 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from operating_models.checks import InputError, checked, checked_number, is_traced, position_of
-from operating_models.compiling import numpy_for
-from operating_models.dynamics.conditioning import solve_fishing
+from operating_models.dynamics.catch_to_f import solve_fishing
 from operating_models.dynamics.interface import (
     Dynamics,
     OperatingModel,
@@ -25,10 +24,11 @@ from operating_models.dynamics.interface import (
     Year,
     scan_years,
 )
-from operating_models.recruitment import CURVES, Curve, checked_compensation
-from operating_models.roots import newton_from_below
+from operating_models.dynamics.recruitment import CURVES, Curve, checked_compensation
+from operating_models.engine.compiling import numpy_for
+from operating_models.engine.roots import newton_from_below
+from operating_models.engine.vectorised_batches import sum_over_ages
 from operating_models.stock import Schedule, Stock
-from operating_models.vectorised_batches import sum_over_ages
 
 
 class InstantaneousModel(OperatingModel):
@@ -190,7 +190,7 @@ class InstantaneousDynamics(Dynamics):
     `strength` is Md from the first age to the last that has any; older ages skip its cost.
     The step has three parts. Only `_advance` depends on the year before, so `run` computes the
     other two for all years at once, which is about twice as fast. `step` also works with a
-    last axis of lanes on every array, as in `operating_models.vectorised_batches`.
+    last axis of lanes on every array, as in `operating_models.engine.vectorised_batches`.
     """
 
     curve: Curve

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from operating_models.checks import InputError
-from operating_models.readers.tables import Table
+from operating_models.readers.files.tables import Table
 
 # By table, its columns. `docs/reference/stock-folders.md` describes them.
 COLUMNS = {

@@ -8,25 +8,26 @@ from typing import Any
 
 import pandas as pd
 
+from operating_models.assessed.stock_data import StockData
 from operating_models.checks import InputError, suggestion
-from operating_models.readers import asap, lowestoft_folder
-from operating_models.readers.cells import Cells, frame_cells, plain, refuse_unsaved
-from operating_models.readers.data import StockData
-from operating_models.readers.folder import Finder, StockReader
-from operating_models.readers.lowestoft import read_lowestoft
-from operating_models.readers.schema import FORMAT_VERSION, StockFile
-from operating_models.readers.settings import (
+from operating_models.readers.asap.stock import is_asap, read_asap
+from operating_models.readers.files.cells import Cells, frame_cells, plain, refuse_unsaved
+from operating_models.readers.files.settings import (
     check_version,
     key_lines,
     key_parts,
     read_toml,
     validated,
 )
+from operating_models.readers.files.text import decoded, files_in, read_bytes, read_text
+from operating_models.readers.files.toml_errors import parse_toml
+from operating_models.readers.files.workbook import workbook_cells
+from operating_models.readers.folder.schema import FORMAT_VERSION, StockFile
+from operating_models.readers.folder.stock import Finder, StockReader
+from operating_models.readers.lowestoft import folder as lowestoft_folder
+from operating_models.readers.lowestoft.stock import read_lowestoft
 from operating_models.readers.synthesis.model import read_synthesis
 from operating_models.readers.synthesis.report import is_report
-from operating_models.readers.text import decoded, files_in, read_bytes, read_text
-from operating_models.readers.toml_errors import parse_toml
-from operating_models.readers.workbook import workbook_cells
 
 BUNDLED = Path(__file__).parent.parent / "data"
 _FORMATS = (
@@ -115,8 +116,8 @@ def _reader_for(path: Path) -> Callable[[Path], StockData] | None:
         return read_synthesis
     if lowestoft_folder.is_catch_file(path) or lowestoft_folder.is_index(opening):
         return read_lowestoft
-    if asap.is_asap(opening):
-        return asap.read_asap
+    if is_asap(opening):
+        return read_asap
     return read_lowestoft if lowestoft_folder.is_known_by_code(path) else None
 
 

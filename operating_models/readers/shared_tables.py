@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from operating_models.readers.settings import NonNegative, Reasons, Settings
-from operating_models.recruitment import RecruitmentVariation
+from operating_models.dynamics.recruitment import RecruitmentVariation
+from operating_models.readers.files.settings import NonNegative, Reasons, Settings
 
 CurveName = Literal["beverton-holt", "ricker", "constant"]
 Span = Annotated[list[int], Field(min_length=2, max_length=2)]

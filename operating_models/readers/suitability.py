@@ -2,8 +2,8 @@
 
 from collections.abc import Collection
 
+from operating_models.assessed.stock_data import StockData
 from operating_models.checks import InputError
-from operating_models.readers.data import StockData
 
 MEASURES = {
     "catch": "the catch",

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from operating_models.assessed.stock_data import StockData
 from operating_models.checks import InputError
-from operating_models.readers.data import StockData
-from operating_models.readers.settings import value_at
+from operating_models.readers.files.settings import value_at
 from operating_models.stock import Stock
 
 ACCEPT = "accept_unusual"

@@ -16,7 +16,7 @@ from operating_models import (
     Simulator,
     select,
 )
-from operating_models.compiling import briefly
+from operating_models.engine.compiling import briefly
 from tests.support.fitting import simple_estimator
 from tests.support.stocks import (
     YEARS,

@@ -24,9 +24,9 @@ from estimators import (
     standard_errors,
     warm_start,
 )
+from estimators.catch_at_age.laplace.riccati import Factor, Stages
+from estimators.catch_at_age.laplace.stages import stages_at
 from estimators.catch_at_age.objective import Objective
-from estimators.laplace.riccati import Factor, Stages
-from estimators.laplace.stages import stages_at
 from operating_models import (
     AgeSampling,
     Index,
@@ -39,7 +39,7 @@ from operating_models import (
     Survey,
     select,
 )
-from operating_models.batching import stacked
+from operating_models.engine.batching import stacked
 from tests.support.fitting import simple_estimator, simple_replicates
 from tests.support.stocks import intricate_fishing, intricate_model, intricate_stock
 

@@ -12,7 +12,7 @@ from estimators.optimisers.interface import Status
 from estimators.state_space import fitting
 from experiments import fit_stock, load_conditioned
 from operating_models import InputError, select
-from operating_models.batching import stacked
+from operating_models.engine.batching import stacked
 from tests.support.plain_sam import AGES, FIRST_YEAR, YEARS, SmallStock
 from tests.support.state_space import planned
 

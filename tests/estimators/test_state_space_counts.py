@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from estimators import StateSpace, fit
 from experiments import fit_stock, load_conditioned
 from operating_models import load_stock, select
-from operating_models.batching import stacked
+from operating_models.engine.batching import stacked
 from tests.support import known_truth
 
 CELL = "short", "steady", "heavy"

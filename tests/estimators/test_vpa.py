@@ -36,7 +36,7 @@ from operating_models import (
     select,
     simulate,
 )
-from operating_models.batching import stacked
+from operating_models.engine.batching import stacked
 from tests.support.assessments import ADAPT, adapt_case, two_box_tables
 from tests.support.stocks import YEARS, simple_fishing, simple_stock
 

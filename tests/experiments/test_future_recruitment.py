@@ -6,7 +6,7 @@ from scipy.optimize import brentq
 
 from experiments import advise_stock, fit_stock, load_conditioned
 from operating_models import select
-from operating_models.conditioned import history_of
+from operating_models.assessed.conditioned import history_of
 from tests.support.folders import write_tutorial
 
 pytestmark = pytest.mark.slow

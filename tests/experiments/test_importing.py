@@ -20,7 +20,7 @@ from operating_models import (
     load_stock,
     per_recruit,
 )
-from operating_models.readers.data import catch_table
+from operating_models.readers.building import catch_table
 from operating_models.readers.synthesis.future import is_synthesis, with_forecast
 from tests.support.assessments import ASAP, EVERY, SYNTHESIS, results_in
 from tests.support.comparing import assert_same_stock

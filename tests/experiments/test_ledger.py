@@ -43,9 +43,9 @@ from operating_models import (
     load_stock,
     select,
 )
-from operating_models.readers.data import SamplingErrors
+from operating_models.assessed.stated_future import StatedFuture
+from operating_models.assessed.stock_data import SamplingErrors
 from operating_models.readers.synthesis.forecast import RunForecast, read_forecast
-from operating_models.stated_future import StatedFuture
 from tests.support.comparing import assert_same_stock
 from tests.support.folders import edit
 from tests.support.stocks import shared

@@ -11,8 +11,9 @@ import experiments
 from experiments.own_code import functions
 from experiments.running import program_cache
 from experiments.running.environment import code_of
-from operating_models import InstantaneousModel, Monitoring, Simulator, Stock, batching, simulate
-from operating_models.compiling import use_program_cache
+from operating_models import InstantaneousModel, Monitoring, Simulator, Stock, simulate
+from operating_models.engine import batching
+from operating_models.engine.compiling import use_program_cache
 from operating_models.stock import Fleet
 
 FISHING = np.full((4, 1), 0.3)

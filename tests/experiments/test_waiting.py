@@ -8,7 +8,7 @@ import jax
 import pytest
 
 from experiments.running import waiting
-from operating_models.activity import doing
+from operating_models.engine.activity import doing
 
 
 class Terminal(io.StringIO):

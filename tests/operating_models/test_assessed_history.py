@@ -17,8 +17,8 @@ from operating_models import (
     equilibrium,
     select,
 )
-from operating_models.conditioned import history_of
-from operating_models.curve_fits import fit_curves
+from operating_models.assessed.conditioned import history_of
+from operating_models.assessed.curve_fits import fit_curves
 from tests.support.assessed import F_AT_AGE, NUMBERS, STOCK, assessed
 
 SHAPES = {

@@ -13,8 +13,8 @@ from numpy.testing import assert_array_equal
 from estimators import StockReduction
 from estimators.stock_reduction.objective import Objective
 from operating_models import Simulator, compiler_options
-from operating_models.batching import LastOnly, map_replicates
-from operating_models.randomness import normals_by_process, process_key, yearly_normals
+from operating_models.engine.batching import LastOnly, map_replicates
+from operating_models.engine.randomness import normals_by_process, process_key, yearly_normals
 from tests.support.stocks import simple_fishing, simple_model, simple_monitoring, simple_stock
 
 LOOP = """

@@ -15,8 +15,8 @@ from operating_models import (
     Monitoring,
     load_stock,
 )
-from operating_models.error_patterns import YearlyBias
-from operating_models.readers.data import Conditioned, SamplingErrors
+from operating_models.assessed.stock_data import Conditioned, SamplingErrors
+from operating_models.observation.error_patterns import YearlyBias
 from tests.support.plain_sam import AGES, YEARS, SmallStock
 
 SPRING = [f"spring age {age}" for age in (1, 2, 3)]

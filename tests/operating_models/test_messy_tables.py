@@ -11,7 +11,7 @@ import tomli_w
 from numpy.testing import assert_array_equal
 
 from operating_models import InputError, load_stock, stock_from_tables
-from operating_models.readers import text
+from operating_models.readers.files import text
 from tests.support.comparing import assert_same_stock
 from tests.support.folders import edit, write_tutorial
 

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq, minimize_scalar
 
 from operating_models import Fleet, InputError, InstantaneousModel, equilibrium, maximum_yield
+from operating_models.benchmarks.yields import first_crossing, highest_peak
 from operating_models.quantities import ratio_to
-from operating_models.yields import first_crossing, highest_peak
 from tests.support import plain
 from tests.support.stocks import intricate_model, intricate_stock, simple_model, simple_stock
 

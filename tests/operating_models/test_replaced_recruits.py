@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from operating_models import InstantaneousModel
-from operating_models.conditioned import history_of
-from operating_models.replaced_recruits import with_curve_recruits
+from operating_models.assessed.conditioned import history_of
+from operating_models.assessed.replaced_recruits import with_curve_recruits
 from tests.support.stocks import intricate_stock, simple_stock
 
 

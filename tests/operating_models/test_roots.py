@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from operating_models.roots import crossing
+from operating_models.engine.roots import crossing
 
 ROOTS = np.array([1e-9, 0.013, 0.5, 1.0, 2.4, 3.999999])
 SHAPES = {

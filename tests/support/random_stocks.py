@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from operating_models import Conditioned, Fleet, Index, InstantaneousModel, Stock, StockData, Survey
-from operating_models.readers.data import SamplingErrors
+from operating_models.assessed.stock_data import SamplingErrors
 
 YEARS = range(2001, 2013)
 FLEETS = ["net", "line", "dredge"]

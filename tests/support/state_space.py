@@ -6,7 +6,7 @@ from estimators.state_space.fitting import search
 from estimators.state_space.parameters import KINDS
 from experiments.commands.fit.settings import plan_fit
 from operating_models import load_stock, select
-from operating_models.batching import stacked
+from operating_models.engine.batching import stacked
 
 
 def planned(path, **settings):

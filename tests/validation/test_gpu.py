@@ -18,8 +18,9 @@ from estimators import (
 )
 from experiments import run_study
 from mse.advice.futures import _futures
-from operating_models import AgeSampling, DiscreteModel, Monitoring, batching, select
-from operating_models.compiling import jitted, use_program_cache
+from operating_models import AgeSampling, DiscreteModel, Monitoring, select
+from operating_models.engine import batching
+from operating_models.engine.compiling import jitted, use_program_cache
 from tests.support.folders import write_study
 from tests.support.loops import STOCK, noisy_loop
 from tests.support.stocks import YEARS, simple_monitoring

@@ -15,8 +15,8 @@ from experiments.studies.inputs import about_stock
 from experiments.studies.schema import check_mean_f_ages
 from mse.advice.targets import PROXY
 from operating_models import InputError
-from operating_models.activity import doing
-from operating_models.readers.settings import validated
+from operating_models.engine.activity import doing
+from operating_models.readers.files.settings import validated
 
 _EVEN_CHANCE = 0.5
 

@@ -8,7 +8,7 @@ from pydantic import Field
 from experiments.studies.merging import merged, nested
 from mse.advice.targets import PointName
 from operating_models import InputError
-from operating_models.readers.settings import NonNegative, Positive, Settings, validated
+from operating_models.readers.files.settings import NonNegative, Positive, Settings, validated
 from operating_models.readers.shared_tables import Span
 
 _Open = Annotated[float, Field(gt=0, lt=1)]

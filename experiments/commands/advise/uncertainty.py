@@ -16,9 +16,9 @@ from mse import Forecast, Target, rebuilding_f
 from mse.advice.targets import f_at
 from mse.conditioned import Assumptions
 from operating_models import History, OperatingModel, select
-from operating_models.batching import map_replicates
-from operating_models.conditioned import Draws
-from operating_models.randomness import process_key, seed_key, yearly_normals
+from operating_models.assessed.conditioned import Draws
+from operating_models.engine.batching import map_replicates
+from operating_models.engine.randomness import process_key, seed_key, yearly_normals
 
 
 class Spread(NamedTuple):

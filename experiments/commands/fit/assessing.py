@@ -26,8 +26,8 @@ from experiments.commands.fit.unfished_future import Settling
 from experiments.stocks.draws import draws_as_arrays
 from mse.advice.targets import PROXY
 from operating_models import ConditionedModel, InputError
-from operating_models.activity import doing
-from operating_models.compiling import briefly
+from operating_models.engine.activity import doing
+from operating_models.engine.compiling import briefly
 
 # Below this, optimising the compiled code takes longer than it saves. A stock of 35 years, 9 ages
 # and one fleet has a tenth of it. A diagnostic is about ten times the work of its fit.

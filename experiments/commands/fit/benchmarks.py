@@ -10,7 +10,7 @@ from experiments.commands.fit.settings import Plan
 from experiments.commands.fit.status import POINTS, StockStatus, estimates_of
 from mse.advice.targets import PROXY
 from operating_models import InstantaneousModel
-from operating_models.extrapolation import extrapolation_beyond
+from operating_models.benchmarks.extrapolation import extrapolation_beyond
 
 _LEVELS = "ssb_unfished", "depletion", "ssb_over_reference", "points.ssb", "points.yield"
 _AT_MSY = "msy", "fmsy", "bmsy"

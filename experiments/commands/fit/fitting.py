@@ -19,9 +19,9 @@ from experiments.stocks.writing import stock_files
 from experiments.storage.results import Results, in_memory
 from experiments.studies.inputs import Inputs, about_stock
 from operating_models import InputError, StockData, load_stock
-from operating_models.activity import doing
-from operating_models.readers.settings import key_parts, validated
-from operating_models.yields import check_fleets_for_yield
+from operating_models.benchmarks.yields import check_fleets_for_yield
+from operating_models.engine.activity import doing
+from operating_models.readers.files.settings import key_parts, validated
 
 
 def fit_stock(

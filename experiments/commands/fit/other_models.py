@@ -12,8 +12,8 @@ from estimators.settings import Treatment
 from experiments.studies.idle_settings import without_effect
 from operating_models import InputError, steepness_from_compensation
 from operating_models.checks import listing
-from operating_models.readers.settings import validated
-from operating_models.recruitment import checked_compensation
+from operating_models.dynamics.recruitment import checked_compensation
+from operating_models.readers.files.settings import validated
 
 # What a model that lacks one of these keys would do instead, and what the user can do about it.
 _CHANGES_THE_ANSWER = {

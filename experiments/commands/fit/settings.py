@@ -18,10 +18,10 @@ from experiments.studies.schema import check_mean_f_ages
 from mse.advice.targets import PointName
 from operating_models import InputError, StockData
 from operating_models.checks import listing, naming, position_of, suggestion
-from operating_models.readers.settings import Settings, key_lines, validated
+from operating_models.readers.files.settings import Settings, key_lines, validated
+from operating_models.readers.files.text import read_text
 from operating_models.readers.shared_tables import Span
 from operating_models.readers.suitability import check_suited
-from operating_models.readers.text import read_text
 
 _FOR_STUDIES = {"model", "stock", "standard_errors", "pilots", "restarts"}
 

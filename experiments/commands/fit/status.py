@@ -22,13 +22,13 @@ from operating_models import (
     reference_points,
     select,
 )
-from operating_models.batching import stacked
-from operating_models.conditioned import history_of
+from operating_models.assessed.conditioned import history_of
+from operating_models.assessed.replaced_recruits import multipliers_for, with_curve_recruits
+from operating_models.benchmarks.recent_fishery import recent_fishery
+from operating_models.benchmarks.yields import Effort
+from operating_models.engine.batching import stacked
 from operating_models.quantities import directed_f, f_by_age, ratio_to
-from operating_models.readers.settings import within
-from operating_models.recent_fishery import recent_fishery
-from operating_models.replaced_recruits import multipliers_for, with_curve_recruits
-from operating_models.yields import Effort
+from operating_models.readers.files.settings import within
 
 POINTS = get_args(PointName)
 

@@ -12,7 +12,7 @@ from experiments.stocks.conditioned import DRAWS
 from experiments.studies.idle_settings import effective
 from mse.advice.targets import PROXY
 from operating_models import ConditionedModel, IndexSampling
-from operating_models.recent_fishery import RECENT_YEARS
+from operating_models.benchmarks.recent_fishery import RECENT_YEARS
 
 _INTERVAL, _REPLICATES = 3, 50
 _LIMIT, _RECOVERY_YEARS = 0.2, 10

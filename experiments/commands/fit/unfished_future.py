@@ -10,7 +10,7 @@ from jaxtyping import Array
 from mse import futures
 from mse.conditioned import Assumptions
 from operating_models import ConditionedModel, History, OperatingModel
-from operating_models.compiling import compiled_for_lanes
+from operating_models.engine.compiling import compiled_for_lanes
 from operating_models.quantities import depletion_of
 
 _LENGTHS, _SETTLED = (30, 40, 50, 60), 0.02  # years; a share of unfished SSB

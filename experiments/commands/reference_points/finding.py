@@ -20,13 +20,13 @@ from experiments.studies.schema import check_mean_f_ages, years_of
 from mse import LongRun
 from mse.stochastic_points.long_run import MOST_YEARS
 from operating_models import ConditionedModel, InputError, load_stock
-from operating_models.activity import doing
-from operating_models.batching import map_replicates
+from operating_models.assessed.conditioned import history_of, is_about_the_curve
+from operating_models.assessed.curve_fits import fit_curves
 from operating_models.checks import listing, naming
-from operating_models.compiling import briefly
-from operating_models.conditioned import history_of, is_about_the_curve
-from operating_models.curve_fits import fit_curves
-from operating_models.readers.settings import NonNegative, Positive, Settings, validated
+from operating_models.engine.activity import doing
+from operating_models.engine.batching import map_replicates
+from operating_models.engine.compiling import briefly
+from operating_models.readers.files.settings import NonNegative, Positive, Settings, validated
 from operating_models.readers.shared_tables import Span
 
 KIND = "reference-points"

@@ -10,7 +10,7 @@ from experiments.studies.inputs import Inputs
 from experiments.studies.truths import truth_reasons
 from mse.loop.future_years import ended_series
 from mse.procedures.rules import READ_RECORDS, RULES
-from operating_models.readers.settings import Reasons, within
+from operating_models.readers.files.settings import Reasons, within
 from operating_models.readers.shared_tables import variation_reasons
 
 _NO_FIT = "no procedure fits an assessment"

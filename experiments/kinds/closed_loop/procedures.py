@@ -34,8 +34,8 @@ from mse.loop.future_years import projected
 from mse.loop.trajectories import OF_FITS
 from operating_models import InputError, Stock
 from operating_models.checks import naming, position_of, require_unique
-from operating_models.expected_data import window
-from operating_models.readers.settings import validated
+from operating_models.observation.expected_data import window
+from operating_models.readers.files.settings import validated
 from operating_models.stock import span
 
 AS_FITTED = "as-fitted"

@@ -15,7 +15,7 @@ from mse.loop.procedure_checks import as_it_is_now, check_procedure, own_version
 from mse.loop.running import follow, pilot_starts
 from mse.procedures.versions import UNKNOWN
 from operating_models import InputError
-from operating_models.copying import with_fields
+from operating_models.engine.copying import with_fields
 
 _MODELS_REMEMBERED = 3  # each with the curvature of every assessment
 

@@ -7,7 +7,7 @@ from pydantic import Field
 from experiments.studies.limits import Name
 from experiments.studies.schema import Observation, years_of
 from mse import ResampledYears
-from operating_models.readers.settings import NonNegative, Positive, Settings
+from operating_models.readers.files.settings import NonNegative, Positive, Settings
 from operating_models.readers.shared_tables import Recruitment, Span
 
 _Share = Annotated[float, Field(gt=0, lt=1)]

@@ -44,7 +44,7 @@ from mse.evaluation.comparison import shares_of
 from mse.loop.procedure_checks import as_it_is_now, check_procedure, own_versions
 from operating_models import InputError
 from operating_models.checks import listing, naming, position_of
-from operating_models.readers.settings import validated
+from operating_models.readers.files.settings import validated
 from operating_models.stock import span
 
 

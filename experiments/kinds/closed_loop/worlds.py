@@ -19,9 +19,9 @@ from experiments.studies.truths import check_alike, simulator_of, variation_of
 from mse import ClosedLoop, LengthSampling, Procedure, YearlyError, closed_loop_of
 from operating_models import IndexCorrelation, InputError, Monitoring, Predation, Stock
 from operating_models.checks import naming
-from operating_models.readers.settings import validated
-from operating_models.readers.tables import Table
-from operating_models.readers.text import is_missing
+from operating_models.readers.files.settings import validated
+from operating_models.readers.files.tables import Table
+from operating_models.readers.files.text import is_missing
 
 _PREDATION = (
     "M depends on the stock, but unfished SSB, MSY and the Kobe plot are for the stock's own M."

@@ -27,13 +27,13 @@ from operating_models import (
     select,
     simulate,
 )
-from operating_models.batching import map_replicates
+from operating_models.assessed.conditioned import Draws
+from operating_models.benchmarks.yields import check_fleets_for_yield
 from operating_models.checks import naming
-from operating_models.conditioned import Draws
+from operating_models.engine.batching import map_replicates
+from operating_models.engine.randomness import seed_key
 from operating_models.quantities import depletion_of
-from operating_models.randomness import seed_key
-from operating_models.readers.settings import NonNegative, Settings
-from operating_models.yields import check_fleets_for_yield
+from operating_models.readers.files.settings import NonNegative, Settings
 
 
 class _Option(Settings):

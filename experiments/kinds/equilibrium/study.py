@@ -22,9 +22,9 @@ from operating_models import (
     maximum_yield,
     simulate,
 )
+from operating_models.benchmarks.yields import Effort
 from operating_models.checks import naming
-from operating_models.readers.settings import Distinct, NonNegative, Positive, Settings
-from operating_models.yields import Effort
+from operating_models.readers.files.settings import Distinct, NonNegative, Positive, Settings
 
 _Cases = Annotated[list[NonNegative], Field(min_length=1, max_length=8), Distinct]
 _POINTS_ON_A_CURVE = 161

@@ -11,8 +11,8 @@ from experiments.studies.observation import monitoring_of
 from experiments.studies.truths import at_shared_f, shortfall_share, simulator_of, truth_reasons
 from operating_models import InputError, Observations, Simulator, StockData, select
 from operating_models.checks import naming
-from operating_models.compiling import briefly
-from operating_models.readers.settings import Reasons
+from operating_models.engine.compiling import briefly
+from operating_models.readers.files.settings import Reasons
 
 
 @dataclass(frozen=True)

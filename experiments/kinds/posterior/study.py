@@ -24,9 +24,9 @@ from experiments.studies.merging import merged
 from experiments.studies.models import estimator_settings
 from experiments.studies.scenarios import scenarios_of
 from operating_models import InputError, Observations, StockData
+from operating_models.benchmarks.yields import check_fleets_for_yield
 from operating_models.checks import naming, position_of
-from operating_models.readers.settings import Reasons, Settings, validated, within
-from operating_models.yields import check_fleets_for_yield
+from operating_models.readers.files.settings import Reasons, Settings, validated, within
 
 
 class _Scenario(Settings):

@@ -20,7 +20,7 @@ from experiments.kinds.simulation.scenario import Scenario
 from experiments.studies.evaluation import Evaluation, Outcome, mean_mortality
 from experiments.studies.truths import at_shared_f, shortfall_share
 from operating_models import History, Observations, Simulator
-from operating_models.batching import map_replicates, repeated
+from operating_models.engine.batching import map_replicates, repeated
 from operating_models.quantities import NEXT_RECRUITS
 
 _SCENARIOS_REMEMBERED = 64

@@ -22,9 +22,9 @@ from operating_models import (
     Simulator,
     StockData,
 )
+from operating_models.benchmarks.yields import check_fleets_for_yield
 from operating_models.checks import naming
-from operating_models.readers.settings import Reasons, validated, within
-from operating_models.yields import check_fleets_for_yield
+from operating_models.readers.files.settings import Reasons, validated, within
 
 
 @dataclass(frozen=True)

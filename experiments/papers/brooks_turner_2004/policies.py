@@ -10,7 +10,7 @@ from estimators import Fit, VirtualPopulation
 from estimators.vpa.after_tuning import with_reliable_recruits
 from mse import Forecast, Target, f_at_spr, f_msy
 from operating_models import steepness_from_compensation
-from operating_models.recent_fishery import averaged_selectivity
+from operating_models.benchmarks.recent_fishery import averaged_selectivity
 
 
 class Rules(NamedTuple):

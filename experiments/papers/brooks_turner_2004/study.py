@@ -20,11 +20,11 @@ from experiments.studies.inputs import Inputs, about_stock
 from experiments.studies.limits import MOST_YEARLY_VALUES, Name, check_size
 from experiments.studies.single_study import SingleStudy
 from operating_models import InputError, Simulator, StockData, select
-from operating_models.batching import map_replicates
+from operating_models.benchmarks.yields import check_fleets_for_yield
 from operating_models.checks import naming
-from operating_models.readers.schema import Age
-from operating_models.readers.settings import Distinct, NonNegative, Positive, Settings
-from operating_models.yields import check_fleets_for_yield
+from operating_models.engine.batching import map_replicates
+from operating_models.readers.files.settings import Distinct, NonNegative, Positive, Settings
+from operating_models.readers.folder.schema import Age
 
 _FACTORS = ["recruit_age", "mortality", "unfished_recruits"]
 _LOWEST, _ROUNDING = 3, 1e-9

@@ -10,11 +10,11 @@ from experiments.running.jobs import Header, Job
 from experiments.studies.inputs import Inputs, about_stock
 from experiments.studies.single_study import SingleStudy
 from operating_models import InputError, Stock, demography, demography_draws
+from operating_models.benchmarks.demography import check_ages
+from operating_models.benchmarks.yields import per_fleet
 from operating_models.checks import checked_number, naming
-from operating_models.growth_rates import check_ages
-from operating_models.readers.settings import NonNegative, Positive, Settings
-from operating_models.readers.tables import Table
-from operating_models.yields import per_fleet
+from operating_models.readers.files.settings import NonNegative, Positive, Settings
+from operating_models.readers.files.tables import Table
 
 _PUBLISHED = ("growth_rate", "doubling_time", "egg_mortality")
 

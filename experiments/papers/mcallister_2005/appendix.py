@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Scalar
 
 from operating_models import DiscreteModel, Stock
-from operating_models.compiling import compiled
+from operating_models.engine.compiling import compiled
 
 _F = np.arange(600) / 1000  # the paper's grid
 _HARVEST = -np.expm1(-_F)

@@ -14,7 +14,7 @@ from experiments.papers.mcallister_2005.schema import TablesFile
 from experiments.studies.inputs import Inputs
 from operating_models import InputError, Observations, StockData
 from operating_models.checks import checked_number, naming, position_of
-from operating_models.readers.tables import Table
+from operating_models.readers.files.tables import Table
 
 RESULTS = (
     *("R0_millions", "Fmsy", "F01", "N0_1972_ratio", "MSY_mlb", "eggs_msy_ratio"),

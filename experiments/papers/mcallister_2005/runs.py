@@ -20,7 +20,7 @@ from operating_models import (
     maximum_yield,
     steepness_from_compensation,
 )
-from operating_models.expected_data import directed_f_at_age, expected_index
+from operating_models.observation.expected_data import directed_f_at_age, expected_index
 
 Output = tuple[tuple[int, int], dict[str, pd.DataFrame]]  # after the table's number and the row's
 NEVER = "never"

@@ -4,7 +4,7 @@ from pydantic import Field
 
 from experiments.studies.limits import MOST_REPLICATES, CalendarYear
 from operating_models import OutsideF
-from operating_models.readers.settings import NonNegative, Positive, Settings
+from operating_models.readers.files.settings import NonNegative, Positive, Settings
 
 
 class OutsideEstimate(Settings):

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from operating_models.readers.files.text import parse_number, read_text
+from operating_models.readers.files.tokens import words
 from operating_models.readers.synthesis.report import Report
-from operating_models.readers.text import parse_number, read_text
-from operating_models.readers.tokens import words
 
 KEYS = ["fleet", "yr", "sexes", "part", "ageerr"]
 LENGTHS = ["lbin_lo", "lbin_hi"]

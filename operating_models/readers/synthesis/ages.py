@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from operating_models.checks import InputError
-from operating_models.observations import AgeComposition
-from operating_models.readers.data import composition_of
+from operating_models.observation.observations import AgeComposition
+from operating_models.readers.building import composition_of
 from operating_models.readers.synthesis import age_files
 from operating_models.readers.synthesis.age_files import KEYS, LENGTHS
 from operating_models.readers.synthesis.annual import Annual

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from operating_models.expected_data import expected_index
-from operating_models.readers.data import StockData
+from operating_models.assessed.stock_data import StockData
+from operating_models.observation.expected_data import expected_index
 from operating_models.readers.synthesis.annual import Annual
 
 _AGREEMENT, _INDEX_AGREEMENT = 0.001, 0.01

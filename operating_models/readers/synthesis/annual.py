@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from operating_models.checks import InputError
-from operating_models.readers.data import first_year_of
+from operating_models.readers.building import first_year_of
 from operating_models.readers.synthesis.gears import Gear
 from operating_models.readers.synthesis.population import ROUNDING, Population, filled, ratio
 from operating_models.readers.synthesis.selectivity import AtAge

@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from operating_models.assessed.stock_data import StockData
 from operating_models.checks import InputError
-from operating_models.readers.data import StockData
+from operating_models.readers.files.text import read_text
+from operating_models.readers.files.tokens import words
 from operating_models.readers.synthesis.agreement import misses
 from operating_models.readers.synthesis.model import Run, naming_report
 from operating_models.readers.synthesis.report import Report
 from operating_models.readers.synthesis.targets import ForecastFile, f_at_spr_target, forecast_file
-from operating_models.readers.text import read_text
-from operating_models.readers.tokens import words
 
 _DEAD, _RETAINED, _F, _BY_ROW = 2, 3, 99, -1
 _UNUSABLE = 0.1

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from operating_models.readers.data import StockData
+from operating_models.assessed.stock_data import StockData
 from operating_models.readers.synthesis.curve import regime_in
 from operating_models.readers.synthesis.forecast import UnusableForecastError, read_forecast
 from operating_models.readers.synthesis.report import Report

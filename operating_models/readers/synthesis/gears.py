@@ -7,7 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from operating_models.checks import InputError
-from operating_models.readers.data import distinct
+from operating_models.readers.building import distinct
 from operating_models.readers.synthesis.report import Report, headings
 
 _KINDS = {"1": "catch", "2": "bycatch", "3": "survey", "4": "predator"}

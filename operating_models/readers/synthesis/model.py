@@ -10,10 +10,12 @@ import jax
 import numpy as np
 import pandas as pd
 
+from operating_models.assessed.stated_future import StatedFuture
+from operating_models.assessed.stock_data import Conditioned, StockData
 from operating_models.checks import InputError
-from operating_models.compiling import briefly
 from operating_models.dynamics.instantaneous import InstantaneousModel
-from operating_models.readers.data import Conditioned, StockData, catch_table
+from operating_models.engine.compiling import briefly
+from operating_models.readers.building import catch_table
 from operating_models.readers.synthesis.ages import Ages
 from operating_models.readers.synthesis.agreement import (
     Gap,
@@ -33,7 +35,6 @@ from operating_models.readers.synthesis.spawning import (
     virgin_recruits,
 )
 from operating_models.readers.synthesis.surveys import Surveys
-from operating_models.stated_future import StatedFuture
 from operating_models.stock import Stock, Units
 
 _NOTES = (

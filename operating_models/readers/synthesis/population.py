@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from operating_models.checks import InputError
-from operating_models.readers.data import check_dimensions
+from operating_models.readers.building import check_dimensions
 from operating_models.readers.synthesis.gears import Gear, gears_of
 from operating_models.readers.synthesis.report import Report
 

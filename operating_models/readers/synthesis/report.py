@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from operating_models.checks import InputError
+from operating_models.readers.files.text import read_text
 from operating_models.readers.synthesis.layouts import HEADINGS, SETTINGS, TABLES
-from operating_models.readers.text import read_text
 
 _LARGEST_FILE = 500_000_000  # bytes
 _LONGEST_PREAMBLE = 60  # lines between a title and its headings

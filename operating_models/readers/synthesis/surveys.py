@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from operating_models.observations import Index
-from operating_models.readers.data import index_of, sd_from_cv
+from operating_models.observation.observations import Index
+from operating_models.readers.building import index_of, sd_from_cv
 from operating_models.readers.synthesis.annual import Annual, mean_survival, tidy
 from operating_models.readers.synthesis.gears import Gear
 from operating_models.readers.synthesis.population import filled, ratio

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from operating_models.checks import InputError
+from operating_models.readers.files.text import read_text
+from operating_models.readers.files.tokens import words
 from operating_models.readers.synthesis.report import Report
-from operating_models.readers.text import read_text
-from operating_models.readers.tokens import words
 
 _WITH_LIMIT, _ECONOMIC = 3, 5  # the kinds of benchmark and of MSY that add lines to the file
 _END_OF_LIST, _COSTS_WIDTH = -9999, 4

@@ -30,10 +30,10 @@ from operating_models import (
     StockData,
     simulate,
 )
-from operating_models.batching import map_replicates
 from operating_models.checks import naming
-from operating_models.randomness import process_key, seed_key, yearly_normals
-from operating_models.readers.settings import Distinct, NonNegative, Positive, Settings
+from operating_models.engine.batching import map_replicates
+from operating_models.engine.randomness import process_key, seed_key, yearly_normals
+from operating_models.readers.files.settings import Distinct, NonNegative, Positive, Settings
 
 _Share = Annotated[float, Field(gt=0, lt=1)]
 _NULL_DRAWS = 200_000

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, model_validator
 
-from operating_models.readers.settings import Settings
+from operating_models.readers.files.settings import Settings
 
 _RESAMPLES = 1000
 _FEWEST_FITS = 10

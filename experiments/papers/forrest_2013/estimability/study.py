@@ -11,7 +11,7 @@ from experiments.papers.forrest_2013.estimability.claims import Claim, claims_ta
 from experiments.running.jobs import Header, Outputs
 from operating_models import InputError
 from operating_models.checks import naming, position_of
-from operating_models.readers.settings import Settings, validated
+from operating_models.readers.files.settings import Settings, validated
 
 
 class _Claims(Settings):

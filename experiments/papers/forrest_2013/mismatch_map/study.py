@@ -19,7 +19,7 @@ from experiments.kinds.simulation.study import SimulationStudy
 from experiments.running.jobs import Header
 from experiments.studies.scenarios import Levels
 from operating_models import InputError, InstantaneousModel, Stock
-from operating_models.readers.settings import Distinct, Positive, Settings, validated
+from operating_models.readers.files.settings import Distinct, Positive, Settings, validated
 
 FACTOR, CONTROL = "density dependence", "none"
 Share = Annotated[float, Field(gt=0, lt=1)]

@@ -1,0 +1,116 @@
+"""Stock-recruit curves fitted by least squares on log recruits, to many sets of pairs at once."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from operating_models.checks import InputError, checked, checked_number, position_of
+from operating_models.dynamics.recruitment import (
+    CURVES,
+    BevertonHolt,
+    Constant,
+    Curve,
+    Ricker,
+    Segmented,
+)
+
+LEAST_PAIRS = 4
+# A curve that shows no bend within the data is given one this far beyond them, so that it has an
+# unfished stock. The same ratio below them stands for recruitment that never falls.
+_FAR = 1e3
+_GRID, _ROUNDS = 25, 9
+
+
+class CurveFits(NamedTuple):
+    """Each array has a first axis of sets.
+
+    Attributes:
+        curve: Its parameters are `[set, 1]`, so it can be called on `[set, any]` spawning output.
+        residuals: `[set, pair]` log recruits less the log of the curve.
+        is_unbent: The data show no levelling off, so they do not say how large the stock can grow.
+    """
+
+    curve: Curve
+    residuals: np.ndarray
+    is_unbent: np.ndarray
+
+    @property
+    def sd(self) -> np.ndarray:
+        """Of the residuals, by maximum likelihood."""
+        return np.sqrt(np.mean(self.residuals**2, axis=1))
+
+
+def fit_curves(
+    name: str, ssb: Any, recruits: Any, break_ssb: float | None = None, *, is_local: bool = False
+) -> CurveFits:
+    """From `[set, pair]` spawning outputs and the recruits that they produced.
+
+    Args:
+        break_ssb: Fixes the bend of a segmented curve. Otherwise it lies within the data.
+        is_local: That bend is the first minimum downhill from the median SSB, and not the lowest.
+    """
+    position_of("curve", name, list(CURVES))
+    ssb, recruits = np.broadcast_arrays(
+        checked("SSB", np.atleast_2d(ssb), above=0), checked("recruits", recruits, above=0)
+    )
+    if ssb.shape[1] < LEAST_PAIRS:
+        raise InputError(f"a curve needs {LEAST_PAIRS} or more years, but has {ssb.shape[1]}")
+    if break_ssb is not None and name != "segmented":
+        raise InputError("only a segmented curve has a break to fix")
+    logs, most = np.log(recruits), ssb.max(axis=1, keepdims=True)
+
+    def level(shape: np.ndarray) -> Any:
+        return np.exp(np.mean(logs - np.log(shape), axis=1, keepdims=True))
+
+    curve: Curve
+    if name == "segmented":
+        bend: Any = _best_break(np.log(ssb), logs, is_local) if break_ssb is None else 0 * most
+        if break_ssb is not None:
+            bend += checked_number("the break of the curve", break_ssb, above=0)
+        slope = level(np.minimum(ssb, bend))
+        curve, is_unbent = Segmented(slope, slope * bend), bend >= most * (1 - 1e-9)
+    elif name == "ricker":
+        centred = ssb - ssb.mean(axis=1, keepdims=True)
+        spread = np.maximum(np.sum(centred**2, axis=1, keepdims=True), 1e-300)
+        beta = -np.sum(centred * (logs - np.log(ssb)), axis=1, keepdims=True) / spread
+        is_unbent, beta = beta * most * _FAR <= 1, np.maximum(beta, 1 / (_FAR * most))
+        curve = Ricker(level(ssb * np.exp(-beta * ssb)), beta)
+    elif name == "beverton-holt":
+        beta = _best_crowding(ssb, logs)
+        curve = BevertonHolt(level(ssb / (1 + beta * ssb)), beta)
+        is_unbent = beta * most * _FAR < 1.01
+    else:
+        curve, is_unbent = Constant(level(np.ones_like(ssb))), most < 0
+    return CurveFits(curve, logs - np.log(curve(ssb)), is_unbent[:, 0])
+
+
+def _best_break(log_ssb: np.ndarray, logs: np.ndarray, is_local: bool) -> np.ndarray:
+    """Exactly: between each two neighbouring points the best break has a closed form."""
+    order = np.argsort(log_ssb, axis=1)
+    x, y = (np.take_along_axis(own, order, axis=1) for own in (log_ssb, logs))
+    below, count = np.arange(1, x.shape[1]), x.shape[1]
+    lower = np.cumsum(y - x, axis=1)[:, :-1]
+    upper = y.sum(axis=1, keepdims=True) - np.cumsum(y, axis=1)[:, :-1]
+    free = upper / (count - below) - lower / below
+    bends = np.clip(free, x[:, :-1], x[:, 1:])
+    if is_local:
+        rows, places = np.arange(len(x)), np.full(len(x), count // 2 - 1)
+        pulls = np.sign(free - bends).astype(int)
+        way = pulls[rows, places]
+        for _ in range(count):
+            places = np.clip(places + way * (pulls[rows, places] == way), 0, count - 2)
+        return np.exp(bends[rows, places, None])
+    misfits = np.var(y[:, None] - np.minimum(x[:, None], bends[..., None]), axis=2)
+    return np.exp(np.take_along_axis(bends, misfits.argmin(axis=1)[:, None], axis=1))
+
+
+def _best_crowding(ssb: np.ndarray, logs: np.ndarray) -> Any:
+    """The beta of a Beverton-Holt curve, on ever finer grids of its log."""
+    low, high = -np.log(_FAR * ssb.max(axis=1)), np.log(_FAR / ssb.min(axis=1))
+    rows = np.arange(len(ssb))
+    for _ in range(_ROUNDS):
+        grid = np.linspace(low, high, _GRID, axis=1)
+        gaps = (logs - np.log(ssb))[:, None] + np.log1p(np.exp(grid)[..., None] * ssb[:, None])
+        best = np.var(gaps, axis=2).argmin(axis=1)
+        low, high = (grid[rows, np.clip(best + step, 0, _GRID - 1)] for step in (-1, 1))
+    return np.exp((low + high) / 2)[:, None]

@@ -1,0 +1,169 @@
+"""A real stock with its recorded data, and with any operating model fitted to them."""
+
+from dataclasses import dataclass, field, replace
+from operator import itemgetter
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from operating_models.assessed.stated_future import StatedFuture
+from operating_models.checks import InputError
+from operating_models.dynamics.interface import OperatingModel
+from operating_models.dynamics.recruitment import RecruitmentVariation
+from operating_models.history import History, simulate
+from operating_models.labels import Axes, by_labels
+from operating_models.observation.observations import AgeComposition, Index, Observations
+from operating_models.stock import Stock
+
+
+@dataclass(frozen=True)
+class SamplingErrors:
+    """What an assessment found of the errors that the data do not state, by fleet or survey.
+
+    Attributes:
+        catch_sd: Log-scale, and so is `index_sd`.
+        ages_variance: Of the age compositions that were fitted as multivariate logistic.
+        ages_dispersion: Of the Dirichlet-multinomial ones, which lowers their sample sizes.
+        catchability: Of the indices that were fitted as absolute abundance.
+        ages_sd: By age, of the fleets whose catches at age were fitted as lognormal.
+        extra_sd: Of indices that state their own. The variances add.
+        powers: Of abundance, to which indices are proportional where that is not 1.
+        catchability_by_year: Multipliers in each of the stock's years.
+        catchability_walk: The sd of the steps by which its log goes on after those years.
+        index_correlations: By survey, each of its indices' row of their correlation matrix.
+        ages_correlations: The matrix of those errors that are correlated among ages.
+        catch_multipliers: By year, the true catch at each age over that recorded.
+    """
+
+    catch_sd: float = 0.0
+    index_sd: dict[str, float] = field(default_factory=dict)
+    ages_variance: dict[str, float] = field(default_factory=dict)
+    ages_dispersion: dict[str, float] = field(default_factory=dict)
+    catchability: dict[str, float] = field(default_factory=dict)
+    ages_sd: dict[str, list[float]] = field(default_factory=dict)
+    extra_sd: dict[str, float] = field(default_factory=dict)
+    powers: dict[str, float] = field(default_factory=dict)
+    catchability_by_year: dict[str, list[float]] = field(default_factory=dict)
+    catchability_walk: dict[str, float] = field(default_factory=dict)
+    index_correlations: dict[str, dict[str, list[float]]] = field(default_factory=dict)
+    ages_correlations: dict[str, list[list[float]]] = field(default_factory=dict)
+    catch_multipliers: dict[str, list[float]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Conditioned:
+    """An operating model, with the history that an assessment estimated for it.
+
+    Attributes:
+        fishing_mortality: `[year, fleet]`.
+        recruitment_multipliers: `[year]`, on the model's stock-recruit curve.
+        recruitment_sd: Of the log deviations, as that assessment assumed or estimated it.
+        bias_correction: The curve is the mean of recruitment. Otherwise it is the median.
+        autocorrelation: Of successive log deviations.
+        averaged_selectivity: The future has the mean F at age of the last three years.
+        unreliable_years: How many of the last recruitments give way to the curve's in a projection.
+        survival_sd: Of the log errors in survival to each age but the first, if it has any.
+        errors: None if no assessment by jaxmse estimated them.
+        cautions: The assessment's, which reports repeat. `alarms` are reasons not to trust it.
+        reference: The name of the point by which the assessment judged status.
+        has_level: The data set the stock's size when it is unfished, and so at any target.
+    """
+
+    model: OperatingModel
+    fishing_mortality: np.ndarray
+    recruitment_multipliers: np.ndarray
+    recruitment_sd: float
+    bias_correction: bool = True
+    autocorrelation: float = 0.0
+    averaged_selectivity: bool = False
+    unreliable_years: int = 0
+    errors: SamplingErrors | None = None
+    cautions: tuple[str, ...] = ()
+    alarms: tuple[str, ...] = ()
+    survival_sd: tuple[float, ...] = ()
+    reference: str | None = None
+    has_level: bool = True
+    future: StatedFuture = field(default_factory=StatedFuture)
+
+    @property
+    def variation(self) -> RecruitmentVariation:
+        """Of future recruitment."""
+        return RecruitmentVariation(self.recruitment_sd, self.autocorrelation, self.bias_correction)
+
+
+@dataclass(frozen=True)
+class StockData:
+    """A stock as read from files.
+
+    Attributes:
+        catch: Recorded catches, with a row for each year and a column for each fleet.
+        indices: Recorded indices, of the surveys that have any.
+        notes: Source and caveats, which reports repeat.
+        files: Every file that was read, the main one first.
+        catch_sd: `[year, fleet]` log-scale standard deviations of the catches, if known.
+        assessment: Settings for fitting it, with the keys of `[assessment]` in `stock.toml`.
+        conditioned: The result of an assessment, if the files hold one.
+        warnings: What the files hold that is left out or changed.
+        format: The kind of files.
+        tables: Those of `further_tables` that it has, such as tags, by name.
+        measures: By survey, what its index measures where that is not abundance, such as "mean-f".
+        unsupported: Settings in the files that a catch-at-age fit cannot follow, so refuses.
+    """
+
+    stock: Stock
+    catch: pd.DataFrame
+    indices: tuple[Index, ...]
+    notes: str
+    files: tuple[Path, ...]
+    compositions: tuple[AgeComposition, ...] = ()
+    catch_sd: np.ndarray | None = None
+    assessment: dict[str, Any] = field(default_factory=dict)
+    conditioned: Conditioned | None = None
+    warnings: tuple[str, ...] = ()
+    format: str = "stock folder"
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    measures: dict[str, str] = field(default_factory=dict)
+    unsupported: tuple[str, ...] = ()
+
+    @property
+    def observations(self) -> Observations:
+        """The recorded data, ready to fit."""
+        axes: Axes = {"year": self.stock.years, "fleet": self.stock.fleet_names}
+        catch = by_labels("catch", self.catch, axes)
+        return Observations(catch, self.indices, self.compositions, catch_sd=self.catch_sd)
+
+    def until(self, last_year: int) -> "StockData":
+        """Without any later year, and without its operating model."""
+        stock = self.stock.between(self.stock.years[: self.stock.year_position(last_year) + 1])
+
+        def cut(every: tuple[Any, ...]) -> tuple[Any, ...]:
+            return tuple(
+                jax.tree.map(itemgetter(slice(last_year + 1 - own.first_year)), own)
+                for own in every
+                if own.first_year <= last_year
+            )
+
+        return replace(
+            self,
+            stock=stock,
+            catch=self.catch.loc[:last_year],
+            indices=cut(self.indices),
+            compositions=cut(self.compositions),
+            catch_sd=None if self.catch_sd is None else self.catch_sd[: len(stock.years)],
+            conditioned=None,
+        )
+
+    def history(self) -> History:
+        """The conditioned model, run with its own F and recruitment."""
+        if (known := self.conditioned) is None:
+            raise InputError(f"{self.stock.name} has no operating model: fit it first")
+        return simulate(
+            self.stock,
+            known.model,
+            fishing_mortality=known.fishing_mortality,
+            recruitment_multipliers=known.recruitment_multipliers,
+            future_recruitment=known.variation,
+        )

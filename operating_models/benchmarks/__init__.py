@@ -1,0 +1,1 @@
+"""Equilibrium reference points, such as MSY and F at an SPR, and a stock's growth rate."""

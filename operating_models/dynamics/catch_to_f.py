@@ -1,0 +1,73 @@
+"""From catches to the F that takes them, when fleets fish at the same time."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Scalar
+
+from operating_models.dynamics.interface import Removals
+from operating_models.engine.roots import solve_small
+
+_TOLERANCE = 1e-12  # on log catch
+_MAX_ITERATIONS = 100
+_TINY_F = 1e-12
+
+
+def solve_fishing(
+    catch_at: Callable[[Array], Array], removals: Removals
+) -> tuple[Float[Array, " fleet"], Bool[Array, " fleet"]]:
+    """Each fleet's F in one year, and whether that fleet falls short of its catch.
+
+    `catch_at` gives all the catches for a vector of F. Fleets compete for the same fish, so they
+    are solved together, by Newton's method on log catch against log F. It starts from the F that
+    would do if the stock were not depleted during the year, which is always too low. A fleet that
+    cannot take its catch stays at the largest F, and the others are solved around it.
+    """
+    cap = jnp.log(removals.max_fishing_mortality)
+    given = jnp.where(removals.is_catch, 0.0, removals.target)
+    wanted = removals.is_catch & (removals.target > 0)
+    catch_rate = jax.lax.stop_gradient(catch_at(jnp.full_like(given, _TINY_F))) / _TINY_F
+    # Below this floor the stock is extinct for this fleet, and logs of its catch would underflow.
+    solvable = wanted & (catch_rate > 1e-100 * removals.target)
+    log_target = jnp.log(jnp.where(solvable, removals.target, 1.0))
+
+    def fishing(log_f: Array) -> Array:
+        return jnp.where(wanted, jnp.exp(log_f), given)
+
+    def misfit(log_f: Array) -> Array:
+        return jnp.log(jnp.where(solvable, catch_at(fishing(log_f)), 1.0)) - log_target
+
+    def improve(carry: tuple[Array, Array, Scalar, Scalar]) -> tuple[Array, Array, Scalar, Scalar]:
+        log_f, _, _, iteration = carry
+        residual, linear = jax.linearize(misfit, log_f)
+        free = solvable & ((log_f < cap) | (residual > _TOLERANCE))
+        residual = jnp.where(free, residual, 0.0)
+        step = solve_small(_jacobian(linear, free), residual)
+        log_f = jnp.minimum(log_f - jnp.clip(step, -2.0, 2.0), cap)
+        return jax.lax.stop_gradient((log_f, free, jnp.max(jnp.abs(residual)), iteration + 1))
+
+    start = jnp.where(solvable, log_target - jnp.log(jnp.where(solvable, catch_rate, 1.0)), cap)
+    root, free, _, _ = jax.lax.while_loop(
+        lambda carry: (carry[2] > _TOLERANCE) & (carry[3] < _MAX_ITERATIONS),
+        improve,
+        (jax.lax.stop_gradient(jnp.minimum(start, cap)), solvable, jnp.ones(()), jnp.zeros(())),
+    )
+
+    def equations(log_f: Array) -> Array:
+        return jnp.where(free, misfit(log_f), log_f - cap)
+
+    def tangent(linear: Callable[[Array], Array], change: Array) -> Array:
+        return solve_small(_jacobian(linear, jnp.ones_like(free)), change)
+
+    log_f = jax.lax.custom_root(equations, root, lambda _, found: found, tangent)
+    met = solvable & (jax.lax.stop_gradient(misfit(root)) > -1e-9)
+    return fishing(log_f), wanted & ~met
+
+
+def _jacobian(linear: Callable[[Array], Array], free: Array) -> Array:
+    """The matrix of a linear map, with identity rows and columns outside `free`."""
+    identity = jnp.eye(free.size)
+    return jnp.where(
+        free[:, None] & free[None, :], jax.vmap(linear, out_axes=1)(identity), identity
+    )

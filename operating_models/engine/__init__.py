@@ -1,0 +1,1 @@
+"""The JAX machinery: compiling, batching, roots and random draws. It knows nothing of fish."""

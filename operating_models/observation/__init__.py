@@ -1,0 +1,1 @@
+"""What is seen of a stock: the kinds of data, what each measures, and how each is sampled."""

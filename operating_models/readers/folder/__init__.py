@@ -1,0 +1,1 @@
+"""jaxmse's own stock folders: a `stock.toml` and its tables."""

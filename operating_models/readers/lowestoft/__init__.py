@@ -1,0 +1,1 @@
+"""Lowestoft (ICES) files, and SAM's folders of them."""

@@ -1,0 +1,287 @@
+"""Which file of a Lowestoft (ICES) folder holds what.
+
+An index file lists them, or they have SAM's names. Otherwise each is known by the type code on its
+second line. The keys are SAM's names.
+"""
+
+import re
+from pathlib import Path, PureWindowsPath
+
+from operating_models.checks import InputError
+from operating_models.readers.files.text import decoded, files_in, read_bytes, read_text
+from operating_models.readers.files.tokens import words
+
+_CODES = {2: "cn", 3: "cw", 4: "sw", 5: "nm", 6: "mo", 7: "pf", 8: "pm"}
+_IN_ORDER = tuple(_CODES.values())  # as an index file lists them, after the catch in tonnes
+_CODES |= {22: "dn", 23: "dw", 25: "total cn", 26: "total cw"}
+_HOLDS = {
+    "cn": "catch numbers",
+    "cw": "catch weights",
+    "sw": "stock weights",
+    "nm": "natural mortality",
+    "mo": "maturity",
+    "pf": "the share of F before spawning",
+    "pm": "the share of M before spawning",
+}
+_NEEDED = _IN_ORDER[:5]
+_USUAL_NAMES = {"canum": "cn", "weca": "cw", "west": "sw", "natmor": "nm", "matprop": "mo"}
+_USUAL_NAMES |= {"fprop": "pf", "mprop": "pm"}
+_TUNING = re.compile(r"(^|[_-])(survey|fleet|tun|tuning)\.(dat|txt)$", re.IGNORECASE)
+
+
+def is_catch_file(path: Path) -> bool:
+    """Whether it has SAM's name for catch numbers, with any prefix. Windows may add `.txt`."""
+    return bool(re.search(r"(^|[_-])cn\.dat(\.txt)?$", path.name, re.I))
+
+
+def is_known_by_code(path: Path) -> bool:
+    """Whether it lacks that name, but has the type code and the layout of catch numbers."""
+    return not is_catch_file(path) and _key(path) in ("cn", "total cn") and _is_table(path)
+
+
+def likeliest_catch(paths: list[Path]) -> list[Path]:
+    """Of files with those codes: any with the usual name, and the total before the landings."""
+    paths = [path for path in paths if _key(path) == "total cn"] or paths
+    return [path for path in paths if _named(path) == "cn"] or paths
+
+
+def is_index(opening: str) -> bool:
+    """Whether a file has a title, a small code, and then only the names of files."""
+    lines = [line.strip() for line in opening.splitlines()[1:] if line.strip(" \t*\x1a")]
+    named = all(re.search(r"[^\d\s]\S*\.[A-Za-z]\w*$", line) for line in lines[1:6])
+    return len(lines) > 4 and bool(re.fullmatch(r"\d", lines[0])) and named
+
+
+def files_of(path: Path, warnings: list[str]) -> dict[str, Path]:
+    """From an index file, or from the file of catch numbers."""
+    if is_catch_file(path):
+        files = _by_name(path)
+    elif is_known_by_code(path):
+        files = _by_code(path, warnings)
+    else:
+        files = _by_index(path, warnings)
+    files = _with_one_catch(files, warnings)
+    if lacking := [key for key in _NEEDED if key not in files]:
+        key = lacking[0]
+        code = _IN_ORDER.index(key) + 2
+        raise InputError(
+            f"{path}: the stock has no file of {_HOLDS[key]}: none that an index file lists has "
+            f"the type code {code} on its second line, and there is no {key}.dat"
+        )
+    return files
+
+
+def tuning_files_of(path: Path, files: dict[str, Path], warnings: list[str]) -> list[Path]:
+    """The one that is named, or else the only one in the folder that is not another stock's."""
+    if "survey" in files:
+        return [files["survey"]]
+    beside = files_in(path.parent)
+    others = [_by_name(file).get("survey") for file in beside if is_catch_file(file)]
+    found = [file for file in beside if file not in others and _key(file) == "survey"]
+    if not found:  # one that is empty has no code to be known by
+        found = [file for file in beside if file not in others and _TUNING.search(file.name)]
+    if len(found) > 1:
+        raise InputError(
+            f"{path}: both {found[0].name} and {found[1].name} hold tuning fleets. Name one on the "
+            "last line of an index file, or move the other away"
+        )
+    warnings.append(
+        f"Indices are from {found[0].name}, the only file of tuning fleets beside it."
+        if found
+        else "No file of tuning fleets was found beside it."
+    )
+    return found
+
+
+def prefix_of(catch_file: Path) -> str:
+    """What comes before SAM's own name in each of a stock's files, in lower case."""
+    return catch_file.name.lower().rpartition("cn.dat")[0]
+
+
+def file_named(folder: Path, *names: str) -> Path | None:
+    """The file with the first of these names that any has. DOS made no distinction of case."""
+    files = files_in(folder)
+    for name in names:
+        found = [file for file in files if file.name.lower() == name.lower()]
+        if len(found) > 1:
+            raise InputError(f"{folder}: holds {found[0].name} and {found[1].name}; move one away")
+        if found:
+            return found[0]
+    return None
+
+
+def _by_name(path: Path) -> dict[str, Path]:
+    prefix = prefix_of(path)
+    for file in files_in(path.parent):
+        if re.fullmatch(rf"{re.escape(prefix)}cn(_sum|_\d{{5}})+\.dat", file.name.lower()):
+            raise InputError(
+                f"{file}: holds the catch of a further fleet, and only one can be read. Add all "
+                f"the catches together in {path.name}, and move this file away"
+            )
+    found = {
+        key: file_named(path.parent, f"{prefix}{key}.dat", f"{prefix}{key}.dat.txt")
+        for key in (*_IN_ORDER[1:], "lf", "survey")
+    }
+    return {"cn": path} | {key: file for key, file in found.items() if file}
+
+
+def _by_code(path: Path, warnings: list[str]) -> dict[str, Path]:
+    files = {str(_key(path)): path}
+    for key in (key for key in _CODES.values() if key not in files):
+        if found := _coded(path, key, [path]):
+            files[key] = found
+    for file in files_in(path.parent):  # one that is empty has no code to be known by
+        if (named_key := _named(file)) and named_key not in files and not any(_opening(file)):
+            files[named_key] = file
+    named = ", ".join(file.name for file in files.values())
+    warnings.append(f"There is no index file, so these are known by their type codes: {named}.")
+    return files
+
+
+def _coded(path: Path, key: str, taken: list[Path], is_needed: bool = True) -> Path | None:
+    """The one table beside `path` with this key's code."""
+    others = (file for file in files_in(path.parent) if file not in taken)
+    found = [file for file in others if _key(file) == key and _is_table(file)]
+    found = [file for file in found if _named(file) == key] or found
+    if len(found) > 1 and is_needed:
+        raise InputError(
+            f"{path}: both {found[0].name} and {found[1].name} beside it have the same type code. "
+            "List the stock's own files in an index file"
+        )
+    return found[0] if len(found) == 1 else None
+
+
+def _by_index(path: Path, warnings: list[str]) -> dict[str, Path]:
+    listed, absent = list[Path | None](), dict[str, int]()
+    names: dict[Path | None, str] = {}
+    for number, line in list(enumerate(read_text(path).split("\n"), start=1))[2:]:
+        if name := PureWindowsPath(line.strip(" \t*\"'")).name:
+            inside = path.parent.joinpath(*PureWindowsPath(line.strip()).parts[-2:])
+            file = file_named(path.parent, name) or (inside if _is_below(inside, path) else None)
+            if file is None:
+                absent[name] = number
+            names[file] = name
+            if file is None or file not in listed:
+                listed.append(file)
+    if absent:
+        warnings.append(f"{path.name} lists files that are not beside it: {', '.join(absent)}.")
+    present = [file for file in listed if file is not None]
+    files = _assigned(path, listed, warnings)
+    # The total catch takes the place of the landings, so neither is looked for beside the other.
+    for key in (key for key in _IN_ORDER if not {key, f"total {key}"} & files.keys()):
+        if key in _NEEDED and absent:  # it may be one of those, and no other should stand in
+            name, number = next(iter(absent.items()))
+            raise InputError(
+                f"{path}, line {number}: names {name}, which is not beside it, and does not list "
+                f"any other file of {_HOLDS[key]}"
+            )
+        if found := _coded(path, key, present, is_needed=key in _NEEDED):
+            files[key] = found
+            warnings.append(
+                f"{path.name} lists no file of {_HOLDS[key]}, so {found.name} is used, which has "
+                "that type code."
+            )
+    if blank := [file for file in present if not any(_opening(file))]:
+        _check_not_lost(path, files, f"{blank[0].name}, which is empty")
+    if absent:
+        _check_not_lost(path, files, f"{next(iter(absent))}, which is not beside it")
+    if unused := [names[file] for file in present if file not in files.values()]:
+        warnings.append(
+            f"These files are not used: {', '.join(unused)}. The catch is the sum of the "
+            "numbers at age."
+        )
+    named = _by_name(files["cn"]) if "cn" in files and is_catch_file(files["cn"]) else {}
+    return {key: named[key] for key in ("lf", "survey") if key in named} | files
+
+
+def _check_not_lost(index: Path, files: dict[str, Path], listed: str) -> None:
+    """Refuse a listed file that cannot be read, if the stock lacks something that it may hold."""
+    lacking = [_HOLDS[key] for key in _IN_ORDER if not {key, f"total {key}"} & files.keys()]
+    if "survey" not in files and "survey" not in map(_key, files_in(index.parent)):
+        lacking.append("tuning fleets")
+    if lacking:
+        raise InputError(
+            f"{index}: names {listed}, and there is no other file of {lacking[0]}. Restore it, or "
+            "delete its line"
+        )
+
+
+def _is_below(file: Path, index: Path) -> bool:
+    return file.is_file() and file.resolve().is_relative_to(index.parent.resolve())
+
+
+def _assigned(path: Path, listed: list[Path | None], warnings: list[str]) -> dict[str, Path]:
+    """By type code. Files that share one are known by their names, or else by their order."""
+    keys = {file: _key(file) for file in listed if file is not None}
+    sharing = [file for file, key in keys.items() if key and list(keys.values()).count(key) > 1]
+    files = {key: file for file, key in keys.items() if key and file not in sharing}
+    # The catch in tonnes comes first if it is there. The files that are in no doubt show which.
+    shifts = {listed.index(files[key]) - _IN_ORDER.index(key) for key in _IN_ORDER if key in files}
+    shift = shifts.pop() if len(shifts) == 1 else None
+    for file in sharing:
+        place = -1 if shift is None else listed.index(file) - shift
+        key = _named(file) or (_IN_ORDER[place] if 0 <= place < len(_IN_ORDER) else None)
+        if key is None and shift is not None and keys[file] != "survey":
+            continue  # the catch in tonnes, or one of the outputs that follow the usual files
+        if key is None or key in files:
+            other = next(own for own in sharing if own != file and keys[own] == keys[file])
+            raise InputError(
+                f"{path}: {file.name} and {other.name} have the same type code, and neither their "
+                "names nor their order tell them apart. Correct the code on line 2 of one of them"
+            )
+        files[key] = file
+        warnings.append(
+            f"{file.name} shares its type code with another file. It is taken as {_HOLDS[key]}, "
+            f"from its {'name' if _named(file) else 'place in ' + path.name}."
+        )
+    return files
+
+
+def _with_one_catch(files: dict[str, Path], warnings: list[str]) -> dict[str, Path]:
+    if "total cn" in files:
+        warnings.append(
+            "The catch is the total of landings and discards, so yield and MSY include discards."
+        )
+        if "total cw" not in files:
+            warnings.append(
+                "No file has the weights of the total catch, so those of the landings stand in."
+            )
+        files = {key: file for key, file in files.items() if key not in ("dn", "dw")}
+        files |= {key: files.pop(f"total {key}") for key in ("cn", "cw") if f"total {key}" in files}
+    elif "total cw" in files:
+        warnings.append(
+            f"{files.pop('total cw').name} is not used, since no file has the total "
+            "catch's numbers."
+        )
+    return files
+
+
+def _opening(path: Path) -> list[list[str]]:
+    """The fields of lines 2 to 5. A file that cannot be read is none of the stock's."""
+    try:
+        return [words(line) for line in decoded(read_bytes(path, 2000)).splitlines()[1:5]]
+    except InputError:
+        return []
+
+
+def _key(path: Path) -> str | None:
+    fields = [*_opening(path), []][0][:2]
+    codes = [int(field) for field in fields if re.fullmatch(r"\d{1,4}", field, re.ASCII)]
+    if len(codes) == 1 and 100 < codes[0] < 1000:
+        return "survey"
+    return _CODES.get(codes[1]) if len(codes) == 2 else None
+
+
+def _is_table(path: Path) -> bool:
+    lines = _opening(path)
+    spans = [line[:2] for line in lines[1:3] if len(line) > 1]
+    is_whole = len(spans) == 2 and all(word.isdigit() for own in spans for word in own)
+    return (
+        is_whole and [*lines, []][3][:1] in (["1"], ["2"], ["3"], ["5"]) and path.suffix != ".csv"
+    )
+
+
+def _named(path: Path) -> str | None:
+    """The key that its name has, as SAM or the Lowestoft programs write it."""
+    last = re.split(r"[_\-. ]", path.stem.lower())[-1]
+    return last if last in _IN_ORDER else _USUAL_NAMES.get(last)
