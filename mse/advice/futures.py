@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mse.advice.by_year_class import ByYearClass
 from mse.advice.forecast import Forecast
 from mse.advice.one_fleet import OneFleet
 from operating_models import (
@@ -22,7 +21,7 @@ from operating_models.checks import checked, checked_count
 from operating_models.engine.compiling import compiled, compiled_for_lanes, numpy_for
 from operating_models.engine.randomness import seed_key
 
-_BLOCK, _YEAR_CLASS_BLOCK = 128, 32  # draws whose arrays fit in a CPU's nearest cache
+_BLOCK = 128  # draws whose arrays fit in a CPU's nearest cache
 
 
 class Futures(eqx.Module):
@@ -75,10 +74,7 @@ def _futures(forecast: Forecast, multipliers: Array, levels: Array, is_catch: bo
         return year.ssb, year.directed_yield, shortfall.any(axis=-1)
 
     if forecast.allocation is None and isinstance(forecast.model, InstantaneousModel):
-        fleet = OneFleet.of(forecast, levels, is_catch)
-        managed = fleet.run
-        if ByYearClass.suits(fleet):
-            managed, size = ByYearClass.of(fleet).run, _YEAR_CLASS_BLOCK
+        managed = OneFleet.of(forecast, levels, is_catch).run
     else:
         managed = jax.vmap(
             lambda state, row: kept(*forecast._run_managed(levels, is_catch, (state, row))[1:])
