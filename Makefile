@@ -6,7 +6,7 @@ PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile
 DATA ?= ../shared/data/public
 BENCHMARKS ?= "first_answer $(DATA)/asap3/mgwg_GOMcod $(DATA)/lowestoft/mgwg_GOMcod" \
     fits gradient laplace "state_space $(DATA)/sam/ns_cod" sra \
-    "projections $(DATA)/sedar52/run" loop "ices $(DATA)" posterior scaling
+    projections loop "ices $(DATA)" posterior scaling
 
 .PHONY: demo test test-slow lint validate bench
 

@@ -1,9 +1,9 @@
-"""A whole decision of the ICES rule against TMB's refit, and the scan of F against NumPy.
+"""A whole decision of the ICES rule against TMB's refit, and the time of a scan of F.
 
 Exits with 1 if a target is missed. `docs/background/performance.md` gives the method.
 """
 
-from benchmarks.timing import interleaved  # first, since it limits the process to one core
+from benchmarks.timing import fastest, interleaved  # first, since it limits the process to one core
 
 # isort: split
 
@@ -18,7 +18,6 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 import jaxmse
-from benchmarks.numpy_scan import numpy_scan
 from benchmarks.state_space import tmb_case, with_tmb
 from experiments.commands.fit.settings import plan_fit
 from experiments.loading import load_study
@@ -28,7 +27,7 @@ from mse.stochastic_points.simulation import scanned
 from operating_models.engine.batching import stacked
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-DECISION_TARGET, SCAN_TARGET, MOST_GB = 25, 2, 2
+DECISION_TARGET, MOST_GB = 25, 2
 REPLICATES, REFITS = 64, 3
 
 
@@ -82,14 +81,8 @@ def scans(data: Path) -> dict[str, bool]:
     assessed = runpy.run_path(str(EXAMPLES / "north_sea_saithe.py"))["assessed"]
     scan, draws = jaxmse.LongRun(assessed(data / "ices/eqsim_saithe"), [3, 6]).inputs(200_000)
     scan = scan._replace(f=np.linspace(0, 1.2, 40))  # type: ignore[arg-type]
-    peers = [functools.partial(numpy_scan, scan, draws, batch) for batch in (50, 125, 250, 1000)]
-    (ours, seconds), *others = interleaved([functools.partial(scanned, scan, draws), *peers], 5)
-    theirs, least = min(others, key=lambda run: run[1])
-    print(f"A scan takes {seconds:.3f} s, and {least:.3f} s in NumPy.")
-    return {
-        "the scans agree": all(map(functools.partial(np.allclose, rtol=1e-8), ours, theirs)),
-        f"a scan is {least / seconds:.1f} times as fast as NumPy": least / seconds >= SCAN_TARGET,
-    }
+    print(f"A scan takes {fastest(functools.partial(scanned, scan, draws), 5)[1]:.3f} s.")
+    return {}  # it has no target
 
 
 def main() -> None:

@@ -8,13 +8,13 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq, minimize_scalar
 
-from benchmarks.numpy_scan import numpy_scan
 from mse import LongRun, ResampledYears, f_at_risk, msy_range
 from mse.stochastic_points.simulation import scanned
 from mse.stochastic_points.summaries import capped_range
 from mse.unweighed import with_weights_filled
 from operating_models import Fleet, InputError
 from tests.support.assessed import F_AT_AGE, STOCK, assessed
+from tests.support.numpy_scan import numpy_scan
 
 SIZE = {"replicates": 64, "years": 100, "kept": 10}
 GRID = np.linspace(0, 1.5, 40)
