@@ -2,17 +2,19 @@
 
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from experiments.storage.arrays import Arrays
 from experiments.storage.results import load_results
 from operating_models import History, InputError, OperatingModel, Stock, StockData
 from operating_models.assessed.conditioned import Draws, history_of
 from operating_models.readers.files.text import check_size
+
+if TYPE_CHECKING:
+    from xarray import Dataset, DataTree
 
 _LARGEST_FILE = 500_000_000
 _SAME = 1e-6  # relative
@@ -28,29 +30,32 @@ class OtherFitError(InputError):
 
 
 def population_of(stock: Stock, draw: Draws) -> tuple[OperatingModel, History]:
-    """The model and history of one draw, with recruitment on the curve afterwards."""
+    """Return the model and history of one draw, with recruitment on the curve afterwards."""
     return draw[0], history_of(stock, draw, None)
 
 
-def draws_as_arrays(stock: Stock, draws: Draws, estimate: Draws) -> Arrays:
-    """The `estimate` lets `read_draws` tell whose they are."""
-    selectivity = getattr(draws[0], "selectivity", {})
-    own = _variables(estimate, list(selectivity))
-    variables = {
-        name: (("draw", *axes), values)
-        for name, (axes, values) in _variables(draws, list(selectivity)).items()
-    } | {_ESTIMATE + name: part for name, part in own.items()}
-    labels = {
-        "year": stock.years,
-        "age": stock.ages,
-        "fleet": stock.fleet_names,
-        "gear": selectivity,
+def draws_as_arrays(stock: Stock, draws: Draws, estimate: Draws) -> "DataTree":
+    """Return the draws as labelled arrays, with the `estimate` that shows which fit they are of."""
+    import xarray
+
+    gears = list(getattr(draws[0], "selectivity", {}))
+    drawn = {
+        name: (("draw", *axes), values) for name, (axes, values) in _variables(draws, gears).items()
     }
-    return Arrays(variables, {name: list(part) for name, part in labels.items() if part})
+    estimated = {_ESTIMATE + name: array for name, array in _variables(estimate, gears).items()}
+    axes = {"year": stock.years, "age": stock.ages, "fleet": stock.fleet_names, "gear": gears}
+    arrays = xarray.Dataset(
+        {name: (axes, np.asarray(values)) for name, (axes, values) in (drawn | estimated).items()},
+        {axis: list(labels) for axis, labels in axes.items() if labels},
+    )
+    for array in arrays.data_vars.values():
+        if array.ndim:
+            array.encoding.update(zlib=True, complevel=1)
+    return xarray.DataTree(arrays)
 
 
 def read_draws(path: Path, data: StockData) -> Draws:
-    """Those saved for this stock, in the form of its own operating model.
+    """Read the draws saved for this stock, in the form of its own operating model.
 
     Raises:
         InputError: If they are from another fit, or the stock's estimates have been edited since.
@@ -108,7 +113,7 @@ def read_draws(path: Path, data: StockData) -> Draws:
 
 
 def _variables(parts: Draws, gears: list[str]) -> dict[str, tuple[tuple[str, ...], Any]]:
-    """By name, the axes of one draw, and the values of one or of several."""
+    """Return, by name, the axes of one draw of each variable, and its values in one or several."""
     model: Any = parts[0]
     variables: dict[str, tuple[tuple[str, ...], Any]] = {
         **{name: ((), values) for name, values in model.parameters().items()},
@@ -124,30 +129,35 @@ def _variables(parts: Draws, gears: list[str]) -> dict[str, tuple[tuple[str, ...
     return variables
 
 
-def _saved_estimate(saved: Any, folder: Path, stock: Stock) -> dict[str, np.ndarray]:
-    """What the draws are about. A file that does not say has its fit's tables beside it."""
-    found = {
+def _saved_estimate(saved: "Dataset", folder: Path, stock: Stock) -> dict[str, np.ndarray]:
+    """Return the estimates that the draws are about, from their file or the fit's tables."""
+    estimate = {
         name.removeprefix(_ESTIMATE): saved[name].to_numpy()
-        for name in saved.data_vars
+        for name in map(str, saved.data_vars)
         if name.startswith(_ESTIMATE)
     }
-    if not found:
+    if not estimate:
         return _tabled_estimate(saved, folder, stock)
-    if (selectivity := found.pop("selectivity", None)) is not None:
+    if (selectivity := estimate.pop("selectivity", None)) is not None:
         names = [f"the selectivity of {gear!r}" for gear in saved.gear.to_numpy().tolist()]
-        found |= dict(zip(names, selectivity, strict=True))
-    return found
+        estimate |= dict(zip(names, selectivity, strict=True))
+    return estimate
 
 
-def _tabled_estimate(saved: Any, folder: Path, stock: Stock) -> dict[str, np.ndarray]:
+def _tabled_estimate(saved: "Dataset", folder: Path, stock: Stock) -> dict[str, np.ndarray]:
+    """Read the estimates from the fit's tables, for a file of draws that does not hold them."""
     try:
         results = load_results(folder)
-        found = {name: results.fits[name].to_numpy()[0] for name in saved if name in results.fits}
-        found["fishing_mortality"] = results.catch.f.to_numpy().reshape(len(stock.years), -1)
+        estimate = {
+            name: results.fits[name].to_numpy()[0]
+            for name in map(str, saved)
+            if name in results.fits
+        }
+        estimate["fishing_mortality"] = results.catch.f.to_numpy().reshape(len(stock.years), -1)
         for gear, rows in results.selectivity[results.selectivity.estimated].groupby("gear"):
             blocks = rows.selectivity.to_numpy().reshape(-1, len(stock.groups), len(stock.ages))
             by_year = np.searchsorted(rows.from_year.unique(), stock.years, "right") - 1
-            found[f"the selectivity of {gear!r}"] = blocks[by_year]
+            estimate[f"the selectivity of {gear!r}"] = blocks[by_year]
     except (InputError, AttributeError, ValueError):
         warnings.warn(
             f"{folder / 'draws.nc'}: does not say which fit it is from, and that fit's tables are "
@@ -155,24 +165,27 @@ def _tabled_estimate(saved: Any, folder: Path, stock: Stock) -> dict[str, np.nda
             stacklevel=2,
         )
         return {}
-    return found
+    return estimate
 
 
 def _differences(saved: dict[str, np.ndarray], data: StockData) -> list[str]:
+    """Return a phrase for each `saved` estimate that differs from the stock's current one."""
     known, stock = data.conditioned, data.stock
     assert known is not None
     estimate = known.model, known.fishing_mortality, known.recruitment_multipliers
-    own = {name: values for name, (_, values) in _variables(estimate, []).items()}
-    own["M"] = known.model.applied_to(stock).adult_mortality
+    current = {name: values for name, (_, values) in _variables(estimate, []).items()}
+    current["M"] = known.model.applied_to(stock).adult_mortality
     for name in stock.fleet_names + stock.survey_names:
-        own[f"the selectivity of {name!r}"] = known.model.applied_to(stock).gear(name).selectivity
+        current[f"the selectivity of {name!r}"] = (
+            known.model.applied_to(stock).gear(name).selectivity
+        )
     sentences = []
     for name, old in saved.items():
         # A parameter that the stock's model lacks, or a survey that it has lost, replaces nothing.
-        if name not in own and name not in _BY_AGE:
+        if name not in current and name not in _BY_AGE:
             continue
-        new = own.get(name)
+        new = current.get(name)
         if np.shape(new) != np.shape(old) or not np.allclose(new, old, _SAME, 1e-12):  # type: ignore[arg-type]
-            values = f" is {float(own[name]):.6g}, not {float(old):.6g}" if not old.ndim else ""
+            values = f" is {float(current[name]):.6g}, not {float(old):.6g}" if not old.ndim else ""
             sentences.append(name + (values or " differs"))
     return sentences

@@ -1,61 +1,26 @@
-"""Labelled arrays as NetCDF files."""
+"""Labelled arrays as NetCDF files. xarray is slow to load, so is imported only when needed."""
 
-import io
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, TYPE_CHECKING
 
-import numpy as np
-
-
-@dataclass(frozen=True)
-class Arrays:
-    """Arrays that can be saved without xarray, which takes a second to load.
-
-    Attributes:
-        variables: By name, the names of its axes and its numbers.
-        labels: Of some of those axes.
-    """
-
-    variables: dict[str, tuple[tuple[str, ...], Any]]
-    labels: dict[str, list[Any]]
-
-    def whole(self) -> Any:
-        """As an `xarray.DataTree`."""
-        import xarray
-
-        return xarray.DataTree(xarray.Dataset(self.variables, self.labels))
+if TYPE_CHECKING:
+    from xarray import DataTree
 
 
-def write_arrays(arrays: Any, path: Path) -> None:
-    """Save `Arrays`, or an `xarray.DataTree`.
+def netcdf_bytes(arrays: "DataTree") -> bytes:
+    """Return the contents of a NetCDF file that holds the `arrays`.
 
-    The file is made in memory, since HDF5 crashes the process if a write to disk fails. It calls
+    The file is made in memory, since HDF5 crashes the process if a write to disk fails. HDF5 calls
     back into Python as it goes, so is kept from the main thread, where Ctrl-C would do the same.
     """
     with ThreadPoolExecutor(1) as thread:
-        path.write_bytes(thread.submit(_netcdf_of, arrays).result())
+        return bytes(thread.submit(lambda: arrays.to_netcdf(engine="h5netcdf")).result())
 
 
-def _netcdf_of(arrays: Any) -> bytes:
-    """The contents of the file of `Arrays`, or of an `xarray.DataTree`."""
-    if not isinstance(arrays, Arrays):
-        return bytes(arrays.to_netcdf(engine="h5netcdf"))
-    import h5netcdf
-    import h5py
+def read_netcdf(file: Path | IO[bytes]) -> "DataTree":
+    """Read all the arrays of a NetCDF file into memory, and close it."""
+    import xarray
 
-    every = {axis: ((axis,), own) for axis, own in arrays.labels.items()} | arrays.variables
-    with h5netcdf.File(contents := io.BytesIO(), "w") as file:
-        file.dimensions = {
-            axis: size
-            for axes, values in every.values()
-            for axis, size in zip(axes, np.shape(values), strict=True)
-        }
-        for name, (axes, values) in every.items():
-            if (data := np.asarray(values)).dtype.kind == "U":
-                file.create_variable(name, axes, h5py.string_dtype(), data.astype(object))
-            else:
-                packing = {"compression": "gzip", "compression_opts": 1} if axes else {}
-                file.create_variable(name, axes, data=data, **packing)
-    return contents.getvalue()
+    with xarray.open_datatree(file, engine="h5netcdf") as arrays:
+        return arrays.load()

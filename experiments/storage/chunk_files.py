@@ -14,6 +14,8 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
+from experiments.storage.arrays import netcdf_bytes, read_netcdf
+
 _PACKAGES = ("operating_models", "estimators", "mse", "experiments")
 _OUTLINE, _INPUTS = "outline.json", "inputs.json"
 
@@ -43,7 +45,7 @@ def pack(output: Any, file: IO[bytes]) -> None:
             if isinstance(value, pd.DataFrame):
                 return ["table", member(value.to_parquet)]
             if hasattr(value, "to_netcdf"):
-                return ["tree", member(lambda to: to.write(value.to_netcdf(engine="h5netcdf")))]
+                return ["tree", member(lambda to: to.write(netcdf_bytes(value)))]
             fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
             return ["record", kind.__module__, kind.__name__, outline(dict(fields))]
 
@@ -90,10 +92,7 @@ def unpack(path: Path) -> Any:
                 return np.load(contents, allow_pickle=False)[()]
             if kind == "table":
                 return pd.read_parquet(contents)
-            import xarray
-
-            with xarray.open_datatree(contents, engine="h5netcdf") as tree:
-                return tree.load()
+            return read_netcdf(contents)
 
         return filled(json.loads(archive.read(_OUTLINE)))
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from experiments.storage.arrays import Arrays, write_arrays
+from experiments.storage.arrays import netcdf_bytes, read_netcdf
 from experiments.storage.files import replacing, set_aside
 from operating_models import InputError
 from operating_models.readers.files.settings import check_version
@@ -100,7 +100,7 @@ def _listed_tables(folder: Path) -> list[str]:
 def _write_table(table: Any, file: str, path: Path) -> dict[str, str]:
     """Returns the kind of each column."""
     if file.endswith(_DRAWS):
-        write_arrays(table, path)
+        path.write_bytes(netcdf_bytes(table))
         return {}
     pieces = table.pieces() if isinstance(table, Streamed) else iter([table])
     first = next(pieces)
@@ -122,7 +122,7 @@ def _write_table(table: Any, file: str, path: Path) -> dict[str, str]:
 def in_memory(results: Results) -> Results:
     """With every table as a data frame or an `xarray.DataTree`."""
     tables = {
-        file: table.whole() if isinstance(table, Streamed | Arrays) else table
+        file: table.whole() if isinstance(table, Streamed) else table
         for file, table in results.tables.items()
     }
     return Results(results.manifest, tables)
@@ -200,10 +200,7 @@ def _kind(column: pd.Series) -> str:
 
 def _read_table(path: Path, columns: dict[str, str]) -> Any:
     if path.suffix == _DRAWS:
-        import xarray
-
-        with xarray.open_datatree(path, engine="h5netcdf") as draws:
-            return draws.load()
+        return read_netcdf(path)
     if path.suffix == ".parquet":
         return pd.read_parquet(path)[list(columns)]
     text = [name for name, kind in columns.items() if kind == "text"]

@@ -7,7 +7,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-import tomli_w
+import tomlkit
 from numpy.testing import assert_array_equal
 
 from operating_models import InputError, load_stock, stock_from_tables
@@ -119,7 +119,7 @@ def test_long_tables_a_workbook_and_frames_give_the_same_stock(folder):
 
     frames["trawl_ages"].melt("year", var_name="age", value_name="fish").to_csv(folder / "long.csv")
     settings["fleets"]["trawl"]["ages"] = "long.csv:fish"
-    (folder / "stock.toml").write_text(tomli_w.dumps(settings))
+    (folder / "stock.toml").write_text(tomlkit.dumps(settings))
     assert_same_stock(load_stock(folder), clean)
 
 

@@ -1,17 +1,19 @@
 """The two studies that a fit writes for its stock: a self-test, and a closed loop."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from experiments.commands.fit.settings import Plan
-from experiments.commands.fit.toml_text import comment, keys, table
 from experiments.stocks.conditioned import DRAWS
+from experiments.storage.toml_layout import dotted_table, toml_text
 from experiments.studies.idle_settings import effective
 from mse.advice.targets import PROXY
-from operating_models import ConditionedModel, IndexSampling
+from operating_models import AgeSampling, ConditionedModel, IndexSampling
 from operating_models.benchmarks.recent_fishery import RECENT_YEARS
 
 _INTERVAL, _REPLICATES = 3, 50
@@ -21,7 +23,7 @@ _FEWEST_VALUES = 5  # of an index that a rule may follow
 
 @dataclasses.dataclass(frozen=True)
 class StudyFiles:
-    """Writes the text of each.
+    """Writes the text of a fit's `study.toml` and `mse.toml`.
 
     Attributes:
         tables: The fit's results.
@@ -34,25 +36,29 @@ class StudyFiles:
     carried: dict[str, Any]
 
     def self_test(self) -> str:
-        """`study.toml`."""
+        """Return the text of `study.toml`, which simulates the fit's data and fits them again."""
         opening = (
             "Simulates this assessment's data from its own estimates, with each series' own years "
             "and errors, and fits them again. Each replicate has its own draw of the parameters."
         )
-        header = {"title": f"Self-test of the assessment of {self.conditioned.stock.name}"}
+        header = {
+            "format_version": 1,
+            "title": f"Self-test of the assessment of {self.conditioned.stock.name}",
+            "replicates": 100,
+            "stock": "./stock",
+        }
         return "".join(
             [
-                comment(opening),
-                keys({"format_version": 1} | header | {"replicates": 100, "stock": "./stock"}),
-                table(["truth"], self._truth()),
+                toml_text(header, opening),
+                _section(["truth"], self._truth()),
                 self._observation(into_future=False),
-                table(["estimator"], self._estimator()),
-                table(["projection"], {"years": 10}),
+                _section(["estimator"], self._estimator()),
+                _section(["projection"], {"years": 10}),
             ]
         )
 
     def closed_loop(self, years: int) -> str:
-        """`mse.toml`, which projects so many `years`."""
+        """Return the text of `mse.toml`, a closed loop that projects so many `years`."""
         opening = (
             "A management strategy evaluation of this stock. Run it with `jaxmse run mse.toml`. "
             "The procedures are a starting point: replace them with your own candidates, and raise "
@@ -73,13 +79,15 @@ class StudyFiles:
             refit += " Its bias_ramp is left out, since those years would not follow the data."
         return "".join(
             [
-                comment(opening),
-                keys(header),
-                table(["truth"], self._truth(), self._about_truth()),
+                toml_text(header, opening),
+                _section(["truth"], self._truth(), self._about_truth()),
                 self._observation(into_future=True),
-                table(["estimators", "refit"], estimator, refit),
-                table(["procedure"], {"interval": _INTERVAL}, "The years between catch limits."),
-                *(table(["procedures", name], *own) for name, own in self._procedures().items()),
+                _section(["estimators", "refit"], estimator, refit),
+                _section(["procedure"], {"interval": _INTERVAL}, "The years between catch limits."),
+                *(
+                    _section(["procedures", name], settings, note)
+                    for name, (settings, note) in self._procedures().items()
+                ),
                 self._performance(),
             ]
         )
@@ -88,6 +96,7 @@ class StudyFiles:
         return {"model": "conditioned"} | ({"draws": DRAWS} if DRAWS in self.tables else {})
 
     def _about_truth(self) -> str:
+        """Return the comment that describes the closed loop's operating model."""
         future, text = self.conditioned.recruitment, "The operating model is the fit. "
         if DRAWS in self.tables:
             text += "Each replicate has its own draw of the parameters and the history. "
@@ -102,7 +111,7 @@ class StudyFiles:
         )
 
     def _observation(self, into_future: bool) -> str:
-        """The series that the estimator fits."""
+        """Return the `[observation]` tables, with each series that the estimator fits."""
         monitoring, stock = self.conditioned.monitoring, self.conditioned.stock
         note = (
             "The stock's own monitoring. Past data are simulated too, in the years that had them."
@@ -111,7 +120,7 @@ class StudyFiles:
             note += (
                 " A series goes on `every` so many years with its last error, or has ended if 0."
             )
-        parts = [table(["observation"], {"catch_sd": _rounded(monitoring.catch_sd)}, note)]
+        sections = [_section(["observation"], {"catch_sd": _rounded(monitoring.catch_sd)}, note)]
         for index in self._indices():
             errors = {"sd": _errors(index, index.sd)} | (
                 {"known_sd": True} if index.known_sd else {}
@@ -119,7 +128,7 @@ class StudyFiles:
             settings = _calendar(index, into_future) | errors
             if index.catchability != 1:
                 settings["catchability"] = float(f"{index.catchability:.6g}")
-            parts.append(table(["observation", "indices", index.survey], settings))
+            sections.append(_section(["observation", "indices", index.survey], settings))
         for ages in monitoring.compositions:
             if self._unfitted().keys() & {"ages", f"ages.{ages.source}"}:
                 continue
@@ -132,8 +141,8 @@ class StudyFiles:
                 settings[key] = _errors(ages, getattr(ages, key))
             else:
                 settings["sd"] = [*map(_rounded, ages.sd)]
-            parts.append(table(["observation", "ages", ages.source], settings))
-        return "".join(parts)
+            sections.append(_section(["observation", "ages", ages.source], settings))
+        return "".join(sections)
 
     def _unfitted(self) -> dict[str, str]:
         conditioned = self.conditioned
@@ -144,6 +153,7 @@ class StudyFiles:
         return [index for index in indices if f"indices.{index.survey}" not in unfitted]
 
     def _estimator(self) -> dict[str, Any]:
+        """Return the settings that repeat the fit on simulated data."""
         plan, monitoring = self.plan, self.conditioned.monitoring
         changed = plan.given | {"posterior": None} | self.carried
         changed |= plan.settings.for_simulated_data()
@@ -153,7 +163,7 @@ class StudyFiles:
         return effective(given, plan.settings.idle(monitoring))
 
     def _procedures(self) -> dict[str, tuple[dict[str, Any], str]]:
-        """By name, each one's settings and comment."""
+        """Return the settings and the comment of each starting procedure, by name."""
         stock, taken = self.conditioned.stock, np.asarray(self.conditioned.history().directed_yield)
         recent = _rounded(taken[taken > 0][-RECENT_YEARS:].mean())
         closed: dict[str, Any] = {"rule": {"name": "constant-catch", "catch": 0.0}}
@@ -182,7 +192,7 @@ class StudyFiles:
         }
 
     def _target(self) -> tuple[str, dict[str, float]]:
-        """The fit's reference point if a rule can find it, and its parameters in that rule."""
+        """Return the fit's reference point if a rule can find it, and its rule's parameters."""
         point = self.tables["reference_points.csv"].set_index("point").loc["Fmsy"]
         if (reference := str(self.conditioned.reference)) == "Fmsy" and point.reached:
             return "Fmsy", {}
@@ -190,7 +200,7 @@ class StudyFiles:
         return name, {"spr": int(name[1:-1]) / 100}
 
     def _index_rule(self, name: str) -> dict[str, tuple[dict[str, Any], str]]:
-        """On the continuing index that has followed SSB best, if there is one."""
+        """Return a procedure on the continuing index that has followed SSB best, if any."""
         ssb = self.tables["timeseries.csv"].set_index("year").ssb
         recorded, scores = {index.survey: index for index in self.conditioned.data.indices}, {}
         for index in self._indices():
@@ -215,16 +225,26 @@ class StudyFiles:
         return {"index-rule": (settings, note)}
 
     def _performance(self) -> str:
+        """Return the `[performance]` table. A depleted stock gets time to recover."""
         settings: dict[str, Any] = {"limit": _LIMIT}
         note = "Risk is the chance that SSB is below `limit` times unfished."
         if jax.device_get(self.conditioned.history()).final()["depletion"] < _LIMIT:
             settings["first_year"] = self.conditioned.stock.years.stop + _RECOVERY_YEARS
             note += " The stock starts below that, so risk is counted from `first_year`."
         settings["contrasts"] = [["assessment", "perfect-information"]]
-        return table(["performance"], settings, note)
+        return _section(["performance"], settings, note)
 
 
-def _calendar(series: Any, into_future: bool) -> dict[str, Any]:
+def _section(heading: list[str], settings: Mapping[str, Any], note: str = "") -> str:
+    """Return one table of a study file, after a blank line and any `note` as a comment."""
+    nested: Mapping[str, Any] = dotted_table(settings)
+    for name in reversed(heading):
+        nested = {name: nested}
+    return "\n" + toml_text(nested, note)
+
+
+def _calendar(series: IndexSampling | AgeSampling, into_future: bool) -> dict[str, Any]:
+    """Return the settings for the years that a series has, and how it goes on `into_future`."""
     years = series.sampled_years
     settings = (
         {"years": years} if series.missing else {"first_year": years[0], "last_year": years[-1]}
@@ -232,11 +252,11 @@ def _calendar(series: Any, into_future: bool) -> dict[str, Any]:
     return settings | ({"every": series.every} if into_future else {})
 
 
-def _errors(series: Any, values: Any) -> float | list[float]:
-    """One for each year with a sample, or one for all if they are alike."""
+def _errors(series: IndexSampling | AgeSampling, values: ArrayLike) -> float | list[float]:
+    """Return an error for each year with a sample, or one for all if they are alike."""
     yearly = [*map(_rounded, np.broadcast_to(values, len(series.years))[series.is_sampled])]
     return yearly if len(set(yearly)) > 1 else yearly[0]
 
 
-def _rounded(value: Any) -> float:
+def _rounded(value: ArrayLike) -> float:
     return float(f"{value:.3g}")
