@@ -12,7 +12,9 @@ from mse.evaluation.metrics import Metric, standard_metrics
 from mse.evaluation.periods import period_table
 from mse.evaluation.tuning import Tuned, Tuning, tune
 from mse.loop.closed_loop import ClosedLoop
-from mse.loop.lengths import LengthSampling
+from mse.loop.fishery import Fishery
+from mse.loop.process import Process
+from mse.loop.reporting import Reporting
 from mse.loop.resampling import ResampledYears
 from mse.loop.running import run_procedures
 from mse.loop.trajectories import Trajectories
@@ -37,18 +39,20 @@ __all__ = [
     "Advice",
     "ClosedLoop",
     "Estimate",
+    "Fishery",
     "Forecast",
     "Futures",
     "Grid",
     "Information",
     "LargestTac",
-    "LengthSampling",
     "LongRun",
     "Metric",
     "PerfectInformation",
     "Performance",
     "Procedure",
+    "Process",
     "Recovery",
+    "Reporting",
     "ResampledYears",
     "Rule",
     "ShortTermForecast",

@@ -11,6 +11,7 @@ from operating_models import FutureRecruitment, History, InputError, OperatingMo
 from operating_models.checks import checked, checked_count, checked_number, position_of
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY, Removals
 from operating_models.engine.compiling import compiled
+from operating_models.future_stock import projected_schedules
 from operating_models.history import by_year, checked_multipliers
 from operating_models.stock import span
 
@@ -110,12 +111,11 @@ def _project(
     recruitment: FutureRecruitment,
 ) -> History:
     years = len(multipliers)
-    schedule = model.applied_to(stock).schedule()
-    dynamics = model.dynamics(schedule.at(0))
+    projected = range(history.years.stop, history.years.stop + years)
+    unfished, future = projected_schedules(stock, model, projected)
+    dynamics = model.dynamics(unfished)
     target = jnp.stack([jnp.broadcast_to(values, years) for values in targets], axis=1)
     removals = Removals(target, jnp.broadcast_to(is_catch, target.shape), jnp.full(years, cap))
-    future = schedule.at(np.full(years, len(stock.years) - 1))
     outcome = dynamics.run_removals(history.final_state, future, removals, multipliers)
-    first = history.years.stop
-    path = History.of(stock, range(first, first + years), outcome)
-    return path.facing(dynamics, schedule.at(-1), recruitment.after(multipliers[-1]))
+    path = History.of(stock, projected, outcome)
+    return path.facing(dynamics, future.at(-1), recruitment.after(multipliers[-1]))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from mse.projection import for_years, project
-from operating_models import DiscreteModel, History, InputError, OperatingModel, Stock
+from operating_models import History, InputError, OperatingModel, Stock
 from operating_models.checks import checked, checked_number, is_traced, position_of
 from operating_models.engine.compiling import compiled
 from operating_models.engine.roots import narrow
@@ -127,7 +127,7 @@ def without_size_limit(stock: Stock, model: OperatingModel, *fleets: str) -> Sto
     for fleet in stock.fleets:
         if fleet.name in fleets or not (fleets or fleet.bycatch):
             selectivity = fleet.selectivity
-            if isinstance(model, DiscreteModel):
+            if model.fishes_in_pulses:
                 kept = selectivity * fleet.retention
                 selectivity = 1 - (1 - kept) * (1 - (selectivity - kept).clip(max=1))
             fleet = eqx.tree_at(

@@ -1,19 +1,16 @@
 """Weights of zero, which mark an age that was not sampled in some year."""
 
-from typing import Any
-
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from operating_models import Fleet, Stock, Survey
 from operating_models.engine.compiling import numpy_for
 from operating_models.engine.copying import with_fields
-
-ByAge = Float[Array, "year group age"]
+from operating_models.gears import ByAge
 
 
 def with_weights_filled(stock: Stock, is_pooled: Bool[Array | np.ndarray, " year"]) -> Stock:
-    """The stock, ready for some of its years to be averaged or drawn from.
+    """Return the stock, ready for some of its years to be averaged or drawn from.
 
     In those years, each weight of zero becomes the mean of that age's weights in the others, as in
     eqsim. Spawning output that was zero only for want of a weight follows it.
@@ -27,10 +24,14 @@ def with_weights_filled(stock: Stock, is_pooled: Bool[Array | np.ndarray, " year
         mean = total(weight, weight) / module.maximum(total(1 + 0 * weight, weight), 1.0)
         return module.where(pooled & (weight == 0), mean, weight)
 
-    def gears(every: tuple[Fleet, ...] | tuple[Survey, ...]) -> tuple[Any, ...]:
-        return tuple(
-            gear if gear.weight is None else with_fields(gear, weight=filled(gear.weight))
-            for gear in every
+    def filled_fleet(fleet: Fleet) -> Fleet:
+        landed = filled(fleet.landed_weight)
+        fleet = with_fields(fleet, discard_weight=filled(fleet.released_weight))
+        return with_fields(fleet, weight=fleet.weight_of_catch(landed))
+
+    def filled_survey(survey: Survey) -> Survey:
+        return (
+            survey if survey.weight is None else with_fields(survey, weight=filled(survey.weight))
         )
 
     weight = filled(stock.weight)
@@ -43,6 +44,6 @@ def with_weights_filled(stock: Stock, is_pooled: Bool[Array | np.ndarray, " year
         stock,
         weight=weight,
         fecundity=module.where(lacks_output, per_weight * weight * stock.maturity, stock.fecundity),
-        fleets=gears(stock.fleets),
-        surveys=gears(stock.surveys),
+        fleets=tuple(map(filled_fleet, stock.fleets)),
+        surveys=tuple(map(filled_survey, stock.surveys)),
     )

@@ -7,6 +7,7 @@ import jax as _jax
 
 from operating_models.assessed.conditioned import ConditionedModel
 from operating_models.assessed.stock_data import Conditioned, StockData
+from operating_models.assessed.table_records import discard_records
 from operating_models.benchmarks.calibration import calibrate
 from operating_models.benchmarks.demography import (
     Demography,
@@ -35,28 +36,41 @@ from operating_models.dynamics.recruitment import (
 )
 from operating_models.engine.batching import select
 from operating_models.engine.xla_options import compiler_options
+from operating_models.gears import Fleet, Survey
 from operating_models.history import History, simulate
-from operating_models.observation.error_patterns import IndexCorrelation
-from operating_models.observation.monitoring import (
-    AgeSampling,
-    IndexSampling,
-    Monitoring,
-    OutsideFSampling,
+from operating_models.observation.ages import AgeComposition, AgeSampling
+from operating_models.observation.discards import (
+    DiscardAges,
+    DiscardAgeSampling,
+    Discards,
+    DiscardSampling,
 )
-from operating_models.observation.observations import AgeComposition, Index, Observations, OutsideF
+from operating_models.observation.error_patterns import IndexCorrelation
+from operating_models.observation.index import Index, IndexSampling
+from operating_models.observation.lengths import LengthSampling
+from operating_models.observation.monitoring import Monitoring
+from operating_models.observation.observations import Observations
+from operating_models.observation.outside_f import OutsideF, OutsideFSampling
+from operating_models.observation.records import Records, RecordSampling
+from operating_models.observation.sampling import Calendar
 from operating_models.readers.loading import bundled_stocks, load_stock, stock_from_tables
 from operating_models.simulator import Simulator
-from operating_models.stock import Fleet, Stock, Survey, Units
+from operating_models.stock import Stock, Units
 
 _jax.config.update("jax_enable_x64", True)
 
 __all__ = [
     "AgeComposition",
     "AgeSampling",
+    "Calendar",
     "Conditioned",
     "ConditionedModel",
     "CustomModel",
     "Demography",
+    "DiscardAgeSampling",
+    "DiscardAges",
+    "DiscardSampling",
+    "Discards",
     "DiscreteModel",
     "Fleet",
     "FutureRecruitment",
@@ -66,6 +80,7 @@ __all__ = [
     "IndexSampling",
     "InputError",
     "InstantaneousModel",
+    "LengthSampling",
     "MaximumYield",
     "Monitoring",
     "Observations",
@@ -74,6 +89,8 @@ __all__ = [
     "OutsideFSampling",
     "PerRecruit",
     "Predation",
+    "RecordSampling",
+    "Records",
     "RecruitmentVariation",
     "ReferencePoints",
     "Simulator",
@@ -89,6 +106,7 @@ __all__ = [
     "compiler_options",
     "demography",
     "demography_draws",
+    "discard_records",
     "equilibrium",
     "generation_time",
     "load_stock",

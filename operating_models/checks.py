@@ -3,24 +3,31 @@
 import contextlib
 import difflib
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+import pandas as pd
+from jaxtyping import ArrayLike, PyTree
+
+# Numbers as a user may give them: one, a list, an array, or a pandas table with labels.
+Values: TypeAlias = (
+    ArrayLike | Sequence[float] | Sequence[Sequence[float]] | pd.Series | pd.DataFrame
+)
 
 
 class InputError(ValueError):
     """A setting, file or array cannot be used. The message names it and says why."""
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether any array in `tree` is being traced, so that its values cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def checked(
     name: str,
-    value: Any,
+    value: object,
     *,
     above: float | None = None,
     at_least: float | None = None,
@@ -56,28 +63,28 @@ def checked(
 
 
 def percent_hint(value: float, at_most: float | None) -> str:
-    """The end of a message about a share that is above 1, if it could be a percentage."""
+    """Return the end of a message about a share that is above 1, if it could be a percentage."""
     is_percent = at_most == 1 and 2 <= value <= 100
     return f". If that is in percent, write {value / 100:g}" if is_percent else ""
 
 
-def checked_number(name: str, value: Any, **limits: float) -> Any:
-    """As `checked`, for a single number."""
+def checked_number(name: str, value: object, **limits: float) -> Any:
+    """Return `value` as `checked` does, refusing it unless it is a single number."""
     array = checked(name, value, **limits)
     if array.ndim:
         raise InputError(f"{name} must be one number, but has shape {array.shape}")
     return array
 
 
-def checked_count(name: str, value: Any) -> int:
-    """Refuse anything but a whole number of 1 or more."""
+def checked_count(name: str, value: object) -> int:
+    """Return `value`, refusing anything but a whole number of 1 or more."""
     if not isinstance(value, int | np.integer) or value < 1:
         raise InputError(f"{name}: must be a whole number, 1 or more, but is {value!r}")
     return int(value)
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest of the `known` names, or else lists them."""
+    """Return a sentence that offers the nearest of the `known` names, or else lists them."""
     names = list(known)
     close = difflib.get_close_matches(name, names, n=1)
     if close:
@@ -86,7 +93,7 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 
 def position_of(kind: str, name: str, known: Sequence[str]) -> int:
-    """Where `name` stands among the `known` names of some `kind` of thing."""
+    """Return where `name` stands among the `known` names of some `kind` of thing."""
     if name not in known:
         raise InputError(f"unknown {kind} {name!r}. {suggestion(name, known)}")
     return list(known).index(name)
@@ -100,7 +107,7 @@ def require_unique(kind: str, names: Sequence[str]) -> None:
 
 
 def listing(items: Sequence[str]) -> str:
-    """`a`, `a and b`, or `a, b and c`."""
+    """Return the items in words: `a`, `a and b`, or `a, b and c`."""
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 

@@ -21,7 +21,8 @@ from operating_models.dynamics.interface import (
 from operating_models.dynamics.recruitment import FutureRecruitment, RecruitmentVariation
 from operating_models.engine.compiling import compiled
 from operating_models.quantities import final_state
-from operating_models.stock import Schedule, Stock, span
+from operating_models.schedule import Schedule
+from operating_models.stock import Stock, span
 
 
 class History(Year):

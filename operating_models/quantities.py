@@ -1,14 +1,17 @@
 """The quantities that result tables name. Every fit, study and loop takes them from here."""
 
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from operating_models.dynamics.interface import State, Year
 from operating_models.engine.compiling import numpy_for
-from operating_models.stock import Schedule, Stock
+from operating_models.schedule import Schedule
+from operating_models.stock import Stock
+
+Numbers = TypeVar("Numbers", Array, np.ndarray)
 
 # What a rule calls these, and what result tables do.
 TABLE_NAMES = {"ssb": "ssb_final", "unfished_ssb": "ssb_unfished"}
@@ -18,26 +21,52 @@ NEXT_RECRUITS = "next_recruits"
 DIED_OUT = 0.001
 
 
-def depletion_of(ssb: Any, unfished_ssb: Any) -> Any:
-    """SSB over unfished SSB. It is zero for a stock that would die out even without fishing."""
+def depletion_of(ssb: Numbers, unfished_ssb: ArrayLike) -> Numbers:
+    """Return SSB over unfished SSB. It is zero for a stock that would die out even unfished."""
     module = numpy_for(ssb, unfished_ssb)
     return ssb / module.where(unfished_ssb == 0, np.inf, unfished_ssb)
 
 
-def final_state(ssb: Any, unfished_ssb: Any) -> dict[str, Any]:
-    """`ssb_final` and `depletion`, from SSB along a last axis of years."""
+def final_state(ssb: Array, unfished_ssb: ArrayLike) -> dict[str, Array]:
+    """Return `ssb_final` and `depletion`, from SSB along a last axis of years."""
     return {"ssb_final": ssb[..., -1], "depletion": depletion_of(ssb[..., -1], unfished_ssb)}
 
 
-def directed_f(stock: Stock, fishing_mortality: Any) -> Any:
-    """The sum of the directed fleets' F, from a last axis of fleets."""
+def directed_f(stock: Stock, fishing_mortality: Numbers) -> Numbers:
+    """Return the sum of the directed fleets' F, from a last axis of fleets."""
     return fishing_mortality @ (~stock.is_bycatch).astype(float)
+
+
+def removals_by_fleet(record: Year) -> dict[str, Float[Array, "*year fleet"]]:
+    """Return each fleet's landings, discards, dead discards and total catch, all by weight.
+
+    The total catch is landings plus discards, of which only the dead discards add to F.
+    """
+    return {
+        "landings": record.landings,
+        "discards": record.discards,
+        "dead_discards": record.dead_discards,
+        "total_catch": record.landings + record.discards,
+    }
+
+
+def removals(record: Year) -> dict[str, Float[Array, "*year"]]:
+    """Return those four quantities for all fleets together. Bycatch counts as discards."""
+    return {name: values.sum(axis=-1) for name, values in removals_by_fleet(record).items()}
+
+
+def limit_basis(stock: Stock) -> str:
+    """Return what a catch limit of this stock counts, in words for a table or an axis."""
+    includes = {fleet.catch_includes_discards for fleet in stock.fleets if not fleet.bycatch}
+    if len(includes) > 1:
+        return "landings, with some fleets' dead discards"
+    return "landings and dead discards" if True in includes else "landings"
 
 
 def f_by_age(
     f_at_age: Float[Array, "... fleet group age"], numbers: Float[Array, "... group age"]
 ) -> Float[Array, "... age"]:
-    """The fleets' total F at each age, with groups weighted by their `numbers` on 1 January.
+    """Return the fleets' total F at each age, with groups weighted by their `numbers`.
 
     Groups weigh alike at an age that has no fish. Leading axes must be as many in both arrays.
     """
@@ -53,7 +82,7 @@ def mean_f(
     numbers: Float[Array, "... group age"],
     columns: tuple[int, int],
 ) -> Float[Array, "..."]:
-    """Mean F: `f_by_age`, averaged over some ages.
+    """Return mean F, which is `f_by_age` averaged over some ages.
 
     Args:
         columns: The positions of the first of those ages, and of the one after the last.
@@ -62,12 +91,12 @@ def mean_f(
 
 
 def group_sizes(state: State, schedule: Schedule) -> Float[Array, "group age"]:
-    """Weights for `mean_f` in a year that has yet to be stepped, whose recruits are not known."""
+    """Return weights for `mean_f` in a year yet to be stepped, whose recruits are not known."""
     return jnp.concatenate([schedule.recruitment_share[:, None], state.survivors], axis=1)
 
 
 def at_msy(fmsy: Scalar, equilibrium: Year, largest_f: Scalar) -> dict[str, Scalar]:
-    """`msy`, `fmsy` and `bmsy`, from the equilibrium at the F with the most yield.
+    """Return `msy`, `fmsy` and `bmsy`, from the equilibrium at the F with the most landings.
 
     BMSY is spawning output. All three are NaN if yield still rises at the `largest_f`. If no F
     gives any yield, MSY is zero and the other two are NaN.
@@ -82,7 +111,7 @@ def at_msy(fmsy: Scalar, equilibrium: Year, largest_f: Scalar) -> dict[str, Scal
 
 
 def ratio_to(value: Scalar, reference: Scalar) -> Scalar:
-    """NaN where there is no reference, without spoiling the derivatives of other quantities."""
+    """Return the ratio, or NaN without a reference, leaving other derivatives unspoiled."""
     is_missing = (reference == 0) | jnp.isnan(reference) | jnp.isnan(value)
     value, reference = (jnp.where(is_missing, 1.0, part) for part in (value, reference))
     return jnp.where(is_missing, jnp.nan, value / reference)

@@ -1,22 +1,29 @@
 """Replicate populations and their data, reproducible from a seed."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
-from operating_models.checks import InputError, checked, checked_count, checked_number, is_traced
+from operating_models.checks import (
+    InputError,
+    Values,
+    checked,
+    checked_count,
+    checked_number,
+    is_traced,
+)
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY, OperatingModel
 from operating_models.dynamics.recruitment import RecruitmentVariation
 from operating_models.engine.batching import map_replicates, replicate_count, select
+from operating_models.engine.compiling import numpy_for
 from operating_models.engine.randomness import process_key, seed_key
 from operating_models.history import History, checked_multipliers, checked_removals, simulate
-from operating_models.observation.expected_data import outside_f_window
 from operating_models.observation.monitoring import Monitoring
 from operating_models.observation.observations import Observations
+from operating_models.observation.outside_f import outside_f_window
 from operating_models.stock import Stock, span
 
 
@@ -54,12 +61,12 @@ class Simulator(eqx.Module):
         monitoring: Monitoring,
         recruitment: RecruitmentVariation | None = None,
         *,
-        catch: Any = None,
-        fishing_mortality: Any = None,
-        max_fishing_mortality: Any = MAX_FISHING_MORTALITY,
+        catch: Values | None = None,
+        fishing_mortality: Values | None = None,
+        max_fishing_mortality: ArrayLike = MAX_FISHING_MORTALITY,
         draws_per_history: int = 1,
-        recruitment_multipliers: Any = None,
-        alternatives: tuple[OperatingModel, Any, Any] | None = None,
+        recruitment_multipliers: Values | None = None,
+        alternatives: tuple[OperatingModel, Array, Array] | None = None,
         future_recruitment: RecruitmentVariation | None = None,
     ) -> None:
         model.check(stock)
@@ -91,15 +98,20 @@ class Simulator(eqx.Module):
             checked_removals(stock, None, fishing)
             checked_multipliers(multipliers, stock.years)
 
-    def truth(self, number: Any) -> tuple[OperatingModel, Any, Any]:
-        """A replicate's model, its F unless conditioned on catch, and its fixed multipliers."""
+    @property
+    def removals(self) -> Float[Array, "year fleet"]:
+        """Whichever of `catch` and `fishing_mortality` it was given."""
+        return numpy_for(self).asarray(self.fishing_mortality if self.catch is None else self.catch)
+
+    def truth(self, number: Array | np.ndarray | int) -> tuple[OperatingModel, Array | None, Array]:
+        """Return a replicate's model, its F unless it is given catches, and its multipliers."""
         if self.alternatives is None:
             return self.model, self.fishing_mortality, self.recruitment_multipliers
         turn = number // self.draws_per_history % len(self.alternatives[1])
         return jax.tree.map(lambda values: values[turn], self.alternatives)
 
-    def replicate(self, key: PRNGKeyArray, number: Any) -> tuple[History, Observations]:
-        """The truth and data of one replicate. Works under `jit`, `vmap` and `grad`."""
+    def replicate(self, key: PRNGKeyArray, number: Array | int) -> tuple[History, Observations]:
+        """Return the truth and data of one replicate. Works under `jit`, `vmap` and `grad`."""
         key = jax.random.fold_in(key, number // self.draws_per_history)
         model, fishing, multipliers = self.truth(number)
         history = simulate(
@@ -117,7 +129,7 @@ class Simulator(eqx.Module):
     def replicates(
         self, numbers: int | Sequence[int], *, seed: int = 0, stream: str = "replicates"
     ) -> tuple[History, Observations]:
-        """The truths and data of the first `numbers` replicates, or of those listed.
+        """Return the truths and data of the first `numbers` replicates, or of those listed.
 
         Each array gains a first axis of replicates. Another `stream` gives independent draws
         from the same seed.

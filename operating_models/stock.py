@@ -2,18 +2,20 @@
 
 import dataclasses
 import operator
+import re
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from operating_models.checks import (
     InputError,
+    Values,
     checked,
     checked_number,
     is_traced,
@@ -21,10 +23,11 @@ from operating_models.checks import (
     require_unique,
 )
 from operating_models.engine.compiling import is_tracing, numpy_for
+from operating_models.gears import EARLIEST_SURVEY, ByAge, Fleet, Survey
 from operating_models.labels import Axes, by_labels
+from operating_models.schedule import BY_FLEET, Schedule
 
-# ASAP reckons an index in month 0 by running the year's own mortality backwards from 1 January.
-EARLIEST_SURVEY = -1 / 6
+_ONE_AGE = re.compile(r"(.*) age (\d+)")
 
 
 class Units(eqx.Module):
@@ -33,98 +36,6 @@ class Units(eqx.Module):
     numbers: str = eqx.field(static=True, default="fish")
     biomass: str = eqx.field(static=True, default="weight units")
     ssb: str = eqx.field(static=True, default="weight units")
-
-
-class Fleet(eqx.Module):
-    """A source of fishing mortality.
-
-    Its F at age is `F * selectivity * (retention + (1 - retention) * discard_mortality)`.
-    The catch of a directed fleet is what it retains. The catch of a bycatch fleet is all that
-    it kills, and never counts as yield. Schedules take the shapes that `Stock` accepts.
-
-    Attributes:
-        weight: Weight of a caught fish. The stock's weight if None.
-        first_year: The fleet takes nothing before this year. The stock's first year if None.
-        timing: The share of the year gone when it harvests, in the discrete model. In the
-            instantaneous model every fleet fishes all year.
-        plus_age: A sample of its ages that ends at this one counts all older fish there too.
-    """
-
-    name: str = eqx.field(static=True)
-    selectivity: Any
-    catch_unit: Literal["numbers", "weight"] = eqx.field(static=True, default="weight")
-    bycatch: bool = eqx.field(static=True, default=False)
-    retention: Any = 1.0
-    discard_mortality: Any = 1.0
-    weight: Any = None
-    first_year: int | None = eqx.field(static=True, default=None)
-    timing: float = eqx.field(static=True, default=0.5)
-    plus_age: int | None = eqx.field(static=True, default=None)
-
-    def caught_and_discarded(self) -> tuple[Any, Any]:
-        """What an F of 1 kills at each age: the part that counts as catch, and the rest."""
-        retained = self.selectivity * self.retention
-        discarded = (self.selectivity - retained) * self.discard_mortality
-        return (retained + discarded, 0 * discarded) if self.bycatch else (retained, discarded)
-
-
-class Survey(eqx.Module):
-    """A view of the stock, which kills nothing.
-
-    It sees `selectivity` times numbers, biomass or spawning output, according to `unit`.
-
-    Attributes:
-        timing: The share of the year gone when it starts. Down to -1/6, it sees the year's
-            numbers as if that year's mortality had begun so much sooner.
-        duration: The share of the year over which it averages numbers. Zero is an instant.
-        weight: Weight of a fish that it sees. The stock's weight if None.
-        plus_age: As for a `Fleet`.
-    """
-
-    name: str = eqx.field(static=True)
-    selectivity: Any = 1.0
-    unit: Literal["numbers", "weight", "ssb"] = eqx.field(static=True, default="numbers")
-    timing: float = eqx.field(static=True, default=0.0)
-    duration: float = eqx.field(static=True, default=0.0)
-    weight: Any = None
-    plus_age: int | None = eqx.field(static=True, default=None)
-
-
-class Schedule(eqx.Module):
-    """The coefficients that the dynamics read, for one year or with a leading axis of years.
-
-    Attributes:
-        killed: Fishing mortality at age for an F of 1.
-        caught: The part of `killed` that counts as the fleet's catch.
-        catch_value: `caught` in the fleet's catch unit.
-        yield_value: `caught` in weight for directed fleets, and zero for bycatch.
-        spawning_shift: The share of F before spawning, less `spawning_time`. None if they agree.
-        survival_multipliers: On the year's survivors, by the age that they reach. None for none.
-    """
-
-    natural_mortality: Float[Array, "*year group age"]
-    weight: Float[Array, "*year group age"]
-    fecundity: Float[Array, "*year group age"]
-    recruitment_share: Float[Array, "*year group"]
-    killed: Float[Array, "*year fleet group age"]
-    caught: Float[Array, "*year fleet group age"]
-    catch_value: Float[Array, "*year fleet group age"]
-    yield_value: Float[Array, "*year fleet group age"]
-    first_age: int = eqx.field(static=True)
-    spawning_time: float = eqx.field(static=True)
-    timing: tuple[float, ...] = eqx.field(static=True)
-    bycatch: tuple[bool, ...] = eqx.field(static=True)
-    spawning_shift: Float[Array, "*year group age"] | None = None
-    survival_multipliers: Float[Array, "*year group older_age"] | None = None
-    has_plus_group: bool = eqx.field(static=True, default=True)
-
-    def at(self, position: Any) -> "Schedule":
-        """The year or years at `position`, counted from the stock's first."""
-        if isinstance(position, int) and is_traced(self):  # several times quicker to trace
-            return jax.tree.map(
-                lambda values: jax.lax.index_in_dim(values, position, keepdims=False), self
-            )
-        return jax.tree.map(lambda values: values[position], self)
 
 
 class Stock(eqx.Module):
@@ -173,19 +84,19 @@ class Stock(eqx.Module):
         *,
         years: Sequence[int],
         ages: Sequence[int],
-        natural_mortality: Any,
-        weight: Any,
-        maturity: Any,
+        natural_mortality: Values,
+        weight: Values,
+        maturity: Values,
         fleets: Sequence[Fleet],
         surveys: Sequence[Survey] = (),
-        fecundity: Any = None,
+        fecundity: Values | None = None,
         spawning_time: float = 0.0,
         groups: Sequence[str] = ("all",),
-        recruitment_share: Any = None,
+        recruitment_share: Values | None = None,
         name: str = "stock",
         units: Units | None = None,
-        fishing_before_spawning: Any = None,
-        survival_multipliers: Any = None,
+        fishing_before_spawning: Values | None = None,
+        survival_multipliers: Array | None = None,
         has_plus_group: bool = True,
     ) -> None:
         self.name, self.has_plus_group = name, has_plus_group
@@ -227,7 +138,7 @@ class Stock(eqx.Module):
 
     @property
     def is_bycatch(self) -> np.ndarray:
-        """One flag for each fleet."""
+        """A flag for each fleet, true if its catch is bycatch."""
         return np.array([fleet.bycatch for fleet in self.fleets])
 
     @property
@@ -242,21 +153,21 @@ class Stock(eqx.Module):
         return np.array(self.years)[:, None] >= np.array(first_years)[None, :]
 
     @property
-    def share_before_spawning(self) -> Any:
-        """Of F, `[year, group, age]`, whether or not it is `spawning_time`."""
+    def share_before_spawning(self) -> ByAge | np.ndarray:
+        """The share of F that comes before spawning, as `[year, group, age]`."""
         if self.fishing_before_spawning is None:
             return np.full(self.fecundity.shape, self.spawning_time)
         return self.fishing_before_spawning
 
     def year_position(self, year: int | None) -> int:
-        """Where a calendar year, by default the last, stands on the `year` axis."""
+        """Return where a calendar year, by default the last, stands on the `year` axis."""
         year = self.years[-1] if year is None else year
         if year not in self.years:
             raise InputError(f"year {year} is outside the stock's {span(self.years)}")
         return self.years.index(year)
 
-    def scaled(self, **multipliers: Any) -> "Stock":
-        """This stock with some of its biology multiplied, as in `scaled(natural_mortality=1.2)`."""
+    def scaled(self, **multipliers: Values) -> "Stock":
+        """Return it with some biology multiplied, as in `scaled(natural_mortality=1.2)`."""
         stock = self
         for name, value in multipliers.items():
             position_of("schedule", name, ("natural_mortality", "fecundity"))
@@ -269,14 +180,14 @@ class Stock(eqx.Module):
         """M at the last age in the first year, averaged over groups. An estimated M is of this."""
         return self.natural_mortality[0, :, -1].mean()
 
-    def with_adult_mortality(self, mortality: Any) -> "Stock":
-        """With M scaled alike at all ages and in all years, to reach that value, if any."""
+    def with_adult_mortality(self, mortality: ArrayLike | None) -> "Stock":
+        """Return it with M scaled alike at all ages and years, to this `adult_mortality`."""
         if mortality is None:
             return self
         return self.scaled(natural_mortality=mortality / self.adult_mortality)
 
-    def with_survival(self, multipliers: Any) -> "Stock":
-        """With a model's `survival_multipliers`, if any. Years beyond those have 1."""
+    def with_survival(self, multipliers: Array | None) -> "Stock":
+        """Return it with a model's `survival_multipliers`, if any. Later years have 1."""
         if multipliers is None:
             return self
         later = (0, len(self.years) - len(multipliers))
@@ -286,7 +197,7 @@ class Stock(eqx.Module):
         )
 
     def between(self, years: range) -> "Stock":
-        """This stock over some of its years."""
+        """Return this stock over some of its years."""
         rows = slice(self.year_position(years[0]), self.year_position(years[-1]) + 1)
         cut = jax.tree.map(lambda values: values[rows] if np.ndim(values) > 1 else values, self)
         fleets = [
@@ -298,13 +209,22 @@ class Stock(eqx.Module):
         return dataclasses.replace(cut, years=years, fleets=tuple(fleets))
 
     def gear(self, name: str) -> Fleet | Survey:
-        """The fleet or survey of this name."""
+        """Return the fleet or survey of this name."""
         position = position_of("fleet or survey", name, self.fleet_names + self.survey_names)
         gears: list[Fleet | Survey] = [*self.fleets, *self.surveys]
         return gears[position]
 
-    def with_selectivity(self, selectivity: Mapping[str, Any]) -> "Stock":
-        """This stock with other schedules of selectivity for the fleets and surveys named."""
+    def survey_and_age(self, name: str) -> tuple[str, int] | None:
+        """Return the survey and the age of an index that is one age of a survey, or else None.
+
+        Such an index is named like "autumn age 2", and starts to select at that age.
+        """
+        selected = np.any(self.gear(name).selectivity, axis=(0, 1))
+        youngest, match = self.ages[int(np.argmax(selected))], _ONE_AGE.fullmatch(name)
+        return (match[1], youngest) if match and int(match[2]) == youngest else None
+
+    def with_selectivity(self, selectivity: Mapping[str, Values]) -> "Stock":
+        """Return it with other schedules of selectivity for the fleets and surveys named."""
         if not selectivity:
             return self
         names = self.fleet_names + self.survey_names
@@ -320,15 +240,10 @@ class Stock(eqx.Module):
         )
 
     def schedule(self) -> Schedule:
-        """The coefficients of the dynamics in every year."""
-        killed, caught, catch_value, yield_value = [], [], [], []
-        for fleet in self.fleets:
-            counted, discarded = fleet.caught_and_discarded()
-            killed.append(counted + discarded)
-            caught.append(counted)
-            catch_value.append(counted * fleet.weight if fleet.catch_unit == "weight" else counted)
-            yield_value.append(counted * fleet.weight * (0.0 if fleet.bycatch else 1.0))
-        module: Any = jnp if is_tracing() else np
+        """Return the coefficients of the dynamics in every year."""
+        module = jnp if is_tracing() else np
+        fleets = [_coefficients(fleet) for fleet in self.fleets]
+        by_fleet = {name: module.stack([one[name] for one in fleets], axis=1) for name in BY_FLEET}
         shares = module.broadcast_to(self.recruitment_share, (len(self.years), len(self.groups)))
         early = self.fishing_before_spawning
         return Schedule(
@@ -336,20 +251,19 @@ class Stock(eqx.Module):
             weight=module.asarray(self.weight),
             fecundity=module.asarray(self.fecundity),
             recruitment_share=shares,
-            killed=module.stack(killed, axis=1),
-            caught=module.stack(caught, axis=1),
-            catch_value=module.stack(catch_value, axis=1),
-            yield_value=module.stack(yield_value, axis=1),
+            **by_fleet,
             first_age=self.ages[0],
             spawning_time=self.spawning_time,
             timing=self.timing,
             bycatch=tuple(fleet.bycatch for fleet in self.fleets),
+            records_all_deaths=tuple(fleet.records_all_deaths for fleet in self.fleets),
             spawning_shift=None if early is None else module.asarray(early - self.spawning_time),
             survival_multipliers=jax.tree.map(module.asarray, self.survival_multipliers),
             has_plus_group=self.has_plus_group,
         )
 
-    def _expand(self, name: str, value: Any, **limits: float) -> Any:
+    def _expand(self, name: str, value: Values, **limits: float) -> ByAge:
+        """Return a schedule of any accepted shape as `[year, group, age]`, once it is checked."""
         axes: Axes = {"year": self.years, "group": self.groups, "age": self.ages}
         array = checked(name, by_labels(name, value, axes), **limits)
         shape = (len(self.years), len(self.groups), len(self.ages))
@@ -369,7 +283,8 @@ class Stock(eqx.Module):
         if first_year not in self.years:
             raise InputError(f"{label} first_year {first_year} is outside {span(self.years)}")
         weight = self.weight if fleet.weight is None else fleet.weight
-        return Fleet(
+        discard_weight = weight if fleet.discard_weight is None else fleet.discard_weight
+        expanded = Fleet(
             name=fleet.name,
             selectivity=self._expand(f"{label} selectivity", fleet.selectivity, at_least=0),
             catch_unit=fleet.catch_unit,
@@ -382,7 +297,15 @@ class Stock(eqx.Module):
             first_year=int(first_year),
             timing=_time(f"{label} timing", fleet.timing),
             plus_age=self._checked_plus_age(label, fleet.plus_age),
+            discard_weight=self._expand(f"{label} discard_weight", discard_weight, at_least=0),
+            catch_includes_discards=fleet.catch_includes_discards and not fleet.bycatch,
         )
+        if not is_traced(expanded) and np.any(expanded.landed_weight < -1e-6 * expanded.weight):
+            raise InputError(
+                f"{label} its discards alone would weigh more than its whole catch. With "
+                "catch_includes_discards, weight is the mean of landed and discarded fish"
+            )
+        return expanded
 
     def _expand_survey(self, survey: Survey) -> Survey:
         label = f"survey {survey.name!r}"
@@ -399,7 +322,7 @@ class Stock(eqx.Module):
         return Survey(survey.name, selectivity, survey.unit, timing, duration, weight, plus_age)
 
     def _checked_plus_age(self, label: str, age: int | None) -> int | None:
-        """None at the last age, where there is nothing to pool."""
+        """Return the age, or None if it is the last, where there is nothing to pool."""
         if age is not None and age not in self.ages[1:]:
             raise InputError(f"{label} plus_age must be within {span(self.ages[1:])}")
         return None if age == self.ages[-1] else age
@@ -416,13 +339,29 @@ class Stock(eqx.Module):
             raise InputError(f"no age spawns in {self.years[0]}: check weight and maturity")
 
 
+def _coefficients(fleet: Fleet) -> dict[str, ByAge]:
+    """Return one fleet's part of each field of a `Schedule` that has an axis of fleets."""
+    fates, discard_weight = fleet.fates(), fleet.released_weight
+    caught_weight = fates.caught * fleet.weight
+    return {
+        "killed": fates.killed,
+        "caught": fates.caught,
+        "dead_discarded": fates.dead_discarded,
+        "catch_value": caught_weight if fleet.catch_unit == "weight" else fates.caught,
+        "limited_weight": 0 * caught_weight if fleet.bycatch else caught_weight,
+        "landed_weight": fates.landed * fleet.landed_weight,
+        "discarded_weight": fates.discarded * discard_weight,
+        "dead_discarded_weight": fates.dead_discarded * discard_weight,
+    }
+
+
 def _gear_at(stock: Stock, place: int) -> Fleet | Survey:
     fleets = len(stock.fleets)
     return stock.fleets[place] if place < fleets else stock.surveys[place - fleets]
 
 
 def span(values: range) -> str:
-    """Years or ages as `first-last`, for messages."""
+    """Return years or ages as `first-last`, for messages."""
     return f"{values[0]}-{values[-1]}"
 
 
@@ -437,7 +376,8 @@ def _time(name: str, value: float, earliest: float = 0.0) -> float:
     return float(checked_number(name, value, at_least=earliest, at_most=1))
 
 
-def _shares(shares: Any, all_years: range, names: tuple[str, ...]) -> Any:
+def _shares(shares: Values | None, all_years: range, names: tuple[str, ...]) -> Any:
+    """Return each group's share of recruits, as `[group]` or `[year, group]`, once checked."""
     years, groups = len(all_years), len(names)
     if isinstance(shares, pd.Series | pd.DataFrame):
         shares = by_labels("recruitment_share", shares, {"year": all_years, "group": names})

@@ -9,7 +9,7 @@ from estimators.data_checks import check_values
 from estimators.models import MODELS, default_tables
 from experiments.commands.fit.settings import checked_settings, configured_model, plan_fit
 from operating_models import InputError, StockData, load_stock
-from operating_models.observation.expected_data import is_pooled
+from operating_models.observation.ages import is_pooled
 from operating_models.stock import span
 
 

@@ -73,3 +73,13 @@ def method_of(estimator: dict[str, Any]) -> str:
 def model_label(model: str) -> str:
     """A model's name within a sentence. One of three letters is an abbreviation."""
     return model.upper() if len(model) == 3 else model
+
+
+def limit_label(about: dict[str, Any]) -> str:
+    """Return the label of an axis of catch limits, from what a report knows of its stock.
+
+    Results of format 1 may not say what their limits count, which was then the retained yield.
+    """
+    return (
+        f"{about.get('limit_basis', 'retained yield').capitalize()} ({about['units']['biomass']})"
+    )

@@ -2,11 +2,11 @@
 
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from experiments.storage.results import load_results
 from operating_models import History, InputError, OperatingModel, Stock, StockData
@@ -17,12 +17,9 @@ if TYPE_CHECKING:
     from xarray import Dataset, DataTree
 
 _LARGEST_FILE = 500_000_000
+_SELECTIVITY = "the selectivity of"
 _SAME = 1e-6  # relative
 _ESTIMATE = "estimate_"  # before the name of a variable, for the value that it is drawn about
-_BY_AGE = {
-    "initial_numbers": ("group", "older_age"),
-    "survival_multipliers": ("year", "group", "older_age"),
-}
 
 
 class OtherFitError(InputError):
@@ -38,11 +35,9 @@ def draws_as_arrays(stock: Stock, draws: Draws, estimate: Draws) -> "DataTree":
     """Return the draws as labelled arrays, with the `estimate` that shows which fit they are of."""
     import xarray
 
-    gears = list(getattr(draws[0], "selectivity", {}))
-    drawn = {
-        name: (("draw", *axes), values) for name, (axes, values) in _variables(draws, gears).items()
-    }
-    estimated = {_ESTIMATE + name: array for name, array in _variables(estimate, gears).items()}
+    gears = sorted(draws[0].estimated_selectivity)
+    drawn = {name: (("draw", *axes), values) for name, (axes, values) in _variables(draws).items()}
+    estimated = {_ESTIMATE + name: array for name, array in _variables(estimate).items()}
     axes = {"year": stock.years, "age": stock.ages, "fleet": stock.fleet_names, "gear": gears}
     arrays = xarray.Dataset(
         {name: (axes, np.asarray(values)) for name, (axes, values) in (drawn | estimated).items()},
@@ -71,7 +66,7 @@ def read_draws(path: Path, data: StockData) -> Draws:
             saved.recruitment_multipliers.to_numpy(),
         )
         axes = [saved[name].to_numpy().tolist() for name in ("year", "age", "fleet")]
-        values = {name: saved[name].to_numpy() for name in data.conditioned.model.parameters()}
+        saved[list(data.conditioned.model.parameters())]  # which must all be there
     except (AttributeError, KeyError, OSError, ValueError) as error:
         raise InputError(f"{path}: is not the draws.nc of this stock's fit: {error}") from None
     if axes != [list(data.stock.years), list(data.stock.ages), list(data.stock.fleet_names)]:
@@ -86,46 +81,27 @@ def read_draws(path: Path, data: StockData) -> Draws:
     model = jax.tree.map(
         lambda part: np.broadcast_to(part, (len(fishing), *np.shape(part))), data.conditioned.model
     )
-    changes = {
-        "unfished_recruits": values["R0"],
-        "compensation_ratio": values.get("CR", model.compensation_ratio),
-    }
-    if strengths := getattr(model, "density_dependence", None):
-        changes["density_dependence"] = {age: values[f"Md{age}"] for age in strengths}
-    if "M" in saved:
-        changes["adult_mortality"] = saved.M.to_numpy()
-    changes |= {name: saved[name].to_numpy() for name in _BY_AGE if name in saved}
+    model = model.with_estimates({str(name): saved[name].to_numpy() for name in saved.data_vars})
     if "selectivity" in saved:
-        changes["selectivity"] = dict(
-            zip(
-                saved.gear.to_numpy().tolist(),
-                saved.selectivity.to_numpy().swapaxes(0, 1),
-                strict=True,
-            )
-        )
-    model = eqx.tree_at(
-        lambda old: [getattr(old, name) for name in changes],
-        model,
-        [*changes.values()],
-        is_leaf=lambda part: part is None or isinstance(part, dict),
-    )
+        gears, by_gear = saved.gear.to_numpy().tolist(), saved.selectivity.to_numpy().swapaxes(0, 1)
+        model = model.with_selectivity(dict(zip(gears, by_gear, strict=True)))
     return model, fishing, multipliers
 
 
-def _variables(parts: Draws, gears: list[str]) -> dict[str, tuple[tuple[str, ...], Any]]:
+def _variables(draws: Draws) -> dict[str, tuple[tuple[str, ...], Array | np.ndarray]]:
     """Return, by name, the axes of one draw of each variable, and its values in one or several."""
-    model: Any = parts[0]
-    variables: dict[str, tuple[tuple[str, ...], Any]] = {
+    model, fishing, multipliers = draws
+    variables: dict[str, tuple[tuple[str, ...], Array | np.ndarray]] = {
         **{name: ((), values) for name, values in model.parameters().items()},
-        "fishing_mortality": (("year", "fleet"), parts[1]),
-        "recruitment_multipliers": (("year",), parts[2]),
+        "fishing_mortality": (("year", "fleet"), fishing),
+        "recruitment_multipliers": (("year",), multipliers),
     }
-    if gears:
-        stacked = np.stack([model.selectivity[name] for name in gears], -4)
+    if selectivity := model.estimated_selectivity:
+        stacked = np.stack([selectivity[gear] for gear in sorted(selectivity)], -4)
         variables["selectivity"] = ("gear", "year", "group", "age"), stacked
-    for name, axes in _BY_AGE.items():
-        if (values := getattr(model, name, None)) is not None:
-            variables[name] = axes, values
+    for name, values in model.tables().items():
+        axes = values.ndim - (fishing.ndim - 2)  # less any axis of draws
+        variables[name] = ("year", "group", "older_age")[-axes:], values
     return variables
 
 
@@ -139,7 +115,7 @@ def _saved_estimate(saved: "Dataset", folder: Path, stock: Stock) -> dict[str, n
     if not estimate:
         return _tabled_estimate(saved, folder, stock)
     if (selectivity := estimate.pop("selectivity", None)) is not None:
-        names = [f"the selectivity of {gear!r}" for gear in saved.gear.to_numpy().tolist()]
+        names = [f"{_SELECTIVITY} {gear!r}" for gear in saved.gear.to_numpy().tolist()]
         estimate |= dict(zip(names, selectivity, strict=True))
     return estimate
 
@@ -157,7 +133,7 @@ def _tabled_estimate(saved: "Dataset", folder: Path, stock: Stock) -> dict[str, 
         for gear, rows in results.selectivity[results.selectivity.estimated].groupby("gear"):
             blocks = rows.selectivity.to_numpy().reshape(-1, len(stock.groups), len(stock.ages))
             by_year = np.searchsorted(rows.from_year.unique(), stock.years, "right") - 1
-            estimate[f"the selectivity of {gear!r}"] = blocks[by_year]
+            estimate[f"{_SELECTIVITY} {gear!r}"] = blocks[by_year]
     except (InputError, AttributeError, ValueError):
         warnings.warn(
             f"{folder / 'draws.nc'}: does not say which fit it is from, and that fit's tables are "
@@ -173,16 +149,14 @@ def _differences(saved: dict[str, np.ndarray], data: StockData) -> list[str]:
     known, stock = data.conditioned, data.stock
     assert known is not None
     estimate = known.model, known.fishing_mortality, known.recruitment_multipliers
-    current = {name: values for name, (_, values) in _variables(estimate, []).items()}
+    current = {name: values for name, (_, values) in _variables(estimate).items()}
     current["M"] = known.model.applied_to(stock).adult_mortality
     for name in stock.fleet_names + stock.survey_names:
-        current[f"the selectivity of {name!r}"] = (
-            known.model.applied_to(stock).gear(name).selectivity
-        )
+        current[f"{_SELECTIVITY} {name!r}"] = known.model.applied_to(stock).gear(name).selectivity
     sentences = []
     for name, old in saved.items():
         # A parameter that the stock's model lacks, or a survey that it has lost, replaces nothing.
-        if name not in current and name not in _BY_AGE:
+        if name not in current and (not old.ndim or name.startswith(_SELECTIVITY)):
             continue
         new = current.get(name)
         if np.shape(new) != np.shape(old) or not np.allclose(new, old, _SAME, 1e-12):  # type: ignore[arg-type]

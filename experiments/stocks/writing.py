@@ -3,17 +3,19 @@
 import csv
 import dataclasses
 import io
+import itertools
 import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tomli_w
+from jaxtyping import Array
 
 from experiments.storage.files import write_files
 from experiments.storage.results import as_text
-from operating_models import DiscreteModel, InputError, StockData, load_stock
-from operating_models.observation.expected_data import is_pooled
+from operating_models import InputError, StockData, load_stock
+from operating_models.observation.ages import is_pooled
 from operating_models.readers.building import catch_table, distinct
 from operating_models.readers.files.cells import KEY_COLUMNS
 from operating_models.readers.folder.future import SCHEDULES, future_settings
@@ -152,7 +154,10 @@ class _Writer:
             "retention": 1.0,
             "discard_mortality": 1.0,
             "weight": self.stock.weight,
+            "discard_weight": fleet.weight if not fleet.bycatch else fleet.discard_weight,
         }
+        if fleet.catch_includes_discards:
+            settings["catch_includes_discards"] = True
         for key, default in usual.items():
             if default is None or np.any(getattr(fleet, key) != default):
                 settings[key] = self._schedule(f"{name}-{key}", getattr(fleet, key))
@@ -199,34 +204,9 @@ class _Writer:
     def _operating_model(self) -> dict[str, Any]:
         if (known := self.data.conditioned) is None:
             return {}
-        model: Any = known.model
-        settings: dict[str, Any] = {"unfished_recruits": float(model.unfished_recruits)}
-        if "CR" in model.parameters():
-            settings["compensation_ratio"] = float(model.compensation_ratio)
-        if isinstance(model, DiscreteModel):
-            settings["model"] = "discrete"
-            if model.density_dependence_age is not None:
-                settings["density_dependence_age"] = int(model.density_dependence_age)
-        else:
-            settings["curve"] = model.curve
-            if model.density_dependence:
-                settings["density_dependence"] = {
-                    str(age): float(md) for age, md in model.density_dependence.items()
-                }
-            if model.initial_numbers is not None:
-                rows = (
-                    [group, *row]
-                    for group, row in zip(self.stock.groups, model.initial_numbers, strict=True)
-                )
-                self.tables["initial_numbers.csv"] = [["group", *self.stock.ages[1:]], *rows]
-                settings["initial_numbers"] = "initial_numbers.csv"
-            if model.survival_multipliers is not None:
-                settings["survival_multipliers"] = file = "survival_multipliers.csv"
-                self.tables[file] = [["year", "group", *self.stock.ages[1:]]] + [
-                    [year, group, *row]
-                    for year, own in zip(self.stock.years, model.survival_multipliers, strict=True)
-                    for group, row in zip(self.stock.groups, own, strict=True)
-                ]
+        settings: dict[str, Any] = dict(known.model.settings())
+        for key, values in known.model.tables().items():
+            settings[key] = self._by_older_age(f"{key}.csv", values)
         fishing = zip(self.stock.fleet_names, known.fishing_mortality.T, strict=True)
         optional = {
             "autocorrelation": float(known.autocorrelation),
@@ -257,6 +237,19 @@ class _Writer:
                 },
             }
         )
+
+    def _by_older_age(self, file: str, values: Array) -> str:
+        """Add a wide table of `[group, age]` or `[year, group, age]` values from the second age."""
+        axes = {"year": self.stock.years, "group": self.stock.groups}
+        axes = dict(list(axes.items())[3 - values.ndim :])
+        rows = zip(
+            itertools.product(*axes.values()), values.reshape(-1, values.shape[-1]), strict=True
+        )
+        self.tables[file] = [
+            [*axes, *self.stock.ages[1:]],
+            *([*labels, *row] for labels, row in rows),
+        ]
+        return file
 
     def _schedule(self, name: str, values: Any) -> Any:
         """A number, a list by age, or a wide table of the years in which it changes."""

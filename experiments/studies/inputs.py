@@ -12,6 +12,7 @@ from experiments.stocks.draws import OtherFitError
 from experiments.storage.results import MANIFEST
 from experiments.studies.schema import years_of
 from operating_models import ConditionedModel, InputError, StockData, bundled_stocks, load_stock
+from operating_models.quantities import limit_basis
 from operating_models.readers.files.tables import Table
 
 
@@ -141,12 +142,13 @@ def _draws_beside(data: StockData) -> Path | None:
 
 
 def about_stock(data: StockData) -> dict[str, Any]:
-    """What a report needs to know of a stock."""
+    """Return what a report needs to know of a stock."""
     stock = data.stock
     return {
         "stock": stock.name,
         "notes": " ".join([data.notes, *data.warnings]).strip(),
         "units": vars(stock.units),
+        "limit_basis": limit_basis(stock),
         "first_age": stock.ages[0],
         "last_year": stock.years[-1],
         "has_bycatch": bool(stock.is_bycatch.any()),

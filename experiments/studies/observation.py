@@ -7,17 +7,20 @@ import numpy as np
 from experiments.studies import schema
 from operating_models import (
     AgeSampling,
+    DiscardAgeSampling,
+    DiscardSampling,
     IndexSampling,
     InputError,
     Monitoring,
     OutsideFSampling,
+    RecordSampling,
     Stock,
 )
 from operating_models.stock import span
 
 
 def monitoring_of(observation: schema.Observation, stock: Stock) -> Monitoring:
-    """Of a checked table, for this stock."""
+    """Return the monitoring that a checked `[observation]` table describes for this stock."""
     indices, compositions, outside_f = [], [], None
     for name, index in observation.indices.items():
         years, sd, calendar = _sampled(f"indices.{name}", index, "sd", stock.years)
@@ -29,10 +32,21 @@ def monitoring_of(observation: schema.Observation, stock: Stock) -> Monitoring:
         compositions.append(
             AgeSampling(name, years, ages, part.variance, size, sd=part.sd, **calendar)
         )
+    records: list[RecordSampling] = []
+    for name, discards in observation.discards.items():
+        years, sd, calendar = _sampled(f"discards.{name}", discards, "sd", stock.years)
+        records.append(DiscardSampling(name, years, sd, **calendar))
+        if discards.sample_size is not None:
+            sizes = _sampled(f"discards.{name}", discards, "sample_size", stock.years)[1]
+            sizes = np.broadcast_to(sizes, len(years))
+            unaged = {*calendar.get("missing", ()), *np.array(years)[sizes == 0].tolist()}
+            sizes = np.where(sizes == 0, 1.0, sizes)  # those years are masked
+            every = calendar["every"]
+            records.append(DiscardAgeSampling(name, years, sizes, missing=[*unaged], every=every))
     if given := observation.outside_f:
         years = given.between(stock.years)
         outside_f = OutsideFSampling(given.age, years, given.sd)
-    monitoring = Monitoring(indices, compositions, observation.catch_sd, outside_f)
+    monitoring = Monitoring(indices, compositions, observation.catch_sd, outside_f, records=records)
     monitoring.check(stock)
     return monitoring
 
@@ -40,7 +54,7 @@ def monitoring_of(observation: schema.Observation, stock: Stock) -> Monitoring:
 def _sampled(
     label: str, series: schema.SampledSeries, key: str, whole: range
 ) -> tuple[range, Any, dict[str, Any]]:
-    """The span of a series, its errors under `key` over that span, and its gaps and interval."""
+    """Return a series' span of years, its errors under `key`, and its gaps and interval."""
     years, errors = series.between(whole), getattr(series, key)
     listed: Any = series.years or years
     if isinstance(errors, list) and len(errors) != len(listed):

@@ -99,6 +99,13 @@ class AgeSeries(SampledSeries):
     sample_size: Positive | list[Positive] | None = None
 
 
+class DiscardSeries(SampledSeries):
+    """A sample size of zero marks a year in which the discards are weighed but not aged."""
+
+    sd: NonNegative | list[NonNegative]
+    sample_size: Positive | list[NonNegative] | None = None
+
+
 class OutsideFSeries(_Series):
     age: int
     sd: Positive
@@ -107,6 +114,7 @@ class OutsideFSeries(_Series):
 class Observation(Settings):
     indices: dict[str, IndexSeries] = Field(default_factory=dict)
     ages: dict[str, AgeSeries] = Field(default_factory=dict)
+    discards: dict[str, DiscardSeries] = Field(default_factory=dict)
     outside_f: OutsideFSeries | None = None
     catch_sd: NonNegative = 0.0
     draws_per_history: int = Field(default=1, ge=1, le=MOST_REPLICATES)

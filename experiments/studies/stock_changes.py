@@ -8,7 +8,7 @@ import numpy as np
 from experiments.studies import schema
 from operating_models import InputError, Stock, StockData, Survey
 from operating_models.checks import position_of
-from operating_models.observation.expected_data import window
+from operating_models.observation.windows import window
 
 
 def changed_stock(data: StockData, changes: schema.StockChanges) -> StockData:

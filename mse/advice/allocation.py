@@ -1,4 +1,4 @@
-"""Dividing the directed yield among sectors."""
+"""Dividing the directed catch among sectors."""
 
 from collections.abc import Callable, Mapping, Sequence
 
@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from operating_models import InputError, Stock, Year
 from operating_models.checks import checked, is_traced, position_of
-from operating_models.stock import Schedule
+from operating_models.schedule import Schedule
 
 _TOLERANCE, _MOST_STEPS = 1e-12, 200
 
@@ -29,7 +29,7 @@ class Allocation(eqx.Module):
         sectors: Mapping[str, Sequence[str]] | None,
         pattern: Array,
     ) -> "Allocation | None":
-        """Check the options that `Forecast` describes."""
+        """Return the allocation that `Forecast`'s options describe, once checked. None for none."""
         for name in sectors or {}:
             if name not in (shares or {}):
                 raise InputError(f"sector {name!r} has no share in allocation")
@@ -49,12 +49,12 @@ class Allocation(eqx.Module):
         return cls(jnp.asarray(members), values / values.sum())
 
     def taken(self, year: Year, schedule: Schedule) -> Float[Array, " sector"]:
-        """Each sector's share of one year's yield."""
-        yields = self.members @ yield_by_fleet(year, schedule)
+        """Return each sector's share of one year's directed catch."""
+        yields = self.members @ year.limited_catch(schedule)
         return yields / jnp.maximum(yields.sum(), 1e-300)
 
     def pattern(self, year_at: Callable[[Array], Year], schedule: Schedule, start: Array) -> Array:
-        """The directed fleets' proportions of F that give the shares."""
+        """Return the directed fleets' proportions of F that give the shares, by iteration."""
         directed = self.members.sum(axis=0)
 
         def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -70,9 +70,3 @@ class Allocation(eqx.Module):
             improve,
             (start, jnp.ones(()), jnp.zeros(())),
         )[0]
-
-
-def yield_by_fleet(year: Year, schedule: Schedule) -> Float[Array, " fleet"]:
-    """The weight that each directed fleet retains in one year."""
-    weight = schedule.yield_value / jnp.where(schedule.caught > 0, schedule.caught, 1.0)
-    return jnp.sum(year.catch_at_age * weight, axis=(1, 2))

@@ -8,6 +8,7 @@ import pandas as pd
 from mse.procedures import category_3
 from operating_models import InputError
 from operating_models.checks import checked, checked_count, checked_number, position_of
+from operating_models.observation import lengths as length_statistics
 from operating_models.stock import span
 
 _POOLED_YEARS = 5
@@ -32,11 +33,11 @@ def length_indicators(lengths: pd.DataFrame, first_capture: float | None = None)
     if first_capture is None:
         years = _years_of("lengths", wide.index)
         is_pooled = years > years[numbers.any(axis=1)].max() - _POOLED_YEARS
-        first_capture = category_3.first_capture(classes, numbers[is_pooled].sum(axis=0))
+        first_capture = length_statistics.first_capture(classes, numbers[is_pooled].sum(axis=0))
     columns = {
-        "own_first_capture": [category_3.first_capture(classes, row) for row in numbers],
+        "own_first_capture": [length_statistics.first_capture(classes, row) for row in numbers],
         "first_capture": first_capture,
-        "mean_length": category_3.mean_length(classes, numbers, first_capture),
+        "mean_length": length_statistics.mean_length(classes, numbers, first_capture),
     }
     return pd.DataFrame(columns, wide.index)
 

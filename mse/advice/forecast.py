@@ -37,7 +37,8 @@ from operating_models.dynamics.interface import (
     scan_years,
 )
 from operating_models.engine.compiling import compiled
-from operating_models.stock import Schedule
+from operating_models.future_stock import projected_schedules
+from operating_models.schedule import Schedule
 
 ByYear = Mapping[int, Mapping[str, Any]]
 
@@ -53,15 +54,16 @@ class Forecast(eqx.Module):
         history: A simulation or a fit's `history`.
         years: How many to project, interim ones included.
         future: The same stock in the years after `history`, for schedules that change. Its last
-            year repeats. If None, the last year of `stock` does, with the model's selectivity.
+            year repeats. If None, the last year of `stock` does. Either way the model keeps its own
+            biology, and its selectivity wherever `future` does not change that.
         fleet_pattern: `[fleet]`. Directed fleets keep these proportions of F. By default, their
             mean F over the last three years, or after a closure over the years before it.
         bycatch_f: By bycatch fleet, one F or one for each managed year. By default its last.
         linked: Instead, bycatch rises and falls with directed F, as in `fleet_pattern`.
         interim_catch: By year and fleet, in the fleet's unit. Interim years come first, and every
             directed fleet needs a catch or an F in each. Bycatch without either keeps its last F.
-        interim_f: Likewise.
-        allocation: By sector, its share of the directed yield in every managed year.
+        interim_f: By year and fleet, an F in place of such a catch.
+        allocation: By sector, its share of the directed catch, by weight, in every managed year.
         sectors: The fleets of each. A sector that is left out is the fleet of that name.
         recruitment_multipliers: `[year]`, on the stock-recruit curve. If None, they are the mean
             of `recruitment` in each year. Equilibria do not depend on them.
@@ -111,7 +113,7 @@ class Forecast(eqx.Module):
         first, last_f = history.years.stop, history.fishing_mortality[-1]
         self.stock, self.model = stock, model
         self.years = range(first, first + checked_count("years", years))
-        self.unfished, self.schedule = _schedules(model.applied_to(stock), future, self.years)
+        self.unfished, self.schedule = projected_schedules(stock, model, self.years, future)
         self.recruitment = recruitment or FutureRecruitment.on_curve()
         self.multipliers = future_multipliers(self.recruitment, recruitment_multipliers, self.years)
         cap = checked_number("max_fishing_mortality", max_fishing_mortality, above=0)
@@ -133,7 +135,7 @@ class Forecast(eqx.Module):
         self.state, self.interim = self._after_interim(self.multipliers)
 
     def with_recruitment(self, multipliers: Any) -> "Forecast":
-        """With other multipliers on the stock-recruit curve, in the interim years too."""
+        """Return it with other multipliers on the stock-recruit curve, in the interim years too."""
         multipliers = future_multipliers(self.recruitment, multipliers, self.years)
         return eqx.tree_at(
             lambda old: (old.multipliers, old.state, old.interim),
@@ -143,7 +145,7 @@ class Forecast(eqx.Module):
         )
 
     def with_survival(self, multipliers: Float[Array, "entered older_age"]) -> "Forecast":
-        """With the fish that enter each of its years, and the year after, multiplied by these."""
+        """Return it with these multipliers on the fish that enter each year, and the next."""
         by_group = multipliers[:, None] * jnp.ones_like(self.start.survivors)[None]
         start = State(self.start.survivors * by_group[0], self.start.past_ssb)
         schedule = dataclasses.replace(self.schedule, survival_multipliers=by_group[1:])
@@ -151,20 +153,24 @@ class Forecast(eqx.Module):
         return changed.with_recruitment(self.multipliers)
 
     def at_f(self, f: Any) -> History:
-        """All its years, with one F, or one for each managed year."""
+        """Return all its years, with one F, or one for each managed year."""
         return _history(self, self._by_managed_year("f", f), False)
 
     def at_catch(self, catch: Any) -> History:
-        """Likewise for a total weight that the directed fleets retain."""
+        """Return all its years, with one catch limit or one for each managed year.
+
+        The limit is on the weight of the directed fleets' recorded catch: their landings, with the
+        dead discards of any fleet whose `catch_includes_discards`.
+        """
         return _history(self, self._by_managed_year("catch", catch), True)
 
     def closed(self) -> History:
-        """With no fishing and no bycatch in the managed years."""
+        """Return all its years, with no fishing and no bycatch in the managed years."""
         return eqx.tree_at(lambda old: old.held, self, 0 * self.held).at_f(0.0)
 
     @compiled
     def equilibrium(self, f: Any) -> Year:
-        """The year that repeats for ever at this F."""
+        """Return the year that repeats for ever at this F."""
         dynamics = self.model.dynamics(self.unfished).with_mean_recruitment(self.recruitment.mean)
         schedule = self.schedule.at(-1)
         return self._fished(
@@ -176,35 +182,35 @@ class Forecast(eqx.Module):
 
     @compiled
     def unfished_ssb(self) -> Scalar:
-        """Where spawning output settles with no fishing and no bycatch."""
+        """Return where spawning output settles with no fishing and no bycatch."""
         dynamics = self.model.dynamics(self.unfished)
         return dynamics.unfished_ssb_under(self.schedule.at(-1), self.recruitment.mean)
 
     @compiled
     def spr(self, f: Any) -> Scalar:
-        """Spawning per recruit at this F, over that with no fishing and no bycatch."""
+        """Return spawning per recruit at this F, over that with no fishing and no bycatch."""
         return spawning_ratio(*self._cohort(f))
 
     @compiled
     def yield_per_recruit(self, f: Any) -> Scalar:
-        """What the directed fleets retain of one recruit at this F."""
+        """Return the landings from one recruit at this F."""
         return steady_year(*self._cohort(f)).directed_yield
 
     def _cohort(self, f: Any) -> tuple[Dynamics, Schedule, Array]:
-        """The dynamics of one recruit a year, the last schedule, and each fleet's F."""
+        """Return the dynamics of one recruit a year, the last schedule, and each fleet's F."""
         schedule, fishing = self.schedule.at(-1), f * self.pattern + self.held[-1]
         if self.allocation is not None:
             fishing = self.equilibrium(f).fishing_mortality
         return self.model.per_recruit().dynamics(schedule), schedule, fishing
 
     def _by_managed_year(self, name: str, values: Any) -> Array:
-        """One value for each, from a number, an array or a pandas Series by year."""
+        """Return a value for each managed year, from a number, an array or a Series by year."""
         return _for_each(name, values, self.managed)
 
     def _run_managed(
         self, levels: Array, is_catch: bool, drawn: tuple[State, Array] | None = None
     ) -> tuple[State, Year, Array]:
-        """As many managed years as there are `levels`: the last state, the years and shortfall.
+        """Run a managed year for each of `levels`. Return the last state, years and shortfall.
 
         `drawn` replaces their first state and their recruitment multipliers.
         """
@@ -231,7 +237,7 @@ class Forecast(eqx.Module):
     def _managed_year(
         self, dynamics: Dynamics, is_catch: bool, state: State, schedule: Schedule, *inputs: Array
     ) -> tuple[State, Year, Array]:
-        """One of them, from its level, its held F and its recruitment multiplier."""
+        """Step one managed year, given its F or catch, its held F and its multiplier."""
         level, held, multiplier = inputs
 
         def at(f: Scalar) -> tuple[State, Year]:
@@ -245,9 +251,9 @@ class Forecast(eqx.Module):
         if not is_catch:
             return *at(level), jnp.zeros_like(held)
         wanted = Removals(level[None], jnp.ones(1, bool), self.max_fishing_mortality)
-        f, short = solve_fishing(lambda f: at(f[0])[1].directed_yield[None], wanted)
+        f, short = solve_fishing(lambda f: at(f[0])[1].directed_catch[None], wanted)
         following, year = at(f[0])
-        lacking = jnp.where(short[0], level / jnp.maximum(year.directed_yield, 1e-100) - 1, 0.0)
+        lacking = jnp.where(short[0], level / jnp.maximum(year.directed_catch, 1e-100) - 1, 0.0)
         return following, year, jnp.where(np.array(schedule.bycatch), 0.0, lacking * year.catch)
 
     def _fished(self, step: Callable[[Array], Any], schedule: Schedule, f: Any, held: Array) -> Any:
@@ -257,24 +263,6 @@ class Forecast(eqx.Module):
                 lambda shares: step(jnp.maximum(f, 1e-12) * shares + held)[1], schedule, pattern
             )
         return step(f * pattern + held)
-
-
-def _schedules(stock: Stock, future: Stock | None, years: range) -> tuple[Schedule, Schedule]:
-    """Of the stock's first year, which R0 refers to, and of the projected ones."""
-    rows = future_rows(stock, future, years)
-    return stock.schedule().at(0), (future or stock).schedule().at(rows)
-
-
-def future_rows(stock: Stock, future: Stock | None, years: range) -> np.ndarray:
-    """Where projected `years` lie in `future`, or without one in `stock`."""
-    later = future or stock
-    labels = [(part.ages, part.groups, part.fleet_names) for part in (stock, later)]
-    if labels[0] != labels[1] or (future and future.years[0] > years[0]):
-        raise InputError(
-            f"future needs the stock's ages, groups and fleets, from {years[0]} or before"
-        )
-    rows = np.minimum(years, later.years[-1]) - later.years[0]
-    return rows if future else np.full(len(years), len(stock.years) - 1)
 
 
 def _interim(

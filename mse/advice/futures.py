@@ -13,7 +13,6 @@ from mse.advice.one_fleet import OneFleet
 from operating_models import (
     FutureRecruitment,
     InputError,
-    InstantaneousModel,
     RecruitmentVariation,
     Year,
 )
@@ -28,12 +27,14 @@ class Futures(eqx.Module):
     """What each draw of recruitment leads to.
 
     Attributes:
-        directed_yield: Weight retained by the directed fleets.
+        directed_yield: The weight landed.
+        directed_catch: The weight that a catch limit counts, which may include dead discards.
         short: A catch could not all be taken.
     """
 
     ssb: Float[Array, "draw year"]
     directed_yield: Float[Array, "draw year"]
+    directed_catch: Float[Array, "draw year"]
     short: Bool[Array, "draw year"]
     years: range = eqx.field(static=True)
 
@@ -41,7 +42,7 @@ class Futures(eqx.Module):
 def recruitment_draws(
     variation: RecruitmentVariation | FutureRecruitment, years: range, count: int, seed: int = 0
 ) -> Float[np.ndarray, "draw year"]:
-    """Multipliers on the stock-recruit curve. A row is the same for any `count`.
+    """Return multipliers on the stock-recruit curve. A row is the same for any `count`.
 
     Give a history's `recruitment` for them to continue from its last deviation.
     """
@@ -70,10 +71,10 @@ def _draws(variation: Any, key: Array, years: range, numbers: Any) -> Array:
 def _futures(forecast: Forecast, multipliers: Array, levels: Array, is_catch: bool) -> Futures:
     skipped, size = len(forecast.years) - len(forecast.managed), _BLOCK
 
-    def kept(year: Year, shortfall: Array) -> tuple[Array, Array, Array]:
-        return year.ssb, year.directed_yield, shortfall.any(axis=-1)
+    def kept(year: Year, shortfall: Array) -> tuple[Array, ...]:
+        return year.ssb, year.directed_yield, year.directed_catch, shortfall.any(axis=-1)
 
-    if forecast.allocation is None and isinstance(forecast.model, InstantaneousModel):
+    if forecast.allocation is None and forecast.model.mortalities_add:
         managed = OneFleet.of(forecast, levels, is_catch).run
     else:
         managed = jax.vmap(
@@ -85,7 +86,8 @@ def _futures(forecast: Forecast, multipliers: Array, levels: Array, is_catch: bo
         parts = managed(state, rows[:, skipped:])
         if interim is not None:
             parts = jax.tree.map(lambda *pair: jnp.hstack(pair), kept(*interim), parts)
-        return Futures(parts[0], parts[1], parts[2], forecast.years)
+        ssb, landings, catch, short = parts
+        return Futures(ssb, landings, catch, short, forecast.years)
 
     padded = jnp.pad(multipliers, ((0, max(size - len(multipliers), 0)), (0, 0)), "edge")
 
@@ -99,5 +101,5 @@ def _futures(forecast: Forecast, multipliers: Array, levels: Array, is_catch: bo
         )
 
     zeros = jnp.zeros_like(padded)
-    empty = Futures(zeros, zeros, zeros > 0, forecast.years)
+    empty = Futures(zeros, zeros, zeros, zeros > 0, forecast.years)
     return jax.lax.fori_loop(0, -(-len(padded) // size), fill, empty)

@@ -16,7 +16,9 @@ from mse.advice.forecast import Forecast
 from mse.harvest import newton_step
 from operating_models import State
 from operating_models.dynamics.interface import Dynamics, scan_years
-from operating_models.stock import Schedule
+from operating_models.dynamics.within_year import decline
+from operating_models.engine.copying import with_fields
+from operating_models.schedule import BY_FLEET, Schedule
 
 _TOLERANCE, _MOST_STEPS = 1e-11, 100
 # Yield per fish is a smooth function of F that all draws share. A polynomial through these
@@ -42,24 +44,22 @@ class OneFleet(NamedTuple):
 
     @classmethod
     def of(cls, forecast: Forecast, levels: Array, is_catch: bool) -> "OneFleet":
-        """With an F, or a catch, for each managed year."""
+        """Return them with an F, or a catch, for each managed year."""
         schedule, cap = (
             forecast.schedule.at(slice(-len(levels), None)),
             forecast.max_fishing_mortality,
         )
-        killed, value = (
+        killed, value, landed = (
             jnp.einsum("f,yfga->yga", forecast.pattern, part)[:, None]
-            for part in (schedule.killed, schedule.yield_value)
+            for part in (schedule.killed, schedule.limited_weight, schedule.landed_weight)
         )
         held = jnp.einsum("yf,yfga->yga", forecast.held, schedule.killed)
-        merged = dataclasses.replace(
+        merged = with_fields(
             schedule,
             natural_mortality=schedule.natural_mortality + held,
-            killed=killed,
-            caught=killed,
-            catch_value=value,
-            yield_value=value,
+            **dict.fromkeys(BY_FLEET, value) | {"killed": killed, "landed_weight": landed},
             bycatch=(False,),
+            records_all_deaths=(schedule.records_all_deaths != schedule.bycatch,),
         )
         if schedule.spawning_shift is not None:
             fecundity = schedule.fecundity * jnp.exp(-schedule.spawning_shift * held)
@@ -68,14 +68,14 @@ class OneFleet(NamedTuple):
         if is_catch:
             nodes = (_SPAN * (_NODES + 1) / 2)[None, :, None, None]
             total = merged.natural_mortality[:, None] + nodes * killed
-            each = (value * -jnp.expm1(-total) / total).reshape(len(levels), len(_NODES), -1)
+            each = (value * decline(total)[1]).reshape(len(levels), len(_NODES), -1)
             powers = jnp.einsum("pn,ync->ypc", _TO_POWERS, each)
         dynamics = forecast.model.dynamics(forecast.unfished)
         shared = jax.tree.map(lambda part: jnp.asarray(part)[..., None], (dynamics, merged))
         return cls(shared[0], shared[1], levels, powers, cap)
 
     def run(self, state: State, multipliers: Float[Array, "draw year"]) -> tuple[Array, ...]:
-        """`[draw, year]` SSB, yield and whether a catch fell short, from each draw's `state`."""
+        """Return SSB, landings, catch and whether that fell short, each as `[draw, year]`."""
         state = jax.tree.map(lambda part: jnp.moveaxis(part, 0, -1), state)
         inputs = self.schedule, self.levels, self.powers, multipliers.T
         return tuple(part.T for part in scan_years(self._year, state, inputs)[1:])
@@ -83,9 +83,9 @@ class OneFleet(NamedTuple):
     def _year(
         self, state: State, schedule: Schedule, level: Scalar, powers: Any, multiplier: Array
     ) -> tuple[Any, ...]:
-        def at(f: Array) -> tuple[State, Array, Array]:
+        def at(f: Array) -> tuple[State, Array, Array, Array]:
             following, year = self.dynamics.step(state, schedule, f[None], multiplier)
-            return following, year.ssb, year.directed_yield
+            return following, year.ssb, year.directed_yield, year.directed_catch
 
         if powers is None:
             return *at(level[None]), jnp.zeros(multiplier.shape, bool)
@@ -97,7 +97,7 @@ class OneFleet(NamedTuple):
             return wrong.any() & (steps < _MOST_STEPS)
 
         def improve(carry: Any) -> Any:
-            f = newton_step(lambda f: at(f)[2], carry[0], level, self.cap)
+            f = newton_step(lambda f: at(f)[3], carry[0], level, self.cap)
             return f, at(f), carry[2] + 1
 
         numbers = self.dynamics.step(state, schedule, jnp.zeros((1, 1)), multiplier)[1].numbers
@@ -117,4 +117,4 @@ class OneFleet(NamedTuple):
         )
         f = jnp.where(f < jnp.minimum(_SPAN, self.cap), f, 0.0)
         outcome = jax.lax.while_loop(unsettled, improve, (f, at(f), 0))[1]
-        return *outcome, outcome[2] < level * (1 - 1e-9)
+        return *outcome, outcome[3] < level * (1 - 1e-9)

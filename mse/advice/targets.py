@@ -102,7 +102,7 @@ def _rebuilding(forecast: Forecast, ssb: Scalar, count: int, is_catch: bool) -> 
 
     most = forecast.max_fishing_mortality
     if is_catch:
-        most = forecast._run_managed(most[None], False)[1].directed_yield[0]
+        most = forecast._run_managed(most[None], False)[1].directed_catch[0]
     level, beyond = narrow(lambda level: outcome(level) >= ssb, jnp.zeros(()), most)
     achieved = outcome(level)
     return Target(level, achieved, achieved >= ssb, beyond >= most)

@@ -7,7 +7,6 @@ compilation then serves them all.
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +15,8 @@ from estimators import Fit
 from estimators.restarts import is_chosen, search_again
 from mse.loop.bounded_fits import on_bounds
 from mse.loop.closed_loop import ClosedLoop
+from mse.loop.deciding import Finding
 from mse.loop.past import Past, observed
-from mse.loop.stages import Finding
 from mse.loop.trial import names_read
 from mse.procedures.data_limited_rules import percentile
 from mse.procedures.estimate import QUANTITIES, Estimate, estimate_of
@@ -71,12 +70,12 @@ class Assessor:
 
     def __call__(self, time: int) -> Finding:
         loop, procedure = self._loop, self._procedure
-        first = loop.years[0] - loop.catch_lag
+        first = loop.years[0] - loop.reporting.catch_lag
         if self._finding is not None and time + procedure.management_lag >= len(loop.years):
             self.flags = {name: np.zeros_like(flags) for name, flags in self.flags.items()}
             return self._finding  # its advice would be for after the last year
         estimator, data = procedure.assessment.moved_on(self.data(time), first, first + time)
-        if time == 0 and loop.recorded is not None and _are_alike(data):
+        if time == 0 and loop.reporting.recorded is not None and _are_alike(data):
             fits = estimator.refit(select(data, slice(1)), self._starts.get(time), None)
             fits = select(fits, np.zeros(len(data.catch), int))
         else:
@@ -92,7 +91,7 @@ class Assessor:
         if time not in self._starts:
             self._starts[time] = estimator.warm_start(data, fits)
         self._previous, last = (data, fits), first + time - estimator.stock.years[0]
-        ahead = (loop.catch_lag - loop.least_lag) * estimator.uses_later_samples
+        ahead = (loop.reporting.catch_lag - loop.reporting.least_lag) * estimator.uses_later_samples
         rows = np.array([last, last + ahead])
         shared = estimator, rows, loop.simulator.max_fishing_mortality, procedure.forecast
         asked = data if _needs_catch_sd(procedure) else None
@@ -150,36 +149,13 @@ def _with_stated(finding: Finding, fits: Fit, read: list[str]) -> tuple[Finding,
     return Finding(estimate, failed), messages  # type: ignore[arg-type]
 
 
-def _reported(shared: tuple[ClosedLoop, Any, bool], item: tuple[Past, Year]) -> Observations:
-    """Most assessments end with the catches, and so leave out any sample that is more recent."""
-    (loop, time, uses_later), (past, record) = shared, item
-    stock, data = loop.stock, observed(loop, past, record)
-
-    def known(years: range, lag: int, is_survey: bool = False) -> Any:
-        least = 0 if uses_later and is_survey else loop.catch_lag
-        return np.array(years) <= loop.years[0] + time - max(lag, least)
-
-    def masked(series: Any, lag: int) -> Any:
-        """What is not known is wiped as well as masked."""
-        is_survey = getattr(series, "source", None) not in stock.fleet_names
-        return jax.tree.map(
-            lambda part: jnp.where(
-                known(series.years, lag, is_survey).reshape(-1, *[1] * (part.ndim - 1)),
-                part,
-                jnp.zeros_like(part) if part.dtype == bool else 1.0,
-            ),
-            series,
-        )
-
-    return eqx.tree_at(
-        lambda old: (old.catch, old.indices, old.compositions),
-        data,
-        (
-            jnp.where(known(stock.years, 1)[:, None], data.catch, 0.0),
-            tuple(map(masked, data.indices, loop.index_lags)),
-            tuple(map(masked, data.compositions, loop.age_lags)),
-        ),
-    )
+def _reported(
+    asking: tuple[ClosedLoop, np.ndarray, bool], replicate: tuple[Past, Year]
+) -> Observations:
+    """Return the data that have reached an assessment, so many years into the loop."""
+    (loop, time, uses_later_samples), (past, record) = asking, replicate
+    last_years = loop.reporting.last_years(time, uses_later_samples)
+    return observed(loop, past, record).masked(loop.stock, last_years)
 
 
 def _finding(shared: tuple[Any, ...], item: tuple[Fit, Any, Observations | None]) -> Finding:

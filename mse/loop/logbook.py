@@ -3,18 +3,21 @@
 Catches and ages are drawn exactly as they are for an assessment, and arrive after the same lags.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Scalar
 
-from mse.advice.allocation import yield_by_fleet
 from mse.loop.closed_loop import ClosedLoop
 from mse.loop.past import Past, observed, realised_stock
+from mse.loop.state import Moment
 from mse.procedures.information import Records, Series
-from operating_models import Year
+from operating_models import LengthSampling, Year
+from operating_models.observation.lengths import MeanLengths, MeanLengthSampling
+
+Memory = dict[str, tuple[Array, Array]]  # by name, whether a rule has stored it, and its value
 
 
 class Logbook(NamedTuple):
@@ -27,69 +30,111 @@ class Logbook(NamedTuple):
 
     record: Year
     advice: Float[Array, " year"]
-    memory: dict[str, tuple[Array, Array]]
+    memory: Memory
 
 
-def opened(loop: ClosedLoop, lag: int, past: Past, memory: dict[str, Any]) -> Logbook:
-    """Before the first decision, with room for values of the shapes in `memory`."""
+class YearlyData(NamedTuple):
+    """Every year's values of what a rule can read, whether or not they have been reported.
+
+    Attributes:
+        directed_catch: By weight, as a TAC counts it.
+        catch: In each fleet's own unit.
+        proportions: At age, for each composition of the monitoring.
+        lengths: The mean lengths, and the length at first capture. None if none are measured.
+    """
+
+    directed_catch: Float[Array, " year"]
+    catch: Float[Array, "year fleet"]
+    advice: Float[Array, " advice_year"]
+    proportions: list[Float[Array, "sampled_year age"]]
+    lengths: tuple[Float[Array, " year"], Scalar] | None
+
+
+class Entry(NamedTuple):
+    """What a decision adds to a `logbook`: the years that followed, its plan and its memory."""
+
+    logbook: Logbook
+    years: Year
+    plan: Float[Array, "planned_year two"]
+    memory: Memory
+
+
+def new_logbook(
+    loop: ClosedLoop, lag: int, past: Past, memory: dict[str, jax.ShapeDtypeStruct]
+) -> Logbook:
+    """Return the logbook before the first decision, with room for a `memory` of these shapes."""
     return Logbook(
         jax.tree.map(
-            lambda part: jnp.pad(part, [(0, len(loop.years))] + [(0, 0)] * (part.ndim - 1)),
+            lambda values: jnp.pad(values, [(0, len(loop.years))] + [(0, 0)] * (values.ndim - 1)),
             past.record,
         ),
         jnp.full(len(loop.stock.years) + lag, past.initial_catch),
-        {name: (jnp.array(False), jnp.zeros(own.shape)) for name, own in memory.items()},
+        {name: (jnp.array(False), jnp.zeros(value.shape)) for name, value in memory.items()},
     )
 
 
-def records_at(shared: tuple[ClosedLoop, int, Any], item: tuple[Past, Logbook]) -> Records:
-    """What has been reported by a decision at some time, given the management lag."""
-    loop, (past, logbook) = shared[0], item
-    stock, record = realised_stock(loop, past), logbook.record
-    data, lengths = observed(loop, past, record), None
-    if loop.lengths is not None:
-        known = len(stock.years) - len(loop.years) + 1 - loop.catch_lag
-        lengths = loop.lengths.observe(stock, record, past.key_for("lengths"), known)
-    error = data.catch / jnp.where(record.catch > 0, record.catch, 1.0)
-    yields = jnp.sum(jax.vmap(yield_by_fleet)(record, stock.schedule()) * error, axis=1)
-    ages = [composition.proportions for composition in data.compositions]
-    return records_of(shared, (yields, data.catch, logbook.advice, ages, lengths), logbook.memory)
+def with_entry(now: Moment, entry: Entry) -> Logbook:
+    """Return the logbook with the years from this moment on, and the decision that began them."""
+    logbook = entry.logbook
+    first = len(now.loop.stock.years) - len(now.loop.years) + now.time
+    rows = first + jnp.arange(len(entry.years.ssb))
+    is_decided = jnp.arange(len(logbook.advice)) >= first + now.management_lag
+    return Logbook(
+        jax.tree.map(
+            lambda old, new: old.at[rows].set(new, mode="drop"), logbook.record, entry.years
+        ),
+        jnp.where(is_decided, entry.plan[-1, 0], logbook.advice),
+        entry.memory,
+    )
 
 
-def records_of(
-    shared: tuple[ClosedLoop, int, Any], values: tuple[Any, ...], memory: Any
-) -> Records:
-    """From every year's directed yield, catch by fleet, TAC, proportions at age, and lengths."""
-    (loop, lag, time), (yields, catch, advice, proportions, lengths) = shared, values
-    before, ages = len(loop.stock.years) - len(loop.years), {}
+def records_at(now: Moment, replicate: tuple[Past, Logbook]) -> Records:
+    """Return what has been reported to a replicate's rule by this moment."""
+    loop, (past, logbook) = now.loop, replicate
+    record = logbook.record
+    data, schedule = observed(loop, past, record), realised_stock(loop, past).schedule()
+    error, lengths = data.catch / jnp.where(record.catch > 0, record.catch, 1.0), None
+    if (measured := data.of_kind(MeanLengths)) is not None:
+        lengths = measured.mean, measured.first_capture[0]
+    values = YearlyData(
+        directed_catch=jnp.sum(record.limited_catch(schedule) * error, axis=1),
+        catch=data.catch,
+        advice=logbook.advice,
+        proportions=[ages.proportions for ages in data.compositions],
+        lengths=lengths,
+    )
+    return records_of(now, values, logbook.memory)
 
-    def series(values: Array, at_first: int) -> Series:
-        return Series(values, at_first + time, at_first, first_year=loop.stock.years[0])
 
-    every = loop.monitoring.compositions
-    for sampling, own, late in zip(every, proportions, loop.age_lags, strict=True):
+def records_of(now: Moment, values: YearlyData, memory: Memory) -> Records:
+    """Return those `values` as series, each of which knows how much of it has been reported."""
+    loop, reporting = now.loop, now.loop.reporting
+    history, compositions = len(loop.stock.years) - len(loop.years), loop.monitoring.compositions
+
+    def series(yearly: Array, known_at_first: int = history + 1 - reporting.catch_lag) -> Series:
+        known = jnp.asarray(known_at_first + now.time)
+        return Series(yearly, known, known_at_first, first_year=loop.stock.years[0])
+
+    ages = {}
+    for sampling, proportions, lag in zip(
+        compositions, values.proportions, reporting.age_lags, strict=True
+    ):
         rows = np.flatnonzero(sampling.is_sampled)
-        known = loop.years[0] - max(late, 1) + 1 - sampling.years[0]
-        count = jnp.sum(rows < known + time, dtype=int)
-        ages[sampling.source] = Series(own[rows], count, int(np.sum(rows < known)))
-    catches = {"": yields} | dict(zip(loop.stock.fleet_names, catch.T, strict=True))
+        known = loop.years[0] - max(lag, 1) + 1 - sampling.years[0]
+        count = jnp.sum(rows < known + now.time, dtype=int)
+        ages[sampling.source] = Series(proportions[rows], count, int(np.sum(rows < known)))
+    by_fleet = dict(zip(loop.stock.fleet_names, values.catch.T, strict=True))
     return Records(
-        {name: series(own, before + 1 - loop.catch_lag) for name, own in catches.items()},
-        series(advice, before + lag),
+        {name: series(catch) for name, catch in ({"": values.directed_catch} | by_fleet).items()},
+        series(values.advice, history + now.management_lag),
         ages,
         memory,
-        tuple((sampling.source, sampling.ages[0]) for sampling in every),
-        lengths=lengths and (series(lengths[0], before + 1 - loop.catch_lag), lengths[1]),
+        tuple((sampling.source, sampling.ages[0]) for sampling in compositions),
+        lengths=values.lengths and (series(values.lengths[0]), values.lengths[1]),
     )
 
 
-def noted(shared: tuple[ClosedLoop, int, Any], item: tuple[Logbook, Year, Array, Any]) -> Logbook:
-    """With the years from a time on, and the plan and the memory of the decision then."""
-    (loop, lag, time), (logbook, years, plan, memory) = shared, item
-    first = len(loop.stock.years) - len(loop.years) + time
-    rows = first + jnp.arange(len(years.ssb))
-    return Logbook(
-        jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), logbook.record, years),
-        jnp.where(jnp.arange(len(logbook.advice)) >= first + lag, plan[-1, 0], logbook.advice),
-        memory,
-    )
+def length_sampling(loop: ClosedLoop) -> LengthSampling | None:
+    """Return how the loop measures the lengths of its catch, or None if it does not."""
+    measured = (s for s in loop.monitoring.records if isinstance(s, MeanLengthSampling))
+    return next((sampling.lengths for sampling in measured), None)

@@ -15,7 +15,7 @@ from mse.procedures.ices_rule import ices
 from mse.procedures.procedure import Procedure, Rule
 from mse.procedures.rules import constant_f, index_slope, last_catch, p_star
 from mse.procedures.versions import Versioned, version_of
-from operating_models import InputError, InstantaneousModel
+from operating_models import InputError
 from operating_models.engine.user_function import blaming
 
 
@@ -66,7 +66,7 @@ def _check_ices_terms(loop: ClosedLoop, procedure: Procedure) -> None:
     if trigger is not None and loop.blim is not None and 0 < trigger < loop.blim:
         raise InputError(f"btrigger, {trigger:g}, is below blim, {loop.blim:g}")
     is_later = procedure.is_fitted and procedure.assessment.uses_later_samples
-    if is_later and loop.least_lag == 0 and not procedure.management_lag:
+    if is_later and loop.reporting.least_lag == 0 and not procedure.management_lag:
         raise InputError(
             "a survey with a lag of 0 comes after that year's TAC is set, so needs a "
             "management_lag of 1 or more"
@@ -77,11 +77,11 @@ def _check_ices_terms(loop: ClosedLoop, procedure: Procedure) -> None:
         raise InputError("forecast: has no use without an estimator")
     if procedure.is_fitted:
         own = procedure.assessment
-        if own.names_own_quantities or not isinstance(own.example_model(), InstantaneousModel):
+        if own.names_own_quantities or not own.example_model().mortalities_add:
             raise InputError(f"forecast: needs numbers and F at age, so does not suit {own.label}")
         if loop.mean_f_ages is None:
             raise InputError("forecast: needs the loop's mean_f_ages")
-        forecast.check(range(loop.stock.years[0], loop.years[0] + 1 - loop.catch_lag))
+        forecast.check(range(loop.stock.years[0], loop.years[0] + 1 - loop.reporting.catch_lag))
 
 
 def _recalling(setting: Setting, rule: Rule) -> Any:
@@ -119,7 +119,9 @@ def _check_estimator(loop: ClosedLoop, estimator: Estimator) -> None:
             "years: make the estimator with loop.stock"
         )
     monitoring.check(stock)
-    estimator.check_monitoring(monitoring, LoopTiming(loop.years, loop.catch_lag, loop.age_lags))
+    estimator.check_monitoring(
+        monitoring, LoopTiming(loop.years, loop.reporting.catch_lag, loop.reporting.age_lags)
+    )
 
 
 def own_versions(procedure: Procedure) -> list[str]:

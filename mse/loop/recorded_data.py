@@ -1,132 +1,160 @@
 """Keeping a stock's real data in a closed loop, and simulating later data on the same scale."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
+from jaxtyping import Array, Float, Scalar
 
-from mse.advice.allocation import yield_by_fleet
-from operating_models import History, InputError, Monitoring, Observations, Stock, Year
+from operating_models import (
+    AgeComposition,
+    AgeSampling,
+    History,
+    Index,
+    IndexSampling,
+    InputError,
+    Monitoring,
+    Observations,
+    Stock,
+    Year,
+)
 from operating_models.checks import checked, position_of
 from operating_models.engine.copying import with_fields
-from operating_models.observation.expected_data import expected_at_age, window
+from operating_models.observation.ages import expected_at_age
+from operating_models.observation.records import Records, stacked_by_kind
+from operating_models.observation.windows import window
 
 SURVIVAL = "survival"
 
 
 class Recorded(NamedTuple):
-    """Real data, over the years and ages of each series of a loop. NaN where there are none."""
+    """Real data, over the years and ages of each series of a loop. NaN where there are none.
 
-    catch: np.ndarray
-    indices: dict[str, np.ndarray]
-    ages: dict[str, np.ndarray]
+    Attributes:
+        records: The other kinds of data, in the years of the history.
+    """
+
+    catch: Float[np.ndarray, "past_year fleet"]
+    indices: dict[str, Float[np.ndarray, " year"]]
+    ages: dict[str, Float[np.ndarray, "year age"]]
+    records: tuple[Records, ...]
 
     @classmethod
     def of(cls, data: Observations, monitoring: Monitoring, history: range) -> "Recorded":
-        """The catches and the fleets' ages are those of the `history`. Surveys can be later."""
-
-        def aligned(series: Any, values: Any, years: range) -> np.ndarray:
-            table = pd.DataFrame(np.array(values, float), series.years)[np.asarray(series.observed)]
-            return table.reindex(years).to_numpy()
-
-        known: dict[str, Any] = {index.survey: index for index in data.indices}
+        """Return the real `data` that a loop keeps. Only surveys may follow its `history`."""
+        real_indices = {index.survey: index for index in data.indices}
         indices = {
-            own.survey: aligned(known[own.survey], known[own.survey].values, own.years)[:, 0]
-            for own in monitoring.indices
-            if own.survey in known
+            sampling.survey: _in_years(real, real.values, sampling.years)[:, 0]
+            for sampling in monitoring.indices
+            if (real := real_indices.get(sampling.survey))
         }
-        known, ages = {own.source: own for own in data.compositions}, {}
-        for own in (own for own in monitoring.compositions if own.source in known):
-            real = known[own.source]
-            columns = window(f"ages of {own.source!r}, to keep its real data:", own.ages, real.ages)
-            ages[own.source] = aligned(real, real.proportions[:, columns], own.years)
-        return cls(np.asarray(data.catch)[: len(history)], indices, ages)
+        real_ages, ages = {sample.source: sample for sample in data.compositions}, {}
+        for sampling in monitoring.compositions:
+            if sample := real_ages.get(sampling.source):
+                label = f"ages of {sampling.source!r}, to keep its real data:"
+                proportions = sample.proportions[:, window(label, sampling.ages, sample.ages)]
+                ages[sampling.source] = _in_years(sample, proportions, sampling.years)
+        records = tuple(table.among(np.isin(table.year, history)) for table in data.records)
+        return cls(np.asarray(data.catch)[: len(history)], indices, ages, records)
 
-    def scales(self, stock: Stock, monitoring: Monitoring, history: Year) -> "Scales":
-        """Those at which one replicate's `history` of this `stock` best fits the real surveys."""
+    def scales(self, stock: Stock, monitoring: Monitoring, history: Year) -> "SurveyScales":
+        """Return the scales at which one replicate's `history` best fits the real surveys."""
         shapes, levels = {}, {}
-        for own in monitoring.compositions:
-            if own.source in self.ages and own.source in stock.survey_names:
-                years = range(own.years.start, min(own.years.stop, stock.years.stop))
-                seen = expected_at_age(stock, history, own.source, years, own.ages)
+        for ages in monitoring.compositions:
+            if ages.source in self.ages and ages.source in stock.survey_names:
+                years = range(ages.years.start, min(ages.years.stop, stock.years.stop))
+                seen = expected_at_age(stock, history, ages.source, years, ages.ages)
                 shares = seen / seen.sum(axis=1, keepdims=True)
-                ratios = _mean_ratio(self.ages[own.source][: len(years)], shares)
-                columns = window("ages", own.ages, stock.ages)
-                shapes[own.source] = jnp.ones(len(stock.ages)).at[columns].set(ratios)
-        stock = Scales(shapes, {}).applied_to(stock)
-        for index in (own for own in monitoring.indices if own.survey in self.indices):
+                ratios = _mean_ratio(self.ages[ages.source][: len(years)], shares)
+                columns = window("ages", ages.ages, stock.ages)
+                shapes[ages.source] = jnp.ones(len(stock.ages)).at[columns].set(ratios)
+        stock = SurveyScales(shapes, {}).applied_to(stock)
+        for index in (index for index in monitoring.indices if index.survey in self.indices):
             years = range(index.years.start, min(index.years.stop, stock.years.stop))
             seen = index.catchability * index.seen(stock, history, years)
             seen *= 1.0 if index.bias is None else index.bias.known(years)
             levels[index.survey] = _mean_ratio(self.indices[index.survey][: len(years)], seen)
-        return Scales(shapes, levels)
+        return SurveyScales(shapes, levels)
 
-    def yields(self, stock: Stock, history: History) -> Array:
-        """The recorded directed yield of each year, by weight.
+    def directed_catch(self, stock: Stock, history: History) -> Float[Array, " past_year"]:
+        """Return the weight of the directed fleets' recorded catch in each year.
 
         The `history` gives the mean weight of a catch in numbers, and any catch that is missing.
         """
-        modelled = jax.vmap(yield_by_fleet)(history.years_alone(), stock.schedule())
+        modelled = history.limited_catch(stock.schedule())
         is_recorded = (self.catch > 0) & (history.catch > 0)
         return jnp.sum(modelled * jnp.where(is_recorded, self.catch / history.catch, 1.0), axis=1)
 
-    def kept_at(self, row: Any, indices: dict[str, Array]) -> dict[str, Array]:
-        """Yearly `indices`, with any real value of one `row`, counted from the end."""
+    def kept_at(self, row: Array, indices: dict[str, Array]) -> dict[str, Array]:
+        """Return yearly `indices` with any real value in one `row`, counted from the end."""
         kept = dict(indices)
         for name in (name for name in indices if name in self.indices):
             real = jnp.asarray(self.indices[name])[row]
             kept[name] = kept[name].at[row].set(jnp.where(jnp.isnan(real), kept[name][row], real))
         return kept
 
-    def kept_in(self, data: Observations) -> Observations:
-        """Simulated `data`, with the real values in their place."""
+    def kept_in(self, data: Observations, first_year: int) -> Observations:
+        """Return simulated `data` with the real values in their place.
 
-        def kept(series: Any, name: str, real: Any) -> Any:
-            if real is None:
-                return series
-            values = jnp.where(jnp.isnan(real), getattr(series, name), real)
-            return with_fields(series, **{name: values})
+        Args:
+            first_year: The first that is projected.
+        """
 
+        def real_or(simulated: Array, real: np.ndarray | None) -> Array:
+            return simulated if real is None else jnp.where(jnp.isnan(real), simulated, real)
+
+        real_kinds = {type(table) for table in self.records}
+        simulated = [
+            table.among(np.array(table.year) >= first_year) if type(table) in real_kinds else table
+            for table in data.records
+        ]
         return with_fields(
             data,
             catch=jnp.concatenate([self.catch, data.catch[len(self.catch) :]]),
             indices=tuple(
-                kept(own, "values", self.indices.get(own.survey)) for own in data.indices
+                with_fields(index, values=real_or(index.values, self.indices.get(index.survey)))
+                for index in data.indices
             ),
             compositions=tuple(
-                kept(own, "proportions", self.ages.get(own.source)) for own in data.compositions
+                with_fields(ages, proportions=real_or(ages.proportions, self.ages.get(ages.source)))
+                for ages in data.compositions
             ),
+            records=stacked_by_kind([*self.records, *simulated]),
         )
 
 
-class Scales(NamedTuple):
+class SurveyScales(NamedTuple):
     """By survey, multipliers of its selectivity at each age, and of its catchability."""
 
-    shapes: dict[str, Array]
-    levels: dict[str, Array]
+    shapes: dict[str, Float[Array, " age"]]
+    levels: dict[str, Scalar]
 
     def applied_to(self, stock: Stock) -> Stock:
-        """With those shapes."""
+        """Return `stock` with its surveys' selectivity multiplied by those shapes."""
         return stock.with_selectivity(
             {
-                name: stock.gear(name).selectivity * own[None, None]
-                for name, own in self.shapes.items()
+                name: stock.gear(name).selectivity * shape[None, None]
+                for name, shape in self.shapes.items()
             }
         )
 
 
-def _mean_ratio(observed: Any, expected: Array) -> Array:
-    """Geometric, over the years in which both are above zero. 1 if there are none."""
+def _in_years(series: Index | AgeComposition, values: Array, years: range) -> np.ndarray:
+    """Return a series' values with a row for each of these years, and NaN where it has none."""
+    table = pd.DataFrame(np.array(values, float), series.years)[np.asarray(series.observed)]
+    return table.reindex(years).to_numpy()
+
+
+def _mean_ratio(observed: np.ndarray, expected: Array) -> Array:
+    """Return the geometric mean ratio, over the years in which both are above zero, or else 1."""
     is_used = (observed > 0) & (expected > 0)
     logs = jnp.log(jnp.where(is_used, observed / expected, 1.0))
     return jnp.exp(logs.sum(axis=0) / jnp.maximum(is_used.astype(float).sum(axis=0), 1.0))
 
 
 def sd_ratios(table: pd.DataFrame, stock: Stock, count: int) -> dict[str, np.ndarray]:
-    """By source, each of `count` draws' sd over their median: `[draw]`, or `[draw, age]`."""
+    """Return, by source, each draw's sd over the median: `[draw]`, or `[draw, age]`."""
     if missing := [name for name in ("draw", "source", "age", "sd") if name not in table]:
         raise InputError(f"sd_draws: has no column {missing[0]!r}")
     if table.draw.nunique() != count:
@@ -147,26 +175,24 @@ def sd_ratios(table: pd.DataFrame, stock: Stock, count: int) -> dict[str, np.nda
     return ratios
 
 
-def own_monitoring(
+def replicate_monitoring(
     monitoring: Monitoring, ages: range, levels: dict[str, Array], ratios: dict[str, Array]
 ) -> Monitoring:
-    """With one replicate's catchabilities, and its ratios of sds."""
-    indices = tuple(
-        with_fields(
-            own,
-            sd=own.sd * jnp.mean(ratios[own.survey]) if own.survey in ratios else own.sd,
-            catchability=own.catchability * levels.get(own.survey, 1.0),
-        )
-        for own in monitoring.indices
+    """Return the monitoring with one replicate's `levels` of catchability and `ratios` of sds."""
+
+    def scaled_index(index: IndexSampling) -> IndexSampling:
+        sd = index.sd * jnp.mean(ratios[index.survey]) if index.survey in ratios else index.sd
+        catchability = index.catchability * levels.get(index.survey, 1.0)
+        return with_fields(index, sd=sd, catchability=catchability)
+
+    def scaled_ages(sampling: AgeSampling) -> AgeSampling:
+        if sampling.sd is None or sampling.source not in ratios:
+            return sampling
+        by_age = jnp.broadcast_to(ratios[sampling.source], len(ages))
+        return with_fields(sampling, sd=sampling.sd * by_age[window("ages", sampling.ages, ages)])
+
+    return with_fields(
+        monitoring,
+        indices=tuple(map(scaled_index, monitoring.indices)),
+        compositions=tuple(map(scaled_ages, monitoring.compositions)),
     )
-    compositions = tuple(
-        with_fields(
-            own,
-            sd=own.sd
-            * jnp.broadcast_to(ratios[own.source], len(ages))[window("ages", own.ages, ages)],
-        )
-        if own.sd is not None and own.source in ratios
-        else own
-        for own in monitoring.compositions
-    )
-    return with_fields(monitoring, indices=indices, compositions=compositions)

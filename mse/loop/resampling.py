@@ -1,6 +1,7 @@
 """A future that repeats years of the history, picked at random."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -9,15 +10,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from mse.unweighed import with_weights_filled
-from operating_models import FutureRecruitment, InputError, Stock
+from operating_models import Fleet, FutureRecruitment, InputError, Stock, Survey
 from operating_models.checks import checked
 from operating_models.engine.compiling import numpy_for
 from operating_models.engine.copying import with_fields
 from operating_models.engine.randomness import process_key, yearly_normals
-from operating_models.observation.expected_data import window
-from operating_models.observation.observations import unbroken
+from operating_models.gears import ByAge
+from operating_models.observation.windows import unbroken, window
 
 _BIOLOGY = "natural_mortality", "weight", "maturity", "fecundity", "fishing_before_spawning"
+Owner = TypeVar("Owner", Stock, Survey)
 
 
 class ResampledYears(eqx.Module):
@@ -38,17 +40,17 @@ class ResampledYears(eqx.Module):
     selectivity: range | None = eqx.field(static=True, default=None)
     recruitment: range | None = eqx.field(static=True, default=None)
     smoothing: bool = eqx.field(static=True, default=True)
-    f_at_age: Any = None
+    f_at_age: Float[np.ndarray, "year age"] | None = None
 
     def check(self, stock: Stock, assessed: range) -> None:
-        """Recruits may be those of any `assessed` year, which can reach into the projection."""
+        """Refuse years outside the history. Recruits may be those of any `assessed` year."""
         history = stock.years
-        for name, known in (
-            ("biology", history),
-            ("selectivity", history),
-            ("recruitment", assessed),
+        for name, years, known in (
+            ("biology", self.biology, history),
+            ("selectivity", self.selectivity, history),
+            ("recruitment", self.recruitment, assessed),
         ):
-            if (years := getattr(self, name)) is not None:
+            if years is not None:
                 window(f"resampled {name}: years", unbroken(f"resampled {name}", years), known)
         if self.recruitment is not None and len(self.recruitment) < 3:
             raise InputError("resampled recruitment needs three or more years")
@@ -62,14 +64,14 @@ class ResampledYears(eqx.Module):
                 )
 
     def picks(self, key: PRNGKeyArray, years: range) -> dict[str, Int[Array, " year"]]:
-        """For each projected year, positions among the years of each part."""
-        names = [name for name in ("biology", "selectivity") if getattr(self, name) is not None]
-        return {name: _picked(key, name, years, len(getattr(self, name))) for name in names}
+        """Return, for biology and selectivity, the position that each projected year repeats."""
+        pools = {"biology": self.biology, "selectivity": self.selectivity}
+        return {name: _picked(key, name, years, len(pool)) for name, pool in pools.items() if pool}
 
     def recruits(
         self, key: PRNGKeyArray, years: range, multipliers: Float[Array, " past"], first_year: int
     ) -> tuple[FutureRecruitment, Float[Array, " year"]]:
-        """The process, for benchmarks, and the multipliers of the projected `years`."""
+        """Return the process, for benchmarks, and the multipliers of the projected `years`."""
         assert self.recruitment is not None
         logs = jnp.log(multipliers[np.array(self.recruitment) - first_year])
         quartiles = jnp.quantile(logs, np.array([0.25, 0.75]))
@@ -80,52 +82,85 @@ class ResampledYears(eqx.Module):
         drawn = jnp.exp(logs[_picked(key, "recruitment", years, len(logs))] + noise)
         return FutureRecruitment(sd, jnp.zeros(()), mean, mean), drawn
 
-    def averaged(self, stock: Stock, later: int, parts: tuple[str, ...]) -> Stock:
-        """With the means of those `parts` in so many last years."""
-        return self._replaced(stock, later, dict.fromkeys(parts))
+    def averaged(self, stock: Stock, biology_years: int, selectivity_years: int) -> Stock:
+        """Return `stock` with the mean biology, and the mean selectivity, in so many last years."""
+        return self._replaced(stock, _Repeats(biology_years), _Repeats(selectivity_years))
 
     def realised(self, stock: Stock, picks: dict[str, Array]) -> Stock:
-        """With the years picked in as many last years."""
-        return self._replaced(stock, len(next(iter(picks.values()))), picks) if picks else stock
-
-    def _replaced(self, stock: Stock, later: int, picks: dict[str, Any]) -> Stock:
-        source = stock
-        if "biology" in picks and self.biology is not None:
-            source = with_weights_filled(stock, np.isin(stock.years, self.biology))
-
-        def changed(owner: Any, pooled: Any, part: str, *names: str) -> Any:
-            if part not in picks or (years := getattr(self, part)) is None or not later:
-                return owner
-            rows, changes = window(part, years, stock.years), {}
-            for name in (name for name in names if getattr(owner, name) is not None):
-                values, module = getattr(owner, name), numpy_for(owner, picks, self)
-                pool = module.asarray(getattr(pooled, name)[rows])
-                if name == "selectivity" and (given := self.f_at_age) is not None:
-                    pool = 0 * pool + (given / given.max(axis=1, keepdims=True))[:, None]
-                new = (
-                    pool.mean(axis=0)[None].repeat(later, 0)
-                    if picks[part] is None
-                    else pool[picks[part]]
-                )
-                changes[name] = module.concatenate([values[:-later], new])
-            return with_fields(owner, **changes)
-
-        fleets = [
-            changed(one, one, "selectivity", "selectivity", "retention") for one in stock.fleets
-        ]
-        weighed = [
-            changed(gear, pooled, "biology", "weight")
-            for gear, pooled in zip(
-                (*fleets, *stock.surveys), source.fleets + source.surveys, strict=True
-            )
-        ]
-        return with_fields(
-            changed(stock, source, "biology", *_BIOLOGY),
-            fleets=tuple(weighed[: len(fleets)]),
-            surveys=tuple(weighed[len(fleets) :]),
+        """Return `stock` with the years that a replicate picked, in as many of its last years."""
+        biology, selectivity = (
+            _Repeats(len(picks[part]), picks[part]) if part in picks else _Repeats(0)
+            for part in ("biology", "selectivity")
         )
+        return self._replaced(stock, biology, selectivity)
+
+    def _replaced(self, stock: Stock, biology: "_Repeats", selectivity: "_Repeats") -> Stock:
+        """A fleet's weights are repeated apart for landings and discards, whose shares may vary."""
+        fleets, landed = list(stock.fleets), [fleet.landed_weight for fleet in stock.fleets]
+        if self.biology is not None and biology.years:
+            rows = window("biology", self.biology, stock.years)
+            pool = with_weights_filled(stock, np.isin(stock.years, self.biology))
+            for number, (fleet, pooled) in enumerate(zip(stock.fleets, pool.fleets, strict=True)):
+                landed[number] = biology.of(landed[number], pooled.landed_weight[rows])
+                discarded = biology.of(fleet.released_weight, pooled.released_weight[rows])
+                fleets[number] = with_fields(fleet, discard_weight=discarded)
+            surveys = [
+                biology.in_fields(survey, pooled, rows, ["weight"])
+                for survey, pooled in zip(stock.surveys, pool.surveys, strict=True)
+            ]
+            stock = with_fields(
+                biology.in_fields(stock, pool, rows, _BIOLOGY), surveys=tuple(surveys)
+            )
+        if self.selectivity is not None and selectivity.years:
+            rows = window("selectivity", self.selectivity, stock.years)
+            fleets = [
+                with_fields(
+                    fleet,
+                    selectivity=selectivity.of(fleet.selectivity, self._shapes(fleet, rows)),
+                    retention=selectivity.of(fleet.retention, fleet.retention[rows]),
+                )
+                for fleet in fleets
+            ]
+        pairs = zip(fleets, landed, strict=True)
+        weighed = [with_fields(fleet, weight=fleet.weight_of_catch(each)) for fleet, each in pairs]
+        is_changed = (self.biology and biology.years) or (self.selectivity and selectivity.years)
+        return with_fields(stock, fleets=tuple(weighed)) if is_changed else stock
+
+    def _shapes(self, fleet: Fleet, rows: slice) -> ByAge:
+        """Return the selectivity of the years that are picked from: the fleet's, or `f_at_age`."""
+        if (given := self.f_at_age) is None:
+            return fleet.selectivity[rows]
+        return 0 * fleet.selectivity[rows] + (given / given.max(axis=1, keepdims=True))[:, None]
+
+
+class _Repeats(NamedTuple):
+    """What some last years of a stock repeat from a pool of earlier ones.
+
+    Attributes:
+        years: How many last years.
+        picks: The position in the pool that each repeats. None gives all of them its mean.
+    """
+
+    years: int
+    picks: Int[Array, " year"] | None = None
+
+    def of(self, values: ByAge, pool: ByAge) -> ByAge:
+        """Return yearly `values` with their last years taken from the `pool`."""
+        module = numpy_for(values, pool, self.picks)
+        if self.picks is None:
+            later = pool.mean(axis=0)[None].repeat(self.years, 0)
+        else:
+            later = module.asarray(pool)[self.picks]
+        return module.concatenate([values[: -self.years], later])
+
+    def in_fields(self, owner: Owner, pooled: Owner, rows: slice, names: Sequence[str]) -> Owner:
+        """Return a stock or survey with those fields repeated from some `rows` of another's."""
+        old, pool = vars(owner), vars(pooled)
+        changes = {n: self.of(old[n], pool[n][rows]) for n in names if old[n] is not None}
+        return with_fields(owner, **changes)
 
 
 def _picked(key: PRNGKeyArray, part: str, years: range, count: int) -> Int[Array, " year"]:
+    """Return a position from 0 to `count - 1` for each year, all equally likely."""
     shares = jax.scipy.special.ndtr(yearly_normals(process_key(key, f"picks of {part}"), years))
     return jnp.minimum(jnp.floor(shares * count).astype(int), count - 1)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from mse.loop.closed_loop import ClosedLoop
-from mse.loop.stages import Calendar
+from mse.loop.logbook import length_sampling
+from mse.loop.timetable import Timetable
 from mse.procedures import category_3
 from mse.procedures.data_limited_rules import rb, rfb
 from mse.procedures.procedure import Procedure, Rule
@@ -18,9 +19,9 @@ def check_rule_data(loop: ClosedLoop, procedure: Procedure, rule: Rule) -> None:
     """The `rule` is the procedure's own or its fallback, and has been traced without fault."""
     if rule.is_own or "index" not in rule.parameters:
         return
-    calendar, name = Calendar.of(loop), rule.parameters["index"]
-    rows, known = calendar.samples[name]
-    sampled, first_unknown = rows + calendar.first_years[name], known + calendar.first_years[name]
+    timetable, name = Timetable.of(loop), rule.parameters["index"]
+    rows, known = timetable.samples[name]
+    sampled, first_unknown = rows + timetable.first_years[name], known + timetable.first_years[name]
     _check_reference_years(loop, rule, sampled[sampled < first_unknown])
     for time in range(0, len(loop.years) - procedure.management_lag, procedure.interval):
         _check_decision(rule, sampled[sampled < first_unknown + time], loop.years[time])
@@ -59,9 +60,9 @@ def _check_reference_years(loop: ClosedLoop, rule: Rule, sampled: np.ndarray) ->
 
 
 def _check_lengths(loop: ClosedLoop, rule: Rule) -> None:
-    if loop.lengths is None:
+    if (measured := length_sampling(loop)) is None:
         return
-    true, given = float(loop.lengths.linf), rule.parameters
+    true, given = float(measured.linf), rule.parameters
     if "reference_length" in given:
         # With any length at first capture, the usual one is from a quarter of Linf to all of it.
         name, least, most = "reference_length", true / 4 / _OTHER_UNIT, true * _OTHER_UNIT

@@ -3,28 +3,49 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from mse.loop.assessments import Assessor, Starts
 from mse.loop.closed_loop import ClosedLoop
-from mse.loop.future_years import ended_series
-from mse.loop.logbook import Logbook, noted, opened, records_at
+from mse.loop.deciding import Evidence, Finding, Occasion, decide, from_truth
+from mse.loop.fishing import advance
+from mse.loop.logbook import Entry, Logbook, new_logbook, records_at, with_entry
 from mse.loop.past import Past, pasts_of
 from mse.loop.procedure_checks import as_it_is_now, check_procedure
-from mse.loop.stages import Calendar, Finding, Progress, advance, beginning, decide, from_truth
+from mse.loop.reporting import ended_series
+from mse.loop.state import Moment, Progress, first_state
+from mse.loop.timetable import Timetable
 from mse.loop.trajectories import Trajectories
 from mse.loop.trial import memory_of
 from mse.procedures.procedure import Procedure
-from operating_models import select
+from operating_models import Year, select
 from operating_models.engine.batching import map_replicates
 
-Carried = tuple[Progress, Logbook | None]
+Shared = TypeVar("Shared")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Apply = Callable[..., Any]  # `map_replicates` or `_directly`
 PILOTS = 4
 _AT_ONCE = 128  # replicates, whose full records an assessor holds
+
+
+class _Carried(NamedTuple):
+    """From one decision to the next. Only a rule that reads past data needs a logbook."""
+
+    progress: Progress
+    logbook: Logbook | None
+
+
+class _Results(NamedTuple):
+    """By their names in `Trajectories`: those of a decision, and of each year until the next."""
+
+    of_decision: dict[str, Array | np.ndarray]
+    of_years: dict[str, Array]
 
 
 def run_procedures(
@@ -35,7 +56,7 @@ def run_procedures(
     seed: int = 0,
     stream: str = "replicates",
 ) -> dict[str, Trajectories]:
-    """Each procedure on the first `replicates`, or on those listed, with the same random draws.
+    """Run each procedure on the first `replicates`, or on those listed, with the same random draws.
 
     Another `stream` gives independent draws from the same seed.
 
@@ -59,7 +80,7 @@ def run_procedures(
 
 
 def pilot_starts(loop: ClosedLoop, procedure: Procedure, seed: int) -> Starts:
-    """The curvature of each assessment, from extra replicates that have their own random stream."""
+    """Return a warm start for each assessment, from extra replicates with their own draws."""
     starts: Starts = {}
     if procedure.is_fitted and "warm start" in procedure.assessment.offers:
         follow(loop, procedure, pasts_of(loop, PILOTS, seed, "pilots"), starts)
@@ -67,7 +88,7 @@ def pilot_starts(loop: ClosedLoop, procedure: Procedure, seed: int) -> Starts:
 
 
 def follow(loop: ClosedLoop, procedure: Procedure, pasts: Past, starts: Starts) -> Trajectories:
-    """One procedure from a batch of pasts."""
+    """Return what one procedure makes of a batch of replicates."""
     loop = loop.without_yardstick()
     if not procedure.is_fitted:
         lanes = 64 if procedure.keeps_logbook else 256  # a logbook has each replicate's history
@@ -82,98 +103,113 @@ def follow(loop: ClosedLoop, procedure: Procedure, pasts: Past, starts: Starts) 
 
 
 def needed(procedure: Procedure, pasts: Past) -> Past:
-    """Without their historical years, unless a rule may read those."""
+    """Return the replicates without their historical years, unless a rule may read those."""
     return pasts if procedure.keeps_logbook else pasts._replace(record=None)
 
 
 def follow_traced(shared: tuple[ClosedLoop, Procedure], past: Past) -> Trajectories:
-    """One replicate of a procedure that fits nothing, as one differentiable function."""
+    """Follow one replicate of a procedure that fits nothing, as one differentiable function."""
     loop, procedure = shared
 
-    def cycle(carried: Carried, time: Any) -> tuple[Carried, Any]:
-        finding = from_truth(loop, procedure, time, past, carried[0])
-        carried, _, outcome = _cycle(_directly, shared, time, past, carried, finding)
-        return carried, outcome
+    def cycle(carried: _Carried, time: Array | np.ndarray) -> tuple[_Carried, _Results]:
+        finding = from_truth(loop, procedure, time, past, carried.progress)
+        carried, _, results = _cycle(_directly, loop, procedure, time, past, carried, finding)
+        return carried, results
 
-    outcomes = jax.lax.scan(cycle, _beginning(_directly, shared, past), _times(*shared))[1]
-    return _trajectories(shared, (past, outcomes))
+    start = _beginning(_directly, loop, procedure, past)
+    return _trajectories(shared, (past, jax.lax.scan(cycle, start, _times(loop, procedure))[1]))
 
 
 def _follow_fitted(
     loop: ClosedLoop, procedure: Procedure, pasts: Past, starts: Starts
 ) -> Trajectories:
-    """Stage by stage, so that one compiled fit serves every truth and rule."""
-    shared, assessor = (loop, procedure), Assessor(loop, procedure, pasts, starts)
-    carried, outcomes = _beginning(map_replicates, shared, pasts), []
+    """Follow a batch stage by stage, so that one compiled fit serves every truth and rule."""
+    assessor = Assessor(loop, procedure, pasts, starts)
+    carried, cycles = _beginning(map_replicates, loop, procedure, pasts), []
     pasts = pasts._replace(record=None)
-    for time in _times(loop, procedure):
-        if loop.least_lag == 0 and procedure.assessment.uses_later_samples:
+    for time in map(np.asarray, _times(loop, procedure)):
+        if loop.reporting.least_lag == 0 and procedure.assessment.uses_later_samples:
             # This year's TAC is already set, so its survey can be taken before the decision.
-            now = loop, procedure.interval, np.asarray(time)
-            assessor.add(int(time), map_replicates(advance, now, (pasts, carried[0]))[1][0])
-        carried, years, outcome = _cycle(
-            map_replicates, shared, np.asarray(time), pasts, carried, assessor(int(time))
+            now = _moment(loop, procedure, time)
+            assessor.add(
+                int(time), map_replicates(advance, now, (pasts, carried.progress))[1].years
+            )
+        finding = assessor(int(time))
+        carried, years, results = _cycle(
+            map_replicates, loop, procedure, time, pasts, carried, finding
         )
         assessor.add(int(time), years)
-        outcomes.append((outcome[0] | assessor.flags, outcome[1]))
-    stacked = jax.tree.map(lambda *parts: np.stack(parts, axis=1), *outcomes)
-    run = map_replicates(_trajectories, shared, (pasts, stacked))
+        cycles.append(results._replace(of_decision=results.of_decision | assessor.flags))
+    stacked = jax.tree.map(lambda *values: np.stack(values, axis=1), *cycles)
+    run = map_replicates(_trajectories, (loop, procedure), (pasts, stacked))
     if not assessor.messages:
         return run
     failures = np.full(run.ssb.shape, "", object)
-    for time, messages in assessor.messages.items():
-        failures[:, time + procedure.management_lag :][:, :1] = messages[:, None]
+    for row, messages in assessor.messages.items():
+        failures[:, row + procedure.management_lag :][:, :1] = messages[:, None]
     return dataclasses.replace(run, failures=failures.astype(str))
 
 
-def _directly(stage: Callable[..., Any], shared: Any, item: Any) -> Any:
+def _directly(stage: Callable[[Shared, Item], Result], shared: Shared, item: Item) -> Result:
+    """Run a stage on one replicate, where `map_replicates` would run it on a batch."""
     return stage(shared, item)
 
 
-def _beginning(
-    apply: Callable[..., Any], shared: tuple[ClosedLoop, Procedure], past: Past
-) -> Carried:
+def _moment(loop: ClosedLoop, procedure: Procedure, time: Array | np.ndarray) -> Moment:
+    return Moment(loop, procedure.management_lag, procedure.interval, time)
+
+
+def _beginning(apply: Apply, loop: ClosedLoop, procedure: Procedure, past: Past) -> _Carried:
+    """Return what is carried into the first decision."""
+    start = _moment(loop, procedure, np.asarray(0))
+    logbook = apply(_first_logbook, (loop, procedure), past) if procedure.keeps_logbook else None
+    return _Carried(apply(first_state, start, past._replace(record=None)), logbook)
+
+
+def _first_logbook(shared: tuple[ClosedLoop, Procedure], past: Past) -> Logbook:
     loop, procedure = shared
-    progress = apply(beginning, (loop, procedure.management_lag), past._replace(record=None))
-    return progress, apply(_opened, shared, past) if procedure.keeps_logbook else None
-
-
-def _opened(shared: tuple[ClosedLoop, Procedure], past: Past) -> Logbook:
-    return opened(shared[0], shared[1].management_lag, past, memory_of(*shared))
+    return new_logbook(loop, procedure.management_lag, past, memory_of(loop, procedure))
 
 
 def _cycle(
-    apply: Callable[..., Any],
-    shared: tuple[ClosedLoop, Procedure],
-    time: Any,
+    apply: Apply,
+    loop: ClosedLoop,
+    procedure: Procedure,
+    time: Array | np.ndarray,
     past: Past,
-    carried: Carried,
+    carried: _Carried,
     finding: Finding | None,
-) -> tuple[Carried, Any, Any]:
-    """A decision and the years until the next. `apply` runs a stage on one replicate or many."""
-    (loop, procedure), (progress, logbook) = shared, carried
-    now = loop, procedure.management_lag, time
+) -> tuple[_Carried, Year, _Results]:
+    """Take a decision, and fish until the next. `apply` runs a stage on one replicate or many."""
+    now, (progress, logbook) = _moment(loop, procedure, time), carried
     records = logbook and apply(records_at, now, (past, logbook))
-    item = progress, past.initial_catch, finding, records
-    progress, decision, memory = apply(decide, (procedure, Calendar.of(loop), time), item)
-    progress, (years, outcome) = apply(advance, (loop, procedure.interval, time), (past, progress))
-    logbook = logbook and apply(noted, now, (logbook, years, progress.plan, memory))
-    return (progress, logbook), years, (decision, outcome)
+    evidence = Evidence(progress, past.initial_catch, finding, records)
+    decision = apply(decide, Occasion(procedure, Timetable.of(loop), time), evidence)
+    progress, interval = apply(advance, now, (past, decision.progress))
+    if logbook is not None:
+        entry = Entry(logbook, interval.years, progress.plan, decision.memory)
+        logbook = apply(with_entry, now, entry)
+    return _Carried(progress, logbook), interval.years, _Results(decision.results, interval.results)
 
 
 def _times(loop: ClosedLoop, procedure: Procedure) -> np.ndarray:
+    """Return when each decision is taken, in years from the first projected one."""
     return np.arange(0, len(loop.years), procedure.interval)
 
 
-def _trajectories(shared: tuple[ClosedLoop, Procedure], item: tuple[Past, Any]) -> Trajectories:
-    (loop, procedure), (past, (decisions, years)) = shared, item
+def _trajectories(
+    shared: tuple[ClosedLoop, Procedure], replicate: tuple[Past, _Results]
+) -> Trajectories:
+    """Return one replicate's results by year, from those stacked by decision."""
+    (loop, procedure), (past, (decisions, years)) = shared, replicate
     count, rows = len(loop.years), _times(*shared) + procedure.management_lag
     decisions = decisions | {
         "assessed": jnp.full(len(rows), procedure.is_fitted),
         "decided": jnp.full(len(rows), True),
     }
 
-    def placed(values: Any) -> Any:
+    def placed(values: Array) -> Array:
+        """Put each decision's value in the first year that it is for."""
         lag, empty = procedure.management_lag, False if values.dtype == bool else np.nan
         gaps = lag, count - 1 - int(rows[-1]), procedure.interval - 1
         return jax.lax.pad(jnp.asarray(values), np.asarray(empty, values.dtype), [gaps])
@@ -182,7 +218,8 @@ def _trajectories(shared: tuple[ClosedLoop, Procedure], item: tuple[Past, Any]) 
     decided |= past.benchmarks | {"blim": loop.blim}
     spoiled = np.arange(count) >= jnp.where(decided["faulty"], np.arange(count), count).min()
 
-    def kept(values: Any) -> Any:
+    def kept(values: Array) -> Array:
+        """Join the intervals into years, with NaN from any faulty decision on."""
         values = values.reshape(-1, *values.shape[2:])[:count]
         return jnp.where(spoiled.reshape(-1, *[1] * (values.ndim - 1)), jnp.nan, values)
 

@@ -23,9 +23,12 @@ class Trajectories(eqx.Module):
 
     Attributes:
         f: The sum of the directed fleets' F.
-        advised: The catch limit, as weight retained by the directed fleets.
-        catch: What they did retain.
-        shortfall: What they tried to, but could not.
+        advised: The catch limit. It is on the weight of the directed fleets' recorded catch: their
+            landings, with the dead discards of any fleet whose `catch_includes_discards`.
+        catch: What they did catch, on that basis.
+        landings: The weight that they landed. It is the yield that is compared with MSY.
+        discards: The weight that they threw back, of which `dead_discards` died.
+        shortfall: What they tried to catch, but could not.
         bycatch: Fish killed by the bycatch fleets.
         fleet_catch: In each fleet's own unit.
         estimated_ssb: The estimate behind a decision, and NaN in other years. If fish are caught
@@ -55,6 +58,9 @@ class Trajectories(eqx.Module):
     f: Yearly
     advised: Yearly
     catch: Yearly
+    landings: Yearly
+    discards: Yearly
+    dead_discards: Yearly
     shortfall: Yearly
     bycatch: Yearly
     fleet_catch: Float[Array, "replicate year fleet"]
@@ -106,7 +112,7 @@ class Trajectories(eqx.Module):
         return self.ssb < self.blim[..., None]
 
     def table(self) -> pd.DataFrame:
-        """A row for each replicate and year."""
+        """Return a table with a row for each replicate and year."""
         names = [
             field.name for field in dataclasses.fields(self) if not field.metadata.get("static")
         ]

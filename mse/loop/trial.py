@@ -9,8 +9,9 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from mse.loop.closed_loop import ClosedLoop
-from mse.loop.logbook import records_of
-from mse.loop.stages import Calendar
+from mse.loop.logbook import YearlyData, length_sampling, records_of
+from mse.loop.state import Moment
+from mse.loop.timetable import Timetable
 from mse.procedures.estimate import Asked, Estimate, estimate_of
 from mse.procedures.information import Information, Series
 from mse.procedures.procedure import Procedure, Rule
@@ -69,7 +70,7 @@ def trial(setting: Setting, rule: Rule, memory: Any = None, asked: Asked | None 
     estimate: Any = None
     if model is not None:
         schedule, fleets = stock.schedule().at(0), jnp.ones(len(stock.fleets))
-        state, future = model.dynamics(schedule).unfished, loop.recruitment.after(one)
+        state, future = model.dynamics(schedule).unfished, loop.process.recruitment.after(one)
         estimate = estimate_of(model, (schedule,) * 2, state, (fleets, one, fleets), one, future)
         extra: dict[str, Any] = {
             "_columns": loop.mean_f_columns,
@@ -80,21 +81,23 @@ def trial(setting: Setting, rule: Rule, memory: Any = None, asked: Asked | None 
         estimate = _Watched(estimate, asked or Asked())
     indices = {
         survey: Series(jnp.ones(count + 1), year, count, jnp.arange(count + 1.0))
-        for survey, count in Calendar.of(loop).reported.items()
+        for survey, count in Timetable.of(loop).reported.items()
     }
     # Each series has other values, so that the traced program shows which one is read.
     count, series = len(stock.years), itertools.count(2.0)
-    values = (
+    values = YearlyData(
         jnp.full(count, next(series)),
         jnp.stack([jnp.full(count, next(series)) for _ in stock.fleets], axis=1),
         jnp.full(count + lag, next(series)),
         [
-            jnp.full((len(own.years), len(own.ages)), next(series))
-            for own in loop.monitoring.compositions
+            jnp.full((len(ages.years), len(ages.ages)), next(series))
+            for ages in loop.monitoring.compositions
         ],
-        loop.lengths and (jnp.full(count, next(series)), one),
+        None if length_sampling(loop) is None else (jnp.full(count, next(series)), one),
     )
-    records = dataclasses.replace(records_of((loop, lag, year), values, memory or {}), asked=asked)
+    records = dataclasses.replace(
+        records_of(Moment(loop, lag, 1, year), values, memory or {}), asked=asked
+    )
     history = loop.simulator.stock.years
     return rule.outcome(Information(year, one, one, indices, estimate, records, history))
 

@@ -38,23 +38,6 @@ def safeguard(index: Any, trigger: Any) -> Any:
     return numpy_for(index, trigger).minimum(index / trigger, 1.0)
 
 
-def first_capture(classes: Any, numbers: Any) -> Any:
-    """Lc: the smallest length class with at least half the numbers of the fullest."""
-    module = numpy_for(classes, numbers)
-    return module.asarray(classes)[module.argmax(numbers >= numbers.max() / 2)]
-
-
-def mean_length(classes: Any, numbers: Any, smallest: Any) -> Any:
-    """Of `[..., class]` numbers, from the `smallest` class up. NaN if there are none."""
-    module = numpy_for(classes, numbers, smallest)
-    kept = numbers @ module.where(classes >= smallest, 1.0, 0.0)
-    return (
-        numbers
-        @ module.where(classes >= smallest, classes, 0.0)
-        / module.where(kept > 0, kept, module.nan)
-    )
-
-
 def reference_length(smallest: Any, linf: Any, theta: Any = 2 / 3, gamma: Any = 1.0) -> Any:
     """The mean length when F is `gamma` times M, and growth's k is `theta` times M."""
     return (theta * linf + (gamma + 1) * smallest) / (theta + gamma + 1)

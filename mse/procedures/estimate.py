@@ -14,12 +14,11 @@ from mse.procedures.short_term import Columns, Outlook
 from operating_models import FutureRecruitment, InputError, OperatingModel, State, Year
 from operating_models.benchmarks.yields import highest_peak, spawning_ratio, steady_year
 from operating_models.checks import position_of
-from operating_models.dynamics.instantaneous import InstantaneousDynamics
 from operating_models.dynamics.interface import Dynamics
 from operating_models.engine.roots import crossing
 from operating_models.engine.vectorised_batches import in_lanes, widened
 from operating_models.quantities import TABLE_NAMES, at_msy, depletion_of, group_sizes, mean_f
-from operating_models.stock import Schedule
+from operating_models.schedule import Schedule
 
 # What `estimate[name]` can work out.
 QUANTITIES = "ssb", "unfished_ssb", "depletion", "fmsy", "msy", "bmsy"
@@ -91,12 +90,12 @@ class Estimate(eqx.Module):
 
     @property
     def fmsy(self) -> Scalar:
-        """The F with the most directed yield at equilibrium. NaN if yield has no peak."""
+        """The F with the most landings at equilibrium. NaN if they have no peak."""
         return self._at_msy("fmsy")
 
     @property
     def msy(self) -> Scalar:
-        """The directed yield at equilibrium at `fmsy`."""
+        """The landings at equilibrium at `fmsy`."""
         return self._at_msy("msy")
 
     @property
@@ -125,16 +124,14 @@ class Estimate(eqx.Module):
         return self._step(self._step(self._state, f)[0], f, 1)[1].ssb
 
     def catch_at(self, f: Any) -> Scalar:
-        """The weight that the directed fleets would retain in that year."""
+        """Return the directed fleets' catch in that year, as a TAC counts it."""
         if self._outlook is not None:
             return self._outlook.catch_at(f * self._mean_f(self._pattern))
-        if not isinstance(self._dynamics, InstantaneousDynamics):
-            return self._step(self._state, f)[1].directed_yield
+        if not self._dynamics.steps_in_lanes:
+            return self._step(self._state, f)[1].directed_catch
         schedule, multiplier = self._conditions(0)
         parts = self._dynamics, self._state, schedule, self._fishing(f), multiplier
-        return in_lanes(
-            lambda own: own[0].step(widened(own[1], own), *own[2:])[1].directed_yield, parts
-        )
+        return in_lanes(_catch_in_lanes, parts)
 
     def equilibrium(self, f: Any) -> Year:
         """The year that repeats for ever at this F."""
@@ -206,6 +203,11 @@ class Estimate(eqx.Module):
     def _step(self, state: State, f: Any, later: Any = 0) -> tuple[State, Year]:
         schedule, multiplier = self._conditions(later)
         return self._dynamics.step(state, schedule, self._fishing(f), multiplier)
+
+
+def _catch_in_lanes(arguments: tuple[Dynamics, State, Schedule, Array, Array]) -> Array:
+    dynamics, state, schedule, fishing, multiplier = arguments
+    return dynamics.step(widened(state, arguments), schedule, fishing, multiplier)[1].directed_catch
 
 
 def estimate_of(

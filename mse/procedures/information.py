@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, Scalar
 from mse.procedures.estimate import Asked, Estimate
 from operating_models import InputError
 from operating_models.checks import checked_count, position_of
-from operating_models.observation.expected_data import window
+from operating_models.observation.windows import window
 
 
 class Series(eqx.Module):
@@ -49,7 +49,7 @@ class Records(eqx.Module):
     """What only some rules read.
 
     Attributes:
-        catches: By fleet, with the directed yield by weight under "".
+        catches: By fleet, with the directed catch by weight under "".
         memory: By name, whether a value has been stored yet, and that value.
         lengths: The mean lengths, and the length at first capture.
     """
@@ -64,7 +64,7 @@ class Records(eqx.Module):
 
 
 class Information(eqx.Module):
-    """All that is known when a decision is taken. Catches are directed yield by weight.
+    """All that is known when a decision is taken. Catches are weights, as a TAC counts them.
 
     Attributes:
         year: The first that the decision is for.
@@ -117,7 +117,7 @@ class Information(eqx.Module):
     def catches(self, years: int, fleet: str | None = None) -> Float[Array, " year"]:
         """The latest reported catches, oldest first, with their errors of observation.
 
-        They are the directed yield by weight, or else one `fleet`'s catch in its own unit.
+        They are the directed catch by weight, or else one `fleet`'s catch in its own unit.
         """
         every = self._kept.catches
         if fleet is not None:
@@ -165,7 +165,7 @@ class Information(eqx.Module):
         return self._series(survey, 1).at_first_in(years)
 
     def past_catches(self, years: range) -> Float[Array, " year"]:
-        """The directed yield in those calendar years, as the first decision has it, or NaN."""
+        """The directed catch in those calendar years, as the first decision has it, or NaN."""
         return self._kept.catches[""].at_first_in(years)
 
     def past_mean_lengths(self, years: range) -> Float[Array, " year"]:

@@ -16,9 +16,10 @@ from mse.unweighed import with_weights_filled
 from operating_models import InputError, State, Year
 from operating_models.checks import checked_count, position_of
 from operating_models.dynamics.recruitment import Constant
+from operating_models.engine.copying import with_fields
 from operating_models.engine.vectorised_batches import in_lanes, widened
 from operating_models.quantities import group_sizes, mean_f
-from operating_models.stock import Schedule
+from operating_models.schedule import BY_FLEET, Schedule
 
 _NEWTON_STEPS, _MOST_DRAWS = 8, 100_000
 Columns = tuple[int, int]  # the first age of mean F and one past its last, as positions
@@ -150,8 +151,8 @@ class Outlook(eqx.Module):
         return self._ssb(self.state, self.recruits[0], f)
 
     def catch_at(self, f: Any) -> Scalar:
-        """The median weight retained."""
-        return _median(self._step(f)[1].directed_yield)
+        """Return the median directed catch."""
+        return _median(self._step(f)[1].directed_catch)
 
     def ssb_after(self, f: Any) -> Scalar:
         """In the next year, with this F in both."""
@@ -220,7 +221,7 @@ def _taking(year: Any, inputs: tuple[Array, Array, Array], catch: Scalar, cap: A
     directed, held, recruits = inputs
 
     def taken(f: Scalar) -> Scalar:
-        return _median(year(f * directed + held, recruits)[1].directed_yield)
+        return _median(year(f * directed + held, recruits)[1].directed_catch)
 
     return jax.lax.fori_loop(
         0, _NEWTON_STEPS, lambda _, f: newton_step(taken, f, catch, cap), jnp.zeros(())
@@ -261,9 +262,8 @@ def _steps(
 
 
 def _fished(schedule: Schedule, factors: Array) -> Schedule:
-    names = "killed", "caught", "catch_value", "yield_value"
-    changes: dict[str, Any] = {name: getattr(schedule, name) * factors for name in names}
-    return dataclasses.replace(schedule, **changes)
+    """Return the schedule with each fleet's selectivity multiplied by `factors`."""
+    return with_fields(schedule, **{name: vars(schedule)[name] * factors for name in BY_FLEET})
 
 
 def _group_sizes(draws: State, schedule: Schedule) -> Array:

@@ -18,9 +18,9 @@ from operating_models.checks import checked_count, checked_number, position_of, 
 from operating_models.dynamics.recruitment import CURVES, BevertonHolt, Constant, Curve, Ricker
 from operating_models.engine.compiling import briefly, compiled
 from operating_models.engine.copying import with_fields
-from operating_models.observation.expected_data import window
+from operating_models.observation.windows import window
 from operating_models.quantities import mean_f
-from operating_models.stock import Schedule
+from operating_models.schedule import Schedule
 
 _CLIPPED = 3.0  # sds of recruitment
 _POINTS, _PILOTS, _MOST_F = 40, 64, 3.0
@@ -126,7 +126,16 @@ class LongRun:
         with briefly():
             dynamics = jax.device_get(_dynamics(model, schedules.at(0)))
         level = np.asarray(self.pairs.recruits.mean())
-        self._scan = Scan(dynamics, schedules, np.zeros(0), np.zeros(()), level, kept, columns)  # type: ignore[arg-type]
+        self._scan = Scan(
+            dynamics,
+            schedules,
+            np.zeros(0),
+            np.zeros(()),
+            level,
+            kept,
+            columns,
+            bool(schedules.discarded_weight.any()),
+        )
 
         # Each replicate has its own generator, so its draws do not depend on their number.
         generators = [
@@ -153,7 +162,9 @@ class LongRun:
         errors: bool = True,
         break_ssb: float | None = None,
     ) -> pd.DataFrame:
-        """By `f`: the 5%, 50% and 95% points and mean of SSB, landings and recruits, and `risk`.
+        """By `f`: the 5%, 50% and 95% points and mean of each outcome, and `risk`.
+
+        The outcomes are SSB, landings, recruits and discards.
 
         Args:
             blim: Risk is the chance that SSB is at or below this.
@@ -167,7 +178,7 @@ class LongRun:
         if f is None:
             wide = np.append(0.0, np.geomspace(0.01, _MOST_F, _POINTS - 1))
             pilots = jax.tree.map(lambda own: own[:_PILOTS], draws)
-            rough = curves_of(wide, scanned(scan._replace(f=wide), pilots), blim)  # type: ignore[arg-type]
+            rough = curves_of(wide, scanned(scan._replace(f=wide), pilots), blim)
             has_fallen = rough.landings_p50 < 0.8 * rough.landings_p50.cummax()
             is_far = (rough.risk > 0.6) & (has_fallen | (btrigger > 0))
             f = np.linspace(
@@ -205,7 +216,7 @@ class LongRun:
                 value,
                 *(
                     np.interp(value, cases[case].f, cases[case][own])
-                    for own in ("ssb_p50", "landings_p50")
+                    for own in ("ssb_p50", "landings_p50", "discards_p50")
                 ),
                 case,
             )
@@ -213,7 +224,8 @@ class LongRun:
         ]
         curves = pd.concat(cases, names=["case"]).reset_index("case").reset_index(drop=True)
         return StochasticPoints(
-            pd.DataFrame(rows, columns=["point", "f", "ssb", "landings", "case"]), curves
+            pd.DataFrame(rows, columns=["point", "f", "ssb", "landings", "discards", "case"]),
+            curves,
         )
 
     def inputs(
@@ -292,7 +304,11 @@ def _schedules(
     selectivity: tuple[slice, bool],
     own_weights: bool,
 ) -> Schedule:
-    """For every pair of those years, or of their means, and with `own_weights` every triple."""
+    """Return a schedule for each pair of a year of biology and one of selectivity, or their means.
+
+    With `own_weights`, a third year gives the weights of the catch. Of the fleets' coefficients,
+    only those of deaths, landings and discards are set.
+    """
     stock = with_fields(
         stock.with_selectivity(dict.fromkeys(stock.fleet_names, 1.0)), survival_multipliers=None
     )
@@ -302,19 +318,32 @@ def _schedules(
     if not np.all(levels > 0):
         raise InputError("selectivity_years: includes a year without fishing at mean_f_ages")
     killed = f_at_age[selectivity[0]] / levels[:, None, None, None]
-    caught = killed * (every.caught / np.where(every.killed > 0, every.killed, 1.0))[selectivity[0]]
-    weights = np.stack([fleet.weight * (not fleet.bycatch) for fleet in stock.fleets], axis=1)
+    dying = np.where(every.killed > 0, every.killed, 1.0)[selectivity[0]]
+    fates = jax.tree.map(
+        lambda *fleets: killed * np.stack(fleets, axis=1)[selectivity[0]] / dying,
+        *(fleet.fates() for fleet in stock.fleets),
+    )
+    weights = [
+        np.stack(values, axis=1)
+        for values in zip(
+            *((f.landed_weight, f.released_weight) for f in stock.fleets), strict=True
+        )
+    ]
 
-    def pool(values: Any, is_averaged: bool) -> Any:
+    def pool(values: np.ndarray, is_averaged: bool) -> np.ndarray:
         return values.mean(axis=0, keepdims=True) if is_averaged else values
 
-    living, weights = jax.tree.map(lambda own: pool(own[biology[0]], biology[1]), (every, weights))
-    killed, caught = (pool(own, selectivity[1]) for own in (killed, caught))
-    counts = len(weights), len(killed), len(weights) if own_weights else 1
-    first, second, third = np.indices(counts).reshape(3, -1)
-    fishing = {"killed": killed[second], "caught": caught[second], "catch_value": caught[second]}
+    living, weights = jax.tree.map(
+        lambda part: pool(part[biology[0]], biology[1]), (every, weights)
+    )
+    killed, fates = jax.tree.map(lambda part: pool(part, selectivity[1]), (killed, fates))
+    counts = len(weights[0]), len(killed), len(weights[0]) if own_weights else 1
+    of_biology, of_fishery, of_weights = np.indices(counts).reshape(3, -1)
+    fates = jax.tree.map(lambda part: part[of_fishery], fates)
+    landed, released = (part[of_weights if own_weights else of_biology] for part in weights)
     return dataclasses.replace(
-        living.at(first),
-        **fishing,
-        yield_value=caught[second] * weights[third if own_weights else first],
+        living.at(of_biology),
+        killed=killed[of_fishery],
+        landed_weight=fates.landed * landed,
+        discarded_weight=fates.discarded * released,
     )

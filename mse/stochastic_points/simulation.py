@@ -7,13 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Float
 
 from operating_models import State
 from operating_models.engine.batching import map_replicates
 from operating_models.engine.vectorised_batches import widened
 from operating_models.quantities import group_sizes, mean_f
-from operating_models.stock import Schedule
+from operating_models.schedule import Schedule
 
 
 class AnyCurve(eqx.Module):
@@ -38,15 +38,17 @@ class Scan(NamedTuple):
         recruits: With which each F's starting equilibrium is found.
         kept: How many of the last years count.
         columns: Those of mean F.
+        has_discards: If not, none are worked out.
     """
 
     dynamics: Any
     schedules: Schedule
-    f: Float[Array, " f"]
-    trigger: Scalar
-    recruits: Scalar
+    f: Float[Array | np.ndarray, " f"]
+    trigger: Float[np.ndarray, ""]
+    recruits: Float[np.ndarray, ""]
     kept: int
     columns: tuple[int, int]
+    has_discards: bool
 
 
 class Draws(NamedTuple):
@@ -70,6 +72,7 @@ class Outcomes(NamedTuple):
     ssb: Any
     landings: Any
     recruits: Any
+    discards: Any
 
 
 def scanned(scan: Scan, draws: Draws) -> Outcomes:
@@ -100,11 +103,13 @@ def _one_replicate(scan: Scan, draws: Draws) -> Outcomes:
         seen = at(last_f)[1].ssb * ssb_error
         f = scan.f * f_error * jnp.where(seen < scan.trigger, seen / scan.trigger, 1.0)
         following, year = at(f)
-        return (following, f), Outcomes(year.ssb, year.directed_yield, year.numbers[:, 0].sum(0))
+        discards = year.discards.sum(axis=0) if scan.has_discards else None
+        recruits = year.numbers[:, 0].sum(0)
+        return (following, f), Outcomes(year.ssb, year.directed_yield, recruits, discards)
 
     # The years that do not count have their own loop, which then works out no catches.
     early, kept = [own[: -scan.kept] for own in draws[1:]], [own[-scan.kept :] for own in draws[1:]]
-    start = widened(state, scan.f), scan.f
+    start = widened(state, scan.f), jnp.asarray(scan.f)
     settled = jax.lax.scan(lambda *year: (one_year(*year)[0], None), start, early)[0]
     return jax.lax.scan(one_year, settled, kept)[1]
 

@@ -14,6 +14,7 @@ def curves_of(f: np.ndarray, outcomes: Outcomes, blim: float) -> pd.DataFrame:
     """By F: quantiles over years and replicates together, and the chance of SSB at most Blim."""
     columns = {"f": f}
     for name, values in outcomes._asdict().items():
+        values = np.zeros((1, len(f))) if values is None else values
         rows = np.sort(np.ascontiguousarray(values.reshape(-1, len(f)).T), axis=1)
         for share in (0.05, 0.5, 0.95):
             place = share * (rows.shape[1] - 1)

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from operating_models.assessed.replaced_recruits import Draws
@@ -14,7 +13,6 @@ from operating_models.dynamics.instantaneous import InstantaneousModel
 from operating_models.dynamics.interface import State, Year
 from operating_models.engine.batching import map_replicates
 from operating_models.engine.compiling import briefly
-from operating_models.engine.copying import with_fields
 from operating_models.stock import Stock
 
 
@@ -52,16 +50,9 @@ def _repeating(stock: Stock, item: tuple[Array, Array]) -> Draws:
 
 
 def first_years(draw: Draws, count: int) -> Draws:
-    """Of one draw or of several. Survival after the last of those years is as expected."""
-    model: Any = draw[0]
-    if isinstance(model, InstantaneousModel):
-        survival: Any = model.survival_multipliers
-        if survival is not None:
-            survival = np.array(survival[..., :count, :, :])
-            survival[..., -1, :, :] = 1.0
-        selectivity = {name: own[..., :count, :, :] for name, own in model.selectivity.items()}
-        model = with_fields(model, selectivity=selectivity, survival_multipliers=survival)
-    return model, draw[1][..., :count, :], draw[2][..., :count]
+    """Return one draw of a history, or several, cut to so many of their first years."""
+    model, fishing, multipliers = draw
+    return model.over(count), fishing[..., :count, :], multipliers[..., :count]
 
 
 def years_from(

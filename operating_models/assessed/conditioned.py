@@ -18,7 +18,6 @@ from operating_models.dynamics.interface import OperatingModel
 from operating_models.dynamics.recruitment import RecruitmentVariation
 from operating_models.engine.batching import map_replicates, select, stacked
 from operating_models.engine.compiling import briefly
-from operating_models.engine.copying import with_fields
 from operating_models.history import History, simulate
 from operating_models.observation.monitoring import Monitoring
 from operating_models.simulator import Simulator
@@ -175,7 +174,8 @@ class ConditionedModel:
             raise InputError("fit the curve before cutting the history short")
         every = stacked([self.estimate])
         if self.draws is not None:
-            every = jax.tree.map(lambda *parts: np.concatenate(parts), self._alike(), self.draws)
+            estimate = self._like_draws(self.draws)
+            every = jax.tree.map(lambda *parts: np.concatenate(parts), estimate, self.draws)
         every, fits = with_fitted_curves(self.stock, every, curve, years, break_ssb)
         cautions = tuple(text for text in self.cautions if not is_about_the_curve(text))
         if (share := fits.is_unbent.mean()) > _MANY and break_ssb is None:
@@ -192,16 +192,13 @@ class ConditionedModel:
             has_level=True,
         )
 
-    def _alike(self) -> Draws:
-        """The estimate as a batch of one, with the same parts as the draws."""
-        model: Any = self.model
-        drawn: Any = self.draws and self.draws[0]
-        own = model.applied_to(self.stock)
-        names = getattr(drawn, "selectivity", {})
-        if names:
-            model = with_fields(model, selectivity={n: own.gear(n).selectivity for n in names})
-        if getattr(drawn, "adult_mortality", None) is not None:
-            model = with_fields(model, adult_mortality=own.adult_mortality)
+    def _like_draws(self, draws: Draws) -> Draws:
+        """Return the estimate as a batch of one, with the same parts as the `draws` have."""
+        model, applied, drawn = self.model, self.model.applied_to(self.stock), draws[0]
+        if gears := drawn.estimated_selectivity:
+            model = model.with_selectivity({name: applied.gear(name).selectivity for name in gears})
+        if "M" in drawn.parameters():
+            model = model.with_estimates({"M": applied.adult_mortality})
         return stacked([(model, *self.estimate[1:])])
 
     def until(self, last_year: int) -> "ConditionedModel":

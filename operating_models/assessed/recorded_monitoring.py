@@ -1,69 +1,103 @@
 """The monitoring that gave a stock's recorded data, to simulate more like them."""
 
+import functools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from operating_models.assessed.stock_data import SamplingErrors, StockData
 from operating_models.checks import InputError, naming
 from operating_models.engine.batching import select
 from operating_models.history import History
-from operating_models.observation.error_patterns import IndexCorrelation, YearlyBias, root_of
-from operating_models.observation.expected_data import (
+from operating_models.observation.ages import (
+    AgeComposition,
+    AgeSampling,
     composition_window,
+    effective_size,
     expected_at_age,
-    expected_index,
 )
-from operating_models.observation.monitoring import AgeSampling, IndexSampling, Monitoring
-from operating_models.observation.observations import effective_size
+from operating_models.observation.error_patterns import IndexCorrelation, YearlyBias, root_of
+from operating_models.observation.index import Index, IndexSampling, expected_index
+from operating_models.observation.monitoring import Monitoring
+from operating_models.observation.sampling import Calendar
 from operating_models.stock import Stock
-
-_RECENT_GAPS = 5  # between samples, which show how often a series is now taken
 
 
 def recorded_monitoring(data: StockData, errors: SamplingErrors) -> tuple[Monitoring, list[str]]:
-    """Each series in its own years, and the names of those left out since their error is unknown.
+    """Return the sampling of each recorded series, and the names of those whose error is unknown.
 
-    A series has the error that the assessment found, or else the one that its data state.
+    A series has the error that the assessment found, or else the one that its data state. One with
+    neither is left out.
     """
-    indices, compositions, unknown = [], [], []
-    for index in filter(_has_values, data.indices):
-        years, calendar = _calendar(index, data.stock.years[-1])
-        calendar["catchability"] = errors.catchability.get(index.survey, 1.0)
-        calendar["power"] = errors.powers.get(index.survey, 1.0)
-        calendar["bias"] = _varying_catchability(data.stock, errors, index.survey)
-        if (sd := errors.index_sd.get(index.survey)) is not None:
-            indices.append(IndexSampling(index.survey, years, sd, **calendar))
-        elif index.sd is not None:
-            extra = errors.extra_sd.get(index.survey, 0.0)
-            stated = np.hypot(_within(index, index.sd, years), extra)
-            indices.append(IndexSampling(index.survey, years, stated, known_sd=True, **calendar))
-        else:
-            unknown.append(f"index {index.survey!r}")
-    for ages in filter(_has_values, data.compositions):
-        years, calendar = _calendar(ages, data.stock.years[-1])
-        window = ages.source, years, ages.ages
-        if (matrix := errors.ages_correlations.get(ages.source)) is not None:
-            calendar["root"] = root_of(matrix, len(ages.ages))
-        if (sds := errors.ages_sd.get(ages.source)) is not None:
-            calendar["bias"] = _misreporting(data.stock, errors, ages.ages)
-            compositions.append(AgeSampling(*window, sd=sds, **calendar))
-        elif (variance := errors.ages_variance.get(ages.source)) is not None:
-            compositions.append(AgeSampling(*window, variance, **calendar))
-        elif ages.sample_size is not None:
-            dispersion = errors.ages_dispersion.get(ages.source)
-            sizes = effective_size(_within(ages, ages.sample_size, years), dispersion)
-            compositions.append(AgeSampling(*window, sample_size=sizes, **calendar))
-        else:
-            unknown.append(f"the ages of {ages.source!r}")
-    sampled = {ages.source for ages in data.compositions}
-    compositions += [own for own in _stated_samples(data) if own.source not in sampled]
-    correlations = [
-        IndexCorrelation(list(rows), list(rows.values()))
-        for rows in errors.index_correlations.values()
-    ]
-    return Monitoring(indices, compositions, errors.catch_sd, None, correlations), unknown
+    stock = data.stock
+    indices = {
+        f"index {index.survey!r}": _index_sampling(stock, index, errors)
+        for index in data.indices
+        if index.observed.any()
+    }
+    compositions = {
+        f"the ages of {ages.source!r}": _age_sampling(stock, ages, errors)
+        for ages in data.compositions
+        if ages.observed.any()
+    }
+    unknown = [name for name, sampling in (indices | compositions).items() if sampling is None]
+    has_ages = {ages.source for ages in data.compositions}
+    stated = [sampling for sampling in _stated_samples(data) if sampling.source not in has_ages]
+    monitoring = Monitoring(
+        [*filter(None, indices.values())],
+        [*filter(None, compositions.values()), *stated],
+        errors.catch_sd,
+        correlations=[
+            IndexCorrelation(list(rows), list(rows.values()))
+            for rows in errors.index_correlations.values()
+        ],
+        records=[s for table in data.observations.records for s in table.samplings(stock)],
+    )
+    return monitoring, unknown
+
+
+def _index_sampling(stock: Stock, index: Index, errors: SamplingErrors) -> IndexSampling | None:
+    calendar, survey = _calendar(index, stock), index.survey
+    sd: float | np.ndarray | None = errors.index_sd.get(survey)
+    is_stated = sd is None
+    if sd is None:
+        if index.sd is None:
+            return None
+        sd = np.hypot(_by_year(index, index.sd, calendar), errors.extra_sd.get(survey, 0.0))
+    return IndexSampling(
+        survey,
+        calendar.years,
+        sd,
+        missing=calendar.missing,
+        every=calendar.every,
+        known_sd=is_stated,
+        catchability=errors.catchability.get(survey, 1.0),
+        power=errors.powers.get(survey, 1.0),
+        bias=_varying_catchability(stock, errors, survey),
+    )
+
+
+def _age_sampling(stock: Stock, ages: AgeComposition, errors: SamplingErrors) -> AgeSampling | None:
+    calendar, source = _calendar(ages, stock), ages.source
+    correlation = errors.ages_correlations.get(source)
+    sampling = functools.partial(
+        AgeSampling,
+        source,
+        calendar.years,
+        ages.ages,
+        missing=calendar.missing,
+        every=calendar.every,
+        root=None if correlation is None else root_of(correlation, len(ages.ages)),
+    )
+    if source in errors.ages_sd:
+        return sampling(sd=errors.ages_sd[source], bias=_misreporting(stock, errors, ages.ages))
+    if source in errors.ages_variance:
+        return sampling(variance=errors.ages_variance[source])
+    if ages.sample_size is None:
+        return None
+    sizes = _by_year(ages, ages.sample_size, calendar)
+    return sampling(sample_size=effective_size(sizes, errors.ages_dispersion.get(source)))
 
 
 def _varying_catchability(stock: Stock, errors: SamplingErrors, survey: str) -> YearlyBias | None:
@@ -76,7 +110,7 @@ def _varying_catchability(stock: Stock, errors: SamplingErrors, survey: str) -> 
 
 
 def _misreporting(stock: Stock, errors: SamplingErrors, ages: range) -> YearlyBias | None:
-    """The recorded catch at these ages over the true. They are the same after the stock's years."""
+    """Return the recorded catch at these ages over the true. It is 1 after the stock's years."""
     if not errors.catch_multipliers:
         return None
     if any(len(row) != len(stock.ages) for row in errors.catch_multipliers.values()):
@@ -87,80 +121,69 @@ def _misreporting(stock: Stock, errors: SamplingErrors, ages: range) -> YearlyBi
 
 
 def _stated_samples(data: StockData) -> Iterator[AgeSampling]:
-    """Those whose years and sizes are known, although their proportions are not."""
+    """Yield the samples of ages whose years and sizes are known, but whose proportions are not."""
     if (table := data.tables.get("age_samples")) is None:
         return
     for source, rows in table[table.year.isin(data.stock.years)].groupby("source", sort=False):
         sizes = rows.groupby("year").sample_size.sum()
-        years, calendar = _calendar_of(sizes.index.tolist(), data.stock.years[-1])
-        ages = range(int(rows.first_age.max()), int(rows.last_age.min()) + 1)
+        calendar = Calendar.of_samples(sizes.index.tolist(), data.stock.years[-1])
+        years, ages = calendar.years, range(int(rows.first_age.max()), int(rows.last_age.min()) + 1)
         with naming(data.stock.name, "tables.age_samples"):
             composition_window(data.stock, str(source), years, ages)
-        filled = sizes.reindex(years, fill_value=sizes.median()).to_numpy()
-        yield AgeSampling(str(source), years, ages, sample_size=filled, **calendar)
+        yield AgeSampling(
+            str(source),
+            years,
+            ages,
+            sample_size=sizes.reindex(years, fill_value=sizes.median()).to_numpy(),
+            missing=calendar.missing,
+            every=calendar.every,
+        )
 
 
 def scatter_about(data: StockData, histories: History) -> SamplingErrors:
-    """The errors that the data do not state, from their residuals about a batch of histories."""
+    """Return the errors that the data do not state, from their residuals about some histories."""
     errors, stock = SamplingErrors(), data.stock
-    every = [select(histories, number) for number in range(len(histories.ssb))]
-
-    def spread(observed: Any, expected: list[Any], axes: Any) -> Any:
-        """Of the logs, each about its mean along any `axes`."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            gaps = np.ma.masked_invalid(np.log(observed / np.array(expected)))
-        for axis in axes:
-            gaps = gaps - gaps.mean(axis=axis, keepdims=True)
-        return np.sqrt((gaps**2).mean(axis=(0, 1)))
-
-    for index in (own for own in data.indices if own.sd is None and own.observed.sum() > 2):
-        seen = [expected_index(stock, own, index.survey, index.years) for own in every]
-        values = np.where(index.observed, index.values, np.nan)
-        errors.index_sd[index.survey] = float(spread(values, seen, [1]))
-    for ages in filter(_has_values, data.compositions):
-        seen = [expected_at_age(stock, own, ages.source, ages.years, ages.ages) for own in every]
+    draws = [select(histories, number) for number in range(len(histories.ssb))]
+    for index in data.indices:
+        if index.sd is None and index.observed.sum() > 2:
+            seen = [expected_index(stock, draw, index.survey, index.years) for draw in draws]
+            values = np.where(index.observed, index.values, np.nan)
+            errors.index_sd[index.survey] = float(_log_scatter(values, seen, [1]))
+    for ages in (ages for ages in data.compositions if ages.observed.any()):
+        seen = [expected_at_age(stock, draw, ages.source, ages.years, ages.ages) for draw in draws]
         shares = np.where(ages.observed[:, None], ages.proportions, np.nan)
         if ages.source not in stock.fleet_names:
-            errors.ages_variance[ages.source] = float(np.mean(spread(shares, seen, [1, 2]) ** 2))
+            variances = _log_scatter(shares, seen, [1, 2]) ** 2
+            errors.ages_variance[ages.source] = float(np.mean(variances))
             continue
-        fleet: Any = stock.gear(ages.source)
+        fleet = stock.fleets[stock.fleet_names.index(ages.source)]
         rows, columns = composition_window(stock, ages.source, ages.years, ages.ages)
         worth = fleet.weight[rows, 0, columns] if fleet.catch_unit == "weight" else 1.0
         catch = data.catch[ages.source].to_numpy()[rows, None]
         with np.errstate(divide="ignore", invalid="ignore"):
             caught = catch * shares / np.sum(shares * worth, axis=1, keepdims=True)
-        errors.ages_sd[ages.source] = spread(caught, seen, []).filled(0.0).tolist()
+        errors.ages_sd[ages.source] = _log_scatter(caught, seen, []).filled(0.0).tolist()
     return errors
 
 
-def usual_interval(sampled: Any, last_year: int) -> int:
-    """The years between a series' recent samples, or 0 if it has ended by `last_year`.
+def _log_scatter(observed: np.ndarray, expected: list[Array], axes: list[int]) -> np.ma.MaskedArray:
+    """Return the root mean square of log residuals, over draws and years.
 
-    One missed sample does not end it, but two do. A single sample is not a series.
+    They are first centred along these `axes` of `[draw, year, ...]`, where a scale is free.
     """
-    if len(sampled) < 2:
-        return 0
-    gaps = np.sort(np.diff(sampled)[-_RECENT_GAPS:])
-    every = int(gaps[(len(gaps) - 1) // 2])
-    return every if last_year - sampled[-1] < 2 * every else 0
+    with np.errstate(divide="ignore", invalid="ignore"):
+        residuals = np.ma.masked_invalid(np.log(observed / np.array(expected)))
+    for axis in axes:
+        residuals = residuals - residuals.mean(axis=axis, keepdims=True)
+    return np.sqrt((residuals**2).mean(axis=(0, 1)))
 
 
-def _has_values(series: Any) -> bool:
-    return bool(np.any(series.observed))
+def _calendar(series: Index | AgeComposition, stock: Stock) -> Calendar:
+    return Calendar.of_samples(np.array(series.years)[series.observed].tolist(), stock.years[-1])
 
 
-def _calendar(series: Any, last_year: int) -> tuple[range, dict[str, Any]]:
-    return _calendar_of(np.array(series.years)[series.observed].tolist(), last_year)
-
-
-def _calendar_of(sampled: list[int], last_year: int) -> tuple[range, dict[str, Any]]:
-    years = range(sampled[0], sampled[-1] + 1)
-    missing = [year for year in years if year not in sampled]
-    return years, {"missing": missing, "every": usual_interval(sampled, last_year)}
-
-
-def _within(series: Any, values: Any, years: range) -> np.ndarray:
-    """One for each of `years`. Those without a sample get the median, which is never used."""
-    values = np.broadcast_to(values, series.observed.shape)
-    filled = np.where(series.observed, values, np.median(values[series.observed]))
-    return filled[np.isin(series.years, years)]
+def _by_year(series: Index | AgeComposition, errors: Array, calendar: Calendar) -> np.ndarray:
+    """Return an error for each year of the calendar. A year without a sample gets the median."""
+    yearly = np.broadcast_to(errors, series.observed.shape)
+    filled = np.where(series.observed, yearly, np.median(yearly[series.observed]))
+    return filled[np.isin(series.years, calendar.years)]

@@ -16,7 +16,7 @@ from operating_models.engine.batching import map_replicates
 from operating_models.engine.compiling import briefly
 from operating_models.engine.copying import with_fields
 from operating_models.history import simulate
-from operating_models.observation.expected_data import window
+from operating_models.observation.windows import window
 from operating_models.stock import Stock
 
 
@@ -43,7 +43,7 @@ def with_fitted_curves(
     stock: Stock, draws: Draws, name: str, years: range | None, break_ssb: float | None
 ) -> tuple[Draws, CurveFits]:
     """A batch, with the same populations but other curves and multipliers; and those fits."""
-    if type(draws[0]) is not InstantaneousModel:
+    if not draws[0].mortalities_add:
         raise InputError("a curve can be fitted only to the history of an instantaneous model")
     rows = paired_years(stock, years)
     with briefly():

@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from operating_models.dynamics.instantaneous import InstantaneousModel
 from operating_models.dynamics.interface import (
     MAX_FISHING_MORTALITY,
     OperatingModel,
     State,
     scan_years,
 )
+from operating_models.dynamics.within_year import decline
 from operating_models.engine.compiling import compiled
 from operating_models.history import simulate
-from operating_models.stock import Schedule, Stock
+from operating_models.schedule import Schedule
+from operating_models.stock import Stock
 
 # A model, its `[year, fleet]` F and its `[year]` recruitment multipliers. Several draws of them
 # have a first axis of draws.
@@ -39,7 +40,7 @@ def with_curve_recruits(shared: tuple[Stock, int], draw: Draws) -> Draws:
     (stock, count), (model, fishing, multipliers) = shared, draw
     first = max(len(stock.years) - count, 0)
     before = simulate(stock, model, fishing_mortality=fishing, recruitment_multipliers=multipliers)
-    if not isinstance(model, InstantaneousModel) or model.density_dependence:
+    if not model.follows_baranov:
         multipliers = jnp.where(np.arange(len(multipliers)) < first, multipliers, 1.0)
         after = simulate(stock, model, catch=before.catch, recruitment_multipliers=multipliers)
         return model, after.fishing_mortality, multipliers
@@ -72,7 +73,7 @@ def with_curve_recruits(shared: tuple[Stock, int], draw: Draws) -> Draws:
     _, factors, later = scan_years(one_year, state[0], (schedules.at(late), *old))
     factors = jnp.concatenate([jnp.ones_like(rates[early]), factors])
 
-    selectivity, raised = dict(model.selectivity), []
+    selectivity, raised = dict(model.estimated_selectivity), []
     for name in stock.fleet_names:  # F still refers to the most selected age
         usual = own.gear(name).selectivity
         new, largest = (part.max(axis=(1, 2)) for part in (usual * factors, usual))
@@ -99,7 +100,8 @@ def multipliers_for(stock: Stock, wanted: tuple[OperatingModel, Any, Any]) -> Ar
 
 
 def _share_killed(rate: Array, mortality: Array) -> Array:
-    return rate * -jnp.expm1(-rate - mortality) / (rate + mortality)
+    """Return the share of the fish that this F kills in a year, by the catch equation."""
+    return rate * decline(rate + mortality)[1]
 
 
 def _rate_that_kills(deaths: Array, numbers: Array, mortality: Array, old: Array) -> Array:

@@ -1,21 +1,22 @@
 """A real stock with its recorded data, and with any operating model fitted to them."""
 
 from dataclasses import dataclass, field, replace
-from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from operating_models.assessed.stated_future import StatedFuture
+from operating_models.assessed.table_records import records_of
 from operating_models.checks import InputError
 from operating_models.dynamics.interface import OperatingModel
 from operating_models.dynamics.recruitment import RecruitmentVariation
 from operating_models.history import History, simulate
 from operating_models.labels import Axes, by_labels
-from operating_models.observation.observations import AgeComposition, Index, Observations
+from operating_models.observation.ages import AgeComposition
+from operating_models.observation.index import Index
+from operating_models.observation.observations import Observations
 from operating_models.stock import Stock
 
 
@@ -90,7 +91,7 @@ class Conditioned:
 
     @property
     def variation(self) -> RecruitmentVariation:
-        """Of future recruitment."""
+        """How future recruitment is to vary."""
         return RecruitmentVariation(self.recruitment_sd, self.autocorrelation, self.bias_correction)
 
 
@@ -133,31 +134,25 @@ class StockData:
         """The recorded data, ready to fit."""
         axes: Axes = {"year": self.stock.years, "fleet": self.stock.fleet_names}
         catch = by_labels("catch", self.catch, axes)
-        return Observations(catch, self.indices, self.compositions, catch_sd=self.catch_sd)
+        records = records_of(self.stock, self.tables)
+        return Observations(catch, self.indices, self.compositions, None, self.catch_sd, records)
 
     def until(self, last_year: int) -> "StockData":
-        """Without any later year, and without its operating model."""
+        """Return it without any later year, and without its operating model."""
         stock = self.stock.between(self.stock.years[: self.stock.year_position(last_year) + 1])
-
-        def cut(every: tuple[Any, ...]) -> tuple[Any, ...]:
-            return tuple(
-                jax.tree.map(itemgetter(slice(last_year + 1 - own.first_year)), own)
-                for own in every
-                if own.first_year <= last_year
-            )
-
+        earlier = self.observations.cut_after(self.stock, last_year)
         return replace(
             self,
             stock=stock,
             catch=self.catch.loc[:last_year],
-            indices=cut(self.indices),
-            compositions=cut(self.compositions),
-            catch_sd=None if self.catch_sd is None else self.catch_sd[: len(stock.years)],
+            indices=earlier.indices,
+            compositions=earlier.compositions,
+            catch_sd=None if earlier.catch_sd is None else np.asarray(earlier.catch_sd),
             conditioned=None,
         )
 
     def history(self) -> History:
-        """The conditioned model, run with its own F and recruitment."""
+        """Return the history of the conditioned model, run with its own F and recruitment."""
         if (known := self.conditioned) is None:
             raise InputError(f"{self.stock.name} has no operating model: fit it first")
         return simulate(

@@ -35,7 +35,7 @@ class PerRecruit(eqx.Module):
     """What one recruit gives over its life.
 
     Attributes:
-        directed_yield: Weight retained by the directed fleets.
+        directed_yield: The weight landed.
         ssb: Spawning output.
         spr: `ssb` over its value with no fishing and no bycatch.
     """
@@ -50,6 +50,9 @@ class ReferencePoints(eqx.Module):
 
     Attributes:
         f: The sum of the directed fleets' F.
+        directed_yield: The landings at equilibrium. `yield_per_recruit` is of landings too.
+        directed_catch: The catch then, as a limit counts it.
+        dead_discards: The weight that all fleets then kill and throw back, bycatch included.
         reached: False where no F between zero and the largest allowed meets the definition. That
             point's other values are then NaN.
     """
@@ -60,6 +63,8 @@ class ReferencePoints(eqx.Module):
     ssb_per_recruit: Float[Array, " point"]
     spr: Float[Array, " point"]
     directed_yield: Float[Array, " point"]
+    directed_catch: Float[Array, " point"]
+    dead_discards: Float[Array, " point"]
     ssb: Float[Array, " point"]
     reached: Bool[Array, " point"]
     names: tuple[str, ...] = eqx.field(static=True)
@@ -191,6 +196,8 @@ def _points(
             "ssb_per_recruit": each.ssb,
             "spr": each.spr,
             "directed_yield": steady.directed_yield,
+            "directed_catch": steady.directed_catch,
+            "dead_discards": steady.dead_discards.sum(),
             "ssb": steady.ssb,
         }
         found = {name: jnp.where(reached, value, jnp.nan) for name, value in values.items()}

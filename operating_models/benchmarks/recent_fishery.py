@@ -1,13 +1,13 @@
 """The recent fishery, which benchmarks and projections take to continue."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from operating_models.checks import checked_count
+from operating_models.dynamics.interface import OperatingModel
 from operating_models.engine.compiling import numpy_for
 from operating_models.stock import Stock
 
@@ -16,7 +16,7 @@ RECENT_YEARS = 3  # whose mean F stands for the present
 _SLIGHT = 0.1
 
 
-class Fishery(NamedTuple):
+class RecentFishery(NamedTuple):
     """What goes on from a history.
 
     Attributes:
@@ -25,23 +25,30 @@ class Fishery(NamedTuple):
         bycatch_f: The F that bycatch fleets keep, and zero for the directed ones.
     """
 
-    model: Any
+    model: OperatingModel
     pattern: Float[Array, " fleet"]
     bycatch_f: Float[Array, " fleet"]
 
 
-def recent_fishery(stock: Stock, model: Any, fishing: Any, averaged: bool = False) -> Fishery:
-    """From `[year, fleet]` F. `averaged` suits a selectivity that is estimated year by year."""
+def recent_fishery(
+    stock: Stock, model: OperatingModel, fishing: Array, averaged: bool = False
+) -> RecentFishery:
+    """Return what goes on from a history of `[year, fleet]` F.
+
+    `averaged` suits a selectivity that is estimated year by year.
+    """
     bycatch = stock.is_bycatch.astype(float)
     if averaged:
         model, pattern = averaged_selectivity(stock, model, fishing)
         is_open = jnp.any(fishing[-RECENT_YEARS:] > 0)
-        return Fishery(model, pattern, jnp.where(is_open, pattern * bycatch, 0.0))
-    return Fishery(model, recent_f(fishing, ~stock.is_bycatch), fishing[-1] * bycatch)
+        return RecentFishery(model, pattern, jnp.where(is_open, pattern * bycatch, 0.0))
+    return RecentFishery(model, recent_f(fishing, ~stock.is_bycatch), fishing[-1] * bycatch)
 
 
-def recent_f(fishing: Any, members: np.ndarray, last: Any = None) -> Float[Array, " fleet"]:
-    """Each fleet's mean F over the last three years in which the fleets in `members` fished.
+def recent_f(
+    fishing: Array, members: np.ndarray, last: Array | int | None = None
+) -> Float[Array, " fleet"]:
+    """Return each fleet's mean F over the last three years in which the `members` fished.
 
     If those fleets' mean is under a tenth of their long-term one, earlier years make up the
     difference, latest first. So the result changes smoothly as catches fall to zero.
@@ -60,21 +67,25 @@ def recent_f(fishing: Any, members: np.ndarray, last: Any = None) -> Float[Array
 
 
 def averaged_selectivity(
-    stock: Stock, model: Any, fishing: Any, years: int = RECENT_YEARS, rows: Any = None
-) -> tuple[Any, Any]:
-    """A model and each fleet's F that give the geometric mean F at age of the last `years`.
+    stock: Stock,
+    model: OperatingModel,
+    fishing: Array,
+    years: int = RECENT_YEARS,
+    rows: Array | np.ndarray | None = None,
+) -> tuple[OperatingModel, Float[Array, " fleet"]]:
+    """Return a model, and each fleet's F, with the geometric mean F at age of the last `years`.
 
     A year with under a tenth of an age's mean F counts for less, and one with none for nothing.
     If the fishery was closed in all of them, the years before the closure are used. `rows` gives
     the positions of other years to use.
     """
-    last, own = checked_count("years", years), model.applied_to(stock)
+    last, applied = checked_count("years", years), model.applied_to(stock)
     positions, fishing = np.arange(len(fishing)), jnp.asarray(fishing)
     rows = positions[-last:] if rows is None else rows
     is_open = jnp.any(fishing > 0, axis=1) & (positions <= rows[-1])
     latest = jnp.max(jnp.where(is_open, positions, 0))
     rows = jnp.where(latest < rows[0], jnp.maximum(rows - rows[-1] + latest, 0), rows)
-    at_age = jnp.stack([own.gear(name).selectivity for name in stock.fleet_names], 1)[rows]
+    at_age = jnp.stack([applied.gear(name).selectivity for name in stock.fleet_names], 1)[rows]
     at_age = at_age * fishing[rows][:, :, None, None]
     usual = _SLIGHT * at_age.mean(axis=0, keepdims=True)
     weights = jnp.minimum(at_age / jnp.where(usual == 0, 1.0, usual), 1.0)
@@ -84,7 +95,7 @@ def averaged_selectivity(
     apical = mean.max(axis=(1, 2))
     shapes = mean / jnp.where(apical > 0, apical, 1.0)[:, None, None]
     selectivity = {
-        name: jnp.broadcast_to(part, stock.natural_mortality.shape)
-        for name, part in zip(stock.fleet_names, shapes, strict=True)
+        name: jnp.broadcast_to(shape, stock.natural_mortality.shape)
+        for name, shape in zip(stock.fleet_names, shapes, strict=True)
     }
-    return eqx.tree_at(lambda old: old.selectivity, model, model.selectivity | selectivity), apical
+    return model.with_selectivity(selectivity), apical

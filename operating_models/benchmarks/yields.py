@@ -20,7 +20,8 @@ from operating_models.dynamics.interface import (
 from operating_models.engine.compiling import compiled, numpy_for
 from operating_models.engine.roots import crossing
 from operating_models.quantities import at_msy
-from operating_models.stock import Schedule, Stock
+from operating_models.schedule import Schedule
+from operating_models.stock import Stock
 
 # Shares of the largest F at which to look for the highest peak of yield, before refining it.
 _GRID = np.concatenate([[0.0], np.geomspace(1e-4, 1, 31)])
@@ -31,11 +32,11 @@ _MARGIN = 1e-11
 
 
 class MaximumYield(eqx.Module):
-    """The equilibrium with the most directed yield, in each case.
+    """The equilibrium with the most landings, in each case.
 
     Attributes:
         bycatch_f: The sum of the bycatch fleets' F.
-        msy: Weight retained each year by the directed fleets.
+        msy: The weight landed each year. Discards are no part of it.
         fmsy: The sum of the directed fleets' F.
         bmsy: Spawning output.
         at_limit: Yield was still rising at the largest F allowed, so those three are NaN.

@@ -4,20 +4,32 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
 
-from operating_models.dynamics.interface import Removals
+from operating_models.dynamics.interface import Dynamics, Removals, State, Year
 from operating_models.engine.roots import solve_small
+from operating_models.schedule import Schedule
 
 _TOLERANCE = 1e-12  # on log catch
 _MAX_ITERATIONS = 100
 _TINY_F = 1e-12
 
 
+def take_together(
+    dynamics: Dynamics, state: State, schedule: Schedule, removals: Removals, multiplier: ArrayLike
+) -> tuple[State, Year, Float[Array, " fleet"]]:
+    """Do `Dynamics.take`, for any step whose fleets all fish at the same time."""
+    fishing, is_short = solve_fishing(
+        lambda fishing: dynamics.step(state, schedule, fishing, multiplier)[1].catch, removals
+    )
+    following, year = dynamics.step(state, schedule, fishing, multiplier)
+    return following, year, jnp.where(is_short, removals.target - year.catch, 0.0)
+
+
 def solve_fishing(
     catch_at: Callable[[Array], Array], removals: Removals
 ) -> tuple[Float[Array, " fleet"], Bool[Array, " fleet"]]:
-    """Each fleet's F in one year, and whether that fleet falls short of its catch.
+    """Return each fleet's F in one year, and whether that fleet falls short of its catch.
 
     `catch_at` gives all the catches for a vector of F. Fleets compete for the same fish, so they
     are solved together, by Newton's method on log catch against log F. It starts from the F that
@@ -66,7 +78,7 @@ def solve_fishing(
 
 
 def _jacobian(linear: Callable[[Array], Array], free: Array) -> Array:
-    """The matrix of a linear map, with identity rows and columns outside `free`."""
+    """Return the matrix of a linear map, with identity rows and columns outside `free`."""
     identity = jnp.eye(free.size)
     return jnp.where(
         free[:, None] & free[None, :], jax.vmap(linear, out_axes=1)(identity), identity

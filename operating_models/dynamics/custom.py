@@ -2,19 +2,22 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from operating_models.checks import InputError, is_traced
-from operating_models.dynamics.instantaneous import InstantaneousDynamics, InstantaneousModel
+from operating_models.dynamics.catch_to_f import take_together
+from operating_models.dynamics.instantaneous import InstantaneousModel
+from operating_models.dynamics.instantaneous_step import InstantaneousDynamics
 from operating_models.dynamics.interface import (
     Dynamics,
     OperatingModel,
+    Removals,
     State,
     Year,
     scan_years,
@@ -22,7 +25,8 @@ from operating_models.dynamics.interface import (
 from operating_models.engine.compiling import compiled
 from operating_models.engine.roots import crossing, fixed_point
 from operating_models.engine.user_function import UserFunction, blaming, named_parameters
-from operating_models.stock import Schedule, Stock
+from operating_models.schedule import Schedule
+from operating_models.stock import Stock
 
 _STATE = "mortality", "numbers", "unfished_numbers", "weight", "fecundity"
 # Recruits over R0, among which to look for an equilibrium.
@@ -53,15 +57,15 @@ class CustomModel(OperatingModel):
 
     def __init__(
         self,
-        unfished_recruits: Any,
-        compensation_ratio: Any = None,
+        unfished_recruits: ArrayLike,
+        compensation_ratio: ArrayLike | None = None,
         *,
-        steepness: Any = None,
-        density_dependence: Mapping[int, Any] | None = None,
-        curve: str | Callable[..., Any] = "beverton-holt",
-        curve_parameters: Mapping[str, Any] | None = None,
-        natural_mortality: Callable[..., Any] | None = None,
-        mortality_parameters: Mapping[str, Any] | None = None,
+        steepness: ArrayLike | None = None,
+        density_dependence: Mapping[int, ArrayLike] | None = None,
+        curve: str | Callable[..., ArrayLike] = "beverton-holt",
+        curve_parameters: Mapping[str, object] | None = None,
+        natural_mortality: Callable[..., ArrayLike] | None = None,
+        mortality_parameters: Mapping[str, object] | None = None,
     ) -> None:
         shape = {"compensation_ratio": compensation_ratio, "steepness": steepness}
         self.own_curve = self.own_mortality = None
@@ -87,7 +91,11 @@ class CustomModel(OperatingModel):
         elif mortality_parameters:
             raise InputError("mortality_parameters: are only for a natural_mortality of your own")
         self.base = InstantaneousModel(
-            unfished_recruits, **shape, density_dependence=density_dependence, curve=curve
+            unfished_recruits,
+            shape.get("compensation_ratio"),
+            steepness=shape.get("steepness"),
+            density_dependence=density_dependence,
+            curve=curve,
         )
 
     def check(self, stock: Stock) -> None:
@@ -101,16 +109,17 @@ class CustomModel(OperatingModel):
 
     def dynamics(self, unfished: Schedule) -> "CustomDynamics":
         def numbers_under(mortality: Array) -> Array:
-            survivors = self.base.dynamics(_with(unfished, mortality)).unfished.survivors
+            survivors = self.base.dynamics(_with_mortality(unfished, mortality)).unfished.survivors
             recruits = self.unfished_recruits * unfished.recruitment_share
             return jnp.concatenate([recruits[:, None], survivors], axis=1)
 
         mortality = unfished.natural_mortality
-        if (own := self.own_mortality) is not None:
+        if (function := self.own_mortality) is not None:
             mortality = fixed_point(
-                lambda old: _mortality(own, unfished, *[numbers_under(old)] * 2), mortality
+                lambda old: _users_mortality(function, unfished, *[numbers_under(old)] * 2),
+                mortality,
             )
-        inner = self.base.dynamics(_with(unfished, mortality))
+        inner = self.base.dynamics(_with_mortality(unfished, mortality))
         if self.own_curve is not None:
             curve = _OwnCurve(self.unfished_recruits, inner.unfished_ssb, self.own_curve)
             inner = dataclasses.replace(inner, curve=curve)  # type: ignore[arg-type]
@@ -126,7 +135,11 @@ class CustomModel(OperatingModel):
     def parameters(self) -> dict[str, Scalar]:
         return self.base.parameters()
 
-    def per_recruit(self) -> Any:
+    @property
+    def has_constant_recruitment(self) -> bool:
+        return self.own_curve is None and self.base.has_constant_recruitment
+
+    def per_recruit(self) -> OperatingModel:
         if self.own_mortality is not None:
             raise InputError(
                 "with a natural_mortality of your own, survival depends on the stock's size, so "
@@ -134,11 +147,13 @@ class CustomModel(OperatingModel):
             )
         return self.base.per_recruit()
 
-    def with_recruits(self, unfished_recruits: Any) -> Self:
+    def with_recruits(self, unfished_recruits: ArrayLike) -> Self:
         return eqx.tree_at(lambda old: old.base.unfished_recruits, self, unfished_recruits)
 
 
 class _OwnCurve(eqx.Module):
+    """A user's curve, which works in shares of the unfished `recruits` and `ssb`."""
+
     recruits: Scalar
     ssb: Scalar
     function: UserFunction = eqx.field(static=True)
@@ -147,7 +162,7 @@ class _OwnCurve(eqx.Module):
         relative = jnp.asarray(self.function(ssb / self.ssb), float)
         return self.recruits * jnp.where(relative >= 0, relative, np.nan)
 
-    def times(self, factor: Any) -> "_OwnCurve":
+    def times(self, factor: Scalar) -> "_OwnCurve":
         return _OwnCurve(factor * self.recruits, self.ssb, self.function)
 
 
@@ -162,10 +177,12 @@ class CustomDynamics(Dynamics):
     own_mortality: UserFunction | None = eqx.field(static=True)
 
     def step(
-        self, state: State, schedule: Schedule, fishing: Array, multiplier: Any
+        self, state: State, schedule: Schedule, fishing: Array, multiplier: ArrayLike
     ) -> tuple[State, Year]:
         mortality = self._mortality(state, schedule, fishing, multiplier)
-        state, year = self.inner.step(state, _with(schedule, mortality), fishing, multiplier)
+        state, year = self.inner.step(
+            state, _with_mortality(schedule, mortality), fishing, multiplier
+        )
         return state, dataclasses.replace(year, natural_mortality=mortality)
 
     def run(
@@ -173,17 +190,22 @@ class CustomDynamics(Dynamics):
     ) -> tuple[State, Year]:
         return scan_years(self.step, state, (schedule, fishing, multipliers))
 
-    take = InstantaneousDynamics.take
+    def take(
+        self, state: State, schedule: Schedule, removals: Removals, multiplier: ArrayLike
+    ) -> tuple[State, Year, Array]:
+        return take_together(self, state, schedule, removals, multiplier)
 
     def equilibrium(self, schedule: Schedule, fishing: Array) -> State:
-        """The largest. With depensation there is also a lower, unstable one."""
+        """Return the largest equilibrium. With depensation there is also a lower, unstable one."""
         usual = self.unfished_numbers[:, 0].sum()
 
         def steady(share: Scalar) -> tuple[State, Scalar]:
-            """After this share of the unfished recruits in every year."""
+            """Return the state and SSB after this share of the unfished recruits in every year."""
 
             def under(mortality: Array) -> tuple[State, Scalar]:
-                return self.inner.steady_stock(_with(schedule, mortality), fishing, share * usual)
+                return self.inner.steady_stock(
+                    _with_mortality(schedule, mortality), fishing, share * usual
+                )
 
             def following(mortality: Array) -> Array:
                 return self._mortality(under(mortality)[0], schedule, fishing, 1.0)
@@ -193,6 +215,7 @@ class CustomDynamics(Dynamics):
             return under(fixed_point(following, self.unfished_mortality))
 
         def excess(share: Scalar) -> Scalar:
+            """Return by how much the curve more than replaces that share of recruits."""
             return self.inner.curve(steady(share)[1]) / (share * usual) - 1
 
         grid = jnp.asarray(_RECRUITS)
@@ -205,34 +228,37 @@ class CustomDynamics(Dynamics):
         scale = jnp.where(is_known, persists.astype(float), np.nan)
         return jax.tree.map(lambda part: scale * part, steady(share)[0])
 
-    def with_mean_recruitment(self, mean: Any) -> Self:
+    def with_mean_recruitment(self, mean: Scalar) -> Self:
         return dataclasses.replace(self, inner=self.inner.with_mean_recruitment(mean))
 
     def _mortality(
-        self, state: State, schedule: Schedule, fishing: Array, multiplier: Any
+        self, state: State, schedule: Schedule, fishing: Array, multiplier: ArrayLike
     ) -> Array:
+        """Return the year's M: the user's function of its numbers, or else the stock's."""
         if self.own_mortality is None:
             return schedule.natural_mortality
         # Recruits of age 0 from spawning later in the year would depend on the M that is sought.
         # The function sees those that the unfished M would give.
-        usual = _with(schedule, self.unfished_mortality)
+        usual = _with_mortality(schedule, self.unfished_mortality)
         numbers = self.inner.step(state, usual, fishing, multiplier)[1].numbers
-        return _mortality(self.own_mortality, schedule, numbers, self.unfished_numbers)
+        return _users_mortality(self.own_mortality, schedule, numbers, self.unfished_numbers)
 
 
-def _with(schedule: Schedule, mortality: Array) -> Schedule:
+def _with_mortality(schedule: Schedule, mortality: Array) -> Schedule:
     return dataclasses.replace(schedule, natural_mortality=mortality)
 
 
-def _mortality(own: UserFunction, schedule: Schedule, numbers: Array, unfished: Array) -> Array:
-    """NaN where it is not above zero, so that the fault shows in every result."""
+def _users_mortality(
+    function: UserFunction, schedule: Schedule, numbers: Array, unfished: Array
+) -> Array:
+    """Return the function's M. It is NaN where not above zero, so that every result shows that."""
     values = schedule.natural_mortality, numbers, unfished, schedule.weight, schedule.fecundity
-    names = named_parameters(own.function, 0)
+    names = named_parameters(function.function, 0)
     state = {
         name: jnp.asarray(part) for name, part in zip(_STATE, values, strict=True) if name in names
     }
     with jax.numpy_rank_promotion("allow"):
-        mortality = jnp.broadcast_to(jnp.asarray(own(**state), float), numbers.shape)
+        mortality = jnp.broadcast_to(jnp.asarray(function(**state), float), numbers.shape)
     return jnp.where(mortality > 0, mortality, np.nan)
 
 
@@ -242,6 +268,7 @@ def _unfished_ssb(model: CustomModel, stock: Stock) -> Scalar:
 
 
 def _check_curve(curve: UserFunction) -> None:
+    """Refuse a curve that is negative anywhere, or does not give R0 at the unfished SSB."""
     values = np.asarray(jax.jit(jax.vmap(lambda ssb: curve(ssb)))(np.linspace(0, 2, 41)))
     if values.shape != (41,) or not (np.isfinite(values) & (values >= 0)).all():
         raise InputError(

@@ -4,13 +4,14 @@ A fleet with harvest rate H leaves `(1 - S H) (1 - D H)` of each age, where S is
 selectivity and D its dead discards. Its F stands for `-log(1 - H)`.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Scalar
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree, Scalar
 
 from operating_models.checks import InputError, checked_number, is_traced
 from operating_models.dynamics.interface import (
@@ -26,8 +27,10 @@ from operating_models.dynamics.recruitment import (
     BevertonHolt,
     checked_compensation,
 )
+from operating_models.dynamics.within_year import Pulses
 from operating_models.engine.vectorised_batches import in_lanes, sum_over_ages, widened
-from operating_models.stock import Schedule, Stock, span
+from operating_models.schedule import Schedule
+from operating_models.stock import Stock, span
 
 _SPAWNING = -1
 _LARGEST_F = 20.0  # not far beyond, the harvest rate rounds to 1 and F becomes infinite
@@ -50,17 +53,19 @@ class DiscreteModel(OperatingModel):
             together. Younger fish are proportional to spawning. The first age if None.
     """
 
+    fishes_in_pulses = True
+
     unfished_recruits: Scalar
     compensation_ratio: Scalar
     density_dependence_age: Int[Array, ""] | None
 
     def __init__(
         self,
-        unfished_recruits: Any,
-        compensation_ratio: Any = None,
+        unfished_recruits: ArrayLike,
+        compensation_ratio: ArrayLike | None = None,
         *,
-        steepness: Any = None,
-        density_dependence_age: Any = None,
+        steepness: ArrayLike | None = None,
+        density_dependence_age: ArrayLike | None = None,
     ) -> None:
         self.unfished_recruits = checked_number("unfished_recruits", unfished_recruits, above=0)
         self.compensation_ratio = checked_compensation(compensation_ratio, steepness)
@@ -95,6 +100,19 @@ class DiscreteModel(OperatingModel):
                 "since the younger fish would have to be infinitely many"
             )
 
+    def per_recruit(self) -> "DiscreteModel":
+        return DiscreteModel(1.0, steepness=1.0)
+
+    def settings(self) -> dict[str, float | str | dict[str, float]]:
+        settings: dict[str, float | str | dict[str, float]] = {
+            "unfished_recruits": float(self.unfished_recruits),
+            "compensation_ratio": float(self.compensation_ratio),
+            "model": "discrete",
+        }
+        if self.density_dependence_age is not None:
+            settings["density_dependence_age"] = int(self.density_dependence_age)
+        return settings
+
     def dynamics(self, unfished: Schedule) -> "DiscreteDynamics":
         age, recruits, ratio = (
             self.density_dependence_age,
@@ -127,10 +145,9 @@ class _Rates(NamedTuple):
     survival: Float[Array, "group age"]
     spawning: Float[Array, "group age"]
     retained: tuple[Array, ...]
-    discarded: tuple[Array | None, ...]  # None for bycatch, whose catch is all that it kills
+    discarded: tuple[Array | None, ...]  # dead; None if its catch counts all that it kills
     surviving: tuple[Array, ...]  # to each fleet's time
     available: tuple[Array, ...]  # what a fish on 1 January adds to a fleet's catch at H = 1
-    yield_value: tuple[Array, ...]
 
 
 class DiscreteDynamics(Dynamics):
@@ -150,7 +167,7 @@ class DiscreteDynamics(Dynamics):
     unfished_ssb: Scalar
 
     def step(
-        self, state: State, schedule: Schedule, fishing: Array, multiplier: Any
+        self, state: State, schedule: Schedule, fishing: Array, multiplier: ArrayLike
     ) -> tuple[State, Year]:
         return self.take(state, schedule, _at_f(fishing), multiplier)[:2]
 
@@ -160,7 +177,7 @@ class DiscreteDynamics(Dynamics):
         return self.run_removals(state, schedule, _at_f(fishing), multipliers)[:2]
 
     def take(
-        self, state: State, schedule: Schedule, removals: Removals, multiplier: Any
+        self, state: State, schedule: Schedule, removals: Removals, multiplier: ArrayLike
     ) -> tuple[State, Year, Array]:
         inputs = jax.tree.map(
             lambda part: jnp.asarray(part)[None], (schedule, removals, multiplier)
@@ -174,7 +191,8 @@ class DiscreteDynamics(Dynamics):
     ) -> tuple[State, Year, Array]:
         rates, wanted = jax.vmap(_rates)(schedule), jax.vmap(_Harvest.of)(removals)
         state, course = in_lanes(_advance_years, (self, state, (rates, wanted, multipliers)))
-        return state, *jax.vmap(lambda *year: self._record(*year))(rates, removals, course)
+        record = jax.vmap(lambda *year: self._record(*year))
+        return state, *record(schedule, rates, removals, course)
 
     def equilibrium(self, schedule: Schedule, fishing: Array) -> State:
         rates, harvest = _rates(schedule), -jnp.expm1(-fishing)
@@ -188,8 +206,11 @@ class DiscreteDynamics(Dynamics):
         numbers = self.steady_numbers(rates.share, left * rates.survival, spawning)
         return State(numbers[:, 1:], jnp.full(schedule.first_age, jnp.sum(numbers * spawning)))
 
+    def with_mean_recruitment(self, mean: Scalar) -> Self:
+        return dataclasses.replace(self, curve=self.curve.times(mean))
+
     def steady_numbers(self, share: Array, survival: Array, spawning: Array) -> Array:
-        """Equilibrium numbers `[group, age]`, given each age's yearly survival and spawning."""
+        """Return equilibrium numbers `[group, age]`, from each age's survival and spawning."""
         reaching, output, entering = _survivorship(share, survival, spawning, self.younger)
         crowding = self.thinning * entering
         excess = self.curve.alpha * output - 1
@@ -199,9 +220,9 @@ class DiscreteDynamics(Dynamics):
         return _steady_numbers(recruits, reaching, crowding, self.younger)
 
     def _advance(
-        self, state: State, rates: _Rates, wanted: "_Harvest", multiplier: Any
+        self, state: State, rates: _Rates, wanted: "_Harvest", multiplier: ArrayLike
     ) -> tuple[State, "_Course"]:
-        """The part of a year that the next depends on. Every array has a last axis of lanes."""
+        """Work out the part of a year that the next depends on. The last axis is of lanes."""
         lagged = state.past_ssb.size > 0
 
         def born(ssb: Array) -> Array:
@@ -232,35 +253,84 @@ class DiscreteDynamics(Dynamics):
         numbers = jnp.where(ages == 0, recruits, opening)
         return State(survivors, past_ssb), _Course(numbers, ssb, available)
 
-    def _record(self, rates: _Rates, removals: Removals, course: "_Course") -> tuple[Year, Array]:
-        """The year in full, and the catch that could not be taken."""
-        left = numbers = course.numbers
+    def _record(
+        self, schedule: Schedule, rates: _Rates, removals: Removals, course: "_Course"
+    ) -> tuple[Year, Array]:
+        """Return the year in full, and the catch that could not be taken."""
+        left = spawners = course.numbers
         wanted, pulses = _Harvest.of(removals), {}
-        for fleet in (event for event in self.events if event != _SPAWNING):
-            available = course.available[fleet]
-            rate = wanted.rate_of(fleet, available)
-            met, escapement = rate * left * rates.surviving[fleet], _escapement(rates, fleet, rate)
-            pulses[fleet] = (
-                jnp.where(removals.is_catch[fleet], -jnp.log1p(-rate), removals.target[fleet]),
-                -jnp.log(escapement),
-                rate * available,
-                met * rates.retained[fleet],
-                jnp.sum(met * rates.yield_value[fleet]),
-                jnp.maximum(wanted.catch[fleet] - wanted.limit[fleet] * available, 0.0),
+        for event in self.events:
+            if event == _SPAWNING:
+                spawners = left
+                continue
+            available = course.available[event]
+            rate = wanted.rate_of(event, available)
+            escapement = _escapement(rates, event, rate)
+            met = rate * left * rates.surviving[event]
+            # Discards outside the recorded catch come from the fish that the catch has left.
+            is_second = rates.discarded[event] is not None
+            pulses[event] = _Pulse(
+                rate=rate,
+                escapement=escapement,
+                available=available,
+                met=met,
+                met_by_discarding=met * (1 - rate * rates.retained[event]) if is_second else met,
             )
             left = left * escapement
-        by_fleet = zip(*(pulses[fleet] for fleet in sorted(pulses)), strict=True)
-        fishing, f_at_age, catch, catch_at_age, landed, shortfall = map(jnp.stack, by_fleet)
-        year = Year(numbers, course.ssb, fishing, f_at_age, catch, catch_at_age, landed.sum())
-        return year, shortfall
+        in_order = [pulses[fleet] for fleet in sorted(pulses)]
+        pulse = _Pulse(*map(jnp.stack, zip(*in_order, strict=True)))
+
+        def weighed(fish: Array, weight: Array) -> Float[Array, " fleet"]:
+            return jnp.sum(fish * weight, axis=(1, 2))
+
+        landings = weighed(pulse.met, schedule.landed_weight)
+        year = Year(
+            numbers=course.numbers,
+            ssb=course.ssb,
+            ssb_by_group=jnp.sum(spawners * rates.spawning, axis=1),
+            fishing_mortality=jnp.where(
+                removals.is_catch, -jnp.log1p(-pulse.rate), removals.target
+            ),
+            f_at_age=-jnp.log(pulse.escapement),
+            catch=pulse.rate * pulse.available,
+            catch_at_age=pulse.met * schedule.caught,
+            landings=landings,
+            discards=weighed(pulse.met_by_discarding, schedule.discarded_weight),
+            dead_discards=weighed(pulse.met_by_discarding, schedule.dead_discarded_weight),
+            dead_discards_at_age=pulse.met_by_discarding * schedule.dead_discarded,
+            directed_yield=landings.sum(),
+            directed_catch=weighed(pulse.met, schedule.limited_weight).sum(),
+            within_year=Pulses(schedule.timing, schedule.bycatch),
+        )
+        return year, jnp.maximum(wanted.catch - wanted.limit * pulse.available, 0.0)
 
 
-def _advance_years(arguments: tuple[DiscreteDynamics, State, Any]) -> Any:
+class _Pulse(NamedTuple):
+    """One fleet's harvest, or those of all fleets along a first axis.
+
+    Attributes:
+        escapement: The share of each age that survives it.
+        available: Its catch at a harvest rate of 1.
+        met: The fish there at its time, multiplied by its harvest `rate`.
+        met_by_discarding: Those of `met` from which its discards come.
+    """
+
+    rate: Float[Array, "*fleet"]
+    escapement: Float[Array, "*fleet group age"]
+    available: Float[Array, "*fleet"]
+    met: Float[Array, "*fleet group age"]
+    met_by_discarding: Float[Array, "*fleet group age"]
+
+
+def _advance_years(arguments: tuple[DiscreteDynamics, State, PyTree]) -> tuple[State, "_Course"]:
+    """Repeat `_advance` over the yearly rates, harvests and multipliers, in lanes."""
     dynamics, state, yearly = arguments
     return scan_years(dynamics._advance, widened(state, dynamics, yearly), yearly)
 
 
 class _Course(NamedTuple):
+    """The least that must be kept of a year, for the rest of its record to follow."""
+
     numbers: Float[Array, "group age"]
     ssb: Scalar
     available: dict[int, Scalar]  # by fleet: its catch at a harvest rate of 1
@@ -282,12 +352,13 @@ class _Harvest(NamedTuple):
         return cls(catch, -jnp.expm1(-fishing), limit)
 
     def rate_of(self, fleet: int, available: Array) -> Array:
-        """A fleet's harvest rate, when a rate of 1 would catch `available`."""
+        """Return a fleet's harvest rate, when a rate of 1 would catch `available`."""
         needed = self.catch[fleet] / (available + _NO_FISH)
         return jnp.minimum(needed + self.rate[fleet], self.limit[fleet])
 
 
 def _at_f(fishing: Array) -> Removals:
+    """Return the removals in which every fleet has an F, and none a catch."""
     return Removals(fishing, jnp.zeros(fishing.shape, bool), jnp.zeros(fishing.shape[:-1]))
 
 
@@ -302,15 +373,15 @@ def _rates(schedule: Schedule) -> _Rates:
         spawning=schedule.fecundity * until[schedule.spawning_time],
         retained=tuple(schedule.caught[k] for k in fleets),
         discarded=tuple(
-            None if schedule.bycatch[k] else schedule.killed[k] - schedule.caught[k] for k in fleets
+            None if schedule.records_all_deaths[k] else schedule.dead_discarded[k] for k in fleets
         ),
         surviving=surviving,
         available=tuple(surviving[k] * schedule.catch_value[k] for k in fleets),
-        yield_value=tuple(schedule.yield_value[k] for k in fleets),
     )
 
 
 def _escapement(rates: _Rates, fleet: int, rate: Scalar) -> Array:
+    """Return the share of each age that a fleet leaves: `(1 - S H) (1 - D H)`."""
     left, discarded = 1 - rate * rates.retained[fleet], rates.discarded[fleet]
     return left if discarded is None else left * (1 - rate * discarded)
 
@@ -318,6 +389,7 @@ def _escapement(rates: _Rates, fleet: int, rate: Scalar) -> Array:
 def _events(
     spawning_time: float, timing: tuple[float, ...], bycatch: tuple[bool, ...]
 ) -> tuple[int, ...]:
+    """Return the fleets' positions and `_SPAWNING`, in the order in which they happen."""
     fleets = [(time, 2 * bycatch[fleet], fleet) for fleet, time in enumerate(timing)]
     return tuple(event for _, _, event in sorted([*fleets, (spawning_time, 1, _SPAWNING)]))
 
@@ -325,21 +397,27 @@ def _events(
 def _survivorship(
     share: Array, survival: Array, spawning: Array, younger: Array
 ) -> tuple[Array, Scalar, Scalar]:
-    """Per recruit, without density dependence: numbers, spawning, and numbers that meet it."""
+    """Return what one recruit would give without density dependence.
+
+    That is its numbers at age, its spawning output, and its numbers at the age of that dependence.
+    """
     reaching = jnp.cumprod(jnp.concatenate([share[:, None], survival[:, :-1]], axis=1), axis=1)
     reaching = jnp.concatenate([reaching[:, :-1], reaching[:, -1:] / (1 - survival[:, -1:])], 1)
     return reaching, jnp.sum(reaching * spawning), reaching.sum(axis=0)[younger]
 
 
 def _steady_numbers(recruits: Scalar, reaching: Array, crowding: Scalar, younger: Array) -> Array:
+    """Return numbers at age from so many recruits, thinned from the age of density dependence."""
     thinned = jnp.arange(reaching.shape[1])[None, :] >= younger
     return recruits * reaching / jnp.where(thinned, 1 + crowding * recruits, 1.0)
 
 
 def _check_fleets(stock: Stock) -> None:
+    """Refuse a fleet that could take more fish than there are, or fish not yet spawned."""
     events = _events(stock.spawning_time, stock.timing, tuple(stock.is_bycatch))
     for position, fleet in enumerate(stock.fleets):
-        if max(np.max(part) for part in fleet.caught_and_discarded()) > 1 + 1e-9:
+        fates = fleet.fates()
+        if max(np.max(fates.caught), np.max(fates.dead_discarded)) > 1 + 1e-9:
             raise InputError(
                 f"fleet {fleet.name!r}: the discrete model needs the selectivity of the catch, "
                 "and of dead discards, to be at most 1, since each is a share of the harvest rate"

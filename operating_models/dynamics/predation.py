@@ -1,14 +1,12 @@
 """Natural mortality that depends on the numbers of prey and of predators."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from operating_models.checks import InputError, checked
+from operating_models.checks import InputError, Values, checked
 from operating_models.stock import span
 
 _COLUMNS = "prey_age", "intercept", "predator_exponent", "prey_exponent"
@@ -25,14 +23,14 @@ class Predation(eqx.Module):
         residual: M from other causes. One number, or one for each age.
     """
 
-    residual: Any
-    prey: Any
-    intercepts: Any
-    exponents: Any
+    residual: Float[np.ndarray, "*age"]
+    prey: Float[np.ndarray, "row age"]  # 1 at each row's age of prey
+    intercepts: Float[np.ndarray, " row"]
+    exponents: Float[np.ndarray, "row age"]  # on the numbers at each age
 
-    def __init__(self, table: pd.DataFrame, ages: range, residual: Any) -> None:
-        for column in (name for name in _COLUMNS if name not in table):
-            raise InputError(f"predation: has no column {column!r}")
+    def __init__(self, table: pd.DataFrame, ages: range, residual: Values) -> None:
+        if lacking := [name for name in _COLUMNS if name not in table]:
+            raise InputError(f"predation: has no column {lacking[0]!r}")
         table = table.reindex(columns=[*_COLUMNS, "predator_age", "predators"]).astype(float)
         if (table.predator_age.notna() == table.predators.notna()).any():
             raise InputError("predation: each row needs one of predator_age and predators")
@@ -51,7 +49,7 @@ class Predation(eqx.Module):
         self.exponents = by_predator[:, None] * predator + by_prey[:, None] * self.prey
 
     def __call__(self, numbers: Float[Array, "group age"]) -> Float[Array, "group age"]:
-        """The year's M, from numbers on 1 January. Groups count together."""
+        """Return the year's M, from numbers on 1 January. Groups count together."""
         logs = jnp.log(jnp.maximum(numbers.sum(axis=0), _LEAST))
         mortality = self.residual + jnp.exp(self.intercepts + self.exponents @ logs) @ self.prey
         return jnp.broadcast_to(mortality[None], numbers.shape)

@@ -1,17 +1,16 @@
 """The Pella-Tomlinson biomass dynamics, in steps of one year.
 
 With P = B / K and shape n, production is `K r P (1 - P^(n-1)) / (n - 1)`. n = 2 is Schaefer's model
-and n = 1 is Fox's. F is a harvest rate: the year's catch over the biomass at its start.
+and n = 1 is Fox's. F is a harvest rate: the biomass killed in a year over the biomass at its start.
 """
 
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from operating_models.checks import InputError
-from operating_models.dynamics.instantaneous import log1p_ratio
 from operating_models.dynamics.interface import (
     Dynamics,
     OperatingModel,
@@ -20,9 +19,23 @@ from operating_models.dynamics.interface import (
     Year,
     scan_years,
 )
-from operating_models.stock import Schedule, Stock
+from operating_models.dynamics.within_year import log1p_ratio
+from operating_models.schedule import Schedule
+from operating_models.stock import Stock
 
 FLOOR = 0.001  # the share of K that no catch can take
+
+
+class RemovalShares(NamedTuple):
+    """What each fleet does with the fish, by weight, for each unit of biomass that it kills.
+
+    Attributes:
+        landed: The rest of what it kills is dead discards.
+        discarded: All that it throws back, whether it lives or dies.
+    """
+
+    landed: Float[Array, " fleet"]
+    discarded: Float[Array, " fleet"]
 
 
 class ProductionModel(OperatingModel):
@@ -32,7 +45,8 @@ class ProductionModel(OperatingModel):
         capacity: K, in the stock's unit of biomass.
         growth_rate: r, per year.
         initial_depletion: Biomass over K at the start of the first year.
-        catch_weight: The biomass in one unit of each fleet's catch.
+        catch_weight: The biomass that each fleet kills for one unit of its recorded catch.
+        shares: How that biomass divides. If None, directed fleets land it all.
     """
 
     capacity: Scalar
@@ -40,6 +54,7 @@ class ProductionModel(OperatingModel):
     shape: Scalar
     initial_depletion: Scalar
     catch_weight: Float[Array, " fleet"]
+    shares: RemovalShares | None = None
 
     has_ages = False
     unfished_recruits = compensation_ratio = property(lambda self: np.nan)
@@ -57,12 +72,12 @@ class ProductionModel(OperatingModel):
         return dict(zip(NAMES, values, strict=True))
 
     def grown(self, biomass: Scalar) -> Scalar:
-        """With a year's production added."""
+        """Return the biomass with a year's production added."""
         logs = jnp.log(jnp.where(biomass > 0, biomass / self.capacity, 1.0))
         return biomass * (1 - self.growth_rate * logs * _expm1_ratio((self.shape - 1) * logs))
 
     def during_year(self, biomass: Array, taken: Array, time: float) -> Array:
-        """After this share of a year in which so much is `taken`, at a steady rate of change."""
+        """Return the biomass after this share of a year, which changes it at a steady rate."""
         if time == 0:
             return biomass
         left = jnp.maximum(self.grown(biomass) - taken, FLOOR * self.capacity)
@@ -87,7 +102,7 @@ class ProductionDynamics(Dynamics):
         return holding(self.model.capacity * self.model.initial_depletion)
 
     def step(
-        self, state: State, schedule: Schedule, fishing: Array, multiplier: Any
+        self, state: State, schedule: Schedule, fishing: Array, multiplier: ArrayLike
     ) -> tuple[State, Year]:
         model, biomass = self.model, state.survivors[0, 0]
         grown = model.grown(biomass)
@@ -95,14 +110,24 @@ class ProductionDynamics(Dynamics):
         spare = jnp.maximum(grown - least, 0.0)
         fishing *= jnp.where(wanted > spare, spare / jnp.where(wanted > 0, wanted, 1.0), 1.0)
         removed = fishing * biomass
+        is_bycatch = np.array(schedule.bycatch, float)
+        landed, discarded = (1 - is_bycatch, is_bycatch) if model.shares is None else model.shares
+        landings, unknown_by_age = removed * landed, jnp.full(schedule.killed.shape, np.nan)
+        limited = jnp.where(np.array(schedule.records_all_deaths), removed, landings)
         return holding(jnp.maximum(grown - removed.sum(), least)), Year(
             numbers=jnp.full(schedule.weight.shape, np.nan),
             ssb=biomass,
+            ssb_by_group=jnp.full(len(schedule.weight), np.nan),
             fishing_mortality=fishing,
-            f_at_age=jnp.full(schedule.killed.shape, np.nan),
+            f_at_age=unknown_by_age,
             catch=removed / model.catch_weight,
-            catch_at_age=jnp.full(schedule.killed.shape, np.nan),
-            directed_yield=jnp.where(np.array(schedule.bycatch), 0.0, removed).sum(),
+            catch_at_age=unknown_by_age,
+            landings=landings,
+            discards=removed * discarded,
+            dead_discards=removed - landings,
+            dead_discards_at_age=unknown_by_age,
+            directed_yield=landings.sum(),
+            directed_catch=limited @ (1 - is_bycatch),
         )
 
     def run(
@@ -111,7 +136,7 @@ class ProductionDynamics(Dynamics):
         return scan_years(self.step, state, (schedule, fishing, multipliers))
 
     def take(
-        self, state: State, schedule: Schedule, removals: Removals, multiplier: Any
+        self, state: State, schedule: Schedule, removals: Removals, multiplier: ArrayLike
     ) -> tuple[State, Year, Array]:
         biomass = jnp.maximum(state.survivors[0, 0], 1e-100)
         rates = removals.target * self.model.catch_weight / biomass
@@ -123,23 +148,23 @@ class ProductionDynamics(Dynamics):
         return state, year, jnp.where(is_short, lacking, 0.0)
 
     def equilibrium(self, schedule: Schedule, fishing: Array) -> State:
-        """`P^(n-1) = 1 - (n - 1) F / r`."""
+        """Return the biomass at which `P^(n-1) = 1 - (n - 1) F / r`."""
         pressure = fishing.sum() / self.model.growth_rate
         change = (1 - self.model.shape) * pressure
         depletion = jnp.exp(-pressure * log1p_ratio(jnp.where(change > -1, change, 0.0)))
         return holding(jnp.where(change <= -1, 0.0, self.model.capacity * depletion))
 
-    def with_mean_recruitment(self, mean: Any) -> Self:
+    def with_mean_recruitment(self, mean: Scalar) -> Self:
         return self
 
 
-def holding(biomass: Any) -> State:
-    """The state with this biomass."""
+def holding(biomass: ArrayLike) -> State:
+    """Return the state with this biomass."""
     return State(jnp.reshape(biomass, (1, 1)), jnp.zeros(0))
 
 
 def _expm1_ratio(x: Array) -> Array:
-    """`(exp(x) - 1) / x`, with the right value and derivatives at and near zero."""
+    """Return `(exp(x) - 1) / x`, with the right value and derivatives at and near zero."""
     small = jnp.abs(x) < 1e-3
     safe = jnp.where(small, 1.0, x)
     return jnp.where(small, 1 + x * (1 / 2 + x * (1 / 6 + x / 24)), jnp.expm1(safe) / safe)

@@ -1,14 +1,11 @@
 """Stock-recruit curves, and variation around them."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
-from operating_models.checks import InputError, checked, checked_number, position_of
+from operating_models.checks import InputError, Values, checked, checked_number, position_of
 from operating_models.engine.compiling import numpy_for
 from operating_models.engine.randomness import process_key, yearly_normals
 
@@ -18,25 +15,25 @@ CONSTANT_RECRUITMENT = 1e12
 _LEAST_MULTIPLIER = 1e-6  # a year without recruits has no log deviation to continue from
 
 
-def compensation_from_steepness(steepness: Any) -> Any:
-    """The compensation ratio `4h / (1 - h)` for a steepness h in (0.2, 1]."""
-    steepness = checked("steepness", steepness, above=0.2, at_most=1)
-    return (4 * steepness / (1 - steepness).clip(min=1e-15)).clip(max=CONSTANT_RECRUITMENT)
+def compensation_from_steepness(steepness: Values) -> Array:
+    """Return the compensation ratio `4h / (1 - h)` for a steepness h in (0.2, 1]."""
+    h = checked("steepness", steepness, above=0.2, at_most=1)
+    return (4 * h / (1 - h).clip(min=1e-15)).clip(max=CONSTANT_RECRUITMENT)
 
 
-def steepness_from_compensation(compensation_ratio: Any) -> Any:
-    """The steepness `CR / (CR + 4)` for a compensation ratio above 1."""
-    compensation_ratio = checked("compensation_ratio", compensation_ratio, above=1)
-    return compensation_ratio / (compensation_ratio + 4)
+def steepness_from_compensation(compensation_ratio: Values) -> Array:
+    """Return the steepness `CR / (CR + 4)` for a compensation ratio above 1."""
+    ratio = checked("compensation_ratio", compensation_ratio, above=1)
+    return ratio / (ratio + 4)
 
 
 def checked_compensation(
-    compensation_ratio: Any, steepness: Any, curve: str = "beverton-holt"
-) -> Any:
-    """The compensation ratio from whichever of the two is given. A constant curve takes neither."""
+    compensation_ratio: ArrayLike | None, steepness: ArrayLike | None, curve: str = "beverton-holt"
+) -> Scalar:
+    """Return the compensation ratio from whichever is given. A constant curve needs neither."""
     position_of("curve", curve, list(CURVES))
     if curve == "constant" and compensation_ratio is None and steepness is None:
-        return np.asarray(CONSTANT_RECRUITMENT)
+        compensation_ratio = CONSTANT_RECRUITMENT
     if (compensation_ratio is None) == (steepness is None):
         raise InputError("give one of compensation_ratio and steepness")
     if compensation_ratio is None and curve == "ricker":
@@ -56,22 +53,22 @@ class BevertonHolt(eqx.Module):
 
     @classmethod
     def through(cls, recruits: Scalar, ssb: Scalar, compensation_ratio: Scalar) -> "BevertonHolt":
-        """The curve through the unfished `recruits` and `ssb`."""
+        """Return the curve through the unfished `recruits` and `ssb`."""
         return cls(compensation_ratio * recruits / ssb, (compensation_ratio - 1) / ssb)
 
     def __call__(self, ssb: Array) -> Array:
         return self.alpha * ssb / (1 + self.beta * ssb)
 
     def shortage(self, recruits: Scalar, ssb_per_recruit: Scalar) -> Scalar:
-        """Zero where the curve returns `recruits`, and negative below that."""
+        """Return zero if so many `recruits` just replace themselves, and less if they grow."""
         return (1 / ssb_per_recruit + self.beta * recruits) / self.alpha - 1
 
     def steady(self, ssb_per_recruit: Scalar) -> Scalar:
-        """The recruits that replace themselves, or zero if none can."""
+        """Return the recruits that replace themselves, or zero if none can."""
         return jnp.maximum(self.alpha - 1 / ssb_per_recruit, 0.0) / self.beta
 
-    def times(self, factor: Any) -> "BevertonHolt":
-        """With so many times the recruits, at any spawning output."""
+    def times(self, factor: Scalar) -> "BevertonHolt":
+        """Return the curve with so many times the recruits, at any spawning output."""
         return BevertonHolt(factor * self.alpha, self.beta)
 
 
@@ -83,22 +80,22 @@ class Ricker(eqx.Module):
 
     @classmethod
     def through(cls, recruits: Scalar, ssb: Scalar, compensation_ratio: Scalar) -> "Ricker":
-        """The curve through the unfished `recruits` and `ssb`."""
+        """Return the curve through the unfished `recruits` and `ssb`."""
         return cls(compensation_ratio * recruits / ssb, jnp.log(compensation_ratio) / ssb)
 
     def __call__(self, ssb: Array) -> Array:
         return self.alpha * ssb * numpy_for(self, ssb).exp(-self.beta * ssb)
 
     def shortage(self, recruits: Scalar, ssb_per_recruit: Scalar) -> Scalar:
-        """Zero where the curve returns `recruits`, and negative below that."""
+        """Return zero if so many `recruits` just replace themselves, and less if they grow."""
         return self.beta * ssb_per_recruit * recruits - jnp.log(self.alpha * ssb_per_recruit)
 
     def steady(self, ssb_per_recruit: Scalar) -> Scalar:
-        """The recruits that replace themselves, or zero if none can."""
+        """Return the recruits that replace themselves, or zero if none can."""
         return jnp.maximum(jnp.log(self.alpha * ssb_per_recruit) / (self.beta * ssb_per_recruit), 0)
 
-    def times(self, factor: Any) -> "Ricker":
-        """With so many times the recruits, at any spawning output."""
+    def times(self, factor: Scalar) -> "Ricker":
+        """Return the curve with so many times the recruits, at any spawning output."""
         return Ricker(factor * self.alpha, self.beta)
 
 
@@ -109,22 +106,22 @@ class Constant(eqx.Module):
 
     @classmethod
     def through(cls, recruits: Scalar, ssb: Scalar, compensation_ratio: Scalar) -> "Constant":
-        """Only `recruits` matters."""
+        """Return the curve at the unfished `recruits`. The other arguments have no effect."""
         return cls(recruits)
 
     def __call__(self, ssb: Array) -> Array:
         return self.recruits + 0 * ssb
 
     def shortage(self, recruits: Scalar, ssb_per_recruit: Scalar) -> Scalar:
-        """Zero at the mean, and negative below it."""
+        """Return zero if `recruits` are the mean, and less if they are below it."""
         return recruits / self.recruits - 1
 
     def steady(self, ssb_per_recruit: Scalar) -> Scalar:
-        """The mean."""
+        """Return the mean recruitment, which any spawning output sustains."""
         return self.recruits
 
-    def times(self, factor: Any) -> "Constant":
-        """With so many times the recruits."""
+    def times(self, factor: Scalar) -> "Constant":
+        """Return the curve with so many times the recruits."""
         return Constant(factor * self.recruits)
 
 
@@ -136,22 +133,22 @@ class Segmented(eqx.Module):
 
     @classmethod
     def through(cls, recruits: Scalar, ssb: Scalar, compensation_ratio: Scalar) -> "Segmented":
-        """It bends at the unfished `ssb` over the compensation ratio."""
+        """Return the curve that bends at the unfished `ssb` over the compensation ratio."""
         return cls(compensation_ratio * recruits / ssb, recruits)
 
     def __call__(self, ssb: Array) -> Array:
         return numpy_for(self, ssb).minimum(self.alpha * ssb, self.plateau)
 
     def shortage(self, recruits: Scalar, ssb_per_recruit: Scalar) -> Scalar:
-        """Zero where the curve returns `recruits`, and negative below that."""
+        """Return zero if so many `recruits` just replace themselves, and less if they grow."""
         return jnp.maximum(1 / (self.alpha * ssb_per_recruit), recruits / self.plateau) - 1
 
     def steady(self, ssb_per_recruit: Scalar) -> Scalar:
-        """The plateau, or zero if recruits cannot replace themselves."""
+        """Return the plateau, or zero if recruits cannot replace themselves."""
         return jnp.where(self.alpha * ssb_per_recruit >= 1, self.plateau, 0.0)
 
-    def times(self, factor: Any) -> "Segmented":
-        """With so many times the recruits, at any spawning output."""
+    def times(self, factor: Scalar) -> "Segmented":
+        """Return the curve with so many times the recruits, at any spawning output."""
         return Segmented(factor * self.alpha, factor * self.plateau)
 
 
@@ -178,7 +175,7 @@ class RecruitmentVariation(eqx.Module):
     bias_correction: bool = eqx.field(static=True)
 
     def __init__(
-        self, sd: Any = 0.0, autocorrelation: Any = 0.0, bias_correction: bool = True
+        self, sd: ArrayLike = 0.0, autocorrelation: ArrayLike = 0.0, bias_correction: bool = True
     ) -> None:
         self.sd = checked_number("recruitment sd", sd, at_least=0)
         self.autocorrelation = checked_number(
@@ -192,12 +189,12 @@ class RecruitmentVariation(eqx.Module):
         module = numpy_for(self.sd)
         return module.asarray(module.exp(self.sd**2 / 2 * float(not self.bias_correction)))
 
-    def after(self, multiplier: Any) -> "FutureRecruitment":
-        """This process, going on from a year that had this `multiplier`."""
+    def after(self, multiplier: Scalar) -> "FutureRecruitment":
+        """Return this process, going on from a year that had this `multiplier`."""
         return FutureRecruitment(self.sd, self.autocorrelation, self.mean, multiplier)
 
     def draw(self, key: PRNGKeyArray, years: range) -> Float[Array, " year"]:
-        """Random multipliers for `years`."""
+        """Return random multipliers for `years`."""
         normals = yearly_normals(process_key(key, "recruitment"), years)
         innovation = jnp.sqrt(1 - self.autocorrelation**2)
 
@@ -209,9 +206,9 @@ class RecruitmentVariation(eqx.Module):
         return self.multipliers(self.sd * jnp.concatenate([normals[:1], later]))
 
     def multipliers(
-        self, deviations: Float[Array, " year"], share: Any = 1.0
+        self, deviations: Float[Array, " year"], share: ArrayLike = 1.0
     ) -> Float[Array, " year"]:
-        """The multipliers that log `deviations` stand for, with a `share` of the correction."""
+        """Return the multipliers of log `deviations`, with a `share` of the bias correction."""
         logs = deviations - share * self.sd**2 / 2 if self.bias_correction else deviations
         return numpy_for(logs).exp(logs)
 
@@ -231,25 +228,25 @@ class FutureRecruitment(eqx.Module):
 
     @classmethod
     def on_curve(cls) -> "FutureRecruitment":
-        """Recruitment that follows the curve exactly."""
-        return RecruitmentVariation().after(np.ones(()))
+        """Return recruitment that follows the curve exactly."""
+        return RecruitmentVariation().after(checked_number("multiplier", 1.0))
 
-    def after(self, multiplier: Any) -> "FutureRecruitment":
-        """The same process, going on from a year that had this `multiplier`."""
+    def after(self, multiplier: Scalar) -> "FutureRecruitment":
+        """Return the same process, going on from a year that had this `multiplier`."""
         return FutureRecruitment(self.sd, self.autocorrelation, self.mean, multiplier)
 
-    def expected(self, ahead: Any) -> Array:
-        """The mean multiplier so many years ahead. The first future year is 1 ahead."""
+    def expected(self, ahead: ArrayLike) -> Array:
+        """Return the mean multiplier so many years ahead. The first future year is 1 ahead."""
         module = numpy_for(self, ahead)
         kept = self.autocorrelation ** module.asarray(ahead, float)
         return self.mean * module.exp(kept * self._deviation - (kept * self.sd) ** 2 / 2)
 
     def draw(self, key: PRNGKeyArray, years: range) -> Float[Array, " year"]:
-        """Random multipliers for the future `years`."""
+        """Return random multipliers for the future `years`."""
         return self.following(yearly_normals(process_key(key, "recruitment"), years))
 
     def following(self, normals: Float[Array, " year"]) -> Float[Array, " year"]:
-        """The multipliers that a standard normal value for each future year gives."""
+        """Return the multipliers that a standard normal value for each future year gives."""
         innovation = self.sd * jnp.sqrt(1 - self.autocorrelation**2)
 
         def follow(previous: Array, normal: Array) -> tuple[Array, Array]:
@@ -261,7 +258,7 @@ class FutureRecruitment(eqx.Module):
 
     @property
     def _deviation(self) -> Scalar:
-        """The last year's, from the median."""
+        """The log deviation of the last year, measured from the median."""
         module = numpy_for(self)
         last = module.maximum(self.last_multiplier, _LEAST_MULTIPLIER)
         return module.log(last / self.mean) + self.sd**2 / 2

@@ -1,14 +1,13 @@
 """How errors of observation depart from independent ones about a constant level."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from operating_models.checks import InputError, checked
+from operating_models.checks import InputError, Values, checked
 from operating_models.engine.randomness import yearly_normals
 
 
@@ -21,19 +20,19 @@ class IndexCorrelation(eqx.Module):
     """
 
     surveys: tuple[str, ...] = eqx.field(static=True)
-    root: Any
+    root: Float[np.ndarray, "index index"]  # the Cholesky factor of their correlation
 
-    def __init__(self, surveys: Sequence[str], correlation: Any) -> None:
+    def __init__(self, surveys: Sequence[str], correlation: Values) -> None:
         self.surveys, self.root = tuple(surveys), root_of(correlation, len(surveys))
 
     def among(self, surveys: Sequence[str]) -> "IndexCorrelation":
-        """For some of its indices."""
+        """Return the correlation of just these of its indices."""
         rows = self.root[[self.surveys.index(name) for name in surveys]]
         return IndexCorrelation(surveys, (rows @ rows.T).clip(max=1))
 
 
-def root_of(correlation: Any, count: int) -> np.ndarray:
-    """The Cholesky factor of a correlation among so many errors, as `IndexCorrelation` takes it."""
+def root_of(correlation: Values, count: int) -> np.ndarray:
+    """Return the Cholesky factor of a correlation, given as for `IndexCorrelation`."""
     matrix, places = checked("correlation", correlation, above=-1, at_most=1), np.arange(count)
     if not matrix.ndim:
         matrix = matrix ** np.abs(places[:, None] - places)
@@ -57,12 +56,12 @@ class YearlyBias(eqx.Module):
     step_sd: float = eqx.field(static=True, default=0.0)
 
     def known(self, years: range) -> Float[np.ndarray, "year *age"]:
-        """Without any random walk."""
+        """Return the multipliers of these years, without any random walk."""
         rows = np.clip(np.array(years) - self.first_year, 0, len(self.multipliers) - 1)
         return self.multipliers[rows]
 
     def drawn(self, years: range, key: PRNGKeyArray) -> Float[Array, " year"]:
-        """One realisation, for an index."""
+        """Return the multipliers of an index in these years, with one draw of the random walk."""
         is_later = np.array(years) >= self.first_year + len(self.multipliers)
         if not (self.step_sd and is_later.any()):
             return jnp.asarray(self.known(years))

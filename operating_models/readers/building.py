@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from operating_models.checks import InputError
-from operating_models.observation.observations import AgeComposition, Index
+from operating_models.observation.ages import AgeComposition
+from operating_models.observation.index import Index
 from operating_models.stock import Stock
 
 _LIMITS = {"years": 1000, "ages": 200, "groups": 100, "fleets": 200, "surveys": 500}

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from operating_models.checks import InputError
+from operating_models.engine.copying import with_fields
 from operating_models.readers.files.tables import Table
+from operating_models.stock import Stock
 
 # By table, its columns. `docs/reference/stock-folders.md` describes them.
 COLUMNS = {
@@ -35,7 +37,7 @@ _POSITIVE = {"weights": "weight", "outer_indices": "value", "age_samples": "samp
 
 
 def read_further(name: str, table: Table, renamed: Mapping[str, str] | None = None) -> pd.DataFrame:
-    """One of `COLUMNS`. Those that are `renamed` have another heading in this file."""
+    """Read one of the tables in `COLUMNS`. Columns that are `renamed` have another heading."""
     columns = [(renamed or {}).get(column, column) for column in COLUMNS[name]]
     table.require(*columns)
     rows = [[_cell(name, table, line, column) for column in columns] for line in table.rows]
@@ -58,7 +60,7 @@ def _cell(name: str, table: Table, line: int, column: str) -> str | int | float:
 
 
 def unrecorded(tables: Mapping[str, pd.DataFrame], fleet: str, years: range) -> np.ndarray:
-    """Flags for the years in which a fleet discards, or has catches that are missing."""
+    """Flag the years in which a fleet discards, or has catches that are missing."""
     listed = [*tables["missing_catch"].year] if "missing_catch" in tables else []
     if (discards := tables.get("discards")) is not None:
         listed += [*discards.year[(discards.source == fleet) & (discards.amount > 0)]]
@@ -68,7 +70,20 @@ def unrecorded(tables: Mapping[str, pd.DataFrame], fleet: str, years: range) -> 
 def by_year_and_age(
     years: range, ages: range, used: np.ndarray, **values: np.ndarray
 ) -> pd.DataFrame:
-    """A row for each `[year, age]` cell that is `used`."""
+    """Return a table with a row for each `[year, age]` cell that is `used`."""
     rows, columns = np.nonzero(used)
     labels = {"year": years[0] + rows, "age": ages[0] + columns}
-    return pd.DataFrame(labels | {name: own[used] for name, own in values.items()})
+    return pd.DataFrame(labels | {name: array[used] for name, array in values.items()})
+
+
+def with_discard_weights(stock: Stock, discards_at_age: pd.DataFrame) -> Stock:
+    """Return `stock` with the weights of discarded fish that this table gives, where above zero."""
+    fleets = []
+    for fleet in stock.fleets:
+        rows = discards_at_age[discards_at_age.source == fleet.name]
+        rows = rows[rows.year.isin(stock.years) & rows.age.isin(stock.ages) & (rows.weight > 0)]
+        weight = np.array(fleet.discard_weight)
+        cells = (rows.year - stock.years[0]).to_numpy(int), (rows.age - stock.ages[0]).to_numpy(int)
+        weight[cells[0], :, cells[1]] = rows.weight.to_numpy(float)[:, None]
+        fleets.append(with_fields(fleet, discard_weight=weight))
+    return with_fields(stock, fleets=tuple(fleets))

@@ -25,7 +25,7 @@ from operating_models import (
     load_stock,
     select,
 )
-from operating_models.assessed.recorded_monitoring import usual_interval
+from operating_models.observation.sampling import usual_interval
 from tests.support import plain
 from tests.support.folders import edit, write_study
 from tests.support.random_stocks import random_stock

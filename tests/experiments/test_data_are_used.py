@@ -12,7 +12,7 @@ from estimators.stacked_series import StackedAges
 from experiments import advise_stock, fit_stock, import_stock
 from experiments.commands.fit.settings import configured_model, plan_fit
 from operating_models import InputError, InstantaneousModel, load_stock, simulate
-from operating_models.observation.expected_data import expected_at_age
+from operating_models.observation.ages import expected_at_age
 from tests.support.comparing import assert_same_stock
 from tests.support.folders import change_table, edit, write_tutorial
 from tests.support.plain_sam import SmallStock

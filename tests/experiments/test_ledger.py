@@ -188,7 +188,7 @@ OF_A_FIT = {
         "data": lambda w: (w.advice.conditioned.stock, w.loop.simulator.stock),
         "estimate": history("numbers"),
         "recruitment": future("last_multiplier"),
-        "averaged_selectivity": lambda w: (False, w.loop.averaged_selectivity),
+        "averaged_selectivity": lambda w: (False, w.loop.fishery.averaged_selectivity),
         "monitoring": lambda w: (w.advice.conditioned.monitoring.catch_sd, w.monitoring.catch_sd),
         "draws": lambda w: (w.advice.conditioned.draws, w.drawn.simulator.alternatives),
         "future": lambda w: (None, w.advice.conditioned.future.stock),
@@ -196,7 +196,7 @@ OF_A_FIT = {
         "alarms": remarks("alarm"),
         "survival_sd": lambda w: (0.0, np.sum(w.advice.conditioned.survival_sd)),
         "sd_draws": lambda w: ({}, w.drawn.sd_ratios),
-        "later": lambda w: (None, w.loop.known_multipliers),
+        "later": lambda w: (None, w.loop.process.known_multipliers),
         "reference": lambda w: ("Fmsy", w.advice.conditioned.reference),
         "has_level": lambda w: (True, w.advice.conditioned.has_level),
         "unmonitored": None,
@@ -249,13 +249,13 @@ OF_AN_IMPORT = {
     },
     StatedFuture: {
         "stock": lambda w: (w.future.stock.fecundity[-1], w.loop.stock.fecundity[-1]),
-        "fleet_pattern": lambda w: (w.future.fleet_pattern, w.loop.fleet_pattern),
-        "bycatch_f": lambda w: (w.future.bycatch_for(30), w.loop.bycatch_f),
+        "fleet_pattern": lambda w: (w.future.fleet_pattern, w.loop.fishery.fleet_pattern),
+        "bycatch_f": lambda w: (w.future.bycatch_for(30), w.loop.fishery.bycatch_f),
         "interim_catch": lambda w: (
             True,
             "fixes for 2023 are left out" in " ".join(w.study.cautions),
         ),
-        "recruitment": lambda w: (np.ones(30), w.loop.recruitment_multipliers),
+        "recruitment": lambda w: (np.ones(30), w.loop.process.recruitment_multipliers),
         "unusable": lambda w: ("", w.future.unusable),
         **dict.fromkeys(
             ("interim_f", "benchmark_stock", "benchmark_pattern", "yield_cv", "harvest_rate")
@@ -426,6 +426,6 @@ def test_a_stock_folder_keeps_every_field_of_its_operating_model(way, tmp_path, 
     assert (index.catchability, index.power, index.bias.step_sd) == (5.5, 0.8, 0.05)
     assert_allclose(index.bias.known(range(2023, 2026)), [2 - 1 / 29, 2, 2])
     assert_allclose(trawl.root @ trawl.root.T, 0.5 * np.eye(8) + 0.5)
-    assert_allclose(loop.survival_sd, SURVIVAL_SD)
-    assert loop.averaged_selectivity == known.averaged_selectivity
+    assert_allclose(loop.process.survival_sd, SURVIVAL_SD)
+    assert loop.fishery.averaged_selectivity == known.averaged_selectivity
     assert (loop.simulator.recruitment_multipliers[-3:] == 1).tolist() == [False, True, True]

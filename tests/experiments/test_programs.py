@@ -14,7 +14,7 @@ from experiments.running.environment import code_of
 from operating_models import InstantaneousModel, Monitoring, Simulator, Stock, simulate
 from operating_models.engine import batching
 from operating_models.engine.compiling import use_program_cache
-from operating_models.stock import Fleet
+from operating_models.gears import Fleet
 
 FISHING = np.full((4, 1), 0.3)
 

@@ -11,7 +11,6 @@ from scipy.stats import norm
 
 from mse import (
     Information,
-    LengthSampling,
     PerfectInformation,
     Procedure,
     Rule,
@@ -22,7 +21,7 @@ from mse import (
 from mse.loop.past import pasts_of
 from mse.procedures.category_3 import reference_length
 from mse.procedures.information import Records, Series
-from operating_models import IndexSampling, InputError, Monitoring, select
+from operating_models import IndexSampling, InputError, LengthSampling, Monitoring, select
 from tests.support.loops import STOCK, noisy_loop
 from tests.support.stocks import shared
 

@@ -48,7 +48,8 @@ def test_a_procedure_with_every_lag_and_error_equals_a_plain_loop():
     )
     past, first = select(pasts_of(loop, 3, 0, "replicates"), 1), loop.simulator.replicates(3)
     multipliers = np.append(
-        loop.recruitment.draw(jax.random.wrap_key_data(past.key), STOCK.years), past.multipliers
+        loop.process.recruitment.draw(jax.random.wrap_key_data(past.key), STOCK.years),
+        past.multipliers,
     )
     fishing, index = [*simple_fishing()], [*first[1].indices[2].values[1]]
     limits = [first[0].catch[1, -1, 0]] * 9

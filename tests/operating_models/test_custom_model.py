@@ -43,7 +43,7 @@ def plain(fishing):
         total = base + f @ np.array(year.killed[:, 0])
         total[0] += 0.5 * (numbers[2:] @ weight[2:]) / (unfished[2:] @ weight[2:])
         mean = numbers * (1 - np.exp(-total)) / total
-        rows.append((numbers @ eggs, f @ np.array(year.yield_value[:, 0]) @ mean))
+        rows.append((numbers @ eggs, f @ np.array(year.landed_weight[:, 0]) @ mean))
         alive = numbers * np.exp(-total)
         numbers = np.array([0, *alive[:-2], alive[-2:].sum()])
     return np.array(rows).T

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from experiments import fit_stock, import_stock
 from operating_models import InputError, InstantaneousModel, load_stock, simulate, stock_from_tables
-from operating_models.observation.expected_data import expected_index
+from operating_models.observation.index import expected_index
 from operating_models.readers.files.settings import read_toml
 from operating_models.readers.suitability import check_suited
 from tests.support.comparing import assert_same_stock

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from experiments import import_stock, load_conditioned
 from operating_models import InputError, load_stock
-from operating_models.observation.expected_data import expected_index
+from operating_models.observation.index import expected_index
 from tests.support.comparing import assert_same_stock
 from tests.support.folders import edit
 from tests.support.synthesis import R0, STEEPNESS, VERSIONS, YEARS, Run

@@ -204,11 +204,6 @@ def test_lowestoft_files_that_are_loosely_kept_are_read_with_a_word(tmp_path):
         assert words in text
 
 
-def test_a_file_of_landed_shares_is_no_obstacle(tmp_path):
-    (Drawn(0).lowestoft(tmp_path) / "lf.dat").write_text("Short\n1 2\n2001 2005\n1 4\n3\n0.8")
-    assert "yield and MSY include discards" in said(tmp_path)
-
-
 def test_asap_s_penalties_become_settings_and_the_rest_are_named(tmp_path):
     def sd(cv, strength=1):
         return pytest.approx(np.sqrt(np.log(1 + cv**2) / strength))

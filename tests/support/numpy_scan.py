@@ -9,7 +9,7 @@ def numpy_scan(scan: Scan, draws: Draws, batch: int) -> Outcomes:
     """So many replicates at a time, with ages first so that each step is a few long loops."""
     count, schedules = len(draws.picks), scan.schedules
     mortality, fecundity = schedules.natural_mortality[:, 0].T, schedules.fecundity[:, 0].T
-    killed, worth = schedules.killed[:, 0, 0].T, schedules.yield_value[:, 0, 0].T
+    killed, worth = schedules.killed[:, 0, 0].T, schedules.landed_weight[:, 0, 0].T
     found = Outcomes(*np.empty((3, count, scan.kept, len(scan.f))))
     years, grid = draws.picks.shape[1], np.asarray(scan.f)
     for first in range(0, count, batch):

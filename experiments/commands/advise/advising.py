@@ -65,7 +65,7 @@ def _own_target(source: Source) -> dict[str, Any]:
     conditioned = source.conditioned
     if conditioned.future.spr is not None:
         return {"spr": conditioned.future.spr}
-    is_constant = getattr(conditioned.model, "curve", None) == "constant"
+    is_constant = conditioned.model.has_constant_recruitment
     named = conditioned.data.assessment.get("reference") or conditioned.reference
     return {"reference": named or (PROXY if is_constant else "Fmsy")}
 

@@ -138,7 +138,9 @@ class Advice:
         rows = {key: tables.benchmark(*case, self.columns) for key, case in cases.items()}
         table = pd.DataFrame.from_dict(rows, "index").rename_axis(["point", "convention"])
         if not self.source.conditioned.has_level:
-            table[["ssb", "yield"]] = np.nan
+            table[
+                ["ssb", "yield", "catch", "landings", "discards", "dead_discards", "total_catch"]
+            ] = np.nan
             table.loc["MSY", table.columns.drop("reached")] = np.nan
             table.loc["MSY", "reached"] = False
         return table
@@ -238,8 +240,8 @@ class Advice:
         self, projected: dict[str, pd.DataFrame], advised: str, plan: np.ndarray | None
     ) -> pd.DataFrame:
         forecast, path = self.forecast, projected[advised]
-        managed, ofl = path.year >= forecast.managed[0], projected["OFL"]["yield"]
-        yields = ofl.to_numpy(), path["yield"].to_numpy()
+        managed, ofl = path.year >= forecast.managed[0], projected["OFL"]["catch"]
+        yields = ofl.to_numpy(), path["catch"].to_numpy()
         buffered, lower, upper, origin = spread(
             self.source, self.settings, self.seed, forecast.years, yields, plan
         )
@@ -247,7 +249,7 @@ class Advice:
             self._alarm("There is no ABC, since the error of yield is unknown. Set yield_cv.")
         else:
             self.checks.append(("note", f"The spread behind P* is from {origin}."))
-        if (managed & (buffered == 0) & (path["yield"] > 0)).any():
+        if (managed & (buffered == 0) & (path["catch"] > 0)).any():
             self._alarm("Yield is so uncertain that its P* quantile, and so the ABC, is 0.")
         if (over := managed & (ofl < self.values.get("constant_catch", 0))).any():
             year = path.year[over].min()
@@ -257,7 +259,7 @@ class Advice:
             "year": path.year,
             "ofl": ofl.where(managed),
             "abc": pd.Series(buffered, ofl.index).clip(upper=ofl).where(managed),
-            "rebuild_yield": path["yield"] if advised == "rebuild" else np.nan,
+            "rebuild_yield": path["catch"] if advised == "rebuild" else np.nan,
             "ssb": path.ssb,
             "ofl_lower": np.where(managed, lower, np.nan),
             "ofl_upper": np.where(managed, upper, np.nan),

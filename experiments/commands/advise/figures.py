@@ -10,11 +10,11 @@ from matplotlib.ticker import MaxNLocator
 from experiments.reports import style
 
 
-def limits(advice: pd.DataFrame, projections: pd.DataFrame, unit: str) -> Figure:
-    """The OFL with and without interim years, and the ABC."""
+def limits(advice: pd.DataFrame, projections: pd.DataFrame, label: str) -> Figure:
+    """Draw the OFL with and without interim years, and the ABC, on an axis with this `label`."""
     figure, (axes,) = style.panels(1, 1, height=3.4)
     early = projections[projections.policy == "OFL without interim"]
-    lines = {"OFL": advice.ofl, "ABC": advice.abc, "OFL without interim": early["yield"]}
+    lines = {"OFL": advice.ofl, "ABC": advice.abc, "OFL without interim": early.catch}
     for position, (name, values) in enumerate(lines.items()):
         if values.notna().any():
             axes.plot(advice.year, values.to_numpy(), label=name, **style.line_style(position))
@@ -26,10 +26,10 @@ def limits(advice: pd.DataFrame, projections: pd.DataFrame, unit: str) -> Figure
             "label": "95% interval of the OFL",
         }
         axes.fill_between(advice.year, advice.ofl_lower, advice.ofl_upper, **band)
-    interim = projections[projections.policy == "OFL"]["yield"][advice.ofl.isna().to_numpy()]
+    interim = projections[projections.policy == "OFL"].catch[advice.ofl.isna().to_numpy()]
     if len(interim):
         axes.plot(advice.year[: len(interim)], interim, "o", color="black", label="Interim catch")
-    _label(axes, f"Retained yield ({unit})")
+    _label(axes, label)
     style.shared_legend(figure, 3)
     return figure
 

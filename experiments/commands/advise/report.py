@@ -9,6 +9,7 @@ import pandas as pd
 from experiments.commands.advise import figures
 from experiments.commands.advise.settings import aim_label
 from experiments.reports.kobe import kobe
+from experiments.reports.labels import limit_label
 from experiments.reports.parts import Chart, Grid, Section, number, percent, with_error
 from experiments.storage.results import Results
 from operating_models.checks import listing
@@ -91,7 +92,9 @@ def _limits(results: Results) -> Section:
         "SSB / MSST (1 - M)": path.ssb / values.msst_m,
         "SSB / unfished": path.depletion,
     }
-    catches = {"OFL": advice.ofl, "Yield of the plan": path["yield"], "ABC": advice.abc}
+    catches = {"OFL": advice.ofl, "Catch of the plan": path.catch, "ABC": advice.abc}
+    if "dead_discards" in path and path.dead_discards.any():
+        catches |= {"Its landings": path.landings, "Its dead discards": path.dead_discards}
     scales = {unit: 1.0} | ({"million lb": _MILLION_LB} if unit == "tonnes" else {})
     amounts = {
         f"{name} ({label})": part / scale
@@ -102,14 +105,16 @@ def _limits(results: Results) -> Section:
     if settings["rebuild_by"]:
         plan = f"the rebuilding F until {settings['rebuild_by']}, and then the MFMT"
     caption = (
-        f"The ABC is the P* quantile of the yield at {plan}. {' '.join(_checks(results, 'note'))} "
+        f"The ABC is the P* quantile of the catch at {plan}. {' '.join(_checks(results, 'note'))} "
         "Each year's OFL assumes that the earlier ones were taken."
     )
-    draw = partial(figures.limits, advice, _shown(results, results.projections), unit)
+    draw = partial(
+        figures.limits, advice, _shown(results, results.projections), limit_label(_about(results))
+    )
     return Section(
         "Catch limits",
         [
-            Chart("limits", "Yield is the weight that directed fleets retain.", draw),
+            Chart("limits", "The limits are on the directed fleets' catch, by weight.", draw),
             _by_year(caption, advice.year, amounts),
             _by_year(f"The stock at {plan}. F is {_measure(results)}.", advice.year, columns),
         ],
@@ -125,8 +130,10 @@ def _status(results: Results) -> Section:
         "harvest_rate": "Harvest rate",
         "spr": "SPR",
         "ssb": f"SSB ({units['ssb']})",
-        "yield": f"Yield ({units['biomass']})",
+        "yield": f"Landings ({units['biomass']})",
     }
+    if "dead_discards" in results.benchmarks and results.benchmarks.dead_discards.any():
+        names["dead_discards"] = f"Dead discards ({units['biomass']})"
     points = [
         [
             row.point + " (not found)" * (not row.reached),
@@ -169,7 +176,7 @@ def _projections(results: Results) -> Section:
     about, values, table = _about(results), _values(results), results.knife_edge
     units, rows = about["units"], _shown(results, results.projections)
     labels = {
-        "yield": f"Retained yield ({units['biomass']})",
+        "yield": f"Landings ({units['biomass']})",
         "depletion": "SSB / unfished SSB",
         "recruits": f"Recruits ({units['numbers']})",
         "killed": f"Fish killed ({units['numbers']})",
@@ -211,6 +218,12 @@ def _by_year(caption: str, years: pd.Series, columns: dict[str, pd.Series]) -> G
 
 
 def _shown(results: Results, table: pd.DataFrame) -> pd.DataFrame:
+    """Return the years of a projection that the report shows.
+
+    In format 1 it may have no `catch`, since its limits were then on its `yield`.
+    """
+    if "yield" in table and "catch" not in table:
+        table = table.assign(catch=table["yield"])
     last = _settings(results)["rebuild_by"] or 0
     return table[table.year <= max(last, _about(results)["last_year"] + _SHOWN_YEARS)]
 

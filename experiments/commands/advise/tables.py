@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from mse import Forecast, Target
-from mse.advice.measures import deaths, fishing_measures, ssb_by_group
+from mse.advice.measures import fishing_measures, unfished_cohort
 from operating_models import History
-from operating_models.quantities import depletion_of
-from operating_models.stock import Schedule
+from operating_models.quantities import depletion_of, removals, removals_by_fleet
+from operating_models.schedule import Schedule
 
 
 def yearly(history: History, schedule: Schedule, mean_columns: slice) -> pd.DataFrame:
-    """A row for each year."""
+    """Return a row for each year: the stock, its removals and the measures of fishing."""
     directed = ~np.array(schedule.bycatch)
     columns = {
         "year": history.years,
@@ -21,7 +21,9 @@ def yearly(history: History, schedule: Schedule, mean_columns: slice) -> pd.Data
         "ssb": history.ssb,
         "depletion": depletion_of(history.ssb, history.unfished_ssb),
         "yield": history.directed_yield,
-        "killed": deaths(history, schedule).sum(axis=(1, 2)),
+        "catch": history.directed_catch,
+        **removals(history),
+        "killed": np.sum(history.deaths_at_age(schedule), axis=(1, 2, 3)),
         "directed_f": np.asarray(history.fishing_mortality)[:, directed].sum(axis=1),
         **fishing_measures(history, schedule, mean_columns),
     }
@@ -29,7 +31,7 @@ def yearly(history: History, schedule: Schedule, mean_columns: slice) -> pd.Data
 
 
 def benchmark(forecast: Forecast, target: Target, mean_columns: slice) -> dict[str, Any]:
-    """The equilibrium at a target's F. It is missing where the search ended at its limit."""
+    """Return the equilibrium at a target's F. It is missing where the search ended at its limit."""
     year = forecast.equilibrium(target.level)
     values: dict[str, Any] = {
         "directed_f": target.level,
@@ -37,6 +39,8 @@ def benchmark(forecast: Forecast, target: Target, mean_columns: slice) -> dict[s
         "spr": forecast.spr(target.level),
         "ssb": year.ssb,
         "yield": year.directed_yield,
+        "catch": year.directed_catch,
+        **removals(year),
     }
     reached = bool(target.reached) and not target.at_limit
     found = {name: np.nan if target.at_limit else float(value) for name, value in values.items()}
@@ -44,13 +48,11 @@ def benchmark(forecast: Forecast, target: Target, mean_columns: slice) -> dict[s
 
 
 def by_group(forecast: Forecast, parts: list[tuple[History, Schedule]]) -> pd.DataFrame:
-    """Each group's SSB, alone and over its unfished SSB at the last projected share of recruits."""
+    """Return each group's SSB, alone and over its unfished SSB at the last share of recruits."""
     schedule = forecast.schedule.at(-1)
-    numbers = forecast.model.per_recruit().dynamics(schedule).unfished.survivors
-    early = np.exp(-schedule.spawning_time * schedule.natural_mortality) * schedule.fecundity
-    unfished = np.sum(np.column_stack([schedule.recruitment_share, numbers]) * early, axis=1)
+    unfished = np.asarray(unfished_cohort(forecast.model, schedule).ssb_by_group)
     unfished = unfished / unfished.sum() * float(parts[0][0].unfished_ssb)
-    ssb = np.concatenate([ssb_by_group(*part) for part in parts])
+    ssb = np.concatenate([history.ssb_by_group for history, _ in parts])
     years = [year for history, _ in parts for year in history.years]
     rows = pd.MultiIndex.from_product([years, forecast.stock.groups], names=["year", "group"])
     ratio = ssb / np.where(unfished > 0, unfished, np.nan)
@@ -58,7 +60,8 @@ def by_group(forecast: Forecast, parts: list[tuple[History, Schedule]]) -> pd.Da
 
 
 def by_fleet(history: History) -> pd.DataFrame:
-    """Each fleet's F, and its catch and shortfall in its own unit."""
+    """Return each fleet's F, its catch and shortfall in its own unit, and its fates by weight."""
     rows = pd.MultiIndex.from_product([history.years, history.fleets], names=["year", "fleet"])
     parts = {"f": history.fishing_mortality, "catch": history.catch, "shortfall": history.shortfall}
+    parts |= removals_by_fleet(history)
     return pd.DataFrame({name: np.ravel(part) for name, part in parts.items()}, rows).reset_index()

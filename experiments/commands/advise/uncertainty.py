@@ -140,8 +140,8 @@ def _yields(shared: tuple[_Futures, Any], item: tuple[Array, Draws | None]) -> t
     """At the future's own MFMT, and under any plan."""
     futures, (aim, plan) = shared
     forecast = futures.forecast(*item)
-    limits = forecast.at_f(f_at(forecast, aim).level).directed_yield
-    return limits, limits if plan is None else forecast.at_f(plan).directed_yield
+    limits = forecast.at_f(f_at(forecast, aim).level).directed_catch
+    return limits, limits if plan is None else forecast.at_f(plan).directed_catch
 
 
 def _rebuilding(shared: tuple[_Futures, Any], item: tuple[Array, Draws | None]) -> Array:

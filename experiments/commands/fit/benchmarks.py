@@ -12,7 +12,14 @@ from mse.advice.targets import PROXY
 from operating_models import InstantaneousModel
 from operating_models.benchmarks.extrapolation import extrapolation_beyond
 
-_LEVELS = "ssb_unfished", "depletion", "ssb_over_reference", "points.ssb", "points.yield"
+_LEVELS: tuple[str, ...] = (
+    "ssb_unfished",
+    "depletion",
+    "ssb_over_reference",
+    "points.ssb",
+    "points.yield",
+)
+_LEVELS += ("points.catch", "points.dead_discards")
 _AT_MSY = "msy", "fmsy", "bmsy"
 # The keys by which a user takes charge of the stock-recruit curve, or of the target.
 _CHOSEN = {"curve", "unfished_recruits", "reference"}

@@ -69,6 +69,26 @@ def catches(table: pd.DataFrame, units: dict[str, str]) -> Figure:
     return figure
 
 
+def removals(table: pd.DataFrame, unit: str) -> Figure:
+    """Draw each year's landings, dead discards and surviving discards, as stacked bars."""
+    figure, (axes,) = style.panels(1, 1, height=2.6)
+    figure.set_figwidth(style.WIDTH)
+    yearly = table.groupby("year")[["landings", "discards", "dead_discards"]].sum()
+    parts = {
+        "Landings": (yearly.landings, style.BLUE),
+        "Dead discards": (yearly.dead_discards, style.VERMILION),
+        "Discards that survive": (yearly.discards - yearly.dead_discards, "0.7"),
+    }
+    below = 0 * yearly.landings
+    for label, (weight, colour) in parts.items():
+        if weight.max() > 1e-9 * yearly.discards.max():
+            axes.bar(yearly.index, weight, bottom=below, color=colour, label=label)
+            below = below + weight
+    _years(axes, f"Weight ({unit})")
+    style.shared_legend(figure, 3)
+    return figure
+
+
 def selectivity(table: pd.DataFrame) -> Figure:
     """A line for each block of years and each group."""
     gears = table.groupby("gear", sort=False)

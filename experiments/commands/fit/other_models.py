@@ -41,8 +41,8 @@ def translated(table: Mapping[str, Any], keys: Collection[str], curve: Any) -> d
         if table.get("curve") == "constant":
             table["steepness"] = 1.0
             del table["curve"]
-        elif (ratio := _centre(table.get("compensation_ratio"))) is not None:
-            table["steepness"] = float(steepness_from_compensation(ratio))
+        elif (centre := _centre(table.get("compensation_ratio"))) is not None:
+            table["steepness"] = float(steepness_from_compensation(centre))
             del table["compensation_ratio"]
     return table
 

@@ -161,8 +161,18 @@ def _population(results: Results) -> Section:
                 partial(figures.series, results.timeseries, series_labels(results), shown),
             ),
             *population_charts(results),
+            *_removal_charts(results),
         ],
     )
+
+
+def _removal_charts(results: Results) -> list[Chart]:
+    """Return the chart of landings and discards, if the stock has any discards."""
+    if "discards" not in results.catch or not results.catch.discards.any():
+        return []
+    unit = about_of(results)["units"]["biomass"]
+    caption = "What the fit says all fleets took. Any bycatch is among the discards."
+    return [Chart("removals", caption, partial(figures.removals, results.catch, unit))]
 
 
 def _status(results: Results) -> Section:
@@ -180,11 +190,15 @@ def _status(results: Results) -> Section:
         "Point",
         "F (per year)",
         f"SSB ({units['ssb']})",
-        f"Yield ({units['biomass']})",
+        f"Landings ({units['biomass']})",
         "SPR",
-        "Yield per recruit",
+        "Landings per recruit",
         "SSB per recruit",
     ]
+    points = results.reference_points
+    if "dead_discards" in points and points.dead_discards.any():
+        header.append(f"Dead discards ({units['biomass']})")
+        rows = [[*row, number(dead)] for row, dead in zip(rows, points.dead_discards, strict=True)]
     pattern = "Directed fleets scale from their recent mean F, and any bycatch keeps its last F."
     if estimator_of(results).averages_selectivity:
         pattern = "All fleets scale from the geometric mean of the last three years' F at age."

@@ -13,7 +13,6 @@ from estimators import Fit
 from estimators.conditioning import derived_from
 from mse.advice.targets import PointName
 from operating_models import (
-    DiscreteModel,
     History,
     OperatingModel,
     Stock,
@@ -120,7 +119,7 @@ class StockStatus(eqx.Module):
         rates = (jnp.nan_to_num(part) for part in (found.f, found.bycatch_f))
         fishing = jax.vmap(Effort.of(stock, 0.0, False, pattern).fishing)(*rates)
         schedule = model.applied_to(stock).schedule().at(-1)
-        if isinstance(model, DiscreteModel) or len(stock.groups) > 1:
+        if model.fishes_in_pulses or len(stock.groups) > 1:
             steady = jax.vmap(lambda f: equilibrium(stock, model, f, mean_recruitment=mean))(
                 fishing
             )
@@ -132,6 +131,8 @@ class StockStatus(eqx.Module):
             "f": jnp.where(found.reached, self._measure(fishing, at_age, numbers), np.nan),
             "ssb": found.ssb,
             "yield": found.directed_yield,
+            "catch": found.directed_catch,
+            "dead_discards": found.dead_discards,
             "spr": found.spr,
             "yield_per_recruit": found.yield_per_recruit,
             "ssb_per_recruit": found.ssb_per_recruit,

@@ -13,8 +13,15 @@ from experiments.stocks.conditioned import DRAWS
 from experiments.storage.toml_layout import dotted_table, toml_text
 from experiments.studies.idle_settings import effective
 from mse.advice.targets import PROXY
-from operating_models import AgeSampling, ConditionedModel, IndexSampling
+from operating_models import (
+    ConditionedModel,
+    DiscardAgeSampling,
+    Discards,
+    DiscardSampling,
+    IndexSampling,
+)
 from operating_models.benchmarks.recent_fishery import RECENT_YEARS
+from operating_models.observation.sampling import Sampling
 
 _INTERVAL, _REPLICATES = 3, 50
 _LIMIT, _RECOVERY_YEARS = 0.2, 10
@@ -142,7 +149,21 @@ class StudyFiles:
             else:
                 settings["sd"] = [*map(_rounded, ages.sd)]
             sections.append(_section(["observation", "ages", ages.source], settings))
-        return "".join(sections)
+        return "".join(sections + self._discards(into_future))
+
+    def _discards(self, into_future: bool) -> list[str]:
+        """Return a table for each fleet whose discards are recorded, if the estimator fits them."""
+        samplings, sections = self.conditioned.monitoring.records, []
+        aged = {ages.source: ages for ages in samplings if isinstance(ages, DiscardAgeSampling)}
+        for totals in samplings:
+            if isinstance(totals, DiscardSampling) and Discards in self.plan.estimator.reads:
+                settings = _calendar(totals, into_future) | {"sd": _errors(totals, totals.sd)}
+                if (ages := aged.get(totals.source)) is not None:
+                    sizes = dict(zip(ages.years, ages.sample_size * ages.is_sampled, strict=True))
+                    yearly = [_rounded(sizes.get(year, 0.0)) for year in totals.sampled_years]
+                    settings["sample_size"] = yearly if len(set(yearly)) > 1 else yearly[0]
+                sections.append(_section(["observation", "discards", totals.source], settings))
+        return sections
 
     def _unfitted(self) -> dict[str, str]:
         conditioned = self.conditioned
@@ -164,7 +185,7 @@ class StudyFiles:
 
     def _procedures(self) -> dict[str, tuple[dict[str, Any], str]]:
         """Return the settings and the comment of each starting procedure, by name."""
-        stock, taken = self.conditioned.stock, np.asarray(self.conditioned.history().directed_yield)
+        stock, taken = self.conditioned.stock, np.asarray(self.conditioned.history().directed_catch)
         recent = _rounded(taken[taken > 0][-RECENT_YEARS:].mean())
         closed: dict[str, Any] = {"rule": {"name": "constant-catch", "catch": 0.0}}
         closed |= {"bycatch_multiplier": 0.0} if stock.is_bycatch.any() else {}
@@ -216,11 +237,11 @@ class StudyFiles:
         note = "No assessment: the catch is in proportion to the index that has tracked SSB best. "
         point = self.tables["reference_points.csv"].set_index("point").loc[name]
         if point.reached and point.ssb > 0:
-            rule["catch"] = _rounded(point["yield"] / point.ssb * ssb.iloc[-RECENT_YEARS:].mean())
-            settings["max_catch"] = _rounded(point["yield"])
+            rule["catch"] = _rounded(point["catch"] / point.ssb * ssb.iloc[-RECENT_YEARS:].mean())
+            settings["max_catch"] = _rounded(point["catch"])
             note += (
-                f"It starts at `catch`, the same share of SSB as the fit's yield at {name}, and "
-                "never exceeds that yield."
+                f"It starts at `catch`, the same share of SSB as the fit's catch at {name}, and "
+                "never exceeds that catch."
             )
         return {"index-rule": (settings, note)}
 
@@ -243,7 +264,7 @@ def _section(heading: list[str], settings: Mapping[str, Any], note: str = "") ->
     return "\n" + toml_text(nested, note)
 
 
-def _calendar(series: IndexSampling | AgeSampling, into_future: bool) -> dict[str, Any]:
+def _calendar(series: Sampling, into_future: bool) -> dict[str, Any]:
     """Return the settings for the years that a series has, and how it goes on `into_future`."""
     years = series.sampled_years
     settings = (
@@ -252,11 +273,11 @@ def _calendar(series: IndexSampling | AgeSampling, into_future: bool) -> dict[st
     return settings | ({"every": series.every} if into_future else {})
 
 
-def _errors(series: IndexSampling | AgeSampling, values: ArrayLike) -> float | list[float]:
+def _errors(series: Sampling, values: ArrayLike) -> float | list[float]:
     """Return an error for each year with a sample, or one for all if they are alike."""
     yearly = [*map(_rounded, np.broadcast_to(values, len(series.years))[series.is_sampled])]
     return yearly if len(set(yearly)) > 1 else yearly[0]
 
 
 def _rounded(value: ArrayLike) -> float:
-    return float(f"{value:.3g}")
+    return float(f"{np.asarray(value):.3g}")

@@ -10,6 +10,7 @@ from estimators.interface import Uncertainty
 from experiments.commands.fit.benchmarks import Benchmarks
 from experiments.commands.fit.status import POINTS, estimates_of
 from operating_models import StockData
+from operating_models.quantities import removals_by_fleet
 
 
 def estimate_tables(
@@ -39,7 +40,14 @@ def estimate_tables(
         return pd.DataFrame(labels | columns)
 
     named = {"point": POINTS[: len(estimates["points.f"])]}
-    per_recruit = ["spr", "yield_per_recruit", "ssb_per_recruit", "reached"]
+    per_recruit = [
+        "spr",
+        "yield_per_recruit",
+        "ssb_per_recruit",
+        "catch",
+        "dead_discards",
+        "reached",
+    ]
     points = wide("points", named, ["f", "ssb", "yield"], per_recruit)
     singles = [name for name in estimates if not name.startswith(("series.", "points."))]
     order = dict.fromkeys([*fitted.model.parameters(), *singles])
@@ -64,12 +72,13 @@ def population_tables(data: StockData, fitted: Fit) -> dict[str, pd.DataFrame]:
         "observed": data.catch.mask(unknown[:, None] & (data.catch == 0)).to_numpy(),
         "fitted": history.catch,
         "f": history.fishing_mortality,
+        **removals_by_fleet(history),
     }
     cells = pd.MultiIndex.from_product(
         [stock.years, stock.groups, stock.ages], names=["year", "group", "age"]
     )
     at_age = {"numbers": history.numbers, "f": np.sum(history.f_at_age, axis=1)}
-    estimated = getattr(fitted.model, "selectivity", {})
+    estimated = fitted.model.estimated_selectivity
     names = np.array(stock.fleet_names + stock.survey_names, object)
     values = np.array([stock.gear(name).selectivity for name in names])
     changes = np.insert((values[:, 1:] != values[:, :-1]).any(axis=(2, 3)), 0, True, axis=1)

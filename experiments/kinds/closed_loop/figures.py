@@ -28,7 +28,7 @@ def trade_off(performance: pd.DataFrame, max_risk: float, unit: str) -> Figure:
         best = frontier(np.array([*points.values()]))
         panel.plot(*best.T, color=style.GREY, lw=1, zorder=0, label="Frontier")
         panel.axvline(max_risk, color=style.GREY, lw=0.8, ls=":", label="Most risk allowed")
-        panel.set(title=model, xlabel="Risk 3", ylabel=f"Mean yield ({unit})")
+        panel.set(title=model, xlabel="Risk 3", ylabel=f"Mean landings ({unit})")
         panel.set_xlim(left=max(panel.get_xlim()[0], -0.02 * panel.get_xlim()[1]))
         style.as_percent(panel.xaxis)
     style.shared_legend(figure, 3)

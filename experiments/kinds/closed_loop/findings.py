@@ -95,7 +95,7 @@ def findings(results: Results) -> list[str]:
     )
     allowed = f"risk within {100 * limits['max_risk']:g}% {where}"
     opening = (
-        f"Of the {len(safe)} procedures with {allowed}, {quoted(best)} yields most"
+        f"Of the {len(safe)} procedures with {allowed}, {quoted(best)} lands most"
         if len(safe) > 1
         else f"Only {quoted(best)} has {allowed}"
         if len(safe)
@@ -157,7 +157,8 @@ def _contrast(results: Results, own: str, baseline: str) -> list[str]:
             )
             sentences.append(
                 f"In {quoted(str(model))}, using {quoted(own)} in place of {quoted(baseline)} "
-                f"changes yield by {change}, and risk by {points(risk.value, risk.mc_se)} points."
+                f"changes landings by {change}, and risk by "
+                f"{points(risk.value, risk.mc_se)} points."
             )
     return sentences
 

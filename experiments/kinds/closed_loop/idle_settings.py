@@ -8,7 +8,7 @@ from experiments.kinds.closed_loop.worlds import World
 from experiments.studies.idle_settings import IdleSettings, without_effect
 from experiments.studies.inputs import Inputs
 from experiments.studies.truths import truth_reasons
-from mse.loop.future_years import ended_series
+from mse.loop.reporting import ended_series
 from mse.procedures.rules import READ_RECORDS, RULES
 from operating_models.readers.files.settings import Reasons, within
 from operating_models.readers.shared_tables import variation_reasons
@@ -109,7 +109,7 @@ def _loop_reasons(world: World, needs: Needs) -> Reasons:
         reasons["lengths"] = "no rule reads lengths"
     if not needs.data:
         reasons |= dict.fromkeys(("recorded_data", "correlated"), "no procedure uses data")
-    if world.loop.survival_sd is None:
+    if world.loop.process.survival_sd is None:
         keys = "survival_bias_correction", "survival_after_catch"
         reasons |= dict.fromkeys(keys, "survival does not vary")
     if loop.resample is not None and loop.resample.recruitment is None:

@@ -30,11 +30,11 @@ from mse import (
 from mse.evaluation.grids import MOST_CELLS
 from mse.evaluation.metrics import term_of
 from mse.evaluation.periods import usual_periods
-from mse.loop.future_years import projected
+from mse.loop.process import managers_stock
 from mse.loop.trajectories import OF_FITS
 from operating_models import InputError, Stock
 from operating_models.checks import naming, position_of, require_unique
-from operating_models.observation.expected_data import window
+from operating_models.observation.windows import window
 from operating_models.readers.files.settings import validated
 from operating_models.stock import span
 
@@ -69,7 +69,7 @@ def estimators_of(
             check_alike(stock, assumed)
             loop = validated(schema.Loop, file.loop, origin, "loop")
             resampling = (loop.resample or schema.Resample()).build()
-            assumed = projected(assumed, years, None if given.stock else future, resampling)
+            assumed = managers_stock(assumed, years, None if given.stock else future, resampling)
             data = dataclasses.replace(inputs.stock(file.stock), stock=assumed)
             own_years = given.continuing(years)
             found[name] = (

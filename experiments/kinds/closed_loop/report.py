@@ -17,6 +17,7 @@ from experiments.kinds.closed_loop.readings import (
     tunings,
 )
 from experiments.kinds.closed_loop.tables import BENCHMARKS
+from experiments.reports.labels import limit_label
 from experiments.reports.parts import (
     Chart,
     Grid,
@@ -34,9 +35,11 @@ from operating_models.quantities import depletion_of
 __all__ = ["alarms", "cautions", "findings", "sections"]
 
 _HEADINGS = {
-    "yield": "Yield",
-    "short_term_yield": "Short-term yield",
-    "long_term_yield": "Long-term yield",
+    "yield": "Landings",
+    "catch": "Catch",
+    "discards": "Discards",
+    "short_term_yield": "Short-term landings",
+    "long_term_yield": "Long-term landings",
     "variability": "Variability",
     "bycatch": "Bycatch",
     "closures": "Closures",
@@ -187,7 +190,7 @@ def _periods(results: Results) -> list[Grid]:
 
 
 def _paths(results: Results) -> list[Chart]:
-    table, units = results.trajectories, results.manifest["about"]["units"]
+    table, about = results.trajectories, results.manifest["about"]
     models = table.operating_model.unique()
     table = table[table.operating_model.isin(models[:_MOST_COLUMNS])]
     shown = f" The first {_MOST_COLUMNS} operating models are shown."
@@ -196,7 +199,7 @@ def _paths(results: Results) -> list[Chart]:
     depletion = partial(figures.fans, table, _depletion(table), "SSB / unfished SSB", limit)
     if "blim" in table:
         depletion = partial(figures.fans, table, table.ssb / table.blim, "SSB / Blim", ("Blim", 1))
-    catch = partial(figures.fans, table, table.catch, f"Retained yield ({units['biomass']})", None)
+    catch = partial(figures.fans, table, table.catch, limit_label(about), None)
     charts = [
         Chart(
             "ssb",

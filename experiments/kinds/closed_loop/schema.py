@@ -28,10 +28,13 @@ class Resample(Settings):
     f_at_age: str | None = None
 
     def build(self) -> ResampledYears:
-        """Of the years that it spans."""
-        parts = ("biology", "selectivity", "recruitment")
-        years = {name: years_of(f"resample.{name}", getattr(self, name)) for name in parts}
-        return ResampledYears(**years, smoothing=self.smoothing)
+        """Return the resampling of the years that it spans."""
+        return ResampledYears(
+            biology=years_of("resample.biology", self.biology),
+            selectivity=years_of("resample.selectivity", self.selectivity),
+            recruitment=years_of("resample.recruitment", self.recruitment),
+            smoothing=self.smoothing,
+        )
 
 
 class Correlation(Settings):

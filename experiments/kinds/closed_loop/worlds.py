@@ -16,8 +16,15 @@ from experiments.studies.models import truth_settings
 from experiments.studies.observation import monitoring_of
 from experiments.studies.schema import ConditionedTruth
 from experiments.studies.truths import check_alike, simulator_of, variation_of
-from mse import ClosedLoop, LengthSampling, Procedure, YearlyError, closed_loop_of
-from operating_models import IndexCorrelation, InputError, Monitoring, Predation, Stock
+from mse import ClosedLoop, Procedure, YearlyError, closed_loop_of
+from operating_models import (
+    IndexCorrelation,
+    InputError,
+    LengthSampling,
+    Monitoring,
+    Predation,
+    Stock,
+)
 from operating_models.checks import naming
 from operating_models.readers.files.settings import validated
 from operating_models.readers.files.tables import Table
@@ -157,7 +164,7 @@ def _world(
             loop = closed_loop_of(
                 known, file.years, simulator, recorded_data=given.loop.recorded_data, **options
             )
-    if loop.predation is not None:
+    if loop.process.predation is not None:
         cautions.append(_PREDATION)
     return World(loop, given, truth, known.future.stock if known else None, cautions, unmonitored)
 

@@ -61,9 +61,9 @@ def sections(results: Results) -> list[Section]:
         table = cells.pivot(index="option", columns="state", values=column)
         return table.loc[cells.option.unique(), cells.state.unique()]
 
-    notes, unit = "yield " + wide("mean_yield").map(number), about["units"]["biomass"]
+    notes, unit = "landings " + wide("mean_yield").map(number), about["units"]["biomass"]
     caption = (
-        f"Risk, and mean yearly yield ({unit}), over {cells.n.iloc[0]:,} draws of recruitment that "
+        f"Risk, and yearly landings ({unit}), over {cells.n.iloc[0]:,} draws of recruitment that "
         f"all cells share. Monte Carlo errors of risk are at most "
         f"{100 * cells.risk_mc_se.max():.1f} percentage points."
     )

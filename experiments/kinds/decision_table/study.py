@@ -176,7 +176,9 @@ def _one_draw(shared: tuple[_Policy, Any], item: Any) -> tuple[Futures, Any]:
     multipliers = history.recruitment.draw(jax.random.fold_in(key, number), forecast.years)
     forecast = forecast.with_recruitment(multipliers)
     path = (forecast.at_catch if policy.is_catch else forecast.at_f)(policy.level)
-    found = Futures(path.ssb, path.directed_yield, path.shortfall.any(axis=1), path.years)
+    found = Futures(
+        path.ssb, path.directed_yield, path.directed_catch, path.shortfall.any(axis=1), path.years
+    )
     return found, depletion_of(path.ssb, forecast.unfished_ssb())
 
 

@@ -175,7 +175,7 @@ def _schedules(scenario: Scenario) -> Iterator[Assumption]:
         gears = assumed.gear(name), true.gear(name)
         pairs |= {
             f"{key.replace('_', ' ')} of {name}": (_part(gears[0], key), _part(gears[1], key))
-            for key in ("weight", "retention", "discard_mortality", "timing")
+            for key in ("weight", "discard_weight", "retention", "discard_mortality", "timing")
         }
     for name, (one, other) in pairs.items():
         if not np.allclose(one, other, rtol=_SAME, atol=0):

@@ -2,6 +2,7 @@
 
 import functools
 import uuid
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -104,7 +105,12 @@ def build_scenario(
         "truth": _described(truth, simulator),
         "estimator": assumed.model_dump(),
     }
-    series: dict[str, Any] = {"indices": file.observation.indices, "ages": file.observation.ages}
+    observation = file.observation
+    series: dict[str, Iterable[str]] = {
+        "indices": observation.indices,
+        "ages": observation.ages,
+        "discards": observation.discards,
+    }
     unused = assumed.unfitted(monitoring, stock.fleet_names) | {
         f"{kind}.{source}.every": "only a closed loop collects data in the future"
         for kind, sources in series.items()

@@ -9,6 +9,7 @@ import pandas as pd
 
 from operating_models.assessed.stock_data import StockData
 from operating_models.checks import InputError
+from operating_models.gears import Fleet, Survey
 from operating_models.readers.asap.fields import parse
 from operating_models.readers.asap.settings import (
     assessment_of,
@@ -21,7 +22,7 @@ from operating_models.readers.asap.unusual_lines import refuse_unusual
 from operating_models.readers.building import catch_table, composition_of, first_year_of, index_of
 from operating_models.readers.files.tokens import words
 from operating_models.readers.further_tables import by_year_and_age
-from operating_models.stock import Fleet, Stock, Survey, Units, span
+from operating_models.stock import Stock, Units, span
 
 _FORMS = {1: "by_age", 2: "logistic", 3: "dome"}
 
@@ -145,6 +146,7 @@ class _Reader:
             weight=file.weights[file.pointers[2 * number]],
             first_year=first_year_of(file.years, catch[:, -1], discarded),
             bycatch=is_bycatch,
+            discard_weight=file.weights[file.pointers[2 * number + 1]],
         )
 
     def _is_fixed(self, block: int, fished: np.ndarray) -> bool:

@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, PlainValidator
 
+from operating_models.gears import EARLIEST_SURVEY
 from operating_models.readers.files.settings import NonNegative, Positive, Settings
-from operating_models.stock import EARLIEST_SURVEY
 
 FORMAT_VERSION = 1
 
@@ -82,6 +82,8 @@ class Fleet(Sampled):
     retention: _Schedule = 1.0
     dead_discards: _Schedule = None
     discard_mortality: _Schedule = 1.0
+    discard_weight: _Schedule = None
+    catch_includes_discards: bool = False
 
 
 class Survey(Sampled):

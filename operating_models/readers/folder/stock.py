@@ -15,7 +15,9 @@ from operating_models.checks import InputError, checked
 from operating_models.dynamics.discrete import DiscreteModel
 from operating_models.dynamics.instantaneous import InstantaneousModel
 from operating_models.dynamics.interface import OperatingModel
-from operating_models.observation.observations import AgeComposition, Index
+from operating_models.gears import Fleet, Survey
+from operating_models.observation.ages import AgeComposition
+from operating_models.observation.index import Index
 from operating_models.readers.building import (
     catch_table,
     check_dimensions,
@@ -30,7 +32,12 @@ from operating_models.readers.files.tables import Table
 from operating_models.readers.folder import schema
 from operating_models.readers.folder.future import read_future
 from operating_models.readers.folder.unusual_values import refuse_unusual
-from operating_models.readers.further_tables import WITHIN_YEARS, read_further, unrecorded
+from operating_models.readers.further_tables import (
+    WITHIN_YEARS,
+    read_further,
+    unrecorded,
+    with_discard_weights,
+)
 from operating_models.readers.suitability import MEASURES
 from operating_models.readers.unusual import (
     Unusual,
@@ -38,12 +45,13 @@ from operating_models.readers.unusual import (
     unusual_settings,
     unusual_values,
 )
-from operating_models.stock import Fleet, Stock, Survey, Units
+from operating_models.stock import Stock, Units
 
 # From the name of a table to a label for messages, and its cells if it is not a file of its own.
 Finder = Callable[[str], tuple[Path, Cells | None]]
 _SHARES = ("maturity", "retention", "discard_mortality", "fishing_before_spawning")
-_SCHEDULES = (*_SHARES, "natural_mortality", "weight", "fecundity", "selectivity", "dead_discards")
+_SCHEDULES: tuple[str, ...] = (*_SHARES, "natural_mortality", "weight", "fecundity", "selectivity")
+_SCHEDULES += ("dead_discards", "discard_weight")
 
 
 class StockReader:
@@ -88,6 +96,8 @@ class StockReader:
                 for *amounts, name in activity
             ]
         )
+        if "discards_at_age" in further:
+            stock = with_discard_weights(stock, further["discards_at_age"])
         if conditioned is not None:
             with self._naming("operating_model"):
                 conditioned.model.check(stock)
@@ -130,6 +140,7 @@ class StockReader:
                 bycatch=fleet.bycatch,
                 first_year=first_year,
                 timing=fleet.timing,
+                catch_includes_discards=fleet.catch_includes_discards,
                 plus_age=self._plus_age(f"fleets.{name}", fleet),
                 **self._fleet_schedules(f"fleets.{name}", fleet),
             )
@@ -405,6 +416,11 @@ def _without_effect(settings: schema.StockFile) -> list[str]:
         for name, survey in settings.surveys.items()
         if survey.weight is not None and survey.unit != "weight"
     }
+    for name, fleet in settings.fleets.items():
+        if fleet.bycatch and fleet.discard_weight is not None:
+            reasons[f"fleets.{name}.discard_weight"] = (
+                "all of a bycatch is discarded, at its weight"
+            )
     if (model := settings.operating_model) is not None:
         for key in ("steepness", "compensation_ratio"):
             if model.curve == "constant" and getattr(model, key) is not None:

@@ -23,6 +23,7 @@ _HOLDS = {
     "pf": "the share of F before spawning",
     "pm": "the share of M before spawning",
 }
+_SAM_DISCARDS = "lf", "lw", "dw"  # the share landed, and the weights of landed and discarded fish
 _NEEDED = _IN_ORDER[:5]
 _USUAL_NAMES = {"canum": "cn", "weca": "cw", "west": "sw", "natmor": "nm", "matprop": "mo"}
 _USUAL_NAMES |= {"fprop": "pf", "mprop": "pm"}
@@ -120,7 +121,7 @@ def _by_name(path: Path) -> dict[str, Path]:
             )
     found = {
         key: file_named(path.parent, f"{prefix}{key}.dat", f"{prefix}{key}.dat.txt")
-        for key in (*_IN_ORDER[1:], "lf", "survey")
+        for key in (*_IN_ORDER[1:], *_SAM_DISCARDS, "survey")
     }
     return {"cn": path} | {key: file for key, file in found.items() if file}
 
@@ -191,7 +192,7 @@ def _by_index(path: Path, warnings: list[str]) -> dict[str, Path]:
             "numbers at age."
         )
     named = _by_name(files["cn"]) if "cn" in files and is_catch_file(files["cn"]) else {}
-    return {key: named[key] for key in ("lf", "survey") if key in named} | files
+    return {key: named[key] for key in (*_SAM_DISCARDS, "survey") if key in named} | files
 
 
 def _check_not_lost(index: Path, files: dict[str, Path], listed: str) -> None:
@@ -238,16 +239,19 @@ def _assigned(path: Path, listed: list[Path | None], warnings: list[str]) -> dic
 
 
 def _with_one_catch(files: dict[str, Path], warnings: list[str]) -> dict[str, Path]:
+    """Return the files with "cn" as the total catch, if any has that.
+
+    The landings then become "ln" and "lw", and the discards within that total "total dn".
+    """
     if "total cn" in files:
-        warnings.append(
-            "The catch is the total of landings and discards, so yield and MSY include discards."
-        )
-        if "total cw" not in files:
-            warnings.append(
-                "No file has the weights of the total catch, so those of the landings stand in."
-            )
-        files = {key: file for key, file in files.items() if key not in ("dn", "dw")}
-        files |= {key: files.pop(f"total {key}") for key in ("cn", "cw") if f"total {key}" in files}
+        names = {"cn": "ln", "dn": "total dn", "cw": "lw", "total cn": "cn", "total cw": "cw"}
+        files = {names.get(key, key): file for key, file in files.items()}
+        if "cw" not in files and "lw" in files:
+            files["cw"] = files["lw"]
+            if "dw" not in files:
+                warnings.append(
+                    "No file has the weights of the total catch, so those of the landings stand in."
+                )
     elif "total cw" in files:
         warnings.append(
             f"{files.pop('total cw').name} is not used, since no file has the total "

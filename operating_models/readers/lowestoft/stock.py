@@ -9,6 +9,7 @@ import pandas as pd
 
 from operating_models.assessed.stock_data import StockData
 from operating_models.checks import InputError
+from operating_models.gears import Fleet, Survey
 from operating_models.readers.building import (
     catch_table,
     check_dimensions,
@@ -18,16 +19,16 @@ from operating_models.readers.building import (
     index_of,
 )
 from operating_models.readers.files.text import read_text
-from operating_models.readers.further_tables import NO_CATCH, by_year_and_age
+from operating_models.readers.further_tables import by_year_and_age
+from operating_models.readers.lowestoft.catch import PARTS, CatchReader
 from operating_models.readers.lowestoft.files import Tuning, YearByAge, read_table, read_tuning
 from operating_models.readers.lowestoft.folder import files_of, is_catch_file, tuning_files_of
 from operating_models.readers.lowestoft.sam_folder import SamExtras, read_extras
 from operating_models.readers.lowestoft.surveys import series_of, within_ages
 from operating_models.readers.unusual import Unusual, is_accepted, unusual_values
-from operating_models.stock import Fleet, Stock, Survey, Units
+from operating_models.stock import Stock, Units
 
 _SHARES = ("mo", "pf", "pm")
-_CATCHES = ("cn", "cw", "dn", "dw")
 _BIOLOGY = ("sw", "nm", "mo", "pf", "pm")
 _FLEET = "catch"
 # The format gives catches at age no weight. With an estimated one, a stock's many indices can
@@ -50,14 +51,15 @@ def read_lowestoft(path: Path) -> StockData:
             file, warnings, 1 if key in _SHARES else np.inf, any_negative=is_catch_file(file)
         )
         for key, file in files.items()
-        if key not in ("survey", "lf")
+        if key not in ("survey", *PARTS)
     }
     years, ages = tables["cn"].years, tables["cn"].ages
-    values = {key: own.within(years, ages, gaps=key in _CATCHES) for key, own in tables.items()}
+    values = {key: tables[key].within(years, ages) for key in _BIOLOGY if key in tables}
     for table in tables.values():
         _check_plus_group(table, years, ages)
     _check_first_age(files["mo"], values, ages)
-    numbers, weight, missing = _catch(values, files, warnings)
+    catch = CatchReader(files, tables["cn"], warnings).read(tables["cw"], values["sw"])
+    numbers, missing = catch.numbers, catch.is_missing
     further = {"missing_catch": by_year_and_age(years, ages, missing)}
 
     tuning_files = tuning_files_of(path, files, warnings)
@@ -105,8 +107,11 @@ def read_lowestoft(path: Path) -> StockData:
                     _FLEET,
                     1.0,
                     "numbers",
-                    weight=weight,
+                    retention=catch.retention,
+                    weight=catch.weight,
                     first_year=first_year_of(years, total, missing.sum(axis=1)),
+                    discard_weight=catch.discard_weight,
+                    catch_includes_discards=bool((catch.retention < 1).any()),
                 )
             ],
             surveys=surveys,
@@ -197,50 +202,6 @@ def _as_configured(survey: Survey, sam: SamExtras, warnings: list[str]) -> Surve
     if follows in ("biomass", "numbers"):
         return dataclasses.replace(survey, unit="weight" if follows == "biomass" else "numbers")
     return survey
-
-
-def _catch(
-    values: dict[str, np.ndarray], files: dict[str, Path], warnings: list[str]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Numbers and mean weights of landings and discards together, and which numbers are missing."""
-    numbers, weight = values["cn"], _completed(values["cw"], values["sw"], files["cw"], warnings)
-    if "dn" in values and np.isnan(values["dn"]).all():
-        warnings.append(f"{files['dn'].name} holds no values, so there are no discards.")
-    elif "dn" in values:
-        numbers = numbers + values["dn"]
-        discarded = np.nan_to_num(values["dn"] / np.where(numbers > 0, numbers, 1.0))
-        own = values.get("dw", weight)
-        if np.isnan(own[discarded > 0]).any():
-            own = _completed(own, weight, files["dw"], warnings)
-        weight = weight + discarded * np.nan_to_num(own - weight)
-    if np.any(values.get("dn", 0) > 0) or _has_discards(files.get("lf")):
-        warnings.append(
-            "Landings and discards are one catch here, so yield and MSY include discards."
-        )
-    if np.isnan(numbers).any():
-        warnings.append(NO_CATCH)
-    return np.nan_to_num(numbers), weight, np.isnan(numbers)
-
-
-def _completed(
-    weight: np.ndarray, otherwise: np.ndarray, path: Path, warnings: list[str]
-) -> np.ndarray:
-    if not (missing := np.isnan(weight)).any():
-        return weight
-    warnings.append(
-        f"{missing.sum()} weights in {path.name} are missing. Each is that of its age in the last "
-        "year that has one, or else in the next, or else the stock's."
-    )
-    nearest = pd.DataFrame(weight).ffill().bfill().to_numpy()
-    return np.where(np.isnan(nearest), otherwise, nearest)
-
-
-def _has_discards(landed_shares: Path | None) -> bool:
-    """Only a warning turns on this file, so one that cannot be read is taken to show some."""
-    try:
-        return bool(landed_shares and (read_table(landed_shares, []).values < 1).any())
-    except InputError:
-        return True
 
 
 def _all_years(years: range, ages: range, tuning: list[Tuning], biology: list[YearByAge]) -> range:

@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from operating_models.checks import InputError
+from operating_models.gears import Survey
 from operating_models.readers.lowestoft.files import Tuning
-from operating_models.stock import Survey, span
+from operating_models.stock import span
 
 
 def within_ages(path: Path, fleet: Tuning, ages: range, warnings: list[str]) -> Tuning:

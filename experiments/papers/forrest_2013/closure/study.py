@@ -21,7 +21,6 @@ from experiments.studies.merging import merged
 from experiments.studies.models import truth_settings
 from experiments.studies.single_study import SingleStudy
 from experiments.studies.truths import idle_in_states, operating_model
-from mse.loop.future_years import extended
 from operating_models import (
     InputError,
     Monitoring,
@@ -33,6 +32,7 @@ from operating_models import (
 from operating_models.checks import naming
 from operating_models.engine.batching import map_replicates
 from operating_models.engine.randomness import process_key, seed_key, yearly_normals
+from operating_models.future_stock import extended
 from operating_models.readers.files.settings import Distinct, NonNegative, Positive, Settings
 
 _Share = Annotated[float, Field(gt=0, lt=1)]

@@ -1,0 +1,183 @@
+"""One decision of a procedure, for one replicate. `time` counts the projected years from 0."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Scalar
+
+from mse.loop.closed_loop import ClosedLoop
+from mse.loop.past import Past, truth_of
+from mse.loop.state import Progress
+from mse.loop.timetable import Timetable
+from mse.procedures.estimate import Asked, Estimate, carried_forward, estimate_of, without_fishing
+from mse.procedures.information import Information, Records
+from mse.procedures.procedure import Procedure, Rule
+from mse.procedures.rules import AT_A_BENCHMARK
+from mse.procedures.short_term import Start, outlook_of
+from operating_models.schedule import Schedule
+
+
+class Finding(NamedTuple):
+    """What an estimator makes of the stock, at the start of a year that is planned.
+
+    Attributes:
+        between: The schedule and bycatch F of each year from then to the first to be decided,
+            before any reduction. A fit has none, and uses its own recent ones.
+        start: Of the procedure's short-term forecast.
+    """
+
+    estimate: Estimate
+    failed: Bool[Array, ""]
+    between: tuple[Schedule, Array] | None = None
+    start: Start | None = None
+
+
+def from_truth(
+    loop: ClosedLoop, procedure: Procedure, time: Array | np.ndarray, past: Past, progress: Progress
+) -> Finding | None:
+    """Return what perfect information or a shortcut finds. Neither knows the bycatch effort."""
+    if procedure.estimator is None:
+        return None
+    (model, stock), state = truth_of(loop, past.number), progress.population
+    if procedure.assessment_error is not None:
+        error = procedure.assessment_error.draw(past.key_for("assessment"), loop.years)[time]
+        state = jax.tree.map(lambda part: error * part, state)
+    count, schedule = len(loop.years), stock.schedule()
+    rows = jnp.minimum(time + np.arange(procedure.management_lag + 1), count - 1) - count
+    held, last = past.mean_bycatch[rows], past.recruitment.last_multiplier
+    estimate = estimate_of(
+        model,
+        (schedule.at(0), schedule.at(rows[-1])),
+        state,
+        (progress.pattern, progress.f, held[-1]),
+        loop.simulator.max_fishing_mortality,
+        past.recruitment.after(jnp.append(last, past.multipliers)[time]),
+        None if loop.process.has_future else past.unfished_ssb,
+    )
+    return Finding(estimate, jnp.array(False), (schedule.at(rows[:-1]), held[:-1]))
+
+
+class Occasion(NamedTuple):
+    """What all replicates share at a decision."""
+
+    procedure: Procedure
+    timetable: Timetable
+    time: Array | np.ndarray
+
+
+class Evidence(NamedTuple):
+    """What one replicate brings to a decision. It has no `finding` if nothing is estimated."""
+
+    progress: Progress
+    initial_catch: Scalar
+    finding: Finding | None
+    records: Records | None
+
+
+class Decision(NamedTuple):
+    """The outcome of a decision.
+
+    Attributes:
+        progress: With the new catch limit in its plan.
+        results: What was believed of the stock, and whether the fallback had to decide.
+        memory: What the rule stored for its next decision.
+    """
+
+    progress: Progress
+    results: dict[str, Array]
+    memory: dict[str, tuple[Array, Array]]
+
+
+def decide(occasion: Occasion, evidence: Evidence) -> Decision:
+    """Carry the estimate forward to the advice year, ask the rule, and fall back if that fails."""
+    procedure, timetable, time = occasion
+    progress, initial_catch, finding, records = evidence
+    estimate, failed = None, jnp.array(False)
+    standing = jnp.where(time > 0, progress.plan[-1, 1], procedure.bycatch_multiplier)
+    if finding is not None:
+        plan = progress.plan.at[-1, 1].set(standing)
+        if finding.between is None:
+            # The bycatch F that a fit finds already has the reductions of its years.
+            before = progress.reported.mean()
+            plan = plan.at[:, 1].divide(jnp.where(before > 0, before, 1.0))
+        else:
+            plan = plan[-1 - procedure.management_lag :]
+        estimate = _in_advice_year(procedure, timetable, finding, plan)
+        # What an estimator states itself was checked against what the rule reads.
+        failed = finding.failed | (~jnp.isfinite(estimate.depletion) & (not estimate._stated))
+        if estimate._catch_sd is not None and not procedure.rule.is_own:
+            failed |= ~jnp.isfinite(estimate._catch_sd)
+        estimate = dataclasses.replace(estimate, _asked=Asked())
+    seen = Information(
+        timetable.first_year + procedure.management_lag + time,
+        progress.plan[-1, 0],
+        initial_catch,
+        {name: timetable.series(name, progress.indices[name], time) for name in timetable.reported},
+        estimate,
+        records,
+        timetable.history,
+    )
+    advice, memory = procedure.rule.outcome(seen)
+    lacking = jnp.array(False)
+    if estimate is not None:
+        advice, lacking = _without_benchmark(procedure.rule, estimate, advice)
+    advice, usable, memory = procedure.settled(seen, (advice, memory), failed | lacking, standing)
+    progress = progress._replace(
+        plan=progress.plan.at[-1].set(advice[:2]),
+        banking=progress.banking.at[-1].set(jnp.where(time % 2 == 0, -advice[2], advice[2])),
+    )
+    flags = {"fallback": failed, "no_benchmark": lacking & ~failed, "faulty": ~usable}
+    return Decision(progress, _believed(estimate, failed) | flags, memory)
+
+
+def _without_benchmark(rule: Rule, estimate: Estimate, advice: Array) -> tuple[Array, Array]:
+    """Return the advice, and whether it is NaN for want of a benchmark, so needs the fallback.
+
+    Where bycatch alone collapses the stock, no catch is sustainable, so the fishery closes instead.
+    """
+    asked = sorted(estimate._asked.estimates) if estimate._asked else []
+    if rule.is_own and asked:
+        lacking = jnp.isnan(advice[0]) & jnp.isnan(estimate.fmsy + estimate.bmsy)
+    elif rule.function in AT_A_BENCHMARK and "f" not in rule.parameters:
+        lacking = jnp.isnan(advice[0])
+    else:
+        return advice, jnp.array(False)
+    if not asked:
+        return advice, lacking
+    closes = lacking & (estimate.equilibrium(0.0).ssb == 0)
+    return advice.at[0].set(jnp.where(closes, 0.0, advice[0])), lacking & ~closes
+
+
+def _believed(estimate: Estimate | None, failed: Array) -> dict[str, Array]:
+    """Return the SSB that the rule read, and the estimates that are compared with the truth.
+
+    Those are without the year's fishing, whose true effect is known only later. It is to be taken
+    off each of them, unless an estimator stated that value itself.
+    """
+    unknown = jnp.array(np.nan, float)
+    values, stated = [unknown] * 3, {}
+    if estimate is not None:
+        unfished, stated = without_fishing(estimate), estimate._stated
+        values = [estimate.ssb, unfished.ssb, unfished.depletion]
+    names = "perceived_ssb", "estimated_ssb", "estimated_depletion"
+    has_ssb, has_depletion = (
+        jnp.isfinite(stated.get(key, unknown)) for key in ("ssb", "depletion")
+    )
+    believed = dict(zip(names, jnp.where(failed, jnp.nan, jnp.stack(values)), strict=True))
+    return believed | {"stated_ssb": has_ssb, "stated_depletion": has_ssb | has_depletion}
+
+
+def _in_advice_year(
+    procedure: Procedure, timetable: Timetable, finding: Finding, plan: Array
+) -> Estimate:
+    """Return the estimate in the last year of the `plan`, with any short-term forecast."""
+    forecast, columns = procedure.forecast, timetable.mean_f_columns
+    keeps_f = forecast is not None and forecast.intermediate == "f"
+    estimate, outlook = carried_forward(finding.estimate, plan, finding.between, keeps_f), None
+    if forecast is not None and columns is not None and finding.start is not None:
+        ahead = timetable.ahead * procedure.assessment.uses_later_samples
+        outlook = outlook_of(forecast, finding.start, plan, ahead, columns, estimate._cap)
+    return dataclasses.replace(estimate, _columns=columns, _outlook=outlook)
