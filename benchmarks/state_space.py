@@ -14,6 +14,7 @@ import json
 import shutil
 import subprocess
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -24,6 +25,7 @@ import pandas as pd
 
 from benchmarks.released import jaxmse, versions
 from estimators import StateSpace
+from estimators.markov.search import Start
 from estimators.state_space.fitting import Batch, search
 from experiments.commands.fit.settings import plan_fit
 from operating_models import AgeComposition, Index, Observations, load_stock, select
@@ -34,29 +36,29 @@ AGREEMENT, COLD_TARGET, REFIT_TARGET, MOST_GROWTH = 1e-4, 8, 30, 12
 REFITS, BATCH, LONGER = 5, 32, 10
 
 
-def tmb_case(batch: Batch, start: Any, *, preconditioned: bool) -> dict[str, Any]:
-    """The first data set of a batch and its start, over the years that have data."""
+def tmb_case(batch: Batch, start: Start, *, preconditioned: bool) -> dict[str, Any]:
+    """Return what TMB needs to fit the first data set of a batch, from the same start."""
     design, (data, start) = batch.layout.design, select((batch.data, start), 0)
     columns, (years, places) = design.columns, np.nonzero(data.is_observed)
     constants = {
-        "mortality": design.mortality[: data.years],
+        "mortality": design.mortality[: data.year_count],
         "f_state": design.f_state,
         "f_keys": design.f_keys,
         "process_keys": design.process_keys,
         "log_observed": data.logs[years, places],
         "year": years,
         "age": columns.age[places],
-        "is_catch": (places < design.ages).astype(int),
+        "is_catch": (places < design.age_count).astype(int),
         "timing": columns.timing[places],
         "level_key": columns.level_key[years, places],
         "sd_key": columns.sd_key[years, places],
     }
-    case = {"data": constants, "theta": start.parameters, "states": start.states[: data.years]}
+    case = {"data": constants, "theta": start.parameters, "states": start.states[: data.year_count]}
     return case | ({"curvature": start.curvature} if preconditioned else {})
 
 
 def with_tmb(cases: dict[str, Any], framework: str, folder: Path) -> dict[str, Any]:
-    """By case, the quickest of three searches."""
+    """Return the time, objective and gradients of the quickest of three TMB fits of each case."""
     if shutil.which("Rscript") is None:
         raise SystemExit(
             "This benchmark needs R. On Debian: apt install r-cran-tmb r-cran-jsonlite"
@@ -73,7 +75,7 @@ def with_tmb(cases: dict[str, Any], framework: str, folder: Path) -> dict[str, A
 
 
 def fits(estimator: StateSpace, data: Observations, frameworks: list[str]) -> dict[str, bool]:
-    """From cold, and as each of the last years of data arrives."""
+    """Time fits from cold, and refits as each last year arrives. Return which targets are met."""
     whole = stacked([data])
     years = [stacked([estimator.without_years(data, k)[1]]) for k in range(REFITS + 1, -1, -1)]
     chain = [estimator.fit_many(years[0])]
@@ -81,7 +83,7 @@ def fits(estimator: StateSpace, data: Observations, frameworks: list[str]) -> di
         chain.append(estimator.refit(later, None, (earlier, chain[-1])))
     steps = list(zip(years[2:], years[1:], chain[1:], strict=False))
 
-    def refits(count: int) -> Any:
+    def refits(count: int) -> Callable[[], object]:
         batches = [repeated(select(step, 0), count) for step in steps]
         return lambda: [estimator.refit(new, None, (old, fit)) for new, old, fit in batches]
 
@@ -133,32 +135,32 @@ def fits(estimator: StateSpace, data: Observations, frameworks: list[str]) -> di
 
 
 def growth(estimator: StateSpace, data: Observations) -> dict[str, bool]:
-    """A gradient at the mode, for the stock and for its years repeated end to end."""
+    """Time a gradient for the stock, and with its years repeated. Return if the target is met."""
     stock, count = estimator.stock, len(estimator.stock.years)
     years = range(stock.years[0], stock.years[0] + LONGER * count)
     tiled = jax.tree.map(
-        lambda own: np.tile(own, (LONGER, 1, 1)) if np.ndim(own) > 1 else own, stock
+        lambda leaf: np.tile(leaf, (LONGER, 1, 1)) if np.ndim(leaf) > 1 else leaf, stock
     )
 
-    def longer(series: Any, values: np.ndarray) -> np.ndarray:
+    def longer(series: Index | AgeComposition, values: np.ndarray) -> np.ndarray:
         spread = np.full((count, *values.shape[1:]), np.nan)
         spread[np.isin(stock.years, series.years)] = values
         return np.concatenate([spread] * LONGER)
 
     repeating = Observations(
         np.tile(data.catch, (LONGER, 1)),
-        [Index(own.survey, years[0], longer(own, own.values)) for own in data.indices],
+        [Index(index.survey, years[0], longer(index, index.values)) for index in data.indices],
         [
-            AgeComposition(own.source, years[0], own.first_age, longer(own, own.proportions))
-            for own in data.compositions
+            AgeComposition(ages.source, years[0], ages.first_age, longer(ages, ages.proportions))
+            for ages in data.compositions
         ],
     )
     options = estimator.options.model_dump(exclude_unset=True)
     long = StateSpace(dataclasses.replace(tiled, years=years), **options)
 
-    def gradients(own: StateSpace, observations: Observations) -> Any:
-        batch = own.batch(repeated(observations, BATCH))
-        fitted = repeated(select(own.fit_many(stacked([observations])), 0), BATCH)
+    def gradients(model: StateSpace, observations: Observations) -> Callable[[], object]:
+        batch = model.batch(repeated(observations, BATCH))
+        fitted = repeated(select(model.fit_many(stacked([observations])), 0), BATCH)
         box, start = batch.near(fitted)
         once = start._replace(budget=np.ones(BATCH, int))
         return lambda: search(batch.layout.design, batch.data, box, once)
@@ -172,7 +174,7 @@ def growth(estimator: StateSpace, data: Observations) -> dict[str, bool]:
 
 
 def command(path: Path) -> dict[str, bool]:
-    """The whole of `jaxmse fit`, against the released version's conventional fit."""
+    """Time `jaxmse fit` against the release's conventional fit. Return which targets are met."""
     with versions() as sources, TemporaryDirectory() as folder:
         before = jaxmse(sources["released"], Path(folder, "old"), "fit", path).seconds
         arguments = sources["now"], Path(folder, "new"), "fit", path, "--model=state-space"
@@ -195,13 +197,13 @@ def main() -> None:
         print(f"{options.stock} is absent, so this benchmark is skipped.")
         return
     plan = plan_fit(load_stock(options.stock), "state-space", {})
-    case: Any = plan.estimator, plan.data.observations
-    parts = {
-        "fits": lambda: fits(*case, options.frameworks),
-        "growth": lambda: growth(*case),
+    estimator, data = plan.estimator, plan.data.observations
+    timed = {
+        "fits": lambda: fits(estimator, data, options.frameworks),
+        "growth": lambda: growth(estimator, data),
         "command": lambda: command(options.stock.resolve()),
     }
-    checks = {words: holds for name in options.only for words, holds in parts[name]().items()}
+    checks = {words: holds for name in options.only for words, holds in timed[name]().items()}
     for words, holds in checks.items():
         print(f"{'met' if holds else 'MISSED'}: {words}", flush=True)
     sys.exit(0 if all(checks.values()) else 1)

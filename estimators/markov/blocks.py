@@ -5,7 +5,7 @@ ties it to the next step. The loops are plain arithmetic, so each compiles to on
 LAPACK would cost more than their work on blocks this small.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,19 +16,23 @@ Strips = Float[Array, "step state two_states"]
 States = Float[Array, "step state"]
 
 
-def row_of(values: Array, position: Any, axis: int = 0) -> Array:
-    """`values[position]`, without the cost of allowing for a negative position."""
+def row_of(values: Array, position: Array, axis: int = 0) -> Array:
+    """Return `values[position]`, without the cost of allowing for a negative position."""
     return jax.lax.dynamic_index_in_dim(values, position, axis, False, allow_negative_indices=False)
 
 
-def _put(values: Array, row: Array, position: Any) -> Array:
+def _put(values: Array, row: Array, position: Array) -> Array:
+    """Return `values` with `row` at `position`, which must not be negative."""
     return jax.lax.dynamic_update_index_in_dim(
         values, row, position, 0, allow_negative_indices=False
     )
 
 
 def eliminated(strip: Array) -> tuple[Array, Array]:
-    """From `[S, C]` with S positive definite, `[inverse(S), inverse(S) C]` and S's pivots."""
+    """Turn `[S, C]` into `[inverse(S), inverse(S) C]` by Gauss-Jordan, and return S's pivots too.
+
+    S must be positive definite.
+    """
     size, width = strip.shape
 
     def clear(position: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -44,12 +48,12 @@ def eliminated(strip: Array) -> tuple[Array, Array]:
     return jax.lax.fori_loop(0, size, clear, (strip, jnp.ones(size)))
 
 
-class Factor(NamedTuple):
-    """Of the matrix's first `steps`. In the rest it is the identity.
+class BlockFactor(NamedTuple):
+    """The block factorisation of a matrix's first `steps`. The rest is taken to be the identity.
 
     Attributes:
-        strips: For each step, the covariance of its states given all later ones, and then minus
-            their regression on the next step's.
+        strips: If the matrix is the states' precision, each step has the covariance of its states
+            given all later ones, and then minus their regression on the next step's.
         pivots: All are above zero if the matrix is positive definite.
     """
 
@@ -58,16 +62,17 @@ class Factor(NamedTuple):
     steps: Array
 
     @classmethod
-    def of(cls, upper: Strips, diagonal: States, steps: Array) -> "Factor":
-        """Of `upper` plus its transpose, with more on the `diagonal`."""
+    def of(cls, upper: Strips, diagonal: States, steps: Array) -> "BlockFactor":
+        """Return the factor of `upper` plus its transpose, with more on the `diagonal`."""
         size = upper.shape[1]
 
         def one_step(step: Array, carried: tuple[Array, ...]) -> tuple[Array, ...]:
-            strips, pivots, passed = carried
-            own, ties = jnp.split(row_of(upper, step), 2, axis=1)
-            own = own + own.T + np.eye(size) * row_of(diagonal, step)[None] - passed
-            strip, found = eliminated(jnp.hstack([own, ties]))
-            return _put(strips, strip, step), _put(pivots, found, step), ties.T @ strip[:, size:]
+            strips, pivots, from_earlier = carried
+            block, ties = jnp.split(row_of(upper, step), 2, axis=1)
+            block = block + block.T + np.eye(size) * row_of(diagonal, step)[None] - from_earlier
+            strip, new_pivots = eliminated(jnp.hstack([block, ties]))
+            to_next = ties.T @ strip[:, size:]
+            return _put(strips, strip, step), _put(pivots, new_pivots, step), to_next
 
         first = jnp.zeros_like(upper), jnp.ones_like(diagonal), jnp.zeros((size, size))
         strips, pivots, _ = jax.lax.fori_loop(0, steps, one_step, first)
@@ -79,36 +84,39 @@ class Factor(NamedTuple):
         return jnp.all(self.pivots > 0)
 
     def log_determinant(self) -> Scalar:
-        """NaN unless it `is_positive`."""
+        """Return the log determinant of the matrix, or NaN unless it is positive definite."""
         return jnp.log(self.pivots).sum()
 
     def solve(self, values: States) -> States:
-        """The inverse matrix times `values`."""
+        """Return the inverse of the matrix times `values`."""
         size = values.shape[1]
 
         def forward(step: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
-            own, later = jnp.split((row_of(values, step) - carried[1]) @ self._strip(step), 2)
-            return _put(carried[0], own, step), later
+            rows, from_earlier = carried
+            row, to_next = jnp.split((row_of(values, step) - from_earlier) @ self._strip(step), 2)
+            return _put(rows, row, step), to_next
 
         def backward(turn: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+            rows, next_row = carried
             step = self.steps - 1 - turn
-            own = row_of(partial, step) - self._strip(step)[:, size:] @ carried[1]
-            return _put(carried[0], own, step), own
+            row = row_of(halfway, step) - self._strip(step)[:, size:] @ next_row
+            return _put(rows, row, step), row
 
         first = jnp.zeros_like(values), jnp.zeros(size)
-        partial = jax.lax.fori_loop(0, self.steps, forward, first)[0]
+        halfway = jax.lax.fori_loop(0, self.steps, forward, first)[0]
         return jax.lax.fori_loop(0, self.steps, backward, first)[0]
 
     def inverse(self) -> Strips:
-        """The blocks of the inverse where the matrix itself has any (Takahashi's recursion)."""
+        """Return the blocks of the inverse where the matrix has any, by Takahashi's recursion."""
         size = self.strips.shape[1]
 
         def backward(turn: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+            strips, next_block = carried
             step = self.steps - 1 - turn
-            own, slopes = jnp.split(self._strip(step), 2, axis=1)
-            ties = -slopes @ carried[1]
-            own -= ties @ slopes.T
-            return _put(carried[0], jnp.hstack([own, ties]), step), own
+            block, slopes = jnp.split(self._strip(step), 2, axis=1)
+            ties = -slopes @ next_block
+            block -= ties @ slopes.T
+            return _put(strips, jnp.hstack([block, ties]), step), block
 
         first = jnp.zeros_like(self.strips), jnp.zeros((size, size))
         return jax.lax.fori_loop(0, self.steps, backward, first)[0]
@@ -118,12 +126,13 @@ class Factor(NamedTuple):
 
 
 def correlated(strips: np.ndarray, normals: np.ndarray) -> np.ndarray:
-    """Turn independent `[draw, step, state]` normals into ones with the inverse as covariance.
+    """Turn independent `[draw, step, state]` normals into ones whose precision is a matrix.
 
-    `strips` are those of a `Factor` of every step.
+    `strips` are those of that matrix's `BlockFactor`, over every step.
     """
-    own, slopes = np.split(np.asarray(strips), 2, axis=2)
-    roots, draws = np.linalg.cholesky((own + own.swapaxes(1, 2)) / 2), np.empty(normals.shape)
+    blocks, slopes = np.split(np.asarray(strips), 2, axis=2)
+    roots = np.linalg.cholesky((blocks + blocks.swapaxes(1, 2)) / 2)
+    draws = np.empty(normals.shape)
     later = np.zeros_like(draws[:, 0])
     for step in reversed(range(len(strips))):
         draws[:, step] = later = normals[:, step] @ roots[step].T - later @ slopes[step].T

@@ -5,15 +5,15 @@ objective is `J + log det(H) / 2 - n log(2 pi) / 2` (Kristensen et al. 2016, eq.
 """
 
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Scalar
+from jaxtyping import Array, ArrayLike, Scalar
 
-from estimators.markov.blocks import Factor, States
-from estimators.markov.terms import MarkovModel, Pattern, Term
+from estimators.markov.blocks import BlockFactor, States
+from estimators.markov.terms import Derivatives, MarkovModel, Pattern, Read, Term
 from estimators.optimisers.interface import Vector
 from operating_models.engine.roots import repeat_while
 
@@ -31,123 +31,165 @@ class Mode(NamedTuple):
     states: States
     value: Scalar
     gradient: States
-    factor: Factor
+    factor: BlockFactor
     step: States
     is_found: Array
-    steps: Any = 0
 
 
 class Marginal(NamedTuple):
     """The objective and its gradient. Both are NaN if the mode was not found.
 
     Attributes:
+        states: Their mode.
         factor: Of the Hessian in the states.
-        parts: Each term's cases at the mode.
-        steps: Of Newton's method, in the search for that mode.
+        term_values: The cases of each term at the mode.
+        steps: How many steps of Newton's method were tried, in the search for that mode.
     """
 
     value: Scalar
     gradient: Vector
     states: States
-    factor: Factor
-    parts: dict[str, Array]
+    factor: BlockFactor
+    term_values: dict[str, Array]
     steps: Array
 
 
-def _derivatives(terms: Collection[Term], read: list[Array]) -> tuple[list[Array], ...]:
-    found = [term.derivatives(own) for term, own in zip(terms, read, strict=True)]
-    return tuple(map(list, zip(*found, strict=True)))
+class _Newton(NamedTuple):
+    """The best point so far, the `share` of its step to try next, and its Hessian's damping."""
+
+    mode: Mode
+    share: Scalar
+    damping: Scalar
+    steps: Array
+
+
+class _Damped(NamedTuple):
+    """The factor of a Hessian with `damping` on its diagonal, and the damping to try next."""
+
+    factor: BlockFactor
+    damping: Scalar
+    next_damping: Scalar
+
+
+def _derivatives(terms: Collection[Term], read: list[Read]) -> list[Derivatives]:
+    return [term.derivatives(states) for term, states in zip(terms, read, strict=True)]
 
 
 def find_mode(
-    terms: Collection[Term], pattern: Pattern, states: States, active: Any, tolerance: Any
-) -> Mode:
-    """Newton's method from `states`, until no state would move by more than the `tolerance`.
+    terms: Collection[Term],
+    pattern: Pattern,
+    states: States,
+    active: ArrayLike,
+    tolerance: ArrayLike,
+) -> tuple[Mode, Array]:
+    """Return the mode of the first `active` states, and the number of steps that were tried.
 
-    A step that does not lower the density is shortened, and a Hessian that is not positive
-    definite is damped.
+    Newton's method goes from `states` until none would move by more than the `tolerance`. A step
+    that does not lower the terms is shortened, and a Hessian that is not positive definite is
+    damped.
     """
     size = states.shape[1]
     is_idle = jnp.arange(states.size).reshape(states.shape) >= active
-    count = (active + size - 1) // size
-
-    def newton(at: States, value: Scalar, slopes: Any, triangles: Any, damping: Scalar) -> Any:
-        gradient, upper = pattern.summed(slopes, at), pattern.assembled(triangles, at)
-
-        def damped(carried: tuple[Any, ...]) -> tuple[Any, ...]:
-            own = carried[2]
-            factor = Factor.of(upper, jnp.where(is_idle, 1.0, own), count)
-            return factor, own, jnp.maximum(10 * own, _LEAST_DAMPING)
-
-        factor, damping, _ = repeat_while(
-            lambda tried: ~tried[0].is_positive & (tried[1] < _MOST_DAMPING),
-            damped,
-            (unknown, jnp.zeros(()), damping),
-        )
-        step = -factor.solve(gradient)
-        longest = jnp.abs(step).max()
-        error = jnp.maximum(longest, jnp.abs(gradient).max() / _STIFF)
-        mode = Mode(at, value, gradient, factor, step, (error <= tolerance) & (damping == 0))
-        return mode, jnp.minimum(1.0, _LONGEST_STEP / longest), damping
-
-    def attempt(carried: tuple[Any, ...]) -> tuple[Any, ...]:
-        mode, share, damping, steps = carried
-        at = mode.states + share * mode.step
-        values, slopes, triangles = _derivatives(terms, pattern.read(at))
-        value = sum((own.sum() for own in values), jnp.zeros(()))
-        found = jax.lax.cond(
-            jnp.isfinite(value) & (value <= mode.value + _NOISE * (1 + jnp.abs(mode.value))),
-            lambda: newton(
-                at, value, slopes, triangles, jnp.where(damping > _LEAST_DAMPING, damping / 10, 0.0)
-            ),
-            lambda: (mode, share / 4, damping),
-        )
-        return *found, steps + 1
-
-    def is_searching(carried: tuple[Any, ...]) -> Array:
-        mode, share, _, steps = carried
-        is_lost = (steps > 0) & ~jnp.isfinite(mode.value)
-        return ~mode.is_found & (steps < _MOST_STEPS) & (share > 1e-12) & ~is_lost
-
+    active_steps = (jnp.asarray(active) + size - 1) // size
     zeros = jnp.zeros_like(states)
-    unknown = Factor(jnp.zeros((*states.shape, 2 * size)), zeros, count)
-    first = Mode(states, jnp.full((), np.inf, float), zeros, unknown, zeros, jnp.array(False))
-    start = first, jnp.ones(()), jnp.zeros(()), jnp.zeros((), int)
-    mode, *_, steps = repeat_while(is_searching, attempt, start)
-    return mode._replace(steps=steps)
+    no_factor = BlockFactor(jnp.zeros((*states.shape, 2 * size)), zeros, active_steps)
+
+    def factored(upper: Array, damping: Scalar) -> _Damped:
+        def with_more_damping(tried: _Damped) -> _Damped:
+            damping = tried.next_damping
+            factor = BlockFactor.of(upper, jnp.where(is_idle, 1.0, damping), active_steps)
+            return _Damped(factor, damping, jnp.maximum(10 * damping, _LEAST_DAMPING))
+
+        return repeat_while(
+            lambda tried: ~tried.factor.is_positive & (tried.damping < _MOST_DAMPING),
+            with_more_damping,
+            _Damped(no_factor, jnp.zeros(()), damping),
+        )
+
+    def attempt(last: _Newton) -> _Newton:
+        at = last.mode.states + last.share * last.mode.step
+        by_term = _derivatives(terms, pattern.read(at))
+        value = sum((term.values.sum() for term in by_term), jnp.zeros(()))
+
+        def accept() -> tuple[Mode, Scalar, Scalar]:
+            gradient = pattern.summed([term.gradients for term in by_term], at)
+            upper = pattern.assembled([term.triangles for term in by_term], at)
+            less = jnp.where(last.damping > _LEAST_DAMPING, last.damping / 10, 0.0)
+            factor, damping, _ = factored(upper, less)
+            step = -factor.solve(gradient)
+            longest = jnp.abs(step).max()
+            error = jnp.maximum(longest, jnp.abs(gradient).max() / _STIFF)
+            mode = Mode(at, value, gradient, factor, step, (error <= tolerance) & (damping == 0))
+            return mode, jnp.minimum(1.0, _LONGEST_STEP / longest), damping
+
+        def shorten() -> tuple[Mode, Scalar, Scalar]:
+            return last.mode, last.share / 4, last.damping
+
+        most = last.mode.value + _NOISE * (1 + jnp.abs(last.mode.value))
+        mode, share, damping = jax.lax.cond(jnp.isfinite(value) & (value <= most), accept, shorten)
+        return _Newton(mode, share, damping, last.steps + 1)
+
+    def is_searching(last: _Newton) -> Array:
+        is_lost = (last.steps > 0) & ~jnp.isfinite(last.mode.value)
+        return ~last.mode.is_found & (last.steps < _MOST_STEPS) & (last.share > 1e-12) & ~is_lost
+
+    start = Mode(states, jnp.full((), np.inf, float), zeros, no_factor, zeros, jnp.array(False))
+    first = _Newton(start, share=jnp.ones(()), damping=jnp.zeros(()), steps=jnp.zeros((), int))
+    end = repeat_while(is_searching, attempt, first)
+    return end.mode, end.steps
 
 
 def marginal_at(
-    model: MarkovModel, pattern: Pattern, parameters: Vector, states: States, tolerance: Any
+    model: MarkovModel, pattern: Pattern, parameters: Vector, states: States, tolerance: ArrayLike
 ) -> Marginal:
-    """At these `parameters`. The search for the mode starts from `states`."""
+    """Return the objective and its gradient. The search for the mode starts from `states`.
+
+    With `c = trace(inverse(H) H) / 2`, in which the inverse is held fixed, c changes as half the
+    log determinant does. The gradient in the parameters p is then
+
+        dJ/dp + dc/dp - (d2J / dp du) inverse(H) dc/du
+
+    where the last term allows for the mode's moving with the parameters.
+    """
     terms, active = model.terms(parameters), model.active()
-    mode = find_mode(terms.values(), pattern, states, active, tolerance)
+    mode, steps = find_mode(terms.values(), pattern, states, active, tolerance)
     read = pattern.read(mode.states)
 
-    # Half the log determinant changes as half the trace of the fixed inverse times the Hessian.
-    def curvature(parameters: Vector, read: list[Array], states: States) -> Any:
-        values, _, triangles = _derivatives(model.terms(parameters).values(), read)
+    def half_trace(
+        parameters: Vector, read: list[Read], states: States
+    ) -> tuple[Scalar, tuple[list[Array], Scalar]]:
+        """Return c plus the model's adjustment, and aside the terms' values and that adjustment."""
+        by_term = _derivatives(model.terms(parameters).values(), read)
+        triangles = [term.triangles for term in by_term]
         weights = pattern.half_trace_weights(mode.factor.inverse(), triangles)
-        extra = model.adjustment(parameters, states)
-        traces = sum(jnp.sum(own * part) for own, part in zip(weights, triangles, strict=True))
-        return traces + extra, (dict(zip(terms, values, strict=True)), extra)
+        adjustment = model.adjustment(parameters, states)
+        traces = sum(jnp.sum(a * b) for a, b in zip(weights, triangles, strict=True))
+        return traces + adjustment, ([term.values for term in by_term], adjustment)
 
-    (direct, slopes, by_state), (parts, extra) = jax.grad(curvature, (0, 1, 2), has_aux=True)(
+    slopes, (values, adjustment) = jax.grad(half_trace, (0, 1, 2), has_aux=True)(
         parameters, read, mode.states
     )
-    by_state += pattern.summed(slopes, mode.states)
-    # The mode moves with the parameters. Adding the gradient allows for the step not yet taken.
-    pull = pattern.read(mode.factor.solve(by_state + mode.gradient))
+    by_parameter, by_read, by_state = slopes
+    by_state += pattern.summed(by_read, mode.states)
+    # Adding J's gradient allows for the last step of Newton's method, which was not taken.
+    directions = pattern.read(mode.factor.solve(by_state + mode.gradient))
 
-    def joint(parameters: Vector) -> Scalar:
-        pairs = zip(model.terms(parameters).values(), read, pull, strict=True)
-        found = (jax.jvp(term.values, (own,), (along,)) for term, own, along in pairs)
-        return sum((jnp.sum(value - slope) for value, slope in found), jnp.zeros(()))
+    def joint_less_its_slope(parameters: Vector) -> Scalar:
+        total = jnp.zeros(())
+        cases = zip(model.terms(parameters).values(), read, directions, strict=True)
+        for term, at, direction in cases:
+            value, slope = jax.jvp(term.values, (at,), (direction,))
+            total += jnp.sum(value - slope)
+        return total
 
-    value = mode.value + extra + jnp.sum((by_state + mode.gradient / 2) * mode.step)
+    value = mode.value + adjustment + jnp.sum((by_state + mode.gradient / 2) * mode.step)
     value += (mode.factor.log_determinant() - jnp.asarray(active, float) * np.log(2 * np.pi)) / 2
     failure = jnp.where(mode.is_found, 0.0, np.nan)
-    gradient = direct + jax.grad(joint)(parameters)
-    states = mode.states + mode.step
-    return Marginal(value + failure, gradient + failure, states, mode.factor, parts, mode.steps)
+    return Marginal(
+        value=value + failure,
+        gradient=by_parameter + jax.grad(joint_less_its_slope)(parameters) + failure,
+        states=mode.states + mode.step,
+        factor=mode.factor,
+        term_values=dict(zip(terms, values, strict=True)),
+        steps=steps,
+    )

@@ -4,12 +4,12 @@ Each evaluation starts its search for the mode from the last one's, which a gene
 could not do. There is one place that evaluates the objective, so it is compiled once.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Scalar
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from estimators.markov.blocks import States, eliminated
 from estimators.markov.marginal import Marginal, marginal_at
@@ -32,15 +32,15 @@ class Start(NamedTuple):
         budget: The most evaluations. With 1, it only evaluates the objective, as exactly as it can.
     """
 
-    parameters: Vector
-    states: States
-    curvature: Matrix
-    tolerance: Any = np.asarray(TOLERANCE)
-    budget: Any = np.asarray(MOST_EVALUATIONS)
+    parameters: Float[Array | np.ndarray, " parameter"]
+    states: Float[Array | np.ndarray, "step state"]
+    curvature: Float[Array | np.ndarray, "parameter parameter"]
+    tolerance: ArrayLike = np.asarray(TOLERANCE)
+    budget: ArrayLike = np.asarray(MOST_EVALUATIONS)
 
 
-class End(NamedTuple):
-    """Where it stopped. Its `curvature` suits a later search, but not standard errors."""
+class SearchEnd(NamedTuple):
+    """Where a search stopped. Its `curvature` suits a later search, but not standard errors."""
 
     parameters: Vector
     marginal: Marginal
@@ -51,16 +51,19 @@ class End(NamedTuple):
 
 
 class _Search(NamedTuple):
-    end: End
+    """The best point so far, and the `share` of the quasi-Newton `direction` to try next."""
+
+    end: SearchEnd
     direction: Vector
     share: Scalar
     is_fresh: Array  # no step has been taken since the curvature was last guessed
     steps: Array  # of Newton's method, in all the searches for the mode
 
 
-def minimise(model: MarkovModel, box: Box, start: Start) -> End:
-    """The nearest minimum. It is traceable, and a failure only sets its status."""
-    pattern = Pattern.of(model.terms(start.parameters).values(), start.states.shape[1])
+def minimise(model: MarkovModel, box: Box, start: Start) -> SearchEnd:
+    """Return the nearest minimum. It can be traced, and a failure only sets its status."""
+    parameters = jnp.asarray(start.parameters)
+    pattern = Pattern.of(model.terms(parameters).values(), start.states.shape[1])
 
     @jax.jit
     def evaluate(parameters: Vector, states: States, tolerance: Scalar) -> Marginal:
@@ -69,6 +72,7 @@ def minimise(model: MarkovModel, box: Box, start: Start) -> End:
     def iterate(search: _Search) -> _Search:
         old, is_first = search.end, search.end.evaluations == 0
         at = jnp.clip(old.parameters + search.share * search.direction, box.lower, box.upper)
+        # The mode need be exact only as the minimum comes near.
         tolerance = jnp.clip(1e-3 * old.largest_gradient, _EXACT, _ROUGH)
         tolerance = jnp.where(
             is_first, jnp.where(start.budget == 1, _EXACT, _ROUGH / 10), tolerance
@@ -76,6 +80,7 @@ def minimise(model: MarkovModel, box: Box, start: Start) -> End:
         new = evaluate(at, old.marginal.states, tolerance)
         steps = search.steps + new.steps
 
+        # Take the step if it meets Armijo's condition. Learn from its gradient in any case.
         move, rise = at - old.parameters, new.value - old.marginal.value
         promised = old.marginal.gradient @ move
         is_usable = jnp.isfinite(new.value) & jnp.isfinite(new.gradient).all()
@@ -103,38 +108,43 @@ def minimise(model: MarkovModel, box: Box, start: Start) -> End:
                 (evaluations >= start.budget) | (steps >= _MOST_NEWTON_STEPS),
                 is_stuck & search.is_fresh,
             ],
-            [own.value for own in _ENDINGS],
+            [ending.value for ending in _ENDINGS],
             -1,
         )
-        end = End(at, new, curvature, largest, evaluations, status.astype(jnp.int32))
+        end = SearchEnd(at, new, curvature, largest, evaluations, status.astype(jnp.int32))
         is_fresh = is_first | is_stuck | (search.is_fresh & ~is_taken)
         return _Search(end, direction, share, is_fresh, steps)
 
-    zero, parameters = jnp.zeros(()), jnp.asarray(start.parameters)
+    # Nothing is known before the first evaluation. A status of -1 means that the search goes on.
+    zero = jnp.zeros(())
     shapes = evaluate.eval_shape(parameters, start.states, zero)
-    empty = jax.tree.map(lambda own: jnp.zeros(own.shape, own.dtype), shapes)
-    first = End(
+    empty = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    first = SearchEnd(
         parameters,
         empty._replace(states=start.states),
-        start.curvature,
+        jnp.asarray(start.curvature),
         zero,
         jnp.zeros((), int),
         jnp.full((), -1, jnp.int32),
     )
     search = _Search(first, 0 * parameters, zero, jnp.array(True), jnp.zeros((), int))
-    return repeat_while(lambda own: own.end.status < 0, iterate, search).end
+    return repeat_while(lambda search: search.end.status < 0, iterate, search).end
 
 
 _ENDINGS = Status.NOT_FINITE, Status.CONVERGED, Status.ITERATION_LIMIT, Status.STALLED
 
 
 def _newton(curvature: Matrix, gradient: Vector, is_held: Array) -> Vector:
+    """Return Newton's step in the parameters that are not held."""
     matrix = jnp.where(is_held[:, None] | is_held[None], np.eye(len(gradient)), curvature)
     return -eliminated(matrix)[0] @ jnp.where(is_held, 0.0, gradient)
 
 
 def _updated(curvature: Matrix, move: Vector, change: Vector) -> Matrix:
-    """BFGS with Powell's damping, which keeps it positive definite."""
+    """Return the curvature after a `move` that brought this `change` in the gradient.
+
+    It is the BFGS update with Powell's damping, which keeps it positive definite.
+    """
     expected = curvature @ move
     before, now = expected @ move, change @ move
     share = jnp.where(now < 0.2 * before, 0.8 * before / (before - now), 1.0)

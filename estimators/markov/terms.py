@@ -5,18 +5,28 @@ Those are then added into the blocks of the whole, as in the finite element meth
 """
 
 import abc
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree, Scalar
 
 from estimators.markov.blocks import States, Strips
 
 _TRUSTED = "promise_in_bounds"
+
+Read = Float[Array, "state case"]  # the values of the states that each case of a term reads
+
+
+class Derivatives(NamedTuple):
+    """The value of each case of a term, its gradient, and the upper triangle of its Hessian."""
+
+    values: Float[Array, " case"]
+    gradients: Float[Array, "state case"]
+    triangles: Float[Array, "entry case"]
 
 
 class Term(NamedTuple):
@@ -28,57 +38,63 @@ class Term(NamedTuple):
         reads: For each of those `states`, its positions among all the states laid end to end:
             `[case]` for a number or `[case, length]` for a vector. One case may read two
             neighbouring steps and no more. They must not depend on the parameters.
+        counts: Whether each case is part of the density.
         inputs: Arrays with a first axis of cases.
+        shared: Arrays that are the same for all cases.
     """
 
-    density: Callable[..., Scalar]
-    reads: tuple[Any, ...]
+    density: Callable[..., ArrayLike]
+    reads: tuple[Array | np.ndarray, ...]
     counts: Bool[Array | np.ndarray, " case"]
-    inputs: Any = None
-    shared: Any = None
+    inputs: PyTree = None
+    shared: PyTree = None
 
-    def positions(self) -> Array:
-        """`[state, case]`."""
-        return _stacked(self.reads)
+    def positions(self) -> Int[Array, "state case"]:
+        """Return the positions of the states that each case reads."""
+        return _by_state(self.reads)
 
-    def values(self, read: Array) -> Array:
-        """Of each case, from the `[state, case]` values that it reads."""
-        found = jax.vmap(lambda inputs, own: self.density(self.shared, inputs, *own))(
-            self.inputs, self._parts(read)
+    def values(self, read: Read) -> Float[Array, " case"]:
+        """Return the density of each case, and zero for one that does not count."""
+        values = jax.vmap(lambda inputs, states: self.density(self.shared, inputs, *states))(
+            self.inputs, self._arguments(read)
         )
-        return jnp.where(self.counts, found, 0.0)
+        return jnp.where(self.counts, values, 0.0)
 
-    def derivatives(self, read: Array) -> tuple[Array, Array, Array]:
-        """With each case's gradient, and the upper triangle of its Hessian. Cases are last."""
+    def derivatives(self, read: Read) -> Derivatives:
+        """Return each case's density and its first two derivatives in the states that it reads."""
 
-        def along(direction: Any, inputs: Any, own: Any) -> Any:
-            function = jax.value_and_grad(lambda own: self.density(self.shared, inputs, *own))
-            (value, gradient), (_, column) = jax.jvp(function, (own,), (direction,))
+        def along(
+            direction: tuple[Array, ...], inputs: PyTree, states: tuple[Array, ...]
+        ) -> tuple[Scalar, tuple[Array, ...], tuple[Array, ...]]:
+            function = jax.value_and_grad(lambda at: self.density(self.shared, inputs, *at))
+            (value, gradient), (_, column) = jax.jvp(function, (states,), (direction,))
             return value, gradient, column
 
-        directions = self._parts(jnp.eye(len(read)))
-        value, gradient, columns = jax.vmap(
-            jax.vmap(along, (None, 0, 0)), (0, None, None), (None, None, 0)
-        )(directions, self.inputs, self._parts(read))
+        over_cases = jax.vmap(along, (None, 0, 0))
+        value, gradient, columns = jax.vmap(over_cases, (0, None, None), (None, None, 0))(
+            self._arguments(jnp.eye(len(read))), self.inputs, self._arguments(read)
+        )
         upper = np.flatnonzero(np.tri(len(read)).T)
-        hessian = jax.vmap(_stacked)(columns).reshape(len(read) ** 2, -1)
+        hessian = jax.vmap(_by_state)(columns).reshape(len(read) ** 2, -1)
         triangle = hessian.at[upper].get(
             mode=_TRUSTED, unique_indices=True, indices_are_sorted=True
         )
-        return (
+        return Derivatives(
             jnp.where(self.counts, value, 0.0),
-            jnp.where(self.counts[None], _stacked(gradient), 0.0),
+            jnp.where(self.counts[None], _by_state(gradient), 0.0),
             jnp.where(self.counts[None], triangle, 0.0),
         )
 
-    def _parts(self, read: Array) -> tuple[Array, ...]:
-        parts = jax.lax.split(read, [1 if own.ndim == 1 else own.shape[1] for own in self.reads])
-        pairs = zip(parts, self.reads, strict=True)
-        return tuple(part[0] if own.ndim == 1 else part.T for part, own in pairs)
+    def _arguments(self, read: Read) -> tuple[Array, ...]:
+        """Split what is read into the density's arguments, each `[case]` or `[case, length]`."""
+        lengths = [1 if positions.ndim == 1 else positions.shape[1] for positions in self.reads]
+        pairs = zip(jax.lax.split(read, lengths), self.reads, strict=True)
+        return tuple(rows[0] if positions.ndim == 1 else rows.T for rows, positions in pairs)
 
 
-def _stacked(parts: tuple[Any, ...]) -> Array:
-    return jnp.concatenate([part[None] if part.ndim == 1 else part.T for part in parts])
+def _by_state(arguments: Sequence[Array | np.ndarray]) -> Array:
+    """Join arrays that are each `[case]` or `[case, length]` into one of `[state, case]`."""
+    return jnp.concatenate([array[None] if array.ndim == 1 else array.T for array in arguments])
 
 
 class MarkovModel(eqx.Module):
@@ -86,23 +102,23 @@ class MarkovModel(eqx.Module):
 
     @abc.abstractmethod
     def terms(self, parameters: Array) -> dict[str, Term]:
-        """By name, those that add up to the negative log density."""
+        """Return, by name, the terms that add up to the negative log density."""
 
     @abc.abstractmethod
-    def active(self) -> Any:
-        """How many of the states, laid end to end, are integrated out. No term counts the rest."""
+    def active(self) -> int | np.ndarray | Array:
+        """Return how many states, laid end to end, are integrated out. No term counts the rest."""
 
     def adjustment(self, parameters: Array, states: States) -> Scalar:
-        """Added to the objective once the mode is found, such as for a prior."""
+        """Return what is added to the objective once the mode is found, such as for a prior."""
         return jnp.zeros(())
 
 
 class Pattern(NamedTuple):
-    """Where the terms' derivatives belong, all laid end to end.
+    """Where the terms' derivatives belong in the whole gradient and Hessian.
 
     Attributes:
         positions: For each term, the `[state, case]` states that it reads.
-        places: Of their Hessians' triangles, among the strips.
+        places: Where the entries of all the terms' Hessians' triangles lie among the strips.
         shares: A half for an entry on a term's diagonal, since the transpose is added later.
     """
 
@@ -112,46 +128,47 @@ class Pattern(NamedTuple):
 
     @classmethod
     def of(cls, terms: Iterable[Term], size: int) -> "Pattern":
-        """With `size` states in a step."""
-        positions, places, shares = [term.positions() for term in terms], [], []
-        for own in positions:
-            rows, columns = np.triu_indices(len(own))
-            first, second = (
-                jnp.minimum(own[rows], own[columns]),
-                jnp.maximum(own[rows], own[columns]),
-            )
+        """Return the pattern of these terms, in a chain with `size` states in a step."""
+        by_term, places, shares = [term.positions() for term in terms], [], []
+        for positions in by_term:
+            rows, columns = np.triu_indices(len(positions))
+            first = jnp.minimum(positions[rows], positions[columns])
+            second = jnp.maximum(positions[rows], positions[columns])
             places.append((2 * size * first + second - first // size * size).ravel())
-            shares.append(jnp.repeat(np.where(rows == columns, 0.5, 1.0), own.shape[1]))
-        return cls(positions, jnp.concatenate(places), jnp.concatenate(shares))
+            shares.append(jnp.repeat(np.where(rows == columns, 0.5, 1.0), positions.shape[1]))
+        return cls(by_term, jnp.concatenate(places), jnp.concatenate(shares))
 
-    def read(self, states: States) -> list[Array]:
-        """By each term."""
-        return [_taken(states, own) for own in self.positions]
+    def read(self, states: States) -> list[Read]:
+        """Return the values of the states that each term reads."""
+        return [_taken(states, positions) for positions in self.positions]
 
-    def summed(self, parts: list[Array], like: States) -> States:
-        """The reverse of `read`: each state's total."""
-        return _added(like.shape, _joined(self.positions), _joined(parts))
+    def summed(self, gradients: list[Array], like: States) -> States:
+        """Return the total, for each state, of the terms' `[state, case]` gradients."""
+        return _added(like.shape, _joined(self.positions), _joined(gradients))
 
     def assembled(self, triangles: list[Array], like: States) -> Strips:
-        """The `upper` of `Factor.of`."""
+        """Return the terms' Hessians added up, as the `upper` that `BlockFactor.of` takes."""
         shape = *like.shape, 2 * like.shape[1]
         return _added(shape, self.places, self.shares * _joined(triangles))
 
     def half_trace_weights(self, inverse: Strips, triangles: list[Array]) -> list[Array]:
-        """On each entry of the `triangles`, to give half the trace of `inverse` times their sum."""
+        """Return weights on the `triangles`' entries, whose sum is `trace(inverse @ H) / 2`."""
         weights = self.shares * _taken(inverse, self.places)
-        parts = jax.lax.split(weights, [own.size for own in triangles])
-        return [part.reshape(own.shape) for part, own in zip(parts, triangles, strict=True)]
+        by_term = jax.lax.split(weights, [triangle.size for triangle in triangles])
+        pairs = zip(by_term, triangles, strict=True)
+        return [flat.reshape(triangle.shape) for flat, triangle in pairs]
 
 
-def _joined(parts: list[Array]) -> Array:
-    return jnp.concatenate([part.ravel() for part in parts])
+def _joined(arrays: list[Array]) -> Array:
+    return jnp.concatenate([array.ravel() for array in arrays])
 
 
 def _taken(values: Array, places: Array) -> Array:
+    """Return the values at these places of the flattened array."""
     return values.ravel().at[places].get(mode=_TRUSTED, wrap_negative_indices=False)
 
 
 def _added(shape: tuple[int, ...], places: Array, values: Array) -> Array:
+    """Return an array of zeros, with `values` added at these places of its flattened form."""
     total = jnp.zeros(np.prod(shape))
     return total.at[places].add(values, mode=_TRUSTED, wrap_negative_indices=False).reshape(shape)

@@ -1,13 +1,14 @@
-"""One year's step on the log scale, for NumPy or JAX.
+"""Survival, catch and recruitment over one year, on the log scale, for NumPy or JAX.
 
-It is the step of `operating_models.dynamics.instantaneous`, so density-dependent deaths, fishing
-and other deaths all act together.
+Within a year a cohort follows `dN/dt = -(Z + Md N) N`, with `Z = F + M`, as it does in
+`operating_models.dynamics.instantaneous`. Md is density-dependent mortality, which SAM does not
+have. A fish's exposure over a share t of the year is `k(t) = (1 - exp(-Z t)) / Z`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from estimators.markov.sealing import sealed
-from estimators.state_space.design import ALIVE, CAUGHT
+from estimators.state_space.design import ALIVE, CAUGHT, Values
 from operating_models.dynamics.instantaneous import decline, log1p_ratio
 from operating_models.engine.compiling import numpy_for
 
@@ -16,75 +17,92 @@ _log1p = sealed(lambda crowding: numpy_for(crowding).log1p(crowding))
 _log_exposure = sealed(lambda total: numpy_for(total).log(decline(total)[1]))
 
 
-class Biology(NamedTuple):
-    """Of some ages in some years.
+class CohortBiology(NamedTuple):
+    """The rates of death that are not states, at some ages in some years.
 
     Attributes:
+        mortality: M.
         is_fished: 1, or 0 for an age without an F, and in a year of closure.
         strength: Md, or None if no age has any.
     """
 
-    mortality: Any
-    is_fished: Any
-    strength: Any
+    mortality: Values
+    is_fished: Values
+    strength: Values | None
 
 
 class Cohort(NamedTuple):
-    """Those fish, from their log numbers on 1 January and their log F."""
+    """The fish of some ages in some years: their log numbers on 1 January, and their log F."""
 
-    biology: Biology
-    log_numbers: Any
-    log_f: Any
+    biology: CohortBiology
+    log_numbers: Values
+    log_f: Values
 
     @property
-    def fishing(self) -> Any:
-        """F."""
+    def fishing(self) -> Values:
+        """The fishing mortality F."""
         return self.biology.is_fished * numpy_for(self).exp(self.log_f)
 
-    def log_alive(self, time: Any = 1.0) -> Any:
-        """After this share of the year."""
+    def log_alive(self, time: Values | float = 1.0) -> Values:
+        """Return the log numbers alive after a share t of the year.
+
+        `N(t) = N exp(-Z t) / (1 + Md k(t) N)`
+        """
         total = self.fishing + self.biology.mortality
         logs = self.log_numbers - time * total
-        if self.biology.strength is None:
+        if (strength := self.biology.strength) is None:
             return logs
         # On 1 January any finite exposure will do, since it is multiplied by a time of zero.
         so_far = _log_exposure(numpy_for(self, time).where(time > 0, time, 1.0) * total)
-        return logs - _log1p(time * self._crowding(so_far))
+        return logs - _log1p(time * self._crowding(strength, so_far))
 
-    def log_caught(self) -> Any:
-        """Over the year. It means nothing for an age without an F."""
+    def log_caught(self) -> Values:
+        """Return the log numbers caught in the year. It means nothing for an age without an F.
+
+        `C = F N k`, which is Baranov's equation, times `log(1 + x) / x` with `x = Md k N`.
+        """
         exposure = _log_exposure(self.fishing + self.biology.mortality)
         logs = self.log_numbers + self.log_f + exposure
-        if self.biology.strength is None:
+        if (strength := self.biology.strength) is None:
             return logs
-        return logs + _log_ratio(self._crowding(exposure))
+        return logs + _log_ratio(self._crowding(strength, exposure))
 
-    def spawners(self, time: Any, shift: Any) -> Any:
-        """Alive at a `time`, after a share of F that is `shift` more than that."""
+    def spawners(self, time: Values | float, shift: Values) -> Values:
+        """Return the numbers alive after a share `time` of M, and `time + shift` of F."""
         return numpy_for(self, time, shift).exp(self.log_alive(time) - shift * self.fishing)
 
-    def measured(self, measure: int, time: Any, shift: Any) -> Any:
-        """The fish alive or caught, or F, as a value of `Columns.measure` says."""
+    def measured(self, measure: int, time: Values, shift: Values) -> Values:
+        """Return the numbers `ALIVE` at a time of year, the numbers `CAUGHT`, or else F."""
         if measure == ALIVE:
             return self.spawners(time, shift)
         if measure == CAUGHT:
             return self.biology.is_fished * numpy_for(self).exp(self.log_caught())
         return self.fishing
 
-    def _crowding(self, log_exposure: Any) -> Any:
-        return self.biology.strength * numpy_for(log_exposure).exp(log_exposure + self.log_numbers)
+    def _crowding(self, strength: Values, log_exposure: Values) -> Values:
+        """Return `Md k N`."""
+        return strength * numpy_for(log_exposure).exp(log_exposure + self.log_numbers)
 
 
-def expected_recruits(model: str, first: Any, second: Any, last_recruits: Any, ssb: Any) -> Any:
-    """Their log, from the model's two parameters, last year's log recruits, and their parents."""
-    module = numpy_for(first, last_recruits, ssb)
+def recruits_after(model: str, level: Values, logit_rho: Values, last_recruits: Values) -> Values:
+    """Return expected log recruits under a model that ignores SSB, given last year's log."""
     if model == "random-walk":
         return last_recruits
     if model == "constant":
-        return first
-    if model == "ar1":
-        return first + module.tanh(second / 2) * (last_recruits - first)
+        return level
+    rho = numpy_for(level, last_recruits).tanh(logit_rho / 2)
+    return level + rho * (last_recruits - level)
+
+
+def recruits_from(model: str, log_alpha: Values, log_beta: Values, ssb: Values) -> Values:
+    """Return expected log recruits from their parents' SSB, S.
+
+    Ricker:         `R = alpha S exp(-beta S)`
+    Beverton-Holt:  `R = alpha S / (1 + beta S)`
+    Hockey stick:   `R = alpha min(S / beta, 1)`
+    """
+    module = numpy_for(log_alpha, ssb)
     if model == "hockey-stick":
-        return first + module.minimum(module.log(ssb) - second, 0.0)
-    crowding = ssb * module.exp(second)
-    return first + module.log(ssb) - (crowding if model == "ricker" else module.log1p(crowding))
+        return log_alpha + module.minimum(module.log(ssb) - log_beta, 0.0)
+    crowding = ssb * module.exp(log_beta)
+    return log_alpha + module.log(ssb) - (crowding if model == "ricker" else module.log1p(crowding))

@@ -1,26 +1,38 @@
-"""From each series' options to the arrays that predict its columns and weigh their errors."""
+"""From each series' options to the arrays that predict its columns and weigh their errors.
+
+A column is one age of the catch or of a survey, or a whole index without ages. A key is a position
+in the parameter vector, and ages whose options give them the same label have the same key.
+"""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int
 from scipy.special import gammaln
 
 from estimators.state_space.design import ALIVE, CAUGHT, FISHING, Columns, Correlated, Tags
-from estimators.state_space.options import Options
+from estimators.state_space.options import Label, StateSpaceOptions
 from estimators.state_space.parameters import NONE, Parameters
-from estimators.state_space.series import CATCH, UNAGED, Series
-from operating_models import InputError, Stock
+from estimators.state_space.series import CATCH, UNAGED, DataSeries, with_columns
+from operating_models import InputError, Stock, Survey
 from operating_models.checks import naming, position_of
 from operating_models.observation.expected_data import is_pooled, survey_weights
 from operating_models.stock import span
 
+_Value = TypeVar("_Value")
+
+# The features that are switched off if every column has this value.
 _OPTIONAL = {"power_key": NONE, "extra_key": NONE, "link_key": NONE, "heavy_tails": 0.0}
 
 
-def labels_for(key: str, given: Any, usual: list[Any]) -> list[Any]:
-    """Those `given`, which must be as many as the `usual` ones."""
+def labels_for(
+    key: str, given: Sequence[_Value] | None, usual: Sequence[_Value]
+) -> Sequence[_Value]:
+    """Return the labels `given` for the option `key`, or else as many `usual` ones."""
     if given is not None and len(given) != len(usual):
         raise InputError(f"{key}: has {len(given)} values, but needs {len(usual)}")
     return usual if given is None else given
@@ -28,228 +40,329 @@ def labels_for(key: str, given: Any, usual: list[Any]) -> list[Any]:
 
 def columns_of(
     stock: Stock,
-    options: Options,
-    series: list[Series],
+    options: StateSpaceOptions,
+    all_series: list[DataSeries],
     parameters: Parameters,
-    is_fished: np.ndarray,
+    is_fished: Bool[np.ndarray, " age"],
     weights: pd.DataFrame | None,
 ) -> Columns:
-    """Over the years of `stock`. New parameters are added to `parameters`."""
+    """Return the columns of all series side by side, and add their parameters to `parameters`.
+
+    Args:
+        stock: Over the modelled years.
+        weights: The `year`, `series`, `age` and `weight` of any observations that have one.
+    """
     for name in () if weights is None else weights.series.unique():
-        position_of("series in the weights:", name, [own.name for own in series])
-    parts = []
-    for own in series:
-        with naming("series", own.name):
-            if own.name == UNAGED:
-                parts.append(_unaged_catch(stock, options.unaged_catch_sd))
-                continue
-            part = _measured(stock, options, own) | _levels(stock, options, own, parameters)
-            part |= _errors(stock, own, parameters, is_fished, weights)
-        parts.append(part)
-    joined: dict[str, Any] = {
-        name: np.concatenate([own[name] for own in parts], axis=min(first.ndim - 1, 1))
-        for name, first in parts[0].items()
-    }
-    joined |= {name: None for name, off in _OPTIONAL.items() if (joined[name] == off).all()}
-    return Columns(**joined)
+        position_of("series in the weights:", name, [series.name for series in all_series])
+    by_series = []
+    for series in all_series:
+        with naming("series", series.name):
+            if series.name == UNAGED:
+                by_series.append(_unaged_catch(stock, options.unaged_catch_sd))
+            else:
+                by_series.append(_columns(stock, options, series, parameters, is_fished, weights))
+    joined = jax.tree.map(_side_by_side, *by_series)
+    unused = [name for name, off in _OPTIONAL.items() if (getattr(joined, name) == off).all()]
+    return joined._replace(**dict.fromkeys(unused))
 
 
-def _unaged_catch(stock: Stock, sd: float) -> dict[str, np.ndarray]:
-    """The column of the one fleet's total catch, which has no parameters."""
-    fleet, yearly = stock.fleets[0], np.ones((len(stock.years), 1))
+def _side_by_side(*arrays: np.ndarray) -> np.ndarray:
+    """Join arrays along their axis of columns, which comes after any axis of years."""
+    return np.concatenate(arrays, axis=0 if arrays[0].ndim == 1 else 1)
+
+
+def _columns(
+    stock: Stock,
+    options: StateSpaceOptions,
+    series: DataSeries,
+    parameters: Parameters,
+    is_fished: Bool[np.ndarray, " age"],
+    weights: pd.DataFrame | None,
+) -> Columns:
+    """Return the columns of the catch at age, or of one survey."""
+    view = _view_of(stock, options, series)
+    if series.name == CATCH:
+        levels = _catch_multiplier_keys(stock, options, series, parameters)
+    else:
+        levels = _catchability_keys(stock, series, parameters)
+    powers = _keys("power", "powers", [NONE] * series.width, series, parameters)
+    sds = _sds_of(stock, series, parameters, is_fished, weights)
+    return Columns(
+        measure=np.full(series.width, view.measure),
+        age=np.argmax(view.weights.any(axis=0), axis=1),
+        weights=view.weights,
+        timing=np.full(series.width, view.timing),
+        is_spawning=np.full(series.width, float(view.is_spawning)),
+        level_key=levels,
+        level_sign=np.full(series.width, -1.0 if series.name == CATCH else 1.0),
+        sd_key=sds.keys,
+        sd_offset=sds.offsets,
+        power_key=powers,
+        extra_key=sds.extra_keys,
+        link_key=sds.link_keys,
+        heavy_tails=np.full(series.width, series.options.heavy_tails),
+    )
+
+
+def _unaged_catch(stock: Stock, sd: float) -> Columns:
+    """Return the column of the only fleet's total catch, which has a known sd and no parameters."""
+    fleet, no_keys = stock.fleets[0], np.full((len(stock.years), 1), NONE)
     counted, discarded = dataclasses.replace(fleet, selectivity=1.0).caught_and_discarded()
     worth = fleet.weight if fleet.catch_unit == "weight" else 1.0
-    weights = worth * counted / np.where(counted > 0, counted + discarded, 1.0)
-    single = {"measure": CAUGHT, "age": 0, "timing": 0.0, "is_spawning": 0.0, "level_sign": 1.0}
-    single |= {"power_key": NONE, "heavy_tails": 0.0}
-    keys = "level_key", "sd_key", "extra_key", "link_key"
-    return {
-        **{name: np.array([value]) for name, value in single.items()},
-        **dict.fromkeys(keys, np.full(yearly.shape, NONE)),
-        "sd_offset": np.log(sd) * yearly,
-        "weights": np.asarray(weights),
-    }
+    return Columns(
+        measure=np.array([CAUGHT]),
+        age=np.array([0]),
+        weights=np.asarray(worth * counted / np.where(counted > 0, counted + discarded, 1.0)),
+        timing=np.zeros(1),
+        is_spawning=np.zeros(1),
+        level_key=no_keys,
+        level_sign=np.ones(1),
+        sd_key=no_keys,
+        sd_offset=np.full(no_keys.shape, np.log(sd)),
+        power_key=np.array([NONE]),
+        extra_key=no_keys,
+        link_key=no_keys,
+        heavy_tails=np.zeros(1),
+    )
 
 
-def _measured(stock: Stock, options: Options, own: Series) -> dict[str, np.ndarray]:
-    shape, ages = (len(stock.years), own.width, len(stock.ages)), np.array(stock.ages)
-    measure, timing, is_spawning, weights = CAUGHT, 0.0, False, np.zeros(shape)
-    if own.ages is not None:
-        if own.options.follows is not None:
-            raise InputError("follows is for an index without ages")
-        weights[:] = np.array(own.ages)[:, None] == ages
-    if own.name != CATCH:
-        gears: Any = [stock.gear(name) for name in own.indices if name is not None]
-        measure, timing = ALIVE, gears[0].timing + gears[0].duration / 2
-        if len({(gear.timing, gear.duration) for gear in gears}) > 1:
-            raise InputError("its ages must all be surveyed at one time of year")
-    if own.name != CATCH and own.ages is None:
-        weights[:] = survey_weights(stock, gears[0].name, stock.years)
-        follows = own.options.follows
-        if follows is None and gears[0].unit == "ssb" and np.all(gears[0].selectivity == 1):
-            follows = "ssb"
-        if follows == "ssb":
-            weights[:], timing, is_spawning = stock.fecundity, stock.spawning_time, True
-        elif follows == "catch":
-            weights[:], measure = np.mean([fleet.weight for fleet in stock.fleets], axis=0), CAUGHT
-        elif follows == "mean-f":
-            first, last = mean_f_ages(stock, options)
-            weights[:], measure = ((ages >= first) & (ages <= last)) / (last - first + 1), FISHING
-        elif follows is not None:
-            weights[:] = stock.weight if follows == "biomass" else 1.0
-    elif own.name != CATCH and not own.is_composed:
-        for column, name in enumerate(own.indices):
+# What a series sees.
+
+
+class _View(NamedTuple):
+    """A series' prediction is the sum over ages of `weights` times a `measure` at its `timing`."""
+
+    measure: int
+    weights: Float[np.ndarray, "year column age"]
+    timing: float = 0.0
+    is_spawning: bool = False
+
+
+def _view_of(stock: Stock, options: StateSpaceOptions, series: DataSeries) -> _View:
+    """Return what a series measures, at which ages, and when."""
+    if series.ages is not None and series.options.follows is not None:
+        raise InputError("follows is for an index without ages")
+    names = [name for name in series.indices if name is not None]
+    surveys = [stock.surveys[position_of("survey", name, stock.survey_names)] for name in names]
+    if len({(survey.timing, survey.duration) for survey in surveys}) > 1:
+        raise InputError("its ages must all be surveyed at one time of year")
+    if series.ages is None:
+        return _view_without_ages(stock, options, series, surveys[0])
+    weights = _weights_at_age(stock, options, series, series.ages)
+    if series.name == CATCH:
+        return _View(CAUGHT, weights)
+    return _View(ALIVE, weights, _midpoint(surveys[0]))
+
+
+def _midpoint(survey: Survey) -> float:
+    """Return the middle of a survey, as a share of the year."""
+    return survey.timing + survey.duration / 2
+
+
+def _weights_at_age(
+    stock: Stock, options: StateSpaceOptions, series: DataSeries, ages: range
+) -> np.ndarray:
+    """Return the `[year, column, age]` weights of a series with a column for each of its `ages`."""
+    stock_ages, oldest = np.array(stock.ages), ages[-1]
+    weights = np.zeros((len(stock.years), series.width, len(stock.ages)))
+    weights[:] = np.array(ages)[:, None] == stock_ages
+    if not series.is_composed:
+        for column, name in enumerate(series.indices):
             if name is not None:
                 weights[:, column] = survey_weights(stock, name, stock.years)[:, 0]
-    if own.ages is not None and (plus_group := own.options.plus_group) is not None:
-        if own.ages[-1] == ages[-1] and plus_group != options.has_plus_group:
+    if (plus_group := series.options.plus_group) is not None:
+        if oldest == stock.ages[-1] and plus_group != options.has_plus_group:
             raise InputError("it reaches the last age, so plus_group must agree with the stock's")
-        weights[:, -1] = ages >= own.ages[-1] if plus_group else ages == own.ages[-1]
-    if own.is_composed and own.ages and is_pooled(stock, own.name, own.ages):
-        weights[:, -1] = ages >= own.ages[-1]
-    repeated = {"measure": measure, "timing": timing, "is_spawning": float(is_spawning)}
-    return {name: np.full(own.width, value) for name, value in repeated.items()} | {
-        "age": np.argmax(weights.any(axis=0), axis=1),
-        "weights": weights,
-    }
+        weights[:, -1] = stock_ages >= oldest if plus_group else stock_ages == oldest
+    if series.is_composed and is_pooled(stock, series.name, ages):
+        weights[:, -1] = stock_ages >= oldest
+    return weights
 
 
-def mean_f_ages(stock: Stock, options: Options) -> tuple[int, int]:
-    """Those given, or else all."""
+def _view_without_ages(
+    stock: Stock, options: StateSpaceOptions, series: DataSeries, survey: Survey
+) -> _View:
+    """Return the view of an index: what its option `follows` names, or else what it selects."""
+    ones, follows = np.ones((len(stock.years), 1, len(stock.ages))), series.options.follows
+    if follows is None and survey.unit == "ssb" and np.all(survey.selectivity == 1):
+        follows = "ssb"
+    if follows == "ssb":
+        return _View(ALIVE, np.array(stock.fecundity), stock.spawning_time, is_spawning=True)
+    if follows == "catch":
+        measure, weights = CAUGHT, np.mean([fleet.weight for fleet in stock.fleets], axis=0)
+    elif follows == "mean-f":
+        first, last = mean_f_ages(stock, options)
+        is_averaged = np.isin(stock.ages, range(first, last + 1))
+        measure, weights = FISHING, is_averaged / (last - first + 1)
+    elif follows is None:
+        measure, weights = ALIVE, survey_weights(stock, survey.name, stock.years)
+    else:
+        measure, weights = ALIVE, stock.weight if follows == "biomass" else 1.0
+    return _View(measure, ones * np.asarray(weights), _midpoint(survey))
+
+
+def mean_f_ages(stock: Stock, options: StateSpaceOptions) -> tuple[int, int]:
+    """Return the first and last ages of mean F (Fbar): those of the options, or else all."""
     first, last = options.mean_f_ages or (stock.ages[0], stock.ages[-1])
     if not stock.ages[0] <= first <= last <= stock.ages[-1]:
         raise InputError(f"mean_f_ages: must be a first and a last age within {span(stock.ages)}")
     return first, last
 
 
-def _keys(kind: str, key: str, usual: Any, own: Series, parameters: Parameters) -> np.ndarray:
-    labels = labels_for(key, getattr(own.options, key), np.broadcast_to(usual, own.width).tolist())
-    return parameters.labelled(kind, own.name, labels, own.ages or [None])
+# Which parameters a series has.
 
 
-def _levels(
-    stock: Stock, options: Options, own: Series, parameters: Parameters
-) -> dict[str, np.ndarray]:
-    keys = np.full((len(stock.years), own.width), NONE)
-    if own.name != CATCH:
-        usual = np.minimum(np.arange(own.width), max(own.width - 2, 0))
-        keys[:] = _keys("q", "catchabilities", usual, own, parameters)
-    elif own.options.catchabilities or own.options.powers:
+def _keys(
+    kind: str, option: str, usual: Sequence[Label], series: DataSeries, parameters: Parameters
+) -> Int[np.ndarray, " column"]:
+    """Return the keys of a `kind` of parameter, from the labels of the series' `option`."""
+    labels = labels_for(option, getattr(series.options, option), usual)
+    return parameters.labelled(kind, series.name, labels, series.column_ages)
+
+
+def _catchability_keys(stock: Stock, series: DataSeries, parameters: Parameters) -> np.ndarray:
+    """Return the `[year, column]` keys of a survey's log q. By default its last two ages share."""
+    usual = np.minimum(np.arange(series.width), max(series.width - 2, 0)).tolist()
+    return np.tile(_keys("q", "catchabilities", usual, series, parameters), (len(stock.years), 1))
+
+
+def _catch_multiplier_keys(
+    stock: Stock, options: StateSpaceOptions, catch: DataSeries, parameters: Parameters
+) -> np.ndarray:
+    """Return the `[year, age]` keys of the log multipliers of catches that were misreported."""
+    if catch.options.catchabilities or catch.options.powers:
         raise InputError("the catch has no catchabilities or powers")
-    for year, given in options.catch_multipliers.items() if own.name == CATCH else ():
-        labels = labels_for(f"catch_multipliers.{year}", given, [0] * own.width)
-        shared = [label if label == -1 else str(label) for label in labels]
-        ages = stock.ages if len(set(labels)) > 1 else [None] * own.width
+    keys = np.full((len(stock.years), catch.width), NONE)
+    for year, given in options.catch_multipliers.items():
+        labels = labels_for(f"catch_multipliers.{year}", given, [0] * catch.width)
         if int(year) not in stock.years:
             raise InputError(f"catch_multipliers: {year} is outside {span(stock.years)}")
-        keys[stock.years.index(int(year))] = parameters.labelled(
-            "catch_multiplier", year, shared, ages
-        )
-    return {
-        "level_key": keys,
-        "level_sign": np.full(own.width, -1.0 if own.name == CATCH else 1.0),
-        "power_key": _keys("power", "powers", NONE, own, parameters),
-    }
+        # As names, the labels are shared among years.
+        names = [label if label == -1 else str(label) for label in labels]
+        ages = stock.ages if len(set(labels)) > 1 else [None] * catch.width
+        row = stock.years.index(int(year))
+        keys[row] = parameters.labelled("catch_multiplier", year, names, ages)
+    return keys
 
 
-def _errors(
-    stock: Stock, own: Series, parameters: Parameters, is_fished: np.ndarray, weights: Any
-) -> dict[str, np.ndarray]:
-    """A weight overrides an extra sd, and either overrides a link."""
-    shape = len(stock.years), own.width
-    sds, links = (
-        np.broadcast_to(_keys(kind, key, usual, own, parameters), shape).copy()
-        for kind, key, usual in (("sd", "sds", 0), ("variance_link", "variance_links", NONE))
-    )
-    if np.any((sds[0] == NONE) & (is_fished if own.name == CATCH else True)):
+class _Sds(NamedTuple):
+    """What makes up the log sd of each `[year, column]` observation of one series."""
+
+    keys: np.ndarray
+    offsets: np.ndarray
+    extra_keys: np.ndarray
+    link_keys: np.ndarray
+
+
+def _sds_of(
+    stock: Stock,
+    series: DataSeries,
+    parameters: Parameters,
+    is_fished: Bool[np.ndarray, " age"],
+    weights: pd.DataFrame | None,
+) -> _Sds:
+    """Return a series' sds. A weight overrides an extra sd, and either overrides a variance link.
+
+    A weight w divides the variance by w, or with `weights_are = "variances"` is the variance.
+    """
+    shape = len(stock.years), series.width
+    by_age = _keys("sd", "sds", [0] * series.width, series, parameters)
+    links = _keys("variance_link", "variance_links", [NONE] * series.width, series, parameters)
+    if np.any((by_age == NONE) & (is_fished if series.name == CATCH else True)):
         raise InputError("sds: every age needs one")
+    keys, links = np.tile(by_age, (shape[0], 1)), np.tile(links, (shape[0], 1))
+    extras, offsets = np.full(shape, NONE), np.zeros(shape)
 
-    def cell(year: Any, age: Any) -> tuple[int, int] | None:
-        is_inside = year in stock.years and (own.ages is None or age in own.ages)
-        return (year - stock.years[0], age - (own.ages or [age])[0]) if is_inside else None
+    def cell_of(year: Label, age: Label) -> tuple[int, int] | None:
+        if year not in stock.years or (series.ages is not None and age not in series.ages):
+            return None
+        return int(year) - stock.years[0], 0 if series.ages is None else int(age) - series.ages[0]
 
-    extra, offset = np.full(shape, NONE), np.zeros(shape)
-    for year, age, label in own.options.extra_sds:
-        if (place := cell(year, age)) is None:
+    for year, age, label in series.options.extra_sds:
+        if isinstance(age, str) or (cell := cell_of(year, age)) is None:
             raise InputError(f"extra_sds: it has no age {age!r} in {year!r}")
-        extra[place], links[place] = (
-            parameters.labelled("extra_sd", own.name, [label], [age])[0],
-            NONE,
-        )
-    for row in () if weights is None else weights[weights.series == own.name].itertuples():
-        if (place := cell(row.year, row.age)) is None:
+        extras[cell] = parameters.labelled("extra_sd", series.name, [label], [age])[0]
+        links[cell] = NONE
+    for row in () if weights is None else weights[weights.series == series.name].itertuples():
+        if (cell := cell_of(row.year, row.age)) is None:
             continue
-        extra[place] = links[place] = NONE
-        offset[place] = -np.log(row.weight) / 2
-        if own.options.weights_are == "variances":
-            sds[place], offset[place] = NONE, -offset[place]
-    tails = np.full(own.width, own.options.heavy_tails)
-    return {"sd_key": sds, "sd_offset": offset, "extra_key": extra, "link_key": links} | {
-        "heavy_tails": tails
-    }
+        extras[cell] = links[cell] = NONE
+        if series.options.weights_are == "variances":
+            keys[cell], offsets[cell] = NONE, np.log(row.weight) / 2
+        else:
+            offsets[cell] = -np.log(row.weight) / 2
+    return _Sds(keys, offsets, extras, links)
 
 
-def correlated_of(series: list[Series], parameters: Parameters) -> Correlated | None:
-    """Those with more than one age, whose errors are not independent."""
-    starts = np.cumsum([0, *(own.width for own in series)])
+def correlated_of(all_series: list[DataSeries], parameters: Parameters) -> Correlated | None:
+    """Return the series whose errors are correlated over ages, and add their parameters."""
     chosen = [
-        (own, start)
-        for own, start in zip(series, starts, strict=False)
-        if own.options.correlation != "independent" and own.width > 1
+        (series, columns)
+        for series, columns in with_columns(all_series)
+        if series.options.correlation != "independent" and series.width > 1
     ]
     if not chosen:
         return None
-    width = max(own.width for own, _ in chosen)
-    distances = np.full((len(chosen), width - 1), NONE)
-    loadings = np.full((len(chosen), width, width), NONE)
-    for row, (own, _) in enumerate(chosen):
-        ages: Any = own.ages
-        if own.options.correlation == "ar1":
-            key = f"series.{own.name}.distances"
-            labels = labels_for(key, own.options.distances, [0] * (own.width - 1))
-            distances[row, : own.width - 1] = parameters.labelled(
-                "distance", own.name, labels, ages[1:]
-            )
-            if NONE in distances[row, : own.width - 1]:
-                raise InputError(f"{key}: every gap between ages needs one")
-        else:
-            pairs = np.tril_indices(own.width, -1)
-            titles = [
-                f"loading[{own.name}, {ages[i]} on {ages[j]}]" for i, j in np.transpose(pairs)
-            ]
-            loadings[row][pairs] = parameters.named("loading", *titles)
-    return Correlated(
-        np.array([start + np.minimum(np.arange(width), own.width - 1) for own, start in chosen]),
-        np.array([np.arange(width) < own.width for own, _ in chosen]),
-        np.array([own.options.correlation == "ar1" for own, _ in chosen]),
-        distances,
-        loadings,
+    count, width = len(chosen), max(series.width for series, _ in chosen)
+    correlated = Correlated(
+        columns=np.empty((count, width), int),
+        is_used=np.array([np.arange(width) < series.width for series, _ in chosen]),
+        is_autoregressive=np.array([series.options.correlation == "ar1" for series, _ in chosen]),
+        distance_keys=np.full((count, width - 1), NONE),
+        loading_keys=np.full((count, width, width), NONE),
     )
+    for row, (series, columns) in enumerate(chosen):
+        correlated.columns[row] = np.minimum(columns.start + np.arange(width), columns.stop - 1)
+        if correlated.is_autoregressive[row]:
+            correlated.distance_keys[row, : series.width - 1] = _distance_keys(series, parameters)
+        else:
+            ages, pairs = series.column_ages, np.tril_indices(series.width, -1)
+            names = [
+                f"loading[{series.name}, {ages[i]} on {ages[j]}]" for i, j in np.transpose(pairs)
+            ]
+            correlated.loading_keys[row][pairs] = parameters.named("loading", *names)
+    return correlated
+
+
+def _distance_keys(series: DataSeries, parameters: Parameters) -> Int[np.ndarray, " gap"]:
+    """Return the keys of the log distances between a series' neighbouring ages."""
+    option = f"series.{series.name}.distances"
+    labels = labels_for(option, series.options.distances, [0] * (series.width - 1))
+    keys = parameters.labelled("distance", series.name, labels, series.column_ages[1:])
+    if NONE in keys:
+        raise InputError(f"{option}: every gap between ages needs one")
+    return keys
 
 
 def tags_of(stock: Stock, table: pd.DataFrame, parameters: Parameters) -> Tags:
-    """From a table with SAM's columns, and `is_used`."""
+    """Return the tags of a table with SAM's columns and `is_used`, and add their parameters.
+
+    In that table `R` fish were released, `Nscan` were scanned and `r` were recaptured. Each `Type`
+    has a survival and a precision.
+    """
     age = np.minimum(table.ReleaseY - table.Yearclass, stock.ages[-1]).to_numpy() - stock.ages[0]
     effort = (np.trunc(table.Nscan) * np.trunc(table.R) / 1000).to_numpy(float)
     is_bad = ~np.isin(table.ReleaseY, stock.years) | (age < 0) | ((effort == 0) & (table.r > 0))
-    for row in table[is_bad].itertuples():
+    if is_bad.any():
+        row = next(table[is_bad].itertuples())
         raise InputError(
             f"tags: those of year class {row.Yearclass} released in {row.ReleaseY} are outside the "
             "stock's years or ages, or were recaptured without any being released and scanned for"
         )
-    types, which = np.unique(table.Type, return_inverse=True)
-    survival, precision = (
-        parameters.named(kind, *(kind + f"[type {own}]" * (len(types) > 1) for own in types))[which]
-        for kind in ("tag_survival", "tag_precision")
-    )
+    types, type_of_row = np.unique(table.Type, return_inverse=True)
+
+    def keys_by_type(kind: str) -> np.ndarray:
+        names = [kind if len(types) == 1 else f"{kind}[type {tag_type}]" for tag_type in types]
+        return parameters.named(kind, *names)[type_of_row]
+
     recaptures = table.r.to_numpy(float)
     return Tags(
-        table.ReleaseY.to_numpy(int) - stock.years[0],
-        age.astype(int),
-        np.where(effort > 0, effort, 1.0),
-        recaptures,
-        gammaln(recaptures + 1),
-        survival,
-        precision,
-        table.is_used.to_numpy(bool) & (effort > 0),
+        year=table.ReleaseY.to_numpy(int) - stock.years[0],
+        age=age.astype(int),
+        effort=np.where(effort > 0, effort, 1.0),
+        recaptures=recaptures,
+        log_factorial=gammaln(recaptures + 1),
+        survival_key=keys_by_type("tag_survival"),
+        precision_key=keys_by_type("tag_precision"),
+        is_used=table.is_used.to_numpy(bool) & (effort > 0),
     )

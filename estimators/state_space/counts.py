@@ -8,14 +8,14 @@ variance, and the sd that is estimated is the error beyond that.
 """
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Bool
 
-from estimators.at_age import deaths_by_fleet, in_all_years
+from estimators.at_age import in_all_years
 from estimators.state_space.design import Counts
-from estimators.state_space.series import CATCH, Series, logs_of
+from estimators.state_space.series import CATCH, ByColumn, DataSeries, Deaths, logs_of, with_columns
 from operating_models import AgeComposition, Observations, Stock
 
 _LEAST_FISH = 0.5  # which allows for shares that were rounded
@@ -23,14 +23,23 @@ _TRACE = 1e-12
 
 
 def counted(
-    stock: Stock, series: list[Series], data: Observations, added_fish: float
-) -> tuple[np.ndarray, Counts | None]:
-    """The `[..., year, column]` logs that are fitted, and what makes any of them counts."""
-    logs = logs_of(stock, series, data)
-    if not added_fish or not any(np.any(_is_count(ages)) for ages in data.compositions):
+    stock: Stock,
+    all_series: list[DataSeries],
+    data: Observations,
+    deaths: Deaths,
+    added_fish: float,
+) -> tuple[ByColumn, Counts | None]:
+    """Return the logs that are fitted, and the floors and variances of any that are counts."""
+    logs = logs_of(stock, all_series, data, deaths)
+    is_count = {sample.source: _is_count(sample) for sample in data.compositions}
+    if not added_fish or not any(map(np.any, is_count.values())):
         return logs, None
+    one_fish = {
+        sample.source: _share_of_one_fish(stock, sample, is_count[sample.source])
+        for sample in data.compositions
+    }
     amounts = np.where(np.isnan(logs), 0.0, np.exp(logs))
-    worth = _fish_worth(stock, series, data, amounts)
+    worth = _fish_worth(stock, all_series, amounts, deaths, one_fish)
     is_counted, floors = worth > 0, added_fish * worth
     totals = np.where(is_counted, amounts + floors, 1.0)
     # Poisson, at one more fish than was found, so that a zero is not taken as exact.
@@ -38,60 +47,72 @@ def counted(
     return np.where(is_counted, np.log(totals), logs), Counts(worth, floors, variances)
 
 
-def _is_count(ages: AgeComposition) -> Any:
-    """An effective sample size is no count, which shows in shares of much less than one fish."""
-    if ages.sample_size is None:
-        return np.False_
-    amounts = np.asarray(ages.proportions)
+def _is_count(sample: AgeComposition) -> Bool[np.ndarray, "*replicate"]:
+    """Return whether a table of ages counts as many fish as its sample size.
+
+    An effective sample size is no count, which shows in shares of much less than one fish.
+    """
+    if sample.sample_size is None:
+        return np.array(False)
+    amounts = np.asarray(sample.proportions)
     with np.errstate(divide="ignore", invalid="ignore"):
-        fish = np.asarray(ages.sample_size)[..., None] * amounts / amounts.sum(-1, keepdims=True)
-    is_finer = np.asarray(ages.observed)[..., None] & (fish > 0) & (fish < _LEAST_FISH)
-    return ~is_finer.any(axis=(-2, -1))
+        fish = np.asarray(sample.sample_size)[..., None] * amounts / amounts.sum(-1, keepdims=True)
+    is_finer = np.asarray(sample.observed)[..., None] & (fish > 0) & (fish < _LEAST_FISH)
+    return np.asarray(~is_finer.any(axis=(-2, -1)))
 
 
-def redrawn(generator: np.random.Generator, amounts: np.ndarray, counts: Counts) -> np.ndarray:
-    """With Poisson error in those that are counts."""
+def _share_of_one_fish(stock: Stock, sample: AgeComposition, is_count: np.ndarray) -> np.ndarray:
+    """Return one over the number of fish counted, as `[..., year, 1]`. It is 0 without a count."""
+    if sample.sample_size is None:
+        return np.zeros((*sample.observed.shape[:-1], len(stock.years), 1))
+    with np.errstate(divide="ignore"):
+        shares = is_count[..., None] / np.asarray(sample.sample_size)
+    return in_all_years(stock, sample, shares[..., None], 0.0)
+
+
+def _fish_worth(
+    stock: Stock,
+    all_series: list[DataSeries],
+    amounts: ByColumn,
+    deaths: Deaths,
+    one_fish: dict[str, np.ndarray],
+) -> ByColumn:
+    """Return the amount that one aged fish stands for, or 0 where the amounts are not counts.
+
+    Args:
+        one_fish: By fleet or survey, the share of its sample that one fish is.
+    """
+    tables = []
+    for series, columns in with_columns(all_series):
+        by_age = amounts[..., columns]
+        worth = np.zeros((*by_age.shape[:-1], 1))
+        if series.name == CATCH:
+            # The mean over fleets, each of which counts as often as it catches fish.
+            totals = deaths.sum(axis=-1)
+            shares = np.concatenate([one_fish[name] for name in stock.fleet_names], axis=-1)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                worth = np.sum(totals**2 * shares, -1, keepdims=True) / totals.sum(-1)[..., None]
+        elif series.is_composed:
+            worth = one_fish[series.name] * by_age.sum(axis=-1, keepdims=True)
+        is_ever_found = (by_age > 0).any(axis=-2, keepdims=True)
+        tables.append(np.where(np.isfinite(worth) & is_ever_found, worth, 0.0))
+    return np.concatenate(tables, axis=-1)
+
+
+def redrawn(generator: np.random.Generator, amounts: ByColumn, counts: Counts) -> ByColumn:
+    """Return the amounts, with Poisson error in those that are counts."""
     is_counted = counts.worth > 0
     expected = np.where(is_counted, amounts / np.where(is_counted, counts.worth, 1.0), 0.0)
     return np.where(is_counted, counts.worth * generator.poisson(expected), amounts)
 
 
 def without_zeros(data: Observations) -> Observations:
-    """Each zero in a count becomes a trace, so that a factor can give it any value."""
+    """Return the data with a trace for each zero in a count, which a factor can give any value."""
 
-    def filled(ages: AgeComposition) -> AgeComposition:
-        amounts = np.asarray(ages.proportions)
-        is_zero = (amounts == 0) & amounts.any(axis=0) & _is_count(ages)
+    def filled(sample: AgeComposition) -> AgeComposition:
+        amounts = np.asarray(sample.proportions)
+        is_zero = (amounts == 0) & amounts.any(axis=0) & _is_count(sample)
         traces = _TRACE * amounts.sum(axis=1, keepdims=True)
-        return eqx.tree_at(lambda old: old.proportions, ages, np.where(is_zero, traces, amounts))
+        return eqx.tree_at(lambda old: old.proportions, sample, np.where(is_zero, traces, amounts))
 
     return dataclasses.replace(data, compositions=tuple(map(filled, data.compositions)))
-
-
-def _fish_worth(stock: Stock, series: list[Series], data: Observations, amounts: Any) -> np.ndarray:
-    """What one aged fish stands for among the `[..., year, column]` amounts. 0 if not counted."""
-    samples = {ages.source: ages for ages in data.compositions}
-
-    def share_of(source: str) -> np.ndarray:
-        """`[..., year, 1]`: that of one fish in its sample."""
-        if (ages := samples[source]).sample_size is None:
-            return np.zeros((*data.catch.shape[:-1], 1))
-        with np.errstate(divide="ignore"):
-            shares = _is_count(ages)[..., None] / np.asarray(ages.sample_size)
-        return in_all_years(stock, ages, shares[..., None], 0.0)
-
-    parts = []
-    own_amounts = np.split(amounts, np.cumsum([own.width for own in series])[:-1], axis=-1)
-    for own, part in zip(series, own_amounts, strict=True):
-        worth = np.zeros((*part.shape[:-1], 1))
-        if own.name == CATCH:
-            # Each fleet's fish count as often as it catches them.
-            with np.errstate(divide="ignore", invalid="ignore"):
-                totals = deaths_by_fleet(stock, data).sum(axis=-1)
-                shares = np.concatenate([*map(share_of, stock.fleet_names)], axis=-1)
-                worth = np.sum(totals**2 * shares, -1, keepdims=True) / totals.sum(-1)[..., None]
-        elif own.is_composed:
-            worth = share_of(own.name) * part.sum(axis=-1, keepdims=True)
-        is_ever_found = (part > 0).any(axis=-2, keepdims=True)
-        parts.append(np.where(np.isfinite(worth) & is_ever_found, worth, 0.0))
-    return np.concatenate(parts, axis=-1)

@@ -1,145 +1,237 @@
 """The stock-recruit curve of a fit, which reference points and projections need.
 
-A model whose recruitment has a curve or a mean gives its own. A random walk has neither, so a curve
-is fitted afterwards to the estimated recruits and spawners.
+A model whose recruitment has a curve or a mean gives that. A random walk has neither, so a curve
+is fitted afterwards to the estimated recruits and spawners. A curve's two parameters are the logs
+of unfished recruitment, R0, and of the compensation ratio, CR.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Scalar
 
 from estimators.parameters import Parameter
+from estimators.settings import USUAL_COMPENSATION, Treatment
+from estimators.state_space.design import Values
+from estimators.state_space.options import StateSpaceOptions
 from operating_models import InstantaneousModel, RecruitmentVariation
 from operating_models.dynamics.recruitment import CONSTANT_RECRUITMENT, CURVES
 from operating_models.stock import Schedule
 
-COMPENSATION = 1.05, 12.0, 4000.0  # least, start and most: a steepness of 0.999
+CurveLogs = Float[Array, " 2"]  # log R0 and log CR
+
+_LEAST_CR, _START_CR, _MOST_CR = 1.05, 12.0, 4000.0  # the most is a steepness of 0.999
 _MOST_STEPS, _MOST_AUTOCORRELATION = 200, 0.95
+_ON_CR = np.array([0.0, 1.0])  # puts a value on log CR alone
+_CURVE_OF_MODEL = {
+    "ricker": "ricker",
+    "beverton-holt": "beverton-holt",
+    "constant": "constant",
+    "ar1": "constant",
+}
 
 
-class Pairs(NamedTuple):
-    """Each year's recruits and their parents' SSB. Only some are `is_used` to fit a curve."""
+class StockRecruitPairs(NamedTuple):
+    """Each year's recruits and their parents' SSB, and whether the pair is used to fit a curve."""
 
-    recruits: Array
-    parents: Array
-    is_used: Array
+    recruits: Float[Array, " year"]
+    parents: Float[Array, " year"]
+    is_used: Bool[Array, " year"]
 
 
-class Recruitment(NamedTuple):
-    """R0 and CR, and the scatter of recruits about the curve, which is their median.
+class RecruitmentCurve(NamedTuple):
+    """A curve, and the scatter of log recruits about it. The curve is their median.
 
     Attributes:
-        on_bound: Whether R0 is, or an estimated CR is on its lower one.
+        on_bound: Whether R0 is on a bound, or an estimated CR is on its lower one.
     """
 
-    logs: Array
-    sd: Array
-    autocorrelation: Array
-    on_bound: Array
+    logs: CurveLogs
+    sd: Scalar
+    autocorrelation: Scalar
+    on_bound: Bool[Array, ""]
 
     @property
     def variation(self) -> RecruitmentVariation:
-        """Of future recruits."""
+        """The variation of future recruits about the curve."""
         return RecruitmentVariation(self.sd, self.autocorrelation, bias_correction=False)
 
 
 class CurveFit(eqx.Module):
-    """How the curve is found.
+    """How a state-space fit gets its stock-recruit curve.
 
     Attributes:
-        is_own: It is that of the `recruitment_model`.
+        compensation_ratio: Any prior, bounds or fixed value, for a curve fitted afterwards.
+        curve: The name of its form.
+        is_from_fit: The curve is that of the `recruitment_model`, so none is fitted afterwards.
     """
 
     compensation_ratio: Parameter
     curve: str = eqx.field(static=True)
-    is_own: bool = eqx.field(static=True)
+    is_from_fit: bool = eqx.field(static=True)
 
-    def model(self, logs: Array, **others: Any) -> InstantaneousModel:
-        """From log R0 and log CR."""
-        ratio = None if self.curve == "constant" else jnp.exp(logs[1])
-        return InstantaneousModel(jnp.exp(logs[0]), ratio, curve=self.curve, **others)
+    @classmethod
+    def of(cls, options: StateSpaceOptions) -> "CurveFit":
+        """Return the recruitment model's curve, unless it has none or the options ask for one."""
+        implied = _CURVE_OF_MODEL.get(options.recruitment_model)
+        is_asked_for = options.curve is not None or options.compensation_ratio is not None
+        treatment = options.compensation_ratio or Treatment.model_validate(USUAL_COMPENSATION)
+        curve = options.curve or implied or "beverton-holt"
+        return cls(treatment.build(), curve, is_from_fit=implied is not None and not is_asked_for)
 
-    def own(
-        self, name: str, values: Array, sd: Array, first: Schedule, strengths: Any
-    ) -> Recruitment:
-        """From the two parameters of the recruitment model of this `name`, and its sd."""
+    def model(
+        self,
+        logs: CurveLogs,
+        density_dependence: Mapping[int, Scalar],
+        *,
+        initial_numbers: Array | None = None,
+        selectivity: Mapping[str, Array] | None = None,
+        survival_multipliers: Array | None = None,
+    ) -> InstantaneousModel:
+        """Return the operating model that has this curve, at log R0 and log CR."""
+        return InstantaneousModel(
+            jnp.exp(logs[0]),
+            None if self.curve == "constant" else jnp.exp(logs[1]),
+            curve=self.curve,
+            density_dependence=density_dependence,
+            initial_numbers=initial_numbers,
+            selectivity=selectivity,
+            survival_multipliers=survival_multipliers,
+        )
+
+    def from_fit(
+        self,
+        recruitment_model: str,
+        parameters: Array,
+        sd: Scalar,
+        first_year: Schedule,
+        strengths: Mapping[int, Scalar],
+    ) -> RecruitmentCurve:
+        """Return the curve that a recruitment model's two parameters and its sd amount to."""
         zero, never = jnp.zeros(()), jnp.array(False)
         if self.curve == "constant":
-            rho = jnp.tanh(values[1] / 2) if name == "ar1" else zero
-            logs = jnp.stack([values[0], zero + np.log(CONSTANT_RECRUITMENT)])
-            return Recruitment(logs, sd / jnp.sqrt(1 - rho**2), rho, never)
-        idle = jnp.zeros(len(first.killed))
-        dynamics = self.model(jnp.ones(2), density_dependence=strengths).dynamics(first)
-        dynamics = dataclasses.replace(dynamics, curve=CURVES[self.curve](*jnp.exp(values)))
-        year = dynamics.step(dynamics.equilibrium(first, idle), first, idle, 1.0)[1]
-        logs = jnp.log(jnp.stack([year.recruits, year.ssb / year.recruits])) + values[
-            0
-        ] * np.arange(2.0)
-        return Recruitment(logs, sd, zero, never)
+            rho = jnp.tanh(parameters[1] / 2) if recruitment_model == "ar1" else zero
+            logs = jnp.stack([parameters[0], zero + np.log(CONSTANT_RECRUITMENT)])
+            return RecruitmentCurve(logs, sd / jnp.sqrt(1 - rho**2), rho, never)
+        # R0 is the unfished equilibrium of the curve, and CR is alpha times unfished SSB / R0.
+        no_f = jnp.zeros(len(first_year.killed))
+        dynamics = self.model(jnp.ones(2), strengths).dynamics(first_year)
+        dynamics = dataclasses.replace(dynamics, curve=CURVES[self.curve](*jnp.exp(parameters)))
+        unfished = dynamics.step(dynamics.equilibrium(first_year, no_f), first_year, no_f, 1.0)[1]
+        logs = jnp.log(jnp.stack([unfished.recruits, unfished.ssb / unfished.recruits]))
+        return RecruitmentCurve(logs + parameters[0] * _ON_CR, sd, zero, never)
 
-    def fitted(self, pairs: Pairs, first: Schedule, strengths: Any, normals: Array) -> Recruitment:
-        """By least squares on logs, moved by so many `normals` of its own sampling error."""
+    def fitted(
+        self,
+        pairs: StockRecruitPairs,
+        first_year: Schedule,
+        strengths: Mapping[int, Scalar],
+        normals: Values,
+    ) -> RecruitmentCurve:
+        """Return the curve that fits log recruits by least squares, with any prior on CR.
+
+        Args:
+            normals: Two standard normals, which move the curve by its sampling error for a draw.
+        """
         weights, treatment = pairs.is_used.astype(float), self.compensation_ratio
-        count, logs = jnp.maximum(weights.sum(), 1.0), jnp.log(pairs.recruits)
-        least, most = treatment.bounds(COMPENSATION[0])
-        ends = jnp.log(jnp.stack([least, jnp.minimum(most, jnp.maximum(COMPENSATION[2], least))]))
-        level = weights @ logs / count
+        count, log_recruits = jnp.maximum(weights.sum(), 1.0), jnp.log(pairs.recruits)
+        level = weights @ log_recruits / count
         # Recruits often show no levelling off. R0 is then kept within the year classes seen.
-        seen = jnp.where(pairs.is_used, logs, level)
-        lower, upper = jnp.stack([seen.min(), ends[0]]), jnp.stack([seen.max(), ends[1]])
+        seen = jnp.where(pairs.is_used, log_recruits, level)
+        least, most = treatment.bounds(_LEAST_CR)
+        lower = jnp.stack([seen.min(), jnp.log(least)])
+        upper = jnp.stack([seen.max(), jnp.log(jnp.minimum(most, jnp.maximum(_MOST_CR, least)))])
         is_fixed = (lower == upper) | np.array([False, self.curve == "constant"])
 
-        def deviations(at: Array) -> tuple[Array, Array]:
-            curve = self.model(at, density_dependence=strengths).dynamics(first).curve
-            found = weights * (logs - jnp.log(curve(pairs.parents)))
-            return found, found
+        def residuals(logs: CurveLogs) -> Array:
+            curve = self.model(logs, strengths).dynamics(first_year).curve
+            return weights * (log_recruits - jnp.log(curve(pairs.parents)))
 
-        def penalty(log_ratio: Array) -> Array:
+        def penalty(log_ratio: Scalar) -> Scalar:
             prior = treatment.prior
             return 0 * log_ratio if prior is None else prior.penalty(jnp.exp(log_ratio))
 
-        def improve(carried: Any) -> Any:
-            """Gauss-Newton, with steps that halve whenever they turn back."""
-            at, last, share, _, _, steps = carried
-            slopes, found = jax.jacfwd(deviations, has_aux=True)(at)
-            variance = found @ found / count + 1e-12
-            # The curve is the median of recruitment, but the prior is of the mean's compensation.
-            slope, bend = jax.jvp(jax.grad(penalty), (at[1] + variance / 2,), (jnp.ones(()),))
-            gradient = found @ slopes / variance + slope * np.arange(2.0)
-            is_held = is_fixed | ((at <= lower) & (gradient > 0)) | ((at >= upper) & (gradient < 0))
-            hessian = slopes.T @ slopes / variance + jnp.diag(jnp.abs(bend) * np.arange(2.0) + 1e-6)
-            (a, b), (_, d) = jnp.where(is_held[:, None] | is_held[None], np.eye(2), hessian)
-            inverse = jnp.array([[d, -b], [-b, a]]) / (a * d - b * b)
-            inverse = jnp.where(is_held[:, None] | is_held[None], 0.0, inverse)
-            step = -inverse @ gradient
-            share = jnp.where(step @ last < 0, share / 2, jnp.minimum(1.5 * share, 1.0))
-            new = jnp.clip(at + share * step / jnp.maximum(jnp.abs(step).max(), 1.0), lower, upper)
-            return new, step, share, inverse, found, steps + 1
+        start = jnp.stack([level, jnp.log(treatment.first(_START_CR, _LEAST_CR))])
+        end = _least_squares(residuals, penalty, weights, start, lower, upper, is_fixed)
+        squares = end.residuals @ end.residuals + 1e-12
+        rho = end.residuals[1:] @ end.residuals[:-1] / squares
+        rho = jnp.clip(rho, -_MOST_AUTOCORRELATION, _MOST_AUTOCORRELATION)
+        is_at_limit = (end.logs <= lower) | ((end.logs >= upper) & np.array([True, False]))
+        logs = jnp.clip(end.logs + _sampling_error(end.covariance, rho, normals), lower, upper)
+        return RecruitmentCurve(
+            logs, jnp.sqrt(squares / count), rho, jnp.any(~is_fixed & is_at_limit)
+        )
 
-        start = jnp.stack([level, jnp.log(treatment.first(COMPENSATION[1], COMPENSATION[0]))])
-        at, _, _, covariance, found, _ = jax.lax.while_loop(
-            lambda own: (own[5] == 0) | ((jnp.abs(own[1]).max() > 1e-11) & (own[5] < _MOST_STEPS)),
-            improve,
-            (start, jnp.zeros(2), jnp.ones(()), jnp.eye(2), 0 * logs, jnp.zeros((), int)),
-        )
-        squares = found @ found + 1e-12
-        rho = jnp.clip(
-            found[1:] @ found[:-1] / squares, -_MOST_AUTOCORRELATION, _MOST_AUTOCORRELATION
-        )
-        # Autocorrelated deviations say less about the curve than independent ones would.
-        first_sd = jnp.sqrt(covariance[0, 0])
-        shared = jnp.where(
-            first_sd > 0, covariance[0, 1] / jnp.where(first_sd > 0, first_sd, 1.0), 0.0
-        )
-        rest = jnp.sqrt(jnp.maximum(covariance[1, 1] - shared**2, 0.0))
-        inflation = jnp.sqrt(jnp.maximum((1 + rho) / (1 - rho), 1.0))
-        moved = jnp.stack([inflation * first_sd, inflation * shared]) * normals[0]
-        moved += rest * normals[1] * np.arange(2.0)
-        on_bound = jnp.any(~is_fixed & ((at <= lower) | ((at >= upper) & (np.arange(2) == 0))))
-        logs = jnp.clip(at + moved, lower, upper)
-        return Recruitment(logs, jnp.sqrt(squares / count), rho, on_bound)
+
+class _CurveSearch(NamedTuple):
+    """The state of a search for a curve.
+
+    Attributes:
+        step: The last Gauss-Newton step, of which a `share` was taken.
+        covariance: Of the two logs, if residuals are independent. It is zero for one that is held.
+    """
+
+    logs: CurveLogs
+    step: CurveLogs
+    share: Scalar
+    covariance: Float[Array, "2 2"]
+    residuals: Float[Array, " year"]
+    steps: Array
+
+
+def _least_squares(
+    residuals_at: Callable[[CurveLogs], Array],
+    penalty: Callable[[Scalar], Scalar],
+    weights: Float[Array, " year"],
+    start: CurveLogs,
+    lower: CurveLogs,
+    upper: CurveLogs,
+    is_fixed: Array,
+) -> _CurveSearch:
+    """Fit the pairs that have `weights` by Gauss-Newton. Steps halve whenever they turn back."""
+    count = jnp.maximum(weights.sum(), 1.0)
+
+    def improve(search: _CurveSearch) -> _CurveSearch:
+        logs = search.logs
+        slopes, residuals = jax.jacfwd(lambda at: (residuals_at(at),) * 2, has_aux=True)(logs)
+        variance = residuals @ residuals / count + 1e-12
+        # The curve is the median of recruitment, but the prior is of the mean's compensation.
+        slope, bend = jax.jvp(jax.grad(penalty), (logs[1] + variance / 2,), (jnp.ones(()),))
+        gradient = residuals @ slopes / variance + slope * _ON_CR
+        hessian = slopes.T @ slopes / variance + jnp.diag(jnp.abs(bend) * _ON_CR + 1e-6)
+        is_held = is_fixed | ((logs <= lower) & (gradient > 0)) | ((logs >= upper) & (gradient < 0))
+        either_held = is_held[:, None] | is_held[None]
+        (a, b), (_, d) = jnp.where(either_held, np.eye(2), hessian)
+        covariance = jnp.where(either_held, 0.0, jnp.array([[d, -b], [-b, a]]) / (a * d - b * b))
+        step = -covariance @ gradient
+        has_turned = step @ search.step < 0
+        share = jnp.where(has_turned, search.share / 2, jnp.minimum(1.5 * search.share, 1.0))
+        logs = jnp.clip(logs + share * step / jnp.maximum(jnp.abs(step).max(), 1.0), lower, upper)
+        return _CurveSearch(logs, step, share, covariance, residuals, search.steps + 1)
+
+    def goes_on(search: _CurveSearch) -> Array:
+        is_moving = jnp.abs(search.step).max() > 1e-11
+        return (search.steps == 0) | (is_moving & (search.steps < _MOST_STEPS))
+
+    zeros = jnp.zeros_like(weights)
+    first = _CurveSearch(start, jnp.zeros(2), jnp.ones(()), jnp.eye(2), zeros, jnp.zeros((), int))
+    return jax.lax.while_loop(goes_on, improve, first)
+
+
+def _sampling_error(covariance: Array, rho: Scalar, normals: Values) -> CurveLogs:
+    """Return errors of log R0 and log CR from two normals, by the covariance's Cholesky factor.
+
+    Autocorrelated residuals say less about R0 than independent ones would, so its variance is
+    multiplied by `(1 + rho) / (1 - rho)`.
+    """
+    r0_sd = jnp.sqrt(covariance[0, 0])
+    cr_with_r0 = jnp.where(r0_sd > 0, covariance[0, 1] / jnp.where(r0_sd > 0, r0_sd, 1.0), 0.0)
+    cr_alone = jnp.sqrt(jnp.maximum(covariance[1, 1] - cr_with_r0**2, 0.0))
+    inflation = jnp.sqrt(jnp.maximum((1 + rho) / (1 - rho), 1.0))
+    along_r0 = jnp.stack([inflation * r0_sd, inflation * cr_with_r0]) * normals[0]
+    return along_r0 + cr_alone * normals[1] * _ON_CR

@@ -1,69 +1,93 @@
-"""The arrays that define one stock's model. Compiled code takes them as data.
+"""The arrays that define one stock's model, and those of its data. Compiled code takes both.
 
-A `key` is a position in the parameter vector. An array that is None switches its feature off, so
-that a model compiles only what it uses.
+The words used throughout this folder:
+
+- The *states* of a year are its log numbers at each age on 1 January, and then its log F states.
+  Several ages may share an F state.
+- A *series* is the catch at age, or one survey. It has a *column* of observations for each age.
+- A *key* is a position in the parameter vector, as in SAM's configuration.
+- Years and ages are positions, counted from the first modelled year and the first age.
+
+An array that is None switches its feature off, so that a model compiles only what it uses.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
-ALIVE, CAUGHT, FISHING = range(3)  # what a column measures at each age
+# The equations run in JAX during a fit, and in NumPy afterwards, where nothing need be compiled.
+Values: TypeAlias = np.ndarray | Array
+Positions: TypeAlias = int | np.ndarray | Array
+SameValues = TypeVar("SameValues", np.ndarray, Array)
+
+ALIVE, CAUGHT, FISHING = range(3)  # what a column measures at each age: N, the catch, or F
 _ROUNDING = 1e-9
 
 
 class Columns(NamedTuple):
-    """How each column is predicted, and its error. Arrays are `[year, column]` or `[column]`.
+    """How each column of observations is predicted, and which parameters give its error.
 
     Attributes:
         measure: `ALIVE`, `CAUGHT` or `FISHING`.
-        age: Its position among the ages, if it has only one.
-        weights: `[year, column, age]`, which sum the measure over ages.
-        is_spawning: 1 where F before the `timing` is the stock's share before spawning.
+        age: The column's age, if it has only one.
+        weights: The prediction is the sum over ages of these times the measure.
+        timing: The share of the year that has passed at the time of a survey.
+        is_spawning: 1 where the F before the `timing` is the stock's share before spawning.
         level_key: Of the log catchability, or with a `level_sign` of -1 the log catch multiplier.
-        sd_offset: Added to the log sd, for a cell's weight.
+        sd_key: Of the log sd.
+        sd_offset: Added to the log sd, for an observation that has a weight.
+        power_key: Of the log of the power to which abundance is raised.
+        extra_key: Of the log of a multiplier of the sd.
+        link_key: Of the link between the variance and the prediction.
+        heavy_tails: The share of errors that follow a t distribution.
     """
 
-    measure: np.ndarray
-    age: np.ndarray
-    weights: np.ndarray
-    timing: np.ndarray
-    is_spawning: np.ndarray
-    level_key: np.ndarray
-    level_sign: np.ndarray
-    sd_key: np.ndarray
-    sd_offset: np.ndarray
-    power_key: np.ndarray | None
-    extra_key: np.ndarray | None
-    link_key: np.ndarray | None
-    heavy_tails: np.ndarray | None
+    measure: Int[np.ndarray, " column"]
+    age: Int[np.ndarray, " column"]
+    weights: Float[np.ndarray, "year column age"]
+    timing: Float[np.ndarray, " column"]
+    is_spawning: Float[np.ndarray, " column"]
+    level_key: Int[np.ndarray, "year column"]
+    level_sign: Float[np.ndarray, " column"]
+    sd_key: Int[np.ndarray, "year column"]
+    sd_offset: Float[np.ndarray, "year column"]
+    power_key: Int[np.ndarray, " column"] | None
+    extra_key: Int[np.ndarray, "year column"] | None
+    link_key: Int[np.ndarray, "year column"] | None
+    heavy_tails: Float[np.ndarray, " column"] | None
 
 
 class Correlated(NamedTuple):
     """The series whose errors are correlated over ages, each padded to the widest.
 
     Attributes:
-        columns: `[series, age]`.
+        columns: The column of each of a series' ages.
         is_used: False in the padding.
-        distance_keys: `[series, gap]`, of those with `is_autoregressive`.
-        loading_keys: `[series, age, age]`, of the others.
+        is_autoregressive: Whether the correlation falls with distance, or else is unstructured.
+        distance_keys: Of the log distance between neighbouring ages, for an autoregressive series.
+        loading_keys: Of the lower triangle that gives an unstructured series its correlations.
     """
 
-    columns: np.ndarray
-    is_used: np.ndarray
-    is_autoregressive: np.ndarray
-    distance_keys: np.ndarray
-    loading_keys: np.ndarray
+    columns: Int[np.ndarray, "series age"]
+    is_used: Bool[np.ndarray, "series age"]
+    is_autoregressive: Bool[np.ndarray, " series"]
+    distance_keys: Int[np.ndarray, "series gap"]
+    loading_keys: Int[np.ndarray, "series age age"]
 
 
 class Tags(NamedTuple):
-    """A row for each release and year of recapture.
+    """Tagging data, with a row for each release and year of recapture.
 
     Attributes:
-        year: The position of the year of release, and `age` of the age then.
+        year: The year of release.
+        age: The age at release.
         effort: Fish released times thousands of fish scanned.
-        is_used: False once a peel has removed it.
+        log_factorial: Of the recaptures, which is the constant of their density.
+        survival_key: Of the logit of the share of fish that survive tagging.
+        precision_key: Of the logit of the recaptures' mean over their variance.
+        is_used: False once a peel has removed the row.
     """
 
     year: np.ndarray
@@ -77,62 +101,66 @@ class Tags(NamedTuple):
 
 
 class Design(eqx.Module):
-    """Each year has log numbers at every age, and then the log F states.
+    """One stock's model: its biology, and which parameter acts where.
 
     Attributes:
-        f_state: Of each age. One without `is_fished` has an F of zero.
-        process_centres: Times the variance, added to each age's expected log numbers.
-        recruitment_keys: `[year, 2]`.
+        mortality: M.
+        fecundity: What one fish that is alive at spawning adds to SSB.
+        spawning_shift: The share of F before spawning, less the `spawning_time`.
+        f_state: The F state of each age. An age without `is_fished` has an F of zero.
+        process_keys: Of the log sd of log numbers at each age, recruits first.
+        process_centres: Times the variance, these are added to each age's expected log numbers.
+        recruitment_keys: Of the two parameters of the `recruitment_model` in each year.
         f_keys: For the increments of F, their log sds and then the correlation. For separable F,
             the levels, then two correlations and two log sds.
-        initial_keys: The means of the first year's states.
-        strength_keys: Of Md at each age, in units of `strength_unit`.
-        cells: By kind of term, the years and columns (or correlated series) of its cases.
-        pooled_measures: Those that the columns of several ages have, and `correlated_measures`
-            likewise. Any other need not be compiled.
+        initial_keys: Of the means of the first year's states.
+        strength_keys: Of the density-dependent mortality Md at each age, in `Data.strength_unit`.
+        cells: By kind of term, the years and columns (or correlated series) of its observations.
+        pooled_measures: The measures of the columns that sum over ages. No other is compiled.
+        correlated_measures: The measures of the correlated series.
         lag: The years between spawning and recruitment.
     """
 
-    mortality: Any
-    fecundity: Any
-    spawning_time: np.ndarray
-    spawning_shift: np.ndarray
-    f_state: np.ndarray
-    is_fished: np.ndarray
-    process_keys: np.ndarray
-    process_centres: np.ndarray
-    process_heavy_tails: np.ndarray | None
-    recruitment_keys: np.ndarray
+    mortality: Float[Array, "year age"]
+    fecundity: Float[Array, "year age"]
+    spawning_time: Float[np.ndarray, ""]
+    spawning_shift: Float[np.ndarray, "year age"]
+    f_state: Int[np.ndarray, " age"]
+    is_fished: Bool[np.ndarray, " age"]
+    process_keys: Int[np.ndarray, " age"]
+    process_centres: Float[np.ndarray, " age"]
+    process_heavy_tails: Float[np.ndarray, " age"] | None
+    recruitment_keys: Int[np.ndarray, "year 2"]
     f_keys: np.ndarray
-    f_heavy_tails: np.ndarray | None
-    initial_keys: np.ndarray | None
-    strength_keys: np.ndarray | None
+    f_heavy_tails: Float[np.ndarray, ""] | None
+    initial_keys: Int[np.ndarray, " state"] | None
+    strength_keys: Int[np.ndarray, " age"] | None
     columns: Columns
     correlated: Correlated | None
     tags: Tags | None
     cells: dict[str, tuple[np.ndarray, np.ndarray]]
     pooled_measures: tuple[int, ...] = eqx.field(static=True)
     correlated_measures: tuple[int, ...] = eqx.field(static=True)
-    f_states: int = eqx.field(static=True)
+    f_state_count: int = eqx.field(static=True)
     lag: int = eqx.field(static=True)
     has_plus_group: bool = eqx.field(static=True)
     f_correlation: str = eqx.field(static=True)
     recruitment_model: str = eqx.field(static=True)
 
     @property
-    def years(self) -> int:
-        """How many it has."""
+    def year_count(self) -> int:
+        """The number of modelled years."""
         return self.mortality.shape[0]
 
     @property
-    def ages(self) -> int:
-        """Likewise."""
+    def age_count(self) -> int:
+        """The number of ages."""
         return self.mortality.shape[1]
 
     @property
-    def size(self) -> int:
-        """The states of one year."""
-        return self.ages + self.f_states
+    def state_count(self) -> int:
+        """The number of states in one year: the ages, and the F states."""
+        return self.age_count + self.f_state_count
 
     @property
     def uses_ssb(self) -> bool:
@@ -140,22 +168,24 @@ class Design(eqx.Module):
         return self.recruitment_model in ("ricker", "beverton-holt", "hockey-stick")
 
     @property
-    def span(self) -> int:
+    def years_per_step(self) -> int:
         """The years in a step of the Markov chain: enough that parents are one step back."""
         return max(self.lag, 1) if self.uses_ssb else 1
 
     def in_steps(self, states: np.ndarray) -> np.ndarray:
-        """From `[..., year, state]` to the chain's steps, the last of which may be padded."""
-        padding = [(0, 0)] * (states.ndim - 2) + [(0, -self.years % self.span), (0, 0)]
-        return np.pad(states, padding).reshape(*states.shape[:-2], -1, self.span * self.size)
+        """Return `[..., year, state]` states in the chain's steps. The last may be padded."""
+        spare_years = -self.year_count % self.years_per_step
+        padding = [(0, 0)] * (states.ndim - 2) + [(0, spare_years), (0, 0)]
+        step_size = self.years_per_step * self.state_count
+        return np.pad(states, padding).reshape(*states.shape[:-2], -1, step_size)
 
-    def in_years(self, steps: Any) -> Any:
-        """The reverse."""
-        return steps.reshape(*steps.shape[:-2], -1, self.size)[..., : self.years, :]
+    def in_years(self, steps: SameValues) -> SameValues:
+        """Return the states of the chain's steps as `[..., year, state]`."""
+        return steps.reshape(*steps.shape[:-2], -1, self.state_count)[..., : self.year_count, :]
 
 
 class Counts(NamedTuple):
-    """By `[year, column]`, and zero where the observation is not a count of aged fish.
+    """What makes an observation a count of aged fish. All are zero where it is not one.
 
     Attributes:
         worth: The amount that one aged fish stands for.
@@ -163,34 +193,34 @@ class Counts(NamedTuple):
         variances: Of those logs, from the size of the sample alone.
     """
 
-    worth: Any
-    floors: Any
-    variances: Any
+    worth: Float[np.ndarray, "*replicate year column"]
+    floors: Float[np.ndarray, "*replicate year column"]
+    variances: Float[np.ndarray, "*replicate year column"]
 
 
 class Data(NamedTuple):
-    """One data set, or a batch.
+    """The observations of one data set, or of a batch, as the model fits them.
 
     Attributes:
-        logs: `[year, column]`, of the amounts plus any floors. Zero where not `is_observed`.
-        is_missing: A gap within a series' own years and ages.
-        years: How many there are up to the last that has any data.
-        strength_unit: An Md that is sizeable for a stock with this catch.
-        is_open: By year, 1, or 0 where the fishery was closed.
+        logs: Of the amounts plus any floors. Zero where not `is_observed`.
+        is_missing: Marks the gaps between a series' first and last years.
+        year_count: The number of years up to the last that has any data.
+        strength_unit: A density-dependent mortality Md that is sizeable for a stock of this catch.
+        is_open: 1, or 0 in a year when the fishery was closed.
         counts: None if no table of ages is a count.
     """
 
-    logs: Any
-    is_observed: Any
-    is_missing: Any
-    years: Any
-    strength_unit: Any
-    is_open: Any
+    logs: Float[np.ndarray, "*replicate year column"]
+    is_observed: Bool[np.ndarray, "*replicate year column"]
+    is_missing: Bool[np.ndarray, "*replicate year column"]
+    year_count: Int[np.ndarray, "*replicate"]
+    strength_unit: Float[np.ndarray, "*replicate"]
+    is_open: Float[np.ndarray, "*replicate year"]
     counts: Counts | None
 
     @property
     def amounts(self) -> np.ndarray:
-        """As they were observed, or else zero."""
+        """The catches and indices as they were observed, and zero where there are none."""
         floors = 0.0 if self.counts is None else self.counts.floors
         amounts = np.exp(self.logs) - floors
         return np.where(self.is_observed & (amounts > _ROUNDING * floors), amounts, 0.0)

@@ -1,10 +1,9 @@
 """The state-space model, as the rest of jaxmse sees it."""
 
-import dataclasses
 import functools
 import json
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,44 +16,38 @@ from estimators.belief import Belief
 from estimators.interface import Derived, Estimator, LoopTiming, Uncertainty
 from estimators.peeling import masked, peeled
 from estimators.results import Fit
-from estimators.settings import USUAL_COMPENSATION, Treatment
+from estimators.state_space.cautions import cautions_of_fit
 from estimators.state_space.conditioning import conditioned_of
-from estimators.state_space.counts import redrawn, without_zeros
 from estimators.state_space.curve import CurveFit
-from estimators.state_space.density import Effects
-from estimators.state_space.expected import correlation_of, expected_logs
+from estimators.state_space.design import Positions, Values
 from estimators.state_space.fitting import Batch
 from estimators.state_space.forecast import forecast_table
-from estimators.state_space.layout import Layout
-from estimators.state_space.options import Options
+from estimators.state_space.layout import StateSpaceLayout
+from estimators.state_space.options import StateSpaceOptions
+from estimators.state_space.polishing import polished, sound_searches
 from estimators.state_space.population import Frame, without_surveys
-from estimators.state_space.residuals import TAGS, one_step_ahead
-from estimators.state_space.series import CATCH, UNAGED, has_unaged_catch, logs_of, scaled
-from estimators.state_space.uncertainty import Spread, estimate_tables, uncertainty_of
+from estimators.state_space.resampling import with_new_errors
+from estimators.state_space.residuals import one_step_ahead
+from estimators.state_space.results import StateSpaceFit
+from estimators.state_space.series import has_unaged_catch, with_columns
+from estimators.state_space.tables import estimate_tables
+from estimators.state_space.uncertainty import NormalApproximation, uncertainty_of
 from operating_models import (
     Conditioned,
     InputError,
     InstantaneousModel,
+    Monitoring,
     Observations,
     Stock,
     select,
 )
 from operating_models.benchmarks.recent_fishery import RECENT_YEARS, averaged_selectivity
-from operating_models.engine.batching import repeated, stacked
+from operating_models.engine.batching import stacked
+from operating_models.engine.copying import with_fields
 from operating_models.readers.files.settings import validated
 from operating_models.readers.further_tables import COLUMNS
 
-_OWN_CURVES = {
-    "ricker": "ricker",
-    "beverton-holt": "beverton-holt",
-    "constant": "constant",
-    "ar1": "constant",
-}
-_POLISHED = 1e-5  # the largest gradient, for a single data set
-_CLIFF = 100.0  # a gradient that no search has near a minimum
-_ROUNDING = 0.05  # of the objective, in which a search stalls once an sd has collapsed
-# The last estimator and series to be laid out, since that takes as long as a refit.
-_latest: tuple[Estimator, Any, Layout, Frame] | None = None
+_Table = dict[str, np.ndarray]  # by column, since a DataFrame cannot enter compiled code
 
 
 class StateSpace(Estimator):
@@ -71,8 +64,9 @@ class StateSpace(Estimator):
     """
 
     stock: Stock
-    tables: dict[str, dict[str, np.ndarray]]
-    written: str = eqx.field(static=True)
+    tables: dict[str, _Table]
+    options_json: str = eqx.field(static=True)  # as text, to be hashable
+    weighted_series: tuple[str, ...] = eqx.field(static=True)  # the weights hold their positions
 
     label = "a state-space model"
     offers = frozenset(
@@ -92,79 +86,68 @@ class StateSpace(Estimator):
         tags: pd.DataFrame | None = None,
         weights: pd.DataFrame | None = None,
         missing_catch: pd.DataFrame | None = None,
-        **options: Any,
+        **options: object,
     ) -> None:
-        checked = validated(Options, options, "a state-space model")
-        for text in checked.refused:
-            raise InputError("; ".join([text, *checked.refused[1:]]))
+        checked = validated(StateSpaceOptions, options, "a state-space model")
+        if checked.refused:
+            raise InputError("; ".join(checked.refused))
         if len(stock.groups) > 1:
             raise InputError("a state-space model needs a stock of one group")
         if any(sum(value is not None for _, value in year) != 1 for year in checked.forecast):
             raise InputError("forecast: each year needs one of f_multiplier, f and catch")
-        self.stock, self.tables, names = stock, {}, []
-        for name, table in (("tags", tags), ("weights", weights)):
-            if table is None:
-                continue
-            if lacking := [column for column in COLUMNS[name] if column not in table]:
-                raise InputError(f"{name}: has no column {lacking[0]!r}")
-            if name == "weights":
-                codes, names = pd.factorize(table.series)
-                table = table.assign(series=codes)
-            self.tables[name] = {column: table[column].to_numpy() for column in COLUMNS[name]}
-            self.tables[name]["is_used"] = np.ones(len(table), bool)
+        self.stock, self.tables, series_names = stock, {}, []
+        if tags is not None:
+            self.tables["tags"] = _by_column("tags", tags)
+        if weights is not None:
+            self.tables["weights"] = table = _by_column("weights", weights)
+            table["series"], series_names = pd.factorize(table["series"])
         unknown = [] if missing_catch is None else missing_catch.year
         self.tables["missing_catch"] = {"year": np.unique(unknown).astype(int)}
-        self.written = json.dumps([checked.model_dump(exclude_unset=True), list(names)])
-        self._curve().compensation_ratio.check("compensation_ratio", above=1)
+        self.options_json = json.dumps(checked.model_dump(exclude_unset=True))
+        self.weighted_series = tuple(series_names)
+        CurveFit.of(self.options).compensation_ratio.check("compensation_ratio", above=1)
 
     @property
-    def options(self) -> Options:
-        """Those that it was given, with the defaults of the rest."""
-        return _parsed(self.written)[0]
+    def options(self) -> StateSpaceOptions:
+        """The options that it was given, with the defaults of the rest."""
+        return _parsed(self.options_json)
 
     @property
     def curve(self) -> str:
-        """Of its operating model."""
-        return self._curve().curve
+        """The name of the stock-recruit curve of its operating model."""
+        return CurveFit.of(self.options).curve
 
     @property
     def mean_f_ages(self) -> tuple[int, ...] | None:
         return None if self.options.mean_f_ages is None else tuple(self.options.mean_f_ages)
 
-    def _curve(self) -> CurveFit:
-        options = self.options
-        own = _OWN_CURVES.get(options.recruitment_model)
-        treatment = options.compensation_ratio or Treatment.model_validate(USUAL_COMPENSATION)
-        curve = options.curve or own or "beverton-holt"
-        is_own = own is not None and options.curve is None and options.compensation_ratio is None
-        return CurveFit(treatment.build(), curve, is_own)
-
-    def _layout(self, data: Any) -> Layout:
+    def _layout(self, data: Observations | Monitoring) -> StateSpaceLayout:
         tables = {name: pd.DataFrame(columns) for name, columns in self.tables.items()}
-        if "weights" in tables:
-            tables["weights"]["series"] = np.array(_parsed(self.written)[1])[
-                tables["weights"].series
-            ]
-        return Layout(self.stock, self.options, tables, data)
+        if (weights := tables.get("weights")) is not None:
+            weights["series"] = np.array(self.weighted_series)[weights.series]
+        return StateSpaceLayout(self.stock, self.options, tables, data)
 
     def batch(self, observations: Observations) -> Batch:
-        """A batch of data sets in the form that it fits."""
+        """Return a batch of data sets in the form that is fitted."""
         global _latest
         series = (
-            [own.survey for own in observations.indices],
-            [(own.source, own.first_year, own.ages) for own in observations.compositions],
+            [index.survey for index in observations.indices],
+            [(ages.source, ages.first_year, ages.ages) for ages in observations.compositions],
             has_unaged_catch(self.stock, observations),
         )
-        if (known := _latest) is None or known[0] is not self or known[1] != series:
-            layout, crowded = self._layout(observations), map(int, self.options.density_dependence)
-            stock, curve = without_surveys(self.stock), self._curve()
-            frame = Frame(stock, layout.design, curve, tuple(sorted(crowded)))
-            _latest = known = self, series, layout, frame
-        return Batch(known[2], known[3], observations)
+        if (known := _latest) is None or known.estimator is not self or known.series != series:
+            layout, curve = self._layout(observations), CurveFit.of(self.options)
+            md_ages = tuple(sorted(map(int, self.options.density_dependence)))
+            frame = Frame(without_surveys(self.stock), layout.design, curve, md_ages)
+            _latest = known = _LaidOut(self, series, layout, frame)
+        return Batch(known.layout, known.frame, observations)
+
+    def _batch_of_one(self, observations: Observations) -> Batch:
+        return self.batch(stacked([observations]))
 
     # Which data suit it.
 
-    def check_series(self, data: Any) -> None:
+    def check_series(self, data: Observations | Monitoring) -> None:
         layout = self._layout(data)
         if not any(series.is_survey for series in layout.series) and layout.design.tags is None:
             raise InputError("a state-space model needs an index, or tags")
@@ -173,7 +156,7 @@ class StateSpace(Estimator):
         if data.outside_f is not None:
             raise InputError("a state-space model cannot use an outside F")
 
-    def check_monitoring(self, monitoring: Any, loop: LoopTiming | None = None) -> None:
+    def check_monitoring(self, monitoring: Monitoring, loop: LoopTiming | None = None) -> None:
         self.check_series(monitoring)
         for ages in monitoring.compositions if loop else ():
             if ages.source in self.stock.fleet_names and ages.years.stop < self.stock.years.stop:
@@ -183,23 +166,24 @@ class StateSpace(Estimator):
 
     # Fitting.
 
-    def fit_many(self, observations: Observations, start: Any = None) -> Fit:
+    def fit_many(self, observations: Observations, start: object = None) -> Fit:
+        """Fit each data set from a cohort analysis of its catches, or else from SAM's start."""
         batch = self.batch(observations)
         if self.options.start == "sam":
             return batch.fits(batch.cold(like_sam=True))
-        return batch.fits(batch.cold(), True)
+        return batch.fits(batch.cold(), retry_like_sam=True)
 
-    def refit(self, observations: Observations, start: Any, previous: Any) -> Fit:
-        """Each replicate starts from its last parameters, states and curvature."""
+    def refit(
+        self, observations: Observations, start: object, previous: tuple[Observations, Fit] | None
+    ) -> Fit:
+        """Fit each data set from the parameters, states and curvature of its previous fit."""
         if previous is None:
             return self.fit_many(observations)
-        batch, fits = self.batch(observations), previous[1]
+        batch, fits = self.batch(observations), _with_states(previous[1])
         box, warm = batch.near(fits)
-        if not (is_good := np.asarray(fits.converged)).all():
-            # A start of NaN fails at once, and so is tried again from cold.
-            states: Any = np.where(is_good[:, None, None], warm.states, np.nan)
-            warm = warm._replace(states=states)
-        return batch.fits((box, warm), False, True)
+        # A start of NaN fails at once, and so is tried again from cold.
+        states = np.where(np.asarray(fits.converged)[:, None, None], warm.states, np.nan)
+        return batch.fits((box, warm._replace(states=states)), retry_cold=True, retry_like_sam=True)
 
     @property
     def has_restarts(self) -> bool:
@@ -210,124 +194,111 @@ class StateSpace(Estimator):
         return int(self.has_restarts)
 
     def restarts(self, observations: Observations, *, thorough: bool) -> Iterator[Fit]:
-        """From SAM's own starting values."""
+        """Yield the fits from SAM's starting values, unless the usual search starts there."""
         if self.has_restarts:
             batch = self.batch(observations)
             yield batch.fits(batch.cold(like_sam=True))
 
     def searches(self, observations: Observations) -> list[Fit]:
-        """Each is taken on to a much smaller gradient, where rounding allows."""
-        batch, found = self.batch(observations), []
-        for fits in super().searches(observations):
-            box, start = batch.near(fits)  # type: ignore[arg-type]
-            closer = batch.fits(
-                (box, start._replace(tolerance=np.array([_POLISHED]), budget=np.array([100])))
-            )
-            total = dataclasses.replace(closer, evaluations=closer.evaluations + fits.evaluations)
-            found.append(total if fits.converged[0] and closer.converged[0] else fits)
-        # Where the states' Hessian is nearly singular the approximation breaks down, and falls
-        # without limit. A search that ends there, on a cliff, has found no lower ground.
-        sound = [fits for fits in found if fits.largest_gradient[0] < _CLIFF]
-        if not (minima := [float(fits.objective[0]) for fits in sound if fits.converged[0]]):
-            return found
-        return [
-            fits
-            for fits in sound
-            if fits.converged[0] or abs(fits.objective[0] - min(minima)) > _ROUNDING
-        ]
+        """Return the searches of a batch of one data set, each taken to a much smaller gradient."""
+        batch, searches = self.batch(observations), super().searches(observations)
+        return sound_searches([polished(batch, _with_states(fits)) for fits in searches])
 
-    def fit_from(self, observations: Observations, vectors: Any) -> Fit:
+    def fit_from(self, observations: Observations, vectors: np.ndarray) -> Fit:
         batch = self.batch(observations)
         box, start = batch.cold()
         return batch.fits((box, start._replace(parameters=np.clip(vectors, box.lower, box.upper))))
 
-    def parameter_scale(self, observations: Observations, vector: Any) -> Any:
+    def parameter_scale(self, observations: Observations, vector: np.ndarray) -> np.ndarray:
         return self._layout(observations).parameters.column("step")
 
     def profiled(self, fitted: Fit) -> dict[str, float]:
-        """M at the last age, with the other ages in proportion, and then every parameter."""
+        """Return what a profile can hold: M at the last age, and then every parameter.
+
+        M at the other ages changes in proportion.
+        """
         return {"M": float(self.stock.adult_mortality)} | dict.fromkeys(fitted.names, np.nan)
 
-    def fits_holding(self, observations: Observations, fitted: Fit, name: str, values: Any) -> Fit:
-        def holding(value: float) -> Estimator:
-            if name == "M":
-                return eqx.tree_at(
-                    lambda old: old.stock, self, self.stock.with_adult_mortality(value)
-                )
-            options = self.options.model_dump(exclude_unset=True)
-            if name.startswith("Md"):
-                options["density_dependence"][name[2:]] = {"fixed": value}
-            else:
-                options["fixed"] = self.options.fixed | {name: value}
-            return self._with(written=json.dumps([options, _parsed(self.written)[1]]))
-
+    def fits_holding(
+        self, observations: Observations, fitted: Fit, name: str, values: Iterable[float]
+    ) -> Fit:
         data, fits = stacked([observations]), stacked([fitted])
-        return stacked(
-            [select(holding(float(own)).refit(data, None, (data, fits)), 0) for own in values]
-        )
+        holding = (self._holding(name, float(value)) for value in values)
+        return stacked([select(held.refit(data, None, (data, fits)), 0) for held in holding])
 
-    def _with(self, **changes: Any) -> "StateSpace":
-        new = object.__new__(type(self))
-        for name in ("stock", "tables", "written"):
-            object.__setattr__(new, name, changes.get(name, getattr(self, name)))
-        return new
-
-    def _with_tags(self, is_kept: Any) -> "StateSpace":
-        """Those for which `is_kept(tags)` holds."""
-        if (tags := self.tables.get("tags")) is None:
-            return self
-        return self._with(
-            tables=self.tables | {"tags": tags | {"is_used": tags["is_used"] & is_kept(tags)}}
-        )
-
-    def _knowing_catches_until(self, last_year: int) -> "StateSpace":
-        """So that a later catch, which has been masked, is not taken for a closure."""
-        later = np.arange(last_year + 1, self.stock.years.stop)
-        unknown = np.union1d(self.tables["missing_catch"]["year"], later)
-        known = self._with(tables=self.tables | {"missing_catch": {"year": unknown}})
-        return known._with_tags(lambda tags: tags["RecaptureY"] <= last_year)
+    def _holding(self, name: str, value: float) -> Self:
+        """Return the estimator with M, or the parameter of this name, fixed at a value."""
+        if name == "M":
+            return with_fields(self, stock=self.stock.with_adult_mortality(value))
+        options = self.options.model_dump(exclude_unset=True)
+        if name.startswith("Md"):
+            options["density_dependence"][name[2:]] = {"fixed": value}
+        else:
+            options["fixed"] = self.options.fixed | {name: value}
+        return with_fields(self, options_json=json.dumps(options))
 
     # Fewer data.
 
+    def _keeping_tags(self, is_kept: Callable[[_Table], np.ndarray | bool]) -> Self:
+        """Return the estimator with only the rows of tags for which `is_kept(tags)` holds."""
+        if (tags := self.tables.get("tags")) is None:
+            return self
+        tags = tags | {"is_used": tags["is_used"] & is_kept(tags)}
+        return with_fields(self, tables=self.tables | {"tags": tags})
+
+    def _without_catches_after(self, last_year: int) -> Self:
+        """Return the estimator that takes later catches for missing, and not for a closure."""
+        later = np.arange(last_year + 1, self.stock.years.stop)
+        unknown = np.union1d(self.tables["missing_catch"]["year"], later)
+        return with_fields(self, tables=self.tables | {"missing_catch": {"year": unknown}})
+
+    def _knowing_until(self, last_year: int) -> Self:
+        """Return the estimator that knows of no catch or recapture after `last_year`."""
+        estimator = self._without_catches_after(last_year)
+        return estimator._keeping_tags(lambda tags: tags["RecaptureY"] <= last_year)
+
     def until(self, observations: Observations, last_year: int) -> tuple[Estimator, Observations]:
-        return self._knowing_catches_until(last_year), peeled(self.stock, observations, last_year)
+        return self._knowing_until(last_year), peeled(self.stock, observations, last_year)
 
     def moved_on(
         self, observations: Observations, first: int, last_year: int
     ) -> tuple[Estimator, Observations]:
-        """It keeps any survey that is later than the catches."""
-        return self._knowing_catches_until(last_year), observations
+        """Return a later assessment's estimator and data, with any survey after the catches."""
+        return self._knowing_until(last_year), observations
 
     def without_years(
         self, observations: Observations, count: int
     ) -> tuple[Estimator, Observations]:
-        """As in SAM, each series loses its own last years."""
-        batch = self.batch(stacked([observations]))
-        last: dict[Any, int] = {}
-        is_present = (batch.data.is_observed | batch.data.is_missing)[0]
-        parts = np.split(is_present, np.cumsum([own.width for own in batch.layout.series])[:-1], 1)
-        for own, part in zip(batch.layout.series, parts, strict=True):
-            year = batch.layout.stock.years[np.flatnonzero(part.any(axis=1)).max(initial=0)] - count
-            for name in own.indices or self.stock.fleet_names:
-                last[name] = max(year, last.get(name, year))
-        last_catch = last[self.stock.fleet_names[0]]
-        unknown = self._knowing_catches_until(last_catch).tables["missing_catch"]
-        known = self._with(tables=self.tables | {"missing_catch": unknown})
-        known = known._with_tags(lambda tags: tags["ReleaseY"] <= tags["ReleaseY"].max() - count)
-        catch = np.where((np.array(self.stock.years) <= last_catch)[:, None], observations.catch, 0)
-        return known, eqx.tree_at(lambda old: old.catch, masked(observations, last), catch)
+        """Return a retrospective peel in which, as in SAM, each series loses its last years."""
+        batch, fleets = self._batch_of_one(observations), self.stock.fleet_names
+        has_row = (batch.data.is_observed | batch.data.is_missing)[0]
+        last_years: dict[str | None, int] = {}
+        for series, columns in with_columns(batch.layout.series):
+            last_row = np.flatnonzero(has_row[:, columns].any(axis=1)).max(initial=0)
+            year = batch.layout.stock.years[last_row] - count
+            for source in series.indices or fleets:
+                last_years[source] = max(year, last_years.get(source, year))
+        estimator = self._without_catches_after(last_years[fleets[0]])._keeping_tags(
+            lambda tags: tags["ReleaseY"] <= tags["ReleaseY"].max() - count
+        )
+        has_catch = np.array(self.stock.years) <= last_years[fleets[0]]
+        catch = np.where(has_catch[:, None], observations.catch, 0)
+        return estimator, eqx.tree_at(
+            lambda old: old.catch, masked(observations, last_years), catch
+        )
 
     def leaving_out(
         self, observations: Observations
     ) -> Mapping[str, tuple[Estimator, Observations]]:
+        """Return the estimator and the data without each survey in turn, and without any tags."""
         before = self.stock.years[0] - 1
-        cases: dict[str, Any] = {
-            own.name: (self, masked(observations, dict.fromkeys(own.indices, before)))
-            for own in self._layout(observations).series
-            if own.is_survey
+        cases = {
+            series.name: (self, masked(observations, dict.fromkeys(series.indices, before)))
+            for series in self._layout(observations).series
+            if series.is_survey
         }
         if "tags" in self.tables:
-            cases["tags"] = self._with_tags(lambda tags: False), observations
+            cases["tags"] = self._keeping_tags(lambda tags: False), observations
         return cases
 
     # What it tells a rule.
@@ -336,104 +307,90 @@ class StateSpace(Estimator):
         ages = map(int, self.options.density_dependence)
         return InstantaneousModel(1.0, 2.0, density_dependence=dict.fromkeys(ages, 0.0))
 
-    def belief(self, fitted: Fit, catch: Array, last: Any) -> Belief:
-        """Its fleets go on with their mean F at age of the last three years of data."""
-        found, rows = super().belief(fitted, catch, last), last + np.arange(1 - RECENT_YEARS, 1)
-        model, recent = averaged_selectivity(
+    def belief(self, fitted: Fit, catch: Array, last: Positions) -> Belief:
+        """Return the stock after the year at position `last`.
+
+        Its fleets go on with their mean F at age of the last three years of data.
+        """
+        rows = last + np.arange(1 - RECENT_YEARS, 1)
+        model, recent_f = averaged_selectivity(
             self.stock, fitted.model, fitted.history.fishing_mortality, rows=rows
         )
         model = eqx.tree_at(lambda old: old.survival_multipliers, model, None)
         schedule = model.applied_to(self.stock).schedule()
-        pattern = jnp.where(self.stock.is_bycatch, 0.0, recent)
-        return found._replace(
+        directed_f = jnp.where(self.stock.is_bycatch, 0.0, recent_f)
+        belief = super().belief(fitted, catch, last)
+        return belief._replace(
             model=model,
             schedules=(schedule.at(0), schedule.at(last)),
-            pattern=pattern / pattern.sum(),
-            recent_f=recent,
+            pattern=directed_f / directed_f.sum(),
+            recent_f=recent_f,
         )
 
-    def last_uncertainty(self, fitted: Any) -> tuple[Any, Any]:
-        """That of the states, given the parameters."""
+    def last_uncertainty(self, fitted: Fit) -> tuple[Array, Values]:
+        """Return the root of the last states' covariance at fixed parameters, and survival sds."""
+        fitted = _with_states(fitted)
         return fitted.last_root, fitted.survival_sd
 
     # What follows from a fit.
 
-    def own_residuals(self, observations: Observations, fitted: Any) -> pd.DataFrame:
-        """One step ahead, with a series for each age."""
-        batch = self.batch(stacked([observations]))
-        table = one_step_ahead(batch.layout, select(batch.data, 0), fitted.vector, fitted.states)
-        names = table.source.where(
-            table.source.isin([CATCH, UNAGED, TAGS]), "index " + table.source
-        )
-        names += table.age.map(" age {:.0f}".format).where(table.age.notna(), "")
-        return table.assign(series=names)
+    def own_residuals(self, observations: Observations, fitted: Fit) -> pd.DataFrame:
+        """Return the one-step-ahead residuals, with a series for each age."""
+        batch, states = self._batch_of_one(observations), np.asarray(_with_states(fitted).states)
+        return one_step_ahead(batch.layout, select(batch.data, 0), fitted.vector, states)
 
     def resampled(
-        self, observations: Observations, fitted: Any, count: int, seed: int
+        self, observations: Observations, fitted: Fit, count: int, seed: int
     ) -> Observations:
-        """New errors about the fitted states, with the model's own distribution. Tags stay."""
-        batch, generator = self.batch(stacked([observations])), np.random.default_rng(seed)
-        layout, data = batch.layout, select(batch.data, 0)
-        effects = Effects.of(layout.design, fitted.vector, data)._replace(counts=None)
-        means, sds = expected_logs(effects, fitted.states)
-        errors = generator.standard_normal((count, *means.shape))
-        if (tails := layout.design.columns.heavy_tails) is not None:
-            is_heavy = generator.random(errors.shape) < tails
-            errors = np.where(is_heavy, generator.standard_t(3, errors.shape), errors)
-        logs = means + sds * (errors @ np.linalg.cholesky(correlation_of(effects)).T)
-        amounts = np.exp(logs)
-        if data.counts is not None:
-            amounts = redrawn(generator, amounts, data.counts)
-            observations = without_zeros(observations)
-        before = np.exp(logs_of(self.stock, layout.series, observations)[layout.rows])
-        factors = np.where(data.is_observed, amounts / before, 1.0)
-        factors = np.pad(factors, ((0, 0), (layout.rows.start, 0), (0, 0)), constant_values=1.0)
-        return scaled(self.stock, layout.series, repeated(observations, count), factors)
+        """Return a batch with new errors about the fitted states. The tags stay the same."""
+        batch = self._batch_of_one(observations)
+        return with_new_errors(batch, observations, _with_states(fitted), count, seed)
 
     def uncertainty(
-        self, observations: Observations, fitted: Any, derived: Derived, count: int, seed: int
+        self, observations: Observations, fitted: Fit, derived: Derived, count: int, seed: int
     ) -> Uncertainty:
-        spread = Spread.of(self.batch(stacked([observations])), fitted)
-        layout, data = spread.batch.layout, select(spread.batch.data, 0)
-        effects = Effects.of(layout.design, fitted.vector, data)
-        tables = estimate_tables(spread)
+        batch, fitted = self._batch_of_one(observations), _with_states(fitted)
+        approximation = NormalApproximation.of(batch, fitted)
+        tables = estimate_tables(approximation)
         if self.options.forecast:
-            states = fitted.states[: data.years]
-            tables["forecast.csv"] = forecast_table(layout, effects, states, spread.batch.shares[0])
-        found = uncertainty_of(spread, derived, count, seed)
-        return found._replace(tables=tables | dict(found.tables))
+            tables["forecast.csv"] = forecast_table(batch, fitted)
+        uncertainty = uncertainty_of(approximation, derived, count, seed)
+        return uncertainty._replace(tables=tables | dict(uncertainty.tables))
 
     def cautions(self, observations: Observations, fitted: Fit) -> list[str]:
-        batch, sentences = self.batch(stacked([observations])), []
-        design = batch.layout.design
-        if fitted.message:
-            sentences.append(
-                f"In this fit {fitted.message}, so the model follows those values exactly and "
-                "intervals may be too narrow. Share that sd with other ages, or fix it."
-            )
-        heavy = design.columns.heavy_tails
-        if any(
-            own is not None for own in (heavy, design.f_heavy_tails, design.process_heavy_tails)
-        ):
-            sentences.append(
-                "With heavy tails the states can have several modes, so the objective depends on "
-                "where a search starts. Residuals treat those errors as normal."
-            )
-        if heavy is not None and design.correlated is not None:
-            columns = design.correlated.columns
-            if batch.data.is_missing[..., columns[heavy[columns] > 0]].any():
-                sentences.append(
-                    "A series has heavy tails, correlated errors and missing values. Those values "
-                    "are left out, where SAM integrates over them, so its results will differ."
-                )
-        return sentences
+        return cautions_of_fit(self._batch_of_one(observations), fitted)
 
-    def conditioned(self, observations: Observations, fitted: Any) -> Conditioned:
-        return conditioned_of(self.batch(stacked([observations])), observations, fitted)
+    def conditioned(self, observations: Observations, fitted: Fit) -> Conditioned:
+        return conditioned_of(self._batch_of_one(observations), observations, _with_states(fitted))
+
+
+class _LaidOut(NamedTuple):
+    """An estimator's layout for data with certain series."""
+
+    estimator: StateSpace
+    series: object
+    layout: StateSpaceLayout
+    frame: Frame
+
+
+_latest: _LaidOut | None = None  # kept, since laying a model out takes as long as a refit
+
+
+def _by_column(name: str, table: pd.DataFrame) -> _Table:
+    """Return the columns of the "tags" or the "weights", with every row marked as used."""
+    if lacking := [column for column in COLUMNS[name] if column not in table]:
+        raise InputError(f"{name}: has no column {lacking[0]!r}")
+    columns = {column: table[column].to_numpy() for column in COLUMNS[name]}
+    return columns | {"is_used": np.ones(len(table), bool)}
+
+
+def _with_states(fitted: Fit) -> StateSpaceFit:
+    """Return a state-space fit as it is, and refuse any other."""
+    if not isinstance(fitted, StateSpaceFit):
+        raise InputError("the fit is not of a state-space model")
+    return fitted
 
 
 @functools.lru_cache(maxsize=64)
-def _parsed(written: str) -> tuple[Options, list[str]]:
-    """The options, and the series that the weights name. They are kept as text to be hashable."""
-    options, names = json.loads(written)
-    return Options.model_validate(options), names
+def _parsed(options_json: str) -> StateSpaceOptions:
+    return StateSpaceOptions.model_validate(json.loads(options_json))

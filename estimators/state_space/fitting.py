@@ -1,19 +1,21 @@
 """Searching for a batch of fits, and saying how each ended."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float
 
+from estimators.at_age import deaths_by_fleet
 from estimators.markov.search import Start, minimise
 from estimators.optimisers.interface import Box, Status
 from estimators.state_space.density import Joint
-from estimators.state_space.design import Data, Design
-from estimators.state_space.layout import Layout
-from estimators.state_space.population import Frame, Point, Population, population_at
+from estimators.state_space.design import Data, Design, Values
+from estimators.state_space.layout import StateSpaceLayout
+from estimators.state_space.population import EstimatedPopulation, Frame, Point, population_at
 from estimators.state_space.results import StateSpaceFit
-from estimators.state_space.series import fleet_shares
+from estimators.state_space.series import fleet_shares, with_columns
 from estimators.state_space.starting import as_sam_does, from_the_catches, start_of
 from operating_models import Observations, select
 from operating_models.checks import listing
@@ -23,193 +25,235 @@ COLLAPSED = 0.01  # an sd of logs below this is taken to be on its way to zero
 _SDS = "sd", "sd_f", "sd_process", "separable_sd"
 
 
-class Found(NamedTuple):
-    """Where each search of a batch ended.
+class Searched(NamedTuple):
+    """Where the search of one data set ended, or that of each in a batch.
 
     Attributes:
-        states: `[year, state]`.
-        parts: Of the joint density: by column for observations, and then by process.
-        last_root: Of the covariance of the last year's states, given the parameters.
-        factor: The strips of the last search's Hessian in the states.
+        vector: The parameters.
+        curvature: The search's guess at the Hessian in the parameters.
+        value: The objective.
+        by_column: Minus the log density of each column of observations, at the states' mode.
+        by_process: The same for survival, recruitment, F and any tags.
+        last_root: The Cholesky factor of the last year's states' covariance, given the parameters.
+        factor: The strips of the factored Hessian in the states, for a batch's last search alone.
     """
 
-    vector: Any
-    states: Any
-    curvature: Any
-    value: Any
-    gradient: Any
-    largest_gradient: Any
-    evaluations: Any
-    status: Any
-    parts: Any
-    last_root: Any
-    factor: Any
+    vector: Float[Array, "*replicate parameter"]
+    states: Float[Array, "*replicate year state"]
+    curvature: Float[Array, "*replicate parameter parameter"]
+    value: Float[Array, "*replicate"]
+    gradient: Float[Array, "*replicate parameter"]
+    largest_gradient: Float[Array, "*replicate"]
+    evaluations: Array
+    status: Array
+    by_column: Float[Array, "*replicate column"]
+    by_process: dict[str, Float[Array, "*replicate"]]
+    last_root: Float[Array, "*replicate state state"]
+    factor: LastOnly | None
 
 
-def search(design: Design, data: Data, box: Box, start: Start) -> Found:
-    """One after another, so that a slow one delays no other by more than its own time."""
+def search(design: Design, data: Data, box: Box, start: Start) -> Searched:
+    """Search a batch one by one, so that a slow search delays no other by more than its time."""
     return map_replicates(_search, design, (data, box, start))
 
 
-def _search(design: Design, item: tuple[Data, Box, Start]) -> Found:
-    data, box, start = item
-    joint = Joint(design, data)
-    end = minimise(joint, box, start)
-    marginal, by_column = end.marginal, jnp.zeros(len(design.columns.age))
-    parts: dict[str, Any] = {}
-    for name, values in marginal.parts.items():
+def _search(design: Design, replicate: tuple[Data, Box, Start]) -> Searched:
+    data, box, start = replicate
+    end = minimise(Joint(design, data), box, start)
+    marginal, size = end.marginal, design.state_count
+    by_column, by_process = _totals(design, marginal.term_values)
+    # The last step's block of the factor is the covariance of its states.
+    step, offset = jnp.divmod((data.year_count - 1) * size, marginal.states.shape[1])
+    covariance = jax.lax.dynamic_slice(marginal.factor.strips[step], (offset, offset), (size, size))
+    return Searched(
+        vector=end.parameters,
+        states=design.in_years(marginal.states),
+        curvature=end.curvature,
+        value=marginal.value,
+        gradient=marginal.gradient,
+        largest_gradient=end.largest_gradient,
+        evaluations=end.evaluations,
+        status=end.status,
+        by_column=by_column,
+        by_process=by_process,
+        last_root=jnp.linalg.cholesky(covariance),
+        factor=LastOnly(marginal.factor.strips),
+    )
+
+
+def _totals(design: Design, term_values: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
+    """Return the terms summed by column of observations, and by process.
+
+    All of a correlated series is put in its first column.
+    """
+    by_column = jnp.zeros(len(design.columns.age))
+    by_process: dict[str, Array] = {}
+    for name, values in term_values.items():
         if name in design.cells:
             columns = design.cells[name][1]
             if design.correlated is not None and name == "correlated":
                 columns = design.correlated.columns[columns, 0]
             by_column = by_column.at[columns].add(values)
         else:
-            name = name.removesuffix(" of the plus group")
-            parts[name] = parts.get(name, 0.0) + values.sum()
-    # The last step's block of the factor is the covariance of its states.
-    width = marginal.states.shape[1]
-    step, offset = jnp.divmod((data.years - 1) * design.size, width)
-    block = jax.lax.dynamic_slice(
-        marginal.factor.strips[step], (offset, offset), (design.size,) * 2
-    )
-    return Found(
-        end.parameters,
-        design.in_years(marginal.states),
-        end.curvature,
-        marginal.value,
-        marginal.gradient,
-        end.largest_gradient,
-        end.evaluations,
-        end.status,
-        (by_column, parts),
-        jnp.linalg.cholesky(block),
-        LastOnly(marginal.factor.strips),
-    )
+            process = name.removesuffix(" of the plus group")
+            by_process[process] = by_process.get(process, 0.0) + values.sum()
+    return by_column, by_process
 
 
 class Batch:
-    """Some data sets, ready to be fitted."""
+    """Some data sets, ready to be fitted.
 
-    def __init__(self, layout: Layout, frame: Frame, observations: Observations) -> None:
-        self.layout, self.frame, self.data = layout, frame, layout.data(observations)
-        self.shares = fleet_shares(layout.whole, observations)[:, layout.rows]
+    Attributes:
+        fleet_shares: Each fleet's share of F, as `[replicate, year, fleet, age]`.
+    """
+
+    def __init__(self, layout: StateSpaceLayout, frame: Frame, observations: Observations) -> None:
+        deaths = deaths_by_fleet(layout.whole_stock, observations)
+        self.layout, self.frame, self.data = layout, frame, layout.data(observations, deaths)
+        self.fleet_shares = fleet_shares(layout.whole_stock, deaths)[:, layout.rows]
+
+    @property
+    def catch_weights(self) -> Float[np.ndarray, "replicate year age"]:
+        """The mean weight of a fish that is killed, over the fleets by their shares of F."""
+        by_fleet = np.stack([fleet.weight[:, 0] for fleet in self.layout.stock.fleets], axis=1)
+        return np.sum(self.fleet_shares * by_fleet, axis=2)
 
     def cold(self, like_sam: bool = False) -> tuple[Box, Start]:
-        """A start that needs no earlier fit."""
-        values = (as_sam_does if like_sam else from_the_catches)(self.layout, self.data)
-        return start_of(self.layout, self.data, *values, None)
+        """Return bounds and a start that need no earlier fit: from the catches, or SAM's."""
+        vectors, states = (as_sam_does if like_sam else from_the_catches)(self.layout, self.data)
+        return start_of(self.layout, self.data, vectors, states, None)
 
-    def near(self, fits: StateSpaceFit, vectors: Any = None) -> tuple[Box, Start]:
-        """From `fits` to like data, or from their states with other `vectors`."""
-        vectors = fits.vector if vectors is None else vectors
-        states, curvature = np.asarray(fits.states), np.asarray(fits.curvature)
+    def near(self, fits: StateSpaceFit) -> tuple[Box, Start]:
+        """Return bounds, and a start at the parameters, states and curvature of earlier `fits`."""
+        vectors, states, curvature = map(np.asarray, (fits.vector, fits.states, fits.curvature))
         return start_of(self.layout, self.data, vectors, states, curvature)
 
-    def fits(self, first: tuple[Box, Start], *retries: bool) -> StateSpaceFit:
-        """Any that fails is tried again from each `cold` start in turn, until it converges."""
-        design, (box, start) = self.layout.design, first
-        found = search(design, self.data, box, start)._replace(factor=None)
-        for like_sam in retries:
-            if not (rows := np.flatnonzero(found.status != Status.CONVERGED)).size:
-                break
-            other_box, other_start = select(self.cold(like_sam), rows)
-            other = search(design, select(self.data, rows), other_box, other_start)
-            is_better = (other.status == Status.CONVERGED) | np.isnan(found.value[rows])
-            new = select((other._replace(factor=None), other_box), is_better)
-            for kept, part in zip(*map(jax.tree.leaves, ((found, box), new)), strict=True):
-                kept[rows[is_better]] = part
-        return self._fits(found, box)
+    def fits(
+        self, first: tuple[Box, Start], *, retry_cold: bool = False, retry_like_sam: bool = False
+    ) -> StateSpaceFit:
+        """Return the fits from these bounds and starts.
 
-    def populations(self, vectors: Any, states: Any, curve_errors: Any) -> Population:
-        """One for each data set, or any number for a batch of one."""
-        own = self.data.years, self.data.strength_unit, self.data.is_open, self.shares
-        years, unit, is_open, shares = (
-            np.broadcast_to(part, (len(vectors), *part.shape[1:])) for part in own
-        )
-        point = Point(vectors, states, years, unit, is_open, shares, curve_errors)
-        return map_replicates(population_at, self.frame, point)
+        Args:
+            retry_cold: Search again from the catches, for any that has not converged.
+            retry_like_sam: Then search again from SAM's start, for any that still has not.
+        """
+        box, start = first
+        searched = search(self.layout.design, self.data, box, start)._replace(factor=None)
+        if retry_cold:
+            self._retry(searched, box, like_sam=False)
+        if retry_like_sam:
+            self._retry(searched, box, like_sam=True)
+        return self._fits(searched, box)
 
-    def _fits(self, found: Found, box: Box) -> StateSpaceFit:
-        layout, is_lost = self.layout, ~np.isfinite(found.value)
-        states = np.where(is_lost[:, None, None], np.nan, found.states)
-        population = self.populations(found.vector, states, np.zeros((len(states), 2)))
-        is_collapsed = self._collapsed(found.vector) & ~box.fixed & ~is_lost[:, None]
-        on_bound = np.asarray(box.on_bound(found.vector)) | is_collapsed
-        status: Any = np.where(
-            (found.status == Status.CONVERGED) & ~(population.model.unfished_recruits > 0),
-            Status.INFEASIBLE.value,
-            found.status,
+    def _retry(self, searched: Searched, box: Box, like_sam: bool) -> None:
+        """Search again from cold where a search failed. Overwrite it and its box if that helps."""
+        if not (rows := np.flatnonzero(searched.status != Status.CONVERGED)).size:
+            return
+        new_box, start = select(self.cold(like_sam), rows)
+        again = search(self.layout.design, select(self.data, rows), new_box, start)
+        is_better = (again.status == Status.CONVERGED) | np.isnan(searched.value[rows])
+        better = select((again._replace(factor=None), new_box), is_better)
+        for old, new in zip(jax.tree.leaves((searched, box)), jax.tree.leaves(better), strict=True):
+            old[rows[is_better]] = new
+
+    def populations(
+        self, vectors: Values, states: Values, curve_errors: Values
+    ) -> EstimatedPopulation:
+        """Return the population at each vector: one for each data set, or any number for one."""
+
+        def for_each(values: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(values, (len(vectors), *values.shape[1:]))
+
+        points = Point(
+            vector=vectors,
+            states=states,
+            year_count=for_each(self.data.year_count),
+            strength_unit=for_each(self.data.strength_unit),
+            is_open=for_each(self.data.is_open),
+            fleet_shares=for_each(self.fleet_shares),
+            curve_error=curve_errors,
         )
-        steepest = np.abs(np.where(box.blocked(found.vector, found.gradient), 0, found.gradient))
-        is_exact = is_collapsed & ~self._is_extra()
-        endings = zip(status, steepest * box.scale, is_exact, strict=True)
-        design = layout.design
-        survival = np.exp(found.vector[:, design.process_keys[1:]])
-        rows = np.append(np.arange(design.ages), design.ages + design.f_state)
+        return map_replicates(population_at, self.frame, points)
+
+    def _fits(self, searched: Searched, box: Box) -> StateSpaceFit:
+        """Return the fits where the searches ended, with their populations and messages."""
+        design, vectors, is_lost = self.layout.design, searched.vector, ~np.isfinite(searched.value)
+        states = np.where(is_lost[:, None, None], np.nan, searched.states)
+        population = self.populations(vectors, states, np.zeros((len(states), 2)))
+        dies_out = (searched.status == Status.CONVERGED) & ~(population.model.unfished_recruits > 0)
+        status = searched.status.copy()
+        np.asarray(status)[dies_out] = Status.INFEASIBLE.value
+        is_collapsed = self._is_collapsed(vectors) & ~box.fixed & ~is_lost[:, None]
+        slopes = np.abs(np.where(box.blocked(vectors, searched.gradient), 0, searched.gradient))
+        endings = zip(status, slopes * box.scale, is_collapsed & ~self._is_of_counts(), strict=True)
+        survival_sd = np.exp(vectors[:, design.process_keys[1:]])
+        state_by_age = np.append(np.arange(design.age_count), design.age_count + design.f_state)
         return StateSpaceFit(
             model=population.model,
             history=population.history,
             recruitment_deviations=population.deviations,
-            objective=found.value,
-            components=self._components(found),
+            objective=searched.value,
+            components=self._components(searched),
             parameter_count=np.sum(~box.fixed, axis=1),
-            status=status.astype(np.int32),
-            largest_gradient=found.largest_gradient,
-            evaluations=found.evaluations,
-            vector=found.vector,
-            on_bound=on_bound,
-            names=layout.names,
+            status=status,
+            largest_gradient=searched.largest_gradient,
+            evaluations=searched.evaluations,
+            vector=vectors,
+            on_bound=box.on_bound(vectors) | is_collapsed,
+            names=self.layout.names,
             states=population.states,
-            curvature=found.curvature,
+            curvature=searched.curvature,
             curve_on_bound=population.curve_on_bound,
-            last_root=found.last_root[:, rows],
-            survival_sd=survival,
-            quantities={"sd_survival": np.sqrt(np.mean(survival**2, axis=1))},
+            last_root=searched.last_root[:, state_by_age],
+            survival_sd=survival_sd,
+            quantities={"sd_survival": np.sqrt(np.mean(survival_sd**2, axis=1))},
             message=np.array([self._message(*ending) for ending in endings], object),
         )
 
-    def _collapsed(self, vectors: np.ndarray) -> np.ndarray:
-        """Which sds are nearly zero. One that a link or weights scale is judged after that."""
+    def _is_collapsed(self, vectors: Values) -> Bool[np.ndarray, "replicate parameter"]:
+        """Return which parameters are sds of nearly zero.
+
+        One that weights scale is judged where it is largest. One with a variance link never is.
+        """
         columns, shift = self.layout.design.columns, np.zeros(vectors.shape[1] + 1)
         for key in np.unique(columns.sd_key):
-            is_own = columns.sd_key == key
-            is_linked = columns.link_key is not None and (columns.link_key[is_own] >= 0).any()
-            shift[key] = np.inf if is_linked else columns.sd_offset[is_own].max()
+            cells = columns.sd_key == key
+            is_linked = columns.link_key is not None and (columns.link_key[cells] >= 0).any()
+            shift[key] = np.inf if is_linked else columns.sd_offset[cells].max()
         is_sd = np.isin(self.layout.parameters.kinds, _SDS)
         return is_sd & (vectors + shift[:-1] < np.log(COLLAPSED))
 
-    def _is_extra(self) -> np.ndarray:
-        """Which parameters are only the sds of counts, whose sampling error stays without them."""
-        is_extra = np.zeros((len(self.data.logs), len(self.layout.names) + 1), bool)
+    def _is_of_counts(self) -> Bool[np.ndarray, "replicate parameter"]:
+        """Return which parameters are sds only of counts, which keep their sampling error at 0."""
+        is_of_counts = np.zeros((len(self.data.logs), len(self.layout.names) + 1), bool)
         if (counts := self.data.counts) is not None:
             keys = self.layout.design.columns.sd_key
-            is_covered = (counts.worth > 0) | ~self.data.is_observed
+            is_count_or_absent = (counts.worth > 0) | ~self.data.is_observed
             for key in np.unique(keys):
-                is_extra[:, key] = is_covered[:, keys == key].all(axis=1)
-        return is_extra[:, :-1]
+                is_of_counts[:, key] = is_count_or_absent[:, keys == key].all(axis=1)
+        return is_of_counts[:, :-1]
 
     def _message(self, status: int, slopes: np.ndarray, is_collapsed: np.ndarray) -> str:
-        names, parts = self.layout.names, []
+        """Return why one search failed, and which of its sds collapsed. It is empty if neither."""
+        names, clauses = self.layout.names, []
         if status == Status.NOT_FINITE:
-            parts.append("no mode of the states was found, as when the data are not numbers")
+            clauses.append("no mode of the states was found, as when the data are not numbers")
         elif status == Status.INFEASIBLE:
-            parts.append(
+            clauses.append(
                 "with its own stock-recruit curve the stock dies out even without fishing; set "
                 "`curve` to fit another afterwards"
             )
         elif status != Status.CONVERGED:
-            parts.append(f"the objective still falls along {names[int(np.argmax(slopes))]}")
+            clauses.append(f"the objective still falls along {names[int(np.argmax(slopes))]}")
         if is_collapsed.any():
-            parts.append(f"{listing(np.array(names)[is_collapsed].tolist())} collapsed to zero")
-        return ", and ".join(parts)
+            clauses.append(f"{listing(np.array(names)[is_collapsed].tolist())} collapsed to zero")
+        return ", and ".join(clauses)
 
-    def _components(self, found: Found) -> dict[str, Any]:
-        by_column, processes = found.parts
-        starts = np.cumsum([0, *(own.width for own in self.layout.series)])[:-1]
-        names = [
-            f"index {series.name}" if series.is_survey else series.name
-            for series in self.layout.series
-        ]
-        parts = dict(zip(names, np.add.reduceat(by_column, starts, axis=1).T, strict=True))
-        parts |= processes
-        return parts | {"Laplace correction": found.value - sum(parts.values())}
+    def _components(self, searched: Searched) -> dict[str, Array]:
+        """Return the objective by series and by process. The rest is the Laplace correction."""
+        components = {}
+        for series, columns in with_columns(self.layout.series):
+            name = f"index {series.name}" if series.is_survey else series.name
+            components[name] = searched.by_column[:, columns].sum(axis=1)
+        components |= searched.by_process
+        return components | {"Laplace correction": searched.value - sum(components.values())}

@@ -1,63 +1,73 @@
 """SAM's deterministic short-term forecast."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 from scipy.optimize import brentq
 
 from estimators.state_space.cohorts import Cohort
 from estimators.state_space.columns import mean_f_ages
-from estimators.state_space.density import Effects
+from estimators.state_space.effects import Effects
 from estimators.state_space.expected import cohorts_of, survivors_of
-from estimators.state_space.layout import Layout
+from estimators.state_space.fitting import Batch
 from estimators.state_space.options import ForecastYear
 from estimators.state_space.recorded_data import AVERAGED_YEARS
+from estimators.state_space.results import StateSpaceFit
+from operating_models import select
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY
 
 _RECRUIT_YEARS = 10  # the last ones, whose mean recruitment is projected
 _BASIS = "SAM's forecast: mean recruits of the last 10 years and mean biology of the last 5"
 
 
-def forecast_table(
-    layout: Layout, effects: Effects, states: np.ndarray, shares: Any
-) -> pd.DataFrame:
-    """A row for each of the options' forecast years, from the last of `states`.
+class _YearAtAge(NamedTuple):
+    """The biology of one year of a forecast. `Design` describes the first three."""
+
+    mortality: Float[np.ndarray, " age"]
+    fecundity: Float[np.ndarray, " age"]
+    spawning_shift: Float[np.ndarray, " age"]
+    catch_weight: Float[np.ndarray, " age"]
+
+
+def forecast_table(batch: Batch, fitted: StateSpaceFit) -> pd.DataFrame:
+    """Return a row for each of the options' forecast years, from the last year with data.
 
     `is_met` is false where even the highest F allowed would not take the catch.
     """
-    design, stock, last = layout.design, layout.stock, len(states) - 1
-    padded = np.pad(states, ((0, design.years - len(states)), (0, 0)))
-    past, (first_age, last_age) = cohorts_of(effects, padded), mean_f_ages(stock, layout.options)
-    is_averaged = np.isin(stock.ages, range(first_age, last_age + 1))
-    weights = np.sum(shares * np.stack([own.weight[:, 0] for own in stock.fleets], 1), axis=1)
-    yearly = design.mortality, design.fecundity, design.spawning_shift, weights
-    recent = slice(max(last + 1 - AVERAGED_YEARS, 0), last + 1)
-    usual = [own[recent].mean(axis=0) for own in yearly]
-    # Weight and maturity are averaged apart, and so is M's part in spawning output.
-    plain = (stock.weight * stock.maturity)[recent, 0]
-    rest = np.divide(design.fecundity[recent], plain, out=np.ones_like(plain), where=plain > 0)
-    apart = stock.weight[recent, 0].mean(0) * stock.maturity[recent, 0].mean(0) * rest.mean(0)
-    usual[1] = np.where(plain.any(axis=0), apart, usual[1])
-    recruits = np.log(np.exp(states[-_RECRUIT_YEARS:, 0]).mean())
+    layout, data = batch.layout, select(batch.data, 0)
+    design, stock, last = layout.design, layout.stock, int(data.year_count) - 1
+    effects = Effects.of(design, fitted.vector, data)
+    past, (first_age, last_age) = (
+        cohorts_of(effects, fitted.states),
+        mean_f_ages(stock, layout.options),
+    )
+    is_in_mean_f = np.isin(stock.ages, range(first_age, last_age + 1))
+    last_year, later_years = _biology(batch, last)
+    log_recruits = np.log(np.exp(past.log_numbers[: last + 1, 0][-_RECRUIT_YEARS:]).mean())
 
-    biology, pattern = effects.biology(last, np.arange(design.ages)), past.log_f[last]
-    cohort, rows = Cohort(biology, past.log_numbers[last], pattern), []
+    biology, rows = effects.biology(last, np.arange(design.age_count)), []
+    cohorts = Cohort(biology, past.log_numbers[last], past.log_f[last])
     for ahead, target in enumerate(layout.options.forecast):
-        mortality, fecundity, shift, weight = usual if ahead else [own[last] for own in yearly]
-        cohort = cohort._replace(biology=cohort.biology._replace(mortality=mortality))
+        year = later_years if ahead else last_year
+        cohorts = cohorts._replace(biology=cohorts.biology._replace(mortality=year.mortality))
         if ahead:  # SAM takes M from the year that is entered
-            older = survivors_of(cohort.log_alive(), design.has_plus_group)
-            cohort = cohort._replace(log_numbers=np.append(recruits, older))
-        cohort, is_met = _meeting(target, cohort, design.is_fished, weight, is_averaged)
+            older = survivors_of(cohorts.log_alive(), design.has_plus_group)
+            cohorts = cohorts._replace(log_numbers=np.append(log_recruits, older))
+        cohorts, is_met = _meeting(
+            target, cohorts, design.is_fished, year.catch_weight, is_in_mean_f
+        )
+        constraint, value = _constraint(target)
         rows.append(
             {
-                "year": stock.years[0] + last + ahead,
-                **dict(zip(("constraint", "target"), _constraint(target), strict=True)),
-                "f": cohort.fishing[is_averaged].mean(),
-                "recruits": np.exp(cohort.log_numbers[0]),
-                "ssb": fecundity @ cohort.spawners(design.spawning_time, shift),
-                "catch": _catch(cohort, weight),
+                "year": stock.years[last] + ahead,
+                "constraint": constraint,
+                "target": value,
+                "f": cohorts.fishing[is_in_mean_f].mean(),
+                "recruits": np.exp(cohorts.log_numbers[0]),
+                "ssb": year.fecundity @ cohorts.spawners(design.spawning_time, year.spawning_shift),
+                "catch": _catch(cohorts, year.catch_weight),
                 "is_met": is_met,
                 "basis": _BASIS if ahead else "the fit's last year",
             }
@@ -65,32 +75,53 @@ def forecast_table(
     return pd.DataFrame(rows)
 
 
+def _biology(batch: Batch, last: int) -> tuple[_YearAtAge, _YearAtAge]:
+    """Return the biology of the year at position `last`, and the mean of the five up to it."""
+    design, stock = batch.layout.design, batch.layout.stock
+    tables = design.mortality, design.fecundity, design.spawning_shift, batch.catch_weights[0]
+    recent = slice(max(last + 1 - AVERAGED_YEARS, 0), last + 1)
+    mean = _YearAtAge(*(np.asarray(table[recent]).mean(axis=0) for table in tables))
+    # SAM averages weight, maturity and the rest of spawning output apart, and then multiplies.
+    weight, maturity = stock.weight[recent, 0], stock.maturity[recent, 0]
+    mature = weight * maturity
+    rest = np.divide(design.fecundity[recent], mature, out=np.ones_like(mature), where=mature > 0)
+    product = weight.mean(axis=0) * maturity.mean(axis=0) * rest.mean(axis=0)
+    mean = mean._replace(fecundity=np.where(mature.any(axis=0), product, mean.fecundity))
+    return _YearAtAge(*(np.asarray(table[last]) for table in tables)), mean
+
+
 def _constraint(target: ForecastYear) -> tuple[str, float]:
+    """Return the name and the value of the one setting that a forecast year has."""
     return next((name, value) for name, value in target if value is not None)
 
 
-def _catch(cohort: Cohort, weight: np.ndarray) -> float:
-    return float(weight @ (cohort.biology.is_fished * np.exp(cohort.log_caught())))
+def _catch(cohorts: Cohort, weight: np.ndarray) -> float:
+    """Return the year's catch in weight."""
+    return float(weight @ (cohorts.biology.is_fished * np.exp(cohorts.log_caught())))
 
 
 def _meeting(
     target: ForecastYear,
-    cohort: Cohort,
-    is_fished: np.ndarray,
-    weight: np.ndarray,
-    is_averaged: np.ndarray,
+    cohorts: Cohort,
+    is_fished: Bool[np.ndarray, " age"],
+    weight: Float[np.ndarray, " age"],
+    is_in_mean_f: Bool[np.ndarray, " age"],
 ) -> tuple[Cohort, bool]:
-    """With its F scaled. The pattern of F at age outlasts any closure, since `log_f` keeps it."""
+    """Return the cohorts with F scaled to meet a year's target, and whether it can be met.
 
-    def at(level: float) -> Cohort:
-        return cohort._replace(biology=cohort.biology._replace(is_fished=level * is_fished))
+    The multiplier of F is held in the biology's `is_fished`. The pattern of F at age then outlasts
+    any closure, since `log_f` keeps it.
+    """
 
-    name, value = _constraint(target)
-    if name == "f_multiplier":
-        return at(value * cohort.biology.is_fished.max()), True
-    if name == "f":
-        return at(value / at(1.0).fishing[is_averaged].mean()), True
-    most = MAX_FISHING_MORTALITY / at(1.0).fishing.max()
+    def at(multiplier: float) -> Cohort:
+        return cohorts._replace(biology=cohorts.biology._replace(is_fished=multiplier * is_fished))
+
+    constraint, value = _constraint(target)
+    if constraint == "f_multiplier":
+        return at(value * float(cohorts.biology.is_fished.max())), True
+    if constraint == "f":
+        return at(value / float(at(1.0).fishing[is_in_mean_f].mean())), True
+    most = MAX_FISHING_MORTALITY / float(at(1.0).fishing.max())
     if _catch(at(most), weight) <= value:
         return at(most), False
-    return at(brentq(lambda level: _catch(at(level), weight) - value, 0, most, xtol=1e-14)), True
+    return at(brentq(lambda trial: _catch(at(trial), weight) - value, 0, most, xtol=1e-14)), True

@@ -1,6 +1,6 @@
 """What a state-space fit assumes. `docs/reference/state-space.md` describes each key."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal, TypeAlias
 
 from pydantic import Field, PlainValidator
 
@@ -9,22 +9,24 @@ from operating_models.readers.files.settings import NonNegative, Positive, Setti
 from operating_models.readers.folder.schema import Age
 from operating_models.readers.shared_tables import CurveName, Span
 
+Label: TypeAlias = int | str
 
-def _label(value: Any) -> Any:
-    if type(value) in (int, str):
+
+def _label(value: object) -> Label:
+    if type(value) is int or type(value) is str:
         return value
     raise ValueError("must be a whole number or a name")
 
 
-# One for each age. Ages with the same label share a parameter, and -1 means none. A number is its
-# series' own, and a name is shared by all series that give it.
-Labels = list[Annotated[Any, PlainValidator(_label)]]
+# One for each age. Ages with the same label share a parameter, and -1 means none. A number holds
+# within its series, and a name is shared by all series that give it.
+Labels = list[Annotated[Label, PlainValidator(_label)]]
 _Share = Annotated[float, Field(ge=0, lt=1)]
 _Centre = Literal["median", "mean", "mode"]
 
 
 class SeriesOptions(Settings):
-    """Of the catch, or of one survey."""
+    """The options of the catch at age, or of one survey."""
 
     ages: Span | None = None
     plus_group: bool | None = None
@@ -44,15 +46,15 @@ class SeriesOptions(Settings):
 
 
 class ForecastYear(Settings):
-    """One of these sets a year's F."""
+    """One year of a forecast, whose F is set by exactly one of these."""
 
     f_multiplier: NonNegative | None = None
     f: NonNegative | None = None
     catch: NonNegative | None = None
 
 
-class Options(Settings):
-    """SAM's defaults apply to whatever is left out."""
+class StateSpaceOptions(Settings):
+    """The options of a state-space model. SAM's defaults apply to whatever is left out."""
 
     first_year: int | None = None
     has_plus_group: bool = True

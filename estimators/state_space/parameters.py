@@ -1,37 +1,44 @@
 """The fixed effects: their names, their scales, and which ages share each."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from estimators.state_space.options import Label
 from operating_models import InputError
 
 NONE = -1  # the position of a zero that follows the parameters, for whatever has no parameter
 LEAST_SD = 1e-4  # the rounding of the states' Hessian grows as one over its square
 
 
-def _logistic(value: Any) -> Any:
+def _logistic(value: float) -> float:
     return 1 / (1 + np.exp(-value))
 
 
-def _logit(share: Any) -> Any:
+def _logit(share: float) -> float:
     return np.log(share / (1 - share))
 
 
-# From the scale on which a parameter is estimated to its own, and back.
-_Scale = tuple[Callable[[Any], Any], Callable[[Any], Any]]
-_LOG: _Scale = np.exp, np.log
-_TANH: _Scale = np.tanh, np.arctanh
-_LOGIT: _Scale = _logistic, _logit
-_PLAIN: _Scale = np.positive, np.positive
+class _Scale(NamedTuple):
+    """From the scale on which a parameter is estimated to its natural one, and back."""
+
+    natural: Callable[[float], float]
+    estimated: Callable[[float], float]
+
+
+_LOG = _Scale(np.exp, np.log)
+_TANH = _Scale(np.tanh, np.arctanh)
+_LOGIT = _Scale(_logistic, _logit)
+_PLAIN = _Scale(np.positive, np.positive)
 
 
 class Kind(NamedTuple):
-    """Of parameter.
+    """A kind of parameter, such as a catchability. Its numbers are on the scale of estimation.
 
     Attributes:
-        start: SAM's, on the scale of estimation, and so are `guess` and the bounds.
+        sam_name: The vector that holds such parameters in SAM.
+        start: SAM's starting value.
         guess: Typical of fitted assessments. It is the usual start, unless the data give a better.
         information: A rough curvature of the objective, for each value that the parameter acts on.
         step: A sizeable change.
@@ -74,89 +81,110 @@ KINDS = {
 
 
 class Parameters:
-    """Gives each new parameter the next position in the vector."""
+    """The list of a model's parameters, which gives each new one the next key.
+
+    A key is a position in the parameter vector.
+
+    Attributes:
+        kinds: The name in `KINDS` of each parameter.
+        labels: The label that the options gave each.
+    """
 
     def __init__(self) -> None:
         self.kinds: list[str] = []
-        self.labels: list[Any] = []
-        self._places: dict[Hashable, int] = {}
-        self._owners: list[dict[str, list[int]]] = []
-        self._titles: dict[int, str] = {}
+        self.labels: list[Label] = []
+        self._keys: dict[Hashable, int] = {}
+        self._ages_by_owner: list[dict[str, list[int]]] = []
+        self._given_names: dict[int, str] = {}
 
     def __len__(self) -> int:
         return len(self.kinds)
 
-    def named(self, kind: str, *titles: str) -> np.ndarray:
-        """The positions of new parameters with these whole names."""
-        places = self.labelled(kind, "", titles, [None] * len(titles))
-        self._titles |= dict(zip(places.tolist(), titles, strict=True))
-        return places
+    def named(self, kind: str, *names: str) -> np.ndarray:
+        """Add parameters with these whole names, and return their keys."""
+        keys = self.labelled(kind, "", names, [None] * len(names))
+        self._given_names |= dict(zip(keys.tolist(), names, strict=True))
+        return keys
 
-    def labelled(self, kind: str, owner: str, labels: Sequence[Any], ages: Any) -> np.ndarray:
-        """The position of each label's parameter. See `Labels`."""
-        places = []
+    def labelled(
+        self, kind: str, owner: str, labels: Sequence[Label], ages: Sequence[int | None]
+    ) -> np.ndarray:
+        """Return the key of each age's label, and add a parameter for any label that is new.
+
+        A negative number has no parameter. Any other number is shared only within its `owner`,
+        such as a survey. A name is shared by all owners.
+        """
+        keys = []
         for label, age in zip(labels, ages, strict=True):
             if isinstance(label, int) and label < 0:
-                places.append(NONE)
+                keys.append(NONE)
                 continue
-            key = kind, "" if isinstance(label, str) else owner, label
-            if (place := self._places.setdefault(key, len(self))) == len(self):
+            identity = kind, "" if isinstance(label, str) else owner, label
+            if (key := self._keys.setdefault(identity, len(self))) == len(self):
                 self.kinds.append(kind)
                 self.labels.append(label)
-                self._owners.append({})
-            self._owners[place].setdefault(owner, []).extend([age] * (age is not None))
-            places.append(place)
-        return np.array(places, int)
+                self._ages_by_owner.append({})
+            its_ages = self._ages_by_owner[key].setdefault(owner, [])
+            if age is not None:
+                its_ages.append(age)
+            keys.append(key)
+        return np.array(keys, int)
 
-    def rename(self, place: int, title: str) -> None:
-        """In place of the name that its kind and ages would give it."""
-        self._titles[place] = title
+    def rename(self, key: int, name: str) -> None:
+        """Give a parameter this name, in place of the one from its kind and ages."""
+        self._given_names[key] = name
 
     def names(self) -> tuple[str, ...]:
-        """Such as "sd[catch, ages 3-6]". The only one of its kind has no brackets."""
+        """Return names such as "sd[catch, ages 3-6]". The only one of its kind has no brackets."""
         names: list[str] = []
-        for place, (kind, owners) in enumerate(zip(self.kinds, self._owners, strict=True)):
+        for key, (kind, owners) in enumerate(zip(self.kinds, self._ages_by_owner, strict=True)):
             where = "; ".join(
-                ", ".join(filter(None, [owner, _ages(ages)])) for owner, ages in owners.items()
+                ", ".join(filter(None, [owner, _ages_in_words(ages)]))
+                for owner, ages in owners.items()
             )
-            name = self._titles.get(place, kind + f"[{where}]" * (self.kinds.count(kind) > 1))
-            names.append(name + f" {place}" * (name in names))
+            usual = kind if self.kinds.count(kind) == 1 else f"{kind}[{where}]"
+            name = self._given_names.get(key, usual)
+            names.append(f"{name} {key}" if name in names else name)
         return tuple(names)
 
     def sam_indices(self) -> list[int]:
-        """Each one's place among SAM's of its kind: by label if those are distinct numbers."""
+        """Return each parameter's index in SAM's vector of its kind.
+
+        They are in the order of their labels if those are distinct numbers, and else of their keys.
+        """
         indices = [0] * len(self)
         for kind in set(self.kinds):
-            places = [place for place, own in enumerate(self.kinds) if own == kind]
-            labels = [str(self.labels[place]) for place in places]
+            keys = [key for key in range(len(self)) if self.kinds[key] == kind]
+            labels = [str(self.labels[key]) for key in keys]
             if all(map(str.isdecimal, labels)) and len(set(labels)) == len(labels):
-                places.sort(key=lambda place: int(self.labels[place]))
-            for index, place in enumerate(places):
-                indices[place] = index
+                keys.sort(key=lambda key: int(self.labels[key]))
+            for index, key in enumerate(keys):
+                indices[key] = index
         return indices
 
     def column(self, field: str) -> np.ndarray:
-        """One field of each parameter's `Kind`."""
+        """Return one field of each parameter's `Kind`."""
         return np.array([getattr(KINDS[kind], field) for kind in self.kinds], float)
 
     def natural(self, vector: np.ndarray) -> np.ndarray:
-        """On their own scales."""
+        """Return the parameters on their natural scales: an sd in place of its log, say."""
         with np.errstate(over="ignore"):
             pairs = zip(self.kinds, vector, strict=True)
-            return np.array([KINDS[kind].scale[0](value) for kind, value in pairs])
+            return np.array([KINDS[kind].scale.natural(value) for kind, value in pairs])
 
-    def estimated(self, place: int, value: float) -> float:
-        """The reverse, for one."""
+    def estimated(self, key: int, value: float) -> float:
+        """Return a parameter's natural value on its scale of estimation, or refuse that value."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            result = float(KINDS[self.kinds[place]].scale[1](np.float64(value)))
+            result = float(KINDS[self.kinds[key]].scale.estimated(np.float64(value)))
         if not np.isfinite(result):
-            raise InputError(f"{self.names()[place]} cannot be {value:g}")
+            raise InputError(f"{self.names()[key]} cannot be {value:g}")
         return result
 
 
-def _ages(ages: list[int]) -> str:
-    own = sorted(set(ages))
-    if len(own) < 2:
-        return "".join(f"age {age}" for age in own)
-    is_unbroken = own[-1] - own[0] == len(own) - 1
-    return f"ages {own[0]}-{own[-1]}" if is_unbroken else "ages " + " ".join(map(str, own))
+def _ages_in_words(ages: list[int]) -> str:
+    """Return "age 2", "ages 3-6" or "ages 1 4", or nothing if there are none."""
+    ages = sorted(set(ages))
+    if len(ages) < 2:
+        return f"age {ages[0]}" if ages else ""
+    is_unbroken = ages[-1] - ages[0] == len(ages) - 1
+    return f"ages {ages[0]}-{ages[-1]}" if is_unbroken else "ages " + " ".join(map(str, ages))

@@ -1,24 +1,25 @@
 """A real stock over the years that the state-space model covers."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import ArrayLike
 
-from estimators.at_age import in_all_years
+from estimators.at_age import deaths_by_fleet, in_all_years
 from estimators.state_space.layout import first_aged_year
-from estimators.state_space.options import Options
+from estimators.state_space.options import StateSpaceOptions
 from estimators.state_space.series import (
     UNAGED,
-    Series,
+    DataSeries,
+    catch_at_age,
+    check_fleets_have_ages,
     has_unaged_catch,
-    logs_of,
     series_of,
     unaged_catch,
 )
-from operating_models import InputError, Stock, StockData
+from operating_models import AgeComposition, Index, InputError, Stock, StockData, Survey
 from operating_models.checks import listing
 from operating_models.readers.building import catch_table, composition_of, index_of
 from operating_models.readers.further_tables import NO_CATCH
@@ -28,22 +29,28 @@ AVERAGED_YEARS = 5  # the last ones, whose mean biology stands in where there is
 _BIOLOGY = "natural_mortality", "weight", "maturity", "fecundity"
 
 
-def usual_settings(data: StockData) -> dict[str, Any]:
-    """SAM's defaults, where those depend on the catches."""
+def usual_settings(data: StockData) -> dict[str, object]:
+    """Return those of SAM's defaults that depend on the catches.
+
+    Each age that is ever caught has an F state, and the last two share. Mean F is over the ages
+    that make up the middle half of the catch in numbers.
+    """
     stock, observations = data.stock, data.observations
-    if len(stock.groups) > 1 or {*stock.fleet_names} - {own.source for own in data.compositions}:
+    if len(stock.groups) > 1 or {*stock.fleet_names} - {ages.source for ages in data.compositions}:
         return {}
-    caught = np.exp(logs_of(stock, [], observations))
-    is_caught = ~np.isnan(caught).all(axis=0)
-    if not is_caught.any():
+    catch = catch_at_age(stock, observations, deaths_by_fleet(stock, observations))
+    years_caught = (catch > 0).sum(axis=0)
+    if not (is_caught := years_caught > 0).any():
         return {}
-    states = np.where(
-        is_caught, np.minimum(is_caught.cumsum() - 1, max(is_caught.sum() - 2, 0)), -1
+    states = np.minimum(is_caught.cumsum() - 1, max(is_caught.sum() - 2, 0))
+    means = np.where(catch > 0, catch, 0.0).sum(axis=0) / np.maximum(years_caught, 1)
+    from_youngest, from_oldest = (
+        int(np.argmax(np.cumsum(ordered) / means.sum() >= 0.25)) for ordered in (means, means[::-1])
     )
-    means = np.nansum(caught, axis=0) / np.maximum((~np.isnan(caught)).sum(axis=0), 1)
-    younger, older = (np.cumsum(own) / means.sum() >= 0.25 for own in (means, means[::-1]))
-    ages = [stock.ages[int(np.argmax(younger))], stock.ages[-1 - int(np.argmax(older))]]
-    settings: dict[str, Any] = {"f_states": states.tolist(), "mean_f_ages": ages}
+    settings: dict[str, object] = {
+        "f_states": np.where(is_caught, states, -1).tolist(),
+        "mean_f_ages": [stock.ages[from_youngest], stock.ages[-1 - from_oldest]],
+    }
     if not stock.has_plus_group:
         settings["has_plus_group"] = False
     if data.catch_sd is not None and has_unaged_catch(stock, observations):
@@ -54,76 +61,111 @@ def usual_settings(data: StockData) -> dict[str, Any]:
     return settings
 
 
-def for_state_space(data: StockData, options: Options) -> StockData:
-    """From the first catch at age to the last survey. Surveys see what they are fitted to."""
+def for_state_space(data: StockData, options: StateSpaceOptions) -> StockData:
+    """Return the stock and its data from the first catch at age to the last survey.
+
+    The tables "outer_indices" and "outer_biology", of years without catches, are taken in. The
+    stock's surveys are changed to see what their indices are fitted to.
+    """
     stock, tables = data.stock, dict(data.tables)
-    is_from_sam = data.format == "Lowestoft" or "sam" in data.assessment
-    series_of(stock, options.model_copy(update={"series": {}}), data)  # it refuses unaged fleets
-    biology, outer = tables.pop("outer_biology", None), tables.pop("outer_indices", None)
+    check_fleets_have_ages(stock, data.observations)
+    biology, outer_indices = tables.pop("outer_biology", None), tables.pop("outer_indices", None)
     known = [*stock.years, *([] if biology is None else biology.year)]
-    first = first_aged_year(stock, data) if options.first_year is None else options.first_year
+    first = options.first_year
+    if first is None:
+        first = first_aged_year(stock, data.observations)
     years = range(int(np.clip(first, min(known), max(known) - 1)), max(known) + 1)
+
     warnings = [text for text in data.warnings if "Only the state-space model uses" not in text]
     if years[0] > stock.years[0]:
         warnings.append(f"The state-space model covers only {span(years)}, from the first ages.")
-
-    def rows(values: Any, blank: float) -> np.ndarray:
-        """From the stock's years to the new ones."""
-        spread = np.full((len(years), *np.shape(values)[1:]), blank)
-        spread[np.isin(years, stock.years)] = np.asarray(values)[np.isin(stock.years, years)]
-        return spread
-
-    recorded = {index.survey: index for index in data.indices}
-    indices = []
-    for name in stock.survey_names:
-        values = np.full(len(years), np.nan)
-        if (index := recorded.get(name)) is not None:
-            values = rows(in_all_years(stock, index, index.values[:, None], np.nan)[:, 0], np.nan)
-        if outer is not None:
-            own = outer[(outer.survey == name) & outer.year.isin(years)]
-            values[own.year - years[0]] = own.value
-        indices += [] if np.isnan(values).all() else [index_of(name, years, values)]
-    compositions = []
-    for ages in data.compositions:
-        amounts, sizes = rows(in_all_years(stock, ages, ages.proportions, 0.0), 0.0), None
-        if ages.sample_size is not None and not is_from_sam:
-            sizes = rows(in_all_years(stock, ages, ages.sample_size[:, None], 1.0)[:, 0], 1.0)
-        if amounts.any():
-            compositions.append(composition_of(ages.source, years, ages.first_age, amounts, sizes))
-    added = [year for year in years if year not in stock.years]
-    if is_from_sam:  # to SAM a zero is a missing value
-        unknown = tables.get("missing_catch", {}).get("year", [])
-        added += sorted({*data.catch.index[~data.catch.any(axis=1)]} - {*unknown})
-    if added:
-        cells = pd.MultiIndex.from_product([added, stock.ages], names=["year", "age"])
+    if unknown := _more_years_of_missing_catch(data, years):
+        cells = pd.MultiIndex.from_product([unknown, stock.ages], names=["year", "age"])
         tables["missing_catch"] = pd.concat(
             [tables.get("missing_catch"), cells.to_frame(index=False)], ignore_index=True
         )
-        warnings += [NO_CATCH] * (NO_CATCH not in warnings)
-    longer = _over(stock, years, biology)
+        if NO_CATCH not in warnings:
+            warnings.append(NO_CATCH)
+
+    modelled = _stock_over(stock, years, biology)
     prepared = dataclasses.replace(
         data,
-        stock=longer,
-        catch=catch_table(longer, list(rows(data.catch, 0.0).T)),
-        indices=tuple(indices),
-        compositions=tuple(compositions),
+        stock=modelled,
+        catch=catch_table(modelled, list(_in_years(stock, years, data.catch, 0.0).T)),
+        indices=_indices_over(data, years, outer_indices),
+        compositions=_compositions_over(data, years),
         catch_sd=None,
         conditioned=None,
         assessment={key: value for key, value in data.assessment.items() if key != "sam"},
         tables=tables,
         notes=data.notes if data.format != "Lowestoft" else "",
     )
-    series = series_of(longer, options, prepared.observations)
-    _check_catches_are_used(prepared, series)
-    warnings += _passed_over(data, prepared, series)
-    fitted = dataclasses.replace(_as_fitted(longer, series), has_plus_group=options.has_plus_group)
-    return dataclasses.replace(prepared, stock=fitted, warnings=tuple(warnings))
+    all_series = series_of(modelled, options, prepared.observations)
+    _check_catches_are_used(prepared, all_series)
+    warnings += _unused_data_warnings(data, prepared, all_series)
+    as_fitted = dataclasses.replace(
+        modelled,
+        surveys=_surveys_as_fitted(modelled, all_series),
+        has_plus_group=options.has_plus_group,
+    )
+    return dataclasses.replace(prepared, stock=as_fitted, warnings=tuple(warnings))
 
 
-def _check_catches_are_used(data: StockData, series: list[Series]) -> None:
-    """One fleet's catch without ages is fitted as a total, which several fleets do not have."""
+def _is_from_sam(data: StockData) -> bool:
+    """Return whether the data are in files that SAM reads, and so follow its conventions."""
+    return data.format == "Lowestoft" or "sam" in data.assessment
+
+
+def _more_years_of_missing_catch(data: StockData, years: range) -> list[int]:
+    """Return the `years` outside the stock's, and for SAM's files any whose catch is zero."""
+    missing = [year for year in years if year not in data.stock.years]
+    if _is_from_sam(data):
+        listed = data.tables.get("missing_catch", {}).get("year", [])
+        missing += sorted({*data.catch.index[~data.catch.any(axis=1)]} - {*listed})
+    return missing
+
+
+def _in_years(stock: Stock, years: range, values: ArrayLike, blank: float) -> np.ndarray:
+    """Return values by the stock's years as ones by other `years`, with `blank` in any new."""
+    moved = np.full((len(years), *np.shape(values)[1:]), blank)
+    moved[np.isin(years, stock.years)] = np.asarray(values)[np.isin(stock.years, years)]
+    return moved
+
+
+def _indices_over(data: StockData, years: range, outer: pd.DataFrame | None) -> tuple[Index, ...]:
+    """Return the indices that have values in these years, with any `outer` ones put in."""
+    stock, recorded, indices = data.stock, {index.survey: index for index in data.indices}, []
+    for name in stock.survey_names:
+        values = np.full(len(years), np.nan)
+        if (index := recorded.get(name)) is not None:
+            yearly = in_all_years(stock, index, index.values[:, None], np.nan)[:, 0]
+            values = _in_years(stock, years, yearly, np.nan)
+        if outer is not None:
+            rows = outer[(outer.survey == name) & outer.year.isin(years)]
+            values[rows.year - years[0]] = rows.value
+        if not np.isnan(values).all():
+            indices.append(index_of(name, years, values))
+    return tuple(indices)
+
+
+def _compositions_over(data: StockData, years: range) -> tuple[AgeComposition, ...]:
+    """Return the age compositions that have fish in these years. SAM's have no sample size."""
+    stock, compositions = data.stock, []
+    for ages in data.compositions:
+        amounts = _in_years(stock, years, in_all_years(stock, ages, ages.proportions, 0.0), 0.0)
+        sizes = None
+        if ages.sample_size is not None and not _is_from_sam(data):
+            yearly = in_all_years(stock, ages, ages.sample_size[:, None], 1.0)[:, 0]
+            sizes = _in_years(stock, years, yearly, 1.0)
+        if amounts.any():
+            compositions.append(composition_of(ages.source, years, ages.first_age, amounts, sizes))
+    return tuple(compositions)
+
+
+def _check_catches_are_used(data: StockData, all_series: list[DataSeries]) -> None:
+    """Refuse a catch without ages, unless it is of the only fleet and so is fitted as a total."""
     is_unaged = unaged_catch(data.stock, data.observations).any(axis=1)
-    if is_unaged.any() and all(one.name != UNAGED for one in series):
+    if is_unaged.any() and all(series.name != UNAGED for series in all_series):
         raise InputError(
             "a state-space model adds the fleets' catches at age together, but some have no ages "
             f"in {listing([*map(str, data.catch.index[is_unaged])])}. Add their ages, or merge the "
@@ -131,16 +173,20 @@ def _check_catches_are_used(data: StockData, series: list[Series]) -> None:
         )
 
 
-def _over(stock: Stock, years: range, biology: pd.DataFrame | None) -> Stock:
-    """Outside its own years it has that `biology`, and the mean of the nearest catch weights."""
+def _stock_over(stock: Stock, years: range, biology: pd.DataFrame | None) -> Stock:
+    """Return the stock over other years.
+
+    A new year has its rows of `biology`, or else the nearest year's. A later year's catch weights
+    are the mean of those that the last five modelled years have.
+    """
     nearest = np.clip(np.array(years) - stock.years[0], 0, len(stock.years) - 1)
-    moved = jax.tree.map(lambda own: np.array(own[nearest]) if np.ndim(own) > 1 else own, stock)
+    moved = jax.tree.map(lambda leaf: np.array(leaf[nearest]) if np.ndim(leaf) > 1 else leaf, stock)
     changes = {name: getattr(moved, name) for name in _BIOLOGY}
     changes["fishing_before_spawning"] = stock.share_before_spawning[nearest]
     if biology is not None:
-        own = biology[biology.year.isin(years) & biology.age.isin(stock.ages)]
+        rows = biology[biology.year.isin(years) & biology.age.isin(stock.ages)]
         for name, values in changes.items():
-            values[own.year - years[0], 0, own.age - stock.ages[0]] = own[name]
+            values[rows.year - years[0], 0, rows.age - stock.ages[0]] = rows[name]
     if np.all(changes["fishing_before_spawning"][changes["maturity"] > 0] == stock.spawning_time):
         changes["fishing_before_spawning"] = None
     is_later, fleets = np.array(years) > stock.years[-1], []
@@ -153,47 +199,59 @@ def _over(stock: Stock, years: range, biology: pd.DataFrame | None) -> Stock:
     return dataclasses.replace(moved, years=years, fleets=fleets, **changes)
 
 
-def _as_fitted(stock: Stock, series: list[Series]) -> Stock:
-    """So that data which are simulated from the fit are of the same things."""
+def _surveys_as_fitted(stock: Stock, all_series: list[DataSeries]) -> tuple[Survey, ...]:
+    """Return the surveys as the options have them, so that simulated data are of the same fish."""
     surveys = {survey.name: survey for survey in stock.surveys}
-    for own in filter(lambda one: one.is_survey, series):
-        name, changes = own.indices[-1], dict[str, Any]()
-        if name is None:
-            continue
-        if own.is_composed:
-            changes = {"plus_age": own.ages[-1]} if own.ages and own.options.plus_group else {}
-        elif own.ages is not None and own.options.plus_group:
-            changes = {"selectivity": 1.0 * (np.array(stock.ages) >= own.ages[-1])}
-        elif own.options.follows in ("biomass", "numbers"):
-            unit = "weight" if own.options.follows == "biomass" else "numbers"
-            changes = {"selectivity": 1.0, "unit": unit, "weight": None}
-        elif surveys[name].unit == "ssb" and np.all(surveys[name].selectivity == 1):
-            changes = {"timing": stock.spawning_time, "duration": 0.0}
-        surveys[name] = dataclasses.replace(surveys[name], **changes)
-    return dataclasses.replace(stock, surveys=tuple(surveys.values()))
+    for series in all_series:
+        if series.is_survey and (name := series.indices[-1]) is not None:
+            surveys[name] = _survey_as_fitted(stock, surveys[name], series)
+    return tuple(surveys.values())
 
 
-def _passed_over(data: StockData, prepared: StockData, series: list[Series]) -> list[str]:
+def _survey_as_fitted(stock: Stock, survey: Survey, series: DataSeries) -> Survey:
+    """Return the survey of a series' last index, with any plus group or what it `follows`."""
+    if series.ages is not None and series.options.plus_group:
+        if series.is_composed:
+            return dataclasses.replace(survey, plus_age=series.ages[-1])
+        is_selected = np.array(stock.ages) >= series.ages[-1]
+        return dataclasses.replace(survey, selectivity=1.0 * is_selected)
+    if series.is_composed:
+        return survey
+    if series.options.follows == "biomass":
+        return dataclasses.replace(survey, selectivity=1.0, unit="weight", weight=None)
+    if series.options.follows == "numbers":
+        return dataclasses.replace(survey, selectivity=1.0, unit="numbers", weight=None)
+    if survey.unit == "ssb" and np.all(survey.selectivity == 1):
+        return dataclasses.replace(survey, timing=stock.spawning_time, duration=0.0)
+    return survey
+
+
+def _unused_data_warnings(
+    data: StockData, prepared: StockData, all_series: list[DataSeries]
+) -> list[str]:
+    """Return a sentence for each part of the recorded `data` that the model does not fit."""
     stock, sentences = prepared.stock, []
     if data.format != "Lowestoft" and (
         data.catch_sd is not None
-        or any(own.sd is not None for own in data.indices)
-        or any(own.sample_size is not None for own in data.compositions)
+        or any(index.sd is not None for index in data.indices)
+        or any(ages.sample_size is not None for ages in data.compositions)
     ):
         sentences.append(
             "The state-space model estimates its errors itself. It uses no stated CV, and a sample "
             "size only where the ages are counts of that many fish."
         )
-    aged = {own.source: own for own in prepared.compositions}
-    for index in (own for own in prepared.indices if own.survey in aged):
-        sampled = np.array(aged[index.survey].years)[aged[index.survey].observed]
-        if lost := [
-            str(own) for own in np.array(index.years)[index.observed] if own not in sampled
-        ]:
+    samples = {ages.source: ages for ages in prepared.compositions}
+    for index in prepared.indices:
+        if (ages := samples.get(index.survey)) is None:
+            continue
+        aged_years = np.array(ages.years)[ages.observed]
+        if (lost := np.setdiff1d(np.array(index.years)[index.observed], aged_years)).size:
             sentences.append(
-                f"Index {index.survey!r} lacks ages in {listing(lost)}, which are unused."
+                f"Index {index.survey!r} lacks ages in {listing([*map(str, lost)])}, which are "
+                "unused."
             )
-    for name in sorted(aged.keys() - {*stock.fleet_names, *(own.name for own in series)}):
+    used = {*stock.fleet_names, *(series.name for series in all_series)}
+    for name in sorted(samples.keys() - used):
         sentences.append(f"The ages of {name!r} have no index, so are not used.")
     if len(stock.fleets) > 1:
         sentences.append(

@@ -1,5 +1,6 @@
 """The outcome of a state-space fit."""
 
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from estimators.results import Fit
@@ -17,15 +18,16 @@ class StateSpaceFit(Fit):
         curve_on_bound: A curve that was fitted afterwards has R0 on a bound, or CR on its lower.
         last_root: Turns independent normals into the errors of log numbers and then log F at age,
             in the last year with data.
-        survival_sd: To each age but the first.
+        survival_sd: The sd of log survival to each age but the first.
     """
 
     states: Float[Array, "*replicate year state"]
     curvature: Float[Array, "*replicate parameter parameter"]
     curve_on_bound: Bool[Array, "*replicate"]
     last_root: Float[Array, "*replicate two_ages state"]
-    survival_sd: Float[Array, "*replicate older_age"]
+    survival_sd: Float[Array | np.ndarray, "*replicate older_age"]
 
     @property
     def is_unset(self) -> Bool[Array, "*replicate"]:
+        """Whether the data leave the stock-recruit curve unset, so that it ended on a bound."""
         return self.curve_on_bound

@@ -1,28 +1,35 @@
 """A data set as the model sees it: a column of logs for each age of the catch and the surveys."""
 
 import dataclasses
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
-from estimators.at_age import deaths_by_fleet, in_all_years, survey_and_age
-from estimators.state_space.options import Options, SeriesOptions
-from operating_models import InputError, Observations, Stock
+from estimators.at_age import in_all_years, survey_and_age
+from estimators.state_space.options import SeriesOptions, StateSpaceOptions
+from operating_models import AgeComposition, Fleet, InputError, Monitoring, Observations, Stock
 from operating_models.checks import position_of
 from operating_models.observation.expected_data import survey_weights
 from operating_models.stock import span
 
 CATCH, UNAGED = "catch", "catch without ages"
 
+Deaths = Float[np.ndarray, "*replicate year fleet age"]  # as `deaths_by_fleet` gives them
+ByColumn = Float[np.ndarray, "*replicate year column"]
 
-class Series(NamedTuple):
+
+class DataSeries(NamedTuple):
     """The catch at age of all fleets together, the total of a catch without ages, or one survey.
 
     Attributes:
-        ages: None for an index without ages.
+        ages: None for a series without ages.
         indices: The name of the index at each age, or None where there is none. A survey with an
             age composition, or without ages, has only one.
+        is_composed: The survey was recorded as a total index and an age composition.
     """
 
     name: str
@@ -33,179 +40,233 @@ class Series(NamedTuple):
 
     @property
     def is_survey(self) -> bool:
-        """Whether it is one, and not the catch."""
+        """Whether the series is a survey, and not a catch."""
         return self.name not in (CATCH, UNAGED)
 
     @property
+    def column_ages(self) -> Sequence[int | None]:
+        """The age of each column. A series without ages has one column, whose age is None."""
+        return self.ages or [None]
+
+    @property
     def width(self) -> int:
-        """How many columns it has."""
-        return len(self.ages or [0])
+        """The number of columns."""
+        return len(self.column_ages)
 
 
-def series_of(stock: Stock, options: Options, data: Any) -> list[Series]:
-    """Of `Observations`, or of their `Monitoring`. The catch at age is first.
+def with_columns(all_series: Sequence[DataSeries]) -> list[tuple[DataSeries, slice]]:
+    """Return each series with the columns that it has, when all are laid side by side."""
+    stops = itertools.accumulate(series.width for series in all_series)
+    pairs = zip(all_series, stops, strict=True)
+    return [(series, slice(stop - series.width, stop)) for series, stop in pairs]
 
-    Indices named like "autumn age 2", which each select that age, are the ages of one survey.
-    """
-    samples = {ages.source: ages for ages in data.compositions}
+
+def series_of(
+    stock: Stock, options: StateSpaceOptions, data: Observations | Monitoring
+) -> list[DataSeries]:
+    """Return the series that these data have or will have. The catch at age is first."""
+    check_fleets_have_ages(stock, data)
+    sampled_ages = {sample.source: sample.ages for sample in data.compositions}
+    surveys = _indices_by_survey(stock, data)
+    for name in options.series:
+        position_of("series", name, [CATCH, *surveys])
+
+    all_series = [DataSeries(CATCH, stock.ages, (), options.series.get(CATCH, SeriesOptions()))]
+    for name, by_age in surveys.items():
+        given = options.series.get(name, SeriesOptions())
+        if None not in by_age:
+            ages = _survey_ages(stock, name, given, [age for age in by_age if age is not None])
+            all_series.append(DataSeries(name, ages, tuple(map(by_age.get, ages)), given))
+        else:
+            is_composed = name in sampled_ages
+            all_series.append(DataSeries(name, sampled_ages.get(name), (name,), given, is_composed))
+    if has_unaged_catch(stock, data):
+        all_series.append(DataSeries(UNAGED, None, (), SeriesOptions()))
+    return all_series
+
+
+def check_fleets_have_ages(stock: Stock, data: Observations | Monitoring) -> None:
+    """Refuse data in which a fleet has no age composition."""
+    sampled = {sample.source for sample in data.compositions}
     for name in stock.fleet_names:
-        if name not in samples:
+        if name not in sampled:
             raise InputError(
                 f"a state-space model needs the ages of every fleet, but {name!r} has none"
             )
-    by_name: dict[str, dict[int | None, str]] = {}
+
+
+def _indices_by_survey(
+    stock: Stock, data: Observations | Monitoring
+) -> dict[str, dict[int | None, str]]:
+    """Return, for each survey, the name of its index at each age, or under None its only index.
+
+    Indices named like "autumn age 2", which each select that age, are the ages of one survey.
+    """
+    sampled = {sample.source for sample in data.compositions}
+    surveys: dict[str, dict[int | None, str]] = {}
     for index in data.indices:
-        if index.survey not in samples and (named := survey_and_age(stock, index.survey)):
-            by_name.setdefault(named[0], {})[named[1]] = index.survey
-        else:
-            by_name.setdefault(index.survey, {})[None] = index.survey
-    for name, own in by_name.items():
-        if name in (CATCH, UNAGED) or (None in own and len(own) > 1):
+        named = None if index.survey in sampled else survey_and_age(stock, index.survey)
+        name, age = named or (index.survey, None)
+        surveys.setdefault(name, {})[age] = index.survey
+    for name, by_age in surveys.items():
+        if name in (CATCH, UNAGED) or (None in by_age and len(by_age) > 1):
             raise InputError(f"two series would be called {name!r}: rename that survey")
-    for name in options.series:
-        position_of("series", name, [CATCH, *by_name])
-
-    found = [Series(CATCH, stock.ages, (), options.series.get(CATCH, SeriesOptions()))]
-    for name, indices in by_name.items():
-        given, ages = options.series.get(name, SeriesOptions()), None
-        if name in samples and None in indices:
-            found.append(Series(name, samples[name].ages, (name,), given, True))
-            continue
-        if known := [age for age in indices if age is not None]:
-            first, last = given.ages or (min(known), max(known))
-            if not stock.ages[0] <= first <= min(known) <= max(known) <= last <= stock.ages[-1]:
-                raise InputError(
-                    f"series.{name}.ages: must include those with data, within {span(stock.ages)}"
-                )
-            ages = range(first, last + 1)
-        found.append(Series(name, ages, tuple(indices.get(age) for age in ages or [None]), given))
-    if has_unaged_catch(stock, data):
-        found.append(Series(UNAGED, None, (), SeriesOptions()))
-    return found
+    return surveys
 
 
-def unaged_catch(stock: Stock, data: Any) -> np.ndarray:
-    """`[..., year, fleet]`: the catches that have no ages, and zero for the others."""
-    samples = {ages.source: ages for ages in data.compositions}
-    shares = [
-        in_all_years(stock, samples[name], samples[name].proportions, 0.0)
-        for name in stock.fleet_names
-    ]
-    is_aged = np.stack([np.any(part != 0, axis=-1) for part in shares], axis=-1)
-    return np.where(is_aged, 0.0, data.catch)
+def _survey_ages(stock: Stock, name: str, options: SeriesOptions, with_data: list[int]) -> range:
+    """Return the ages that the options give a survey, or else the span of those with data."""
+    first, last = options.ages or (min(with_data), max(with_data))
+    if not stock.ages[0] <= first <= min(with_data) <= max(with_data) <= last <= stock.ages[-1]:
+        raise InputError(
+            f"series.{name}.ages: must include those with data, within {span(stock.ages)}"
+        )
+    return range(first, last + 1)
 
 
-def has_unaged_catch(stock: Stock, data: Any) -> bool:
-    """Whether `Observations` of one fleet have such a catch after the first with ages."""
+def _fleets_shares_at_age(stock: Stock, data: Observations) -> list[np.ndarray]:
+    """Return each fleet's `[..., year, age]` composition, with zeros in years without a sample."""
+    samples = {sample.source: sample for sample in data.compositions}
+    fleets = [samples[name] for name in stock.fleet_names]
+    return [in_all_years(stock, sample, sample.proportions, 0.0) for sample in fleets]
+
+
+def unaged_catch(stock: Stock, data: Observations) -> Float[np.ndarray, "*replicate year fleet"]:
+    """Return the catches that have no ages, and zero in place of the others."""
+    is_aged = [np.any(shares != 0, axis=-1) for shares in _fleets_shares_at_age(stock, data)]
+    return np.where(np.stack(is_aged, axis=-1), 0.0, data.catch)
+
+
+def has_unaged_catch(stock: Stock, data: Observations | Monitoring) -> bool:
+    """Return whether a stock's only fleet has a catch without ages, after its first with ages."""
     if len(stock.fleets) > 1 or not isinstance(data, Observations):
         return False
     first = next(ages.first_year for ages in data.compositions if ages.source in stock.fleet_names)
     return bool(np.any(unaged_catch(stock, data)[..., first - stock.years[0] :, :] > 0))
 
 
-def logs_of(stock: Stock, series: list[Series], data: Observations) -> np.ndarray:
-    """`[..., year, column]`. A missing value is NaN, and one that is not a number is infinite."""
+def catch_at_age(stock: Stock, data: Observations, deaths: Deaths) -> np.ndarray:
+    """Return the `[..., year, age]` deaths of all fleets together.
+
+    A year is infinite if one of its catches or shares is negative or not a number.
+    """
+    is_sound = (np.asarray(data.catch) >= 0).all(axis=-1, keepdims=True)
+    for shares in _fleets_shares_at_age(stock, data):
+        is_sound &= (shares >= 0).all(axis=-1, keepdims=True)
+    return np.where(is_sound, deaths.sum(axis=-2), np.inf)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def logs_of(
+    stock: Stock, all_series: list[DataSeries], data: Observations, deaths: Deaths
+) -> ByColumn:
+    """Return the log observations, with the catch at age first.
+
+    A missing value or a zero at one age is NaN. A value that cannot be right is infinite, so that
+    its fit fails.
+    """
     indices = {index.survey: index for index in data.indices}
-    samples = {ages.source: ages for ages in data.compositions}
-    nothing = np.full(data.catch.shape[:-1], np.nan)
+    samples = {sample.source: sample for sample in data.compositions}
 
     def yearly(name: str | None) -> np.ndarray:
         if name is None:
-            return nothing
+            return np.full(data.catch.shape[:-1], np.nan)
         values = np.where(indices[name].values > 0, indices[name].values, np.inf)
         return in_all_years(stock, indices[name], values[..., None], np.nan)[..., 0]
 
-    with np.errstate(divide="ignore", invalid="ignore"):
-        parts = [deaths_by_fleet(stock, data).sum(axis=-2)]
-        is_bad = ~(np.asarray(data.catch) >= 0).all(axis=-1, keepdims=True)
-        for name in stock.fleet_names:
-            shares = in_all_years(stock, samples[name], samples[name].proportions, 0.0)
-            is_bad |= ~(shares >= 0).all(axis=-1, keepdims=True)
-        parts[0] = np.where(is_bad, np.inf, parts[0])
-        for own in series[1:]:
-            if not own.is_survey:
-                parts.append(unaged_catch(stock, data))
-                continue
-            values = np.stack([yearly(name) for name in own.indices], axis=-1)
-            if own.is_composed:
-                values = values * _per_unit(stock, samples[own.name])
-            parts.append(values)
-        joined = np.concatenate(parts, axis=-1)
-        return np.log(np.where(joined > 0, joined, np.nan))
+    tables = [catch_at_age(stock, data, deaths)]
+    for series in all_series[1:]:
+        if not series.is_survey:
+            tables.append(unaged_catch(stock, data))
+            continue
+        values = np.stack([yearly(name) for name in series.indices], axis=-1)
+        if series.is_composed:
+            values = values * _numbers_per_unit(stock, samples[series.name])
+        tables.append(values)
+    amounts = np.concatenate(tables, axis=-1)
+    return np.log(np.where(amounts > 0, amounts, np.nan))
 
 
-def _worth(stock: Stock, ages: Any) -> np.ndarray:
-    """What one fish that a survey or fleet takes adds to its total, at the ages of its sample."""
-    gear: Any = stock.gear(ages.source)
-    if ages.source in stock.fleet_names:
+def _worth(stock: Stock, sample: AgeComposition) -> Float[np.ndarray, "year age"]:
+    """Return what one fish adds to the total of a survey or fleet, at the ages of its sample."""
+    gear = stock.gear(sample.source)
+    if isinstance(gear, Fleet):
         worth = gear.weight if gear.catch_unit == "weight" else np.ones_like(gear.weight)
     else:
         worth = survey_weights(stock.with_selectivity({gear.name: 1.0}), gear.name, stock.years)
-    return np.asarray(worth)[:, 0, np.isin(stock.ages, ages.ages)]
+    return np.asarray(worth)[:, 0, np.isin(stock.ages, sample.ages)]
 
 
-def _per_unit(stock: Stock, ages: Any) -> np.ndarray:
-    """The numbers at age that make up an index of 1."""
-    shares = in_all_years(stock, ages, ages.proportions, np.nan)
-    return shares / np.sum(shares * _worth(stock, ages), axis=-1, keepdims=True)
+def _numbers_per_unit(stock: Stock, sample: AgeComposition) -> np.ndarray:
+    """Return the `[..., year, age]` numbers that make up an index or a catch of 1."""
+    shares = in_all_years(stock, sample, sample.proportions, np.nan)
+    return shares / np.sum(shares * _worth(stock, sample), axis=-1, keepdims=True)
 
 
 def scaled(
-    stock: Stock, series: list[Series], data: Observations, factors: np.ndarray
+    stock: Stock, all_series: list[DataSeries], data: Observations, factors: ByColumn
 ) -> Observations:
-    """A batch of data sets with each column multiplied by its `[..., year, column]` factor."""
-    parts = np.split(factors, np.cumsum([own.width for own in series])[:-1], axis=-1)
-    by_source = dict.fromkeys(stock.fleet_names, parts[0])
-    totals: dict[str | None, np.ndarray] = {}
-    unaged = np.ones(data.catch.shape)
-    for own, part in zip(series[1:], parts[1:], strict=True):
-        if not own.is_survey:
-            unaged = part
-        elif own.is_composed:
-            by_source[own.name] = part
+    """Return a batch of data sets in which each observation is multiplied by its factor.
+
+    Where data are a total and an age composition, both change so that the numbers at age do.
+    """
+    on_ages: dict[str, np.ndarray] = {}  # by the fleet or survey that has a composition
+    on_totals: dict[str | None, np.ndarray] = {}
+    on_unaged_catch = np.ones(data.catch.shape)
+    for series, columns in with_columns(all_series):
+        by_age = factors[..., columns]
+        if series.name == CATCH:
+            on_ages |= dict.fromkeys(stock.fleet_names, by_age)
+        elif series.name == UNAGED:
+            on_unaged_catch = by_age
+        elif series.is_composed:
+            on_ages[series.name] = by_age
         else:
-            totals |= dict(zip(own.indices, np.moveaxis(part, -1, 0), strict=True))
+            on_totals |= dict(zip(series.indices, np.moveaxis(by_age, -1, 0), strict=True))
 
     compositions = []
-    for ages in data.compositions:
-        if ages.source in by_source:
-            part = by_source[ages.source]
-            if ages.source in stock.fleet_names:
-                part = part[..., np.isin(stock.ages, ages.ages)]
-            with np.errstate(divide="ignore", invalid="ignore"):
-                total = np.sum(_per_unit(stock, ages) * _worth(stock, ages) * part, axis=-1)
-            totals[ages.source] = np.nan_to_num(total, nan=1.0)
-            new = ages.proportions * part[..., np.isin(stock.years, ages.years), :]
-            ages = eqx.tree_at(lambda old: old.proportions, ages, new)
-        compositions.append(ages)
-    indices = [
-        eqx.tree_at(
-            lambda old: old.values,
-            index,
-            index.values * totals[index.survey][..., np.isin(stock.years, index.years)],
-        )
-        for index in data.indices
-    ]
-    catch = unaged * data.catch * np.stack([totals[name] for name in stock.fleet_names], axis=-1)
+    for sample in data.compositions:
+        if sample.source in on_ages:
+            sample, on_totals[sample.source] = _scaled_sample(stock, sample, on_ages[sample.source])
+        compositions.append(sample)
+    indices = []
+    for index in data.indices:
+        values = index.values * on_totals[index.survey][..., np.isin(stock.years, index.years)]
+        indices.append(eqx.tree_at(lambda old: old.values, index, values))
+    on_catch = np.stack([on_totals[name] for name in stock.fleet_names], axis=-1)
     return dataclasses.replace(
-        data, catch=catch, indices=tuple(indices), compositions=tuple(compositions)
+        data,
+        catch=on_unaged_catch * data.catch * on_catch,
+        indices=tuple(indices),
+        compositions=tuple(compositions),
     )
 
 
-def fleet_shares(stock: Stock, data: Observations) -> np.ndarray:
-    """Each fleet's part of F, `[..., year, fleet, age]`: that of the fish which it killed.
+def _scaled_sample(
+    stock: Stock, sample: AgeComposition, factors: np.ndarray
+) -> tuple[AgeComposition, np.ndarray]:
+    """Return a composition times its `[..., year, age]` factors, and the factor on its total."""
+    if sample.source in stock.fleet_names:
+        factors = factors[..., np.isin(stock.ages, sample.ages)]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        total = np.sum(_numbers_per_unit(stock, sample) * _worth(stock, sample) * factors, axis=-1)
+    shares = sample.proportions * factors[..., np.isin(stock.years, sample.years), :]
+    return eqx.tree_at(lambda old: old.proportions, sample, shares), np.nan_to_num(total, nan=1.0)
+
+
+def fleet_shares(stock: Stock, deaths: Deaths) -> Float[np.ndarray, "*replicate year fleet age"]:
+    """Return each fleet's share of F, which is its share of the fish that were killed.
 
     Where none is known to have been killed, it is as in the nearest earlier year, or else later.
     """
-    count = len(stock.years)
     if len(stock.fleets) == 1:
-        return np.ones((*data.catch.shape, len(stock.ages)))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        deaths = deaths_by_fleet(stock, data)
-        is_known = deaths.sum(axis=-2, keepdims=True) > 0
-        rows = np.maximum.accumulate(np.where(is_known, np.arange(count)[:, None, None], -1), -3)
-        rows = np.where(rows < 0, np.argmax(is_known, axis=-3, keepdims=True), rows)
-        filled = np.nan_to_num(np.take_along_axis(deaths, rows, axis=-3))
+        return np.ones(deaths.shape)
+    is_known = deaths.sum(axis=-2, keepdims=True) > 0
+    years = np.arange(len(stock.years))[:, None, None]
+    nearest = np.maximum.accumulate(np.where(is_known, years, -1), axis=-3)
+    nearest = np.where(nearest < 0, np.argmax(is_known, axis=-3, keepdims=True), nearest)
+    filled = np.nan_to_num(np.take_along_axis(deaths, nearest, axis=-3))
+    # The trace divides the F of an age that is never caught among the directed fleets.
     fishing = stock.is_operating[:, :, None] * (filled + 1e-100 * ~stock.is_bycatch[:, None])
     total = fishing.sum(axis=-2, keepdims=True)
     return fishing / np.where(total > 0, total, 1.0)

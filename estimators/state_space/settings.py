@@ -6,26 +6,29 @@ from typing import Any, Literal
 from estimators.interface import Estimator
 from estimators.settings import EstimatorSettings, check_known_selectivity
 from estimators.state_space.estimator import StateSpace
-from estimators.state_space.options import Options
+from estimators.state_space.options import StateSpaceOptions
 from estimators.state_space.recorded_data import for_state_space, usual_settings
-from operating_models import StockData
+from operating_models import Monitoring, Observations, StockData
 from operating_models.readers.files.settings import Reasons
 
 
-class StateSpaceSettings(EstimatorSettings, Options):
+class StateSpaceSettings(EstimatorSettings, StateSpaceOptions):
+    """The options of a state-space model, as a study file or `jaxmse fit` gives them."""
+
     estimator, dynamics, has_aic = StateSpace, "instantaneous", True
     defaults_key = "sam"
 
     standard_errors: Literal[False] = False
 
     def arguments(self) -> dict[str, Any]:
-        return self.model_dump(include=set(Options.model_fields), exclude_unset=True)
+        return self.model_dump(include=set(StateSpaceOptions.model_fields), exclude_unset=True)
 
     def build_for(self, data: StockData) -> Estimator:
         tables = {name: data.tables.get(name) for name in ("tags", "weights", "missing_catch")}
         return StateSpace(data.stock, **tables, **self.arguments())
 
-    def idle(self, data: Any) -> Reasons:
+    def idle(self, data: Observations | Monitoring) -> Reasons:
+        """Return why each key that would change nothing is idle."""
         reasons = {}
         if self.f_correlation == "separable":
             reasons["f_sds"] = "a separable F has its own two sds"
@@ -33,29 +36,28 @@ class StateSpaceSettings(EstimatorSettings, Options):
             reasons["recruitment_breaks"] = 'recruitment_model is not "constant"'
         if self.curve == "constant":
             reasons["compensation_ratio"] = "recruitment is constant"
-        for name, own in self.series.items():
-            if own.correlation != "ar1":
+        for name, series in self.series.items():
+            if series.correlation != "ar1":
                 reasons[f"series.{name}.distances"] = 'its correlation is not "ar1"'
         return reasons
 
-    def unfitted(self, data: Any, fleets: Sequence[str]) -> Reasons:
-        alone = {own.source for own in data.compositions} - {
-            *fleets,
-            *(own.survey for own in data.indices),
-        }
+    def unfitted(self, data: Observations | Monitoring, fleets: Sequence[str]) -> Reasons:
+        """Return why the ages of each survey without an index are not fitted."""
+        indexed = {index.survey for index in data.indices}
+        alone = {ages.source for ages in data.compositions} - indexed - {*fleets}
         return {f"ages.{name}": "a survey's ages need its index" for name in alone}
 
     def for_simulated_data(self) -> dict[str, Any]:
-        """Simulated surveys have no empty rows."""
-        series = {
-            name: own.model_dump(exclude_unset=True, exclude={"empty_years", "weights_are"})
-            for name, own in self.series.items()
+        """Return the changes for simulated data, which have no empty rows or weights."""
+        by_series = {
+            name: series.model_dump(exclude_unset=True, exclude={"empty_years", "weights_are"})
+            for name, series in self.series.items()
         }
-        return {"forecast": None, "series": series or None}
+        return {"forecast": None, "series": by_series or None}
 
     @classmethod
     def defaults(cls, data: StockData, given: dict[str, Any]) -> dict[str, Any]:
-        """Those of any `model.cfg`, over SAM's own."""
+        """Return the settings of any `model.cfg`, and SAM's defaults for the rest."""
         return usual_settings(data) | data.assessment.get("sam", {})
 
     def prepared(self, data: StockData) -> StockData:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from estimators.state_space.density import Effects
+from estimators.state_space.effects import Effects
 from operating_models import Stock
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(41)
@@ -26,14 +26,15 @@ class TagResiduals:
     def update(
         self, year: int, mean: np.ndarray, covariance: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The filter's departures from the estimated states, after the releases of one year."""
+        """Return the filter's mean and covariance once it has seen the releases of one year."""
         if (tags := self._tags) is None:
             return mean, covariance
         for row in np.flatnonzero(tags.is_used & (tags.year == year)):
             age, count = tags.age[row], tags.recaptures[row]
             precision, sd = self._shares[tags.precision_key[row]], np.sqrt(covariance[age, age])
-            usual = tags.effort[row] * self._shares[tags.survival_key[row]]
-            fitted = usual * np.exp(-self._states[year, age])
+            effort = tags.effort[row] * self._shares[tags.survival_key[row]]
+            fitted = effort * np.exp(-self._states[year, age])
+            # The negative binomial is averaged over the filter's log numbers, by quadrature.
             sizes = fitted * np.exp(-mean[age] - sd * _NODES) * precision / (1 - precision)
             prior = _WEIGHTS / _WEIGHTS.sum()
             below = prior @ stats.nbinom.cdf(count - 1, sizes, precision)
@@ -42,6 +43,7 @@ class TagResiduals:
             residual = special.ndtri(np.clip(place, _LEAST_TAIL, 1 - _LEAST_TAIL))
             self._rows.append((year, age, count, fitted, residual))
 
+            # The filter takes on the mean and variance of log numbers, given these recaptures.
             shift = np.average(_NODES, weights=chances)
             variance = np.average((_NODES - shift) ** 2, weights=chances)
             gain = covariance[age] / sd
@@ -50,7 +52,7 @@ class TagResiduals:
         return mean, covariance
 
     def table(self, stock: Stock) -> pd.DataFrame:
-        """A row for each release and year of recapture, by the year and age at release."""
+        """Return a row for each release and year of recapture, by the year and age at release."""
         table = pd.DataFrame(self._rows, columns=["year", "age", "observed", "fitted", "residual"])
         return table.assign(
             year=table.year + stock.years[0], age=table.age + float(stock.ages[0]), sd=1.0

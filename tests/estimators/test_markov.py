@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
-from estimators.markov.blocks import Factor, correlated
+from estimators.markov.blocks import BlockFactor, correlated
 from estimators.markov.search import Start, minimise
 from estimators.markov.terms import MarkovModel, Term
 from estimators.optimisers.interface import Box, Status
@@ -28,7 +28,7 @@ def test_a_factor_solves_inverts_and_draws_as_the_dense_matrix_does():
 
     @jax.jit
     def outcomes(diagonal):
-        factor = Factor.of(upper, diagonal, STEPS)
+        factor = BlockFactor.of(upper, diagonal, STEPS)
         return factor, factor.log_determinant(), factor.solve(values), factor.inverse()
 
     factor, log_determinant, solution, inverse = outcomes(np.diag(dense).reshape(STEPS, SIZE))
