@@ -1,15 +1,16 @@
 """What follows from a tuned VPA: its bootstrap and its benchmarks."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Float
 
 from estimators.diagnostics.residuals import residuals
 from estimators.results import Fit
-from estimators.vpa.assumptions import Assumptions
+from estimators.vpa.assumptions import VpaAssumptions
 from estimators.vpa.fitting import curve_years, fit_vpa
 from operating_models import (
     History,
@@ -27,35 +28,38 @@ from operating_models.checks import checked_count, checked_number
 from operating_models.engine.batching import map_replicates
 
 
+class _Draw(NamedTuple):
+    """The values of each index in a bootstrap, and how often each year class was drawn."""
+
+    indices: list[Float[np.ndarray, "*replicate year"]]
+    year_class_weights: Float[np.ndarray, "*replicate year_class"]
+
+
 def bootstrap(
-    estimator: Assumptions,
+    estimator: VpaAssumptions,
     observations: Observations,
     fitted: Fit,
     replicates: int = 200,
     *,
     seed: int = 0,
 ) -> Fit:
-    """Refits, as one batch, to the fitted indices plus each one's own residuals drawn again.
+    """Return a batch of refits, each to the fitted indices plus their residuals drawn again.
 
-    Residuals are drawn with replacement, after dividing by any known standard deviation. So are the
-    year classes that the stock-recruit curve is fitted to.
+    Each index's residuals are drawn with replacement, after dividing by any known standard
+    deviation. The year classes that the stock-recruit curve is fitted to are drawn likewise.
     """
-    if not isinstance(estimator, Assumptions):
+    if not isinstance(estimator, VpaAssumptions):
         raise InputError("the residual bootstrap is for a VPA")
     estimator.check_fit(observations, fitted)
-    count, table = (
-        checked_count("replicates", replicates),
-        residuals(estimator, observations, fitted),
-    )
+    count = checked_count("replicates", replicates)
     checked_number("seed", seed, at_least=0)
+    table = residuals(estimator, observations, fitted)
     *generators, for_curve = np.random.default_rng(seed).spawn(len(observations.indices) + 1)
     drawn = []
     for index, generator in zip(observations.indices, generators, strict=True):
         rows = table[table.series == f"index {index.survey}"]
-        places, values = (
-            rows.year.to_numpy(int) - index.first_year,
-            np.tile(index.values, (count, 1)),
-        )
+        places = rows.year.to_numpy(int) - index.first_year
+        values = np.tile(index.values, (count, 1))
         if len(rows):
             sd = 1.0 if index.sd is None else np.asarray(index.sd)[places]
             again = generator.choice(rows.residual.to_numpy() / sd, (count, len(rows)))
@@ -64,7 +68,7 @@ def bootstrap(
     years = estimator.years_of(observations)
     pairs = len(years[curve_years(estimator, years)])
     weights = for_curve.multinomial(pairs, np.full(pairs, 1 / pairs), count).astype(float)
-    return map_replicates(_refit, (estimator, observations), (drawn, weights), vectorise=True)
+    return map_replicates(_refit, (estimator, observations), _Draw(drawn, weights), vectorise=True)
 
 
 def vpa_benchmarks(
@@ -75,7 +79,7 @@ def vpa_benchmarks(
     spr: Sequence[float] = (0.2, 0.3, 0.4),
     years: int = RECENT_YEARS,
 ) -> ReferencePoints:
-    """The measures of Table 1 of Brooks and Turner (2004), from a fit's model and history.
+    """Return the measures of Table 1 of Brooks and Turner (2004), from a fit's model and history.
 
     F at age is the geometric mean of the last `years`, and all fleets, bycatch too, scale together.
     """
@@ -90,15 +94,18 @@ def vpa_benchmarks(
     )
 
 
-def with_reliable_recruits(estimator: Assumptions, fitted: Fit) -> tuple[OperatingModel, History]:
-    """The population to project: with any recruits that are to be replaced by the curve's."""
+def with_reliable_recruits(
+    estimator: VpaAssumptions, fitted: Fit
+) -> tuple[OperatingModel, History]:
+    """Return the model and history to project, with any replaced recruits taken from the curve."""
     stock, count = estimator.stock, estimator.replaced_years
     draw = fitted.model, fitted.history.fishing_mortality, jnp.exp(fitted.recruitment_deviations)
     draw = with_curve_recruits((stock, count), draw) if count else draw
     return draw[0], history_of(stock, draw, None)
 
 
-def _refit(shared: tuple[Assumptions, Observations], drawn: tuple[list[Array], Array]) -> Fit:
-    (estimator, observations), (values, weights) = shared, drawn
-    data = eqx.tree_at(lambda old: [index.values for index in old.indices], observations, values)
-    return fit_vpa(estimator, data, weights)
+def _refit(original: tuple[VpaAssumptions, Observations], draw: _Draw) -> Fit:
+    """Fit the original estimator to its data with the indices of one draw."""
+    estimator, observations = original
+    data = eqx.tree_at(lambda old: [i.values for i in old.indices], observations, draw.indices)
+    return fit_vpa(estimator, data, draw.year_class_weights)

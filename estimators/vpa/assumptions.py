@@ -1,18 +1,19 @@
 """What a virtual population analysis assumes."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+import pandas as pd
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from estimators.interface import Estimator
 from estimators.optimisers.interface import Optimiser
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
 from estimators.parameters import Parameter, treatment_of
 from estimators.vpa.backward import OldestAges
-from operating_models import InputError, Observations, Stock
+from operating_models import InputError, Monitoring, Observations, Stock
 from operating_models.checks import checked, checked_number, position_of
 from operating_models.dynamics.recruitment import CONSTANT_RECRUITMENT
 from operating_models.history import by_year
@@ -20,7 +21,7 @@ from operating_models.readers.shared_tables import CurveName
 from operating_models.stock import span
 
 
-class Assumptions(Estimator):
+class VpaAssumptions(Estimator):
     """A VPA, tuned by the last year's F at age. Catches at age are taken as exact.
 
     Every fleet needs an age composition, and the analysis covers the years that all of those span.
@@ -40,7 +41,7 @@ class Assumptions(Estimator):
             in the first year alone.
         curve: "beverton-holt", "ricker" or "constant".
         unfished_recruits: Fixes, bounds or sets a prior on the curve's R0.
-        compensation_ratio: Likewise.
+        compensation_ratio: Fixes, bounds or sets a prior on the curve's compensation ratio.
         unreliable_years: So many last years' recruits are left out of the curve's fit.
         last_recruits: "shrunk" draws each of those year classes towards the curve, the more the
             less the indices say of it. "replaced" leaves them in the fit, and puts the curve's in
@@ -63,9 +64,9 @@ class Assumptions(Estimator):
         self,
         stock: Stock,
         *,
-        f_ratio: Any = 1.0,
+        f_ratio: ArrayLike | Sequence[float] | pd.Series = 1.0,
         linked_years: int = 3,
-        link_sd: Any = 0.4,
+        link_sd: ArrayLike = 0.4,
         oldest_age: Literal["linked", "mean", "pooled"] = "linked",
         reference_ages: Sequence[int] = (),
         plus_group: Literal["ratio", "forward"] = "ratio",
@@ -114,16 +115,16 @@ class Assumptions(Estimator):
 
     @property
     def tuned_ages(self) -> range:
-        """Those whose F in the last year is estimated."""
+        """The ages whose F in the last year is estimated."""
         return self.stock.ages[: -1 if self.oldest.rule == "linked" else -2]
 
-    def years_of(self, observations: Observations) -> range:
-        """The years with catches at age."""
-        windows = {ages.source: ages.years for ages in observations.compositions}
-        return self.years_given(windows, bool(observations.indices))
+    def years_of(self, data: Observations | Monitoring) -> range:
+        """Return the years of the analysis: those in which the fleets have catches at age."""
+        windows = {ages.source: ages.years for ages in data.compositions}
+        return self.years_given(windows, bool(data.indices))
 
     def years_given(self, windows: dict[str, range], has_index: bool) -> range:
-        """The same from each composition's years, refusing data that a VPA cannot use."""
+        """Return the years of the analysis from each fleet's years of ages, or refuse the data."""
         stock, starts = self.stock, []
         for fleet in stock.fleets:
             if fleet.name not in windows:

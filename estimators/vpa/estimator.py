@@ -1,13 +1,12 @@
 """The virtual population analysis, as the rest of jaxmse sees it."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from estimators.at_age import check_all_ages_sampled, deaths_by_fleet
 from estimators.belief import Belief
@@ -23,11 +22,11 @@ from estimators.interface import Derived, Estimator, LoopTiming, Uncertainty
 from estimators.peeling import peeled
 from estimators.results import Fit
 from estimators.vpa.after_tuning import bootstrap, with_reliable_recruits
-from estimators.vpa.assumptions import Assumptions
+from estimators.vpa.assumptions import VpaAssumptions
 from estimators.vpa.fitting import fit_vpa, fit_vpa_from
 from estimators.vpa.objective import START
 from estimators.vpa.window import moving_window
-from operating_models import Conditioned, InputError, Observations, select
+from operating_models import Conditioned, InputError, Monitoring, Observations, select
 from operating_models.assessed.stock_data import SamplingErrors
 from operating_models.benchmarks.recent_fishery import averaged_selectivity
 from operating_models.engine.batching import map_replicates, replicate_count
@@ -38,9 +37,9 @@ from operating_models.quantities import directed_f
 _MANY_F, _FEW_F = (0.01, 0.05, 1.0, 3.0), (0.03, 1.5)
 
 
-class VirtualPopulation(Assumptions):
-    __doc__ = Assumptions.__doc__
-    __init__ = Assumptions.__init__
+class VirtualPopulation(VpaAssumptions):
+    __doc__ = VpaAssumptions.__doc__
+    __init__ = VpaAssumptions.__init__
 
     label = "a VPA"
     offers = frozenset({"tracing", "residuals", "retrospective", "self-test", "operating model"})
@@ -50,20 +49,21 @@ class VirtualPopulation(Assumptions):
     )
     averages_selectivity = needs_catch = True
 
-    def fit_many(self, observations: Observations, start: Any = None) -> Fit:
+    def fit_many(self, observations: Observations, start: object = None) -> Fit:
         return self._fit_from(observations, START)
 
     def _fit_from(self, observations: Observations, log_f: float) -> Fit:
+        """Fit each data set of a batch, from this log F at every tuned age."""
         starts = np.full(replicate_count(observations), log_f)
         return map_replicates(fit_vpa_from, self, (observations, starts))
 
-    def check_series(self, data: Any) -> None:
+    def check_series(self, data: Observations | Monitoring) -> None:
         if not self.stock.has_plus_group:
             raise InputError("a VPA needs a plus group, so cannot have has_plus_group off")
         self.years_of(data)
         check_all_ages_sampled(self.stock, data, self.stock.fleet_names, self.label)
 
-    def check_monitoring(self, monitoring: Any, loop: LoopTiming | None = None) -> None:
+    def check_monitoring(self, monitoring: Monitoring, loop: LoopTiming | None = None) -> None:
         check_all_ages_sampled(self.stock, monitoring, self.stock.fleet_names, self.label)
         if loop is None:
             if (years := self.years_of(monitoring)).stop != self.stock.years.stop:
@@ -92,14 +92,15 @@ class VirtualPopulation(Assumptions):
                 f"a VPA sizes each cohort from its catch at the two oldest ages, but no fish of "
                 f"age {stock.ages[-2:][is_caught.argmin()]} is ever caught. Lower last_age"
             )
-        lacking = np.isnan(deaths).any(axis=2)
-        for row, fleet in np.argwhere(lacking & np.isin(stock.years, years)[:, None]):
+        is_unaged = np.isnan(deaths).any(axis=2) & np.isin(stock.years, years)[:, None]
+        if is_unaged.any():
+            row, fleet = np.argwhere(is_unaged)[0]
             raise InputError(
                 f"a VPA needs every catch by age, but {stock.fleet_names[fleet]!r} has no ages "
                 f"in {stock.years[row]}"
             )
 
-    def fit_traced(self, observations: Observations, start: Any = None) -> Fit:
+    def fit_traced(self, observations: Observations, start: object = None) -> Fit:
         return fit_vpa(self, observations)
 
     @property
@@ -114,7 +115,10 @@ class VirtualPopulation(Assumptions):
         return (self._fit_from(observations, np.log(f)) for f in (_MANY_F if thorough else _FEW_F))
 
     def until(self, observations: Observations, last_year: int) -> tuple[Estimator, Observations]:
-        """A VPA ends where its catches at age do, so those are cut as well as masked."""
+        """Return the estimator and the data up to `last_year`.
+
+        A VPA ends where its catches at age do, so those are cut as well as masked.
+        """
         data = peeled(self.stock, observations, last_year)
         cut = tuple(
             jax.tree.map(lambda values, ages=ages: values[: last_year + 1 - ages.first_year], ages)
@@ -127,33 +131,31 @@ class VirtualPopulation(Assumptions):
     ) -> tuple[Estimator, Observations]:
         return moving_window(self, observations, first, last_year - first)
 
-    def belief(self, fitted: Fit, catch: Array, last: Any) -> Belief:
-        """Its stock ends with its data, whatever `last` is."""
+    def belief(self, fitted: Fit, catch: Array, last: ArrayLike) -> Belief:
+        """Return the stock after its last year. A VPA ends with its data, so `last` is ignored."""
         stock, (model, history) = self.stock, with_reliable_recruits(self, fitted)
-        model, recent = averaged_selectivity(stock, model, history.fishing_mortality)
-        schedule, pattern = (
-            model.applied_to(stock).schedule(),
-            jnp.where(stock.is_bycatch, 0.0, recent),
-        )
+        model, recent_f = averaged_selectivity(stock, model, history.fishing_mortality)
+        schedule = model.applied_to(stock).schedule()
+        directed = jnp.where(stock.is_bycatch, 0.0, recent_f)
+        # Each cohort is sized from its last catch, so a year without one tells it nothing.
+        has_failed = ~fitted.converged | (directed_f(stock, catch[-1]) == 0)
         return Belief(
             model,
             (schedule.at(0), schedule.at(-1)),
             history.final_state,
-            pattern / pattern.sum(),
-            recent,
+            directed / directed.sum(),
+            recent_f,
             fitted.history.recruitment,
-            # It sizes each cohort from its last catch.
-            ~fitted.converged | (directed_f(stock, catch[-1]) == 0),
+            has_failed,
         )
 
     def uncertainty(
         self, observations: Observations, fitted: Fit, derived: Derived, count: int, seed: int
     ) -> Uncertainty:
         fits = bootstrap(self, observations, fitted, count, seed=seed)
-        good = np.flatnonzero(fits.converged)
-        problems = [f"Only {len(good):,} of {count:,} bootstrap fits converged."] * (
-            len(good) < count
-        )
+        good, problems = np.flatnonzero(fits.converged), []
+        if len(good) < count:
+            problems.append(f"Only {len(good):,} of {count:,} bootstrap fits converged.")
         if len(good) < count / 2:
             return Uncertainty(None, None, None, problems)
         fits = select(fits, good)
@@ -163,9 +165,8 @@ class VirtualPopulation(Assumptions):
         sentences = [CONSTANT_CURVE] if self.curve == "constant" else []
         years = self.years_of(observations)
         deaths = deaths_by_fleet(self.stock, observations)[window("years", years, self.stock.years)]
-        if filled := int(
-            np.sum((deaths.sum(axis=1)[:, -2:] == 0) & deaths.any(axis=(1, 2))[:, None])
-        ):
+        is_zero, is_fished = deaths.sum(axis=1)[:, -2:] == 0, deaths.any(axis=(1, 2))
+        if filled := int(is_zero[is_fished].sum()):
             sentences.append(
                 f"No fish were aged in {filled} of the catches at the two oldest ages, which size "
                 "a VPA's cohorts. Each has the catch expected from its cohort and nearby years."
@@ -173,7 +174,7 @@ class VirtualPopulation(Assumptions):
         return sentences
 
     def conditioned(self, observations: Observations, fitted: Fit) -> Conditioned:
-        sds, short = index_errors(self, observations, fitted)
+        sds, index_cautions = index_errors(self, observations, fitted)
         extra = extra_errors(self, observations, fitted)
         exact = "A VPA takes catches at age as exact, and so do data that are simulated from it."
         return Conditioned(
@@ -185,5 +186,5 @@ class VirtualPopulation(Assumptions):
             errors=SamplingErrors(
                 0.0, sds, {ages.source: 0.0 for ages in observations.compositions}, extra_sd=extra
             ),
-            cautions=(*short, exact),
+            cautions=(*index_cautions, exact),
         )

@@ -1,134 +1,172 @@
 """Tuning a VPA, and fitting a stock-recruit curve to the result."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from estimators.likelihoods import VARIANCE_FLOOR, by_name
 from estimators.optimisers.interface import Box, Minimum, Status
+from estimators.parameters import Parameter
 from estimators.results import Fit
-from estimators.vpa.assumptions import Assumptions
-from estimators.vpa.objective import START, Objective
+from estimators.vpa.assumptions import VpaAssumptions
+from estimators.vpa.backward import ByYear
+from estimators.vpa.objective import START, VpaObjective
 from operating_models import History, InstantaneousModel, Observations, RecruitmentVariation, State
 from operating_models.assessed.at_age_history import years_from
 
-_TERMINAL_F = np.log([1e-6, 10.0])
-_COMPENSATION = 1.05, 12.0, 4000.0  # least, start and most: a steepness of 0.999
-_MOST_RECRUITS = 100.0  # times the largest estimated
+_LEAST_LOG_F, _MOST_LOG_F = np.log([1e-6, 10.0])  # in the last year
+_LEAST_CR, _START_CR, _MOST_CR = 1.05, 12.0, 4000.0  # the most is a steepness of 0.999
+_RECRUITS_RANGE = 100.0  # R0 is within this factor of the estimated recruits
 
 
-class _Tuned(NamedTuple):
-    """The last year's log F, and the curve that is fitted to the population which it gives.
+class _Shrinking(NamedTuple):
+    """A normal prior on each year's log recruits. A `precision` of zero leaves a year alone."""
+
+    mean: ByYear
+    precision: ByYear
+
+
+class _Curve(NamedTuple):
+    """A stock-recruit curve that was fitted to a tuned population.
 
     Attributes:
-        expected: That curve's log recruits in each year of the analysis.
-        scatter: The sd of log recruits about it.
+        minimum: Its position is log R0 and log CR.
+        expected: The curve's log recruits in each year of the analysis.
+        sd: That of the estimated log recruits about it.
     """
+
+    minimum: Minimum
+    box: Box
+    expected: ByYear
+    sd: Scalar
+
+
+class _Round(NamedTuple):
+    """A tuning of the last year's log F, its penalty for shrinkage, and the resulting curve."""
 
     tuning: Minimum
     tuning_box: Box
-    curve: Minimum
-    curve_box: Box
-    shrinkage: Array
-    expected: Array
-    scatter: Array
+    shrinkage: Scalar
+    curve: _Curve
 
 
-def fit_vpa(estimator: Assumptions, observations: Observations, weights: Any = 1.0) -> Fit:
-    """One data set, inside compiled code. The history is NaN outside the years of the analysis.
+def fit_vpa(estimator: VpaAssumptions, observations: Observations, weights: ArrayLike = 1.0) -> Fit:
+    """Fit one data set inside compiled code. Its history is NaN outside the analysed years.
 
     Args:
         weights: Of the year classes that the curve is fitted to, which a bootstrap varies.
     """
-    return _fit(Objective(estimator, observations), START, weights)
+    return _fit(VpaObjective(estimator, observations), START, weights)
 
 
-def fit_vpa_from(estimator: Assumptions, item: tuple[Observations, Any]) -> Fit:
-    """The same, from the data and a log F at which every age of the last year starts."""
-    observations, start = item
-    return _fit(Objective(estimator, observations), start, 1.0)
+def fit_vpa_from(estimator: VpaAssumptions, replicate: tuple[Observations, Scalar]) -> Fit:
+    """Fit one data set inside compiled code, from a log F at which every tuned age starts."""
+    observations, log_f = replicate
+    return _fit(VpaObjective(estimator, observations), log_f, 1.0)
 
 
-def curve_years(estimator: Assumptions, years: range) -> slice:
-    """Those of an analysis whose recruits have known parents, and are known themselves."""
+def curve_years(estimator: VpaAssumptions, years: range) -> slice:
+    """Return where, among the analysed `years`, recruits are reliable and have known parents."""
     return slice(estimator.stock.ages[0], len(years) - estimator.unreliable_years)
 
 
-def _fit(objective: Objective, start: Any, weights: Any) -> Fit:
-    estimator, stock, years = objective.estimator, objective.estimator.stock, objective.years
+def _fit(objective: VpaObjective, log_f: ArrayLike, weights: ArrayLike) -> Fit:
+    """Tune and fit a curve. Then do both again, with any last recruits shrunk towards that."""
+    estimator, year_count = objective.estimator, len(objective.years)
     shrunk_years = estimator.unreliable_years - estimator.replaced_years
-    is_shrunk = np.arange(len(years)) >= len(years) - shrunk_years
+    is_shrunk = np.arange(year_count) >= year_count - shrunk_years
 
-    def again(last: tuple[Array, Array, Array], _: None) -> tuple[Any, _Tuned]:
-        found = _tuned(objective, *last, weights)
-        precision = jnp.where(is_shrunk, 1 / (found.scatter**2 + VARIANCE_FLOOR), 0.0)
-        return (found.tuning.position, found.expected, precision), found
+    def one_round(
+        carried: tuple[Array, _Shrinking], _: None
+    ) -> tuple[tuple[Array, _Shrinking], _Round]:
+        tuning, box, shrinkage = _tuned(objective, *carried)
+        curve = _fitted_curve(objective, tuning.position, weights)
+        precision = jnp.where(is_shrunk, 1 / (curve.sd**2 + VARIANCE_FLOOR), 0.0)
+        carried = tuning.position, _Shrinking(curve.expected, precision)
+        return carried, _Round(tuning, box, shrinkage, curve)
 
-    # The first round is not shrunk, and gives the curve towards which the second is.
-    zeros = jnp.zeros(len(years))
-    first = start * jnp.ones(len(estimator.tuned_ages)), zeros, zeros
-    rounds = jax.lax.scan(again, first, length=2 if shrunk_years else 1)[1]
-    found = jax.tree.map(lambda values: values[-1], rounds)
+    not_shrunk = _Shrinking(jnp.zeros(year_count), jnp.zeros(year_count))
+    first = jnp.ones(len(estimator.tuned_ages)) * log_f, not_shrunk
+    rounds = jax.lax.scan(one_round, first, length=2 if shrunk_years else 1)[1]
+    last = jax.tree.map(lambda values: values[-1], rounds)
+    return _result(objective, last, rounds.tuning.evaluations.sum(), bool(shrunk_years))
 
-    tuning, curve = found.tuning, found.curve
-    terminal = jnp.where(tuning.status == Status.NOT_FINITE.value, jnp.nan, tuning.position)
-    history, selectivity = _history(objective, terminal)
-    logs = jnp.where(jnp.isnan(terminal[0]), jnp.nan, curve.position)
-    initial = history.numbers[0, :, 1:] if objective.rows.start == 0 else None
-    model = _model(estimator, logs, initial_numbers=initial, selectivity=selectivity)
-    deviations = jnp.log(history.recruits[objective.rows]) - found.expected
-    last = jnp.ones(()) if estimator.replaced_years else jnp.exp(deviations[-1])
+
+def _result(objective: VpaObjective, last: _Round, evaluations: Array, is_shrunk: bool) -> Fit:
+    """Return the fit that the last round of tuning gives."""
+    estimator, tuning, curve = objective.estimator, last.tuning, last.curve.minimum
+    log_terminal = jnp.where(tuning.status == Status.NOT_FINITE.value, jnp.nan, tuning.position)
+    history, selectivity = _history(objective, log_terminal)
+    log_r0, log_cr = jnp.where(jnp.isnan(log_terminal[0]), jnp.nan, curve.position)
+    model = InstantaneousModel(
+        jnp.exp(log_r0),
+        jnp.exp(log_cr),
+        curve=estimator.curve,
+        initial_numbers=history.numbers[0, :, 1:] if objective.rows.start == 0 else None,
+        selectivity=selectivity,
+    )
+    deviations = jnp.log(history.recruits[objective.rows]) - last.curve.expected
+    last_multiplier = jnp.ones(()) if estimator.replaced_years else jnp.exp(deviations[-1])
     # The curve is fitted to logs, so it is the median of recruitment.
-    future = RecruitmentVariation(found.scatter, bias_correction=False).after(last)
-    components, schedule = by_name(objective.terms(terminal)), stock.schedule()
-    if shrunk_years:
-        components["shrinkage"] = found.shrinkage
+    future = RecruitmentVariation(last.curve.sd, bias_correction=False).after(last_multiplier)
+    components, schedule = by_name(objective.terms(log_terminal)), estimator.stock.schedule()
+    if is_shrunk:
+        components["shrinkage"] = last.shrinkage
     return Fit(
         model=model,
         history=history.facing(model.dynamics(schedule.at(0)), schedule.at(-1), future),
-        recruitment_deviations=_spread(objective, deviations),
+        recruitment_deviations=_in_all_years(objective, deviations),
         objective=tuning.value,
         components=components,
-        parameter_count=jnp.asarray(terminal.size + len(objective.observations.indices)),
+        parameter_count=jnp.asarray(log_terminal.size + len(objective.observations.indices)),
         status=jnp.where(tuning.status == Status.CONVERGED.value, curve.status, tuning.status),
         largest_gradient=jnp.maximum(tuning.largest_gradient, curve.largest_gradient),
-        evaluations=rounds.tuning.evaluations.sum(),
-        vector=jnp.append(curve.position, terminal),
+        evaluations=evaluations,
+        vector=jnp.append(curve.position, log_terminal),
         on_bound=jnp.append(
-            found.curve_box.on_bound(curve.position), found.tuning_box.on_bound(terminal)
+            last.curve.box.on_bound(curve.position), last.tuning_box.on_bound(log_terminal)
         ),
-        names=("R0", "CR", *(f"F[{years[-1]}, age {age}]" for age in estimator.tuned_ages)),
+        names=("R0", "CR", *(f"F[{objective.years[-1]}, age {a}]" for a in estimator.tuned_ages)),
     )
 
 
 def _tuned(
-    objective: Objective, start: Array, expected: Array, precision: Array, weights: Any
-) -> _Tuned:
-    """With each year's log recruits drawn towards those `expected`, by a normal prior."""
-    estimator, ones = objective.estimator, jnp.ones_like(start)
+    objective: VpaObjective, start: Array, shrinking: _Shrinking
+) -> tuple[Minimum, Box, Scalar]:
+    """Return the last year's log F that fits best, its bounds, and its penalty for shrinkage."""
 
-    def shrinkage(log_f: Array) -> Array:
-        recruits = objective.population(log_f)[0][:, 0]
-        return precision @ (jnp.log(recruits) - expected) ** 2 / 2
+    def shrinkage(log_f: Array) -> Scalar:
+        recruits = objective.population(log_f).numbers[:, 0]
+        return shrinking.precision @ (jnp.log(recruits) - shrinking.mean) ** 2 / 2
 
-    tuning, tuning_box = _minimise(
-        estimator,
+    tuning, box = _minimise(
+        objective.estimator,
         lambda log_f: objective(log_f) + shrinkage(log_f),
-        *(_TERMINAL_F[0] * ones, start, _TERMINAL_F[1] * ones),
+        lower=_LEAST_LOG_F * jnp.ones_like(start),
+        start=start,
+        upper=_MOST_LOG_F * jnp.ones_like(start),
     )
-    recruits, parents = _pairs(objective, tuning.position)
-    schedule, used = estimator.stock.schedule().at(0), curve_years(estimator, objective.years)
+    return tuning, box, shrinkage(tuning.position)
 
-    def log_curve(logs: Array) -> Array:
-        return jnp.log(_model(estimator, logs).dynamics(schedule).curve(parents))
 
-    def variance(logs: Array) -> Array:
-        return jnp.mean(weights * (jnp.log(recruits) - log_curve(logs))[used] ** 2)
+def _fitted_curve(objective: VpaObjective, log_terminal: Array, weights: ArrayLike) -> _Curve:
+    """Return the curve that fits the log recruits of a tuned population, with any priors."""
+    estimator = objective.estimator
+    recruits, parent_ssb = _recruits_and_parents(objective, log_terminal)
+    first_year, used = estimator.stock.schedule().at(0), curve_years(estimator, objective.years)
 
-    def misfit(logs: Array) -> Array:
+    def expected(logs: Array) -> ByYear:
+        model = InstantaneousModel(*jnp.exp(logs), curve=estimator.curve)
+        return jnp.log(model.dynamics(first_year).curve(parent_ssb))
+
+    def variance(logs: Array) -> Scalar:
+        return jnp.mean((jnp.log(recruits) - expected(logs))[used] ** 2 * weights)
+
+    def misfit(logs: Array) -> Scalar:
         treatments = estimator.unfished_recruits, estimator.compensation_ratio
         # The curve is the median of recruitment, but the prior is of the mean's compensation.
         values = jnp.exp(logs + variance(logs) / 2 * np.array([0.0, 1.0]))
@@ -139,71 +177,65 @@ def _tuned(
         ]
         return sum(priors, recruits[used].size / 2 * jnp.log(variance(logs) + VARIANCE_FLOOR))
 
-    curve, curve_box = _minimise(estimator, misfit, *_curve_limits(estimator, recruits))
-    return _Tuned(
-        *(tuning, tuning_box, curve, curve_box),
-        shrinkage(tuning.position),
-        log_curve(curve.position),
-        jnp.sqrt(variance(curve.position)),
-    )
+    minimum, box = _minimise(estimator, misfit, *_curve_limits(estimator, recruits))
+    return _Curve(minimum, box, expected(minimum.position), jnp.sqrt(variance(minimum.position)))
 
 
-def _model(estimator: Assumptions, logs: Array, **others: Any) -> InstantaneousModel:
-    """From log R0 and log CR."""
-    return InstantaneousModel(*jnp.exp(logs), curve=estimator.curve, **others)
-
-
-def _pairs(objective: Objective, terminal: Array) -> tuple[Array, Array]:
-    """The recruits of each year of the analysis, and their parents' SSB."""
+def _recruits_and_parents(objective: VpaObjective, log_terminal: Array) -> tuple[ByYear, ByYear]:
+    """Return the recruits of each year of the analysis, and their parents' SSB."""
     stock, rows = objective.estimator.stock, objective.rows
-    history = _history(objective, terminal)[0]
+    history = _history(objective, log_terminal)[0]
     # As in the dynamics, parents from before the first year are that year's older fish.
-    older = jnp.sum(
+    first_parents = jnp.sum(
         history.numbers[rows][0, :, 1:]
         * stock.fecundity[rows][0, :, 1:]
         * jnp.exp(-stock.spawning_time * stock.natural_mortality[rows][0, :, 1:])
     )
-    parents = jnp.append(jnp.full(stock.ages[0], older), history.ssb[rows])
-    return history.recruits[rows], parents[: len(objective.years)]
+    parent_ssb = jnp.append(jnp.full(stock.ages[0], first_parents), history.ssb[rows])
+    return history.recruits[rows], parent_ssb[: len(objective.years)]
 
 
 def _minimise(
-    estimator: Assumptions, function: Any, lower: Array, start: Array, upper: Array
+    estimator: VpaAssumptions,
+    function: Callable[[Array], Scalar],
+    lower: Array,
+    start: Array,
+    upper: Array,
 ) -> tuple[Minimum, Box]:
+    """Return the minimum of a function of logs within these bounds, and the bounds as a box."""
     ones = jnp.ones_like(start)
-    box = Box(lower, upper, ones, start, jnp.inf * ones)
-    search = jax.jit(jax.value_and_grad(lambda vector: function(vector)))
-    return estimator.optimiser.minimise(search, start, box, jnp.diag(ones), False), box
+    box = Box(lower, upper, scale=ones, origin=start, reach=jnp.inf * ones)
+    with_gradient = jax.jit(jax.value_and_grad(function))
+    return estimator.optimiser.minimise(with_gradient, start, box, jnp.diag(ones), False), box
 
 
-def _curve_limits(estimator: Assumptions, recruits: Array) -> Array:
-    """Lower bounds, starts and upper bounds of log R0 and log CR."""
-    usual: Any = (
-        (recruits.min() / _MOST_RECRUITS, recruits.mean(), _MOST_RECRUITS * recruits.max()),
-        _COMPENSATION,
-    )
-    columns = []
-    for part, (least, start, most) in zip(
-        (estimator.unfished_recruits, estimator.compensation_ratio), usual, strict=True
-    ):
-        lower, upper = part.bounds(least)
+def _curve_limits(estimator: VpaAssumptions, recruits: ByYear) -> Float[Array, "3 2"]:
+    """Return the lower bounds, the starts and the upper bounds of log R0 and log CR."""
+
+    def limits(treatment: Parameter, least: ArrayLike, start: ArrayLike, most: ArrayLike) -> Array:
+        lower, upper = treatment.bounds(least)
         upper = jnp.where(jnp.isinf(upper), jnp.maximum(most, lower), upper)
-        columns.append(jnp.array([lower, start if part.start is None else part.start, upper]))
-    return jnp.log(jnp.stack(columns, axis=1))
+        return jnp.array([lower, start if treatment.start is None else treatment.start, upper])
+
+    least, most = recruits.min() / _RECRUITS_RANGE, _RECRUITS_RANGE * recruits.max()
+    of_r0 = limits(estimator.unfished_recruits, least, recruits.mean(), most)
+    of_cr = limits(estimator.compensation_ratio, _LEAST_CR, _START_CR, _MOST_CR)
+    return jnp.log(jnp.stack([of_r0, of_cr], axis=1))
 
 
-def _history(objective: Objective, terminal: Array) -> tuple[History, dict[str, Array]]:
-    """Each year's step from the estimated numbers, with the selectivity that gives its F at age."""
+def _history(objective: VpaObjective, log_terminal: Array) -> tuple[History, dict[str, Array]]:
+    """Return the estimated history, and by fleet the yearly selectivity that gives its F at age."""
     stock, rows = objective.estimator.stock, objective.rows
-    numbers, fishing = objective.population(terminal)
+    numbers, fishing = objective.population(log_terminal)
     by_fleet, lag = objective.by_fleet(fishing), stock.ages[0]
     _, record, selectivity = years_from(stock, rows, numbers[:, None], by_fleet[:, :, None])
     final = State(objective.survivors(numbers, fishing)[None], record.ssb[len(numbers) - lag :])
-    record = jax.tree.map(lambda values: _spread(objective, values), record)
+    record = jax.tree.map(lambda values: _in_all_years(objective, values), record)
     outcome = final, record, jnp.zeros_like(record.catch)
     return History.of(stock, stock.years, outcome), selectivity
 
 
-def _spread(objective: Objective, values: Array) -> Array:
+def _in_all_years(objective: VpaObjective, values: Array) -> Array:
+    """Return values by the years of the analysis as ones by the stock's, with NaN outside."""
     shape = len(objective.estimator.stock.years), *values.shape[1:]
     return jnp.full(shape, jnp.nan, float).at[objective.rows].set(values)

@@ -1,22 +1,31 @@
 """Recorded data in the form that a VPA takes."""
 
 import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
 from estimators.at_age import check_all_ages_sampled
-from operating_models import AgeComposition, Index, InputError, Stock, StockData
-from operating_models.checks import listing
+from operating_models import AgeComposition, Index, InputError, Stock, StockData, Survey
+from operating_models.checks import listing, position_of
 from operating_models.observation.expected_data import is_pooled
 from operating_models.readers.building import distinct, index_of
 from operating_models.stock import span
 
 
+class _Tuning(NamedTuple):
+    """A survey and its index over the years of the analysis, with NaN where it has no value."""
+
+    survey: Survey
+    values: Float[np.ndarray, " year"]
+    sd: Float[np.ndarray, " year"] | None
+
+
 def for_vpa(
     data: StockData, first_year: int | None = None, last_year: int | None = None
 ) -> StockData:
-    """Only the years with catches at age, and each aged survey as an index for each age."""
+    """Return the years with catches at age, with each aged survey as an index for each age."""
     indexed = [index.survey for index in data.indices]
     check_all_ages_sampled(data.stock, data, [*data.stock.fleet_names, *indexed], "a VPA")
     years, warnings = _aged_years(data, first_year, last_year), list(data.warnings)
@@ -27,47 +36,39 @@ def for_vpa(
         )
     stock, samples = data.stock.between(years), {ages.source: ages for ages in data.compositions}
 
-    def within(series: Any, values: Any) -> Any:
-        spread = np.full((len(data.stock.years), *np.shape(values)[1:]), np.nan)
-        spread[np.isin(data.stock.years, series.years)] = values
-        spread[np.isin(data.stock.years, np.array(series.years)[~series.observed])] = np.nan
-        return spread[np.isin(data.stock.years, years)]
-
-    parts: list[tuple[Any, np.ndarray, Any]] = []
+    tunings = []
     for index in data.indices:
-        survey, values = stock.gear(index.survey), within(index, index.values)
-        sd = None if index.sd is None else within(index, index.sd)
-        if (ages := samples.get(index.survey)) is None:
-            parts.append((survey, values, sd))
+        total = _Tuning(
+            stock.surveys[position_of("survey", index.survey, stock.survey_names)],
+            _in_years(years, index, index.values),
+            None if index.sd is None else _in_years(years, index, index.sd),
+        )
+        if index.survey not in samples:
+            tunings.append(total)
             continue
-        shares = within(ages, ages.proportions)
-        sizes = None if ages.sample_size is None else within(ages, ages.sample_size)
-        sds = _sds_by_age(sd, shares, sizes)
-        parts += _by_age(stock, survey, values, ages.ages, shares, sds)
+        tunings += _by_age(stock, total, samples[index.survey])
         warnings.append(
             f"Index {index.survey!r} is split by age. Its zeros have no log, and its years without "
             "ages cannot be split, so those are left out."
         )
-    parts = [part for part in parts if not np.isnan(part[1]).all()]
-    names = distinct([*stock.fleet_names, *(survey.name for survey, _, _ in parts)])[
-        len(stock.fleets) :
-    ]
-    surveys = [
-        dataclasses.replace(part[0], name=name) for part, name in zip(parts, names, strict=True)
-    ]
-    indices: list[Index] = [
-        index_of(name, years, *part[1:]) for part, name in zip(parts, names, strict=True)
-    ]
-    fleets = [samples[name] for name in stock.fleet_names]
+    tunings = [tuning for tuning in tunings if not np.isnan(tuning.values).all()]
+    names = distinct([*stock.fleet_names, *(tuning.survey.name for tuning in tunings)])
+    named = dict(zip(names[len(stock.fleets) :], tunings, strict=True))
+    surveys = tuple(dataclasses.replace(tuning.survey, name=name) for name, tuning in named.items())
+    catches_at_age = tuple(
+        AgeComposition(
+            ages.source, years[0], ages.first_age, _in_years(years, ages, ages.proportions)
+        )
+        for ages in (samples[name] for name in stock.fleet_names)
+    )
     return dataclasses.replace(
         data,
-        stock=dataclasses.replace(stock, surveys=tuple(surveys)),
+        stock=dataclasses.replace(stock, surveys=surveys),
         catch=data.catch.loc[list(years)],
-        indices=tuple(indices),
-        compositions=tuple(
-            AgeComposition(ages.source, years[0], ages.first_age, within(ages, ages.proportions))
-            for ages in fleets
+        indices=tuple(
+            index_of(name, years, tuning.values, tuning.sd) for name, tuning in named.items()
         ),
+        compositions=catches_at_age,
         catch_sd=None,
         conditioned=None,
         assessment={
@@ -77,8 +78,19 @@ def for_vpa(
     )
 
 
+def _in_years(years: range, series: Index | AgeComposition, values: ArrayLike) -> np.ndarray:
+    """Return a series' yearly values over other `years`, with NaN where it was not observed."""
+    is_kept = np.isin(series.years, years) & np.asarray(series.observed)
+    moved = np.full((len(years), *np.shape(values)[1:]), np.nan)
+    moved[np.array(series.years)[is_kept] - years[0]] = np.asarray(values)[is_kept]
+    return moved
+
+
 def _aged_years(data: StockData, first_year: int | None, last_year: int | None) -> range:
-    """By default, from the first year in which every catch has ages to the last catch."""
+    """Return the years to analyse, or refuse them if a catch among them has no ages.
+
+    By default they run from the first year in which every catch has ages to the last catch.
+    """
     years, samples = np.array(data.stock.years), {ages.source: ages for ages in data.compositions}
     is_complete = np.ones(len(years), bool)
     for name in data.stock.fleet_names:
@@ -105,39 +117,46 @@ def _aged_years(data: StockData, first_year: int | None, last_year: int | None) 
     return range(first, last + 1)
 
 
-def _sds_by_age(sd: Any, shares: np.ndarray, sizes: Any) -> list[Any]:
-    """The index's own yearly error, and that of sampling each age's usual share of the fish."""
-    if sd is None or sizes is None:
-        return [sd] * shares.shape[1]
-    usual = np.nansum(shares / np.nansum(shares, axis=1, keepdims=True).clip(min=1e-300), axis=0)
-    usual = (usual / usual.sum().clip(min=1e-300)).clip(min=1e-300)
-    return [np.sqrt(sd**2 + np.log1p((1 - share) / (sizes * share))) for share in usual]
-
-
-def _by_age(
-    stock: Stock, survey: Any, values: np.ndarray, ages: range, shares: np.ndarray, sds: Any
-) -> list[tuple[Any, np.ndarray, Any]]:
-    """Numbers at age, in proportion to the samples, that add up to the index."""
-    columns = [stock.ages.index(age) for age in ages]
+def _by_age(stock: Stock, total: _Tuning, sample: AgeComposition) -> list[_Tuning]:
+    """Return an index of numbers for each age. They follow the sample, and add up to the total."""
+    survey, ages = total.survey, sample.ages
+    shares = _in_years(stock.years, sample, sample.proportions)
     weight = stock.weight if survey.weight is None else survey.weight
     worth = {"numbers": 1 + 0 * weight, "weight": weight, "ssb": stock.fecundity}[survey.unit]
-    total = np.sum(shares * worth[:, 0, columns], axis=1, keepdims=True)
+    columns = [stock.ages.index(age) for age in ages]
+    per_fish = np.sum(shares * worth[:, 0, columns], axis=1, keepdims=True)
+    numbers = total.values[:, None] * shares / np.where(per_fish > 0, per_fish, np.nan)
     counted_as = np.array(stock.ages)
     if is_pooled(stock, survey.name, ages):
         counted_as = counted_as.clip(max=ages[-1])
-    numbers = values[:, None] * shares / np.where(total > 0, total, np.nan)
-    return [
-        (
-            dataclasses.replace(
-                survey,
-                name=f"{survey.name} age {age}",
-                selectivity=1.0 * (counted_as == age),
-                unit="numbers",
-                weight=None,
-                plus_age=None,
-            ),
-            np.where(column > 0, column, np.nan),
-            sd,
+    sds = [total.sd] * len(ages)
+    if total.sd is not None and sample.sample_size is not None:
+        sizes = _in_years(stock.years, sample, sample.sample_size)
+        sds = list(_sds_by_age(total.sd, shares, sizes))
+
+    tunings = []
+    for age, values, sd in zip(ages, numbers.T, sds, strict=True):
+        of_age = dataclasses.replace(
+            survey,
+            name=f"{survey.name} age {age}",
+            selectivity=1.0 * (counted_as == age),
+            unit="numbers",
+            weight=None,
+            plus_age=None,
         )
-        for age, column, sd in zip(ages, numbers.T, sds, strict=True)
-    ]
+        tunings.append(_Tuning(of_age, np.where(values > 0, values, np.nan), sd))
+    return tunings
+
+
+def _sds_by_age(
+    sd: Float[np.ndarray, " year"],
+    shares: Float[np.ndarray, "year age"],
+    sizes: Float[np.ndarray, " year"],
+) -> list[Float[np.ndarray, " year"]]:
+    """Return each age's yearly sds: the total's, with that of sampling the age's usual share p.
+
+    `variance = sd^2 + log(1 + (1 - p) / (n p))`, for a sample of n fish.
+    """
+    usual = np.nansum(shares / np.nansum(shares, axis=1, keepdims=True).clip(min=1e-300), axis=0)
+    usual = (usual / usual.sum().clip(min=1e-300)).clip(min=1e-300)
+    return [np.sqrt(sd**2 + np.log1p((1 - share) / (sizes * share))) for share in usual]

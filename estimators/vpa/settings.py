@@ -14,12 +14,14 @@ from estimators.settings import (
 )
 from estimators.vpa.estimator import VirtualPopulation
 from estimators.vpa.recorded_data import for_vpa
-from operating_models import InputError, Stock, StockData
+from operating_models import InputError, Monitoring, Observations, Stock, StockData
 from operating_models.readers.files.settings import Positive, Reasons
 from operating_models.readers.shared_tables import CurveName
 
 
 class VpaSettings(EstimatorSettings):
+    """The arguments of `VirtualPopulation`, and the years of a real stock to analyse."""
+
     estimator, dynamics = VirtualPopulation, "instantaneous"
 
     standard_errors: Literal[False] = False
@@ -52,10 +54,11 @@ class VpaSettings(EstimatorSettings):
         return super().build(stock)
 
     def for_simulated_data(self) -> dict[str, Any]:
-        """The stock that a fit saves has only the years of the analysis."""
+        """Return the changes for the stock that a fit saves, which has only the analysed years."""
         return {"first_year": None, "last_year": None}
 
-    def idle(self, data: Any) -> Reasons:
+    def idle(self, data: Observations | Monitoring) -> Reasons:
+        """Return why each key that would change nothing is idle."""
         reasons = super().idle(data)
         if self.linked_years == 1:
             reasons["link_sd"] = "linked_years is 1"
@@ -65,7 +68,8 @@ class VpaSettings(EstimatorSettings):
             reasons["compensation_ratio"] = "recruitment is constant"
         return reasons
 
-    def unfitted(self, data: Any, fleets: Sequence[str]) -> Reasons:
+    def unfitted(self, data: Observations | Monitoring, fleets: Sequence[str]) -> Reasons:
+        """Return why the ages of each survey are not fitted."""
         surveys = {ages.source for ages in data.compositions} - {*fleets}
         return {f"ages.{name}": "a VPA uses only the ages of catches" for name in surveys}
 

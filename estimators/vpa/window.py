@@ -1,20 +1,26 @@
 """A VPA ends with its catches, so it keeps its shape by moving a window over the years."""
 
 import dataclasses
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from estimators.vpa.assumptions import Assumptions
-from operating_models import Observations
+from estimators.vpa.assumptions import VpaAssumptions
+from operating_models import AgeComposition, Index, Observations
+
+_Series = TypeVar("_Series", Index, AgeComposition)
 
 
 def moving_window(
-    estimator: Assumptions, data: Observations, last_year: int, shift: int
-) -> tuple[Assumptions, Observations]:
-    """A batch's years up to `last_year + shift`, under the labels of those up to `last_year`."""
+    estimator: VpaAssumptions, data: Observations, last_year: int, shift: int
+) -> tuple[VpaAssumptions, Observations]:
+    """Return the estimator and a batch of data for an assessment `shift` years after the first.
+
+    The first ended in `last_year`. The window drops as many early years as it gains, and keeps the
+    first assessment's labels for its years, so that the fit need not be compiled again.
+    """
     stock = estimator.stock
     labels = range(estimator.years_of(data)[0], last_year + 1)
     years = range(labels.start + shift, labels.stop + shift)
@@ -23,9 +29,9 @@ def moving_window(
         jax.tree.structure(stock.between(labels)), jax.tree.leaves(stock.between(years))
     )
 
-    def inside(series: Any) -> Any:
+    def inside(series: _Series) -> _Series:
         positions = np.array(years) - series.first_year
-        cut = jax.tree.map(lambda part: part[:, positions.clip(0, part.shape[1] - 1)], series)
+        cut = jax.tree.map(lambda table: table[:, positions.clip(0, table.shape[1] - 1)], series)
         observed = cut.observed & np.isin(years, series.years)
         return dataclasses.replace(cut, first_year=labels[0], observed=observed)
 

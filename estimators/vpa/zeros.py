@@ -18,7 +18,9 @@ Deaths = Float[Array, "year fleet age"]
 
 
 def with_oldest_ages_filled(deaths: Deaths, stock: Stock, rows: slice) -> Deaths:
-    """Each such zero becomes the catch that is expected of its cohort. Fleets keep their totals.
+    """Return the deaths with each such zero replaced by the catch expected of its cohort.
+
+    The fleets share it as they usually share that age, and are then scaled back to their totals.
 
     Args:
         rows: Where the years of `deaths` lie among the stock's.
@@ -37,17 +39,18 @@ def with_oldest_ages_filled(deaths: Deaths, stock: Stock, rows: slice) -> Deaths
         ],
         axis=1,
     )
-    recorded, extra = (jnp.sum(part * worth, axis=2, keepdims=True) for part in (deaths, added))
+    recorded, extra = (jnp.sum(fish * worth, axis=2, keepdims=True) for fish in (deaths, added))
     return (deaths + added) * (1 - _ratio(extra, recorded + extra))
 
 
 def _expected_catch(catch: Float[Array, "year age"], column: int) -> Float[Array, " year"]:
-    """That of nearby years at this age, times the cohort's relative catch when it was younger."""
+    """Return nearby years' catch at this age, times the cohort's relative catch when younger."""
     years = np.arange(len(catch))
     weights = np.exp(-np.abs(years[:, None] - years) / _NEARBY_YEARS)
     nearby = (weights / weights.sum(axis=1, keepdims=True)) @ catch
 
     def when_younger(table: Array) -> Array:
+        """Return the total, over its last few ages, of the cohort that has this age each year."""
         gaps = range(1, min(_EARLIER_AGES, column) + 1)
         return jnp.stack([jnp.pad(table[:-gap, column - gap], (gap, 0)) for gap in gaps]).sum(0)
 
@@ -57,4 +60,5 @@ def _expected_catch(catch: Float[Array, "year age"], column: int) -> Float[Array
 
 
 def _ratio(part: Array, whole: Array) -> Array:
+    """Return `part / whole`, or 0 where both are."""
     return part / jnp.where(whole == 0, 1.0, whole)

@@ -21,7 +21,7 @@ from estimators import (
     vpa_benchmarks,
 )
 from estimators.vpa.backward import OldestAges, reconstruct
-from estimators.vpa.objective import Objective
+from estimators.vpa.objective import VpaObjective
 from operating_models import (
     AgeSampling,
     Fleet,
@@ -99,7 +99,7 @@ def test_exact_data_give_back_the_population_its_curve_and_its_benchmarks():
 
 
 def test_the_gradient_is_that_of_the_exact_solution():
-    objective = Objective(ESTIMATOR, select(data_sets(0.2)[1], 0))
+    objective = VpaObjective(ESTIMATOR, select(data_sets(0.2)[1], 0))
     function, at = (
         jax.jit(jax.value_and_grad(lambda x: objective(x))),
         np.log([0.3, 0.2, 0.4, 0.5, 0.1]),
