@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from estimators.results import Fit
 from operating_models import FutureRecruitment, OperatingModel, State, Stock
 from operating_models.benchmarks.recent_fishery import RECENT_YEARS, recent_f
-from operating_models.stock import Schedule
+from operating_models.schedule import Schedule
 
 
 class Belief(NamedTuple):

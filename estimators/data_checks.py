@@ -4,12 +4,9 @@ import numpy as np
 
 from operating_models import InputError, Observations, Stock
 from operating_models.history import checked_removals
-from operating_models.observation.expected_data import (
-    composition_window,
-    in_columns,
-    outside_f_window,
-    survey_weights,
-)
+from operating_models.observation.ages import composition_window, in_columns
+from operating_models.observation.index import survey_weights
+from operating_models.observation.outside_f import outside_f_window
 
 
 def check_structure(stock: Stock, observations: Observations, *, batched: bool) -> None:
@@ -30,6 +27,10 @@ def check_structure(stock: Stock, observations: Observations, *, batched: bool) 
         if ages.proportions.ndim != 2 + leading:
             raise InputError(f"ages of {ages.source!r} must have one row for each year")
         composition_window(stock, ages.source, ages.years, ages.ages)
+    for table in observations.records:
+        if table.observed.ndim != 1 + leading:
+            raise InputError(f"{table.label}: must have one table for each data set")
+        table.check(stock)
     if (estimate := observations.outside_f) is not None:
         if estimate.value.ndim != leading:
             raise InputError("outside F must have one value for each data set")
@@ -45,18 +46,18 @@ def check_values(stock: Stock, observations: Observations) -> None:
             ("is not a positive number", ~(np.isfinite(index.values) & (index.values > 0))),
             ("has a value, but the survey selects no fish", ~visible),
         ):
-            for row in np.flatnonzero(bad & index.observed):
-                raise InputError(f"index {index.survey!r} in {index.years[row]} {problem}")
+            if (rows := np.flatnonzero(bad & index.observed)).size:
+                raise InputError(f"index {index.survey!r} in {index.years[rows[0]]} {problem}")
 
     for ages in observations.compositions:
-        rows, _ = composition_window(stock, ages.source, ages.years, ages.ages)
+        years, _ = composition_window(stock, ages.source, ages.years, ages.ages)
         if ages.source in stock.fleet_names:
             fleet = stock.fleet_names.index(ages.source)
             selected = np.asarray(stock.schedule().caught)[:, fleet] * catch[:, fleet, None, None]
         else:
             selected = stock.surveys[stock.survey_names.index(ages.source)].selectivity
         values = np.asarray(ages.proportions)
-        selected = in_columns(stock, ages.source, ages.ages, np.sum(selected[rows], axis=1))
+        selected = in_columns(stock, ages.source, ages.ages, np.sum(selected[years], axis=1))
         for problem, bad in (
             ("is negative or not a number", ~(np.isfinite(values) & (values >= 0))),
             (
@@ -64,7 +65,8 @@ def check_values(stock: Stock, observations: Observations) -> None:
                 (values > 0) & (selected == 0),
             ),
         ):
-            for row, column in np.argwhere(bad & np.asarray(ages.observed)[:, None]):
+            if len(cells := np.argwhere(bad & np.asarray(ages.observed)[:, None])):
+                row, column = cells[0]
                 raise InputError(
                     f"ages of {ages.source!r}: the proportion at age {ages.ages[column]} in "
                     f"{ages.years[row]} {problem}"

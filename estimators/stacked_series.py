@@ -3,18 +3,19 @@
 Each stack covers the years from its earliest series to the stock's last, and masks the rest.
 """
 
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from estimators.likelihoods import Logged, Scatter, Terms
 from operating_models import AgeComposition, Index, Stock, Year
-from operating_models.observation.expected_data import is_pooled, numbers_seen, rows_of
+from operating_models.gears import Period, Survey
+from operating_models.observation.ages import is_pooled
+from operating_models.observation.windows import rows_of
 
 
 class StackedIndices(eqx.Module):
@@ -33,7 +34,12 @@ class StackedIndices(eqx.Module):
     has_sd: tuple[bool, ...] = eqx.field(static=True)
     years: range = eqx.field(static=True)
 
-    def __init__(self, stock: Stock, indices: Sequence[Index], is_known: Any = None) -> None:
+    def __init__(
+        self,
+        stock: Stock,
+        indices: Sequence[Index],
+        is_known: Callable[[np.ndarray], ArrayLike] | None = None,
+    ) -> None:
         """`is_known` can mask more of the values, given a row of their years."""
         self.surveys = tuple(index.survey for index in indices)
         self.has_sd = tuple(index.sd is not None for index in indices)
@@ -51,10 +57,10 @@ class StackedIndices(eqx.Module):
     def expected(
         self, stock: Stock, record: Year, estimated: Collection[str] = ()
     ) -> Float[Array, "index year"]:
-        """As `expected_index`. The `stock` has new selectivity only for the gears `estimated`."""
+        """Return what each index is proportional to. Only the gears `estimated` have changed."""
         weights = self._weights(stock) if set(estimated) & set(self.surveys) else self.weights
-        gears: Any = _timings([*map(stock.gear, self.surveys)])[0]
-        numbers = numbers_seen(stock, record, gears, rows_of("years", self.years, stock))
+        periods = _periods(_surveys_named(stock, self.surveys))[0]
+        numbers = record.numbers_at(stock, periods, rows_of("years", self.years, stock))
         # As a product of matrices, it is quick even in code that is compiled without optimisation.
         return jnp.einsum(
             "yic,yc->iy", weights, jnp.swapaxes(numbers, 0, 1).reshape(len(weights), -1)
@@ -65,9 +71,9 @@ class StackedIndices(eqx.Module):
         stock: Stock,
         record: Year,
         estimated: Collection[str] = (),
-        catchability: Mapping[str, Any] | None = None,
+        catchability: Mapping[str, ArrayLike] | None = None,
     ) -> Scatter:
-        """By index, the weighted squares of its log residuals.
+        """Return, by index, the weighted squares of its log residuals.
 
         They are about the `catchability` of an absolute index, and the best one of any other.
         """
@@ -81,12 +87,12 @@ class StackedIndices(eqx.Module):
         return Scatter(squares, self.freedom(catchability or {}))
 
     def freedom(self, absolute: Collection[str]) -> Float[Array, " index"]:
-        """The values of each, less one for its best catchability unless it is `absolute`."""
+        """Return how many values each has, less one for its catchability unless `absolute`."""
         counts = self.data.used.astype(float).sum(axis=1)
         return jnp.where(self.is_among(absolute), counts, self.data.freedom(axis=()))
 
     def cost_of_errors(self, precision: Array, absolute: Collection[str]) -> Float[Array, " index"]:
-        """What a lower `precision` than the stated one adds to each index's sum of squares.
+        """Return what a lower `precision` than the stated one adds to each sum of squares.
 
         A relative index gets back the part that belongs to its catchability.
         """
@@ -99,11 +105,11 @@ class StackedIndices(eqx.Module):
         return each - jnp.where(self.is_among(absolute), 0.0, level)
 
     def is_among(self, surveys: Collection[str]) -> np.ndarray:
-        """A flag for each index."""
+        """Flag each index whose survey is one of these."""
         return np.array([survey in surveys for survey in self.surveys])
 
     def _weights(self, stock: Stock) -> Array:
-        gears: list[Any] = [stock.gear(name) for name in self.surveys]
+        gears = _surveys_named(stock, self.surveys)
         units = {"numbers": jnp.ones(stock.weight.shape), "ssb": stock.fecundity}
         worth = [
             units.get(gear.unit, stock.weight if gear.weight is None else gear.weight)
@@ -111,7 +117,7 @@ class StackedIndices(eqx.Module):
         ]
         weights = stack([gear.selectivity for gear in gears]) * stack(worth)
         weights = jnp.swapaxes(weights[:, rows_of("years", self.years, stock)], 0, 1)
-        weights = weights[:, :, None] * _timings(gears)[1][None, :, :, None, None]
+        weights = weights[:, :, None] * _periods(gears)[1][None, :, :, None, None]
         return weights.reshape(*weights.shape[:2], -1)
 
 
@@ -153,50 +159,56 @@ class StackedAges(eqx.Module):
         self.sample_size = _spread(sizes, rows, 1.0) if len(sizes) == len(every) else None
 
     def expected(self, stock: Stock, record: Year) -> Float[Array, "source year age"]:
-        """The numbers that each samples, as in `expected_at_age`."""
+        """Return the numbers that each composition samples, as `expected_at_age` does."""
         rows, fleets = rows_of("years", self.years, stock), stock.fleet_names
         by_fleet = dict(zip(fleets, jnp.unstack(record.catch_at_age, axis=1), strict=True))
         parts = [by_fleet[name][rows][None] for name in self.sources if name in fleets]
-        gears: list[Any] = [stock.gear(name) for name in self.sources if name not in fleets]
+        gears = _surveys_named(stock, [name for name in self.sources if name not in fleets])
         if gears:
             selectivity = stack([gear.selectivity for gear in gears])[:, rows]
-            parts.append(numbers_seen(stock, record, gears, rows) * selectivity)
+            parts.append(
+                record.numbers_at(stock, [gear.period for gear in gears], rows) * selectivity
+            )
         numbers = jnp.concatenate(parts).sum(axis=2)
         for row, column in self.pooled:
             numbers = numbers.at[row, :, column].set(numbers[row, :, column:].sum(axis=-1))
         return numbers
 
 
-def stack(arrays: Sequence[Any]) -> Array:
-    """As `jnp.stack`, in two operations however many there are."""
+def stack(arrays: Sequence[Array]) -> Array:
+    """Do what `jnp.stack` does, in two operations however many there are."""
     return jax.lax.concatenate(list(arrays), 0).reshape(len(arrays), *np.shape(arrays[0]))
 
 
-def _timings(gears: Sequence[Any]) -> tuple[list[Any], np.ndarray]:
-    """One survey for each time of year that has any, and 1 where a `[survey, time]` is then."""
-    times = {(gear.timing, gear.duration): gear for gear in gears}
-    is_then = [[(gear.timing, gear.duration) == own for own in times] for gear in gears]
-    return list(times.values()), np.array(is_then, float)
+def _surveys_named(stock: Stock, names: Sequence[str]) -> list[Survey]:
+    return [stock.surveys[stock.survey_names.index(name)] for name in names]
+
+
+def _periods(surveys: Sequence[Survey]) -> tuple[list[Period], np.ndarray]:
+    """Return each part of the year that has a survey, and 1 where a `[survey, period]` is then."""
+    periods = list(dict.fromkeys(survey.period for survey in surveys))
+    is_then = [[survey.period == period for period in periods] for survey in surveys]
+    return periods, np.array(is_then, float)
 
 
 def _inside(parts: Sequence[range], whole: range) -> np.ndarray:
     return np.array([np.isin(whole, part) for part in parts])
 
 
-def _spread(arrays: Sequence[Any], inside: np.ndarray, otherwise: Any) -> Array:
-    """The values of the `arrays`, in order, at the places that are `inside`."""
-    flat = [own if own.ndim == 1 else own.reshape(-1) for own in arrays]
+def _spread(arrays: Sequence[Array], inside: np.ndarray, otherwise: float) -> Array:
+    """Return the values of the `arrays`, in order, at the places that are `inside`."""
+    flat = [array if array.ndim == 1 else array.reshape(-1) for array in arrays]
     places = np.where(inside, inside.cumsum().reshape(inside.shape) - 1, inside.sum())
     values = jax.lax.concatenate([*flat, np.array([otherwise])], 0)
     return values.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def index_terms(indices: StackedIndices, scatter: Scatter, others: Array | None = None) -> Terms:
-    """An index with its own `sd` has that. The rest have their term in `others`, or are pooled."""
+    """Return each index's term: by its own `sd`, or else from `others`, or else pooled."""
     names, known = [f"index {survey}" for survey in indices.surveys], np.array(indices.has_sd)
     if others is not None:
         return {tuple(names): jnp.where(known, scatter.squares / 2, others)}
-    own = tuple(name * has_sd for name, has_sd in zip(names, indices.has_sd, strict=True))
+    separate = tuple(name * has_sd for name, has_sd in zip(names, indices.has_sd, strict=True))
     pooled = Scatter(*(jnp.where(known, 0.0, part).sum(keepdims=True) for part in scatter))
-    terms: Terms = {own: jnp.where(known, scatter.squares / 2, 0.0)} if known.any() else {}
+    terms: Terms = {separate: jnp.where(known, scatter.squares / 2, 0.0)} if known.any() else {}
     return terms if known.all() else terms | {("indices",): pooled.concentrated()}

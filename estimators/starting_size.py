@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from operating_models import OperatingModel
-from operating_models.stock import Schedule
+from operating_models.schedule import Schedule
 
 
 def recruits_for_catch(

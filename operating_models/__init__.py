@@ -53,6 +53,7 @@ from operating_models.observation.observations import Observations
 from operating_models.observation.outside_f import OutsideF, OutsideFSampling
 from operating_models.observation.records import Records, RecordSampling
 from operating_models.observation.sampling import Calendar
+from operating_models.observation.tags import Tags
 from operating_models.readers.loading import bundled_stocks, load_stock, stock_from_tables
 from operating_models.simulator import Simulator
 from operating_models.stock import Stock, Units
@@ -98,6 +99,7 @@ __all__ = [
     "Stock",
     "StockData",
     "Survey",
+    "Tags",
     "Units",
     "Year",
     "bundled_stocks",

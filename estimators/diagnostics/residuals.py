@@ -9,7 +9,7 @@ import pandas as pd
 from estimators.interface import Estimator
 from estimators.results import Fit
 from operating_models import AgeComposition, Index, Observations
-from operating_models.observation.expected_data import expected_at_age
+from operating_models.observation.ages import expected_at_age
 
 _COLUMNS = ["series", "year", "age", "observed", "fitted", "residual", "sd"]
 

@@ -18,7 +18,7 @@ from operating_models import AgeSampling, IndexSampling, Monitoring, Observation
 from operating_models.checks import checked_count
 from operating_models.engine.batching import map_replicates, stacked
 from operating_models.engine.randomness import process_key, seed_key
-from operating_models.observation.expected_data import directed_f_at_age
+from operating_models.observation.outside_f import directed_f_at_age
 
 
 @dataclass(frozen=True)

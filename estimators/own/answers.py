@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from estimators.optimisers.interface import Status
 from estimators.own.messages import without_paths
-from operating_models import Index, InputError, Observations, Stock, compensation_from_steepness
+from operating_models import InputError, Observations, Stock, compensation_from_steepness
 from operating_models.checks import checked
 from operating_models.engine.user_function import UserFunction
 from operating_models.labels import Axes, by_labels
@@ -60,7 +60,7 @@ def answer_of(function: UserFunction, stock: Stock, data: Observations, count: i
         return empty._replace(status=Status.NOT_FINITE, message="a catch is negative or NaN")
     seen = _first_years(stock, count)
     try:
-        result = function(_first_years(stock, count), _reported(data, seen.years))
+        result = function(_first_years(stock, count), _reported(stock, data, seen.years[-1]))
     except (Exception, SystemExit) as error:  # a user's own code can raise anything
         answer = empty._replace(message=f"{type(error).__name__}: {error}")
     else:
@@ -80,21 +80,17 @@ def _first_years(stock: Stock, count: int) -> Stock:
     return shorter
 
 
-def _reported(data: Observations, years: range) -> Observations:
-    """Cut to the `years`, with NaN in place of every value that was not observed."""
-
-    def cut(series: Any) -> Any:
-        count = years.stop - series.first_year
-        own = jax.tree.map(lambda part: np.array(part[:count]), series)
-        (own.values if isinstance(own, Index) else own.proportions)[~own.observed] = np.nan
-        return own
-
-    indices, compositions = (
-        [cut(series) for series in group if series.first_year < years.stop]
-        for group in (data.indices, data.compositions)
-    )
-    catch, sd = jax.tree.map(lambda part: np.array(part[: len(years)]), (data.catch, data.catch_sd))
-    return Observations(catch, indices, compositions, copy.deepcopy(data.outside_f), sd)
+def _reported(stock: Stock, data: Observations, last_year: int) -> Observations:
+    """Return a copy of the data up to that year, with NaN for every value that was not observed."""
+    data = jax.tree.map(np.array, data.cut_after(stock, last_year))
+    samples = [(index.values, index.observed) for index in data.indices]
+    samples += [(ages.proportions, ages.observed) for ages in data.compositions]
+    for table in data.records:
+        numbers = (leaf for leaf in jax.tree.leaves(table) if leaf.dtype == float)
+        samples += [(values, table.observed) for values in numbers]
+    for values, is_observed in samples:
+        np.asarray(values)[~np.asarray(is_observed)] = np.nan
+    return data
 
 
 def _read(result: Any, stock: Stock, answer: Answer) -> Answer:

@@ -10,7 +10,8 @@ from jaxtyping import Array, Scalar
 from operating_models import FutureRecruitment, History, InstantaneousModel, State, Stock
 from operating_models.assessed.at_age_history import years_from
 from operating_models.dynamics.recruitment import CONSTANT_RECRUITMENT
-from operating_models.stock import Schedule
+from operating_models.dynamics.within_year import decline
+from operating_models.schedule import Schedule
 
 
 class StatedModel(InstantaneousModel):
@@ -63,8 +64,7 @@ def _or(stated: Array, derived: Array) -> Array:
 
 def _by_fleet(schedule: Schedule, numbers: Array, total: Array, catch: Array) -> Array:
     """Share F among fleets by the effort that each needs for its catch, times its selectivity."""
-    mortality = total + schedule.natural_mortality
-    mean = numbers * -jnp.expm1(-mortality) / mortality
+    mean = numbers * decline(total + schedule.natural_mortality)[1]
     available = jnp.sum(mean[:, None] * schedule.catch_value, axis=(2, 3))
     effort = catch / jnp.where(available > 0, available, jnp.inf)
     # The small additions share out any F at an age, or in a year, that no fleet accounts for.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from estimators.markov.sealing import sealed
 from estimators.state_space.design import ALIVE, CAUGHT, Values
-from operating_models.dynamics.instantaneous import decline, log1p_ratio
+from operating_models.dynamics.within_year import decline, log1p_ratio
 from operating_models.engine.compiling import numpy_for
 
 _log_ratio = sealed(lambda crowding: numpy_for(crowding).log(log1p_ratio(crowding)))
@@ -22,7 +22,8 @@ class CohortBiology(NamedTuple):
 
     Attributes:
         mortality: M.
-        is_fished: 1, or 0 for an age without an F, and in a year of closure.
+        is_fished: F over that of the age's state. It is 0 for an age without an F and in a year of
+            closure, a ratio for an age that is wholly discarded, and otherwise 1.
         strength: Md, or None if no age has any.
     """
 

@@ -14,13 +14,22 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from scipy.special import gammaln
 
-from estimators.state_space.design import ALIVE, CAUGHT, FISHING, Columns, Correlated, Tags
+from estimators.state_space.design import (
+    ALIVE,
+    CAUGHT,
+    FISHING,
+    Columns,
+    Correlated,
+    Recaptures,
+    Releases,
+)
 from estimators.state_space.options import Label, StateSpaceOptions
 from estimators.state_space.parameters import NONE, Parameters
 from estimators.state_space.series import CATCH, UNAGED, DataSeries, with_columns
-from operating_models import InputError, Stock, Survey
+from operating_models import Fleet, InputError, Stock, Survey, Tags
 from operating_models.checks import naming, position_of
-from operating_models.observation.expected_data import is_pooled, survey_weights
+from operating_models.observation.ages import is_pooled
+from operating_models.observation.index import survey_weights
 from operating_models.stock import span
 
 _Value = TypeVar("_Value")
@@ -107,12 +116,11 @@ def _columns(
 def _unaged_catch(stock: Stock, sd: float) -> Columns:
     """Return the column of the only fleet's total catch, which has a known sd and no parameters."""
     fleet, no_keys = stock.fleets[0], np.full((len(stock.years), 1), NONE)
-    counted, discarded = dataclasses.replace(fleet, selectivity=1.0).caught_and_discarded()
     worth = fleet.weight if fleet.catch_unit == "weight" else 1.0
     return Columns(
         measure=np.array([CAUGHT]),
         age=np.array([0]),
-        weights=np.asarray(worth * counted / np.where(counted > 0, counted + discarded, 1.0)),
+        weights=worth * _share_recorded(fleet),
         timing=np.zeros(1),
         is_spawning=np.zeros(1),
         level_key=no_keys,
@@ -124,6 +132,12 @@ def _unaged_catch(stock: Stock, sd: float) -> Columns:
         link_key=no_keys,
         heavy_tails=np.zeros(1),
     )
+
+
+def _share_recorded(fleet: Fleet) -> np.ndarray:
+    """Return the share of the fish that a fleet kills which its recorded catch counts."""
+    fates = dataclasses.replace(fleet, selectivity=1.0).fates()
+    return np.asarray(fates.caught / np.where(fates.caught > 0, fates.killed, 1.0))
 
 
 # What a series sees.
@@ -189,7 +203,10 @@ def _view_without_ages(
     if follows == "ssb":
         return _View(ALIVE, np.array(stock.fecundity), stock.spawning_time, is_spawning=True)
     if follows == "catch":
-        measure, weights = CAUGHT, np.mean([fleet.weight for fleet in stock.fleets], axis=0)
+        measure, weights = (
+            CAUGHT,
+            np.mean([fleet.weight * _share_recorded(fleet) for fleet in stock.fleets], axis=0),
+        )
     elif follows == "mean-f":
         first, last = mean_f_ages(stock, options)
         is_averaged = np.isin(stock.ages, range(first, last + 1))
@@ -334,35 +351,36 @@ def _distance_keys(series: DataSeries, parameters: Parameters) -> Int[np.ndarray
     return keys
 
 
-def tags_of(stock: Stock, table: pd.DataFrame, parameters: Parameters) -> Tags:
-    """Return the tags of a table with SAM's columns and `is_used`, and add their parameters.
-
-    In that table `R` fish were released, `Nscan` were scanned and `r` were recaptured. Each `Type`
-    has a survival and a precision.
-    """
-    age = np.minimum(table.ReleaseY - table.Yearclass, stock.ages[-1]).to_numpy() - stock.ages[0]
-    effort = (np.trunc(table.Nscan) * np.trunc(table.R) / 1000).to_numpy(float)
-    is_bad = ~np.isin(table.ReleaseY, stock.years) | (age < 0) | ((effort == 0) & (table.r > 0))
-    if is_bad.any():
-        row = next(table[is_bad].itertuples())
-        raise InputError(
-            f"tags: those of year class {row.Yearclass} released in {row.ReleaseY} are outside the "
-            "stock's years or ages, or were recaptured without any being released and scanned for"
-        )
-    types, type_of_row = np.unique(table.Type, return_inverse=True)
+def releases_of(stock: Stock, tags: Tags, parameters: Parameters) -> Releases:
+    """Return where the `tags` were released, and add a survival and a precision for each type."""
+    tags.check(stock)
+    year = np.array(tags.release_year)
+    age = np.minimum(year - np.array(tags.year_class), stock.ages[-1])
+    types, type_of_row = np.unique(tags.tag_type, return_inverse=True)
 
     def keys_by_type(kind: str) -> np.ndarray:
         names = [kind if len(types) == 1 else f"{kind}[type {tag_type}]" for tag_type in types]
         return parameters.named(kind, *names)[type_of_row]
 
-    recaptures = table.r.to_numpy(float)
-    return Tags(
-        year=table.ReleaseY.to_numpy(int) - stock.years[0],
-        age=age.astype(int),
-        effort=np.where(effort > 0, effort, 1.0),
-        recaptures=recaptures,
-        log_factorial=gammaln(recaptures + 1),
+    return Releases(
+        year=year - stock.years[0],
+        age=age - stock.ages[0],
         survival_key=keys_by_type("tag_survival"),
         precision_key=keys_by_type("tag_precision"),
-        is_used=table.is_used.to_numpy(bool) & (effort > 0),
     )
+
+
+def recaptures_of(tags: Tags) -> Recaptures:
+    """Return the numbers of a batch of `tags`. As in SAM, fish released and scanned are whole."""
+    effort, number = (
+        np.trunc(tags.scanned) * np.trunc(tags.released) / 1000,
+        np.asarray(tags.recaptured),
+    )
+    if (is_impossible := tags.observed & (effort == 0) & (number > 0)).any():
+        row = np.argwhere(is_impossible)[0, -1]
+        raise InputError(
+            f"tags: those of year class {tags.year_class[row]} released in "
+            f"{tags.release_year[row]} were recaptured without any being released and scanned for"
+        )
+    is_used = np.asarray(tags.observed) & (effort > 0)
+    return Recaptures(np.where(is_used, effort, 1.0), number, gammaln(number + 1), is_used)

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from estimators.state_space.columns import columns_of, correlated_of, labels_for, tags_of
+from estimators.at_age import SLIGHT, share_of_ages
+from estimators.deaths import Unlanded
+from estimators.state_space.columns import columns_of, correlated_of, labels_for, releases_of
 from estimators.state_space.design import ALIVE, CAUGHT, Columns, Correlated, Design
 from estimators.state_space.options import StateSpaceOptions
 from estimators.state_space.parameters import KINDS, NONE, Parameters
 from estimators.state_space.series import DataSeries
-from operating_models import InputError, Stock
+from operating_models import DiscardAges, InputError, Monitoring, Observations, Stock, Tags
 from operating_models.stock import span
 
 # The multiple of the variance that makes the expected numbers this point of their distribution.
@@ -30,17 +32,22 @@ def design_of(
     stock: Stock,
     options: StateSpaceOptions,
     all_series: list[DataSeries],
-    tables: dict[str, pd.DataFrame],
+    weights: pd.DataFrame | None,
+    data: Observations | Monitoring,
     parameters: Parameters,
 ) -> Design:
     """Return the model of a stock over the modelled years, and add its parameters.
 
     Args:
-        tables: Any "weights" of observations, and any "tags".
+        weights: The `year`, `series`, `age` and `weight` of any observations that have one.
+        data: Only its kinds of data and their labels are read.
     """
-    f_state, is_fished = _f_states(stock, options)
+    nearest, ratio = _unlanded_ages(stock, data)
+    f_state, is_fished = _f_states(stock, options, nearest)
+    is_landed = nearest == np.arange(len(stock.ages))
+    tags = data.of_kind(Tags) if isinstance(data, Observations) else None
     f_state_count, age_count = int(f_state.max()) + 1, len(stock.ages)
-    columns = columns_of(stock, options, all_series, parameters, is_fished, tables.get("weights"))
+    columns = columns_of(stock, options, all_series, parameters, is_fished, weights)
     correlated = correlated_of(all_series, parameters)
     tails = options.process_heavy_tails
     if isinstance(tails, list):
@@ -59,6 +66,8 @@ def design_of(
         spawning_shift=stock.share_before_spawning[:, 0] - stock.spawning_time,
         f_state=f_state,
         is_fished=is_fished,
+        f_scale=np.where(is_landed, 1.0, ratio) * is_fished,
+        is_landed=is_landed & is_fished,
         f_keys=_f_keys(stock, options, f_state, is_fished, parameters),
         f_heavy_tails=np.asarray(options.f_heavy_tails) if options.f_heavy_tails else None,
         process_keys=_process_keys(stock, options, parameters),
@@ -69,7 +78,7 @@ def design_of(
         strength_keys=_strength_keys(stock, options, parameters),
         columns=columns,
         correlated=correlated,
-        tags=tags_of(stock, tables["tags"], parameters) if "tags" in tables else None,
+        tags=None if tags is None else releases_of(stock, tags, parameters),
         cells=cells,
         pooled_measures=measures_of(cells["pooled"][1]) if "pooled" in cells else (),
         correlated_measures=() if correlated is None else measures_of(correlated.columns[:, 0]),
@@ -81,10 +90,44 @@ def design_of(
     )
 
 
-def _f_states(stock: Stock, options: StateSpaceOptions) -> tuple[np.ndarray, np.ndarray]:
-    """Return each age's F state, and whether it has one. By default the last two ages share."""
+def _unlanded_ages(stock: Stock, data: Observations | Monitoring) -> tuple[np.ndarray, np.ndarray]:
+    """Return the age whose F state each age has, and the `[year, age]` ratios of their F.
+
+    An age that is killed but never landed has no catch to fit, unless the ages of discards are
+    recorded. Its F follows that of the nearest landed age. Any other age has its own.
+    """
+    unlanded, ages = Unlanded.of(stock), np.arange(len(stock.ages))
+    aged = {
+        source
+        for table in data.records
+        if table.label == DiscardAges.label
+        for source in table.sources
+    }
+    is_unaged = np.array([name not in aged for name in stock.fleet_names])
+    ratio = np.asarray(unlanded.ratio) * is_unaged[None, :, None]
+    if len(stock.fleets) > 1:
+        for fleet, is_hidden in zip(stock.fleets, ratio.any(axis=0), strict=True):
+            if share_of_ages(stock, fleet.fates().killed, is_hidden) > SLIGHT:
+                raise InputError(
+                    f"a state-space model cannot tell how many fish {fleet.name!r} kills at age "
+                    f"{stock.ages[is_hidden.argmax()]}, since it lands none and is not the only "
+                    "fleet. Give the ages of its discards, or use the conventional model or a VPA"
+                )
+        return ages, ratio[:, 0]
+    is_never_landed = ratio[:, 0].any(axis=0) & ~np.any(stock.fleets[0].fates().caught, axis=(0, 1))
+    return np.where(is_never_landed, unlanded.nearest[-1, 0], ages), ratio[:, 0]
+
+
+def _f_states(
+    stock: Stock, options: StateSpaceOptions, nearest: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each age's F state, and whether it has one. By default the last two ages share.
+
+    Args:
+        nearest: The age whose state each takes, which for most is itself.
+    """
     usual = np.minimum(np.arange(len(stock.ages)), len(stock.ages) - 2).tolist()
-    labels = np.array(labels_for("f_states", options.f_states, usual))
+    labels = np.array(labels_for("f_states", options.f_states, usual))[nearest]
     if not (is_fished := labels >= 0).any():
         raise InputError("f_states: no age has one")
     return np.searchsorted(np.unique(labels[is_fished]), labels), is_fished

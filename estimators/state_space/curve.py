@@ -21,7 +21,7 @@ from estimators.state_space.design import Values
 from estimators.state_space.options import StateSpaceOptions
 from operating_models import InstantaneousModel, RecruitmentVariation
 from operating_models.dynamics.recruitment import CONSTANT_RECRUITMENT, CURVES
-from operating_models.stock import Schedule
+from operating_models.schedule import Schedule
 
 CurveLogs = Float[Array, " 2"]  # log R0 and log CR
 

@@ -26,7 +26,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 from estimators.markov.blocks import States
 from estimators.markov.terms import MarkovModel, Term
 from estimators.state_space.cohorts import Cohort, CohortBiology, recruits_after, recruits_from
-from estimators.state_space.design import Correlated, Data, Design, Positions, Tags, Values
+from estimators.state_space.design import Correlated, Data, Design, Positions, Recaptures, Values
 from estimators.state_space.effects import Effects, Error
 from estimators.state_space.errors import (
     FProcess,
@@ -59,10 +59,10 @@ class Joint(MarkovModel):
         terms |= self._survival_terms(effects)
         terms["recruitment"] = self._recruitment_term(effects)
         terms |= self._f_terms(effects)
-        if (tags := self.design.tags) is not None:
+        if (tags := self.design.tags) is not None and (seen := self.data.recaptures) is not None:
             shares = jax.nn.sigmoid(effects.vector)
-            release = _Release(tags, shares[tags.survival_key], shares[tags.precision_key])
-            terms["tags"] = Term(_tags, (self._n_at(tags.year, tags.age),), tags.is_used, release)
+            release = _Release(seen, shares[tags.survival_key], shares[tags.precision_key])
+            terms["tags"] = Term(_tags, (self._n_at(tags.year, tags.age),), seen.is_used, release)
         return terms
 
     def adjustment(self, parameters: Array, states: States) -> Scalar:
@@ -405,13 +405,13 @@ def _from_all_ages(
 class _Release(NamedTuple):
     """One row of tags, the share that survive tagging, and the precision of the recaptures."""
 
-    tags: Tags
+    recaptures: Recaptures
     survival: Array
     precision: Array
 
 
 def _tags(_: None, release: _Release, log_numbers: Scalar) -> Values:
     """Return the misfit of recaptures, whose mean is `released * survival * scanned / N`."""
-    tags = release.tags
+    tags = release.recaptures
     mean = tags.effort * release.survival * jnp.exp(-log_numbers)
-    return recapture_misfit(tags.recaptures, mean, release.precision) + tags.log_factorial
+    return recapture_misfit(tags.number, mean, release.precision) + tags.log_factorial

@@ -77,26 +77,34 @@ class Correlated(NamedTuple):
     loading_keys: Int[np.ndarray, "series age age"]
 
 
-class Tags(NamedTuple):
-    """Tagging data, with a row for each release and year of recapture.
+class Releases(NamedTuple):
+    """The tagged fish of each record of `Tags`, and their parameters.
 
     Attributes:
         year: The year of release.
         age: The age at release.
-        effort: Fish released times thousands of fish scanned.
-        log_factorial: Of the recaptures, which is the constant of their density.
         survival_key: Of the logit of the share of fish that survive tagging.
         precision_key: Of the logit of the recaptures' mean over their variance.
-        is_used: False once a peel has removed the row.
     """
 
     year: np.ndarray
     age: np.ndarray
-    effort: np.ndarray
-    recaptures: np.ndarray
-    log_factorial: np.ndarray
     survival_key: np.ndarray
     precision_key: np.ndarray
+
+
+class Recaptures(NamedTuple):
+    """What one data set, or a batch, has seen of each of the `Releases`.
+
+    Attributes:
+        effort: Fish released times thousands of fish scanned.
+        log_factorial: Of the `number` recaptured, which is the constant of its density.
+        is_used: False where none could be found, or a peel has removed the record.
+    """
+
+    effort: np.ndarray
+    number: np.ndarray
+    log_factorial: np.ndarray
     is_used: np.ndarray
 
 
@@ -111,6 +119,9 @@ class Design(eqx.Module):
         process_keys: Of the log sd of log numbers at each age, recruits first.
         process_centres: Times the variance, these are added to each age's expected log numbers.
         recruitment_keys: Of the two parameters of the `recruitment_model` in each year.
+        f_scale: An age's F over that of its state. It is 1, or 0 for an age without an F, except
+            where an age is wholly discarded and so has the state of the nearest landed one.
+        is_landed: Whether an age can be in the recorded catch.
         f_keys: For the increments of F, their log sds and then the correlation. For separable F,
             the levels, then two correlations and two log sds.
         initial_keys: Of the means of the first year's states.
@@ -127,6 +138,8 @@ class Design(eqx.Module):
     spawning_shift: Float[np.ndarray, "year age"]
     f_state: Int[np.ndarray, " age"]
     is_fished: Bool[np.ndarray, " age"]
+    f_scale: Float[np.ndarray, "year age"]
+    is_landed: Bool[np.ndarray, " age"]
     process_keys: Int[np.ndarray, " age"]
     process_centres: Float[np.ndarray, " age"]
     process_heavy_tails: Float[np.ndarray, " age"] | None
@@ -137,7 +150,7 @@ class Design(eqx.Module):
     strength_keys: Int[np.ndarray, " age"] | None
     columns: Columns
     correlated: Correlated | None
-    tags: Tags | None
+    tags: Releases | None
     cells: dict[str, tuple[np.ndarray, np.ndarray]]
     pooled_measures: tuple[int, ...] = eqx.field(static=True)
     correlated_measures: tuple[int, ...] = eqx.field(static=True)
@@ -208,6 +221,7 @@ class Data(NamedTuple):
         strength_unit: A density-dependent mortality Md that is sizeable for a stock of this catch.
         is_open: 1, or 0 in a year when the fishery was closed.
         counts: None if no table of ages is a count.
+        recaptures: None without tags.
     """
 
     logs: Float[np.ndarray, "*replicate year column"]
@@ -217,6 +231,7 @@ class Data(NamedTuple):
     strength_unit: Float[np.ndarray, "*replicate"]
     is_open: Float[np.ndarray, "*replicate year"]
     counts: Counts | None
+    recaptures: Recaptures | None
 
     @property
     def amounts(self) -> np.ndarray:

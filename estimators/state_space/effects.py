@@ -103,7 +103,9 @@ class Effects(NamedTuple):
         strength = None
         if design.strength_keys is not None:
             strength = (self.strength_unit * self.vector[design.strength_keys])[ages]
-        is_fished = design.is_fished.astype(float)[ages] * module.asarray(self.is_open)[years]
+        is_fished = (
+            module.asarray(design.f_scale)[years, ages] * module.asarray(self.is_open)[years]
+        )
         return CohortBiology(design.mortality[years, ages], is_fished, strength)
 
     def biology_at_all_ages(self, years: Values) -> CohortBiology:

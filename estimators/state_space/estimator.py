@@ -2,10 +2,11 @@
 
 import functools
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -14,7 +15,6 @@ from jaxtyping import Array
 from estimators.at_age import check_all_ages_sampled
 from estimators.belief import Belief
 from estimators.interface import Derived, Estimator, LoopTiming, Uncertainty
-from estimators.peeling import masked, peeled
 from estimators.results import Fit
 from estimators.state_space.cautions import cautions_of_fit
 from estimators.state_space.conditioning import conditioned_of
@@ -39,32 +39,31 @@ from operating_models import (
     Monitoring,
     Observations,
     Stock,
+    Tags,
     select,
 )
 from operating_models.benchmarks.recent_fishery import RECENT_YEARS, averaged_selectivity
 from operating_models.engine.batching import stacked
 from operating_models.engine.copying import with_fields
+from operating_models.observation.observations import LastYears
 from operating_models.readers.files.settings import validated
 from operating_models.readers.further_tables import COLUMNS
-
-_Table = dict[str, np.ndarray]  # by column, since a DataFrame cannot enter compiled code
 
 
 class StateSpace(Estimator):
     """The state-space assessment model of SAM (Nielsen and Berg 2014).
 
     Log numbers and log F at age are random effects, integrated out by the Laplace approximation.
-    It fits the catch at age of all fleets together, surveys by age, and indices without ages.
+    It fits the catch at age of all fleets together, surveys by age, indices without ages, and
+    any `Tags` among the data. A catch of zero means no fishing, unless it is a `MissingCatch`.
 
     Args:
-        tags: A table with the columns of SAM's `tags.csv`.
         weights: A table of `year`, `series`, `age` and `weight`, for some observations.
-        missing_catch: A stock's table of that name. In any other year, no catch means no fishing.
         options: The keys of `docs/reference/state-space.md`, with values as in a TOML file.
     """
 
     stock: Stock
-    tables: dict[str, _Table]
+    weights: dict[str, np.ndarray] | None  # by column: a DataFrame cannot enter compiled code
     options_json: str = eqx.field(static=True)  # as text, to be hashable
     weighted_series: tuple[str, ...] = eqx.field(static=True)  # the weights hold their positions
 
@@ -83,9 +82,7 @@ class StateSpace(Estimator):
         self,
         stock: Stock,
         *,
-        tags: pd.DataFrame | None = None,
         weights: pd.DataFrame | None = None,
-        missing_catch: pd.DataFrame | None = None,
         **options: object,
     ) -> None:
         checked = validated(StateSpaceOptions, options, "a state-space model")
@@ -95,14 +92,12 @@ class StateSpace(Estimator):
             raise InputError("a state-space model needs a stock of one group")
         if any(sum(value is not None for _, value in year) != 1 for year in checked.forecast):
             raise InputError("forecast: each year needs one of f_multiplier, f and catch")
-        self.stock, self.tables, series_names = stock, {}, []
-        if tags is not None:
-            self.tables["tags"] = _by_column("tags", tags)
+        self.stock, self.weights, series_names = stock, None, []
         if weights is not None:
-            self.tables["weights"] = table = _by_column("weights", weights)
-            table["series"], series_names = pd.factorize(table["series"])
-        unknown = [] if missing_catch is None else missing_catch.year
-        self.tables["missing_catch"] = {"year": np.unique(unknown).astype(int)}
+            if lacking := [column for column in COLUMNS["weights"] if column not in weights]:
+                raise InputError(f"weights: has no column {lacking[0]!r}")
+            self.weights = {column: weights[column].to_numpy() for column in COLUMNS["weights"]}
+            self.weights["series"], series_names = pd.factorize(weights.series)
         self.options_json = json.dumps(checked.model_dump(exclude_unset=True))
         self.weighted_series = tuple(series_names)
         CurveFit.of(self.options).compensation_ratio.check("compensation_ratio", above=1)
@@ -122,10 +117,11 @@ class StateSpace(Estimator):
         return None if self.options.mean_f_ages is None else tuple(self.options.mean_f_ages)
 
     def _layout(self, data: Observations | Monitoring) -> StateSpaceLayout:
-        tables = {name: pd.DataFrame(columns) for name, columns in self.tables.items()}
-        if (weights := tables.get("weights")) is not None:
-            weights["series"] = np.array(self.weighted_series)[weights.series]
-        return StateSpaceLayout(self.stock, self.options, tables, data)
+        weights = None
+        if self.weights is not None:
+            names = np.array(self.weighted_series)[self.weights["series"]]
+            weights = pd.DataFrame(self.weights | {"series": names})
+        return StateSpaceLayout(self.stock, self.options, weights, data)
 
     def batch(self, observations: Observations) -> Batch:
         """Return a batch of data sets in the form that is fitted."""
@@ -134,6 +130,7 @@ class StateSpace(Estimator):
             [index.survey for index in observations.indices],
             [(ages.source, ages.first_year, ages.ages) for ages in observations.compositions],
             has_unaged_catch(self.stock, observations),
+            jax.tree.structure(observations.records),
         )
         if (known := _latest) is None or known.estimator is not self or known.series != series:
             layout, curve = self._layout(observations), CurveFit.of(self.options)
@@ -239,67 +236,43 @@ class StateSpace(Estimator):
 
     # Fewer data.
 
-    def _keeping_tags(self, is_kept: Callable[[_Table], np.ndarray | bool]) -> Self:
-        """Return the estimator with only the rows of tags for which `is_kept(tags)` holds."""
-        if (tags := self.tables.get("tags")) is None:
-            return self
-        tags = tags | {"is_used": tags["is_used"] & is_kept(tags)}
-        return with_fields(self, tables=self.tables | {"tags": tags})
-
-    def _without_catches_after(self, last_year: int) -> Self:
-        """Return the estimator that takes later catches for missing, and not for a closure."""
-        later = np.arange(last_year + 1, self.stock.years.stop)
-        unknown = np.union1d(self.tables["missing_catch"]["year"], later)
-        return with_fields(self, tables=self.tables | {"missing_catch": {"year": unknown}})
-
-    def _knowing_until(self, last_year: int) -> Self:
-        """Return the estimator that knows of no catch or recapture after `last_year`."""
-        estimator = self._without_catches_after(last_year)
-        return estimator._keeping_tags(lambda tags: tags["RecaptureY"] <= last_year)
-
-    def until(self, observations: Observations, last_year: int) -> tuple[Estimator, Observations]:
-        return self._knowing_until(last_year), peeled(self.stock, observations, last_year)
-
-    def moved_on(
-        self, observations: Observations, first: int, last_year: int
-    ) -> tuple[Estimator, Observations]:
-        """Return a later assessment's estimator and data, with any survey after the catches."""
-        return self._knowing_until(last_year), observations
-
     def without_years(
         self, observations: Observations, count: int
     ) -> tuple[Estimator, Observations]:
-        """Return a retrospective peel in which, as in SAM, each series loses its last years."""
+        """Return a retrospective peel in which, as in SAM, each series loses its last years.
+
+        Tags lose their last years of release.
+        """
         batch, fleets = self._batch_of_one(observations), self.stock.fleet_names
         has_row = (batch.data.is_observed | batch.data.is_missing)[0]
-        last_years: dict[str | None, int] = {}
+        last_years: dict[str, int] = {}
         for series, columns in with_columns(batch.layout.series):
             last_row = np.flatnonzero(has_row[:, columns].any(axis=1)).max(initial=0)
             year = batch.layout.stock.years[last_row] - count
-            for source in series.indices or fleets:
+            for source in filter(None, series.indices or fleets):
                 last_years[source] = max(year, last_years.get(source, year))
-        estimator = self._without_catches_after(last_years[fleets[0]])._keeping_tags(
-            lambda tags: tags["ReleaseY"] <= tags["ReleaseY"].max() - count
-        )
-        has_catch = np.array(self.stock.years) <= last_years[fleets[0]]
-        catch = np.where(has_catch[:, None], observations.catch, 0)
-        return estimator, eqx.tree_at(
-            lambda old: old.catch, masked(observations, last_years), catch
-        )
+        last = LastYears(last_years[fleets[0]], self.stock.years[-1], last_years, last_years)
+        peeled = observations.masked(self.stock, last)
+        if (tags := observations.of_kind(Tags)) is not None:
+            is_kept = np.array(tags.release_year) <= max(tags.release_year) - count
+            peeled = peeled.with_records(with_fields(tags, observed=tags.observed & is_kept))
+        return self, peeled
 
     def leaving_out(
         self, observations: Observations
     ) -> Mapping[str, tuple[Estimator, Observations]]:
         """Return the estimator and the data without each survey in turn, and without any tags."""
-        before = self.stock.years[0] - 1
-        cases = {
-            series.name: (self, masked(observations, dict.fromkeys(series.indices, before)))
+        sources = {
+            series.name: [*filter(None, series.indices)]
             for series in self._layout(observations).series
             if series.is_survey
         }
-        if "tags" in self.tables:
-            cases["tags"] = self._keeping_tags(lambda tags: False), observations
-        return cases
+        if (tags := observations.of_kind(Tags)) is not None:
+            sources[tags.label] = [*tags.sources]
+        return {
+            name: (self, observations.without(self.stock, left_out))
+            for name, left_out in sources.items()
+        }
 
     # What it tells a rule.
 
@@ -374,14 +347,6 @@ class _LaidOut(NamedTuple):
 
 
 _latest: _LaidOut | None = None  # kept, since laying a model out takes as long as a refit
-
-
-def _by_column(name: str, table: pd.DataFrame) -> _Table:
-    """Return the columns of the "tags" or the "weights", with every row marked as used."""
-    if lacking := [column for column in COLUMNS[name] if column not in table]:
-        raise InputError(f"{name}: has no column {lacking[0]!r}")
-    columns = {column: table[column].to_numpy() for column in COLUMNS[name]}
-    return columns | {"is_used": np.ones(len(table), bool)}
 
 
 def _with_states(fitted: Fit) -> StateSpaceFit:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from estimators.at_age import deaths_by_fleet
+from estimators.deaths import deaths_by_fleet
 from estimators.markov.search import Start, minimise
 from estimators.optimisers.interface import Box, Status
 from estimators.state_space.density import Joint
@@ -112,11 +112,26 @@ class Batch:
         self.layout, self.frame, self.data = layout, frame, layout.data(observations, deaths)
         self.fleet_shares = fleet_shares(layout.whole_stock, deaths)[:, layout.rows]
 
-    @property
-    def catch_weights(self) -> Float[np.ndarray, "replicate year age"]:
-        """The mean weight of a fish that is killed, over the fleets by their shares of F."""
-        by_fleet = np.stack([fleet.weight[:, 0] for fleet in self.layout.stock.fleets], axis=1)
-        return np.sum(self.fleet_shares * by_fleet, axis=2)
+    def weights_per_death(self) -> dict[str, Float[np.ndarray, "replicate year age"]]:
+        """Return the weight that each fish killed adds to each measure of the catch, by name.
+
+        Fleets count by their shares of F. "recorded" is the recorded catch of all fleets, and
+        "catch" that of the directed ones, which a limit counts.
+        """
+        stock = self.layout.stock
+        schedule = stock.with_selectivity(dict.fromkeys(stock.fleet_names, 1.0)).schedule()
+        weights = {
+            "recorded": schedule.caught
+            * np.stack([fleet.weight for fleet in stock.fleets], axis=1),
+            "catch": schedule.limited_weight,
+            "landings": schedule.landed_weight,
+            "discards": schedule.discarded_weight,
+        }
+        killed = np.where(schedule.killed > 0, schedule.killed, np.inf)
+        return {
+            name: np.sum(self.fleet_shares * (weight / killed)[:, :, 0], axis=2)
+            for name, weight in weights.items()
+        }
 
     def cold(self, like_sam: bool = False) -> tuple[Box, Start]:
         """Return bounds and a start that need no earlier fit: from the catches, or SAM's."""

@@ -23,12 +23,17 @@ _BASIS = "SAM's forecast: mean recruits of the last 10 years and mean biology of
 
 
 class _YearAtAge(NamedTuple):
-    """The biology of one year of a forecast. `Design` describes the first three."""
+    """The biology of one year of a forecast. `Design` describes the first three.
+
+    The others are what each fish that is killed adds to the catch, the landings and the discards.
+    """
 
     mortality: Float[np.ndarray, " age"]
     fecundity: Float[np.ndarray, " age"]
     spawning_shift: Float[np.ndarray, " age"]
     catch_weight: Float[np.ndarray, " age"]
+    landed_weight: Float[np.ndarray, " age"]
+    discarded_weight: Float[np.ndarray, " age"]
 
 
 def forecast_table(batch: Batch, fitted: StateSpaceFit) -> pd.DataFrame:
@@ -56,7 +61,7 @@ def forecast_table(batch: Batch, fitted: StateSpaceFit) -> pd.DataFrame:
             older = survivors_of(cohorts.log_alive(), design.has_plus_group)
             cohorts = cohorts._replace(log_numbers=np.append(log_recruits, older))
         cohorts, is_met = _meeting(
-            target, cohorts, design.is_fished, year.catch_weight, is_in_mean_f
+            target, cohorts, design.f_scale[last], year.catch_weight, is_in_mean_f
         )
         constraint, value = _constraint(target)
         rows.append(
@@ -68,6 +73,8 @@ def forecast_table(batch: Batch, fitted: StateSpaceFit) -> pd.DataFrame:
                 "recruits": np.exp(cohorts.log_numbers[0]),
                 "ssb": year.fecundity @ cohorts.spawners(design.spawning_time, year.spawning_shift),
                 "catch": _catch(cohorts, year.catch_weight),
+                "landings": _catch(cohorts, year.landed_weight),
+                "discards": _catch(cohorts, year.discarded_weight),
                 "is_met": is_met,
                 "basis": _BASIS if ahead else "the fit's last year",
             }
@@ -78,7 +85,9 @@ def forecast_table(batch: Batch, fitted: StateSpaceFit) -> pd.DataFrame:
 def _biology(batch: Batch, last: int) -> tuple[_YearAtAge, _YearAtAge]:
     """Return the biology of the year at position `last`, and the mean of the five up to it."""
     design, stock = batch.layout.design, batch.layout.stock
-    tables = design.mortality, design.fecundity, design.spawning_shift, batch.catch_weights[0]
+    per_death = batch.weights_per_death()
+    weights = (per_death[name][0] for name in ("catch", "landings", "discards"))
+    tables = design.mortality, design.fecundity, design.spawning_shift, *weights
     recent = slice(max(last + 1 - AVERAGED_YEARS, 0), last + 1)
     mean = _YearAtAge(*(np.asarray(table[recent]).mean(axis=0) for table in tables))
     # SAM averages weight, maturity and the rest of spawning output apart, and then multiplies.
@@ -96,14 +105,14 @@ def _constraint(target: ForecastYear) -> tuple[str, float]:
 
 
 def _catch(cohorts: Cohort, weight: np.ndarray) -> float:
-    """Return the year's catch in weight."""
+    """Return the weight of the year's catch, given what each fish that is killed adds to it."""
     return float(weight @ (cohorts.biology.is_fished * np.exp(cohorts.log_caught())))
 
 
 def _meeting(
     target: ForecastYear,
     cohorts: Cohort,
-    is_fished: Bool[np.ndarray, " age"],
+    f_scale: Float[np.ndarray, " age"],
     weight: Float[np.ndarray, " age"],
     is_in_mean_f: Bool[np.ndarray, " age"],
 ) -> tuple[Cohort, bool]:
@@ -114,11 +123,11 @@ def _meeting(
     """
 
     def at(multiplier: float) -> Cohort:
-        return cohorts._replace(biology=cohorts.biology._replace(is_fished=multiplier * is_fished))
+        return cohorts._replace(biology=cohorts.biology._replace(is_fished=multiplier * f_scale))
 
     constraint, value = _constraint(target)
     if constraint == "f_multiplier":
-        return at(value * float(cohorts.biology.is_fished.max())), True
+        return at(value * float(cohorts.biology.is_fished.max() / f_scale.max())), True
     if constraint == "f":
         return at(value / float(at(1.0).fishing[is_in_mean_f].mean())), True
     most = MAX_FISHING_MORTALITY / float(at(1.0).fishing.max())

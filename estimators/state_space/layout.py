@@ -6,14 +6,16 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from estimators.optimisers.interface import Box
+from estimators.state_space.columns import recaptures_of
 from estimators.state_space.configuration import design_of
 from estimators.state_space.counts import counted
 from estimators.state_space.design import Data
 from estimators.state_space.options import StateSpaceOptions
 from estimators.state_space.parameters import Parameters
 from estimators.state_space.series import Deaths, series_of, with_columns
-from operating_models import InputError, Monitoring, Observations, Stock
+from operating_models import InputError, Monitoring, Observations, Stock, Tags
 from operating_models.checks import position_of
+from operating_models.observation.missing_catch import MissingCatch
 
 ByParameter = Float[np.ndarray, "replicate parameter"]
 
@@ -30,13 +32,12 @@ class StateSpaceLayout:
     """The series, the parameters and the design of a model.
 
     Args:
-        tables: Any "tags", "weights" of observations, and years of "missing_catch".
+        weights: The `year`, `series`, `age` and `weight` of any observations that have one.
 
     Attributes:
         whole_stock: The estimator's stock.
         stock: That over the modelled years, which start with the first catch at age.
         rows: Where the modelled years lie among those of the whole stock.
-        is_recorded: For each year of the whole stock, whether a catch of zero means no fishing.
         names: Those of the parameters.
         held: The value of each parameter that the options fix, and NaN for the others.
     """
@@ -45,12 +46,11 @@ class StateSpaceLayout:
         self,
         whole_stock: Stock,
         options: StateSpaceOptions,
-        tables: dict[str, pd.DataFrame],
+        weights: pd.DataFrame | None,
         data: Observations | Monitoring,
     ) -> None:
         self.whole_stock, self.options, self.parameters = whole_stock, options, Parameters()
         self.series, years = series_of(whole_stock, options, data), whole_stock.years
-        self.is_recorded = ~np.isin(years, tables.get("missing_catch", {}).get("year", []))
         first = options.first_year
         if first is None:
             first = first_aged_year(whole_stock, data)
@@ -58,7 +58,7 @@ class StateSpaceLayout:
             raise InputError(f"a state-space model needs three years, but would start in {first}")
         self.rows = slice(years.index(first), None)
         self.stock = whole_stock.between(years[self.rows]) if self.rows.start else whole_stock
-        self.design = design_of(self.stock, options, self.series, tables, self.parameters)
+        self.design = design_of(self.stock, options, self.series, weights, data, self.parameters)
         self.names = self.parameters.names()
         self.held = np.full(len(self.names), np.nan)
         for name, value in options.fixed.items():
@@ -78,15 +78,19 @@ class StateSpaceLayout:
         in_all_years = counted(self.whole_stock, self.series, observations, deaths, added_fish)
         logs, counts = jax.tree.map(lambda table: table[:, self.rows], in_all_years)
         # A catch at an age without an F cannot be predicted, and is left out.
-        is_used = np.append(design.is_fished, np.ones(logs.shape[2] - design.age_count, bool))
+        is_used = np.append(design.is_landed, np.ones(logs.shape[2] - design.age_count, bool))
         is_observed = ~np.isnan(logs) & is_used
         logs = np.where(is_observed, logs, 0.0)
         last = np.where(is_observed.any(axis=2), np.arange(design.year_count), 0).max(axis=1)
-        if design.tags is not None:
-            last = np.maximum(last, design.tags.year[design.tags.is_used].max(initial=0))
+        recaptures = None
+        if design.tags is not None and (tags := observations.of_kind(Tags)) is not None:
+            recaptures = recaptures_of(tags)
+            last = np.maximum(last, np.where(recaptures.is_used, design.tags.year, 0).max(axis=1))
         caught = np.where(is_observed, np.exp(logs), 0.0)[..., : design.age_count].sum(axis=2)
         total_catch = np.where(caught.any(axis=1), caught.sum(axis=1), 1.0)
-        is_closed = self.is_recorded & (np.asarray(observations.catch) == 0).all(axis=-1)
+        is_closed = np.asarray(observations.is_reported & (observations.catch == 0).all(axis=-1))
+        if (missing := observations.of_kind(MissingCatch)) is not None:
+            is_closed = is_closed & ~missing.is_missing(self.whole_stock).any(axis=-1)
         return Data(
             logs=logs,
             is_observed=is_observed,
@@ -95,6 +99,7 @@ class StateSpaceLayout:
             strength_unit=(caught > 0).sum(axis=1) / total_catch / 3,  # 1 / (3 mean catches)
             is_open=1.0 - is_closed[:, self.rows],
             counts=counts,
+            recaptures=recaptures,
         )
 
     def _is_within_series(
@@ -140,9 +145,9 @@ class StateSpaceLayout:
             by_age = (seen[..., correlated.columns] & correlated.is_used).sum(axis=1)
             add(correlated.distance_keys, by_age.max(axis=2, keepdims=True))
             add(correlated.loading_keys, np.minimum(by_age[..., None], by_age[..., None, :]))
-        if (tags := design.tags) is not None:
+        if (tags := design.tags) is not None and data.recaptures is not None:
             for keys in (tags.survival_key, tags.precision_key):
-                add(keys, np.ones_like(years) * tags.is_used)
+                add(keys, np.ones_like(years) * data.recaptures.is_used)
         return uses[:, :-1]
 
     def box(self, data: Data, vectors: ByParameter, uses: ByParameter) -> Box:

@@ -19,7 +19,7 @@ from estimators.state_space.effects import Effects
 from estimators.state_space.expected import cohorts_of, survivors_of
 from operating_models import History, InstantaneousModel, State, Stock
 from operating_models.assessed.at_age_history import years_from
-from operating_models.stock import Schedule
+from operating_models.schedule import Schedule
 
 
 class Frame(eqx.Module):

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike
 
-from estimators.at_age import deaths_by_fleet, in_all_years
+from estimators.at_age import in_all_years
+from estimators.deaths import deaths_by_fleet
 from estimators.state_space.layout import first_aged_year
 from estimators.state_space.options import StateSpaceOptions
 from estimators.state_space.series import (

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from estimators.at_age import deaths_by_fleet
+from estimators.deaths import deaths_by_fleet, with_discards_scaled
 from estimators.state_space.counts import redrawn, without_zeros
 from estimators.state_space.effects import Effects
 from estimators.state_space.expected import correlation_of, expected_logs
@@ -37,4 +37,7 @@ def with_new_errors(
     logs = logs_of(stock, layout.series, observations, deaths_by_fleet(stock, observations))
     factors = np.where(data.is_observed, amounts / np.exp(logs[layout.rows]), 1.0)
     factors = np.pad(factors, ((0, 0), (layout.rows.start, 0), (0, 0)), constant_values=1.0)
-    return scaled(stock, layout.series, repeated(observations, count), factors)
+    copies = with_discards_scaled(
+        stock, repeated(observations, count), factors[..., : len(stock.ages)]
+    )
+    return scaled(stock, layout.series, copies, factors)

@@ -35,7 +35,7 @@ def one_step_ahead(
 ) -> pd.DataFrame:
     """Return a row for each observation of one data set, with a `series` for each age."""
     effects = Effects.of(layout.design, vector, data, data.counts)
-    recaptures = TagResiduals(effects, states)
+    recaptures = TagResiduals(effects, states, data.recaptures)
     residuals, sds = _filtered(effects, data, states, recaptures)
     fitted = np.exp(expected_logs(Effects.of(layout.design, vector, data), states)[0])
 

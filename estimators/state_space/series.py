@@ -9,11 +9,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from estimators.at_age import in_all_years, survey_and_age
+from estimators.at_age import in_all_years
 from estimators.state_space.options import SeriesOptions, StateSpaceOptions
 from operating_models import AgeComposition, Fleet, InputError, Monitoring, Observations, Stock
 from operating_models.checks import position_of
-from operating_models.observation.expected_data import survey_weights
+from operating_models.observation.index import survey_weights
 from operating_models.stock import span
 
 CATCH, UNAGED = "catch", "catch without ages"
@@ -105,7 +105,7 @@ def _indices_by_survey(
     sampled = {sample.source for sample in data.compositions}
     surveys: dict[str, dict[int | None, str]] = {}
     for index in data.indices:
-        named = None if index.survey in sampled else survey_and_age(stock, index.survey)
+        named = None if index.survey in sampled else stock.survey_and_age(index.survey)
         name, age = named or (index.survey, None)
         surveys.setdefault(name, {})[age] = index.survey
     for name, by_age in surveys.items():

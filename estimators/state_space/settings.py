@@ -24,8 +24,7 @@ class StateSpaceSettings(EstimatorSettings, StateSpaceOptions):
         return self.model_dump(include=set(StateSpaceOptions.model_fields), exclude_unset=True)
 
     def build_for(self, data: StockData) -> Estimator:
-        tables = {name: data.tables.get(name) for name in ("tags", "weights", "missing_catch")}
-        return StateSpace(data.stock, **tables, **self.arguments())
+        return StateSpace(data.stock, weights=data.tables.get("weights"), **self.arguments())
 
     def idle(self, data: Observations | Monitoring) -> Reasons:
         """Return why each key that would change nothing is idle."""

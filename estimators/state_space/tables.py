@@ -54,7 +54,7 @@ def _estimates(batch: Batch, draws: JointDraws) -> _Estimates:
         logs = log_caught(draws.vectors[0], draws.states)
     else:
         logs = np.array([*map(log_caught, draws.vectors, draws.states)])
-    catch = np.sum(np.exp(logs) * design.is_fished * batch.catch_weights[0], axis=2)
+    catch = np.sum(np.exp(logs) * design.f_scale * batch.weights_per_death()["recorded"][0], axis=2)
     return _Estimates(draws.vectors, draws.states, np.log(catch))
 
 
@@ -102,7 +102,7 @@ def _catch_table(batch: Batch, log_catch: np.ndarray, sd: np.ndarray) -> pd.Data
     """Return the observed and the estimated weight of the fish that were killed in each year."""
     data, ages = select(batch.data, 0), batch.layout.design.age_count
     is_known = data.is_observed[:, :ages].any(axis=1) | (data.is_open == 0)
-    observed = np.sum(data.amounts[:, :ages] * batch.catch_weights[0], axis=1)
+    observed = np.sum(data.amounts[:, :ages] * batch.weights_per_death()["recorded"][0], axis=1)
     return pd.DataFrame(
         {
             "year": batch.layout.stock.years,

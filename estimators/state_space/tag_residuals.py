@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from estimators.state_space.design import Recaptures
 from estimators.state_space.effects import Effects
 from operating_models import Stock
 
@@ -18,7 +19,8 @@ class TagResiduals:
     drawn at random within the count's own step, so that a right model gives standard normals.
     """
 
-    def __init__(self, effects: Effects, states: np.ndarray) -> None:
+    def __init__(self, effects: Effects, states: np.ndarray, seen: Recaptures | None) -> None:
+        self._seen = seen
         self._tags, self._shares = effects.design.tags, special.expit(effects.vector)
         self._states, self._generator = states, np.random.default_rng(0)
         self._rows: list[tuple[float, ...]] = []
@@ -27,12 +29,12 @@ class TagResiduals:
         self, year: int, mean: np.ndarray, covariance: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the filter's mean and covariance once it has seen the releases of one year."""
-        if (tags := self._tags) is None:
+        if (tags := self._tags) is None or (seen := self._seen) is None:
             return mean, covariance
-        for row in np.flatnonzero(tags.is_used & (tags.year == year)):
-            age, count = tags.age[row], tags.recaptures[row]
+        for row in np.flatnonzero(seen.is_used & (tags.year == year)):
+            age, count = tags.age[row], seen.number[row]
             precision, sd = self._shares[tags.precision_key[row]], np.sqrt(covariance[age, age])
-            effort = tags.effort[row] * self._shares[tags.survival_key[row]]
+            effort = seen.effort[row] * self._shares[tags.survival_key[row]]
             fitted = effort * np.exp(-self._states[year, age])
             # The negative binomial is averaged over the filter's log numbers, by quadrature.
             sizes = fitted * np.exp(-mean[age] - sd * _NODES) * precision / (1 - precision)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
+from estimators.deaths import Unlanded
 from estimators.interface import Estimator
 from estimators.optimisers.interface import Optimiser
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
@@ -59,6 +60,7 @@ class VpaAssumptions(Estimator):
     unreliable_years: int = eqx.field(static=True)
     last_recruits: str = eqx.field(static=True)
     curve: str = eqx.field(static=True)
+    has_unlanded_ages: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -97,6 +99,7 @@ class VpaAssumptions(Estimator):
         if ratio.shape not in ((), (len(stock.years),)):
             raise InputError("f_ratio must be one number, or one for each of the stock's years")
         self.stock, self.f_ratio = stock, ratio * np.ones(len(stock.years))
+        self.has_unlanded_ages = bool(np.any(Unlanded.of(stock).ratio))
         columns = tuple(stock.ages.index(age) for age in reference_ages)
         self.oldest = OldestAges(oldest_age, columns, plus_group == "forward")
         self.linked_years = int(checked_number("linked_years", linked_years, at_least=1))

@@ -3,12 +3,11 @@
 from collections.abc import Iterator
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from estimators.at_age import check_all_ages_sampled, deaths_by_fleet
+from estimators.at_age import check_all_ages_sampled
 from estimators.belief import Belief
 from estimators.conditioning import (
     CONSTANT_CURVE,
@@ -18,8 +17,8 @@ from estimators.conditioning import (
     extra_errors,
     index_errors,
 )
+from estimators.deaths import deaths_by_fleet
 from estimators.interface import Derived, Estimator, LoopTiming, Uncertainty
-from estimators.peeling import peeled
 from estimators.results import Fit
 from estimators.vpa.after_tuning import bootstrap, with_reliable_recruits
 from estimators.vpa.assumptions import VpaAssumptions
@@ -30,7 +29,8 @@ from operating_models import Conditioned, InputError, Monitoring, Observations, 
 from operating_models.assessed.stock_data import SamplingErrors
 from operating_models.benchmarks.recent_fishery import averaged_selectivity
 from operating_models.engine.batching import map_replicates, replicate_count
-from operating_models.observation.expected_data import window
+from operating_models.observation.observations import LastYears
+from operating_models.observation.windows import window
 from operating_models.quantities import directed_f
 
 # The last year's F from which to search again. It sets the size of the stock.
@@ -119,11 +119,8 @@ class VirtualPopulation(VpaAssumptions):
 
         A VPA ends where its catches at age do, so those are cut as well as masked.
         """
-        data = peeled(self.stock, observations, last_year)
-        cut = tuple(
-            jax.tree.map(lambda values, ages=ages: values[: last_year + 1 - ages.first_year], ages)
-            for ages in data.compositions
-        )
+        data = observations.masked(self.stock, LastYears.all(last_year))
+        cut = data.cut_after(self.stock, last_year).compositions
         return self, eqx.tree_at(lambda old: old.compositions, data, cut)
 
     def moved_on(

@@ -5,19 +5,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from estimators.at_age import deaths_by_fleet
+from estimators.deaths import Unlanded, deaths_by_fleet, has_aged_discards
 from estimators.likelihoods import Logged, Terms, centred_scatter, outside_f_terms, total_of
 from estimators.stacked_series import StackedIndices, index_terms, stack
 from estimators.vpa.assumptions import VpaAssumptions
 from estimators.vpa.backward import NumbersAndF, Table, reconstruct
 from estimators.vpa.zeros import with_oldest_ages_filled
 from operating_models import Observations, Year
-from operating_models.observation.expected_data import window
+from operating_models.observation.windows import window
 
 START = np.log(0.3)  # the log F from which tuning starts
 # A prior this wide about the start gives a minimum even to a cohort that no index sees.
 _WEAK_SD = 10.0
 # In place of no catch, as a share of the largest. It gives an F of all but zero.
+_PASSES = 2  # one is exact where the unlanded ages are the youngest of all fleets
 _LEAST_CATCH = 1e-12
 # The same in the last year, where it must leave room for a cohort of any size at a possible F.
 _LEAST_LAST_CATCH = 1e-5
@@ -30,12 +31,14 @@ class VpaObjective(eqx.Module):
 
     Attributes:
         deaths: The numbers that each fleet killed, with stand-ins for zeros at the oldest ages.
+        unlanded: The ages that a fleet kills, but neither lands nor records. None for none.
         years: The years of the analysis, which are those with catches at age.
     """
 
     estimator: VpaAssumptions
     observations: Observations
     deaths: Float[Array, "year fleet age"]
+    unlanded: Unlanded | None
     indices: StackedIndices
     years: range = eqx.field(static=True)
 
@@ -44,6 +47,11 @@ class VpaObjective(eqx.Module):
         self.years = years = estimator.years_of(observations)
         recorded = jnp.asarray(deaths_by_fleet(estimator.stock, observations))[self.rows]
         self.deaths = with_oldest_ages_filled(recorded, estimator.stock, self.rows)
+        self.unlanded = None
+        if estimator.has_unlanded_ages:
+            nearest, ratio = Unlanded.of(estimator.stock)
+            is_aged = has_aged_discards(estimator.stock, observations)[..., None]
+            self.unlanded = Unlanded(nearest[self.rows], jnp.where(is_aged, 0.0, ratio)[self.rows])
         surveys = [estimator.stock.gear(index.survey) for index in observations.indices]
         sees_recruits = stack([survey.selectivity for survey in surveys])[:, -1:, 0, 0] > 0
 
@@ -66,12 +74,26 @@ class VpaObjective(eqx.Module):
         return total_of(self.terms(log_terminal))
 
     def population(self, log_terminal: Array) -> NumbersAndF:
-        """Return numbers on 1 January and total F, in the years of the analysis."""
+        """Return numbers on 1 January and total F, in the years of the analysis.
+
+        Ages that are never landed have no catch to work back from. Their F is found from that of
+        the nearest landed age, and is then known in the next pass, as M is.
+        """
+        solved = self._reconstructed(log_terminal, 0.0)
+        if self.unlanded is None:
+            return solved
+        for _ in range(_PASSES):
+            unlanded_f = self._unlanded_f(self._by_deaths(solved.fishing)).sum(axis=1)
+            solved = self._reconstructed(log_terminal, unlanded_f)
+        return solved._replace(fishing=solved.fishing + unlanded_f)
+
+    def _reconstructed(self, log_terminal: Array, known_f: Table | float) -> NumbersAndF:
+        """Return the numbers, and the F that takes the catches, with a `known_f` added to M."""
         estimator, catch = self.estimator, self.deaths.sum(axis=1)
         least = np.append(np.full(len(catch) - 1, _LEAST_CATCH), _LEAST_LAST_CATCH)[:, None]
         return reconstruct(
             catch=jnp.where(catch == 0, least * catch.max(), catch),
-            mortality=estimator.stock.natural_mortality[self.rows, 0],
+            mortality=estimator.stock.natural_mortality[self.rows, 0] + known_f,
             terminal=jnp.exp(log_terminal),
             ratio=estimator.f_ratio[self.rows],
             oldest=estimator.oldest,
@@ -84,9 +106,23 @@ class VpaObjective(eqx.Module):
         return jnp.append(alive[:-2], alive[-2:].sum())
 
     def by_fleet(self, fishing: Table) -> Float[Array, "year fleet age"]:
-        """Return total F divided among the fleets as the deaths are."""
+        """Return total F divided among the fleets as the deaths are, landed or not."""
+        if self.unlanded is None:
+            return self._by_deaths(fishing)
+        unlanded_f = jnp.zeros_like(self.deaths)
+        for _ in range(_PASSES):
+            landed_f = self._by_deaths(fishing - unlanded_f.sum(axis=1))
+            unlanded_f = self._unlanded_f(landed_f)
+        return self._by_deaths(fishing - unlanded_f.sum(axis=1)) + unlanded_f
+
+    def _by_deaths(self, fishing: Table) -> Float[Array, "year fleet age"]:
         total = self.deaths.sum(axis=1, keepdims=True)
         return fishing[:, None] * self.deaths / jnp.where(total == 0, 1.0, total)
+
+    def _unlanded_f(self, landed_f: Array) -> Float[Array, "year fleet age"]:
+        """Return each fleet's F at the ages that it never lands, from its F at the others."""
+        assert self.unlanded is not None
+        return self.unlanded.ratio * jnp.take_along_axis(landed_f, self.unlanded.nearest, axis=-1)
 
     def terms(self, log_terminal: Array) -> Terms:
         """Return the terms of the objective: each index, any outside F, and the two penalties."""
@@ -123,7 +159,4 @@ class VpaObjective(eqx.Module):
         rows = np.arange(len(self.estimator.stock.years)) - self.rows.start
         f_at_age = self.by_fleet(fishing)[rows.clip(0, len(fishing) - 1)]
         numbers = numbers[rows.clip(0, len(fishing))]
-        unused = dict.fromkeys(
-            ("ssb", "fishing_mortality", "catch", "catch_at_age", "directed_yield"), jnp.zeros(())
-        )
-        return Year(numbers=numbers[:, None], f_at_age=f_at_age[:, :, None], **unused)
+        return Year.of_numbers(numbers[:, None], f_at_age[:, :, None])

@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike, Float
 from estimators.at_age import check_all_ages_sampled
 from operating_models import AgeComposition, Index, InputError, Stock, StockData, Survey
 from operating_models.checks import listing, position_of
-from operating_models.observation.expected_data import is_pooled
+from operating_models.observation.ages import is_pooled
 from operating_models.readers.building import distinct, index_of
 from operating_models.stock import span
 

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from estimators.vpa.assumptions import VpaAssumptions
-from operating_models import AgeComposition, Index, Observations
+from operating_models import AgeComposition, Index, Observations, Records
+from operating_models.engine.copying import with_fields
 
 _Series = TypeVar("_Series", Index, AgeComposition)
 
@@ -35,11 +36,27 @@ def moving_window(
         observed = cut.observed & np.isin(years, series.years)
         return dataclasses.replace(cut, first_year=labels[0], observed=observed)
 
+    def records_inside(table: Records) -> Records:
+        """Return a record for each source and year of the window, masked where it had none."""
+        places = {cell: row for row, cell in enumerate(zip(table.source, table.year, strict=True))}
+        cells = [(source, year) for source in table.sources for year in years]
+        cut = table.at_rows(np.array([places.get(cell, 0) for cell in cells]))
+        return with_fields(
+            cut,
+            year=tuple(labels) * len(table.sources),
+            source=tuple(source for source, _ in cells),
+            observed=cut.observed & np.array([cell in places for cell in cells]),
+        )
+
+    discards = [table for table in data.records if isinstance(table, estimator.reads)]
     return (
         eqx.tree_at(
             lambda old: (old.stock, old.f_ratio), estimator, (moved, estimator.f_ratio[rows])
         ),
         Observations(
-            data.catch[:, rows], [*map(inside, data.indices)], [*map(inside, data.compositions)]
+            data.catch[:, rows],
+            [*map(inside, data.indices)],
+            [*map(inside, data.compositions)],
+            records=[*map(records_inside, discards)],
         ),
     )

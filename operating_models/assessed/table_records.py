@@ -1,4 +1,4 @@
-"""A stock's tables of discards and of missing catches, as the records that estimators read."""
+"""A stock's tables of discards, missing catches and tags, as the records that estimators read."""
 
 from collections.abc import Mapping
 
@@ -9,6 +9,7 @@ from operating_models.checks import InputError, checked, position_of
 from operating_models.observation.discards import DiscardAges, Discards
 from operating_models.observation.missing_catch import MissingCatch
 from operating_models.observation.records import Records
+from operating_models.observation.tags import Tags
 from operating_models.stock import Stock
 
 _AT_AGE = "source", "year", "age", "proportion", "weight"
@@ -26,6 +27,9 @@ def records_of(stock: Stock, tables: Mapping[str, pd.DataFrame]) -> list[Records
         years, ages = tuple(rows.year.tolist()), tuple(rows.age.tolist())
         sources = stock.fleet_names[:1] * len(rows)
         records.append(MissingCatch(years, sources, rows.year.notna().to_numpy(), ages))
+    if "tags" in tables:
+        tags = tables["tags"]
+        records.append(Tags.from_table(tags[tags.ReleaseY.isin(stock.years)]))
     for table in records:
         table.check(stock)
     return [table for table in records if table.year]

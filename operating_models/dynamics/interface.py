@@ -1,6 +1,7 @@
 """What every kind of population dynamics provides."""
 
 import abc
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -79,6 +80,13 @@ class Year(eqx.Module):
         default=None, kw_only=True
     )
     within_year: WithinYear = eqx.field(static=True, default=Continuous(), kw_only=True)
+
+    @classmethod
+    def of_numbers(cls, numbers: Array, f_at_age: Array) -> "Year":
+        """Return a record of just these, which is all that surveys need. The rest is NaN."""
+        required = (field.name for field in dataclasses.fields(Year) if not field.kw_only)
+        fields: dict[str, Any] = dict.fromkeys(required, jnp.full((), np.nan))
+        return Year(**fields | {"numbers": numbers, "f_at_age": f_at_age})
 
     @property
     def recruits(self) -> Float[Array, "*year"]:

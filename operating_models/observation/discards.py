@@ -47,14 +47,6 @@ class Discards(Records):
         at_age = dead_discards_in_unit(stock, record)[self.cells(stock)]
         return (at_age * self.is_counted.astype(float)).sum(axis=1)
 
-    def by_year(self, stock: Stock) -> Float[Array, "*replicate year fleet"]:
-        """Return the amounts, shaped like the catch. They are zero where none is recorded."""
-        rows, fleets = self.cells(stock)
-        places = np.zeros((len(rows), len(stock.years), len(stock.fleets)))
-        places[np.arange(len(rows)), rows, fleets] = 1
-        module = numpy_for(self)
-        return module.tensordot(module.where(self.observed, self.amount, 0.0), places, 1)
-
     def samplings(self, stock: Stock) -> list[RecordSampling]:
         return [
             DiscardSampling(

@@ -29,10 +29,6 @@ class MissingCatch(Records):
     is_catch = True
 
     def check(self, stock: Stock) -> None:
-        if len(stock.fleets) > 1:
-            raise InputError(
-                "missing_catch: does not name a fleet, so the stock must have just one"
-            )
         super().check(stock)
         if unknown := set(self.age) - set(stock.ages):
             raise InputError(f"missing_catch: the stock has no age {min(unknown)}")
@@ -51,6 +47,10 @@ class MissingCatch(Records):
 
     def as_recorded(self, stock: Stock, record: AnyYear) -> AnyYear:
         """Return a history without the catch of those ages, to compare with the recorded one."""
+        if len(stock.fleets) > 1:
+            raise InputError(
+                "missing_catch: does not name a fleet, so the stock must have just one"
+            )
         module, fleet = numpy_for(self, record), stock.fleets[0]
         caught = module.where(self.is_missing(stock)[:, None, None, :], 0.0, record.catch_at_age)
         worth = fleet.weight[:, None] if fleet.catch_unit == "weight" else 1.0

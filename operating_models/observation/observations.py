@@ -25,6 +25,7 @@ from operating_models.observation.records import Records, stacked_by_kind
 from operating_models.observation.windows import unbroken  # noqa
 from operating_models.stock import Stock
 
+_FOR_EVER = 10_000  # a year later than any data
 Kind = TypeVar("Kind", bound=Records)
 Series = TypeVar("Series", Index, AgeComposition, Records)
 
@@ -59,6 +60,9 @@ class Observations(eqx.Module):
         catch_sd: Their known log-scale standard deviations, shaped like them or one number. If
             None, the estimator's applies.
         records: Every other kind of data, such as `Discards`. Each kind becomes one table.
+
+    Attributes:
+        is_reported: False in the years whose catch has been masked, and so is not really zero.
     """
 
     catch: Float[Array, "*replicate year fleet"]
@@ -67,6 +71,7 @@ class Observations(eqx.Module):
     outside_f: OutsideF | None
     catch_sd: Float[Array, "*replicate year fleet"] | None
     records: tuple[Records, ...]
+    is_reported: Bool[Array, "*replicate year"]
 
     def __init__(
         self,
@@ -86,12 +91,18 @@ class Observations(eqx.Module):
         self.catch_sd = alongside("catch_sd", catch_sd, self.catch != 0)
         self.indices, self.compositions = tuple(indices), tuple(compositions)
         self.records = stacked_by_kind(records)
+        self.is_reported = numpy_for(self.catch).ones(self.catch.shape[:-1], bool)
         require_unique("index", [index.survey for index in self.indices])
         require_unique("age composition", [ages.source for ages in self.compositions])
 
     def of_kind(self, kind: type[Kind]) -> Kind | None:
         """Return the table of one kind of records, or None if there are none."""
         return next((table for table in self.records if isinstance(table, kind)), None)
+
+    def with_records(self, table: Records) -> "Observations":
+        """Return the data with this table in place of the one of its kind."""
+        records = (table if type(old) is type(table) else old for old in self.records)
+        return with_fields(self, records=tuple(records))
 
     def masked(self, stock: Stock, last: LastYears) -> "Observations":
         """Return the data as they were known in some `last` years, with every shape unchanged.
@@ -117,6 +128,7 @@ class Observations(eqx.Module):
             self,
             catch=_wiped(self.catch, is_reported, year_axis, blank=0.0),
             catch_sd=_wiped(self.catch_sd, is_reported, year_axis),
+            is_reported=_wiped(self.is_reported, is_reported, year_axis),
             indices=tuple(
                 known(index, index.years, last.indices.get(index.survey, last.others))
                 for index in self.indices
@@ -127,6 +139,11 @@ class Observations(eqx.Module):
             ),
             records=tuple(map(known_records, self.records)),
         )
+
+    def without(self, stock: Stock, sources: Sequence[str]) -> "Observations":
+        """Return the data with every index and sample of some fleets and surveys masked."""
+        never = dict.fromkeys(sources, stock.years[0] - 1)
+        return self.masked(stock, LastYears(_FOR_EVER, _FOR_EVER, never, never))
 
     def cut_after(self, stock: Stock, last_year: int) -> "Observations":
         """Return the data for a shorter stock, without the rows of any year after `last_year`."""
@@ -150,6 +167,7 @@ class Observations(eqx.Module):
             self,
             catch=catch,
             catch_sd=catch_sd,
+            is_reported=first_rows(self.is_reported, stock.years[0]),
             indices=shortened(self.indices),
             compositions=shortened(self.compositions),
             records=tuple(table for table in records if table.year),

@@ -66,7 +66,11 @@ class Records(eqx.Module):
 
     def among(self, is_kept: Bool[Array | np.ndarray, " record"]) -> Self:
         """Return the table with only the records that are flagged."""
-        rows, axis, fields = np.flatnonzero(is_kept), self.observed.ndim - 1, {}
+        return self.at_rows(np.flatnonzero(is_kept))
+
+    def at_rows(self, rows: np.ndarray) -> Self:
+        """Return the table with the records at these positions, in that order."""
+        axis, fields = self.observed.ndim - 1, {}
         for field in dataclasses.fields(self):
             column = vars(self)[field.name]
             is_label = field.metadata.get("static")
@@ -74,6 +78,19 @@ class Records(eqx.Module):
                 tuple(column[row] for row in rows) if is_label else column.take(rows, axis)
             )
         return with_fields(self, **fields)
+
+    def in_cells(self, stock: Stock, values: Array) -> Array:
+        """Return the observed `values` of fleets' records as `[year, fleet]`, with zero elsewhere.
+
+        Any axis of replicates stays first, and any further axis, such as age, last.
+        """
+        module, axis = numpy_for(self, values), self.observed.ndim - 1
+        is_observed = self.observed.reshape(self.observed.shape + (1,) * (values.ndim - axis - 1))
+        blank = module.zeros_like(values.take(np.zeros(1, int), axis))
+        padded = module.concatenate([module.where(is_observed, values, blank), blank], axis)
+        places = np.full((len(stock.years), len(stock.fleets)), len(self.year))
+        places[self.cells(stock)] = np.arange(len(self.year))
+        return padded.take(places, axis)
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -132,6 +149,11 @@ class RecordSampling(Sampling):
         names = stock.fleet_names + stock.survey_names
         position_of(f"source of {self.label}:", self.source, names)
         window(f"{self.label} of {self.source!r}: years", self.years, stock.years)
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """Its source, in the form in which a table of `Records` gives its own."""
+        return (self.source,)
 
     @property
     def labels(self) -> tuple[tuple[int, ...], tuple[str, ...]]:

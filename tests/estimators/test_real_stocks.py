@@ -31,7 +31,7 @@ from operating_models import (
     select,
     simulate,
 )
-from operating_models.observation.expected_data import expected_index
+from operating_models.observation.index import expected_index
 from tests.support.stocks import YEARS, simple_fishing, simple_model, simple_stock
 
 

@@ -22,7 +22,8 @@ from operating_models import (
     select,
     simulate,
 )
-from operating_models.observation.expected_data import expected_at_age, expected_index
+from operating_models.observation.ages import expected_at_age
+from operating_models.observation.index import expected_index
 from tests.support.fitting import simple_estimator, simple_replicates
 from tests.support.stocks import (
     intricate_fishing,
