@@ -21,7 +21,7 @@ import numpy as np
 
 from benchmarks.problems import mismatch_scenario
 from estimators import CatchAtAge, LogNormal, fit_many
-from estimators.catch_at_age.objective import Objective
+from estimators.catch_at_age.objective import CatchAtAgeObjective
 from estimators.likelihoods import PRIOR_OBSERVATIONS, VARIANCE_FLOOR
 from experiments.kinds.simulation.replicates import prepare
 from operating_models import Observations, select
@@ -37,7 +37,7 @@ def in_jaxmse(estimator: CatchAtAge, data: Observations, vector: Any) -> Callabl
 
     @compiled
     def repeat(estimator: CatchAtAge, data: Observations, vector: Any, step: Any) -> Any:
-        function = jax.value_and_grad(Objective(estimator, data))
+        function = jax.value_and_grad(CatchAtAgeObjective(estimator, data))
 
         def again(_: Any, last: Any) -> Any:
             return function(vector + step * last[1])  # a step of zero, which XLA cannot know

@@ -20,8 +20,7 @@ import pandas as pd
 from benchmarks.problems import mismatch_scenario
 from benchmarks.tmb_peer import fit_with_tmb
 from estimators import CatchAtAge, Fit, fit_many
-from estimators.catch_at_age.layout import outer_places
-from estimators.smooth.delta_method import scaled_hessian
+from estimators.smooth.hessians import exact_hessian
 from experiments.kinds.simulation.replicates import prepare
 from operating_models import Observations, select
 
@@ -114,8 +113,8 @@ def _differences(
         observations, fitted = select((data, select(fits, slice(len(data.catch)))), number)
         if fitted.on_bound.any():
             continue
-        outer = outer_places(estimator, observations)
-        hessian, _, scale = scaled_hessian(estimator, observations, fitted)
+        outer = estimator.outer_places(observations)
+        hessian, _, scale = exact_hessian(estimator, observations, fitted)
         ours = (np.sqrt(np.diag(np.linalg.inv(hessian))) * scale)[outer]
         units = np.where(np.array(fitted.names)[outer] == "Md0", np.exp(-start[0]), 1.0)
         moved.append(np.abs(units * theirs - fitted.vector[outer]) / ours)

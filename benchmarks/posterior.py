@@ -22,7 +22,7 @@ import pandas as pd
 
 from benchmarks.problems import mismatch_scenario
 from estimators import CatchAtAge, Chains, fit, sample_posterior
-from estimators.catch_at_age.objective import Objective
+from estimators.catch_at_age.objective import CatchAtAgeObjective
 from experiments.kinds.simulation.replicates import prepare
 from operating_models import Observations, select
 from operating_models.engine.xla_options import compiler_options
@@ -36,7 +36,7 @@ def _metropolis(
     estimator: CatchAtAge, data: Observations, start: Any, basis: Any, step: Any, key: Any
 ) -> tuple[jax.Array, jax.Array]:
     """Thinned draws and the last step size, which is tuned in the burn-in to accept 23%."""
-    objective = Objective(estimator, data)
+    objective = CatchAtAgeObjective(estimator, data)
     lower = objective.layout.box(start).lower
 
     def move(carry: Any, draw: Any) -> Any:

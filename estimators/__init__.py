@@ -1,7 +1,6 @@
 """From observations back to a stock. The names below are the public interface."""
 
 from estimators.catch_at_age.estimator import CatchAtAge
-from estimators.catch_at_age.fitting import WarmStart
 from estimators.catch_at_age.ramp import BiasRamp
 from estimators.catch_at_age.selectivity import Selectivity
 from estimators.conformance import check_estimator
@@ -15,14 +14,18 @@ from estimators.interface import Estimator
 from estimators.mcmc.chains import Chains
 from estimators.mcmc.nuts import sample_posterior, sample_posteriors
 from estimators.minima import Minima
-from estimators.optimisers.interface import Status
+from estimators.optimisers.interface import Box, Status
 from estimators.optimisers.lbfgsb import JaxoptLBFGSB
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
 from estimators.own.estimator import OwnEstimator
 from estimators.parameters import InverseGamma, LogNormal, Normal, Parameter
 from estimators.production.estimator import Production
 from estimators.results import Fit
+from estimators.roles import Role
 from estimators.smooth.delta_method import delta_method, standard_errors
+from estimators.smooth.interface import SmoothEstimator
+from estimators.smooth.objective import EstimatedPopulation, SmoothObjective
+from estimators.smooth.programs import WarmStart
 from estimators.state_space.estimator import StateSpace
 from estimators.stock_reduction.estimator import StockReduction
 from estimators.stock_reduction.sampling import Resampling, stochastic_sra
@@ -32,8 +35,10 @@ from estimators.vpa.estimator import VirtualPopulation
 
 __all__ = [
     "BiasRamp",
+    "Box",
     "CatchAtAge",
     "Chains",
+    "EstimatedPopulation",
     "Estimator",
     "Fit",
     "Hindcast",
@@ -50,9 +55,12 @@ __all__ = [
     "ProfileInterval",
     "Resampling",
     "Retrospective",
+    "Role",
     "Selectivity",
     "SelfTest",
     "Separability",
+    "SmoothEstimator",
+    "SmoothObjective",
     "StateSpace",
     "Status",
     "StockReduction",

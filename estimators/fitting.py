@@ -1,7 +1,6 @@
 """Fitting any estimator to one data set, or to a batch."""
 
 import warnings
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +13,7 @@ from operating_models import InputError, Observations, select
 from operating_models.checks import is_traced
 
 
-def fit(estimator: Estimator, observations: Observations, start: Any = None) -> Fit:
+def fit(estimator: Estimator, observations: Observations, start: object = None) -> Fit:
     """Fit one data set. Works under `jit` and `vmap`, where bad values give a status instead.
 
     Without a `start`, and outside `jit`, it returns the best of `find_minima`. It then warns if
@@ -42,16 +41,17 @@ def find_minima(estimator: Estimator, observations: Observations) -> Minima:
         InputError: If the data do not suit the estimator's stock.
     """
     _check(estimator, observations, None, batched=False)
-    found = estimator.searches(_as_batch(estimator, observations))
-    return Minima(tuple(select(fits, 0) for fits in found))
+    searches = estimator.searches(_as_batch(estimator, observations))
+    return Minima(tuple(select(fits, 0) for fits in searches))
 
 
 def _as_batch(estimator: Estimator, observations: Observations) -> Observations:
+    """Check the values of one data set, and return it as a batch of one."""
     estimator.check_values(observations)
     return jax.tree.map(lambda values: np.asarray(values)[None], observations)
 
 
-def fit_many(estimator: Estimator, observations: Observations, start: Any = None) -> Fit:
+def fit_many(estimator: Estimator, observations: Observations, start: object = None) -> Fit:
     """Fit each data set of a batch. A failure sets that fit's status and affects no other.
 
     With a `start`, catch-at-age fits take a small fraction of the time. Any that fails from there
@@ -62,7 +62,7 @@ def fit_many(estimator: Estimator, observations: Observations, start: Any = None
     return estimator.fit_many(observations, start)
 
 
-def warm_start(estimator: Estimator, pilots: Observations) -> Any:
+def warm_start(estimator: Estimator, pilots: Observations) -> object:
     """A start for data sets like the batch `pilots`, or None if no fit to those converges.
 
     Raises:
@@ -73,7 +73,8 @@ def warm_start(estimator: Estimator, pilots: Observations) -> Any:
     return estimator.warm_start(pilots)
 
 
-def _check(estimator: Estimator, observations: Observations, start: Any, batched: bool) -> None:
+def _check(estimator: Estimator, observations: Observations, start: object, batched: bool) -> None:
+    """Refuse data, or a warm start, that do not suit the estimator."""
     check_structure(estimator.stock, observations, batched=batched)
     estimator.check_series(observations)
     if start is not None and not estimator.accepts(start, observations):

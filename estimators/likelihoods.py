@@ -4,7 +4,7 @@ Equation numbers are those of Forrest et al. (2013). A masked entry adds nothing
 the gradient, whatever it holds.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
@@ -36,15 +36,15 @@ class Logged(NamedTuple):
         """Take logs once, outside the optimiser's loop."""
         return cls(jnp.log(jnp.where(used, values, 1.0)), used)
 
-    def freedom(self, axis: Any = None) -> Array:
-        """The entries used, less one for the mean along each last axis that has any.
+    def freedom(self, axis: int | tuple[int, ...] | None = None) -> Array:
+        """Count the entries used, less one for the mean along each last axis that has any.
 
         They are summed over any other `axis`, or by default over all.
         """
         return jnp.maximum(jnp.sum(self.used.astype(float), axis=-1) - 1, 0.0).sum(axis=axis)
 
     def residuals(self, expected: Array) -> Array:
-        """Log observed less log expected, and zero where unused."""
+        """Return log observed less log expected, and zero where unused."""
         return self.values - jnp.log(jnp.where(self.used, expected, 1.0))
 
 
@@ -55,30 +55,32 @@ class Scatter(NamedTuple):
     freedom: Scalar
 
     def at_variance(self, variance: Scalar) -> Scalar:
-        """The normal likelihood with a known variance (eqs 19 and 25)."""
+        """Return the normal term at a known variance, `squares / 2 variance` (eqs 19 and 25)."""
         return self.squares / (2 * variance)
 
     def at_estimated(self, sd: Scalar) -> Scalar:
-        """The normal likelihood with the terms that depend on its standard deviation."""
+        """Return the normal term at an estimated sd, `squares / 2 sd^2 + freedom log(sd)`."""
         return self.squares / (2 * sd**2) + self.freedom * jnp.log(sd)
 
     def concentrated(self) -> Scalar:
-        """The normal likelihood at the variance that maximises it (eqs 22, 23 and 26)."""
+        """Return the term at the best variance, `freedom log(variance) / 2` (eqs 22, 23 and 26)."""
         return self.freedom / 2 * jnp.log(self.variance() + VARIANCE_FLOOR)
 
     def variance(self) -> Scalar:
-        """The estimate of the residual variance."""
+        """Return the estimate of the residual variance, `squares / freedom`."""
         return self.squares / jnp.maximum(self.freedom, 1.0)
 
     def with_prior(self, variance: Scalar) -> "Scatter":
-        """This scatter, plus a few imagined residuals of the given variance."""
+        """Return this scatter, plus a few imagined residuals of the given variance."""
         return Scatter(
             self.squares + PRIOR_OBSERVATIONS * variance, self.freedom + PRIOR_OBSERVATIONS
         )
 
 
-def centred_scatter(data: Logged, expected: Array, axis: Any = None) -> Scatter:
-    """The scatter of log residuals about their mean along the last axis.
+def centred_scatter(
+    data: Logged, expected: Array, axis: int | tuple[int, ...] | None = None
+) -> Scatter:
+    """Return the scatter of log residuals about their mean along the last axis.
 
     For an index, that mean is the best log catchability (eq. 20). For proportions at age, with a
     row for each year, removing it gives the multivariate-logistic residuals (eq. 21); it also
@@ -97,7 +99,9 @@ def counts_likelihood(
     sample_size: Float[Array, "*source year"],
     dispersion: Float[Array, "*source"] | None,
 ) -> Float[Array, "*source"]:
-    """Multinomial, or with a `dispersion` Dirichlet-multinomial. A zero is an observation.
+    """Return each source's multinomial term, or with a `dispersion` its Dirichlet-multinomial one.
+
+    The multinomial is the sum of `n p log(p / fitted)`. A proportion p of zero is an observation.
 
     The Dirichlet's parameters sum to `dispersion` times the sample size n, so the effective size is
     `(1 + dispersion * n) / (1 + dispersion)`. Both tables must be zero outside the ages sampled.
@@ -122,20 +126,23 @@ def counts_likelihood(
 def autoregressive_penalty(
     deviations: Float[Array, " year"], sd: Scalar, autocorrelation: Scalar
 ) -> Scalar:
-    """The penalty on recruitment deviations from a stationary first-order autoregression."""
+    """Return the penalty on deviations d from a stationary autoregression with correlation r.
+
+    It is `(d[0]^2 + sum((d[t] - r d[t-1])^2) / (1 - r^2)) / 2 sd^2`.
+    """
     innovations = deviations[1:] - autocorrelation * deviations[:-1]
     squares = deviations[0] ** 2 + jnp.sum(innovations**2) / (1 - autocorrelation**2)
     return squares / (2 * sd**2)
 
 
 def soft_limit_penalty(values: Array, limit: Scalar) -> Scalar:
-    """Flat below `limit`, and a lognormal tail above it, joined smoothly."""
+    """Return a penalty that is flat below `limit` and lognormal above it, joined smoothly."""
     excess = jnp.log1p((values / limit) ** _LIMIT_SHARPNESS) / _LIMIT_SHARPNESS
     return jnp.sum((excess / _LIMIT_SD) ** 2) / 2
 
 
 def outside_f_terms(stock: Stock, estimate: OutsideF | None, history: Year) -> dict[str, Scalar]:
-    """The penalty for straying from an outside estimate of F, by name, if the data have one."""
+    """Return, by name, the penalty for straying from any outside estimate of F in the data."""
     if estimate is None:
         return {}
     fishing = directed_f_at_age(stock, history, estimate.age, estimate.years)
@@ -143,13 +150,13 @@ def outside_f_terms(stock: Stock, estimate: OutsideF | None, history: Year) -> d
 
 
 def outside_f_penalty(estimate: OutsideF, fishing: Scalar) -> Scalar:
-    """That penalty, given the model's F."""
+    """Return the normal penalty on the gap between an outside estimate of F and the model's."""
     sd = estimate.spread * fishing if estimate.is_cv else estimate.spread
     return ((estimate.value - fishing) / sd) ** 2 / 2
 
 
 def by_name(terms: Terms) -> dict[str, Array]:
-    """Each term of an objective under its own name."""
+    """Return each term of an objective under its own name."""
     return {
         name: values[..., place]
         for names, values in terms.items()
@@ -159,5 +166,5 @@ def by_name(terms: Terms) -> dict[str, Array]:
 
 
 def total_of(terms: Terms) -> Scalar:
-    """The objective."""
+    """Return the objective, which is the sum of all its terms."""
     return sum((values.sum() for values in terms.values()), jnp.zeros(()))

@@ -10,7 +10,9 @@ from operating_models.quantities import final_state
 
 # A likelihood-ratio test at the 5% level cannot choose between minima that are closer than this.
 _RIVAL = 1.92
-_RIDGE = 0.1
+# Searches along a flat ridge stop at heights that differ by up to this, with the same stock. So
+# it is looser than `SAME_MINIMUM`, and counts only where the stock's size agrees too.
+SAME_RIDGE = 0.1
 
 
 @dataclass(frozen=True)
@@ -21,22 +23,21 @@ class Minima:
 
     @property
     def best(self) -> Fit:
-        """The lowest. If that search did not converge, no other has found the best fit either."""
+        """The fit with the lowest objective. If it did not converge, none is the best fit."""
         best = self.searches[0]
         for other in self.searches[1:]:
             best = other if is_better(other, best) else best
         return best
 
     def table(self) -> pd.DataFrame:
-        """A row for the best fit, and then for each other minimum.
+        """Return a row for the best fit, and then for each other minimum.
 
         `rise` is its objective above the best, and `searches` counts those that ended there.
         """
         best = self.best
         distinct, counts = [best], [int(not best.converged)]
-        for ended in sorted(
-            (own for own in self.searches if own.converged), key=lambda own: float(own.objective)
-        ):
+        converged = [search for search in self.searches if search.converged]
+        for ended in sorted(converged, key=lambda search: float(search.objective)):
             alike = [_is_alike(ended, known) for known in distinct]
             if any(alike):
                 counts[alike.index(True)] += 1
@@ -45,18 +46,18 @@ class Minima:
                 counts.append(1)
         rows = [
             {
-                "status": own.table().status[0],
-                "objective": float(own.objective),
-                "rise": float(own.objective - best.objective),
+                "status": minimum.table().status[0],
+                "objective": float(minimum.objective),
+                "rise": float(minimum.objective - best.objective),
                 "searches": count,
-                **_sizes(own),
+                **_sizes(minimum),
             }
-            for own, count in zip(distinct, counts, strict=True)
+            for minimum, count in zip(distinct, counts, strict=True)
         ]
         return pd.DataFrame(rows).assign(of=len(self.searches))
 
     def alarms(self) -> list[str]:
-        """A sentence for each other minimum that fits about as well as the best."""
+        """Return a sentence for each other minimum that fits about as well as the best."""
         return [
             f"Two minima fit about equally well, so the data do not settle the estimates, and "
             f"intervals are too narrow. The one reported has {best}. The other has {other}."
@@ -65,7 +66,7 @@ class Minima:
         ]
 
     def cautions(self) -> list[str]:
-        """A sentence for each other minimum that fits clearly worse."""
+        """Return a sentence for each other minimum that fits clearly worse."""
         return [
             f"The objective has another minimum, which fits worse, with {other}. The one reported "
             f"has {best}."
@@ -74,6 +75,7 @@ class Minima:
         ]
 
     def _others(self) -> list[tuple[str, str, float]]:
+        """Return, for each other minimum, words for the best, words for it, and its rise."""
         table, size = self.table(), next(iter(_sizes(self.best)))
         words = [
             f"an objective of {row.objective:,.2f}, {size} {_rounded(row[size])}, a last SSB of "
@@ -85,16 +87,16 @@ class Minima:
 
 
 def _is_alike(one: Fit, other: Fit) -> bool:
-    """Searches along a flat ridge end at slightly different heights, with the same stock."""
-    sizes = [list(_sizes(own).values())[:-1] for own in (one, other)]
-    is_level = abs(one.objective - other.objective) < _RIDGE
+    """Return whether two searches ended at nearly the same height, with the same stock."""
+    sizes = [list(_sizes(fitted).values())[:-1] for fitted in (one, other)]
+    is_level = abs(one.objective - other.objective) < SAME_RIDGE
     return bool(
         is_level and np.allclose(sizes[0], sizes[1], rtol=SAME_SIZE, atol=0, equal_nan=True)
     )
 
 
 def _sizes(fitted: Fit) -> dict[str, float]:
-    """The parameter that sizes the stock, and its state in the last year that the fit covers."""
+    """Return the parameter that sizes the stock, and its state in the fit's last year."""
     ssb = np.asarray(fitted.history.ssb)
     covered = ssb[: np.flatnonzero(np.isfinite(ssb)).max(initial=0) + 1]
     first = dict(list(fitted.model.parameters().items())[:1])

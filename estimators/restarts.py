@@ -1,8 +1,7 @@
 """Searching again from other stock sizes, since a likelihood can have several minima."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from estimators.interface import Estimator
 from estimators.results import Fit, keep_lowest
@@ -13,7 +12,7 @@ def search_again(
     estimator: Estimator,
     observations: Observations,
     fits: Fit,
-    chosen: Any,
+    chosen: ArrayLike,
     *,
     thorough: bool = False,
 ) -> np.ndarray:
@@ -28,8 +27,8 @@ def search_again(
     return misled
 
 
-def is_chosen(replicates: Any, which: str | None) -> np.ndarray:
-    """The replicates that a study searches again: "all", "none", or by default a sample.
+def is_chosen(replicates: ArrayLike, which: str | None) -> np.ndarray:
+    """Flag the replicates that a study searches again: "all", "none", or by default a sample.
 
     The sample is 0, 1, 2, 4, 8 and so on, so it costs little and ignores how work is divided.
     """

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from estimators.optimisers.interface import Status
 from estimators.optimisers.quadratic import Correction
+from estimators.roles import Role, has_run_off
 from operating_models import History, OperatingModel, Stock, select
 from operating_models.quantities import directed_f, mean_f
 
@@ -38,6 +39,7 @@ class Fit(eqx.Module):
         vector: The estimates as the optimiser saw them, in the order of `names`.
         on_bound: Which of those ended on a bound, or ran off towards a limit. Fixed parameters are
             not counted.
+        roles: What each of those is to the stock. If there are none, all are `Role.REAL`.
         standard_deviations: Those that are parameters of the fit, by name.
         quantities: Any others that the estimator states itself, by name. In a study they take the
             place of those that follow from `model` and `history`.
@@ -58,6 +60,7 @@ class Fit(eqx.Module):
     vector: Float[Array, "*replicate parameter"]
     on_bound: Bool[Array, "*replicate parameter"]
     names: tuple[str, ...] = eqx.field(static=True)
+    roles: tuple[Role, ...] = eqx.field(default=(), static=True, kw_only=True)
     standard_deviations: dict[str, Float[Array, "*replicate"]] = eqx.field(
         default_factory=dict, kw_only=True
     )
@@ -78,9 +81,28 @@ class Fit(eqx.Module):
 
         A compensation ratio at its upper limit does not count, since recruitment is then constant.
         """
-        names = np.array(self.names, str).reshape((1,) * (self.on_bound.ndim - 1) + (-1,))
-        is_low = (names == "CR") & (self.vector < np.log(_LOW_COMPENSATION))
-        return (self.on_bound & (np.isin(names, ["R0", "r"]) | is_low)).any(axis=-1)
+        shape = self.on_bound.shape
+        sets_curve = np.broadcast_to(self.has_role(Role.UNFISHED_RECRUITS, Role.GROWTH_RATE), shape)
+        is_compensation = np.broadcast_to(self.has_role(Role.COMPENSATION), shape)
+        is_low = is_compensation & (self.vector < np.log(_LOW_COMPENSATION))
+        return (self.on_bound & (sets_curve | is_low)).any(axis=-1)
+
+    @property
+    def stopped_by_bound(self) -> Bool[Array, "*replicate parameter"]:
+        """Which parameters a bound stops. One that has only run off still has a curvature."""
+        return self.on_bound & ~has_run_off(self._every_role, self.vector)
+
+    def has_role(self, *roles: Role) -> Bool[np.ndarray, " parameter"]:
+        """Flag the entries of the vector that have any of these roles."""
+        return np.array([role in roles for role in self._every_role], bool)
+
+    def role_of(self, name: str) -> Role:
+        """Return the role of a parameter. Any other quantity, such as SSB, is taken as positive."""
+        return self._every_role[self.names.index(name)] if name in self.names else Role.POSITIVE
+
+    @property
+    def _every_role(self) -> tuple[Role, ...]:
+        return self.roles or (Role.REAL,) * len(self.names)
 
     @property
     def aic(self) -> Float[Array, "*replicate"]:
@@ -95,12 +117,17 @@ class Fit(eqx.Module):
         """What the fit gives beside its model and history: standard deviations and `quantities`."""
         return self.standard_deviations | self.quantities
 
+    def reported_parameters(self) -> dict[str, float]:
+        """Return the estimates of one fit that are both in its tables and in its vector."""
+        reported = self.model.parameters() | self.stated
+        return {name: float(value) for name, value in reported.items() if name in self.names}
+
     def without_text(self) -> Self:
-        """With no `message` or `quantities`, whose names can differ from one batch to the next."""
+        """Return it without its `message` and `quantities`, whose names can differ by batch."""
         return dataclasses.replace(self, message=None, quantities={})
 
     def table(self) -> pd.DataFrame:
-        """A row for each fit: how it ended, what is on a bound, and the leading estimates."""
+        """Return a row for each fit: how it ended, what is on a bound, and the main estimates."""
         names, estimates = np.array(self.names, str), self.model.parameters() | self.stated
         table = pd.DataFrame(
             {
@@ -118,17 +145,17 @@ class Fit(eqx.Module):
 
 
 def catchability_name(survey: str) -> str:
-    """Among the `quantities` of a fit that takes the survey's index as absolute abundance."""
+    """Return the name, in `Fit.quantities`, of the catchability of an absolute index."""
     return f"q_{survey}"
 
 
 def extra_sd_name(survey: str) -> str:
-    """Among the `standard_deviations` of a fit that adds one to the index's stated errors."""
+    """Return the name, in `Fit.standard_deviations`, of the sd added to an index's errors."""
     return f"sd_extra_{survey}"
 
 
 def is_better(new: Fit, old: Fit) -> np.ndarray:
-    """Whether a search found lower ground than another, or converged on the same ground.
+    """Return whether a search found lower ground than another, or converged on the same ground.
 
     A minimum is not the best if any search passed below it, even one that did not converge.
     """
@@ -155,7 +182,7 @@ def keep_lowest(fits: Fit, rows: np.ndarray, others: Iterable[Fit]) -> np.ndarra
 def yearly_series(
     stock: Stock, history: History, mean_f_ages: Sequence[int] | None = None
 ) -> dict[str, np.ndarray]:
-    """SSB, recruits and F by year. F is the directed fleets' total, or the mean over some ages."""
+    """Return SSB, recruits and F by year. F is the directed fleets' total, or a mean over ages."""
     fishing = directed_f(stock, np.asarray(history.fishing_mortality))
     if mean_f_ages is not None:
         first, last = (stock.ages.index(age) for age in mean_f_ages)

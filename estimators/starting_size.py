@@ -10,7 +10,10 @@ from operating_models.stock import Schedule
 def recruits_for_catch(
     model: OperatingModel, schedule: Schedule, catch: Float[Array, "year fleet"], multipliers: Array
 ) -> Scalar:
-    """The R0 at which the hardest catch would need an F of 1 from an unfished stock; 1 if none."""
+    """Return the R0 at which the hardest catch would need an F of 1 from an unfished stock.
+
+    It is 1 if there are no catches.
+    """
     dynamics = model.with_recruits(jnp.ones(())).dynamics(schedule.at(0))
     idle = jnp.full(catch.shape, 1e-9)
     _, years = dynamics.run(dynamics.unfished, schedule, idle, multipliers)

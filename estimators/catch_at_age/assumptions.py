@@ -1,13 +1,14 @@
 """What the catch-at-age estimator assumes."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Literal, Self
 
 import equinox as eqx
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Scalar
 
+from estimators.arrays import Values
 from estimators.catch_at_age.discards import Discards
 from estimators.catch_at_age.initial import InitialState, Kind
 from estimators.catch_at_age.missing_catch import MissingCatch
@@ -16,6 +17,7 @@ from estimators.catch_at_age.selectivity import EstimatedSelectivity, Selectivit
 from estimators.optimisers.interface import Optimiser
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
 from estimators.parameters import LogNormal, Normal, Parameter, treatment_of
+from estimators.roles import Role
 from estimators.smooth.interface import SmoothEstimator
 from operating_models import (
     AgeComposition,
@@ -34,7 +36,7 @@ Method = Literal["mode", "laplace"]
 _LIKELIHOODS = ("logistic", "multinomial", "dirichlet-multinomial")
 
 
-class Assumptions(SmoothEstimator):
+class CatchAtAgeAssumptions(SmoothEstimator):
     """A catch-at-age assessment.
 
     It estimates log R0, log CR, Md at the chosen ages, and yearly recruitment deviations and
@@ -108,7 +110,6 @@ class Assumptions(SmoothEstimator):
     catch_sd: Scalar
     initial_state: InitialState
     selectivity: EstimatedSelectivity
-    optimiser: Optimiser
     measure_curvature: np.ndarray
     recruitment_sds: Float[np.ndarray, " year"] | None  # over the recruitment's own
     first_f: dict[str, LogNormal | Normal]
@@ -137,27 +138,27 @@ class Assumptions(SmoothEstimator):
         bias_ramp: BiasRamp | None = None,
         unfished_numbers: Mapping[int, LogNormal | Normal] | None = None,
         index_variance: IndexVariance = "pooled",
-        index_sd: Any = 0.3,
-        composition_variance: Any = None,
-        catch_sd: Any = 0.02,
+        index_sd: float = 0.3,
+        composition_variance: float | None = None,
+        catch_sd: float = 0.02,
         optimiser: Optimiser | None = None,
         method: Method = "mode",
         recruitment_sd: Parameter | None = None,
         measure_curvature: bool = True,
-        max_fishing_mortality: Any = None,
+        max_fishing_mortality: float | None = None,
         curve: str = "beverton-holt",
         initial_state: Kind = "unfished",
-        initial_sd: Any = 1.0,
+        initial_sd: float = 1.0,
         initial_bias_correction: bool = True,
         selectivity: Mapping[str, Selectivity | Sequence[Selectivity] | str] | None = None,
         composition_likelihood: str | None = None,
         natural_mortality: Parameter | None = None,
         catchability: Mapping[str, Parameter] | None = None,
-        recruitment_sds: Mapping[int, Any] | None = None,
+        recruitment_sds: Mapping[int, float] | None = None,
         deviations_sum_to_zero: bool = False,
         first_f: Mapping[str, LogNormal | Normal] | None = None,
-        f_change_sd: Mapping[str, Any] | None = None,
-        catchability_walk: Mapping[str, Any] | None = None,
+        f_change_sd: Mapping[str, float] | None = None,
+        catchability_walk: Mapping[str, float] | None = None,
         discards: pd.DataFrame | None = None,
         discards_at_age: pd.DataFrame | None = None,
         missing_catch: pd.DataFrame | None = None,
@@ -267,7 +268,7 @@ class Assumptions(SmoothEstimator):
     def multipliers(
         self, deviations: Float[Array, " year"], sd: Scalar | None = None
     ) -> Float[Array, " year"]:
-        """The multipliers on the stock-recruit curve that `deviations` stand for.
+        """Return the multipliers on the stock-recruit curve that `deviations` stand for.
 
         `sd` replaces the assumed one in the bias correction.
         """
@@ -278,7 +279,7 @@ class Assumptions(SmoothEstimator):
         return variation.multipliers(deviations, self.bias_shares * scales)
 
     def likelihood_of(self, ages: AgeComposition | AgeSampling) -> str:
-        """The likelihood that an age composition gets."""
+        """Return the name of the likelihood that an age composition gets."""
         default = "logistic" if ages.sample_size is None else "multinomial"
         chosen = self.composition_likelihood or default
         if chosen != "logistic" and ages.sample_size is None:
@@ -287,7 +288,7 @@ class Assumptions(SmoothEstimator):
 
     @property
     def estimates_recruitment_sd(self) -> bool:
-        """Whether that sd is among the parameters."""
+        """Whether the sd of the recruitment deviations is among the parameters."""
         return self.method == "laplace" or self.recruitment_information is not None
 
     @property
@@ -297,25 +298,33 @@ class Assumptions(SmoothEstimator):
 
     @property
     def leading_treatments(self) -> dict[str, Parameter]:
-        """By those names, which are also those of a model's `parameters`."""
-        strengths = {f"Md{age}": part for age, part in sorted(self.density_dependence.items())}
+        """The treatment of R0, CR, each Md and any M, named as in a model's `parameters`."""
+        strengths = {f"Md{age}": md for age, md in sorted(self.density_dependence.items())}
         mortality = {} if self.natural_mortality is None else {"M": self.natural_mortality}
         return {"R0": self.unfished_recruits, "CR": self.compensation_ratio} | strengths | mortality
 
-    def holding(self, values: Float[Array, " leading"]) -> "Assumptions":
-        """This estimator with those parameters fixed at `values`, except where they are NaN."""
+    @property
+    def leading_roles(self) -> dict[str, Role]:
+        """The role of each of the `leading_names`."""
+        strengths = {f"Md{age}": Role.NON_NEGATIVE for age in sorted(self.density_dependence)}
+        mortality = {} if self.natural_mortality is None else {"M": Role.POSITIVE}
+        return {"R0": Role.UNFISHED_RECRUITS, "CR": Role.COMPENSATION} | strengths | mortality
 
-        def places(estimator: "Assumptions") -> list[Parameter]:
+    def holding(self, values: Float[Values, " leading"]) -> Self:
+        """Return this estimator with its leading parameters fixed at `values`, except where NaN."""
+
+        def treatments(estimator: CatchAtAgeAssumptions) -> list[Parameter]:
             return list(estimator.leading_treatments.values())
 
-        held = [old.holding(value) for old, value in zip(places(self), values, strict=True)]
-        return eqx.tree_at(places, self, held)
+        held = [old.holding(value) for old, value in zip(treatments(self), values, strict=True)]
+        return eqx.tree_at(treatments, self, held)
 
     def _check_integrable(self, bias_ramp: BiasRamp | None) -> None:
+        """Refuse settings under which the deviations and F cannot be integrated out."""
         deviations = self.recruitment_deviations
         bounded = any(
-            np.isfinite(part.lower).any() or np.isfinite(part.upper).any()
-            for part in (deviations, *self.fishing_mortality)
+            np.isfinite(treatment.lower).any() or np.isfinite(treatment.upper).any()
+            for treatment in (deviations, *self.fishing_mortality)
         )
         for problem, present in (
             ("needs a recruitment sd above 0 to start from", not self.has_deviations),
@@ -329,11 +338,15 @@ class Assumptions(SmoothEstimator):
                 raise InputError(f"method 'laplace' {problem}")
 
 
-def _optional(name: str, value: Any) -> Scalar | None:
+def _optional(name: str, value: float | None) -> Scalar | None:
+    """Return a checked positive number, or None if none was given."""
     return None if value is None else checked_number(name, value, above=0)
 
 
-def _sds_by_name(key: str, given: Any, names: Sequence[str]) -> dict[str, Scalar]:
+def _sds_by_name(
+    key: str, given: Mapping[str, float] | None, names: Sequence[str]
+) -> dict[str, Scalar]:
+    """Return checked standard deviations, each for one of the `names`."""
     for name in given or {}:
         position_of(f"name in {key}:", name, names)
     return {
@@ -342,7 +355,10 @@ def _sds_by_name(key: str, given: Any, names: Sequence[str]) -> dict[str, Scalar
     }
 
 
-def _relative_sds(stock: Stock, given: Mapping[int, Any] | None, usual: Any) -> np.ndarray | None:
+def _relative_sds(
+    stock: Stock, given: Mapping[int, float] | None, usual: Scalar
+) -> np.ndarray | None:
+    """Return each year's sd of recruitment over the `usual` one, or None if none was given."""
     if not given:
         return None
     if not usual > 0:
@@ -358,6 +374,7 @@ def _relative_sds(stock: Stock, given: Mapping[int, Any] | None, usual: Any) -> 
 
 
 def _catchability_treatment(stock: Stock, survey: str, treatment: Parameter) -> Parameter:
+    """Return the checked treatment of an absolute index's catchability."""
     position_of("survey", survey, stock.survey_names)
     treatment = treatment_of(name := f"catchability of {survey!r}", treatment, above=0)
     if np.isnan(treatment.fixed) and treatment.prior is None:
@@ -368,6 +385,7 @@ def _catchability_treatment(stock: Stock, survey: str, treatment: Parameter) -> 
 
 
 def _density_treatment(age: int, treatment: Parameter) -> Parameter:
+    """Return the checked treatment of Md at one age."""
     name = f"density_dependence at age {age}"
     treatment = treatment_of(name, treatment)
     if not treatment.lower < 0:

@@ -1,17 +1,17 @@
 """A catch-at-age fit as an operating model: its draws, its sampling errors and its limits."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array, Float, PyTree
 
-from estimators.catch_at_age.assumptions import Assumptions
+from estimators.arrays import Values
+from estimators.catch_at_age.assumptions import CatchAtAgeAssumptions
 from estimators.catch_at_age.layout import RECRUITMENT_SD, ages_sd_name, index_sd_name
-from estimators.catch_at_age.programs import box_at, described_at
 from estimators.conditioning import CONSTANT_CURVE, USUAL_INDEX_SD, index_errors
 from estimators.diagnostics.residuals import residual_sds, residuals
 from estimators.results import Fit, catchability_name, extra_sd_name
+from estimators.smooth.programs import box_at, described_at
 from operating_models import Conditioned, Observations
 from operating_models.assessed.conditioned import Draws
 from operating_models.assessed.replaced_recruits import multipliers_for
@@ -22,18 +22,21 @@ _SD_MISMATCH, _MEAN_MISMATCH = 1.5, 1.15
 _PRIOR_CONFLICT = 2.0  # standard deviations
 
 
-def draws_at(estimator: Assumptions, data: Observations, vectors: Any, fish: Any) -> Draws:
-    """The model, F and recruitment multipliers of each vector, held within its bounds.
+def draws_at(
+    estimator: CatchAtAgeAssumptions, data: Observations, vectors: Values, fish: PyTree[np.ndarray]
+) -> Draws:
+    """Return the model, F and recruitment multipliers of each vector, held within its bounds.
 
     With drawn `fish`, the multipliers are those that give the drawn recruits.
     """
     box = box_at(estimator, data, vectors[0])
-    found = described_at(estimator, data, np.clip(vectors, box.lower, box.upper))
-    model, history, stated = found.population
-    fishing: Any = history.fishing_mortality
+    population = described_at(estimator, data, np.clip(vectors, box.lower, box.upper)).population
+    model, history, stated, deviations = population
+    assert deviations is not None
+    fishing = np.asarray(history.fishing_mortality)
     if fish is None:
         sd = stated[RECRUITMENT_SD][:, None] if RECRUITMENT_SD in stated else None
-        return model, fishing, np.asarray(estimator.multipliers(found.deviations, sd))
+        return model, fishing, np.asarray(estimator.multipliers(deviations, sd))
     recruits, numbers = fish
     if numbers is not None:
         model = eqx.tree_at(lambda old: old.initial_numbers, model, numbers)
@@ -44,14 +47,16 @@ def draws_at(estimator: Assumptions, data: Observations, vectors: Any, fish: Any
     )
 
 
-def multipliers_of(estimator: Assumptions, fitted: Fit) -> Any:
-    """On the stock-recruit curve, in each year."""
+def multipliers_of(estimator: CatchAtAgeAssumptions, fitted: Fit) -> Float[Array, " year"]:
+    """Return a fit's multiplier on the stock-recruit curve in each year."""
     sd = fitted.standard_deviations.get(RECRUITMENT_SD)
     return estimator.multipliers(fitted.recruitment_deviations, sd)
 
 
-def conditioned_on(estimator: Assumptions, data: Observations, fitted: Fit) -> Conditioned:
-    """With a caution for anything that the operating model has to simplify."""
+def conditioned_on(
+    estimator: CatchAtAgeAssumptions, data: Observations, fitted: Fit
+) -> Conditioned:
+    """Return the fit as an operating model, with a caution for anything that it simplifies."""
     draw: Draws = jax.device_get(
         (fitted.model, fitted.history.fishing_mortality, multipliers_of(estimator, fitted))
     )
@@ -86,27 +91,30 @@ def conditioned_on(estimator: Assumptions, data: Observations, fitted: Fit) -> C
 
 
 def _extra_sds(data: Observations, fitted: Fit) -> dict[str, float]:
+    """Return, by survey, the sd that the fit added to the stated errors of its index."""
     names = {index.survey: extra_sd_name(index.survey) for index in data.indices}
-    found = fitted.standard_deviations
-    return {survey: float(found[name]) for survey, name in names.items() if name in found}
+    sds = fitted.standard_deviations
+    return {survey: float(sds[name]) for survey, name in names.items() if name in sds}
 
 
 def _catchability_by_year(
-    estimator: Assumptions, data: Observations, fitted: Fit
+    estimator: CatchAtAgeAssumptions, data: Observations, fitted: Fit
 ) -> dict[str, list[float]]:
-    """Of each index whose catchability walks, over that of its first year."""
-    found = {}
-    for index in (own for own in data.indices if own.survey in estimator.catchability_walk):
+    """Return the yearly catchability of each index that has a walk, over that of its first year."""
+    by_survey = {}
+    for index in data.indices:
+        if index.survey not in estimator.catchability_walk:
+            continue
         rows = residuals(estimator, data, fitted).set_index("series").loc[[f"index {index.survey}"]]
         seen = np.asarray(estimator.expected_index(fitted.model, fitted.history, index))
         levels = rows.fitted.to_numpy() / seen[rows.year - index.first_year]
-        found[index.survey] = np.interp(
+        by_survey[index.survey] = np.interp(
             estimator.stock.years, rows.year, levels / levels[0]
         ).tolist()
-    return found
+    return by_survey
 
 
-def _not_simulated(estimator: Assumptions) -> list[str]:
+def _not_simulated(estimator: CatchAtAgeAssumptions) -> list[str]:
     if estimator.discards is None:
         return []
     return [
@@ -116,18 +124,18 @@ def _not_simulated(estimator: Assumptions) -> list[str]:
 
 
 def dispersion_of(fitted: Fit, source: str) -> float | None:
-    """That of a Dirichlet-multinomial age composition, and None for any other."""
+    """Return the dispersion of a source's Dirichlet-multinomial ages, or None for other ages."""
     name = f"dispersion_{source}"
     return float(np.exp(fitted.vector[fitted.names.index(name)])) if name in fitted.names else None
 
 
-def fit_cautions(estimator: Assumptions, data: Observations, fitted: Fit) -> list[str]:
-    """Assumptions that the fit contradicts, or rests on."""
-    sentences = [CONSTANT_CURVE] * (estimator.curve == "constant")
-    found, assumed = float(np.std(fitted.recruitment_deviations)), float(estimator.recruitment.sd)
-    if not estimator.estimates_recruitment_sd and found > _SD_MISMATCH * assumed > 0:
+def fit_cautions(estimator: CatchAtAgeAssumptions, data: Observations, fitted: Fit) -> list[str]:
+    """Return a sentence for each assumption that the fit contradicts, or rests on."""
+    sentences = [CONSTANT_CURVE] if estimator.curve == "constant" else []
+    scatter, assumed = float(np.std(fitted.recruitment_deviations)), float(estimator.recruitment.sd)
+    if not estimator.estimates_recruitment_sd and scatter > _SD_MISMATCH * assumed > 0:
         sentences.append(
-            f"Recruitment deviations have a standard deviation of {found:.2f}, but {assumed:.2f} "
+            f"Recruitment deviations have a standard deviation of {scatter:.2f}, but {assumed:.2f} "
             "was stated. Without that setting, the fit estimates it."
         )
     ratio = float(np.mean(multipliers_of(estimator, fitted)))
@@ -146,10 +154,13 @@ def fit_cautions(estimator: Assumptions, data: Observations, fitted: Fit) -> lis
     return sentences
 
 
-def _prior_cautions(estimator: Assumptions, fitted: Fit) -> list[str]:
-    """M and an absolute index both scale the stock, so a conflict over either matters."""
+def _prior_cautions(estimator: CatchAtAgeAssumptions, fitted: Fit) -> list[str]:
+    """Return a sentence for an M or an absolute catchability that lacks a prior or contradicts it.
+
+    Both scale the stock, so a conflict over either matters.
+    """
     sentences, values = [], fitted.model.parameters() | fitted.quantities
-    treatments = {catchability_name(key): own for key, own in estimator.catchability.items()}
+    treatments = {catchability_name(survey): q for survey, q in estimator.catchability.items()}
     if (mortality := estimator.natural_mortality) is not None:
         treatments["M"] = mortality
     for name, treatment in treatments.items():
@@ -168,7 +179,10 @@ def _prior_cautions(estimator: Assumptions, fitted: Fit) -> list[str]:
     return sentences
 
 
-def _index_errors(estimator: Assumptions, data: Observations, fitted: Fit) -> tuple[Any, Any]:
+def _index_errors(
+    estimator: CatchAtAgeAssumptions, data: Observations, fitted: Fit
+) -> tuple[dict[str, float], tuple[str, ...]]:
+    """Return the sd of each index that states none, and a caution for any too short to tell."""
     kind, assumed = estimator.index_variance, float(estimator.index_sd)
     surveys = [index.survey for index in data.indices if index.sd is None]
     if kind == "fixed":
@@ -182,19 +196,24 @@ def _index_errors(estimator: Assumptions, data: Observations, fitted: Fit) -> tu
     )
 
 
-def _catch_error(estimator: Assumptions, data: Observations) -> tuple[float, list[str]]:
+def _catch_error(estimator: CatchAtAgeAssumptions, data: Observations) -> tuple[float, list[str]]:
+    """Return one sd for all simulated catches, and a caution if the stated ones differ."""
     if data.catch_sd is None or not (stated := data.catch_sd[data.catch > 0]).size:
         return float(estimator.catch_sd), []
     median = float(np.median(stated))
+    if np.allclose(stated, median, rtol=0.05):
+        return median, []
     text = (
         f"The catches' stated errors run from {stated.min():.2g} to {stated.max():.2g}. Simulated "
         f"catches all have the median, {median:.2g}."
     )
-    return median, [text] * (not np.allclose(stated, median, rtol=0.05))
+    return median, [text]
 
 
-def _age_errors(estimator: Assumptions, data: Observations, fitted: Fit) -> tuple[Any, Any]:
-    """Logistic variances and Dirichlet-multinomial dispersions, by fleet or survey."""
+def _age_errors(
+    estimator: CatchAtAgeAssumptions, data: Observations, fitted: Fit
+) -> tuple[dict[str, float], dict[str, float]]:
+    """Return the logistic variances and the Dirichlet-multinomial dispersions, by source."""
     sds, variances, dispersions = residual_sds(estimator, data, fitted), {}, {}
     for ages in data.compositions:
         source = ages.source

@@ -1,48 +1,95 @@
 """The catch-at-age estimator, as the rest of jaxmse sees it."""
 
-from collections.abc import Iterator
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
+from estimators.arrays import Values
 from estimators.belief import Belief
-from estimators.catch_at_age import conditioning, fitting, future
-from estimators.catch_at_age.assumptions import Assumptions
-from estimators.catch_at_age.fitting import WarmStart
-from estimators.catch_at_age.hessians import central_hessian
-from estimators.catch_at_age.layout import outer_places, parameter_names
-from estimators.catch_at_age.objective import Objective
-from estimators.catch_at_age.programs import described_at
+from estimators.catch_at_age import conditioning, future
+from estimators.catch_at_age.assumptions import CatchAtAgeAssumptions
+from estimators.catch_at_age.layout import fishing_names, non_yearly_places, parameter_roles
+from estimators.catch_at_age.objective import CatchAtAgeObjective
 from estimators.catch_at_age.random_walks import CatchabilityWalk
+from estimators.catch_at_age.starting import continued_vectors, starting_vector
 from estimators.interface import FEATURES, LoopTiming
+from estimators.optimisers.interface import Box, Vector
 from estimators.results import Fit
+from estimators.roles import Role, natural_values
 from estimators.settings import has_own_sd
-from estimators.smooth.interface import Population
-from operating_models import Conditioned, History, Index, InputError, Monitoring, Observations
+from estimators.smooth.objective import EstimatedPopulation
+from estimators.smooth.programs import WarmStart
+from operating_models import (
+    Conditioned,
+    History,
+    Index,
+    InputError,
+    InstantaneousModel,
+    Monitoring,
+    Observations,
+)
 from operating_models.assessed.conditioned import Draws
 from operating_models.checks import is_traced
-from operating_models.engine.batching import repeated, stacked
 from operating_models.observation.observations import effective_size
 
 _RUNAWAY_F = 100
 _FEWEST_FOR_SD = 3  # years of an absolute index
 
 
-class CatchAtAge(Assumptions):
-    __doc__ = Assumptions.__doc__
-    __init__ = Assumptions.__init__
+class CatchAtAge(CatchAtAgeAssumptions):
+    __doc__ = CatchAtAgeAssumptions.__doc__
+    __init__ = CatchAtAgeAssumptions.__init__
 
     label = "a catch-at-age model"
     offers = frozenset(FEATURES) - {"leave-one-out"}
     fills_missing_catch = fits_discards = True
 
-    def fit_many(self, observations: Observations, start: Any = None) -> Fit:
-        return fitting.fit_batch(self, observations, start)
+    def parameters(self, observations: Observations) -> dict[str, Role]:
+        return parameter_roles(self, observations)
 
-    def check_series(self, data: Any) -> None:
+    def objective(self, observations: Observations) -> CatchAtAgeObjective:
+        return CatchAtAgeObjective(self, observations)
+
+    def start(self, observations: Observations) -> Vector:
+        return starting_vector(self.objective(observations), jnp.asarray(np.nan, float))
+
+    def start_for(self, observations: Observations, restart: Scalar, held: Values) -> Vector:
+        """Return a start whose F takes the catches, from a stock with the `held` parameters."""
+        roles = list(self.leading_roles.values())
+        holding = self.holding(natural_values(roles, held[: len(roles)]))
+        return starting_vector(holding.objective(observations), restart)
+
+    def restart_values(self, *, thorough: bool) -> tuple[float, ...]:
+        """Return multiples of the R0 that the catches suggest, or none if R0 is fixed."""
+        is_free = np.isnan(self.unfished_recruits.fixed)
+        return super().restart_values(thorough=thorough) if is_free else ()
+
+    def continued(self, fits: Fit, before: Observations, now: Observations) -> np.ndarray:
+        return continued_vectors(self.stock, fits, np.asarray(before.catch), np.asarray(now.catch))
+
+    @property
+    def can_steer(self) -> bool:
+        return self.method == "mode"
+
+    def outer_places(self, observations: Observations) -> np.ndarray | None:
+        return non_yearly_places(self, observations) if self.method == "laplace" else None
+
+    def warm_start(self, pilots: Observations, fits: Fit | None = None) -> WarmStart | None:
+        """Return a start from pilots, whose Laplace fits always measure their curvature."""
+        measuring = eqx.tree_at(lambda old: old.measure_curvature, self, np.asarray(True))
+        return super(CatchAtAge, measuring).warm_start(pilots, fits)
+
+    def amended(self, fitted: Fit, observations: Observations, box: Box) -> Fit:
+        """Count the catchability of each relative index, which has no place in the vector."""
+        relative = len(observations.indices) - len(self.catchability)
+        return dataclasses.replace(fitted, parameter_count=fitted.parameter_count + relative)
+
+    def check_series(self, data: Observations | Monitoring) -> None:
         for ages in data.compositions:
             self.likelihood_of(ages)
         indices = {index.survey: index for index in data.indices}
@@ -68,73 +115,16 @@ class CatchAtAge(Assumptions):
             raise InputError("bias_ramp: its years would not follow the data as they grow")
         self.check_series(monitoring)
 
-    def check_fit(self, observations: Observations, fitted: Fit, *, converged: bool = True) -> None:
-        if (fitted.correction is not None) != (self.method == "laplace"):
-            raise InputError("the fit was made by another method than the estimator's")
-        super().check_fit(observations, fitted, converged=converged)
-
     def check_for(self, feature: str) -> None:
         if self.method == "laplace" and feature == "posterior":
             raise InputError("posterior sampling integrates everything itself: use method 'mode'")
         if self.method == "laplace" and feature == "curvature" and not self.measure_curvature:
             raise InputError("this needs a Laplace fit made with measure_curvature=True")
 
-    def objective(self, observations: Observations) -> Objective:
-        return Objective(self, observations)
+    def profiled(self, fitted: Fit) -> dict[str, float]:
+        return fitted.reported_parameters()
 
-    def added_derivatives(self, observations: Observations, correction: Any) -> tuple[Any, Any]:
-        if correction is None:
-            return 0.0, 0.0
-        size = len(parameter_names(self, observations))
-        return correction.spread_over(size, outer_places(self, observations))
-
-    def hessian_at(
-        self, observations: Observations, fitted: Fit, at_zero: bool = False
-    ) -> tuple[Any, Any, Any]:
-        return central_hessian(self, observations, fitted, at_zero)
-
-    def populations(self, observations: Observations, vectors: Any) -> Population:
-        return described_at(self, observations, vectors).population
-
-    def fit_traced(self, observations: Observations, start: Any = None) -> Fit:
-        return fitting.fit_traced(self, observations, start)
-
-    def fit_from(self, observations: Observations, vectors: Any) -> Fit:
-        return fitting.fit_from_starts(self, observations, vectors)
-
-    def warm_start(self, pilots: Observations, fits: Fit | None = None) -> WarmStart | None:
-        if fits is None:
-            return fitting.start_from_pilots(self, pilots)
-        return fitting.start_among(self, pilots, fits)
-
-    def accepts(self, start: Any, observations: Observations) -> bool:
-        return start.suits(self, observations)
-
-    @property
-    def has_restarts(self) -> bool:
-        return bool(np.isnan(self.unfished_recruits.fixed))
-
-    @property
-    def restart_count(self) -> int:
-        return len(fitting.MANY_SIZES) * self.has_restarts
-
-    def restarts(self, observations: Observations, *, thorough: bool) -> Iterator[Fit]:
-        for size in (fitting.MANY_SIZES if thorough else fitting.FEW_SIZES) * self.has_restarts:
-            yield fitting.fit_from_size(self, observations, size)
-
-    def refit(
-        self, observations: Observations, start: Any, previous: tuple[Observations, Fit] | None
-    ) -> Fit:
-        vectors = None
-        if previous is not None:
-            data, before = previous
-            vectors = fitting.continued_vectors(
-                self, before, np.asarray(data.catch), observations.catch
-            )
-            vectors[~before.converged] = np.nan if start is None else start.vector
-        return fitting.fit_batch(self, observations, start, vectors=vectors)
-
-    def belief(self, fitted: Fit, catch: Array, last: Any) -> Belief:
+    def belief(self, fitted: Fit, catch: Array, last: ArrayLike) -> Belief:
         multiplier = conditioning.multipliers_of(self, fitted)[last]
         recruitment = fitted.history.recruitment.after(multiplier)
         return super().belief(fitted, catch, last)._replace(recruitment=recruitment)
@@ -143,7 +133,9 @@ class CatchAtAge(Assumptions):
         missing = self.missing_catch
         return history if missing is None else missing.recorded(self.stock, history)
 
-    def varying_catchability(self, fitted: Fit, index: Index, logs: Any, used: Any) -> Any:
+    def varying_catchability(
+        self, fitted: Fit, index: Index, logs: np.ndarray, used: np.ndarray
+    ) -> np.ndarray | None:
         if (sd := self.catchability_walk.get(index.survey)) is None:
             return None
         walk = CatchabilityWalk.of(sd, np.asarray(index.sd)[used] ** -2)
@@ -170,33 +162,30 @@ class CatchAtAge(Assumptions):
             for ages in observations.compositions
         }
 
-    def fits_holding(self, observations: Observations, fitted: Fit, name: str, values: Any) -> Fit:
-        held = np.where(np.array(self.leading_names) == name, values[:, None], np.nan)
-        start = self.warm_start(*stacked([(observations, fitted)]))
-        return fitting.fit_batch(self, repeated(observations, len(values)), start, held)
-
-    def log_fish(self, population: Population) -> Any:
-        """Of each year's recruits, and of the first year's numbers unless it starts unfished.
+    def log_fish(self, populations: EstimatedPopulation) -> PyTree[np.ndarray]:
+        """Return the logs of each year's recruits, and of any estimated numbers in the first year.
 
         The data fix these, while R0, CR and the deviations make up for one another along a curved
         ridge that normal draws would leave.
         """
-        model: Any = population.model
-        fish = population.history.recruits, model.initial_numbers
-        return jax.tree.map(lambda part: np.log(np.maximum(part, 1e-300)), fish)
+        assert isinstance(populations.model, InstantaneousModel)
+        fish = populations.history.recruits, populations.model.initial_numbers
+        return jax.tree.map(lambda numbers: np.log(np.maximum(numbers, 1e-300)), fish)
 
-    def draws_at(self, observations: Observations, vectors: Any, fish: Any = None) -> Draws:
+    def draws_at(
+        self, observations: Observations, vectors: Values, fish: PyTree[np.ndarray] = None
+    ) -> Draws:
         return conditioning.draws_at(self, observations, vectors, fish)
 
     def sampling_problems(self, names: tuple[str, ...], vectors: np.ndarray) -> list[str]:
-        largest = np.where(np.char.startswith(names, "f_"), vectors.max(axis=(0, 1)), -np.inf)
-        text = (
-            f"{names[largest.argmax()]} ran above {_RUNAWAY_F}, where the catch no longer "
-            "limits it: set max_fishing_mortality."
-        )
-        return [text] * bool(
-            largest.max() > np.log(_RUNAWAY_F) and self.max_fishing_mortality is None
-        )
+        is_fishing = np.isin(names, fishing_names(self.stock))
+        largest = np.where(is_fishing, vectors.max(axis=(0, 1)), -np.inf)
+        if largest.max() > np.log(_RUNAWAY_F) and self.max_fishing_mortality is None:
+            return [
+                f"{names[largest.argmax()]} ran above {_RUNAWAY_F}, where the catch no longer "
+                "limits it: set max_fishing_mortality."
+            ]
+        return []
 
     def future_multipliers(
         self, names: tuple[str, ...], vectors: np.ndarray, years: int, seed: int
@@ -213,5 +202,5 @@ class CatchAtAge(Assumptions):
         return conditioning.conditioned_on(self, observations, fitted)
 
     @property
-    def assumed_recruitment_sd(self) -> Any:
+    def assumed_recruitment_sd(self) -> Scalar:
         return self.recruitment.sd

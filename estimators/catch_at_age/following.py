@@ -12,18 +12,23 @@ Each shift depends only on earlier years and on other parameters, so the Jacobia
 the speed of mixing, but not the posterior.
 """
 
-import dataclasses
-from typing import Any, NamedTuple
+from __future__ import annotations
 
-import equinox as eqx
+import dataclasses
+from typing import TYPE_CHECKING, NamedTuple, Self
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from estimators.optimisers.interface import Box, Vector
+from estimators.smooth.objective import Straightening
 from operating_models import State
 from operating_models.dynamics.interface import scan_years
 from operating_models.stock import Schedule
+
+if TYPE_CHECKING:
+    from estimators.catch_at_age.objective import CatchAtAgeObjective
 
 _CORRECTIONS = 2
 _LARGEST_SHIFT = 3.0  # of log F in one correction, so that a crashing stock stays finite
@@ -46,15 +51,15 @@ class _Years(NamedTuple):
     centred: Bool[Array, " year"]
 
 
-class Following(eqx.Module):
+class Following(Straightening["CatchAtAgeObjective"]):
     """The mode that the shifts keep to. `steady` is the first year's numbers without deviations."""
 
     years: _Years
     steady: Float[Array, " older_age"] | None
 
     @classmethod
-    def at(cls, objective: Any, vector: Vector, box: Box) -> "Following":
-        """From the fit's `vector`."""
+    def at(cls, objective: CatchAtAgeObjective, vector: Vector, box: Box) -> Following:
+        """Return the coordinates that keep to the fish and the catches of the mode `vector`."""
         layout, estimator = objective.layout, objective.estimator
         estimates = layout.unpack(vector)
         dynamics, schedules = objective.dynamics(estimates)
@@ -76,21 +81,21 @@ class Following(eqx.Module):
             layout.steady_numbers(vector),
         )
 
-    def variants(self) -> list["Following"]:
-        """With either kind of yearly shift left out, which suits some stocks better.
+    def variants(self) -> list[Self]:
+        """Return one without the shifts in F, and one without those in the deviations.
 
         Under heavy fishing, holding the catches makes a small change to a year class grow with
         its age. Where data say little of recruits, their deviations are the simpler coordinates.
         """
         years = self.years
-        changes = {"gain": 0 * years.gain}, {"centred": years.centred & False}
-        return [dataclasses.replace(self, years=years._replace(**own)) for own in changes]
+        choices = years._replace(gain=0 * years.gain), years._replace(centred=years.centred & False)
+        return [dataclasses.replace(self, years=choice) for choice in choices]
 
-    def shifted(self, objective: Any, vector: Vector) -> tuple[Vector, None]:
-        """`vector` with each year shifted to suit the stock that the earlier years leave."""
+    def shifted(self, objective: CatchAtAgeObjective, vector: Vector) -> tuple[Vector, None]:
+        """Return `vector` with each year shifted to suit the stock that the earlier years leave."""
         layout = objective.layout
-        if self.steady is not None:
-            vector += layout.initial_change(jnp.log(self.steady / layout.steady_numbers(vector)))
+        if self.steady is not None and (steady := layout.steady_numbers(vector)) is not None:
+            vector += layout.initial_change(jnp.log(self.steady / steady))
         estimates = layout.unpack(vector)
         dynamics, schedules = objective.dynamics(estimates)
 

@@ -1,23 +1,24 @@
 """How a catch-at-age fit expects recruitment to vary after its last year."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Scalar
 
-from estimators.catch_at_age.assumptions import Assumptions
-from operating_models import Observations, RecruitmentVariation
+from estimators.catch_at_age.assumptions import CatchAtAgeAssumptions
+from operating_models import AgeComposition, Index, Observations, RecruitmentVariation
 
 _FEWEST_YEARS = 5
 
 
 def future_variation(
-    estimator: Assumptions, observations: Observations, deviations: Float[Array, " year"], sd: Any
+    estimator: CatchAtAgeAssumptions,
+    observations: Observations,
+    deviations: Float[Array, " year"],
+    sd: Scalar | None,
 ) -> RecruitmentVariation:
-    """With the assumed autocorrelation and bias correction, and the `sd` that the fit estimated.
+    """Return the assumed variation of recruitment, with the `sd` that the fit estimated.
 
     The joint mode estimates none, so takes the scatter of its deviations over the sampled years.
     Deviations shrink towards zero where the data cannot tell year classes apart. So without ages,
@@ -36,8 +37,8 @@ def future_variation(
 
 
 def _sampled_span(years: range, observations: Observations) -> Bool[Array, " year"]:
-    """The years from the first index or ages to the last."""
-    every: list[Any] = [*observations.indices, *observations.compositions]
+    """Flag the years from the first index or ages to the last."""
+    every: list[Index | AgeComposition] = [*observations.indices, *observations.compositions]
     if not every:
         return jnp.zeros(len(years), bool)
     sampled = jax.lax.concatenate([series.observed for series in every], 0)
@@ -48,9 +49,9 @@ def _sampled_span(years: range, observations: Observations) -> Bool[Array, " yea
 
 
 def future_multipliers(
-    estimator: Assumptions, last: np.ndarray, years: int, seed: int
+    estimator: CatchAtAgeAssumptions, last: np.ndarray, years: int, seed: int
 ) -> np.ndarray:
-    """Each draw's future recruitment over its mean, carrying on from its `last` deviation."""
+    """Return each draw's future recruitment over its mean, going on from its `last` deviation."""
     variation, deviations = estimator.recruitment, [last]
     innovation = variation.sd * np.sqrt(1 - variation.autocorrelation**2)
     for normals in np.random.default_rng(seed).standard_normal((years, *last.shape)):

@@ -1,6 +1,6 @@
 """The population in a fit's first year."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,14 +18,15 @@ _SLIGHT = 0.01  # of a fleet's mean catch
 
 
 def presence(catch: Float[Array, "year fleet"]) -> Float[Array, " fleet"]:
-    """1 for a fleet that fishes in the first year. It falls smoothly to 0 for a slight catch."""
+    """Return 1 for a fleet that fishes in the first year, falling to 0 for a slight catch."""
     usual = _SLIGHT * jnp.mean(catch, axis=0)
     return jnp.minimum(catch[0] / jnp.where(usual == 0, 1.0, usual), 1.0)
 
 
 class InitialState(eqx.Module):
-    """Its parameters are the log of an earlier F, then a log deviation at each age but the first.
+    """How the numbers at age in the first year are estimated.
 
+    Its parameters are the log of an earlier F, then a log deviation at each age but the first.
     That F is shared equally by the fleets that fish in the first year.
     """
 
@@ -34,7 +35,7 @@ class InitialState(eqx.Module):
     is_corrected: bool = eqx.field(static=True)
     sd: Scalar
 
-    def __init__(self, kind: Kind, ages: range, sd: Any, is_corrected: bool) -> None:
+    def __init__(self, kind: Kind, ages: range, sd: float, is_corrected: bool) -> None:
         position_of("initial_state", kind, ("unfished", "equilibrium", "estimated"))
         self.kind, self.ages, self.sd = kind, ages, checked_number("initial_sd", sd, above=0)
         self.is_corrected = bool(is_corrected) and kind == "estimated"
@@ -50,7 +51,7 @@ class InitialState(eqx.Module):
         }[self.kind]
 
     def limits(self) -> Float[np.ndarray, "three parameter"]:
-        """Lower bounds, starting values and upper bounds."""
+        """Return the lower bounds, starting values and upper bounds of its parameters."""
         limits = np.repeat([[-np.inf], [0.0], [np.inf]], len(self.names), axis=1)
         limits[1, :1] = np.log(_EARLIER_F.median)
         return limits
@@ -58,7 +59,7 @@ class InitialState(eqx.Module):
     def numbers(
         self, model: InstantaneousModel, stock: Stock, catch: Array, values: Array
     ) -> Array | None:
-        """The `initial_numbers` that `values` stand for, given the `[year, fleet]` catches."""
+        """Return the `initial_numbers` that `values` stand for, given the yearly catches."""
         if self.kind == "unfished":
             return None
         schedule, fleets = model.applied_to(stock).schedule().at(0), presence(catch)
@@ -69,7 +70,7 @@ class InitialState(eqx.Module):
         return steady * jnp.exp(values[None, 1:]) if self.kind == "estimated" else steady
 
     def penalty(self, values: Array, usual_multiplier: Scalar) -> Scalar:
-        """From their priors.
+        """Return the negative log prior of the earlier F and of the deviations.
 
         Args:
             usual_multiplier: The median year class over the mean.
@@ -81,10 +82,10 @@ class InitialState(eqx.Module):
 
 
 def _bias_correction(deviations: Array, usual_multiplier: Scalar) -> Scalar:
-    """Half the variance that these year classes show, as Methot and Taylor (2011) would have it.
+    """Return half the variance that these year classes show (after Methot and Taylor 2011).
 
     Classes that are all alike, or that the data hardly show, then need none. It levels off at twice
     that of later recruits, so that a misfit of the first year's ages cannot raise R0.
     """
-    own, most = jnp.var(deviations, ddof=1) / 2, -2 * jnp.log(usual_multiplier)
-    return own * most / jnp.sqrt(own**2 + most**2 + 1e-12)
+    half_variance, most = jnp.var(deviations, ddof=1) / 2, -2 * jnp.log(usual_multiplier)
+    return half_variance * most / jnp.sqrt(half_variance**2 + most**2 + 1e-12)

@@ -1,13 +1,12 @@
 """Penalties that tie one year to another, as ASAP3 has them."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
 
-from operating_models import Observations
+from estimators.arrays import Values
+from operating_models import AgeComposition, Index, Observations
 
 # Of the mean deviation. It is as good as zero, and no stiffer than the catches make log F.
 MEAN_SD = 0.002
@@ -24,28 +23,28 @@ class CatchabilityWalk(eqx.Module):
     precision: Float[Array, "year year"]  # of the residuals, and zero in years without data
 
     @classmethod
-    def of(cls, step_sd: Any, precision: Float[Array, " year"]) -> "CatchabilityWalk":
-        """From the `precision` of each value, which is zero where there is none."""
+    def of(cls, step_sd: Scalar, precision: Float[Values, " year"]) -> "CatchabilityWalk":
+        """Return the walk of an index whose values have this `precision`, zero where missing."""
         used = jnp.asarray(precision) > 0
         both, steps = used[:, None] & used[None, :], jnp.cumsum(used.astype(float)) - 1
         walk = jnp.where(both, step_sd**2 * jnp.minimum(steps[:, None], steps[None, :]), 0.0)
         inverse = jnp.linalg.inv(walk + jnp.diag(1 / jnp.where(used, precision, 1.0)))
         return cls(walk, jnp.where(both, inverse, 0.0))
 
-    def level(self, residuals: Array, first: Any) -> Scalar:
-        """The log of the `first` catchability, or if that is None the best."""
+    def level(self, residuals: Values, first: ArrayLike | None) -> Scalar:
+        """Return the log of the `first` catchability, or if that is None of the best one."""
         if first is not None:
             return jnp.log(first)
         weights = self.precision.sum(axis=0)
         return weights @ residuals / jnp.where(weights.sum() > 0, weights.sum(), 1.0)
 
-    def squares(self, residuals: Array, first: Any) -> Scalar:
-        """Of the standardised errors and steps, given log observed less log abundance."""
+    def squares(self, residuals: Values, first: ArrayLike | None) -> Scalar:
+        """Return the sum of squared standardised errors and steps, given log(index / abundance)."""
         centred = residuals - self.level(residuals, first)
         return centred @ self.precision @ centred
 
-    def log_catchability(self, residuals: Array, first: Any) -> Float[Array, " year"]:
-        """In the years with data."""
+    def log_catchability(self, residuals: Values, first: ArrayLike | None) -> Float[Array, " year"]:
+        """Return the log catchability that fits best in each year with data."""
         level = self.level(residuals, first)
         return level + self.walk @ self.precision @ (residuals - level)
 
@@ -53,21 +52,21 @@ class CatchabilityWalk(eqx.Module):
 def f_change_penalty(
     fishing: Float[Array, "year fleet"], fished: Bool[Array, "year fleet"], precision: Array
 ) -> Scalar:
-    """On the change in log F between years in both of which a fleet fished."""
+    """Return the penalty on the change in log F between years in both of which a fleet fished."""
     changes = jnp.diff(jnp.log(jnp.where(fished, fishing, 1.0)), axis=0)
     return jnp.sum(jnp.where(fished[1:] & fished[:-1], precision * changes**2, 0.0)) / 2
 
 
 def mean_penalty(deviations: Float[Array, " year"], known: Bool[Array, " year"]) -> Scalar:
-    """Holds the mean of the deviations in the `known` years at zero."""
+    """Return the penalty that holds the mean of the deviations in the `known` years at zero."""
     mean = jnp.sum(jnp.where(known, deviations, 0.0)) / jnp.maximum(known.astype(float).sum(), 1.0)
     return (mean / MEAN_SD) ** 2 / 2
 
 
 def known_years(years: range, data: Observations) -> Bool[Array, " year"]:
-    """Those up to the last with a catch or a sample. Any after it have been masked."""
+    """Flag the years up to the last with a catch or a sample. Any after it have been masked."""
     last = jnp.max(jnp.where(jnp.any(data.catch != 0, axis=1), np.array(years), years[0]))
-    series: Any
-    for series in (*data.indices, *data.compositions):
+    every: list[Index | AgeComposition] = [*data.indices, *data.compositions]
+    for series in every:
         last = jnp.maximum(last, jnp.max(jnp.where(series.observed, np.array(series.years), 0)))
     return last >= np.array(years)

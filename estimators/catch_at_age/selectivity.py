@@ -1,7 +1,7 @@
 """Selectivity as a function of parameters, in blocks of years."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -50,7 +50,7 @@ class Selectivity(eqx.Module):
         self,
         form: Form,
         years: Sequence[int] | None = None,
-        parameters: Mapping[Any, Parameter] | None = None,
+        parameters: Mapping[str, Parameter] | Mapping[int, Parameter] | None = None,
         flat_from: int | None = None,
     ) -> None:
         position_of("form of selectivity", form, [*_CURVES, "by_age"])
@@ -58,7 +58,7 @@ class Selectivity(eqx.Module):
             raise InputError("flat_from is for selectivity by age")
         self.form, self.flat_from = form, flat_from
         self.years = None if years is None else tuple(int(year) for year in years)
-        self.parameters = {str(name): part for name, part in (parameters or {}).items()}
+        self.parameters = {str(name): treatment for name, treatment in (parameters or {}).items()}
 
 
 class _Block(eqx.Module):
@@ -79,7 +79,9 @@ class EstimatedSelectivity(eqx.Module):
     blocks: tuple[_Block, ...]
     links: tuple[tuple[str, str], ...] = eqx.field(static=True)
 
-    def __init__(self, stock: Stock, given: Mapping[str, Any]) -> None:
+    def __init__(
+        self, stock: Stock, given: Mapping[str, Selectivity | Sequence[Selectivity] | str]
+    ) -> None:
         blocks, links = [], []
         for gear, forms in given.items():
             stock.gear(gear)
@@ -88,42 +90,43 @@ class EstimatedSelectivity(eqx.Module):
                 position_of(f"fleet for {gear!r} to follow:", forms, stock.fleet_names)
                 links.append((gear, forms))
                 continue
-            own = [
-                _block(stock, gear, form)
-                for form in (forms if isinstance(forms, list | tuple) else [forms])
-            ]
-            if (np.sum([block.rows for block in own], axis=0) > 1).any():
+            listed = [*forms] if isinstance(forms, list | tuple) else [forms]
+            gear_blocks = [_block(stock, gear, form) for form in listed]
+            if (np.sum([block.rows for block in gear_blocks], axis=0) > 1).any():
                 raise InputError(f"selectivity of {gear!r}: two blocks share a year")
-            blocks += own
+            blocks += gear_blocks
         self.blocks, self.links = tuple(blocks), tuple(links)
 
     @property
     def names(self) -> list[str]:
         """A label for each parameter."""
         return [
-            f"selectivity_{block.gear}[{block.label}{'age ' * name.isdigit()}{name}]"
+            f"selectivity_{block.gear}[{block.label}{'age ' if name.isdigit() else ''}{name}]"
             for block in self.blocks
             for name in block.names
         ]
 
     def limits(self) -> Float[Array, "three parameter"]:
-        """Lower bounds, starting values and upper bounds."""
+        """Return the lower bounds, starting values and upper bounds of all its parameters."""
         return jnp.concatenate([jnp.zeros((3, 0)), *(block.limits for block in self.blocks)], 1)
 
     def schedules(self, stock: Stock, values: Array) -> dict[str, Array]:
-        """By fleet or survey, the selectivity that `values` stand for."""
+        """Return, by fleet or survey, the selectivity that `values` stand for."""
         schedules: dict[str, Array] = {}
         if gears := list(dict.fromkeys(block.gear for block in self.blocks)):
             blocks = sorted(self.blocks, key=lambda block: block.form == "by_age")
             applies = np.array(
-                [[np.multiply(own.rows, own.gear == gear) for own in blocks] for gear in gears]
+                [
+                    [np.multiply(block.rows, block.gear == gear) for block in blocks]
+                    for gear in gears
+                ]
             )
             curves = jnp.einsum(
                 "gby,ba->gya", applies.astype(float), self._curves(stock.ages, values)
             )
-            own = stack([stock.gear(gear).selectivity for gear in gears])
-            inside = np.asarray(applies.any(axis=1))[:, :, None, None] & (own > 0)
-            estimated = jnp.unstack(jnp.where(inside, curves[:, :, None], own))
+            known = stack([stock.gear(gear).selectivity for gear in gears])
+            inside = np.asarray(applies.any(axis=1))[:, :, None, None] & (known > 0)
+            estimated = jnp.unstack(jnp.where(inside, curves[:, :, None], known))
             schedules = dict(zip(gears, estimated, strict=True))
         for survey, fleet in self.links:
             followed = schedules.get(fleet, stock.gear(fleet).selectivity)
@@ -131,10 +134,12 @@ class EstimatedSelectivity(eqx.Module):
         return schedules
 
     def penalty(self, values: Array) -> Scalar:
-        """From their priors."""
+        """Return the negative log of its parameters' priors: a weak one on each, and any given."""
         total = jnp.sum(((values - self.limits()[1]) / _WEAK_SD) ** 2) / 2
         every = [
-            pair for own in self.blocks for pair in zip(own.names, own.treatments, strict=True)
+            pair
+            for block in self.blocks
+            for pair in zip(block.names, block.treatments, strict=True)
         ]
         for place, (name, treatment) in enumerate(every):
             if treatment.prior is not None:
@@ -145,7 +150,10 @@ class EstimatedSelectivity(eqx.Module):
         return total
 
     def _curves(self, ages: range, values: Array) -> Float[Array, "block age"]:
-        """All at once, so that more blocks need no more code. Those by age come last."""
+        """Return each block's selectivity at age, with the blocks "by_age" last.
+
+        All are worked out at once, so that more blocks need no more compiled code.
+        """
         firsts = np.cumsum([0, *(len(block.names) for block in self.blocks)])
         limbs, by_age, curves = [], [], []
         for first, block in zip(firsts, self.blocks, strict=False):
@@ -155,8 +163,8 @@ class EstimatedSelectivity(eqx.Module):
             else:  # a logistic repeats its rising limb in place of a falling one
                 limbs.append(first + np.arange(4) % len(block.names))
 
-        def at(places: Any) -> Array:
-            """As `values[places]`, whose derivative would not compile to a single kernel."""
+        def at(places: np.ndarray | list[np.ndarray]) -> Array:
+            """Return `values[places]` as a product, whose derivative compiles to one kernel."""
             return jnp.tensordot(np.eye(values.size)[np.array(places)], values, 1)
 
         if limbs:
@@ -170,7 +178,8 @@ class EstimatedSelectivity(eqx.Module):
         return jnp.exp(jnp.concatenate([*curves, at(by_age)] if by_age else curves))
 
 
-def _block(stock: Stock, gear: str, form: Selectivity) -> _Block:
+def _block(stock: Stock, gear: str, form: object) -> _Block:
+    """Check one block of a fleet or survey against the stock, and set its bounds and starts."""
     name, ages = f"selectivity of {gear!r}", stock.ages
     if not isinstance(form, Selectivity):
         raise InputError(f"{name} must be a Selectivity, a list of them, or the name of a fleet")
@@ -178,10 +187,12 @@ def _block(stock: Stock, gear: str, form: Selectivity) -> _Block:
     if not years or not set(years) <= set(stock.years):
         raise InputError(f"{name}: a block's years must lie within {span(stock.years)}")
     rows = np.isin(stock.years, years)
-    own = np.asarray(stock.gear(gear).selectivity)[rows].max(axis=1).mean(axis=0)
-    if not own.any():
+    known = np.asarray(stock.gear(gear).selectivity)[rows].max(axis=1).mean(axis=0)
+    if not known.any():
         raise InputError(f"{name}: the stock's is zero at every age, so it would stay zero")
-    defaults = _by_age(form, ages, own, name) if form.form == "by_age" else _curve(form, ages, own)
+    defaults = (
+        _by_age(form, ages, known, name) if form.form == "by_age" else _curve(form, ages, known)
+    )
     for key in form.parameters:
         position_of(f"parameter of the {name}:", key, list(defaults))
 
@@ -211,32 +222,40 @@ def _block(stock: Stock, gear: str, form: Selectivity) -> _Block:
     )
 
 
-def _curve(form: Selectivity, ages: range, own: np.ndarray) -> dict[str, tuple[float, ...]]:
-    first = ages[int(np.argmax(own >= own.max() / 2))]
-    width = (_LEAST_WIDTH, max(0.5, len(ages) / 20), len(ages))
+class _Limits(NamedTuple):
+    """A parameter's default bounds and start, on its natural scale."""
+
+    lower: float
+    start: float
+    upper: float
+
+
+def _curve(form: Selectivity, ages: range, known: np.ndarray) -> dict[str, _Limits]:
+    """Return the defaults of a logistic or a dome, which starts near the stock's `known` curve."""
+    first = ages[int(np.argmax(known >= known.max() / 2))]
+    width = _Limits(_LEAST_WIDTH, max(0.5, len(ages) / 20), len(ages))
     limits = [
-        (ages[0] - 1, max(first, ages[1]), ages[-1]),
+        _Limits(ages[0] - 1, max(first, ages[1]), ages[-1]),
         width,
-        (ages[0] - 1, ages[-1], 2 * ages[-1]),
-        (width[0], 2 * width[1], width[2]),
+        _Limits(ages[0] - 1, ages[-1], 2 * ages[-1]),
+        width._replace(start=2 * width.start),
     ]
     return dict(zip(_CURVES[form.form], limits, strict=False))
 
 
-def _by_age(
-    form: Selectivity, ages: range, own: np.ndarray, name: str
-) -> dict[str, tuple[float, ...]]:
-    selected = np.array(ages)[own > 0]
+def _by_age(form: Selectivity, ages: range, known: np.ndarray, name: str) -> dict[str, _Limits]:
+    """Return the defaults at each age. Unless one is fixed, the most selected is held at 1."""
+    selected = np.array(ages)[known > 0]
     if form.flat_from is not None and form.flat_from not in selected:
         raise InputError(f"{name}: flat_from must be an age that it selects")
     last = selected[-1] if form.flat_from is None else form.flat_from
-    starts = {age: own[ages.index(age)] for age in range(selected[0], last + 1)}
-    defaults: dict[str, tuple[float, ...]] = {
-        str(age): (_LEAST_SELECTIVITY, start / own.max(), np.inf) if start else (1.0, 1.0, 1.0)
+    starts = {age: known[ages.index(age)] for age in range(selected[0], last + 1)}
+    held = _Limits(1.0, 1.0, 1.0)
+    defaults = {
+        str(age): _Limits(_LEAST_SELECTIVITY, start / known.max(), np.inf) if start else held
         for age, start in starts.items()
     }
-    if not any(
-        np.any(part.fixed > 0) for part in form.parameters.values() if isinstance(part, Parameter)
-    ):
-        defaults[str(max(starts, key=lambda age: (starts[age], age)))] = (1.0, 1.0, 1.0)
+    treatments = [given for given in form.parameters.values() if isinstance(given, Parameter)]
+    if not any(np.any(treatment.fixed > 0) for treatment in treatments):
+        defaults[str(max(starts, key=lambda age: (starts[age], age)))] = held
     return defaults

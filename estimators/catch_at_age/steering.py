@@ -6,24 +6,30 @@ usual share of fish over the present one, which keeps the catch nearly as it was
 parameters move. The minimum is the same, and a warm search needs a third of the gradients.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import functools
-from typing import Any
+from typing import TYPE_CHECKING
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
+from estimators.arrays import Values
 from estimators.catch_at_age.layout import Estimates
-from estimators.catch_at_age.objective import Objective
 from estimators.likelihoods import total_of
 from estimators.optimisers.interface import Vector
+from estimators.smooth.objective import Steering
 from operating_models import History
+from operating_models.dynamics.instantaneous import InstantaneousDynamics
 from operating_models.stock import Schedule
 
+if TYPE_CHECKING:
+    from estimators.catch_at_age.objective import CatchAtAgeObjective
 
-class Steering(eqx.Module):
+
+class FishingSteering(Steering["CatchAtAgeObjective"]):
     """The coordinates of such a search. At the vector that it is made from, they are the usual.
 
     Attributes:
@@ -37,8 +43,10 @@ class Steering(eqx.Module):
     steered: Bool[Array, "year fleet"]
 
     @classmethod
-    def at(cls, objective: Objective, vector: Vector, is_wanted: Any) -> "Steering":
-        """Unless it `is_wanted`, the coordinates are the usual everywhere."""
+    def at(
+        cls, objective: CatchAtAgeObjective, vector: Vector, is_wanted: Values
+    ) -> FishingSteering:
+        """Return the coordinates about `vector`. Unless it `is_wanted`, they are the usual ones."""
         estimates = objective.layout.unpack(vector)
         dynamics, schedule = objective.dynamics(estimates)
         multipliers, fishing = (
@@ -49,27 +57,28 @@ class Steering(eqx.Module):
         total = schedule.natural_mortality + years.f_at_age.sum(axis=1)
         exposure = (1 - jnp.exp(-total)) / total
         usual = jax.vmap(functools.partial(_reached, dynamics))(years.numbers, schedule, exposure)
-        limits = [own.bounds(0.0) for own in objective.estimator.fishing_mortality]
+        limits = [treatment.bounds(0.0) for treatment in objective.estimator.fishing_mortality]
         free = [jnp.broadcast_to((low == 0) & jnp.isinf(high), len(usual)) for low, high in limits]
         steered = jnp.stack(free, axis=1) & (fishing > 0) & (usual > 0) & is_wanted
         return cls(exposure, jnp.where(steered, usual, 1.0), steered)
 
-    def objective(self, objective: Objective, position: Vector) -> Scalar:
-        """At a `position` in these coordinates."""
+    def value(self, objective: CatchAtAgeObjective, position: Vector) -> Scalar:
         return total_of(objective.terms(*self._population(objective, position)))
 
-    def vector(self, objective: Objective, position: Vector) -> Vector:
-        """The parameters that it stands for."""
+    def vector(self, objective: CatchAtAgeObjective, position: Vector) -> Vector:
         layout = objective.layout
         fishing = self._population(objective, position)[0].fishing_mortality
         factors = fishing / layout.unpack(position).fishing_mortality
         return position + layout.change(0.0, jnp.where(self.steered, factors, 1.0))
 
-    def _population(self, objective: Objective, position: Vector) -> tuple[Estimates, History]:
+    def _population(
+        self, objective: CatchAtAgeObjective, position: Vector
+    ) -> tuple[Estimates, History]:
+        """Run the stock with `F = position's F * usual / reached`. Return that F and history."""
         estimates, stock = objective.layout.unpack(position), objective.estimator.stock
         dynamics, schedule = objective.dynamics(estimates)
 
-        def steer(numbers: Array, schedule: Schedule, year: tuple[Any, ...]) -> Array:
+        def steer(numbers: Array, schedule: Schedule, year: tuple[Array, Array, Array]) -> Array:
             wanted, exposure, steered = year
             return wanted / jnp.where(steered, _reached(dynamics, numbers, schedule, exposure), 1.0)
 
@@ -80,8 +89,10 @@ class Steering(eqx.Module):
         return dataclasses.replace(estimates, fishing_mortality=years.fishing_mortality), history
 
 
-def _reached(dynamics: Any, numbers: Array, schedule: Schedule, exposure: Array) -> Array:
-    """Roughly each fleet's catch over its F. Roughness changes the speed but not the minimum."""
+def _reached(
+    dynamics: InstantaneousDynamics, numbers: Array, schedule: Schedule, exposure: Array
+) -> Array:
+    """Return roughly each fleet's catch over its F. An error costs speed, but moves no minimum."""
     mean = numbers * exposure
     if juveniles := len(dynamics.strength):
         strength = jnp.pad(dynamics.strength, (0, mean.shape[1] - juveniles))

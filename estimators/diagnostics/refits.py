@@ -1,15 +1,14 @@
 """Fitting the same data again: along one parameter, and from scattered starts."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from estimators.fitting import fit_many
 from estimators.interface import Estimator
 from estimators.results import SAME_MINIMUM, Fit, yearly_series
-from estimators.smooth.delta_method import can_be_zero
 from operating_models import (
     InputError,
     Observations,
@@ -31,7 +30,7 @@ class Jitter:
     fits: pd.DataFrame
 
     def counts(self) -> pd.Series:
-        """How many found a `lower` objective, the `same` one, a `higher` minimum, or `failed`.
+        """Count those that found a `lower` objective, the `same`, a `higher` minimum, or `failed`.
 
         Any that is lower, converged or not, shows that the original fit was not the best.
         """
@@ -47,7 +46,7 @@ class Jitter:
 
 
 def likelihood_profile(
-    estimator: Estimator, observations: Observations, fitted: Fit, parameter: str, values: Any
+    estimator: Estimator, observations: Observations, fitted: Fit, parameter: str, values: ArrayLike
 ) -> pd.DataFrame:
     """Refit with a leading parameter, such as `R0`, `CR` or `Md0`, fixed at each of the `values`.
 
@@ -61,11 +60,8 @@ def likelihood_profile(
     if values.ndim != 1 or not values.size:
         raise InputError("values must be a list of one or more numbers")
     position_of("parameter", parameter, list(estimator.profiled(fitted)))
-    least: Any = {"at_least": 0} if can_be_zero(parameter) else {"above": int(parameter == "CR")}
-    least = least if parameter in ("M", *fitted.model.parameters()) else {}
-    fits = estimator.fits_holding(
-        observations, fitted, parameter, checked(parameter, values, **least)
-    )
+    values = checked(parameter, values, **fitted.role_of(parameter).limits)
+    fits = estimator.fits_holding(observations, fitted, parameter, values)
     rises = {name: fits.components[name] - value for name, value in fitted.components.items()}
     columns = {
         "status": fits.table().status.to_numpy(),
@@ -117,18 +113,21 @@ def leave_one_out(estimator: Estimator, observations: Observations, fitted: Fit)
     estimator.check_fit(observations, fitted)
     if len(cases := estimator.leaving_out(observations)) < 2:
         raise InputError("to leave a survey out, there must be two or more")
-    runs = {name: select(fit_many(own, stacked([data])), 0) for name, (own, data) in cases.items()}
-    stock, parts = estimator.stock, []
+    runs = {
+        name: select(fit_many(reduced, stacked([data])), 0)
+        for name, (reduced, data) in cases.items()
+    }
+    stock, tables = estimator.stock, []
     for name, run in ({"": fitted} | runs).items():
         labels = {"left_out": name, "year": stock.years, "status": run.table().status[0]}
-        parts.append(
+        tables.append(
             pd.DataFrame(labels | yearly_series(stock, run.history, estimator.mean_f_ages))
         )
-    return pd.concat(parts, ignore_index=True)
+    return pd.concat(tables, ignore_index=True)
 
 
 def final_values(stock: Stock, fits: Fit) -> dict[str, np.ndarray]:
-    """The leading parameters and the last year's state, under their names in result tables."""
-    values: dict[str, Any] = fits.model.parameters() | fits.history.final()
-    values["f_final"] = yearly_series(stock, fits.history)["f"][..., -1]
+    """Return the leading parameters and the last year's state, named as in result tables."""
+    last_f = yearly_series(stock, fits.history)["f"][..., -1]
+    values = fits.model.parameters() | fits.history.final() | {"f_final": last_f}
     return {name: np.asarray(value) for name, value in values.items()}

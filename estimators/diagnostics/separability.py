@@ -7,8 +7,8 @@ import pandas as pd
 
 from estimators.interface import Estimator
 from estimators.results import Fit
+from estimators.smooth.hessians import central_hessian, is_positive_definite
 from estimators.smooth.interface import smooth
-from estimators.smooth.real_stock import is_positive_definite
 from operating_models import Observations
 from operating_models.checks import checked_number
 
@@ -34,10 +34,10 @@ class Separability:
     correlated: pd.DataFrame
 
     def messages(self) -> list[str]:
-        """A sentence for each problem. Empty if there is none."""
+        """Return a sentence for each problem, and none if there is no problem."""
         sentences = [] if self.positive_definite else ["The Hessian is not positive definite."]
         for names in self.flat:
-            more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+            more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
             verb = "separate" if len(names) > 1 else "determine"
             sentences.append(f"The data cannot {verb} {', '.join(names[:_MOST_NAMED])}{more}.")
         for pair in self.correlated[:_MOST_NAMED].itertuples():
@@ -63,7 +63,7 @@ def separability(
     # A Laplace fit measures its curvature only once it has converged.
     estimator.check_fit(observations, fitted, converged=fitted.correction is not None)
     limit = float(checked_number("limit", limit, above=0, below=1))
-    hessian, free, _ = estimator.hessian_at(observations, fitted)
+    hessian, free, _ = central_hessian(estimator, observations, fitted)
     hessian, names = hessian[np.ix_(free, free)], np.array(fitted.names)[free]
     pairs: list[tuple[str, str, float]] = []
     flat, definite = [], False

@@ -1,1 +1,1 @@
-"""Posterior sampling for the catch-at-age estimator."""
+"""Posterior sampling for any smooth estimator."""

@@ -3,11 +3,17 @@
 BlackJAX's `window_adaptation` does the same in a loop of its own, and so compiles the model twice.
 """
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
+
+if TYPE_CHECKING:
+    from blackjax.adaptation.mass_matrix import MassMatrixAdaptationState
+    from blackjax.adaptation.step_size import DualAveragingAdaptationState
+
+Tree = TypeVar("Tree")
 
 _FIRST_STEP_SIZE = 0.1
 
@@ -16,12 +22,12 @@ class Tuned(NamedTuple):
     """The step size for the next draw, and BlackJAX's running estimates."""
 
     step_size: Scalar
-    steps: Any
-    variances: Any
+    steps: "DualAveragingAdaptationState"
+    variances: "MassMatrixAdaptationState"
 
 
 class WindowAdaptation:
-    """For a target `acceptance` rate, over the first `warmup` draws."""
+    """Tunes a sampler towards a target `acceptance` rate, over its first `warmup` draws."""
 
     def __init__(self, acceptance: Scalar, warmup: int) -> None:
         from blackjax.adaptation import mass_matrix, step_size
@@ -32,12 +38,12 @@ class WindowAdaptation:
         self._variances = mass_matrix.mass_matrix_adaptation(True)
 
     def first(self, size: int) -> Tuned:
-        """Before any draw of so many parameters."""
+        """Return the tuning before the first draw, for so many parameters."""
         step_size = jnp.asarray(_FIRST_STEP_SIZE, float)
         return Tuned(step_size, self._steps[0](step_size), self._variances[0](size))
 
     def after(self, old: Tuned, count: Array, position: Array, acceptance: Scalar) -> Tuned:
-        """After the draw that had `count` before it. Nothing changes once warm-up is over."""
+        """Return the tuning after draw number `count`. Nothing changes once warm-up is over."""
         restart, update, average = self._steps
         _, add, finish = self._variances
         warmup = len(self._schedule)
@@ -51,5 +57,6 @@ class WindowAdaptation:
         return _either(count < warmup, Tuned(jnp.exp(log_size), steps, variances), old)
 
 
-def _either(is_first: Array, first: Any, second: Any) -> Any:
+def _either(is_first: Array, first: Tree, second: Tree) -> Tree:
+    """Choose between two sets of arrays by a traced flag."""
     return jax.tree.map(lambda *both: jnp.where(is_first, *both), first, second)

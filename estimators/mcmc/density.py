@@ -1,25 +1,24 @@
 """The posterior density in coordinates where it has no bounds and is nearly a standard normal."""
 
 import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Scalar
+from jaxtyping import Bool, Float, Scalar
 
-from estimators.optimisers.curvature import (
-    positive_inverse,
-    symmetric_part,
-)
-from estimators.optimisers.interface import Box, Matrix, Minimum, Vector
+from estimators.arrays import Values
+from estimators.optimisers.curvature import positive_inverse, symmetric_part
+from estimators.optimisers.interface import Box, Minimum, Vector
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
-from estimators.smooth.interface import SmoothEstimator, SmoothObjective
+from estimators.smooth.interface import SmoothEstimator
+from estimators.smooth.objective import SmoothObjective, Straightening
 from operating_models import Observations
 from operating_models.engine.batching import LastOnly, map_replicates
-from operating_models.engine.compiling import compiled
+from operating_models.engine.compiling import compiled, numpy_for
 
 # A bound bends the coordinate within about this share of the parameter's scale, and not beyond.
 _BEND = 0.25
@@ -36,7 +35,7 @@ class Unbounded(eqx.Module):
 
     objective: SmoothObjective
     box: Box
-    straightening: Any
+    straightening: Straightening | None
 
     def __call__(self, free: Vector) -> Scalar:
         vector, log_slope = self.constrain(free)
@@ -44,7 +43,7 @@ class Unbounded(eqx.Module):
         return self.objective(vector) + jnp.sum(idle)
 
     def constrain(self, free: Vector) -> tuple[Vector, Vector]:
-        """The parameter vector, and the log of its slope less a constant."""
+        """Return the parameter vector, and the log of its slope less a constant."""
         low, high, lower, upper, width = self._sides()
         rising, falling = jax.nn.log_sigmoid(free), jax.nn.log_sigmoid(-free)
         cases = [low & high, low, high]
@@ -66,7 +65,7 @@ class Unbounded(eqx.Module):
         return vector, log_slope
 
     def near(self, vector: Vector) -> Vector:
-        """Coordinates for `vector`, moved a little inside any bound that it lies on."""
+        """Return the coordinates of `vector`, moved a little inside any bound that it lies on."""
         low, high, lower, upper, width = self._sides()
 
         def from_bound(gap: Vector) -> Vector:
@@ -83,6 +82,7 @@ class Unbounded(eqx.Module):
         return jnp.select([self.box.fixed, low & high, low, high], choices, vector / width)
 
     def _sides(self) -> tuple[Vector, ...]:
+        """Return which have a lower and an upper bound, those bounds or 0, and the bend's width."""
         low, high = jnp.isfinite(self.box.lower), jnp.isfinite(self.box.upper)
         lower, upper = jnp.where(low, self.box.lower, 0.0), jnp.where(high, self.box.upper, 0.0)
         return low, high, lower, upper, _BEND * self.box.scale
@@ -93,51 +93,52 @@ class Whitened(eqx.Module):
 
     density: Unbounded
     mode: Vector
-    whitening: Matrix  # lower triangular
+    whitening: Float[Values, "parameter parameter"]  # lower triangular
 
     @classmethod
     def around(cls, estimator: SmoothEstimator, data: Observations, vector: Vector) -> "Whitened":
-        """In whichever of the objective's straightenings leaves it nearest to a normal."""
+        """Return the posterior about a fit, in the straightening that is nearest to a normal."""
         density, start = _unbounded(estimator, data, vector)
-        others: list[Any] = getattr(density.straightening, "variants", list)()
-        every = [density, *(dataclasses.replace(density, straightening=own) for own in others)]
+        others = [] if density.straightening is None else density.straightening.variants()
+        every = [density, *(dataclasses.replace(density, straightening=other) for other in others)]
         choices = []
-        for own in every:
+        for candidate in every:
             try:
-                choices.append(cls._about(own, start))
+                choices.append(cls._about(candidate, start))
             except np.linalg.LinAlgError:  # its curvatures span more than rounding allows
-                if own is every[-1] and not choices:
+                if candidate is every[-1] and not choices:
                     raise
         return min(choices, key=cls._misfit) if others else choices[0]
 
     @classmethod
     def _about(cls, density: Unbounded, start: Vector) -> "Whitened":
-        """The Jacobian moves the mode from the fit's, and off any bound, so search again."""
+        """Whiten a density about its own mode, which the Jacobian moves off the fit's."""
         mode = _searched(density, np.asarray(start)[None], PreconditionedLBFGS(0.01))[0].position[0]
         box, slopes = _everywhere(mode), _searched(density, mode[None], _MEASURING)[1].value
         hessian = symmetric_part(slopes, box)
         basis = np.linalg.cholesky(positive_inverse(hessian, box.scale))
-        return cls(density, mode, np.tril(np.linalg.inv(basis)))  # type: ignore[arg-type]
+        return cls(density, mode, np.tril(np.linalg.inv(basis)))
 
     def evaluated(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`log_density` and its gradient at each, by the program that found the mode."""
+        """Return `log_density` and its gradient at each, by the program that found the mode."""
         basis = np.linalg.inv(self.whitening)
-        found = _searched(self.density, self.mode[None] + positions @ basis.T, _MEASURING, True)[0]
-        return -np.asarray(found.value), -np.asarray(found.gradient) @ basis
+        free = self.mode[None] + positions @ basis.T
+        points = _searched(self.density, free, _MEASURING, trusted=True)[0]
+        return -np.asarray(points.value), -np.asarray(points.gradient) @ basis
 
     def _misfit(self) -> float:
-        """How far its log density is from a standard normal's, at a typical draw from that."""
+        """Return how far its log density is from a standard normal's, at a typical normal draw."""
         normals = np.random.default_rng(0).standard_normal((_TRIAL_DRAWS, self.mode.size))
         values = self.evaluated(np.vstack([0 * normals[0], normals]))[0]
         gaps = np.abs(values[0] - values[1:] - np.sum(normals**2, axis=1) / 2)
         return float(np.median(np.nan_to_num(gaps, nan=np.inf)))
 
     def log_density(self, position: Vector) -> Scalar:
-        """Less a constant."""
+        """Return the log posterior density at a whitened `position`, less a constant."""
         return -self.density(self._free(position))
 
     def vector(self, position: Vector) -> Vector:
-        """The parameters that `position` stands for."""
+        """Return the parameters that `position` stands for."""
         return self.density.constrain(self._free(position))[0]
 
     def _free(self, position: Vector) -> Vector:
@@ -149,25 +150,38 @@ class Whitened(eqx.Module):
 def _unbounded(
     estimator: SmoothEstimator, data: Observations, vector: Vector
 ) -> tuple[Unbounded, Vector]:
+    """Return the density without bounds, and the coordinates of the fit's `vector` in it."""
     objective = estimator.objective(data)
     box = objective.box(vector)
     density = Unbounded(objective, box, objective.straightening(vector, box))
     return density, density.near(vector)
 
 
-def _everywhere(start: Any) -> Box:
-    ones: Any = np.ones(start.shape)
+class _ModeSearch(NamedTuple):
+    """A density and the optimiser that searches it. If `is_trusted`, no curvature is measured."""
+
+    density: Unbounded
+    optimiser: PreconditionedLBFGS
+    is_trusted: Bool[Values, ""]
+
+
+def _everywhere(start: Vector) -> Box:
+    """Return a box with no bounds, in the units of the unbounded coordinates."""
+    ones = numpy_for(start).ones(start.shape)
     return Box(-np.inf * ones, np.inf * ones, ones / _BEND, start, np.inf * ones)
 
 
 def _searched(
-    density: Unbounded, starts: Any, search: PreconditionedLBFGS, trusted: bool = False
+    density: Unbounded, starts: Values, optimiser: PreconditionedLBFGS, trusted: bool = False
 ) -> tuple[Minimum, LastOnly]:
-    return map_replicates(_search, (density, *jax.tree.map(np.asarray, (search, trusted))), starts)
+    """Search from each start, with one program for any settings of the optimiser."""
+    search = _ModeSearch(density, jax.tree.map(np.asarray, optimiser), np.asarray(trusted))
+    return map_replicates(_search, search, starts)
 
 
-def _search(shared: tuple[Any, ...], start: Vector) -> tuple[Minimum, LastOnly]:
-    density, search, trusted = shared
-    function = jax.jit(jax.value_and_grad(lambda free: density(free)))
-    found = search.minimise(function, start, _everywhere(start), jnp.eye(start.size), trusted)
-    return dataclasses.replace(found, slopes=None), LastOnly(found.slopes)
+def _search(search: _ModeSearch, start: Vector) -> tuple[Minimum, LastOnly]:
+    """Return where one search ends, and the slopes that a measuring optimiser leaves."""
+    function = jax.jit(jax.value_and_grad(lambda free: search.density(free)))
+    box, identity = _everywhere(start), jnp.eye(start.size)
+    minimum = search.optimiser.minimise(function, start, box, identity, search.is_trusted)
+    return dataclasses.replace(minimum, slopes=None), LastOnly(minimum.slopes)

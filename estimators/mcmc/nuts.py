@@ -1,13 +1,14 @@
 """BlackJAX's No-U-Turn sampler, started and preconditioned from the mode."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple, TypedDict, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
+from estimators.arrays import Values
 from estimators.data_checks import check_structure
 from estimators.interface import Estimator
 from estimators.mcmc.adaptation import Tuned, WindowAdaptation
@@ -24,6 +25,35 @@ from operating_models.engine.randomness import seed_key
 
 _MOST_DOUBLINGS = 10
 _FURTHEST_START = 10  # in log density for each parameter, of which a typical draw loses 0.5
+
+
+class SamplerOptions(TypedDict, total=False):
+    """The keywords of `sample_posterior` that all the data sets of a batch share."""
+
+    chains: int
+    draws: int
+    warmup: int
+    target_acceptance: float
+    seed: int
+
+
+class _Sampling(NamedTuple):
+    """What all the chains of one posterior share."""
+
+    target: Whitened
+    key: PRNGKeyArray
+    acceptance: Scalar
+    warmup: int
+    draws: int
+
+
+class _ChainStart(NamedTuple):
+    """Where a chain begins, or each of several, in whitened coordinates."""
+
+    number: Int[Values, "*chain"]
+    position: Float[Values, "*chain parameter"]
+    log_density: Float[Values, "*chain"]
+    gradient: Float[Values, "*chain parameter"]
 
 
 def sample_posterior(
@@ -51,21 +81,21 @@ def sample_posterior(
     """
     estimator = smooth(estimator, "posterior")
     estimator.check_fit(observations, fitted)
-    lengths = checked_count("warmup", warmup), checked_count("draws", draws)
+    warmup, draws = checked_count("warmup", warmup), checked_count("draws", draws)
     numbers = np.arange(checked_count("chains", chains))
     acceptance = checked_number("target_acceptance", target_acceptance, above=0, below=1)
     key = seed_key(seed, "NUTS" if replicate is None else f"NUTS for replicate {replicate}")
     with doing("preparing to sample"), briefly():
         target = Whitened.around(estimator, observations, fitted.vector)
-        starts = _starts(target, map_replicates(_normals, (key, target.mode), numbers))
-    shared, parts = (target, key, acceptance, lengths), []
+        starts = _starts(target, numbers, map_replicates(_normals, (key, target.mode), numbers))
+    sampling, records = _Sampling(target, key, acceptance, warmup, draws), []
     # BlackJAX needs JAX's default promotion rules.
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"), briefly(False):
         # A CPU runs them in turn anyway.
         for rows in np.split(numbers, len(numbers) if current_device().platform == "cpu" else 1):
             with doing(f"sampling chain {rows[-1] + 1} of {len(numbers)}"):
-                parts.append(map_replicates(_chain, shared, select((numbers, starts), rows)))
-    vectors, statistics = jax.tree.map(lambda *values: np.concatenate(values), *parts)
+                records.append(map_replicates(_chain, sampling, select(starts, rows)))
+    vectors, statistics = jax.tree.map(lambda *values: np.concatenate(values), *records)
     return Chains(estimator, observations, fitted.names, vectors, statistics)
 
 
@@ -75,7 +105,7 @@ def sample_posteriors(
     fits: Fit,
     *,
     first_replicate: int = 0,
-    **settings: Any,
+    **settings: Unpack[SamplerOptions],
 ) -> Iterator[Chains | None]:
     """`sample_posterior` for each data set of a batch, with one compilation.
 
@@ -98,16 +128,18 @@ def sample_posteriors(
 
 
 def _keys(key: Array, number: Array) -> Array:
-    """A chain's, for its start, its tuning and its draws."""
+    """Return three keys for a chain: for its start, its tuning and its draws."""
     return jax.random.split(jax.random.fold_in(key, number), 3)
 
 
-def _normals(shared: tuple[Array, Array], number: Array) -> Array:
-    return jax.random.normal(_keys(shared[0], number)[0], shared[1].shape, float)
+def _normals(key_and_mode: tuple[PRNGKeyArray, Array], number: Array) -> Array:
+    """Draw a chain's first position, in the shape of the mode."""
+    key, mode = key_and_mode
+    return jax.random.normal(_keys(key, number)[0], mode.shape, float)
 
 
-def _starts(target: Whitened, positions: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each position, with its log density and gradient, once it is near enough to the mode.
+def _starts(target: Whitened, numbers: np.ndarray, positions: np.ndarray) -> _ChainStart:
+    """Return each chain's start, halving its distance from the mode until it is near enough.
 
     A random start can crash the stock, and a chain would not find its way back from there.
     """
@@ -115,21 +147,26 @@ def _starts(target: Whitened, positions: np.ndarray) -> tuple[np.ndarray, ...]:
     while True:
         values, gradients = target.evaluated(positions)
         if not (is_far := ~(values >= floor) & positions.any(axis=1)).any():
-            return positions, values, gradients
+            return _ChainStart(numbers, positions, values, gradients)
         positions = np.where(is_far[:, None], positions / 2, positions)
 
 
-def _chain(shared: tuple[Any, ...], item: tuple[Array, Any]) -> tuple[Array, dict[str, Array]]:
-    """Warm-up and sampling are one loop, since each place that calls the density is compiled."""
+def _chain(sampling: _Sampling, start: _ChainStart) -> tuple[Array, dict[str, Array]]:
+    """Return one chain's vectors after warm-up, and the sampler's statistics of each.
+
+    Warm-up and sampling are one loop, since each place that calls the density is compiled.
+    """
     import blackjax
     from blackjax.mcmc.hmc import HMCState
 
-    (target, key, acceptance, (warmup, draws)), (number, start) = shared, item
-    _, tuning, sampling = _keys(key, number)
-    keys = jnp.concatenate([jax.random.split(tuning, warmup), jax.random.split(sampling, draws)])
+    target, key, acceptance, warmup, draws = sampling
+    _, tuning, drawing = _keys(key, jnp.asarray(start.number))
+    keys = jnp.concatenate([jax.random.split(tuning, warmup), jax.random.split(drawing, draws)])
     kernel, adaptation = blackjax.nuts.build_kernel(), WindowAdaptation(acceptance, warmup)
 
-    def step(carry: tuple[Any, Tuned], inputs: tuple[Array, Array]) -> tuple[Any, Any]:
+    def step(
+        carry: tuple[HMCState, Tuned], inputs: tuple[Array, Array]
+    ) -> tuple[tuple[HMCState, Tuned], tuple[Array, dict[str, Array]]]:
         (state, tuned), (key, count) = carry, inputs
         settings = tuned.step_size, tuned.variances.inverse_mass_matrix, _MOST_DOUBLINGS
         state, info = kernel(key, state, target.log_density, *settings)
@@ -143,7 +180,7 @@ def _chain(shared: tuple[Any, ...], item: tuple[Array, Any]) -> tuple[Array, dic
         tuned = adaptation.after(tuned, count, state.position, info.acceptance_rate)
         return (state, tuned), (state.position, statistics)
 
-    first = HMCState(*start), adaptation.first(target.mode.size)
+    first = HMCState(*start[1:]), adaptation.first(target.mode.size)
     record = jax.lax.scan(step, first, (keys, jnp.arange(len(keys))))[1]
     positions, statistics = jax.tree.map(lambda values: values[warmup:], record)
     return jax.lax.map(lambda position: target.vector(position), positions), statistics

@@ -1,11 +1,10 @@
 """Approximate Hessians, for preconditioning."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from estimators.arrays import Values
 from estimators.optimisers.interface import Box, Matrix, ValueAndGradient, Vector
 from operating_models.engine.compiling import numpy_for
 
@@ -14,7 +13,7 @@ _LEAST_CURVATURE = 0.05
 
 
 def difference_hessian(function: ValueAndGradient, position: Vector, box: Box) -> Matrix:
-    """The Hessian by forward differences of the gradient, with fixed parameters set apart."""
+    """Return the Hessian by forward differences of the gradient, with fixed parameters apart."""
     steps, axis = difference_steps(position, box), jnp.arange(position.size)
 
     def gradient_after_moving(parameter: Array) -> Vector:
@@ -24,23 +23,23 @@ def difference_hessian(function: ValueAndGradient, position: Vector, box: Box) -
     return symmetric_part((gradients[1:] - gradients[:1]) / steps[:, None], box)
 
 
-def difference_steps(position: Vector, box: Box, step: Any = STEP) -> Vector:
-    """How far to move each parameter. It goes the other way if it would cross a bound."""
+def difference_steps(position: Vector, box: Box, step: float = STEP) -> Vector:
+    """Return how far to move each parameter: the other way, if it would cross a bound."""
     moved = position + step * box.scale
     is_outside = (moved > box.upper) | (moved < box.lower)
     return numpy_for(moved, box).where(is_outside, -step, step) * box.scale
 
 
-def symmetric_part(slopes: Matrix, box: Box) -> Matrix:
-    """A Hessian from the slopes of the gradient, with a usual curvature where it has none."""
+def symmetric_part(slopes: Values, box: Box) -> Matrix:
+    """Return a Hessian from the slopes of the gradient, with a usual curvature where unknown."""
     module = numpy_for(slopes, box)
     usable = ~box.fixed[:, None] & ~box.fixed[None, :] & module.isfinite(slopes)
     hessian = module.where(usable, slopes, module.diag(box.scale**-2))
     return (hessian + hessian.T) / 2
 
 
-def positive_inverse(hessian: Matrix, scale: Vector) -> Matrix:
-    """The inverse of a Hessian, after making every curvature positive.
+def positive_inverse(hessian: Values, scale: Values) -> Matrix:
+    """Return the inverse of a Hessian, after making every curvature positive.
 
     Away from a minimum, or at one on a bound, a Hessian can be indefinite. Taking the size of
     each eigenvalue keeps steps downhill and of a sensible length.
@@ -54,7 +53,7 @@ def positive_inverse(hessian: Matrix, scale: Vector) -> Matrix:
 def newton_decrement(
     function: ValueAndGradient, position: Vector, gradient: Vector, box: Box
 ) -> Array:
-    """`g' H^-1 g`, over the parameters that no bound stops."""
+    """Return the squared Newton decrement, `g' H^-1 g`, over the parameters that no bound stops."""
     blocked = box.blocked(position, gradient)
     lower, upper = (jnp.where(blocked, position, end) for end in (box.lower, box.upper))
     hessian = difference_hessian(

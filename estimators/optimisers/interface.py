@@ -3,17 +3,20 @@
 import abc
 import enum
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
+from estimators.arrays import Values
 from operating_models.checks import checked_number
 
 Vector = Float[Array, " parameter"]
 Matrix = Float[Array, "parameter parameter"]
 ValueAndGradient = Callable[[Vector], tuple[Scalar, Vector]]
+
+# A factor of about three million on any parameter that is estimated as a log.
+USUAL_REACH = 15.0
 
 
 class Status(enum.IntEnum):
@@ -51,22 +54,51 @@ class Box(eqx.Module):
     origin: Vector
     reach: Vector
 
+    @classmethod
+    def around(
+        cls,
+        vector: Vector,
+        lower: ArrayLike = -jnp.inf,
+        upper: ArrayLike = jnp.inf,
+        *,
+        scale: ArrayLike = 1.0,
+        reach: float = USUAL_REACH,
+    ) -> "Box":
+        """Return the box whose origin is `vector`. Each limit is one number, or one a parameter.
+
+        Args:
+            reach: In units of the `scale`.
+        """
+        least, most, unit = (
+            jnp.full(vector.shape, limit, float) for limit in (lower, upper, scale)
+        )
+        return cls(least, most, unit, vector, reach * unit)
+
+    def holding(self, values: Float[Values, " parameter"]) -> "Box":
+        """Return the box with each parameter fixed at its entry of `values`, unless that is NaN."""
+        is_free = jnp.isnan(values)
+        lower, upper = (
+            jnp.where(is_free, self.lower, values),
+            jnp.where(is_free, self.upper, values),
+        )
+        return Box(lower, upper, self.scale, self.origin, self.reach)
+
     @property
     def fixed(self) -> Bool[Array, " parameter"]:
         """Which parameters cannot move."""
         return self.lower == self.upper
 
     def on_bound(self, position: Vector) -> Bool[Array, " parameter"]:
-        """Which of the estimated parameters lie on a bound."""
+        """Flag the estimated parameters that lie on a bound."""
         return ~self.fixed & ((position <= self.lower) | (position >= self.upper))
 
     def blocked(self, position: Vector, gradient: Vector) -> Bool[Array, " parameter"]:
-        """Which parameters a bound stops from moving downhill."""
+        """Flag the parameters that a bound stops from moving downhill."""
         at_lower, at_upper = position <= self.lower, position >= self.upper
         return self.fixed | (at_lower & (gradient > 0)) | (at_upper & (gradient < 0))
 
     def largest_gradient(self, position: Vector, gradient: Vector) -> Scalar:
-        """The largest component of the scaled, projected gradient."""
+        """Return the largest component of the scaled, projected gradient."""
         free = jnp.where(self.blocked(position, gradient), 0.0, gradient)
         return jnp.max(jnp.abs(free * self.scale))
 
@@ -100,7 +132,12 @@ class Optimiser(eqx.Module):
 
     @abc.abstractmethod
     def minimise(
-        self, function: ValueAndGradient, start: Vector, box: Box, covariance: Matrix, trusted: Any
+        self,
+        function: ValueAndGradient,
+        start: Vector,
+        box: Box,
+        covariance: Matrix,
+        trusted: ArrayLike,
     ) -> Minimum:
         """Search from `start`.
 
@@ -110,7 +147,7 @@ class Optimiser(eqx.Module):
         """
 
     def is_settled(self, decrement: Scalar) -> Bool[Array, ""]:
-        """Whether a squared Newton decrement, `g' H^-1 g`, shows that the minimum is reached.
+        """Return whether a squared Newton decrement, `g' H^-1 g`, shows that this is the minimum.
 
         The decrement is the distance to the minimum in standard errors, so it holds however
         precise the data are. Rounding alone can keep the gradient of such data large.
@@ -122,7 +159,7 @@ class Optimiser(eqx.Module):
         box: Box,
         end: tuple[Vector, Scalar, Vector],
         evaluations: Array,
-        settled: Any = False,
+        settled: ArrayLike = False,
     ) -> Minimum:
         """Judge the `end` (position, value and gradient), whatever the search made of it.
 

@@ -4,11 +4,11 @@ jaxopt is no longer maintained, so this is the only module that imports it.
 """
 
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Scalar
+from jaxtyping import Array, ArrayLike, Scalar
 
 from estimators.optimisers.curvature import difference_hessian, newton_decrement, positive_inverse
 from estimators.optimisers.interface import (
@@ -19,6 +19,9 @@ from estimators.optimisers.interface import (
     ValueAndGradient,
     Vector,
 )
+
+if TYPE_CHECKING:
+    from jaxopt import OptStep
 
 
 class JaxoptLBFGSB(Optimiser):
@@ -33,7 +36,12 @@ class JaxoptLBFGSB(Optimiser):
     max_evaluations: int = 5000
 
     def minimise(
-        self, function: ValueAndGradient, start: Vector, box: Box, covariance: Matrix, trusted: Any
+        self,
+        function: ValueAndGradient,
+        start: Vector,
+        box: Box,
+        covariance: Matrix,
+        trusted: ArrayLike,
     ) -> Minimum:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)
@@ -56,7 +64,7 @@ class JaxoptLBFGSB(Optimiser):
             inside = jnp.where(whitened <= lower + near, box.lower, inside)
             return jnp.where(whitened >= upper - near, box.upper, inside)
 
-        def whitened_function(whitened: Vector) -> tuple[tuple[Scalar, Any], Vector]:
+        def whitened_function(whitened: Vector) -> tuple[tuple[Scalar, tuple[Array, ...]], Vector]:
             position = position_of(whitened)
             value, gradient = function(position)
             return (value, (position, value, gradient)), gradient @ basis
@@ -69,7 +77,7 @@ class JaxoptLBFGSB(Optimiser):
             history_size=20,
         )
 
-        def unfinished(step: Any) -> Any:
+        def unfinished(step: "OptStep") -> Array:
             position, value, gradient = step.state.aux
             steep = box.largest_gradient(position, gradient) > self.gradient_tolerance
             has_time = step.state.num_fun_eval.astype(int) < self.max_evaluations
@@ -92,7 +100,7 @@ class JaxoptLBFGSB(Optimiser):
 
 
 def _whitening(covariance: Matrix, box: Box) -> Matrix:
-    """A basis that makes the Hessian nearly the identity while bounds stay parallel to the axes.
+    """Return a basis in which the Hessian is nearly the identity, and bounds follow the axes.
 
     Each bounded parameter depends on one coordinate alone. The others follow their regression on
     the bounded ones, plus a Cholesky factor of the covariance that remains.
@@ -101,7 +109,7 @@ def _whitening(covariance: Matrix, box: Box) -> Matrix:
     unbounded = ~bounded & ~box.fixed
     identity = jnp.eye(bounded.size)
 
-    def block(matrix: Matrix, rows: Any, columns: Any, otherwise: Any) -> Matrix:
+    def block(matrix: Matrix, rows: Array, columns: Array, otherwise: ArrayLike) -> Matrix:
         return jnp.where(rows[:, None] & columns[None, :], matrix, otherwise)
 
     cross = block(covariance, bounded, unbounded, 0.0)

@@ -20,12 +20,12 @@ class Memory(NamedTuple):
     changes: Float[Array, "slot parameter"]
     conditioned_changes: Float[Array, "slot parameter"]
     inverse_products: Float[Array, " slot"]
-    count: Int[Array, ""]  # type: ignore[assignment]
+    stored: Int[Array, ""]  # how many pairs it has ever taken
     stretch: Scalar
 
     @classmethod
     def empty(cls, slots: int, size: int) -> "Memory":
-        """A memory whose directions are those of P alone."""
+        """Return a memory whose directions are those of P alone."""
         rows = jnp.zeros((slots, size))
         return cls(rows, rows, rows, jnp.zeros(slots), jnp.zeros((), int), jnp.ones(()))
 
@@ -35,7 +35,7 @@ class Memory(NamedTuple):
         """Add a pair if it is `wanted` and shows positive curvature."""
         product, length = step @ change, change @ conditioned
         keep = wanted & (product > 0) & (length > 0)
-        slot = self.count % len(self.steps)
+        slot = self.stored % len(self.steps)
 
         def store(rows: Array, row: Array) -> Array:
             return jax.lax.dynamic_update_index_in_dim(rows, jnp.where(keep, row, 0.0), slot, 0)
@@ -45,19 +45,19 @@ class Memory(NamedTuple):
             store(self.changes, change),
             store(self.conditioned_changes, conditioned),
             store(self.inverse_products, 1 / product),
-            self.count + keep.astype(int),
+            self.stored + keep.astype(int),
             # The usual factor is the ratio itself. Its root suits a P whose scale is nearly right.
             jnp.where(keep, jnp.sqrt(product / length), self.stretch),
         )
 
     def direction(self, gradient: Vector, conditioned_gradient: Vector) -> Vector:
-        """The quasi-Newton step for a gradient g, given P g."""
+        """Return the quasi-Newton step for a gradient g, given P g."""
         slots = len(self.steps)
-        used = jnp.minimum(self.count, slots)
+        used = jnp.minimum(self.stored, slots)
 
         def back(age: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
             remainder, weights = carry
-            slot = (self.count - 1 - age) % slots
+            slot = (self.stored - 1 - age) % slots
             weight = self.inverse_products[slot] * (self.steps[slot] @ remainder)
             weights = jax.lax.dynamic_update_index_in_dim(weights, weight, slot, 0)
             return remainder - weight * self.changes[slot], weights
@@ -65,7 +65,7 @@ class Memory(NamedTuple):
         _, weights = jax.lax.fori_loop(0, used, back, (gradient, jnp.zeros(slots)))
 
         def forward(order: Array, result: Vector) -> Vector:
-            slot = (self.count - used + order) % slots
+            slot = (self.stored - used + order) % slots
             correction = self.inverse_products[slot] * (self.changes[slot] @ result)
             return result + (weights[slot] - correction) * self.steps[slot]
 

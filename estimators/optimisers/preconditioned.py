@@ -13,12 +13,12 @@ since each place that calls it is compiled separately.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Scalar
 
 from estimators.optimisers.curvature import (
     STEP,
@@ -49,10 +49,19 @@ _SUFFICIENT_DECREASE = 1e-4
 _ROUNDING, _LEAST_ROUNDING = 1e-11, 1e-7
 _SHORT_STEP = 1e-6  # over which an objective is as good as quadratic
 
-_RUNNING, _MEASURED, _FINISHED, _SETTLED, _TOGGLE, _SLOW, _STUCK = range(7)
+# How a round stands. The last two call for the curvature to be measured again.
+_RUNNING = 0
+_MEASURED = 1  # it has measured the curvature
+_FINISHED = 2  # the gradient and the next step are small, or the start is not finite
+_SETTLED = 3  # the Newton decrement is small
+_TOGGLE = 4  # a parameter must be held on its bound, or freed
+_SLOW = 5  # it has used its budget of evaluations
+_STUCK = 6  # no step lowers the objective
 
 
 class _Point(NamedTuple):
+    """A position, with the objective and its gradient there."""
+
     position: Vector
     value: Scalar
     gradient: Vector
@@ -105,14 +114,19 @@ class PreconditionedLBFGS(Optimiser):
 
     @classmethod
     def measuring(cls, step: float = STEP) -> "PreconditionedLBFGS":
-        """One that only measures the `slopes` at its start, unless the covariance is trusted.
+        """Return one that only measures the `slopes` at its start, if no covariance is trusted.
 
         So a program that has been compiled for searching can give Hessians too.
         """
         return eqx.tree_at(lambda old: old.max_evaluations, cls(_step=step), 0)
 
     def minimise(
-        self, function: ValueAndGradient, start: Vector, box: Box, covariance: Matrix, trusted: Any
+        self,
+        function: ValueAndGradient,
+        start: Vector,
+        box: Box,
+        covariance: Matrix,
+        trusted: ArrayLike,
     ) -> Minimum:
         start = jnp.clip(start, box.lower, box.upper)
         origin = jnp.clip(box.origin, box.lower, box.upper)
@@ -163,13 +177,13 @@ class PreconditionedLBFGS(Optimiser):
             settled=jnp.array(False),
         )
         last = repeat_while(lambda state: ~state.done, one_round, first)
-        found = self.conclude(box, last.point, last.evaluations, last.settled)
-        return dataclasses.replace(found, slopes=last.matrix)
+        minimum = self.conclude(box, last.point, last.evaluations, last.settled)
+        return dataclasses.replace(minimum, slopes=last.matrix)
 
     def _search(
         self, function: ValueAndGradient, box: Box, state: _Rounds, limit: Array
     ) -> _Search:
-        """One round. Its first evaluation is a step of zero."""
+        """Run one round. Its first evaluation is a step of zero."""
         free = ~state.held & ~box.fixed
         diagonal = jnp.abs(jnp.diagonal(state.matrix))
         steps, axis = difference_steps(state.point.position, box, self._step), jnp.arange(free.size)
@@ -195,7 +209,7 @@ class PreconditionedLBFGS(Optimiser):
             point = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old)
 
             gradient = jnp.where(free, point.gradient, 0.0)
-            product = _if(~state.stale, lambda own: matrix @ own, gradient)
+            product = _if(~state.stale, lambda vector: matrix @ vector, gradient)
             conditioned = jnp.where(free, product, 0.0)
             memory = search.memory.remember(
                 point.position - old.position,
@@ -246,7 +260,10 @@ class PreconditionedLBFGS(Optimiser):
 
 
 def _if(is_wanted: Array, change: Callable[[Array], Array], values: Array) -> Array:
-    """As `lax.cond`, which would copy the values, and under `vmap` always pay for the change."""
+    """Return `change(values)` if it `is_wanted`, and otherwise the values.
+
+    `lax.cond` would copy the values, and under `vmap` would always pay for the change.
+    """
     return jax.lax.while_loop(
         lambda pending: pending[1],
         lambda pending: (change(pending[0]), jnp.array(False)),
@@ -255,13 +272,13 @@ def _if(is_wanted: Array, change: Callable[[Array], Array], values: Array) -> Ar
 
 
 def _room(box: Box, position: Vector, direction: Vector) -> Vector:
-    """The step length at which each parameter would meet a bound."""
+    """Return the step length at which each parameter would meet a bound."""
     gap = jnp.where(direction > 0, box.upper, box.lower) - position
     return jnp.where(direction == 0, jnp.inf, gap / direction)
 
 
 def _move(box: Box, position: Vector, direction: Vector, length: Scalar) -> Vector:
-    """A step that lands exactly on any bound that it reaches."""
+    """Return the position after a step, exactly on any bound that the step reaches."""
     bound = jnp.where(direction > 0, box.upper, box.lower)
     moved = jnp.clip(position + length * direction, box.lower, box.upper)
     return jnp.where(_room(box, position, direction) <= length, bound, moved)
@@ -270,7 +287,7 @@ def _move(box: Box, position: Vector, direction: Vector, length: Scalar) -> Vect
 def _judge_step(
     box: Box, old: _Point, new: _Point, direction: Vector, length: Scalar
 ) -> tuple[Array, Scalar]:
-    """Whether to accept a step, and the length to try next if not.
+    """Return whether to accept a step, and the length to try next if not.
 
     Near a minimum the fall in value is lost in rounding, so there the slope decides: an
     approximate Wolfe condition.

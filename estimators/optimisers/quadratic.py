@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from estimators.optimisers.interface import Matrix, Vector
+from estimators.arrays import Values
 
 Outer = Float[Array, " outer"]
 
@@ -15,15 +15,20 @@ class Correction(eqx.Module):
     Its derivatives allow for the others moving to stay at their conditional mode.
     """
 
-    slope: Outer
-    curvature: Float[Array, "outer outer"]
+    slope: Float[Values, " outer"]
+    curvature: Float[Values, "outer outer"]
+
+    @classmethod
+    def flat(cls, size: int) -> "Correction":
+        """Return a correction with no slope or curvature, in so many outer parameters."""
+        return cls(np.zeros(size), np.zeros((size, size)))
 
     def rise(self, step: Outer) -> Scalar:
-        """Over a step from that point."""
+        """Return how much half the log determinant grows over a step in the outer parameters."""
         return step @ (self.slope + self.curvature @ step / 2)
 
-    def spread_over(self, size: int, outer: np.ndarray) -> tuple[Vector, Matrix]:
-        """The slope and curvature at the `outer` places among all the parameters.
+    def spread_over(self, size: int, outer: np.ndarray) -> tuple[Values, Values]:
+        """Return the slope and curvature at the `outer` places among all the parameters.
 
         Add the joint objective's Hessian and invert. The outer parameters then have their marginal
         covariance, and the others their conditional one plus what the outer pass on to them.

@@ -1,19 +1,29 @@
 """What a production fit assumes."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from estimators.optimisers.preconditioned import PreconditionedLBFGS
 from estimators.parameters import Parameter, treatment_of
 from estimators.production.mean_weights import mean_catch_weights
 from estimators.smooth.interface import SmoothEstimator
-from operating_models import Index, Stock
+from operating_models import Index, Observations, Stock
 
 
-class Assumptions(SmoothEstimator):
+class LeadingTreatments(NamedTuple):
+    """How a fit treats each parameter of a production model, in the order of its vector."""
+
+    carrying_capacity: Parameter
+    growth_rate: Parameter
+    shape: Parameter
+    initial_depletion: Parameter
+
+
+class ProductionAssumptions(SmoothEstimator):
     """The Pella-Tomlinson production model, fitted to catches and indices of biomass.
 
     Catches are exact, and each index has lognormal error. Catchabilities, and the sd of any index
@@ -34,7 +44,7 @@ class Assumptions(SmoothEstimator):
     """
 
     stock: Stock
-    treatments: tuple[Parameter, ...]
+    treatments: LeadingTreatments
     estimated_sd: Parameter
     process_sd: Parameter | None
     catch_weight: Float[np.ndarray, " fleet"]
@@ -58,16 +68,18 @@ class Assumptions(SmoothEstimator):
         self.process_sd = (
             None if process_sd is None else treatment_of("process_sd", process_sd, above=0)
         )
-        self.treatments = (
+        self.treatments = LeadingTreatments(
             treatment_of("carrying_capacity", carrying_capacity, above=0),
             treatment_of("growth_rate", growth_rate, above=0),
             treatment_of("shape", shape or Parameter(fixed=2.0), above=0),
             treatment_of("initial_depletion", initial_depletion or Parameter(fixed=1.0), above=0),
         )
+        self.optimiser = PreconditionedLBFGS(gradient_tolerance=1e-4)
         self.stock, self.extra_sd = stock, extra_sd
         self.indices = None if indices is None else tuple(indices)
         self.catch_weight = np.asarray(mean_catch_weights(stock, None)[-1])
 
-    def fitted_indices(self, data: Any) -> list[Index]:
-        """Of `Observations`, or of their `Monitoring`."""
-        return [own for own in data.indices if self.indices is None or own.survey in self.indices]
+    def fitted_indices(self, data: Observations) -> list[Index]:
+        """Return the indices of a data set that enter the likelihood."""
+        wanted = self.indices
+        return [index for index in data.indices if wanted is None or index.survey in wanted]

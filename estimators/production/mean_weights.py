@@ -1,10 +1,9 @@
 """The mean weight of the fish in a catch or a survey, by which numbers become biomass."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Array, Float
 
+from estimators.arrays import Values
 from estimators.at_age import in_all_years
 from operating_models import AgeComposition, Observations, Stock
 from operating_models.engine.compiling import numpy_for
@@ -12,12 +11,12 @@ from operating_models.observation.expected_data import is_pooled, window
 
 
 def mean_catch_weights(stock: Stock, data: Observations | None) -> Float[Array, "year fleet"]:
-    """The biomass in one unit of each fleet's catch, which is 1 for a catch in weight.
+    """Return the biomass in one unit of each fleet's catch, which is 1 for a catch in weight.
 
     A fleet with no samples in the `data` takes the ages that it would from unfished fish.
     """
     samples = {} if data is None else {ages.source: ages for ages in data.compositions}
-    module, columns = numpy_for(stock, data), list[Any]()
+    module, columns = numpy_for(stock, data), list[Values]()
     for fleet in stock.fleets:
         if fleet.catch_unit == "weight":
             columns.append(np.ones(len(stock.years)))
@@ -29,8 +28,11 @@ def mean_catch_weights(stock: Stock, data: Observations | None) -> Float[Array, 
     return module.stack(columns, axis=1)
 
 
-def mean_weight(stock: Stock, ages: AgeComposition, weight: Any) -> Float[Array, " year"]:
-    """With each year's `weight`, and the ages of its sample, or else of the last or the first."""
+def mean_weight(stock: Stock, ages: AgeComposition, weight: Values) -> Float[Array, " year"]:
+    """Return the mean weight of a fish in each year's sample of ages, given its `weight` at age.
+
+    A year without a sample has the ages of the last one before it, or else of the first of all.
+    """
     module, years = numpy_for(stock, ages, weight), np.arange(len(stock.years))
     shares = in_all_years(stock, ages, ages.proportions, 0.0)
     is_sampled = shares.sum(axis=1) > 0
@@ -45,13 +47,13 @@ def mean_weight(stock: Stock, ages: AgeComposition, weight: Any) -> Float[Array,
 
 
 def _within_plus_group(shares: Float[Array, "year age"], count: int) -> Float[Array, "1 age"]:
-    """Its share at each of `count` ages, if they survive as its usual size implies."""
+    """Return a plus group's share at each of `count` ages, at the survival its size implies."""
     survival, steps = shares[:, -1].sum() / shares[:, -2:].sum(), np.arange(count)
     return (survival**steps * (1 - survival * (steps < count - 1)))[None]
 
 
 def _unfished_numbers(stock: Stock) -> Float[Array, "year group age"]:
-    """Per recruit, under each year's natural mortality."""
+    """Return unfished numbers at age per recruit, under each year's natural mortality."""
     module, mortality = numpy_for(stock), stock.natural_mortality
     alive = module.exp(mortality - mortality.cumsum(axis=2))
     is_plus_group = stock.has_plus_group & (np.array(stock.ages) == stock.ages[-1])[None, None]

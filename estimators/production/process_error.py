@@ -4,12 +4,12 @@ Each year's log depletion is a hidden state. A fit integrates it out, and a post
 """
 
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Scalar
+from jaxtyping import Array, Float, Scalar
 
 from estimators.markov.blocks import States
 from estimators.markov.marginal import marginal_at
@@ -17,40 +17,57 @@ from estimators.markov.search import Start, minimise
 from estimators.markov.terms import MarkovModel, Pattern, Term
 from estimators.optimisers.interface import Box, Minimum, Vector
 from estimators.optimisers.quadratic import Correction
-from estimators.production.assumptions import Assumptions
-from estimators.production.objective import Objective, fit_at, sd_limits, survey_time
-from estimators.results import Fit
-from estimators.smooth.interface import Population
-from operating_models import History, Observations
-from operating_models.dynamics.interface import MAX_FISHING_MORTALITY, Removals
+from estimators.parameters import Parameter
+from estimators.production.objective import SD_BOUNDS, ProductionObjective, log_bounds, survey_time
+from estimators.roles import Role
+from estimators.smooth.objective import CurvatureGuess
+from operating_models import History
 from operating_models.dynamics.production import FLOOR, NAMES, ProductionModel, holding
 from operating_models.observation.expected_data import window
 
-_USUAL_SD, _LEAST_START = 0.1, 0.05  # of the process; of depletion, where a search begins
+_USUAL_SD = 0.1  # of the process, where a search begins
+_LEAST_START = 0.05  # of depletion, where a search begins
 _CURVATURE, _TOLERANCE, _PROBE = 20.0, 1e-4, 1e-4
 
 
-class RandomObjective(Objective):
-    """The joint density. Its vector goes on to the log process sd and the log depletions."""
+class ProcessErrorObjective(ProductionObjective):
+    """The negative log joint density of the indices and the yearly biomass.
+
+    Its vector is that of the model without process error, then the log of the process sd, and then
+    each year's log depletion.
+    """
+
+    process_sd: Parameter
 
     @property
-    def plain(self) -> Objective:
-        """The same without process error."""
-        return Objective(self.estimator, self.observations, self.held)
+    def plain(self) -> ProductionObjective:
+        """The objective of the same data without process error."""
+        return ProductionObjective(self.estimator, self.observations)
 
     @property
     def outer_count(self) -> int:
         """How many entries of the vector come before the states."""
-        return len(self.plain.names) + 1
+        return len(self.plain.roles) + 1
 
     @property
-    def names(self) -> tuple[str, ...]:
-        states = (f"log depletion[{year}]" for year in self.estimator.stock.years)
-        return *self.plain.names, "sd_process", *states
+    def roles(self) -> dict[str, Role]:
+        states = {f"log depletion[{year}]": Role.REAL for year in self.estimator.stock.years}
+        return self.plain.roles | {"sd_process": Role.POSITIVE} | states
+
+    @property
+    def stated_names(self) -> list[str]:
+        return list(self.roles)[len(NAMES) : self.outer_count]
+
+    def extended(self, plain_start: Vector) -> Vector:
+        """Return a start, given the one without process error. The search sets its states."""
+        log_sd = jnp.log(self.process_sd.first(_USUAL_SD, 0.0))
+        return jnp.concatenate(
+            [plain_start, log_sd[None], jnp.zeros(len(self.estimator.stock.years))]
+        )
 
     def components(self, vector: Vector) -> dict[str, Scalar]:
         parameters, states = jnp.split(vector, [self.outer_count])
-        chain = _Chain(self)
+        chain = _BiomassChain(self)
         terms = {
             name: term.values(states[term.positions()]).sum()
             for name, term in chain.terms(parameters).items()
@@ -59,129 +76,130 @@ class RandomObjective(Objective):
         return terms | {"priors": chain.adjustment(parameters, states)}
 
     def box(self, vector: Vector) -> Box:
-        inner, own = self.plain.box(vector[: self.outer_count - 1]), self.estimator.process_sd
-        wide = jnp.full(len(vector) - self.outer_count, np.inf)
-        lower, upper = (
-            jnp.concatenate([part, end[None], side * wide])
-            for part, end, side in zip(
-                (inner.lower, inner.upper), sd_limits(own), (-1, 1), strict=True
-            )
-        )
-        return Box(lower, upper, jnp.ones_like(vector), vector, jnp.full_like(vector, np.inf))
+        plain = self.plain.box(vector[: self.outer_count - 1])
+        least_sd, most_sd = log_bounds(self.process_sd, *SD_BOUNDS)
+        unlimited = jnp.full(len(vector) - self.outer_count, np.inf)
+        lower = jnp.concatenate([plain.lower, least_sd[None], -unlimited])
+        upper = jnp.concatenate([plain.upper, most_sd[None], unlimited])
+        return Box.around(vector, lower, upper, reach=np.inf)
 
-    def population(self, vector: Vector) -> Population:
-        found = super().population(vector)
-        yearly = self.names[self.outer_count :]
-        return found._replace(stated={k: v for k, v in found.stated.items() if k not in yearly})
-
-    def straightening(self, vector: Vector, box: Box) -> Any:
-        """With hidden states, no catch can wipe the stock out, so there is no edge to follow."""
+    def straightening(self, vector: Vector, box: Box) -> None:
+        """Return None: with hidden states no catch can wipe the stock out, so there is no edge."""
         return None
 
     def history(self, vector: Vector) -> tuple[ProductionModel, History]:
-        """Each year's step from its own biomass. That after the last is the median."""
-        stock, catch, model = self.estimator.stock, self.catch, self.model(vector)
-        schedule, ones = stock.schedule(), jnp.ones(len(catch))
-        removals = Removals(catch, jnp.ones(catch.shape, bool), MAX_FISHING_MORTALITY * ones)
+        """Return the model, and each year's step from its state. The last step gives a median."""
+        stock, model = self.estimator.stock, self.model(vector)
+        schedule, multipliers = stock.schedule(), jnp.ones(len(stock.years))
         states = jax.vmap(holding)(model.capacity * jnp.exp(vector[self.outer_count :]))
         dynamics = model.dynamics(schedule)
-        later, *record = jax.vmap(lambda *year: dynamics.take(*year))(
-            states, schedule, removals, ones
+        following, years, shortfall = jax.vmap(lambda *year: dynamics.take(*year))(
+            states, schedule, self.removals, multipliers
         )
-        outcome: Any = jax.tree.map(lambda own: own[-1], later), *record
-        return model, History.of(stock, stock.years, outcome, model.capacity)
+        last = jax.tree.map(lambda values: values[-1], following)
+        return model, History.of(stock, stock.years, (last, years, shortfall), model.capacity)
+
+    def minimise_marginal(
+        self, start: Vector, box: Box, guess: CurvatureGuess
+    ) -> tuple[Minimum, Correction]:
+        """Integrate the states out. They begin at the biomass without process error."""
+        chain, count = _BiomassChain(self), self.outer_count
+        outer_box = jax.tree.map(lambda values: values[:count], box)
+        parameters = jnp.clip(start[:count], outer_box.lower, outer_box.upper)
+        model, history = self.plain.history(parameters)
+        states = jnp.log(jnp.maximum(history.ssb / model.capacity, _LEAST_START))
+        first = Start(parameters, states[:, None], _CURVATURE * jnp.eye(count), _TOLERANCE)
+        end = minimise(chain, outer_box, first)
+        minimum = Minimum(
+            jnp.append(end.parameters, end.marginal.states),
+            end.marginal.value,
+            end.marginal.gradient,
+            end.largest_gradient,
+            end.evaluations,
+            end.status,
+        )
+        return minimum, self._correction(end.parameters, end.marginal.states)
+
+    def _correction(self, parameters: Vector, states: States) -> Correction:
+        """Return how the term that integrating adds varies at a minimum, by central differences."""
+        chain, count = _BiomassChain(self), self.outer_count
+        pattern = Pattern.of(chain.terms(parameters).values(), 1)
+
+        def slope(step: Vector) -> Vector:
+            marginal = marginal_at(chain, pattern, parameters + step, states, 1e-9)
+            joint_gradient = jax.grad(lambda outer: self(jnp.append(outer, marginal.states)))
+            return marginal.gradient - joint_gradient(parameters + step)
+
+        steps = _PROBE * jnp.vstack([np.eye(count), -np.eye(count)])
+        above, below = jnp.split(jax.lax.map(slope, steps), 2)
+        curvature = (above - below) / (2 * _PROBE)
+        return Correction((above + below).mean(axis=0) / 2, (curvature + curvature.T) / 2)
 
 
-class _Chain(MarkovModel):
-    objective: RandomObjective
+class _Moments(NamedTuple):
+    """The mean and the variance of a normal distribution of log depletion."""
 
-    def active(self) -> Any:
+    mean: Float[Array, "*year"]
+    variance: Float[Array, "*year"]
+
+
+class _BiomassChain(MarkovModel):
+    """The same density as terms that each read one year's log depletion, or two neighbours'."""
+
+    objective: ProcessErrorObjective
+
+    def active(self) -> int:
         return len(self.objective.observations.catch)
 
     def terms(self, parameters: Array) -> dict[str, Term]:
         plain, catch = self.objective.plain, self.objective.catch
         model, sd, years = plain.model(parameters), jnp.exp(parameters[-1]), jnp.arange(len(catch))
         taken = jnp.where(catch >= 0, catch, np.nan) @ model.catch_weight
-        start = jnp.log(model.initial_depletion)[None], sd[None] ** 2
+        first = _Moments(jnp.log(model.initial_depletion)[None], sd[None] ** 2)
         terms = {
-            "first year": Term(_normal, (years[:1],), years[:1] == 0, start),
+            "first year": Term(_normal, (years[:1],), years[:1] == 0, first),
             "process": Term(
-                _stepped, (years[1:], years[:-1]), years[1:] > 0, taken[:-1], (model, sd)
+                _process_term, (years[1:], years[:-1]), years[1:] > 0, taken[:-1], (model, sd)
             ),
         }
         variances = plain.index_variances(parameters[:-1])
         for place, (index, variance) in enumerate(zip(plain.indices, variances, strict=True)):
-            seen = jnp.log(jnp.where(index.observed, index.values, 1.0))
-            inputs = seen - parameters[len(NAMES) + place] - parameters[0], variance + 0 * seen
+            log_index = jnp.log(jnp.where(index.observed, index.values, 1.0))
+            log_q, log_capacity = parameters[len(NAMES) + place], parameters[0]
+            implied = _Moments(log_index - log_q - log_capacity, variance + 0 * log_index)
             rows = years[window("index years", index.years, plain.estimator.stock.years)]
-            density = partial(_surveyed, survey_time(plain.estimator.stock, index))
+            density = partial(_index_term, survey_time(plain.estimator.stock, index))
             terms[f"index {index.survey}"] = Term(
-                density, (rows,), index.observed, (inputs, taken[rows]), model
+                density, (rows,), index.observed, (implied, taken[rows]), model
             )
         return terms
 
     def adjustment(self, parameters: Array, states: States) -> Scalar:
-        """The priors."""
-        own: Any = self.objective.estimator.process_sd
+        """Return the sum of the negative log priors."""
         total = sum(self.objective.plain.priors(parameters[:-1]), jnp.zeros(()))
-        return total + (own.prior.penalty(jnp.exp(parameters[-1])) if own.prior else 0.0)
+        prior = self.objective.process_sd.prior
+        return total if prior is None else total + prior.penalty(jnp.exp(parameters[-1]))
 
 
-def _normal(_: None, inputs: tuple[Scalar, Scalar], state: Scalar) -> Scalar:
-    mean, variance = inputs
-    return ((state - mean) ** 2 / variance + jnp.log(2 * np.pi * variance)) / 2
+def _normal(_: None, moments: _Moments, value: Scalar) -> Scalar:
+    """Return the negative log of a normal density, with its constant."""
+    mean, variance = moments
+    return ((value - mean) ** 2 / variance + jnp.log(2 * np.pi * variance)) / 2
 
 
-def _surveyed(time: float, model: ProductionModel, inputs: Any, state: Scalar) -> Scalar:
-    errors, taken = inputs
-    seen = model.during_year(model.capacity * jnp.exp(state), taken, time) / model.capacity
-    return _normal(None, errors, jnp.log(seen))
+def _index_term(
+    time: float, model: ProductionModel, year: tuple[_Moments, Scalar], log_depletion: Scalar
+) -> Scalar:
+    """Return one index value's term: `log(I / q K)` is normal about log depletion at `time`."""
+    implied, taken = year
+    biomass = model.during_year(model.capacity * jnp.exp(log_depletion), taken, time)
+    return _normal(None, implied, jnp.log(biomass / model.capacity))
 
 
-def _stepped(shared: Any, catch: Scalar, state: Scalar, before: Scalar) -> Scalar:
-    model, sd = shared
+def _process_term(
+    process: tuple[ProductionModel, Scalar], catch: Scalar, log_depletion: Scalar, before: Scalar
+) -> Scalar:
+    """Return the term of one step: log depletion is normal about `log((B + growth - C) / K)`."""
+    model, sd = process
     left = (model.grown(model.capacity * jnp.exp(before)) - catch) / model.capacity
-    return _normal(None, (jnp.log(jnp.maximum(left, FLOOR)), sd**2), state)
-
-
-def fit_with_process_error(estimator: Assumptions, item: tuple[Observations, Vector, Array]) -> Fit:
-    """As `fit_one`. Any states in the start are passed over."""
-    observations, given, held = item
-    objective, treatment = RandomObjective(estimator, observations, held), estimator.process_sd
-    chain, count = _Chain(objective), objective.outer_count
-    assert treatment is not None
-    first = objective.plain.start(given[: count - 1])
-    model, history = objective.plain.history(first)
-    states = jnp.log(jnp.maximum(history.ssb / model.capacity, _LEAST_START))
-    log_sd = jnp.where(
-        jnp.isnan(given[count - 1]), jnp.log(treatment.first(_USUAL_SD, 0.0)), given[count - 1]
-    )
-    vector = jnp.concatenate([first, log_sd[None], states])
-    whole = objective.box(vector)
-    box = jax.tree.map(lambda own: own[:count], whole)
-    start = Start(vector[:count], states[:, None], _CURVATURE * jnp.eye(count), _TOLERANCE)
-    end = minimise(chain, box, start)
-    pattern = Pattern.of(chain.terms(end.parameters).values(), 1)
-
-    def slope(step: Vector) -> Vector:
-        """Of what integrating adds to the joint density."""
-        at = end.parameters + step
-        marginal = marginal_at(chain, pattern, at, end.marginal.states, 1e-9)
-        joint = jax.grad(lambda own: objective(jnp.append(own, marginal.states)))(at)
-        return marginal.gradient - joint
-
-    above, below = jnp.split(
-        jax.lax.map(slope, _PROBE * jnp.vstack([np.eye(count), -np.eye(count)])), 2
-    )
-    curvature = (above - below) / (2 * _PROBE)
-    marginal, position = end.marginal, jnp.append(end.parameters, end.marginal.states)
-    found = Minimum(
-        position,
-        marginal.value,
-        marginal.gradient,
-        end.largest_gradient,
-        end.evaluations,
-        end.status,
-    )
-    correction = Correction((above + below).mean(axis=0) / 2, (curvature + curvature.T) / 2)
-    return fit_at(objective, whole, found, correction)
+    return _normal(None, _Moments(jnp.log(jnp.maximum(left, FLOOR)), sd**2), log_depletion)

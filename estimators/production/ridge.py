@@ -4,37 +4,44 @@ Its mass lies in a thin, curved ridge, beside the stocks that the catches would 
 log K is measured from that edge, and each log q from its best value for the biomass.
 """
 
-from typing import Any
+from __future__ import annotations
 
-import equinox as eqx
+from typing import TYPE_CHECKING
+
 import jax.numpy as jnp
 from jaxtyping import Scalar
 
 from estimators.optimisers.interface import Box, Vector
+from estimators.smooth.objective import Straightening
 from operating_models.dynamics.production import FLOOR, NAMES
 from operating_models.engine.roots import crossing
 
+if TYPE_CHECKING:
+    from estimators.production.objective import ProductionObjective
 
-class Ridge(eqx.Module):
+
+class Ridge(Straightening["ProductionObjective"]):
     """The change of coordinates, which leaves the `mode` where it is."""
 
     mode: Vector
     box: Box
 
-    def shifted(self, objective: Any, vector: Vector) -> tuple[Vector, Scalar]:
-        """The parameters that a sampler's `vector` stands for, and the log of the Jacobian."""
+    def shifted(self, objective: ProductionObjective, vector: Vector) -> tuple[Vector, Scalar]:
         is_fixed, upper = self.box.fixed[0], self.box.upper[0]
         lower = jnp.where(is_fixed, upper - 1, self.box.lower[0])
 
-        def edge(own: Vector) -> Scalar:
+        def edge(parameters: Vector) -> Scalar:
+            """Return the least log K that can supply the catches, with the other `parameters`."""
+
             def lack(size: Scalar) -> Scalar:
-                model, history = objective.history(own.at[0].set(size))
+                model, history = objective.history(parameters.at[0].set(size))
                 biomass = jnp.append(history.ssb, history.final_state.survivors)
                 return 1.01 * FLOOR - biomass.min() / model.capacity
 
             return crossing(lack, lower, upper - 1e-6)
 
         def odds(start: Scalar) -> Scalar:
+            """Return, as odds, the mode's share of the way from `start` to log K's bound."""
             share = jnp.clip((self.mode[0] - start) / (upper - start), 1e-6, 0.999)
             return share / (1 - share)
 

@@ -1,1 +1,1 @@
-"""What follows for any estimator that minimises a smooth function of a parameter vector."""
+"""Fitting, errors and draws for any estimator that minimises a smooth function of a vector."""

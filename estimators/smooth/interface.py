@@ -1,75 +1,212 @@
-"""What such an estimator provides beyond the usual. In return it has errors and a posterior."""
+"""An estimator that minimises a smooth function of a parameter vector.
+
+It writes its parameters, its start and its objective. In return it has batches, warm starts,
+restarts, refits in a closed loop, standard errors, profiles, jitter and posterior sampling.
+"""
 
 import abc
-from typing import Any, NamedTuple, cast
+from collections.abc import Iterator
+from typing import ClassVar
 
 import equinox as eqx
-import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Scalar
+from jaxtyping import Array, Float, PyTree, Scalar
 
+from estimators.arrays import Values
 from estimators.interface import FEATURES, Derived, Estimator, Uncertainty
-from estimators.optimisers.interface import Box, Vector
+from estimators.optimisers.interface import Box, Optimiser, Vector
+from estimators.optimisers.preconditioned import PreconditionedLBFGS
 from estimators.results import Fit
-from estimators.smooth.delta_method import delta_intervals, scale_at, scaled_hessian
+from estimators.roles import Role, natural_values
+from estimators.smooth import fitting
+from estimators.smooth.delta_method import delta_intervals
+from estimators.smooth.objective import EstimatedPopulation, SmoothObjective
+from estimators.smooth.programs import WarmStart
 from estimators.smooth.real_stock import normal_uncertainty
-from operating_models import History, Observations, OperatingModel
+from estimators.smooth.warm_starts import fit_pilots, start_among
+from operating_models import InputError, Observations
 from operating_models.assessed.conditioned import Draws
-from operating_models.engine.batching import map_replicates
+from operating_models.engine.batching import repeated, stacked
+from operating_models.engine.compiling import compiled
 
-
-class Population(NamedTuple):
-    """What a parameter vector stands for. `stated` is as in `Fit.stated`."""
-
-    model: OperatingModel
-    history: History
-    stated: dict[str, Scalar]
-
-
-class SmoothObjective(eqx.Module):
-    """The negative log posterior of one data set. JAX must be able to trace every method."""
-
-    @abc.abstractmethod
-    def __call__(self, vector: Vector) -> Scalar:
-        """Its value, less constants."""
-
-    @abc.abstractmethod
-    def box(self, vector: Vector) -> Box:
-        """The bounds, and the scale of each parameter near `vector`."""
-
-    @abc.abstractmethod
-    def population(self, vector: Vector) -> Population:
-        """The model and history."""
-
-    def straightening(self, vector: Vector, box: Box) -> Any:
-        """Helps a sampler along a curved ridge: an object with `shifted(objective, vector)`.
-
-        That returns the parameters that the vector stands for, and the log of the Jacobian, or
-        None if volumes are unchanged. It may also have `variants()`, which lists others of the
-        same structure for the sampler to choose among.
-        """
-        return None
+# Multiples of the stock's starting size, from which to search again.
+MANY_SIZES = (0.5, 1.0, 2.0, 4.0, 8.0, 32.0, 128.0)
+FEW_SIZES = (1.0, 16.0)
 
 
 class SmoothEstimator(Estimator):
-    """An estimator that minimises a `SmoothObjective`."""
+    """An estimator that minimises a `SmoothObjective`.
 
-    offers = frozenset(FEATURES) - {"warm start", "leave-one-out", "operating model"}
+    A subclass needs a `stock`, `parameters`, `start` and `objective`.
+
+    Attributes:
+        has_costly_start: Finding its start takes as long as a search, and so is compiled as fully.
+        laplace_component: The name in `Fit.components` of what integrating adds to the objective.
+    """
+
+    optimiser: Optimiser = eqx.field(default=PreconditionedLBFGS(), kw_only=True)
+
+    offers = frozenset(FEATURES) - {"leave-one-out", "operating model"}
     interval_method = "Intervals are 95%, by the delta method."
+    has_costly_start: ClassVar[bool] = False
+    laplace_component: ClassVar[str] = "determinant"
+
+    # What every smooth estimator writes.
+
+    @abc.abstractmethod
+    def parameters(self, observations: Observations) -> dict[str, Role]:
+        """Return the name and the role of each entry of the vector, in order.
+
+        They may depend on which series the data have, but not on their values: it can be a batch.
+        """
+
+    @abc.abstractmethod
+    def start(self, observations: Observations) -> Vector:
+        """Return the vector at which a search of one data set begins. It is traced by JAX."""
 
     @abc.abstractmethod
     def objective(self, observations: Observations) -> SmoothObjective:
-        """That of one data set."""
+        """Return the function to minimise for one data set."""
 
-    @abc.abstractmethod
-    def fit_from(self, observations: Observations, vectors: Any) -> Fit:
-        """One search of each data set of a batch, each from its own row of `vectors`."""
+    # How it searches, if the defaults do not suit.
 
-    def parameter_scale(self, observations: Observations, vector: Any) -> Any:
-        return np.asarray(scale_at(self, observations, vector))
+    def restart_values(self, *, thorough: bool) -> tuple[float, ...]:
+        """Return a number for each further search, which `start_for` turns into its start."""
+        return MANY_SIZES if thorough else FEW_SIZES
+
+    def start_for(self, observations: Observations, restart: Scalar, held: Values) -> Vector:
+        """Return the start of a restart or of a profile. JAX must be able to trace it.
+
+        Args:
+            restart: One of the `restart_values`, or NaN for the usual start. By default it
+                multiplies the parameter that sizes the stock, or else the first.
+            held: The value at which the search will hold each entry of the vector, or NaN.
+        """
+        size = np.argmax([role.sizes_stock for role in self.parameters(observations).values()])
+        vector = jnp.asarray(self.start(observations), float)
+        vector = vector.at[size].add(jnp.nan_to_num(jnp.log(restart)))
+        return jnp.where(jnp.isnan(held), vector, held)
+
+    def continued(self, fits: Fit, before: Observations, now: Observations) -> np.ndarray:
+        """Return the vectors from which a loop refits, given its `fits` to the data `before`."""
+        return np.array(fits.vector)
+
+    @property
+    def can_steer(self) -> bool:
+        """Whether its objective has a `steering`."""
+        return False
+
+    def outer_places(self, observations: Observations) -> np.ndarray | None:
+        """Return the places in the vector that a Laplace fit does not integrate out.
+
+        It is None for a fit of the joint mode. Otherwise the objective has `minimise_marginal`.
+        """
+        return None
+
+    def amended(self, fitted: Fit, observations: Observations, box: Box) -> Fit:
+        """Return one fit, or a batch, with anything that only this estimator can judge or count."""
+        return fitted
+
+    # Its draws, if the defaults do not suit.
 
     def check_for(self, feature: str) -> None:
         """Refuse a feature that it offers, but not with these settings."""
+
+    def log_fish(self, populations: EstimatedPopulation) -> PyTree[np.ndarray]:
+        """Return the logs of any numbers of fish that are better drawn than their parameters."""
+        return None
+
+    def draws_at(
+        self, observations: Observations, vectors: Values, fish: PyTree[np.ndarray] = None
+    ) -> Draws | None:
+        """Return the operating model of each vector, with any drawn `fish` in place of its own."""
+        return None
+
+    def sampling_problems(self, names: tuple[str, ...], vectors: np.ndarray) -> list[str]:
+        """Return a sentence for each sign, in this model alone, that draws cannot be trusted."""
+        return []
+
+    def future_multipliers(
+        self, names: tuple[str, ...], vectors: np.ndarray, years: int, seed: int
+    ) -> Float[np.ndarray, "chain draw year"]:
+        """Return future recruitment over its mean, for each of the `[chain, draw]` vectors."""
+        return np.ones((*vectors.shape[:2], years))
+
+    # What follows for all of them.
+
+    def fit_many(self, observations: Observations, start: WarmStart | None = None) -> Fit:
+        return fitting.fit_batch(self, observations, start)
+
+    def fit_traced(self, observations: Observations, start: WarmStart | None = None) -> Fit:
+        return fitting.fit_traced(self, observations, start)
+
+    def fit_from(self, observations: Observations, vectors: Values) -> Fit:
+        return fitting.fit_from_vectors(self, observations, vectors)
+
+    def parameter_scale(self, observations: Observations, vector: Values) -> np.ndarray:
+        return np.asarray(_scale_at(self, observations, vector))
+
+    def warm_start(self, pilots: Observations, fits: Fit | None = None) -> WarmStart | None:
+        if "warm start" not in self.offers:
+            return None
+        return start_among(self, pilots, fit_pilots(self, pilots) if fits is None else fits)
+
+    def accepts(self, start: object, observations: Observations) -> bool:
+        if "warm start" not in self.offers or not isinstance(start, WarmStart):
+            return False
+        same_method = (start.correction is None) == (self.outer_places(observations) is None)
+        return same_method and start.vector.shape == (len(self.parameters(observations)),)
+
+    @property
+    def has_restarts(self) -> bool:
+        return self.restart_count > 0
+
+    @property
+    def restart_count(self) -> int:
+        return len(self.restart_values(thorough=True))
+
+    def restarts(self, observations: Observations, *, thorough: bool) -> Iterator[Fit]:
+        if self.has_restarts:
+            for restart in self.restart_values(thorough=thorough):
+                yield fitting.fit_restarted(self, observations, restart)
+
+    def refit(
+        self,
+        observations: Observations,
+        start: WarmStart | None,
+        previous: tuple[Observations, Fit] | None,
+    ) -> Fit:
+        if previous is None or "warm start" not in self.offers:
+            return self.fit_many(observations, start)
+        before, fits = previous
+        vectors = self.continued(fits, before, observations)
+        # A search from NaN fails at once, and is then made again from the data alone.
+        vectors[~fits.converged] = np.nan if start is None else start.vector
+        return fitting.fit_batch(self, observations, start, vectors=vectors)
+
+    def check_fit(self, observations: Observations, fitted: Fit, *, converged: bool = True) -> None:
+        if (fitted.correction is None) != (self.outer_places(observations) is None):
+            raise InputError("the fit was made by another method than the estimator's")
+        super().check_fit(observations, fitted, converged=converged)
+
+    def profiled(self, fitted: Fit) -> dict[str, float]:
+        """Return the estimate of every parameter.
+
+        Override it to leave out any that are integrated or steered, since those cannot be held.
+        """
+        values = natural_values(fitted.roles, fitted.vector)
+        return {name: float(value) for name, value in zip(fitted.names, values, strict=True)}
+
+    def fits_holding(
+        self, observations: Observations, fitted: Fit, name: str, values: np.ndarray
+    ) -> Fit:
+        held = np.full((len(values), len(fitted.names)), np.nan)
+        held[:, fitted.names.index(name)] = (
+            np.log(values) if fitted.role_of(name).is_log else values
+        )
+        start = self.warm_start(*stacked([(observations, fitted)]))
+        return fitting.fit_batch(self, repeated(observations, len(values)), start, held=held)
 
     def intervals(
         self, observations: Observations, fitted: Fit, derived: Derived
@@ -81,46 +218,17 @@ class SmoothEstimator(Estimator):
     ) -> Uncertainty:
         return normal_uncertainty(self, observations, fitted, derived, count, seed)
 
-    def added_derivatives(self, observations: Observations, correction: Any) -> tuple[Any, Any]:
-        """What the `correction` of a fit that integrates adds to the gradient and the Hessian."""
-        return 0.0, 0.0
-
-    def hessian_at(
-        self, observations: Observations, fitted: Fit, at_zero: bool = False
-    ) -> tuple[Any, Any, Any]:
-        """As `scaled_hessian`, in NumPy arrays. Override it to use code that a fit has compiled."""
-        return jax.device_get(scaled_hessian(self, observations, fitted, at_zero))
-
-    def populations(self, observations: Observations, vectors: Any) -> Population:
-        """That of each vector, as a batch. It can be overridden for the same reason."""
-        return map_replicates(_population, (self, observations), vectors)
-
-    def draws_at(self, observations: Observations, vectors: Any, fish: Any = None) -> Draws | None:
-        """The operating model of each vector, with any drawn `fish` in place of its own."""
-        return None
-
-    def log_fish(self, population: Population) -> Any:
-        """For a batch, logs of the numbers that are better drawn directly than by parameters."""
-        return None
-
-    def sampling_problems(self, names: tuple[str, ...], vectors: np.ndarray) -> list[str]:
-        """A sentence for each sign, particular to this model, that draws cannot be trusted."""
-        return []
-
-    def future_multipliers(
-        self, names: tuple[str, ...], vectors: np.ndarray, years: int, seed: int
-    ) -> np.ndarray:
-        """Future recruitment over its mean, for each of the `[chain, draw]` vectors."""
-        return np.ones((*vectors.shape[:2], years))
-
 
 def smooth(estimator: Estimator, feature: str) -> SmoothEstimator:
-    """The estimator, once it is known to have a `feature` that only a smooth one can."""
+    """Return the estimator as a smooth one, or refuse a `feature` that only those can have."""
     estimator.require(feature)
-    own = cast(SmoothEstimator, estimator)
-    own.check_for(feature)
-    return own
+    if not isinstance(estimator, SmoothEstimator):
+        raise InputError(f"{estimator.label} has no {FEATURES[feature]}")
+    estimator.check_for(feature)
+    return estimator
 
 
-def _population(shared: tuple[SmoothEstimator, Observations], vector: Vector) -> Population:
-    return shared[0].objective(shared[1]).population(vector)
+@compiled
+def _scale_at(estimator: SmoothEstimator, observations: Observations, vector: Values) -> Vector:
+    """Return a sizeable change in each parameter, near `vector`."""
+    return estimator.objective(observations).box(jnp.asarray(vector)).scale

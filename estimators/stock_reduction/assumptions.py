@@ -16,7 +16,7 @@ from operating_models.engine.compiling import numpy_for
 from operating_models.history import checked_multipliers
 
 
-class Assumptions(Estimator):
+class StockReductionAssumptions(Estimator):
     """Estimates R0 alone, taking the catches as exact and everything else as known.
 
     It fits indices, each with its own catchability, and any outside estimate of F. It has no use

@@ -9,7 +9,7 @@ from estimators.conditioning import USUAL_INDEX_SD, draws_of, index_errors
 from estimators.interface import FEATURES, Derived, Uncertainty
 from estimators.optimisers.interface import Status
 from estimators.results import Fit
-from estimators.stock_reduction.assumptions import Assumptions
+from estimators.stock_reduction.assumptions import StockReductionAssumptions
 from estimators.stock_reduction.search import fit_stock_reduction
 from estimators.stock_reduction.uncertainty import fits_at, profile_intervals, profile_uncertainty
 from estimators.stock_reduction.valleys import confined_to_valleys
@@ -27,9 +27,9 @@ from operating_models.engine.batching import map_replicates
 _FAR = 100  # times the least feasible R0
 
 
-class StockReduction(Assumptions):
-    __doc__ = Assumptions.__doc__
-    __init__ = Assumptions.__init__
+class StockReduction(StockReductionAssumptions):
+    __doc__ = StockReductionAssumptions.__doc__
+    __init__ = StockReductionAssumptions.__init__
 
     label = "an SRA"
     offers = frozenset(FEATURES) - {

@@ -5,23 +5,23 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Scalar
 
 from estimators.likelihoods import Logged, outside_f_terms
-from estimators.stock_reduction.assumptions import Assumptions
+from estimators.stock_reduction.assumptions import StockReductionAssumptions
 from operating_models import FutureRecruitment, History, Index, Observations
 from operating_models.dynamics.interface import Dynamics, Removals
 from operating_models.observation.expected_data import expected_index
 from operating_models.stock import Schedule
 
 
-class Objective(eqx.Module):
+class StockReductionObjective(eqx.Module):
     """The negative log-likelihood of one data set, plus any prior, as a function of log R0."""
 
-    estimator: Assumptions
+    estimator: StockReductionAssumptions
     observations: Observations
     schedule: Schedule
     removals: Removals
     indices: tuple[tuple[Index, Logged], ...]
 
-    def __init__(self, estimator: Assumptions, observations: Observations) -> None:
+    def __init__(self, estimator: StockReductionAssumptions, observations: Observations) -> None:
         self.estimator, self.observations = estimator, observations
         self.schedule = estimator.stock.schedule()
         # A negative catch must spoil the fit, not add fish.

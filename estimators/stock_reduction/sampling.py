@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from estimators.data_checks import check_structure, check_values
 from estimators.parameters import Parameter, treatment_of
-from estimators.stock_reduction.assumptions import Assumptions
-from estimators.stock_reduction.objective import Objective
+from estimators.stock_reduction.assumptions import StockReductionAssumptions
+from estimators.stock_reduction.objective import StockReductionObjective
 from operating_models import (
     DiscreteModel,
     History,
@@ -73,7 +73,7 @@ class Resampling(eqx.Module):
 
 
 class _Problem(NamedTuple):
-    estimator: Assumptions
+    estimator: StockReductionAssumptions
     observations: Observations
     recruits: Parameter
     steepness: Parameter | None
@@ -83,7 +83,7 @@ class _Problem(NamedTuple):
 
 
 def stochastic_sra(
-    estimator: Assumptions,
+    estimator: StockReductionAssumptions,
     observations: Observations,
     *,
     steepness: Parameter | None = None,
@@ -168,7 +168,7 @@ def _draw(problem: _Problem, number: Any) -> tuple[DiscreteModel, Scalar, Histor
             estimator.recruitment_multipliers * varied,
         ),
     )
-    objective = Objective(estimator, problem.observations)
+    objective = StockReductionObjective(estimator, problem.observations)
     history = objective.history(jnp.log(recruits))
     value = sum(objective.components(jnp.log(recruits), history).values(), jnp.zeros(()))
     possible = ~jnp.any(history.shortfall > 0) & jnp.isfinite(value)

@@ -19,9 +19,10 @@ from jaxtyping import Array, Bool, Float, Scalar
 from estimators.data_checks import check_structure
 from estimators.optimisers.interface import Status
 from estimators.results import Fit
+from estimators.roles import Role
 from estimators.starting_size import recruits_for_catch
-from estimators.stock_reduction.assumptions import Assumptions
-from estimators.stock_reduction.objective import Objective
+from estimators.stock_reduction.assumptions import StockReductionAssumptions
+from estimators.stock_reduction.objective import StockReductionObjective
 from operating_models import Observations
 from operating_models.benchmarks.yields import slope_of
 from operating_models.checks import checked_number
@@ -85,9 +86,11 @@ class ProfileInterval(eqx.Module):
     upper: Float[Array, "*replicate"]
 
 
-def fit_stock_reduction(estimator: Assumptions, observations: Observations) -> StockReductionFit:
+def fit_stock_reduction(
+    estimator: StockReductionAssumptions, observations: Observations
+) -> StockReductionFit:
     """The fit to one data set. Bad values give a status, never an error."""
-    objective = Objective(estimator, observations)
+    objective = StockReductionObjective(estimator, observations)
     least, largest = _search_range(objective)
     edge = narrow(objective.falls_short, least, largest, EDGE_HALVINGS)[1]
     floor, ceiling = map(jnp.log, estimator.unfished_recruits.bounds(0.0))
@@ -148,6 +151,7 @@ def fit_stock_reduction(estimator: Assumptions, observations: Observations) -> S
         vector=found[None],
         on_bound=(estimated & on_end)[None],
         names=("R0",),
+        roles=(Role.UNFISHED_RECRUITS,),
         at_edge=estimated & ~infeasible & (found == edge),
         least_recruits=jnp.where(finite, jnp.exp(edge), jnp.nan),
         catchability=objective.catchability(history),
@@ -155,7 +159,7 @@ def fit_stock_reduction(estimator: Assumptions, observations: Observations) -> S
 
 
 def profile_interval(
-    estimator: Assumptions,
+    estimator: StockReductionAssumptions,
     observations: Observations,
     fitted: StockReductionFit,
     level: float = 0.95,
@@ -173,9 +177,12 @@ def profile_interval(
 
 @compiled
 def _profile(
-    estimator: Assumptions, observations: Observations, fitted: StockReductionFit, rise: float
+    estimator: StockReductionAssumptions,
+    observations: Observations,
+    fitted: StockReductionFit,
+    rise: float,
 ) -> ProfileInterval:
-    objective, best = Objective(estimator, observations), fitted.vector[0]
+    objective, best = StockReductionObjective(estimator, observations), fitted.vector[0]
     floor, ceiling = map(jnp.log, estimator.unfished_recruits.bounds(0.0))
     largest = jnp.where(jnp.isfinite(ceiling), ceiling, _search_range(objective)[1])
     ends = jnp.stack([jnp.maximum(jnp.log(fitted.least_recruits), floor), largest])
@@ -196,7 +203,7 @@ def _profile(
     return ProfileInterval(*(jnp.where(fitted.converged, end, jnp.nan) for end in (lower, upper)))
 
 
-def _golden_section(objective: Objective, *start: Scalar) -> tuple[Scalar, Scalar]:
+def _golden_section(objective: StockReductionObjective, *start: Scalar) -> tuple[Scalar, Scalar]:
     """A narrow bracket of a minimum, from a wide one, the best point in it, and its value."""
 
     def improve(_: int, carry: tuple[Scalar, ...]) -> tuple[Scalar, ...]:
@@ -210,7 +217,7 @@ def _golden_section(objective: Objective, *start: Scalar) -> tuple[Scalar, Scala
     return jax.lax.fori_loop(0, GOLDEN_STEPS, improve, start)[:2]
 
 
-def _search_range(objective: Objective) -> tuple[Scalar, Scalar]:
+def _search_range(objective: StockReductionObjective) -> tuple[Scalar, Scalar]:
     estimator = objective.estimator
     size = recruits_for_catch(
         estimator.model,

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from estimators.conditioning import derived_from, draws_of
 from estimators.interface import Derived, Uncertainty
 from estimators.results import Fit
-from estimators.stock_reduction.assumptions import Assumptions
+from estimators.stock_reduction.assumptions import StockReductionAssumptions
 from estimators.stock_reduction.search import fit_stock_reduction, profile_interval
 from operating_models import Observations, select, simulate
 from operating_models.engine.batching import map_replicates
@@ -21,12 +21,12 @@ _BOUNDLESS = 1e6
 _GRID = 128
 
 
-def fits_at(estimator: Assumptions, data: Observations, recruits: np.ndarray) -> Fit:
+def fits_at(estimator: StockReductionAssumptions, data: Observations, recruits: np.ndarray) -> Fit:
     """A batch of fits, with R0 fixed at each value."""
     return map_replicates(_fit_at, (estimator, data), recruits, vectorise=True)
 
 
-def _fit_at(shared: tuple[Assumptions, Observations], recruits: Any) -> Fit:
+def _fit_at(shared: tuple[StockReductionAssumptions, Observations], recruits: Any) -> Fit:
     estimator, data = shared
     held = estimator.unfished_recruits.holding(recruits)
     return fit_stock_reduction(
@@ -35,7 +35,7 @@ def _fit_at(shared: tuple[Assumptions, Observations], recruits: Any) -> Fit:
 
 
 def profile_intervals(
-    estimator: Assumptions, data: Observations, fitted: Any, derived: Derived
+    estimator: StockReductionAssumptions, data: Observations, fitted: Any, derived: Derived
 ) -> dict[str, Array]:
     """As `Estimator.intervals`: the range of each quantity over the interval of R0."""
     profile, best = profile_interval(estimator, data, fitted), fitted.model.unfished_recruits
@@ -59,7 +59,12 @@ def profile_intervals(
 
 
 def profile_uncertainty(
-    estimator: Assumptions, data: Observations, fitted: Any, derived: Derived, count: int, seed: int
+    estimator: StockReductionAssumptions,
+    data: Observations,
+    fitted: Any,
+    derived: Derived,
+    count: int,
+    seed: int,
 ) -> Uncertainty:
     """From a grid over the interval of R0, whose points are drawn by their likelihood."""
     interval = profile_interval(estimator, data, fitted)

@@ -5,8 +5,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from estimators.stock_reduction.assumptions import Assumptions
-from estimators.stock_reduction.objective import Objective
+from estimators.stock_reduction.assumptions import StockReductionAssumptions
+from estimators.stock_reduction.objective import StockReductionObjective
 from operating_models import Observations
 from operating_models.engine.batching import map_replicates
 
@@ -18,8 +18,8 @@ _DEPTH = 1e-6
 
 
 def confined_to_valleys(
-    estimator: Assumptions, observations: Observations, fitted: Any
-) -> list[Assumptions]:
+    estimator: StockReductionAssumptions, observations: Observations, fitted: Any
+) -> list[StockReductionAssumptions]:
     """The estimator with R0 bounded to each other valley that a grid reveals."""
     lower, upper = map(float, estimator.unfished_recruits.bounds(0.0))
     least = max(float(fitted.least_recruits), lower)
@@ -41,5 +41,5 @@ def confined_to_valleys(
     ]
 
 
-def _objective_at(shared: tuple[Assumptions, Observations], log_recruits: Any) -> Any:
-    return Objective(*shared)(log_recruits)
+def _objective_at(shared: tuple[StockReductionAssumptions, Observations], log_recruits: Any) -> Any:
+    return StockReductionObjective(*shared)(log_recruits)

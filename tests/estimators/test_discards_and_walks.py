@@ -10,7 +10,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from estimators import CatchAtAge, LogNormal, fit, residuals, retrospective, self_test
-from estimators.catch_at_age.layout import parameter_names
 from estimators.catch_at_age.random_walks import CatchabilityWalk
 from estimators.likelihoods import by_name
 from operating_models import (
@@ -100,7 +99,7 @@ def test_each_term_equals_a_plain_calculation():
     )
     fishing, deviations = F * NOISE[::-1], DEVIATIONS[::-1] + 0.001
     vector = np.r_[np.log([1000, 1e12]), deviations, np.log(fishing)]
-    assert len(vector) == len(parameter_names(estimator, DATA))
+    assert len(vector) == len(estimator.parameters(DATA))
 
     @jax.jit
     def terms_at(vector):

@@ -21,7 +21,7 @@ from estimators import (
     standard_errors,
     warm_start,
 )
-from estimators.catch_at_age.objective import Objective
+from estimators.catch_at_age.objective import CatchAtAgeObjective
 from operating_models import (
     AgeSampling,
     IndexSampling,
@@ -57,7 +57,7 @@ def fits(data):
 
 @eqx.filter_jit
 def value_and_gradient(estimator, data, vector):
-    return jax.value_and_grad(lambda vector: Objective(estimator, data)(vector))(vector)
+    return jax.value_and_grad(lambda vector: CatchAtAgeObjective(estimator, data)(vector))(vector)
 
 
 @pytest.mark.parametrize("strength", [0.0, 0.01])

@@ -26,7 +26,7 @@ from estimators import (
 )
 from estimators.catch_at_age.laplace.riccati import Factor, Stages
 from estimators.catch_at_age.laplace.stages import stages_at
-from estimators.catch_at_age.objective import Objective
+from estimators.catch_at_age.objective import CatchAtAgeObjective
 from operating_models import (
     AgeSampling,
     Index,
@@ -81,7 +81,7 @@ def test_the_recursion_gives_the_dense_determinant_its_gradient_and_the_inverse(
 
 @eqx.filter_jit
 def derivatives(estimator, data, vector):
-    objective = Objective(estimator, data)
+    objective = CatchAtAgeObjective(estimator, data)
     return *jax.value_and_grad(objective)(vector), jax.hessian(objective)(vector)
 
 
@@ -137,7 +137,7 @@ def test_the_yearly_blocks_make_the_exact_hessian_with_everything_that_ties_year
 
     @eqx.filter_jit
     def by_year(estimator, data, vector):
-        objective = Objective(estimator, data)
+        objective = CatchAtAgeObjective(estimator, data)
         layout, free = objective.layout, ~objective.layout.box(vector).fixed
         return stages_at(objective, layout.unpack(vector), layout.yearly(free)), free
 

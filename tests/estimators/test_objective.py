@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from estimators import BiasRamp, LogNormal, Normal, Parameter
-from estimators.catch_at_age.objective import Objective
+from estimators.catch_at_age.objective import CatchAtAgeObjective
 from operating_models import RecruitmentVariation, select
 from tests.support import plain
 from tests.support.fitting import simple_estimator, simple_replicates
@@ -19,7 +19,7 @@ from tests.support.stocks import simple_fishing, simple_stock
 
 @eqx.filter_jit
 def value_and_gradient(estimator, data, vector):
-    return jax.value_and_grad(lambda vector: Objective(estimator, data)(vector))(vector)
+    return jax.value_and_grad(lambda vector: CatchAtAgeObjective(estimator, data)(vector))(vector)
 
 
 def some_vector(strength):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from estimators import LogNormal, Parameter, fit, sample_posterior
 from estimators.catch_at_age.following import Following
-from estimators.catch_at_age.objective import Objective
+from estimators.catch_at_age.objective import CatchAtAgeObjective
 from estimators.mcmc.adaptation import WindowAdaptation
 from estimators.mcmc.density import Unbounded
 from operating_models import RecruitmentVariation, maximum_yield, select
@@ -23,7 +23,7 @@ def test_the_map_to_unbounded_coordinates_has_the_jacobian_that_it_claims():
         fishing_mortality={"trawl": Parameter(upper=2)},
         initial_state="estimated",
     )
-    objective = Objective(estimator, select(simple_replicates()[1], 0))
+    objective = CatchAtAgeObjective(estimator, select(simple_replicates()[1], 0))
     fishing = simple_fishing()
     vector = np.r_[
         np.log([100, 12]), 0.01, np.zeros(20), np.log(np.r_[fishing[:, 0], fishing[3:, 1]])
@@ -86,7 +86,7 @@ def test_draws_equal_quadrature(case):
     )
     grid = np.tile(chains.vectors[0, 0], (150, 200, 1))
     grid[..., 0], grid[..., 2] = np.log(recruits)[:, None], strengths[None, :]
-    values = np.asarray(jax.lax.map(jax.vmap(Objective(estimator, data).__call__), grid))
+    values = np.asarray(jax.lax.map(jax.vmap(CatchAtAgeObjective(estimator, data).__call__), grid))
     density = np.exp(values.min() - values) / np.exp(values.min() - values).sum()
     for name, points, mass in (
         ("R0", recruits, density.sum(1)),

@@ -8,9 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from estimators import CatchAtAge, Parameter, fit_many, warm_start
-from estimators.catch_at_age.hessians import mean_covariance
-from estimators.catch_at_age.objective import Objective
-from estimators.smooth.delta_method import scaled_hessian
+from estimators.catch_at_age.objective import CatchAtAgeObjective
+from estimators.smooth.hessians import central_hessian, exact_hessian, mean_covariance
 from estimators.stacked_series import StackedAges, StackedIndices
 from operating_models import (
     AgeComposition,
@@ -81,7 +80,7 @@ def test_a_gradient_has_no_more_operations_for_fifty_indices_than_for_ten():
         surveys = [Survey(f"s{n}", timing=0.2 + n % 3 / 4) for n in range(count)]
         indices = [Index(own.name, 1995 + n % 4, np.ones(9)) for n, own in enumerate(surveys)]
         estimator = CatchAtAge(simple_stock(surveys=surveys), index_variance="separate")
-        gradient = jax.grad(lambda vector, *case: Objective(*case)(vector))
+        gradient = jax.grad(lambda vector, *case: CatchAtAgeObjective(*case)(vector))
         case = np.zeros(59), estimator, Observations(np.ones((20, 2)), indices)
         return len(jax.make_jaxpr(gradient)(*case).eqns)
 
@@ -96,7 +95,7 @@ def data():
 def test_the_hessian_by_differences_is_the_exact_one(data):
     estimator = simple_estimator()
     case = select((data, fit_many(estimator, data)), 0)
-    found, exact = estimator.hessian_at(*case), scaled_hessian(estimator, *case)
+    found, exact = central_hessian(estimator, *case), exact_hessian(estimator, *case)
     assert_allclose(found[1], exact[1])
     errors = (np.sqrt(np.diag(np.linalg.inv(own[0]))) for own in (found, exact))
     assert_allclose(*errors, rtol=1e-5)
@@ -108,8 +107,7 @@ def test_a_steered_search_ends_at_the_same_minimum_and_within_the_bounds_on_f(mo
     data = Simulator(*truth, fishing_mortality=simple_fishing() / 4).replicates(8)[1]
     estimator = simple_estimator(fishing_mortality={"trawl": Parameter(upper=most)})
     cold, start = fit_many(estimator, data), warm_start(estimator, data)
-    cases = data, cold.vector, None
-    covariance = mean_covariance(estimator, cases, steered=np.asarray(True))
+    covariance = mean_covariance(estimator, data, cold, steered=True)
     plain, steered = (
         fit_many(estimator, data, dataclasses.replace(start, steered_covariance=own))
         for own in (None, covariance)

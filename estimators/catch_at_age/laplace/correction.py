@@ -1,18 +1,38 @@
 """What the Laplace approximation adds to the joint objective: half a log determinant."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Scalar
 
 from estimators.catch_at_age.laplace.riccati import Factor
 from estimators.catch_at_age.laplace.stages import stages_at
-from estimators.catch_at_age.objective import Objective
 from estimators.optimisers.interface import Vector
 from estimators.optimisers.quadratic import Outer
 
+if TYPE_CHECKING:
+    from estimators.catch_at_age.objective import CatchAtAgeObjective
 
-def marginal_at(objective: Objective, vector: Vector) -> tuple[Scalar, Vector, Scalar, Outer]:
-    """The joint objective and its gradient, then the correction and its slope.
+
+class Marginal(NamedTuple):
+    """The two parts of the marginal objective at one vector, and their derivatives.
+
+    Attributes:
+        gradient: Of the `joint` objective, in all the parameters.
+        slope: Of the `half_log_determinant` in the outer parameters, as the others follow them.
+    """
+
+    joint: Scalar
+    gradient: Vector
+    half_log_determinant: Scalar
+    slope: Outer
+
+
+def marginal_at(objective: CatchAtAgeObjective, vector: Vector) -> Marginal:
+    """Return the parts of `joint + log|H| / 2`, where H is the Hessian in the deviations and log F.
 
     The integrated parameters of `vector` must be at their conditional mode.
     """
@@ -23,10 +43,12 @@ def marginal_at(objective: Objective, vector: Vector) -> tuple[Scalar, Vector, S
     partial = pull_back(factor.log_determinant_gradient())[0] / 2
 
     # By the implicit function theorem, one solve and one Hessian product move the mode.
-    adjoint = jax.grad(lambda part: factor.inverse_form(jnp.where(free, layout.yearly(part), 0.0)))(
-        partial
-    )
+    def inverse_form(direction: Vector) -> Scalar:
+        return factor.inverse_form(jnp.where(free, layout.yearly(direction), 0.0))
+
+    adjoint = jax.grad(inverse_form)(partial)
     (value, gradient), (_, through_mode) = jax.jvp(
         jax.value_and_grad(objective), (vector,), (adjoint,)
     )
-    return value, gradient, factor.log_determinant() / 2, (partial - through_mode)[objective.outer]
+    slope = (partial - through_mode)[objective.outer]
+    return Marginal(value, gradient, factor.log_determinant() / 2, slope)

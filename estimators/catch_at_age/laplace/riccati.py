@@ -5,7 +5,7 @@ the objective is a sum over years of terms in those two, the inputs can be elimi
 year to the first: a Riccati recursion. The cost grows with the years, not with their cube.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,10 +40,10 @@ class Factor(NamedTuple):
 
     @classmethod
     def of(cls, stages: Stages) -> "Factor":
-        """Eliminate the inputs."""
+        """Factor the Hessian, by eliminating each year's inputs from the last year to the first."""
         variables, states = stages.slopes.shape[1:]
 
-        def earlier(later: Array, year: tuple[Array, Array]) -> tuple[Array, Any]:
+        def earlier(later: Array, year: tuple[Array, Array]) -> tuple[Array, list[Array]]:
             curvature, slopes = year
             weighted = slopes @ later
             block, rows = curvature + weighted @ slopes.T, []
@@ -51,24 +51,25 @@ class Factor(NamedTuple):
                 row = block[0]
                 block = block[1:, 1:] - row[1:, None] * (row[1:] / row[0])[None, :]
                 rows.append(jnp.pad(row, (position, 0)))
-            return (block + block.T) / 2, (jnp.stack(rows), weighted)
+            return (block + block.T) / 2, [jnp.stack(rows), weighted]
 
         years = stages.curvature, stages.slopes
-        _, (rows, weighted) = jax.lax.scan(earlier, stages.final_curvature, years, reverse=True)
+        rows, weighted = jax.lax.scan(earlier, stages.final_curvature, years, reverse=True)[1]
         return cls(rows, stages.slopes, weighted)
 
     def log_determinant(self) -> Scalar:
-        """NaN unless the Hessian is positive definite."""
+        """Return the log determinant of the Hessian, or NaN unless that is positive definite."""
         return jnp.sum(jnp.log(jnp.diagonal(self.rows, axis1=1, axis2=2)))
 
     def log_determinant_gradient(self) -> Stages:
-        """In each entry of the stages. For `curvature` it is the covariance of a year's variables.
+        """Return the gradient of the log determinant in each entry of the stages.
 
+        For `curvature` it is the covariance of a year's variables.
         This forward pass is several times faster than differentiating the elimination.
         """
         inputs, states = self.rows.shape[1], self.slopes.shape[2]
 
-        def later(covariance: Array, year: "Factor") -> tuple[Array, Any]:
+        def later(covariance: Array, year: "Factor") -> tuple[Array, list[Array]]:
             for position in reversed(range(inputs)):
                 pivot = year.rows[position, position]
                 gain = -year.rows[position, position + 1 :] / pivot
@@ -76,18 +77,19 @@ class Factor(NamedTuple):
                 top = jnp.append(1 / pivot + gain @ side, side)
                 covariance = jnp.vstack([top, jnp.hstack([side[:, None], covariance])])
             following = year.slopes.T @ (covariance @ year.slopes)
-            return following, (covariance, 2 * covariance @ year.weighted_slopes)
+            return following, [covariance, 2 * covariance @ year.weighted_slopes]
 
-        final, (curvature, slopes) = jax.lax.scan(later, jnp.zeros((states, states)), self)
+        final, yearly = jax.lax.scan(later, jnp.zeros((states, states)), self)
+        curvature, slopes = yearly
         return Stages(curvature, slopes, final)
 
     def inverse_form(self, vector: Float[Array, "year input"]) -> Scalar:
-        """Half of `vector @ inverse(H) @ vector`. Its gradient is `inverse(H) @ vector`."""
+        """Return half of `vector @ inverse(H) @ vector`. Its gradient is `inverse(H) @ vector`."""
         inputs, states = vector.shape[1], self.slopes.shape[2]
 
         def earlier(later: Array, year: tuple[Array, Array, Array]) -> tuple[Array, Scalar]:
-            rows, slopes, own = year
-            rest, total = slopes @ later + jnp.pad(own, (0, states)), jnp.zeros(())
+            rows, slopes, entries = year
+            rest, total = slopes @ later + jnp.pad(entries, (0, states)), jnp.zeros(())
             for position in range(inputs):
                 step = rest[position] / rows[position, position]
                 rest, total = rest - step * rows[position], total + step * rest[position]

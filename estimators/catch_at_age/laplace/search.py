@@ -8,7 +8,9 @@ The curvature for standard errors is measured afterwards, by moving one outer pa
 Those probes run in the same loop, since each place that evaluates the determinant is compiled anew.
 """
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,10 +19,13 @@ import numpy as np
 from jaxtyping import Array, Scalar
 
 from estimators.catch_at_age.laplace.correction import marginal_at
-from estimators.catch_at_age.objective import Objective
 from estimators.optimisers.interface import Box, Matrix, Minimum, Status, Vector
 from estimators.optimisers.quadratic import Correction, Outer
+from estimators.smooth.objective import CurvatureGuess
 from operating_models.engine.roots import repeat_while
+
+if TYPE_CHECKING:
+    from estimators.catch_at_age.objective import CatchAtAgeObjective
 
 _MOST_STEPS = 100
 # The determinant is right only at the conditional mode, so that is found this much more exactly.
@@ -31,6 +36,8 @@ _NOISE = 1e-6
 
 
 class _Point(NamedTuple):
+    """A vector at its conditional mode, with the two parts of the marginal objective there."""
+
     position: Vector
     joint: Scalar
     half_log_determinant: Scalar
@@ -43,7 +50,13 @@ class _Point(NamedTuple):
 
 
 class _State(NamedTuple):
-    """`probe` is -1 during the search, and then the outer parameter being moved."""
+    """Where the search stands.
+
+    Attributes:
+        curvature: Of half the log determinant, in the outer parameters.
+        radius: Of the trust region, in units of the box's scale.
+        probe: -1 during the search, and then the outer parameter being moved.
+    """
 
     point: _Point
     curvature: Matrix
@@ -53,18 +66,18 @@ class _State(NamedTuple):
 
 
 def minimise_marginal(
-    objective: Objective,
+    objective: CatchAtAgeObjective,
     start: Vector,
     box: Box,
-    guess: tuple[Matrix, Correction, Any],
-) -> tuple[Minimum, Scalar, Correction]:
-    """The minimum, the half log determinant that it includes, and how that term varies there.
+    guess: CurvatureGuess,
+) -> tuple[Minimum, Correction]:
+    """Return the minimum of the marginal objective, and how the log determinant varies there.
 
-    Args:
-        guess: The covariance and correction of similar problems, and whether to trust them. If
-            not, the first step is to the joint mode at the starting standard deviations.
+    If the `guess` is not trusted, the first step is to the joint mode at the starting standard
+    deviations.
     """
-    covariance, similar, trusted = guess
+    covariance, similar, trusted = jnp.asarray(guess.covariance), guess.correction, guess.is_trusted
+    assert similar is not None
     estimator, outer = objective.estimator, objective.outer
     judge = eqx.tree_at(lambda old: old.max_evaluations, estimator.optimiser, _MOST_STEPS)
     tolerance = judge.gradient_tolerance
@@ -76,12 +89,13 @@ def minimise_marginal(
     is_sd = np.arange(outer.size) >= outer.size - len(objective.layout.sd_names)
 
     def verdict(point: _Point, steps: Array) -> Minimum:
+        """Judge a point by the marginal gradient in the outer parameters."""
         return judge.conclude(
             outer_box, (point.position[outer], point.value, point.gradient), steps
         )
 
     def step_from(state: _State) -> tuple[_Point, Scalar]:
-        """The next point, and the value that the quadratic predicts there."""
+        """Return the next point, and the value that the quadratic predicts there."""
         centre, probing = state.point.position[outer], state.probe >= 0
         cold = (state.steps == 0) & ~jnp.asarray(trusted)
         radius = jnp.where(cold, jnp.where(is_sd, 0.0, jnp.inf), state.radius * outer_box.scale)
@@ -95,16 +109,17 @@ def minimise_marginal(
         )
         quadratic = Correction(state.point.slope, state.curvature)
         function = jax.value_and_grad(lambda at: objective(at) + quadratic.rise(at[outer] - centre))
-        found = inner.minimise(jax.jit(function), state.point.position, region, covariance, trusted)
+        mode = inner.minimise(jax.jit(function), state.point.position, region, covariance, trusted)
 
-        joint, gradient, half, slope = marginal_at(objective, found.position)
+        joint, gradient, half, slope = marginal_at(objective, mode.position)
         off_mode = jnp.max(jnp.abs(jnp.where(integrated, gradient, 0.0)))
-        at_mode = found.status == Status.CONVERGED.value
+        at_mode = mode.status == Status.CONVERGED.value
         half = jnp.where(at_mode | (off_mode <= 10 * inner.gradient_tolerance), half, jnp.nan)
-        new = _Point(found.position, joint, half, gradient[outer] + slope, slope)
-        return new, found.value + state.point.half_log_determinant
+        new = _Point(mode.position, joint, half, gradient[outer] + slope, slope)
+        return new, mode.value + state.point.half_log_determinant
 
     def searched(state: _State, new: _Point, predicted: Scalar) -> _State:
+        """Accept or reject a step, resize the trust region, and learn the curvature."""
         old, opening = state.point, state.steps == 0
         move = (new.position - old.position)[outer]
         usable = jnp.isfinite(new.value) & jnp.all(jnp.isfinite(new.gradient))
@@ -129,6 +144,7 @@ def minimise_marginal(
         return _State(point, curvature, radius, steps, probe)
 
     def probed(state: _State, new: _Point) -> _State:
+        """Fill one row of the curvature, from the change in slope over a probe."""
         change = jnp.where(jnp.isfinite(new.value), new.slope - state.point.slope, jnp.nan)
         curvature = state.curvature.at[state.probe].set(change / probe_steps[state.probe])
         return state._replace(curvature=curvature, probe=state.probe + 1)
@@ -143,8 +159,14 @@ def minimise_marginal(
 
     probe_steps, zero = _PROBE * outer_box.scale, jnp.zeros(())
     first = _State(
-        _Point(jnp.clip(start, box.lower, box.upper), zero, zero, 0 * probe_steps, similar.slope),
-        similar.curvature,
+        _Point(
+            jnp.clip(start, box.lower, box.upper),
+            zero,
+            zero,
+            0 * probe_steps,
+            jnp.asarray(similar.slope),
+        ),
+        jnp.asarray(similar.curvature),
         zero + _FIRST_RADIUS,
         jnp.zeros((), int),
         jnp.array(-1, int),
@@ -155,13 +177,12 @@ def minimise_marginal(
     curvature = jnp.where(measured, (last.curvature + last.curvature.T) / 2, jnp.nan)
     return (
         eqx.tree_at(lambda old: old.position, minimum, last.point.position),
-        last.point.half_log_determinant,
         Correction(last.point.slope, curvature),
     )
 
 
 def _rank_one(curvature: Matrix, move: Outer, change: Outer, scale: Outer) -> Matrix:
-    """The symmetric rank-one update that makes `curvature @ move` the `change` in slope."""
+    """Return the symmetric rank-one update that makes `curvature @ move` the `change` in slope."""
     error = change - curvature @ move
     product = error @ move
     stable = jnp.abs(product) > 1e-2 * jnp.linalg.norm(error * scale) * jnp.linalg.norm(

@@ -6,7 +6,9 @@ block. Two kinds of term tie years together, and each adds to the state: a penal
 a deviation or in log F, and a function of a sum over years.
 """
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,12 +19,15 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from estimators.catch_at_age.laplace.riccati import Stages
 from estimators.catch_at_age.layout import RECRUITMENT_SD, Estimates
-from estimators.catch_at_age.objective import Objective
 from estimators.catch_at_age.random_walks import MEAN_SD, known_years
 from estimators.likelihoods import outside_f_penalty, total_of
 from operating_models import History, State
 from operating_models.dynamics.interface import scan_years
 from operating_models.observation.expected_data import directed_f_by_year
+from operating_models.stock import Schedule
+
+if TYPE_CHECKING:
+    from estimators.catch_at_age.objective import CatchAtAgeObjective
 
 Points = Float[Array, "year variable"]
 
@@ -35,21 +40,24 @@ class _Sums(NamedTuple):
 
 
 def stages_at(
-    objective: Objective, estimates: Estimates, free: Bool[Array, "year input"]
+    objective: CatchAtAgeObjective, estimates: Estimates, free: Bool[Array, "year input"]
 ) -> Stages:
-    """The Hessian in each year's deviation and log F. Those not `free` have rows of the identity.
+    """Return the Hessian in each year's deviation and log F, as yearly blocks.
 
-    The state is the population, the sums so far, and the last deviation and any penalised log F.
+    Inputs that are not `free` have rows of the identity. The state is the population, the sums so
+    far, and the last deviation and any penalised log F.
     """
     inputs, estimator = free.shape[1], objective.estimator
     dynamics, schedule = objective.dynamics(estimates)
     unflatten = ravel_pytree(dynamics.initial)[1]
 
-    def remember(state: State, *year: Any) -> tuple[State, Array]:
-        return dynamics.step(state, *year)[0], _flat(state)
+    def remember(
+        state: State, biology: Schedule, fishing: Array, multiplier: Array
+    ) -> tuple[State, Array]:
+        return dynamics.step(state, biology, fishing, multiplier)[0], _flat(state)
 
     def apart(points: Points) -> tuple[Scalar, Array, _Sums]:
-        """The objective and each next state, with every year cut loose from the one before."""
+        """Return the objective and each next state, with every year cut loose from the last."""
         moves = jnp.where(free, points[:, :inputs], 0.0)
         moved = eqx.tree_at(
             lambda old: (old.recruitment_deviations, old.fishing_mortality),
@@ -82,9 +90,9 @@ def stages_at(
     direct = pull_back((jnp.ones(()), jnp.zeros_like(states), no_sums))[0][:, inputs:]
 
     def earlier(later: Array, year: tuple[Array, Array, tuple]) -> tuple[Array, Array]:
-        state, own, rest = year
+        state, direct_slope, rest = year
         advance = jax.vjp(lambda flat: _flat(dynamics.step(unflatten(flat), *rest)[0]), state)[1]
-        return own + advance(later)[0], later
+        return direct_slope + advance(later)[0], later
 
     # The gradient of the whole objective in the state that each year leaves.
     _, weights = jax.lax.scan(earlier, 0 * states[0], (states, direct, yearly), reverse=True)
@@ -97,7 +105,7 @@ def stages_at(
         return jax.jvp(gradient, (points,), (jnp.broadcast_to(direction, points.shape),))[1]
 
     rows = jax.vmap(row)(jnp.eye(points.shape[1]))
-    curvature, slopes, sum_slopes = (jnp.swapaxes(part, 0, 1) for part in rows)
+    curvature, slopes, sum_slopes = (jnp.swapaxes(values, 0, 1) for values in rows)
     # Moving all years at once moves the sums, whose curvature belongs to the final state.
     curvature -= jnp.einsum("is,s,yjs->yij", sum_slopes.sum(axis=0), sums.curvature, sum_slopes)
     stages = Stages(curvature, slopes, jnp.zeros((states.shape[1],) * 2))
@@ -106,11 +114,15 @@ def stages_at(
 
 
 def _flat(state: State) -> Array:
+    """Return the numbers at age and the past SSB of a state as one vector."""
     return ravel_pytree(state)[0]
 
 
-def _sums(objective: Objective, estimates: Estimates, history: History) -> _Sums:
-    """A relative index depends on its weighted mean log residual, and an outside F on mean F."""
+def _sums(objective: CatchAtAgeObjective, estimates: Estimates, history: History) -> _Sums:
+    """Return the sums over years that tie the years together.
+
+    A relative index depends on its weighted mean log residual, and an outside F on mean F.
+    """
     stock = estimates.model.applied_to(objective.estimator.stock)
     summands, curvature = [jnp.zeros((0, len(stock.years)))], [jnp.zeros(0)]
 
@@ -148,8 +160,10 @@ def _with_sums(stages: Stages, sum_slopes: Array, sum_curvature: Array) -> Stage
     )
 
 
-def _with_penalties(stages: Stages, objective: Objective, sd: Scalar, free: Array) -> Stages:
-    """Add those on the deviations and on changes in log F. Hold the inputs that are not free."""
+def _with_penalties(
+    stages: Stages, objective: CatchAtAgeObjective, sd: Scalar, free: Array
+) -> Stages:
+    """Add the penalties on deviations and on changes in log F, and hold the inputs not `free`."""
     estimator, years, moving = objective.estimator, len(free), free.astype(float)
     if estimator.deviations_sum_to_zero:
         known = known_years(estimator.stock.years, objective.observations).astype(float)

@@ -1,0 +1,138 @@
+"""The function that a smooth estimator minimises, and the population behind it."""
+
+import abc
+from collections.abc import Sequence
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Scalar
+
+from estimators.arrays import Values
+from estimators.likelihoods import Terms
+from estimators.optimisers.interface import Box, Minimum, Vector
+from estimators.optimisers.quadratic import Correction
+from operating_models import History, OperatingModel
+
+ObjectiveT = TypeVar("ObjectiveT", bound="SmoothObjective")
+
+
+class EstimatedPopulation(NamedTuple):
+    """The stock that a parameter vector stands for.
+
+    Attributes:
+        stated: Further estimates to report, by name, such as a catchability or an sd.
+        recruitment_deviations: Of log recruits from the curve. None if the model has none.
+    """
+
+    model: OperatingModel
+    history: History
+    stated: dict[str, Scalar]
+    recruitment_deviations: Float[Array, " year"] | None = None
+
+
+class Described(NamedTuple):
+    """The population that a vector stands for, and the terms of the objective there."""
+
+    population: EstimatedPopulation
+    terms: Terms
+
+
+class CurvatureGuess(NamedTuple):
+    """What a search is told of the curvature before it starts.
+
+    Attributes:
+        covariance: An inverse Hessian of the objective.
+        correction: How the log determinant of a Laplace fit varies. None for the joint mode.
+        is_trusted: Whether those are from similar problems. If not, the search measures its own.
+    """
+
+    covariance: Float[Values, "parameter parameter"]
+    correction: Correction | None
+    is_trusted: Bool[Values, ""]
+
+
+class SmoothObjective(eqx.Module):
+    """The negative log posterior of one data set. JAX must be able to trace every method.
+
+    A subclass needs `population` and `components`, and `box` if its parameters have bounds. The
+    other methods are optional: they make it quicker, or integrate some parameters out.
+
+    Attributes:
+        is_explicit: It solves no equation, such as for the F that takes a catch. Its exact Hessian
+            can then be found in a quicker way, which would otherwise be wrong.
+    """
+
+    is_explicit: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def population(self, vector: Vector) -> EstimatedPopulation:
+        """Return the model and the history that `vector` stands for."""
+
+    @abc.abstractmethod
+    def components(self, vector: Vector) -> dict[str, Scalar]:
+        """Return the terms of the objective by name, less constants. Masked data add nothing."""
+
+    def box(self, vector: Vector) -> Box:
+        """Return the bounds, and the scale of each parameter near `vector`."""
+        return Box.around(vector)
+
+    def __call__(self, vector: Vector) -> Scalar:
+        """Return the sum of the components."""
+        return sum(self.components(vector).values(), jnp.zeros(()))
+
+    def describe(self, vector: Vector) -> Described:
+        """Return the population and the terms. Override it to run the dynamics once for both."""
+        terms: Terms = {(name,): value[None] for name, value in self.components(vector).items()}
+        return Described(self.population(vector), terms)
+
+    def search_box(self, start: Vector) -> Box:
+        """Return the box of a search. Override it if `start` is no fair origin for divergence."""
+        return self.box(start)
+
+    def steering(self, vector: Vector, is_wanted: Bool[Values, ""]) -> "Steering[Self]":
+        """Return coordinates for a quicker search from `vector`, if the estimator `can_steer`."""
+        raise NotImplementedError
+
+    def straightening(self, vector: Vector, box: Box) -> "Straightening[Self] | None":
+        """Return coordinates that help a sampler along a curved ridge through the mode `vector`."""
+        return None
+
+    def minimise_marginal(
+        self, start: Vector, box: Box, guess: CurvatureGuess
+    ) -> tuple[Minimum, Correction]:
+        """Minimise the Laplace approximation, if the estimator has `outer_places`.
+
+        Returns the minimum, and how the term that integrating adds to the objective varies there.
+        """
+        raise NotImplementedError
+
+
+class Steering(eqx.Module, Generic[ObjectiveT]):
+    """Coordinates in which similar data sets have more nearly the same curvature.
+
+    They have the same bounds and minimum as the usual ones, and equal those at the search's start.
+    """
+
+    @abc.abstractmethod
+    def value(self, objective: ObjectiveT, position: Vector) -> Scalar:
+        """Return the objective at a `position` in these coordinates."""
+
+    @abc.abstractmethod
+    def vector(self, objective: ObjectiveT, position: Vector) -> Vector:
+        """Return the parameters that a `position` in these coordinates stands for."""
+
+
+class Straightening(eqx.Module, Generic[ObjectiveT]):
+    """Coordinates in which a posterior is nearer to a normal, and so quicker to sample."""
+
+    @abc.abstractmethod
+    def shifted(self, objective: ObjectiveT, vector: Vector) -> tuple[Vector, Scalar | None]:
+        """Return the parameters that a sampler's `vector` stands for, and the log of the Jacobian.
+
+        That log is None if volumes are unchanged.
+        """
+
+    def variants(self) -> Sequence[Self]:
+        """Return others with arrays of the same shapes, among which the sampler takes the best."""
+        return []

@@ -1,0 +1,199 @@
+"""The three compiled programs of a smooth fit: its start, its search, and its population.
+
+Compiling is most of the wait for one fit, and each copy of the model adds to it. So whatever else
+needs gradients or populations, such as a Hessian or draws, runs these same programs again.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Scalar
+
+from estimators.arrays import Values
+from estimators.optimisers.curvature import STEP
+from estimators.optimisers.interface import Box, Minimum, Status, Vector
+from estimators.optimisers.preconditioned import PreconditionedLBFGS
+from estimators.optimisers.quadratic import Correction
+from estimators.smooth.objective import CurvatureGuess, Described
+from operating_models import Observations, select
+from operating_models.engine.batching import LastOnly, map_replicates, repeated
+from operating_models.engine.compiling import briefly, is_brief
+
+if TYPE_CHECKING:
+    from estimators.smooth.interface import SmoothEstimator
+
+
+class WarmStart(eqx.Module):
+    """Where fits to similar data sets ended, and the inverse of their mean Hessian there.
+
+    It shortens the search and leaves the objective as it is. Make one with `warm_start`.
+
+    Attributes:
+        correction: How the log determinant of a Laplace fit varied. None for the joint mode.
+        steered_covariance: The inverse Hessian in the objective's steered coordinates. None if
+            those were not the quicker way to fit the pilots.
+    """
+
+    vector: Float[Values, " parameter"]
+    covariance: Float[Values, "parameter parameter"]
+    correction: Correction | None = None
+    steered_covariance: Float[Values, "parameter parameter"] | None = None
+
+
+class Problem(NamedTuple):
+    """A data set, or a batch, and the value at which to hold each entry of the vector, or NaN."""
+
+    observations: Observations
+    held: Float[Values, "*replicate parameter"]
+
+    @classmethod
+    def free(cls, estimator: SmoothEstimator, observations: Observations) -> Problem:
+        """Return the problem in which nothing is held."""
+        shape = *observations.catch.shape[:-2], len(estimator.parameters(observations))
+        return cls(observations, np.full(shape, np.nan))
+
+
+class SearchPlan(NamedTuple):
+    """What all the searches of a batch have in common.
+
+    Attributes:
+        is_steered: Whether to search in the objective's steered coordinates, which the `guess` then
+            has too. None leaves steering out of the program.
+    """
+
+    estimator: SmoothEstimator
+    guess: CurvatureGuess
+    is_steered: Bool[Values, ""] | None
+
+    @classmethod
+    def of(
+        cls, estimator: SmoothEstimator, observations: Observations, start: WarmStart | None = None
+    ) -> SearchPlan:
+        """Return the plan of warm or cold searches. Both have the same shapes, and one program."""
+        # As arrays, the optimiser's limits can change without compiling again.
+        optimiser = jax.tree.map(
+            lambda limit: limit if eqx.is_array(limit) else np.asarray(limit), estimator.optimiser
+        )
+        estimator = eqx.tree_at(lambda old: old.optimiser, estimator, optimiser)
+        no, yes = np.asarray(False), np.asarray(True)
+        unsteered = no if may_steer(estimator) else None
+        if start is None:
+            outer = estimator.outer_places(observations)
+            correction = None if outer is None else Correction.flat(outer.size)
+            identity = np.eye(len(estimator.parameters(observations)))
+            return cls(estimator, CurvatureGuess(identity, correction, no), unsteered)
+        if start.steered_covariance is not None and may_steer(estimator):
+            return cls(estimator, CurvatureGuess(start.steered_covariance, None, yes), yes)
+        return cls(estimator, CurvatureGuess(start.covariance, start.correction, yes), unsteered)
+
+
+class SearchEnd(NamedTuple):
+    """Where a search stopped, the box that it searched, and any Laplace correction there."""
+
+    minimum: Minimum
+    box: Box
+    correction: Correction | None
+
+
+class Derivatives(NamedTuple):
+    """The joint objective's gradient at one vector, and the box about that vector.
+
+    Attributes:
+        slopes: Of the gradient, by one-sided differences, with a row for each parameter moved.
+    """
+
+    slopes: Float[np.ndarray, "parameter parameter"]
+    gradient: Float[np.ndarray, " parameter"]
+    box: Box
+
+
+def may_steer(estimator: SmoothEstimator) -> bool:
+    """Return whether to compile steering, which does not pay in code that runs only a few times."""
+    return estimator.can_steer and not is_brief()
+
+
+def start_of(estimator: SmoothEstimator, request: tuple[Problem, Scalar]) -> Vector:
+    """Return where a problem's search begins, given one of the `restart_values` or else NaN."""
+    problem, restart = request
+    return estimator.start_for(problem.observations, restart, problem.held)
+
+
+def search_from(plan: SearchPlan, task: tuple[Problem, Vector]) -> tuple[SearchEnd, LastOnly]:
+    """Search from a vector for a problem's joint mode, or with a correction its marginal one.
+
+    The second result holds the `slopes` that a measuring optimiser leaves.
+    """
+    (problem, start), guess = task, plan.guess
+    objective = plan.estimator.objective(problem.observations)
+    box = objective.search_box(start).holding(problem.held)
+    if guess.correction is not None:
+        minimum, correction = objective.minimise_marginal(start, box, guess)
+        return SearchEnd(minimum, box, correction), LastOnly(None)
+    steering = None
+    if plan.is_steered is not None:
+        steering = objective.steering(jnp.clip(start, box.lower, box.upper), plan.is_steered)
+
+    def value(position: Vector) -> Scalar:
+        return objective(position) if steering is None else steering.value(objective, position)
+
+    function = jax.jit(jax.value_and_grad(value))
+    covariance = jnp.asarray(guess.covariance)
+    end = plan.estimator.optimiser.minimise(function, start, box, covariance, guess.is_trusted)
+    vector = end.position if steering is None else steering.vector(objective, end.position)
+    minimum = dataclasses.replace(end, position=vector, slopes=None)
+    return SearchEnd(minimum, box, None), LastOnly(end.slopes)
+
+
+def describe(estimator: SmoothEstimator, estimate: tuple[Observations, Vector]) -> Described:
+    """Return the population and the terms of the objective, for a data set and a vector."""
+    observations, vector = estimate
+    return estimator.objective(observations).describe(vector)
+
+
+def described_at(estimator: SmoothEstimator, data: Observations, vectors: Values) -> Described:
+    """Return the populations and terms of many vectors for one data set, as a batch."""
+    return map_replicates(describe, estimator, (repeated(data, len(vectors)), vectors))
+
+
+def derivatives_at(
+    estimator: SmoothEstimator,
+    data: Observations,
+    vector: Values,
+    step: float = STEP,
+    *,
+    steered: bool = False,
+    with_slopes: bool = True,
+) -> Derivatives:
+    """Measure the joint objective's derivatives in one data set, with the program that searches.
+
+    Args:
+        step: Of the differences, in units of each parameter's scale.
+        steered: Measure them in the objective's steered coordinates.
+        with_slopes: Without these, which are then meaningless, it takes one gradient only.
+    """
+    optimiser = PreconditionedLBFGS.measuring(step)
+    plan = SearchPlan.of(eqx.tree_at(lambda old: old.optimiser, estimator, optimiser), data)
+    is_laplace = plan.guess.correction is not None
+    plan = plan._replace(
+        guess=CurvatureGuess(plan.guess.covariance, None, np.asarray(not with_slopes)),
+        is_steered=np.asarray(True) if steered else plan.is_steered,
+    )
+    task = Problem.free(estimator, repeated(data, 1)), np.asarray(vector)[None]
+    # For a Laplace fit this is not the program that searches, and it is seldom run.
+    with briefly(is_brief() or is_laplace):
+        end, slopes = map_replicates(search_from, plan, task)
+    # No slopes are measured where the objective is not finite.
+    is_finite = end.minimum.status[0] != Status.NOT_FINITE.value
+    gradient, box = select((end.minimum.gradient, end.box), 0)
+    return Derivatives(np.where(is_finite, slopes.value, np.nan), gradient, box)
+
+
+def box_at(estimator: SmoothEstimator, data: Observations, vector: Values) -> Box:
+    """Return the bounds, and the scale of each parameter near `vector`."""
+    return derivatives_at(estimator, data, vector, with_slopes=False).box
