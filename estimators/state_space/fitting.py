@@ -8,6 +8,7 @@ import numpy as np
 
 from estimators.markov.search import Start, minimise
 from estimators.optimisers.interface import Box, Status
+from estimators.roles import Role
 from estimators.state_space.density import Joint
 from estimators.state_space.design import Data, Design
 from estimators.state_space.layout import Layout
@@ -159,6 +160,9 @@ class Batch:
             vector=found.vector,
             on_bound=on_bound,
             names=layout.names,
+            roles=tuple(
+                Role.NON_NEGATIVE if kind == "Md" else Role.REAL for kind in layout.parameters.kinds
+            ),
             states=population.states,
             curvature=found.curvature,
             curve_on_bound=population.curve_on_bound,

@@ -10,8 +10,8 @@ import pandas as pd
 from estimators.conditioning import derived_from
 from estimators.interface import Derived, Uncertainty
 from estimators.markov.blocks import correlated
-from estimators.smooth.delta_method import can_be_zero, on_free
-from estimators.smooth.real_stock import is_positive_definite
+from estimators.roles import Role
+from estimators.smooth.hessians import is_positive_definite, on_free
 from estimators.state_space.conditioning import sd_draws
 from estimators.state_space.density import Effects
 from estimators.state_space.expected import cohorts_of
@@ -105,7 +105,7 @@ class Spread(NamedTuple):
     def normals(self, count: int, seed: int) -> np.ndarray:
         """Random ones, drawn again where they make an Md negative."""
         assert self.steps is not None
-        generator, limited = np.random.default_rng(seed), [*map(can_be_zero, self.fitted.names)]
+        generator, limited = np.random.default_rng(seed), self.fitted.has_role(Role.NON_NEGATIVE)
         normals = generator.standard_normal((count, self.size))
         for _ in range(_MOST_REDRAWS):
             vectors = self.fitted.vector + normals[:, : len(self.steps)] @ self.steps
@@ -152,7 +152,7 @@ def uncertainty_of(spread: Spread, derived: Derived, count: int, seed: int) -> U
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             factor = np.exp(np.where(reach == 0, 0, reach / value))
             lower[name], upper[name] = value / factor, value * factor
-        if can_be_zero(name):
+        if spread.fitted.role_of(name) is Role.NON_NEGATIVE:
             lower[name], upper[name] = np.maximum(value - reach, 0), value + reach
     points = spread.at(spread.normals(count, seed))
     drawn = spread.batch.populations(*points)
@@ -191,7 +191,7 @@ def estimate_tables(spread: Spread) -> dict[str, pd.DataFrame]:
     if spread.steps is not None:
         errors = spread.errors(function)[1]
     sd = np.where(errors[0] > 0, errors[0], np.nan)
-    scale = np.where([*map(can_be_zero, fitted.names)], unit, 1.0)
+    scale = np.where(fitted.has_role(Role.NON_NEGATIVE), unit, 1.0)
     vector = np.asarray(fitted.vector)
     ends = [scale * parameters.natural(vector + side * REACH * sd) for side in (-1, 1)]
     table = {

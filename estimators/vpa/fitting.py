@@ -10,6 +10,7 @@ from jaxtyping import Array
 from estimators.likelihoods import VARIANCE_FLOOR, by_name
 from estimators.optimisers.interface import Box, Minimum, Status
 from estimators.results import Fit
+from estimators.roles import Role
 from estimators.vpa.assumptions import Assumptions
 from estimators.vpa.objective import START, Objective
 from operating_models import History, InstantaneousModel, Observations, RecruitmentVariation, State
@@ -101,6 +102,7 @@ def _fit(objective: Objective, start: Any, weights: Any) -> Fit:
             found.curve_box.on_bound(curve.position), found.tuning_box.on_bound(terminal)
         ),
         names=("R0", "CR", *(f"F[{years[-1]}, age {age}]" for age in estimator.tuned_ages)),
+        roles=(Role.UNFISHED_RECRUITS, Role.COMPENSATION, *[Role.POSITIVE] * terminal.size),
     )
 
 

@@ -107,6 +107,7 @@ OF_A_FIT = {
         "standard_deviations": future("sd"),
         **dict.fromkeys(("objective", "components", "parameter_count", "status")),
         **dict.fromkeys(("largest_gradient", "evaluations", "vector", "names", "correction")),
+        "roles": None,
         "quantities": lambda w: (
             w.fit.quantities["q_autumn"],
             w.advice.conditioned.monitoring.indices[0].catchability,
