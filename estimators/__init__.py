@@ -10,7 +10,7 @@ from estimators.diagnostics.residuals import residuals, runs_test
 from estimators.diagnostics.self_testing import SelfTest, self_test
 from estimators.diagnostics.separability import Separability, separability
 from estimators.fitting import find_minima, fit, fit_many, warm_start
-from estimators.interface import Estimator
+from estimators.interface import Estimator, WarmStart
 from estimators.mcmc.chains import Chains
 from estimators.mcmc.nuts import sample_posterior, sample_posteriors
 from estimators.minima import Minima
@@ -25,7 +25,6 @@ from estimators.roles import Role
 from estimators.smooth.delta_method import delta_method, standard_errors
 from estimators.smooth.interface import SmoothEstimator
 from estimators.smooth.objective import EstimatedPopulation, SmoothObjective
-from estimators.smooth.programs import WarmStart
 from estimators.state_space.estimator import StateSpace
 from estimators.stock_reduction.estimator import StockReduction
 from estimators.stock_reduction.sampling import Resampling, stochastic_sra

@@ -1,7 +1,7 @@
 """The checks that every estimator must pass, whoever wrote it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cloudpickle
 import jax
@@ -33,6 +33,8 @@ _DATA_SETS = 3
 
 
 class _Case(NamedTuple):
+    """An estimator, a batch of data sets, and its fits to them."""
+
     estimator: Estimator
     data: Observations
     fits: Fit
@@ -104,7 +106,7 @@ def leaves_its_data_alone(case: _Case) -> bool:
 def fails_alone(case: _Case) -> bool:
     """A data set of NaN gets a failed status, raises nothing, and changes no other fit."""
     data = _copy(case.data)
-    for values in (data.catch, *_samples(data)):
+    for values in (np.asarray(data.catch), *_samples(data)):
         values[0] = np.nan
     fits, others = fit_many(case.estimator, data), slice(1, None)
     return not fits.converged[0] and _alike(select(fits, others), select(case.fits, others))
@@ -131,8 +133,9 @@ def cannot_see_the_future(case: _Case) -> bool:
     def fitted(factor: float) -> Fit:
         data = _copy(select(case.data, 0))
         np.asarray(data.catch)[-2:] *= factor
-        for series, values in zip((*data.indices, *data.compositions), _samples(data), strict=True):
-            values.reshape(len(values), -1)[np.array(series.years) > last, 0] *= factor
+        spans = [index.years for index in data.indices] + [ages.years for ages in data.compositions]
+        for years, values in zip(spans, _samples(data), strict=True):
+            values.reshape(len(values), -1)[np.array(years) > last, 0] *= factor
         estimator, known = case.estimator.until(data, last)
         return fit_many(estimator, stacked([known]))
 
@@ -161,8 +164,10 @@ def keeps_its_offers(case: _Case) -> bool:
 def tells_a_rule_its_stock(case: _Case) -> bool:
     """Its `belief` is finite where a converged fit has a stock, and fails where the fit did."""
     last, fits = len(case.estimator.stock.years) - 2, case.fits
-    shared = case.estimator, np.asarray(last)
-    is_finite, failed = map_replicates(_believed, shared, (fits.without_text(), case.data.catch))
+    assessment = case.estimator, np.asarray(last)
+    is_finite, failed = map_replicates(
+        _believed, assessment, (fits.without_text(), case.data.catch)
+    )
     has_fish = np.isfinite(fits.history.final_state.survivors).all(axis=(1, 2))
     good = np.asarray(fits.converged)
     return bool((is_finite & ~failed)[good & has_fish].all() and failed[~good].all())
@@ -183,21 +188,30 @@ CHECKS: tuple[Callable[[_Case], bool], ...] = (
 )
 
 
-def _believed(shared: tuple[Estimator, Any], item: tuple[Fit, Array]) -> tuple[Array, Array]:
-    belief = shared[0].belief(*item, shared[1])
+def _believed(
+    assessment: tuple[Estimator, Array], replicate: tuple[Fit, Array]
+) -> tuple[Array, Array]:
+    """Return whether one fit's `belief` is finite, and whether it says that the fit failed."""
+    (estimator, last), (fitted, catch) = assessment, replicate
+    belief = estimator.belief(fitted, catch, last)
     values = jnp.concatenate([belief.state.survivors.ravel(), belief.pattern, belief.recent_f])
     return jnp.isfinite(values).all(), belief.failed
 
 
-def _copy(data: Observations) -> Any:
+def _copy(data: Observations) -> Observations:
+    """Return the data in new NumPy arrays, which can be changed in place."""
     return jax.tree.map(np.array, data)
 
 
-def _samples(data: Any) -> list[np.ndarray]:
-    return [*(own.values for own in data.indices), *(own.proportions for own in data.compositions)]
+def _samples(data: Observations) -> list[np.ndarray]:
+    """Return the values of each index and then of each age composition, without copying them."""
+    indices = [np.asarray(index.values) for index in data.indices]
+    return indices + [np.asarray(ages.proportions) for ages in data.compositions]
 
 
 def _alike(one: Fit, other: Fit) -> bool:
+    """Return whether the same fits of two batches converged, with the same estimates."""
+
     def results(fits: Fit) -> np.ndarray:
         good = np.asarray(fits.converged)
         stated = [fits.quantities[name][good] for name in sorted(fits.quantities)]
@@ -209,7 +223,7 @@ def _alike(one: Fit, other: Fit) -> bool:
 
 
 def _simulated(stock: Stock) -> Observations:
-    """A stock that is fished down and then partly recovers, with precise data."""
+    """Return precise data sets from a stock that is fished down and then partly recovers."""
     effort = np.interp(np.linspace(0, 1, len(stock.years)), [0, 0.6, 1], [0.03, 0.6, 0.1])
     monitoring = Monitoring(
         [IndexSampling(name, stock.years, 0.1) for name in stock.survey_names],

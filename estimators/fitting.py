@@ -6,14 +6,14 @@ import jax
 import numpy as np
 
 from estimators.data_checks import check_structure
-from estimators.interface import Estimator
+from estimators.interface import Estimator, WarmStart
 from estimators.minima import Minima
 from estimators.results import Fit
 from operating_models import InputError, Observations, select
 from operating_models.checks import is_traced
 
 
-def fit(estimator: Estimator, observations: Observations, start: object = None) -> Fit:
+def fit(estimator: Estimator, observations: Observations, start: WarmStart | None = None) -> Fit:
     """Fit one data set. Works under `jit` and `vmap`, where bad values give a status instead.
 
     Without a `start`, and outside `jit`, it returns the best of `find_minima`. It then warns if
@@ -51,7 +51,9 @@ def _as_batch(estimator: Estimator, observations: Observations) -> Observations:
     return jax.tree.map(lambda values: np.asarray(values)[None], observations)
 
 
-def fit_many(estimator: Estimator, observations: Observations, start: object = None) -> Fit:
+def fit_many(
+    estimator: Estimator, observations: Observations, start: WarmStart | None = None
+) -> Fit:
     """Fit each data set of a batch. A failure sets that fit's status and affects no other.
 
     With a `start`, catch-at-age fits take a small fraction of the time. Any that fails from there
@@ -62,7 +64,7 @@ def fit_many(estimator: Estimator, observations: Observations, start: object = N
     return estimator.fit_many(observations, start)
 
 
-def warm_start(estimator: Estimator, pilots: Observations) -> object:
+def warm_start(estimator: Estimator, pilots: Observations) -> WarmStart | None:
     """A start for data sets like the batch `pilots`, or None if no fit to those converges.
 
     Raises:
@@ -73,7 +75,9 @@ def warm_start(estimator: Estimator, pilots: Observations) -> object:
     return estimator.warm_start(pilots)
 
 
-def _check(estimator: Estimator, observations: Observations, start: object, batched: bool) -> None:
+def _check(
+    estimator: Estimator, observations: Observations, start: WarmStart | None, batched: bool
+) -> None:
     """Refuse data, or a warm start, that do not suit the estimator."""
     check_structure(estimator.stock, observations, batched=batched)
     estimator.check_series(observations)

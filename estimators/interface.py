@@ -7,10 +7,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array
+import pandas as pd
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
+from estimators.arrays import Values
 from estimators.belief import Belief
 from estimators.data_checks import check_structure, check_values
+from estimators.optimisers.quadratic import Correction
 from estimators.peeling import masked, peeled
 from estimators.results import Fit, catchability_name, extra_sd_name
 from operating_models import (
@@ -28,7 +31,7 @@ from operating_models.assessed.conditioned import Draws
 from operating_models.engine.activity import doing
 from operating_models.observation.expected_data import expected_index
 
-Derived = Callable[[OperatingModel, History], dict[str, Any]]
+Derived = Callable[[OperatingModel, History], dict[str, Array]]
 """Quantities by name, as a traceable function of an estimated model and its history."""
 
 # What an estimator can offer beyond a fit, with the words that say when it does not.
@@ -62,6 +65,23 @@ METHODS = {
 }
 
 
+class WarmStart(eqx.Module):
+    """Where fits to similar data sets ended, and the inverse of their mean Hessian there.
+
+    It shortens the search and leaves the objective as it is. Make one with `warm_start`.
+
+    Attributes:
+        correction: How the log determinant of a Laplace fit varied. None for the joint mode.
+        steered_covariance: The inverse Hessian in the objective's steered coordinates. None if
+            those were not the quicker way to fit the pilots.
+    """
+
+    vector: Float[Values, " parameter"]
+    covariance: Float[Values, "parameter parameter"]
+    correction: Correction | None = None
+    steered_covariance: Float[Values, "parameter parameter"] | None = None
+
+
 class Uncertainty(NamedTuple):
     """The ends of each quantity's 95% interval, and draws of the population. None if it has none.
 
@@ -70,11 +90,11 @@ class Uncertainty(NamedTuple):
         tables: Any more of the estimator's own, by file name.
     """
 
-    lower: dict[str, Any] | None
-    upper: dict[str, Any] | None
+    lower: dict[str, np.ndarray] | None
+    upper: dict[str, np.ndarray] | None
     draws: Draws | None
     problems: list[str]
-    tables: Mapping[str, Any] = {}
+    tables: Mapping[str, pd.DataFrame] = {}
 
 
 class LoopTiming(NamedTuple):
@@ -124,7 +144,7 @@ class Estimator(eqx.Module):
     names_own_quantities: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def fit_many(self, observations: Observations, start: Any = None) -> Fit:
+    def fit_many(self, observations: Observations, start: WarmStart | None = None) -> Fit:
         """Fit each data set of a batch. A failure sets that fit's status and affects no other."""
 
     # What it has, and which data suit it.
@@ -167,7 +187,7 @@ class Estimator(eqx.Module):
             raise InputError(f"the fit did not converge: its status is {fitted.table().status[0]}")
 
     def is_infinite(self, fits: Fit) -> np.ndarray:
-        """Which of a batch failed only because a larger stock always fits better.
+        """Flag the fits of a batch that failed only because a larger stock always fits better.
 
         A study ranks their estimates above all others. To leave them out would bias its medians.
         """
@@ -175,29 +195,29 @@ class Estimator(eqx.Module):
 
     # Other ways to search.
 
-    def fit_traced(self, observations: Observations, start: Any = None) -> Fit:
+    def fit_traced(self, observations: Observations, start: WarmStart | None = None) -> Fit:
         """Fit one data set inside compiled code, if it offers "tracing"."""
         raise NotImplementedError
 
-    def fit_from(self, observations: Observations, vectors: Any) -> Fit:
-        """One search of each data set of a batch from its row of `vectors`, for a "jitter"."""
+    def fit_from(self, observations: Observations, vectors: Values) -> Fit:
+        """Search each data set of a batch once from its row of `vectors`, for a "jitter"."""
         raise NotImplementedError
 
-    def parameter_scale(self, observations: Observations, vector: Any) -> Any:
-        """A sizeable change in each parameter near `vector`, by which a jitter scatters it."""
+    def parameter_scale(self, observations: Observations, vector: Values) -> np.ndarray:
+        """Return a sizeable change in each parameter near `vector`, which scales a jitter."""
         return np.ones_like(vector)
 
-    def warm_start(self, pilots: Observations, fits: Fit | None = None) -> Any:
-        """A start for data like the batch `pilots`, from their `fits` if those are already made."""
+    def warm_start(self, pilots: Observations, fits: Fit | None = None) -> WarmStart | None:
+        """Return a start for data like the batch `pilots`, from any `fits` already made to them."""
         return None
 
-    def accepts(self, start: Any, observations: Observations) -> bool:
-        """Whether `start` is from a `warm_start` that suits it."""
+    def accepts(self, start: object, observations: Observations) -> bool:
+        """Return whether `start` is a warm start that suits this estimator and these data."""
         return False
 
     @property
     def has_restarts(self) -> bool:
-        """Whether `restarts` gives any."""
+        """Whether it can search again from other starts, by `restarts`."""
         return False
 
     @property
@@ -206,37 +226,38 @@ class Estimator(eqx.Module):
         return 0
 
     def restarts(self, observations: Observations, *, thorough: bool) -> Iterator[Fit]:
-        """A batch of fits from each of some other stock sizes: a few, or many if `thorough`."""
+        """Yield a batch of fits from each of some other starts: a few, or many if `thorough`."""
         return iter(())
 
     def searches(self, observations: Observations) -> list[Fit]:
-        """Every search of a batch of one data set, the usual one first."""
-        found: list[Fit] = []
+        """Return the fit of every search of a batch of one data set, the usual one first."""
+        searches: list[Fit] = []
         others, total = self.restarts(observations, thorough=True), 1 + self.restart_count
         for number in itertools.count(1):
-            with doing(f"fitting start {number}" + f" of {total}" * (1 < total >= number)):
-                fits = next(others, None) if found else self.fit_many(observations)
+            out_of = f" of {total}" if 1 < total >= number else ""
+            with doing(f"fitting start {number}{out_of}"):
+                fits = next(others, None) if searches else self.fit_many(observations)
             if fits is None:
                 break
-            found.append(fits)
-        return found
+            searches.append(fits)
+        return searches
 
     # Fewer years, and more.
 
     def until(self, observations: Observations, last_year: int) -> tuple["Estimator", Observations]:
-        """The estimator and the data for a fit that knows nothing after `last_year`."""
+        """Return the estimator and the data for a fit that knows nothing after `last_year`."""
         return self, peeled(self.stock, observations, last_year)
 
     def without_years(
         self, observations: Observations, count: int
     ) -> tuple["Estimator", Observations]:
-        """As `until`, for a retrospective peel of so many years."""
+        """Return the estimator and the data for a retrospective peel of so many years."""
         return self.until(observations, self.stock.years[-1] - count)
 
     def leaving_out(
         self, observations: Observations
     ) -> Mapping[str, tuple["Estimator", Observations]]:
-        """By survey, the estimator and the data for a fit without it."""
+        """Return, by survey, the estimator and the data for a fit without it."""
         before = self.stock.years[0] - 1
         names = [index.survey for index in observations.indices]
         return {name: (self, masked(observations, {name: before})) for name in names}
@@ -244,59 +265,65 @@ class Estimator(eqx.Module):
     def moved_on(
         self, observations: Observations, first: int, last_year: int
     ) -> tuple["Estimator", Observations]:
-        """As `until`, for a batch in a closed loop whose first assessment ended in year `first`.
+        """Return the estimator and a batch of data for a closed loop's assessment to `last_year`.
 
-        Arrays that keep the shapes of that first assessment need no new compilation.
+        Arrays that keep the shapes of the first assessment, which ended in the year `first`, need
+        no new compilation.
         """
         return self.until(observations, last_year)
 
     def refit(
-        self, observations: Observations, start: Any, previous: tuple[Observations, Fit] | None
+        self,
+        observations: Observations,
+        start: WarmStart | None,
+        previous: tuple[Observations, Fit] | None,
     ) -> Fit:
-        """`fit_many` in a closed loop, given the data and fits of the `previous` assessment."""
+        """Fit a batch in a closed loop, given the data and fits of the `previous` assessment."""
         return self.fit_many(observations, start)
 
     # What it tells a rule.
 
-    def belief(self, fitted: Fit, catch: Array, last: Any) -> Belief:
-        """The stock after the year at position `last`, from one fit and its catches. Traceable."""
+    def belief(self, fitted: Fit, catch: Array, last: Array) -> Belief:
+        """Return the stock after the year at position `last`, as one fit has it. It is traced."""
         return Belief.after(self.stock, fitted, last)
 
-    def last_uncertainty(self, fitted: Fit) -> tuple[Any, Any]:
-        """For a short-term forecast with draws. Traceable, and either may be None.
+    def last_uncertainty(self, fitted: Fit) -> tuple[Array | None, Array | None]:
+        """Return two errors for a short-term forecast with draws, or None for each. It is traced.
 
         The first turns independent normals into the errors of the last estimated year's log numbers
         and then log F at age. The second is the sd of log survival to each age but the first.
         """
         return None, None
 
-    def advice_sd(self, observations: Observations, fitted: Fit, last: Any) -> Any:
-        """The standard error of the log catch at FMSY after the year `last`. Traceable."""
+    def advice_sd(self, observations: Observations, fitted: Fit, last: Array) -> Scalar:
+        """Return the standard error of the log catch at FMSY after year `last`. It is traced."""
         raise NotImplementedError
 
     def example_model(self) -> OperatingModel:
-        """A model of the kind that it estimates, on which rules are tried before a loop starts."""
+        """Return a model of the kind that it estimates, to try rules on before a loop starts."""
         return InstantaneousModel(1.0, 2.0)
 
     # Residuals and profiles.
 
     def expected_index(self, model: OperatingModel, history: History, index: Index) -> Array:
-        """What an index is proportional to, in each of its years."""
+        """Return what an index is proportional to, in each of its years."""
         return expected_index(model.applied_to(self.stock), history, index.survey, index.years)
 
-    def catchability_of(self, fitted: Fit, survey: str) -> Any:
-        """That of an index of absolute abundance. None for one that is only relative."""
+    def catchability_of(self, fitted: Fit, survey: str) -> Scalar | None:
+        """Return the catchability of an index of absolute abundance, or None for a relative one."""
         return fitted.quantities.get(catchability_name(survey))
 
-    def varying_catchability(self, fitted: Fit, index: Index, logs: Any, used: Any) -> Any:
-        """Its log in each year that is `used`, from the `logs` of the index over what it sees.
+    def varying_catchability(
+        self, fitted: Fit, index: Index, logs: np.ndarray, used: np.ndarray
+    ) -> np.ndarray | None:
+        """Return an index's log catchability in each `used` year, or None if it is constant.
 
-        None if it is constant.
+        The `logs` are those of the index over the abundance that it sees.
         """
         return None
 
     def recorded(self, history: History) -> History:
-        """Without any catches that the data lack."""
+        """Return the history without any catches that the data lack."""
         return history
 
     def further_series(self, fitted: Fit) -> list[tuple[str, Any, np.ndarray]]:
@@ -307,35 +334,37 @@ class Estimator(eqx.Module):
         """With the fitted values in place of any such data."""
         return self
 
-    def assumed_sd(self, index: Index, fitted: Fit) -> Any:
-        """The yearly errors by which a fit weights an index, or None if all years weigh alike."""
+    def assumed_sd(self, index: Index, fitted: Fit) -> Values | None:
+        """Return the yearly sd that weights an index in a fit, or None if all years are alike."""
         extra = fitted.standard_deviations.get(extra_sd_name(index.survey))
         return index.sd if index.sd is None or extra is None else np.hypot(index.sd, extra)
 
     def fitted_ages(self, observations: Observations, fitted: Fit) -> dict[str, np.ndarray | None]:
-        """By source, the yearly effective size of each composition that it fits.
+        """Return, by source, the yearly effective size of each composition that it fits.
 
         That is None for one with a logistic likelihood.
         """
         return {}
 
-    def own_residuals(self, observations: Observations, fitted: Fit) -> Any:
-        """A table in place of the usual one, with the columns of `residuals` and an `sd`."""
+    def own_residuals(self, observations: Observations, fitted: Fit) -> pd.DataFrame | None:
+        """Return residuals in place of the usual, with the columns of `residuals` and an `sd`."""
         return None
 
     def resampled(
         self, observations: Observations, fitted: Fit, count: int, seed: int
     ) -> Observations | None:
-        """A batch drawn from the fit for a self-test, if the usual sampling would not suit it."""
+        """Return a batch drawn from the fit for a self-test, or None for the usual sampling."""
         return None
 
     def profiled(self, fitted: Fit) -> dict[str, float]:
-        """What `fits_holding` can hold. Reports profile the first, about its value."""
+        """Return the estimate of each parameter that a profile can hold. Reports show the first."""
         values = fitted.model.parameters()
         return {name: float(values[name]) for name in values if name in self.leading_names}
 
-    def fits_holding(self, observations: Observations, fitted: Fit, name: str, values: Any) -> Fit:
-        """A batch of refits with a leading parameter at each value, if it offers a "profile"."""
+    def fits_holding(
+        self, observations: Observations, fitted: Fit, name: str, values: np.ndarray
+    ) -> Fit:
+        """Return a batch of refits with one parameter at each value, if it offers a "profile"."""
         raise NotImplementedError
 
     # Uncertainty, and what follows from a fit.
@@ -343,7 +372,7 @@ class Estimator(eqx.Module):
     def intervals(
         self, observations: Observations, fitted: Fit, derived: Derived
     ) -> dict[str, Array]:
-        """Each quantity's standard error and the ends of its 95% interval, for a study.
+        """Return each quantity's standard error and the ends of its 95% interval, for a study.
 
         It is traced, and needed only if it offers "intervals".
         """
@@ -352,22 +381,22 @@ class Estimator(eqx.Module):
     def uncertainty(
         self, observations: Observations, fitted: Fit, derived: Derived, count: int, seed: int
     ) -> Uncertainty:
-        """Intervals for a real stock's fit, and `count` draws if it offers an "operating model"."""
+        """Return a real stock's intervals, and `count` draws if it offers an "operating model"."""
         return Uncertainty(None, None, None, [])
 
     def remarks(self) -> list[str]:
-        """What any report must say for its estimates to be read rightly, whatever the data."""
+        """Return what any report must say for its estimates to be read rightly, on any data."""
         return []
 
     def cautions(self, observations: Observations, fitted: Fit) -> list[str]:
-        """A sentence for each assumption that a converged fit rests on, or contradicts."""
+        """Return a sentence for each assumption that a converged fit rests on, or contradicts."""
         return []
 
     def conditioned(self, observations: Observations, fitted: Fit) -> Conditioned:
-        """The fit as the truth of later studies, if it offers an "operating model"."""
+        """Return the fit as the truth of later studies, if it offers an "operating model"."""
         raise NotImplementedError
 
     @property
-    def assumed_recruitment_sd(self) -> Any:
-        """Of log recruitment deviations, where a fit does not estimate it. NaN if it has none."""
+    def assumed_recruitment_sd(self) -> ArrayLike:
+        """The sd of log recruitment where a fit does not estimate it, or NaN if it has none."""
         return np.nan

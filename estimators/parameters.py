@@ -1,12 +1,11 @@
 """How a parameter is treated in a fit: estimated or fixed, bounded, and with what prior."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, Scalar
+import numpy.typing as npt
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
 from operating_models.checks import InputError, checked, checked_number
 
@@ -17,7 +16,7 @@ class LogNormal(eqx.Module):
     median: Scalar
     sd: Scalar
 
-    def __init__(self, median: Any, sd: Any) -> None:
+    def __init__(self, median: float, sd: float) -> None:
         self.median = checked_number("prior median", median, above=0)
         self.sd = checked_number("prior sd", sd, above=0)
 
@@ -27,7 +26,7 @@ class LogNormal(eqx.Module):
         return self.median
 
     def penalty(self, value: Array) -> Scalar:
-        """The negative log density of `log(value)`, less its constant."""
+        """Return the negative log density of `log(value)`, less its constant."""
         return jnp.sum((jnp.log(value / self.median) / self.sd) ** 2) / 2
 
 
@@ -37,7 +36,7 @@ class Normal(eqx.Module):
     mean: Scalar
     sd: Scalar
 
-    def __init__(self, mean: Any, sd: Any) -> None:
+    def __init__(self, mean: float, sd: float) -> None:
         self.mean = checked_number("prior mean", mean)
         self.sd = checked_number("prior sd", sd, above=0)
 
@@ -47,7 +46,7 @@ class Normal(eqx.Module):
         return self.mean
 
     def penalty(self, value: Array) -> Scalar:
-        """The negative log density, less its constant."""
+        """Return the negative log density, less its constant."""
         return jnp.sum(((value - self.mean) / self.sd) ** 2) / 2
 
 
@@ -57,7 +56,7 @@ class InverseGamma(eqx.Module):
     shape: Scalar
     scale: Scalar
 
-    def __init__(self, shape: Any, scale: Any) -> None:
+    def __init__(self, shape: float, scale: float) -> None:
         self.shape = checked_number("prior shape", shape, above=0)
         self.scale = checked_number("prior scale", scale, above=0)
 
@@ -67,7 +66,7 @@ class InverseGamma(eqx.Module):
         return (self.scale / self.shape) ** 0.5
 
     def penalty(self, value: Array) -> Scalar:
-        """The negative log density of `log(value)`, less its constant."""
+        """Return the negative log density of `log(value)`, less its constant."""
         return jnp.sum(2 * self.shape * jnp.log(value) + self.scale / value**2)
 
 
@@ -83,19 +82,19 @@ class Parameter(eqx.Module):
             if None.
     """
 
-    fixed: Any
-    lower: Any
-    upper: Any
-    start: Any
-    prior: Any
+    fixed: Float[np.ndarray, "*year"]
+    lower: Float[np.ndarray, "*year"]
+    upper: Float[np.ndarray, "*year"]
+    start: Scalar | None
+    prior: LogNormal | Normal | InverseGamma | None
 
     def __init__(
         self,
         *,
-        fixed: Any = None,
-        lower: Any = None,
-        upper: Any = None,
-        start: Any = None,
+        fixed: npt.ArrayLike | None = None,
+        lower: npt.ArrayLike | None = None,
+        upper: npt.ArrayLike | None = None,
+        start: float | None = None,
         prior: LogNormal | Normal | InverseGamma | None = None,
     ) -> None:
         self.fixed, self.lower, self.upper = (
@@ -124,20 +123,20 @@ class Parameter(eqx.Module):
         if years and self.start is not None:
             raise InputError(f"{name}: a yearly series takes no start")
 
-    def bounds(self, least: Any) -> tuple[Array, Array]:
-        """Lower and upper bounds, equal where fixed. `least` is the lowest value possible."""
+    def bounds(self, least: ArrayLike) -> tuple[Array, Array]:
+        """Return the lower and upper bounds, equal where fixed, and never below `least`."""
         lower = jnp.fmax(self.lower, least)
         upper = jnp.fmin(self.upper, jnp.inf)
         free = jnp.isnan(self.fixed)
         return jnp.where(free, lower, self.fixed), jnp.where(free, upper, self.fixed)
 
-    def first(self, default: Any, least: float) -> Scalar:
-        """Where a search begins: at `start`, or else the prior's centre, or else the `default`."""
+    def first(self, default: ArrayLike, least: float) -> Scalar:
+        """Return where a search begins: `start`, or else the prior's centre, or else `default`."""
         centre = default if self.prior is None else self.prior.centre
         return jnp.clip(centre if self.start is None else self.start, *self.bounds(least))
 
     def holding(self, value: Scalar) -> "Parameter":
-        """Fixed at `value`, even beyond the bounds, unless that is NaN. A prior still counts."""
+        """Return it fixed at `value`, even beyond its bounds, unless NaN. A prior still counts."""
         fixed = jnp.where(jnp.isnan(value), self.fixed, value)
         return eqx.tree_at(lambda old: old.fixed, self, fixed)
 
@@ -151,7 +150,7 @@ class Parameter(eqx.Module):
             raise InputError(f"{name}: needs a fixed value, a prior, or lower and upper{above}")
 
     def draw(self, key: PRNGKeyArray, least: float, most: float, *, log: bool = False) -> Scalar:
-        """One value from the prior, cut off at the bounds and at `least` and `most`.
+        """Draw one value from the prior, cut off at the bounds and at `least` and `most`.
 
         Without a prior it is uniform between the bounds, on the log scale if `log`.
         """
@@ -159,6 +158,7 @@ class Parameter(eqx.Module):
         upper = jnp.minimum(upper, most)
         log = log if self.prior is None else isinstance(self.prior, LogNormal)
         ends = jnp.log(jnp.stack([lower, upper])) if log else jnp.stack([lower, upper])
+        assert not isinstance(self.prior, InverseGamma), "`check_drawable` refuses it"
         if self.prior is None:
             value = jax.random.uniform(key, (), float, *ends)
         else:
@@ -169,11 +169,13 @@ class Parameter(eqx.Module):
         return jnp.where(lower == upper, lower, jnp.exp(value) if log else value)
 
 
-def treatment_of(name: str, treatment: Parameter | None, **limits: Any) -> Parameter:
-    """A checked `treatment`, or a free parameter if it is None."""
+def treatment_of(
+    name: str, treatment: Parameter | None, *, years: int | None = None, **limits: float
+) -> Parameter:
+    """Return a checked `treatment`, or a free parameter if it is None."""
     if treatment is None:
         return Parameter()
     if not isinstance(treatment, Parameter):
         raise InputError(f"{name} must be a Parameter, such as Parameter(fixed={treatment!r})")
-    treatment.check(name, **limits)
+    treatment.check(name, years=years, **limits)
     return treatment

@@ -1,7 +1,7 @@
 """What the `[estimator]` tables of all models share, and how each model answers for its own."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -9,7 +9,16 @@ from pydantic import Field, model_validator
 
 from estimators.interface import Estimator
 from estimators.parameters import LogNormal, Normal, Parameter
-from operating_models import Conditioned, InputError, Observations, Stock, StockData
+from operating_models import (
+    Conditioned,
+    Index,
+    IndexSampling,
+    InputError,
+    Monitoring,
+    Observations,
+    Stock,
+    StockData,
+)
 from operating_models.checks import listing
 from operating_models.readers.files.settings import Positive, Reasons, Settings
 
@@ -17,8 +26,13 @@ from operating_models.readers.files.settings import Positive, Reasons, Settings
 USUAL_COMPENSATION = {"prior": {"median": 12.0, "sd": 1.0}}
 USUAL_SRA_SD = 0.6  # of an index, as in McAllister (2005)
 
+SeriesSource = Observations | Monitoring | StockData
+"""Anything that lists `indices` and `compositions`: data, or the plan that will sample them."""
+
 
 class Prior(Settings):
+    """A lognormal prior if it has a `median`, or a normal one if it has a `mean`."""
+
     median: Positive | None = None
     mean: float | None = None
     sd: Positive
@@ -30,30 +44,37 @@ class Prior(Settings):
         return self
 
     def build(self) -> LogNormal | Normal:
-        """The prior that it describes."""
-        return (
-            Normal(self.mean, self.sd) if self.median is None else LogNormal(self.median, self.sd)
-        )
+        """Return the prior that these keys describe."""
+        if self.mean is not None:
+            return Normal(self.mean, self.sd)
+        assert self.median is not None
+        return LogNormal(self.median, self.sd)
 
 
 class Bounds(Settings):
+    """How a parameter, or a yearly series of them, is fixed, bounded or given a prior."""
+
     fixed: float | None = None
     lower: float | None = None
     upper: float | None = None
     prior: Prior | None = None
 
     def build(self) -> Parameter:
-        """The treatment that it describes."""
+        """Return the treatment of a parameter that these keys describe."""
         return Parameter(
             **self.model_dump(exclude={"prior"}), prior=self.prior.build() if self.prior else None
         )
 
 
 class Treatment(Bounds):
+    """The bounds and prior of a single parameter, and where its search begins."""
+
     start: float | None = None
 
 
 class Sampler(Settings):
+    """The lengths and the tuning of posterior sampling."""
+
     chains: int = Field(default=4, ge=2, le=64)
     draws: int = Field(default=1000, ge=4, le=100_000)
     warmup: int = Field(default=500, ge=1, le=100_000)
@@ -82,7 +103,7 @@ class EstimatorSettings(Settings):
     restarts: Literal["sample", "all", "none"] | None = None
 
     def arguments(self) -> dict[str, Any]:
-        """The model's own keys, as arguments of its `estimator`."""
+        """Return the model's own keys, as arguments of its `estimator`."""
         return {
             key: value.build() if hasattr(value, "build") else value
             for key, value in self
@@ -90,71 +111,71 @@ class EstimatorSettings(Settings):
         }
 
     def build(self, stock: Stock) -> Estimator:
-        """The estimator that it describes."""
-        kind: Any = self.estimator
+        """Return the estimator of this stock that these keys describe."""
+        kind: Callable[..., Estimator] = self.estimator
         return kind(stock, **self.arguments())
 
-    def idle(self, data: Any) -> Reasons:
-        """Its settings that would change nothing, given `Observations` or their `Monitoring`."""
+    def idle(self, data: Observations | Monitoring) -> Reasons:
+        """Return the reason for each of its settings that would change nothing with these data."""
         return fixed_reasons(dict(self))
 
-    def unfitted(self, data: Any, fleets: Sequence[str]) -> Reasons:
-        """The series that it passes over, by their keys in `[observation]`."""
+    def unfitted(self, data: SeriesSource, fleets: Sequence[str]) -> Reasons:
+        """Return the reason for each series that it passes over, by its key in `[observation]`."""
         return {}
 
     def continuing(self, years: range) -> Self:
-        """These settings for a stock that goes on into a closed loop's `years`."""
+        """Return these settings for a stock that goes on into a closed loop's `years`."""
         return self
 
     # For a real stock.
 
     @classmethod
     def defaults(cls, data: StockData, given: dict[str, Any]) -> dict[str, Any]:
-        """Values that suit these data, for keys that the user may not have `given`."""
+        """Return values that suit these data, for keys that the user may not have `given`."""
         return {}
 
     @classmethod
     def overridden(cls, data: StockData, given: dict[str, Any]) -> Reasons:
-        """The keys whose place is taken by the data's own errors, or by another key."""
+        """Return the reason for each key whose place the data's errors, or another key, take."""
         return {}
 
     def build_for(self, data: StockData) -> Estimator:
-        """As `build`, with any of the stock's further tables that it can use."""
+        """Return the estimator of a real stock, with any of its further tables that it can use."""
         return self.build(data.stock)
 
     def tuned(self, estimator: Estimator, observations: Observations) -> Estimator:
-        """What `build_for` made, with anything that has to be measured at a pilot fit."""
+        """Return the estimator with anything that has to be measured at a pilot fit."""
         return estimator
 
     def carried_from(self, known: Conditioned) -> dict[str, Any]:
-        """Keys that hold what `tuned` let a fit find, for the refits of its studies."""
+        """Return keys that hold what `tuned` let a fit find, for the refits of its studies."""
         return {}
 
     def for_simulated_data(self) -> dict[str, Any]:
-        """Keys to change in the studies that a fit writes. None removes one."""
+        """Return keys to change in the studies that a fit writes. None removes one."""
         return {}
 
     def prepared(self, data: StockData) -> StockData:
-        """The data as the estimator is to see them, with a warning of anything passed over."""
+        """Return the data as the estimator is to see them, warning of anything passed over."""
         return data
 
     def doubts(self, data: StockData) -> list[str]:
-        """Each reason why a fit to the data as they were read can give no status and no advice."""
+        """Return each reason why a fit to the data as read can give no status and no advice."""
         return []
 
 
-def fixed_reasons(settings: Mapping[str, Any]) -> Reasons:
-    """A parameter that is fixed has no use for a start or for bounds."""
+def fixed_reasons(settings: Mapping[str, object]) -> Reasons:
+    """Return the keys that are idle because their parameter is fixed: its start and bounds."""
     return {
         f"{name}.{key}": "it is fixed"
-        for name, part in settings.items()
-        if isinstance(part, Treatment) and part.fixed is not None
+        for name, setting in settings.items()
+        if isinstance(setting, Treatment) and setting.fixed is not None
         for key in ("start", "lower", "upper")
     }
 
 
-def unlisted_indices(data: Any, listed: Sequence[str] | None) -> Reasons:
-    """For `unfitted`, where an estimator has a list of the indices to fit."""
+def unlisted_indices(data: SeriesSource, listed: Sequence[str] | None) -> Reasons:
+    """Return the reason for each index that an estimator's list of those to fit leaves out."""
     return {
         f"indices.{index.survey}": "the estimator's `indices` leave it out"
         for index in data.indices
@@ -162,18 +183,18 @@ def unlisted_indices(data: Any, listed: Sequence[str] | None) -> Reasons:
     }
 
 
-def has_own_sd(index: Any) -> bool:
-    """Whether an index comes with its errors, or its sampling will give one that does."""
-    return getattr(index, "known_sd", index.sd is not None)
+def has_own_sd(index: Index | IndexSampling) -> bool:
+    """Return whether an index comes with its errors, or its sampling will give one that does."""
+    return index.known_sd if isinstance(index, IndexSampling) else index.sd is not None
 
 
 def warned(data: StockData, sentences: Sequence[str]) -> StockData:
-    """With more warnings."""
+    """Return the data with these sentences added to their warnings."""
     return dataclasses.replace(data, warnings=tuple(dict.fromkeys([*data.warnings, *sentences])))
 
 
 def unknown_selectivity(data: StockData) -> list[str]:
-    """The fleets and surveys that have ages, and the same selectivity at every age."""
+    """Return the fleets and surveys that have ages, and the same selectivity at every age."""
     return [
         ages.source
         for ages in data.compositions
@@ -182,7 +203,7 @@ def unknown_selectivity(data: StockData) -> list[str]:
 
 
 def guessed_selectivity(data: StockData) -> set[str]:
-    """The fleets and surveys whose selectivity in the stock is only where a fit would start."""
+    """Return the fleets and surveys whose selectivity in the stock is only a starting guess."""
     estimated = (data.assessment.get(key, {}) for key in ("selectivity", "selectivity_of_fleet"))
     return set(unknown_selectivity(data)).union(*estimated)
 

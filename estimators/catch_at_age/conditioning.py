@@ -63,7 +63,10 @@ def conditioned_on(
     future = fitted.history.recruitment
     index_sd, short = _index_errors(estimator, data, fitted)
     catch_sd, varied = _catch_error(estimator, data)
-    levels = {key: float(estimator.catchability_of(fitted, key)) for key in estimator.catchability}
+    levels = {
+        survey: float(fitted.quantities[catchability_name(survey)])
+        for survey in estimator.catchability
+    }
     uncertain = [
         f"Simulated values of index {survey!r} all have the estimated catchability, "
         f"{levels[survey]:.3g}, although that is uncertain. Vary its `catchability` in "

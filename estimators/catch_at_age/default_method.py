@@ -19,7 +19,7 @@ _ENOUGH_AGED = 0.5  # of the years
 
 
 def with_default_method(given: dict[str, Any]) -> dict[str, Any]:
-    """A table of settings that has not been checked yet, with its method and what that needs."""
+    """Return an unchecked table of settings, with its method and what that method needs."""
     added: dict[str, Any] = {}
     sd = _table(given, "recruitment").get("sd")
     if sd is None and given.get("method") != "laplace":
@@ -40,7 +40,7 @@ def with_default_method(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def is_mode_enough(data: StockData, given: Mapping[str, Any]) -> bool:
-    """Whether a real stock, whose sd the joint mode can estimate, has no need of Laplace."""
+    """Return whether a real stock, whose sd the joint mode can estimate, can do without Laplace."""
     if _estimates_md(given):
         return False
     aged = [np.array(ages.years)[ages.observed] for ages in data.compositions]
@@ -54,7 +54,7 @@ def _estimates_md(given: Mapping[str, Any]) -> bool:
 
 
 def _is_for_the_mode(given: Mapping[str, Any]) -> bool:
-    """Whether there is nothing to integrate, or a setting has a meaning only without Laplace."""
+    """Return whether there is nothing to integrate, or a setting means something only without."""
     fleets, deviations = _table(given, "fishing_mortality"), _table(given, "recruitment_deviations")
     is_f_bounded = any(_table(fleets, name).keys() & {"lower", "upper"} for name in fleets)
     has_no_deviations = _table(given, "recruitment").get("sd") == 0
@@ -63,6 +63,6 @@ def _is_for_the_mode(given: Mapping[str, Any]) -> bool:
 
 
 def _table(settings: Mapping[str, Any], key: str) -> Mapping[str, Any]:
-    """Anything else is left for the check of the settings to refuse."""
+    """Return the table under a key, or an empty one. A later check refuses any other value."""
     value = settings.get(key)
     return value if isinstance(value, Mapping) else {}

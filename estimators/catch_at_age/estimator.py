@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree, Scalar
+from jaxtyping import Array, PyTree, Scalar
 
 from estimators.arrays import Values
 from estimators.belief import Belief
@@ -17,13 +17,12 @@ from estimators.catch_at_age.layout import fishing_names, non_yearly_places, par
 from estimators.catch_at_age.objective import CatchAtAgeObjective
 from estimators.catch_at_age.random_walks import CatchabilityWalk
 from estimators.catch_at_age.starting import continued_vectors, starting_vector
-from estimators.interface import FEATURES, LoopTiming
+from estimators.interface import FEATURES, LoopTiming, WarmStart
 from estimators.optimisers.interface import Box, Vector
 from estimators.results import Fit
 from estimators.roles import Role, natural_values
 from estimators.settings import has_own_sd
 from estimators.smooth.objective import EstimatedPopulation
-from estimators.smooth.programs import WarmStart
 from operating_models import (
     Conditioned,
     History,
@@ -124,7 +123,7 @@ class CatchAtAge(CatchAtAgeAssumptions):
     def profiled(self, fitted: Fit) -> dict[str, float]:
         return fitted.reported_parameters()
 
-    def belief(self, fitted: Fit, catch: Array, last: ArrayLike) -> Belief:
+    def belief(self, fitted: Fit, catch: Array, last: Array) -> Belief:
         multiplier = conditioning.multipliers_of(self, fitted)[last]
         recruitment = fitted.history.recruitment.after(multiplier)
         return super().belief(fitted, catch, last)._replace(recruitment=recruitment)

@@ -33,7 +33,7 @@ class BiasRamp:
         checked_number("bias ramp: largest", self.largest, at_least=0, at_most=1)
 
     def shares(self, years: range) -> np.ndarray:
-        """The share in each of `years`."""
+        """Return the share of the bias correction that applies in each of `years`."""
         return np.interp(years, self._years(), [0, self.largest, self.largest, 0])
 
     def _years(self) -> list[float]:

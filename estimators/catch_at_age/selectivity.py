@@ -206,8 +206,8 @@ def _block(stock: Stock, gear: str, form: object) -> _Block:
         upper = most if np.isnan(treatment.upper) else float(treatment.upper)
         if not np.isnan(treatment.fixed):
             lower = upper = float(treatment.fixed)
-        start = np.clip(start if treatment.start is None else treatment.start, lower, upper)
-        values = np.array([lower, start, upper])
+        first = start if treatment.start is None else float(treatment.start)
+        values = np.array([lower, np.clip(first, lower, upper), upper])
         limits.append(np.log(np.maximum(values, _LEAST_SELECTIVITY**2)) if is_log else values)
         treatments.append(treatment)
     label = "" if form.years is None else f"from {min(years)}: "

@@ -1,5 +1,6 @@
 """The keys of the models "conventional" and "density-dependent"."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from estimators.catch_at_age.selectivity import Selectivity
 from estimators.interface import Estimator
 from estimators.optimisers.lbfgsb import JaxoptLBFGSB
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
+from estimators.parameters import Parameter
 from estimators.settings import (
     USUAL_COMPENSATION,
     Bounds,
@@ -31,6 +33,7 @@ from estimators.settings import (
 from operating_models import (
     Conditioned,
     InputError,
+    Monitoring,
     Observations,
     RecruitmentVariation,
     Stock,
@@ -44,6 +47,8 @@ _OPTIMISERS = {"preconditioned-lbfgs": PreconditionedLBFGS, "jaxopt-lbfgsb": Jax
 
 
 class Ramp(Settings):
+    """The keys of a `BiasRamp`."""
+
     last_without: float
     first_full: float
     last_full: float
@@ -51,37 +56,44 @@ class Ramp(Settings):
     largest: float = 1.0
 
     def build(self) -> BiasRamp:
-        """The ramp that it describes."""
+        """Return the bias ramp that these keys describe."""
         return BiasRamp(**dict(self))
 
 
 class AssumedRecruitment(Recruitment):
-    """Without an `sd`, the fit estimates it."""
+    """The variation of recruitment that a fit assumes. If it has no `sd`, the fit estimates it."""
 
     sd: NonNegative | None = None  # type: ignore[assignment]
 
     def build(self) -> RecruitmentVariation:
-        """The variation that it describes, or from which a search starts."""
+        """Return the variation that these keys describe, or from which a search starts."""
         sd = USUAL_RECRUITMENT_SD["median"] if self.sd is None else self.sd
         return RecruitmentVariation(sd, self.autocorrelation, self.bias_correction)
 
 
 class SelectivityBlock(Settings):
+    """The keys of a `Selectivity`, with its years as spans."""
+
     form: Literal["logistic", "dome", "by_age"]
     years: list[Span] | None = None
     parameters: dict[str, Treatment] = Field(default_factory=dict)
     flat_from: int | None = None
 
     def build(self) -> Selectivity:
-        """The form that it describes."""
+        """Return the block of selectivity that these keys describe."""
         spans = [range(first, last + 1)[:10_000] for first, last in self.years or ()]
         years = None if self.years is None else [year for span in spans for year in span]
-        parameters = {name: part.build() for name, part in self.parameters.items()}
+        parameters = _built(self.parameters)
         return Selectivity(self.form, years, parameters, self.flat_from)
 
 
-def _as_blocks(value: Any) -> Any:
-    """A form's name stands for one block of that form, and so does one table."""
+def _built(tables: Mapping[str, Bounds]) -> dict[str, Parameter]:
+    """Return the treatment that each table describes, under the same name."""
+    return {name: table.build() for name, table in tables.items()}
+
+
+def _as_blocks(value: object) -> object:
+    """Return a list of blocks, where a form's name or a single table stands for one block."""
     value = {"form": value} if isinstance(value, str) else value
     return [value] if isinstance(value, dict) else value
 
@@ -132,7 +144,7 @@ class ConventionalSettings(EstimatorSettings):
 
     @model_validator(mode="before")
     @classmethod
-    def _choose_method(cls, given: Any) -> Any:
+    def _choose_method(cls, given: object) -> object:
         return with_default_method(given) if isinstance(given, dict) else given
 
     @model_validator(mode="after")
@@ -143,7 +155,8 @@ class ConventionalSettings(EstimatorSettings):
 
     @property
     def _strengths(self) -> dict[str, Treatment]:
-        return getattr(self, "density_dependence", {})
+        """The treatment of Md by age, of which the conventional model has none."""
+        return {}
 
     @property
     def _tunes_sd(self) -> bool:
@@ -151,8 +164,8 @@ class ConventionalSettings(EstimatorSettings):
         return self.method == "mode" and self.recruitment_sd is not None
 
     def arguments(self) -> dict[str, Any]:
-        for name in self.selectivity.keys() & self.selectivity_of_fleet.keys():
-            raise InputError(f"{name!r} is in both selectivity and selectivity_of_fleet")
+        if both := self.selectivity.keys() & self.selectivity_of_fleet.keys():
+            raise InputError(f"{min(both)!r} is in both selectivity and selectivity_of_fleet")
         given, forms = super().arguments(), self.selectivity.items()
         for key in ("pilots", "selectivity_of_fleet", "gradient_tolerance", "max_evaluations"):
             del given[key]
@@ -160,18 +173,18 @@ class ConventionalSettings(EstimatorSettings):
         return given | {
             "measure_curvature": self.standard_errors,
             "compensation_ratio": None if self.curve == "constant" else given["compensation_ratio"],
-            "selectivity": {name: [part.build() for part in own] for name, own in forms if own}
+            "selectivity": {
+                gear: [block.build() for block in blocks] for gear, blocks in forms if blocks
+            }
             | self.selectivity_of_fleet,
-            "density_dependence": {int(age): part.build() for age, part in self._strengths.items()},
-            "catchability": {name: own.build() for name, own in self.catchability.items()},
-            "fishing_mortality": {
-                name: own.build() for name, own in self.fishing_mortality.items()
-            },
+            "density_dependence": {int(age): md for age, md in _built(self._strengths).items()},
+            "catchability": _built(self.catchability),
+            "fishing_mortality": _built(self.fishing_mortality),
             "unfished_numbers": {
-                int(age): own.build() for age, own in self.unfished_numbers.items()
+                int(age): prior.build() for age, prior in self.unfished_numbers.items()
             },
             "recruitment_sds": {int(year): sd for year, sd in self.recruitment_sds.items()},
-            "first_f": {name: own.build() for name, own in self.first_f.items()},
+            "first_f": {fleet: prior.build() for fleet, prior in self.first_f.items()},
             "optimiser": _OPTIMISERS[self.optimiser](self.gradient_tolerance, self.max_evaluations),
         }
 
@@ -184,9 +197,10 @@ class ConventionalSettings(EstimatorSettings):
         return super().build(stock)
 
     def build_for(self, data: StockData) -> Estimator:
-        names = ["discards", "discards_at_age"] * self.discards
-        names += ["missing_catch"] * (self.missing_catch == "estimate")
-        tables: Any = {name: data.tables.get(name) for name in names}
+        names = ["discards", "discards_at_age"] if self.discards else []
+        if self.missing_catch == "estimate":
+            names.append("missing_catch")
+        tables = {name: data.tables.get(name) for name in names}
         if self._tunes_sd:
             tables["recruitment_information"] = np.zeros(len(data.stock.years))  # see `tuned`
         return CatchAtAge(data.stock, **self.arguments(), **tables)
@@ -206,7 +220,7 @@ class ConventionalSettings(EstimatorSettings):
         stated = self.recruitment.model_dump(exclude_unset=True)
         return {"recruitment": stated | {"sd": sd}, "recruitment_sd": None}
 
-    def idle(self, data: Any) -> Reasons:
+    def idle(self, data: Observations | Monitoring) -> Reasons:
         reasons = within("recruitment", variation_reasons(self.recruitment.build()))
         if not any(map(has_own_sd, data.indices)):
             reasons["extra_sd"] = "no index states its own sd"
@@ -242,7 +256,7 @@ class ConventionalSettings(EstimatorSettings):
         )
 
     def continuing(self, years: range) -> Self:
-        """A block of selectivity that reaches the last historical year goes on to the end."""
+        """Return these settings with each selectivity that reaches the last past year extended."""
 
         def longer(block: SelectivityBlock) -> SelectivityBlock:
             spans = [
@@ -251,11 +265,11 @@ class ConventionalSettings(EstimatorSettings):
             ]
             return block.model_copy(update={"years": spans or None})
 
-        blocks = {gear: [*map(longer, own)] for gear, own in self.selectivity.items()}
-        return self.model_copy(update={"selectivity": blocks})
+        by_gear = {gear: [*map(longer, blocks)] for gear, blocks in self.selectivity.items()}
+        return self.model_copy(update={"selectivity": by_gear})
 
     def for_simulated_data(self) -> dict[str, Any]:
-        """Those have no discards and no missing catches, and state their whole error."""
+        """Remove keys that simulated data cannot use: they are whole, with no discards."""
         return {"discards": None, "missing_catch": None, "extra_sd": None}
 
     @classmethod
@@ -281,7 +295,7 @@ class ConventionalSettings(EstimatorSettings):
         reasons, likelihood = {}, given.get("composition_likelihood")
         if given.get("curve") == "constant":
             reasons["compensation_ratio"] = "recruitment is constant. Set curve=beverton-holt too"
-        if isinstance(own := given.get("recruitment"), dict) and own.get("sd") == 0:
+        if isinstance(variation := given.get("recruitment"), dict) and variation.get("sd") == 0:
             reasons["recruitment_sds"] = "the recruitment sd is 0"
         for key in {"discards", "missing_catch"} - data.tables.keys():
             reasons[key] = "the stock has no such table"
@@ -292,7 +306,7 @@ class ConventionalSettings(EstimatorSettings):
                 ("index_sd", "index_variance"), f"every index has errors of its own. {editing}"
             )
         if likelihood != "logistic" and all(
-            own.sample_size is not None for own in data.compositions
+            ages.sample_size is not None for ages in data.compositions
         ):
             reasons["composition_variance"] = "no age composition is logistic"
         return reasons
@@ -300,6 +314,10 @@ class ConventionalSettings(EstimatorSettings):
 
 class DensityDependentSettings(ConventionalSettings):
     density_dependence: dict[Age, Treatment] = Field(min_length=1)
+
+    @property
+    def _strengths(self) -> dict[str, Treatment]:
+        return self.density_dependence
 
     @classmethod
     def defaults(cls, data: StockData, given: dict[str, Any]) -> dict[str, Any]:

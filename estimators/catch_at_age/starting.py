@@ -37,11 +37,10 @@ def starting_vector(objective: CatchAtAgeObjective, multiple: Scalar) -> Vector:
     in the range instead: a ranking without deviations can favour the wrong valley.
     """
     estimator, catch = objective.estimator, objective.observations.catch
-    usual = {"CR": (_COMPENSATION, 1.01), "M": (estimator.stock.adult_mortality, 0.0)}
-    others = [
-        treatment.first(*usual.get(name, (0.0, -np.inf)))
-        for name, treatment in list(estimator.leading_treatments.items())[1:]
-    ]
+    others = [estimator.compensation_ratio.first(_COMPENSATION, 1.01)]
+    others += [md.first(0.0, -np.inf) for _, md in sorted(estimator.density_dependence.items())]
+    if estimator.natural_mortality is not None:
+        others.append(estimator.natural_mortality.first(estimator.stock.adult_mortality, 0.0))
     deviations = jnp.clip(0.0, *estimator.recruitment_deviations.bounds(-np.inf))
     deviations = jnp.broadcast_to(deviations, catch.shape[:1])
     sds = {name: _starting_sd(estimator, name) for name in objective.layout.sd_names}

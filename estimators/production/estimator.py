@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Scalar
+from jaxtyping import Array, Scalar
 
 from estimators.arrays import Values
 from estimators.belief import Belief
@@ -103,11 +103,11 @@ class Production(ProductionAssumptions):
     def profiled(self, fitted: Fit) -> dict[str, float]:
         return fitted.reported_parameters()
 
-    def belief(self, fitted: Fit, catch: Array, last: ArrayLike) -> Belief:
+    def belief(self, fitted: Fit, catch: Array, last: Array) -> Belief:
         state = State(fitted.history.ssb[last + 1].reshape(1, 1), jnp.zeros(0))
         return super().belief(fitted, catch, last)._replace(state=state)
 
-    def advice_sd(self, observations: Observations, fitted: Fit, last: ArrayLike) -> Scalar:
+    def advice_sd(self, observations: Observations, fitted: Fit, last: Array) -> Scalar:
         def log_catch(model: OperatingModel, history: History) -> Array:
             assert isinstance(model, ProductionModel)
             return jnp.log(model.growth_rate / model.shape * history.ssb[last + 1])

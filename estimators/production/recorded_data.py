@@ -17,18 +17,19 @@ _LONG_ENOUGH = 0.8  # of its survey's years, for an age to count in that survey'
 
 
 def for_production(data: StockData, listed: Sequence[str] | None) -> StockData:
-    """Numbers become weight, and a survey's ages are added up unless the indices are `listed`."""
+    """Return the data in weight. A survey's ages are added up, unless the indices are `listed`."""
     data = _with_indices_in_weight(_with_catch_in_weight(data))
     return _with_ages_added(data) if listed is None else data
 
 
 def is_of_one_age(stock: Stock, survey: str) -> bool:
-    """Whether a survey sees a single age of a stock that has more."""
+    """Return whether a survey sees a single age of a stock that has more."""
     is_seen = np.any(stock.gear(survey).selectivity, axis=(0, 1))
     return bool(is_seen.sum() == 1 < len(stock.ages))
 
 
 def _with_catch_in_weight(data: StockData) -> StockData:
+    """Turn each catch in numbers into weight, with a warning that says how."""
     stock = data.stock
     if not (counted := [fleet.name for fleet in stock.fleets if fleet.catch_unit == "numbers"]):
         return data
@@ -46,7 +47,7 @@ def _with_catch_in_weight(data: StockData) -> StockData:
 
 
 def _with_indices_in_weight(data: StockData) -> StockData:
-    """Those in numbers that have ages."""
+    """Turn each index in numbers into weight, if its survey has ages to give a mean weight."""
     stock, samples = data.stock, {ages.source: ages for ages in data.compositions}
     surveys, indices = {survey.name: survey for survey in stock.surveys}, []
     for index in data.indices:
@@ -62,7 +63,7 @@ def _with_indices_in_weight(data: StockData) -> StockData:
 
 
 def _with_ages_added(data: StockData) -> StockData:
-    """Each survey that has an index for several ages gets one of their biomass instead."""
+    """Replace a survey's indices of several ages by one index of their biomass."""
     stock, by_survey, kept = data.stock, dict[str, list[Index]](), []
     for index in data.indices:
         if (named := survey_and_age(stock, index.survey)) is not None:
@@ -90,18 +91,19 @@ def _with_ages_added(data: StockData) -> StockData:
 
 
 def _biomass(stock: Stock, ages: list[Index]) -> tuple[Survey, np.ndarray]:
-    """A survey of all those ages, and its index. An age not found in a year adds nothing."""
+    """Return one survey of all these ages, and its index. A missing age adds nothing that year."""
     surveys = [stock.surveys[stock.survey_names.index(index.survey)] for index in ages]
-    parts = []
+    by_age = []
     for index, survey in zip(ages, surveys, strict=True):
         values = in_all_years(stock, index, index.values[:, None], np.nan)[:, 0]
         youngest = int(np.argmax(np.any(survey.selectivity, axis=(0, 1))))
         worth = _weights(stock, survey)[:, :, youngest].mean(axis=1)
-        parts.append(values * (worth if survey.unit == "numbers" else 1.0))
+        by_age.append(values * (worth if survey.unit == "numbers" else 1.0))
     selectivity = np.max([survey.selectivity for survey in surveys], axis=0)
-    total = pd.DataFrame(parts).sum(min_count=1).to_numpy()
+    total = pd.DataFrame(by_age).sum(min_count=1).to_numpy()
     return dataclasses.replace(surveys[0], selectivity=selectivity, unit="weight"), total
 
 
 def _weights(stock: Stock, survey: Survey) -> np.ndarray:
+    """Return the survey's weights at age, or the stock's if it has none."""
     return np.asarray(stock.weight if survey.weight is None else survey.weight)

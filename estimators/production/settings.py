@@ -10,24 +10,29 @@ from estimators.settings import (
     EstimatorSettings,
     Prior,
     Sampler,
+    SeriesSource,
     Treatment,
     has_own_sd,
     unlisted_indices,
 )
-from operating_models import StockData
+from operating_models import Monitoring, Observations, StockData
 from operating_models.readers.files.settings import Positive, Reasons, Settings
 
 
 class VariancePrior(Settings):
+    """An inverse gamma prior on the square of a standard deviation."""
+
     shape: Positive
     scale: Positive
 
     def build(self) -> InverseGamma:
-        """The prior that it describes."""
+        """Return the prior that these keys describe."""
         return InverseGamma(self.shape, self.scale)
 
 
 class SdTreatment(Treatment):
+    """The treatment of a standard deviation, whose prior may also be on its variance."""
+
     prior: Prior | VariancePrior | None = None  # type: ignore[assignment]
 
 
@@ -45,13 +50,13 @@ class ProductionSettings(EstimatorSettings):
     posterior: Sampler | None = None
 
     def arguments(self) -> dict[str, Any]:
-        """A plain number fixes the shape, the initial depletion or the process sd."""
+        """Return the estimator's arguments, in which a plain number fixes its parameter."""
         return {
             key: Parameter(fixed=value) if type(value) in (int, float) else value
             for key, value in super().arguments().items()
         }
 
-    def idle(self, data: Any) -> Reasons:
+    def idle(self, data: Observations | Monitoring) -> Reasons:
         reasons = super().idle(data)
         if not any(map(has_own_sd, data.indices)):
             reasons["extra_sd"] = "no index states its own sd"
@@ -59,7 +64,7 @@ class ProductionSettings(EstimatorSettings):
             reasons["estimated_sd"] = "every index states its own sd"
         return reasons
 
-    def unfitted(self, data: Any, fleets: Sequence[str]) -> Reasons:
+    def unfitted(self, data: SeriesSource, fleets: Sequence[str]) -> Reasons:
         surveys = {ages.source for ages in data.compositions} - {*fleets}
         unused = [*(f"ages.{name}" for name in surveys), "outside_f"]
         return dict.fromkeys(unused, "a production model has no ages") | unlisted_indices(

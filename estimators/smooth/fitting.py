@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from estimators.arrays import Values
+from estimators.interface import WarmStart
 from estimators.likelihoods import by_name
 from estimators.optimisers.interface import Status, Vector
 from estimators.results import SAME_MINIMUM, Fit
@@ -20,7 +21,6 @@ from estimators.smooth.programs import (
     Problem,
     SearchEnd,
     SearchPlan,
-    WarmStart,
     describe,
     search_from,
     start_of,

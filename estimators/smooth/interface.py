@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree, Scalar
 
 from estimators.arrays import Values
-from estimators.interface import FEATURES, Derived, Estimator, Uncertainty
+from estimators.interface import FEATURES, Derived, Estimator, Uncertainty, WarmStart
 from estimators.optimisers.interface import Box, Optimiser, Vector
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
 from estimators.results import Fit
@@ -22,7 +22,6 @@ from estimators.roles import Role, natural_values
 from estimators.smooth import fitting
 from estimators.smooth.delta_method import delta_intervals
 from estimators.smooth.objective import EstimatedPopulation, SmoothObjective
-from estimators.smooth.programs import WarmStart
 from estimators.smooth.real_stock import normal_uncertainty
 from estimators.smooth.warm_starts import fit_pilots, start_among
 from operating_models import InputError, Observations

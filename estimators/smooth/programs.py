@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Scalar
 
 from estimators.arrays import Values
+from estimators.interface import WarmStart
 from estimators.optimisers.curvature import STEP
 from estimators.optimisers.interface import Box, Minimum, Status, Vector
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
@@ -27,23 +28,6 @@ from operating_models.engine.compiling import briefly, is_brief
 
 if TYPE_CHECKING:
     from estimators.smooth.interface import SmoothEstimator
-
-
-class WarmStart(eqx.Module):
-    """Where fits to similar data sets ended, and the inverse of their mean Hessian there.
-
-    It shortens the search and leaves the objective as it is. Make one with `warm_start`.
-
-    Attributes:
-        correction: How the log determinant of a Laplace fit varied. None for the joint mode.
-        steered_covariance: The inverse Hessian in the objective's steered coordinates. None if
-            those were not the quicker way to fit the pilots.
-    """
-
-    vector: Float[Values, " parameter"]
-    covariance: Float[Values, "parameter parameter"]
-    correction: Correction | None = None
-    steered_covariance: Float[Values, "parameter parameter"] | None = None
 
 
 class Problem(NamedTuple):

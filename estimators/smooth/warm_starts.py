@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
+from estimators.interface import WarmStart
 from estimators.results import SAME_MINIMUM, Fit, keep_lowest
 from estimators.smooth.fitting import fit_batch, fit_restarted, search_batch
 from estimators.smooth.hessians import mean_covariance
-from estimators.smooth.programs import Problem, WarmStart, may_steer
+from estimators.smooth.programs import Problem, may_steer
 from operating_models import Observations, select
 
 if TYPE_CHECKING:

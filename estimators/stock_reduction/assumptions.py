@@ -1,10 +1,10 @@
 """What a stock reduction analysis assumes."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
 import numpy as np
+import numpy.typing as npt
 from jaxtyping import Array, Float, Scalar
 
 from estimators.interface import Estimator
@@ -40,7 +40,7 @@ class StockReductionAssumptions(Estimator):
     index_sd: dict[str, Scalar]
     extra_sd: dict[str, Scalar]
     recruitment_multipliers: Float[Array, " year"]
-    max_fishing_mortality: Any
+    max_fishing_mortality: Float[np.ndarray, ""]
     indices: tuple[str, ...] | None = eqx.field(static=True)
     uses_stated_errors: bool = eqx.field(static=True)
 
@@ -48,15 +48,15 @@ class StockReductionAssumptions(Estimator):
         self,
         stock: Stock,
         *,
-        steepness: Any = None,
-        compensation_ratio: Any = None,
-        density_dependence_age: Any = None,
+        steepness: float | None = None,
+        compensation_ratio: float | None = None,
+        density_dependence_age: int | None = None,
         unfished_recruits: Parameter | None = None,
         indices: Sequence[str] | None = None,
-        index_sd: Any = None,
-        extra_sd: Mapping[str, Any] | None = None,
-        recruitment_multipliers: Any = None,
-        max_harvest_rate: Any = 0.99,
+        index_sd: float | Mapping[str, float] | None = None,
+        extra_sd: Mapping[str, float] | None = None,
+        recruitment_multipliers: npt.ArrayLike | None = None,
+        max_harvest_rate: float = 0.99,
     ) -> None:
         self.stock = stock
         self.model = DiscreteModel(
@@ -93,8 +93,8 @@ class StockReductionAssumptions(Estimator):
         rate = checked_number("max_harvest_rate", max_harvest_rate, above=0, below=1)
         self.max_fishing_mortality = np.asarray(-np.log1p(-rate))
 
-    def errors_of(self, index: Index) -> Any:
-        """The log-scale sd by which an index is weighted: one number, or one for each year."""
+    def errors_of(self, index: Index) -> Float[Array, "*year"] | None:
+        """Return the log-scale sd that weights an index: one number, or one for each year."""
         is_stated = self.uses_stated_errors and index.sd is not None
         sd = index.sd if is_stated else self.index_sd.get(index.survey, index.sd)
         if (extra := self.extra_sd.get(index.survey)) is None:
@@ -102,7 +102,7 @@ class StockReductionAssumptions(Estimator):
         return numpy_for(sd, extra).hypot(sd, extra)
 
     def fitted_indices(self, observations: Observations) -> list[Index]:
-        """The indices of a data set that enter the likelihood."""
+        """Return the indices of a data set that enter the likelihood."""
         present = [index.survey for index in observations.indices]
         self.check_data(present, observations.outside_f is not None)
         wanted = present if self.indices is None else self.indices

@@ -1,16 +1,14 @@
 """The stock reduction analysis, as the rest of jaxmse sees it."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Array
 
 from estimators.conditioning import USUAL_INDEX_SD, draws_of, index_errors
-from estimators.interface import FEATURES, Derived, Uncertainty
+from estimators.interface import FEATURES, Derived, Uncertainty, WarmStart
 from estimators.optimisers.interface import Status
 from estimators.results import Fit
 from estimators.stock_reduction.assumptions import StockReductionAssumptions
-from estimators.stock_reduction.search import fit_stock_reduction
+from estimators.stock_reduction.search import StockReductionFit, fit_stock_reduction
 from estimators.stock_reduction.uncertainty import fits_at, profile_intervals, profile_uncertainty
 from estimators.stock_reduction.valleys import confined_to_valleys
 from operating_models import (
@@ -41,42 +39,49 @@ class StockReduction(StockReductionAssumptions):
     }
     interval_method = "Intervals span the values within the 95% profile interval of R0."
 
-    def fit_many(self, observations: Observations, start: Any = None) -> Fit:
+    def fit_many(self, observations: Observations, start: WarmStart | None = None) -> Fit:
         return map_replicates(fit_stock_reduction, self, observations, vectorise=True)
 
     def check_series(self, data: Observations | Monitoring) -> None:
         self.check_data([index.survey for index in data.indices], data.outside_f is not None)
 
-    def fit_traced(self, observations: Observations, start: Any = None) -> Fit:
+    def fit_traced(self, observations: Observations, start: WarmStart | None = None) -> Fit:
         return fit_stock_reduction(self, observations)
 
     def searches(self, observations: Observations) -> list[Fit]:
-        """Its usual search covers all of R0, so the others only name the valleys that it left."""
+        """Return the usual fit, which covers all of R0, then one in each valley that it left."""
         first = self.fit_many(observations)
         valleys = confined_to_valleys(self, *select((observations, first), 0))
         return [first, *(confined.fit_many(observations) for confined in valleys)]
 
     def is_infinite(self, fits: Fit) -> np.ndarray:
-        """An objective that is flat from the least feasible R0 on says nothing either way."""
-        own: Any = fits
-        is_far = own.model.unfished_recruits > _FAR * own.least_recruits
+        """Flag the fits that ran far above the least feasible R0.
+
+        An objective that is flat from that R0 on says nothing either way.
+        """
+        assert isinstance(fits, StockReductionFit)
+        is_far = fits.model.unfished_recruits > _FAR * fits.least_recruits
         return np.asarray(is_far & (fits.status == Status.DIVERGED.value))
 
-    def assumed_sd(self, index: Index, fitted: Fit) -> Any:
+    def assumed_sd(self, index: Index, fitted: Fit) -> np.ndarray | None:
         sd = self.errors_of(index)
         return None if sd is None else np.broadcast_to(sd, len(index.years))
 
-    def fits_holding(self, observations: Observations, fitted: Fit, name: str, values: Any) -> Fit:
+    def fits_holding(
+        self, observations: Observations, fitted: Fit, name: str, values: np.ndarray
+    ) -> Fit:
         return fits_at(self, observations, values)
 
     def intervals(
         self, observations: Observations, fitted: Fit, derived: Derived
     ) -> dict[str, Array]:
+        assert isinstance(fitted, StockReductionFit)
         return profile_intervals(self, observations, fitted, derived)
 
     def uncertainty(
         self, observations: Observations, fitted: Fit, derived: Derived, count: int, seed: int
     ) -> Uncertainty:
+        assert isinstance(fitted, StockReductionFit)
         return profile_uncertainty(self, observations, fitted, derived, count, seed)
 
     def cautions(self, observations: Observations, fitted: Fit) -> list[str]:
@@ -96,5 +101,5 @@ class StockReduction(StockReductionAssumptions):
         return Conditioned(*draws_of(fitted), 0.0, False, errors=errors, cautions=cautions)
 
     @property
-    def assumed_recruitment_sd(self) -> Any:
+    def assumed_recruitment_sd(self) -> float:
         return 0.0

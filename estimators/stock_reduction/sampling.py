@@ -1,6 +1,6 @@
 """Stochastic stock reduction analysis, by sampling and importance resampling."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -53,7 +53,7 @@ class Resampling(eqx.Module):
         return self.effective_draws >= _FEWEST_EFFECTIVE
 
     def samples(self) -> pd.DataFrame:
-        """A row for each sample."""
+        """Return each sample's parameters and last state, as a row."""
         history = self.history
         return pd.DataFrame(
             {
@@ -66,13 +66,24 @@ class Resampling(eqx.Module):
         )
 
     def table(self) -> pd.DataFrame:
-        """The median and central 95% of each quantity, with the effective number of draws."""
+        """Return each quantity's median and central 95%, with the effective number of draws."""
         table = self.samples().quantile([0.025, 0.5, 0.975]).T
         table = table.set_axis(["lower", "median", "upper"], axis=1).rename_axis("quantity")
         return table.assign(effective_draws=self.effective_draws, reliable=self.reliable)
 
 
+class _Draw(NamedTuple):
+    """A population from the priors. Its log weight is its log-likelihood, or -inf if impossible."""
+
+    model: DiscreteModel
+    mortality_multiplier: Scalar
+    history: History
+    log_weight: Scalar
+
+
 class _Problem(NamedTuple):
+    """The data and the priors. The `estimator` has no prior, so gives the likelihood alone."""
+
     estimator: StockReductionAssumptions
     observations: Observations
     recruits: Parameter
@@ -145,11 +156,13 @@ def stochastic_sra(
 
 
 def _log_weights(problem: _Problem, start: Int[Array, ""]) -> Array:
+    """Return the log weights of a block of draws, numbered from `start`."""
     numbers = start + jnp.arange(_DRAWS_AT_ONCE)
-    return jax.lax.map(lambda number: _draw(problem, number)[-1], numbers, batch_size=64)
+    return jax.lax.map(lambda number: _draw(problem, number).log_weight, numbers, batch_size=64)
 
 
-def _draw(problem: _Problem, number: Any) -> tuple[DiscreteModel, Scalar, History, Scalar]:
+def _draw(problem: _Problem, number: Int[Array, ""]) -> _Draw:
+    """Return the draw with this number, which is the same whenever it is asked for."""
     estimator, key = problem.estimator, jax.random.fold_in(problem.key, number)
     recruits = problem.recruits.draw(process_key(key, "R0"), 0.0, jnp.inf, log=True)
     mortality = problem.mortality.draw(process_key(key, "mortality"), 0.0, jnp.inf, log=True)
@@ -173,4 +186,4 @@ def _draw(problem: _Problem, number: Any) -> tuple[DiscreteModel, Scalar, Histor
     value = sum(objective.components(jnp.log(recruits), history).values(), jnp.zeros(()))
     possible = ~jnp.any(history.shortfall > 0) & jnp.isfinite(value)
     model = estimator.model.with_recruits(recruits)
-    return model, mortality, history, jnp.where(possible, -value, -jnp.inf)
+    return _Draw(model, mortality, history, jnp.where(possible, -value, -jnp.inf))

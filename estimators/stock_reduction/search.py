@@ -7,7 +7,7 @@ step on the exact slope finishes.
 """
 
 from statistics import NormalDist
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -55,11 +55,11 @@ class StockReductionFit(Fit):
 
     @property
     def is_unset(self) -> Bool[Array, "*replicate"]:
-        """The catches, and no bound, set an R0 on the edge."""
+        """Whether a bound sets R0. On the edge it is the catches that do, which does not count."""
         return super().is_unset & ~self.at_edge
 
     def table(self) -> pd.DataFrame:
-        """As for any fit, with `at_edge`, and the year and fleet of the highest harvest rate."""
+        """Return the usual table, with `at_edge` and the year and fleet of the hardest harvest."""
         fishing = np.reshape(self.history.fishing_mortality, (np.size(self.status), -1))
         year, fleet = np.divmod(fishing.argmax(axis=1), len(self.history.fleets))
         known = np.isfinite(fishing).all(axis=1)
@@ -86,10 +86,34 @@ class ProfileInterval(eqx.Module):
     upper: Float[Array, "*replicate"]
 
 
+class _Valley(NamedTuple):
+    """The lowest valley of the objective: a narrow bracket of log R0, and the slope at each end."""
+
+    ends: Float[Array, " two"]
+    left_slope: Scalar
+    right_slope: Scalar
+
+    def bottom(self, lower: Scalar) -> Scalar:
+        """Return the log R0 at which the slope, taken as linear between the ends, is zero."""
+        ends, left, right = self
+        share = jnp.where(left >= 0, 0.0, jnp.where(right <= 0, 1.0, left / (left - right)))
+        log_r0 = jnp.where(share == 1, ends[1], ends[0] + share * (ends[1] - ends[0]))
+        # So near the `lower` limit, values differ only by rounding, and the slope must decide.
+        return jnp.where((left >= 0) & (log_r0 - lower < _PINNED), lower, log_r0)
+
+    def scaled_gradient(self, slope: Scalar) -> Scalar:
+        """Return a slope per standard error, since near the edge a valley can be very narrow."""
+        ends, left, right = self
+        width = ends[1] - ends[0]
+        curvature = jnp.fmax((right - left) / width, 1.0)
+        is_pinned = (left <= 0) & (right >= 0) & (width < _PINNED)
+        return jnp.where(is_pinned, 0.0, jnp.abs(slope) / jnp.sqrt(curvature))
+
+
 def fit_stock_reduction(
     estimator: StockReductionAssumptions, observations: Observations
 ) -> StockReductionFit:
-    """The fit to one data set. Bad values give a status, never an error."""
+    """Return the fit to one data set. Bad values give a status, never an error."""
     objective = StockReductionObjective(estimator, observations)
     least, largest = _search_range(objective)
     edge = narrow(objective.falls_short, least, largest, EDGE_HALVINGS)[1]
@@ -103,43 +127,30 @@ def fit_stock_reduction(
     around = grid[jnp.maximum(best - 1, 0)], grid[jnp.minimum(best + 1, grid.size - 1)]
     ends = jnp.stack(_golden_section(objective, *around, grid[best], values[best]))
     slope = jax.jit(slope_of(objective))
-    left, right = jax.lax.map(slope, ends)
-    share = jnp.where(left >= 0, 0.0, jnp.where(right <= 0, 1.0, left / (left - right)))
-    found = jnp.where(share == 1, ends[1], ends[0] + share * (ends[1] - ends[0]))
-    # So near the end, values differ only by rounding, and the slope must decide.
-    found = jnp.where((left >= 0) & (found - lower < _PINNED), lower, found)
-    on_end = (found == lower) | (found == upper)
+    valley = _Valley(ends, *jax.lax.map(slope, ends))
+    log_r0 = valley.bottom(lower)
+    on_end = (log_r0 == lower) | (log_r0 == upper)
 
     finite = ~jnp.any(jnp.isnan(values)) & jnp.isfinite(values[best])
     finite &= jnp.all(jnp.isfinite(objective.removals.target))
-    found = jnp.where(finite, found, jnp.nan)
-    history = objective.history(found)
-    components = objective.components(found, history)
+    log_r0 = jnp.where(finite, log_r0, jnp.nan)
+    history = objective.history(log_r0)
+    components = objective.components(log_r0, history)
     value = sum(components.values(), jnp.zeros(()))
     fixed, infeasible = floor == ceiling, jnp.any(history.shortfall > 0)
-    # The slope is judged per standard error, since near the edge a valley can be very narrow.
-    width = ends[1] - ends[0]
-    curvature = jnp.fmax((right - left) / width, 1.0)
-    pinned = (left <= 0) & (right >= 0) & (width < _PINNED)
-    gradient = jnp.where(on_end | pinned, 0.0, jnp.abs(slope(found)) / jnp.sqrt(curvature))
+    gradient = jnp.where(on_end, 0.0, valley.scaled_gradient(slope(log_r0)))
     unlimited = jnp.isinf(ceiling) & (values[-1] <= value + _FLAT)
     unlimited |= (lower < upper) & (values.max() <= value + _FLAT)
-    status = jnp.select(
-        [
-            ~finite,
-            infeasible,
-            unlimited,
-            ~(gradient <= _GRADIENT_TOLERANCE),
-        ],
-        [
-            code.value
-            for code in (Status.NOT_FINITE, Status.INFEASIBLE, Status.DIVERGED, Status.STALLED)
-        ],
-        Status.CONVERGED.value,
-    )
+    failures = {
+        Status.NOT_FINITE.value: ~finite,
+        Status.INFEASIBLE.value: infeasible,
+        Status.DIVERGED.value: unlimited,
+        Status.STALLED.value: ~(gradient <= _GRADIENT_TOLERANCE),
+    }
+    status = jnp.select(list(failures.values()), list(failures), Status.CONVERGED.value)
     estimated = finite & ~fixed & ~unlimited
     return StockReductionFit(
-        model=estimator.model.with_recruits(jnp.exp(found)),
+        model=estimator.model.with_recruits(jnp.exp(log_r0)),
         history=history,
         recruitment_deviations=jnp.log(estimator.recruitment_multipliers),
         objective=value,
@@ -148,11 +159,11 @@ def fit_stock_reduction(
         status=status.astype(jnp.int32),
         largest_gradient=gradient,
         evaluations=EDGE_HALVINGS + GRID.size + jnp.asarray(GOLDEN_STEPS),
-        vector=found[None],
+        vector=log_r0[None],
         on_bound=(estimated & on_end)[None],
         names=("R0",),
         roles=(Role.UNFISHED_RECRUITS,),
-        at_edge=estimated & ~infeasible & (found == edge),
+        at_edge=estimated & ~infeasible & (log_r0 == edge),
         least_recruits=jnp.where(finite, jnp.exp(edge), jnp.nan),
         catchability=objective.catchability(history),
     )
@@ -182,15 +193,16 @@ def _profile(
     fitted: StockReductionFit,
     rise: float,
 ) -> ProfileInterval:
+    """Return the range of R0 over which the objective is within `rise` of its minimum."""
     objective, best = StockReductionObjective(estimator, observations), fitted.vector[0]
     floor, ceiling = map(jnp.log, estimator.unfished_recruits.bounds(0.0))
     largest = jnp.where(jnp.isfinite(ceiling), ceiling, _search_range(objective)[1])
     ends = jnp.stack([jnp.maximum(jnp.log(fitted.least_recruits), floor), largest])
 
     def reach(end: Scalar) -> Scalar:
-        """The furthest share of the way to `end` that is not rejected, over any higher ground."""
+        """Return the furthest share of the way to `end` that is accepted, even past a ridge."""
 
-        def accepted(share: Scalar) -> Any:
+        def accepted(share: Scalar) -> Bool[Array, ""]:
             return objective(best + share * (end - best)) <= fitted.objective + rise
 
         shares = jnp.asarray(GRID)
@@ -204,7 +216,7 @@ def _profile(
 
 
 def _golden_section(objective: StockReductionObjective, *start: Scalar) -> tuple[Scalar, Scalar]:
-    """A narrow bracket of a minimum, from a wide one, the best point in it, and its value."""
+    """Narrow a bracket of a minimum, given its two ends, its best point and the value there."""
 
     def improve(_: int, carry: tuple[Scalar, ...]) -> tuple[Scalar, ...]:
         left, right, best, value = carry
@@ -218,6 +230,7 @@ def _golden_section(objective: StockReductionObjective, *start: Scalar) -> tuple
 
 
 def _search_range(objective: StockReductionObjective) -> tuple[Scalar, Scalar]:
+    """Return the least and the largest log R0 that a search looks at."""
     estimator = objective.estimator
     size = recruits_for_catch(
         estimator.model,

@@ -11,12 +11,13 @@ from estimators.fitting import fit
 from estimators.interface import Estimator
 from estimators.settings import (
     EstimatorSettings,
+    SeriesSource,
     Treatment,
     guessed_selectivity,
     unlisted_indices,
 )
 from estimators.stock_reduction.estimator import StockReduction
-from operating_models import InputError, Observations, Stock, StockData
+from operating_models import InputError, Monitoring, Observations, Stock, StockData
 from operating_models.checks import listing
 from operating_models.engine.copying import with_fields
 from operating_models.readers.files.settings import Positive, Reasons
@@ -33,13 +34,13 @@ class StockReductionSettings(EstimatorSettings):
     extra_sd: bool = False
     max_harvest_rate: float = Field(default=0.99, gt=0, lt=1)
 
-    def idle(self, data: Any) -> Reasons:
+    def idle(self, data: Observations | Monitoring) -> Reasons:
         reasons = super().idle(data) | {"restarts": "an SRA searches every stock size already"}
         if not data.indices or self.indices == []:
             reasons["index_sd"] = "no index is fitted"
         return reasons
 
-    def unfitted(self, data: Any, fleets: Sequence[str]) -> Reasons:
+    def unfitted(self, data: SeriesSource, fleets: Sequence[str]) -> Reasons:
         return {"ages": "an SRA uses no ages"} | unlisted_indices(data, self.indices)
 
     @classmethod
@@ -58,14 +59,14 @@ class StockReductionSettings(EstimatorSettings):
         return super().build(data.stock)
 
     def tuned(self, estimator: Estimator, observations: Observations) -> Estimator:
-        """The extra sds come from the residuals of a fit without them."""
+        """Return the estimator with extra sds from the residuals of a fit without them."""
         if not self.extra_sd or not (pilot := fit(estimator, observations)).converged:
             return estimator
         extra = extra_errors(estimator, observations, pilot)
         return with_fields(estimator, extra_sd={key: np.asarray(extra[key]) for key in extra})
 
     def for_simulated_data(self) -> dict[str, Any]:
-        """Those state their whole error."""
+        """Remove `extra_sd`, since simulated indices state their whole error."""
         return {"extra_sd": None}
 
     def doubts(self, data: StockData) -> list[str]:

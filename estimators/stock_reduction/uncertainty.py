@@ -1,7 +1,5 @@
 """Intervals and draws for a stock reduction analysis, from the profile of R0."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,7 +10,11 @@ from estimators.conditioning import derived_from, draws_of
 from estimators.interface import Derived, Uncertainty
 from estimators.results import Fit
 from estimators.stock_reduction.assumptions import StockReductionAssumptions
-from estimators.stock_reduction.search import fit_stock_reduction, profile_interval
+from estimators.stock_reduction.search import (
+    StockReductionFit,
+    fit_stock_reduction,
+    profile_interval,
+)
 from operating_models import Observations, select, simulate
 from operating_models.engine.batching import map_replicates
 
@@ -22,12 +24,13 @@ _GRID = 128
 
 
 def fits_at(estimator: StockReductionAssumptions, data: Observations, recruits: np.ndarray) -> Fit:
-    """A batch of fits, with R0 fixed at each value."""
+    """Return a batch of fits, with R0 fixed at each value."""
     return map_replicates(_fit_at, (estimator, data), recruits, vectorise=True)
 
 
-def _fit_at(shared: tuple[StockReductionAssumptions, Observations], recruits: Any) -> Fit:
-    estimator, data = shared
+def _fit_at(problem: tuple[StockReductionAssumptions, Observations], recruits: Array) -> Fit:
+    """Return the fit of an estimator to a data set, with R0 fixed."""
+    estimator, data = problem
     held = estimator.unfished_recruits.holding(recruits)
     return fit_stock_reduction(
         eqx.tree_at(lambda old: old.unfished_recruits, estimator, held), data
@@ -35,9 +38,12 @@ def _fit_at(shared: tuple[StockReductionAssumptions, Observations], recruits: An
 
 
 def profile_intervals(
-    estimator: StockReductionAssumptions, data: Observations, fitted: Any, derived: Derived
+    estimator: StockReductionAssumptions,
+    data: Observations,
+    fitted: StockReductionFit,
+    derived: Derived,
 ) -> dict[str, Array]:
-    """As `Estimator.intervals`: the range of each quantity over the interval of R0."""
+    """Return no standard error, and the range of each quantity over the interval of R0."""
     profile, best = profile_interval(estimator, data, fitted), fitted.model.unfished_recruits
 
     def at(recruits: Array) -> dict[str, Array]:
@@ -55,18 +61,18 @@ def profile_intervals(
         at, jnp.stack([profile.lower, best, jnp.minimum(profile.upper, _BOUNDLESS * best)])
     )
     values["R0"] = jnp.stack([profile.lower, profile.upper])
-    return {name: jnp.array([jnp.nan, part.min(), part.max()]) for name, part in values.items()}
+    return {name: jnp.array([jnp.nan, ends.min(), ends.max()]) for name, ends in values.items()}
 
 
 def profile_uncertainty(
     estimator: StockReductionAssumptions,
     data: Observations,
-    fitted: Any,
+    fitted: StockReductionFit,
     derived: Derived,
     count: int,
     seed: int,
 ) -> Uncertainty:
-    """From a grid over the interval of R0, whose points are drawn by their likelihood."""
+    """Return ranges over a grid of R0's interval, and draws of its points by their likelihood."""
     interval = profile_interval(estimator, data, fitted)
     if not np.isfinite(interval.upper):
         problem = "There are no intervals, since the data set no upper limit to R0."
@@ -77,6 +83,6 @@ def profile_uncertainty(
     values, weights = derived_from(fits, derived), np.exp(fits.objective.min() - fits.objective)
     chosen = np.random.default_rng(seed).choice(len(weights), count, p=weights / weights.sum())
     lower, upper = (
-        {name: end(part, axis=0) for name, part in values.items()} for end in (np.min, np.max)
+        {name: end(on_grid, axis=0) for name, on_grid in values.items()} for end in (np.min, np.max)
     )
     return Uncertainty(lower, upper, draws_of(select(fits, chosen)), [])

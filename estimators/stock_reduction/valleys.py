@@ -1,12 +1,12 @@
 """The valleys of a stock reduction analysis's objective, other than the one that its fit found."""
 
-from typing import Any
-
 import equinox as eqx
 import numpy as np
+from jaxtyping import Scalar
 
 from estimators.stock_reduction.assumptions import StockReductionAssumptions
 from estimators.stock_reduction.objective import StockReductionObjective
+from estimators.stock_reduction.search import StockReductionFit
 from operating_models import Observations
 from operating_models.engine.batching import map_replicates
 
@@ -18,9 +18,9 @@ _DEPTH = 1e-6
 
 
 def confined_to_valleys(
-    estimator: StockReductionAssumptions, observations: Observations, fitted: Any
+    estimator: StockReductionAssumptions, observations: Observations, fitted: StockReductionFit
 ) -> list[StockReductionAssumptions]:
-    """The estimator with R0 bounded to each other valley that a grid reveals."""
+    """Return the estimator with R0 bounded to each other valley that a grid reveals."""
     lower, upper = map(float, estimator.unfished_recruits.bounds(0.0))
     least = max(float(fitted.least_recruits), lower)
     if not least < upper:
@@ -41,5 +41,7 @@ def confined_to_valleys(
     ]
 
 
-def _objective_at(shared: tuple[StockReductionAssumptions, Observations], log_recruits: Any) -> Any:
-    return StockReductionObjective(*shared)(log_recruits)
+def _objective_at(
+    problem: tuple[StockReductionAssumptions, Observations], log_recruits: Scalar
+) -> Scalar:
+    return StockReductionObjective(*problem)(log_recruits)
