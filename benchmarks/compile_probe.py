@@ -5,14 +5,13 @@ It uses only names that the released version has too, and is run as a script und
 
 import sys
 import time
-from typing import Any
 
 import estimators as e
 import operating_models as om
 
 
 def main(work: str) -> None:
-    """The first time less the second."""
+    """Do the work twice, and print the first time less the second."""
     snapper = om.load_stock("red-snapper")
     stock, truth = snapper.stock, om.InstantaneousModel(150, 150, density_dependence={0: 0.01})
     firsts = {"handline": 1990, "age0": 1972, "age1": 1982, "larval": 1986}
@@ -35,7 +34,7 @@ def main(work: str) -> None:
         index_variance="separate",
         method="laplace" if work == "laplace" else "mode",
     )
-    case: Any = () if work == "laplace" else om.select((batch, e.fit_many(estimator, batch)), 0)
+    case = () if work == "laplace" else om.select((batch, e.fit_many(estimator, batch)), 0)
     times = []
     for _ in range(2):
         started = time.perf_counter()

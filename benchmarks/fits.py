@@ -102,12 +102,16 @@ def compare(ages: int, options: argparse.Namespace, folder: Path) -> bool:
 
 
 def _outcome(fits: Fit, seconds: float) -> dict[str, Any]:
+    """Return a timed batch of fits in the form in which TMB's are read."""
     names = ("objective", "converged", "evaluations")
     return {"seconds": seconds, **{name: getattr(fits, name) for name in names}}
 
 
 def _row(run: dict[str, Any], reference: Fit) -> dict[str, float]:
-    """A fit that reaches the reference minimum counts as converged, whatever its optimiser says."""
+    """Return one method's row of the table.
+
+    A fit that reaches the reference minimum counts as converged, whatever its optimiser says.
+    """
     objective = np.array(run["objective"], dtype=float)
     gaps = np.abs(objective - reference.objective[: len(objective)])
     converged = np.array(run["converged"]) | (gaps <= AGREEMENT)

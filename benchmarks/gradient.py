@@ -14,7 +14,6 @@ import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -30,16 +29,21 @@ from operating_models.observation.expected_data import survey_weights
 
 REPEATS, AGREEMENT = 200, 1e-9
 BUILDS = {"C, -O2": "-O2", "C, -O3 -march=native -ffast-math": "-O3 -march=native -ffast-math"}
+Evaluation = tuple[float | jax.Array, np.ndarray | jax.Array]  # the objective and its gradient
 
 
-def in_jaxmse(estimator: CatchAtAge, data: Observations, vector: Any) -> Callable[[], Any]:
-    """Repeated within compiled code, as in a fit."""
+def in_jaxmse(
+    estimator: CatchAtAge, data: Observations, vector: np.ndarray
+) -> Callable[[], Evaluation]:
+    """Return a function that repeats the value and gradient in compiled code, as in fits."""
 
     @compiled
-    def repeat(estimator: CatchAtAge, data: Observations, vector: Any, step: Any) -> Any:
+    def repeat(
+        estimator: CatchAtAge, data: Observations, vector: jax.Array, step: jax.Array
+    ) -> Evaluation:
         function = jax.value_and_grad(CatchAtAgeObjective(estimator, data))
 
-        def again(_: Any, last: Any) -> Any:
+        def again(_: int, last: Evaluation) -> Evaluation:
             return function(vector + step * last[1])  # a step of zero, which XLA cannot know
 
         return jax.lax.fori_loop(0, REPEATS, again, (0.0, vector))
@@ -48,13 +52,13 @@ def in_jaxmse(estimator: CatchAtAge, data: Observations, vector: Any) -> Callabl
 
 
 def in_c(
-    estimator: CatchAtAge, data: Observations, vector: Any, flags: str, folder: Path
-) -> Callable[[], Any]:
-    """Compiled with `flags`, for these sizes."""
+    estimator: CatchAtAge, data: Observations, vector: np.ndarray, flags: str, folder: Path
+) -> Callable[[], Evaluation]:
+    """Return a function that repeats the gradient in C, compiled with `flags` for these sizes."""
     stock = estimator.stock
-    parts = stock.years, stock.ages, stock.fleets, data.indices, data.compositions
+    axes = stock.years, stock.ages, stock.fleets, data.indices, data.compositions
     names = "YEARS", "AGES", "FLEETS", "INDICES", "COMPOSITIONS"
-    sizes = [f"-D{name}={len(part)}" for name, part in zip(names, parts, strict=True)]
+    sizes = [f"-D{name}={len(axis)}" for name, axis in zip(names, axes, strict=True)]
     source, built = Path(__file__).with_suffix(".c"), folder / f"gradient{len(flags)}"
     compiler = os.environ.get("CC", "cc")
     # Linked without the flags, since -ffast-math would then change the whole process's arithmetic.
@@ -70,13 +74,13 @@ def in_c(
 
 
 def _problem(estimator: CatchAtAge, data: Observations) -> np.ndarray:
-    """The fields of the C struct, in order."""
+    """Return the fields of the C struct, in order."""
     stock, prior = estimator.stock, estimator.compensation_ratio.prior
     assert isinstance(prior, LogNormal)
     schedule, years, ages = stock.schedule(), len(stock.years), len(stock.ages)
     every = data.compositions
 
-    def logs(values: Any, *columns: tuple[int, int]) -> np.ndarray:
+    def logs(values: np.ndarray, *columns: tuple[int, int]) -> np.ndarray:
         return np.pad(np.log(values), [(years - len(values), 0), *columns])
 
     fields = [
@@ -85,15 +89,15 @@ def _problem(estimator: CatchAtAge, data: Observations) -> np.ndarray:
         np.swapaxes(schedule.killed, 0, 1),
         np.swapaxes(schedule.catch_value, 0, 1),
         [survey_weights(stock, index.survey, stock.years) for index in data.indices],
-        [stock.gear(own.source).selectivity for own in every],
-        [logs(own.proportions, (own.ages.start, ages - own.ages.stop)) for own in every],
+        [stock.gear(aged.source).selectivity for aged in every],
+        [logs(aged.proportions, (aged.ages.start, ages - aged.ages.stop)) for aged in every],
         np.log(np.where(data.catch > 0, data.catch, 1.0)).T,
         [logs(index.values) for index in data.indices],
         stock.is_operating.argmax(axis=0),
         [years - len(index.years) for index in data.indices],
         [
-            [years - len(own.years), own.ages[0], own.ages[-1], own.source in stock.fleet_names]
-            for own in every
+            [years - len(aged.years), aged.ages[0], aged.ages[-1], aged.source in stock.fleet_names]
+            for aged in every
         ],
         [estimator.recruitment.sd, estimator.catch_sd, VARIANCE_FLOOR, prior.median, prior.sd],
         [PRIOR_OBSERVATIONS, estimator.index_sd],
@@ -114,18 +118,18 @@ def compare(ages: int, folder: Path) -> bool:
         [*runs.values(), lambda: fit_many(estimator, batch, prepared.start)], repeats=20
     )
 
-    (value, gradient), own = timings[0]
+    (value, gradient), ours = timings[0]
     print(f"\nC1, {ages} ages, one core")
     gaps = []
     for label, ((other_value, other), time) in zip(runs, timings, strict=True):
         gaps += [abs(other_value / value - 1), np.abs(other - gradient).max() / abs(gradient).max()]
         print(
-            f"{label:34} {1e6 * time / REPEATS:6.1f} µs a gradient; jaxmse takes {own / time:.2f}"
+            f"{label:34} {1e6 * time / REPEATS:6.1f} µs a gradient; jaxmse takes {ours / time:.2f}"
         )
     count = fits.evaluations.sum()
     print(
         f"A fit takes {1000 * seconds / len(fits.status):.1f} ms for {fits.evaluations.mean():.0f} "
-        f"gradients, which are {own / REPEATS * count / seconds:.0%} of its time.\n"
+        f"gradients, which are {ours / REPEATS * count / seconds:.0%} of its time.\n"
         f"Values and gradients agree to {max(gaps):.0e} (target {AGREEMENT:g})."
     )
     return max(gaps) <= AGREEMENT

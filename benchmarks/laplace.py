@@ -10,12 +10,14 @@ from benchmarks.timing import timed  # first, since it limits the process to one
 import argparse
 import sys
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from benchmarks.problems import mismatch_scenario
 from benchmarks.tmb_peer import fit_with_tmb
@@ -67,8 +69,8 @@ def compare(options: argparse.Namespace, folder: Path) -> bool:
                 )
     table = pd.DataFrame(rows).T
     with_curvature = table.index.str.endswith("curvature")
-    own = np.where(with_curvature, *table["ms per fit"].iloc[[1, 0]])
-    table["times jaxmse"] = table["ms per fit"] / own
+    ours = np.where(with_curvature, *table["ms per fit"].iloc[[1, 0]])
+    table["times jaxmse"] = table["ms per fit"] / ours
 
     peer = next(iter(peers.values()))
     moved, errors = _differences(measuring, shared, fits, start.vector, peer["preconditioned"])
@@ -92,7 +94,10 @@ def compare(options: argparse.Namespace, folder: Path) -> bool:
     return all(checks.values())
 
 
-def _row(reference: Fit, seconds: Any, evaluations: Any, objective: Any) -> dict[str, float]:
+def _row(
+    reference: Fit, seconds: ArrayLike, evaluations: ArrayLike, objective: Sequence[float]
+) -> dict[str, float]:
+    """Return one method's row of the table, with its minima compared with the `reference`."""
     gaps = np.abs(np.array(objective, float) - reference.objective[: len(objective)])
     return {
         "fits": len(objective),
@@ -103,9 +108,9 @@ def _row(reference: Fit, seconds: Any, evaluations: Any, objective: Any) -> dict
 
 
 def _differences(
-    estimator: CatchAtAge, data: Observations, fits: Fit, start: Any, peer: dict[str, Any]
+    estimator: CatchAtAge, data: Observations, fits: Fit, start: np.ndarray, peer: dict[str, Any]
 ) -> tuple[float, float]:
-    """The largest differences in the outer parameters and in their standard errors."""
+    """Return the largest differences in the outer parameters and in their standard errors."""
     moved, errors = [], []
     for number, (theirs, their_errors) in enumerate(
         zip(peer["estimates"], peer["errors"], strict=True)

@@ -12,7 +12,6 @@ import dataclasses
 import functools
 import tempfile
 from pathlib import Path
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -29,23 +28,31 @@ from operating_models.engine.xla_options import compiler_options
 
 AIM = 20
 THINNING, KEPT, BURN_IN = 250, 1600, 400  # the last two count kept draws
+Pair = tuple[jax.Array, jax.Array]
 
 
 @functools.partial(eqx.filter_jit, compiler_options=compiler_options())
 def _metropolis(
-    estimator: CatchAtAge, data: Observations, start: Any, basis: Any, step: Any, key: Any
+    estimator: CatchAtAge,
+    data: Observations,
+    start: jax.Array,
+    basis: jax.Array,
+    step: jax.Array,
+    key: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
-    """Thinned draws and the last step size, which is tuned in the burn-in to accept 23%."""
+    """Return thinned draws and the last step size, which the burn-in tunes to accept 23%."""
     objective = CatchAtAgeObjective(estimator, data)
     lower = objective.layout.box(start).lower
 
-    def move(carry: Any, draw: Any) -> Any:
+    def move(carry: Pair, draw: Pair) -> tuple[Pair, jax.Array]:
         (position, value), (jump, threshold) = carry, draw
         new = objective(position + jump)
         accept = jnp.all(position + jump >= lower) & (new - value < threshold)
         return (jnp.where(accept, position + jump, position), jnp.where(accept, new, value)), accept
 
-    def block(carry: Any, number: jax.Array) -> Any:
+    def block(
+        carry: tuple[Pair, jax.Array], number: jax.Array
+    ) -> tuple[tuple[Pair, jax.Array], jax.Array]:
         (state, step), (first, second) = carry, jax.random.split(jax.random.fold_in(key, number))
         jumps = step * jax.random.normal(first, (THINNING, start.size)) @ basis.T
         state, accepted = jax.lax.scan(

@@ -2,7 +2,6 @@
 
 import re
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -11,8 +10,8 @@ from experiments.kinds.simulation.scenario import Scenario
 from experiments.loading import load_study
 
 
-def mismatch_scenario(name: str, ages: int, folder: Path, **estimator: Any) -> Scenario:
-    """A scenario whose stock has `ages` ages. Added ages copy the oldest, and are all sampled."""
+def mismatch_scenario(name: str, ages: int, folder: Path, **estimator: object) -> Scenario:
+    """Return a scenario with `ages` ages. Added ones copy the oldest, and are sampled."""
     path = init_study("mismatch", folder)
     stock = folder / "red-snapper"
     for file in ("at_age.csv", "shrimp_selectivity.csv"):

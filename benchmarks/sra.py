@@ -50,8 +50,10 @@ def main() -> None:
     ours, seconds = fastest(lambda: np.asarray(_ssb(estimator, catch, recruits)))
 
     def numpy_histories(size: int) -> np.ndarray:
-        parts = recruits.reshape(-1, size)
-        return np.hstack([peer.run(part, catch[..., None], len(catch))["ssb"] for part in parts]).T
+        blocks = recruits.reshape(-1, size)
+        return np.hstack(
+            [peer.run(block, catch[..., None], len(catch))["ssb"] for block in blocks]
+        ).T
 
     theirs, peer_seconds = min(
         (fastest(lambda n=n: numpy_histories(n)) for n in NUMPY_BATCHES), key=lambda run: run[1]
@@ -75,8 +77,8 @@ def main() -> None:
     fits, seconds = fastest(lambda: fit_many(estimator, data), repeats=2)
 
     def numpy_fits(size: int) -> np.ndarray:
-        parts = [select(data, slice(start, start + size)) for start in range(0, FITS, size)]
-        return np.hstack([peer.fit(part)[0] for part in parts])
+        blocks = [select(data, slice(start, start + size)) for start in range(0, FITS, size)]
+        return np.hstack([peer.fit(block)[0] for block in blocks])
 
     theirs, peer_seconds = min(
         (fastest(lambda n=n: numpy_fits(n), repeats=1) for n in NUMPY_BATCHES if n <= FITS),

@@ -25,7 +25,7 @@ def fit_with_tmb(
     usual_count: int,
     framework: str,
 ) -> dict[str, Any]:
-    """Each TMB method's seconds, minima, convergence flags and gradient counts.
+    """Return each TMB method's seconds, minima, convergence flags and gradient counts.
 
     The model is compiled in `folder`, and found there by a later call. `usual_count` is how many
     data sets the unpreconditioned search fits.
@@ -44,8 +44,8 @@ def fit_with_tmb(
     given, returned = folder / "input.json", folder / "output.json"
     given.write_text(json.dumps(problem, default=lambda array: np.asarray(array).tolist()))
     script = folder / "run.R"
-    parts = "setup.R", "laplace.R" if estimator.method == "laplace" else "fit.R"
-    script.write_text("".join((_SOURCES / part).read_text() for part in parts))
+    sources = "setup.R", "laplace.R" if estimator.method == "laplace" else "fit.R"
+    script.write_text("".join((_SOURCES / name).read_text() for name in sources))
     command = ["Rscript", str(script), str(model), str(given), str(returned)]
     run = subprocess.run(command, capture_output=True, text=True, check=False)
     if run.returncode:
@@ -54,6 +54,7 @@ def fit_with_tmb(
 
 
 def _problem(estimator: CatchAtAge, data: Observations, start: WarmStart) -> dict[str, Any]:
+    """Return the stock, the data and the start, as the JSON that the R scripts read."""
     stock, prior = estimator.stock, estimator.compensation_ratio.prior
     assert isinstance(prior, LogNormal)
     years, strengths = len(stock.years), len(estimator.density_dependence)
