@@ -10,18 +10,19 @@ from benchmarks.timing import timed  # first, since it limits the process to one
 import argparse
 import sys
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from benchmarks.problems import mismatch_scenario
 from benchmarks.tmb_peer import fit_with_tmb
 from estimators import CatchAtAge, Fit, fit_many
-from estimators.catch_at_age.layout import outer_places
-from estimators.smooth.delta_method import scaled_hessian
+from estimators.smooth.hessians import exact_hessian
 from experiments.kinds.simulation.replicates import prepare
 from operating_models import Observations, select
 
@@ -68,8 +69,8 @@ def compare(options: argparse.Namespace, folder: Path) -> bool:
                 )
     table = pd.DataFrame(rows).T
     with_curvature = table.index.str.endswith("curvature")
-    own = np.where(with_curvature, *table["ms per fit"].iloc[[1, 0]])
-    table["times jaxmse"] = table["ms per fit"] / own
+    ours = np.where(with_curvature, *table["ms per fit"].iloc[[1, 0]])
+    table["times jaxmse"] = table["ms per fit"] / ours
 
     peer = next(iter(peers.values()))
     moved, errors = _differences(measuring, shared, fits, start.vector, peer["preconditioned"])
@@ -93,7 +94,10 @@ def compare(options: argparse.Namespace, folder: Path) -> bool:
     return all(checks.values())
 
 
-def _row(reference: Fit, seconds: Any, evaluations: Any, objective: Any) -> dict[str, float]:
+def _row(
+    reference: Fit, seconds: ArrayLike, evaluations: ArrayLike, objective: Sequence[float]
+) -> dict[str, float]:
+    """Return one method's row of the table, with its minima compared with the `reference`."""
     gaps = np.abs(np.array(objective, float) - reference.objective[: len(objective)])
     return {
         "fits": len(objective),
@@ -104,9 +108,9 @@ def _row(reference: Fit, seconds: Any, evaluations: Any, objective: Any) -> dict
 
 
 def _differences(
-    estimator: CatchAtAge, data: Observations, fits: Fit, start: Any, peer: dict[str, Any]
+    estimator: CatchAtAge, data: Observations, fits: Fit, start: np.ndarray, peer: dict[str, Any]
 ) -> tuple[float, float]:
-    """The largest differences in the outer parameters and in their standard errors."""
+    """Return the largest differences in the outer parameters and in their standard errors."""
     moved, errors = [], []
     for number, (theirs, their_errors) in enumerate(
         zip(peer["estimates"], peer["errors"], strict=True)
@@ -114,8 +118,8 @@ def _differences(
         observations, fitted = select((data, select(fits, slice(len(data.catch)))), number)
         if fitted.on_bound.any():
             continue
-        outer = outer_places(estimator, observations)
-        hessian, _, scale = scaled_hessian(estimator, observations, fitted)
+        outer = estimator.outer_places(observations)
+        hessian, _, scale = exact_hessian(estimator, observations, fitted)
         ours = (np.sqrt(np.diag(np.linalg.inv(hessian))) * scale)[outer]
         units = np.where(np.array(fitted.names)[outer] == "Md0", np.exp(-start[0]), 1.0)
         moved.append(np.abs(units * theirs - fitted.vector[outer]) / ours)

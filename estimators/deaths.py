@@ -16,7 +16,7 @@ from operating_models.engine.compiling import numpy_for
 from operating_models.engine.copying import with_fields
 from operating_models.observation.windows import window
 
-Deaths = Float[Array, "*replicate year fleet age"]
+Deaths = Float[np.ndarray, "*replicate year fleet age"]
 
 
 def deaths_by_fleet(stock: Stock, observations: Observations) -> Deaths:
@@ -132,9 +132,9 @@ def _worth_of_discards(stock: Stock, totals: Discards) -> Deaths:
         for fleet in stock.fleets
     ]
     is_counted = totals.in_cells(stock, totals.is_counted).astype(float)
-    return is_counted * _like(numpy_for(stock).stack(weights, axis=1), is_counted)
+    return _like(numpy_for(stock).stack(weights, axis=1), is_counted) * is_counted
 
 
-def _like(values: Array, batch: Array) -> Array:
+def _like(values: Deaths, batch: Deaths | Array) -> Deaths:
     """Return `[year, fleet, age]` values with any leading axis that the `batch` has."""
     return values.reshape((1,) * (batch.ndim - 3) + values.shape)

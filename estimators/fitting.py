@@ -1,20 +1,20 @@
 """Fitting any estimator to one data set, or to a batch."""
 
 import warnings
-from typing import Any
 
 import jax
 import numpy as np
 
 from estimators.data_checks import check_structure
-from estimators.interface import Estimator
+from estimators.features import Restarting, Traceable, WarmStarting, has_restarts, offering
+from estimators.interface import Estimator, WarmStart
 from estimators.minima import Minima
 from estimators.results import Fit
 from operating_models import InputError, Observations, select
 from operating_models.checks import is_traced
 
 
-def fit(estimator: Estimator, observations: Observations, start: Any = None) -> Fit:
+def fit(estimator: Estimator, observations: Observations, start: WarmStart | None = None) -> Fit:
     """Fit one data set. Works under `jit` and `vmap`, where bad values give a status instead.
 
     Without a `start`, and outside `jit`, it returns the best of `find_minima`. It then warns if
@@ -25,9 +25,8 @@ def fit(estimator: Estimator, observations: Observations, start: Any = None) -> 
     """
     _check(estimator, observations, start, batched=False)
     if is_traced((estimator, observations, start)):
-        estimator.require("tracing")
-        return estimator.fit_traced(observations, start)
-    if start is not None or not estimator.has_restarts:
+        return offering(estimator, Traceable).fit_traced(observations, start)
+    if start is not None or not has_restarts(estimator):
         return select(fit_many(estimator, _as_batch(estimator, observations), start), 0)
     minima = find_minima(estimator, observations)
     for text in minima.alarms():
@@ -42,16 +41,24 @@ def find_minima(estimator: Estimator, observations: Observations) -> Minima:
         InputError: If the data do not suit the estimator's stock.
     """
     _check(estimator, observations, None, batched=False)
-    found = estimator.searches(_as_batch(estimator, observations))
-    return Minima(tuple(select(fits, 0) for fits in found))
+    batch = _as_batch(estimator, observations)
+    searches = (
+        estimator.searches(batch)
+        if isinstance(estimator, Restarting)
+        else [estimator.fit_many(batch)]
+    )
+    return Minima(tuple(select(fits, 0) for fits in searches))
 
 
 def _as_batch(estimator: Estimator, observations: Observations) -> Observations:
+    """Check the values of one data set, and return it as a batch of one."""
     estimator.check_values(observations)
     return jax.tree.map(lambda values: np.asarray(values)[None], observations)
 
 
-def fit_many(estimator: Estimator, observations: Observations, start: Any = None) -> Fit:
+def fit_many(
+    estimator: Estimator, observations: Observations, start: WarmStart | None = None
+) -> Fit:
     """Fit each data set of a batch. A failure sets that fit's status and affects no other.
 
     With a `start`, catch-at-age fits take a small fraction of the time. Any that fails from there
@@ -62,19 +69,24 @@ def fit_many(estimator: Estimator, observations: Observations, start: Any = None
     return estimator.fit_many(observations, start)
 
 
-def warm_start(estimator: Estimator, pilots: Observations) -> Any:
+def warm_start(estimator: Estimator, pilots: Observations) -> WarmStart | None:
     """A start for data sets like the batch `pilots`, or None if no fit to those converges.
 
     Raises:
         InputError: If the estimator has no use for one. A catch-at-age estimator does.
     """
-    estimator.require("warm start")
+    starting = offering(estimator, WarmStarting)
     check_structure(estimator.stock, pilots, batched=True)
-    return estimator.warm_start(pilots)
+    return starting.warm_start(pilots)
 
 
-def _check(estimator: Estimator, observations: Observations, start: Any, batched: bool) -> None:
+def _check(
+    estimator: Estimator, observations: Observations, start: WarmStart | None, batched: bool
+) -> None:
+    """Refuse data, or a warm start, that do not suit the estimator."""
     check_structure(estimator.stock, observations, batched=batched)
     estimator.check_series(observations)
-    if start is not None and not estimator.accepts(start, observations):
+    if start is not None and not (
+        isinstance(estimator, WarmStarting) and estimator.accepts(start, observations)
+    ):
         raise InputError("this warm start was made for an estimator with other parameters")

@@ -1,9 +1,9 @@
 """Searching again from other stock sizes, since a likelihood can have several minima."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
+from estimators.features import Restarting
 from estimators.interface import Estimator
 from estimators.results import Fit, keep_lowest
 from operating_models import Observations, select
@@ -13,7 +13,7 @@ def search_again(
     estimator: Estimator,
     observations: Observations,
     fits: Fit,
-    chosen: Any,
+    chosen: ArrayLike,
     *,
     thorough: bool = False,
 ) -> np.ndarray:
@@ -22,14 +22,14 @@ def search_again(
     Returns a flag for each data set: its first fit had converged at a higher minimum.
     """
     rows, misled = np.flatnonzero(chosen), np.zeros(len(fits.status), bool)
-    if rows.size:
+    if rows.size and isinstance(estimator, Restarting):
         others = estimator.restarts(select(observations, rows), thorough=thorough)
         misled[rows] = keep_lowest(fits, rows, others)
     return misled
 
 
-def is_chosen(replicates: Any, which: str | None) -> np.ndarray:
-    """The replicates that a study searches again: "all", "none", or by default a sample.
+def is_chosen(replicates: ArrayLike, which: str | None) -> np.ndarray:
+    """Flag the replicates that a study searches again: "all", "none", or by default a sample.
 
     The sample is 0, 1, 2, 4, 8 and so on, so it costs little and ignores how work is divided.
     """

@@ -82,10 +82,6 @@ class Fleet(eqx.Module):
         """Whether its recorded catch counts its dead discards."""
         return self.bycatch or self.catch_includes_discards
 
-    def caught_and_discarded(self) -> tuple[Any, Any]:  # TEMP
-        fates = self.fates()
-        return fates.caught, fates.killed - fates.caught
-
     def fates(self) -> Fates:
         """Return what becomes of the fish that it meets at an F of 1."""
         retained = self.selectivity * self.retention

@@ -27,7 +27,7 @@ def depletion_of(ssb: Numbers, unfished_ssb: ArrayLike) -> Numbers:
     return ssb / module.where(unfished_ssb == 0, np.inf, unfished_ssb)
 
 
-def final_state(ssb: Array, unfished_ssb: ArrayLike) -> dict[str, Array]:
+def final_state(ssb: Numbers, unfished_ssb: ArrayLike) -> dict[str, Numbers]:
     """Return `ssb_final` and `depletion`, from SSB along a last axis of years."""
     return {"ssb_final": ssb[..., -1], "depletion": depletion_of(ssb[..., -1], unfished_ssb)}
 

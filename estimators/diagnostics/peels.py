@@ -4,21 +4,21 @@ Years are masked, not cut, so that all the peels are one batch with one compilat
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
 from estimators.data_checks import check_structure
+from estimators.features import Predicting, offering
 from estimators.fitting import fit, fit_many
 from estimators.interface import Estimator
-from estimators.peeling import peeled
 from estimators.restarts import search_again
 from estimators.results import Fit, yearly_series
-from operating_models import InputError, Observations, Stock, select
+from operating_models import AgeComposition, Index, InputError, Observations, Stock, select
 from operating_models.checks import checked_count
 from operating_models.engine.batching import stacked
+from operating_models.observation.observations import LastYears
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Retrospective:
     series: pd.DataFrame
 
     def mohns_rho(self) -> pd.DataFrame:
-        """For each series, the mean relative difference of a peel's last year from the full fit.
+        """Return each series' mean relative difference of a peel's last year from the full fit.
 
         `n_compared` counts the peels that converged, and whose year has a full value above zero.
         """
@@ -59,7 +59,7 @@ class Hindcast:
     predictions: pd.DataFrame
 
     def mase(self) -> pd.DataFrame:
-        """Mean absolute log error over that of the naive prediction. Below 1 is skill."""
+        """Return the mean absolute log error over that of the naive value. Below 1 is skill."""
         rows = {}
         for index, every in self.predictions.groupby("index", sort=False):
             good = every[every.status == "converged"]
@@ -81,7 +81,7 @@ def retrospective(
     counts = [stock.years[-1] - year for year in _last_years(stock, observations, peels)]
     shorter = [estimator.without_years(observations, count) for count in counts]
     shapes = [jax.tree.map(np.shape, jax.tree.leaves(data)) for _, data in shorter]
-    if all(own is estimator for own, _ in shorter) and shapes.count(shapes[0]) == peels:
+    if all(peel is estimator for peel, _ in shorter) and shapes.count(shapes[0]) == peels:
         fits = _best_fits(estimator, stacked([data for _, data in shorter]))
         runs = [fitted, *(select(fits, position) for position in range(peels))]
     else:
@@ -97,34 +97,24 @@ def retrospective(
 def hindcast(estimator: Estimator, observations: Observations, years: int = 5) -> Hindcast:
     """Predict each index in each of the last `years`, from a fit to the samples before that year.
 
-    The catches are kept, as they would be known to a forecast under a catch limit.
+    The catches and total discards are kept, as a forecast under a catch limit would know them.
     """
     stock = estimator.stock
-    estimator.require("hindcast")
+    predicting = offering(estimator, Predicting, "hindcast")
     check_structure(stock, observations, batched=False)
     estimator.check_values(observations)
     last_years = _last_years(stock, observations, years)[::-1]
-    batch = stacked([peeled(stock, observations, year, keep_catch=True) for year in last_years])
-    fits, rows = _best_fits(estimator, batch), []
+    known = [observations.masked(stock, LastYears(stock.years[-1], year)) for year in last_years]
+    fits, rows = _best_fits(estimator, stacked(known)), []
     for position, (last, status) in enumerate(zip(last_years, fits.table().status, strict=True)):
-        fitted = select(fits, position)
-        model, history = fitted.model, fitted.history
-        for index in observations.indices:
-            data = index.table()[index.survey].dropna()
-            known = data[data.index <= last]
-            if known.empty or last + 1 not in data.index:
+        for index, earlier in zip(observations.indices, known[position].indices, strict=True):
+            values = index.table()[index.survey].dropna()
+            if not earlier.observed.any() or last + 1 not in values.index:
                 continue
-            expected = pd.Series(estimator.expected_index(model, history, index), index.years)
-            sd = estimator.assumed_sd(index, fitted)
-            weights = pd.Series(1.0 if sd is None else sd**-2, index.years)[known.index]
-            catchability = estimator.catchability_of(fitted, index.survey) or np.exp(
-                np.average(np.log(known / expected[known.index]), weights=weights)
-            )
-            logs, used = np.log(known / expected[known.index]), np.isin(index.years, known.index)
-            varying = estimator.varying_catchability(fitted, index, logs.to_numpy(), used)
-            catchability = catchability if varying is None else np.exp(varying[-1])
-            predicted = catchability * expected[last + 1]
-            rows.append((index.survey, last + 1, data[last + 1], predicted, known.iloc[-1], status))
+            found = predicting.index_fit(select(fits, position), earlier)
+            predicted = (found.catchability * found.abundance)[index.years.index(last + 1)]
+            naive = values.loc[:last].iloc[-1]
+            rows.append((index.survey, last + 1, values[last + 1], predicted, naive, status))
     if not rows:
         raise InputError(f"no index has values to predict in the last {years} years")
     return Hindcast(
@@ -133,15 +123,17 @@ def hindcast(estimator: Estimator, observations: Observations, years: int = 5) -
 
 
 def _best_fits(estimator: Estimator, batch: Observations) -> Fit:
+    """Fit each data set of a batch from every start, and keep its best."""
     fits = fit_many(estimator, batch)
     search_again(estimator, batch, fits, np.ones(len(fits.status), bool), thorough=True)
     return fits
 
 
 def _last_years(stock: Stock, observations: Observations, peels: int) -> range:
+    """Return the last year of data of each peel, latest first, refusing too many peels."""
     last = stock.years[-1]
     earliest = last - checked_count("the number of years to remove", peels)
-    samples: list[Any] = [*observations.indices, *observations.compositions]
+    samples: list[Index | AgeComposition] = [*observations.indices, *observations.compositions]
     first = min((series.first_year for series in samples), default=stock.years[0])
     if earliest <= first:
         raise InputError(f"removing {peels} years leaves too few: the samples start in {first}")

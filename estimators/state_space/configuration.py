@@ -63,7 +63,7 @@ def design_of(
         mortality=stock.natural_mortality[:, 0],
         fecundity=stock.fecundity[:, 0],
         spawning_time=np.asarray(stock.spawning_time),
-        spawning_shift=stock.share_before_spawning[:, 0] - stock.spawning_time,
+        spawning_shift=np.asarray(stock.share_before_spawning[:, 0]) - stock.spawning_time,
         f_state=f_state,
         is_fished=is_fished,
         f_scale=np.where(is_landed, 1.0, ratio) * is_fished,

@@ -14,12 +14,24 @@ from jaxtyping import Array
 
 from estimators.at_age import check_all_ages_sampled
 from estimators.belief import Belief
-from estimators.interface import Derived, Estimator, LoopTiming, Uncertainty
+from estimators.features import (
+    Conditioning,
+    Derived,
+    Jittering,
+    LeavingOut,
+    Predicting,
+    Profiling,
+    Restarting,
+    Uncertainty,
+    WithStateErrors,
+    WithUncertainty,
+)
+from estimators.interface import Estimator, LoopTiming
+from estimators.predictions import RESIDUAL_COLUMNS
 from estimators.results import Fit
 from estimators.state_space.cautions import cautions_of_fit
 from estimators.state_space.conditioning import conditioned_of
 from estimators.state_space.curve import CurveFit
-from estimators.state_space.design import Positions, Values
 from estimators.state_space.fitting import Batch
 from estimators.state_space.forecast import forecast_table
 from estimators.state_space.layout import StateSpaceLayout
@@ -34,6 +46,8 @@ from estimators.state_space.tables import estimate_tables
 from estimators.state_space.uncertainty import NormalApproximation, uncertainty_of
 from operating_models import (
     Conditioned,
+    DiscardAges,
+    Discards,
     InputError,
     InstantaneousModel,
     Monitoring,
@@ -45,12 +59,22 @@ from operating_models import (
 from operating_models.benchmarks.recent_fishery import RECENT_YEARS, averaged_selectivity
 from operating_models.engine.batching import stacked
 from operating_models.engine.copying import with_fields
+from operating_models.observation.missing_catch import MissingCatch
 from operating_models.observation.observations import LastYears
 from operating_models.readers.files.settings import validated
 from operating_models.readers.further_tables import COLUMNS
 
 
-class StateSpace(Estimator):
+class StateSpace(
+    Restarting,
+    Jittering,
+    Profiling,
+    Predicting,
+    LeavingOut,
+    WithUncertainty,
+    Conditioning,
+    WithStateErrors,
+):
     """The state-space assessment model of SAM (Nielsen and Berg 2014).
 
     Log numbers and log F at age are random effects, integrated out by the Laplace approximation.
@@ -68,15 +92,13 @@ class StateSpace(Estimator):
     weighted_series: tuple[str, ...] = eqx.field(static=True)  # the weights hold their positions
 
     label = "a state-space model"
-    offers = frozenset(
-        {"residuals", "retrospective", "leave-one-out", "profile", "jitter", "self-test"}
-        | {"operating model"}
-    )
+    declines = ("hindcast",)
     interval_method = (
         "Intervals are two standard errors to each side on the log scale, as in SAM, and allow "
         "for both the parameters and the states."
     )
-    averages_selectivity = fills_missing_catch = keeps_constants = uses_later_samples = True
+    reads = Discards, DiscardAges, MissingCatch, Tags
+    averages_selectivity = keeps_constants = uses_later_samples = True
 
     def __init__(
         self,
@@ -183,16 +205,12 @@ class StateSpace(Estimator):
         return batch.fits((box, warm._replace(states=states)), retry_cold=True, retry_like_sam=True)
 
     @property
-    def has_restarts(self) -> bool:
-        return self.options.start != "sam"
-
-    @property
     def restart_count(self) -> int:
-        return int(self.has_restarts)
+        return int(self.options.start != "sam")
 
     def restarts(self, observations: Observations, *, thorough: bool) -> Iterator[Fit]:
         """Yield the fits from SAM's starting values, unless the usual search starts there."""
-        if self.has_restarts:
+        if self.restart_count:
             batch = self.batch(observations)
             yield batch.fits(batch.cold(like_sam=True))
 
@@ -258,10 +276,8 @@ class StateSpace(Estimator):
             peeled = peeled.with_records(with_fields(tags, observed=tags.observed & is_kept))
         return self, peeled
 
-    def leaving_out(
-        self, observations: Observations
-    ) -> Mapping[str, tuple[Estimator, Observations]]:
-        """Return the estimator and the data without each survey in turn, and without any tags."""
+    def leaving_out(self, observations: Observations) -> Mapping[str, Observations]:
+        """Return the data without each survey in turn, and without any tags."""
         sources = {
             series.name: [*filter(None, series.indices)]
             for series in self._layout(observations).series
@@ -270,8 +286,7 @@ class StateSpace(Estimator):
         if (tags := observations.of_kind(Tags)) is not None:
             sources[tags.label] = [*tags.sources]
         return {
-            name: (self, observations.without(self.stock, left_out))
-            for name, left_out in sources.items()
+            name: observations.without(self.stock, left_out) for name, left_out in sources.items()
         }
 
     # What it tells a rule.
@@ -280,7 +295,7 @@ class StateSpace(Estimator):
         ages = map(int, self.options.density_dependence)
         return InstantaneousModel(1.0, 2.0, density_dependence=dict.fromkeys(ages, 0.0))
 
-    def belief(self, fitted: Fit, catch: Array, last: Positions) -> Belief:
+    def belief(self, fitted: Fit, catch: Array, last: Array) -> Belief:
         """Return the stock after the year at position `last`.
 
         Its fleets go on with their mean F at age of the last three years of data.
@@ -300,19 +315,21 @@ class StateSpace(Estimator):
             recent_f=recent_f,
         )
 
-    def last_uncertainty(self, fitted: Fit) -> tuple[Array, Values]:
+    def last_uncertainty(self, fitted: Fit) -> tuple[Array, Array]:
         """Return the root of the last states' covariance at fixed parameters, and survival sds."""
         fitted = _with_states(fitted)
-        return fitted.last_root, fitted.survival_sd
+        return fitted.last_root, jnp.asarray(fitted.survival_sd)
 
     # What follows from a fit.
 
-    def own_residuals(self, observations: Observations, fitted: Fit) -> pd.DataFrame:
+    def residual_table(self, observations: Observations, fitted: Fit) -> pd.DataFrame:
         """Return the one-step-ahead residuals, with a series for each age."""
         batch, states = self._batch_of_one(observations), np.asarray(_with_states(fitted).states)
-        return one_step_ahead(batch.layout, select(batch.data, 0), fitted.vector, states)
+        table = one_step_ahead(batch.layout, select(batch.data, 0), fitted.vector, states)
+        columns = [*RESIDUAL_COLUMNS, *table.columns.difference(RESIDUAL_COLUMNS)]
+        return table[columns].astype({"age": "Int64"})
 
-    def resampled(
+    def self_test_data(
         self, observations: Observations, fitted: Fit, count: int, seed: int
     ) -> Observations:
         """Return a batch with new errors about the fitted states. The tags stay the same."""

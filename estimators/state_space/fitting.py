@@ -216,6 +216,7 @@ class Batch:
             vector=vectors,
             on_bound=box.on_bound(vectors) | is_collapsed,
             names=self.layout.names,
+            roles=self.layout.roles,
             states=population.states,
             curvature=searched.curvature,
             curve_on_bound=population.curve_on_bound,

@@ -86,8 +86,8 @@ def _biology(batch: Batch, last: int) -> tuple[_YearAtAge, _YearAtAge]:
     """Return the biology of the year at position `last`, and the mean of the five up to it."""
     design, stock = batch.layout.design, batch.layout.stock
     per_death = batch.weights_per_death()
-    weights = (per_death[name][0] for name in ("catch", "landings", "discards"))
-    tables = design.mortality, design.fecundity, design.spawning_shift, *weights
+    tables = [*map(np.asarray, (design.mortality, design.fecundity, design.spawning_shift))]
+    tables += [per_death[name][0] for name in ("catch", "landings", "discards")]
     recent = slice(max(last + 1 - AVERAGED_YEARS, 0), last + 1)
     mean = _YearAtAge(*(np.asarray(table[recent]).mean(axis=0) for table in tables))
     # SAM averages weight, maturity and the rest of spawning output apart, and then multiplies.

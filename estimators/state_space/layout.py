@@ -6,6 +6,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from estimators.optimisers.interface import Box
+from estimators.roles import Role
 from estimators.state_space.columns import recaptures_of
 from estimators.state_space.configuration import design_of
 from estimators.state_space.counts import counted
@@ -66,6 +67,13 @@ class StateSpaceLayout:
             if self.parameters.kinds[key] == "Md":
                 raise InputError(f"fixed.{name}: use density_dependence.{name[2:]}.fixed")
             self.held[key] = self.parameters.estimated(key, value)
+
+    @property
+    def roles(self) -> tuple[Role, ...]:
+        """Those of its parameters. All but Md are on scales that have no limits."""
+        return tuple(
+            Role.NON_NEGATIVE if kind == "Md" else Role.REAL for kind in self.parameters.kinds
+        )
 
     @property
     def labels(self) -> list[tuple[str, int | None]]:

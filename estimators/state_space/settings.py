@@ -40,7 +40,9 @@ class StateSpaceSettings(EstimatorSettings, StateSpaceOptions):
                 reasons[f"series.{name}.distances"] = 'its correlation is not "ar1"'
         return reasons
 
-    def unfitted(self, data: Observations | Monitoring, fleets: Sequence[str]) -> Reasons:
+    def unfitted(
+        self, data: Observations | Monitoring | StockData, fleets: Sequence[str]
+    ) -> Reasons:
         """Return why the ages of each survey without an index are not fitted."""
         indexed = {index.survey for index in data.indices}
         alone = {ages.source for ages in data.compositions} - indexed - {*fleets}

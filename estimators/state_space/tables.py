@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from estimators.smooth.delta_method import can_be_zero
+from estimators.roles import Role
 from estimators.state_space.effects import Effects
 from estimators.state_space.expected import cohorts_of
 from estimators.state_space.fitting import Batch
@@ -62,7 +62,9 @@ def _parameter_table(batch: Batch, vector: np.ndarray, sd: np.ndarray) -> pd.Dat
     """Return each parameter's `value` and interval, and its `estimate` and `sd` on SAM's scale."""
     parameters, names = batch.layout.parameters, batch.layout.names
     sd = np.where(sd > 0, sd, np.nan)
-    unit = np.where([*map(can_be_zero, names)], batch.data.strength_unit[0], 1.0)
+    unit = np.where(
+        [role is Role.NON_NEGATIVE for role in batch.layout.roles], batch.data.strength_unit[0], 1.0
+    )
     lower = unit * parameters.natural(vector - REACH * sd)
     sam_names = [KINDS[kind].sam_name for kind in parameters.kinds]
     return pd.DataFrame(

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Float
 
 from estimators.conditioning import derived_from
-from estimators.interface import Derived, Uncertainty
+from estimators.features import Derived, Uncertainty
 from estimators.markov.blocks import correlated
-from estimators.smooth.delta_method import can_be_zero, on_free
-from estimators.smooth.real_stock import is_positive_definite
+from estimators.roles import Role
+from estimators.smooth.hessians import is_positive_definite, on_free
 from estimators.state_space.conditioning import sd_draws
 from estimators.state_space.fitting import Batch, search
 from estimators.state_space.results import StateSpaceFit
@@ -128,7 +128,7 @@ class NormalApproximation(NamedTuple):
     def draws(self, count: int, seed: int) -> JointDraws:
         """Return random draws. Any that makes a density-dependent mortality negative is redrawn."""
         assert self.steps is not None
-        generator, is_limited = np.random.default_rng(seed), [*map(can_be_zero, self.fitted.names)]
+        generator, is_limited = np.random.default_rng(seed), self.fitted.has_role(Role.NON_NEGATIVE)
         normals = generator.standard_normal((count, self.size))
         for _ in range(_MOST_REDRAWS):
             vectors = self.fitted.vector + normals[:, : len(self.steps)] @ self.steps
@@ -193,7 +193,7 @@ def _intervals(
     lower, upper = {}, {}
     for name, value in values.items():
         reach = REACH * errors[name]
-        if can_be_zero(name):
+        if approximation.fitted.role_of(name) is Role.NON_NEGATIVE:
             lower[name], upper[name] = np.maximum(value - reach, 0), value + reach
             continue
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):

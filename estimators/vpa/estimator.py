@@ -18,14 +18,31 @@ from estimators.conditioning import (
     index_errors,
 )
 from estimators.deaths import deaths_by_fleet
-from estimators.interface import Derived, Estimator, LoopTiming, Uncertainty
+from estimators.features import (
+    Conditioning,
+    Derived,
+    Predicting,
+    Restarting,
+    Traceable,
+    Uncertainty,
+    WithUncertainty,
+)
+from estimators.interface import Estimator, LoopTiming
 from estimators.results import Fit
 from estimators.vpa.after_tuning import bootstrap, with_reliable_recruits
 from estimators.vpa.assumptions import VpaAssumptions
 from estimators.vpa.fitting import fit_vpa, fit_vpa_from
 from estimators.vpa.objective import START
 from estimators.vpa.window import moving_window
-from operating_models import Conditioned, InputError, Monitoring, Observations, select
+from operating_models import (
+    Conditioned,
+    DiscardAges,
+    Discards,
+    InputError,
+    Monitoring,
+    Observations,
+    select,
+)
 from operating_models.assessed.stock_data import SamplingErrors
 from operating_models.benchmarks.recent_fishery import averaged_selectivity
 from operating_models.engine.batching import map_replicates, replicate_count
@@ -37,12 +54,15 @@ from operating_models.quantities import directed_f
 _MANY_F, _FEW_F = (0.01, 0.05, 1.0, 3.0), (0.03, 1.5)
 
 
-class VirtualPopulation(VpaAssumptions):
+class VirtualPopulation(
+    VpaAssumptions, Traceable, Restarting, Predicting, WithUncertainty, Conditioning
+):
     __doc__ = VpaAssumptions.__doc__
     __init__ = VpaAssumptions.__init__
 
     label = "a VPA"
-    offers = frozenset({"tracing", "residuals", "retrospective", "self-test", "operating model"})
+    reads = Discards, DiscardAges
+    declines = ("hindcast",)
     interval_method = (
         "Intervals are the central 95% of a bootstrap of the indices and of the recruits behind "
         "the curve, and take catches as exact."
@@ -104,10 +124,6 @@ class VirtualPopulation(VpaAssumptions):
         return fit_vpa(self, observations)
 
     @property
-    def has_restarts(self) -> bool:
-        return True
-
-    @property
     def restart_count(self) -> int:
         return len(_MANY_F)
 
@@ -123,7 +139,7 @@ class VirtualPopulation(VpaAssumptions):
         cut = data.cut_after(self.stock, last_year).compositions
         return self, eqx.tree_at(lambda old: old.compositions, data, cut)
 
-    def moved_on(
+    def for_assessment_year(
         self, observations: Observations, first: int, last_year: int
     ) -> tuple[Estimator, Observations]:
         return moving_window(self, observations, first, last_year - first)

@@ -12,6 +12,7 @@ from estimators.likelihoods import VARIANCE_FLOOR, by_name
 from estimators.optimisers.interface import Box, Minimum, Status
 from estimators.parameters import Parameter
 from estimators.results import Fit
+from estimators.roles import Role
 from estimators.vpa.assumptions import VpaAssumptions
 from estimators.vpa.backward import ByYear
 from estimators.vpa.objective import START, VpaObjective
@@ -131,6 +132,11 @@ def _result(objective: VpaObjective, last: _Round, evaluations: Array, is_shrunk
             last.curve.box.on_bound(curve.position), last.tuning_box.on_bound(log_terminal)
         ),
         names=("R0", "CR", *(f"F[{objective.years[-1]}, age {a}]" for a in estimator.tuned_ages)),
+        roles=(
+            Role.UNFISHED_RECRUITS,
+            Role.COMPENSATION,
+            *[Role.POSITIVE] * len(estimator.tuned_ages),
+        ),
     )
 
 

@@ -27,7 +27,9 @@ def for_vpa(
 ) -> StockData:
     """Return the years with catches at age, with each aged survey as an index for each age."""
     indexed = [index.survey for index in data.indices]
-    check_all_ages_sampled(data.stock, data, [*data.stock.fleet_names, *indexed], "a VPA")
+    check_all_ages_sampled(
+        data.stock, data.observations, [*data.stock.fleet_names, *indexed], "a VPA"
+    )
     years, warnings = _aged_years(data, first_year, last_year), list(data.warnings)
     if years[0] > data.stock.years[0] and first_year is None:
         warnings.append(

@@ -68,7 +68,9 @@ class VpaSettings(EstimatorSettings):
             reasons["compensation_ratio"] = "recruitment is constant"
         return reasons
 
-    def unfitted(self, data: Observations | Monitoring, fleets: Sequence[str]) -> Reasons:
+    def unfitted(
+        self, data: Observations | Monitoring | StockData, fleets: Sequence[str]
+    ) -> Reasons:
         """Return why the ages of each survey are not fitted."""
         surveys = {ages.source for ages in data.compositions} - {*fleets}
         return {f"ages.{name}": "a VPA uses only the ages of catches" for name in surveys}

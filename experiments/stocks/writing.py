@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tomli_w
 from jaxtyping import Array
 
 from experiments.storage.files import write_files
+from experiments.storage.toml_layout import toml_text
 from experiments.storage.results import as_text
 from operating_models import InputError, StockData, load_stock
 from operating_models.observation.ages import is_pooled
@@ -114,7 +114,7 @@ class _Writer:
                 ["year", *columns],
                 *(list(row) for row in rows if not np.isnan(row[1:]).all()),
             ]
-        text = tomli_w.dumps(
+        text = toml_text(
             {
                 key: value
                 for key, value in settings.items()

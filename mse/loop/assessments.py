@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from estimators import Fit
+from estimators.features import WithCatchError, has_restarts, offering, start_from
 from estimators.restarts import is_chosen, search_again
+from estimators.roles import Role
 from mse.loop.bounded_fits import on_bounds
 from mse.loop.closed_loop import ClosedLoop
 from mse.loop.deciding import Finding
@@ -74,14 +76,16 @@ class Assessor:
         if self._finding is not None and time + procedure.management_lag >= len(loop.years):
             self.flags = {name: np.zeros_like(flags) for name, flags in self.flags.items()}
             return self._finding  # its advice would be for after the last year
-        estimator, data = procedure.assessment.moved_on(self.data(time), first, first + time)
+        estimator, data = procedure.assessment.for_assessment_year(
+            self.data(time), first, first + time
+        )
         if time == 0 and loop.reporting.recorded is not None and _are_alike(data):
             fits = estimator.refit(select(data, slice(1)), self._starts.get(time), None)
             fits = select(fits, np.zeros(len(data.catch), int))
         else:
             fits = estimator.refit(data, self._starts.get(time), self._previous)
         # A sample of replicates is searched again only at its first and last assessments.
-        chosen = is_chosen(self._pasts.number, procedure.restarts) & estimator.has_restarts
+        chosen = is_chosen(self._pasts.number, procedure.restarts) & has_restarts(estimator)
         chosen &= (
             procedure.restarts == "all"
             or time == 0
@@ -89,7 +93,7 @@ class Assessor:
         )
         misled = search_again(estimator, data, fits, chosen)
         if time not in self._starts:
-            self._starts[time] = estimator.warm_start(data, fits)
+            self._starts[time] = start_from(estimator, data, fits)
         self._previous, last = (data, fits), first + time - estimator.stock.years[0]
         ahead = (loop.reporting.catch_lag - loop.reporting.least_lag) * estimator.uses_later_samples
         rows = np.array([last, last + ahead])
@@ -100,7 +104,10 @@ class Assessor:
             finding, self.messages[time] = _with_stated(finding, fits, self._read)
         on_default, on_given = on_bounds(estimator, fits)
         failed = finding.failed | on_default | (on_given & procedure.fail_on_bounds)
-        if "R0" not in fits.names and procedure.rule.function in AT_A_BENCHMARK:
+        if (
+            not fits.has_role(Role.UNFISHED_RECRUITS).any()
+            and procedure.rule.function in AT_A_BENCHMARK
+        ):
             failed |= fits.is_unset  # a curve that was fitted afterwards sets only the benchmarks
         self.flags = {"searched": chosen, "misled": misled, "on_bound": on_given & ~failed}
         self._finding = finding._replace(failed=failed)
@@ -110,7 +117,7 @@ class Assessor:
 def _needs_catch_sd(procedure: Procedure) -> bool:
     rule = procedure.rule
     may_read = rule.is_own or (rule.function is percentile and "sd" not in rule.parameters)
-    return may_read and procedure.assessment.gives_advice_sd
+    return may_read and "catch error" in procedure.assessment.offers
 
 
 def _are_alike(data: Observations) -> bool:
@@ -171,7 +178,7 @@ def _finding(shared: tuple[Any, ...], item: tuple[Fit, Any, Observations | None]
         recruits = jnp.where(is_estimated, fitted.history.numbers[rows[0] + 1, :, 0], jnp.nan)
         estimate = dataclasses.replace(estimate, _recruits=recruits)
     if data is not None:
-        sd = estimator.advice_sd(data, fitted, rows[0])
+        sd = offering(estimator, WithCatchError).advice_sd(data, fitted, rows[0])
         estimate = dataclasses.replace(estimate, _catch_sd=sd)
     start = forecast and Start.of(forecast, estimator, fitted, (rows[0], rows[1]))
     return Finding(estimate, found.failed, None, start)

@@ -59,7 +59,11 @@ class Setting(NamedTuple):
             ), blind
         own = procedure.assessment
         return cls(
-            loop, blind.lag, own.example_model(), own.names_own_quantities, own.gives_advice_sd
+            loop,
+            blind.lag,
+            own.example_model(),
+            own.names_own_quantities,
+            "catch error" in own.offers,
         ), blind
 
 

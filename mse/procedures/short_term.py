@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from estimators import Estimator, Fit
+from estimators.features import last_uncertainty
 from mse.harvest import newton_step
 from mse.unweighed import with_weights_filled
 from operating_models import InputError, State, Year
@@ -118,7 +119,7 @@ class Start(NamedTuple):
             history.numbers[last],
             history.f_at_age[last],
             mean(history.f_at_age, caught, forecast.selectivity_years),
-            *estimator.last_uncertainty(fitted),
+            *last_uncertainty(estimator, fitted),
             history.recruits,
             first,
             last,

@@ -201,6 +201,3 @@ class InstantaneousModel(OperatingModel):
             adult_mortality=estimates.get("M", self.adult_mortality),
             **{key: estimates[key] for key in _TABLES if key in estimates},
         )
-
-
-from operating_models.dynamics.within_year import decline, log1p_ratio  # noqa TEMP

@@ -86,7 +86,8 @@ class Year(eqx.Module):
         """Return a record of just these, which is all that surveys need. The rest is NaN."""
         required = (field.name for field in dataclasses.fields(Year) if not field.kw_only)
         fields: dict[str, Any] = dict.fromkeys(required, jnp.full((), np.nan))
-        return Year(**fields | {"numbers": numbers, "f_at_age": f_at_age})
+        fields.update(numbers=numbers, f_at_age=f_at_age)
+        return Year(**fields)
 
     @property
     def recruits(self) -> Float[Array, "*year"]:

@@ -17,12 +17,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from operating_models.checks import InputError, Values, require_unique
 from operating_models.engine.compiling import numpy_for
 from operating_models.engine.copying import with_fields
-from operating_models.observation.ages import AgeComposition, effective_size  # noqa
+from operating_models.observation.ages import AgeComposition
 from operating_models.observation.given_values import alongside, floats
 from operating_models.observation.index import Index
 from operating_models.observation.outside_f import OutsideF
 from operating_models.observation.records import Records, stacked_by_kind
-from operating_models.observation.windows import unbroken  # noqa
 from operating_models.stock import Stock
 
 _FOR_EVER = 10_000  # a year later than any data
@@ -98,6 +97,12 @@ class Observations(eqx.Module):
     def of_kind(self, kind: type[Kind]) -> Kind | None:
         """Return the table of one kind of records, or None if there are none."""
         return next((table for table in self.records if isinstance(table, kind)), None)
+
+    def with_only(self, kinds: Sequence[type[Records]]) -> "Observations":
+        """Return the data without any records but those of some kinds."""
+        return with_fields(
+            self, records=tuple(t for t in self.records if isinstance(t, tuple(kinds)))
+        )
 
     def with_records(self, table: Records) -> "Observations":
         """Return the data with this table in place of the one of its kind."""

@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 
 from estimators import Fit, find_minima, residuals, runs_test, sample_posterior, separability
-from estimators.interface import FEATURES, Uncertainty
+from estimators.features import Conditioning, Uncertainty, offering
+from estimators.interface import FEATURES
 from estimators.minima import Minima
 from estimators.smooth.real_stock import posterior_uncertainty
 from experiments.commands.fit.benchmarks import Benchmarks, may_drop_curve, why_curve_is_unset
@@ -126,7 +127,7 @@ class Work:
             chains = sample_posterior(plan.estimator, data, fitted, seed=self.seed, **dict(sampler))
             with briefly(False):
                 return posterior_uncertainty(chains, status, count), True
-        spread = plan.estimator.uncertainty(data, fitted, status, count, self.seed)
+        spread = uncertainty_of(plan.estimator, data, fitted, status, count, self.seed)
         return spread, spread.lower is None
 
     def _diagnose(self, plan: Plan, fitted: Fit, found: _Findings) -> None:
@@ -175,7 +176,7 @@ def _operating_model(
     """Its files. Its draws and its cautions join what was `found`."""
     data = plan.data
     reference = benchmarks.status.reference
-    known = plan.estimator.conditioned(data.observations, fitted)
+    known = offering(plan.estimator, Conditioning).conditioned(data.observations, fitted)
     known = dataclasses.replace(known, reference=reference, has_level=benchmarks.has_level)
     conditioned = ConditionedModel.of(dataclasses.replace(data, conditioned=known))
     settling, added = Settling.of(conditioned), conditioned.cautions[len(known.cautions) :]

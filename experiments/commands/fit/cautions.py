@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from estimators import Fit
+from estimators.features import Predicting, offering
 from estimators.results import extra_sd_name
 from experiments.commands.fit.settings import Plan
 from operating_models.checks import listing
@@ -24,7 +25,11 @@ def scatter_cautions(plan: Plan, fitted: Fit, residuals: pd.DataFrame) -> list[s
     stated = [
         f"index {index.survey}"
         for index in plan.data.indices
-        if index.sd is not None and np.all(plan.estimator.assumed_sd(index, fitted) == index.sd)
+        if index.sd is not None
+        and np.all(
+            offering(plan.estimator, Predicting, "residuals").index_fit(fitted, index).sd
+            == index.sd
+        )
     ]
     squares = (residuals.standardised**2).groupby(residuals.series, sort=False).mean()
     ratios = np.sqrt(squares[squares.index.isin(stated)])

@@ -16,8 +16,9 @@ from experiments.studies.idle_settings import IdleSettings, without_effect
 from experiments.studies.merging import merged, nested
 from experiments.studies.schema import check_mean_f_ages
 from mse.advice.targets import PointName
-from operating_models import InputError, StockData
+from operating_models import Discards, InputError, StockData
 from operating_models.checks import listing, naming, position_of, suggestion
+from operating_models.observation.missing_catch import MissingCatch
 from operating_models.readers.files.settings import Settings, key_lines, validated
 from operating_models.readers.files.text import read_text
 from operating_models.readers.shared_tables import Span
@@ -98,7 +99,7 @@ def plan_fit(data: StockData, model: str, overrides: Mapping[str, Any], load: An
             for key in data.assessment
             if key in ignored
         ]
-        if "discards" in data.tables and not settings.estimator.fits_discards:
+        if "discards" in data.tables and Discards not in settings.estimator.reads:
             added.append(f"The recorded discards are not fitted by {settings.estimator.label}.")
         data = settings.prepared(warned(data, added + _idle(data, overrides, settings, ignored)))
         # A Laplace fit measures its curvature only if asked.
@@ -169,7 +170,7 @@ def _origin(data: StockData) -> str:
 def _check_data(data: StockData, settings: EstimatorSettings) -> None:
     if not (data.indices or data.compositions or settings.estimator.names_own_quantities):
         raise InputError("has no index or age composition, and catches alone cannot size a stock")
-    if "missing_catch" in data.tables and not settings.estimator.fills_missing_catch:
+    if "missing_catch" in data.tables and MissingCatch not in settings.estimator.reads:
         years = listing([str(year) for year in data.tables["missing_catch"].year.unique()][:5])
         raise InputError(
             f"has missing catches at age, in years such as {years}, which "

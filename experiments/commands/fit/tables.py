@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from estimators import Fit
-from estimators.interface import Uncertainty
+from estimators.features import Uncertainty
 from experiments.commands.fit.benchmarks import Benchmarks
 from experiments.commands.fit.status import POINTS, estimates_of
 from operating_models import StockData

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from estimators.features import has_restarts
 from estimators.settings import EstimatorSettings
 from experiments.kinds.closed_loop import schema
 from experiments.kinds.closed_loop.grids import GridJobs
@@ -225,7 +226,7 @@ class ClosedLoopStudy(Study):
         self._is_sampling = self._searched != self.header.replicates and any(
             procedure.is_fitted
             and procedure.restarts == "sample"
-            and procedure.assessment.has_restarts
+            and has_restarts(procedure.assessment)
             for procedure in self._procedures.values()
         )
         return self.jobs(chunk_size) if self._is_sampling else []

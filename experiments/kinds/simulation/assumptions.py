@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from estimators.features import assumed_recruitment_sd
 from estimators.settings import USUAL_SRA_SD
 from experiments.kinds.simulation.model_forms import dynamics_of
 from experiments.kinds.simulation.scenario import Scenario
@@ -134,7 +135,7 @@ def _recruitment(scenario: Scenario) -> Iterator[Assumption]:
         yield Assumption("wrong", "an unfished stock in the first year")
     sd, autocorrelation, is_corrected = _true_variation(scenario)
     if not (assumed := estimator.get("recruitment")):
-        if scenario.estimator.assumed_recruitment_sd == 0 and sd > 0:
+        if assumed_recruitment_sd(scenario.estimator) == 0 and sd > 0:
             yield Assumption("wrong", f"no recruitment variation (truly an sd of {sd:.3g})")
         return
     # With Laplace the sd is a parameter, and is judged with the others.

@@ -13,6 +13,13 @@ from estimators import (
     sample_posteriors,
     warm_start,
 )
+from estimators.features import (
+    WithIntervals,
+    assumed_recruitment_sd,
+    has_restarts,
+    is_infinite,
+    offering,
+)
 from estimators.restarts import is_chosen, search_again
 from estimators.results import catchability_name
 from experiments.kinds.simulation.posteriors import posterior_outcomes
@@ -89,7 +96,7 @@ def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
     simulator = prepared.simulator
     truths, data = simulator.replicates(replicates, seed=seed)
     fits, settings = fit_many(estimator, data, prepared.start), scenario.settings["estimator"]
-    searched = is_chosen(replicates, settings["restarts"]) & estimator.has_restarts
+    searched = is_chosen(replicates, settings["restarts"]) & has_restarts(estimator)
     misled = search_again(estimator, data, fits, searched)
 
     last_catch = data.catch[:, -1]
@@ -109,7 +116,7 @@ def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
     table = fits.table()
     columns = _FIT_COLUMNS if fits.message is None else [*_FIT_COLUMNS, "message"]
     table = table[columns].assign(at_edge=table.get("at_edge", False), indefinite=False)
-    table = table.assign(searched=searched, misled=misled, infinite=estimator.is_infinite(fits))
+    table = table.assign(searched=searched, misled=misled, infinite=is_infinite(estimator, fits))
     ranges: dict[str, np.ndarray] = {}
     if sampler := settings.get("posterior"):
         every = sample_posteriors(
@@ -126,7 +133,7 @@ def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
         (true, simulator.recruitment.sd if scenario.settings["truth"]["recruitment"] else np.nan),
         (
             estimated,
-            fits.standard_deviations.get("sd_recruitment", estimator.assumed_recruitment_sd),
+            fits.standard_deviations.get("sd_recruitment", assumed_recruitment_sd(estimator)),
         ),
     ):
         outcome.quantities["sd_recruitment"] = np.broadcast_to(sd, len(replicates))
@@ -158,6 +165,6 @@ def _evaluate(evaluation: Evaluation, item: tuple[Any, ...]) -> Outcome:
 
 def _intervals(shared: tuple[Estimator, Evaluation], item: tuple[Observations, Fit]) -> Any:
     (estimator, evaluation), (data, fitted) = shared, item
-    return estimator.intervals(
+    return offering(estimator, WithIntervals).intervals(
         data, fitted, lambda model, history: evaluation(model, history, data.catch[-1]).quantities
     )

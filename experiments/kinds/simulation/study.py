@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from estimators.features import has_restarts
 from experiments.kinds.simulation.assumptions import assumptions_of
 from experiments.kinds.simulation.contrasts import Errors, contrasts_table
 from experiments.kinds.simulation.replicates import run_chunk
@@ -140,7 +141,7 @@ class SimulationStudy(Study):
             name
             for name, part in self._built.items()
             if part.settings["estimator"]["restarts"] in (None, "sample")
-            and part.estimator.has_restarts
+            and has_restarts(part.estimator)
             and name not in self._misled
         ]
 

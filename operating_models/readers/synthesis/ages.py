@@ -138,7 +138,7 @@ class Ages:
         if rows.empty:
             return
         places = rows.yr.to_numpy(int) - self._years[0]
-        selected = gear.caught_and_discarded()[0] if isinstance(gear, Fleet) else gear.selectivity
+        selected = gear.fates().caught if isinstance(gear, Fleet) else gear.selectivity
         expected = (selected * self._annual.numbers).sum(axis=1)[: len(self._years)]
         expected *= self._population.is_present.any(axis=(0, 1))
         bins = [column for column in rows if not isinstance(column, str)]
