@@ -176,3 +176,29 @@ def test_a_table_that_the_run_switched_off_is_not_called_damage(tmp_path):
     edit(path, "NUMBERS_AT_AGE report", "N NUMBERS_AT_AGE report")
     with pytest.raises(InputError, match=r"no table NUMBERS_AT_AGE.*switches it off"):
         load_stock(path)
+
+
+def test_a_bug_of_ours_is_not_blamed_on_the_report(tmp_path, monkeypatch):
+    monkeypatch.setattr("operating_models.readers.synthesis.model.curve_of", lambda *_: {}["bug"])
+    with pytest.raises(KeyError, match="bug"):
+        load_stock(Run().write(tmp_path))
+
+
+def test_a_report_that_is_cut_anywhere_is_refused_by_name_or_read_rightly(tmp_path):
+    run = Run()
+    text, refusals = (path := run.write(tmp_path)).read_text(), []
+    for length in range(300, len(text), len(text) // 25):
+        path.write_text(text[:length])
+        try:
+            assert_allclose(load_stock(path).history().ssb, run.truth["ssb"], 1e-4)
+        except InputError as error:
+            refusals.append(str(error))
+    assert len(refusals) > 15
+    assert [text for text in refusals if not re.search(r"Report\.sso.*cut short", text)] == []
+
+
+def test_a_year_beyond_any_calendar_is_refused_by_name(tmp_path):
+    text = (path := Run().write(tmp_path)).read_text()
+    path.write_text(re.sub(r"(?m)^1 2003 TIME", "1 1e300 TIME", text))
+    with pytest.raises(InputError, match=r"Report\.sso: has .* years, but the limit"):
+        load_stock(path)

@@ -258,5 +258,5 @@ def _errors(series: IndexSampling | AgeSampling, values: ArrayLike) -> float | l
     return yearly if len(set(yearly)) > 1 else yearly[0]
 
 
-def _rounded(value: ArrayLike) -> float:
+def _rounded(value: float) -> float:
     return float(f"{value:.3g}")

@@ -12,7 +12,7 @@ import pandas as pd
 
 from operating_models.readers.files.text import parse_number, read_text
 from operating_models.readers.files.tokens import words
-from operating_models.readers.synthesis.report import Report
+from operating_models.readers.synthesis.report import SynthesisReport
 
 KEYS = ["fleet", "yr", "sexes", "part", "ageerr"]
 LENGTHS = ["lbin_lo", "lbin_hi"]
@@ -20,9 +20,9 @@ _LEADING = 9  # year, month, fleet, sexes, partition, ageing error, two lengths 
 
 
 def from_composition_report(path: Path) -> pd.DataFrame | None:
-    """From `CompReport.sso`, which has a row for each sample, sex and bin."""
-    report = Report(path)
-    if (table := report.optional("compositions")) is None:
+    """Read the age samples of `CompReport.sso`, which has a row for each sample, sex and bin."""
+    report = SynthesisReport(path)
+    if (table := report.optional_table("compositions")) is None:
         return None
     report.require(table, "kind", "bin", "obs")
     # A row without a proportion closes each sample.
@@ -41,17 +41,19 @@ def from_composition_report(path: Path) -> pd.DataFrame | None:
 
 
 def from_data_file(path: Path, ages: int, sexes: int, wanted: pd.DataFrame) -> pd.DataFrame | None:
-    """From the run's input, in which a count and a list of bins come before the ageing errors.
+    """Read the age samples of the run's data file, or return None if none are found.
 
-    Lengths are listed in much the same way, so the table must hold one of the samples `wanted`.
+    They follow a count of bins, the list of bins, and the ageing errors. Lengths are listed in much
+    the same way, so the table must hold one of the samples `wanted`.
     """
-    lines = [own for own in map(_leading_numbers, read_text(path).split("\n")) if own]
+    lines = [numbers for numbers in map(_leading_numbers, read_text(path).split("\n")) if numbers]
     for place in range(1, len(lines) - 2):
-        bins, keys = lines[place], lines[place + 1][0]
+        bins, ageing_errors = lines[place], lines[place + 1][0]
         is_list = lines[place - 1][0] == len(bins) > 1 and np.all(np.diff(bins) > 0)
-        if not is_list or any(own % 1 or own < 0 for own in bins):
+        if not is_list or any(age % 1 or age < 0 for age in bins):
             continue
-        start, left = place + 2, 2 * keys * ages
+        # Each kind of ageing error has a mean and an sd for every age.
+        start, left = place + 2, 2 * ageing_errors * ages
         while left > 0 and start < len(lines):
             start, left = start + 1, left - len(lines[start])
         table = None if left else _samples(lines[start:], [*map(int, bins)], sexes)
@@ -61,11 +63,13 @@ def from_data_file(path: Path, ages: int, sexes: int, wanted: pd.DataFrame) -> p
 
 
 def _leading_numbers(line: str) -> list[float]:
+    """Return the numbers with which a line starts, up to any other word."""
     values = [*map(parse_number, words(line)), math.nan]
     return values[: np.isnan(values).argmax()]
 
 
 def _samples(lines: list[list[float]], bins: list[int], sexes: int) -> pd.DataFrame | None:
+    """Read the first table in these `lines` that is wide enough to be samples of the `bins`."""
     width, rows = _LEADING + len(bins) * sexes, []
     for line in lines:
         if len(line) >= width and line[0] != -9999:
@@ -75,7 +79,7 @@ def _samples(lines: list[list[float]], bins: list[int], sexes: int) -> pd.DataFr
     if not rows:
         return None
     values = np.array(rows)
-    year, _, fleet, sex, part, error, low, high, _ = values[:, :_LEADING].T
+    year, _, fleet, sex, partition, ageing_error, low, high, _ = values[:, :_LEADING].T
     counts = values[:, _LEADING:].reshape(len(rows), sexes, -1)
     # Code 2 is for males, and 3 for both. The others have their fish in the place of the females.
     is_read = np.stack([(sex != 2) | (sexes == 1), sex >= 2], axis=1)[:, :sexes]
@@ -83,8 +87,8 @@ def _samples(lines: list[list[float]], bins: list[int], sexes: int) -> pd.DataFr
         np.abs(fleet),
         year,
         sex * (sexes > 1),
-        part,
-        error,
+        partition,
+        ageing_error,
         low,
         np.where(high > 0, high, np.inf),
     )

@@ -1,7 +1,6 @@
 """A run's age compositions: one for each fleet or survey, with a row for each year sampled."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,44 +10,39 @@ from operating_models.observation.observations import AgeComposition
 from operating_models.readers.building import composition_of
 from operating_models.readers.synthesis import age_files
 from operating_models.readers.synthesis.age_files import KEYS, LENGTHS
-from operating_models.readers.synthesis.annual import Annual
+from operating_models.readers.synthesis.annual import AnnualModel
 from operating_models.readers.synthesis.gears import Gear
 from operating_models.readers.synthesis.layouts import ECHOED_DATA, SAMPLE_SIZES
 from operating_models.readers.synthesis.population import ROUNDING, ratio
-from operating_models.readers.synthesis.surveys import Surveys, lambda_of
-from operating_models.stock import Fleet
+from operating_models.readers.synthesis.surveys import SurveyReader, lambda_of
+from operating_models.stock import Fleet, Survey
 
 _DISCARDED, _RETAINED = 1, 2
 _FEW = 0.01  # of a bin's fish, that may be of other ages than its own
 
 
-class Ages:
-    """Gathers the `compositions`, and the `files` that they come from.
+class AgeSampleReader:
+    """Gathers a run's age `compositions`, and the `files` that they come from.
 
     Attributes:
         tables: Where the proportions are not to be had, `age_samples` has the years and sizes.
     """
 
     def __init__(
-        self, annual: Annual, fleets: dict[Gear, Fleet], surveys: Surveys, warnings: list[str]
+        self,
+        annual: AnnualModel,
+        fleets: dict[Gear, Fleet],
+        surveys: SurveyReader,
+        warnings: list[str],
     ) -> None:
         self._annual, self._population = annual, annual.population
         self._report, self._warn = annual.population.report, warnings.append
-        self._years = self._population.years[: self._population.past]
+        self._years = self._population.years[: self._population.past_years]
         self.compositions: list[AgeComposition] = []
         self.files: list[Path] = []
-        self._unread: list[tuple[Any, ...]] = []
-        if (table := self._report.optional("age_samples")) is not None:
-            samples = self._with_proportions(self._fitted(table))
-            for gear in (gear for gear in self._population.gears if gear.kind != "predator"):
-                rows = self._usable(gear, samples[samples.fleet == int(gear.number)], fleets)
-                if gear.fishes:
-                    self._add(fleets[gear], rows[rows.yr.isin(self._fished(gear))])
-                    continue
-                seasons = surveys.seasons_of(table.loc[rows.index])
-                for season in np.unique(seasons):
-                    own = rows[seasons == season]
-                    self._add(surveys.for_ages(gear, int(season), table.loc[own.index]), own)
+        self._unread: list[tuple[str, int, int, int, float]] = []
+        if (table := self._report.optional_table("age_samples")) is not None:
+            self._read(table, fleets, surveys)
         columns = ["source", "year", "first_age", "last_age", "sample_size"]
         unread = pd.DataFrame(self._unread, columns=columns)
         self.tables = {"age_samples": unread} if len(unread) else {}
@@ -65,57 +59,76 @@ class Ages:
                 "beside it."
             )
 
-    def _fished(self, gear: Gear) -> np.ndarray:
+    def _read(self, table: pd.DataFrame, fleets: dict[Gear, Fleet], surveys: SurveyReader) -> None:
+        """Add a composition for each fleet, and each season of a survey, in FIT_AGE_COMPS."""
+        samples = self._with_proportions(self._fitted(table))
+        for gear in (gear for gear in self._population.gears if gear.kind != "predator"):
+            rows = self._usable(gear, samples[samples.fleet == int(gear.number)], fleets)
+            if gear.fishes:
+                self._add(fleets[gear], rows[rows.yr.isin(self._years_fished(gear))])
+                continue
+            seasons = surveys.seasons_of(table.loc[rows.index])
+            for season in np.unique(seasons):
+                in_season = rows[seasons == season]
+                survey = surveys.for_ages(gear, int(season), table.loc[in_season.index])
+                self._add(survey, in_season)
+
+    def _years_fished(self, gear: Gear) -> np.ndarray:
         return np.array(self._population.years)[self._population.catch(gear) > 0]
 
     def _fitted(self, table: pd.DataFrame) -> pd.DataFrame:
-        """The rows of FIT_AGE_COMPS, as numbers."""
+        """Return the keys and the size, `fish`, of each sample in FIT_AGE_COMPS, as numbers."""
         table = table if "sexes" in table else table.rename(columns={"sex": "sexes"})
         self._report.require(table, "use")
-        size = next((own for own in SAMPLE_SIZES if own in table), SAMPLE_SIZES[-1])
+        size = next((column for column in SAMPLE_SIZES if column in table), SAMPLE_SIZES[-1])
         values = self._report.numbers(table, [*KEYS, *LENGTHS, size])
         rows = pd.DataFrame(values, table.index, [*KEYS, *LENGTHS, "fish"])
         rows = rows.assign(is_used=table.use != "skip", fish=rows.fish.abs())
         return self._numbered(rows)
 
     def _numbered(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """Those of all lengths, and which of the samples with the same keys each one is."""
-        if self._population.parts.sex.nunique() == 1:
+        """Mark the samples that cover all lengths, and number those with the same keys.
+
+        The report's samples and those of another file can then be matched one to one.
+        """
+        if self._population.subpopulations.sex.nunique() == 1:
             rows = rows.assign(sexes=0.0)
         low, high = rows.lbin_lo, rows.lbin_hi
         ends = pd.concat([low[low > 0], high[np.isfinite(high)]])
-        is_whole = (high > low) & ~(high - low < (ends.max() - ends.min()) / 2)
-        rows = rows.assign(is_whole=is_whole)
-        return rows.assign(turn=rows.groupby([*KEYS, "is_whole"]).cumcount())
+        has_all_lengths = (high > low) & ~(high - low < (ends.max() - ends.min()) / 2)
+        rows = rows.assign(has_all_lengths=has_all_lengths)
+        return rows.assign(repeat=rows.groupby([*KEYS, "has_all_lengths"]).cumcount())
 
     def _with_proportions(self, samples: pd.DataFrame) -> pd.DataFrame:
-        report, sexes = self._report, self._population.parts.sex.nunique()
-        named = [Path(own.replace("\\", "/")).name for own in report.setting("data_file")[:1]]
+        """Add a column for each age bin, from the first file beside the report that has them."""
+        report, sexes = self._report, self._population.subpopulations.sex.nunique()
+        named = [Path(text.replace("\\", "/")).name for text in report.setting("data_file")[:1]]
         for name in (*ECHOED_DATA, *named, "CompReport.sso"):
             if (path := report.beside(name)) is None:
                 continue
             try:
                 if name == "CompReport.sso":
-                    found = age_files.from_composition_report(path)
+                    proportions = age_files.from_composition_report(path)
                 else:
                     ages = len(self._population.ages)
-                    found = age_files.from_data_file(path, ages, sexes, samples)
+                    proportions = age_files.from_data_file(path, ages, sexes, samples)
             except InputError as error:
                 self._warn(f"No ages are read from {error}.")
                 continue
-            if found is not None:
+            if proportions is not None:
                 self.files.append(path)
-                found = self._numbered(found).drop(columns=LENGTHS)
-                joined = samples.merge(found, "left", [*KEYS, "is_whole", "turn"])
+                proportions = self._numbered(proportions).drop(columns=LENGTHS)
+                joined = samples.merge(proportions, "left", [*KEYS, "has_all_lengths", "repeat"])
                 return joined.set_axis(samples.index)
         return samples
 
     def _usable(self, gear: Gear, rows: pd.DataFrame, fleets: dict[Gear, Fleet]) -> pd.DataFrame:
+        """Return a gear's samples that are of all lengths and of its catch. Warn of the others."""
         weight = lambda_of(self._report.setting("age_lambdas"), gear)
         rows = rows.assign(fish=rows.fish * weight)
         rows = rows[rows.yr.isin(self._years) & (rows.fish > 0)]
-        fitted, whole = rows[rows.is_used], rows[rows.is_whole]
-        rows = fitted[fitted.is_whole]
+        fitted, whole = rows[rows.is_used], rows[rows.has_all_lengths]
+        rows = fitted[fitted.has_all_lengths]
         if len(rows) < len(fitted):
             text = f"The ages at given lengths of {gear.name} are left out."
             if rows.empty and len(rows := whole):
@@ -134,7 +147,8 @@ class Ages:
             )
         return rows[~is_other]
 
-    def _add(self, gear: Any, rows: pd.DataFrame) -> None:
+    def _add(self, gear: Fleet | Survey, rows: pd.DataFrame) -> None:
+        """Pool a gear's samples by year into a composition, or list them if they lack ages."""
         if rows.empty:
             return
         places = rows.yr.to_numpy(int) - self._years[0]
@@ -144,12 +158,12 @@ class Ages:
         bins = [column for column in rows if not isinstance(column, str)]
         counts = rows[bins].to_numpy(float).clip(min=0)
         is_read = counts.sum(axis=1) > 0
-        own = self._single_ages(bins if is_read.any() else self._stated_bins(), expected[places])
-        if len(own) < 2:
+        ages = self._single_ages(bins if is_read.any() else self._stated_bins(), expected[places])
+        if len(ages) < 2:
             self._warn(f"The ages of {gear.name} are left out: too few bins hold a single age.")
         elif not is_read.any():
             sizes = rows.fish.groupby(rows.yr.astype(int)).sum()
-            self._unread += [(gear.name, year, own[0], own[-1], n) for year, n in sizes.items()]
+            self._unread += [(gear.name, year, ages[0], ages[-1], n) for year, n in sizes.items()]
         else:
             if not is_read.all():
                 self._warn(
@@ -157,17 +171,18 @@ class Ages:
                     f"{self.files[0].name} does not have them."
                 )
             fish = ratio(np.nan_to_num(counts), counts.sum(axis=1, keepdims=True), 0.0)
-            fish = (fish * rows.fish.to_numpy()[:, None])[:, [bins.index(age) for age in own]]
-            amounts = np.zeros((len(self._years), len(own)))
+            fish = (fish * rows.fish.to_numpy()[:, None])[:, [bins.index(age) for age in ages]]
+            amounts = np.zeros((len(self._years), len(ages)))
             np.add.at(amounts, places, fish)
-            amounts *= expected[:, own.start : own.stop] > 0
+            amounts *= expected[:, ages.start : ages.stop] > 0
             if (sizes := amounts.sum(axis=1)).any():
                 shares = ratio(amounts, sizes[:, None], 0.0)
                 self.compositions.append(
-                    composition_of(gear.name, self._years, own[0], shares, sizes)
+                    composition_of(gear.name, self._years, ages[0], shares, sizes)
                 )
 
     def _stated_bins(self) -> list[int]:
+        """Return the age bins that the report lists, or else one for each age."""
         lines = self._report.section("overall_comps")
         for _, fields in (line for _, line in zip(range(2000), lines, strict=False)):
             if "age_bins" in fields:
@@ -176,7 +191,7 @@ class Ages:
         return [*range(len(self._population.ages))]
 
     def _single_ages(self, bins: list[int], expected: np.ndarray) -> range:
-        """The longest run of ages that have a bin to themselves, as far as a gear sees them."""
+        """Return the longest run of ages that each have a bin, as far as a gear sees them."""
         seen, best, start = expected.sum(axis=0), range(0), None
         edges = [0, *bins[1:], max(len(seen), *bins, 0) + 1]
         for age, low, high in zip(bins, edges, edges[1:], strict=False):

@@ -1,13 +1,14 @@
 """How closely an imported model repeats the report that it came from."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jax.typing import ArrayLike
 
 from operating_models.assessed.stock_data import StockData
 from operating_models.observation.expected_data import expected_index
-from operating_models.readers.synthesis.annual import Annual
+from operating_models.readers.synthesis.annual import AnnualModel
 
 _AGREEMENT, _INDEX_AGREEMENT = 0.001, 0.01
 _MOST_SSB_GAP = 0.05
@@ -22,8 +23,8 @@ class Gap(NamedTuple):
     allowed: float
 
 
-def misses(gaps: list[Gap]) -> list[str]:
-    """A warning for each that is above what is allowed."""
+def miss_warnings(gaps: list[Gap]) -> list[str]:
+    """Return a warning for each gap that is larger than allowed."""
     return [
         f"The imported model misses {gap.name} by {gap.size:.1%} in {gap.year}."
         for gap in gaps
@@ -32,21 +33,24 @@ def misses(gaps: list[Gap]) -> list[str]:
 
 
 def why_unusable(gaps: list[Gap]) -> str:
-    """The end of a sentence, if the model is too far from the run's SSB to stand for it."""
+    """Return the end of a sentence if the model is too far from the run's SSB, or else ""."""
     if (ssb := gaps[0]).size <= _MOST_SSB_GAP:
         return ""
     return f"it misses the run's SSB by {ssb.size:.0%} in {ssb.year}"
 
 
 def gaps_of(
-    data: StockData, annual: Annual, abundance: dict[str, pd.Series], years: range
+    data: StockData, annual: AnnualModel, abundance: dict[str, pd.Series], years: range
 ) -> list[Gap]:
-    """In SSB, total biomass, each fleet's catch, and each survey's `abundance`, in some `years`."""
+    """Return the gaps in SSB, total biomass, each catch and each survey's `abundance`.
+
+    That in SSB is the first. Only these `years` count.
+    """
     population, stock, history = annual.population, data.stock, data.history()
-    pairs = {"SSB": (history.ssb, population.total("spawnbio").sum(axis=1))}
+    pairs = {"SSB": (history.ssb, population.series_total("spawnbio").sum(axis=1))}
     if "bio_all" in population.series:
         biomass = np.sum(np.asarray(history.numbers) * stock.weight, axis=(1, 2))
-        pairs["total biomass"] = biomass, population.total("bio_all")[:, 0]
+        pairs["total biomass"] = biomass, population.series_total("bio_all")[:, 0]
     for place, name in enumerate(stock.fleet_names):
         pairs[f"the catch of {name}"] = history.catch[:, place], data.catch[name].to_numpy()
     gaps = [
@@ -60,24 +64,26 @@ def gaps_of(
     return gaps
 
 
-def _gap(name: str, ours: Any, theirs: pd.Series, years: range, allowed: float) -> Gap:
+def _gap(name: str, ours: ArrayLike, theirs: pd.Series, years: range, allowed: float) -> Gap:
+    """Return the largest relative difference of our series from the report's, in some `years`."""
     least = 1e-6 * theirs.max() + 1e-300
     sizes = np.abs(np.nan_to_num(np.asarray(ours)) - theirs) / theirs.clip(lower=least)
     sizes = sizes.reindex(years).fillna(0.0)
     return Gap(name, float(sizes.max()), int(sizes.idxmax()), allowed)
 
 
-def conversion_warnings(annual: Annual, gaps: list[Gap]) -> list[str]:
-    """What was merged, and how large a difference that makes."""
+def conversion_warnings(annual: AnnualModel, gaps: list[Gap]) -> list[str]:
+    """Return a warning of what the annual model merged, and of the difference that it makes."""
     population, changes = annual.population, []
     if population.is_pope:
         changes.append("Pope's mid-year harvest becomes continuous fishing")
     if (seasons := len(population.durations)) > 1:
         changes.append(f"its {seasons} seasons are merged into one year")
     if "area" in annual.merged:
+        areas = population.subpopulations.area.nunique()
         changes.append(
-            f"its {population.parts.area.nunique()} areas are merged because of movement between "
-            "them, and each fleet's selectivity includes the share of the fish in its area"
+            f"its {areas} areas are merged because of movement between them, "
+            "and each fleet's selectivity includes the share of the fish in its area"
         )
     if "sex" in annual.merged:
         changes.append(
@@ -100,4 +106,5 @@ def conversion_warnings(annual: Annual, gaps: list[Gap]) -> list[str]:
 
 
 def _rounded_up(share: float) -> str:
+    """Write a share as a percentage, rounded up to a hundredth of a point."""
     return f"{max(np.ceil(share * 1e4), 1) / 100:g}%"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from operating_models.dynamics.instantaneous import InstantaneousModel
-from operating_models.readers.synthesis.report import Report
+from operating_models.readers.synthesis.report import SynthesisReport
 from operating_models.readers.synthesis.targets import derived_value
 
 _CLOSE = 1e-3
@@ -31,8 +31,8 @@ class RunCurve(NamedTuple):
     problem: str
 
 
-def curve_of(report: Report, warnings: list[str]) -> RunCurve:
-    """Where R0 or steepness varies, it has the values of the run's own benchmarks."""
+def curve_of(report: SynthesisReport, warnings: list[str]) -> RunCurve:
+    """Return the run's stock-recruit curve. If R0 or steepness varies, it is the benchmarks'."""
     values, varying = {}, set()
     for label, value in report.parameters().items():
         if (match := _PARAMETER.fullmatch(label)) and "Power" not in label:
@@ -45,13 +45,13 @@ def curve_of(report: Report, warnings: list[str]) -> RunCurve:
         shape = {"curve": "constant"}
         problems.append("its stock-recruit curve is neither Beverton-Holt, Ricker nor constant")
     if "R0" in varying:
-        size = derived_value(report, "recr_unfished") / derived_value(report, "recr_virgin")
+        size = float(derived_value(report, "recr_unfished") / derived_value(report, "recr_virgin"))
     if "steepness" in varying and shape.get("curve") != "constant":
-        ratio = _benchmark_compensation(report, shape.get("curve") == "ricker")
-        shape = {"curve": shape.get("curve", "beverton-holt"), "compensation_ratio": ratio}
-        if not ratio > 1:
+        compensation = _benchmark_compensation(report, shape.get("curve") == "ricker")
+        shape = {"curve": shape.get("curve", "beverton-holt"), "compensation_ratio": compensation}
+        if not compensation > 1:
             shape, size = {"curve": "constant"}, np.nan
-    if not size > 0:
+    if not 0 < size < np.inf:
         size = 1.0
         problems.append("its stock-recruit curve varies with time, and it has no benchmarks")
     elif varying:
@@ -67,9 +67,9 @@ def curve_of(report: Report, warnings: list[str]) -> RunCurve:
     return RunCurve(shape, size, ", and ".join(problems))
 
 
-def _recruitment_table(report: Report) -> pd.DataFrame:
-    """By year, SSB and the recruits that are expected of it, without and with any regime."""
-    table = report.optional("recruitment")
+def _recruitment_table(report: SynthesisReport) -> pd.DataFrame:
+    """Return by year the SSB, and the recruits expected of it without and with any regime."""
+    table = report.optional_table("recruitment")
     if table is None or table.shape[1] < 4:
         return pd.DataFrame(columns=["ssb", "expected", "in_regime"], dtype=float)
     numbers = table.iloc[:, :4].apply(pd.to_numeric, errors="coerce").dropna()
@@ -77,7 +77,10 @@ def _recruitment_table(report: Report) -> pd.DataFrame:
     return numbers[(numbers > 0).all(axis=1)].set_index("year")
 
 
-def _shape(report: Report, values: dict[str, float], table: pd.DataFrame) -> dict[str, Any] | None:
+def _shape(
+    report: SynthesisReport, values: dict[str, float], table: pd.DataFrame
+) -> dict[str, Any] | None:
+    """Return the model's arguments for the curve's form and slope, or None for another form."""
     lines = zip(range(_OPENING_LINES), report.section("spawn_recruit"), strict=False)
     match = _FUNCTION.search(" ".join(" ".join(fields) for _, (_, fields) in lines))
     function = int(match[1] or match[2]) if match else None
@@ -92,7 +95,10 @@ def _shape(report: Report, values: dict[str, float], table: pd.DataFrame) -> dic
 
 
 def _beverton_holt_through(table: pd.DataFrame, virgin: float) -> dict[str, Any] | None:
-    """That of the expected recruits, if they lie on one, whatever parameters the run gives it."""
+    """Return the compensation ratio of a Beverton-Holt curve through the expected recruits.
+
+    On such a curve, SSB per recruit is a straight line in SSB. The result is None if it is not.
+    """
     if table.ssb.nunique() < 3 or not virgin > 0:
         return None
     depletion, per_recruit = table.ssb / virgin, table.ssb / virgin / table.expected
@@ -106,30 +112,37 @@ def _beverton_holt_through(table: pd.DataFrame, virgin: float) -> dict[str, Any]
     return {"compensation_ratio": 1 + slope / level}
 
 
-def _benchmark_compensation(report: Report, is_ricker: bool) -> float:
-    """From the SPR that gives the run's biomass target."""
+def _benchmark_compensation(report: SynthesisReport, is_ricker: bool) -> float:
+    """Return the compensation ratio K at which the run's SPR gives its biomass target.
+
+    SSB over unfished is (K SPR - 1) / (K - 1), or for a Ricker curve 1 + log(SPR) / log(K).
+    """
     spr = derived_value(report, "spr_btgt")
     share = derived_value(report, "ssb_btgt") / derived_value(report, "ssb_unfished")
     if is_ricker:
         return float(np.exp(np.log(spr) / (share - 1)))
-    return float(np.divide(1 - share, spr - share))
+    return float((1 - share) / (spr - share))
 
 
-def regime_in(report: Report, year: int) -> float:
-    """The multiplier on recruits of that year's regime, which is 1 for a run without any."""
+def regime_in(report: SynthesisReport, year: int) -> float:
+    """Return the multiplier on recruits of that year's regime, or 1 for a run without any."""
     table = _recruitment_table(report)
     return float((table.in_regime / table.expected).get(year, 1.0))
 
 
-def anchored(model: InstantaneousModel, first: float, virgin: float) -> dict[str, Any]:
-    """The R0 and compensation ratio of the same curve, for other biology.
+def restated_curve(
+    model: InstantaneousModel, first_ssb: float, virgin_ssb: float
+) -> dict[str, Any]:
+    """Return the R0 and compensation ratio of the same curve, for the first year's biology.
+
+    The result is empty if they need no change.
 
     Args:
-        first: The SSB of the model's R0 without fishing, with the first year's biology.
-        virgin: The SSB through which the run's curve passes at that R0.
+        first_ssb: The SSB of the model's R0 without fishing, with the first year's biology.
+        virgin_ssb: The SSB through which the run's curve passes at that R0.
     """
     recruits, compensation = float(model.unfished_recruits), float(model.compensation_ratio)
-    change = first / virgin
+    change = first_ssb / virgin_ssb
     if model.curve == "constant" or abs(change - 1) < _CLOSE or change * compensation <= 1:
         return {}
     grown = (change * compensation - 1) / (compensation - 1)

@@ -13,9 +13,9 @@ from operating_models.assessed.stock_data import StockData
 from operating_models.checks import InputError
 from operating_models.readers.files.text import read_text
 from operating_models.readers.files.tokens import words
-from operating_models.readers.synthesis.agreement import misses
-from operating_models.readers.synthesis.model import Run, naming_report
-from operating_models.readers.synthesis.report import Report
+from operating_models.readers.synthesis.agreement import miss_warnings
+from operating_models.readers.synthesis.model import RunImporter, naming_report
+from operating_models.readers.synthesis.report import SynthesisReport
 from operating_models.readers.synthesis.targets import ForecastFile, f_at_spr_target, forecast_file
 
 _DEAD, _RETAINED, _F, _BY_ROW = 2, 3, 99, -1
@@ -36,7 +36,8 @@ class RunForecast:
 
     Attributes:
         data: The run through its forecast years, with its own F and recruits.
-        catch: By year and fleet, the catches that `forecast.ss` fixes. `fishing` is likewise.
+        catch: By year and fleet, the catches that `forecast.ss` fixes.
+        fishing: By year and fleet, the F that it fixes.
         yield_cv: By year, the standard error of the forecast yield over its value.
         benchmark_pattern: `[fleet]` relative F in the run's benchmarks, if it states them.
         benchmark_shares: `[group]` shares of recruits in those.
@@ -57,15 +58,15 @@ class RunForecast:
 
 
 def read_forecast(path: Path, last_year: int) -> RunForecast | None:
-    """From `Report.sso` and the files beside it. None if the run has no forecast.
+    """Read a run's forecast from `Report.sso` and the files beside it. None if it has none.
 
     Raises:
         UnusableForecastError: If the report's forecast years cannot be read.
     """
-    report = Report(path)
+    report = SynthesisReport(path)
     try:
         with naming_report(path):
-            run = Run(report, ("TIME", "FORE"))
+            run = RunImporter(report, ("TIME", "FORE"))
             if run.years[-1] == last_year:
                 return None
             data = run.read()
@@ -79,7 +80,7 @@ def read_forecast(path: Path, last_year: int) -> RunForecast | None:
     is_same_f = not (run.annual.is_converted or data.stock.is_bycatch.any())
     with naming_report(path):
         shares = np.reshape(data.stock.recruitment_share, (-1, len(data.stock.groups)))
-        found = RunForecast(
+        forecast = RunForecast(
             data,
             _yield_cv(report, _FIXED_YIELDS),
             None if run.annual.is_converted else _benchmark_pattern(benchmarks, data),
@@ -87,18 +88,24 @@ def read_forecast(path: Path, last_year: int) -> RunForecast | None:
             any("Exploit(num)" in " ".join(fields) for _, fields in basis),
             f_at_spr_target(report) if is_same_f else None,
             files=list(filter(None, [settings, benchmarks])),
-            warnings=misses(run.gaps),
+            warnings=miss_warnings(run.gaps),
         )
         if settings is None:
-            found.warnings.append("The run has no forecast.ss, so its interim years are unknown.")
-            return found
+            forecast.warnings.append(
+                "The run has no forecast.ss, so its interim years are unknown."
+            )
+            return forecast
         if ForecastFile.of(settings, report.version).has_forecast:
-            _add_inputs(found, run, settings, range(last_year + 1, run.years.stop))
-        free = _yield_cv(report, _YIELDS).drop([*found.catch], errors="ignore")
-    return dataclasses.replace(found, yield_cv=free.combine_first(found.yield_cv))
+            _add_fixed_removals(forecast, run, settings, range(last_year + 1, run.years.stop))
+        unfixed_cv = _yield_cv(report, _YIELDS).drop([*forecast.catch], errors="ignore")
+    return dataclasses.replace(forecast, yield_cv=unfixed_cv.combine_first(forecast.yield_cv))
 
 
-def _add_inputs(found: RunForecast, run: Run, path: Path, years: range) -> None:
+def _add_fixed_removals(forecast: RunForecast, run: RunImporter, path: Path, years: range) -> None:
+    """Add to the `forecast` the catches and F that `forecast.ss` fixes in these `years`.
+
+    Each is restated as the annual model counts it: for a whole year, and as the retained catch.
+    """
     population = run.population
     fleets = {int(gear.number): gear for gear in population.fleets}
     for line, (year, _, number, value, basis) in _input_rows(path).items():
@@ -114,12 +121,16 @@ def _add_inputs(found: RunForecast, run: Run, path: Path, years: range) -> None:
         elif basis == _DEAD and gear.kind != "bycatch":
             dead, kept = (population.catch(gear, fate)[row] for fate in ("dead", "retain"))
             value *= kept / dead if dead > 0 else 1.0
-        given = found.fishing if basis == _F else found.catch
+        given = forecast.fishing if basis == _F else forecast.catch
         given.setdefault(int(year), {})[gear.name] = float(value)
 
 
 def _input_rows(path: Path) -> dict[int, list[float]]:
-    """The table that ends the file, by line. Its place is the same in every version."""
+    """Read the table that ends `forecast.ss`: year, season, fleet, value and basis, by line.
+
+    Its place is the same in every version. The line before it gives the basis of all its rows, or
+    says that each has its own.
+    """
     lines = {n: words(line) for n, line in enumerate(read_text(path).split("\n"), start=1)}
     rows: dict[int, list[float]] = {}
     ends = [number for number, fields in lines.items() if fields[:1] == ["999"]]
@@ -132,18 +143,21 @@ def _input_rows(path: Path) -> dict[int, list[float]]:
             raise InputError(f"{path}, line {number}: is not a row of numbers") from None
         if len(values) == 1:
             width = 5 if values[0] == _BY_ROW else 4
-            for line in (line for line, row in rows.items() if len(row) < width):
-                raise InputError(f"{path}, line {line}: needs {width} numbers")
+            if short := [line for line, row in rows.items() if len(row) < width]:
+                raise InputError(f"{path}, line {short[0]}: needs {width} numbers")
             return {line: [*row[:width], values[0]][:5] for line, row in sorted(rows.items())}
         if values and values[0] != -9999:
             rows[number] = values
     raise InputError(f"{path}: has no basis for its forecast catches")
 
 
-def _yield_cv(report: Report, names: tuple[str, ...]) -> pd.Series:
-    table = report.optional("derived")
-    for name in names if table is not None and "stddev" in table else ():
-        assert table is not None
+def _yield_cv(report: SynthesisReport, names: tuple[str, ...]) -> pd.Series:
+    """Return by year the CV of the first of these derived quantities that has standard errors."""
+    table = report.optional_table("derived")
+    if table is None or "stddev" not in table:
+        return pd.Series([], dtype=float)
+    report.require(table, "value")
+    for name in names:
         rows = table[table.label.str.fullmatch(rf"{name}_\d+")]
         value, sd = (pd.to_numeric(rows[key], errors="coerce") for key in ("value", "stddev"))
         if (known := (value > 0) & (sd > 0)).any():
@@ -152,17 +166,22 @@ def _yield_cv(report: Report, names: tuple[str, ...]) -> pd.Series:
 
 
 def _benchmark_pattern(path: Path | None, data: StockData) -> np.ndarray | None:
+    """Return the fleets' relative F in the benchmarks, if `Forecast-report.sso` gives it."""
     match = path and re.search(r"^Bmark_relF.*\n(.*)", read_text(path), re.M)
-    values = np.array(words(match[1]) if match else [], float)
+    try:
+        values = np.array(words(match[1]) if match else [], float)
+    except ValueError:
+        raise InputError(f"{path}: the line after Bmark_relF is not a row of numbers") from None
     return values if len(values) == len(data.stock.fleets) and values.any() else None
 
 
-def _benchmark_shares(run: Run, shares: np.ndarray) -> np.ndarray:
-    """The forecast's shares, with each area's total as in the benchmarks."""
+def _benchmark_shares(run: RunImporter, shares: np.ndarray) -> np.ndarray:
+    """Return the last year's `shares` of recruits, with each area's total as in the benchmarks."""
     areas, last = run.annual.groups.get("area"), shares[-1]
-    table = run.report.optional("benchmark_shares")
+    table = run.report.optional_table("benchmark_shares")
     if areas is None or areas.nunique() == 1 or table is None:
         return last
+    run.report.require(table, "area")
     columns = [key for key in ("value", "frac/sex", "recr_dist_f", "recr_dist_m") if key in table]
     by_row = table[columns].apply(pd.to_numeric, errors="coerce").sum(axis=1)  # a sex may be NA
     wanted = by_row.groupby(table.area).sum()

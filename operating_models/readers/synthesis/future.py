@@ -6,48 +6,67 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
+from operating_models.assessed.stated_future import StatedFuture
 from operating_models.assessed.stock_data import StockData
 from operating_models.readers.synthesis.curve import regime_in
-from operating_models.readers.synthesis.forecast import UnusableForecastError, read_forecast
-from operating_models.readers.synthesis.report import Report
+from operating_models.readers.synthesis.forecast import (
+    RunForecast,
+    UnusableForecastError,
+    read_forecast,
+)
+from operating_models.readers.synthesis.report import SynthesisReport
 from operating_models.readers.synthesis.targets import forecast_file, spr_target
+from operating_models.stock import Stock
 
 _AGREEMENT = 0.01
 _CURRENT_YEARS = 3  # whose mean F is judged, as in Goethel and Smith (2018)
 
 
 def is_synthesis(data: StockData) -> bool:
-    """Whether it was read from a Stock Synthesis run."""
+    """Return whether a stock was read from a Stock Synthesis run."""
     return data.format.startswith("Stock Synthesis")
 
 
 def with_forecast(data: StockData) -> StockData:
-    """With the forecast of the run that it was read from, but never its level of directed F."""
+    """Return the stock with its run's forecast as its future, but for the level of directed F."""
     known, stock = data.conditioned, data.stock
     assert known is not None
     lack = "The run has no forecast, so"
-    report = Report(data.files[0])
-    target = dataclasses.replace(known.future, spr=spr_target(report), current_years=_CURRENT_YEARS)
+    report = SynthesisReport(data.files[0])
+    future = dataclasses.replace(known.future, spr=spr_target(report), current_years=_CURRENT_YEARS)
     try:
         run = read_forecast(data.files[0], stock.years[-1])
     except UnusableForecastError as error:
         run, lack = None, f"The run's forecast cannot be used ({error}), so"
     if run is None:
-        text = f"{lack} its last year's schedules and bycatch F repeat."
         regime = _unless_on_curve(np.array([regime_in(report, stock.years[-1])]))
-        future = dataclasses.replace(target, recruitment=regime)
-        known = dataclasses.replace(known, future=future, cautions=(*known.cautions, text))
-        return dataclasses.replace(data, conditioned=known)
+        future = dataclasses.replace(future, recruitment=regime)
+        cautions = [f"{lack} its last year's schedules and bycatch F repeat."]
+    else:
+        future, cautions = _as_forecast(future, run, stock, forecast_file(report) is not None)
+        data = dataclasses.replace(data, files=(*data.files, *run.files))
+    known = dataclasses.replace(known, future=future, cautions=(*known.cautions, *cautions))
+    return dataclasses.replace(data, conditioned=known)
+
+
+def _as_forecast(
+    future: StatedFuture, run: RunForecast, stock: Stock, has_forecast_file: bool
+) -> tuple[StatedFuture, list[str]]:
+    """Return the `future` with what the run's forecast assumes, and any cautions about that.
+
+    Interim years are the first ones, while `forecast.ss` fixes every directed fleet that fishes.
+    """
     assert run.data.conditioned is not None
     later, first = run.data.stock, stock.years.stop
     fishing = pd.DataFrame(
         run.data.conditioned.fishing_mortality, later.years, list(stock.fleet_names)
     ).loc[first:]
-    for year, typed in run.fishing.items():
-        fishing.loc[year, list(typed)] = list(typed.values())
+    for year, stated in run.fishing.items():
+        fishing.loc[year, list(stated)] = list(stated.values())
     directed = {fleet.name for fleet in stock.fleets if not fleet.bycatch}
 
     def fixed(year: int) -> set[str]:
+        """Return the directed fleets whose catch or F is fixed in this year."""
         return directed & {*run.catch.get(year, {}), *run.fishing.get(year, {})}
 
     year, interim_catch, interim_f = first, {}, {}
@@ -68,10 +87,10 @@ def with_forecast(data: StockData) -> StockData:
             "which are not interim years. Those fleets keep their proportions of F here."
         )
     # Without forecast.ss, any of the first years may have had its catches fixed.
-    managed = fishing.loc[min(year, later.years[-1]) if forecast_file(report) else later.years[-1]]
+    managed = fishing.loc[min(year, later.years[-1]) if has_forecast_file else later.years[-1]]
     shares = np.array(run.benchmark_shares)
     future = dataclasses.replace(
-        target,
+        future,
         stock=later,
         fleet_pattern=managed.to_numpy() if managed[list(directed)].any() else None,
         bycatch_f={str(name): f.to_numpy() for name, f in fishing.items() if name not in directed},
@@ -84,9 +103,9 @@ def with_forecast(data: StockData) -> StockData:
         f_at_spr=run.f_at_spr,
         recruitment=recruitment,
     )
-    known = dataclasses.replace(known, future=future, cautions=(*known.cautions, *cautions))
-    return dataclasses.replace(data, conditioned=known, files=(*data.files, *run.files))
+    return future, cautions
 
 
 def _unless_on_curve(multipliers: np.ndarray) -> np.ndarray | None:
+    """Return recruitment multipliers, or None if they are all about 1."""
     return multipliers if np.abs(multipliers - 1).max() > _AGREEMENT else None

@@ -8,7 +8,7 @@ import pandas as pd
 
 from operating_models.checks import InputError
 from operating_models.readers.building import distinct
-from operating_models.readers.synthesis.report import Report, headings
+from operating_models.readers.synthesis.report import SynthesisReport, headings
 
 _KINDS = {"1": "catch", "2": "bycatch", "3": "survey", "4": "predator"}
 _Lines = list[tuple[int, list[str]]]
@@ -21,21 +21,21 @@ class Gear(NamedTuple):
     name: str
     area: str
     kind: str
-    by_weight: bool
-    index_unit: int
+    by_weight: bool  # its catch is in weight, not numbers
+    index_unit: int  # 0 is numbers, 1 biomass, 30 spawning output and 33 recruits
     index_error: float  # -1 is normal, 0 lognormal, and others Student's t
 
     @property
     def fishes(self) -> bool:
-        """Whether it has an F."""
+        """Return whether it has an F, unlike a survey or a predator."""
         return self.kind in ("catch", "bycatch")
 
 
-def gears_of(report: Report) -> list[Gear]:
-    """Every fleet and survey, in the run's order."""
+def gears_of(report: SynthesisReport) -> list[Gear]:
+    """Return every fleet and survey, in the run's order."""
     lines = list(itertools.islice(report.section("definitions"), 1000))
-    found = (read(lines) for read in (_by_row, _by_commented_row, _by_column))
-    if (table := next((own for own in found if own is not None and len(own)), None)) is None:
+    listings = (read(lines) for read in (_by_row, _by_commented_row, _by_column))
+    if (table := next((rows for rows in listings if rows is not None and len(rows)), None)) is None:
         raise InputError(
             f"{report.path}: has no list of fleets under DEFINITIONS. Either the run did not write "
             "it or the file is cut short. Repeat the run with the detailed output of starter.ss "
@@ -45,8 +45,9 @@ def gears_of(report: Report) -> list[Gear]:
     table = table.assign(
         **{key: "0" for key in ("survey_units", "survey_error") if key not in table}
     )
-    for line, code in table.fleet_type[~table.fleet_type.isin(list(_KINDS))].items():
-        raise InputError(f"{report.path}, line {line}: a fleet of type {code} is not supported")
+    if len(unknown := table.fleet_type[~table.fleet_type.isin(list(_KINDS))]):
+        problem = f"a fleet of type {unknown.iloc[0]} is not supported"
+        raise report.error(problem, f"line {unknown.index[0]}")
     rows = zip(
         distinct(list(table.fleet_name)),
         table.itertuples(),
@@ -60,7 +61,7 @@ def gears_of(report: Report) -> list[Gear]:
 
 
 def _by_row(lines: _Lines) -> pd.DataFrame | None:
-    """From 3.30.12 on."""
+    """Read the list of fleets as versions from 3.30.12 on write it, with headings."""
     for place, (_, fields) in enumerate(lines):
         if headings(fields[:2]) == ["fleet", "fleet_type"]:
             return _rows(headings(fields), lines[place + 1 :])
@@ -68,7 +69,7 @@ def _by_row(lines: _Lines) -> pd.DataFrame | None:
 
 
 def _by_commented_row(lines: _Lines) -> pd.DataFrame | None:
-    """Earlier 3.30: a comment names the columns, and each row ends `# Fleet:_1_ NAME`."""
+    """Read the list of early 3.30, whose columns a comment names. Rows end `# Fleet:_1_ NAME`."""
     for place, (_, fields) in enumerate(lines):
         if names := re.search(r"rows are fleets; columns are:(.*)", " ".join(fields)):
             header = headings(names[1].replace(",", " ").split())
@@ -77,15 +78,17 @@ def _by_commented_row(lines: _Lines) -> pd.DataFrame | None:
 
 
 def _rows(header: list[str], lines: _Lines) -> pd.DataFrame:
+    """Return the leading `lines` that start with a digit and fill the `header`, as a table."""
     rows = itertools.takewhile(
         lambda line: len(line[1]) >= len(header) and line[1][0].isdigit(), lines
     )
     cells = {number: fields[: len(header)] for number, fields in rows}
-    return pd.DataFrame.from_dict(cells, orient="index", columns=header)
+    table = pd.DataFrame.from_dict(cells, orient="index", columns=header)
+    return table.loc[:, ~table.columns.duplicated()]
 
 
 def _by_column(lines: _Lines) -> pd.DataFrame | None:
-    """3.24: a line for each property. Those of catches stop where the surveys begin."""
+    """Read the list of 3.24, with a line for each property. Those of catches omit the surveys."""
     given = {
         fields[0].lower().partition("(")[0].rstrip(":"): fields[1:]
         for _, fields in reversed(lines[:60])

@@ -6,7 +6,7 @@ The other modules use the keys here, whatever the version. All are in lower case
 from typing import NamedTuple
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     """The first word of a table's title, and of its line of headings, in any version."""
 
     titles: tuple[str, ...]
@@ -14,27 +14,27 @@ class Layout(NamedTuple):
 
 
 TABLES = {
-    "parameters": Layout(("parameters",), ("num",)),
-    "recruitment": Layout(("spawn_recruit",), ("yr", "year")),
-    "derived": Layout(("derived_quantities",), ("label",)),
-    "benchmark_shares": Layout(
+    "parameters": TableLayout(("parameters",), ("num",)),
+    "recruitment": TableLayout(("spawn_recruit",), ("yr", "year")),
+    "derived": TableLayout(("derived_quantities",), ("label",)),
+    "benchmark_shares": TableLayout(
         ("recruitment_dist_benchmark_from_years", "recruitment_dist_bmark"),
         ("g_pattern", "settle#"),
     ),
-    "movement": Layout(("movement",), ("seas",)),
-    "series": Layout(("time_series",), ("area",)),
-    "recruits": Layout(("spawn_recruit",), ("yr", "year")),
-    "indices": Layout(("index_2",), ("fleet",)),
-    "age_samples": Layout(("fit_age_comps",), ("fleet",)),
-    "by_length": Layout(("len_selex",), ("factor",)),
-    "by_age": Layout(("age_selex",), ("factor",)),
-    "numbers": Layout(("numbers_at_age",), ("area",)),
-    "biomass": Layout(("biomass_at_age",), ("area",)),
-    "catch": Layout(("catch_at_age",), ("area",)),
-    "fates": Layout(("discard_at_age",), ("area",)),
-    "length_biology": Layout(("biology",), ("bin", "gp")),
-    "mortality": Layout(("natural_mortality",), ("area", "bio_pattern")),
-    "age_biology": Layout(
+    "movement": TableLayout(("movement",), ("seas",)),
+    "series": TableLayout(("time_series",), ("area",)),
+    "recruits": TableLayout(("spawn_recruit",), ("yr", "year")),
+    "indices": TableLayout(("index_2",), ("fleet",)),
+    "age_samples": TableLayout(("fit_age_comps",), ("fleet",)),
+    "by_length": TableLayout(("len_selex",), ("factor",)),
+    "by_age": TableLayout(("age_selex",), ("factor",)),
+    "numbers": TableLayout(("numbers_at_age",), ("area",)),
+    "biomass": TableLayout(("biomass_at_age",), ("area",)),
+    "catch": TableLayout(("catch_at_age",), ("area",)),
+    "fates": TableLayout(("discard_at_age",), ("area",)),
+    "length_biology": TableLayout(("biology",), ("bin", "gp")),
+    "mortality": TableLayout(("natural_mortality",), ("area", "bio_pattern")),
+    "age_biology": TableLayout(
         (
             "biology_at_age_in_endyr",
             "biology_at_age_in_endyr_with_cv=f(laa)",
@@ -44,8 +44,8 @@ TABLES = {
         ),
         ("seas",),
     ),
-    "weight": Layout(("mean_body_wt(begin)",), ("morph",)),
-    "compositions": Layout(("composition_database",), ("yr", "year")),  # of CompReport.sso
+    "weight": TableLayout(("mean_body_wt(begin)",), ("morph",)),
+    "compositions": TableLayout(("composition_database",), ("yr", "year")),  # of CompReport.sso
 }
 
 HEADINGS = {

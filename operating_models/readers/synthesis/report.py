@@ -17,17 +17,17 @@ _FIRST_WORD = re.compile(r"[ \t]*([A-Za-z][^\s:]*)")
 
 
 def is_report(opening: str) -> bool:
-    """Whether a file starts as a `Report.sso` does."""
+    """Return whether the `opening` of a file is that of a `Report.sso`."""
     names_it = re.search("Stock.Synthesis", opening)
     return bool(names_it and re.search(r"^\s*Convergence_Level", opening, re.M))
 
 
 def headings(fields: list[str]) -> list[str]:
-    """In lower case, and as the newest version has them."""
+    """Return a table's headings in lower case, and as the newest version spells them."""
     return [HEADINGS.get(field.lower(), field.lower()) for field in fields]
 
 
-class Report:
+class SynthesisReport:
     """The lines of `Report.sso` or `CompReport.sso`. Tables have the names in `layouts`."""
 
     def __init__(self, path: Path) -> None:
@@ -46,36 +46,36 @@ class Report:
         self._tables: dict[str, pd.DataFrame | None] = {}
 
     def beside(self, *names: str) -> Path | None:
-        """The first of these files in the report's folder, in any case, gzipped or not."""
-        files = {own.name.lower(): own for own in sorted(self.path.parent.iterdir())}
+        """Return the first of these files in the report's folder, in any case, gzipped or not."""
+        files = {path.name.lower(): path for path in sorted(self.path.parent.iterdir())}
         wanted = (name.lower() + ending for name in names for ending in ("", ".gz"))
         return next((files[name] for name in wanted if name in files), None)
 
     def fields(self, *words: str) -> list[str]:
-        """Those after the first of these words that starts a line, or none."""
+        """Return the rest of the first line that starts with one of these `words`, if any does."""
         starts = [self._starts[word][0] for word in words if word in self._starts]
         return self.lines[starts[0]].partition("#")[0].split()[1:] if starts else []
 
     def setting(self, name: str) -> list[str]:
-        """The fields of one of `layouts.SETTINGS`, or none."""
+        """Return the fields of one of `layouts.SETTINGS`, or none if the report lacks it."""
         return self.fields(*SETTINGS[name])
 
     def number(self, text: str, what: str) -> float:
-        """A field that is not in a table."""
+        """Return the value of a field outside any table. An error calls it `what`."""
         value = float(pd.to_numeric(text, errors="coerce"))
         if not np.isfinite(value):
             raise InputError(f"{self.path}: {what} is {text!r}, not a number")
         return value
 
     def section(self, title: str) -> Iterator[tuple[int, list[str]]]:
-        """Line numbers and fields, from a title on. There are none if it is absent."""
+        """Yield the number and the fields of each line from a `title` on, if there is one."""
         for start in self._starts.get(title, [])[:1]:
             for position in range(start, len(self.lines)):
                 yield position + 1, self.lines[position].split()
 
     def table(self, name: str) -> pd.DataFrame:
-        """As `optional`, for one that must be there."""
-        if (table := self.optional(name)) is not None:
+        """Return a table's cells as text, by line number, or refuse a report that lacks it."""
+        if (table := self.optional_table(name)) is not None:
             return table
         title = TABLES[name].titles[0].upper()
         listed = re.compile(rf"N +{re.escape(title)} ", re.I)
@@ -87,16 +87,17 @@ class Report:
             "with the detailed output of starter.ss set to 1"
         )
 
-    def optional(self, name: str) -> pd.DataFrame | None:
-        """A table's cells as text, by line number. None if it is absent or has no rows."""
+    def optional_table(self, name: str) -> pd.DataFrame | None:
+        """Return a table's cells as text, by line number, or None if it is absent or empty."""
         if name not in self._tables:
             titles, starts = TABLES[name]
             places = (place for title in titles for place in self._starts.get(title, []))
-            found = (self._table_at(place, starts) for place in places)
-            self._tables[name] = next((own for own in found if own is not None), None)
+            candidates = (self._table_at(place, starts) for place in places)
+            self._tables[name] = next((table for table in candidates if table is not None), None)
         return self._tables[name]
 
     def _table_at(self, title: int, starts: tuple[str, ...]) -> pd.DataFrame | None:
+        """Return the table under the title at this position, whose headings have these `starts`."""
         for top in range(title + 1, min(title + _LONGEST_PREAMBLE, len(self.lines))):
             fields = self.lines[top].split()
             if len(fields) > 2 and fields[0].lower() in starts:
@@ -119,32 +120,38 @@ class Report:
 
     def require(self, table: pd.DataFrame, *columns: str) -> None:
         """Refuse a table that lacks any of these columns."""
-        for column in (column for column in columns if column not in table):
-            raise InputError(
-                f"{self.path}, near line {min(table.index, default=2) - 1}: the table has no "
-                f"column {column!r}, so its layout is not one that jaxmse supports"
+        if missing := [column for column in columns if column not in table]:
+            raise self.error(
+                f"the table has no column {missing[0]!r}, so its layout is not one that jaxmse "
+                "supports",
+                f"near line {min(table.index, default=2) - 1}",
             )
 
+    def error(self, problem: str, place: str = "") -> InputError:
+        """Return an error that names this file, and any `place` in it such as "line 12"."""
+        return InputError(
+            f"{self.path}, {place}: {problem}" if place else f"{self.path}: {problem}"
+        )
+
     def numbers(self, table: pd.DataFrame, columns: list[str]) -> np.ndarray:
-        """Some columns, which must be there and hold finite numbers."""
+        """Return some columns as `[row, column]` numbers, refusing any that is not finite."""
         self.require(table, *columns)
         cells = table[columns].to_numpy(object)
         try:
             values = cells.astype(float)
         except ValueError:
             values = pd.to_numeric(cells.ravel(), errors="coerce").reshape(cells.shape)
-        for row, column in np.argwhere(~np.isfinite(values)):
-            text = cells[row, column]
-            raise InputError(
-                f"{self.path}, line {table.index[row]}: {columns[column]} is {text!r}, not a number"
-            )
+        if not np.isfinite(values).all():
+            row, column = np.argwhere(~np.isfinite(values))[0]
+            problem = f"{columns[column]} is {cells[row, column]!r}, not a number"
+            raise self.error(problem, f"line {table.index[row]}")
         return values.astype(float)
 
     def column(self, table: pd.DataFrame, name: str) -> np.ndarray:
-        """As `numbers`, for one."""
+        """Return one column as numbers, refusing any that is not finite."""
         return self.numbers(table, [name])[:, 0]
 
     def parameters(self) -> dict[str, float]:
-        """The run's, by label."""
+        """Return the value of each of the run's parameters by label, or NaN if it has none."""
         self.require(table := self.table("parameters"), "label", "value")
         return dict(zip(table.label, pd.to_numeric(table.value, errors="coerce"), strict=True))

@@ -1,46 +1,51 @@
 """A run's indices, each as the survey that gives the abundance which the report has for it."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from operating_models.observation.observations import Index
 from operating_models.readers.building import index_of, sd_from_cv
-from operating_models.readers.synthesis.annual import Annual, mean_survival, tidy
+from operating_models.readers.synthesis.annual import AnnualModel, ModelArray, mean_survival, tidy
 from operating_models.readers.synthesis.gears import Gear
-from operating_models.readers.synthesis.population import filled, ratio
-from operating_models.readers.synthesis.selectivity import Selectivities
+from operating_models.readers.synthesis.population import gaps_filled, ratio
+from operating_models.readers.synthesis.selectivity import SelectivityReader
 from operating_models.readers.synthesis.spawning import Spawning, matching_share
 from operating_models.stock import Survey
 
-_UNITS = {0: "numbers", 1: "weight", 30: "ssb", 33: "recruits"}
+_Unit = Literal["numbers", "weight", "ssb", "recruits"]
+_UNITS: dict[int, _Unit] = {0: "numbers", 1: "weight", 30: "ssb", 33: "recruits"}
 _SAME = 2e-4
 _UNRELATED = 0.25  # the median gap beyond which an index is of something else
 
 
-class Reading(NamedTuple):
-    """One way to take a survey.
+class SurveyView(NamedTuple):
+    """One account of what a survey sees, to be tried against the abundance in the report.
 
     Attributes:
-        seen: `[year, group, age]`, the share of the year's first numbers that it counts.
-        worth: Likewise, each in the survey's `unit`.
-        share: Of the season that has gone at its last sample. None if it lasts all season.
+        seen: The fish that it counts, for each one at the start of the year.
+        amount: What those fish add to the index, in its `unit`.
+        share: The share of the season gone at its last sample. None if it lasts all season.
     """
 
-    unit: Any
-    seen: np.ndarray
-    worth: np.ndarray
+    unit: _Unit
+    seen: ModelArray
+    amount: ModelArray
     season: int
     share: float | None
 
 
-class Surveys:
+class SurveyReader:
     """Gathers a run's `surveys`, their `indices`, and each one's `abundance` in the report."""
 
     def __init__(
-        self, annual: Annual, tables: Selectivities, spawning: Spawning, warnings: list[str]
+        self,
+        annual: AnnualModel,
+        tables: SelectivityReader,
+        spawning: Spawning,
+        warnings: list[str],
     ) -> None:
         self._annual, self._tables, self._spawning = annual, tables, spawning
         self._population, self._report = annual.population, annual.population.report
@@ -48,51 +53,55 @@ class Surveys:
         self.surveys: dict[tuple[Gear, int], Survey] = {}
         self.indices: list[Index] = []
         self.abundance: dict[str, pd.Series] = {}
-        if (table := self._report.optional("indices")) is None:
+        if (table := self._report.optional_table("indices")) is None:
             return
         self._report.require(table, "fleet", "use")
         table = table[table.use == "1"]
         table = table[np.isin(self._report.column(table, "yr"), self._past)]
         for gear in self._population.gears:
-            if (rows := table[table.fleet == gear.number]).empty:
-                continue
-            if gear.index_unit not in _UNITS or gear.kind == "predator":
-                self._warn(
-                    f"The index of {gear.name} is left out: it is not of numbers, biomass, "
-                    "spawning output or recruits."
-                )
-                continue
-            if lambda_of(self._report.setting("index_lambdas"), gear) == 0:
-                self._warn(f"The index of {gear.name} is left out, as the run gives it no weight.")
-                continue
-            self._note_differences(gear, rows)
-            seasons = self.seasons_of(rows)
-            for season in np.unique(seasons):
-                name = gear.name if gear.kind == "survey" else f"{gear.name} index"
-                name += f" season {season + 1}" * (len(set(seasons)) > 1)
-                self._add(gear, name, int(season), rows[seasons == season])
+            if len(rows := table[table.fleet == gear.number]):
+                self._read_gear(gear, rows)
+
+    def _read_gear(self, gear: Gear, rows: pd.DataFrame) -> None:
+        """Add an index for each season in which a gear has `rows`, or warn that it is left out."""
+        if gear.index_unit not in _UNITS or gear.kind == "predator":
+            self._warn(
+                f"The index of {gear.name} is left out: it is not of numbers, biomass, "
+                "spawning output or recruits."
+            )
+            return
+        if lambda_of(self._report.setting("index_lambdas"), gear) == 0:
+            self._warn(f"The index of {gear.name} is left out, as the run gives it no weight.")
+            return
+        self._note_differences(gear, rows)
+        seasons = self.seasons_of(rows)
+        for season in np.unique(seasons):
+            name = gear.name if gear.kind == "survey" else f"{gear.name} index"
+            if len(set(seasons)) > 1:
+                name += f" season {season + 1}"
+            self._add_index(gear, name, int(season), rows[seasons == season])
 
     @property
     def _past(self) -> range:
-        return self._population.years[: self._population.past]
+        return self._population.years[: self._population.past_years]
 
     def seasons_of(self, rows: pd.DataFrame) -> np.ndarray:
-        """The position of each row's season."""
+        """Return the position of each row's season, from 0."""
         given = self._report.column(rows, "seas") if "seas" in rows else np.ones(len(rows))
         return np.abs(given).clip(1, len(self._population.durations)).astype(int) - 1
 
     def for_ages(self, gear: Gear, season: int, rows: pd.DataFrame) -> Survey:
-        """The survey whose ages are in these rows of FIT_AGE_COMPS. It may have no index."""
-        known = self.surveys.get((gear, season))
-        if known is None:
-            others = any(own == gear for own, _ in self.surveys)
-            name = gear.name + f" season {season + 1}" * others
-            shares = self._shares(rows.drop_duplicates("yr"), season)
-            reading = self._selected(gear, "numbers", season, shares, True)
-            known = self.surveys[gear, season] = self._survey(name, reading)
-        return known
+        """Return the survey of these rows of FIT_AGE_COMPS, adding one if it has no index."""
+        if (gear, season) not in self.surveys:
+            has_other_seasons = any(known == gear for known, _ in self.surveys)
+            name = f"{gear.name} season {season + 1}" if has_other_seasons else gear.name
+            shares = self._season_shares(rows.drop_duplicates("yr"), season)
+            view = self._selected(gear, "numbers", season, shares, lengths_at=shares)
+            self.surveys[gear, season] = self._survey(name, view)
+        return self.surveys[gear, season]
 
     def _note_differences(self, gear: Gear, rows: pd.DataFrame) -> None:
+        """Warn of whatever the run assumes of a gear's index that is not assumed here."""
         report, name = self._report, gear.name
         if gear.index_error:
             self._warn(f"The index of {name} is taken as lognormal, which it is not in the run.")
@@ -103,7 +112,8 @@ class Surveys:
         if "suprper" in rows and (rows.suprper != "_").any():
             self._warn(f"A value of {name} is the mean of a super-period, but is one year's here.")
 
-    def _add(self, gear: Gear, name: str, season: int, rows: pd.DataFrame) -> None:
+    def _add_index(self, gear: Gear, name: str, season: int, rows: pd.DataFrame) -> None:
+        """Add one season's index, with the survey whose view best gives the report's Vuln_bio."""
         rows = rows[self._report.column(rows, "obs") > 0]
         if rows.yr.duplicated().any():
             self._warn(f"The index of {name} keeps only the first of its values in each year.")
@@ -113,43 +123,43 @@ class Surveys:
         places = year.astype(int) - self._past[0]
         sd = sd / np.sqrt(lambda_of(self._report.setting("index_lambdas"), gear))
 
-        def seen(reading: Reading) -> np.ndarray:
-            return (reading.worth * self._annual.numbers).sum(axis=(1, 2))[places]
+        def seen(view: SurveyView) -> np.ndarray:
+            return (view.amount * self._annual.numbers).sum(axis=(1, 2))[places]
 
-        def gaps(reading: Reading) -> np.ndarray:
-            return np.abs(ratio(seen(reading), abundance, 1.0) - 1)
+        def gaps(view: SurveyView) -> np.ndarray:
+            return np.abs(ratio(seen(view), abundance, 1.0) - 1)
 
-        shares, tried = self._shares(rows, season), []
-        for reading in self._readings(gear, season, shares, seen, abundance):
-            tried.append(reading)
-            if gaps(reading).max() < _SAME:
+        shares, tried = self._season_shares(rows, season), []
+        for view in self._candidate_views(gear, season, shares, seen, abundance):
+            tried.append(view)
+            if gaps(view).max() < _SAME:
                 break
         else:
-            alike = [own for own in tried if own.unit == tried[0].unit]
-            reading = min(alike, key=lambda own: gaps(own).max())
-        if np.median(gaps(reading)) > _UNRELATED:
+            alike = [other for other in tried if other.unit == tried[0].unit]
+            view = min(alike, key=lambda other: gaps(other).max())
+        if np.median(gaps(view)) > _UNRELATED:
             self._warn(
                 f"The index of {name} is left out: its Vuln_bio in the report is not the numbers, "
                 "biomass, spawning output or recruits that it would see."
             )
             return
-        if reading.unit != tried[0].unit:
-            what = "spawning output" if reading.unit == "ssb" else reading.unit
+        if view.unit != tried[0].unit:
+            what = "spawning output" if view.unit == "ssb" else view.unit
             self._warn(f"The index of {name} is of {what}, as its Vuln_bio in the report shows.")
-        elif reading.share is not None and np.ptp(shares) > 0.01 and reading.unit != "ssb":
+        elif view.share is not None and np.ptp(shares) > 0.01 and view.unit != "ssb":
             self._warn(
                 f"The month of {name} varies in the run. Here it has its last month, and each "
                 "year's selectivity allows for the deaths between that and its own."
             )
-        self.surveys[gear, season] = self._survey(name, reading)
+        self.surveys[gear, season] = self._survey(name, view)
         self.abundance[name] = pd.Series(abundance, year.astype(int))
         if gear.index_error == -1:
             sd = sd_from_cv(sd / value)
         series = pd.DataFrame({"value": value, "sd": sd}, year.astype(int)).reindex(self._past)
         self.indices.append(index_of(name, self._past, *series.to_numpy().T))
 
-    def _shares(self, rows: pd.DataFrame, season: int) -> np.ndarray:
-        """For every year, the share of the `season` that has gone at the sample then or before."""
+    def _season_shares(self, rows: pd.DataFrame, season: int) -> np.ndarray:
+        """Return for every year the share of the `season` gone at its sample, or at the last."""
         report, durations = self._report, self._population.durations
         year = report.column(rows, "yr")
         time = np.full(len(rows), durations[: season + 1].sum() - durations[season] / 2)
@@ -160,90 +170,111 @@ class Surveys:
         shares = np.full(len(self._population.years), np.nan)
         gone = (time - durations[:season].sum()) / durations[season]
         shares[year.astype(int) - self._past[0]] = gone.clip(0, 1)
-        return filled(shares)
+        return gaps_filled(shares)
 
-    def _readings(
+    def _candidate_views(
         self,
         gear: Gear,
         season: int,
         shares: np.ndarray,
-        seen: Callable[[Reading], np.ndarray],
+        seen: Callable[[SurveyView], np.ndarray],
         abundance: np.ndarray,
-    ) -> Iterator[Reading]:
-        """The one that the report states, then others that it may stand for."""
+    ) -> Iterator[SurveyView]:
+        """Yield the view that the report states for an index, then others that it may stand for."""
         unit = _UNITS[gear.index_unit]
         if unit in ("numbers", "weight"):
             for timing in (None, shares) if gear.fishes else (shares, None):
-                yield self._selected(gear, unit, season, timing, True, shares)
-                yield self._selected(gear, unit, season, timing, False)
+                for lengths_at in (shares, None):
+                    yield self._selected(gear, unit, season, timing, lengths_at)
             if "month" not in self._report.table("indices"):  # its time is then only rough
-                for is_then in (False, True):
 
-                    def at(share: float, is_then: bool = is_then) -> Reading:
-                        timing = np.full(len(shares), share)
-                        return self._selected(gear, unit, season, timing, is_then, shares)
+                def at(share: float, lengths_at: np.ndarray | None) -> SurveyView:
+                    timing = np.full(len(shares), share)
+                    return self._selected(gear, unit, season, timing, lengths_at)
 
-                    yield at(matching_share(lambda own, at=at: seen(at(own)), abundance))
+                def at_matching_time(lengths_at: np.ndarray | None) -> SurveyView:
+                    share = matching_share(lambda share: seen(at(share, lengths_at)), abundance)
+                    return at(share, lengths_at)
+
+                yield from map(at_matching_time, (None, shares))
         # 3.24 calls these numbers or biomass too.
         special = {"ssb": self._of_spawning, "recruits": self._of_recruits}
-        for name in sorted(special, key=lambda own: own != unit):
+        for name in sorted(special, key=lambda name: name != unit):
             yield special[name](gear)
 
     def _selected(
-        self, gear: Gear, unit: str, season: int, shares: Any, is_then: bool, months: Any = None
-    ) -> Reading:
-        """At each year's share of the season, or through all of it.
+        self,
+        gear: Gear,
+        unit: _Unit,
+        season: int,
+        shares: np.ndarray | None,
+        lengths_at: np.ndarray | None,
+    ) -> SurveyView:
+        """Return the view of a gear that sees fish through its selectivity.
 
-        If `is_then`, fish have the lengths of that sub-season, and otherwise those of mid-season.
+        Args:
+            shares: By year, the share of the season at which it samples. None for all season.
+            lengths_at: By year, the share at which fish have their lengths. None for mid-season.
         """
         annual, count = self._annual, self._tables.sub_seasons
         alive = annual.alive(season, None if shares is None else shares[:, None, None, None])
-        months = shares if months is None else months
-        parts = np.zeros(len(alive), int)
-        if is_then:
-            parts = np.minimum(months * count + 1e-3, count - 1).astype(int) + 1
-        seen, worth = np.zeros(annual.numbers.shape), np.zeros(annual.numbers.shape)
-        for part in np.unique(parts):
-            own, rows = self._tables.at_age(gear, int(part)), parts == part
-            is_landed = gear.kind == "catch"
-            counted = alive * own.selectivity * (own.kept if is_landed else 1.0)
-            each = (own.kept_weight if is_landed else own.weight) if unit == "weight" else 1.0
-            seen[rows], worth[rows] = (annual.summed(counted * x)[rows] for x in (1.0, each))
-        return Reading(unit, seen, worth, season, None if shares is None else float(shares[-1]))
+        sub_seasons = np.zeros(len(alive), int)
+        if lengths_at is not None:
+            sub_seasons = np.minimum(lengths_at * count + 1e-3, count - 1).astype(int) + 1
+        seen, amount = np.zeros(annual.numbers.shape), np.zeros(annual.numbers.shape)
+        is_landed = gear.kind == "catch"
+        for sub_season in np.unique(sub_seasons):
+            at_age, years = self._tables.at_age(gear, int(sub_season)), sub_seasons == sub_season
+            counted = alive * at_age.selectivity * (at_age.kept if is_landed else 1.0)
+            weight = at_age.kept_weight if is_landed else at_age.weight
+            seen[years] = annual.summed(counted)[years]
+            amount[years] = annual.summed(counted * weight if unit == "weight" else counted)[years]
+        return SurveyView(unit, seen, amount, season, None if shares is None else float(shares[-1]))
 
-    def _of_spawning(self, gear: Gear) -> Reading:
+    def _of_spawning(self, gear: Gear) -> SurveyView:
+        """Return the view of an index of the spawning output in the gear's area."""
         season, share, fecundity = self._spawning
-        inside = (self._population.parts.area == gear.area).to_numpy(float)[None, None, :, None]
+        inside = (self._population.subpopulations.area == gear.area).to_numpy(float)[
+            None, None, :, None
+        ]
         output = self._annual.alive(season, share) * fecundity
-        every, worth = self._annual.summed(output), self._annual.summed(output * inside)
+        whole_output, amount = self._annual.summed(output), self._annual.summed(output * inside)
         alive = self._annual.summed(self._annual.alive(season, share))
-        plain = self._annual.summed(self._annual.alive(season, share) * inside)
-        return Reading(
-            "ssb", np.where(every > 0, ratio(worth, every, 0) * alive, plain), worth, season, share
+        alive_inside = self._annual.summed(self._annual.alive(season, share) * inside)
+        return SurveyView(
+            "ssb",
+            np.where(whole_output > 0, ratio(amount, whole_output, 0) * alive, alive_inside),
+            amount,
+            season,
+            share,
         )
 
-    def _of_recruits(self, _: Gear) -> Reading:
+    def _of_recruits(self, _: Gear) -> SurveyView:
+        """Return the view of an index of the youngest age, at the start of the year."""
         first = self._population.is_present.any(axis=(0, 1)).argmax()
         seen = np.ones(self._annual.numbers.shape) * (np.arange(self._population.shape[3]) == first)
-        return Reading("recruits", seen, seen, 0, 0.0)
+        return SurveyView("recruits", seen, seen, 0, 0.0)
 
-    def _survey(self, name: str, reading: Reading) -> Survey:
-        """Its selectivity makes up for any difference between the run's survival and ours."""
+    def _survey(self, name: str, view: SurveyView) -> Survey:
+        """Return the annual model's survey that sees what the `view` does.
+
+        Its selectivity makes up for any difference between the run's survival and ours.
+        """
         annual, durations = self._annual, self._population.durations
-        start, length = durations[: reading.season].sum(), durations[reading.season]
-        timing, duration = (
-            np.array([start + (reading.share or 0) * length, length]) / durations.sum()
-        )
+        start, length = durations[: view.season].sum(), durations[view.season]
+        timing, duration = np.array([start + (view.share or 0) * length, length]) / durations.sum()
         timing = round(float(timing), 6)
-        duration = min(round(float(duration), 6), 1 - timing) * (reading.share is None)
+        duration = min(round(float(duration), 6), 1 - timing) * (view.share is None)
         total = annual.mortality + annual.fishing
         alive = np.exp(-timing * total) * mean_survival(duration * total)
-        weight = tidy(ratio(reading.worth, reading.seen, 0.0)) if reading.unit == "weight" else None
-        unit: Any = "numbers" if reading.unit == "recruits" else reading.unit
-        return Survey(name, tidy(reading.seen / alive, 8), unit, timing, duration, weight)
+        weight = tidy(ratio(view.amount, view.seen, 0.0)) if view.unit == "weight" else None
+        unit: Literal["numbers", "weight", "ssb"] = (
+            "numbers" if view.unit == "recruits" else view.unit
+        )
+        return Survey(name, tidy(view.seen / alive, 8), unit, timing, duration, weight)
 
 
 def lambda_of(fields: list[str], gear: Gear) -> float:
-    """From a line of LIKELIHOOD, which has a dash and then a number for each fleet."""
+    """Return a gear's weight in a line of LIKELIHOOD, which has a dash and then one for each."""
     value = pd.to_numeric([*fields[int(gear.number) :], "1"][0], errors="coerce")
     return float(value) if value >= 0 else 1.0

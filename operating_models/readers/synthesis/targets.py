@@ -11,7 +11,7 @@ import pandas as pd
 from operating_models.checks import InputError
 from operating_models.readers.files.text import read_text
 from operating_models.readers.files.tokens import words
-from operating_models.readers.synthesis.report import Report
+from operating_models.readers.synthesis.report import SynthesisReport
 
 _WITH_LIMIT, _ECONOMIC = 3, 5  # the kinds of benchmark and of MSY that add lines to the file
 _END_OF_LIST, _COSTS_WIDTH = -9999, 4
@@ -27,7 +27,7 @@ class ForecastFile(NamedTuple):
 
     @classmethod
     def of(cls, path: Path, version: str) -> "ForecastFile":
-        """From a run of this `version`."""
+        """Read the SPR target and the kind of forecast, as this `version` lays them out."""
         fields = (word for line in read_text(path).split("\n") for word in words(line))
         numbers = map(float, fields)
         try:
@@ -47,21 +47,22 @@ class ForecastFile(NamedTuple):
             ) from None
 
 
-def forecast_file(report: Report) -> Path | None:
-    """The one beside the report."""
+def forecast_file(report: SynthesisReport) -> Path | None:
+    """Return the path of the `forecast.ss` beside the report, if there is one."""
     return report.beside("forecast.ss", "forecast.ss_new")
 
 
-def derived_value(report: Report, *labels: str) -> float:
-    """The first of these rows that DERIVED_QUANTITIES has, in any case. NaN if it has none."""
-    if (table := report.optional("derived")) is None:
-        return np.nan
+def derived_value(report: SynthesisReport, *labels: str) -> np.float64:
+    """Return the first of these rows that DERIVED_QUANTITIES has, in any case, or else NaN."""
+    if (table := report.optional_table("derived")) is None:
+        return np.float64(np.nan)
+    report.require(table, "value")
     values = pd.to_numeric(table.value[table.label.str.lower().isin(labels)], errors="coerce")
-    return float(values.iloc[0]) if len(values) else np.nan
+    return np.float64(values.iloc[0] if len(values) else np.nan)
 
 
-def spr_target(report: Report) -> float | None:
-    """The SPR that sets the run's benchmarks. None if it worked out none."""
+def spr_target(report: SynthesisReport) -> float | None:
+    """Return the SPR that sets the run's benchmarks, or None if it worked out none."""
     if (path := forecast_file(report)) is not None:
         spr = ForecastFile.of(path, report.version).spr
     elif named := _NAMED_SPR.search(" ".join(report.fields("spr_report_basis", "spr_ratio_basis"))):
@@ -71,17 +72,18 @@ def spr_target(report: Report) -> float | None:
     return spr if 0 < spr < 1 else None
 
 
-def f_at_spr_target(report: Report) -> float | None:
-    """The sum of the fleets' F at that target, if the report has a profile of SPR that gives it."""
-    found = next(filter(None, map(_F_AT_SPR.fullmatch, map(str.strip, report.lines))), None)
-    return float(found[1]) if found and float(found[1]) > 0 else None
+def f_at_spr_target(report: SynthesisReport) -> float | None:
+    """Return the sum of the fleets' F at the SPR target, if the report's SPR profile gives it."""
+    match = next(filter(None, map(_F_AT_SPR.fullmatch, map(str.strip, report.lines))), None)
+    return float(match[1]) if match and float(match[1]) > 0 else None
 
 
-def _spr_from_benchmarks(report: Report) -> float:
-    """Equilibrium SSB is a straight line in SPR, or for a Ricker curve in its log.
+@np.errstate(all="ignore")
+def _spr_from_benchmarks(report: SynthesisReport) -> float:
+    """Return the SPR target that the report's benchmarks imply, or NaN if they are absent.
 
-    The report gives both at the unfished level and at MSY or the biomass target, but only SSB at
-    the SPR target.
+    Equilibrium SSB is a straight line in SPR, or for a Ricker curve in its log. The report gives
+    both at the unfished level and at MSY or the biomass target, but only SSB at the SPR target.
     """
     unfished = derived_value(report, "ssb_unfished", "spb_unfished")
     wanted = derived_value(report, "ssb_spr", "ssb_sprtgt") / unfished
