@@ -17,5 +17,5 @@ def doing(words: str) -> Iterator[None]:
 
 
 def steps() -> list[str]:
-    """Those under way, the outermost first."""
+    """Return the words of each piece of work under way, the outermost first."""
     return list(_steps)

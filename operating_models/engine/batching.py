@@ -4,14 +4,16 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from operating_models.checks import InputError
-from operating_models.engine.compiling import current_device, program_of, run
+from operating_models.engine.compiling import ArrayOrNone, current_device, program_of, run
 from operating_models.engine.xla_options import Purpose
 
 _CPU_BLOCK = 32
@@ -21,27 +23,29 @@ _BYTES_FOR_EACH, _ACCELERATOR_BLOCKS = 32_000_000, (64, 256, 2048)
 
 
 class LastOnly(NamedTuple):
-    """A part of a result that is too large to keep for every item. It is that of the last."""
+    """Marks an output that is too large to keep for every replicate. Only the last's is kept."""
 
-    value: Any
+    value: PyTree
 
 
 def map_replicates(
-    function: Callable[[Any, Any], Any],
-    shared: Any,
-    batch: Any,
+    function: Callable[[PyTree, PyTree], PyTree],
+    shared: PyTree,
+    batch: PyTree,
     *,
     vectorise: bool | None = None,
     lanes: int = _CPU_LANES,
     purpose: Purpose | None = None,
-) -> Any:
-    """`function(shared, item)` for each item along the first axis of `batch`, as NumPy arrays.
+) -> PyTree:
+    """Return `function(shared, replicate)` for each replicate of `batch`, as NumPy arrays.
 
-    Items go through in blocks of a fixed size, so one compilation serves any number of them and
-    no item's result depends on its neighbours.
+    Replicates go through in blocks of a fixed size, so one compilation serves any number of them,
+    and no replicate's result depends on its neighbours.
 
     Args:
         function: A traceable function, defined once so that its compilation can be found again.
+        shared: What is the same for every replicate, such as the stock.
+        batch: What differs, with replicates along the first axis of every array.
         vectorise: Whether to `vmap` each block or loop over it inside compiled code. By default
             a CPU loops: one replicate fits in its cache, and none waits for a slower one.
         lanes: How many a CPU vectorises at once. More suit work that is very quick.
@@ -51,24 +55,23 @@ def map_replicates(
     device = current_device()
     if vectorise is None:
         vectorise = device.platform != "cpu"
-    size = lanes if vectorise else _CPU_BLOCK
-    size = size if device.platform == "cpu" else block_size(device)
-    items, shape = jax.tree.flatten(jax.tree.map(np.asarray, batch))
-    packing = None if vectorise else Packing.of(items)
-    program, arrays = None, list[Any]()
+    cpu_size = lanes if vectorise else _CPU_BLOCK
+    size = cpu_size if device.platform == "cpu" else block_size(device)
+    inputs, input_structure = jax.tree.flatten(jax.tree.map(np.asarray, batch))
+    work = BlockWork(function, input_structure, None if vectorise else Packing.of(inputs))
+    program, shared_arrays = None, list[ArrayOrNone]()
     purpose = purpose or ("lanes" if vectorise else "ages")
-    outputs: list[Any] = []
+    outputs: list[PyTree] = []
     for start in range(0, count, size):
         used = min(size, count - start)
-        rows = np.minimum(np.arange(start, start + size), count - 1)
-        block: Any = [item[start : start + size] if used == size else item[rows] for item in items]
-        block = block if packing is None else packing.pack(block), np.asarray(used)
+        rows = _rows_of_block(inputs, start, size)
+        block = rows if work.packing is None else work.packing.pack(rows), np.asarray(used)
         if program is None:
-            program, arrays = program_of(run_block, Work(function, shape, packing), shared, *block)
+            program, arrays = program_of(run_block, work, shared, *block)
             # Sent to the device once, and not with every block.
-            arrays = jax.device_put(arrays[: -len(jax.tree.leaves(block))])
-        result = run(program, [*arrays, *jax.tree.leaves(block)], purpose)
-        leaves, structure = jax.tree.flatten(result, lambda part: isinstance(part, LastOnly))
+            shared_arrays = jax.device_put(arrays[: -len(jax.tree.leaves(block))])
+        result = run(program, [*shared_arrays, *jax.tree.leaves(block)], purpose)
+        leaves, structure = jax.tree.flatten(result, _is_last_only)
         outputs = outputs or [_room_for(count, leaf) for leaf in leaves]
         for place, leaf in enumerate(leaves):
             if isinstance(leaf, LastOnly):
@@ -78,25 +81,43 @@ def map_replicates(
     return jax.tree.unflatten(structure, outputs)
 
 
-def _room_for(count: int, part: Any) -> Any:
-    return None if isinstance(part, LastOnly) else np.empty((count, *part.shape[1:]), part.dtype)
+def _rows_of_block(arrays: list[np.ndarray], start: int, size: int) -> list[np.ndarray]:
+    """Return `size` rows of each array. The last replicate is repeated to fill a short block."""
+    count = len(arrays[0])
+    if start + size <= count:
+        return [array[start : start + size] for array in arrays]
+    rows = np.minimum(np.arange(start, start + size), count - 1)
+    return [array[rows] for array in arrays]
 
 
-def replicate_count(batch: Any) -> int:
-    """The length of the first axis, which every array of `batch` must share."""
+def _room_for(count: int, output: jax.Array | LastOnly) -> np.ndarray | None:
+    """Return an empty array for one output of `count` replicates, unless only the last is kept."""
+    if isinstance(output, LastOnly):
+        return None
+    return np.empty((count, *output.shape[1:]), output.dtype)
+
+
+def _is_last_only(node: object) -> bool:
+    return isinstance(node, LastOnly)
+
+
+def replicate_count(batch: PyTree) -> int:
+    """Return the length of the first axis, which every array of `batch` must share."""
     lengths = {leaf.shape[0] if leaf.ndim else 0 for leaf in jax.tree.leaves(batch)}
     if len(lengths) != 1 or 0 in lengths:
         raise InputError("every array of a batch needs the same first axis, of 1 replicate or more")
     return lengths.pop()
 
 
-def select(batch: Any, replicates: Any) -> Any:
-    """One replicate of a batch of histories, data sets or fits; or several, by slice or list."""
+def select(
+    batch: PyTree, replicates: int | np.integer | slice | Sequence[int] | np.ndarray
+) -> PyTree:
+    """Return one replicate of a batch of histories, data sets or fits, or a slice or list."""
     return jax.tree.map(lambda values: np.asarray(np.asarray(values)[replicates]), batch)
 
 
-def block_size(accelerator: Any) -> int:
-    """How many replicates it takes at once: a power of two that its memory allows, if known."""
+def block_size(accelerator: jax.Device | None) -> int:
+    """Return how many replicates an accelerator takes at once: a power of two that fits in it."""
     least, usual, most = _ACCELERATOR_BLOCKS
     memory = ((accelerator and accelerator.memory_stats()) or {}).get("bytes_limit")
     return 2 ** int(np.log2(np.clip(memory / _BYTES_FOR_EACH, least, most))) if memory else usual
@@ -106,94 +127,98 @@ def block_size(accelerator: Any) -> int:
 class Packing:
     """A block's arrays side by side, as one matrix for each type.
 
-    Taking one item from the block then needs no more code for fifty series than for five.
+    Taking one replicate from the block then needs no more code for fifty series than for five.
     """
 
     shapes: tuple[tuple[int, ...], ...]
     types: tuple[str, ...]
 
     @classmethod
-    def of(cls, items: list[np.ndarray]) -> "Packing":
-        """For arrays with a first axis of items."""
-        return cls(tuple(own.shape[1:] for own in items), tuple(own.dtype.str for own in items))
+    def of(cls, arrays: list[np.ndarray]) -> "Packing":
+        """Return the packing of arrays whose first axis is of replicates."""
+        return cls(
+            tuple(array.shape[1:] for array in arrays), tuple(array.dtype.str for array in arrays)
+        )
 
     def pack(self, block: list[np.ndarray]) -> dict[str, np.ndarray]:
-        """Each has a row for each item."""
-        rows = [own.reshape(len(own), -1) for own in block]
+        """Return a matrix for each dtype, with a row for each replicate."""
+        rows = [array.reshape(len(array), -1) for array in block]
         return {
-            kind: np.hstack([rows[place] for place in places])
-            for kind, places in self._places().items()
+            dtype: np.hstack([rows[place] for place in places])
+            for dtype, places in self._places().items()
         }
 
     def unpack(self, rows: dict[str, jax.Array]) -> list[jax.Array]:
-        """One item, from its rows."""
-        parts: dict[int, jax.Array] = {}
-        for kind, places in self._places().items():
+        """Return one replicate's arrays, from its row of each matrix."""
+        arrays: dict[int, jax.Array] = {}
+        for dtype, places in self._places().items():
             sizes = [math.prod(self.shapes[place]) for place in places]
-            parts |= zip(places, jax.lax.split(rows[kind], sizes), strict=True)
-        return [jax.lax.reshape(parts[place], shape) for place, shape in enumerate(self.shapes)]
+            arrays |= zip(places, jax.lax.split(rows[dtype], sizes), strict=True)
+        return [jax.lax.reshape(arrays[place], shape) for place, shape in enumerate(self.shapes)]
 
     def _places(self) -> dict[str, list[int]]:
+        """Return, by dtype, the positions of the arrays that have it."""
         return {
-            kind: [place for place, own in enumerate(self.types) if own == kind]
-            for kind in dict.fromkeys(self.types)
+            dtype: [place for place, other in enumerate(self.types) if other == dtype]
+            for dtype in dict.fromkeys(self.types)
         }
 
 
 @dataclass(frozen=True)
-class Work:
-    """What to do with each item of a block. Without a `packing`, the block is vectorised."""
+class BlockWork:
+    """What to do with each replicate of a block. Without a `packing`, it is vectorised."""
 
-    function: Callable[[Any, Any], Any]
-    structure: Any
+    function: Callable[[PyTree, PyTree], PyTree]
+    structure: PyTreeDef
     packing: Packing | None
 
 
-def run_block(work: Work, shared: Any, block: Any, used: Any) -> Any:
-    """Only the first `used` items of the `block` count."""
+def run_block(work: BlockWork, shared: PyTree, block: PyTree, used: jax.Array) -> PyTree:
+    """Return the results of a `block` of replicates, of which only the first `used` count."""
 
-    def one(item: Any) -> Any:
-        leaves = item if work.packing is None else work.packing.unpack(item)
+    def run_one(rows: PyTree) -> PyTree:
+        leaves = rows if work.packing is None else work.packing.unpack(rows)
         return work.function(shared, jax.tree.unflatten(work.structure, leaves))
 
     if work.packing is None:
-        return _for_each(_same, lambda values: values[used - 1], jax.vmap(one)(block))
+        results = jax.vmap(run_one)(block)
+        return _map_results(lambda values: values, lambda values: values[used - 1], results)
     # Jitted so that finding its output shapes does not trace it a second time.
-    once, forward = jax.jit(one), {"axis": 0, "allow_negative_indices": False}
+    once, forward = jax.jit(run_one), {"axis": 0, "allow_negative_indices": False}
 
-    def item(position: Any) -> Any:
+    def rows_at(position: int | jax.Array) -> dict[str, jax.Array]:
         take = functools.partial(jax.lax.dynamic_index_in_dim, keepdims=False, **forward)
-        return {kind: take(rows, position) for kind, rows in block.items()}
+        return {dtype: take(rows, position) for dtype, rows in block.items()}
 
-    def fill(position: jax.Array, results: Any) -> Any:
+    def fill(position: jax.Array, results: PyTree) -> PyTree:
         put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=position, **forward)
-        return _for_each(put, lambda _, new: new, results, once(item(position)))
+        return _map_results(put, lambda _, new: new, results, once(rows_at(position)))
 
-    size, shapes = len(next(iter(block.values()))), once.eval_shape(item(0))
-    empty = _for_each(
+    size, shapes = len(next(iter(block.values()))), once.eval_shape(rows_at(0))
+    empty = _map_results(
         lambda leaf: jax.lax.full((size, *leaf.shape), 0, leaf.dtype), jnp.zeros_like, shapes
     )
     return jax.lax.fori_loop(0, used, fill, empty)
 
 
-def _for_each(usual: Callable[..., Any], last_only: Callable[..., Any], *results: Any) -> Any:
-    def apply(*parts: Any) -> Any:
-        if isinstance(parts[0], LastOnly):
-            return jax.tree.map(last_only, *parts)
-        return usual(*parts)
+def _map_results(
+    usual: Callable[..., jax.Array], last_only: Callable[..., jax.Array], *results: PyTree
+) -> PyTree:
+    """Apply `last_only` to the arrays inside any `LastOnly`, and `usual` to all the others."""
 
-    return jax.tree.map(apply, *results, is_leaf=lambda part: isinstance(part, LastOnly))
+    def apply(*nodes: PyTree) -> PyTree:
+        if isinstance(nodes[0], LastOnly):
+            return jax.tree.map(last_only, *nodes)
+        return usual(*nodes)
 
-
-def _same(values: Any) -> Any:
-    return values
-
-
-def stacked(items: Sequence[Any]) -> Any:
-    """Like histories, data sets or fits as one batch."""
-    return jax.tree.map(lambda *parts: np.stack(parts), *items)
+    return jax.tree.map(apply, *results, is_leaf=_is_last_only)
 
 
-def repeated(item: Any, count: int) -> Any:
-    """A batch of one data set, so many times. It takes no more memory."""
-    return jax.tree.map(lambda part: np.broadcast_to(part, (count, *np.shape(part))), item)
+def stacked(items: Sequence[PyTree]) -> PyTree:
+    """Join histories, data sets or fits of like shape into one batch."""
+    return jax.tree.map(lambda *arrays: np.stack(arrays), *items)
+
+
+def repeated(item: PyTree, count: int) -> PyTree:
+    """Return a batch that holds one data set `count` times. It takes no more memory."""
+    return jax.tree.map(lambda array: np.broadcast_to(array, (count, *np.shape(array))), item)

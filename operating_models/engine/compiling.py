@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Iterator
+from types import ModuleType
 from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
@@ -11,24 +12,27 @@ import jax
 import jax.extend
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from operating_models.checks import is_traced
 from operating_models.engine.xla_options import Purpose, compiler_options
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+ArrayOrNone = jax.Array | np.ndarray | None
 
 _is_brief = contextvars.ContextVar("is_brief", default=False)
-_program_cache: Callable[..., Any] | None = None
+_program_cache: "ProgramCache | None" = None
 
 
 class Program(NamedTuple):
     """A function, with all of its arguments that are not arrays. Those are None in `leaves`."""
 
-    function: Callable[..., Any]
-    leaves: tuple[Any, ...]
-    structure: Any
+    function: Callable[..., PyTree]
+    leaves: tuple[object, ...]
+    structure: PyTreeDef
 
-    def __call__(self, arrays: list[Any]) -> Any:
+    def __call__(self, arrays: list[ArrayOrNone]) -> PyTree:
         pairs = zip(self.leaves, arrays, strict=True)
         leaves = [array if leaf is None else leaf for leaf, array in pairs]
         function = getattr(self.function, "uncompiled", self.function)
@@ -36,7 +40,10 @@ class Program(NamedTuple):
         return function(*arguments, **named)
 
 
-def use_program_cache(cache: Callable[..., Any] | None) -> None:
+ProgramCache = Callable[[Program, Purpose, list[ArrayOrNone]], PyTree]
+
+
+def use_program_cache(cache: ProgramCache | None) -> None:
     """From now on, have `cache(program, purpose, arrays)` run programs, or with None stop that.
 
     It must return what `jitted(purpose)(program, arrays)` would, and may use one that it has kept.
@@ -56,15 +63,18 @@ def briefly(is_so: bool = True) -> Iterator[None]:
 
 
 def is_brief() -> bool:
-    """Whether this is within `briefly`."""
+    """Return whether code is now compiled without optimisation, as it is within `briefly`."""
     return _is_brief.get()
 
 
 def compiled(function: Function, purpose: Purpose = "ages") -> Function:
-    """As `equinox.filter_jit`, for a function that returns only arrays."""
+    """Compile a function that returns only arrays, with the options for its `purpose`.
+
+    As with `equinox.filter_jit`, arrays are traced, and any other argument is part of the program.
+    """
 
     @functools.wraps(function)
-    def call(*arguments: Any, **named: Any) -> Any:
+    def call(*arguments: PyTree, **named: PyTree) -> PyTree:
         return run(*program_of(call, *arguments, **named), purpose)
 
     call.uncompiled = function  # type: ignore[attr-defined]
@@ -72,20 +82,25 @@ def compiled(function: Function, purpose: Purpose = "ages") -> Function:
 
 
 def compiled_for_lanes(function: Function) -> Function:
-    """As `compiled`, where the last axis of most arrays is one of replicates."""
+    """Compile a function in which the last axis of most arrays is one of replicates."""
     return compiled(function, "lanes")
 
 
-def program_of(function: Any, /, *arguments: Any, **named: Any) -> tuple[Program, list[Any]]:
-    """With the arrays among the `arguments`, and None in place of each other leaf."""
+def program_of(
+    function: Callable[..., PyTree], /, *arguments: PyTree, **named: PyTree
+) -> tuple[Program, list[ArrayOrNone]]:
+    """Split a call into its `Program` and its arrays, which have None for each other leaf."""
     leaves, structure = jax.tree.flatten((arguments, named))
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
     others = (leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True))
     return Program(function, tuple(others), structure), arrays
 
 
-def run(program: Program, arrays: list[Any], purpose: Purpose) -> Any:
-    """Inside another program it becomes part of that, and so has that one's options."""
+def run(program: Program, arrays: list[ArrayOrNone], purpose: Purpose) -> PyTree:
+    """Return the result of a `program`, which is compiled for its `purpose` if it is new.
+
+    Inside another program it becomes part of that, and so has that one's options.
+    """
     if is_tracing() or is_traced(arrays) or current_device().platform != "cpu":
         return jitted(None)(program, arrays)
     purpose = "brief" if _is_brief.get() else purpose
@@ -95,30 +110,30 @@ def run(program: Program, arrays: list[Any], purpose: Purpose) -> Any:
 
 
 @functools.cache
-def jitted(purpose: Purpose | None) -> Any:
-    """A function of a `Program` and its arrays."""
+def jitted(purpose: Purpose | None) -> Callable[[Program, list[ArrayOrNone]], PyTree]:
+    """Return the compiled function that runs any `Program`, with the options for a `purpose`."""
     options = purpose and compiler_options(purpose)
     return jax.jit(run_program, static_argnums=0, compiler_options=options)
 
 
-def run_program(program: Program, arrays: list[Any]) -> Any:
-    """JAX's logs and profiles show every program under this name."""
+def run_program(program: Program, arrays: list[ArrayOrNone]) -> PyTree:
+    """Call the `program`. JAX's logs and profiles show every program under this name."""
     return program(arrays)
 
 
 def is_tracing() -> bool:
-    """Whether this call is being traced, as under `jit`, `vmap` or `grad`."""
+    """Return whether this call is being traced, as under `jit`, `vmap` or `grad`."""
     state = jax.extend.core.get_opaque_trace_state()
     with jax.core.eval_context():
         return bool(state != jax.extend.core.get_opaque_trace_state())
 
 
-def numpy_for(*values: Any) -> Any:
-    """`jax.numpy` if any value is traced. Otherwise `numpy`, which has nothing to compile."""
+def numpy_for(*values: PyTree) -> ModuleType:
+    """Return `jax.numpy` if any value is traced, or else `numpy`, which compiles nothing."""
     return jnp if is_traced(values) else np
 
 
-def current_device() -> Any:
-    """Where JAX will compute, in this thread."""
+def current_device() -> jax.Device:
+    """Return the device on which JAX will compute, in this thread."""
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return device if hasattr(device, "platform") else jax.devices(device)[0]

@@ -8,18 +8,21 @@ the cost of a gradient does not grow with the number of iterations.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 ScalarFunction = Callable[[Scalar], Scalar]
+Carry = TypeVar("Carry")
 _SHARE_LEFT = 2.0**-47  # of the interval, when a crossing has been found
 
 
-def repeat_while(goes_on: Callable[[Any], Array], step: Callable[[Any], Any], first: Any) -> Any:
-    """As `lax.while_loop`, for a long `step`. It compiles sooner.
+def repeat_while(
+    goes_on: Callable[[Carry], Array], step: Callable[[Carry], Carry], first: Carry
+) -> Carry:
+    """Repeat a long `step` while `goes_on`. This compiles sooner than `lax.while_loop`.
 
     XLA takes the one value that a condition reads for a counter, and copies the whole step many
     times in trying to count it. It gives up at once if the condition reads two.
@@ -32,7 +35,7 @@ def repeat_while(goes_on: Callable[[Any], Array], step: Callable[[Any], Any], fi
 
 
 def newton_from_below(function: ScalarFunction) -> Scalar:
-    """The root of a rising, concave function on `[0, inf)`, or 0 if it starts above zero.
+    """Return the root of a rising, concave function on `[0, inf)`, or 0 if it starts above 0.
 
     Newton's steps from zero rise to such a root without passing it.
     """
@@ -53,9 +56,9 @@ def newton_from_below(function: ScalarFunction) -> Scalar:
 
 
 def narrow(
-    too_low: Callable[[Scalar], Array], lower: Scalar, upper: Scalar, halvings: Any = 48
+    too_low: Callable[[Scalar], Array], lower: Scalar, upper: Scalar, halvings: int | Array = 48
 ) -> tuple[Scalar, Scalar]:
-    """The two ends of a short interval in which `too_low` turns false."""
+    """Return the two ends of a short interval in which `too_low` turns false, by bisection."""
 
     def halve(_: int, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         middle = (bracket[0] + bracket[1]) / 2
@@ -65,37 +68,50 @@ def narrow(
     return jax.lax.fori_loop(0, halvings, halve, (lower, upper))
 
 
+class _SecantSearch(NamedTuple):
+    """A crossing lies between `left` and `right`, and the next point to try is `x`."""
+
+    left: Scalar
+    right: Scalar
+    x: Scalar
+    last_x: Scalar
+    last_value: Scalar
+    last_step: Scalar
+
+
 def _closed_in(function: ScalarFunction, lower: Scalar, upper: Scalar) -> tuple[Scalar, Scalar]:
-    """As `narrow` for where `function` stops being positive, in about a fifth of the steps.
+    """Return the two ends of a short interval in which `function` stops being positive.
 
     It takes the secant through its last two points, and halves the interval whenever that would
-    leave it or is not converging (Dekker's method, with Brent's safeguard).
+    leave it or is not converging (Dekker's method, with Brent's safeguard). That needs about a
+    fifth of the steps of bisection.
     """
     least = (upper - lower) * _SHARE_LEFT
 
-    def is_open(carry: tuple[Any, ...]) -> Array:
-        (left, right), *_ = carry
+    def is_open(search: _SecantSearch) -> Array:
+        left, right = search.left, search.right
         middle = (left + right) / 2
         return (right - left > 2 * least) & (left < middle) & (middle < right)
 
-    def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        (left, right), x, (last, last_value), last_step = carry
+    def improve(search: _SecantSearch) -> _SecantSearch:
+        left, right, x, last_x, last_value, last_step = search
         value = jax.lax.stop_gradient(function(x))
         left, right = jnp.where(value > 0, x, left), jnp.where(value > 0, right, x)
-        step = value * (last - x) / (value - last_value)
+        step = value * (last_x - x) / (value - last_value)
         # A step of the least length crosses a root that has been reached, and so closes on it.
         step = jnp.where(jnp.abs(step) < least, jnp.where(value > 0, least, -least), step)
         is_good = (left < x + step) & (x + step < right) & (jnp.abs(step) < last_step / 2)
         following = jnp.where(is_good, x + step, (left + right) / 2)
-        return (left, right), following, (x, value), jnp.abs(x - last)
+        return _SecantSearch(left, right, following, x, value, jnp.abs(x - last_x))
 
     unknown = lower + jnp.nan
-    first = (lower, upper), (lower + upper) / 2, (lower, unknown), upper - lower
-    return jax.lax.while_loop(is_open, improve, first)[0]
+    first = _SecantSearch(lower, upper, (lower + upper) / 2, lower, unknown, upper - lower)
+    last = jax.lax.while_loop(is_open, improve, first)
+    return last.left, last.right
 
 
 def crossing(function: ScalarFunction, lower: Scalar, upper: Scalar) -> Scalar:
-    """Where `function` falls through zero between `lower` and `upper`.
+    """Return the point where `function` falls through zero, between `lower` and `upper`.
 
     If it never does, the result is the end nearer to a crossing, with a derivative of zero.
     """
@@ -109,11 +125,11 @@ def crossing(function: ScalarFunction, lower: Scalar, upper: Scalar) -> Scalar:
         usable = inside & (slope != 0)
         return change * jnp.where(usable, 1 / jnp.where(usable, slope, 1.0), 0.0)
 
-    return jax.lax.custom_root(function, root, lambda _, found: found, tangent)
+    return jax.lax.custom_root(function, root, lambda _, known: known, tangent)
 
 
 def solve_small(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Gauss-Jordan elimination without pivoting, for a few diagonally dominant equations."""
+    """Solve a few diagonally dominant equations, by Gauss-Jordan elimination without pivoting."""
     rows = jnp.arange(vector.size)
     for pivot in range(vector.size):
         factors = (matrix[:, pivot] - (rows == pivot).astype(float)) / matrix[pivot, pivot]
@@ -123,7 +139,7 @@ def solve_small(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Floa
 
 
 def fixed_point(function: Callable[[Array], Array], start: Array) -> Array:
-    """The positive values that `function` leaves unchanged, or NaN if they do not settle.
+    """Return the positive values that `function` leaves unchanged, or NaN if they do not settle.
 
     Each step goes part of the way to the function's values, and a shorter part after overshooting.
     """
@@ -132,7 +148,7 @@ def fixed_point(function: Callable[[Array], Array], start: Array) -> Array:
         def is_moving(values: Array, gap: Array) -> Array:
             return jnp.max(jnp.abs(gap) / values) > 1e-11
 
-        def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        def improve(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             values, gap, share, steps = carry
             values += share * gap
             new = gap_at(values)
@@ -142,7 +158,7 @@ def fixed_point(function: Callable[[Array], Array], start: Array) -> Array:
         values, gap, _, _ = jax.lax.while_loop(
             lambda carry: is_moving(*carry[:2]) & (carry[3] < 2000),
             improve,
-            (values, gap_at(values), jnp.full((), 0.5, float), 0),
+            (values, gap_at(values), jnp.full((), 0.5, float), jnp.zeros((), int)),
         )
         return jnp.where(is_moving(values, gap), jnp.nan, values + gap)
 
@@ -150,4 +166,6 @@ def fixed_point(function: Callable[[Array], Array], start: Array) -> Array:
         matrix = jax.jacfwd(linear)(change).reshape(change.size, -1)
         return jnp.linalg.solve(matrix, change.ravel()).reshape(change.shape)
 
-    return jax.lax.custom_root(lambda own: function(own) - own, jnp.asarray(start), search, tangent)
+    return jax.lax.custom_root(
+        lambda values: function(values) - values, jnp.asarray(start), search, tangent
+    )

@@ -24,11 +24,15 @@ class UserFunction:
     def checked(
         cls, function: Callable[..., Any], parameters: Mapping[str, Any], skip: int
     ) -> "UserFunction":
-        """Refuse a parameter that is unknown or missing. jaxmse gives the first `skip` itself."""
-        own = named_parameters(function, skip)
-        for name in () if takes_any_name(function) else parameters:
-            position_of("parameter", name, list(own))
-        for name, default in own.items():
+        """Bind a function to its `parameters`, refusing any that is unknown or missing.
+
+        jaxmse gives the first `skip` arguments itself.
+        """
+        defaults = named_parameters(function, skip)
+        if not takes_any_name(function):
+            for name in parameters:
+                position_of("parameter", name, list(defaults))
+        for name, default in defaults.items():
             if default is inspect.Parameter.empty and name not in parameters:
                 raise InputError(f"the function needs a value for {name}")
         return cls(function, dict(parameters))
@@ -38,19 +42,19 @@ class UserFunction:
 
 
 def named_parameters(function: Callable[..., Any], skip: int) -> dict[str, Any]:
-    """Each parameter after the first `skip`, with its default or `inspect.Parameter.empty`."""
-    every = list(inspect.signature(function).parameters.values())[skip:]
+    """Return the default, or `inspect.Parameter.empty`, of each parameter after `skip` of them."""
+    parameters = list(inspect.signature(function).parameters.values())[skip:]
     return {
-        own.name: own.default
-        for own in every
-        if own.kind not in (own.VAR_KEYWORD, own.VAR_POSITIONAL)
+        parameter.name: parameter.default
+        for parameter in parameters
+        if parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
     }
 
 
 def takes_any_name(function: Callable[..., Any]) -> bool:
-    """Whether it has a `**parameters`."""
-    every = inspect.signature(function).parameters.values()
-    return any(own.kind == own.VAR_KEYWORD for own in every)
+    """Return whether a function has a `**parameters`, and so accepts any keyword."""
+    parameters = inspect.signature(function).parameters.values()
+    return any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters)
 
 
 @contextlib.contextmanager

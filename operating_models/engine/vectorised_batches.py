@@ -5,30 +5,30 @@ idle, and a loop through the years is about three times slower.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, PyTree
 
 
-def in_lanes(function: Callable[[Any], Any], arguments: Any) -> Any:
-    """`function(arguments)`, for a function that expects every array to have a last axis of lanes.
+def in_lanes(function: Callable[[PyTree], PyTree], arguments: PyTree) -> PyTree:
+    """Return `function(arguments)`, where it expects every array to have a last axis of lanes.
 
     That axis has length 1 in arguments that replicates share. It is hidden from the caller: under
     `vmap` it holds the replicates, and otherwise it has length 1 throughout.
     """
     leaves, structure = jax.tree.flatten(arguments)
 
-    def single(*leaves: Any) -> Any:
+    def single(*leaves: Array) -> PyTree:
         result = function(jax.tree.unflatten(structure, [leaf[..., None] for leaf in leaves]))
         return jax.tree.map(lambda values: values[..., 0], result)
 
     batched = jax.custom_batching.custom_vmap(single)
 
     @batched.def_vmap
-    def across(size: int, mapped: Any, *leaves: Any) -> tuple[Any, Any]:
-        def to_front(values: Any) -> Any:
+    def across(size: int, mapped: list[bool], *leaves: Array) -> tuple[PyTree, PyTree]:
+        def to_front(values: Array) -> Array:
             return jnp.moveaxis(jnp.broadcast_to(values, (*values.shape[:-1], size)), -1, 0)
 
         moved = [
@@ -39,10 +39,12 @@ def in_lanes(function: Callable[[Any], Any], arguments: Any) -> Any:
         return jax.tree.map(to_front, result), jax.tree.map(lambda _: True, result)
 
     # Reverse-mode differentiation cannot pass through `custom_vmap`, so derivatives bypass it.
-    def derivative(leaves: Any, tangents: Any) -> tuple[Any, Any]:
+    def derivative(
+        leaves: tuple[Array, ...], tangents: tuple[Array | SymbolicZero, ...]
+    ) -> tuple[PyTree, PyTree]:
         moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
 
-        def of_moving(*values: Any) -> Any:
+        def of_moving(*values: Array) -> PyTree:
             return single(
                 *(dict(enumerate(leaves)) | dict(zip(moving, values, strict=True))).values()
             )
@@ -54,14 +56,14 @@ def in_lanes(function: Callable[[Any], Any], arguments: Any) -> Any:
     return differentiable(*map(jnp.asarray, leaves))
 
 
-def widened(tree: Any, *others: Any) -> Any:
-    """`tree` with as many lanes as the widest array in it or in `others`."""
+def widened(tree: PyTree, *others: PyTree) -> PyTree:
+    """Return `tree` with as many lanes as the widest array in it or in `others`."""
     lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves((tree, others)))
     return jax.tree.map(lambda values: jnp.broadcast_to(values, (*values.shape[:-1], lanes)), tree)
 
 
-def sum_over_ages(values: Any, weights: Any) -> Any:
-    """Of their product, over the first two axes, of groups and ages. That leaves any lanes.
+def sum_over_ages(values: Array, weights: Array) -> Array:
+    """Sum `values * weights` over the first two axes, of groups and ages. Any lanes remain.
 
     XLA vectorises a sum across lanes only if it is a product of matrices.
     """

@@ -45,7 +45,7 @@ _BUILD_FIELD, _DEBUG_FIELD, _EXTRA_FIELD = 3, 3, 500
 
 
 def compiler_options(purpose: Purpose = "ages") -> dict[str, Any]:
-    """For your own `jax.jit(function, compiler_options=...)` around jaxmse's functions, on a CPU.
+    """Return `compiler_options` for your own `jax.jit` around jaxmse's functions, on a CPU.
 
     jaxmse uses them for what it compiles itself. They change speed, and results only by rounding.
     Any that you have set in `XLA_FLAGS` is left out.
@@ -67,7 +67,7 @@ def compiler_options(purpose: Purpose = "ages") -> dict[str, Any]:
 
 
 def options_of_this_release() -> dict[str, Any]:
-    """Those for every purpose that the installed jaxlib knows."""
+    """Return the options for every purpose that the installed jaxlib knows."""
     return {
         name: value
         for name, (value, releases) in _OPTIONS.items()
@@ -84,14 +84,15 @@ def _takes_extra_options() -> bool:
     with contextlib.suppress(ImportError, AttributeError, TypeError, RuntimeError):
         from jax._src import compiler
 
-        usual: Any = compiler.get_compile_options
+        usual = compiler.get_compile_options
 
         @functools.wraps(usual)
         def with_extra(*arguments: Any, **named: Any) -> Any:
             others = dict(named.get("env_options_overrides") or {})
             if not (extra := others.pop(_EXTRA, None)):
                 return usual(*arguments, **named)
-            options = usual(*arguments, **named | {"env_options_overrides": others})
+            named["env_options_overrides"] = others
+            options = usual(*arguments, **named)
             return type(options).ParseFromString(options.SerializeAsString() + _encoded(extra))
 
         with_extra(1, 1, env_options_overrides={_EXTRA: _WHOLE_LOOPS})
@@ -101,13 +102,13 @@ def _takes_extra_options() -> bool:
 
 
 def _encoded(extra: str) -> bytes:
-    """A protocol buffer that holds only these options. Appending one to another merges them."""
+    """Return a protocol buffer with only these options. Appending it to another merges them."""
 
-    def number(value: int) -> bytes:
-        return bytes([value]) if value < 128 else bytes([value % 128 + 128]) + number(value // 128)
+    def varint(value: int) -> bytes:
+        return bytes([value]) if value < 128 else bytes([value % 128 + 128]) + varint(value // 128)
 
     def field(tag: int, contents: bytes) -> bytes:
-        return number(8 * tag + 2) + number(len(contents)) + contents
+        return varint(8 * tag + 2) + varint(len(contents)) + contents
 
     pairs = (option.encode().partition(b"=") for option in extra.split(","))
     entries = (field(_EXTRA_FIELD, field(1, key) + field(2, value)) for key, _, value in pairs)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, SupportsFloat
 
 import jax
 import numpy as np
@@ -258,5 +258,5 @@ def _errors(series: IndexSampling | AgeSampling, values: ArrayLike) -> float | l
     return yearly if len(set(yearly)) > 1 else yearly[0]
 
 
-def _rounded(value: float) -> float:
-    return float(f"{value:.3g}")
+def _rounded(value: SupportsFloat) -> float:
+    return float(f"{float(value):.3g}")
