@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from operating_models.checks import InputError
+from operating_models.readers.asap.fields import AsapFile
 from operating_models.readers.building import sd_from_cv
 
 _NO_CV = 100.0  # what ASAP puts in place of a CV of zero
@@ -12,19 +13,23 @@ _NO_PENALTY_SD = 10.0
 _HELD_SD = 1e-4  # of a log F that the file fixes, or of its change
 
 
-def penalty_sd(cv: Any, strength: Any) -> Any:
-    """A lambda multiplies a normal likelihood, so it divides the variance."""
+def penalty_sd(cv: np.ndarray | float, strength: np.ndarray | float) -> np.ndarray:
+    """Return the log-scale sd of a penalty: sqrt(log(1 + CV^2) / lambda).
+
+    Its lambda, `strength`, multiplies a normal likelihood, so divides the variance. A lambda of 0
+    gives a wide sd.
+    """
     sd = sd_from_cv(np.where(cv > 0, cv, _NO_CV)) / np.sqrt(np.where(strength > 0, strength, 1.0))
     return np.where(strength > 0, sd, _NO_PENALTY_SD)
 
 
-def fecundity_of(file: Any) -> np.ndarray:
-    """By year and age."""
+def fecundity_of(file: AsapFile) -> np.ndarray:
+    """Return the spawning output of one fish, by year and age."""
     return file.maturity * (1 if file.maturity_is_fecundity else file.weights[file.pointers[-2]])
 
 
-def assessment_of(file: Any, indexed: list[str]) -> dict[str, Any]:
-    """All but selectivity, given the surveys whose index is fitted."""
+def assessment_of(file: AsapFile, indexed: list[str]) -> dict[str, Any]:
+    """Return the file's settings other than selectivity, given the surveys that are `indexed`."""
     settings: dict[str, Any] = {
         "extra_sd": False,  # ASAP weights an index by its CVs alone
         "initial_state": "estimated",
@@ -37,30 +42,38 @@ def assessment_of(file: Any, indexed: list[str]) -> dict[str, Any]:
     return {key: value for key, value in settings.items() if value != {}}
 
 
-def _prior(median: Any, strength: Any, cv: Any) -> dict[str, float]:
+def _prior(median: float, strength: float, cv: float) -> dict[str, float]:
+    """Return the lognormal prior that equals a penalty with this lambda and CV."""
     return {"median": float(median), "sd": float(penalty_sd(cv, strength))}
 
 
-def _recruitment(file: Any) -> dict[str, Any]:
+def _recruitment(file: AsapFile) -> dict[str, Any]:
+    """Return the settings of the recruitment deviations and of their curve."""
     sds = penalty_sd(file.recruitment_cv, file.recruitment_lambda)
-    usual = float(np.median(sds)) * bool(file.estimated["recruits"])
+    usual = float(np.median(sds)) if file.estimated["recruits"] else 0.0
     settings: dict[str, Any] = {"recruitment": {"sd": usual, "bias_correction": False}}
     if usual:
         yearly = zip(file.years, sds.tolist(), strict=True)
         settings["recruitment_sds"] = {str(year): sd for year, sd in yearly if sd != usual}
     settings |= _curve(file)
-    # ASAP's always do. With one sd, and a curve that is free to scale, so do ours.
+    # ASAP's deviations always sum to zero. Ours do so unasked if they have one sd, and the curve
+    # is free to scale.
     is_held = "fixed" in settings.get("compensation_ratio", {}) or "unfished_recruits" in settings
     if usual and (settings["recruitment_sds"] or is_held):
         settings["deviations_sum_to_zero"] = True
     return settings
 
 
-def _curve(file: Any) -> dict[str, Any]:
-    """ASAP's steepness and R0 are at the last year's biology, and ours at the first year's."""
+def _curve(file: AsapFile) -> dict[str, Any]:
+    """Return the settings of the stock-recruit curve.
+
+    ASAP's steepness and R0 are at the last year's biology, and ours at the first year's, so they
+    are restated for the same curve.
+    """
     mortality = file.natural_mortality[[0, -1]]
     alive = np.exp((1 - file.spawning_time) * mortality - mortality.cumsum(axis=1))
     alive[:, -1] /= -np.expm1(-mortality[:, -1])
+    # Unfished SSB per recruit, with the biology of the first year and of the last.
     first, last = np.sum(alive * fecundity_of(file)[[0, -1]], axis=1)
     if not last > 0:
         raise InputError(f"no age spawns in {file.years[-1]}: check weight and maturity")
@@ -88,7 +101,8 @@ def _curve(file: Any) -> dict[str, Any]:
     return settings
 
 
-def _fishing(file: Any) -> dict[str, Any]:
+def _fishing(file: AsapFile) -> dict[str, Any]:
+    """Return the settings that fix or penalise each fleet's first F and its yearly changes."""
     settings: dict[str, Any] = {"first_f": {}, "f_change_sd": {}, "fishing_mortality": {}}
     has_first, has_changes = file.estimated["first F"], file.estimated["F"]
     for place, name in enumerate(file.fleets):
@@ -112,7 +126,8 @@ def _fishing(file: Any) -> dict[str, Any]:
     return settings
 
 
-def _catchability(file: Any, indexed: list[str]) -> dict[str, Any]:
+def _catchability(file: AsapFile, indexed: list[str]) -> dict[str, Any]:
+    """Return the settings that fix or penalise each index's first q and its yearly changes."""
     settings: dict[str, Any] = {"catchability": {}, "catchability_walk": {}}
     for name in indexed:
         place = file.surveys.index(name)
@@ -127,8 +142,8 @@ def _catchability(file: Any, indexed: list[str]) -> dict[str, Any]:
     return settings
 
 
-def unsupported_of(file: Any) -> list[str]:
-    """The settings that would change a fit and cannot be followed, each with what to do."""
+def unsupported_of(file: AsapFile) -> list[str]:
+    """Return the settings that would change a fit and cannot be followed, each with what to do."""
     estimated = file.estimated
     is_f_held = not (estimated["first F"] and estimated["F"])
     are_set = {
@@ -150,16 +165,14 @@ def unsupported_of(file: Any) -> list[str]:
     return [name for name, is_set in are_set.items() if is_set]
 
 
-def remarks_of(file: Any) -> list[str]:
-    """A warning of the settings that only choose what ASAP reports."""
+def remarks_of(file: AsapFile) -> list[str]:
+    """Return a warning of any settings that only choose what ASAP reports."""
     are_set = {
         "the weighting of mean F, which is unweighted here": file.mean_f_weighting != 1,
         "projections": file.projects,
         "MCMC": file.samples_posterior,
     }
     names = [name for name, is_set in are_set.items() if is_set]
-    return (
-        [f"These settings change no estimate, and are not used: {'; '.join(names)}."]
-        if names
-        else []
-    )
+    if not names:
+        return []
+    return [f"These settings change no estimate, and are not used: {'; '.join(names)}."]

@@ -6,7 +6,7 @@ import io
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -34,7 +34,7 @@ class UnsavedFormula(str):
     """Stands in a workbook's cell whose formula has no saved value. It is that cell's name."""
 
     def error(self, origin: object) -> InputError:
-        """The refusal of a sheet that needs the cell."""
+        """Return the error for a sheet that needs this cell."""
         return InputError(
             f"{origin}: cell {self} has a formula, but no saved value. Open the workbook in Excel "
             "or LibreOffice and save it again, so that its formulas are worked out"
@@ -49,12 +49,12 @@ def refuse_unsaved(origin: object, cells: Iterable[str]) -> None:
 
 @functools.lru_cache(maxsize=1024)
 def plain(name: str) -> str:
-    """A heading without the case, spacing and punctuation in which people differ."""
+    """Return a heading without the case, spacing and punctuation in which people differ."""
     return re.sub(r"[\s_.-]+", "_", name.strip().lstrip("#").strip().lower())
 
 
 def text_cells(path: Path) -> Cells:
-    """Split by the delimiter that the file declares, or else by that which suits its rows."""
+    """Read a text file's cells, split by the delimiter that it declares or that suits its rows."""
     text = read_text(path)
     if declared := re.match(r'"?sep=(.)"?\n', text):
         text, delimiter = text[declared.end() - 1 :], declared[1]
@@ -73,6 +73,7 @@ def _delimiter_of(text: str) -> str:
 
 
 def _split(path: Path, text: str, delimiter: str) -> dict[int, list[str]]:
+    """Return the cells of each row that holds anything, by line number."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     rows = {}
     try:
@@ -86,13 +87,13 @@ def _split(path: Path, text: str, delimiter: str) -> dict[int, list[str]]:
 
 
 def frame_cells(frame: pd.DataFrame) -> Cells:
-    """A frame as if saved with its header on line 1. Named levels of its index become columns."""
+    """Return a frame's cells, with its header as line 1. Named index levels become columns."""
     frame = frame.reset_index() if any(frame.index.names) else frame
     rows = [frame.columns, *frame.itertuples(index=False)]
     lines = {line: [as_cell(value) for value in row] for line, row in enumerate(rows, start=1)}
     return Cells({line: cells for line, cells in lines.items() if any(cells)}, ".")
 
 
-def as_cell(value: Any) -> str:
-    """A value as it would be in a text file."""
+def as_cell(value: object) -> str:
+    """Return a value as it would be written in a text file."""
     return "" if value is None or value is pd.NA else str(value).strip()

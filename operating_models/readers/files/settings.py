@@ -4,13 +4,16 @@ import re
 import typing
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import pydantic
 
 from operating_models.checks import InputError, suggestion
 from operating_models.readers.files.text import read_text
 from operating_models.readers.files.toml_errors import parse_toml
+
+if TYPE_CHECKING:
+    from pydantic_core import ErrorDetails
 
 
 class Settings(pydantic.BaseModel):
@@ -22,6 +25,7 @@ class Settings(pydantic.BaseModel):
 
 
 def _distinct(values: list[float]) -> list[float]:
+    """Refuse a list in which two values would be written alike."""
     if len({f"{value:g}" for value in values}) < len(values):
         raise ValueError("gives a value twice")
     return values
@@ -34,7 +38,7 @@ SettingsT = TypeVar("SettingsT", bound=Settings)
 
 
 def read_toml(path: Path, newest_version: int) -> dict[str, Any]:
-    """The contents of a TOML file whose `format_version` this release can read."""
+    """Return the contents of a TOML file, if this release can read its `format_version`."""
     if not (text := read_text(path)).strip():
         raise InputError(f"{path}: is empty")
     contents = parse_toml(text, str(path))
@@ -42,7 +46,7 @@ def read_toml(path: Path, newest_version: int) -> dict[str, Any]:
     return contents
 
 
-def check_version(path: Path, version: Any, newest: int) -> None:
+def check_version(path: Path, version: object, newest: int) -> None:
     """Refuse a file with no format version, or one from a later release."""
     if type(version) is not int or version < 1:
         raise InputError(
@@ -56,14 +60,15 @@ def check_version(path: Path, version: Any, newest: int) -> None:
 
 def validated(
     schema: type[SettingsT],
-    contents: Any,
+    contents: object,
     origin: str,
     table: str = "",
     lines: dict[str, int] | None = None,
 ) -> SettingsT:
-    """`contents` as `schema`, or an error with a line for each bad key of `table` in `origin`.
+    """Return `contents` as a `schema`, or raise an error with a line for each bad key.
 
-    `lines` says where each dotted key is written.
+    Its messages start with `origin`, and name each key within `table`. `lines` says where each
+    dotted key is written.
     """
     try:
         return schema.model_validate(contents)
@@ -76,7 +81,7 @@ def validated(
 
 
 def key_lines(text: str) -> dict[str, int]:
-    """The first line on which each dotted key or table of some valid TOML is written."""
+    """Return the first line on which each dotted key or table of some valid TOML is written."""
     lines: dict[str, int] = {}
     table: list[str] = []
     for number, line in enumerate(text.split("\n"), start=1):
@@ -92,9 +97,9 @@ def key_lines(text: str) -> dict[str, int]:
 
 
 def key_parts(key: str) -> list[str]:
-    """The parts of a dotted TOML key. Empty if it is not one."""
+    """Return the parts of a dotted TOML key, or none if it is not one."""
     try:
-        table: Any = parse_toml(f"{key} = 0", key)
+        table = parse_toml(f"{key} = 0", key)
     except InputError:
         return []
     parts = []
@@ -104,13 +109,15 @@ def key_parts(key: str) -> list[str]:
     return parts
 
 
-def _where(lines: dict[str, int], table: str, problem: Any) -> str:
+def _where(lines: dict[str, int], table: str, problem: "ErrorDetails") -> str:
+    """Return ", line N" for the key that has a `problem`, or for the nearest table around it."""
     path = [*filter(None, [table]), *(part for part in problem["loc"] if isinstance(part, str))]
     keys = (".".join(path[:length]) for length in range(len(path), 0, -1))
     return next((f", line {lines[key]}" for key in keys if key in lines), "")
 
 
-def _describe(schema: type[Settings], problem: Any, table: str) -> str:
+def _describe(schema: type[Settings], problem: "ErrorDetails", table: str) -> str:
+    """Return one of pydantic's errors as its dotted key and its cause, in plain words."""
     location = [str(part) for part in problem["loc"] if part != "[key]"]
     if problem["type"] == "extra_forbidden":
         cause = f"unknown key. {suggestion(location[-1], _keys_at(schema, location[:-1]))}"
@@ -127,7 +134,7 @@ def _describe(schema: type[Settings], problem: Any, table: str) -> str:
 
 
 def _keys_at(schema: type[Settings], location: list[str]) -> list[str]:
-    """The keys allowed in the table at `location`. Users' own names in it are passed over."""
+    """Return the keys allowed in the table at `location`, passing over names that users choose."""
     annotation: Any = schema
     for part in location:
         if typing.get_origin(annotation) in (dict, list):
@@ -144,12 +151,12 @@ Reasons = dict[str, str]
 
 
 def value_at(tables: object, parts: Sequence[str]) -> Any:
-    """The value of a key in nested tables, given its parts. None if it is not there."""
+    """Return the value of a key in nested tables, given its parts, or None if it is absent."""
     for part in parts:
         tables = tables.get(part) if isinstance(tables, dict) else None
     return tables
 
 
 def within(table: str, values: dict[str, Any]) -> dict[str, Any]:
-    """The values of a table, by their dotted keys in the whole."""
+    """Return the `values` of a `table` under their whole dotted keys."""
     return {f"{table}.{key}": value for key, value in values.items()}

@@ -4,9 +4,9 @@ import functools
 import itertools
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,8 +23,14 @@ from operating_models.readers.files.text import decimal_marks, is_missing, parse
 _AGE_HEADING = re.compile(r"(?:age|a|x)?_?(\d{1,4})(?:\+|_?plus|_0|_)?")
 _PLUS = re.compile(r"(\+|plus)$")
 _MOST_NAMED = 3
-# The line of a value, and its column.
-_Place = tuple[int, str]
+_Labels = tuple[Any, ...]  # of one value: its year, group and age, or some of those
+
+
+class _Place(NamedTuple):
+    """Where a value is written."""
+
+    line: int
+    heading: str
 
 
 class Table:
@@ -35,39 +41,25 @@ class Table:
         decimal: The decimal mark. Found from the numbers if None.
 
     Attributes:
-        warnings: Of rows that have been passed over so far.
+        rows: By line number, the text of each cell under its heading.
+        warnings: One for any rows that have been passed over so far.
     """
 
     def __init__(self, path: Path, cells: Cells | None = None, decimal: str | None = None) -> None:
         self.path, self._decimal = path, decimal
         lines, self._usual_decimal = cells or text_cells(path)
-        # Anything above the headings is a title.
-        keyed = (
-            n
-            for n, row in lines.items()
-            if sum(map(bool, row)) > 1 and {*map(plain, row)} & {*KEY_COLUMNS}
-        )
-        self._first = first = next(keyed, min(lines, default=1))
-        rows = {line: row for line, row in lines.items() if line > first}
+        self._header_line = _header_line(lines)
+        rows = {line: row for line, row in lines.items() if line > self._header_line}
         if not rows:
             raise InputError(f"{path}: needs a header and at least one row")
-        self.header = lines[first]
+        self.header = lines[self._header_line]
         refuse_unsaved(path, self.header)
         while not self.header[-1]:
             self.header = self.header[:-1]
-        self._columns: dict[str, list[str]] = {}
-        for column in filter(None, self.header):
-            if column in self._columns.setdefault(plain(column), []):
-                raise InputError(f"{path}, line {first}: column {column!r} is given twice")
-            self._columns[plain(column)].append(column)
+        self._columns = self._headings_by_plain_name()
         width = len(self.header)
-        for line, row in rows.items():
-            if len(row) < width or any(row[width:]):
-                count = max((n for n, own in enumerate(row, 1) if own), default=0)
-                raise InputError(
-                    f"{path}, line {line}: has {len(row) if len(row) < width else count} cells, "
-                    f"but the header has {width}"
-                )
+        _check_widths(path, rows, width)
+        # The position of each column that has values but no heading, and its first such line.
         self._unheaded = [
             (place, line)
             for place in range(width)
@@ -85,8 +77,19 @@ class Table:
         self._required: set[str] = set()
         self._marks: dict[str, set[str]] = {}
 
+    def _headings_by_plain_name(self) -> dict[str, list[str]]:
+        """Return the headings that differ only in case or spacing, refusing an exact repeat."""
+        headings: dict[str, list[str]] = {}
+        for heading in filter(None, self.header):
+            if heading in headings.setdefault(plain(heading), []):
+                raise InputError(
+                    f"{self.path}, line {self._header_line}: column {heading!r} is given twice"
+                )
+            headings[plain(heading)].append(heading)
+        return headings
+
     def has(self, column: str) -> bool:
-        """Whether there is such a column, whatever its case and spacing."""
+        """Return whether there is such a column, whatever its case and spacing."""
         return plain(column) in self._columns
 
     def require(self, *columns: str) -> None:
@@ -98,7 +101,9 @@ class Table:
     def values(
         self, column: str | None, axes: dict[str, Sequence[Any]], at_most: float
     ) -> np.ndarray:
-        """A column of non-negative numbers, as an array along `axes`. None reads a column an age.
+        """Return a column of non-negative numbers as an array along `axes`.
+
+        If `column` is None, the table is wide, with a column for each age.
 
         The last axis must be in the table. Where another is not, the values apply all along it. A
         `from_year` column may replace `year`: its rows hold until the next such year. Rows for
@@ -122,7 +127,7 @@ class Table:
         return np.broadcast_to(array, [len(labels) for labels in axes.values()]).copy()
 
     def series(self, column: str, years: range, *, positive: bool = True) -> np.ndarray:
-        """A column along `years`, with NaN where a row is missing or a cell is empty."""
+        """Return a column along `years`, with NaN where a row is missing or a cell is empty."""
         values = np.full(len(years), np.nan)
         for (year,), (line, heading) in (places := self._places(column, {"year": years})).items():
             text = self.rows[line][heading]
@@ -139,7 +144,7 @@ class Table:
         return values
 
     def samples(self, column: str | None, years: range, ages: range) -> tuple[range, np.ndarray]:
-        """The ages that it covers, and `[year, age]` amounts, NaN in years without data."""
+        """Return the ages sampled, and `[year, age]` amounts, NaN in years without data."""
         keys = {"year": years, "age": ages}
         places = self._places(column, keys)
         covered = range(min(age for _, age in places), max(age for _, age in places) + 1)
@@ -159,14 +164,14 @@ class Table:
         return covered, values
 
     def plus_age(self, column: str | None, ages: Sequence[int]) -> int | None:
-        """The age of a sample that is marked like "6+", to hold all older fish, if there is one."""
+        """Return the age that is marked like "6+", to hold all older fish, if there is one."""
         if column is None:
             labels = {heading: age for age, heading in self._age_columns(ages)}
         else:
-            labels = {self.text(n, "age"): self._label(n, "age", ages) for n in self.rows}
+            labels = {self.text(n, "age"): int(self._label(n, "age", ages)) for n in self.rows}
         marked = {age: label for label, age in labels.items() if _PLUS.search(plain(label))}
         for age, label in marked.items():
-            if older := [own for own in labels.values() if own > age]:
+            if older := [other for other in labels.values() if other > age]:
                 raise InputError(
                     f"{self.path}: {label!r} is a plus group, but it has age {min(older)} too. "
                     "Each table can pool at only one age, its last"
@@ -176,12 +181,13 @@ class Table:
     def note_other_years(self, years: range) -> None:
         """Add a warning of any rows whose year is not one of these."""
         places = {
-            (self._label(line, "year", years),): (line, self._heading("year")) for line in self.rows
+            (self._whole_number(line, "year"),): _Place(line, self._heading("year"))
+            for line in self.rows
         }
         self._note_other_years("rows", years, places)
 
-    def _note_other_years(self, what: str, years: range, places: dict[Any, _Place]) -> None:
-        """A series may have gaps, so a mistyped year would otherwise be lost without a word."""
+    def _note_other_years(self, what: str, years: range, places: dict[_Labels, _Place]) -> None:
+        """Warn of values outside `years`. A mistyped year would otherwise pass for a gap."""
         outside = {
             label[0]: line
             for label, (line, heading) in reversed(places.items())
@@ -197,20 +203,20 @@ class Table:
                 if not {year - 1, year + 1} & {*outside}
             ]
             named += "".join(f", {year} (line {line})" for year, line in odd[:_MOST_NAMED])
-            more = " and others" * (len(rows) > _MOST_NAMED + len(odd[:_MOST_NAMED]))
+            more = " and others" if len(rows) > _MOST_NAMED + len(odd[:_MOST_NAMED]) else ""
             self.warnings.append(
                 f"{self.path.name} has {what} for {named}{more}, outside the stock's "
                 f"{years[0]}-{years[-1]}. They are left out, so check for a mistyped year."
             )
 
     def text(self, line: int, column: str) -> str:
-        """One cell, as it is written."""
+        """Return one cell as it is written."""
         text = self.rows[line][self._heading(column)]
         refuse_unsaved(self.path, [text])
         return text
 
     def place_of(self, column: str | None, **labels: int | str | None) -> str:
-        """The file, line and column of the value for a `year`, `group` and `age`, for a message.
+        """Return the file, line and column of a `year`, `group` and `age`, for a message.
 
         A label that is None, or that the table has no column of, matches any row.
         """
@@ -227,7 +233,7 @@ class Table:
         return f"{place}, column {self._heading(column)!r}" if column else place
 
     def number(self, line: int, column: str) -> float:
-        """The finite number in one cell."""
+        """Return the number in one cell, refusing anything that is not a finite number."""
         heading, text = self._heading(column), self.text(line, column)
         value = parse_number(text, self._decimal_for(line, heading) if {*text} & {*".,"} else ".")
         if math.isnan(value):
@@ -235,7 +241,7 @@ class Table:
         return value
 
     def _decimal_for(self, line: int, heading: str) -> str:
-        """The mark that the cell's column needs, or else that which the table does."""
+        """Return the decimal mark that a cell's column needs, or else that which the table does."""
         if self._decimal:
             return self._decimal
         marks = self._marks_of(heading) or self._all_marks or {*filter(None, [self._usual_decimal])}
@@ -255,6 +261,7 @@ class Table:
         )
 
     def _marks_of(self, heading: str) -> set[str]:
+        """Return the decimal marks that the cells of one column need."""
         if heading not in self._marks:
             self._marks[heading] = decimal_marks(cells[heading] for cells in self.rows.values())
         return self._marks[heading]
@@ -264,26 +271,27 @@ class Table:
         return set().union(*map(self._marks_of, filter(None, self.header)))
 
     def _heading(self, column: str) -> str:
-        found = self._columns.get(plain(column), [])
-        if len(found) == 1:
-            return found[0]
-        if column in found and self._required.issuperset(found):
+        """Return a column's heading as it is written, refusing one that is absent or ambiguous."""
+        alike = self._columns.get(plain(column), [])
+        if len(alike) == 1:
+            return alike[0]
+        if column in alike and self._required.issuperset(alike):
             return column
-        where = f"{self.path}, line {self._first}"
-        if found:
+        where = f"{self.path}, line {self._header_line}"
+        if alike:
             raise InputError(
-                f"{where}: column {column!r} is given twice, as {found[0]!r} and {found[1]!r}. "
+                f"{where}: column {column!r} is given twice, as {alike[0]!r} and {alike[1]!r}. "
                 "Delete or rename one"
             )
         raise InputError(f"{where}: has no column {column!r}. {suggestion(column, self.header)}")
 
     def _age_columns(self, ages: Sequence[int]) -> Iterator[tuple[int, str]]:
-        """In a wide table, every column is a key or an age."""
+        """Yield the age and heading of each column of a wide table that is not a key."""
         for place, line in self._unheaded:
             if place or not self._has_row_names:
                 raise InputError(
-                    f"{self.path}, line {self._first}: column {place + 1} has no heading, but has "
-                    f"a value on line {line}. Head it with its age, or delete it"
+                    f"{self.path}, line {self._header_line}: column {place + 1} has no heading, "
+                    f"but has a value on line {line}. Head it with its age, or delete it"
                 )
         for heading in self.header:
             if not heading or plain(heading) in KEY_COLUMNS:
@@ -291,13 +299,16 @@ class Table:
             match = _AGE_HEADING.fullmatch(plain(heading))
             if not match or int(match[1]) not in ages:
                 raise InputError(
-                    f"{self.path}, line {self._first}: column {heading!r} is not one of the ages "
-                    f'{ages[0]}-{ages[-1]}. For a long table, write "{self.path.name}:column"'
+                    f"{self.path}, line {self._header_line}: column {heading!r} is not one of "
+                    f"the ages {ages[0]}-{ages[-1]}. For a long table, write "
+                    f'"{self.path.name}:column"'
                 )
             yield int(match[1]), heading
 
-    def _places(self, column: str | None, keys: dict[str, Any]) -> dict[tuple[Any, ...], _Place]:
-        """Where the value for each combination of `keys` is."""
+    def _places(
+        self, column: str | None, keys: Mapping[str, Sequence[Any]]
+    ) -> dict[_Labels, _Place]:
+        """Return where the value is written for each combination of `keys` in the table."""
         columns: list[tuple[tuple[int, ...], str]]
         if column is not None:
             named, columns = list(keys), [((), self._heading(column))]
@@ -312,64 +323,73 @@ class Table:
         for age, heading in columns:
             if headings.setdefault(age, heading) != heading:
                 raise InputError(
-                    f"{self.path}, line {self._first}: age {age[0]} is given twice, as "
+                    f"{self.path}, line {self._header_line}: age {age[0]} is given twice, as "
                     f"{headings[age]!r} and {heading!r}. Delete or rename one"
                 )
-        places: dict[tuple[Any, ...], _Place] = {}
+        places: dict[_Labels, _Place] = {}
         for line in self.rows:
             row = tuple(self._label(line, key, keys[key]) for key in named)
             for age, heading in columns:
                 if (label := row + age) in places:
                     raise InputError(
                         f"{self.path}, line {line}: {_words(keys, label)} repeats line "
-                        f"{places[label][0]}"
+                        f"{places[label].line}"
                     )
-                places[label] = line, heading
+                places[label] = _Place(line, heading)
         return places
 
     def _place(
-        self, places: dict[Any, _Place], keys: dict[str, Any], label: tuple[Any, ...]
+        self, places: dict[_Labels, _Place], keys: Mapping[str, Sequence[Any]], label: _Labels
     ) -> _Place:
+        """Return where one value is written, or raise an error that says where its row belongs."""
         if label in places:
             return places[label]
         earlier = [known for known in places if known < label]
         near = (
-            f"after line {places[max(earlier)][0]}" if earlier else f"before line {min(self.rows)}"
+            f"after line {places[max(earlier)].line}"
+            if earlier
+            else f"before line {min(self.rows)}"
         )
         raise InputError(
             f"{self.path}: has no row for {_words(keys, label)}, which would come {near}"
         )
 
     def _block_starts(self, years: Sequence[int]) -> list[int]:
-        """The `from_year` in force in each year."""
-        starts = {self._label(line, "from_year", years) for line in self.rows}
+        """Return the `from_year` in force in each year."""
+        starts = {self._whole_number(line, "from_year") for line in self.rows}
         if min(starts) > years[0]:
             raise InputError(f"{self.path}: the first from_year must be {years[0]} or earlier")
-        for line in (n for n in self.rows if self._label(n, "from_year", years) > years[-1]):
+        if late := [n for n in self.rows if self._whole_number(n, "from_year") > years[-1]]:
             self.warnings.append(
-                f"{self.path.name}, line {line}: its from_year is after the stock's last year, "
+                f"{self.path.name}, line {late[0]}: its from_year is after the stock's last year, "
                 f"{years[-1]}, so that block is not used. Check for a mistyped year."
             )
-            break
         return [max(start for start in starts if start <= year) for year in years]
 
-    def _label(self, line: int, key: str, labels: Sequence[Any]) -> Any:
-        label: Any = self.text(line, key)
+    def _label(self, line: int, key: str, labels: Sequence[Any]) -> int | str:
+        """Return a row's year, age or group, refusing an age or group that is not in `labels`."""
+        label: int | str
         if key == "group":
+            text = self.text(line, key)
             # An apostrophe before a name keeps a spreadsheet from running it.
-            label = label[1:] if label[:1] == "'" and label[1:] in labels else label
-        elif re.fullmatch(r"\d+\+?", label, re.ASCII) and (key == "age" or label[-1] != "+"):
-            label = int(label.rstrip("+"))
+            label = text[1:] if text[:1] == "'" and text[1:] in labels else text
         else:
-            label = self._amount(line, key, math.inf)
-            if label % 1:
-                raise InputError(f"{self.path}, line {line}: {key} {label:g} is not a whole number")
-            label = int(label)
+            label = self._whole_number(line, key)
         if key in ("group", "age") and label not in labels:
             raise InputError(f"{self.path}, line {line}: the stock has no {key} {label!r}")
         return label
 
+    def _whole_number(self, line: int, key: str) -> int:
+        """Return a row's year or age. An age may be marked as a plus group, like "6+"."""
+        text = self.text(line, key)
+        if re.fullmatch(r"\d+\+?", text, re.ASCII) and (key == "age" or text[-1] != "+"):
+            return int(text.rstrip("+"))
+        if (number := self._amount(line, key, math.inf)) % 1:
+            raise InputError(f"{self.path}, line {line}: {key} {number:g} is not a whole number")
+        return int(number)
+
     def _amount(self, line: int, column: str, at_most: float) -> float:
+        """Return the number in one cell, refusing one below 0 or above `at_most`."""
         value = self.number(line, column)
         if not 0 <= value <= at_most:
             text = self.rows[line][self._heading(column)]
@@ -378,10 +398,28 @@ class Table:
         return value
 
 
+def _header_line(lines: dict[int, list[str]]) -> int:
+    """Return the first line that names a key column among others. Anything above is a title."""
+    for line, row in lines.items():
+        if sum(map(bool, row)) > 1 and {*map(plain, row)} & {*KEY_COLUMNS}:
+            return line
+    return min(lines, default=1)
+
+
+def _check_widths(path: Path, rows: dict[int, list[str]], width: int) -> None:
+    """Refuse a row that has fewer cells than the header, or a value beyond its end."""
+    for line, row in rows.items():
+        if len(row) < width or any(row[width:]):
+            last_filled = max((n for n, cell in enumerate(row, 1) if cell), default=0)
+            count = len(row) if len(row) < width else last_filled
+            raise InputError(f"{path}, line {line}: has {count} cells, but the header has {width}")
+
+
 def _counts_rows(cells: list[str]) -> bool:
-    """Whether a first column only numbers the rows."""
+    """Return whether a first column only numbers the rows."""
     return any(cells == [str(n + first) for n in range(len(cells))] for first in (0, 1))
 
 
-def _words(keys: dict[str, Any], label: tuple[Any, ...]) -> str:
+def _words(keys: Mapping[str, Sequence[Any]], label: _Labels) -> str:
+    """Return a value's labels for a message, as "year 1990, age 3"."""
     return ", ".join(f"{key} {value}" for key, value in zip(keys, label, strict=True))

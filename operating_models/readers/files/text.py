@@ -24,6 +24,7 @@ _SPACING = "[ '\u00a0\u2009\u202f\u2019]"
 
 
 def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
+    """Return the pattern of a number with this `decimal` mark and this separator of thousands."""
     grouped = rf"[1-9]\d{{0,2}}(?:(?:{re.escape(grouping)}|{_SPACING})\d{{3}})+"
     mark = re.escape(decimal)
     return re.compile(
@@ -49,7 +50,7 @@ def check_size(path: Path, largest: int = LARGEST_FILE) -> None:
 
 
 def read_text(path: Path, largest: int = LARGEST_FILE) -> str:
-    """A file in UTF-8, UTF-16 or Windows-1252, gzipped or not, with its line ends made alike."""
+    """Read a file in UTF-8, UTF-16 or Windows-1252, gzipped or not, with its line ends alike."""
     check_size(path, largest)
     data = read_bytes(path, largest + 1)
     if len(data) > largest:
@@ -62,7 +63,7 @@ def read_text(path: Path, largest: int = LARGEST_FILE) -> str:
 
 
 def read_bytes(path: Path, most: int) -> bytes:
-    """The start of a file, unpacked if it is gzipped."""
+    """Return up to `most` bytes from the start of a file, unpacked if it is gzipped."""
     try:
         with path.open("rb") as file:
             is_packed = file.read(2) == _GZIP
@@ -75,14 +76,16 @@ def read_bytes(path: Path, most: int) -> bytes:
 
 
 def decoded(data: bytes) -> str:
-    """Bytes as text, in whichever of the usual encodings suits them best."""
+    """Return bytes as text, in whichever of the usual encodings suits them best."""
     matches = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=_ANY_MESS)
     # The library ranks by how like prose a text is, so may prefer to garble UTF-8's symbols.
-    return str(max(matches, key=lambda own: "utf_8" in own.encoding and own.multi_byte_usage > 0))
+    return str(
+        max(matches, key=lambda match: "utf_8" in match.encoding and match.multi_byte_usage > 0)
+    )
 
 
 def files_in(folder: Path) -> list[Path]:
-    """The files of a folder, without those that macOS, Office and editors leave beside them."""
+    """Return a folder's files, without those that macOS, Office and editors leave beside them."""
     try:
         paths = sorted(folder.iterdir())
     except OSError as error:
@@ -91,13 +94,13 @@ def files_in(folder: Path) -> list[Path]:
 
 
 def is_missing(text: str) -> bool:
-    """Whether a cell is empty, or holds a usual marker of no data."""
+    """Return whether a cell is empty, or holds a usual marker of no data."""
     return text.lower() in _MISSING
 
 
 @functools.lru_cache(maxsize=4096)  # a schedule by year and age repeats its values
 def parse_number(text: str, decimal: str = ".") -> float:
-    """The value of `text` with this decimal mark, and NaN if it is not a finite number."""
+    """Return the value of `text` with this decimal mark, or NaN if it is not a finite number."""
     text = text.replace("\N{MINUS SIGN}", "-")
     if not _NUMBERS[decimal].fullmatch(text):
         return math.nan
@@ -107,7 +110,7 @@ def parse_number(text: str, decimal: str = ".") -> float:
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """The decimal marks that some cell needs, in order to be a number."""
+    """Return the decimal marks that some cell needs, in order to be a number."""
     marks = set()
     for text in set(cells):
         fitting = [mark for mark in ".," if not math.isnan(parse_number(text, mark))]

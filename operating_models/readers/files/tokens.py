@@ -11,7 +11,7 @@ from operating_models.readers.files.text import is_missing, parse_number
 
 
 def words(line: str) -> list[str]:
-    """The fields of a line, separated by spaces, tabs or commas, up to any comment."""
+    """Return the fields of a line, separated by spaces, tabs or commas, up to any comment."""
     return re.findall(r"[^\s,]+", line.partition("#")[0])
 
 
@@ -19,8 +19,8 @@ class Tokens:
     """The fields of some numbered lines, read in order.
 
     Attributes:
-        line: Of the last field read.
-        lines: Of each value of the last array read.
+        line: The line of the last field read.
+        lines: The line of each value of the last array read.
     """
 
     def __init__(self, path: Path, lines: list[tuple[int, list[str]]]) -> None:
@@ -36,7 +36,10 @@ class Tokens:
         most: float = math.inf,
         gaps: bool = False,
     ) -> np.ndarray:
-        """The next array. With `gaps`, a marker of no data is NaN."""
+        """Read the next array of this `shape`, refusing values outside `least` to `most`.
+
+        Errors call it `what`. With `gaps`, a marker of no data is read as NaN.
+        """
         count = math.prod(shape)
         if self._next + count > len(self._fields):
             last = self._fields[-1][0] if self._fields else self.line
@@ -48,13 +51,8 @@ class Tokens:
             if math.isnan(value) and not (gaps and is_missing(word)):
                 raise self.error(f"{what} has {word!r}, which is not a number")
             if value < least or value > most:
-                limit = (
-                    f"above {most:g}"
-                    if value > most
-                    else "negative"
-                    if least == 0
-                    else f"below {least:g}"
-                )
+                too_low = "negative" if least == 0 else f"below {least:g}"
+                limit = f"above {most:g}" if value > most else too_low
                 raise self.error(f"{what} has {word}, which is {limit}{percent_hint(value, most)}")
         taken = self._fields[self._next : self._next + count]
         self.lines = np.array([line for line, _ in taken], int).reshape(shape)
@@ -64,12 +62,12 @@ class Tokens:
     def whole(
         self, what: str, *shape: int, least: float = -math.inf, most: float = math.inf
     ) -> np.ndarray:
-        """As `take`, for whole numbers."""
+        """Read the next array of whole numbers, refusing values outside `least` to `most`."""
         values = self.take(what, *shape, least=max(least, -1e15), most=min(most, 1e15))
         if np.any(values % 1):
             raise self.error(f"{what} must be whole numbers")
         return values.astype(int)
 
     def error(self, message: str) -> InputError:
-        """About the last field read."""
+        """Return an error that names the file, and the line of the last field read."""
         return InputError(f"{self.path}, line {self.line}: {message}")

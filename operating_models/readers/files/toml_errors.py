@@ -34,7 +34,7 @@ _CAUSES = {
 
 
 def parse_toml(text: str, origin: str) -> dict[str, Any]:
-    """The tables of some TOML, or a refusal that starts with `origin` and gives the cause."""
+    """Return the tables of some TOML, or raise an error that gives `origin` and the cause."""
     too_deep = InputError(f"{origin}: has brackets or keys nested over {DEEPEST} deep, the limit")
     try:
         contents = tomllib.loads(text)
@@ -52,18 +52,20 @@ def parse_toml(text: str, origin: str) -> dict[str, Any]:
 
 
 def _is_too_deep(contents: dict[str, Any]) -> bool:
+    """Return whether tables and lists are nested more than `DEEPEST` deep."""
     level: list[Any] = [contents]
     for _ in range(DEEPEST + 1):
         level = [
-            part
-            for own in level
-            for part in (own.values() if isinstance(own, dict) else own)
-            if isinstance(part, dict | list)
+            inner
+            for outer in level
+            for inner in (outer.values() if isinstance(outer, dict) else outer)
+            if isinstance(inner, dict | list)
         ]
     return bool(level)
 
 
 def _cause(text: str, error: ValueError) -> str:
+    """Return a sentence on the likely slip behind a parser's `error`, or "" if none is known."""
     lines, place = text.rstrip("\n").split("\n"), re.search(r"at line (\d+)", str(error))
     line = lines[min(int(place[1]), len(lines)) - 1] if place else lines[-1]
     bare = _STRINGS.sub('""', line).partition("#")[0]

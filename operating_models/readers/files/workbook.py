@@ -2,13 +2,17 @@
 
 import zipfile
 import zlib
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 from xml.parsers import expat
 
 from operating_models.checks import InputError
 from operating_models.readers.files.cells import MOST_CELLS, Cells, UnsavedFormula, as_cell
 from operating_models.readers.files.text import LARGEST_FILE, check_size
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 _COLUMNS, _ROWS = 16_384, 1_048_576  # all that Excel has
 # The parts that are not sheets are read whole, and each element of them takes up to 1 kB.
@@ -19,10 +23,17 @@ _CHUNK = 1 << 16
 _Unsaved = dict[int, dict[int, str]]  # by line, then by place in the row
 
 
-def workbook_cells(path: Path) -> dict[str, Cells | InputError]:
-    """Every sheet, with the values that its formulas last had.
+@dataclass
+class _Room:
+    """How many `cells`, empty or not, a workbook's sheets may still span."""
 
-    One that is too large has its error in their place, since the stock may not use it.
+    cells: int
+
+
+def workbook_cells(path: Path) -> dict[str, Cells | InputError]:
+    """Read the cells of every sheet, with the values that its formulas last had.
+
+    A sheet that is too large has its error in place of cells, since the stock may not use it.
     """
     import openpyxl
 
@@ -32,7 +43,7 @@ def workbook_cells(path: Path) -> dict[str, Cells | InputError]:
             unsaved = _scanned(path, archive)
         with path.open("rb") as file:
             book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-            room, sheets = [2 * MOST_CELLS], dict[str, Cells | InputError]()
+            room, sheets = _Room(2 * MOST_CELLS), dict[str, Cells | InputError]()
             for sheet in book.worksheets:
                 try:
                     formulas = unsaved.get(sheet._worksheet_path, {})
@@ -50,17 +61,18 @@ def workbook_cells(path: Path) -> dict[str, Cells | InputError]:
 
 
 def _scanned(path: Path, archive: zipfile.ZipFile) -> dict[str, _Unsaved]:
-    """Count as the file streams past, since openpyxl builds a whole row before it gives any.
+    """Refuse a workbook that is too large, and return the formulas that have no saved value.
 
-    Returns each part's formulas without a value, which openpyxl cannot tell from empty cells.
+    It counts as the file streams past, since openpyxl builds a whole row before it gives any. Nor
+    can openpyxl tell such formulas from empty cells. They are listed by the file of their sheet.
     """
-    if sum(part.file_size for part in archive.infolist()) > 4 * LARGEST_FILE:
+    if sum(member.file_size for member in archive.infolist()) > 4 * LARGEST_FILE:
         raise InputError(f"{path}: unpacks to over {4 * LARGEST_FILE / 1e6:.0f} MB, the limit")
     counts, formulas = _Counts(path), {name: _Formulas() for name in archive.namelist()}
-    for part in archive.infolist():
-        with archive.open(part) as file:
+    for member in archive.infolist():
+        with archive.open(member) as file:
             parser, counts.in_row = expat.ParserCreate(namespace_separator=" "), None
-            counts.formulas = formulas[part.filename]
+            counts.formulas = formulas[member.filename]
             parser.StartElementHandler, parser.EndElementHandler = counts.start, counts.end
             parser.CharacterDataHandler = counts.formulas.text
             parser.EntityDeclHandler = counts.refuse_entities
@@ -70,12 +82,12 @@ def _scanned(path: Path, archive: zipfile.ZipFile) -> dict[str, _Unsaved]:
             except expat.ExpatError:
                 continue  # it is a picture, say, or else openpyxl names the fault
     # Some programs that cannot work out formulas save 0, and ask for them to be worked out later.
-    has_tokens = any(own.are_pending for own in formulas.values())
-    return {name: own.unsaved(has_tokens) for name, own in formulas.items()}
+    zeros_are_placeholders = any(followed.are_pending for followed in formulas.values())
+    return {name: followed.unsaved(zeros_are_placeholders) for name, followed in formulas.items()}
 
 
 class _Formulas:
-    """Follows the elements of one part, and notes the value saved with each formula."""
+    """Follows the XML of one sheet, and notes the value saved with each formula."""
 
     def __init__(self) -> None:
         self.are_pending = False
@@ -107,18 +119,22 @@ class _Formulas:
         if self._is_formula and self._element == "v":
             self._values[self._line, self._cell] += text
 
-    def unsaved(self, has_tokens: bool) -> _Unsaved:
-        """With `has_tokens`, a value of 0 is none."""
+    def unsaved(self, zeros_are_placeholders: bool) -> _Unsaved:
+        """Return the name of each cell whose formula has no saved value, by line and place."""
         from openpyxl.utils.cell import coordinate_to_tuple
 
-        found: _Unsaved = {}
+        unsaved: _Unsaved = {}
         for (line, cell), value in self._values.items():
-            if not value.strip() or (has_tokens and value == "0"):
-                found.setdefault(line, {})[coordinate_to_tuple(cell)[1] - 1] = UnsavedFormula(cell)
-        return found
+            if not value.strip() or (zeros_are_placeholders and value == "0"):
+                unsaved.setdefault(line, {})[coordinate_to_tuple(cell)[1] - 1] = UnsavedFormula(
+                    cell
+                )
+        return unsaved
 
 
 class _Counts:
+    """Counts a workbook's XML elements as they pass, and refuses it once there are too many."""
+
     def __init__(self, path: Path) -> None:
         self._path, self._cells, self._others = path, 0, 0
         self.in_row: int | None = None
@@ -145,18 +161,18 @@ class _Counts:
         if name.endswith(" row"):
             self.in_row = None
 
-    def refuse_entities(self, *_: Any) -> None:
+    def refuse_entities(self, *_: object) -> None:
         raise InputError(f"{self._path}: is not a readable .xlsx workbook: it defines XML entities")
 
 
-def _sheet(origin: str, sheet: Any, room: list[int], unsaved: _Unsaved) -> Cells:
-    """`room` holds how many cells, empty or not, the sheets may still span."""
+def _sheet(origin: str, sheet: "ReadOnlyWorksheet", room: _Room, unsaved: _Unsaved) -> Cells:
+    """Read the cells of one sheet, and take the area that they span from the workbook's `room`."""
     sheet.reset_dimensions()  # some programs record them wrongly
     lines: dict[int, list[str]] = {}
     widest = 0
     for line, row in enumerate(sheet.iter_rows(values_only=True), start=1):
-        room[0] -= len(row) // 20  # passing over empty cells is quick, but not free
-        if line > _ROWS or room[0] < 0:
+        room.cells -= len(row) // 20  # passing over empty cells is quick, but not free
+        if line > _ROWS or room.cells < 0:
             raise InputError(
                 f"{origin}, line {line}: the sheets reach too far. Delete the empty rows and "
                 "columns beyond their tables"
@@ -165,19 +181,19 @@ def _sheet(origin: str, sheet: Any, room: list[int], unsaved: _Unsaved) -> Cells
             continue
         filled = {
             place: text
-            for place, own in enumerate(row)
-            if own is not None and (text := as_cell(own))
+            for place, value in enumerate(row)
+            if value is not None and (text := as_cell(value))
         } | unsaved.get(line, {})
         if filled:
             lines[line] = cells = [""] * (max(filled) + 1)
             for place, text in filled.items():
                 cells[place] = text
             widest = line if len(cells) > len(lines.get(widest, ())) else widest
-            if len(lines) * len(lines[widest]) > min(MOST_CELLS, room[0]):
+            if len(lines) * len(lines[widest]) > min(MOST_CELLS, room.cells):
                 raise InputError(
                     f"{origin}, line {widest}: has a cell in column {len(lines[widest]):,}, so the "
                     f"sheet spans over {MOST_CELLS:,} cells, the limit. Delete any stray cell"
                 )
     width = len(lines.get(widest, ()))
-    room[0] -= len(lines) * width
+    room.cells -= len(lines) * width
     return Cells({line: row + [""] * (width - len(row)) for line, row in lines.items()}, ".")

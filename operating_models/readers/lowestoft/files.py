@@ -15,7 +15,7 @@ from operating_models.readers.files.text import is_missing, parse_number, read_t
 from operating_models.readers.files.tokens import Tokens, words
 from operating_models.stock import span
 
-_Line = tuple[int, list[str]]
+_Line = tuple[int, list[str]]  # its number, and its fields
 _MARKERS = -1, -9, -99, -999, -9999  # of a value that is missing
 _DECIMAL = re.compile(r"[+-]?\d+,\d+(?:[eE][+-]?\d+)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -26,7 +26,7 @@ class YearByAge(NamedTuple):
 
     Attributes:
         values: NaN where they are missing.
-        lines: Of each value.
+        lines: The line of each value.
     """
 
     path: Path
@@ -36,18 +36,18 @@ class YearByAge(NamedTuple):
     lines: np.ndarray
 
     def covers(self, years: range, ages: range) -> bool:
-        """Whether it has all these years and ages."""
+        """Return whether it has all these years and ages."""
         return {years[0], years[-1]} <= {*self.years} and {ages[0], ages[-1]} <= {*self.ages}
 
     def within(self, years: range, ages: range, *, gaps: bool = False) -> np.ndarray:
-        """The part for some years and ages, which must have values unless `gaps` are allowed."""
-        for name, own, wanted, line in (
+        """Return the values of some years and ages, refusing any missing one unless `gaps`."""
+        for name, held, wanted, line in (
             ("years", self.years, years, 3),
             ("ages", self.ages, ages, 4),
         ):
-            if wanted[0] < own[0] or wanted[-1] > own[-1]:
+            if wanted[0] < held[0] or wanted[-1] > held[-1]:
                 raise InputError(
-                    f"{self.path}, line {line}: has the {name} {span(own)}, but the catch has "
+                    f"{self.path}, line {line}: has the {name} {span(held)}, but the catch has "
                     f"{span(wanted)}"
                 )
         cells = np.ix_(np.array(years) - self.years[0], np.array(ages) - self.ages[0])
@@ -66,9 +66,10 @@ class Tuning(NamedTuple):
     """One tuning fleet.
 
     Attributes:
+        start: The share of the year gone when it starts to fish. It stops at `end`.
         values: `[year, age]`, per unit of effort. Not above zero where there are no data.
         has_more: Its rows have more numbers than it has ages.
-        lines: Of each year's row.
+        lines: The line of each year's row.
     """
 
     name: str
@@ -84,12 +85,13 @@ class Tuning(NamedTuple):
 def read_table(
     path: Path, warnings: list[str], most: float = np.inf, *, any_negative: bool = False
 ) -> YearByAge:
-    """A title, a line of codes, the years, the ages, a layout code, and the values.
+    """Read a table: a title, a line of codes, the years, the ages, a layout code and the values.
 
+    Layout 1 has a value for each year and age, 2 for each age, 3 for all, and 5 for each year.
     NA and markers such as -1 are missing, or with `any_negative` all values below zero.
     """
     text = _lines_of(path)
-    lines = _Fields(path, warnings).of(text)
+    lines = _LineSplitter(path, warnings).of(text)
     if len(text) > 1 and words(text[1]):  # SAM never reads the codes, so they may be anything
         next(lines)
     years = _span(path, lines, "years")
@@ -101,13 +103,9 @@ def read_table(
     if layout not in shapes:
         raise header.error(f"the layout code is {layout}, but must be 1, 2, 3 or 5")
     count, width = shapes[layout]
-    rest = [*_Fields(path, warnings, width == 1).of(text, header.line + 1)]
-    if layout == 5 and len({len(_leading(fields)) for _, fields in rest[:count]} - {0}) > 1:
-        if sum(len(fields) for _, fields in rest) > count:
-            raise header.error(f"layout 5 has one value a year, but there are more than {count}")
-        rest = [(number, [word]) for number, fields in rest for word in fields]
-    elif layout == 5 and len(rest) < count:  # several years on a line
-        rest = [(number, [word]) for number, fields in rest for word in fields]
+    rest = [*_LineSplitter(path, warnings, width == 1).of(text, header.line + 1)]
+    if layout == 5:
+        rest = _one_year_a_line(rest, count, header)
     rows = _rows(path, later := iter(rest), count, width)
     tokens = Tokens(path, [(number, fields[:width]) for number, fields in rows])
     values = tokens.take("the table", count, width, most=most, gaps=True)
@@ -117,8 +115,8 @@ def read_table(
             f"{path}, line {tokens.lines[row, column]}: the table has {values[row, column]:g}, "
             "which is negative. Write -1 or NA for a catch that is missing"
         )
-    beyond = [(number, own) for number, fields in later if (own := _leading(fields))]
-    warnings += _surplus(path, layout, rows, beyond, width)
+    beyond = [(number, numbers) for number, fields in later if (numbers := _leading_values(fields))]
+    warnings += _surplus_warnings(path, layout, rows, beyond, width)
     shape = len(years), len(ages)
     values = np.where(values < 0, np.nan, values)
     return YearByAge(
@@ -126,7 +124,18 @@ def read_table(
     )
 
 
+def _one_year_a_line(lines: list[_Line], years: int, header: Tokens) -> list[_Line]:
+    """Return the `lines` of layout 5, split up if they hold the values of several years each."""
+    is_ragged = len({len(_leading_values(fields)) for _, fields in lines[:years]} - {0}) > 1
+    if is_ragged and sum(len(fields) for _, fields in lines) > years:
+        raise header.error(f"layout 5 has one value a year, but there are more than {years}")
+    if is_ragged or len(lines) < years:
+        return [(number, [word]) for number, fields in lines for word in fields]
+    return lines
+
+
 def _lines_of(path: Path) -> list[str]:
+    """Return the lines of a file, refusing one that is empty."""
     if not (text := read_text(path)).strip():
         raise InputError(
             f"{path}: is empty. Fill it in, or remove it if the stock has no such data"
@@ -134,15 +143,15 @@ def _lines_of(path: Path) -> list[str]:
     return text.split("\n")
 
 
-def _surplus(
+def _surplus_warnings(
     path: Path, layout: int, rows: list[_Line], beyond: list[_Line], width: int
 ) -> list[str]:
     """Refuse numbers that the layout leaves no place for, unless they only repeat.
 
     Columns beyond the last age get a warning, since that is how SAM's users drop an age.
     """
-    first = _leading(rows[0][1])
-    if beyond and not (layout in (2, 3) and all(own == first for _, own in beyond)):
+    first = _leading_values(rows[0][1])
+    if beyond and not (layout in (2, 3) and all(numbers == first for _, numbers in beyond)):
         raise InputError(
             f"{path}, line {beyond[0][0]}: has more rows than the {len(rows)} of its years and its "
             f"layout code, {layout}. Correct the years on line 3 or the code on line 5, or delete "
@@ -151,7 +160,7 @@ def _surplus(
     wider = [
         number
         for number, fields in rows
-        if len(found := _leading(fields)) > width and (width > 1 or len({*found}) > 1)
+        if len(values := _leading_values(fields)) > width and (width > 1 or len({*values}) > 1)
     ]
     if not wider:
         return []
@@ -163,16 +172,17 @@ def _surplus(
     return [f"{path.name}, line {wider[0]}: {problem}. As in SAM, the first {width} are read."]
 
 
-def _leading(fields: list[str]) -> list[str]:
-    """Those before any remark."""
+def _leading_values(fields: list[str]) -> list[str]:
+    """Return the fields of a line that come before any remark."""
     return [*itertools.takewhile(_is_value, fields)]
 
 
 def _is_value(word: str, decimal: str = ".") -> bool:
+    """Return whether a word is a number, or a marker of no data."""
     return is_missing(word) or not math.isnan(parse_number(word, decimal))
 
 
-class _Fields:
+class _LineSplitter:
     """Splits lines at spaces and commas, unless a comma lies inside a number that spaces set off.
 
     Args:
@@ -183,15 +193,20 @@ class _Fields:
         self._path, self._warnings, self._is_single = path, warnings, is_single
 
     def of(self, text: list[str], first: int = 2) -> Iterator[_Line]:
-        """The lines from this one on that hold anything."""
+        """Yield the number and fields of each line that holds anything, from line `first` on."""
         lines = dict(enumerate(text[first - 1 :], start=first))
-        marked = {number: own for number, line in lines.items() if (own := self._marked(line))}
+        marked = {
+            number: pieces
+            for number, line in lines.items()
+            if (pieces := self._with_inner_commas(line))
+        }
         commas = [word for fields in marked.values() for word in fields if "," in word]
         unsure = [word for word in commas if not _DECIMAL.fullmatch(word)]
         if commas and (unsure or all(_THOUSANDS.fullmatch(word) for word in commas)):
             word = (unsure or commas)[0]
+            place = next(n for n, pieces in marked.items() if word in pieces)
             raise InputError(
-                f"{self._path}, line {next(n for n, own in marked.items() if word in own)}: has "
+                f"{self._path}, line {place}: has "
                 f"{word}, whose comma could mark decimals or thousands, or part two numbers. Write "
                 "numbers with a decimal point, and without separators of thousands"
             )
@@ -204,18 +219,27 @@ class _Fields:
             if fields:
                 yield number, fields
 
-    def _marked(self, line: str) -> list[str]:
+    def _with_inner_commas(self, line: str) -> list[str]:
+        """Return a line's fields if they are numbers and some hold a comma, or else none."""
         fields = re.findall(r"[^\s;]+", line.partition("#")[0])
-        if not any("," in word for word in fields) or len(fields) < 2 - self._is_single:
+        if not any("," in word for word in fields) or len(fields) < (1 if self._is_single else 2):
             return []
         is_number = (_is_value(word) or _is_value(word, ",") for word in fields)
-        return fields if all(is_number) and not any(own.strip(",") != own for own in fields) else []
+        return (
+            fields
+            if all(is_number) and not any(field.strip(",") != field for field in fields)
+            else []
+        )
 
 
 def read_tuning(path: Path, warnings: list[str]) -> list[Tuning]:
-    """A title and a code, then for each fleet its name, years, timing, ages, and a row a year."""
+    """Read the tuning fleets of a file.
+
+    After a title and a code, each has its name, years, timing and ages, and then a row for each
+    year.
+    """
     text = _lines_of(path)
-    numbered = dict(_Fields(path, warnings).of(text, 3))
+    numbered = dict(_LineSplitter(path, warnings).of(text, 3))
     stated = parse_number([*words([*text, ""][1]), ""][0]) - 100
     order = list(numbered)
     # A name is whatever comes before a line of years and a line of timing. It may start with #.
@@ -225,7 +249,8 @@ def read_tuning(path: Path, warnings: list[str]) -> list[Tuning]:
         if _is_fleet(years, timing) and _name_line(text, order[place], numbered)
     ]
     if order and starts[:1] not in ([0], [1]):
-        starts = [1 - _is_value(numbered[order[0]][0]), *starts]  # so that its fault is named
+        # The first fleet is faulty. It is read all the same, so that its fault is named.
+        starts = [0 if _is_value(numbered[order[0]][0]) else 1, *starts]
     fleets: list[Tuning] = []
     for start, following in itertools.zip_longest(starts, starts[1:]):
         last = len(text) + 1 if following is None else _name_line(text, order[following], numbered)
@@ -249,18 +274,20 @@ def read_tuning(path: Path, warnings: list[str]) -> list[Tuning]:
 
 
 def _is_fleet(years: list[str], timing: list[str]) -> bool:
-    span, times = ([*map(parse_number, _leading(own))] for own in (years, timing))
+    """Return whether two lines could be the years and the timing of a tuning fleet."""
+    span, times = ([*map(parse_number, _leading_values(fields))] for fields in (years, timing))
     return len(span) == 2 and span[0] % 1 == span[1] % 1 == 0 and len(times) >= 4
 
 
 def _name_line(text: list[str], years: int, numbered: dict[int, list[str]]) -> int:
-    """The nearest line above the `years` that holds anything, or 0 if that is a row of numbers."""
+    """Return the nearest line above the `years` that holds anything, or 0 if it holds numbers."""
     number = next((n for n in range(years - 1, 2, -1) if text[n - 1].strip(", \t")), 0)
     fields = numbered.get(number, [])
     return 0 if len(fields) > 1 and all(map(_is_value, fields)) else number
 
 
 def _fleet(path: Path, name: str, lines: Iterator[_Line]) -> Tuning:
+    """Read one tuning fleet from the `lines` after its name, and divide its catches by effort."""
     years = _span(path, lines, "years")
     timing = _header(path, lines, "the sex, effort code, start and end", 4)
     timing.take("the sex and effort code", 2)
@@ -274,22 +301,23 @@ def _fleet(path: Path, name: str, lines: Iterator[_Line]) -> Tuning:
     table = kept.take("a tuning fleet", len(years), len(ages) + 1, gaps=True)
     values = table[:, 1:] / np.where(table[:, :1] > 0, table[:, :1], np.nan)
     rest = list(lines)
-    if names := [number for number, fields in rest[:-1] if not _leading(fields)]:
+    if names := [number for number, fields in rest[:-1] if not _leading_values(fields)]:
         raise InputError(
             f"{path}, line {names[0]}: seems to name a fleet, so the next lines should hold its "
             "first and last years, and then its sex, effort code, start and end"
         )
-    if rest and _leading(rest[0][1]):
+    if rest and _leading_values(rest[0][1]):
         raise InputError(
             f"{path}, line {rest[0][0]}: tuning fleet {name!r} has more rows than the "
             f"{len(years)} of its years, {span(years)}. Correct those, or delete the rows that are "
             "not wanted"
         )
-    has_more = any(len(_leading(fields)) > len(ages) + 1 for _, fields in rows)
+    has_more = any(len(_leading_values(fields)) > len(ages) + 1 for _, fields in rows)
     return Tuning(name, years, ages, start, end, values, has_more, [number for number, _ in rows])
 
 
 def _header(path: Path, lines: Iterator[_Line], what: str, count: int) -> Tokens:
+    """Return the next line, refusing it unless it has the `count` fields of `what`."""
     if (line := next(lines, None)) is None:
         raise InputError(f"{path}: ends before {what}")
     if len(line[1]) < count:
@@ -298,6 +326,7 @@ def _header(path: Path, lines: Iterator[_Line], what: str, count: int) -> Tokens
 
 
 def _span(path: Path, lines: Iterator[_Line], name: str) -> range:
+    """Read the first and last of the years or ages from the next line."""
     tokens = _header(path, lines, f"the first and last {name}", 2)
     first, last = tokens.whole(f"the first and last {name}", 2, least=-9, most=9999)
     if last < first:
@@ -306,7 +335,7 @@ def _span(path: Path, lines: Iterator[_Line], name: str) -> range:
 
 
 def _rows(path: Path, lines: Iterator[_Line], count: int, width: int) -> list[_Line]:
-    """`count` rows of like length. One may run on over several lines, if they add up exactly."""
+    """Read `count` rows of like length. One may run over several lines, if they add up exactly."""
     rows: list[_Line] = []
     number = 0
     while len(rows) < count:
@@ -323,7 +352,9 @@ def _rows(path: Path, lines: Iterator[_Line], count: int, width: int) -> list[_L
                     f"{path}, line {first}: has {len(fields)} values, but needs {width}"
                 )
             number, first, fields = line[0], first or line[0], fields + line[1]
-        sizes = [max(len(_leading(own)), width) for own in (fields, *(own for _, own in rows[:1]))]
+        sizes = [
+            max(len(_leading_values(row)), width) for row in (fields, *(row for _, row in rows[:1]))
+        ]
         if sizes[0] != sizes[-1]:
             raise InputError(
                 f"{path}, line {first}: has {sizes[0]} values, but line {rows[0][0]} has {sizes[1]}"

@@ -17,20 +17,20 @@ _SHAPES = re.compile(r"(?:dim|Dim)=c\((\d+)L?,(\d+)L?\)")
 
 
 def attributes_of(path: Path) -> dict[str, tuple[int, str]]:
-    """By name, the line of each and its code, without spaces."""
-    found: dict[str, tuple[int, str]] = {}
+    """Return the line number and the code, without spaces, of each attribute by name."""
+    attributes: dict[str, tuple[int, str]] = {}
     name = None
     for number, line in enumerate(read_text(path).split("\n"), start=1):
         if (match := _LINE.match(line)) and match[1]:
             name = match[2].strip()
-            found[name] = number, ""
+            attributes[name] = number, ""
         elif match and name is not None:
-            found[name] = found[name][0], found[name][1] + "".join(match[2].split())
-    return found
+            attributes[name] = attributes[name][0], attributes[name][1] + "".join(match[2].split())
+    return attributes
 
 
 def weights_from(origin: str, code: str, shape: tuple[int, int]) -> np.ndarray:
-    """`[year, age]` weights, NaN where there are none, from a matrix as R's `deparse` writes it."""
+    """Read `[year, age]` weights from a matrix as R's `deparse` writes it. NA becomes NaN."""
     match = _VALUES.fullmatch(code)
     words = (match[2] or match[3] or "").split(",") if match else [""]
     values = np.array([parse_number(word.removesuffix("L")) for word in words])
@@ -50,12 +50,11 @@ def weights_from(origin: str, code: str, shape: tuple[int, int]) -> np.ndarray:
         )
     if (values <= 0).any():
         raise InputError(f"{origin}: its weights must be above 0, or NA")
-    order = "C" if re.search(r"byrow=T", rest) else "F"
-    return np.resize(values, sizes[-1]).reshape(shape, order=order)  # type: ignore[call-overload]
+    return np.resize(values, sizes[-1]).reshape(shape, order="C" if "byrow=T" in rest else "F")
 
 
 def _is_plain(function: str | None, rest: str) -> bool:
-    """Whether what follows the values only shapes or names them."""
+    """Return whether the `rest` of the code, after the values, only shapes or names them."""
     if function == "matrix":
         return bool(re.fullmatch(r"(,(nrow=|ncol=)?\d+L?|,byrow=(T|TRUE|F|FALSE))+\)", rest))
     if function == "structure":

@@ -53,10 +53,10 @@ class SamConfig(NamedTuple):
 
 
 def read_config(path: Path, ages: range, fleets: Sequence[SamFleet]) -> SamConfig:
-    """For a stock of these `ages` whose first fleet is its catch."""
+    """Translate a `model.cfg`, for a stock of these `ages` whose first fleet is its catch."""
     measures: dict[str, str] = {}
     try:
-        config = _Config(_entries(path), ages, fleets)
+        config = _Translator(_entries(path), ages, fleets)
         measures = config.measures()
         settings = config.settings()
     except InputError as error:
@@ -67,6 +67,7 @@ def read_config(path: Path, ages: range, fleets: Sequence[SamFleet]) -> SamConfi
 
 
 def _entries(path: Path) -> dict[str, list[list[str]]]:
+    """Return the rows of words under each `$name` of the file."""
     entries: dict[str, list[list[str]]] = {}
     beside_name: dict[str, list[str]] = {}
     rows = None
@@ -89,22 +90,26 @@ def _entries(path: Path) -> dict[str, list[list[str]]]:
         raise InputError("has no settings. Fill it in, or remove it to have SAM's defaults")
     # SAM passes over the rest of a name's line, where it once wrote a remark.
     return {
-        name: own or ([beside_name[name]] if beside_name[name][:1] not in ([], ["|"]) else [])
-        for name, own in entries.items()
+        name: lines or ([beside_name[name]] if beside_name[name][:1] not in ([], ["|"]) else [])
+        for name, lines in entries.items()
     }
 
 
-class _Config:
-    """Each entry is removed as it is read, so that any left over can be named."""
+class _Translator:
+    """Translates SAM's entries. Each is removed as it is read, so any left over can be named."""
 
-    def __init__(self, entries: dict[str, Any], ages: range, fleets: Sequence[SamFleet]) -> None:
+    def __init__(
+        self, entries: dict[str, list[list[str]]], ages: range, fleets: Sequence[SamFleet]
+    ) -> None:
         self.entries, self.ages, self.fleets = entries, ages, fleets
         self.refused: list[str] = []
         self.series: list[dict[str, Any]] = [
-            {} if own.ages is None else {"ages": [own.ages[0], own.ages[-1]]} for own in fleets
+            {} if fleet.ages is None else {"ages": [fleet.ages[0], fleet.ages[-1]]}
+            for fleet in fleets
         ]
 
     def measures(self) -> dict[str, str]:
+        """Return what each index without ages measures, if not SSB, biomass or numbers."""
         codes = [word for row in self.entries.get("keyBiomassTreat", []) for word in row]
         return {
             fleet.name: measure
@@ -115,6 +120,7 @@ class _Config:
         }
 
     def settings(self) -> dict[str, Any]:
+        """Return all the settings, with the entries that are not supported under `refused`."""
         ends = [*self._wholes("minAge", 1), *self._wholes("maxAge", 1)]
         if any(age not in (self.ages[0], self.ages[-1]) for age in ends):
             raise InputError(
@@ -127,11 +133,14 @@ class _Config:
             if not (is_off or name.startswith(_DORMANT)) or (name == "keyVarLogP" and any(rows)):
                 self.refused.append(f"${name} is switched on, and is not supported")
         named = zip(self.fleets, self.series, strict=True)
-        settings["series"] = {fleet.name: own for fleet, own in named if fleet.name is not None}
+        settings["series"] = {
+            fleet.name: series for fleet, series in named if fleet.name is not None
+        }
         settings["refused"] = self.refused
         return {key: value for key, value in settings.items() if value not in (None, [])}
 
     def _processes(self) -> dict[str, Any]:
+        """Return the settings of F, survival and recruitment."""
         count = len(self.ages)
         states = self._matrix("keyLogFsta", len(self.fleets), count)
         if any(key >= 0 for row in states[1:] for key in row):
@@ -154,6 +163,7 @@ class _Config:
         }
 
     def _observations(self) -> dict[str, Any]:
+        """Fill in each series' settings, and return those of the plus group and catch scaling."""
         self._drop_unread_codes()
         for entry, key in _KEYS.items():
             self._keys(entry, key, 0)
@@ -161,19 +171,19 @@ class _Config:
         self._by_fleet("correlation", self._coded("obsCorStruct", _CORRELATIONS), "independent")
         self._by_fleet("heavy_tails", self._numbers("fracMixObs"), 0)
         weights = self._coded("fixVarToWeight", {0: "precisions", 1: "variances"})
-        self._by_fleet("weights_are", weights * (len(self.fleets) if len(weights) == 1 else 1))
+        self._by_fleet("weights_are", weights * len(self.fleets) if len(weights) == 1 else weights)
         self._coded("obsLikelihoodFlag", {"LN": None})
         plus = [bool(flag) for flag in self._wholes("maxAgePlusGroup")]
-        self._by_fleet("plus_group", [None, *plus[1:]] * (len(plus) > 1))
+        self._by_fleet("plus_group", [None, *plus[1:]] if len(plus) > 1 else [])
         self._by_fleet("follows", self._coded("keyBiomassTreat", _FOLLOWS | {-1: None}))
         self._extra_sds()
-        for fleet, own in zip(self.fleets, self.series, strict=True):
+        for fleet, series in zip(self.fleets, self.series, strict=True):
             for key in _NEED_AGES if fleet.ages is None else ["follows"]:
-                own.pop(key, None)
-            if own.get("correlation") != "ar1":
-                own.pop("distances", None)
-            if own is self.series[0] or own.get("follows", "ssb") != "ssb":
-                own.pop("powers", None)
+                series.pop(key, None)
+            if series.get("correlation") != "ar1":
+                series.pop("distances", None)
+            if series is self.series[0] or series.get("follows", "ssb") != "ssb":
+                series.pop("powers", None)
 
         years = self._wholes("keyScaledYears")
         if self._wholes("noScaledYears", 1) == [0]:
@@ -186,18 +196,18 @@ class _Config:
         return {"has_plus_group": next(iter(plus), None), "catch_multipliers": multipliers or None}
 
     def _drop_unread_codes(self) -> None:
-        """SAM reads some codes only for fleets with ages, and others only for those without."""
+        """Reset the codes that SAM ignores: some for fleets with ages, some for those without."""
         for entry, usual, needs_ages in (
             ("obsCorStruct", "ID", True),
             ("obsLikelihoodFlag", "LN", True),
             ("keyBiomassTreat", "-1", False),
         ):
-            is_read = [bool(own.name) and bool(own.ages) == needs_ages for own in self.fleets]
+            is_read = [bool(fleet.name) and bool(fleet.ages) == needs_ages for fleet in self.fleets]
             codes = zip(self._words(entry), is_read, strict=False)
             self.entries[entry] = [[code if is_used else usual for code, is_used in codes]]
 
     def _extra_sds(self) -> None:
-        """SAM looks each observation up among these rows, so any other row does nothing."""
+        """Give each series the rows of keyXtraSd that match its observations, as SAM does."""
         extra = self._wholes("keyXtraSd")
         if len(extra) % 4:
             raise InputError("$keyXtraSd needs rows of a fleet, a year, an age and a key")
@@ -210,31 +220,42 @@ class _Config:
             if year in fleet.years and age in (fleet.ages or ()):
                 self.series[number - 1].setdefault("extra_sds", []).append([year, age, str(key)])
 
-    def _keys(self, entry: str, key: str, fewer: int) -> None:
-        """A key that two fleets share becomes text, since a number is a series' own."""
-        rows = self._matrix(entry, len(self.fleets), len(self.ages) - fewer)
-        parts = []
+    def _keys(self, entry: str, key: str, fewer_columns: int) -> None:
+        """Give each series its row of a matrix of keys, cut to its own ages.
+
+        A key that two fleets share becomes text, since a number belongs to one series alone.
+        """
+        rows = self._matrix(entry, len(self.fleets), len(self.ages) - fewer_columns)
+        by_fleet = []
         for fleet, row in zip(self.fleets, rows, strict=False):
             first = 0 if fleet.ages is None else self.ages.index(fleet.ages[0])
-            count = len(fleet.ages or [0]) - fewer
-            parts.append(row[first : first + count] if fleet.name else [])
-        for own, part in zip(self.series, parts, strict=False):
-            is_shared = [label >= 0 and sum(label in row for row in parts) > 1 for label in part]
-            if any(label >= 0 for label in part) or key in ("catchabilities", "sds"):
-                own[key] = [str(a) if b else a for a, b in zip(part, is_shared, strict=True)]
+            count = len(fleet.ages or [0]) - fewer_columns
+            by_fleet.append(row[first : first + count] if fleet.name else [])
+        for series, labels in zip(self.series, by_fleet, strict=False):
+            is_shared = [
+                label >= 0 and sum(label in row for row in by_fleet) > 1 for label in labels
+            ]
+            if any(label >= 0 for label in labels) or key in ("catchabilities", "sds"):
+                series[key] = [
+                    str(label) if shared else label
+                    for label, shared in zip(labels, is_shared, strict=True)
+                ]
         self.series[0].pop("catchabilities", None)
 
-    def _by_fleet(self, key: str, values: list[Any], usual: Any = None) -> None:
+    def _by_fleet(self, key: str, values: Sequence[object], usual: object = None) -> None:
+        """Give each series its value of a setting, unless that is the `usual` one."""
         if values and len(values) < len(self.fleets):
             raise InputError(f"has too few values of {key} for its {len(self.fleets)} fleets")
-        for own, value in zip(self.series, values, strict=False):
+        for series, value in zip(self.series, values, strict=False):
             if value != usual:
-                own[key] = value
+                series[key] = value
 
     def _words(self, name: str) -> list[str]:
+        """Remove an entry, and return its words. An absent entry has none."""
         return [word for row in self.entries.pop(name, []) for word in row]
 
     def _numbers(self, name: str) -> list[float]:
+        """Remove an entry, and return its numbers, with -1 for NA."""
         words = self._words(name)
         try:
             return [-1.0 if word == "NA" else float(word) for word in words]
@@ -242,13 +263,14 @@ class _Config:
             raise InputError(f"${name} must be numbers, but is {' '.join(words[:12])}") from None
 
     def _wholes(self, name: str, count: int | None = None) -> list[int]:
+        """Remove an entry, and return its first `count` whole numbers, or all of them."""
         numbers = self._numbers(name)
         if not all(number.is_integer() for number in numbers) or 0 < len(numbers) < (count or 0):
             raise InputError(f"${name} needs {count or 'only'} whole numbers")
         return [int(number) for number in numbers[:count]]
 
     def _matrix(self, name: str, rows: int, columns: int) -> list[list[int]]:
-        """Any surplus columns are passed over, as SAM does."""
+        """Remove an entry, and return its rows of keys. Surplus columns are ignored, as in SAM."""
         widths, values = [len(row) for row in self.entries.get(name, [])], self._wholes(name)
         if not rows or not widths:
             return []
@@ -261,6 +283,7 @@ class _Config:
         return [[max(key, -1) for key in values[first : first + columns]] for first in starts]
 
     def _coded(self, name: str, meanings: Mapping[Any, Any], count: int | None = None) -> list[Any]:
+        """Remove an entry, and return the meanings of its codes. Unknown codes are refused."""
         is_text = isinstance(next(iter(meanings)), str)
         codes = self._words(name) if is_text else self._wholes(name, count)
         for code in dict.fromkeys(code for code in codes if code not in meanings):

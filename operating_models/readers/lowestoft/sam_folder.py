@@ -25,8 +25,10 @@ class SamExtras(NamedTuple):
     """What was found beside the tables.
 
     Attributes:
-        settings: Of the state-space model. Its `tables` and these come from the `files`.
-        measures: As for a `StockData`.
+        settings: Those of the state-space model.
+        tables: Any tags, and any weights for single observations.
+        files: Those that were read.
+        measures: By survey, what it measures if that is not SSB, biomass or numbers.
     """
 
     settings: dict[str, Any]
@@ -42,11 +44,12 @@ def read_extras(
     used: set[str],
     warnings: list[str],
 ) -> SamExtras:
-    """For the stock of this table of catch numbers. Only the fleets named in `used` have data."""
-    ages, fleets = catch.ages, [SamFleet("catch", catch.ages, catch.years)]
-    for own in tuning:
-        inside = range(max(own.ages[0], ages[0]), min(own.ages.stop, ages.stop))
-        fleets.append(SamFleet(own.name if own.name in used else None, inside or None, own.years))
+    """Read SAM's settings, weights and tags, from the files beside a table of catch numbers.
+
+    Only the tuning fleets named in `used` have data. What cannot be read is listed in the settings
+    under `refused`, since only the state-space model needs it.
+    """
+    fleets = _sam_fleets(catch, tuning, used)
     folder, prefix = catch.path.parent, prefix_of(catch.path)
     paths = {
         name: path
@@ -83,19 +86,30 @@ def read_extras(
         )
     elif configs:
         tags = [SamFleet(None, None)] if "tags" in paths else []
-        settings, measures = read_config(configs[0], ages, fleets + tags)
+        settings, measures = read_config(configs[0], catch.ages, fleets + tags)
         if configs[0].name.lower() != "model.cfg":
             warnings.append(f"{configs[0].name} is read as SAM's model.cfg.")
-    for own in tuning:
-        if own.name in settings.get("series", {}) and (empty := _empty_years(own)):
-            settings["series"][own.name]["empty_years"] = empty
+    for fleet in tuning:
+        if fleet.name in settings.get("series", {}) and (empty := _empty_years(fleet)):
+            settings["series"][fleet.name]["empty_years"] = empty
     if refused:
         settings["refused"] = [*refused, *settings.get("refused", [])]
     return SamExtras(settings, tables, [*paths.values(), *configs], measures)
 
 
+def _sam_fleets(catch: YearByAge, tuning: list[Tuning], used: set[str]) -> list[SamFleet]:
+    """Return the fleets as SAM numbers them: the catch, and then each tuning fleet."""
+    fleets = [SamFleet("catch", catch.ages, catch.years)]
+    for fleet in tuning:
+        ages = range(max(fleet.ages[0], catch.ages[0]), min(fleet.ages.stop, catch.ages.stop))
+        fleets.append(
+            SamFleet(fleet.name if fleet.name in used else None, ages or None, fleet.years)
+        )
+    return fleets
+
+
 def _configs_of(catch_file: Path) -> list[Path]:
-    """The likeliest files of settings: in the same folder, or in a `conf` folder by the data."""
+    """Return the likeliest files of settings, in the same folder or a `conf` folder nearby."""
     folder, prefix = catch_file.parent, prefix_of(catch_file)
     places = [folder, folder / "conf"]
     if folder.resolve().name.lower() == "data":
@@ -109,6 +123,7 @@ def _configs_of(catch_file: Path) -> list[Path]:
 
 
 def _is_config(path: Path) -> bool:
+    """Return whether a file's name and opening are those of SAM's settings."""
     name = path.name.lower()
     if not _CONFIG.fullmatch(name):
         return False
@@ -116,7 +131,7 @@ def _is_config(path: Path) -> bool:
 
 
 def _with_embedded(catch: YearByAge, listed: pd.DataFrame | None) -> dict[str, pd.DataFrame]:
-    """The weights in the file of catches, if it has any, with those `listed` in `weights.csv`."""
+    """Return any weights in the file of catches, joined to those `listed` in `weights.csv`."""
     attributes = attributes_of(catch.path)
     if correlations := [name for name in _CORRELATIONS if name in attributes]:
         raise InputError(
@@ -142,6 +157,7 @@ def _with_embedded(catch: YearByAge, listed: pd.DataFrame | None) -> dict[str, p
 
 
 def _by_series(path: Path, table: pd.DataFrame, fleets: list[SamFleet]) -> pd.DataFrame:
+    """Return a table of weights with the name of each series in place of SAM's fleet number."""
     names = {number: fleet.name for number, fleet in enumerate(fleets, start=1)}
     if unknown := {*table.fleet} - names.keys():
         raise InputError(
@@ -152,7 +168,7 @@ def _by_series(path: Path, table: pd.DataFrame, fleets: list[SamFleet]) -> pd.Da
 
 
 def _empty_years(fleet: Tuning) -> list[int]:
-    """Its rows before its first value and after its last."""
+    """Return the years of a fleet's rows before its first value and after its last."""
     years = np.array(fleet.years)
     filled = years[(fleet.values > 0).any(axis=1)]
     return years[(years < filled[0]) | (years > filled[-1])].tolist()

@@ -10,29 +10,32 @@ from operating_models.stock import Survey, span
 
 
 def within_ages(path: Path, fleet: Tuning, ages: range, warnings: list[str]) -> Tuning:
-    """The fleet with its ages above the stock's plus group added to that."""
+    """Return the fleet with any ages above the stock's plus group added to that group."""
     if fleet.ages[0] < 0:  # it has no ages
         return fleet._replace(ages=range(-1, 0), values=fleet.values[:, :1])
-    own, is_seen = np.array(fleet.ages), (fleet.values > 0).any(axis=0)
+    fleet_ages, is_seen = np.array(fleet.ages), (fleet.values > 0).any(axis=0)
     start = f"{path}, line {fleet.lines[0]}: tuning fleet {fleet.name!r} has the ages"
-    if (is_seen & (own < ages[0])).any():
+    if (is_seen & (fleet_ages < ages[0])).any():
         raise InputError(
             f"{start} {span(fleet.ages)}, but the catch starts at {ages[0]}. Give the other tables "
             "those ages too, with catches of 0, or delete the fleet's younger columns"
         )
-    if not (is_seen & (own > ages[-1])).any():
+    if not (is_seen & (fleet_ages > ages[-1])).any():
         return fleet
     if ages[-1] not in fleet.ages:
         raise InputError(
             f"{start} {span(fleet.ages)}, which are only part of the catch's plus group, "
             f"{ages[-1]}+. Delete the fleet, or give the other tables those ages"
         )
-    pooled = fleet.values[:, (own == ages[-1]) | (is_seen & (own > ages[-1]))]
+    pooled = fleet.values[:, (fleet_ages == ages[-1]) | (is_seen & (fleet_ages > ages[-1]))]
     is_whole = (pooled >= 0).all(axis=1)
     values = np.column_stack(
-        [fleet.values[:, own < ages[-1]], np.where(is_whole, pooled.sum(axis=1), np.nan)]
+        [fleet.values[:, fleet_ages < ages[-1]], np.where(is_whole, pooled.sum(axis=1), np.nan)]
     )
-    text = f"Ages {ages[-1]}-{own[-1]} of tuning fleet {fleet.name!r} are added, as a plus group."
+    text = (
+        f"Ages {ages[-1]}-{fleet_ages[-1]} of tuning fleet {fleet.name!r} are added, as a plus "
+        "group."
+    )
     if partial := np.sum(~is_whole & (pooled > 0).any(axis=1)):
         text += f" Their sum is unknown in {partial} years that lack one of them."
     warnings.append(text)
@@ -42,7 +45,10 @@ def within_ages(path: Path, fleet: Tuning, ages: range, warnings: list[str]) -> 
 def series_of(
     fleet: Tuning, caught: range, years: range, ages: range, warnings: list[str]
 ) -> list[tuple[Survey, np.ndarray]]:
-    """A survey and its values in `years` for each age. An age of -1 marks an index of spawners."""
+    """Return a survey and its values in `years` for each age of a tuning fleet.
+
+    An age of -1 marks an index of spawners. `caught` are the years of the catch.
+    """
     inside, has_values = np.isin(fleet.years, years), np.sum(fleet.values > 0, axis=1) > 0
     is_outer = inside & ~np.isin(fleet.years, caught)
     remarks = {
