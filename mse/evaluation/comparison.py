@@ -2,10 +2,11 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mse.evaluation.metrics import Metric, standard_metrics
 from mse.evaluation.worst_year import worst_year
@@ -15,6 +16,7 @@ from operating_models.checks import checked, position_of
 
 REFERENCE_SET = "reference set"
 _ROUNDING = 1e-12
+Labels = TypeVar("Labels", bound=tuple[str, ...])
 
 
 class Performance:
@@ -41,35 +43,40 @@ class Performance:
         self.weights = shares_of(list(runs), weights)
         self.metrics = list(standard_metrics(first.years) if metrics is None else metrics)
         self._procedures, self._models = list(next(iter(runs.values()))), list(runs)
-        self._models += [REFERENCE_SET] * (len(self.weights) > 1)
+        if len(self.weights) > 1:
+            self._models.append(REFERENCE_SET)
         self._values: dict[tuple[str, str, str], np.ndarray] = {}
         for name, metric in itertools.product(self._procedures, self.metrics):
-            each = {model: metric.values(runs[model][name]) for model in runs}
-            each[REFERENCE_SET] = weighted(each, self.weights)
+            by_model = {model: metric.values(runs[model][name]) for model in runs}
+            by_model[REFERENCE_SET] = weighted(by_model, self.weights)
             for model in self._models:
-                self._values[model, name, metric.name] = worst_year(each[model])
+                self._values[model, name, metric.name] = worst_year(by_model[model])
 
     def table(self) -> pd.DataFrame:
-        """A row for each operating model, procedure and metric."""
-        keys = itertools.product(self._models, self._procedures, self._names())
+        """Return a row for each operating model, procedure and metric."""
+        keys = itertools.product(self._models, self._procedures, self._metric_names())
         return _table({key: self._values[key] for key in keys}, "procedure", "metric")
 
     def differences(self) -> pd.DataFrame:
-        """Each procedure less each other `baseline`, paired by replicate."""
+        """Return each procedure's metrics less those of each `baseline`, paired by replicate."""
         pairs = itertools.permutations(self._procedures, 2)
         rows = {
-            (model, own, other, metric): self._values[model, own, metric]
-            - self._values[model, other, metric]
-            for model, (own, other), metric in itertools.product(self._models, pairs, self._names())
+            (model, procedure, baseline, metric): self._values[model, procedure, metric]
+            - self._values[model, baseline, metric]
+            for model, (procedure, baseline), metric in itertools.product(
+                self._models, pairs, self._metric_names()
+            )
         }
         return _table(rows, "procedure", "baseline", "metric")
 
     def regret(self, metric: str = "safe_yield", among: Sequence[str] = ()) -> pd.DataFrame:
-        """How far each falls short of the `best` in that operating model, where more is better.
+        """Return how far each procedure falls short of the `best` in each operating model.
+
+        More of the `metric` must be better.
 
         `among` leaves out the other procedures, such as one with perfect information.
         """
-        position_of("metric", metric, self._names())
+        position_of("metric", metric, self._metric_names())
         rows = {
             (model, name, best): self._values[model, best, metric]
             - self._values[model, name, metric]
@@ -82,11 +89,11 @@ class Performance:
     def value_of_information(
         self, metric: str = "safe_yield", among: Sequence[str] = ()
     ) -> pd.Series:
-        """The gain from knowing which model of the reference set is true before choosing.
+        """Return the gain from knowing which model of the reference set is true.
 
         It is the expected value of perfect information, over the `best` single procedure.
         """
-        position_of("metric", metric, self._names())
+        position_of("metric", metric, self._metric_names())
         whole = REFERENCE_SET if len(self.weights) > 1 else next(iter(self.weights))
         known = {
             model: self._values[model, self._best(model, metric, among), metric]
@@ -96,16 +103,17 @@ class Performance:
         gain = weighted(known, self.weights) - self._values[whole, best, metric]
         return pd.Series({"metric": metric, "best": best, **summary(gain)})
 
-    def _names(self) -> list[str]:
+    def _metric_names(self) -> list[str]:
         return [metric.name for metric in self.metrics]
 
     def _best(self, model: str, metric: str, among: Sequence[str]) -> str:
+        """Return the procedure with the highest mean of a `metric` in one operating model."""
         for name in (among := among or self._procedures):
             position_of("procedure", name, self._procedures)
 
         def score(name: str) -> tuple[float, ...]:
-            """A tie goes to the higher yield."""
-            keys = [key for key in (metric, "yield") if key in self._names()]
+            """Return the metric's mean and then the mean yield, which settles a tie."""
+            keys = [key for key in (metric, "yield") if key in self._metric_names()]
             means = [summary(self._values[model, name, key])["value"] for key in keys]
             return tuple(float(f"{mean:.12g}") for mean in np.nan_to_num(means, nan=-np.inf))
 
@@ -113,7 +121,7 @@ class Performance:
 
 
 def shares_of(models: list[str], weights: Mapping[str, float] | None) -> dict[str, float]:
-    """The weights above zero, scaled to sum to 1."""
+    """Return the weights of the operating models that are above zero, scaled to sum to 1."""
     weights = dict.fromkeys(models, 1.0) if weights is None else weights
     if sorted(weights) != sorted(models) or REFERENCE_SET in models:
         raise InputError(
@@ -124,23 +132,30 @@ def shares_of(models: list[str], weights: Mapping[str, float] | None) -> dict[st
     return {name: float(weight / total) for name, weight in weights.items() if weight}
 
 
-def weighted(values: Mapping[str, Any], weights: Mapping[str, float]) -> Any:
-    """Replicate by replicate, which keeps the correlation of their shared draws."""
-    return sum(weight * values[model] for model, weight in weights.items())
+def weighted(values: Mapping[str, ArrayLike], weights: Mapping[str, float]) -> np.ndarray:
+    """Return the weighted sum of the operating models' `values`.
+
+    It is taken replicate by replicate, which keeps the correlation of their shared draws.
+    """
+    terms = [weight * np.asanyarray(values[model]) for model, weight in weights.items()]
+    return sum(terms[1:], terms[0])
 
 
-def is_within(risk: Any, allowed: float) -> Any:
-    """Whether a risk, or each of several, is at most that `allowed`, whatever its rounding."""
+def is_within(risk: float | pd.Series, allowed: float) -> bool | pd.Series:
+    """Return whether a risk, or each of several, is at most that `allowed`, despite rounding."""
     return risk <= allowed + _ROUNDING
 
 
 def best_within(risk: pd.Series, yields: pd.Series, allowed: float) -> Any:
-    """The label with the most yield among those within the risk, or else among the least risky."""
+    """Return the label with the most yield within the risk `allowed`, or else the least risky."""
     return yields[is_within(risk, max(allowed, risk.min()))].fillna(-np.inf).idxmax()
 
 
-def summary(values: np.ndarray) -> dict[str, Any]:
-    """The mean, its standard error, and how many replicates have a value. Masked ones do not."""
+def summary(values: np.ndarray) -> dict[str, float]:
+    """Return the mean of the replicates' values, its Monte Carlo error, and their count.
+
+    Masked replicates are left out.
+    """
     values = np.ma.compressed(values)
     error = values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
     return {
@@ -150,18 +165,22 @@ def summary(values: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _table(rows: Mapping[Any, np.ndarray], *labels: str) -> pd.DataFrame:
+def _table(rows: Mapping[Labels, np.ndarray], *labels: str) -> pd.DataFrame:
+    """Return the `summary` of each row's replicates, beside its operating model and `labels`."""
     records = [(*key, *summary(values).values()) for key, values in rows.items()]
     return pd.DataFrame(records, columns=["operating_model", *labels, "value", "mc_se", "n"])
 
 
 def _check_alike(runs: Mapping[str, Mapping[str, Trajectories]]) -> Trajectories:
-    if not runs or not all(isinstance(part, Mapping) and part for part in runs.values()):
+    """Refuse runs that differ in procedures, years or replicates, and return the first."""
+    if not runs or not all(
+        isinstance(by_procedure, Mapping) and by_procedure for by_procedure in runs.values()
+    ):
         raise InputError("runs must hold, by operating model, the results of run_procedures")
     labels = {
-        (tuple(part), run.years, tuple(run.replicate))
-        for part in runs.values()
-        for run in part.values()
+        (tuple(by_procedure), run.years, tuple(run.replicate))
+        for by_procedure in runs.values()
+        for run in by_procedure.values()
     }
     if len(labels) > 1:
         raise InputError("every operating model needs the same procedures, years and replicates")

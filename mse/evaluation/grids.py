@@ -21,6 +21,7 @@ from mse.loop.running import follow, pilot_starts
 from mse.procedures.procedure import PerfectInformation, Procedure, Shortcut
 from operating_models import InputError
 from operating_models.checks import checked_count, checked_number, position_of
+from operating_models.engine.batching import select, stacked
 from operating_models.observation.expected_data import window
 
 MOST_CELLS = 20_000
@@ -49,36 +50,36 @@ class Grid:
 
     @property
     def cells(self) -> list[dict[str, Any]]:
-        """The last parameter changes fastest."""
-        every = itertools.product(*self.values.values())
-        return [dict(zip(self.values, own, strict=True)) for own in every]
+        """Return every combination of the values, with the last parameter changing fastest."""
+        combinations = itertools.product(*self.values.values())
+        return [dict(zip(self.values, values, strict=True)) for values in combinations]
 
     def procedure_at(self, procedure: Procedure, stage: str, cell: Mapping[str, Any]) -> Procedure:
-        """For the "screen" or the "full" run of a cell."""
+        """Return the procedure with a cell's values, for the "screen" or the "full" stage."""
         if stage == SCREEN:
             procedure = eqx.tree_at(lambda old: old.estimator, procedure, self.screen)
         return procedure.with_parameters(cell)
 
     def check(self, loop: ClosedLoop, procedure: Procedure) -> None:
-        """Refuse any cell that does not suit these, before anything compiles."""
+        """Refuse a grid that does not suit this loop and procedure, before anything compiles."""
         position_of("risk", self.risk, list(RISKS))
         checked_number("max_risk", self.max_risk, above=0, below=1)
         checked_count("confirm", self.confirm)
         window("its years", self.years or loop.years, loop.years)
-        sizes = [len(own) for own in self.values.values()]
+        sizes = [len(values) for values in self.values.values()]
         if not sizes or not 0 < np.prod(sizes, dtype=float) <= MOST_CELLS:
             raise InputError(f"needs from 1 to {MOST_CELLS:,} cells")
-        if any(len(set(own)) < len(own) for own in self.values.values()):
+        if any(len(set(values)) < len(values) for values in self.values.values()):
             raise InputError("a value is given twice")
         if self.screen is not None and not (procedure.is_fitted and hasattr(self.screen, "error")):
             raise InputError("screen: must be a shortcut, for a procedure that fits an assessment")
         for cell in (cells := self.cells):
             procedure.with_parameters(cell)
-        for name, own in self.values.items():
-            for value in own if isinstance(own[0], str) else {min(own), max(own)}:
-                for stage in [FULL] + [SCREEN] * (self.screen is not None):
-                    own_procedure = self.procedure_at(procedure, stage, cells[0] | {name: value})
-                    check_procedure(loop, own_procedure, f"at {name} = {value}")
+        for name, values in self.values.items():
+            for value in values if isinstance(values[0], str) else {min(values), max(values)}:
+                for stage in [FULL] if self.screen is None else [FULL, SCREEN]:
+                    candidate = self.procedure_at(procedure, stage, cells[0] | {name: value})
+                    check_procedure(loop, candidate, f"at {name} = {value}")
 
 
 class Scores(NamedTuple):
@@ -97,16 +98,19 @@ class Scores(NamedTuple):
 def scores_of(
     loop: ClosedLoop, procedures: Iterable[Procedure], grid: Grid, pasts: Past, seed: int
 ) -> Scores:
-    """Of one procedure for each cell."""
-    years, parts = window("years", grid.years or loop.years, loop.years), []
+    """Run the procedure of each cell through the `loop`, and return what the grid keeps."""
+    years, by_cell = window("years", grid.years or loop.years, loop.years), []
     for procedure in procedures:
         run = follow(loop, procedure, pasts, pilot_starts(loop, procedure, seed))
-        counts = np.column_stack(
-            [np.sum(own, 1) for own in (run.fallback & run.assessed, run.assessed)]
+        failed, assessed = np.sum(run.fallback & run.assessed, 1), np.sum(run.assessed, 1)
+        scores = Scores(
+            catch=np.asarray(run.catch[:, years], np.float32),
+            ssb=np.asarray(run.ssb[:, years], np.float32),
+            is_below=np.asarray(run.is_below(grid.limit)[:, years]),
+            failures=np.column_stack([failed, assessed]).astype(np.int16),
         )
-        kept = (np.asarray(own[:, years], np.float32) for own in (run.catch, run.ssb))
-        parts.append((*kept, run.is_below(grid.limit)[:, years], counts.astype(np.int16)))
-    return Scores(*map(np.stack, zip(*parts, strict=True)))
+        by_cell.append(scores)
+    return stacked(by_cell)
 
 
 class Search:
@@ -118,82 +122,97 @@ class Search:
 
     def __init__(self, grid: Grid, weights: Mapping[str, float]) -> None:
         self.grid, self.weights, self.cells = grid, weights, grid.cells
-        self._found: dict[str, dict[int, dict[str, float]]] = {SCREEN: {}, FULL: {}}
+        self._rows: dict[str, dict[int, dict[str, float]]] = {SCREEN: {}, FULL: {}}
 
     def next(self) -> tuple[str, list[int]]:
-        """A stage, and positions among the cells. There are none once it has ended."""
-        first, done = FULL if self.grid.screen is None else SCREEN, self._found[FULL]
-        if not self._found[first]:
+        """Return the next stage and the positions of its cells, of which none means the end."""
+        first, done = FULL if self.grid.screen is None else SCREEN, self._rows[FULL]
+        if not self._rows[first]:
             return first, list(range(len(self.cells)))
         if first == FULL or len(done) >= self.grid.confirm:
             return FULL, []
         best = self._best_of(self._predicted())
-        return FULL, [best] * (best not in done)
+        return FULL, [] if best in done else [best]
 
     def record(self, stage: str, cells: Sequence[int], scores: Mapping[str, Scores]) -> None:
-        """With the scores of those cells in each operating model."""
+        """Take in the `scores` of some cells in each operating model."""
         for place, cell in enumerate(cells):
-            own = {name: Scores(*(part[place] for part in scores[name])) for name in self.weights}
-            row: dict[str, Any] = {}
-            for label in ("catch", "ssb"):
-                each = {name: np.array(pooled_median(getattr(own[name], label))) for name in own}
-                row[f"{label}_median"], row[f"{label}_median_mc_se"] = weighted(each, self.weights)
-            for label, risk in RISKS.items():
-                each = {
-                    name: risk(np.where(np.isnan(part.ssb), np.nan, part.is_below))
-                    for name, part in own.items()
-                }
-                found = summary(worst_year(weighted(each, self.weights)))
-                row[label], row[f"{label}_mc_se"] = found["value"], found["mc_se"]
-            counts = np.sum([part.failures.sum(axis=0) for part in own.values()], axis=0)
-            row["fallbacks"], row["assessments"] = counts
-            self._found[stage][cell] = row | {"n": len(next(iter(own.values())).ssb)}
+            by_model = {name: select(scores[name], place) for name in self.weights}
+            self._rows[stage][cell] = self._row(by_model)
+
+    def _row(self, by_model: Mapping[str, Scores]) -> dict[str, float]:
+        """Return one cell's medians, risks and counts, weighted over the operating models."""
+        row: dict[str, float] = {}
+        for label in ("catch", "ssb"):
+            medians = {
+                name: np.array(pooled_median(getattr(scores, label)))
+                for name, scores in by_model.items()
+            }
+            row[f"{label}_median"], row[f"{label}_median_mc_se"] = weighted(medians, self.weights)
+        for label, risk in RISKS.items():
+            risks = {
+                name: risk(np.where(np.isnan(scores.ssb), np.nan, scores.is_below))
+                for name, scores in by_model.items()
+            }
+            estimate = summary(worst_year(weighted(risks, self.weights)))
+            row[label], row[f"{label}_mc_se"] = estimate["value"], estimate["mc_se"]
+        counts = np.sum([scores.failures.sum(axis=0) for scores in by_model.values()], axis=0)
+        row["fallbacks"], row["assessments"] = counts
+        return row | {"n": len(next(iter(by_model.values())).ssb)}
 
     @property
     def best(self) -> dict[str, Any]:
-        """The safe cell with the most catch, or if none is safe the one with the least risk."""
+        """Return the safe cell with the most catch, or if none is safe the least risky."""
         return self.cells[self._best_of(self._table(FULL))]
 
     def table(self) -> pd.DataFrame:
-        """A row for each cell of each stage."""
-        best, parts = self._best_of(self._table(FULL)), []
-        for stage in (stage for stage, own in self._found.items() if own):
-            found = self._table(stage)
-            labels = pd.DataFrame([self.cells[cell] for cell in found.index], found.index)
-            flags = {"is_safe": is_within(found[self.grid.risk], self.grid.max_risk)}
-            flags["is_best"] = (found.index == best) & (stage == FULL)
-            parts.append(pd.concat([labels, found], axis=1).assign(stage=stage, **flags))
-        table = pd.concat(parts, ignore_index=True)
+        """Return a row for each cell that was run in each stage."""
+        best, by_stage = self._best_of(self._table(FULL)), []
+        for stage in (stage for stage, done in self._rows.items() if done):
+            rows = self._table(stage)
+            labels = pd.DataFrame([self.cells[cell] for cell in rows.index], rows.index)
+            flags = {"is_safe": is_within(rows[self.grid.risk], self.grid.max_risk)}
+            flags["is_best"] = (rows.index == best) & (stage == FULL)
+            by_stage.append(pd.concat([labels, rows], axis=1).assign(stage=stage, **flags))
+        table = pd.concat(by_stage, ignore_index=True)
         return table[["stage", *table.columns.drop("stage")]]
 
     def _table(self, stage: str) -> pd.DataFrame:
-        return pd.DataFrame.from_dict(self._found[stage], orient="index")
+        return pd.DataFrame.from_dict(self._rows[stage], orient="index")
 
     def _best_of(self, table: pd.DataFrame) -> int:
+        """Return the position of the best cell in a table of risks and median catches."""
         risk = table[self.grid.risk].fillna(np.inf)
         return int(best_within(risk, table.catch_median, self.grid.max_risk))
 
     def _predicted(self) -> pd.DataFrame:
+        """Return each cell's risk and median catch, as the screen gives them once corrected.
+
+        Each confirmed cell shows the screen's error, in catch and in the probit of risk. Other
+        cells take the mean of those errors, weighted by the inverse of their squared distance.
+        """
         screened, name = self._table(SCREEN), self.grid.risk
-        if not self._found[FULL]:
+        if not self._rows[FULL]:
             return screened
-        full, half = self._table(FULL), 0.5 / screened.n.iloc[0]
-        normal, known = (
-            NormalDist(),
-            full.dropna(subset=name).index.intersection(screened.dropna(subset=name).index),
-        )
+        full, half_replicate = self._table(FULL), 0.5 / screened.n.iloc[0]
+        normal = NormalDist()
+        known = full.dropna(subset=name).index.intersection(screened.dropna(subset=name).index)
 
         def probit(risks: pd.Series) -> pd.Series:
-            return ((risks + half) / (1 + 2 * half)).map(normal.inv_cdf, na_action="ignore")
+            return ((risks + half_replicate) / (1 + 2 * half_replicate)).map(
+                normal.inv_cdf, na_action="ignore"
+            )
 
-        shape = np.array([len(own) for own in self.grid.values.values()])
+        shape = np.array([len(values) for values in self.grid.values.values()])
         places = np.column_stack(np.unravel_index(screened.index, shape)) / shape
         nearness = 1 / (np.sum((places[:, None] - places[known]) ** 2, axis=2) + 1e-12)
         nearness /= nearness.sum(axis=1, keepdims=True)
         smooth = probit(screened.risk1)  # it has less noise than the other two
         shift = nearness @ (probit(full[name]) - smooth)[known]
         gain = nearness @ (full.catch_median - screened.catch_median)[known]
-        risk = (smooth + shift).map(normal.cdf, na_action="ignore") * (1 + 2 * half) - half
+        risk = (smooth + shift).map(normal.cdf, na_action="ignore") * (
+            1 + 2 * half_replicate
+        ) - half_replicate
         predicted = pd.DataFrame({name: risk, "catch_median": screened.catch_median + gain})
         predicted.loc[full.index] = full[list(predicted)]
         return predicted
@@ -208,7 +227,7 @@ def run_grid(
     weights: Mapping[str, float] | None = None,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """A row for each cell, and with a screen another for each that was confirmed.
+    """Run a grid, and return a row for each cell, and another for each that was confirmed.
 
     It has the draws that `run_procedures` has for the same seed. `is_best` marks the best cell.
     """
@@ -218,9 +237,13 @@ def run_grid(
     search = Search(grid, shares_of(list(loops), weights))
     procedure = as_it_is_now(next(iter(loops.values())), procedure)
     pasts = {name: pasts_of(loops[name], replicates, seed, "replicates") for name in search.weights}
-    while (step := search.next())[1]:
-        for cell in step[1]:
-            own = [grid.procedure_at(procedure, step[0], search.cells[cell])]
-            scores = {name: scores_of(loops[name], own, grid, pasts[name], seed) for name in pasts}
-            search.record(step[0], [cell], scores)
+    stage, cells = search.next()
+    while cells:
+        for cell in cells:
+            tried = [grid.procedure_at(procedure, stage, search.cells[cell])]
+            scores = {
+                name: scores_of(loops[name], tried, grid, pasts[name], seed) for name in pasts
+            }
+            search.record(stage, [cell], scores)
+        stage, cells = search.next()
     return search.table()

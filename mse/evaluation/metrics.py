@@ -3,15 +3,19 @@
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
+import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mse.loop.trajectories import Trajectories
 from operating_models import InputError
 from operating_models.checks import checked_count, checked_number
 from operating_models.observation.expected_data import window
 from operating_models.stock import span
+
+_Values = np.ndarray | jax.Array  # by replicate, and perhaps by year
+_Measure = Callable[[Trajectories], _Values]
 
 
 @dataclass(frozen=True)
@@ -27,12 +31,12 @@ class Metric:
 
     name: str
     caption: str
-    function: Callable[[Trajectories], Any]
+    function: Callable[[Trajectories], ArrayLike]
     is_share: bool = False
     needs_msy: bool = False
 
     def values(self, run: Trajectories) -> np.ndarray:
-        """Checked, and NaN in any replicate with a faulty decision."""
+        """Return the measure's values, with NaN in any replicate that has a faulty decision."""
         try:
             values = np.array(self.function(run), float)
         except Exception as error:  # a user's own code can raise anything
@@ -45,7 +49,7 @@ class Metric:
         return np.ma.masked_where(run.lacks_msy, values) if self.needs_msy else values
 
 
-RISKS: dict[str, Callable[[Any], Any]] = {
+RISKS: dict[str, Callable[[_Values], _Values]] = {
     "risk1": lambda below: below.mean(axis=1),
     "risk2": lambda below: below.max(axis=1),
     "risk3": lambda below: below,
@@ -65,12 +69,12 @@ def standard_metrics(
     has_blim: bool = False,
     periods: Mapping[str, range] | None = None,
 ) -> list[Metric]:
-    """The usual ones, for a loop with these projected `years`.
+    """Return the usual metrics of yield, risk and stability, for these projected `years`.
 
     Args:
         limit: The SSB of the risks, as a share of unfished.
         first_year: Risks count from this year, which matters if the stock starts below the limit.
-        target: The SSB that counts as rebuilt, likewise. That at MSY if None.
+        target: The share of unfished SSB that counts as rebuilt. That at MSY if None.
         rebuild_by: The year in which it is to be reached. The last if None.
         short_years: How many of the first years are the short term.
         long_years: How many of the last are the long term.
@@ -89,31 +93,43 @@ def standard_metrics(
     floor = "SSB is below Blim" if has_blim else f"SSB is below {100 * limit:g}% of unfished"
     goal = "its level at MSY" if target is None else f"{100 * target:g}% of unfished"
 
-    def rebuilt(run: Trajectories) -> Any:
-        return _plenty(run) if target is None else run.depletion >= target
+    def rebuilt(run: Trajectories) -> _Values:
+        return _has_ssb_of_msy(run) if target is None else run.depletion >= target
 
-    def first_rebuilt(run: Trajectories) -> Any:
+    def first_rebuilt(run: Trajectories) -> _Values:
         return years[0] + np.where(
             rebuilt(run).any(axis=1), rebuilt(run).argmax(axis=1), len(years)
         )
 
-    def risk(name: str) -> Callable[[Trajectories], Any]:
+    def risk(name: str) -> _Measure:
         return lambda run: RISKS[name](run.is_below(limit)[:, -len(counted) :])
 
-    def mean_yield(term: range) -> Callable[[Trajectories], Any]:
+    def mean_yield(term: range) -> _Measure:
         return lambda run: run.catch[:, window("years", term, years)].mean(axis=1)
 
-    def safe_yield(run: Trajectories) -> Any:
+    def safe_yield(run: Trajectories) -> _Values:
         return _ratio(np.mean(run.catch * ~run.is_below(limit), axis=1), run.msy) * (run.msy > 0)
 
-    shares: dict[str, tuple[str, Callable[[Trajectories], Any]]] = {
+    shares: dict[str, tuple[str, _Measure]] = {
         "risk1": (f"Mean yearly chance that {floor}, in {span(counted)}", risk("risk1")),
         "risk2": (f"Chance that {floor} at least once in {span(counted)}", risk("risk2")),
         "risk3": (f"Highest yearly chance that {floor}, in {span(counted)}", risk("risk3")),
-        "kobe_green": ("Years with SSB at least, and F at most, that of MSY", _kobe(True, False)),
-        "kobe_orange": ("Years with SSB at least, but F above, that of MSY", _kobe(True, True)),
-        "kobe_yellow": ("Years with SSB below, but F at most, that of MSY", _kobe(False, False)),
-        "kobe_red": ("Years with SSB below, and F above, that of MSY", _kobe(False, True)),
+        "kobe_green": (
+            "Years with SSB at least, and F at most, that of MSY",
+            _kobe(plenty=True, overfishing=False),
+        ),
+        "kobe_orange": (
+            "Years with SSB at least, but F above, that of MSY",
+            _kobe(plenty=True, overfishing=True),
+        ),
+        "kobe_yellow": (
+            "Years with SSB below, but F at most, that of MSY",
+            _kobe(plenty=False, overfishing=False),
+        ),
+        "kobe_red": (
+            "Years with SSB below, and F above, that of MSY",
+            _kobe(plenty=False, overfishing=True),
+        ),
         "rebuilt": (
             f"Chance that SSB in {rebuild_by} is at least {goal}",
             lambda run: rebuilt(run)[:, years.index(rebuild_by)],
@@ -134,9 +150,9 @@ def standard_metrics(
             lambda run: _ratio(run.fallback.sum(axis=1), run.assessed.sum(axis=1)),
         ),
     }
-    of_msy = {"safe_yield", *(name for name in shares if name.startswith("kobe"))}
+    needing_msy = {"safe_yield", *(name for name in shares if name.startswith("kobe"))}
     if target is None:
-        of_msy.add("rebuilt")
+        needing_msy.add("rebuilt")
     return [
         Metric("yield", "Mean yearly yield", lambda run: run.catch.mean(axis=1)),
         Metric("short_term_yield", f"Mean yield in {span(short)}", mean_yield(short)),
@@ -149,14 +165,14 @@ def standard_metrics(
             needs_msy=target is None,
         ),
         *(
-            Metric(name, *parts, is_share=True, needs_msy=name in of_msy)
-            for name, parts in shares.items()
+            Metric(name, caption, function, is_share=True, needs_msy=name in needing_msy)
+            for name, (caption, function) in shares.items()
         ),
     ]
 
 
 def term_of(term: str, periods: Mapping[str, range]) -> range | None:
-    """The years of the period named for a `term`, as "long" or "Long-term", if there is one."""
+    """Return the years of the period named for a `term`, as "long" or "Long-term", if any."""
     named = (
         years for name, years in periods.items() if re.fullmatch(f"{term}(.?term)?", name, re.I)
     )
@@ -167,27 +183,38 @@ def term_of(term: str, periods: Mapping[str, range]) -> range | None:
 _ROUNDING = 1e-9
 
 
-def _plenty(run: Trajectories) -> Any:
-    """A stock that bycatch alone collapses has an MSY of zero, and is never at its level."""
+def _has_ssb_of_msy(run: Trajectories) -> _Values:
+    """Mark each replicate's years with SSB at least that at MSY.
+
+    A stock that bycatch alone collapses has an MSY of zero, and is never at its level.
+    """
     return (run.ssb >= run.ssb_msy[:, None] * (1 - _ROUNDING)) & (run.msy[:, None] > 0)
 
 
-def _kobe(plenty: bool, overfishing: bool) -> Callable[[Trajectories], Any]:
+def _kobe(plenty: bool, overfishing: bool) -> _Measure:
+    """Return the measure of the share of years that a stock spends in one Kobe quadrant."""
     return lambda run: np.mean(in_quadrant(run, plenty, overfishing), axis=1)
 
 
-def in_quadrant(run: Trajectories, plenty: bool = True, overfishing: bool = False) -> Any:
-    """`[replicate, year]` marks of one Kobe quadrant, by default the green."""
+def in_quadrant(run: Trajectories, plenty: bool = True, overfishing: bool = False) -> _Values:
+    """Mark each replicate's years in one Kobe quadrant, by default the green.
+
+    `plenty` means that SSB is at least that at MSY, and `overfishing` that F is above FMSY.
+    """
     # Where nothing is sustainable there is no FMSY, and any fishing is too much.
-    hard = run.f > np.where(run.msy == 0, 0.0, run.fmsy)[:, None] * (1 + _ROUNDING)
-    return (_plenty(run) == plenty) & (hard == overfishing)
+    is_overfishing = run.f > np.where(run.msy == 0, 0.0, run.fmsy)[:, None] * (1 + _ROUNDING)
+    return (_has_ssb_of_msy(run) == plenty) & (is_overfishing == overfishing)
 
 
-def _variability(run: Trajectories) -> Any:
-    """Each change counts against the mean of its two years, so a closure cannot divide by zero."""
+def _variability(run: Trajectories) -> _Values:
+    """Return the sum of |C(y) - C(y - 1)| over the sum of (C(y) + C(y - 1)) / 2.
+
+    Each change counts against the mean of its two years, so a closure cannot divide by zero.
+    """
     level = (run.catch[:, 1:] + run.catch[:, :-1]).sum(axis=1) / 2
     return _ratio(np.abs(np.diff(run.catch, axis=1)).sum(axis=1), level)
 
 
-def _ratio(part: Any, whole: Any) -> Any:
+def _ratio(part: _Values, whole: _Values) -> _Values:
+    """Return `part / whole`, or `part` where the whole is zero."""
     return part / np.where(whole == 0, 1.0, whole)

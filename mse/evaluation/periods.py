@@ -1,7 +1,6 @@
 """The statistics that ICES reports for each period of a projection."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,15 +15,15 @@ _WIDTH = 0.1  # of probability, over which the density at a median is measured
 
 
 def usual_periods(years: range, short: int = 5, long: int = 10) -> dict[str, range]:
-    """The first years, the last, and any between."""
+    """Return the "short" first years, the "long" last ones, and any "medium" years between."""
     periods = {"short": years[:short], "medium": years[short:-long], "long": years[-long:]}
-    return {name: own for name, own in periods.items() if own}
+    return {name: period for name, period in periods.items() if period}
 
 
 def period_table(
     run: Trajectories, periods: Mapping[str, range] | None = None, limit: float = 0.2
 ) -> pd.DataFrame:
-    """A row for each period, with medians over its years and replicates together, and its risks.
+    """Return a row for each period, with its risks and its medians over years and replicates.
 
     `iav` is the median change in catch from one decision to the next, as a share. F is mean F if
     the loop has it. Every value is NaN if any decision was faulty.
@@ -33,21 +32,23 @@ def period_table(
         limit: The share of unfished SSB for the risks, if the loop has no Blim.
     """
     catch, rows = np.asarray(run.catch), []
-    decided, change = _changes(run)
-    series: dict[str, Any] = {
-        "catch": catch,
+    decided, change = _catch_changes(run)
+    series = {
+        "catch": run.catch,
         "ssb": run.ssb,
         "f": run.f if run.mean_f is None else run.mean_f,
     }
     for name, years in (periods or usual_periods(run.years)).items():
-        own = window(f"period {name!r}:", years, run.years)
-        row: dict[str, Any] = {}
+        columns = window(f"period {name!r}:", years, run.years)
+        row: dict[str, float] = {}
         for label, values in series.items():
-            row[f"{label}_median"], row[f"{label}_median_mc_se"] = pooled_median(values[:, own])
+            row[f"{label}_median"], row[f"{label}_median_mc_se"] = pooled_median(
+                np.asarray(values)[:, columns]
+            )
         for label, risk in RISKS.items():
-            found = summary(worst_year(risk(1.0 * run.is_below(limit)[:, own])))
-            row[label], row[f"{label}_mc_se"] = found["value"], found["mc_se"]
-        changes = change[:, (decided >= own.start) & (decided < own.stop)]
+            estimate = summary(worst_year(risk(1.0 * run.is_below(limit)[:, columns])))
+            row[label], row[f"{label}_mc_se"] = estimate["value"], estimate["mc_se"]
+        changes = change[:, (decided >= columns.start) & (decided < columns.stop)]
         row["iav"] = np.median(changes) if changes.size else np.nan
         row = dict.fromkeys(row, np.nan) if np.any(run.faulty) else row
         ends = {"period": name, "first_year": years[0], "last_year": years[-1]}
@@ -55,10 +56,11 @@ def period_table(
     return pd.DataFrame(rows)
 
 
-def _changes(run: Trajectories) -> tuple[np.ndarray, np.ndarray]:
-    """The positions of the years in which a decision applies, and the catch's change at each.
+def _catch_changes(run: Trajectories) -> tuple[np.ndarray, np.ndarray]:
+    """Return the positions of the years in which a decision applies, and the changes in catch.
 
-    It is from the first year of the decision before, or for the first from the year before it.
+    A change is |C - C'| / C', where C' is the catch in the first year of the decision before, or
+    for the first decision in the year before it.
     """
     catch = np.asarray(run.catch)
     rows = np.arange(len(run.years)) if run.decided is None else np.flatnonzero(run.decided[0])
@@ -69,8 +71,12 @@ def _changes(run: Trajectories) -> tuple[np.ndarray, np.ndarray]:
     return rows[1:], np.where(before > 0, change / np.where(before > 0, before, 1), from_nothing)
 
 
-def pooled_median(values: Any) -> tuple[float, float]:
-    """Of `[replicate, year]` values, with an error that allows for like years in each."""
+def pooled_median(values: np.ndarray) -> tuple[float, float]:
+    """Return the median of `[replicate, year]` values, and its Monte Carlo error.
+
+    The error is that of the share of values below the median, over their density there. It takes
+    each replicate as one sample, since its years are alike.
+    """
     low, median, high = np.quantile(values, [0.5 - _WIDTH / 2, 0.5, 0.5 + _WIDTH / 2])
     error = summary(np.mean(values <= median, axis=1))["mc_se"]
     return float(median), float(error * (high - low) / _WIDTH)

@@ -1,21 +1,22 @@
 """Choosing a rule's parameters for the most yield under a limit on risk."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, Float
 
 from mse.evaluation.comparison import is_within, shares_of, summary, weighted
 from mse.evaluation.metrics import RISKS, in_quadrant
 from mse.evaluation.worst_year import worst_year
 from mse.loop.closed_loop import ClosedLoop
-from mse.loop.past import pasts_of
+from mse.loop.past import Past, pasts_of
 from mse.loop.procedure_checks import as_it_is_now, check_procedure
 from mse.loop.running import follow, follow_traced, needed, pilot_starts
 from mse.procedures.procedure import Procedure
@@ -76,11 +77,11 @@ class Tuning:
 
     @property
     def allowed(self) -> float:
-        """The most risk."""
+        """Return the most risk allowed, which for `green` is the share of years outside it."""
         return self.max_risk if self.green is None else 1 - self.green
 
     def check(self, loop: ClosedLoop, procedure: Procedure) -> None:
-        """Refuse what does not suit these, before anything compiles."""
+        """Refuse settings that do not suit this loop and procedure, before anything compiles."""
         position_of("risk", self.risk, list(RISKS))
         position_of("method", self.method, ("bisection", "gradient"))
         checked_number("max_risk", self.max_risk, above=0, below=1)
@@ -119,7 +120,7 @@ def tune(
     weights: Mapping[str, float] | None = None,
     seed: int = 0,
 ) -> Tuned:
-    """The most mean yield under the limit, in one operating model or a weighted set of them.
+    """Tune a rule for the most mean yield within a risk, in one operating model or a set.
 
     Its draws are independent of those that `run_procedures` gives for the same seed.
     """
@@ -135,7 +136,7 @@ def tune(
     if np.isnan(tuned["risk"]):
         raise InputError("the rule gives NaN or a negative catch at every value tried")
     error = np.hypot(tuned["risk_mc_se"], fresh["risk_mc_se"])
-    table = pd.DataFrame([trials.named(point) | found for point, found in trials.tried.items()])
+    table = pd.DataFrame([trials.named(point) | outcome for point, outcome in trials.tried.items()])
     return Tuned(
         procedure.with_parameters(trials.named(best)),
         trials.named(best),
@@ -150,6 +151,8 @@ _Point = tuple[float, ...]  # each parameter as a share of the way between its b
 
 
 class _Trials:
+    """Runs a procedure at each point that a search asks for, and remembers the outcomes."""
+
     def __init__(
         self,
         loops: Mapping[str, ClosedLoop],
@@ -167,14 +170,23 @@ class _Trials:
         last = None if tuning.last_year is None else tuning.last_year + 1 - first
         self.counted = (tuning.first_year or first) - first, last
 
-    def named(self, point: Any) -> dict[str, float]:
+    def named(self, point: _Point | np.ndarray) -> dict[str, float]:
+        """Return the value of each parameter at a point."""
         return dict(
-            zip(self.tuning.bounds, map(float, self.lower + self.width * point), strict=True)
+            zip(
+                self.tuning.bounds,
+                map(float, self.lower + self.width * np.asarray(point)),
+                strict=True,
+            )
         )
 
-    def __call__(self, point: Any) -> tuple[bool, float, float]:
-        """A score: any point within the limit beats any beyond it. Yield settles a tie in risk."""
-        if (point := tuple(map(float, point))) not in self.tried:
+    def __call__(self, shares: Iterable[float]) -> tuple[bool, float, float]:
+        """Try a point, and return a score that is higher for a better one.
+
+        Any point within the limit beats any beyond it. Of those beyond it, the less risky is
+        better. Yield settles the rest.
+        """
+        if (point := tuple(map(float, shares))) not in self.tried:
             self.tried[point] = self.outcome(point, "tuning")
         risk, taken = (self.tried[point][name] for name in ("risk", "yield"))
         within = is_within(risk, self.tuning.allowed)
@@ -184,6 +196,7 @@ class _Trials:
         return max(self.tried, key=self)
 
     def outcome(self, point: _Point, stream: str) -> dict[str, float]:
+        """Return the mean yield and the risk at a point, with their errors, on a `stream`."""
         procedure = self.procedure.with_parameters(self.named(point))
         pasts, yields, risks = self.pasts if stream == "tuning" else self._pasts(stream), {}, {}
         for name, loop in self.loops.items():
@@ -197,30 +210,33 @@ class _Trials:
                 if run.lacks_msy.all():
                     raise InputError("green: the true yield has no peak, so there is no Kobe plot")
                 risks[name] = np.ma.masked_where(run.lacks_msy, risks[name])
-        found: dict[str, float] = {}
+        outcome: dict[str, float] = {}
         for label, values in (("yield", yields), ("risk", risks)):
             mean = summary(worst_year(weighted(values, self.weights)))
-            found |= {label: mean["value"], f"{label}_mc_se": mean["mc_se"]}
-        return found
+            outcome |= {label: mean["value"], f"{label}_mc_se": mean["mc_se"]}
+        return outcome
 
     def smooth(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Yield and smoothed risks, with their derivatives. Risk 3 has one for each year."""
-        procedure, parts = self.procedure.with_parameters(self.named(point)), {}
+        """Return yield and then the smoothed risks at a point, and their derivatives.
+
+        Risk 3 has a value for each year.
+        """
+        procedure, by_model = self.procedure.with_parameters(self.named(point)), {}
         for name, loop in self.loops.items():
-            shared = (
-                loop,
-                procedure,
-                tuple(self.tuning.bounds),
-                self.tuning.risk,
-                self.tuning.limit,
-                self.counted,
+            problem = _SmoothProblem(
+                loop=loop,
+                procedure=procedure,
+                parameters=tuple(self.tuning.bounds),
+                risk=self.tuning.risk,
+                limit=self.tuning.limit,
+                counted=self.counted,
             )
-            found = map_replicates(_smoothed, shared, needed(self.procedure, self.pasts[name]))
-            parts[name] = found.mean(axis=0)
-        both = weighted(parts, self.weights)
+            pasts = needed(self.procedure, self.pasts[name])
+            by_model[name] = map_replicates(_smoothed, problem, pasts).mean(axis=0)
+        both = weighted(by_model, self.weights)
         return both[:, 0], both[:, 1:] * self.width
 
-    def _pasts(self, stream: str) -> dict[str, Any]:
+    def _pasts(self, stream: str) -> dict[str, Past]:
         count = self.tuning.replicates
         return {name: pasts_of(loop, count, self.seed, stream) for name, loop in self.loops.items()}
 
@@ -241,36 +257,41 @@ def _bisect(trials: _Trials) -> None:
 
 
 def _climb(trials: _Trials) -> None:
-    """Sequential quadratic programming on a smoothed risk, whose limit is then corrected."""
+    """Maximise yield under a smoothed risk by SLSQP, moving its limit to meet the true risk."""
     from scipy.optimize import minimize
-
-    known: dict[_Point, Any] = {}
-
-    def part(which: int, of: Callable[[Any], Any]) -> Callable[[np.ndarray], Any]:
-        def at(point: np.ndarray) -> Any:
-            if (key := tuple(point := point.clip(0, 1))) not in known:
-                known[key] = trials.smooth(point)
-            return of(known[key][which])
-
-        return at
 
     count, wanted = len(trials.width), trials.tuning.max_risk
     corners = itertools.product((0.25, 0.75), repeat=count)
     point, allowed = np.array(max([(0.5,) * count, *corners], key=trials)), wanted
-    scale = np.nanmax([1e-300, *(found["yield"] for found in trials.tried.values())])
+    scale = np.nanmax([1e-300, *(outcome["yield"] for outcome in trials.tried.values())])
+    known: dict[_Point, tuple[np.ndarray, np.ndarray]] = {}
+
+    def smooth(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if (key := tuple(point := point.clip(0, 1))) not in known:
+            known[key] = trials.smooth(point)
+        return known[key]
+
+    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+        values, slopes = smooth(point)
+        return -values[0] / scale, -slopes[0] / scale
+
+    def spare_risk(point: np.ndarray, allowed: float) -> np.ndarray:
+        values, _ = smooth(point)
+        return (allowed - values[1:]) / wanted
+
+    def spare_risk_slopes(point: np.ndarray, allowed: float) -> np.ndarray:
+        _, slopes = smooth(point)
+        return -slopes[1:] / wanted
+
     for _ in range(_ROUNDS):
-        room = {
-            "type": "ineq",
-            "fun": part(0, lambda values, allowed=allowed: (allowed - values[1:]) / wanted),  # type: ignore[misc]
-            "jac": part(1, lambda slopes: -slopes[1:] / wanted),
-        }
+        limit = {"type": "ineq", "fun": spare_risk, "jac": spare_risk_slopes, "args": (allowed,)}
         point = minimize(
-            part(0, lambda values: -values[0] / scale),
+            loss,
             point,
-            jac=part(1, lambda slopes: -slopes[0] / scale),
+            jac=True,
             method="SLSQP",
             bounds=[(0, 1)] * count,
-            constraints=room,
+            constraints=limit,
             options={"maxiter": _MOST_ITERATIONS, "ftol": 1e-5},
         ).x.clip(0, 1)
         trials(point)
@@ -280,12 +301,31 @@ def _climb(trials: _Trials) -> None:
         allowed -= excess + 0.5 / trials.tuning.replicates
 
 
-def _smoothed(shared: tuple[Any, ...], past: Any) -> Any:
-    """Rows of mean yield and then risk. Columns of the value and then each derivative."""
-    loop, procedure, names, risk, limit, counted = shared
+class _SmoothProblem(NamedTuple):
+    """What every replicate shares when yield and risk are differentiated.
 
-    def outcome(values: Any) -> tuple[Any, Any]:
-        def places(old: Procedure) -> list[Any]:
+    Attributes:
+        parameters: The names of those of the rule that are tuned.
+        counted: The start and stop of the slice of years that count for risk.
+    """
+
+    loop: ClosedLoop
+    procedure: Procedure
+    parameters: tuple[str, ...]
+    risk: str
+    limit: float
+    counted: tuple[int, int | None]
+
+
+def _smoothed(problem: _SmoothProblem, past: Past) -> Float[Array, "outcome column"]:
+    """Return one replicate's mean yield and then its risks, each as a value and its derivatives.
+
+    Being below the limit is smoothed to 1 / (1 + (SSB / limit)^(1 / _SMOOTHING)).
+    """
+    loop, procedure, names, risk, limit, counted = problem
+
+    def outcome(values: Array) -> tuple[Array, Array]:
+        def places(old: Procedure) -> list[Array]:
             return [old.rule.parameters[name] for name in names]
 
         run = follow_traced((loop, eqx.tree_at(places, procedure, list(values))), past)

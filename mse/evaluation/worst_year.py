@@ -7,17 +7,18 @@ have that bias: each replicate's value in the year that the other replicates fin
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 ICES_REPLICATES = 1000
 _RESAMPLES = 200
 
 
-def worst_year(values: np.ndarray) -> Float[np.ndarray, " replicate"]:
-    """From `[replicate, year]` values, one for each replicate. Their mean is the worst year's.
+def worst_year(by_year: ArrayLike) -> Float[np.ndarray, " replicate"]:
+    """Return a value for each replicate, whose mean estimates the worst year's mean.
 
-    Values that have no axis of years pass as they are.
+    `by_year` is `[replicate, year]`. Values that have no axis of years pass as they are.
     """
-    if values.ndim == 1:
+    if (values := np.asanyarray(by_year)).ndim == 1:
         return values
     highest = values[:, values.mean(axis=0).argmax()]
     if not 1 < len(values) < ICES_REPLICATES or not np.isfinite(values).all():
@@ -30,7 +31,7 @@ def worst_year(values: np.ndarray) -> Float[np.ndarray, " replicate"]:
 
 
 def _in_the_worst_year_of_others(values: np.ndarray) -> Float[np.ndarray, " replicate"]:
-    """Each replicate's mean over the years picked by the bootstrap samples that leave it out."""
+    """Return each replicate's mean over the worst years of bootstrap samples that leave it out."""
     counts = np.random.default_rng(0).poisson(1.0, (len(values), _RESAMPLES)).T
     counts = counts[counts.any(axis=1)]
     totals = counts @ values
