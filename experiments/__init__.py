@@ -8,6 +8,8 @@ import time
 from typing import Any
 
 IMPORTED_AT = time.time()
+# Those that hold the source. The package `jaxmse` only offers their names.
+PACKAGES = ("operating_models", "estimators", "mse", "experiments")
 _MODULES = {
     "Results": "storage.results",
     "advise_stock": "commands.advise.advising",

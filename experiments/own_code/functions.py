@@ -20,7 +20,7 @@ _latest: list[Reads] = []  # those of the study whose code ran last in this proc
 
 @dataclass(frozen=True)
 class OwnFunction:
-    """It carries its source, so a worker needs only the other files that this reads or imports.
+    """A user's function, with its source, so that a worker needs only the files that it reads.
 
     Attributes:
         folder: Where the file is.
@@ -48,12 +48,12 @@ class OwnFunction:
         return function
 
     def digest(self) -> str:
-        """Of its source. The other files that it needs are found as it runs, by `files_read`."""
+        """Return the hash of its source. `files_read` finds the other files that it needs."""
         return hashlib.sha256(self.source.encode()).hexdigest()
 
     @property
     def study_folder(self) -> Path | None:
-        """The folder from which `file` leads to it."""
+        """Return the folder from which the path `file` leads to it."""
         if self.folder is None or Path(self.file).is_absolute() or ".." in Path(self.file).parts:
             return self.folder
         return (self.folder / "any").parents[len(Path(self.file).parts) - 1]
@@ -74,31 +74,33 @@ class OwnFunction:
 
 
 def files_read(folder: Path) -> dict[str, str]:
-    """The digests of those that the running study's code needs, by their paths from `folder`."""
+    """Return the digests of the files that the running study's code needs, by relative path."""
     return _latest[0].labelled(folder) if _latest else {}
 
 
 def _texts(value: object) -> Iterator[str]:
-    """Those among a function's parameters, any of which may name a file."""
+    """Yield the strings among a function's parameters, any of which may name a file."""
     if isinstance(value, str):
         yield value
     elif isinstance(value, dict | list | tuple):
-        for part in value.values() if isinstance(value, dict) else value:
-            yield from _texts(part)
+        for entry in value.values() if isinstance(value, dict) else value:
+            yield from _texts(entry)
 
 
 @functools.lru_cache(_FILES_REMEMBERED)
 def _reads(reading: str) -> Reads:
+    """Return the one record of files read that all the functions of a study share."""
     return Reads()
 
 
 def any_has_run() -> bool:
-    """Whether this process has run a user's file."""
+    """Return whether this process has run a user's file."""
     return _module.cache_info().misses > 0
 
 
 @functools.lru_cache(_FILES_REMEMBERED)
 def _module(file: str, source: str, folder: Path | None, reading: str) -> OwnModules:
+    """Run a user's file, once for each `reading` of the study that names it."""
     try:
         return OwnModules(file, source, folder, _reads(reading))
     except Exception as error:  # a user's own code can raise anything

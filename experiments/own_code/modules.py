@@ -10,14 +10,14 @@ import sys
 import sysconfig
 import threading
 import types
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
-from typing import Any
 
+from experiments import PACKAGES
 from experiments.own_code.reads import Reads, unrecorded
 
-_NEVER_OWN = {"__main__", "operating_models", "estimators", "mse", "experiments", "jaxmse"}
+_NEVER_OWN = {"__main__", "jaxmse", *PACKAGES}
 _NEVER_OWN |= {"jax", "jaxlib", "equinox", "numpy", "pandas", "scipy"}
 _lock = threading.RLock()
 
@@ -28,7 +28,7 @@ class OwnModules:
     def __init__(self, file: str, source: str, folder: Path | None, reads: Reads) -> None:
         self.reads, self._folder = reads, folder or Path.cwd()
         self._imported: dict[str, types.ModuleType] = {}
-        # The file may change this.
+        # The user's file may change its search path, and that must last from call to call.
         self._path = list(sys.path) if folder is None else [str(folder), *sys.path]
         # Registered, since dataclasses look their module up.
         self.main = sys.modules[f"<{file}>"] = types.ModuleType(f"<{file}>")
@@ -58,15 +58,23 @@ class OwnModules:
 
 
 class _Loader(SourceFileLoader):
+    """Compiles a module from its source each time, and never from saved bytecode."""
+
     def get_code(self, fullname: str) -> types.CodeType:
         return compile(self.get_data(self.path), self.path, "exec", dont_inherit=True)
 
 
 class _Finder:
+    """Finds modules as Python would, and gives those of the user's to `_Loader`."""
+
     @staticmethod
-    def find_spec(name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        finders = (own for own in sys.meta_path if own is not _Finder)
-        spec = next(filter(None, (own.find_spec(name, path, target) for own in finders)), None)
+    def find_spec(
+        name: str, path: Sequence[str] | None = None, target: types.ModuleType | None = None
+    ) -> ModuleSpec | None:
+        finders = (finder for finder in sys.meta_path if finder is not _Finder)
+        spec = next(
+            filter(None, (finder.find_spec(name, path, target) for finder in finders)), None
+        )
         if spec and type(spec.loader) is SourceFileLoader and _is_own(name, spec.origin):
             spec.loader = _Loader(name, str(spec.origin))
         return spec
@@ -75,7 +83,7 @@ class _Finder:
 def _take_own() -> dict[str, types.ModuleType]:
     """Remove the user's modules from those that Python remembers, and return them."""
 
-    def origin(module: Any) -> Any:
+    def origin(module: object) -> str | None:
         spec = getattr(module, "__dict__", {}).get("__spec__")
         if isinstance(spec, ModuleSpec) and spec.origin is None:  # a package with no __init__.py
             folders = getattr(spec.submodule_search_locations, "_path", ())
@@ -88,7 +96,7 @@ def _take_own() -> dict[str, types.ModuleType]:
 
 @functools.cache
 def _is_own(name: str, origin: str | None) -> bool:
-    """Whether a module is Python source that is neither installed nor part of Python."""
+    """Return whether a module is Python source that is neither installed nor part of Python."""
     if name.partition(".")[0] in _NEVER_OWN or not str(origin).endswith(".py"):
         return False
     path = Path(str(origin))
@@ -101,5 +109,6 @@ def _is_own(name: str, origin: str | None) -> bool:
 
 @functools.cache
 def _holds_installed(folder: Path) -> bool:
+    """Return whether pip has installed any package in this folder."""
     with unrecorded():
         return any(folder.glob("*.dist-info"))

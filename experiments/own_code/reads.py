@@ -17,10 +17,11 @@ from typing import Any
 
 import jax
 
+from experiments import PACKAGES
+
 _WORKING = "$PWD/"  # starts the label of a path that was relative to the working folder
 _MISSING = "missing"
 _SYSTEM = ("/bin", "/dev", "/etc", "/lib", "/proc", "/sys", "/usr", sys.prefix, sys.base_prefix)
-_PACKAGES = ("operating_models", "estimators", "mse", "experiments", "jaxmse")
 _NOT_INPUTS = {"site-packages", "dist-packages", "__pycache__", ".git"}
 _LONGEST_SCRIPT = 300_000  # bytes
 _QUOTED = re.compile(r"""(?=(?:"([^"\n]{1,250})"|'([^'\n]{1,250})'))""")
@@ -43,7 +44,7 @@ class Reads:
         self._working = Path.cwd()
 
     def labelled(self, folder: Path) -> dict[str, str]:
-        """Their digests, by paths from the study's `folder`. `are_current` checks them."""
+        """Return each file's digest, by its path from the study's `folder`, for `are_current`."""
         return {
             (os.path.relpath(path, folder) if path.is_absolute() else f"{_WORKING}{path}"): digest
             for path, digest in self._digests.items()
@@ -52,7 +53,7 @@ class Reads:
 
     @contextlib.contextmanager
     def recording(self, folder: Path, texts: Iterable[str] = ()) -> Iterator[None]:
-        """While a file in `folder` runs. `texts`, such as its source, may name other files."""
+        """Note what is read while a file in `folder` runs, and any files that `texts` name."""
         _listen()
         known = len(self._digests)
         for text in set(texts):
@@ -70,7 +71,9 @@ class Reads:
                 if not (path.parent if self._digests[path] == _MISSING else path).exists():
                     del self._digests[path]
                     self._scanned.discard(path)
-            self._written = {own for own in self._written if own in self._digests or own.exists()}
+            self._written = {
+                file for file in self._written if file in self._digests or file.exists()
+            }
 
     def note(self, event: str, arguments: tuple[Any, ...], folder: Path) -> None:
         """Take in one of Python's audit events."""
@@ -86,8 +89,8 @@ class Reads:
             self._named(first, Path(), folder)
         elif event == "subprocess.Popen":
             working = _text(arguments[2])
-            parts = arguments[1] if isinstance(arguments[1], list | tuple) else [arguments[1]]
-            for text in map(_text, [arguments[0], *parts]):
+            command = arguments[1] if isinstance(arguments[1], list | tuple) else [arguments[1]]
+            for text in map(_text, [arguments[0], *command]):
                 self._named(text, Path(working), folder)
             if working:
                 self._add_folder(Path(working), folder)
@@ -110,15 +113,16 @@ class Reads:
             self._add(folder / name, folder)  # it may be read only if it is there
 
     def _add_folder(self, path: Path, folder: Path) -> None:
-        """All of one that lies within the user's own, unless it holds results."""
+        """Note every file of a folder that lies within the user's, unless it holds results."""
         whole = path.resolve()
         is_results = any((whole / name).exists() for name in ("manifest.json", "chunks"))
         if whole == folder or not whole.is_relative_to(folder) or is_results:
             return
-        for part in (whole, *whole.rglob("*")):
-            self._add(part, folder)
+        for entry in (whole, *whole.rglob("*")):
+            self._add(entry, folder)
 
     def _add(self, path: Path, folder: Path, is_script: bool = False) -> None:
+        """Note a file's digest, if it is new. For a script, also note the files that it names."""
         whole = Path(os.path.abspath(path))
         if not _can_be_input(whole, folder):
             return
@@ -133,7 +137,7 @@ class Reads:
 
 
 def are_current(labelled: Iterable[tuple[str, str]], folder: Path) -> bool:
-    """Whether the items of `Reads.labelled` still hold, for a study that is now in `folder`."""
+    """Return whether the digests of `Reads.labelled` hold, for a study that is now in `folder`."""
     for label, digest in labelled:
         start = Path() if label.startswith(_WORKING) else folder
         if _digest_of(start / label.removeprefix(_WORKING)) != digest:
@@ -142,10 +146,10 @@ def are_current(labelled: Iterable[tuple[str, str]], folder: Path) -> bool:
 
 
 def _digest_of(path: Path) -> str:
-    """Of a file's contents, or of the names of a folder's files."""
+    """Return the hash of a file's contents, or of the names of a folder's files."""
     try:
         if path.is_dir():
-            names = sorted(part.name for part in path.iterdir() if part.is_file())
+            names = sorted(entry.name for entry in path.iterdir() if entry.is_file())
             return hashlib.sha256(repr(names).encode()).hexdigest()
         if path.is_file():
             with path.open("rb") as file:
@@ -157,7 +161,7 @@ def _digest_of(path: Path) -> str:
 
 @contextlib.contextmanager
 def unrecorded() -> Iterator[None]:
-    """For what jaxmse itself reads in this thread while a user's code runs."""
+    """Within this, what the thread reads is jaxmse's affair, and no input of a user's code."""
     earlier, _busy.is_so = getattr(_busy, "is_so", False), True
     try:
         yield
@@ -166,8 +170,8 @@ def unrecorded() -> Iterator[None]:
 
 
 def _can_be_input(path: Path, folder: Path) -> bool:
-    """Whether it is neither installed software nor a cache."""
-    ours = [Path(__file__).parents[2] / package for package in _PACKAGES]
+    """Return whether a file is neither installed software nor a cache."""
+    ours = [Path(__file__).parents[2] / package for package in ("jaxmse", *PACKAGES)]
     cache = jax.config.values["jax_compilation_cache_dir"]
     if _NOT_INPUTS & set(path.parts) or any(
         map(path.is_relative_to, [*ours, *filter(None, [cache])])
@@ -177,12 +181,13 @@ def _can_be_input(path: Path, folder: Path) -> bool:
 
 
 def _text(value: object) -> str:
-    """A path or an argument as text. Empty for a file's number, or anything else."""
+    """Return a path or an argument as text, or "" for a file's number or anything else."""
     return os.fsdecode(value) if isinstance(value, str | bytes | os.PathLike) else ""
 
 
 @functools.cache
 def _listen() -> None:
+    """Have Python report the files and programs that are opened, from now on."""
     events = {"open", "os.listdir", "os.scandir", "os.system", "subprocess.Popen"}
     events |= {"sqlite3.connect", "ctypes.dlopen"}
 

@@ -22,10 +22,10 @@ _WHOLE = range(1)  # stands for the replicates of a job that has none
 
 
 class Store(Outputs):
-    """In the `folder` of a run that has claimed it, or without one in memory.
+    """Keeps the outputs of jobs in the `folder` that a run has claimed, or else in memory.
 
     Args:
-        code: Of the software, a user's rules and the device. Other outputs are computed again.
+        code: A hash of the software, a user's code and the device. Outputs with another are redone.
         study_folder: Where a user's code lies. All outputs go if a file that it read has changed.
     """
 
@@ -44,7 +44,7 @@ class Store(Outputs):
             else:
                 held[rows] = path
         kept = [path for held in self._held.values() for path in held.values()]
-        inputs = {item for path in kept for item in inputs_of(path).items()}
+        inputs = {entry for path in kept for entry in inputs_of(path).items()}
         if not are_current(inputs, study_folder):
             stale += kept
             self._held.clear()
@@ -58,7 +58,7 @@ class Store(Outputs):
                     path.unlink()
 
     def missing(self, jobs: list[Job]) -> list[Job]:
-        """What is left of `jobs`. From now on, the outputs are those of their names."""
+        """Return the work of `jobs` that is not yet done. Iterating then gives their outputs."""
         self._names, left = list(dict.fromkeys(job.name for job in jobs)), []
         done = {name: {*itertools.chain(*self._held[_digest(name)])} for name in self._names}
         for job in jobs:
@@ -70,7 +70,7 @@ class Store(Outputs):
                     left.append(_cut(job, range(rows[0], rows[-1] + 1)))
         return left
 
-    def add(self, job: Job, output: Any, inputs: dict[str, str] | None = None) -> None:
+    def add(self, job: Job, output: object, inputs: dict[str, str] | None = None) -> None:
         """Keep an output, with any `inputs` of a user's code. A file appears only once whole."""
         rows, digest = job.replicates or _WHOLE, _digest(job.name)
         if self._folder is not None:
@@ -97,13 +97,13 @@ class Store(Outputs):
 
 
 def saved_chunks(folder: Path) -> dict[Path, re.Match[str]]:
-    """With the parts of their names, in order of replicate."""
-    found = [
+    """Return a folder's saved outputs in order of replicate, with the parts of their names."""
+    chunks = [
         (path, match)
         for path in (folder / CHUNKS).glob("*")
         if (match := _FILE.fullmatch(path.name))
     ]
-    return dict(sorted(found, key=lambda pair: int(pair[1]["start"])))
+    return dict(sorted(chunks, key=lambda pair: int(pair[1]["start"])))
 
 
 def _digest(name: str) -> str:
@@ -111,6 +111,7 @@ def _digest(name: str) -> str:
 
 
 def _cut(job: Job, replicates: range) -> Job:
+    """Return the job for only these `replicates`, if it has any."""
     if job.replicates is None:
         return job
     return dataclasses.replace(

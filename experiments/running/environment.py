@@ -14,15 +14,15 @@ import jax
 import platformdirs
 
 import operating_models  # noqa: F401 - sets JAX's flags before its first computation
+from experiments import PACKAGES
 
-OWN_PACKAGES = ("operating_models", "estimators", "mse", "experiments")
 _NUMERICAL = ("jax", "jaxlib", "equinox", "blackjax", "jaxopt")
 _LARGEST_CACHE = 2_000_000_000
 
 
 @functools.cache
 def code_of(device: str) -> str:
-    """Twelve characters that change with jaxmse's source, JAX's version or the kind of device."""
+    """Return twelve characters that change with jaxmse's source, JAX's version or the `device`."""
     digest = hashlib.sha256(repr([device, *map(metadata.version, _NUMERICAL)]).encode())
     for path in source_files():
         digest.update(path.read_text(encoding="utf-8").encode())
@@ -31,9 +31,9 @@ def code_of(device: str) -> str:
 
 @functools.cache
 def source_files() -> list[Path]:
-    """Of jaxmse, in the same order on any system."""
-    folders = [Path(importlib.import_module(package).__path__[0]) for package in OWN_PACKAGES]
-    return [path for own in folders for path in sorted(own.rglob("*.py"), key=Path.as_posix)]
+    """Return jaxmse's Python files, in the same order on any system."""
+    folders = [Path(importlib.import_module(package).__path__[0]) for package in PACKAGES]
+    return [path for folder in folders for path in sorted(folder.rglob("*.py"), key=Path.as_posix)]
 
 
 @functools.cache
@@ -65,7 +65,10 @@ def use_compilation_cache() -> Path | None:
 
 
 def _remove_cut_entries(folder: Path) -> None:
-    """JAX writes an entry's time last. It never replaces one that a full disk has cut short."""
+    """Delete any compiled code that a full disk has cut short, which JAX would never replace.
+
+    JAX writes an entry's time last, so one without its time is not whole.
+    """
     names = set(os.listdir(folder))
     for name in names:
         time = f"{name.removesuffix('-cache')}-atime"
@@ -76,6 +79,7 @@ def _remove_cut_entries(folder: Path) -> None:
 
 
 def _processor() -> str:
+    """Return eight characters that differ between kinds of processor."""
     try:
         lines = Path("/proc/cpuinfo").read_text(encoding="utf-8").splitlines()
     except OSError:

@@ -41,7 +41,7 @@ class Job:
 
     @property
     def replicates(self) -> range | None:
-        """Its last argument, if that is a range."""
+        """Return its range of replicates, which is its last argument, or None if it has none."""
         return (
             self.arguments[-1] if self.arguments and isinstance(self.arguments[-1], range) else None
         )
@@ -50,8 +50,9 @@ class Job:
 def chunked(
     function: Callable[..., Any], named: Mapping[str, tuple[Any, ...]], total: int, size: int
 ) -> list[Job]:
-    """Jobs for `total` replicates of each name, which has the other arguments of `function`.
+    """Return jobs of up to `size` replicates, until each name has its `total`.
 
+    `named` has, for each name, the arguments of `function` that come before the replicates.
     Every name's first chunk leads, so that workers compile different code at once.
     """
     chunks = [range(total)[start : start + size] for start in range(0, total, size)]
@@ -64,15 +65,15 @@ def chunked(
 
 
 class Outputs(abc.ABC):
-    """Those of a study's jobs. They may be on disk, and can be read more than once."""
+    """The outputs of a study's jobs. They may be on disk, and can be read more than once."""
 
     @abc.abstractmethod
     def __iter__(self) -> Iterator[Any]:
-        """All of them, name by name."""
+        """Yield every output, name by name."""
 
     @abc.abstractmethod
     def of(self, name: str) -> Iterator[Any]:
-        """Those with this name, in order of replicate."""
+        """Yield the outputs of the jobs with this name, in order of replicate."""
 
 
 class Study(abc.ABC):
@@ -91,7 +92,7 @@ class Study(abc.ABC):
         alarms: Reasons not to trust such a fit.
         digests: By name, hashes of inputs that are not files.
         own_code: Changes with the user's code that it names. Empty if there is none.
-        folder: That of its file, if it has one.
+        folder: The folder of its file, if it has one.
         stated: The parts of each key that its file and the user's options give a value.
         reloaded: Makes it again, with other values for some such keys. None if it cannot be.
     """
@@ -117,15 +118,15 @@ class Study(abc.ABC):
     files: tuple[Path, ...]
 
     def report(self) -> ModuleType:
-        """The module that draws its results, which lies beside its own."""
+        """Return the module that draws its results, which lies beside the study's own module."""
         return importlib.import_module(type(self).__module__.rpartition(".")[0] + ".report")
 
     def heirs(self) -> list[tuple[dict[str, Any], dict[str, Any]]]:
-        """For each part to be run that inherits settings: its own, and all that it ends with."""
+        """Return, for each scenario, the settings that it gives itself and all that it has."""
         return [(self.changes.get(name, {}), every) for name, every in self.scenarios.items()]
 
     def first_jobs(self) -> list[Job]:
-        """Any work that `jobs` depend on."""
+        """Return any work that `jobs` depend on."""
         return []
 
     def learn(self, outputs: list[Any]) -> None:
@@ -133,25 +134,25 @@ class Study(abc.ABC):
         raise NotImplementedError
 
     def search_jobs(self, chunk_size: int) -> list[Job]:
-        """The next round of any search that `jobs` depend on. It is asked until there are none."""
+        """Return the next round of any search that `jobs` depend on, or none once it ends."""
         return []
 
     def learn_from_search(self, outputs: Outputs) -> None:
-        """Take the outputs of that round."""
+        """Take the outputs of the last round of `search_jobs`."""
         raise NotImplementedError
 
     @abc.abstractmethod
     def jobs(self, chunk_size: int) -> list[Job]:
-        """The work, in the order in which to start it."""
+        """Return the work, in the order in which to start it."""
 
     @abc.abstractmethod
     def tables(self, outputs: Outputs) -> dict[str, Any]:
-        """The results by file name, from the outputs of `jobs`.
+        """Return the results by file name, from the outputs of `jobs`.
 
         A name that ends in `.nc` has an `xarray.DataTree`, and any other a `pandas.DataFrame`. A
         `.parquet` table can be `Streamed`.
         """
 
     def monte_carlo_error(self, tables: dict[str, Any]) -> float:
-        """The largest among its main results, if it `stops_early`. NaN if any is unknown."""
+        """Return the largest error of its main results, or NaN, if it `stops_early`."""
         raise NotImplementedError

@@ -20,13 +20,13 @@ from experiments.storage.files import blaming_disk, remove_partial_files, replac
 from experiments.storage.results import FORMAT_VERSION, MANIFEST, read_manifest
 from operating_models import InputError
 
-_PACKAGES = ("jaxmse", "jax", "jaxlib", "equinox", "numpy", "pandas")
+_VERSIONED = ("jaxmse", "jax", "jaxlib", "equinox", "numpy", "pandas")
 _LOCK, _SAVING = ".lock", ".jaxmse-saving"
 _RESULT_SUFFIXES = (".csv", ".parquet", ".nc", ".html")
 
 
 def describe(study: Study, device: str) -> dict[str, Any]:
-    """The manifest of a run. It holds no absolute path that the study file does not."""
+    """Return the manifest of a run. It holds no absolute path that the study file does not."""
     header = study.header
     return {
         "format_version": FORMAT_VERSION,
@@ -39,15 +39,15 @@ def describe(study: Study, device: str) -> dict[str, Any]:
         "stated": [list(key) for key in study.stated],
         "about": study.about,
         **{
-            key: list(own)
+            key: list(remarks)
             for key in ("alarms", "warnings", "cautions")
-            if (own := getattr(study, key))
+            if (remarks := getattr(study, key))
         },
         "input_hashes": _hashes(study.files, study.folder) | dict(study.digests),
         "derived_inputs": list(study.digests),
         "versions": {
             "python": platform.python_version(),
-            **{name: _version(name) for name in _PACKAGES},
+            **{name: _version(name) for name in _VERSIONED},
             "source": code_of("any"),
         },
         "device": device,
@@ -94,7 +94,7 @@ def saving(folder: Path) -> Iterator[None]:
 
 
 def earlier_manifests(folder: Path) -> list[dict[str, Any]]:
-    """That of any saved chunks, and then that of any finished results."""
+    """Return the manifest of any saved chunks, and then that of any finished results."""
     return _progress(folder) + _finished(folder)
 
 
@@ -105,11 +105,12 @@ def record_progress(folder: Path, manifest: dict[str, Any]) -> None:
 
 
 def recorded_replicates(folder: Path) -> int:
-    """How many an earlier run had set out to do."""
+    """Return how many replicates an earlier run in this folder had set out to do."""
     return max((manifest["replicates"] for manifest in earlier_manifests(folder)), default=0)
 
 
 def _progress(folder: Path) -> list[dict[str, Any]]:
+    """Return the manifest of the folder's saved chunks, in a list that is empty without any."""
     try:
         return [read_manifest(folder / CHUNKS)] if saved_chunks(folder) else []
     except InputError:
@@ -117,21 +118,25 @@ def _progress(folder: Path) -> list[dict[str, Any]]:
 
 
 def _finished(folder: Path) -> list[dict[str, Any]]:
+    """Return the manifest of the folder's results, in a list that is empty without any."""
     return [read_manifest(folder)] if (folder / MANIFEST).exists() else []
 
 
 def _check_folder(folder: Path, manifest: dict[str, Any]) -> None:
+    """Refuse a folder with results that this run would not reproduce, or files from elsewhere."""
     # An unfinished run can lose only the replicates that it has saved.
     saved = max((int(parts["stop"]) for parts in saved_chunks(folder).values()), default=0)
-    every = [own | {"replicates": min(saved, own["replicates"])} for own in _progress(folder)]
-    for earlier in (every := every + _finished(folder)):
+    earlier_runs = [
+        begun | {"replicates": min(saved, begun["replicates"])} for begun in _progress(folder)
+    ]
+    for earlier in (earlier_runs := earlier_runs + _finished(folder)):
         if losses := list(_losses(earlier, json.loads(json.dumps(manifest)))):
             listed = "".join(f"\n  {line}" for line in losses[:10])
             raise InputError(
                 f"{folder}: holds results that this run would not reproduce. Choose another "
                 f"folder, or delete this one. The differences:{listed}"
             )
-    if not every and folder.is_dir() and not (folder / _SAVING).exists():
+    if not earlier_runs and folder.is_dir() and not (folder / _SAVING).exists():
         for path in sorted(folder.iterdir()):
             if path.suffix in _RESULT_SUFFIXES or path.name in ("figures", "stock"):
                 raise InputError(
@@ -140,6 +145,7 @@ def _check_folder(folder: Path, manifest: dict[str, Any]) -> None:
 
 
 def _losses(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
+    """Yield a line for each way in which the `new` run would not reproduce the `old`."""
     if old["replicates"] > new["replicates"]:
         yield f"replicates: was {old['replicates']}, now {new['replicates']}"
     for key in ("kind", "seed"):
@@ -155,6 +161,7 @@ def _losses(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
 
 
 def _changed_inputs(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
+    """Yield a line for each input that has changed, gone or been added since the `old` run."""
     hashes, derived = new["input_hashes"], new["derived_inputs"]
     files = {name: digest for name, digest in hashes.items() if name not in derived}
     is_same_release = old["versions"].get("source") == new["versions"]["source"]
@@ -172,18 +179,19 @@ def _changed_inputs(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
 
 
 def _is_among(hashes: dict[str, str], name: str, digest: str) -> bool:
-    """Whether a file is there unchanged. It may have moved, or its folder been renamed."""
+    """Return whether a file is among the `hashes` unchanged, even if it has been moved."""
     if name in hashes:
         return hashes[name] == digest
-    return (_file_of(name), digest) in {(_file_of(key), own) for key, own in hashes.items()}
+    return (_file_of(name), digest) in {(_file_of(key), other) for key, other in hashes.items()}
 
 
 def _file_of(name: str) -> str:
+    """Return an input's file name, without its folder or the marks that keep it distinct."""
     return name.rpartition("/")[2].rstrip("+")
 
 
 def _hashes(files: tuple[Path, ...], folder: Path | None) -> dict[str, str]:
-    """By path from the study's folder, or else by the last two parts of it."""
+    """Return each file's hash, by its path from the study's `folder` or its last two parts."""
     hashes: dict[str, str] = {}
     start = (folder or Path()).resolve()
     for path in files:

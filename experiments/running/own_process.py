@@ -6,8 +6,8 @@ import gc
 import os
 import signal
 import threading
-from collections.abc import Collection, Iterator
-from typing import Any
+from collections.abc import Callable, Collection, Iterator
+from types import FrameType
 
 # Importing, tracing and drawing make millions of objects that stay. At Python's usual threshold of
 # 700, looking among them for garbage takes a fifth of a short command.
@@ -15,7 +15,7 @@ _NEW_OBJECTS = 200_000
 
 
 def tune_process() -> None:
-    """Best called before JAX is imported."""
+    """Make garbage collection rarer and JAX's records shorter. Call it before importing JAX."""
     gc.set_threshold(_NEW_OBJECTS)
     atexit.register(gc.freeze)
     # Compiled code then records the line that each operation came from, and not its callers too.
@@ -27,8 +27,10 @@ def end_programs(spared: Collection[int] = ()) -> None:
     import psutil
 
     for child in psutil.Process().children():
+        if child.pid in spared:
+            continue
         with contextlib.suppress(psutil.Error):
-            for process in () if child.pid in spared else [child, *child.children(recursive=True)]:
+            for process in [child, *child.children(recursive=True)]:
                 with contextlib.suppress(psutil.Error):
                     process.kill()
 
@@ -39,7 +41,7 @@ def ending_programs() -> Iterator[None]:
     import psutil
 
     earlier = [child.pid for child in psutil.Process().children()]
-    usual: dict[str, Any] = {
+    usual: dict[str, Callable[[int, FrameType | None], object] | signal.Handlers] = {
         "SIGINT": signal.default_int_handler,
         "SIGTERM": signal.SIG_DFL,
         "SIGHUP": signal.SIG_DFL,

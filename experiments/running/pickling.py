@@ -11,18 +11,20 @@ import cloudpickle
 import equinox as eqx
 
 
-def pickled(value: Any) -> bytes:
-    """For `pickle.loads`."""
+def pickled(value: object) -> bytes:
+    """Return a value as bytes for `pickle.loads`, with any functions that it holds."""
     _Pickler(buffer := io.BytesIO()).dump(value)
     return buffer.getvalue()
 
 
 class _Pickler(cloudpickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
+    """Writes an Equinox module as a blank object and its fields."""
+
+    def reducer_override(self, value: object) -> Any:
         if isinstance(value, eqx.Module):
             return _blank, (type(value),), vars(value)
         return super().reducer_override(value)
 
 
-def _blank(kind: type) -> Any:
+def _blank(kind: type) -> object:
     return object.__new__(kind)

@@ -22,24 +22,29 @@ from typing import Any
 import jax
 import numpy as np
 from jax import export
+from jax.core import ShapedArray
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 import experiments
 from experiments.own_code import functions
 from experiments.running.environment import (
-    OWN_PACKAGES,
     code_of,
     source_files,
     use_compilation_cache,
 )
-from operating_models.engine.compiling import Program, jitted, use_program_cache
+from operating_models.engine.compiling import ArrayOrNone, Program, jitted, use_program_cache
 from operating_models.engine.xla_options import Purpose, compiler_options
 
-_KNOWN = (*OWN_PACKAGES, "builtins", "copyreg", "equinox", "numpy")
+_KNOWN = (*experiments.PACKAGES, "builtins", "copyreg", "equinox", "numpy")
 _DAYS_UNUSED = 30
 
 
 def keep_programs() -> None:
-    """From now on. The process must be jaxmse's own, as a patched module would go unseen."""
+    """Keep traced programs on disk from now on, and delete those that have long been unused.
+
+    The process must be jaxmse's own, since a patched module would go unseen.
+    """
     if (cache := use_compilation_cache()) is None:
         return
     code, folder = f"{code_of('any')} {np.__version__} {sys.version}", cache / "programs"
@@ -51,21 +56,27 @@ def keep_programs() -> None:
     use_program_cache(functools.partial(run_kept, folder, code))
 
 
-def run_kept(folder: Path, code: str, program: Program, purpose: Purpose, arrays: Any) -> Any:
-    """The `program`'s result. It is traced only if `folder` lacks it."""
+def run_kept(
+    folder: Path, code: str, program: Program, purpose: Purpose, arrays: list[ArrayOrNone]
+) -> PyTree:
+    """Return the `program`'s result. It is traced only if `folder` lacks it."""
     # A user's file can patch any module.
     if not functions.any_has_run():
         leaves, structure = jax.tree.flatten(arrays)
         identity = code, repr(sorted(jax.config.values.items())), program, structure
-        if kept := _program(folder, purpose, identity, tuple(map(jax.typeof, leaves))):
+        if kept := _kept_program(folder, purpose, identity, tuple(map(jax.typeof, leaves))):
             return kept(leaves)
     return jitted(purpose)(program, arrays)
 
 
 @functools.cache
-def _program(
-    folder: Path, purpose: Purpose, identity: tuple[Any, ...], shapes: tuple[Any, ...]
-) -> Callable[[list[Any]], Any] | None:
+def _kept_program(
+    folder: Path,
+    purpose: Purpose,
+    identity: tuple[str, str, Program, PyTreeDef],
+    shapes: tuple[ShapedArray, ...],
+) -> Callable[[list[jax.Array]], PyTree] | None:
+    """Return a program from `folder`, saving it first if it is new. None if it cannot be kept."""
     # The hash is of the files, which must therefore be what this process imported.
     if any(path.stat().st_mtime >= experiments.IMPORTED_AT for path in source_files()):
         return None
@@ -87,15 +98,19 @@ def _program(
     return lambda leaves: jax.tree.unflatten(outputs, call(*leaves))
 
 
-def _traced(function: Callable[..., Any], structure: Any, shapes: tuple[Any, ...]) -> bytes:
+def _traced(program: Program, structure: PyTreeDef, shapes: tuple[ShapedArray, ...]) -> bytes:
+    """Trace a program for these `shapes`, and return it with its outputs' structure, as bytes."""
     skeletons = []
 
-    def run_program(*leaves: Any) -> list[Any]:
-        outputs = function(jax.tree.unflatten(structure, leaves))
+    def run_program(*leaves: jax.Array) -> list[jax.Array]:
+        outputs = program(jax.tree.unflatten(structure, leaves))
         skeletons.append(jax.tree.map(lambda _: 0, outputs))
         return jax.tree.leaves(outputs)
 
-    given = [jax.ShapeDtypeStruct(own.shape, own.dtype, weak_type=own.weak_type) for own in shapes]
+    given = [
+        jax.ShapeDtypeStruct(array.shape, array.dtype, weak_type=array.weak_type)
+        for array in shapes
+    ]
     exported = export.export(jax.jit(run_program), platforms=["cpu"])(*given)
     return pickle.dumps((exported.serialize(), skeletons[0]))
 
@@ -103,7 +118,7 @@ def _traced(function: Callable[..., Any], structure: Any, shapes: tuple[Any, ...
 class _Speller(pickle.Pickler):
     """Writes a value whole, and refuses any that refers to code which `code_of` does not cover."""
 
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> Any:
         if isinstance(value, jax.tree_util.PyTreeDef):
             return list, ([jax.tree.unflatten(value, [0] * value.num_leaves)],)
         is_code = isinstance(value, type | types.FunctionType | types.BuiltinFunctionType)
@@ -114,7 +129,8 @@ class _Speller(pickle.Pickler):
         return NotImplemented
 
 
-def _spelled_out(value: Any) -> bytes:
+def _spelled_out(value: object) -> bytes:
+    """Return bytes that are the same for equal values, in any process."""
     speller = _Speller(buffer := io.BytesIO())
     speller.fast = True  # so that equal values are spelled alike, whichever parts they share
     speller.dump(value)
@@ -122,7 +138,7 @@ def _spelled_out(value: Any) -> bytes:
 
 
 def _read(path: Path) -> bytes | None:
-    """None if the file is missing or damaged."""
+    """Return a kept program, or None if its file is missing or fails its checksum."""
     try:
         whole = path.read_bytes()
         path.touch()
@@ -132,6 +148,7 @@ def _read(path: Path) -> bytes | None:
 
 
 def _write(path: Path, contents: bytes) -> None:
+    """Save a program after its checksum. A failure only means that it is traced again."""
     with contextlib.suppress(OSError):
         with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
             file.write(hashlib.sha256(contents).digest() + contents)

@@ -4,7 +4,7 @@ import contextlib
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import TypeVar
 
 from rich.console import Console
 from rich.progress import (
@@ -23,6 +23,7 @@ from experiments.running.waiting import activity, making_way
 
 _SECONDS_BETWEEN_LINES = 10.0
 _RECENT_JOBS = 16
+Output = TypeVar("Output")
 
 
 class _Activity(ProgressColumn):
@@ -34,8 +35,8 @@ class _Activity(ProgressColumn):
 
 
 def tracked(
-    finished: Iterable[tuple[Job, Any]], done: int, total: int, shown: bool
-) -> Iterator[tuple[Job, Any]]:
+    finished: Iterable[tuple[Job, Output]], done: int, total: int, shown: bool
+) -> Iterator[tuple[Job, Output]]:
     """Pass on jobs and their outputs as they finish, showing progress on standard error."""
     console = Console(stderr=True, quiet=not shown, highlight=False)
     columns = (
@@ -70,7 +71,7 @@ def tracked(
 
 
 def _remaining(recent: deque[tuple[float, int]], total: int) -> str:
-    """From the pace of recent jobs, so that compiling at the start soon stops counting."""
+    """Describe the time left, from the pace of recent jobs so that compiling soon drops out."""
     (then, before), (now, done) = recent[0], recent[-1]
     if done == total:
         return "finished"

@@ -18,7 +18,7 @@ _MOST_NAMED = 8
 
 
 def with_saved_settings(study: Study, folder: Path) -> Study:
-    """The study, with the folder's value of each setting that neither states and that differs.
+    """Return the study with the folder's value of each default that has since changed.
 
     It is returned as it is if the user has changed anything, so that the folder refuses it.
     """
@@ -28,14 +28,14 @@ def with_saved_settings(study: Study, folder: Path) -> Study:
     left = _changes(earlier[0], study)
     if not left or any(change.cause == "user" for change in left):
         return study
-    search = _Search(earlier[0], study, study.reloaded, left)
+    search = _SavedSettingsSearch(earlier[0], study, study.reloaded, left)
     # A value is shared where it can be, so that a scenario added later has it too. Those that were
     # not set at all come last, since they often follow from the others.
     layers = {name: layers_of(study.about, name) for name in study.scenarios}
     for layer in dict.fromkeys(itertools.chain(*layers.values())):
         for is_unset in (False, True):
             reached = [change for change in search.left if layer in layers[change.scenario]]
-            search.keep(_values(reached, layer, is_unset), layer)
+            search.keep(_agreed_values(reached, layer, is_unset), layer)
     if search.left:
         return study
     resumed, kept = search.study, search.kept
@@ -53,7 +53,7 @@ def with_saved_settings(study: Study, folder: Path) -> Study:
 
 
 @dataclass
-class _Search:
+class _SavedSettingsSearch:
     """The `study` as it is with the values `kept` so far, and the changes that are `left`."""
 
     earlier: dict[str, Any]
@@ -79,14 +79,20 @@ class _Search:
 
 
 def _changes(earlier: dict[str, Any], study: Study) -> list[Change]:
+    """Return how a study's settings differ from an `earlier` manifest's, other than new keys."""
     now = json.loads(json.dumps(describe(study, "cpu")))
     return [change for change in changes_between(earlier, now) if change.cause != "new key"]
 
 
-def _values(changes: list[Change], layer: Key, is_unset: bool) -> dict[Key, Any]:
-    """The saved values on which all the scenarios of a layer agree, by their keys within it."""
-    found: dict[Key, list[Any]] = {}
+def _agreed_values(changes: list[Change], layer: Key, is_unset: bool) -> dict[Key, Any]:
+    """Return the saved values on which all the scenarios of a layer agree, by key.
+
+    With `is_unset` these are the settings that had no value, and otherwise those that had one.
+    """
+    saved: dict[Key, list[Any]] = {}
     for change in changes:
         if (change.old is None) == is_unset:
-            found.setdefault((*layer, *map(str, change.key)), []).append(change.old)
-    return {key: own[0] for key, own in found.items() if own.count(own[0]) == len(own)}
+            saved.setdefault((*layer, *map(str, change.key)), []).append(change.old)
+    return {
+        key: values[0] for key, values in saved.items() if values.count(values[0]) == len(values)
+    }

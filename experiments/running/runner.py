@@ -62,14 +62,14 @@ class Options:
 
 
 def run_loaded(loaded: Study, out: str | Path | None, options: Options) -> Results:
-    """The rest of `run_study`. Its largest tables are left `Streamed`."""
+    """Run a study that has been loaded, and save any results and report in `out`.
+
+    The largest tables that it returns are left `Streamed`.
+    """
     if options.mc_se is not None and not loaded.stops_early:
         raise InputError("mc_se: this kind of study cannot stop early")
-    folder, size, started = (
-        None if out is None else Path(out),
-        _chunk_size(options),
-        time.monotonic(),
-    )
+    folder = None if out is None else Path(out)
+    size, started = _chunk_size(options), time.monotonic()
     if folder is not None:
         loaded = with_saved_settings(loaded, folder)
     workers: int | str = "cluster"
@@ -82,7 +82,7 @@ def run_loaded(loaded: Study, out: str | Path | None, options: Options) -> Resul
     manifest = describe(loaded, options.device)
     with claimed(folder, manifest) if folder else contextlib.nullcontext():
         kept_in = folder if loaded.resumes else None
-        code = _with_own(code_of(options.device), loaded.own_code)
+        code = _with_own_code(code_of(options.device), loaded.own_code)
         store = Store(kept_in, code, loaded.folder or Path())
         is_own_here = workers == 1 and any_has_run()
         with ending_programs() if is_own_here else contextlib.nullcontext(), runner as run:
@@ -103,11 +103,13 @@ def run_loaded(loaded: Study, out: str | Path | None, options: Options) -> Resul
     return results
 
 
-def _with_own(code: str, own: str) -> str:
-    return hashlib.sha256((code + own).encode()).hexdigest()[: len(code)] if own else code
+def _with_own_code(code: str, own_code: str) -> str:
+    """Return the hash of jaxmse's `code`, joined with that of any code of the user's."""
+    return hashlib.sha256((code + own_code).encode()).hexdigest()[: len(code)] if own_code else code
 
 
 def _chunk_size(options: Options) -> int:
+    """Return the replicates in a job: those asked for, or else as many as suit the device."""
     if options.chunk_size or options.device == "cpu":
         return options.chunk_size or _CPU_CHUNK
     return block_size(None if options.scheduler else find_devices("gpu")[0])
@@ -116,13 +118,11 @@ def _chunk_size(options: Options) -> int:
 def _in_rounds(
     loaded: Study, options: Options, folder: Path | None, store: Store, run: Runner
 ) -> dict[str, Any]:
-    """Do the work, in one round unless it can stop early. Returns the manifest of what was done."""
+    """Do the work, in one round unless it can stop early, and return its manifest."""
     most, target = loaded.header.replicates, options.mc_se
-    count = (
-        most
-        if target is None
-        else min(max(_ROUND, recorded_replicates(folder) if folder else 0), most)
-    )
+    count = most
+    if target is not None:
+        count = min(max(_ROUND, recorded_replicates(folder) if folder else 0), most)
     while True:
         loaded.header = loaded.header.model_copy(update={"replicates": count})
         manifest = describe(loaded, options.device)
@@ -144,8 +144,9 @@ def _in_rounds(
 
 
 def _finish(loaded: Study, jobs: list[Job], store: Store, run: Runner, shown: bool) -> None:
+    """Run whatever of these `jobs` the `store` lacks, and keep each output as it arrives."""
     left = store.missing(jobs)
-    total, remaining = (sum(job.size for job in part) for part in (jobs, left))
+    total, remaining = (sum(job.size for job in some) for some in (jobs, left))
     if loaded.own_code:
         folder = (loaded.folder or Path()).resolve()
         left = [
@@ -153,17 +154,21 @@ def _finish(loaded: Study, jobs: list[Job], store: Store, run: Runner, shown: bo
             for job in left
         ]
     for job, output in tracked(run(left), total - remaining, total, shown and bool(left)):
-        store.add(job, *(output if loaded.own_code else [output]))
+        output, inputs = output if loaded.own_code else (output, None)
+        store.add(job, output, inputs)
 
 
 def _with_inputs(
     function: Callable[..., Any], folder: Path, *arguments: Any
 ) -> tuple[Any, dict[str, str]]:
-    """A job's output, and the digests of the files that the user's code has read."""
+    """Return a job's output, and the digests of the files that the user's code has read."""
     return function(*arguments), files_read(folder)
 
 
 def _enough(count: int, excess: float) -> int:
-    """The replicates that an error of `excess` times the target needs, up to four times these."""
+    """Return the replicates that an error of `excess` times the target needs.
+
+    The error falls with their square root. They grow at most about fourfold in a round.
+    """
     growth = min(excess**2, 4.0) if math.isfinite(excess) else 4.0
     return _ROUND * math.ceil(1.05 * growth * count / _ROUND)

@@ -29,7 +29,7 @@ _FREE = ("description", "report")  # these change no saved result
 
 
 class Change(NamedTuple):
-    """Of one setting in one scenario.
+    """A difference in one setting of one scenario, and its cause.
 
     Attributes:
         key: Its parts. A place in a list is a number.
@@ -48,25 +48,28 @@ class Change(NamedTuple):
 
 
 def stated_keys(tables: dict[str, Any], start: Key = ()) -> list[Key]:
-    """The key of each value in a study file's tables. That of an empty table ends in ""."""
+    """Return the key of each value in a study file's tables. That of an empty table ends in ""."""
     keys = [] if tables else [(*start, "")]
     for name, value in tables.items():
         if not isinstance(value, dict):
             keys.append((*start, name))
-        for part in value if isinstance(value, list) else [value]:
-            if isinstance(part, dict):
-                keys += stated_keys(part, (*start, name))
+        for entry in value if isinstance(value, list) else [value]:
+            if isinstance(entry, dict):
+                keys += stated_keys(entry, (*start, name))
     return list(dict.fromkeys(keys))
 
 
 def layer_of(key: Sequence[str]) -> Key:
-    """The start of a stated key that names its scenario, or its factor and level. Else empty."""
+    """Return the start of a key that names its scenario, or its factor and level, if any does."""
     return tuple(key[: {"scenarios": 2, "factors": 3}.get(key[0], 0)])
 
 
 def layers_of(about: dict[str, Any], scenario: str) -> list[Key]:
-    """Those whose settings a scenario takes, the shared one first, from a study's `about`."""
-    levels = own.get("levels", {}) if isinstance(own := about.get(scenario), dict) else {}
+    """Return the layers whose settings a scenario takes, starting with the shared one.
+
+    `about` is the study's, which gives each scenario's level of each factor.
+    """
+    levels = entry.get("levels", {}) if isinstance(entry := about.get(scenario), dict) else {}
     named = [
         ("scenarios", level) if factor == "scenarios" else ("factors", factor, level)
         for factor, level in levels.items()
@@ -75,36 +78,41 @@ def layers_of(about: dict[str, Any], scenario: str) -> list[Key]:
 
 
 def changes_between(old: Manifest, new: Manifest) -> list[Change]:
-    """In the scenarios that both have."""
+    """Return the settings that differ in the scenarios that two manifests share, with causes."""
     is_same_release = old["versions"].get("source") == new["versions"].get("source")
     changes = []
     for scenario in (name for name in old["settings"] if name in new["settings"]):
         layers = layers_of(new["about"], scenario)
-        now, then = (_stated_in(own.get("stated", ()), layers) for own in (new, old))
-        recorded, after = (_inherited(own["settings"][scenario]) for own in (old, new))
+        stated_now, stated_then = (_stated_in(run.get("stated", ()), layers) for run in (new, old))
+        recorded, after = (_inherited(run["settings"][scenario]) for run in (old, new))
         before = recorded if "stated" in old else _with_first_defaults(recorded)
-        for key, was, is_now in _differences((), before, after):
-            if key[0] in _FREE or (was is None and is_now is ABSENT):
+        for key, was, value in _differences((), before, after):
+            if key[0] in _FREE or (was is None and value is ABSENT):
                 continue
             if key[0] == "assessments" and len(key) > 2:  # what a loop's `estimators` resolve to
                 key = ("estimators", *key[1:])
             cause: Cause = "user"
             names = _spellings(key)
             if was is ABSENT:
-                is_stated = any(own[: len(name)] == name for own in now for name in names)
-                if not is_same_release and (not is_stated or _is_default(names[0][-1], is_now)):
+                is_stated = any(
+                    stated[: len(name)] == name for stated in stated_now for name in names
+                )
+                if not is_same_release and (not is_stated or _is_default(names[0][-1], value)):
                     cause = "new key"
-            elif not any(_overlaps(name, own) for own in (*now, *then) for name in names):
+            elif not any(
+                _overlaps(name, stated) for stated in (*stated_now, *stated_then) for name in names
+            ):
                 # The first release did not record what was stated, so this may have been deleted.
-                is_deleted = is_now is ABSENT and "stated" not in old and _has(recorded, key)
+                is_deleted = value is ABSENT and "stated" not in old and _has(recorded, key)
                 cause = "user" if is_deleted else "default"
-            changes.append(Change(scenario, key, was, is_now, cause))
+            changes.append(Change(scenario, key, was, value, cause))
     return changes
 
 
 def _differences(
     key: tuple[str | int, ...], old: Any, new: Any
 ) -> Iterator[tuple[tuple[str | int, ...], Any, Any]]:
+    """Yield the key, the old value and the new of each setting that differs below a `key`."""
     if isinstance(old, dict) and isinstance(new, dict):
         for name in old | new:
             yield from _differences((*key, name), old.get(name, ABSENT), new.get(name, ABSENT))
@@ -115,23 +123,24 @@ def _differences(
         yield key, old, new
 
 
-def _are_tables(value: Any) -> bool:
-    return isinstance(value, list) and all(isinstance(part, dict) for part in value)
+def _are_tables(value: object) -> bool:
+    return isinstance(value, list) and all(isinstance(entry, dict) for entry in value)
 
 
 def _stated_in(keys: Iterable[Sequence[str]], layers: list[Key]) -> list[Key]:
-    """The keys that some layers state, as they are named within a scenario."""
-    found = []
+    """Return the keys that some layers state, as they are named within a scenario."""
+    stated = []
     for key in (key for key in keys if layer_of(key) in layers):
-        own = ".".join(key[1:]).split(".") if key[0] == "sweep" else key[len(layer_of(key)) :]
-        found += _spellings(own)[:1] if own else []
-    return found
+        parts = ".".join(key[1:]).split(".") if key[0] == "sweep" else key[len(layer_of(key)) :]
+        stated += _spellings(parts)[:1] if parts else []
+    return stated
 
 
 def _spellings(key: Sequence[str | int]) -> list[Key]:
-    """How a file may give a manifest's key: a loop's estimators also inherit from `estimator`.
+    """Return the keys by which a study file may give one of a manifest's.
 
-    A manifest has places in lists, and keeps a user's own parameters apart. Both are left out.
+    A loop's estimators also inherit from `estimator`. A manifest has places in lists, and keeps a
+    user's own parameters apart. Both are left out.
     """
     parts = tuple(part for part in key if isinstance(part, str) and part != "parameters")
     is_inherited = parts[:1] == ("estimators",) and len(parts) > 2
@@ -139,11 +148,12 @@ def _spellings(key: Sequence[str | int]) -> list[Key]:
 
 
 def _overlaps(key: Key, other: Key) -> bool:
-    """Whether they are the same, or one lies within the other."""
+    """Return whether two keys are the same, or one lies within the other."""
     return key[: len(other)] == other[: len(key)]
 
 
 def _has(tables: Any, key: Sequence[str | int]) -> bool:
+    """Return whether nested `tables` hold a value at this `key`."""
     try:
         for part in key:
             tables = tables[part]
@@ -153,16 +163,17 @@ def _has(tables: Any, key: Sequence[str | int]) -> bool:
 
 
 def _inherited(settings: dict[str, Any]) -> dict[str, Any]:
-    """With a closed loop's shared `estimator` table put into each of its `estimators`."""
+    """Return a loop's settings with its shared `estimator` table put into each of `estimators`."""
     if not isinstance(estimators := settings.get("estimators"), dict) or not estimators:
         return settings
     shared = settings.get("estimator", {})
-    whole = {name: shared | own for name, own in estimators.items()}
-    tables = {key: own for key, own in shared.items() if isinstance(own, dict)}
+    whole = {name: shared | value for name, value in estimators.items()}
+    tables = {key: value for key, value in shared.items() if isinstance(value, dict)}
     return settings | {"estimator": tables, "estimators": whole}
 
 
 def _with_first_defaults(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return settings of the first release with the defaults that it used but did not record."""
     settings = copy.deepcopy(settings)
     for table in (settings.get("estimator", {}), *settings.get("estimators", {}).values()):
         for key, value in FIRST_DEFAULTS.get(table.get("model"), {}).items():
@@ -171,24 +182,24 @@ def _with_first_defaults(settings: dict[str, Any]) -> dict[str, Any]:
     if truth.get("model") == "conditioned":
         if truth.get("draws") is None and not truth.get("at_age"):
             truth["draws"] = False
-        for part in (settings, *worlds.values()):
-            _with_plain_recruitment(part.get("truth", {}))
-    for part in (settings, *worlds.values()):
-        _with_plain_recruitment(part.get("loop", {}))
+        for holder in (settings, *worlds.values()):
+            _fill_first_recruitment(holder.get("truth", {}))
+    for holder in (settings, *worlds.values()):
+        _fill_first_recruitment(holder.get("loop", {}))
     for world in (world for world in worlds.values() if world.get("loop")):
         world.setdefault("own_benchmarks", True)
     return settings
 
 
-def _with_plain_recruitment(table: dict[str, Any]) -> None:
-    """In the first release, a `recruitment` table inherited nothing from the assessment."""
+def _fill_first_recruitment(table: dict[str, Any]) -> None:
+    """Give a `recruitment` table the first release's defaults, when it inherited nothing."""
     if isinstance(given := table.get("recruitment"), dict) and "sd" in given:
         table["recruitment"] = {"autocorrelation": 0.0, "bias_correction": True} | given
 
 
-def _is_default(name: str, value: Any, kind: type[Settings] = Settings) -> bool:
-    """Whether any table of settings has a key of this name, with this default."""
+def _is_default(name: str, value: object, kind: type[Settings] = Settings) -> bool:
+    """Return whether any table of settings has a key of this name, with this default."""
     field = kind.model_fields.get(name)
     return (field is not None and field.default == value) or any(
-        _is_default(name, value, own) for own in kind.__subclasses__()
+        _is_default(name, value, subclass) for subclass in kind.__subclasses__()
     )

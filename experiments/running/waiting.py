@@ -4,7 +4,6 @@ import contextlib
 import threading
 import time
 from collections.abc import Iterator
-from typing import Any
 
 from rich.console import Console
 from rich.live import Live
@@ -20,25 +19,25 @@ _shown: list[Live] = []
 
 
 def activity() -> str:
-    """Such as "fitting start 1 of 8: compiling"."""
+    """Return what the process is doing, such as "fitting start 1 of 8: compiling"."""
     if not _is_loaded.is_set():
         return "loading"
     from operating_models.engine.activity import steps
 
-    return ": ".join([*steps(), *["compiling"] * bool(_compilations)])
+    return ": ".join([*steps(), "compiling"] if _compilations else steps())
 
 
 def follow_work() -> None:
-    """Call once JAX is imported. From then on, `activity` knows what is under way."""
+    """Have `activity` report the work and compiling under way. Call it once JAX is imported."""
     import jax
 
     import operating_models  # noqa: F401
 
-    def started(event: str, *_: Any, **__: Any) -> None:
+    def started(event: str, *_: object, **__: object) -> None:
         if event.startswith(_COMPILING):
             _compilations.append(1)
 
-    def ended(event: str, *_: Any, **__: Any) -> None:
+    def ended(event: str, *_: object, **__: object) -> None:
         if event.startswith(_COMPILING) and _compilations:
             _compilations.pop()
 
@@ -50,12 +49,12 @@ def follow_work() -> None:
 
 @contextlib.contextmanager
 def showing_activity() -> Iterator[None]:
-    """With the seconds so far, on standard error if that is a terminal. It is erased at the end."""
+    """Show the activity and its seconds on standard error, if a terminal, and then erase them."""
     console, started = Console(stderr=True, highlight=False), time.monotonic()
 
     def line() -> Text:
         seconds = time.monotonic() - started
-        words = f"{seconds:3.0f} s  {activity() or 'working'}" * (seconds > _QUIET_SECONDS)
+        words = f"{seconds:3.0f} s  {activity() or 'working'}" if seconds > _QUIET_SECONDS else ""
         return Text(words, no_wrap=True, overflow="ellipsis")
 
     if not console.is_interactive:
@@ -71,7 +70,7 @@ def showing_activity() -> Iterator[None]:
 
 @contextlib.contextmanager
 def making_way() -> Iterator[None]:
-    """Hide that line while a progress bar is shown."""
+    """Hide the line of activity while a progress bar is shown."""
     for live in _shown:
         live.stop()
     try:

@@ -41,8 +41,8 @@ class WorkerError(RuntimeError):
     """A worker process ended without returning its job."""
 
 
-def find_devices(name: str) -> list[Any]:
-    """JAX's devices of the kind `cpu` or `gpu`."""
+def find_devices(name: str) -> list[jax.Device]:
+    """Return JAX's devices of the kind `cpu` or `gpu`, refusing a kind that it cannot find."""
     if name not in ("cpu", "gpu"):
         raise InputError(f"device: must be cpu or gpu, but is {name!r}")
     try:
@@ -55,7 +55,7 @@ def find_devices(name: str) -> list[Any]:
 
 
 def worker_count(requested: int | None, device: str) -> int:
-    """As many as asked for, or else every device, or every core that this process may use."""
+    """Return as many workers as `requested`, or else one for each device or usable core."""
     if not _has_own_devices(device):
         return requested or loky.cpu_count()
     if (requested or 0) > (count := len(find_devices(device))):
@@ -65,7 +65,7 @@ def worker_count(requested: int | None, device: str) -> int:
 
 @contextlib.contextmanager
 def local(workers: int, device: str) -> Iterator[Runner]:
-    """One worker means this process."""
+    """Yield a runner of jobs on this machine. One worker means this process itself."""
     devices = find_devices(device)
     if workers == 1:
         yield lambda jobs: ((job, _on(devices[0], job)) for job in jobs)
@@ -78,7 +78,10 @@ def local(workers: int, device: str) -> Iterator[Runner]:
 
 @contextlib.contextmanager
 def cluster(address: str, device: str) -> Iterator[Runner]:
-    """Jobs carry their data, and outputs come back, so workers need no shared disk."""
+    """Yield a runner of jobs on the Dask cluster at this `address`.
+
+    Jobs carry their data, and outputs come back, so workers need no shared disk.
+    """
     try:
         import distributed
     except ImportError:
@@ -90,7 +93,7 @@ def cluster(address: str, device: str) -> Iterator[Runner]:
 
     def submit(job: Job) -> Future[Any]:
         # As bytes, so that other code is refused by name before it tries to read them.
-        return pool.submit(_remotely, code_of(device), device, pickled(job))
+        return pool.submit(_run_on_cluster, code_of(device), device, pickled(job))
 
     def slots() -> int:
         return 2 * max(sum(client.nthreads().values()), 1)
@@ -98,7 +101,7 @@ def cluster(address: str, device: str) -> Iterator[Runner]:
     try:
         with client:
             pool = client.get_executor(pure=False)
-            yield functools.partial(_received, submit, slots)
+            yield functools.partial(_unpickled_outputs, submit, slots)
     except distributed.KilledWorker as error:
         raise WorkerError(
             "several workers died on one chunk, most often for lack of memory"
@@ -108,34 +111,38 @@ def cluster(address: str, device: str) -> Iterator[Runner]:
 
 
 def _has_own_devices(device: str) -> bool:
+    """Return whether workers are threads with a device each, and not processes with a core each."""
     return len(find_devices(device)) > 1 or device == "gpu"
 
 
-def _on(device: Any, job: Job) -> Any:
+def _on(device: jax.Device | None, job: Job) -> Any:
+    """Run a job on a `device`, or on JAX's default one, and return its output."""
     use_compilation_cache()
     with jax.default_device(device):
         return job.function(*job.arguments)
 
 
-def _remotely(code: str, device: str, job: bytes) -> bytes:
+def _run_on_cluster(code: str, device: str, job: bytes) -> bytes:
+    """Run a pickled job on a cluster's worker, unless that has other `code` than the sender."""
     if code != code_of(device):
         raise InputError("scheduler: a worker has another version of jaxmse or of JAX")
-    return _answer(find_devices(device)[0], job)
+    return _run_pickled(find_devices(device)[0], job)
 
 
-def _answer(device: Any, job: bytes) -> bytes:
+def _run_pickled(device: jax.Device | None, job: bytes) -> bytes:
     return pickled(_on(device, pickle.loads(job)))
 
 
-def _received(
+def _unpickled_outputs(
     submit: Callable[[Job], Future[bytes]], slots: Callable[[], int], jobs: list[Job]
 ) -> Iterator[tuple[Job, Any]]:
     return ((job, pickle.loads(output)) for job, output in _as_finished(submit, slots, jobs))
 
 
 @contextlib.contextmanager
-def _threads(devices: list[Any]) -> Iterator[Runner]:
-    idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
+def _threads(devices: list[jax.Device]) -> Iterator[Runner]:
+    """Yield a runner with a thread for each device."""
+    idle: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
     for device in devices:
         idle.put(device)
 
@@ -155,14 +162,17 @@ def _threads(devices: list[Any]) -> Iterator[Runner]:
 
 @contextlib.contextmanager
 def _processes(workers: int) -> Iterator[Runner]:
+    """Yield a runner with this many worker processes, which are killed at the end."""
     flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_multi_thread_eigen=false"
     environment = {**_WORKER_ENVIRONMENT, "XLA_FLAGS": flags}
     pool = loky.ProcessPoolExecutor(
-        workers, env=environment, initializer=_serve, initargs=(os.getpid(),)
+        workers, env=environment, initializer=_start_worker, initargs=(os.getpid(),)
     )
     try:
         yield functools.partial(
-            _received, lambda job: pool.submit(_answer, None, pickled(job)), lambda: 2 * workers
+            _unpickled_outputs,
+            lambda job: pool.submit(_run_pickled, None, pickled(job)),
+            lambda: 2 * workers,
         )
     except loky.BrokenProcessPool as error:
         raise WorkerError(
@@ -172,8 +182,8 @@ def _processes(workers: int) -> Iterator[Runner]:
         pool.shutdown(kill_workers=True)
 
 
-def _serve(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and end with it even if it is killed, as do its programs."""
+def _start_worker(parent: int) -> None:
+    """Set up a worker to leave Ctrl-C to its `parent`, and to end with it even if it is killed."""
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -191,6 +201,7 @@ def _serve(parent: int) -> None:
 def _as_finished(
     submit: Callable[[Job], Future[Any]], slots: Callable[[], int], jobs: list[Job]
 ) -> Iterator[tuple[Job, Any]]:
+    """Keep up to `slots()` jobs submitted, and yield each with its output as it finishes."""
     waiting = jobs[::-1]
     running: dict[Future[Any], Job] = {}
     while waiting or running:

@@ -8,29 +8,32 @@ import importlib
 import io
 import json
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
+from experiments import PACKAGES
 from experiments.storage.arrays import netcdf_bytes, read_netcdf
 
-_PACKAGES = ("operating_models", "estimators", "mse", "experiments")
 _OUTLINE, _INPUTS = "outline.json", "inputs.json"
 
 
-def pack(output: Any, file: IO[bytes]) -> None:
-    """Of arrays, tables and plain values, within containers and this project's own records."""
+def pack(output: object, file: IO[bytes]) -> None:
+    """Write a job's `output`: arrays, tables and plain values, in containers and our records."""
     with zipfile.ZipFile(file, "w") as archive:
 
-        def member(write: Any) -> str:
+        def member(write: Callable[[IO[bytes]], object]) -> str:
+            """Add a file that `write` fills to the archive, and return its name."""
             name, contents = str(len(archive.filelist)), io.BytesIO()
             write(contents)
             archive.writestr(name, contents.getvalue())
             return name
 
         def outline(value: Any) -> list[Any]:
+            """Return a value as JSON: its kind, and then its contents or the file that has them."""
             kind = type(value)
             if value is None or kind in (str, int, float, bool):
                 return ["plain", value]
@@ -59,13 +62,13 @@ def add_inputs(path: Path, inputs: dict[str, str]) -> None:
 
 
 def inputs_of(path: Path) -> dict[str, str]:
-    """What `add_inputs` recorded in a whole file, if anything."""
+    """Return the digests that `add_inputs` recorded in a packed file, if any."""
     with zipfile.ZipFile(path) as archive:
         return json.loads(archive.read(_INPUTS)) if _INPUTS in archive.namelist() else {}
 
 
 def is_whole(path: Path) -> bool:
-    """Whether the file is there to its end, and as it was written."""
+    """Return whether a packed file is there to its end, and as it was written."""
     try:
         with zipfile.ZipFile(path) as archive:
             return _OUTLINE in archive.namelist() and archive.testzip() is None
@@ -74,20 +77,20 @@ def is_whole(path: Path) -> bool:
 
 
 def unpack(path: Path) -> Any:
-    """What `pack` was given."""
+    """Return the output that `pack` wrote to a file."""
     with zipfile.ZipFile(path) as archive:
 
         def filled(outline: list[Any]) -> Any:
-            kind, *parts = outline
+            kind, *details = outline
             if kind == "plain":
-                return parts[0]
+                return details[0]
             if kind == "range":
-                return range(*parts)
+                return range(*details)
             if kind in ("list", "tuple", "dict"):
-                return {"list": list, "tuple": tuple, "dict": dict}[kind](map(filled, parts))
+                return {"list": list, "tuple": tuple, "dict": dict}[kind](map(filled, details))
             if kind == "record":
-                return _record(parts[0], parts[1], filled(parts[2]))
-            contents = io.BytesIO(archive.read(parts[0]))
+                return _record(details[0], details[1], filled(details[2]))
+            contents = io.BytesIO(archive.read(details[0]))
             if kind == "array":
                 return np.load(contents, allow_pickle=False)[()]
             if kind == "table":
@@ -97,10 +100,11 @@ def unpack(path: Path) -> Any:
         return filled(json.loads(archive.read(_OUTLINE)))
 
 
-def _record(module: str, name: str, fields: dict[str, Any]) -> Any:
-    if module.partition(".")[0] not in _PACKAGES or "__" in module:
+def _record(module: str, name: str, fields: dict[str, object]) -> object:
+    """Rebuild one of this project's named tuples or dataclasses, without running its code."""
+    if module.partition(".")[0] not in PACKAGES or "__" in module:
         raise ValueError(f"{module} is not part of jaxmse")
-    kind: Any = getattr(importlib.import_module(module), name)
+    kind = getattr(importlib.import_module(module), name)
     if isinstance(kind, type) and issubclass(kind, tuple):
         return tuple.__new__(kind, fields.values())
     if not (isinstance(kind, type) and dataclasses.is_dataclass(kind)):

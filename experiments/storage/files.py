@@ -35,7 +35,7 @@ def write_files(files: Mapping[str, str | bytes], folder: Path) -> None:
 
 
 def changed_files(files: Mapping[str, str | bytes], folder: Path) -> list[str]:
-    """The names of those that are in `folder` as anything but a file with those contents."""
+    """Return the names of those `files` that `folder` has as anything but those contents."""
     return [
         name
         for name, contents in files.items()
@@ -44,7 +44,7 @@ def changed_files(files: Mapping[str, str | bytes], folder: Path) -> list[str]:
 
 
 def holds(path: Path, contents: bytes) -> bool:
-    """Whether it is a file that can be read, with exactly these contents."""
+    """Return whether `path` is a file that can be read, with exactly these contents."""
     try:
         is_alike = path.is_file() and path.stat().st_size == len(contents)
         return is_alike and path.read_bytes() == contents
@@ -53,11 +53,11 @@ def holds(path: Path, contents: bytes) -> bool:
 
 
 def within(folder: Path, name: str) -> Path:
-    """The path of "subfolder/file", unless a link would lead it out of `folder`."""
-    for part in Path(name).parents[:-1]:
-        if (folder / part).is_symlink():
+    """Return the path of "subfolder/file", refusing a link that could lead it out of `folder`."""
+    for subfolder in Path(name).parents[:-1]:
+        if (folder / subfolder).is_symlink():
             raise InputError(
-                f"{folder / part}: is a link, so writing to it could replace files elsewhere; "
+                f"{folder / subfolder}: is a link, so writing to it could replace files elsewhere; "
                 "remove it, or choose another folder"
             )
     return folder / name
@@ -65,7 +65,7 @@ def within(folder: Path, name: str) -> Path:
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A new temporary file that becomes `path` if all goes well. A read-only `path` is refused."""
+    """Yield a temporary file that becomes `path` if all goes well. Refuse a read-only `path`."""
     partial = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}{_PARTIAL}")
     try:
         with blaming_disk(path):
@@ -90,7 +90,7 @@ def blaming_disk(path: Path) -> Iterator[None]:
 
 
 def remove_partial_files(folder: Path) -> None:
-    """Those that a killed command left in a folder or its subfolders of results."""
+    """Delete the temporary files that a killed command left in a folder of results."""
     for place in (folder, folder / "chunks", folder / "figures", folder / "stock"):
         for path in place.glob(f".*{_PARTIAL}"):
             path.unlink()

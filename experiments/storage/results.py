@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -19,6 +19,9 @@ from experiments.storage.files import replacing, set_aside
 from operating_models import InputError
 from operating_models.readers.files.settings import check_version
 from operating_models.readers.files.text import read_text
+
+if TYPE_CHECKING:
+    from xarray import DataTree
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
@@ -38,7 +41,7 @@ class Streamed:
     pieces: Callable[[], Iterator[pd.DataFrame]]
 
     def whole(self) -> pd.DataFrame:
-        """All of it, in memory."""
+        """Return the whole table, in memory."""
         return pd.concat(self.pieces(), ignore_index=True)
 
 
@@ -70,57 +73,66 @@ def save_results(results: Results, folder: Path) -> None:
 
     A file of a table's name that the folder's manifest does not list is the user's, and is kept.
     """
-    listed, strangers = _listed_tables(folder), []
+    listed, unlisted = _listed_tables(folder), []
     columns: dict[str, dict[str, str]] = {}
     with contextlib.ExitStack() as files:
         # Entered first so that it is put in place last.
         listing = files.enter_context(replacing(folder / MANIFEST))
         for file, table in results.tables.items():
             partial = files.enter_context(replacing(path := folder / file))
-            columns[file] = _write_table(table, file, partial)
+            if file.endswith(_DRAWS):
+                partial.write_bytes(netcdf_bytes(table))
+                columns[file] = {}
+            else:
+                columns[file] = _write_table(table, file, partial)
             if file in listed or not os.path.lexists(path):
                 continue
             if not (path.is_file() and filecmp.cmp(path, partial, shallow=False)):
-                strangers.append(file)
+                unlisted.append(file)
         manifest = json.dumps({**results.manifest, "tables": columns}, indent=2, ensure_ascii=False)
         listing.write_text(manifest, encoding="utf-8")
-        if strangers:
-            aside = set_aside(folder, strangers)
-            text = f"{', '.join(strangers)}: not of the results that were here, so now in {aside}"
+        if unlisted:
+            aside = set_aside(folder, unlisted)
+            text = f"{', '.join(unlisted)}: not of the results that were here, so now in {aside}"
             warnings.warn(text, stacklevel=2)
 
 
 def _listed_tables(folder: Path) -> list[str]:
+    """Return the files that the folder's manifest lists, or none if it cannot be read."""
     try:
         return list(json.loads((folder / MANIFEST).read_bytes())["tables"])
     except (OSError, ValueError, LookupError, TypeError):
         return []
 
 
-def _write_table(table: Any, file: str, path: Path) -> dict[str, str]:
-    """Returns the kind of each column."""
-    if file.endswith(_DRAWS):
-        path.write_bytes(netcdf_bytes(table))
-        return {}
-    pieces = table.pieces() if isinstance(table, Streamed) else iter([table])
-    first = next(pieces)
-    kinds = {name: _kind(first[name]) for name in first}
+def _write_table(table: pd.DataFrame | Streamed, file: str, path: Path) -> dict[str, str]:
+    """Write a table as Parquet or CSV, by the name of its `file`. Return each column's kind."""
     if file.endswith(".parquet"):
-        import pyarrow.parquet
-
-        schema = pyarrow.Schema.from_pandas(first, preserve_index=False)
-        with pyarrow.parquet.ParquetWriter(path, schema) as writer:
-            for piece in itertools.chain([first], pieces):
-                writer.write_table(pyarrow.Table.from_pandas(piece, schema, preserve_index=False))
-        return kinds
+        return _write_parquet(
+            table.pieces() if isinstance(table, Streamed) else iter([table]), path
+        )
+    frame = table.whole() if isinstance(table, Streamed) else table
+    kinds = {name: _kind(frame[name]) for name in frame}
     text = [name for name, kind in kinds.items() if kind == "text"]
-    guarded = {name: table[name].str.replace(_FORMULA, "'", regex=True) for name in text}
-    table.assign(**guarded).to_csv(path, index=False, lineterminator="\n")
+    guarded = {name: frame[name].str.replace(_FORMULA, "'", regex=True) for name in text}
+    frame.assign(**guarded).to_csv(path, index=False, lineterminator="\n")
     return kinds
 
 
+def _write_parquet(pieces: Iterator[pd.DataFrame], path: Path) -> dict[str, str]:
+    """Write a table one piece at a time, and return the kind of each column."""
+    import pyarrow.parquet
+
+    first = next(pieces)
+    schema = pyarrow.Schema.from_pandas(first, preserve_index=False)
+    with pyarrow.parquet.ParquetWriter(path, schema) as writer:
+        for piece in itertools.chain([first], pieces):
+            writer.write_table(pyarrow.Table.from_pandas(piece, schema, preserve_index=False))
+    return {name: _kind(first[name]) for name in first}
+
+
 def in_memory(results: Results) -> Results:
-    """With every table as a data frame or an `xarray.DataTree`."""
+    """Return the results with every table as a data frame or an `xarray.DataTree`."""
     tables = {
         file: table.whole() if isinstance(table, Streamed) else table
         for file, table in results.tables.items()
@@ -134,7 +146,7 @@ def load_results(folder: str | Path) -> Results:
 
 
 def load_for_report(folder: Path) -> Results:
-    """As `load_results`, but a large run's longest tables hold only `replicates_shown`.
+    """Read a folder of results, with only `replicates_shown` of a large run's longest tables.
 
     A fit's draws are not read, since its report does not show them.
     """
@@ -147,6 +159,7 @@ def load_for_report(folder: Path) -> Results:
 
 
 def _load(folder: Path, shown: int | None, unread: Sequence[str] = ()) -> Results:
+    """Read a folder's tables. Long ones keep the first `shown` replicates; `unread` are None."""
     manifest, tables = read_manifest(folder), dict[str, Any]()
     for file, columns in manifest.pop("tables").items():
         path = folder / Path(file).name
@@ -163,17 +176,18 @@ def _load(folder: Path, shown: int | None, unread: Sequence[str] = ()) -> Result
 
 
 def _first_replicates(path: Path, count: int) -> pd.DataFrame:
+    """Read the rows of the first `count` replicates, without holding the whole file in memory."""
     import pyarrow.compute
     import pyarrow.parquet
 
     with pyarrow.parquet.ParquetFile(path) as file:
         wanted = pyarrow.compute.field("replicate") < count
-        parts = [batch.filter(wanted) for batch in file.iter_batches()]
-        return pyarrow.Table.from_batches(parts, file.schema_arrow).to_pandas()
+        batches = [batch.filter(wanted) for batch in file.iter_batches()]
+        return pyarrow.Table.from_batches(batches, file.schema_arrow).to_pandas()
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
-    """The manifest of a results folder, if this release can read it."""
+    """Return the manifest of a results folder, if this release can read it."""
     path = folder / MANIFEST
     if not path.is_file():
         raise InputError(f"{folder}: has no {MANIFEST}, so it is not a folder of results")
@@ -188,17 +202,19 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 
 
 def as_text(text: str) -> str:
-    """A cell that a spreadsheet will not run."""
+    """Return a cell that a spreadsheet will show as text, and not run as a formula."""
     return _FORMULA.sub("'", text)
 
 
 def _kind(column: pd.Series) -> str:
+    """Return "flag", "number" or "text", by which a column of a CSV file is read back."""
     if pd.api.types.is_bool_dtype(column):
         return "flag"
     return "number" if pd.api.types.is_numeric_dtype(column) else "text"
 
 
-def _read_table(path: Path, columns: dict[str, str]) -> Any:
+def _read_table(path: Path, columns: dict[str, str]) -> "pd.DataFrame | DataTree":
+    """Read a saved table, giving its `columns` the kinds that they were saved with."""
     if path.suffix == _DRAWS:
         return read_netcdf(path)
     if path.suffix == ".parquet":

@@ -27,7 +27,7 @@ def kept(tmp_path, monkeypatch):
     functions._module.cache_clear()
 
     def files():
-        program_cache._program.cache_clear()
+        program_cache._kept_program.cache_clear()
         return sorted(tmp_path.iterdir())
 
     yield files
