@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,18 +11,19 @@ from operating_models.stock import span
 
 
 def with_mortality(data: StockData, by_age: Mapping[str, float]) -> StockData:
-    """Other ages keep the stock's."""
+    """Return the data with another natural mortality at some ages. Other ages keep the stock's."""
     stock = data.stock
-    mortality: Any = np.array(stock.natural_mortality)
+    mortality = np.array(stock.natural_mortality)
     for age, value in by_age.items():
         if int(age) not in stock.ages:
             raise InputError(f"age {age} is outside the stock's {span(stock.ages)}")
         mortality[..., stock.ages.index(int(age))] = value
-    return dataclasses.replace(data, stock=dataclasses.replace(stock, natural_mortality=mortality))
+    stock = dataclasses.replace(stock, natural_mortality=jax.numpy.asarray(mortality))
+    return dataclasses.replace(data, stock=stock)
 
 
 def from_age(data: StockData, age: int) -> StockData:
-    """Data in a VPA's form, without younger fish or the indices that see nothing else."""
+    """Return a VPA's data from this `age` on, without indices that see only younger fish."""
     stock, younger = data.stock, age - data.stock.ages[0]
     if not younger:
         return data
@@ -34,7 +34,9 @@ def from_age(data: StockData, age: int) -> StockData:
         amounts = shares * (fleet.weight[:, 0] if fleet.catch_unit == "weight" else 1)
         catch[fleet.name] *= amounts[:, younger:].sum(axis=1) / amounts.sum(axis=1).clip(1e-300)
         compositions.append(AgeComposition(fleet.name, stock.years[0], age, shares[:, younger:]))
-    cut = jax.tree.map(lambda part: part[..., younger:] if np.ndim(part) == 3 else part, stock)
+    cut = jax.tree.map(
+        lambda values: values[..., younger:] if np.ndim(values) == 3 else values, stock
+    )
     surveys = tuple(survey for survey in cut.surveys if np.any(survey.selectivity))
     names = [survey.name for survey in surveys]
     return dataclasses.replace(

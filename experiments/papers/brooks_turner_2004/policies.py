@@ -1,6 +1,6 @@
 """The paper's projections of one VPA."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,14 @@ from operating_models import steepness_from_compensation
 from operating_models.benchmarks.recent_fishery import averaged_selectivity
 
 
-class Rules(NamedTuple):
-    """`years` includes the first, which has the last year's F."""
+class Policies(NamedTuple):
+    """The ways of fishing that are projected: a TAC, a TAC and then a cut in F, and constant Fs.
+
+    Attributes:
+        years: How many are projected. The first has the last year's F.
+        tac_years: How long the TAC lasts, before F is cut by the share `f_cut`.
+        spr: Each gives a projection at the F with that spawning potential ratio.
+    """
 
     years: int
     tac: float
@@ -24,39 +30,56 @@ class Rules(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        """Of the projections, in order."""
+        """Return the name of each projection, in order."""
         cut = f"TAC, then F cut by {100 * self.f_cut:g}%"
         return ["TAC", cut, "Fmsy", *(f"F{100 * spr:g}%" for spr in self.spr)]
 
 
-def project_vpa(shared: tuple[VirtualPopulation, Rules], fitted: Fit) -> dict[str, Any]:
-    """`[projection, year]` results, and the benchmarks at MSY. All fleets scale together."""
-    (estimator, rules), (model, history) = shared, with_reliable_recruits(shared[0], fitted)
+class VpaCase(NamedTuple):
+    """What the projections of one VPA and of its bootstrap fits share."""
+
+    estimator: VirtualPopulation
+    policies: Policies
+
+
+class VpaProjections(NamedTuple):
+    """One fit's `[projection, year]` results, and its benchmarks at MSY by name."""
+
+    ssb_over_bmsy: jax.Array
+    f_over_fmsy: jax.Array
+    directed_yield: jax.Array
+    is_tac_short: jax.Array
+    benchmarks: dict[str, jax.Array]
+
+
+def project_vpa(case: VpaCase, fitted: Fit) -> VpaProjections:
+    """Project a fitted VPA under each policy. All fleets scale together."""
+    estimator, policies = case
+    model, history = with_reliable_recruits(estimator, fitted)
     stock, fishing = estimator.stock, history.fishing_mortality
     model, pattern = averaged_selectivity(stock, model, fishing)
     first = {stock.years.stop: dict(zip(stock.fleet_names, fishing[-1], strict=True))}
     forecast = Forecast(
-        stock, model, history, rules.years, fleet_pattern=pattern, linked=True, interim_f=first
+        stock, model, history, policies.years, fleet_pattern=pattern, linked=True, interim_f=first
     )
     directed, best = (~stock.is_bycatch).astype(float), f_msy(forecast)
-    fmsy = _found(best)
-    tac = forecast.at_catch(rules.tac)
-    early = np.arange(rules.years - 1) < rules.tac_years
+    fmsy = _f_or_nan(best)
+    tac = forecast.at_catch(policies.tac)
+    early = np.arange(policies.years - 1) < policies.tac_years
     cut = jnp.where(
-        early, tac.fishing_mortality[1:] @ directed, (1 - rules.f_cut) * pattern @ directed
+        early, tac.fishing_mortality[1:] @ directed, (1 - policies.f_cut) * pattern @ directed
     )
-    at_spr = jax.lax.map(lambda spr: f_at_spr(forecast, spr), jnp.array(rules.spr))
-    steady = jnp.outer(jnp.append(fmsy, _found(at_spr)), jnp.ones_like(cut))
+    at_spr = jax.lax.map(lambda spr: f_at_spr(forecast, spr), jnp.array(policies.spr))
+    steady = jnp.outer(jnp.append(fmsy, _f_or_nan(at_spr)), jnp.ones_like(cut))
     paths = jax.lax.map(forecast.at_f, jnp.vstack([cut, steady]))
     bmsy = forecast.equilibrium(fmsy).ssb
-    return {
-        "ssb_over_bmsy": jnp.vstack([tac.ssb, paths.ssb]) / bmsy,
-        "f_over_fmsy": jnp.vstack([tac.fishing_mortality[None], paths.fishing_mortality])
-        @ directed
-        / fmsy,
-        "yield": jnp.vstack([tac.directed_yield, paths.directed_yield]),
-        "short": tac.shortfall.any(),
-        "benchmarks": {
+    every_f = jnp.vstack([tac.fishing_mortality[None], paths.fishing_mortality])
+    return VpaProjections(
+        ssb_over_bmsy=jnp.vstack([tac.ssb, paths.ssb]) / bmsy,
+        f_over_fmsy=every_f @ directed / fmsy,
+        directed_yield=jnp.vstack([tac.directed_yield, paths.directed_yield]),
+        is_tac_short=tac.shortfall.any(),
+        benchmarks={
             "R0": model.unfished_recruits,
             "steepness": steepness_from_compensation(model.compensation_ratio),
             "f_at_limit": best.at_limit | at_spr.at_limit.any(),
@@ -66,9 +89,9 @@ def project_vpa(shared: tuple[VirtualPopulation, Rules], fitted: Fit) -> dict[st
             "spr_at_msy": forecast.spr(fmsy),
             "ssb_over_bmsy": history.ssb[-1] / bmsy,
         },
-    }
+    )
 
 
-def _found(target: Target) -> jax.Array:
-    """Its F, or NaN if the search ended without one."""
+def _f_or_nan(target: Target) -> jax.Array:
+    """Return a target's F, or NaN if the search ended without one."""
     return jnp.where(target.reached & ~target.at_limit, target.level, jnp.nan)

@@ -17,7 +17,7 @@ from operating_models.checks import listing
 
 
 def alarms(results: Results) -> list[str]:
-    """VPAs that did not converge."""
+    """Name any VPAs that did not converge."""
     names = _names(results.benchmarks)[results.benchmarks.status != "converged"].tolist()
     return (
         [f"These VPAs did not converge, so have no results: {'; '.join(names)}."] if names else []
@@ -25,7 +25,7 @@ def alarms(results: Results) -> list[str]:
 
 
 def findings(results: Results) -> list[str]:
-    """The range of MSY, and which projections recover."""
+    """State the range of MSY, and which projections recover."""
     settings, models = _settings(results), results.benchmarks
     label = "On simulated data" if settings["simulation"] else "On the recorded data"
     sentences = [
@@ -44,7 +44,7 @@ def findings(results: Results) -> list[str]:
 
 
 def cautions(results: Results) -> list[str]:
-    """What the data are, and what the intervals leave out."""
+    """State what the data are, and what the intervals leave out."""
     sentences = list(filter(None, [results.manifest["about"]["notes"]]))
     if _settings(results)["simulation"]:
         sentences.insert(0, "The catches at age and the indices are simulated, not observed.")
@@ -62,12 +62,9 @@ def cautions(results: Results) -> list[str]:
 
 
 def sections(results: Results) -> list[Section]:
-    """The equivalents of the paper's Tables 1, 4 and 5, and of its projection figures."""
-    units, models, last = (
-        results.manifest["about"]["units"],
-        results.benchmarks,
-        _settings(results)["last_year"],
-    )
+    """Return the equivalents of the paper's Tables 1, 4 and 5, and of its projection figures."""
+    units, models = results.manifest["about"]["units"], results.benchmarks
+    last = _settings(results)["last_year"]
     columns = {
         "R0": f"R0 ({units['numbers']})",
         **({"steepness": "Steepness"} if "steepness" in models else {}),
@@ -82,9 +79,12 @@ def sections(results: Results) -> list[Section]:
         for name, values in zip(_names(models), models[list(columns)].to_numpy(), strict=True)
     ]
 
-    def by_projection(caption: str, cell: Callable[[Any], str]) -> Grid:
-        parts = results.recovery.groupby(_names(results.recovery), sort=False)
-        cells = [[str(name), *map(cell, part.itertuples())] for name, part in parts]
+    def by_projection(caption: str, cell: Callable[[pd.Series], str]) -> Grid:
+        by_vpa = results.recovery.groupby(_names(results.recovery), sort=False)
+        cells = [
+            [str(name), *(cell(row) for _, row in projections.iterrows())]
+            for name, projections in by_vpa
+        ]
         return Grid(caption, ["VPA", *results.recovery.projection.unique()], cells)
 
     caption = (
@@ -112,14 +112,17 @@ def _year(value: float) -> str:
     return "later" if math.isnan(value) else f"{value:.0f}"
 
 
-def _recovery(row: Any) -> str:
+def _recovery(row: pd.Series) -> str:
+    """Write one projection's year of recovery, its interval, and its probability."""
     if math.isnan(row.ssb_over_bmsy):
         return "no benchmark"
     year, lower, upper = map(_year, (row.year, row.year_lower, row.year_upper))
-    return f"{year}{f' ({lower} to {upper})' * (lower != upper)}, {percent(row.probability)}"
+    interval = f" ({lower} to {upper})" if lower != upper else ""
+    return f"{year}{interval}, {percent(row.probability)}"
 
 
 def _paths(table: pd.DataFrame) -> Figure:
+    """Draw SSB over BMSY under each projection, with a panel for each VPA."""
     figure, axes = style.panels(_names(table).nunique(), 2, height=2.4)
     for panel, (name, rows) in zip(axes, table.groupby(_names(table), sort=False), strict=True):
         for position, (label, path) in enumerate(rows.groupby("projection", sort=False)):
@@ -136,11 +139,12 @@ def _paths(table: pd.DataFrame) -> Figure:
 
 
 def _names(table: pd.DataFrame) -> pd.Series:
+    """Name each row's VPA by its age of recruitment, natural mortality and R0."""
     text = table.astype(str)
     return (
         "age " + text.recruit_age + ", " + text.mortality + " M, " + text.unfished_recruits + " R0"
     )
 
 
-def _settings(results: Results) -> Any:
+def _settings(results: Results) -> dict[str, Any]:
     return results.manifest["settings"][WHOLE]

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from estimators import Parameter, VirtualPopulation, bootstrap, fit
+from estimators import Fit, Parameter, VirtualPopulation, bootstrap, fit
 from estimators.vpa.recorded_data import for_vpa
 from experiments.kinds.simulation.scenario import build_scenario
 from experiments.papers.brooks_turner_2004.cases import from_age, with_mortality
-from experiments.papers.brooks_turner_2004.policies import Rules, project_vpa
+from experiments.papers.brooks_turner_2004.policies import Policies, VpaCase, project_vpa
 from experiments.running.jobs import Job
 from experiments.studies.collapse import check_no_collapse
 from experiments.studies.inputs import Inputs, about_stock
@@ -22,12 +22,13 @@ from experiments.studies.single_study import SingleStudy
 from operating_models import InputError, Simulator, StockData, select
 from operating_models.benchmarks.yields import check_fleets_for_yield
 from operating_models.checks import naming
-from operating_models.engine.batching import map_replicates
+from operating_models.engine.batching import map_replicates, stacked
 from operating_models.readers.files.settings import Distinct, NonNegative, Positive, Settings
 from operating_models.readers.folder.schema import Age
 
 _FACTORS = ["recruit_age", "mortality", "unfished_recruits"]
-_LOWEST, _ROUNDING = 3, 1e-9
+_LOWEST = 3  # recruitments, whose mean sets the high R0
+_ROUNDING = 1e-9
 
 
 class _Simulation(Settings):
@@ -35,7 +36,7 @@ class _Simulation(Settings):
     observation: dict[str, Any]
 
 
-class _Settings(Settings):
+class _VpaProjectionSettings(Settings):
     stock: str
     simulation: _Simulation | None = None
     recruit_ages: Annotated[list[int], Field(min_length=1, max_length=4), Distinct]
@@ -53,20 +54,20 @@ class _Settings(Settings):
 
 
 class VpaProjectionStudy(SingleStudy):
-    """On a stock's recorded data, or on one simulated data set."""
+    """Projects each VPA of a stock's recorded data, or of one simulated data set."""
 
-    schema = _Settings
+    schema = _VpaProjectionSettings
     _truth: Simulator | None = None  # until it is known not to collapse
 
     def first_jobs(self) -> list[Job]:
-        """There are none, but nothing is fitted to a truth that is not possible."""
+        """Refuse a simulated truth that collapses. No jobs need to come first."""
         if self._truth is not None:
             with naming("simulation", "truth"):
                 check_no_collapse(self._truth)
             self._truth = None
         return []
 
-    def prepare(self, settings: _Settings, inputs: Inputs, origin: str) -> Job:
+    def prepare(self, settings: _VpaProjectionSettings, inputs: Inputs, origin: str) -> Job:
         simulator = None
         with naming(origin, "stock"):
             data = inputs.stock(settings.stock)
@@ -94,29 +95,35 @@ class VpaProjectionStudy(SingleStudy):
             with naming(origin, f"mortality.{name}"):
                 with_mortality(data, by_age)
         self.about = about_stock(data)
-        return Job(
-            _compute, (settings, data, simulator, self.header.replicates, self.header.seed), 1
-        )
+        arguments = settings, data, simulator, self.header.replicates, self.header.seed
+        return Job(_compute, arguments, 1)
 
 
 def _compute(
-    settings: _Settings, data: StockData, simulator: Simulator | None, count: int, seed: int
+    settings: _VpaProjectionSettings,
+    data: StockData,
+    simulator: Simulator | None,
+    count: int,
+    seed: int,
 ) -> dict[str, pd.DataFrame]:
+    """Fit and project a VPA for each age of recruitment, natural mortality and level of R0."""
     if simulator is not None:
         seen = select(simulator.replicates(1, seed=seed)[1], 0)
         catch = pd.DataFrame(seen.catch, data.catch.index, data.catch.columns)
-        parts = {"catch": catch, "indices": seen.indices, "compositions": seen.compositions}
-        data = for_vpa(dataclasses.replace(data, **parts))
+        simulated = {"catch": catch, "indices": seen.indices, "compositions": seen.compositions}
+        data = for_vpa(dataclasses.replace(data, **simulated))
     years = range(data.stock.years.stop, settings.last_year + 1)
-    rules = Rules(len(years), settings.tac, settings.tac_years, settings.f_cut, tuple(settings.spr))
+    policies = Policies(
+        len(years), settings.tac, settings.tac_years, settings.f_cut, tuple(settings.spr)
+    )
     cases = {}
     for age, name in itertools.product(settings.recruit_ages, settings.mortality):
-        own = from_age(with_mortality(data, settings.mortality[name]), age)
+        variant = from_age(with_mortality(data, settings.mortality[name]), age)
         treatments: dict[str, Any] = {}
         for level in ("estimated", "high"):
-            estimator = VirtualPopulation(own.stock, last_recruits="replaced", **treatments)
-            fitted = fit(estimator, own.observations)
-            cases[age, name, level] = _case(estimator, own, fitted, rules, count, seed)
+            estimator = VirtualPopulation(variant.stock, last_recruits="replaced", **treatments)
+            fitted = fit(estimator, variant.observations)
+            cases[age, name, level] = _case(estimator, variant, fitted, policies, count, seed)
             # Without recruits there is no high R0, and that case fails as the first did.
             if np.isfinite(lowest := np.sort(fitted.history.recruits)[:_LOWEST].mean()):
                 # As in the paper's Table 4, the curve keeps its steepness and is not fitted again.
@@ -133,60 +140,67 @@ def _compute(
 
 
 def _case(
-    estimator: VirtualPopulation, data: StockData, fitted: Any, rules: Rules, count: int, seed: int
+    estimator: VirtualPopulation,
+    data: StockData,
+    fitted: Fit,
+    policies: Policies,
+    count: int,
+    seed: int,
 ) -> dict[str, pd.DataFrame]:
-    """The fit itself is the first of the batch, and the bootstrap fits that converge follow."""
-    fits, status = (
-        jax.tree.map(lambda part: np.asarray(part)[None], fitted),
-        fitted.table().status[0],
-    )
+    """Project one VPA and `count` bootstrap fits, and return its benchmarks and recovery.
+
+    The fit itself is the first of the batch, and the bootstrap fits that converge follow.
+    """
+    fits, status = stacked([fitted]), fitted.table().status[0]
     if fitted.converged:
         others = bootstrap(estimator, data.observations, fitted, count, seed=seed)
         others = select(others, np.flatnonzero(others.converged))
-        fits = jax.tree.map(lambda *parts: np.concatenate(parts), fits, others)
-    found = map_replicates(project_vpa, (estimator, rules), fits)
+        fits = jax.tree.map(lambda *both: np.concatenate(both), fits, others)
+    projected = map_replicates(project_vpa, VpaCase(estimator, policies), fits)
     if not fitted.converged:
-        found = jax.tree.map(
-            lambda part: part & False if part.dtype == bool else part * np.nan, found
+        projected = jax.tree.map(
+            lambda values: values & False if values.dtype == bool else values * np.nan, projected
         )
     # A bootstrap fit without a BMSY says nothing of recovery.
-    has_bmsy = np.append(True, np.isfinite(found["benchmarks"]["bmsy"][1:]))
-    converged, found = len(has_bmsy) - 1, select(found, np.flatnonzero(has_bmsy))
-    ratios, years = found["ssb_over_bmsy"], data.stock.years.stop + np.arange(rules.years)
-    above, good = ratios >= 1, len(ratios) - 1
+    has_bmsy = np.append(True, np.isfinite(projected.benchmarks["bmsy"][1:]))
+    converged, projected = len(has_bmsy) - 1, select(projected, np.flatnonzero(has_bmsy))
+    ratios, years = projected.ssb_over_bmsy, data.stock.years.stop + np.arange(policies.years)
+    above, with_bmsy = ratios >= 1, len(ratios) - 1
     recovered = _year_from_which(above, years)
 
-    def quantile(values: np.ndarray, level: float) -> Any:
-        return np.quantile(values[1:], level, axis=0, method="nearest") if good else np.nan
+    def quantile(values: np.ndarray, level: float) -> np.ndarray | float:
+        return np.quantile(values[1:], level, axis=0, method="nearest") if with_bmsy else np.nan
 
-    counts = {"status": status, "n": count, "n_converged": converged, "n_with_bmsy": good}
-    benchmarks = {name: values[:1] for name, values in found["benchmarks"].items()}
+    counts = {"status": status, "n": count, "n_converged": converged, "n_with_bmsy": with_bmsy}
+    benchmarks = {name: values[:1] for name, values in projected.benchmarks.items()}
     recovery = {
-        "projection": rules.names,
+        "projection": policies.names,
         "year": recovered[0],
-        "fmsy_year": _year_from_which(found["f_over_fmsy"][0] <= 1 + _ROUNDING, years),
+        "fmsy_year": _year_from_which(projected.f_over_fmsy[0] <= 1 + _ROUNDING, years),
         "year_lower": quantile(recovered, 0.025),
         "year_upper": quantile(recovered, 0.975),
         "ssb_over_bmsy": ratios[0, :, -1],
         "probability": pd.DataFrame(above[1:, :, -1] + 0 * ratios[1:, :, -1]).mean().to_numpy(),
     }
     paths = {
-        "projection": np.repeat(rules.names, rules.years),
-        "year": np.tile(years, len(rules.names)),
-        "yield": found["yield"][0].ravel(),
+        "projection": np.repeat(policies.names, policies.years),
+        "year": np.tile(years, len(policies.names)),
+        "yield": projected.directed_yield[0].ravel(),
         "ssb_over_bmsy": ratios[0].ravel(),
         "lower": quantile(ratios.reshape(len(ratios), -1), 0.025),
         "upper": quantile(ratios.reshape(len(ratios), -1), 0.975),
     }
     return {
-        "benchmarks.csv": pd.DataFrame(benchmarks | counts | {"tac_short": found["short"][:1]}),
+        "benchmarks.csv": pd.DataFrame(
+            benchmarks | counts | {"tac_short": projected.is_tac_short[:1]}
+        ),
         "recovery.csv": pd.DataFrame(recovery).replace(np.inf, np.nan),
         "trajectories.csv": pd.DataFrame(paths),
     }
 
 
 def _year_from_which(holds: np.ndarray, years: np.ndarray) -> np.ndarray:
-    """It holds in every year to the last, along the last axis. Infinite if not even then."""
+    """Return the year from which a condition `holds` to the end, or infinity if it never does."""
     staying = np.logical_and.accumulate(holds[..., ::-1], axis=-1).sum(axis=-1)
     return np.where(staying > 0, years[-1] + 1 - staying, np.inf)
 

@@ -15,7 +15,7 @@ from operating_models.checks import listing
 
 
 def findings(results: Results) -> list[str]:
-    """The range of each case's rate, the agreement reached, and the prior."""
+    """State the range of each case's rate, the agreement with the paper, and the prior."""
     first = results.rates[results.rates.table == results.rates.table.iloc[0]]
     spans = [
         f"{rows.growth_rate.min():.2f} to {rows.growth_rate.max():.2f} for {case}"
@@ -47,13 +47,13 @@ def findings(results: Results) -> list[str]:
 
 
 def cautions(results: Results) -> list[str]:
-    """The notes of the stock and of the study."""
+    """Return the notes of the stock and of the study."""
     notes = [results.manifest["about"]["notes"], *results.manifest["settings"][WHOLE]["notes"]]
     return list(filter(None, notes))
 
 
 def sections(results: Results) -> list[Section]:
-    """Each table beside the published one, and the prior."""
+    """Return each table beside the published one, and a chart of the prior."""
     tables = [
         _grid(table, rows, results.comparison) for table, rows in results.rates.groupby("table")
     ]
@@ -76,6 +76,7 @@ def sections(results: Results) -> list[Section]:
 
 
 def _grid(table: int, rates: pd.DataFrame, comparison: pd.DataFrame) -> Grid:
+    """Return one table of computed rates, with the published values in brackets."""
     published = {
         (row.row, row.case, row.quantity): row.published
         for row in comparison[comparison.table == table].itertuples()
@@ -109,6 +110,7 @@ def _grid(table: int, rates: pd.DataFrame, comparison: pd.DataFrame) -> Grid:
 
 
 def _rates(rates: pd.DataFrame, comparison: pd.DataFrame) -> Figure:
+    """Draw the rate of increase against steepness, with a panel for each table."""
     varied = [
         (table, rows) for table, rows in rates.groupby("table") if rows.steepness.nunique() > 1
     ]
@@ -127,6 +129,7 @@ def _rates(rates: pd.DataFrame, comparison: pd.DataFrame) -> Figure:
 
 
 def _prior(draws: pd.DataFrame) -> Figure:
+    """Draw the spread of the maximum rate of increase, and its relation to steepness."""
     figure, (left, right) = style.panels(2, 2, height=2.8)
     left.hist(draws.growth_rate, bins=40, color=style.BLUE)
     left.set(xlabel="Maximum rate of increase (per year)", ylabel="Draws")

@@ -1,6 +1,6 @@
 """Listed cases of steepness and fishing, and a prior for r."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ class _Prior(Settings):
     mortality_sd: NonNegative = 0.0
 
 
-class _Settings(Settings):
+class _DemographySettings(Settings):
     stock: str
     cases: str
     senescence: int | None = Field(default=None, le=1000)
@@ -39,8 +39,10 @@ class _Settings(Settings):
     prior: _Prior
 
 
-class _Case(NamedTuple):
-    labels: dict[str, Any]
+class _TableRow(NamedTuple):
+    """One case of a published table, with its F by fleet and any `published` results."""
+
+    labels: dict[str, int | str]
     steepness: float
     fishing: np.ndarray
     plus_group: int | None
@@ -48,11 +50,11 @@ class _Case(NamedTuple):
 
 
 class DemographyStudy(SingleStudy):
-    """Tables 1 to 3 of McAllister (2004), for any stock and any list of cases."""
+    """Computes Tables 1 to 3 of McAllister (2004), for any stock and any list of cases."""
 
-    schema = _Settings
+    schema = _DemographySettings
 
-    def prepare(self, settings: _Settings, inputs: Inputs, origin: str) -> Job:
+    def prepare(self, settings: _DemographySettings, inputs: Inputs, origin: str) -> Job:
         with naming(origin, "stock"):
             data = inputs.stock(settings.stock)
         stock = data.stock.scaled(fecundity=settings.eggs_per_unit_of_fecundity)
@@ -69,7 +71,10 @@ class DemographyStudy(SingleStudy):
         return Job(_compute, (settings, self.header, stock, cases), 1)
 
 
-def _case(table: Table, line: int, stock: Stock, fishing: np.ndarray, settings: _Settings) -> _Case:
+def _case(
+    table: Table, line: int, stock: Stock, fishing: np.ndarray, settings: _DemographySettings
+) -> _TableRow:
+    """Read one line of the table of cases. Each fleet's column is a share of its `fishing`."""
     cells = table.rows[line]
     given = {
         name: table.number(line, name) for name in ("plus_group", *_PUBLISHED) if cells.get(name)
@@ -84,24 +89,29 @@ def _case(table: Table, line: int, stock: Stock, fishing: np.ndarray, settings: 
             stock, "each fleet's share", [numbers[name] for name in stock.fleet_names]
         )
         check_ages(stock, settings.senescence, plus_group, None)
-    labels = {"table": int(numbers["table"]), "row": int(numbers["row"]), "case": cells["case"]}
+    labels: dict[str, int | str] = {
+        "table": int(numbers["table"]),
+        "row": int(numbers["row"]),
+        "case": cells["case"],
+    }
     oldest = None if plus_group is None else int(plus_group)
-    return _Case(labels, numbers["steepness"], shares * fishing, oldest, given)
+    return _TableRow(labels, numbers["steepness"], shares * fishing, oldest, given)
 
 
 def _compute(
-    settings: _Settings, header: Header, stock: Stock, cases: list[_Case]
+    settings: _DemographySettings, header: Header, stock: Stock, cases: list[_TableRow]
 ) -> dict[str, pd.DataFrame]:
+    """Return each case's rates, their comparison with the published ones, and the prior."""
     rates, comparison = [], []
     for case in cases:
-        found = demography(
+        rates_of_case = demography(
             stock,
             steepness=case.steepness,
             fishing_mortality=case.fishing,
             senescence=settings.senescence,
             plus_group=case.plus_group,
         )
-        values = {name: float(value) for name, value in vars(found).items()}
+        values = {name: float(value) for name, value in vars(rates_of_case).items()}
         rates.append({**case.labels, "steepness": case.steepness, **values})
         for name, published in case.published.items():
             labels = {**case.labels, "quantity": name, "steepness": case.steepness}
@@ -114,12 +124,15 @@ def _compute(
     }
 
 
-def _prior(settings: _Settings, header: Header, stock: Stock) -> pd.DataFrame:
-    """Each input has its own stream, so a draw is the same for any number of replicates."""
-    first, second = np.random.default_rng(header.seed).spawn(2)
+def _prior(settings: _DemographySettings, header: Header, stock: Stock) -> pd.DataFrame:
+    """Return the maximum rate of increase for draws of steepness and natural mortality.
+
+    Each input has its own stream, so a draw is the same for any number of replicates.
+    """
+    steepness_stream, mortality_stream = np.random.default_rng(header.seed).spawn(2)
     bounds = settings.prior.steepness
-    steepness = first.uniform(bounds.lower, bounds.upper, header.replicates)
-    mortality = second.lognormal(0, settings.prior.mortality_sd, header.replicates)
+    steepness = steepness_stream.uniform(bounds.lower, bounds.upper, header.replicates)
+    mortality = mortality_stream.lognormal(0, settings.prior.mortality_sd, header.replicates)
     draws = demography_draws(
         stock, steepness=steepness, mortality_multipliers=mortality, senescence=settings.senescence
     )

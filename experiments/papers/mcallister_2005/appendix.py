@@ -5,7 +5,7 @@ fleets into one at mid-year, count eggs halfway through its harvest, and treat b
 instantaneous. `operating_models.maximum_yield` is exact for the dynamics, and so differs.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +20,9 @@ _HARVEST = -np.expm1(-_F)
 
 
 class PaperMsy(NamedTuple):
-    """F0.1 uses the slope against the harvest rate, and is at most `fmsy`.
+    """The paper's reference points, which are NaN if yield still rises at the end of its grid.
 
-    All are NaN if yield still rises at the end of the grid.
+    F0.1 uses the slope against the harvest rate, and is at most `fmsy`.
     """
 
     msy: Scalar
@@ -32,8 +32,10 @@ class PaperMsy(NamedTuple):
 
 
 @compiled
-def paper_msy(stock: Stock, model: DiscreteModel, linked: Any, bycatch_f: Any) -> PaperMsy:
-    """With the `linked` selectivity of all fishing together, or else a fixed `bycatch_f`."""
+def paper_msy(
+    stock: Stock, model: DiscreteModel, linked: np.ndarray | None, bycatch_f: np.ndarray
+) -> PaperMsy:
+    """Return MSY with the `linked` selectivity of all fishing, or else with a fixed `bycatch_f`."""
     schedules = stock.schedule()
     dynamics, schedule = model.dynamics(schedules.at(0)), schedules.at(-1)
     directed, mortality = np.flatnonzero(~stock.is_bycatch), schedule.natural_mortality
@@ -45,7 +47,10 @@ def paper_msy(stock: Stock, model: DiscreteModel, linked: Any, bycatch_f: Any) -
     recruited = jnp.arange(len(stock.ages))[None, :] >= dynamics.younger
 
     def at(rate: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+        """Return equilibrium yield, yield per recruit and SSB at a harvest `rate`."""
+
         def left(share: float) -> Array:
+            """Return the survival at age from this `share` of the year's harvest."""
             if linked is not None:
                 return 1 - share * rate * linked[None, :]
             return (1 - share * rate * retained) * (1 - share * rate * discarded)
@@ -65,5 +70,5 @@ def paper_msy(stock: Stock, model: DiscreteModel, linked: Any, bycatch_f: Any) -
     best = jnp.argmax(yields)
     slopes = jnp.diff(per_recruit) / np.diff(_HARVEST)
     tenth = jnp.minimum(jnp.argmax(slopes < slopes[0] / 10), best)
-    found = PaperMsy(yields[best], jnp.asarray(_F)[best], jnp.asarray(_F)[tenth], ssb[best])
-    return jax.tree.map(lambda value: jnp.where(best < len(_F) - 1, value, jnp.nan), found)
+    peak = PaperMsy(yields[best], jnp.asarray(_F)[best], jnp.asarray(_F)[tenth], ssb[best])
+    return jax.tree.map(lambda value: jnp.where(best < len(_F) - 1, value, jnp.nan), peak)

@@ -8,7 +8,7 @@ from experiments.reports import maps, style
 
 
 def agreement(comparison: pd.DataFrame, labels: dict[str, str]) -> Figure:
-    """Computed against published values, a panel for each quantity."""
+    """Draw computed against published values, with a panel for each quantity."""
     groups = comparison.groupby("quantity", sort=False)
     figure, axes = style.panels(len(groups), 4, height=2.3)
     for panel, (quantity, rows) in zip(axes, groups, strict=True):
@@ -31,7 +31,7 @@ def agreement(comparison: pd.DataFrame, labels: dict[str, str]) -> Figure:
 
 
 def trajectories(table: pd.DataFrame) -> Figure:
-    """Every row's eggs over unfished eggs, a panel for each age of density dependence."""
+    """Draw every row's eggs over unfished, with a panel for each age of density dependence."""
     groups = table.groupby("density_dependence_age")
     figure, axes = style.panels(len(groups), 3, sharey=True)
     for panel, (age, rows) in zip(axes, groups, strict=True):
@@ -43,7 +43,7 @@ def trajectories(table: pd.DataFrame) -> Figure:
 
 
 def index_fits(table: pd.DataFrame) -> Figure:
-    """Each index with the fits of the rows in `table`."""
+    """Draw each index with the fits of the rows in `table`."""
     groups, runs = table.groupby("index", sort=False), list(table.name.unique())
     figure, axes = style.panels(len(groups), 3, height=2.4)
     for panel, (index, rows) in zip(axes, groups, strict=True):
@@ -59,7 +59,7 @@ def index_fits(table: pd.DataFrame) -> Figure:
 
 
 def recovery_maps(table: pd.DataFrame, units: dict[str, str]) -> Figure:
-    """The year of recovery at each TAC and bycatch."""
+    """Draw the year of recovery at each TAC and bycatch."""
     groups = table.groupby("name", sort=False)
     figure, axes = style.panels(len(groups), 2, height=3.2)
     years = pd.to_numeric(table.year, errors="coerce")
@@ -68,10 +68,10 @@ def recovery_maps(table: pd.DataFrame, units: dict[str, str]) -> Figure:
         texts = texts.rename(index="{:g}".format, columns="{:g}".format).rename_axis(
             index=f"TAC ({units['biomass']})", columns=f"Bycatch ({units['numbers']} a year)"
         )
-        found = texts.apply(pd.to_numeric, errors="coerce")
+        recovery_years = texts.apply(pd.to_numeric, errors="coerce")
         maps.paint(
             panel,
-            (found - years.min()) / max(years.max() - years.min(), 1),
+            (recovery_years - years.min()) / max(years.max() - years.min(), 1),
             "viridis_r",
             texts,
             size=9,
@@ -81,7 +81,7 @@ def recovery_maps(table: pd.DataFrame, units: dict[str, str]) -> Figure:
 
 
 def fans(bands: pd.DataFrame, printed: pd.DataFrame) -> Figure:
-    """The posterior of depletion beside the run at the printed R0."""
+    """Draw the posterior of depletion beside the run at the printed R0."""
     groups = bands.groupby("name", sort=False)
     figure, axes = style.panels(len(groups), 2, sharey=True)
     for panel, (name, band) in zip(axes, groups, strict=True):

@@ -9,13 +9,13 @@ _SHOWN = ["R0", "eggs04_ratio", "F3_87_89"]
 
 
 def findings(table: pd.DataFrame) -> list[str]:
-    """How each series moves depletion, by the age of density dependence."""
+    """State how each series of bycatch moves depletion, by the age of density dependence."""
     sentences = []
     for series, rows in _paired(table).groupby("bycatch", sort=False):
         good = rows[(rows.status == "converged") & (rows.status_own == "converged")]
         spans = [
-            f"{_span(own.eggs04_ratio)} in place of {_span(own.eggs04_ratio_own)} at age {age}"
-            for age, own in good.groupby("density_dependence_age")
+            f"{_span(fits.eggs04_ratio)} in place of {_span(fits.eggs04_ratio_own)} at age {age}"
+            for age, fits in good.groupby("density_dependence_age")
         ]
         if spans:
             sentences.append(
@@ -26,7 +26,7 @@ def findings(table: pd.DataFrame) -> list[str]:
 
 
 def section(table: pd.DataFrame, labels: dict[str, str]) -> Section:
-    """Every such fit."""
+    """Return a table of every fit to another series of bycatch."""
     rows = [
         [
             fit["name"],
@@ -47,7 +47,7 @@ def section(table: pd.DataFrame, labels: dict[str, str]) -> Section:
 
 
 def _paired(table: pd.DataFrame) -> pd.DataFrame:
-    """The first fit of each row is to its own bycatch."""
+    """Set each fit to another series beside its row's first fit, which is to the usual bycatch."""
     is_other = table.name.duplicated()
     return table[is_other].merge(table[~is_other], on="name", suffixes=("", "_own"))
 

@@ -25,7 +25,7 @@ _LABELS = {
 
 
 def findings(results: Results) -> list[str]:
-    """How much reproduces, where the estimates lie, and what the timing does to status."""
+    """State how much reproduces, where the estimates lie, and what the timing does to status."""
     comparison, fits = _tested(results), results.fits[results.fits.estimated_in_paper]
     failed = comparison[~comparison.agrees].quantity.value_counts()
     count = f"{comparison.agrees.sum()} of {len(comparison)}"
@@ -59,7 +59,7 @@ def findings(results: Results) -> list[str]:
 
 
 def cautions(results: Results) -> list[str]:
-    """The stock's notes, rows that cannot take their catch, and rough intervals."""
+    """Return the stock's notes, and name rows that fall short, fail or have rough intervals."""
     fits, sentences = _named(results.fits), [results.manifest["about"]["notes"]]
     if short := fits.printed_R0_falls_short.sum():
         sentences.append(
@@ -80,31 +80,33 @@ def cautions(results: Results) -> list[str]:
 
 
 def sections(results: Results) -> list[Section]:
-    """Agreement, the fits, recovery, intervals, and then every value."""
-    parts = [_agreement(results), _fits(results)]
+    """Return the sections on agreement, the fits, recovery, intervals, and then every value."""
+    leading = [_agreement(results), _fits(results)]
     if "other_bycatch.csv" in results.tables:
-        parts.append(other_bycatch.section(_named(results.other_bycatch), _LABELS))
+        leading.append(other_bycatch.section(_named(results.other_bycatch), _LABELS))
     if "recovery.csv" in results.tables:
-        parts.append(_recovery(results))
+        leading.append(_recovery(results))
     if "posterior.csv" in results.tables:
-        parts.append(_intervals(results))
+        leading.append(_intervals(results))
     return [
-        *parts,
+        *leading,
         Section("Every value", [_values(*table) for table in results.comparison.groupby("table")]),
     ]
 
 
 def _named(table: pd.DataFrame) -> pd.DataFrame:
+    """Add each row's `name`, as `table.row`."""
     return table.assign(name=table.table.astype(str) + "." + table.row.astype(str))
 
 
 def _tested(results: Results) -> pd.DataFrame:
-    """The comparison, without the values of R0 that were fixed."""
+    """Return the comparison with the paper, without the values of R0 that were fixed."""
     rows = results.comparison.merge(results.fits[["table", "row", "estimated_in_paper"]])
     return _named(rows[rows.estimated_in_paper | (rows.quantity != "R0_millions")])
 
 
 def _within_a_year(runs: pd.DataFrame) -> pd.Series:
+    """Mark the runs whose year of recovery is within a year of the published one."""
     published, computed = (
         pd.to_numeric(runs[side], errors="coerce") for side in ("published", "computed")
     )
@@ -112,12 +114,14 @@ def _within_a_year(runs: pd.DataFrame) -> pd.Series:
 
 
 def _agreement(results: Results) -> Section:
+    """Return the section on how many values of each quantity reproduce, and why others do not."""
     comparison, limits = _tested(results), results.manifest["settings"]["study"]["tolerances"]
     summary = []
     for quantity, rows in comparison.groupby("quantity", sort=False):
         limit = limits.get(quantity, {"absolute": 0, "relative": 0})
-        allowed = [f"{limit['absolute']:g}"] * bool(limit["absolute"])
-        allowed += [f"{100 * limit['relative']:g}%"] * bool(limit["relative"])
+        allowed = [f"{limit['absolute']:g}"] if limit["absolute"] else []
+        if limit["relative"]:
+            allowed.append(f"{100 * limit['relative']:g}%")
         good = rows[rows.agrees]
         gap = (good.computed - good.published).abs()
         summary.append(
@@ -130,7 +134,7 @@ def _agreement(results: Results) -> Section:
             ]
         )
     header = ["Quantity", "Tolerance", "Reproduce", "Largest difference", "Largest relative"]
-    parts: list[str | Chart | Grid] = [
+    displays: list[str | Chart | Grid] = [
         *filter(None, [results.manifest["description"]]),
         Chart(
             "agreement",
@@ -152,12 +156,13 @@ def _agreement(results: Results) -> Section:
         failures.append([_LABELS.get(quantity, quantity), ", ".join(rows.name), note, *values])
     if failures:
         header = ["Quantity", "Rows", "Why", "Published", "Computed"]
-        parts.append(Grid("What does not reproduce.", header, failures, labels=3))
-    return Section("Agreement with the paper", parts)
+        displays.append(Grid("What does not reproduce.", header, failures, labels=3))
+    return Section("Agreement with the paper", displays)
 
 
 def _fits(results: Results) -> Section:
-    parts: list[str | Chart | Grid] = [
+    """Return the section on each row's trajectory, its indices, and its fit with R0 free."""
+    displays: list[str | Chart | Grid] = [
         Chart(
             "trajectories",
             "Every row, at its printed R0.",
@@ -167,7 +172,7 @@ def _fits(results: Results) -> Section:
     indices = _named(results.indices)
     indices = indices[indices.name.isin(results.manifest["settings"]["study"]["index_fits"])]
     if len(indices):
-        parts.append(
+        displays.append(
             Chart(
                 "index-fits",
                 "Fits to the indices, at the printed R0.",
@@ -199,16 +204,15 @@ def _fits(results: Results) -> Section:
         "Eggs 2004 / unfished",
         "Exact MSY at bycatch F",
     ]
-    return Section(
-        "Trajectories and fits", [*parts, *[Grid(caption, header, rows, labels=2)] * bool(rows)]
-    )
+    if rows:
+        displays.append(Grid(caption, header, rows, labels=2))
+    return Section("Trajectories and fits", displays)
 
 
 def _recovery(results: Results) -> Section:
-    units, settings = (
-        results.manifest["about"]["units"],
-        results.manifest["settings"]["study"]["projection"],
-    )
+    """Return the section on the years of recovery, published and computed."""
+    units = results.manifest["about"]["units"]
+    settings = results.manifest["settings"]["study"]["projection"]
     rows = [
         [
             run.name,
@@ -247,6 +251,7 @@ def _recovery(results: Results) -> Section:
 
 
 def _intervals(results: Results) -> Section:
+    """Return the section on the posteriors from stochastic SRA."""
     settings = results.manifest["settings"]["study"]["intervals"]
     rows = [
         [
@@ -285,6 +290,7 @@ def _intervals(results: Results) -> Section:
 
 
 def _values(table: int, comparison: pd.DataFrame) -> Grid:
+    """Return one of the paper's tables as computed, with the published values in brackets."""
     rows = [
         [
             str(row),

@@ -3,7 +3,6 @@
 import math
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -30,8 +29,9 @@ class Row:
     """One run of the paper.
 
     Attributes:
-        linked_selectivity: Of all fishing together, if its MSY is linked.
-        bycatch_f: In its MSY, if that is not linked.
+        linked_selectivity: The selectivity of all fishing together, if its MSY is linked.
+        is_estimated: Whether the paper estimated its R0.
+        bycatch_f: The bycatch F in its MSY, if that is not linked.
         other_data: By name, its data with each other series of bycatch to which it is fitted.
     """
 
@@ -47,12 +47,12 @@ class Row:
 
     @property
     def name(self) -> str:
-        """As `table.row`."""
+        """Return its name, as `table.row`."""
         return f"{self.table}.{self.number}"
 
 
 def read_rows(settings: TablesFile, data: StockData, inputs: Inputs, origin: str) -> dict[str, Row]:
-    """Every row of the tables, by name."""
+    """Read every row of the published tables, by name."""
     stock = data.stock
     with naming(origin, "stock"):
         if stock.is_bycatch.sum() != 1 or stock.is_bycatch.all() or stock.ages[0] != 0:
@@ -118,6 +118,7 @@ def read_rows(settings: TablesFile, data: StockData, inputs: Inputs, origin: str
 
 
 def _numbers(table: Table, line: int) -> dict[str, float]:
+    """Return the settings and the published results on one line of a table."""
     names = [*_NUMBERS, *RESULTS, *filter(LARGEST_TAC.fullmatch, table.header)]
     if not table.number(line, "linked"):
         names.append("F1_in_msy")
@@ -129,8 +130,9 @@ def _estimator(
     data: StockData,
     indices: str,
     values: dict[str, float],
-    residuals: dict[float, Any],
+    residuals: dict[float, np.ndarray],
 ) -> StockReduction:
+    """Return the SRA of one row, with any recruitment residuals of the nearest steepness."""
     position_of("set of indices", indices, list(settings.indices))
     mortality = np.array(data.stock.natural_mortality)
     mortality[..., :2] = [checked_number(name, values[name], above=0) for name in ("M0", "M1")]

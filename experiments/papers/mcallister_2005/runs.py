@@ -2,18 +2,28 @@
 
 import itertools
 import math
-from typing import Any
+from typing import Any, SupportsFloat
 
 import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from estimators import LogNormal, Normal, Parameter, fit, profile_interval, stochastic_sra
+from estimators import (
+    LogNormal,
+    Normal,
+    Parameter,
+    StockReduction,
+    StockReductionFit,
+    fit,
+    profile_interval,
+    stochastic_sra,
+)
 from experiments.papers.mcallister_2005.appendix import paper_msy
 from experiments.papers.mcallister_2005.rows import LARGEST_TAC, RATIO_YEAR, Row
 from experiments.papers.mcallister_2005.schema import Intervals, Projection, TablesFile
 from mse import largest_tac, project, project_tac, recovery, without_size_limit
 from operating_models import (
+    DiscreteModel,
     History,
     Observations,
     RecruitmentVariation,
@@ -22,24 +32,25 @@ from operating_models import (
 )
 from operating_models.observation.expected_data import directed_f_at_age, expected_index
 
-Output = tuple[tuple[int, int], dict[str, pd.DataFrame]]  # after the table's number and the row's
+Output = tuple[tuple[int, int], dict[str, pd.DataFrame]]  # (table, row), and its results
 NEVER = "never"
 
 
 def run_row(row: Row, settings: TablesFile) -> Output:
-    """Everything at the printed R0, and the fit with R0 free."""
+    """Compute a row's quantities and projections at the printed R0, and fit it with R0 free."""
     stock, estimate = row.estimator.stock, row.observations.outside_f
     assert estimate is not None
-    printed: Any = fit(
-        _treating(row, Parameter(fixed=row.published["R0_millions"])), row.observations
+    printed = _fit_sra(
+        _with_r0(row, Parameter(fixed=row.published["R0_millions"])), row.observations
     )
-    free: Any = fit(row.estimator, row.observations)
-    history = printed.history
-    best = paper_msy(stock, printed.model, row.linked_selectivity, np.asarray(row.bycatch_f))
-    future = _Future(row, printed, settings.projection, float(best.ssb))
+    free = _fit_sra(row.estimator, row.observations)
+    history, model = printed.history, printed.model
+    assert isinstance(model, DiscreteModel)
+    best = paper_msy(stock, model, row.linked_selectivity, np.asarray(row.bycatch_f))
+    future = _RowProjections(row, printed, settings.projection, float(best.ssb))
     eggs = float(future.first_year(0.0).ssb[0])
 
-    computed = {
+    computed: dict[str, SupportsFloat] = {
         "R0_millions": (free if row.is_estimated else printed).model.unfished_recruits,
         "Fmsy": best.fmsy,
         "F01": best.f01,
@@ -60,7 +71,7 @@ def run_row(row: Row, settings: TablesFile) -> Output:
         "trajectories.csv": pd.DataFrame(
             {
                 "year": [*stock.years, stock.years.stop],
-                "density_dependence_age": int(printed.model.density_dependence_age),
+                "density_dependence_age": _density_dependence_age(row),
                 "depletion": np.append(history.ssb, eggs) / history.unfished_ssb,
             }
         ),
@@ -71,12 +82,12 @@ def run_row(row: Row, settings: TablesFile) -> Output:
 
 
 def run_intervals(row: Row, settings: Intervals, seed: int) -> Output:
-    """The posterior of one row, with the priors of the study."""
+    """Return the posterior of one row by stochastic SRA, with the priors of the study."""
     recruits, factor = row.published["R0_millions"], settings.recruits_factor
     steepness = steepness_from_compensation(row.estimator.model.compensation_ratio)
     data = row.observations
     posterior = stochastic_sra(
-        _treating(row, Parameter(lower=recruits / factor, upper=recruits * factor)),
+        _with_r0(row, Parameter(lower=recruits / factor, upper=recruits * factor)),
         Observations(data.catch, data.indices, (), settings.outside_f.build()),
         steepness=Parameter(prior=Normal(steepness, settings.steepness_sd), upper=0.999),
         mortality_multiplier=Parameter(prior=LogNormal(1, settings.mortality_sd)),
@@ -95,13 +106,29 @@ def run_intervals(row: Row, settings: Intervals, seed: int) -> Output:
     }
 
 
-def _treating(row: Row, recruits: Parameter) -> Any:
+def _fit_sra(estimator: StockReduction, data: Observations) -> StockReductionFit:
+    fitted = fit(estimator, data)
+    assert isinstance(fitted, StockReductionFit)
+    return fitted
+
+
+def _density_dependence_age(row: Row) -> int:
+    age = row.estimator.model.density_dependence_age
+    assert age is not None
+    return int(age)
+
+
+def _with_r0(row: Row, recruits: Parameter) -> StockReduction:
+    """Return the row's estimator with R0 fixed or bounded as `recruits` says."""
     return eqx.tree_at(lambda estimator: estimator.unfished_recruits, row.estimator, recruits)
 
 
-def _fit_table(row: Row, printed: Any, free: Any, settings: Projection) -> pd.DataFrame:
+def _fit_table(
+    row: Row, printed: StockReductionFit, free: StockReductionFit, settings: Projection
+) -> pd.DataFrame:
+    """Return the `free` fit's R0, interval and depletion, and exact MSY at the `printed` R0."""
     interval = profile_interval(row.estimator, row.observations, free)
-    eggs = _Future(row, free, settings, 0.0).first_year(0.0).ssb[0]
+    eggs = _RowProjections(row, free, settings, 0.0).first_year(0.0).ssb[0]
     last_f = printed.history.fishing_mortality[-3:].mean(axis=0)
     exact = maximum_yield(row.estimator.stock, printed.model, row.bycatch_f, fleet_pattern=last_f)
     return free.table()[["status", "R0", "at_edge", "hardest_year", "hardest_fleet"]].assign(
@@ -115,49 +142,58 @@ def _fit_table(row: Row, printed: Any, free: Any, settings: Projection) -> pd.Da
     )
 
 
-def _other_bycatch(row: Row, free: Any, settings: Projection) -> dict[str, pd.DataFrame]:
-    """The fit with R0 free, beside one to each other series of bycatch."""
+def _other_bycatch(
+    row: Row, free: StockReductionFit, settings: Projection
+) -> dict[str, pd.DataFrame]:
+    """Return the fit with R0 free, beside one to each other series of bycatch."""
     if not row.other_data:
         return {}
     fits = [
         ("own", free),
-        *((name, fit(row.estimator, data)) for name, data in row.other_data.items()),
+        *((name, _fit_sra(row.estimator, data)) for name, data in row.other_data.items()),
     ]
-    stock, outside, parts = row.estimator.stock, row.observations.outside_f, []
+    stock, outside, rows = row.estimator.stock, row.observations.outside_f, []
     assert outside is not None
     for name, fitted in fits:
-        eggs, history = _Future(row, fitted, settings, 0.0).first_year(0.0).ssb[0], fitted.history
-        parts.append(
+        eggs, history = (
+            _RowProjections(row, fitted, settings, 0.0).first_year(0.0).ssb[0],
+            fitted.history,
+        )
+        rows.append(
             fitted.table()[["status", "R0", "at_edge", "hardest_year"]].assign(
                 bycatch=name,
-                density_dependence_age=int(free.model.density_dependence_age),
+                density_dependence_age=_density_dependence_age(row),
                 eggs04_ratio=float(eggs / history.unfished_ssb),
                 F3_87_89=float(directed_f_at_age(stock, history, outside.age, outside.years)),
             )
         )
-    return {"other_bycatch.csv": pd.concat(parts)}
+    return {"other_bycatch.csv": pd.concat(rows)}
 
 
-def _index_table(row: Row, fitted: Any) -> pd.DataFrame:
-    parts = []
+def _index_table(row: Row, fitted: StockReductionFit) -> pd.DataFrame:
+    """Return the observed and fitted values of each index."""
+    by_index = []
     for index in row.estimator.fitted_indices(row.observations):
         expected = expected_index(row.estimator.stock, fitted.history, index.survey, index.years)
         predicted = np.asarray(expected) * fitted.catchability[index.survey]
         columns = {"index": index.survey, "year": index.years, "observed": index.values}
-        parts.append(pd.DataFrame({**columns, "fitted": predicted})[index.observed])
-    return pd.concat(parts) if parts else pd.DataFrame()
+        by_index.append(pd.DataFrame({**columns, "fitted": predicted})[index.observed])
+    return pd.concat(by_index) if by_index else pd.DataFrame()
 
 
-class _Future:
+class _RowProjections:
     """Projections of one fit: a year at the last directed catches, and then a TAC."""
 
-    def __init__(self, row: Row, fitted: Any, settings: Projection, target: float) -> None:
+    def __init__(
+        self, row: Row, fitted: StockReductionFit, settings: Projection, target: float
+    ) -> None:
         self.row, self.fitted, self.settings, self.target = row, fitted, settings, target
         self.stock = row.estimator.stock
         self.trawl = self.stock.fleet_names[int(self.stock.is_bycatch.argmax())]
         self.cap: dict[str, Any] = {"max_fishing_mortality": row.estimator.max_fishing_mortality}
 
     def first_year(self, bycatch: float) -> History:
+        """Project one year at the last directed catches, and this `bycatch`."""
         last = dict(zip(self.stock.fleet_names, self.row.observations.catch[-1], strict=True))
         catch = last | {self.trawl: bycatch}
         return project(
@@ -165,11 +201,11 @@ class _Future:
         )
 
     def largest_tac(self, year: int) -> float:
-        """Rounded down to the paper's step."""
+        """Return the largest TAC that rebuilds by this year, rounded down to the paper's step."""
         settings = self.settings
         if not self.target:
             return 0.0
-        found = largest_tac(
+        largest = largest_tac(
             self.stock,
             self.fitted.model,
             self.first_year(settings.bycatch),
@@ -179,9 +215,10 @@ class _Future:
             catch=settings.beyond_tac | {self.trawl: settings.bycatch},
             **self.cap,
         )
-        return math.floor(float(found.tac) / settings.tac_step) * settings.tac_step
+        return math.floor(float(largest.tac) / settings.tac_step) * settings.tac_step
 
     def recovery_year(self, tac: float, bycatch: float, size_limit: bool = True) -> str:
+        """Return the first year in which eggs reach the target, or "never"."""
         settings, model, first = self.settings, self.fitted.model, self.first_year(bycatch)
         if first.ssb[0] >= self.target:
             return str(first.years[0])
@@ -194,6 +231,7 @@ class _Future:
         return str(outcome.year) if outcome.recovered else NEVER
 
     def recovery_tables(self) -> dict[str, pd.DataFrame]:
+        """Return the row's published runs and a map of TAC by bycatch, if it has such runs."""
         settings = self.settings
         runs = [
             {

@@ -8,6 +8,8 @@ from operating_models.readers.files.settings import NonNegative, Positive, Setti
 
 
 class OutsideEstimate(Settings):
+    """An estimate of F at one age from outside the model, with its `sd` or its `cv`."""
+
     age: int
     first_year: CalendarYear
     last_year: CalendarYear
@@ -16,12 +18,14 @@ class OutsideEstimate(Settings):
     cv: Positive | None = None
 
     def build(self) -> OutsideF:
-        """The observation that these settings describe."""
+        """Return the observation that these settings describe."""
         years = range(self.first_year, self.last_year + 1)
         return OutsideF(self.age, years, self.value, sd=self.sd, cv=self.cv)
 
 
 class RecoveryRun(Settings):
+    """One of the paper's projections of a `row`, with its `published` year of recovery, if any."""
+
     row: str
     tac: NonNegative
     bycatch: NonNegative
@@ -30,6 +34,8 @@ class RecoveryRun(Settings):
 
 
 class Projection(Settings):
+    """How a TAC is shared among the fleets, and the TACs and bycatches to project."""
+
     allocation: dict[str, NonNegative]
     beyond_tac: dict[str, NonNegative] = Field(default_factory=dict)
     bycatch: NonNegative
@@ -42,6 +48,8 @@ class Projection(Settings):
 
 
 class Intervals(Settings):
+    """The `rows` that get a stochastic SRA, and its priors."""
+
     rows: list[str]
     draws: int = Field(ge=1000, le=10 * MOST_REPLICATES)
     recruits_factor: float = Field(gt=1)
@@ -52,17 +60,23 @@ class Intervals(Settings):
 
 
 class Tolerance(Settings):
+    """How far a computed value may be from the published one. The larger allowance counts."""
+
     absolute: NonNegative = 0.0
     relative: NonNegative = 0.0
 
 
 class Explanation(Settings):
+    """Why some quantities of some rows or tables do not reproduce."""
+
     quantities: list[str]
     rows: list[str]
     text: str
 
 
 class TablesFile(Settings):
+    """The whole study file: the stock, the published tables, and the data that their rows name."""
+
     stock: str
     max_harvest_rate: float = Field(gt=0, lt=1)
     index_sd: Positive

@@ -22,7 +22,7 @@ _DRAWS_LIKE_A_ROW = 25_000  # in time taken, for the progress bar
 
 
 class TablesStudy(Study):
-    """Published rows beside computed ones."""
+    """Computes each row of the published tables, and sets it beside the printed values."""
 
     has_replicates = False
 
@@ -52,15 +52,16 @@ class TablesStudy(Study):
         return jobs
 
     def tables(self, outputs: Iterable[Output]) -> dict[str, pd.DataFrame]:
-        parts = defaultdict(list)
+        by_file = defaultdict(list)
         for (number, row), tables in sorted(outputs, key=lambda output: output[0]):
             for file, table in tables.items():
                 labelled = table.assign(table=number, row=row)
-                parts[file].append(labelled[["table", "row", *table]])
-        tables = {file: pd.concat(parts[file], ignore_index=True) for file in sorted(parts)}
+                by_file[file].append(labelled[["table", "row", *table]])
+        tables = {file: pd.concat(by_file[file], ignore_index=True) for file in sorted(by_file)}
         return tables | {"comparison.csv": self._judged(tables["comparison.csv"])}
 
     def _judged(self, comparison: pd.DataFrame) -> pd.DataFrame:
+        """Add whether each value is within its tolerance, and a note on any that is not."""
         agrees, notes = [], []
         for entry in comparison.itertuples():
             name = f"{entry.table}.{entry.row}"
@@ -74,17 +75,17 @@ class TablesStudy(Study):
                 and {name, str(entry.table)} & set(reason.rows)
             ]
             fixed = entry.quantity == "R0_millions" and not self._rows[name].is_estimated
-            notes.append(
-                "Fixed, not estimated." * fixed
-                if agrees[-1]
-                else " ".join(reasons) or "Unexplained."
-            )
+            if agrees[-1]:
+                notes.append("Fixed, not estimated." if fixed else "")
+            else:
+                notes.append(" ".join(reasons) or "Unexplained.")
         return comparison.assign(agrees=agrees, note=notes)
 
 
 def _check(
     settings: TablesFile, stock: Stock, rows: dict[str, Row], wanted: list[str], origin: str
 ) -> None:
+    """Refuse settings that name a row, fleet or quantity that the study does not have."""
     named = {
         "only": wanted,
         "index_fits": settings.index_fits,

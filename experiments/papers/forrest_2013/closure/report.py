@@ -17,7 +17,7 @@ _ENOUGH = 0.8
 
 
 def findings(results: Results) -> list[str]:
-    """For each state, the shortest experiment with enough power, or else the most that any has."""
+    """Name each state's shortest experiment with enough power, or else its most powerful."""
     sentences, controls = [], []
     for state, rows in results.power.groupby("state", sort=False):
         best = rows.loc[rows.power.idxmax()]
@@ -44,7 +44,7 @@ def findings(results: Results) -> list[str]:
 
 
 def cautions(results: Results) -> list[str]:
-    """The stock's notes, and what the experiment assumes."""
+    """Return the stock's notes, and what the experiment assumes."""
     sentences = list(filter(None, [results.manifest["about"]["notes"]]))
     if short := list(results.power.state[results.power.catch_shortfall].unique()):
         sentences.append(f"The recorded catches cannot all be taken in {listing(short)}.")
@@ -56,45 +56,45 @@ def cautions(results: Results) -> list[str]:
 
 
 def sections(results: Results) -> list[Section]:
-    """Power, and the signal behind it."""
+    """Return a chart and a table of power, with the log ratio that lies behind it."""
     table, settings = results.power, _settings(results)
     lengths = sorted(settings["years"])
     rows = [
         [
             str(state),
             percent(share),
-            number(own.spared_f.iloc[0]),
-            number(own.log_ratio.iloc[-1]),
-            *map(with_error, own.power, own.mc_se),
+            number(by_length.spared_f.iloc[0]),
+            number(by_length.log_ratio.iloc[-1]),
+            *map(with_error, by_length.power, by_length.mc_se),
         ]
-        for (state, share), own in table.groupby(["state", "share"], sort=False)
+        for (state, share), by_length in table.groupby(["state", "share"], sort=False)
     ]
     header = ["State", "Closed", "Bycatch F spared", "Log ratio", *(f"{n} years" for n in lengths)]
     wait = settings["age"] - results.manifest["about"]["first_age"]
     caption = (
         f"Monitoring is of age {settings['age']}, so it starts in year {wait + 1} of the closure."
     )
-    parts: list[Chart | Grid] = [
+    displays: list[Chart | Grid] = [
         Chart("power", caption, partial(_power, table, settings["significance"])),
         Grid(
             "The log ratio of density in the closed part to that in the open one falls short of "
-            "the "
-            f"F spared only with density dependence. Power is over {table.n.iloc[0]:,} "
-            f"experiments.",
+            f"the F spared only with density dependence. Power is over {table.n.iloc[0]:,} "
+            "experiments.",
             header,
             rows,
         ),
     ]
-    return [Section("Power by years and share closed", parts)]
+    return [Section("Power by years and share closed", displays)]
 
 
 def _power(table: pd.DataFrame, significance: float) -> Figure:
+    """Draw power against years of monitoring, with a panel for each state."""
     figure, axes = style.panels(table.state.nunique(), 2, sharey=True)
     for panel, (state, rows) in zip(axes, table.groupby("state", sort=False), strict=True):
-        for position, (share, own) in enumerate(rows.groupby("share")):
+        for position, (share, line) in enumerate(rows.groupby("share")):
             label = f"{percent(share)} closed"
             panel.plot(
-                own.years, own.power, marker="o", ms=3, label=label, **style.line_style(position)
+                line.years, line.power, marker="o", ms=3, label=label, **style.line_style(position)
             )
         panel.axhline(significance, color=style.GREY, lw=0.8, label="Chance alone")
         panel.set(title=str(state), xlabel="Years of monitoring", ylabel="Power", ylim=(0, 1.02))
@@ -104,5 +104,5 @@ def _power(table: pd.DataFrame, significance: float) -> Figure:
     return figure
 
 
-def _settings(results: Results) -> Any:
+def _settings(results: Results) -> dict[str, Any]:
     return results.manifest["settings"][WHOLE]

@@ -5,11 +5,12 @@ was spared. With it, the ratio is less. `docs/reference/bundled-studies.md` give
 """
 
 import dataclasses
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, PRNGKeyArray
 from pydantic import Field
 
 from experiments.running.jobs import Job
@@ -25,6 +26,7 @@ from mse.loop.future_years import extended
 from operating_models import (
     InputError,
     Monitoring,
+    OperatingModel,
     Simulator,
     Stock,
     StockData,
@@ -39,7 +41,7 @@ _Share = Annotated[float, Field(gt=0, lt=1)]
 _NULL_DRAWS = 200_000
 
 
-class _Settings(Settings):
+class _ClosureSettings(Settings):
     stock: str
     truth: dict[str, Any] = Field(default_factory=dict)
     states: dict[Name, dict[str, Any]] = Field(min_length=1, max_length=12)
@@ -55,11 +57,11 @@ class _Settings(Settings):
 
 
 class ClosureStudy(SingleStudy):
-    """Power by state of nature, share closed and years of monitoring."""
+    """Finds the test's power by state of nature, share closed and years of monitoring."""
 
-    schema = _Settings
+    schema = _ClosureSettings
 
-    def prepare(self, settings: _Settings, inputs: Inputs, origin: str) -> Job:
+    def prepare(self, settings: _ClosureSettings, inputs: Inputs, origin: str) -> Job:
         with naming(origin, "stock"):
             data = inputs.stock(settings.stock)
             stock, ages = data.stock, data.stock.ages
@@ -72,9 +74,9 @@ class ClosureStudy(SingleStudy):
         if not np.any(stock.schedule().killed[-1, stock.is_bycatch, :, : settings.age - ages[0]]):
             raise InputError(f"{origin}: age: bycatch takes no younger fish")
         truths, models = {}, {}
-        for name, own in settings.states.items():
+        for name, state in settings.states.items():
             where = f"{origin}: states.{name}"
-            truth = truth_settings(merged(settings.truth, own), own, where)
+            truth = truth_settings(merged(settings.truth, state), state, where)
             if (
                 not isinstance(truth, schema.ConventionalTruth)
                 or "condition_on" in truth.model_fields_set
@@ -96,30 +98,37 @@ class ClosureStudy(SingleStudy):
 
 
 def _compute(
-    settings: _Settings,
+    settings: _ClosureSettings,
     data: StockData,
-    truths: dict[str, Any],
-    models: dict[str, Any],
+    truths: dict[str, schema.ConventionalTruth],
+    models: dict[str, OperatingModel],
     count: int,
     seed: int,
 ) -> dict[str, pd.DataFrame]:
+    """Return the power of each design: the share of experiments that detect density dependence.
+
+    An experiment does so if its mean log ratio, over the bycatch F spared, is below the critical
+    ratio.
+    """
     stock, rows = data.stock, []
     younger = settings.age - stock.ages[0]
     years = range(stock.years.stop, stock.years.stop + younger + max(settings.years))
     for name, truth in truths.items():
         model, variation = models[name], truth.recruitment.build()
-        smooth = simulate(
+        deterministic = simulate(
             stock, model, catch=data.catch, max_fishing_mortality=truth.max_fishing_mortality
         )
         if not truth.allow_collapse:
             with naming(f"states.{name}", "truth"):
-                check_history(stock, smooth)
-        past = np.asarray(smooth.fishing_mortality)
+                check_history(stock, deterministic)
+        past_f = np.asarray(deterministic.fishing_mortality)
         for share in settings.shares:
-            later = past[-1] * np.where(
-                stock.is_bycatch, _effort(settings, past[-1] @ stock.is_bycatch, share), 1
+            future_f = past_f[-1] * np.where(
+                stock.is_bycatch,
+                _bycatch_multiplier(settings, past_f[-1] @ stock.is_bycatch, share),
+                1,
             )
-            fishing = np.vstack([past, np.tile(later, (len(years), 1))])
+            fishing = np.vstack([past_f, np.tile(future_f, (len(years), 1))])
             simulator = Simulator(
                 _divided(stock, years, share),
                 model,
@@ -127,16 +136,22 @@ def _compute(
                 variation,
                 fishing_mortality=fishing,
             )
-            shared = simulator, seed_key(seed, "replicates"), years[younger:], younger
-            contrast, normals, error = map_replicates(_replicate, shared, np.arange(count))
+            experiment = _Experiment(
+                simulator, seed_key(seed, "replicates"), years[younger:], younger
+            )
+            log_ratios, survey_errors, bycatch_errors = map_replicates(
+                _replicate, experiment, np.arange(count)
+            )
             killed = np.asarray(stock.schedule().killed[-1, :, 0, :younger]).sum(axis=1)
-            spared = (later * stock.is_bycatch) @ killed
+            spared = (future_f * stock.is_bycatch) @ killed
             # The survey's stations are divided between the parts as the grounds are.
             sd = np.sqrt(settings.survey_sd**2 / (share * (1 - share)) + 2 * settings.local_sd**2)
             for length in sorted(settings.years):
-                seen = (contrast + sd * normals)[:, :length].mean(axis=1)
-                ratio = seen / (spared * np.exp(settings.bycatch_sd * error))
-                power = np.mean(ratio < _critical(settings, sd / np.sqrt(length) / spared, seed))
+                seen = (log_ratios + sd * survey_errors)[:, :length].mean(axis=1)
+                ratio = seen / (spared * np.exp(settings.bycatch_sd * bycatch_errors))
+                power = np.mean(
+                    ratio < _critical_ratio(settings, sd / np.sqrt(length) / spared, seed)
+                )
                 rows.append(
                     {
                         "state": name,
@@ -146,41 +161,54 @@ def _compute(
                         "mc_se": np.sqrt(power * (1 - power) / count),
                         "n": count,
                         "spared_f": spared,
-                        "log_ratio": contrast[:, :length].mean(),
-                        "catch_shortfall": bool(smooth.shortfall.any()),
+                        "log_ratio": log_ratios[:, :length].mean(),
+                        "catch_shortfall": bool(deterministic.shortfall.any()),
                     }
                 )
     return {"power.csv": pd.DataFrame(rows)}
 
 
-def _effort(settings: _Settings, last_f: float, share: float) -> float:
-    """Bycatch F in the open part, over that of the last year."""
+def _bycatch_multiplier(settings: _ClosureSettings, last_f: float, share: float) -> float:
+    """Return bycatch F in the open part during the closure, over that of the last year."""
     level = 1.0 if settings.bycatch_f is None else settings.bycatch_f / last_f
     return level / (1 - share) if settings.displaced else level
 
 
 def _divided(stock: Stock, years: range, share: float) -> Stock:
-    """Two groups that are alike until `years`, in which the second has no bycatch."""
-    whole = extended(stock, years, None)
-    is_open = (np.array(whole.years) < years[0])[:, None, None] | np.array([True, False])[:, None]
+    """Return the stock as two like groups, of which the closed has no bycatch in these `years`."""
+    longer = extended(stock, years, None)
+    is_open = (np.array(longer.years) < years[0])[:, None, None] | np.array([True, False])[:, None]
     fleets = [
         dataclasses.replace(fleet, selectivity=fleet.selectivity * is_open)
         if fleet.bycatch
         else fleet
-        for fleet in whole.fleets
+        for fleet in longer.fleets
     ]
-    shares: Any = [1 - share, share]
+    shares = jax.numpy.array([1 - share, share])
     return dataclasses.replace(
-        whole, groups=("open", "closed"), recruitment_share=shares, fleets=tuple(fleets)
+        longer, groups=("open", "closed"), recruitment_share=shares, fleets=tuple(fleets)
     )
 
 
-def _replicate(shared: tuple[Simulator, Any, range, int], number: Any) -> tuple[Any, Any, Any]:
-    """The true log ratio in each monitored year, and standard errors for it and for bycatch F."""
-    simulator, key, years, column = shared
-    numbers = simulator.replicate(key, number)[0].numbers[-len(years) :, :, column]
+class _Experiment(NamedTuple):
+    """What the replicates of one closure share. The survey sees the age at `age_position`."""
+
+    simulator: Simulator
+    key: PRNGKeyArray
+    monitored_years: range
+    age_position: int
+
+
+def _replicate(experiment: _Experiment, number: Array) -> tuple[Array, Array, Array]:
+    """Return the true log(closed density / open density) in each monitored year, and its noise.
+
+    The noise is standard normal: a draw for the survey in each year, and one for bycatch F.
+    """
+    simulator, years = experiment.simulator, experiment.monitored_years
+    history, _ = simulator.replicate(experiment.key, number)
+    numbers = history.numbers[-len(years) :, :, experiment.age_position]
     density = jax.numpy.log(numbers / simulator.stock.recruitment_share[None])
-    key = jax.random.fold_in(key, number)
+    key = jax.random.fold_in(experiment.key, number)
     return (
         density[:, 1] - density[:, 0],
         yearly_normals(process_key(key, "juvenile survey"), years),
@@ -188,8 +216,8 @@ def _replicate(shared: tuple[Simulator, Any, range, int], number: Any) -> tuple[
     )
 
 
-def _critical(settings: _Settings, relative_sd: float, seed: int) -> float:
-    """The ratio that chance alone goes below at the rate `significance`."""
+def _critical_ratio(settings: _ClosureSettings, relative_sd: float, seed: int) -> float:
+    """Return the ratio that chance alone goes below, at the rate `significance`."""
     survey, bycatch = np.random.default_rng(seed).standard_normal((2, _NULL_DRAWS))
     ratios = (1 + relative_sd * survey) / np.exp(settings.bycatch_sd * bycatch)
     return float(np.quantile(ratios, settings.significance))

@@ -21,7 +21,7 @@ _COLUMNS = {
 
 
 class Claim(Settings):
-    """That a statistic of the relative errors lies `above` or `below` some values.
+    """A claim that a statistic of the relative errors lies `above` or `below` some values.
 
     With `versus`, the statistic is less that of the other scenario, or for a spread is over it.
     """
@@ -49,7 +49,7 @@ def claims_table(
     runs: dict[tuple[str, ...], tuple[str, dict[str, Any]]],
     seed: int,
 ) -> pd.DataFrame:
-    """A row for each claim, method and quantity, with a 95% bootstrap interval and a verdict.
+    """Return a verdict and a 95% bootstrap interval for each claim, method and quantity.
 
     Args:
         runs: By scenario and method, the name of the run and its observation settings.
@@ -80,7 +80,11 @@ def claims_table(
 
 
 def _sample(estimates: pd.DataFrame, run: str, statistic: str, quantities: list[str]) -> np.ndarray:
-    """A value for each replicate, NaN where it has none."""
+    """Return each replicate's value for a statistic, or NaN where its fit did not converge.
+
+    It is the relative error, or the CV for "uncertainty". With two quantities, it is 1 if their
+    errors have the same sign, and otherwise 0.
+    """
     rows = estimates[estimates.scenario == run]
     if statistic == "uncertainty":
         values = rows.get("se", np.nan) / rows.estimate.where(rows.estimate != 0)
@@ -92,7 +96,11 @@ def _sample(estimates: pd.DataFrame, run: str, statistic: str, quantities: list[
 
 
 def _tested(claim: Claim, samples: np.ndarray, cluster: int, seed: int) -> dict[str, Any]:
-    """Replicates are resampled in pairs across scenarios, and whole if they share a history."""
+    """Return a claim's statistic, its bootstrap interval and its verdict.
+
+    `samples` are `[scenario, replicate]`. Replicates are resampled in pairs across scenarios, and
+    each `cluster` that shares a history is resampled whole.
+    """
     total = samples.shape[1]
     used = np.isfinite(samples).all(axis=0)
     counts = {"n_compared": used.sum(), "n": total}
@@ -115,11 +123,14 @@ def _tested(claim: Claim, samples: np.ndarray, cluster: int, seed: int) -> dict[
 
 
 def _statistic(claim: Claim, histories: np.ndarray) -> float:
+    """Return the claim's statistic in its scenario, less or over that in any other."""
     values = histories.reshape(len(histories), -1)
     values = values[:, np.isfinite(values[0])]
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         if claim.statistic == "spread":
-            each = np.subtract(*np.quantile(values, [0.75, 0.25], axis=1))
-            return float(each[0] / each[1] if claim.versus else each[0])
-        each = (np.mean if claim.statistic == "same_direction" else np.median)(values, axis=1)
-        return float(each[0] - each[1] if claim.versus else each[0])
+            by_scenario = np.subtract(*np.quantile(values, [0.75, 0.25], axis=1))
+            return float(by_scenario[0] / by_scenario[1] if claim.versus else by_scenario[0])
+        by_scenario = (np.mean if claim.statistic == "same_direction" else np.median)(
+            values, axis=1
+        )
+        return float(by_scenario[0] - by_scenario[1] if claim.versus else by_scenario[0])

@@ -1,5 +1,7 @@
 """Methods side by side within each scenario."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -13,12 +15,12 @@ _LOG_SCALE = ("R0", "CR")
 
 
 def levels(views: list[View], factor: str) -> list[str]:
-    """The `scenarios` or each `method` that was run, in the study's order."""
+    """Return the `scenarios` or each `method` that was run, in the study's order."""
     return list(dict.fromkeys(view.about["levels"][factor] for view in views))
 
 
 def estimates(views: list[View], names: list[str]) -> Figure:
-    """The equivalent of Figure 8 of Forrest et al. (2013), over data sets and not draws."""
+    """Draw the spread of estimates over data sets, as Figure 8 of Forrest et al. (2013)."""
     figure, axes = style.panels(len(names), 1, height=2.3)
     figure.set_figwidth(style.WIDTH)
     for panel, name in zip(axes, names, strict=True):
@@ -43,7 +45,7 @@ def estimates(views: list[View], names: list[str]) -> Figure:
 
 
 def performance(views: list[View], names: list[str], column: str, error: str, title: str) -> Figure:
-    """One column of the summary, with its 95% Monte Carlo interval."""
+    """Draw one column of the summary for each run, with its 95% Monte Carlo interval."""
     figure, axes = style.panels(len(names), 2, height=2.4)
     for panel, name in zip(axes, names, strict=True):
         panel.axhline(0.95 if column == "coverage" else 0, color="black", lw=0.8)
@@ -59,8 +61,8 @@ def performance(views: list[View], names: list[str], column: str, error: str, ti
     return figure
 
 
-def _place(views: list[View], view: View) -> tuple[float, float, dict]:
-    """Where a run stands along the axis of scenarios, its room there, and its method's look."""
+def _place(views: list[View], view: View) -> tuple[float, float, dict[str, Any]]:
+    """Return a run's position along the axis of scenarios, its width, and its method's look."""
     scenario, method = view.about["levels"].values()
     methods = levels(views, "method")
     rank, width = methods.index(method), 0.7 / len(methods)

@@ -1,8 +1,9 @@
 """The report of an estimability study."""
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -18,12 +19,27 @@ from operating_models.checks import listing
 
 __all__ = ["alarms", "cautions", "findings", "sections"]
 
-# The heading, the summary's value and its error, the axis, and the caption.
+
+class _Measure(NamedTuple):
+    """A measure of performance, whose value and Monte Carlo error are columns of the summary."""
+
+    heading: str
+    column: str
+    error_column: str
+    axis: str
+    caption: str
+
+
 _MEASURES = [
-    ("Bias", "median_relative_error", "mc_se", "Median error", "Median relative error"),
-    ("Accuracy", "relative_rmse", "rmse_mc_se", "RMSE", "Root mean square relative error (RMSE)"),
-    (
-        *("Coverage", "coverage", "coverage_mc_se", "Coverage"),
+    _Measure("Bias", "median_relative_error", "mc_se", "Median error", "Median relative error"),
+    _Measure(
+        "Accuracy", "relative_rmse", "rmse_mc_se", "RMSE", "Root mean square relative error (RMSE)"
+    ),
+    _Measure(
+        "Coverage",
+        "coverage",
+        "coverage_mc_se",
+        "Coverage",
         "How often the 95% interval holds the truth, among fits that have one",
     ),
 ]
@@ -36,30 +52,20 @@ _STATISTICS = {
 
 
 def findings(results: Results) -> list[str]:
-    """Each method's bias and coverage, then the claims that hold under it."""
+    """State each method's bias and coverage, and then the claims that hold under the first."""
     views, sentences = views_of(results), []
     quantities = views[0].settings["report"]["quantities"][:2]
     for method in levels(views, "method"):
-        own = [view for view in views if view.about["levels"]["method"] == method]
-        parts = [
-            f"{words} {text}"
-            for words, text in (
-                *(
-                    (
-                        f"the median error of {label(name, own[0])} is",
-                        _span(own, name, "median_relative_error"),
-                    )
-                    for name in quantities
-                ),
-                (
-                    "95% intervals for final SSB hold the truth in",
-                    _span(own, "ssb_final", "coverage"),
-                ),
-            )
-            if text
+        runs = [view for view in views if view.about["levels"]["method"] == method]
+        clauses = [
+            f"the median error of {label(name, runs[0])} is {errors}"
+            for name in quantities
+            if (errors := _span(runs, name, "median_relative_error"))
         ]
-        if parts:
-            sentences.append(f"With {_named(method, views)}, {'; '.join(parts)}.")
+        if coverage := _span(runs, "ssb_final", "coverage"):
+            clauses.append(f"95% intervals for final SSB hold the truth in {coverage}")
+        if clauses:
+            sentences.append(f"With {_named(method, views)}, {'; '.join(clauses)}.")
     verdicts = _verdicts(results.claims)
     if len(verdicts):
         method = verdicts.columns[0]
@@ -74,7 +80,7 @@ def findings(results: Results) -> list[str]:
 
 
 def sections(results: Results) -> list[Section]:
-    """Everything below the findings."""
+    """Return the sections on the design, the estimates, the claims and each measure."""
     views = views_of(results)
     index, methods = views[0].summary.index, levels(views, "method")
     leading = [name for name in index if name in ("R0", "CR") or name.startswith(("Md", "sd_"))]
@@ -90,7 +96,11 @@ def sections(results: Results) -> list[Section]:
         Section("The study", [*filter(None, [results.manifest["description"]]), *_design(views)]),
         Section("Estimates", [estimates]),
         *([Section("Claims", _claims(results.claims))] if len(results.claims) else []),
-        *(_measure(views, *measure) for measure in _MEASURES if measure[1] in results.summary),
+        *(
+            _measure_section(views, measure)
+            for measure in _MEASURES
+            if measure.column in results.summary
+        ),
         *coverage_sections(
             sorted(views, key=lambda view: methods.index(view.about["levels"]["method"]))
         ),
@@ -100,7 +110,7 @@ def sections(results: Results) -> list[Section]:
 
 
 def _named(level: str, views: list[View]) -> str:
-    """A level of the factor `method`, with how its assessments are really fitted."""
+    """Write a level of the factor `method`, with how its assessments are really fitted."""
     methods = dict.fromkeys(
         view.method for view in views if view.about["levels"]["method"] == level
     )
@@ -108,6 +118,7 @@ def _named(level: str, views: list[View]) -> str:
 
 
 def _span(views: list[View], quantity: str, column: str) -> str:
+    """Write the lowest and highest of one measure of a quantity, each with its scenario."""
     values = {
         view.about["levels"]["scenarios"]: view.summary.loc[quantity].get(column, math.nan)
         for view in views
@@ -119,9 +130,13 @@ def _span(views: list[View], quantity: str, column: str) -> str:
 
 
 def _design(views: list[View]) -> list[Grid]:
+    """Return tables of each scenario's true variation, and of the methods."""
+
     def distinct(series: dict[str, Any], key: str) -> str:
+        """Write one setting of every series: once if they agree, or else by name."""
         values = {
-            name: "none" if part[key] is None else f"{part[key]:g}" for name, part in series.items()
+            name: "none" if sampling[key] is None else f"{sampling[key]:g}"
+            for name, sampling in series.items()
         }
         if len(set(values.values())) == 1:
             return next(iter(values.values()))
@@ -156,9 +171,9 @@ def _design(views: list[View]) -> list[Grid]:
     ]
 
 
-def _measure(
-    views: list[View], heading: str, column: str, error: str, axis: str, caption: str
-) -> Section:
+def _measure_section(views: list[View], measure: _Measure) -> Section:
+    """Return a chart and a table of one measure, for every run."""
+    heading, column, error, axis, caption = measure
     names = views[0].settings["report"]["quantities"]
     rows = [
         [
@@ -185,25 +200,28 @@ def _measure(
 
 
 def _verdicts(claims: pd.DataFrame) -> pd.DataFrame:
-    """By claim and method. A claim holds only if all its parts do, and fails if any does."""
+    """Return verdicts by claim and method. A claim has the worst verdict of its parts."""
 
-    def combined(parts: pd.Series) -> str:
-        return min(parts, key=["fails", "too few fits", "unclear", "holds"].index)
+    def combined(verdicts: pd.Series) -> str:
+        return min(verdicts, key=["fails", "too few fits", "unclear", "holds"].index)
 
     table = claims.groupby(["claim", "method"], sort=False).verdict.agg(combined).unstack()
     return table.reindex(index=claims.claim.unique(), columns=claims.method.unique())
 
 
 def _claims(claims: pd.DataFrame) -> list[str | Grid]:
+    """Return tables of the verdicts, and of the statistics behind them."""
     verdicts = _verdicts(claims).fillna("not run")
     methods, rows = list(verdicts.columns), []
     keys = ["claim", "scenario", "versus", "statistic", "quantity", "above", "below"]
-    for _, part in claims.groupby(keys, sort=False):
-        first = part.iloc[0]
+    for _, by_method in claims.groupby(keys, sort=False):
+        first = by_method.iloc[0]
         ratio = bool(first.versus) and first.statistic == "spread"
         signed = bool(first.versus) or first.statistic == "bias"
-        write: Any = "{:.2f}".format if ratio else partial(percent, signed=signed)
-        against = f" {'over' if ratio else 'less'} that in {first.versus}" * bool(first.versus)
+        write: Callable[[float], str] = (
+            "{:.2f}".format if ratio else partial(percent, signed=signed)
+        )
+        against = f" {'over' if ratio else 'less'} that in {first.versus}" if first.versus else ""
         limits = [
             f"{side} {write(first[side])}"
             for side in ("above", "below")
@@ -211,7 +229,7 @@ def _claims(claims: pd.DataFrame) -> list[str | Grid]:
         ]
         cells = {
             row.method: f"{write(row.value)} ({write(row.lower)} to {write(row.upper)})"
-            for row in part.itertuples()
+            for row in by_method.itertuples()
         }
         test = f"{first.quantity}: {_STATISTICS[first.statistic]} in {first.scenario}{against}"
         rows.append([test, listing(limits), *(cells.get(method, "not run") for method in methods)])

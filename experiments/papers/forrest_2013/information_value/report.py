@@ -24,7 +24,7 @@ _ERROR = "The typical error is the median of |estimate / truth - 1|."
 
 
 def findings(results: Results) -> list[str]:
-    """The additions that help the subject, best first, and the best for each other quantity."""
+    """Rank the additions that help the subject, and name the best for each other quantity."""
     views, contrasts = views_of(results), contrasts_of(results)
     detection, sentences = results.detection.set_index("scenario"), []
     subject, *others = views[0].settings["report"]["quantities"]
@@ -42,14 +42,14 @@ def findings(results: Results) -> list[str]:
         f"{percent(best.absolute_error)}."
     )
     rest = rows.iloc[1:]
-    for part, opening in (
+    for group, opening in (
         (rest[rest.index.isin(clear.index)], "Other changes to that error are"),
         (rest[~rest.index.isin(clear.index)], "These cannot be told from no change:"),
     ):
-        if len(part):
-            changes = [f"{_change(row)} with {quoted(row.scenario)}" for _, row in part.iterrows()]
+        if len(group):
+            changes = [f"{_change(row)} with {quoted(row.scenario)}" for _, row in group.iterrows()]
             sentences.append(f"{opening} {listing(changes)}.")
-    shares = [f"{detected(own)} with {quoted(own)}" for own in rows.scenario]
+    shares = [f"{detected(scenario)} with {quoted(scenario)}" for scenario in rows.scenario]
     methods = listing(list(dict.fromkeys(view.method for view in views)))
     sentences.append(
         f"The 95% interval for {name} ({methods}) lies above zero in {detected(best.control)} of "
@@ -66,7 +66,7 @@ def findings(results: Results) -> list[str]:
 
 
 def sections(results: Results) -> list[Section]:
-    """The designs, what each gains, and the errors behind that."""
+    """Return the sections on the designs, what each gains, and the errors behind that."""
     views, contrasts = views_of(results), contrasts_of(results)
     names, detection = views[0].settings["report"]["quantities"], results.detection
     designs = Grid(
@@ -95,17 +95,17 @@ def sections(results: Results) -> list[Section]:
                     scenario,
                     *(
                         f"{percent(row.absolute_error)} ({_change(row)})"
-                        for _, row in own.reindex(names).iterrows()
+                        for _, row in contrast.reindex(names).iterrows()
                     ),
                 ]
-                for scenario, own in contrasts.items()
+                for scenario, contrast in contrasts.items()
             ],
         ),
-    ] * bool(contrasts)
+    ]
     fits = results.estimates[results.estimates.quantity == names[0]]
     fits = fits[(fits.status == "converged") & (fits["true"] != 0)]
     precision = (fits.se / fits["true"]).groupby(fits.scenario).median()
-    found = Grid(
+    detections = Grid(
         f"How often the 95% interval for {label(names[0], views[0])} lies above zero. A fit that "
         "fails, or has no interval, counts as a miss. Beside that is its median standard error.",
         ["Scenario", "Detected", "Standard error / true value", "Data sets"],
@@ -122,7 +122,7 @@ def sections(results: Results) -> list[Section]:
     )
     return [
         Section("The study", [*filter(None, [results.manifest["description"]]), designs]),
-        Section("What each addition gains", [*gains, found]),
+        Section("What each addition gains", [*gains, detections] if contrasts else [detections]),
         Section("Errors", [errors]),
         *coverage_sections(views),
         convergence_section(views),
@@ -130,19 +130,26 @@ def sections(results: Results) -> list[Section]:
 
 
 def _ranked(contrasts: dict[str, pd.DataFrame], quantity: str) -> pd.DataFrame:
-    rows = [own.loc[quantity] for own in contrasts.values() if own.error_ratio[quantity] >= 0]
+    """Return each scenario's contrast with its control for a quantity, best first."""
+    rows = [
+        contrast.loc[quantity]
+        for contrast in contrasts.values()
+        if contrast.error_ratio[quantity] >= 0
+    ]
     return pd.DataFrame(sorted(rows, key=lambda row: row.error_ratio)).reset_index(drop=True)
 
 
 def _change(row: pd.Series) -> str:
+    """Write the change in the typical error from the control's, with its Monte Carlo error."""
     return with_error(row.error_ratio - 1, row.ratio_mc_se, signed=True)
 
 
 def _gains(view: View, contrasts: dict[str, pd.DataFrame], names: list[str]) -> Figure:
+    """Draw each scenario's typical error over its control's, with a panel for each quantity."""
     height = 0.3 * len(contrasts) + 0.9
     figure, axes = style.panels(len(names), 3, height=height, sharey=True, sharex=True)
     for panel, name in zip(axes, names, strict=True):
-        rows = pd.DataFrame([own.loc[name] for own in contrasts.values()])
+        rows = pd.DataFrame([contrast.loc[name] for contrast in contrasts.values()])
         panel.axvline(1, color="black", lw=0.8)
         panel.errorbar(
             rows.error_ratio, range(len(rows)), xerr=Z_95 * rows.ratio_mc_se, fmt="o", c=style.BLUE

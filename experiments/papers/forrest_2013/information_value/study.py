@@ -13,7 +13,7 @@ from operating_models import InputError
 
 
 class InformationStudy(SimulationStudy):
-    """Its subject is the first of `report.quantities`."""
+    """A simulation study of how well each scenario detects the first of `report.quantities`."""
 
     def __init__(
         self, header: Header, body: dict[str, Any], folder: Path, origin: str, only: Iterable[str]
@@ -29,18 +29,24 @@ class InformationStudy(SimulationStudy):
 
     def tables(self, outputs: Outputs) -> dict[str, Any]:
         tables = super().tables(outputs)
-        subjects = {name: own["report"]["quantities"][0] for name, own in self.scenarios.items()}
-        every = pd.concat(
+        subjects = {
+            name: settings["report"]["quantities"][0] for name, settings in self.scenarios.items()
+        }
+        estimates = pd.concat(
             piece[piece.quantity == piece.scenario.map(subjects)]
             for piece in tables["estimates.parquet"].pieces()
         )
         rows = [
-            self._detection(str(name), own) for name, own in every.groupby("scenario", sort=False)
+            self._detection(str(name), group)
+            for name, group in estimates.groupby("scenario", sort=False)
         ]
         return tables | {"detection.csv": pd.DataFrame(rows)}
 
     def _detection(self, name: str, rows: pd.DataFrame) -> dict[str, Any]:
-        """A fit that fails, or has no interval, has detected nothing."""
+        """Return the share of a scenario's data sets whose 95% interval lies above zero.
+
+        A fit that fails, or has no interval, has detected nothing.
+        """
         detected = ((rows.status == "converged") & (rows.lower > 0)).to_numpy()
         draws = self.scenarios[name]["observation"]["draws_per_history"]
         return {

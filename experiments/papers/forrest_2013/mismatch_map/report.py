@@ -20,15 +20,13 @@ __all__ = ["alarms", "cautions", "findings", "sections"]
 
 
 def findings(results: Results) -> list[str]:
-    """Which quantities mislead in how many cells, and how the first depends on each factor."""
+    """State in how many cells each quantity misleads, and how the first depends on each factor."""
     views = views_of(results)
     if (cells := _cells(results, views)).empty:
         return ["No cell was run together with its control.", convergence(results)]
     first = cells[cells.quantity == cells.quantity.iloc[0]]
-    worst, name = (
-        first.loc[first.added_error.abs().idxmax()],
-        in_words(first.quantity.iloc[0], views[0]),
-    )
+    worst = first.loc[first.added_error.abs().idxmax()]
+    name = in_words(first.quantity.iloc[0], views[0])
     others = [
         f"{in_words(str(quantity), views[0])} in {rows.misleads.sum()} (at worst "
         f"{points(*rows.loc[rows.added_error.abs().idxmax(), ['added_error', 'mc_se']])})"
@@ -49,7 +47,7 @@ def findings(results: Results) -> list[str]:
 
 
 def sections(results: Results) -> list[Section]:
-    """A map for each quantity, and the controls' own errors."""
+    """Return a map for each quantity, and the errors of the controls themselves."""
     views = views_of(results)
     cells, names = _cells(results, views), views[0].settings["report"]["quantities"]
     design = (
@@ -72,7 +70,10 @@ def sections(results: Results) -> list[Section]:
         "these out.",
         ["Control", *(label(name, views[0]) for name in names)],
         [
-            [view.name, *(with_error(*view.summary.loc[own, errors], signed=True) for own in names)]
+            [
+                view.name,
+                *(with_error(*view.summary.loc[name, errors], signed=True) for name in names),
+            ]
             for view in views
             if view.about["levels"][FACTOR] == CONTROL
         ],
@@ -87,23 +88,24 @@ def sections(results: Results) -> list[Section]:
 
 
 def _cells(results: Results, views: list[View]) -> pd.DataFrame:
-    """A row for each cell and reported quantity, with its levels."""
+    """Return a row for each cell and reported quantity, with its levels and if it misleads."""
     if "contrasts.csv" not in results.tables:
         return pd.DataFrame(columns=["quantity"])
     settings = views[0].settings
     wanted = pd.DataFrame({"quantity": settings["report"]["quantities"]})
     levels = pd.DataFrame([view.about["levels"] | {"scenario": view.name} for view in views])
     cells = wanted.merge(results.contrasts.dropna(subset="added_error")).merge(levels)
-    parts = [level.split(" at ") for level in cells[FACTOR]]
+    split_levels = [level.split(" at ") for level in cells[FACTOR]]
     least = cells.added_error.abs() - Z_95 * cells.mc_se
     return cells.assign(
-        strength=[own[0] for own in parts],
-        age=[own[1] for own in parts],
+        strength=[strength for strength, _ in split_levels],
+        age=[age for _, age in split_levels],
         misleads=least > settings["map"]["misleading"],
     )
 
 
 def _meaning(views: list[View]) -> str:
+    """Return the sentence that says when a cell counts as misleading."""
     limit = percent(views[0].settings["map"]["misleading"]).removesuffix("%")
     return f"A cell misleads if it adds over {limit} points, beyond its 95% Monte Carlo interval."
 
@@ -113,11 +115,13 @@ def _other_factors(views: list[View]) -> list[str]:
 
 
 def _by_level(rows: pd.DataFrame, factor: str) -> str:
+    """Write the mean added error at each level of a factor."""
     means = rows.groupby(factor, sort=False).added_error.mean()
     return listing([f"{points(value)} ({level})" for level, value in means.items()])
 
 
 def _map(rows: pd.DataFrame, title: str, factors: list[str]) -> Figure:
+    """Draw one quantity's added error, by density dependence and the other `factors`."""
     across = ["\n".join(levels) for levels in rows[factors].to_numpy()]
     rows = rows.assign(across=across, note=[f"± {100 * error:.1f}" for error in rows.mc_se])
     added, notes, outlined = (

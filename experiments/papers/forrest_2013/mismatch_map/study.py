@@ -43,25 +43,22 @@ class MismatchMap(SimulationStudy):
             raise InputError(f"{origin}: takes factors other than {FACTOR!r}, and no scenarios")
         if not isinstance(truth, dict) or truth.get("model") != "conventional":
             raise InputError(f'{origin}: truth.model: must be "conventional", which is the control')
-        self._origin, self._cells = (
-            origin,
-            {
-                f"{100 * share:g}% at age {age}": (share, age)
-                for age, share in itertools.product(settings.ages, settings.shares)
-            },
-        )
+        self._origin = origin
+        self._cells = {
+            f"{100 * share:g}% at age {age}": (share, age)
+            for age, share in itertools.product(settings.ages, settings.shares)
+        }
         # Every cell has an Md at every age, so that they share their compiled code.
         idle = {str(age): 0.0 for age in settings.ages}
         level = {"truth": {"model": "density-dependent", "density_dependence": idle}}
-        own = {FACTOR: dict.fromkeys([CONTROL, *self._cells], level)}
+        map_factor = {FACTOR: dict.fromkeys([CONTROL, *self._cells], level)}
         rest = {key: value for key, value in body.items() if key != "map"}
-        super().__init__(header, rest | {"factors": own | factors}, folder, origin, only)
+        super().__init__(header, rest | {"factors": map_factor | factors}, folder, origin, only)
 
     def _finished(self, scenario: Scenario, levels: Levels) -> Scenario:
-        settings, base = (
-            scenario.settings | {"map": self._map.model_dump()},
-            scenario.simulator.model,
-        )
+        """Give a cell its density dependence, and the control whose F history it shares."""
+        settings = scenario.settings | {"map": self._map.model_dump()}
+        base = scenario.simulator.model
         if settings["truth"].get("condition_on") != "fishing_mortality" or not isinstance(
             base, InstantaneousModel
         ):
@@ -86,13 +83,14 @@ class MismatchMap(SimulationStudy):
 
 
 def crowded(model: InstantaneousModel, stock: Stock, share: float, age: int) -> InstantaneousModel:
-    """With an Md that kills this `share` of an unfished cohort at one age, and R0 raised to suit.
+    """Return the model with an Md that kills a `share` of an unfished cohort at one `age`.
 
+    R0 is raised so that as many fish survive that age as before.
     Md divides survival by `1 + Md k N`, where `k = (1 - exp(-M)) / M`. Groups have their mean M.
     """
     recruits = model.unfished_recruits / (1 - share)
-    *younger, own = stock.natural_mortality[0, :, : stock.ages.index(age) + 1].mean(axis=0)
-    exposed = recruits * np.exp(-np.sum(younger)) * -np.expm1(-own) / own
+    *younger, at_age = stock.natural_mortality[0, :, : stock.ages.index(age) + 1].mean(axis=0)
+    exposed = recruits * np.exp(-np.sum(younger)) * -np.expm1(-at_age) / at_age
     strengths = model.density_dependence | {age: share / (1 - share) / exposed}
     return dataclasses.replace(model, unfished_recruits=recruits, density_dependence=strengths)
 
