@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, SupportsFloat
 
 import jax
 import numpy as np
@@ -279,5 +279,5 @@ def _errors(series: Sampling, values: ArrayLike) -> float | list[float]:
     return yearly if len(set(yearly)) > 1 else yearly[0]
 
 
-def _rounded(value: ArrayLike) -> float:
-    return float(f"{np.asarray(value):.3g}")
+def _rounded(value: SupportsFloat) -> float:
+    return float(f"{float(value):.3g}")
