@@ -21,7 +21,7 @@ import jaxmse
 from benchmarks.state_space import tmb_case, with_tmb
 from experiments.commands.fit.settings import plan_fit
 from experiments.loading import load_study
-from mse.loop.past import pasts_of
+from mse.loop.draws import replicate_draws
 from mse.loop.running import follow
 from mse.stochastic_points.simulation import scanned
 from operating_models.engine.batching import stacked
@@ -58,7 +58,7 @@ def decisions(data: Path) -> dict[str, bool]:
         changes = {f"procedures.tuned.{key}": value for key, value in changes.items()}
         changes["estimators.shortcut"] = False
         world, procedures = load_study(study, changes).jobs(1)[0].arguments[:2]
-        pasts = pasts_of(world.loop, REPLICATES, 1, "replicates")
+        pasts = replicate_draws(world.loop, REPLICATES, 1, "replicates")
         ours = [functools.partial(follow, world.loop, procedures["tuned"], pasts, {})]
         timings, peers = interleaved(ours, 1), []
         for framework in ("TMBad", "CppAD"):

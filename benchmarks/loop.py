@@ -15,7 +15,7 @@ from estimators import fit_many
 from experiments.kinds.simulation.replicates import prepare
 from experiments.loading import load_study, locate
 from mse import ClosedLoop, Procedure, Rule, YearlyError
-from mse.loop.past import pasts_of
+from mse.loop.draws import replicate_draws
 from mse.loop.running import follow, pilot_starts
 
 SEED, YEARS = 1, 30
@@ -40,7 +40,10 @@ def fits(name: str) -> float:
     loop = _loop(prepared.simulator)
     estimator = settings_class(settings["model"])(**settings).build(loop.stock)
     procedure = Procedure(Rule("40-10"), estimator, interval=3, management_lag=1)
-    starts, pasts = pilot_starts(loop, procedure, SEED), pasts_of(loop, FITTED, SEED, "replicates")
+    starts, pasts = (
+        pilot_starts(loop, procedure, SEED),
+        replicate_draws(loop, FITTED, SEED, "replicates"),
+    )
     run, in_loop = timed(partial(follow, loop, procedure, pasts, starts))
     count = run.assessed.sum() - run.fallback.sum()
     each, plain = 1000 * in_loop / count, 1000 * seconds / alone.converged.sum()

@@ -25,7 +25,8 @@ SLIGHT = 0.005  # a share of the fish, which is far below the error of any catch
 
 
 def in_all_years(
-    stock: Stock, series: Index | AgeComposition, values: Array | np.ndarray, blank: float) -> np.ndarray:
+    stock: Stock, series: Index | AgeComposition, values: Array | np.ndarray, blank: float
+) -> np.ndarray:
     """Return a series' `[..., year, age]` values in all the stock's years, else `blank`."""
     module, rows = numpy_for(values, series), window("years", series.years, stock.years)
     margins = [(0, 0)] * (values.ndim - 2) + [(rows.start, len(stock.years) - rows.stop), (0, 0)]

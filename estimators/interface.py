@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from estimators.arrays import Values
-from estimators.belief import Belief
 from estimators.data_checks import check_structure, check_values
 from estimators.optimisers.quadratic import Correction
+from estimators.perceived_stock import PerceivedStock
 from estimators.results import Fit
 from operating_models import (
     InputError,
@@ -191,9 +191,9 @@ class Estimator(eqx.Module):
         """Fit a batch in a closed loop, given the data and fits of the `previous` assessment."""
         return self.fit_many(observations, start)
 
-    def belief(self, fitted: Fit, catch: Array, last: Array) -> Belief:
+    def belief(self, fitted: Fit, catch: Array, last: Array) -> PerceivedStock:
         """Return the stock after the year at position `last`, as one fit has it. It is traced."""
-        return Belief.after(self.stock, fitted, last)
+        return PerceivedStock.after(self.stock, fitted, last)
 
     def example_model(self) -> OperatingModel:
         """Return a model of the kind that it estimates, to try rules on before a loop starts."""

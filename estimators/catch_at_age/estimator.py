@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
 from estimators.arrays import Values
-from estimators.belief import Belief
 from estimators.catch_at_age import conditioning, future
 from estimators.catch_at_age.assumptions import CatchAtAgeAssumptions
 from estimators.catch_at_age.layout import fishing_names, non_yearly_places, parameter_roles
@@ -19,6 +18,7 @@ from estimators.catch_at_age.starting import continued_vectors, starting_vector
 from estimators.features import Conditioning
 from estimators.interface import LoopTiming, WarmStart
 from estimators.optimisers.interface import Box, Vector
+from estimators.perceived_stock import PerceivedStock
 from estimators.predictions import IndexFit
 from estimators.results import Fit
 from estimators.roles import Role, natural_values
@@ -125,7 +125,7 @@ class CatchAtAge(CatchAtAgeAssumptions, Conditioning):
     def profiled(self, fitted: Fit) -> dict[str, float]:
         return fitted.reported_parameters()
 
-    def belief(self, fitted: Fit, catch: Array, last: Array) -> Belief:
+    def belief(self, fitted: Fit, catch: Array, last: Array) -> PerceivedStock:
         multiplier = conditioning.multipliers_of(self, fitted)[last]
         recruitment = fitted.history.recruitment.after(multiplier)
         return super().belief(fitted, catch, last)._replace(recruitment=recruitment)

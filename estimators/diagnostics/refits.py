@@ -94,7 +94,9 @@ def jitter(
     count, spread = checked_count("count", count), checked_number("spread", spread, above=0)
     checked_number("seed", seed, at_least=0)
     noise = np.random.default_rng(seed).normal(0, spread, (count, fitted.vector.size))
-    starts = fitted.vector + noise * jittering.parameter_scale(observations, np.asarray(fitted.vector))
+    starts = fitted.vector + noise * jittering.parameter_scale(
+        observations, np.asarray(fitted.vector)
+    )
     fits = jittering.fit_from(stacked([observations] * count), starts)
     table = fits.table()[["status", "on_bound", "objective"]]
     return Jitter(

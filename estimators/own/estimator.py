@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from estimators.belief import Belief
 from estimators.interface import Estimator
 from estimators.own.answers import answer_of
 from estimators.own.population import population_of
+from estimators.perceived_stock import PerceivedStock
 from estimators.results import Fit
 from operating_models import InputError, Observations, Stock, select
 from operating_models.engine.batching import map_replicates, replicate_count
@@ -92,7 +92,7 @@ class OwnEstimator(Estimator):
         shorter = eqx.tree_at(lambda old: old.last, self, last)
         return shorter, super().until(observations, last_year)[1]
 
-    def belief(self, fitted: Fit, catch: Array, last: Any) -> Belief:
+    def belief(self, fitted: Fit, catch: Array, last: Any) -> PerceivedStock:
         fishing = jnp.nan_to_num(fitted.history.fishing_mortality)
         known = eqx.tree_at(lambda old: old.history.fishing_mortality, fitted, fishing)
         return super().belief(known, catch, last)._replace(state=fitted.history.final_state)

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Scalar
 
 from estimators.arrays import Values
-from estimators.belief import Belief
 from estimators.features import WithCatchError
 from estimators.optimisers.interface import Box, Status, Vector
+from estimators.perceived_stock import PerceivedStock
 from estimators.predictions import IndexFit
 from estimators.production.assumptions import ProductionAssumptions
 from estimators.production.objective import ProductionObjective, biomass_in
@@ -107,7 +107,7 @@ class Production(ProductionAssumptions, WithCatchError):
     def profiled(self, fitted: Fit) -> dict[str, float]:
         return fitted.reported_parameters()
 
-    def belief(self, fitted: Fit, catch: Array, last: Array) -> Belief:
+    def belief(self, fitted: Fit, catch: Array, last: Array) -> PerceivedStock:
         state = State(fitted.history.ssb[last + 1].reshape(1, 1), jnp.zeros(0))
         return super().belief(fitted, catch, last)._replace(state=state)
 

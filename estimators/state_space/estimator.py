@@ -13,7 +13,6 @@ import pandas as pd
 from jaxtyping import Array
 
 from estimators.at_age import check_all_ages_sampled
-from estimators.belief import Belief
 from estimators.features import (
     Conditioning,
     Derived,
@@ -27,6 +26,7 @@ from estimators.features import (
     WithUncertainty,
 )
 from estimators.interface import Estimator, LoopTiming
+from estimators.perceived_stock import PerceivedStock
 from estimators.predictions import RESIDUAL_COLUMNS
 from estimators.results import Fit
 from estimators.state_space.cautions import cautions_of_fit
@@ -295,7 +295,7 @@ class StateSpace(
         ages = map(int, self.options.density_dependence)
         return InstantaneousModel(1.0, 2.0, density_dependence=dict.fromkeys(ages, 0.0))
 
-    def belief(self, fitted: Fit, catch: Array, last: Array) -> Belief:
+    def belief(self, fitted: Fit, catch: Array, last: Array) -> PerceivedStock:
         """Return the stock after the year at position `last`.
 
         Its fleets go on with their mean F at age of the last three years of data.

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from estimators.at_age import check_all_ages_sampled
-from estimators.belief import Belief
 from estimators.conditioning import (
     CONSTANT_CURVE,
     central,
@@ -28,6 +27,7 @@ from estimators.features import (
     WithUncertainty,
 )
 from estimators.interface import Estimator, LoopTiming
+from estimators.perceived_stock import PerceivedStock
 from estimators.results import Fit
 from estimators.vpa.after_tuning import bootstrap, with_reliable_recruits
 from estimators.vpa.assumptions import VpaAssumptions
@@ -144,7 +144,7 @@ class VirtualPopulation(
     ) -> tuple[Estimator, Observations]:
         return moving_window(self, observations, first, last_year - first)
 
-    def belief(self, fitted: Fit, catch: Array, last: ArrayLike) -> Belief:
+    def belief(self, fitted: Fit, catch: Array, last: ArrayLike) -> PerceivedStock:
         """Return the stock after its last year. A VPA ends with its data, so `last` is ignored."""
         stock, (model, history) = self.stock, with_reliable_recruits(self, fitted)
         model, recent_f = averaged_selectivity(stock, model, history.fishing_mortality)
@@ -152,7 +152,7 @@ class VirtualPopulation(
         directed = jnp.where(stock.is_bycatch, 0.0, recent_f)
         # Each cohort is sized from its last catch, so a year without one tells it nothing.
         has_failed = ~fitted.converged | (directed_f(stock, catch[-1]) == 0)
-        return Belief(
+        return PerceivedStock(
             model,
             (schedule.at(0), schedule.at(-1)),
             history.final_state,

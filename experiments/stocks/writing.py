@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array
 
 from experiments.storage.files import write_files
-from experiments.storage.toml_layout import toml_text
 from experiments.storage.results import as_text
+from experiments.storage.toml_layout import toml_text
 from operating_models import InputError, StockData, load_stock
 from operating_models.observation.ages import is_pooled
 from operating_models.readers.building import catch_table, distinct

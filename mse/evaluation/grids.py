@@ -15,14 +15,14 @@ from mse.evaluation.metrics import RISKS
 from mse.evaluation.periods import pooled_median
 from mse.evaluation.worst_year import worst_year
 from mse.loop.closed_loop import ClosedLoop
-from mse.loop.past import Past, pasts_of
+from mse.loop.draws import ReplicateDraws, replicate_draws
 from mse.loop.procedure_checks import as_it_is_now, check_procedure
 from mse.loop.running import follow, pilot_starts
 from mse.procedures.procedure import PerfectInformation, Procedure, Shortcut
 from operating_models import InputError
 from operating_models.checks import checked_count, checked_number, position_of
 from operating_models.engine.batching import select, stacked
-from operating_models.observation.expected_data import window
+from operating_models.observation.windows import window
 
 MOST_CELLS = 20_000
 SCREEN, FULL = "screen", "full"
@@ -96,7 +96,7 @@ class Scores(NamedTuple):
 
 
 def scores_of(
-    loop: ClosedLoop, procedures: Iterable[Procedure], grid: Grid, pasts: Past, seed: int
+    loop: ClosedLoop, procedures: Iterable[Procedure], grid: Grid, pasts: ReplicateDraws, seed: int
 ) -> Scores:
     """Run the procedure of each cell through the `loop`, and return what the grid keeps."""
     years, by_cell = window("years", grid.years or loop.years, loop.years), []
@@ -236,7 +236,10 @@ def run_grid(
         grid.check(loop, procedure)
     search = Search(grid, shares_of(list(loops), weights))
     procedure = as_it_is_now(next(iter(loops.values())), procedure)
-    pasts = {name: pasts_of(loops[name], replicates, seed, "replicates") for name in search.weights}
+    pasts = {
+        name: replicate_draws(loops[name], replicates, seed, "replicates")
+        for name in search.weights
+    }
     stage, cells = search.next()
     while cells:
         for cell in cells:

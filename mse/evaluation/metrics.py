@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from mse.loop.trajectories import Trajectories
 from operating_models import InputError
 from operating_models.checks import checked_count, checked_number
-from operating_models.observation.expected_data import window
+from operating_models.observation.windows import window
 from operating_models.stock import span
 
 _Values = np.ndarray | jax.Array  # by replicate, and perhaps by year

@@ -9,7 +9,7 @@ from mse.evaluation.comparison import summary
 from mse.evaluation.metrics import RISKS
 from mse.evaluation.worst_year import worst_year
 from mse.loop.trajectories import Trajectories
-from operating_models.observation.expected_data import window
+from operating_models.observation.windows import window
 
 _WIDTH = 0.1  # of probability, over which the density at a median is measured
 

@@ -16,7 +16,7 @@ from mse.evaluation.comparison import is_within, shares_of, summary, weighted
 from mse.evaluation.metrics import RISKS, in_quadrant
 from mse.evaluation.worst_year import worst_year
 from mse.loop.closed_loop import ClosedLoop
-from mse.loop.past import Past, pasts_of
+from mse.loop.draws import ReplicateDraws, replicate_draws
 from mse.loop.procedure_checks import as_it_is_now, check_procedure
 from mse.loop.running import follow, follow_traced, needed, pilot_starts
 from mse.procedures.procedure import Procedure
@@ -236,9 +236,12 @@ class _Trials:
         both = weighted(by_model, self.weights)
         return both[:, 0], both[:, 1:] * self.width
 
-    def _pasts(self, stream: str) -> dict[str, Past]:
+    def _pasts(self, stream: str) -> dict[str, ReplicateDraws]:
         count = self.tuning.replicates
-        return {name: pasts_of(loop, count, self.seed, stream) for name, loop in self.loops.items()}
+        return {
+            name: replicate_draws(loop, count, self.seed, stream)
+            for name, loop in self.loops.items()
+        }
 
 
 def _bisect(trials: _Trials) -> None:
@@ -317,7 +320,7 @@ class _SmoothProblem(NamedTuple):
     counted: tuple[int, int | None]
 
 
-def _smoothed(problem: _SmoothProblem, past: Past) -> Float[Array, "outcome column"]:
+def _smoothed(problem: _SmoothProblem, past: ReplicateDraws) -> Float[Array, "outcome column"]:
     """Return one replicate's mean yield and then its risks, each as a value and its derivatives.
 
     Being below the limit is smoothed to 1 / (1 + (SSB / limit)^(1 / _SMOOTHING)).

@@ -18,7 +18,7 @@ from estimators.roles import Role
 from mse.loop.bounded_fits import on_bounds
 from mse.loop.closed_loop import ClosedLoop
 from mse.loop.deciding import Finding
-from mse.loop.past import Past, observed
+from mse.loop.draws import ReplicateDraws, observed
 from mse.loop.trial import names_read
 from mse.procedures.data_limited_rules import percentile
 from mse.procedures.estimate import QUANTITIES, Estimate, estimate_of
@@ -44,7 +44,9 @@ class Assessor:
         messages: By time, why each fit failed, if the estimator names its own quantities.
     """
 
-    def __init__(self, loop: ClosedLoop, procedure: Procedure, pasts: Past, starts: Starts) -> None:
+    def __init__(
+        self, loop: ClosedLoop, procedure: Procedure, pasts: ReplicateDraws, starts: Starts
+    ) -> None:
         self._loop, self._starts = loop, starts
         self._procedure, self.flags = procedure, dict[str, np.ndarray]()
         self._pasts = pasts._replace(record=None)
@@ -157,7 +159,7 @@ def _with_stated(finding: Finding, fits: Fit, read: list[str]) -> tuple[Finding,
 
 
 def _reported(
-    asking: tuple[ClosedLoop, np.ndarray, bool], replicate: tuple[Past, Year]
+    asking: tuple[ClosedLoop, np.ndarray, bool], replicate: tuple[ReplicateDraws, Year]
 ) -> Observations:
     """Return the data that have reached an assessment, so many years into the loop."""
     (loop, time, uses_later_samples), (past, record) = asking, replicate

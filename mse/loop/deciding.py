@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Scalar
 
 from mse.loop.closed_loop import ClosedLoop
-from mse.loop.past import Past, truth_of
-from mse.loop.state import Progress
+from mse.loop.draws import ReplicateDraws, truth_of
+from mse.loop.state import LoopState
 from mse.loop.timetable import Timetable
 from mse.procedures.estimate import Asked, Estimate, carried_forward, estimate_of, without_fishing
 from mse.procedures.information import Information, Records
@@ -36,7 +36,11 @@ class Finding(NamedTuple):
 
 
 def from_truth(
-    loop: ClosedLoop, procedure: Procedure, time: Array | np.ndarray, past: Past, progress: Progress
+    loop: ClosedLoop,
+    procedure: Procedure,
+    time: Array | np.ndarray,
+    past: ReplicateDraws,
+    progress: LoopState,
 ) -> Finding | None:
     """Return what perfect information or a shortcut finds. Neither knows the bycatch effort."""
     if procedure.estimator is None:
@@ -71,7 +75,7 @@ class Occasion(NamedTuple):
 class Evidence(NamedTuple):
     """What one replicate brings to a decision. It has no `finding` if nothing is estimated."""
 
-    progress: Progress
+    progress: LoopState
     initial_catch: Scalar
     finding: Finding | None
     records: Records | None
@@ -86,7 +90,7 @@ class Decision(NamedTuple):
         memory: What the rule stored for its next decision.
     """
 
-    progress: Progress
+    progress: LoopState
     results: dict[str, Array]
     memory: dict[str, tuple[Array, Array]]
 

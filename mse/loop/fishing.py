@@ -10,8 +10,8 @@ from jaxtyping import Array, Scalar
 
 from mse.harvest import Harvest, take
 from mse.loop.closed_loop import ClosedLoop
-from mse.loop.past import Past, realised_stock, surviving
-from mse.loop.state import Moment, Progress
+from mse.loop.draws import ReplicateDraws, realised_stock, surviving
+from mse.loop.state import LoopState, Moment
 from operating_models import State, Stock, Year
 from operating_models.dynamics.interface import Dynamics
 from operating_models.quantities import group_sizes, mean_f
@@ -31,14 +31,14 @@ class Interval(NamedTuple):
     results: dict[str, Array]
 
 
-def advance(now: Moment, replicate: tuple[Past, Progress]) -> tuple[Progress, Interval]:
+def advance(now: Moment, replicate: tuple[ReplicateDraws, LoopState]) -> tuple[LoopState, Interval]:
     """Fish until the next decision. Any years beyond the loop's last are to be thrown away."""
     loop, (past, progress) = now.loop, replicate
     stock = realised_stock(loop, past)
     schedules, directed = stock.schedule(), (~stock.is_bycatch).astype(float)
     dynamics = loop.simulator.truth(past.number)[0].dynamics(schedules.at(0))
 
-    def one_year(progress: Progress, time: Array) -> tuple[Progress, Interval]:
+    def one_year(progress: LoopState, time: Array) -> tuple[LoopState, Interval]:
         row = jnp.minimum(time, len(loop.years) - 1) - len(loop.years)  # counted from the end
         schedule, this_year = schedules.at(row), loop.reporting.catch_lag - 1
         limit, bycatch_multiplier = progress.plan[this_year]
@@ -72,7 +72,7 @@ def advance(now: Moment, replicate: tuple[Past, Progress]) -> tuple[Progress, In
         }
         if (columns := loop.mean_f_columns) is not None:
             results["mean_f"] = mean_f(year.f_at_age, year.numbers, columns)
-        following = Progress(
+        following = LoopState(
             population=population,
             pattern=pattern,
             f=f,
@@ -90,8 +90,8 @@ def advance(now: Moment, replicate: tuple[Past, Progress]) -> tuple[Progress, In
 
 def _harvest(
     loop: ClosedLoop,
-    past: Past,
-    progress: Progress,
+    past: ReplicateDraws,
+    progress: LoopState,
     schedule: Schedule,
     row: Array,
     allowed: Scalar,
@@ -114,7 +114,7 @@ def _harvest(
 
 def _fished(
     loop: ClosedLoop,
-    past: Past,
+    past: ReplicateDraws,
     row: Array,
     dynamics: Dynamics,
     state: State,

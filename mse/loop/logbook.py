@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from mse.loop.closed_loop import ClosedLoop
-from mse.loop.past import Past, observed, realised_stock
+from mse.loop.draws import ReplicateDraws, observed, realised_stock
 from mse.loop.state import Moment
 from mse.procedures.information import Records, Series
 from operating_models import LengthSampling, Year
@@ -60,7 +60,7 @@ class Entry(NamedTuple):
 
 
 def new_logbook(
-    loop: ClosedLoop, lag: int, past: Past, memory: dict[str, jax.ShapeDtypeStruct]
+    loop: ClosedLoop, lag: int, past: ReplicateDraws, memory: dict[str, jax.ShapeDtypeStruct]
 ) -> Logbook:
     """Return the logbook before the first decision, with room for a `memory` of these shapes."""
     return Logbook(
@@ -88,7 +88,7 @@ def with_entry(now: Moment, entry: Entry) -> Logbook:
     )
 
 
-def records_at(now: Moment, replicate: tuple[Past, Logbook]) -> Records:
+def records_at(now: Moment, replicate: tuple[ReplicateDraws, Logbook]) -> Records:
     """Return what has been reported to a replicate's rule by this moment."""
     loop, (past, logbook) = now.loop, replicate
     record = logbook.record

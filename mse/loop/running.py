@@ -13,12 +13,12 @@ from jaxtyping import Array
 from mse.loop.assessments import Assessor, Starts
 from mse.loop.closed_loop import ClosedLoop
 from mse.loop.deciding import Evidence, Finding, Occasion, decide, from_truth
+from mse.loop.draws import ReplicateDraws, replicate_draws
 from mse.loop.fishing import advance
 from mse.loop.logbook import Entry, Logbook, new_logbook, records_at, with_entry
-from mse.loop.past import Past, pasts_of
 from mse.loop.procedure_checks import as_it_is_now, check_procedure
 from mse.loop.reporting import ended_series
-from mse.loop.state import Moment, Progress, first_state
+from mse.loop.state import LoopState, Moment, first_state
 from mse.loop.timetable import Timetable
 from mse.loop.trajectories import Trajectories
 from mse.loop.trial import memory_of
@@ -37,7 +37,7 @@ _AT_ONCE = 128  # replicates, whose full records an assessor holds
 class _Carried(NamedTuple):
     """From one decision to the next. Only a rule that reads past data needs a logbook."""
 
-    progress: Progress
+    progress: LoopState
     logbook: Logbook | None
 
 
@@ -69,7 +69,7 @@ def run_procedures(
     ended, is_blind = ended_series(loop.simulator.monitoring, loop.years)
     if is_blind and any(procedure.is_fitted for procedure in procedures.values()):
         warnings.warn(ended, stacklevel=2)
-    pasts = pasts_of(loop, replicates, seed, stream)
+    pasts = replicate_draws(loop, replicates, seed, stream)
     runs = {}
     for name, procedure in procedures.items():
         runs[name] = follow(loop, procedure, pasts, pilot_starts(loop, procedure, seed))
@@ -83,11 +83,13 @@ def pilot_starts(loop: ClosedLoop, procedure: Procedure, seed: int) -> Starts:
     """Return a warm start for each assessment, from extra replicates with their own draws."""
     starts: Starts = {}
     if procedure.is_fitted and "warm start" in procedure.assessment.offers:
-        follow(loop, procedure, pasts_of(loop, PILOTS, seed, "pilots"), starts)
+        follow(loop, procedure, replicate_draws(loop, PILOTS, seed, "pilots"), starts)
     return starts
 
 
-def follow(loop: ClosedLoop, procedure: Procedure, pasts: Past, starts: Starts) -> Trajectories:
+def follow(
+    loop: ClosedLoop, procedure: Procedure, pasts: ReplicateDraws, starts: Starts
+) -> Trajectories:
     """Return what one procedure makes of a batch of replicates."""
     loop = loop.without_yardstick()
     if not procedure.is_fitted:
@@ -102,12 +104,12 @@ def follow(loop: ClosedLoop, procedure: Procedure, pasts: Past, starts: Starts) 
     return jax.tree.map(lambda *values: np.concatenate(values), *parts)
 
 
-def needed(procedure: Procedure, pasts: Past) -> Past:
+def needed(procedure: Procedure, pasts: ReplicateDraws) -> ReplicateDraws:
     """Return the replicates without their historical years, unless a rule may read those."""
     return pasts if procedure.keeps_logbook else pasts._replace(record=None)
 
 
-def follow_traced(shared: tuple[ClosedLoop, Procedure], past: Past) -> Trajectories:
+def follow_traced(shared: tuple[ClosedLoop, Procedure], past: ReplicateDraws) -> Trajectories:
     """Follow one replicate of a procedure that fits nothing, as one differentiable function."""
     loop, procedure = shared
 
@@ -121,7 +123,7 @@ def follow_traced(shared: tuple[ClosedLoop, Procedure], past: Past) -> Trajector
 
 
 def _follow_fitted(
-    loop: ClosedLoop, procedure: Procedure, pasts: Past, starts: Starts
+    loop: ClosedLoop, procedure: Procedure, pasts: ReplicateDraws, starts: Starts
 ) -> Trajectories:
     """Follow a batch stage by stage, so that one compiled fit serves every truth and rule."""
     assessor = Assessor(loop, procedure, pasts, starts)
@@ -159,14 +161,16 @@ def _moment(loop: ClosedLoop, procedure: Procedure, time: Array | np.ndarray) ->
     return Moment(loop, procedure.management_lag, procedure.interval, time)
 
 
-def _beginning(apply: Apply, loop: ClosedLoop, procedure: Procedure, past: Past) -> _Carried:
+def _beginning(
+    apply: Apply, loop: ClosedLoop, procedure: Procedure, past: ReplicateDraws
+) -> _Carried:
     """Return what is carried into the first decision."""
     start = _moment(loop, procedure, np.asarray(0))
     logbook = apply(_first_logbook, (loop, procedure), past) if procedure.keeps_logbook else None
     return _Carried(apply(first_state, start, past._replace(record=None)), logbook)
 
 
-def _first_logbook(shared: tuple[ClosedLoop, Procedure], past: Past) -> Logbook:
+def _first_logbook(shared: tuple[ClosedLoop, Procedure], past: ReplicateDraws) -> Logbook:
     loop, procedure = shared
     return new_logbook(loop, procedure.management_lag, past, memory_of(loop, procedure))
 
@@ -176,7 +180,7 @@ def _cycle(
     loop: ClosedLoop,
     procedure: Procedure,
     time: Array | np.ndarray,
-    past: Past,
+    past: ReplicateDraws,
     carried: _Carried,
     finding: Finding | None,
 ) -> tuple[_Carried, Year, _Results]:
@@ -198,7 +202,7 @@ def _times(loop: ClosedLoop, procedure: Procedure) -> np.ndarray:
 
 
 def _trajectories(
-    shared: tuple[ClosedLoop, Procedure], replicate: tuple[Past, _Results]
+    shared: tuple[ClosedLoop, Procedure], replicate: tuple[ReplicateDraws, _Results]
 ) -> Trajectories:
     """Return one replicate's results by year, from those stacked by decision."""
     (loop, procedure), (past, (decisions, years)) = shared, replicate

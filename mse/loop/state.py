@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from mse.loop.closed_loop import ClosedLoop
-from mse.loop.past import Past
+from mse.loop.draws import ReplicateDraws
 from operating_models import State
 from operating_models.benchmarks.recent_fishery import RECENT_YEARS
 from operating_models.quantities import directed_f
 
 
-class Progress(NamedTuple):
+class LoopState(NamedTuple):
     """A replicate between two years.
 
     Attributes:
@@ -56,10 +56,10 @@ class Moment(NamedTuple):
     time: Array | np.ndarray
 
 
-def first_state(start: Moment, past: Past) -> Progress:
+def first_state(start: Moment, past: ReplicateDraws) -> LoopState:
     """Return a replicate's state before the first decision, with the initial limit in force."""
     limits = jnp.append(past.unreported, jnp.full(start.management_lag + 1, past.initial_catch))
-    return Progress(
+    return LoopState(
         population=past.state,
         pattern=past.pattern,
         f=directed_f(start.loop.stock, past.fishing),

@@ -17,7 +17,7 @@ import mse
 from experiments import import_stock, load_conditioned
 from experiments.commands.fit.status import StockStatus
 from experiments.studies.evaluation import Evaluation
-from mse.loop.past import pasts_of
+from mse.loop.draws import replicate_draws
 from operating_models import ConditionedModel, InstantaneousModel
 from tests.support import plain
 from tests.support.random_stocks import YEARS, random_stock
@@ -65,7 +65,7 @@ def test_what_an_assessment_found_reaches_the_forecast_and_the_loop_through_its_
         conditioned, known = load_conditioned(Path(folder, "stock")), data.conditioned
     assert (conditioned.cautions, conditioned.alarms) == (known.cautions, known.alarms)
     forecast, loop = mse.forecast_of(conditioned, LONG), mse.closed_loop_of(conditioned, LONG)
-    past = pasts_of(loop, 1, 0, "replicates")
+    past = replicate_draws(loop, 1, 0, "replicates")
     stated = known.recruitment_sd, known.autocorrelation, mean_multiplier(known)
     for future in (forecast.recruitment, past.recruitment):
         assert_allclose(np.ravel([future.sd, future.autocorrelation, future.mean]), stated)
@@ -90,7 +90,7 @@ def test_every_benchmark_is_where_a_plain_projection_settles(seed):
     forecast = mse.forecast_of(conditioned, LONG)
     status = StockStatus(data.stock, None, "Fmsy", False)(model, history)
     study = Evaluation(data.stock, STUDY)(model, history, np.zeros(3)).quantities
-    loop = pasts_of(mse.closed_loop_of(conditioned, LONG), 1, 0, "replicates").benchmarks
+    loop = replicate_draws(mse.closed_loop_of(conditioned, LONG), 1, 0, "replicates").benchmarks
     found = [status["ssb_unfished"], study["ssb_unfished"], study["ssb_projected"]]
     found += [forecast.unfished_ssb(), forecast.closed().ssb[-1], loop["unfished_ssb"][0]]
     assert_allclose(found, unfished, rtol=1e-6)
@@ -133,7 +133,9 @@ def test_future_recruitment_goes_on_from_the_last_deviation(seed):
     spreads = sd * np.sqrt(1 - kept**2)
     forecast = mse.forecast_of(conditioned, LONG)
     assert_allclose(forecast.multipliers[:3], np.exp(centres + spreads**2 / 2))
-    looped = pasts_of(mse.closed_loop_of(conditioned, LONG), 256, seed, "replicates").multipliers
+    looped = replicate_draws(
+        mse.closed_loop_of(conditioned, LONG), 256, seed, "replicates"
+    ).multipliers
     for drawn in (looped, mse.recruitment_draws(forecast.recruitment, forecast.years, 256, seed)):
         logs = np.log(drawn[:, :3])
         assert (np.abs(logs.mean(axis=0) - centres) < 4.5 * spreads / 16).all()
@@ -151,7 +153,7 @@ def test_no_benchmark_jumps_as_the_last_catches_pass_from_tiny_to_none(seed, yea
         population = conditioned.model, conditioned.history()
         status = StockStatus(data.stock, None, "Fmsy", False)(*population)
         study = Evaluation(data.stock, STUDY)(*population, np.zeros(3)).quantities
-        past = pasts_of(mse.closed_loop_of(conditioned, LONG), 1, 0, "replicates")
+        past = replicate_draws(mse.closed_loop_of(conditioned, LONG), 1, 0, "replicates")
         parts = (
             benchmarks(own),
             status["points.f"],

@@ -28,7 +28,7 @@ from experiments.kinds.closed_loop.procedures import fitted_settings
 from experiments.kinds.closed_loop.schema import File
 from experiments.loading import load_study
 from experiments.studies.inputs import Inputs
-from mse.loop.past import pasts_of, truth_of
+from mse.loop.draws import replicate_draws, truth_of
 from operating_models import (
     AgeComposition,
     Conditioned,
@@ -318,7 +318,10 @@ def way(tmp_path_factory):
         loop_of(load_study(folder / "mse.toml", {"truth.draws": False})),
     )
     w.loop_history = select(w.loop.simulator.replicates(1)[0], 0)
-    w.futures = w.forecast.recruitment, select(pasts_of(w.loop, 1, 0, "replicates").recruitment, 0)
+    w.futures = (
+        w.forecast.recruitment,
+        select(replicate_draws(w.loop, 1, 0, "replicates").recruitment, 0),
+    )
     file = {key: own for key, own in w.study.scenarios["study"].items() if key != "running"}
     w.refit, w.monitoring = (
         fitted_settings(File(**file), "refit", "", Inputs(folder)),
@@ -388,7 +391,7 @@ def test_each_replicate_of_the_loop_has_the_natural_mortality_of_its_draw(way):
 def test_the_loop_simulates_an_absolute_index_at_its_catchability_in_past_and_future(way):
     level = way.fit.quantities["q_autumn"]
     assert_allclose(way.sampling.catchability, level, 1e-5)
-    past = select(pasts_of(way.loop, 1, 0, "replicates"), 0).indices["autumn"]
+    past = select(replicate_draws(way.loop, 1, 0, "replicates"), 0).indices["autumn"]
     seen = way.plan.estimator.expected_index(way.fit.model, way.fit.history, way.index)
     for errors in (past[: len(seen)] / seen, past[len(seen) :]):
         assert abs(np.log(errors / level).mean()) < 0.25

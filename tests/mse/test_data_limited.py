@@ -18,7 +18,7 @@ from mse import (
     length_indicators,
     run_procedures,
 )
-from mse.loop.past import pasts_of
+from mse.loop.draws import replicate_draws
 from mse.procedures.category_3 import reference_length
 from mse.procedures.information import Records, Series
 from operating_models import IndexSampling, InputError, LengthSampling, Monitoring, select
@@ -226,7 +226,7 @@ def test_the_mean_length_in_a_loop_is_that_of_the_catch_at_age():
     loop = noisy_loop(lengths=lengths)
     rule = Rule(lambda seen: seen.mean_lengths(1)[0])
     found = run_procedures(loop, {"it": Procedure(rule)}, 1)["it"].advised[0, 0]
-    caught = select(pasts_of(loop, 1, 0, "replicates"), 0).record.catch_at_age[-1, 0, 0]
+    caught = select(replicate_draws(loop, 1, 0, "replicates"), 0).record.catch_at_age[-1, 0, 0]
     means, grid = 60 * -np.expm1(-0.3 * (np.array(STOCK.ages) + 0.5)), np.linspace(30, 90, 6001)
     density = caught @ norm.pdf(grid, means[:, None], 0.1 * means[:, None])
     assert_allclose(found, density @ grid / density.sum(), rtol=2e-3)

@@ -15,7 +15,7 @@ from scipy.stats import norm
 import mse
 from mse import Grid, Information, PerfectInformation, Procedure, ResampledYears, Rule
 from mse.evaluation.grids import FULL, Scores, Search
-from mse.loop.past import pasts_of
+from mse.loop.draws import replicate_draws
 from mse.procedures.short_term import ShortTermForecast, Start, outlook_of
 from operating_models import InputError, Predation, select
 from tests.support.assessed import DATA, F_AT_AGE, NUMBERS, STOCK, assessed
@@ -88,7 +88,7 @@ def test_a_resampled_future_with_banking_equals_a_plain_loop(is_published):
     rule = Rule("ices", ftarget=0.3, btrigger=400, banking=0.1)
     procedure = Procedure(rule, PerfectInformation(), management_lag=1)
     run = select(mse.run_procedures(loop, {"it": procedure}, 3)["it"], 2)
-    past = select(pasts_of(loop, 3, 0, "replicates"), 2)
+    past = select(replicate_draws(loop, 3, 0, "replicates"), 2)
     borrowed = run.advised * [0, *([-0.1, 0.1] * 4)[:7]]
     assert_allclose(run.catch, run.advised + borrowed - np.append(0, borrowed[:-1]))
 
@@ -123,7 +123,7 @@ def test_a_resampled_future_with_banking_equals_a_plain_loop(is_published):
 
 
 def test_every_replicate_sees_the_real_data_and_its_survey_goes_on_at_their_scale():
-    pasts = pasts_of(loop_of(), 4, 0, "replicates")
+    pasts = replicate_draws(loop_of(), 4, 0, "replicates")
     assert_allclose(pasts.indices["spring"][:, :29], np.tile(DATA.indices[0].values[:29], (4, 1)))
     ratios = DATA.indices[0].values[:29] / NUMBERS[:, :29].sum(axis=2)
     assert_allclose(pasts.scales.levels["spring"], np.exp(np.log(ratios).mean(axis=1)))
@@ -132,7 +132,7 @@ def test_every_replicate_sees_the_real_data_and_its_survey_goes_on_at_their_scal
 
 @pytest.mark.slow
 def test_with_real_data_the_first_tac_is_the_recorded_catch():
-    pasts = pasts_of(loop_of(initial_catch=None), 4, 0, "replicates")
+    pasts = replicate_draws(loop_of(initial_catch=None), 4, 0, "replicates")
     f, numbers = F_AT_AGE[:, 28], NUMBERS[:, 28]
     total = f + STOCK.natural_mortality[28, 0]
     caught = numbers * f / total * -np.expm1(-total)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import brentq, minimize_scalar
 
 from mse import PerfectInformation, Procedure, Rule, Shortcut, YearlyError, run_procedures
-from mse.loop.past import pasts_of
+from mse.loop.draws import replicate_draws
 from operating_models import DiscreteModel, InputError, maximum_yield, select
 from tests.support import plain
 from tests.support.loops import STOCK, noisy_loop, quiet_loop
@@ -46,7 +46,7 @@ def test_a_procedure_with_every_lag_and_error_equals_a_plain_loop():
         ),
         1,
     )
-    past, first = select(pasts_of(loop, 3, 0, "replicates"), 1), loop.simulator.replicates(3)
+    past, first = select(replicate_draws(loop, 3, 0, "replicates"), 1), loop.simulator.replicates(3)
     multipliers = np.append(
         loop.process.recruitment.draw(jax.random.wrap_key_data(past.key), STOCK.years),
         past.multipliers,
@@ -137,7 +137,7 @@ def test_a_replicate_is_the_same_in_any_batch():
 
 def test_a_catch_that_cannot_be_taken_leaves_a_finite_stock_a_capped_f_and_a_shortfall():
     loop, found = noisy_loop(), run(stepping(1.0, 5000.0))
-    wanted = found.advised * pasts_of(loop, 3, 0, "replicates").implementation[..., 0]
+    wanted = found.advised * replicate_draws(loop, 3, 0, "replicates").implementation[..., 0]
     assert_allclose(found.catch[:, :5], wanted[:, :5], rtol=1e-8)
     assert_allclose(found.catch + found.shortfall, wanted, rtol=1e-8)
     assert not found.shortfall[:, :5].any()
@@ -210,7 +210,7 @@ def test_what_cannot_run_is_refused_before_anything_compiles(make, message, comp
 def test_random_survival_has_its_sd_and_leaves_the_mean_stock_as_it_was():
     sds = np.linspace(0.1, 0.4, len(STOCK.ages) - 1)
     loop = quiet_loop(simple_model(), 8, survival_sd=sds)
-    logs = np.log(pasts_of(loop, 2000, 0, "replicates").survival)
+    logs = np.log(replicate_draws(loop, 2000, 0, "replicates").survival)
     assert_allclose(logs.std(axis=(0, 1)), sds, rtol=0.03)
     assert_allclose(np.exp(logs).mean(axis=(0, 1)), 1, atol=0.015)
     closed = Procedure(Rule("constant-catch", catch=0.0))

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from estimators import CatchAtAge, Parameter, StockReduction, VirtualPopulation, fit
 from mse import ClosedLoop, Forecast, PerfectInformation, Procedure, Rule, run_procedures
-from mse.loop.past import pasts_of
+from mse.loop.draws import replicate_draws
 from mse.loop.running import follow, pilot_starts
 from operating_models import (
     AgeSampling,
@@ -102,7 +102,7 @@ def test_data_that_are_not_yet_reported_cannot_change_advice_and_nothing_recompi
 def test_a_failed_assessment_uses_the_fallback_and_leaves_other_replicates_alone():
     loop = eqx.tree_at(lambda old: old.monitoring.indices[2].sd, noisy_loop(), np.full(28, 0.15))
     procedure = assessed(loop, fallback=Rule("last-catch", share=0.5))
-    pasts, starts = pasts_of(loop, 3, 0, "replicates"), pilot_starts(loop, procedure, 0)
+    pasts, starts = replicate_draws(loop, 3, 0, "replicates"), pilot_starts(loop, procedure, 0)
     clean = follow(loop, procedure, pasts, starts)
     pasts.record.numbers[1, 10] = np.nan
     found = follow(loop, procedure, pasts, starts)

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from estimators import Fit, find_minima, residuals, runs_test, sample_posterior, separability
-from estimators.features import uncertainty_of, Conditioning, Uncertainty, offering
+from estimators.features import Conditioning, Uncertainty, offering, uncertainty_of
 from estimators.interface import FEATURES
 from estimators.minima import Minima
 from estimators.smooth.real_stock import posterior_uncertainty

@@ -10,7 +10,7 @@ from experiments.kinds.closed_loop.worlds import World
 from experiments.studies.truths import at_shared_f
 from mse import ClosedLoop, Grid, Procedure, Trajectories, Tuning, tune
 from mse.evaluation.grids import Scores, scores_of
-from mse.loop.past import pasts_of
+from mse.loop.draws import replicate_draws
 from mse.loop.procedure_checks import as_it_is_now, check_procedure, own_versions
 from mse.loop.running import follow, pilot_starts
 from mse.procedures.versions import UNKNOWN
@@ -25,7 +25,7 @@ def run_chunk(
 ) -> dict[str, Trajectories]:
     """Every procedure, from histories that are simulated once."""
     loop = _loop(world)
-    pasts, runs = pasts_of(loop, replicates, seed, "replicates"), {}
+    pasts, runs = replicate_draws(loop, replicates, seed, "replicates"), {}
     for name, procedure in procedures.items():
         pilots = functools.partial(pilot_starts, loop, procedure, seed)
         starts = _once(world, (name, procedure.restarts, seed), pilots)
@@ -38,7 +38,9 @@ def run_cells(
 ) -> Scores:
     """Some cells of a grid."""
     loop = _loop(world)
-    return scores_of(loop, procedures, grid, pasts_of(loop, replicates, seed, "replicates"), seed)
+    return scores_of(
+        loop, procedures, grid, replicate_draws(loop, replicates, seed, "replicates"), seed
+    )
 
 
 def run_tuning(

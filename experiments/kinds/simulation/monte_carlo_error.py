@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from estimators.smooth.delta_method import Z_95
+from estimators.smooth.hessians import Z_95
 
 
 def share_error(hits: np.ndarray, histories: np.ndarray) -> float:

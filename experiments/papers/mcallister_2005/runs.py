@@ -30,7 +30,8 @@ from operating_models import (
     maximum_yield,
     steepness_from_compensation,
 )
-from operating_models.observation.expected_data import directed_f_at_age, expected_index
+from operating_models.observation.index import expected_index
+from operating_models.observation.outside_f import directed_f_at_age
 
 Output = tuple[tuple[int, int], dict[str, pd.DataFrame]]  # (table, row), and its results
 NEVER = "never"

@@ -15,7 +15,7 @@ from experiments.studies.inputs import Inputs, about_stock
 from mse.rebuilding import checked_allocation
 from operating_models import InputError, Stock
 from operating_models.checks import naming, position_of
-from operating_models.observation.expected_data import outside_f_window
+from operating_models.observation.outside_f import outside_f_window
 from operating_models.readers.files.settings import validated
 
 _DRAWS_LIKE_A_ROW = 25_000  # in time taken, for the progress bar

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from operating_models.checks import InputError
-from operating_models.observation.observations import AgeComposition
+from operating_models.gears import Fleet, Survey
+from operating_models.observation.ages import AgeComposition
 from operating_models.readers.building import composition_of
 from operating_models.readers.synthesis import age_files
 from operating_models.readers.synthesis.age_files import KEYS, LENGTHS
@@ -15,7 +16,6 @@ from operating_models.readers.synthesis.gears import Gear
 from operating_models.readers.synthesis.layouts import ECHOED_DATA, SAMPLE_SIZES
 from operating_models.readers.synthesis.population import ROUNDING, ratio
 from operating_models.readers.synthesis.surveys import SurveyReader, lambda_of
-from operating_models.stock import Fleet, Survey
 
 _DISCARDED, _RETAINED = 1, 2
 _FEW = 0.01  # of a bin's fish, that may be of other ages than its own

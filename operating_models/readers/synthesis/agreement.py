@@ -7,7 +7,7 @@ import pandas as pd
 from jax.typing import ArrayLike
 
 from operating_models.assessed.stock_data import StockData
-from operating_models.observation.expected_data import expected_index
+from operating_models.observation.index import expected_index
 from operating_models.readers.synthesis.annual import AnnualModel
 
 _AGREEMENT, _INDEX_AGREEMENT = 0.001, 0.01

@@ -13,6 +13,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from operating_models.checks import InputError
+from operating_models.gears import Fleet
 from operating_models.readers.building import first_year_of
 from operating_models.readers.synthesis.gears import Gear
 from operating_models.readers.synthesis.population import (
@@ -23,7 +24,6 @@ from operating_models.readers.synthesis.population import (
     ratio,
 )
 from operating_models.readers.synthesis.selectivity import GearAtAge
-from operating_models.stock import Fleet
 
 # Stands for no fishing where only the shape of selectivity is wanted, and for no M or recruits.
 SLIGHT = 1e-12

@@ -16,6 +16,7 @@ from operating_models.assessed.stock_data import Conditioned, StockData
 from operating_models.checks import InputError
 from operating_models.dynamics.instantaneous import InstantaneousModel
 from operating_models.engine.compiling import briefly
+from operating_models.gears import Fleet
 from operating_models.readers.building import catch_table
 from operating_models.readers.synthesis.ages import AgeSampleReader
 from operating_models.readers.synthesis.agreement import (
@@ -37,7 +38,7 @@ from operating_models.readers.synthesis.spawning import (
     virgin_recruits,
 )
 from operating_models.readers.synthesis.surveys import SurveyReader
-from operating_models.stock import Fleet, Stock, Units
+from operating_models.stock import Stock, Units
 
 _NOTES = (
     "Catches are those that the Stock Synthesis run estimates: retained, or dead for "

@@ -6,14 +6,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from operating_models.observation.observations import Index
+from operating_models.gears import Survey
+from operating_models.observation.index import Index
 from operating_models.readers.building import index_of, sd_from_cv
 from operating_models.readers.synthesis.annual import AnnualModel, ModelArray, mean_survival, tidy
 from operating_models.readers.synthesis.gears import Gear
 from operating_models.readers.synthesis.population import gaps_filled, ratio
 from operating_models.readers.synthesis.selectivity import SelectivityReader
 from operating_models.readers.synthesis.spawning import Spawning, matching_share
-from operating_models.stock import Survey
 
 _Unit = Literal["numbers", "weight", "ssb", "recruits"]
 _UNITS: dict[int, _Unit] = {0: "numbers", 1: "weight", 30: "ssb", 33: "recruits"}

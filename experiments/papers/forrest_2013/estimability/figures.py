@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from estimators.smooth.delta_method import Z_95
+from estimators.smooth.hessians import Z_95
 from experiments.kinds.simulation.scenario_view import View, label, parameter_label
 from experiments.reports import style
 

@@ -6,7 +6,7 @@ from functools import partial
 import pandas as pd
 from matplotlib.figure import Figure
 
-from estimators.smooth.delta_method import Z_95
+from estimators.smooth.hessians import Z_95
 from experiments.kinds.simulation import error_figures
 from experiments.kinds.simulation.contrast_report import contrasts_of
 from experiments.kinds.simulation.findings import alarms, cautions, convergence

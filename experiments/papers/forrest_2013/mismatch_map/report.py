@@ -5,7 +5,7 @@ from functools import partial
 import pandas as pd
 from matplotlib.figure import Figure
 
-from estimators.smooth.delta_method import Z_95
+from estimators.smooth.hessians import Z_95
 from experiments.kinds.simulation.findings import alarms, cautions, convergence
 from experiments.kinds.simulation.report import convergence_section
 from experiments.kinds.simulation.scenario_table import scenario_table

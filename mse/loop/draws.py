@@ -33,7 +33,7 @@ from operating_models.observation.lengths import MeanLengths
 from operating_models.quantities import at_msy
 
 
-class Past(NamedTuple):
+class ReplicateDraws(NamedTuple):
     """One replicate's history and the random draws of its future, or several along a first axis.
 
     Attributes:
@@ -90,7 +90,9 @@ class Past(NamedTuple):
         return jax.random.fold_in(self.key_for("observation"), 0)
 
 
-def pasts_of(loop: ClosedLoop, numbers: int | Sequence[int], seed: int, stream: str) -> Past:
+def replicate_draws(
+    loop: ClosedLoop, numbers: int | Sequence[int], seed: int, stream: str
+) -> ReplicateDraws:
     """Return the draws of the first `numbers` replicates, or of those listed."""
     listed = np.arange(numbers) if isinstance(numbers, int | np.integer) else numbers
     checked("replicate numbers", listed, at_least=0, below=2**32)
@@ -98,7 +100,9 @@ def pasts_of(loop: ClosedLoop, numbers: int | Sequence[int], seed: int, stream: 
     pasts = map_replicates(_draw_replicate, world, np.asarray(listed, np.int64))
     if loop.yardstick is None:
         return pasts
-    return pasts._replace(benchmarks=pasts_of(loop.yardstick, numbers, seed, stream).benchmarks)
+    return pasts._replace(
+        benchmarks=replicate_draws(loop.yardstick, numbers, seed, stream).benchmarks
+    )
 
 
 def truth_of(loop: ClosedLoop, number: Array) -> tuple[OperatingModel, Stock]:
@@ -116,13 +120,13 @@ def truth_of(loop: ClosedLoop, number: Array) -> tuple[OperatingModel, Stock]:
     return model, process.resampling.averaged(stock, process.unassessed_years, len(loop.years))
 
 
-def realised_stock(loop: ClosedLoop, past: Past) -> Stock:
+def realised_stock(loop: ClosedLoop, past: ReplicateDraws) -> Stock:
     """Return the stock of `truth_of`, with the replicate's picks of years and scales of surveys."""
     stock = loop.process.resampling.realised(truth_of(loop, past.number)[1], past.picks or {})
     return stock if past.scales is None else past.scales.applied_to(stock)
 
 
-def observed(loop: ClosedLoop, past: Past, record: Year) -> Observations:
+def observed(loop: ClosedLoop, past: ReplicateDraws, record: Year) -> Observations:
     """Return the data of all the loop's years, whether or not they have been reported."""
     keys = {MeanLengths.label: past.key_for("lengths")}
     stock, recorded = realised_stock(loop, past), loop.reporting.recorded
@@ -135,7 +139,7 @@ def surviving(state: State, multipliers: Float[Array, " older_age"]) -> State:
     return State(state.survivors * multipliers[None], state.past_ssb)
 
 
-def _draw_replicate(world: tuple[ClosedLoop, PRNGKeyArray], number: Array) -> Past:
+def _draw_replicate(world: tuple[ClosedLoop, PRNGKeyArray], number: Array) -> ReplicateDraws:
     """Simulate one replicate's history, find its benchmarks, and draw its future's errors."""
     loop, seed = world
     fishery, recorded, years = loop.fishery, loop.reporting.recorded, loop.years
@@ -159,7 +163,7 @@ def _draw_replicate(world: tuple[ClosedLoop, PRNGKeyArray], number: Array) -> Pa
     record, survival = history.years_alone(), _survival(loop, key, number)
     if loop.process.predation is not None:
         record = with_fields(record, natural_mortality=historical.natural_mortality)
-    past = Past(
+    past = ReplicateDraws(
         number=number,
         key=jax.random.key_data(key),
         record=record,
@@ -249,7 +253,9 @@ def _survival(loop: ClosedLoop, key: PRNGKeyArray, number: Array) -> Array | Non
     return jnp.exp(sd * (normals - sd / 2 * float(loop.process.survival_bias_correction)))
 
 
-def _continuing_indices(loop: ClosedLoop, past: Past, data: Observations) -> dict[str, Array]:
+def _continuing_indices(
+    loop: ClosedLoop, past: ReplicateDraws, data: Observations
+) -> dict[str, Array]:
     """Return each index that goes on: its historical values, and then its errors to come."""
     errors, indices = _monitoring(loop, past).index_errors(past.observation_key), {}
     for sampling, index in zip(loop.monitoring.indices, data.indices, strict=True):
@@ -260,7 +266,7 @@ def _continuing_indices(loop: ClosedLoop, past: Past, data: Observations) -> dic
     return indices
 
 
-def _monitoring(loop: ClosedLoop, past: Past) -> Monitoring:
+def _monitoring(loop: ClosedLoop, past: ReplicateDraws) -> Monitoring:
     """Return the loop's monitoring with this replicate's catchabilities and sds."""
     levels = {} if past.scales is None else past.scales.levels
     ratios = _in_turn(loop.reporting.sd_ratios, past.number)

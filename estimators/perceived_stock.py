@@ -11,7 +11,7 @@ from operating_models.benchmarks.recent_fishery import RECENT_YEARS, recent_f
 from operating_models.schedule import Schedule
 
 
-class Belief(NamedTuple):
+class PerceivedStock(NamedTuple):
     """A stock on 1 January after the last year of data, as one fit has it.
 
     Attributes:
@@ -30,7 +30,7 @@ class Belief(NamedTuple):
     failed: Bool[Array, ""]
 
     @classmethod
-    def after(cls, stock: Stock, fitted: Fit, last: Any) -> "Belief":
+    def after(cls, stock: Stock, fitted: Fit, last: Any) -> "PerceivedStock":
         """From a history that goes on beyond the position `last` of the last year of data."""
         history, lag, directed = fitted.history, stock.ages[0], ~stock.is_bycatch
         schedule, fishing = fitted.model.applied_to(stock).schedule(), history.fishing_mortality
