@@ -21,7 +21,7 @@ from operating_models.benchmarks.recent_fishery import recent_fishery
 
 def forecast_of(conditioned: ConditionedModel, years: int, **options: Any) -> Forecast:
     """Its estimate's next `years`. `options` of `Forecast` replace what the assessment assumes."""
-    assumptions = Assumptions.of(conditioned, years, **options)
+    assumptions = ForecastAssumptions.of(conditioned, years, **options)
     return assumptions.forecast(conditioned.model, conditioned.history())
 
 
@@ -58,7 +58,7 @@ def closed_loop_of(
     return ClosedLoop(simulator or conditioned.simulator(), years, **own | options)
 
 
-class Assumptions(eqx.Module):
+class ForecastAssumptions(eqx.Module):
     """What makes a `Forecast` of any draw of the population.
 
     Attributes:
@@ -81,7 +81,7 @@ class Assumptions(eqx.Module):
         years: int,
         bycatch_multiplier: Any = 1.0,
         **options: Any,
-    ) -> "Assumptions":
+    ) -> "ForecastAssumptions":
         """The assessment's own, changed by any `options` of `Forecast`."""
         future = conditioned.future
         own = {

@@ -22,7 +22,7 @@ from mse.procedures.data_limited_rules import percentile
 from mse.procedures.estimate import QUANTITIES, Estimate, estimate_of
 from mse.procedures.procedure import Procedure
 from mse.procedures.rules import AT_A_BENCHMARK
-from mse.procedures.short_term import Start
+from mse.procedures.short_term import ForecastStart
 from operating_models import Observations, Year, select
 from operating_models.engine.batching import map_replicates
 from operating_models.quantities import NEXT_RECRUITS, TABLE_NAMES, depletion_of, directed_f
@@ -173,5 +173,5 @@ def _finding(shared: tuple[Any, ...], item: tuple[Fit, Any, Observations | None]
     if data is not None:
         sd = estimator.advice_sd(data, fitted, rows[0])
         estimate = dataclasses.replace(estimate, _catch_sd=sd)
-    start = forecast and Start.of(forecast, estimator, fitted, (rows[0], rows[1]))
+    start = forecast and ForecastStart.of(forecast, estimator, fitted, (rows[0], rows[1]))
     return Finding(estimate, found.failed, None, start)

@@ -13,10 +13,10 @@ from mse.loop.past import Past, truth_of
 from mse.loop.state import Progress
 from mse.loop.timetable import Timetable
 from mse.procedures.estimate import Asked, Estimate, carried_forward, estimate_of, without_fishing
-from mse.procedures.information import Information, Records
+from mse.procedures.information import Information, ReportedData
 from mse.procedures.procedure import Procedure, Rule
 from mse.procedures.rules import AT_A_BENCHMARK
-from mse.procedures.short_term import Start, outlook_of
+from mse.procedures.short_term import ForecastStart, short_term_projection
 from operating_models.schedule import Schedule
 
 
@@ -32,7 +32,7 @@ class Finding(NamedTuple):
     estimate: Estimate
     failed: Bool[Array, ""]
     between: tuple[Schedule, Array] | None = None
-    start: Start | None = None
+    start: ForecastStart | None = None
 
 
 def from_truth(
@@ -74,7 +74,7 @@ class Evidence(NamedTuple):
     progress: Progress
     initial_catch: Scalar
     finding: Finding | None
-    records: Records | None
+    records: ReportedData | None
 
 
 class Decision(NamedTuple):
@@ -176,8 +176,10 @@ def _in_advice_year(
     """Return the estimate in the last year of the `plan`, with any short-term forecast."""
     forecast, columns = procedure.forecast, timetable.mean_f_columns
     keeps_f = forecast is not None and forecast.intermediate == "f"
-    estimate, outlook = carried_forward(finding.estimate, plan, finding.between, keeps_f), None
+    estimate, projection = carried_forward(finding.estimate, plan, finding.between, keeps_f), None
     if forecast is not None and columns is not None and finding.start is not None:
         ahead = timetable.ahead * procedure.assessment.uses_later_samples
-        outlook = outlook_of(forecast, finding.start, plan, ahead, columns, estimate._cap)
-    return dataclasses.replace(estimate, _columns=columns, _outlook=outlook)
+        projection = short_term_projection(
+            forecast, finding.start, plan, ahead, columns, estimate._cap
+        )
+    return dataclasses.replace(estimate, _columns=columns, _projection=projection)

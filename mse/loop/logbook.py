@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Scalar
 from mse.loop.closed_loop import ClosedLoop
 from mse.loop.past import Past, observed, realised_stock
 from mse.loop.state import Moment
-from mse.procedures.information import Records, Series
+from mse.procedures.information import ReportedData, Series
 from operating_models import LengthSampling, Year
 from operating_models.observation.lengths import MeanLengths, MeanLengthSampling
 
@@ -88,7 +88,7 @@ def with_entry(now: Moment, entry: Entry) -> Logbook:
     )
 
 
-def records_at(now: Moment, replicate: tuple[Past, Logbook]) -> Records:
+def records_at(now: Moment, replicate: tuple[Past, Logbook]) -> ReportedData:
     """Return what has been reported to a replicate's rule by this moment."""
     loop, (past, logbook) = now.loop, replicate
     record = logbook.record
@@ -106,7 +106,7 @@ def records_at(now: Moment, replicate: tuple[Past, Logbook]) -> Records:
     return records_of(now, values, logbook.memory)
 
 
-def records_of(now: Moment, values: YearlyData, memory: Memory) -> Records:
+def records_of(now: Moment, values: YearlyData, memory: Memory) -> ReportedData:
     """Return those `values` as series, each of which knows how much of it has been reported."""
     loop, reporting = now.loop, now.loop.reporting
     history, compositions = len(loop.stock.years) - len(loop.years), loop.monitoring.compositions
@@ -124,7 +124,7 @@ def records_of(now: Moment, values: YearlyData, memory: Memory) -> Records:
         count = jnp.sum(rows < known + now.time, dtype=int)
         ages[sampling.source] = Series(proportions[rows], count, int(np.sum(rows < known)))
     by_fleet = dict(zip(loop.stock.fleet_names, values.catch.T, strict=True))
-    return Records(
+    return ReportedData(
         {name: series(catch) for name, catch in ({"": values.directed_catch} | by_fleet).items()},
         series(values.advice, history + now.management_lag),
         ages,

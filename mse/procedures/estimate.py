@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from mse.harvest import Harvest, take
-from mse.procedures.short_term import Columns, Outlook
+from mse.procedures.short_term import Columns, ShortTermProjection
 from operating_models import FutureRecruitment, InputError, OperatingModel, State, Year
 from operating_models.benchmarks.yields import highest_peak, spawning_ratio, steady_year
 from operating_models.checks import position_of
@@ -55,7 +55,7 @@ class Estimate(eqx.Module):
     _ahead: Scalar  # years from that last deviation
     _unfished_ssb: Scalar
     _stated: dict[str, Scalar] = eqx.field(default_factory=dict)
-    _outlook: Outlook | None = None
+    _projection: ShortTermProjection | None = None
     _catch_sd: Scalar | None = None
     _recruits: Float[Array, " group"] | None = None  # of this year, or NaN if not estimated
     _columns: Columns | None = eqx.field(default=None, static=True)
@@ -74,8 +74,8 @@ class Estimate(eqx.Module):
     @property
     def ssb(self) -> Scalar:
         """If spawning is later in the year, this is at the recent F."""
-        if self._outlook is not None:
-            return self._outlook.ssb(self._recent_f * self._mean_f(self._pattern))
+        if self._projection is not None:
+            return self._projection.ssb(self._recent_f * self._mean_f(self._pattern))
         return self._stated_or("ssb", self._step(self._state, self._recent_f)[1].ssb)
 
     @property
@@ -113,20 +113,20 @@ class Estimate(eqx.Module):
     def f_for_mean(self, mean: Any) -> Scalar:
         """The F at which the mean F over the loop's `mean_f_ages`, bycatch included, is this."""
         held = self._mean_f(self._held)
-        if self._outlook is not None and self._columns is not None:
-            held = self._outlook.mean_bycatch(self._columns)
+        if self._projection is not None and self._columns is not None:
+            held = self._projection.mean_bycatch(self._columns)
         return jnp.maximum(mean - held, 0.0) / self._mean_f(self._pattern)
 
     def ssb_after(self, f: Any) -> Scalar:
         """The SSB of the following year, with this F in both."""
-        if self._outlook is not None:
-            return self._outlook.ssb_after(f * self._mean_f(self._pattern))
+        if self._projection is not None:
+            return self._projection.ssb_after(f * self._mean_f(self._pattern))
         return self._step(self._step(self._state, f)[0], f, 1)[1].ssb
 
     def catch_at(self, f: Any) -> Scalar:
         """Return the directed fleets' catch in that year, as a TAC counts it."""
-        if self._outlook is not None:
-            return self._outlook.catch_at(f * self._mean_f(self._pattern))
+        if self._projection is not None:
+            return self._projection.catch_at(f * self._mean_f(self._pattern))
         if not self._dynamics.steps_in_lanes:
             return self._step(self._state, f)[1].directed_catch
         schedule, multiplier = self._conditions(0)
@@ -265,9 +265,9 @@ def carried_forward(
 
 def without_fishing(estimate: Estimate) -> Estimate:
     """With no recent F and no bycatch, so that no catch before spawning lowers its SSB."""
-    outlook = estimate._outlook
-    if outlook is not None:
-        outlook = dataclasses.replace(outlook, bycatch=0 * outlook.bycatch)
+    projection = estimate._projection
+    if projection is not None:
+        projection = dataclasses.replace(projection, bycatch=0 * projection.bycatch)
     return dataclasses.replace(
-        estimate, _recent_f=0 * estimate._recent_f, _held=0 * estimate._held, _outlook=outlook
+        estimate, _recent_f=0 * estimate._recent_f, _held=0 * estimate._held, _projection=projection
     )

@@ -45,7 +45,7 @@ class Series(eqx.Module):
         return jnp.where(matches.any(axis=1), found, jnp.nan)
 
 
-class Records(eqx.Module):
+class ReportedData(eqx.Module):
     """What only some rules read.
 
     Attributes:
@@ -77,7 +77,7 @@ class Information(eqx.Module):
     initial_catch: Scalar
     _indices: dict[str, Series]
     _estimate: Estimate | None
-    _records: Records | None = None
+    _records: ReportedData | None = None
     _history: range | None = eqx.field(default=None, static=True)
 
     @property
@@ -185,7 +185,7 @@ class Information(eqx.Module):
         return jnp.where(is_stored, value, initial)
 
     @property
-    def _kept(self) -> Records:
+    def _kept(self) -> ReportedData:
         if self._records is None:
             raise InputError("catches, ages, past advice and memory exist only in a closed loop")
         return self._records

@@ -71,7 +71,7 @@ class ShortTermForecast(eqx.Module):
             raise InputError(f"forecast: recruits_since must be within {known[0]}-{known[-1]}")
 
 
-class Start(NamedTuple):
+class ForecastStart(NamedTuple):
     """The last year that an assessment estimates, and what it assumes of later ones.
 
     Attributes:
@@ -94,7 +94,7 @@ class Start(NamedTuple):
     @classmethod
     def of(
         cls, forecast: ShortTermForecast, estimator: Estimator, fitted: Fit, rows: tuple[Any, Any]
-    ) -> "Start":
+    ) -> "ForecastStart":
         """`rows` are the positions of the last year with a catch, and of the last estimated."""
         (caught, last), history = rows, fitted.history
         stock = fitted.model.applied_to(estimator.stock)
@@ -125,7 +125,7 @@ class Start(NamedTuple):
         )
 
 
-class Outlook(eqx.Module):
+class ShortTermProjection(eqx.Module):
     """Draws of the stock on 1 January of the advice year. An F here is the directed fleets' mean F.
 
     Attributes:
@@ -169,9 +169,14 @@ class Outlook(eqx.Module):
         return self.dynamics.step(middle, schedule, fleets, _median(recruits))[1].ssb
 
 
-def outlook_of(
-    forecast: ShortTermForecast, start: Start, plan: Array, ahead: int, columns: Columns, cap: Any
-) -> Outlook:
+def short_term_projection(
+    forecast: ShortTermForecast,
+    start: ForecastStart,
+    plan: Array,
+    ahead: int,
+    columns: Columns,
+    cap: Any,
+) -> ShortTermProjection:
     """In the last year of a `plan` of TACs and multipliers of bycatch F.
 
     The plan begins with the year after the last catch, and the `start` is so many years `ahead`
@@ -213,7 +218,7 @@ def outlook_of(
             directed = later * _taking(year, (later, held, arriving), plan[row, 0], cap)
         state = _varied(year(directed + held, arriving)[0], survival[step])
     ending = bycatch * plan[-1, 1], recruits[count - 1 : count + 1], survival[count]
-    return Outlook(start.dynamics, start.schedules[1], state, unit_f(state), *ending)
+    return ShortTermProjection(start.dynamics, start.schedules[1], state, unit_f(state), *ending)
 
 
 def _taking(year: Any, inputs: tuple[Array, Array, Array], catch: Scalar, cap: Any) -> Scalar:
@@ -228,7 +233,7 @@ def _taking(year: Any, inputs: tuple[Array, Array, Array], catch: Scalar, cap: A
     )
 
 
-def _recruits(start: Start, picks: np.ndarray) -> Float[Array, "year draw"]:
+def _recruits(start: ForecastStart, picks: np.ndarray) -> Float[Array, "year draw"]:
     count = (start.last - start.first + 1).astype(float)
     if picks.shape[1] > 1:
         return start.recruits[start.first + jnp.floor(picks * count).astype(int)]

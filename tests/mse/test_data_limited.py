@@ -20,7 +20,7 @@ from mse import (
 )
 from mse.loop.past import pasts_of
 from mse.procedures.category_3 import reference_length
-from mse.procedures.information import Records, Series
+from mse.procedures.information import ReportedData, Series
 from operating_models import IndexSampling, InputError, LengthSampling, Monitoring, select
 from tests.support.loops import STOCK, noisy_loop
 from tests.support.stocks import shared
@@ -89,7 +89,9 @@ def seen(index=INDEX, last=20.0):
     def series(values):
         return Series(jnp.array(values), jnp.array(10), 10, first_year=YEARS[0])
 
-    records = Records({"": series(CATCH)}, series(CATCH), {}, {}, (), None, (series(LENGTHS), 26.0))
+    records = ReportedData(
+        {"": series(CATCH)}, series(CATCH), {}, {}, (), None, (series(LENGTHS), 26.0)
+    )
     return Information(2011, last, last, {"it": series(index)}, None, records, YEARS)
 
 

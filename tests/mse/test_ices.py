@@ -16,7 +16,7 @@ import mse
 from mse import Grid, Information, PerfectInformation, Procedure, ResampledYears, Rule
 from mse.evaluation.grids import FULL, Scores, Search
 from mse.loop.past import pasts_of
-from mse.procedures.short_term import ShortTermForecast, Start, outlook_of
+from mse.procedures.short_term import ForecastStart, ShortTermForecast, short_term_projection
 from operating_models import InputError, Predation, select
 from tests.support.assessed import DATA, F_AT_AGE, NUMBERS, STOCK, assessed
 
@@ -157,9 +157,9 @@ def test_the_short_term_forecast_equals_a_plain_projection(intermediate):
 
     @jax.jit
     def advice(plan):
-        start = Start.of(forecast, estimator, fitted, (jax.numpy.array(29),) * 2)
-        outlook = outlook_of(forecast, start, plan, 0, (1, 4), 5.0)
-        return outlook.ssb(0.3), outlook.catch_at(0.3), outlook.ssb_after(0.3)
+        start = ForecastStart.of(forecast, estimator, fitted, (jax.numpy.array(29),) * 2)
+        projection = short_term_projection(forecast, start, plan, 0, (1, 4), 5.0)
+        return projection.ssb(0.3), projection.catch_at(0.3), projection.ssb_after(0.3)
 
     numbers, f = np.median(NUMBERS, axis=0), np.median(F_AT_AGE, axis=0)
     recruits, pattern = np.exp(np.log(numbers[14:, 0]).mean()), f[-3:].mean(axis=0)

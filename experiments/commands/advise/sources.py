@@ -6,7 +6,7 @@ from typing import Any
 
 from experiments.commands.advise.settings import Advising
 from experiments.stocks.conditioned import load_conditioned
-from mse.conditioned import Assumptions
+from mse.conditioned import ForecastAssumptions
 from operating_models import ConditionedModel, InputError, StockData
 
 
@@ -15,7 +15,7 @@ class Source:
     """Everything that advice needs beside its targets."""
 
     conditioned: ConditionedModel
-    assumptions: Assumptions
+    assumptions: ForecastAssumptions
 
     @property
     def data(self) -> StockData:
@@ -44,7 +44,7 @@ def load_source(path: Path, settings: Advising) -> Source:
             stated = settled.get(int(text), {}).items()
             kept = {name: own for name, own in stated if name not in {*given.catch, *given.f}}
             settled[int(text)] = kept | values
-    assumptions = Assumptions.of(
+    assumptions = ForecastAssumptions.of(
         conditioned,
         settings.years,
         settings.bycatch_multiplier,

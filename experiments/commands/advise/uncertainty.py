@@ -14,7 +14,7 @@ from experiments.commands.advise.settings import Advising
 from experiments.commands.advise.sources import Source
 from mse import Forecast, Target, rebuilding_f
 from mse.advice.targets import f_at
-from mse.conditioned import Assumptions
+from mse.conditioned import ForecastAssumptions
 from operating_models import History, OperatingModel, select
 from operating_models.assessed.conditioned import Draws
 from operating_models.engine.batching import map_replicates
@@ -46,7 +46,7 @@ class _Futures(eqx.Module):
         survival_sd: Of the log errors in survival to each age but the first, if there are any.
     """
 
-    assumptions: Assumptions
+    assumptions: ForecastAssumptions
     estimate: tuple[OperatingModel, History] | None
     survival_sd: np.ndarray | None
     key: PRNGKeyArray

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from mse import futures
-from mse.conditioned import Assumptions
+from mse.conditioned import ForecastAssumptions
 from operating_models import ConditionedModel, History, OperatingModel
 from operating_models.engine.compiling import compiled_for_lanes
 from operating_models.quantities import depletion_of
@@ -32,7 +32,7 @@ class Settling(NamedTuple):
     def of(cls, conditioned: ConditionedModel) -> "Settling":
         """By projecting its estimate."""
         normals = np.random.default_rng(0).standard_normal((_FUTURES, _LENGTHS[-1]))
-        assumptions = Assumptions.of(conditioned, _LENGTHS[-1], bycatch_multiplier=0.0)
+        assumptions = ForecastAssumptions.of(conditioned, _LENGTHS[-1], bycatch_multiplier=0.0)
         steady, unfished, random = jax.device_get(
             _unfished(assumptions, conditioned.model, conditioned.history(), normals)
         )
@@ -54,7 +54,7 @@ class Settling(NamedTuple):
 
 @compiled_for_lanes
 def _unfished(
-    assumptions: Assumptions, model: OperatingModel, history: History, normals: Any
+    assumptions: ForecastAssumptions, model: OperatingModel, history: History, normals: Any
 ) -> tuple[Array, Array, Array]:
     """SSB with mean recruitment, its equilibrium, and SSB with each row of random `normals`."""
     forecast = assumptions.forecast(model, history)

@@ -18,7 +18,7 @@ from experiments.studies.models import truth_settings
 from experiments.studies.single_study import SingleStudy
 from experiments.studies.truths import idle_in_states, operating_model, variation_of
 from mse import Futures, futures, recruitment_draws
-from mse.conditioned import Assumptions
+from mse.conditioned import ForecastAssumptions
 from operating_models import (
     History,
     InputError,
@@ -62,7 +62,7 @@ class _State(NamedTuple):
 
     model: OperatingModel
     conditions: dict[str, Any]
-    assumptions: Assumptions
+    assumptions: ForecastAssumptions
     draws: Draws | None = None
     may_collapse: bool = True
 
@@ -105,7 +105,7 @@ def _state(truth: Any, settings: _Settings, inputs: Inputs) -> _State:
     if not isinstance(truth, schema.ConditionedTruth):
         model = operating_model(truth, inputs)
         model.check(data.stock)
-        assumptions = Assumptions(
+        assumptions = ForecastAssumptions(
             data.stock, truth.recruitment.build(), {"years": years} | cap, {}, 1.0, False
         )
         return _State(
@@ -116,7 +116,7 @@ def _state(truth: Any, settings: _Settings, inputs: Inputs) -> _State:
     known = dataclasses.replace(known, recruitment=variation or known.recruitment)
     model, fishing, multipliers = known.estimate
     conditions = {"fishing_mortality": fishing, "recruitment_multipliers": multipliers}
-    return _State(model, cap | conditions, Assumptions.of(known, years, **cap), known.draws)
+    return _State(model, cap | conditions, ForecastAssumptions.of(known, years, **cap), known.draws)
 
 
 def _compute(
@@ -150,7 +150,7 @@ def _compute(
 
 
 class _Policy(NamedTuple):
-    assumptions: Assumptions
+    assumptions: ForecastAssumptions
     is_catch: bool
     level: Any
 
