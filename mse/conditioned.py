@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
 from mse.advice.forecast import Forecast
 from mse.loop.closed_loop import ClosedLoop
@@ -20,7 +21,10 @@ from operating_models.benchmarks.recent_fishery import recent_fishery
 
 
 def forecast_of(conditioned: ConditionedModel, years: int, **options: Any) -> Forecast:
-    """Its estimate's next `years`. `options` of `Forecast` replace what the assessment assumes."""
+    """Return the forecast of an assessed stock's next `years`, from its best estimate.
+
+    `options` are arguments of `Forecast`, which replace what the assessment assumes.
+    """
     assumptions = ForecastAssumptions.of(conditioned, years, **options)
     return assumptions.forecast(conditioned.model, conditioned.history())
 
@@ -33,7 +37,9 @@ def closed_loop_of(
     recorded_data: bool = False,
     **options: Any,
 ) -> ClosedLoop:
-    """With its draws, monitoring and future. A loop has no interim years.
+    """Return an assessed stock's closed loop, with its draws, monitoring and stated future.
+
+    Unlike a forecast, a loop has no interim years.
 
     Args:
         simulator: From `conditioned.simulator`, to change the monitoring or the past recruitment.
@@ -41,7 +47,7 @@ def closed_loop_of(
         options: Arguments of `ClosedLoop`, which replace what the assessment assumes.
     """
     future = conditioned.future
-    own: dict[str, Any] = {
+    assumed: dict[str, Any] = {
         "future": future.stock,
         "fleet_pattern": future.fleet_pattern,
         "bycatch_f": future.bycatch_for(years),
@@ -52,26 +58,27 @@ def closed_loop_of(
         "sd_draws": None if conditioned.draws is None else conditioned.sd_draws,
     }
     if future.recruitment is not None:
-        own["recruitment_multipliers"] = future.recruitment_for(years)
+        assumed["recruitment_multipliers"] = future.recruitment_for(years)
     if recorded_data:
-        own["recorded"] = (conditioned.later or conditioned).data.observations
-    return ClosedLoop(simulator or conditioned.simulator(), years, **own | options)
+        assumed["recorded"] = (conditioned.later or conditioned).data.observations
+    return ClosedLoop(simulator or conditioned.simulator(), years, **assumed | options)
 
 
 class ForecastAssumptions(eqx.Module):
-    """What makes a `Forecast` of any draw of the population.
+    """What is assumed of the future. With any draw of the population, it makes a `Forecast`.
 
     Attributes:
         options: Arguments of `Forecast`.
         bycatch_f: By fleet, for every projected year. A fleet that is left out keeps its recent F.
-        bycatch_multiplier: On that F, in the managed years.
+        bycatch_multiplier: Multiplies that F in the managed years.
+        averaged_selectivity: The future has the mean F at age of the last three years.
     """
 
     stock: Stock
     recruitment: RecruitmentVariation
     options: dict[str, Any]
-    bycatch_f: dict[str, Any]
-    bycatch_multiplier: Any
+    bycatch_f: dict[str, np.ndarray]
+    bycatch_multiplier: ArrayLike
     averaged_selectivity: bool
 
     @classmethod
@@ -79,12 +86,12 @@ class ForecastAssumptions(eqx.Module):
         cls,
         conditioned: ConditionedModel,
         years: int,
-        bycatch_multiplier: Any = 1.0,
+        bycatch_multiplier: ArrayLike = 1.0,
         **options: Any,
     ) -> "ForecastAssumptions":
-        """The assessment's own, changed by any `options` of `Forecast`."""
+        """Return what the assessment assumes, changed by any `options` of `Forecast`."""
         future = conditioned.future
-        own = {
+        assumed = {
             "years": years,
             "future": future.stock,
             "fleet_pattern": future.fleet_pattern,
@@ -95,35 +102,40 @@ class ForecastAssumptions(eqx.Module):
         return cls(
             conditioned.stock,
             conditioned.recruitment,
-            own | options,
+            assumed | options,
             future.bycatch_for(years),
             bycatch_multiplier,
             conditioned.averaged_selectivity,
         )
 
     def population(self, draw: Draws) -> tuple[OperatingModel, History]:
-        """The model and history of one draw."""
+        """Return the model and the history of one draw."""
         return draw[0], history_of(self.stock, draw, self.recruitment)
 
     def forecast(self, model: OperatingModel, history: History, **changes: Any) -> Forecast:
-        """With `changes` to the options."""
+        """Return the forecast of one population, with any `changes` to the options."""
         options: dict[str, Any] = {"recruitment": history.recruitment} | self.options | changes
         fishery = recent_fishery(
             self.stock, model, history.fishing_mortality, self.averaged_selectivity
         )
         if self.averaged_selectivity and options.get("fleet_pattern") is None:
             options["fleet_pattern"] = fishery.pattern
-        if options.get("linked"):
-            return Forecast(self.stock, fishery.model, history, **options)
-        catch, given = options.get("interim_catch") or {}, options.get("interim_f") or {}
-        settled, bycatch = sorted({*catch, *given}), {}
-        fishing = {year: dict(given.get(year, {})) for year in settled}
-        for fleet, rate in zip(self.stock.fleets, fishery.bycatch_f, strict=True):
-            if fleet.bycatch:
-                rates = self.bycatch_f.get(fleet.name, rate * np.ones(options["years"]))
-                bycatch[fleet.name] = self.bycatch_multiplier * rates[len(settled) :]
-                for year, own in zip(settled, rates[: len(settled)], strict=False):
-                    if fleet.name not in catch.get(year, {}):
-                        fishing[year].setdefault(fleet.name, own)
-        options |= {"interim_f": fishing, "bycatch_f": bycatch | (options.get("bycatch_f") or {})}
+        if not options.get("linked"):
+            options |= self._bycatch_options(options, fishery.bycatch_f)
         return Forecast(self.stock, fishery.model, history, **options)
+
+    def _bycatch_options(self, options: dict[str, Any], recent_f: Array) -> dict[str, object]:
+        """Return `interim_f` and `bycatch_f`, with bycatch wherever the `options` leave it out."""
+        catch, given_f = options.get("interim_catch") or {}, options.get("interim_f") or {}
+        interim_years = sorted({*catch, *given_f})
+        interim_f = {year: dict(given_f.get(year, {})) for year in interim_years}
+        managed_f = {}
+        for fleet, recent in zip(self.stock.fleets, recent_f, strict=True):
+            if not fleet.bycatch:
+                continue
+            rates = self.bycatch_f.get(fleet.name, recent * np.ones(options["years"]))
+            managed_f[fleet.name] = self.bycatch_multiplier * rates[len(interim_years) :]
+            for year, rate in zip(interim_years, rates[: len(interim_years)], strict=False):
+                if fleet.name not in catch.get(year, {}):
+                    interim_f[year].setdefault(fleet.name, rate)
+        return {"interim_f": interim_f, "bycatch_f": managed_f | (options.get("bycatch_f") or {})}

@@ -1,27 +1,27 @@
 """Multiplicative errors that change from year to year."""
 
-from typing import Any
-
 import equinox as eqx
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from operating_models import InputError, RecruitmentVariation
-from operating_models.checks import checked, checked_number
+from operating_models.checks import Values, checked, checked_number
 
 
 class YearlyError(eqx.Module):
     """Lognormal multipliers from a stationary first-order autoregression.
 
     Args:
-        sd: Of their logs.
-        autocorrelation: Between the logs of successive years.
+        sd: The standard deviation of their logs.
+        autocorrelation: The correlation between the logs of successive years.
         mean: What they average: one number, or one for each projected year.
     """
 
     variation: RecruitmentVariation
     mean: Float[Array, "*year"]
 
-    def __init__(self, sd: Any = 0.0, autocorrelation: Any = 0.0, mean: Any = 1.0) -> None:
+    def __init__(
+        self, sd: ArrayLike = 0.0, autocorrelation: ArrayLike = 0.0, mean: Values = 1.0
+    ) -> None:
         self.variation = RecruitmentVariation(
             checked_number("sd", sd, at_least=0),
             checked_number("autocorrelation", autocorrelation, above=-1, below=1),
@@ -36,5 +36,5 @@ class YearlyError(eqx.Module):
             )
 
     def draw(self, key: PRNGKeyArray, years: range) -> Float[Array, " year"]:
-        """One series."""
+        """Return a random multiplier for each of the `years`."""
         return self.mean * self.variation.draw(key, years)

@@ -38,7 +38,11 @@ class Harvest(NamedTuple):
 def take(
     dynamics: Dynamics, state: State, schedule: Schedule, harvest: Harvest, multiplier: ArrayLike
 ) -> tuple[State, Year, Scalar]:
-    """Return next year's state, this year, and the weight that could not be taken."""
+    """Fish for one year at the F of each sector that takes its catch, or at the cap.
+
+    Return next year's state, this year's record, and the weight that could not be taken. The
+    curve's recruits are scaled by `multiplier`.
+    """
     if len(harvest.wanted) == 1 and dynamics.steps_in_lanes:
         state, year = in_lanes(_one_sector, (dynamics, state, schedule, harvest, multiplier))
     else:

@@ -1,14 +1,13 @@
 """Carrying a population forward under stated catches or fishing mortalities."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from operating_models import FutureRecruitment, History, InputError, OperatingModel, Stock
-from operating_models.checks import checked, checked_count, checked_number, position_of
+from operating_models.checks import Values, checked, checked_count, checked_number, position_of
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY, Removals
 from operating_models.engine.compiling import compiled
 from operating_models.future_stock import projected_schedules
@@ -22,17 +21,16 @@ def project(
     history: History,
     years: int,
     *,
-    catch: Mapping[str, Any] | None = None,
-    fishing_mortality: Mapping[str, Any] | None = None,
-    recruitment_multipliers: Any = None,
-    max_fishing_mortality: Any = MAX_FISHING_MORTALITY,
+    catch: Mapping[str, Values] | None = None,
+    fishing_mortality: Mapping[str, Values] | None = None,
+    recruitment_multipliers: Values | None = None,
+    max_fishing_mortality: ArrayLike = MAX_FISHING_MORTALITY,
     recruitment: FutureRecruitment | None = None,
 ) -> History:
-    """The `years` after `history`, with the biology and selectivity of the stock's last year.
+    """Return the `years` after `history`, with the biology and selectivity of its last year.
 
-    Every fleet needs either a catch or an F, as one number or one for each year. A pandas
-    Series is read by its years. Works under
-    `jit`, `vmap` and `grad`.
+    Every fleet needs either a catch or an F, as one number or one for each year. A pandas Series is
+    read by its years. Works under `jit`, `vmap` and `grad`.
 
     Args:
         history: A simulation, a fit's `history`, or an earlier projection.
@@ -78,21 +76,21 @@ def project(
     )
 
 
-def future_multipliers(recruitment: FutureRecruitment, given: Any, years: range) -> Any:
-    """Those `given` for the `years`, or else the ones that `recruitment` expects."""
+def future_multipliers(recruitment: FutureRecruitment, given: Values | None, years: range) -> Array:
+    """Return the recruitment multipliers `given` for the `years`, or else the expected ones."""
     if given is None:
         return recruitment.expected(1 + np.arange(len(years)))
     return checked_multipliers(given, years)
 
 
-def for_years(name: str, values: Any, history: History, years: int) -> Any:
-    """One number, or one for each of the `years` after `history`."""
+def for_years(name: str, values: Values, history: History, years: int) -> Array:
+    """Return one number, or one for each of the `years` after `history`. Refuse anything else."""
     future = range(history.years.stop, history.years.stop + checked_count("years", years))
     return checked_yearly(name, values, future)
 
 
-def checked_yearly(name: str, values: Any, years: range) -> Any:
-    """One non-negative number, or one for each of `years`."""
+def checked_yearly(name: str, values: Values, years: range) -> Array:
+    """Return one non-negative number, or one for each of `years`. Refuse anything else."""
     array = checked(name, by_year(name, values, years), at_least=0)
     if array.shape not in ((), (len(years),)):
         raise InputError(f"{name} must be one number, or one for each year of {span(years)}")
@@ -105,11 +103,12 @@ def _project(
     model: OperatingModel,
     history: History,
     targets: list[Array],
-    is_catch: Any,
+    is_catch: np.ndarray,
     multipliers: Array,
     cap: Array,
     recruitment: FutureRecruitment,
 ) -> History:
+    """Run the years. Each fleet's target is a catch where `is_catch`, and otherwise an F."""
     years = len(multipliers)
     projected = range(history.years.stop, history.years.stop + years)
     unfished, future = projected_schedules(stock, model, projected)

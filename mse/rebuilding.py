@@ -7,11 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
 from mse.projection import for_years, project
 from operating_models import History, InputError, OperatingModel, Stock
-from operating_models.checks import checked, checked_number, is_traced, position_of
+from operating_models.checks import Values, checked, checked_number, is_traced, position_of
 from operating_models.engine.compiling import compiled
 from operating_models.engine.roots import narrow
 from operating_models.history import by_year as by_year_of
@@ -47,13 +47,13 @@ def project_tac(
     model: OperatingModel,
     history: History,
     years: int,
-    tac: Any,
-    allocation: Mapping[str, Any],
+    tac: Values,
+    allocation: Mapping[str, ArrayLike],
     *,
-    catch: Mapping[str, Any] | None = None,
+    catch: Mapping[str, Values] | None = None,
     **options: Any,
 ) -> History:
-    """`project`, with a total allowable catch divided among some fleets.
+    """Return a projection in which a total allowable catch is divided among some fleets.
 
     Args:
         tac: One number, or one for each year.
@@ -70,8 +70,8 @@ def project_tac(
     return project(stock, model, history, years, catch=catch, **options)
 
 
-def recovery(projection: History, target_ssb: Any) -> Recovery:
-    """The first year of a projection, or of each of a batch, with SSB at or above the target."""
+def recovery(projection: History, target_ssb: Values) -> Recovery:
+    """Return when a projection, or each of a batch, first has an SSB at or above the target."""
     target = checked("target_ssb", target_ssb, above=0)
     reached = (
         jnp.asarray(projection.ssb)
@@ -88,13 +88,13 @@ def largest_tac(
     stock: Stock,
     model: OperatingModel,
     history: History,
-    allocation: Mapping[str, Any],
+    allocation: Mapping[str, ArrayLike],
     *,
-    target_ssb: Any,
+    target_ssb: ArrayLike,
     by_year: int,
     **options: Any,
 ) -> LargestTac:
-    """The largest constant TAC after `history` that leaves SSB at the target in `by_year`.
+    """Return the largest constant TAC after `history` that leaves the target SSB in `by_year`.
 
     Every catch up to that year must be one that the stock can supply. The `options` are those of
     `project_tac`. Works under `jit` and `vmap`.
@@ -108,7 +108,7 @@ def largest_tac(
         project_tac(stock, model, history, years, 0.0, shares, **options)  # checks the options
     future = range(history.years.stop, int(by_year) + 1)
 
-    def as_array(value: Any) -> Array:
+    def as_array(value: Values) -> Array:
         return jnp.asarray(by_year_of("catch, F or multipliers", value, future), float)
 
     arrays = jax.tree.map(as_array, options, is_leaf=lambda value: isinstance(value, list | tuple))
@@ -116,7 +116,7 @@ def largest_tac(
 
 
 def without_size_limit(stock: Stock, model: OperatingModel, *fleets: str) -> Stock:
-    """`stock` with these fleets, or all directed ones, keeping every fish that they would release.
+    """Return `stock` with these fleets, or all directed ones, keeping every fish they catch.
 
     In the discrete model a fish escapes only if it is neither kept nor released under the limit
     (McAllister 2005, eqs 1.24 and 1.25). In the instantaneous one the two rates add.
@@ -139,8 +139,8 @@ def without_size_limit(stock: Stock, model: OperatingModel, *fleets: str) -> Sto
     return eqx.tree_at(lambda old: old.fleets, stock, tuple(changed))
 
 
-def checked_allocation(stock: Stock, allocation: Mapping[str, Any]) -> dict[str, Any]:
-    """Shares of a TAC, as arrays, once checked against the stock's fleets."""
+def checked_allocation(stock: Stock, allocation: Mapping[str, ArrayLike]) -> dict[str, Array]:
+    """Return each fleet's share of a TAC. Refuse mixed units, and shares that do not sum to 1."""
     fleets = [stock.fleets[position_of("fleet", name, stock.fleet_names)] for name in allocation]
     if len({fleet.catch_unit for fleet in fleets}) > 1:
         raise InputError("allocation mixes fleets whose catch is in numbers and in weight")
@@ -160,10 +160,12 @@ def _largest_tac(
     model: OperatingModel,
     history: History,
     years: int,
-    shares: dict[str, Any],
+    shares: dict[str, Array],
     target: Scalar,
     options: dict[str, Any],
 ) -> LargestTac:
+    """Search by bisection for the largest TAC that is all taken and leaves the `target` SSB."""
+
     def recovers(tac: Scalar) -> Array:
         future = project_tac(stock, model, history, years, tac, shares, **options)
         return (future.ssb[-1] >= target) & ~jnp.any(future.shortfall > 0)

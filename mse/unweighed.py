@@ -18,6 +18,7 @@ def with_weights_filled(stock: Stock, is_pooled: Bool[Array | np.ndarray, " year
     module, pooled = numpy_for(stock, is_pooled), is_pooled[:, None, None]
 
     def total(values: ByAge, weight: ByAge) -> ByAge:
+        """Sum `values` over the pooled years in which each age was weighed."""
         return module.where(pooled & (weight > 0), values, 0.0).sum(axis=0, keepdims=True)
 
     def filled(weight: ByAge) -> ByAge:

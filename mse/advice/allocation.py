@@ -16,7 +16,11 @@ _TOLERANCE, _MOST_STEPS = 1e-12, 200
 
 
 class Allocation(eqx.Module):
-    """Each sector's share by weight. Its fleets keep their proportions of F."""
+    """Each sector's share of the catch by weight. Its fleets keep their proportions of F.
+
+    Attributes:
+        members: 1 where a fleet belongs to a sector, and otherwise 0.
+    """
 
     members: Float[Array, "sector fleet"]
     shares: Float[Array, " sector"]
@@ -29,7 +33,7 @@ class Allocation(eqx.Module):
         sectors: Mapping[str, Sequence[str]] | None,
         pattern: Array,
     ) -> "Allocation | None":
-        """Return the allocation that `Forecast`'s options describe, once checked. None for none."""
+        """Check and return the allocation in `Forecast`'s options, or None if there is none."""
         for name in sectors or {}:
             if name not in (shares or {}):
                 raise InputError(f"sector {name!r} has no share in allocation")
@@ -54,7 +58,11 @@ class Allocation(eqx.Module):
         return yields / jnp.maximum(yields.sum(), 1e-300)
 
     def pattern(self, year_at: Callable[[Array], Year], schedule: Schedule, start: Array) -> Array:
-        """Return the directed fleets' proportions of F that give the shares, by iteration."""
+        """Return the directed fleets' proportions of F that give each sector its share.
+
+        From the proportions `start`, each sector's F is multiplied by its share over the share that
+        it took, until the two agree. `year_at` fishes a year with some proportions.
+        """
         directed = self.members.sum(axis=0)
 
         def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -1,7 +1,5 @@
 """One year's advice for a data-limited stock, from its recorded series."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -18,7 +16,7 @@ _OTHER_UNIT = 2.0  # a factor between the mean and reference lengths that fishin
 
 
 def length_indicators(lengths: pd.DataFrame, first_capture: float | None = None) -> pd.DataFrame:
-    """By year: its own length at first capture, the pooled one, and the mean length from that up.
+    """Return each year's length at first capture, the pooled one, and the mean length above it.
 
     Args:
         lengths: With columns `year`, `length` (of the class) and `numbers` caught.
@@ -59,7 +57,7 @@ def category_3_advice(
     discard_survival: float = 0.0,
     length_ratio: float | None = None,
 ) -> pd.Series:
-    """The `advice` of the ICES rule "rfb", "rb" or "chr", with each of its parts.
+    """Return the `advice` of the ICES rule "rfb", "rb" or "chr", with each of its terms.
 
     Each series is indexed by calendar year, and may have gaps. The rule's years end with the latest
     value of the index.
@@ -90,44 +88,46 @@ def category_3_advice(
         "discard_rate and discard_survival", [discard_rate, discard_survival], at_least=0, below=1
     )
     trigger = category_3.TRIGGER_RATIO * values.min() if index_trigger is None else index_trigger
-    parts: dict[str, Any] = {"last_advice": last_advice, "index_trigger": trigger}
+    terms: dict[str, category_3.Numbers] = {"last_advice": last_advice, "index_trigger": trigger}
     latest = np.nanmean(recent) if rule == "chr" else values[-1]
-    parts["b"] = category_3.safeguard(latest, checked_number("index_trigger", trigger, above=0))
+    terms["b"] = category_3.safeguard(latest, checked_number("index_trigger", trigger, above=0))
     ratios = None
     if mean_lengths is not None and reference_length is not None:
         ratios = _by_year("mean_lengths", mean_lengths).dropna()
         ratios /= checked_number("reference_length", reference_length, above=0)
     if rule == "chr":
-        parts["index"] = latest
-        parts["harvest_rate"] = (
+        terms["index"] = latest
+        terms["harvest_rate"] = (
             _target_rate(catch, index, ratios)
             if harvest_rate is None
             else checked_number("harvest_rate", harvest_rate, at_least=0)
         )
-        level = parts["index"] * parts["harvest_rate"]
+        level = terms["index"] * terms["harvest_rate"]
     else:
-        parts["r"] = category_3.index_ratio(recent)
-        level = last_advice * parts["r"]
+        terms["r"] = category_3.index_ratio(recent)
+        level = last_advice * terms["r"]
     if rule == "rfb":
         if (ratios is None and length_ratio is None) or (multiplier is None and k is None):
             raise InputError(
                 "the rfb rule needs mean_lengths, a reference_length, and k or a multiplier"
             )
-        parts["f"] = (
+        terms["f"] = (
             _last_ratio(ratios, index.index[-1])
             if length_ratio is None
             else checked_number("length_ratio", length_ratio, above=0)
         )
-        multiplier = category_3.rfb_multiplier(k) if multiplier is None else multiplier
-    parts["m"] = checked_number("multiplier", 0.5 if multiplier is None else multiplier, above=0)
-    parts["uncapped"] = level * parts.get("f", 1.0) * parts["b"] * parts["m"]
-    parts["dead_catch"] = category_3.capped(parts["uncapped"], last_advice, parts["b"])
-    parts["advice"] = parts["dead_catch"] / (1 - discard_rate * discard_survival)
-    parts["landings"] = parts["advice"] * (1 - discard_rate)
-    return pd.Series({name: float(value) for name, value in parts.items()})
+        if multiplier is None and k is not None:
+            multiplier = float(category_3.rfb_multiplier(k))
+    terms["m"] = checked_number("multiplier", 0.5 if multiplier is None else multiplier, above=0)
+    terms["uncapped"] = level * terms.get("f", 1.0) * terms["b"] * terms["m"]
+    terms["dead_catch"] = category_3.capped(terms["uncapped"], last_advice, terms["b"])
+    terms["advice"] = terms["dead_catch"] / (1 - discard_rate * discard_survival)
+    terms["landings"] = terms["advice"] * (1 - discard_rate)
+    return pd.Series({name: float(value) for name, value in terms.items()})
 
 
 def _years_of(name: str, labels: pd.Index) -> pd.Index:
+    """Return labels or dates as whole years, refusing any that are not, or are repeated."""
     if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
         labels = labels.year
     years = pd.Index(pd.to_numeric(labels, errors="coerce"))
@@ -137,11 +137,12 @@ def _years_of(name: str, labels: pd.Index) -> pd.Index:
 
 
 def _by_year(name: str, series: pd.Series) -> pd.Series:
+    """Return the series indexed by whole years, in order."""
     return series.set_axis(_years_of(name, series.index)).sort_index()
 
 
 def _recent(rule: str, index: pd.Series, count: int) -> np.ndarray:
-    """The index in so many calendar years, up to that of its latest value. NaN for a gap."""
+    """Return the index in so many calendar years, ending with its latest value. Gaps are NaN."""
     known = index.dropna().index
     if (covered := known[-1] + 1 - known[0] if len(known) else 0) < count:
         raise InputError(f"the {rule} rule needs {count} years of index values, but has {covered}")
@@ -158,7 +159,7 @@ def _recent(rule: str, index: pd.Series, count: int) -> np.ndarray:
 
 
 def _last_ratio(ratios: pd.Series, index_year: int) -> float:
-    """f: the mean length over the reference length, in the last year that the index allows."""
+    """Return f, the last mean length over the reference length. Refuse one that is out of date."""
     remedy = "To use it even so, give its ratio to the reference length as length_ratio"
     if ratios.empty:
         raise InputError("mean_lengths: has no value")
@@ -173,6 +174,7 @@ def _last_ratio(ratios: pd.Series, index_year: int) -> float:
 
 
 def _check_units(ratio: float, remedy: str) -> None:
+    """Refuse a mean length so far from the reference length that their units must differ."""
     if not 1 / _OTHER_UNIT <= ratio <= _OTHER_UNIT:
         raise InputError(
             f"mean_lengths: one is {ratio:.3g} times the reference_length, so they are probably in "
@@ -181,6 +183,7 @@ def _check_units(ratio: float, remedy: str) -> None:
 
 
 def _target_rate(catch: pd.Series | None, index: pd.Series, ratios: pd.Series | None) -> float:
+    """Return H, the mean catch over index of the years whose length `ratios` are above 1."""
     if catch is None or ratios is None:
         raise InputError(
             "the chr rule needs a harvest_rate, or catch, mean_lengths and a reference_length"

@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from mse.advice.allocation import Allocation
 from mse.projection import checked_yearly, future_multipliers
@@ -28,7 +28,7 @@ from operating_models.benchmarks.yields import (
     spawning_ratio,
     steady_year,
 )
-from operating_models.checks import checked_count, checked_number, is_traced, position_of
+from operating_models.checks import Values, checked_count, checked_number, is_traced, position_of
 from operating_models.dynamics.catch_to_f import solve_fishing
 from operating_models.dynamics.interface import (
     MAX_FISHING_MORTALITY,
@@ -40,7 +40,8 @@ from operating_models.engine.compiling import compiled
 from operating_models.future_stock import projected_schedules
 from operating_models.schedule import Schedule
 
-ByYear = Mapping[int, Mapping[str, Any]]
+ByYear = Mapping[int, Mapping[str, ArrayLike]]  # a value for each year and fleet
+Following = TypeVar("Following")  # what a step gives besides its year
 
 
 class Forecast(eqx.Module):
@@ -72,18 +73,18 @@ class Forecast(eqx.Module):
 
     stock: Stock
     model: OperatingModel
-    unfished: Schedule
-    schedule: Schedule
+    unfished: Schedule  # the biology that anchors the stock-recruit curve
+    schedule: Schedule  # of each projected year
     recruitment: FutureRecruitment
-    multipliers: Float[Array, " year"]
-    pattern: Float[Array, " fleet"]
-    held: Float[Array, "managed fleet"]
+    multipliers: Float[Array, " year"]  # of the curve's recruits
+    pattern: Float[Array, " fleet"]  # each fleet's F when the directed F is 1
+    held: Float[Array, "managed fleet"]  # the bycatch F that does not scale with it
     allocation: Allocation | None
     max_fishing_mortality: Scalar
-    start: State
+    start: State  # before the interim years
     removals: Removals  # of the interim years
     state: State  # after them
-    interim: tuple[Year, Array] | None
+    interim: tuple[Year, Array] | None  # their record and their shortfall
     years: range = eqx.field(static=True)
     managed: range = eqx.field(static=True)
 
@@ -95,15 +96,15 @@ class Forecast(eqx.Module):
         years: int,
         *,
         future: Stock | None = None,
-        fleet_pattern: Any = None,
-        bycatch_f: Mapping[str, Any] | None = None,
+        fleet_pattern: Values | None = None,
+        bycatch_f: Mapping[str, Values] | None = None,
         linked: bool = False,
         interim_catch: ByYear | None = None,
         interim_f: ByYear | None = None,
         allocation: Mapping[str, float] | None = None,
         sectors: Mapping[str, Sequence[str]] | None = None,
-        recruitment_multipliers: Any = None,
-        max_fishing_mortality: Any = MAX_FISHING_MORTALITY,
+        recruitment_multipliers: Values | None = None,
+        max_fishing_mortality: ArrayLike = MAX_FISHING_MORTALITY,
         recruitment: FutureRecruitment | None = None,
     ) -> None:
         model.check(stock)
@@ -134,14 +135,14 @@ class Forecast(eqx.Module):
         self.start, self.removals = history.final_state, removals
         self.state, self.interim = self._after_interim(self.multipliers)
 
-    def with_recruitment(self, multipliers: Any) -> "Forecast":
+    def with_recruitment(self, multipliers: Values) -> "Forecast":
         """Return it with other multipliers on the stock-recruit curve, in the interim years too."""
         multipliers = future_multipliers(self.recruitment, multipliers, self.years)
         return eqx.tree_at(
             lambda old: (old.multipliers, old.state, old.interim),
             self,
             (multipliers, *self._after_interim(multipliers)),
-            is_leaf=lambda part: part is None,
+            is_leaf=lambda leaf: leaf is None,
         )
 
     def with_survival(self, multipliers: Float[Array, "entered older_age"]) -> "Forecast":
@@ -152,11 +153,11 @@ class Forecast(eqx.Module):
         changed = eqx.tree_at(lambda old: (old.start, old.schedule), self, (start, schedule))
         return changed.with_recruitment(self.multipliers)
 
-    def at_f(self, f: Any) -> History:
+    def at_f(self, f: Values) -> History:
         """Return all its years, with one F, or one for each managed year."""
         return _history(self, self._by_managed_year("f", f), False)
 
-    def at_catch(self, catch: Any) -> History:
+    def at_catch(self, catch: Values) -> History:
         """Return all its years, with one catch limit or one for each managed year.
 
         The limit is on the weight of the directed fleets' recorded catch: their landings, with the
@@ -169,7 +170,7 @@ class Forecast(eqx.Module):
         return eqx.tree_at(lambda old: old.held, self, 0 * self.held).at_f(0.0)
 
     @compiled
-    def equilibrium(self, f: Any) -> Year:
+    def equilibrium(self, f: ArrayLike) -> Year:
         """Return the year that repeats for ever at this F."""
         dynamics = self.model.dynamics(self.unfished).with_mean_recruitment(self.recruitment.mean)
         schedule = self.schedule.at(-1)
@@ -187,23 +188,23 @@ class Forecast(eqx.Module):
         return dynamics.unfished_ssb_under(self.schedule.at(-1), self.recruitment.mean)
 
     @compiled
-    def spr(self, f: Any) -> Scalar:
+    def spr(self, f: ArrayLike) -> Scalar:
         """Return spawning per recruit at this F, over that with no fishing and no bycatch."""
         return spawning_ratio(*self._cohort(f))
 
     @compiled
-    def yield_per_recruit(self, f: Any) -> Scalar:
+    def yield_per_recruit(self, f: ArrayLike) -> Scalar:
         """Return the landings from one recruit at this F."""
         return steady_year(*self._cohort(f)).directed_yield
 
-    def _cohort(self, f: Any) -> tuple[Dynamics, Schedule, Array]:
+    def _cohort(self, f: ArrayLike) -> tuple[Dynamics, Schedule, Array]:
         """Return the dynamics of one recruit a year, the last schedule, and each fleet's F."""
         schedule, fishing = self.schedule.at(-1), f * self.pattern + self.held[-1]
         if self.allocation is not None:
             fishing = self.equilibrium(f).fishing_mortality
         return self.model.per_recruit().dynamics(schedule), schedule, fishing
 
-    def _by_managed_year(self, name: str, values: Any) -> Array:
+    def _by_managed_year(self, name: str, values: Values) -> Array:
         """Return a value for each managed year, from a number, an array or a Series by year."""
         return _for_each(name, values, self.managed)
 
@@ -227,18 +228,27 @@ class Forecast(eqx.Module):
         fishing = levels[:, None] * self.pattern[None] + held
         return *dynamics.run(state, schedule, fishing, multipliers), jnp.zeros_like(fishing)
 
-    def _after_interim(self, multipliers: Array) -> tuple[State, Any]:
+    def _after_interim(self, multipliers: Array) -> tuple[State, tuple[Year, Array] | None]:
+        """Return the state after any interim years, and their record and shortfall."""
         if not (count := len(self.removals.target)):
             return self.start, None
-        inputs = self.start, self.schedule.at(slice(count)), self.removals, multipliers[:count]
-        state, *record = _run_interim(self.model, self.unfished, inputs)
-        return state, tuple(record)
+        schedule = self.schedule.at(slice(count))
+        state, years, shortfall = _run_interim(
+            self.model, self.unfished, self.start, schedule, self.removals, multipliers[:count]
+        )
+        return state, (years, shortfall)
 
     def _managed_year(
-        self, dynamics: Dynamics, is_catch: bool, state: State, schedule: Schedule, *inputs: Array
+        self,
+        dynamics: Dynamics,
+        is_catch: bool,
+        state: State,
+        schedule: Schedule,
+        level: Scalar,
+        held: Array,
+        multiplier: Scalar,
     ) -> tuple[State, Year, Array]:
-        """Step one managed year, given its F or catch, its held F and its multiplier."""
-        level, held, multiplier = inputs
+        """Step one year at a `level` of directed F or catch. Also return each fleet's shortfall."""
 
         def at(f: Scalar) -> tuple[State, Year]:
             return self._fished(
@@ -256,7 +266,14 @@ class Forecast(eqx.Module):
         lacking = jnp.where(short[0], level / jnp.maximum(year.directed_catch, 1e-100) - 1, 0.0)
         return following, year, jnp.where(np.array(schedule.bycatch), 0.0, lacking * year.catch)
 
-    def _fished(self, step: Callable[[Array], Any], schedule: Schedule, f: Any, held: Array) -> Any:
+    def _fished(
+        self,
+        step: Callable[[Array], tuple[Following, Year]],
+        schedule: Schedule,
+        f: ArrayLike,
+        held: Array,
+    ) -> tuple[Following, Year]:
+        """Call `step` with each fleet's F: its part of `f` under any allocation, plus `held`."""
         pattern = self.pattern
         if self.allocation is not None:
             pattern = self.allocation.pattern(
@@ -266,8 +283,9 @@ class Forecast(eqx.Module):
 
 
 def _interim(
-    stock: Stock, years: range, catch: ByYear, fishing: ByYear, last_f: Array, cap: Any
+    stock: Stock, years: range, catch: ByYear, fishing: ByYear, last_f: Array, cap: Scalar
 ) -> Removals:
+    """Return each fleet's catch or F in the interim years. Bycatch with neither keeps `last_f`."""
     settled = sorted({*catch, *fishing})
     if settled != list(years[:-1][: len(settled)]):
         raise InputError(
@@ -280,7 +298,9 @@ def _interim(
         for name in (*catches, *rates):
             position_of("fleet", name, stock.fleet_names)
         for number, fleet in enumerate(stock.fleets):
-            given = [part[fleet.name] for part in (catches, rates) if fleet.name in part]
+            given = [
+                by_fleet[fleet.name] for by_fleet in (catches, rates) if fleet.name in by_fleet
+            ]
             if len(given) > 1 or not (given or fleet.bycatch):
                 raise InputError(f"fleet {fleet.name!r} needs one of a catch and an F in {year}")
             value = given[0] if given else last_f[number]
@@ -294,7 +314,8 @@ def _interim(
     )
 
 
-def _held(stock: Stock, years: range, given: Mapping[str, Any], last_f: Array) -> Array:
+def _held(stock: Stock, years: range, given: Mapping[str, Values], last_f: Array) -> Array:
+    """Return `[year, fleet]` bycatch F: as `given`, or else `last_f`. Directed fleets have 0."""
     for name in given:
         position_of("bycatch fleet", name, [fleet.name for fleet in stock.fleets if fleet.bycatch])
     columns = [
@@ -308,21 +329,32 @@ def _held(stock: Stock, years: range, given: Mapping[str, Any], last_f: Array) -
     return jnp.stack(columns, axis=1)
 
 
-def _for_each(name: str, values: Any, years: range) -> Array:
+def _for_each(name: str, values: Values, years: range) -> Array:
+    """Return a checked value for each of the `years`, repeating a single number."""
     return checked_yearly(name, values, years) * np.ones(len(years))
 
 
 @compiled
-def _run_interim(model: OperatingModel, unfished: Schedule, start: Any) -> tuple[Any, ...]:
-    return model.dynamics(unfished).run_removals(*start)
+def _run_interim(
+    model: OperatingModel,
+    unfished: Schedule,
+    state: State,
+    schedule: Schedule,
+    removals: Removals,
+    multipliers: Array,
+) -> tuple[State, Year, Array]:
+    """Take the interim `removals`. Return the last state, the years and their shortfall."""
+    return model.dynamics(unfished).run_removals(state, schedule, removals, multipliers)
 
 
 @compiled
 def _history(forecast: Forecast, levels: Array, is_catch: bool) -> History:
-    record: Any
-    state, *record = forecast._run_managed(levels, is_catch)
+    """Return the interim years and then the managed ones, at these `levels` of F or catch."""
+    state, years, shortfall = forecast._run_managed(levels, is_catch)
     if forecast.interim is not None:
-        record = jax.tree.map(lambda *parts: jnp.concatenate(parts), [*forecast.interim], record)
-    path = History.of(forecast.stock, forecast.years, (state, record[0], record[1]))
+        years, shortfall = jax.tree.map(
+            lambda *spans: jnp.concatenate(spans), forecast.interim, (years, shortfall)
+        )
+    path = History.of(forecast.stock, forecast.years, (state, years, shortfall))
     later = forecast.recruitment.after(forecast.multipliers[-1])
     return path.facing(forecast.model.dynamics(forecast.unfished), forecast.schedule.at(-1), later)

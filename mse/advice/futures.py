@@ -1,7 +1,5 @@
 """One policy, projected under many draws of recruitment."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -16,7 +14,7 @@ from operating_models import (
     RecruitmentVariation,
     Year,
 )
-from operating_models.checks import checked, checked_count
+from operating_models.checks import Values, checked, checked_count
 from operating_models.engine.compiling import compiled, compiled_for_lanes, numpy_for
 from operating_models.engine.randomness import seed_key
 
@@ -50,7 +48,9 @@ def recruitment_draws(
     return np.asarray(_draws(variation, seed_key(seed, "futures"), years, numbers))
 
 
-def futures(forecast: Forecast, multipliers: Any, *, f: Any = None, catch: Any = None) -> Futures:
+def futures(
+    forecast: Forecast, multipliers: Values, *, f: Values | None = None, catch: Values | None = None
+) -> Futures:
     """Project at an F or at a catch, as `Forecast` does, for each row of `multipliers`."""
     if (f is None) == (catch is None):
         raise InputError("give one of f and catch")
@@ -58,17 +58,29 @@ def futures(forecast: Forecast, multipliers: Any, *, f: Any = None, catch: Any =
     if multipliers.ndim != 2 or multipliers.shape[1] != len(forecast.years):
         raise InputError(f"multipliers must be [draw, year], with {len(forecast.years)} years")
     levels = forecast._by_managed_year(*(("f", f) if catch is None else ("catch", catch)))
-    found = _futures(forecast, multipliers, levels, catch is not None)
-    return jax.tree.map(lambda part: numpy_for(part).asarray(part)[: len(multipliers)], found)
+    padded = _futures(forecast, multipliers, levels, catch is not None)
+    return jax.tree.map(
+        lambda values: numpy_for(values).asarray(values)[: len(multipliers)], padded
+    )
 
 
 @compiled
-def _draws(variation: Any, key: Array, years: range, numbers: Any) -> Array:
+def _draws(
+    variation: RecruitmentVariation | FutureRecruitment,
+    key: Array,
+    years: range,
+    numbers: np.ndarray,
+) -> Array:
+    """Return a row of recruitment multipliers for each of the draws' `numbers`."""
     return jax.vmap(lambda number: variation.draw(jax.random.fold_in(key, number), years))(numbers)
 
 
 @compiled_for_lanes
 def _futures(forecast: Forecast, multipliers: Array, levels: Array, is_catch: bool) -> Futures:
+    """Project every draw at these `levels` of F or catch, one block of draws at a time.
+
+    With fewer draws than a block, the result has extra rows that repeat the last.
+    """
     skipped, size = len(forecast.years) - len(forecast.managed), _BLOCK
 
     def kept(year: Year, shortfall: Array) -> tuple[Array, ...]:
@@ -83,21 +95,21 @@ def _futures(forecast: Forecast, multipliers: Array, levels: Array, is_catch: bo
 
     def block(rows: Array) -> Futures:
         state, interim = jax.vmap(forecast._after_interim)(rows)
-        parts = managed(state, rows[:, skipped:])
+        outcomes = managed(state, rows[:, skipped:])
         if interim is not None:
-            parts = jax.tree.map(lambda *pair: jnp.hstack(pair), kept(*interim), parts)
-        ssb, landings, catch, short = parts
+            outcomes = jax.tree.map(lambda *pair: jnp.hstack(pair), kept(*interim), outcomes)
+        ssb, landings, catch, short = outcomes
         return Futures(ssb, landings, catch, short, forecast.years)
 
     padded = jnp.pad(multipliers, ((0, max(size - len(multipliers), 0)), (0, 0)), "edge")
 
-    def fill(number: Array, found: Futures) -> Futures:
+    def fill(number: Array, so_far: Futures) -> Futures:
         first = jnp.minimum(number * size, len(padded) - size)  # the last block overlaps
-        part = block(jax.lax.dynamic_slice_in_dim(padded, first, size))
+        outcome = block(jax.lax.dynamic_slice_in_dim(padded, first, size))
         return jax.tree.map(
             lambda whole, new: jax.lax.dynamic_update_slice_in_dim(whole, new, first, 0),
-            found,
-            part,
+            so_far,
+            outcome,
         )
 
     zeros = jnp.zeros_like(padded)

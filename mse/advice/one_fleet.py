@@ -5,7 +5,7 @@ are the last axis of every array, so that a CPU works on several at a time.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,10 +29,22 @@ _TO_POWERS = np.linalg.inv(np.vander(_NODES))
 _POLYNOMIAL_STEPS = 6
 
 
+class _Fished(NamedTuple):
+    """What a year of fishing gives in each draw."""
+
+    following: State
+    ssb: Array
+    landings: Array
+    catch: Array
+
+
 class OneFleet(NamedTuple):
     """The managed years of a `Forecast` with an instantaneous model and no allocation.
 
     Attributes:
+        schedule: With the one merged fleet, and a last axis of length 1 for the draws.
+        levels: The directed F, or the catch, of each year.
+        cap: The largest F allowed.
         powers: At a catch, the polynomial of yield per fish and unit of F. None at an F.
     """
 
@@ -44,20 +56,20 @@ class OneFleet(NamedTuple):
 
     @classmethod
     def of(cls, forecast: Forecast, levels: Array, is_catch: bool) -> "OneFleet":
-        """Return them with an F, or a catch, for each managed year."""
+        """Merge a forecast's fleets. `levels` are an F, or a catch, for each managed year."""
         schedule, cap = (
             forecast.schedule.at(slice(-len(levels), None)),
             forecast.max_fishing_mortality,
         )
-        killed, value, landed = (
-            jnp.einsum("f,yfga->yga", forecast.pattern, part)[:, None]
-            for part in (schedule.killed, schedule.limited_weight, schedule.landed_weight)
+        killed, limited, landed = (
+            jnp.einsum("f,yfga->yga", forecast.pattern, by_fleet)[:, None]
+            for by_fleet in (schedule.killed, schedule.limited_weight, schedule.landed_weight)
         )
         held = jnp.einsum("yf,yfga->yga", forecast.held, schedule.killed)
         merged = with_fields(
             schedule,
             natural_mortality=schedule.natural_mortality + held,
-            **dict.fromkeys(BY_FLEET, value) | {"killed": killed, "landed_weight": landed},
+            **dict.fromkeys(BY_FLEET, limited) | {"killed": killed, "landed_weight": landed},
             bycatch=(False,),
             records_all_deaths=(schedule.records_all_deaths != schedule.bycatch,),
         )
@@ -68,53 +80,65 @@ class OneFleet(NamedTuple):
         if is_catch:
             nodes = (_SPAN * (_NODES + 1) / 2)[None, :, None, None]
             total = merged.natural_mortality[:, None] + nodes * killed
-            each = (value * decline(total)[1]).reshape(len(levels), len(_NODES), -1)
-            powers = jnp.einsum("pn,ync->ypc", _TO_POWERS, each)
+            per_fish = (limited * decline(total)[1]).reshape(len(levels), len(_NODES), -1)
+            powers = jnp.einsum("pn,ync->ypc", _TO_POWERS, per_fish)
         dynamics = forecast.model.dynamics(forecast.unfished)
-        shared = jax.tree.map(lambda part: jnp.asarray(part)[..., None], (dynamics, merged))
-        return cls(shared[0], shared[1], levels, powers, cap)
+        dynamics, merged = jax.tree.map(
+            lambda values: jnp.asarray(values)[..., None], (dynamics, merged)
+        )
+        return cls(dynamics, merged, levels, powers, cap)
 
     def run(self, state: State, multipliers: Float[Array, "draw year"]) -> tuple[Array, ...]:
         """Return SSB, landings, catch and whether that fell short, each as `[draw, year]`."""
-        state = jax.tree.map(lambda part: jnp.moveaxis(part, 0, -1), state)
+        state = jax.tree.map(lambda values: jnp.moveaxis(values, 0, -1), state)
         inputs = self.schedule, self.levels, self.powers, multipliers.T
-        return tuple(part.T for part in scan_years(self._year, state, inputs)[1:])
+        return tuple(values.T for values in scan_years(self._year, state, inputs)[1:])
 
     def _year(
-        self, state: State, schedule: Schedule, level: Scalar, powers: Any, multiplier: Array
-    ) -> tuple[Any, ...]:
-        def at(f: Array) -> tuple[State, Array, Array, Array]:
+        self,
+        state: State,
+        schedule: Schedule,
+        level: Scalar,
+        powers: Array | None,
+        multiplier: Array,
+    ) -> tuple[State, Array, Array, Array, Array]:
+        """Step one year. Return the next state, SSB, landings, catch and whether it fell short."""
+
+        def at(f: Array) -> _Fished:
             following, year = self.dynamics.step(state, schedule, f[None], multiplier)
-            return following, year.ssb, year.directed_yield, year.directed_catch
+            return _Fished(following, year.ssb, year.directed_yield, year.directed_catch)
 
         if powers is None:
             return *at(level[None]), jnp.zeros(multiplier.shape, bool)
 
-        def unsettled(carry: Any) -> Array:
-            f, (*_, taken), steps = carry
-            excess = (taken - level) / level
+        def unsettled(search: tuple[Array, _Fished, int]) -> Array:
+            f, fished, steps = search
+            excess = (fished.catch - level) / level
             wrong = (excess > _TOLERANCE) | ((excess < -_TOLERANCE) & (f < self.cap))
             return wrong.any() & (steps < _MOST_STEPS)
 
-        def improve(carry: Any) -> Any:
-            f = newton_step(lambda f: at(f)[3], carry[0], level, self.cap)
-            return f, at(f), carry[2] + 1
+        def improve(search: tuple[Array, _Fished, int]) -> tuple[Array, _Fished, int]:
+            f, _, steps = search
+            f = newton_step(lambda f: at(f).catch, f, level, self.cap)
+            return f, at(f), steps + 1
 
         numbers = self.dynamics.step(state, schedule, jnp.zeros((1, 1)), multiplier)[1].numbers
-        coefficients = powers @ numbers.reshape(powers.shape[1], -1)
+        f = self._rough_f(powers @ numbers.reshape(powers.shape[1], -1), level, 0 * multiplier)
+        fished = jax.lax.while_loop(unsettled, improve, (f, at(f), 0))[1]
+        return *fished, fished.catch < level * (1 - 1e-9)
 
-        def roughly(f: Array) -> Array:
-            value, x = coefficients[0], 2 * f / _SPAN - 1
+    def _rough_f(
+        self, coefficients: Float[Array, "power draw"], catch: Scalar, start: Array
+    ) -> Float[Array, " draw"]:
+        """Return the F that takes `catch` by each draw's polynomial, or 0 beyond its range."""
+
+        def catch_at(f: Array) -> Array:
+            per_unit_f, x = coefficients[0], 2 * f / _SPAN - 1
             for coefficient in coefficients[1:]:
-                value = value * x + coefficient
-            return f * value
+                per_unit_f = per_unit_f * x + coefficient
+            return f * per_unit_f
 
         f = jax.lax.fori_loop(
-            0,
-            _POLYNOMIAL_STEPS,
-            lambda _, f: newton_step(roughly, f, level, self.cap),
-            0 * multiplier,
+            0, _POLYNOMIAL_STEPS, lambda _, f: newton_step(catch_at, f, catch, self.cap), start
         )
-        f = jnp.where(f < jnp.minimum(_SPAN, self.cap), f, 0.0)
-        outcome = jax.lax.while_loop(unsettled, improve, (f, at(f), 0))[1]
-        return *outcome, outcome[3] < level * (1 - 1e-9)
+        return jnp.where(f < jnp.minimum(_SPAN, self.cap), f, 0.0)

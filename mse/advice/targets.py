@@ -1,10 +1,10 @@
 """The F, or the constant catch, that meets a target."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Scalar
 
 from mse.advice.forecast import Forecast
 from operating_models import InputError
@@ -34,22 +34,22 @@ class Target(eqx.Module):
     at_limit: Bool[Array, ""]
 
 
-def f_at_spr(forecast: Forecast, spr: Any) -> Target:
-    """The F whose equilibrium has this spawning potential ratio."""
+def f_at_spr(forecast: Forecast, spr: ArrayLike) -> Target:
+    """Return the F whose equilibrium has this spawning potential ratio."""
     return _f_at_spr(forecast, checked_number("spr", spr, above=0, below=1))
 
 
 @compiled
 def f_msy(forecast: Forecast) -> Target:
-    """The F with the most directed yield at equilibrium."""
+    """Return the F with the most landings at equilibrium."""
     cap = forecast.max_fishing_mortality
     f = highest_peak(lambda f: forecast.equilibrium(f).directed_yield, cap)
     most = forecast.equilibrium(f).directed_yield
     return Target(jnp.where(most > 0, f, 0.0), most, most > 0, f >= cap)
 
 
-def f_at(forecast: Forecast, aim: Any) -> Target:
-    """The F of a reference point, given by its name or as a spawning potential ratio."""
+def f_at(forecast: Forecast, aim: str | float) -> Target:
+    """Return the F of a reference point, given by its name or as a spawning potential ratio."""
     if not isinstance(aim, str):
         return f_at_spr(forecast, aim)
     if aim.endswith("%"):
@@ -57,17 +57,22 @@ def f_at(forecast: Forecast, aim: Any) -> Target:
     return f_msy(forecast) if aim == "Fmsy" else _by_yield_per_recruit(forecast, aim == "F0.1")
 
 
-def rebuilding_f(forecast: Forecast, ssb: Any, year: int) -> Target:
-    """The largest constant F that brings spawning output to `ssb` in `year`."""
-    return _rebuilding(forecast, checked_number("ssb", ssb, at_least=0), _to(forecast, year), False)
+def rebuilding_f(forecast: Forecast, ssb: ArrayLike, year: int) -> Target:
+    """Return the largest constant F that brings spawning output to `ssb` in `year`."""
+    return _rebuilding(
+        forecast, checked_number("ssb", ssb, at_least=0), _years_until(forecast, year), False
+    )
 
 
-def rebuilding_catch(forecast: Forecast, ssb: Any, year: int) -> Target:
-    """The largest constant directed yield that can be taken, and leaves `ssb` in `year`."""
-    return _rebuilding(forecast, checked_number("ssb", ssb, at_least=0), _to(forecast, year), True)
+def rebuilding_catch(forecast: Forecast, ssb: ArrayLike, year: int) -> Target:
+    """Return the largest constant catch limit that can be taken, and leaves `ssb` in `year`."""
+    return _rebuilding(
+        forecast, checked_number("ssb", ssb, at_least=0), _years_until(forecast, year), True
+    )
 
 
-def _to(forecast: Forecast, year: int) -> int:
+def _years_until(forecast: Forecast, year: int) -> int:
+    """Return how many managed years there are up to `year`, that one included."""
     if year not in forecast.managed[1:]:
         raise InputError(
             f"the year to rebuild by must be after the first managed year, {forecast.managed[0]}, "
@@ -85,7 +90,7 @@ def _f_at_spr(forecast: Forecast, spr: Scalar) -> Target:
 
 @compiled
 def _by_yield_per_recruit(forecast: Forecast, is_tenth: bool) -> Target:
-    """Fmax, or F0.1, where the slope of yield per recruit is a tenth of that at no fishing."""
+    """Return Fmax, or F0.1, where yield per recruit has a tenth of its slope at no fishing."""
     cap, zero = forecast.max_fishing_mortality, jnp.zeros(())
     f = highest_peak(lambda f: forecast.yield_per_recruit(f), cap)
     if is_tenth:
@@ -96,6 +101,8 @@ def _by_yield_per_recruit(forecast: Forecast, is_tenth: bool) -> Target:
 
 @compiled
 def _rebuilding(forecast: Forecast, ssb: Scalar, count: int, is_catch: bool) -> Target:
+    """Search for the largest constant F or catch that leaves `ssb` in the last of `count` years."""
+
     def outcome(level: Scalar) -> Scalar:
         _, years, shortfall = forecast._run_managed(jnp.full(count, level), is_catch)
         return jnp.where(shortfall.any(), -1.0, years.ssb[-1])

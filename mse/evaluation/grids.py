@@ -70,7 +70,8 @@ class Grid:
             raise InputError(f"needs from 1 to {MOST_CELLS:,} cells")
         if any(len(set(own)) < len(own) for own in self.values.values()):
             raise InputError("a value is given twice")
-        if self.screen is not None and not (procedure.is_fitted and hasattr(self.screen, "error")):
+        is_shortcut = isinstance(self.screen, Shortcut | PerfectInformation)
+        if self.screen is not None and not (procedure.is_fitted and is_shortcut):
             raise InputError("screen: must be a shortcut, for a procedure that fits an assessment")
         for cell in (cells := self.cells):
             procedure.with_parameters(cell)

@@ -2,12 +2,11 @@
 
 import contextlib
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from mse.harvest import Harvest, take
 from mse.procedures.short_term import Columns, ShortTermProjection
@@ -25,7 +24,10 @@ QUANTITIES = "ssb", "unfished_ssb", "depletion", "fmsy", "msy", "bmsy"
 
 
 class Asked:
-    """The names that a rule asks for while it is traced. It passes through `jit` as a constant."""
+    """A note of the benchmarks and memories that a rule reads, made while JAX traces the rule.
+
+    The loop then knows what to check and what to store. It passes through `jit` as a constant.
+    """
 
     def __init__(self) -> None:
         self.estimates, self.memories = set[str](), set[str]()
@@ -44,25 +46,25 @@ class Estimate(eqx.Module):
     """
 
     _dynamics: Dynamics
-    _cohort: Dynamics | None
+    _cohort: Dynamics | None  # with one recruit a year, for SPR. None if the model has no ages
     _schedule: Schedule
     _state: State
-    _pattern: Float[Array, " fleet"]
-    _held: Float[Array, " fleet"]
+    _pattern: Float[Array, " fleet"]  # the directed fleets' proportions of F
+    _held: Float[Array, " fleet"]  # the F of bycatch fleets, which no rule's F scales
     _recent_f: Scalar
-    _cap: Scalar
+    _cap: Scalar  # the largest directed F allowed
     _recruitment: FutureRecruitment
-    _ahead: Scalar  # years from that last deviation
+    _ahead: Scalar  # years since the last estimated recruitment deviation
     _unfished_ssb: Scalar
-    _stated: dict[str, Scalar] = eqx.field(default_factory=dict)
+    _stated: dict[str, Scalar] = eqx.field(default_factory=dict)  # by the estimator itself
     _projection: ShortTermProjection | None = None
     _catch_sd: Scalar | None = None
     _recruits: Float[Array, " group"] | None = None  # of this year, or NaN if not estimated
-    _columns: Columns | None = eqx.field(default=None, static=True)
+    _columns: Columns | None = eqx.field(default=None, static=True)  # the ages of mean F
     _asked: Asked | None = eqx.field(default=None, static=True)
 
     def __getitem__(self, name: str) -> Scalar:
-        name = {table: own for own, table in TABLE_NAMES.items()}.get(name, name)
+        name = {table: attribute for attribute, table in TABLE_NAMES.items()}.get(name, name)
         position_of("estimate", name, [*QUANTITIES, *self._stated])
         return getattr(self, name) if name in QUANTITIES else self._stated[name]
 
@@ -73,19 +75,19 @@ class Estimate(eqx.Module):
 
     @property
     def ssb(self) -> Scalar:
-        """If spawning is later in the year, this is at the recent F."""
+        """The SSB of that year. If fish spawn after 1 January, the recent F acts until then."""
         if self._projection is not None:
             return self._projection.ssb(self._recent_f * self._mean_f(self._pattern))
         return self._stated_or("ssb", self._step(self._state, self._recent_f)[1].ssb)
 
     @property
     def unfished_ssb(self) -> Scalar:
-        """With no fishing and no bycatch."""
+        """The SSB at equilibrium with no fishing and no bycatch."""
         return self._stated_or("unfished_ssb", self._unfished_ssb)
 
     @property
     def depletion(self) -> Scalar:
-        """`ssb` over `unfished_ssb`."""
+        """The SSB as a share of the unfished SSB."""
         return self._stated_or("depletion", depletion_of(self.ssb, self.unfished_ssb))
 
     @property
@@ -100,7 +102,7 @@ class Estimate(eqx.Module):
 
     @property
     def bmsy(self) -> Scalar:
-        """The SSB of that equilibrium."""
+        """The SSB at equilibrium at `fmsy`."""
         return self._at_msy("bmsy")
 
     @property
@@ -110,50 +112,50 @@ class Estimate(eqx.Module):
             raise InputError("needs an sd, since only a production model gives that of its catch")
         return self._catch_sd
 
-    def f_for_mean(self, mean: Any) -> Scalar:
-        """The F at which the mean F over the loop's `mean_f_ages`, bycatch included, is this."""
+    def f_for_mean(self, mean: ArrayLike) -> Scalar:
+        """Return the F that gives this mean F over the loop's `mean_f_ages`, bycatch included."""
         held = self._mean_f(self._held)
         if self._projection is not None and self._columns is not None:
             held = self._projection.mean_bycatch(self._columns)
         return jnp.maximum(mean - held, 0.0) / self._mean_f(self._pattern)
 
-    def ssb_after(self, f: Any) -> Scalar:
-        """The SSB of the following year, with this F in both."""
+    def ssb_after(self, f: ArrayLike) -> Scalar:
+        """Return the SSB of the following year, with this F in both years."""
         if self._projection is not None:
             return self._projection.ssb_after(f * self._mean_f(self._pattern))
         return self._step(self._step(self._state, f)[0], f, 1)[1].ssb
 
-    def catch_at(self, f: Any) -> Scalar:
-        """Return the directed fleets' catch in that year, as a TAC counts it."""
+    def catch_at(self, f: ArrayLike) -> Scalar:
+        """Return the directed fleets' catch at this F, as a TAC counts it."""
         if self._projection is not None:
             return self._projection.catch_at(f * self._mean_f(self._pattern))
         if not self._dynamics.steps_in_lanes:
             return self._step(self._state, f)[1].directed_catch
         schedule, multiplier = self._conditions(0)
-        parts = self._dynamics, self._state, schedule, self._fishing(f), multiplier
-        return in_lanes(_catch_in_lanes, parts)
+        arguments = self._dynamics, self._state, schedule, self._fishing(f), multiplier
+        return in_lanes(_catch_in_lanes, arguments)
 
-    def equilibrium(self, f: Any) -> Year:
-        """The year that repeats for ever at this F."""
+    def equilibrium(self, f: ArrayLike) -> Year:
+        """Return the year that repeats for ever at this F."""
         dynamics = self._dynamics.with_mean_recruitment(self._recruitment.mean)
         return steady_year(dynamics, self._schedule, self._fishing(f))
 
-    def f_at_spr(self, spr: Any) -> Scalar:
-        """The F with this spawning potential ratio. It is 0 if bycatch alone leaves less.
+    def f_at_spr(self, spr: ArrayLike) -> Scalar:
+        """Return the F with this spawning potential ratio, or 0 if bycatch alone leaves less.
 
         It is NaN if even the largest F allowed leaves more.
         """
         if (cohort := self._cohort) is None:
             raise InputError("needs a spawning potential ratio, which this kind of model lacks")
-        found = crossing(
+        root = crossing(
             lambda f: spawning_ratio(cohort, self._schedule, self._fishing(f)) - spr,
             jnp.zeros(()),
             self._cap,
         )
-        return jnp.where(found < self._cap, found, jnp.nan)
+        return jnp.where(root < self._cap, root, jnp.nan)
 
-    def rebuilding_f(self, ssb: Any, years: Any) -> Scalar:
-        """The largest constant F that leaves `ssb` so many `years` later. It is 0 if none does."""
+    def rebuilding_f(self, ssb: ArrayLike, years: int | Array) -> Scalar:
+        """Return the largest constant F that leaves `ssb` after so many `years`, or 0 if none does."""
 
         def excess(f: Scalar) -> Scalar:
             state = jax.lax.fori_loop(
@@ -164,17 +166,20 @@ class Estimate(eqx.Module):
         return crossing(excess, jnp.zeros(()), self._cap)
 
     def _at_msy(self, name: str) -> Scalar:
+        """Return "fmsy", "msy" or "bmsy". A value that the estimator stated comes first."""
         if self._asked is not None:
             self._asked.estimates.add(name)
-        best = highest_peak(lambda f: self.equilibrium(f).directed_yield, self._cap)
-        best = self._stated_or("fmsy", best)
-        return self._stated_or(name, at_msy(best, self.equilibrium(best), self._cap)[name])
+        fmsy = highest_peak(lambda f: self.equilibrium(f).directed_yield, self._cap)
+        fmsy = self._stated_or("fmsy", fmsy)
+        return self._stated_or(name, at_msy(fmsy, self.equilibrium(fmsy), self._cap)[name])
 
     def _stated_or(self, name: str, derived: Scalar) -> Scalar:
+        """Return the estimator's value of this name, or the `derived` one if it stated none."""
         stated = self._stated.get(name)
         return derived if stated is None else jnp.where(jnp.isnan(stated), derived, stated)
 
     def _mean_f(self, fishing: Array) -> Scalar:
+        """Return the mean F over the loop's `mean_f_ages`, given each fleet's F."""
         if self._columns is None:
             raise InputError("needs the loop's mean_f_ages")
         if self._cohort is None:
@@ -182,11 +187,15 @@ class Estimate(eqx.Module):
         sizes = group_sizes(self._state, self._conditions(0)[0])
         return mean_f(fishing[:, None, None] * self._schedule.killed, sizes, self._columns)
 
-    def _fishing(self, f: Any) -> Array:
+    def _fishing(self, f: ArrayLike) -> Array:
+        """Return each fleet's F, bycatch included, when the directed fleets' F sums to `f`."""
         return f * self._pattern + self._held
 
-    def _conditions(self, later: Any) -> tuple[Schedule, Scalar]:
-        """The schedule and the multiplier of the curve's recruits, so many years later."""
+    def _conditions(self, later: ArrayLike) -> tuple[Schedule, Scalar]:
+        """Return the schedule, and the multiplier of the curve's recruits, so many years later.
+
+        In the first year, recruits that the assessment has estimated replace the expected ones.
+        """
         schedule = self._schedule
         expected = self._recruitment.expected(self._ahead + jnp.asarray(later, float))
         if self._recruits is None:
@@ -200,12 +209,14 @@ class Estimate(eqx.Module):
         multiplier = jnp.where(is_known, total / on_curve, expected)
         return dataclasses.replace(schedule, recruitment_share=shares), multiplier
 
-    def _step(self, state: State, f: Any, later: Any = 0) -> tuple[State, Year]:
+    def _step(self, state: State, f: ArrayLike, later: ArrayLike = 0) -> tuple[State, Year]:
+        """Fish `state` for a year at a directed F of `f`, so many years after the first."""
         schedule, multiplier = self._conditions(later)
         return self._dynamics.step(state, schedule, self._fishing(f), multiplier)
 
 
 def _catch_in_lanes(arguments: tuple[Dynamics, State, Schedule, Array, Array]) -> Array:
+    """Return one year's directed catch, with a last axis of replicates on every array."""
     dynamics, state, schedule, fishing, multiplier = arguments
     return dynamics.step(widened(state, arguments), schedule, fishing, multiplier)[1].directed_catch
 
@@ -219,18 +230,33 @@ def estimate_of(
     recruitment: FutureRecruitment,
     unfished_ssb: Scalar | None = None,
 ) -> Estimate:
-    """`schedules` are unfished and present. `fishing` is the pattern, its F and the held F.
+    """Return the `Estimate` of a population that follows `model` and is now in this `state`.
 
-    Giving the `unfished_ssb`, where it is already known, only saves time.
+    Args:
+        schedules: The biology that anchors the stock-recruit curve, and that of the present.
+        fishing: The directed fleets' proportions of F, their recent total F, and bycatch F.
+        cap: The largest directed F allowed.
+        unfished_ssb: Giving it, where it is already known, only saves time.
     """
-    pattern, recent_f, held = fishing
-    dynamics, cohort = model.dynamics(schedules[0]), None
+    (unfished, present), (pattern, recent_f, bycatch_f) = schedules, fishing
+    dynamics, cohort = model.dynamics(unfished), None
     with contextlib.suppress(InputError):  # only a rule that asks for SPR is refused
-        cohort = model.per_recruit().dynamics(schedules[1])
+        cohort = model.per_recruit().dynamics(present)
     if unfished_ssb is None:
-        unfished_ssb = dynamics.unfished_ssb_under(schedules[1], recruitment.mean)
-    future = jnp.asarray(cap), recruitment, jnp.ones(()), unfished_ssb
-    return Estimate(dynamics, cohort, schedules[1], state, pattern, held, recent_f, *future)
+        unfished_ssb = dynamics.unfished_ssb_under(present, recruitment.mean)
+    return Estimate(
+        _dynamics=dynamics,
+        _cohort=cohort,
+        _schedule=present,
+        _state=state,
+        _pattern=pattern,
+        _held=bycatch_f,
+        _recent_f=recent_f,
+        _cap=jnp.asarray(cap),
+        _recruitment=recruitment,
+        _ahead=jnp.ones(()),
+        _unfished_ssb=unfished_ssb,
+    )
 
 
 def carried_forward(
@@ -239,21 +265,31 @@ def carried_forward(
     between: tuple[Schedule, Array] | None,
     keeps_f: bool = False,
 ) -> Estimate:
-    """In the last year of a `plan` of catch limits and multipliers of bycatch F.
+    """Return the estimate as it will be at the start of the last year of a `plan`.
 
-    The years before it have the schedules and bycatch F of `between`, or else the estimate's.
-    If it `keeps_f`, they have the recent F in place of those limits.
+    Args:
+        plan: For each year, the catch limit and the multiplier of bycatch F.
+        between: The schedules and bycatch F of the years before the last. If None, they are
+            the estimate's.
+        keeps_f: Those years are fished at the recent F, and not at their catch limits.
     """
 
-    def one_year(state: State, inputs: Any) -> tuple[State, None]:
+    def one_year(
+        state: State, inputs: tuple[Array, tuple[Schedule, Array] | None, Array]
+    ) -> tuple[State, None]:
         (catch, reduction), known, later = inputs
         schedule, multiplier = estimate._conditions(later)
         schedule, held = known or (schedule, estimate._held)
         if keeps_f:
             fishing = estimate._recent_f * estimate._pattern + reduction * held
             return estimate._dynamics.step(state, schedule, fishing, multiplier)[0], None
-        rest = reduction * held, estimate._cap, estimate._recent_f
-        harvest = Harvest(estimate._pattern[None], catch[None], *rest)
+        harvest = Harvest(
+            patterns=estimate._pattern[None],
+            wanted=catch[None],
+            held=reduction * held,
+            cap=estimate._cap,
+            guess=estimate._recent_f,
+        )
         return take(estimate._dynamics, state, schedule, harvest, multiplier)[0], None
 
     if count := len(plan) - 1:
@@ -264,7 +300,7 @@ def carried_forward(
 
 
 def without_fishing(estimate: Estimate) -> Estimate:
-    """With no recent F and no bycatch, so that no catch before spawning lowers its SSB."""
+    """Return the estimate with no recent F or bycatch, so that no catch lowers its SSB."""
     projection = estimate._projection
     if projection is not None:
         projection = dataclasses.replace(projection, bycatch=0 * projection.bycatch)

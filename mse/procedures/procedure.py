@@ -3,13 +3,13 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
 
 from estimators import Estimator
 from mse.errors import YearlyError
@@ -22,7 +22,31 @@ from operating_models.checks import checked_count, checked_number, position_of
 from operating_models.engine.copying import with_fields
 from operating_models.engine.user_function import named_parameters
 
-Memory = dict[str, Array]
+# The TAC, the multiplier of bycatch F, and the share of the TAC that may be banked or borrowed.
+Measures = Float[Array, "3"]
+# By name, whether a rule has stored a value yet, and that value.
+Stored = dict[str, tuple[Array, Array]]
+
+
+class Proposal(NamedTuple):
+    """What a rule asks for, before its procedure's limits apply, and what it wants to remember."""
+
+    measures: Measures
+    memory: dict[str, Array]
+
+
+class Ruling(NamedTuple):
+    """What a procedure decides.
+
+    Attributes:
+        measures: All zero if they are not usable.
+        is_usable: The rule's measures were finite, and none was negative.
+        memory: What the next decision can recall. Only the rule that decided has changed it.
+    """
+
+    measures: Measures
+    is_usable: Bool[Array, ""]
+    memory: Stored
 
 
 class Rule(eqx.Module):
@@ -37,14 +61,14 @@ class Rule(eqx.Module):
     parameters: dict[str, Any]
     function: Callable[..., Any] = eqx.field(static=True)
 
-    def __init__(self, rule: str | Callable[..., Any], /, **parameters: Any) -> None:
+    def __init__(self, rule: str | Callable[..., Any], /, **parameters: object) -> None:
         if isinstance(rule, str):
             position_of("rule", rule, list(RULES))
         self.function = RULES[rule] if isinstance(rule, str) else rule
-        own = named_parameters(self.function, 1)
+        defaults = named_parameters(self.function, 1)
         for name in parameters:
-            position_of("parameter", name, list(own))
-        values = own | parameters
+            position_of("parameter", name, list(defaults))
+        values = defaults | parameters
         if missing := [name for name, value in values.items() if value is inspect.Parameter.empty]:
             raise InputError(f"the rule needs a value for {missing[0]}")
         if self.function in RULES.values():
@@ -55,28 +79,30 @@ class Rule(eqx.Module):
             for name, value in values.items()
         }
 
-    def __call__(self, seen: Information, bycatch: Any = 1.0) -> Array:
-        """The catch limit, and the multiplier of bycatch F: its own, or else `bycatch`."""
-        return self.decide(seen, bycatch)[0]
+    def __call__(self, seen: Information, bycatch: ArrayLike = 1.0) -> Array:
+        """Return the TAC, and the multiplier of bycatch F: the rule's, or else `bycatch`."""
+        return self.outcome(seen, bycatch).measures[:2]
 
-    def decide(self, seen: Information, bycatch: Any = 1.0) -> tuple[Array, dict[str, Array]]:
-        """Those two, and whatever it wants to remember."""
-        advice, memory = self.outcome(seen, bycatch)
-        return advice[:2], memory
+    def outcome(self, seen: Information, bycatch: ArrayLike = 1.0) -> Proposal:
+        """Run the rule, and return its advice in one form, whichever form it gave.
 
-    def outcome(self, seen: Information, bycatch: Any = 1.0) -> tuple[Array, dict[str, Array]]:
-        """As `decide`, with the share that may be banked or borrowed as a third value."""
-        advice, memory, banking = self.function(seen, **self.parameters), {}, 0.0
+        `bycatch` is the multiplier of bycatch F if the rule gives none.
+        """
+        advice = self.function(seen, **self.parameters)
+        banking: ArrayLike = 0.0
+        memory = {}
         if isinstance(advice, Advice):
             banking = banking if advice.banking is None else advice.banking
-            memory = {name: jnp.asarray(own, float) for name, own in (advice.memory or {}).items()}
+            for name, value in (advice.memory or {}).items():
+                memory[name] = jnp.asarray(value, float)
             advice = advice.catch if advice.bycatch_multiplier is None else advice[:2]
-        parts = advice if isinstance(advice, tuple) else (advice, bycatch)
-        if len(parts) != 2 or any(part is None or jnp.ndim(part) for part in parts):
+        pair = advice if isinstance(advice, tuple) else (advice, bycatch)
+        if len(pair) != 2 or any(value is None or jnp.ndim(value) for value in pair):
             raise InputError("must return one catch, or a catch and a multiplier of bycatch F")
-        if jnp.asarray(parts[0]).dtype == bool:
+        if jnp.asarray(pair[0]).dtype == bool:
             raise InputError("must return a catch, but returns true or false")
-        return jnp.stack([jnp.asarray(part, float) for part in (*parts, banking)]), memory
+        measures = jnp.stack([jnp.asarray(value, float) for value in (*pair, banking)])
+        return Proposal(measures, memory)
 
     @property
     def is_own(self) -> bool:
@@ -106,9 +132,9 @@ class Procedure(eqx.Module):
         management_lag: Years from a decision to the first year that it is for.
         max_increase: The most that one decision can raise the limit, as a share. It does not
             apply after a limit of zero.
-        max_decrease: Likewise for a fall.
+        max_decrease: The most that one decision can lower the limit, as a share.
         max_catch: The highest limit.
-        bycatch_multiplier: On bycatch F, from the first year that a decision is for.
+        bycatch_multiplier: Multiplies bycatch F, from the first year that a decision is for.
         fallback: Decides, without an estimate, when an assessment fails or the estimate lacks a
             benchmark that the rule needs. By default the last limit is kept.
         restarts: Which assessments are also run from other stock sizes, in case they stopped at a
@@ -140,10 +166,10 @@ class Procedure(eqx.Module):
         *,
         interval: int = 1,
         management_lag: int = 0,
-        max_increase: Any = None,
-        max_decrease: Any = 1.0,
-        max_catch: Any = None,
-        bycatch_multiplier: Any = 1.0,
+        max_increase: ArrayLike | None = None,
+        max_decrease: ArrayLike = 1.0,
+        max_catch: ArrayLike | None = None,
+        bycatch_multiplier: ArrayLike = 1.0,
         fallback: Rule | None = None,
         restarts: str = "sample",
         forecast: ShortTermForecast | None = None,
@@ -151,7 +177,7 @@ class Procedure(eqx.Module):
     ) -> None:
         if not isinstance(rule, Rule) or not isinstance(fallback, Rule | None):
             raise InputError("a rule must be a Rule, as in Rule(my_function, level=0.5)")
-        if not (estimator is None or hasattr(estimator, "fit_many") or hasattr(estimator, "error")):
+        if not isinstance(estimator, Estimator | PerfectInformation | Shortcut | None):
             raise InputError(f"{estimator!r} is not an estimator")
         if not isinstance(management_lag, int) or management_lag < 0:
             raise InputError("management_lag: must be a whole number, 0 or more")
@@ -171,7 +197,7 @@ class Procedure(eqx.Module):
     @property
     def is_fitted(self) -> bool:
         """Whether it runs a real assessment."""
-        return hasattr(self.estimator, "fit_many")
+        return isinstance(self.estimator, Estimator)
 
     @property
     def has_own_rule(self) -> bool:
@@ -180,73 +206,72 @@ class Procedure(eqx.Module):
 
     @property
     def keeps_logbook(self) -> bool:
-        """Whether a rule of its may read catches, ages, lengths or memory."""
+        """Whether its rule or its fallback may read catches, ages, lengths or memory."""
         return self.has_own_rule or bool(
             {self.rule.function, self.fallback.function} & READ_RECORDS
         )
 
     @property
     def knows_truth(self) -> bool:
-        """Whether it has perfect information or a shortcut in the place of one."""
+        """Whether perfect information or a shortcut takes the place of an assessment."""
         return self.estimator is not None and not self.is_fitted
 
     @property
     def assessment(self) -> Estimator:
-        """Its estimator, if it `is_fitted`."""
-        return cast(Estimator, self.estimator)
+        """The estimator that it fits. Only a procedure that `is_fitted` has one."""
+        if not isinstance(self.estimator, Estimator):
+            raise InputError("the procedure fits no assessment")
+        return self.estimator
 
     @property
     def assessment_error(self) -> YearlyError | None:
-        """That of its shortcut, if it has one."""
-        return getattr(self.estimator, "error", None) if self.knows_truth else None
+        """The error that its shortcut puts on the true numbers, or None if it has no shortcut."""
+        return self.estimator.error if isinstance(self.estimator, Shortcut) else None
 
-    def with_parameters(self, values: Mapping[str, Any]) -> "Procedure":
-        """With other values for some of its rule's parameters."""
+    def with_parameters(self, values: Mapping[str, object]) -> "Procedure":
+        """Return the procedure with other values for some of its rule's parameters."""
         rule = Rule(self.rule.function, **{**self.rule.parameters, **values})
         return eqx.tree_at(lambda old: old.rule, self, rule)
 
     def searching_all(self) -> "Procedure":
-        """With every assessment also run from other stock sizes."""
+        """Return the procedure with every assessment also run from other stock sizes."""
         return with_fields(self, restarts="all")
 
-    def advise(self, seen: Information, failed: Any, standing: Any = 1.0) -> tuple[Array, Array]:
-        """The catch limit with the multiplier of bycatch F, and whether the rule's were usable.
-
-        A fallback that gives no multiplier keeps the `standing` one.
-        """
-        return self.decide(seen, failed, standing)[:2]
-
-    def decide(self, seen: Information, failed: Any, standing: Any) -> tuple[Array, Array, Any]:
-        """Those, and the memory afterwards. Only the rule that decided changes that."""
-        advice, usable, memory = self.outcome(seen, failed, standing)
-        return advice[:2], usable, memory
-
-    def outcome(self, seen: Information, failed: Any, standing: Any) -> tuple[Array, Array, Any]:
-        """As `decide`, with the share that may be banked or borrowed as a third value."""
-        return self.settled(seen, self.rule.outcome(seen), failed, standing)
-
     def settled(
-        self, seen: Information, proposed: tuple[Array, Memory], failed: Any, standing: Any
-    ) -> tuple[Array, Array, Any]:
-        """The `outcome`, from what its rule `proposed`."""
+        self,
+        seen: Information,
+        proposed: tuple[Measures, dict[str, Array]],
+        failed: ArrayLike,
+        standing: ArrayLike,
+    ) -> Ruling:
+        """Return the decision: the advice of the rule or of the fallback, within the limits.
+
+        Args:
+            proposed: The `outcome` of its rule.
+            failed: The assessment failed or lacks a benchmark, so the fallback decides.
+            standing: The multiplier of bycatch F in force. A fallback that gives none keeps it.
+        """
         before = {} if seen._records is None else seen._records.memory
 
-        def remembering(advice: Array, new: dict[str, Array]) -> tuple[Array, Any]:
-            return advice, before | {name: (jnp.array(True), own) for name, own in new.items()}
+        def remembering(measures: Measures, new: dict[str, Array]) -> tuple[Measures, Stored]:
+            stored = {name: (jnp.array(True), value) for name, value in new.items()}
+            return measures, before | stored
 
-        outcome = remembering(*proposed)
+        chosen = remembering(*proposed)
         if self.estimator is not None:
             blind = dataclasses.replace(seen, _estimate=None)
             kept = standing / jnp.where(self.bycatch_multiplier > 0, self.bycatch_multiplier, 1.0)
-            other = remembering(*self.fallback.outcome(blind, kept))
-            outcome = jax.tree.map(lambda *both: jnp.where(failed, *both), other, outcome)
-        advice, memory = outcome
-        usable = jnp.all(jnp.isfinite(advice) & (advice >= 0))
-        last = seen.last_catch
-        catch = jnp.maximum(advice[0], (1 - self.max_decrease) * last)
+            fallback = remembering(*self.fallback.outcome(blind, kept))
+            chosen = jax.tree.map(lambda *both: jnp.where(failed, *both), fallback, chosen)
+        measures, memory = chosen
+        is_usable = jnp.all(jnp.isfinite(measures) & (measures >= 0))
+        catch = self._within_limits(measures[0], seen.last_catch)
+        limited = jnp.stack([catch, measures[1] * self.bycatch_multiplier, measures[2]])
+        return Ruling(jnp.where(is_usable, limited, 0.0), is_usable, memory)
+
+    def _within_limits(self, catch: Scalar, last: Scalar) -> Scalar:
+        """Return `catch` within the limits on change from the `last` TAC, and the highest TAC."""
+        catch = jnp.maximum(catch, (1 - self.max_decrease) * last)
         if self.max_increase is not None:
             catch = jnp.where(last > 0, jnp.minimum(catch, (1 + self.max_increase) * last), catch)
-        if self.max_catch is not None:
-            catch = jnp.minimum(catch, self.max_catch)
-        both = jnp.stack([catch, advice[1] * self.bycatch_multiplier, advice[2]])
-        return jnp.where(usable, both, 0.0), usable, memory
+        return catch if self.max_catch is None else jnp.minimum(catch, self.max_catch)

@@ -2,19 +2,21 @@
 
 import dataclasses
 import functools
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from estimators import Estimator, Fit
 from mse.harvest import newton_step
 from mse.unweighed import with_weights_filled
 from operating_models import InputError, State, Year
 from operating_models.checks import checked_count, position_of
+from operating_models.dynamics.interface import Dynamics
 from operating_models.dynamics.recruitment import Constant
 from operating_models.engine.copying import with_fields
 from operating_models.engine.vectorised_batches import in_lanes, widened
@@ -22,6 +24,7 @@ from operating_models.quantities import group_sizes, mean_f
 from operating_models.schedule import BY_FLEET, Schedule
 
 _NEWTON_STEPS, _MOST_DRAWS = 8, 100_000
+FAtAge = Float[Array, "draw fleet group age"]
 Columns = tuple[int, int]  # the first age of mean F and one past its last, as positions
 
 
@@ -75,13 +78,20 @@ class ForecastStart(NamedTuple):
     """The last year that an assessment estimates, and what it assumes of later ones.
 
     Attributes:
-        schedules: That year's and the later ones', for an F of 1 at every age.
+        dynamics: With a curve of one recruit, so that a step's multiplier is its recruits.
+        last_schedule: The biology of that year, with an F of 1 at every age.
+        later_schedule: The same for later years, from the mean of the last few.
+        numbers: On 1 January of that year.
+        f_at_age: In that year.
+        recent_f: The mean F at age of the last few years with a catch.
         root: Turns independent normals into the errors of log numbers and then log F at age.
+        survival_sd: The sd of the yearly log errors in survival, if the model has any.
         recruits: By year. Those from the position `first` to `last` stand for the future's.
     """
 
-    dynamics: Any
-    schedules: tuple[Schedule, Schedule]
+    dynamics: Dynamics
+    last_schedule: Schedule
+    later_schedule: Schedule
     numbers: Float[Array, "group age"]
     f_at_age: Float[Array, "fleet group age"]
     recent_f: Float[Array, "fleet group age"]
@@ -93,28 +103,35 @@ class ForecastStart(NamedTuple):
 
     @classmethod
     def of(
-        cls, forecast: ShortTermForecast, estimator: Estimator, fitted: Fit, rows: tuple[Any, Any]
+        cls,
+        forecast: ShortTermForecast,
+        estimator: Estimator,
+        fitted: Fit,
+        rows: tuple[Array, Array],
     ) -> "ForecastStart":
-        """`rows` are the positions of the last year with a catch, and of the last estimated."""
+        """Return the start that a fit gives.
+
+        `rows` are the positions of the last year with a catch, and of the last year estimated.
+        """
         (caught, last), history = rows, fitted.history
         stock = fitted.model.applied_to(estimator.stock)
         before = last - np.arange(len(stock.years))
         stock = with_weights_filled(stock, (before >= 0) & (before < forecast.biology_years))
-        every = stock.with_selectivity(dict.fromkeys(stock.fleet_names, 1.0)).schedule()
-        dying = jnp.where(every.killed > 0, every.killed, 1.0)
-        every = _fished(dataclasses.replace(every, survival_multipliers=None), 1 / dying)
+        schedules = stock.with_selectivity(dict.fromkeys(stock.fleet_names, 1.0)).schedule()
+        dying = jnp.where(schedules.killed > 0, schedules.killed, 1.0)
+        schedules = _fished(dataclasses.replace(schedules, survival_multipliers=None), 1 / dying)
 
-        def mean(values: Array, end: Any, count: int) -> Array:
+        def mean(values: Array, end: Array, count: int) -> Array:
             return values[end - np.arange(count)].mean(axis=0)
 
-        later = jax.tree.map(lambda own: mean(own, last, forecast.biology_years), every)
+        later = jax.tree.map(lambda values: mean(values, last, forecast.biology_years), schedules)
         first = jnp.argmax(jnp.isfinite(history.recruits))
         if forecast.recruits_since is not None:
             first = jnp.maximum(first, forecast.recruits_since - stock.years[0])
-        dynamics: Any = fitted.model.dynamics(every.at(0))
         return cls(
-            dataclasses.replace(dynamics, curve=Constant(jnp.ones(()))),
-            (every.at(last), later),
+            with_fields(fitted.model.dynamics(schedules.at(0)), curve=Constant(jnp.ones(()))),
+            schedules.at(last),
+            later,
             history.numbers[last],
             history.f_at_age[last],
             mean(history.f_at_age, caught, forecast.selectivity_years),
@@ -130,39 +147,42 @@ class ShortTermProjection(eqx.Module):
 
     Attributes:
         directed: Each draw's F at age when their median F is 1.
+        bycatch: The F at age of the bycatch fleets, which is the same in every draw.
         recruits: `[year, draw]` for that year and the next.
         survival: Multiplies the survivors of that year.
     """
 
-    dynamics: Any
+    dynamics: Dynamics
     schedule: Schedule
     state: State
-    directed: Float[Array, "draw fleet group age"]
+    directed: FAtAge
     bycatch: Float[Array, "fleet group age"]
     recruits: Float[Array, "two draw"]
     survival: Float[Array, "draw older_age"]
 
     def mean_bycatch(self, columns: Columns) -> Scalar:
-        """The mean F of the bycatch fleets."""
+        """Return the mean F of the bycatch fleets over the ages in `columns`."""
         return mean_f(self.bycatch, _group_sizes(self.state, self.schedule), columns)
 
-    def ssb(self, f: Any) -> Scalar:
-        """Of the median numbers at age."""
+    def ssb(self, f: ArrayLike) -> Scalar:
+        """Return the SSB of the median numbers at age in the advice year, at this F."""
         return self._ssb(self.state, self.recruits[0], f)
 
-    def catch_at(self, f: Any) -> Scalar:
-        """Return the median directed catch."""
+    def catch_at(self, f: ArrayLike) -> Scalar:
+        """Return the median directed catch in the advice year, at this F."""
         return _median(self._step(f)[1].directed_catch)
 
-    def ssb_after(self, f: Any) -> Scalar:
-        """In the next year, with this F in both."""
+    def ssb_after(self, f: ArrayLike) -> Scalar:
+        """Return the SSB of the year after the advice year, with this F in both."""
         return self._ssb(_varied(self._step(f)[0], self.survival), self.recruits[1], f)
 
-    def _step(self, f: Any) -> tuple[State, Year]:
+    def _step(self, f: ArrayLike) -> tuple[State, Year]:
+        """Fish every draw through the advice year."""
         fishing = f * self.directed + self.bycatch[None]
         return _steps(self.dynamics, self.schedule, self.state, fishing, self.recruits[0])
 
-    def _ssb(self, state: State, recruits: Array, f: Any) -> Scalar:
+    def _ssb(self, state: State, recruits: Array, f: ArrayLike) -> Scalar:
+        """Return the SSB of the median of these draws, with this F until they spawn."""
         middle = State(_median(state.survivors), state.past_ssb[0])
         schedule = _fished(self.schedule, f * self.directed.mean(axis=0) + self.bycatch)
         fleets = jnp.ones(len(self.bycatch))
@@ -172,61 +192,94 @@ class ShortTermProjection(eqx.Module):
 def short_term_projection(
     forecast: ShortTermForecast,
     start: ForecastStart,
-    plan: Array,
+    plan: Float[Array, "year two"],
     ahead: int,
     columns: Columns,
-    cap: Any,
+    cap: Scalar,
 ) -> ShortTermProjection:
-    """In the last year of a `plan` of TACs and multipliers of bycatch F.
+    """Return draws of the stock at the start of the last year of a `plan`.
 
-    The plan begins with the year after the last catch, and the `start` is so many years `ahead`
-    of that catch.
+    Args:
+        plan: The TAC and the multiplier of bycatch F of each year after the last catch.
+        ahead: How many years after that catch the `start` is.
+        columns: The ages of mean F.
+        cap: The largest mean F that may be used to take a TAC.
     """
-    count, ages = len(plan) - ahead, start.numbers.shape[1]
-    width = 0 if start.root is None else start.root.shape[1]
-    normals, picks = _draws(forecast.draws, width + (count + 1) * (ages - 1), count + 2)
-    errors = np.zeros((forecast.draws, 2 * ages))
-    if start.root is not None:
-        errors = normals[:, :width] @ start.root.T
-    survival: Any = normals[:, width:].reshape(forecast.draws, count + 1, -1).swapaxes(0, 1)
-    survival = jnp.exp(
-        survival * (0.0 if start.survival_sd is None else start.survival_sd[None, None])
-    )
-    recruits = _recruits(start, picks)
-
-    numbers = start.numbers[None] * jnp.exp(errors[:, None, :ages])
-    own = start.f_at_age[None] * jnp.exp(errors[:, None, None, ages:])
-    state = State(numbers[..., 1:], jnp.zeros((forecast.draws, start.schedules[0].first_age)))
-    is_bycatch = np.array(start.schedules[0].bycatch, float)[:, None, None]
-    level = mean_f(own * (1 - is_bycatch)[None], numbers, columns)
+    years = len(plan) - ahead
+    numbers, last_f, survival, recruits = _drawn(start, forecast.draws, years)
+    state = State(numbers[..., 1:], jnp.zeros((forecast.draws, start.last_schedule.first_age)))
+    is_bycatch = np.array(start.last_schedule.bycatch, float)[:, None, None]
+    last_directed, last_bycatch = last_f * (1 - is_bycatch)[None], last_f * is_bycatch[None]
     pattern, bycatch = start.recent_f * (1 - is_bycatch), start.recent_f * is_bycatch
+    # Each draw keeps the ratio of its last mean F to the median's.
+    level = mean_f(last_directed, numbers, columns)
     spread = jnp.where(level > 0, level / jnp.maximum(_median(level), 1e-300), 1.0)
 
-    def unit_f(state: State) -> Array:
-        """Each draw's F at age when their median mean F is 1, in the year that starts so."""
-        mean = mean_f(pattern, _group_sizes(state, start.schedules[1]), columns)
+    def unit_f(state: State) -> FAtAge:
+        """Return each draw's F at age when their median mean F is 1, in a year that starts so."""
+        mean = mean_f(pattern, _group_sizes(state, start.later_schedule), columns)
         return spread[:, None, None, None] * (pattern / jnp.where(mean > 0, mean, 1.0))[None]
 
     for step, row in enumerate(range(ahead - 1, len(plan) - 1)):
-        later = unit_f(state)
-        directed, held = later * _median(level), bycatch[None] * plan[row, 1]
-        if step == 0:
-            directed, held = own * (1 - is_bycatch)[None], own * is_bycatch[None]
-        arriving = recruits[step - 1] if step else numbers[..., 0].sum(axis=1)
-        year = functools.partial(_steps, start.dynamics, start.schedules[bool(step)], state)
+        if step == 0:  # the assessment's last year, as it was estimated
+            schedule, arriving = start.last_schedule, numbers[..., 0].sum(axis=1)
+            unit, directed, held = unit_f(state), last_directed, last_bycatch
+        else:
+            schedule, arriving, unit = start.later_schedule, recruits[step - 1], unit_f(state)
+            directed, held = unit * _median(level), bycatch[None] * plan[row, 1]
+        year_at = functools.partial(_steps, start.dynamics, schedule, state, recruits=arriving)
         if forecast.intermediate == "tac" and row >= 0:
-            directed = later * _taking(year, (later, held, arriving), plan[row, 0], cap)
-        state = _varied(year(directed + held, arriving)[0], survival[step])
-    ending = bycatch * plan[-1, 1], recruits[count - 1 : count + 1], survival[count]
-    return ShortTermProjection(start.dynamics, start.schedules[1], state, unit_f(state), *ending)
+            directed = unit * _f_that_takes(year_at, unit, held, plan[row, 0], cap)
+        state = _varied(year_at(directed + held)[0], survival[step])
+    return ShortTermProjection(
+        dynamics=start.dynamics,
+        schedule=start.later_schedule,
+        state=state,
+        directed=unit_f(state),
+        bycatch=bycatch * plan[-1, 1],
+        recruits=recruits[years - 1 : years + 1],
+        survival=survival[years],
+    )
 
 
-def _taking(year: Any, inputs: tuple[Array, Array, Array], catch: Scalar, cap: Any) -> Scalar:
-    """The mean F at which the median draw takes this catch."""
-    directed, held, recruits = inputs
+class _ForecastDraws(NamedTuple):
+    """Draws of the last estimated year, and of later survival multipliers and recruits."""
+
+    numbers: Float[Array, "draw group age"]
+    f_at_age: FAtAge
+    survival: Float[Array, "year draw older_age"]
+    recruits: Float[Array, "year draw"]
+
+
+def _drawn(start: ForecastStart, draws: int, years: int) -> _ForecastDraws:
+    """Return all that is random in a forecast that steps so many `years` to the advice year."""
+    ages = start.numbers.shape[1]
+    width = 0 if start.root is None else start.root.shape[1]
+    normals, picks = _sobol_points(draws, width + (years + 1) * (ages - 1), years + 2)
+    errors = np.zeros((draws, 2 * ages))
+    if start.root is not None:
+        errors = normals[:, :width] @ start.root.T
+    of_survival = normals[:, width:].reshape(draws, years + 1, -1).swapaxes(0, 1)
+    survival_sd = 0.0 if start.survival_sd is None else start.survival_sd[None, None]
+    return _ForecastDraws(
+        numbers=start.numbers[None] * jnp.exp(errors[:, None, :ages]),
+        f_at_age=start.f_at_age[None] * jnp.exp(errors[:, None, None, ages:]),
+        survival=jnp.exp(of_survival * survival_sd),
+        recruits=_recruits(start, picks),
+    )
+
+
+def _f_that_takes(
+    year_at: Callable[[FAtAge], tuple[State, Year]],
+    unit: FAtAge,
+    held: FAtAge,
+    catch: Scalar,
+    cap: Scalar,
+) -> Scalar:
+    """Return the f at which the median draw takes `catch`, when F at age is `f * unit + held`."""
 
     def taken(f: Scalar) -> Scalar:
-        return _median(year(f * directed + held, recruits)[1].directed_catch)
+        return _median(year_at(f * unit + held)[1].directed_catch)
 
     return jax.lax.fori_loop(
         0, _NEWTON_STEPS, lambda _, f: newton_step(taken, f, catch, cap), jnp.zeros(())
@@ -234,6 +287,7 @@ def _taking(year: Any, inputs: tuple[Array, Array, Array], catch: Scalar, cap: A
 
 
 def _recruits(start: ForecastStart, picks: np.ndarray) -> Float[Array, "year draw"]:
+    """Return past recruitments resampled by uniform `picks`, or for one draw their geometric mean."""
     count = (start.last - start.first + 1).astype(float)
     if picks.shape[1] > 1:
         return start.recruits[start.first + jnp.floor(picks * count).astype(int)]
@@ -243,8 +297,11 @@ def _recruits(start: ForecastStart, picks: np.ndarray) -> Float[Array, "year dra
 
 
 @functools.lru_cache(maxsize=8)
-def _draws(count: int, normals: int, picks: int) -> tuple[np.ndarray, np.ndarray]:
-    """`[draw, normal]` and uniform `[pick, draw]`. They are evenly spread, and never change."""
+def _sobol_points(count: int, normals: int, picks: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return `[draw, normal]` standard normals and `[pick, draw]` uniforms, for `count` draws.
+
+    They are evenly spread, and the same at every call. A single draw is all zeros.
+    """
     if count == 1:
         return np.zeros((1, normals)), np.zeros((picks, 1))
     from scipy.special import ndtri
@@ -255,15 +312,23 @@ def _draws(count: int, normals: int, picks: int) -> tuple[np.ndarray, np.ndarray
 
 
 def _steps(
-    dynamics: Any, schedule: Schedule, state: State, fishing: Array, recruits: Array
+    dynamics: Dynamics, schedule: Schedule, state: State, fishing: FAtAge, recruits: Array
 ) -> tuple[State, Year]:
-    """One year of every draw, each with its own F at age."""
+    """Step every draw through one year, each with its own F at age and recruits."""
 
-    def one(state: State, f_at_age: Array, recruits: Scalar) -> tuple[State, Year]:
-        parts = dynamics, state, _fished(schedule, f_at_age), jnp.ones(len(f_at_age)), recruits
-        return in_lanes(lambda own: own[0].step(widened(own[1], own), *own[2:]), parts)
+    def one_draw(state: State, f_at_age: Array, recruits: Scalar) -> tuple[State, Year]:
+        fleets = jnp.ones(len(f_at_age))
+        return in_lanes(
+            _step_in_lanes, (dynamics, state, _fished(schedule, f_at_age), fleets, recruits)
+        )
 
-    return jax.vmap(one)(state, fishing, recruits)
+    return jax.vmap(one_draw)(state, fishing, recruits)
+
+
+def _step_in_lanes(arguments: tuple[Dynamics, State, Schedule, Array, Array]) -> tuple[State, Year]:
+    """Step one year, with a last axis of draws on every array."""
+    dynamics, state, schedule, fishing, recruits = arguments
+    return dynamics.step(widened(state, arguments), schedule, fishing, recruits)
 
 
 def _fished(schedule: Schedule, factors: Array) -> Schedule:
@@ -272,12 +337,15 @@ def _fished(schedule: Schedule, factors: Array) -> Schedule:
 
 
 def _group_sizes(draws: State, schedule: Schedule) -> Array:
+    """Return the weight of each group in mean F, from the mean numbers of the draws."""
     return group_sizes(State(draws.survivors.mean(axis=0), draws.past_ssb[0]), schedule)
 
 
 def _varied(state: State, survival: Array) -> State:
+    """Return the draws with their survivors multiplied by the errors in `survival`."""
     return State(state.survivors * survival[:, None], state.past_ssb)
 
 
 def _median(values: Array) -> Array:
+    """Return the median over draws, which are the first axis."""
     return values[0] if len(values) == 1 else jnp.median(values, axis=0)

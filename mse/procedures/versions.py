@@ -13,6 +13,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
 UNKNOWN = "unknown "  # opens a version that differs each time
 # JAX also keeps the traces of a rule's helpers, but only while this has the same value.
@@ -30,15 +31,17 @@ class Versioned:
     def __signature__(self) -> inspect.Signature:
         return inspect.signature(self.function)
 
-    def __call__(self, *arguments: Any, **parameters: Any) -> Any:
+    def __call__(self, *arguments: object, **parameters: object) -> Any:
         with _tracing(self.version):
             return self.function(*arguments, **parameters)
 
 
-def version_of(function: Callable[..., Any], *arguments: Any) -> str:
-    """A digest of the program that `function` gives now, with every constant that it holds."""
+def version_of(function: Callable[..., Any], *arguments: PyTree) -> str:
+    """Return a digest of the program that `function` gives now, with all its constants."""
     arrays, rest = eqx.partition(arguments, eqx.is_array)
-    traced = jax.jit(lambda own: function(*eqx.combine(own, rest))).trace(arrays)
+    traced = jax.jit(lambda traced_arrays: function(*eqx.combine(traced_arrays, rest))).trace(
+        arrays
+    )
     program = traced.lower(lowering_platforms=("cpu",)).as_text()
     # What a callback into Python does is not in the program, so it is never known to be the same.
     if "python_cpu_callback" in program:

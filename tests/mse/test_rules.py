@@ -51,20 +51,25 @@ def test_a_rule_follows_its_formula(rule, depletion, catch):
     assert_allclose(rule(seen(depletion)), [catch, 1])
 
 
+def decided(procedure, told, failed, standing=1.0):
+    """Return the TAC and the multiplier of bycatch F that a procedure settles on."""
+    return procedure.settled(told, procedure.rule.outcome(told), failed, standing).measures[:2]
+
+
 @pytest.mark.parametrize(
     ("advice", "last", "catch"), [(11, 10, 11), (30, 10, 12), (0, 10, 7), (14, 0, 14), (30, 0, 15)]
 )
 def test_limits_on_change_apply_except_after_a_closure(advice, last, catch):
     limits = {"max_increase": 0.2, "max_decrease": 0.3, "max_catch": 15, "bycatch_multiplier": 0.5}
     procedure = Procedure(Rule(lambda seen: (advice, 0.4)), **limits)
-    assert_allclose(procedure.advise(seen(last=float(last)), False)[0], [catch, 0.2])
+    assert_allclose(decided(procedure, seen(last=float(last)), False), [catch, 0.2])
 
 
 def test_a_fallback_keeps_the_standing_cut_in_bycatch_and_can_reopen():
     options = {"bycatch_multiplier": 0.5, "fallback": Rule("last-catch", reopen=0.25)}
     procedure = Procedure(Rule(lambda seen: (9.0, 0.8)), CatchAtAge(simple_stock()), **options)
-    assert_allclose(procedure.advise(seen(last=0.0), True, 0.2)[0], [2, 0.2])
-    assert_allclose(procedure.advise(seen(), False, 0.2)[0], [9, 0.4])
+    assert_allclose(decided(procedure, seen(last=0.0), True, 0.2), [2, 0.2])
+    assert_allclose(decided(procedure, seen(), False, 0.2), [9, 0.4])
 
 
 def test_a_rule_that_returns_true_or_false_is_refused():
