@@ -1,15 +1,15 @@
 """A population's course through the years."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
-from operating_models.checks import InputError, checked, checked_number, is_traced
+from operating_models.checks import InputError, Values, checked, checked_number, is_traced
 from operating_models.dynamics.interface import (
     MAX_FISHING_MORTALITY,
     Dynamics,
@@ -53,7 +53,7 @@ class History(Year):
         stock: Stock,
         years: range,
         outcome: tuple[State, Year, Array],
-        unfished_ssb: Any = np.nan,
+        unfished_ssb: ArrayLike = np.nan,
     ) -> "History":
         """Label the `outcome` of running the dynamics: last state, years and shortfall.
 
@@ -74,20 +74,23 @@ class History(Year):
     def facing(
         self, dynamics: Dynamics, last: Schedule, recruitment: FutureRecruitment
     ) -> "History":
-        """With the `recruitment` to come, and the unfished SSB of that and the `last` schedule."""
+        """Return the history with the `recruitment` that is to follow it, and its unfished SSB.
+
+        That is where SSB would settle with this recruitment and the biology of the `last` year.
+        """
         unfished = dynamics.unfished_ssb_under(last, recruitment.mean)
         return dataclasses.replace(self, unfished_ssb=unfished, recruitment=recruitment)
 
     def years_alone(self) -> Year:
-        """Only the fields that have an axis of years."""
+        """Return only the fields that have an axis of years."""
         return Year(**{field.name: getattr(self, field.name) for field in dataclasses.fields(Year)})
 
     def final(self) -> dict[str, Array]:
-        """The last year's SSB, alone and over the unfished, under their names in result tables."""
+        """Return the last year's SSB, alone and over the unfished, by their names in tables."""
         return final_state(self.ssb, self.unfished_ssb)
 
     def table(self) -> pd.DataFrame:
-        """SSB, recruits, and each fleet's F, catch and shortfall, by year (and replicate)."""
+        """Return SSB, recruits, and each fleet's F, catch and shortfall, by year and replicate."""
         columns = {"ssb": self.ssb, "recruits": self.recruits}
         for prefix, values in (
             ("f", self.fishing_mortality),
@@ -99,14 +102,15 @@ class History(Year):
         return pd.DataFrame(flat, index=self._index())
 
     def numbers_table(self) -> pd.DataFrame:
-        """Numbers at the start of each year, with a row per year and group and a column per age."""
+        """Return numbers on 1 January, with a row per year and group and a column per age."""
         return pd.DataFrame(
             np.reshape(self.numbers, (-1, len(self.ages))),
             index=self._index(group=self.groups),
             columns=pd.Index(self.ages, name="age"),
         )
 
-    def _index(self, **inner: Any) -> pd.Index:
+    def _index(self, **inner: Sequence[str]) -> pd.Index:
+        """Return a table's row labels: any replicate, the year, and then the `inner` levels."""
         outer = {"replicate": range(len(self.ssb))} if self.ssb.ndim > 1 else {}
         levels = {**outer, "year": self.years, **inner}
         if len(levels) == 1:
@@ -118,10 +122,10 @@ def simulate(
     stock: Stock,
     model: OperatingModel,
     *,
-    catch: Any = None,
-    fishing_mortality: Any = None,
-    recruitment_multipliers: Any = None,
-    max_fishing_mortality: Any = MAX_FISHING_MORTALITY,
+    catch: Values | None = None,
+    fishing_mortality: Values | None = None,
+    recruitment_multipliers: Values | None = None,
+    max_fishing_mortality: ArrayLike = MAX_FISHING_MORTALITY,
     future_recruitment: RecruitmentVariation | None = None,
 ) -> History:
     """Run a stock from the model's initial state, given either its catches or its F.
@@ -153,6 +157,7 @@ def _simulate(
     cap: Array,
     future: FutureRecruitment,
 ) -> History:
+    """Run the years. `target` is each fleet's catch if `is_catch`, and otherwise its F."""
     schedule = model.applied_to(stock).schedule()
     dynamics = model.dynamics(schedule.at(0))
     if is_catch:
@@ -164,8 +169,8 @@ def _simulate(
     return History.of(stock, stock.years, outcome).facing(dynamics, schedule.at(-1), future)
 
 
-def checked_removals(stock: Stock, catch: Any, fishing_mortality: Any) -> Any:
-    """Whichever of the two is given, as a `[year, fleet]` array that suits `stock`."""
+def checked_removals(stock: Stock, catch: Values | None, fishing_mortality: Values | None) -> Array:
+    """Return whichever of the two is given, as a `[year, fleet]` array that suits `stock`."""
     if (catch is None) == (fishing_mortality is None):
         raise InputError("give one of catch and fishing_mortality")
     name, values = ("fishing_mortality", fishing_mortality) if catch is None else ("catch", catch)
@@ -173,16 +178,16 @@ def checked_removals(stock: Stock, catch: Any, fishing_mortality: Any) -> Any:
     shape = (len(stock.years), len(stock.fleets))
     if array.shape != shape:
         raise InputError(f"{name} has shape {array.shape}, but must be [year, fleet]: {shape}")
-    if not is_traced(array):
-        for year, fleet in np.argwhere((array > 0) & ~stock.is_operating):
-            raise InputError(
-                f"fleet {stock.fleet_names[fleet]!r} has {name} in {stock.years[year]}, before "
-                f"its first_year of {stock.fleets[fleet].first_year}"
-            )
+    if not is_traced(array) and (is_early := (array > 0) & ~stock.is_operating).any():
+        year, fleet = np.argwhere(is_early)[0]
+        raise InputError(
+            f"fleet {stock.fleet_names[fleet]!r} has {name} in {stock.years[year]}, before "
+            f"its first_year of {stock.fleets[fleet].first_year}"
+        )
     return array
 
 
-def by_year_and_fleet(stock: Stock, name: str, values: Any) -> Any:
+def by_year_and_fleet(stock: Stock, name: str, values: Values) -> Values:
     """Put a table in the stock's order by its labels. Anything else is returned as it is."""
     if not isinstance(values, pd.DataFrame):
         return values
@@ -194,7 +199,7 @@ def by_year_and_fleet(stock: Stock, name: str, values: Any) -> Any:
     return values.loc[list(stock.years), list(stock.fleet_names)].to_numpy(float)
 
 
-def by_year(name: str, values: Any, years: range) -> Any:
+def by_year(name: str, values: Values, years: range) -> Values:
     """Take `years` from a Series by its labels. Anything else is returned as it is."""
     if not isinstance(values, pd.Series):
         return values
@@ -203,10 +208,10 @@ def by_year(name: str, values: Any, years: range) -> Any:
     return values.loc[list(years)].to_numpy(float)
 
 
-def checked_multipliers(multipliers: Any, years: range) -> Any:
-    """Recruitment multipliers as a `[year]` array, all 1 if None."""
+def checked_multipliers(multipliers: Values | None, years: range) -> Array:
+    """Return recruitment multipliers as a `[year]` array, all 1 if None."""
     if multipliers is None:
-        return np.ones(len(years))
+        multipliers = np.ones(len(years))
     name = "recruitment_multipliers"
     array = checked(name, by_year(name, multipliers, years), at_least=0)
     if array.shape != (len(years),):

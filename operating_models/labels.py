@@ -14,8 +14,8 @@ _NUMBER = re.compile(r"(?:age|a|x)?[ _]?(\d+)(?:\.0*)?(\+?)", re.IGNORECASE)
 Axes = Mapping[str, Sequence[int] | Sequence[str]]
 
 
-def by_labels(name: str, value: Any, axes: Axes) -> Any:
-    """A Series or DataFrame as an array along `axes`. Anything else is returned as it is.
+def by_labels(name: str, value: object, axes: Axes) -> Any:
+    """Return a Series or DataFrame as an array along `axes`, and anything else as it is.
 
     For example, `axes` may be `{"year": range(2001, 2021), "age": range(1, 7)}`. The result has
     length 1 along any axis that the table lacks. Years beyond those asked for are passed over.
@@ -26,22 +26,28 @@ def by_labels(name: str, value: Any, axes: Axes) -> Any:
         return value
     sides = [side.get_level_values(n) for side in value.axes for n in range(side.nlevels)]
     in_order = [next(iter(axes))] * (len(sides) - 1) + [list(axes)[-1]]
-    found = [_axis_of(name, side, axes, usual) for side, usual in zip(sides, in_order, strict=True)]
-    labels = [own for _, own in found]
-    if isinstance(value, pd.DataFrame):
-        rows, columns = value.shape
-        labels = [
-            np.repeat(own, columns) if n < value.index.nlevels else np.tile(own, rows)
-            for n, own in enumerate(labels)
-        ]
-    cells = {axis: own for (axis, _), own in zip(found, labels, strict=True) if axis}
-    if len(cells) < sum(axis is not None for axis, _ in found):
-        raise InputError(f"{name}: has the same kind of label on two of its axes")
+    matched = [
+        _axis_of(name, side, axes, usual) for side, usual in zip(sides, in_order, strict=True)
+    ]
+    cells: dict[str, np.ndarray] = {}
+    for level, (axis, labels) in enumerate(matched):
+        if axis is None:
+            continue
+        if axis in cells:
+            raise InputError(f"{name}: has the same kind of label on two of its axes")
+        if isinstance(value, pd.DataFrame):  # a label for every cell, row by row
+            rows, columns = value.shape
+            is_of_rows = level < value.index.nlevels
+            labels = np.repeat(labels, columns) if is_of_rows else np.tile(labels, rows)
+        cells[axis] = labels
     return _placed(name, np.ravel(value.to_numpy()), cells, axes)
 
 
 def _placed(name: str, values: np.ndarray, cells: dict[str, np.ndarray], axes: Axes) -> np.ndarray:
-    """`cells` has each value's label along some of the axes."""
+    """Return `values` in the order of `axes`, refusing a cell that is missing or given twice.
+
+    `cells` has each value's label along some of the axes.
+    """
     present = [axis for axis in axes if axis in cells]
     keys = list(zip(*(cells[axis].tolist() for axis in present), strict=True)) or [()]
     places = {key: place for place, key in enumerate(keys)}
@@ -57,7 +63,10 @@ def _placed(name: str, values: np.ndarray, cells: dict[str, np.ndarray], axes: A
 
 
 def _axis_of(name: str, side: pd.Index, axes: Axes, usual: str) -> tuple[str | None, np.ndarray]:
-    """Which axis some labels are of, and those labels as it has them. None for a single row."""
+    """Return the axis that the labels of one `side` of a table belong to, and them in its form.
+
+    The `usual` axis is tried first. A single row that belongs to no axis gives None.
+    """
     stated = str(side.name).lower().removesuffix("s")
     is_numbered = stated not in axes and side.equals(pd.RangeIndex(len(side)))
     if is_numbered and len(side) == len(axes[usual]):
@@ -71,8 +80,8 @@ def _axis_of(name: str, side: pd.Index, axes: Axes, usual: str) -> tuple[str | N
         return None, np.zeros(1)
     shown = ", ".join(map(str, side[:3])) + (f" ... {side[-1]}" if len(side) > 3 else "")
     choices = " or ".join(
-        f"{axis}s ({own[0]} to {own[-1]})" if len(own) > 1 else f"{axis} ({own[0]})"
-        for axis, own in axes.items()
+        f"{axis}s ({names[0]} to {names[-1]})" if len(names) > 1 else f"{axis} ({names[0]})"
+        for axis, names in axes.items()
     )
     raise InputError(
         f"{name}: is labelled {shown}, which are not the stock's {choices}. Relabel it, or give "
@@ -81,7 +90,10 @@ def _axis_of(name: str, side: pd.Index, axes: Axes, usual: str) -> tuple[str | N
 
 
 def _whole(label: object, axis: str, known: Sequence[int] | Sequence[str]) -> int | None:
-    """From a label such as "2001", "age 3" or "8+". Only the last age is a plus group."""
+    """Return the number in a label such as "2001", "age 3" or "8+", or None if it has none.
+
+    A plus sign is allowed only on the last age.
+    """
     match = _NUMBER.fullmatch(str(label).strip())
     if not match or (match[2] and axis and (axis != "age" or int(match[1]) != known[-1])):
         return None

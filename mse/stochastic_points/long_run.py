@@ -2,20 +2,27 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
-from mse.stochastic_points.simulation import AnyCurve, Draws, Scan, autoregression, scanned
+from mse.stochastic_points.simulation import LongRunDraws, Scan, autoregression, scanned
 from mse.stochastic_points.summaries import RISK, capped_range, curves_of, f_at_risk, msy_range
 from mse.unweighed import with_weights_filled
 from operating_models import ConditionedModel, History, InputError, InstantaneousModel, Stock
 from operating_models.assessed.curve_fits import fit_curves
 from operating_models.assessed.refitted_curves import paired_years
-from operating_models.checks import checked_count, checked_number, position_of, require_unique
-from operating_models.dynamics.recruitment import CURVES, BevertonHolt, Constant, Curve, Ricker
+from operating_models.checks import (
+    Values,
+    checked_count,
+    checked_number,
+    position_of,
+    require_unique,
+)
+from operating_models.dynamics.instantaneous_step import InstantaneousDynamics
+from operating_models.dynamics.recruitment import CURVES, GeneralCurve
 from operating_models.engine.compiling import briefly, compiled
 from operating_models.engine.copying import with_fields
 from operating_models.observation.windows import window
@@ -23,8 +30,8 @@ from operating_models.quantities import mean_f
 from operating_models.schedule import Schedule
 
 _CLIPPED = 3.0  # sds of recruitment
-_POINTS, _PILOTS, _MOST_F = 40, 64, 3.0
-_HUGE = 1e100
+_POINTS, _MOST_F = 40, 3.0  # the size of the default grid of F, and its highest possible value
+_PILOTS = 64  # replicates that are run first, to find how far that grid must reach
 _USUAL_YEARS, MOST_YEARS, _GENERATIONS = 200, 1000, 6
 
 
@@ -103,12 +110,13 @@ class LongRun:
         checked_number("f_cv and ssb_cv", min(f_cv, ssb_cv), at_least=0)
         checked_number("f_phi", f_phi, above=-1, below=1)
         ages = window("mean_f_ages", range(mean_f_ages[0], mean_f_ages[-1] + 1), stock.ages)
-        biology, selectivity = (
-            window(name, own or stock.years[-10:], stock.years)
-            for name, own in (
-                ("biology_years", biology_years),
-                ("selectivity_years", selectivity_years),
-            )
+        last_ten = stock.years[-10:]
+        biology = _Pool(
+            window("biology_years", biology_years or last_ten, stock.years), average_biology
+        )
+        selectivity = _Pool(
+            window("selectivity_years", selectivity_years or last_ten, stock.years),
+            average_selectivity,
         )
         rows, lag = paired_years(stock, recruitment_years), stock.ages[0]
         with briefly():
@@ -120,35 +128,35 @@ class LongRun:
                 "recruits": history.recruits[rows],
             }
         )
-        picked = (biology, average_biology), (selectivity, average_selectivity)
         columns = ages.start, ages.stop
-        schedules = _schedules(model.applied_to(stock), history, columns, *picked, like_eqsim)
+        schedules = _schedules(
+            model.applied_to(stock), history, columns, biology, selectivity, like_eqsim
+        )
         with briefly():
             dynamics = jax.device_get(_dynamics(model, schedules.at(0)))
-        level = np.asarray(self.pairs.recruits.mean())
         self._scan = Scan(
             dynamics,
             schedules,
-            np.zeros(0),
-            np.zeros(()),
-            level,
-            kept,
-            columns,
-            bool(schedules.discarded_weight.any()),
+            f=np.zeros(0),
+            trigger=np.zeros(()),
+            recruits=np.asarray(self.pairs.recruits.mean()),
+            kept=kept,
+            columns=columns,
+            has_discards=bool(schedules.discarded_weight.any()),
         )
 
         # Each replicate has its own generator, so its draws do not depend on their number.
         generators = [
-            np.random.default_rng([seed, own])
-            for own in range(checked_count("replicates", replicates))
+            np.random.default_rng([seed, number])
+            for number in range(checked_count("replicates", replicates))
         ]
         count, self._is_correlated = len(self.pairs), autocorrelation
         self._is_local = like_eqsim
-        self._resamples = np.array([own.integers(count, size=count) for own in generators])
+        self._resamples = np.array([rng.integers(count, size=count) for rng in generators])
         self._picks = np.array(
-            [own.integers(len(schedules.killed), size=years) for own in generators]
+            [rng.integers(len(schedules.killed), size=years) for rng in generators]
         )
-        normals = np.array([own.standard_normal((3, years)) for own in generators])
+        normals = np.array([rng.standard_normal((3, years)) for rng in generators])
         self._normals, self._ssb_errors = normals[:, 0], np.exp(ssb_cv * normals[:, 2])
         self._f_errors = np.exp(f_cv / np.sqrt(1 - f_phi**2) * autoregression(normals[:, 1], f_phi))
         self.fits = self._fitted(curves, None)
@@ -156,13 +164,13 @@ class LongRun:
     def scan(
         self,
         blim: float,
-        f: Any = None,
+        f: Values | None = None,
         *,
         btrigger: float = 0.0,
         errors: bool = True,
         break_ssb: float | None = None,
     ) -> pd.DataFrame:
-        """By `f`: the 5%, 50% and 95% points and mean of each outcome, and `risk`.
+        """Return, by `f`, the 5%, 50% and 95% points and the mean of each outcome, and `risk`.
 
         The outcomes are SSB, landings, recruits and discards.
 
@@ -175,22 +183,13 @@ class LongRun:
         """
         scan, draws = self.inputs(btrigger, errors, break_ssb)
         checked_number("blim", blim, above=0)
-        if f is None:
-            wide = np.append(0.0, np.geomspace(0.01, _MOST_F, _POINTS - 1))
-            pilots = jax.tree.map(lambda own: own[:_PILOTS], draws)
-            rough = curves_of(wide, scanned(scan._replace(f=wide), pilots), blim)
-            has_fallen = rough.landings_p50 < 0.8 * rough.landings_p50.cummax()
-            is_far = (rough.risk > 0.6) & (has_fallen | (btrigger > 0))
-            f = np.linspace(
-                0, 1.1 * wide[max(is_far.argmax(), 1)] if is_far.any() else _MOST_F, _POINTS
-            )
-        f = np.asarray(f, float)
+        f = _default_grid(scan, draws, blim) if f is None else np.asarray(f, float)
         if f.ndim != 1 or len(f) < 6 or f[0] < 0 or not np.all(np.diff(f) > 0):
             raise InputError("f: needs six or more rising values, from 0 up")
         return curves_of(f, scanned(scan._replace(f=f), draws), blim)
 
-    def points(self, blim: float, btrigger: float, f: Any = None) -> StochasticPoints:
-        """FMSY and its range, Fp.05 and Flim, each from the `scan` that ICES defines for it."""
+    def points(self, blim: float, btrigger: float, f: Values | None = None) -> StochasticPoints:
+        """Return FMSY and its range, Fp.05 and Flim, each from the `scan` that ICES defines."""
         if btrigger < blim:
             raise InputError(f"btrigger, {btrigger:g}, is below blim, {blim:g}")
         cases = {
@@ -200,7 +199,7 @@ class LongRun:
         }
         best, safe = msy_range(cases["constant F"]), f_at_risk(cases["advice rule"], RISK)
         capped = capped_range(cases["constant F"], cases["advice rule"])
-        found = {
+        rates = {
             "Fmsy": ("constant F", best["f"]),
             "Fmsy_lower": ("constant F", best["lower"]),
             "Fmsy_upper": ("constant F", best["upper"]),
@@ -215,12 +214,12 @@ class LongRun:
                 name,
                 value,
                 *(
-                    np.interp(value, cases[case].f, cases[case][own])
-                    for own in ("ssb_p50", "landings_p50", "discards_p50")
+                    np.interp(value, cases[case].f, cases[case][column])
+                    for column in ("ssb_p50", "landings_p50", "discards_p50")
                 ),
                 case,
             )
-            for name, (case, value) in found.items()
+            for name, (case, value) in rates.items()
         ]
         curves = pd.concat(cases, names=["case"]).reset_index("case").reset_index(drop=True)
         return StochasticPoints(
@@ -230,17 +229,24 @@ class LongRun:
 
     def inputs(
         self, btrigger: float = 0.0, errors: bool = True, break_ssb: float | None = None
-    ) -> tuple[Scan, Draws]:
-        """The schedules and random draws of a `scan`, which has yet to be given its F."""
+    ) -> tuple[Scan, LongRunDraws]:
+        """Return the schedules and random draws of a `scan`, which has yet to be given its F."""
         fits = self.fits if break_ssb is None else self._fitted(["segmented"], break_ssb)
         deviations = autoregression(self._normals, fits.autocorrelation.to_numpy())
         multipliers = np.exp(fits.sd.to_numpy()[:, None] * deviations.clip(-_CLIPPED, _CLIPPED))
-        curve = AnyCurve(*(fits[field.name].to_numpy() for field in dataclasses.fields(AnyCurve)))
-        noise = (own if errors else np.ones_like(own) for own in (self._f_errors, self._ssb_errors))
+        names = [field.name for field in dataclasses.fields(GeneralCurve)]
+        curve = GeneralCurve(*(fits[name].to_numpy() for name in names))
+        noise = (
+            values if errors else np.ones_like(values)
+            for values in (self._f_errors, self._ssb_errors)
+        )
         trigger = checked_number("btrigger", btrigger, at_least=0)
-        return self._scan._replace(trigger=trigger), Draws(curve, self._picks, multipliers, *noise)
+        return self._scan._replace(trigger=trigger), LongRunDraws(
+            curve, self._picks, multipliers, *noise
+        )
 
     def _fitted(self, names: Sequence[str], break_ssb: float | None) -> pd.DataFrame:
+        """Fit each named curve to each replicate's resample, and return its best by AIC."""
         ssb, recruits, tables = self.pairs.ssb.to_numpy(), self.pairs.recruits.to_numpy(), []
         for name in names:
             fits = fit_curves(
@@ -250,12 +256,8 @@ class LongRun:
                 break_ssb,
                 is_local=self._is_local,
             )
-            gaps = np.log(recruits / fits.curve(ssb))
-            before, after = (
-                own - own.mean(1, keepdims=True) for own in (gaps[:, :-1], gaps[:, 1:])
-            )
-            scale = np.sqrt(np.sum(before**2, 1) * np.sum(after**2, 1))
-            correlation = np.sum(before * after, 1) / np.maximum(scale, 1e-12) * self._is_correlated
+            residuals = np.log(recruits / fits.curve(ssb))
+            correlation = _autocorrelation(residuals) * self._is_correlated
             columns = {
                 "sd": fits.sd,
                 "autocorrelation": correlation.clip(-0.99, 0.99),
@@ -263,13 +265,14 @@ class LongRun:
             }
             # By AIC. A constant has one parameter fewer.
             columns["score"] = len(ssb) * np.log(np.maximum(fits.sd, 1e-12)) - (name == "constant")
-            tables.append(pd.DataFrame({"curve": name} | _as_any(fits.curve) | columns))
+            curve = jax.tree.map(lambda values: values[:, 0], fits.curve).in_general_form()
+            tables.append(pd.DataFrame({"curve": name} | dataclasses.asdict(curve) | columns))
         every = pd.concat(tables).rename_axis("replicate").sort_values("score", kind="stable")
         return every[~every.index.duplicated()].sort_index().drop(columns="score").reset_index()
 
 
 def _years_to_settle(stock: Stock, kept: int) -> int:
-    """Enough for some unfished generations to pass before the years that are `kept`."""
+    """Return a length of run in which six unfished generations pass before the `kept` years."""
     mortality = np.asarray(stock.natural_mortality[-1])
     output = np.exp(mortality - mortality.cumsum(axis=1)) * stock.fecundity[-1]
     dying, ages = -np.expm1(-mortality[:, -1]), np.array(stock.ages, float) + 0 * output
@@ -279,48 +282,70 @@ def _years_to_settle(stock: Stock, kept: int) -> int:
     return int(np.clip(np.ceil(settled), max(_USUAL_YEARS, kept), MOST_YEARS))
 
 
-def _as_any(curve: Curve) -> dict[str, Any]:
-    own: Any = jax.tree.map(lambda values: values[:, 0], curve)
-    if isinstance(curve, Constant):
-        return {"alpha": _HUGE, "ricker": 0.0, "crowding": 0.0, "plateau": own.recruits}
-    return {
-        "alpha": own.alpha,
-        "ricker": own.beta if isinstance(curve, Ricker) else 0.0,
-        "crowding": own.beta if isinstance(curve, BevertonHolt) else 0.0,
-        "plateau": getattr(own, "plateau", np.inf),
-    }
+def _default_grid(scan: Scan, draws: LongRunDraws, blim: float) -> np.ndarray:
+    """Return evenly spaced values of F, as far as a pilot run finds high risk and falling yield.
+
+    Under an advice rule yield need not fall, so high risk is enough.
+    """
+    wide = np.append(0.0, np.geomspace(0.01, _MOST_F, _POINTS - 1))
+    pilots = jax.tree.map(lambda values: values[:_PILOTS], draws)
+    rough = curves_of(wide, scanned(scan._replace(f=wide), pilots), blim)
+    has_fallen = rough.landings_p50 < 0.8 * rough.landings_p50.cummax()
+    is_far = (rough.risk > 0.6) & (has_fallen | bool(scan.trigger > 0))
+    highest = 1.1 * wide[max(is_far.argmax(), 1)] if is_far.any() else _MOST_F
+    return np.linspace(0, highest, _POINTS)
+
+
+def _autocorrelation(residuals: np.ndarray) -> np.ndarray:
+    """Return the correlation between successive years in each row of `[replicate, year]`."""
+    before, after = residuals[:, :-1], residuals[:, 1:]
+    before, after = before - before.mean(1, keepdims=True), after - after.mean(1, keepdims=True)
+    scale = np.sqrt(np.sum(before**2, 1) * np.sum(after**2, 1))
+    return np.sum(before * after, 1) / np.maximum(scale, 1e-12)
 
 
 @compiled
-def _dynamics(model: InstantaneousModel, schedule: Schedule) -> Any:
+def _dynamics(model: InstantaneousModel, schedule: Schedule) -> InstantaneousDynamics:
+    """Return the model's step, without the numbers with which its history began."""
     return with_fields(model, initial_numbers=None).dynamics(schedule)
+
+
+class _Pool(NamedTuple):
+    """The rows of the past years that future years are drawn from, or are the mean of."""
+
+    rows: slice
+    is_averaged: bool
+
+    def choices(self, values: np.ndarray) -> np.ndarray:
+        """Return the `values` of those years, or their mean as a single year."""
+        return values.mean(axis=0, keepdims=True) if self.is_averaged else values
 
 
 def _schedules(
     stock: Stock,
     history: History,
     columns: tuple[int, int],
-    biology: tuple[slice, bool],
-    selectivity: tuple[slice, bool],
-    own_weights: bool,
+    biology: _Pool,
+    selectivity: _Pool,
+    separate_weights: bool,
 ) -> Schedule:
     """Return a schedule for each pair of a year of biology and one of selectivity, or their means.
 
-    With `own_weights`, a third year gives the weights of the catch. Of the fleets' coefficients,
+    With `separate_weights`, a third year gives the weights of the catch. Of the fleets' coefficients,
     only those of deaths, landings and discards are set.
     """
     stock = with_fields(
         stock.with_selectivity(dict.fromkeys(stock.fleet_names, 1.0)), survival_multipliers=None
     )
-    stock = with_weights_filled(stock, np.isin(stock.years, stock.years[biology[0]]))
-    every, f_at_age = stock.schedule(), history.f_at_age
-    levels = mean_f(f_at_age, history.numbers, columns)[selectivity[0]]
+    stock = with_weights_filled(stock, np.isin(stock.years, stock.years[biology.rows]))
+    yearly, f_at_age = stock.schedule(), history.f_at_age
+    levels = mean_f(f_at_age, history.numbers, columns)[selectivity.rows]
     if not np.all(levels > 0):
         raise InputError("selectivity_years: includes a year without fishing at mean_f_ages")
-    killed = f_at_age[selectivity[0]] / levels[:, None, None, None]
-    dying = np.where(every.killed > 0, every.killed, 1.0)[selectivity[0]]
+    killed = f_at_age[selectivity.rows] / levels[:, None, None, None]
+    dying = np.where(yearly.killed > 0, yearly.killed, 1.0)[selectivity.rows]
     fates = jax.tree.map(
-        lambda *fleets: killed * np.stack(fleets, axis=1)[selectivity[0]] / dying,
+        lambda *fleets: killed * np.stack(fleets, axis=1)[selectivity.rows] / dying,
         *(fleet.fates() for fleet in stock.fleets),
     )
     weights = [
@@ -330,17 +355,16 @@ def _schedules(
         )
     ]
 
-    def pool(values: np.ndarray, is_averaged: bool) -> np.ndarray:
-        return values.mean(axis=0, keepdims=True) if is_averaged else values
-
     living, weights = jax.tree.map(
-        lambda part: pool(part[biology[0]], biology[1]), (every, weights)
+        lambda values: biology.choices(values[biology.rows]), (yearly, weights)
     )
-    killed, fates = jax.tree.map(lambda part: pool(part, selectivity[1]), (killed, fates))
-    counts = len(weights[0]), len(killed), len(weights[0]) if own_weights else 1
+    killed, fates = jax.tree.map(selectivity.choices, (killed, fates))
+    counts = len(weights[0]), len(killed), len(weights[0]) if separate_weights else 1
     of_biology, of_fishery, of_weights = np.indices(counts).reshape(3, -1)
-    fates = jax.tree.map(lambda part: part[of_fishery], fates)
-    landed, released = (part[of_weights if own_weights else of_biology] for part in weights)
+    fates = jax.tree.map(lambda values: values[of_fishery], fates)
+    landed, released = (
+        values[of_weights if separate_weights else of_biology] for values in weights
+    )
     return dataclasses.replace(
         living.at(of_biology),
         killed=killed[of_fishery],

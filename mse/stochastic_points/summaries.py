@@ -5,13 +5,17 @@ import pandas as pd
 
 from mse.stochastic_points.simulation import Outcomes
 
-_SPAN, _FINE = 0.2, 1000  # of the smoother, and the points at which a peak is sought
-_RANGE = 0.95  # of the peak
-RISK = 0.05  # that of Fp.05
+_SPAN = 0.2  # the share of the points that the smoother uses at each F
+_FINE = 1000  # values of F at which a peak is sought
+_RANGE = 0.95  # the share of the peak yield that bounds the MSY range
+RISK = 0.05  # the chance of SSB at or below Blim that defines Fp.05
 
 
 def curves_of(f: np.ndarray, outcomes: Outcomes, blim: float) -> pd.DataFrame:
-    """By F: quantiles over years and replicates together, and the chance of SSB at most Blim."""
+    """Return, by F, each outcome's quantiles and mean, and the chance of SSB at or below `blim`.
+
+    Years and replicates are pooled.
+    """
     columns = {"f": f}
     for name, values in outcomes._asdict().items():
         values = np.zeros((1, len(f))) if values is None else values
@@ -25,7 +29,7 @@ def curves_of(f: np.ndarray, outcomes: Outcomes, blim: float) -> pd.DataFrame:
 
 
 def f_at_risk(curves: pd.DataFrame, risk: float) -> float:
-    """Where risk first passes this. NaN if it never does, or if it does even without fishing."""
+    """Return the F at which risk first passes this, or NaN if it never does or does even at 0."""
     f, risks = curves.f.to_numpy(), curves.risk.to_numpy()
     if not (over := int(np.argmax(risks > risk))):
         return np.nan
@@ -33,7 +37,7 @@ def f_at_risk(curves: pd.DataFrame, risk: float) -> float:
 
 
 def msy_range(curves: pd.DataFrame, smoothed: bool = True) -> dict[str, float]:
-    """The peak of median landings: its `f` and `yield`, and the `lower` and `upper` F of 95% of it.
+    """Return the `f` and `yield` of peak median landings, and the `lower` and `upper` F of 95%.
 
     Each is NaN if it lies beyond the grid. All are if the peak does, or if there are no landings.
     """
@@ -42,28 +46,28 @@ def msy_range(curves: pd.DataFrame, smoothed: bool = True) -> dict[str, float]:
     if not 0 < values.argmax() < _FINE - 1 or not curves.landings_p50.max() > 0:
         return dict.fromkeys(["f", "lower", "upper", "yield"], np.nan)
     places = {"f": values.argmax(), "lower": near[0], "upper": near[-1]}
-    found = {
+    rates = {
         name: fine[place] if 0 < place < _FINE - 1 else np.nan for name, place in places.items()
     }
-    return found | {"yield": values.max()}
+    return rates | {"yield": values.max()}
 
 
 def lower_end(curves: pd.DataFrame, f: float) -> float:
-    """The lowest F with 95% of the median landings at this `f`. NaN if `f` is."""
+    """Return the lowest F with 95% of the median landings at this `f`, or NaN if `f` is NaN."""
     fine, values = _landings(curves, smoothed=True)
     is_near = (values >= _RANGE * np.interp(f, fine, values)) & (fine < f)
     return float(fine[is_near.argmax()]) if is_near.any() else f
 
 
 def _landings(curves: pd.DataFrame, smoothed: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Many values of F across the grid, and the median landings at each."""
+    """Return many values of F across the grid, and the median landings at each."""
     f, median = curves.f.to_numpy(), curves.landings_p50.to_numpy()
     fine = np.linspace(f[0], f[-1], _FINE)
     return fine, loess(f, median, fine) if smoothed else np.interp(fine, f, median)
 
 
 def capped_range(constant: pd.DataFrame, rule: pd.DataFrame) -> dict[str, float]:
-    """The `f`, `lower` and `upper` of `msy_range` at a `constant` F, within the Fp.05 of a `rule`.
+    """Return the `f`, `lower` and `upper` of MSY at a `constant` F, capped at a `rule`'s Fp.05.
 
     A point beyond its own grid is still known to be above any F within that grid. Where FMSY
     itself is capped, the lower end has 95% of the yield at Fp.05, as in eqsim.
@@ -84,7 +88,7 @@ def capped_range(constant: pd.DataFrame, rule: pd.DataFrame) -> dict[str, float]
 
 
 def loess(x: np.ndarray, y: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """Local quadratics with tricube weights, through the nearest fifth of the points."""
+    """Smooth `y` at the points `at`, by tricube-weighted quadratics through the nearest fifth."""
     gaps = x[None] - at[:, None]
     reach = np.sort(np.abs(gaps), axis=1)[:, max(int(_SPAN * len(x)), 5) - 1, None]
     weights = np.clip(1 - np.abs(gaps / reach) ** 3, 0, None) ** 3

@@ -1,23 +1,71 @@
 """From any assessment's numbers and F at age to an operating model that repeats them exactly."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 
-from operating_models.assessed.replaced_recruits import Draws
-from operating_models.checks import InputError, checked
+from operating_models.assessed.draws import Draws, history_of
+from operating_models.assessed.recorded_monitoring import scatter_about
+from operating_models.assessed.stock_data import Conditioned, StockData
+from operating_models.checks import InputError, Values, checked
 from operating_models.dynamics.instantaneous import InstantaneousModel
 from operating_models.dynamics.interface import State, Year
-from operating_models.engine.batching import map_replicates
+from operating_models.engine.batching import map_replicates, select
 from operating_models.engine.compiling import briefly
+from operating_models.history import History
 from operating_models.stock import Stock
 
+_SAMPLED = 50  # draws, whose scatter about the data gives the errors of observation
 
-def draws_from_numbers(stock: Stock, numbers: Any, f_at_age: Any) -> Draws:
-    """With constant recruitment. Survival multipliers make up any gap between the years.
+
+def conditioned_on_numbers(
+    data: StockData, numbers: Values, f_at_age: Values
+) -> tuple[StockData, Draws | None]:
+    """Return the stock with a model that repeats the median numbers and F, and one for each draw.
+
+    Args:
+        numbers: On 1 January, `[year, age]` or `[draw, year, age]`. One history gives no draws.
+        f_at_age: Of the same shape, or with a fleet axis before age.
+    """
+    fish, rates = np.asarray(numbers, float), np.asarray(f_at_age, float)
+    if rates.ndim == fish.ndim:
+        rates = rates[..., None, :]
+    if fish.ndim == 2:
+        fish, rates = fish[None], rates[None]
+
+    def after_median(draws: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.median(draws, axis=0, keepdims=True), draws])
+
+    batch = draws_from_numbers(data.stock, after_median(fish), after_median(rates))
+    (model, fishing, multipliers), draws = select(batch, 0), select(batch, slice(1, None))
+    with briefly():
+        histories = map_replicates(_history, data.stock, select(draws, slice(_SAMPLED)))
+    survival = np.log(draws[0].survival_multipliers[:, :-1, 0])
+    conditioned = Conditioned(
+        model,
+        fishing,
+        multipliers,
+        recruitment_sd=float(np.log(multipliers).std()),
+        averaged_selectivity=True,
+        errors=scatter_about(data, histories),
+        survival_sd=tuple(np.sqrt(np.mean(survival**2, axis=(0, 1))).round(4).tolist()),
+    )
+    stock = data.stock.with_selectivity(model.selectivity)
+    data = dataclasses.replace(data, stock=stock, conditioned=conditioned)
+    return data, draws if len(fish) > 1 else None
+
+
+def _history(stock: Stock, draw: Draws) -> History:
+    return history_of(stock, draw, None)
+
+
+def draws_from_numbers(stock: Stock, numbers: np.ndarray, f_at_age: np.ndarray) -> Draws:
+    """Return, for each draw, a model with constant mean recruitment that repeats its history.
+
+    Survival multipliers make up any gap between one year's survivors and the next year's numbers.
 
     Args:
         numbers: `[draw, year, age]` on 1 January, for a stock of one group.
@@ -35,8 +83,9 @@ def draws_from_numbers(stock: Stock, numbers: Any, f_at_age: Any) -> Draws:
         return map_replicates(_repeating, stock, (numbers[:, :, None], f_at_age[:, :, :, None]))
 
 
-def _repeating(stock: Stock, item: tuple[Array, Array]) -> Draws:
-    numbers, f_at_age = item
+def _repeating(stock: Stock, at_age: tuple[Array, Array]) -> Draws:
+    """Return the model, F and multipliers that repeat one draw's numbers and F `at_age`."""
+    numbers, f_at_age = at_age
     following, record, selectivity = years_from(stock, slice(None), numbers, f_at_age)
     survival, level = numbers[1:, :, 1:] / following.survivors[:-1], record.recruits.mean()
     model = InstantaneousModel(
@@ -49,19 +98,13 @@ def _repeating(stock: Stock, item: tuple[Array, Array]) -> Draws:
     return model, record.fishing_mortality, record.recruits / level
 
 
-def first_years(draw: Draws, count: int) -> Draws:
-    """Return one draw of a history, or several, cut to so many of their first years."""
-    model, fishing, multipliers = draw
-    return model.over(count), fishing[..., :count, :], multipliers[..., :count]
-
-
 def years_from(
     stock: Stock,
     rows: slice,
     numbers: Float[Array, "year group age"],
     f_at_age: Float[Array, "year fleet group age"],
-    peak: Any = 1.0,
-    density_dependence: dict[int, Any] | None = None,
+    peak: ArrayLike = 1.0,
+    density_dependence: dict[int, ArrayLike] | None = None,
 ) -> tuple[State, Year, dict[str, Array]]:
     """Step each year in `rows` from its own numbers.
 
@@ -72,12 +115,12 @@ def years_from(
     for number, fleet in enumerate(stock.fleets):
         dying = (fleet.retention + (1 - fleet.retention) * fleet.discard_mortality)[rows]
         scale = dying * apical[:, number, None, None]
-        own = jnp.where(
+        implied = jnp.where(
             scale > 0,
             f_at_age[:, number] / jnp.where(scale > 0, scale, 1.0),
             fleet.selectivity[rows],
         )
-        selectivity[fleet.name] = jnp.asarray(fleet.selectivity).at[rows].set(own)
+        selectivity[fleet.name] = jnp.asarray(fleet.selectivity).at[rows].set(implied)
 
     schedule = stock.with_selectivity(selectivity).schedule().at(rows)
     model = InstantaneousModel(1.0, curve="constant", density_dependence=density_dependence)

@@ -7,24 +7,24 @@ import jax
 import numpy as np
 import pandas as pd
 
-from operating_models.assessed.at_age_history import draws_from_numbers, first_years
-from operating_models.assessed.recorded_monitoring import recorded_monitoring, scatter_about
+from operating_models.assessed.at_age_history import conditioned_on_numbers
+from operating_models.assessed.draws import Draws, first_years, history_of
+from operating_models.assessed.recorded_monitoring import recorded_monitoring
 from operating_models.assessed.refitted_curves import with_fitted_curves
-from operating_models.assessed.replaced_recruits import Draws, with_curve_recruits
+from operating_models.assessed.replaced_recruits import replacement_cautions, with_curve_recruits
 from operating_models.assessed.stated_future import StatedFuture
-from operating_models.assessed.stock_data import Conditioned, SamplingErrors, StockData
-from operating_models.checks import InputError
+from operating_models.assessed.stock_data import SamplingErrors, StockData
+from operating_models.checks import InputError, Values
 from operating_models.dynamics.interface import OperatingModel
 from operating_models.dynamics.recruitment import RecruitmentVariation
 from operating_models.engine.batching import map_replicates, select, stacked
 from operating_models.engine.compiling import briefly
-from operating_models.history import History, simulate
+from operating_models.history import History
 from operating_models.observation.monitoring import Monitoring
 from operating_models.simulator import Simulator
 from operating_models.stock import Stock
 
-_SAMPLED = 50  # draws, whose scatter about the data gives the errors of observation
-_MANY = 0.25  # of the curves
+_MANY = 0.25  # the share of fitted curves that may fail to level off without a caution
 
 
 class LaterYears(NamedTuple):
@@ -50,11 +50,13 @@ class ConditionedModel:
         averaged_selectivity: The future has the mean F at age of the last three years.
         monitoring: The recorded series, with their own years and errors.
         unmonitored: The series that `monitoring` lacks, since their error is unknown.
-        draws: Of the estimate, from its uncertainty.
-        cautions: For every report to repeat. `alarms` are reasons not to trust the assessment.
-        survival_sd: Of the log errors in survival to each age but the first, if it has any.
+        draws: Other histories like the `estimate`, drawn from its uncertainty.
+        future: What the assessment assumes of later years.
+        cautions: Sentences for every report to repeat.
+        alarms: Reasons not to trust the assessment.
+        survival_sd: The sd of log errors in survival to each age but the first, if it has any.
         sd_draws: Each draw's own sds, with columns `draw`, `source`, `age` and `sd`.
-        later: Set by `until`.
+        later: What is known of the years that `until` has cut off.
         reference: The name of the point by which the assessment judged status.
         has_level: The data set the stock's size when it is unfished, and so at any target.
     """
@@ -77,7 +79,7 @@ class ConditionedModel:
 
     @classmethod
     def of(cls, data: StockData, draws: Draws | None = None) -> "ConditionedModel":
-        """From a stock that has an operating model, and any draws from the same fit."""
+        """Return the model of a stock that has been fitted, with any `draws` from the same fit."""
         if (known := data.conditioned) is None:
             raise InputError(
                 "a conditioned model needs a stock with an [operating_model]: the folder `stock` "
@@ -86,26 +88,11 @@ class ConditionedModel:
         cautions, count = known.cautions, known.unreliable_years
         estimate = known.model, known.fishing_mortality, known.recruitment_multipliers
         if count:
-            cautions += (
-                f"The assessment hardly knows its last {count} recruitments. For reference points "
-                "and projections they are replaced by the curve's, and F is solved again to take "
-                "the same catches. Those years then differ from the assessment's own estimates.",
-            )
             with briefly():
                 estimate = jax.device_get(with_curve_recruits((data.stock, count), estimate))
                 draws = draws and map_replicates(with_curve_recruits, (data.stock, count), draws)
-            late = slice(-count, None)
-            cautions += tuple(
-                f"The catches from the recruits of {year} are too large for the curve's number, so "
-                f"they are {multiplier:.2g} times that. The assessment had {assessed:.2g} times: "
-                "to use its own recruitments, fit with `unreliable_years = 0`."
-                for year, multiplier, assessed in zip(
-                    data.stock.years[late],
-                    estimate[2][late],
-                    known.recruitment_multipliers[late],
-                    strict=True,
-                )
-                if multiplier > 1.05
+            cautions += replacement_cautions(
+                data.stock.years, count, known.recruitment_multipliers, replaced=estimate[2]
             )
         monitoring, unknown = recorded_monitoring(data, known.errors or SamplingErrors())
         return cls(
@@ -125,43 +112,22 @@ class ConditionedModel:
         )
 
     @classmethod
-    def from_numbers(cls, data: StockData, numbers: Any, f_at_age: Any) -> "ConditionedModel":
-        """From another program's assessment. Recruitment is constant until `with_curve` is used.
+    def from_numbers(cls, data: StockData, numbers: Values, f_at_age: Values) -> "ConditionedModel":
+        """Return the model that repeats another program's numbers and F at age.
 
-        Errors of observation that the data do not state are the scatter about that history.
+        Recruitment is constant until `with_curve` is used. Errors of observation that the data do
+        not state are the scatter about that history.
 
         Args:
             numbers: On 1 January, `[year, age]`, or `[draw, year, age]` with uncertainty.
             f_at_age: Of the same shape. A stock of several fleets needs a fleet axis before age.
         """
-        numbers, f_at_age = np.asarray(numbers, float), np.asarray(f_at_age, float)
-        f_at_age = f_at_age[..., None, :] if f_at_age.ndim == numbers.ndim else f_at_age
-        if numbers.ndim == 2:
-            numbers, f_at_age = numbers[None], f_at_age[None]
-        middles = (np.median(own, axis=0, keepdims=True) for own in (numbers, f_at_age))
-        pairs = zip(middles, (numbers, f_at_age), strict=True)
-        every = draws_from_numbers(data.stock, *map(np.concatenate, pairs))
-        estimate, draws = select(every, 0), select(every, slice(1, None))
-        with briefly():
-            histories = map_replicates(_history, data.stock, select(draws, slice(_SAMPLED)))
-        logs = np.log(estimate[2])
-        survival = np.log(draws[0].survival_multipliers[:, :-1, 0])
-        known = Conditioned(
-            estimate[0],
-            estimate[1],
-            estimate[2],
-            recruitment_sd=float(logs.std()),
-            averaged_selectivity=True,
-            errors=scatter_about(data, histories),
-            survival_sd=tuple(np.sqrt(np.mean(survival**2, axis=(0, 1))).round(4).tolist()),
-        )
-        data = replace(data, stock=data.stock.with_selectivity(estimate[0].selectivity))
-        return cls.of(replace(data, conditioned=known), draws if len(numbers) > 1 else None)
+        return cls.of(*conditioned_on_numbers(data, numbers, f_at_age))
 
     def with_curve(
         self, curve: str, years: range | None = None, break_ssb: float | None = None
     ) -> "ConditionedModel":
-        """With a stock-recruit curve fitted to the estimate, and another to each draw.
+        """Return it with a stock-recruit curve fitted to the estimate, and another to each draw.
 
         The history stays as it is. The curve is the median of future recruitment.
 
@@ -172,11 +138,11 @@ class ConditionedModel:
         """
         if self.later is not None:
             raise InputError("fit the curve before cutting the history short")
-        every = stacked([self.estimate])
+        batch = stacked([self.estimate])
         if self.draws is not None:
             estimate = self._like_draws(self.draws)
-            every = jax.tree.map(lambda *parts: np.concatenate(parts), estimate, self.draws)
-        every, fits = with_fitted_curves(self.stock, every, curve, years, break_ssb)
+            batch = jax.tree.map(lambda *arrays: np.concatenate(arrays), estimate, self.draws)
+        batch, fits = with_fitted_curves(self.stock, batch, curve, years, break_ssb)
         cautions = tuple(text for text in self.cautions if not is_about_the_curve(text))
         if (share := fits.is_unbent.mean()) > _MANY and break_ssb is None:
             cautions += (
@@ -185,15 +151,15 @@ class ConditionedModel:
             )
         return replace(
             self,
-            estimate=select(every, 0),
-            draws=None if self.draws is None else select(every, slice(1, None)),
+            estimate=select(batch, 0),
+            draws=None if self.draws is None else select(batch, slice(1, None)),
             recruitment=RecruitmentVariation(np.median(fits.sd), 0.0, bias_correction=False),
             cautions=cautions,
             has_level=True,
         )
 
     def _like_draws(self, draws: Draws) -> Draws:
-        """Return the estimate as a batch of one, with the same parts as the `draws` have."""
+        """Return the estimate as a batch of one, whose model has the same arrays as the draws'."""
         model, applied, drawn = self.model, self.model.applied_to(self.stock), draws[0]
         if gears := drawn.estimated_selectivity:
             model = model.with_selectivity({name: applied.gear(name).selectivity for name in gears})
@@ -202,7 +168,7 @@ class ConditionedModel:
         return stacked([(model, *self.estimate[1:])])
 
     def until(self, last_year: int) -> "ConditionedModel":
-        """With a history that ends sooner, so that a closed loop starts in an assessed year.
+        """Return it with a history that ends sooner, so that a loop starts in an assessed year.
 
         The loop keeps the recruits, biology and recorded data that are known of the later years.
         """
@@ -222,16 +188,16 @@ class ConditionedModel:
 
     @property
     def stock(self) -> Stock:
-        """With the estimated selectivity."""
+        """The stock, with the estimated selectivity."""
         return self.data.stock
 
     @property
     def model(self) -> OperatingModel:
-        """That of the estimate."""
+        """The operating model of the best estimate."""
         return self.estimate[0]
 
     def history(self) -> History:
-        """The estimated population, with the recruitment that is to follow it."""
+        """Return the estimated population, with the recruitment that is to follow it."""
         return history_of(self.stock, self.estimate, self.recruitment)
 
     def simulator(
@@ -240,42 +206,34 @@ class ConditionedModel:
         recruitment: RecruitmentVariation | None = None,
         **options: Any,
     ) -> Simulator:
-        """Of data from this history. Replicates take any draws in turn.
+        """Return a simulator of data from this history. Replicates take any draws in turn.
 
         Args:
             monitoring: In place of its own, whose patterns of error it keeps.
             recruitment: Random recruitment in place of the estimated, in the past and the future.
             options: Other arguments of `Simulator`.
         """
-        power, draws = float(recruitment is None), self.draws
+        _, fishing, multipliers = self.estimate
+        draws = self.draws
+        if recruitment is not None:  # the estimated deviations give way to random ones
+            multipliers = np.ones(multipliers.shape)
+            draws = draws and (draws[0], draws[1], np.ones(draws[2].shape))
         return Simulator(
             self.stock,
             self.model,
             self.monitoring if monitoring is None else monitoring.patterned_like(self.monitoring),
             recruitment,
-            fishing_mortality=self.estimate[1],
-            recruitment_multipliers=self.estimate[2] ** power,
-            alternatives=None if draws is None else (*draws[:2], draws[2] ** power),
+            fishing_mortality=fishing,
+            recruitment_multipliers=multipliers,
+            alternatives=draws,
             future_recruitment=recruitment or self.recruitment,
             **options,
         )
 
 
 def is_about_the_curve(text: str) -> bool:
+    """Whether a caution is about the assessment's stock-recruit curve, so goes when that does.
+
+    Stock folders store their cautions as bare sentences, so only the words can tell.
+    """
     return any(words in text for words in ("curve is fitted afterwards", "That curve has CR"))
-
-
-def _history(stock: Stock, draw: Draws) -> History:
-    return history_of(stock, draw, None)
-
-
-def history_of(stock: Stock, draw: Draws, recruitment: RecruitmentVariation | None) -> History:
-    """Of an estimate or of one draw, with the `recruitment` that is to follow it."""
-    model, fishing, multipliers = draw
-    return simulate(
-        stock,
-        model,
-        fishing_mortality=fishing,
-        recruitment_multipliers=multipliers,
-        future_recruitment=recruitment,
-    )

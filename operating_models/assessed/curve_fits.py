@@ -1,10 +1,10 @@
 """Stock-recruit curves fitted by least squares on log recruits, to many sets of pairs at once."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from operating_models.checks import InputError, checked, checked_number, position_of
+from operating_models.checks import InputError, Values, checked, checked_number, position_of
 from operating_models.dynamics.recruitment import (
     CURVES,
     BevertonHolt,
@@ -22,7 +22,7 @@ _GRID, _ROUNDS = 25, 9
 
 
 class CurveFits(NamedTuple):
-    """Each array has a first axis of sets.
+    """A curve for each set of pairs of SSB and recruits. Each array has a first axis of sets.
 
     Attributes:
         curve: Its parameters are `[set, 1]`, so it can be called on `[set, any]` spawning output.
@@ -36,14 +36,19 @@ class CurveFits(NamedTuple):
 
     @property
     def sd(self) -> np.ndarray:
-        """Of the residuals, by maximum likelihood."""
+        """The sd of each set's log residuals, by maximum likelihood."""
         return np.sqrt(np.mean(self.residuals**2, axis=1))
 
 
 def fit_curves(
-    name: str, ssb: Any, recruits: Any, break_ssb: float | None = None, *, is_local: bool = False
+    name: str,
+    ssb: Values,
+    recruits: Values,
+    break_ssb: float | None = None,
+    *,
+    is_local: bool = False,
 ) -> CurveFits:
-    """From `[set, pair]` spawning outputs and the recruits that they produced.
+    """Fit the curve of this name to each set of `[set, pair]` SSB and the recruits that it gave.
 
     Args:
         break_ssb: Fixes the bend of a segmented curve. Otherwise it lies within the data.
@@ -59,14 +64,16 @@ def fit_curves(
         raise InputError("only a segmented curve has a break to fix")
     logs, most = np.log(recruits), ssb.max(axis=1, keepdims=True)
 
-    def level(shape: np.ndarray) -> Any:
+    def level(shape: np.ndarray) -> np.ndarray:
+        """Return the multiplier of a curve's `shape` that leaves a mean log residual of zero."""
         return np.exp(np.mean(logs - np.log(shape), axis=1, keepdims=True))
 
     curve: Curve
     if name == "segmented":
-        bend: Any = _best_break(np.log(ssb), logs, is_local) if break_ssb is None else 0 * most
-        if break_ssb is not None:
-            bend += checked_number("the break of the curve", break_ssb, above=0)
+        if break_ssb is None:
+            bend = _best_break(np.log(ssb), logs, is_local)
+        else:
+            bend = np.full(most.shape, checked_number("the break of the curve", break_ssb, above=0))
         slope = level(np.minimum(ssb, bend))
         curve, is_unbent = Segmented(slope, slope * bend), bend >= most * (1 - 1e-9)
     elif name == "ricker":
@@ -85,9 +92,13 @@ def fit_curves(
 
 
 def _best_break(log_ssb: np.ndarray, logs: np.ndarray, is_local: bool) -> np.ndarray:
-    """Exactly: between each two neighbouring points the best break has a closed form."""
+    """Return the SSB at which a segmented curve best bends, given log SSB and log recruits.
+
+    Between each two neighbouring points the best break has a closed form, so this is exact. If
+    `is_local`, it walks downhill from the median SSB and stops at the first minimum.
+    """
     order = np.argsort(log_ssb, axis=1)
-    x, y = (np.take_along_axis(own, order, axis=1) for own in (log_ssb, logs))
+    x, y = (np.take_along_axis(values, order, axis=1) for values in (log_ssb, logs))
     below, count = np.arange(1, x.shape[1]), x.shape[1]
     lower = np.cumsum(y - x, axis=1)[:, :-1]
     upper = y.sum(axis=1, keepdims=True) - np.cumsum(y, axis=1)[:, :-1]
@@ -104,8 +115,8 @@ def _best_break(log_ssb: np.ndarray, logs: np.ndarray, is_local: bool) -> np.nda
     return np.exp(np.take_along_axis(bends, misfits.argmin(axis=1)[:, None], axis=1))
 
 
-def _best_crowding(ssb: np.ndarray, logs: np.ndarray) -> Any:
-    """The beta of a Beverton-Holt curve, on ever finer grids of its log."""
+def _best_crowding(ssb: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """Return the best beta of a Beverton-Holt curve, from ever finer grids of its log."""
     low, high = -np.log(_FAR * ssb.max(axis=1)), np.log(_FAR / ssb.min(axis=1))
     rows = np.arange(len(ssb))
     for _ in range(_ROUNDS):

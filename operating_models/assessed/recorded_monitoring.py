@@ -58,6 +58,7 @@ def recorded_monitoring(data: StockData, errors: SamplingErrors) -> tuple[Monito
 
 
 def _index_sampling(stock: Stock, index: Index, errors: SamplingErrors) -> IndexSampling | None:
+    """Return how an index was sampled, or None if neither the fit nor the data give its sd."""
     calendar, survey = _calendar(index, stock), index.survey
     sd: float | np.ndarray | None = errors.index_sd.get(survey)
     is_stated = sd is None
@@ -79,6 +80,7 @@ def _index_sampling(stock: Stock, index: Index, errors: SamplingErrors) -> Index
 
 
 def _age_sampling(stock: Stock, ages: AgeComposition, errors: SamplingErrors) -> AgeSampling | None:
+    """Return how a source's ages were sampled, or None if their error is unknown."""
     calendar, source = _calendar(ages, stock), ages.source
     correlation = errors.ages_correlations.get(source)
     sampling = functools.partial(
@@ -101,6 +103,7 @@ def _age_sampling(stock: Stock, ages: AgeComposition, errors: SamplingErrors) ->
 
 
 def _varying_catchability(stock: Stock, errors: SamplingErrors, survey: str) -> YearlyBias | None:
+    """Return a survey's yearly multipliers of catchability, or None if it is constant."""
     if (multipliers := errors.catchability_by_year.get(survey)) is None:
         return None
     if len(multipliers) != len(stock.years):
@@ -179,6 +182,7 @@ def _log_scatter(observed: np.ndarray, expected: list[Array], axes: list[int]) -
 
 
 def _calendar(series: Index | AgeComposition, stock: Stock) -> Calendar:
+    """Return the years in which a series was sampled, and how often it is to go on."""
     return Calendar.of_samples(np.array(series.years)[series.observed].tolist(), stock.years[-1])
 
 

@@ -43,13 +43,14 @@ class StatedFuture:
     unusable: str = ""
 
     def bycatch_for(self, years: int) -> dict[str, np.ndarray]:
-        """`bycatch_f` over so many years."""
+        """Return each bycatch fleet's F in so many future years."""
         return {name: _lasting(rates, years) for name, rates in self.bycatch_f.items()}
 
     def recruitment_for(self, years: int) -> np.ndarray | None:
-        """`recruitment` over so many years."""
+        """Return the recruitment multipliers of so many future years, or None if none are stated."""
         return None if self.recruitment is None else _lasting(self.recruitment, years)
 
 
 def _lasting(values: np.ndarray, years: int) -> np.ndarray:
+    """Return so many `years` of `values`, repeating the last as needed."""
     return values[np.minimum(np.arange(years), len(values) - 1)]

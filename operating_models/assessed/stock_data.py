@@ -25,13 +25,14 @@ class SamplingErrors:
     """What an assessment found of the errors that the data do not state, by fleet or survey.
 
     Attributes:
-        catch_sd: Log-scale, and so is `index_sd`.
-        ages_variance: Of the age compositions that were fitted as multivariate logistic.
-        ages_dispersion: Of the Dirichlet-multinomial ones, which lowers their sample sizes.
-        catchability: Of the indices that were fitted as absolute abundance.
-        ages_sd: By age, of the fleets whose catches at age were fitted as lognormal.
-        extra_sd: Of indices that state their own. The variances add.
-        powers: Of abundance, to which indices are proportional where that is not 1.
+        catch_sd: The sd of log catch.
+        index_sd: The sd of each log index.
+        ages_variance: The variance of ages that were fitted as multivariate logistic.
+        ages_dispersion: The dispersion of Dirichlet-multinomial ages, which lowers sample sizes.
+        catchability: The q of indices that were fitted as absolute abundance.
+        ages_sd: The sd at each age, for fleets whose catches at age were fitted as lognormal.
+        extra_sd: An sd beyond the one that an index states. The variances add.
+        powers: The power of abundance to which an index is proportional, where that is not 1.
         catchability_by_year: Multipliers in each of the stock's years.
         catchability_walk: The sd of the steps by which its log goes on after those years.
         index_correlations: By survey, each of its indices' row of their correlation matrix.
@@ -61,12 +62,12 @@ class Conditioned:
     Attributes:
         fishing_mortality: `[year, fleet]`.
         recruitment_multipliers: `[year]`, on the model's stock-recruit curve.
-        recruitment_sd: Of the log deviations, as that assessment assumed or estimated it.
+        recruitment_sd: The sd of log deviations, as that assessment assumed or estimated it.
         bias_correction: The curve is the mean of recruitment. Otherwise it is the median.
-        autocorrelation: Of successive log deviations.
+        autocorrelation: The correlation of successive log deviations.
         averaged_selectivity: The future has the mean F at age of the last three years.
         unreliable_years: How many of the last recruitments give way to the curve's in a projection.
-        survival_sd: Of the log errors in survival to each age but the first, if it has any.
+        survival_sd: The sd of log errors in survival to each age but the first, if it has any.
         errors: None if no assessment by jaxmse estimated them.
         cautions: The assessment's, which reports repeat. `alarms` are reasons not to trust it.
         reference: The name of the point by which the assessment judged status.

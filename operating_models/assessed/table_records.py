@@ -83,6 +83,7 @@ def discard_records(
 
 
 def _check_tables(stock: Stock, totals: pd.DataFrame, at_age: pd.DataFrame) -> None:
+    """Refuse discards that are given twice, or for a fleet or an age that the stock lacks."""
     for table, keys in ((totals, ["source", "year"]), (at_age, ["source", "year", "age"])):
         if len(repeated := table[table.duplicated(keys)]):
             cell = ", ".join(map(str, repeated[keys].iloc[0]))

@@ -5,7 +5,7 @@ l is survivorship, f is fecundity, and E0 is the unfished sum of `l f`. Mortalit
 As in the operating models, E0 and so the stock-recruit curve come from the first year's biology.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from operating_models.benchmarks.yields import per_fleet
-from operating_models.checks import InputError, checked, is_traced
+from operating_models.checks import InputError, Values, checked, is_traced
 from operating_models.dynamics.recruitment import checked_compensation
 from operating_models.engine.batching import map_replicates
 from operating_models.engine.compiling import compiled
@@ -43,21 +43,21 @@ class Demography(eqx.Module):
     generation_time: Float[Array, "*draw"]
 
     def table(self) -> pd.DataFrame:
-        """A row for each draw."""
+        """Return a table with a row for each draw."""
         return pd.DataFrame({name: np.ravel(values) for name, values in vars(self).items()})
 
 
 def demography(
     stock: Stock,
     *,
-    steepness: Any = None,
-    compensation_ratio: Any = None,
-    fishing_mortality: Any = None,
+    steepness: ArrayLike | None = None,
+    compensation_ratio: ArrayLike | None = None,
+    fishing_mortality: Values | None = None,
     senescence: int | None = None,
     plus_group: int | None = None,
     year: int | None = None,
 ) -> Demography:
-    """Growth rate, doubling time and egg mortality. Works under `jit`, `vmap` and `grad`.
+    """Return growth rate, doubling time and egg mortality. Works under `jit`, `vmap` and `grad`.
 
     Args:
         steepness: Below 1, since there growth has no limit. Or give `compensation_ratio`.
@@ -78,20 +78,20 @@ def demography(
 def demography_draws(
     stock: Stock,
     *,
-    steepness: Any,
-    mortality_multipliers: Any = 1.0,
-    fecundity_multipliers: Any = 1.0,
-    fishing_mortality: Any = None,
+    steepness: Values,
+    mortality_multipliers: Values = 1.0,
+    fecundity_multipliers: Values = 1.0,
+    fishing_mortality: Values | None = None,
     senescence: int | None = None,
     plus_group: int | None = None,
     year: int | None = None,
 ) -> Demography:
-    """`demography` for each draw of an uncertain life history: a prior for r.
+    """Return `demography` for each draw of an uncertain life history, which gives a prior for r.
 
     Args:
         steepness: `[draw]`.
         mortality_multipliers: On natural mortality: `[draw]`, or `[draw, age]`.
-        fecundity_multipliers: The same, on fecundity. Only its shape over ages affects r.
+        fecundity_multipliers: On fecundity, in either shape. Only its pattern over ages affects r.
     """
     steepness = checked("steepness", steepness, above=0.2, below=1)
     if steepness.ndim != 1 or not steepness.size:
@@ -105,31 +105,51 @@ def demography_draws(
         if array.shape not in ((), shape[:1], shape):
             raise InputError(f"{name}_multipliers must be [draw] or [draw, age]: {shape}")
         multipliers.append(np.broadcast_to(array[:, None] if array.ndim == 1 else array, shape))
-    options = {"senescence": senescence, "plus_group": plus_group, "year": year}
-    check_ages(stock, **options)
+    check_ages(stock, senescence, plus_group, year)
     if fishing_mortality is not None:
         fishing_mortality = per_fleet(stock, "fishing_mortality", fishing_mortality)
-    shared = stock, fishing_mortality, options
-    return map_replicates(_one_draw, shared, (steepness, *multipliers), vectorise=True)
+    case = _Case(stock, fishing_mortality, senescence, plus_group, year)
+    return map_replicates(_one_draw, case, (steepness, *multipliers), vectorise=True)
 
 
 def generation_time(
     stock: Stock, *, senescence: int | None = None, year: int | None = None
 ) -> Scalar:
-    """The mean age of unfished spawners, weighted by their output, with the plus group unrolled."""
+    """Return the mean age of unfished spawners, weighted by output. The plus group is unrolled."""
     return demography(stock, steepness=0.5, senescence=senescence, year=year).generation_time
 
 
-def _one_draw(shared: tuple[Stock, Any, dict[str, Any]], draw: tuple[Array, ...]) -> Demography:
-    (stock, fishing, options), (steepness, mortality, fecundity) = shared, draw
-    stock = stock.scaled(natural_mortality=mortality[None, None], fecundity=fecundity[None, None])
-    return demography(stock, steepness=steepness, fishing_mortality=fishing, **options)
+class _Case(NamedTuple):
+    """The arguments of `demography` that are the same in every draw."""
+
+    stock: Stock
+    fishing_mortality: Values | None
+    senescence: int | None
+    plus_group: int | None
+    year: int | None
+
+
+def _one_draw(case: _Case, draw: tuple[Array, Array, Array]) -> Demography:
+    """Return the demography at one draw of steepness, and of multipliers on M and fecundity."""
+    steepness, mortality, fecundity = draw
+    return demography(
+        case.stock.scaled(natural_mortality=mortality[None, None], fecundity=fecundity[None, None]),
+        steepness=steepness,
+        fishing_mortality=case.fishing_mortality,
+        senescence=case.senescence,
+        plus_group=case.plus_group,
+        year=case.year,
+    )
 
 
 def check_ages(
-    stock: Stock, senescence: int | None, plus_group: Any, year: int | None
+    stock: Stock, senescence: int | None, plus_group: int | None, year: int | None
 ) -> tuple[tuple[int, ...], bool, int]:
-    """The stock's column for each age followed, whether the last never ends, and the year."""
+    """Refuse ages that the stock cannot have, and return how to follow a cohort.
+
+    That is the stock's column for each age followed, whether the last age never ends, and the
+    position of the year.
+    """
     plus_group = stock.ages[-1] if plus_group is None else plus_group
     if plus_group not in stock.ages:
         raise InputError(f"plus_group must be within {span(stock.ages)}")
@@ -157,7 +177,7 @@ class _Lifetime(NamedTuple):
     tail: Float[Array, "group age"]  # infinite at every age that ends
 
     def log_sum(self, rate: Scalar) -> Scalar:
-        """The log of `sum(exp(-rate x) l(x) f(x))`. The plus group is a geometric series."""
+        """Return the log of `sum(exp(-rate x) l(x) f(x))`. The plus group is a geometric series."""
         endless = jnp.isfinite(self.tail) & self.spawns
         repeats = -jnp.expm1(-jnp.where(endless, self.tail + rate, 1.0))
         terms = self.log_output - rate * self.ages - jnp.where(endless, jnp.log(repeats), 0.0)
@@ -173,6 +193,7 @@ def _demography(
     endless: bool,
     position: int,
 ) -> Demography:
+    """Solve the Euler-Lotka equation at a compensation `ratio`, for the ages of `check_ages`."""
     schedules, kept = stock.schedule(), np.array(columns)
     ages = stock.ages[0] + np.arange(kept.size, dtype=float)[None, :]
 

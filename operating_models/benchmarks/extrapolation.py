@@ -14,7 +14,10 @@ _MOST_RISE = 1.5
 def extrapolation_beyond(
     stock: Stock, model: InstantaneousModel, history: History, bmsy: float
 ) -> str | None:
-    """The end of a sentence, if the curve still rises far between the highest SSB and `bmsy`."""
+    """Return a warning if the curve still rises far between the highest SSB and `bmsy`.
+
+    The warning is a clause, to end a sentence. Without one, return None.
+    """
     highest = float(np.nanmax(history.ssb))
     if not bmsy > highest:
         return None

@@ -5,14 +5,13 @@ none of its parameters.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
 
 from operating_models.benchmarks.yields import (
     Effort,
@@ -24,7 +23,7 @@ from operating_models.benchmarks.yields import (
     slope_of,
     steady_year,
 )
-from operating_models.checks import InputError, checked, checked_number
+from operating_models.checks import InputError, Values, checked, checked_number
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY, OperatingModel
 from operating_models.engine.compiling import compiled
 from operating_models.engine.roots import crossing
@@ -70,20 +69,22 @@ class ReferencePoints(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
 
     def table(self) -> pd.DataFrame:
-        """A row for each point."""
-        columns = {name: np.asarray(part) for name, part in vars(self).items() if name != "names"}
+        """Return a table with a row for each point."""
+        columns = {
+            name: np.asarray(values) for name, values in vars(self).items() if name != "names"
+        }
         return pd.DataFrame(columns, index=pd.Index(self.names, name="point"))
 
 
 def per_recruit(
     stock: Stock,
     model: OperatingModel,
-    fishing_mortality: Any,
+    fishing_mortality: Values,
     *,
     recruit_age: int | None = None,
     year: int | None = None,
 ) -> PerRecruit:
-    """Yield and spawning per recruit at each fleet's F.
+    """Return landings and spawning output per recruit at each fleet's F.
 
     Args:
         recruit_age: Count per fish that reaches this age, and ignore younger ones. The stock's
@@ -99,17 +100,17 @@ def per_recruit(
 def reference_points(
     stock: Stock,
     model: OperatingModel,
-    bycatch_f: Any = 0.0,
+    bycatch_f: ArrayLike = 0.0,
     *,
     spr: Sequence[float] = (0.2, 0.3, 0.4),
     linked: bool = False,
-    fleet_pattern: Any = None,
+    fleet_pattern: Values | None = None,
     recruit_age: int | None = None,
     year: int | None = None,
-    max_fishing_mortality: Any = MAX_FISHING_MORTALITY,
-    mean_recruitment: Any = 1.0,
+    max_fishing_mortality: ArrayLike = MAX_FISHING_MORTALITY,
+    mean_recruitment: ArrayLike = 1.0,
 ) -> ReferencePoints:
-    """FMSY, Fmax, F0.1 and the F at each `spr`, with the equilibrium at each.
+    """Return FMSY, Fmax, F0.1 and the F at each `spr`, with the equilibrium at each.
 
     F0.1 is where the slope of yield per recruit against directed F is a tenth of that at zero.
     The other arguments are those of `maximum_yield` and `per_recruit`.
@@ -118,9 +119,17 @@ def reference_points(
     targets = np.atleast_1d(checked("spr", spr, above=0, below=1))
     cap = checked_number("max_fishing_mortality", max_fishing_mortality, above=0)
     younger = _ages_before(stock, recruit_age)
-    options = {"fleet_pattern": fleet_pattern, "year": year, "max_fishing_mortality": cap}
     mean = checked_number("mean_recruitment", mean_recruitment, above=0)
-    best = maximum_yield(stock, model, bycatch, linked=linked, mean_recruitment=mean, **options)
+    best = maximum_yield(
+        stock,
+        model,
+        bycatch,
+        linked=linked,
+        fleet_pattern=fleet_pattern,
+        year=year,
+        max_fishing_mortality=cap,
+        mean_recruitment=mean,
+    )
     effort = Effort.of(stock, bycatch, linked, fleet_pattern)
     columns = _points(stock, model, best.fmsy, bycatch, effort, targets, cap, younger, year, mean)
     names = ("Fmsy", "Fmax", "F0.1", *(f"F{100 * target:g}%" for target in targets))
@@ -128,6 +137,7 @@ def reference_points(
 
 
 def _ages_before(stock: Stock, recruit_age: int | None) -> int:
+    """Return how many of the stock's ages are below `recruit_age`. None of them may spawn."""
     if recruit_age is None:
         return 0
     if recruit_age not in stock.ages[:-1]:
@@ -142,6 +152,7 @@ def _ages_before(stock: Stock, recruit_age: int | None) -> int:
 def _per_recruit(
     stock: Stock, model: OperatingModel, fishing: Array, younger: int, position: int
 ) -> PerRecruit:
+    """Follow a cohort with the biology at a year's `position`, leaving out the `younger` ages."""
     schedule = model.applied_to(stock).schedule().at(position)
     dynamics = model.per_recruit().dynamics(schedule)
     weights = jnp.stack(
@@ -165,12 +176,14 @@ def _points(
     fmsy: Scalar,
     bycatch_f: Scalar,
     effort: Effort,
-    targets: Any,
+    targets: np.ndarray,
     cap: Scalar,
     younger: int,
     year: int | None,
     mean: Scalar,
 ) -> dict[str, Array]:
+    """Return the arrays of `ReferencePoints`: FMSY, Fmax, F0.1, and then each SPR in `targets`."""
+
     def cohort(f: Scalar) -> PerRecruit:
         fishing = effort.fishing(f, bycatch_f)
         return _per_recruit(stock, model, fishing, younger, stock.year_position(year))
@@ -200,7 +213,7 @@ def _points(
             "dead_discards": steady.dead_discards.sum(),
             "ssb": steady.ssb,
         }
-        found = {name: jnp.where(reached, value, jnp.nan) for name, value in values.items()}
-        return found | {"reached": reached}
+        masked = {name: jnp.where(reached, value, jnp.nan) for name, value in values.items()}
+        return masked | {"reached": reached}
 
     return jax.lax.map(describe, points)

@@ -17,7 +17,7 @@ _SLIGHT = 0.1
 
 
 class RecentFishery(NamedTuple):
-    """What goes on from a history.
+    """The selectivity and F that are taken to continue after a history.
 
     Attributes:
         model: Its last year's selectivity is that of the future.
@@ -33,7 +33,7 @@ class RecentFishery(NamedTuple):
 def recent_fishery(
     stock: Stock, model: OperatingModel, fishing: Array, averaged: bool = False
 ) -> RecentFishery:
-    """Return what goes on from a history of `[year, fleet]` F.
+    """Return the fishery that is taken to continue after a history of `[year, fleet]` F.
 
     `averaged` suits a selectivity that is estimated year by year.
     """
@@ -57,13 +57,13 @@ def recent_f(
         fishing: `[year, fleet]`. Years after the position `last` are ignored.
     """
     module = numpy_for(fishing, last)
-    age = (len(fishing) - 1 if last is None else last) - np.arange(len(fishing))
-    fishing = module.where((age >= 0)[:, None], fishing, 0.0)
+    years_ago = (len(fishing) - 1 if last is None else last) - np.arange(len(fishing))
+    fishing = module.where((years_ago >= 0)[:, None], fishing, 0.0)
     effort = fishing @ members.astype(float)
-    needed = _SLIGHT * RECENT_YEARS * effort.sum() / (age >= 0).astype(float).sum()
+    needed = _SLIGHT * RECENT_YEARS * effort.sum() / (years_ago >= 0).astype(float).sum()
     later = module.cumsum(effort[::-1])[::-1] - effort
     share = module.clip(needed - later, 0.0, effort) / module.where(effort > 0, effort, 1.0)
-    return module.where(age < RECENT_YEARS, 1.0, share) @ fishing / RECENT_YEARS
+    return module.where(years_ago < RECENT_YEARS, 1.0, share) @ fishing / RECENT_YEARS
 
 
 def averaged_selectivity(

@@ -1,16 +1,16 @@
 """Fished equilibrium and maximum sustainable yield."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
 
-from operating_models.checks import InputError, checked, checked_number, is_traced
+from operating_models.checks import InputError, Values, checked, checked_number, is_traced
 from operating_models.dynamics.interface import (
     MAX_FISHING_MORTALITY,
     Dynamics,
@@ -52,7 +52,7 @@ class MaximumYield(eqx.Module):
     collapsed: Bool[Array, "*case"]
 
     def table(self) -> pd.DataFrame:
-        """A row for each case."""
+        """Return a table with a row for each case."""
         return pd.DataFrame({name: np.ravel(values) for name, values in vars(self).items()})
 
 
@@ -63,8 +63,10 @@ class Effort(NamedTuple):
     held: Float[Array, " fleet"]
 
     @classmethod
-    def of(cls, stock: Stock, bycatch_f: Any, linked: bool, fleet_pattern: Any) -> "Effort":
-        """Check the options that `maximum_yield` describes."""
+    def of(
+        cls, stock: Stock, bycatch_f: Values, linked: bool, fleet_pattern: Values | None
+    ) -> "Effort":
+        """Check the options that `maximum_yield` describes, and return how they divide F."""
         check_fleets_for_yield(stock, bycatch_f)
         if linked and fleet_pattern is None:
             raise InputError(
@@ -82,19 +84,19 @@ class Effort(NamedTuple):
         return cls(pattern / directed, 0 * pattern)
 
     def fishing(self, directed_f: Scalar, bycatch_f: Scalar) -> Float[Array, " fleet"]:
-        """Each fleet's F."""
+        """Return each fleet's F, given the directed fleets' total and the bycatch fleets'."""
         return directed_f * self.scaled + bycatch_f * self.held
 
 
 def equilibrium(
     stock: Stock,
     model: OperatingModel,
-    fishing_mortality: Any,
+    fishing_mortality: Values,
     *,
     year: int | None = None,
-    mean_recruitment: Any = 1.0,
+    mean_recruitment: ArrayLike = 1.0,
 ) -> Year:
-    """The year that repeats for ever at each fleet's F, without recruitment variation.
+    """Return the year that repeats for ever at each fleet's F, without recruitment variation.
 
     It uses the biology and selectivity of `year`, by default the stock's last. Recruits are
     `mean_recruitment` times the curve's: give a history's `recruitment.mean`.
@@ -108,15 +110,15 @@ def equilibrium(
 def maximum_yield(
     stock: Stock,
     model: OperatingModel,
-    bycatch_f: Any = 0.0,
+    bycatch_f: Values = 0.0,
     *,
     linked: bool = False,
-    fleet_pattern: Any = None,
+    fleet_pattern: Values | None = None,
     year: int | None = None,
-    max_fishing_mortality: Any = MAX_FISHING_MORTALITY,
-    mean_recruitment: Any = 1.0,
+    max_fishing_mortality: ArrayLike = MAX_FISHING_MORTALITY,
+    mean_recruitment: ArrayLike = 1.0,
 ) -> MaximumYield:
-    """MSY, FMSY and BMSY while bycatch stays at a stated F (Forrest et al. 2013, section 2.1.5).
+    """Return MSY, FMSY and BMSY at a stated bycatch F (Forrest et al. 2013, section 2.1.5).
 
     Args:
         bycatch_f: The sum of the bycatch fleets' F: one value, or a vector of cases.
@@ -125,7 +127,7 @@ def maximum_yield(
             in these proportions, and so do bycatch fleets. Equal where None or all zero.
         year: Whose biology and selectivity to use. The stock's last year if None.
         max_fishing_mortality: The largest directed F to consider.
-        mean_recruitment: As for `equilibrium`.
+        mean_recruitment: Recruits are this many times the curve's.
     """
     model.check(stock)
     bycatch = checked("bycatch_f", bycatch_f, at_least=0)
@@ -135,7 +137,7 @@ def maximum_yield(
     return _maximum_yield(stock, model, bycatch, effort, cap, stock.year_position(year), mean)
 
 
-def check_fleets_for_yield(stock: Stock, bycatch_f: Any) -> None:
+def check_fleets_for_yield(stock: Stock, bycatch_f: Values) -> None:
     """Refuse a stock that lacks the fleets to have an MSY at this bycatch F."""
     if stock.is_bycatch.all():
         raise InputError("MSY needs a directed fleet, but every fleet of the stock is bycatch")
@@ -144,23 +146,26 @@ def check_fleets_for_yield(stock: Stock, bycatch_f: Any) -> None:
 
 
 def steady_year(dynamics: Dynamics, schedule: Schedule, fishing: Float[Array, " fleet"]) -> Year:
-    """One step from the equilibrium state."""
+    """Return the record of a year at equilibrium, at each fleet's F."""
     return dynamics.step(dynamics.equilibrium(schedule, fishing), schedule, fishing, 1.0)[1]
 
 
 def spawning_ratio(cohort: Dynamics, schedule: Schedule, fishing: Float[Array, " fleet"]) -> Scalar:
-    """SPR, given the dynamics of a model's `per_recruit` on the same `schedule`."""
+    """Return SPR: spawning output per recruit at each fleet's F, over that without fishing.
+
+    `cohort` is the dynamics of a model's `per_recruit`, on the same `schedule`.
+    """
     year = steady_year(cohort, schedule, fishing)
     return year.ssb / jnp.maximum(year.recruits, 1e-300) / cohort.unfished_ssb
 
 
 def slope_of(function: Callable[[Scalar], Scalar]) -> Callable[[Scalar], Scalar]:
-    """The derivative of a function of one number."""
+    """Return the derivative of a function of one number."""
     return lambda x: jax.jvp(function, (x,), (jnp.ones(()),))[1]
 
 
 def highest_peak(function: Callable[[Scalar], Scalar], cap: Scalar) -> Scalar:
-    """Where `function` is greatest between zero and `cap`. It may have several peaks, or cliffs.
+    """Return the F up to `cap` at which `function` is greatest, among any peaks and cliffs.
 
     The result is exactly 0 or `cap` if the function is greatest at that end, which is then no
     benchmark. It is NaN if the function is not known everywhere.
@@ -173,10 +178,11 @@ def highest_peak(function: Callable[[Scalar], Scalar], cap: Scalar) -> Scalar:
     places = jnp.where(heights > -np.inf, places, places[0])
 
     def refined(peak: tuple[Scalar, Array]) -> tuple[Scalar, Scalar]:
+        """Return the F and the height of the true peak, between a grid point's two neighbours."""
         height, place = peak
 
         def uphill(f: Scalar) -> Scalar:
-            """The slope. Below the grid's own peak, as over a cliff, it points back to that."""
+            """Return the slope. Below the grid's peak, as over a cliff, it points back to that."""
             value, slope = jax.jvp(function, (f,), (jnp.ones(()),))
             back = jnp.sign(grid[place] - f) * jnp.fmax(jnp.abs(slope), 1e-100)
             return jnp.where(value < height - 1e-9 * jnp.abs(height), back, slope)
@@ -187,20 +193,23 @@ def highest_peak(function: Callable[[Scalar], Scalar], cap: Scalar) -> Scalar:
         f = jnp.where(f < cap, f * (1 - _MARGIN), f)
         return f, jnp.where(reach > 0, jax.lax.stop_gradient(function(f)), -np.inf)
 
-    found, heights = jax.lax.map(refined, (heights, places))
-    return jnp.where(jnp.isnan(values).any(), jnp.nan, found[jnp.argmax(heights)])
+    peaks, heights = jax.lax.map(refined, (heights, places))
+    return jnp.where(jnp.isnan(values).any(), jnp.nan, peaks[jnp.argmax(heights)])
 
 
 def first_crossing(function: Callable[[Scalar], Scalar], cap: Scalar) -> Scalar:
-    """The lowest F at which `function` falls through zero. Otherwise 0 or `cap`, as `crossing`."""
+    """Return the lowest F at which `function` falls through zero.
+
+    That is 0 if it starts at or below zero, and `cap` if it never falls so far.
+    """
     grid = cap * jnp.asarray(_GRID)
     has_fallen = jax.lax.map(function, grid) <= 0
     place = jnp.where(has_fallen.any(), jnp.argmax(has_fallen), grid.size - 1)
     return crossing(function, grid[jnp.maximum(place - 1, 0)], grid[place])
 
 
-def per_fleet(stock: Stock, name: str, values: Any) -> Any:
-    """Non-negative `values` as a `[fleet]` array."""
+def per_fleet(stock: Stock, name: str, values: Values | dict[str, float]) -> Array:
+    """Return non-negative `values` as a `[fleet]` array. A Series or a dict is read by name."""
     if isinstance(values, pd.Series | dict):
         if sorted(values.keys()) != sorted(stock.fleet_names):
             raise InputError(
@@ -213,8 +222,8 @@ def per_fleet(stock: Stock, name: str, values: Any) -> Any:
     return array
 
 
-def _shares(pattern: Any, members: np.ndarray) -> Float[Array, " fleet"]:
-    """Shares of a total F among the `members`, following `pattern`, or equal if it is all zero."""
+def _shares(pattern: Array, members: np.ndarray) -> Float[Array, " fleet"]:
+    """Return the `members`' shares of a total F, following `pattern`, or equal if it is zero."""
     module = numpy_for(pattern)
     weights = module.where(members, pattern, 0.0)
     weights = module.where(weights.sum() == 0, members.astype(float), weights)
@@ -225,6 +234,7 @@ def _shares(pattern: Any, members: np.ndarray) -> Float[Array, " fleet"]:
 def _equilibrium(
     stock: Stock, model: OperatingModel, fishing: Array, position: int, mean: Array
 ) -> Year:
+    """Return the equilibrium with the biology at a year's `position`, and `mean` recruitment."""
     schedule = model.applied_to(stock).schedule()
     dynamics = model.dynamics(schedule.at(0)).with_mean_recruitment(mean)
     return steady_year(dynamics, schedule.at(position), fishing)
@@ -240,6 +250,7 @@ def _maximum_yield(
     position: int,
     mean: Array,
 ) -> MaximumYield:
+    """Search for the directed F with the most landings, at each total F in `bycatch`."""
     schedules = model.applied_to(stock).schedule()
     dynamics = model.dynamics(schedules.at(0)).with_mean_recruitment(mean)
     schedule = schedules.at(position)

@@ -1,5 +1,7 @@
 """Stock-recruit curves, and variation around them."""
 
+import math
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ from operating_models.engine.randomness import process_key, yearly_normals
 # A steepness of 1 is an infinite compensation ratio. At this finite one, recruitment is within
 # 1e-8 of constant down to a ten-thousandth of unfished spawning output.
 CONSTANT_RECRUITMENT = 1e12
+_VERTICAL = 1e100  # a slope at the origin that reaches any plateau at once
 _LEAST_MULTIPLIER = 1e-6  # a year without recruits has no log deviation to continue from
 
 
@@ -45,6 +48,22 @@ def checked_compensation(
     return checked_number("compensation_ratio", compensation_ratio, above=1)
 
 
+class GeneralCurve(eqx.Module):
+    """Recruits `min(alpha S exp(-ricker S) / (1 + crowding S), plateau)` from spawning output S.
+
+    Every curve is a case of this one, so one batch can hold curves of different kinds.
+    """
+
+    alpha: ArrayLike
+    ricker: ArrayLike = 0.0
+    crowding: ArrayLike = 0.0
+    plateau: ArrayLike = math.inf
+
+    def __call__(self, ssb: Array) -> Array:
+        rising = self.alpha * ssb * jnp.exp(-(self.ricker * ssb)) / (1 + self.crowding * ssb)
+        return jnp.minimum(rising, self.plateau)
+
+
 class BevertonHolt(eqx.Module):
     """Recruits `alpha S / (1 + beta S)` from spawning output S (Forrest et al. 2013, eq. 1)."""
 
@@ -70,6 +89,14 @@ class BevertonHolt(eqx.Module):
     def times(self, factor: Scalar) -> "BevertonHolt":
         """Return the curve with so many times the recruits, at any spawning output."""
         return BevertonHolt(factor * self.alpha, self.beta)
+
+    def compensation_ratio(self, recruits: Scalar, ssb: Scalar) -> Scalar:
+        """Return its slope at the origin, over the unfished `recruits` per unit of `ssb`."""
+        return self.alpha * ssb / recruits
+
+    def in_general_form(self) -> GeneralCurve:
+        """Return the same curve as a `GeneralCurve`."""
+        return GeneralCurve(self.alpha, crowding=self.beta)
 
 
 class Ricker(eqx.Module):
@@ -98,6 +125,14 @@ class Ricker(eqx.Module):
         """Return the curve with so many times the recruits, at any spawning output."""
         return Ricker(factor * self.alpha, self.beta)
 
+    def compensation_ratio(self, recruits: Scalar, ssb: Scalar) -> Scalar:
+        """Return its slope at the origin, over the unfished `recruits` per unit of `ssb`."""
+        return self.alpha * ssb / recruits
+
+    def in_general_form(self) -> GeneralCurve:
+        """Return the same curve as a `GeneralCurve`."""
+        return GeneralCurve(self.alpha, ricker=self.beta)
+
 
 class Constant(eqx.Module):
     """The same mean recruitment from any spawning output."""
@@ -123,6 +158,14 @@ class Constant(eqx.Module):
     def times(self, factor: Scalar) -> "Constant":
         """Return the curve with so many times the recruits."""
         return Constant(factor * self.recruits)
+
+    def compensation_ratio(self, recruits: Scalar, ssb: Scalar) -> Scalar:
+        """Return the large ratio that stands for constant recruitment, whatever the arguments."""
+        return jnp.asarray(CONSTANT_RECRUITMENT)
+
+    def in_general_form(self) -> GeneralCurve:
+        """Return a `GeneralCurve` that is the same at any spawning output above zero."""
+        return GeneralCurve(_VERTICAL, plateau=self.recruits)
 
 
 class Segmented(eqx.Module):
@@ -150,6 +193,14 @@ class Segmented(eqx.Module):
     def times(self, factor: Scalar) -> "Segmented":
         """Return the curve with so many times the recruits, at any spawning output."""
         return Segmented(factor * self.alpha, factor * self.plateau)
+
+    def compensation_ratio(self, recruits: Scalar, ssb: Scalar) -> Scalar:
+        """Return its slope at the origin, over the unfished `recruits` per unit of `ssb`."""
+        return self.alpha * ssb / recruits
+
+    def in_general_form(self) -> GeneralCurve:
+        """Return the same curve as a `GeneralCurve`."""
+        return GeneralCurve(self.alpha, plateau=self.plateau)
 
 
 Curve = BevertonHolt | Ricker | Constant | Segmented

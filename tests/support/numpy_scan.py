@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mse.stochastic_points.simulation import Draws, Outcomes, Scan
+from mse.stochastic_points.simulation import LongRunDraws, Outcomes, Scan
 
 
-def numpy_scan(scan: Scan, draws: Draws, batch: int) -> Outcomes:
+def numpy_scan(scan: Scan, draws: LongRunDraws, batch: int) -> Outcomes:
     """So many replicates at a time, with ages first so that each step is a few long loops."""
     count, schedules = len(draws.picks), scan.schedules
     mortality, fecundity = schedules.natural_mortality[:, 0].T, schedules.fecundity[:, 0].T
