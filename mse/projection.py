@@ -1,6 +1,7 @@
 """Carrying a population forward under stated catches or fishing mortalities."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -89,7 +90,7 @@ def for_years(name: str, values: Values, history: History, years: int) -> Array:
     return checked_yearly(name, values, future)
 
 
-def checked_yearly(name: str, values: Values, years: range) -> Array:
+def checked_yearly(name: str, values: Values, years: range) -> Any:
     """Return one non-negative number, or one for each of `years`. Refuse anything else."""
     array = checked(name, by_year(name, values, years), at_least=0)
     if array.shape not in ((), (len(years),)):

@@ -31,7 +31,8 @@ def length_indicators(lengths: pd.DataFrame, first_capture: float | None = None)
     if first_capture is None:
         years = _years_of("lengths", wide.index)
         is_pooled = years > years[numbers.any(axis=1)].max() - _POOLED_YEARS
-        first_capture = length_statistics.first_capture(classes, numbers[is_pooled].sum(axis=0))
+        pooled = numbers[is_pooled].sum(axis=0)
+        first_capture = float(length_statistics.first_capture(classes, pooled))
     columns = {
         "own_first_capture": [length_statistics.first_capture(classes, row) for row in numbers],
         "first_capture": first_capture,
@@ -194,4 +195,4 @@ def _target_rate(catch: pd.Series | None, index: pd.Series, ratios: pd.Series | 
         _check_units(ratio, "To use it even so, give the harvest_rate")
     if np.isnan(rate := category_3.target_rate(caught, index.to_numpy(), large > 1)):
         raise InputError("no year with a catch and an index has a mean length above the reference")
-    return rate
+    return float(rate)

@@ -120,11 +120,11 @@ def decide(occasion: Occasion, evidence: Evidence) -> Decision:
         records,
         timetable.history,
     )
-    advice, memory = procedure.rule.outcome(seen)
+    advice, notes = procedure.rule.outcome(seen)
     lacking = jnp.array(False)
     if estimate is not None:
         advice, lacking = _without_benchmark(procedure.rule, estimate, advice)
-    advice, usable, memory = procedure.settled(seen, (advice, memory), failed | lacking, standing)
+    advice, usable, memory = procedure.settled(seen, (advice, notes), failed | lacking, standing)
     progress = progress._replace(
         plan=progress.plan.at[-1].set(advice[:2]),
         banking=progress.banking.at[-1].set(jnp.where(time % 2 == 0, -advice[2], advice[2])),

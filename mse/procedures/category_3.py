@@ -28,8 +28,8 @@ _FASTEST_GROWTH = {"rfb": 0.32, "chr": 0.45}  # the k below which each rule was 
 
 
 def index_ratio(latest: np.ndarray | Array) -> Scalar:
-    """Return r: the mean index of the last two years over that of the three before, without gaps."""
-    module = numpy_for(latest)
+    """Return r: the mean index of the last two years over that of the three before."""
+    module = numpy_for(latest)  # the means leave out any gaps
     recent, before = latest[-RECENT_YEARS:], latest[-RATIO_YEARS:-RECENT_YEARS]
     return module.nanmean(recent) / module.nanmean(before)
 

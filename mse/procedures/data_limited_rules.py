@@ -39,7 +39,7 @@ def rb(
     index_trigger: Numbers | None = None,
     trigger_ratio: Numbers = category_3.TRIGGER_RATIO,
 ) -> Scalar:
-    """Return the TAC of the ICES rb rule: the last TAC * r * b * m, as `category_3` defines them."""
+    """Return the TAC of the ICES rb rule: the last TAC * r * b * m, as in `category_3`."""
     latest = seen.index_by_year(index, category_3.RATIO_YEARS)
     b = category_3.safeguard(latest[-1], _trigger(seen, index, index_trigger, trigger_ratio))
     advice = seen.last_catch * category_3.index_ratio(latest) * b * multiplier
@@ -77,13 +77,13 @@ def constant_harvest_rate(
     return category_3.capped(latest * rate * b * multiplier, seen.last_catch, b)
 
 
-def _trigger(seen: Information, index: str, given: Numbers, ratio: Numbers) -> Numbers:
+def _trigger(seen: Information, index: str, given: Numbers | None, ratio: Numbers) -> Numbers:
     """Return the index's trigger: the one `given`, or `ratio` times its lowest in the history."""
     lowest = jnp.nanmin(seen.past_index(index, seen.reference_years(None, None)))
     return ratio * lowest if given is None else given
 
 
-def _reference_length(seen: Information, linf: Numbers, given: Numbers) -> Numbers:
+def _reference_length(seen: Information, linf: Numbers | None, given: Numbers | None) -> Numbers:
     """Return the reference length: the one `given`, or the mean length at F = M."""
     if given is not None:
         return given
@@ -133,7 +133,7 @@ def constant_exploitation(
     last_year: int,
     multiplier: Numbers = 1.0,
     years: int = 3,
-) -> Scalar:
+) -> Numbers:
     """Return the last TAC, scaled to bring catch over index to its level in the reference years.
 
     That target is multiplied by 3x - 1.4, within 0.1 and 1, where x is the recent index over that

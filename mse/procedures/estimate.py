@@ -155,7 +155,7 @@ class Estimate(eqx.Module):
         return jnp.where(root < self._cap, root, jnp.nan)
 
     def rebuilding_f(self, ssb: ArrayLike, years: int | Array) -> Scalar:
-        """Return the largest constant F that leaves `ssb` after so many `years`, or 0 if none does."""
+        """Return the largest constant F that leaves `ssb` after so many `years`, or else 0."""
 
         def excess(f: Scalar) -> Scalar:
             state = jax.lax.fori_loop(

@@ -43,7 +43,7 @@ def ices(
     estimate, last = seen.estimate, seen.last_catch
     ssb = estimate.ssb
     share = jnp.where(ssb < btrigger, ssb / jnp.maximum(btrigger, 1e-300), 1.0)
-    if variant != "A":
+    if variant != "A" and blim is not None:  # `check_ices` requires it of B and C
         low = _BELOW_BLIM if variant == "B" else jnp.maximum(share, _BELOW_BLIM)
         share = jnp.where(ssb < blim, low, share)
     f = estimate.f_for_mean(ftarget * share)

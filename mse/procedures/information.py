@@ -163,7 +163,7 @@ class Information(eqx.Module):
         return self._lengths[1]
 
     def reference_years(self, first: int | None, last: int | None) -> range:
-        """Return the years from `first` to `last`, which must be in the history. None is its end."""
+        """Return the years of the history from `first` to `last`. None stands for that end."""
         if (known := self._history) is None:
             raise InputError("reference years exist only in a closed loop")
         years = range(

@@ -287,7 +287,7 @@ def _f_that_takes(
 
 
 def _recruits(start: ForecastStart, picks: np.ndarray) -> Float[Array, "year draw"]:
-    """Return past recruitments resampled by uniform `picks`, or for one draw their geometric mean."""
+    """Return past recruits resampled by uniform `picks`, or for one draw their geometric mean."""
     count = (start.last - start.first + 1).astype(float)
     if picks.shape[1] > 1:
         return start.recruits[start.first + jnp.floor(picks * count).astype(int)]

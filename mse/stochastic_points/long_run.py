@@ -331,8 +331,8 @@ def _schedules(
 ) -> Schedule:
     """Return a schedule for each pair of a year of biology and one of selectivity, or their means.
 
-    With `separate_weights`, a third year gives the weights of the catch. Of the fleets' coefficients,
-    only those of deaths, landings and discards are set.
+    With `separate_weights`, a third year gives the weights of the catch. Of the coefficients by
+    fleet, only those of deaths, landings and discards are set.
     """
     stock = with_fields(
         stock.with_selectivity(dict.fromkeys(stock.fleet_names, 1.0)), survival_multipliers=None

@@ -1,6 +1,5 @@
 """Running a stock for a long time at each F of a grid, with the same random draws at every F."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -13,6 +12,7 @@ from operating_models.dynamics.instantaneous_step import InstantaneousDynamics
 from operating_models.dynamics.interface import Year
 from operating_models.dynamics.recruitment import GeneralCurve
 from operating_models.engine.batching import map_replicates
+from operating_models.engine.copying import with_fields
 from operating_models.engine.vectorised_batches import widened
 from operating_models.quantities import group_sizes, mean_f
 from operating_models.schedule import Schedule
@@ -34,7 +34,7 @@ class Scan(NamedTuple):
     schedules: Schedule
     f: Float[Array | np.ndarray, " f"]
     trigger: Float[np.ndarray, ""]
-    recruits: Float[np.ndarray, ""]
+    recruits: Float[Array | np.ndarray, ""]
     kept: int
     columns: tuple[int, int]
     has_discards: bool
@@ -77,13 +77,14 @@ def _one_replicate(scan: Scan, draws: LongRunDraws) -> Outcomes:
     Every array of the year's step has a last axis of the grid's F, or of length 1.
     """
     fleets, first = scan.schedules.killed.shape[1], scan.schedules.at(draws.picks[0])
+    recruits = jnp.asarray(scan.recruits)
     state = jax.vmap(
-        lambda f: scan.dynamics.steady_stock(first, jnp.full(fleets, f), scan.recruits)[0],
+        lambda f: scan.dynamics.steady_stock(first, jnp.full(fleets, f), recruits)[0],
         out_axes=-1,
     )(scan.f)
     dynamics, schedules = jax.tree.map(
         lambda values: jnp.asarray(values)[..., None],
-        (dataclasses.replace(scan.dynamics, curve=draws.curve), scan.schedules),
+        (with_fields(scan.dynamics, curve=draws.curve), scan.schedules),
     )
 
     def one_year(
@@ -105,10 +106,9 @@ def _one_replicate(scan: Scan, draws: LongRunDraws) -> Outcomes:
         return (following, f), Outcomes(year.ssb, year.directed_yield, recruits, discards)
 
     # The years that do not count have their own loop, which then works out no catches.
-    early, kept = (
-        [values[: -scan.kept] for values in draws[1:]],
-        [values[-scan.kept :] for values in draws[1:]],
-    )
+    yearly = [jnp.asarray(values) for values in draws[1:]]
+    early = [values[: -scan.kept] for values in yearly]
+    kept = [values[-scan.kept :] for values in yearly]
     start = widened(state, scan.f), jnp.asarray(scan.f)
     settled = jax.lax.scan(lambda *year: (one_year(*year)[0], None), start, early)[0]
     return jax.lax.scan(one_year, settled, kept)[1]

@@ -1,6 +1,6 @@
 """Stock-recruit curves fitted by least squares on log recruits, to many sets of pairs at once."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,16 +55,15 @@ def fit_curves(
         is_local: That bend is the first minimum downhill from the median SSB, and not the lowest.
     """
     position_of("curve", name, list(CURVES))
-    ssb, recruits = np.broadcast_arrays(
-        checked("SSB", np.atleast_2d(ssb), above=0), checked("recruits", recruits, above=0)
-    )
+    parents = checked("SSB", np.atleast_2d(ssb), above=0)
+    ssb, recruits = np.broadcast_arrays(parents, checked("recruits", recruits, above=0))
     if ssb.shape[1] < LEAST_PAIRS:
         raise InputError(f"a curve needs {LEAST_PAIRS} or more years, but has {ssb.shape[1]}")
     if break_ssb is not None and name != "segmented":
         raise InputError("only a segmented curve has a break to fix")
     logs, most = np.log(recruits), ssb.max(axis=1, keepdims=True)
 
-    def level(shape: np.ndarray) -> np.ndarray:
+    def level(shape: np.ndarray) -> Any:
         """Return the multiplier of a curve's `shape` that leaves a mean log residual of zero."""
         return np.exp(np.mean(logs - np.log(shape), axis=1, keepdims=True))
 
@@ -88,7 +87,7 @@ def fit_curves(
         is_unbent = beta * most * _FAR < 1.01
     else:
         curve, is_unbent = Constant(level(np.ones_like(ssb))), most < 0
-    return CurveFits(curve, logs - np.log(curve(ssb)), is_unbent[:, 0])
+    return CurveFits(curve, logs - np.log(curve(parents)), is_unbent[:, 0])
 
 
 def _best_break(log_ssb: np.ndarray, logs: np.ndarray, is_local: bool) -> np.ndarray:
@@ -115,7 +114,7 @@ def _best_break(log_ssb: np.ndarray, logs: np.ndarray, is_local: bool) -> np.nda
     return np.exp(np.take_along_axis(bends, misfits.argmin(axis=1)[:, None], axis=1))
 
 
-def _best_crowding(ssb: np.ndarray, logs: np.ndarray) -> np.ndarray:
+def _best_crowding(ssb: np.ndarray, logs: np.ndarray) -> Any:
     """Return the best beta of a Beverton-Holt curve, from ever finer grids of its log."""
     low, high = -np.log(_FAR * ssb.max(axis=1)), np.log(_FAR / ssb.min(axis=1))
     rows = np.arange(len(ssb))

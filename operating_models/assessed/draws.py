@@ -1,20 +1,15 @@
 """An estimated history in its shortest form: a model, with its yearly F and recruitment."""
 
-import numpy as np
-from jaxtyping import Array, Float
+from typing import Any
 
 from operating_models.dynamics.interface import OperatingModel
 from operating_models.dynamics.recruitment import RecruitmentVariation
 from operating_models.history import History, simulate
 from operating_models.stock import Stock
 
-# A model, its F, and the multipliers of its curve's recruits. This is one estimate, or with a
-# first axis of draws on every array, several.
-Draws = tuple[
-    OperatingModel,
-    Float[Array | np.ndarray, "*draw year fleet"],
-    Float[Array | np.ndarray, "*draw year"],
-]
+# A model, its `[year, fleet]` F, and the `[year]` multipliers of its curve's recruits, in NumPy or
+# in JAX. This is one estimate, or with a first axis of draws on every array, several.
+Draws = tuple[OperatingModel, Any, Any]
 
 
 def history_of(stock: Stock, draw: Draws, recruitment: RecruitmentVariation | None) -> History:

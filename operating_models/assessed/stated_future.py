@@ -47,7 +47,7 @@ class StatedFuture:
         return {name: _lasting(rates, years) for name, rates in self.bycatch_f.items()}
 
     def recruitment_for(self, years: int) -> np.ndarray | None:
-        """Return the recruitment multipliers of so many future years, or None if none are stated."""
+        """Return the recruitment multipliers of so many future years, or None if it has none."""
         return None if self.recruitment is None else _lasting(self.recruitment, years)
 
 

@@ -143,7 +143,7 @@ def _one_draw(case: _Case, draw: tuple[Array, Array, Array]) -> Demography:
 
 
 def check_ages(
-    stock: Stock, senescence: int | None, plus_group: int | None, year: int | None
+    stock: Stock, senescence: int | None, plus_group: float | None, year: int | None
 ) -> tuple[tuple[int, ...], bool, int]:
     """Refuse ages that the stock cannot have, and return how to follow a cohort.
 
@@ -153,18 +153,18 @@ def check_ages(
     plus_group = stock.ages[-1] if plus_group is None else plus_group
     if plus_group not in stock.ages:
         raise InputError(f"plus_group must be within {span(stock.ages)}")
-    plus_group = int(plus_group)
+    last_age = int(plus_group)
     if senescence is None and not stock.has_plus_group:
         senescence = stock.ages[-1]
-    oldest = plus_group if senescence is None else senescence
+    oldest = last_age if senescence is None else senescence
     if oldest not in range(stock.ages[0], 1001):
         raise InputError(f"senescence must be a whole age from {stock.ages[0]} to 1000")
-    columns = [min(age, plus_group) - stock.ages[0] for age in range(stock.ages[0], oldest + 1)]
+    columns = [min(age, last_age) - stock.ages[0] for age in range(stock.ages[0], oldest + 1)]
     position = stock.year_position(year)
     if not is_traced(stock.fecundity) and not all(
         np.any(stock.fecundity[row][:, columns]) for row in (0, position)
     ):
-        raise InputError(f"no fish spawns by age {min(oldest, plus_group)}")
+        raise InputError(f"no fish spawns by age {min(oldest, last_age)}")
     return tuple(columns), senescence is None, position
 
 

@@ -1,7 +1,7 @@
 """Fished equilibrium and maximum sustainable yield."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -208,7 +208,7 @@ def first_crossing(function: Callable[[Scalar], Scalar], cap: Scalar) -> Scalar:
     return crossing(function, grid[jnp.maximum(place - 1, 0)], grid[place])
 
 
-def per_fleet(stock: Stock, name: str, values: Values | dict[str, float]) -> Array:
+def per_fleet(stock: Stock, name: str, values: Values | dict[str, float]) -> Any:
     """Return non-negative `values` as a `[fleet]` array. A Series or a dict is read by name."""
     if isinstance(values, pd.Series | dict):
         if sorted(values.keys()) != sorted(stock.fleet_names):

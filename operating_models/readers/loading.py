@@ -1,7 +1,6 @@
 """Telling what format a stock is in, and reading it."""
 
 import dataclasses
-import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,19 +10,18 @@ import pandas as pd
 from operating_models.assessed.stock_data import StockData
 from operating_models.checks import InputError, suggestion
 from operating_models.readers.asap.stock import is_asap, read_asap
-from operating_models.readers.files.cells import Cells, frame_cells, plain, refuse_unsaved
+from operating_models.readers.files.cells import Cells, frame_cells, plain
 from operating_models.readers.files.settings import (
     check_version,
     key_lines,
-    key_parts,
     read_toml,
     validated,
 )
 from operating_models.readers.files.text import decoded, files_in, read_bytes, read_text
-from operating_models.readers.files.toml_errors import parse_toml
 from operating_models.readers.files.workbook import workbook_cells
 from operating_models.readers.folder.schema import FORMAT_VERSION, StockFile
-from operating_models.readers.folder.stock import Finder, StockReader
+from operating_models.readers.folder.settings_sheet import read_settings_sheet
+from operating_models.readers.folder.stock import StockReader
 from operating_models.readers.lowestoft import folder as lowestoft_folder
 from operating_models.readers.lowestoft.stock import read_lowestoft
 from operating_models.readers.synthesis.model import read_synthesis
@@ -37,7 +35,7 @@ _FORMATS = (
 
 
 def bundled_stocks() -> list[str]:
-    """The names that `load_stock` knows."""
+    """Return the names of the stocks that come with jaxmse, which `load_stock` accepts."""
     return sorted(path.parent.name for path in BUNDLED.glob("*/stock.toml"))
 
 
@@ -64,7 +62,7 @@ def load_stock(source: str | Path) -> StockData:
 
 
 def stock_from_tables(settings: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> StockData:
-    """A stock from the contents of a `stock.toml`, with frames in place of its files.
+    """Return a stock from the contents of a `stock.toml`, with frames in place of its files.
 
     A source such as "catch:trawl" is the column `trawl` of `tables["catch"]`.
     """
@@ -77,19 +75,19 @@ def stock_from_tables(settings: Mapping[str, Any], tables: Mapping[str, pd.DataF
 
 
 def _main_file(folder: Path) -> Path:
-    """The file that stands for the stock in a folder."""
+    """Return the file that stands for the stock in a folder."""
     files = files_in(folder)
     for name in ("stock.toml", "report.sso", "report.sso.gz"):
         if named := [path for path in files if path.name.lower() == name]:
             return _only(folder, named)
-    found = [path for path in files if path.suffix != ".toml" and _reader_for(path)]
+    readable = [path for path in files if path.suffix != ".toml" and _reader_for(path)]
     # A Lowestoft stock is known by its index file, or else by SAM's name, or else by a type code.
     for is_lesser in (lowestoft_folder.is_known_by_code, lowestoft_folder.is_catch_file):
-        found = [path for path in found if not is_lesser(path)] or found
-    if all(map(lowestoft_folder.is_known_by_code, found)):
-        found = lowestoft_folder.likeliest_catch(found)
-    if found:
-        return _only(folder, found)
+        readable = [path for path in readable if not is_lesser(path)] or readable
+    if all(map(lowestoft_folder.is_known_by_code, readable)):
+        readable = lowestoft_folder.likeliest_catch(readable)
+    if readable:
+        return _only(folder, readable)
     if (folder / "data").is_dir():  # the layout of stockassessment.org
         return _main_file(folder / "data")
     empty = [f". {path.name} is empty" for path in files if not path.stat().st_size]
@@ -98,15 +96,17 @@ def _main_file(folder: Path) -> Path:
     )
 
 
-def _only(folder: Path, found: list[Path]) -> Path:
-    if len(found) > 1:
+def _only(folder: Path, candidates: list[Path]) -> Path:
+    """Return the one file among the `candidates`, refusing a folder that has several."""
+    if len(candidates) > 1:
         raise InputError(
-            f"{folder}: holds {found[0].name} and {found[1].name}; give the path of one"
+            f"{folder}: holds {candidates[0].name} and {candidates[1].name}; give the path of one"
         )
-    return found[0]
+    return candidates[0]
 
 
 def _reader_for(path: Path) -> Callable[[Path], StockData] | None:
+    """Return the reader of a file's format, known by its name or its opening, or None."""
     if path.suffix.lower() == ".toml":
         return _read_folder
     if path.suffix.lower() in (".xlsx", ".xlsm"):
@@ -122,6 +122,7 @@ def _reader_for(path: Path) -> Callable[[Path], StockData] | None:
 
 
 def _read_folder(path: Path) -> StockData:
+    """Read a `stock.toml` with the tables beside it, and any folder of future schedules."""
     contents = read_toml(path, FORMAT_VERSION)
     settings = validated(StockFile, contents, str(path), lines=key_lines(read_text(path)))
     later = None
@@ -131,69 +132,21 @@ def _read_folder(path: Path) -> StockData:
 
 
 def _read_workbook(path: Path) -> StockData:
-    """The sheet `stock` has a dotted key and a value in each row, and the others are the tables."""
+    """Read a workbook whose sheet `stock` holds the settings, and whose others hold the tables."""
     find = _among(workbook_cells(path), f"{path}, sheet ")
     try:
         origin, cells = find("stock")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    assert cells is not None
-    contents: dict[str, Any] = {}
-    lines: dict[str, int] = {}
-    for line, (key, text) in _settings_rows(cells).items():
-        refuse_unsaved(origin, (key, text))
-        if not (parts := key_parts(key)) or not text:
-            raise InputError(
-                f"{origin}, line {line}: needs a key such as biology.weight, then its value"
-            )
-        table = contents
-        for part in parts[:-1]:
-            table = table.setdefault(part, {}) if isinstance(table, dict) else table
-        if not isinstance(table, dict) or parts[-1] in table:
-            raise InputError(f"{origin}, line {line}: {key} is given twice")
-        table[parts[-1]] = text if key in ("name", "notes") else _value(text)
-        for length in range(1, len(parts) + 1):
-            lines.setdefault(".".join(parts[:length]), line)
-    check_version(origin, contents.get("format_version"), FORMAT_VERSION)
-    data = StockReader(
-        origin, validated(StockFile, contents, str(origin), lines=lines), find
-    ).read()
+    data = StockReader(origin, read_settings_sheet(origin, cells), find).read()
     return dataclasses.replace(data, files=(path,), format="Excel workbook")
 
 
-def _settings_rows(cells: Cells) -> dict[int, tuple[str, str]]:
-    """By line. Anything above the headings, or above the first key that a stock has, is a title."""
-    rows = {line: [*row, "", ""] for line, row in cells.lines.items()}
+def _among(
+    tables: Mapping[str, Cells | InputError], label: str
+) -> Callable[[str], tuple[Path, Cells]]:
+    """Return a function that finds one of the `tables` by name, with or without ".csv"."""
 
-    def starts(key: str, text: str) -> bool:
-        is_key = [*key_parts(key), ""][0] in StockFile.model_fields
-        return is_key or (plain(key), plain(text)) == ("key", "value")
-
-    places = ((line, n) for line, row in rows.items() for n in range(min(len(row) - 1, 20)))
-    first, column = next(
-        ((line, n) for line, n in places if starts(*rows[line][n : n + 2])), (0, 0)
-    )
-    pairs = {line: (row[column], row[column + 1]) for line, row in rows.items()}
-    # A mistyped key looks less like a title, and must not be lost as one.
-    return {
-        line: (key, text)
-        for line, (key, text) in pairs.items()
-        if (line >= first or (text and re.fullmatch(r"[a-z_]+([._]\S+)+", key)))
-        and (key or text)
-        and (plain(key), plain(text)) != ("key", "value")
-        and not key.startswith("#")
-    }
-
-
-def _value(text: str) -> Any:
-    """A cell as TOML, or else as text."""
-    try:
-        return parse_toml(f"value = {text.lower() if text.isalpha() else text}", "")["value"]
-    except InputError:
-        return text
-
-
-def _among(tables: Mapping[str, Cells | InputError], label: str) -> Finder:
     def find(file: str) -> tuple[Path, Cells]:
         wanted = plain(file.removesuffix(".csv"))
         names = [name for name in tables if plain(name.removesuffix(".csv")) == wanted]

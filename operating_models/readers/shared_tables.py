@@ -1,7 +1,8 @@
 """Tables of settings that a truth and an estimator both have."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal, Protocol
 
+from jaxtyping import Scalar
 from pydantic import Field
 
 from operating_models.dynamics.recruitment import RecruitmentVariation
@@ -12,18 +13,30 @@ Span = Annotated[list[int], Field(min_length=2, max_length=2)]
 
 
 class Recruitment(Settings):
+    """A table of settings for the lognormal variation of recruits about their curve."""
+
     sd: NonNegative
     autocorrelation: float = Field(default=0.0, gt=-1, lt=1)
     bias_correction: bool = True
 
     def build(self) -> RecruitmentVariation:
-        """The variation that it describes."""
+        """Return the variation that the table describes."""
         return RecruitmentVariation(**dict(self))
 
 
-def variation_reasons(variation: Any, follows_history: bool = False) -> Reasons:
-    """Of a table with an `sd`. If it `follows_history`, autocorrelation still fades the past."""
+class _HasSd(Protocol):
+    """Any table of settings with an `sd`."""
+
+    @property
+    def sd(self) -> float | Scalar: ...
+
+
+def variation_reasons(variation: _HasSd | None, follows_history: bool = False) -> Reasons:
+    """Return the keys of a table of variation that change nothing when its sd is 0, with why.
+
+    If it `follows_history`, autocorrelation still sets how fast the last deviation fades.
+    """
     if variation is None or variation.sd > 0:
         return {}
-    keys = ["bias_correction"] + ["autocorrelation"] * (not follows_history)
+    keys = ["bias_correction"] if follows_history else ["bias_correction", "autocorrelation"]
     return dict.fromkeys(keys, "its sd is 0")

@@ -20,7 +20,8 @@ SETTING_SDS = "assessment.catch_sd", "assessment.index_sd", "assessment.recruitm
 _LARGEST_ERROR, _LARGEST_USUAL_ERROR = 5.0, 2.0  # a CV or a log-scale sd; and a series' median
 _LARGEST_M, _LARGEST_M_AT_0 = 5.0, 15.0
 _LARGEST_SELECTIVITY = 20.0
-# Factors between neighbours.
+# The largest credible ratios: between neighbouring ages or years of a schedule, between successive
+# years of a series, and between a series' highest value and its next highest.
 _WEIGHT_FALL, _WEIGHT_CHANGE, _M_CHANGE = 20.0, 150.0, 50.0
 _STEP, _SPIKE = 300.0, 100.0
 _NEXT_TO_NOTHING = 10_000.0  # a value this far below its neighbour stands for zero
@@ -30,12 +31,13 @@ _UNITS = "One of them is probably in another unit, such as grams for kilograms"
 
 
 class Unusual(NamedTuple):
-    """One such value.
+    """A value that is probably in the wrong unit.
 
     Attributes:
-        key: Of `stock.toml`, whatever the format, such as "biology.weight".
+        key: Its key in `stock.toml`, whatever the format, such as "biology.weight".
         problem: What is odd about it, and the likely cause.
-        year: None if the value is the same in every year. Likewise `group` and `age`.
+        year: Where it stands, with `age` and `group`. Each is None if the value is the same
+            along that axis.
     """
 
     key: str
@@ -45,14 +47,14 @@ class Unusual(NamedTuple):
     group: str | None = None
 
     def in_settings(self, place: str) -> InputError:
-        """Its refusal, for a stock whose settings can accept it."""
+        """Return the error that refuses it, for a stock whose settings can accept it."""
         return InputError(
             f"{place}: {self.problem}. If it is really meant, write "
             f'{ACCEPT} = ["{self.key}"] at the top of the stock\'s settings'
         )
 
     def in_file(self, place: str) -> InputError:
-        """Its refusal, for a format that has no settings of ours."""
+        """Return the error that refuses it, for another program's file."""
         return InputError(
             f"{place}: {self.problem}. If it is really meant, add `# {ACCEPT}` to the end of that "
             "file's first line"
@@ -65,7 +67,7 @@ def is_accepted(text: str) -> bool:
 
 
 def unusual_values(data: StockData) -> Iterator[Unusual]:
-    """In weights, M, selectivity, catches, indices and ages. See also `unusual_errors`."""
+    """Yield the unusual values among a stock's weights, M, selectivity, catch, indices and ages."""
     stock = data.stock
     yield from unusual_weights("biology.weight", stock, np.asarray(stock.weight))
     yield from _mortality(stock)
@@ -97,7 +99,7 @@ def unusual_values(data: StockData) -> Iterator[Unusual]:
 def unusual_errors(
     key: str, what: str, years: Sequence[int], values: np.ndarray
 ) -> Iterator[Unusual]:
-    """Among yearly CVs or log-scale sds, which are NaN in the years that do not use theirs."""
+    """Yield the first yearly CV or log-scale sd that looks like a percentage. NaN is skipped."""
     if not (used := values[values > 0]).size:
         return
     limit = _LARGEST_USUAL_ERROR if np.median(used) >= _LARGEST_USUAL_ERROR else _LARGEST_ERROR
@@ -110,7 +112,7 @@ def unusual_errors(
 def unusual_settings(
     assessment: dict[str, Any], tables: Mapping[str, pd.DataFrame]
 ) -> Iterator[Unusual]:
-    """Among the sds of a stock's `[assessment]`, and those of its discards."""
+    """Yield the sds, of a stock's `[assessment]` and its discards, that look like percentages."""
     for key in SETTING_SDS:
         if type(sd := value_at(assessment, key.split(".")[1:])) in (int, float):
             yield from unusual_errors(key, "the sd", range(1), np.array([sd]))
@@ -120,11 +122,12 @@ def unusual_settings(
 
 
 def unusual_weights(key: str, stock: Stock, weight: np.ndarray) -> Iterator[Unusual]:
-    """Among `[year, group, age]` weights."""
+    """Yield the `[year, group, age]` weights that are far from those of the next age or year."""
     yield from _neighbours(key, "the weight", stock, weight, _WEIGHT_FALL, _WEIGHT_CHANGE, _UNITS)
 
 
 def _mortality(stock: Stock) -> Iterator[Unusual]:
+    """Yield the values of M that are too large, or far from those of the next age or year."""
     key, mortality = "biology.natural_mortality", np.asarray(stock.natural_mortality)
     limits = np.where(np.array(stock.ages) == 0, _LARGEST_M_AT_0, _LARGEST_M)
     yield from _too_large(key, "M", stock, mortality, limits)
@@ -135,6 +138,7 @@ def _mortality(stock: Stock) -> Iterator[Unusual]:
 def _too_large(
     key: str, what: str, stock: Stock, values: np.ndarray, limits: np.ndarray | float
 ) -> Iterator[Unusual]:
+    """Yield the first value of a schedule that reaches its limit."""
     for cell in map(tuple, np.argwhere(np.asarray(values) >= limits)[:1]):
         labels = _labels(stock, values, cell)
         yield Unusual(key, f"{what}{_at(*labels)} is {values[cell]:g}. {_PERCENT}", *labels)
@@ -143,7 +147,7 @@ def _too_large(
 def _neighbours(
     key: str, what: str, stock: Stock, values: np.ndarray, fall: float, change: float, cause: str
 ) -> Iterator[Unusual]:
-    """A `fall` from one age to the next, or a `change` between ages or years, of such factors."""
+    """Yield a `fall` from one age to the next, or a `change` by age or year, of such a factor."""
     logs = np.log(np.where(values > 0, values, np.nan))
     with_age, with_year = np.diff(logs, axis=2), np.diff(logs, axis=0)
     # Fish of age 0 can be as small as eggs, and often have a token value.
@@ -162,13 +166,18 @@ def _neighbours(
 
 
 def _oddness(logs: np.ndarray, cell: tuple[int, ...]) -> tuple[bool, float]:
-    """Whether a cell is far from its age's other years, then how far from its year's other ages."""
+    """Return a key that sorts the odder of two cells last.
+
+    It is whether the cell is far from its age's other years, and then how far it is from its
+    year's other ages.
+    """
     year, group, age = cell
     in_column = abs(logs[cell] - np.nanmedian(logs[:, group, age]))
     return in_column > np.log(10), abs(logs[cell] - np.nanmedian(logs[year, group]))
 
 
 def _unlike_the_stock(key: str, stock: Stock, weight: np.ndarray) -> Iterator[Unusual]:
+    """Yield a fleet's weights if as a whole they are far from the stock's."""
     if not (both := (weight > 0) & (stock.weight > 0)).any():
         return
     ratio = np.median(weight[both] / stock.weight[both])
@@ -178,7 +187,7 @@ def _unlike_the_stock(key: str, stock: Stock, weight: np.ndarray) -> Iterator[Un
 
 
 def _series(key: str, what: str, years: range, values: np.ndarray) -> Iterator[Unusual]:
-    """A value far above all others, or a step far larger than the series' own noise."""
+    """Yield a value far above all others, or a step far larger than the series' usual noise."""
     rows = np.flatnonzero(values > 0)
     if len(rows) < _SHORTEST_SERIES:
         return
@@ -206,14 +215,14 @@ def _stands_for_zero(values: np.ndarray, low: int, high: int) -> bool:
 
 
 def _ages(key: str, years: range, ages: range, amounts: np.ndarray) -> Iterator[Unusual]:
-    """A cell that dwarfs both its year and its age, where its year class is not strong."""
+    """Yield a number at age that dwarfs both its year and its age, outside a strong year class."""
     rest = amounts.sum(axis=1, keepdims=True) - amounts
     if np.sum(amounts.any(axis=1)) < _SHORTEST_SERIES:
         return
     odds = np.divide(amounts, rest, out=np.zeros(amounts.shape), where=rest > 0)
     strongest = odds.argmax(axis=0)
     for column, row in enumerate(strongest):
-        usual, usual_odds = (np.delete(part[:, column], row).max() for part in (amounts, odds))
+        usual, usual_odds = (np.delete(values[:, column], row).max() for values in (amounts, odds))
         is_strong_class = any(
             0 <= column + step < len(ages) and strongest[column + step] == row + step
             for step in (-1, 1)
@@ -235,7 +244,7 @@ def _ages(key: str, years: range, ages: range, amounts: np.ndarray) -> Iterator[
 def _labels(
     stock: Stock, values: np.ndarray, cell: tuple[int, ...]
 ) -> tuple[int | None, int | None, str | None]:
-    """A cell's year, age and group, along those axes on which the schedule varies."""
+    """Return a cell's year, age and group, or None along an axis where the values are constant."""
     by_year, by_group, by_age = (np.ptp(values, axis=axis).any() for axis in range(3))
     return (
         stock.years[cell[0]] if by_year else None,
@@ -245,5 +254,6 @@ def _labels(
 
 
 def _at(year: int | None, age: int | None = None, group: str | None = None) -> str:
-    parts = (f" of {group!r}", group), (f" at age {age}", age), (f" in {year}", year)
-    return "".join(text for text, label in parts if label is not None)
+    """Return words such as " at age 3 in 1990", from those labels that are not None."""
+    phrases = (f" of {group!r}", group), (f" at age {age}", age), (f" in {year}", year)
+    return "".join(text for text, label in phrases if label is not None)

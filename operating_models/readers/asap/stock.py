@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,10 @@ import pandas as pd
 from operating_models.assessed.stock_data import StockData
 from operating_models.checks import InputError
 from operating_models.gears import Fleet, Survey
+from operating_models.observation.ages import AgeComposition
+from operating_models.observation.index import Index
 from operating_models.readers.asap.fields import parse
+from operating_models.readers.asap.selectivity import FORMS, is_block_fixed, read_block
 from operating_models.readers.asap.settings import (
     assessment_of,
     fecundity_of,
@@ -24,7 +28,8 @@ from operating_models.readers.files.tokens import words
 from operating_models.readers.further_tables import by_year_and_age
 from operating_models.stock import Stock, Units, span
 
-_FORMS = {1: "by_age", 2: "logistic", 3: "dome"}
+# The columns of an index's rows. A fleet's rows have its numbers at age, and then their total.
+_YEAR, _VALUE, _CV, _AT_AGE, _SAMPLE_SIZE = 0, 1, 2, slice(3, -1), -1
 
 
 def is_asap(opening: str) -> bool:
@@ -35,7 +40,7 @@ def is_asap(opening: str) -> bool:
 
 
 def read_asap(path: Path) -> StockData:
-    """Ages are numbered from 1, as in ASAP."""
+    """Read an ASAP3 input file. Ages are numbered from 1, as in ASAP."""
     reader = _Reader(parse(path))
     try:
         data = reader.read(path)
@@ -47,17 +52,27 @@ def read_asap(path: Path) -> StockData:
 
 
 class _Reader:
-    def __init__(self, file: Any) -> None:
+    """Builds a stock from the fields of a parsed file, fleet by fleet and index by index.
+
+    Attributes:
+        unsupported: The file's settings that a fit here cannot follow.
+        selectivity: By fleet or index, the settings with which to estimate each of its blocks.
+        links: By index, the fleet whose selectivity it has.
+        tables: The discards, by the name of their table, with a frame for each fleet.
+    """
+
+    def __init__(self, file: SimpleNamespace) -> None:
         self.file, self.ages = file, np.array(file.ages)
         self.warnings: list[str] = []
         self.unsupported = unsupported_of(file)
-        self.selectivity: dict[str, Any] = {}
+        self.selectivity: dict[str, list[dict[str, Any]]] = {}
         self.links: dict[str, str] = {}
-        self.indices: list[Any] = []
-        self.compositions: list[Any] = []
+        self.indices: list[Index] = []
+        self.compositions: list[AgeComposition] = []
         self.tables: dict[str, list[pd.DataFrame]] = {}
 
     def read(self, path: Path) -> StockData:
+        """Return the stock, its data, and the settings of a fit like ASAP's."""
         file = self.file
         fleets = [self._fleet(number) for number in range(len(file.fleets))]
         surveys = [self._survey(number, fleets) for number in range(len(file.surveys))]
@@ -97,10 +112,13 @@ class _Reader:
             warnings=(*self.warnings, *remarks_of(file)),
             unsupported=tuple(dict.fromkeys(self.unsupported)),
             format="ASAP3",
-            tables={name: pd.concat(own, ignore_index=True) for name, own in self.tables.items()},
+            tables={
+                name: pd.concat(frames, ignore_index=True) for name, frames in self.tables.items()
+            },
         )
 
     def _fleet(self, number: int) -> Fleet:
+        """Return a fleet, and note its ages, its discards and how to estimate its selectivity."""
         file, name = self.file, self.file.fleets[number]
         (first, last), catch = file.fleet_ages[number], file.catch[number]
         inside = (self.ages >= first) & (self.ages <= last)
@@ -112,24 +130,7 @@ class _Reader:
                 f"Fleet {name!r} takes only ages {first}-{last} here. In ASAP it also kills the "
                 "others, without their counting as catch."
             )
-        fished = inside | (not is_bycatch)
-        selectivity, self.selectivity[name] = np.zeros(catch[:, :-1].shape), []
-        for block in dict.fromkeys(file.blocks[number]):
-            rows = file.blocks[number] == block
-            selectivity[rows], settings = self._block(
-                name, file.block_forms[block], file.block_values[block], fished
-            )
-            self.selectivity[name].append(settings | {"years": _spans(np.array(file.years)[rows])})
-            is_fixed = ["fixed" in part for part in settings["parameters"].values()]
-            if (file.blocks[:number] == block).any() and not self._is_fixed(block, fished):
-                self.unsupported.append(
-                    f"selectivity block {block + 1}, which fleet {name!r} shares with another "
-                    "(give each its own block, or fix it)"
-                )
-            if settings["form"] == "by_age" and not (any(is_fixed) or file.estimated["first F"]):
-                self.unsupported.append(
-                    f"a fixed F with no age fixed in selectivity block {block + 1} (fix one at 1)"
-                )
+        selectivity = self._fleet_selectivity(number, fished=inside | (not is_bycatch))
         sampled = (catch[:, -1] > 0) & (file.sample_size[:, number] > 0)
         self._add_ages(name, catch[:, :-1][:, inside], first, file.sample_size[:, number], sampled)
         # Outside its ages it kills fish too, but they are not part of its catch.
@@ -149,14 +150,34 @@ class _Reader:
             discard_weight=file.weights[file.pointers[2 * number + 1]],
         )
 
-    def _is_fixed(self, block: int, fished: np.ndarray) -> bool:
-        """Whether no parameter of a fleet's block of selectivity is estimated."""
-        form = _FORMS[self.file.block_forms[block]]
-        phases = self.file.block_values[block][_rows_of(form, len(self.ages)), 1]
-        return not (phases[fished] if form == "by_age" else phases).max() > 0
+    def _fleet_selectivity(self, number: int, fished: np.ndarray) -> np.ndarray:
+        """Return a fleet's `[year, age]` starting selectivity, and note each block's settings."""
+        file, name = self.file, self.file.fleets[number]
+        selectivity, self.selectivity[name] = np.zeros((len(file.years), len(self.ages))), []
+        for block in dict.fromkeys(file.blocks[number]):
+            rows = file.blocks[number] == block
+            form, values = FORMS[file.block_forms[block]], file.block_values[block]
+            selectivity[rows], settings = read_block(name, form, values, self.ages, fished)
+            self.selectivity[name].append(settings | {"years": _spans(np.array(file.years)[rows])})
+            if (file.blocks[:number] == block).any() and not is_block_fixed(form, values, fished):
+                self.unsupported.append(
+                    f"selectivity block {block + 1}, which fleet {name!r} shares with another "
+                    "(give each its own block, or fix it)"
+                )
+            has_fixed_age = any("fixed" in keys for keys in settings["parameters"].values())
+            if form == "by_age" and not (has_fixed_age or file.estimated["first F"]):
+                self.unsupported.append(
+                    f"a fixed F with no age fixed in selectivity block {block + 1} (fix one at 1)"
+                )
+        return selectivity
 
     def _add_discards(self, number: int, inside: np.ndarray, dying: np.ndarray) -> np.ndarray:
-        """Returns the totals that are fitted. `dying` is the share of the fish met that do."""
+        """Note a fleet's discards, and return the yearly totals that are fitted.
+
+        Args:
+            inside: Flags the ages of its catch.
+            dying: The share of the fish that it meets which are released and die.
+        """
         file, name, years = self.file, self.file.fleets[number], np.array(self.file.years)
         weight = file.weights[file.pointers[2 * number + 1]] * inside
         amounts, possible = file.discards[number, :, -1], (dying * weight).any(axis=1)
@@ -189,6 +210,7 @@ class _Reader:
         return amounts
 
     def _is_bycatch(self, number: int) -> bool:
+        """Whether a fleet is bycatch: not directed, beside one that is, and releasing no fish."""
         file = self.file
         if file.directed[number] or not file.directed.any():
             return False
@@ -200,53 +222,32 @@ class _Reader:
         return not file.released[number].any()
 
     def _survey(self, number: int, fleets: list[Fleet]) -> Survey | None:
+        """Return an index's survey, and note its values and ages. An unused index gives None."""
         file, name = self.file, self.file.surveys[number]
-        if not (file.used[number] and (file.indices[number, :, 1] > 0).any()):
+        if not (file.used[number] and (file.indices[number, :, _VALUE] > 0).any()):
             cause = "it has no values" if file.used[number] else "the file does not use it"
             self.warnings.append(f"Index {name!r} is left out, since {cause}.")
             return None
         rows, (first, last) = self._by_year(number), file.index_ages[number]
-        present, link, month = rows[:, 1] > 0, file.links[number], file.months[number]
-        for is_possible, setting in (
-            (1 <= first <= last <= len(self.ages), f"ages, {first}-{last}, are"),
-            (link > 0 or file.index_forms[number] in _FORMS, "selectivity option is"),
-            (link <= len(fleets), f"link to fleet {link} is"),
-            (-1 <= month <= 13, f"month, {month:g}, is"),
-        ):
-            if not is_possible:
-                raise InputError(f"index {name!r}: its {setting} impossible")
-        inside, weight = (
-            (self.ages >= first) & (self.ages <= last),
-            file.weights[file.index_weights[number]],
-        )
-        if link > 0:
-            selectivity = fleets[link - 1].selectivity * inside
-            self.links[name] = file.fleets[link - 1]
-        else:
-            selectivity, settings = self._block(
-                name, file.index_forms[number], file.index_values[number], inside
-            )
-            if first < last:
-                self.selectivity[name] = [settings]
-            else:
-                selectivity = inside.astype(float)
+        self._check_index(number)
+        present, inside = rows[:, _VALUE] > 0, (self.ages >= first) & (self.ages <= last)
+        weight = file.weights[file.index_weights[number]]
+        selectivity = self._survey_selectivity(number, fleets, inside)
         if file.index_lambda[number] > 0:
-            sd = penalty_sd(rows[:, 2], file.index_lambda[number])
-            self.indices.append(
-                index_of(name, file.years, np.where(present, rows[:, 1], np.nan), sd)
-            )
+            sd = penalty_sd(rows[:, _CV], file.index_lambda[number])
+            values = np.where(present, rows[:, _VALUE], np.nan)
+            self.indices.append(index_of(name, file.years, values, sd))
         else:
             self.warnings.append(f"Index {name!r} has a lambda of 0, so only its ages are fitted.")
         if file.has_ages[number] and first < last:
-            amounts = rows[:, 3:-1] * (rows[:, 3:-1][:, inside].sum(axis=1) > 0)[:, None]
+            amounts, sizes = rows[:, _AT_AGE], rows[:, _SAMPLE_SIZE]
+            amounts = amounts * (amounts[:, inside].sum(axis=1) > 0)[:, None]
             if file.age_units[number] == 1:
                 amounts = amounts / np.where(weight > 0, weight, np.inf)
                 self.unsupported.append(f"the ages of {name!r} by weight (give them as numbers)")
-            self._add_ages(
-                name, amounts[:, inside], first, rows[:, -1], present & (rows[:, -1] > 0)
-            )
+            self._add_ages(name, amounts[:, inside], first, sizes, present & (sizes > 0))
         by_weight = file.index_units[number] == 1
-        timing, duration = _timing(month)
+        timing, duration = _timing(file.months[number])
         return Survey(
             name,
             selectivity,
@@ -256,47 +257,80 @@ class _Reader:
             weight if by_weight else None,
         )
 
+    def _check_index(self, number: int) -> None:
+        """Refuse an index whose ages, selectivity option, link or month cannot be."""
+        file = self.file
+        (first, last), link, month = (
+            file.index_ages[number],
+            file.links[number],
+            file.months[number],
+        )
+        for is_possible, setting in (
+            (1 <= first <= last <= len(self.ages), f"ages, {first}-{last}, are"),
+            (link > 0 or file.index_forms[number] in FORMS, "selectivity option is"),
+            (link <= len(file.fleets), f"link to fleet {link} is"),
+            (-1 <= month <= 13, f"month, {month:g}, is"),
+        ):
+            if not is_possible:
+                raise InputError(f"index {file.surveys[number]!r}: its {setting} impossible")
+
+    def _survey_selectivity(
+        self, number: int, fleets: list[Fleet], inside: np.ndarray
+    ) -> np.ndarray:
+        """Return an index's starting selectivity, and note its settings or the fleet it follows."""
+        file, name = self.file, self.file.surveys[number]
+        if (link := file.links[number]) > 0:
+            self.links[name] = file.fleets[link - 1]
+            return fleets[link - 1].selectivity * inside
+        form, values = FORMS[file.index_forms[number]], file.index_values[number]
+        selectivity, settings = read_block(name, form, values, self.ages, inside)
+        if inside.sum() == 1:  # an index of one age has no selectivity to estimate
+            return inside.astype(float)
+        self.selectivity[name] = [settings]
+        return selectivity
+
     def _by_year(self, number: int) -> np.ndarray:
-        """An index's rows, each at the year that it names. Years without a value have zeros."""
+        """Return an index's rows, each at the year that it names. Other years have zeros."""
         file, name = self.file, self.file.surveys[number]
         placed = np.zeros(file.indices.shape[1:])
         for line, row in zip(file.index_lines[number], file.indices[number], strict=True):
-            if row[1] <= 0:
+            if row[_VALUE] <= 0:
                 continue
-            if row[0] not in file.years:
+            if (year := row[_YEAR]) not in file.years:
                 raise InputError(
-                    f"line {line}: index {name!r} has a value for {row[0]:g}, which is not within "
+                    f"line {line}: index {name!r} has a value for {year:g}, which is not within "
                     f"{span(file.years)}"
                 )
-            if placed[place := int(row[0]) - file.years[0], 1]:
+            if placed[place := int(year) - file.years[0], _VALUE]:
                 row = self._combined(number, placed[place], row)
                 self.warnings.append(
-                    f"Index {name!r} has a second value for {row[0]:g}, on line {line}. The two "
+                    f"Index {name!r} has a second value for {year:g}, on line {line}. The two "
                     "are combined into one with the same likelihood."
                 )
                 if file.estimated["q changes"]:
                     self.unsupported.append(
-                        f"a change of catchability between two values of {name!r} in {row[0]:g} "
+                        f"a change of catchability between two values of {name!r} in {year:g} "
                         "(keep one of them)"
                     )
             placed[place] = row
         return placed
 
     def _combined(self, number: int, *rows: np.ndarray) -> np.ndarray:
-        """One row of an index in place of two: the weighted mean of their logs, and their ages."""
+        """Return one row of an index for two: the weighted mean of their logs, and pooled ages."""
         both, (first, last) = np.array(rows), self.file.index_ages[number]
-        precisions = penalty_sd(both[:, 2], 1.0) ** -2
-        value = np.exp(np.average(np.log(both[:, 1]), weights=precisions))
+        precisions = penalty_sd(both[:, _CV], 1.0) ** -2
+        value = np.exp(np.average(np.log(both[:, _VALUE]), weights=precisions))
         cv = np.sqrt(np.expm1(1 / precisions.sum()))
-        amounts = both[:, 3:-1] * ((self.ages >= first) & (self.ages <= last))
+        amounts = both[:, _AT_AGE] * ((self.ages >= first) & (self.ages <= last))
         totals = amounts.sum(axis=1)
-        sizes = both[:, -1].clip(min=0) * (totals > 0)
+        sizes = both[:, _SAMPLE_SIZE].clip(min=0) * (totals > 0)
         counts = sizes / np.where(totals > 0, totals, 1.0) @ amounts
-        return np.r_[both[0, 0], value, cv, counts, sizes.sum()]
+        return np.r_[both[0, _YEAR], value, cv, counts, sizes.sum()]
 
     def _add_ages(
         self, name: str, amounts: np.ndarray, first: int, size: np.ndarray, sampled: np.ndarray
     ) -> None:
+        """Note a source's `[year, age]` amounts, from the age `first`, in the years `sampled`."""
         amounts = amounts * sampled[:, None]
         if (negative := (amounts < 0).any(axis=1)).any():
             self.unsupported.append(
@@ -309,62 +343,14 @@ class _Reader:
                 composition_of(name, self.file.years, int(first), amounts, size)
             )
 
-    def _block(
-        self, name: str, option: int, rows: np.ndarray, inside: np.ndarray
-    ) -> tuple[np.ndarray, dict[str, Any]]:
-        """The first guess, and how to estimate it. A row is value, phase, lambda and CV."""
-        count, form = len(self.ages), _FORMS[option]
-        keys = {"by_age": list(map(str, self.ages)), "logistic": ["a50", "width"]}.get(form)
-        keys = keys or ["a50", "width", "a50_falling", "width_falling"]
-        own = rows[_rows_of(form, count)]
-        parameters: dict[str, Any] = {}
-        for key, (value, phase, strength, cv), used in zip(
-            keys, own.tolist(), inside if form == "by_age" else [True] * len(keys), strict=True
-        ):
-            if not used or (form == "by_age" and phase <= 0 and value <= 0):
-                continue
-            if phase <= 0:
-                parameters[key] = {"fixed": value}
-                continue
-            parameters[key] = (
-                {"upper": 1.0} if form == "by_age" else {"start": value} if value > 0 else {}
-            )
-            if strength > 0 and value > 0:
-                parameters[key]["prior"] = {"median": value, "sd": float(penalty_sd(cv, strength))}
-        if form == "by_age" and not any("fixed" in part for part in parameters.values()):
-            # One age is then fixed at 1 to set the scale, so the others must be free to pass it.
-            parameters = {
-                key: part for key, part in parameters.items() if part.pop("upper") and part
-            }
-        values = own[:, 0]
-        if form == "by_age":
-            curve = np.where(own[:, 1] > 0, np.clip(values, 0.01, None), np.maximum(values, 0))
-        elif (values[1::2] <= 0).any():
-            raise InputError(f"selectivity of {name!r}: the slope of a curve must be above 0")
-        else:
-            steps = [(self.ages - values[0]) / values[1]] + [
-                (values[-2] - self.ages) / values[-1]
-            ] * (form == "dome")
-            log_curve = -np.logaddexp(0, -np.array(steps)).sum(axis=0)
-            curve = np.exp(np.maximum(log_curve - log_curve.max(), -600))
-        return curve * inside, {"form": form, "parameters": parameters}
-
-
-def _rows_of(form: str, ages: int) -> slice:
-    """Where a form's parameters lie among the rows of a block."""
-    return {
-        "by_age": slice(ages),
-        "logistic": slice(ages, ages + 2),
-        "dome": slice(ages + 2, ages + 6),
-    }[form]
-
 
 def _timing(month: float) -> tuple[float, float]:
-    """The start and duration of an index. As in ASAP, month 0 is a month before 1 January."""
+    """Return an index's start and duration, as shares of a year. Month -1 means all year."""
+    # As in ASAP, month 0 is a month before 1 January.
     return (0.0, 1.0) if month == -1 else (float((month - 1) / 12), 0.0)
 
 
 def _spans(years: np.ndarray) -> list[list[int]]:
-    """Runs of consecutive years, as first and last."""
+    """Return each run of consecutive years, as its first and last."""
     runs = np.split(years, np.flatnonzero(np.diff(years) > 1) + 1)
     return [[int(run[0]), int(run[-1])] for run in runs]

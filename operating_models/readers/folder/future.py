@@ -1,22 +1,23 @@
 """`[operating_model.future]` of a stock folder, to and from a `StatedFuture`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import numpy as np
 import pandas as pd
 
 from operating_models.assessed.stated_future import StatedFuture
-from operating_models.checks import InputError, listing, position_of
+from operating_models.checks import InputError, Values, listing, position_of
 from operating_models.readers.folder import schema
 from operating_models.stock import Stock
 
+Value = TypeVar("Value")
 SCHEDULES = "future"  # the name of the folder that is written
 
 
 def read_future(given: schema.Future, stock: Stock, later: Stock | None) -> StatedFuture:
-    """`later` is the stock in the folder that `schedules` names."""
+    """Return the stated future. `later` is the stock in the folder that `schedules` names."""
     for name in given.bycatch_f:
         position_of("bycatch fleet", name, [fleet.name for fleet in stock.fleets if fleet.bycatch])
     benchmark_stock = None
@@ -45,7 +46,7 @@ def read_future(given: schema.Future, stock: Stock, later: Stock | None) -> Stat
 
 
 def future_settings(future: StatedFuture, stock: Stock) -> dict[str, Any]:
-    """The keys that differ from their defaults."""
+    """Return the keys that save a stated future, leaving out those at their defaults."""
     benchmark = future.benchmark_stock
     settings = schema.Future(
         schedules=None if future.stock is None else SCHEDULES,
@@ -67,18 +68,20 @@ def future_settings(future: StatedFuture, stock: Stock) -> dict[str, Any]:
 
 
 def _in_order(key: str, values: dict[str, float], names: Sequence[str]) -> np.ndarray | None:
+    """Return the `values` in the order of `names`, or None if there are none."""
     if values and sorted(values) != sorted(names):
         raise InputError(f"{key} needs a value for each of {listing(list(names))}")
     return np.array([values[name] for name in names]) if values else None
 
 
-def _by_name(names: Sequence[str], values: Any) -> dict[str, float]:
+def _by_name(names: Sequence[str], values: Values | None) -> dict[str, float]:
     return {} if values is None else dict(zip(names, np.asarray(values).tolist(), strict=True))
 
 
-def _by_year(table: dict[str, Any]) -> dict[int, Any]:
+def _by_year(table: dict[str, Value]) -> dict[int, Value]:
     return {int(year): values for year, values in table.items()}
 
 
-def _as_text(table: dict[Any, Any]) -> dict[str, Any]:
+def _as_text(table: dict[int, Value]) -> dict[str, Value]:
+    """Return the table with its years as text, as TOML's keys must be."""
     return {str(year): values for year, values in table.items()}

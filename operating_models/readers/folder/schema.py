@@ -10,20 +10,24 @@ from operating_models.readers.files.settings import NonNegative, Positive, Setti
 FORMAT_VERSION = 1
 
 
-def _schedule(value: Any) -> Any:
+def _schedule(value: object) -> object:
+    """Accept a value at age: one number, a list of numbers, or the name of a table."""
     numbers = value if isinstance(value, list) else [value]
     if isinstance(value, str) or all(type(number) in (int, float) for number in numbers):
         return value
     raise ValueError('must be a number, a list with a number for each age, or "file.csv:column"')
 
 
-def _yearly(value: Any) -> Any:
-    if isinstance(value, str) or (type(value) in (int, float) and 0 < value < float("inf")):
+def _yearly(value: object) -> object:
+    """Accept a yearly sd, CV or sample size: one positive number, or the name of a table."""
+    is_positive = isinstance(value, int | float) and 0 < value < float("inf")
+    if isinstance(value, str) or (is_positive and type(value) in (int, float)):
         return value
     raise ValueError('must be a number above 0, or "file.csv:column"')
 
 
 def _age(key: str) -> str:
+    """Accept a key that is a whole age, written without a sign or leading zeros."""
     if not (key.isascii() and key.isdigit()) or key != str(int(key)):
         raise ValueError("must be an age, such as 0")
     return key
@@ -48,12 +52,16 @@ _Further = Literal[
 
 
 class Units(Settings):
+    """`[units]`: the labels of numbers, biomass and SSB in reports. They convert nothing."""
+
     numbers: str = "fish"
     biomass: str = "weight units"
     ssb: str | None = None
 
 
 class Biology(Settings):
+    """`[biology]`: the stock's mortality, growth and spawning at age."""
+
     natural_mortality: _Schedule
     weight: _Schedule
     maturity: _Schedule
@@ -64,7 +72,7 @@ class Biology(Settings):
 
 
 class Sampled(Settings):
-    """What fleets and surveys share."""
+    """The keys that fleets and surveys both have."""
 
     selectivity: _Schedule = 1.0
     weight: _Schedule = None
@@ -73,6 +81,8 @@ class Sampled(Settings):
 
 
 class Fleet(Sampled):
+    """`[fleets.NAME]`: a fleet's catch, and what becomes of the fish that it meets."""
+
     catch: str
     catch_unit: Literal["numbers", "weight"]
     catch_sd: _Yearly = None
@@ -87,6 +97,8 @@ class Fleet(Sampled):
 
 
 class Survey(Sampled):
+    """`[surveys.NAME]`: what a survey sees, when, and its index."""
+
     unit: Literal["numbers", "weight", "ssb"] = "numbers"
     measures: Literal["catch", "landings", "mean-f", "fishable-biomass"] | None = None
     timing: float = Field(default=0.0, ge=EARLIEST_SURVEY, le=1)
@@ -97,6 +109,8 @@ class Survey(Sampled):
 
 
 class Errors(Settings):
+    """`[operating_model.errors]`: the errors of observation, as in `SamplingErrors`."""
+
     catch_sd: NonNegative = 0.0
     index_sd: dict[str, Positive] = Field(default_factory=dict)
     ages_variance: dict[str, NonNegative] = Field(default_factory=dict)
@@ -113,7 +127,7 @@ class Errors(Settings):
 
 
 class Future(Settings):
-    """`schedules` names a stock folder inside this one."""
+    """`[operating_model.future]`, as in `StatedFuture`. `schedules` names a folder in this one."""
 
     schedules: str | None = Field(default=None, pattern=r"^\w[\w -]*$")
     spr: float | None = Field(default=None, gt=0, lt=1)
@@ -134,6 +148,8 @@ class Future(Settings):
 
 
 class OperatingModel(Settings):
+    """`[operating_model]`: the model and the history that an assessment estimated."""
+
     model: Literal["instantaneous", "discrete"] = "instantaneous"
     curve: Literal["beverton-holt", "ricker", "constant"] = "beverton-holt"
     unfished_recruits: Positive
@@ -160,7 +176,7 @@ class OperatingModel(Settings):
 
 
 class StockFile(Settings):
-    """`assessment` is checked by whatever fits the stock."""
+    """The whole of `stock.toml`. Its `assessment` is checked by whatever fits the stock."""
 
     format_version: int
     name: str

@@ -11,17 +11,20 @@ from operating_models.readers.unusual import ACCEPT, SETTING_SDS, Unusual
 def refuse_unusual(
     path: Path,
     settings: StockFile,
-    found: Iterable[Unusual],
+    values: Iterable[Unusual],
     place_of: Callable[[str, Unusual], str],
 ) -> None:
-    """`path` holds the settings, and `place_of` finds a value in the table that a source names."""
+    """Refuse the first of the unusual `values` that the settings do not accept.
+
+    `path` holds the settings, and `place_of` finds a value in the table that a source names.
+    """
     sources = _sources(settings)
     if unknown := [key for key in settings.accept_unusual if key not in sources]:
         raise InputError(
             f"{path}: {ACCEPT}: {unknown[0]!r} is not a key. {suggestion(unknown[0], sources)}"
         )
     is_excused = _is_from_first_release(settings)
-    for unusual in found:
+    for unusual in values:
         key, source = unusual.key, sources[unusual.key]
         is_biology = key.endswith((".weight", ".natural_mortality"))
         if key not in settings.accept_unusual and (is_biology or not is_excused):
@@ -30,13 +33,15 @@ def refuse_unusual(
 
 
 def _sources(settings: StockFile) -> dict[str, object]:
-    """By dotted key, the value or the name of the table that it has."""
+    """Return, by dotted key, each setting's value or the name of the table that holds it."""
     sections = {
         "biology": dict(settings.biology),
         **{f"fleets.{name}": dict(fleet) for name, fleet in settings.fleets.items()},
         **{f"surveys.{name}": dict(survey) for name, survey in settings.surveys.items()},
     }
-    sources = {f"{name}.{key}": own[key] for name, own in sections.items() for key in own}
+    sources = {
+        f"{name}.{key}": section[key] for name, section in sections.items() for key in section
+    }
     return (
         sources | dict.fromkeys(SETTING_SDS) | {"tables.discards": settings.tables.get("discards")}
     )
@@ -52,5 +57,7 @@ def _is_from_first_release(settings: StockFile) -> bool:
         ACCEPT not in settings.model_fields_set
         and {"notes", "groups"} <= settings.model_fields_set
         and settings.units.ssb is not None
-        and all({"bycatch", "timing"} <= own.model_fields_set for own in settings.fleets.values())
+        and all(
+            {"bycatch", "timing"} <= fleet.model_fields_set for fleet in settings.fleets.values()
+        )
     )

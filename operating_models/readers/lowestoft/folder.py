@@ -1,11 +1,12 @@
 """Which file of a Lowestoft (ICES) folder holds what.
 
 An index file lists them, or they have SAM's names. Otherwise each is known by the type code on its
-second line. The keys are SAM's names.
+second line. Here a file's key is SAM's name for it, such as "cn": `_HOLDS` says what each means.
 """
 
 import re
 from pathlib import Path, PureWindowsPath
+from typing import NamedTuple
 
 from operating_models.checks import InputError
 from operating_models.readers.files.text import decoded, files_in, read_bytes, read_text
@@ -31,17 +32,17 @@ _TUNING = re.compile(r"(^|[_-])(survey|fleet|tun|tuning)\.(dat|txt)$", re.IGNORE
 
 
 def is_catch_file(path: Path) -> bool:
-    """Whether it has SAM's name for catch numbers, with any prefix. Windows may add `.txt`."""
+    """Whether a file has SAM's name for catch numbers, with any prefix. Windows may add `.txt`."""
     return bool(re.search(r"(^|[_-])cn\.dat(\.txt)?$", path.name, re.I))
 
 
 def is_known_by_code(path: Path) -> bool:
-    """Whether it lacks that name, but has the type code and the layout of catch numbers."""
+    """Whether a file has the type code and the layout of catch numbers, but not SAM's name."""
     return not is_catch_file(path) and _key(path) in ("cn", "total cn") and _is_table(path)
 
 
 def likeliest_catch(paths: list[Path]) -> list[Path]:
-    """Of files with those codes: any with the usual name, and the total before the landings."""
+    """Return the likeliest files of catch numbers: totals before landings, then usual names."""
     paths = [path for path in paths if _key(path) == "total cn"] or paths
     return [path for path in paths if _named(path) == "cn"] or paths
 
@@ -54,7 +55,7 @@ def is_index(opening: str) -> bool:
 
 
 def files_of(path: Path, warnings: list[str]) -> dict[str, Path]:
-    """From an index file, or from the file of catch numbers."""
+    """Return a stock's files by key, given its index file or its file of catch numbers."""
     if is_catch_file(path):
         files = _by_name(path)
     elif is_known_by_code(path):
@@ -73,45 +74,48 @@ def files_of(path: Path, warnings: list[str]) -> dict[str, Path]:
 
 
 def tuning_files_of(path: Path, files: dict[str, Path], warnings: list[str]) -> list[Path]:
-    """The one that is named, or else the only one in the folder that is not another stock's."""
+    """Return the file of tuning fleets: the one named, or else the only one that is unclaimed."""
     if "survey" in files:
         return [files["survey"]]
     beside = files_in(path.parent)
     others = [_by_name(file).get("survey") for file in beside if is_catch_file(file)]
-    found = [file for file in beside if file not in others and _key(file) == "survey"]
-    if not found:  # one that is empty has no code to be known by
-        found = [file for file in beside if file not in others and _TUNING.search(file.name)]
-    if len(found) > 1:
+    candidates = [file for file in beside if file not in others and _key(file) == "survey"]
+    if not candidates:  # one that is empty has no code to be known by
+        candidates = [file for file in beside if file not in others and _TUNING.search(file.name)]
+    if len(candidates) > 1:
         raise InputError(
-            f"{path}: both {found[0].name} and {found[1].name} hold tuning fleets. Name one on the "
-            "last line of an index file, or move the other away"
+            f"{path}: both {candidates[0].name} and {candidates[1].name} hold tuning fleets. "
+            "Name one on the last line of an index file, or move the other away"
         )
     warnings.append(
-        f"Indices are from {found[0].name}, the only file of tuning fleets beside it."
-        if found
+        f"Indices are from {candidates[0].name}, the only file of tuning fleets beside it."
+        if candidates
         else "No file of tuning fleets was found beside it."
     )
-    return found
+    return candidates
 
 
 def prefix_of(catch_file: Path) -> str:
-    """What comes before SAM's own name in each of a stock's files, in lower case."""
+    """Return what comes before SAM's name in each of a stock's files, in lower case."""
     return catch_file.name.lower().rpartition("cn.dat")[0]
 
 
 def file_named(folder: Path, *names: str) -> Path | None:
-    """The file with the first of these names that any has. DOS made no distinction of case."""
+    """Return the file with the first of these names that any has, in either case, or None."""
     files = files_in(folder)
     for name in names:
-        found = [file for file in files if file.name.lower() == name.lower()]
-        if len(found) > 1:
-            raise InputError(f"{folder}: holds {found[0].name} and {found[1].name}; move one away")
-        if found:
-            return found[0]
+        matches = [file for file in files if file.name.lower() == name.lower()]
+        if len(matches) > 1:
+            raise InputError(
+                f"{folder}: holds {matches[0].name} and {matches[1].name}; move one away"
+            )
+        if matches:
+            return matches[0]
     return None
 
 
 def _by_name(path: Path) -> dict[str, Path]:
+    """Return the files beside a `cn.dat` that have its prefix and SAM's names, by key."""
     prefix = prefix_of(path)
     for file in files_in(path.parent):
         if re.fullmatch(rf"{re.escape(prefix)}cn(_sum|_\d{{5}})+\.dat", file.name.lower()):
@@ -119,18 +123,19 @@ def _by_name(path: Path) -> dict[str, Path]:
                 f"{file}: holds the catch of a further fleet, and only one can be read. Add all "
                 f"the catches together in {path.name}, and move this file away"
             )
-    found = {
+    named = {
         key: file_named(path.parent, f"{prefix}{key}.dat", f"{prefix}{key}.dat.txt")
         for key in (*_IN_ORDER[1:], *_SAM_DISCARDS, "survey")
     }
-    return {"cn": path} | {key: file for key, file in found.items() if file}
+    return {"cn": path} | {key: file for key, file in named.items() if file}
 
 
 def _by_code(path: Path, warnings: list[str]) -> dict[str, Path]:
+    """Return the files beside a table of catch numbers, each known by its type code."""
     files = {str(_key(path)): path}
     for key in (key for key in _CODES.values() if key not in files):
-        if found := _coded(path, key, [path]):
-            files[key] = found
+        if coded := _coded(path, key, [path]):
+            files[key] = coded
     for file in files_in(path.parent):  # one that is empty has no code to be known by
         if (named_key := _named(file)) and named_key not in files and not any(_opening(file)):
             files[named_key] = file
@@ -140,19 +145,37 @@ def _by_code(path: Path, warnings: list[str]) -> dict[str, Path]:
 
 
 def _coded(path: Path, key: str, taken: list[Path], is_needed: bool = True) -> Path | None:
-    """The one table beside `path` with this key's code."""
+    """Return the one table beside `path` with this key's code, other than those `taken`.
+
+    If there are several, refuse them if one `is_needed`, and otherwise return None.
+    """
     others = (file for file in files_in(path.parent) if file not in taken)
-    found = [file for file in others if _key(file) == key and _is_table(file)]
-    found = [file for file in found if _named(file) == key] or found
-    if len(found) > 1 and is_needed:
+    matches = [file for file in others if _key(file) == key and _is_table(file)]
+    matches = [file for file in matches if _named(file) == key] or matches
+    if len(matches) > 1 and is_needed:
         raise InputError(
-            f"{path}: both {found[0].name} and {found[1].name} beside it have the same type code. "
-            "List the stock's own files in an index file"
+            f"{path}: both {matches[0].name} and {matches[1].name} beside it have the same type "
+            "code. List the stock's own files in an index file"
         )
-    return found[0] if len(found) == 1 else None
+    return matches[0] if len(matches) == 1 else None
 
 
-def _by_index(path: Path, warnings: list[str]) -> dict[str, Path]:
+class _Listing(NamedTuple):
+    """The files that an index file lists.
+
+    Attributes:
+        files: In its order, with None for each that is not there.
+        names: Each file's name as the index spells it.
+        absent: The line of each name that is not there.
+    """
+
+    files: list[Path | None]
+    names: dict[Path | None, str]
+    absent: dict[str, int]
+
+
+def _listing(path: Path) -> _Listing:
+    """Look for each file that an index file lists, beside it or one folder down."""
     listed, absent = list[Path | None](), dict[str, int]()
     names: dict[Path | None, str] = {}
     for number, line in list(enumerate(read_text(path).split("\n"), start=1))[2:]:
@@ -164,6 +187,12 @@ def _by_index(path: Path, warnings: list[str]) -> dict[str, Path]:
             names[file] = name
             if file is None or file not in listed:
                 listed.append(file)
+    return _Listing(listed, names, absent)
+
+
+def _by_index(path: Path, warnings: list[str]) -> dict[str, Path]:
+    """Return the files that an index file lists, by key, and any beside it that fill its gaps."""
+    listed, names, absent = _listing(path)
     if absent:
         warnings.append(f"{path.name} lists files that are not beside it: {', '.join(absent)}.")
     present = [file for file in listed if file is not None]
@@ -176,10 +205,10 @@ def _by_index(path: Path, warnings: list[str]) -> dict[str, Path]:
                 f"{path}, line {number}: names {name}, which is not beside it, and does not list "
                 f"any other file of {_HOLDS[key]}"
             )
-        if found := _coded(path, key, present, is_needed=key in _NEEDED):
-            files[key] = found
+        if coded := _coded(path, key, present, is_needed=key in _NEEDED):
+            files[key] = coded
             warnings.append(
-                f"{path.name} lists no file of {_HOLDS[key]}, so {found.name} is used, which has "
+                f"{path.name} lists no file of {_HOLDS[key]}, so {coded.name} is used, which has "
                 "that type code."
             )
     if blank := [file for file in present if not any(_opening(file))]:
@@ -208,11 +237,12 @@ def _check_not_lost(index: Path, files: dict[str, Path], listed: str) -> None:
 
 
 def _is_below(file: Path, index: Path) -> bool:
+    """Whether a file exists within the folder of the `index` file."""
     return file.is_file() and file.resolve().is_relative_to(index.parent.resolve())
 
 
 def _assigned(path: Path, listed: list[Path | None], warnings: list[str]) -> dict[str, Path]:
-    """By type code. Files that share one are known by their names, or else by their order."""
+    """Return the `listed` files by key: from type codes, or where those repeat, names or order."""
     keys = {file: _key(file) for file in listed if file is not None}
     sharing = [file for file, key in keys.items() if key and list(keys.values()).count(key) > 1]
     files = {key: file for file, key in keys.items() if key and file not in sharing}
@@ -225,7 +255,7 @@ def _assigned(path: Path, listed: list[Path | None], warnings: list[str]) -> dic
         if key is None and shift is not None and keys[file] != "survey":
             continue  # the catch in tonnes, or one of the outputs that follow the usual files
         if key is None or key in files:
-            other = next(own for own in sharing if own != file and keys[own] == keys[file])
+            other = next(twin for twin in sharing if twin != file and keys[twin] == keys[file])
             raise InputError(
                 f"{path}: {file.name} and {other.name} have the same type code, and neither their "
                 "names nor their order tell them apart. Correct the code on line 2 of one of them"
@@ -261,7 +291,7 @@ def _with_one_catch(files: dict[str, Path], warnings: list[str]) -> dict[str, Pa
 
 
 def _opening(path: Path) -> list[list[str]]:
-    """The fields of lines 2 to 5. A file that cannot be read is none of the stock's."""
+    """Return the fields of lines 2 to 5, or none if the file cannot be read."""
     try:
         return [words(line) for line in decoded(read_bytes(path, 2000)).splitlines()[1:5]]
     except InputError:
@@ -269,6 +299,7 @@ def _opening(path: Path) -> list[list[str]]:
 
 
 def _key(path: Path) -> str | None:
+    """Return the key that a file's type code gives, or "survey" for tuning fleets, or None."""
     fields = [*_opening(path), []][0][:2]
     codes = [int(field) for field in fields if re.fullmatch(r"\d{1,4}", field, re.ASCII)]
     if len(codes) == 1 and 100 < codes[0] < 1000:
@@ -277,15 +308,16 @@ def _key(path: Path) -> str | None:
 
 
 def _is_table(path: Path) -> bool:
+    """Whether a file opens as a table does: its years, its ages, and then a code for its layout."""
     lines = _opening(path)
     spans = [line[:2] for line in lines[1:3] if len(line) > 1]
-    is_whole = len(spans) == 2 and all(word.isdigit() for own in spans for word in own)
+    is_whole = len(spans) == 2 and all(word.isdigit() for pair in spans for word in pair)
     return (
         is_whole and [*lines, []][3][:1] in (["1"], ["2"], ["3"], ["5"]) and path.suffix != ".csv"
     )
 
 
 def _named(path: Path) -> str | None:
-    """The key that its name has, as SAM or the Lowestoft programs write it."""
+    """Return the key that a file's name gives, as SAM or the Lowestoft programs write it."""
     last = re.split(r"[_\-. ]", path.stem.lower())[-1]
     return last if last in _IN_ORDER else _USUAL_NAMES.get(last)

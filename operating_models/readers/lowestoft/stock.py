@@ -1,8 +1,12 @@
-"""Lowestoft (ICES) stocks: from their files to a stock and its data."""
+"""Lowestoft (ICES) stocks: from their files to a stock and its data.
+
+Tables go by SAM's names: "cn" is catch numbers, "cw" catch weights, "sw" stock weights, "nm" M,
+"mo" maturity, and "pf" and "pm" the shares of F and of M before spawning.
+"""
 
 import dataclasses
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -42,8 +46,26 @@ _TABLE_OF = {
 }
 
 
+class _Surveys(NamedTuple):
+    """What a stock's files of tuning fleets hold.
+
+    Attributes:
+        fleets: As the files give them, with all their ages together.
+        surveys: One for each age of each fleet.
+        indices: A column for each survey. Its years may reach beyond those of the catch.
+        sam: What any settings of SAM beside them add.
+    """
+
+    files: list[Path]
+    fleets: list[Tuning]
+    surveys: list[Survey]
+    years: range
+    indices: pd.DataFrame
+    sam: SamExtras
+
+
 def read_lowestoft(path: Path) -> StockData:
-    """From the index file, or from the file of catch numbers. Each age of a survey is an index."""
+    """Read a stock from its index file or its catch numbers. Each age of a survey is an index."""
     warnings: list[str] = []
     files = files_of(path, warnings)
     tables = {
@@ -54,106 +76,115 @@ def read_lowestoft(path: Path) -> StockData:
         if key not in ("survey", *PARTS)
     }
     years, ages = tables["cn"].years, tables["cn"].ages
-    values = {key: tables[key].within(years, ages) for key in _BIOLOGY if key in tables}
+    biology = {key: tables[key].within(years, ages) for key in _BIOLOGY if key in tables}
     for table in tables.values():
         _check_plus_group(table, years, ages)
-    _check_first_age(files["mo"], values, ages)
-    catch = CatchReader(files, tables["cn"], warnings).read(tables["cw"], values["sw"])
-    numbers, missing = catch.numbers, catch.is_missing
-    further = {"missing_catch": by_year_and_age(years, ages, missing)}
+    _check_first_age(files["mo"], biology, ages)
+    catch = CatchReader(files, tables["cn"], warnings).read(tables["cw"], biology["sw"])
+    tuning = _read_surveys(path, files, tables, warnings)
+    for key, rate in (("pf", "F"), ("pm", "M")):
+        if key not in biology:
+            warnings.append(
+                f"No file gives the share of {rate} before spawning, so it is taken as 0."
+            )
 
-    tuning_files = tuning_files_of(path, files, warnings)
-    tuning = [
-        within_ages(file, fleet, ages, warnings)
-        for file in tuning_files
-        for fleet in read_tuning(file, warnings)
-    ]
-    titles = distinct([_FLEET, *(fleet.name for fleet in tuning)])[1:]
-    tuning = [fleet._replace(name=name) for fleet, name in zip(tuning, titles, strict=True)]
-    every = _all_years(years, ages, tuning, [tables[key] for key in _BIOLOGY if key in tables])
-    check_dimensions(path, years=len(every), ages=len(ages))
-    by_fleet = {fleet.name: series_of(fleet, years, every, ages, warnings) for fleet in tuning}
-    used = {name for name, own in by_fleet.items() if own}
-    sam = read_extras(tables["cn"], tuning, tuning_files, used, warnings)
-    series = [part for parts in by_fleet.values() for part in parts]
-    check_dimensions(path, years=len(years), ages=len(ages), surveys=len(series))
-    names = distinct([_FLEET, *(survey.name for survey, _ in series)])[1:]
-    surveys = [
-        dataclasses.replace(_as_configured(survey, sam, warnings), name=name)
-        for (survey, _), name in zip(series, names, strict=True)
-    ]
-    total = numbers.sum(axis=1)
-    folder = path.resolve().parent
-    folder = (
-        folder.parent if folder.name == "data" and (folder.parent / "conf").is_dir() else folder
-    )
-    title = folder.name if path == files["cn"] else read_text(path).partition("\n")[0]
-    spawning = _spawning(values, ages)
-    warnings += [
-        f"No file gives the share of {name} before spawning, so it is taken as 0."
-        for key, name in (("pf", "F"), ("pm", "M"))
-        if key not in values
-    ]
+    total, name = catch.numbers.sum(axis=1), _stock_name(path, files["cn"])
     try:
+        fleet = Fleet(
+            _FLEET,
+            1.0,
+            "numbers",
+            retention=catch.retention,
+            weight=catch.weight,
+            first_year=first_year_of(years, total, catch.is_missing.sum(axis=1)),
+            discard_weight=catch.discard_weight,
+            catch_includes_discards=bool((catch.retention < 1).any()),
+        )
         stock = Stock(
-            name=title.strip() or folder.name,
+            name=name,
             years=years,
             ages=ages,
-            natural_mortality=values["nm"],
-            weight=values["sw"],
-            **spawning,
-            fleets=[
-                Fleet(
-                    _FLEET,
-                    1.0,
-                    "numbers",
-                    retention=catch.retention,
-                    weight=catch.weight,
-                    first_year=first_year_of(years, total, missing.sum(axis=1)),
-                    discard_weight=catch.discard_weight,
-                    catch_includes_discards=bool((catch.retention < 1).any()),
-                )
-            ],
-            surveys=surveys,
+            natural_mortality=biology["nm"],
+            weight=biology["sw"],
+            **_spawning(biology, ages),
+            fleets=[fleet],
+            surveys=tuning.surveys,
             units=Units("input units", "input units", "input units"),
         )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if not total.any():
         raise InputError(f"{files['cn']}: every catch is zero")
-    indices = pd.DataFrame({name: own for (_, own), name in zip(series, names, strict=True)}, every)
-    inside = indices.loc[years].dropna(axis=1, how="all")
-    if every != years:
-        outer = (
-            indices.drop(years).rename_axis("year").reset_index().melt("year", var_name="survey")
-        )
+
+    further = {"missing_catch": by_year_and_age(years, ages, catch.is_missing)}
+    if tuning.years != years:
+        outer = tuning.indices.drop(years).rename_axis("year").reset_index()
+        outer = outer.melt("year", var_name="survey")
         further["outer_indices"] = outer.dropna().reset_index(drop=True)
-        further["outer_biology"] = _outer_biology(tables, every, stock, warnings)
+        further["outer_biology"] = _outer_biology(tables, tuning.years, stock, warnings)
+    inside, sam = tuning.indices.loc[years].dropna(axis=1, how="all"), tuning.sam
     data = StockData(
         stock,
         catch_table(stock, [total]),
-        tuple(index_of(name, years, own.to_numpy()) for name, own in inside.items()),
+        tuple(index_of(survey, years, values.to_numpy()) for survey, values in inside.items()),
         "The last age is taken as a plus group, and each year's catch at age as "
         f"{_SAMPLE_SIZE} aged fish.",
-        tuple(dict.fromkeys([path, *files.values(), *tuning_files, *sam.files])),
-        compositions=(composition_of(_FLEET, years, ages[0], numbers, _SAMPLE_SIZE),),
+        tuple(dict.fromkeys([path, *files.values(), *tuning.files, *sam.files])),
+        compositions=(composition_of(_FLEET, years, ages[0], catch.numbers, _SAMPLE_SIZE),),
         warnings=tuple(dict.fromkeys(warnings)),
         format="Lowestoft",
         assessment={"sam": sam.settings} if sam.settings else {},
-        tables={name: own for name, own in (further | sam.tables).items() if len(own)},
+        tables={key: rows for key, rows in (further | sam.tables).items() if len(rows)},
         measures=sam.measures,
     )
     for unusual in unusual_values(data):
-        file, place = _place_of(unusual, tables, tuning, tuning_files)
+        file, place = _place_of(unusual, tables, tuning.fleets, tuning.files)
         if not is_accepted(read_text(file)):
             raise unusual.in_file(place)
     return data
 
 
+def _read_surveys(
+    path: Path, files: dict[str, Path], tables: dict[str, YearByAge], warnings: list[str]
+) -> _Surveys:
+    """Read the tuning fleets, and make each of their ages a survey with a name of its own."""
+    years, ages = tables["cn"].years, tables["cn"].ages
+    tuning_files = tuning_files_of(path, files, warnings)
+    fleets = [
+        within_ages(file, fleet, ages, warnings)
+        for file in tuning_files
+        for fleet in read_tuning(file, warnings)
+    ]
+    titles = distinct([_FLEET, *(fleet.name for fleet in fleets)])[1:]
+    fleets = [fleet._replace(name=name) for fleet, name in zip(fleets, titles, strict=True)]
+    all_years = _all_years(years, ages, fleets, [tables[key] for key in _BIOLOGY if key in tables])
+    check_dimensions(path, years=len(all_years), ages=len(ages))
+    by_fleet = {fleet.name: series_of(fleet, years, all_years, ages, warnings) for fleet in fleets}
+    used = {name for name, by_age in by_fleet.items() if by_age}
+    sam = read_extras(tables["cn"], fleets, tuning_files, used, warnings)
+    series = [of_age for by_age in by_fleet.values() for of_age in by_age]
+    check_dimensions(path, years=len(years), ages=len(ages), surveys=len(series))
+    names = distinct([_FLEET, *(survey.name for survey, _ in series)])[1:]
+    surveys, indices = [], {}
+    for name, (survey, values) in zip(names, series, strict=True):
+        surveys.append(dataclasses.replace(_as_configured(survey, sam, warnings), name=name))
+        indices[name] = values
+    return _Surveys(tuning_files, fleets, surveys, all_years, pd.DataFrame(indices, all_years), sam)
+
+
+def _stock_name(path: Path, catch_file: Path) -> str:
+    """Return the title of the index file, or else the name of the stock's folder."""
+    folder = path.resolve().parent
+    if folder.name == "data" and (folder.parent / "conf").is_dir():  # as on stockassessment.org
+        folder = folder.parent
+    title = folder.name if path == catch_file else read_text(path).partition("\n")[0]
+    return title.strip() or folder.name
+
+
 def _place_of(
     unusual: Unusual, tables: dict[str, YearByAge], tuning: list[Tuning], tuning_files: list[Path]
 ) -> tuple[Path, str]:
-    """The file that holds a value, and that with its line."""
+    """Return the file that holds an unusual value, and its name and line for a message."""
     year = tables["cn"].years[0] if unusual.year is None else unusual.year
     if unusual.key.startswith("surveys."):
         name = unusual.key.removeprefix("surveys.").removesuffix(".index")
@@ -170,7 +201,10 @@ def _place_of(
 
 
 def _check_plus_group(table: YearByAge, years: range, ages: range) -> None:
-    """Older ages than the catch has could be averaged only by numbers, which nothing gives."""
+    """Refuse a table whose values still change beyond the plus group of the catch.
+
+    They could be averaged only by the numbers at those ages, which nothing gives.
+    """
     older = table.within(years, range(ages[-1], table.ages.stop), gaps=True)
     if (np.abs(older - older[:, :1]) > 0).any():
         raise InputError(
@@ -181,6 +215,7 @@ def _check_plus_group(table: YearByAge, years: range, ages: range) -> None:
 
 
 def _check_first_age(path: Path, values: dict[str, np.ndarray], ages: range) -> None:
+    """Refuse mature fish of age 0."""
     if ages[0] == 0 and (values["mo"] * values["sw"])[:, 0].any():
         raise InputError(
             f"{path}: has mature fish of age 0, but here those come from the same year's spawning, "
@@ -189,7 +224,7 @@ def _check_first_age(path: Path, values: dict[str, np.ndarray], ages: range) -> 
 
 
 def _as_configured(survey: Survey, sam: SamExtras, warnings: list[str]) -> Survey:
-    """An index without ages is of SSB, unless SAM's settings say otherwise."""
+    """Return the survey in the unit that SAM's settings give. One without ages is else of SSB."""
     if survey.unit != "ssb" or survey.name in sam.measures:
         return survey
     follows = sam.settings.get("series", {}).get(survey.name, {}).get("follows")
@@ -205,22 +240,24 @@ def _as_configured(survey: Survey, sam: SamExtras, warnings: list[str]) -> Surve
 
 
 def _all_years(years: range, ages: range, tuning: list[Tuning], biology: list[YearByAge]) -> range:
-    """Those of the catch, the surveys' later ones, and their earlier ones that have biology."""
+    """Return the years of the catch, any later ones of surveys, and earlier ones with biology."""
 
     def is_known(year: int) -> bool:
         return not any(np.isnan(_row(table, year, ages)).any() for table in biology)
 
     first, stop = years[0], years.stop
-    while any(own.years[0] < first for own in tuning) and is_known(first - 1):
+    while any(fleet.years[0] < first for fleet in tuning) and is_known(first - 1):
         first -= 1
-    while any(own.years.stop > stop for own in tuning) and is_known(stop):
+    while any(fleet.years.stop > stop for fleet in tuning) and is_known(stop):
         stop += 1
-    seen = [year for own in tuning for year in np.array(own.years)[(own.values > 0).any(axis=1)]]
+    seen = [
+        year for fleet in tuning for year in np.array(fleet.years)[(fleet.values > 0).any(axis=1)]
+    ]
     return range(first, max(stop, max(seen, default=0) + 1))
 
 
 def _row(table: YearByAge, year: int, ages: range) -> np.ndarray:
-    """NaN if the table lacks the year."""
+    """Return a table's values at age in one year, or NaN if it lacks that year."""
     alone = range(year, year + 1)
     if not table.covers(alone, ages):
         return np.full(len(ages), np.nan)
@@ -228,25 +265,28 @@ def _row(table: YearByAge, year: int, ages: range) -> np.ndarray:
 
 
 def _outer_biology(
-    tables: dict[str, YearByAge], every: range, stock: Stock, warnings: list[str]
+    tables: dict[str, YearByAge], all_years: range, stock: Stock, warnings: list[str]
 ) -> pd.DataFrame:
-    """A later survey's year without biology has the recent mean, as in SAM's forecasts."""
+    """Return the biology of the years that have surveys but no catch.
+
+    A later year that a table lacks has the recent mean, as in SAM's forecasts.
+    """
     values = {}
     for key in (key for key in _BIOLOGY if key in tables):
-        rows = np.array([_row(tables[key], year, stock.ages) for year in every])
+        rows = np.array([_row(tables[key], year, stock.ages) for year in all_years])
         if (is_lacking := np.isnan(rows).any(axis=1)).any():
             known = rows[: is_lacking.argmax()][-_AVERAGED_YEARS:]
             rows = np.where(np.isnan(rows), known.mean(axis=0), rows)
             warnings.append(
-                f"A survey goes on to {every[-1]}, but {tables[key].path.name} does not. The "
+                f"A survey goes on to {all_years[-1]}, but {tables[key].path.name} does not. The "
                 f"state-space model takes the mean of its last {len(known)} years."
             )
         values[key] = rows
     spawning = _spawning(values, stock.ages, stock.spawning_time)
     return by_year_and_age(
-        every,
+        all_years,
         stock.ages,
-        np.broadcast_to(~np.isin(every, stock.years)[:, None], values["nm"].shape),
+        np.broadcast_to(~np.isin(all_years, stock.years)[:, None], values["nm"].shape),
         natural_mortality=values["nm"],
         weight=values["sw"],
         maturity=spawning["maturity"],
@@ -258,7 +298,11 @@ def _outer_biology(
 def _spawning(
     values: dict[str, np.ndarray], ages: range, time: float | None = None
 ) -> dict[str, Any]:
-    """A stock's `time` of spawning is F's median, and fecundity makes up for any other of M."""
+    """Return the arguments of `Stock` that give SSB = sum(N sw mo exp(-pf F - pm M)).
+
+    A stock has one `time` of spawning, by default the median of pf. Fecundity carries the factor
+    exp((time - pm) M), which makes up for any other share of M.
+    """
     maturity = values["mo"].copy()
     if ages[0] == 0:
         maturity[:, 0] = 0
