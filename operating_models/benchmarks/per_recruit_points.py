@@ -155,9 +155,8 @@ def _per_recruit(
     """Follow a cohort with the biology at a year's `position`, leaving out the `younger` ages."""
     schedule = model.applied_to(stock).schedule().at(position)
     dynamics = model.per_recruit().dynamics(schedule)
-    weights = jnp.stack(
-        [fleet.weight[position] * float(not fleet.bycatch) for fleet in stock.fleets]
-    )
+    # The weight landed for each fish of the recorded catch, which may count dead discards too.
+    weights = schedule.landed_weight / jnp.where(schedule.caught > 0, schedule.caught, 1.0)
 
     def lifetime(fishing: Array) -> tuple[Scalar, Scalar]:
         year = steady_year(dynamics, schedule, fishing)

@@ -21,8 +21,11 @@ from operating_models import (
     InstantaneousModel,
     Monitoring,
     Simulator,
+    equilibrium,
     load_stock,
     maximum_yield,
+    per_recruit,
+    reference_points,
     simulate,
 )
 from operating_models.gears import Period
@@ -53,6 +56,20 @@ def test_fmsy_is_the_peak_of_landings_whatever_the_recorded_catch_counts(include
     best = maximum_yield(discarding_stock(includes), MODEL)
     assert float(best.fmsy) == pytest.approx(grid[np.argmax(landings)], abs=0.001)
     assert float(best.msy) == pytest.approx(1000 * max(landings), rel=1e-6)
+
+
+@pytest.mark.parametrize("includes", [False, True])
+def test_yield_per_recruit_and_fmax_are_of_landings_whatever_the_recorded_catch_counts(includes):
+    stock, grid = discarding_stock(includes), np.arange(0.1, 1, 0.0005)
+    landed = per_recruit(stock, MODEL, [0.4]).directed_yield
+    assert float(landed) == pytest.approx(discarding.landings_per_recruit(0.4), rel=1e-10)
+    fmax = grid[np.argmax([discarding.landings_per_recruit(f) for f in grid])]
+    assert reference_points(stock, MODEL).table().f["Fmax"] == pytest.approx(fmax, abs=0.001)
+
+    pulsed = DiscreteModel(1000, 5.0)
+    year = equilibrium(stock, pulsed, [0.2])
+    landed = per_recruit(stock, pulsed, [0.2]).directed_yield
+    assert float(landed) == pytest.approx(float(year.directed_yield / year.recruits), rel=1e-8)
 
 
 def three_fleets(random):
