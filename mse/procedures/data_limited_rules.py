@@ -112,7 +112,7 @@ def percentile(
 
 
 def mostly_constant_catch(
-    seen: Information, index: str, catch: Numbers, first_year: int, last_year: int, years: int = 3
+    seen: Information, index: str, catch: Scalar, first_year: int, last_year: int, years: int = 3
 ) -> Scalar:
     """Return `catch` times a step function of the recent index over that of the reference years.
 
@@ -133,7 +133,7 @@ def constant_exploitation(
     last_year: int,
     multiplier: Numbers = 1.0,
     years: int = 3,
-) -> Numbers:
+) -> Scalar:
     """Return the last TAC, scaled to bring catch over index to its level in the reference years.
 
     That target is multiplied by 3x - 1.4, within 0.1 and 1, where x is the recent index over that

@@ -10,7 +10,7 @@ def numpy_scan(scan: Scan, draws: LongRunDraws, batch: int) -> Outcomes:
     count, schedules = len(draws.picks), scan.schedules
     mortality, fecundity = schedules.natural_mortality[:, 0].T, schedules.fecundity[:, 0].T
     killed, worth = schedules.killed[:, 0, 0].T, schedules.landed_weight[:, 0, 0].T
-    found = Outcomes(*np.empty((3, count, scan.kept, len(scan.f))))
+    found = Outcomes(*np.empty((3, count, scan.kept, len(scan.f))), discards=None)
     years, grid = draws.picks.shape[1], np.asarray(scan.f)
     for first in range(0, count, batch):
         rows = slice(first, first + batch)
