@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from operating_models.checks import InputError, checked, checked_number, position_of
+from operating_models.checks import InputError, Values, checked, checked_number, position_of
 from operating_models.dynamics.recruitment import (
     CURVES,
     BevertonHolt,
@@ -22,7 +22,7 @@ _GRID, _ROUNDS = 25, 9
 
 
 class CurveFits(NamedTuple):
-    """Each array has a first axis of sets.
+    """A curve for each set of pairs of SSB and recruits. Each array has a first axis of sets.
 
     Attributes:
         curve: Its parameters are `[set, 1]`, so it can be called on `[set, any]` spawning output.
@@ -36,23 +36,27 @@ class CurveFits(NamedTuple):
 
     @property
     def sd(self) -> np.ndarray:
-        """Of the residuals, by maximum likelihood."""
+        """The sd of each set's log residuals, by maximum likelihood."""
         return np.sqrt(np.mean(self.residuals**2, axis=1))
 
 
 def fit_curves(
-    name: str, ssb: Any, recruits: Any, break_ssb: float | None = None, *, is_local: bool = False
+    name: str,
+    ssb: Values,
+    recruits: Values,
+    break_ssb: float | None = None,
+    *,
+    is_local: bool = False,
 ) -> CurveFits:
-    """From `[set, pair]` spawning outputs and the recruits that they produced.
+    """Fit the curve of this name to each set of `[set, pair]` SSB and the recruits that it gave.
 
     Args:
         break_ssb: Fixes the bend of a segmented curve. Otherwise it lies within the data.
         is_local: That bend is the first minimum downhill from the median SSB, and not the lowest.
     """
     position_of("curve", name, list(CURVES))
-    ssb, recruits = np.broadcast_arrays(
-        checked("SSB", np.atleast_2d(ssb), above=0), checked("recruits", recruits, above=0)
-    )
+    parents = checked("SSB", np.atleast_2d(ssb), above=0)
+    ssb, recruits = np.broadcast_arrays(parents, checked("recruits", recruits, above=0))
     if ssb.shape[1] < LEAST_PAIRS:
         raise InputError(f"a curve needs {LEAST_PAIRS} or more years, but has {ssb.shape[1]}")
     if break_ssb is not None and name != "segmented":
@@ -60,13 +64,15 @@ def fit_curves(
     logs, most = np.log(recruits), ssb.max(axis=1, keepdims=True)
 
     def level(shape: np.ndarray) -> Any:
+        """Return the multiplier of a curve's `shape` that leaves a mean log residual of zero."""
         return np.exp(np.mean(logs - np.log(shape), axis=1, keepdims=True))
 
     curve: Curve
     if name == "segmented":
-        bend: Any = _best_break(np.log(ssb), logs, is_local) if break_ssb is None else 0 * most
-        if break_ssb is not None:
-            bend += checked_number("the break of the curve", break_ssb, above=0)
+        if break_ssb is None:
+            bend = _best_break(np.log(ssb), logs, is_local)
+        else:
+            bend = np.full(most.shape, checked_number("the break of the curve", break_ssb, above=0))
         slope = level(np.minimum(ssb, bend))
         curve, is_unbent = Segmented(slope, slope * bend), bend >= most * (1 - 1e-9)
     elif name == "ricker":
@@ -81,13 +87,17 @@ def fit_curves(
         is_unbent = beta * most * _FAR < 1.01
     else:
         curve, is_unbent = Constant(level(np.ones_like(ssb))), most < 0
-    return CurveFits(curve, logs - np.log(curve(ssb)), is_unbent[:, 0])
+    return CurveFits(curve, logs - np.log(curve(parents)), is_unbent[:, 0])
 
 
 def _best_break(log_ssb: np.ndarray, logs: np.ndarray, is_local: bool) -> np.ndarray:
-    """Exactly: between each two neighbouring points the best break has a closed form."""
+    """Return the SSB at which a segmented curve best bends, given log SSB and log recruits.
+
+    Between each two neighbouring points the best break has a closed form, so this is exact. If
+    `is_local`, it walks downhill from the median SSB and stops at the first minimum.
+    """
     order = np.argsort(log_ssb, axis=1)
-    x, y = (np.take_along_axis(own, order, axis=1) for own in (log_ssb, logs))
+    x, y = (np.take_along_axis(values, order, axis=1) for values in (log_ssb, logs))
     below, count = np.arange(1, x.shape[1]), x.shape[1]
     lower = np.cumsum(y - x, axis=1)[:, :-1]
     upper = y.sum(axis=1, keepdims=True) - np.cumsum(y, axis=1)[:, :-1]
@@ -105,7 +115,7 @@ def _best_break(log_ssb: np.ndarray, logs: np.ndarray, is_local: bool) -> np.nda
 
 
 def _best_crowding(ssb: np.ndarray, logs: np.ndarray) -> Any:
-    """The beta of a Beverton-Holt curve, on ever finer grids of its log."""
+    """Return the best beta of a Beverton-Holt curve, from ever finer grids of its log."""
     low, high = -np.log(_FAR * ssb.max(axis=1)), np.log(_FAR / ssb.min(axis=1))
     rows = np.arange(len(ssb))
     for _ in range(_ROUNDS):

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from mse.stochastic_points.simulation import Draws, Outcomes, Scan
+from mse.stochastic_points.simulation import LongRunDraws, Outcomes, Scan
 
 
-def numpy_scan(scan: Scan, draws: Draws, batch: int) -> Outcomes:
+def numpy_scan(scan: Scan, draws: LongRunDraws, batch: int) -> Outcomes:
     """So many replicates at a time, with ages first so that each step is a few long loops."""
     count, schedules = len(draws.picks), scan.schedules
     mortality, fecundity = schedules.natural_mortality[:, 0].T, schedules.fecundity[:, 0].T
     killed, worth = schedules.killed[:, 0, 0].T, schedules.landed_weight[:, 0, 0].T
-    found = Outcomes(*np.empty((3, count, scan.kept, len(scan.f))))
+    found = Outcomes(*np.empty((3, count, scan.kept, len(scan.f))), discards=None)
     years, grid = draws.picks.shape[1], np.asarray(scan.f)
     for first in range(0, count, batch):
         rows = slice(first, first + batch)
