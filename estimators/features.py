@@ -23,7 +23,7 @@ from operating_models import (
     OperatingModel,
 )
 from operating_models.assessed.conditioned import Draws
-from operating_models.engine.activity import doing
+from operating_models.engine.activity import activity
 from operating_models.observation.index import expected_index
 
 # Quantities by name, as a traceable function of an estimated model and its history.
@@ -88,7 +88,7 @@ class Restarting(Estimator):
         others, total = self.restarts(observations, thorough=True), 1 + self.restart_count
         searches: list[Fit] = []
         for number in range(1, total + 1):
-            with doing(f"fitting start {number} of {total}" if total > 1 else "fitting start 1"):
+            with activity(f"fitting start {number} of {total}" if total > 1 else "fitting start 1"):
                 searches.append(next(others) if searches else self.fit_many(observations))
         return searches
 

@@ -10,7 +10,7 @@ from experiments.loading import load_study, locate
 from experiments.running.jobs import Study
 from experiments.running.runner import Options, run_loaded
 from experiments.storage.results import Results, in_memory, read_manifest
-from operating_models.engine.activity import doing
+from operating_models.engine.activity import activity
 
 
 def run_study(
@@ -49,7 +49,7 @@ def run_study(
     return in_memory(run_loaded(loaded, out, options))
 
 
-@doing("checking the study")
+@activity("checking the study")
 def chosen_study(
     study: str | Path,
     replicates: int | None,
@@ -68,7 +68,7 @@ def chosen_study(
     return loaded
 
 
-@doing("drawing")
+@activity("drawing")
 def write_report(folder: str | Path) -> Path:
     """Draw the report of a results folder, from its files alone, and return its path."""
     from experiments.reports.page import write_page

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Scalar
 from operating_models import State, Year
 from operating_models.dynamics.catch_to_f import solve_fishing
 from operating_models.dynamics.interface import Dynamics, Removals
-from operating_models.engine.vectorised_batches import in_lanes, widened
+from operating_models.engine.vectorised_batches import broadcast_to_batch, in_lanes
 from operating_models.schedule import Schedule
 
 # Newton's method leaves an error of about the square of its last step.
@@ -72,7 +72,7 @@ def newton_step(taken_at: Callable[[Array], Array], f: Array, wanted: Array, cap
 def _one_sector(arguments: tuple[Dynamics, State, Schedule, Harvest, Array]) -> tuple[State, Year]:
     """Solve one sector's F by Newton's method, for a replicate in each lane of every array."""
     dynamics, state, schedule, harvest, multiplier = arguments
-    state, wanted = widened(state, arguments), harvest.wanted[0]
+    state, wanted = broadcast_to_batch(state, arguments), harvest.wanted[0]
 
     def at(f: Array) -> tuple[State, Year]:
         fishing = f[None] * harvest.patterns[0] + harvest.held
@@ -85,7 +85,9 @@ def _one_sector(arguments: tuple[Dynamics, State, Schedule, Harvest, Array]) -> 
         return new, jnp.abs(new - f) > _LAST_STEP * new, steps + 1
 
     # Yield can fall again at a high F, where discards die, so a search must not start there.
-    start = widened(jnp.where((wanted > 0) & (harvest.guess < 1), harvest.guess, 0.0), arguments)
+    start = broadcast_to_batch(
+        jnp.where((wanted > 0) & (harvest.guess < 1), harvest.guess, 0.0), arguments
+    )
     f, _, _ = jax.lax.while_loop(
         lambda carry: carry[1].any() & (carry[2] < _MOST_STEPS),
         improve,

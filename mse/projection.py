@@ -118,4 +118,4 @@ def _project(
     removals = Removals(target, jnp.broadcast_to(is_catch, target.shape), jnp.full(years, cap))
     outcome = dynamics.run_removals(history.final_state, future, removals, multipliers)
     path = History.of(stock, projected, outcome)
-    return path.facing(dynamics, future.at(-1), recruitment.after(multipliers[-1]))
+    return path.with_future_recruitment(dynamics, future.at(-1), recruitment.after(multipliers[-1]))

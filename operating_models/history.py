@@ -57,7 +57,7 @@ class History(Year):
     ) -> "History":
         """Label the `outcome` of running the dynamics: last state, years and shortfall.
 
-        A likelihood needs no more. Anything that reports status goes on to call `facing`.
+        A likelihood needs no more. To report status, call `with_future_recruitment` next.
         """
         state, record, shortfall = outcome
         return cls(
@@ -71,7 +71,7 @@ class History(Year):
             groups=stock.groups,
         )
 
-    def facing(
+    def with_future_recruitment(
         self, dynamics: Dynamics, last: Schedule, recruitment: FutureRecruitment
     ) -> "History":
         """Return the history with the `recruitment` that is to follow it, and its unfished SSB.
@@ -166,7 +166,9 @@ def _simulate(
     else:
         state, years = dynamics.run(dynamics.initial, schedule, target, multipliers)
         outcome = state, years, jnp.zeros_like(target)
-    return History.of(stock, stock.years, outcome).facing(dynamics, schedule.at(-1), future)
+    return History.of(stock, stock.years, outcome).with_future_recruitment(
+        dynamics, schedule.at(-1), future
+    )
 
 
 def checked_removals(stock: Stock, catch: Values | None, fishing_mortality: Values | None) -> Array:

@@ -174,7 +174,7 @@ class CatchAtAgeObjective(SmoothObjective):
         deviations = estimates.recruitment_deviations
         variation = future_variation(estimator, self.observations, deviations, sd)
         future = variation.after(estimates.multipliers(estimator)[-1])
-        return self._past(estimates).facing(dynamics, schedule.at(-1), future)
+        return self._past(estimates).with_future_recruitment(dynamics, schedule.at(-1), future)
 
     def _past(self, estimates: Estimates) -> History:
         """Run the stock at the estimated F and recruitment, as far as a likelihood needs."""

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Scalar
 
 from estimators.markov.blocks import BlockFactor, States
-from estimators.markov.terms import Derivatives, MarkovModel, Pattern, Read, Term
+from estimators.markov.terms import MarkovModel, Pattern, Read, Term, TermDerivatives
 from estimators.optimisers.interface import Vector
 from operating_models.engine.roots import repeat_while
 
@@ -71,7 +71,7 @@ class _Damped(NamedTuple):
     next_damping: Scalar
 
 
-def _derivatives(terms: Collection[Term], read: list[Read]) -> list[Derivatives]:
+def _derivatives(terms: Collection[Term], read: list[Read]) -> list[TermDerivatives]:
     return [term.derivatives(states) for term, states in zip(terms, read, strict=True)]
 
 

@@ -39,7 +39,7 @@ class Start(NamedTuple):
     budget: ArrayLike = np.asarray(MOST_EVALUATIONS)
 
 
-class SearchEnd(NamedTuple):
+class MarginalSearchEnd(NamedTuple):
     """Where a search stopped. Its `curvature` suits a later search, but not standard errors."""
 
     parameters: Vector
@@ -53,14 +53,14 @@ class SearchEnd(NamedTuple):
 class _Search(NamedTuple):
     """The best point so far, and the `share` of the quasi-Newton `direction` to try next."""
 
-    end: SearchEnd
+    end: MarginalSearchEnd
     direction: Vector
     share: Scalar
     is_fresh: Array  # no step has been taken since the curvature was last guessed
     steps: Array  # of Newton's method, in all the searches for the mode
 
 
-def minimise(model: MarkovModel, box: Box, start: Start) -> SearchEnd:
+def minimise(model: MarkovModel, box: Box, start: Start) -> MarginalSearchEnd:
     """Return the nearest minimum. It can be traced, and a failure only sets its status."""
     parameters = jnp.asarray(start.parameters)
     pattern = Pattern.of(model.terms(parameters).values(), start.states.shape[1])
@@ -111,7 +111,7 @@ def minimise(model: MarkovModel, box: Box, start: Start) -> SearchEnd:
             [ending.value for ending in _ENDINGS],
             -1,
         )
-        end = SearchEnd(at, new, curvature, largest, evaluations, status.astype(jnp.int32))
+        end = MarginalSearchEnd(at, new, curvature, largest, evaluations, status.astype(jnp.int32))
         is_fresh = is_first | is_stuck | (search.is_fresh & ~is_taken)
         return _Search(end, direction, share, is_fresh, steps)
 
@@ -119,7 +119,7 @@ def minimise(model: MarkovModel, box: Box, start: Start) -> SearchEnd:
     zero = jnp.zeros(())
     shapes = evaluate.eval_shape(parameters, start.states, zero)
     empty = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    first = SearchEnd(
+    first = MarginalSearchEnd(
         parameters,
         empty._replace(states=start.states),
         jnp.asarray(start.curvature),

@@ -21,7 +21,7 @@ _TRUSTED = "promise_in_bounds"
 Read = Float[Array, "state case"]  # the values of the states that each case of a term reads
 
 
-class Derivatives(NamedTuple):
+class TermDerivatives(NamedTuple):
     """The value of each case of a term, its gradient, and the upper triangle of its Hessian."""
 
     values: Float[Array, " case"]
@@ -60,7 +60,7 @@ class Term(NamedTuple):
         )
         return jnp.where(self.counts, values, 0.0)
 
-    def derivatives(self, read: Read) -> Derivatives:
+    def derivatives(self, read: Read) -> TermDerivatives:
         """Return each case's density and its first two derivatives in the states that it reads."""
 
         def along(
@@ -79,7 +79,7 @@ class Term(NamedTuple):
         triangle = hessian.at[upper].get(
             mode=_TRUSTED, unique_indices=True, indices_are_sorted=True
         )
-        return Derivatives(
+        return TermDerivatives(
             jnp.where(self.counts, value, 0.0),
             jnp.where(self.counts[None], _by_state(gradient), 0.0),
             jnp.where(self.counts[None], triangle, 0.0),

@@ -18,9 +18,9 @@ from estimators.results import Fit
 from estimators.smooth.interface import smooth
 from operating_models import Observations, select
 from operating_models.checks import checked_count, checked_number
-from operating_models.engine.activity import doing
+from operating_models.engine.activity import activity
 from operating_models.engine.batching import map_replicates, replicate_count
-from operating_models.engine.compiling import briefly, current_device
+from operating_models.engine.compiling import current_device, without_optimisation
 from operating_models.engine.randomness import seed_key
 
 _MOST_DOUBLINGS = 10
@@ -85,15 +85,19 @@ def sample_posterior(
     numbers = np.arange(checked_count("chains", chains))
     acceptance = checked_number("target_acceptance", target_acceptance, above=0, below=1)
     key = seed_key(seed, "NUTS" if replicate is None else f"NUTS for replicate {replicate}")
-    with doing("preparing to sample"), briefly():
+    with activity("preparing to sample"), without_optimisation():
         target = Whitened.around(estimator, observations, fitted.vector)
         starts = _starts(target, numbers, map_replicates(_normals, (key, target.mode), numbers))
     sampling, records = _Sampling(target, key, acceptance, warmup, draws), []
     # BlackJAX needs JAX's default promotion rules.
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"), briefly(False):
+    with (
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        without_optimisation(False),
+    ):
         # A CPU runs them in turn anyway.
         for rows in np.split(numbers, len(numbers) if current_device().platform == "cpu" else 1):
-            with doing(f"sampling chain {rows[-1] + 1} of {len(numbers)}"):
+            with activity(f"sampling chain {rows[-1] + 1} of {len(numbers)}"):
                 records.append(map_replicates(_chain, sampling, select(starts, rows)))
     vectors, statistics = jax.tree.map(lambda *values: np.concatenate(values), *records)
     return Chains(estimator, observations, fitted.names, vectors, statistics)

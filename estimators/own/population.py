@@ -47,7 +47,7 @@ def population_of(shared: tuple[Stock, Any], item: dict[str, Array]) -> tuple[St
     )
     history = History.of(stock, stock.years, (state, record, jnp.zeros_like(record.catch)))
     schedule = stock.schedule()
-    history = history.facing(
+    history = history.with_future_recruitment(
         model.dynamics(schedule.at(0)), schedule.at(last), FutureRecruitment.on_curve()
     )
     ssb = jnp.where(jnp.isnan(item["ssb"]), history.ssb, item["ssb"])

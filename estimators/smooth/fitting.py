@@ -27,7 +27,7 @@ from estimators.smooth.programs import (
 )
 from operating_models import Observations, select
 from operating_models.engine.batching import map_replicates, replicate_count
-from operating_models.engine.compiling import briefly, is_brief, numpy_for
+from operating_models.engine.compiling import is_unoptimised, numpy_for, without_optimisation
 
 if TYPE_CHECKING:
     from estimators.smooth.interface import SmoothEstimator
@@ -106,7 +106,7 @@ def _cold_searches(
 ) -> SearchEnd:
     """Search each problem from a start that follows from its data alone."""
     requests = problems, np.full(len(problems.held), restart)
-    with briefly(is_brief() or not estimator.has_costly_start):
+    with without_optimisation(is_unoptimised() or not estimator.has_costly_start):
         vectors = map_replicates(start_of, estimator, requests)
     return search_batch(estimator, problems, None, vectors)
 

@@ -24,7 +24,7 @@ from estimators.optimisers.quadratic import Correction
 from estimators.smooth.objective import CurvatureGuess, Described
 from operating_models import Observations, select
 from operating_models.engine.batching import LastOnly, map_replicates, repeated
-from operating_models.engine.compiling import briefly, is_brief
+from operating_models.engine.compiling import is_unoptimised, without_optimisation
 
 if TYPE_CHECKING:
     from estimators.smooth.interface import SmoothEstimator
@@ -99,7 +99,7 @@ class Derivatives(NamedTuple):
 
 def may_steer(estimator: SmoothEstimator) -> bool:
     """Return whether to compile steering, which does not pay in code that runs only a few times."""
-    return estimator.can_steer and not is_brief()
+    return estimator.can_steer and not is_unoptimised()
 
 
 def start_of(estimator: SmoothEstimator, request: tuple[Problem, Scalar]) -> Vector:
@@ -170,7 +170,7 @@ def derivatives_at(
     )
     task = Problem.free(estimator, repeated(data, 1)), np.asarray(vector)[None]
     # For a Laplace fit this is not the program that searches, and it is seldom run.
-    with briefly(is_brief() or is_laplace):
+    with without_optimisation(is_unoptimised() or is_laplace):
         end, slopes = map_replicates(search_from, plan, task)
     # No slopes are measured where the objective is not finite.
     is_finite = end.minimum.status[0] != Status.NOT_FINITE.value

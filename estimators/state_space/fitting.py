@@ -13,7 +13,7 @@ from estimators.optimisers.interface import Box, Status
 from estimators.state_space.density import Joint
 from estimators.state_space.design import Data, Design, Values
 from estimators.state_space.layout import StateSpaceLayout
-from estimators.state_space.population import EstimatedPopulation, Frame, Point, population_at
+from estimators.state_space.population import EstimatedStates, Frame, Point, population_at
 from estimators.state_space.results import StateSpaceFit
 from estimators.state_space.series import fleet_shares, with_columns
 from estimators.state_space.starting import as_sam_does, from_the_catches, start_of
@@ -166,14 +166,12 @@ class Batch:
             return
         new_box, start = select(self.cold(like_sam), rows)
         again = search(self.layout.design, select(self.data, rows), new_box, start)
-        is_better = (again.status == Status.CONVERGED) | np.isnan(searched.value[rows])
+        is_better = np.asarray(again.status == Status.CONVERGED) | np.isnan(searched.value[rows])
         better = select((again._replace(factor=None), new_box), is_better)
         for old, new in zip(jax.tree.leaves((searched, box)), jax.tree.leaves(better), strict=True):
             old[rows[is_better]] = new
 
-    def populations(
-        self, vectors: Values, states: Values, curve_errors: Values
-    ) -> EstimatedPopulation:
+    def populations(self, vectors: Values, states: Values, curve_errors: Values) -> EstimatedStates:
         """Return the population at each vector: one for each data set, or any number for one."""
 
         def for_each(values: np.ndarray) -> np.ndarray:

@@ -56,7 +56,7 @@ class Point(NamedTuple):
     curve_error: Float[Values, " 2"]
 
 
-class EstimatedPopulation(NamedTuple):
+class EstimatedStates(NamedTuple):
     """An operating model and its history, which is NaN before the modelled years.
 
     Attributes:
@@ -72,7 +72,7 @@ class EstimatedPopulation(NamedTuple):
     curve_on_bound: Bool[Array, ""]
 
 
-def population_at(frame: Frame, point: Point) -> EstimatedPopulation:
+def population_at(frame: Frame, point: Point) -> EstimatedStates:
     """Return the population that one set of parameters and states describes. It can be traced."""
     stock, design = frame.stock, frame.design
     effects = Effects.of(design, point.vector, point)
@@ -119,10 +119,8 @@ def population_at(frame: Frame, point: Point) -> EstimatedPopulation:
     record = jax.tree.map(in_all_years, record)
     final = State(following.survivors[-1], parent_ssb[design.year_count :])
     history = History.of(stock, stock.years, (final, record, jnp.zeros_like(record.catch)))
-    history = history.facing(dynamics, schedules.at(-1), future)
-    return EstimatedPopulation(
-        model, history, in_all_years(deviations), states, recruitment.on_bound
-    )
+    history = history.with_future_recruitment(dynamics, schedules.at(-1), future)
+    return EstimatedStates(model, history, in_all_years(deviations), states, recruitment.on_bound)
 
 
 def _strengths(frame: Frame, cohorts: Cohort) -> dict[int, Scalar]:

@@ -51,7 +51,7 @@ class StockReductionObjective(eqx.Module):
         """Return the population at this R0, with harvest rates capped, and its unfished SSB."""
         dynamics, history = self._population(log_recruits)
         future = FutureRecruitment.on_curve().after(self.estimator.recruitment_multipliers[-1, ...])
-        return history.facing(dynamics, self.schedule.at(-1), future)
+        return history.with_future_recruitment(dynamics, self.schedule.at(-1), future)
 
     def _population(self, log_recruits: Scalar) -> tuple[Dynamics, History]:
         """Run the stock from unfished as the catches are taken, and return its step and history."""

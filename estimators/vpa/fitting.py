@@ -119,7 +119,9 @@ def _result(objective: VpaObjective, last: _Round, evaluations: Array, is_shrunk
         components["shrinkage"] = last.shrinkage
     return Fit(
         model=model,
-        history=history.facing(model.dynamics(schedule.at(0)), schedule.at(-1), future),
+        history=history.with_future_recruitment(
+            model.dynamics(schedule.at(0)), schedule.at(-1), future
+        ),
         recruitment_deviations=_in_all_years(objective, deviations),
         objective=tuning.value,
         components=components,

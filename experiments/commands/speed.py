@@ -11,7 +11,7 @@ from experiments.running.jobs import Study
 from experiments.running.runner import Options, run_loaded
 from experiments.running.workers import find_devices, worker_count
 from operating_models import InputError
-from operating_models.engine.activity import doing
+from operating_models.engine.activity import activity
 
 
 def speed_table(study: Study, devices: Sequence[str]) -> pd.DataFrame:
@@ -26,7 +26,7 @@ def speed_table(study: Study, devices: Sequence[str]) -> pd.DataFrame:
     for device in devices:
         seconds = []
         for turn in ("first", "second"):
-            with doing(f"{turn} run on the {device.upper()}"):
+            with activity(f"{turn} run on the {device.upper()}"):
                 started = time.perf_counter()
                 tables = run_loaded(study, None, Options(workers=1, device=device)).tables
                 seconds.append(time.perf_counter() - started)

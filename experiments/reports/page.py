@@ -13,7 +13,7 @@ from experiments.reports import style
 from experiments.reports.parts import Chart
 from experiments.storage.files import replacing, within
 from experiments.storage.results import Results, load_for_report
-from operating_models.engine.activity import doing
+from operating_models.engine.activity import activity
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.FileSystemLoader(Path(__file__).parent),
@@ -55,7 +55,7 @@ def write_page(folder: Path, kind: ModuleType) -> Path:
 
     def embed(chart: Chart) -> str:
         image = io.BytesIO()
-        with doing(f"figure {chart.name}"):
+        with activity(f"figure {chart.name}"):
             # `savefig` would draw it twice.
             FigureCanvasAgg(chart.draw()).print_png(
                 image, metadata={"Software": None}, pil_kwargs={"compress_level": 3}

@@ -29,7 +29,7 @@ from experiments.running.workers import Runner, cluster, find_devices, local, wo
 from experiments.storage.results import Results, save_results
 from operating_models import InputError
 from operating_models.checks import checked_count, checked_number
-from operating_models.engine.activity import doing
+from operating_models.engine.activity import activity
 from operating_models.engine.batching import block_size
 
 _CPU_CHUNK = 64
@@ -88,15 +88,15 @@ def run_loaded(loaded: Study, out: str | Path | None, options: Options) -> Resul
         with ending_programs() if is_own_here else contextlib.nullcontext(), runner as run:
             manifest |= _in_rounds(loaded, options, kept_in, store, run)
         with saving(folder) if folder else contextlib.nullcontext():
-            with doing("making tables"):
+            with activity("making tables"):
                 tables = loaded.tables(store)
             seconds = round(time.monotonic() - started, 1)
             results = Results(manifest | {"workers": workers, "seconds": seconds}, tables)
             if folder is not None:
-                with doing("saving results"):
+                with activity("saving results"):
                     save_results(results, folder)
         if folder is not None:
-            with doing("drawing"):
+            with activity("drawing"):
                 from experiments.reports.page import write_page
 
                 write_page(folder, loaded.report())

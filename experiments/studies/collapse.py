@@ -3,15 +3,15 @@
 import numpy as np
 
 from operating_models import History, InputError, OperatingModel, Simulator, Stock, simulate
-from operating_models.engine.activity import doing
-from operating_models.engine.compiling import briefly
+from operating_models.engine.activity import activity
+from operating_models.engine.compiling import without_optimisation
 from operating_models.quantities import DIED_OUT
 
 _IF_MEANT = "If that is meant, set the truth's allow_collapse = true"
 
 
-@doing("checking the truth")
-@briefly()
+@activity("checking the truth")
+@without_optimisation()
 def check_no_collapse(
     simulator: Simulator, effort: np.ndarray | float = 1.0, model: OperatingModel | None = None
 ) -> None:

@@ -23,7 +23,7 @@ from operating_models import (
     simulate,
 )
 from operating_models.dynamics.custom import CustomModel
-from operating_models.engine.compiling import briefly
+from operating_models.engine.compiling import without_optimisation
 from operating_models.readers.files.settings import Reasons, within
 from operating_models.readers.shared_tables import Recruitment, variation_reasons
 
@@ -100,7 +100,7 @@ def check_alike(true: Stock, assumed: Stock) -> None:
         raise InputError("must have the same years, first age, units and fleets as the true stock")
 
 
-@briefly()
+@without_optimisation()
 def at_shared_f(
     simulator: Simulator, effort: Any = 1.0, model: OperatingModel | None = None
 ) -> tuple[Simulator, float]:

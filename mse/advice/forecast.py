@@ -357,4 +357,6 @@ def _history(forecast: Forecast, levels: Array, is_catch: bool) -> History:
         )
     path = History.of(forecast.stock, forecast.years, (state, years, shortfall))
     later = forecast.recruitment.after(forecast.multipliers[-1])
-    return path.facing(forecast.model.dynamics(forecast.unfished), forecast.schedule.at(-1), later)
+    return path.with_future_recruitment(
+        forecast.model.dynamics(forecast.unfished), forecast.schedule.at(-1), later
+    )

@@ -16,7 +16,7 @@ from mse.procedures.procedure import Procedure, Rule
 from mse.procedures.rules import constant_f, index_slope, last_catch, p_star
 from mse.procedures.versions import Versioned, version_of
 from operating_models import InputError
-from operating_models.engine.user_function import blaming
+from operating_models.engine.user_function import errors_attributed_to
 
 
 def check_procedure(loop: ClosedLoop, procedure: Procedure, label: str) -> None:
@@ -28,7 +28,7 @@ def check_procedure(loop: ClosedLoop, procedure: Procedure, label: str) -> None:
         _check_rule(informed, procedure.rule, "the rule")
         _check_rule(blind, procedure.fallback, "the fallback")
         for name, rule in (("the rule", procedure.rule), ("the fallback", procedure.fallback)):
-            with blaming(name):
+            with errors_attributed_to(name):
                 check_rule_data(loop, procedure, rule)
         memory_of(loop, procedure)
         if procedure.assessment_error is not None:
@@ -95,7 +95,7 @@ _shared_trial = eqx.filter_jit(trial)  # so that like rules of the library are t
 
 
 def _check_rule(setting: Setting, rule: Rule, name: str) -> None:
-    with blaming(name):
+    with errors_attributed_to(name):
         eqx.filter_eval_shape(_recalling if rule.is_own else _shared_trial, setting, rule)
 
 

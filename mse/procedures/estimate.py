@@ -15,7 +15,7 @@ from operating_models.benchmarks.yields import highest_peak, spawning_ratio, ste
 from operating_models.checks import position_of
 from operating_models.dynamics.interface import Dynamics
 from operating_models.engine.roots import crossing
-from operating_models.engine.vectorised_batches import in_lanes, widened
+from operating_models.engine.vectorised_batches import broadcast_to_batch, in_lanes
 from operating_models.quantities import TABLE_NAMES, at_msy, depletion_of, group_sizes, mean_f
 from operating_models.schedule import Schedule
 
@@ -218,7 +218,9 @@ class Estimate(eqx.Module):
 def _catch_in_lanes(arguments: tuple[Dynamics, State, Schedule, Array, Array]) -> Array:
     """Return one year's directed catch, with a last axis of replicates on every array."""
     dynamics, state, schedule, fishing, multiplier = arguments
-    return dynamics.step(widened(state, arguments), schedule, fishing, multiplier)[1].directed_catch
+    return dynamics.step(broadcast_to_batch(state, arguments), schedule, fishing, multiplier)[
+        1
+    ].directed_catch
 
 
 def estimate_of(

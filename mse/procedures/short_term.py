@@ -20,7 +20,7 @@ from operating_models.checks import checked_count, position_of
 from operating_models.dynamics.interface import Dynamics
 from operating_models.dynamics.recruitment import Constant
 from operating_models.engine.copying import with_fields
-from operating_models.engine.vectorised_batches import in_lanes, widened
+from operating_models.engine.vectorised_batches import broadcast_to_batch, in_lanes
 from operating_models.quantities import group_sizes, mean_f
 from operating_models.schedule import BY_FLEET, Schedule
 
@@ -329,7 +329,7 @@ def _steps(
 def _step_in_lanes(arguments: tuple[Dynamics, State, Schedule, Array, Array]) -> tuple[State, Year]:
     """Step one year, with a last axis of draws on every array."""
     dynamics, state, schedule, fishing, recruits = arguments
-    return dynamics.step(widened(state, arguments), schedule, fishing, recruits)
+    return dynamics.step(broadcast_to_batch(state, arguments), schedule, fishing, recruits)
 
 
 def _fished(schedule: Schedule, factors: Array) -> Schedule:

@@ -23,7 +23,7 @@ from operating_models.checks import (
 )
 from operating_models.dynamics.instantaneous_step import InstantaneousDynamics
 from operating_models.dynamics.recruitment import CURVES, GeneralCurve
-from operating_models.engine.compiling import briefly, compiled
+from operating_models.engine.compiling import compiled, without_optimisation
 from operating_models.engine.copying import with_fields
 from operating_models.observation.windows import window
 from operating_models.quantities import mean_f
@@ -119,7 +119,7 @@ class LongRun:
             average_selectivity,
         )
         rows, lag = paired_years(stock, recruitment_years), stock.ages[0]
-        with briefly():
+        with without_optimisation():
             history = jax.device_get(conditioned.history())
         self.pairs = pd.DataFrame(
             {
@@ -132,7 +132,7 @@ class LongRun:
         schedules = _schedules(
             model.applied_to(stock), history, columns, biology, selectivity, like_eqsim
         )
-        with briefly():
+        with without_optimisation():
             dynamics = jax.device_get(_dynamics(model, schedules.at(0)))
         self._scan = Scan(
             dynamics,

@@ -13,7 +13,7 @@ from operating_models.dynamics.interface import Year
 from operating_models.dynamics.recruitment import GeneralCurve
 from operating_models.engine.batching import map_replicates
 from operating_models.engine.copying import with_fields
-from operating_models.engine.vectorised_batches import widened
+from operating_models.engine.vectorised_batches import broadcast_to_batch
 from operating_models.quantities import group_sizes, mean_f
 from operating_models.schedule import Schedule
 
@@ -109,7 +109,7 @@ def _one_replicate(scan: Scan, draws: LongRunDraws) -> Outcomes:
     yearly = [jnp.asarray(values) for values in draws[1:]]
     early = [values[: -scan.kept] for values in yearly]
     kept = [values[-scan.kept :] for values in yearly]
-    start = widened(state, scan.f), jnp.asarray(scan.f)
+    start = broadcast_to_batch(state, scan.f), jnp.asarray(scan.f)
     settled = jax.lax.scan(lambda *year: (one_year(*year)[0], None), start, early)[0]
     return jax.lax.scan(one_year, settled, kept)[1]
 

@@ -1,6 +1,7 @@
 """From any assessment's numbers and F at age to an operating model that repeats them exactly."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from operating_models.checks import InputError, Values, checked
 from operating_models.dynamics.instantaneous import InstantaneousModel
 from operating_models.dynamics.interface import State, Year
 from operating_models.engine.batching import map_replicates, select
-from operating_models.engine.compiling import briefly
+from operating_models.engine.compiling import without_optimisation
 from operating_models.history import History
 from operating_models.stock import Stock
 
@@ -41,7 +42,7 @@ def conditioned_on_numbers(
 
     batch = draws_from_numbers(data.stock, after_median(fish), after_median(rates))
     (model, fishing, multipliers), draws = select(batch, 0), select(batch, slice(1, None))
-    with briefly():
+    with without_optimisation():
         histories = map_replicates(_history, data.stock, select(draws, slice(_SAMPLED)))
     survival = np.log(draws[0].survival_multipliers[:, :-1, 0])
     conditioned = Conditioned(
@@ -79,7 +80,7 @@ def draws_from_numbers(stock: Stock, numbers: np.ndarray, f_at_age: np.ndarray) 
         raise InputError(
             f"numbers and F need {shape[0]} years and {shape[2]} ages, and F {shape[1]} fleets"
         )
-    with briefly():
+    with without_optimisation():
         return map_replicates(_repeating, stock, (numbers[:, :, None], f_at_age[:, :, :, None]))
 
 
@@ -104,7 +105,7 @@ def years_from(
     numbers: Float[Array, "year group age"],
     f_at_age: Float[Array, "year fleet group age"],
     peak: ArrayLike = 1.0,
-    density_dependence: dict[int, ArrayLike] | None = None,
+    density_dependence: Mapping[int, ArrayLike] | None = None,
 ) -> tuple[State, Year, dict[str, Array]]:
     """Step each year in `rows` from its own numbers.
 

@@ -18,7 +18,7 @@ from operating_models.checks import InputError, Values
 from operating_models.dynamics.interface import OperatingModel
 from operating_models.dynamics.recruitment import RecruitmentVariation
 from operating_models.engine.batching import map_replicates, select, stacked
-from operating_models.engine.compiling import briefly
+from operating_models.engine.compiling import without_optimisation
 from operating_models.history import History
 from operating_models.observation.monitoring import Monitoring
 from operating_models.simulator import Simulator
@@ -88,7 +88,7 @@ class ConditionedModel:
         cautions, count = known.cautions, known.unreliable_years
         estimate = known.model, known.fishing_mortality, known.recruitment_multipliers
         if count:
-            with briefly():
+            with without_optimisation():
                 estimate = jax.device_get(with_curve_recruits((data.stock, count), estimate))
                 draws = draws and map_replicates(with_curve_recruits, (data.stock, count), draws)
             cautions += replacement_cautions(

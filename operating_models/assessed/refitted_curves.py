@@ -14,7 +14,7 @@ from operating_models.checks import InputError
 from operating_models.dynamics.instantaneous import InstantaneousModel
 from operating_models.dynamics.recruitment import Curve
 from operating_models.engine.batching import map_replicates
-from operating_models.engine.compiling import briefly
+from operating_models.engine.compiling import without_optimisation
 from operating_models.engine.copying import with_fields
 from operating_models.observation.windows import window
 from operating_models.stock import Stock
@@ -49,7 +49,7 @@ def with_fitted_curves(
     if not draws[0].mortalities_add:
         raise InputError("a curve can be fitted only to the history of an instantaneous model")
     rows = paired_years(stock, years)
-    with briefly():
+    with without_optimisation():
         pairs = map_replicates(_pairs, stock, draws)
         fits = fit_curves(name, pairs.parents[:, rows], pairs.recruits[:, rows], break_ssb)
         models = with_fields(draws[0], initial_numbers=pairs.first_numbers)

@@ -24,7 +24,11 @@ from operating_models.dynamics.interface import (
 )
 from operating_models.engine.compiling import compiled
 from operating_models.engine.roots import crossing, fixed_point
-from operating_models.engine.user_function import UserFunction, blaming, named_parameters
+from operating_models.engine.user_function import (
+    UserFunction,
+    errors_attributed_to,
+    named_parameters,
+)
 from operating_models.schedule import Schedule
 from operating_models.stock import Stock
 
@@ -71,7 +75,7 @@ class CustomModel(OperatingModel):
         self.own_curve = self.own_mortality = None
         if callable(curve):
             given = {name: value for name, value in shape.items() if value is not None}
-            with blaming("curve"):
+            with errors_attributed_to("curve"):
                 self.own_curve = UserFunction.checked(
                     curve, given | {**(curve_parameters or {})}, 1
                 )
@@ -80,7 +84,7 @@ class CustomModel(OperatingModel):
         elif curve_parameters:
             raise InputError("curve_parameters: are only for a curve of your own")
         if natural_mortality is not None:
-            with blaming("natural_mortality"):
+            with errors_attributed_to("natural_mortality"):
                 wanted = {
                     name: None for name in named_parameters(natural_mortality, 0) if name in _STATE
                 }
@@ -101,7 +105,7 @@ class CustomModel(OperatingModel):
     def check(self, stock: Stock) -> None:
         self.base.check(stock)
         if self.own_mortality is not None and not is_traced((self, stock)):
-            with blaming("natural_mortality"):
+            with errors_attributed_to("natural_mortality"):
                 if not np.isfinite(_unfished_ssb(self, stock)):
                     raise InputError(
                         "must be above zero at every age, and let an unfished stock settle"

@@ -28,7 +28,7 @@ from operating_models.dynamics.recruitment import (
     checked_compensation,
 )
 from operating_models.dynamics.within_year import Pulses
-from operating_models.engine.vectorised_batches import in_lanes, sum_over_ages, widened
+from operating_models.engine.vectorised_batches import broadcast_to_batch, in_lanes, sum_over_ages
 from operating_models.schedule import Schedule
 from operating_models.stock import Stock, span
 
@@ -325,7 +325,7 @@ class _Pulse(NamedTuple):
 def _advance_years(arguments: tuple[DiscreteDynamics, State, PyTree]) -> tuple[State, "_Course"]:
     """Repeat `_advance` over the yearly rates, harvests and multipliers, in lanes."""
     dynamics, state, yearly = arguments
-    return scan_years(dynamics._advance, widened(state, dynamics, yearly), yearly)
+    return scan_years(dynamics._advance, broadcast_to_batch(state, dynamics, yearly), yearly)
 
 
 class _Course(NamedTuple):

@@ -7,8 +7,8 @@ _steps: list[str] = []
 
 
 @contextlib.contextmanager
-def doing(words: str) -> Iterator[None]:
-    """Name the work within, as in `doing("fitting start 2 of 5")`."""
+def activity(words: str) -> Iterator[None]:
+    """Name the work within, as in `activity("fitting start 2 of 5")`."""
     _steps.append(words)
     try:
         yield

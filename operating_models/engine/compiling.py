@@ -21,7 +21,7 @@ from operating_models.engine.xla_options import Purpose, compiler_options
 Function = TypeVar("Function", bound=Callable[..., Any])
 ArrayOrNone = jax.Array | np.ndarray | None
 
-_is_brief = contextvars.ContextVar("is_brief", default=False)
+_is_unoptimised = contextvars.ContextVar("is_unoptimised", default=False)
 _program_cache: "ProgramCache | None" = None
 
 
@@ -53,18 +53,18 @@ def use_program_cache(cache: ProgramCache | None) -> None:
 
 
 @contextlib.contextmanager
-def briefly(is_so: bool = True) -> Iterator[None]:
+def without_optimisation(is_so: bool = True) -> Iterator[None]:
     """Within this, compile for code that runs so few times that optimising it would not pay."""
-    token = _is_brief.set(is_so)
+    token = _is_unoptimised.set(is_so)
     try:
         yield
     finally:
-        _is_brief.reset(token)
+        _is_unoptimised.reset(token)
 
 
-def is_brief() -> bool:
-    """Return whether code is now compiled without optimisation, as it is within `briefly`."""
-    return _is_brief.get()
+def is_unoptimised() -> bool:
+    """Return whether the caller is within `without_optimisation`."""
+    return _is_unoptimised.get()
 
 
 def compiled(function: Function, purpose: Purpose = "ages") -> Function:
@@ -103,7 +103,7 @@ def run(program: Program, arrays: list[ArrayOrNone], purpose: Purpose) -> PyTree
     """
     if is_tracing() or is_traced(arrays) or current_device().platform != "cpu":
         return jitted(None)(program, arrays)
-    purpose = "brief" if _is_brief.get() else purpose
+    purpose = "brief" if _is_unoptimised.get() else purpose
     if _program_cache is None:
         return jitted(purpose)(program, arrays)
     return _program_cache(program, purpose, arrays)

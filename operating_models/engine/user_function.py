@@ -58,7 +58,7 @@ def takes_any_name(function: Callable[..., Any]) -> bool:
 
 
 @contextlib.contextmanager
-def blaming(name: str) -> Iterator[None]:
+def errors_attributed_to(name: str) -> Iterator[None]:
     """Turn whatever a user's function raises, while it is traced, into an error that names it."""
     try:
         yield

@@ -56,7 +56,7 @@ def in_lanes(function: Callable[[PyTree], PyTree], arguments: PyTree) -> PyTree:
     return differentiable(*map(jnp.asarray, leaves))
 
 
-def widened(tree: PyTree, *others: PyTree) -> PyTree:
+def broadcast_to_batch(tree: PyTree, *others: PyTree) -> PyTree:
     """Return `tree` with as many lanes as the widest array in it or in `others`."""
     lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves((tree, others)))
     return jax.tree.map(lambda values: jnp.broadcast_to(values, (*values.shape[:-1], lanes)), tree)

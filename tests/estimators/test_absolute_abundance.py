@@ -16,7 +16,7 @@ from operating_models import (
     Simulator,
     select,
 )
-from operating_models.engine.compiling import briefly
+from operating_models.engine.compiling import without_optimisation
 from tests.support.fitting import simple_estimator
 from tests.support.stocks import (
     YEARS,
@@ -53,7 +53,7 @@ def exact():
 
 @pytest.fixture(autouse=True)
 def compiled_quickly():
-    with briefly():
+    with without_optimisation():
         yield
 
 

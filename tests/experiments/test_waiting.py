@@ -8,7 +8,7 @@ import jax
 import pytest
 
 from experiments.running import waiting
-from operating_models.engine.activity import doing
+from operating_models.engine.activity import activity
 
 
 class Terminal(io.StringIO):
@@ -35,7 +35,7 @@ def test_only_a_terminal_shows_the_work_and_its_compiling(stream, monkeypatch):
 
     with waiting.showing_activity():
         waiting.follow_work()
-        with doing("fitting start 2 of 5"):
+        with activity("fitting start 2 of 5"):
             jax.jit(slow_to_trace)(1.0)
         assert waiting.activity() == ""
     assert words in written.getvalue() if stream is Terminal else written.getvalue() == ""

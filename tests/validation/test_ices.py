@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from estimators.peeling import masked
 from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
 import mse
 from estimators import CatchAtAge, LogNormal, Parameter, Production, VirtualPopulation, fit
-from estimators.peeling import masked
 from experiments import load_results
 from experiments.cli import app
 from operating_models import (

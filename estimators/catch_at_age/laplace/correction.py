@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from estimators.catch_at_age.objective import CatchAtAgeObjective
 
 
-class Marginal(NamedTuple):
+class LaplaceApproximation(NamedTuple):
     """The two parts of the marginal objective at one vector, and their derivatives.
 
     Attributes:
@@ -31,7 +31,7 @@ class Marginal(NamedTuple):
     slope: Outer
 
 
-def marginal_at(objective: CatchAtAgeObjective, vector: Vector) -> Marginal:
+def marginal_at(objective: CatchAtAgeObjective, vector: Vector) -> LaplaceApproximation:
     """Return the parts of `joint + log|H| / 2`, where H is the Hessian in the deviations and log F.
 
     The integrated parameters of `vector` must be at their conditional mode.
@@ -51,4 +51,4 @@ def marginal_at(objective: CatchAtAgeObjective, vector: Vector) -> Marginal:
         jax.value_and_grad(objective), (vector,), (adjoint,)
     )
     slope = (partial - through_mode)[objective.outer]
-    return Marginal(value, gradient, factor.log_determinant() / 2, slope)
+    return LaplaceApproximation(value, gradient, factor.log_determinant() / 2, slope)

@@ -15,7 +15,7 @@ from experiments.studies.inputs import about_stock
 from experiments.studies.schema import check_mean_f_ages
 from mse.advice.targets import PROXY
 from operating_models import InputError
-from operating_models.engine.activity import doing
+from operating_models.engine.activity import activity
 from operating_models.readers.files.settings import validated
 
 _EVEN_CHANCE = 0.5
@@ -46,7 +46,7 @@ def advise_stock(
     """
     targets = {"spr": spr, "rebuild_by": rebuild_by, "p_star": p_star}
     settings = checked_advising(targets, overrides or {})
-    with doing("reading the assessment"):
+    with activity("reading the assessment"):
         source = load_source(Path(path), settings)
     study = _Advising(source, _resolved(source, settings), seed)
     study.warnings = announced(_idle(source, settings))
@@ -117,7 +117,7 @@ class _Advising(Study):
     def jobs(self, chunk_size: int) -> list[Job]:
         return [Job(self._compute, (), 1)]
 
-    @doing("working out advice")
+    @activity("working out advice")
     def _compute(self) -> dict[str, Any]:
         return Advice(self.source, self.settings, self.header.seed, [*self.warnings]).tables()
 

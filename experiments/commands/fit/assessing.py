@@ -27,12 +27,12 @@ from experiments.commands.fit.unfished_future import Settling
 from experiments.stocks.draws import draws_as_arrays
 from mse.advice.targets import PROXY
 from operating_models import ConditionedModel, InputError
-from operating_models.engine.activity import doing
-from operating_models.engine.compiling import briefly
+from operating_models.engine.activity import activity
+from operating_models.engine.compiling import without_optimisation
 
 # Below this, optimising the compiled code takes longer than it saves. A stock of 35 years, 9 ages
 # and one fleet has a tenth of it. A diagnostic is about ten times the work of its fit.
-_BRIEF_WORK = 250_000
+_SMALL_WORK = 250_000
 
 
 @dataclasses.dataclass
@@ -67,7 +67,7 @@ class Work:
     def run(self) -> tuple[dict[str, Any], dict[str, str]]:
         """The tables, and the files of the fitted operating model."""
         size = self._size * max(self.plan.reporting.draws / Reporting().draws, 1)
-        with doing("assessing"), briefly(size < _BRIEF_WORK):
+        with activity("assessing"), without_optimisation(size < _SMALL_WORK):
             return self._assess()
 
     def _assess(self) -> tuple[dict[str, Any], dict[str, str]]:
@@ -117,7 +117,7 @@ class Work:
         )
         return other, found, [text]
 
-    @doing("working out intervals")
+    @activity("working out intervals")
     def _uncertainty(
         self, plan: Plan, fitted: Fit, status: StockStatus
     ) -> tuple[Uncertainty, bool]:
@@ -125,7 +125,7 @@ class Work:
         data, count = plan.data.observations, plan.reporting.draws
         if sampler := getattr(plan.settings, "posterior", None):
             chains = sample_posterior(plan.estimator, data, fitted, seed=self.seed, **dict(sampler))
-            with briefly(False):
+            with without_optimisation(False):
                 return posterior_uncertainty(chains, status, count), True
         spread = uncertainty_of(plan.estimator, data, fitted, status, count, self.seed)
         return spread, spread.lower is None
@@ -134,14 +134,17 @@ class Work:
         case = plan.estimator, plan.data.observations, fitted
         for name in self.diagnostics:
             try:
-                with doing(f"running the {name}"), briefly(10 * self._size < _BRIEF_WORK):
+                with (
+                    activity(f"running the {name}"),
+                    without_optimisation(10 * self._size < _SMALL_WORK),
+                ):
                     found.tables |= diagnostic_tables(name, case, self.seed)
             except InputError as error:
                 found.cautions.append(f"The {name} could not be run: {error}.")
 
 
 def _searched(plan: Plan) -> tuple[Plan, Minima]:
-    with doing("making a pilot fit"):
+    with activity("making a pilot fit"):
         estimator = plan.settings.tuned(plan.estimator, plan.data.observations)
     minima = find_minima(estimator, plan.data.observations)
     return dataclasses.replace(plan, estimator=estimator), minima

@@ -20,7 +20,7 @@ from experiments.storage.results import Results, in_memory
 from experiments.studies.inputs import Inputs, about_stock
 from operating_models import InputError, StockData, load_stock
 from operating_models.benchmarks.yields import check_fleets_for_yield
-from operating_models.engine.activity import doing
+from operating_models.engine.activity import activity
 from operating_models.readers.files.settings import key_parts, validated
 
 
@@ -55,7 +55,7 @@ def fit_stock(
 
 def read_for_fit(source: str | Path | StockData, model: str | None) -> tuple[StockData, str]:
     """The stock, and the model named or else the one that its files configure."""
-    with doing("reading the stock"):
+    with activity("reading the stock"):
         data = source if isinstance(source, StockData) else load_stock(source)
     return data, model or configured_model(data)
 

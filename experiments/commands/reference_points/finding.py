@@ -23,9 +23,9 @@ from operating_models import ConditionedModel, InputError, load_stock
 from operating_models.assessed.conditioned import history_of, is_about_the_curve
 from operating_models.assessed.curve_fits import fit_curves
 from operating_models.checks import listing, naming
-from operating_models.engine.activity import doing
+from operating_models.engine.activity import activity
 from operating_models.engine.batching import map_replicates
-from operating_models.engine.compiling import briefly
+from operating_models.engine.compiling import without_optimisation
 from operating_models.readers.files.settings import NonNegative, Positive, Settings, validated
 from operating_models.readers.shared_tables import Span
 
@@ -90,7 +90,7 @@ def find_reference_points(
     settings, inputs = validated(Assumptions, contents, "the settings given"), Inputs(Path())
     if settings.blim and settings.btrigger and settings.btrigger < settings.blim:
         raise InputError(f"btrigger, {settings.btrigger:g}, is below blim, {settings.blim:g}")
-    with doing("reading the assessment"):
+    with activity("reading the assessment"):
         if isinstance(source, ConditionedModel):
             known = source
         elif settings.at_age is None:
@@ -130,7 +130,7 @@ class _Finding(Study):
     def tables(self, outputs: Iterable[Any]) -> dict[str, Any]:
         return dict(*outputs)
 
-    @doing("simulating")
+    @activity("simulating")
     def _compute(self) -> dict[str, Any]:
         given, run = self._given, self._run
         blim, cautions = self._blim, list(self._cautions)
@@ -160,7 +160,7 @@ class _Finding(Study):
         """Of the log of the last SSB, over any draws."""
         if (draws := self._known.draws) is None:
             return _USUAL_SD
-        with briefly():
+        with without_optimisation():
             return float(np.log(map_replicates(_last_ssb, self._known.stock, draws)).std())
 
 

@@ -11,7 +11,7 @@ from experiments.studies.observation import monitoring_of
 from experiments.studies.truths import at_shared_f, shortfall_share, simulator_of, truth_reasons
 from operating_models import InputError, Observations, Simulator, StockData, select
 from operating_models.checks import naming
-from operating_models.engine.compiling import briefly
+from operating_models.engine.compiling import without_optimisation
 from operating_models.readers.files.settings import Reasons
 
 
@@ -43,7 +43,7 @@ class Simulated:
             simulator = simulator_of(truth, data, monitoring, 1, inputs)
         return cls(simulator, truth.model_dump(), truth_reasons(truth))
 
-    @briefly()
+    @without_optimisation()
     def draw(self, seed: int, evaluation: Evaluation) -> tuple[Observations, Outcome, list[str]]:
         """Replicate 0 of a simulation study with this seed, its true outcome, and any caution."""
         simulator, short = self.simulator, 0.0

@@ -90,7 +90,7 @@ def run_intervals(row: Row, settings: Intervals, seed: int) -> Output:
     posterior = stochastic_sra(
         _with_r0(row, Parameter(lower=recruits / factor, upper=recruits * factor)),
         Observations(data.catch, data.indices, (), settings.outside_f.build()),
-        steepness=Parameter(prior=Normal(steepness, settings.steepness_sd), upper=0.999),
+        steepness=Parameter(prior=Normal(float(steepness), settings.steepness_sd), upper=0.999),
         mortality_multiplier=Parameter(prior=LogNormal(1, settings.mortality_sd)),
         recruitment=RecruitmentVariation(settings.recruitment_sd),
         draws=settings.draws,

@@ -2,7 +2,6 @@
 
 import re
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from operating_models.checks import InputError
 from operating_models.gears import Fleet, Survey
 from operating_models.observation.ages import AgeComposition
 from operating_models.observation.index import Index
-from operating_models.readers.asap.fields import parse
+from operating_models.readers.asap.fields import AsapFile, parse
 from operating_models.readers.asap.selectivity import FORMS, is_block_fixed, read_block
 from operating_models.readers.asap.settings import (
     assessment_of,
@@ -61,7 +60,7 @@ class _Reader:
         tables: The discards, by the name of their table, with a frame for each fleet.
     """
 
-    def __init__(self, file: SimpleNamespace) -> None:
+    def __init__(self, file: AsapFile) -> None:
         self.file, self.ages = file, np.array(file.ages)
         self.warnings: list[str] = []
         self.unsupported = unsupported_of(file)
@@ -102,7 +101,7 @@ class _Reader:
         sd = penalty_sd(file.catch_cv, file.catch_lambda[None, :])
         return StockData(
             stock,
-            catch_table(stock, catch),
+            catch_table(stock, list(catch)),
             tuple(self.indices),
             "ASAP numbers ages from 1, whatever the true first age.",
             (path,),

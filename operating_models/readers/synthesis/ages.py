@@ -153,7 +153,7 @@ class AgeSampleReader:
             return
         places = rows.yr.to_numpy(int) - self._years[0]
         selected = gear.fates().caught if isinstance(gear, Fleet) else gear.selectivity
-        expected = (selected * self._annual.numbers).sum(axis=1)[: len(self._years)]
+        expected = np.array(selected * self._annual.numbers).sum(axis=1)[: len(self._years)]
         expected *= self._population.is_present.any(axis=(0, 1))
         bins = [column for column in rows if not isinstance(column, str)]
         counts = rows[bins].to_numpy(float).clip(min=0)

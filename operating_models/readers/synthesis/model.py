@@ -15,7 +15,7 @@ from operating_models.assessed.stated_future import StatedFuture
 from operating_models.assessed.stock_data import Conditioned, StockData
 from operating_models.checks import InputError
 from operating_models.dynamics.instantaneous import InstantaneousModel
-from operating_models.engine.compiling import briefly
+from operating_models.engine.compiling import without_optimisation
 from operating_models.gears import Fleet
 from operating_models.readers.building import catch_table
 from operating_models.readers.synthesis.ages import AgeSampleReader
@@ -98,7 +98,7 @@ class RunImporter:
         )
         recruits = annual.numbers[:, :, self._first_age]
         stock = self._stock(fleets, surveys, spawning, recruits)
-        with briefly():
+        with without_optimisation():
             known = self._conditioned(stock, np.column_stack(fishing), recruits.sum(axis=1))
             data = StockData(
                 stock,
