@@ -41,7 +41,9 @@ class Performance:
     ) -> None:
         first = _check_alike(runs)
         self.weights = shares_of(list(runs), weights)
-        self.metrics = list(standard_metrics(first.years) if metrics is None else metrics)
+        if metrics is None:
+            metrics = standard_metrics(first.years, has_discards=bool(np.any(first.discards > 0)))
+        self.metrics = list(metrics)
         self._procedures, self._models = list(next(iter(runs.values()))), list(runs)
         if len(self.weights) > 1:
             self._models.append(REFERENCE_SET)

@@ -97,12 +97,12 @@ class Scores(NamedTuple):
 
 
 def scores_of(
-    loop: ClosedLoop, procedures: Iterable[Procedure], grid: Grid, pasts: ReplicateDraws, seed: int
+    loop: ClosedLoop, procedures: Iterable[Procedure], grid: Grid, batch: ReplicateDraws, seed: int
 ) -> Scores:
     """Run the procedure of each cell through the `loop`, and return what the grid keeps."""
     years, by_cell = window("years", grid.years or loop.years, loop.years), []
     for procedure in procedures:
-        run = follow(loop, procedure, pasts, pilot_starts(loop, procedure, seed))
+        run = follow(loop, procedure, batch, pilot_starts(loop, procedure, seed))
         failed, assessed = np.sum(run.fallback & run.assessed, 1), np.sum(run.assessed, 1)
         scores = Scores(
             catch=np.asarray(run.catch[:, years], np.float32),
@@ -237,7 +237,7 @@ def run_grid(
         grid.check(loop, procedure)
     search = Search(grid, shares_of(list(loops), weights))
     procedure = as_it_is_now(next(iter(loops.values())), procedure)
-    pasts = {
+    batch = {
         name: replicate_draws(loops[name], replicates, seed, "replicates")
         for name in search.weights
     }
@@ -246,7 +246,7 @@ def run_grid(
         for cell in cells:
             tried = [grid.procedure_at(procedure, stage, search.cells[cell])]
             scores = {
-                name: scores_of(loops[name], tried, grid, pasts[name], seed) for name in pasts
+                name: scores_of(loops[name], tried, grid, batch[name], seed) for name in batch
             }
             search.record(stage, [cell], scores)
         stage, cells = search.next()

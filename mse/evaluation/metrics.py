@@ -56,6 +56,15 @@ RISKS: dict[str, Callable[[_Values], _Values]] = {
 }
 """The three risks of ICES, from `[replicate, year]` marks of SSB below its limit."""
 
+_DISCARDING = (
+    Metric(
+        "catch", "Mean yearly catch, as the limit counts it", lambda run: run.catch.mean(axis=1)
+    ),
+    Metric(
+        "discards", "Mean yearly discards, live and dead", lambda run: run.discards.mean(axis=1)
+    ),
+)
+
 
 def standard_metrics(
     years: range,
@@ -68,6 +77,7 @@ def standard_metrics(
     long_years: int = 10,
     has_blim: bool = False,
     periods: Mapping[str, range] | None = None,
+    has_discards: bool = False,
 ) -> list[Metric]:
     """Return the usual metrics of yield, risk and stability, for these projected `years`.
 
@@ -80,6 +90,7 @@ def standard_metrics(
         long_years: How many of the last are the long term.
         has_blim: For the captions: the loop has a Blim, which takes the place of `limit`.
         periods: Any that is named "short" or "long" takes the place of those first or last years.
+        has_discards: Add the mean discards, and the mean catch that counts against the limit.
     """
     checked_number("limit", limit, above=0, below=1)
     if target is not None:
@@ -105,10 +116,11 @@ def standard_metrics(
         return lambda run: RISKS[name](run.is_below(limit)[:, -len(counted) :])
 
     def mean_yield(term: range) -> _Measure:
-        return lambda run: run.catch[:, window("years", term, years)].mean(axis=1)
+        return lambda run: run.landings[:, window("years", term, years)].mean(axis=1)
 
     def safe_yield(run: Trajectories) -> _Values:
-        return _ratio(np.mean(run.catch * ~run.is_below(limit), axis=1), run.msy) * (run.msy > 0)
+        safe_landings = np.mean(run.landings * ~run.is_below(limit), axis=1)
+        return _ratio(safe_landings, run.msy) * (run.msy > 0)
 
     shares: dict[str, tuple[str, _Measure]] = {
         "risk1": (f"Mean yearly chance that {floor}, in {span(counted)}", risk("risk1")),
@@ -135,7 +147,7 @@ def standard_metrics(
             lambda run: rebuilt(run)[:, years.index(rebuild_by)],
         ),
         "final_depletion": (f"SSB in {years[-1]} over unfished", lambda run: run.depletion[:, -1]),
-        "safe_yield": (f"Mean yield over MSY, counting none while {floor}", safe_yield),
+        "safe_yield": (f"Mean landings over MSY, counting none while {floor}", safe_yield),
         "variability": ("Yearly changes in catch over the total catch", _variability),
         "closures": (
             "Years with a catch limit of zero",
@@ -154,9 +166,10 @@ def standard_metrics(
     if target is None:
         needing_msy.add("rebuilt")
     return [
-        Metric("yield", "Mean yearly yield", lambda run: run.catch.mean(axis=1)),
-        Metric("short_term_yield", f"Mean yield in {span(short)}", mean_yield(short)),
-        Metric("long_term_yield", f"Mean yield in {span(long)}", mean_yield(long)),
+        Metric("yield", "Mean yearly landings", lambda run: run.landings.mean(axis=1)),
+        Metric("short_term_yield", f"Mean landings in {span(short)}", mean_yield(short)),
+        Metric("long_term_yield", f"Mean landings in {span(long)}", mean_yield(long)),
+        *(_DISCARDING if has_discards else ()),
         Metric("bycatch", "Mean yearly bycatch, in numbers", lambda run: run.bycatch.mean(axis=1)),
         Metric(
             "rebuilding_year",

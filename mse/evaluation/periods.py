@@ -35,6 +35,7 @@ def period_table(
     decided, change = _catch_changes(run)
     series = {
         "catch": run.catch,
+        "landings": run.landings,
         "ssb": run.ssb,
         "f": run.f if run.mean_f is None else run.mean_f,
     }

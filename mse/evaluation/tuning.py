@@ -165,7 +165,7 @@ class _Trials:
         self.weights, self.procedure, self.tuning, self.seed = weights, procedure, tuning, seed
         self.lower, upper = np.array([*tuning.bounds.values()], float).T
         self.width, self.tried = upper - self.lower, dict[_Point, dict[str, float]]()
-        self.pasts = self._pasts("tuning")
+        self.batch = self._draw_batch("tuning")
         first = next(iter(loops.values())).years[0]
         last = None if tuning.last_year is None else tuning.last_year + 1 - first
         self.counted = (tuning.first_year or first) - first, last
@@ -198,13 +198,17 @@ class _Trials:
     def outcome(self, point: _Point, stream: str) -> dict[str, float]:
         """Return the mean yield and the risk at a point, with their errors, on a `stream`."""
         procedure = self.procedure.with_parameters(self.named(point))
-        pasts, yields, risks = self.pasts if stream == "tuning" else self._pasts(stream), {}, {}
+        batch, yields, risks = (
+            self.batch if stream == "tuning" else self._draw_batch(stream),
+            {},
+            {},
+        )
         for name, loop in self.loops.items():
-            run = follow(loop, procedure, pasts[name], pilot_starts(loop, procedure, self.seed))
+            run = follow(loop, procedure, batch[name], pilot_starts(loop, procedure, self.seed))
             is_green = self.tuning.green is not None
             is_bad = ~in_quadrant(run) if is_green else run.is_below(self.tuning.limit)
             marks = np.where(np.isnan(run.ssb), np.nan, is_bad)[:, slice(*self.counted)]
-            yields[name] = run.catch.mean(axis=1)
+            yields[name] = run.landings.mean(axis=1)
             risks[name] = RISKS["risk1" if is_green else self.tuning.risk](marks)
             if is_green:
                 if run.lacks_msy.all():
@@ -231,12 +235,12 @@ class _Trials:
                 limit=self.tuning.limit,
                 counted=self.counted,
             )
-            pasts = needed(self.procedure, self.pasts[name])
-            by_model[name] = map_replicates(_smoothed, problem, pasts).mean(axis=0)
+            batch = needed(self.procedure, self.batch[name])
+            by_model[name] = map_replicates(_smoothed, problem, batch).mean(axis=0)
         both = weighted(by_model, self.weights)
         return both[:, 0], both[:, 1:] * self.width
 
-    def _pasts(self, stream: str) -> dict[str, ReplicateDraws]:
+    def _draw_batch(self, stream: str) -> dict[str, ReplicateDraws]:
         count = self.tuning.replicates
         return {
             name: replicate_draws(loop, count, self.seed, stream)
@@ -320,7 +324,7 @@ class _SmoothProblem(NamedTuple):
     counted: tuple[int, int | None]
 
 
-def _smoothed(problem: _SmoothProblem, past: ReplicateDraws) -> Float[Array, "outcome column"]:
+def _smoothed(problem: _SmoothProblem, draws: ReplicateDraws) -> Float[Array, "outcome column"]:
     """Return one replicate's mean yield and then its risks, each as a value and its derivatives.
 
     Being below the limit is smoothed to 1 / (1 + (SSB / limit)^(1 / _SMOOTHING)).
@@ -331,10 +335,10 @@ def _smoothed(problem: _SmoothProblem, past: ReplicateDraws) -> Float[Array, "ou
         def places(old: Procedure) -> list[Array]:
             return [old.rule.parameters[name] for name in names]
 
-        run = follow_traced((loop, eqx.tree_at(places, procedure, list(values))), past)
+        run = follow_traced((loop, eqx.tree_at(places, procedure, list(values))), draws)
         status = run.depletion / limit if run.blim is None else run.ssb / run.blim
         below = jax.nn.sigmoid(-jnp.log(jnp.maximum(status, 1e-12)) / _SMOOTHING)
-        both = jnp.append(run.catch.mean(), RISKS[risk](below[None, slice(*counted)]))
+        both = jnp.append(run.landings.mean(), RISKS[risk](below[None, slice(*counted)]))
         return both, both
 
     start = jnp.stack([procedure.rule.parameters[name] for name in names])

@@ -5,13 +5,14 @@ compilation then serves them all.
 """
 
 import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Scalar
 
-from estimators import Fit
+from estimators import Estimator, Fit, WarmStart
 from estimators.features import WithCatchError, has_restarts, offering, start_from
 from estimators.restarts import is_chosen, search_again
 from estimators.roles import Role
@@ -24,20 +25,23 @@ from mse.procedures.data_limited_rules import percentile
 from mse.procedures.estimate import QUANTITIES, Estimate, estimate_of
 from mse.procedures.procedure import Procedure
 from mse.procedures.rules import AT_A_BENCHMARK
-from mse.procedures.short_term import ForecastStart
+from mse.procedures.short_term import ForecastStart, ShortTermForecast
 from operating_models import Observations, Year, select
 from operating_models.engine.batching import map_replicates
+from operating_models.engine.copying import with_fields
 from operating_models.quantities import NEXT_RECRUITS, TABLE_NAMES, depletion_of, directed_f
 
-Starts = dict[int, Any]
+Starts = dict[int, WarmStart | None]
 
 
 class Assessor:
     """Keeps each replicate's true record, and its last fit to start the next from.
 
+    A `time` counts the projected years from 0.
+
     Args:
-        starts: By time, the curvature of pilot fits. These replicates are the pilots of any time
-            that it lacks, which is then added to it.
+        starts: By time, the warm start from pilot fits. These replicates are the pilots of any
+            time that it lacks, which is then added to it.
 
     Attributes:
         flags: Of the latest assessment: `searched`, `misled` and `on_bound`, as in `Trajectories`.
@@ -45,21 +49,21 @@ class Assessor:
     """
 
     def __init__(
-        self, loop: ClosedLoop, procedure: Procedure, pasts: ReplicateDraws, starts: Starts
+        self, loop: ClosedLoop, procedure: Procedure, batch: ReplicateDraws, starts: Starts
     ) -> None:
-        self._loop, self._starts = loop, starts
-        self._procedure, self.flags = procedure, dict[str, np.ndarray]()
-        self._pasts = pasts._replace(record=None)
-        self._record = jax.tree.map(
-            lambda part: np.pad(part, [(0, 0), (0, len(loop.years))] + [(0, 0)] * (part.ndim - 2)),
-            pasts.record,
-        )
-        self.messages: dict[int, np.ndarray] = {}
-        self._read = (
+        def with_room_for_future(values: np.ndarray) -> np.ndarray:
+            return np.pad(values, [(0, 0), (0, len(loop.years))] + [(0, 0)] * (values.ndim - 2))
+
+        self._loop, self._procedure, self._starts = loop, procedure, starts
+        self._batch = batch._replace(record=None)
+        self._record = jax.tree.map(with_room_for_future, batch.record)
+        self._names_read = (
             names_read(loop, procedure) if procedure.assessment.names_own_quantities else None
         )
         self._previous: tuple[Observations, Fit] | None = None
         self._finding: Finding | None = None
+        self.flags: dict[str, np.ndarray] = {}
+        self.messages: dict[int, np.ndarray] = {}
 
     def add(self, time: int, years: Year) -> None:
         """Record the true years from this time on."""
@@ -68,112 +72,100 @@ class Assessor:
             later[:] = new[:, : later.shape[1]]
 
     def data(self, time: int) -> Observations:
-        """What has been reported by then."""
-        shared = self._loop, np.asarray(time), self._procedure.assessment.uses_later_samples
-        return map_replicates(_reported, shared, (self._pasts, self._record))
+        """Return each replicate's data that have been reported by this time."""
+        asking = self._loop, np.asarray(time), self._procedure.assessment.uses_later_samples
+        return map_replicates(_reported, asking, (self._batch, self._record))
 
     def __call__(self, time: int) -> Finding:
+        """Assess every replicate at this time, and return what its rule is to be told."""
         loop, procedure = self._loop, self._procedure
-        first = loop.years[0] - loop.reporting.catch_lag
         if self._finding is not None and time + procedure.management_lag >= len(loop.years):
             self.flags = {name: np.zeros_like(flags) for name, flags in self.flags.items()}
             return self._finding  # its advice would be for after the last year
+        first = loop.years[0] - loop.reporting.catch_lag
         estimator, data = procedure.assessment.for_assessment_year(
             self.data(time), first, first + time
         )
-        if time == 0 and loop.reporting.recorded is not None and _are_alike(data):
-            fits = estimator.refit(select(data, slice(1)), self._starts.get(time), None)
-            fits = select(fits, np.zeros(len(data.catch), int))
-        else:
-            fits = estimator.refit(data, self._starts.get(time), self._previous)
-        # A sample of replicates is searched again only at its first and last assessments.
-        chosen = is_chosen(self._pasts.number, procedure.restarts) & has_restarts(estimator)
-        chosen &= (
-            procedure.restarts == "all"
-            or time == 0
-            or time + procedure.interval + procedure.management_lag >= len(loop.years)
-        )
-        misled = search_again(estimator, data, fits, chosen)
+        fits = self._fitted(estimator, data, time)
+        searched = self._to_search_again(estimator, time)
+        misled = search_again(estimator, data, fits, searched)
         if time not in self._starts:
             self._starts[time] = start_from(estimator, data, fits)
-        self._previous, last = (data, fits), first + time - estimator.stock.years[0]
-        ahead = (loop.reporting.catch_lag - loop.reporting.least_lag) * estimator.uses_later_samples
-        rows = np.array([last, last + ahead])
-        shared = estimator, rows, loop.simulator.max_fishing_mortality, procedure.forecast
-        asked = data if _needs_catch_sd(procedure) else None
-        finding = map_replicates(_finding, shared, (fits.without_text(), data.catch, asked))
-        if self._read is not None:
-            finding, self.messages[time] = _with_stated(finding, fits, self._read)
+        self._previous = data, fits
+
+        finding = self._findings(estimator, data, fits, first + time)
+        if self._names_read is not None:
+            finding, self.messages[time] = _with_stated(finding, fits, self._names_read)
         on_default, on_given = on_bounds(estimator, fits)
         failed = finding.failed | on_default | (on_given & procedure.fail_on_bounds)
-        if (
-            not fits.has_role(Role.UNFISHED_RECRUITS).any()
-            and procedure.rule.function in AT_A_BENCHMARK
-        ):
+        has_fitted_curve = fits.has_role(Role.UNFISHED_RECRUITS).any()
+        if not has_fitted_curve and procedure.rule.function in AT_A_BENCHMARK:
             failed |= fits.is_unset  # a curve that was fitted afterwards sets only the benchmarks
-        self.flags = {"searched": chosen, "misled": misled, "on_bound": on_given & ~failed}
+        self.flags = {"searched": searched, "misled": misled, "on_bound": on_given & ~failed}
         self._finding = finding._replace(failed=failed)
         return self._finding
 
+    def _fitted(self, estimator: Estimator, data: Observations, time: int) -> Fit:
+        """Return each replicate's fit. Real data, which all replicates share, are fitted once."""
+        start = self._starts.get(time)
+        if time == 0 and self._loop.reporting.recorded is not None and _are_alike(data):
+            only = estimator.refit(select(data, slice(1)), start, None)
+            return select(only, np.zeros(len(data.catch), int))
+        return estimator.refit(data, start, self._previous)
 
-def _needs_catch_sd(procedure: Procedure) -> bool:
-    rule = procedure.rule
-    may_read = rule.is_own or (rule.function is percentile and "sd" not in rule.parameters)
-    return may_read and "catch error" in procedure.assessment.offers
+    def _to_search_again(self, estimator: Estimator, time: int) -> np.ndarray:
+        """Flag the replicates to fit from other starts too.
 
+        A sample of replicates is searched again only at its first and last assessments.
+        """
+        procedure = self._procedure
+        is_last = time + procedure.interval + procedure.management_lag >= len(self._loop.years)
+        is_due = has_restarts(estimator) and (procedure.restarts == "all" or time == 0 or is_last)
+        return is_chosen(self._batch.number, procedure.restarts) & is_due
 
-def _are_alike(data: Observations) -> bool:
-    return all(np.all(own == own[:1]) for own in jax.tree.leaves(data))
-
-
-def _with_stated(finding: Finding, fits: Fit, read: list[str]) -> tuple[Finding, np.ndarray]:
-    """Add what the fits state. One that lacks a name which the rule reads has failed."""
-    failed, absent = np.array(finding.failed), np.full(len(finding.failed), np.nan)
-    messages = np.where(failed, "" if fits.message is None else fits.message, "").astype(object)
-    stated: dict[str, Any] = {
-        name: fits.quantities.get(TABLE_NAMES.get(name, name), absent)
-        for name in (*QUANTITIES, *read)
-    }
-    ratio = depletion_of(stated["ssb"], stated["unfished_ssb"])
-    stated["depletion"] = np.where(np.isnan(stated["depletion"]), ratio, stated["depletion"])
-    has_fish = np.isfinite(fits.history.final_state.survivors).all(axis=(1, 2))
-    for name in read:
-        follows = hasattr(Estimate, name) or name in TABLE_NAMES.values()
-        lacking = ~failed & np.isnan(stated[name]) & ~(has_fish & follows)
-        needed = "numbers and f_at_age"
-        if name in QUANTITIES or not follows:
-            needed = repr(name) + f", and no {needed}" * follows
-        messages[lacking] = f"the rule reads {name}, but the estimator returned no {needed}"
-        failed |= lacking
-    by_group, shares = (
-        np.asarray(finding.estimate._recruits),
-        finding.estimate._schedule.recruitment_share,
-    )
-    total = fits.quantities.get(NEXT_RECRUITS, absent)
-    recruits: Any = np.where(np.isnan(by_group), total[:, None] * shares, by_group)
-    absurd = ~failed & ((recruits < 0) | np.isinf(recruits)).any(axis=1)
-    messages[absurd] = "the recruits of the year after its data are negative or infinite"
-    failed |= absurd
-    estimate = dataclasses.replace(finding.estimate, _stated=stated, _recruits=recruits)
-    return Finding(estimate, failed), messages  # type: ignore[arg-type]
+    def _findings(
+        self, estimator: Estimator, data: Observations, fits: Fit, last_catch_year: int
+    ) -> Finding:
+        """Return the stock as each fit has it, after the last year whose catch is known."""
+        loop, procedure = self._loop, self._procedure
+        last = last_catch_year - estimator.stock.years[0]
+        ahead = loop.reporting.catch_lag - loop.reporting.least_lag
+        assessment = _Assessment(
+            estimator,
+            np.array([last, last + ahead if estimator.uses_later_samples else last]),
+            loop.simulator.max_fishing_mortality,
+            procedure.forecast,
+        )
+        for_error = data if _needs_catch_sd(procedure) else None
+        return map_replicates(_finding, assessment, (fits.without_text(), data.catch, for_error))
 
 
-def _reported(
-    asking: tuple[ClosedLoop, np.ndarray, bool], replicate: tuple[ReplicateDraws, Year]
-) -> Observations:
-    """Return the data that have reached an assessment, so many years into the loop."""
-    (loop, time, uses_later_samples), (past, record) = asking, replicate
-    last_years = loop.reporting.last_years(time, uses_later_samples)
-    return observed(loop, past, record).masked(loop.stock, last_years)
+class _Assessment(NamedTuple):
+    """What all replicates share in one assessment.
+
+    Attributes:
+        rows: The positions of the last year of catch, and of the last year of any data.
+    """
+
+    estimator: Estimator
+    rows: np.ndarray
+    max_fishing_mortality: Scalar
+    forecast: ShortTermForecast | None
 
 
-def _finding(shared: tuple[Any, ...], item: tuple[Fit, Any, Observations | None]) -> Finding:
-    (estimator, rows, cap, forecast), (fitted, catch, data) = shared, item
-    found, stock = estimator.belief(fitted, catch, rows[0]), estimator.stock
-    held = jnp.where(stock.is_bycatch, found.recent_f, 0.0)
-    fishing = found.pattern, directed_f(stock, found.recent_f), held
+def _finding(
+    assessment: _Assessment, replicate: tuple[Fit, Float[Array, "year fleet"], Observations | None]
+) -> Finding:
+    """Return one replicate's estimate, from its fit and its catches.
+
+    With its whole data too, the estimate has a standard error of its catch at FMSY.
+    """
+    (estimator, rows, max_f, forecast), (fitted, catch, data) = assessment, replicate
+    perceived, stock = estimator.belief(fitted, catch, rows[0]), estimator.stock
+    bycatch_f = jnp.where(stock.is_bycatch, perceived.recent_f, 0.0)
+    fishing = perceived.pattern, directed_f(stock, perceived.recent_f), bycatch_f
     estimate = estimate_of(
-        found.model, found.schedules, found.state, fishing, cap, found.recruitment
+        perceived.model, perceived.schedules, perceived.state, fishing, max_f, perceived.recruitment
     )
     if estimator.names_own_quantities or estimator.uses_later_samples:
         is_estimated = estimator.names_own_quantities | (rows[1] > rows[0])
@@ -182,5 +174,69 @@ def _finding(shared: tuple[Any, ...], item: tuple[Fit, Any, Observations | None]
     if data is not None:
         sd = offering(estimator, WithCatchError).advice_sd(data, fitted, rows[0])
         estimate = dataclasses.replace(estimate, _catch_sd=sd)
-    start = forecast and ForecastStart.of(forecast, estimator, fitted, (rows[0], rows[1]))
-    return Finding(estimate, found.failed, None, start)
+    start = None
+    if forecast is not None:
+        start = ForecastStart.of(forecast, estimator, fitted, (rows[0], rows[1]))
+    return Finding(estimate, perceived.failed, None, start)
+
+
+def _reported(
+    asking: tuple[ClosedLoop, np.ndarray, bool], replicate: tuple[ReplicateDraws, Year]
+) -> Observations:
+    """Return the data that have reached an assessment, so many years into the loop."""
+    (loop, time, uses_later_samples), (draws, record) = asking, replicate
+    last_years = loop.reporting.last_years(time, uses_later_samples)
+    return observed(loop, draws, record).masked(loop.stock, last_years)
+
+
+def _needs_catch_sd(procedure: Procedure) -> bool:
+    """Return whether the rule may read the error of the catch at FMSY, and can be given it."""
+    rule = procedure.rule
+    may_read = rule.is_own or (rule.function is percentile and "sd" not in rule.parameters)
+    return may_read and "catch error" in procedure.assessment.offers
+
+
+def _are_alike(batch: Observations) -> bool:
+    """Return whether every data set of a batch is the same."""
+    return all(np.all(values == values[:1]) for values in jax.tree.leaves(batch))
+
+
+def _with_stated(finding: Finding, fits: Fit, read: list[str]) -> tuple[Finding, np.ndarray]:
+    """Return the findings with what a user's estimator states, and why each one that failed did.
+
+    A fit has failed if it lacks a quantity that is `read` by the rule, and that cannot be worked
+    out from its numbers at age.
+    """
+    failed, absent = np.array(finding.failed), np.full(len(finding.failed), np.nan)
+    messages = np.where(failed, "" if fits.message is None else fits.message, "").astype(object)
+    stated = {
+        name: np.asarray(fits.quantities.get(TABLE_NAMES.get(name, name), absent))
+        for name in (*QUANTITIES, *read)
+    }
+    ratio = depletion_of(stated["ssb"], stated["unfished_ssb"])
+    stated["depletion"] = np.where(np.isnan(stated["depletion"]), ratio, stated["depletion"])
+    has_fish = np.isfinite(fits.history.final_state.survivors).all(axis=(1, 2))
+    for name in read:
+        follows_from_fish = hasattr(Estimate, name) or name in TABLE_NAMES.values()
+        lacking = ~failed & np.isnan(stated[name]) & ~(has_fish & follows_from_fish)
+        messages[lacking] = _lacking(name, follows_from_fish)
+        failed |= lacking
+    by_group = np.asarray(finding.estimate._recruits)
+    shares = finding.estimate._schedule.recruitment_share
+    total = fits.quantities.get(NEXT_RECRUITS, absent)
+    recruits = np.where(np.isnan(by_group), total[:, None] * shares, by_group)
+    absurd = ~failed & ((recruits < 0) | np.isinf(recruits)).any(axis=1)
+    messages[absurd] = "the recruits of the year after its data are negative or infinite"
+    estimate = with_fields(finding.estimate, _stated=stated, _recruits=recruits)
+    return Finding(estimate, failed | absurd), messages
+
+
+def _lacking(name: str, follows_from_fish: bool) -> str:
+    """Return the message for a fit that has nothing from which a rule could read this name."""
+    if not follows_from_fish:
+        needed = repr(name)
+    elif name in QUANTITIES:
+        needed = f"{name!r}, and no numbers and f_at_age"
+    else:
+        needed = "numbers and f_at_age"
+    return f"the rule reads {name}, but the estimator returned no {needed}"

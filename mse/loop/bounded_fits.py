@@ -12,8 +12,8 @@ def on_bounds(estimator: Estimator, fits: Fit) -> tuple[np.ndarray, np.ndarray]:
 
     The least R0 that can supply the catches is no bound, since the data set it.
     """
-    parts = jax.tree.leaves(estimator, is_leaf=lambda part: isinstance(part, Parameter))
-    ends = [(part.lower, part.upper) for part in parts if isinstance(part, Parameter)]
+    leaves = jax.tree.leaves(estimator, is_leaf=lambda leaf: isinstance(leaf, Parameter))
+    ends = [(leaf.lower, leaf.upper) for leaf in leaves if isinstance(leaf, Parameter)]
     given = np.array([end for pair in ends for end in pair if np.ndim(end) == 0], float)
     on_default, on_given = np.zeros((2, len(fits.status)), bool)
     for place, role in enumerate(fits.roles):

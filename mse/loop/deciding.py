@@ -30,7 +30,7 @@ class Finding(NamedTuple):
     """
 
     estimate: Estimate
-    failed: Bool[Array, ""]
+    failed: Bool[Array | np.ndarray, ""]
     between: tuple[Schedule, Array] | None = None
     start: ForecastStart | None = None
 
@@ -39,27 +39,27 @@ def from_truth(
     loop: ClosedLoop,
     procedure: Procedure,
     time: Array | np.ndarray,
-    past: ReplicateDraws,
-    progress: LoopState,
+    draws: ReplicateDraws,
+    loop_state: LoopState,
 ) -> Finding | None:
     """Return what perfect information or a shortcut finds. Neither knows the bycatch effort."""
     if procedure.estimator is None:
         return None
-    (model, stock), state = truth_of(loop, past.number), progress.population
+    (model, stock), state = truth_of(loop, draws.number), loop_state.population
     if procedure.assessment_error is not None:
-        error = procedure.assessment_error.draw(past.key_for("assessment"), loop.years)[time]
-        state = jax.tree.map(lambda part: error * part, state)
+        error = procedure.assessment_error.draw(draws.key_for("assessment"), loop.years)[time]
+        state = jax.tree.map(lambda numbers: error * numbers, state)
     count, schedule = len(loop.years), stock.schedule()
     rows = jnp.minimum(time + np.arange(procedure.management_lag + 1), count - 1) - count
-    held, last = past.mean_bycatch[rows], past.recruitment.last_multiplier
+    held, last = draws.mean_bycatch[rows], draws.recruitment.last_multiplier
     estimate = estimate_of(
         model,
         (schedule.at(0), schedule.at(rows[-1])),
         state,
-        (progress.pattern, progress.f, held[-1]),
+        (loop_state.pattern, loop_state.f, held[-1]),
         loop.simulator.max_fishing_mortality,
-        past.recruitment.after(jnp.append(last, past.multipliers)[time]),
-        None if loop.process.has_future else past.unfished_ssb,
+        draws.recruitment.after(jnp.append(last, draws.multipliers)[time]),
+        None if loop.process.has_future else draws.unfished_ssb,
     )
     return Finding(estimate, jnp.array(False), (schedule.at(rows[:-1]), held[:-1]))
 
@@ -75,7 +75,7 @@ class Occasion(NamedTuple):
 class Evidence(NamedTuple):
     """What one replicate brings to a decision. It has no `finding` if nothing is estimated."""
 
-    progress: LoopState
+    loop_state: LoopState
     initial_catch: Scalar
     finding: Finding | None
     records: ReportedData | None
@@ -90,7 +90,7 @@ class Decision(NamedTuple):
         memory: What the rule stored for its next decision.
     """
 
-    progress: LoopState
+    loop_state: LoopState
     results: dict[str, Array]
     memory: dict[str, tuple[Array, Array]]
 
@@ -98,14 +98,14 @@ class Decision(NamedTuple):
 def decide(occasion: Occasion, evidence: Evidence) -> Decision:
     """Carry the estimate forward to the advice year, ask the rule, and fall back if that fails."""
     procedure, timetable, time = occasion
-    progress, initial_catch, finding, records = evidence
+    loop_state, initial_catch, finding, records = evidence
     estimate, failed = None, jnp.array(False)
-    standing = jnp.where(time > 0, progress.plan[-1, 1], procedure.bycatch_multiplier)
+    standing = jnp.where(time > 0, loop_state.plan[-1, 1], procedure.bycatch_multiplier)
     if finding is not None:
-        plan = progress.plan.at[-1, 1].set(standing)
+        plan = loop_state.plan.at[-1, 1].set(standing)
         if finding.between is None:
             # The bycatch F that a fit finds already has the reductions of its years.
-            before = progress.reported.mean()
+            before = loop_state.reported.mean()
             plan = plan.at[:, 1].divide(jnp.where(before > 0, before, 1.0))
         else:
             plan = plan[-1 - procedure.management_lag :]
@@ -117,9 +117,12 @@ def decide(occasion: Occasion, evidence: Evidence) -> Decision:
         estimate = dataclasses.replace(estimate, _asked=Asked())
     seen = Information(
         timetable.first_year + procedure.management_lag + time,
-        progress.plan[-1, 0],
+        loop_state.plan[-1, 0],
         initial_catch,
-        {name: timetable.series(name, progress.indices[name], time) for name in timetable.reported},
+        {
+            name: timetable.series(name, loop_state.indices[name], time)
+            for name in timetable.reported
+        },
         estimate,
         records,
         timetable.history,
@@ -129,12 +132,12 @@ def decide(occasion: Occasion, evidence: Evidence) -> Decision:
     if estimate is not None:
         advice, lacking = _without_benchmark(procedure.rule, estimate, advice)
     advice, usable, memory = procedure.settled(seen, (advice, notes), failed | lacking, standing)
-    progress = progress._replace(
-        plan=progress.plan.at[-1].set(advice[:2]),
-        banking=progress.banking.at[-1].set(jnp.where(time % 2 == 0, -advice[2], advice[2])),
+    loop_state = loop_state._replace(
+        plan=loop_state.plan.at[-1].set(advice[:2]),
+        banking=loop_state.banking.at[-1].set(jnp.where(time % 2 == 0, -advice[2], advice[2])),
     )
     flags = {"fallback": failed, "no_benchmark": lacking & ~failed, "faulty": ~usable}
-    return Decision(progress, _believed(estimate, failed) | flags, memory)
+    return Decision(loop_state, _believed(estimate, failed) | flags, memory)
 
 
 def _without_benchmark(rule: Rule, estimate: Estimate, advice: Array) -> tuple[Array, Array]:

@@ -97,10 +97,10 @@ def replicate_draws(
     listed = np.arange(numbers) if isinstance(numbers, int | np.integer) else numbers
     checked("replicate numbers", listed, at_least=0, below=2**32)
     world = loop.without_yardstick(), seed_key(seed, stream)
-    pasts = map_replicates(_draw_replicate, world, np.asarray(listed, np.int64))
+    batch = map_replicates(_draw_replicate, world, np.asarray(listed, np.int64))
     if loop.yardstick is None:
-        return pasts
-    return pasts._replace(
+        return batch
+    return batch._replace(
         benchmarks=replicate_draws(loop.yardstick, numbers, seed, stream).benchmarks
     )
 
@@ -110,27 +110,29 @@ def truth_of(loop: ClosedLoop, number: Array) -> tuple[OperatingModel, Stock]:
 
     Projected years have the means of whatever is resampled, as benchmarks do.
     """
-    past, (model, fishing, _) = loop.simulator.stock, loop.simulator.truth(number)
+    historical, (model, fishing, _) = loop.simulator.stock, loop.simulator.truth(number)
     recent = {}
     if loop.fishery.averaged_selectivity:
-        averaged = recent_fishery(past, model, jnp.asarray(fishing), True).model.applied_to(past)
+        averaged = recent_fishery(historical, model, jnp.asarray(fishing), True).model.applied_to(
+            historical
+        )
         recent = {fleet.name: fleet.selectivity for fleet in averaged.fleets}
     process = loop.process
-    stock = applied_through(model, loop.stock, len(past.years), recent, process.has_future)
+    stock = applied_through(model, loop.stock, len(historical.years), recent, process.has_future)
     return model, process.resampling.averaged(stock, process.unassessed_years, len(loop.years))
 
 
-def realised_stock(loop: ClosedLoop, past: ReplicateDraws) -> Stock:
+def realised_stock(loop: ClosedLoop, draws: ReplicateDraws) -> Stock:
     """Return the stock of `truth_of`, with the replicate's picks of years and scales of surveys."""
-    stock = loop.process.resampling.realised(truth_of(loop, past.number)[1], past.picks or {})
-    return stock if past.scales is None else past.scales.applied_to(stock)
+    stock = loop.process.resampling.realised(truth_of(loop, draws.number)[1], draws.picks or {})
+    return stock if draws.scales is None else draws.scales.applied_to(stock)
 
 
-def observed(loop: ClosedLoop, past: ReplicateDraws, record: Year) -> Observations:
+def observed(loop: ClosedLoop, draws: ReplicateDraws, record: Year) -> Observations:
     """Return the data of all the loop's years, whether or not they have been reported."""
-    keys = {MeanLengths.label: past.key_for("lengths")}
-    stock, recorded = realised_stock(loop, past), loop.reporting.recorded
-    data = _monitoring(loop, past).observe(stock, record, past.observation_key, keys)
+    keys = {MeanLengths.label: draws.key_for("lengths")}
+    stock, recorded = realised_stock(loop, draws), loop.reporting.recorded
+    data = _monitoring(loop, draws).observe(stock, record, draws.observation_key, keys)
     return data if recorded is None else recorded.kept_in(data, loop.years[0])
 
 
@@ -163,7 +165,7 @@ def _draw_replicate(world: tuple[ClosedLoop, PRNGKeyArray], number: Array) -> Re
     record, survival = history.years_alone(), _survival(loop, key, number)
     if loop.process.predation is not None:
         record = with_fields(record, natural_mortality=historical.natural_mortality)
-    past = ReplicateDraws(
+    draws = ReplicateDraws(
         number=number,
         key=jax.random.key_data(key),
         record=record,
@@ -187,20 +189,22 @@ def _draw_replicate(world: tuple[ClosedLoop, PRNGKeyArray], number: Array) -> Re
         scales=None if recorded is None else recorded.scales(historical, loop.monitoring, history),
     )
     if recorded is not None or loop.reporting.sd_ratios:
-        data = observed(loop, past, jax.tree.map(lambda part: _padded(part, len(years)), record))
-    return past._replace(indices=_continuing_indices(loop, past, data))
+        data = observed(loop, draws, jax.tree.map(lambda part: _padded(part, len(years)), record))
+    return draws._replace(indices=_continuing_indices(loop, draws, data))
 
 
 def _usual_future(
     loop: ClosedLoop, number: Array, history: History, recruitment: FutureRecruitment
 ) -> Forecast:
     """Return the replicate's future without any random error, as its benchmarks assume it."""
-    past, fishery = loop.simulator.stock, loop.fishery
+    historical, fishery = loop.simulator.stock, loop.fishery
     model, stock = truth_of(loop, number)
-    recent = recent_fishery(past, model, history.fishing_mortality, fishery.averaged_selectivity)
+    recent = recent_fishery(
+        historical, model, history.fishing_mortality, fishery.averaged_selectivity
+    )
     usual_bycatch = zip(stock.fleets, recent.bycatch_f, strict=True)
     forecast = Forecast(
-        past,
+        historical,
         model,
         history,
         len(loop.years),
@@ -210,7 +214,7 @@ def _usual_future(
         max_fishing_mortality=loop.simulator.max_fishing_mortality,
         recruitment=recruitment,
     )
-    return with_fields(forecast, schedule=stock.schedule().at(slice(len(past.years), None)))
+    return with_fields(forecast, schedule=stock.schedule().at(slice(len(historical.years), None)))
 
 
 def _benchmarks(forecast: Forecast) -> dict[str, Scalar]:
@@ -254,10 +258,10 @@ def _survival(loop: ClosedLoop, key: PRNGKeyArray, number: Array) -> Array | Non
 
 
 def _continuing_indices(
-    loop: ClosedLoop, past: ReplicateDraws, data: Observations
+    loop: ClosedLoop, draws: ReplicateDraws, data: Observations
 ) -> dict[str, Array]:
     """Return each index that goes on: its historical values, and then its errors to come."""
-    errors, indices = _monitoring(loop, past).index_errors(past.observation_key), {}
+    errors, indices = _monitoring(loop, draws).index_errors(draws.observation_key), {}
     for sampling, index in zip(loop.monitoring.indices, data.indices, strict=True):
         if sampling.years.stop == loop.years.stop:
             count = loop.years.start - sampling.years.start
@@ -266,10 +270,10 @@ def _continuing_indices(
     return indices
 
 
-def _monitoring(loop: ClosedLoop, past: ReplicateDraws) -> Monitoring:
+def _monitoring(loop: ClosedLoop, draws: ReplicateDraws) -> Monitoring:
     """Return the loop's monitoring with this replicate's catchabilities and sds."""
-    levels = {} if past.scales is None else past.scales.levels
-    ratios = _in_turn(loop.reporting.sd_ratios, past.number)
+    levels = {} if draws.scales is None else draws.scales.levels
+    ratios = _in_turn(loop.reporting.sd_ratios, draws.number)
     return replicate_monitoring(loop.monitoring, loop.stock.ages, levels, ratios)
 
 

@@ -33,29 +33,31 @@ class Interval(NamedTuple):
 
 def advance(now: Moment, replicate: tuple[ReplicateDraws, LoopState]) -> tuple[LoopState, Interval]:
     """Fish until the next decision. Any years beyond the loop's last are to be thrown away."""
-    loop, (past, progress) = now.loop, replicate
-    stock = realised_stock(loop, past)
+    loop, (draws, loop_state) = now.loop, replicate
+    stock = realised_stock(loop, draws)
     schedules, directed = stock.schedule(), (~stock.is_bycatch).astype(float)
-    dynamics = loop.simulator.truth(past.number)[0].dynamics(schedules.at(0))
+    dynamics = loop.simulator.truth(draws.number)[0].dynamics(schedules.at(0))
 
-    def one_year(progress: LoopState, time: Array) -> tuple[LoopState, Interval]:
+    def one_year(loop_state: LoopState, time: Array) -> tuple[LoopState, Interval]:
         row = jnp.minimum(time, len(loop.years) - 1) - len(loop.years)  # counted from the end
         schedule, this_year = schedules.at(row), loop.reporting.catch_lag - 1
-        limit, bycatch_multiplier = progress.plan[this_year]
-        borrowed = limit * progress.banking[this_year]
-        allowed = jnp.maximum(limit + borrowed - progress.borrowed, 0.0)
-        harvest = _harvest(loop, past, progress, schedule, row, allowed, bycatch_multiplier)
+        limit, bycatch_multiplier = loop_state.plan[this_year]
+        borrowed = limit * loop_state.banking[this_year]
+        allowed = jnp.maximum(limit + borrowed - loop_state.borrowed, 0.0)
+        harvest = _harvest(loop, draws, loop_state, schedule, row, allowed, bycatch_multiplier)
         population, year, shortfall = _fished(
-            loop, past, row, dynamics, progress.population, schedule, harvest
+            loop, draws, row, dynamics, loop_state.population, schedule, harvest
         )
-        f, pattern = year.fishing_mortality @ directed, progress.pattern
+        f, pattern = year.fishing_mortality @ directed, loop_state.pattern
         if loop.fishery.allocation is not None:
             shares = directed * year.fishing_mortality / jnp.where(f > 0, f, 1.0)
             pattern = jnp.where(f > 0, shares, pattern)
 
         if loop.process.predation is not None and year.natural_mortality is not None:
             schedule = dataclasses.replace(schedule, natural_mortality=year.natural_mortality)
-        idle = dynamics.step(progress.population, schedule, 0 * harvest.held, past.multipliers[row])
+        idle = dynamics.step(
+            loop_state.population, schedule, 0 * harvest.held, draws.multipliers[row]
+        )
         results = {
             "ssb": year.ssb,
             "spared": jnp.where(idle[1].ssb > 0, year.ssb / idle[1].ssb, 1.0),
@@ -77,21 +79,21 @@ def advance(now: Moment, replicate: tuple[ReplicateDraws, LoopState]) -> tuple[L
             pattern=pattern,
             f=f,
             catch=year.directed_catch,
-            plan=jnp.concatenate([progress.plan[1:], progress.plan[-1:]]),
-            reported=jnp.append(progress.reported[1:], progress.plan[0, 1]),
-            indices=_surveyed(loop, stock, year, row, progress.indices),
-            banking=jnp.append(progress.banking[1:], -progress.banking[-1]),
+            plan=jnp.concatenate([loop_state.plan[1:], loop_state.plan[-1:]]),
+            reported=jnp.append(loop_state.reported[1:], loop_state.plan[0, 1]),
+            indices=_surveyed(loop, stock, year, row, loop_state.indices),
+            banking=jnp.append(loop_state.banking[1:], -loop_state.banking[-1]),
             borrowed=borrowed,
         )
         return following, Interval(year, results)
 
-    return jax.lax.scan(one_year, progress, now.time + jnp.arange(now.interval))
+    return jax.lax.scan(one_year, loop_state, now.time + jnp.arange(now.interval))
 
 
 def _harvest(
     loop: ClosedLoop,
-    past: ReplicateDraws,
-    progress: LoopState,
+    draws: ReplicateDraws,
+    loop_state: LoopState,
     schedule: Schedule,
     row: Array,
     allowed: Scalar,
@@ -102,19 +104,19 @@ def _harvest(
     members, shares = jnp.asarray(~loop.stock.is_bycatch[None], float), jnp.ones(1)
     if fishery.allocation is not None:
         members, shares = fishery.allocation.members, fishery.allocation.shares
-    patterns = members * past.pattern[None] / (members @ past.pattern)[:, None]
-    wanted, cap = allowed * shares * past.implementation[row], loop.simulator.max_fishing_mortality
+    patterns = members * draws.pattern[None] / (members @ draws.pattern)[:, None]
+    wanted, cap = allowed * shares * draws.implementation[row], loop.simulator.max_fishing_mortality
     if fishery.max_mean_f is not None and (columns := loop.mean_f_columns):
         killed = patterns.mean(axis=0)[:, None, None] * schedule.killed
-        mean_per_unit = mean_f(killed, group_sizes(progress.population, schedule), columns)
+        mean_per_unit = mean_f(killed, group_sizes(loop_state.population, schedule), columns)
         cap = fishery.max_mean_f / mean_per_unit / len(patterns)
-    guess = jax.lax.stop_gradient(progress.f * wanted.sum() / progress.catch)
-    return Harvest(patterns, wanted, bycatch_multiplier * past.bycatch[row], cap, guess)
+    guess = jax.lax.stop_gradient(loop_state.f * wanted.sum() / loop_state.catch)
+    return Harvest(patterns, wanted, bycatch_multiplier * draws.bycatch[row], cap, guess)
 
 
 def _fished(
     loop: ClosedLoop,
-    past: ReplicateDraws,
+    draws: ReplicateDraws,
     row: Array,
     dynamics: Dynamics,
     state: State,
@@ -122,12 +124,12 @@ def _fished(
     harvest: Harvest,
 ) -> tuple[State, Year, Scalar]:
     """Return the next state, the year and its shortfall, with any predation and survival errors."""
-    predation, multiplier = loop.process.predation, past.multipliers[row]
+    predation, multiplier = loop.process.predation, draws.multipliers[row]
     if predation is not None:
         numbers = dynamics.step(state, schedule, 0 * harvest.held, multiplier)[1].numbers
         schedule = dataclasses.replace(schedule, natural_mortality=predation(numbers))
-    if past.survival is not None and loop.process.survival_after_catch:
-        expected = surviving(state, 1 / past.survival[row - 1])
+    if draws.survival is not None and loop.process.survival_after_catch:
+        expected = surviving(state, 1 / draws.survival[row - 1])
         _, taken, short = take(dynamics, expected, schedule, harvest, multiplier)
         state, year = dynamics.step(state, schedule, taken.fishing_mortality, multiplier)
         year = dataclasses.replace(year, **{name: vars(taken)[name] for name in _CATCHES})
@@ -135,7 +137,7 @@ def _fished(
         state, year, short = take(dynamics, state, schedule, harvest, multiplier)
     if predation is not None:
         year = dataclasses.replace(year, natural_mortality=schedule.natural_mortality)
-    return state if past.survival is None else surviving(state, past.survival[row]), year, short
+    return state if draws.survival is None else surviving(state, draws.survival[row]), year, short
 
 
 def _surveyed(

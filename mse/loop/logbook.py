@@ -60,15 +60,15 @@ class Entry(NamedTuple):
 
 
 def new_logbook(
-    loop: ClosedLoop, lag: int, past: ReplicateDraws, memory: dict[str, jax.ShapeDtypeStruct]
+    loop: ClosedLoop, lag: int, draws: ReplicateDraws, memory: dict[str, jax.ShapeDtypeStruct]
 ) -> Logbook:
     """Return the logbook before the first decision, with room for a `memory` of these shapes."""
     return Logbook(
         jax.tree.map(
             lambda values: jnp.pad(values, [(0, len(loop.years))] + [(0, 0)] * (values.ndim - 1)),
-            past.record,
+            draws.record,
         ),
-        jnp.full(len(loop.stock.years) + lag, past.initial_catch),
+        jnp.full(len(loop.stock.years) + lag, draws.initial_catch),
         {name: (jnp.array(False), jnp.zeros(value.shape)) for name, value in memory.items()},
     )
 
@@ -90,9 +90,9 @@ def with_entry(now: Moment, entry: Entry) -> Logbook:
 
 def records_at(now: Moment, replicate: tuple[ReplicateDraws, Logbook]) -> ReportedData:
     """Return what has been reported to a replicate's rule by this moment."""
-    loop, (past, logbook) = now.loop, replicate
+    loop, (draws, logbook) = now.loop, replicate
     record = logbook.record
-    data, schedule = observed(loop, past, record), realised_stock(loop, past).schedule()
+    data, schedule = observed(loop, draws, record), realised_stock(loop, draws).schedule()
     error, lengths = data.catch / jnp.where(record.catch > 0, record.catch, 1.0), None
     if (measured := data.of_kind(MeanLengths)) is not None:
         lengths = measured.mean, measured.first_capture[0]

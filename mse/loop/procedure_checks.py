@@ -1,7 +1,6 @@
 """Refusing a procedure that does not suit a loop, before anything compiles."""
 
 import uuid
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,9 +9,9 @@ from estimators import Estimator
 from estimators.interface import LoopTiming
 from mse.loop.closed_loop import ClosedLoop
 from mse.loop.rule_data_checks import check_rule_data
-from mse.loop.trial import Setting, memory_of, trial
+from mse.loop.trial import RuleContext, memory_of, rule_contexts, trial_advice
 from mse.procedures.ices_rule import ices
-from mse.procedures.procedure import Procedure, Rule
+from mse.procedures.procedure import Procedure, Proposal, Rule
 from mse.procedures.rules import constant_f, index_slope, last_catch, p_star
 from mse.procedures.versions import Versioned, version_of
 from operating_models import InputError
@@ -20,11 +19,14 @@ from operating_models.engine.user_function import errors_attributed_to
 
 
 def check_procedure(loop: ClosedLoop, procedure: Procedure, label: str) -> None:
-    """Its rules are traced, but not run. Messages start with `label`."""
+    """Refuse a procedure that cannot run in this loop, in a message that starts with `label`.
+
+    Its rules are traced, but not run.
+    """
     try:
         _check_timing(loop, procedure)
         _check_ices_terms(loop, procedure)
-        informed, blind = Setting.of(loop, procedure)
+        informed, blind = rule_contexts(loop, procedure)
         _check_rule(informed, procedure.rule, "the rule")
         _check_rule(blind, procedure.fallback, "the fallback")
         for name, rule in (("the rule", procedure.rule), ("the fallback", procedure.fallback)):
@@ -41,20 +43,26 @@ def check_procedure(loop: ClosedLoop, procedure: Procedure, label: str) -> None:
 
 
 def as_it_is_now(loop: ClosedLoop, procedure: Procedure) -> Procedure:
-    """A checked procedure, with any rules of the user's own marked by what they compute now."""
+    """Return a checked procedure with each of a user's rules marked by what it computes now.
 
-    def marked(rule: Rule, setting: Setting) -> Rule:
+    A rule that is edited, or whose global variables change, is then compiled again.
+    """
+
+    def marked(rule: Rule, context: RuleContext) -> Rule:
         if not rule.is_own:
             return rule
-        own = rule.function.function if isinstance(rule.function, Versioned) else rule.function
-        afresh = Rule(Versioned(own, uuid.uuid4().hex), **rule.parameters)
-        return Rule(Versioned(own, version_of(_recalling, setting, afresh)), **rule.parameters)
+        function = rule.function.function if isinstance(rule.function, Versioned) else rule.function
+        afresh = Rule(Versioned(function, uuid.uuid4().hex), **rule.parameters)
+        return Rule(
+            Versioned(function, version_of(_two_decisions, context, afresh)), **rule.parameters
+        )
 
-    rules = tuple(map(marked, (procedure.rule, procedure.fallback), Setting.of(loop, procedure)))
+    rules = tuple(map(marked, (procedure.rule, procedure.fallback), rule_contexts(loop, procedure)))
     return eqx.tree_at(lambda old: (old.rule, old.fallback), procedure, rules)
 
 
 def _check_timing(loop: ClosedLoop, procedure: Procedure) -> None:
+    """Refuse an interval or a lag longer than the loop, and a bycatch cut without bycatch."""
     if procedure.management_lag >= len(loop.years) or procedure.interval > len(loop.years):
         raise InputError(f"its interval or management lag is too long for {len(loop.years)} years")
     if procedure.bycatch_multiplier != 1 and not loop.stock.is_bycatch.any():
@@ -62,6 +70,7 @@ def _check_timing(loop: ClosedLoop, procedure: Procedure) -> None:
 
 
 def _check_ices_terms(loop: ClosedLoop, procedure: Procedure) -> None:
+    """Refuse a Btrigger, a survey lag or a short-term forecast that the loop cannot follow."""
     trigger = procedure.rule.parameters.get("btrigger") if procedure.rule.function is ices else None
     if trigger is not None and loop.blim is not None and 0 < trigger < loop.blim:
         raise InputError(f"btrigger, {trigger:g}, is below blim, {loop.blim:g}")
@@ -76,30 +85,34 @@ def _check_ices_terms(loop: ClosedLoop, procedure: Procedure) -> None:
     if procedure.estimator is None:
         raise InputError("forecast: has no use without an estimator")
     if procedure.is_fitted:
-        own = procedure.assessment
-        if own.names_own_quantities or not own.example_model().mortalities_add:
-            raise InputError(f"forecast: needs numbers and F at age, so does not suit {own.label}")
+        estimator = procedure.assessment
+        if estimator.names_own_quantities or not estimator.example_model().mortalities_add:
+            raise InputError(
+                f"forecast: needs numbers and F at age, so does not suit {estimator.label}"
+            )
         if loop.mean_f_ages is None:
             raise InputError("forecast: needs the loop's mean_f_ages")
         forecast.check(range(loop.stock.years[0], loop.years[0] + 1 - loop.reporting.catch_lag))
 
 
-def _recalling(setting: Setting, rule: Rule) -> Any:
-    """A first decision, and a second that recalls what the first stored."""
-    first = trial(setting, rule)
-    memory = {name: (jnp.array(True), value) for name, value in first[1].items()}
-    return first, memory and trial(setting, rule, memory)
+def _two_decisions(context: RuleContext, rule: Rule) -> tuple[Proposal, Proposal | None]:
+    """Return a rule's first advice and, if that stored anything, a second that recalls it."""
+    first = trial_advice(context, rule)
+    memory = {name: (jnp.array(True), value) for name, value in first.memory.items()}
+    return first, trial_advice(context, rule, memory) if memory else None
 
 
-_shared_trial = eqx.filter_jit(trial)  # so that like rules of the library are traced once
+_shared_trial = eqx.filter_jit(trial_advice)  # so that like rules of the library are traced once
 
 
-def _check_rule(setting: Setting, rule: Rule, name: str) -> None:
+def _check_rule(context: RuleContext, rule: Rule, name: str) -> None:
+    """Trace a rule, and report any error that it raises under its `name`."""
     with errors_attributed_to(name):
-        eqx.filter_eval_shape(_recalling if rule.is_own else _shared_trial, setting, rule)
+        eqx.filter_eval_shape(_two_decisions if rule.is_own else _shared_trial, context, rule)
 
 
 def _check_reopening(procedure: Procedure) -> None:
+    """Refuse a procedure in which one closure of the fishery would last for ever."""
     rule, fallback = procedure.rule.function, procedure.fallback
     stays_shut = fallback.function is index_slope or (
         fallback.function is last_catch and not fallback.parameters["reopen"]
@@ -112,6 +125,7 @@ def _check_reopening(procedure: Procedure) -> None:
 
 
 def _check_estimator(loop: ClosedLoop, estimator: Estimator) -> None:
+    """Refuse an estimator whose stock or data are not those of the loop."""
     stock, monitoring = estimator.stock, loop.monitoring
     if (stock.years, stock.fleet_names) != (loop.stock.years, loop.stock.fleet_names):
         raise InputError(
@@ -125,6 +139,6 @@ def _check_estimator(loop: ClosedLoop, estimator: Estimator) -> None:
 
 
 def own_versions(procedure: Procedure) -> list[str]:
-    """Of the user's rules in a procedure that `as_it_is_now` has returned."""
+    """Return the marks that `as_it_is_now` has put on a user's rules in this procedure."""
     functions = procedure.rule.function, procedure.fallback.function
     return [function.version for function in functions if isinstance(function, Versioned)]

@@ -63,10 +63,10 @@ class Process(eqx.Module):
         predation: Predation | None = None,
         later: LaterYears | None = None,
     ) -> None:
-        past = simulator.stock
-        assessed = past if later is None else later.data.stock
+        historical = simulator.stock
+        assessed = historical if later is None else later.data.stock
         self.resampling = resampling or ResampledYears()
-        self.resampling.check(past, assessed.years)
+        self.resampling.check(historical, assessed.years)
         self.has_future = future is not None
         self.unassessed_years = max(years.stop - assessed.years.stop, 0)
         self.stock = managers_stock(assessed, years, future, self.resampling)
@@ -80,14 +80,14 @@ class Process(eqx.Module):
         self.known_multipliers = None if later is None else later.multipliers
 
         sds = checked("survival_sd", survival_sd, at_least=0)
-        if sds.shape not in ((), (len(past.ages) - 1,)):
+        if sds.shape not in ((), (len(historical.ages) - 1,)):
             raise InputError("survival_sd must be one number, or one for each age but the first")
-        self.survival_sd = sds * np.ones(len(past.ages) - 1) if sds.any() else None
+        self.survival_sd = sds * np.ones(len(historical.ages) - 1) if sds.any() else None
         self.survival_bias_correction = survival_bias_correction
         self.survival_after_catch = survival_after_catch
 
         if predation is not None and not (
-            simulator.model.mortalities_add and predation.prey.shape[1] == len(past.ages)
+            simulator.model.mortalities_add and predation.prey.shape[1] == len(historical.ages)
         ):
             raise InputError("predation needs an instantaneous model, and the ages of its stock")
         self.predation = predation

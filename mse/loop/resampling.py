@@ -95,7 +95,10 @@ class ResampledYears(eqx.Module):
         return self._replaced(stock, biology, selectivity)
 
     def _replaced(self, stock: Stock, biology: "_Repeats", selectivity: "_Repeats") -> Stock:
-        """A fleet's weights are repeated apart for landings and discards, whose shares may vary."""
+        """Return `stock` with its last years' biology and selectivity repeated from earlier ones.
+
+        A fleet's weights are repeated apart for landings and discards, whose shares may vary.
+        """
         fleets, landed = list(stock.fleets), [fleet.landed_weight for fleet in stock.fleets]
         if self.biology is not None and biology.years:
             rows = window("biology", self.biology, stock.years)

@@ -16,7 +16,7 @@ _OTHER_UNIT = 2.0  # a factor between two lengths of one stock that no error of 
 
 
 def check_rule_data(loop: ClosedLoop, procedure: Procedure, rule: Rule) -> None:
-    """The `rule` is the procedure's own or its fallback, and has been traced without fault."""
+    """Refuse a procedure's `rule`, or its fallback, if it would lack the data for any decision."""
     if rule.is_own or "index" not in rule.parameters:
         return
     timetable, name = Timetable.of(loop), rule.parameters["index"]
@@ -29,6 +29,7 @@ def check_rule_data(loop: ClosedLoop, procedure: Procedure, rule: Rule) -> None:
 
 
 def _check_decision(rule: Rule, sampled: np.ndarray, year: int) -> None:
+    """Refuse a rule that needs more of its index in this `year` than the years `sampled`."""
     name, latest = rule.parameters["index"], int(sampled[-1])
     years = range(latest + 1 - rule.parameters.get("years", category_3.RATIO_YEARS), latest + 1)
     if years[0] < sampled[0]:
@@ -50,6 +51,7 @@ def _check_decision(rule: Rule, sampled: np.ndarray, year: int) -> None:
 
 
 def _check_reference_years(loop: ClosedLoop, rule: Rule, sampled: np.ndarray) -> None:
+    """Refuse a rule whose reference years include none of those `sampled` at the start."""
     history, given = loop.simulator.stock.years, rule.parameters
     years = range(given.get("first_year", history[0]), given.get("last_year", history[-1]) + 1)
     if not np.isin(years, sampled).any():
@@ -60,6 +62,7 @@ def _check_reference_years(loop: ClosedLoop, rule: Rule, sampled: np.ndarray) ->
 
 
 def _check_lengths(loop: ClosedLoop, rule: Rule) -> None:
+    """Refuse a rule whose lengths seem to be in another unit than the loop's."""
     if (measured := length_sampling(loop)) is None:
         return
     true, given = float(measured.linf), rule.parameters

@@ -37,7 +37,7 @@ _AT_ONCE = 128  # replicates, whose full records an assessor holds
 class _Carried(NamedTuple):
     """From one decision to the next. Only a rule that reads past data needs a logbook."""
 
-    progress: LoopState
+    loop_state: LoopState
     logbook: Logbook | None
 
 
@@ -69,13 +69,13 @@ def run_procedures(
     ended, is_blind = ended_series(loop.simulator.monitoring, loop.years)
     if is_blind and any(procedure.is_fitted for procedure in procedures.values()):
         warnings.warn(ended, stacklevel=2)
-    pasts = replicate_draws(loop, replicates, seed, stream)
+    batch = replicate_draws(loop, replicates, seed, stream)
     runs = {}
     for name, procedure in procedures.items():
-        runs[name] = follow(loop, procedure, pasts, pilot_starts(loop, procedure, seed))
+        runs[name] = follow(loop, procedure, batch, pilot_starts(loop, procedure, seed))
         if procedure.restarts == "sample" and runs[name].was_misled:
             thorough = procedure.searching_all()
-            runs[name] = follow(loop, thorough, pasts, pilot_starts(loop, thorough, seed))
+            runs[name] = follow(loop, thorough, batch, pilot_starts(loop, thorough, seed))
     return runs
 
 
@@ -88,62 +88,62 @@ def pilot_starts(loop: ClosedLoop, procedure: Procedure, seed: int) -> Starts:
 
 
 def follow(
-    loop: ClosedLoop, procedure: Procedure, pasts: ReplicateDraws, starts: Starts
+    loop: ClosedLoop, procedure: Procedure, batch: ReplicateDraws, starts: Starts
 ) -> Trajectories:
     """Return what one procedure makes of a batch of replicates."""
     loop = loop.without_yardstick()
     if not procedure.is_fitted:
         lanes = 64 if procedure.keeps_logbook else 256  # a logbook has each replicate's history
         return map_replicates(
-            follow_traced, (loop, procedure), needed(procedure, pasts), vectorise=True, lanes=lanes
+            follow_traced, (loop, procedure), needed(procedure, batch), vectorise=True, lanes=lanes
         )
-    parts = [
-        _follow_fitted(loop, procedure, select(pasts, slice(first, first + _AT_ONCE)), starts)
-        for first in range(0, len(pasts.number), _AT_ONCE)
+    chunks = [
+        _follow_fitted(loop, procedure, select(batch, slice(first, first + _AT_ONCE)), starts)
+        for first in range(0, len(batch.number), _AT_ONCE)
     ]
-    return jax.tree.map(lambda *values: np.concatenate(values), *parts)
+    return jax.tree.map(lambda *values: np.concatenate(values), *chunks)
 
 
-def needed(procedure: Procedure, pasts: ReplicateDraws) -> ReplicateDraws:
+def needed(procedure: Procedure, batch: ReplicateDraws) -> ReplicateDraws:
     """Return the replicates without their historical years, unless a rule may read those."""
-    return pasts if procedure.keeps_logbook else pasts._replace(record=None)
+    return batch if procedure.keeps_logbook else batch._replace(record=None)
 
 
-def follow_traced(shared: tuple[ClosedLoop, Procedure], past: ReplicateDraws) -> Trajectories:
+def follow_traced(shared: tuple[ClosedLoop, Procedure], draws: ReplicateDraws) -> Trajectories:
     """Follow one replicate of a procedure that fits nothing, as one differentiable function."""
     loop, procedure = shared
 
     def cycle(carried: _Carried, time: Array | np.ndarray) -> tuple[_Carried, _Results]:
-        finding = from_truth(loop, procedure, time, past, carried.progress)
-        carried, _, results = _cycle(_directly, loop, procedure, time, past, carried, finding)
+        finding = from_truth(loop, procedure, time, draws, carried.loop_state)
+        carried, _, results = _cycle(_directly, loop, procedure, time, draws, carried, finding)
         return carried, results
 
-    start = _beginning(_directly, loop, procedure, past)
-    return _trajectories(shared, (past, jax.lax.scan(cycle, start, _times(loop, procedure))[1]))
+    start = _beginning(_directly, loop, procedure, draws)
+    return _trajectories(shared, (draws, jax.lax.scan(cycle, start, _times(loop, procedure))[1]))
 
 
 def _follow_fitted(
-    loop: ClosedLoop, procedure: Procedure, pasts: ReplicateDraws, starts: Starts
+    loop: ClosedLoop, procedure: Procedure, batch: ReplicateDraws, starts: Starts
 ) -> Trajectories:
     """Follow a batch stage by stage, so that one compiled fit serves every truth and rule."""
-    assessor = Assessor(loop, procedure, pasts, starts)
-    carried, cycles = _beginning(map_replicates, loop, procedure, pasts), []
-    pasts = pasts._replace(record=None)
+    assessor = Assessor(loop, procedure, batch, starts)
+    carried, cycles = _beginning(map_replicates, loop, procedure, batch), []
+    batch = batch._replace(record=None)
     for time in map(np.asarray, _times(loop, procedure)):
         if loop.reporting.least_lag == 0 and procedure.assessment.uses_later_samples:
             # This year's TAC is already set, so its survey can be taken before the decision.
             now = _moment(loop, procedure, time)
             assessor.add(
-                int(time), map_replicates(advance, now, (pasts, carried.progress))[1].years
+                int(time), map_replicates(advance, now, (batch, carried.loop_state))[1].years
             )
         finding = assessor(int(time))
         carried, years, results = _cycle(
-            map_replicates, loop, procedure, time, pasts, carried, finding
+            map_replicates, loop, procedure, time, batch, carried, finding
         )
         assessor.add(int(time), years)
         cycles.append(results._replace(of_decision=results.of_decision | assessor.flags))
     stacked = jax.tree.map(lambda *values: np.stack(values, axis=1), *cycles)
-    run = map_replicates(_trajectories, (loop, procedure), (pasts, stacked))
+    run = map_replicates(_trajectories, (loop, procedure), (batch, stacked))
     if not assessor.messages:
         return run
     failures = np.full(run.ssb.shape, "", object)
@@ -162,17 +162,17 @@ def _moment(loop: ClosedLoop, procedure: Procedure, time: Array | np.ndarray) ->
 
 
 def _beginning(
-    apply: Apply, loop: ClosedLoop, procedure: Procedure, past: ReplicateDraws
+    apply: Apply, loop: ClosedLoop, procedure: Procedure, draws: ReplicateDraws
 ) -> _Carried:
     """Return what is carried into the first decision."""
     start = _moment(loop, procedure, np.asarray(0))
-    logbook = apply(_first_logbook, (loop, procedure), past) if procedure.keeps_logbook else None
-    return _Carried(apply(first_state, start, past._replace(record=None)), logbook)
+    logbook = apply(_first_logbook, (loop, procedure), draws) if procedure.keeps_logbook else None
+    return _Carried(apply(first_state, start, draws._replace(record=None)), logbook)
 
 
-def _first_logbook(shared: tuple[ClosedLoop, Procedure], past: ReplicateDraws) -> Logbook:
+def _first_logbook(shared: tuple[ClosedLoop, Procedure], draws: ReplicateDraws) -> Logbook:
     loop, procedure = shared
-    return new_logbook(loop, procedure.management_lag, past, memory_of(loop, procedure))
+    return new_logbook(loop, procedure.management_lag, draws, memory_of(loop, procedure))
 
 
 def _cycle(
@@ -180,20 +180,24 @@ def _cycle(
     loop: ClosedLoop,
     procedure: Procedure,
     time: Array | np.ndarray,
-    past: ReplicateDraws,
+    draws: ReplicateDraws,
     carried: _Carried,
     finding: Finding | None,
 ) -> tuple[_Carried, Year, _Results]:
     """Take a decision, and fish until the next. `apply` runs a stage on one replicate or many."""
-    now, (progress, logbook) = _moment(loop, procedure, time), carried
-    records = logbook and apply(records_at, now, (past, logbook))
-    evidence = Evidence(progress, past.initial_catch, finding, records)
+    now, (loop_state, logbook) = _moment(loop, procedure, time), carried
+    records = logbook and apply(records_at, now, (draws, logbook))
+    evidence = Evidence(loop_state, draws.initial_catch, finding, records)
     decision = apply(decide, Occasion(procedure, Timetable.of(loop), time), evidence)
-    progress, interval = apply(advance, now, (past, decision.progress))
+    loop_state, interval = apply(advance, now, (draws, decision.loop_state))
     if logbook is not None:
-        entry = Entry(logbook, interval.years, progress.plan, decision.memory)
+        entry = Entry(logbook, interval.years, loop_state.plan, decision.memory)
         logbook = apply(with_entry, now, entry)
-    return _Carried(progress, logbook), interval.years, _Results(decision.results, interval.results)
+    return (
+        _Carried(loop_state, logbook),
+        interval.years,
+        _Results(decision.results, interval.results),
+    )
 
 
 def _times(loop: ClosedLoop, procedure: Procedure) -> np.ndarray:
@@ -205,7 +209,7 @@ def _trajectories(
     shared: tuple[ClosedLoop, Procedure], replicate: tuple[ReplicateDraws, _Results]
 ) -> Trajectories:
     """Return one replicate's results by year, from those stacked by decision."""
-    (loop, procedure), (past, (decisions, years)) = shared, replicate
+    (loop, procedure), (draws, (decisions, years)) = shared, replicate
     count, rows = len(loop.years), _times(*shared) + procedure.management_lag
     decisions = decisions | {
         "assessed": jnp.full(len(rows), procedure.is_fitted),
@@ -219,7 +223,7 @@ def _trajectories(
         return jax.lax.pad(jnp.asarray(values), np.asarray(empty, values.dtype), [gaps])
 
     decided: dict[str, Any] = jax.tree.map(placed, decisions)
-    decided |= past.benchmarks | {"blim": loop.blim}
+    decided |= draws.benchmarks | {"blim": loop.blim}
     spoiled = np.arange(count) >= jnp.where(decided["faulty"], np.arange(count), count).min()
 
     def kept(values: Array) -> Array:
@@ -232,7 +236,7 @@ def _trajectories(
     for name in ("ssb", "depletion"):
         decided[f"estimated_{name}"] *= jnp.where(decided.pop(f"stated_{name}"), 1.0, spared)
     return Trajectories(
-        replicate=past.number,
+        replicate=draws.number,
         **realised,
         **decided,
         years=loop.years,

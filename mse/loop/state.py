@@ -56,17 +56,17 @@ class Moment(NamedTuple):
     time: Array | np.ndarray
 
 
-def first_state(start: Moment, past: ReplicateDraws) -> LoopState:
+def first_state(start: Moment, draws: ReplicateDraws) -> LoopState:
     """Return a replicate's state before the first decision, with the initial limit in force."""
-    limits = jnp.append(past.unreported, jnp.full(start.management_lag + 1, past.initial_catch))
+    limits = jnp.append(draws.unreported, jnp.full(start.management_lag + 1, draws.initial_catch))
     return LoopState(
-        population=past.state,
-        pattern=past.pattern,
-        f=directed_f(start.loop.stock, past.fishing),
-        catch=past.initial_catch,
+        population=draws.state,
+        pattern=draws.pattern,
+        f=directed_f(start.loop.stock, draws.fishing),
+        catch=draws.initial_catch,
         plan=jnp.stack([limits, jnp.ones_like(limits)], axis=1),
         reported=jnp.ones(RECENT_YEARS),
-        indices=past.indices,
+        indices=draws.indices,
         banking=0 * limits,
         borrowed=jnp.zeros(()),
     )

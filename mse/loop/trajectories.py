@@ -122,12 +122,14 @@ class Trajectories(eqx.Module):
             if name not in OF_FITS and getattr(self, name) is not None
         }
         by_fleet = np.moveaxis(arrays.pop("fleet_catch"), -1, 0)
-        arrays |= {f"catch_{name}": part for name, part in zip(self.fleets, by_fleet, strict=True)}
+        arrays |= {
+            f"catch_{name}": catch for name, catch in zip(self.fleets, by_fleet, strict=True)
+        }
         rows = pd.MultiIndex.from_product(
             [arrays.pop("replicate"), self.years], names=["replicate", "year"]
         )
         columns = {
-            name: part.ravel() if part.ndim == 2 else part.repeat(len(self.years))
-            for name, part in arrays.items()
+            name: values.ravel() if values.ndim == 2 else values.repeat(len(self.years))
+            for name, values in arrays.items()
         }
         return pd.DataFrame(columns, rows)

@@ -6,7 +6,9 @@ import zlib
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from mse.loop.closed_loop import ClosedLoop
 from mse.loop.logbook import YearlyData, length_sampling, records_of
@@ -14,14 +16,128 @@ from mse.loop.state import Moment
 from mse.loop.timetable import Timetable
 from mse.procedures.estimate import Asked, Estimate, estimate_of
 from mse.procedures.information import Information, Series
-from mse.procedures.procedure import Procedure, Rule
+from mse.procedures.procedure import Procedure, Proposal, Rule
 from operating_models import InputError, OperatingModel
 
+MemoryShapes = dict[str, jax.ShapeDtypeStruct]
 
-class _Watched(eqx.Module):
+
+class RuleContext(NamedTuple):
+    """What a rule will be able to see in a loop.
+
+    Attributes:
+        lag: The procedure's management lag, in years.
+        model: One of the kind that its estimate will have. None if it gets no estimate.
+        has_any_name: The estimator names its own quantities, so the rule may read any name.
+        has_catch_sd: The estimate has a standard error of its catch at FMSY.
+    """
+
+    loop: ClosedLoop
+    lag: int
+    model: OperatingModel | None = None
+    has_any_name: bool = False
+    has_catch_sd: bool = False
+
+
+def rule_contexts(loop: ClosedLoop, procedure: Procedure) -> tuple[RuleContext, RuleContext]:
+    """Return the context of a procedure's rule, and that of its fallback, which has no estimate."""
+    blind = RuleContext(loop, procedure.management_lag)
+    if not procedure.is_fitted:
+        return blind._replace(model=loop.simulator.model if procedure.knows_truth else None), blind
+    estimator = procedure.assessment
+    informed = blind._replace(
+        model=estimator.example_model(),
+        has_any_name=estimator.names_own_quantities,
+        has_catch_sd="catch error" in estimator.offers,
+    )
+    return informed, blind
+
+
+def trial_advice(
+    context: RuleContext,
+    rule: Rule,
+    memory: dict[str, tuple[Array, Array]] | None = None,
+    asked: Asked | None = None,
+) -> Proposal:
+    """Return what a rule advises from made-up information, and note in `asked` what it reads."""
+    loop, one = context.loop, jnp.ones(())
+    year, estimate = jnp.asarray(loop.years[0]), _made_up_estimate(context)
+    if context.has_any_name:
+        estimate = _WatchedEstimate(estimate, asked or Asked())  # type: ignore[assignment]
+    indices = {
+        survey: Series(jnp.ones(count + 1), year, count, jnp.arange(count + 1.0))
+        for survey, count in Timetable.of(loop).reported.items()
+    }
+    reported = records_of(Moment(loop, context.lag, 1, year), _made_up_data(context), memory or {})
+    reported, history = dataclasses.replace(reported, asked=asked), loop.simulator.stock.years
+    return rule.outcome(Information(year, one, one, indices, estimate, reported, history))
+
+
+def memory_of(loop: ClosedLoop, procedure: Procedure) -> MemoryShapes:
+    """Return the shape of each value that a procedure's rule or its fallback stores."""
+    asked, rules = Asked(), (procedure.rule, procedure.fallback)
+    of_rule, of_fallback = (
+        _stored_shapes(context, rule, asked) if rule.is_own else {}
+        for context, rule in zip(rule_contexts(loop, procedure), rules, strict=True)
+    )
+    for name in of_rule.keys() & of_fallback.keys():
+        if of_rule[name].shape != of_fallback[name].shape:
+            raise InputError(f"the rule and the fallback store {name!r} in different shapes")
+    if unstored := asked.memories - {*of_rule, *of_fallback}:
+        name = min(unstored)
+        raise InputError(f"the rule recalls {name!r}, but never stores it in an Advice's memory")
+    return of_rule | of_fallback
+
+
+def names_read(loop: ClosedLoop, procedure: Procedure) -> list[str]:
+    """Return the quantities that a procedure's rule reads from its estimate."""
+    asked = Asked()
+    _stored_shapes(rule_contexts(loop, procedure)[0], procedure.rule, asked)
+    return sorted(asked.estimates)
+
+
+def _stored_shapes(context: RuleContext, rule: Rule, asked: Asked) -> MemoryShapes:
+    """Trace a rule without running it, and return the shapes of what it stores in its memory."""
+
+    def memory(context: RuleContext, rule: Rule) -> dict[str, Array]:
+        return trial_advice(context, rule, None, asked).memory
+
+    shapes: MemoryShapes = eqx.filter_eval_shape(memory, context, rule)
+    return shapes
+
+
+def _made_up_estimate(context: RuleContext) -> Estimate | None:
+    """Return an estimate of an unfished stock, or None if the rule gets no estimate."""
+    loop, model, one = context.loop, context.model, jnp.ones(())
+    if model is None:
+        return None
+    schedule, fleets = loop.stock.schedule().at(0), jnp.ones(len(loop.stock.fleets))
+    state, future = model.dynamics(schedule).unfished, loop.process.recruitment.after(one)
+    estimate = estimate_of(model, (schedule,) * 2, state, (fleets, one, fleets), one, future)
+    catch_sd = one if context.has_catch_sd else None
+    return dataclasses.replace(estimate, _columns=loop.mean_f_columns, _catch_sd=catch_sd)
+
+
+def _made_up_data(context: RuleContext) -> YearlyData:
+    """Return fishery data with a level for each series, so that a trace shows which is read."""
+    loop, levels = context.loop, itertools.count(2.0)
+    count = len(loop.stock.years)
+    return YearlyData(
+        jnp.full(count, next(levels)),
+        jnp.stack([jnp.full(count, next(levels)) for _ in loop.stock.fleets], axis=1),
+        jnp.full(count + context.lag, next(levels)),
+        [
+            jnp.full((len(ages.years), len(ages.ages)), next(levels))
+            for ages in loop.monitoring.compositions
+        ],
+        None if length_sampling(loop) is None else (jnp.full(count, next(levels)), jnp.ones(())),
+    )
+
+
+class _WatchedEstimate(eqx.Module):
     """Stands in for an estimate that can hold any name, and notes those that a rule asks for."""
 
-    _estimate: Estimate
+    _estimate: Estimate | None
     _asked: Asked = eqx.field(static=True)
 
     def __getattr__(self, name: str) -> Any:
@@ -33,103 +149,3 @@ class _Watched(eqx.Module):
 
     def __getitem__(self, name: str) -> Any:
         return getattr(self, name)
-
-
-class Setting(NamedTuple):
-    """Where a rule is tried.
-
-    Attributes:
-        model: Of the kind that its estimate has. None if it has no estimate.
-        any_name: The estimator names its own quantities.
-    """
-
-    loop: ClosedLoop
-    lag: int
-    model: OperatingModel | None
-    any_name: bool
-    has_catch_sd: bool = False
-
-    @classmethod
-    def of(cls, loop: ClosedLoop, procedure: Procedure) -> tuple["Setting", "Setting"]:
-        """For the rule, and for the fallback."""
-        blind = cls(loop, procedure.management_lag, None, False)
-        if not procedure.is_fitted:
-            return blind._replace(
-                model=loop.simulator.model if procedure.knows_truth else None
-            ), blind
-        own = procedure.assessment
-        return cls(
-            loop,
-            blind.lag,
-            own.example_model(),
-            own.names_own_quantities,
-            "catch error" in own.offers,
-        ), blind
-
-
-def trial(setting: Setting, rule: Rule, memory: Any = None, asked: Asked | None = None) -> Any:
-    """Its advice and memory. The names that it reads are noted in `asked`."""
-    (loop, lag, model, any_name, has_catch_sd), one = setting, jnp.ones(())
-    year, stock = jnp.asarray(loop.years[0]), loop.stock
-    estimate: Any = None
-    if model is not None:
-        schedule, fleets = stock.schedule().at(0), jnp.ones(len(stock.fleets))
-        state, future = model.dynamics(schedule).unfished, loop.process.recruitment.after(one)
-        estimate = estimate_of(model, (schedule,) * 2, state, (fleets, one, fleets), one, future)
-        extra: dict[str, Any] = {
-            "_columns": loop.mean_f_columns,
-            "_catch_sd": one if has_catch_sd else None,
-        }
-        estimate = dataclasses.replace(estimate, **extra)
-    if any_name:
-        estimate = _Watched(estimate, asked or Asked())
-    indices = {
-        survey: Series(jnp.ones(count + 1), year, count, jnp.arange(count + 1.0))
-        for survey, count in Timetable.of(loop).reported.items()
-    }
-    # Each series has other values, so that the traced program shows which one is read.
-    count, series = len(stock.years), itertools.count(2.0)
-    values = YearlyData(
-        jnp.full(count, next(series)),
-        jnp.stack([jnp.full(count, next(series)) for _ in stock.fleets], axis=1),
-        jnp.full(count + lag, next(series)),
-        [
-            jnp.full((len(ages.years), len(ages.ages)), next(series))
-            for ages in loop.monitoring.compositions
-        ],
-        None if length_sampling(loop) is None else (jnp.full(count, next(series)), one),
-    )
-    records = dataclasses.replace(
-        records_of(Moment(loop, lag, 1, year), values, memory or {}), asked=asked
-    )
-    history = loop.simulator.stock.years
-    return rule.outcome(Information(year, one, one, indices, estimate, records, history))
-
-
-def _traced(setting: Setting, rule: Rule, asked: Asked) -> dict[str, Any]:
-    """The shapes of what it stores."""
-    return eqx.filter_eval_shape(
-        lambda where, own: trial(where, own, None, asked)[1], setting, rule
-    )
-
-
-def memory_of(loop: ClosedLoop, procedure: Procedure) -> dict[str, Any]:
-    """The shape of each value that its rule or its fallback stores."""
-    asked, rules = Asked(), (procedure.rule, procedure.fallback)
-    rule, fallback = (
-        _traced(setting, own, asked) if own.is_own else {}
-        for setting, own in zip(Setting.of(loop, procedure), rules, strict=True)
-    )
-    for name in rule.keys() & fallback.keys():
-        if rule[name].shape != fallback[name].shape:
-            raise InputError(f"the rule and the fallback store {name!r} in different shapes")
-    if unstored := asked.memories - {*rule, *fallback}:
-        name = min(unstored)
-        raise InputError(f"the rule recalls {name!r}, but never stores it in an Advice's memory")
-    return rule | fallback
-
-
-def names_read(loop: ClosedLoop, procedure: Procedure) -> list[str]:
-    """Those that its rule asks of an estimator that names its own quantities."""
-    _traced(Setting.of(loop, procedure)[0], procedure.rule, asked := Asked())
-    return sorted(asked.estimates)
