@@ -1,6 +1,7 @@
 """From catches to the F that takes them, when fleets fish at the same time."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,16 @@ from operating_models.schedule import Schedule
 _TOLERANCE = 1e-12  # on log catch
 _MAX_ITERATIONS = 100
 _TINY_F = 1e-12
+
+
+class _NewtonSearch(NamedTuple):
+    """Where a search for log F stands. `free` flags the fleets whose F is being solved for."""
+
+    log_f: Float[Array, " fleet"]
+    free: Bool[Array, " fleet"]
+    jacobian: Float[Array, "fleet fleet"]
+    error: Scalar
+    iterations: Scalar
 
 
 def take_together(
@@ -50,20 +61,22 @@ def solve_fishing(
     def misfit(log_f: Array) -> Array:
         return jnp.log(jnp.where(solvable, catch_at(fishing(log_f)), 1.0)) - log_target
 
-    def improve(carry: tuple[Array, Array, Scalar, Scalar]) -> tuple[Array, Array, Scalar, Scalar]:
-        log_f, _, _, iteration = carry
+    def improve(search: _NewtonSearch) -> _NewtonSearch:
+        log_f = search.log_f
         residual, linear = jax.linearize(misfit, log_f)
         free = solvable & ((log_f < cap) | (residual > _TOLERANCE))
         residual = jnp.where(free, residual, 0.0)
-        step = solve_small(_jacobian(linear, free), residual)
-        log_f = jnp.minimum(log_f - jnp.clip(step, -2.0, 2.0), cap)
-        return jax.lax.stop_gradient((log_f, free, jnp.max(jnp.abs(residual)), iteration + 1))
+        jacobian = _jacobian(linear, free)
+        log_f = jnp.minimum(log_f - jnp.clip(solve_small(jacobian, residual), -2.0, 2.0), cap)
+        error, iterations = jnp.max(jnp.abs(residual)), search.iterations + 1
+        return jax.lax.stop_gradient(_NewtonSearch(log_f, free, jacobian, error, iterations))
 
     start = jnp.where(solvable, log_target - jnp.log(jnp.where(solvable, catch_rate, 1.0)), cap)
-    root, free, _, _ = jax.lax.while_loop(
-        lambda carry: (carry[2] > _TOLERANCE) & (carry[3] < _MAX_ITERATIONS),
+    start = jax.lax.stop_gradient(jnp.minimum(start, cap))
+    root, free, jacobian, _, _ = jax.lax.while_loop(
+        lambda search: (search.error > _TOLERANCE) & (search.iterations < _MAX_ITERATIONS),
         improve,
-        (jax.lax.stop_gradient(jnp.minimum(start, cap)), solvable, jnp.ones(()), jnp.zeros(())),
+        _NewtonSearch(start, solvable, jnp.eye(start.size), jnp.ones(()), jnp.zeros(())),
     )
 
     def equations(log_f: Array) -> Array:
@@ -72,7 +85,13 @@ def solve_fishing(
     def tangent(linear: Callable[[Array], Array], change: Array) -> Array:
         return solve_small(_jacobian(linear, jnp.ones_like(free)), change)
 
-    log_f = jax.lax.custom_root(equations, root, lambda _, found: found, tangent)
+    def with_derivative(equations: Callable[[Array], Array], log_f: Array) -> Array:
+        # A Newton step of no length. Within a scan, JAX takes a second derivative through this
+        # function and not by the rule of `custom_root`, so it must move as the root does.
+        residual = equations(log_f)
+        return log_f - solve_small(jacobian, residual - jax.lax.stop_gradient(residual))
+
+    log_f = jax.lax.custom_root(equations, root, with_derivative, tangent)
     met = solvable & (jax.lax.stop_gradient(misfit(root)) > -1e-9)
     return fishing(log_f), wanted & ~met
 
