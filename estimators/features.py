@@ -8,6 +8,7 @@ import abc
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple, TypeVar, cast
 
+import equinox as eqx
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Scalar
@@ -217,6 +218,25 @@ class Conditioning(Estimator):
         return np.nan
 
 
+class WithCurve(Estimator):
+    """The user chooses its stock-recruit curve by the key `curve`, which can be "constant".
+
+    Its keys `unfished_recruits` and `compensation_ratio` fix or bound that curve.
+
+    Attributes:
+        curve: The name of the curve in its estimated model.
+    """
+
+    provides = frozenset({"choice of curve"})
+
+    curve: eqx.AbstractVar[str]
+
+    @property
+    def replaced_years(self) -> int:
+        """How many of the last recruitments give way to the curve's after the fit."""
+        return 0
+
+
 class WithCatchError(Estimator):
     """It tells a harvest rule how uncertain its catch is."""
 
@@ -277,6 +297,16 @@ def start_from(estimator: Estimator, pilots: Observations, fits: Fit) -> WarmSta
 def assumed_recruitment_sd(estimator: Estimator) -> ArrayLike:
     """Return the sd of log recruitment that it assumes, or NaN if it has none."""
     return estimator.assumed_recruitment_sd if isinstance(estimator, Conditioning) else np.nan
+
+
+def assumes_constant_recruitment(estimator: Estimator) -> bool:
+    """Return whether it was set to take mean recruitment as the same at any SSB."""
+    return isinstance(estimator, WithCurve) and estimator.curve == "constant"
+
+
+def replaced_years(estimator: Estimator) -> int:
+    """Return how many of a fit's last recruitments give way to its curve's. It may be none."""
+    return estimator.replaced_years if isinstance(estimator, WithCurve) else 0
 
 
 def last_uncertainty(estimator: Estimator, fitted: Fit) -> tuple[Array | None, Array | None]:

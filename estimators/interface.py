@@ -41,6 +41,7 @@ FEATURES = {
     "restarts": "searches from other starts",
     "catch error": "standard error of its catch at FMSY",
     "state errors": "errors of its last year's numbers and F",
+    "choice of curve": "choice of stock-recruit curve",
     "operating model": "age-structured population to save as an operating model",
 }
 

@@ -115,6 +115,11 @@ class EstimatorSettings(Settings):
         kind: Callable[..., Estimator] = self.estimator
         return kind(stock, **self.arguments())
 
+    @classmethod
+    def method_label(cls, saved: Mapping[str, object]) -> str:
+        """Return what reports call its way of fitting, given the settings `saved` with results."""
+        return "posterior median" if saved.get("posterior") else "joint mode"
+
     def idle(self, data: Observations | Monitoring) -> Reasons:
         """Return the reason for each of its settings that would change nothing with these data."""
         return fixed_reasons(dict(self))
@@ -139,6 +144,10 @@ class EstimatorSettings(Settings):
         """Return the reason for each key whose place the data's errors, or another key, take."""
         return {}
 
+    def posterior_sampler(self) -> Sampler | None:
+        """Return how to sample the posterior, or None if its intervals are not to come from one."""
+        return None
+
     def build_for(self, data: StockData) -> Estimator:
         """Return the estimator of a real stock, with any of its further tables that it can use."""
         return self.build(data.stock)
@@ -153,6 +162,10 @@ class EstimatorSettings(Settings):
 
     def for_simulated_data(self) -> dict[str, Any]:
         """Return keys to change in the studies that a fit writes. None removes one."""
+        return {}
+
+    def for_catch_error(self, catch_sd: float) -> dict[str, float]:
+        """Return any keys that tell it the sd of the log catches that such a study simulates."""
         return {}
 
     def prepared(self, data: StockData) -> StockData:

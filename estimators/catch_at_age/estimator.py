@@ -15,7 +15,7 @@ from estimators.catch_at_age.layout import fishing_names, non_yearly_places, par
 from estimators.catch_at_age.objective import CatchAtAgeObjective
 from estimators.catch_at_age.random_walks import CatchabilityWalk
 from estimators.catch_at_age.starting import continued_vectors, starting_vector
-from estimators.features import Conditioning
+from estimators.features import Conditioning, WithCurve
 from estimators.interface import LoopTiming, WarmStart
 from estimators.optimisers.interface import Box, Vector
 from estimators.perceived_stock import PerceivedStock
@@ -43,7 +43,7 @@ _RUNAWAY_F = 100
 _FEWEST_FOR_SD = 3  # years of an absolute index
 
 
-class CatchAtAge(CatchAtAgeAssumptions, Conditioning):
+class CatchAtAge(CatchAtAgeAssumptions, Conditioning, WithCurve):
     __doc__ = CatchAtAgeAssumptions.__doc__
     __init__ = CatchAtAgeAssumptions.__init__
 

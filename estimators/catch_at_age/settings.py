@@ -215,6 +215,20 @@ class ConventionalSettings(EstimatorSettings):
         stated = self.recruitment.model_dump(exclude_unset=True)
         return {"recruitment": stated | {"sd": sd}, "recruitment_sd": None}
 
+    @classmethod
+    def method_label(cls, saved: Mapping[str, object]) -> str:
+        if saved.get("method") == "laplace":
+            return "Laplace"
+        if saved.get("recruitment_sd") is not None and not saved.get("posterior"):
+            return "joint mode, with the sd of recruitment by restricted likelihood"
+        return super().method_label(saved)
+
+    def for_catch_error(self, catch_sd: float) -> dict[str, float]:
+        return {"catch_sd": catch_sd}
+
+    def posterior_sampler(self) -> Sampler | None:
+        return self.posterior
+
     def idle(self, data: Observations | Monitoring) -> Reasons:
         reasons = within("recruitment", variation_reasons(self.recruitment.build()))
         if not any(map(has_own_sd, data.indices)):

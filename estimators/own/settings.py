@@ -1,7 +1,7 @@
 """The keys of a model named "file.py:function": that function's own parameters."""
 
 import inspect
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, ClassVar, Literal
 
 from pydantic import create_model
@@ -41,6 +41,10 @@ class OwnSettings(EstimatorSettings):
 
     def build(self, stock: Stock) -> OwnEstimator:
         return OwnEstimator(stock, self.function, **self.arguments())
+
+    @classmethod
+    def method_label(cls, saved: Mapping[str, object]) -> str:
+        return "your own function"
 
     def idle(self, data: Any) -> Reasons:
         return {"restarts": "your function makes its own searches"}

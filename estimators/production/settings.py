@@ -1,6 +1,6 @@
 """The keys of the model "production"."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from estimators.parameters import InverseGamma, Parameter
@@ -55,6 +55,15 @@ class ProductionSettings(EstimatorSettings):
             key: Parameter(fixed=value) if type(value) in (int, float) else value
             for key, value in super().arguments().items()
         }
+
+    @classmethod
+    def method_label(cls, saved: Mapping[str, object]) -> str:
+        if saved.get("process_sd") is not None and not saved.get("posterior"):
+            return "Laplace"
+        return super().method_label(saved)
+
+    def posterior_sampler(self) -> Sampler | None:
+        return self.posterior
 
     def idle(self, data: Observations | Monitoring) -> Reasons:
         reasons = super().idle(data)

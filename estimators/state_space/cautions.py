@@ -31,16 +31,22 @@ def cautions_of_fit(batch: Batch, fitted: Fit) -> list[str]:
     return sentences
 
 
+def cautions_of_curve(batch: Batch) -> list[str]:
+    """Return a sentence if the operating model's stock-recruit curve is not part of the fit."""
+    design, curve = batch.layout.design, batch.frame.curve
+    if curve.is_from_fit:
+        return []
+    return [
+        f"Recruitment in the fit is by the {design.recruitment_model!r} model. For reference "
+        f"points and projections, a {curve.curve!r} curve is fitted afterwards to the "
+        "estimated recruits and spawners: see `curve` and `compensation_ratio`."
+    ]
+
+
 def cautions_of_operating_model(batch: Batch) -> list[str]:
     """Return a sentence for each way in which a fit's operating model departs from the fit."""
     layout, curve = batch.layout, batch.frame.curve
-    design, columns, sentences = layout.design, layout.design.columns, []
-    if not curve.is_from_fit:
-        sentences.append(
-            f"Recruitment in the fit is by the {design.recruitment_model!r} model. For reference "
-            f"points and projections, a {curve.curve!r} curve is fitted afterwards to the "
-            "estimated recruits and spawners: see `curve` and `compensation_ratio`."
-        )
+    design, columns, sentences = layout.design, layout.design.columns, cautions_of_curve(batch)
     if curve.curve == "constant":
         sentences.append(CONSTANT_CURVE)
     varying = columns.link_key, columns.extra_key, columns.heavy_tails

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from estimators.conditioning import draws_of
-from estimators.state_space.cautions import cautions_of_operating_model
+from estimators.state_space.cautions import cautions_of_curve, cautions_of_operating_model
 from estimators.state_space.effects import Effects
 from estimators.state_space.expected import correlation_of, expected_logs
 from estimators.state_space.fitting import Batch
@@ -34,6 +34,7 @@ def conditioned_of(batch: Batch, observations: Observations, fitted: StateSpaceF
         averaged_selectivity=True,
         errors=_sampling_errors(batch, observations, fitted),
         cautions=tuple(cautions_of_operating_model(batch)),
+        curve_cautions=tuple(cautions_of_curve(batch)),
         survival_sd=tuple(np.exp(fitted.vector[design.process_keys[1:]]).tolist()),
     )
 

@@ -22,6 +22,7 @@ from estimators.features import (
     Profiling,
     Restarting,
     Uncertainty,
+    WithCurve,
     WithStateErrors,
     WithUncertainty,
 )
@@ -73,6 +74,7 @@ class StateSpace(
     LeavingOut,
     WithUncertainty,
     Conditioning,
+    WithCurve,
     WithStateErrors,
 ):
     """The state-space assessment model of SAM (Nielsen and Berg 2014).

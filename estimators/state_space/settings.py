@@ -1,6 +1,6 @@
 """The keys of the model "state-space"."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from estimators.interface import Estimator
@@ -25,6 +25,10 @@ class StateSpaceSettings(EstimatorSettings, StateSpaceOptions):
 
     def build_for(self, data: StockData) -> Estimator:
         return StateSpace(data.stock, weights=data.tables.get("weights"), **self.arguments())
+
+    @classmethod
+    def method_label(cls, saved: Mapping[str, object]) -> str:
+        return "Laplace"
 
     def idle(self, data: Observations | Monitoring) -> Reasons:
         """Return why each key that would change nothing is idle."""

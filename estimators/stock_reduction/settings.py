@@ -1,6 +1,6 @@
 """The keys of the model "sra"."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,10 @@ class StockReductionSettings(EstimatorSettings):
     index_sd: Positive | None = None
     extra_sd: bool = False
     max_harvest_rate: float = Field(default=0.99, gt=0, lt=1)
+
+    @classmethod
+    def method_label(cls, saved: Mapping[str, object]) -> str:
+        return "profile likelihood"
 
     def idle(self, data: Observations | Monitoring) -> Reasons:
         reasons = super().idle(data) | {"restarts": "an SRA searches every stock size already"}

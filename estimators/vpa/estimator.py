@@ -24,6 +24,7 @@ from estimators.features import (
     Restarting,
     Traceable,
     Uncertainty,
+    WithCurve,
     WithUncertainty,
 )
 from estimators.interface import Estimator, LoopTiming
@@ -55,7 +56,7 @@ _MANY_F, _FEW_F = (0.01, 0.05, 1.0, 3.0), (0.03, 1.5)
 
 
 class VirtualPopulation(
-    VpaAssumptions, Traceable, Restarting, Predicting, WithUncertainty, Conditioning
+    VpaAssumptions, Traceable, Restarting, Predicting, WithUncertainty, Conditioning, WithCurve
 ):
     __doc__ = VpaAssumptions.__doc__
     __init__ = VpaAssumptions.__init__

@@ -1,6 +1,6 @@
 """The keys of the model "vpa"."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from pydantic import Field
@@ -56,6 +56,10 @@ class VpaSettings(EstimatorSettings):
     def for_simulated_data(self) -> dict[str, Any]:
         """Return the changes for the stock that a fit saves, which has only the analysed years."""
         return {"first_year": None, "last_year": None}
+
+    @classmethod
+    def method_label(cls, saved: Mapping[str, object]) -> str:
+        return "tuned backward calculation"
 
     def idle(self, data: Observations | Monitoring) -> Reasons:
         """Return why each key that would change nothing is idle."""

@@ -2,13 +2,9 @@
 
 from typing import Any
 
-# The method of each model that has no `method` key.
-_METHODS = {
-    "state-space": "Laplace",
-    "sra": "profile likelihood",
-    "vpa": "tuned backward calculation",
-    "production": "joint mode",
-}
+from estimators.models import settings_class
+from estimators.settings import EstimatorSettings
+from operating_models import InputError
 
 
 def label_of(quantity: str, last_year: int, horizon: int) -> str:
@@ -58,16 +54,12 @@ def study_label(quantity: str, about: dict[str, Any], horizon: int) -> str:
 
 
 def method_of(estimator: dict[str, Any]) -> str:
-    """How an assessment is fitted, such as "joint mode", from its resolved settings."""
-    if ":" in estimator["model"]:
-        return "your own function"
-    if estimator.get("posterior"):
-        return "posterior median"
-    if estimator.get("method") == "laplace" or estimator.get("process_sd") is not None:
-        return "Laplace"
-    if estimator.get("recruitment_sd") is not None:
-        return "joint mode, with the sd of recruitment by restricted likelihood"
-    return _METHODS.get(estimator["model"], "joint mode")
+    """Return how an assessment is fitted, such as "joint mode", from its saved settings."""
+    try:
+        settings = settings_class(estimator["model"])
+    except InputError:  # the results are of a model that another program added
+        settings = EstimatorSettings
+    return settings.method_label(estimator)
 
 
 def model_label(model: str) -> str:

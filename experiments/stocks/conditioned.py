@@ -1,7 +1,6 @@
 """Reading an assessed stock, whole, from a fit's folder, a stock folder or Stock Synthesis."""
 
 import dataclasses
-import re
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +8,15 @@ import numpy as np
 
 from estimators.models import settings_class
 from experiments.stocks.draws import OtherFitError, read_draws
+from experiments.stocks.migrations import brought_up_to_date
 from experiments.storage.results import MANIFEST, Results, load_results
-from operating_models import ConditionedModel, InputError, InstantaneousModel, StockData, load_stock
+from operating_models import ConditionedModel, InputError, StockData, load_stock
 from operating_models.assessed.stated_future import StatedFuture
-from operating_models.benchmarks.extrapolation import extrapolation_beyond
 from operating_models.checks import naming
 from operating_models.readers.synthesis.future import is_synthesis, with_forecast
 
 DRAWS, SD_DRAWS = "draws.nc", "sd_draws.csv"
 _SAME = 1e-6  # relative
-_CURVE_KEYS = "compensation_ratio", "unfished_recruits"
 
 
 def load_conditioned(path: str | Path) -> ConditionedModel:
@@ -73,7 +71,7 @@ def conditioned_of(
     """
     cautions = []
     if data.conditioned is not None and (results := _fit_around(data)) is not None:
-        data = _judged(_completed(data, results), results)
+        data = brought_up_to_date(data, results)
         if draws is None and DRAWS in results.tables:
             cautions.append(
                 "The fit's parameter draws are not used, so its estimates are taken as exact. "
@@ -148,40 +146,6 @@ def _fit_around(data: StockData) -> Results | None:
     except InputError:
         return None
     return results if results.manifest["kind"] == "fit" else None
-
-
-def _completed(data: StockData, results: Results) -> StockData:
-    """A stock without `errors` is from a release that kept the rest in the fit's own files."""
-    if (known := data.conditioned) is None or known.errors is not None:
-        return data
-    estimator, checks = results.manifest["settings"]["fit"]["estimator"], results.checks
-    assumed = estimator.get("recruitment", {}).get("autocorrelation", 0.0)
-    known = dataclasses.replace(
-        known,
-        autocorrelation=known.autocorrelation or assumed,
-        averaged_selectivity=known.averaged_selectivity
-        or settings_class(estimator["model"]).estimator.averages_selectivity,
-        unreliable_years=known.unreliable_years or estimator.get("unreliable_years", 0),
-        cautions=known.cautions or tuple(checks.message[checks.level == "caution"]),
-        alarms=known.alarms or tuple(checks.message[checks.level == "alarm"]),
-    )
-    return dataclasses.replace(data, conditioned=known)
-
-
-def _judged(data: StockData, results: Results) -> StockData:
-    """A stock without `reference` is from a release that gave a status against any curve."""
-    if (known := data.conditioned) is None or known.reference is not None:
-        return data
-    settings, points = results.manifest["settings"]["fit"], results.reference_points
-    tables = (settings["estimator"].get(key) or {} for key in _CURVE_KEYS)
-    ended = results.fits.iloc[0]
-    is_unset = "R0" in re.findall(r"\w+", str(ended.on_bound)) and not ended.get("at_edge")
-    if isinstance(known.model, InstantaneousModel) and not any(own.get("fixed") for own in tables):
-        bmsy = points.ssb[points.point == "Fmsy"].max()
-        is_unset |= bool(extrapolation_beyond(data.stock, known.model, data.history(), bmsy))
-    reference = settings["reporting"]["reference"]
-    known = dataclasses.replace(known, reference=reference, has_level=not is_unset)
-    return dataclasses.replace(data, conditioned=known)
 
 
 def has_ssb(results: Results, ssb: Any) -> bool:

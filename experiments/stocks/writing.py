@@ -215,6 +215,7 @@ class _Writer:
             "survival_sd": list(known.survival_sd),
             "alarms": list(known.alarms),
             "cautions": list(known.cautions),
+            "curve_cautions": list(known.curve_cautions),
             "reference": known.reference,
             "future": future_settings(known.future, self.stock),
         }

@@ -59,6 +59,7 @@ class ConditionedModel:
         later: What is known of the years that `until` has cut off.
         reference: The name of the point by which the assessment judged status.
         has_level: The data set the stock's size when it is unfished, and so at any target.
+        curve_cautions: Those of the `cautions` that go if its stock-recruit curve is replaced.
     """
 
     data: StockData
@@ -76,6 +77,7 @@ class ConditionedModel:
     later: LaterYears | None = None
     reference: str | None = None
     has_level: bool = True
+    curve_cautions: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, data: StockData, draws: Draws | None = None) -> "ConditionedModel":
@@ -109,6 +111,7 @@ class ConditionedModel:
             survival_sd=known.survival_sd,
             reference=known.reference,
             has_level=known.has_level,
+            curve_cautions=known.curve_cautions,
         )
 
     @classmethod
@@ -143,7 +146,7 @@ class ConditionedModel:
             estimate = self._like_draws(self.draws)
             batch = jax.tree.map(lambda *arrays: np.concatenate(arrays), estimate, self.draws)
         batch, fits = with_fitted_curves(self.stock, batch, curve, years, break_ssb)
-        cautions = tuple(text for text in self.cautions if not is_about_the_curve(text))
+        cautions = self.cautions_with_any_curve
         if (share := fits.is_unbent.mean()) > _MANY and break_ssb is None:
             cautions += (
                 f"In {share:.0%} of the fitted curves, recruitment does not level off within the "
@@ -156,6 +159,7 @@ class ConditionedModel:
             recruitment=RecruitmentVariation(np.median(fits.sd), 0.0, bias_correction=False),
             cautions=cautions,
             has_level=True,
+            curve_cautions=(),
         )
 
     def _like_draws(self, draws: Draws) -> Draws:
@@ -196,6 +200,11 @@ class ConditionedModel:
         """The operating model of the best estimate."""
         return self.estimate[0]
 
+    @property
+    def cautions_with_any_curve(self) -> tuple[str, ...]:
+        """The cautions that still hold if another stock-recruit curve replaces its own."""
+        return tuple(text for text in self.cautions if text not in self.curve_cautions)
+
     def history(self) -> History:
         """Return the estimated population, with the recruitment that is to follow it."""
         return history_of(self.stock, self.estimate, self.recruitment)
@@ -229,11 +238,3 @@ class ConditionedModel:
             future_recruitment=recruitment or self.recruitment,
             **options,
         )
-
-
-def is_about_the_curve(text: str) -> bool:
-    """Whether a caution is about the assessment's stock-recruit curve, so goes when that does.
-
-    Stock folders store their cautions as bare sentences, so only the words can tell.
-    """
-    return any(words in text for words in ("curve is fitted afterwards", "That curve has CR"))

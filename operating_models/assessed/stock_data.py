@@ -70,6 +70,7 @@ class Conditioned:
         survival_sd: The sd of log errors in survival to each age but the first, if it has any.
         errors: None if no assessment by jaxmse estimated them.
         cautions: The assessment's, which reports repeat. `alarms` are reasons not to trust it.
+        curve_cautions: Those of the `cautions` that go if its stock-recruit curve is replaced.
         reference: The name of the point by which the assessment judged status.
         has_level: The data set the stock's size when it is unfished, and so at any target.
     """
@@ -89,6 +90,7 @@ class Conditioned:
     reference: str | None = None
     has_level: bool = True
     future: StatedFuture = field(default_factory=StatedFuture)
+    curve_cautions: tuple[str, ...] = ()
 
     @property
     def variation(self) -> RecruitmentVariation:

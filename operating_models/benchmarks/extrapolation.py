@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from operating_models.dynamics.instantaneous import InstantaneousModel
+from operating_models.dynamics.interface import OperatingModel
 from operating_models.history import History
 from operating_models.stock import Stock
 
@@ -12,7 +12,7 @@ _MOST_RISE = 1.5
 
 
 def extrapolation_beyond(
-    stock: Stock, model: InstantaneousModel, history: History, bmsy: float
+    stock: Stock, model: OperatingModel, history: History, bmsy: float
 ) -> str | None:
     """Return a warning if the curve still rises far between the highest SSB and `bmsy`.
 
@@ -21,7 +21,7 @@ def extrapolation_beyond(
     highest = float(np.nanmax(history.ssb))
     if not bmsy > highest:
         return None
-    curve = model.dynamics(model.applied_to(stock).schedule().at(0)).curve
+    curve = model.stock_recruit_curve(model.applied_to(stock).schedule().at(0))
     if not (rise := float(np.divide(*curve(jnp.array([bmsy, highest]))))) > _MOST_RISE:
         return None
     return (

@@ -1,6 +1,6 @@
 """The model in which fishing and natural mortality act together, all year long."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Self
 
 import equinox as eqx
@@ -131,6 +131,9 @@ class InstantaneousModel(OperatingModel):
             strength,
             self.initial_numbers,
         )
+
+    def stock_recruit_curve(self, unfished: Schedule) -> Callable[[Array], Array]:
+        return self.dynamics(unfished).curve
 
     def parameters(self) -> dict[str, Scalar]:
         mortality = {f"Md{age}": value for age, value in sorted(self.density_dependence.items())}

@@ -304,6 +304,10 @@ class OperatingModel(eqx.Module):
         """Return this model with another R0."""
         return eqx.tree_at(lambda model: model.unfished_recruits, self, unfished_recruits)
 
+    def stock_recruit_curve(self, unfished: Schedule) -> Callable[[Array], Array]:
+        """Return recruits as a function of SSB, with the biology of the year `unfished`."""
+        raise InputError("this needs an instantaneous model, whose recruits follow from SSB alone")
+
     def with_selectivity(self, selectivity: Mapping[str, Array]) -> Self:
         """Return it with this `[year, group, age]` selectivity for some fleets and surveys."""
         raise InputError("this needs an instantaneous model, which can have its own selectivity")

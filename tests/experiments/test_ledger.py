@@ -194,6 +194,7 @@ OF_A_FIT = {
         "draws": lambda w: (w.advice.conditioned.draws, w.drawn.simulator.alternatives),
         "future": lambda w: (None, w.advice.conditioned.future.stock),
         "cautions": remarks("caution"),
+        "curve_cautions": lambda w: ((), w.advice.conditioned.curve_cautions),
         "alarms": remarks("alarm"),
         "survival_sd": lambda w: (0.0, np.sum(w.advice.conditioned.survival_sd)),
         "sd_draws": lambda w: ({}, w.drawn.sd_ratios),
@@ -213,6 +214,7 @@ SAVED = {
     "averaged_selectivity": True,
     "unreliable_years": 2,
     "cautions": ("Mind.",),
+    "curve_cautions": ("Mind.",),
     "alarms": ("Stop.",),
     "errors": SamplingErrors(
         0.11,

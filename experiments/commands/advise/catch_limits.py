@@ -129,7 +129,7 @@ class Advice:
                 f"best that can be reached is SPR {best}, with no directed fishing, so the "
                 "OFL is 0."
             )
-        if wanted == "Fmsy" and getattr(self.population[0], "curve", None) == "constant":
+        if wanted == "Fmsy" and self.population[0].has_constant_recruitment:
             self._alarm("The FMSY that was asked for is Fmax, since recruitment is constant.")
         if fixed.allocation is not None and limit.reached:
             taken = fixed.allocation.taken(fixed.equilibrium(limit.level), fixed.schedule.at(-1))

@@ -123,7 +123,7 @@ class Work:
     ) -> tuple[Uncertainty, bool]:
         """With whether its problems are reasons not to trust the fit."""
         data, count = plan.data.observations, plan.reporting.draws
-        if sampler := getattr(plan.settings, "posterior", None):
+        if sampler := plan.settings.posterior_sampler():
             chains = sample_posterior(plan.estimator, data, fitted, seed=self.seed, **dict(sampler))
             with without_optimisation(False):
                 return posterior_uncertainty(chains, status, count), True

@@ -1,15 +1,15 @@
 """Which of a fit's benchmarks the data set, and so which point its status is judged by."""
 
 import dataclasses
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from estimators import Fit
+from estimators.features import assumes_constant_recruitment, replaced_years
 from experiments.commands.fit.settings import Plan
 from experiments.commands.fit.status import POINTS, StockStatus, estimates_of
 from mse.advice.targets import PROXY
-from operating_models import InstantaneousModel
 from operating_models.benchmarks.extrapolation import extrapolation_beyond
 
 _LEVELS: tuple[str, ...] = (
@@ -57,7 +57,7 @@ class Benchmarks:
         reasons = []
         if unset:
             reasons.append(f"There is no FMSY, unfished SSB or target for SSB, since {unset}.")
-            if "curve" in type(plan.settings).model_fields:
+            if _has_choice_of_curve(plan):
                 reasons[0] += ' With `curve = "constant"` they rest on mean recruitment instead.'
         elif not is_found[0]:
             reasons.append("There is no FMSY, since yield has no peak at any possible F.")
@@ -81,13 +81,13 @@ class Benchmarks:
 def status_of(plan: Plan) -> StockStatus:
     """By the point that the user chose, or else FMSY, or for constant recruitment its proxy."""
     estimator, reporting = plan.estimator, plan.reporting
-    is_constant = getattr(estimator, "curve", None) == "constant"
+    is_constant = assumes_constant_recruitment(estimator)
     return StockStatus(
         plan.data.stock,
         tuple(reporting.mean_f_ages) if reporting.mean_f_ages else None,
         reporting.reference or (PROXY if is_constant else "Fmsy"),
         estimator.averages_selectivity,
-        getattr(estimator, "replaced_years", 0),
+        replaced_years(estimator),
     )
 
 
@@ -98,21 +98,24 @@ def why_curve_is_unset(plan: Plan, fitted: Fit) -> str | None:
         if fitted.model.has_ages:
             return "the stock-recruit curve ends on a bound"
         return "r ends on a bound"
-    if "compensation_ratio" not in type(plan.settings).model_fields or _is_curve_fixed(plan):
+    if not _has_choice_of_curve(plan) or _is_curve_fixed(plan):
         return None
     bmsy = estimates_of(status_of(plan), fitted)["points.ssb"][0]
-    return extrapolation_beyond(
-        plan.data.stock, cast(InstantaneousModel, fitted.model), fitted.history, bmsy
-    )
+    return extrapolation_beyond(plan.data.stock, fitted.model, fitted.history, bmsy)
 
 
 def may_drop_curve(plan: Plan) -> bool:
     """Whether mean recruitment may take the place of a curve that was only our default."""
-    has_choice = "curve" in type(plan.settings).model_fields
+    if not _has_choice_of_curve(plan):
+        return False
     is_ours = not plan.stated & _CHOSEN and not _is_curve_fixed(plan)
     # A curve that is fitted afterwards can change without changing the estimates.
     is_apart = plan.estimator.averages_selectivity or "compensation_ratio" not in plan.stated
-    return has_choice and is_ours and is_apart
+    return is_ours and is_apart
+
+
+def _has_choice_of_curve(plan: Plan) -> bool:
+    return "choice of curve" in plan.estimator.offers
 
 
 def _is_curve_fixed(plan: Plan) -> bool:

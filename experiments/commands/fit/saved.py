@@ -24,7 +24,7 @@ def has_ages(results: Results) -> bool:
 
 def size_of(results: Results) -> tuple[str, str]:
     """The parameter that sizes the stock, alone and with its unit."""
-    name = "R0" if has_ages(results) else results.summary.quantity[0]
+    name = results.summary.quantity[0]
     return name, f"{name} ({unit_of(name, about_of(results))})"
 
 

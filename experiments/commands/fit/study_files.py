@@ -179,8 +179,7 @@ class StudyFiles:
         changed = plan.given | {"posterior": None} | self.carried
         changed |= plan.settings.for_simulated_data()
         given = {key: value for key, value in changed.items() if value is not None}
-        if "catch_sd" in type(plan.settings).model_fields:
-            given["catch_sd"] = _rounded(monitoring.catch_sd)
+        given |= plan.settings.for_catch_error(_rounded(monitoring.catch_sd))
         return effective(given, plan.settings.idle(monitoring))
 
     def _procedures(self) -> dict[str, tuple[dict[str, Any], str]]:

@@ -20,7 +20,7 @@ from experiments.studies.schema import check_mean_f_ages, years_of
 from mse import LongRun
 from mse.stochastic_points.long_run import MOST_YEARS
 from operating_models import ConditionedModel, InputError, load_stock
-from operating_models.assessed.conditioned import history_of, is_about_the_curve
+from operating_models.assessed.conditioned import history_of
 from operating_models.assessed.curve_fits import fit_curves
 from operating_models.checks import listing, naming
 from operating_models.engine.activity import activity
@@ -134,7 +134,7 @@ class _Finding(Study):
     def _compute(self) -> dict[str, Any]:
         given, run = self._given, self._run
         blim, cautions = self._blim, list(self._cautions)
-        cautions += [text for text in self._known.cautions if not is_about_the_curve(text)]
+        cautions += self._known.cautions_with_any_curve
         sd = self._ssb_sd() if given.ssb_sd is None else given.ssb_sd
         bpa = blim * float(np.exp(_Z * sd))
         f = None if given.max_f is None else np.linspace(0, given.max_f, 40)

@@ -10,6 +10,7 @@ from operating_models.dynamics.discrete import DiscreteModel
 from operating_models.dynamics.instantaneous import InstantaneousModel
 from operating_models.dynamics.interface import OperatingModel
 from operating_models.readers.folder import schema
+from operating_models.readers.folder.migrations import unmarked_curve_cautions
 from operating_models.readers.folder.sources import Sources
 
 _KEY = "operating_model"
@@ -54,6 +55,7 @@ def read_conditioned(
         unreliable_years=given.unreliable_years,
         errors=None if given.errors is None else SamplingErrors(**dict(given.errors)),
         cautions=tuple(given.cautions),
+        curve_cautions=tuple(given.curve_cautions) or unmarked_curve_cautions(given.cautions),
         alarms=tuple(given.alarms),
         survival_sd=tuple(given.survival_sd),
         reference=given.reference,

@@ -169,6 +169,7 @@ class OperatingModel(Settings):
     unreliable_years: int = Field(default=0, ge=0)
     errors: Errors | None = None
     cautions: list[str] = Field(default_factory=list)
+    curve_cautions: list[str] = Field(default_factory=list)
     alarms: list[str] = Field(default_factory=list)
     reference: str | None = None
     has_level: bool = True
