@@ -8,7 +8,6 @@ import abc
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple, TypeVar, cast
 
-import equinox as eqx
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Scalar
@@ -222,14 +221,14 @@ class WithCurve(Estimator):
     """The user chooses its stock-recruit curve by the key `curve`, which can be "constant".
 
     Its keys `unfished_recruits` and `compensation_ratio` fix or bound that curve.
-
-    Attributes:
-        curve: The name of the curve in its estimated model.
     """
 
     provides = frozenset({"choice of curve"})
 
-    curve: eqx.AbstractVar[str]
+    @property
+    @abc.abstractmethod
+    def curve_name(self) -> str:
+        """The name of the stock-recruit curve of its estimated model."""
 
     @property
     def replaced_years(self) -> int:
@@ -301,7 +300,7 @@ def assumed_recruitment_sd(estimator: Estimator) -> ArrayLike:
 
 def assumes_constant_recruitment(estimator: Estimator) -> bool:
     """Return whether it was set to take mean recruitment as the same at any SSB."""
-    return isinstance(estimator, WithCurve) and estimator.curve == "constant"
+    return isinstance(estimator, WithCurve) and estimator.curve_name == "constant"
 
 
 def replaced_years(estimator: Estimator) -> int:

@@ -30,12 +30,12 @@ COMMANDS = {
 
 
 def bundled_files() -> dict[str, Path]:
-    """The file of each bundled study, by name."""
+    """Return the file of each bundled study, by name."""
     return dict(sorted((path.stem, path) for path in PAPERS.glob("*/*.toml")))
 
 
 def bundled_studies() -> dict[str, str]:
-    """The title of each bundled study, by name."""
+    """Return the title of each bundled study, by name."""
     return {
         name: tomllib.loads(path.read_text(encoding="utf-8"))["title"]
         for name, path in bundled_files().items()
@@ -43,7 +43,7 @@ def bundled_studies() -> dict[str, str]:
 
 
 def module_for(kind: str, name: str) -> ModuleType:
-    """Import one module of a kind, so that workers never load the drawing libraries."""
+    """Import a kind's `study` or `report` module alone, so that workers never load Matplotlib."""
     from operating_models.checks import position_of
 
     folders = KINDS | (COMMANDS if name == "report" else {})

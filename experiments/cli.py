@@ -34,6 +34,7 @@ _Device = Annotated[str, typer.Option(metavar="cpu|gpu", help="Where to compute.
 
 
 def _default_folder(source: str, *more: str) -> Path:
+    """Return `results/NAME`, where the name joins the source's own with any `more` words."""
     return Path("results", "-".join([Path(source).resolve().stem, *more]))
 
 
@@ -200,7 +201,7 @@ def fit(
         out = out or _default_folder(path, model)
         assessment = assessment_of(data, out, model, overrides, diagnostics or (), seed)
         results = run_loaded(assessment, out, Options(device=device))
-    _show(results, out)
+    _print_findings(results, out)
     if results.fits.status[0] != "converged":
         raise typer.Exit(1)
     if results.manifest["about"]["fit"]["exported"]:
@@ -245,7 +246,7 @@ def advise(
             seed=seed,
             device=device,
         )
-    _show(results, out)
+    _print_findings(results, out)
 
 
 @app.command()
@@ -273,7 +274,7 @@ def reference_points(
         results = experiments.find_reference_points(
             path, out, blim=blim, btrigger=btrigger, overrides=overrides, seed=seed, device=device
         )
-    _show(results, out)
+    _print_findings(results, out)
 
 
 @app.command()
@@ -286,7 +287,8 @@ def export_slick(
     typer.echo(f"In {out}, run: Rscript make_slick.R")
 
 
-def _show(results: "experiments.Results", out: Path) -> None:
+def _print_findings(results: "experiments.Results", out: Path) -> None:
+    """Print a command's warnings and findings, and where its report is."""
     from experiments.launching import findings_of
 
     for warning in results.manifest["about"][results.manifest["kind"]]["warnings"]:
@@ -325,7 +327,7 @@ def speed(
 
 
 def main() -> None:
-    """The entry point of the installed command."""
+    """Run the installed `jaxmse` command, with this process tuned for it."""
     _owns_process.set()
     tune_process()
     app(prog_name="jaxmse")

@@ -57,9 +57,12 @@ def chosen_study(
     only: str | Iterable[str],
     overrides: Mapping[str, Any] | None,
 ) -> Study:
-    """Loaded and checked, with the arguments of `run_study`."""
+    """Return a study that is checked and ready to run, from the arguments of `run_study`."""
     given = {"replicates": replicates, "seed": seed}
-    changes = {**(overrides or {}), **{k: v for k, v in given.items() if v is not None}}
+    changes = {
+        **(overrides or {}),
+        **{key: value for key, value in given.items() if value is not None},
+    }
     loaded = load_study(locate(study), changes, [only] if isinstance(only, str) else only)
     if replicates is not None and not loaded.has_replicates:
         warnings.warn(
@@ -77,7 +80,7 @@ def write_report(folder: str | Path) -> Path:
 
 
 def findings_of(results: Results) -> list[str]:
-    """The sentences that open the report."""
+    """Return the sentences that open the report: any alarms, and then the findings."""
     from experiments.reports.page import alarms_of
 
     report = module_for(results.manifest["kind"], "report")

@@ -19,7 +19,7 @@ FORMAT_VERSION = 1
 
 
 def locate(study: str | Path) -> Path:
-    """The file of a bundled name, of a path, or of a folder made by `init_study`."""
+    """Return the study file of a bundled name, of a path, or of a folder made by `init_study`."""
     if study in bundled_files():
         return bundled_files()[str(study)]
     path = Path(study)
@@ -43,7 +43,7 @@ def load_study(
     for key, value in overrides.items():
         changed = merged(changed, nested(key, value))
     settings = [key for key in overrides if key not in Header.model_fields]
-    study = _checked(
+    study = _checked_study(
         changed, path, f"{origin} with the settings given" if settings else origin, only
     )
     study.folder, study.stated = path.parent, stated_keys(changed)
@@ -52,7 +52,7 @@ def load_study(
     for key in settings:
         with naming(origin, key):
             _check_names(contents, nested(key, overrides[key]), study)
-        if _is_hidden(nested(key, overrides[key]), study):
+        if _reaches_no_scenario(nested(key, overrides[key]), study):
             raise InputError(
                 f"{origin}: {key}: would change nothing, because every {study.part} to be run sets "
                 f"it itself or has no use for it. Set it within {study.within}"
@@ -72,17 +72,20 @@ def _reloaded(
     only: tuple[str, ...],
     values: Mapping[Key, Any],
 ) -> Study:
-    """The `first` study with other `values`, which do not count as stated."""
+    """Return the `first` study again with other `values`, which do not count as stated."""
     for key, value in values.items():
         contents = _with_value(contents, key, value)
     with warnings.catch_warnings(action="ignore"):  # they have been given
-        study = _checked(contents, path, origin, only)
+        study = _checked_study(contents, path, origin, only)
     study.folder, study.stated, study.warnings = first.folder, first.stated, first.warnings
     return study
 
 
 def _with_value(tables: Any, key: Key, value: Any) -> Any:
-    """Unlike `merged`, this takes `false` for a value, and replaces a table whole."""
+    """Return the nested tables with one value set.
+
+    Unlike `merged`, this takes `false` for a value, and replaces a table whole.
+    """
     if not key:
         return value
     if not isinstance(tables, dict):
@@ -90,7 +93,10 @@ def _with_value(tables: Any, key: Key, value: Any) -> Any:
     return tables | {key[0]: _with_value(tables.get(key[0], {}), key[1:], value)}
 
 
-def _checked(contents: dict[str, Any], path: Path, origin: str, only: tuple[str, ...]) -> Study:
+def _checked_study(
+    contents: dict[str, Any], path: Path, origin: str, only: tuple[str, ...]
+) -> Study:
+    """Return the study that a file's contents describe, checked by the module of its `kind`."""
     common = {key: value for key, value in contents.items() if key in Header.model_fields}
     body = {key: value for key, value in contents.items() if key not in common}
     header = validated(Header, {"title": path.stem, **common}, origin)
@@ -106,31 +112,36 @@ def _check_names(contents: dict[str, Any], change: dict[str, Any], study: Study)
     named = [(contents.get("scenarios", {}), change.get("scenarios"))]
     if isinstance(factors := change.get("factors"), dict):
         named += [
-            (contents.get("factors", {}).get(name, {}), part) for name, part in factors.items()
+            (contents.get("factors", {}).get(name, {}), levels) for name, levels in factors.items()
         ]
-    running = {part for name in study.scenarios for part in (name, *name.split(study.separator))}
+    running = {level for name in study.scenarios for level in (name, *name.split(study.separator))}
     for known, given in named:
-        for name, value in given.items() if isinstance(given, dict) else ():
+        if not isinstance(given, dict):
+            continue
+        for name, value in given.items():
             position_of("scenario or level", name, list(known))
             if value is not False and name not in running:
                 raise InputError(f"would change nothing, because {name} is not being run")
 
 
-def _is_hidden(change: dict[str, Any], study: Study) -> bool:
-    """Whether a change to the shared settings reaches none of the scenarios."""
+def _reaches_no_scenario(change: dict[str, Any], study: Study) -> bool:
+    """Return whether a change to the shared settings has no effect on any scenario."""
     if change.keys() & {"scenarios", "factors", "sweep"}:
         return False
-    return not any(_reaches(change, own, resolved) for own, resolved in study.heirs())
+    return not any(_reaches(change, stated, resolved) for stated, resolved in study.heirs())
 
 
-def _reaches(change: Any, own: Any, resolved: Any) -> bool:
-    """Whether any value in `change` is in the `resolved` settings, and not a scenario's `own`."""
+def _reaches(change: object, stated: object, resolved: object) -> bool:
+    """Return whether any value in `change` arrives in a scenario's `resolved` settings.
+
+    It does not if the scenario has `stated` another value itself, or has no such setting.
+    """
     if not isinstance(change, dict) or not change:
-        return own is None or own == change or (isinstance(own, dict) and not change)
-    if not isinstance(own, dict | None) or not isinstance(resolved, dict):
+        return stated is None or stated == change or (isinstance(stated, dict) and not change)
+    if not isinstance(stated, dict | None) or not isinstance(resolved, dict):
         return False
     return any(
         (resolved.get(key) is not None or value is False)
-        and _reaches(value, (own or {}).get(key), resolved.get(key))
+        and _reaches(value, (stated or {}).get(key), resolved.get(key))
         for key, value in change.items()
     )

@@ -50,6 +50,10 @@ class CatchAtAge(CatchAtAgeAssumptions, Conditioning, WithCurve):
     label = "a catch-at-age model"
     reads = Discards, DiscardAges, MissingCatch
 
+    @property
+    def curve_name(self) -> str:
+        return self.curve
+
     def parameters(self, observations: Observations) -> dict[str, Role]:
         return parameter_roles(self, observations)
 

@@ -39,10 +39,10 @@ class Retrospective:
         """
         full = self.series[self.series.peel == 0].set_index("year")
         ends = self.series[self.series.peel > 0].groupby("peel").tail(1).set_index("year")
-        good, rows = ends[ends.status == "converged"], {}
+        converged, rows = ends[ends.status == "converged"], {}
         for name in ("ssb", "recruits", "f"):
-            reference = full[name][good.index]
-            errors = (good[name] / reference.where(reference > 0) - 1).dropna()
+            reference = full[name][converged.index]
+            errors = (converged[name] / reference.where(reference > 0) - 1).dropna()
             rows[name] = {"rho": errors.mean(), "n_compared": len(errors), "n": len(ends)}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("series")
 
@@ -61,20 +61,24 @@ class Hindcast:
     def mase(self) -> pd.DataFrame:
         """Return the mean absolute log error over that of the naive value. Below 1 is skill."""
         rows = {}
-        for index, every in self.predictions.groupby("index", sort=False):
-            good = every[every.status == "converged"]
+        for index, all_years in self.predictions.groupby("index", sort=False):
+            converged = all_years[all_years.status == "converged"]
             error, naive = (
-                np.log(good[name] / good.observed).abs().mean() for name in ("predicted", "naive")
+                np.log(converged[name] / converged.observed).abs().mean()
+                for name in ("predicted", "naive")
             )
             ratio = error / naive if naive > 0 else np.nan
-            rows[index] = {"mase": ratio, "n_compared": len(good), "n": len(every)}
+            rows[index] = {"mase": ratio, "n_compared": len(converged), "n": len(all_years)}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("index")
 
 
 def retrospective(
     estimator: Estimator, observations: Observations, fitted: Fit, peels: int = 5
 ) -> Retrospective:
-    """Refit without the last 1 to `peels` years. Each is the best from its own starts."""
+    """Return the estimates from refits without the last 1 to `peels` years of data.
+
+    Each refit is the best from its own starts.
+    """
     estimator.require("retrospective")
     estimator.check_fit(observations, fitted)
     stock = estimator.stock
@@ -86,12 +90,12 @@ def retrospective(
         runs = [fitted, *(select(fits, position) for position in range(peels))]
     else:
         runs = [fitted, *(fit(*pair) for pair in shorter)]
-    parts = []
+    tables = []
     for peel, run in enumerate(runs):
         labels = {"peel": peel, "year": stock.years, "status": run.table().status[0]}
         series = yearly_series(stock, run.history, estimator.mean_f_ages)
-        parts.append(pd.DataFrame(labels | series)[: len(stock.years) - peel])
-    return Retrospective(pd.concat(parts, ignore_index=True))
+        tables.append(pd.DataFrame(labels | series)[: len(stock.years) - peel])
+    return Retrospective(pd.concat(tables, ignore_index=True))
 
 
 def hindcast(estimator: Estimator, observations: Observations, years: int = 5) -> Hindcast:
@@ -111,8 +115,8 @@ def hindcast(estimator: Estimator, observations: Observations, years: int = 5) -
             values = index.table()[index.survey].dropna()
             if not earlier.observed.any() or last + 1 not in values.index:
                 continue
-            found = predicting.index_fit(select(fits, position), earlier)
-            predicted = (found.catchability * found.abundance)[index.years.index(last + 1)]
+            index_fit = predicting.index_fit(select(fits, position), earlier)
+            predicted = (index_fit.catchability * index_fit.abundance)[index.years.index(last + 1)]
             naive = values.loc[:last].iloc[-1]
             rows.append((index.survey, last + 1, values[last + 1], predicted, naive, status))
     if not rows:

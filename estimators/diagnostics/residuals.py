@@ -19,8 +19,8 @@ def residuals(estimator: Estimator, observations: Observations, fitted: Fit) -> 
     relative index, or over the ages of one year. `standardised` divides it by the known standard
     deviation, which for an SRA is its `index_sd`, or else by its series' scatter.
 
-    For a multinomial likelihood they are observed less
-    fitted proportion, and the Pearson residual.
+    For a multinomial likelihood, `residual` is the observed less the fitted proportion, and
+    `standardised` is the Pearson residual.
 
     A state-space model has a series for each age of each `source`. Its `residual` is log observed
     less the log that all earlier observations predict, and is standardised by that prediction's sd.

@@ -27,16 +27,20 @@ class SelfTest:
     def summary(self) -> pd.DataFrame:
         """Return the median and central 95% of each quantity's estimates, beside its truth."""
         rows = {}
-        for quantity, every in self.estimates.groupby("quantity", sort=False):
-            good = every.estimate[every.status == "converged"]
+        for quantity, replicates in self.estimates.groupby("quantity", sort=False):
+            converged = replicates.estimate[replicates.status == "converged"]
             quantiles = dict(
-                zip(("lower", "median", "upper"), good.quantile([0.025, 0.5, 0.975]), strict=True)
+                zip(
+                    ("lower", "median", "upper"),
+                    converged.quantile([0.025, 0.5, 0.975]),
+                    strict=True,
+                )
             )
             rows[quantity] = {
-                "true": every["true"].iloc[0],
+                "true": replicates["true"].iloc[0],
                 **quantiles,
-                "n_converged": len(good),
-                "n": len(every),
+                "n_converged": len(converged),
+                "n": len(replicates),
             }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("quantity")
 
@@ -61,10 +65,12 @@ def self_test(
     fits = fit_many(estimator, data, start_from(estimator, *stacked([(observations, fitted)])))
     true = final_values(estimator.stock, fitted)
     status = fits.table().status.reset_index()
-    parts = [
+    tables = [
         status.assign(quantity=name, true=float(true[name]), estimate=values)
         for name, values in final_values(estimator.stock, fits).items()
     ]
     return SelfTest(
-        pd.concat(parts, ignore_index=True)[["replicate", "quantity", "true", "estimate", "status"]]
+        pd.concat(tables, ignore_index=True)[
+            ["replicate", "quantity", "true", "estimate", "status"]
+        ]
     )

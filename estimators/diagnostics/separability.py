@@ -69,10 +69,10 @@ def separability(
     flat, definite = [], False
     if np.isfinite(hessian).all():
         curvatures, directions = np.linalg.eigh(hessian)
-        for movement in np.abs(directions[:, curvatures < _LEAST_CURVATURE]).T:
-            # Leading parameters win ties with the many yearly ones that follow them.
-            order = np.argsort(-np.round(movement / movement.max(), 1), kind="stable")
-            flat.append(names[order[movement[order] > _NOTABLE * movement.max()]].tolist())
+        flat = [
+            _parameters_along(direction, names)
+            for direction in directions[:, curvatures < _LEAST_CURVATURE].T
+        ]
         definite = is_positive_definite(hessian)
     if definite:
         covariance = (directions / curvatures) @ directions.T
@@ -83,3 +83,11 @@ def separability(
     return Separability(
         definite, flat, pd.DataFrame(pairs, columns=["first", "second", "correlation"])
     )
+
+
+def _parameters_along(direction: np.ndarray, names: np.ndarray) -> list[str]:
+    """Return the names of the parameters that move notably along a direction, most first."""
+    movement = np.abs(direction)
+    # Leading parameters win ties with the many yearly ones that follow them.
+    order = np.argsort(-np.round(movement / movement.max(), 1), kind="stable")
+    return names[order[movement[order] > _NOTABLE * movement.max()]].tolist()

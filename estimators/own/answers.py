@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -48,24 +48,29 @@ class Answer(NamedTuple):
 
 
 def answer_of(function: UserFunction, stock: Stock, data: Observations, count: int) -> Answer:
-    """The function sees only the first `count` years, in copies that it is free to change."""
+    """Call the user's function on one data set, and return its estimates or why it failed.
+
+    It sees only the first `count` years, in copies that it is free to change.
+    """
     shape = stock.natural_mortality.shape
     empty = Answer(
         Status.ERROR,
         "",
         {},
-        *(np.full(own, np.nan) for own in (shape[0], (shape[0] + 1, *shape[1:]), shape)),
+        *(np.full(size, np.nan) for size in (shape[0], (shape[0] + 1, *shape[1:]), shape)),
     )
     if not (np.isfinite(data.catch[:count]) & (data.catch[:count] >= 0)).all():
         return empty._replace(status=Status.NOT_FINITE, message="a catch is negative or NaN")
-    seen = _first_years(stock, count)
+    shorter = _first_years(stock, count)
     try:
-        result = function(_first_years(stock, count), _reported(stock, data, seen.years[-1]))
+        result = function(
+            _first_years(stock, count), _reported_data(stock, data, shorter.years[-1])
+        )
     except (Exception, SystemExit) as error:  # a user's own code can raise anything
         answer = empty._replace(message=f"{type(error).__name__}: {error}")
     else:
         try:
-            answer = _read(result, seen, copy.deepcopy(empty))
+            answer = _read_estimates(result, shorter, copy.deepcopy(empty))
         except InputError as error:
             answer = empty._replace(message=str(error))
     message = without_paths(answer.message, function.function)
@@ -73,14 +78,15 @@ def answer_of(function: UserFunction, stock: Stock, data: Observations, count: i
 
 
 def _first_years(stock: Stock, count: int) -> Stock:
+    """Return a copy of the stock with only its first `count` years."""
     shorter = jax.tree.map(
-        lambda part: np.array(part[:count]) if np.ndim(part) > 1 else copy.copy(part), stock
+        lambda values: np.array(values[:count]) if np.ndim(values) > 1 else copy.copy(values), stock
     )
     object.__setattr__(shorter, "years", stock.years[:count])
     return shorter
 
 
-def _reported(stock: Stock, data: Observations, last_year: int) -> Observations:
+def _reported_data(stock: Stock, data: Observations, last_year: int) -> Observations:
     """Return a copy of the data up to that year, with NaN for every value that was not observed."""
     data = jax.tree.map(np.array, data.cut_after(stock, last_year))
     samples = [(index.values, index.observed) for index in data.indices]
@@ -93,8 +99,8 @@ def _reported(stock: Stock, data: Observations, last_year: int) -> Observations:
     return data
 
 
-def _read(result: Any, stock: Stock, answer: Answer) -> Answer:
-    """Fill in an empty `answer`."""
+def _read_estimates(result: object, stock: Stock, answer: Answer) -> Answer:
+    """Return the empty `answer` filled in from the function's dictionary, refusing bad values."""
     if not isinstance(result, Mapping) or not result:
         raise InputError(f"it must return a dictionary of estimates, not {result!r:.60}")
     values, count = {str(name): value for name, value in result.items()}, len(stock.years)
@@ -123,11 +129,15 @@ def _read(result: Any, stock: Stock, answer: Answer) -> Answer:
 
 
 def _limits_of(name: str) -> dict[str, float]:
-    """A catchability is named `q_SURVEY`, and a benchmark may end in `_at_` and a bycatch F."""
+    """Return the values that a quantity can have, as keywords of `checked`.
+
+    A catchability is named `q_SURVEY`, and a benchmark may end in `_at_` and a bycatch F.
+    """
     return {"above": 0} if name.startswith("q_") else _LIMITS.get(name.partition("_at_")[0], {})
 
 
-def _floats(name: str, value: Any) -> np.ndarray:
+def _as_floats(name: str, value: object) -> np.ndarray:
+    """Return the value as an array. True or False is refused for one of jaxmse's quantities."""
     if isinstance(value, bool | np.bool_) and _limits_of(TABLE_NAMES.get(name, name)):
         raise InputError(f"{name}: must be numbers, not {value}")
     try:
@@ -136,10 +146,11 @@ def _floats(name: str, value: Any) -> np.ndarray:
         raise InputError(f"{name}: must be numbers, not {value!r:.60}") from None
 
 
-def _yearly(name: str, value: Any, stock: Stock) -> np.ndarray:
+def _yearly(name: str, value: object, stock: Stock) -> np.ndarray:
+    """Return an estimate as one number, or as one for each of the stock's years."""
     if isinstance(value, pd.Series) and len(value) > 1:
         value = by_labels(name, _from_first_year(value, stock), {"year": stock.years})
-    array = _floats(name, value)
+    array = _as_floats(name, value)
     if array.shape == (1,):
         return array[0]
     if array.shape not in ((), (len(stock.years),)):
@@ -150,31 +161,35 @@ def _yearly(name: str, value: Any, stock: Stock) -> np.ndarray:
     return array
 
 
-def _from_first_year(table: Any, stock: Stock) -> Any:
-    """With empty rows for any years before its own, if its rows are labelled by year."""
+def _from_first_year(table: pd.Series | pd.DataFrame, stock: Stock) -> pd.Series | pd.DataFrame:
+    """Return a table that is labelled by year with empty rows back to the stock's first year."""
     if stock.years[-1] in table.index and table.index.is_unique and table.index.nlevels == 1:
         return table.reindex(range(stock.years[0], int(max(table.index)) + 1))
     return table
 
 
-def _by_age(name: str, value: Any, stock: Stock) -> np.ndarray:
-    """As `[year, group, age]`. Only the first years can be NaN."""
+def _by_age(name: str, value: object, stock: Stock) -> np.ndarray:
+    """Return numbers or F as `[year, group, age]`. Only the first years can be NaN.
+
+    Numbers may have a further row, for the year after the last.
+    """
     count, shape = len(stock.years), stock.natural_mortality.shape[1:]
     if isinstance(value, pd.DataFrame):
-        value = _from_first_year(value, stock)
-        has_next = name == "numbers" and len(value) == count + 1
+        table = _from_first_year(value, stock)
+        has_next = name == "numbers" and len(table) == count + 1
         years = range(stock.years[0], stock.years.stop + has_next)
         axes: Axes = {"year": years, "group": stock.groups, "age": stock.ages}
-        value = by_labels(name, value, axes)
-    array = _floats(name, value)
+        value = by_labels(name, table, axes)
+    array = _as_floats(name, value)
+    given_shape = array.shape
     if name == "f_at_age" and array.shape[1:] == (len(stock.fleets), *shape):
         array = array.sum(axis=1)
     array = array[:, None] if array.ndim == 2 else array
     if array.shape[1:] != shape or len(array) not in (count, count + (name == "numbers")):
+        groups = f"{shape[0]} groups, then " if shape[0] > 1 else ""
         raise InputError(
-            f"{name}: has shape {np.shape(value)}, but needs {count} years, then "
-            + f"{shape[0]} groups, then " * (shape[0] > 1)
-            + f"{shape[1]} ages"
+            f"{name}: has shape {given_shape}, but needs {count} years, then "
+            f"{groups}{shape[1]} ages"
         )
     first = min(np.argmax(~np.isnan(array).all(axis=(1, 2))), count - 1)
     checked(name, array[first:count], at_least=0)

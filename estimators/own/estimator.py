@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from estimators.interface import Estimator
+from estimators.interface import Estimator, WarmStart
 from estimators.own.answers import answer_of
 from estimators.own.population import population_of
 from estimators.perceived_stock import PerceivedStock
@@ -19,6 +19,7 @@ from operating_models.engine.batching import map_replicates, replicate_count
 from operating_models.engine.user_function import UserFunction
 from operating_models.quantities import NEXT_RECRUITS
 
+# The estimates that scale the population which follows from numbers and F at age.
 _ANCHORS = "R0", "CR", "ssb_final", "ssb_unfished"
 
 
@@ -40,7 +41,9 @@ class OwnEstimator(Estimator):
     interval_method = "A user's own estimator gives no intervals."
     names_own_quantities = True
 
-    def __init__(self, stock: Stock, function: Callable[..., Any], /, **parameters: Any) -> None:
+    def __init__(
+        self, stock: Stock, function: Callable[..., object], /, **parameters: object
+    ) -> None:
         try:
             inspect.signature(function).bind_partial(stock, None)
         except TypeError:
@@ -52,7 +55,8 @@ class OwnEstimator(Estimator):
     def leading_names(self) -> list[str]:
         return []
 
-    def fit_many(self, observations: Observations, start: Any = None) -> Fit:
+    def fit_many(self, observations: Observations, start: WarmStart | None = None) -> Fit:
+        """Call the function on each data set in turn, and return its answers as a batch of fits."""
         count = replicate_count(observations)
         answers = [
             answer_of(self.function, self.stock, select(observations, row), int(self.last) + 1)
@@ -60,13 +64,14 @@ class OwnEstimator(Estimator):
         ]
 
         def column(name: str) -> np.ndarray:
+            """Return one quantity of every fit, with NaN where the function did not give it."""
             return np.array([answer.quantities.get(name, np.nan) for answer in answers])
 
         arrays = {name: column(name) for name in _ANCHORS} | {"catch": observations.catch}
         for name in ("ssb", "numbers", "f_at_age"):
             arrays[name] = np.stack([getattr(answer, name) for answer in answers])
         model, history = map_replicates(population_of, (self.stock, self.last), arrays)
-        quantities = {name: column(name) for own in answers for name in own.quantities}
+        quantities = {name: column(name) for answer in answers for name in answer.quantities}
         if np.isfinite(following := arrays["numbers"][:, self.last + 1, :, 0].sum(axis=1)).any():
             quantities.setdefault(NEXT_RECRUITS, np.asarray(following))
         fields: dict[str, Any] = dict(  # noqa: C408
@@ -88,11 +93,13 @@ class OwnEstimator(Estimator):
         return Fit(**fields)
 
     def until(self, observations: Observations, last_year: int) -> tuple[Estimator, Observations]:
+        """Return an estimator whose function is shown nothing after `last_year`, and its data."""
         last = np.asarray(last_year - self.stock.years[0])
         shorter = eqx.tree_at(lambda old: old.last, self, last)
         return shorter, super().until(observations, last_year)[1]
 
-    def belief(self, fitted: Fit, catch: Array, last: Any) -> PerceivedStock:
+    def belief(self, fitted: Fit, catch: Array, last: Array) -> PerceivedStock:
+        """Return the stock as a harvest rule sees it, with an F of 0 in years without one."""
         fishing = jnp.nan_to_num(fitted.history.fishing_mortality)
         known = eqx.tree_at(lambda old: old.history.fishing_mortality, fitted, fishing)
         return super().belief(known, catch, last)._replace(state=fitted.history.final_state)

@@ -1,7 +1,6 @@
 """The model and history that follow from a user's numbers and F at age. All NaN without those."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +14,7 @@ from operating_models.schedule import Schedule
 
 
 class StatedModel(InstantaneousModel):
-    """It only carries the population forward. The parameters reported are the function's own."""
+    """A model that only carries the population forward, and so reports no parameters."""
 
     __init__ = InstantaneousModel.__init__
 
@@ -23,26 +22,42 @@ class StatedModel(InstantaneousModel):
         return {}
 
 
-def population_of(shared: tuple[Stock, Any], item: dict[str, Array]) -> tuple[StatedModel, History]:
-    """From an answer's arrays, with data up to the position `last`."""
-    (stock, last), numbers, lag = shared, item["numbers"], shared[0].ages[0]
-    by_fleet = _by_fleet(stock.schedule(), numbers[:-1], item["f_at_age"], item["catch"])
+def population_of(
+    assessed: tuple[Stock, Array], estimates: dict[str, Array]
+) -> tuple[StatedModel, History]:
+    """Return the model and the history that agree with one fit by a user's function.
+
+    Recruitment is constant at its mean, unless the function also gave R0 and CR.
+
+    Args:
+        assessed: The stock, and the position of its last year with data.
+        estimates: The recorded `catch`, and what the function gave for `numbers`, `f_at_age`,
+            `ssb`, `R0`, `CR`, `ssb_final` and `ssb_unfished`. Any that it did not give is NaN.
+    """
+    stock, last = assessed
+    numbers, lag = estimates["numbers"], stock.ages[0]
+    by_fleet = _f_by_fleet(
+        stock.schedule(), numbers[:-1], estimates["f_at_age"], estimates["catch"]
+    )
     # So that a fleet's F has the same meaning as in a truth with the stock's selectivity.
     peak = stock.schedule().killed.max(axis=(2, 3))
     peak = jnp.where(peak > 0, peak, 1.0)
     following, record, selectivity = years_from(stock, slice(None), numbers[:-1], by_fleet, peak)
-    stated = numbers[last + 1, :, 1:]
+    stated_survivors = numbers[last + 1, :, 1:]
     state = State(
-        jnp.where(jnp.isnan(stated), following.survivors[last], stated),
+        _stated_or(stated_survivors, following.survivors[last]),
         # Parents from before the first year that was estimated are taken to be like that year's.
         jnp.nan_to_num(record.ssb, nan=record.ssb[jnp.argmax(jnp.isfinite(record.ssb))])[
             jnp.maximum(last + 1 - lag + np.arange(lag), 0)
         ],
     )
-    has_curve, mean = (item["R0"] > 0) & (item["CR"] > 1), jnp.nanmean(record.recruits)
+    has_curve, mean_recruits = (
+        (estimates["R0"] > 0) & (estimates["CR"] > 1),
+        jnp.nanmean(record.recruits),
+    )
     model = StatedModel(
-        jnp.where(has_curve & jnp.isfinite(mean), item["R0"], mean),
-        jnp.where(has_curve, item["CR"], CONSTANT_RECRUITMENT),
+        jnp.where(has_curve & jnp.isfinite(mean_recruits), estimates["R0"], mean_recruits),
+        jnp.where(has_curve, estimates["CR"], CONSTANT_RECRUITMENT),
         selectivity=selectivity,
     )
     history = History.of(stock, stock.years, (state, record, jnp.zeros_like(record.catch)))
@@ -50,19 +65,20 @@ def population_of(shared: tuple[Stock, Any], item: dict[str, Array]) -> tuple[St
     history = history.with_future_recruitment(
         model.dynamics(schedule.at(0)), schedule.at(last), FutureRecruitment.on_curve()
     )
-    ssb = jnp.where(jnp.isnan(item["ssb"]), history.ssb, item["ssb"])
+    ssb = _stated_or(estimates["ssb"], history.ssb)
     return model, dataclasses.replace(
         history,
-        ssb=ssb.at[last].set(_or(item["ssb_final"], ssb[last])),
-        unfished_ssb=_or(item["ssb_unfished"], history.unfished_ssb),
+        ssb=ssb.at[last].set(_stated_or(estimates["ssb_final"], ssb[last])),
+        unfished_ssb=_stated_or(estimates["ssb_unfished"], history.unfished_ssb),
     )
 
 
-def _or(stated: Array, derived: Array) -> Array:
+def _stated_or(stated: Array, derived: Array) -> Array:
+    """Return the values that the user's function stated, or the `derived` ones where it did not."""
     return jnp.where(jnp.isnan(stated), derived, stated)
 
 
-def _by_fleet(schedule: Schedule, numbers: Array, total: Array, catch: Array) -> Array:
+def _f_by_fleet(schedule: Schedule, numbers: Array, total: Array, catch: Array) -> Array:
     """Share F among fleets by the effort that each needs for its catch, times its selectivity."""
     mean = numbers * decline(total + schedule.natural_mortality)[1]
     available = jnp.sum(mean[:, None] * schedule.catch_value, axis=(2, 3))

@@ -8,20 +8,25 @@ from pydantic import create_model
 
 from estimators.own.estimator import OwnEstimator
 from estimators.settings import EstimatorSettings
-from operating_models import InputError, Stock
+from operating_models import InputError, Monitoring, Observations, Stock
 from operating_models.engine.user_function import named_parameters, takes_any_name
 from operating_models.readers.files.settings import Reasons
 
 
 class OwnSettings(EstimatorSettings):
+    """The keys that any user's function has. `of` adds those of one function's parameters."""
+
     estimator = OwnEstimator
     function: ClassVar[Any] = None
 
     standard_errors: Literal[False] = False
 
     @classmethod
-    def of(cls, function: Callable[..., Any], given: Collection[str]) -> type["OwnSettings"]:
-        """With a key for each of its parameters, and if it takes any name, for those `given`."""
+    def of(cls, function: Callable[..., object], given: Collection[str]) -> type["OwnSettings"]:
+        """Return a class of settings with a key for each of the function's parameters.
+
+        If the function takes any name, as with `**options`, it also has each key that was `given`.
+        """
         fields: dict[str, Any] = {}
         given = set(given) - cls.model_fields.keys()
         others = dict.fromkeys(sorted(given) if takes_any_name(function) else ())
@@ -36,6 +41,7 @@ class OwnSettings(EstimatorSettings):
         return table
 
     def arguments(self) -> dict[str, Any]:
+        """Return the function's parameters that the user has set."""
         given = sorted(self.model_fields_set - OwnSettings.model_fields.keys())
         return {name: getattr(self, name) for name in given}
 
@@ -46,10 +52,13 @@ class OwnSettings(EstimatorSettings):
     def method_label(cls, saved: Mapping[str, object]) -> str:
         return "your own function"
 
-    def idle(self, data: Any) -> Reasons:
+    def idle(self, data: Observations | Monitoring) -> Reasons:
         return {"restarts": "your function makes its own searches"}
 
     def model_dump(self, **options: Any) -> dict[str, Any]:
-        """The parameters stand apart, so that none is mistaken for another model's setting."""
+        """Return the settings to save, with the function's own under `parameters`.
+
+        They stand apart so that none is mistaken for another model's setting.
+        """
         shared = super().model_dump(include=set(OwnSettings.model_fields))
         return shared | {"parameters": self.arguments()}

@@ -132,7 +132,7 @@ class StateSpace(
         return _parsed(self.options_json)
 
     @property
-    def curve(self) -> str:
+    def curve_name(self) -> str:
         """The name of the stock-recruit curve of its operating model."""
         return CurveFit.of(self.options).curve
 

@@ -70,6 +70,10 @@ class VirtualPopulation(
     )
     averages_selectivity = needs_catch = True
 
+    @property
+    def curve_name(self) -> str:
+        return self.curve
+
     def fit_many(self, observations: Observations, start: object = None) -> Fit:
         return self._fit_from(observations, START)
 

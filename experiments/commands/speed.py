@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,7 @@ from operating_models.engine.activity import activity
 
 
 def speed_table(study: Study, devices: Sequence[str]) -> pd.DataFrame:
-    """One worker runs the study twice on each device. The first time includes compiling.
+    """Return one worker's times for two runs of the study on each device. The first compiles.
 
     `difference` is the largest in the study's summary tables from those of the first device, as a
     share of the largest value in its column.
@@ -30,7 +29,7 @@ def speed_table(study: Study, devices: Sequence[str]) -> pd.DataFrame:
                 started = time.perf_counter()
                 tables = run_loaded(study, None, Options(workers=1, device=device)).tables
                 seconds.append(time.perf_counter() - started)
-        summaries.append({name: own for name, own in tables.items() if name.endswith(".csv")})
+        summaries.append({name: table for name, table in tables.items() if name.endswith(".csv")})
         rows.append(
             {
                 "device": f"{device.upper()} ({find_devices(device)[0].device_kind})",
@@ -44,7 +43,7 @@ def speed_table(study: Study, devices: Sequence[str]) -> pd.DataFrame:
 
 
 def speed_report(study: Study) -> list[str]:
-    """The lines that `jaxmse speed` prints."""
+    """Time the study, and return the lines that `jaxmse speed` prints."""
     try:
         find_devices("gpu")
     except InputError as error:
@@ -60,10 +59,16 @@ def speed_report(study: Study) -> list[str]:
     return [table.to_string(index=False, float_format="{:.3g}".format), verdict]
 
 
-def _difference(first: dict[str, Any], second: dict[str, Any]) -> float:
+def _difference(first: dict[str, pd.DataFrame], second: dict[str, pd.DataFrame]) -> float:
+    """Return the largest gap between two runs' tables, as a share of its column's largest value.
+
+    It is infinite if their shapes or their missing values differ.
+    """
     gaps = [0.0]
     for name, table in first.items():
-        ours, theirs = (own.select_dtypes("number").astype(float) for own in (table, second[name]))
+        ours, theirs = (
+            frame.select_dtypes("number").astype(float) for frame in (table, second[name])
+        )
         if ours.shape != theirs.shape or (ours.isna() != theirs.isna()).any(axis=None):
             return np.inf
         gaps += ((ours - theirs).abs().max() / ours.abs().max()).dropna().tolist()

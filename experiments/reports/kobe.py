@@ -8,10 +8,14 @@ from experiments.reports import style
 
 
 def kobe(table: pd.DataFrame, reference: pd.Series, ratios: pd.DataFrame | None = None) -> Figure:
-    """The path of the stock against the reference point, with any intervals of the last year."""
+    """Draw each year's F against its SSB, both over their levels at the `reference` point.
+
+    `ratios` gives the last year's intervals, in the rows `ssb_over_reference` and
+    `f_over_reference`.
+    """
     figure, (axes,) = style.panels(1, 1, height=4.8)
-    x, y = table.ssb / reference.ssb, table.f / reference.f
-    right, top = 1.1 * max(2.0, x.max()), 1.1 * max(2.0, y.max())
+    ssb_ratio, f_ratio = table.ssb / reference.ssb, table.f / reference.f
+    right, top = 1.1 * max(2.0, ssb_ratio.max()), 1.1 * max(2.0, f_ratio.max())
     quadrants = (
         (0, 1, 1, top, style.VERMILION),
         (1, right, 0, 1, style.GREEN),
@@ -29,16 +33,16 @@ def kobe(table: pd.DataFrame, reference: pd.Series, ratios: pd.DataFrame | None 
         )
     axes.axvline(1, color="black", lw=0.8)
     axes.axhline(1, color="black", lw=0.8)
-    axes.plot(x, y, color=style.GREY, lw=0.7, zorder=2)
-    dots = axes.scatter(x, y, c=table.year, s=18, cmap="cividis_r", zorder=3)
+    axes.plot(ssb_ratio, f_ratio, color=style.GREY, lw=0.7, zorder=2)
+    dots = axes.scatter(ssb_ratio, f_ratio, c=table.year, s=18, cmap="cividis_r", zorder=3)
     if ratios is not None:
         across, up = (ratios.loc[f"{name}_over_reference"] for name in ("ssb", "f"))
-        axes.hlines(y.iloc[-1], across.lower, across.upper, "black", lw=1.5)
-        axes.vlines(x.iloc[-1], up.lower, up.upper, "black", lw=1.5)
+        axes.hlines(f_ratio.iloc[-1], across.lower, across.upper, "black", lw=1.5)
+        axes.vlines(ssb_ratio.iloc[-1], up.lower, up.upper, "black", lw=1.5)
     for row, marker in ((0, "s"), (-1, "D")):
         axes.plot(
-            x.iloc[row],
-            y.iloc[row],
+            ssb_ratio.iloc[row],
+            f_ratio.iloc[row],
             marker,
             color="white",
             mec="black",

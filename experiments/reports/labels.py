@@ -8,7 +8,7 @@ from operating_models import InputError
 
 
 def label_of(quantity: str, last_year: int, horizon: int) -> str:
-    """A quantity's name, given the last years of the data and of the projection."""
+    """Return what reports call a quantity, given the last years of the data and the projection."""
     names = {
         "ssb_unfished": "Unfished SSB",
         "ssb_final": f"SSB in {last_year}",
@@ -29,11 +29,12 @@ def label_of(quantity: str, last_year: int, horizon: int) -> str:
     if quantity.startswith("sd_extra_"):
         return f"Extra SD of {quantity.removeprefix('sd_extra_')}"
     base, _, bycatch_f = quantity.partition("_at_")
-    return names.get(base, base) + f" at bycatch F {bycatch_f}" * bool(bycatch_f)
+    label = names.get(base, base)
+    return f"{label} at bycatch F {bycatch_f}" if bycatch_f else label
 
 
 def unit_of(quantity: str, about: dict[str, Any]) -> str:
-    """A quantity's unit, given `about_stock`. Empty for a ratio."""
+    """Return a quantity's unit, from what a report knows `about` its stock. A ratio has ""."""
     units, base = about["units"], quantity.partition("_at_")[0]
     if base.startswith("Md"):
         return f"per year per {units['numbers']}"
@@ -47,7 +48,7 @@ def unit_of(quantity: str, about: dict[str, Any]) -> str:
 
 
 def study_label(quantity: str, about: dict[str, Any], horizon: int) -> str:
-    """As `label_of` in a study, which compares an M that changes by its mean."""
+    """Return what a study's report calls a quantity. An M that changes is compared by its mean."""
     if quantity == "M" and about.get("mortality_varies"):
         return "M, mean over the years"
     return label_of(quantity, about["last_year"], horizon)
@@ -63,7 +64,7 @@ def method_of(estimator: dict[str, Any]) -> str:
 
 
 def model_label(model: str) -> str:
-    """A model's name within a sentence. One of three letters is an abbreviation."""
+    """Return a model's name for use within a sentence. One of three letters is an abbreviation."""
     return model.upper() if len(model) == 3 else model
 
 

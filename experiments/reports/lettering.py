@@ -16,7 +16,7 @@ _USUAL_FONT = "DejaVu Sans"
 
 
 def lettered(figure: Figure) -> Figure:
-    """With a font for every letter of its text, and a tag in place of any that no font has."""
+    """Return the figure with a font for every letter, and a tag in place of any that none has."""
     for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
         if isinstance(axis.get_major_locator(), FixedLocator):
             places = axis.get_majorticklocs()
@@ -31,17 +31,17 @@ def lettered(figure: Figure) -> Figure:
 
 
 def legible(text: str) -> str:
-    """With a tag, such as `[#1A2B]`, for each run of letters that no installed font has."""
+    """Return the text with a tag, such as `[#1A2B]`, for each run of letters that no font has."""
     return "".join(_tag(run) if is_lacking else run for is_lacking, run in _runs(text))
 
 
 def families_for(text: str) -> list[str]:
-    """The usual font, and then any others that the letters of the `text` need."""
+    """Return the usual font, and then any others that the letters of the `text` need."""
     return list(dict.fromkeys([_USUAL_FONT, *filter(None, map(_family_with, text))]))
 
 
 def tag_keys(names: Iterable[str]) -> list[str]:
-    """A sentence that explains the tags which figures have for these names, if they need any."""
+    """Return a sentence that explains the tags which figures have for these names, if any."""
     runs = dict.fromkeys(run for name in names for is_lacking, run in _runs(name) if is_lacking)
     if not runs:
         return []
@@ -53,7 +53,7 @@ def tag_keys(names: Iterable[str]) -> list[str]:
 
 
 def _texts(figure: Figure) -> Iterator[Text]:
-    """All but the labels of ticks, which are made only as a figure is drawn."""
+    """Yield every text of a figure but the labels of ticks, which are made only as it is drawn."""
     yield from figure.texts
     for legend in filter(None, [*figure.legends, *(axes.get_legend() for axes in figure.axes)]):
         yield from legend.get_texts()
@@ -63,28 +63,34 @@ def _texts(figure: Figure) -> Iterator[Text]:
 
 
 def _runs(text: str) -> list[tuple[bool, str]]:
+    """Split the text into runs of letters, each after a flag that is True if no font has them."""
     groups = itertools.groupby(text, lambda letter: _family_with(letter) is None)
     return [(is_lacking, "".join(letters)) for is_lacking, letters in groups]
 
 
 def _tag(run: str) -> str:
+    """Return a short code to stand for some letters, which is the same in every report."""
     return f"[#{zlib.crc32(run.encode()) % 2**16:04X}]"
 
 
 @functools.cache
 def _family_with(letter: str) -> str | None:
-    if letter.isascii() or _has(font_manager.findfont(_USUAL_FONT), letter):
+    """Return the name of a font that has this letter, or None if none is installed."""
+    if letter.isascii() or _has_letter(font_manager.findfont(_USUAL_FONT), letter):
         return _USUAL_FONT
-    return next((name for name, path in _installed_fonts().items() if _has(path, letter)), None)
+    return next(
+        (name for name, path in _installed_fonts().items() if _has_letter(path, letter)), None
+    )
 
 
-def _has(path: str, letter: str) -> bool:
+def _has_letter(path: str, letter: str) -> bool:
+    """Return whether the font in this file can draw the letter."""
     return bool(font_manager.get_font(path).get_char_index(ord(letter)))
 
 
 @functools.cache
 def _installed_fonts() -> dict[str, str]:
-    """The regular file of each family, sans-serif ones first."""
+    """Return the regular file of each family of fonts, by name, with sans-serif ones first."""
     manager = font_manager.fontManager
     # Matplotlib lists fonts only once, and so does not know those that were installed since.
     for path in set(font_manager.findSystemFonts()) - {font.fname for font in manager.ttflist}:

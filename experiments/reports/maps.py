@@ -19,16 +19,16 @@ _FULL_COLOUR = np.log(4)  # an estimate four times too high or too low
 def error_map(
     errors: pd.DataFrame, notes: pd.DataFrame, outlined: pd.DataFrame, title: str
 ) -> Figure:
-    """Relative errors: blue for too low and red for too high, on a scale of ratios."""
+    """Draw relative errors: blue for too low and red for too high, on a scale of ratios."""
     shade = 0.5 + np.log1p(errors.astype(float).clip(lower=-0.999)) / _FULL_COLOUR / 2
-    return _map(errors, partial(percent, signed=True), shade, "RdBu_r", notes, outlined, title)
+    return _draw_map(errors, partial(percent, signed=True), shade, "RdBu_r", notes, outlined, title)
 
 
 def share_map(
     shares: pd.DataFrame, notes: pd.DataFrame, outlined: pd.DataFrame, title: str
 ) -> Figure:
-    """Shares from none to all."""
-    return _map(shares, percent, shares.astype(float), "Blues", notes, outlined, title)
+    """Draw shares in shades of blue, from none to all."""
+    return _draw_map(shares, percent, shares.astype(float), "Blues", notes, outlined, title)
 
 
 def paint(
@@ -46,7 +46,7 @@ def paint(
     axes.spines[:].set_visible(False)
 
 
-def _map(
+def _draw_map(
     values: pd.DataFrame,
     write: Callable[[float], str],
     shade: pd.DataFrame,
@@ -55,6 +55,7 @@ def _map(
     outlined: pd.DataFrame,
     title: str,
 ) -> Figure:
+    """Draw a cell for each value with its note beneath, and a border if it is `outlined`."""
     figure = Figure(figsize=(style.WIDTH, 0.62 * len(values) + 1), layout="constrained")
     axes = figure.subplots()
     texts = values.astype(float).map(write) + "\n" + notes.fillna("").astype(str)

@@ -25,13 +25,13 @@ _TEMPLATES = jinja2.Environment(
 
 
 def alarms_of(results: Results, kind: ModuleType) -> list[str]:
-    """Reasons not to trust the findings, given the `report` module of their kind of study."""
-    own = kind.alarms(results) if hasattr(kind, "alarms") else []
-    return [*results.manifest.get("alarms", ()), *own]
+    """Return the reasons not to trust the findings, given their kind's `report` module."""
+    of_kind = kind.alarms(results) if hasattr(kind, "alarms") else []
+    return [*results.manifest.get("alarms", ()), *of_kind]
 
 
-def _cautions(results: Results) -> list[str]:
-    """What holds for any kind of study."""
+def _common_cautions(results: Results) -> list[str]:
+    """Return the cautions that any kind of study can have, from its manifest."""
     manifest = results.manifest
     sentences = [*manifest.get("warnings", ()), *manifest.get("cautions", ())]
     if stopping := manifest.get("stopping"):
@@ -49,11 +49,12 @@ def _cautions(results: Results) -> list[str]:
 
 
 def write_page(folder: Path, kind: ModuleType) -> Path:
-    """Draw the report of a results folder with the `report` module of its kind of study."""
+    """Draw a results folder's report with its kind's `report` module, and return its path."""
     results = load_for_report(folder)
     manifest = results.manifest
 
     def embed(chart: Chart) -> str:
+        """Save the chart as a PNG file, and return the same image as an address for the page."""
         image = io.BytesIO()
         with activity(f"figure {chart.name}"):
             # `savefig` would draw it twice.
@@ -69,7 +70,7 @@ def write_page(folder: Path, kind: ModuleType) -> Path:
             manifest=manifest,
             alarms=alarms_of(results, kind),
             findings=kind.findings(results),
-            cautions=list(dict.fromkeys(_cautions(results) + kind.cautions(results))),
+            cautions=list(dict.fromkeys(_common_cautions(results) + kind.cautions(results))),
             sections=kind.sections(results),
             settings=json.dumps(manifest["settings"], indent=1, ensure_ascii=False),
             files=list(results.tables),

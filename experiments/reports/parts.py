@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
+import pandas as pd
 from matplotlib.figure import Figure
 
 from experiments.reports.lettering import lettered
@@ -19,7 +19,7 @@ class Chart:
     build: Callable[[], Figure]
 
     def draw(self) -> Figure:
-        """The figure, with fonts for the users' names in it."""
+        """Return the figure, with fonts for the users' names in it."""
         return lettered(self.build())
 
 
@@ -42,7 +42,7 @@ class Section:
 
 
 def percent(fraction: float, *, signed: bool = False, digits: int = 0) -> str:
-    """A fraction as a percentage, or a dash if it is missing. Only all or none is 100% or 0%."""
+    """Return a fraction as a percentage, or a dash if it is NaN. Only all or none is 100% or 0%."""
     if math.isnan(fraction):
         return "\N{EN DASH}"
     if math.isinf(fraction):
@@ -55,19 +55,19 @@ def percent(fraction: float, *, signed: bool = False, digits: int = 0) -> str:
 
 
 def with_error(fraction: float, error: float, *, signed: bool = False) -> str:
-    """A percentage, and its standard error in percentage points if it has one."""
+    """Return a fraction as a percentage, with any standard error in percentage points."""
     text = percent(fraction, signed=signed, digits=1)
     return text if math.isnan(error) else f"{text} ± {100 * error:.1f}"
 
 
 def points(difference: float, error: float = math.nan) -> str:
-    """A difference between fractions in percentage points, with any standard error."""
+    """Return a difference between fractions in percentage points, with any standard error."""
     text = percent(difference, signed=True, digits=1).removesuffix("%")
     return text if math.isnan(error) else f"{text} ± {100 * error:.1f}"
 
 
 def number(value: float, digits: int = 3) -> str:
-    """A value to some significant digits, without an exponent in the usual range."""
+    """Return a value to some significant digits, with no exponent in the usual range."""
     if math.isnan(value):
         return "\N{EN DASH}"
     if 10**digits - 0.5 <= abs(value) < 1e9:
@@ -75,25 +75,31 @@ def number(value: float, digits: int = 3) -> str:
     return f"{value:.{digits}g}"
 
 
+def capitalised(text: str) -> str:
+    """Return the text with a capital first letter, and the rest as it is."""
+    return text[:1].upper() + text[1:]
+
+
 def quoted(name: str) -> str:
-    """A user's own name for something, within a sentence."""
+    """Return a user's own name for something in quotation marks, for use within a sentence."""
     return f"\N{LEFT DOUBLE QUOTATION MARK}{name}\N{RIGHT DOUBLE QUOTATION MARK}"
 
 
 def higher_minima(opening: str, misled: int, searched: int, total: int) -> str:
-    """What searching some of the `total` fits again, from other stock sizes, has found."""
-    found = (
+    """Return sentences on how many fits stopped at a higher minimum, of those searched again."""
+    outcome = (
         f"{opening}, {misled:,} of the {searched:,} fits that were tried again from other stock "
         "sizes had stopped at a higher minimum. Those are corrected"
     )
     if searched < total:
-        return f"{found}, but the rest are unchecked. Run the study again to check every fit."
-    return f"{found}, and no fit was left unchecked."
+        return f"{outcome}, but the rest are unchecked. Run the study again to check every fit."
+    return f"{outcome}, and no fit was left unchecked."
 
 
-def failed_fits(opening: str, messages: Any, total: int) -> str:
-    """A sentence on an estimator's own reasons, from a Series of counts by message."""
+def failed_fits(opening: str, messages: pd.Series, total: int) -> str:
+    """Return a sentence on why fits failed, from the count of each of their `messages`."""
     common = messages.sort_values(ascending=False, kind="stable")
     listed = "; ".join(f'{count:,} with "{text}"' for text, count in common[:3].items())
-    others = f"; and {common[3:].sum():,} with other messages" * (len(common) > 3)
-    return f"{opening}, {common.sum():,} of {total:,} fits failed: {listed}{others}."
+    if len(common) > 3:
+        listed += f"; and {common[3:].sum():,} with other messages"
+    return f"{opening}, {common.sum():,} of {total:,} fits failed: {listed}."

@@ -1,8 +1,6 @@
 """How a fit meets its data: indices, their residuals, and residuals at age."""
 
-import math
 import textwrap
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,18 +8,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from estimators import Fit, residuals, runs_test
+from estimators import Estimator, Fit, residuals, runs_test
 from experiments.reports import style
-from experiments.reports.parts import number
+from experiments.reports.parts import capitalised, number
 from operating_models import InputError, Observations
 
 AREA = 28  # of the circle for a residual of one standard deviation, in square points
-_LOG_AREA = 60  # likewise for a log residual of 1
-_COLUMNS, _TITLE_LENGTH = 4, 30
+_LOG_AREA = 60  # of the circle for a log residual of 1
+_TITLE_LENGTH = 30
 
 
-def plot_residuals(estimator: Any, observations: Observations, fitted: Fit) -> Figure:
-    """A row for each index and age composition, with the result of its runs test.
+def plot_residuals(estimator: Estimator, observations: Observations, fitted: Fit) -> Figure:
+    """Draw the fit and residuals of each index and age composition, with its runs test.
 
     Save the Matplotlib figure with its `savefig`.
     """
@@ -33,12 +31,15 @@ def plot_residuals(estimator: Any, observations: Observations, fitted: Fit) -> F
 
 
 def residual_figure(table: pd.DataFrame, p_values: pd.Series) -> Figure:
-    """From the table that `residuals` gives, and each series' runs test."""
+    """Draw a row for each series of a table of `residuals`, with the p of its runs test."""
     series = table.groupby("series", sort=False)
     figure, axes = style.regular_panels(len(series), 2, height=2.0)
     for (name, rows), left, right in zip(series, axes[::2], axes[1::2], strict=True):
-        (_ages if rows.age.nunique() > 1 else _index)(left, right, rows)
-        left.set_title(str(name)[0].upper() + str(name)[1:], y=1)
+        if rows.age.nunique() > 1:
+            _draw_ages(left, right, rows)
+        else:
+            _draw_index(left, right, rows)
+        left.set_title(capitalised(str(name)), y=1)
         right.set_title(f"Runs test: p = {number(p_values[name], 2)}", y=1)
         for panel in (left, right):
             panel.set_xlabel("Year")
@@ -48,12 +49,11 @@ def residual_figure(table: pd.DataFrame, p_values: pd.Series) -> Figure:
 
 
 def index_fits(table: pd.DataFrame) -> Figure:
-    """Many indices against their fits, in small panels that share their years."""
+    """Draw many indices against their fits, in small panels that share their years."""
     series = table.groupby("series", sort=False)
-    rows = math.ceil(len(series) / _COLUMNS)
-    figure, axes = style.regular_panels(rows, _COLUMNS, height=1.15, is_bare=True)
-    for place, (panel, (name, own)) in enumerate(zip(axes, series, strict=False)):
-        years, observed, fitted = (own[key].to_numpy() for key in ("year", "observed", "fitted"))
+    figure, axes = style.yearly_panels(len(series), "Index", height=1.15)
+    for panel, (name, rows) in zip(axes, series, strict=True):
+        years, observed, fitted = (rows[key].to_numpy() for key in ("year", "observed", "fitted"))
         panel.plot(years, observed, "o", color="black", ms=2, label="Observed")
         panel.plot(years, fitted, color=style.BLUE, lw=1.2, label="Fitted")
         title = textwrap.fill(str(name).removeprefix("index "), _TITLE_LENGTH)
@@ -61,23 +61,16 @@ def index_fits(table: pd.DataFrame) -> Figure:
         highest = 1.08 * max(observed.max(), fitted.max())
         panel.set(xlim=(table.year.min() - 1, table.year.max() + 1), ylim=(0, highest))
         panel.yaxis.set_major_locator(MaxNLocator(2, steps=[1, 2, 5, 10]))
-        if place % _COLUMNS == 0:
-            panel.set_ylabel("Index")
-        if place + _COLUMNS < len(series):
-            panel.xaxis.set_visible(False)
-        else:
-            panel.set_xlabel("Year")
-            panel.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]))
-    for unused in axes[len(series) :]:
-        unused.remove()
     style.shared_legend(figure)
     return figure
 
 
 def index_residuals(table: pd.DataFrame, p_values: pd.Series) -> Figure:
-    """Many indices' log residuals in one panel, each named with its runs test."""
+    """Draw many indices' log residuals in one panel, each named with the p of its runs test."""
     names = list(dict.fromkeys(table.series))
-    labels = [f"{own.removeprefix('index ')} (p = {number(p_values[own], 2)})" for own in names]
+    labels = [
+        f"{series.removeprefix('index ')} (p = {number(p_values[series], 2)})" for series in names
+    ]
     figure, axes = style.labelled_rows(labels)
     rows = table.series.map({name: row for row, name in enumerate(names)})
     bubbles(axes, table.year, rows, table.residual, _LOG_AREA * table.residual)
@@ -86,11 +79,10 @@ def index_residuals(table: pd.DataFrame, p_values: pd.Series) -> Figure:
     return figure
 
 
-def _index(left: Axes, right: Axes, rows: pd.DataFrame) -> None:
+def _draw_index(left: Axes, right: Axes, rows: pd.DataFrame) -> None:
+    """Draw an index or a series of discards with its fit, and beside that its log residuals."""
     is_discards = rows.series.iloc[0].startswith("discards ")
-    _against_data(
-        left, rows.set_index("year"), "Discards (unit of catch)" if is_discards else "Index"
-    )
+    _draw_fit(left, rows.set_index("year"), "Discards (unit of catch)" if is_discards else "Index")
     left.set_ylim(bottom=0)
     right.axhline(0, color="black", lw=0.8)
     years, values = rows.year.to_numpy(), rows.residual.to_numpy()
@@ -100,9 +92,10 @@ def _index(left: Axes, right: Axes, rows: pd.DataFrame) -> None:
     right.set_ylabel("Log residual")
 
 
-def _ages(left: Axes, right: Axes, rows: pd.DataFrame) -> None:
+def _draw_ages(left: Axes, right: Axes, rows: pd.DataFrame) -> None:
+    """Draw a composition's mean age with its fit, and beside that its residuals at age."""
     ages = rows.age.astype(float)
-    _against_data(
+    _draw_fit(
         left,
         rows[["observed", "fitted"]].mul(ages, axis=0).groupby(rows.year).sum(),
         "Mean age (years)",
@@ -114,22 +107,30 @@ def _ages(left: Axes, right: Axes, rows: pd.DataFrame) -> None:
 
 def bubbles(
     axes: Axes,
-    years: Any,
-    heights: Any,
-    residuals: Any,
-    areas: Any,
+    years: pd.Series,
+    heights: pd.Series,
+    residuals: pd.Series,
+    areas: pd.Series,
     labels: tuple[str, str] = ("More than fitted", "Fewer than fitted"),
 ) -> None:
-    """Filled circles for residuals above zero, and open ones for the rest."""
+    """Draw filled circles for residuals above zero, and open ones for the rest."""
     for side, fill, edge, label in (
         (residuals > 0, style.VERMILION, style.VERMILION, labels[0]),
         (residuals <= 0, "none", style.BLUE, labels[1]),
     ):
-        look: Any = {"facecolors": fill, "edgecolors": edge, "lw": 0.8, "label": label}
-        axes.scatter(years[side], heights[side], np.abs(areas[side]), **look)
+        axes.scatter(
+            years[side],
+            heights[side],
+            np.abs(areas[side]),
+            facecolors=fill,
+            edgecolors=edge,
+            lw=0.8,
+            label=label,
+        )
 
 
-def _against_data(axes: Axes, by_year: pd.DataFrame, label: str) -> None:
+def _draw_fit(axes: Axes, by_year: pd.DataFrame, label: str) -> None:
+    """Draw the observed values as points, and the fitted ones as a line."""
     axes.plot(by_year.index, by_year.observed, "o", color="black", ms=3.5, label="Observed")
     axes.plot(by_year.index, by_year.fitted, color=style.BLUE, label="Fitted")
     axes.set_ylabel(label)

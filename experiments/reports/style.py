@@ -3,11 +3,14 @@
 import itertools
 import math
 import re
-from typing import Any
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any, Literal
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import RendererAgg
 from matplotlib.collections import Collection
 from matplotlib.figure import Figure
@@ -22,7 +25,7 @@ BLUE, VERMILION, GREEN = "#0072B2", "#D55E00", "#009E73"
 ORANGE, PURPLE, SKY = "#E69F00", "#CC79A7", "#56B4E9"
 GREY = "#555555"
 COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY)
-DASHES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
+DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
 
 STYLE = {
     "axes.spines.right": False,
@@ -40,21 +43,20 @@ _IN_LEGENDS = Line2D, Patch, Collection
 _UNLABELLED = re.compile(r"_nolegend_|_(child|container)\d+")  # as Matplotlib names its own
 
 
-def applied() -> Any:
-    """A context in which figures have this look."""
-    settings: Any = STYLE
-    return matplotlib.rc_context(settings)
+def applied() -> AbstractContextManager[None]:
+    """Return a context in which figures have this look."""
+    return matplotlib.rc_context(matplotlib.RcParams(STYLE))
 
 
 def line_style(position: int) -> dict[str, Any]:
-    """A colour and a dash pattern, so that lines differ in grey too."""
+    """Return a colour and a dash pattern for `plot`, so that lines differ in grey too."""
     return {"color": COLOURS[position % len(COLOURS)], "linestyle": DASHES[position % len(DASHES)]}
 
 
 def panels(
     count: int, columns: int, height: float = 2.9, **sharing: Any
 ) -> tuple[Figure, list[Axes]]:
-    """A figure of `count` panels in rows of `height` inches."""
+    """Return a figure and its `count` panels, in rows of `height` inches."""
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     width = WIDTH if columns > 1 else 0.75 * WIDTH
@@ -68,7 +70,7 @@ def panels(
 def regular_panels(
     rows: int, columns: int, height: float, *, is_bare: bool = False
 ) -> tuple[Figure, list[Axes]]:
-    """With fixed margins and room for a legend, so that a hundred panels are drawn in seconds.
+    """Return a figure and its panels with fixed margins, so that a hundred are drawn in seconds.
 
     Fitting the margins to their labels, as `panels` does, takes three times as long. If it
     `is_bare`, only the last row has room for the labels of its horizontal axis.
@@ -85,13 +87,33 @@ def regular_panels(
         panel.yaxis.set_label_coords((0.24 - left) / size[0], 0.5)
         panel.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
         panel.xaxis.set_major_formatter("{x:.0f}")
-        panel.yaxis.set_major_formatter(lambda value, _: _short(value))
+        panel.yaxis.set_major_formatter(lambda value, _: _short_number(value))
         axes.append(panel)
     return figure, axes
 
 
+def yearly_panels(count: int, label: str, height: float) -> tuple[Figure, list[Axes]]:
+    """Return a figure of `count` small panels, four to a row, with years across them.
+
+    Only the first of each row has the `label`, and only the last of each column shows its years.
+    """
+    columns = 4
+    figure, axes = regular_panels(math.ceil(count / columns), columns, height, is_bare=True)
+    for place, panel in enumerate(axes[:count]):
+        if place % columns == 0:
+            panel.set_ylabel(label)
+        if place + columns < count:
+            panel.xaxis.set_visible(False)
+        else:
+            panel.set_xlabel("Year")
+            panel.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]))
+    for unused in axes[count:]:
+        unused.remove()
+    return figure, axes[:count]
+
+
 def labelled_rows(labels: list[str]) -> tuple[Figure, Axes]:
-    """One panel with years across it, and a row for each label from the top down."""
+    """Return a figure of one panel, with years across it and a row for each label from the top."""
     height, below = 0.2 * len(labels) + 0.1, _MARGINS[2]
     whole, figure = height + below + _LEGEND, Figure()
     figure.set_size_inches(WIDTH, whole)
@@ -114,30 +136,32 @@ def labelled_rows(labels: list[str]) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def _short(value: float) -> str:
-    """In at most about seven characters."""
+def _short_number(value: float) -> str:
+    """Return a tick's label in at most about seven characters."""
     text = f"{value:z,.6g}" if abs(value) < 1e6 else f"{value:.3g}"
     return text.replace("e+0", "e").replace("e+", "e").replace("-", "\N{MINUS SIGN}")
 
 
 def shared_legend(figure: Figure, columns: int = 4) -> None:
-    """One legend above the panels, with each label once."""
-    entries: dict[str, Any] = {}
+    """Add one legend above the panels, with each label once."""
+    entries: dict[str, Any] = {}  # Matplotlib takes containers too, which its types leave out
     for axes in figure.axes:
         # Matplotlib's own list would leave out a user's name that starts with an underscore.
-        drawn = [part for part in axes.get_children() if isinstance(part, _IN_LEGENDS)]
+        drawn = [child for child in axes.get_children() if isinstance(child, _IN_LEGENDS)]
         for handle in (*drawn, *axes.containers):
             if (label := str(handle.get_label() or "")) and not _UNLABELLED.fullmatch(label):
                 entries[label] = handle
     if entries:
-        above: Any = "outside " * (figure.get_layout_engine() is not None) + "upper center"
+        above: Literal["upper center", "outside upper center"] = "upper center"
+        if figure.get_layout_engine() is not None:
+            above = "outside upper center"
         legend = figure.legend(entries.values(), [" "] * len(entries), loc=above, ncols=columns)
         for text, label in zip(legend.get_texts(), entries, strict=True):
             text.set_text(label)
 
 
-def boxes(axes: Axes, labels: list[str], samples: list[Any]) -> None:
-    """The median, the middle half and the central 95% of each sample, from the top down."""
+def boxes(axes: Axes, labels: list[str], samples: Sequence[np.ndarray]) -> None:
+    """Draw the median, the middle half and the central 95% of each sample, from the top down."""
     for row, sample in enumerate(samples):
         if not len(sample):
             continue
@@ -151,7 +175,7 @@ def boxes(axes: Axes, labels: list[str], samples: list[Any]) -> None:
         say_empty(axes, "nothing to compare")
 
 
-def as_percent(axis: Any) -> None:
+def as_percent(axis: Axis) -> None:
     """Label an axis of fractions in percent."""
     axis.set_major_formatter(PercentFormatter(1))
 

@@ -12,14 +12,20 @@ from operating_models.readers.files.tables import Table
 
 
 class AtAge(Settings):
-    """Each is `"file.csv:column"`, or a wide `"file.csv"`. Several fleets each have their own F."""
+    """The tables of numbers and F at age. A stock of several fleets has a table of F for each.
+
+    Each is `"file.csv:column"`, or `"file.csv"` with a column for each age.
+    """
 
     numbers: str
     f: str | dict[str, str]
 
 
 def conditioned_on(data: StockData, given: AtAge, read: Callable[[str], Table]) -> ConditionedModel:
-    """Tables with a `draw` column have a history for each draw."""
+    """Return the operating model that repeats these tables of numbers and F at age.
+
+    Tables with a `draw` column give a history for each draw.
+    """
     stock = data.stock
     sources = given.f if isinstance(given.f, dict) else {stock.fleet_names[0]: given.f}
     for name in sources:
@@ -27,24 +33,26 @@ def conditioned_on(data: StockData, given: AtAge, read: Callable[[str], Table]) 
     if len(sources) != len(stock.fleets):
         raise InputError(f"f: needs a table for each fleet: {', '.join(stock.fleet_names)}")
 
-    every = [given.numbers, *(sources[name] for name in stock.fleet_names)]
-    labels, arrays = zip(
-        *(by_year_and_age(own, read, stock.years, stock.ages) for own in every), strict=True
+    files = [given.numbers, *(sources[name] for name in stock.fleet_names)]
+    draw_labels, (numbers, *f_by_fleet) = zip(
+        *(by_year_and_age(file, read, stock.years, stock.ages) for file in files), strict=True
     )
-    if any(own != labels[0] for own in labels):
+    if any(labels != draw_labels[0] for labels in draw_labels):
         raise InputError("the tables of numbers and of F must have the same draws")
-    found = ConditionedModel.from_numbers(data, arrays[0], np.stack(arrays[1:], axis=2))
+    conditioned = ConditionedModel.from_numbers(data, numbers, np.stack(f_by_fleet, axis=2))
+    if conditioned.draws is not None:
+        return conditioned
     text = (
         f"The history is that of {given.numbers}, which has no draws, so it is taken as exact. "
         "Errors of survival and of the data are their scatter about it, which understates them."
     )
-    return dataclasses.replace(found, cautions=found.cautions + (text,) * (found.draws is None))
+    return dataclasses.replace(conditioned, cautions=(*conditioned.cautions, text))
 
 
 def by_year_and_age(
     source: str, read: Callable[[str], Table], years: range, ages: range
 ) -> tuple[list[int], np.ndarray]:
-    """The draws that a table has, or only one, and its `[draw, year, age]` values."""
+    """Return a table's draw numbers (`[0]` if it has none) and its `[draw, year, age]` values."""
     file, _, column = source.rpartition(":") if ":" in source[2:] else (source, "", "")
     table, draws = read(file), [0]
     table.require("year")

@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from estimators.models import settings_class
 from experiments.stocks.draws import OtherFitError, read_draws
@@ -20,7 +22,7 @@ _SAME = 1e-6  # relative
 
 
 def load_conditioned(path: str | Path) -> ConditionedModel:
-    """An operating model with all that its assessment found, ready for advice or a closed loop.
+    """Read an operating model with all that its assessment found, for advice or a closed loop.
 
     Args:
         path: The folder of a fit, which brings its draws; a Stock Synthesis run, which brings its
@@ -33,7 +35,7 @@ def load_conditioned(path: str | Path) -> ConditionedModel:
     if not (path / MANIFEST).is_file():
         if (data := load_stock(path)).conditioned is None:
             raise InputError(f"{path}: has no estimated population. Run `jaxmse fit` on it first")
-        return _with_own_draws(data)
+        return _with_draws_of_its_fit(data)
     results = load_results(path)
     if results.manifest["kind"] != "fit":
         raise InputError(f"{path}: holds results, but not those of `jaxmse fit`")
@@ -44,11 +46,11 @@ def load_conditioned(path: str | Path) -> ConditionedModel:
         settings_class(model).estimator.require("operating model")
         if doubts := results.manifest["about"]["fit"].get("doubts"):
             raise InputError(" ".join(doubts))
-    return _with_own_draws(load_stock(path / "stock"))
+    return _with_draws_of_its_fit(load_stock(path / "stock"))
 
 
-def _with_own_draws(data: StockData) -> ConditionedModel:
-    """Those of the fit in whose folder the stock lies, if any."""
+def _with_draws_of_its_fit(data: StockData) -> ConditionedModel:
+    """Return the stock's operating model, with the draws of any fit in whose folder it lies."""
     if (results := _fit_around(data)) is None or DRAWS not in results.tables:
         return conditioned_of(data, None)
     try:
@@ -60,7 +62,7 @@ def _with_own_draws(data: StockData) -> ConditionedModel:
 def conditioned_of(
     data: StockData, draws: Path | None, remedy: str = "", *, forecast: bool = True
 ) -> ConditionedModel:
-    """From a stock that has been read, and the file of any draws.
+    """Return the operating model of a stock that has been read, with any file of `draws`.
 
     Args:
         remedy: Ends the caution that a fit's draws are not used.
@@ -72,27 +74,14 @@ def conditioned_of(
     cautions = []
     if data.conditioned is not None and (results := _fit_around(data)) is not None:
         data = brought_up_to_date(data, results)
-        if draws is None and DRAWS in results.tables:
-            cautions.append(
-                "The fit's parameter draws are not used, so its estimates are taken as exact. "
-                f"{remedy}."
-            )
-        if not has_ssb(results, data.history().ssb):
-            cautions.append(
-                "The stock no longer gives the SSB of the fit that wrote it, so it has been "
-                "edited, or is from another fit. These results are of the stock as it now is."
-            )
+        cautions = _departures_from_fit(data, results, draws, remedy)
     if forecast and is_synthesis(data):
         data = with_forecast(data)
-    has_sds = bool(draws) and all(
-        Path(str(draws)).with_name(own).is_file() for own in (SD_DRAWS, MANIFEST)
-    )
+    drawn, sds = None, None
     if draws is not None:
-        files = draws, *[draws.with_name(SD_DRAWS)] * has_sds
-        data = dataclasses.replace(data, files=(*data.files, *files))
-    drawn = read_draws(draws, data) if draws and data.conditioned else None
+        data, sds = _with_files_of_draws(data, draws)
+        drawn = read_draws(draws, data) if data.conditioned else None
     conditioned = ConditionedModel.of(data, drawn)
-    sds = load_results(draws.parent).tables.get(SD_DRAWS) if has_sds and draws else None
     if forecast and (reason := conditioned.future.unusable):
         raise InputError(
             f"{data.stock.name}: its operating model can give no advice or closed loop, since "
@@ -108,8 +97,35 @@ def conditioned_of(
     )
 
 
+def _departures_from_fit(
+    data: StockData, results: Results, draws: Path | None, remedy: str
+) -> list[str]:
+    """Return a caution if the fit's draws go unused, and one if the stock no longer matches it."""
+    cautions = []
+    if draws is None and DRAWS in results.tables:
+        cautions.append(
+            "The fit's parameter draws are not used, so its estimates are taken as exact. "
+            f"{remedy}."
+        )
+    if not has_ssb(results, data.history().ssb):
+        cautions.append(
+            "The stock no longer gives the SSB of the fit that wrote it, so it has been "
+            "edited, or is from another fit. These results are of the stock as it now is."
+        )
+    return cautions
+
+
+def _with_files_of_draws(data: StockData, draws: Path) -> tuple[StockData, pd.DataFrame | None]:
+    """Return the stock with the draws among its input files, and any table of each draw's sds."""
+    files, sds = [draws], None
+    if draws.with_name(SD_DRAWS).is_file() and draws.with_name(MANIFEST).is_file():
+        files.append(draws.with_name(SD_DRAWS))
+        sds = load_results(draws.parent).tables.get(SD_DRAWS)
+    return dataclasses.replace(data, files=(*data.files, *files)), sds
+
+
 def without_interim(conditioned: ConditionedModel) -> ConditionedModel:
-    """With no catches settled in advance, and a caution that names any that were."""
+    """Return the model with no catches settled in advance, and a caution on any that were."""
     future = conditioned.future
     if not (years := sorted({*future.interim_catch, *future.interim_f})):
         return conditioned
@@ -122,7 +138,7 @@ def without_interim(conditioned: ConditionedModel) -> ConditionedModel:
 
 
 def fitted_settings_of(data: StockData) -> dict[str, Any]:
-    """The estimator's settings in the fit that wrote this stock, without the defaults."""
+    """Return the estimator's settings in the fit that wrote this stock, without the defaults."""
     if (results := _fit_around(data)) is None:
         raise InputError("needs the `stock` folder of a fit, with that fit's results around it")
     saved = results.manifest["settings"]["fit"]["estimator"]
@@ -138,7 +154,7 @@ def fitted_settings_of(data: StockData) -> dict[str, Any]:
 
 
 def _fit_around(data: StockData) -> Results | None:
-    """The fit in whose folder the stock lies, if any."""
+    """Return the results of the fit in whose folder the stock lies, or None."""
     if not data.files or (folder := data.files[0].resolve().parent).name != "stock":
         return None
     try:
@@ -148,7 +164,7 @@ def _fit_around(data: StockData) -> Results | None:
     return results if results.manifest["kind"] == "fit" else None
 
 
-def has_ssb(results: Results, ssb: Any) -> bool:
-    """Whether a saved fit has this SSB in every year."""
+def has_ssb(results: Results, ssb: ArrayLike) -> bool:
+    """Return whether a saved fit has this SSB in every year."""
     saved = results.timeseries.ssb.to_numpy()
-    return np.shape(ssb) == saved.shape and np.allclose(ssb, saved, _SAME, 0)
+    return np.shape(ssb) == saved.shape and np.allclose(np.asarray(ssb), saved, _SAME, 0)

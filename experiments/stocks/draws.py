@@ -79,7 +79,8 @@ def read_draws(path: Path, data: StockData) -> Draws:
         )
 
     model = jax.tree.map(
-        lambda part: np.broadcast_to(part, (len(fishing), *np.shape(part))), data.conditioned.model
+        lambda values: np.broadcast_to(values, (len(fishing), *np.shape(values))),
+        data.conditioned.model,
     )
     model = model.with_estimates({str(name): saved[name].to_numpy() for name in saved.data_vars})
     if "selectivity" in saved:
@@ -159,7 +160,7 @@ def _differences(saved: dict[str, np.ndarray], data: StockData) -> list[str]:
         if name not in current and (not old.ndim or name.startswith(_SELECTIVITY)):
             continue
         new = current.get(name)
-        if np.shape(new) != np.shape(old) or not np.allclose(new, old, _SAME, 1e-12):  # type: ignore[arg-type]
+        if new is None or np.shape(new) != np.shape(old) or not np.allclose(new, old, _SAME, 1e-12):
             values = f" is {float(current[name]):.6g}, not {float(old):.6g}" if not old.ndim else ""
             sentences.append(name + (values or " differs"))
     return sentences

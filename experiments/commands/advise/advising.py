@@ -4,9 +4,11 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from experiments.commands.advise.catch_limits import Advice
+import pandas as pd
+
+from experiments.commands.advise.catch_limits import CatchLimits
 from experiments.commands.advise.settings import Advising, checked_advising
-from experiments.commands.advise.sources import Source, load_source
+from experiments.commands.advise.sources import AdviceInputs, load_source
 from experiments.running.jobs import Header, Job, Study
 from experiments.running.runner import Options, run_loaded
 from experiments.storage.results import Results
@@ -32,7 +34,7 @@ def advise_stock(
     seed: int = 1,
     device: str = "cpu",
 ) -> Results:
-    """Status and catch limits. Read `results.checks` before using the other tables.
+    """Return status and catch limits. Read `results.checks` before using the other tables.
 
     Args:
         path: The folder of a fit or of a Stock Synthesis run.
@@ -48,20 +50,24 @@ def advise_stock(
     settings = checked_advising(targets, overrides or {})
     with activity("reading the assessment"):
         source = load_source(Path(path), settings)
-    study = _Advising(source, _resolved(source, settings), seed)
-    study.warnings = announced(_idle(source, settings))
+    study = _AdviceStudy(source, _resolved(source, settings), seed)
+    study.warnings = announced(_idle_settings(source, settings))
     return run_loaded(study, out, Options(device=device))
 
 
-def _idle(source: Source, settings: Advising) -> list[str]:
+def _idle_settings(source: AdviceInputs, settings: Advising) -> list[str]:
+    """Return a warning if the user has set `draws`, and no random futures are needed."""
     has_spread = source.conditioned.draws is not None and not settings.yield_cv
     if "draws" not in settings.model_fields_set or settings.rebuild_by or has_spread:
         return []
     return [without_effect("draws", "there is no plan to rebuild, and P* rests on a CV")]
 
 
-def _own_target(source: Source) -> dict[str, Any]:
-    """The assessment's. One that names none has FMSY, unless its recruitment is constant."""
+def _assessments_target(source: AdviceInputs) -> dict[str, float | str]:
+    """Return the setting for the target F that the assessment names.
+
+    If it names none, the target is FMSY, or an SPR proxy where recruitment is constant.
+    """
     conditioned = source.conditioned
     if conditioned.future.spr is not None:
         return {"spr": conditioned.future.spr}
@@ -70,38 +76,52 @@ def _own_target(source: Source) -> dict[str, Any]:
     return {"reference": named or (PROXY if is_constant else "Fmsy")}
 
 
-def _resolved(source: Source, settings: Advising) -> Advising:
-    """With the defaults that depend on the stock, and checked against it."""
-    stock, options = source.data.stock, source.assumptions.options
+def _resolved(source: AdviceInputs, settings: Advising) -> Advising:
+    """Return the settings with the defaults that depend on the stock, and checked against it."""
     ages = settings.mean_f_ages or source.data.assessment.get("mean_f_ages")
-    check_mean_f_ages(ages, stock.ages)
-    stated = "harvest_rate" if source.conditioned.future.harvest_rate else None
-    default = "mean_f" if settings.mean_f_ages else stated
-    # The largest F at age can be that of bycatch, which is the same at the MFMT as now.
-    plain = "directed_f" if stock.is_bycatch.any() else "apical_f"
-    measure = settings.f_measure or default or ("mean_f" if ages else plain)
-    if measure == "mean_f" and not ages:
+    check_mean_f_ages(ages, source.data.stock.ages)
+    changes = {"mean_f_ages": ages, "f_measure": _f_measure(source, settings, bool(ages))}
+    changes["current_years"] = settings.current_years or source.conditioned.future.current_years
+    if settings.rebuild_by is not None:
+        _check_rebuilding_year(source, settings)
+        changes["rebuild_probability"] = settings.rebuild_probability or _EVEN_CHANCE
+    if not (settings.spr or settings.reference):
+        changes |= _assessments_target(source)
+    return validated(Advising, settings.model_dump() | changes, "the assessment's settings")
+
+
+def _f_measure(source: AdviceInputs, settings: Advising, has_mean_f_ages: bool) -> str:
+    """Return the name of the F that status is judged by: the user's, or else the assessment's."""
+    if settings.f_measure == "mean_f" and not has_mean_f_ages:
         raise InputError("f_measure is mean_f, which needs mean_f_ages")
+    if settings.f_measure:
+        return settings.f_measure
+    if source.conditioned.future.harvest_rate and not settings.mean_f_ages:
+        return "harvest_rate"
+    if has_mean_f_ages:
+        return "mean_f"
+    # The largest F at age can be that of bycatch, which is the same at the MFMT as now.
+    return "directed_f" if source.data.stock.is_bycatch.any() else "apical_f"
+
+
+def _check_rebuilding_year(source: AdviceInputs, settings: Advising) -> None:
+    """Refuse a year to rebuild by that the managed years of the projection cannot affect."""
+    stock, options = source.data.stock, source.assumptions.options
     first = max([stock.years[-1], *options["interim_catch"], *options["interim_f"]]) + 1
     possible = range(first + 1, stock.years.stop + settings.years)
-    if settings.rebuild_by is not None and settings.rebuild_by not in possible:
+    if settings.rebuild_by not in possible:
         raise InputError(
             f"the year to rebuild by must be after the first managed year, {first}, and no later "
             f"than {possible.stop - 1} unless `years` is raised"
         )
-    changes = {"mean_f_ages": ages, "f_measure": measure}
-    changes["current_years"] = settings.current_years or source.conditioned.future.current_years
-    if settings.rebuild_by is not None:
-        changes["rebuild_probability"] = settings.rebuild_probability or _EVEN_CHANCE
-    if not (settings.spr or settings.reference):
-        changes |= _own_target(source)
-    return validated(Advising, settings.model_dump() | changes, "the assessment's settings")
 
 
-class _Advising(Study):
+class _AdviceStudy(Study):
+    """Advice as a study of one job, so that it is saved and reported like any other."""
+
     has_replicates = resumes = False
 
-    def __init__(self, source: Source, settings: Advising, seed: int) -> None:
+    def __init__(self, source: AdviceInputs, settings: Advising, seed: int) -> None:
         data, title = source.data, f"{source.data.stock.name}: catch advice"
         header = {"format_version": 1, "kind": "advice", "title": title, "seed": seed}
         self.header, self.files = validated(Header, header, "advise"), data.files
@@ -118,8 +138,9 @@ class _Advising(Study):
         return [Job(self._compute, (), 1)]
 
     @activity("working out advice")
-    def _compute(self) -> dict[str, Any]:
-        return Advice(self.source, self.settings, self.header.seed, [*self.warnings]).tables()
+    def _compute(self) -> dict[str, pd.DataFrame]:
+        limits = CatchLimits(self.source, self.settings, self.header.seed, [*self.warnings])
+        return limits.tables()
 
-    def tables(self, outputs: Iterable[Any]) -> dict[str, Any]:
+    def tables(self, outputs: Iterable[dict[str, pd.DataFrame]]) -> dict[str, pd.DataFrame]:
         return dict(*outputs)

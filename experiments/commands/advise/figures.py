@@ -1,7 +1,5 @@
 """The figures of advice."""
 
-from typing import Any
-
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -19,17 +17,19 @@ def limits(advice: pd.DataFrame, projections: pd.DataFrame, label: str) -> Figur
         if values.notna().any():
             axes.plot(advice.year, values.to_numpy(), label=name, **style.line_style(position))
     if "ofl_lower" in advice and advice.ofl_lower.notna().any():
-        band: dict[str, Any] = {
-            "color": style.BLUE,
-            "alpha": 0.15,
-            "lw": 0,
-            "label": "95% interval of the OFL",
-        }
-        axes.fill_between(advice.year, advice.ofl_lower, advice.ofl_upper, **band)
+        axes.fill_between(
+            advice.year,
+            advice.ofl_lower,
+            advice.ofl_upper,
+            color=style.BLUE,
+            alpha=0.15,
+            lw=0,
+            label="95% interval of the OFL",
+        )
     interim = projections[projections.policy == "OFL"].catch[advice.ofl.isna().to_numpy()]
     if len(interim):
         axes.plot(advice.year[: len(interim)], interim, "o", color="black", label="Interim catch")
-    _label(axes, label)
+    _label_axes(axes, label)
     style.shared_legend(figure, 3)
     return figure
 
@@ -37,7 +37,7 @@ def limits(advice: pd.DataFrame, projections: pd.DataFrame, label: str) -> Figur
 def policies(
     history: pd.DataFrame, projections: pd.DataFrame, labels: dict[str, str], target: float
 ) -> Figure:
-    """Recent years, then each policy."""
+    """Draw recent years and each policy's future, with a panel for each column in `labels`."""
     figure, axes = style.panels(len(labels), 2)
     for panel, (name, label) in zip(axes, labels.items(), strict=True):
         panel.plot(history.year, history[name], color="black", label="Estimated")
@@ -45,35 +45,36 @@ def policies(
             panel.plot(rows.year, rows[name], label=str(policy), **style.line_style(position))
         if name == "depletion":
             panel.axhline(target, color=style.GREY, lw=0.8, label="Target")
-        _label(panel, label)
+        _label_axes(panel, label)
     style.shared_legend(figure, 6)
     return figure
 
 
 def groups(table: pd.DataFrame, last_year: int) -> Figure:
-    """Each group's SSB over its own unfished level."""
+    """Draw each group's SSB over its own unfished level."""
     figure, (axes,) = style.panels(1, 1, height=3.4)
     for position, (name, rows) in enumerate(table.dropna().groupby("group", sort=False)):
         axes.plot(rows.year, rows.depletion, label=str(name), **style.line_style(position))
     axes.axvline(last_year, color=style.GREY, lw=0.8, label="Last estimated year")
-    _label(axes, "SSB / unfished SSB")
+    _label_axes(axes, "SSB / unfished SSB")
     style.shared_legend(figure)
     return figure
 
 
 def knife_edge(table: pd.DataFrame, unit: str) -> Figure:
-    """Yield per recruit and SPR against the age at which all fish are taken."""
+    """Draw yield per recruit and SPR against the age at which all fish are taken."""
     figure, axes = style.panels(2, 2)
     best = table.loc[table.yield_per_recruit.idxmax()]
     labels = {"yield_per_recruit": f"Yield per recruit\n({unit})", "spr": "SPR"}
     for panel, (name, label) in zip(axes, labels.items(), strict=True):
         panel.plot(table.age, table[name], color=style.BLUE)
         panel.plot(best.age, best[name], "o", color=style.VERMILION, label="Most yield")
-        _label(panel, label, "Age at which all fish are taken")
+        _label_axes(panel, label, "Age at which all fish are taken")
     style.shared_legend(figure)
     return figure
 
 
-def _label(axes: Axes, label: str, across: str = "Year") -> None:
+def _label_axes(axes: Axes, label: str, across: str = "Year") -> None:
+    """Label both axes, start the vertical one at zero, and tick whole years or ages."""
     axes.set(xlabel=across, ylabel=label, ylim=(0, 1.05 * axes.get_ylim()[1]))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))

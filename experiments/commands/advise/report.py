@@ -8,6 +8,7 @@ import pandas as pd
 
 from experiments.commands.advise import figures
 from experiments.commands.advise.settings import aim_label
+from experiments.commands.alarms import saved_checks
 from experiments.reports.kobe import kobe
 from experiments.reports.labels import limit_label
 from experiments.reports.parts import Chart, Grid, Section, number, percent, with_error
@@ -25,71 +26,102 @@ _ADVISED_YEARS, _SHOWN_YEARS = 3, 15
 
 
 def alarms(results: Results) -> list[str]:
-    """Targets and catches that are out of reach."""
-    return _checks(results, "alarm")
+    """Return the reasons not to trust the advice, such as a target that is out of reach."""
+    return saved_checks(results, "alarm")
 
 
 def cautions(results: Results) -> list[str]:
-    """The assessment's own, and what the advice assumes."""
-    return list(dict.fromkeys([*_checks(results, "caution"), *_about(results)["warnings"]]))
+    """Return the assessment's cautions, and what the advice assumes."""
+    return list(dict.fromkeys([*saved_checks(results, "caution"), *_about(results)["warnings"]]))
 
 
 def findings(results: Results) -> list[str]:
-    """The first limits, the stock's status, and its rebuilding."""
-    about, settings, values = _about(results), _settings(results), _values(results)
-    rows, unit = results.advice.dropna(subset="ofl")[:_ADVISED_YEARS], about["units"]["biomass"]
+    """Return the opening sentences: the first limits, the stock's status, and its rebuilding."""
+    sentences, summary = [_first_limits(results), *_status_sentences(results)], _summary(results)
+    if "f_rebuild" in summary:
+        sentences.append(_rebuilding_plan(results))
+    if not math.isnan(summary.ssb_target):
+        sentences.append(_recovery_without_fishing(results))
+    return sentences
+
+
+def _first_limits(results: Results) -> str:
+    """Return a sentence with the OFL of the first managed years, and any ABC."""
+    rows = results.advice.dropna(subset="ofl")[:_ADVISED_YEARS]
     ofl, abc = (listing([number(value) for value in rows[name]]) for name in ("ofl", "abc"))
-    buffered = f", and the ABC at a P* of {settings['p_star']:g} is {abc}" * (not rows.abc.hasnans)
-    status, aim = results.status, aim_label(settings["spr"], settings.get("reference"))
-    known = status[status.ratio.notna() & (status.measure != "SSB / unfished")]
-    sentences = [
+    text = (
         f"For {rows.year.iloc[0]} to {rows.year.iloc[-1]}, the overfishing limit (OFL) is {ofl} "
-        f"{unit}{buffered}.",
-        f"Status in {about['last_year']}: "
-        + "; ".join(f"{row.measure}, is {number(row.ratio)}" for row in known.itertuples())
-        + ". F above the MFMT is overfishing, and SSB below the MSST is overfished.",
-        f"The MFMT is {aim}. F is {_measure(results)}, and current F is {_current(results)}."
-        + (" The OFL holds bycatch fixed." if about["has_bycatch"] else ""),
-    ]
-    if "f_rebuild" in values:
-        chance = with_error(values.rebuild_probability, values.rebuild_probability_mc_se)
-        basis = "On average recruitment"
-        if isinstance(wanted := settings["rebuild_probability"], float):
-            basis = f"With a chance of {percent(wanted)}"
-        sentences.append(
-            f"The plan to rebuild by {settings['rebuild_by']} succeeds in {chance} of "
-            f"{settings['draws']:,} futures with random recruitment. {basis}, the "
-            f"largest constant catch that rebuilds is {number(values.constant_catch)} {unit}."
-        )
-    if math.isnan(values.ssb_target):
-        return sentences
-    year, early = (
-        values.get(f"year_rebuilt_no_fishing{end}", math.nan) for end in ("", "_without_interim")
+        f"{_about(results)['units']['biomass']}"
     )
+    if not rows.abc.hasnans:
+        text += f", and the ABC at a P* of {_settings(results)['p_star']:g} is {abc}"
+    return f"{text}."
+
+
+def _status_sentences(results: Results) -> list[str]:
+    """Return the ratios of F and SSB to their references, and what those references are."""
+    about, settings, status = _about(results), _settings(results), results.status
+    known = status[status.ratio.notna() & (status.measure != "SSB / unfished")]
+    ratios = "; ".join(f"{row.measure}, is {number(row.ratio)}" for row in known.itertuples())
+    meanings = (
+        f"The MFMT is {aim_label(settings['spr'], settings.get('reference'))}. F is "
+        f"{_f_measure(results)}, and current F is {_current_years(results)}."
+    )
+    if about["has_bycatch"]:
+        meanings += " The OFL holds bycatch fixed."
+    return [
+        f"Status in {about['last_year']}: {ratios}. F above the MFMT is overfishing, and SSB "
+        "below the MSST is overfished.",
+        meanings,
+    ]
+
+
+def _rebuilding_plan(results: Results) -> str:
+    """Return the plan's chance of success, and the largest constant catch that rebuilds."""
+    settings, summary = _settings(results), _summary(results)
+    chance = with_error(summary.rebuild_probability, summary.rebuild_probability_mc_se)
+    basis, unit = "On average recruitment", _about(results)["units"]["biomass"]
+    if isinstance(wanted := settings["rebuild_probability"], float):
+        basis = f"With a chance of {percent(wanted)}"
+    return (
+        f"The plan to rebuild by {settings['rebuild_by']} succeeds in {chance} of "
+        f"{settings['draws']:,} futures with random recruitment. {basis}, the "
+        f"largest constant catch that rebuilds is {number(summary.constant_catch)} {unit}."
+    )
+
+
+def _recovery_without_fishing(results: Results) -> str:
+    """Return a sentence with the year in which SSB would reach its target if fishing stopped."""
+    summary = _summary(results)
+    year = summary.get("year_rebuilt_no_fishing", math.nan)
     when = "not within the projection" if math.isnan(year) else f"in {year:.0f}"
-    sooner = f", or in {early:.0f} without the interim catches" * (not math.isnan(early))
-    closed = "no fishing" + " and no bycatch" * about["has_bycatch"]
-    return [*sentences, f"With {closed}, SSB is at its target {when}{sooner}."]
+    if not math.isnan(early := summary.get("year_rebuilt_no_fishing_without_interim", math.nan)):
+        when += f", or in {early:.0f} without the interim catches"
+    closure = "no fishing and no bycatch" if _about(results)["has_bycatch"] else "no fishing"
+    return f"With {closure}, SSB is at its target {when}."
 
 
 def sections(results: Results) -> list[Section]:
-    """Everything below the findings."""
-    return [_limits(results), _status(results), _projections(results)]
+    """Return the sections of the report that follow its findings."""
+    return [_limits_section(results), _status_section(results), _projections_section(results)]
 
 
-def _limits(results: Results) -> Section:
-    values, units, settings = _values(results), _about(results)["units"], _settings(results)
+def _limits_section(results: Results) -> Section:
+    """Return the chart of catch limits, and yearly tables of them and of the stock."""
+    summary, units, settings = _summary(results), _about(results)["units"], _settings(results)
     policy, unit = "rebuild" if settings["rebuild_by"] else "OFL", units["biomass"]
-    path = _shown(results, results.projections).query(f"policy == '{policy}'").set_index("year")
-    advice = _shown(results, results.advice)
+    path = (
+        _shown_years(results, results.projections).query(f"policy == '{policy}'").set_index("year")
+    )
+    advice = _shown_years(results, results.advice)
     columns = {
         f"Recruits ({units['numbers']})": path.recruits,
         "F": path[settings["f_measure"]],
         "F / MFMT": path[settings["f_measure"]] / results.benchmarks[settings["f_measure"]][0],
         f"SSB ({units['ssb']})": path.ssb,
-        "SSB / target": path.ssb / values.ssb_target,
-        "SSB / MSST (share)": path.ssb / values.msst_share,
-        "SSB / MSST (1 - M)": path.ssb / values.msst_m,
+        "SSB / target": path.ssb / summary.ssb_target,
+        "SSB / MSST (share)": path.ssb / summary.msst_share,
+        "SSB / MSST (1 - M)": path.ssb / summary.msst_m,
         "SSB / unfished": path.depletion,
     }
     catches = {"OFL": advice.ofl, "Catch of the plan": path.catch, "ABC": advice.abc}
@@ -97,32 +129,37 @@ def _limits(results: Results) -> Section:
         catches |= {"Its landings": path.landings, "Its dead discards": path.dead_discards}
     scales = {unit: 1.0} | ({"million lb": _MILLION_LB} if unit == "tonnes" else {})
     amounts = {
-        f"{name} ({label})": part / scale
+        f"{name} ({label})": catch / scale
         for label, scale in scales.items()
-        for name, part in catches.items()
+        for name, catch in catches.items()
     }
     plan = "the MFMT"
     if settings["rebuild_by"]:
         plan = f"the rebuilding F until {settings['rebuild_by']}, and then the MFMT"
+    notes = " ".join(saved_checks(results, "note"))
     caption = (
-        f"The ABC is the P* quantile of the catch at {plan}. {' '.join(_checks(results, 'note'))} "
+        f"The ABC is the P* quantile of the catch at {plan}. {notes} "
         "Each year's OFL assumes that the earlier ones were taken."
     )
     draw = partial(
-        figures.limits, advice, _shown(results, results.projections), limit_label(_about(results))
+        figures.limits,
+        advice,
+        _shown_years(results, results.projections),
+        limit_label(_about(results)),
     )
     return Section(
         "Catch limits",
         [
             Chart("limits", "The limits are on the directed fleets' catch, by weight.", draw),
-            _by_year(caption, advice.year, amounts),
-            _by_year(f"The stock at {plan}. F is {_measure(results)}.", advice.year, columns),
+            _yearly_grid(caption, advice.year, amounts),
+            _yearly_grid(f"The stock at {plan}. F is {_f_measure(results)}.", advice.year, columns),
         ],
     )
 
 
-def _status(results: Results) -> Section:
-    units, values, settings = _about(results)["units"], _values(results), _settings(results)
+def _status_section(results: Results) -> Section:
+    """Return the tables of benchmarks and of status, and a Kobe plot if it has a target."""
+    units, summary, settings = _about(results)["units"], _summary(results), _settings(results)
     names = {
         "directed_f": "Sum of directed F",
         "apical_f": "Largest F at age",
@@ -136,7 +173,7 @@ def _status(results: Results) -> Section:
         names["dead_discards"] = f"Dead discards ({units['biomass']})"
     points = [
         [
-            row.point + " (not found)" * (not row.reached),
+            row.point if row.reached else f"{row.point} (not found)",
             row.convention,
             *map(number, row[[*names]]),
         ]
@@ -156,25 +193,26 @@ def _status(results: Results) -> Section:
             labels=2,
         ),
         Grid(
-            f"Current F is {_current(results)}, and is {_measure(results)}. M is "
-            f"{number(values.natural_mortality)}.",
+            f"Current F is {_current_years(results)}, and is {_f_measure(results)}. M is "
+            f"{number(summary.natural_mortality)}.",
             ["Measure", "Current", "Reference", "Ratio"],
             ratios,
         ),
     ]
     limit = results.benchmarks.iloc[0]
-    if limit.reached and values.ssb_target > 0:
+    if limit.reached and summary.ssb_target > 0:
         measure = settings["f_measure"]
-        fixed = " with bycatch fixed" * _about(results)["has_bycatch"]
-        reference = pd.Series({"ssb": values.ssb_target, "f": limit[measure]}, name="MFMT")
+        fixed = " with bycatch fixed" if _about(results)["has_bycatch"] else ""
+        reference = pd.Series({"ssb": summary.ssb_target, "f": limit[measure]}, name="MFMT")
         draw = partial(kobe, results.history.rename(columns={measure: "f"}), reference)
         parts.append(Chart("kobe", f"Status by year, against the MFMT{fixed}.", draw))
     return Section("Benchmarks and status", parts)
 
 
-def _projections(results: Results) -> Section:
-    about, values, table = _about(results), _values(results), results.knife_edge
-    units, rows = about["units"], _shown(results, results.projections)
+def _projections_section(results: Results) -> Section:
+    """Return the charts of each policy's future, of any groups, and of yield by age of capture."""
+    about, summary, knife_edge = _about(results), _summary(results), results.knife_edge
+    units, rows = about["units"], _shown_years(results, results.projections)
     labels = {
         "yield": f"Landings ({units['biomass']})",
         "depletion": "SSB / unfished SSB",
@@ -182,9 +220,9 @@ def _projections(results: Results) -> Section:
         "killed": f"Fish killed ({units['numbers']})",
     }
     policies = rows[~rows.policy.str.endswith("interim")], labels
-    recent, target = results.history.tail(_SHOWN_YEARS), values.ssb_target / values.ssb_unfished
-    best, each = (
-        table.loc[table.yield_per_recruit.idxmax()],
+    recent, target = results.history.tail(_SHOWN_YEARS), summary.ssb_target / summary.ssb_unfished
+    best, unit = (
+        knife_edge.loc[knife_edge.yield_per_recruit.idxmax()],
         f"{units['biomass']} / {units['numbers']}",
     )
     parts = [
@@ -197,7 +235,7 @@ def _projections(results: Results) -> Section:
             "knife-edge",
             "Global Fmax: one fleet takes every fish on 1 January of one age, with no bycatch. "
             f"Yield is highest at age {best.age:.0f}, where SPR is {percent(best.spr)}.",
-            partial(figures.knife_edge, table, each),
+            partial(figures.knife_edge, knife_edge, unit),
         ),
     ]
     if results.groups.dropna().group.nunique() > 1:
@@ -210,14 +248,15 @@ def _projections(results: Results) -> Section:
     return Section("Projections", parts)
 
 
-def _by_year(caption: str, years: pd.Series, columns: dict[str, pd.Series]) -> Grid:
+def _yearly_grid(caption: str, years: pd.Series, columns: dict[str, pd.Series]) -> Grid:
+    """Return a table with a row for each year, and these columns under their names."""
     rows = zip(years, *columns.values(), strict=True)
     return Grid(
         caption, ["Year", *columns], [[str(year), *map(number, rest)] for year, *rest in rows]
     )
 
 
-def _shown(results: Results, table: pd.DataFrame) -> pd.DataFrame:
+def _shown_years(results: Results, table: pd.DataFrame) -> pd.DataFrame:
     """Return the years of a projection that the report shows.
 
     In format 1 it may have no `catch`, since its limits were then on its `yield`.
@@ -228,28 +267,31 @@ def _shown(results: Results, table: pd.DataFrame) -> pd.DataFrame:
     return table[table.year <= max(last, _about(results)["last_year"] + _SHOWN_YEARS)]
 
 
-def _current(results: Results) -> str:
-    """The years of the F that status is judged by. Advice that does not say had three."""
+def _current_years(results: Results) -> str:
+    """Return, in words, the years of the F that status is judged by.
+
+    Advice that was saved without that setting used three years.
+    """
     count, last = _settings(results).get("current_years", 3), _about(results)["last_year"]
     return f"that of {last}" if count == 1 else f"the mean of {last - count + 1} to {last}"
 
 
-def _measure(results: Results) -> str:
+def _f_measure(results: Results) -> str:
+    """Return what F means in this advice, in words."""
     settings = _settings(results)
     return _MEASURES[settings["f_measure"]].format(*settings["mean_f_ages"] or ())
 
 
-def _checks(results: Results, level: str) -> list[str]:
-    return results.checks.message[results.checks.level == level].tolist()
-
-
-def _values(results: Results) -> pd.Series:
+def _summary(results: Results) -> pd.Series:
+    """Return the single values of the advice, such as `ssb_target`, by name."""
     return results.summary.set_index("quantity").value
 
 
-def _settings(results: Results) -> Any:
+def _settings(results: Results) -> dict[str, Any]:
+    """Return the settings of the advice, with their defaults filled in."""
     return results.manifest["settings"]["advice"]["advice"]
 
 
-def _about(results: Results) -> Any:
+def _about(results: Results) -> dict[str, Any]:
+    """Return what the advice noted of its stock, such as its units and last year."""
     return results.manifest["about"]["advice"]

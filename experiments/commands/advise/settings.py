@@ -1,30 +1,34 @@
 """The targets and assumptions of advice. `docs/how-to/catch-advice.md` describes each."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
-from experiments.studies.merging import merged, nested
+from experiments.commands.overrides import with_overrides
 from mse.advice.targets import PointName
 from operating_models import InputError
 from operating_models.readers.files.settings import NonNegative, Positive, Settings, validated
 from operating_models.readers.shared_tables import Span
 
-_Open = Annotated[float, Field(gt=0, lt=1)]
+_Fraction = Annotated[float, Field(gt=0, lt=1)]
 
 
 class Interim(Settings):
+    """What each fleet takes in a year before the advice starts: a catch, or an F."""
+
     catch: dict[str, NonNegative] = Field(default_factory=dict)
     f: dict[str, NonNegative] = Field(default_factory=dict)
 
 
 class Advising(Settings):
-    spr: _Open | None = None
+    """Every key of `jaxmse advise`. One that is None takes its value from the assessment."""
+
+    spr: _Fraction | None = None
     reference: PointName | None = None
     rebuild_by: int | None = None
     p_star: float = Field(default=0.4, gt=0, le=0.5)
-    rebuild_probability: _Open | Literal["mean-recruitment"] | None = None
+    rebuild_probability: _Fraction | Literal["mean-recruitment"] | None = None
     years: int = Field(default=60, ge=2, le=500)
     interim: dict[Annotated[str, Field(pattern=r"^\d{1,4}$")], Interim] = Field(
         default_factory=dict
@@ -47,14 +51,9 @@ class Advising(Settings):
         return self.spr or self.reference or "Fmsy"
 
 
-def checked_advising(targets: Mapping[str, Any], overrides: Mapping[str, Any]) -> Advising:
-    """From the options that have their own flags, and dotted keys."""
-    contents = {key: value for key, value in targets.items() if value is not None}
-    for key, value in overrides.items():
-        if key in contents:
-            raise InputError(f"{key} is given twice")
-        contents = merged(contents, nested(key, value))
-    settings = validated(Advising, contents, "the settings given")
+def checked_advising(targets: Mapping[str, object], overrides: Mapping[str, object]) -> Advising:
+    """Return the checked settings, from the command's own options and any dotted keys."""
+    settings = validated(Advising, with_overrides(targets, overrides), "the settings given")
     if settings.spr and settings.reference:
         raise InputError("give spr or reference, not both")
     if settings.rebuild_probability and settings.rebuild_by is None:
@@ -63,7 +62,7 @@ def checked_advising(targets: Mapping[str, Any], overrides: Mapping[str, Any]) -
 
 
 def aim_label(spr: float | None, reference: str | None) -> str:
-    """How reports name the F that sets the MFMT."""
+    """Return what reports call the F that sets the MFMT, such as "F at SPR 30%"."""
     if spr is not None:
         return f"F at SPR {100 * spr:g}%"
     return "FMSY" if reference in (None, "Fmsy") else str(reference)

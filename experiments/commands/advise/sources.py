@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from experiments.commands.advise.settings import Advising
 from experiments.stocks.conditioned import load_conditioned
@@ -11,7 +10,7 @@ from operating_models import ConditionedModel, InputError, StockData
 
 
 @dataclass(frozen=True)
-class Source:
+class AdviceInputs:
     """Everything that advice needs beside its targets."""
 
     conditioned: ConditionedModel
@@ -23,15 +22,21 @@ class Source:
         return self.conditioned.data
 
     @property
-    def linked(self) -> dict[str, Any]:
-        """Changes to the options for the benchmark in which all fleets scale."""
+    def linked(self) -> dict[str, object]:
+        """The changes to a forecast's options for the benchmark in which all fleets scale."""
         future = self.conditioned.future
-        stated = {"future": future.benchmark_stock, "fleet_pattern": future.benchmark_pattern}
-        return {"linked": True} | (stated if future.benchmark_stock else {})
+        changes: dict[str, object] = {"linked": True}
+        if future.benchmark_stock:
+            changes |= {"future": future.benchmark_stock, "fleet_pattern": future.benchmark_pattern}
+        return changes
 
 
-def load_source(path: Path, settings: Advising) -> Source:
-    """A fit's folder, a Stock Synthesis run, or any stock with an operating model."""
+def load_source(path: Path, settings: Advising) -> AdviceInputs:
+    """Read a fit's folder, a Stock Synthesis run, or any stock with an operating model.
+
+    An interim catch or F in the settings replaces any that the assessment has for that fleet and
+    year.
+    """
     conditioned = load_conditioned(path)
     if settings.bycatch_multiplier != 1 and not conditioned.stock.is_bycatch.any():
         raise InputError("bycatch_multiplier would change nothing, since there is no bycatch fleet")
@@ -39,11 +44,11 @@ def load_source(path: Path, settings: Advising) -> Source:
         {year: dict(fleets) for year, fleets in settled.items()}
         for settled in (conditioned.future.interim_catch, conditioned.future.interim_f)
     )
-    for text, given in settings.interim.items():
+    for year_name, given in settings.interim.items():
         for settled, values in ((catch, given.catch), (fishing, given.f)):
-            stated = settled.get(int(text), {}).items()
-            kept = {name: own for name, own in stated if name not in {*given.catch, *given.f}}
-            settled[int(text)] = kept | values
+            stated = settled.get(int(year_name), {}).items()
+            kept = {name: value for name, value in stated if name not in {*given.catch, *given.f}}
+            settled[int(year_name)] = kept | values
     assumptions = ForecastAssumptions.of(
         conditioned,
         settings.years,
@@ -53,4 +58,4 @@ def load_source(path: Path, settings: Advising) -> Source:
         allocation=settings.allocation,
         sectors=settings.sectors,
     )
-    return Source(conditioned, assumptions)
+    return AdviceInputs(conditioned, assumptions)

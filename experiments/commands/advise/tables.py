@@ -1,7 +1,5 @@
 """The result tables of advice. `docs/how-to/catch-advice.md` describes their columns."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -30,10 +28,10 @@ def yearly(history: History, schedule: Schedule, mean_columns: slice) -> pd.Data
     return pd.DataFrame({name: np.asarray(values) for name, values in columns.items()})
 
 
-def benchmark(forecast: Forecast, target: Target, mean_columns: slice) -> dict[str, Any]:
+def benchmark(forecast: Forecast, target: Target, mean_columns: slice) -> dict[str, float]:
     """Return the equilibrium at a target's F. It is missing where the search ended at its limit."""
     year = forecast.equilibrium(target.level)
-    values: dict[str, Any] = {
+    values = {
         "directed_f": target.level,
         **fishing_measures(year, forecast.schedule.at(-1), mean_columns),
         "spr": forecast.spr(target.level),
@@ -43,17 +41,19 @@ def benchmark(forecast: Forecast, target: Target, mean_columns: slice) -> dict[s
         **removals(year),
     }
     reached = bool(target.reached) and not target.at_limit
-    found = {name: np.nan if target.at_limit else float(value) for name, value in values.items()}
-    return found | {"reached": reached}
+    equilibrium = {
+        name: np.nan if target.at_limit else float(value) for name, value in values.items()
+    }
+    return equilibrium | {"reached": reached}
 
 
-def by_group(forecast: Forecast, parts: list[tuple[History, Schedule]]) -> pd.DataFrame:
+def by_group(forecast: Forecast, past: History, future: History) -> pd.DataFrame:
     """Return each group's SSB, alone and over its unfished SSB at the last share of recruits."""
     schedule = forecast.schedule.at(-1)
     unfished = np.asarray(unfished_cohort(forecast.model, schedule).ssb_by_group)
-    unfished = unfished / unfished.sum() * float(parts[0][0].unfished_ssb)
-    ssb = np.concatenate([history.ssb_by_group for history, _ in parts])
-    years = [year for history, _ in parts for year in history.years]
+    unfished = unfished / unfished.sum() * float(past.unfished_ssb)
+    ssb = np.concatenate([past.ssb_by_group, future.ssb_by_group])
+    years = [*past.years, *future.years]
     rows = pd.MultiIndex.from_product([years, forecast.stock.groups], names=["year", "group"])
     ratio = ssb / np.where(unfished > 0, unfished, np.nan)
     return pd.DataFrame({"ssb": ssb.ravel(), "depletion": ratio.ravel()}, rows).reset_index()
@@ -62,6 +62,12 @@ def by_group(forecast: Forecast, parts: list[tuple[History, Schedule]]) -> pd.Da
 def by_fleet(history: History) -> pd.DataFrame:
     """Return each fleet's F, its catch and shortfall in its own unit, and its fates by weight."""
     rows = pd.MultiIndex.from_product([history.years, history.fleets], names=["year", "fleet"])
-    parts = {"f": history.fishing_mortality, "catch": history.catch, "shortfall": history.shortfall}
-    parts |= removals_by_fleet(history)
-    return pd.DataFrame({name: np.ravel(part) for name, part in parts.items()}, rows).reset_index()
+    columns = {
+        "f": history.fishing_mortality,
+        "catch": history.catch,
+        "shortfall": history.shortfall,
+    }
+    columns |= removals_by_fleet(history)
+    return pd.DataFrame(
+        {name: np.ravel(values) for name, values in columns.items()}, rows
+    ).reset_index()

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from experiments.commands.advise.settings import Advising
-from experiments.commands.advise.sources import Source
+from experiments.commands.advise.sources import AdviceInputs
 from mse import Forecast, Target, rebuilding_f
 from mse.advice.targets import f_at
 from mse.conditioned import ForecastAssumptions
@@ -21,19 +21,45 @@ from operating_models.engine.batching import map_replicates
 from operating_models.engine.randomness import process_key, seed_key, yearly_normals
 
 
-class Spread(NamedTuple):
+class CatchUncertainty(NamedTuple):
     """The uncertainty of each year's yield.
 
     Attributes:
         buffered: The P* quantile of the yield that is advised.
-        lower: The ends of the OFL's 95% interval, and so is `upper`.
-        origin: What all are from, in words.
+        lower: The lower end of the OFL's 95% interval.
+        upper: Its upper end.
+        origin: Where the uncertainty comes from, in words.
     """
 
     buffered: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
     origin: str
+
+
+class _Future(NamedTuple):
+    """One random future: its number, and its draw of the parameters if the fit has any."""
+
+    number: Array | np.ndarray
+    draw: Draws | None
+
+
+class _Policy(NamedTuple):
+    """The SPR or reference point that sets the MFMT, and any other F for each managed year."""
+
+    aim: float | str
+    plan: np.ndarray | None
+
+
+class _RebuildingGoal(NamedTuple):
+    """SSB is to reach this share of unfished by the `year`. `solve` finds the F or the catch."""
+
+    solve: Callable[[Forecast, Array, int], Target]
+    depletion: Array
+    year: int
+
+
+_Goal = TypeVar("_Goal", _Policy, _RebuildingGoal)
 
 
 class _Futures(eqx.Module):
@@ -51,8 +77,9 @@ class _Futures(eqx.Module):
     survival_sd: np.ndarray | None
     key: PRNGKeyArray
 
-    def forecast(self, number: Array, draw: Draws | None) -> Forecast:
-        """Its recruitment goes on from the last deviation of its own history."""
+    def forecast(self, future: _Future) -> Forecast:
+        """Return one future's forecast. Its recruitment goes on from its own last deviation."""
+        number, draw = future
         population = self.estimate if draw is None else self.assumptions.population(draw)
         assert population is not None
         model, history = population
@@ -70,29 +97,36 @@ class _Futures(eqx.Module):
         return forecast.with_survival(jnp.exp(sd[None] * (normals - sd[None] / 2)))
 
 
-def spread(
-    source: Source,
+def catch_uncertainty(
+    source: AdviceInputs,
     settings: Advising,
     seed: int,
     years: range,
-    yields: tuple[np.ndarray, np.ndarray],
+    ofl: np.ndarray,
+    advised: np.ndarray,
     plan: np.ndarray | None,
-) -> Spread:
-    """From random futures, or else from a CV about the estimates.
+) -> CatchUncertainty:
+    """Return each year's P* quantile of the advised catch, and the 95% interval of the OFL.
+
+    They come from random futures if the fit has draws and the user gives no CV. Otherwise the catch
+    is normal about its estimate, so a quantile is `catch * (1 + z * CV)`.
 
     Args:
-        yields: The OFL and the advised yield in each of `years`, at the estimates.
+        ofl: The catch at the MFMT in each of `years`, at the estimates.
+        advised: The catch under any `plan` in those years, or else the same as `ofl`.
         plan: The F of each managed year, if that is not the MFMT.
     """
     if source.conditioned.draws is not None and not settings.yield_cv:
-        limits, planned = _in_futures(_yields, source, settings, seed, (settings.aim, plan))
+        limits, planned = _in_futures(
+            _catches_in_future, source, settings, seed, _Policy(settings.aim, plan)
+        )
         buffered = np.quantile(planned, settings.p_star, axis=0)
         lower, upper = np.quantile(limits, (0.025, 0.975), axis=0)
         origin = (
             f"{settings.draws:,} futures, each with a draw of the fit's parameters and random "
             "recruitment"
         )
-        return Spread(buffered, lower, upper, origin)
+        return CatchUncertainty(buffered, lower, upper, origin)
     if settings.yield_cv:
         cv, origin = np.full(len(years), settings.yield_cv), "the CV given"
     else:
@@ -100,29 +134,34 @@ def spread(
         known = stated.reindex(range(years[0], max(years.stop, *stated.index, 0)))
         cv, origin = known.ffill().bfill().loc[list(years)].to_numpy(), "the run's standard errors"
     normals = [NormalDist().inv_cdf(level) for level in (settings.p_star, 0.025, 0.975)]
-    (buffer, lower, upper), (ofl, advised) = np.maximum(1 + np.outer(normals, cv), 0), yields
-    return Spread(buffer * advised, lower * ofl, upper * ofl, origin)
+    buffer, lower, upper = np.maximum(1 + np.outer(normals, cv), 0)
+    return CatchUncertainty(buffer * advised, lower * ofl, upper * ofl, origin)
 
 
 def rebuilding_draws(
-    source: Source,
+    source: AdviceInputs,
     settings: Advising,
     target: float,
     seed: int,
-    solve: Callable[[Forecast, Any, int], Target] = rebuilding_f,
+    solve: Callable[[Forecast, Array, int], Target] = rebuilding_f,
 ) -> np.ndarray:
-    """In each future, the largest F that rebuilds (or what else `solve` finds), or -1 if none does.
+    """Return the largest F (or catch, by `solve`) that rebuilds in each future, or else -1.
 
     Each has the same `target`, as a share of its own unfished SSB.
     """
-    goal = solve, jnp.asarray(target), settings.rebuild_by
-    return np.asarray(_in_futures(_rebuilding, source, settings, seed, goal))
+    assert settings.rebuild_by is not None
+    goal = _RebuildingGoal(solve, jnp.asarray(target), settings.rebuild_by)
+    return np.asarray(_in_futures(_rebuilding_in_future, source, settings, seed, goal))
 
 
 def _in_futures(
-    function: Callable[[Any, Any], Any], source: Source, settings: Advising, seed: int, goal: Any
-) -> Any:
-    """Futures take any parameter draws in turn."""
+    function: Callable[[tuple[_Futures, _Goal], _Future], PyTree],
+    source: AdviceInputs,
+    settings: Advising,
+    seed: int,
+    goal: _Goal,
+) -> PyTree:
+    """Return the result of `function` in every future. They take any parameter draws in turn."""
     conditioned, numbers = source.conditioned, np.arange(settings.draws)
     estimate, draws = None, None
     if conditioned.draws is None:
@@ -133,19 +172,20 @@ def _in_futures(
     if np.any(conditioned.survival_sd):
         sds = np.asarray(conditioned.survival_sd) * np.ones(len(conditioned.stock.ages) - 1)
     futures = _Futures(source.assumptions, estimate, sds, seed_key(seed, "futures"))
-    return map_replicates(function, (futures, goal), (numbers, draws))
+    return map_replicates(function, (futures, goal), _Future(numbers, draws))
 
 
-def _yields(shared: tuple[_Futures, Any], item: tuple[Array, Draws | None]) -> tuple[Array, Array]:
-    """At the future's own MFMT, and under any plan."""
-    futures, (aim, plan) = shared
-    forecast = futures.forecast(*item)
-    limits = forecast.at_f(f_at(forecast, aim).level).directed_catch
-    return limits, limits if plan is None else forecast.at_f(plan).directed_catch
+def _catches_in_future(shared: tuple[_Futures, _Policy], future: _Future) -> tuple[Array, Array]:
+    """Return one future's yearly catch at its own MFMT, and under the plan if there is one."""
+    futures, policy = shared
+    forecast = futures.forecast(future)
+    ofl = forecast.at_f(f_at(forecast, policy.aim).level).directed_catch
+    return ofl, ofl if policy.plan is None else forecast.at_f(policy.plan).directed_catch
 
 
-def _rebuilding(shared: tuple[_Futures, Any], item: tuple[Array, Draws | None]) -> Array:
-    futures, (solve, target, year) = shared
-    forecast = futures.forecast(*item)
-    found = solve(forecast, target * forecast.unfished_ssb(), year)
-    return jnp.where(found.reached, found.level, -1.0)
+def _rebuilding_in_future(shared: tuple[_Futures, _RebuildingGoal], future: _Future) -> Array:
+    """Return the largest F or catch that meets the goal in one future, or -1 if none does."""
+    futures, goal = shared
+    forecast = futures.forecast(future)
+    largest = goal.solve(forecast, goal.depletion * forecast.unfished_ssb(), goal.year)
+    return jnp.where(largest.reached, largest.level, -1.0)

@@ -1,25 +1,22 @@
 """Which of a fit's benchmarks the data set, and so which point its status is judged by."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
 from estimators import Fit
 from estimators.features import assumes_constant_recruitment, replaced_years
-from experiments.commands.fit.settings import Plan
+from experiments.commands.fit.settings import FitPlan
 from experiments.commands.fit.status import POINTS, StockStatus, estimates_of
 from mse.advice.targets import PROXY
 from operating_models.benchmarks.extrapolation import extrapolation_beyond
 
-_LEVELS: tuple[str, ...] = (
-    "ssb_unfished",
-    "depletion",
-    "ssb_over_reference",
-    "points.ssb",
-    "points.yield",
+# The quantities that need the size of the unfished stock.
+_LEVELS = (
+    *("ssb_unfished", "depletion", "ssb_over_reference"),
+    *("points.ssb", "points.yield", "points.catch", "points.dead_discards"),
 )
-_LEVELS += ("points.catch", "points.dead_discards")
+_FMSY = POINTS.index("Fmsy")
 _AT_MSY = "msy", "fmsy", "bmsy"
 # The keys by which a user takes charge of the stock-recruit curve, or of the target.
 _CHOSEN = {"curve", "unfished_recruits", "reference"}
@@ -42,15 +39,21 @@ class Benchmarks:
     is_given: bool = True
 
     @classmethod
-    def of(cls, plan: Plan, fitted: Fit) -> "Benchmarks":
-        """An SPR proxy stands in for an FMSY that is missing, unless the user chose the point."""
+    def of(cls, plan: FitPlan, fitted: Fit) -> "Benchmarks":
+        """Return which benchmarks this fit sets, and the point that its status is judged by.
+
+        An SPR proxy stands in for an FMSY that is missing, unless the user chose the point.
+        """
         status = status_of(plan)
         if plan.doubts:
             reason = f"There is no status and no advice. {' '.join(plan.doubts)}"
             return cls(status, (reason,), has_level=False, is_given=False)
         if not fitted.converged or plan.estimator.names_own_quantities:
             return cls(status)
-        unset, is_found = why_curve_is_unset(plan, fitted), _found(estimates_of(status, fitted))
+        unset, is_found = (
+            why_curve_is_unset(plan, fitted),
+            _points_found(estimates_of(status, fitted)),
+        )
         if unset and not fitted.model.has_ages:
             reason = f"There is no status and no MSY, since {unset}. Give growth_rate a prior."
             return cls(status, (reason,), has_level=False, is_given=False)
@@ -59,7 +62,7 @@ class Benchmarks:
             reasons.append(f"There is no FMSY, unfished SSB or target for SSB, since {unset}.")
             if _has_choice_of_curve(plan):
                 reasons[0] += ' With `curve = "constant"` they rest on mean recruitment instead.'
-        elif not is_found[0]:
+        elif not is_found[_FMSY]:
             reasons.append("There is no FMSY, since yield has no peak at any possible F.")
         has_proxy = fitted.model.has_ages and is_found[POINTS.index(PROXY)]
         if reasons and has_proxy and status.reference == "Fmsy" and not plan.reporting.reference:
@@ -67,19 +70,22 @@ class Benchmarks:
             reasons[0] += f" Status is judged by {PROXY}."
         return cls(status, tuple(reasons), has_level=not unset)
 
-    def missing(self, estimates: dict[str, Any]) -> dict[str, Any]:
-        """By name, which of the `estimates` were not found, and so are not to be given."""
-        lacks = ~_found(estimates) | (not self.is_given)
-        lacks[0] |= not self.has_level
+    def missing(self, estimates: dict[str, np.ndarray]) -> dict[str, np.ndarray | bool]:
+        """Return, by name, flags on the `estimates` that were not found and must not be given."""
+        lacks = ~_points_found(estimates) | (not self.is_given)
+        lacks[_FMSY] |= not self.has_level
         flags = {name: lacks for name in estimates if name.startswith("points.")}
-        flags |= dict.fromkeys(_AT_MSY, lacks[0])
+        flags |= dict.fromkeys(_AT_MSY, lacks[_FMSY])
         chosen = lacks[POINTS.index(self.status.reference)]
         flags |= dict.fromkeys(("f_over_reference", "ssb_over_reference"), chosen)
         return flags | ({} if self.has_level else dict.fromkeys(_LEVELS, True))
 
 
-def status_of(plan: Plan) -> StockStatus:
-    """By the point that the user chose, or else FMSY, or for constant recruitment its proxy."""
+def status_of(plan: FitPlan) -> StockStatus:
+    """Return the measure of status: by the user's point, or else FMSY.
+
+    Where recruitment is taken as constant, an SPR proxy takes the place of FMSY.
+    """
     estimator, reporting = plan.estimator, plan.reporting
     is_constant = assumes_constant_recruitment(estimator)
     return StockStatus(
@@ -91,8 +97,11 @@ def status_of(plan: Plan) -> StockStatus:
     )
 
 
-def why_curve_is_unset(plan: Plan, fitted: Fit) -> str | None:
-    """The end of a sentence, if the data do not set the productivity that MSY rests on."""
+def why_curve_is_unset(plan: FitPlan, fitted: Fit) -> str | None:
+    """Return why the data do not set the productivity that MSY rests on, or None if they do.
+
+    The reason is a clause, to follow "since". A bound that the user gave is no reason.
+    """
     bounds = (plan.given.get(key, {}) for key in ("unfished_recruits", "growth_rate"))
     if fitted.is_unset and not any(table.keys() & {"lower", "upper"} for table in bounds):
         if fitted.model.has_ages:
@@ -100,12 +109,12 @@ def why_curve_is_unset(plan: Plan, fitted: Fit) -> str | None:
         return "r ends on a bound"
     if not _has_choice_of_curve(plan) or _is_curve_fixed(plan):
         return None
-    bmsy = estimates_of(status_of(plan), fitted)["points.ssb"][0]
+    bmsy = estimates_of(status_of(plan), fitted)["points.ssb"][_FMSY]
     return extrapolation_beyond(plan.data.stock, fitted.model, fitted.history, bmsy)
 
 
-def may_drop_curve(plan: Plan) -> bool:
-    """Whether mean recruitment may take the place of a curve that was only our default."""
+def may_drop_curve(plan: FitPlan) -> bool:
+    """Return whether mean recruitment may take the place of a curve that was only the default."""
     if not _has_choice_of_curve(plan):
         return False
     is_ours = not plan.stated & _CHOSEN and not _is_curve_fixed(plan)
@@ -114,14 +123,16 @@ def may_drop_curve(plan: Plan) -> bool:
     return is_ours and is_apart
 
 
-def _has_choice_of_curve(plan: Plan) -> bool:
+def _has_choice_of_curve(plan: FitPlan) -> bool:
     return "choice of curve" in plan.estimator.offers
 
 
-def _is_curve_fixed(plan: Plan) -> bool:
+def _is_curve_fixed(plan: FitPlan) -> bool:
+    """Return whether the settings fix R0 or the compensation ratio."""
     tables = (plan.given.get(key) or {} for key in ("compensation_ratio", "unfished_recruits"))
     return any("fixed" in table for table in tables)
 
 
-def _found(estimates: dict[str, Any]) -> np.ndarray:
+def _points_found(estimates: dict[str, np.ndarray]) -> np.ndarray:
+    """Flag each of `POINTS` whose definition is met at a finite SSB."""
     return np.asarray((estimates["points.reached"] > 0) & np.isfinite(estimates["points.ssb"]))

@@ -1,7 +1,5 @@
 """The figures of an assessment."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
@@ -13,12 +11,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from experiments.reports import style
+from experiments.reports.parts import capitalised
 
 _MOST_LINES = 6
 
 
 def series(table: pd.DataFrame, labels: dict[str, str], reference: pd.Series) -> Figure:
-    """SSB, recruits and F with their intervals, against the reference point."""
+    """Draw SSB, recruits and F with their intervals, and their levels at the reference point."""
     figure, axes = style.panels(len(labels), 1, height=2.2)
     figure.set_figwidth(style.WIDTH)
     for panel, (name, label) in zip(axes, labels.items(), strict=True):
@@ -35,7 +34,7 @@ def series(table: pd.DataFrame, labels: dict[str, str], reference: pd.Series) ->
             panel.axhline(
                 reference[name], color=style.VERMILION, ls="--", label=f"At {reference.name}"
             )
-        _years(panel, label)
+        _label_yearly_axes(panel, label)
         if np.isfinite(highest := table[name].max()) and panel.get_ylim()[1] > 3 * highest > 0:
             panel.set_ylim(top=max(3 * highest, 1.1 * reference.get(name, 0)))
     style.shared_legend(figure)
@@ -43,28 +42,28 @@ def series(table: pd.DataFrame, labels: dict[str, str], reference: pd.Series) ->
 
 
 def coverage(table: pd.DataFrame) -> Figure:
-    """The years in which each series has data."""
+    """Draw a row for each series, filled in the years in which it has data."""
     rows = {name: row for row, name in enumerate(dict.fromkeys(table.series))}
     figure, axes = style.labelled_rows(list(rows))
     colours = {"catch": style.BLUE, "index": style.VERMILION}
-    for kind, own in table.groupby(table.series.str.split().str[0]):
-        centres = np.column_stack([own.year, own.series.map(rows)])
+    for kind, present in table.groupby(table.series.str.split().str[0]):
+        centres = np.column_stack([present.year, present.series.map(rows)])
         corners = centres[:, None] + np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * [0.5, 0.35]
-        look: Any = {"color": colours.get(kind, style.GREEN), "lw": 0, "antialiased": False}
-        axes.add_collection(PolyCollection(list(corners), **look))
+        colour = colours.get(kind, style.GREEN)
+        axes.add_collection(PolyCollection(list(corners), color=colour, lw=0, antialiased=False))
     axes.set_xlim(table.year.min() - 1, table.year.max() + 1)
     return figure
 
 
 def catches(table: pd.DataFrame, units: dict[str, str]) -> Figure:
-    """Recorded and fitted catches of each fleet."""
+    """Draw each fleet's recorded and fitted catches. `units` gives each fleet's unit."""
     figure, axes = style.panels(len(units), 2, height=2.3)
     for panel, (name, unit) in zip(axes, units.items(), strict=True):
         rows = table[table.fleet == name]
         panel.plot(rows.year, rows.observed, "o", color="black", ms=3, label="Observed")
         panel.plot(rows.year, rows.fitted, color=style.BLUE, label="Fitted")
         panel.set_title(name)
-        _years(panel, f"Catch ({unit})")
+        _label_yearly_axes(panel, f"Catch ({unit})")
     style.shared_legend(figure)
     return figure
 
@@ -74,41 +73,40 @@ def removals(table: pd.DataFrame, unit: str) -> Figure:
     figure, (axes,) = style.panels(1, 1, height=2.6)
     figure.set_figwidth(style.WIDTH)
     yearly = table.groupby("year")[["landings", "discards", "dead_discards"]].sum()
-    parts = {
+    fates = {
         "Landings": (yearly.landings, style.BLUE),
         "Dead discards": (yearly.dead_discards, style.VERMILION),
         "Discards that survive": (yearly.discards - yearly.dead_discards, "0.7"),
     }
     below = 0 * yearly.landings
-    for label, (weight, colour) in parts.items():
+    for label, (weight, colour) in fates.items():
         if weight.max() > 1e-9 * yearly.discards.max():
             axes.bar(yearly.index, weight, bottom=below, color=colour, label=label)
             below = below + weight
-    _years(axes, f"Weight ({unit})")
+    _label_yearly_axes(axes, f"Weight ({unit})")
     style.shared_legend(figure, 3)
     return figure
 
 
 def selectivity(table: pd.DataFrame) -> Figure:
-    """A line for each block of years and each group."""
+    """Draw each gear's selectivity at age, with a line for each block of years and each group."""
     gears = table.groupby("gear", sort=False)
     figure, axes = style.panels(len(gears), 3, height=2.4)
     for panel, (gear, rows) in zip(axes, gears, strict=True):
         lines = [
-            (key, part)
-            for key, part in rows.groupby(["from_year", "group"], sort=False)
-            if part.selectivity.any()
+            (key, curve)
+            for key, curve in rows.groupby(["from_year", "group"], sort=False)
+            if curve.selectivity.any()
         ]
         shade = ScalarMappable(
             Normalize(rows.from_year.min(), rows.from_year.max()), colormaps["cividis_r"]
         )
-        for position, ((year, group), part) in enumerate(lines):
-            label = f"From {year}" + f", {group}" * (rows.group.nunique() > 1)
-            few = style.line_style(position) | {"label": label}
-            look: Any = (
-                few if len(lines) <= _MOST_LINES else {"color": shade.to_rgba(year), "lw": 0.7}
-            )
-            panel.plot(part.age, part.selectivity, **look)
+        for position, ((year, group), curve) in enumerate(lines):
+            if len(lines) > _MOST_LINES:
+                panel.plot(curve.age, curve.selectivity, color=shade.to_rgba(year), lw=0.7)
+            else:
+                label = f"From {year}, {group}" if rows.group.nunique() > 1 else f"From {year}"
+                panel.plot(curve.age, curve.selectivity, label=label, **style.line_style(position))
         if len(lines) > _MOST_LINES:
             figure.colorbar(shade, ax=panel, label="Year", ticks=MaxNLocator(4, integer=True))
         elif len(lines) > 1:
@@ -124,58 +122,60 @@ def selectivity(table: pd.DataFrame) -> Figure:
 
 
 def peels(table: pd.DataFrame, labels: dict[str, str]) -> Figure:
-    """The full fit, and each converged fit to fewer years, over the last 25 years."""
+    """Draw the full fit, and each converged fit to fewer years, over the last 25 years."""
     figure, axes = style.panels(len(labels), len(labels), height=2.6)
     recent = table[(table.year > table.year.max() - 25) & (table.status == "converged")]
     for panel, (name, label) in zip(axes, labels.items(), strict=True):
         for peel, rows in recent.groupby("peel"):
-            look: Any = {
-                "color": style.BLUE,
-                "lw": 0.9,
-                "marker": "o",
-                "ms": 4,
-                "markevery": [-1],
-                "label": "Fewer years",
-            }
-            panel.plot(
-                rows.year,
-                rows[name],
-                **(look if peel else {"color": "black", "lw": 2, "label": "All years"}),
-            )
-        _years(panel, label)
+            if peel:
+                panel.plot(
+                    rows.year,
+                    rows[name],
+                    color=style.BLUE,
+                    lw=0.9,
+                    marker="o",
+                    ms=4,
+                    markevery=[-1],
+                    label="Fewer years",
+                )
+            else:
+                panel.plot(rows.year, rows[name], color="black", lw=2, label="All years")
+        _label_yearly_axes(panel, label)
     style.shared_legend(figure)
     return figure
 
 
 def left_out(table: pd.DataFrame, labels: dict[str, str]) -> Figure:
-    """The full fit, and each converged fit without one survey."""
+    """Draw the full fit, and each converged fit without one survey."""
     figure, axes = style.panels(len(labels), 1, height=2.2)
     figure.set_figwidth(style.WIDTH)
     runs = table[table.status == "converged"].groupby("left_out", sort=False)
     for panel, (name, label) in zip(axes, labels.items(), strict=True):
         for position, (survey, rows) in enumerate(runs):
-            look: dict[str, Any] = style.line_style(position - 1) | {"label": f"Without {survey}"}
-            look = look if survey else {"color": "black", "lw": 2, "label": "All data"}
-            panel.plot(rows.year, rows[name], **look)
-        _years(panel, label)
+            if survey:
+                look = style.line_style(position - 1)
+                panel.plot(rows.year, rows[name], label=f"Without {survey}", **look)
+            else:
+                panel.plot(rows.year, rows[name], color="black", lw=2, label="All data")
+        _label_yearly_axes(panel, label)
     style.shared_legend(figure, 3)
     return figure
 
 
 def catch_weight(table: pd.DataFrame, unit: str) -> Figure:
-    """The estimated catch of all fleets, with its interval and the recorded one."""
+    """Draw the estimated catch of all fleets, with its interval and the recorded catch."""
     figure, (axes,) = style.panels(1, 1, height=2.4)
     figure.set_figwidth(style.WIDTH)
     axes.fill_between(table.year, table.lower, table.upper, color=style.BLUE, alpha=0.2, lw=0)
     axes.plot(table.year, table.estimate, color=style.BLUE, label="Estimate and 95% interval")
     axes.plot(table.year, table.observed, "x", color="black", ms=4, label="Recorded")
-    _years(axes, f"Catch ({unit})")
+    _label_yearly_axes(axes, f"Catch ({unit})")
     style.shared_legend(figure)
     return figure
 
 
 def stock_recruit(table: pd.DataFrame, labels: dict[str, str]) -> Figure:
-    """Each year's recruits against their parents, and the curve that projections use."""
+    """Draw each year's recruits against their parents, and the curve that projections use."""
     figure, (axes,) = style.panels(1, 1, height=3.2)
     points = axes.scatter(table.ssb, table.recruits, 18, table.year, cmap="cividis_r")
     ordered = table.sort_values("ssb")
@@ -184,13 +184,13 @@ def stock_recruit(table: pd.DataFrame, labels: dict[str, str]) -> Figure:
     axes.set(xlabel=labels["ssb"], ylabel=labels["recruits"], xlim=(0, None), ylim=(0, None))
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(5))
-        axis.set_major_formatter(_plain)
+        axis.set_major_formatter(_plain_number)
     style.shared_legend(figure)
     return figure
 
 
 def profile(table: pd.DataFrame, name: str, label: str) -> Figure:
-    """The rise in the objective along a parameter, with like components added together."""
+    """Draw the rise in the objective along a parameter, with like components added together."""
     figure, (axes,) = style.panels(1, 1, height=3.4)
     good = table[table.status == "converged"]
     kinds = (
@@ -201,18 +201,20 @@ def profile(table: pd.DataFrame, name: str, label: str) -> Figure:
     totals = good.groupby([kinds, name], sort=False).rise.sum()
     for position, kind in enumerate(dict.fromkeys(kinds)):
         look = {"color": "black", "lw": 2} if kind == "total" else style.line_style(position - 1)
-        axes.plot(totals[kind].index, totals[kind], label=kind[0].upper() + kind[1:], **look)
+        axes.plot(totals[kind].index, totals[kind], label=capitalised(kind), **look)
     axes.set(xlabel=label, ylabel="Rise in the objective")
     style.shared_legend(figure)
     return figure
 
 
-def _years(axes: Axes, label: str) -> None:
+def _label_yearly_axes(axes: Axes, label: str) -> None:
+    """Label a panel of years, and start its vertical axis at zero."""
     axes.set(xlabel="Year", ylabel=label)
     axes.set_ylim(bottom=0)
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    axes.yaxis.set_major_formatter(_plain)
+    axes.yaxis.set_major_formatter(_plain_number)
 
 
-def _plain(value: float, _: Any) -> str:
+def _plain_number(value: float, _position: float) -> str:
+    """Return a tick's label, with commas and, below a billion, no exponent."""
     return f"{value:,.10g}" if abs(value) < 1e9 else f"{value:.3g}"

@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from experiments.commands.fit.assessing import Work
+from experiments.commands.fit.assessing import AssessmentRun
 from experiments.commands.fit.benchmarks import status_of
 from experiments.commands.fit.diagnostics import chosen_diagnostics
 from experiments.commands.fit.export import save_export
-from experiments.commands.fit.settings import Plan, configured_model, plan_fit
+from experiments.commands.fit.settings import FitPlan, configured_model, plan_fit
+from experiments.commands.fit.tables import FitTables
 from experiments.reports.labels import model_label
 from experiments.running.jobs import Header, Job, Study
 from experiments.running.runner import Options, run_loaded
@@ -54,7 +55,7 @@ def fit_stock(
 
 
 def read_for_fit(source: str | Path | StockData, model: str | None) -> tuple[StockData, str]:
-    """The stock, and the model named or else the one that its files configure."""
+    """Return the stock, and the name of the model: that given, or else the one in its files."""
     with activity("reading the stock"):
         data = source if isinstance(source, StockData) else load_stock(source)
     return data, model or configured_model(data)
@@ -68,12 +69,13 @@ def assessment_of(
     diagnostics: str | Iterable[str],
     seed: int,
 ) -> Study:
-    """Checked, with the arguments of `fit_stock`."""
+    """Return an assessment that is checked and ready to run, from the arguments of `fit_stock`."""
     inputs, overrides = Inputs(Path()), dict(overrides or {})
     plan = plan_fit(data, model, overrides, inputs.function)
     folder = None if out is None else Path(out)
 
-    def without_curve() -> Plan:
+    def without_curve() -> FitPlan:
+        """Return the same plan with constant recruitment."""
         kept = {key: value for key, value in overrides.items() if "compensation_ratio" not in key}
         table = {
             key: data.assessment[key] for key in data.assessment if key != "compensation_ratio"
@@ -82,12 +84,13 @@ def assessment_of(
         return plan_fit(other, model, kept | {"curve": "constant"})
 
     chosen = chosen_diagnostics(diagnostics, plan.estimator)
-    assessment = _Assessment(plan, without_curve, chosen, seed, folder)
+    assessment = _FitStudy(plan, without_curve, chosen, seed, folder)
     assessment.files += inputs.files
     keys = [key_parts(key.removeprefix("assessment.")) for key in (*overrides, "model")]
     assessment.stated = [(table, *key) for table in ("estimator", "reporting") for key in keys]
 
     def reloaded(values: Mapping[tuple[str, ...], Any]) -> Study:
+        """Return the same assessment with the `values` that an earlier fit in `out` had."""
         kept = {".".join(map(json.dumps, key[1:])): value for key, value in values.items()}
         other = assessment_of(data, out, model, overrides | kept, diagnostics, seed)
         other.stated = assessment.stated
@@ -97,13 +100,15 @@ def assessment_of(
     return assessment
 
 
-class _Assessment(Study):
+class _FitStudy(Study):
+    """An assessment as a study of one job, so that it is saved and reported like any other."""
+
     has_replicates = resumes = False
 
     def __init__(
         self,
-        plan: Plan,
-        without_curve: Callable[[], Plan],
+        plan: FitPlan,
+        without_curve: Callable[[], FitPlan],
         diagnostics: list[str],
         seed: int,
         folder: Path | None,
@@ -113,7 +118,7 @@ class _Assessment(Study):
         reference = status_of(plan).reference
         if reference != "Fmsy" and not plan.estimator.example_model().has_ages:
             raise InputError(f"reference: {plan.estimator.label} has no ages, so only Fmsy")
-        self._work = Work(plan, without_curve, diagnostics, seed)
+        self._work = AssessmentRun(plan, without_curve, diagnostics, seed)
         title = f"{data.stock.name}: {model_label(model)} assessment"
         header = {"format_version": 1, "kind": "fit", "title": title, "seed": seed}
         self.header, self.files = validated(Header, header, "fit"), data.files
@@ -141,7 +146,8 @@ class _Assessment(Study):
     def jobs(self, chunk_size: int) -> list[Job]:
         return [Job(self._work.run, (), 1)]
 
-    def tables(self, outputs: Iterable[Any]) -> dict[str, Any]:
+    def tables(self, outputs: Iterable[tuple[FitTables, dict[str, str]]]) -> FitTables:
+        """Return the fit's tables, after saving its stock and study files in any folder."""
         ((tables, exported),) = outputs
         if self._folder is not None and self.about["fit"]["exported"]:
             save_export(exported, tables, self._folder)
@@ -149,5 +155,5 @@ class _Assessment(Study):
 
 
 def _digest(data: StockData) -> str:
-    """Of the stock as it would be saved, since one that was made in Python has no files."""
+    """Return a hash of the stock as it would be saved, since one made in Python has no files."""
     return "sha256:" + hashlib.sha256(json.dumps(stock_files(data)).encode()).hexdigest()

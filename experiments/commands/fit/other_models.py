@@ -23,8 +23,10 @@ _CHANGES_THE_ANSWER = {
 }
 
 
-def translated(table: Mapping[str, Any], keys: Collection[str], curve: Any) -> dict[str, Any]:
-    """With a steepness as a compensation ratio, or the reverse, to suit a model with these `keys`.
+def translated(table: Mapping[str, Any], keys: Collection[str], curve: object) -> dict[str, Any]:
+    """Return the table with a steepness turned into a compensation ratio, or the reverse.
+
+    It is turned into whichever is among the model's `keys`.
 
     A table that has both gives each model its own. `curve` is the name of the one in force.
     """
@@ -47,8 +49,8 @@ def translated(table: Mapping[str, Any], keys: Collection[str], curve: Any) -> d
     return table
 
 
-def passed_over(table: Mapping[str, Any], estimator: Estimator) -> list[str]:
-    """A sentence that names the keys of `table`, none of which the estimator has.
+def passed_over(table: Mapping[str, object], estimator: Estimator) -> list[str]:
+    """Return a warning that names the keys of `table`, none of which the estimator has.
 
     Raises:
         InputError: If it would give another answer for the lack of one.
@@ -69,8 +71,8 @@ def passed_over(table: Mapping[str, Any], estimator: Estimator) -> list[str]:
     return [f"In [assessment], {listing([*table])} have no effect on {estimator.label}."]
 
 
-def _centre(given: Any) -> float | None:
-    """The fixed value of a parameter table, or else the centre of its prior."""
+def _centre(given: object) -> float | None:
+    """Return the fixed value in a parameter's table, or the centre of its prior, or else None."""
     if given is None:
         return None
     treatment = validated(Treatment, given, "compensation_ratio")

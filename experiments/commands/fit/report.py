@@ -4,6 +4,7 @@ import math
 from functools import partial
 
 from estimators.conditioning import CONSTANT_CURVE
+from experiments.commands.alarms import saved_checks
 from experiments.commands.fit import figures
 from experiments.commands.fit.cautions import residual_cautions
 from experiments.commands.fit.diagnostics_report import diagnostic_parts
@@ -34,42 +35,43 @@ from experiments.storage.results import Results
 from operating_models.checks import listing
 
 _SERIES_IN_A_FIGURE = 7
-_BASIS = (  # of a fit from the first release, and of a later one
-    "R0, CR and unfished SSB refer to the first year's biology.",
+_BASIS = (
     "R0 and CR refer to the first year's biology. Unfished SSB and depletion have the last year's, "
-    "like the reference points.",
+    "like the reference points."
 )
+_BASIS_IN_FIRST_RELEASE = "R0, CR and unfished SSB refer to the first year's biology."
 
 
 def alarms(results: Results) -> list[str]:
-    """A fit that did not converge, or a Hessian that is not positive definite."""
-    return results.checks.message[results.checks.level == "alarm"].tolist()
+    """Return the reasons not to trust the fit, such as a search that did not converge."""
+    return saved_checks(results, "alarm")
 
 
 def cautions(results: Results) -> list[str]:
-    """What was left out in reading the stock, and lesser problems of the fit."""
-    about, checks = about_of(results), results.checks
-    sentences = [
-        *filter(None, [about["notes"]]),
-        *about["warnings"],
-        *checks.message[checks.level == "caution"],
-    ]
-    # A fit from the first release did not save these two among its checks.
-    if "runs.csv" in results.tables:
-        sentences += residual_cautions(results.runs)
-    is_constant = settings_of(results)["estimator"].get("curve") == "constant"
-    return list(dict.fromkeys(sentences + [CONSTANT_CURVE] * is_constant))
+    """Return what was left out in reading the stock, and the lesser problems of the fit."""
+    about = about_of(results)
+    notes = [about["notes"]] if about["notes"] else []
+    saved = [*notes, *about["warnings"], *saved_checks(results, "caution")]
+    return list(dict.fromkeys(saved + _cautions_of_first_release(results)))
+
+
+def _cautions_of_first_release(results: Results) -> list[str]:
+    """Return the two cautions that a fit from the first release did not save among its checks."""
+    sentences = residual_cautions(results.runs) if "runs.csv" in results.tables else []
+    if settings_of(results)["estimator"].get("curve") == "constant":
+        sentences.append(CONSTANT_CURVE)
+    return sentences
 
 
 def findings(results: Results) -> list[str]:
-    """The last year's state, and its status."""
+    """Return the opening sentences: the last year's SSB and F, their status, and the method."""
     if results.fits.status[0] != "converged":
         return ["The tables show where the search stopped."]
     last, units = results.timeseries.iloc[-1], about_of(results)["units"]
     values, reference = results.summary.set_index("quantity"), reference_of(results)
     if math.isnan(last.f):
-        stated = values.estimate.dropna().items()
-        return [f"The estimates are: {listing([f'{name} {number(own)}' for name, own in stated])}."]
+        stated = [f"{name} {number(value)}" for name, value in values.estimate.dropna().items()]
+        return [f"The estimates are: {listing(stated)}."]
     biomass = "spawning stock biomass (SSB)" if has_ages(results) else "biomass (here called SSB)"
     sentences = [
         f"In {last.year:.0f}, {biomass} is {interval(last, 'ssb')} {units['ssb']}, "
@@ -93,28 +95,20 @@ def findings(results: Results) -> list[str]:
 
 
 def sections(results: Results) -> list[Section]:
-    """Everything below the findings."""
-    about, data = about_of(results), results.data
-    opening = Section(
-        "Data",
-        [
-            Chart(
-                "data",
-                f"The years with data, as read from the {about['format']} input.",
-                partial(figures.coverage, data),
-            )
-        ],
-    )
+    """Return the sections after the findings. A fit with no population shows only its data."""
+    caption = f"The years with data, as read from the {about_of(results)['format']} input."
+    data = Section("Data", [Chart("data", caption, partial(figures.coverage, results.data))])
     if results.timeseries.f.isna().all():
-        return [opening]
-    parts = [_population(results), *forecast_sections(results), _status(results), opening]
-    parts += [_fit(results), _parameters(results)]
-    diagnostics = diagnostic_parts(results)
-    parts += [Section("Diagnostics", diagnostics)] * bool(diagnostics)
-    return parts + _next_steps(results)
+        return [data]
+    shown = [_population_section(results), *forecast_sections(results), _status_section(results)]
+    shown += [data, _fit_section(results), _parameters_section(results)]
+    if diagnostics := diagnostic_parts(results):
+        shown.append(Section("Diagnostics", diagnostics))
+    return shown + _next_steps(results)
 
 
 def _next_steps(results: Results) -> list[Section]:
+    """Return a section of the commands that can start from this fit, if it saved its stock."""
     if not about_of(results).get("exported") or results.fits.status[0] != "converged":
         return []
     steps = [
@@ -126,16 +120,17 @@ def _next_steps(results: Results) -> list[Section]:
     return [Section("Next steps", [Grid(caption, ["To", "Command"], steps, labels=2)])]
 
 
-def _minima(results: Results) -> list[Grid]:
+def _minima_grids(results: Results) -> list[Grid]:
+    """Return a table of the distinct minima that the searches found, if they have objectives."""
     if "minima.csv" not in results.tables or results.minima.objective.isna().all():
         return []
-    table, size = results.minima, size_of(results)
-    header = ["Minimum", "Objective", size[1], f"Last SSB ({about_of(results)['units']['ssb']})"]
+    table, (size_name, size_label) = results.minima, size_of(results)
+    header = ["Minimum", "Objective", size_label, f"Last SSB ({about_of(results)['units']['ssb']})"]
     rows = [
         [
             "Another" if row.Index else "Reported",
             f"{row.objective:,.2f}",
-            *map(number, (getattr(row, size[0]), row.ssb_final)),
+            *map(number, (getattr(row, size_name), row.ssb_final)),
             number(row.depletion, 2),
             f"{row.searches} of {row.of}",
         ]
@@ -147,11 +142,13 @@ def _minima(results: Results) -> list[Grid]:
     return [Grid(caption, [*header, "Depletion", "Searches"], rows)]
 
 
-def _population(results: Results) -> Section:
+def _population_section(results: Results) -> Section:
+    """Return the charts of SSB, recruits, F and what the fleets took, by year."""
     reference = reference_of(results)
     shown = reference[["ssb", "f"] if has_status(results) else []].astype(float)
-    recruits = f" Recruits are fish of age {about_of(results)['first_age']}." * has_ages(results)
-    caption = f"F is {f_measure(results)}.{recruits}"
+    caption = f"F is {f_measure(results)}."
+    if has_ages(results):
+        caption += f" Recruits are fish of age {about_of(results)['first_age']}."
     return Section(
         "The population",
         [
@@ -175,11 +172,27 @@ def _removal_charts(results: Results) -> list[Chart]:
     return [Chart("removals", caption, partial(figures.removals, results.catch, unit))]
 
 
-def _status(results: Results) -> Section:
-    units, reference = about_of(results)["units"], reference_of(results)
+def _status_section(results: Results) -> Section:
+    """Return the table of reference points, and a Kobe plot if the stock has a status."""
+    parts: list[Chart | Grid] = [_reference_points_grid(results)]
+    if has_status(results):
+        caption = (
+            "The Kobe plot. Left of 1, SSB is below its reference level, and above 1, F is too "
+            "high. Every year is compared with today's reference point. The cross is the last "
+            "year's 95% intervals."
+        )
+        ratios = results.summary.set_index("quantity")
+        draw = partial(kobe, results.timeseries, reference_of(results), ratios)
+        parts.append(Chart("kobe", caption, draw))
+    return Section("Reference points", parts)
+
+
+def _reference_points_grid(results: Results) -> Grid:
+    """Return the table of the equilibrium at each point. A model without ages has only FMSY."""
+    units = about_of(results)["units"]
     rows = [
         [
-            row.point + " (not found)" * (not row.reached),
+            row.point if row.reached else f"{row.point} (not found)",
             *(interval(row, name) for name in ("f", "ssb", "yield")),
             percent(row.spr),
             *(number(row[name]) for name in ("yield_per_recruit", "ssb_per_recruit")),
@@ -208,30 +221,11 @@ def _status(results: Results) -> Section:
     )
     if not has_ages(results):
         caption, header, rows = f"The equilibrium. {pattern}", header[:4], [rows[0][:4]]
-    parts: list[Chart | Grid] = [Grid(caption, header, rows)]
-    if has_status(results):
-        caption = (
-            "The Kobe plot. Left of 1, SSB is below its reference level, and above 1, F "
-            "is too high. "
-            "Every year is compared with today's reference point. The cross is the last "
-            "year's 95% intervals."
-        )
-        parts.append(
-            Chart(
-                "kobe",
-                caption,
-                partial(
-                    kobe,
-                    results.timeseries,
-                    reference,
-                    results.summary.set_index("quantity"),
-                ),
-            )
-        )
-    return Section("Reference points", parts)
+    return Grid(caption, header, rows)
 
 
-def _fit(results: Results) -> Section:
+def _fit_section(results: Results) -> Section:
+    """Return the charts of the fit to the catches, indices and ages."""
     if parts := by_age_parts(results):
         return Section("Fit to the data", parts)
     about = about_of(results)
@@ -241,33 +235,37 @@ def _fit(results: Results) -> Section:
     }
     parts = [Chart("catch", "Catches.", partial(figures.catches, results.catch, units))]
     if "residuals.csv" in results.tables:
-        table, p_values = results.residuals, results.runs.set_index("series").p_value
-        names, indices = list(p_values.index), table[table.age.isna()]
-        if (many := list(dict.fromkeys(indices.series)))[_SERIES_IN_A_FIGURE:]:
-            caption = (
-                "Log residuals of the indices, in proportion to each circle's area. A small p "
-                "shows residuals that stay on one side for too long."
-            )
-            parts += [
-                Chart("index-fits", "Indices and their fits.", partial(index_fits, indices)),
-                Chart("index-residuals", caption, partial(index_residuals, indices, p_values)),
-            ]
-            names = [name for name in names if name not in many]
-        for page, start in enumerate(range(0, len(names), _SERIES_IN_A_FIGURE), start=1):
-            rows = table[table.series.isin(names[start : start + _SERIES_IN_A_FIGURE])]
-            caption = (
-                "Fits and residuals. A small p shows residuals that stay on one side for too long."
-            )
-            caption += " A circle's area is in proportion to its standardised residual." * bool(
-                rows.age.notna().any()
-            )
-            parts.append(
-                Chart(f"residuals-{page}", caption, partial(residual_figure, rows, p_values))
-            )
+        parts += _residual_charts(results)
     return Section("Fit to the data", parts)
 
 
-def _parameters(results: Results) -> Section:
+def _residual_charts(results: Results) -> list[Chart]:
+    """Return charts of each series' fit and residuals. Many indices share two compact charts."""
+    table, p_values = results.residuals, results.runs.set_index("series").p_value
+    names, indices, charts = list(p_values.index), table[table.age.isna()], []
+    if indices.series.nunique() > _SERIES_IN_A_FIGURE:
+        caption = (
+            "Log residuals of the indices, in proportion to each circle's area. A small p "
+            "shows residuals that stay on one side for too long."
+        )
+        charts += [
+            Chart("index-fits", "Indices and their fits.", partial(index_fits, indices)),
+            Chart("index-residuals", caption, partial(index_residuals, indices, p_values)),
+        ]
+        names = [name for name in names if name not in set(indices.series)]
+    for page, start in enumerate(range(0, len(names), _SERIES_IN_A_FIGURE), start=1):
+        rows = table[table.series.isin(names[start : start + _SERIES_IN_A_FIGURE])]
+        caption = (
+            "Fits and residuals. A small p shows residuals that stay on one side for too long."
+        )
+        if rows.age.notna().any():
+            caption += " A circle's area is in proportion to its standardised residual."
+        charts.append(Chart(f"residuals-{page}", caption, partial(residual_figure, rows, p_values)))
+    return charts
+
+
+def _parameters_section(results: Results) -> Section:
+    """Return selectivity, the estimates, the terms of the objective, and any other minima."""
     about, reference = about_of(results), reference_of(results).name
     names = {
         "ssb_over_reference": f"SSB / SSB at {reference}",
@@ -282,7 +280,9 @@ def _parameters(results: Results) -> Section:
         for _, row in results.summary.iterrows()
     ]
     terms = [[row.component, f"{row.value:,.2f}"] for row in results.components.itertuples()]
-    basis = _BASIS["exported" in about] if "R0" in results.summary.quantity.array else "Estimates."
+    basis = "Estimates."
+    if "R0" in results.summary.quantity.array:
+        basis = _BASIS if "exported" in about else _BASIS_IN_FIRST_RELEASE
     constants = "with" if estimator_of(results).keeps_constants else "without"
     objective = Grid(
         f"The terms of the objective, {constants} constants.", ["Term", "Value"], terms
@@ -291,16 +291,17 @@ def _parameters(results: Results) -> Section:
     return Section(
         "Parameters",
         [
-            *_selectivity(results),
+            *_selectivity_charts(results),
             estimates,
             *parameter_grids(results),
-            *[objective] * bool(terms),
-            *_minima(results),
+            *([objective] if terms else []),
+            *_minima_grids(results),
         ],
     )
 
 
-def _selectivity(results: Results) -> list[Chart]:
+def _selectivity_charts(results: Results) -> list[Chart]:
+    """Return a chart of the selectivity of each fleet, and of each survey's that varies by age."""
     if "selectivity.csv" not in results.tables:
         return []
     table, fleets = results.selectivity, about_of(results)["catch_units"]

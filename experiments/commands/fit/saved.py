@@ -13,39 +13,39 @@ from experiments.storage.results import Results
 
 
 def about_of(results: Results) -> dict[str, Any]:
-    """What the fit noted of its stock."""
+    """Return what the fit noted of its stock, such as its units and last year."""
     return results.manifest["about"]["fit"]
 
 
 def has_ages(results: Results) -> bool:
-    """Whether its model has any."""
+    """Return whether the fitted model has ages. A production model has none."""
     return about_of(results).get("has_ages", True)
 
 
 def size_of(results: Results) -> tuple[str, str]:
-    """The parameter that sizes the stock, alone and with its unit."""
+    """Return the name of the parameter that sizes the stock, and that name with its unit."""
     name = results.summary.quantity[0]
     return name, f"{name} ({unit_of(name, about_of(results))})"
 
 
 def settings_of(results: Results) -> dict[str, Any]:
-    """As they were resolved."""
+    """Return the fit's `estimator` and `reporting` settings, with their defaults filled in."""
     return results.manifest["settings"]["fit"]
 
 
 def estimator_of(results: Results) -> type[Estimator]:
-    """Its class."""
+    """Return the class of the estimator that made the fit."""
     return settings_class(settings_of(results)["estimator"]["model"]).estimator
 
 
 def model_and_method(results: Results) -> str:
-    """A sentence that names them."""
+    """Return a sentence that names the model, and how it was fitted."""
     saved = settings_of(results)["estimator"]
     return f"Model and method: {model_label(saved['model'])}, {method_of(saved)}."
 
 
 def reference_of(results: Results) -> pd.Series:
-    """The row of the point that status is judged by."""
+    """Return the row of `reference_points.csv` for the point that status is judged by."""
     points = results.reference_points.set_index("point")
     if "is_reference" in points:
         return points[points.is_reference].iloc[0]
@@ -53,13 +53,13 @@ def reference_of(results: Results) -> pd.Series:
 
 
 def has_status(results: Results) -> bool:
-    """Whether that point was reached."""
+    """Return whether the fit's reference point was found, and has an SSB above zero."""
     reference = reference_of(results)
     return bool(reference.reached and reference.ssb > 0)
 
 
 def f_measure(results: Results) -> str:
-    """What F means in this report."""
+    """Return what F means in this report, in words that follow "F is"."""
     ages = settings_of(results)["reporting"]["mean_f_ages"]
     if not has_ages(results):
         return "the year's catch over the biomass at its start"
@@ -75,7 +75,7 @@ def f_measure(results: Results) -> str:
 
 
 def series_labels(results: Results) -> dict[str, str]:
-    """For the axes of each time series."""
+    """Return the axis label of SSB, any recruits and F, by their columns' names."""
     units = about_of(results)["units"]
     return {
         "ssb": f"SSB ({units['ssb']})",
@@ -85,7 +85,11 @@ def series_labels(results: Results) -> dict[str, str]:
 
 
 def interval(row: pd.Series, name: str = "") -> str:
-    """An estimate with its interval, as text. With a `name`, from that name's columns."""
+    """Return an estimate and any interval as text, such as "0.31 (0.25 to 0.38)".
+
+    It reads the row's `estimate`, `lower` and `upper`, or with a `name` such as "ssb", its `ssb`,
+    `ssb_lower` and `ssb_upper`.
+    """
     value, lower, upper = row[
         [name, f"{name}_lower", f"{name}_upper"] if name else ["estimate", "lower", "upper"]
     ]

@@ -1,7 +1,7 @@
 """The settings of a fit: defaults that suit the data, then the stock's own, then the user's."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -25,9 +25,11 @@ from operating_models.readers.shared_tables import Span
 from operating_models.readers.suitability import check_suited
 
 _FOR_STUDIES = {"model", "stock", "standard_errors", "pilots", "restarts"}
+FunctionLoader = Callable[[str], Callable[..., object]]
+"""Finds a user's function by its name, `"file.py:function"`."""
 
 
-class Reporting(Settings):
+class ReportSettings(Settings):
     """The keys of `[assessment]` that are not an estimator's."""
 
     mean_f_ages: Span | None = None
@@ -36,7 +38,7 @@ class Reporting(Settings):
 
 
 @dataclass(frozen=True)
-class Plan:
+class FitPlan:
     """A fit whose settings have all been checked.
 
     Attributes:
@@ -50,19 +52,21 @@ class Plan:
     estimator: Estimator
     settings: EstimatorSettings
     given: dict[str, Any]
-    reporting: Reporting
+    reporting: ReportSettings
     stated: frozenset[str]
     doubts: list[str]
 
 
-class Checked(NamedTuple):
+class CheckedSettings(NamedTuple):
     """A fit's settings, before they meet the data.
 
     Attributes:
+        given: The estimator's settings as a table, which `settings` holds in checked form.
+        stated: The keys that the stock or the user gave.
         others: The part of `[assessment]` that the model does not have.
     """
 
-    reporting: Reporting
+    reporting: ReportSettings
     given: dict[str, Any]
     settings: EstimatorSettings
     stated: frozenset[str]
@@ -70,7 +74,7 @@ class Checked(NamedTuple):
 
 
 def configured_model(data: StockData) -> str:
-    """The one that `[assessment]` names, or whose settings the stock's files hold."""
+    """Return the model that `[assessment]` names, or whose settings the stock's files hold."""
     if "model" in data.assessment:
         model = str(data.assessment["model"])
         with naming(_origin(data), "assessment.model"):
@@ -81,8 +85,12 @@ def configured_model(data: StockData) -> str:
     return next(configured, usual)
 
 
-def plan_fit(data: StockData, model: str, overrides: Mapping[str, Any], load: Any = None) -> Plan:
-    """`load` is as for `settings_class`.
+def plan_fit(
+    data: StockData, model: str, overrides: Mapping[str, Any], load: FunctionLoader | None = None
+) -> FitPlan:
+    """Return the estimator, data and settings of a fit, all checked against each other.
+
+    `overrides` are the user's dotted keys, and `load` finds a model that is a user's function.
 
     Raises:
         InputError: If the model cannot use the data or a setting, and the answer would change.
@@ -93,47 +101,44 @@ def plan_fit(data: StockData, model: str, overrides: Mapping[str, Any], load: An
         check_values(data.stock, data.observations)
         _check_data(data, settings)
         check_suited(data, type(settings).model_fields, settings.estimator.label)
-        doubts, ignored = settings.doubts(data), settings.overridden(data, given)
-        added = [
-            without_effect(f"assessment.{key}", ignored[key])
-            for key in data.assessment
-            if key in ignored
-        ]
-        if "discards" in data.tables and Discards not in settings.estimator.reads:
-            added.append(f"The recorded discards are not fitted by {settings.estimator.label}.")
-        data = settings.prepared(warned(data, added + _idle(data, overrides, settings, ignored)))
+        doubts = settings.doubts(data)
+        data = settings.prepared(warned(data, _unused_inputs(data, settings, given, overrides)))
         # A Laplace fit measures its curvature only if asked.
         estimator = settings.model_copy(update={"standard_errors": True}).build_for(data)
         estimator.check_series(data.observations)
         estimator.check_values(data.observations)
-        data = warned(data, passed_over(others, estimator) + _single_values(data, estimator, given))
+        data = warned(
+            data, passed_over(others, estimator) + _single_value_warnings(data, estimator, given)
+        )
     except InputError as error:
         raise InputError(f"{_origin(data)}: {error}") from None
-    return Plan(data, estimator, settings, given, reporting, stated, doubts)
+    return FitPlan(data, estimator, settings, given, reporting, stated, doubts)
 
 
 def checked_settings(
-    data: StockData, model: str, overrides: Mapping[str, Any], load: Any = None
-) -> Checked:
-    """Defaults that suit the data, then the stock's `[assessment]`, then the `overrides`."""
+    data: StockData, model: str, overrides: Mapping[str, Any], load: FunctionLoader | None = None
+) -> CheckedSettings:
+    """Return the model's settings, from three layers in which the later wins.
+
+    They are the defaults that suit the data, the stock's `[assessment]`, and the `overrides`.
+    """
     origin = _origin(data)
     lines = key_lines(read_text(data.files[0])) if origin.endswith(".toml") else {}
     changes = [nested(key.removeprefix("assessment."), value) for key, value in overrides.items()]
-    kind = settings_class(model, load, set().union(*changes) - Reporting.model_fields.keys())
-    keys = {*kind.model_fields, *Reporting.model_fields} - _FOR_STUDIES
+    settings_type = settings_class(
+        model, load, set().union(*changes) - ReportSettings.model_fields.keys()
+    )
+    keys = {*settings_type.model_fields, *ReportSettings.model_fields} - _FOR_STUDIES
     known = (keys | built_in_keys() | default_tables()) - _FOR_STUDIES | {"model"}
-    if unknown := sorted(data.assessment.keys() - known):
-        key = unknown[0]
-        line = f", line {lines[f'assessment.{key}']}" if f"assessment.{key}" in lines else ""
-        raise InputError(
-            f"{origin}{line}: assessment.{key}: unknown key. {suggestion(key, sorted(known))}"
-        )
+    _check_known_keys(data, known, lines)
 
     curve = functools.reduce(merged, changes, data.assessment).get("curve")
     with naming(origin, "assessment"):
-        table, *changes = (translated(part, keys, curve) for part in (data.assessment, *changes))
+        table, *changes = (translated(layer, keys, curve) for layer in (data.assessment, *changes))
     contents = {key: value for key, value in table.items() if key in keys}
-    others = {key: table[key] for key in table if key not in {*keys, "model", kind.defaults_key}}
+    others = {
+        key: table[key] for key in table if key not in {*keys, "model", settings_type.defaults_key}
+    }
     for key, change in zip(overrides, changes, strict=True):
         for name in sorted(change.keys() - keys):
             if change[name] is not False or name not in others:
@@ -141,33 +146,48 @@ def checked_settings(
                     f"--set {key}: the {model} model has no such setting. "
                     f"{suggestion(name, sorted(keys))}"
                 )
-            del others[name], change[name]
+            del others[name], change[name]  # `--set KEY=false` drops another model's key
     chosen = functools.reduce(merged, changes, contents)
-    contents = functools.reduce(_over, [contents, *changes], kind.defaults(data, chosen))
-    for name, reason in kind.overridden(data, contents).items():
+    contents = functools.reduce(
+        _merged_treatments, [contents, *changes], settings_type.defaults(data, chosen)
+    )
+    for name, reason in settings_type.overridden(data, contents).items():
         if any(name in change for change in changes):
             raise InputError(f"--set {name}: would change nothing, because {reason}")
         contents.pop(name, None)
     if overrides:
         origin, lines = f"{origin} with the settings given", {}
-    reported = Reporting.model_fields.keys() - kind.model_fields.keys()
-    shown = {key: contents.pop(key) for key in reported & contents.keys()}
-    shown |= {key: contents[key] for key in {"mean_f_ages"} & contents.keys()}
+    report_keys = ReportSettings.model_fields.keys() - settings_type.model_fields.keys()
+    for_report = {key: contents.pop(key) for key in report_keys & contents.keys()}
+    for_report |= {key: contents[key] for key in {"mean_f_ages"} & contents.keys()}
     given = {"model": model} | contents
-    return Checked(
-        validated(Reporting, shown, origin, "assessment", lines),
+    return CheckedSettings(
+        validated(ReportSettings, for_report, origin, "assessment", lines),
         given,
-        validated(kind, given, origin, "assessment", lines),
+        validated(settings_type, given, origin, "assessment", lines),
         frozenset(chosen),
         others,
     )
 
 
+def _check_known_keys(data: StockData, known: set[str], lines: Mapping[str, int]) -> None:
+    """Refuse a key of `[assessment]` that no model has, giving its line in the stock's file."""
+    if unknown := sorted(data.assessment.keys() - known):
+        key = unknown[0]
+        line = f", line {lines[f'assessment.{key}']}" if f"assessment.{key}" in lines else ""
+        raise InputError(
+            f"{_origin(data)}{line}: assessment.{key}: unknown key. "
+            f"{suggestion(key, sorted(known))}"
+        )
+
+
 def _origin(data: StockData) -> str:
+    """Return what messages call the stock: its main file, or else its name."""
     return str(data.files[0]) if data.files else data.stock.name
 
 
 def _check_data(data: StockData, settings: EstimatorSettings) -> None:
+    """Refuse a stock with catches alone, or with missing catches that the model takes for zero."""
     if not (data.indices or data.compositions or settings.estimator.names_own_quantities):
         raise InputError("has no index or age composition, and catches alone cannot size a stock")
     if "missing_catch" in data.tables and MissingCatch not in settings.estimator.reads:
@@ -179,9 +199,34 @@ def _check_data(data: StockData, settings: EstimatorSettings) -> None:
         )
 
 
-def _single_values(data: StockData, estimator: Estimator, given: dict[str, Any]) -> list[str]:
-    """A sentence on the relative indices of one year, which show no trend and so say nothing."""
-    fitted = [one for one in data.indices if one.survey in (given.get("indices") or [one.survey])]
+def _unused_inputs(
+    data: StockData,
+    settings: EstimatorSettings,
+    given: dict[str, Any],
+    overrides: Mapping[str, Any],
+) -> list[str]:
+    """Return a warning for each setting without effect, and for discards that are not fitted."""
+    ignored = settings.overridden(data, given)
+    sentences = [
+        without_effect(f"assessment.{key}", ignored[key])
+        for key in data.assessment
+        if key in ignored
+    ]
+    if "discards" in data.tables and Discards not in settings.estimator.reads:
+        sentences.append(f"The recorded discards are not fitted by {settings.estimator.label}.")
+    return sentences + _idle_settings(data, overrides, settings, ignored)
+
+
+def _single_value_warnings(
+    data: StockData, estimator: Estimator, given: dict[str, Any]
+) -> list[str]:
+    """Return a warning on relative indices of one year, which show no trend and so say nothing.
+
+    The fit is refused if it has no other index and no tags.
+    """
+    fitted = [
+        index for index in data.indices if index.survey in (given.get("indices") or [index.survey])
+    ]
     single = [
         repr(index.survey)
         for index in fitted
@@ -197,21 +242,28 @@ def _single_values(data: StockData, estimator: Estimator, given: dict[str, Any])
     return [f"The {text}, so it has no effect."]
 
 
-def _over(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """As `merged`, except that a prior or a fixed value replaces both of an earlier treatment."""
+def _merged_treatments(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Return `base` with the `changes`, where a new prior or fixed value replaces both old ones."""
     base, either = dict(base), {"prior", "fixed"}
     for key, change in changes.items():
         if isinstance(base.get(key), dict) and isinstance(change, dict) and change.keys() & either:
-            base[key] = {name: part for name, part in base[key].items() if name not in either}
+            base[key] = {name: value for name, value in base[key].items() if name not in either}
     return merged(base, changes)
 
 
-def _idle(
-    data: StockData, overrides: Mapping[str, Any], settings: Any, named: dict[str, str]
+def _idle_settings(
+    data: StockData,
+    overrides: Mapping[str, Any],
+    settings: EstimatorSettings,
+    already_named: dict[str, str],
 ) -> list[str]:
-    """The other settings that change nothing. They are not refused, even in `overrides`."""
-    own = {key: value for key, value in data.assessment.items() if key not in named}
+    """Return a warning for each setting that changes nothing, apart from those `already_named`."""
+    stock_settings = {
+        key: value for key, value in data.assessment.items() if key not in already_named
+    }
     changes = [nested(key.removeprefix("assessment."), value) for key, value in overrides.items()]
     idle, reasons = IdleSettings(), settings.idle(data.observations)
-    idle.add([("assessment.", own), *(("--set ", change) for change in changes)], reasons)
+    idle.add(
+        [("assessment.", stock_settings), *(("--set ", change) for change in changes)], reasons
+    )
     return idle.sentences()

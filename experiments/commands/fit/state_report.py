@@ -1,4 +1,4 @@
-"""The parts of a fit's report that need a state-space model's tables, and are empty without."""
+"""The parts of a fit's report that show the further tables which a state-space model saves."""
 
 from functools import partial
 
@@ -12,7 +12,7 @@ _CONSTRAINTS = {"f_multiplier": "{} times the last F", "f": "An F of {}", "catch
 
 
 def population_charts(results: Results) -> list[Chart]:
-    """The catch in weight, and recruits against their parents."""
+    """Return charts of the catch in weight and of recruits against SSB, if the fit saved them."""
     if "catch_weight.csv" not in results.tables:
         return []
     unit = about_of(results)["units"]["biomass"]
@@ -32,7 +32,7 @@ def population_charts(results: Results) -> list[Chart]:
 
 
 def forecast_sections(results: Results) -> list[Section]:
-    """The short-term forecast."""
+    """Return a section with the short-term forecast, if the fit saved one."""
     if "forecast.csv" not in results.tables:
         return []
     labels, unit = series_labels(results), about_of(results)["units"]["biomass"]
@@ -40,7 +40,7 @@ def forecast_sections(results: Results) -> list[Section]:
         [
             str(row.year),
             _CONSTRAINTS[row.constraint].format(number(row.target))
-            + ", which cannot be taken" * (not row.is_met),
+            + ("" if row.is_met else ", which cannot be taken"),
             *map(number, (row.f, row.recruits, row.ssb, row.catch)),
         ]
         for row in results.forecast.itertuples()
@@ -56,7 +56,7 @@ def forecast_sections(results: Results) -> list[Section]:
 
 
 def by_age_parts(results: Results) -> list[Chart]:
-    """One-step-ahead residuals, and each source's fit at each age."""
+    """Return charts of one-step-ahead residuals and of the fit at each age, if it has those."""
     if "source" not in results.tables.get("residuals.csv", ()):
         return []
     caption = (
@@ -73,7 +73,7 @@ def by_age_parts(results: Results) -> list[Chart]:
 
 
 def parameter_grids(results: Results) -> list[Grid]:
-    """The fixed effects."""
+    """Return a table of the fixed effects with their names in SAM, if the fit saved them."""
     if "parameters.csv" not in results.tables:
         return []
     table = results.parameters

@@ -1,7 +1,7 @@
 """What a fitted population says of the stock: its series, reference points and status."""
 
 import dataclasses
-from typing import Any, get_args
+from typing import get_args
 
 import equinox as eqx
 import jax
@@ -33,14 +33,19 @@ POINTS = get_args(PointName)
 
 
 class StockStatus(eqx.Module):
-    """Every F is total F at age, averaged over `mean_f_ages`. Without those it is the largest at
-    any age, or the directed fleets' total where the largest could be that of bycatch.
+    """Works out a population's series, its reference points, and its status against one of them.
 
-    Reference points have the last year's biology, and the future's mean recruitment. If F at age is
-    `averaged`, all fleets scale together from their recent mean. Otherwise only the directed fleets
-    do, and bycatch keeps its last F. A model without ages has only Fmsy, and its F is the sum of
-    the fleets'. As in advice, status and that recent F are those after any `replaced_years` of
-    recruits give way to the curve's.
+    Reference points have the last year's biology, and the future's mean recruitment. A model
+    without ages has only Fmsy, and its F is the sum of the fleets'.
+
+    Attributes:
+        mean_f_ages: The first and last ages over which total F at age is averaged. If None, F is
+            the largest at any age, or with a bycatch fleet the directed fleets' total.
+        reference: The one of `POINTS` that status is judged by.
+        averaged: At a reference point, all fleets scale together from their recent mean F at age.
+            Otherwise only the directed fleets do, and bycatch keeps its last F.
+        replaced_years: How many of the last recruitments give way to the curve's before status
+            and recent F are found, as they do in advice.
     """
 
     stock: Stock
@@ -49,8 +54,8 @@ class StockStatus(eqx.Module):
     averaged: bool = eqx.field(static=True)
     replaced_years: int = eqx.field(static=True, default=0)
 
-    def __call__(self, model: OperatingModel, history: History) -> dict[str, Any]:
-        """Single values, `series.*` by year, and `points.*` in the order of `POINTS`."""
+    def __call__(self, model: OperatingModel, history: History) -> dict[str, Array]:
+        """Return single values, `series.*` by year, and `points.*` in the order of `POINTS`."""
         judged_model, judged = self._with_replaced_recruits(model, history)
         if model.has_ages:
             points, values = self.points(judged_model, judged), {}
@@ -58,7 +63,11 @@ class StockStatus(eqx.Module):
             points = self._msy_alone(model, history)
             values = {"msy": points["yield"][0], "fmsy": points["f"][0], "bmsy": points["ssb"][0]}
         chosen = POINTS.index(self.reference)
-        series = {"ssb": history.ssb, "recruits": history.recruits, "f": self._f(model, history)}
+        series = {
+            "ssb": history.ssb,
+            "recruits": history.recruits,
+            "f": self._yearly_f(model, history),
+        }
         return {
             **within("series", series),
             **within("points", points),
@@ -67,12 +76,13 @@ class StockStatus(eqx.Module):
             "ssb_unfished": history.unfished_ssb,
             "depletion": judged.final()["depletion"],
             "ssb_over_reference": ratio_to(judged.ssb[-1], points["ssb"][chosen]),
-            "f_over_reference": ratio_to(self._f(model, judged)[-1], points["f"][chosen]),
+            "f_over_reference": ratio_to(self._yearly_f(model, judged)[-1], points["f"][chosen]),
         }
 
     def _with_replaced_recruits(
         self, model: OperatingModel, history: History
     ) -> tuple[OperatingModel, History]:
+        """Return the model and history with the curve's recruits in the last `replaced_years`."""
         if not self.replaced_years:
             return model, history
         stock, past = self.stock, history.fishing_mortality
@@ -84,12 +94,14 @@ class StockStatus(eqx.Module):
             unfished_ssb=history.unfished_ssb,
         )
 
-    def _f(self, model: OperatingModel, history: History) -> Array:
+    def _yearly_f(self, model: OperatingModel, history: History) -> Array:
+        """Return the F that is reported for each year of a history."""
         if not model.has_ages:
             return history.fishing_mortality.sum(axis=1)
-        return self._measure(history.fishing_mortality, history.f_at_age, history.numbers)
+        return self._reported_f(history.fishing_mortality, history.f_at_age, history.numbers)
 
     def _msy_alone(self, model: OperatingModel, history: History) -> dict[str, Array]:
+        """Return the equilibrium at FMSY for a model without ages. Values per recruit are NaN."""
         _, pattern, held = recent_fishery(self.stock, model, history.fishing_mortality)
         best = maximum_yield(
             self.stock,
@@ -99,16 +111,16 @@ class StockStatus(eqx.Module):
         )
         reached = (~best.at_limit & ~best.collapsed).astype(float)
         lacking = dict.fromkeys(("spr", "yield_per_recruit", "ssb_per_recruit"), np.nan * reached)
-        found = {"f": best.fmsy + best.bycatch_f, "ssb": best.bmsy, "yield": best.msy}
-        return found | lacking | {"reached": reached}
+        at_msy = {"f": best.fmsy + best.bycatch_f, "ssb": best.bmsy, "yield": best.msy}
+        return at_msy | lacking | {"reached": reached}
 
     def points(self, model: OperatingModel, history: History) -> dict[str, Array]:
-        """The equilibrium at each reference point. `reached` is 1 where its definition is met."""
+        """Return the equilibrium at each of `POINTS`. `reached` is 1 if its definition is met."""
         stock, mean = self.stock, history.recruitment.mean
         past = history.fishing_mortality
         model, pattern, held = recent_fishery(stock, model, past, self.averaged)
         pattern = jnp.where(stock.is_bycatch, held, pattern)
-        found = reference_points(
+        solved = reference_points(
             stock,
             model,
             0.0 if self.averaged else held.sum(),
@@ -116,7 +128,7 @@ class StockStatus(eqx.Module):
             fleet_pattern=pattern,
             mean_recruitment=mean,
         )
-        rates = (jnp.nan_to_num(part) for part in (found.f, found.bycatch_f))
+        rates = (jnp.nan_to_num(rate) for rate in (solved.f, solved.bycatch_f))
         fishing = jax.vmap(Effort.of(stock, 0.0, False, pattern).fishing)(*rates)
         schedule = model.applied_to(stock).schedule().at(-1)
         if model.fishes_in_pulses or len(stock.groups) > 1:
@@ -128,19 +140,19 @@ class StockStatus(eqx.Module):
             at_age = fishing[:, :, None, None] * schedule.killed[None]
             numbers = jnp.ones_like(at_age[:, 0])
         return {
-            "f": jnp.where(found.reached, self._measure(fishing, at_age, numbers), np.nan),
-            "ssb": found.ssb,
-            "yield": found.directed_yield,
-            "catch": found.directed_catch,
-            "dead_discards": found.dead_discards,
-            "spr": found.spr,
-            "yield_per_recruit": found.yield_per_recruit,
-            "ssb_per_recruit": found.ssb_per_recruit,
-            "reached": found.reached.astype(float),
+            "f": jnp.where(solved.reached, self._reported_f(fishing, at_age, numbers), np.nan),
+            "ssb": solved.ssb,
+            "yield": solved.directed_yield,
+            "catch": solved.directed_catch,
+            "dead_discards": solved.dead_discards,
+            "spr": solved.spr,
+            "yield_per_recruit": solved.yield_per_recruit,
+            "ssb_per_recruit": solved.ssb_per_recruit,
+            "reached": solved.reached.astype(float),
         }
 
-    def _measure(self, by_fleet: Array, f_at_age: Array, numbers: Array) -> Array:
-        """Each has a first axis of cases."""
+    def _reported_f(self, by_fleet: Array, f_at_age: Array, numbers: Array) -> Array:
+        """Return one F for each year or reference point, which is the arrays' first axis."""
         if self.mean_f_ages is None and self.stock.is_bycatch.any():
             return directed_f(self.stock, by_fleet)
         by_age = f_by_age(f_at_age, numbers)
@@ -150,6 +162,6 @@ class StockStatus(eqx.Module):
         return by_age[:, first : last + 1].mean(axis=1)
 
 
-def estimates_of(status: StockStatus, fitted: Fit) -> dict[str, Any]:
-    """Those of `status`, and any that the fit states itself."""
+def estimates_of(status: StockStatus, fitted: Fit) -> dict[str, np.ndarray]:
+    """Return the quantities of `status` at a fit's estimates, and any that it states itself."""
     return select(derived_from(stacked([fitted.without_text()]), status), 0) | fitted.stated

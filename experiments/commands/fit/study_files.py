@@ -8,12 +8,14 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from experiments.commands.fit.settings import Plan
+from experiments.commands.fit.settings import FitPlan
+from experiments.commands.fit.tables import FitTables
 from experiments.stocks.conditioned import DRAWS
 from experiments.storage.toml_layout import dotted_table, toml_text
 from experiments.studies.idle_settings import effective
 from mse.advice.targets import PROXY
 from operating_models import (
+    AgeSampling,
     ConditionedModel,
     DiscardAgeSampling,
     Discards,
@@ -23,8 +25,10 @@ from operating_models import (
 from operating_models.benchmarks.recent_fishery import RECENT_YEARS
 from operating_models.observation.sampling import Sampling
 
-_INTERVAL, _REPLICATES = 3, 50
-_LIMIT, _RECOVERY_YEARS = 0.2, 10
+_INTERVAL = 3  # years between catch limits
+_REPLICATES = 50
+_LIMIT = 0.2  # the share of unfished SSB below which a stock is at risk
+_RECOVERY_YEARS = 10  # before risk is counted, for a stock that starts below that
 _FEWEST_VALUES = 5  # of an index that a rule may follow
 
 
@@ -37,9 +41,9 @@ class StudyFiles:
         carried: Settings of the estimator that hold what the fit found.
     """
 
-    plan: Plan
+    plan: FitPlan
     conditioned: ConditionedModel
-    tables: dict[str, Any]
+    tables: FitTables
     carried: dict[str, Any]
 
     def self_test(self) -> str:
@@ -100,6 +104,7 @@ class StudyFiles:
         )
 
     def _truth(self) -> dict[str, Any]:
+        """Return the `[truth]` table: the fitted stock, with its draws if it has any."""
         return {"model": "conditioned"} | ({"draws": DRAWS} if DRAWS in self.tables else {})
 
     def _about_truth(self) -> str:
@@ -119,7 +124,7 @@ class StudyFiles:
 
     def _observation(self, into_future: bool) -> str:
         """Return the `[observation]` tables, with each series that the estimator fits."""
-        monitoring, stock = self.conditioned.monitoring, self.conditioned.stock
+        monitoring = self.conditioned.monitoring
         note = (
             "The stock's own monitoring. Past data are simulated too, in the years that had them."
         )
@@ -129,27 +134,24 @@ class StudyFiles:
             )
         sections = [_section(["observation"], {"catch_sd": _rounded(monitoring.catch_sd)}, note)]
         for index in self._indices():
-            errors = {"sd": _errors(index, index.sd)} | (
-                {"known_sd": True} if index.known_sd else {}
-            )
-            settings = _calendar(index, into_future) | errors
-            if index.catchability != 1:
-                settings["catchability"] = float(f"{index.catchability:.6g}")
+            settings = _index_settings(index, into_future)
             sections.append(_section(["observation", "indices", index.survey], settings))
         for ages in monitoring.compositions:
-            if self._unfitted().keys() & {"ages", f"ages.{ages.source}"}:
-                continue
-            settings = _calendar(ages, into_future)
-            if self.plan.estimator.needs_catch:  # it needs the ages of any catch, in any year
-                settings = {"first_year": stock.years[0], "last_year": stock.years[-1]}
-            key = "variance" if ages.sample_size is None else "sample_size"
-            settings |= {"first_age": ages.ages[0], "last_age": ages.ages[-1]}
-            if ages.sd is None:
-                settings[key] = _errors(ages, getattr(ages, key))
-            else:
-                settings["sd"] = [*map(_rounded, ages.sd)]
-            sections.append(_section(["observation", "ages", ages.source], settings))
+            if not self._unfitted().keys() & {"ages", f"ages.{ages.source}"}:
+                settings = self._age_settings(ages, into_future)
+                sections.append(_section(["observation", "ages", ages.source], settings))
         return "".join(sections + self._discards(into_future))
+
+    def _age_settings(self, ages: AgeSampling, into_future: bool) -> dict[str, Any]:
+        """Return the years, the ages and the errors with which a composition is simulated."""
+        settings, years = _calendar(ages, into_future), self.conditioned.stock.years
+        if self.plan.estimator.needs_catch:  # it needs the ages of any catch, in any year
+            settings = {"first_year": years[0], "last_year": years[-1]}
+        settings |= {"first_age": ages.ages[0], "last_age": ages.ages[-1]}
+        if ages.sd is not None:
+            return settings | {"sd": [*map(_rounded, ages.sd)]}
+        key = "variance" if ages.sample_size is None else "sample_size"
+        return settings | {key: _errors(ages, getattr(ages, key))}
 
     def _discards(self, into_future: bool) -> list[str]:
         """Return a table for each fleet whose discards are recorded, if the estimator fits them."""
@@ -166,10 +168,12 @@ class StudyFiles:
         return sections
 
     def _unfitted(self) -> dict[str, str]:
+        """Return why the estimator passes over each series, by its key in `[observation]`."""
         conditioned = self.conditioned
         return self.plan.settings.unfitted(conditioned.monitoring, conditioned.stock.fleet_names)
 
     def _indices(self) -> list[IndexSampling]:
+        """Return the sampling of each index that the estimator fits."""
         indices, unfitted = self.conditioned.monitoring.indices, self._unfitted()
         return [index for index in indices if f"indices.{index.survey}" not in unfitted]
 
@@ -224,10 +228,14 @@ class StudyFiles:
         ssb = self.tables["timeseries.csv"].set_index("year").ssb
         recorded, scores = {index.survey: index for index in self.conditioned.data.indices}, {}
         for index in self._indices():
-            logs = np.log(recorded[index.survey].values[recorded[index.survey].observed])
-            stock = np.log(ssb[index.sampled_years].to_numpy())
-            if index.every and len(logs) >= _FEWEST_VALUES and np.ptp(logs) * np.ptp(stock) > 0:
-                scores[index.survey] = np.corrcoef(logs, stock)[0, 1]
+            log_index = np.log(recorded[index.survey].values[recorded[index.survey].observed])
+            log_ssb = np.log(ssb[index.sampled_years].to_numpy())
+            if (
+                index.every
+                and len(log_index) >= _FEWEST_VALUES
+                and np.ptp(log_index) * np.ptp(log_ssb) > 0
+            ):
+                scores[index.survey] = np.corrcoef(log_index, log_ssb)[0, 1]
         if not scores:
             return {}
         best = max(scores, key=scores.__getitem__)
@@ -263,6 +271,16 @@ def _section(heading: list[str], settings: Mapping[str, Any], note: str = "") ->
     return "\n" + toml_text(nested, note)
 
 
+def _index_settings(index: IndexSampling, into_future: bool) -> dict[str, Any]:
+    """Return the years, the errors and any catchability with which an index is simulated."""
+    settings = _calendar(index, into_future) | {"sd": _errors(index, index.sd)}
+    if index.known_sd:
+        settings["known_sd"] = True
+    if index.catchability != 1:
+        settings["catchability"] = float(f"{index.catchability:.6g}")
+    return settings
+
+
 def _calendar(series: Sampling, into_future: bool) -> dict[str, Any]:
     """Return the settings for the years that a series has, and how it goes on `into_future`."""
     years = series.sampled_years
@@ -279,4 +297,5 @@ def _errors(series: Sampling, values: ArrayLike) -> float | list[float]:
 
 
 def _rounded(value: SupportsFloat) -> float:
+    """Return the value to three significant digits."""
     return float(f"{float(value):.3g}")

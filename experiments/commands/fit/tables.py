@@ -1,22 +1,36 @@
 """The result tables of a fit. `docs/how-to/fit-a-stock.md` describes their columns."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from estimators import Fit
 from estimators.features import Uncertainty
 from experiments.commands.fit.benchmarks import Benchmarks
 from experiments.commands.fit.status import POINTS, estimates_of
-from operating_models import StockData
+from operating_models import AgeComposition, History, Index, Stock, StockData
 from operating_models.quantities import removals_by_fleet
+
+FitTables = dict[str, Any]
+"""A fit's results by file name: a DataFrame for each CSV file, and a DataTree for any draws."""
+
+_WITHOUT_INTERVALS = (
+    "spr",
+    "yield_per_recruit",
+    "ssb_per_recruit",
+    "catch",
+    "dead_discards",
+    "reached",
+)
 
 
 def estimate_tables(
-    benchmarks: Benchmarks, fitted: Fit, spread: Uncertainty
+    benchmarks: Benchmarks, fitted: Fit, uncertainty: Uncertainty
 ) -> dict[str, pd.DataFrame]:
-    """Series, reference points and single values, with their intervals.
+    """Return the time series, reference points and single values, with their intervals.
 
     A benchmark that was not found is empty, and so is any ratio to it.
     """
@@ -24,95 +38,103 @@ def estimate_tables(
     estimates = estimates_of(status, fitted)
     missing = benchmarks.missing(estimates)
 
-    def given(values: dict[str, Any] | None, name: str) -> Any:
+    def unless_missing(values: Mapping[str, ArrayLike] | None, name: str) -> np.ndarray:
         return np.where(missing.get(name, False), np.nan, (values or {}).get(name, np.nan))[()]
 
-    estimates = {name: given(estimates, name) for name in estimates}
-    estimates["points.reached"] = ~missing["points.reached"]
+    estimates = {name: unless_missing(estimates, name) for name in estimates}
+    estimates["points.reached"] = np.logical_not(missing["points.reached"])
 
-    def ends(name: str) -> dict[str, Any]:
-        return {"lower": given(spread.lower, name), "upper": given(spread.upper, name)}
+    def interval(name: str) -> dict[str, np.ndarray]:
+        return {
+            "lower": unless_missing(uncertainty.lower, name),
+            "upper": unless_missing(uncertainty.upper, name),
+        }
 
-    def wide(group: str, labels: dict[str, Any], ranged: list[str], others: list[str]) -> Any:
-        columns = {name: estimates[f"{group}.{name}"] for name in ranged + others}
+    def columns(group: str, ranged: Sequence[str], others: Sequence[str] = ()) -> pd.DataFrame:
+        """Return these quantities of a group, followed by the intervals of the `ranged` ones."""
+        table = {name: estimates[f"{group}.{name}"] for name in (*ranged, *others)}
         for name in ranged:
-            columns |= {f"{name}_{side}": end for side, end in ends(f"{group}.{name}").items()}
-        return pd.DataFrame(labels | columns)
+            table |= {f"{name}_{side}": end for side, end in interval(f"{group}.{name}").items()}
+        return pd.DataFrame(table)
 
-    named = {"point": POINTS[: len(estimates["points.f"])]}
-    per_recruit = [
-        "spr",
-        "yield_per_recruit",
-        "ssb_per_recruit",
-        "catch",
-        "dead_discards",
-        "reached",
-    ]
-    points = wide("points", named, ["f", "ssb", "yield"], per_recruit)
+    series = columns("series", ["ssb", "recruits", "f"])
+    series.insert(0, "year", status.stock.years)
+    points = columns("points", ["f", "ssb", "yield"], _WITHOUT_INTERVALS)
+    points.insert(0, "point", POINTS[: len(points)])
     singles = [name for name in estimates if not name.startswith(("series.", "points."))]
     order = dict.fromkeys([*fitted.model.parameters(), *singles])
-    values = [{"quantity": name, "estimate": estimates[name], **ends(name)} for name in order]
+    rows = [{"quantity": name, "estimate": estimates[name], **interval(name)} for name in order]
     return {
-        "timeseries.csv": wide(
-            "series", {"year": status.stock.years}, ["ssb", "recruits", "f"], []
-        ),
+        "timeseries.csv": series,
         "reference_points.csv": points.assign(is_reference=points.point == status.reference),
-        "summary.csv": pd.DataFrame(values).astype(
+        "summary.csv": pd.DataFrame(rows).astype(
             dict.fromkeys(("estimate", "lower", "upper"), float)
         ),
     }
 
 
 def population_tables(data: StockData, fitted: Fit) -> dict[str, pd.DataFrame]:
-    """Catches, numbers at age, selectivity and the terms of the objective."""
+    """Return the catches, the terms of the objective, and any numbers and selectivity at age."""
     stock, history = fitted.model.applied_to(data.stock), fitted.history
+    tables = {"catch.csv": _catch_table(data, history)}
+    if not (np.isnan(history.numbers).all() and fitted.converged):
+        at_age = {"numbers": history.numbers, "f": np.sum(history.f_at_age, axis=1)}
+        tables["at_age.csv"] = _long_table(at_age, _cells(stock))
+        tables["selectivity.csv"] = _selectivity_table(stock, [*fitted.model.estimated_selectivity])
+    terms = {"component": list(fitted.components), "value": np.array([*fitted.components.values()])}
+    return tables | {"components.csv": pd.DataFrame(terms)}
+
+
+def _catch_table(data: StockData, history: History) -> pd.DataFrame:
+    """Return each fleet's recorded and fitted catch, its F, landings and discards, by year."""
+    stock = data.stock
     unknown = np.isin(stock.years, data.tables.get("missing_catch", {}).get("year", []))
-    by_fleet = pd.MultiIndex.from_product([stock.years, stock.fleet_names], names=["year", "fleet"])
-    catch = {
+    columns = {
         "observed": data.catch.mask(unknown[:, None] & (data.catch == 0)).to_numpy(),
         "fitted": history.catch,
         "f": history.fishing_mortality,
         **removals_by_fleet(history),
     }
-    cells = pd.MultiIndex.from_product(
-        [stock.years, stock.groups, stock.ages], names=["year", "group", "age"]
-    )
-    at_age = {"numbers": history.numbers, "f": np.sum(history.f_at_age, axis=1)}
-    estimated = fitted.model.estimated_selectivity
+    rows = pd.MultiIndex.from_product([stock.years, stock.fleet_names], names=["year", "fleet"])
+    return _long_table(columns, rows)
+
+
+def _selectivity_table(stock: Stock, estimated: list[str]) -> pd.DataFrame:
+    """Return each gear's selectivity at age in the first year, and in each year that it changes."""
     names = np.array(stock.fleet_names + stock.survey_names, object)
-    values = np.array([stock.gear(name).selectivity for name in names])
+    values = np.array([stock.gear(name).selectivity for name in names])  # gear, year, group, age
     changes = np.insert((values[:, 1:] != values[:, :-1]).any(axis=(2, 3)), 0, True, axis=1)
     gear, cell = np.nonzero(changes.repeat(values[0, 0].size, axis=1))
-    selectivity = cells[cell].to_frame(index=False).rename(columns={"year": "from_year"})
-    selectivity.insert(0, "gear", names[gear])
-    selectivity["selectivity"] = values.reshape(len(names), -1)[gear, cell]
-    selectivity["estimated"] = np.isin(names, list(estimated))[gear]
-    terms = {"component": list(fitted.components), "value": np.array([*fitted.components.values()])}
-    tables = {
-        "catch.csv": pd.DataFrame(
-            {name: np.ravel(part) for name, part in catch.items()}, by_fleet
-        ).reset_index(),
-        "at_age.csv": pd.DataFrame(
-            {name: np.ravel(part) for name, part in at_age.items()}, cells
-        ).reset_index(),
-        "selectivity.csv": selectivity,
-        "components.csv": pd.DataFrame(terms),
-    }
-    by_age = ("at_age.csv", "selectivity.csv") * bool(
-        np.isnan(history.numbers).all() and fitted.converged
-    )
-    return {name: table for name, table in tables.items() if name not in by_age}
+    table = _cells(stock)[cell].to_frame(index=False).rename(columns={"year": "from_year"})
+    table.insert(0, "gear", names[gear])
+    table["selectivity"] = values.reshape(len(names), -1)[gear, cell]
+    table["estimated"] = np.isin(names, estimated)[gear]
+    return table
+
+
+def _cells(stock: Stock) -> pd.MultiIndex:
+    """Return every combination of year, group and age, in the order of a flattened array."""
+    axes = [stock.years, stock.groups, stock.ages]
+    return pd.MultiIndex.from_product(axes, names=["year", "group", "age"])
+
+
+def _long_table(arrays: Mapping[str, ArrayLike], rows: pd.MultiIndex) -> pd.DataFrame:
+    """Return a column for each array, flattened, after the labels of its `rows`."""
+    columns = {name: np.ravel(values) for name, values in arrays.items()}
+    return pd.DataFrame(columns, rows).reset_index()
 
 
 def data_table(data: StockData) -> pd.DataFrame:
-    """A row for each year in which each series has data."""
+    """Return a row for each year in which each series has data."""
     rows = [
         (f"catch {name}", year)
         for name in data.catch
         for year in data.catch.index[data.catch[name] > 0]
     ]
-    named = [(f"index {index.survey}", index) for index in data.indices]
-    named += [(f"ages {ages.source}", ages) for ages in data.compositions]  # type: ignore[misc]
+    named: list[tuple[str, Index | AgeComposition]] = [
+        *((f"index {index.survey}", index) for index in data.indices),
+        *((f"ages {ages.source}", ages) for ages in data.compositions),
+    ]
     rows += [
         (name, int(year))
         for name, series in named

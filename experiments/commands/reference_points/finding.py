@@ -9,20 +9,23 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
+from experiments.commands.alarms import checks_table
+from experiments.commands.overrides import with_overrides
 from experiments.running.jobs import Header, Job, Study
 from experiments.running.runner import Options, run_loaded
 from experiments.stocks.at_age_tables import AtAge, conditioned_on
 from experiments.stocks.conditioned import load_conditioned
 from experiments.storage.results import Results
 from experiments.studies.inputs import Inputs, about_stock
-from experiments.studies.merging import merged, nested
 from experiments.studies.schema import check_mean_f_ages, years_of
 from mse import LongRun
 from mse.stochastic_points.long_run import MOST_YEARS
-from operating_models import ConditionedModel, InputError, load_stock
+from operating_models import ConditionedModel, InputError, Stock, load_stock
 from operating_models.assessed.conditioned import history_of
 from operating_models.assessed.curve_fits import fit_curves
+from operating_models.assessed.draws import Draws
 from operating_models.checks import listing, naming
+from operating_models.dynamics.recruitment import Segmented
 from operating_models.engine.activity import activity
 from operating_models.engine.batching import map_replicates
 from operating_models.engine.compiling import without_optimisation
@@ -30,12 +33,13 @@ from operating_models.readers.files.settings import NonNegative, Positive, Setti
 from operating_models.readers.shared_tables import Span
 
 KIND = "reference-points"
-_USUAL_SD, _Z = 0.2, 1.645
+_USUAL_SD = 0.2  # of log SSB in the last year, for an assessment without draws
+_Z_95 = 1.645  # Bpa = Blim exp(1.645 sd), so SSB estimated at Bpa is 95% sure to be above Blim
 _MANY = 0.25  # of the replicates
 
 
-class Assumptions(Settings):
-    """`docs/how-to/reference-points.md` describes each."""
+class ReferencePointSettings(Settings):
+    """Every key of the command. `docs/how-to/reference-points.md` describes each."""
 
     blim: Positive | None = None
     btrigger: Positive | None = None
@@ -69,7 +73,7 @@ def find_reference_points(
     seed: int = 1,
     device: str = "cpu",
 ) -> Results:
-    """Stochastic FMSY, its range, Fp.05 and Flim. Read `results.checks` before the other tables.
+    """Return stochastic FMSY, its range, Fp.05 and Flim. Read `results.checks` first.
 
     Args:
         source: The folder of a fit or of a Stock Synthesis run, or a stock with a history.
@@ -80,92 +84,95 @@ def find_reference_points(
     Raises:
         InputError: If the input or a setting is bad, or `out` holds results that would be lost.
     """
-    contents = {
-        key: own for key, own in (("blim", blim), ("btrigger", btrigger)) if own is not None
-    }
-    for key, value in (overrides or {}).items():
-        if key in contents:
-            raise InputError(f"{key} is given twice")
-        contents = merged(contents, nested(key, value))
-    settings, inputs = validated(Assumptions, contents, "the settings given"), Inputs(Path())
+    contents = with_overrides({"blim": blim, "btrigger": btrigger}, overrides or {})
+    settings, inputs = (
+        validated(ReferencePointSettings, contents, "the settings given"),
+        Inputs(Path()),
+    )
     if settings.blim and settings.btrigger and settings.btrigger < settings.blim:
         raise InputError(f"btrigger, {settings.btrigger:g}, is below blim, {settings.blim:g}")
     with activity("reading the assessment"):
         if isinstance(source, ConditionedModel):
-            known = source
+            conditioned = source
         elif settings.at_age is None:
-            known = load_conditioned(source)
+            conditioned = load_conditioned(source)
         else:
             with naming("the settings given", "at_age"):
-                known = conditioned_on(load_stock(source), settings.at_age, inputs.table)
-    study = _Finding(known, settings, seed)
+                conditioned = conditioned_on(load_stock(source), settings.at_age, inputs.table)
+    study = _ReferencePointStudy(conditioned, settings, seed)
     study.files += inputs.files
     return run_loaded(study, out, Options(device=device))
 
 
-class _Finding(Study):
+class _ReferencePointStudy(Study):
+    """The search as a study of one job, so that it is saved and reported like any other."""
+
     has_replicates = resumes = False
 
-    def __init__(self, known: ConditionedModel, given: Assumptions, seed: int) -> None:
-        data, self._known = known.data, known
-        if not (ages := given.mean_f_ages or data.assessment.get("mean_f_ages")):
+    def __init__(
+        self, conditioned: ConditionedModel, settings: ReferencePointSettings, seed: int
+    ) -> None:
+        data, self._conditioned = conditioned.data, conditioned
+        if not (ages := settings.mean_f_ages or data.assessment.get("mean_f_ages")):
             raise InputError("needs the ages of mean F, as in --set mean_f_ages=[3,6]")
         check_mean_f_ages(ages, data.stock.ages)
         header = {"format_version": 1, "kind": KIND, "seed": seed}
         header["title"] = f"{data.stock.name}: stochastic reference points"
         self.header, self.files = validated(Header, header, KIND), data.files
-        self._given = given = given.model_copy(update={"mean_f_ages": list(ages)})
-        options = given.model_dump(exclude={"blim", "btrigger", "ssb_sd", "at_age", "max_f"})
+        self._settings = settings = settings.model_copy(update={"mean_f_ages": list(ages)})
+        options = settings.model_dump(exclude={"blim", "btrigger", "ssb_sd", "at_age", "max_f"})
         options |= {
-            key: years_of(key, own) for key, own in options.items() if key.endswith("_years")
+            key: years_of(key, span) for key, span in options.items() if key.endswith("_years")
         }
-        self._run = LongRun(known, **options, seed=seed)
-        self.scenarios = {KIND: {"assumptions": given.model_dump() | {"years": self._run.years}}}
-        self._blim, self._cautions = (given.blim, []) if given.blim else _bend(self._run.pairs)
+        self._run = LongRun(conditioned, **options, seed=seed)
+        self.scenarios = {KIND: {"assumptions": settings.model_dump() | {"years": self._run.years}}}
+        self._blim, self._cautions = (
+            (settings.blim, []) if settings.blim else _default_blim(self._run.pairs)
+        )
         self.about = {KIND: about_stock(data) | {"warnings": list(data.warnings)}}
 
     def jobs(self, chunk_size: int) -> list[Job]:
         return [Job(self._compute, (), 1)]
 
-    def tables(self, outputs: Iterable[Any]) -> dict[str, Any]:
+    def tables(self, outputs: Iterable[dict[str, pd.DataFrame]]) -> dict[str, pd.DataFrame]:
         return dict(*outputs)
 
     @activity("simulating")
-    def _compute(self) -> dict[str, Any]:
-        given, run = self._given, self._run
+    def _compute(self) -> dict[str, pd.DataFrame]:
+        """Simulate the long run at each F, and return every table by file name."""
+        settings, run = self._settings, self._run
         blim, cautions = self._blim, list(self._cautions)
-        cautions += self._known.cautions_with_any_curve
-        sd = self._ssb_sd() if given.ssb_sd is None else given.ssb_sd
-        bpa = blim * float(np.exp(_Z * sd))
-        f = None if given.max_f is None else np.linspace(0, given.max_f, 40)
-        found = run.points(blim, given.btrigger or bpa, f)
+        cautions += self._conditioned.cautions_with_any_curve
+        sd = self._ssb_sd() if settings.ssb_sd is None else settings.ssb_sd
+        bpa = blim * float(np.exp(_Z_95 * sd))
+        f = None if settings.max_f is None else np.linspace(0, settings.max_f, 40)
+        long_run = run.points(blim, settings.btrigger or bpa, f)
         if (share := run.fits.is_unbent.mean()) > _MANY:
             cautions.append(
                 f"In {share:.0%} of replicates, recruitment does not level off within the data. "
                 "Their long-run stock at a low F is a guess, and so FMSY may be too."
             )
-        alarms = [*self._known.alarms, *_unreached(found.points, found.curves)]
-        checks = [("alarm", text) for text in alarms] + [("caution", text) for text in cautions]
-        levels = {"Blim": blim, "Bpa": bpa, "Btrigger": given.btrigger or bpa}
+        alarms = [*self._conditioned.alarms, *_why_missing(long_run.points, long_run.curves)]
+        levels = {"Blim": blim, "Bpa": bpa, "Btrigger": settings.btrigger or bpa}
         return {
-            "reference_points.csv": found.points,
+            "reference_points.csv": long_run.points,
             "biomass_points.csv": pd.DataFrame({"point": list(levels), "ssb": levels.values()}),
-            "curves.csv": found.curves,
+            "curves.csv": long_run.curves,
             "stock_recruit.csv": run.pairs,
             "curve_draws.csv": run.fits,
-            "checks.csv": pd.DataFrame(checks, columns=["level", "message"], dtype=str),
+            "checks.csv": checks_table(alarms, cautions),
         }
 
     def _ssb_sd(self) -> float:
-        """Of the log of the last SSB, over any draws."""
-        if (draws := self._known.draws) is None:
+        """Return the sd of log SSB in the last year among the draws, or 0.2 if there are none."""
+        if (draws := self._conditioned.draws) is None:
             return _USUAL_SD
         with without_optimisation():
-            return float(np.log(map_replicates(_last_ssb, self._known.stock, draws)).std())
+            return float(np.log(map_replicates(_last_ssb, self._conditioned.stock, draws)).std())
 
 
-def _bend(pairs: pd.DataFrame) -> tuple[float, list[str]]:
-    """A Blim from the pairs of SSB and recruits, and the caution that goes with it."""
+def _default_blim(pairs: pd.DataFrame) -> tuple[float, list[str]]:
+    """Return Blim as the bend of a segmented curve through the pairs, and a caution about that."""
     fits = fit_curves("segmented", pairs.ssb, pairs.recruits)
     if fits.is_unbent.any():
         raise InputError(
@@ -173,7 +180,8 @@ def _bend(pairs: pd.DataFrame) -> tuple[float, list[str]]:
             f"curve has no bend to take for it. SSB ranges from {pairs.ssb.min():.4g} to "
             f"{pairs.ssb.max():.4g}"
         )
-    curve: Any = fits.curve
+    curve = fits.curve
+    assert isinstance(curve, Segmented)
     blim, source = float((curve.plateau / curve.alpha).item()), "the bend of a segmented curve"
     if blim <= pairs.ssb.min() * (1 + 1e-9):
         source = "Bloss, the lowest SSB, since recruitment does not fall with SSB in the pairs"
@@ -183,12 +191,13 @@ def _bend(pairs: pd.DataFrame) -> tuple[float, list[str]]:
     ]
 
 
-def _last_ssb(stock: Any, draw: Any) -> jax.Array:
+def _last_ssb(stock: Stock, draw: Draws) -> jax.Array:
+    """Return one draw's SSB in the last assessed year."""
     return history_of(stock, draw, None).ssb[-1]
 
 
-def _unreached(points: pd.DataFrame, curves: pd.DataFrame) -> list[str]:
-    """The reason for each point that is missing."""
+def _why_missing(points: pd.DataFrame, curves: pd.DataFrame) -> list[str]:
+    """Return a sentence with the reason for each point that was not found."""
     sentences, missing = [], points[points.f.isna()]
     for row in missing[~missing.point.str.endswith("capped")].itertuples():
         scan = curves[curves.case == row.case]
