@@ -169,3 +169,10 @@ def test_a_setting_that_could_change_nothing_is_named(tmp_path):
     folder = write_tutorial(tmp_path / "cod")
     edit(folder / "stock.toml", "[surveys.autumn]", "[surveys.autumn]\nweight = 2")
     assert "autumn.weight has no effect" in load_stock(folder).warnings[-1]
+
+
+@pytest.mark.slow
+def test_a_model_without_ages_reports_msy_and_leaves_the_other_columns_empty(tmp_path):
+    points = fit_stock(write_tutorial(tmp_path / "stock"), model="production").reference_points
+    assert points.point.tolist() == ["Fmsy"]
+    assert points[["spr", "catch", "dead_discards"]].isna().all(axis=None)

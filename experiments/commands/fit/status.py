@@ -101,7 +101,7 @@ class StockStatus(eqx.Module):
         return self._reported_f(history.fishing_mortality, history.f_at_age, history.numbers)
 
     def _msy_alone(self, model: OperatingModel, history: History) -> dict[str, Array]:
-        """Return the equilibrium at FMSY for a model without ages. Values per recruit are NaN."""
+        """Return F, SSB and landings at FMSY for a model without ages. The rest are NaN."""
         _, pattern, held = recent_fishery(self.stock, model, history.fishing_mortality)
         best = maximum_yield(
             self.stock,
@@ -110,7 +110,8 @@ class StockStatus(eqx.Module):
             fleet_pattern=jnp.where(self.stock.is_bycatch, held, pattern),
         )
         reached = (~best.at_limit & ~best.collapsed).astype(float)
-        lacking = dict.fromkeys(("spr", "yield_per_recruit", "ssb_per_recruit"), np.nan * reached)
+        others = "spr", "yield_per_recruit", "ssb_per_recruit", "catch", "dead_discards"
+        lacking = dict.fromkeys(others, np.nan * reached)
         at_msy = {"f": best.fmsy + best.bycatch_f, "ssb": best.bmsy, "yield": best.msy}
         return at_msy | lacking | {"reached": reached}
 
