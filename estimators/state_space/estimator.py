@@ -22,6 +22,7 @@ from estimators.features import (
     Profiling,
     Restarting,
     Uncertainty,
+    WithCurve,
     WithStateErrors,
     WithUncertainty,
 )
@@ -73,6 +74,7 @@ class StateSpace(
     LeavingOut,
     WithUncertainty,
     Conditioning,
+    WithCurve,
     WithStateErrors,
 ):
     """The state-space assessment model of SAM (Nielsen and Berg 2014).
@@ -130,7 +132,7 @@ class StateSpace(
         return _parsed(self.options_json)
 
     @property
-    def curve(self) -> str:
+    def curve_name(self) -> str:
         """The name of the stock-recruit curve of its operating model."""
         return CurveFit.of(self.options).curve
 
