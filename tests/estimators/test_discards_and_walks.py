@@ -1,6 +1,5 @@
 """Discards, missing catches and ASAP's penalties, beside plain calculations of each term."""
 
-import dataclasses
 import functools
 
 import jax
@@ -22,6 +21,7 @@ from operating_models import (
     Stock,
     Survey,
 )
+from operating_models.assessed.table_records import records_of
 
 YEARS, AGES, M = range(2001, 2017), range(1, 5), 0.3
 SELECTIVITY, WEIGHT = np.array([0.4, 0.9, 1, 1]), np.array([0.2, 0.6, 1.2, 2])
@@ -32,7 +32,15 @@ STOCK = Stock(
     natural_mortality=M,
     weight=WEIGHT,
     maturity=[0, 0.5, 1, 1],
-    fleets=[Fleet("net", SELECTIVITY, retention=RETENTION, discard_mortality=0.5)],
+    fleets=[
+        Fleet(
+            "net",
+            SELECTIVITY,
+            retention=RETENTION,
+            discard_mortality=0.5,
+            discard_weight=WEIGHT / 2,
+        )
+    ],
     surveys=[Survey("spring")],
 )
 _random = np.random.default_rng(2)
@@ -58,39 +66,37 @@ NUMBERS, LANDED, DISCARDED = population(F, 1000 * np.exp(DEVIATIONS))
 MISSING = np.zeros((16, 4), bool)
 MISSING[9], MISSING[2:5, 0] = True, True
 CELLS = pd.MultiIndex.from_product([YEARS, AGES], names=["year", "age"]).to_frame(index=False)
-DATA = Observations(
-    ((LANDED * ~MISSING) @ WEIGHT)[:, None],
-    [Index("spring", 2001, NUMBERS.sum(axis=1) / 100, sd=0.05)],
-    [
-        AgeComposition("net", 2001, 1, LANDED * ~MISSING, sample_size=500),
-        AgeComposition("spring", 2001, 1, NUMBERS, sample_size=5000),
-    ],
-)
 
 
-def estimator_of(noise=1.0, **options):
-    totals = {
-        "year": YEARS,
-        "amount": DISCARDED @ (WEIGHT / 2) * noise,
-        "sd": 0.1,
-        "sample_size": 40,
+def data_of(noise=1.0):
+    totals = {"year": YEARS, "amount": DISCARDED @ (WEIGHT / 2) * noise, "sd": 0.1}
+    at_age = {"proportion": DISCARDED.ravel(), "weight": np.tile(WEIGHT / 2, 16)}
+    tables = {
+        "discards": pd.DataFrame(totals).assign(source="net", sample_size=40),
+        "discards_at_age": CELLS.assign(source="net", **at_age),
+        "missing_catch": CELLS[MISSING.ravel()],
     }
-    return CatchAtAge(
-        STOCK,
-        curve="constant",
-        recruitment=RecruitmentVariation(0.5, bias_correction=False),
-        discards=pd.DataFrame(totals).assign(source="net"),
-        discards_at_age=CELLS.assign(
-            source="net", proportion=DISCARDED.ravel(), weight=np.tile(WEIGHT / 2, 16)
-        ),
-        missing_catch=CELLS[MISSING.ravel()],
-        **options,
+    return Observations(
+        ((LANDED * ~MISSING) @ WEIGHT)[:, None],
+        [Index("spring", 2001, NUMBERS.sum(axis=1) / 100, sd=0.05)],
+        [
+            AgeComposition("net", 2001, 1, LANDED * ~MISSING, sample_size=500),
+            AgeComposition("spring", 2001, 1, NUMBERS, sample_size=5000),
+        ],
+        records=records_of(STOCK, tables),
     )
+
+
+DATA, NOISY = data_of(), data_of(NOISE)
+
+
+def estimator_of(stock=STOCK, **options):
+    variation = RecruitmentVariation(0.5, bias_correction=False)
+    return CatchAtAge(stock, curve="constant", recruitment=variation, **options)
 
 
 def test_each_term_equals_a_plain_calculation():
     estimator = estimator_of(
-        NOISE,
         recruitment_sds={2003: 0.1},
         deviations_sum_to_zero=True,
         first_f={"net": LogNormal(0.2, 0.3)},
@@ -103,14 +109,14 @@ def test_each_term_equals_a_plain_calculation():
 
     @jax.jit
     def terms_at(vector):
-        estimates = (objective := estimator.objective(DATA)).layout.unpack(vector)
+        estimates = (objective := estimator.objective(NOISY)).layout.unpack(vector)
         return by_name(objective.terms(estimates, objective.history(estimates)))
 
     numbers, landed, discarded = population(fishing, 1000 * np.exp(deviations))
     landed, known = landed * ~MISSING, DATA.catch[:, 0] > 0
 
     def multinomial(size, observed, expected):
-        shares = [own / own.sum(axis=1, keepdims=True) for own in (observed, expected)]
+        shares = [each / each.sum(axis=1, keepdims=True) for each in (observed, expected)]
         used = shares[0] > 0
         return size * np.sum(shares[0][used] * np.log(shares[0][used] / shares[1][used]))
 
@@ -153,27 +159,10 @@ def test_f_is_found_in_years_with_only_discards_or_without_catch_data():
 @pytest.mark.validation
 def test_a_peel_equals_a_fit_to_fewer_years_and_a_self_test_is_unbiased():
     options = {"deviations_sum_to_zero": True, "catchability_walk": {"spring": 0.1}}
-    estimator = estimator_of(NOISE, **options)
-    peel = retrospective(estimator, DATA, fit(estimator, DATA), 2).series.query("peel == 2")
-    tables = {
-        "discards": pd.DataFrame({"year": YEARS, "amount": estimator.discards.amounts[0]}).assign(
-            source="net", sd=0.1, sample_size=40
-        ),
-        "discards_at_age": CELLS.assign(
-            source="net", proportion=DISCARDED.ravel(), weight=np.tile(WEIGHT / 2, 16)
-        ),
-        "missing_catch": CELLS[MISSING.ravel()],
-    }
-    short = CatchAtAge(
-        STOCK.between(YEARS[:-2]),
-        curve="constant",
-        recruitment=estimator.recruitment,
-        **options,
-        **tables,
-    )
-    assert_allclose(
-        peel.ssb, fit(short, jax.tree.map(lambda own: own[:-2], DATA)).history.ssb, 1e-4
-    )
+    estimator = estimator_of(**options)
+    peel = retrospective(estimator, NOISY, fit(estimator, NOISY), 2).series.query("peel == 2")
+    short = fit(estimator_of(STOCK.between(YEARS[:-2]), **options), NOISY.cut_after(STOCK, 2014))
+    assert_allclose(peel.ssb, short.history.ssb, 1e-4)
     summary = self_test(fitted()[0], DATA, fitted()[1], 40).summary()
     assert_allclose(summary["median"], summary["true"], 0.03)
 
@@ -189,9 +178,7 @@ def test_a_peel_equals_a_fit_to_fewer_years_and_a_self_test_is_unbiased():
 )
 def test_a_laplace_fit_has_the_determinant_of_the_dense_hessian(options):
     estimator = CatchAtAge(STOCK, curve="constant", method="laplace", **options)
-    data = dataclasses.replace(
-        DATA, compositions=DATA.compositions[1:], catch=LANDED @ WEIGHT[:, None]
-    )
+    data = Observations(LANDED @ WEIGHT[:, None], DATA.indices, DATA.compositions[1:])
     found = fit(estimator, data)
     objective, inner = estimator.objective(data), np.r_[2:23, 24:34]  # 2006 has no F
     hessian = np.asarray(jax.hessian(objective)(found.vector))[np.ix_(inner, inner)]
