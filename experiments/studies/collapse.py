@@ -34,7 +34,7 @@ def check_no_collapse(
 
 
 def check_history(stock: Stock, history: History) -> None:
-    """Refuse one with a catch that was not taken, or in which the stock dies out."""
+    """Refuse a history with a catch that was not taken, or in which the stock dies out."""
     shortfall, catch, ssb = map(np.asarray, (history.shortfall, history.catch, history.ssb))
     dead = np.array(stock.years)[ssb < DIED_OUT * ssb[0]]
     if len(short := np.argwhere(shortfall > 0)):

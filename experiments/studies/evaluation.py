@@ -1,6 +1,8 @@
 """What is compared between a true population and its estimate. Both go through the same code."""
 
 import dataclasses
+import functools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,9 +12,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
 
 from estimators import Chains, Estimator
-from experiments.studies.schema import Projection
+from experiments.studies.schema import ProjectionSettings
 from mse import project
-from operating_models import History, InputError, OperatingModel, Stock, maximum_yield
+from operating_models import History, InputError, MaximumYield, OperatingModel, Stock, maximum_yield
 from operating_models.benchmarks.recent_fishery import recent_f, recent_fishery
 from operating_models.dynamics.interface import MAX_FISHING_MORTALITY
 from operating_models.engine.compiling import compiled
@@ -30,35 +32,38 @@ class Outcome(NamedTuple):
             its MSY and all that refers to it are NaN.
     """
 
-    quantities: dict[str, Scalar]
+    quantities: dict[str, Any]  # JAX scalars while traced, and NumPy arrays by replicate after
     ssb: Float[Array, " year"]
     directed_f: Float[Array, " year"]
     projection_short: Bool[Array, ""]
     fmsy_at_limit: Bool[Array, ""]
 
-    def with_stated(self, stated: dict[str, Any]) -> "Outcome":
-        """With what an estimator states itself in place of what was worked out, unless NaN."""
-        values: dict[str, Any] = dict(self.quantities)
+    def with_stated(self, stated: Mapping[str, ArrayLike]) -> "Outcome":
+        """Return it with the values that an estimator states itself, wherever they are not NaN.
 
-        def state(name: str, own: Any) -> None:
-            values[name] = np.where(np.isnan(own), values.get(name, np.nan), own)
+        A ratio such as SSB / BMSY follows its stated parts, unless it is stated too.
+        """
+        values = dict(self.quantities)
 
-        for name, own in stated.items():
-            state(name, own)
-        for name, (value, reference) in _RATIOS.items():
-            if stated.keys() & {value, reference}:
-                state(name, values[value] / np.where(values[reference], values[reference], np.nan))
-                state(name, stated.get(name, np.nan))
+        def overwrite(name: str, value: ArrayLike) -> None:
+            values[name] = np.where(np.isnan(value), values.get(name, np.nan), value)
+
+        for name, value in stated.items():
+            overwrite(name, value)
+        for name, (top, bottom) in _RATIOS.items():
+            if stated.keys() & {top, bottom}:
+                overwrite(name, values[top] / np.where(values[bottom], values[bottom], np.nan))
+                overwrite(name, stated.get(name, np.nan))
         return self._replace(quantities=values)
 
 
 def reference_name(quantity: str, bycatch_f: list[float], case: int) -> str:
-    """`msy` at the first bycatch F of a study, and such as `msy_at_0.5` at the others."""
+    """Return a benchmark's name: `msy` at a study's first bycatch F, `msy_at_0.5` at another."""
     return f"{quantity}_at_{bycatch_f[case]:g}" if case else quantity
 
 
 def quantity_names(parameters: list[str], stock: Stock, bycatch_f: list[float]) -> list[str]:
-    """Every quantity of a scenario, in the order of the tables."""
+    """Return the name of every quantity of a scenario, in the order of the tables."""
     names = [*parameters, "ssb_unfished", "ssb_final", "ssb_projected", "depletion", "f_final"]
     if stock.is_bycatch.any():
         names.append("bycatch_gain")
@@ -68,7 +73,7 @@ def quantity_names(parameters: list[str], stock: Stock, bycatch_f: list[float]) 
     ]
 
 
-def check_projection(settings: Projection, estimator: Estimator, origin: str) -> None:
+def check_projection(settings: ProjectionSettings, estimator: Estimator, origin: str) -> None:
     """Refuse a `[projection]` that the estimator, or its stock, cannot follow."""
     if settings.catch_in_numbers and not estimator.example_model().has_ages:
         raise InputError(f"{origin}: projection.catch_in_numbers: {estimator.label} has no numbers")
@@ -106,11 +111,12 @@ class Evaluation(eqx.Module):
         model: OperatingModel,
         history: History,
         last_catch: Float[Array, " fleet"],
-        multipliers: Any = None,
+        multipliers: Array | None = None,
         next_recruits: Scalar | None = None,
     ) -> Outcome:
-        """Directed fleets go on from the recorded `last_catch`, and bycatch from its last F.
+        """Return a population's status, reference points and projection.
 
+        Directed fleets go on from the recorded `last_catch`, and bycatch from its last F.
         With `catch_in_numbers` they go on from the number of fish in the history's last catch.
         Future recruitment is what the history expects, or its long-run mean times `multipliers`.
         The first projected year has any `next_recruits` that are not NaN.
@@ -120,53 +126,20 @@ class Evaluation(eqx.Module):
         model, pattern, last_f = recent_fishery(stock, model, past, self.averaged_selectivity)
         if not self.averaged_selectivity:
             pattern = jnp.where(stock.is_bycatch, recent_f(past, stock.is_bycatch), pattern)
-        fleets = list(enumerate(stock.fleets))
-        if self.catch_in_numbers:
-            last_catch = history.catch_at_age[-1].sum(axis=(1, 2))
-
-        def projected(multipliers: Array | None) -> History:
-            return project(
-                _in_numbers(stock) if self.catch_in_numbers else stock,
-                model,
-                history,
-                self.years,
-                catch={
-                    f.name: self.catch_multiplier * last_catch[i]
-                    for i, f in fleets
-                    if not f.bycatch
-                },
-                fishing_mortality={
-                    f.name: self.bycatch_multiplier * last_f[i] for i, f in fleets if f.bycatch
-                },
-                recruitment_multipliers=multipliers,
-                recruitment=recruitment,
-                max_fishing_mortality=self.max_fishing_mortality,
-            )
-
+        projected = functools.partial(self._projected, model, history, last_catch, last_f)
         future = projected(None if multipliers is None else recruitment.mean * multipliers)
         if next_recruits is not None:
             expected = jnp.asarray(recruitment.expected(1 + np.arange(self.years)))
             change = jnp.nan_to_num(next_recruits / future.recruits[0], nan=1.0, posinf=1.0)
             future = projected(expected.at[0].multiply(change))
-        with_and_without = jnp.array([last_f.sum(), 0.0])
-        best = maximum_yield(
-            stock,
-            model,
-            jnp.append(
-                np.array(self.bycatch_f),
-                with_and_without if stock.is_bycatch.any() else jnp.zeros(0),
-            ),
-            fleet_pattern=pattern,
-            mean_recruitment=recruitment.mean,
-            max_fishing_mortality=self.max_fishing_mortality,
-        )
+        best = self._maximum_yields(model, pattern, last_f, recruitment.mean)
         # An estimator may give no population, and then nothing follows from it.
         has_fish = jnp.isfinite(history.final_state.survivors).all()
-        best, later = jax.tree.map(
-            lambda part: jnp.where(has_fish, part, _nothing(part)), (best, future.fishing_mortality)
+        best, future_f = jax.tree.map(
+            lambda array: jnp.where(has_fish, array, _missing_value(array)),
+            (best, future.fishing_mortality),
         )
-        fishing = jnp.concatenate([history.fishing_mortality, later])
-        directed = directed_f(stock, fishing)
+        directed = directed_f(stock, jnp.concatenate([history.fishing_mortality, future_f]))
         f_final = directed[len(stock.years) - 1]
 
         quantities = {
@@ -178,51 +151,117 @@ class Evaluation(eqx.Module):
         }
         if "M" in quantities:
             quantities["M"] = mean_mortality(model.applied_to(stock).natural_mortality)
-        if stock.is_bycatch.any():
-            quantities["bycatch_gain"] = ratio_to(best.msy[-1], best.msy[-2]) - 1
-        for case in range(len(self.bycatch_f)):
-            values = {
-                "msy": best.msy[case],
-                "fmsy": best.fmsy[case],
-                "bmsy": best.bmsy[case],
-                "ssb_over_bmsy": ratio_to(history.ssb[-1], best.bmsy[case]),
-                "f_over_fmsy": ratio_to(f_final, best.fmsy[case]),
-            }
-            cases = list(self.bycatch_f)
-            quantities |= {reference_name(name, cases, case): values[name] for name in values}
+        quantities |= self._benchmarks(best, history.ssb[-1], f_final)
         ssb = jnp.concatenate([history.ssb, future.ssb])
         short = (future.shortfall > 0).any()
         return Outcome(quantities, ssb, directed, short, best.at_limit.any())
 
+    def _maximum_yields(
+        self,
+        model: OperatingModel,
+        pattern: Float[Array, " fleet"],
+        last_f: Float[Array, " fleet"],
+        mean_recruitment: ArrayLike,
+    ) -> MaximumYield:
+        """Return MSY at each of the study's bycatch Fs, then at any last year's and at none."""
+        with_and_without = jnp.array([last_f.sum(), 0.0])
+        extra = with_and_without if self.stock.is_bycatch.any() else jnp.zeros(0)
+        return maximum_yield(
+            self.stock,
+            model,
+            jnp.append(np.array(self.bycatch_f), extra),
+            fleet_pattern=pattern,
+            mean_recruitment=mean_recruitment,
+            max_fishing_mortality=self.max_fishing_mortality,
+        )
+
+    def _benchmarks(self, best: MaximumYield, ssb: Scalar, f: Scalar) -> dict[str, Scalar]:
+        """Return the MSY benchmarks at each bycatch F, and the last `ssb` and `f` over them.
+
+        With bycatch there is also `bycatch_gain` = MSY without it / MSY at its last F - 1.
+        """
+        cases, quantities = list(self.bycatch_f), {}
+        if self.stock.is_bycatch.any():
+            quantities["bycatch_gain"] = ratio_to(best.msy[-1], best.msy[-2]) - 1
+        for case in range(len(cases)):
+            values = {
+                "msy": best.msy[case],
+                "fmsy": best.fmsy[case],
+                "bmsy": best.bmsy[case],
+                "ssb_over_bmsy": ratio_to(ssb, best.bmsy[case]),
+                "f_over_fmsy": ratio_to(f, best.fmsy[case]),
+            }
+            quantities |= {reference_name(name, cases, case): values[name] for name in values}
+        return quantities
+
+    def _projected(
+        self,
+        model: OperatingModel,
+        history: History,
+        last_catch: Float[Array, " fleet"],
+        last_f: Float[Array, " fleet"],
+        multipliers: Array | None,
+    ) -> History:
+        """Return the future at multiples of the last directed catch and the last bycatch F."""
+        stock, fleets = self.stock, list(enumerate(self.stock.fleets))
+        if self.catch_in_numbers:
+            stock, last_catch = _in_numbers(stock), history.catch_at_age[-1].sum(axis=(1, 2))
+        return project(
+            stock,
+            model,
+            history,
+            self.years,
+            catch={
+                fleet.name: self.catch_multiplier * last_catch[i]
+                for i, fleet in fleets
+                if not fleet.bycatch
+            },
+            fishing_mortality={
+                fleet.name: self.bycatch_multiplier * last_f[i]
+                for i, fleet in fleets
+                if fleet.bycatch
+            },
+            recruitment_multipliers=multipliers,
+            recruitment=history.recruitment,
+            max_fishing_mortality=self.max_fishing_mortality,
+        )
+
 
 def mean_mortality(natural_mortality: Float[Array, "... year group age"]) -> Float[Array, "..."]:
-    """The M that studies compare: that at the last age, averaged over the years and groups."""
+    """Return the M that studies compare: that at the last age, averaged over years and groups."""
     return natural_mortality[..., -1].mean(axis=(-2, -1))
 
 
 def _in_numbers(stock: Stock) -> Stock:
+    """Return the stock with every fleet's catch counted in numbers."""
     fleets = tuple(dataclasses.replace(fleet, catch_unit="numbers") for fleet in stock.fleets)
     return eqx.tree_at(lambda old: old.fleets, stock, fleets)
 
 
-def _nothing(values: Array) -> Any:
+def _missing_value(values: Array) -> bool | float:
+    """Return what marks such values as missing: False for flags, and NaN for numbers."""
     return False if values.dtype == bool else np.nan
 
 
 def outcomes_of(chains: Chains, evaluation: Evaluation, *multipliers: np.ndarray) -> Outcome:
-    """The `evaluation` of every draw, with any `[chain, draw, year]` future recruitment."""
+    """Return the outcome of every draw, with any `[chain, draw, year]` future recruitment."""
     last_catch = chains.observations.catch[-1]
     repeated = np.broadcast_to(last_catch, (*chains.vectors.shape[:2], len(last_catch)))
     return chains.derive(evaluation, repeated, *multipliers)
 
 
 def existing_draws(values: ArrayLike) -> np.ndarray:
-    """The draws of a quantity that are not NaN, as a benchmark can be. One NaN if most are."""
+    """Return a quantity's draws that are not NaN, or a single NaN unless most of them exist."""
     known = np.asarray(values)[~np.isnan(values)]
     return known if 2 * known.size > np.size(values) else np.full(1, np.nan)
 
 
 @compiled
-def evaluated(evaluation: Evaluation, *population: Any) -> Outcome:
-    """The `evaluation` of one model, history and last catch."""
-    return evaluation(*population)
+def evaluated(
+    evaluation: Evaluation,
+    model: OperatingModel,
+    history: History,
+    last_catch: Float[Array, " fleet"],
+) -> Outcome:
+    """Return the outcome of one population, from compiled code."""
+    return evaluation(model, history, last_catch)

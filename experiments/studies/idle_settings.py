@@ -8,12 +8,12 @@ from operating_models.readers.files.settings import Reasons
 
 
 def without_effect(key: str, reason: str) -> str:
-    """The sentence that names one."""
+    """Return the sentence that says why a setting changes nothing."""
     return f"{key} has no effect, because {reason}."
 
 
 def announced(sentences: Iterable[str]) -> list[str]:
-    """Warn of each now, before any work is done, and return them for the report."""
+    """Warn of each sentence now, before any work is done, and return them for the report."""
     distinct = list(dict.fromkeys(sentences))
     for text in distinct:
         warnings.warn(text, stacklevel=3)
@@ -21,7 +21,7 @@ def announced(sentences: Iterable[str]) -> list[str]:
 
 
 def effective(settings: Mapping[str, Any], reasons: Reasons, prefix: str = "") -> dict[str, Any]:
-    """The `settings` without those that would change nothing."""
+    """Return the `settings` without those whose dotted keys are in `reasons`."""
     return {
         key: effective(value, reasons, f"{prefix}{key}.") if isinstance(value, Mapping) else value
         for key, value in settings.items()
@@ -30,30 +30,34 @@ def effective(settings: Mapping[str, Any], reasons: Reasons, prefix: str = "") -
 
 
 class IdleSettings:
-    """A setting that several parts of a study inherit is idle only if it is so in all of them."""
+    """Gathers the settings that change nothing in any of the scenarios that inherit them."""
 
     def __init__(self) -> None:
-        self._found: dict[tuple[str, str], set[tuple[str, str] | None]] = {}
+        # By prefix and key: each scenario's idle key and reason, or None if it uses the setting.
+        self._verdicts: dict[tuple[str, str], set[tuple[str, str] | None]] = {}
 
     def add(self, layers: Iterable[tuple[str, Mapping[str, Any]]], reasons: Reasons) -> None:
-        """One part, with its `layers` of settings, last on top. Each has a prefix for messages."""
+        """Record one scenario: its `layers` of settings, and the `reasons` why some are idle.
+
+        Later layers replace earlier ones. Each has the prefix of its keys in the study file.
+        """
         givers = {key: prefix for prefix, layer in layers for key in _given(layer)}
         for key, prefix in givers.items():
             idle = (pair for pair in reasons.items() if f"{key}.".startswith(f"{pair[0]}."))
-            self._found.setdefault((prefix, key), set()).add(next(idle, None))
+            self._verdicts.setdefault((prefix, key), set()).add(next(idle, None))
 
     def sentences(self) -> list[str]:
-        """One for each idle setting."""
+        """Return a sentence for each setting that is idle in every scenario that has it."""
         idle = {}
-        for (prefix, _), found in self._found.items():
-            if None not in found:
-                name, reason = min(filter(None, found))
+        for (prefix, _), verdicts in self._verdicts.items():
+            if None not in verdicts:
+                name, reason = min(filter(None, verdicts))
                 idle[prefix + name] = reason
         return [without_effect(*pair) for pair in idle.items()]
 
 
 def _given(settings: Mapping[str, Any]) -> Iterator[str]:
-    """Dotted keys. `false` most often removes a setting, so does not count as giving one."""
+    """Yield the dotted keys that a table sets. `false` mostly removes one, so is left out."""
     for key, value in settings.items():
         if isinstance(value, Mapping) and value:
             yield from (f"{key}.{inner}" for inner in _given(value))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import uuid
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from experiments.stocks.at_age_tables import conditioned_on
 from experiments.stocks.conditioned import DRAWS, conditioned_of, without_interim
 from experiments.stocks.draws import OtherFitError
 from experiments.storage.results import MANIFEST
-from experiments.studies.schema import years_of
+from experiments.studies.schema import ConditionedTruth, years_of
 from operating_models import ConditionedModel, InputError, StockData, bundled_stocks, load_stock
 from operating_models.quantities import limit_basis
 from operating_models.readers.files.tables import Table
@@ -25,7 +26,7 @@ class Inputs:
 
     def __init__(self, folder: Path) -> None:
         self._folder, self.reading = folder, uuid.uuid4().hex
-        self._conditioned: dict[tuple[Any, ...], ConditionedModel] = {}
+        self._conditioned: dict[tuple[str, str, bool], ConditionedModel] = {}
         self._stocks: dict[str, StockData] = {}
         self._tables: dict[str, Table] = {}
         self._others: list[Path] = []
@@ -33,7 +34,7 @@ class Inputs:
 
     @property
     def files(self) -> tuple[Path, ...]:
-        """Everything read so far."""
+        """The paths of every file read so far."""
         paths = [file for data in self._stocks.values() for file in data.files]
         return tuple(
             dict.fromkeys([*paths, *self._others, *(table.path for table in self._tables.values())])
@@ -41,51 +42,55 @@ class Inputs:
 
     @property
     def alarms(self) -> list[str]:
-        """Those of the assessments behind the operating models that were read."""
-        return self._remarks("alarms")
+        """The alarms of the assessments behind the operating models that were read."""
+        return self._remarks(lambda conditioned: conditioned.alarms)
 
     @property
     def cautions(self) -> list[str]:
         """The cautions of the assessments behind the operating models that were read."""
-        return self._remarks("cautions")
+        return self._remarks(lambda conditioned: conditioned.cautions)
 
-    def _remarks(self, kind: str) -> list[str]:
+    def _remarks(self, texts_of: Callable[[ConditionedModel], Iterable[str]]) -> list[str]:
+        """Return some sentences of each assessment that was read, each with its source."""
         sentences = (
             f"From the assessment in {source}: {text}"
             for (source, *_), conditioned in self._conditioned.items()
-            for text in getattr(conditioned, kind)
+            for text in texts_of(conditioned)
         )
         return list(dict.fromkeys(sentences))
 
     def stock(self, source: str) -> StockData:
-        """A bundled stock, or one in any format."""
+        """Return a bundled stock by its name, or a stock in any format by its path."""
         if source not in self._stocks:
             bundled = source in bundled_stocks()
             self._stocks[source] = load_stock(source if bundled else self._folder / source)
         return self._stocks[source]
 
-    def conditioned(self, source: str, truth: Any, forecast: bool = True) -> ConditionedModel:
-        """A stock's operating model as a checked `[truth]` table has it, with any `forecast`.
+    def conditioned(
+        self, source: str, truth: ConditionedTruth, forecast: bool = True
+    ) -> ConditionedModel:
+        """Return a stock's assessed operating model as `truth` has it, with any `forecast`.
 
         A study manages every future year itself, so it has no interim years.
         """
         key = source, truth.model_dump_json(include={"draws", "at_age", "fitted_curve"}), forecast
         if key not in self._conditioned:
-            found = self._assessed(source, truth, forecast)
+            assessed = self._assessed(source, truth, forecast)
             if curve := truth.fitted_curve:
                 years = years_of("fitted_curve.years", curve.years)
-                found = found.with_curve(curve.name, years, curve.break_ssb)
-            self._conditioned[key] = without_interim(found)
-            self._others += found.data.files
+                assessed = assessed.with_curve(curve.name, years, curve.break_ssb)
+            self._conditioned[key] = without_interim(assessed)
+            self._others += assessed.data.files
         return self._conditioned[key]
 
-    def _assessed(self, source: str, truth: Any, forecast: bool) -> ConditionedModel:
+    def _assessed(self, source: str, truth: ConditionedTruth, forecast: bool) -> ConditionedModel:
+        """Return the operating model of a stock's assessment, with the draws `truth` asks for."""
         data = self.stock(source)
         if truth.at_age is not None:
             if isinstance(truth.draws, str) or not truth.fitted_curve:
                 raise InputError("at_age needs a fitted_curve, and has its own draws")
-            found = conditioned_on(data, truth.at_age, self.table)
-            return dataclasses.replace(found, draws=None) if truth.draws is False else found
+            assessed = conditioned_on(data, truth.at_age, self.table)
+            return dataclasses.replace(assessed, draws=None) if truth.draws is False else assessed
         if truth.draws is False:
             return conditioned_of(data, None, "The study has `draws = false`", forecast=forecast)
         if isinstance(truth.draws, str):
@@ -101,32 +106,32 @@ class Inputs:
             return conditioned_of(data, None, reason, forecast=forecast)
 
     def file(self, name: str) -> Path:
-        """The path of any other file."""
+        """Return the path of any other file, and remember it for the manifest."""
         self._others.append(self._folder / name)
         return self._others[-1]
 
     def function(self, text: str) -> OwnFunction:
-        """The user's function `"file.py:name"`."""
+        """Return the user's function that `"file.py:name"` names."""
         return OwnFunction.named(text, self.file, self.reading)
 
     def model_function(self, text: str) -> OwnFunction:
-        """A user's function for an estimator or an operating model, which counts in `own_code`."""
+        """Return a user's function for an estimator or a truth, and count it in `own_code`."""
         self._models.append(self.function(text))
         return self._models[-1]
 
     @property
     def own_code(self) -> str:
-        """Changes with the files that the user's models import or name."""
+        """A digest that changes with the files that the user's models import or name."""
         return "".join(sorted({function.digest() for function in self._models}))
 
     def table(self, file: str) -> Table:
-        """A CSV file."""
+        """Return the contents of a CSV file."""
         if file not in self._tables:
             self._tables[file] = Table(self._folder / file)
         return self._tables[file]
 
     def column(self, source: str) -> tuple[Table, str]:
-        """The table and the column name of `"file.csv:column"`."""
+        """Return the table and the column name of `"file.csv:column"`."""
         file, _, column = source.rpartition(":")
         if not file:
             raise InputError(f'{source!r} must be "file.csv:column"')
@@ -134,7 +139,7 @@ class Inputs:
 
 
 def _draws_beside(data: StockData) -> Path | None:
-    """The file of draws of the fit in whose folder the stock lies, if there is one."""
+    """Return the file of draws of the fit in whose folder the stock lies, if there is one."""
     if not data.files or (folder := data.files[0].resolve().parent).name != "stock":
         return None
     is_there = all(folder.with_name(name).is_file() for name in (MANIFEST, DRAWS))

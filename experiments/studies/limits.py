@@ -17,6 +17,7 @@ MOST_YEARLY_VALUES = 200_000_000  # of one quantity, such as SSB, that a study h
 
 
 def _checked_name(name: str) -> str:
+    """Return a name, refusing one that is blank or has a control character."""
     if not name.strip() or any(unicodedata.category(letter) == "Cc" for letter in name):
         raise ValueError(f"{name!r} cannot be a name, which needs some text, all on one line")
     return name
@@ -36,5 +37,5 @@ def check_size(origin: str, counts: Mapping[str, int], most: int) -> None:
 
 
 def check_replicates(origin: str, replicates: int) -> None:
-    """Refuse more than any study can have."""
+    """Refuse more replicates than any study can have."""
     check_size(origin, {"replicates": replicates}, MOST_REPLICATES)

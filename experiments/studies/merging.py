@@ -17,7 +17,7 @@ _ALTERNATIVES = {
 
 
 def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """`base` with `changes` applied table by table. `false` removes anything but a flag."""
+    """Return `base` with `changes` applied table by table. `false` removes all but a flag."""
     replaced = {_ALTERNATIVES.get(key) for key, new in changes.items() if not isinstance(new, dict)}
     result = {k: v for k, v in base.items() if k not in replaced or isinstance(v, dict)}
     for key, value in changes.items():
@@ -34,7 +34,7 @@ def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
 
 
 def overwritten(first: Mapping[str, Any], second: Mapping[str, Any]) -> Iterator[str]:
-    """The dotted keys whose values in `first` would be lost if it were `merged` with `second`."""
+    """Yield the dotted keys whose values in `first` are lost on merging `second` into it."""
     result = merged(first, second)
     for key, old in first.items():
         if isinstance(old, dict) and isinstance(second.get(key), dict):
@@ -44,18 +44,18 @@ def overwritten(first: Mapping[str, Any], second: Mapping[str, Any]) -> Iterator
 
 
 def nested(key: str, value: Any) -> dict[str, Any]:
-    """The tables that a dotted TOML `key` stands for, with `value` innermost."""
-    if not (parts := key_parts(key)):
+    """Return the tables that a dotted TOML `key` stands for, with `value` innermost."""
+    if not (names := key_parts(key)):
         raise InputError(f"{key!r} is not a key such as truth.recruitment.sd")
     value = _as_toml(value)
-    for part in reversed(parts):
-        value = {part: value}
+    for name in reversed(names):
+        value = {name: value}
     return value
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:
-    """The key and value of `KEY=VALUE`. A value that is not TOML is taken as text."""
-    key, equals, value = (part.strip() for part in text.partition("="))
+    """Return the key and value of `KEY=VALUE`. A value that is not TOML is taken as text."""
+    key, equals, value = (piece.strip() for piece in text.partition("="))
     if not (key and equals and value):
         raise InputError(f"--set {text}: must be KEY=VALUE, such as truth.recruitment.sd=0.6")
     try:
@@ -65,7 +65,7 @@ def parse_assignment(text: str) -> tuple[str, Any]:
 
 
 def parse_assignments(texts: Iterable[str]) -> dict[str, Any]:
-    """The values of some `KEY=VALUE` by key, refusing any that would undo an earlier one."""
+    """Return the values of some `KEY=VALUE` by key, refusing any that undoes an earlier one."""
     values: dict[str, Any] = {}
     for text in texts:
         key, value = parse_assignment(text)
@@ -77,11 +77,11 @@ def parse_assignments(texts: Iterable[str]) -> dict[str, Any]:
 
 
 def _as_toml(value: Any) -> Any:
-    """A Python value in the types that a TOML file would give."""
+    """Return a Python value in the types that a TOML file would give."""
     if isinstance(value, Mapping):
-        return {str(key): _as_toml(item) for key, item in value.items()}
+        return {str(key): _as_toml(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [_as_toml(item) for item in value]
+        return [_as_toml(entry) for entry in value]
     if hasattr(value, "__fspath__"):
         return str(value)
     return value.tolist() if hasattr(value, "tolist") else value

@@ -26,23 +26,15 @@ def monitoring_of(observation: schema.Observation, stock: Stock) -> Monitoring:
         years, sd, calendar = _sampled(f"indices.{name}", index, "sd", stock.years)
         calendar |= {"known_sd": bool(index.known_sd), "catchability": index.catchability}
         indices.append(IndexSampling(name, years, sd, **calendar))
-    for name, part in observation.ages.items():
-        years, size, calendar = _sampled(f"ages.{name}", part, "sample_size", stock.years)
-        ages = schema.ends_or(part.first_age, part.last_age, stock.ages)
+    for name, aged in observation.ages.items():
+        years, size, calendar = _sampled(f"ages.{name}", aged, "sample_size", stock.years)
+        ages = schema.ends_or(aged.first_age, aged.last_age, stock.ages)
         compositions.append(
-            AgeSampling(name, years, ages, part.variance, size, sd=part.sd, **calendar)
+            AgeSampling(name, years, ages, aged.variance, size, sd=aged.sd, **calendar)
         )
     records: list[RecordSampling] = []
     for name, discards in observation.discards.items():
-        years, sd, calendar = _sampled(f"discards.{name}", discards, "sd", stock.years)
-        records.append(DiscardSampling(name, years, sd, **calendar))
-        if discards.sample_size is not None:
-            sizes = _sampled(f"discards.{name}", discards, "sample_size", stock.years)[1]
-            sizes = np.broadcast_to(sizes, len(years))
-            unaged = {*calendar.get("missing", ()), *np.array(years)[sizes == 0].tolist()}
-            sizes = np.where(sizes == 0, 1.0, sizes)  # those years are masked
-            every = calendar["every"]
-            records.append(DiscardAgeSampling(name, years, sizes, missing=[*unaged], every=every))
+        records += _discard_sampling(name, discards, stock)
     if given := observation.outside_f:
         years = given.between(stock.years)
         outside_f = OutsideFSampling(given.age, years, given.sd)
@@ -51,12 +43,30 @@ def monitoring_of(observation: schema.Observation, stock: Stock) -> Monitoring:
     return monitoring
 
 
+def _discard_sampling(
+    fleet: str, discards: schema.DiscardSeries, stock: Stock
+) -> list[RecordSampling]:
+    """Return the sampling of a fleet's total discards, and of their ages if they are aged."""
+    years, sd, calendar = _sampled(f"discards.{fleet}", discards, "sd", stock.years)
+    totals = DiscardSampling(fleet, years, sd, **calendar)
+    if discards.sample_size is None:
+        return [totals]
+    given_sizes = _sampled(f"discards.{fleet}", discards, "sample_size", stock.years)[1]
+    sizes = np.broadcast_to(given_sizes, len(years))
+    unaged = {*calendar.get("missing", ()), *np.array(years)[sizes == 0].tolist()}
+    sizes = np.where(sizes == 0, 1.0, sizes)  # those years are masked
+    return [
+        totals,
+        DiscardAgeSampling(fleet, years, sizes, missing=[*unaged], every=calendar["every"]),
+    ]
+
+
 def _sampled(
     label: str, series: schema.SampledSeries, key: str, whole: range
 ) -> tuple[range, Any, dict[str, Any]]:
     """Return a series' span of years, its errors under `key`, and its gaps and interval."""
     years, errors = series.between(whole), getattr(series, key)
-    listed: Any = series.years or years
+    listed = series.years or years
     if isinstance(errors, list) and len(errors) != len(listed):
         raise InputError(f"{label}.{key}: has {len(errors)} values for {len(listed)} years")
     if series.years is None:

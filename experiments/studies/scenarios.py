@@ -21,7 +21,7 @@ DESIGN_KEYS = "scenarios", "factors", "sweep", "overwrite"
 def scenarios_of(
     body: dict[str, Any], origin: str, separator: str
 ) -> dict[str, tuple[Levels, list[Changes]]]:
-    """By name, each scenario's level of every factor, and the changes to apply in order."""
+    """Return, by name, each scenario's level of every factor and its changes in order."""
     factors = _factors_of(body, origin, separator)
     check_size(origin, {"scenarios": math.prod(map(len, factors.values()))}, MOST_SCENARIOS)
     _check_apart(factors, body.get("overwrite", []), origin)
@@ -35,7 +35,7 @@ def scenarios_of(
 
 
 def prefixes_of(levels: Levels, body: dict[str, Any]) -> list[str]:
-    """What stands in the file before the keys of each of a scenario's changes."""
+    """Return what stands in the file before the keys of each of a scenario's changes."""
 
     def prefix(factor: str, level: str) -> str:
         if factor in body.get("factors", {}):
@@ -48,7 +48,7 @@ def prefixes_of(levels: Levels, body: dict[str, Any]) -> list[str]:
 def control_of(
     control: str, name: str, listed: dict[str, tuple[Levels, list[Changes]]], separator: str
 ) -> str:
-    """The scenario that is the `control` of the one with this `name`.
+    """Return the full name of the scenario that is the `control` of the one called `name`.
 
     A control names a level of one or more factors. The scenario's other levels stay as they are.
     """
@@ -56,9 +56,9 @@ def control_of(
     if len(levels) == 1:
         position_of("scenario", control, list(listed))
         return control
-    giver = [factor for factor, layer in zip(levels, layers, strict=True) if "control" in layer][
-        -1:
-    ]
+    # The last factor to set `control` is the one that it most likely changes.
+    setting = [factor for factor, layer in zip(levels, layers, strict=True) if "control" in layer]
+    giver = setting[-1:]
     if control in listed:
         differing = [key for key, level in listed[control][0].items() if level != levels[key]]
         if giver and len(differing) > 1:
@@ -68,25 +68,27 @@ def control_of(
                 "the rest. To compare every scenario with one, give `control` at the top"
             )
         return control
-    known = {factor: [each[factor] for each, _ in listed.values()] for factor in levels}
+    known = {factor: [others[factor] for others, _ in listed.values()] for factor in levels}
     changed = {}
-    for part in control.split(separator):
+    for wanted in control.split(separator):
         position_of(
-            "scenario or level", part, list(dict.fromkeys(itertools.chain(*known.values())))
+            "scenario or level", wanted, list(dict.fromkeys(itertools.chain(*known.values())))
         )
-        holders = [factor for factor in levels if part in known[factor] and factor not in changed]
+        holders = [factor for factor in levels if wanted in known[factor] and factor not in changed]
         holders = [factor for factor in holders if factor in giver] or holders
         if len(holders) != 1:
             raise InputError(f"{control!r} must name one level of each factor that it changes")
-        changed[holders[0]] = part
+        changed[holders[0]] = wanted
     return separator.join((levels | changed).values())
 
 
 def _name_of(key: str) -> str:
+    """Return a factor's name from its key in the file: `noise` from `factors.noise`."""
     return key.split(".", 1)[-1]
 
 
 def _factors_of(body: dict[str, Any], origin: str, separator: str) -> Factors:
+    """Return the checked factors of a study. Its scenarios and each sweep count as one too."""
     named = body.get("factors", {})
     if not isinstance(named, dict):
         raise InputError(f"{origin}: factors: should hold a table for each factor")
@@ -109,7 +111,7 @@ def _factors_of(body: dict[str, Any], origin: str, separator: str) -> Factors:
     return dict(every)
 
 
-def _check_apart(factors: Factors, allowed: Any, origin: str) -> None:
+def _check_apart(factors: Factors, allowed: object, origin: str) -> None:
     """Refuse a setting that one factor gives and a later one replaces, unless that is `allowed`."""
     if not isinstance(allowed, list) or not all(isinstance(key, str) for key in allowed):
         raise InputError(f'{origin}: overwrite: should be a list such as ["truth.recruitment.sd"]')
@@ -128,8 +130,8 @@ def _check_apart(factors: Factors, allowed: Any, origin: str) -> None:
                     )
 
 
-def _swept(sweep: Any, origin: str, path: str = "") -> Iterator[tuple[str, dict[str, Changes]]]:
-    """A factor for each list of values. Its key may be quoted whole, or be nested tables."""
+def _swept(sweep: object, origin: str, path: str = "") -> Iterator[tuple[str, dict[str, Changes]]]:
+    """Yield a factor for each list of values, whose key may be quoted whole or be nested."""
     if not isinstance(sweep, dict):
         raise InputError(f"{origin}: sweep{path}: should be a list of values for a setting")
     for key, values in sweep.items():
@@ -146,5 +148,6 @@ def _swept(sweep: Any, origin: str, path: str = "") -> Iterator[tuple[str, dict[
         yield f"sweep{where}", levels
 
 
-def _level_name(value: Any) -> str:
+def _level_name(value: object) -> str:
+    """Return the name of the level at which a sweep has this value."""
     return f"{value:g}" if isinstance(value, float) else str(value).replace("/", "-")

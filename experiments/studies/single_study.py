@@ -18,7 +18,7 @@ WHOLE = "study"
 
 
 class SingleStudy(Study):
-    """Its settings are stored as one scenario, and its one job returns every table."""
+    """A study whose settings are stored as one scenario, and whose one job gives every table."""
 
     schema: ClassVar[type[Settings]]
 
@@ -36,7 +36,7 @@ class SingleStudy(Study):
 
     @abc.abstractmethod
     def prepare(self, settings: Any, inputs: Inputs, origin: str) -> Job:
-        """Read and check the data, and set `about`."""
+        """Return its one job, after reading and checking the data and setting `about`."""
 
     def jobs(self, chunk_size: int) -> list[Job]:
         return [dataclasses.replace(self._job, name=f"{self.header.replicates} replicates")]

@@ -1,7 +1,6 @@
 """A scenario's `[stock_changes]`: what if the gear, the surveys or past fishing had differed?"""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from operating_models.observation.windows import window
 
 
 def changed_stock(data: StockData, changes: schema.StockChanges) -> StockData:
-    """With their selectivity and surveys."""
+    """Return the stock's data with a scenario's other selectivities and its added surveys."""
     stock = data.stock
     for key, given in (("selectivity", changes.selectivity), ("surveys", changes.surveys)):
         for name, values in given.items():
@@ -28,17 +27,17 @@ def changed_stock(data: StockData, changes: schema.StockChanges) -> StockData:
 
 
 def effort_multipliers(stock: Stock, changes: schema.StockChanges) -> np.ndarray:
-    """On the `[year, fleet]` F that takes the recorded catches."""
+    """Return multipliers on the `[year, fleet]` F that takes the recorded catches."""
     multipliers = np.ones(stock.is_operating.shape)
-    for name, own in changes.effort.items():
-        rows = window(f"effort.{name}: years", own.between(stock.years), stock.years)
-        multipliers[rows, position_of("fleet", name, stock.fleet_names)] = own.multiplier
+    for name, change in changes.effort.items():
+        rows = window(f"effort.{name}: years", change.between(stock.years), stock.years)
+        multipliers[rows, position_of("fleet", name, stock.fleet_names)] = change.multiplier
     return multipliers
 
 
-def check_changeable(truth: Any, changes: schema.StockChanges) -> None:
+def check_changeable(truth: schema.TruthSettings, changes: schema.StockChanges) -> None:
     """Refuse changes that this truth would not follow."""
-    if isinstance(truth, schema.ConditionedTruth) and any(dict(changes).values()):
+    if truth.is_conditioned and any(dict(changes).values()):
         raise InputError("a conditioned truth has the gear and the history of its own assessment")
-    if changes.effort and truth.condition_on == "catch":
+    if changes.effort and not truth.shares_f:
         raise InputError('effort: needs truth.condition_on = "fishing_mortality"')

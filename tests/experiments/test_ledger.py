@@ -25,7 +25,7 @@ from experiments.commands.advise.settings import Advising
 from experiments.commands.advise.sources import load_source
 from experiments.commands.fit.settings import plan_fit
 from experiments.kinds.closed_loop.procedures import fitted_settings
-from experiments.kinds.closed_loop.schema import File
+from experiments.kinds.closed_loop.schema import ClosedLoopFile
 from experiments.loading import load_study
 from experiments.studies.inputs import Inputs
 from mse.loop.draws import replicate_draws, truth_of
@@ -324,7 +324,7 @@ def way(tmp_path_factory):
     )
     file = {key: own for key, own in w.study.scenarios["study"].items() if key != "running"}
     w.refit, w.monitoring = (
-        fitted_settings(File(**file), "refit", "", Inputs(folder)),
+        fitted_settings(ClosedLoopFile(**file), "refit", "", Inputs(folder)),
         w.loop.simulator.monitoring,
     )
     w.index, w.sampling = data.indices[0], w.monitoring.indices[0]

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from experiments.kinds.closed_loop.first_decision import cautions, first_decisions
-from experiments.kinds.simulation.contrasts import Errors, contrasts_table
+from experiments.kinds.simulation.contrasts import RelativeErrors, contrasts_table
 from experiments.kinds.simulation.monte_carlo_error import median_error, quantile, share_error
 from experiments.reports.parts import number, percent
 
@@ -45,7 +45,10 @@ def test_rounding_never_hides_a_rare_event():
 def test_the_errors_of_a_contrast_are_its_spread_over_repeated_studies():
     shared, own = np.random.default_rng(0).normal(0, [[[0.2]], [[0.08]]], (2, 300, 300))
     control, changed = np.expm1(shared), np.expm1(0.7 * shared + own + 0.1)
-    errors = {"a": Errors(pd.DataFrame(changed), 1), "b": Errors(pd.DataFrame(control), 1)}
+    errors = {
+        "a": RelativeErrors(pd.DataFrame(changed), 1),
+        "b": RelativeErrors(pd.DataFrame(control), 1),
+    }
     table = contrasts_table(errors, {"a": "b"})  # each column is a study
     assert_allclose(table.mc_se.mean(), table.added_error.std(), rtol=0.15)
     assert_allclose(table.ratio_mc_se.mean(), table.error_ratio.std(), rtol=0.15)

@@ -16,14 +16,14 @@ _SINGLE_TRAJECTORIES = 3
 
 
 def trade_off(performance: pd.DataFrame, max_risk: float, unit: str) -> Figure:
-    """Mean yield against risk 3, with the frontier of procedures that none beats on both."""
+    """Draw mean landings against risk 3, with the frontier that no procedure beats on both."""
     figure, axes = style.panels(performance.operating_model.nunique(), 2, 3.2)
-    for panel, (model, rows) in zip(axes, _by(performance, "operating_model"), strict=True):
+    for panel, (model, rows) in zip(axes, _grouped(performance, "operating_model"), strict=True):
         points = {}
-        for position, (name, own) in enumerate(_by(rows, "procedure")):
-            risk, taken = (own.set_index("metric").loc[key] for key in ("risk3", "yield"))
+        for position, (name, metrics) in enumerate(_grouped(rows, "procedure")):
+            risk, taken = (metrics.set_index("metric").loc[key] for key in ("risk3", "yield"))
             errors = {"xerr": 2 * risk.mc_se, "yerr": 2 * taken.mc_se, "elinewidth": 0.8}
-            panel.errorbar(risk.value, taken.value, label=name, **errors, **_mark(position))
+            panel.errorbar(risk.value, taken.value, label=name, **errors, **_marker_style(position))
             points[name] = risk.value, taken.value
         best = frontier(np.array([*points.values()]))
         panel.plot(*best.T, color=style.GREY, lw=1, zorder=0, label="Frontier")
@@ -36,29 +36,30 @@ def trade_off(performance: pd.DataFrame, max_risk: float, unit: str) -> Figure:
 
 
 def frontier(points: np.ndarray) -> np.ndarray:
-    """The rows of risk and yield that have more yield than any with less risk, by rising risk."""
+    """Return the `[risk, yield]` rows that yield more than any with less risk, by rising risk."""
     points = points[np.isfinite(points).all(axis=1)]
     points = points[np.lexsort((-points[:, 1], points[:, 0]))]
     return points[points[:, 1] > np.append(-np.inf, np.maximum.accumulate(points[:, 1]))[:-1]]
 
 
 def kobe(table: pd.DataFrame) -> Figure:
-    """Each procedure's median in the last year, with the central 90% on both axes."""
+    """Draw each procedure's median status in the last year, with its central 90% on both axes."""
     last = table[table.year == table.year.max()]
     last = last.assign(
         x=last.ssb / last.ssb_msy.where(last.ssb_msy > 0),
         y=(last.f / last.fmsy.where(last.fmsy > 0)).clip(upper=HIGHEST),
     )
     figure, axes = style.panels(last.operating_model.nunique(), 3, 3.2)
-    for panel, (model, rows) in zip(axes, _by(last, "operating_model"), strict=True):
-        for position, (name, own) in enumerate(_by(rows, "procedure")):
-            x, y = (own[key].quantile([0.5, 0.05, 0.95]).to_numpy() for key in "xy")
+    for panel, (model, rows) in zip(axes, _grouped(last, "operating_model"), strict=True):
+        for position, (name, replicates) in enumerate(_grouped(rows, "procedure")):
+            x, y = (replicates[key].quantile([0.5, 0.05, 0.95]).to_numpy() for key in "xy")
             spans = {"xerr": np.abs(x[1:, None] - x[0]), "yerr": np.abs(y[1:, None] - y[0])}
-            panel.errorbar(x[0], y[0], label=name, elinewidth=0.8, **spans, **_mark(position))
+            panel.errorbar(
+                x[0], y[0], label=name, elinewidth=0.8, **spans, **_marker_style(position)
+            )
         right, top = max(panel.get_xlim()[1], 1.5), max(1.04 * panel.get_ylim()[1], 1.5)
-        shade: dict[str, Any] = {"alpha": 0.1, "lw": 0, "zorder": 0}
-        panel.fill_between([1, right], 0, 1, color=style.GREEN, **shade)
-        panel.fill_between([0, 1], 1, top, color=style.VERMILION, **shade)
+        panel.fill_between([1, right], 0, 1, color=style.GREEN, alpha=0.1, lw=0, zorder=0)
+        panel.fill_between([0, 1], 1, top, color=style.VERMILION, alpha=0.1, lw=0, zorder=0)
         if rows.y.isna().all():
             style.say_empty(panel, "no FMSY")
         panel.axhline(1, color=style.GREY, lw=0.8)
@@ -72,7 +73,10 @@ def kobe(table: pd.DataFrame) -> Figure:
 def fans(
     table: pd.DataFrame, values: pd.Series, label: str, line: tuple[str, float] | None
 ) -> Figure:
-    """A row for each procedure, and a column for each operating model."""
+    """Draw `values` over the years, with a row a procedure and a column an operating model.
+
+    `values` has one for each row of `table`. `line` is the label and height of a reference line.
+    """
     cells = (
         table.assign(value=values).dropna(subset="value").groupby(["procedure", "operating_model"])
     )
@@ -103,6 +107,7 @@ def fans(
 
 
 def _fan(panel: Axes, paths: pd.DataFrame) -> None:
+    """Draw the median, the central 50% and 90%, and a few of some year-by-replicate paths."""
     ends = paths.quantile([0.05, 0.25, 0.5, 0.75, 0.95], axis=1).to_numpy()
     for rows, alpha, label in (((0, 4), 0.18, "Central 90%"), ((1, 3), 0.35, "Central 50%")):
         lower, upper = ends[list(rows)]
@@ -117,10 +122,12 @@ def _fan(panel: Axes, paths: pd.DataFrame) -> None:
     panel.xaxis.set_major_locator(MaxNLocator(4, integer=True))
 
 
-def _by(table: pd.DataFrame, column: str) -> list[tuple[Any, pd.DataFrame]]:
+def _grouped(table: pd.DataFrame, column: str) -> list[tuple[str, pd.DataFrame]]:
+    """Return each value of a column with its rows, in order of first appearance."""
     return list(table.groupby(column, sort=False))
 
 
-def _mark(position: int) -> dict[str, Any]:
+def _marker_style(position: int) -> dict[str, Any]:
+    """Return the marker and colour of the procedure at this position."""
     colour = (*style.COLOURS, "black")[position % (len(style.COLOURS) + 1)]
     return {"marker": _MARKERS[position % len(_MARKERS)], "color": colour, "ls": "", "ms": 7}

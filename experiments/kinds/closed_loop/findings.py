@@ -32,7 +32,7 @@ _FEW_REPLICATES, _MANY_FALLBACKS = 250, 0.01
 
 
 def alarms(results: Results) -> list[str]:
-    """Rules that gave unusable advice, fits at a higher minimum, and tuning that failed."""
+    """Return alarms of unusable advice, failed fits, higher minima and failed tuning."""
     sentences = [
         f"The rule of {quoted(row.procedure)} returned NaN, infinity or a negative number for "
         f"{row.first_faulty_year:.0f}, and in all in {row.n_faulty:,} of {row.n:,} replicates of "
@@ -60,7 +60,10 @@ def alarms(results: Results) -> list[str]:
 
 
 def _higher_minima(results: Results, *, all_searched: bool) -> list[str]:
-    """Of the runs that have fits left unchecked, or else of those that have none."""
+    """Return a sentence for each run in which a second search found a lower minimum.
+
+    They are the runs whose fits were `all_searched` again, or else the others.
+    """
     if "misled" not in results.counts:
         return []
     return [
@@ -76,12 +79,10 @@ def _higher_minima(results: Results, *, all_searched: bool) -> list[str]:
 
 
 def findings(results: Results) -> list[str]:
-    """The best procedure within the limit of risk, the contrasts, and the value of knowing."""
+    """Return the opening sentences: the best safe procedure, contrasts, the value of knowing."""
     settings, unit = settings_of(results), results.manifest["about"]["units"]["biomass"]
-    table, limits = (
-        wide(results, main_model(results)).dropna(subset=["yield", "risk3"]),
-        settings["performance"],
-    )
+    table = wide(results, main_model(results)).dropna(subset=["yield", "risk3"])
+    limits = settings["performance"]
     choices, untried = results.manifest["about"]["choices"], _only_fell_back(results)
     table = table[table.index.isin(choices) & ~table.index.isin(untried)]
     if table.empty:
@@ -94,13 +95,12 @@ def findings(results: Results) -> list[str]:
         else f"in {quoted(main_model(results))}"
     )
     allowed = f"risk within {100 * limits['max_risk']:g}% {where}"
-    opening = (
-        f"Of the {len(safe)} procedures with {allowed}, {quoted(best)} lands most"
-        if len(safe) > 1
-        else f"Only {quoted(best)} has {allowed}"
-        if len(safe)
-        else f"No procedure has {allowed}. {quoted(best)} comes nearest"
-    )
+    if len(safe) > 1:
+        opening = f"Of the {len(safe)} procedures with {allowed}, {quoted(best)} lands most"
+    elif len(safe):
+        opening = f"Only {quoted(best)} has {allowed}"
+    else:
+        opening = f"No procedure has {allowed}. {quoted(best)} comes nearest"
     captions = results.metrics.set_index("metric").caption
     sentences = [
         f"{opening}: {number(table['yield'][best])} {unit} a year, at a risk of "
@@ -115,39 +115,50 @@ def findings(results: Results) -> list[str]:
         *grid_report.findings(results),
         *(text for pair in limits["contrasts"] for text in _contrast(results, *pair)),
     ]
-    if main_model(results) == REFERENCE_SET and not math.isnan(
-        (gain := results.information.iloc[0]).value
-    ):
-        sentences.append(
-            f"Knowing the true operating model before choosing would add {cell(results, gain)} to "
-            f"{measure(results, gain.metric)}, over the best single procedure, "
-            f"{quoted(gain.best)}."
-        )
-    if fits := results.counts.assessments.sum():
-        failed = results.counts.fallbacks.sum()
-        kinds = (assessment_of(results, name) for name in settings["running"]["procedures"])
-        which = "; ".join(dict.fromkeys(filter(None, kinds)))
-        sentences.append(
-            f"{fits - failed:,} of {fits:,} assessments converged.{_fallbacks(results)}"
-            + (f" Their models and methods: {which}." if which else "")
-        )
-    return sentences
+    return [*sentences, *_value_of_knowing(results), *_convergence(results)]
+
+
+def _value_of_knowing(results: Results) -> list[str]:
+    """Return a sentence on what it would add to know which operating model is true."""
+    if main_model(results) != REFERENCE_SET:
+        return []
+    gain = results.information.iloc[0]
+    if math.isnan(gain.value):
+        return []
+    return [
+        f"Knowing the true operating model before choosing would add {cell(results, gain)} to "
+        f"{measure(results, gain.metric)}, over the best single procedure, {quoted(gain.best)}."
+    ]
+
+
+def _convergence(results: Results) -> list[str]:
+    """Return sentences on how many assessments converged, if any procedure fits one."""
+    fits, failed = results.counts.assessments.sum(), results.counts.fallbacks.sum()
+    if not fits:
+        return []
+    kinds = (assessment_of(results, name) for name in settings_of(results)["running"]["procedures"])
+    text = f"{fits - failed:,} of {fits:,} assessments converged.{_fallbacks(results)}"
+    if which := "; ".join(dict.fromkeys(filter(None, kinds))):
+        text += f" Their models and methods: {which}."
+    return [text]
 
 
 def _correction(results: Results) -> str:
+    """Return a clause that says so if risk 3 is corrected for few replicates, or else nothing."""
     is_few = 1 < results.manifest["replicates"] < ICES_REPLICATES
     if is_few and results.manifest["about"].get("risk3_corrected"):
         return f", and is corrected to what {ICES_REPLICATES:,} would give on average"
     return ""
 
 
-def _contrast(results: Results, own: str, baseline: str) -> list[str]:
+def _contrast(results: Results, procedure: str, baseline: str) -> list[str]:
+    """Return, by operating model, how a procedure changes the baseline's yield and risk."""
     rows, unit = results.differences, results.manifest["about"]["units"]["biomass"]
-    rows, sentences = rows[(rows.procedure == own) & (rows.baseline == baseline)], []
-    for model, part in rows[rows.operating_model != REFERENCE_SET].groupby(
+    rows, sentences = rows[(rows.procedure == procedure) & (rows.baseline == baseline)], []
+    for model, metrics in rows[rows.operating_model != REFERENCE_SET].groupby(
         "operating_model", sort=False
     ):
-        taken, risk = (part.set_index("metric").loc[key] for key in ("yield", "risk3"))
+        taken, risk = (metrics.set_index("metric").loc[key] for key in ("yield", "risk3"))
         if not math.isnan(taken.value):
             base = wide(results, str(model))["yield"][baseline]
             change = (
@@ -156,20 +167,21 @@ def _contrast(results: Results, own: str, baseline: str) -> list[str]:
                 else f"{number(taken.value)} {unit}"
             )
             sentences.append(
-                f"In {quoted(str(model))}, using {quoted(own)} in place of {quoted(baseline)} "
-                f"changes landings by {change}, and risk by "
+                f"In {quoted(str(model))}, using {quoted(procedure)} in place of "
+                f"{quoted(baseline)} changes landings by {change}, and risk by "
                 f"{points(risk.value, risk.mc_se)} points."
             )
     return sentences
 
 
 def _never_had_benchmark(results: Results) -> list[str]:
+    """Return the procedures whose rule never decided, and at times lacked its benchmark."""
     totals = results.counts.groupby("procedure").sum(numeric_only=True)
     return [name for name in _only_fell_back(results) if totals.loc[name].get("no_benchmark")]
 
 
 def _only_fell_back(results: Results) -> list[str]:
-    """The procedures whose own rule never decided."""
+    """Return the procedures whose every decision was made by the fallback."""
     totals = results.counts.groupby("procedure").sum(numeric_only=True)
     fell_back = totals.fallbacks + totals.get("no_benchmark", 0)
     return list(
@@ -178,7 +190,7 @@ def _only_fell_back(results: Results) -> list[str]:
 
 
 def _fallbacks(results: Results) -> str:
-    """What was done in place of the assessments that failed."""
+    """Return a sentence on what was done in place of the assessments that failed, if any did."""
     settings, names = settings_of(results), results.counts.procedure[results.counts.fallbacks > 0]
     given = (
         settings["procedures"][name].get("fallback", settings["procedure"].get("fallback"))
@@ -186,15 +198,15 @@ def _fallbacks(results: Results) -> str:
     )
     done = (
         "the last TAC was kept"
-        if own in (None, {"name": "last-catch"})
-        else f"the fallback {quoted(own.get('name', 'rule'))} decided"
-        for own in given
+        if fallback in (None, {"name": "last-catch"})
+        else f"the fallback {quoted(fallback.get('name', 'rule'))} decided"
+        for fallback in given
     )
     return f" For the rest, {' or '.join(dict.fromkeys(done))}." if len(names) else ""
 
 
 def cautions(results: Results) -> list[str]:
-    """The stock's notes, and reasons to read the numbers with care."""
+    """Return the stock's notes, and reasons to read the numbers with care."""
     sentences, counts = list(filter(None, [results.manifest["about"]["notes"]])), results.counts
     if results.manifest["replicates"] < _FEW_REPLICATES:
         sentences.append(
@@ -207,16 +219,12 @@ def cautions(results: Results) -> list[str]:
             f"assessments of {quoted(row.procedure)} failed, so its results depend on its fallback."
         )
     sentences += [*_decision_cautions(results), *_higher_minima(results, all_searched=True)]
-    sentences += first_decision.cautions(first_decisions_of(results)) + grid_report.cautions(
-        results
-    )
+    sentences += first_decision.cautions(first_decisions_of(results))
+    sentences += grid_report.cautions(results)
     limits, first = settings_of(results)["performance"], results.manifest["about"]["last_year"] + 1
     start = results.trajectories[results.trajectories.year == first]
-    if (
-        not limits["first_year"]
-        and (start.ssb < start.get("blim", limits["limit"] * start.unfished_ssb)).mean()
-        > limits["max_risk"]
-    ):
+    is_below = start.ssb < start.get("blim", limits["limit"] * start.unfished_ssb)
+    if not limits["first_year"] and is_below.mean() > limits["max_risk"]:
         sentences.append(
             f"The stock is often below the limit in {first}, whatever the procedure. Set "
             "performance.first_year to count risk from a later year."
@@ -232,7 +240,7 @@ def cautions(results: Results) -> list[str]:
 
 
 def _decision_cautions(results: Results) -> list[str]:
-    """Estimates that lacked a benchmark, or rested on a bound."""
+    """Return a sentence for each run with estimates that lacked a benchmark or met a bound."""
     sentences = []
     for row in results.counts.to_dict("records"):
         where = f"In {quoted(row['operating_model'])}"
@@ -251,7 +259,7 @@ def _decision_cautions(results: Results) -> list[str]:
 
 
 def _missing_benchmarks(results: Results) -> list[str]:
-    """Truths that have no FMSY, by reason."""
+    """Return a sentence for each reason why some true stocks have no FMSY."""
     table = results.trajectories
     msy = table.get("msy", table.ssb_msy)
     reasons = {

@@ -12,17 +12,18 @@ _GROSS = 2.0  # times too high
 
 
 def first_decisions(trajectories: pd.DataFrame, limit: float, since: int = 0) -> pd.DataFrame:
-    """By operating model and procedure. A column is NaN if the study did not keep its series.
+    """Return the error and TAC of the first decision, by operating model and procedure.
 
+    A column is NaN if the study did not keep its series.
     Risk is of SSB below any Blim, or else `limit` times unfished, from the year `since`.
     """
     rows = []
     every = trajectories.reindex(columns=[*{*trajectories, "advised", "msy", "fallback"}])
-    for (model, name), own in every.groupby(["operating_model", "procedure"], sort=False):
-        if (told := own.dropna(subset="estimated_ssb")).empty:
+    for (model, name), run in every.groupby(["operating_model", "procedure"], sort=False):
+        if (estimated := run.dropna(subset="estimated_ssb")).empty:
             continue
-        year = min([told.year.min(), *own.year[own.fallback == 1]])
-        first, counted = own[own.year == year], own[own.year >= since]
+        year = min([estimated.year.min(), *run.year[run.fallback == 1]])
+        first, counted = run[run.year == year], run[run.year >= since]
         risk = (counted.ssb < counted.get("blim", limit * counted.unfished_ssb)).groupby(
             counted.year
         )
@@ -41,7 +42,7 @@ def first_decisions(trajectories: pd.DataFrame, limit: float, since: int = 0) ->
 
 
 def cautions(decisions: pd.DataFrame) -> list[str]:
-    """Those that start from a gross overestimate."""
+    """Return a sentence for each first decision that grossly overestimates SSB."""
     sentences = []
     for row in (row for row in decisions.itertuples() if row.ssb > _GROSS):
         text = (
@@ -57,7 +58,7 @@ def cautions(decisions: pd.DataFrame) -> list[str]:
 
 
 def grids(decisions: pd.DataFrame) -> list[Grid]:
-    """A row for each."""
+    """Return the report's table of first decisions, or none if no procedure estimates SSB."""
     rows = [
         [
             *(row.model, row.procedure, f"{row.year}"),
@@ -79,4 +80,5 @@ def grids(decisions: pd.DataFrame) -> list[Grid]:
 
 
 def _median(values: pd.Series) -> float:
+    """Return the median, or NaN with no warning if every value is missing."""
     return float(values.median()) if values.notna().any() else float("nan")

@@ -17,12 +17,13 @@ _MOST_ROWS, _MOST_TICKS = 12, 9
 
 
 def _grids(results: Results) -> Iterator[tuple[str, dict[str, Any], pd.DataFrame]]:
+    """Yield each procedure with a grid: its name, the grid's description and its cells' rows."""
     for name, about in results.manifest["about"].get("grids", {}).items():
         yield name, about, results.grid[results.grid.procedure == name]
 
 
 def alarms(results: Results) -> list[str]:
-    """Grids without a safe cell."""
+    """Return an alarm for each grid without a safe cell."""
     return [
         f"No {'confirmed cell' if about['is_screened'] else 'cell'} keeps {quoted(name)} within "
         "the limit of risk. Its results are those of the least risky."
@@ -32,7 +33,7 @@ def alarms(results: Results) -> list[str]:
 
 
 def findings(results: Results) -> list[str]:
-    """Each best cell."""
+    """Return a sentence on the best cell of each grid that has a safe one."""
     sentences, unit = [], results.manifest["about"]["units"]["biomass"]
     for name, about, rows in _grids(results):
         best, full, risk = rows[rows.is_best].iloc[0], rows[rows.stage == "full"], about["risk"]
@@ -51,7 +52,7 @@ def findings(results: Results) -> list[str]:
 
 
 def cautions(results: Results) -> list[str]:
-    """Best cells that a wider grid, or other draws, might change."""
+    """Return cautions on best cells that a wider grid, or other draws, might change."""
     sentences = []
     for name, about, rows in _grids(results):
         best, risk = rows[rows.is_best].iloc[0], about["risk"]
@@ -67,51 +68,58 @@ def cautions(results: Results) -> list[str]:
 
 
 def parts(results: Results) -> list[Chart | Grid]:
-    """A heat map of each grid, and its best cells."""
-    found, unit = list[Chart | Grid](), results.manifest["about"]["units"]["biomass"]
+    """Return the heat maps of each grid, and a table of its best cells."""
+    contents, unit = list[Chart | Grid](), results.manifest["about"]["units"]["biomass"]
     for position, (name, about, rows) in enumerate(_grids(results), start=1):
-        risk, others = about["risk"], about["parameters"][2:]
+        others = about["parameters"][2:]
         caption = f"{quoted(name)} in {about['years']}. Crosses mark cells over the limit of risk."
         if about["is_screened"]:
             caption += " Colours and crosses are the screen's. Rings had the real assessment."
         if others:
             caption += f" {', '.join(others)}: as in the best cell."
-        found.append(Chart(f"grid-{position}", caption, partial(_heat_maps, rows, about, unit)))
-        full = rows[rows.stage == "full"].sort_values(["is_safe", "catch_median"], ascending=False)
-        cells = [
-            [
-                _cell(row, about),
-                f"{number(row.catch_median)} ± {number(row.catch_median_mc_se, 2)}",
-                number(row.ssb_median),
-                with_error(row[risk], row[f"{risk}_mc_se"]),
-                "yes" if row.is_safe else "no",
-                percent(row.fallbacks / row.assessments if row.assessments else np.nan, digits=1),
-            ]
-            for _, row in full[:_MOST_ROWS].iterrows()
+        contents.append(Chart(f"grid-{position}", caption, partial(_heat_maps, rows, about, unit)))
+        contents.append(_best_cells(name, rows, about, unit))
+    return contents
+
+
+def _best_cells(name: str, rows: pd.DataFrame, about: dict[str, Any], unit: str) -> Grid:
+    """Return a table of the cells that had the real assessment, safe ones first, by catch."""
+    risk = about["risk"]
+    full = rows[rows.stage == "full"].sort_values(["is_safe", "catch_median"], ascending=False)
+    cells = [
+        [
+            _cell(row, about),
+            f"{number(row.catch_median)} ± {number(row.catch_median_mc_se, 2)}",
+            number(row.ssb_median),
+            with_error(row[risk], row[f"{risk}_mc_se"]),
+            "yes" if row.is_safe else "no",
+            percent(row.fallbacks / row.assessments if row.assessments else np.nan, digits=1),
         ]
-        header = [
-            "Cell",
-            f"Median catch ({unit})",
-            "Median SSB",
-            f"Risk {risk[-1]}",
-            "Safe",
-            "Failed fits",
-        ]
-        found.append(
-            Grid(f"The best cells of {quoted(name)}. grid.csv has them all.", header, cells)
-        )
-    return found
+        for _, row in full[:_MOST_ROWS].iterrows()
+    ]
+    header = [
+        "Cell",
+        f"Median catch ({unit})",
+        "Median SSB",
+        f"Risk {risk[-1]}",
+        "Safe",
+        "Failed fits",
+    ]
+    return Grid(f"The best cells of {quoted(name)}. grid.csv has them all.", header, cells)
 
 
 def _cell(row: pd.Series, about: dict[str, Any]) -> str:
+    """Return a cell's parameters in words, such as `f = 0.3, btrigger = 150`."""
     return ", ".join(f"{key} = {_shown(row[key])}" for key in about["parameters"])
 
 
-def _shown(value: Any) -> str:
+def _shown(value: str | float) -> str:
+    """Return the value of a parameter as text."""
     return value if isinstance(value, str) else number(value, 4)
 
 
 def _heat_maps(rows: pd.DataFrame, about: dict[str, Any], unit: str) -> Figure:
+    """Draw catch and risk over a grid's first two parameters, with the rest at their best."""
     best, keys, risk = rows[rows.is_best].iloc[0], about["parameters"], about["risk"]
     rows = rows[(rows[keys[2:]] == best[keys[2:]]).all(axis=1)]
     rows = rows.assign(_x=rows[keys[0]], _y=rows[keys[1]] if keys[1:] else "")
@@ -129,30 +137,14 @@ def _heat_maps(rows: pd.DataFrame, about: dict[str, Any], unit: str) -> Figure:
         bar = figure.colorbar(image, ax=panel, label=label, extend="max" if top else "neither")
         if top:
             style.as_percent(bar.ax.yaxis)
+        white = {"c": "white", "edgecolors": "black"}
         _mark(
-            panel,
-            table,
-            every[~every.is_safe],
-            "Over the limit",
-            marker="X",
-            c="white",
-            edgecolors="black",
-            s=22,
-            lw=0.4,
+            panel, table, every[~every.is_safe], "Over the limit", marker="X", s=22, lw=0.4, **white
         )
-        rings: dict[str, Any] = {"c": "none", "edgecolors": style.VERMILION, "s": 190, "lw": 1.5}
+        rings = {"c": "none", "edgecolors": style.VERMILION, "s": 190, "lw": 1.5}
         if about["is_screened"]:
             _mark(panel, table, rows[rows.stage == "full"], "Real assessment", **rings)
-        _mark(
-            panel,
-            table,
-            rows[rows.is_best],
-            "Best",
-            marker="*",
-            c="white",
-            edgecolors="black",
-            s=130,
-        )
+        _mark(panel, table, rows[rows.is_best], "Best", marker="*", s=130, **white)
         for axis, labels in ((panel.xaxis, table.columns), (panel.yaxis, table.index)):
             places = range(0, len(labels), -(-len(labels) // _MOST_TICKS))
             axis.set_ticks(places, [_shown(labels[place]) for place in places])
@@ -162,6 +154,7 @@ def _heat_maps(rows: pd.DataFrame, about: dict[str, Any], unit: str) -> Figure:
 
 
 def _mark(panel: Axes, table: pd.DataFrame, rows: pd.DataFrame, label: str, **look: Any) -> None:
+    """Put a marker on each of the heat map's cells that is among these `rows`."""
     places = (
         table.columns.get_indexer(pd.Index(rows._x)),
         table.index.get_indexer(pd.Index(rows._y)),

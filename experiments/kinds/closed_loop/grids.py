@@ -1,7 +1,6 @@
 """A study's grids, as jobs that workers share and that a killed run resumes."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,39 +25,40 @@ class GridJobs:
         header: Header,
     ) -> None:
         self.header, self._worlds = header, worlds
-        self._procedures = {name: own for name, (own, _) in grids.items()}
+        self._procedures = {name: procedure for name, (procedure, _) in grids.items()}
         self.searches = {name: Search(grid, weights) for name, (_, grid) in grids.items()}
+        # Each block of cells now running: its search, stage, cells and job names by model.
         self._waiting: list[tuple[Search, str, list[int], dict[str, str]]] = []
 
     def jobs(self, chunk_size: int) -> list[Job]:
-        """The next round's. There are none once every search has ended."""
+        """Return the jobs of the next round, or none once every search has ended."""
         jobs, self._waiting = list[Job](), []
         for name, search in self.searches.items():
             stage, cells = search.next()
-            every = [
+            procedures = [
                 search.grid.procedure_at(self._procedures[name], stage, search.cells[cell])
                 for cell in cells
             ]
-            is_slow = bool(every) and every[0].is_fitted
+            is_slow = bool(procedures) and procedures[0].is_fitted
             width, size = (1, chunk_size) if is_slow else (_QUICK_CELLS, _QUICK_REPLICATES)
-            named: dict[str, tuple[Any, ...]] = {}
+            named: dict[str, tuple[object, ...]] = {}
             for first in range(0, len(cells), width):
                 block = cells[first : first + width]
                 labels = {model: repr((name, model, stage, block)) for model in search.weights}
                 self._waiting.append((search, stage, block, labels))
-                shared = every[first : first + width], search.grid, self.header.seed
+                shared = procedures[first : first + width], search.grid, self.header.seed
                 named |= {label: (self._worlds[model], *shared) for model, label in labels.items()}
             jobs += chunked(run_cells, named, self.header.replicates, size)
         return jobs
 
     def learn(self, outputs: Outputs) -> None:
-        """From those of the last `jobs`."""
+        """Record the scores in the outputs of the last `jobs` with their searches."""
         for search, stage, block, labels in self._waiting:
             scores = {
                 model: Scores(
                     *(
-                        np.concatenate(own, axis=1)[:, : self.header.replicates]
-                        for own in zip(*outputs.of(label), strict=True)
+                        np.concatenate(chunks, axis=1)[:, : self.header.replicates]
+                        for chunks in zip(*outputs.of(label), strict=True)
                     )
                 )
                 for model, label in labels.items()
@@ -66,9 +66,11 @@ class GridJobs:
             search.record(stage, block, scores)
 
     def table(self) -> pd.DataFrame:
-        """Of every grid."""
-        tables = [own.table().assign(procedure=name) for name, own in self.searches.items()]
+        """Return a row for each cell and stage of every grid."""
+        tables = [search.table().assign(procedure=name) for name, search in self.searches.items()]
         table = pd.concat(tables, ignore_index=True)
-        named = dict.fromkeys(key for own in self.searches.values() for key in own.grid.values)
+        named = dict.fromkeys(
+            key for search in self.searches.values() for key in search.grid.values
+        )
         first = ["procedure", "stage", *named]
         return table[[*first, *table.columns.drop(first)]]

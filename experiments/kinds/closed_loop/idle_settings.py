@@ -1,13 +1,13 @@
 """What a closed-loop study's procedures never use, and which of its series end too soon."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from estimators.settings import EstimatorSettings
 from experiments.kinds.closed_loop import schema
 from experiments.kinds.closed_loop.procedures import fitted_settings, inheriting, is_fitted
 from experiments.kinds.closed_loop.worlds import World
 from experiments.studies.idle_settings import IdleSettings, without_effect
 from experiments.studies.inputs import Inputs
-from experiments.studies.truths import truth_reasons
 from mse.loop.reporting import ended_series
 from mse.procedures.rules import READ_RECORDS, RULES
 from operating_models.readers.files.settings import Reasons, within
@@ -21,32 +21,36 @@ class Needs(NamedTuple):
     """What the procedures of a study use, whether or not they are all to be run.
 
     Attributes:
-        estimators: The names of all that are used. `fitted` has those that are assessments.
-        indices: Those that a rule of the library names. An `own_rule`, a user's or one that
-            reads catches, may read any.
+        estimators: Whatever the procedures give as an estimator's name, not yet checked.
+        fitted: The names of those that are real assessments.
+        indices: The indices that a rule of the library names.
+        has_open_rule: Some rule may read any data, as it is a user's or reads the records.
     """
 
-    estimators: list[Any]
+    estimators: list[object]
     fitted: list[str]
-    indices: list[Any]
-    own_rule: bool
+    indices: list[object]
+    has_open_rule: bool
 
     @classmethod
-    def of(cls, file: schema.File) -> "Needs":
-        """From tables that have not been checked yet."""
-        every = [inheriting(file, own) for own in file.procedures.values()]
-        estimators = [own.get("estimator") for own in every]
+    def of(cls, file: schema.ClosedLoopFile) -> "Needs":
+        """Return the needs of a file whose procedures have not been checked yet."""
+        procedures = [inheriting(file, table) for table in file.procedures.values()]
+        estimators = [table.get("estimator") for table in procedures]
         estimators += [
-            own["grid"].get("screen") for own in every if isinstance(own.get("grid"), dict)
+            table["grid"].get("screen")
+            for table in procedures
+            if isinstance(table.get("grid"), dict)
         ]
-        rules = [own.get(key) for own in every for key in ("rule", "fallback")]
-        tables = [rule for rule in rules if isinstance(rule, dict)]
+        rules = [table.get(key) for table in procedures for key in ("rule", "fallback")]
+        rule_tables = [rule for rule in rules if isinstance(rule, dict)]
         return cls(
             estimators,
             list(dict.fromkeys(str(name) for name in estimators if is_fitted(file, name))),
-            [rule["index"] for rule in tables if "index" in rule],
+            [rule["index"] for rule in rule_tables if "index" in rule],
             any(
-                ":" in str(rule.get("name")) or rule.get("name") in _READ_CATCHES for rule in tables
+                ":" in str(rule.get("name")) or rule.get("name") in _READ_CATCHES
+                for rule in rule_tables
             ),
         )
 
@@ -56,22 +60,20 @@ class Needs(NamedTuple):
         return bool(self.fitted or self.indices)
 
     @property
-    def data(self) -> bool:
-        """Whether any may be."""
-        return self.named_data or self.own_rule
+    def may_use_data(self) -> bool:
+        """Whether any monitoring may be used, by an assessment or by a rule."""
+        return self.named_data or self.has_open_rule
 
 
 def idle_settings(
-    file: schema.File, worlds: dict[str, World], needs: Needs, inputs: Inputs
+    file: schema.ClosedLoopFile, worlds: dict[str, World], needs: Needs, inputs: Inputs
 ) -> list[str]:
-    """A sentence for each setting that changes nothing."""
-    idle, fitted = (
-        IdleSettings(),
-        {name: fitted_settings(file, name, "", inputs) for name in needs.fitted},
-    )
+    """Return a sentence for each setting of a closed-loop study that changes nothing."""
+    idle = IdleSettings()
+    fitted = {name: fitted_settings(file, name, "", inputs) for name in needs.fitted}
     for name, world in worlds.items():
         layers = ("", file.inherited), (f"operating_models.{name}.", file.operating_models[name])
-        reasons = within("truth", truth_reasons(world.truth))
+        reasons = within("truth", world.truth.idle())
         reasons |= within("loop", _loop_reasons(world, needs))
         idle.add(layers, reasons | _observation_reasons(world, list(fitted.values()), needs))
         for label, settings in fitted.items():
@@ -81,14 +83,13 @@ def idle_settings(
             )
             idle.add(layers, settings.idle(world.loop.monitoring))
     sentences = idle.sentences()
-    for name, own in file.estimators.items():
+    for name, table in file.estimators.items():
         if name not in needs.estimators:
             sentences.append(without_effect(f"estimators.{name}", "no procedure uses it"))
-        elif name not in fitted and "autocorrelation" in own and not own.get("sd"):
+        elif name not in fitted and "autocorrelation" in table and not table.get("sd"):
             sentences.append(without_effect(f"estimators.{name}.autocorrelation", "its sd is 0"))
-    if "limit" in file.performance.model_fields_set and all(
-        own.loop.blim for own in worlds.values()
-    ):
+    all_have_blim = all(world.loop.blim for world in worlds.values())
+    if "limit" in file.performance.model_fields_set and all_have_blim:
         sentences.append(without_effect("performance.limit", "risk is of SSB below loop.blim"))
     if "fallback" in file.procedure and not any(needs.estimators):
         sentences.append(without_effect("procedure.fallback", "no procedure has an estimator"))
@@ -98,42 +99,46 @@ def idle_settings(
 
 
 def _loop_reasons(world: World, needs: Needs) -> Reasons:
+    """Return the reason for each key of an operating model's `[loop]` that would be idle."""
     loop, reasons = world.settings.loop, Reasons()
     for key in ("implementation", "bycatch_effort", "recruitment"):
-        reasons |= within(key, variation_reasons(getattr(loop, key), key == "recruitment"))
-    if not (needs.fitted or needs.own_rule):
+        reasons |= within(key, variation_reasons(dict(loop)[key], key == "recruitment"))
+    if not (needs.fitted or needs.has_open_rule):
         reasons |= dict.fromkeys(("catch_lag", "age_lags"), _NO_FIT)
     elif not world.loop.monitoring.compositions:
         reasons["age_lags"] = "there are no age compositions"
-    if not needs.own_rule:
+    if not needs.has_open_rule:
         reasons["lengths"] = "no rule reads lengths"
-    if not needs.data:
+    if not needs.may_use_data:
         reasons |= dict.fromkeys(("recorded_data", "correlated"), "no procedure uses data")
     if world.loop.process.survival_sd is None:
         keys = "survival_bias_correction", "survival_after_catch"
         reasons |= dict.fromkeys(keys, "survival does not vary")
     if loop.resample is not None and loop.resample.recruitment is None:
         reasons["resample.smoothing"] = "recruitment is not resampled"
-    if not (needs.data and world.loop.monitoring.indices):
+    if not (needs.may_use_data and world.loop.monitoring.indices):
         reasons["index_lags"] = "no procedure uses an index"
     return reasons
 
 
-def _observation_reasons(world: World, fitted: list[Any], needs: Needs) -> Reasons:
-    if not needs.data:
+def _observation_reasons(world: World, fitted: list[EstimatorSettings], needs: Needs) -> Reasons:
+    """Return the reason for each series of `[observation]` that no procedure would use."""
+    if not needs.may_use_data:
         return {"observation": "no procedure uses data"}
     monitoring = world.loop.monitoring
     surveys = [index.survey for index in monitoring.indices]
     if fitted:
-        each = [own.unfitted(monitoring, world.loop.stock.fleet_names) for own in fitted]
-        reasons = {key: why for key, why in each[0].items() if all(key in own for own in each)}
+        first, *others = (
+            model.unfitted(monitoring, world.loop.stock.fleet_names) for model in fitted
+        )
+        reasons = {key: why for key, why in first.items() if all(key in other for other in others)}
     else:
         reasons = dict.fromkeys(("ages", "catch_sd", "outside_f"), _NO_FIT)
         reasons |= {f"indices.{survey}": "no procedure uses it" for survey in surveys}
     for survey in surveys:
-        if needs.own_rule or survey in needs.indices:
+        if needs.has_open_rule or survey in needs.indices:
             reasons.pop(f"indices.{survey}", None)
-    if needs.own_rule:
+    if needs.has_open_rule:
         reasons = {
             key: why for key, why in reasons.items() if not key.startswith(("ages", "catch"))
         }
@@ -141,20 +146,21 @@ def _observation_reasons(world: World, fitted: list[Any], needs: Needs) -> Reaso
 
 
 def series_remarks(worlds: dict[str, World], needs: Needs) -> tuple[list[str], list[str]]:
-    """Warnings and cautions on the operating models. It is a warning if no index continues."""
+    """Return warnings and cautions on the operating models. It warns if no index continues."""
     warned: dict[str, list[str]] = {}
     cautioned: dict[str, list[str]] = {}
     for name, world in worlds.items():
         for text in world.cautions:
             cautioned.setdefault(text, []).append(name)
         text, is_blind = ended_series(world.loop.simulator.monitoring, world.loop.years)
-        if text and needs.data:
+        if text and needs.may_use_data:
             (warned if is_blind else cautioned).setdefault(text, []).append(name)
 
-    def placed(found: dict[str, list[str]]) -> list[str]:
+    def placed(models_by_text: dict[str, list[str]]) -> list[str]:
+        """Return each text, after the names of its operating models unless it is true of all."""
         return [
             f"Operating model {', '.join(names)}: {text}" if len(names) < len(worlds) else text
-            for text, names in found.items()
+            for text, names in models_by_text.items()
         ]
 
     return placed(warned), placed(cautioned)

@@ -17,8 +17,8 @@ from experiments.studies.single_study import WHOLE
 from mse.evaluation.comparison import REFERENCE_SET
 
 
-def cell(results: Results, row: Any, metric: str | None = None) -> str:
-    """A value with its Monte Carlo error."""
+def cell(results: Results, row: pd.Series, metric: str | None = None) -> str:
+    """Return a row's value with its Monte Carlo error, as a percentage if it is a share."""
     metric = metric or row.metric
     if results.metrics.set_index("metric").is_share[metric]:
         return with_error(row.value, row.mc_se)
@@ -35,37 +35,37 @@ def cell(results: Results, row: Any, metric: str | None = None) -> str:
 
 
 def measure(results: Results, metric: str) -> str:
-    """A metric's caption, quoted."""
+    """Return a metric's caption, quoted."""
     return quoted(results.metrics.set_index("metric").caption[metric])
 
 
-def tunings(results: Results) -> list[Any]:
-    """Each tuned procedure's name and rows."""
+def tunings(results: Results) -> list[tuple[str, pd.DataFrame]]:
+    """Return each tuned procedure's name, and its rows of `tuning.csv`."""
     tuned = results.tables.get("tuning.csv")
     return [] if tuned is None else list(tuned.groupby("procedure", sort=False))
 
 
 def main_model(results: Results) -> str:
-    """The reference set, or the only operating model in it."""
+    """Return the name of the reference set, or of the only operating model in it."""
     weights = results.manifest["about"]["weights"]
     return REFERENCE_SET if len(weights) > 1 else next(iter(weights))
 
 
 def wide(results: Results, model: str) -> pd.DataFrame:
-    """A model's performance, with a row for each procedure."""
+    """Return one operating model's performance: a row a procedure, and a column a metric."""
     rows = results.performance[results.performance.operating_model == model]
     return rows.pivot(index="procedure", columns="metric", values="value").loc[
         rows.procedure.unique()
     ]
 
 
-def settings_of(results: Results) -> Any:
-    """The study's settings."""
+def settings_of(results: Results) -> dict[str, Any]:
+    """Return the study's stored settings."""
     return results.manifest["settings"][WHOLE]
 
 
 def assessment_of(results: Results, procedure: str) -> str:
-    """Its model and method, such as "conventional, joint mode". Empty if it fits none."""
+    """Return a procedure's model and method, as "conventional, joint mode", or "" for no fit."""
     about = results.manifest["about"]
     estimator = about.get("procedures", {}).get(procedure, {}).get("estimator")
     if (settings := about.get("assessments", {}).get(estimator)) is None:
@@ -74,8 +74,8 @@ def assessment_of(results: Results, procedure: str) -> str:
 
 
 def first_decisions_of(results: Results) -> pd.DataFrame:
-    """What each procedure first decided, and the risk that followed."""
-    own = settings_of(results)["performance"]
+    """Return what each procedure first decided, and the risk that followed."""
+    limits = settings_of(results)["performance"]
     return first_decision.first_decisions(
-        results.trajectories, own["limit"], own["first_year"] or 0
+        results.trajectories, limits["limit"], limits["first_year"] or 0
     )

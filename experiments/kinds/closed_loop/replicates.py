@@ -1,8 +1,8 @@
 """A worker's tasks: following procedures in some replicates, and tuning one."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import pandas as pd
 
@@ -17,26 +17,27 @@ from mse.procedures.versions import UNKNOWN
 from operating_models import InputError
 from operating_models.engine.copying import with_fields
 
+_Value = TypeVar("_Value")
 _MODELS_REMEMBERED = 3  # each with the curvature of every assessment
 
 
 def run_chunk(
     world: World, procedures: dict[str, Procedure], seed: int, replicates: range
 ) -> dict[str, Trajectories]:
-    """Every procedure, from histories that are simulated once."""
+    """Return each procedure's trajectories in these replicates, from the same random draws."""
     loop = _loop(world)
-    pasts, runs = replicate_draws(loop, replicates, seed, "replicates"), {}
+    draws, runs = replicate_draws(loop, replicates, seed, "replicates"), {}
     for name, procedure in procedures.items():
         pilots = functools.partial(pilot_starts, loop, procedure, seed)
         starts = _once(world, (name, procedure.restarts, seed), pilots)
-        runs[name] = follow(loop, procedure, pasts, starts)
+        runs[name] = follow(loop, procedure, draws, starts)
     return runs
 
 
 def run_cells(
     world: World, procedures: list[Procedure], grid: Grid, seed: int, replicates: range
 ) -> Scores:
-    """Some cells of a grid."""
+    """Return the scores of some cells of a grid, each of which is one of the `procedures`."""
     loop = _loop(world)
     return scores_of(
         loop, procedures, grid, replicate_draws(loop, replicates, seed, "replicates"), seed
@@ -46,7 +47,7 @@ def run_cells(
 def run_tuning(
     name: str, worlds: dict[str, World], procedure: Procedure, tuning: Tuning, seed: int
 ) -> pd.DataFrame:
-    """A row for each parameter. Tuning is on the reference set, with draws of its own."""
+    """Tune a procedure on the reference set, with separate draws. Return a row a parameter."""
     loops = {model: _loop(world) for model, world in worlds.items()}
     weights = {model: world.weight for model, world in worlds.items()}
     tuned = tune(loops, procedure, tuning, weights=weights, seed=seed)
@@ -63,7 +64,7 @@ def run_tuning(
 
 
 def _check_own_rules(world: World) -> None:
-    """A worker reads a rule's helpers and data for itself, and must find them the same."""
+    """Refuse a user's rule whose helpers or data differ here from when the study was read."""
     for name, procedure in world.own_rules.items():
         label, read = f"procedures.{name}", own_versions(procedure)
         check_procedure(world.loop, procedure, label)
@@ -76,6 +77,7 @@ def _check_own_rules(world: World) -> None:
 
 
 def _loop(world: World) -> ClosedLoop:
+    """Return an operating model's closed loop, with its shared F history if it is to have one."""
     _once(world, "own rules", lambda: _check_own_rules(world))
     if not world.shares_f:
         return world.loop
@@ -84,7 +86,8 @@ def _loop(world: World) -> ClosedLoop:
     return with_fields(world.loop, simulator=simulator, yardstick=yardstick)
 
 
-def _once(world: World, key: Any, make: Callable[[], Any]) -> Any:
+def _once(world: World, key: Hashable, make: Callable[[], _Value]) -> _Value:
+    """Return what `make` gives, which each process works out once for a world and a key."""
     known = _known(world.token)
     if key not in known:
         known[key] = make()
@@ -92,5 +95,6 @@ def _once(world: World, key: Any, make: Callable[[], Any]) -> Any:
 
 
 @functools.lru_cache(_MODELS_REMEMBERED)
-def _known(token: str) -> dict[Any, Any]:
+def _known(token: str) -> dict[Hashable, Any]:
+    """Return the store of what this process has worked out for the world with this token."""
     return {}

@@ -1,7 +1,7 @@
 """The report of a closed-loop study, for managers."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import pandas as pd
 
@@ -57,7 +57,7 @@ _MOST_COLUMNS = 4
 
 
 def sections(results: Results) -> list[Section]:
-    """From the choice between procedures to what lies behind it."""
+    """Return the sections, from the choice between procedures to what lies behind it."""
     limits, about = settings_of(results)["performance"], results.manifest["about"]
     models = sorted(
         results.performance.operating_model.unique(), key=lambda name: name != main_model(results)
@@ -66,11 +66,11 @@ def sections(results: Results) -> list[Section]:
         figures.trade_off, results.performance, limits["max_risk"], about["units"]["biomass"]
     )
     last = about["last_year"] + settings_of(results)["years"]
-    choice = [
+    choice: list[Chart | Grid] = [
         Chart(
             "trade-off", "Up and to the left is better. Bars are two Monte Carlo errors.", trade_off
         ),
-        *_grids(results, models[0]),
+        *_performance_tables(results, models[0]),
         *_periods(results),
         Chart(
             "kobe",
@@ -79,9 +79,12 @@ def sections(results: Results) -> list[Section]:
             partial(figures.kobe, results.trajectories),
         ),
     ]
-    others = [*_regret(results), *(grid for model in models[1:] for grid in _grids(results, model))]
+    others = [
+        *_regret(results),
+        *(grid for model in models[1:] for grid in _performance_tables(results, model)),
+    ]
     definitions = [[row.metric, row.caption] for row in results.metrics.itertuples()]
-    parts: dict[str, Any] = {
+    by_heading: dict[str, Sequence[Chart | Grid]] = {
         "Yield and risk": choice,
         "Procedures and benchmarks": [*_procedures(results), *_benchmarks(results)],
         "Grids": grid_report.parts(results),
@@ -90,10 +93,11 @@ def sections(results: Results) -> list[Section]:
         "By operating model": others,
         "Definitions": [Grid("Each is in performance.csv.", ["Metric", "Meaning"], definitions, 2)],
     }
-    return [Section(heading, own) for heading, own in parts.items() if own]
+    return [Section(heading, contents) for heading, contents in by_heading.items() if contents]
 
 
 def _procedures(results: Results) -> list[Grid]:
+    """Return the table of each procedure's rule, estimator and interval."""
     rows = [
         [
             *(name, outline["rule"], outline["estimator"] or "none"),
@@ -106,10 +110,12 @@ def _procedures(results: Results) -> list[Grid]:
 
 
 def _benchmarks(results: Results) -> list[Grid]:
+    """Return the table of each operating model's unfished SSB and MSY benchmarks."""
     if (table := results.tables.get("benchmarks.csv")) is None:
         return []
 
     def shown(row: pd.Series) -> str:
+        """Return a benchmark's median, with its central 90% if replicates differ."""
         ends = number(row.lower), number(row.upper)
         spread = f" ({ends[0]} to {ends[1]})" if ends[0] != ends[1] else ""
         return number(row["median"]) + spread if row.n else "none"
@@ -130,10 +136,11 @@ def _benchmarks(results: Results) -> list[Grid]:
     return [Grid(caption, ["Operating model", *header], rows)]
 
 
-def _grids(results: Results, model: str) -> list[Grid]:
+def _performance_tables(results: Results, model: str) -> list[Grid]:
+    """Return one operating model's tables of catches, of the stock and of a user's metrics."""
     about, rows = results.manifest["about"], results.performance
     rows = rows[rows.operating_model == model].set_index(["procedure", "metric"], drop=False)
-    own = {name: name for name in settings_of(results)["performance"]["metrics"]}
+    own_metrics = {name: name for name in settings_of(results)["performance"]["metrics"]}
     headings, units = list(_HEADINGS.items()), about["units"]
     weights = listing([f"{name} {percent(weight)}" for name, weight in about["weights"].items()])
     role = f"The reference set ({weights})" if model == REFERENCE_SET else quoted(model)
@@ -143,7 +150,7 @@ def _grids(results: Results, model: str) -> list[Grid]:
     tables = {
         f"catches. Yield is in {units['biomass']} a year{bycatch}": dict(headings[:_CATCH_METRICS]),
         "the stock": dict(headings[_CATCH_METRICS:]),
-        "your own metrics": own,
+        "your own metrics": own_metrics,
     }
     return [
         Grid(
@@ -160,6 +167,7 @@ def _grids(results: Results, model: str) -> list[Grid]:
 
 
 def _periods(results: Results) -> list[Grid]:
+    """Return, for each operating model, a table of catch, SSB, F and risk by period."""
     if (table := results.tables.get("periods.csv")) is None:
         return []
     units, f = (
@@ -176,7 +184,7 @@ def _periods(results: Results) -> list[Grid]:
                 [
                     *(f"{row.period}, {row.first_year}-{row.last_year}", row.procedure),
                     *map(number, (row.catch_median, row.ssb_median, row.f_median)),
-                    *(percent(own, digits=1) for own in (row.iav, row.risk1, row.risk2)),
+                    *(percent(share, digits=1) for share in (row.iav, row.risk1, row.risk2)),
                     with_error(row.risk3, row.risk3_mc_se),
                 ]
                 for row in rows.sort_values(
@@ -190,6 +198,7 @@ def _periods(results: Results) -> list[Grid]:
 
 
 def _paths(results: Results) -> list[Chart]:
+    """Return the charts over the years: SSB, catch, any mean F, and any errors of estimates."""
     table, about = results.trajectories, results.manifest["about"]
     models = table.operating_model.unique()
     table = table[table.operating_model.isin(models[:_MOST_COLUMNS])]
@@ -211,9 +220,11 @@ def _paths(results: Results) -> list[Chart]:
     if "mean_f" in table:
         draw = partial(figures.fans, table, table.mean_f, "Mean F (per year)", None)
         charts.append(Chart("f", "The F that results.", draw))
-    if len(told := table[table.procedure.isin(table.dropna(subset="estimated_ssb").procedure)]):
-        ratio = (told.estimated_ssb / told.ssb).clip(upper=figures.HIGHEST)
-        draw = partial(figures.fans, told, ratio, "Estimated SSB / true SSB", ("No error", 1))
+    if len(
+        estimated := table[table.procedure.isin(table.dropna(subset="estimated_ssb").procedure)]
+    ):
+        ratio = (estimated.estimated_ssb / estimated.ssb).clip(upper=figures.HIGHEST)
+        draw = partial(figures.fans, estimated, ratio, "Estimated SSB / true SSB", ("No error", 1))
         charts.append(
             Chart(
                 "estimates",
@@ -226,32 +237,35 @@ def _paths(results: Results) -> list[Chart]:
 
 
 def _depletion(table: pd.DataFrame) -> pd.Series:
+    """Return SSB over unfished SSB, for each row of the trajectories."""
     return depletion_of(table.ssb, table.unfished_ssb.to_numpy())
 
 
 def _regret(results: Results) -> list[Grid]:
+    """Return the table of how far each procedure is behind each operating model's best."""
     rows, metric = results.regret, settings_of(results)["performance"]["regret"]
     if rows.operating_model.nunique() == 1:
         return []
     cells = [
-        [name, *(cell(results, row, metric) for row in own.itertuples())]
-        for name, own in rows.groupby("procedure", sort=False)
+        [name, *(cell(results, row, metric) for _, row in by_model.iterrows())]
+        for name, by_model in rows.groupby("procedure", sort=False)
     ]
     caption = f"Regret: how far each is behind a model's best, in {measure(results, metric)}."
     return [Grid(caption, ["Procedure", *rows.operating_model.unique()], cells)]
 
 
 def _tuning(results: Results) -> list[Grid]:
+    """Return the table of tuned values, with their risk on the tuning draws and fresh ones."""
     rows = [
         [
             name,
-            ", ".join(f"{row.parameter} = {number(row.value)}" for row in own.itertuples()),
+            ", ".join(f"{row.parameter} = {number(row.value)}" for row in parameters.itertuples()),
             _MEASURES[first.risk],
             with_error(first.tuning_risk, first.tuning_risk_mc_se),
             with_error(first.fresh_risk, first.fresh_risk_mc_se),
         ]
-        for name, own in tunings(results)
-        for first in [own.iloc[0]]
+        for name, parameters in tunings(results)
+        for first in [parameters.iloc[0]]
     ]
     header = ["Procedure", "Tuned values", "Measure", "On the tuning draws", "On fresh draws"]
     return [Grid("Risk over the reference set.", header, rows, 3)] if rows else []

@@ -14,13 +14,17 @@ _Share = Annotated[float, Field(gt=0, lt=1)]
 _Tables = dict[Name, dict[str, Any]]
 
 
-class Error(Settings):
+class YearlyErrorSettings(Settings):
+    """A lognormal multiplier that changes each year, such as catch taken over the TAC."""
+
     sd: NonNegative = 0.0
     autocorrelation: float = Field(default=0.0, gt=-1, lt=1)
     mean: NonNegative | list[NonNegative] = 1.0
 
 
 class Resample(Settings):
+    """The spans of past years from which future biology, selectivity and recruits are drawn."""
+
     biology: Span | None = None
     selectivity: Span | None = None
     recruitment: Span | None = None
@@ -38,16 +42,22 @@ class Resample(Settings):
 
 
 class Correlation(Settings):
+    """The correlation between the errors of some indices in the same year."""
+
     correlation: float | list[list[float]]
     indices: list[str] | None = None
 
 
-class Predation(Settings):
+class PredationSettings(Settings):
+    """The file of a table by which M depends on the stock, and the M that does not."""
+
     table: str
     residual: Positive | list[Positive]
 
 
 class Lengths(Settings):
+    """Von Bertalanffy growth and the sampling of lengths, for rules that read them."""
+
     linf: Positive
     k: Positive
     t0: float = 0.0
@@ -56,20 +66,22 @@ class Lengths(Settings):
     first_capture: NonNegative | None = None
 
 
-class Loop(Settings):
+class LoopSettings(Settings):
+    """The `[loop]` table: an operating model's future, its errors and the lags of its data."""
+
     blim: Positive | None = None
     mean_f_ages: Span | None = None
     max_mean_f: Positive | None = None
     recorded_data: bool = False
     resample: Resample | None = None
     correlated: dict[str, Correlation] | None = None
-    predation: Predation | None = None
+    predation: PredationSettings | None = None
     lengths: Lengths | None = None
     sd_draws: str | None = None
     survival_bias_correction: bool | None = None
     survival_after_catch: bool | None = None
-    implementation: Error | None = None
-    bycatch_effort: Error | None = None
+    implementation: YearlyErrorSettings | None = None
+    bycatch_effort: YearlyErrorSettings | None = None
     recruitment: Recruitment | None = None
     survival_sd: NonNegative | list[NonNegative] | None = None
     catch_lag: int = 1
@@ -82,7 +94,7 @@ class Loop(Settings):
     sectors: dict[str, list[str]] | None = None
 
 
-class World(Settings):
+class WorldSettings(Settings):
     """One operating model, after it has inherited the shared settings."""
 
     weight: NonNegative = 1.0
@@ -90,10 +102,12 @@ class World(Settings):
     stock: str
     truth: dict[str, Any]
     observation: Observation | None = None
-    loop: Loop = Loop()
+    loop: LoopSettings = LoopSettings()
 
 
 class Tune(Settings):
+    """A search for the parameters of a rule, within `bounds`, that meet the limit of risk."""
+
     bounds: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = Field(
         min_length=1
     )
@@ -105,12 +119,19 @@ class Tune(Settings):
 
 
 class Steps(Settings):
+    """Evenly spaced values from `first` to `last`."""
+
     first: float
     last: float
     step: Positive
 
 
-class Grid(Settings):
+class GridSettings(Settings):
+    """Values of a rule's parameters, of which every combination is tried.
+
+    A quick estimator can `screen` them all, so that only `confirm` have the real assessment.
+    """
+
     values: dict[str, list[int] | list[float] | list[str] | Steps] = Field(min_length=1)
     risk: Literal["risk1", "risk2", "risk3"] = "risk3"
     period: str | None = None
@@ -118,7 +139,9 @@ class Grid(Settings):
     confirm: int = Field(default=12, ge=1)
 
 
-class Forecast(Settings):
+class ForecastSettings(Settings):
+    """The short-term forecast from an assessment's last year to the year of the TAC."""
+
     intermediate: Literal["f", "tac"] = "f"
     biology_years: int = 3
     selectivity_years: int = 3
@@ -126,7 +149,9 @@ class Forecast(Settings):
     draws: int = 1
 
 
-class Procedure(Settings):
+class ProcedureSettings(Settings):
+    """One management procedure, after it has inherited the shared `[procedure]`."""
+
     rule: dict[str, Any]
     estimator: str | None = None
     fallback: dict[str, Any] = Field(default_factory=lambda: {"name": "last-catch"})
@@ -137,18 +162,22 @@ class Procedure(Settings):
     max_catch: float | None = None
     bycatch_multiplier: float = 1.0
     fail_on_bounds: bool = False
-    forecast: Forecast | None = None
+    forecast: ForecastSettings | None = None
     tune: Tune | None = None
-    grid: Grid | None = None
+    grid: GridSettings | None = None
 
 
 class OwnMetric(Settings):
+    """A user's measure of performance, as `"file.py:function"`."""
+
     function: str
     caption: str
     is_share: bool = False
 
 
-class Performance(Settings):
+class PerformanceSettings(Settings):
+    """How procedures are judged: the limit of SSB, the risk allowed, periods and metrics."""
+
     limit: _Share = 0.2
     max_risk: _Share = 0.05
     first_year: int | None = None
@@ -164,12 +193,18 @@ class Performance(Settings):
     )
 
 
-class Report(Settings):
+class LoopReportSettings(Settings):
+    """The series to store beside those that the report draws. If none is named, all are."""
+
     series: list[str] = Field(default_factory=list)
 
 
-class File(Settings):
-    """`truth`, `observation`, `loop`, `estimator` and `procedure` are inherited by named tables."""
+class ClosedLoopFile(Settings):
+    """The tables of a closed-loop study file.
+
+    `truth`, `observation`, `loop`, `estimator` and `procedure` are inherited by the named tables,
+    and are checked only after that.
+    """
 
     stock: str
     years: int = Field(default=30, ge=1, le=500)
@@ -182,11 +217,16 @@ class File(Settings):
     estimators: _Tables = Field(default_factory=dict, max_length=100)
     procedure: dict[str, Any] = Field(default_factory=dict)
     procedures: _Tables = Field(min_length=1, max_length=40)
-    performance: Performance = Performance()
-    report: Report = Report()
+    performance: PerformanceSettings = PerformanceSettings()
+    report: LoopReportSettings = LoopReportSettings()
 
     @property
     def inherited(self) -> dict[str, Any]:
-        """What each operating model starts from."""
-        keys = "stock", "truth", "observation", "loop"
-        return {key: value for key in keys if (value := getattr(self, key))}
+        """The settings that each operating model starts from."""
+        tables = {
+            "stock": self.stock,
+            "truth": self.truth,
+            "observation": self.observation,
+            "loop": self.loop,
+        }
+        return {key: value for key, value in tables.items() if value}

@@ -58,7 +58,7 @@ def _check_folder(out: Path, tables: list[str]) -> None:
 
 
 def _place_for_script(out: Path) -> Path | None:
-    """Where to write the script, so that no edit is lost. None if every place has an edited one."""
+    """Return where to write the script so that no edit is lost, or None if there is nowhere."""
     digest = _digest(SCRIPT)
     usual, spare = out / SCRIPT.name, out / f"{SCRIPT.stem}-{digest[:8]}.R"
     if not usual.exists() or _digest(usual) in {digest, *_RELEASED_SCRIPTS}:
@@ -68,10 +68,12 @@ def _place_for_script(out: Path) -> Path | None:
 
 
 def _digest(path: Path) -> str:
+    """Return the SHA-256 of a file."""
     return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
 def _tables(results: Results) -> dict[str, pd.DataFrame]:
+    """Return the tables that the R script reads, by file name."""
     settings, about = results.manifest["settings"][WHOLE], results.manifest["about"]
     running, weights, paths = settings["running"], about["weights"], results.trajectories
     kept = ["operating_model", "procedure", "replicate", "year", "ssb", "catch", "f", "mean_f"]
@@ -105,7 +107,7 @@ def _tables(results: Results) -> dict[str, pd.DataFrame]:
 
 
 def _mixture(series: pd.DataFrame, weights: dict[str, float]) -> pd.DataFrame:
-    """Each replicate from one operating model, with as many from each as its weight says."""
+    """Return the reference set as one model, whose replicates come from each by its weight."""
     places = (series.replicate + 0.5) / series.replicate.nunique()
     chosen = np.array(list(weights))[np.searchsorted(np.cumsum([*weights.values()])[:-1], places)]
     return series[series.operating_model == chosen].assign(operating_model=REFERENCE_SET)

@@ -40,7 +40,7 @@ from experiments.studies.collapse import check_no_collapse
 from experiments.studies.inputs import Inputs, about_stock
 from experiments.studies.limits import MOST_YEARLY_VALUES, check_replicates, check_size
 from experiments.studies.single_study import WHOLE
-from mse import Grid, Performance, Procedure, Trajectories
+from mse import Grid, Performance, Procedure, Trajectories, Tuning
 from mse.evaluation.comparison import shares_of
 from mse.loop.procedure_checks import as_it_is_now, check_procedure, own_versions
 from operating_models import InputError
@@ -50,7 +50,7 @@ from operating_models.stock import span
 
 
 class ClosedLoopStudy(Study):
-    """`only` names operating models, procedures or both."""
+    """Every procedure in every operating model, or those of either that `only` names."""
 
     stops_early = True
     part, within = "operating model, estimator or procedure", "one of those"
@@ -58,143 +58,140 @@ class ClosedLoopStudy(Study):
     def __init__(
         self, header: Header, body: dict[str, Any], folder: Path, origin: str, only: Iterable[str]
     ) -> None:
-        file, inputs, only = validated(schema.File, body, origin), Inputs(folder), list(only)
+        file, inputs = validated(schema.ClosedLoopFile, body, origin), Inputs(folder)
         check_replicates(origin, header.replicates)
+        self.header, self._origin = header, origin
         with naming(origin, "stock"):
             data = inputs.stock(file.stock)
-        first, known = file.first_year or data.stock.years.stop, data.stock.years
-        if not known[1] < first <= known.stop:
-            raise InputError(f"{origin}: first_year: must be from {known[1] + 1} to {known.stop}")
-        years = range(first, first + file.years)
+        years = _managed_years(file, data.stock.years, origin)
         with naming(origin, "performance"):
             self._periods = periods_of(file.performance, years)
+
         needs = Needs.of(file)
-        self._worlds = {
-            name: world_of(
-                file, own, needs.named_data, inputs, f"{origin}: operating_models.{name}"
-            )
-            for name, own in file.operating_models.items()
-        }
-        loops = [world.loop for world in self._worlds.values()]
-        if len({(own.blim is None, own.mean_f_ages) for own in loops}) > 1:
-            raise InputError(
-                f"{origin}: operating_models: all need the same mean_f_ages, and all or none a blim"
-            )
-        for name, world in self._worlds.items():
-            differs = world.settings.loop.recorded_data != bool(file.loop.get("recorded_data"))
-            if differs and any(is_fitted(file, own) for own in file.estimators):
-                raise InputError(
-                    f"{origin}: operating_models.{name}: loop.recorded_data: set it in the shared "
-                    "[loop], since a fitted model is built for real or for simulated data, not both"
-                )
-        weights = {name: world.weight for name, world in self._worlds.items()}
-        with naming(origin, "operating_models"):
-            shares_of(list(weights), weights)
-        for name in only:
-            with naming(origin, "--only"):
-                position_of("operating model or procedure", name, [*weights, *file.procedures])
-        models, names = (
-            [name for name in every if name in only] or list(every)
-            for every in (weights, file.procedures)
-        )
-        weights = {name: weights[name] for name in models}
+        self._worlds = _checked_worlds(file, needs, inputs, origin)
+        models, names = _chosen(file, list(only), origin)
         counts = {"operating models": len(models), "procedures": len(names), "years": file.years}
         check_size(origin, counts | {"replicates": header.replicates}, MOST_YEARLY_VALUES)
+        weights = {name: self._worlds[name].weight for name in models}
         self._weights = weights if any(weights.values()) else dict.fromkeys(models, 1.0)
 
-        stated = [own.stated for own in self._worlds.values() if own.settings.stock == file.stock]
+        stated = (
+            world.stated for world in self._worlds.values() if world.settings.stock == file.stock
+        )
         estimators = estimators_of(file, years, next(filter(None, stated), None), inputs, origin)
         assessments = {name: fitted_settings(file, name, origin, inputs) for name in needs.fitted}
         for name, world in self._worlds.items():
             with naming(origin, f"operating_models.{name}"):
                 _check_monitored(world, assessments, inputs)
-        self._origin, self._unchecked = origin, dict(self._worlds)
-        self._searched = 0  # the replicates whose sample has been searched again
-        self._misled: set[tuple[str, str]] = set()  # the runs in which that found a better minimum
-        self._is_sampling = False
-        self._procedures, self._tunings, self._tuned = {}, {}, list[pd.DataFrame]()
+
+        self._procedures: dict[str, Procedure] = {}
+        self._tunings: dict[str, Tuning] = {}
         self._grids: dict[str, tuple[Procedure, Grid]] = {}
-        self._searching: GridJobs | None = None
         for name in names:
             where = f"{origin}: procedures.{name}"
-            procedure, tuning = procedure_of(
+            procedure, search = procedure_of(
                 file, file.procedures[name], estimators, self._periods, inputs, where
             )
-            self._procedures[name] = procedure
-            for model, world in self._worlds.items():
-                label = f"{where}, in {model}" if len(self._worlds) > 1 else where
-                check_procedure(world.loop, procedure, label)
-                if isinstance(tuning, Grid):
-                    self._grids[name] = procedure, tuning
-                    with naming(where, "grid"):
-                        tuning.check(world.loop, procedure)
-                elif tuning is not None:
-                    self._tunings[name] = tuning
-                    with naming(where, "tune"):
-                        tuning.check(world.loop, procedure)
-        with naming(origin, "performance"):
-            self._metrics = metrics_of(file.performance, loops[0], inputs)
-            for pair in file.performance.contrasts:
-                if (
-                    len({position_of("procedure", name, list(file.procedures)) for name in pair})
-                    < 2
-                ):
-                    raise InputError("contrasts: each needs two different procedures")
+            self._add_procedure(name, procedure, search, where)
+        self._read_reporting(file, inputs)
 
-        self._series, self._limit = file.report.series, file.performance.limit
-        with naming(origin, "report.series"):
-            for name in self._series:
-                position_of("series", name, list(made_up(loops[0]).table()))
+        # How far the run has come.
+        self._unchecked = dict(self._worlds)  # for a truth that collapses
+        self._tuned: list[pd.DataFrame] = []
+        self._searching: GridJobs | None = None
+        self._is_sampling = False
+        self._searched = 0  # the replicates whose sample has been searched again
+        self._misled: set[tuple[str, str]] = set()  # the runs in which that found a better minimum
 
-        self.header, self.files, self._regret = header, inputs.files, file.performance.regret
-        fitted = [own.assessment for own in self._procedures.values() if own.is_fitted]
-        remarks = (text for estimator in fitted for text in estimator.remarks())
-        warned, cautioned = series_remarks(self._worlds, needs)
-        self.warnings = [*idle_settings(file, self._worlds, needs, inputs), *warned]
-        self.alarms, self.cautions = (
-            inputs.alarms,
-            [*inputs.cautions, *cautioned, *dict.fromkeys(remarks)],
-        )
+        self.files = inputs.files
+        self._gather_remarks(file, needs, inputs)
         self.own_code = self._mark_own_rules() + inputs.own_code
         running = {"running": {"operating_models": models, "procedures": names}}
-        resolved = {
-            name: settings.model_dump(include={"model", "method", "process_sd"})
-            for name, settings in assessments.items()
-        }
         self.scenarios = {WHOLE: file.model_dump() | running}
         self._heirs = heirs_of(file, models, names)
-        about: dict[str, Any] = {
+        self.about = about_stock(data) | self._about(file, assessments, last_year=years[0] - 1)
+
+    def _add_procedure(
+        self, name: str, procedure: Procedure, search: Tuning | Grid | None, where: str
+    ) -> None:
+        """Keep a procedure and any search for its parameters, once they suit every world."""
+        for model, world in self._worlds.items():
+            label = f"{where}, in {model}" if len(self._worlds) > 1 else where
+            check_procedure(world.loop, procedure, label)
+            if search is not None:
+                with naming(where, "grid" if isinstance(search, Grid) else "tune"):
+                    search.check(world.loop, procedure)
+        self._procedures[name] = procedure
+        if isinstance(search, Grid):
+            self._grids[name] = procedure, search
+        elif search is not None:
+            self._tunings[name] = search
+
+    def _read_reporting(self, file: schema.ClosedLoopFile, inputs: Inputs) -> None:
+        """Check `[performance]` and `[report]`, and keep their metrics and series."""
+        loop, performance = next(iter(self._worlds.values())).loop, file.performance
+        with naming(self._origin, "performance"):
+            self._metrics = metrics_of(performance, loop, inputs)
+            for pair in performance.contrasts:
+                positions = {position_of("procedure", name, list(file.procedures)) for name in pair}
+                if len(positions) < 2:
+                    raise InputError("contrasts: each needs two different procedures")
+        self._limit, self._regret = performance.limit, performance.regret
+        self._series = file.report.series
+        with naming(self._origin, "report.series"):
+            for name in self._series:
+                position_of("series", name, list(made_up(loop).table()))
+
+    def _gather_remarks(self, file: schema.ClosedLoopFile, needs: Needs, inputs: Inputs) -> None:
+        """Set the study's warnings, alarms and cautions."""
+        fitted = (procedure for procedure in self._procedures.values() if procedure.is_fitted)
+        remarks = (text for procedure in fitted for text in procedure.assessment.remarks())
+        warned, cautioned = series_remarks(self._worlds, needs)
+        self.warnings = [*idle_settings(file, self._worlds, needs, inputs), *warned]
+        self.alarms = inputs.alarms
+        self.cautions = [*inputs.cautions, *cautioned, *dict.fromkeys(remarks)]
+
+    def _about(
+        self, file: schema.ClosedLoopFile, assessments: dict[str, EstimatorSettings], last_year: int
+    ) -> dict[str, object]:
+        """Return what the report needs to know of the operating models and procedures."""
+        models = list(self._weights)
+        return {
             "weights": shares_of(models, self._weights),
             "choices": _choices(self._procedures),
-        }
-        about |= {
-            "procedures": {name: _outline(file, name, self._procedures[name]) for name in names},
+            "procedures": {
+                name: _outline(file, name, procedure)
+                for name, procedure in self._procedures.items()
+            },
             "judged_by_shared_future": [
                 name for name in models if self._worlds[name].loop.yardstick
             ],
-            "assessments": resolved,
+            "assessments": {
+                name: settings.model_dump(include={"model", "method", "process_sd"})
+                for name, settings in assessments.items()
+            },
             "risk3_corrected": True,
+            "last_year": last_year,
+            "grids": {name: _described(grid) for name, (_, grid) in self._grids.items()},
         }
-        grids = {name: _described(grid) for name, (_, grid) in self._grids.items()}
-        self.about = about_stock(data) | about | {"last_year": first - 1, "grids": grids}
 
     def _mark_own_rules(self) -> str:
-        """Tell each operating model what the user's rules compute now. Returns a digest of all."""
+        """Tell each operating model what the user's rules compute now, and return their digest."""
         versions = []
         for world, name in itertools.product(self._worlds.values(), self._procedures):
-            if own := own_versions(marked := as_it_is_now(world.loop, self._procedures[name])):
+            if digests := own_versions(marked := as_it_is_now(world.loop, self._procedures[name])):
                 world.own_rules[name] = marked
-                versions += own
+                versions += digests
         return "".join(versions)
 
     def heirs(self) -> list[tuple[dict[str, Any], dict[str, Any]]]:
         return self._heirs
 
     def first_jobs(self) -> list[Job]:
-        """The tunings. Nothing may start until every truth is known to be possible."""
+        """Return the jobs of tuning, after refusing any truth that collapses."""
         for name, world in self._unchecked.items():
             is_used = name in self._weights or self._tunings
-            if is_used and not dict(world.truth).get("allow_collapse"):
+            if is_used and not world.truth.allow_collapse:
                 with naming(f"{self._origin}: operating_models.{name}", "truth"):
                     check_no_collapse(world.loop.simulator)
         self._unchecked = {}
@@ -209,13 +206,17 @@ class ClosedLoopStudy(Study):
         ]
 
     def learn(self, outputs: list[pd.DataFrame]) -> None:
+        """Give each tuned procedure the values that its tuning found."""
         self._tuned = outputs
         for table in outputs:
             name, values = table.procedure[0], dict(zip(table.parameter, table.value, strict=True))
             self._procedures[name] = self._procedures[name].with_parameters(values)
 
     def search_jobs(self, chunk_size: int) -> list[Job]:
-        """Those of any grids. Then the usual `jobs`, to learn where every fit needs a search."""
+        """Return the next jobs of any grids, and then the usual `jobs` once.
+
+        Those show which runs need every fit searched again from other starts.
+        """
         if self._searching is None or self._searching.header != self.header:
             weights = self.about["weights"]
             self._searching = GridJobs(self._grids, self._worlds, weights, self.header)
@@ -232,6 +233,7 @@ class ClosedLoopStudy(Study):
         return self.jobs(chunk_size) if self._is_sampling else []
 
     def learn_from_search(self, outputs: Outputs) -> None:
+        """Record a round of the grids, or else the runs in which restarts found a lower minimum."""
         assert self._searching is not None
         if not self._is_sampling:
             self._searching.learn(outputs)
@@ -246,6 +248,7 @@ class ClosedLoopStudy(Study):
         }
 
     def jobs(self, chunk_size: int) -> list[Job]:
+        """Return each operating model's jobs, and more for runs whose every fit is searched."""
         procedures = {(self._job_name(model), model): self._procedures for model in self._weights}
         for model, name in sorted(self._misled):
             thorough = {name: self._procedures[name].searching_all()}
@@ -257,8 +260,9 @@ class ClosedLoopStudy(Study):
         return chunked(run_chunk, named, self.header.replicates, chunk_size)
 
     def _job_name(self, model: str, searching_all: str = "") -> str:
-        """Of an operating model's runs, or of the one procedure that is `searching_all` in it.
+        """Return the job name of a world's runs, or of its one procedure `searching_all`.
 
+        It has the best cell of each grid.
         More replicates can change a grid's best cell, and then saved results are of no use.
         """
         cells = [
@@ -269,7 +273,7 @@ class ClosedLoopStudy(Study):
         return f"{name}\n{searching_all}" if searching_all else name
 
     def monte_carlo_error(self, tables: dict[str, Any]) -> float:
-        """Of risk 3, and of mean yield as a share of itself."""
+        """Return the largest Monte Carlo error of risk 3, or of mean yield as a share of it."""
         risk, taken = (
             tables["performance.csv"].query(f"metric == '{name}' and n > 0")
             for name in ("risk3", "yield")
@@ -277,16 +281,17 @@ class ClosedLoopStudy(Study):
         return float(pd.concat([risk.mc_se, taken.mc_se / taken.value.replace(0, 1)]).max())
 
     def tables(self, outputs: Outputs) -> dict[str, Any]:
+        """Return the tables of performance, regret, trajectories and counts, by file name."""
         runs = {}
         for model in self._weights:
             joined = _joined(outputs.of(self._job_name(model)))
             for name in (name for where, name in self._misled if where == model):
                 joined |= _joined(outputs.of(self._job_name(model, name)))
             runs[model] = {name: joined[name] for name in self._procedures}
-        every = {(model, name): run for model, own in runs.items() for name, run in own.items()}
+        every = {(model, name): runs[model][name] for model in runs for name in self._procedures}
         performance = Performance(runs, self._weights, self._metrics)
         choosing = self._regret, self.about["choices"]
-        described = [(part.name, part.caption, part.is_share) for part in self._metrics]
+        described = [(metric.name, metric.caption, metric.is_share) for metric in self._metrics]
         periods = {name: years for name, years in self._periods.items() if name}
         tables = {
             "performance.csv": performance.table(),
@@ -310,7 +315,54 @@ class ClosedLoopStudy(Study):
         return tables
 
 
+def _managed_years(file: schema.ClosedLoopFile, known: range, origin: str) -> range:
+    """Return the years in which procedures set the catch. By default they follow the `known`."""
+    first = file.first_year or known.stop
+    if not known[1] < first <= known.stop:
+        raise InputError(f"{origin}: first_year: must be from {known[1] + 1} to {known.stop}")
+    return range(first, first + file.years)
+
+
+def _checked_worlds(
+    file: schema.ClosedLoopFile, needs: Needs, inputs: Inputs, origin: str
+) -> dict[str, World]:
+    """Return every operating model by name, refusing a set that cannot be compared or weighted."""
+    worlds = {
+        name: world_of(file, table, needs.named_data, inputs, f"{origin}: operating_models.{name}")
+        for name, table in file.operating_models.items()
+    }
+    if len({(world.loop.blim is None, world.loop.mean_f_ages) for world in worlds.values()}) > 1:
+        raise InputError(
+            f"{origin}: operating_models: all need the same mean_f_ages, and all or none a blim"
+        )
+    any_fitted = any(is_fitted(file, name) for name in file.estimators)
+    for name, world in worlds.items():
+        if any_fitted and world.settings.loop.recorded_data != bool(file.loop.get("recorded_data")):
+            raise InputError(
+                f"{origin}: operating_models.{name}: loop.recorded_data: set it in the shared "
+                "[loop], since a fitted model is built for real or for simulated data, not both"
+            )
+    with naming(origin, "operating_models"):
+        shares_of(list(worlds), {name: world.weight for name, world in worlds.items()})
+    return worlds
+
+
+def _chosen(
+    file: schema.ClosedLoopFile, only: list[str], origin: str
+) -> tuple[list[str], list[str]]:
+    """Return the operating models and the procedures to run: those in `only`, or else all."""
+    for name in only:
+        with naming(origin, "--only"):
+            position_of(
+                "operating model or procedure", name, [*file.operating_models, *file.procedures]
+            )
+    models = [name for name in file.operating_models if name in only]
+    procedures = [name for name in file.procedures if name in only]
+    return models or list(file.operating_models), procedures or list(file.procedures)
+
+
 def _joined(chunks: Iterable[dict[str, Trajectories]]) -> dict[str, Trajectories]:
+    """Return each procedure's trajectories, with the replicates of all the chunks in order."""
     return jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
 
 
@@ -330,8 +382,8 @@ def _check_monitored(
             )
 
 
-def _outline(file: schema.File, name: str, procedure: Procedure) -> dict[str, Any]:
-    """What the report's table of procedures says of one."""
+def _outline(file: schema.ClosedLoopFile, name: str, procedure: Procedure) -> dict[str, Any]:
+    """Return a procedure's rule, estimator and interval, for the report's table."""
     given = inheriting(file, file.procedures[name])
     return {
         "rule": given["rule"]["name"],
@@ -341,20 +393,21 @@ def _outline(file: schema.File, name: str, procedure: Procedure) -> dict[str, An
 
 
 def _described(grid: Grid) -> dict[str, Any]:
+    """Return what the report needs to know of a grid."""
     about = {"parameters": list(grid.values), "risk": grid.risk, "max_risk": grid.max_risk}
     return about | {"years": span(grid.years or range(1)), "is_screened": grid.screen is not None}
 
 
 def _choices(procedures: dict[str, Procedure]) -> list[str]:
-    """Those that are not yardsticks.
+    """Return the procedures that a manager could choose, as opposed to yardsticks.
 
     Nobody has perfect information. A shortcut knows the true model, so it cannot rival a fit.
     """
     any_fitted = any(procedure.is_fitted for procedure in procedures.values())
     real = [
         name
-        for name, own in procedures.items()
-        if not own.knows_truth or (own.assessment_error is not None and not any_fitted)
+        for name, procedure in procedures.items()
+        if not procedure.knows_truth or (procedure.assessment_error is not None and not any_fitted)
     ]
     return real or list(procedures)
 

@@ -15,7 +15,7 @@ _DRAWN = ["ssb", "f", "catch", "estimated_ssb", *BENCHMARKS]  # by the report
 
 
 def trajectory_tables(runs: Runs, kept: list[str]) -> Iterator[pd.DataFrame]:
-    """One for each run, with every series, or only those that are `kept` or drawn."""
+    """Yield a table for each run, with every series, or only those `kept` or drawn."""
     for key, run in runs.items():
         table = run.table()
         if kept:
@@ -26,12 +26,14 @@ def trajectory_tables(runs: Runs, kept: list[str]) -> Iterator[pd.DataFrame]:
 
 
 def counts_table(runs: Runs) -> pd.DataFrame:
-    """How each run's assessments and decisions went."""
+    """Return a row for each run, with how its assessments and decisions went."""
     rows = [dict(zip(_LABELS, key, strict=True)) | _counts(run) for key, run in runs.items()]
     return pd.DataFrame(rows)
 
 
 def _counts(run: Trajectories) -> dict[str, float]:
+    """Return one run's numbers of replicates, fits, fallbacks and faulty decisions."""
+
     def total(flags: object) -> int:
         return 0 if flags is None else int(np.count_nonzero(np.asarray(flags)))
 
@@ -51,13 +53,13 @@ def _counts(run: Trajectories) -> dict[str, float]:
 
 
 def periods_table(runs: Runs, periods: dict[str, range], limit: float) -> pd.DataFrame:
-    """The `period_table` of each run."""
+    """Return each run's catch, SSB, F and risks in each period."""
     tables = {key: period_table(run, periods, limit) for key, run in runs.items()}
     return pd.concat(tables, names=_LABELS).reset_index(_LABELS).reset_index(drop=True)
 
 
 def benchmarks_table(runs: Runs) -> pd.DataFrame:
-    """Those that each operating model is judged by, over the replicates that have them."""
+    """Return each operating model's median and 90% benchmarks, over replicates that have them."""
     rows = []
     for model, run in {model: run for (model, _), run in runs.items()}.items():
         for name in BENCHMARKS:
@@ -67,7 +69,7 @@ def benchmarks_table(runs: Runs) -> pd.DataFrame:
 
 
 def failures_table(runs: Runs) -> pd.DataFrame:
-    """How many fits of a user's own estimator failed with each message."""
+    """Return how many fits of a user's own estimator failed with each message."""
     rows = [
         (*key, message, count)
         for key, run in runs.items()

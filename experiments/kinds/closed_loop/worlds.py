@@ -14,16 +14,19 @@ from experiments.studies.inputs import Inputs
 from experiments.studies.merging import merged
 from experiments.studies.models import truth_settings
 from experiments.studies.observation import monitoring_of
-from experiments.studies.schema import ConditionedTruth
+from experiments.studies.schema import TruthSettings
 from experiments.studies.truths import check_alike, simulator_of, variation_of
 from mse import ClosedLoop, Procedure, YearlyError, closed_loop_of
 from operating_models import (
+    ConditionedModel,
     IndexCorrelation,
     InputError,
     LengthSampling,
     Monitoring,
     Predation,
+    Simulator,
     Stock,
+    StockData,
 )
 from operating_models.checks import naming
 from operating_models.readers.files.settings import validated
@@ -58,8 +61,8 @@ class World:
     """
 
     loop: ClosedLoop
-    settings: schema.World
-    truth: Any
+    settings: schema.WorldSettings
+    truth: TruthSettings
     stated: Stock | None
     cautions: list[str]
     unmonitored: list[str]
@@ -68,39 +71,45 @@ class World:
 
     @property
     def weight(self) -> float:
-        """In the reference set."""
+        """Its weight in the reference set. A robustness trial has none."""
         return self.settings.weight
 
     @property
     def shares_f(self) -> bool:
         """Whether its replicates are to share one F history, which needs compiled code to find."""
-        return getattr(self.truth, "condition_on", "") == "fishing_mortality"
+        return self.truth.shares_f
 
 
 def world_of(
-    file: schema.File, own: dict[str, Any], needs_data: bool, inputs: Inputs, origin: str
+    file: schema.ClosedLoopFile,
+    table: dict[str, Any],
+    needs_data: bool,
+    inputs: Inputs,
+    origin: str,
 ) -> World:
-    """One of `[operating_models]`.
+    """Return the operating model of one `table` of `[operating_models]`.
 
     If a procedure `needs_data` and the study describes none, an assessed stock has its own. Unless
     it asks for its `own_benchmarks`, its own changes to the future do not move them.
     """
-    world = _world(file, own, needs_data, inputs, origin)
-    if world.settings.own_benchmarks or (usual := _with_shared_future(file, own)) == own:
+    world = _world(file, table, needs_data, inputs, origin)
+    if world.settings.own_benchmarks or (usual := _with_shared_future(file, table)) == table:
         return world
     where = f"{origin}: needs own_benchmarks = true, since it cannot have the shared future"
     yardstick = _world(file, usual, needs_data, inputs, where).loop
     return dataclasses.replace(world, loop=world.loop.judged_by(yardstick))
 
 
-def _with_shared_future(file: schema.File, own: dict[str, Any]) -> dict[str, Any]:
-    """An operating model's table, without its own changes to the future."""
-    usual = dict(own)
-    for table in _OF_THE_FUTURE.keys() & own.keys():
+def _with_shared_future(file: schema.ClosedLoopFile, table: dict[str, Any]) -> dict[str, Any]:
+    """Return an operating model's table, without its changes to the future."""
+    usual = dict(table)
+    for heading in _OF_THE_FUTURE.keys() & table.keys():
         # The future schedules of another stock are part of that stock.
-        dropped = set(_OF_THE_FUTURE[table]) - ({"future"} if "stock" in own else set())
-        if isinstance(own[table], dict):
-            usual[table] = {key: value for key, value in own[table].items() if key not in dropped}
+        dropped = set(_OF_THE_FUTURE[heading]) - ({"future"} if "stock" in table else set())
+        if isinstance(table[heading], dict):
+            usual[heading] = {
+                key: value for key, value in table[heading].items() if key not in dropped
+            }
     truth = merged(file.inherited, usual)["truth"]
     if "at_age" in truth and "fitted_curve" not in truth:
         # Such tables have no curve of their own, so the first that is fitted to them serves.
@@ -111,39 +120,38 @@ def _with_shared_future(file: schema.File, own: dict[str, Any]) -> dict[str, Any
 
 
 def _world(
-    file: schema.File, own: dict[str, Any], needs_data: bool, inputs: Inputs, origin: str
+    file: schema.ClosedLoopFile,
+    table: dict[str, Any],
+    needs_data: bool,
+    inputs: Inputs,
+    origin: str,
 ) -> World:
-    given = validated(schema.World, merged(file.inherited, own), origin)
-    truth, known = truth_settings(given.truth, own.get("truth", {}), origin), None
+    """Return the operating model of a table, judged by the benchmarks of its own future."""
+    given = validated(schema.WorldSettings, merged(file.inherited, table), origin)
+    truth = truth_settings(given.truth, table.get("truth", {}), origin)
     with naming(origin, "stock"):
         data = inputs.stock(given.stock)
         check_alike(inputs.stock(file.stock).stock, data.stock)
     cautions, unmonitored = list[str](), list[str]()
     if given.stock != file.stock:
         cautions += [*filter(None, [data.notes]), *data.warnings]
-    if isinstance(truth, ConditionedTruth):
-        with naming(origin, "truth"):
-            known = inputs.conditioned(given.stock, truth)
+    with naming(origin, "truth"):
+        assessed = truth.assessed(given.stock, inputs)
+
     with naming(origin, "observation"):
         observation = given.observation
         monitoring = monitoring_of(observation, data.stock) if observation else Monitoring()
-    if known is not None and needs_data and not observation:
-        monitoring = known.monitoring
-        keys = {f"index {index.survey!r}": f"indices.{index.survey}" for index in data.indices}
-        keys |= {
-            f"the ages of {ages.source!r}": f"ages.{ages.source}" for ages in data.compositions
-        }
-        unmonitored = [keys[name] for name in known.unmonitored]
-    if known is None and (file.first_year is not None or given.loop.recorded_data):
+    if assessed is not None and needs_data and not observation:
+        monitoring, unmonitored = assessed.monitoring, _unmonitored(assessed, data)
+    if assessed is None and (file.first_year is not None or given.loop.recorded_data):
         raise InputError(f'{origin}: first_year and loop.recorded_data need a "conditioned" truth')
     with naming(origin, "loop.correlated"):
         monitoring = _correlated(monitoring, given.loop.correlated or {})
-    if known is not None and file.first_year is not None:
+    if assessed is not None and file.first_year is not None:
         with naming(origin, "first_year"):
-            known, monitoring = (
-                known.until(file.first_year - 1),
-                monitoring.until(file.first_year - 1),
-            )
+            assessed = assessed.until(file.first_year - 1)
+            monitoring = monitoring.until(file.first_year - 1)
+
     if given.loop.recorded_data and truth.recruitment is not None:
         raise InputError(
             f"{origin}: loop.recorded_data: the real data would not be of a history with other "
@@ -151,58 +159,82 @@ def _world(
         )
     with naming(origin, "truth"):
         draws = observation.draws_per_history if observation else 1
-        simulator = simulator_of(truth, known or data, monitoring, draws, inputs)
-    if given.stock != file.stock and given.loop.future and "future" not in own.get("loop", {}):
+        simulator = simulator_of(truth, assessed or data, monitoring, draws, inputs)
+    if given.stock != file.stock and given.loop.future and "future" not in table.get("loop", {}):
         raise InputError(f"{origin}: has its own stock, so needs its own loop.future, or false")
     with naming(origin, "loop"):
-        options = _options(given.loop, data.stock, inputs)
-        options["recruitment"] = variation_of(given.loop.recruitment, simulator.future_recruitment)
-        options.setdefault("mean_f_ages", _usual_mean_f_ages(file, inputs))
-        if known is None:
-            loop = ClosedLoop(simulator, file.years, **options)
-        else:
-            loop = closed_loop_of(
-                known, file.years, simulator, recorded_data=given.loop.recorded_data, **options
-            )
+        loop = _closed_loop(file, given.loop, simulator, data.stock, assessed, inputs)
     if loop.process.predation is not None:
         cautions.append(_PREDATION)
-    return World(loop, given, truth, known.future.stock if known else None, cautions, unmonitored)
+    stated = assessed.future.stock if assessed else None
+    return World(loop, given, truth, stated, cautions, unmonitored)
 
 
-def _usual_mean_f_ages(file: schema.File, inputs: Inputs) -> list[int] | None:
-    """Those of the study's own stock, if every operating model has them."""
+def _unmonitored(assessed: ConditionedModel, data: StockData) -> list[str]:
+    """Return the `[observation]` keys of the real series whose errors are unknown."""
+    keys = {f"index {index.survey!r}": f"indices.{index.survey}" for index in data.indices}
+    keys |= {f"the ages of {ages.source!r}": f"ages.{ages.source}" for ages in data.compositions}
+    return [keys[name] for name in assessed.unmonitored]
+
+
+def _closed_loop(
+    file: schema.ClosedLoopFile,
+    given: schema.LoopSettings,
+    simulator: Simulator,
+    stock: Stock,
+    assessed: ConditionedModel | None,
+    inputs: Inputs,
+) -> ClosedLoop:
+    """Return the loop that goes on from a simulator's history, or from an `assessed` stock's."""
+    options = _options(given, stock, inputs)
+    options["recruitment"] = variation_of(given.recruitment, simulator.future_recruitment)
+    options.setdefault("mean_f_ages", _usual_mean_f_ages(file, inputs))
+    if assessed is None:
+        return ClosedLoop(simulator, file.years, **options)
+    return closed_loop_of(
+        assessed, file.years, simulator, recorded_data=given.recorded_data, **options
+    )
+
+
+def _usual_mean_f_ages(file: schema.ClosedLoopFile, inputs: Inputs) -> list[int] | None:
+    """Return the ages of mean F of the study's stock, if every operating model has those ages."""
     ages = inputs.stock(file.stock).assessment.get("mean_f_ages")
-    named = (own.get("stock") for own in file.operating_models.values())
-    stocks = [inputs.stock(own).stock for own in (file.stock, *named) if isinstance(own, str)]
-    return ages if ages and all(age in own.ages for own in stocks for age in ages) else None
+    named = (table.get("stock") for table in file.operating_models.values())
+    stocks = [inputs.stock(name).stock for name in (file.stock, *named) if isinstance(name, str)]
+    return ages if ages and all(age in stock.ages for stock in stocks for age in ages) else None
 
 
 def _correlated(monitoring: Monitoring, given: dict[str, schema.Correlation]) -> Monitoring:
-    """A name without a list of `indices` stands for those named "NAME age 1" and so on."""
+    """Return the monitoring with these correlations between the errors of its indices.
+
+    A name without a list of `indices` stands for those named "NAME age 1" and so on.
+    """
     correlations = []
-    for name, own in given.items():
+    for name, table in given.items():
         by_age = [i.survey for i in monitoring.indices if i.survey.rpartition(" age ")[0] == name]
-        if not (own.indices or by_age):
+        if not (table.indices or by_age):
             raise InputError(f"no index is named like '{name} age 1', so list its `indices`")
-        correlations.append(IndexCorrelation(own.indices or by_age, own.correlation))
+        correlations.append(IndexCorrelation(table.indices or by_age, table.correlation))
     return (
         dataclasses.replace(monitoring, correlations=tuple(correlations)) if given else monitoring
     )
 
 
 def _frame(table: Table, text: tuple[str, ...] = ()) -> pd.DataFrame:
-    """Every column, as numbers unless it is `text`. An empty cell is NaN."""
+    """Return a table's columns as numbers, but for those of `text`. An empty cell is NaN."""
 
-    def cell(line: int, column: str) -> Any:
+    def cell(line: int, column: str) -> str | float:
         if column in text:
             return table.text(line, column)
         return np.nan if is_missing(table.text(line, column)) else table.number(line, column)
 
-    return pd.DataFrame([{own: cell(line, own) for own in table.header} for line in table.rows])
+    return pd.DataFrame(
+        [{heading: cell(line, heading) for heading in table.header} for line in table.rows]
+    )
 
 
-def _options(loop: schema.Loop, stock: Stock, inputs: Inputs) -> dict[str, Any]:
-    """The arguments of `ClosedLoop` that the study gives."""
+def _options(loop: schema.LoopSettings, stock: Stock, inputs: Inputs) -> dict[str, Any]:
+    """Return the arguments of `ClosedLoop` that a `[loop]` table gives."""
     options = {key: value for key, value in loop if value is not None}
     for key in ("recorded_data", "correlated", "resample"):
         options.pop(key, None)

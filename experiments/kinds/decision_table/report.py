@@ -17,7 +17,7 @@ from operating_models.checks import listing
 
 
 def findings(results: Results) -> list[str]:
-    """Each option's best and worst state."""
+    """Return sentences on the safest option, and on each option's best and worst state."""
     settings, cells = _settings(results), results.decisions
     options = dict(list(cells.groupby("option", sort=False)))
     highest = cells.groupby("option", sort=False).risk.max()
@@ -37,7 +37,7 @@ def findings(results: Results) -> list[str]:
 
 
 def cautions(results: Results) -> list[str]:
-    """The stock's notes, and catches that could not be taken."""
+    """Return the stock's notes, catches that could not be taken, and what is uncertain."""
     sentences = list(filter(None, [results.manifest["about"]["notes"]]))
     if names := results.states.state[results.states.catch_shortfall].astype(str).tolist():
         sentences.append(f"The recorded catches cannot all be taken in {listing(names)}.")
@@ -47,17 +47,18 @@ def cautions(results: Results) -> list[str]:
             "futures. Their yield is what could be."
         )
     settings, shown = _settings(results), [*results.decisions.state, *results.decisions.option]
-    drawn = any(part.get("draws") for part in (settings["truth"], *settings["states"].values()))
+    drawn = any(truth.get("draws") for truth in (settings["truth"], *settings["states"].values()))
     drawn = results.manifest["about"].get("states_with_draws", drawn)
     which = "a state without parameter draws" if drawn else "each state"
     return [*sentences, f"Within {which}, only future recruitment is uncertain.", *tag_keys(shown)]
 
 
 def sections(results: Results) -> list[Section]:
-    """The table, and the paths behind it."""
+    """Return the sections with the decision table, and with the paths of SSB behind it."""
     about, cells = results.manifest["about"], results.decisions
 
     def wide(column: str) -> pd.DataFrame:
+        """Return one column of the cells, with a row an option and a column a state."""
         table = cells.pivot(index="option", columns="state", values=column)
         return table.loc[cells.option.unique(), cells.state.unique()]
 
@@ -89,6 +90,7 @@ def sections(results: Results) -> list[Section]:
 
 
 def _paths(table: pd.DataFrame, target: float) -> Figure:
+    """Draw median depletion over the years, with a panel a state and a line an option."""
     figure, axes = style.panels(table.state.nunique(), 3, sharey=True)
     for panel, (state, rows) in zip(axes, table.groupby("state", sort=False), strict=True):
         for position, (option, path) in enumerate(rows.groupby("option", sort=False)):
@@ -101,5 +103,6 @@ def _paths(table: pd.DataFrame, target: float) -> Figure:
     return figure
 
 
-def _settings(results: Results) -> Any:
+def _settings(results: Results) -> dict[str, Any]:
+    """Return the study's stored settings."""
     return results.manifest["settings"][WHOLE]

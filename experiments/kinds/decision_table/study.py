@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, PRNGKeyArray
 from pydantic import Field, model_validator
 
 from experiments.running.jobs import Job
@@ -16,7 +17,7 @@ from experiments.studies.limits import MOST_YEARLY_VALUES, Name, check_size
 from experiments.studies.merging import merged
 from experiments.studies.models import truth_settings
 from experiments.studies.single_study import SingleStudy
-from experiments.studies.truths import idle_in_states, operating_model, variation_of
+from experiments.studies.truths import idle_in_states, variation_of
 from mse import Futures, futures, recruitment_draws
 from mse.conditioned import ForecastAssumptions
 from operating_models import (
@@ -37,6 +38,8 @@ from operating_models.readers.files.settings import NonNegative, Settings
 
 
 class _Option(Settings):
+    """A constant directed `catch` or `f`, with a multiplier on the last bycatch F."""
+
     catch: NonNegative | None = None
     f: NonNegative | None = None
     bycatch_multiplier: NonNegative = 1.0
@@ -48,7 +51,9 @@ class _Option(Settings):
         return self
 
 
-class _Settings(Settings):
+class _DecisionSettings(Settings):
+    """The keys of a decision table. `target` is the share of unfished SSB due by `rebuild_by`."""
+
     stock: str
     rebuild_by: int
     target: float = Field(gt=0, lt=1)
@@ -57,8 +62,13 @@ class _Settings(Settings):
     options: dict[Name, _Option] = Field(min_length=1, max_length=20)
 
 
-class _State(NamedTuple):
-    """`conditions` are the arguments of `simulate` that give its history."""
+class _StateOfNature(NamedTuple):
+    """One hypothesis about the stock.
+
+    Attributes:
+        conditions: The arguments of `simulate` that give its history.
+        draws: Draws of its parameters and history, if its assessment has any.
+    """
 
     model: OperatingModel
     conditions: dict[str, Any]
@@ -68,11 +78,12 @@ class _State(NamedTuple):
 
 
 class DecisionStudy(SingleStudy):
-    """Risk and yield in each cell."""
+    """The risk and the yield of every option in every state of nature."""
 
-    schema = _Settings
+    schema = _DecisionSettings
 
-    def prepare(self, settings: _Settings, inputs: Inputs, origin: str) -> Job:
+    def prepare(self, settings: _DecisionSettings, inputs: Inputs, origin: str) -> Job:
+        """Return the job that projects every cell, after checking the states and options."""
         with naming(origin, "stock"):
             data = inputs.stock(settings.stock)
             check_fleets_for_yield(data.stock, 0)
@@ -84,44 +95,57 @@ class DecisionStudy(SingleStudy):
             if option.bycatch_multiplier != 1 and not data.stock.is_bycatch.any():
                 raise InputError(f"{origin}: options.{name}: the stock has no bycatch to change")
         states, truths = {}, []
-        for name, own in settings.states.items():
+        for name, table in settings.states.items():
             where = f"{origin}: states.{name}"
-            truth = truth_settings(merged(settings.truth, own), own, where)
+            truth = truth_settings(merged(settings.truth, table), table, where)
             with naming(origin, f"states.{name}"):
-                states[name] = _state(truth, settings, inputs)
+                states[name] = _state_of_nature(truth, settings, inputs)
             truths.append(truth)
         drawn = [name for name, state in states.items() if state.draws is not None]
         self.about = about_stock(data) | {"states_with_draws": drawn}
         self.warnings = idle_in_states(settings.truth, settings.states, truths)
-        return Job(_compute, (settings, data, states, self.header.replicates, self.header.seed), 1)
+        return Job(
+            _decision_tables, (settings, data, states, self.header.replicates, self.header.seed), 1
+        )
 
 
-def _state(truth: Any, settings: _Settings, inputs: Inputs) -> _State:
+def _state_of_nature(
+    truth: schema.TruthSettings, settings: _DecisionSettings, inputs: Inputs
+) -> _StateOfNature:
+    """Return the model, history and future that a state's checked `[truth]` describes."""
     if "condition_on" in truth.model_fields_set:
         raise InputError("condition_on is not for decision tables, whose states have one history")
     data = inputs.stock(settings.stock)
     years = settings.rebuild_by - data.stock.years[-1]
     cap = {"max_fishing_mortality": np.asarray(truth.max_fishing_mortality)}
-    if not isinstance(truth, schema.ConditionedTruth):
-        model = operating_model(truth, inputs)
+    assessed = truth.assessed(settings.stock, inputs)
+    if assessed is None:
+        assert truth.recruitment is not None  # only an assessment can stand in for it
+        model = truth.build(inputs)
         model.check(data.stock)
         assumptions = ForecastAssumptions(
             data.stock, truth.recruitment.build(), {"years": years} | cap, {}, 1.0, False
         )
-        return _State(
+        return _StateOfNature(
             model, cap | {"catch": data.catch}, assumptions, None, bool(truth.allow_collapse)
         )
-    known = inputs.conditioned(settings.stock, truth)
-    variation = variation_of(truth.recruitment, known.recruitment)
-    known = dataclasses.replace(known, recruitment=variation or known.recruitment)
-    model, fishing, multipliers = known.estimate
+    variation = variation_of(truth.recruitment, assessed.recruitment)
+    assessed = dataclasses.replace(assessed, recruitment=variation or assessed.recruitment)
+    model, fishing, multipliers = assessed.estimate
     conditions = {"fishing_mortality": fishing, "recruitment_multipliers": multipliers}
-    return _State(model, cap | conditions, ForecastAssumptions.of(known, years, **cap), known.draws)
+    return _StateOfNature(
+        model, cap | conditions, ForecastAssumptions.of(assessed, years, **cap), assessed.draws
+    )
 
 
-def _compute(
-    settings: _Settings, data: StockData, states: dict[str, _State], count: int, seed: int
+def _decision_tables(
+    settings: _DecisionSettings,
+    data: StockData,
+    states: dict[str, _StateOfNature],
+    count: int,
+    seed: int,
 ) -> dict[str, pd.DataFrame]:
+    """Return the tables of risk and yield, of depletion by year, and of each state's start."""
     stock, cells, paths, starts = data.stock, {}, {}, {}
     years = range(stock.years.stop, settings.rebuild_by + 1)
     for name, state in states.items():
@@ -136,8 +160,8 @@ def _compute(
             cut = np.asarray(option.bycatch_multiplier)
             assumptions = dataclasses.replace(state.assumptions, bycatch_multiplier=cut)
             policy = _Policy(assumptions, option.catch is not None, np.asarray(level))
-            found, depletion = _projected(policy, state, history, count, seed)
-            cells[name, label] = _cell(found, depletion, settings.target)
+            projections, depletion = _projected(policy, state, history, count, seed)
+            cells[name, label] = _cell(projections, depletion, settings.target)
             ends = np.quantile(depletion, [0.5, 0.025, 0.975], axis=0).T
             paths[name, label] = pd.DataFrame(ends, years, ["median", "lower", "upper"])
     start = pd.DataFrame.from_dict(starts, "index", columns=["depletion", "catch_shortfall"])
@@ -150,40 +174,50 @@ def _compute(
 
 
 class _Policy(NamedTuple):
+    """An option as it is projected: its `level` is a catch if `is_catch`, and otherwise an F."""
+
     assumptions: ForecastAssumptions
     is_catch: bool
-    level: Any
+    level: np.ndarray
 
 
 def _projected(
-    policy: _Policy, state: _State, history: History, count: int, seed: int
+    policy: _Policy, state: _StateOfNature, history: History, count: int, seed: int
 ) -> tuple[Futures, np.ndarray]:
-    """With the depletion of each future. Futures take any parameter draws in turn."""
+    """Return `count` futures and their depletion by year. They take any draws in turn."""
     if state.draws is not None:
         numbers = np.arange(count)
         draws = select(state.draws, numbers % len(state.draws[1]))
         return map_replicates(_one_draw, (policy, seed_key(seed, "futures")), (draws, numbers))
     forecast = policy.assumptions.forecast(state.model, history)
     multipliers = recruitment_draws(history.recruitment, forecast.years, count, seed)
-    found = futures(forecast, multipliers, **{"catch" if policy.is_catch else "f": policy.level})
-    return found, depletion_of(np.asarray(found.ssb), np.asarray(forecast.unfished_ssb()))
+    projections = futures(
+        forecast, multipliers, **{"catch" if policy.is_catch else "f": policy.level}
+    )
+    return projections, depletion_of(
+        np.asarray(projections.ssb), np.asarray(forecast.unfished_ssb())
+    )
 
 
-def _one_draw(shared: tuple[_Policy, Any], item: Any) -> tuple[Futures, Any]:
-    (policy, key), (draw, number) = shared, item
+def _one_draw(
+    policy_and_key: tuple[_Policy, PRNGKeyArray], numbered_draw: tuple[Draws, Array]
+) -> tuple[Futures, Array]:
+    """Return the future and the depletion by year of one numbered draw of the parameters."""
+    (policy, key), (draw, number) = policy_and_key, numbered_draw
     model, history = policy.assumptions.population(draw)
     forecast = policy.assumptions.forecast(model, history)
     multipliers = history.recruitment.draw(jax.random.fold_in(key, number), forecast.years)
     forecast = forecast.with_recruitment(multipliers)
     path = (forecast.at_catch if policy.is_catch else forecast.at_f)(policy.level)
-    found = Futures(
+    projections = Futures(
         path.ssb, path.directed_yield, path.directed_catch, path.shortfall.any(axis=1), path.years
     )
-    return found, depletion_of(path.ssb, forecast.unfished_ssb())
+    return projections, depletion_of(path.ssb, forecast.unfished_ssb())
 
 
-def _cell(found: Futures, depletion: np.ndarray, target: float) -> dict[str, float]:
-    count, yields = len(depletion), np.mean(found.directed_yield, axis=1)
+def _cell(projections: Futures, depletion: np.ndarray, target: float) -> dict[str, float]:
+    """Return one cell: the risk of ending below the `target` depletion, and the mean yield."""
+    count, yields = len(depletion), np.mean(projections.directed_yield, axis=1)
     risk = float(np.mean(~(depletion[:, -1] >= target)))
     return {
         "n": count,
@@ -192,7 +226,7 @@ def _cell(found: Futures, depletion: np.ndarray, target: float) -> dict[str, flo
         "mean_yield": float(yields.mean()),
         "yield_mc_se": float(yields.std() / np.sqrt(count)),
         "median_depletion": float(np.median(depletion[:, -1])),
-        "short": float(np.any(found.short, axis=1).mean()),
+        "short": float(np.any(projections.short, axis=1).mean()),
     }
 
 

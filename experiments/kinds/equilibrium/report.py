@@ -1,7 +1,6 @@
 """The report of an equilibrium study."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from operating_models.checks import listing
 
 
 def findings(results: Results) -> list[str]:
-    """How much bycatch costs, and how much stopping it gains, at the extremes of Md."""
+    """Return sentences on the cost of bycatch and the gain from stopping it, at extreme Mds."""
     settings = results.manifest["settings"][WHOLE]
     name, wanted = f"Md{settings['age']}", settings["stopping"]
     runs = results.stopping[results.stopping.bycatch_f == max(wanted["bycatch_f"])]
@@ -42,7 +41,7 @@ def findings(results: Results) -> list[str]:
 
 
 def cautions(results: Results) -> list[str]:
-    """The stock's notes, and any MSY that is not a peak."""
+    """Return the stock's notes, and how many yield curves have no MSY."""
     sentences = list(filter(None, [results.manifest["about"]["notes"]]))
     if count := results.msy.at_limit.sum():
         sentences.append(
@@ -56,7 +55,7 @@ def cautions(results: Results) -> list[str]:
 
 
 def sections(results: Results) -> list[Section]:
-    """The three figures, and the table of MSY."""
+    """Return the sections on equilibrium numbers, on yield and on stopping bycatch."""
     settings, units = results.manifest["settings"][WHOLE], results.manifest["about"]["units"]
     name, older = f"Md{settings['age']}", settings["age"] + 1
     peaks = [
@@ -105,10 +104,12 @@ def sections(results: Results) -> list[Section]:
 
 
 def _ends(values: pd.Index) -> list[float]:
+    """Return the least and the greatest value, or one if they are the same."""
     return sorted({values.min(), values.max()})
 
 
 def _numbers(table: pd.DataFrame, name: str, units: dict[str, str]) -> Figure:
+    """Draw equilibrium numbers by bycatch F: young fish above, adults below, a column an Md."""
     strengths = table.strength.unique()
     figure, axes = style.panels(2 * len(strengths), len(strengths), height=2.6, sharey="row")
     kinds = list(table.fish.unique())
@@ -130,6 +131,7 @@ def _numbers(table: pd.DataFrame, name: str, units: dict[str, str]) -> Figure:
 
 
 def _curves(table: pd.DataFrame, peaks: pd.DataFrame, name: str, units: dict[str, str]) -> Figure:
+    """Draw yield against directed F: R0 fixed above and calibrated below, a column an Md."""
     cases = table.groupby(["scaling", "strength"], sort=False)
     figure, axes = style.panels(len(cases), len(cases) // 2, height=2.6, sharey="row")
     for panel, ((scaling, strength), rows) in zip(axes, cases, strict=True):
@@ -147,13 +149,14 @@ def _curves(table: pd.DataFrame, peaks: pd.DataFrame, name: str, units: dict[str
 
 
 def _stopping(table: pd.DataFrame, last: int, name: str, units: dict[str, str]) -> Figure:
+    """Draw vulnerable fish and spawners over the years, as bycatch stops after year `last`."""
     cases = table.groupby("bycatch_f", sort=False)
     figure, axes = style.panels(2 * len(cases), len(cases), height=2.6, sharey="row")
     for start, fish in ((0, "vulnerable"), (len(cases), "spawners")):
         for panel, (bycatch_f, rows) in zip(axes[start:], cases, strict=False):
             runs = rows.groupby("strength")
             for position, (strength, run) in enumerate(runs):
-                look: dict[str, Any] = style.line_style(position)
+                look = style.line_style(position)
                 look["color"] = colormaps["viridis"](0.85 * position / len(runs))
                 panel.plot(run.year, run[fish], label=f"{name} = {strength:g}", **look)
             panel.axvline(last + 0.5, color=style.GREY, lw=0.8)

@@ -2,11 +2,12 @@
 
 import dataclasses
 import itertools
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import ArrayLike
 from pydantic import Field
 
 from experiments.running.jobs import Job
@@ -30,22 +31,30 @@ _Cases = Annotated[list[NonNegative], Field(min_length=1, max_length=8), Distinc
 _POINTS_ON_A_CURVE = 161
 
 
-class _Numbers(Settings):
+class _BycatchCases(Settings):
+    """The bycatch Fs at which something is worked out."""
+
     bycatch_f: _Cases
 
 
-class _YieldCurves(_Numbers):
+class _YieldCurves(_BycatchCases):
+    """Curves up to `largest_f`. A calibrated R0 leaves `survivors` of the next age, unfished."""
+
     survivors: Positive
     largest_f: Positive
 
 
-class _Stopping(_Numbers):
+class _Stopping(_BycatchCases):
+    """Runs at each of some `strengths` of Md, in which bycatch stops after some years."""
+
     strengths: _Cases
     years_with_bycatch: int = Field(ge=1, le=1000)
     years_without: int = Field(ge=1, le=1000)
 
 
-class _Settings(Settings):
+class _EquilibriumSettings(Settings):
+    """The study's keys. Density-dependent M (Md) acts at `age`, at each of `strengths`."""
+
     stock: str
     unfished_recruits: Positive
     compensation_ratio: float = Field(gt=1)
@@ -53,7 +62,7 @@ class _Settings(Settings):
     bycatch_of_that_age_only: bool = False
     directed_f: NonNegative
     strengths: _Cases
-    numbers: _Numbers
+    numbers: _BycatchCases
     yield_curves: _YieldCurves
     stopping: _Stopping
 
@@ -61,10 +70,11 @@ class _Settings(Settings):
 class EquilibriumStudy(SingleStudy):
     """Figures 2 to 4 of Forrest et al. (2013), for any stock with bycatch."""
 
-    schema = _Settings
+    schema = _EquilibriumSettings
     has_replicates = False
 
-    def prepare(self, settings: _Settings, inputs: Inputs, origin: str) -> Job:
+    def prepare(self, settings: _EquilibriumSettings, inputs: Inputs, origin: str) -> Job:
+        """Return the job that computes every table, after checking the stock and the age."""
         with naming(origin, "stock"):
             data = inputs.stock(settings.stock)
             if not data.stock.is_bycatch.any():
@@ -73,10 +83,13 @@ class EquilibriumStudy(SingleStudy):
         with naming(origin, "age"):
             _model(settings, 0).check(data.stock)
         self.about = about_stock(data)
-        return Job(_compute, (settings, _steady_stock(data.stock, settings), effort, origin), 1)
+        return Job(
+            _equilibrium_tables, (settings, _steady_stock(data.stock, settings), effort, origin), 1
+        )
 
 
-def _model(settings: _Settings, strength: float) -> InstantaneousModel:
+def _model(settings: _EquilibriumSettings, strength: float) -> InstantaneousModel:
+    """Return the study's model with this strength of density-dependent mortality."""
     return InstantaneousModel(
         settings.unfished_recruits,
         settings.compensation_ratio,
@@ -84,16 +97,17 @@ def _model(settings: _Settings, strength: float) -> InstantaneousModel:
     )
 
 
-def _steady_stock(stock: Stock, settings: _Settings) -> Stock:
-    """The stock's last year, repeated for as long as the runs last."""
+def _steady_stock(stock: Stock, settings: _EquilibriumSettings) -> Stock:
+    """Return a stock that repeats this one's last year for as long as the runs last."""
     only = np.array(stock.ages) == settings.age
     fleets = []
     for fleet in stock.fleets:
-        fleet = dataclasses.replace(jax.tree.map(lambda part: part[-1:], fleet), first_year=None)
+        fleet = dataclasses.replace(
+            jax.tree.map(lambda yearly: yearly[-1:], fleet), first_year=None
+        )
         narrowed = fleet.bycatch and settings.bycatch_of_that_age_only
         fleets.append(dataclasses.replace(fleet, selectivity=only) if narrowed else fleet)
-    biology: tuple[str, ...] = ("natural_mortality", "weight", "maturity", "fecundity")
-    biology += ("fishing_before_spawning",) * (stock.fishing_before_spawning is not None)
+    before_spawning = stock.fishing_before_spawning
     return Stock(
         years=range(1, 1 + settings.stopping.years_with_bycatch + settings.stopping.years_without),
         ages=stock.ages,
@@ -101,13 +115,18 @@ def _steady_stock(stock: Stock, settings: _Settings) -> Stock:
         recruitment_share=stock.recruitment_share,
         spawning_time=stock.spawning_time,
         fleets=fleets,
-        **{name: getattr(stock, name)[-1:] for name in biology},
+        natural_mortality=stock.natural_mortality[-1:],
+        weight=stock.weight[-1:],
+        maturity=stock.maturity[-1:],
+        fecundity=stock.fecundity[-1:],
+        fishing_before_spawning=None if before_spawning is None else before_spawning[-1:],
     )
 
 
-def _compute(
-    settings: _Settings, stock: Stock, effort: Effort, origin: str
+def _equilibrium_tables(
+    settings: _EquilibriumSettings, stock: Stock, effort: Effort, origin: str
 ) -> dict[str, pd.DataFrame]:
+    """Return every table of the study, by file name."""
     with naming(origin, "yield_curves.survivors"):
         curves, peaks = _yield_curves(settings, stock, effort)
     with naming(origin, "stopping"):
@@ -120,7 +139,8 @@ def _compute(
     }
 
 
-def _adults(stock: Stock, effort: Effort, numbers: Any) -> dict[str, Any]:
+def _adults(stock: Stock, effort: Effort, numbers: ArrayLike) -> dict[str, np.ndarray]:
+    """Return spawners and fish vulnerable to directed F, from `[..., group, age]` numbers."""
     numbers = np.asarray(numbers)
     selected = sum(
         share * fleet.selectivity[0]
@@ -132,7 +152,8 @@ def _adults(stock: Stock, effort: Effort, numbers: Any) -> dict[str, Any]:
     }
 
 
-def _numbers(settings: _Settings, stock: Stock, effort: Effort) -> pd.DataFrame:
+def _numbers(settings: _EquilibriumSettings, stock: Stock, effort: Effort) -> pd.DataFrame:
+    """Return equilibrium numbers of three young ages and of adults, by Md and bycatch F."""
     rows, first = [], stock.ages.index(settings.age)
     for strength, bycatch_f in itertools.product(settings.strengths, settings.numbers.bycatch_f):
         fishing = settings.directed_f * effort.scaled + bycatch_f * effort.held
@@ -147,8 +168,9 @@ def _numbers(settings: _Settings, stock: Stock, effort: Effort) -> pd.DataFrame:
 
 
 def _yield_curves(
-    settings: _Settings, stock: Stock, effort: Effort
+    settings: _EquilibriumSettings, stock: Stock, effort: Effort
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the yield curves and their MSY, by Md and bycatch F, with R0 fixed or calibrated."""
     wanted = settings.yield_curves
     directed = np.linspace(0, wanted.largest_f, _POINTS_ON_A_CURVE)
     curves, peaks = [], []
@@ -167,8 +189,11 @@ def _yield_curves(
     return pd.concat(curves, ignore_index=True), pd.concat(peaks, ignore_index=True)
 
 
-def _stopping(settings: _Settings, stock: Stock, effort: Effort) -> pd.DataFrame:
-    """R0 is calibrated so that, under bycatch, every model has the strongest one's survivors."""
+def _stopping(settings: _EquilibriumSettings, stock: Stock, effort: Effort) -> pd.DataFrame:
+    """Return adults by year from an unfished start, as bycatch runs and then stops.
+
+    R0 is calibrated so that, under bycatch, every model has the strongest one's survivors.
+    """
     wanted, older = settings.stopping, settings.age + 1
     trawling = np.array(stock.years) <= wanted.years_with_bycatch
     runs = []

@@ -19,7 +19,7 @@ _CONTOURS = (0.95, 0.5)
 
 
 def numbers(results: Results, names: list[str]) -> Figure:
-    """Spawners, vulnerable fish and the two youngest ages, with every scenario in each panel."""
+    """Draw spawners, vulnerable fish and the two youngest ages, with every scenario in each."""
     about = results.manifest["about"][names[0]]
     titles = {
         "spawners": "Spawners",
@@ -39,7 +39,7 @@ def numbers(results: Results, names: list[str]) -> Figure:
 
 
 def biomass(results: Results, names: list[str]) -> Figure:
-    """SSB through the history and the projection, against BMSY at each bycatch F."""
+    """Draw SSB through the history and the projection, against BMSY at each bycatch F."""
     figure, axes = style.panels(len(names), 2, height=3.6, sharey=True)
     for panel, name in zip(axes, names, strict=True):
         _series(panel, results, name, "ssb", "median")
@@ -49,7 +49,7 @@ def biomass(results: Results, names: list[str]) -> Figure:
 
 
 def against_truth(results: Results, names: list[str]) -> Figure:
-    """SSB and directed F with their true values and MSY levels, a row for each scenario."""
+    """Draw SSB and directed F with their true values and MSY levels, a row a scenario."""
     figure, axes = style.panels(2 * len(names), 2, height=2.5)
     for panel, (name, series) in zip(axes, itertools.product(names, _LEVELS), strict=True):
         rows = _rows(results, name, series)
@@ -61,7 +61,7 @@ def against_truth(results: Results, names: list[str]) -> Figure:
 
 
 def parameters(results: Results, names: list[str]) -> Figure:
-    """A box for each scenario's posterior of each leading parameter, beside its true value."""
+    """Draw a box for each scenario's posterior of each leading parameter, beside the truth."""
     rows = results.summary[results.summary.scenario.isin(names)].set_index(["quantity", "scenario"])
     leading = [name for name in rows.index.unique(0) if name in ("R0", "CR") or name[0] == "M"]
     figure, axes = style.panels(len(leading), 3, height=0.35 * len(names) + 1.0, sharey=True)
@@ -69,19 +69,22 @@ def parameters(results: Results, names: list[str]) -> Figure:
         posteriors = [results.tables[f"draws-{name}.nc"]["posterior"] for name in names]
         # A model without an Md has one of zero. Any other parameter that it lacks is not shown.
         absent = np.zeros(int(quantity.startswith("Md")))
-        draws = [np.ravel(own[quantity]) if quantity in own else absent for own in posteriors]
+        draws = [
+            np.ravel(posterior[quantity]) if quantity in posterior else absent
+            for posterior in posteriors
+        ]
         style.boxes(panel, names, draws)
         true = rows["true"][quantity].reindex(names).fillna(0 if absent.size else np.nan)
         panel.plot(true, range(len(names)), "D", c=style.VERMILION, label="True value", zorder=4)
         unit = unit_of(quantity, results.manifest["about"][names[0]])
-        panel.set_xlabel(quantity + f" ({unit})" * bool(unit))
+        panel.set_xlabel(f"{quantity} ({unit})" if unit else quantity)
         panel.locator_params(axis="x", nbins=5)
     style.shared_legend(figure)
     return figure
 
 
 def joint(strength: np.ndarray, recruits: np.ndarray, name: str, unit: str) -> Figure:
-    """Histograms of an Md and of log R0, and their joint density."""
+    """Draw histograms of an Md's `strength` and of log R0, and their joint density."""
     figure, (first, second, both) = style.panels(3, 3, height=3.0)
     logs = np.log(recruits)
     labels = f"{name} (per year per {unit})", f"Log of R0 ({unit})"
@@ -102,7 +105,7 @@ def joint(strength: np.ndarray, recruits: np.ndarray, name: str, unit: str) -> F
 
 
 def traces(draws: dict[str, np.ndarray]) -> Figure:
-    """Each `[chain, draw]` array, by its label."""
+    """Draw the chains of each `[chain, draw]` array, in a panel with its label."""
     figure, axes = style.panels(len(draws), 3, height=2.2)
     for panel, (label, values) in zip(axes, draws.items(), strict=True):
         for chain, row in enumerate(values):
@@ -113,20 +116,22 @@ def traces(draws: dict[str, np.ndarray]) -> Figure:
 
 
 def series_of(results: Results, name: str) -> set[str]:
-    """Those that a scenario has."""
+    """Return the names of the yearly series that a scenario has."""
     return set(results.trajectories.series[results.trajectories.scenario == name])
 
 
 def _series(axes: Axes, results: Results, name: str, series: str, column: str) -> None:
-    """With lines at the MSY levels that are in one `column` of the summary."""
+    """Draw a band of SSB or F, with lines at the MSY levels in one `column` of the summary."""
     about, settings = (results.manifest[key][name] for key in ("about", "settings"))
     levels = results.summary[results.summary.scenario == name].set_index("quantity")[column]
     _band(axes, _rows(results, name, series), label="Median and 95%", color=style.BLUE)
     cases, level = settings["reference_points"]["bycatch_f"], _LEVELS[series]
     for case, value in enumerate(cases):
-        look: Any = style.line_style(case) | {"color": _REFERENCE_COLOURS[case % 4]}
+        look = style.line_style(case)
+        look["color"] = _REFERENCE_COLOURS[case % len(_REFERENCE_COLOURS)]
         label = "True MSY level" if column == "true" else level.upper()
-        label += f" at bycatch F {value:g}" * about["has_bycatch"]
+        if about["has_bycatch"]:
+            label += f" at bycatch F {value:g}"
         axes.axhline(levels[reference_name(level, cases, case)], lw=1, label=label, **look)
     axes.axvline(about["last_year"] + 0.5, color=style.GREY, lw=0.8, label="Projection starts")
     label = f"SSB ({about['units']['ssb']})" if series == "ssb" else "Directed F (per year)"
@@ -134,10 +139,12 @@ def _series(axes: Axes, results: Results, name: str, series: str, column: str) -
 
 
 def _rows(results: Results, name: str, series: str) -> pd.DataFrame:
+    """Return the yearly median and 95% interval of one scenario's series."""
     table = results.trajectories
     return table[(table.scenario == name) & (table.series == series)]
 
 
 def _band(axes: Axes, rows: pd.DataFrame, **look: Any) -> None:
+    """Draw a yearly median as a line, within its shaded 95% interval."""
     axes.fill_between(rows.year, rows.lower, rows.upper, color=look["color"], alpha=0.2, lw=0)
     axes.plot(rows.year, rows["median"], lw=1.5, **look)

@@ -17,12 +17,12 @@ _PATTERN = 0.05  # a runs test below this is mentioned
 
 
 def alarms(results: Results) -> list[str]:
-    """Chains that did not converge, and Hessians that are not positive definite."""
+    """Return alarms of unconverged chains, and of Hessians that are not positive definite."""
     return _checks(results, "alarm")
 
 
 def cautions(results: Results) -> list[str]:
-    """The stock's and the study's notes, and lesser problems of the fits."""
+    """Return the stock's and the study's notes, and lesser problems of the fits."""
     manifest, recorded = results.manifest, _sampled(results, simulated=False)
     notes = [about["notes"] for about in manifest["about"].values()]
     notes += [note for settings in manifest["settings"].values() for note in settings["notes"]]
@@ -36,11 +36,11 @@ def cautions(results: Results) -> list[str]:
 
 
 def findings(results: Results) -> list[str]:
-    """For each scenario, the leading parameters and the state of the stock."""
+    """Return sentences on each scenario's leading parameters and the state of its stock."""
     sentences = []
     for name in _sampled(results, simulated=False):
         about, rows = results.manifest["about"][name], _summary(results, name)
-        parts = [
+        estimates = [
             f"{quantity} is {_interval(rows.loc[quantity])} {unit_of(quantity, about)}".strip()
             for quantity in _leading(rows)
             if quantity != "CR" and (rows.sd[quantity] > 0 or quantity == rows.index[0])
@@ -48,26 +48,27 @@ def findings(results: Results) -> list[str]:
         ratio = _draws(results, name, "ssb_over_bmsy")
         limit = results.manifest["settings"][name]["reference_points"]["overfished_below"]
         sentences.append(
-            f"In the {name} model, {' and '.join(parts)}. SSB in {about['last_year']} is "
+            f"In the {name} model, {' and '.join(estimates)}. SSB in {about['last_year']} is "
             f"{_interval(rows.loc['depletion'], percent)} of unfished."
         )
         if np.isfinite(ratio).all():
             chance = percent(float(np.mean(ratio < limit)))
             first = results.manifest["settings"][name]["reference_points"]["bycatch_f"][0]
-            at = f", with BMSY at a bycatch F of {first:g}" * about["has_bycatch"]
+            at = f", with BMSY at a bycatch F of {first:g}" if about["has_bycatch"] else ""
             level = "BMSY" if limit == 1 else f"{percent(limit)} of BMSY"
             sentences[-1] += f" The chance that it is below {level} is {chance}{at}."
-    sentences += ["Values are posterior medians, with central 95% intervals."] * bool(sentences)
+    if sentences:
+        sentences.append("Values are posterior medians, with central 95% intervals.")
     if simulated := _sampled(results, simulated=True):
         sentences += truth_report.findings(results, simulated)
     return sentences or ["No posterior was sampled."]
 
 
 def sections(results: Results) -> list[Section]:
-    """Everything below the findings."""
+    """Return every section below the findings."""
     names, description = _sampled(results, simulated=False), results.manifest["description"]
     closing = truth_report.sections(results, _sampled(results, simulated=True))
-    opening = [Section("The study", [description])] * bool(description)
+    opening = [Section("The study", [description])] if description else []
     if not names:
         return opening + closing
     aged = [name for name in names if "recruits" in figures.series_of(results, name)]
@@ -87,36 +88,41 @@ def sections(results: Results) -> list[Section]:
     ]
     return [
         *opening,
-        Section("The population", population[not aged :]),
+        Section("The population", population if aged else population[1:]),
         *(Section(f"The {name} model", _details(results, name)) for name in names),
         *closing,
     ]
 
 
 def _details(results: Results, name: str) -> list[Chart | Grid]:
+    """Return one scenario's summary table, joint posteriors, traces and residuals."""
     about, rows = results.manifest["about"][name], _summary(results, name)
     settings = results.manifest["settings"][name]
-    draws = {each: _draws(results, name, each) for each in _leading(rows)}
-    parts: list[Chart | Grid] = [_table(rows, about, settings)]
-    parts += [
+    draws = {parameter: _draws(results, name, parameter) for parameter in _leading(rows)}
+    contents: list[Chart | Grid] = [_table(rows, about, settings)]
+    contents += [
         Chart(
-            f"joint-{name}-{each}",
-            f"The joint posterior of {each} and R0: the equivalent of Figure 7 of Forrest et al. "
-            "(2013). Contours hold about half and 95% of the draws.",
+            f"joint-{name}-{parameter}",
+            f"The joint posterior of {parameter} and R0: the equivalent of Figure 7 of Forrest "
+            "et al. (2013). Contours hold about half and 95% of the draws.",
             partial(
-                figures.joint, values.ravel(), draws["R0"].ravel(), each, about["units"]["numbers"]
+                figures.joint,
+                values.ravel(),
+                draws["R0"].ravel(),
+                parameter,
+                about["units"]["numbers"],
             ),
         )
-        for each, values in draws.items()
-        if each.startswith("Md") and np.ptp(values) and np.ptp(draws["R0"])
+        for parameter, values in draws.items()
+        if parameter.startswith("Md") and np.ptp(values) and np.ptp(draws["R0"])
     ]
     labelled = {
-        f"{each}\n({unit})" if (unit := unit_of(each, about)) else each: values
-        for each, values in draws.items()
+        f"{parameter}\n({unit})" if (unit := unit_of(parameter, about)) else parameter: values
+        for parameter, values in draws.items()
     }
     fit, runs = (table[table.scenario == name] for table in (results.residuals, results.runs))
     return [
-        *parts,
+        *contents,
         Chart(
             f"traces-{name}",
             "The chains after warm-up, each in its own colour. They should overlap and not drift.",
@@ -131,65 +137,61 @@ def _details(results: Results, name: str) -> list[Chart | Grid]:
 
 
 def _leading(rows: pd.DataFrame) -> list[str]:
-    """The model's parameters, which open its summary."""
+    """Return the names of the model's parameters, which open its summary."""
     return list(rows.index[: rows.index.get_loc("ssb_unfished")])
 
 
-def _table(rows: pd.DataFrame, about: dict, settings: dict) -> Grid:
-    published = rows.published.notna().any()
+def _table(rows: pd.DataFrame, about: dict[str, Any], settings: dict[str, Any]) -> Grid:
+    """Return a scenario's table of posteriors, beside the mode and any published medians."""
+    has_published = rows.published.notna().any()
     horizon = about["last_year"] + settings["projection"]["years"]
     cells = [
         [
             study_label(str(name), about, horizon),
             unit_of(str(name), about),
             _interval(row),
-            *[number(row.published, 4)] * int(published),
+            *([number(row.published, 4)] if has_published else []),
             number(row["mode"]),
             "\N{EN DASH}" if np.isnan(row.r_hat) else f"{row.r_hat:.3f}",
             number(round(row.ess_bulk, 0), 1),
         ]
         for name, row in rows.iterrows()
     ]
-    sampler, first = (
-        settings["estimator"]["posterior"],
-        settings["reference_points"]["bycatch_f"][0],
-    )
-    return Grid(
+    header = ["", "Unit", "Median (95%)", "At the mode", "R-hat", "Effective draws"]
+    if has_published:
+        header.insert(3, "Published median")
+    sampler = settings["estimator"]["posterior"]
+    caption = (
         f"From {sampler['chains']} chains of {sampler['draws']:,} draws. R-hat should be below "
         "1.01, and effective draws above 400."
-        + f" Reference points are at a bycatch F of {first:g} unless stated."
-        * about["has_bycatch"],
-        [
-            "",
-            "Unit",
-            "Median (95%)",
-            *["Published median"] * int(published),
-            "At the mode",
-            "R-hat",
-            "Effective draws",
-        ],
-        cells,
-        labels=2,
     )
+    if about["has_bycatch"]:
+        first = settings["reference_points"]["bycatch_f"][0]
+        caption += f" Reference points are at a bycatch F of {first:g} unless stated."
+    return Grid(caption, header, cells, labels=2)
 
 
 def _projection(results: Results, name: str) -> str:
+    """Return sentences on the catch, bycatch and recruitment of a scenario's projection."""
     settings = results.manifest["settings"][name]["projection"]
     text = (
         f"The projection takes {percent(settings['catch_multiplier'])} of the last directed catch"
     )
-    text += " in numbers" * settings.get("catch_in_numbers", False)
+    if settings.get("catch_in_numbers"):
+        text += " in numbers"
     if results.manifest["about"][name]["has_bycatch"]:
         text += f", with {percent(settings['bycatch_multiplier'])} of the last bycatch F"
     return f"{text}. Each draw has its own future recruitment."
 
 
 def _checks(results: Results, level: str) -> list[str]:
+    """Return the stored messages of one `level`, "alarm" or "caution", with their scenarios."""
     rows = results.checks[results.checks.level == level]
     return [f"{row.scenario}: {row.message}" for row in rows.itertuples()]
 
 
 def _sampled(results: Results, *, simulated: bool) -> list[str]:
+    """Return the scenarios that have draws, of those with `simulated` or with recorded data."""
     return [
         name
         for name, settings in results.manifest["settings"].items()
@@ -198,12 +200,15 @@ def _sampled(results: Results, *, simulated: bool) -> list[str]:
 
 
 def _summary(results: Results, name: str) -> pd.DataFrame:
+    """Return one scenario's summary, with a row for each quantity."""
     return results.summary[results.summary.scenario == name].set_index("quantity")
 
 
 def _draws(results: Results, name: str, quantity: str) -> np.ndarray:
+    """Return the `[chain, draw]` values of one scenario's quantity."""
     return results.tables[f"draws-{name}.nc"]["posterior"][quantity].to_numpy()
 
 
-def _interval(row: Any, write: Callable[[float], str] = number) -> str:
+def _interval(row: pd.Series, write: Callable[[float], str] = number) -> str:
+    """Return a row's median and 95% interval in words, such as `1.2 (0.9 to 1.6)`."""
     return f"{write(row['median'])} ({write(row.lower)} to {write(row.upper)})"

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Array
 
 from estimators import (
     find_minima,
@@ -20,6 +21,7 @@ from estimators.smooth.interface import SmoothEstimator
 from experiments.kinds.posterior.simulated import Simulated
 from experiments.studies.evaluation import (
     Evaluation,
+    Outcome,
     evaluated,
     existing_draws,
     mean_mortality,
@@ -31,7 +33,7 @@ _BANDS = {"lower": 0.025, "median": 0.5, "upper": 0.975}
 
 
 @dataclass(frozen=True)
-class Problem:
+class PosteriorScenario:
     """One scenario, checked. `quantities` are those of its summary, in order."""
 
     name: str
@@ -41,10 +43,10 @@ class Problem:
     quantities: list[str]
 
 
-def sample(problem: Problem, seed: int) -> tuple[str, dict[str, Any]]:
-    """The scenario's name and tables. If no mode is found there are only its fit and checks."""
-    estimator, data = problem.estimator, problem.observations
-    evaluation, true = Evaluation(estimator.stock, problem.settings), None
+def sample(scenario: PosteriorScenario, seed: int) -> tuple[str, dict[str, Any]]:
+    """Return a scenario's name and tables. Without a mode, those are only its fit and checks."""
+    estimator, data = scenario.estimator, scenario.observations
+    evaluation, true = Evaluation(estimator.stock, scenario.settings), None
     remarks = estimator.remarks()
     if isinstance(data, Simulated):
         data, true, short = data.draw(seed, evaluation)
@@ -60,10 +62,10 @@ def sample(problem: Problem, seed: int) -> tuple[str, dict[str, Any]]:
     checks += [("caution", text) for text in minima.cautions()]
     if not fitted.converged:
         text = f"No mode was found (status: {ended.status[0]}), so nothing was sampled."
-        return problem.name, {"fits.csv": ended, "checks.csv": _checks([("alarm", text), *checks])}
+        return scenario.name, {"fits.csv": ended, "checks.csv": _checks([("alarm", text), *checks])}
 
     chains = sample_posterior(
-        estimator, data, fitted, seed=seed, **problem.settings["estimator"]["posterior"]
+        estimator, data, fitted, seed=seed, **scenario.settings["estimator"]["posterior"]
     )
     checks = [("alarm", text) for text in chains.problems()] + checks
     future = estimator.future_multipliers(chains.names, chains.vectors, evaluation.years, seed)
@@ -75,33 +77,17 @@ def sample(problem: Problem, seed: int) -> tuple[str, dict[str, Any]]:
         if flags.any():
             checks.append(("caution", f"In {flags.sum():,} of {flags.size:,} draws, {text}."))
 
-    quantities = {name: np.asarray(drawn.quantities[name]) for name in problem.quantities}
+    quantities = {name: np.asarray(drawn.quantities[name]) for name in scenario.quantities}
     at_mode = evaluated(evaluation, fitted.model, fitted.history, data.catch[-1]).quantities
-    existing = {name: existing_draws(values) for name, values in quantities.items()}
-    table = summary(quantities).assign(
-        **{
-            band: [np.quantile(values, level) for values in existing.values()]
-            for band, level in _BANDS.items()
-        },
-        sd=[values.std() for values in existing.values()],
-        mode=[float(at_mode[name]) for name in quantities],
-        published=[problem.settings["published"].get(name, np.nan) for name in quantities],
-    )
-    series = chains.derive(_Numbers(estimator.stock)) if fitted.model.has_ages else {}
+    table = _summary_table(quantities, at_mode, scenario.settings["published"])
+    series = chains.derive(_Abundance(estimator.stock)) if fitted.model.has_ages else {}
     series |= {"ssb": drawn.ssb, "directed_f": drawn.directed_f}
     bands = _bands(series, estimator.stock.years[0])
     if true is not None:
-        known: dict[str, Any] = {name: 0.0 for name in quantities if name.startswith("Md")}
-        known |= {"M": mean_mortality(estimator.stock.natural_mortality)} | true.quantities
-        extra = [
-            name for name in true.quantities if name.startswith("Md") and name not in quantities
-        ]
-        table = table.reindex([*table.index, *extra])
-        table.loc[extra, ["lower", "median", "upper", "sd", "mode"]] = 0.0
-        table["true"] = [float(known.get(name, np.nan)) for name in table.index]
-        for name in ("ssb", "directed_f"):
-            bands.loc[bands.series == name, "true"] = np.asarray(getattr(true, name))
-    return problem.name, {
+        table = _with_true_values(table, true, estimator.stock)
+        bands.loc[bands.series == "ssb", "true"] = np.asarray(true.ssb)
+        bands.loc[bands.series == "directed_f", "true"] = np.asarray(true.directed_f)
+    return scenario.name, {
         "summary.csv": table.reset_index(),
         "trajectories.csv": bands,
         "fits.csv": ended,
@@ -112,12 +98,42 @@ def sample(problem: Problem, seed: int) -> tuple[str, dict[str, Any]]:
     }
 
 
-class _Numbers(eqx.Module):
+def _summary_table(
+    draws: dict[str, np.ndarray], at_mode: dict[str, Array], published: dict[str, float]
+) -> pd.DataFrame:
+    """Return each quantity's quantiles, sd and convergence, beside its mode and published value."""
+    existing = [existing_draws(values) for values in draws.values()]
+    return summary(draws).assign(
+        **{
+            band: [np.quantile(values, level) for values in existing]
+            for band, level in _BANDS.items()
+        },
+        sd=[values.std() for values in existing],
+        mode=[float(at_mode[name]) for name in draws],
+        published=[published.get(name, np.nan) for name in draws],
+    )
+
+
+def _with_true_values(table: pd.DataFrame, true: Outcome, stock: Stock) -> pd.DataFrame:
+    """Return a summary with a column of true values. An Md that either model lacks is zero."""
+    zeros = {name: 0.0 for name in table.index if name.startswith("Md")}
+    known = {**zeros, "M": mean_mortality(stock.natural_mortality), **true.quantities}
+    ignored = [
+        name for name in true.quantities if name.startswith("Md") and name not in table.index
+    ]
+    table = table.reindex([*table.index, *ignored])
+    table.loc[ignored, ["lower", "median", "upper", "sd", "mode"]] = 0.0
+    table["true"] = [float(known.get(name, np.nan)) for name in table.index]
+    return table
+
+
+class _Abundance(eqx.Module):
     """The four series of Figure 5 of Forrest et al. (2013), on 1 January."""
 
     stock: Stock
 
-    def __call__(self, model: OperatingModel, history: History) -> dict[str, Any]:
+    def __call__(self, model: OperatingModel, history: History) -> dict[str, Array]:
+        """Return yearly spawners, vulnerable fish, recruits and fish of the second age."""
         stock, numbers = model.applied_to(self.stock), history.numbers
         directed = [fleet.selectivity for fleet in stock.fleets if not fleet.bycatch]
         return {
@@ -129,7 +145,8 @@ class _Numbers(eqx.Module):
 
 
 def _bands(series: dict[str, np.ndarray], first_year: int) -> pd.DataFrame:
-    parts = [
+    """Return the yearly median and 95% interval of each `[chain, draw, year]` series."""
+    tables = [
         pd.DataFrame(
             {
                 "series": name,
@@ -139,8 +156,9 @@ def _bands(series: dict[str, np.ndarray], first_year: int) -> pd.DataFrame:
         )
         for name, values in series.items()
     ]
-    return pd.concat(parts, ignore_index=True)
+    return pd.concat(tables, ignore_index=True)
 
 
 def _checks(rows: list[tuple[str, str]]) -> pd.DataFrame:
+    """Return the table of messages, each with its level: "alarm" or "caution"."""
     return pd.DataFrame(rows, columns=["level", "message"], dtype=str)

@@ -8,7 +8,7 @@ from experiments.studies.evaluation import Evaluation, Outcome, evaluated
 from experiments.studies.inputs import Inputs
 from experiments.studies.models import truth_settings
 from experiments.studies.observation import monitoring_of
-from experiments.studies.truths import at_shared_f, shortfall_share, simulator_of, truth_reasons
+from experiments.studies.truths import at_shared_f, shortfall_share, simulator_of
 from operating_models import InputError, Observations, Simulator, StockData, select
 from operating_models.checks import naming
 from operating_models.engine.compiling import without_optimisation
@@ -29,23 +29,29 @@ class Simulated:
 
     @classmethod
     def of(
-        cls, file: Any, own: dict[str, Any], data: StockData, origin: str, inputs: Inputs
+        cls,
+        table: dict[str, Any],
+        stated: dict[str, Any],
+        observation: schema.Observation | None,
+        data: StockData,
+        origin: str,
+        inputs: Inputs,
     ) -> "Simulated":
-        """`own` is the part of the scenario's settings that it does not inherit."""
-        if file.observation is None:
+        """Return the simulation of a `[truth]` table, whose `stated` keys are not inherited."""
+        if observation is None:
             raise InputError(f"{origin}: observation: must be given with a truth")
-        truth = truth_settings(file.truth, own.get("truth", {}), origin)
-        if isinstance(truth, schema.ConditionedTruth):
+        truth = truth_settings(table, stated, origin)
+        if truth.is_conditioned:
             raise InputError(f"{origin}: truth: a conditioned one needs a simulation study")
         with naming(origin, "observation"):
-            monitoring = monitoring_of(file.observation, data.stock)
+            monitoring = monitoring_of(observation, data.stock)
         with naming(origin, "truth"):
             simulator = simulator_of(truth, data, monitoring, 1, inputs)
-        return cls(simulator, truth.model_dump(), truth_reasons(truth))
+        return cls(simulator, truth.model_dump(), truth.idle())
 
     @without_optimisation()
     def draw(self, seed: int, evaluation: Evaluation) -> tuple[Observations, Outcome, list[str]]:
-        """Replicate 0 of a simulation study with this seed, its true outcome, and any caution."""
+        """Return the data of a simulation study's replicate 0, its truth, and any caution."""
         simulator, short = self.simulator, 0.0
         if self.settings["condition_on"] == "fishing_mortality":
             simulator, short = at_shared_f(simulator)

@@ -12,7 +12,7 @@ from pydantic import Field
 from estimators.data_checks import check_values
 from estimators.models import settings_class
 from estimators.smooth.interface import smooth
-from experiments.kinds.posterior.sampling import Problem, sample
+from experiments.kinds.posterior.sampling import PosteriorScenario, sample
 from experiments.kinds.posterior.simulated import Simulated
 from experiments.running.jobs import Header, Job, Study
 from experiments.studies import schema
@@ -29,7 +29,9 @@ from operating_models.checks import naming, position_of
 from operating_models.readers.files.settings import Reasons, Settings, validated, within
 
 
-class _Scenario(Settings):
+class _PosteriorSettings(Settings):
+    """One scenario's keys. With a `truth` its data are simulated, and otherwise recorded."""
+
     description: str = ""
     stock: str
     indices: list[str] | None = Field(default=None, min_length=1)
@@ -37,8 +39,8 @@ class _Scenario(Settings):
     observation: schema.Observation | None = None
     group: str = "Simulated data"
     estimator: dict[str, Any]
-    reference_points: schema.ReferencePoints = schema.ReferencePoints()
-    projection: schema.Projection = schema.Projection()
+    reference_points: schema.ReferencePointSettings = schema.ReferencePointSettings()
+    projection: schema.ProjectionSettings = schema.ProjectionSettings()
     published: dict[str, float] = Field(default_factory=dict)
     notes: list[str] = Field(default_factory=list)
 
@@ -58,50 +60,57 @@ class PosteriorStudy(Study):
             _check_names(list(listed))
             for name in wanted:
                 position_of("scenario", name, list(listed))
-        self.header, self.about, self.scenarios, self._problems = header, {}, {}, []
-        self.changes = {name: own for name, (_, (own,)) in listed.items()}
+        self.header, self.about, self.scenarios, self._built = header, {}, {}, []
+        self.changes = {name: stated for name, (_, (stated,)) in listed.items()}
         idle = IdleSettings()
-        for name, own in self.changes.items():
+        for name, stated in self.changes.items():
             where = f"{origin}, scenario {name}"
-            problem, reasons = _problem(name, merged(shared, own), own, where, inputs)
-            idle.add([("", shared), (f"scenarios.{name}.", own)], reasons)
+            scenario, reasons = _checked_scenario(
+                name, merged(shared, stated), stated, where, inputs
+            )
+            idle.add([("", shared), (f"scenarios.{name}.", stated)], reasons)
             if not wanted or name in wanted:
-                self._problems.append(problem)
-                self.scenarios[name] = problem.settings
-                data = inputs.stock(problem.settings["stock"])
+                self._built.append(scenario)
+                self.scenarios[name] = scenario.settings
+                data = inputs.stock(scenario.settings["stock"])
                 varies = bool(np.ptp(data.stock.natural_mortality[..., -1], axis=0).any())
                 self.about[name] = about_stock(data) | {"mortality_varies": varies}
         self.files, self.warnings = inputs.files, idle.sentences()
-        self._origin, self._unchecked = origin, self._problems
+        self._origin, self._unchecked = origin, self._built
 
     def first_jobs(self) -> list[Job]:
-        """There are none, but no fit may start until every truth is known to be possible."""
-        for problem in self._unchecked:
-            source = problem.observations
+        """Return no jobs, but refuse any truth that collapses, before a fit can start."""
+        for scenario in self._unchecked:
+            source = scenario.observations
             if isinstance(source, Simulated) and not source.settings["allow_collapse"]:
-                with naming(f"{self._origin}, scenario {problem.name}", "truth"):
+                with naming(f"{self._origin}, scenario {scenario.name}", "truth"):
                     check_no_collapse(source.simulator)
         self._unchecked = []
         return []
 
     def jobs(self, chunk_size: int) -> list[Job]:
-        return [Job(sample, (part, self.header.seed), 1, part.name) for part in self._problems]
+        """Return one job for each scenario, which samples all its chains."""
+        return [
+            Job(sample, (scenario, self.header.seed), 1, scenario.name) for scenario in self._built
+        ]
 
     def tables(self, outputs: Iterable[Any]) -> dict[str, Any]:
+        """Return the tables of all scenarios together, and a file of draws for each."""
         finished = dict(outputs)
-        parts: dict[str, dict[str, Any]] = {}
+        by_file: dict[str, dict[str, Any]] = {}
         for name in self.scenarios:
             for file, table in finished[name].items():
-                parts.setdefault(file, {})[name] = table
-        draws = {f"draws-{name}.nc": tree for name, tree in parts.pop("draws", {}).items()}
+                by_file.setdefault(file, {})[name] = table
+        draws = {f"draws-{name}.nc": tree for name, tree in by_file.pop("draws", {}).items()}
         tables = {
             file: pd.concat(rows, names=["scenario"]).reset_index(level=0).reset_index(drop=True)
-            for file, rows in parts.items()
+            for file, rows in by_file.items()
         }
         return tables | draws
 
 
 def _check_names(names: list[str]) -> None:
+    """Refuse names of scenarios that could not each be part of a file's name."""
     for name in names:
         if not re.fullmatch(r"[\w-]+", name, re.ASCII):
             raise InputError(f"{name!r} names a file, so may have only letters, digits, - and _")
@@ -109,21 +118,27 @@ def _check_names(names: list[str]) -> None:
         raise InputError("names must differ in more than case, since they name files")
 
 
-def _problem(
-    name: str, contents: dict[str, Any], own: dict[str, Any], origin: str, inputs: Inputs
-) -> tuple[Problem, Reasons]:
-    file = validated(_Scenario, contents, origin)
+def _checked_scenario(
+    name: str, contents: dict[str, Any], stated: dict[str, Any], origin: str, inputs: Inputs
+) -> tuple[PosteriorScenario, Reasons]:
+    """Return a scenario ready to sample, and why any of its settings would change nothing.
+
+    `contents` has all its settings, and `stated` those that it does not inherit.
+    """
+    file = validated(_PosteriorSettings, contents, origin)
     with naming(origin, "estimator.model"):
         if "model" in file.estimator:
             settings_class(str(file.estimator["model"])).estimator.require("posterior")
     table: dict[str, Any] = {"posterior": {}} | file.estimator
-    assumed = estimator_settings(table, own.get("estimator", {}), origin, inputs)
+    assumed = estimator_settings(table, stated.get("estimator", {}), origin, inputs)
     with naming(origin, "stock"):
         data = inputs.stock(file.stock)
     source = (
         _recorded(file, data, origin)
         if file.truth is None
-        else Simulated.of(file, own, data, origin, inputs)
+        else Simulated.of(
+            file.truth, stated.get("truth", {}), file.observation, data, origin, inputs
+        )
     )
     series = source.simulator.monitoring if isinstance(source, Simulated) else source
     with naming(origin, "estimator"):
@@ -148,10 +163,13 @@ def _problem(
         reasons = dict.fromkeys(("observation", "group"), "without a truth, the data are recorded")
         if data.catch_sd is not None:
             unused["catch_sd"] = "the catches have errors of their own"
-    return Problem(name, settings, estimator, source, names), reasons | within("estimator", unused)
+    return PosteriorScenario(name, settings, estimator, source, names), reasons | within(
+        "estimator", unused
+    )
 
 
-def _recorded(file: _Scenario, data: StockData, origin: str) -> Observations:
+def _recorded(file: _PosteriorSettings, data: StockData, origin: str) -> Observations:
+    """Return the stock's recorded catches and ages, with the indices that the scenario names."""
     with naming(origin, "indices"):
         recorded = {index.survey: index for index in data.indices}
         for survey in file.indices or ():

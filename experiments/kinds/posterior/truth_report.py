@@ -17,48 +17,49 @@ _SHOWN = ["R0", "Md0", "ssb_final", "ssb_projected", "depletion", "f_final", "ms
 
 
 def findings(results: Results, names: list[str]) -> list[str]:
-    """For each group, the errors in projected SSB and the intervals that miss it."""
+    """Return sentences on each group's errors in projected SSB, and intervals that miss it."""
     sentences, rows = [], _errors(results).xs("ssb_projected", level="quantity")
-    for group, own in _groups(results, names).items():
-        if dead := [name for name in own if np.isnan(rows.error[name])]:
+    for group, members in _groups(results, names).items():
+        if dead := [name for name in members if np.isnan(rows.error[name])]:
             sentences.append(f"{group}: the true stock dies out in {listing(dead)}.")
-        if not (own := [name for name in own if name not in dead]):
+        if not (members := [name for name in members if name not in dead]):
             continue
-        errors = [f"{percent(rows.error[name], signed=True)} in {name}" for name in own]
-        missed = [name for name in own if not rows.holds[name]]
+        errors = [f"{percent(rows.error[name], signed=True)} in {name}" for name in members]
+        missed = [name for name in members if not rows.holds[name]]
         verdict = f"misses it in {listing(missed)}" if missed else "holds the truth"
         sentences.append(
             f"{group}: the posterior median of projected SSB is off by {listing(errors)}. The 95% "
             f"interval {verdict}."
         )
     chance = "Each is from one simulated data set, so it mixes bias with the luck of that draw."
-    return [*sentences, chance] * bool(sentences)
+    return [*sentences, chance] if sentences else []
 
 
 def sections(results: Results, names: list[str]) -> list[Section]:
-    """For each group, its parameters, its series and its errors."""
-    parts = []
-    for group, own in _groups(results, names).items():
-        stem = re.sub(r"\W+", "-", own[0])
+    """Return a section for each group, with its parameters, its series and its errors."""
+    by_group = []
+    for group, members in _groups(results, names).items():
+        stem = re.sub(r"\W+", "-", members[0])
         charts: list[Chart | Grid] = [
             Chart(
                 f"parameters-{stem}",
                 "Posteriors of the leading parameters. Bars mark the median, boxes the middle "
                 "half, and lines the central 95%. A model without an Md has it at zero.",
-                partial(figures.parameters, results, own),
+                partial(figures.parameters, results, members),
             ),
             Chart(
                 f"series-{stem}",
                 "Spawning stock biomass (SSB) and directed fishing mortality (F). The true "
                 "projection has no recruitment deviations. Scales differ between rows.",
-                partial(figures.against_truth, results, own),
+                partial(figures.against_truth, results, members),
             ),
         ]
-        parts.append(Section(group, [*charts, _table(results, own)]))
-    return parts
+        by_group.append(Section(group, [*charts, _table(results, members)]))
+    return by_group
 
 
 def _groups(results: Results, names: list[str]) -> dict[str, list[str]]:
+    """Return these scenarios by the `group` that each names."""
     groups: dict[str, list[str]] = {}
     for name in names:
         groups.setdefault(results.manifest["settings"][name]["group"], []).append(name)
@@ -66,6 +67,7 @@ def _groups(results: Results, names: list[str]) -> dict[str, list[str]]:
 
 
 def _errors(results: Results) -> pd.DataFrame:
+    """Return the summary with each median's relative `error`, and if its interval `holds`."""
     rows = results.summary.set_index(["scenario", "quantity"])
     true = rows.get("true", pd.Series(np.nan, rows.index))
     scenarios, quantities = (rows.index.get_level_values(level) for level in (0, 1))
@@ -79,11 +81,13 @@ def _errors(results: Results) -> pd.DataFrame:
 
 
 def _table(results: Results, names: list[str]) -> Grid:
+    """Return the table of these scenarios' errors, marking the intervals that miss the truth."""
     errors, about = _errors(results), results.manifest["about"][names[0]]
     horizon = about["last_year"] + results.manifest["settings"][names[0]]["projection"]["years"]
 
     def cell(row: pd.Series) -> str:
-        return percent(row.error, signed=True) + " ✗" * bool(pd.notna(row.error) and not row.holds)
+        misses = pd.notna(row.error) and not row.holds
+        return percent(row.error, signed=True) + (" ✗" if misses else "")
 
     rows = [
         [

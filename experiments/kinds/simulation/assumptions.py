@@ -7,15 +7,17 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from estimators.features import assumed_recruitment_sd
 from estimators.settings import USUAL_SRA_SD
 from experiments.kinds.simulation.model_forms import dynamics_of
 from experiments.kinds.simulation.scenario import Scenario
-from operating_models import Fleet, InstantaneousModel, Stock, Survey, steepness_from_compensation
+from experiments.studies.schema import TRUTHS
+from operating_models import Fleet, Stock, Survey, steepness_from_compensation
 
 _SAME = 0.01  # a share, within which two values differ only by rounding
-_SAME_ERROR = 0.25  # likewise for an sd of the data, which only weights them
+_SAME_ERROR = 0.25  # the share allowed in an sd of the data, which only weights them
 _DOME = 0.9  # of the peak, below which selectivity is no longer flat
 # Settings that constrain a fit, but have no one true value to be compared with.
 _CONSTRAINTS = (
@@ -37,20 +39,23 @@ class Assumption(NamedTuple):
 
 
 def assumptions_of(scenario: Scenario) -> dict[str, list[str]]:
-    """By verdict, the words of each. Those that are true are only the parameters that it fixes."""
-    found = list(_schedules(scenario))
+    """Return the words of each assumption, by verdict. Only fixed parameters count as true."""
+    assumptions = list(_schedules(scenario))
     if dynamics_of(scenario.settings)[1] is not None:  # it has the truth's kind of parameters
-        found[:0] = _parameters(scenario)
-        found += [*_recruitment(scenario), *_selectivity(scenario), *_errors(scenario)]
+        assumptions[:0] = _parameters(scenario)
+        assumptions += [*_recruitment(scenario), *_selectivity(scenario), *_errors(scenario)]
     estimator = scenario.settings["estimator"]
-    found += [Assumption("unchecked", f"{key} set") for key in _CONSTRAINTS if estimator.get(key)]
+    assumptions += [
+        Assumption("unchecked", f"{key} set") for key in _CONSTRAINTS if estimator.get(key)
+    ]
     return {
-        verdict: [each.words for each in found if each.verdict == verdict]
+        verdict: [assumption.words for assumption in assumptions if assumption.verdict == verdict]
         for verdict in ("wrong", "true", "unchecked")
     }
 
 
 def _parameters(scenario: Scenario) -> Iterator[Assumption]:
+    """Yield a verdict on each parameter that the assessment fixes or holds from the truth."""
     estimator, simulator = scenario.settings["estimator"], scenario.simulator
     true = {name: float(value) for name, value in simulator.model.parameters().items()}
     mortality = _true_stock(scenario).natural_mortality[..., -1].mean()
@@ -77,16 +82,16 @@ def _parameters(scenario: Scenario) -> Iterator[Assumption]:
         del tables[1]
     for name, table, value in tables:
         if isinstance(table, dict) and value is not None:
-            yield from _treated(name, table, value)
+            yield from _judged_parameter(name, table, value)
     if "steepness" in estimator and _true_form(scenario)[0] == "beverton-holt":
         steepness = float(steepness_from_compensation(true["CR"]))
-        yield _fixed("steepness", estimator["steepness"], steepness)
+        yield _judged_value("steepness", estimator["steepness"], steepness)
 
 
-def _treated(name: str, table: dict[str, Any], true: float) -> Iterator[Assumption]:
-    """A parameter that is fixed, or whose bounds or prior keep it from the truth."""
+def _judged_parameter(name: str, table: dict[str, Any], true: float) -> Iterator[Assumption]:
+    """Yield a verdict on a fixed parameter, or on bounds or a prior that miss the truth."""
     if table.get("fixed") is not None:
-        yield _fixed(name, table["fixed"], true)
+        yield _judged_value(name, table["fixed"], true)
         return
     truly = f"(truly {true:.3g})"
     if table.get("lower") is not None and true < table["lower"]:
@@ -101,31 +106,41 @@ def _treated(name: str, table: dict[str, Any], true: float) -> Iterator[Assumpti
             yield Assumption("wrong", f"a prior that centres {name} on {centre:g} {truly}")
 
 
-def _fixed(name: str, value: float, true: float, tolerance: float = _SAME) -> Assumption:
+def _judged_value(name: str, value: float, true: float, tolerance: float = _SAME) -> Assumption:
+    """Return the verdict on a fixed value: true if within a relative `tolerance` of the truth."""
     if np.isclose(value, true, rtol=tolerance, atol=0):
         return Assumption("true", f"{name} fixed at its true {value:g}")
     return Assumption("wrong", f"{name} fixed at {value:g} (truly {true:.3g})")
 
 
 def _if_wrong(assumption: Assumption) -> Iterator[Assumption]:
+    """Yield an assumption only if it is wrong."""
     if assumption.verdict == "wrong":
         yield assumption
 
 
 def _true_form(scenario: Scenario) -> tuple[str, bool]:
-    """The truth's curve, and whether it has been fished before the first year."""
+    """Return the truth's stock-recruit curve, and whether it starts from a fished stock."""
     truth, model = scenario.settings["truth"], scenario.simulator.model
-    if truth["model"] == "conditioned" and isinstance(model, InstantaneousModel):
-        return model.curve, model.initial_numbers is not None
+    if _is_conditioned(scenario):  # then the study's settings say neither
+        curve = model.settings().get("curve", "beverton-holt")
+        return str(curve), "initial_numbers" in model.tables()
     return truth.get("curve", "beverton-holt"), False
 
 
+def _is_conditioned(scenario: Scenario) -> bool:
+    """Return whether the truth comes from an assessment of the stock."""
+    return TRUTHS[scenario.settings["truth"]["model"]].is_conditioned
+
+
 def _true_variation(scenario: Scenario) -> tuple[float, float, bool]:
+    """Return the sd and autocorrelation of true recruitment, and whether it is bias-corrected."""
     variation = scenario.simulator.future_recruitment
     return float(variation.sd), float(variation.autocorrelation), variation.bias_correction
 
 
 def _recruitment(scenario: Scenario) -> Iterator[Assumption]:
+    """Yield what the assessment has wrong of the curve, the first year and recruits' variation."""
     estimator = scenario.settings["estimator"]
     true_curve, starts_fished = _true_form(scenario)
     curves = estimator.get("curve") or "beverton-holt", true_curve
@@ -140,33 +155,31 @@ def _recruitment(scenario: Scenario) -> Iterator[Assumption]:
         return
     # With Laplace the sd is a parameter, and is judged with the others.
     if estimator.get("method") != "laplace" and assumed["sd"] is not None:
-        yield from _if_wrong(_fixed("the recruitment sd", assumed["sd"], sd))
+        yield from _if_wrong(_judged_value("the recruitment sd", assumed["sd"], sd))
     if sd > 0 and assumed["sd"] != 0:
         name = "recruitment's autocorrelation"
-        yield from _if_wrong(_fixed(name, assumed["autocorrelation"], autocorrelation))
+        yield from _if_wrong(_judged_value(name, assumed["autocorrelation"], autocorrelation))
         if assumed["bias_correction"] != is_corrected:
             which = "a" if assumed["bias_correction"] else "no"
             yield Assumption("wrong", f"{which} bias correction of recruitment, unlike the truth")
 
 
 def _true_stock(scenario: Scenario) -> Stock:
+    """Return the stock with any biology and selectivity that the true model has of its own."""
     return scenario.simulator.model.applied_to(scenario.simulator.stock)
 
 
 def _schedules(scenario: Scenario) -> Iterator[Assumption]:
-    """The biology and gear that the assessment's own stock gives it."""
-    estimator, true, assumed = (
-        scenario.settings["estimator"],
-        _true_stock(scenario),
-        scenario.estimator.stock,
-    )
+    """Yield what is wrong in the biology and gear that the assessment's stock gives it."""
+    estimator = scenario.settings["estimator"]
+    true, assumed = _true_stock(scenario), scenario.estimator.stock
     if (true.ages, true.groups) != (assumed.ages, assumed.groups):
         yield Assumption("wrong", "other ages or groups than the truth")
         return
     mortality = assumed.natural_mortality
     if estimator.get("natural_mortality"):  # then only its pattern is taken as known
         mortality = mortality * true.adult_mortality / assumed.adult_mortality
-    pairs: dict[str, tuple[Any, Any]] = {
+    pairs: dict[str, tuple[ArrayLike, ArrayLike]] = {
         "M": (mortality, true.natural_mortality),
         "weights": (assumed.weight, true.weight),
         "spawning output": (assumed.fecundity, true.fecundity),
@@ -175,7 +188,10 @@ def _schedules(scenario: Scenario) -> Iterator[Assumption]:
     for name in _gears_in_use(scenario):
         gears = assumed.gear(name), true.gear(name)
         pairs |= {
-            f"{key.replace('_', ' ')} of {name}": (_part(gears[0], key), _part(gears[1], key))
+            f"{key.replace('_', ' ')} of {name}": (
+                _gear_value(gears[0], key),
+                _gear_value(gears[1], key),
+            )
             for key in ("weight", "discard_weight", "retention", "discard_mortality", "timing")
         }
     for name, (one, other) in pairs.items():
@@ -185,12 +201,14 @@ def _schedules(scenario: Scenario) -> Iterator[Assumption]:
         yield Assumption("wrong", "no random survival")
 
 
-def _part(gear: Fleet | Survey, key: str) -> Any:
+def _gear_value(gear: Fleet | Survey, key: str) -> ArrayLike:
+    """Return one attribute of a fleet or survey, or zero if it has none."""
     value = vars(gear).get(key)
     return 0.0 if value is None else value
 
 
 def _gears_in_use(scenario: Scenario) -> list[str]:
+    """Return the names of every fleet, and of each survey that gives data."""
     monitoring = scenario.simulator.monitoring
     sources = [index.survey for index in monitoring.indices]
     sources += [ages.source for ages in monitoring.compositions]
@@ -198,20 +216,18 @@ def _gears_in_use(scenario: Scenario) -> list[str]:
 
 
 def _selectivity(scenario: Scenario) -> Iterator[Assumption]:
-    estimator, true, assumed = (
-        scenario.settings["estimator"],
-        _true_stock(scenario),
-        scenario.estimator.stock,
-    )
+    """Yield a verdict on each gear's selectivity that is wrong or cannot be checked."""
+    estimator = scenario.settings["estimator"]
+    true, assumed = _true_stock(scenario), scenario.estimator.stock
     if scenario.estimator.averages_selectivity or true.weight.shape != assumed.weight.shape:
         return
     for name in _gears_in_use(scenario):
-        shape, blocks = _shape(true, name), estimator.get("selectivity", {}).get(name)
+        shape, blocks = _scaled_selectivity(true, name), estimator.get("selectivity", {}).get(name)
         if fleet := estimator.get("selectivity_of_fleet", {}).get(name):
-            if not _are_alike(shape, _shape(true, fleet)):
+            if not _are_alike(shape, _scaled_selectivity(true, fleet)):
                 yield Assumption("wrong", f"the selectivity of {fleet} for {name}")
         elif not blocks:
-            if not _are_alike(shape, _shape(assumed, name)):
+            if not _are_alike(shape, _scaled_selectivity(assumed, name)):
                 yield Assumption("wrong", f"the wrong selectivity of {name}")
         elif len(blocks) > 1 or blocks[0]["years"] or blocks[0]["parameters"]:
             yield Assumption("unchecked", f"blocks or limits on the selectivity of {name}")
@@ -219,26 +235,28 @@ def _selectivity(scenario: Scenario) -> Iterator[Assumption]:
             yield Assumption("wrong", f"a constant selectivity of {name}")
         elif blocks[0]["form"] == "logistic" and _is_domed(shape[-1]):
             yield Assumption("wrong", f"a logistic selectivity of {name} (truly domed)")
-        elif scenario.settings["truth"]["model"] != "conditioned":
+        elif not _is_conditioned(scenario):
             yield Assumption("unchecked", f"a {blocks[0]['form']} selectivity of {name}")
 
 
-def _shape(stock: Stock, gear: str) -> np.ndarray:
+def _scaled_selectivity(stock: Stock, gear: str) -> np.ndarray:
+    """Return a gear's `[year, group, age]` selectivity, scaled to a peak of 1 each year."""
     values = np.asarray(stock.gear(gear).selectivity)
     return values / np.maximum(values.max(axis=(1, 2), keepdims=True), 1e-300)
 
 
 def _are_alike(one: np.ndarray, other: np.ndarray) -> bool:
+    """Return whether two scaled selectivities differ only by rounding."""
     return np.allclose(one, other, rtol=0, atol=_SAME)
 
 
 def _is_domed(shape: np.ndarray) -> bool:
-    """Ages that are not selected at all stay so in a fit, and do not count."""
+    """Return whether selectivity falls after its peak, leaving out ages that have none."""
     return bool(np.any((shape > 0) & (shape < _DOME * np.maximum.accumulate(shape, axis=1))))
 
 
 def _errors(scenario: Scenario) -> Iterator[Assumption]:
-    """The errors of observation that weight the data."""
+    """Yield each error of observation that the assessment has wrong, so misweights its data."""
     estimator, monitoring = scenario.settings["estimator"], scenario.simulator.monitoring
     sds = {
         index.survey: float(np.mean(index.sd))
@@ -249,14 +267,16 @@ def _errors(scenario: Scenario) -> Iterator[Assumption]:
     if variance == "fixed":
         for survey, sd in sds.items():
             assumed = estimator["index_sd"] or USUAL_SRA_SD
-            yield from _if_wrong(_fixed(f"the sd of {survey}", assumed, sd, _SAME_ERROR))
+            yield from _if_wrong(_judged_value(f"the sd of {survey}", assumed, sd, _SAME_ERROR))
     elif variance == "pooled" and sds and max(sds.values()) > (1 + _SAME_ERROR) * min(sds.values()):
         yield Assumption("wrong", "one sd for indices whose errors differ")
     for ages in monitoring.compositions:
         if estimator.get("composition_variance") and ages.sample_size is None and ages.sd is None:
             name, true = f"the variance of the ages of {ages.source}", float(ages.variance)
-            yield from _if_wrong(_fixed(name, estimator["composition_variance"], true, _SAME_ERROR))
+            yield from _if_wrong(
+                _judged_value(name, estimator["composition_variance"], true, _SAME_ERROR)
+            )
     # A small sd is how a fit takes catches as exact.
     assumed, true = estimator.get("catch_sd"), float(monitoring.catch_sd)
     if assumed is not None and max(assumed, true) > 0.05:
-        yield from _if_wrong(_fixed("the sd of catches", assumed, true, _SAME_ERROR))
+        yield from _if_wrong(_judged_value("the sd of catches", assumed, true, _SAME_ERROR))

@@ -14,7 +14,7 @@ _SLIGHT, _LARGE = 0.05, 0.15  # an added error
 
 
 def contrasts_of(results: Results) -> dict[str, pd.DataFrame]:
-    """By scenario, its rows by quantity. Only scenarios whose control was run have any."""
+    """Return, for each scenario whose control was run, its contrasts by quantity."""
     if "contrasts.csv" not in results.tables:
         return {}
     groups = results.contrasts.groupby("scenario", sort=False)
@@ -22,7 +22,7 @@ def contrasts_of(results: Results) -> dict[str, pd.DataFrame]:
 
 
 def added_error(opening: str, view: View, control: View, rows: pd.DataFrame) -> str:
-    """The error in projected SSB, beyond that of the control."""
+    """Return sentences on the error in projected SSB that a scenario adds to its control's."""
     row, years = rows.loc["ssb_projected"], view.settings["projection"]["years"]
     ahead = f"{years} years ahead" if years > 1 else "ahead"
     methods = f"The method of both is {view.method}."
@@ -37,14 +37,14 @@ def added_error(opening: str, view: View, control: View, rows: pd.DataFrame) -> 
 
 
 def kind_of_error(view: View, rows: pd.DataFrame) -> str:
-    """Whether what it adds is to the stock's size, or to its status too."""
-    sizes, ratios = (rows.reindex(own).added_error.dropna() for own in (SIZES, RATIOS))
+    """Return sentences on whether the added error is in the stock's size, or its status too."""
+    sizes, ratios = (rows.reindex(names).added_error.dropna() for names in (SIZES, RATIOS))
     if sizes.empty or ratios.empty:
         return ""
 
     def listed(errors: pd.Series) -> str:
         return listing(
-            [f"{points(own)} to {in_words(str(key), view)}" for key, own in errors.items()]
+            [f"{points(error)} to {in_words(str(key), view)}" for key, error in errors.items()]
         )
 
     status, verdict = rows.reindex(STATUS), ""
@@ -63,23 +63,23 @@ def kind_of_error(view: View, rows: pd.DataFrame) -> str:
 
 
 def section(views: list[View], contrasts: dict[str, pd.DataFrame]) -> Section:
-    """A table of the added errors."""
+    """Return the section with a table of the error that each scenario adds to its control's."""
     tables, labels = list(contrasts.values()), {view.name: view.label for view in views}
     shown = ["ssb_projected", *SIZES, "R0", "f_final", *RATIOS]
     rows = [
         [
             label(name, views[0]),
-            *(points(*own.loc[name, ["added_error", "mc_se"]]) for own in tables),
+            *(points(*table.loc[name, ["added_error", "mc_se"]]) for table in tables),
         ]
         for name in shown
-        if all(name in own.index for own in tables)
+        if all(name in table.index for table in tables)
     ]
     caption = (
         "A scenario's median relative error less that of its control, in percentage points, with "
         "the Monte Carlo standard error of that difference."
     )
-    about = [["Control", *(labels[own.control.iloc[0]] for own in tables)]]
-    counts = [["Data sets compared", *(f"{own.n_compared.max():,}" for own in tables)]]
+    about = [["Control", *(labels[table.control.iloc[0]] for table in tables)]]
+    counts = [["Data sets compared", *(f"{table.n_compared.max():,}" for table in tables)]]
     return Section(
         "Against the controls",
         [

@@ -14,30 +14,38 @@ _COLUMNS = [
 ]
 
 
-class Errors(NamedTuple):
+class RelativeErrors(NamedTuple):
     """A scenario's relative errors, by replicate and quantity."""
 
     table: pd.DataFrame
     draws_per_history: int
 
 
-def contrasts_table(errors: dict[str, Errors], controls: dict[str, str]) -> pd.DataFrame:
-    """Over the replicates that have an error in both, so that the Monte Carlo errors are paired."""
+def contrasts_table(errors: dict[str, RelativeErrors], controls: dict[str, str]) -> pd.DataFrame:
+    """Return a row for each quantity of each scenario that has a control.
+
+    Only replicates with an error in both count, so that the Monte Carlo errors are paired.
+    """
     rows = []
     for name, control in controls.items():
-        own, other = errors[name], errors[control]
-        draws = np.lcm(own.draws_per_history, other.draws_per_history)
-        for quantity in own.table.columns.intersection(other.table.columns, sort=False):
-            both = pd.concat([own.table[quantity], other.table[quantity]], axis=1).dropna()
-            found = _compared(both.to_numpy(), both.index.to_numpy() // draws) if len(both) else ()
-            rows.append(dict(zip(_COLUMNS, (name, control, quantity, len(both), *found))))  # noqa: B905
+        changed, baseline = errors[name], errors[control]
+        draws = np.lcm(changed.draws_per_history, baseline.draws_per_history)
+        for quantity in changed.table.columns.intersection(baseline.table.columns, sort=False):
+            both = pd.concat([changed.table[quantity], baseline.table[quantity]], axis=1).dropna()
+            statistics = (
+                _compared(both.to_numpy(), both.index.to_numpy() // draws) if len(both) else ()
+            )
+            rows.append(dict(zip(_COLUMNS, (name, control, quantity, len(both), *statistics))))  # noqa: B905
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
 def _compared(pairs: np.ndarray, histories: np.ndarray) -> tuple[float, ...]:
+    """Return the values of `_COLUMNS` from `error` on, for `[replicate, 2]` paired errors."""
+
     def difference_error(values: np.ndarray, scales: np.ndarray) -> float:
-        own, other = (median_influence(part, histories) for part in values.T)
-        return share_error(own / scales[0] - other / scales[1], histories)
+        """Return the Monte Carlo error of the difference between two scaled medians."""
+        changed, baseline = (median_influence(column, histories) for column in values.T)
+        return share_error(changed / scales[0] - baseline / scales[1], histories)
 
     medians, sizes = np.median(pairs, axis=0), np.median(np.abs(pairs), axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -26,12 +26,12 @@ _EXPLAINED = {
 
 
 def is_crossed(views: list[View]) -> bool:
-    """Whether the study has two or more factors."""
+    """Return whether the study has two or more factors."""
     return len(views[0].about["levels"]) > 1
 
 
 def findings(results: Results, views: list[View]) -> list[str]:
-    """The range of bias with the wrong timing of density dependence, and with the right one."""
+    """Return sentences on the range of bias, by whether density dependence is timed rightly."""
     sentences = []
     groups = {
         words: group
@@ -39,13 +39,13 @@ def findings(results: Results, views: list[View]) -> list[str]:
         if (group := [view for view in views if case_of(view) in cases])
     }
     for quantity in _quantities(views):
-        parts = [
+        spreads = [
             f"{spread} {words}" if len(groups) > 1 else spread
             for words, group in groups.items()
             if (spread := _spread(group, quantity))
         ]
-        if parts:
-            sentences.append(f"{label(quantity, views[0])} is off by {', and by '.join(parts)}.")
+        if spreads:
+            sentences.append(f"{label(quantity, views[0])} is off by {', and by '.join(spreads)}.")
     if count := sum(bool(view.assumptions("wrong")) for view in views):
         sentences.append(
             f"In {count} of the {len(views)} scenarios, the assessment has a wrong assumption "
@@ -64,7 +64,7 @@ def findings(results: Results, views: list[View]) -> list[str]:
 
 
 def sections(results: Results, views: list[View]) -> list[Section]:
-    """Maps of bias, of model selection and of convergence."""
+    """Return the sections with maps of bias, of estimability and of model selection."""
     outlined = _layout(views, lambda view: case_of(view) in RIGHT_TIMING)
     outline = "Outlined cells have the true timing of density dependence."
     if outlined.fillna(True).astype(bool).all(axis=None):
@@ -102,37 +102,44 @@ def sections(results: Results, views: list[View]) -> list[Section]:
         for quantity in _quantities(views)
         if quantity.startswith("Md")
     ]
-    parts = [Section("Bias", bias)]
+    maps = [Section("Bias", bias)]
     if close:
-        parts.append(Section("Estimability", close))
+        maps.append(Section("Estimability", close))
     if len(results.selection):
-        chosen = results.selection.set_index("scenario").reindex([view.name for view in views])
-        chart = Chart(
-            "selection",
-            "How often each model has the lowest AIC in its set. A set holds the models that fit "
-            "the same data with the same likelihood, so stock reduction and catch-at-age models "
-            "are never compared with each other. A data set counts only if all of its set's fits "
-            f"converged. {outline}",
-            partial(
-                share_map,
-                _layout(views, lambda view: chosen.chosen[view.name]),
-                _layout(views, lambda view: _selection_note(chosen.loc[view.name])),
-                outlined,
-                "Chosen by AIC",
-            ),
-        )
-        parts.append(Section("Model selection", [chart]))
-    return parts
+        maps.append(Section("Model selection", [_selection_map(results, views, outlined, outline)]))
+    return maps
+
+
+def _selection_map(
+    results: Results, views: list[View], outlined: pd.DataFrame, outline: str
+) -> Chart:
+    """Return the map of how often AIC picks each model. `outline` explains the `outlined` cells."""
+    chosen = results.selection.set_index("scenario").reindex([view.name for view in views])
+    return Chart(
+        "selection",
+        "How often each model has the lowest AIC in its set. A set holds the models that fit "
+        "the same data with the same likelihood, so stock reduction and catch-at-age models "
+        "are never compared with each other. A data set counts only if all of its set's fits "
+        f"converged. {outline}",
+        partial(
+            share_map,
+            _layout(views, lambda view: chosen.chosen[view.name]),
+            _layout(views, lambda view: _selection_note(chosen.loc[view.name])),
+            outlined,
+            "Chosen by AIC",
+        ),
+    )
 
 
 def _quantities(views: list[View]) -> list[str]:
+    """Return those of the study's `report.quantities` that its summary has."""
     return [
         name for name in views[0].settings["report"]["quantities"] if name in views[0].summary.index
     ]
 
 
 def _layout(views: list[View], value: Callable[[View], object]) -> pd.DataFrame:
-    """A value for each scenario, with the last factor across and the others down."""
+    """Return a `value` of each scenario, with the last factor across and the others down."""
     cells: dict[str, dict[str, object]] = {}
     for view in views:
         *row, column = view.about["levels"].values()
@@ -146,22 +153,26 @@ def _layout(views: list[View], value: Callable[[View], object]) -> pd.DataFrame:
 
 
 def _bias_note(view: View, quantity: str) -> str:
+    """Return a cell's note: the Monte Carlo error of its bias, and the fits compared."""
     row = view.summary.loc[quantity]
     error = "" if math.isnan(row.mc_se) else f"± {100 * row.mc_se:,.1f}, "
     return f"{error}{row.n_compared:,} of {row.n:,}"
 
 
 def _close_share(view: View, quantity: str) -> float:
+    """Return the share of data sets whose estimate is within a factor of two of the truth."""
     if view.summary.median_true[quantity] == 0:
         return np.nan
     return float(view.errors(quantity).between(-0.5, 1).sum() / view.shown)
 
 
 def _selection_note(row: pd.Series) -> str:
+    """Return a cell's note: its set of comparable models, and the data sets compared."""
     return "" if pd.isna(row.n) else f"set {row.set:.0f}, {row.n_compared:,.0f} of {row.n:,.0f}"
 
 
 def _spread(views: list[View], quantity: str) -> str:
+    """Return the lowest and highest bias in words, each with its scenario."""
     known = [view for view in views if not math.isnan(view.bias(quantity))]
     ranked = sorted(known, key=lambda view: view.bias(quantity))
     ends = [

@@ -9,7 +9,7 @@ from experiments.reports import style
 
 
 def headline(views: list[View]) -> Figure:
-    """The error in SSB now and at the end of the projection, with each scenario spelled out."""
+    """Draw the error in SSB now and at the end of the projection, naming both models."""
     figure, axes = style.panels(2, 2, height=0.45 * len(views) + 0.5, sharey=True, sharex=True)
     for panel, quantity in zip(axes, ("ssb_final", "ssb_projected"), strict=True):
         _error_boxes(panel, views, quantity)
@@ -20,7 +20,7 @@ def headline(views: list[View]) -> Figure:
 
 
 def relative_errors(views: list[View], quantities: list[str]) -> Figure:
-    """A panel for each quantity, and a box for each scenario."""
+    """Draw relative errors, with a panel for each quantity and a box for each scenario."""
     figure, axes = style.panels(len(quantities), 3, height=0.28 * len(views) + 0.9, sharey=True)
     for panel, quantity in zip(axes, quantities, strict=True):
         _error_boxes(panel, views, quantity)
@@ -28,7 +28,7 @@ def relative_errors(views: list[View], quantities: list[str]) -> Figure:
 
 
 def parameters(views: list[View], names: list[str]) -> Figure:
-    """Estimates of the leading parameters beside their true values."""
+    """Draw the estimates of the leading parameters beside their true values."""
     figure, axes = style.panels(len(names), 3, height=0.35 * len(views) + 0.9, sharey=True)
     for panel, name in zip(axes, names, strict=True):
         style.boxes(
@@ -44,7 +44,7 @@ def parameters(views: list[View], names: list[str]) -> Figure:
 
 
 def confounding(pairs: list[tuple[View, str]]) -> Figure:
-    """Each fit's R0 against its Md, for scenarios that estimate both."""
+    """Draw each fit's R0 against its Md, for each pair of a scenario and the name of an Md."""
     figure, axes = style.panels(len(pairs), 2, height=3.4)
     for panel, (view, name) in zip(axes, pairs, strict=True):
         strength, recruits = view.estimate[name], view.estimate["R0"]
@@ -62,6 +62,7 @@ def confounding(pairs: list[tuple[View, str]]) -> Figure:
 
 
 def _error_boxes(axes: Axes, views: list[View], quantity: str) -> None:
+    """Draw a box of each scenario's relative errors in one quantity."""
     axes.axvline(0, color="black", lw=0.8)
     style.boxes(axes, [view.label for view in views], [view.errors(quantity) for view in views])
     axes.set(title=label(quantity, views[0]), xlabel="Error of the estimate")

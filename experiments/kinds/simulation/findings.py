@@ -45,7 +45,7 @@ _NO_PEAK = (
 
 
 def findings(results: Results, views: list[View]) -> list[str]:
-    """The main result first, then the other cases, stock status and convergence."""
+    """Return the opening sentences: the main result, other cases, status and convergence."""
     usable = [view for view in views if _projects(view)]
     sentences = [*_against_controls(contrasts_of(results), usable), *_by_case(usable)]
     sentences += filter(None, (_unprojected(view) for view in views if not _projects(view)))
@@ -55,7 +55,10 @@ def findings(results: Results, views: list[View]) -> list[str]:
 
 
 def _against_controls(contrasts: dict[str, pd.DataFrame], views: list[View]) -> list[str]:
-    """For each case, the scenario whose control is least biased. The first also by quantity."""
+    """Return sentences on the added error of each case's scenario with the best control.
+
+    That is the least biased control. The first case is also broken down by quantity.
+    """
     sentences: list[str] = []
     named = {view.name: view for view in views}
     for case in _CASES:
@@ -80,7 +83,7 @@ def _against_controls(contrasts: dict[str, pd.DataFrame], views: list[View]) -> 
 
 
 def _by_case(views: list[View]) -> list[str]:
-    """The errors of each group of scenarios whose assessments stand alike to their truths."""
+    """Return sentences on the errors of each group of scenarios with the same mistakes."""
     wrong = {view.name: view.assumptions("wrong") for view in views}
     if len({tuple(words) for words in wrong.values() if words}) > _MOST_NAMED:
         vague = "a wrong assumption, which the table of scenarios names"
@@ -99,6 +102,7 @@ def _by_case(views: list[View]) -> list[str]:
 
 
 def _opening(view: View, wrong: list[str]) -> str:
+    """Return the clause that says how an assessment stands to its truth: "When the ..."."""
     case, fixed = case_of(view), view.assumptions("true")
     if wrong and case == "matched":
         return f"When the assessment has {listing(wrong)}"
@@ -111,25 +115,29 @@ def _opening(view: View, wrong: list[str]) -> str:
 
 
 def _projects(view: View) -> bool:
+    """Return whether a scenario has an error in projected SSB."""
     return not math.isnan(view.bias("ssb_projected"))
 
 
 def _unprojected(view: View) -> str:
-    """For an estimator with no population to project, or a truth whose projection dies out."""
+    """Return a sentence on the errors of a scenario that has none in projected SSB.
+
+    Its estimator has no population to project, or its truth dies out in the projection.
+    """
     errors = view.summary.median_relative_error.dropna()[:_MOST_NAMED]
     if view.has_died("ssb_final"):
         return ""
     if view.has_died("ssb_projected"):
         errors = view.summary.median_relative_error[["ssb_final", "depletion"]].dropna()
-    parts = [
+    phrases = [
         f"{percent(error, signed=True)} for {in_words(str(name), view)}"
         for name, error in errors.items()
     ]
-    return f"In {view.mention}, the median error is {listing(parts)}." if parts else ""
+    return f"In {view.mention}, the median error is {listing(phrases)}." if phrases else ""
 
 
 def convergence(results: Results) -> str:
-    """How many fits converged."""
+    """Return sentences on how many fits converged, and by which methods."""
     converged, total = (results.fits.status == "converged").sum(), len(results.fits)
     infinite = np.sum(results.fits.get("infinite", 0))
     ran_off = f", and {infinite:,} ran off to an infinite stock, so rank above all others"
@@ -144,13 +152,14 @@ def convergence(results: Results) -> str:
 
 
 def _methods(results: Results) -> str:
+    """Return the sentence that names the study's methods of fitting."""
     every = results.manifest["settings"].values()
     methods = list(dict.fromkeys(method_of(settings["estimator"]) for settings in every))
     return f"The {'method is' if len(methods) == 1 else 'methods are'} {listing(methods)}."
 
 
 def alarms(results: Results) -> list[str]:
-    """Truths that collapse, unmixed chains, bad Hessians, and fits left at a higher minimum."""
+    """Return alarms of dead truths, unmixed chains, bad Hessians, higher minima and failures."""
     fits = results.fits
     unmixed = fits.status == "not_mixed"
     indefinite = fits.get("indefinite", unmixed & False)
@@ -170,6 +179,7 @@ def alarms(results: Results) -> list[str]:
 
 
 def _collapse(view: View) -> str:
+    """Return a sentence if a scenario's truth dies out or never supplies its catches."""
     if view.has_died("ssb_final"):
         return (
             f"The true stock in {view.mention} dies out by {view.last_year}, so errors in its "
@@ -186,35 +196,39 @@ def _collapse(view: View) -> str:
 
 
 def _failures(fits: pd.DataFrame) -> list[str]:
-    """What an estimator said of the fits that it failed."""
+    """Return, for each scenario, a sentence with what its estimator said of failed fits."""
     if "message" not in fits:
         return []
     failed = fits[(fits.status != "converged") & fits.message.notna()]
     return [
-        failed_fits(f"In {name}", own.message.value_counts(), (fits.scenario == name).sum())
-        for name, own in failed.groupby("scenario", sort=False)
+        failed_fits(f"In {name}", rows.message.value_counts(), (fits.scenario == name).sum())
+        for name, rows in failed.groupby("scenario", sort=False)
     ]
 
 
 def _higher_minima(fits: pd.DataFrame, *, all_searched: bool = False) -> list[str]:
-    """Of the scenarios that have fits left unchecked, or else of those that have none."""
+    """Return a sentence for each scenario in which a second search found a lower minimum.
+
+    They are the scenarios whose fits were `all_searched` again, or else the others.
+    """
     if "misled" not in fits:
         return []
     return [
-        higher_minima(f"In {name}", own.misled.sum(), own.searched.sum(), len(own))
-        for name, own in fits.groupby("scenario", sort=False)
-        if own.misled.any() and own.searched.all() == all_searched
+        higher_minima(f"In {name}", rows.misled.sum(), rows.searched.sum(), len(rows))
+        for name, rows in fits.groupby("scenario", sort=False)
+        if rows.misled.any() and rows.searched.all() == all_searched
     ]
 
 
 def _counted(text: str, flags: dict[str, int]) -> list[str]:
+    """Return `text` with the count in each scenario, as one sentence, or none if all are zero."""
     counts = [f"{count:,} in {name}" for name, count in flags.items() if count]
     many = f"{sum(flags.values()):,} in {len(counts)} scenarios"
     return [f"{text}: {many if len(counts) > _MOST_NAMED else listing(counts)}."] if counts else []
 
 
 def cautions(results: Results) -> list[str]:
-    """Whatever limits the findings: the stock's own notes, failed fits and catches not taken."""
+    """Return whatever limits the findings: the stock's notes, failed fits, untaken catches."""
     views = views_of(results)
     sentences = [note for note in dict.fromkeys(view.about["notes"] for view in views) if note]
     if results.manifest["replicates"] < _FEW_REPLICATES:
@@ -222,10 +236,10 @@ def cautions(results: Results) -> list[str]:
 
     for view in views:
         given = view.summary[view.summary.median_estimate.notna()]
-        if own := [name for name in given.index[given.median_true.isna()] if name != "CR"]:
+        if unmatched := [name for name in given.index[given.median_true.isna()] if name != "CR"]:
             sentences.append(
                 f"In {view.label}, these estimates have no true value to be compared with: "
-                f"{listing(own)}. They are in the tables."
+                f"{listing(unmatched)}. They are in the tables."
             )
     sentences += _counted(
         "Fits that did not converge are left out of the medians, which can bias them",
@@ -256,7 +270,7 @@ def cautions(results: Results) -> list[str]:
 
 
 def case_of(view: View) -> str:
-    """How a scenario's assessment stands to its truth: one of the keys of `_CASES`."""
+    """Return how a scenario's assessment stands to its truth, as a key of `_CASES`."""
     models = view.settings["truth"], view.settings["estimator"]
     true, assumed = (timing(model, view.about["first_age"]) for model in models)
     is_own = models[0].get("natural_mortality") or ":" in models[0].get("curve", "")
@@ -270,6 +284,7 @@ def case_of(view: View) -> str:
 
 
 def _bias(opening: str, views: list[View]) -> str:
+    """Return sentences that go on from `opening` to the bias in projected and in final SSB."""
     lengths = {view.settings["projection"]["years"] for view in views}
     ahead = f"{min(lengths)} years ahead" if len(lengths) == 1 and min(lengths) > 1 else "ahead"
     sentence = (
@@ -287,6 +302,8 @@ def _bias(opening: str, views: list[View]) -> str:
 
 
 def _errors(views: list[View], quantity: str) -> str:
+    """Return each scenario's bias in words, or only the extremes if there are many."""
+
     def words(view: View) -> str:
         error = view.bias(quantity)
         if abs(error) < 0.005:
@@ -300,7 +317,10 @@ def _errors(views: list[View], quantity: str) -> str:
 
 
 def _worst_status(views: list[View]) -> str:
-    """The overfished verdict now, and at its worst in the projection, at the first bycatch F."""
+    """Return sentences on how often "overfished" is misjudged, now and in the projection.
+
+    Each is for the worst scenario, at the first bycatch F.
+    """
     now, ahead = [], []
     for view in views:
         status = view.status

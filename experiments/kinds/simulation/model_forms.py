@@ -20,15 +20,18 @@ _SEARCH_KEYS = (
 
 
 def dynamics_of(settings: dict[str, Any]) -> tuple[str, str | None]:
-    """Those of a scenario's truth, and of its estimator if it has an operating model's."""
+    """Return the kind of dynamics of a scenario's truth, and of its estimator.
+
+    Each is "instantaneous" or "discrete". It is None for an estimator of any other kind.
+    """
     truth = settings["truth"]
-    is_discrete = truth["model"] == "discrete" or truth.get("discrete", False)
+    true = "discrete" if truth.get("discrete") else TRUTHS[truth["model"]].dynamics
     assumed = settings_class(settings["estimator"]["model"]).dynamics
-    return "discrete" if is_discrete else "instantaneous", assumed
+    return true, assumed
 
 
 def density_ages(model: dict[str, Any]) -> list[str]:
-    """The ages at which an instantaneous model has, or estimates, density-dependent mortality."""
+    """Return the ages at which a model's table has, or estimates, density-dependent M."""
     strengths = model.get("density_dependence", {})
     return [
         age
@@ -38,7 +41,7 @@ def density_ages(model: dict[str, Any]) -> list[str]:
 
 
 def timing(model: dict[str, Any], first_age: int) -> set[str]:
-    """When density dependence acts on fish that have recruited. Empty if it never does."""
+    """Return, in words, each time at which density dependence acts after recruitment."""
     age = model.get("density_dependence_age")
     if age is not None and age > first_age:
         return {f"on entering age {age}"}
@@ -46,7 +49,7 @@ def timing(model: dict[str, Any], first_age: int) -> set[str]:
 
 
 def differ_only_in_timing(one: dict[str, Any], other: dict[str, Any]) -> bool:
-    """Whether two scenarios are alike but for when their assessments have density dependence."""
+    """Return whether two scenarios differ only in when their fits have density dependence."""
     estimators = one["estimator"], other["estimator"]
     keys = estimators[0].keys() & estimators[1].keys() - {*_TIMING_KEYS, *_SEARCH_KEYS}
     tables = "stock", "stock_changes", "truth", "observation", "projection", "reference_points"
@@ -59,13 +62,13 @@ def differ_only_in_timing(one: dict[str, Any], other: dict[str, Any]) -> bool:
 
 
 def has_truths_form(settings: dict[str, Any]) -> bool:
-    """Whether a scenario's assessment runs the same equations as its truth, timing aside."""
+    """Return whether a scenario's assessment runs its truth's equations, timing aside."""
     true, assumed = dynamics_of(settings)
     return true == assumed and (assumed == "discrete" or settings["estimator"]["model"] in TRUTHS)
 
 
 def comparable_groups(scenarios: dict[str, dict[str, Any]]) -> list[list[str]]:
-    """Scenarios that fit the same data with the same likelihood, and differ only in form."""
+    """Return the sets of scenarios that AIC can compare: one data set and likelihood each."""
     groups: dict[tuple[str, int], list[str]] = {}
     repeats: Counter[tuple[str, str]] = Counter()
     for name, settings in scenarios.items():
@@ -76,7 +79,7 @@ def comparable_groups(scenarios: dict[str, dict[str, Any]]) -> list[list[str]]:
         data = [settings.get(key) for key in ("stock", "stock_changes", "truth", "observation")]
         key = json.dumps([data, dynamics_of(settings), likelihood], sort_keys=True)
         # The same model again would tie with itself, so it starts another set.
-        form = json.dumps([estimator.get(part) for part in _FORM_KEYS], sort_keys=True)
+        form = json.dumps([estimator.get(form_key) for form_key in _FORM_KEYS], sort_keys=True)
         repeats[key, form] += 1
         groups.setdefault((key, repeats[key, form]), []).append(name)
     return [names for names in groups.values() if len(names) > 1]

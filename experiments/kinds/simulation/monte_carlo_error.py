@@ -1,14 +1,13 @@
 """Monte Carlo errors that allow for replicates sharing a population history."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from estimators.smooth.hessians import Z_95
 
 
 def share_error(hits: np.ndarray, histories: np.ndarray) -> float:
-    """The standard error of the mean of `hits`, treating each history as one cluster."""
+    """Return the standard error of the mean of `hits`, treating each history as one cluster."""
     _, cluster = np.unique(histories, return_inverse=True)
     clusters = cluster.max(initial=0) + 1
     if clusters < 2:
@@ -18,7 +17,7 @@ def share_error(hits: np.ndarray, histories: np.ndarray) -> float:
 
 
 def median_error(values: np.ndarray, histories: np.ndarray) -> float:
-    """The standard error of the median of `values`, with no assumption about their distribution.
+    """Return the standard error of the median of `values`, whatever their distribution.
 
     A 95% interval for the share below the median is carried through the sample's quantiles, and
     its width turned back into a standard error.
@@ -35,14 +34,17 @@ def median_error(values: np.ndarray, histories: np.ndarray) -> float:
 
 
 def median_influence(values: np.ndarray, histories: np.ndarray) -> np.ndarray:
-    """A score for each value, whose mean errs as the median does. Two samples' can be paired."""
+    """Return a score for each value, such that the scores' mean errs as the median does.
+
+    The scores of two paired samples can be subtracted, for the error of a difference in medians.
+    """
     below = _below_median(values)
     spread = share_error(below, histories)
     return (0.5 - below) * (median_error(values, histories) / spread if spread else 0.0)
 
 
-def quantile(values: Any, level: float) -> float:
-    """Of those that are not NaN. Some may be infinitely large."""
+def quantile(values: ArrayLike, level: float) -> float:
+    """Return a quantile of the values that are not NaN. Some may be infinitely large."""
     known = np.asarray(values, float)[~np.isnan(values)]
     if not len(known):
         return np.nan
@@ -51,5 +53,6 @@ def quantile(values: Any, level: float) -> float:
 
 
 def _below_median(values: np.ndarray) -> np.ndarray:
+    """Return 1 for each value below the median, a half for one at it, and 0 for one above."""
     median = np.median(values)
     return (values < median) + (values == median) / 2

@@ -10,9 +10,9 @@ from experiments.studies.evaluation import Evaluation, Outcome, existing_draws, 
 
 
 def posterior_outcomes(
-    every: Iterable[Chains | None], evaluation: Evaluation, at_mode: Outcome
+    posteriors: Iterable[Chains | None], evaluation: Evaluation, at_mode: Outcome
 ) -> tuple[Outcome, dict[str, np.ndarray], np.ndarray]:
-    """Posterior medians; standard deviations with central 95% intervals; and unmixed chains.
+    """Return posterior medians, each quantity's sd and 95% interval, and unmixed chains' flags.
 
     A replicate with no chains keeps its values `at_mode`. A flag is set if most draws have it.
     A benchmark is over the draws that have one, and is missing unless most do.
@@ -20,7 +20,7 @@ def posterior_outcomes(
     medians, count = jax.tree.map(np.array, at_mode), len(at_mode.ssb)
     ranges = {name: np.full((count, 3), np.nan) for name in at_mode.quantities}
     unmixed = np.zeros(count, bool)
-    for position, chains in enumerate(every):
+    for position, chains in enumerate(posteriors):
         if chains is None:
             continue
         drawn, unmixed[position] = outcomes_of(chains, evaluation), bool(chains.problems())

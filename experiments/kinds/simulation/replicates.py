@@ -1,10 +1,11 @@
 """A worker's task: simulate, fit and evaluate some replicates of one scenario."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Array
 
 from estimators import (
     Estimator,
@@ -20,13 +21,14 @@ from estimators.features import (
     is_infinite,
     offering,
 )
+from estimators.interface import WarmStart
 from estimators.restarts import is_chosen, search_again
 from estimators.results import catchability_name
 from experiments.kinds.simulation.posteriors import posterior_outcomes
 from experiments.kinds.simulation.scenario import Scenario
 from experiments.studies.evaluation import Evaluation, Outcome, mean_mortality
 from experiments.studies.truths import at_shared_f, shortfall_share
-from operating_models import History, Observations, Simulator
+from operating_models import History, Observations, OperatingModel, Simulator
 from operating_models.engine.batching import map_replicates, repeated
 from operating_models.quantities import NEXT_RECRUITS
 
@@ -36,7 +38,7 @@ _FIT_COLUMNS = ["status", "on_bound", "objective", "aic", "largest_gradient", "e
 
 @dataclass(frozen=True)
 class Chunk:
-    """Results with a first axis of replicates.
+    """The results of some replicates of one scenario, which are the first axis of each array.
 
     Attributes:
         fits: How each fit ended.
@@ -59,15 +61,24 @@ class Prepared:
     """
 
     simulator: Simulator
-    start: Any
+    start: WarmStart | None
     shortfall: float
+
+
+class _Population(NamedTuple):
+    """A population to evaluate, with any estimate of the recruits of the year after the data."""
+
+    model: OperatingModel
+    history: History
+    last_catch: Array
+    next_recruits: Array | None = None
 
 
 _prepared: dict[tuple[str, int], Prepared] = {}
 
 
 def prepare(scenario: Scenario, seed: int) -> Prepared:
-    """Find the F history and fit the pilots, once in each process.
+    """Return a scenario's F history and warm start, which each process finds only once.
 
     Pilots are extra data sets from their own random stream. They are the same in every worker,
     so no result depends on how replicates are divided, and only their data reach the estimator.
@@ -91,60 +102,51 @@ def prepare(scenario: Scenario, seed: int) -> Prepared:
 
 
 def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
-    """The results of the numbered `replicates`."""
+    """Simulate the numbered `replicates`, fit each, and return the truths beside the estimates."""
     prepared, estimator = prepare(scenario, seed), scenario.estimator
-    simulator = prepared.simulator
+    simulator, settings = prepared.simulator, scenario.settings["estimator"]
     truths, data = simulator.replicates(replicates, seed=seed)
-    fits, settings = fit_many(estimator, data, prepared.start), scenario.settings["estimator"]
+    fits = fit_many(estimator, data, prepared.start)
     searched = is_chosen(replicates, settings["restarts"]) & has_restarts(estimator)
     misled = search_again(estimator, data, fits, searched)
+    table = _fits_table(estimator, fits, searched, misled)
 
-    last_catch = data.catch[:, -1]
-    true_models = simulator.truth(np.array(replicates))[0]
-    if simulator.alternatives is None:
-        true_models = repeated(true_models, len(replicates))
-    averaged = scenario.averaged_selectivity
-    evaluation = Evaluation(simulator.stock, scenario.settings, averaged)
-    true = map_replicates(_evaluate, evaluation, (true_models, truths, last_catch))
-    averaged &= estimator.averages_selectivity
+    true = _true_outcomes(scenario, simulator, truths, data, replicates)
+    averaged = scenario.averaged_selectivity and estimator.averages_selectivity
     evaluation = Evaluation(estimator.stock, scenario.settings, averaged)
     stated = dict(fits.quantities)
-    population: tuple[Any, ...] = fits.model, fits.history, last_catch
-    if NEXT_RECRUITS in stated:
-        population += None, stated.pop(NEXT_RECRUITS)
+    population = _Population(
+        fits.model, fits.history, data.catch[:, -1], stated.pop(NEXT_RECRUITS, None)
+    )
     estimated = map_replicates(_evaluate, evaluation, population)
-    table = fits.table()
-    columns = _FIT_COLUMNS if fits.message is None else [*_FIT_COLUMNS, "message"]
-    table = table[columns].assign(at_edge=table.get("at_edge", False), indefinite=False)
-    table = table.assign(searched=searched, misled=misled, infinite=is_infinite(estimator, fits))
+
     ranges: dict[str, np.ndarray] = {}
     if sampler := settings.get("posterior"):
-        every = sample_posteriors(
+        posteriors = sample_posteriors(
             estimator, data, fits, first_replicate=replicates[0], seed=seed, **sampler
         )
-        estimated, ranges, unmixed = posterior_outcomes(every, evaluation, estimated)
+        estimated, ranges, unmixed = posterior_outcomes(posteriors, evaluation, estimated)
         table.loc[unmixed, "status"] = "not_mixed"
     elif settings["standard_errors"]:
         ranges = map_replicates(_intervals, (estimator, evaluation), (data, fits))
         if "curvature" in estimator.offers:
             table["indefinite"] = fits.converged & np.isnan(ranges["ssb_final"][:, 0])
 
-    for outcome, sd in (
-        (true, simulator.recruitment.sd if scenario.settings["truth"]["recruitment"] else np.nan),
-        (
-            estimated,
-            fits.standard_deviations.get("sd_recruitment", assumed_recruitment_sd(estimator)),
-        ),
-    ):
-        outcome.quantities["sd_recruitment"] = np.broadcast_to(sd, len(replicates))
+    # Quantities that are inputs of the simulation, so that no evaluation gives them.
+    true_sd = simulator.recruitment.sd if scenario.settings["truth"]["recruitment"] else np.nan
+    fitted_sd = fits.standard_deviations.get("sd_recruitment", assumed_recruitment_sd(estimator))
+    true.quantities["sd_recruitment"] = np.broadcast_to(true_sd, len(replicates))
+    estimated.quantities["sd_recruitment"] = np.broadcast_to(fitted_sd, len(replicates))
     known = {
-        catchability_name(own.survey): own.catchability for own in simulator.monitoring.indices
+        catchability_name(index.survey): index.catchability
+        for index in simulator.monitoring.indices
     }
     known["M"] = true.quantities.get("M", _true_mortality(simulator, truths))
     for name in known.keys() & {*estimated.quantities, *fits.quantities}:
         true.quantities[name] = np.broadcast_to(known[name], len(replicates))
     if not sampler:
         estimated = estimated.with_stated(stated)
+
     table.index = pd.Index(replicates, name="replicate")
     table["catch_shortfall"] = prepared.shortfall + shortfall_share(truths)
     table["true_projection_short"] = true.projection_short
@@ -153,18 +155,44 @@ def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
     return Chunk(scenario.name, table, true, estimated, ranges)
 
 
-def _true_mortality(simulator: Simulator, truths: History) -> Any:
-    """Of a model that has no parameter for it: the stock's, or what a user's function gave."""
+def _fits_table(
+    estimator: Estimator, fits: Fit, searched: np.ndarray, misled: np.ndarray
+) -> pd.DataFrame:
+    """Return how each fit ended. A `misled` one was `searched` again, and found a lower minimum."""
+    table = fits.table()
+    columns = _FIT_COLUMNS if fits.message is None else [*_FIT_COLUMNS, "message"]
+    table = table[columns].assign(at_edge=table.get("at_edge", False), indefinite=False)
+    return table.assign(searched=searched, misled=misled, infinite=is_infinite(estimator, fits))
+
+
+def _true_outcomes(
+    scenario: Scenario, simulator: Simulator, truths: History, data: Observations, replicates: range
+) -> Outcome:
+    """Return the status, reference points and projection of each replicate's true population."""
+    models = simulator.truth(np.array(replicates))[0]
+    if simulator.alternatives is None:
+        models = repeated(models, len(replicates))
+    evaluation = Evaluation(simulator.stock, scenario.settings, scenario.averaged_selectivity)
+    return map_replicates(_evaluate, evaluation, _Population(models, truths, data.catch[:, -1]))
+
+
+def _true_mortality(simulator: Simulator, truths: History) -> Array:
+    """Return the true M where it is no parameter: the stock's, or that of a user's function."""
     realised = truths.natural_mortality
     return mean_mortality(simulator.stock.natural_mortality if realised is None else realised)
 
 
-def _evaluate(evaluation: Evaluation, item: tuple[Any, ...]) -> Outcome:
-    return evaluation(*item)
+def _evaluate(evaluation: Evaluation, population: _Population) -> Outcome:
+    """Return the outcome of one true or estimated population."""
+    model, history, last_catch, next_recruits = population
+    return evaluation(model, history, last_catch, next_recruits=next_recruits)
 
 
-def _intervals(shared: tuple[Estimator, Evaluation], item: tuple[Observations, Fit]) -> Any:
-    (estimator, evaluation), (data, fitted) = shared, item
+def _intervals(
+    methods: tuple[Estimator, Evaluation], replicate: tuple[Observations, Fit]
+) -> dict[str, Array]:
+    """Return each quantity's standard error and 95% interval, for one replicate's fit."""
+    (estimator, evaluation), (data, fitted) = methods, replicate
     return offering(estimator, WithIntervals).intervals(
         data, fitted, lambda model, history: evaluation(model, history, data.catch[-1]).quantities
     )

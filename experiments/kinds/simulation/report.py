@@ -33,22 +33,22 @@ _SCENARIOS_IN_A_FIGURE = 6
 
 
 def findings(results: Results) -> list[str]:
-    """The sentences that open the report."""
+    """Return the sentences that open the report."""
     views = views_of(results)
     write = crossed_report.findings if crossed_report.is_crossed(views) else listed_findings
     return write(results, views)
 
 
 def sections(results: Results) -> list[Section]:
-    """Everything below the findings."""
+    """Return every section below the findings."""
     views = views_of(results)
     contrasts = contrast_report.contrasts_of(results)
     controlled = [contrast_report.section(views, contrasts)] if contrasts else []
     if crossed_report.is_crossed(views):
         study = [*filter(None, [results.manifest["description"]]), scenario_table(views)]
-        parts = [*crossed_report.sections(results, views), *controlled]
-        parts += [Section("The study", study), *coverage_sections(views)]
-        return [*parts, convergence_section(views)]
+        shown = [*crossed_report.sections(results, views), *controlled]
+        shown += [Section("The study", study), *coverage_sections(views)]
+        return [*shown, convergence_section(views)]
     has_parameters = any(view.estimate.R0.notna().any() for view in views)
     return [
         _overview(results, views),
@@ -63,7 +63,7 @@ def sections(results: Results) -> list[Section]:
 
 
 def _paged(name: str, caption: str, draw: Callable[..., Figure], items: list) -> list[Chart]:
-    """One chart, or several if there are too many scenarios for one."""
+    """Return one chart, or several if there are too many scenarios for one."""
     size = _SCENARIOS_IN_A_FIGURE
     pages = [items[start : start + size] for start in range(0, len(items), size)]
     return [
@@ -73,6 +73,7 @@ def _paged(name: str, caption: str, draw: Callable[..., Figure], items: list) ->
 
 
 def _overview(results: Results, views: list[View]) -> Section:
+    """Return the section with the study's description, headline figure and scenarios."""
     return Section(
         "The study",
         [
@@ -88,7 +89,8 @@ def _overview(results: Results, views: list[View]) -> Section:
 
 
 def _trajectories(views: list[View]) -> Section:
-    parts = _paged(
+    """Return the section of true and estimated SSB and F over the years."""
+    charts = _paged(
         "trajectories",
         "True and estimated SSB and directed fishing mortality (F), over converged fits. Bands "
         "show the spread among replicates, not the uncertainty of one fit. Horizontal lines are "
@@ -100,11 +102,12 @@ def _trajectories(views: list[View]) -> Section:
     if len(usable) > 1:
         worst = max(usable, key=lambda view: abs(view.bias("ssb_projected")))
         caption = f"SSB in {worst.mention}, the scenario with the largest error in projected SSB."
-        parts.append(Chart("largest-error", caption, partial(series_figures.close_up, worst)))
-    return Section("Biomass and fishing mortality", parts)
+        charts.append(Chart("largest-error", caption, partial(series_figures.close_up, worst)))
+    return Section("Biomass and fishing mortality", charts)
 
 
 def _errors(views: list[View]) -> Section:
+    """Return the section with the boxes and the table of relative errors."""
     others = [name for name in views[0].summary.index if name == "M" or name.startswith("q_")]
     rows = [
         [
@@ -114,7 +117,7 @@ def _errors(views: list[View]) -> Section:
         for name in ("ssb_final", "ssb_projected", *_COMPARED, *others)
     ]
     at = f" at a bycatch F of {views[0].bycatch_f[0]:g}" if views[0].about["has_bycatch"] else ""
-    parts: list[Chart | Grid] = [
+    contents: list[Chart | Grid] = [
         Chart(
             "relative-errors",
             f"Relative errors, with reference points{at}. {_BOXES}",
@@ -126,11 +129,11 @@ def _errors(views: list[View]) -> Section:
             [*rows, ["Converged fits", *(v.converged for v in views)]],
         ),
     ]
-    return Section("Errors", parts)
+    return Section("Errors", contents)
 
 
 def coverage_sections(views: list[View]) -> list[Section]:
-    """Of every quantity, if any scenario has intervals."""
+    """Return a section on how often intervals hold the truth, or none if there are none."""
     views = [view for view in views if view.summary.get("n_intervals", pd.Series()).sum()]
     grids = []
     for first in range(0, len(views), _SCENARIOS_IN_A_FIGURE):
@@ -146,12 +149,14 @@ def coverage_sections(views: list[View]) -> list[Section]:
 
 
 def _coverage(view: View, quantity: str) -> str:
+    """Return a cell: the coverage of one quantity, and its fits with intervals if not all."""
     row = view.summary.reindex([quantity]).iloc[0]
     lacking = f" ({row.n_intervals:,.0f})" if 0 < row.n_intervals < row.n else ""
     return with_error(row.coverage, row.coverage_mc_se) + lacking
 
 
 def _parameters(views: list[View]) -> Section:
+    """Return the section on the leading parameters, and on how R0 and Md are confounded."""
     mortality = [name for name in views[0].summary.index if name == "M" or name.startswith("Md")]
     names = ["R0", "CR", *mortality]
     pairs = [
@@ -178,6 +183,7 @@ def _parameters(views: list[View]) -> Section:
 
 
 def _status(views: list[View]) -> Section:
+    """Return the section on how often "overfished" and "overfishing" are misjudged."""
     rows = []
     for view in views:
         for bycatch_f in view.bycatch_f:
@@ -224,7 +230,7 @@ def _status(views: list[View]) -> Section:
 
 
 def convergence_section(views: list[View]) -> Section:
-    """How each scenario's fits ended."""
+    """Return the section with a table of how each scenario's fits ended."""
     rows = []
     for view in views:
         fits, good = view.fits, view.fits[view.fits.status == "converged"]

@@ -16,9 +16,8 @@ from experiments.studies.merging import merged
 from experiments.studies.models import estimator_settings, truth_settings
 from experiments.studies.observation import monitoring_of
 from experiments.studies.stock_changes import changed_stock, check_changeable, effort_multipliers
-from experiments.studies.truths import check_alike, simulator_of, truth_reasons
+from experiments.studies.truths import check_alike, simulator_of
 from operating_models import (
-    DiscreteModel,
     OperatingModel,
     Simulator,
     StockData,
@@ -38,7 +37,7 @@ class Scenario:
             is left to the workers.
         changes: The settings that it gives itself.
         reasons: Why any of its settings would change nothing.
-        averaged_selectivity: As for a `ConditionedModel`.
+        averaged_selectivity: Whether the future has the mean selectivity of recent years.
         effort: Multiplies the `[year, fleet]` F of a history that all replicates share.
         fished_like: That history is this model's, if not the truth's own.
         token: Lets a worker recognise a scenario that it has already prepared.
@@ -64,16 +63,16 @@ def build_scenario(
     origin: str,
     inputs: Inputs,
 ) -> Scenario:
-    """Apply a scenario's `layers` of settings to the `shared` ones, and check the result."""
+    """Return a checked scenario: the `shared` settings, with its `layers` applied in order."""
     contents = functools.reduce(merged, layers, shared)
     descriptions = [layer.get("description") for layer in layers]
     if len(texts := [text for text in descriptions if isinstance(text, str) and text]) > 1:
         contents["description"] = " ".join(texts)
     file = validated(schema.ScenarioFile, contents, origin)
-    own = functools.reduce(merged, layers)
-    truth = truth_settings(file.truth, own.get("truth", {}), origin)
+    changes = functools.reduce(merged, layers)
+    truth = truth_settings(file.truth, changes.get("truth", {}), origin)
     assumed = estimator_settings(
-        file.estimator, own.get("estimator", {}), origin, inputs, shared.get("estimator")
+        file.estimator, changes.get("estimator", {}), origin, inputs, shared.get("estimator")
     )
 
     with naming(origin, "stock"):
@@ -85,11 +84,9 @@ def build_scenario(
     with naming(origin, "observation"):
         monitoring = monitoring_of(file.observation, data.stock)
     with naming(origin, "truth"):
-        known = None
-        if isinstance(truth, schema.ConditionedTruth):
-            known = inputs.conditioned(file.stock, truth, forecast=False)
+        assessed = truth.assessed(file.stock, inputs, forecast=False)
         draws = file.observation.draws_per_history
-        simulator = simulator_of(truth, known or data, monitoring, draws, inputs)
+        simulator = simulator_of(truth, assessed or data, monitoring, draws, inputs)
     with naming(origin, "estimator.stock"):
         stock = data.stock if assumed.stock is None else inputs.stock(assumed.stock).stock
         check_alike(data.stock, stock)
@@ -102,49 +99,28 @@ def build_scenario(
     check_projection(file.projection, estimator, origin)
 
     settings = file.model_dump() | {
-        "truth": _described(truth, simulator),
+        "truth": truth.described(simulator),
         "estimator": assumed.model_dump(),
     }
-    observation = file.observation
+    unused = assumed.unfitted(monitoring, stock.fleet_names) | _future_sampling(file.observation)
+    reasons = (
+        within("truth", truth.idle())
+        | within("estimator", assumed.idle(monitoring))
+        | within("observation", unused)
+    )
+    averaged = assessed is not None and assessed.averaged_selectivity
+    return Scenario(name, settings, data, simulator, estimator, changes, reasons, averaged, effort)
+
+
+def _future_sampling(observation: schema.Observation) -> Reasons:
+    """Return why each series' `every`, the years between future samples, changes nothing here."""
     series: dict[str, Iterable[str]] = {
         "indices": observation.indices,
         "ages": observation.ages,
         "discards": observation.discards,
     }
-    unused = assumed.unfitted(monitoring, stock.fleet_names) | {
+    return {
         f"{kind}.{source}.every": "only a closed loop collects data in the future"
         for kind, sources in series.items()
         for source in sources
     }
-    reasons = (
-        within("truth", truth_reasons(truth))
-        | within("estimator", assumed.idle(monitoring))
-        | within("observation", unused)
-    )
-    averaged = known is not None and known.averaged_selectivity
-    return Scenario(name, settings, data, simulator, estimator, own, reasons, averaged, effort)
-
-
-def _described(truth: Any, simulator: Simulator) -> dict[str, Any]:
-    """Its settings. A conditioned model's gain what reports need to know of its form."""
-    if not isinstance(truth, schema.ConditionedTruth):
-        return truth.model_dump()
-    model: Any = simulator.model
-    form = (
-        {"discrete": True, "density_dependence_age": int(model.density_dependence_age or 0)}
-        if isinstance(model, DiscreteModel)
-        else {
-            "density_dependence": {
-                str(age): float(md) for age, md in model.density_dependence.items()
-            }
-        }
-    )
-    settings: dict[str, Any] = truth.model_dump() | form
-    if truth.recruitment is not None:
-        settings["recruitment"] |= {
-            "autocorrelation": float(simulator.recruitment.autocorrelation),
-            "bias_correction": simulator.recruitment.bias_correction,
-        }
-    if truth.draws is None and truth.at_age is None and simulator.alternatives is not None:
-        settings["draws"] = True
-    return settings

@@ -8,7 +8,7 @@ from operating_models.checks import listing
 
 
 def scenario_table(views: list[View]) -> Grid:
-    """A row for each, with its method and whatever its assessment has wrong."""
+    """Return a row for each scenario, with its models, method and wrong assumptions."""
     columns = {
         "Scenario": [view.label for view in views],
         "Truth": [_truth(view.settings["truth"]) for view in views],
@@ -28,6 +28,7 @@ def scenario_table(views: list[View]) -> Grid:
 
 
 def _truth(truth: dict[str, Any]) -> str:
+    """Return a truth's model in words, with its density dependence and any user's functions."""
     details = [f"Md{age} = {value:g}" for age, value in truth.get("density_dependence", {}).items()]
     details += [
         f"{key} from {truth[key]}"
@@ -38,6 +39,7 @@ def _truth(truth: dict[str, Any]) -> str:
 
 
 def _assessment(view: View) -> str:
+    """Return an assessment's model in words, with what it estimates and what it fixes."""
     estimator = view.settings["estimator"]
     tables = {f"Md{age}": table for age, table in estimator.get("density_dependence", {}).items()}
     tables["M"] = estimator.get("natural_mortality")
@@ -52,11 +54,13 @@ def _assessment(view: View) -> str:
 
 
 def _discrete_timing(model: dict[str, Any]) -> list[str]:
+    """Return the words for a discrete model's age of density dependence, if it has one."""
     age = model.get("density_dependence_age")
     return [] if age is None else [f"density dependence on entering age {age}"]
 
 
 def _projection(view: View) -> str:
+    """Return the length, catch and bycatch of a scenario's projection, in words."""
     settings = view.settings["projection"]
     text = f"{settings['years']} years at {percent(settings['catch_multiplier'])} of last catch"
     if settings.get("catch_in_numbers"):

@@ -15,8 +15,9 @@ from operating_models.quantities import DIED_OUT
 
 @dataclass(frozen=True)
 class View:
-    """`true` and `estimate` hold the converged fits, a row a replicate and a column a quantity.
+    """One scenario's settings and its rows of each table of results.
 
+    `true` and `estimate` hold the converged fits, a row a replicate and a column a quantity.
     They come from the first `shown` replicates, which are all of them unless the run is large.
     """
 
@@ -33,12 +34,12 @@ class View:
 
     @property
     def converged(self) -> str:
-        """Such as `98 of 100`."""
+        """How many of its fits converged, in words such as `98 of 100`."""
         return f"{(self.fits.status == 'converged').sum():,} of {len(self.fits):,}"
 
     @property
     def last_year(self) -> int:
-        """Of the data."""
+        """The last year of the data."""
         return self.about["last_year"]
 
     @property
@@ -48,7 +49,7 @@ class View:
 
     @property
     def bycatch_f(self) -> list[float]:
-        """The cases for reference points. Plain `msy` is at the first."""
+        """The bycatch Fs at which reference points are found. Plain `msy` is at the first."""
         return self.settings["reference_points"]["bycatch_f"]
 
     @property
@@ -77,25 +78,25 @@ class View:
         return f"{self.label}:{gap}{truth} truth, {model_label(estimator)} fit"
 
     def assumptions(self, verdict: str) -> list[str]:
-        """Those of its assessment that are "wrong", "true" or "unchecked"."""
+        """Return its assessment's assumptions that are "wrong", "true" or "unchecked"."""
         return self.about.get("assumptions", {}).get(verdict, [])
 
     def has_died(self, quantity: str) -> bool:
-        """Whether the median truth has died out by its `ssb_final` or its `ssb_projected`."""
+        """Return whether the median truth has died out by `ssb_final` or by `ssb_projected`."""
         true = self.summary.median_true
         return bool(true[quantity] < DIED_OUT * true["ssb_unfished"])
 
     def bias(self, quantity: str) -> float:
-        """The median relative error."""
+        """Return the median relative error of a quantity."""
         return float(self.summary.median_relative_error[quantity])
 
     def errors(self, quantity: str) -> pd.Series:
-        """Relative errors, where the true value is not zero, if the summary compares any."""
+        """Return each fit's estimate / truth - 1, or none if the summary compares none."""
         true = self.true[quantity] if self.summary.n_compared[quantity] else 0 * self.true[quantity]
         return (self.estimate[quantity] / true.where(true != 0) - 1).dropna()
 
     def true_references(self, quantity: str) -> dict[float, float]:
-        """The median true `bmsy` or `fmsy` at each bycatch F."""
+        """Return the median true `bmsy` or `fmsy` at each bycatch F."""
         cases = self.bycatch_f
         return {
             value: self.summary.median_true[reference_name(quantity, cases, case)]
@@ -104,12 +105,13 @@ class View:
 
 
 def _is_swept(factor: str) -> bool:
+    """Return whether a factor is a sweep, whose name is the key of the setting that it varies."""
     table, dot, _ = factor.partition(".")
     return factor == "stock" or (bool(dot) and table in ScenarioFile.model_fields)
 
 
 def views_of(results: Results) -> list[View]:
-    """A view of each scenario, in the study's order."""
+    """Return a view of each scenario, in the study's order."""
     views = []
     for name, settings in results.manifest["settings"].items():
         rows = {
@@ -125,28 +127,18 @@ def views_of(results: Results) -> list[View]:
             for side in ("true", "estimate")
         )
         about = results.manifest["about"][name]
-        views.append(
-            View(
-                name,
-                settings,
-                about,
-                summary,
-                true,
-                estimate,
-                estimates.replicate.nunique(),
-                **rows,
-            )
-        )
+        shown = estimates.replicate.nunique()
+        views.append(View(name, settings, about, summary, true, estimate, shown, **rows))
     return views
 
 
 def label(quantity: str, view: View) -> str:
-    """A quantity's name for readers."""
+    """Return a quantity's name for readers."""
     return study_label(quantity, view.about, view.horizon)
 
 
 def in_words(quantity: str, view: View) -> str:
-    """Its name within a sentence."""
+    """Return a quantity's name as it stands within a sentence."""
     if quantity == "ssb_projected":
         return f"projected SSB in {view.horizon}"
     name = label(quantity, view)
@@ -155,6 +147,6 @@ def in_words(quantity: str, view: View) -> str:
 
 
 def parameter_label(quantity: str, view: View) -> str:
-    """A leading parameter's name with its unit."""
+    """Return a leading parameter's name with its unit."""
     name = "Compensation ratio" if quantity == "CR" else label(quantity, view)
     return f"{name} ({unit})" if (unit := unit_of(quantity, view.about)) else name

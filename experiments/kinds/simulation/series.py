@@ -19,17 +19,21 @@ _YEARS_AT_ONCE = 16
 
 
 class YearlyTables:
-    """`add` every chunk in turn. Exact quantiles need all the values, so those wait on disk."""
+    """Gathers a scenario's bands of SSB and F, and its verdicts on status, chunk by chunk.
+
+    Exact quantiles need all the values, so those wait on disk until `finish`.
+    """
 
     def __init__(self, first_year: int, reference_points: dict[str, Any]) -> None:
         self._first_year, self._settings = first_year, reference_points
         self._folder = tempfile.TemporaryDirectory(prefix="jaxmse-")
         self._count = self._converged = self._length = 0
         self._compared: dict[float, int] = defaultdict(int)
-        self._events: dict[tuple[float, str], Any] = defaultdict(float)
+        # By bycatch F and measure, `[event, year]` counts: true, missed, false alarm, misjudged.
+        self._events: dict[tuple[float, str], np.ndarray] = defaultdict(lambda: np.zeros(()))
 
     def add(self, chunk: Chunk) -> None:
-        """Only its converged fits count."""
+        """Add the series and verdicts of a chunk's converged fits."""
         good = (chunk.fits.status == "converged").to_numpy()
         self._count, self._converged = self._count + len(good), self._converged + good.sum()
         self._length = chunk.true.ssb.shape[1]
@@ -43,7 +47,7 @@ class YearlyTables:
         self._count_status(chunk, good)
 
     def finish(self) -> dict[str, pd.DataFrame]:
-        """The median and central 95% of each series; and how often status is misjudged."""
+        """Return the median and central 95% of each series, and how often status is misjudged."""
         years, bands, shares = self._first_year + np.arange(self._length), [], []
         with self._folder:
             for series, source in itertools.product(SERIES, ("true", "estimate")):
@@ -54,10 +58,8 @@ class YearlyTables:
                 counts = {"n": self._count, "n_converged": self._converged}
                 bands.append(pd.DataFrame(labels | counts | dict(zip(BANDS, ends, strict=True))))
         for (bycatch_f, measure), events in self._events.items():
-            used, names = (
-                self._compared[bycatch_f],
-                ("true_share", "missed", "false_alarm", "misjudged"),
-            )
+            used = self._compared[bycatch_f]
+            names = "true_share", "missed", "false_alarm", "misjudged"
             case = {"bycatch_f": bycatch_f, "measure": measure, "year": years}
             counts = {"n": self._count, "n_compared": used}
             shares.append(
@@ -71,7 +73,7 @@ class YearlyTables:
         }
 
     def _count_status(self, chunk: Chunk, good: np.ndarray) -> None:
-        """Truth and estimate each use their own MSY."""
+        """Count each year's right and wrong verdicts. Truth and estimate each use their own MSY."""
         cases, both = self._settings["bycatch_f"], (chunk.true, chunk.estimated)
         for case, bycatch_f in enumerate(cases):
             bmsy, fmsy = (reference_name(name, cases, case) for name in ("bmsy", "fmsy"))
@@ -90,25 +92,27 @@ class YearlyTables:
                     series, level = chunk.estimated.directed_f + 0 * series, fmsy
                 known = np.isfinite(series + chunk.estimated.quantities[level][:, None])
                 known = known[used].all(axis=0)
-                self._events[bycatch_f, measure] += np.where(
-                    known, events[:, used].sum(axis=1), np.nan
-                )
+                counts = np.where(known, events[:, used].sum(axis=1), np.nan)
+                self._events[bycatch_f, measure] = self._events[bycatch_f, measure] + counts
 
     def _quantiles(self, series: str, source: str, first: int) -> np.ndarray:
+        """Return the `[band, year]` quantiles of one series, in the block of years from `first`."""
         if not self._converged:
             return np.full((len(BANDS), min(_YEARS_AT_ONCE, self._length - first)), np.nan)
         values = np.fromfile(self._path(series, source, first)).reshape(self._converged, -1)
         return np.quantile(values, [*BANDS.values()], axis=0, overwrite_input=True)
 
     def _blocks(self) -> range:
+        """Return the position of the first year of each block of years that has its own file."""
         return range(0, self._length, _YEARS_AT_ONCE)
 
-    def _path(self, *key: Any) -> Path:
+    def _path(self, *key: str | int) -> Path:
+        """Return the temporary file of one series, source and block of years."""
         return Path(self._folder.name, "-".join(map(str, key)))
 
 
 def series_table(chunk: Chunk, first_year: int, kept: list[str]) -> pd.DataFrame:
-    """A row for each replicate and year, with true and estimated values of the `kept` series."""
+    """Return a row for each replicate and year, with the true and estimated `kept` series."""
     years = first_year + np.arange(chunk.true.ssb.shape[1])
     rows = pd.MultiIndex.from_product([chunk.fits.index, years], names=["replicate", "year"])
     columns = {
@@ -121,6 +125,7 @@ def series_table(chunk: Chunk, first_year: int, kept: list[str]) -> pd.DataFrame
 
 
 def _sources(chunk: Chunk) -> dict[tuple[str, str], np.ndarray]:
+    """Return `[replicate, year]` values by series and by source, "true" or "estimate"."""
     return {
         (series, source): getattr(outcome, series)
         for series in SERIES

@@ -12,7 +12,7 @@ _REFERENCE_COLOURS = (style.VERMILION, style.GREEN, style.PURPLE, style.ORANGE)
 
 
 def trajectories(views: list[View]) -> Figure:
-    """True and estimated SSB and directed F, a row for each scenario."""
+    """Draw true and estimated SSB and directed F, with a row for each scenario."""
     figure, axes = style.panels(2 * len(views), 2, height=2.5)
     for view, left, right in zip(views, axes[::2], axes[1::2], strict=True):
         _series(left, view, "ssb")
@@ -23,7 +23,7 @@ def trajectories(views: list[View]) -> Figure:
 
 
 def close_up(view: View) -> Figure:
-    """One scenario's SSB, at full size."""
+    """Draw one scenario's true and estimated SSB, at full size."""
     figure, (axes,) = style.panels(1, 1, height=4.2)
     _series(axes, view, "ssb")
     axes.set_title(view.title)
@@ -32,7 +32,7 @@ def close_up(view: View) -> Figure:
 
 
 def misjudged(views: list[View]) -> Figure:
-    """The share of fits with the wrong verdict on being overfished, by year and bycatch F."""
+    """Draw the share of fits with the wrong verdict on being overfished, by year."""
     figure, axes = style.panels(len(views), 2, height=2.3, sharey=True)
     for view, panel in zip(views, axes, strict=True):
         rows = view.status[view.status.measure == "overfished"]
@@ -50,6 +50,7 @@ def misjudged(views: list[View]) -> Figure:
 
 
 def _series(axes: Axes, view: View, series: str) -> None:
+    """Draw the true and estimated bands of SSB or F, with the true MSY levels."""
     rows = view.trajectories[view.trajectories.series == series]
     for source, label, colour, dashes in (
         ("true", "True: median and 95% of replicates", "black", "--"),
@@ -71,9 +72,11 @@ def _series(axes: Axes, view: View, series: str) -> None:
 
 
 def _reference_style(position: int) -> dict[str, Any]:
+    """Return the line style of the MSY level at one of the bycatch Fs."""
     colour = _REFERENCE_COLOURS[position % len(_REFERENCE_COLOURS)]
     return style.line_style(position) | {"color": colour}
 
 
 def _case_label(name: str, view: View, bycatch_f: float) -> str:
+    """Return a reference point's label, with its bycatch F if the stock has bycatch."""
     return f"{name} at bycatch F {bycatch_f:g}" if view.about["has_bycatch"] else name

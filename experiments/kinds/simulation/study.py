@@ -10,7 +10,7 @@ import pandas as pd
 
 from estimators.features import has_restarts
 from experiments.kinds.simulation.assumptions import assumptions_of
-from experiments.kinds.simulation.contrasts import Errors, contrasts_table
+from experiments.kinds.simulation.contrasts import RelativeErrors, contrasts_table
 from experiments.kinds.simulation.replicates import run_chunk
 from experiments.kinds.simulation.scenario import Scenario, build_scenario
 from experiments.kinds.simulation.series import YearlyTables, series_table
@@ -28,7 +28,14 @@ from experiments.studies.evaluation import quantity_names
 from experiments.studies.idle_settings import IdleSettings
 from experiments.studies.inputs import Inputs, about_stock
 from experiments.studies.limits import MOST_FITS, check_replicates, check_size
-from experiments.studies.scenarios import DESIGN_KEYS, Levels, control_of, prefixes_of, scenarios_of
+from experiments.studies.scenarios import (
+    DESIGN_KEYS,
+    Changes,
+    Levels,
+    control_of,
+    prefixes_of,
+    scenarios_of,
+)
 from operating_models import InputError
 from operating_models.checks import naming, position_of, suggestion
 
@@ -51,101 +58,114 @@ class SimulationStudy(Study):
             if name not in listed:
                 raise InputError(f"{origin}: has no scenario {name!r}. {suggestion(name, listed)}")
 
-        every, unusable = [], []
-        for name, (levels, layers) in listed.items():
-            where = f"{origin}, scenario {name}"
-            try:
-                part = build_scenario(name, shared, layers, where, inputs)
-                if control := part.settings["control"]:
-                    with naming(where, "control"):
-                        part.settings["control"] = control_of(control, name, listed, self.separator)
-                every.append(self._finished(part, levels))
-            except InputError as error:
-                if not wanted or name in wanted:
-                    raise
-                unusable.append(f"{error}. That scenario is not being run.")
-        self._built = {part.name: part for part in every if not wanted or part.name in wanted}
+        every, unusable = self._build_all(listed, shared, wanted, inputs)
+
+        self._built = {
+            scenario.name: scenario for scenario in every if not wanted or scenario.name in wanted
+        }
         self._stated: dict[str, set[str]] = {}  # by scenario, all that its estimator gave
         self._unchecked = list(self._built.values())  # for a truth that collapses
         self._searched = 0  # the replicates whose sample has been searched again
         self._misled: set[str] = set()  # the scenarios in which that found a better minimum
         # Taken from every scenario, so that running only some gives the same rows for those.
-        ages = {
-            int(age)
-            for part in every
-            for table in ("truth", "estimator")
-            for age in part.settings[table].get("density_dependence", {})
-        }
-        self._parameters = ["R0", "CR", *(f"Md{age}" for age in sorted(ages))]
-        if any("M" in part.estimator.leading_names for part in every):
-            self._parameters.append("M")
-        if any(part.settings["estimator"].get("method") == "laplace" for part in every):
-            self._parameters.append("sd_recruitment")
-        for part in every:
-            with naming(f"{origin}, scenario {part.name}", "report.quantities"):
-                for name in part.settings["report"]["quantities"]:
-                    position_of("quantity", name, self._quantities(part))
+        self._parameters = _parameter_names(every)
+        for scenario in every:
+            with naming(f"{origin}, scenario {scenario.name}", "report.quantities"):
+                for name in scenario.settings["report"]["quantities"]:
+                    position_of("quantity", name, self._quantities(scenario))
         self.header, self.files, self.own_code = header, inputs.files, inputs.own_code
-        remarks = (text for part in self._built.values() for text in part.estimator.remarks())
+        remarks = (
+            text for scenario in self._built.values() for text in scenario.estimator.remarks()
+        )
         self.alarms, self.cautions = inputs.alarms, [*inputs.cautions, *dict.fromkeys(remarks)]
         idle = IdleSettings()
-        for part in every:
-            levels, layers = listed[part.name]
-            own = zip(prefixes_of(levels, body), layers, strict=True)
-            idle.add([("", shared), *own], part.reasons)
+        for scenario in every:
+            levels, layers = listed[scenario.name]
+            changes = zip(prefixes_of(levels, body), layers, strict=True)
+            idle.add([("", shared), *changes], scenario.reasons)
         self.warnings = [*unusable, *idle.sentences()]
-        self.scenarios = {name: part.settings for name, part in self._built.items()}
-        self.changes = {name: part.changes for name, part in self._built.items()}
+        self.scenarios = {name: scenario.settings for name, scenario in self._built.items()}
+        self.changes = {name: scenario.changes for name, scenario in self._built.items()}
         self.about = {
-            name: _about(part) | {"levels": listed[name][0]} for name, part in self._built.items()
+            name: _about(scenario) | {"levels": listed[name][0]}
+            for name, scenario in self._built.items()
         }
 
+    def _build_all(
+        self,
+        listed: dict[str, tuple[Levels, list[Changes]]],
+        shared: dict[str, Any],
+        wanted: list[str],
+        inputs: Inputs,
+    ) -> tuple[list[Scenario], list[str]]:
+        """Return every usable scenario, and a warning for each faulty one that is not `wanted`."""
+        scenarios, unusable = [], []
+        for name, (levels, layers) in listed.items():
+            where = f"{self._file}, scenario {name}"
+            try:
+                scenario = build_scenario(name, shared, layers, where, inputs)
+                if control := scenario.settings["control"]:
+                    with naming(where, "control"):
+                        control = control_of(control, name, listed, self.separator)
+                    scenario.settings["control"] = control
+                scenarios.append(self._finished(scenario, levels))
+            except InputError as error:
+                if not wanted or name in wanted:
+                    raise
+                unusable.append(f"{error}. That scenario is not being run.")
+        return scenarios, unusable
+
     def _finished(self, scenario: Scenario, levels: Levels) -> Scenario:
-        """A kind of study that builds on this one may change each scenario here."""
+        """Return the scenario unchanged. A kind of study that builds on this may change it."""
         return scenario
 
     def heirs(self) -> list[tuple[dict[str, Any], dict[str, Any]]]:
-        """The parameters of a user's function are stored apart, but set as the estimator's keys."""
+        """Return each scenario's stated and whole settings, as `--set` addresses them.
+
+        The parameters of a user's function are stored apart, but set as the estimator's keys.
+        """
         return [
             (
-                own,
-                every
-                | {"estimator": every["estimator"] | every["estimator"].get("parameters", {})},
+                stated,
+                whole
+                | {"estimator": whole["estimator"] | whole["estimator"].get("parameters", {})},
             )
-            for own, every in super().heirs()
+            for stated, whole in super().heirs()
         ]
 
     def first_jobs(self) -> list[Job]:
-        """There are none, but no fit may start until every truth is known to be possible."""
-        for part in self._unchecked:
-            if not part.settings["truth"].get("allow_collapse"):
-                with naming(f"{self._file}, scenario {part.name}", "truth"):
-                    check_no_collapse(part.simulator, part.effort, part.fished_like)
+        """Return no jobs, but refuse any truth that collapses, before a fit can start."""
+        for scenario in self._unchecked:
+            if not scenario.settings["truth"].get("allow_collapse"):
+                with naming(f"{self._file}, scenario {scenario.name}", "truth"):
+                    check_no_collapse(scenario.simulator, scenario.effort, scenario.fished_like)
         self._unchecked = []
         return []
 
     def search_jobs(self, chunk_size: int) -> list[Job]:
-        """The usual `jobs`, to learn which scenarios must have every fit searched again."""
+        """Return the usual `jobs`, to learn which scenarios need every fit searched again."""
         is_due = self._searched != self.header.replicates and bool(self._sampled())
         return self.jobs(chunk_size) if is_due else []
 
     def learn_from_search(self, outputs: Outputs) -> None:
+        """Record the scenarios in which a second search found a lower minimum."""
         self._searched = self.header.replicates
         for name in self._sampled():
             if any(chunk.fits.misled.any() for chunk in outputs.of(name)):
                 self._misled.add(name)
 
     def _sampled(self) -> list[str]:
-        """The scenarios in which only a sample of the fits is searched again."""
+        """Return the scenarios in which only a sample of the fits is searched again."""
         return [
             name
-            for name, part in self._built.items()
-            if part.settings["estimator"]["restarts"] in (None, "sample")
-            and has_restarts(part.estimator)
+            for name, scenario in self._built.items()
+            if scenario.settings["estimator"]["restarts"] in (None, "sample")
+            and has_restarts(scenario.estimator)
             and name not in self._misled
         ]
 
     def jobs(self, chunk_size: int) -> list[Job]:
+        """Return the jobs that simulate and fit each scenario's replicates, chunk by chunk."""
         named = {
             self._job_name(name): (
                 _searching_all(scenario) if name in self._misled else scenario,
@@ -156,23 +176,25 @@ class SimulationStudy(Study):
         return chunked(run_chunk, named, self.header.replicates, chunk_size)
 
     def _job_name(self, scenario: str) -> str:
-        """No scenario's own name has a line break."""
+        """Return the name of a scenario's jobs, which changes once all its fits are searched."""
         return f"{scenario}\nsearching all" if scenario in self._misled else scenario
 
     def tables(self, outputs: Outputs) -> dict[str, Any]:
+        """Return the tables of all scenarios together, with any contrasts, by file name."""
         controls = {
-            name: own["control"]
-            for name, own in self.scenarios.items()
-            if own["control"] in self.scenarios.keys() - {name}
+            name: settings["control"]
+            for name, settings in self.scenarios.items()
+            if settings["control"] in self.scenarios.keys() - {name}
         }
         finished, errors = {}, {}
-        for name, part in self._built.items():
-            finished[name], own = self._tables_of(part, outputs)
+        for name, scenario in self._built.items():
+            finished[name], relative = self._tables_of(scenario, outputs)
             if name in {*controls, *controls.values()}:
-                errors[name] = own
+                errors[name] = relative
         tables: dict[str, Any] = {
             file: pd.concat(
-                [_labelled(own[file], name) for name, own in finished.items()], ignore_index=True
+                [_labelled(by_file[file], name) for name, by_file in finished.items()],
+                ignore_index=True,
             )
             for file in next(iter(finished.values()))
         }
@@ -187,18 +209,19 @@ class SimulationStudy(Study):
         return {"estimates.parquet": Streamed(lambda: self._estimates(outputs))} | tables
 
     def monte_carlo_error(self, tables: dict[str, Any]) -> float:
-        """Of the median relative errors of `report.quantities`, where the truth is not zero."""
+        """Return the largest Monte Carlo error in the bias of any of `report.quantities`."""
         rows = tables["summary.csv"].set_index(["scenario", "quantity"])
         rows = rows.loc[
             [
                 (name, quantity)
-                for name, own in self.scenarios.items()
-                for quantity in own["report"]["quantities"]
+                for name, settings in self.scenarios.items()
+                for quantity in settings["report"]["quantities"]
             ]
         ]
         return float(rows.mc_se[rows.median_true != 0].max(skipna=False))
 
     def _estimates(self, outputs: Outputs) -> Iterator[pd.DataFrame]:
+        """Yield the pieces of the table of every replicate's true and estimated quantities."""
         # Every piece needs the same columns, although only some scenarios may have intervals.
         asked = any(next(outputs.of(self._job_name(name))).intervals for name in self._built)
         for name, scenario in self._built.items():
@@ -208,17 +231,22 @@ class SimulationStudy(Study):
                 yield table.assign(**dict.fromkeys(lacking, np.nan))
 
     def _series(self, outputs: Outputs) -> Iterator[pd.DataFrame]:
+        """Yield the pieces of the table of every replicate's yearly series."""
         for name, scenario in self._built.items():
             if kept := scenario.settings["report"]["series"]:
                 for chunk in in_pieces(outputs.of(self._job_name(name))):
                     yield _labelled(series_table(chunk, scenario.data.stock.years[0], kept), name)
 
     def _quantities(self, scenario: Scenario) -> list[str]:
+        """Return a scenario's quantities: the study's, then any that its estimator adds."""
         bycatch_f = scenario.settings["reference_points"]["bycatch_f"]
         shared = quantity_names(self._parameters, scenario.data.stock, bycatch_f)
         return [*shared, *sorted(self._stated.get(scenario.name, set()) - {*shared})]
 
-    def _tables_of(self, scenario: Scenario, outputs: Outputs) -> tuple[dict[str, Any], Errors]:
+    def _tables_of(
+        self, scenario: Scenario, outputs: Outputs
+    ) -> tuple[dict[str, pd.DataFrame], RelativeErrors]:
+        """Return one scenario's tables by file name, and its relative errors by replicate."""
         settings, chunks = scenario.settings, []
         yearly = YearlyTables(scenario.data.stock.years[0], settings["reference_points"])
         for chunk in in_pieces(outputs.of(self._job_name(scenario.name))):
@@ -234,12 +262,28 @@ class SimulationStudy(Study):
         }
         summary, errors = summary_table(chunks, self._quantities(scenario), draws)
         fits = pd.concat(chunk.fits for chunk in chunks).reset_index()
-        return {"summary.csv": summary, "fits.parquet": fits} | yearly.finish(), Errors(
-            errors, draws
-        )
+        tables = {"summary.csv": summary, "fits.parquet": fits} | yearly.finish()
+        return tables, RelativeErrors(errors, draws)
+
+
+def _parameter_names(scenarios: list[Scenario]) -> list[str]:
+    """Return the parameters that the tables have a row for: those of any truth or estimator."""
+    ages = {
+        int(age)
+        for scenario in scenarios
+        for table in ("truth", "estimator")
+        for age in scenario.settings[table].get("density_dependence", {})
+    }
+    names = ["R0", "CR", *(f"Md{age}" for age in sorted(ages))]
+    if any("M" in scenario.estimator.leading_names for scenario in scenarios):
+        names.append("M")
+    if any(scenario.settings["estimator"].get("method") == "laplace" for scenario in scenarios):
+        names.append("sd_recruitment")
+    return names
 
 
 def _about(scenario: Scenario) -> dict[str, Any]:
+    """Return what the report needs to know of a scenario's stock and assumptions."""
     stocks = scenario.simulator.stock, scenario.estimator.stock
     varies = any(np.ptp(stock.natural_mortality[..., -1], axis=0).any() for stock in stocks)
     return about_stock(scenario.data) | {
@@ -249,11 +293,13 @@ def _about(scenario: Scenario) -> dict[str, Any]:
 
 
 def _searching_all(scenario: Scenario) -> Scenario:
+    """Return the scenario with every fit searched again from other starts."""
     estimator = scenario.settings["estimator"] | {"restarts": "all"}
     return dataclasses.replace(scenario, settings=scenario.settings | {"estimator": estimator})
 
 
 def _labelled(table: pd.DataFrame, scenario: str) -> pd.DataFrame:
+    """Return the table with a first column that names its scenario."""
     return table.assign(scenario=scenario)[["scenario", *table]]
 
 

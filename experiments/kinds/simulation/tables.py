@@ -23,11 +23,11 @@ _FOLLOWING_SSB = {
 
 
 def in_pieces(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
-    """Successive chunks, joined until each holds enough replicates to be worth a table."""
+    """Yield successive chunks, joined until each has enough replicates to be worth a table."""
     waiting: list[Chunk] = []
     for chunk in chunks:
         waiting.append(chunk)
-        if sum(len(part.fits) for part in waiting) >= _PIECE:
+        if sum(len(held.fits) for held in waiting) >= _PIECE:
             yield _joined(waiting)
             waiting = []
     if waiting:
@@ -35,7 +35,7 @@ def in_pieces(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
 
 
 def without_series(chunk: Chunk) -> Chunk:
-    """What is left is small enough to hold for all of a scenario's replicates."""
+    """Return a chunk without its yearly series, so that all of a scenario's fit in memory."""
     none: dict[str, Any] = dict.fromkeys(SERIES)
     return Chunk(
         chunk.scenario,
@@ -47,9 +47,11 @@ def without_series(chunk: Chunk) -> Chunk:
 
 
 def _joined(chunks: list[Chunk]) -> Chunk:
+    """Return one chunk with the replicates of all of these."""
+
     def padded(chunk: Chunk) -> Outcome:
-        """A user's estimator may state a quantity in some chunks only."""
-        absent: dict[str, Any] = {name: np.full(len(chunk.fits), np.nan) for name in names}
+        """Return its estimates, with NaN for what a user's estimator stated only elsewhere."""
+        absent = {name: np.full(len(chunk.fits), np.nan) for name in names}
         return chunk.estimated._replace(quantities=absent | chunk.estimated.quantities)
 
     names = {name for chunk in chunks for name in chunk.estimated.quantities}
@@ -59,13 +61,14 @@ def _joined(chunks: list[Chunk]) -> Chunk:
 
 
 def estimates_table(chunk: Chunk, quantities: list[str]) -> pd.DataFrame:
-    """A row for each replicate and quantity. A model without some Md has it at zero.
+    """Return a row for each replicate and quantity. A model without some Md has it at zero.
 
     Any other quantity that it lacks is NaN, such as the CR of constant recruitment.
     """
     count = len(chunk.fits)
 
-    def column(values: dict[str, Any], absent: float) -> np.ndarray:
+    def column(values: dict[str, np.ndarray], absent: float) -> np.ndarray:
+        """Return the values in the table's order, with `absent` for an Md that a model lacks."""
         zero = np.where(np.isfinite(values.get("R0", np.full(count, np.nan))), absent, np.nan)
         fillers = {name: zero if name.startswith("Md") else np.nan * zero for name in quantities}
         return np.stack([values.get(name, fillers[name]) for name in quantities], axis=1).ravel()
@@ -84,7 +87,7 @@ def estimates_table(chunk: Chunk, quantities: list[str]) -> pd.DataFrame:
     if chunk.intervals:
         for position, name in enumerate(("se", "lower", "upper")):
             table[name] = column(
-                {key: part[:, position] for key, part in chunk.intervals.items()}, np.nan
+                {key: ends[:, position] for key, ends in chunk.intervals.items()}, np.nan
             )
     return table
 
@@ -92,7 +95,7 @@ def estimates_table(chunk: Chunk, quantities: list[str]) -> pd.DataFrame:
 def summary_table(
     chunks: list[Chunk], quantities: list[str], draws_per_history: int
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Bias and spread of each quantity with every denominator, and the errors by replicate.
+    """Return each quantity's bias and spread with every count, and its errors by replicate.
 
     Quantiles are over the fits that converged or ran off to an infinite stock. The RMSE and the
     coverage are over the first of those alone.
@@ -129,21 +132,25 @@ def summary_table(
             "rmse_mc_se": share_error(squares, clusters) / (2 * rmse) if rmse else 0.0,
         }
         if "se" in good:
-            judged = good[
-                (good.upper - good.lower > 1e-9 * good.estimate.abs()) & good.true.notna()
-            ]
-            covered = ((judged.lower <= judged.true) & (judged.true <= judged.upper)).to_numpy()
-            row |= {
-                "n_intervals": len(judged),
-                "coverage": covered.mean() if len(judged) else np.nan,
-                "coverage_mc_se": share_error(covered, histories[judged.index].to_numpy()),
-            }
+            row |= _coverage(good, histories)
         rows.append(row)
     return pd.DataFrame(rows), pd.DataFrame(errors)
 
 
-def _of_a_dead_stock(true: dict[str, Any]) -> list[str]:
-    """The quantities that have no relative error, since the true stock has mostly died out."""
+def _coverage(converged: pd.DataFrame, histories: pd.Series) -> dict[str, float]:
+    """Return how often the intervals of one quantity hold its truth, over those with a width."""
+    has_width = converged.upper - converged.lower > 1e-9 * converged.estimate.abs()
+    judged = converged[has_width & converged.true.notna()]
+    covered = ((judged.lower <= judged.true) & (judged.true <= judged.upper)).to_numpy()
+    return {
+        "n_intervals": len(judged),
+        "coverage": covered.mean() if len(judged) else np.nan,
+        "coverage_mc_se": share_error(covered, histories[judged.index].to_numpy()),
+    }
+
+
+def _of_a_dead_stock(true: dict[str, np.ndarray]) -> list[str]:
+    """Return the quantities without a relative error, as the true stock has mostly died out."""
     return [
         quantity
         for ssb, quantities in _FOLLOWING_SSB.items()
@@ -155,7 +162,7 @@ def _of_a_dead_stock(true: dict[str, Any]) -> list[str]:
 def selection_table(
     fits: pd.DataFrame, scenarios: dict[str, dict[str, Any]], first_ages: dict[str, int]
 ) -> pd.DataFrame:
-    """How often each scenario's model has the lowest AIC among those comparable with it."""
+    """Return how often each scenario's model has the lowest AIC of those comparable with it."""
     aic = fits[fits.status == "converged"].pivot(
         index="replicate", columns="scenario", values="aic"
     )
@@ -169,17 +176,8 @@ def selection_table(
             histories = compared.index.to_numpy() // settings["observation"]["draws_per_history"]
             right = timing(settings["truth"], first_age) == timing(settings["estimator"], first_age)
             error = share_error(chosen.to_numpy(float), histories)
-            rows.append(
-                (
-                    name,
-                    number,
-                    right,
-                    (fits.scenario == name).sum(),
-                    len(chosen),
-                    chosen.mean(),
-                    error,
-                )
-            )
+            total = (fits.scenario == name).sum()
+            rows.append((name, number, right, total, len(chosen), chosen.mean(), error))
     columns = {
         "scenario": str,
         "set": int,
