@@ -1,10 +1,11 @@
 """The settings of one scenario. `docs/reference/study-files.md` describes each."""
 
 import abc
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Protocol, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from experiments.own_code.functions import OwnFunction
 from experiments.stocks.at_age_tables import AtAge
 from experiments.studies.limits import MOST_REPLICATES, CalendarYear
 from operating_models import (
@@ -30,10 +31,19 @@ from operating_models.readers.folder.schema import Age
 from operating_models.readers.shared_tables import Recruitment, Span, variation_reasons
 from operating_models.stock import span
 
-if TYPE_CHECKING:
-    from experiments.studies.inputs import Inputs
-
 _Age = Annotated[int, Field(ge=0, le=9999)]
+
+
+class TruthSources(Protocol):
+    """Where a truth finds the files that it names. A study's `Inputs` is one."""
+
+    def model_function(self, text: str) -> OwnFunction:
+        """Return the user's function that `"file.py:name"` names."""
+
+    def conditioned(
+        self, source: str, truth: "ConditionedTruth", forecast: bool = True
+    ) -> ConditionedModel:
+        """Return the operating model from a stock's assessment."""
 
 
 class Truth(Settings):
@@ -64,11 +74,11 @@ class Truth(Settings):
         return self.condition_on == "fishing_mortality"
 
     @abc.abstractmethod
-    def build(self, inputs: "Inputs") -> OperatingModel:
+    def build(self, inputs: TruthSources) -> OperatingModel:
         """Return the operating model that these keys describe."""
 
     def assessed(
-        self, stock: str, inputs: "Inputs", forecast: bool = True
+        self, stock: str, inputs: TruthSources, forecast: bool = True
     ) -> ConditionedModel | None:
         """Return None, since this truth does not come from an assessment of the stock."""
         return None
@@ -102,7 +112,7 @@ class ConventionalTruth(Truth):
         """Density-dependent mortality (Md) by age, of which the conventional model has none."""
         return {}
 
-    def build(self, inputs: "Inputs") -> OperatingModel:
+    def build(self, inputs: TruthSources) -> OperatingModel:
         is_own_curve = ":" in self.curve
         if not (
             is_own_curve
@@ -159,11 +169,11 @@ class ConditionedTruth(Settings):
     recruitment: Recruitment | None = None
     max_fishing_mortality: Positive = MAX_FISHING_MORTALITY
 
-    def assessed(self, stock: str, inputs: "Inputs", forecast: bool = True) -> ConditionedModel:
+    def assessed(self, stock: str, inputs: TruthSources, forecast: bool = True) -> ConditionedModel:
         """Return the operating model from the stock's assessment, with any `forecast` of it."""
         return inputs.conditioned(stock, self, forecast)
 
-    def build(self, inputs: "Inputs") -> OperatingModel:
+    def build(self, inputs: TruthSources) -> OperatingModel:
         """Refuse, since these keys have no parameters. The model is in what `assessed` returns."""
         raise InputError("a conditioned truth has the model of its own assessment")
 
@@ -206,7 +216,7 @@ class DiscreteTruth(Truth):
 
     density_dependence_age: int | None = None
 
-    def build(self, inputs: "Inputs") -> OperatingModel:
+    def build(self, inputs: TruthSources) -> OperatingModel:
         return DiscreteModel(
             self.unfished_recruits,
             self.compensation_ratio,
