@@ -34,7 +34,8 @@ class NumpySra:
         self.unfished = reaching / np.where(np.arange(reaching.size) < self.age, 1, self.ratio)
         self.pulses = [[] for _ in stock.years]
         for fleet in stock.fleets:
-            caught, discarded = (part[:, 0] for part in fleet.caught_and_discarded())
+            fates = fleet.fates()
+            caught, discarded = fates.caught[:, 0], (fates.killed - fates.caught)[:, 0]
             unit = fleet.weight[0, 0] if fleet.catch_unit == "weight" else 1
             for year, pulses in enumerate(self.pulses):
                 value = caught[year] * unit * np.exp(-mortality * fleet.timing)

@@ -120,6 +120,11 @@ class EstimatorSettings(Settings):
         """Return what reports call its way of fitting, given the settings `saved` with results."""
         return "posterior median" if saved.get("posterior") else "joint mode"
 
+    @classmethod
+    def has_recruitment_sd_parameter(cls, saved: Mapping[str, object]) -> bool:
+        """Return whether the sd of recruitment is one of its parameters, with these settings."""
+        return False
+
     def idle(self, data: Observations | Monitoring) -> Reasons:
         """Return the reason for each of its settings that would change nothing with these data."""
         return fixed_reasons(dict(self))

@@ -8,7 +8,7 @@ import experiments
 import jaxmse
 import mse
 import operating_models
-from estimators.models import MODELS
+from estimators.models import MODELS, settings_class
 
 ROOT = Path(__file__).parents[1]
 
@@ -19,22 +19,27 @@ def test_jaxmse_offers_every_public_name_once():
         assert all(getattr(jaxmse, name) is getattr(package, name) for name in package.__all__)
 
 
-def test_nothing_outside_estimators_asks_which_one_it_has():
-    def family(kind):
-        return {kind.__name__}.union(*map(family, kind.__subclasses__()))
+def test_nothing_outside_a_model_or_an_estimator_asks_which_one_it_has():
+    """A paper's own analyses may, since they redo that paper's model."""
 
-    kinds = family(jaxmse.Estimator) | family(jaxmse.Fit) | {"PerfectInformation", "Shortcut"}
-    names, found = set(MODELS) - {"conventional", "density-dependent"}, []
-    for path in [*ROOT.glob("mse/**/*.py"), *ROOT.glob("experiments/**/*.py")]:
+    def descendants(kind):
+        return set().union(*({each.__name__} | descendants(each) for each in kind.__subclasses__()))
+
+    assert all(settings_class(model).estimator for model in MODELS)  # which imports them all
+    kinds = {"PerfectInformation", "Shortcut"}.union(
+        *map(descendants, (jaxmse.Estimator, jaxmse.Fit, jaxmse.OperatingModel))
+    )
+    names, found = set(MODELS) - {"conventional", "density-dependent"} | {"laplace"}, []
+    for path in {*ROOT.glob("mse/**/*.py"), *ROOT.glob("experiments/**/*.py")}:
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             called = getattr(getattr(node, "func", None), "id", None)
-            if called in ("isinstance", "issubclass") or isinstance(
-                node, ast.Compare | ast.MatchClass
-            ):
+            is_question = called in ("isinstance", "issubclass")
+            if is_question or isinstance(node, ast.Compare | ast.MatchClass):
                 words = {
                     getattr(part, key, None)
                     for part in ast.walk(node)
                     for key in ("id", "attr", "value")
                 }
-                found += [f"{path.name}:{node.lineno}"] * bool(words & (kinds | names))
+                if words & (kinds | names) and "papers" not in path.parts:
+                    found.append(f"{path.name}:{node.lineno}")
     assert not found

@@ -223,6 +223,10 @@ class ConventionalSettings(EstimatorSettings):
             return "joint mode, with the sd of recruitment by restricted likelihood"
         return super().method_label(saved)
 
+    @classmethod
+    def has_recruitment_sd_parameter(cls, saved: Mapping[str, object]) -> bool:
+        return saved.get("method") == "laplace"
+
     def for_catch_error(self, catch_sd: float) -> dict[str, float]:
         return {"catch_sd": catch_sd}
 

@@ -24,11 +24,6 @@ from operating_models.engine.compiling import without_optimisation
 from operating_models.readers.shared_tables import Recruitment
 
 
-def operating_model(truth: schema.TruthSettings, inputs: Inputs) -> OperatingModel:
-    """Return the model that a checked `[truth]` table describes."""
-    return truth.build(inputs)
-
-
 def simulator_of(
     truth: schema.TruthSettings,
     source: StockData | ConditionedModel,

@@ -18,7 +18,7 @@ from mse.loop.closed_loop import ClosedLoop
 from mse.loop.draws import ReplicateDraws, replicate_draws
 from mse.loop.procedure_checks import as_it_is_now, check_procedure
 from mse.loop.running import follow, pilot_starts
-from mse.procedures.procedure import PerfectInformation, Procedure, Shortcut
+from mse.procedures.procedure import KnownTruth, Procedure
 from operating_models import InputError
 from operating_models.checks import checked_count, checked_number, position_of
 from operating_models.engine.batching import select, stacked
@@ -45,7 +45,7 @@ class Grid:
     risk: str = "risk3"
     limit: float = 0.2
     years: range | None = None
-    screen: Shortcut | PerfectInformation | None = None
+    screen: KnownTruth | None = None
     confirm: int = 12
 
     @property
@@ -71,7 +71,7 @@ class Grid:
             raise InputError(f"needs from 1 to {MOST_CELLS:,} cells")
         if any(len(set(values)) < len(values) for values in self.values.values()):
             raise InputError("a value is given twice")
-        is_shortcut = isinstance(self.screen, Shortcut | PerfectInformation)
+        is_shortcut = isinstance(self.screen, KnownTruth)
         if self.screen is not None and not (procedure.is_fitted and is_shortcut):
             raise InputError("screen: must be a shortcut, for a procedure that fits an assessment")
         for cell in (cells := self.cells):

@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -110,13 +110,19 @@ class Rule(eqx.Module):
         return self.function not in RULES.values()
 
 
-class PerfectInformation(eqx.Module):
+class KnownTruth(eqx.Module):
+    """What takes the place of an assessment: the true stock, with any `error` in its numbers."""
+
+    error: eqx.AbstractVar[YearlyError | None]
+
+
+class PerfectInformation(KnownTruth):
     """In place of an assessment: the true model and numbers, in the year of each decision."""
 
-    error: ClassVar[None] = None
+    error: None = eqx.field(default=None, init=False)
 
 
-class Shortcut(eqx.Module):
+class Shortcut(KnownTruth):
     """In place of an assessment: the true model, and the true numbers times an `error`."""
 
     error: YearlyError
@@ -147,7 +153,7 @@ class Procedure(eqx.Module):
     """
 
     rule: Rule
-    estimator: Estimator | PerfectInformation | Shortcut | None
+    estimator: Estimator | KnownTruth | None
     fallback: Rule
     max_increase: Scalar | None
     max_decrease: Scalar
@@ -162,7 +168,7 @@ class Procedure(eqx.Module):
     def __init__(
         self,
         rule: Rule,
-        estimator: Estimator | PerfectInformation | Shortcut | None = None,
+        estimator: Estimator | KnownTruth | None = None,
         *,
         interval: int = 1,
         management_lag: int = 0,
@@ -177,7 +183,7 @@ class Procedure(eqx.Module):
     ) -> None:
         if not isinstance(rule, Rule) or not isinstance(fallback, Rule | None):
             raise InputError("a rule must be a Rule, as in Rule(my_function, level=0.5)")
-        if not isinstance(estimator, Estimator | PerfectInformation | Shortcut | None):
+        if not isinstance(estimator, Estimator | KnownTruth | None):
             raise InputError(f"{estimator!r} is not an estimator")
         if not isinstance(management_lag, int) or management_lag < 0:
             raise InputError("management_lag: must be a whole number, 0 or more")
@@ -214,7 +220,7 @@ class Procedure(eqx.Module):
     @property
     def knows_truth(self) -> bool:
         """Whether perfect information or a shortcut takes the place of an assessment."""
-        return self.estimator is not None and not self.is_fitted
+        return isinstance(self.estimator, KnownTruth)
 
     @property
     def assessment(self) -> Estimator:
@@ -226,7 +232,7 @@ class Procedure(eqx.Module):
     @property
     def assessment_error(self) -> YearlyError | None:
         """The error that its shortcut puts on the true numbers, or None if it has no shortcut."""
-        return self.estimator.error if isinstance(self.estimator, Shortcut) else None
+        return self.estimator.error if isinstance(self.estimator, KnownTruth) else None
 
     def with_parameters(self, values: Mapping[str, object]) -> "Procedure":
         """Return the procedure with other values for some of its rule's parameters."""

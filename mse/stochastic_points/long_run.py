@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 from mse.stochastic_points.simulation import LongRunDraws, Scan, autoregression, scanned
 from mse.stochastic_points.summaries import RISK, capped_range, curves_of, f_at_risk, msy_range
 from mse.unweighed import with_weights_filled
-from operating_models import ConditionedModel, History, InputError, InstantaneousModel, Stock
+from operating_models import ConditionedModel, History, InputError, OperatingModel, Stock
 from operating_models.assessed.curve_fits import fit_curves
 from operating_models.assessed.refitted_curves import paired_years
 from operating_models.checks import (
@@ -97,7 +97,7 @@ class LongRun:
         seed: int = 1,
     ) -> None:
         model, stock = conditioned.model, conditioned.stock
-        if type(model) is not InstantaneousModel:
+        if not model.mortalities_add:
             raise InputError("stochastic reference points need a model with an instantaneous F")
         for name in curves or [""]:
             position_of("curve", name, list(CURVES))
@@ -305,9 +305,9 @@ def _autocorrelation(residuals: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _dynamics(model: InstantaneousModel, schedule: Schedule) -> InstantaneousDynamics:
+def _dynamics(model: OperatingModel, schedule: Schedule) -> InstantaneousDynamics:
     """Return the model's step, without the numbers with which its history began."""
-    return with_fields(model, initial_numbers=None).dynamics(schedule)
+    return cast(InstantaneousDynamics, with_fields(model, initial_numbers=None).dynamics(schedule))
 
 
 class _Pool(NamedTuple):

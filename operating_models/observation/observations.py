@@ -59,8 +59,6 @@ class Observations(eqx.Module):
         catch_sd: Their known log-scale standard deviations, shaped like them or one number. If
             None, the estimator's applies.
         records: Every other kind of data, such as `Discards`. Each kind becomes one table.
-
-    Attributes:
         is_reported: False in the years whose catch has been masked, and so is not really zero.
     """
 
@@ -80,6 +78,7 @@ class Observations(eqx.Module):
         outside_f: OutsideF | None = None,
         catch_sd: Values | None = None,
         records: Sequence[Records] = (),
+        is_reported: Array | None = None,
     ) -> None:
         if isinstance(catch, pd.DataFrame):
             raise InputError(
@@ -90,7 +89,8 @@ class Observations(eqx.Module):
         self.catch_sd = alongside("catch_sd", catch_sd, self.catch != 0)
         self.indices, self.compositions = tuple(indices), tuple(compositions)
         self.records = stacked_by_kind(records)
-        self.is_reported = numpy_for(self.catch).ones(self.catch.shape[:-1], bool)
+        every_year = numpy_for(self.catch).ones(self.catch.shape[:-1], bool)
+        self.is_reported = every_year if is_reported is None else is_reported
         require_unique("index", [index.survey for index in self.indices])
         require_unique("age composition", [ages.source for ages in self.compositions])
 

@@ -71,7 +71,7 @@ def faulty(check):
     elif check == "cannot_see_the_future":
         members["until"] = lambda self, data, year: (self, data)
     elif check == "keeps_its_offers":
-        members["offers"] = frozenset({"intervals"})
+        members["provides"] = frozenset({"intervals"})
     elif check == "tells_a_rule_its_stock":
         members["belief"] = lambda self, *given: eqx.tree_at(
             lambda old: old.pattern, OwnEstimator.belief(self, *given), np.full(2, np.nan)

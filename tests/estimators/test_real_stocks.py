@@ -68,7 +68,7 @@ def test_an_index_with_yearly_errors_is_a_weighted_regression_on_its_catchabilit
     stock, numbers = simple_stock(), np.ones((len(YEARS), 1, len(simple_stock().ages)))
     numbers[-4:, 0, 0] = expected
     index = Index(stock.survey_names[0], YEARS[-4], values, used, sd)
-    record = Year(numbers, *[np.zeros(())] * 6)
+    record = Year.of_numbers(numbers, np.zeros((len(YEARS), len(stock.fleets), *numbers.shape[1:])))
     ours = jax.jit(lambda own: StackedIndices(stock, [own]).scatter(stock, record).squares)(index)
     assert_allclose(ours, squares)
 

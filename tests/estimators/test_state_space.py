@@ -86,7 +86,7 @@ def test_the_loop_has_the_estimated_errors_of_survival_and_of_each_age_caught(fi
     out, results = fitted
     loop = mse.closed_loop_of(load_conditioned(out), 3)
     values = results.parameters.groupby("sam_name").value.apply(list)
-    assert_allclose(loop.survival_sd, values["logSdLogN"][1], 1e-6)
+    assert_allclose(loop.process.survival_sd, values["logSdLogN"][1], 1e-6)
     first, others = values["logSdLogObs"][:2]
     assert_allclose(loop.monitoring.compositions[0].sd, [first, *[others] * 4], 1e-6)
 

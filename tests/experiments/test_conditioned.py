@@ -171,14 +171,14 @@ def test_a_study_s_recruitment_keeps_what_it_does_not_replace_of_the_fit_s(relea
         ("study.toml", {"truth.recruitment.sd": 0.5}, (0.5, 0.8, False)),
     ]:
         part = load_study(released / file, changes | {"truth.draws": False}).jobs(1)[0].arguments[0]
-        found = (part.loop if file == "loop.toml" else part.simulator).recruitment
+        found = (part.loop.process if file == "loop.toml" else part.simulator).recruitment
         assert (found.sd, found.autocorrelation, found.bias_correction) == expected
 
 
 def test_a_conditioned_truth_has_its_fit_s_draws_unless_it_says_not(released):
     def draws(file, changes):
         part = load_study(released / file, changes).jobs(1)[0].arguments[0]
-        return (part.loop if file == "loop.toml" else part).simulator.alternatives
+        return (part.loop.process if file == "loop.toml" else part).simulator.alternatives
 
     assert len(draws("loop.toml", {})[1]) == 10
     assert draws("loop.toml", {"truth.draws": False}) is None

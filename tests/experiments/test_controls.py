@@ -151,7 +151,7 @@ def test_the_stock_of_51_ages_follows_from_the_published_tables():
     pd.testing.assert_frame_equal(long.catch, short.catch)
     source = load_stock("red-snapper-sra")
     mixed = sum(
-        source.catch[[name]].to_numpy() * source.stock.gear(name).caught_and_discarded()[0][:, 0]
+        source.catch[[name]].to_numpy() * source.stock.gear(name).fates().caught[:, 0]
         for name in ("commercial", "recreational")
     )
     expected = (mixed / mixed.max(axis=1, keepdims=True))[:, np.minimum(np.arange(51), 15)]

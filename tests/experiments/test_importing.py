@@ -119,6 +119,7 @@ def test_a_lowestoft_folder_is_read_by_its_type_codes(tmp_path):
     stock = data.stock
     assert data.catch["catch"].tolist() == [70, 73, 44]
     assert_allclose(stock.fleets[0].weight[0, 0], [0.75, 2, 3])
+    assert_allclose(stock.fleets[0].retention[0, 0], [0.5, 1, 1])
     # Survival to spawning is exp(-0.2 F - 0.5 M).
     assert_allclose(
         stock.fecundity[2, 0] * np.exp(-stock.spawning_time * 0.3),
@@ -130,7 +131,7 @@ def test_a_lowestoft_folder_is_read_by_its_type_codes(tmp_path):
         ("Eggs", "ssb", 0, 0),
     ]
     assert_array_equal(data.indices[0].values, [5, 2.5])
-    for named in ("laton.dat", "discards", "outside the years", "zeros", "TUN.DAT"):
+    for named in ("laton.dat", "outside the years", "zeros", "TUN.DAT"):
         assert named in " ".join(data.warnings)
 
 

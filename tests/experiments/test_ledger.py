@@ -45,6 +45,7 @@ from operating_models import (
 )
 from operating_models.assessed.stated_future import StatedFuture
 from operating_models.assessed.stock_data import SamplingErrors
+from operating_models.dynamics.within_year import Continuous
 from operating_models.readers.synthesis.forecast import RunForecast, read_forecast
 from tests.support.comparing import assert_same_stock
 from tests.support.folders import edit
@@ -160,7 +161,8 @@ OF_A_FIT = {
         "indices": lambda w: (len(w.data.indices), len(w.monitoring.indices)),
         "compositions": lambda w: (len(w.data.compositions), len(w.monitoring.compositions)),
         "catch_sd": lambda w: (0.07, w.monitoring.catch_sd),
-        "outside_f": None,
+        "records": lambda w: (len(w.data.observations.records), len(w.monitoring.records)),
+        **dict.fromkeys(("outside_f", "is_reported")),
     },
     Index: {
         "survey": lambda w: (w.index.survey, w.sampling.survey),
@@ -197,7 +199,7 @@ OF_A_FIT = {
         "curve_cautions": lambda w: ((), w.advice.conditioned.curve_cautions),
         "alarms": remarks("alarm"),
         "survival_sd": lambda w: (0.0, np.sum(w.advice.conditioned.survival_sd)),
-        "sd_draws": lambda w: ({}, w.drawn.sd_ratios),
+        "sd_draws": lambda w: ({}, w.drawn.reporting.sd_ratios),
         "later": lambda w: (None, w.loop.process.known_multipliers),
         "reference": lambda w: ("Fmsy", w.advice.conditioned.reference),
         "has_level": lambda w: (True, w.advice.conditioned.has_level),
@@ -275,7 +277,7 @@ OF_OTHER_FITS = {
 
 def agree(values):
     def same(found, expected):
-        if isinstance(expected, str | range):
+        if isinstance(expected, str | range | Continuous):
             assert found == expected
         else:
             assert_allclose(np.asarray(found, float), np.asarray(expected, float), 1e-8, 1e-12)
@@ -394,7 +396,7 @@ def test_the_loop_simulates_an_absolute_index_at_its_catchability_in_past_and_fu
     level = way.fit.quantities["q_autumn"]
     assert_allclose(way.sampling.catchability, level, 1e-5)
     past = select(replicate_draws(way.loop, 1, 0, "replicates"), 0).indices["autumn"]
-    seen = way.plan.estimator.expected_index(way.fit.model, way.fit.history, way.index)
+    seen = way.plan.estimator.index_fit(way.fit, way.index).abundance
     for errors in (past[: len(seen)] / seen, past[len(seen) :]):
         assert abs(np.log(errors / level).mean()) < 0.25
 
@@ -403,7 +405,7 @@ def test_every_setting_of_an_estimator_can_be_written_in_a_study():
     """So `mse.toml` can pass it on. These few are derived from others, or are for Python alone."""
     derived = {"bias_shares", "has_deviations", "measure_curvature", "oldest"}
     derived |= {"recruitment_multipliers", "max_fishing_mortality", "optimiser"}
-    derived |= {"recruitment_information", "uses_stated_errors"}
+    derived |= {"recruitment_information", "uses_stated_errors", "has_unlanded_ages"}
     kinds = {"density-dependent": CatchAtAge, "sra": StockReduction, "vpa": VirtualPopulation}
     for name, kind in kinds.items():
         assert whole(kind).keys() - settings_class(name).model_fields.keys() <= derived

@@ -43,7 +43,8 @@ def test_the_bundled_sra_data_equal_the_published_tables():
     assert bycatch.equals(pd.read_csv(folder / "catch.csv")[bycatch.columns])
     at_age, data = pd.read_csv(folder / "at_age.csv"), load_stock("red-snapper-sra")
     for fleet, first in zip(data.stock.fleets, (1988, 1985), strict=False):
-        caught, discarded = (part[:, 0] for part in fleet.caught_and_discarded())
+        fates = fleet.fates()
+        caught, discarded = fates.caught[:, 0], (fates.killed - fates.caught)[:, 0]
         started = np.array(data.stock.years)[:, None] >= first
         assert_allclose(caught, np.tile(at_age[f"sel_{fleet.name}"], (132, 1)))
         assert_allclose(

@@ -62,7 +62,7 @@ def test_without_a_size_limit_released_fish_are_kept():
     assert_allclose(net.selectivity, STOCK.fleets[1].selectivity)
     assert_allclose(trawl.selectivity, STOCK.fleets[2].selectivity)
     continuous = without_size_limit(intricate_stock(), intricate_model(), "net").fleets[0]
-    assert_allclose(continuous.caught_and_discarded()[0], intricate_stock().fleets[0].selectivity)
+    assert_allclose(continuous.fates().caught, intricate_stock().fleets[0].selectivity)
 
 
 @pytest.mark.parametrize(

@@ -235,8 +235,8 @@ def test_an_asap_fleet_kills_the_ages_that_it_does_not_report(tmp_path):
     drawn = Drawn(0)
     drawn.released[:] = 0.2
     fleet = load_stock(drawn.asap(tmp_path / "cod.dat", ages=[2, 4])).stock.fleets[0]
-    caught, discarded = fleet.caught_and_discarded()
-    assert_allclose(caught + discarded, 0.9 * fleet.selectivity)
+    caught = fleet.fates().caught
+    assert_allclose(fleet.fates().killed, 0.9 * fleet.selectivity)
     assert_allclose(caught[0, 0] / fleet.selectivity[0, 0], [0, 0.8, 0.8, 0.8])
 
 

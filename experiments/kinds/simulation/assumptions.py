@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from estimators.features import assumed_recruitment_sd
+from estimators.models import settings_class
 from estimators.settings import USUAL_SRA_SD
 from experiments.kinds.simulation.model_forms import dynamics_of
 from experiments.kinds.simulation.scenario import Scenario
@@ -153,8 +154,9 @@ def _recruitment(scenario: Scenario) -> Iterator[Assumption]:
         if assumed_recruitment_sd(scenario.estimator) == 0 and sd > 0:
             yield Assumption("wrong", f"no recruitment variation (truly an sd of {sd:.3g})")
         return
-    # With Laplace the sd is a parameter, and is judged with the others.
-    if estimator.get("method") != "laplace" and assumed["sd"] is not None:
+    # An sd that is a parameter is judged with the others.
+    is_parameter = settings_class(estimator["model"]).has_recruitment_sd_parameter(estimator)
+    if not is_parameter and assumed["sd"] is not None:
         yield from _if_wrong(_judged_value("the recruitment sd", assumed["sd"], sd))
     if sd > 0 and assumed["sd"] != 0:
         name = "recruitment's autocorrelation"

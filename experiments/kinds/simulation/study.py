@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.features import has_restarts
+from estimators.models import settings_class
 from experiments.kinds.simulation.assumptions import assumptions_of
 from experiments.kinds.simulation.contrasts import RelativeErrors, contrasts_table
 from experiments.kinds.simulation.replicates import run_chunk
@@ -277,7 +278,8 @@ def _parameter_names(scenarios: list[Scenario]) -> list[str]:
     names = ["R0", "CR", *(f"Md{age}" for age in sorted(ages))]
     if any("M" in scenario.estimator.leading_names for scenario in scenarios):
         names.append("M")
-    if any(scenario.settings["estimator"].get("method") == "laplace" for scenario in scenarios):
+    saved = [scenario.settings["estimator"] for scenario in scenarios]
+    if any(settings_class(each["model"]).has_recruitment_sd_parameter(each) for each in saved):
         names.append("sd_recruitment")
     return names
 

@@ -21,7 +21,7 @@ from experiments.studies.limits import Name
 from experiments.studies.merging import merged
 from experiments.studies.models import truth_settings
 from experiments.studies.single_study import SingleStudy
-from experiments.studies.truths import idle_in_states, operating_model
+from experiments.studies.truths import idle_in_states
 from operating_models import (
     InputError,
     Monitoring,
@@ -87,7 +87,7 @@ class ClosureStudy(SingleStudy):
             with naming(origin, f"states.{name}"):
                 if truth.natural_mortality:
                     raise InputError("natural_mortality: this study takes the stock's own as known")
-                models[name] = operating_model(truth, inputs)
+                models[name] = truth.build(inputs)
                 models[name].check(stock)
             truths[name] = truth
         self.about = about_stock(data)
