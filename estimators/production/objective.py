@@ -1,5 +1,7 @@
 """The likelihood of a production model whose only errors are in its indices."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -154,7 +156,30 @@ class ProductionObjective(SmoothObjective):
         schedule, multipliers = stock.schedule(), jnp.ones(len(stock.years))
         dynamics = model.dynamics(schedule)
         outcome = dynamics.run_removals(dynamics.initial, schedule, self.removals, multipliers)
-        return model, History.of(stock, stock.years, outcome, model.capacity)
+        return model, self.as_recorded(History.of(stock, stock.years, outcome, model.capacity))
+
+    def as_recorded(self, history: History) -> History:
+        """Return a history with each year's own catch, landings and discards.
+
+        The dynamics know only the mean weights and the discarding of the latest catch. They remove
+        the right biomass in every year, and this divides it as that year's data do.
+        """
+        stock = self.estimator.stock
+        removed = Removed.of(stock, self.observations)
+        per_catch = self.last_removals[0][None] / jnp.where(removed.killed > 0, removed.killed, 1.0)
+        catch, directed = history.catch * per_catch, (~stock.is_bycatch).astype(float)
+        landings, dead_discards = catch * removed.landings, catch * removed.dead_discards
+        counts_discards = np.array([[fleet.records_all_deaths for fleet in stock.fleets]], float)
+        return dataclasses.replace(
+            history,
+            catch=catch,
+            shortfall=history.shortfall * per_catch,
+            landings=landings,
+            discards=catch * removed.discards,
+            dead_discards=dead_discards,
+            directed_yield=landings.sum(axis=1),
+            directed_catch=(landings + counts_discards * dead_discards) @ directed,
+        )
 
     def best_catchabilities(self, vector: Vector) -> Float[Array, " index"]:
         """Return the mean log ratio of each index to the biomass, or 0 for one without data."""
@@ -193,5 +218,5 @@ def survey_time(stock: Stock, index: Index) -> float:
 def biomass_in(stock: Stock, index: Index, model: ProductionModel, history: History) -> Array:
     """Return the biomass at the time of an index's survey, in each of its years."""
     rows = window("index years", index.years, history.years)
-    taken = history.catch[rows] @ model.catch_weight
+    taken = (history.landings + history.dead_discards)[rows].sum(axis=1)
     return model.during_year(history.ssb[rows], taken, survey_time(stock, index))

@@ -97,7 +97,8 @@ class ProcessErrorObjective(ProductionObjective):
             states, schedule, self.removals, multipliers
         )
         last = jax.tree.map(lambda values: values[-1], following)
-        return model, History.of(stock, stock.years, (last, years, shortfall), model.capacity)
+        history = History.of(stock, stock.years, (last, years, shortfall), model.capacity)
+        return model, self.as_recorded(history)
 
     def minimise_marginal(
         self, start: Vector, box: Box, guess: CurvatureGuess

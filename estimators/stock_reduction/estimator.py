@@ -30,6 +30,7 @@ from operating_models import (
     Index,
     Monitoring,
     Observations,
+    OperatingModel,
     select,
     steepness_from_compensation,
 )
@@ -86,6 +87,9 @@ class StockReduction(
         assert isinstance(fits, StockReductionFit)
         is_far = fits.model.unfished_recruits > _FAR * fits.least_recruits
         return np.asarray(is_far & (fits.status == Status.DIVERGED.value))
+
+    def example_model(self) -> OperatingModel:
+        return self.model
 
     def index_fit(self, fitted: Fit, index: Index) -> IndexFit:
         usual = super().index_fit(fitted, index)

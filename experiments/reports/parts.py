@@ -24,7 +24,7 @@ class Chart:
 
 
 @dataclass(frozen=True)
-class Grid:
+class TextTable:
     """A table of text. Its first `labels` columns are set left and the rest, as numbers, right."""
 
     caption: str
@@ -38,7 +38,7 @@ class Section:
     """A heading, then paragraphs, charts and grids in order."""
 
     heading: str
-    parts: Sequence[str | Chart | Grid]
+    parts: Sequence[str | Chart | TextTable]
 
 
 def percent(fraction: float, *, signed: bool = False, digits: int = 0) -> str:

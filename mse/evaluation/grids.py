@@ -16,7 +16,7 @@ from mse.evaluation.periods import pooled_median
 from mse.evaluation.worst_year import worst_year
 from mse.loop.closed_loop import ClosedLoop
 from mse.loop.draws import ReplicateDraws, replicate_draws
-from mse.loop.procedure_checks import as_it_is_now, check_procedure
+from mse.loop.procedure_checks import check_procedure, with_rules_versioned
 from mse.loop.running import follow, pilot_starts
 from mse.procedures.procedure import KnownTruth, Procedure
 from operating_models import InputError
@@ -236,7 +236,7 @@ def run_grid(
     for loop in loops.values():
         grid.check(loop, procedure)
     search = Search(grid, shares_of(list(loops), weights))
-    procedure = as_it_is_now(next(iter(loops.values())), procedure)
+    procedure = with_rules_versioned(next(iter(loops.values())), procedure)
     batch = {
         name: replicate_draws(loops[name], replicates, seed, "replicates")
         for name in search.weights

@@ -17,7 +17,7 @@ from mse.evaluation.metrics import RISKS, in_quadrant
 from mse.evaluation.worst_year import worst_year
 from mse.loop.closed_loop import ClosedLoop
 from mse.loop.draws import ReplicateDraws, replicate_draws
-from mse.loop.procedure_checks import as_it_is_now, check_procedure
+from mse.loop.procedure_checks import check_procedure, with_rules_versioned
 from mse.loop.running import follow, follow_traced, needed, pilot_starts
 from mse.procedures.procedure import Procedure
 from operating_models import InputError
@@ -128,7 +128,7 @@ def tune(
     for loop in loops.values():
         tuning.check(loop, procedure)
     lowest = {name: float(ends[0]) for name, ends in tuning.bounds.items()}
-    procedure = as_it_is_now(next(iter(loops.values())), procedure.with_parameters(lowest))
+    procedure = with_rules_versioned(next(iter(loops.values())), procedure.with_parameters(lowest))
     trials = _Trials(loops, shares_of(list(loops), weights), procedure, tuning, seed)
     (_bisect if tuning.method == "bisection" else _climb)(trials)
     best = trials.best()

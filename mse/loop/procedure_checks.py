@@ -42,7 +42,7 @@ def check_procedure(loop: ClosedLoop, procedure: Procedure, label: str) -> None:
         raise InputError(f"{label}: {error}") from None
 
 
-def as_it_is_now(loop: ClosedLoop, procedure: Procedure) -> Procedure:
+def with_rules_versioned(loop: ClosedLoop, procedure: Procedure) -> Procedure:
     """Return a checked procedure with each of a user's rules marked by what it computes now.
 
     A rule that is edited, or whose global variables change, is then compiled again.
@@ -139,6 +139,6 @@ def _check_estimator(loop: ClosedLoop, estimator: Estimator) -> None:
 
 
 def own_versions(procedure: Procedure) -> list[str]:
-    """Return the marks that `as_it_is_now` has put on a user's rules in this procedure."""
+    """Return the marks that `with_rules_versioned` has put on a user's rules in this procedure."""
     functions = procedure.rule.function, procedure.fallback.function
     return [function.version for function in functions if isinstance(function, Versioned)]

@@ -16,7 +16,7 @@ from mse.loop.deciding import Evidence, Finding, Occasion, decide, from_truth
 from mse.loop.draws import ReplicateDraws, replicate_draws
 from mse.loop.fishing import advance
 from mse.loop.logbook import Entry, Logbook, new_logbook, records_at, with_entry
-from mse.loop.procedure_checks import as_it_is_now, check_procedure
+from mse.loop.procedure_checks import check_procedure, with_rules_versioned
 from mse.loop.reporting import ended_series
 from mse.loop.state import LoopState, Moment, first_state
 from mse.loop.timetable import Timetable
@@ -65,7 +65,9 @@ def run_procedures(
     """
     for name, procedure in procedures.items():
         check_procedure(loop, procedure, f"procedure {name!r}")
-    procedures = {name: as_it_is_now(loop, procedure) for name, procedure in procedures.items()}
+    procedures = {
+        name: with_rules_versioned(loop, procedure) for name, procedure in procedures.items()
+    }
     ended, is_blind = ended_series(loop.simulator.monitoring, loop.years)
     if is_blind and any(procedure.is_fitted for procedure in procedures.values()):
         warnings.warn(ended, stacklevel=2)

@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 from experiments import advise_stock, fit_stock, load_conditioned, load_results
 from experiments.cli import app
 from experiments.commands.advise.advising import _resolved
-from experiments.commands.advise.settings import Advising
+from experiments.commands.advise.settings import AdviceSettings
 from experiments.commands.advise.sources import load_source
 from operating_models import InputError, load_stock
 from operating_models.readers.synthesis.forecast import read_forecast
@@ -113,7 +113,7 @@ def test_a_bad_setting_is_refused(arguments, message):
 @pytest.mark.validation
 def test_an_added_interim_year_has_the_run_s_bycatch_and_bycatch_cannot_hide_directed_f():
     run = shared("public/sedar52/run")
-    source = load_source(run, Advising())
+    source = load_source(run, AdviceSettings())
     stock, options = source.data.stock, source.assumptions.options
     added = {2019: {fleet.name: 0.01 for fleet in stock.fleets if not fleet.bycatch}}
     population = source.data.conditioned.model, source.data.history()
@@ -124,7 +124,7 @@ def test_an_added_interim_year_has_the_run_s_bycatch_and_bycatch_cannot_hide_dir
     conditioned = dataclasses.replace(source.conditioned, future=future)
     unstated = dataclasses.replace(source, conditioned=conditioned)
     unstated.data.assessment.pop("mean_f_ages", None)
-    assert _resolved(unstated, Advising()).f_measure == "directed_f"
+    assert _resolved(unstated, AdviceSettings()).f_measure == "directed_f"
 
 
 def test_a_stock_that_has_not_been_fitted_is_refused():
@@ -134,7 +134,7 @@ def test_a_stock_that_has_not_been_fitted_is_refused():
 
 @pytest.mark.parametrize("name", ["ss3/r4ss_simple_3.24", "ss3/r4ss_simple_small", "sedar52/run"])
 def test_with_a_run_s_own_f_the_projection_is_the_run_s(name):
-    source = load_source(shared(f"public/{name}"), Advising())
+    source = load_source(shared(f"public/{name}"), AdviceSettings())
     stock, model = source.data.stock, source.data.conditioned.model
     run = read_forecast(source.data.files[0], stock.years[-1]).data
     future = slice(len(stock.years), None)
@@ -148,12 +148,12 @@ def test_with_a_run_s_own_f_the_projection_is_the_run_s(name):
 def test_forecast_inputs_of_version_330_become_interim_years(tmp_path):
     folder = shutil.copytree(shared("public/ss3/r4ss_simple_small"), tmp_path / "run")
     edit(folder / "forecast.ss", "-9999 1 1 0", "2023 1 1 900\n2026 1 1 5\n-9999 1 1 0")
-    source = load_source(folder, Advising())
+    source = load_source(folder, AdviceSettings())
     assert source.assumptions.options["interim_catch"] == {2023: {"FISHERY": 900}}
     assert "1 years from 2026" in source.conditioned.cautions[-1]
     edit(folder / "forecast.ss", "2023 1 1 900", "2023 1 900")
     with pytest.raises(InputError, match=r"forecast.ss, line \d+: needs 4 numbers"):
-        load_source(folder, Advising())
+        load_source(folder, AdviceSettings())
 
 
 @pytest.mark.validation

@@ -91,7 +91,7 @@ def test_every_dead_fish_is_counted_once(model):
         assert truth.dead_discards.sum() > 0.08 * killed.sum()
         assert_allclose((found.landings + found.dead_discards).sum(), killed.sum(), rtol=0.02)
         assert_allclose(found.landings.sum(), truth.landings.sum(), rtol=0.02)
-        if estimator.example_model().mortalities_add and estimator.example_model().has_ages:
+        if fitted.model.mortalities_add:
             fishing = np.sum(found.f_at_age, axis=1)
             deaths = found.numbers * fishing / (M + fishing) * -np.expm1(-M - fishing)
             counted = np.sum(found.catch_at_age + found.dead_discards_at_age, axis=1)
@@ -140,7 +140,7 @@ def test_a_loop_refits_its_discards_once_they_are_reported(model):
     assert is_changed == (Discards in estimator.reads)
 
 
-def recorded_stock(seed):
+def recorded_stock(seed, model):
     stock, _, data = case(seed)
     totals = {"year": YEARS, "amount": data.of_kind(Discards).amount, "sd": 0.03}
     cells = pd.MultiIndex.from_product([YEARS, AGES], names=["year", "age"]).to_frame(index=False)
@@ -152,16 +152,18 @@ def recorded_stock(seed):
         ),
     }
     catch = pd.DataFrame(data.catch, pd.Index(YEARS, name="year"), ["net"])
-    found = StockData(stock, catch, data.indices, "", (), data.compositions)
-    return dataclasses.replace(found, tables=tables)
+    ages = () if model == "sra" else data.compositions  # which would make its selectivity a guess
+    return StockData(stock, catch, data.indices, "", (), ages, tables=tables)
 
 
 @every_model
 def test_the_fit_its_advice_and_its_loop_have_one_value_of_each_quantity(model, tmp_path):
     for seed in SEEDS[:2]:
         out, truth = tmp_path / str(seed), case(seed)[1]
-        results = fit_stock(recorded_stock(seed), out, model=model, overrides=SETTINGS[model])
-        series = results.timeseries
+        results = fit_stock(
+            recorded_stock(seed, model), out, model=model, overrides=SETTINGS[model]
+        )
+        series = results.catch
         assert_allclose(series.dead_discards.sum(), truth.dead_discards.sum(), rtol=0.1)
         if "operating model" not in settings_class(model).estimator.offers:
             with pytest.raises(InputError, match="operating model"):
@@ -169,7 +171,7 @@ def test_the_fit_its_advice_and_its_loop_have_one_value_of_each_quantity(model, 
             continue
         conditioned = load_conditioned(out)
         forecast = mse.forecast_of(conditioned, 3)
-        loop = mse.closed_loop_of(conditioned, 3)
+        loop = mse.closed_loop_of(dataclasses.replace(conditioned, draws=None, sd_draws=None), 3)
         history, replicate = conditioned.history(), replicate_draws(loop, 1, 0, "replicates")
         for name in ("landings", "discards", "dead_discards"):
             assert_allclose(np.sum(vars(history)[name], axis=1), series[name], rtol=0.01)
@@ -177,4 +179,10 @@ def test_the_fit_its_advice_and_its_loop_have_one_value_of_each_quantity(model, 
             "discards",
             "discard ages",
         }
-        print(results.reference_points, mse.f_msy(forecast).level, replicate.benchmarks)
+        best = forecast.equilibrium(mse.f_msy(forecast).level)
+        stated = results.reference_points.set_index("point").loc["Fmsy"]
+        expected = stated["yield"], stated.ssb
+        assert_allclose([best.directed_yield, best.ssb], expected, rtol=1e-3)
+        assert_allclose(
+            [replicate.benchmarks[name][0] for name in ("msy", "ssb_msy")], expected, 1e-3
+        )

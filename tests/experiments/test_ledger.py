@@ -21,7 +21,7 @@ from estimators.models import settings_class
 from estimators.state_space.results import StateSpaceFit
 from estimators.stock_reduction.search import StockReductionFit
 from experiments import fit_stock, import_stock, load_conditioned
-from experiments.commands.advise.settings import Advising
+from experiments.commands.advise.settings import AdviceSettings
 from experiments.commands.advise.sources import load_source
 from experiments.commands.fit.settings import plan_fit
 from experiments.kinds.closed_loop.procedures import fitted_settings
@@ -313,7 +313,7 @@ def way(tmp_path_factory):
     w = SimpleNamespace(data=data, plan=plan_fit(data, "conventional", settings), folder=folder)
     w.results = fit_stock(data, folder, overrides=settings)
     w.fit = fit(w.plan.settings.tuned(w.plan.estimator, data.observations), data.observations)
-    w.advice = load_source(folder, Advising())
+    w.advice = load_source(folder, AdviceSettings())
     w.history = w.advice.conditioned.history()
     w.forecast = w.advice.assumptions.forecast(w.advice.conditioned.model, w.history)
     w.study = load_study(folder / "mse.toml")
@@ -347,7 +347,7 @@ def imported(tmp_path_factory):
         'procedures.same.rule.name = "last-catch"'
     )
     w = SimpleNamespace(
-        advice=load_source(run, Advising()), study=load_study(folder / "study.toml")
+        advice=load_source(run, AdviceSettings()), study=load_study(folder / "study.toml")
     )
     w.run = read_forecast(w.advice.data.files[0], w.advice.data.stock.years[-1])
     w.future, w.loop = w.advice.conditioned.future, loop_of(w.study)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import mse
 from estimators import fit, retrospective
 from experiments import import_stock
+from experiments.kinds.simulation import report
 from experiments.kinds.simulation.study import SimulationStudy
 from experiments.running.jobs import Header
 from experiments.running.runner import Options, run_loaded
@@ -59,6 +60,9 @@ def test_they_are_short():
 class WeighingStudy(SimulationStudy):
     """Every scenario has the new estimator, and one has the new data."""
 
+    def report(self):
+        return report
+
     def _finished(self, scenario, levels):
         records = (WEIGHING,) if scenario.name == "weighed" else ()
         monitoring = with_fields(scenario.simulator.monitoring, records=records)
@@ -72,7 +76,12 @@ def test_a_study_finds_that_mean_weights_make_depletion_more_precise(tmp_path):
     import_stock(StockData(STOCK, catch, (), "", ()), tmp_path / "stock")
     body = {
         "stock": "stock",
-        "truth": {"model": "conventional", "unfished_recruits": 100, "compensation_ratio": 12},
+        "truth": {
+            "model": "conventional",
+            "unfished_recruits": 100,
+            "compensation_ratio": 12,
+            "recruitment": {"sd": 0},
+        },
         "observation": {"indices": {"eggs": {"sd": 0.4}}},
         "estimator": {"model": "conventional", "restarts": "none"},
         "scenarios": {"weighed": {}, "unweighed": {}},

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from experiments.commands.advise.catch_limits import CatchLimits
-from experiments.commands.advise.settings import Advising, checked_advising
+from experiments.commands.advise.settings import AdviceSettings, checked_advising
 from experiments.commands.advise.sources import AdviceInputs, load_source
 from experiments.running.jobs import Header, Job, Study
 from experiments.running.runner import Options, run_loaded
@@ -55,7 +55,7 @@ def advise_stock(
     return run_loaded(study, out, Options(device=device))
 
 
-def _idle_settings(source: AdviceInputs, settings: Advising) -> list[str]:
+def _idle_settings(source: AdviceInputs, settings: AdviceSettings) -> list[str]:
     """Return a warning if the user has set `draws`, and no random futures are needed."""
     has_spread = source.conditioned.draws is not None and not settings.yield_cv
     if "draws" not in settings.model_fields_set or settings.rebuild_by or has_spread:
@@ -76,7 +76,7 @@ def _assessments_target(source: AdviceInputs) -> dict[str, float | str]:
     return {"reference": named or (PROXY if is_constant else "Fmsy")}
 
 
-def _resolved(source: AdviceInputs, settings: Advising) -> Advising:
+def _resolved(source: AdviceInputs, settings: AdviceSettings) -> AdviceSettings:
     """Return the settings with the defaults that depend on the stock, and checked against it."""
     ages = settings.mean_f_ages or source.data.assessment.get("mean_f_ages")
     check_mean_f_ages(ages, source.data.stock.ages)
@@ -87,10 +87,10 @@ def _resolved(source: AdviceInputs, settings: Advising) -> Advising:
         changes["rebuild_probability"] = settings.rebuild_probability or _EVEN_CHANCE
     if not (settings.spr or settings.reference):
         changes |= _assessments_target(source)
-    return validated(Advising, settings.model_dump() | changes, "the assessment's settings")
+    return validated(AdviceSettings, settings.model_dump() | changes, "the assessment's settings")
 
 
-def _f_measure(source: AdviceInputs, settings: Advising, has_mean_f_ages: bool) -> str:
+def _f_measure(source: AdviceInputs, settings: AdviceSettings, has_mean_f_ages: bool) -> str:
     """Return the name of the F that status is judged by: the user's, or else the assessment's."""
     if settings.f_measure == "mean_f" and not has_mean_f_ages:
         raise InputError("f_measure is mean_f, which needs mean_f_ages")
@@ -104,7 +104,7 @@ def _f_measure(source: AdviceInputs, settings: Advising, has_mean_f_ages: bool) 
     return "directed_f" if source.data.stock.is_bycatch.any() else "apical_f"
 
 
-def _check_rebuilding_year(source: AdviceInputs, settings: Advising) -> None:
+def _check_rebuilding_year(source: AdviceInputs, settings: AdviceSettings) -> None:
     """Refuse a year to rebuild by that the managed years of the projection cannot affect."""
     stock, options = source.data.stock, source.assumptions.options
     first = max([stock.years[-1], *options["interim_catch"], *options["interim_f"]]) + 1
@@ -121,7 +121,7 @@ class _AdviceStudy(Study):
 
     has_replicates = resumes = False
 
-    def __init__(self, source: AdviceInputs, settings: Advising, seed: int) -> None:
+    def __init__(self, source: AdviceInputs, settings: AdviceSettings, seed: int) -> None:
         data, title = source.data, f"{source.data.stock.name}: catch advice"
         header = {"format_version": 1, "kind": "advice", "title": title, "seed": seed}
         self.header, self.files = validated(Header, header, "advise"), data.files

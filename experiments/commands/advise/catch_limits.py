@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from experiments.commands.advise import tables
-from experiments.commands.advise.settings import Advising, aim_label
+from experiments.commands.advise.settings import AdviceSettings, aim_label
 from experiments.commands.advise.sources import AdviceInputs
 from experiments.commands.advise.uncertainty import catch_uncertainty, rebuilding_draws
 from experiments.reports.parts import number, percent
@@ -44,7 +44,7 @@ class CatchLimits:
     """
 
     def __init__(
-        self, source: AdviceInputs, settings: Advising, seed: int, warnings: list[str]
+        self, source: AdviceInputs, settings: AdviceSettings, seed: int, warnings: list[str]
     ) -> None:
         self.source, self.settings, self.seed = source, settings, seed
         conditioned, history = source.conditioned, source.conditioned.history()

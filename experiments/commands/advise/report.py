@@ -11,7 +11,7 @@ from experiments.commands.advise.settings import aim_label
 from experiments.commands.alarms import saved_checks
 from experiments.reports.kobe import kobe
 from experiments.reports.labels import limit_label
-from experiments.reports.parts import Chart, Grid, Section, number, percent, with_error
+from experiments.reports.parts import Chart, Section, TextTable, number, percent, with_error
 from experiments.storage.results import Results
 from operating_models.checks import listing
 
@@ -183,8 +183,8 @@ def _status_section(results: Results) -> Section:
         [row.measure, *map(number, (row.current, row.reference, row.ratio))]
         for row in results.status.itertuples()
     ]
-    parts: list[Chart | Grid] = [
-        Grid(
+    parts: list[Chart | TextTable] = [
+        TextTable(
             "Equilibria, which like unfished SSB have mean recruitment and the biology of the last "
             f"projected year. Optimum yield (OY) has {percent(settings['optimum_share'])} of the "
             "directed F of the MFMT.",
@@ -192,7 +192,7 @@ def _status_section(results: Results) -> Section:
             points,
             labels=2,
         ),
-        Grid(
+        TextTable(
             f"Current F is {_current_years(results)}, and is {_f_measure(results)}. M is "
             f"{number(summary.natural_mortality)}.",
             ["Measure", "Current", "Reference", "Ratio"],
@@ -248,10 +248,10 @@ def _projections_section(results: Results) -> Section:
     return Section("Projections", parts)
 
 
-def _yearly_grid(caption: str, years: pd.Series, columns: dict[str, pd.Series]) -> Grid:
+def _yearly_grid(caption: str, years: pd.Series, columns: dict[str, pd.Series]) -> TextTable:
     """Return a table with a row for each year, and these columns under their names."""
     rows = zip(years, *columns.values(), strict=True)
-    return Grid(
+    return TextTable(
         caption, ["Year", *columns], [[str(year), *map(number, rest)] for year, *rest in rows]
     )
 

@@ -21,7 +21,7 @@ class Interim(Settings):
     f: dict[str, NonNegative] = Field(default_factory=dict)
 
 
-class Advising(Settings):
+class AdviceSettings(Settings):
     """Every key of `jaxmse advise`. One that is None takes its value from the assessment."""
 
     spr: _Fraction | None = None
@@ -51,9 +51,11 @@ class Advising(Settings):
         return self.spr or self.reference or "Fmsy"
 
 
-def checked_advising(targets: Mapping[str, object], overrides: Mapping[str, object]) -> Advising:
+def checked_advising(
+    targets: Mapping[str, object], overrides: Mapping[str, object]
+) -> AdviceSettings:
     """Return the checked settings, from the command's own options and any dotted keys."""
-    settings = validated(Advising, with_overrides(targets, overrides), "the settings given")
+    settings = validated(AdviceSettings, with_overrides(targets, overrides), "the settings given")
     if settings.spr and settings.reference:
         raise InputError("give spr or reference, not both")
     if settings.rebuild_probability and settings.rebuild_by is None:

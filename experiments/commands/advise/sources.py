@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from experiments.commands.advise.settings import Advising
+from experiments.commands.advise.settings import AdviceSettings
 from experiments.stocks.conditioned import load_conditioned
 from mse.conditioned import ForecastAssumptions
 from operating_models import ConditionedModel, InputError, StockData
@@ -31,7 +31,7 @@ class AdviceInputs:
         return changes
 
 
-def load_source(path: Path, settings: Advising) -> AdviceInputs:
+def load_source(path: Path, settings: AdviceSettings) -> AdviceInputs:
     """Read a fit's folder, a Stock Synthesis run, or any stock with an operating model.
 
     An interim catch or F in the settings replaces any that the assessment has for that fleet and

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from experiments.commands.advise.settings import Advising
+from experiments.commands.advise.settings import AdviceSettings
 from experiments.commands.advise.sources import AdviceInputs
 from mse import Forecast, Target, rebuilding_f
 from mse.advice.targets import f_at
@@ -99,7 +99,7 @@ class _Futures(eqx.Module):
 
 def catch_uncertainty(
     source: AdviceInputs,
-    settings: Advising,
+    settings: AdviceSettings,
     seed: int,
     years: range,
     ofl: np.ndarray,
@@ -140,7 +140,7 @@ def catch_uncertainty(
 
 def rebuilding_draws(
     source: AdviceInputs,
-    settings: Advising,
+    settings: AdviceSettings,
     target: float,
     seed: int,
     solve: Callable[[Forecast, Array, int], Target] = rebuilding_f,
@@ -157,7 +157,7 @@ def rebuilding_draws(
 def _in_futures(
     function: Callable[[tuple[_Futures, _Goal], _Future], PyTree],
     source: AdviceInputs,
-    settings: Advising,
+    settings: AdviceSettings,
     seed: int,
     goal: _Goal,
 ) -> PyTree:

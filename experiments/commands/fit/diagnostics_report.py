@@ -11,13 +11,13 @@ from experiments.commands.fit.saved import (
     settings_of,
 )
 from experiments.reports.labels import label_of, unit_of
-from experiments.reports.parts import Chart, Grid, number
+from experiments.reports.parts import Chart, TextTable, number
 from experiments.storage.results import Results
 
 
-def diagnostic_parts(results: Results) -> list[Chart | Grid]:
+def diagnostic_parts(results: Results) -> list[Chart | TextTable]:
     """Return the charts and tables of each diagnostic that was run."""
-    tables, parts = results.tables, list[Chart | Grid]()
+    tables, parts = results.tables, list[Chart | TextTable]()
     labels, measure = series_labels(results), f"F is {f_measure(results)}."
     if settings_of(results)["estimator"].get("mean_f_ages") is None:
         labels["f"], measure = "Directed F (per year)", "F is the sum of the directed fleets' own."
@@ -38,7 +38,7 @@ def diagnostic_parts(results: Results) -> list[Chart | Grid]:
     return parts
 
 
-def _mohns_rho_grid(results: Results, labels: dict[str, str]) -> Grid:
+def _mohns_rho_grid(results: Results, labels: dict[str, str]) -> TextTable:
     """Return the table of Mohn's rho, for each series that has a label."""
     rows = [
         [labels[row.series], f"{row.rho:.2f}", f"{row.n_compared} of {row.n}"]
@@ -48,17 +48,17 @@ def _mohns_rho_grid(results: Results, labels: dict[str, str]) -> Grid:
     caption = (
         "Mohn's rho: the mean relative difference of each refit's last year from the full fit."
     )
-    return Grid(caption, ["Series", "Rho", "Compared"], rows)
+    return TextTable(caption, ["Series", "Rho", "Compared"], rows)
 
 
-def _hindcast_grid(results: Results) -> Grid:
+def _hindcast_grid(results: Results) -> TextTable:
     """Return the table of each index's mean absolute scaled error (MASE)."""
     rows = [
         [row["index"], number(row.mase, 2), f"{row.n_compared} of {row.n}"]
         for _, row in results.mase.iterrows()
     ]
     caption = "Hindcasts one year ahead. A MASE below 1 is better than repeating the last value."
-    return Grid(caption, ["Index", "MASE", "Compared"], rows)
+    return TextTable(caption, ["Index", "MASE", "Compared"], rows)
 
 
 def _leave_one_out_chart(results: Results, labels: dict[str, str]) -> Chart:
@@ -82,17 +82,17 @@ def _profile_chart(results: Results) -> Chart:
     return Chart("profile", caption, partial(figures.profile, table, name, label))
 
 
-def _jitter_grid(results: Results) -> Grid:
+def _jitter_grid(results: Results) -> TextTable:
     """Return the counts of refits that found a lower objective, the same, a higher or none."""
     rows = [[row.outcome, str(row.fits)] for row in results.jitter.itertuples()]
     caption = (
         "Refits from scattered starts. Any with a lower objective shows that this "
         "fit is not the best."
     )
-    return Grid(caption, ["Objective", "Fits"], rows)
+    return TextTable(caption, ["Objective", "Fits"], rows)
 
 
-def _self_test_grid(results: Results) -> Grid:
+def _self_test_grid(results: Results) -> TextTable:
     """Return the table of each quantity in the fit, beside its median among the refits."""
     rows = [
         [
@@ -104,4 +104,4 @@ def _self_test_grid(results: Results) -> Grid:
         for _, row in results.self_test.iterrows()
     ]
     caption = "Self-test: refits to data simulated from this fit, which should recover it."
-    return Grid(caption, ["", "This fit", "Median refit (95%)", "Converged"], rows)
+    return TextTable(caption, ["", "This fit", "Median refit (95%)", "Converged"], rows)

@@ -29,7 +29,7 @@ from experiments.commands.fit.state_report import (
 )
 from experiments.reports.kobe import kobe
 from experiments.reports.labels import label_of, unit_of
-from experiments.reports.parts import Chart, Grid, Section, number, percent
+from experiments.reports.parts import Chart, Section, TextTable, number, percent
 from experiments.reports.residuals import index_fits, index_residuals, residual_figure
 from experiments.storage.results import Results
 from operating_models.checks import listing
@@ -117,10 +117,10 @@ def _next_steps(results: Results) -> list[Section]:
         ["Test this assessment on data simulated from it", "jaxmse run study.toml --out self-test"],
     ]
     caption = "Run these in the folder of this report. Each starts from this fit, with no editing."
-    return [Section("Next steps", [Grid(caption, ["To", "Command"], steps, labels=2)])]
+    return [Section("Next steps", [TextTable(caption, ["To", "Command"], steps, labels=2)])]
 
 
-def _minima_grids(results: Results) -> list[Grid]:
+def _minima_grids(results: Results) -> list[TextTable]:
     """Return a table of the distinct minima that the searches found, if they have objectives."""
     if "minima.csv" not in results.tables or results.minima.objective.isna().all():
         return []
@@ -139,7 +139,7 @@ def _minima_grids(results: Results) -> list[Grid]:
     caption = (
         "Where searches from different stock sizes converged. The lowest objective is the best fit."
     )
-    return [Grid(caption, [*header, "Depletion", "Searches"], rows)]
+    return [TextTable(caption, [*header, "Depletion", "Searches"], rows)]
 
 
 def _population_section(results: Results) -> Section:
@@ -174,7 +174,7 @@ def _removal_charts(results: Results) -> list[Chart]:
 
 def _status_section(results: Results) -> Section:
     """Return the table of reference points, and a Kobe plot if the stock has a status."""
-    parts: list[Chart | Grid] = [_reference_points_grid(results)]
+    parts: list[Chart | TextTable] = [_reference_points_grid(results)]
     if has_status(results):
         caption = (
             "The Kobe plot. Left of 1, SSB is below its reference level, and above 1, F is too "
@@ -187,7 +187,7 @@ def _status_section(results: Results) -> Section:
     return Section("Reference points", parts)
 
 
-def _reference_points_grid(results: Results) -> Grid:
+def _reference_points_grid(results: Results) -> TextTable:
     """Return the table of the equilibrium at each point. A model without ages has only FMSY."""
     units = about_of(results)["units"]
     rows = [
@@ -221,7 +221,7 @@ def _reference_points_grid(results: Results) -> Grid:
     )
     if not has_ages(results):
         caption, header, rows = f"The equilibrium. {pattern}", header[:4], [rows[0][:4]]
-    return Grid(caption, header, rows)
+    return TextTable(caption, header, rows)
 
 
 def _fit_section(results: Results) -> Section:
@@ -284,10 +284,10 @@ def _parameters_section(results: Results) -> Section:
     if "R0" in results.summary.quantity.array:
         basis = _BASIS if "exported" in about else _BASIS_IN_FIRST_RELEASE
     constants = "with" if estimator_of(results).keeps_constants else "without"
-    objective = Grid(
+    objective = TextTable(
         f"The terms of the objective, {constants} constants.", ["Term", "Value"], terms
     )
-    estimates = Grid(basis, ["", "Unit", "Estimate (95%)"], rows, labels=2)
+    estimates = TextTable(basis, ["", "Unit", "Estimate (95%)"], rows, labels=2)
     return Section(
         "Parameters",
         [

@@ -5,7 +5,7 @@ from functools import partial
 from experiments.commands.fit import figures
 from experiments.commands.fit.saved import about_of, f_measure, interval, series_labels
 from experiments.reports.by_age import fits_by_age, residuals_by_age
-from experiments.reports.parts import Chart, Grid, Section, number
+from experiments.reports.parts import Chart, Section, TextTable, number
 from experiments.storage.results import Results
 
 _CONSTRAINTS = {"f_multiplier": "{} times the last F", "f": "An F of {}", "catch": "A catch of {}"}
@@ -52,7 +52,7 @@ def forecast_sections(results: Results) -> list[Section]:
         "try other catches. `jaxmse advise` has the stock-recruit curve and the last year's "
         "biology instead, so its SSB differs."
     )
-    return [Section("Short-term forecast", [Grid(caption, header, rows, labels=2)])]
+    return [Section("Short-term forecast", [TextTable(caption, header, rows, labels=2)])]
 
 
 def by_age_parts(results: Results) -> list[Chart]:
@@ -72,7 +72,7 @@ def by_age_parts(results: Results) -> list[Chart]:
     return parts
 
 
-def parameter_grids(results: Results) -> list[Grid]:
+def parameter_grids(results: Results) -> list[TextTable]:
     """Return a table of the fixed effects with their names in SAM, if the fit saved them."""
     if "parameters.csv" not in results.tables:
         return []
@@ -89,4 +89,4 @@ def parameter_grids(results: Results) -> list[Grid]:
         "The parameters of the likelihood, on their own scales. Each sd is of logs. One without an "
         "interval is fixed or on a bound. `fixed` takes these names."
     )
-    return [Grid(caption, ["Parameter", "In SAM", "Estimate (95%)"], rows, labels=2)]
+    return [TextTable(caption, ["Parameter", "In SAM", "Estimate (95%)"], rows, labels=2)]

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from experiments.commands.alarms import saved_checks
 from experiments.reports import style
-from experiments.reports.parts import Chart, Grid, Section, capitalised, number, percent
+from experiments.reports.parts import Chart, Section, TextTable, capitalised, number, percent
 from experiments.storage.results import Results
 from operating_models.checks import listing
 
@@ -85,7 +85,7 @@ def sections(results: Results) -> list[Section]:
     if results.manifest["about"][_KIND]["has_bycatch"]:
         caption += " F includes bycatch, which scales with the other fleets."
     return [
-        Section("Reference points", [Grid(caption, header, rows, 2)]),
+        Section("Reference points", [TextTable(caption, header, rows, 2)]),
         Section(
             "Yield and risk against F",
             [

@@ -6,7 +6,7 @@ often the worst, and can alone decide a procedure's risk.
 
 import pandas as pd
 
-from experiments.reports.parts import Grid, number, percent, quoted
+from experiments.reports.parts import TextTable, number, percent, quoted
 
 _GROSS = 2.0  # times too high
 
@@ -57,7 +57,7 @@ def cautions(decisions: pd.DataFrame) -> list[str]:
     return sentences
 
 
-def grids(decisions: pd.DataFrame) -> list[Grid]:
+def grids(decisions: pd.DataFrame) -> list[TextTable]:
     """Return the report's table of first decisions, or none if no procedure estimates SSB."""
     rows = [
         [
@@ -76,7 +76,7 @@ def grids(decisions: pd.DataFrame) -> list[Grid]:
         "two SSBs have the same F. After a failed fit there is no estimate, and the fallback sets "
         "the TAC."
     )
-    return [Grid(caption, header, rows, labels=2)] if rows else []
+    return [TextTable(caption, header, rows, labels=2)] if rows else []
 
 
 def _median(values: pd.Series) -> float:

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from experiments.reports import style
-from experiments.reports.parts import Chart, Grid, number, percent, quoted, with_error
+from experiments.reports.parts import Chart, TextTable, number, percent, quoted, with_error
 from experiments.storage.results import Results
 
 _MOST_ROWS, _MOST_TICKS = 12, 9
@@ -67,9 +67,9 @@ def cautions(results: Results) -> list[str]:
     return sentences
 
 
-def parts(results: Results) -> list[Chart | Grid]:
+def parts(results: Results) -> list[Chart | TextTable]:
     """Return the heat maps of each grid, and a table of its best cells."""
-    contents, unit = list[Chart | Grid](), results.manifest["about"]["units"]["biomass"]
+    contents, unit = list[Chart | TextTable](), results.manifest["about"]["units"]["biomass"]
     for position, (name, about, rows) in enumerate(_grids(results), start=1):
         others = about["parameters"][2:]
         caption = f"{quoted(name)} in {about['years']}. Crosses mark cells over the limit of risk."
@@ -82,7 +82,7 @@ def parts(results: Results) -> list[Chart | Grid]:
     return contents
 
 
-def _best_cells(name: str, rows: pd.DataFrame, about: dict[str, Any], unit: str) -> Grid:
+def _best_cells(name: str, rows: pd.DataFrame, about: dict[str, Any], unit: str) -> TextTable:
     """Return a table of the cells that had the real assessment, safe ones first, by catch."""
     risk = about["risk"]
     full = rows[rows.stage == "full"].sort_values(["is_safe", "catch_median"], ascending=False)
@@ -105,7 +105,7 @@ def _best_cells(name: str, rows: pd.DataFrame, about: dict[str, Any], unit: str)
         "Safe",
         "Failed fits",
     ]
-    return Grid(f"The best cells of {quoted(name)}. grid.csv has them all.", header, cells)
+    return TextTable(f"The best cells of {quoted(name)}. grid.csv has them all.", header, cells)
 
 
 def _cell(row: pd.Series, about: dict[str, Any]) -> str:

@@ -300,6 +300,9 @@ def metrics_of(given: schema.PerformanceSettings, loop: ClosedLoop, inputs: Inpu
         rebuild_by=given.rebuild_by,
         short_years=given.short_years,
         long_years=given.long_years,
+        has_discards=any(
+            np.any(fleet.retention < 1) for fleet in stock.fleets if not fleet.bycatch
+        ),
     )
     metrics = [metric for metric in metrics if metric.name != "bycatch" or stock.is_bycatch.any()]
     for name, table in given.metrics.items():

@@ -11,7 +11,7 @@ from experiments.studies.truths import at_shared_f
 from mse import ClosedLoop, Grid, Procedure, Trajectories, Tuning, tune
 from mse.evaluation.grids import Scores, scores_of
 from mse.loop.draws import replicate_draws
-from mse.loop.procedure_checks import as_it_is_now, check_procedure, own_versions
+from mse.loop.procedure_checks import check_procedure, own_versions, with_rules_versioned
 from mse.loop.running import follow, pilot_starts
 from mse.procedures.versions import UNKNOWN
 from operating_models import InputError
@@ -68,7 +68,7 @@ def _check_own_rules(world: World) -> None:
     for name, procedure in world.own_rules.items():
         label, read = f"procedures.{name}", own_versions(procedure)
         check_procedure(world.loop, procedure, label)
-        now = own_versions(as_it_is_now(world.loop, procedure))
+        now = own_versions(with_rules_versioned(world.loop, procedure))
         if now != read and not any(version.startswith(UNKNOWN) for version in read):
             raise InputError(
                 f"{label}: its rule is not what it was when the study was read. A file that it "

@@ -42,7 +42,7 @@ from experiments.studies.limits import MOST_YEARLY_VALUES, check_replicates, che
 from experiments.studies.single_study import WHOLE
 from mse import Grid, Performance, Procedure, Trajectories, Tuning
 from mse.evaluation.comparison import shares_of
-from mse.loop.procedure_checks import as_it_is_now, check_procedure, own_versions
+from mse.loop.procedure_checks import check_procedure, own_versions, with_rules_versioned
 from operating_models import InputError
 from operating_models.checks import listing, naming, position_of
 from operating_models.readers.files.settings import validated
@@ -179,7 +179,9 @@ class ClosedLoopStudy(Study):
         """Tell each operating model what the user's rules compute now, and return their digest."""
         versions = []
         for world, name in itertools.product(self._worlds.values(), self._procedures):
-            if digests := own_versions(marked := as_it_is_now(world.loop, self._procedures[name])):
+            if digests := own_versions(
+                marked := with_rules_versioned(world.loop, self._procedures[name])
+            ):
                 world.own_rules[name] = marked
                 versions += digests
         return "".join(versions)

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from experiments.reports import style
 from experiments.reports.lettering import tag_keys
 from experiments.reports.maps import share_map
-from experiments.reports.parts import Chart, Grid, Section, number, percent, quoted
+from experiments.reports.parts import Chart, Section, TextTable, number, percent, quoted
 from experiments.storage.results import Results
 from experiments.studies.single_study import WHOLE
 from operating_models.checks import listing
@@ -78,7 +78,7 @@ def sections(results: Results) -> list[Section]:
         Section(
             "The states of nature",
             [
-                Grid(
+                TextTable(
                     "Where each starts.",
                     ["State", f"SSB in {about['last_year']} / unfished"],
                     starts,

@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from experiments.reports import style
-from experiments.reports.parts import Chart, Grid, Section, number, percent
+from experiments.reports.parts import Chart, Section, TextTable, number, percent
 from experiments.storage.results import Results
 from experiments.studies.single_study import WHOLE
 from operating_models.checks import listing
@@ -98,7 +98,7 @@ def sections(results: Results) -> list[Section]:
         Section(
             "Numbers at equilibrium", [*filter(None, [results.manifest["description"]]), numbers]
         ),
-        Section("Yield", [curves, Grid("The peak of each curve.", header, peaks)]),
+        Section("Yield", [curves, TextTable("The peak of each curve.", header, peaks)]),
         Section("Stopping bycatch", [stopping]),
     ]
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from experiments.kinds.posterior import figures, truth_report
 from experiments.reports.labels import study_label, unit_of
-from experiments.reports.parts import Chart, Grid, Section, number, percent
+from experiments.reports.parts import Chart, Section, TextTable, number, percent
 from experiments.reports.residuals import residual_figure
 from experiments.storage.results import Results
 
@@ -94,12 +94,12 @@ def sections(results: Results) -> list[Section]:
     ]
 
 
-def _details(results: Results, name: str) -> list[Chart | Grid]:
+def _details(results: Results, name: str) -> list[Chart | TextTable]:
     """Return one scenario's summary table, joint posteriors, traces and residuals."""
     about, rows = results.manifest["about"][name], _summary(results, name)
     settings = results.manifest["settings"][name]
     draws = {parameter: _draws(results, name, parameter) for parameter in _leading(rows)}
-    contents: list[Chart | Grid] = [_table(rows, about, settings)]
+    contents: list[Chart | TextTable] = [_table(rows, about, settings)]
     contents += [
         Chart(
             f"joint-{name}-{parameter}",
@@ -141,7 +141,7 @@ def _leading(rows: pd.DataFrame) -> list[str]:
     return list(rows.index[: rows.index.get_loc("ssb_unfished")])
 
 
-def _table(rows: pd.DataFrame, about: dict[str, Any], settings: dict[str, Any]) -> Grid:
+def _table(rows: pd.DataFrame, about: dict[str, Any], settings: dict[str, Any]) -> TextTable:
     """Return a scenario's table of posteriors, beside the mode and any published medians."""
     has_published = rows.published.notna().any()
     horizon = about["last_year"] + settings["projection"]["years"]
@@ -168,7 +168,7 @@ def _table(rows: pd.DataFrame, about: dict[str, Any], settings: dict[str, Any]) 
     if about["has_bycatch"]:
         first = settings["reference_points"]["bycatch_f"][0]
         caption += f" Reference points are at a bycatch F of {first:g} unless stated."
-    return Grid(caption, header, cells, labels=2)
+    return TextTable(caption, header, cells, labels=2)
 
 
 def _projection(results: Results, name: str) -> str:

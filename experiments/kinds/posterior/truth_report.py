@@ -8,7 +8,7 @@ import pandas as pd
 
 from experiments.kinds.posterior import figures
 from experiments.reports.labels import label_of
-from experiments.reports.parts import Chart, Grid, Section, percent
+from experiments.reports.parts import Chart, Section, TextTable, percent
 from experiments.storage.results import Results
 from operating_models.checks import listing
 from operating_models.quantities import DIED_OUT
@@ -40,7 +40,7 @@ def sections(results: Results, names: list[str]) -> list[Section]:
     by_group = []
     for group, members in _groups(results, names).items():
         stem = re.sub(r"\W+", "-", members[0])
-        charts: list[Chart | Grid] = [
+        charts: list[Chart | TextTable] = [
             Chart(
                 f"parameters-{stem}",
                 "Posteriors of the leading parameters. Bars mark the median, boxes the middle "
@@ -80,7 +80,7 @@ def _errors(results: Results) -> pd.DataFrame:
     )
 
 
-def _table(results: Results, names: list[str]) -> Grid:
+def _table(results: Results, names: list[str]) -> TextTable:
     """Return the table of these scenarios' errors, marking the intervals that miss the truth."""
     errors, about = _errors(results), results.manifest["about"][names[0]]
     horizon = about["last_year"] + results.manifest["settings"][names[0]]["projection"]["years"]
@@ -100,4 +100,4 @@ def _table(results: Results, names: list[str]) -> Grid:
     ]
     labels = [label_of(name, about["last_year"], horizon) for name in _SHOWN]
     caption = "Errors of the posterior medians. ✗ marks a truth outside the central 95%."
-    return Grid(caption, ["Scenario", "Description", *labels, "Largest R-hat"], rows, labels=2)
+    return TextTable(caption, ["Scenario", "Description", *labels, "Largest R-hat"], rows, labels=2)

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from experiments.kinds.simulation.scenario_view import View, in_words, label
-from experiments.reports.parts import Grid, Section, percent, points
+from experiments.kinds.simulation.scenario_view import ScenarioView, in_words, label
+from experiments.reports.parts import Section, TextTable, percent, points
 from experiments.storage.results import Results
 from operating_models.checks import listing
 
@@ -21,7 +21,7 @@ def contrasts_of(results: Results) -> dict[str, pd.DataFrame]:
     return {str(name): rows.set_index("quantity") for name, rows in groups}
 
 
-def added_error(opening: str, view: View, control: View, rows: pd.DataFrame) -> str:
+def added_error(opening: str, view: ScenarioView, control: ScenarioView, rows: pd.DataFrame) -> str:
     """Return sentences on the error in projected SSB that a scenario adds to its control's."""
     row, years = rows.loc["ssb_projected"], view.settings["projection"]["years"]
     ahead = f"{years} years ahead" if years > 1 else "ahead"
@@ -36,7 +36,7 @@ def added_error(opening: str, view: View, control: View, rows: pd.DataFrame) -> 
     )
 
 
-def kind_of_error(view: View, rows: pd.DataFrame) -> str:
+def kind_of_error(view: ScenarioView, rows: pd.DataFrame) -> str:
     """Return sentences on whether the added error is in the stock's size, or its status too."""
     sizes, ratios = (rows.reindex(names).added_error.dropna() for names in (SIZES, RATIOS))
     if sizes.empty or ratios.empty:
@@ -62,7 +62,7 @@ def kind_of_error(view: View, rows: pd.DataFrame) -> str:
     )
 
 
-def section(views: list[View], contrasts: dict[str, pd.DataFrame]) -> Section:
+def section(views: list[ScenarioView], contrasts: dict[str, pd.DataFrame]) -> Section:
     """Return the section with a table of the error that each scenario adds to its control's."""
     tables, labels = list(contrasts.values()), {view.name: view.label for view in views}
     shown = ["ssb_projected", *SIZES, "R0", "f_final", *RATIOS]
@@ -85,6 +85,6 @@ def section(views: list[View], contrasts: dict[str, pd.DataFrame]) -> Section:
         [
             "An estimator can be biased even when its model is right. A scenario's control shares "
             "its random draws and that bias, so the difference is the effect under study.",
-            Grid(caption, ["", *(labels[name] for name in contrasts)], about + rows + counts),
+            TextTable(caption, ["", *(labels[name] for name in contrasts)], about + rows + counts),
         ],
     )

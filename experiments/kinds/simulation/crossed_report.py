@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from experiments.kinds.simulation.findings import RIGHT_TIMING, WRONG_TIMING, case_of, convergence
-from experiments.kinds.simulation.scenario_view import View, label
+from experiments.kinds.simulation.scenario_view import ScenarioView, label
 from experiments.reports.maps import error_map, share_map
 from experiments.reports.parts import Chart, Section, percent
 from experiments.storage.results import Results
@@ -25,12 +25,12 @@ _EXPLAINED = {
 }
 
 
-def is_crossed(views: list[View]) -> bool:
+def is_crossed(views: list[ScenarioView]) -> bool:
     """Return whether the study has two or more factors."""
     return len(views[0].about["levels"]) > 1
 
 
-def findings(results: Results, views: list[View]) -> list[str]:
+def findings(results: Results, views: list[ScenarioView]) -> list[str]:
     """Return sentences on the range of bias, by whether density dependence is timed rightly."""
     sentences = []
     groups = {
@@ -63,7 +63,7 @@ def findings(results: Results, views: list[View]) -> list[str]:
     return [*sentences, convergence(results)]
 
 
-def sections(results: Results, views: list[View]) -> list[Section]:
+def sections(results: Results, views: list[ScenarioView]) -> list[Section]:
     """Return the sections with maps of bias, of estimability and of model selection."""
     outlined = _layout(views, lambda view: case_of(view) in RIGHT_TIMING)
     outline = "Outlined cells have the true timing of density dependence."
@@ -76,7 +76,7 @@ def sections(results: Results, views: list[View]) -> list[Section]:
             f"points, and the fits compared.{_EXPLAINED.get(quantity, '')} {outline}",
             partial(
                 error_map,
-                _layout(views, partial(View.bias, quantity=quantity)),
+                _layout(views, partial(ScenarioView.bias, quantity=quantity)),
                 _layout(views, partial(_bias_note, quantity=quantity)),
                 outlined,
                 label(quantity, views[0]),
@@ -111,7 +111,7 @@ def sections(results: Results, views: list[View]) -> list[Section]:
 
 
 def _selection_map(
-    results: Results, views: list[View], outlined: pd.DataFrame, outline: str
+    results: Results, views: list[ScenarioView], outlined: pd.DataFrame, outline: str
 ) -> Chart:
     """Return the map of how often AIC picks each model. `outline` explains the `outlined` cells."""
     chosen = results.selection.set_index("scenario").reindex([view.name for view in views])
@@ -131,14 +131,14 @@ def _selection_map(
     )
 
 
-def _quantities(views: list[View]) -> list[str]:
+def _quantities(views: list[ScenarioView]) -> list[str]:
     """Return those of the study's `report.quantities` that its summary has."""
     return [
         name for name in views[0].settings["report"]["quantities"] if name in views[0].summary.index
     ]
 
 
-def _layout(views: list[View], value: Callable[[View], object]) -> pd.DataFrame:
+def _layout(views: list[ScenarioView], value: Callable[[ScenarioView], object]) -> pd.DataFrame:
     """Return a `value` of each scenario, with the last factor across and the others down."""
     cells: dict[str, dict[str, object]] = {}
     for view in views:
@@ -152,14 +152,14 @@ def _layout(views: list[View], value: Callable[[View], object]) -> pd.DataFrame:
     return table.rename_axis(index="/".join(down), columns=across)
 
 
-def _bias_note(view: View, quantity: str) -> str:
+def _bias_note(view: ScenarioView, quantity: str) -> str:
     """Return a cell's note: the Monte Carlo error of its bias, and the fits compared."""
     row = view.summary.loc[quantity]
     error = "" if math.isnan(row.mc_se) else f"± {100 * row.mc_se:,.1f}, "
     return f"{error}{row.n_compared:,} of {row.n:,}"
 
 
-def _close_share(view: View, quantity: str) -> float:
+def _close_share(view: ScenarioView, quantity: str) -> float:
     """Return the share of data sets whose estimate is within a factor of two of the truth."""
     if view.summary.median_true[quantity] == 0:
         return np.nan
@@ -171,7 +171,7 @@ def _selection_note(row: pd.Series) -> str:
     return "" if pd.isna(row.n) else f"set {row.set:.0f}, {row.n_compared:,.0f} of {row.n:,.0f}"
 
 
-def _spread(views: list[View], quantity: str) -> str:
+def _spread(views: list[ScenarioView], quantity: str) -> str:
     """Return the lowest and highest bias in words, each with its scenario."""
     known = [view for view in views if not math.isnan(view.bias(quantity))]
     ranked = sorted(known, key=lambda view: view.bias(quantity))

@@ -4,11 +4,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from experiments.kinds.simulation.scenario_view import View, label, parameter_label
+from experiments.kinds.simulation.scenario_view import ScenarioView, label, parameter_label
 from experiments.reports import style
 
 
-def headline(views: list[View]) -> Figure:
+def headline(views: list[ScenarioView]) -> Figure:
     """Draw the error in SSB now and at the end of the projection, naming both models."""
     figure, axes = style.panels(2, 2, height=0.45 * len(views) + 0.5, sharey=True, sharex=True)
     for panel, quantity in zip(axes, ("ssb_final", "ssb_projected"), strict=True):
@@ -19,7 +19,7 @@ def headline(views: list[View]) -> Figure:
     return figure
 
 
-def relative_errors(views: list[View], quantities: list[str]) -> Figure:
+def relative_errors(views: list[ScenarioView], quantities: list[str]) -> Figure:
     """Draw relative errors, with a panel for each quantity and a box for each scenario."""
     figure, axes = style.panels(len(quantities), 3, height=0.28 * len(views) + 0.9, sharey=True)
     for panel, quantity in zip(axes, quantities, strict=True):
@@ -27,7 +27,7 @@ def relative_errors(views: list[View], quantities: list[str]) -> Figure:
     return figure
 
 
-def parameters(views: list[View], names: list[str]) -> Figure:
+def parameters(views: list[ScenarioView], names: list[str]) -> Figure:
     """Draw the estimates of the leading parameters beside their true values."""
     figure, axes = style.panels(len(names), 3, height=0.35 * len(views) + 0.9, sharey=True)
     for panel, name in zip(axes, names, strict=True):
@@ -43,7 +43,7 @@ def parameters(views: list[View], names: list[str]) -> Figure:
     return figure
 
 
-def confounding(pairs: list[tuple[View, str]]) -> Figure:
+def confounding(pairs: list[tuple[ScenarioView, str]]) -> Figure:
     """Draw each fit's R0 against its Md, for each pair of a scenario and the name of an Md."""
     figure, axes = style.panels(len(pairs), 2, height=3.4)
     for panel, (view, name) in zip(axes, pairs, strict=True):
@@ -61,7 +61,7 @@ def confounding(pairs: list[tuple[View, str]]) -> Figure:
     return figure
 
 
-def _error_boxes(axes: Axes, views: list[View], quantity: str) -> None:
+def _error_boxes(axes: Axes, views: list[ScenarioView], quantity: str) -> None:
     """Draw a box of each scenario's relative errors in one quantity."""
     axes.axvline(0, color="black", lw=0.8)
     style.boxes(axes, [view.label for view in views], [view.errors(quantity) for view in views])

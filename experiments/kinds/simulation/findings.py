@@ -14,7 +14,7 @@ from experiments.kinds.simulation.model_forms import (
     has_truths_form,
     timing,
 )
-from experiments.kinds.simulation.scenario_view import View, in_words, views_of
+from experiments.kinds.simulation.scenario_view import ScenarioView, in_words, views_of
 from experiments.reports.labels import method_of
 from experiments.reports.lettering import tag_keys
 from experiments.reports.parts import failed_fits, higher_minima, number, percent
@@ -44,7 +44,7 @@ _NO_PEAK = (
 )
 
 
-def findings(results: Results, views: list[View]) -> list[str]:
+def findings(results: Results, views: list[ScenarioView]) -> list[str]:
     """Return the opening sentences: the main result, other cases, status and convergence."""
     usable = [view for view in views if _projects(view)]
     sentences = [*_against_controls(contrasts_of(results), usable), *_by_case(usable)]
@@ -54,7 +54,7 @@ def findings(results: Results, views: list[View]) -> list[str]:
     return [*sentences, convergence(results)]
 
 
-def _against_controls(contrasts: dict[str, pd.DataFrame], views: list[View]) -> list[str]:
+def _against_controls(contrasts: dict[str, pd.DataFrame], views: list[ScenarioView]) -> list[str]:
     """Return sentences on the added error of each case's scenario with the best control.
 
     That is the least biased control. The first case is also broken down by quantity.
@@ -82,7 +82,7 @@ def _against_controls(contrasts: dict[str, pd.DataFrame], views: list[View]) -> 
     return [*filter(None, sentences)]
 
 
-def _by_case(views: list[View]) -> list[str]:
+def _by_case(views: list[ScenarioView]) -> list[str]:
     """Return sentences on the errors of each group of scenarios with the same mistakes."""
     wrong = {view.name: view.assumptions("wrong") for view in views}
     if len({tuple(words) for words in wrong.values() if words}) > _MOST_NAMED:
@@ -101,7 +101,7 @@ def _by_case(views: list[View]) -> list[str]:
     return sentences
 
 
-def _opening(view: View, wrong: list[str]) -> str:
+def _opening(view: ScenarioView, wrong: list[str]) -> str:
     """Return the clause that says how an assessment stands to its truth: "When the ..."."""
     case, fixed = case_of(view), view.assumptions("true")
     if wrong and case == "matched":
@@ -114,12 +114,12 @@ def _opening(view: View, wrong: list[str]) -> str:
     return f"{opening}, with {listing(fixed)}" if fixed else opening
 
 
-def _projects(view: View) -> bool:
+def _projects(view: ScenarioView) -> bool:
     """Return whether a scenario has an error in projected SSB."""
     return not math.isnan(view.bias("ssb_projected"))
 
 
-def _unprojected(view: View) -> str:
+def _unprojected(view: ScenarioView) -> str:
     """Return a sentence on the errors of a scenario that has none in projected SSB.
 
     Its estimator has no population to project, or its truth dies out in the projection.
@@ -178,7 +178,7 @@ def alarms(results: Results) -> list[str]:
     ]
 
 
-def _collapse(view: View) -> str:
+def _collapse(view: ScenarioView) -> str:
     """Return a sentence if a scenario's truth dies out or never supplies its catches."""
     if view.has_died("ssb_final"):
         return (
@@ -269,7 +269,7 @@ def cautions(results: Results) -> list[str]:
     return sentences + tag_keys(view.title for view in views)
 
 
-def case_of(view: View) -> str:
+def case_of(view: ScenarioView) -> str:
     """Return how a scenario's assessment stands to its truth, as a key of `_CASES`."""
     models = view.settings["truth"], view.settings["estimator"]
     true, assumed = (timing(model, view.about["first_age"]) for model in models)
@@ -283,7 +283,7 @@ def case_of(view: View) -> str:
     return "matched" if has_truths_form(view.settings) else "approximate"
 
 
-def _bias(opening: str, views: list[View]) -> str:
+def _bias(opening: str, views: list[ScenarioView]) -> str:
     """Return sentences that go on from `opening` to the bias in projected and in final SSB."""
     lengths = {view.settings["projection"]["years"] for view in views}
     ahead = f"{min(lengths)} years ahead" if len(lengths) == 1 and min(lengths) > 1 else "ahead"
@@ -301,10 +301,10 @@ def _bias(opening: str, views: list[View]) -> str:
     return sentence
 
 
-def _errors(views: list[View], quantity: str) -> str:
+def _errors(views: list[ScenarioView], quantity: str) -> str:
     """Return each scenario's bias in words, or only the extremes if there are many."""
 
-    def words(view: View) -> str:
+    def words(view: ScenarioView) -> str:
         error = view.bias(quantity)
         if abs(error) < 0.005:
             return f"right to within 1% in {view.mention}"
@@ -316,7 +316,7 @@ def _errors(views: list[View], quantity: str) -> str:
     return f"between {words(ranked[0])} and {words(ranked[-1])}"
 
 
-def _worst_status(views: list[View]) -> str:
+def _worst_status(views: list[ScenarioView]) -> str:
     """Return sentences on how often "overfished" is misjudged, now and in the projection.
 
     Each is for the worst scenario, at the first bycatch F.

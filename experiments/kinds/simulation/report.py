@@ -17,8 +17,8 @@ from experiments.kinds.simulation.findings import alarms, cautions
 from experiments.kinds.simulation.findings import findings as listed_findings
 from experiments.kinds.simulation.model_forms import density_ages
 from experiments.kinds.simulation.scenario_table import scenario_table
-from experiments.kinds.simulation.scenario_view import View, label, views_of
-from experiments.reports.parts import Chart, Grid, Section, number, percent, with_error
+from experiments.kinds.simulation.scenario_view import ScenarioView, label, views_of
+from experiments.reports.parts import Chart, Section, TextTable, number, percent, with_error
 from experiments.storage.results import Results
 
 __all__ = ["alarms", "cautions", "convergence_section", "coverage_sections", "findings", "sections"]
@@ -72,7 +72,7 @@ def _paged(name: str, caption: str, draw: Callable[..., Figure], items: list) ->
     ]
 
 
-def _overview(results: Results, views: list[View]) -> Section:
+def _overview(results: Results, views: list[ScenarioView]) -> Section:
     """Return the section with the study's description, headline figure and scenarios."""
     return Section(
         "The study",
@@ -88,7 +88,7 @@ def _overview(results: Results, views: list[View]) -> Section:
     )
 
 
-def _trajectories(views: list[View]) -> Section:
+def _trajectories(views: list[ScenarioView]) -> Section:
     """Return the section of true and estimated SSB and F over the years."""
     charts = _paged(
         "trajectories",
@@ -106,7 +106,7 @@ def _trajectories(views: list[View]) -> Section:
     return Section("Biomass and fishing mortality", charts)
 
 
-def _errors(views: list[View]) -> Section:
+def _errors(views: list[ScenarioView]) -> Section:
     """Return the section with the boxes and the table of relative errors."""
     others = [name for name in views[0].summary.index if name == "M" or name.startswith("q_")]
     rows = [
@@ -117,13 +117,13 @@ def _errors(views: list[View]) -> Section:
         for name in ("ssb_final", "ssb_projected", *_COMPARED, *others)
     ]
     at = f" at a bycatch F of {views[0].bycatch_f[0]:g}" if views[0].about["has_bycatch"] else ""
-    contents: list[Chart | Grid] = [
+    contents: list[Chart | TextTable] = [
         Chart(
             "relative-errors",
             f"Relative errors, with reference points{at}. {_BOXES}",
             partial(error_figures.relative_errors, views, _COMPARED),
         ),
-        Grid(
+        TextTable(
             "Median relative errors, with Monte Carlo standard errors in percentage points.",
             ["", *(view.label for view in views)],
             [*rows, ["Converged fits", *(v.converged for v in views)]],
@@ -132,7 +132,7 @@ def _errors(views: list[View]) -> Section:
     return Section("Errors", contents)
 
 
-def coverage_sections(views: list[View]) -> list[Section]:
+def coverage_sections(views: list[ScenarioView]) -> list[Section]:
     """Return a section on how often intervals hold the truth, or none if there are none."""
     views = [view for view in views if view.summary.get("n_intervals", pd.Series()).sum()]
     grids = []
@@ -144,18 +144,18 @@ def coverage_sections(views: list[View]) -> list[Section]:
             "How often the 95% interval holds the truth, with its Monte Carlo standard error in "
             "percentage points. In brackets are the fits that have an interval, if some do not."
         )
-        grids.append(Grid(caption, ["", *(view.label for view in page)], rows))
+        grids.append(TextTable(caption, ["", *(view.label for view in page)], rows))
     return [Section("Coverage of every quantity", grids)] if grids else []
 
 
-def _coverage(view: View, quantity: str) -> str:
+def _coverage(view: ScenarioView, quantity: str) -> str:
     """Return a cell: the coverage of one quantity, and its fits with intervals if not all."""
     row = view.summary.reindex([quantity]).iloc[0]
     lacking = f" ({row.n_intervals:,.0f})" if 0 < row.n_intervals < row.n else ""
     return with_error(row.coverage, row.coverage_mc_se) + lacking
 
 
-def _parameters(views: list[View]) -> Section:
+def _parameters(views: list[ScenarioView]) -> Section:
     """Return the section on the leading parameters, and on how R0 and Md are confounded."""
     mortality = [name for name in views[0].summary.index if name == "M" or name.startswith("Md")]
     names = ["R0", "CR", *mortality]
@@ -182,7 +182,7 @@ def _parameters(views: list[View]) -> Section:
     )
 
 
-def _status(views: list[View]) -> Section:
+def _status(views: list[ScenarioView]) -> Section:
     """Return the section on how often "overfished" and "overfishing" are misjudged."""
     rows = []
     for view in views:
@@ -214,7 +214,7 @@ def _status(views: list[View]) -> Section:
                 series_figures.misjudged,
                 views,
             ),
-            Grid(
+            TextTable(
                 "Status in the last year of data, as shares of the fits compared. A problem is "
                 "missed when it is real but not found. Fits that failed are not compared, nor "
                 "those in which the truth or the estimate has no FMSY.",
@@ -229,7 +229,7 @@ def _status(views: list[View]) -> Section:
     )
 
 
-def convergence_section(views: list[View]) -> Section:
+def convergence_section(views: list[ScenarioView]) -> Section:
     """Return the section with a table of how each scenario's fits ended."""
     rows = []
     for view in views:
@@ -261,4 +261,4 @@ def convergence_section(views: list[View]) -> Section:
         "A fit has converged when its projected gradient is small at a finite optimum. The "
         "parameters most often on a bound are named. Failed fits keep their rows in the tables."
     )
-    return Section("Convergence", [Grid(caption, header, rows, labels=2)])
+    return Section("Convergence", [TextTable(caption, header, rows, labels=2)])

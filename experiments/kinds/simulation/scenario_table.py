@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from experiments.kinds.simulation.scenario_view import View
-from experiments.reports.parts import Grid, percent
+from experiments.kinds.simulation.scenario_view import ScenarioView
+from experiments.reports.parts import TextTable, percent
 from operating_models.checks import listing
 
 
-def scenario_table(views: list[View]) -> Grid:
+def scenario_table(views: list[ScenarioView]) -> TextTable:
     """Return a row for each scenario, with its models, method and wrong assumptions."""
     columns = {
         "Scenario": [view.label for view in views],
@@ -24,7 +24,9 @@ def scenario_table(views: list[View]) -> Grid:
         f"Scenarios for {stocks}. All share their random draws. Md is density-dependent "
         "mortality at the age named. Projections have no recruitment deviations."
     )
-    return Grid(caption, list(columns), list(zip(*columns.values(), strict=True)), len(columns))
+    return TextTable(
+        caption, list(columns), list(zip(*columns.values(), strict=True)), len(columns)
+    )
 
 
 def _truth(truth: dict[str, Any]) -> str:
@@ -38,7 +40,7 @@ def _truth(truth: dict[str, Any]) -> str:
     return ", ".join([truth["model"], *_discrete_timing(truth), *details])
 
 
-def _assessment(view: View) -> str:
+def _assessment(view: ScenarioView) -> str:
     """Return an assessment's model in words, with what it estimates and what it fixes."""
     estimator = view.settings["estimator"]
     tables = {f"Md{age}": table for age, table in estimator.get("density_dependence", {}).items()}
@@ -59,7 +61,7 @@ def _discrete_timing(model: dict[str, Any]) -> list[str]:
     return [] if age is None else [f"density dependence on entering age {age}"]
 
 
-def _projection(view: View) -> str:
+def _projection(view: ScenarioView) -> str:
     """Return the length, catch and bycatch of a scenario's projection, in words."""
     settings = view.settings["projection"]
     text = f"{settings['years']} years at {percent(settings['catch_multiplier'])} of last catch"

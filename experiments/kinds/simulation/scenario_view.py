@@ -14,7 +14,7 @@ from operating_models.quantities import DIED_OUT
 
 
 @dataclass(frozen=True)
-class View:
+class ScenarioView:
     """One scenario's settings and its rows of each table of results.
 
     `true` and `estimate` hold the converged fits, a row a replicate and a column a quantity.
@@ -110,7 +110,7 @@ def _is_swept(factor: str) -> bool:
     return factor == "stock" or (bool(dot) and table in ScenarioFile.model_fields)
 
 
-def views_of(results: Results) -> list[View]:
+def views_of(results: Results) -> list[ScenarioView]:
     """Return a view of each scenario, in the study's order."""
     views = []
     for name, settings in results.manifest["settings"].items():
@@ -128,16 +128,16 @@ def views_of(results: Results) -> list[View]:
         )
         about = results.manifest["about"][name]
         shown = estimates.replicate.nunique()
-        views.append(View(name, settings, about, summary, true, estimate, shown, **rows))
+        views.append(ScenarioView(name, settings, about, summary, true, estimate, shown, **rows))
     return views
 
 
-def label(quantity: str, view: View) -> str:
+def label(quantity: str, view: ScenarioView) -> str:
     """Return a quantity's name for readers."""
     return study_label(quantity, view.about, view.horizon)
 
 
-def in_words(quantity: str, view: View) -> str:
+def in_words(quantity: str, view: ScenarioView) -> str:
     """Return a quantity's name as it stands within a sentence."""
     if quantity == "ssb_projected":
         return f"projected SSB in {view.horizon}"
@@ -146,7 +146,7 @@ def in_words(quantity: str, view: View) -> str:
     return name[0].lower() + name[1:] if is_word else name
 
 
-def parameter_label(quantity: str, view: View) -> str:
+def parameter_label(quantity: str, view: ScenarioView) -> str:
     """Return a leading parameter's name with its unit."""
     name = "Compensation ratio" if quantity == "CR" else label(quantity, view)
     return f"{name} ({unit})" if (unit := unit_of(quantity, view.about)) else name

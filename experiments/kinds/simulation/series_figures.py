@@ -5,13 +5,13 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from experiments.kinds.simulation.scenario_view import View
+from experiments.kinds.simulation.scenario_view import ScenarioView
 from experiments.reports import style
 
 _REFERENCE_COLOURS = (style.VERMILION, style.GREEN, style.PURPLE, style.ORANGE)
 
 
-def trajectories(views: list[View]) -> Figure:
+def trajectories(views: list[ScenarioView]) -> Figure:
     """Draw true and estimated SSB and directed F, with a row for each scenario."""
     figure, axes = style.panels(2 * len(views), 2, height=2.5)
     for view, left, right in zip(views, axes[::2], axes[1::2], strict=True):
@@ -22,7 +22,7 @@ def trajectories(views: list[View]) -> Figure:
     return figure
 
 
-def close_up(view: View) -> Figure:
+def close_up(view: ScenarioView) -> Figure:
     """Draw one scenario's true and estimated SSB, at full size."""
     figure, (axes,) = style.panels(1, 1, height=4.2)
     _series(axes, view, "ssb")
@@ -31,7 +31,7 @@ def close_up(view: View) -> Figure:
     return figure
 
 
-def misjudged(views: list[View]) -> Figure:
+def misjudged(views: list[ScenarioView]) -> Figure:
     """Draw the share of fits with the wrong verdict on being overfished, by year."""
     figure, axes = style.panels(len(views), 2, height=2.3, sharey=True)
     for view, panel in zip(views, axes, strict=True):
@@ -49,7 +49,7 @@ def misjudged(views: list[View]) -> Figure:
     return figure
 
 
-def _series(axes: Axes, view: View, series: str) -> None:
+def _series(axes: Axes, view: ScenarioView, series: str) -> None:
     """Draw the true and estimated bands of SSB or F, with the true MSY levels."""
     rows = view.trajectories[view.trajectories.series == series]
     for source, label, colour, dashes in (
@@ -77,6 +77,6 @@ def _reference_style(position: int) -> dict[str, Any]:
     return style.line_style(position) | {"color": colour}
 
 
-def _case_label(name: str, view: View, bycatch_f: float) -> str:
+def _case_label(name: str, view: ScenarioView, bycatch_f: float) -> str:
     """Return a reference point's label, with its bycatch F if the stock has bycatch."""
     return f"{name} at bycatch F {bycatch_f:g}" if view.about["has_bycatch"] else name

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from experiments.reports import style
-from experiments.reports.parts import Chart, Grid, Section, number, percent
+from experiments.reports.parts import Chart, Section, TextTable, number, percent
 from experiments.storage.results import Results
 from experiments.studies.single_study import WHOLE
 from operating_models.checks import listing
@@ -79,13 +79,13 @@ def sections(results: Results) -> list[Section]:
         for name, values in zip(_names(models), models[list(columns)].to_numpy(), strict=True)
     ]
 
-    def by_projection(caption: str, cell: Callable[[pd.Series], str]) -> Grid:
+    def by_projection(caption: str, cell: Callable[[pd.Series], str]) -> TextTable:
         by_vpa = results.recovery.groupby(_names(results.recovery), sort=False)
         cells = [
             [str(name), *(cell(row) for _, row in projections.iterrows())]
             for name, projections in by_vpa
         ]
-        return Grid(caption, ["VPA", *results.recovery.projection.unique()], cells)
+        return TextTable(caption, ["VPA", *results.recovery.projection.unique()], cells)
 
     caption = (
         "The year from which SSB stays at or above BMSY, its 95% bootstrap interval, and the "
@@ -102,7 +102,8 @@ def sections(results: Results) -> list[Section]:
         grids.append(by_projection(words, lambda row: _year(row.fmsy_year)))
     return [
         Section(
-            "Benchmarks", [Grid("All fleets scale together.", ["VPA", *columns.values()], rows)]
+            "Benchmarks",
+            [TextTable("All fleets scale together.", ["VPA", *columns.values()], rows)],
         ),
         Section("Recovery", [*grids, chart]),
     ]

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from experiments.reports import style
-from experiments.reports.parts import Chart, Grid, Section, number
+from experiments.reports.parts import Chart, Section, TextTable, number
 from experiments.storage.results import Results
 from experiments.studies.single_study import WHOLE
 from operating_models.checks import listing
@@ -75,7 +75,7 @@ def sections(results: Results) -> list[Section]:
     ]
 
 
-def _grid(table: int, rates: pd.DataFrame, comparison: pd.DataFrame) -> Grid:
+def _grid(table: int, rates: pd.DataFrame, comparison: pd.DataFrame) -> TextTable:
     """Return one table of computed rates, with the published values in brackets."""
     published = {
         (row.row, row.case, row.quantity): row.published
@@ -102,7 +102,7 @@ def _grid(table: int, rates: pd.DataFrame, comparison: pd.DataFrame) -> Grid:
         f"The equivalent of the published Table {table}, whose values are in brackets. Generation "
         f"time is {number(rates.generation_time.iloc[0])} years."
     )
-    return Grid(
+    return TextTable(
         caption,
         ["Case", "Steepness", "r (per year)", "Doubling time (years)", "Egg mortality"],
         rows,

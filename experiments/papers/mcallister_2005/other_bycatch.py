@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from experiments.reports.parts import Grid, Section, number, percent
+from experiments.reports.parts import Section, TextTable, number, percent
 from operating_models.checks import listing
 
 _SHOWN = ["R0", "eggs04_ratio", "F3_87_89"]
@@ -43,7 +43,7 @@ def section(table: pd.DataFrame, labels: dict[str, str]) -> Section:
     )
     names = [labels["R0_millions"], *(labels[key] for key in _SHOWN[1:])]
     header = ["Row", "Bycatch", "On the edge", *names, "Status"]
-    return Section("Other series of bycatch", [Grid(caption, header, rows, labels=3)])
+    return Section("Other series of bycatch", [TextTable(caption, header, rows, labels=3)])
 
 
 def _paired(table: pd.DataFrame) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from functools import partial
 import pandas as pd
 
 from experiments.papers.mcallister_2005 import figures, other_bycatch
-from experiments.reports.parts import Chart, Grid, Section, number, percent
+from experiments.reports.parts import Chart, Section, TextTable, number, percent
 from experiments.storage.results import Results
 from operating_models.checks import listing
 
@@ -134,14 +134,14 @@ def _agreement(results: Results) -> Section:
             ]
         )
     header = ["Quantity", "Tolerance", "Reproduce", "Largest difference", "Largest relative"]
-    displays: list[str | Chart | Grid] = [
+    displays: list[str | Chart | TextTable] = [
         *filter(None, [results.manifest["description"]]),
         Chart(
             "agreement",
             "Computed against published values.",
             partial(figures.agreement, comparison, _LABELS),
         ),
-        Grid(
+        TextTable(
             "Agreement. The largest differences are among the values that reproduce.",
             header,
             summary,
@@ -156,13 +156,13 @@ def _agreement(results: Results) -> Section:
         failures.append([_LABELS.get(quantity, quantity), ", ".join(rows.name), note, *values])
     if failures:
         header = ["Quantity", "Rows", "Why", "Published", "Computed"]
-        displays.append(Grid("What does not reproduce.", header, failures, labels=3))
+        displays.append(TextTable("What does not reproduce.", header, failures, labels=3))
     return Section("Agreement with the paper", displays)
 
 
 def _fits(results: Results) -> Section:
     """Return the section on each row's trajectory, its indices, and its fit with R0 free."""
-    displays: list[str | Chart | Grid] = [
+    displays: list[str | Chart | TextTable] = [
         Chart(
             "trajectories",
             "Every row, at its printed R0.",
@@ -205,7 +205,7 @@ def _fits(results: Results) -> Section:
         "Exact MSY at bycatch F",
     ]
     if rows:
-        displays.append(Grid(caption, header, rows, labels=2))
+        displays.append(TextTable(caption, header, rows, labels=2))
     return Section("Trajectories and fits", displays)
 
 
@@ -236,7 +236,7 @@ def _recovery(results: Results) -> Section:
     return Section(
         "Recovery",
         [
-            Grid(
+            TextTable(
                 f"The first year in which eggs reach their MSY level. {never} {settings['note']}",
                 header,
                 rows,
@@ -279,7 +279,7 @@ def _intervals(results: Results) -> Section:
                     figures.fans, _named(results.posterior_depletion), _named(results.trajectories)
                 ),
             ),
-            Grid(
+            TextTable(
                 "Posterior quantiles.",
                 ["Row", "Quantity", "Median", "2.5%", "97.5%", "Effective draws"],
                 rows,
@@ -289,7 +289,7 @@ def _intervals(results: Results) -> Section:
     )
 
 
-def _values(table: int, comparison: pd.DataFrame) -> Grid:
+def _values(table: int, comparison: pd.DataFrame) -> TextTable:
     """Return one of the paper's tables as computed, with the published values in brackets."""
     rows = [
         [
@@ -302,7 +302,7 @@ def _values(table: int, comparison: pd.DataFrame) -> Grid:
         for row, entries in comparison.groupby("row")
     ]
     header = ["Row", *(_LABELS.get(name, name) for name in comparison.quantity.unique())]
-    return Grid(
+    return TextTable(
         f"The paper's Table {table}: computed, with published in brackets. ✗ marks a miss.",
         header,
         rows,

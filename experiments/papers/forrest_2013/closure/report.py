@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from experiments.reports import style
-from experiments.reports.parts import Chart, Grid, Section, number, percent, quoted, with_error
+from experiments.reports.parts import Chart, Section, TextTable, number, percent, quoted, with_error
 from experiments.storage.results import Results
 from experiments.studies.single_study import WHOLE
 from operating_models.checks import listing
@@ -74,9 +74,9 @@ def sections(results: Results) -> list[Section]:
     caption = (
         f"Monitoring is of age {settings['age']}, so it starts in year {wait + 1} of the closure."
     )
-    displays: list[Chart | Grid] = [
+    displays: list[Chart | TextTable] = [
         Chart("power", caption, partial(_power, table, settings["significance"])),
-        Grid(
+        TextTable(
             "The log ratio of density in the closed part to that in the open one falls short of "
             f"the F spared only with density dependence. Power is over {table.n.iloc[0]:,} "
             "experiments.",

@@ -7,19 +7,19 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from estimators.smooth.hessians import Z_95
-from experiments.kinds.simulation.scenario_view import View, label, parameter_label
+from experiments.kinds.simulation.scenario_view import ScenarioView, label, parameter_label
 from experiments.reports import style
 
 _MARKERS = "os^Dv<"
 _LOG_SCALE = ("R0", "CR")
 
 
-def levels(views: list[View], factor: str) -> list[str]:
+def levels(views: list[ScenarioView], factor: str) -> list[str]:
     """Return the `scenarios` or each `method` that was run, in the study's order."""
     return list(dict.fromkeys(view.about["levels"][factor] for view in views))
 
 
-def estimates(views: list[View], names: list[str]) -> Figure:
+def estimates(views: list[ScenarioView], names: list[str]) -> Figure:
     """Draw the spread of estimates over data sets, as Figure 8 of Forrest et al. (2013)."""
     figure, axes = style.panels(len(names), 1, height=2.3)
     figure.set_figwidth(style.WIDTH)
@@ -44,7 +44,9 @@ def estimates(views: list[View], names: list[str]) -> Figure:
     return figure
 
 
-def performance(views: list[View], names: list[str], column: str, error: str, title: str) -> Figure:
+def performance(
+    views: list[ScenarioView], names: list[str], column: str, error: str, title: str
+) -> Figure:
     """Draw one column of the summary for each run, with its 95% Monte Carlo interval."""
     figure, axes = style.panels(len(names), 2, height=2.4)
     for panel, name in zip(axes, names, strict=True):
@@ -61,7 +63,7 @@ def performance(views: list[View], names: list[str], column: str, error: str, ti
     return figure
 
 
-def _place(views: list[View], view: View) -> tuple[float, float, dict[str, Any]]:
+def _place(views: list[ScenarioView], view: ScenarioView) -> tuple[float, float, dict[str, Any]]:
     """Return a run's position along the axis of scenarios, its width, and its method's look."""
     scenario, method = view.about["levels"].values()
     methods = levels(views, "method")
@@ -76,7 +78,7 @@ def _place(views: list[View], view: View) -> tuple[float, float, dict[str, Any]]
     return levels(views, "scenarios").index(scenario) + offset, width, look
 
 
-def _label(axes: Axes, views: list[View], title: str) -> None:
+def _label(axes: Axes, views: list[ScenarioView], title: str) -> None:
     scenarios = levels(views, "scenarios")
     axes.set_xticks(np.arange(len(scenarios)), scenarios)
     axes.set(xlabel="Scenario", ylabel=title, xlim=(-0.5, len(scenarios) - 0.5))

@@ -10,10 +10,10 @@ import pandas as pd
 from experiments.kinds.simulation.findings import alarms, cautions, convergence
 from experiments.kinds.simulation.report import convergence_section, coverage_sections
 from experiments.kinds.simulation.scenario_table import scenario_table
-from experiments.kinds.simulation.scenario_view import View, label, views_of
+from experiments.kinds.simulation.scenario_view import ScenarioView, label, views_of
 from experiments.papers.forrest_2013.estimability import figures
 from experiments.papers.forrest_2013.estimability.figures import levels
-from experiments.reports.parts import Chart, Grid, Section, percent, with_error
+from experiments.reports.parts import Chart, Section, TextTable, percent, with_error
 from experiments.storage.results import Results
 from operating_models.checks import listing
 
@@ -109,7 +109,7 @@ def sections(results: Results) -> list[Section]:
     ]
 
 
-def _named(level: str, views: list[View]) -> str:
+def _named(level: str, views: list[ScenarioView]) -> str:
     """Write a level of the factor `method`, with how its assessments are really fitted."""
     methods = dict.fromkeys(
         view.method for view in views if view.about["levels"]["method"] == level
@@ -117,7 +117,7 @@ def _named(level: str, views: list[View]) -> str:
     return f"“{level}” ({listing(list(methods))})"
 
 
-def _span(views: list[View], quantity: str, column: str) -> str:
+def _span(views: list[ScenarioView], quantity: str, column: str) -> str:
     """Write the lowest and highest of one measure of a quantity, each with its scenario."""
     values = {
         view.about["levels"]["scenarios"]: view.summary.loc[quantity].get(column, math.nan)
@@ -129,7 +129,7 @@ def _span(views: list[View], quantity: str, column: str) -> str:
     return " to ".join(f"{percent(value, signed=signed)} ({name})" for value, name in ends)
 
 
-def _design(views: list[View]) -> list[Grid]:
+def _design(views: list[ScenarioView]) -> list[TextTable]:
     """Return tables of each scenario's true variation, and of the methods."""
 
     def distinct(series: dict[str, Any], key: str) -> str:
@@ -156,13 +156,13 @@ def _design(views: list[View]) -> list[Grid]:
         methods[method] = [_named(method, views), settings["description"]]
     header = ["Scenario", "Recruitment SD", "Index SD", "Variance of ages"]
     return [
-        Grid(
+        TextTable(
             "True variation. All scenarios share their random draws.",
             header,
             [*scenarios.values()],
             4,
         ),
-        Grid(
+        TextTable(
             "Every method fits the same data sets.",
             ["Method", "Description"],
             [*methods.values()],
@@ -171,7 +171,7 @@ def _design(views: list[View]) -> list[Grid]:
     ]
 
 
-def _measure_section(views: list[View], measure: _Measure) -> Section:
+def _measure_section(views: list[ScenarioView], measure: _Measure) -> Section:
     """Return a chart and a table of one measure, for every run."""
     heading, column, error, axis, caption = measure
     names = views[0].settings["report"]["quantities"]
@@ -191,7 +191,7 @@ def _measure_section(views: list[View], measure: _Measure) -> Section:
         f"{caption}. Lines are 95% Monte Carlo intervals.",
         partial(figures.performance, views, names, column, error, axis),
     )
-    grid = Grid(
+    grid = TextTable(
         "The same, with Monte Carlo standard errors in percentage points.",
         ["Run", *(label(name, views[0]) for name in names), "Converged"],
         rows,
@@ -209,7 +209,7 @@ def _verdicts(claims: pd.DataFrame) -> pd.DataFrame:
     return table.reindex(index=claims.claim.unique(), columns=claims.method.unique())
 
 
-def _claims(claims: pd.DataFrame) -> list[str | Grid]:
+def _claims(claims: pd.DataFrame) -> list[str | TextTable]:
     """Return tables of the verdicts, and of the statistics behind them."""
     verdicts = _verdicts(claims).fillna("not run")
     methods, rows = list(verdicts.columns), []
@@ -236,13 +236,13 @@ def _claims(claims: pd.DataFrame) -> list[str | Grid]:
     return [
         "A claim holds when the 95% Monte Carlo interval of each of its statistics lies within "
         "the range claimed, and fails when any lies wholly outside. Otherwise it is unclear.",
-        Grid(
+        TextTable(
             "Verdicts under each method.",
             ["Claim", *methods],
             [[str(claim), *row] for claim, row in verdicts.iterrows()],
             labels=1 + len(methods),
         ),
-        Grid(
+        TextTable(
             "The statistics behind them, with 95% bootstrap intervals over data sets.",
             ["Statistic", "Claimed", *methods],
             rows,

@@ -11,9 +11,9 @@ from experiments.kinds.simulation import error_figures
 from experiments.kinds.simulation.contrast_report import contrasts_of
 from experiments.kinds.simulation.findings import alarms, cautions, convergence
 from experiments.kinds.simulation.report import convergence_section, coverage_sections
-from experiments.kinds.simulation.scenario_view import View, in_words, label, views_of
+from experiments.kinds.simulation.scenario_view import ScenarioView, in_words, label, views_of
 from experiments.reports import style
-from experiments.reports.parts import Chart, Grid, Section, percent, quoted, with_error
+from experiments.reports.parts import Chart, Section, TextTable, percent, quoted, with_error
 from experiments.storage.results import Results
 from operating_models.checks import listing
 
@@ -69,7 +69,7 @@ def sections(results: Results) -> list[Section]:
     """Return the sections on the designs, what each gains, and the errors behind that."""
     views, contrasts = views_of(results), contrasts_of(results)
     names, detection = views[0].settings["report"]["quantities"], results.detection
-    designs = Grid(
+    designs = TextTable(
         "The data of each scenario. All share their random draws.",
         ["Scenario", "Description", "Method", "Wrong assumptions", "Control"],
         [
@@ -81,13 +81,13 @@ def sections(results: Results) -> list[Section]:
         ],
         labels=5,
     )
-    gains: list[Chart | Grid] = [
+    gains: list[Chart | TextTable] = [
         Chart(
             "gains",
             f"The typical error over that of the control, with 95% Monte Carlo intervals. {_ERROR}",
             partial(_gains, views[0], contrasts, names),
         ),
-        Grid(
+        TextTable(
             "The typical error, and its change from the control's, ± the Monte Carlo error.",
             ["Scenario", *(label(name, views[0]) for name in names)],
             [
@@ -105,7 +105,7 @@ def sections(results: Results) -> list[Section]:
     fits = results.estimates[results.estimates.quantity == names[0]]
     fits = fits[(fits.status == "converged") & (fits["true"] != 0)]
     precision = (fits.se / fits["true"]).groupby(fits.scenario).median()
-    detections = Grid(
+    detections = TextTable(
         f"How often the 95% interval for {label(names[0], views[0])} lies above zero. A fit that "
         "fails, or has no interval, counts as a miss. Beside that is its median standard error.",
         ["Scenario", "Detected", "Standard error / true value", "Data sets"],
@@ -144,7 +144,7 @@ def _change(row: pd.Series) -> str:
     return with_error(row.error_ratio - 1, row.ratio_mc_se, signed=True)
 
 
-def _gains(view: View, contrasts: dict[str, pd.DataFrame], names: list[str]) -> Figure:
+def _gains(view: ScenarioView, contrasts: dict[str, pd.DataFrame], names: list[str]) -> Figure:
     """Draw each scenario's typical error over its control's, with a panel for each quantity."""
     height = 0.3 * len(contrasts) + 0.9
     figure, axes = style.panels(len(names), 3, height=height, sharey=True, sharex=True)

@@ -9,10 +9,10 @@ from estimators.smooth.hessians import Z_95
 from experiments.kinds.simulation.findings import alarms, cautions, convergence
 from experiments.kinds.simulation.report import convergence_section
 from experiments.kinds.simulation.scenario_table import scenario_table
-from experiments.kinds.simulation.scenario_view import View, in_words, label, views_of
+from experiments.kinds.simulation.scenario_view import ScenarioView, in_words, label, views_of
 from experiments.papers.forrest_2013.mismatch_map.study import CONTROL, FACTOR
 from experiments.reports.maps import error_map
-from experiments.reports.parts import Chart, Grid, Section, percent, points, with_error
+from experiments.reports.parts import Chart, Section, TextTable, percent, points, with_error
 from experiments.storage.results import Results
 from operating_models.checks import listing
 
@@ -65,7 +65,7 @@ def sections(results: Results) -> list[Section]:
         for quantity, rows in cells.groupby("quantity", sort=False)
     ]
     errors = ["median_relative_error", "mc_se"]
-    controls = Grid(
+    controls = TextTable(
         "Median relative errors where the truth has no density-dependent mortality. The maps leave "
         "these out.",
         ["Control", *(label(name, views[0]) for name in names)],
@@ -87,7 +87,7 @@ def sections(results: Results) -> list[Section]:
     ]
 
 
-def _cells(results: Results, views: list[View]) -> pd.DataFrame:
+def _cells(results: Results, views: list[ScenarioView]) -> pd.DataFrame:
     """Return a row for each cell and reported quantity, with its levels and if it misleads."""
     if "contrasts.csv" not in results.tables:
         return pd.DataFrame(columns=["quantity"])
@@ -104,13 +104,13 @@ def _cells(results: Results, views: list[View]) -> pd.DataFrame:
     )
 
 
-def _meaning(views: list[View]) -> str:
+def _meaning(views: list[ScenarioView]) -> str:
     """Return the sentence that says when a cell counts as misleading."""
     limit = percent(views[0].settings["map"]["misleading"]).removesuffix("%")
     return f"A cell misleads if it adds over {limit} points, beyond its 95% Monte Carlo interval."
 
 
-def _other_factors(views: list[View]) -> list[str]:
+def _other_factors(views: list[ScenarioView]) -> list[str]:
     return [name for name in views[0].about["levels"] if name != FACTOR]
 
 
