@@ -20,8 +20,8 @@ from experiments.kinds.closed_loop.tables import BENCHMARKS
 from experiments.reports.labels import limit_label
 from experiments.reports.parts import (
     Chart,
-    Grid,
     Section,
+    TextTable,
     number,
     percent,
     quoted,
@@ -66,7 +66,7 @@ def sections(results: Results) -> list[Section]:
         figures.trade_off, results.performance, limits["max_risk"], about["units"]["biomass"]
     )
     last = about["last_year"] + settings_of(results)["years"]
-    choice: list[Chart | Grid] = [
+    choice: list[Chart | TextTable] = [
         Chart(
             "trade-off", "Up and to the left is better. Bars are two Monte Carlo errors.", trade_off
         ),
@@ -84,19 +84,21 @@ def sections(results: Results) -> list[Section]:
         *(grid for model in models[1:] for grid in _performance_tables(results, model)),
     ]
     definitions = [[row.metric, row.caption] for row in results.metrics.itertuples()]
-    by_heading: dict[str, Sequence[Chart | Grid]] = {
+    by_heading: dict[str, Sequence[Chart | TextTable]] = {
         "Yield and risk": choice,
         "Procedures and benchmarks": [*_procedures(results), *_benchmarks(results)],
         "Grids": grid_report.parts(results),
         "Tuning": _tuning(results),
         "Over the years": [*_paths(results), *first_decision.grids(first_decisions_of(results))],
         "By operating model": others,
-        "Definitions": [Grid("Each is in performance.csv.", ["Metric", "Meaning"], definitions, 2)],
+        "Definitions": [
+            TextTable("Each is in performance.csv.", ["Metric", "Meaning"], definitions, 2)
+        ],
     }
     return [Section(heading, contents) for heading, contents in by_heading.items() if contents]
 
 
-def _procedures(results: Results) -> list[Grid]:
+def _procedures(results: Results) -> list[TextTable]:
     """Return the table of each procedure's rule, estimator and interval."""
     rows = [
         [
@@ -106,10 +108,10 @@ def _procedures(results: Results) -> list[Grid]:
         for name, outline in results.manifest["about"].get("procedures", {}).items()
     ]
     header = ["Procedure", "Rule", "Estimator", "Model and method", "Years between decisions"]
-    return [Grid("What each procedure does.", header, rows, labels=4)] if rows else []
+    return [TextTable("What each procedure does.", header, rows, labels=4)] if rows else []
 
 
-def _benchmarks(results: Results) -> list[Grid]:
+def _benchmarks(results: Results) -> list[TextTable]:
     """Return the table of each operating model's unfished SSB and MSY benchmarks."""
     if (table := results.tables.get("benchmarks.csv")) is None:
         return []
@@ -133,10 +135,10 @@ def _benchmarks(results: Results) -> list[Grid]:
             f" Those of {listing([*map(quoted, judged)])} leave out the model's own changes to the "
             "future, so that a poorer future counts as a risk."
         )
-    return [Grid(caption, ["Operating model", *header], rows)]
+    return [TextTable(caption, ["Operating model", *header], rows)]
 
 
-def _performance_tables(results: Results, model: str) -> list[Grid]:
+def _performance_tables(results: Results, model: str) -> list[TextTable]:
     """Return one operating model's tables of catches, of the stock and of a user's metrics."""
     about, rows = results.manifest["about"], results.performance
     rows = rows[rows.operating_model == model].set_index(["procedure", "metric"], drop=False)
@@ -153,7 +155,7 @@ def _performance_tables(results: Results, model: str) -> list[Grid]:
         "your own metrics": own_metrics,
     }
     return [
-        Grid(
+        TextTable(
             f"{role}: {subject}. Each value has its Monte Carlo error.",
             ["Procedure", *(shown[metric] for metric in present)],
             [
@@ -166,7 +168,7 @@ def _performance_tables(results: Results, model: str) -> list[Grid]:
     ]
 
 
-def _periods(results: Results) -> list[Grid]:
+def _periods(results: Results) -> list[TextTable]:
     """Return, for each operating model, a table of catch, SSB, F and risk by period."""
     if (table := results.tables.get("periods.csv")) is None:
         return []
@@ -176,7 +178,7 @@ def _periods(results: Results) -> list[Grid]:
     )
     header = ["Period", "Procedure", f"Catch ({units['biomass']})", f"SSB ({units['ssb']})", f]
     return [
-        Grid(
+        TextTable(
             f"{quoted(str(model))}, by period. Catch, SSB, F and the change in catch from one "
             "decision to the next are medians over years and replicates.",
             [*header, "Change", "Risk 1", "Risk 2", "Risk 3"],
@@ -241,7 +243,7 @@ def _depletion(table: pd.DataFrame) -> pd.Series:
     return depletion_of(table.ssb, table.unfished_ssb.to_numpy())
 
 
-def _regret(results: Results) -> list[Grid]:
+def _regret(results: Results) -> list[TextTable]:
     """Return the table of how far each procedure is behind each operating model's best."""
     rows, metric = results.regret, settings_of(results)["performance"]["regret"]
     if rows.operating_model.nunique() == 1:
@@ -251,10 +253,10 @@ def _regret(results: Results) -> list[Grid]:
         for name, by_model in rows.groupby("procedure", sort=False)
     ]
     caption = f"Regret: how far each is behind a model's best, in {measure(results, metric)}."
-    return [Grid(caption, ["Procedure", *rows.operating_model.unique()], cells)]
+    return [TextTable(caption, ["Procedure", *rows.operating_model.unique()], cells)]
 
 
-def _tuning(results: Results) -> list[Grid]:
+def _tuning(results: Results) -> list[TextTable]:
     """Return the table of tuned values, with their risk on the tuning draws and fresh ones."""
     rows = [
         [
@@ -268,4 +270,4 @@ def _tuning(results: Results) -> list[Grid]:
         for first in [parameters.iloc[0]]
     ]
     header = ["Procedure", "Tuned values", "Measure", "On the tuning draws", "On fresh draws"]
-    return [Grid("Risk over the reference set.", header, rows, 3)] if rows else []
+    return [TextTable("Risk over the reference set.", header, rows, 3)] if rows else []
