@@ -70,7 +70,7 @@ def fit_many(
 
 
 def warm_start(estimator: Estimator, pilots: Observations) -> WarmStart | None:
-    """A start for data sets like the batch `pilots`, or None if no fit to those converges.
+    """Return a start for data sets like the batch `pilots`, or None if no fit to those converges.
 
     Raises:
         InputError: If the estimator has no use for one. A catch-at-age estimator does.

@@ -22,7 +22,7 @@ MODELS = {
 def settings_class(
     model: str, load: Callable[[str], Any] | None = None, given: Collection[str] = ()
 ) -> type[EstimatorSettings]:
-    """The table of a model's settings.
+    """Return the table of a model's settings.
 
     Args:
         load: Finds the function of a model named `"file.py:function"`. Without it, the table
@@ -37,10 +37,10 @@ def settings_class(
 
 
 def default_tables() -> set[str]:
-    """The tables of a stock's `[assessment]` from which any of `MODELS` takes its defaults."""
+    """Return the tables of a stock's `[assessment]` that hold some model's defaults."""
     return {key for model in MODELS if (key := settings_class(model).defaults_key)}
 
 
 def built_in_keys() -> set[str]:
-    """Every key of any of `MODELS`."""
+    """Return every key of any of `MODELS`."""
     return {key for model in MODELS for key in settings_class(model).model_fields}

@@ -1,6 +1,6 @@
 """What an assessment tells a harvest rule."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -30,8 +30,8 @@ class PerceivedStock(NamedTuple):
     failed: Bool[Array, ""]
 
     @classmethod
-    def after(cls, stock: Stock, fitted: Fit, last: Any) -> "PerceivedStock":
-        """From a history that goes on beyond the position `last` of the last year of data."""
+    def after(cls, stock: Stock, fitted: Fit, last: Array) -> "PerceivedStock":
+        """Return the stock that a fit has after the year at position `last` of its history."""
         history, lag, directed = fitted.history, stock.ages[0], ~stock.is_bycatch
         schedule, fishing = fitted.model.applied_to(stock).schedule(), history.fishing_mortality
         pattern = directed.astype(float) * recent_f(fishing, directed, last)

@@ -21,7 +21,7 @@ class InputError(ValueError):
 
 
 def is_traced(tree: PyTree) -> bool:
-    """Whether any array in `tree` is being traced, so that its values cannot be checked."""
+    """Return whether any array in `tree` is being traced, so that its values cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 

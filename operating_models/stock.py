@@ -277,6 +277,7 @@ class Stock(eqx.Module):
             ) from None
 
     def _expand_fleet(self, fleet: Fleet) -> Fleet:
+        """Return a fleet with each of its schedules checked, and as `[year, group, age]`."""
         label = f"fleet {fleet.name!r}:"
         position_of(f"catch unit of fleet {fleet.name!r}", fleet.catch_unit, ("numbers", "weight"))
         first_year = self.years[0] if fleet.first_year is None else fleet.first_year
@@ -308,6 +309,7 @@ class Stock(eqx.Module):
         return expanded
 
     def _expand_survey(self, survey: Survey) -> Survey:
+        """Return a survey with each of its schedules checked, and as `[year, group, age]`."""
         label = f"survey {survey.name!r}"
         position_of(f"unit of {label}", survey.unit, ("numbers", "weight", "ssb"))
         selectivity = self._expand(f"{label}: selectivity", survey.selectivity, at_least=0)

@@ -102,6 +102,7 @@ class Following(Straightening["CatchAtAgeObjective"]):
         def one_year(
             state: State, schedule: Schedule, mode: _Years, fishing: Array, multiplier: Array
         ) -> tuple[State, Array, Array]:
+            """Step one year, with the shifts that keep recruits and catch as they were."""
             curve = dynamics.step(state, schedule, mode.fishing, 1.0)[1].recruits
             deviation = jnp.where(mode.centred, jnp.log(mode.curve / curve), 0.0)
             multiplier *= jnp.exp(deviation)

@@ -36,6 +36,7 @@ def eliminated(strip: Array) -> tuple[Array, Array]:
     size, width = strip.shape
 
     def clear(position: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Do one step of Gauss-Jordan elimination, and note its pivot."""
         strip, pivots = carried
         row, column = row_of(strip, position), row_of(strip, position, 1)
         pivot = row_of(row, position)
@@ -67,6 +68,7 @@ class BlockFactor(NamedTuple):
         size = upper.shape[1]
 
         def one_step(step: Array, carried: tuple[Array, ...]) -> tuple[Array, ...]:
+            """Invert one step's block, less what earlier steps explain of it."""
             strips, pivots, from_earlier = carried
             block, ties = jnp.split(row_of(upper, step), 2, axis=1)
             block = block + block.T + np.eye(size) * row_of(diagonal, step)[None] - from_earlier
@@ -111,6 +113,7 @@ class BlockFactor(NamedTuple):
         size = self.strips.shape[1]
 
         def backward(turn: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+            """Turn one step's strip into covariances, from those of the step after it."""
             strips, next_block = carried
             step = self.steps - 1 - turn
             block, slopes = jnp.split(self._strip(step), 2, axis=1)

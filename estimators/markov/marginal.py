@@ -107,11 +107,13 @@ def find_mode(
         )
 
     def attempt(last: _Newton) -> _Newton:
+        """Try a share of the last Newton step, and keep it if the objective falls."""
         at = last.mode.states + last.share * last.mode.step
         by_term = _derivatives(terms, pattern.read(at))
         value = sum((term.values.sum() for term in by_term), jnp.zeros(()))
 
         def accept() -> tuple[Mode, Scalar, Scalar]:
+            """Return the new point with its Newton step, the share of that to try, and damping."""
             gradient = pattern.summed([term.gradients for term in by_term], at)
             upper = pattern.assembled([term.triangles for term in by_term], at)
             less = jnp.where(last.damping > _LEAST_DAMPING, last.damping / 10, 0.0)

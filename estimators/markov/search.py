@@ -70,6 +70,7 @@ def minimise(model: MarkovModel, box: Box, start: Start) -> MarginalSearchEnd:
         return marginal_at(model, pattern, parameters, states, tolerance)
 
     def iterate(search: _Search) -> _Search:
+        """Try one step of the parameters, and update the curvature from its gradient."""
         old, is_first = search.end, search.end.evaluations == 0
         at = jnp.clip(old.parameters + search.share * search.direction, box.lower, box.upper)
         # The mode need be exact only as the minimum comes near.

@@ -111,7 +111,7 @@ def sample_posteriors(
     first_replicate: int = 0,
     **settings: Unpack[SamplerOptions],
 ) -> Iterator[Chains | None]:
-    """`sample_posterior` for each data set of a batch, with one compilation.
+    """Return `sample_posterior` of each data set of a batch, with one compilation.
 
     They come one at a time, so that the draws of all need not fit in memory. A data set whose fit
     did not converge gives None. `first_replicate` numbers a part of a larger batch, so that its

@@ -132,6 +132,7 @@ class PreconditionedLBFGS(Optimiser):
         origin = jnp.clip(box.origin, box.lower, box.upper)
 
         def one_round(state: _Rounds) -> _Rounds:
+            """Search until the round ends, then measure curvature or hold or free a parameter."""
             limit = jnp.minimum(state.budget, self.max_evaluations - state.evaluations)
             search = self._search(function, box, state, limit)
             measured, toggle = search.outcome == _MEASURED, jnp.argmax(search.urgency)
@@ -189,6 +190,7 @@ class PreconditionedLBFGS(Optimiser):
         steps, axis = difference_steps(state.point.position, box, self._step), jnp.arange(free.size)
 
         def iterate(search: _Search) -> _Search:
+            """Evaluate the objective once: at a step along the direction, or at a probe."""
             old, opening = search.point, search.evaluations == 0
             probing, probed = state.stale & ~opening, search.evaluations - 1
             position = jnp.where(

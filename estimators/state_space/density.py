@@ -180,6 +180,7 @@ class Joint(MarkovModel):
         later = np.arange(1, design.year_count)
 
         def term(years: np.ndarray, ages: np.ndarray, *ages_before: np.ndarray) -> Term:
+            """Return the term for survival to these ages from one age, or two in a plus group."""
             reads = [self._n_at(years, ages)]
             for age in ages_before:
                 reads += [self._n_at(years - 1, age), self._f_at(years - 1, age)]

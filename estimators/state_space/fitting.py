@@ -58,6 +58,7 @@ def search(design: Design, data: Data, box: Box, start: Start) -> Searched:
 
 
 def _search(design: Design, replicate: tuple[Data, Box, Start]) -> Searched:
+    """Minimise one data set's marginal likelihood, and return its estimates and terms."""
     data, box, start = replicate
     end = minimise(Joint(design, data), box, start)
     marginal, size = end.marginal, design.state_count

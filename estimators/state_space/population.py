@@ -156,6 +156,7 @@ def _continued(effects: Effects, states: Values, year_count: Values) -> Array:
     design, ages = effects.design, effects.design.age_count
 
     def one_year(year: Array, states: Array) -> Array:
+        """Fill one year's states with last year's survivors, and its recruits and F."""
         last = states[year - 1]
         biology = effects.biology(year - 1, np.arange(ages))
         alive = Cohort(biology, last[:ages], last[ages + design.f_state]).log_alive()

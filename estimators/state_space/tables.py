@@ -45,6 +45,7 @@ def estimate_tables(approximation: NormalApproximation) -> dict[str, pd.DataFram
 
 
 def _estimates(batch: Batch, draws: JointDraws) -> _Estimates:
+    """Return the draws of parameters and states, with each draw's log catch by weight."""
     design, data = batch.layout.design, select(batch.data, 0)
 
     def log_caught(vector: np.ndarray, states: np.ndarray) -> np.ndarray:

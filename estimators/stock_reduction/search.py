@@ -175,7 +175,7 @@ def profile_interval(
     fitted: StockReductionFit,
     level: float = 0.95,
 ) -> ProfileInterval:
-    """A profile-likelihood interval for R0, with catchabilities re-estimated at every value.
+    """Return a profile-likelihood interval for R0, with catchabilities re-estimated at every value.
 
     It holds on the edge too, where it is one-sided and so covers more than `level`. It counts no
     error in steepness, mortality or recruitment. Both ends are NaN if the fit did not converge.

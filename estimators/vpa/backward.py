@@ -151,6 +151,7 @@ def _plus_group_forward(
     """
 
     def step_forward(numbers: Scalar, year: tuple[Scalar, ...]) -> tuple[Scalar, NumbersAndF]:
+        """Find the F that takes a year's catch from these numbers, and return those left."""
         catch, mortality, joining = year
 
         def log_excess(log_f: Scalar) -> Scalar:

@@ -84,6 +84,7 @@ def _fit(objective: VpaObjective, log_f: ArrayLike, weights: ArrayLike) -> Fit:
     def one_round(
         carried: tuple[Array, _Shrinking], _: None
     ) -> tuple[tuple[Array, _Shrinking], _Round]:
+        """Tune the VPA, refit its curve, and shrink the next round's recruits towards that."""
         tuning, box, shrinkage = _tuned(objective, *carried)
         curve = _fitted_curve(objective, tuning.position, weights)
         precision = jnp.where(is_shrunk, 1 / (curve.sd**2 + VARIANCE_FLOOR), 0.0)

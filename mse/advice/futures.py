@@ -94,6 +94,7 @@ def _futures(forecast: Forecast, multipliers: Array, levels: Array, is_catch: bo
         )
 
     def block(rows: Array) -> Futures:
+        """Return the futures of some rows of recruitment multipliers."""
         state, interim = jax.vmap(forecast._after_interim)(rows)
         outcomes = managed(state, rows[:, skipped:])
         if interim is not None:

@@ -39,6 +39,7 @@ def advance(now: Moment, replicate: tuple[ReplicateDraws, LoopState]) -> tuple[L
     dynamics = loop.simulator.truth(draws.number)[0].dynamics(schedules.at(0))
 
     def one_year(loop_state: LoopState, time: Array) -> tuple[LoopState, Interval]:
+        """Fish the true stock through one projected year."""
         row = jnp.minimum(time, len(loop.years) - 1) - len(loop.years)  # counted from the end
         schedule, this_year = schedules.at(row), loop.reporting.catch_lag - 1
         limit, bycatch_multiplier = loop_state.plan[this_year]

@@ -106,7 +106,7 @@ class Trajectories(eqx.Module):
         return self.misled is not None and bool(np.any(self.misled))
 
     def is_below(self, limit: float) -> Flags:
-        """Whether SSB is below any `blim`, or else below this share of unfished."""
+        """Return whether SSB is below any `blim`, or else below this share of unfished."""
         if self.blim is None or not np.any(self.blim):
             return self.depletion < limit
         return self.ssb < self.blim[..., None]

@@ -279,6 +279,7 @@ def carried_forward(
     def one_year(
         state: State, inputs: tuple[Array, tuple[Schedule, Array] | None, Array]
     ) -> tuple[State, None]:
+        """Step the estimate through one year, at its standing TAC or its recent F."""
         (catch, reduction), known, later = inputs
         schedule, multiplier = estimate._conditions(later)
         schedule, held = known or (schedule, estimate._held)

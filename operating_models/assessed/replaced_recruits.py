@@ -96,6 +96,8 @@ def _solved_again(
     def one_year(
         state: State, schedule: Schedule, f: Array, rate: Array, dead: Array, least_recruits: Array
     ) -> tuple[State, Array, Array]:
+        """Step one year, with the F at age and recruits that still give its recorded deaths."""
+
         def step(factor: Array, multiplier: ArrayLike) -> tuple[State, Year]:
             changed = dataclasses.replace(schedule, killed=schedule.killed * factor[None])
             return dynamics.step(state, changed, f, multiplier)

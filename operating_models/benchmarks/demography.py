@@ -198,6 +198,7 @@ def _demography(
     ages = stock.ages[0] + np.arange(kept.size, dtype=float)[None, :]
 
     def lifetime(year: int, fishing: Array) -> _Lifetime:
+        """Return a recruit's log spawning output at each age, with one year's rates."""
         schedule = schedules.at(year)
         mortality = schedule.natural_mortality + jnp.tensordot(fishing, schedule.killed, 1)
         mortality, fecundity = mortality[:, kept], schedule.fecundity[:, kept]

@@ -197,6 +197,7 @@ def _points(
     points = jnp.concatenate([jnp.stack([fmsy, fmax, f01]), at_spr])
 
     def describe(f: Scalar) -> dict[str, Array]:
+        """Return the per-recruit and equilibrium values at one directed F."""
         reached = (f > 0) & (f < cap)
         f = jnp.where(reached, f, 0.0)  # so that a missing point spoils no derivative
         fishing, each = effort.fishing(f, bycatch_f), cohort(f)

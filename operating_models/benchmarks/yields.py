@@ -256,6 +256,8 @@ def _maximum_yield(
     schedule = schedules.at(position)
 
     def one_case(bycatch_f: Scalar) -> MaximumYield:
+        """Return the peak of equilibrium landings at one bycatch F."""
+
         def year_at(directed_f: Scalar) -> Year:
             return steady_year(dynamics, schedule, effort.fishing(directed_f, bycatch_f))
 

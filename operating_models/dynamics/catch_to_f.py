@@ -62,6 +62,7 @@ def solve_fishing(
         return jnp.log(jnp.where(solvable, catch_at(fishing(log_f)), 1.0)) - log_target
 
     def improve(search: _NewtonSearch) -> _NewtonSearch:
+        """Take one Newton step in log F, for the fleets that are below the largest F."""
         log_f = search.log_f
         residual, linear = jax.linearize(misfit, log_f)
         free = solvable & ((log_f < cap) | (residual > _TOLERANCE))

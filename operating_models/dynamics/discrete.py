@@ -88,6 +88,7 @@ class DiscreteModel(OperatingModel):
             _check_fleets(stock)
 
     def _check_age(self, stock: Stock, age: int) -> None:
+        """Refuse an age of density dependence that is the oldest, or comes after maturity."""
         if age not in stock.ages[:-1]:
             raise InputError(f"density_dependence_age must be within {span(stock.ages[:-1])}")
         younger = age - stock.ages[0]
@@ -363,6 +364,7 @@ def _at_f(fishing: Array) -> Removals:
 
 
 def _rates(schedule: Schedule) -> _Rates:
+    """Return the shares that survive M to each pulse, and that each fleet's pulse kills."""
     mortality, fleets = schedule.natural_mortality, range(len(schedule.timing))
     times = {*schedule.timing, schedule.spawning_time, 1.0}
     until = {time: jnp.exp(-time * mortality) for time in times}

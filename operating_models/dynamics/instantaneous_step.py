@@ -170,6 +170,7 @@ class InstantaneousDynamics(Dynamics):
         def one_year(
             state: State, schedule: Schedule, multiplier: Scalar, inputs: PyTree
         ) -> tuple[State, _Rates, Array]:
+            """Step one year, at the F that `steer` chooses from its numbers at age."""
             idle = _rates(self.strength, schedule, jnp.zeros(len(schedule.killed)))
             numbers = self._with_recruits(state, idle, multiplier)
             rates = _rates(self.strength, schedule, steer(numbers, schedule, inputs))

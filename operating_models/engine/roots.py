@@ -94,6 +94,7 @@ def _closed_in(function: ScalarFunction, lower: Scalar, upper: Scalar) -> tuple[
         return (right - left > 2 * least) & (left < middle) & (middle < right)
 
     def improve(search: _SecantSearch) -> _SecantSearch:
+        """Evaluate the next point, shorten the interval, and choose the point after it."""
         left, right, x, last_x, last_value, last_step = search
         value = jax.lax.stop_gradient(function(x))
         left, right = jnp.where(value > 0, x, left), jnp.where(value > 0, right, x)

@@ -122,7 +122,7 @@ def expected_at_age(
 
 
 def is_pooled(stock: Stock, source: str, ages: range) -> bool:
-    """Whether the last of these ages of a sample holds the stock's older ages too."""
+    """Return whether the last of these ages of a sample holds the stock's older ages too."""
     return stock.gear(source).plus_age == ages[-1]
 
 

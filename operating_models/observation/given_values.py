@@ -73,7 +73,7 @@ def mask_of(label: str, observed: Values | None, present: Bool[Array, "..."]) ->
 
 
 def _has_year_labels(table: object) -> bool:
-    """Whether pandas has whole numbers for its rows, which do not just count them."""
+    """Return whether pandas has whole numbers for its rows, which do not just count them."""
     if not isinstance(table, pd.Series | pd.DataFrame):
         return False
     return table.index.dtype.kind in "iu" and not table.index.equals(pd.RangeIndex(len(table)))

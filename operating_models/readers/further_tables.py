@@ -45,6 +45,7 @@ def read_further(name: str, table: Table, renamed: Mapping[str, str] | None = No
 
 
 def _cell(name: str, table: Table, line: int, column: str) -> str | int | float:
+    """Return one cell of a table as text or a number, refusing an impossible value."""
     if column in _TEXT:
         # An apostrophe before a name keeps a spreadsheet from running it.
         return table.text(line, column).removeprefix("'")

@@ -148,6 +148,7 @@ def _among(
     """Return a function that finds one of the `tables` by name, with or without ".csv"."""
 
     def find(file: str) -> tuple[Path, Cells]:
+        """Return the label and the cells of the table that stands for this file."""
         wanted = plain(file.removesuffix(".csv"))
         names = [name for name in tables if plain(name.removesuffix(".csv")) == wanted]
         if not names:

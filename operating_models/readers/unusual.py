@@ -62,7 +62,7 @@ class Unusual(NamedTuple):
 
 
 def is_accepted(text: str) -> bool:
-    """Whether a file of another program's says that its unusual values are meant."""
+    """Return whether a file of another program's says that its unusual values are meant."""
     return ACCEPT in text
 
 
@@ -208,7 +208,7 @@ def _series(key: str, what: str, years: range, values: np.ndarray) -> Iterator[U
 
 
 def _stands_for_zero(values: np.ndarray, low: int, high: int) -> bool:
-    """Whether a small value is a token, or the first or last of a spell of fishing."""
+    """Return whether a small value is a token, or the first or last of a spell of fishing."""
     around = values[max(low - 1, 0) : low + 2]
     is_token = np.sum(values == values[low]) > 1 or values[high] > _NEXT_TO_NOTHING * values[low]
     return bool(is_token or (around == 0).any())

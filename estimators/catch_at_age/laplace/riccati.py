@@ -44,6 +44,7 @@ class Factor(NamedTuple):
         variables, states = stages.slopes.shape[1:]
 
         def earlier(later: Array, year: tuple[Array, Array]) -> tuple[Array, list[Array]]:
+            """Eliminate one year's parameters, and return the curvature left in its first state."""
             curvature, slopes = year
             weighted = slopes @ later
             block, rows = curvature + weighted @ slopes.T, []

@@ -43,7 +43,7 @@ def read_block(
 
 
 def is_block_fixed(form: str, block: np.ndarray, is_seen: np.ndarray) -> bool:
-    """Whether no parameter of a block is estimated, at the ages that `is_seen` flags."""
+    """Return whether no parameter of a block is estimated, at the ages that `is_seen` flags."""
     phases = _rows_of(form, block, len(is_seen))[:, 1]
     return not (phases[is_seen] if form == "by_age" else phases).max() > 0
 

@@ -32,7 +32,7 @@ _YEAR, _VALUE, _CV, _AT_AGE, _SAMPLE_SIZE = 0, 1, 2, slice(3, -1), -1
 
 
 def is_asap(opening: str) -> bool:
-    """Whether a file starts with comments, then a count of years, a year, and four small counts."""
+    """Return whether a file has comments, then a count of years, a year and four counts."""
     fields = [word for line in opening.splitlines() for word in words(line)][:6]
     whole = len(fields) == 6 and all(re.fullmatch(r"\d{1,9}", field) for field in fields)
     return whole and bool(re.search(r"ASAP VERSION|#.*number of years", opening, re.I))
@@ -209,7 +209,7 @@ class _Reader:
         return amounts
 
     def _is_bycatch(self, number: int) -> bool:
-        """Whether a fleet is bycatch: not directed, beside one that is, and releasing no fish."""
+        """Return whether a fleet is bycatch: undirected, beside a directed one, with no releases."""
         file = self.file
         if file.directed[number] or not file.directed.any():
             return False

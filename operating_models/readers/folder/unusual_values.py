@@ -48,7 +48,7 @@ def _sources(settings: StockFile) -> dict[str, object]:
 
 
 def _is_from_first_release(settings: StockFile) -> bool:
-    """Whether jaxmse wrote the folder, in a release that could not mark values as meant.
+    """Return whether jaxmse wrote the folder, in a release that could not mark values as meant.
 
     Such a folder states every key, where people leave most out. It may hold an sd that stands for
     a lambda of 0, or a catch that another program estimated.

@@ -32,12 +32,12 @@ _TUNING = re.compile(r"(^|[_-])(survey|fleet|tun|tuning)\.(dat|txt)$", re.IGNORE
 
 
 def is_catch_file(path: Path) -> bool:
-    """Whether a file has SAM's name for catch numbers, with any prefix. Windows may add `.txt`."""
+    """Return whether a file has SAM's name for catch numbers, with any prefix or `.txt`."""
     return bool(re.search(r"(^|[_-])cn\.dat(\.txt)?$", path.name, re.I))
 
 
 def is_known_by_code(path: Path) -> bool:
-    """Whether a file has the type code and the layout of catch numbers, but not SAM's name."""
+    """Return whether a file has the type code and layout of catch numbers, but not SAM's name."""
     return not is_catch_file(path) and _key(path) in ("cn", "total cn") and _is_table(path)
 
 
@@ -48,7 +48,7 @@ def likeliest_catch(paths: list[Path]) -> list[Path]:
 
 
 def is_index(opening: str) -> bool:
-    """Whether a file has a title, a small code, and then only the names of files."""
+    """Return whether a file has a title, a small code, and then only the names of files."""
     lines = [line.strip() for line in opening.splitlines()[1:] if line.strip(" \t*\x1a")]
     named = all(re.search(r"[^\d\s]\S*\.[A-Za-z]\w*$", line) for line in lines[1:6])
     return len(lines) > 4 and bool(re.fullmatch(r"\d", lines[0])) and named
@@ -237,7 +237,7 @@ def _check_not_lost(index: Path, files: dict[str, Path], listed: str) -> None:
 
 
 def _is_below(file: Path, index: Path) -> bool:
-    """Whether a file exists within the folder of the `index` file."""
+    """Return whether a file exists within the folder of the `index` file."""
     return file.is_file() and file.resolve().is_relative_to(index.parent.resolve())
 
 
@@ -308,7 +308,7 @@ def _key(path: Path) -> str | None:
 
 
 def _is_table(path: Path) -> bool:
-    """Whether a file opens as a table does: its years, its ages, and then a code for its layout."""
+    """Return whether a file opens as a table does: with years, ages, and a code for its layout."""
     lines = _opening(path)
     spans = [line[:2] for line in lines[1:3] if len(line) > 1]
     is_whole = len(spans) == 2 and all(word.isdigit() for pair in spans for word in pair)
