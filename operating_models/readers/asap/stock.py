@@ -209,7 +209,7 @@ class _Reader:
         return amounts
 
     def _is_bycatch(self, number: int) -> bool:
-        """Return whether a fleet is bycatch: undirected, beside a directed one, with no releases."""
+        """Return whether a fleet is bycatch: undirected, beside a directed one, and no releases."""
         file = self.file
         if file.directed[number] or not file.directed.any():
             return False
