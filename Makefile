@@ -17,7 +17,7 @@ test: $(VENV)/.installed-dev
 	$(PYTEST)
 
 test-slow: $(VENV)/.installed-dev
-	$(PYTEST) -m slow
+	$(PYTEST) -m 'slow and not validation'
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from estimators.data_checks import check_structure
 from estimators.diagnostics.residuals import residuals
 from estimators.fitting import fit_many
-from estimators.interface import FEATURES, Estimator
+from estimators.interface import Estimator
 from estimators.results import Fit
 from operating_models import (
     AgeSampling,
@@ -149,10 +149,11 @@ def can_be_sent_to_a_worker(case: _Case) -> bool:
 
 
 def keeps_its_offers(case: _Case) -> bool:
-    """`offers` holds only known features, and any residuals can be worked out."""
+    """Each feature that it offers comes from a class of jaxmse's, and any residuals can be had."""
     if "residuals" in case.estimator.offers:
         residuals(case.estimator, *select((case.data, case.fits), np.argmax(case.fits.converged)))
-    return case.estimator.offers <= FEATURES.keys()
+    providers = (kind for kind in type(case.estimator).__mro__ if "provides" in vars(kind))
+    return all(kind.__module__.startswith("estimators.") for kind in providers)
 
 
 def tells_a_rule_its_stock(case: _Case) -> bool:

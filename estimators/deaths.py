@@ -29,7 +29,8 @@ def deaths_by_fleet(stock: Stock, observations: Observations) -> Deaths:
         per_fish_caught.append(
             (unrecorded / module.where(fates.caught > 0, fates.caught, np.inf))[:, 0]
         )
-    discarded = caught * _like(module.stack(per_fish_caught, axis=1), caught)
+    rates = _like(module.stack(per_fish_caught, axis=1), caught)
+    discarded = module.where(rates > 0, caught, 0.0) * rates
     if (totals := observations.of_kind(Discards)) is not None:
         discarded = _recorded_discards(stock, totals, observations.of_kind(DiscardAges), discarded)
     deaths = caught + discarded

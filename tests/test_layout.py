@@ -8,6 +8,7 @@ import experiments
 import jaxmse
 import mse
 import operating_models
+from estimators import features
 from estimators.models import MODELS, settings_class
 
 ROOT = Path(__file__).parents[1]
@@ -29,6 +30,7 @@ def test_nothing_outside_a_model_or_an_estimator_asks_which_one_it_has():
     kinds = {"PerfectInformation", "Shortcut"}.union(
         *map(descendants, (jaxmse.Estimator, jaxmse.Fit, jaxmse.OperatingModel))
     )
+    kinds -= set(vars(features))  # what it can do may be asked
     names, found = set(MODELS) - {"conventional", "density-dependent"} | {"laplace"}, []
     for path in {*ROOT.glob("mse/**/*.py"), *ROOT.glob("experiments/**/*.py")}:
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):

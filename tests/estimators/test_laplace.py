@@ -43,6 +43,8 @@ from operating_models.engine.batching import stacked
 from tests.support.fitting import simple_estimator, simple_replicates
 from tests.support.stocks import intricate_fishing, intricate_model, intricate_stock
 
+pytestmark = pytest.mark.slow
+
 
 def laplace_estimator(**changes):
     return simple_estimator(**{"method": "laplace", "index_variance": "separate"} | changes)

@@ -132,6 +132,7 @@ def logistic(middle, width):
     return 1 / (1 + np.exp((middle - np.arange(6)) / width))
 
 
+@pytest.mark.slow
 def test_exact_data_give_back_a_fished_start_and_every_form_of_selectivity():
     early, dome = logistic(1.5, 0.4), logistic(1.2, 0.3) * logistic(4, -0.7)
     line = np.where(np.array(YEARS)[:, None] < 2001, early / early.max(), dome / dome.max())

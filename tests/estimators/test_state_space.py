@@ -16,6 +16,8 @@ from operating_models.engine.batching import stacked
 from tests.support.plain_sam import AGES, FIRST_YEAR, YEARS, SmallStock
 from tests.support.state_space import planned
 
+pytestmark = pytest.mark.slow
+
 STOCK = SmallStock()
 
 

@@ -91,6 +91,7 @@ CASES = {
     "name",
     [pytest.param(own, marks=[pytest.mark.validation] * (i > 0)) for i, own in enumerate(CASES)],
 )
+@pytest.mark.slow
 def test_the_objective_and_its_gradient_are_those_of_a_dense_laplace_approximation(name, tmp_path):
     stock = SmallStock(**CASES[name])
     batch = batch_of(stock.write(tmp_path), density_dependence=stock.strengths)

@@ -72,6 +72,7 @@ def data_sets(sd):
     return Simulator(STOCK, MODEL, monitoring, fishing_mortality=FISHING).replicates(2)
 
 
+@pytest.mark.slow
 def test_exact_data_give_back_the_population_its_curve_and_its_benchmarks():
     truth, data = select(data_sets(0), 0)
     fitted = fit(ESTIMATOR, data)
@@ -108,6 +109,7 @@ def test_the_gradient_is_that_of_the_exact_solution():
     assert_allclose(function(at)[1], np.array(steps) / 2e-5, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_redraws_each_index_from_its_own_residuals_and_spreads_recent_years_most():
     data = select(data_sets(0.2)[1], 0)
     fitted = fit(ESTIMATOR, data)

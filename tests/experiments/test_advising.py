@@ -133,6 +133,7 @@ def test_a_stock_that_has_not_been_fitted_is_refused():
 
 
 @pytest.mark.parametrize("name", ["ss3/r4ss_simple_3.24", "ss3/r4ss_simple_small", "sedar52/run"])
+@pytest.mark.slow
 def test_with_a_run_s_own_f_the_projection_is_the_run_s(name):
     source = load_source(shared(f"public/{name}"), AdviceSettings())
     stock, model = source.data.stock, source.data.conditioned.model

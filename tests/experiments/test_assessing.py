@@ -20,6 +20,8 @@ from experiments.stocks.draws import read_draws
 from operating_models import InputError, load_stock
 from tests.support.folders import edit, write_tutorial
 
+pytestmark = pytest.mark.slow
+
 TUTORIAL = (Path(__file__).parents[2] / "docs/tutorials/first-assessment.md").read_text(
     encoding="utf-8"
 )
@@ -171,7 +173,6 @@ def test_a_setting_that_could_change_nothing_is_named(tmp_path):
     assert "autumn.weight has no effect" in load_stock(folder).warnings[-1]
 
 
-@pytest.mark.slow
 def test_a_model_without_ages_reports_msy_and_leaves_the_other_columns_empty(tmp_path):
     points = fit_stock(write_tutorial(tmp_path / "stock"), model="production").reference_points
     assert points.point.tolist() == ["Fmsy"]

@@ -75,6 +75,7 @@ def fitted(sparse, tmp_path_factory):
 
 
 @pytest.mark.parametrize("source", ["released", "fitted"])
+@pytest.mark.slow
 def test_draws_are_refused_for_a_stock_whose_estimates_they_would_replace(
     source, request, tmp_path
 ):
@@ -178,7 +179,7 @@ def test_a_study_s_recruitment_keeps_what_it_does_not_replace_of_the_fit_s(relea
 def test_a_conditioned_truth_has_its_fit_s_draws_unless_it_says_not(released):
     def draws(file, changes):
         part = load_study(released / file, changes).jobs(1)[0].arguments[0]
-        return (part.loop.process if file == "loop.toml" else part).simulator.alternatives
+        return (part.loop if file == "loop.toml" else part).simulator.alternatives
 
     assert len(draws("loop.toml", {})[1]) == 10
     assert draws("loop.toml", {"truth.draws": False}) is None

@@ -51,6 +51,7 @@ def test_information_is_judged_on_the_same_data_sets_as_its_control(tmp_path):
     assert "“exact” does most for Md0" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_a_map_has_a_control_for_each_cell_with_the_same_f(tmp_path):
     path = write_study(tmp_path)
     edit(path, 'model = "density-dependent"\nunfished', 'model = "conventional"\nunfished')

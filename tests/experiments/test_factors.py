@@ -67,6 +67,7 @@ def test_selection_counts_the_lowest_aic(results):
     assert (selection.query("true_timing").chosen > 0.8).all()
 
 
+@pytest.mark.slow
 def test_fits_that_run_off_to_an_infinite_stock_rank_above_all_others(tmp_path):
     write_stock(tmp_path / "fish")
     (tmp_path / "study.toml").write_text(STUDY)

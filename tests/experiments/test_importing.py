@@ -33,6 +33,7 @@ def command(*words):
 
 
 @pytest.mark.parametrize("case", EVERY)
+@pytest.mark.slow
 def test_a_case_passes_the_check_and_survives_import(case, tmp_path):
     source = shared(f"public/{case}")
     checked = command("check", source)

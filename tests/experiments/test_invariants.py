@@ -22,6 +22,8 @@ from operating_models import ConditionedModel, InstantaneousModel
 from tests.support import plain
 from tests.support.random_stocks import YEARS, random_stock
 
+pytestmark = pytest.mark.slow
+
 seeds = st.integers(0, 10**6)
 LONG = 120
 CLOSED = mse.Procedure(mse.Rule("constant-catch", catch=0.0), bycatch_multiplier=0.0)

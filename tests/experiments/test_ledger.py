@@ -51,6 +51,8 @@ from tests.support.comparing import assert_same_stock
 from tests.support.folders import edit
 from tests.support.stocks import shared
 
+pytestmark = pytest.mark.slow
+
 CHECKOUT = Path(__file__).parents[2]
 LEFT_OUT = (
     (CHECKOUT / "docs/background/conditioning.md")

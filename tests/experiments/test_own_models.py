@@ -68,6 +68,7 @@ def test_the_tutorial_puts_a_short_estimator_into_a_study_and_a_loop(tmp_path, m
     assert (counts.assessments, counts.fallbacks) == (30, 0)
 
 
+@pytest.mark.slow
 def test_failures_are_counted_with_their_message_whatever_the_chunks(study):
     exact = {"observation.indices.eggs.sd": 0, "estimator.factor": 1.25}
     out = study.parent / "out"

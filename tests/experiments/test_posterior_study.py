@@ -46,6 +46,7 @@ def folder(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_draws_are_saved_for_arviz_and_unconverged_chains_open_the_report(folder):
     import arviz
 

@@ -174,6 +174,7 @@ def test_each_wrong_assumption_is_named(study_with, tmp_path, changes, wrong):
     assert load_study(study_with(), changes).about["base"]["assumptions"]["wrong"] == wrong
 
 
+@pytest.mark.slow
 def test_a_report_says_what_is_fixed_wrongly_and_by_which_method(study_with):
     path = study_with("[sweep]\nestimator.density_dependence.0.fixed = [0.01, 0.02]")
     results = run_study(path, workers=1, replicates=3, overrides={"estimator.method": "mode"})

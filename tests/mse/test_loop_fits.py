@@ -79,6 +79,7 @@ def test_the_first_advice_is_that_of_a_fit_to_the_data_cut_at_their_lags():
     )
 
 
+@pytest.mark.slow
 def test_data_that_are_not_yet_reported_cannot_change_advice_and_nothing_recompiles(compilations):
     loop = noisy_loop()
     spoiled = np.where(np.array(loop.stock.years) >= 2013, 3.0, 0.15)

@@ -35,7 +35,13 @@ CATCH = np.array([[0, 0, 6], [4, 4, 4], [8, 2, 2], [3, 6, 9.0]])
 def made(catch=CATCH, **changes):
     values = dict.fromkeys((part.name for part in dataclasses.fields(Trajectories)), 0 * SSB)
     values |= dict.fromkeys(("assessed", "fallback", "faulty"), SSB < 0)
-    values |= {"ssb": SSB, "catch": catch, "advised": catch, "f": catch / SSB}
+    values |= {
+        "ssb": SSB,
+        "landings": catch,
+        "catch": 2 * catch,
+        "advised": 2 * catch,
+        "f": catch / SSB,
+    }
     values |= {"unfished_ssb": 100, "ssb_msy": 40, "fmsy": 0.125, "msy": 5}
     values |= {key: np.full(4, values[key]) for key in ("unfished_ssb", "ssb_msy", "fmsy", "msy")}
     labels = {"replicate": np.arange(4), "years": range(2020, 2023), "fleets": ()}

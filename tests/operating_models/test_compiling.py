@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from estimators import StockReduction
-from estimators.stock_reduction.objective import Objective
+from estimators.stock_reduction.objective import StockReductionObjective
 from operating_models import Simulator, compiler_options
 from operating_models.engine.batching import LastOnly, map_replicates
 from operating_models.engine.randomness import normals_by_process, process_key, yearly_normals
@@ -82,7 +82,7 @@ def test_optimised_code_gives_the_numbers_of_unoptimised_code(purpose):
 
     def populations(estimator, data, sizes):
         def of(own):
-            objective = Objective(estimator, own)
+            objective = StockReductionObjective(estimator, own)
             return jax.lax.map(lambda x: (objective(x), objective.history(x).numbers), sizes)
 
         return jax.vmap(of)(data)

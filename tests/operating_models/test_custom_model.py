@@ -60,6 +60,7 @@ def test_a_copy_of_a_built_in_curve_gives_its_reference_points():
     assert_allclose(own.astype(float), usual.astype(float), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_history_and_msy_are_those_of_a_plain_loop():
     history = jaxmse.simulate(STOCK, MODEL, fishing_mortality=simple_fishing())
     assert_allclose([history.ssb, history.directed_yield], plain(simple_fishing()), rtol=1e-9)

@@ -39,7 +39,7 @@ def test_an_imported_folder_is_the_same_model(tmp_path):
     assert_allclose(first.data.logs, second.data.logs, atol=1e-9)
     assert_allclose(first.layout.design.columns.sd_offset, second.layout.design.columns.sd_offset)
     assert second.data.is_missing.sum() == 2
-    assert second.layout.design.tags.recaptures.tolist() == [3]
+    assert second.data.recaptures.number.tolist() == [[3]]
 
 
 def test_without_settings_the_keys_are_sams_defaults(tmp_path):

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from estimators.peeling import masked
 from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
@@ -28,6 +27,7 @@ from operating_models import (
     Simulator,
     select,
 )
+from operating_models.observation.observations import LastYears
 from tests.support.loops import STOCK, noisy_loop
 from tests.support.stocks import YEARS, shared, simple_fishing, simple_monitoring
 
@@ -115,13 +115,14 @@ def test_a_production_model_buffers_its_catch_by_its_own_error():
     # The same, from the whole Hessian of a fit to the history alone.
     place, alone = int(np.argmax(is_used)), Production(STOCK, indices=["eggs"], growth_rate=rate)
     data = select(loop.simulator.replicates([place])[1], 0)
-    data = masked(data, {"eggs": YEARS[-2]})  # that index is two years late
+    late = LastYears(YEARS[-1], YEARS[-1], {"eggs": YEARS[-2]})  # that index is two years late
+    data = data.masked(STOCK, late)
     fitted, objective = fit(alone, data), alone.objective(data)
     free = np.flatnonzero(~np.asarray(objective.box(fitted.vector).fixed))
 
     @jax.jit
     def both(vector):
-        model, history, _ = objective.population(vector)
+        model, history, *_ = objective.population(vector)
         return objective(vector), jnp.log(model.growth_rate * history.final_state.survivors.sum())
 
     hessian = np.asarray(jax.jit(jax.hessian(lambda own: both(own)[0]))(fitted.vector))
