@@ -67,7 +67,7 @@ def test_data_simulated_from_counts_are_counts(folder, tmp_path):
     data = load_stock(folder)
     estimator = StateSpace(data.stock)
     fitted = fit(estimator, data.observations)
-    shares = estimator.resampled(data.observations, fitted, 400, 0).compositions[0].proportions
+    shares = estimator.self_test_data(data.observations, fitted, 400, 0).compositions[0].proportions
     is_zero = data.compositions[0].proportions == 0
     assert (shares == 0).mean() == pytest.approx(is_zero.mean(), rel=0.25)
     assert (shares[:, is_zero] > 0).any()

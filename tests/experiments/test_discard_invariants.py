@@ -30,7 +30,16 @@ from operating_models import (
     select,
 )
 from operating_models.engine.copying import with_fields
-from tests.support.discarding import AGES, DISCARD_WEIGHT, FISHING, YEARS, M, discarding_stock
+from tests.support.discarding import (
+    AGES,
+    DISCARD_WEIGHT,
+    FISHING,
+    SELECTIVITY,
+    WEIGHT,
+    YEARS,
+    M,
+    discarding_stock,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -164,7 +173,14 @@ def test_the_fit_its_advice_and_its_loop_have_one_value_of_each_quantity(model, 
             recorded_stock(seed, model), out, model=model, overrides=SETTINGS[model]
         )
         series = results.catch
-        assert_allclose(series.dead_discards.sum(), truth.dead_discards.sum(), rtol=0.1)
+        if Discards in settings_class(model).estimator.reads:
+            assert_allclose(series.dead_discards.sum(), truth.dead_discards.sum(), rtol=0.1)
+        else:  # they follow from its own numbers at age, which have no year classes
+            fleet = case(seed)[0].fleets[0]
+            met = results.at_age.numbers.to_numpy().reshape(len(YEARS), -1) * SELECTIVITY
+            kept, dying = fleet.retention[0, 0], fleet.discard_mortality[0, 0]
+            ratio = (met * (1 - kept) * dying) @ DISCARD_WEIGHT / ((met * kept) @ WEIGHT)
+            assert_allclose(series.dead_discards / series.landings, ratio, rtol=1e-6)
         if "operating model" not in settings_class(model).estimator.offers:
             with pytest.raises(InputError, match="operating model"):
                 load_conditioned(out)

@@ -15,6 +15,7 @@ from experiments.kinds.simulation import report
 from experiments.kinds.simulation.study import SimulationStudy
 from experiments.running.jobs import Header
 from experiments.running.runner import Options, run_loaded
+from experiments.storage.results import in_memory
 from mse.loop.assessments import Assessor
 from mse.loop.draws import replicate_draws
 from operating_models import (
@@ -88,7 +89,7 @@ def test_a_study_finds_that_mean_weights_make_depletion_more_precise(tmp_path):
     }
     header = Header(format_version=1, kind="simulation-estimation", title="Weights", replicates=20)
     study = WeighingStudy(header, body, tmp_path, "study", ())
-    results = run_loaded(study, tmp_path / "out", Options(workers=1))
+    results = in_memory(run_loaded(study, tmp_path / "out", Options(workers=1)))
     assert (results.fits.status == "converged").all()
     rows = results.estimates.query("quantity == 'depletion'")
     errors = (rows.estimate / rows.true - 1).abs().groupby(rows.scenario).median()
