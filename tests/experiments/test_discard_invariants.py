@@ -179,7 +179,9 @@ def test_the_fit_its_advice_and_its_loop_have_one_value_of_each_quantity(model, 
             fleet = case(seed)[0].fleets[0]
             met = results.at_age.numbers.to_numpy().reshape(len(YEARS), -1) * SELECTIVITY
             kept, dying = fleet.retention[0, 0], fleet.discard_mortality[0, 0]
-            ratio = (met * (1 - kept) * dying) @ DISCARD_WEIGHT / ((met * kept) @ WEIGHT)
+            rate = -np.expm1(-series.f.to_numpy())[:, None]
+            left = met * (1 - rate * SELECTIVITY * kept)  # its discarding follows its landing
+            ratio = (left * (1 - kept) * dying) @ DISCARD_WEIGHT / ((met * kept) @ WEIGHT)
             assert_allclose(series.dead_discards / series.landings, ratio, rtol=1e-6)
         if "operating model" not in settings_class(model).estimator.offers:
             with pytest.raises(InputError, match="operating model"):
