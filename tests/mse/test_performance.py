@@ -48,6 +48,12 @@ def made(catch=CATCH, **changes):
     return Trajectories(**values | labels | changes)
 
 
+def test_yield_is_landings_where_the_catch_counts_discards_too():
+    run = made(landings=0.75 * CATCH, discards=0.25 * CATCH)
+    table = Performance({"one": {"a": run}}).table().set_index("metric")
+    assert_allclose(table.value[["yield", "catch", "discards"]], [3, 4, 1])
+
+
 def test_each_metric_equals_a_count_by_hand():
     table = Performance({"one": {"a": made()}}).table().set_index("metric")
     expected = {
