@@ -38,8 +38,8 @@ def made(catch=CATCH, **changes):
     values |= {
         "ssb": SSB,
         "landings": catch,
-        "catch": 2 * catch,
-        "advised": 2 * catch,
+        "catch": catch,
+        "advised": catch,
         "f": catch / SSB,
     }
     values |= {"unfished_ssb": 100, "ssb_msy": 40, "fmsy": 0.125, "msy": 5}
