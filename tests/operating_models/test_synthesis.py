@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -35,6 +36,8 @@ def check(run, data, converted=None):
     assert_allclose(history.ssb, run.truth["ssb"], 1e-4)
     assert_allclose(np.sum(history.numbers * stock.weight, axis=(1, 2)), run.truth["biomass"], 1e-4)
     assert_allclose(history.catch[:, 0], run.truth["catch 0"], 2e-4)
+    assert_allclose(history.discards[:, 0], run.truth["discards"], 1e-3)
+    assert_allclose(history.dead_discards[:, 0], run.dying * run.truth["discards"], 1e-3)
     assert_allclose(data.catch.Line, run.truth["catch 1"], 1e-5)
     assert_allclose(expected_index(stock, history, "Survey", YEARS), run.truth["index"], 2e-3)
     assert_allclose(data.indices[0].values, run.truth["index"] / 50, 1e-5)
@@ -102,6 +105,41 @@ def test_a_survey_whose_month_varies_is_matched_in_every_year_and_named(tmp_path
     run = Run(varying_month=True)
     check(run, data := load_stock(run.write(tmp_path)))
     assert "month of Survey varies" in " ".join(data.warnings)
+
+
+def index_with(change, folder):
+    """Read a run whose rows of INDEX_2 have been changed. They end with Obs, Exp, SE and Use."""
+    run = Run()
+    lines = (path := run.write(folder)).read_text().splitlines()
+    first = next(n for n, line in enumerate(lines) if "Vuln_bio" in line)
+    header, *rows = (line.split() for line in lines[first : first + 1 + len(YEARS)])
+    table = change(pd.DataFrame(rows, columns=header).apply(pd.to_numeric))
+    lines[first : first + 1 + len(YEARS)] = table.to_csv(sep=" ", index=False).splitlines()
+    path.write_text("\n".join(lines))
+    return load_stock(path).indices[0], run.truth["index"] / 50
+
+
+def test_an_index_whose_catchability_changes_keeps_the_run_s_residuals(tmp_path):
+    errors, change = np.exp(np.linspace(-0.2, 0.2, 8)), np.repeat([0.5, 1.0], 4)
+    index, expected = index_with(
+        lambda rows: rows.assign(Obs=rows.Obs * change * errors, Exp=rows.Exp * change), tmp_path
+    )
+    assert_allclose(index.values, expected * errors, 1e-4)
+
+
+def test_two_values_in_a_year_have_the_likelihood_of_both(tmp_path):
+    def repeated(rows):
+        return pd.concat([rows, rows[2:3].assign(Obs=rows.Obs * 2, SE=0.1)])
+
+    index, expected = index_with(repeated, tmp_path)
+    assert_allclose(index.values / expected, [1, 1, 2**0.8, 1, 1, 1, 1, 1], 1e-4)
+    assert_allclose(index.sd[1:3], [0.2, 125**-0.5])
+
+
+def test_the_mean_of_a_super_period_is_not_taken_for_one_year_s_value(tmp_path):
+    marks = ["_", "end_SuprPer", *"______"]
+    index, _ = index_with(lambda rows: rows.assign(SuprPer=marks), tmp_path)
+    assert index.observed.tolist() == [mark == "_" for mark in marks]
 
 
 def test_an_index_of_spawning_output_is_known_by_its_abundance(tmp_path):

@@ -174,11 +174,13 @@ class Run:
                 for factor, values in (("Asel2", met), ("bodywt", worth / met)):
                     rows["age"].append(_row(factor, gear + 1, when, sex, morph + 1, "x", values))
         for gear, effort in enumerate(efforts):
-            met, _, kept, landed = self.seen(gear, key)
+            met, worth, kept, landed = self.seen(gear, key)
             fates = {"dead": dead[gear], "sel": met, "ret": kept}
-            for name, values in (fates | {"landed": landed}).items():
+            killed = landed + (worth - landed) * self.dying
+            for name, values in (fates | {"landed": landed, "killed": killed}).items():
                 sums[area, gear, name] += effort * mean @ values
             self.truth[f"catch {gear}"][year] += effort * mean @ (kept if gear else landed)
+            self.truth["discards"][year] += effort * mean @ (worth - landed)
             for name, values in fates.items() if area == gear % self.areas else ():
                 start = _row(area + 1, gear + 1, sex, name, morph + 1, when, effort * mean * values)
                 rows["fates"].append(start)
@@ -199,8 +201,8 @@ class Run:
             cells = []
             for gear in range(2):
                 rate = self.f[year, season, gear] * (self.durations[season] if self.pope else 1)
-                own = [sums[area, gear, name] for name in ("landed", "dead", "ret")]
-                cells += [*map(float, own), float(rate)] if area == gear % self.areas else ["_"] * 4
+                own = [sums[area, gear, name] for name in ("killed", "landed", "dead", "ret")]
+                cells += [*map(float, own), float(rate)] if area == gear % self.areas else ["_"] * 5
             self.rows["series"].append(
                 _row(
                     area + 1, YEARS[year], "TIME", season + 1, sums[area, "biomass"], ssb, 0, *cells
@@ -251,9 +253,11 @@ class Run:
         kinds = "SubMorph" if self.is_old else "Settlement Platoon"
         labels = f"Area Bio_Pattern {sex} BirthSeas {kinds} Morph"
         rate = "Hrate" if self.pope else "F"
-        by_fleet = (f"retain(B):_{n} dead(N):_{n} retain(N):_{n} {rate}:_{n}" for n in (1, 2))
+        by_fleet = (
+            f"dead(B):_{n} retain(B):_{n} dead(N):_{n} retain(N):_{n} {rate}:_{n}" for n in (1, 2)
+        )
         virgin = _row(
-            "1 1999 VIRG 1 0", self.virgin_ssb, 0 if self.version == "3.30.13" else R0, [0] * 8
+            "1 1999 VIRG 1 0", self.virgin_ssb, 0 if self.version == "3.30.13" else R0, [0] * 10
         )
         start = sum(self.durations[:-1]) + self.shares * self.durations[-1]
         times = {"Month": 1 + 12 * start, "Time": np.array(YEARS) + start}

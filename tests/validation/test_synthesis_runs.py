@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 from experiments import advise_stock, fit_stock, import_stock, run_study
 from operating_models import load_stock
 from operating_models.readers.synthesis import age_files
+from operating_models.readers.synthesis.model import RunImporter
+from operating_models.readers.synthesis.report import SynthesisReport
 from tests.support.comparing import assert_same_stock
 from tests.support.stocks import shared
 
@@ -64,6 +66,17 @@ def test_msy_is_the_run_s_where_that_maximises_yield(name):
     text = gzip.decompress((folder / "Report.sso.gz").read_bytes()).decode("latin-1")
     ours = advise_stock(folder).benchmarks.set_index("point")["yield"].MSY
     assert_allclose(ours, derived(text, "Ret_Catch_MSY"), 0.01)
+
+
+@pytest.mark.parametrize("name", ["anglerfish", "lingcod_north_2017", "northern_hake"])
+def test_dead_discards_weigh_what_they_do_in_the_run(name):
+    importer = RunImporter(SynthesisReport(shared(f"public/ss3_more/{name}/Report.sso.gz")))
+    with np.errstate(all="ignore"):
+        ours, run = importer.read().history().dead_discards.sum(axis=1), importer.population
+    theirs = sum(
+        run.catch(gear, "dead", True) - run.catch(gear, "retain", True) for gear in run.fleets
+    )
+    assert_allclose(ours, theirs, 5e-3, 1e-4 * theirs.max())
 
 
 def test_the_data_file_and_the_composition_report_give_the_same_ages(monkeypatch):

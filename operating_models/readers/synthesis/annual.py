@@ -27,6 +27,7 @@ from operating_models.readers.synthesis.selectivity import GearAtAge
 
 # Stands for no fishing where only the shape of selectivity is wanted, and for no M or recruits.
 SLIGHT = 1e-12
+_LEAST_DISCARDS = 1e-3  # as a share of landings, below which the report's rounding hides them
 
 ModelArray = Float[np.ndarray, "year group age"]
 
@@ -135,11 +136,19 @@ class AnnualModel:
         weight = mean(at_age.weight, by_season * at_age.dead)
         if not is_bycatch:
             weight = mean(at_age.kept_weight, by_season * at_age.kept)
-        if (kept < 1 - ROUNDING).any():
-            landed = (self.numbers * met * (dead if is_bycatch else kept) * weight).sum(axis=(1, 2))
-            weight = weight * self._landed_weight_ratio(gear, landed)[:, None, None]
+        discard_weight = None
         # The annual model's catch has other numbers if fishing is seasonal, but the same weight.
-        weight = weight / (self._f_per_death * self._mean_survival)
+        fish_per_fish = self._f_per_death * self._mean_survival
+        if (kept < 1 - ROUNDING).any():
+            fish_met = self.numbers * met
+            landed = (fish_met * (dead if is_bycatch else kept) * weight).sum(axis=(1, 2))
+            weight = weight * self._landed_weight_ratio(gear, landed)[:, None, None]
+            if not is_bycatch:
+                released = mean(at_age.released_weight, by_season * (1 - at_age.kept))
+                shares = {"dead": dead - kept, "sel": 1 - kept}
+                ours = {fate: (fish_met * shares[fate] * released).sum((1, 2)) for fate in shares}
+                released *= self._discard_weight_ratio(gear, ours)[:, None, None]
+                discard_weight = tidy(released / fish_per_fish)
         fleet = Fleet(
             gear.name,
             tidy(selectivity),
@@ -147,8 +156,9 @@ class AnnualModel:
             is_bycatch,
             tidy(kept).clip(0, 1),
             tidy(discard_mortality, 7).clip(0, 1),
-            tidy(weight),
+            tidy(weight / fish_per_fish),
             first_year_of(population.years, fishing),
+            discard_weight=discard_weight,
         )
         return fleet, fishing
 
@@ -160,8 +170,21 @@ class AnnualModel:
         if f"retain(b):_{gear.number}" not in self.population.series:
             return np.ones(len(landed))
         stated = self.population.catch(gear, by_weight=True)
-        ratios = np.nan_to_num(gaps_filled(ratio(stated, landed * (stated > 0), np.nan)), nan=1.0)
-        return np.where(np.abs(ratios - 1) > ROUNDING, ratios, 1.0)
+        return _yearly_ratio(stated, landed * (stated > 0))
+
+    def _discard_weight_ratio(self, gear: Gear, ours: dict[str, np.ndarray]) -> np.ndarray:
+        """Return by year the run's weight of a fleet's discards over ours.
+
+        Args:
+            ours: The weight of the discards that die ("dead"), and of them all ("sel"). The first
+                is matched, unless no discards die.
+        """
+        population, fate = self.population, "dead" if ours["dead"].any() else "sel"
+        if not {f"{key}(b):_{gear.number}" for key in (fate, "retain")} <= {*population.series}:
+            return np.ones(len(population.years))
+        landed = population.catch(gear, "retain", by_weight=True)
+        stated = population.catch(gear, fate, by_weight=True) - landed
+        return _yearly_ratio(stated, ours[fate] * (stated > _LEAST_DISCARDS * landed))
 
     def _met(self, gear: Gear) -> np.ndarray:
         """Return the rate at which a fleet meets fish: its effort times its selectivity."""
@@ -223,6 +246,12 @@ class AnnualModel:
         enough = max(2 * ROUNDING, 5 * worst(varied))
         choices = [(), *((key,) for key in varied), varied]
         return next((merged for merged in choices if worst(merged) <= enough), ())
+
+
+def _yearly_ratio(stated: np.ndarray, ours: np.ndarray) -> np.ndarray:
+    """Return `stated / ours`, or 1 if that is only rounding. A year without ours has another's."""
+    ratios = np.nan_to_num(gaps_filled(ratio(stated, ours, np.nan)), nan=1.0)
+    return np.where(np.abs(ratios - 1) > ROUNDING, ratios, 1.0)
 
 
 def _effort_in_every_year(population: RunPopulation, gear: Gear) -> np.ndarray:

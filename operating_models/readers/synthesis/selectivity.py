@@ -34,6 +34,13 @@ class GearAtAge(NamedTuple):
     weight: RunArray
     kept_weight: RunArray
 
+    @property
+    def released_weight(self) -> RunArray:
+        """The mean weight of a fish that is not retained, which makes up the rest of `weight`."""
+        released = np.where(self.kept < 1 - ROUNDING, 1 - self.kept, 0.0)
+        rest = np.maximum(self.weight - self.kept * self.kept_weight, 0.0)
+        return ratio(rest, released, self.weight)
+
 
 class SelectivityReader:
     """Reads each gear's selectivity, retention and weights from AGE_SELEX and LEN_SELEX.

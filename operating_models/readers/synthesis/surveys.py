@@ -18,6 +18,7 @@ from operating_models.readers.synthesis.spawning import Spawning, matching_share
 _Unit = Literal["numbers", "weight", "ssb", "recruits"]
 _UNITS: dict[int, _Unit] = {0: "numbers", 1: "weight", 30: "ssb", 33: "recruits"}
 _SAME = 2e-4
+_SAME_CATCHABILITY = 1e-3  # the relative range that is only rounding
 _UNRELATED = 0.25  # the median gap beyond which an index is of something else
 
 
@@ -73,7 +74,13 @@ class SurveyReader:
         if lambda_of(self._report.setting("index_lambdas"), gear) == 0:
             self._warn(f"The index of {gear.name} is left out, as the run gives it no weight.")
             return
-        self._note_differences(gear, rows)
+        if gear.index_error:
+            self._warn(
+                f"The index of {gear.name} is taken as lognormal, which it is not in the run."
+            )
+        if "suprper" in rows and (rows.suprper != "_").any():
+            self._warn(f"The values of {gear.name} that are means of super-periods are left out.")
+            rows = rows[rows.suprper == "_"]
         seasons = self.seasons_of(rows)
         for season in np.unique(seasons):
             name = gear.name if gear.kind == "survey" else f"{gear.name} index"
@@ -100,28 +107,14 @@ class SurveyReader:
             self.surveys[gear, season] = self._survey(name, view)
         return self.surveys[gear, season]
 
-    def _note_differences(self, gear: Gear, rows: pd.DataFrame) -> None:
-        """Warn of whatever the run assumes of a gear's index that is not assumed here."""
-        report, name = self._report, gear.name
-        if gear.index_error:
-            self._warn(f"The index of {name} is taken as lognormal, which it is not in the run.")
-        abundance, expected = report.numbers(rows, ["vuln_bio", "exp"]).T
-        levels = ratio(expected, abundance, 0.0)
-        if np.ptp(levels) > 1e-3 * levels.max():
-            self._warn(f"The catchability of {name} varies in the run, but is constant here.")
-        if "suprper" in rows and (rows.suprper != "_").any():
-            self._warn(f"A value of {name} is the mean of a super-period, but is one year's here.")
-
     def _add_index(self, gear: Gear, name: str, season: int, rows: pd.DataFrame) -> None:
         """Add one season's index, with the survey whose view best gives the report's Vuln_bio."""
         rows = rows[self._report.column(rows, "obs") > 0]
-        if rows.yr.duplicated().any():
-            self._warn(f"The index of {name} keeps only the first of its values in each year.")
-        if (rows := rows.drop_duplicates("yr")).empty:
+        if rows.empty:
             return
-        year, value, sd, abundance = self._report.numbers(rows, ["yr", "obs", "se", "vuln_bio"]).T
+        firsts = rows.drop_duplicates("yr")
+        year, abundance = self._report.numbers(firsts, ["yr", "vuln_bio"]).T
         places = year.astype(int) - self._past[0]
-        sd = sd / np.sqrt(lambda_of(self._report.setting("index_lambdas"), gear))
 
         def seen(view: SurveyView) -> np.ndarray:
             return (view.amount * self._annual.numbers).sum(axis=(1, 2))[places]
@@ -129,7 +122,7 @@ class SurveyReader:
         def gaps(view: SurveyView) -> np.ndarray:
             return np.abs(ratio(seen(view), abundance, 1.0) - 1)
 
-        shares, tried = self._season_shares(rows, season), []
+        shares, tried = self._season_shares(firsts, season), []
         for view in self._candidate_views(gear, season, shares, seen, abundance):
             tried.append(view)
             if gaps(view).max() < _SAME:
@@ -153,10 +146,35 @@ class SurveyReader:
             )
         self.surveys[gear, season] = self._survey(name, view)
         self.abundance[name] = pd.Series(abundance, year.astype(int))
+        self.indices.append(self._yearly_index(gear, name, rows))
+
+    def _yearly_index(self, gear: Gear, name: str, rows: pd.DataFrame) -> Index:
+        """Return one value a year, at one catchability, with the residuals that the run has.
+
+        Each value is restated as the run's expected value times Obs / Exp, where that expected
+        value is for the year's first sample and the last catchability. Several values in a year
+        become their geometric mean, weighted by precision, which has the same likelihood.
+        """
+        columns = ["yr", "obs", "exp", "se", "vuln_bio"]
+        year, value, expected, sd, abundance = self._report.numbers(rows, columns).T
+        year = year.astype(int)
+        sd = sd / np.sqrt(lambda_of(self._report.setting("index_lambdas"), gear))
         if gear.index_error == -1:
             sd = sd_from_cv(sd / value)
-        series = pd.DataFrame({"value": value, "sd": sd}, year.astype(int)).reindex(self._past)
-        self.indices.append(index_of(name, self._past, *series.to_numpy().T))
+        catchability = ratio(expected, abundance, 0.0)
+        if np.ptp(catchability) > _SAME_CATCHABILITY * catchability.max():
+            self._warn(
+                f"The catchability of {name} varies in the run. Its values are restated at that "
+                f"of {year.max()}, so that they have the run's residuals."
+            )
+            value = value * ratio(catchability[year.argmax()], catchability, 1.0)
+        samples = pd.DataFrame({"value": value, "sd": sd, "abundance": abundance}, year)
+        if samples.index.has_duplicates:
+            self._warn(f"The values of {name} within one year are joined into one.")
+            samples = samples.groupby(level=0).apply(_joined)
+        return index_of(
+            name, self._past, *samples.reindex(self._past)[["value", "sd"]].to_numpy().T
+        )
 
     def _season_shares(self, rows: pd.DataFrame, season: int) -> np.ndarray:
         """Return for every year the share of the `season` gone at its sample, or at the last."""
@@ -272,6 +290,14 @@ class SurveyReader:
             "numbers" if view.unit == "recruits" else view.unit
         )
         return Survey(name, tidy(view.seen / alive, 8), unit, timing, duration, weight)
+
+
+def _joined(samples: pd.DataFrame) -> pd.Series:
+    """Return one year's samples as a single value and sd, for the abundance at the first."""
+    precisions = samples.sd**-2
+    logs = np.log(samples.value * samples.abundance.iloc[0] / samples.abundance)
+    value = np.exp(np.average(logs, weights=precisions))
+    return pd.Series({"value": value, "sd": precisions.sum() ** -0.5})
 
 
 def lambda_of(fields: list[str], gear: Gear) -> float:
