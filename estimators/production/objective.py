@@ -44,16 +44,20 @@ class ProductionObjective(SmoothObjective):
         return self.estimator.fitted_indices(self.observations)
 
     @property
+    def removed(self) -> Removed:
+        """The landings and discards that go with one unit of each year's recorded catch."""
+        return Removed.of(self.estimator.stock, self.observations)
+
+    @property
     def catch(self) -> Float[Array, "year fleet"]:
         """The catches that would kill each year's biomass, at the rate of each fleet's latest."""
-        killed = Removed.of(self.estimator.stock, self.observations).killed
-        return self.observations.catch * killed / self.last_removals[0][None]
+        recorded, removed = self.observations.catch, self.removed
+        return recorded * removed.killed / removed.at_last_catch(recorded)[0][None]
 
     @property
     def last_removals(self) -> tuple[Float[Array, " fleet"], RemovalShares]:
         """The biomass killed for one unit of each fleet's latest catch, and how that divides."""
-        removed = Removed.of(self.estimator.stock, self.observations)
-        return removed.at_last_catch(self.observations.catch)
+        return self.removed.at_last_catch(self.observations.catch)
 
     @property
     def removals(self) -> Removals:
@@ -135,7 +139,7 @@ class ProductionObjective(SmoothObjective):
         model, history = self.history(vector)
         stated = dict(zip(self.stated_names, jnp.exp(vector[len(NAMES) :]), strict=False))
         stated["depletion_next_year"] = history.final_state.survivors[0, 0] / model.capacity
-        return EstimatedPopulation(model, history, stated)
+        return EstimatedPopulation(model, self._as_recorded(history), stated)
 
     @property
     def stated_names(self) -> list[str]:
@@ -156,17 +160,17 @@ class ProductionObjective(SmoothObjective):
         schedule, multipliers = stock.schedule(), jnp.ones(len(stock.years))
         dynamics = model.dynamics(schedule)
         outcome = dynamics.run_removals(dynamics.initial, schedule, self.removals, multipliers)
-        return model, self.as_recorded(History.of(stock, stock.years, outcome, model.capacity))
+        return model, History.of(stock, stock.years, outcome, model.capacity)
 
-    def as_recorded(self, history: History) -> History:
+    def _as_recorded(self, history: History) -> History:
         """Return a history with each year's own catch, landings and discards.
 
         The dynamics know only the mean weights and the discarding of the latest catch. They remove
         the right biomass in every year, and this divides it as that year's data do.
         """
-        stock = self.estimator.stock
-        removed = Removed.of(stock, self.observations)
-        per_catch = self.last_removals[0][None] / jnp.where(removed.killed > 0, removed.killed, 1.0)
+        stock, removed = self.estimator.stock, self.removed
+        last_killed = removed.at_last_catch(self.observations.catch)[0]
+        per_catch = last_killed[None] / jnp.where(removed.killed > 0, removed.killed, 1.0)
         catch, directed = history.catch * per_catch, (~stock.is_bycatch).astype(float)
         landings, dead_discards = catch * removed.landings, catch * removed.dead_discards
         counts_discards = np.array([[fleet.records_all_deaths for fleet in stock.fleets]], float)

@@ -97,8 +97,7 @@ class ProcessErrorObjective(ProductionObjective):
             states, schedule, self.removals, multipliers
         )
         last = jax.tree.map(lambda values: values[-1], following)
-        history = History.of(stock, stock.years, (last, years, shortfall), model.capacity)
-        return model, self.as_recorded(history)
+        return model, History.of(stock, stock.years, (last, years, shortfall), model.capacity)
 
     def minimise_marginal(
         self, start: Vector, box: Box, guess: CurvatureGuess

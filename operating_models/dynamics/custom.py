@@ -20,7 +20,6 @@ from operating_models.dynamics.interface import (
     Removals,
     State,
     Year,
-    scan_years,
 )
 from operating_models.engine.compiling import compiled
 from operating_models.engine.roots import crossing, fixed_point
@@ -188,11 +187,6 @@ class CustomDynamics(Dynamics):
             state, _with_mortality(schedule, mortality), fishing, multiplier
         )
         return state, dataclasses.replace(year, natural_mortality=mortality)
-
-    def run(
-        self, state: State, schedule: Schedule, fishing: Array, multipliers: Array
-    ) -> tuple[State, Year]:
-        return scan_years(self.step, state, (schedule, fishing, multipliers))
 
     def take(
         self, state: State, schedule: Schedule, removals: Removals, multiplier: ArrayLike

@@ -170,7 +170,6 @@ class Dynamics(eqx.Module):
         The curve's recruits are scaled by `multiplier`.
         """
 
-    @abc.abstractmethod
     def run(
         self,
         state: State,
@@ -179,6 +178,7 @@ class Dynamics(eqx.Module):
         multipliers: Float[Array, " year"],
     ) -> tuple[State, Year]:
         """Repeat `step` for every year of `schedule`. Return the last state and all the years."""
+        return scan_years(self.step, state, (schedule, fishing, multipliers))
 
     @abc.abstractmethod
     def take(

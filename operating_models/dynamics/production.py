@@ -17,12 +17,12 @@ from operating_models.dynamics.interface import (
     Removals,
     State,
     Year,
-    scan_years,
 )
 from operating_models.dynamics.within_year import log1p_ratio
 from operating_models.schedule import Schedule
 from operating_models.stock import Stock
 
+NAMES = "K", "r", "shape", "initial_depletion"
 FLOOR = 0.001  # the share of K that no catch can take
 
 
@@ -87,9 +87,6 @@ class ProductionModel(OperatingModel):
         raise InputError("a production model has no recruits, so no per-recruit reference points")
 
 
-NAMES = "K", "r", "shape", "initial_depletion"
-
-
 class ProductionDynamics(Dynamics):
     """Its `State` holds the biomass in the place of numbers, and its SSB is that biomass."""
 
@@ -129,11 +126,6 @@ class ProductionDynamics(Dynamics):
             directed_yield=landings.sum(),
             directed_catch=limited @ (1 - is_bycatch),
         )
-
-    def run(
-        self, state: State, schedule: Schedule, fishing: Array, multipliers: Array
-    ) -> tuple[State, Year]:
-        return scan_years(self.step, state, (schedule, fishing, multipliers))
 
     def take(
         self, state: State, schedule: Schedule, removals: Removals, multiplier: ArrayLike

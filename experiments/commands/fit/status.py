@@ -101,18 +101,19 @@ class StockStatus(eqx.Module):
         return self._reported_f(history.fishing_mortality, history.f_at_age, history.numbers)
 
     def _msy_alone(self, model: OperatingModel, history: History) -> dict[str, Array]:
-        """Return F, SSB and landings at FMSY for a model without ages. The rest are NaN."""
+        """Return the equilibrium at FMSY for a model without ages. Values per recruit are NaN."""
         _, pattern, held = recent_fishery(self.stock, model, history.fishing_mortality)
-        best = maximum_yield(
-            self.stock,
-            model,
-            held.sum()[None],
-            fleet_pattern=jnp.where(self.stock.is_bycatch, held, pattern),
-        )
+        pattern = jnp.where(self.stock.is_bycatch, held, pattern)
+        best = maximum_yield(self.stock, model, held.sum()[None], fleet_pattern=pattern)
+        effort = Effort.of(self.stock, 0.0, False, pattern)
+        fishing = effort.fishing(jnp.nan_to_num(best.fmsy[0]), best.bycatch_f[0])
+        steady = equilibrium(self.stock, model, fishing)
         reached = (~best.at_limit & ~best.collapsed).astype(float)
-        others = "spr", "yield_per_recruit", "ssb_per_recruit", "catch", "dead_discards"
+        others = "spr", "yield_per_recruit", "ssb_per_recruit"
         lacking = dict.fromkeys(others, np.nan * reached)
         at_msy = {"f": best.fmsy + best.bycatch_f, "ssb": best.bmsy, "yield": best.msy}
+        removed = {"catch": steady.directed_catch, "dead_discards": steady.dead_discards.sum()}
+        at_msy |= {name: jnp.where(reached > 0, value, np.nan) for name, value in removed.items()}
         return at_msy | lacking | {"reached": reached}
 
     def points(self, model: OperatingModel, history: History) -> dict[str, Array]:
