@@ -1,7 +1,7 @@
 """The models that a study or `jaxmse fit` can name. A new estimator needs one line here."""
 
 import importlib
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from estimators.own.settings import OwnSettings
@@ -34,6 +34,16 @@ def settings_class(
     position_of("model", model, list(MODELS))
     folder, name = MODELS[model].split(".")
     return getattr(importlib.import_module(f"estimators.{folder}.settings"), name)
+
+
+def configured_model(assessment: Mapping[str, object]) -> str:
+    """Return the model that a stock's `[assessment]` names, or else whose settings it holds."""
+    if "model" in assessment:
+        position_of("model", model := str(assessment["model"]), list(MODELS))
+        return model
+    configured = (name for name in MODELS if settings_class(name).defaults_key in assessment)
+    usual = "density-dependent" if "density_dependence" in assessment else "conventional"
+    return next(configured, usual)
 
 
 def default_tables() -> set[str]:

@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from estimators.assumed import Assumed
 from estimators.interface import Estimator
 from estimators.parameters import LogNormal, Normal, Parameter
 from operating_models import (
@@ -24,7 +25,6 @@ from operating_models.readers.files.settings import Positive, Reasons, Settings
 
 # A steepness of 0.75, with 95% of the prior between 0.3 and 0.96.
 USUAL_COMPENSATION = {"prior": {"median": 12.0, "sd": 1.0}}
-USUAL_SRA_SD = 0.6  # of an index, as in McAllister (2005)
 
 SeriesSource = Observations | Monitoring | StockData
 """Anything that lists `indices` and `compositions`: data, or the plan that will sample them."""
@@ -81,6 +81,13 @@ class Sampler(Settings):
     target_acceptance: float = Field(default=0.9, gt=0, lt=1)
 
 
+class Productivity(NamedTuple):
+    """What sets a model's MSY: its name in a sentence, and the key that bounds it."""
+
+    name: str
+    key: str
+
+
 class EstimatorSettings(Settings):
     """One model's table. Each field is a key in a study file, in `[assessment]` and for `--set`.
 
@@ -88,13 +95,26 @@ class EstimatorSettings(Settings):
         estimator: The class that it builds.
         dynamics: "instantaneous" or "discrete", if it has those of an operating model. Reports
             then compare its timing of density dependence with the truth's.
+        runs_operating_model: It fits those dynamics by their own equations, and not by others that
+            approximate them.
         has_aic: Whether AIC can choose between its forms.
+        form_keys: The keys that choose among those forms.
+        search_keys: The keys that change how it searches, and not what it minimises.
+        unshared_defaults: Keys whose defaults another model would take for a user's choice. A
+            fit's saved stock has them only if the user gave them.
         defaults_key: Names a table of a stock's `[assessment]` that only its `defaults` read.
     """
 
     estimator: ClassVar[type[Estimator]]
     dynamics: ClassVar[str | None] = None
+    runs_operating_model: ClassVar[bool] = False
     has_aic: ClassVar[bool] = False
+    productivity: ClassVar[Productivity] = Productivity(
+        "the stock-recruit curve", "unfished_recruits"
+    )
+    form_keys: ClassVar[tuple[str, ...]] = ("model", "density_dependence")
+    search_keys: ClassVar[tuple[str, ...]] = ("standard_errors", "restarts")
+    unshared_defaults: ClassVar[tuple[str, ...]] = ()
     defaults_key: ClassVar[str | None] = None
 
     model: str
@@ -133,11 +153,23 @@ class EstimatorSettings(Settings):
         """Return the reason for each series that it passes over, by its key in `[observation]`."""
         return {}
 
+    def assumed(self) -> Assumed:
+        """Return what these settings take as known, which a study compares with its truth."""
+        return Assumed()
+
     def continuing(self, years: range) -> Self:
         """Return these settings for a stock that goes on into a closed loop's `years`."""
         return self
 
     # For a real stock.
+
+    @classmethod
+    def translated(cls, table: Mapping[str, Any], curve: object) -> dict[str, Any]:
+        """Return a table with another model's keys turned into its own, where it has equivalents.
+
+        `curve` is the name of the stock-recruit curve that the user chose, if any.
+        """
+        return dict(table)
 
     @classmethod
     def defaults(cls, data: StockData, given: dict[str, Any]) -> dict[str, Any]:
@@ -190,6 +222,19 @@ def fixed_reasons(settings: Mapping[str, object]) -> Reasons:
         if isinstance(setting, Treatment) and setting.fixed is not None
         for key in ("start", "lower", "upper")
     }
+
+
+def curve_parameters(
+    unfished_recruits: Bounds | None, compensation_ratio: Bounds | None, curve: str | None
+) -> dict[str, Bounds]:
+    """Return the treatments that are given of R0 and, unless recruitment is constant, of CR."""
+    tables = {"R0": unfished_recruits, "CR": None if curve == "constant" else compensation_ratio}
+    return {name: table for name, table in tables.items() if table is not None}
+
+
+def strength_parameters(density_dependence: Mapping[str, Bounds]) -> dict[str, Bounds]:
+    """Return the treatment of each Md that is not fixed at zero, by its name."""
+    return {f"Md{age}": table for age, table in density_dependence.items() if table.fixed != 0}
 
 
 def unlisted_indices(data: SeriesSource, listed: Sequence[str] | None) -> Reasons:

@@ -1,5 +1,6 @@
 """The quantities that result tables name. Every fit, study and loop takes them from here."""
 
+import re
 from typing import TypeVar
 
 import jax.numpy as jnp
@@ -19,6 +20,14 @@ TABLE_NAMES = {"ssb": "ssb_final", "unfished_ssb": "ssb_unfished"}
 NEXT_RECRUITS = "next_recruits"
 # The share of unfished SSB below which a stock has died out.
 DIED_OUT = 0.001
+
+
+def is_strength(quantity: str) -> bool:
+    """Return whether a name, such as "Md0", is a strength of density-dependent mortality.
+
+    A model that does not have it has it at zero.
+    """
+    return re.fullmatch(r"Md\d+", quantity) is not None
 
 
 def depletion_of(ssb: Numbers, unfished_ssb: ArrayLike) -> Numbers:

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
+from estimators.assumed import Assumed, AssumedErrors, AssumedSelectivity, AssumedVariation
 from estimators.catch_at_age.default_method import (
     USUAL_RECRUITMENT_SD,
     is_mode_enough,
@@ -19,6 +20,8 @@ from estimators.interface import Estimator
 from estimators.optimisers.lbfgsb import JaxoptLBFGSB
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
 from estimators.parameters import Parameter
+from estimators.productivity_keys import with_compensation_ratio
+from estimators.results import catchability_name
 from estimators.settings import (
     USUAL_COMPENSATION,
     Bounds,
@@ -26,8 +29,10 @@ from estimators.settings import (
     Prior,
     Sampler,
     Treatment,
+    curve_parameters,
     fixed_reasons,
     has_own_sd,
+    strength_parameters,
     unknown_selectivity,
 )
 from operating_models import (
@@ -44,6 +49,12 @@ from operating_models.readers.folder.schema import Age, Year
 from operating_models.readers.shared_tables import CurveName, Recruitment, Span, variation_reasons
 
 _OPTIMISERS = {"preconditioned-lbfgs": PreconditionedLBFGS, "jaxopt-lbfgsb": JaxoptLBFGSB}
+# Settings that constrain a fit, but have no one true value to be compared with.
+_CONSTRAINTS = (
+    *("recruitment_deviations", "recruitment_sds", "deviations_sum_to_zero", "bias_ramp"),
+    *("fishing_mortality", "first_f", "f_change_sd", "unfished_numbers"),
+)
+_SEARCH_KEYS = "pilots", "optimiser", "gradient_tolerance", "max_evaluations"
 
 
 class Ramp(Settings):
@@ -100,6 +111,9 @@ def _as_blocks(value: object) -> object:
 
 class ConventionalSettings(EstimatorSettings):
     estimator, dynamics, has_aic = CatchAtAge, "instantaneous", True
+    runs_operating_model = True
+    search_keys = (*EstimatorSettings.search_keys, *_SEARCH_KEYS)
+    unshared_defaults = ("method",)
 
     unfished_recruits: Treatment = Treatment()
     compensation_ratio: Treatment = Treatment()
@@ -268,6 +282,40 @@ class ConventionalSettings(EstimatorSettings):
             | within("catchability", fixed_reasons(self.catchability))
         )
 
+    def assumed(self) -> Assumed:
+        others = {"M": self.natural_mortality, "sd_recruitment": self.recruitment_sd}
+        parameters = (
+            curve_parameters(self.unfished_recruits, self.compensation_ratio, self.curve)
+            | {name: table for name, table in others.items() if table is not None}
+            | strength_parameters(self._strengths)
+            | {catchability_name(survey): table for survey, table in self.catchability.items()}
+        )
+        variation, settings = self.recruitment, dict(self)
+        sd = None if self.method == "laplace" and variation.sd != 0 else variation.sd
+        return Assumed(
+            parameters,
+            curve=self.curve,
+            starts_unfished=self.initial_state == "unfished",
+            recruitment=AssumedVariation(sd, variation.autocorrelation, variation.bias_correction),
+            has_exact_survival=True,
+            selectivity={
+                gear: AssumedSelectivity(
+                    blocks[0].form,
+                    len(blocks) == 1 and not (blocks[0].years or blocks[0].parameters),
+                )
+                for gear, blocks in self.selectivity.items()
+                if blocks
+            },
+            selectivity_of_fleet=self.selectivity_of_fleet,
+            errors=AssumedErrors(
+                index_sd=self.index_sd if self.index_variance == "fixed" else None,
+                pools_index_sd=self.index_variance == "pooled",
+                composition_variance=self.composition_variance,
+                catch_sd=self.catch_sd,
+            ),
+            constraints=tuple(key for key in _CONSTRAINTS if settings[key]),
+        )
+
     def continuing(self, years: range) -> Self:
         """Return these settings with each selectivity that reaches the last past year extended."""
 
@@ -284,6 +332,10 @@ class ConventionalSettings(EstimatorSettings):
     def for_simulated_data(self) -> dict[str, Any]:
         """Remove keys that simulated data cannot use: they are whole, and state true errors."""
         return {"missing_catch": None, "extra_sd": None}
+
+    @classmethod
+    def translated(cls, table: Mapping[str, Any], curve: object) -> dict[str, Any]:
+        return with_compensation_ratio(table, curve)
 
     @classmethod
     def defaults(cls, data: StockData, given: dict[str, Any]) -> dict[str, Any]:

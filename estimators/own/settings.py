@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Literal
 from pydantic import create_model
 
 from estimators.own.estimator import OwnEstimator
+from estimators.productivity_keys import with_compensation_ratio, with_steepness
 from estimators.settings import EstimatorSettings
 from operating_models import InputError, Monitoring, Observations, Stock
 from operating_models.engine.user_function import named_parameters, takes_any_name
@@ -51,6 +52,12 @@ class OwnSettings(EstimatorSettings):
     @classmethod
     def method_label(cls, saved: Mapping[str, object]) -> str:
         return "your own function"
+
+    @classmethod
+    def translated(cls, table: Mapping[str, Any], curve: object) -> dict[str, Any]:
+        if "compensation_ratio" in cls.model_fields:
+            return with_compensation_ratio(table, curve)
+        return with_steepness(table) if "steepness" in cls.model_fields else dict(table)
 
     def idle(self, data: Observations | Monitoring) -> Reasons:
         return {"restarts": "your function makes its own searches"}

@@ -9,6 +9,7 @@ from estimators.production.recorded_data import for_production
 from estimators.settings import (
     EstimatorSettings,
     Prior,
+    Productivity,
     Sampler,
     SeriesSource,
     Treatment,
@@ -38,6 +39,7 @@ class SdTreatment(Treatment):
 
 class ProductionSettings(EstimatorSettings):
     estimator = Production
+    productivity = Productivity("r", "growth_rate")
 
     carrying_capacity: Treatment = Treatment()
     growth_rate: Treatment = Treatment()

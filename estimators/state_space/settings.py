@@ -3,8 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
+from estimators.assumed import Assumed
 from estimators.interface import Estimator
-from estimators.settings import EstimatorSettings, check_known_selectivity
+from estimators.productivity_keys import with_compensation_ratio
+from estimators.settings import (
+    EstimatorSettings,
+    check_known_selectivity,
+    curve_parameters,
+    strength_parameters,
+)
 from estimators.state_space.estimator import StateSpace
 from estimators.state_space.options import StateSpaceOptions
 from estimators.state_space.recorded_data import for_state_space, usual_settings
@@ -59,6 +66,15 @@ class StateSpaceSettings(EstimatorSettings, StateSpaceOptions):
             for name, series in self.series.items()
         }
         return {"forecast": None, "series": by_series or None}
+
+    def assumed(self) -> Assumed:
+        parameters = curve_parameters(None, self.compensation_ratio, self.curve)
+        parameters |= strength_parameters(self.density_dependence)
+        return Assumed(parameters, curve=self.curve or "beverton-holt")
+
+    @classmethod
+    def translated(cls, table: Mapping[str, Any], curve: object) -> dict[str, Any]:
+        return with_compensation_ratio(table, curve)
 
     @classmethod
     def defaults(cls, data: StockData, given: dict[str, Any]) -> dict[str, Any]:

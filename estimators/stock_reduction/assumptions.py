@@ -9,11 +9,12 @@ from jaxtyping import Array, Float, Scalar
 
 from estimators.interface import Estimator
 from estimators.parameters import Parameter, treatment_of
-from estimators.settings import USUAL_SRA_SD
 from operating_models import DiscreteModel, Index, InputError, Observations, Stock
 from operating_models.checks import checked_number, position_of, require_unique
 from operating_models.engine.compiling import numpy_for
 from operating_models.history import checked_multipliers
+
+USUAL_SRA_SD = 0.6  # of an index, as in McAllister (2005)
 
 
 class StockReductionAssumptions(Estimator):

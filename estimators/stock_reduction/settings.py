@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
+from estimators.assumed import Assumed, AssumedErrors
 from estimators.conditioning import extra_errors
 from estimators.fitting import fit
 from estimators.interface import Estimator
+from estimators.productivity_keys import with_steepness
 from estimators.settings import (
     EstimatorSettings,
     SeriesSource,
@@ -16,6 +18,7 @@ from estimators.settings import (
     guessed_selectivity,
     unlisted_indices,
 )
+from estimators.stock_reduction.assumptions import USUAL_SRA_SD
 from estimators.stock_reduction.estimator import StockReduction
 from operating_models import InputError, Monitoring, Observations, Stock, StockData
 from operating_models.checks import listing
@@ -25,6 +28,9 @@ from operating_models.readers.files.settings import Positive, Reasons
 
 class StockReductionSettings(EstimatorSettings):
     estimator, dynamics, has_aic = StockReduction, "discrete", True
+    runs_operating_model = True
+    form_keys = "model", "density_dependence_age", "steepness"
+    unshared_defaults = ("steepness",)
 
     steepness: float = Field(gt=0.2, le=1)
     density_dependence_age: int | None = None
@@ -46,6 +52,20 @@ class StockReductionSettings(EstimatorSettings):
 
     def unfitted(self, data: SeriesSource, fleets: Sequence[str]) -> Reasons:
         return {"ages": "an SRA uses no ages"} | unlisted_indices(data, self.indices)
+
+    def assumed(self) -> Assumed:
+        return Assumed(
+            {"R0": self.unfished_recruits},
+            self.steepness,
+            "beverton-holt",
+            starts_unfished=True,
+            has_exact_survival=True,
+            errors=AssumedErrors(self.indices, self.index_sd or USUAL_SRA_SD),
+        )
+
+    @classmethod
+    def translated(cls, table: Mapping[str, Any], curve: object) -> dict[str, Any]:
+        return with_steepness(table)
 
     @classmethod
     def defaults(cls, data: StockData, given: dict[str, Any]) -> dict[str, Any]:

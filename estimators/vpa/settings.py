@@ -5,12 +5,15 @@ from typing import Any, Literal
 
 from pydantic import Field
 
+from estimators.assumed import Assumed
 from estimators.interface import Estimator
+from estimators.productivity_keys import with_compensation_ratio
 from estimators.settings import (
     USUAL_COMPENSATION,
     EstimatorSettings,
     Treatment,
     check_known_selectivity,
+    curve_parameters,
 )
 from estimators.vpa.estimator import VirtualPopulation
 from estimators.vpa.recorded_data import for_vpa
@@ -78,6 +81,14 @@ class VpaSettings(EstimatorSettings):
         """Return why the ages of each survey are not fitted."""
         surveys = {ages.source for ages in data.compositions} - {*fleets}
         return {f"ages.{name}": "a VPA uses only the ages of catches" for name in surveys}
+
+    def assumed(self) -> Assumed:
+        parameters = curve_parameters(self.unfished_recruits, self.compensation_ratio, self.curve)
+        return Assumed(parameters, curve=self.curve, has_exact_survival=True)
+
+    @classmethod
+    def translated(cls, table: Mapping[str, Any], curve: object) -> dict[str, Any]:
+        return with_compensation_ratio(table, curve)
 
     @classmethod
     def defaults(cls, data: StockData, given: dict[str, Any]) -> dict[str, Any]:

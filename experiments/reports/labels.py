@@ -5,6 +5,7 @@ from typing import Any
 from estimators.models import settings_class
 from estimators.settings import EstimatorSettings
 from operating_models import InputError
+from operating_models.quantities import is_strength
 
 
 def label_of(quantity: str, last_year: int, horizon: int) -> str:
@@ -36,7 +37,7 @@ def label_of(quantity: str, last_year: int, horizon: int) -> str:
 def unit_of(quantity: str, about: dict[str, Any]) -> str:
     """Return a quantity's unit, from what a report knows `about` its stock. A ratio has ""."""
     units, base = about["units"], quantity.partition("_at_")[0]
-    if base.startswith("Md"):
+    if is_strength(base):
         return f"per year per {units['numbers']}"
     known = {
         "R0": units["numbers"],

@@ -18,7 +18,7 @@ _LEVELS = (
 )
 _FMSY = POINTS.index("Fmsy")
 _AT_MSY = "msy", "fmsy", "bmsy"
-# The keys by which a user takes charge of the stock-recruit curve, or of the target.
+# The keys by which a user takes charge of the target, or of the curve of any `WithCurve`.
 _CHOSEN = {"curve", "unfished_recruits", "reference"}
 
 
@@ -55,7 +55,8 @@ class Benchmarks:
             _points_found(estimates_of(status, fitted)),
         )
         if unset and not fitted.model.has_ages:
-            reason = f"There is no status and no MSY, since {unset}. Give growth_rate a prior."
+            key = plan.settings.productivity.key
+            reason = f"There is no status and no MSY, since {unset}. Give {key} a prior."
             return cls(status, (reason,), has_level=False, is_given=False)
         reasons = []
         if unset:
@@ -102,11 +103,9 @@ def why_curve_is_unset(plan: FitPlan, fitted: Fit) -> str | None:
 
     The reason is a clause, to follow "since". A bound that the user gave is no reason.
     """
-    bounds = (plan.given.get(key, {}) for key in ("unfished_recruits", "growth_rate"))
-    if fitted.is_unset and not any(table.keys() & {"lower", "upper"} for table in bounds):
-        if fitted.model.has_ages:
-            return "the stock-recruit curve ends on a bound"
-        return "r ends on a bound"
+    name, key = plan.settings.productivity
+    if fitted.is_unset and not plan.given.get(key, {}).keys() & {"lower", "upper"}:
+        return f"{name} ends on a bound"
     if not _has_choice_of_curve(plan) or _is_curve_fixed(plan):
         return None
     bmsy = estimates_of(status_of(plan), fitted)["points.ssb"][_FMSY]
@@ -129,8 +128,8 @@ def _has_choice_of_curve(plan: FitPlan) -> bool:
 
 def _is_curve_fixed(plan: FitPlan) -> bool:
     """Return whether the settings fix R0 or the compensation ratio."""
-    tables = (plan.given.get(key) or {} for key in ("compensation_ratio", "unfished_recruits"))
-    return any("fixed" in table for table in tables)
+    tables = plan.settings.assumed().parameters
+    return any(tables[name].fixed is not None for name in tables.keys() & {"R0", "CR"})
 
 
 def _points_found(estimates: dict[str, np.ndarray]) -> np.ndarray:

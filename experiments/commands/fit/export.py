@@ -15,8 +15,6 @@ from experiments.storage.results import MANIFEST, load_results
 from operating_models import Conditioned, ConditionedModel, InputError
 
 _EXPORTS = "stock", "study.toml", "mse.toml"
-# Defaults that another model, fitted to the saved stock, would take for the user's choice.
-_OF_ONE_MODEL = {"method", "steepness"}
 
 
 def exported_files(
@@ -27,7 +25,8 @@ def exported_files(
     `tables` are the fit's results, and the closed loop lasts so many `years`.
     """
     # With these, fitting the folder again repeats this fit.
-    given = {key: plan.given[key] for key in plan.given if key not in _OF_ONE_MODEL - plan.stated}
+    left_out = set(plan.settings.unshared_defaults) - plan.stated
+    given = {key: value for key, value in plan.given.items() if key not in left_out}
     settings = plan.data.assessment | given | plan.reporting.model_dump(exclude_unset=True)
     # Its studies simulate the data that were fitted, and age samples without proportions were not.
     kept = {name: table for name, table in plan.data.tables.items() if name != "age_samples"}

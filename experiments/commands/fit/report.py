@@ -3,11 +3,10 @@
 import math
 from functools import partial
 
-from estimators.conditioning import CONSTANT_CURVE
 from experiments.commands.alarms import saved_checks
 from experiments.commands.fit import figures
-from experiments.commands.fit.cautions import residual_cautions
 from experiments.commands.fit.diagnostics_report import diagnostic_parts
+from experiments.commands.fit.migrations import unsaved_cautions
 from experiments.commands.fit.saved import (
     about_of,
     estimator_of,
@@ -52,15 +51,7 @@ def cautions(results: Results) -> list[str]:
     about = about_of(results)
     notes = [about["notes"]] if about["notes"] else []
     saved = [*notes, *about["warnings"], *saved_checks(results, "caution")]
-    return list(dict.fromkeys(saved + _cautions_of_first_release(results)))
-
-
-def _cautions_of_first_release(results: Results) -> list[str]:
-    """Return the two cautions that a fit from the first release did not save among its checks."""
-    sentences = residual_cautions(results.runs) if "runs.csv" in results.tables else []
-    if settings_of(results)["estimator"].get("curve") == "constant":
-        sentences.append(CONSTANT_CURVE)
-    return sentences
+    return list(dict.fromkeys(saved + unsaved_cautions(results)))
 
 
 def findings(results: Results) -> list[str]:

@@ -7,17 +7,18 @@ from typing import Any, NamedTuple
 
 from pydantic import Field
 
-from estimators import Estimator
+from estimators import Estimator, models
 from estimators.data_checks import check_values
-from estimators.models import MODELS, built_in_keys, default_tables, settings_class
+from estimators.models import built_in_keys, default_tables, settings_class
+from estimators.results import catchability_name
 from estimators.settings import EstimatorSettings, warned
-from experiments.commands.fit.other_models import passed_over, translated
+from experiments.commands.fit.other_models import passed_over
 from experiments.studies.idle_settings import IdleSettings, without_effect
 from experiments.studies.merging import merged, nested
 from experiments.studies.schema import check_mean_f_ages
 from mse.advice.targets import PointName
 from operating_models import Discards, InputError, StockData
-from operating_models.checks import listing, naming, position_of, suggestion
+from operating_models.checks import listing, naming, suggestion
 from operating_models.observation.missing_catch import MissingCatch
 from operating_models.readers.files.settings import Settings, key_lines, validated
 from operating_models.readers.files.text import read_text
@@ -75,14 +76,8 @@ class CheckedSettings(NamedTuple):
 
 def configured_model(data: StockData) -> str:
     """Return the model that `[assessment]` names, or whose settings the stock's files hold."""
-    if "model" in data.assessment:
-        model = str(data.assessment["model"])
-        with naming(_origin(data), "assessment.model"):
-            position_of("model", model, list(MODELS))
-        return model
-    configured = (name for name in MODELS if settings_class(name).defaults_key in data.assessment)
-    usual = "density-dependent" if "density_dependence" in data.assessment else "conventional"
-    return next(configured, usual)
+    with naming(_origin(data), "assessment.model"):
+        return models.configured_model(data.assessment)
 
 
 def plan_fit(
@@ -108,7 +103,7 @@ def plan_fit(
         estimator.check_series(data.observations)
         estimator.check_values(data.observations)
         data = warned(
-            data, passed_over(others, estimator) + _single_value_warnings(data, estimator, given)
+            data, passed_over(others, estimator) + _single_value_warnings(data, estimator, settings)
         )
     except InputError as error:
         raise InputError(f"{_origin(data)}: {error}") from None
@@ -134,7 +129,9 @@ def checked_settings(
 
     curve = functools.reduce(merged, changes, data.assessment).get("curve")
     with naming(origin, "assessment"):
-        table, *changes = (translated(layer, keys, curve) for layer in (data.assessment, *changes))
+        table, *changes = (
+            settings_type.translated(layer, curve) for layer in (data.assessment, *changes)
+        )
     contents = {key: value for key, value in table.items() if key in keys}
     others = {
         key: table[key] for key in table if key not in {*keys, "model", settings_type.defaults_key}
@@ -218,19 +215,18 @@ def _unused_inputs(
 
 
 def _single_value_warnings(
-    data: StockData, estimator: Estimator, given: dict[str, Any]
+    data: StockData, estimator: Estimator, settings: EstimatorSettings
 ) -> list[str]:
     """Return a warning on relative indices of one year, which show no trend and so say nothing.
 
     The fit is refused if it has no other index and no tags.
     """
-    fitted = [
-        index for index in data.indices if index.survey in (given.get("indices") or [index.survey])
-    ]
+    unfitted, assumed = settings.unfitted(data, data.stock.fleet_names), settings.assumed()
+    fitted = [index for index in data.indices if f"indices.{index.survey}" not in unfitted]
     single = [
         repr(index.survey)
         for index in fitted
-        if index.observed.sum() < 2 and index.survey not in given.get("catchability", {})
+        if index.observed.sum() < 2 and catchability_name(index.survey) not in assumed.parameters
     ]
     if not single or estimator.names_own_quantities:
         return []

@@ -12,6 +12,7 @@ from experiments.reports import style
 from experiments.reports.labels import unit_of
 from experiments.storage.results import Results
 from experiments.studies.evaluation import reference_name
+from operating_models.quantities import is_strength
 
 _REFERENCE_COLOURS = (style.VERMILION, style.GREEN, style.PURPLE, style.ORANGE)
 _LEVELS = {"ssb": "bmsy", "directed_f": "fmsy"}
@@ -63,12 +64,14 @@ def against_truth(results: Results, names: list[str]) -> Figure:
 def parameters(results: Results, names: list[str]) -> Figure:
     """Draw a box for each scenario's posterior of each leading parameter, beside the truth."""
     rows = results.summary[results.summary.scenario.isin(names)].set_index(["quantity", "scenario"])
-    leading = [name for name in rows.index.unique(0) if name in ("R0", "CR") or name[0] == "M"]
+    leading = [
+        name for name in rows.index.unique(0) if name in ("R0", "CR", "M") or is_strength(name)
+    ]
     figure, axes = style.panels(len(leading), 3, height=0.35 * len(names) + 1.0, sharey=True)
     for panel, quantity in zip(axes, leading, strict=True):
         posteriors = [results.tables[f"draws-{name}.nc"]["posterior"] for name in names]
         # A model without an Md has one of zero. Any other parameter that it lacks is not shown.
-        absent = np.zeros(int(quantity.startswith("Md")))
+        absent = np.zeros(int(is_strength(quantity)))
         draws = [
             np.ravel(posterior[quantity]) if quantity in posterior else absent
             for posterior in posteriors

@@ -12,6 +12,7 @@ from experiments.reports.labels import study_label, unit_of
 from experiments.reports.parts import Chart, Section, TextTable, number, percent
 from experiments.reports.residuals import residual_figure
 from experiments.storage.results import Results
+from operating_models.quantities import is_strength
 
 _PATTERN = 0.05  # a runs test below this is mentioned
 
@@ -114,7 +115,7 @@ def _details(results: Results, name: str) -> list[Chart | TextTable]:
             ),
         )
         for parameter, values in draws.items()
-        if parameter.startswith("Md") and np.ptp(values) and np.ptp(draws["R0"])
+        if is_strength(parameter) and np.ptp(values) and np.ptp(draws["R0"])
     ]
     labelled = {
         f"{parameter}\n({unit})" if (unit := unit_of(parameter, about)) else parameter: values

@@ -28,6 +28,7 @@ from experiments.studies.evaluation import (
     outcomes_of,
 )
 from operating_models import History, Observations, OperatingModel, Stock
+from operating_models.quantities import is_strength
 
 _BANDS = {"lower": 0.025, "median": 0.5, "upper": 0.975}
 
@@ -116,11 +117,9 @@ def _summary_table(
 
 def _with_true_values(table: pd.DataFrame, true: Outcome, stock: Stock) -> pd.DataFrame:
     """Return a summary with a column of true values. An Md that either model lacks is zero."""
-    zeros = {name: 0.0 for name in table.index if name.startswith("Md")}
+    zeros = {name: 0.0 for name in table.index if is_strength(name)}
     known = {**zeros, "M": mean_mortality(stock.natural_mortality), **true.quantities}
-    ignored = [
-        name for name in true.quantities if name.startswith("Md") and name not in table.index
-    ]
+    ignored = [name for name in true.quantities if is_strength(name) and name not in table.index]
     table = table.reindex([*table.index, *ignored])
     table.loc[ignored, ["lower", "median", "upper", "sd", "mode"]] = 0.0
     table["true"] = [float(known.get(name, np.nan)) for name in table.index]

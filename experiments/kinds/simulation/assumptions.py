@@ -4,27 +4,23 @@ The timing of density dependence is left to `model_forms`.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike
 
 from estimators.features import assumed_recruitment_sd
-from estimators.models import settings_class
-from estimators.settings import USUAL_SRA_SD
+from estimators.results import catchability_name
+from estimators.settings import Bounds
 from experiments.kinds.simulation.model_forms import dynamics_of
 from experiments.kinds.simulation.scenario import Scenario
 from experiments.studies.schema import TRUTHS
 from operating_models import Fleet, Stock, Survey, steepness_from_compensation
+from operating_models.quantities import is_strength
 
 _SAME = 0.01  # a share, within which two values differ only by rounding
 _SAME_ERROR = 0.25  # the share allowed in an sd of the data, which only weights them
 _DOME = 0.9  # of the peak, below which selectivity is no longer flat
-# Settings that constrain a fit, but have no one true value to be compared with.
-_CONSTRAINTS = (
-    *("recruitment_deviations", "recruitment_sds", "deviations_sum_to_zero", "bias_ramp"),
-    *("fishing_mortality", "first_f", "f_change_sd", "unfished_numbers"),
-)
 
 
 class Assumption(NamedTuple):
@@ -45,10 +41,7 @@ def assumptions_of(scenario: Scenario) -> dict[str, list[str]]:
     if dynamics_of(scenario.settings)[1] is not None:  # it has the truth's kind of parameters
         assumptions[:0] = _parameters(scenario)
         assumptions += [*_recruitment(scenario), *_selectivity(scenario), *_errors(scenario)]
-    estimator = scenario.settings["estimator"]
-    assumptions += [
-        Assumption("unchecked", f"{key} set") for key in _CONSTRAINTS if estimator.get(key)
-    ]
+    assumptions += [Assumption("unchecked", f"{key} set") for key in scenario.assumed.constraints]
     return {
         verdict: [assumption.words for assumption in assumptions if assumption.verdict == verdict]
         for verdict in ("wrong", "true", "unchecked")
@@ -57,53 +50,44 @@ def assumptions_of(scenario: Scenario) -> dict[str, list[str]]:
 
 def _parameters(scenario: Scenario) -> Iterator[Assumption]:
     """Yield a verdict on each parameter that the assessment fixes or holds from the truth."""
-    estimator, simulator = scenario.settings["estimator"], scenario.simulator
+    assumed, true = scenario.assumed, _true_parameters(scenario)
+    words = {"CR": "the compensation ratio", "sd_recruitment": "the recruitment sd"}
+    for index in scenario.simulator.monitoring.indices:
+        words[catchability_name(index.survey)] = f"the catchability of {index.survey}"
+    for name, treatment in assumed.parameters.items():
+        if (value := true.get(name, 0.0 if is_strength(name) else None)) is not None:
+            yield from _judged_parameter(words.get(name, name), treatment, value)
+    if assumed.steepness is not None and _true_form(scenario)[0] == "beverton-holt":
+        steepness = float(steepness_from_compensation(true["CR"]))
+        yield _judged_value("steepness", assumed.steepness, steepness)
+
+
+def _true_parameters(scenario: Scenario) -> dict[str, float]:
+    """Return the truth's parameters, M, sd of recruitment and catchabilities, by name."""
+    simulator, assumed = scenario.simulator, scenario.estimator.stock
     true = {name: float(value) for name, value in simulator.model.parameters().items()}
     mortality = _true_stock(scenario).natural_mortality[..., -1].mean()
     # A fit's M is that of the first year, and its own stock gives the pattern over the years.
-    assumed = scenario.estimator.stock
     mortality *= assumed.adult_mortality / assumed.natural_mortality[..., -1].mean()
-    tables = [
-        ("R0", estimator.get("unfished_recruits"), true["R0"]),
-        ("the compensation ratio", estimator.get("compensation_ratio"), true.get("CR")),
-        ("M", estimator.get("natural_mortality"), float(mortality)),
-        ("the recruitment sd", estimator.get("recruitment_sd"), _true_variation(scenario)[0]),
-    ]
-    tables += [
-        (f"Md{age}", table, true.get(f"Md{age}", 0.0))
-        for age, table in estimator.get("density_dependence", {}).items()
-        if table.get("fixed") != 0
-    ]
-    tables += [
-        (f"the catchability of {index.survey}", table, float(index.catchability))
-        for index in simulator.monitoring.indices
-        if (table := estimator.get("catchability", {}).get(index.survey))
-    ]
-    if estimator.get("curve") == "constant":
-        del tables[1]
-    for name, table, value in tables:
-        if isinstance(table, dict) and value is not None:
-            yield from _judged_parameter(name, table, value)
-    if "steepness" in estimator and _true_form(scenario)[0] == "beverton-holt":
-        steepness = float(steepness_from_compensation(true["CR"]))
-        yield _judged_value("steepness", estimator["steepness"], steepness)
+    for index in simulator.monitoring.indices:
+        true[catchability_name(index.survey)] = float(np.mean(index.catchability))
+    return true | {"M": float(mortality), "sd_recruitment": _true_variation(scenario)[0]}
 
 
-def _judged_parameter(name: str, table: dict[str, Any], true: float) -> Iterator[Assumption]:
+def _judged_parameter(name: str, treatment: Bounds, true: float) -> Iterator[Assumption]:
     """Yield a verdict on a fixed parameter, or on bounds or a prior that miss the truth."""
-    if table.get("fixed") is not None:
-        yield _judged_value(name, table["fixed"], true)
+    if treatment.fixed is not None:
+        yield _judged_value(name, treatment.fixed, true)
         return
     truly = f"(truly {true:.3g})"
-    if table.get("lower") is not None and true < table["lower"]:
-        yield Assumption("wrong", f"{name} at least {table['lower']:g} {truly}")
-    if table.get("upper") is not None and true > table["upper"]:
-        yield Assumption("wrong", f"{name} at most {table['upper']:g} {truly}")
-    if prior := table.get("prior"):
-        is_normal = prior.get("median") is None
-        centre = prior["mean" if is_normal else "median"]
-        gap = true - centre if is_normal else np.log(max(true, 1e-300) / centre)
-        if abs(gap) > prior["sd"]:
+    if treatment.lower is not None and true < treatment.lower:
+        yield Assumption("wrong", f"{name} at least {treatment.lower:g} {truly}")
+    if treatment.upper is not None and true > treatment.upper:
+        yield Assumption("wrong", f"{name} at most {treatment.upper:g} {truly}")
+    if prior := treatment.prior:
+        centre = prior.median or prior.mean or 0.0
+        gap = np.log(max(true, 1e-300) / centre) if prior.median else true - centre
+        if abs(gap) > prior.sd:
             yield Assumption("wrong", f"a prior that centres {name} on {centre:g} {truly}")
 
 
@@ -142,27 +126,24 @@ def _true_variation(scenario: Scenario) -> tuple[float, float, bool]:
 
 def _recruitment(scenario: Scenario) -> Iterator[Assumption]:
     """Yield what the assessment has wrong of the curve, the first year and recruits' variation."""
-    estimator = scenario.settings["estimator"]
+    assumed = scenario.assumed
     true_curve, starts_fished = _true_form(scenario)
-    curves = estimator.get("curve") or "beverton-holt", true_curve
-    if curves[0] != curves[1]:
-        yield Assumption("wrong", f"a {curves[0]} curve (truly {curves[1]})")
-    if starts_fished and estimator.get("initial_state") == "unfished":
+    if assumed.curve not in (None, true_curve):
+        yield Assumption("wrong", f"a {assumed.curve} curve (truly {true_curve})")
+    if starts_fished and assumed.starts_unfished:
         yield Assumption("wrong", "an unfished stock in the first year")
     sd, autocorrelation, is_corrected = _true_variation(scenario)
-    if not (assumed := estimator.get("recruitment")):
+    if (variation := assumed.recruitment) is None:
         if assumed_recruitment_sd(scenario.estimator) == 0 and sd > 0:
             yield Assumption("wrong", f"no recruitment variation (truly an sd of {sd:.3g})")
         return
-    # An sd that is a parameter is judged with the others.
-    is_parameter = settings_class(estimator["model"]).has_recruitment_sd_parameter(estimator)
-    if not is_parameter and assumed["sd"] is not None:
-        yield from _if_wrong(_judged_value("the recruitment sd", assumed["sd"], sd))
-    if sd > 0 and assumed["sd"] != 0:
+    if variation.sd is not None:  # an sd that is a parameter is judged with the others
+        yield from _if_wrong(_judged_value("the recruitment sd", variation.sd, sd))
+    if sd > 0 and variation.sd != 0:
         name = "recruitment's autocorrelation"
-        yield from _if_wrong(_judged_value(name, assumed["autocorrelation"], autocorrelation))
-        if assumed["bias_correction"] != is_corrected:
-            which = "a" if assumed["bias_correction"] else "no"
+        yield from _if_wrong(_judged_value(name, variation.autocorrelation, autocorrelation))
+        if variation.bias_correction != is_corrected:
+            which = "a" if variation.bias_correction else "no"
             yield Assumption("wrong", f"{which} bias correction of recruitment, unlike the truth")
 
 
@@ -173,13 +154,12 @@ def _true_stock(scenario: Scenario) -> Stock:
 
 def _schedules(scenario: Scenario) -> Iterator[Assumption]:
     """Yield what is wrong in the biology and gear that the assessment's stock gives it."""
-    estimator = scenario.settings["estimator"]
     true, assumed = _true_stock(scenario), scenario.estimator.stock
     if (true.ages, true.groups) != (assumed.ages, assumed.groups):
         yield Assumption("wrong", "other ages or groups than the truth")
         return
     mortality = assumed.natural_mortality
-    if estimator.get("natural_mortality"):  # then only its pattern is taken as known
+    if "M" in scenario.assumed.parameters:  # then only its pattern is taken as known
         mortality = mortality * true.adult_mortality / assumed.adult_mortality
     pairs: dict[str, tuple[ArrayLike, ArrayLike]] = {
         "M": (mortality, true.natural_mortality),
@@ -199,7 +179,7 @@ def _schedules(scenario: Scenario) -> Iterator[Assumption]:
     for name, (one, other) in pairs.items():
         if not np.allclose(one, other, rtol=_SAME, atol=0):
             yield Assumption("wrong", f"the wrong {name} in its stock's files")
-    if true.survival_multipliers is not None and "catch_sd" in estimator:
+    if true.survival_multipliers is not None and scenario.assumed.has_exact_survival:
         yield Assumption("wrong", "no random survival")
 
 
@@ -219,26 +199,25 @@ def _gears_in_use(scenario: Scenario) -> list[str]:
 
 def _selectivity(scenario: Scenario) -> Iterator[Assumption]:
     """Yield a verdict on each gear's selectivity that is wrong or cannot be checked."""
-    estimator = scenario.settings["estimator"]
     true, assumed = _true_stock(scenario), scenario.estimator.stock
     if scenario.estimator.averages_selectivity or true.weight.shape != assumed.weight.shape:
         return
     for name in _gears_in_use(scenario):
-        shape, blocks = _scaled_selectivity(true, name), estimator.get("selectivity", {}).get(name)
-        if fleet := estimator.get("selectivity_of_fleet", {}).get(name):
+        shape, estimated = _scaled_selectivity(true, name), scenario.assumed.selectivity.get(name)
+        if fleet := scenario.assumed.selectivity_of_fleet.get(name):
             if not _are_alike(shape, _scaled_selectivity(true, fleet)):
                 yield Assumption("wrong", f"the selectivity of {fleet} for {name}")
-        elif not blocks:
+        elif estimated is None:
             if not _are_alike(shape, _scaled_selectivity(assumed, name)):
                 yield Assumption("wrong", f"the wrong selectivity of {name}")
-        elif len(blocks) > 1 or blocks[0]["years"] or blocks[0]["parameters"]:
+        elif not estimated.is_plain:
             yield Assumption("unchecked", f"blocks or limits on the selectivity of {name}")
         elif not _are_alike(shape[shape.any(axis=(1, 2))], shape[-1:]):
             yield Assumption("wrong", f"a constant selectivity of {name}")
-        elif blocks[0]["form"] == "logistic" and _is_domed(shape[-1]):
+        elif estimated.form == "logistic" and _is_domed(shape[-1]):
             yield Assumption("wrong", f"a logistic selectivity of {name} (truly domed)")
         elif not _is_conditioned(scenario):
-            yield Assumption("unchecked", f"a {blocks[0]['form']} selectivity of {name}")
+            yield Assumption("unchecked", f"a {estimated.form} selectivity of {name}")
 
 
 def _scaled_selectivity(stock: Stock, gear: str) -> np.ndarray:
@@ -259,26 +238,28 @@ def _is_domed(shape: np.ndarray) -> bool:
 
 def _errors(scenario: Scenario) -> Iterator[Assumption]:
     """Yield each error of observation that the assessment has wrong, so misweights its data."""
-    estimator, monitoring = scenario.settings["estimator"], scenario.simulator.monitoring
+    errors, monitoring = scenario.assumed.errors, scenario.simulator.monitoring
     sds = {
         index.survey: float(np.mean(index.sd))
         for index in monitoring.indices
-        if not index.known_sd and index.survey in (estimator.get("indices") or [index.survey])
+        if not index.known_sd and index.survey in (errors.indices or [index.survey])
     }
-    variance = estimator.get("index_variance", "fixed" if "index_sd" in estimator else None)
-    if variance == "fixed":
+    if errors.index_sd is not None:
         for survey, sd in sds.items():
-            assumed = estimator["index_sd"] or USUAL_SRA_SD
-            yield from _if_wrong(_judged_value(f"the sd of {survey}", assumed, sd, _SAME_ERROR))
-    elif variance == "pooled" and sds and max(sds.values()) > (1 + _SAME_ERROR) * min(sds.values()):
+            yield from _if_wrong(
+                _judged_value(f"the sd of {survey}", errors.index_sd, sd, _SAME_ERROR)
+            )
+    elif (
+        errors.pools_index_sd and sds and max(sds.values()) > (1 + _SAME_ERROR) * min(sds.values())
+    ):
         yield Assumption("wrong", "one sd for indices whose errors differ")
     for ages in monitoring.compositions:
-        if estimator.get("composition_variance") and ages.sample_size is None and ages.sd is None:
+        if errors.composition_variance and ages.sample_size is None and ages.sd is None:
             name, true = f"the variance of the ages of {ages.source}", float(ages.variance)
             yield from _if_wrong(
-                _judged_value(name, estimator["composition_variance"], true, _SAME_ERROR)
+                _judged_value(name, errors.composition_variance, true, _SAME_ERROR)
             )
     # A small sd is how a fit takes catches as exact.
-    assumed, true = estimator.get("catch_sd"), float(monitoring.catch_sd)
+    assumed, true = errors.catch_sd, float(monitoring.catch_sd)
     if assumed is not None and max(assumed, true) > 0.05:
         yield from _if_wrong(_judged_value("the sd of catches", assumed, true, _SAME_ERROR))

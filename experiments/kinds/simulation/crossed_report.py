@@ -13,6 +13,7 @@ from experiments.reports.maps import error_map, share_map
 from experiments.reports.parts import Chart, Section, percent
 from experiments.storage.results import Results
 from operating_models.checks import listing
+from operating_models.quantities import is_strength
 
 _TIMINGS = {
     "under the wrong timing of density dependence": WRONG_TIMING,
@@ -100,7 +101,7 @@ def sections(results: Results, views: list[ScenarioView]) -> list[Section]:
             ),
         )
         for quantity in _quantities(views)
-        if quantity.startswith("Md")
+        if is_strength(quantity)
     ]
     maps = [Section("Bias", bias)]
     if close:

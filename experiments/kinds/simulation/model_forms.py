@@ -7,16 +7,7 @@ from typing import Any
 from estimators.models import settings_class
 from experiments.studies.schema import TRUTHS
 
-_TIMING_KEYS = ("model", "density_dependence", "density_dependence_age")
-_FORM_KEYS = (*_TIMING_KEYS, "steepness")
-_SEARCH_KEYS = (
-    "standard_errors",
-    "pilots",
-    "restarts",
-    "optimiser",
-    "gradient_tolerance",
-    "max_evaluations",
-)
+_TIMING_KEYS = "model", "density_dependence", "density_dependence_age"
 
 
 def dynamics_of(settings: dict[str, Any]) -> tuple[str, str | None]:
@@ -51,7 +42,8 @@ def timing(model: dict[str, Any], first_age: int) -> set[str]:
 def differ_only_in_timing(one: dict[str, Any], other: dict[str, Any]) -> bool:
     """Return whether two scenarios differ only in when their fits have density dependence."""
     estimators = one["estimator"], other["estimator"]
-    keys = estimators[0].keys() & estimators[1].keys() - {*_TIMING_KEYS, *_SEARCH_KEYS}
+    searching = {key for table in estimators for key in settings_class(table["model"]).search_keys}
+    keys = estimators[0].keys() & estimators[1].keys() - {*_TIMING_KEYS, *searching}
     tables = "stock", "stock_changes", "truth", "observation", "projection", "reference_points"
     return (
         dynamics_of(one) == dynamics_of(other)
@@ -64,7 +56,7 @@ def differ_only_in_timing(one: dict[str, Any], other: dict[str, Any]) -> bool:
 def has_truths_form(settings: dict[str, Any]) -> bool:
     """Return whether a scenario's assessment runs its truth's equations, timing aside."""
     true, assumed = dynamics_of(settings)
-    return true == assumed and (assumed == "discrete" or settings["estimator"]["model"] in TRUTHS)
+    return true == assumed and settings_class(settings["estimator"]["model"]).runs_operating_model
 
 
 def comparable_groups(scenarios: dict[str, dict[str, Any]]) -> list[list[str]]:
@@ -73,13 +65,16 @@ def comparable_groups(scenarios: dict[str, dict[str, Any]]) -> list[list[str]]:
     repeats: Counter[tuple[str, str]] = Counter()
     for name, settings in scenarios.items():
         estimator = settings["estimator"]
-        if estimator.get("posterior") or not settings_class(estimator["model"]).has_aic:
+        model = settings_class(estimator["model"])
+        if estimator.get("posterior") or not model.has_aic:
             continue
-        likelihood = {k: v for k, v in estimator.items() if k not in _FORM_KEYS + _SEARCH_KEYS}
+        likelihood = {
+            k: v for k, v in estimator.items() if k not in model.form_keys + model.search_keys
+        }
         data = [settings.get(key) for key in ("stock", "stock_changes", "truth", "observation")]
         key = json.dumps([data, dynamics_of(settings), likelihood], sort_keys=True)
         # The same model again would tie with itself, so it starts another set.
-        form = json.dumps([estimator.get(form_key) for form_key in _FORM_KEYS], sort_keys=True)
+        form = json.dumps([estimator.get(form_key) for form_key in model.form_keys], sort_keys=True)
         repeats[key, form] += 1
         groups.setdefault((key, repeats[key, form]), []).append(name)
     return [names for names in groups.values() if len(names) > 1]

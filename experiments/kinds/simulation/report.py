@@ -20,6 +20,7 @@ from experiments.kinds.simulation.scenario_table import scenario_table
 from experiments.kinds.simulation.scenario_view import ScenarioView, label, views_of
 from experiments.reports.parts import Chart, Section, TextTable, number, percent, with_error
 from experiments.storage.results import Results
+from operating_models.quantities import is_strength
 
 __all__ = ["alarms", "cautions", "convergence_section", "coverage_sections", "findings", "sections"]
 
@@ -157,7 +158,7 @@ def _coverage(view: ScenarioView, quantity: str) -> str:
 
 def _parameters(views: list[ScenarioView]) -> Section:
     """Return the section on the leading parameters, and on how R0 and Md are confounded."""
-    mortality = [name for name in views[0].summary.index if name == "M" or name.startswith("Md")]
+    mortality = [name for name in views[0].summary.index if name == "M" or is_strength(name)]
     names = ["R0", "CR", *mortality]
     pairs = [
         (view, f"Md{age}") for view in views for age in density_ages(view.settings["estimator"])

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from estimators import Estimator
+from estimators.assumed import Assumed
 from experiments.studies import schema
 from experiments.studies.evaluation import check_projection
 from experiments.studies.inputs import Inputs
@@ -35,6 +36,7 @@ class Scenario:
         settings: Every setting, with defaults filled in.
         simulator: Conditioned on catch. Turning that into an F history needs compiled code, so it
             is left to the workers.
+        assumed: What the estimator takes as known.
         changes: The settings that it gives itself.
         reasons: Why any of its settings would change nothing.
         averaged_selectivity: Whether the future has the mean selectivity of recent years.
@@ -48,6 +50,7 @@ class Scenario:
     data: StockData
     simulator: Simulator
     estimator: Estimator
+    assumed: Assumed
     changes: dict[str, Any]
     reasons: Reasons
     averaged_selectivity: bool
@@ -71,7 +74,7 @@ def build_scenario(
     file = validated(schema.ScenarioFile, contents, origin)
     changes = functools.reduce(merged, layers)
     truth = truth_settings(file.truth, changes.get("truth", {}), origin)
-    assumed = estimator_settings(
+    fitting = estimator_settings(
         file.estimator, changes.get("estimator", {}), origin, inputs, shared.get("estimator")
     )
 
@@ -88,11 +91,11 @@ def build_scenario(
         draws = file.observation.draws_per_history
         simulator = simulator_of(truth, assessed or data, monitoring, draws, inputs)
     with naming(origin, "estimator.stock"):
-        stock = data.stock if assumed.stock is None else inputs.stock(assumed.stock).stock
+        stock = data.stock if fitting.stock is None else inputs.stock(fitting.stock).stock
         check_alike(data.stock, stock)
         monitoring.check(stock)
     with naming(origin, "estimator"):
-        estimator = assumed.build(stock)
+        estimator = fitting.build(stock)
         estimator.check_monitoring(monitoring)
     with naming(origin, "reference_points"):
         check_fleets_for_yield(data.stock, file.reference_points.bycatch_f)
@@ -100,16 +103,27 @@ def build_scenario(
 
     settings = file.model_dump() | {
         "truth": truth.described(simulator),
-        "estimator": assumed.model_dump(),
+        "estimator": fitting.model_dump(),
     }
-    unused = assumed.unfitted(monitoring, stock.fleet_names) | _future_sampling(file.observation)
+    unused = fitting.unfitted(monitoring, stock.fleet_names) | _future_sampling(file.observation)
     reasons = (
         within("truth", truth.idle())
-        | within("estimator", assumed.idle(monitoring))
+        | within("estimator", fitting.idle(monitoring))
         | within("observation", unused)
     )
     averaged = assessed is not None and assessed.averaged_selectivity
-    return Scenario(name, settings, data, simulator, estimator, changes, reasons, averaged, effort)
+    return Scenario(
+        name,
+        settings,
+        data,
+        simulator,
+        estimator,
+        fitting.assumed(),
+        changes,
+        reasons,
+        averaged,
+        effort,
+    )
 
 
 def _future_sampling(observation: schema.Observation) -> Reasons:

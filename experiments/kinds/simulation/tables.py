@@ -12,7 +12,7 @@ from experiments.kinds.simulation.monte_carlo_error import median_error, quantil
 from experiments.kinds.simulation.replicates import Chunk
 from experiments.kinds.simulation.series import BANDS, SERIES
 from experiments.studies.evaluation import Outcome
-from operating_models.quantities import DIED_OUT
+from operating_models.quantities import DIED_OUT, is_strength
 
 _PIECE = 1000
 _AMOUNTS = ("R0", "K", "ssb_unfished", "ssb_final", "ssb_projected", "msy", "bmsy")
@@ -70,7 +70,7 @@ def estimates_table(chunk: Chunk, quantities: list[str]) -> pd.DataFrame:
     def column(values: dict[str, np.ndarray], absent: float) -> np.ndarray:
         """Return the values in the table's order, with `absent` for an Md that a model lacks."""
         zero = np.where(np.isfinite(values.get("R0", np.full(count, np.nan))), absent, np.nan)
-        fillers = {name: zero if name.startswith("Md") else np.nan * zero for name in quantities}
+        fillers = {name: zero if is_strength(name) else np.nan * zero for name in quantities}
         return np.stack([values.get(name, fillers[name]) for name in quantities], axis=1).ravel()
 
     table = pd.DataFrame(
