@@ -24,15 +24,18 @@ class Harvest(NamedTuple):
         patterns: Each sector's proportions of F, which sum to 1.
         wanted: The weight that each is to catch.
         held: The F of the other fleets.
-        cap: The largest F of a sector.
+        cap: The largest F of a sector: one for all, or one for each.
         guess: Near the F of a single sector, such as last year's. It only saves time.
+        load: For several sectors under one limit on their joint F, the share of that limit which a
+            unit of each one's F uses. If they would pass it, every F is cut in the same proportion.
     """
 
     patterns: Float[Array, "sector fleet"]
     wanted: Float[Array, " sector"]
     held: Float[Array, " fleet"]
-    cap: Scalar
+    cap: Float[Array, "*sector"]
     guess: Scalar
+    load: Float[Array, " sector"] | None = None
 
 
 def take(
@@ -56,7 +59,10 @@ def take(
             return (harvest.patterns > 0).astype(float) @ at(f)[1].limited_catch(schedule)
 
         removals = Removals(harvest.wanted, jnp.ones(len(harvest.wanted), bool), harvest.cap)
-        state, year = at(solve_fishing(taken, removals)[0])
+        f = solve_fishing(taken, removals)[0]
+        if harvest.load is not None:
+            f /= jnp.maximum(f @ harvest.load, 1.0)
+        state, year = at(f)
     lacking = harvest.wanted.sum() - year.directed_catch
     return state, year, jnp.where(lacking > 1e-8 * harvest.wanted.sum(), lacking, 0.0)
 

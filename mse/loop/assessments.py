@@ -35,17 +35,22 @@ Starts = dict[int, WarmStart | None]
 
 
 class Assessor:
-    """Keeps each replicate's true record, and its last fit to start the next from.
+    """Runs a procedure's assessments for a batch of replicates, one decision after another.
 
-    A `time` counts the projected years from 0.
+    It keeps each replicate's true history, from which its data are drawn, and its last fit, from
+    which the next one starts. Throughout, a `time` is the number of projected years that have
+    passed.
 
     Args:
-        starts: By time, the warm start from pilot fits. These replicates are the pilots of any
-            time that it lacks, which is then added to it.
+        starts: For each time, the starting values and curvature that pilot fits found. Where a time
+            has none, this batch serves as the pilots, and what it finds is stored here for later
+            batches.
 
     Attributes:
-        flags: Of the latest assessment: `searched`, `misled` and `on_bound`, as in `Trajectories`.
-        messages: By time, why each fit failed, if the estimator names its own quantities.
+        flags: For each replicate's latest assessment: whether it was `searched` again from other
+            starts, whether that showed it to have been `misled` by a higher minimum, and whether it
+            was used though `on_bound`, with a parameter on a bound that the user set.
+        messages: For each time, why each replicate's fit failed. Only a user's estimator has them.
     """
 
     def __init__(
@@ -202,10 +207,17 @@ def _are_alike(batch: Observations) -> bool:
 
 
 def _with_stated(finding: Finding, fits: Fit, read: list[str]) -> tuple[Finding, np.ndarray]:
-    """Return the findings with what a user's estimator states, and why each one that failed did.
+    """Add to the findings the quantities that a user's estimator returned by name, such as SSB.
 
-    A fit has failed if it lacks a quantity that is `read` by the rule, and that cannot be worked
-    out from its numbers at age.
+    A fit also counts as failed if the rule needs a quantity that it neither returned nor gave
+    numbers at age for, or if its next recruits are negative or infinite.
+
+    Args:
+        read: The names of the quantities that the rule reads.
+
+    Returns:
+        The completed findings, and each replicate's reason for failing, which is empty if it did
+        not.
     """
     failed, absent = np.array(finding.failed), np.full(len(finding.failed), np.nan)
     messages = np.where(failed, "" if fits.message is None else fits.message, "").astype(object)
@@ -228,7 +240,7 @@ def _with_stated(finding: Finding, fits: Fit, read: list[str]) -> tuple[Finding,
     absurd = ~failed & ((recruits < 0) | np.isinf(recruits)).any(axis=1)
     messages[absurd] = "the recruits of the year after its data are negative or infinite"
     estimate = with_fields(finding.estimate, _stated=stated, _recruits=recruits)
-    return Finding(estimate, failed | absurd), messages
+    return finding._replace(estimate=estimate, failed=failed | absurd), messages
 
 
 def _lacking(name: str, follows_from_fish: bool) -> str:

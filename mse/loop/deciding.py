@@ -26,7 +26,8 @@ class Finding(NamedTuple):
     Attributes:
         between: The schedule and bycatch F of each year from then to the first to be decided,
             before any reduction. A fit has none, and uses its own recent ones.
-        start: Of the procedure's short-term forecast.
+        start: The fit's numbers, F and errors, from which a short-term forecast sets out. None
+            if the procedure has no such forecast.
     """
 
     estimate: Estimate
@@ -85,7 +86,7 @@ class Decision(NamedTuple):
     """The outcome of a decision.
 
     Attributes:
-        progress: With the new catch limit in its plan.
+        loop_state: With the new catch limit in its plan.
         results: What was believed of the stock, and whether the fallback had to decide.
         memory: What the rule stored for its next decision.
     """
@@ -105,7 +106,7 @@ def decide(occasion: Occasion, evidence: Evidence) -> Decision:
         plan = loop_state.plan.at[-1, 1].set(standing)
         if finding.between is None:
             # The bycatch F that a fit finds already has the reductions of its years.
-            before = loop_state.reported.mean()
+            before = loop_state.past_bycatch_multipliers.mean()
             plan = plan.at[:, 1].divide(jnp.where(before > 0, before, 1.0))
         else:
             plan = plan[-1 - procedure.management_lag :]
@@ -134,6 +135,7 @@ def decide(occasion: Occasion, evidence: Evidence) -> Decision:
     advice, usable, memory = procedure.settled(seen, (advice, notes), failed | lacking, standing)
     loop_state = loop_state._replace(
         plan=loop_state.plan.at[-1].set(advice[:2]),
+        # The fleet banks that share of its limit in even years, and borrows it in odd ones.
         banking=loop_state.banking.at[-1].set(jnp.where(time % 2 == 0, -advice[2], advice[2])),
     )
     flags = {"fallback": failed, "no_benchmark": lacking & ~failed, "faulty": ~usable}

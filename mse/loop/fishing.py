@@ -32,7 +32,12 @@ class Interval(NamedTuple):
 
 
 def advance(now: Moment, replicate: tuple[ReplicateDraws, LoopState]) -> tuple[LoopState, Interval]:
-    """Fish until the next decision. Any years beyond the loop's last are to be thrown away."""
+    """Fish the true stock until the next decision.
+
+    Returns:
+        The replicate's state at that decision, and the years in between. If the interval runs past
+        the loop's last year, that year's biology is repeated, and the caller drops those years.
+    """
     loop, (draws, loop_state) = now.loop, replicate
     stock = realised_stock(loop, draws)
     schedules, directed = stock.schedule(), (~stock.is_bycatch).astype(float)
@@ -41,12 +46,13 @@ def advance(now: Moment, replicate: tuple[ReplicateDraws, LoopState]) -> tuple[L
     def one_year(loop_state: LoopState, time: Array) -> tuple[LoopState, Interval]:
         """Fish the true stock through one projected year."""
         row = jnp.minimum(time, len(loop.years) - 1) - len(loop.years)  # counted from the end
-        schedule, this_year = schedules.at(row), loop.reporting.catch_lag - 1
-        limit, bycatch_multiplier = loop_state.plan[this_year]
-        borrowed = limit * loop_state.banking[this_year]
+        schedule = schedules.at(row)
+        plan_row = loop.reporting.catch_lag - 1  # after the past years whose catch is unreported
+        limit, bycatch_multiplier = loop_state.plan[plan_row]
+        borrowed = limit * loop_state.banking[plan_row]
         allowed = jnp.maximum(limit + borrowed - loop_state.borrowed, 0.0)
         harvest = _harvest(loop, draws, loop_state, schedule, row, allowed, bycatch_multiplier)
-        population, year, shortfall = _fished(
+        population, year, shortfall = _fish_one_year(
             loop, draws, row, dynamics, loop_state.population, schedule, harvest
         )
         f, pattern = year.fishing_mortality @ directed, loop_state.pattern
@@ -56,12 +62,15 @@ def advance(now: Moment, replicate: tuple[ReplicateDraws, LoopState]) -> tuple[L
 
         if loop.process.predation is not None and year.natural_mortality is not None:
             schedule = dataclasses.replace(schedule, natural_mortality=year.natural_mortality)
-        idle = dynamics.step(
+        _, without_fishing = dynamics.step(
             loop_state.population, schedule, 0 * harvest.held, draws.multipliers[row]
         )
         results = {
             "ssb": year.ssb,
-            "spared": jnp.where(idle[1].ssb > 0, year.ssb / idle[1].ssb, 1.0),
+            # The share of SSB that is left by this year's fishing before the time of spawning.
+            "ssb_share_left": jnp.where(
+                without_fishing.ssb > 0, year.ssb / without_fishing.ssb, 1.0
+            ),
             "recruits": year.recruits,
             "f": f,
             "advised": limit,
@@ -70,7 +79,7 @@ def advance(now: Moment, replicate: tuple[ReplicateDraws, LoopState]) -> tuple[L
             "discards": year.discards @ directed,
             "dead_discards": year.dead_discards @ directed,
             "shortfall": shortfall,
-            "bycatch": jnp.sum(year.catch_at_age[stock.is_bycatch]),
+            "bycatch": jnp.sum(year.catch_at_age[stock.is_bycatch]),  # in fish
             "fleet_catch": year.catch,
         }
         if (columns := loop.mean_f_columns) is not None:
@@ -81,8 +90,11 @@ def advance(now: Moment, replicate: tuple[ReplicateDraws, LoopState]) -> tuple[L
             f=f,
             catch=year.directed_catch,
             plan=jnp.concatenate([loop_state.plan[1:], loop_state.plan[-1:]]),
-            reported=jnp.append(loop_state.reported[1:], loop_state.plan[0, 1]),
-            indices=_surveyed(loop, stock, year, row, loop_state.indices),
+            past_bycatch_multipliers=jnp.append(
+                loop_state.past_bycatch_multipliers[1:], loop_state.plan[0, 1]
+            ),
+            indices=_with_new_index_values(loop, stock, year, row, loop_state.indices),
+            # The fleet banks and borrows in alternate years.
             banking=jnp.append(loop_state.banking[1:], -loop_state.banking[-1]),
             borrowed=borrowed,
         )
@@ -106,16 +118,27 @@ def _harvest(
     if fishery.allocation is not None:
         members, shares = fishery.allocation.members, fishery.allocation.shares
     patterns = members * draws.pattern[None] / (members @ draws.pattern)[:, None]
-    wanted, cap = allowed * shares * draws.implementation[row], loop.simulator.max_fishing_mortality
-    if fishery.max_mean_f is not None and (columns := loop.mean_f_columns):
-        killed = patterns.mean(axis=0)[:, None, None] * schedule.killed
-        mean_per_unit = mean_f(killed, group_sizes(loop_state.population, schedule), columns)
-        cap = fishery.max_mean_f / mean_per_unit / len(patterns)
+    wanted, held = (
+        allowed * shares * draws.implementation[row],
+        bycatch_multiplier * draws.bycatch[row],
+    )
+    # After a year without catch the guess is NaN, and the search then starts from zero.
     guess = jax.lax.stop_gradient(loop_state.f * wanted.sum() / loop_state.catch)
-    return Harvest(patterns, wanted, bycatch_multiplier * draws.bycatch[row], cap, guess)
+    if fishery.max_mean_f is None or not (columns := loop.mean_f_columns):
+        return Harvest(patterns, wanted, held, loop.simulator.max_fishing_mortality, guess)
+    numbers = group_sizes(loop_state.population, schedule)
+    mean_f_per_unit = jax.vmap(
+        lambda pattern: mean_f(pattern[:, None, None] * schedule.killed, numbers, columns)
+    )(patterns)
+    caps = fishery.max_mean_f / mean_f_per_unit
+    if len(caps) == 1:
+        return Harvest(patterns, wanted, held, caps[0], guess)
+    # A sector that takes none of those ages has only the usual cap.
+    cap = jnp.where(mean_f_per_unit > 0, caps, loop.simulator.max_fishing_mortality)
+    return Harvest(patterns, wanted, held, cap, guess, mean_f_per_unit / fishery.max_mean_f)
 
 
-def _fished(
+def _fish_one_year(
     loop: ClosedLoop,
     draws: ReplicateDraws,
     row: Array,
@@ -124,7 +147,18 @@ def _fished(
     schedule: Schedule,
     harvest: Harvest,
 ) -> tuple[State, Year, Scalar]:
-    """Return the next state, the year and its shortfall, with any predation and survival errors."""
+    """Take a harvest from the true stock, with any predation and random survival.
+
+    With `survival_after_catch`, F is that which would take the catch from the stock as it was
+    before last year's survival errors. The catch is recorded as taken, and that F is then applied
+    to the true stock.
+
+    Args:
+        row: The year's position, counted back from the loop's last.
+
+    Returns:
+        Next year's stock, this year's record, and the weight that could not be caught.
+    """
     predation, multiplier = loop.process.predation, draws.multipliers[row]
     if predation is not None:
         numbers = dynamics.step(state, schedule, 0 * harvest.held, multiplier)[1].numbers
@@ -141,10 +175,14 @@ def _fished(
     return state if draws.survival is None else surviving(state, draws.survival[row]), year, short
 
 
-def _surveyed(
+def _with_new_index_values(
     loop: ClosedLoop, stock: Stock, year: Year, row: Array, indices: dict[str, Array]
 ) -> dict[str, Array]:
-    """Return the `indices` with this year's value: its error, times what the survey sees."""
+    """Return the `indices` with their values for the year in `row` filled in.
+
+    Until now that row held only each index's random error, which is here multiplied by what the
+    survey sees of the true stock. Where the loop has a real value for that year, it is kept.
+    """
     this_year = jax.tree.map(
         lambda values: jnp.asarray(values)[row][None] if np.ndim(values) == 3 else values, stock
     )

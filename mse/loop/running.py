@@ -234,9 +234,10 @@ def _trajectories(
         return jnp.where(spoiled.reshape(-1, *[1] * (values.ndim - 1)), jnp.nan, values)
 
     realised = jax.tree.map(kept, years)
-    spared = jnp.nan_to_num(realised.pop("spared"), nan=1.0)
+    # Estimates leave out the advice year's fishing, so its true effect is taken off them here.
+    share_left = jnp.nan_to_num(realised.pop("ssb_share_left"), nan=1.0)
     for name in ("ssb", "depletion"):
-        decided[f"estimated_{name}"] *= jnp.where(decided.pop(f"stated_{name}"), 1.0, spared)
+        decided[f"estimated_{name}"] *= jnp.where(decided.pop(f"stated_{name}"), 1.0, share_left)
     return Trajectories(
         replicate=draws.number,
         **realised,

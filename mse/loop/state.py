@@ -20,11 +20,12 @@ class LoopState(NamedTuple):
         population: The true stock on 1 January.
         pattern: The directed fleets' proportions of F when they last fished.
         f: The sum of their F last year.
-        catch: What that took.
+        catch: Their catch last year, by weight.
         plan: The catch limit and the multiplier of bycatch F. Its rows run from the first year
             whose catch is not yet reported to the first that a decision would be for.
-        reported: That multiplier in the last few years before those.
-        indices: The values of those that continue. Years to come hold only their errors.
+        past_bycatch_multipliers: That multiplier in the last few years before those of the plan.
+        indices: By survey, the values of each index that goes on into the projected years. Years
+            to come hold only their random errors.
         banking: For each row of the plan, the share of its limit that is borrowed, or if negative
             banked.
         borrowed: What was borrowed last year, to be paid back.
@@ -35,7 +36,7 @@ class LoopState(NamedTuple):
     f: Scalar
     catch: Scalar
     plan: Float[Array, "planned_year two"]
-    reported: Float[Array, " recent_year"]
+    past_bycatch_multipliers: Float[Array, " recent_year"]
     indices: dict[str, Float[Array, " index_year"]]
     banking: Float[Array, " planned_year"]
     borrowed: Scalar
@@ -65,7 +66,7 @@ def first_state(start: Moment, draws: ReplicateDraws) -> LoopState:
         f=directed_f(start.loop.stock, draws.fishing),
         catch=draws.initial_catch,
         plan=jnp.stack([limits, jnp.ones_like(limits)], axis=1),
-        reported=jnp.ones(RECENT_YEARS),
+        past_bycatch_multipliers=jnp.ones(RECENT_YEARS),
         indices=draws.indices,
         banking=0 * limits,
         borrowed=jnp.zeros(()),
