@@ -24,7 +24,11 @@ USUAL_INDEX_SD = 0.3  # for a model that assumes none
 
 
 def draws_of(fits: Fit) -> Draws:
-    """Return each fit's model, F and recruitment multipliers, where no bias correction applies."""
+    """Return what an operating model needs of each fit: its model, F and recruitment multipliers.
+
+    It is for estimators whose recruits are the curve's times `exp(deviation)`, with no bias
+    correction.
+    """
     fishing = np.asarray(fits.history.fishing_mortality)
     return fits.model, fishing, np.exp(fits.recruitment_deviations)
 
@@ -40,7 +44,11 @@ class HasPopulation(Protocol):
 
 
 def derived_from(fits: HasPopulation, derived: Derived) -> dict[str, np.ndarray]:
-    """Return the quantities of each fit, or each population, of a batch."""
+    """Apply `derived(model, history)` to each fit of a batch.
+
+    Returns:
+        Each quantity that it names, such as SSB or FMSY, with a first axis of fits.
+    """
     return map_replicates(_derived, derived, (fits.model, fits.history))
 
 
@@ -57,8 +65,12 @@ def central(values: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], dict[
     return lower, upper
 
 
-def extra_errors(estimator: Estimator, data: Observations, fitted: Fit) -> dict[str, float]:
-    """Return the sd to add to that which weighted each index, to match its residuals' scatter."""
+def extra_index_sds(estimator: Estimator, data: Observations, fitted: Fit) -> dict[str, float]:
+    """Return, by survey, how much more its index scatters about the fit than its stated sds allow.
+
+    The result is a log-scale sd, to be added in quadrature to the stated ones, and 0 if they
+    suffice. An index that states none, or is too short to tell, is left out.
+    """
     by_survey = {}
     for series, rows in residuals_with_sds(estimator, data, fitted).groupby("series", sort=False):
         values, sds = rows.residual.to_numpy(), rows.sd.to_numpy()
@@ -82,7 +94,7 @@ def _extra_sd(residuals: np.ndarray, sds: np.ndarray) -> float:
     return float(brentq(excess, 0.0, np.ptp(residuals))) if excess(0.0) > 0 else 0.0
 
 
-def index_errors(
+def unstated_index_sds(
     estimator: Estimator,
     data: Observations,
     fitted: Fit,
@@ -91,9 +103,19 @@ def index_errors(
     pooled: bool = False,
     estimated: Mapping[str, Array] | None = None,
 ) -> tuple[dict[str, float], tuple[str, ...]]:
-    """Return the sd of each index that states none, and a caution for any too short to tell.
+    """Estimate the log-scale sd of each index whose data state none, for simulating it.
 
-    It is the residuals' scatter, which leans on the `assumed` sd, unless the fit `estimated` it.
+    It is the root mean square of the index's residuals, drawn towards `assumed` as if that had been
+    seen in a few more years.
+
+    Args:
+        assumed: The sd with which the fit weighted such indices.
+        pooled: Give them all one sd, from all their residuals.
+        estimated: Sds that the fit itself estimated, by survey. They are used where there are
+            enough values.
+
+    Returns:
+        The sds by survey, and a caution if any rests mostly on `assumed`.
     """
     table, sds, short = residuals(estimator, data, fitted), {}, []
     surveys = [index.survey for index in data.indices if index.sd is None]

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PyTree
 from estimators.arrays import Values
 from estimators.catch_at_age.assumptions import CatchAtAgeAssumptions
 from estimators.catch_at_age.layout import RECRUITMENT_SD, ages_sd_name, index_sd_name
-from estimators.conditioning import CONSTANT_CURVE, USUAL_INDEX_SD, index_errors
+from estimators.conditioning import CONSTANT_CURVE, USUAL_INDEX_SD, unstated_index_sds
 from estimators.diagnostics.residuals import residuals
 from estimators.predictions import residual_sds
 from estimators.results import Fit, catchability_name, extra_sd_name
@@ -186,7 +186,7 @@ def _index_errors(
         assumed = USUAL_INDEX_SD
     names = {survey: index_sd_name(estimator, survey) for survey in surveys}
     estimated = {key: fitted.stated[name] for key, name in names.items() if name in fitted.stated}
-    return index_errors(
+    return unstated_index_sds(
         estimator, data, fitted, assumed, pooled=kind == "pooled", estimated=estimated
     )
 

@@ -11,7 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float, Scalar
 
 from estimators.arrays import Values
-from estimators.optimisers.curvature import positive_inverse, symmetric_part
+from estimators.optimisers.curvature import hessian_from_slopes, positive_inverse
 from estimators.optimisers.interface import Box, Minimum, Vector
 from estimators.optimisers.preconditioned import PreconditionedLBFGS
 from estimators.smooth.interface import SmoothEstimator
@@ -115,7 +115,7 @@ class Whitened(eqx.Module):
         """Whiten a density about its own mode, which the Jacobian moves off the fit's."""
         mode = _searched(density, np.asarray(start)[None], PreconditionedLBFGS(0.01))[0].position[0]
         box, slopes = _everywhere(mode), _searched(density, mode[None], _MEASURING)[1].value
-        hessian = symmetric_part(slopes, box)
+        hessian = hessian_from_slopes(slopes, box)
         basis = np.linalg.cholesky(positive_inverse(hessian, box.scale))
         return cls(density, mode, np.tril(np.linalg.inv(basis)))
 

@@ -13,14 +13,17 @@ _LEAST_CURVATURE = 0.05
 
 
 def difference_hessian(function: ValueAndGradient, position: Vector, box: Box) -> Matrix:
-    """Return the Hessian by forward differences of the gradient, with fixed parameters apart."""
+    """Return the Hessian at `position`, by forward differences of the function's gradient.
+
+    Parameters that the `box` fixes get stand-in rows and columns: see `hessian_from_slopes`.
+    """
     steps, axis = difference_steps(position, box), jnp.arange(position.size)
 
     def gradient_after_moving(parameter: Array) -> Vector:
         return function(position + jnp.where(axis == parameter, steps, 0.0))[1]
 
     gradients = jax.lax.map(gradient_after_moving, jnp.arange(-1, position.size))
-    return symmetric_part((gradients[1:] - gradients[:1]) / steps[:, None], box)
+    return hessian_from_slopes((gradients[1:] - gradients[:1]) / steps[:, None], box)
 
 
 def difference_steps(position: Vector, box: Box, step: float = STEP) -> Vector:
@@ -30,8 +33,12 @@ def difference_steps(position: Vector, box: Box, step: float = STEP) -> Vector:
     return numpy_for(moved, box).where(is_outside, -step, step) * box.scale
 
 
-def symmetric_part(slopes: Values, box: Box) -> Matrix:
-    """Return a Hessian from the slopes of the gradient, with a usual curvature where unknown."""
+def hessian_from_slopes(slopes: Values, box: Box) -> Matrix:
+    """Return a symmetric Hessian from a matrix of the gradient's slopes in each parameter.
+
+    Entries of fixed parameters, and any that are not finite, get stand-ins that keep the matrix
+    invertible: `1 / scale**2` on the diagonal, and zero off it.
+    """
     module = numpy_for(slopes, box)
     usable = ~box.fixed[:, None] & ~box.fixed[None, :] & module.isfinite(slopes)
     hessian = module.where(usable, slopes, module.diag(box.scale**-2))

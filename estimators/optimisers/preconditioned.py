@@ -23,9 +23,9 @@ from jaxtyping import Array, ArrayLike, Bool, Scalar
 from estimators.optimisers.curvature import (
     STEP,
     difference_steps,
+    hessian_from_slopes,
     positive_inverse,
     sweep,
-    symmetric_part,
 )
 from estimators.optimisers.interface import (
     Box,
@@ -138,7 +138,7 @@ class PreconditionedLBFGS(Optimiser):
             measured, toggle = search.outcome == _MEASURED, jnp.argmax(search.urgency)
             matrix = _if(
                 measured & (self.max_evaluations > 0),
-                lambda slopes: positive_inverse(symmetric_part(slopes, box), box.scale),
+                lambda slopes: positive_inverse(hessian_from_slopes(slopes, box), box.scale),
                 search.matrix,
             )
             matrix = _if(search.outcome == _TOGGLE, lambda old: sweep(old, toggle), matrix)

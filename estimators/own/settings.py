@@ -31,7 +31,8 @@ class OwnSettings(EstimatorSettings):
         fields: dict[str, Any] = {}
         given = set(given) - cls.model_fields.keys()
         others = dict.fromkeys(sorted(given) if takes_any_name(function) else ())
-        for name, default in (others | named_parameters(function, 2)).items():
+        parameters = named_parameters(function, 2)  # those after its stock and its data
+        for name, default in (others | parameters).items():
             is_needed = default is inspect.Parameter.empty
             if name not in (*cls.model_fields, "posterior", *dir(cls)) and name[0] != "_":
                 fields[name] = Any, ... if is_needed else None
@@ -55,11 +56,16 @@ class OwnSettings(EstimatorSettings):
 
     @classmethod
     def translated(cls, table: Mapping[str, Any], curve: object) -> dict[str, Any]:
+        """Return the table with productivity in whichever form the function takes, if it takes one.
+
+        A steepness becomes a compensation ratio, or the reverse.
+        """
         if "compensation_ratio" in cls.model_fields:
             return with_compensation_ratio(table, curve)
         return with_steepness(table) if "steepness" in cls.model_fields else dict(table)
 
     def idle(self, data: Observations | Monitoring) -> Reasons:
+        """Return the keys that change nothing for a user's function, each with the reason."""
         return {"restarts": "your function makes its own searches"}
 
     def model_dump(self, **options: Any) -> dict[str, Any]:

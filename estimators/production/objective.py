@@ -11,7 +11,7 @@ from estimators.likelihoods import Logged
 from estimators.optimisers.interface import Box, Vector
 from estimators.parameters import Parameter
 from estimators.production.assumptions import ProductionAssumptions
-from estimators.production.removals import Removed
+from estimators.production.removals import RemovedPerCatch
 from estimators.production.ridge import Ridge
 from estimators.roles import Role
 from estimators.smooth.objective import EstimatedPopulation, SmoothObjective
@@ -44,9 +44,9 @@ class ProductionObjective(SmoothObjective):
         return self.estimator.fitted_indices(self.observations)
 
     @property
-    def removed(self) -> Removed:
+    def removed(self) -> RemovedPerCatch:
         """The landings and discards that go with one unit of each year's recorded catch."""
-        return Removed.of(self.estimator.stock, self.observations)
+        return RemovedPerCatch.of(self.estimator.stock, self.observations)
 
     @property
     def catch(self) -> Float[Array, "year fleet"]:

@@ -15,7 +15,7 @@ from operating_models.observation.windows import window
 ByFleet = Float[Array, "year fleet"]
 
 
-class Removed(NamedTuple):
+class RemovedPerCatch(NamedTuple):
     """What each fleet takes for one unit of its recorded catch, by weight."""
 
     landings: ByFleet
@@ -23,10 +23,15 @@ class Removed(NamedTuple):
     dead_discards: ByFleet
 
     @classmethod
-    def of(cls, stock: Stock, data: Observations | None) -> "Removed":
-        """Return it from any recorded discards, and otherwise from the ages of the catch."""
+    def of(cls, stock: Stock, data: Observations | None) -> "RemovedPerCatch":
+        """Work out each fleet's yearly landings and discards per unit of its recorded catch.
+
+        The fleet's retention and weights are applied to the ages that it meets. In a year with
+        recorded dead discards above zero, the discards are then scaled to equal that record.
+        Without `data`, the ages are those of an unfished stock.
+        """
         module, schedule = numpy_for(stock, data), stock.schedule()
-        exposed, per_unit = _exposed(stock, data), mean_catch_weights(stock, data)
+        exposed, per_unit = _implied_numbers(stock, data), mean_catch_weights(stock, data)
         landings, discards, dead = (
             module.sum(exposed * weight, axis=(2, 3))
             for weight in (
@@ -55,7 +60,12 @@ class Removed(NamedTuple):
         return self.landings + self.dead_discards
 
     def at_last_catch(self, catch: ByFleet) -> tuple[Float[Array, " fleet"], RemovalShares]:
-        """Return `killed` and its shares, each in the last year in which that fleet had a catch."""
+        """Describe each fleet as it fished in the last year in which it had a catch.
+
+        Returns:
+            The biomass that it killed per unit of recorded catch, and its landings and discards as
+            shares of that biomass.
+        """
         module, years = numpy_for(self, catch), np.arange(len(catch))[:, None]
         cells = module.where(catch > 0, years, 0).max(axis=0), np.arange(catch.shape[1])
         killed, landings, discards = (
@@ -65,10 +75,14 @@ class Removed(NamedTuple):
         return killed, RemovalShares(landings / killed, discards / killed)
 
 
-def _exposed(stock: Stock, data: Observations | None) -> Float[Array, "year fleet group age"]:
-    """Return relative numbers at age from which each fleet's selectivity gives its sampled catch.
+def _implied_numbers(
+    stock: Stock, data: Observations | None
+) -> Float[Array, "year fleet group age"]:
+    """Return the relative numbers at age in the sea, as each fleet's age samples imply them.
 
-    Where nothing is sampled, or an age is never landed, they fall with age as unfished fish do.
+    They are the sampled ages of its catch divided by its selectivity and retention. An age that it
+    never lands follows the nearest that it does, in the ratio of unfished numbers. A fleet with no
+    samples meets an unfished stock.
     """
     module, unfished = numpy_for(stock, data), unfished_numbers(stock)
     samples = {} if data is None else {ages.source: ages for ages in data.compositions}

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from estimators.arrays import Values
-from estimators.optimisers.curvature import positive_inverse, symmetric_part
+from estimators.optimisers.curvature import hessian_from_slopes, positive_inverse
 from estimators.optimisers.interface import Box, Matrix, Vector
 from estimators.optimisers.quadratic import Correction
 from estimators.results import Fit
@@ -89,7 +89,7 @@ def mean_covariance(
         slopes, _, box = derivatives_at(estimator, data, vector, steered=steered)
         curvature = _laplace_derivatives(estimator, data, correction)[1]
         added = np.where(np.outer(~box.fixed, ~box.fixed), curvature, 0.0)
-        hessians.append(symmetric_part(slopes, box) + added)
+        hessians.append(hessian_from_slopes(slopes, box) + added)
         scales.append(box.scale)
     return positive_inverse(np.mean(hessians, axis=0), np.median(scales, axis=0))
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Array
 
-from estimators.conditioning import USUAL_INDEX_SD, draws_of, index_errors
+from estimators.conditioning import USUAL_INDEX_SD, draws_of, unstated_index_sds
 from estimators.features import (
     Conditioning,
     Derived,
@@ -123,7 +123,7 @@ class StockReduction(
 
     def conditioned(self, observations: Observations, fitted: Fit) -> Conditioned:
         used = [self.index_sd[index.survey] for index in self.fitted_indices(observations)]
-        sds, cautions = index_errors(
+        sds, cautions = unstated_index_sds(
             self, observations, fitted, float(np.median(used or USUAL_INDEX_SD))
         )
         extra = {survey: float(sd) for survey, sd in self.extra_sd.items()}

@@ -111,9 +111,20 @@ def stochastic_sra(
     scale for R0, whose `Parameter` is the estimator's, and for the mortality multiplier.
 
     Args:
-        steepness: The estimator's value if None.
-        mortality_multiplier: On natural mortality at all ages. 1 if None.
-        recruitment: Random multipliers, on top of any that the estimator assumes. None if None.
+        estimator: A stock reduction analysis, which gives the stock, the likelihood and the prior
+            on R0.
+        observations: One data set.
+        steepness: Its prior, which is cut off at 0.2 and 1. By default it has the estimator's
+            value.
+        mortality_multiplier: The prior of a factor on natural mortality at all ages. By default it
+            is 1.
+        recruitment: Random yearly multipliers, on top of any that the estimator assumes. By default
+            there are none.
+        draws: How many populations to draw from the priors.
+        samples: How many to keep, with replacement.
+
+    Returns:
+        The samples, which are equally likely, with the effective number of draws behind them.
     """
     check_structure(estimator.stock, observations, batched=False)
     check_values(estimator.stock, observations)

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from estimators.assumed import Assumed, AssumedErrors
-from estimators.conditioning import extra_errors
+from estimators.conditioning import extra_index_sds
 from estimators.fitting import fit
 from estimators.interface import Estimator
 from estimators.productivity_keys import with_steepness
@@ -86,7 +86,7 @@ class StockReductionSettings(EstimatorSettings):
         """Return the estimator with extra sds from the residuals of a fit without them."""
         if not self.extra_sd or not (pilot := fit(estimator, observations)).converged:
             return estimator
-        extra = extra_errors(estimator, observations, pilot)
+        extra = extra_index_sds(estimator, observations, pilot)
         return with_fields(estimator, extra_sd={key: np.asarray(extra[key]) for key in extra})
 
     def for_simulated_data(self) -> dict[str, Any]:

@@ -13,8 +13,8 @@ from estimators.conditioning import (
     central,
     derived_from,
     draws_of,
-    extra_errors,
-    index_errors,
+    extra_index_sds,
+    unstated_index_sds,
 )
 from estimators.deaths import deaths_by_fleet
 from estimators.features import (
@@ -192,8 +192,8 @@ class VirtualPopulation(
         return sentences
 
     def conditioned(self, observations: Observations, fitted: Fit) -> Conditioned:
-        sds, index_cautions = index_errors(self, observations, fitted)
-        extra = extra_errors(self, observations, fitted)
+        sds, index_cautions = unstated_index_sds(self, observations, fitted)
+        extra = extra_index_sds(self, observations, fitted)
         exact = "A VPA takes catches at age as exact, and so do data that are simulated from it."
         return Conditioned(
             *draws_of(fitted),

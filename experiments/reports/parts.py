@@ -86,7 +86,13 @@ def quoted(name: str) -> str:
 
 
 def higher_minima(opening: str, misled: int, searched: int, total: int) -> str:
-    """Return sentences on how many fits stopped at a higher minimum, of those searched again."""
+    """Return sentences on fits whose first search missed the best minimum of the objective.
+
+    Args:
+        opening: Says where, as in "In C1".
+        misled: The fits for which a search from another stock size found a lower minimum.
+        searched: The fits that were searched again in that way, out of the `total`.
+    """
     outcome = (
         f"{opening}, {misled:,} of the {searched:,} fits that were tried again from other stock "
         "sizes had stopped at a higher minimum. Those are corrected"

@@ -242,10 +242,13 @@ OF_AN_IMPORT = {
     RunForecast: {
         "data": lambda w: (w.run.data.stock, w.advice.assumptions.options["future"]),
         "yield_cv": lambda w: (w.run.yield_cv.to_numpy(), w.future.yield_cv.to_numpy()),
-        "benchmark_pattern": lambda w: (w.run.benchmark_pattern, w.advice.linked["fleet_pattern"]),
+        "benchmark_pattern": lambda w: (
+            w.run.benchmark_pattern,
+            w.advice.all_fleets_scaling["fleet_pattern"],
+        ),
         "benchmark_shares": lambda w: (
             w.run.benchmark_shares,
-            w.advice.linked["future"].recruitment_share,
+            w.advice.all_fleets_scaling["future"].recruitment_share,
         ),
         "harvest_rate": lambda w: (w.run.harvest_rate, w.future.harvest_rate),
         "f_at_spr": lambda w: (0.0915155, w.run.f_at_spr, w.future.f_at_spr),

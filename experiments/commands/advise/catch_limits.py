@@ -152,7 +152,7 @@ class CatchLimits:
             ("OY", self.convention): (fixed, optimum),
         }
         if self.source.data.stock.is_bycatch.any():
-            linked = self._without_interim(**self.source.linked)
+            linked = self._without_interim(**self.source.all_fleets_scaling)
             cases["MFMT", _SCALED] = linked, f_at(linked, wanted)
         cases["MSY", self.convention] = fixed, f_msy(fixed)
         self._check_mfmt(fixed, limit, aim)

@@ -22,8 +22,12 @@ class AdviceInputs:
         return self.conditioned.data
 
     @property
-    def linked(self) -> dict[str, object]:
-        """The changes to a forecast's options for the benchmark in which all fleets scale."""
+    def all_fleets_scaling(self) -> dict[str, object]:
+        """The forecast's options for a benchmark in which bycatch rises and falls with directed F.
+
+        A Stock Synthesis run defines its own benchmarks in that way, so any biology and fleet
+        pattern that it gives for them are used too.
+        """
         future = self.conditioned.future
         changes: dict[str, object] = {"linked": True}
         if future.benchmark_stock:

@@ -38,13 +38,14 @@ class StudyFiles:
 
     Attributes:
         tables: The fit's results.
-        carried: Settings of the estimator that hold what the fit found.
+        tuned_settings: Settings whose values the fit found, such as the sd of recruitment. The
+            studies' refits are given them.
     """
 
     plan: FitPlan
     conditioned: ConditionedModel
     tables: FitTables
-    carried: dict[str, Any]
+    tuned_settings: dict[str, Any]
 
     def self_test(self) -> str:
         """Return the text of `study.toml`, which simulates the fit's data and fits them again."""
@@ -63,7 +64,7 @@ class StudyFiles:
                 toml_text(header, opening),
                 _section(["truth"], self._truth()),
                 self._observation(into_future=False),
-                _section(["estimator"], self._estimator()),
+                _section(["estimator"], self._refit_settings()),
                 _section(["projection"], {"years": 10}),
             ]
         )
@@ -85,7 +86,7 @@ class StudyFiles:
             "years": years,
             "stock": "./stock",
         }
-        estimator, refit = self._estimator(), "The assessment, with the settings of the fit."
+        estimator, refit = self._refit_settings(), "The assessment, with the settings of the fit."
         if estimator.pop("bias_ramp", None):
             refit += " Its bias_ramp is left out, since those years would not follow the data."
         return "".join(
@@ -99,7 +100,7 @@ class StudyFiles:
                     _section(["procedures", name], settings, note)
                     for name, (settings, note) in self._procedures().items()
                 ),
-                self._performance(),
+                self._performance(years),
             ]
         )
 
@@ -145,13 +146,18 @@ class StudyFiles:
     def _age_settings(self, ages: AgeSampling, into_future: bool) -> dict[str, Any]:
         """Return the years, the ages and the errors with which a composition is simulated."""
         settings, years = _calendar(ages, into_future), self.conditioned.stock.years
-        if self.plan.estimator.needs_catch:  # it needs the ages of any catch, in any year
+        needs_every_year = self.plan.estimator.needs_catch  # the ages of any catch, in any year
+        if needs_every_year:
             settings = {"first_year": years[0], "last_year": years[-1]}
         settings |= {"first_age": ages.ages[0], "last_age": ages.ages[-1]}
         if ages.sd is not None:
             return settings | {"sd": [*map(_rounded, ages.sd)]}
         key = "variance" if ages.sample_size is None else "sample_size"
-        return settings | {key: _errors(ages, getattr(ages, key))}
+        errors = _errors(ages, getattr(ages, key))
+        if needs_every_year and isinstance(errors, list):
+            by_year = dict(zip(ages.sampled_years, errors, strict=True))
+            errors = [by_year.get(year, _rounded(np.median(errors))) for year in years]
+        return settings | {key: errors}
 
     def _discards(self, into_future: bool) -> list[str]:
         """Return a table for each fleet whose discards are recorded, if the estimator fits them."""
@@ -177,10 +183,14 @@ class StudyFiles:
         indices, unfitted = self.conditioned.monitoring.indices, self._unfitted()
         return [index for index in indices if f"indices.{index.survey}" not in unfitted]
 
-    def _estimator(self) -> dict[str, Any]:
-        """Return the settings that repeat the fit on simulated data."""
+    def _refit_settings(self) -> dict[str, Any]:
+        """Return the estimator's table, with which the studies repeat this fit on simulated data.
+
+        It has the user's settings and those that the fit tuned, and is told the simulated catch
+        error. It has no posterior, and no key that would change nothing for these data.
+        """
         plan, monitoring = self.plan, self.conditioned.monitoring
-        changed = plan.given | {"posterior": None} | self.carried
+        changed = plan.given | {"posterior": None} | self.tuned_settings
         changed |= plan.settings.for_simulated_data()
         given = {key: value for key, value in changed.items() if value is not None}
         given |= plan.settings.for_catch_error(_rounded(monitoring.catch_sd))
@@ -216,15 +226,24 @@ class StudyFiles:
         }
 
     def _target(self) -> tuple[str, dict[str, float]]:
-        """Return the fit's reference point if a rule can find it, and its rule's parameters."""
+        """Return the name of the F at which the starting rules aim, and their keys for it.
+
+        That is Fmsy if the fit uses it and found it. Otherwise it is the fit's spawning potential
+        ratio, such as F30%, or else the usual proxy.
+        """
         point = self.tables["reference_points.csv"].set_index("point").loc["Fmsy"]
         if (reference := str(self.conditioned.reference)) == "Fmsy" and point.reached:
             return "Fmsy", {}
         name = reference if reference.endswith("%") else PROXY
         return name, {"spr": int(name[1:-1]) / 100}
 
-    def _index_rule(self, name: str) -> dict[str, tuple[dict[str, Any], str]]:
-        """Return a procedure on the continuing index that has followed SSB best, if any."""
+    def _index_rule(self, point_name: str) -> dict[str, tuple[dict[str, Any], str]]:
+        """Return a procedure that follows an index, with its comment, under the name `index-rule`.
+
+        The index is the continuing one whose log is most correlated with log SSB. If none rises
+        with SSB, there is no such procedure. Its catch is scaled to that at the reference point
+        `point_name`.
+        """
         ssb = self.tables["timeseries.csv"].set_index("year").ssb
         recorded, scores = {index.survey: index for index in self.conditioned.data.indices}, {}
         for index in self._indices():
@@ -236,28 +255,33 @@ class StudyFiles:
                 and np.ptp(log_index) * np.ptp(log_ssb) > 0
             ):
                 scores[index.survey] = np.corrcoef(log_index, log_ssb)[0, 1]
-        if not scores:
+        if max(scores.values(), default=0.0) <= 0:
             return {}
         best = max(scores, key=scores.__getitem__)
         rule: dict[str, Any] = {"name": "index-target", "index": best, "limit": 0.0}
         settings: dict[str, Any] = {"rule": rule}
         note = "No assessment: the catch is in proportion to the index that has tracked SSB best. "
-        point = self.tables["reference_points.csv"].set_index("point").loc[name]
+        point = self.tables["reference_points.csv"].set_index("point").loc[point_name]
         if point.reached and point.ssb > 0:
             rule["catch"] = _rounded(point["catch"] / point.ssb * ssb.iloc[-RECENT_YEARS:].mean())
             settings["max_catch"] = _rounded(point["catch"])
             note += (
-                f"It starts at `catch`, the same share of SSB as the fit's catch at {name}, and "
-                "never exceeds that catch."
+                f"It starts at `catch`, the same share of SSB as the fit's catch at {point_name}, "
+                "and never exceeds that catch."
             )
         return {"index-rule": (settings, note)}
 
-    def _performance(self) -> str:
-        """Return the `[performance]` table. A depleted stock gets time to recover."""
+    def _performance(self, years: int) -> str:
+        """Return the `[performance]` table for a loop of so many `years`.
+
+        A depleted stock gets time to recover before risk is counted, up to half of those years.
+        """
         settings: dict[str, Any] = {"limit": _LIMIT}
         note = "Risk is the chance that SSB is below `limit` times unfished."
         if jax.device_get(self.conditioned.history()).final()["depletion"] < _LIMIT:
-            settings["first_year"] = self.conditioned.stock.years.stop + _RECOVERY_YEARS
+            settings["first_year"] = self.conditioned.stock.years.stop + min(
+                _RECOVERY_YEARS, years // 2
+            )
             note += " The stock starts below that, so risk is counted from `first_year`."
         settings["contrasts"] = [["assessment", "perfect-information"]]
         return _section(["performance"], settings, note)

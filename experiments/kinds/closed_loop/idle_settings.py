@@ -55,14 +55,14 @@ class Needs(NamedTuple):
         )
 
     @property
-    def named_data(self) -> bool:
-        """Whether the study file itself shows that some monitoring is used."""
+    def surely_uses_data(self) -> bool:
+        """Whether a procedure fits an assessment, or has a rule that names an index."""
         return bool(self.fitted or self.indices)
 
     @property
     def may_use_data(self) -> bool:
         """Whether any monitoring may be used, by an assessment or by a rule."""
-        return self.named_data or self.has_open_rule
+        return self.surely_uses_data or self.has_open_rule
 
 
 def idle_settings(
@@ -145,8 +145,12 @@ def _observation_reasons(world: World, fitted: list[EstimatorSettings], needs: N
     return within("observation", reasons)
 
 
-def series_remarks(worlds: dict[str, World], needs: Needs) -> tuple[list[str], list[str]]:
-    """Return warnings and cautions on the operating models. It warns if no index continues."""
+def operating_model_remarks(worlds: dict[str, World], needs: Needs) -> tuple[list[str], list[str]]:
+    """Return two lists of sentences on the operating models: warnings, and the report's cautions.
+
+    If procedures use data, series that end before the projected years are a caution, or a warning
+    if no index goes on at all. An operating model's other cautions are passed on.
+    """
     warned: dict[str, list[str]] = {}
     cautioned: dict[str, list[str]] = {}
     for name, world in worlds.items():

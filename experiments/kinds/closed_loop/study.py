@@ -13,7 +13,11 @@ from estimators.features import has_restarts
 from estimators.settings import EstimatorSettings
 from experiments.kinds.closed_loop import schema
 from experiments.kinds.closed_loop.grids import GridJobs
-from experiments.kinds.closed_loop.idle_settings import Needs, idle_settings, series_remarks
+from experiments.kinds.closed_loop.idle_settings import (
+    Needs,
+    idle_settings,
+    operating_model_remarks,
+)
 from experiments.kinds.closed_loop.procedures import (
     estimators_of,
     fitted_settings,
@@ -146,7 +150,7 @@ class ClosedLoopStudy(Study):
         """Set the study's warnings, alarms and cautions."""
         fitted = (procedure for procedure in self._procedures.values() if procedure.is_fitted)
         remarks = (text for procedure in fitted for text in procedure.assessment.remarks())
-        warned, cautioned = series_remarks(self._worlds, needs)
+        warned, cautioned = operating_model_remarks(self._worlds, needs)
         self.warnings = [*idle_settings(file, self._worlds, needs, inputs), *warned]
         self.alarms = inputs.alarms
         self.cautions = [*inputs.cautions, *cautioned, *dict.fromkeys(remarks)]
@@ -330,7 +334,9 @@ def _checked_worlds(
 ) -> dict[str, World]:
     """Return every operating model by name, refusing a set that cannot be compared or weighted."""
     worlds = {
-        name: world_of(file, table, needs.named_data, inputs, f"{origin}: operating_models.{name}")
+        name: world_of(
+            file, table, needs.surely_uses_data, inputs, f"{origin}: operating_models.{name}"
+        )
         for name, table in file.operating_models.items()
     }
     if len({(world.loop.blim is None, world.loop.mean_f_ages) for world in worlds.values()}) > 1:

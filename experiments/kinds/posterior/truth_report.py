@@ -20,7 +20,7 @@ def findings(results: Results, names: list[str]) -> list[str]:
     """Return sentences on each group's errors in projected SSB, and intervals that miss it."""
     sentences, rows = [], _errors(results).xs("ssb_projected", level="quantity")
     for group, members in _groups(results, names).items():
-        if dead := [name for name in members if np.isnan(rows.error[name])]:
+        if dead := [name for name in members if rows.has_died[name]]:
             sentences.append(f"{group}: the true stock dies out in {listing(dead)}.")
         if not (members := [name for name in members if name not in dead]):
             continue
@@ -67,7 +67,12 @@ def _groups(results: Results, names: list[str]) -> dict[str, list[str]]:
 
 
 def _errors(results: Results) -> pd.DataFrame:
-    """Return the summary with each median's relative `error`, and if its interval `holds`."""
+    """Return the posterior summary, by scenario and quantity, with three more columns.
+
+    `error` is the median's relative error, and `holds` is whether the central 95% contains the
+    truth. `has_died` flags an SSB or depletion of a true stock that has died out. Such a row has no
+    `error`, and nor has one whose truth is zero.
+    """
     rows = results.summary.set_index(["scenario", "quantity"])
     true = rows.get("true", pd.Series(np.nan, rows.index))
     scenarios, quantities = (rows.index.get_level_values(level) for level in (0, 1))
@@ -77,6 +82,7 @@ def _errors(results: Results) -> pd.DataFrame:
     return rows.assign(
         error=rows["median"] / true.where((true != 0) & ~has_died) - 1,
         holds=(rows.lower <= true) & (true <= rows.upper),
+        has_died=has_died,
     )
 
 

@@ -83,12 +83,17 @@ class Tuning(NamedTuple):
 
 
 def read_table(
-    path: Path, warnings: list[str], most: float = np.inf, *, any_negative: bool = False
+    path: Path, warnings: list[str], at_most: float = np.inf, *, any_negative: bool = False
 ) -> YearByAge:
     """Read a table: a title, a line of codes, the years, the ages, a layout code and the values.
 
-    Layout 1 has a value for each year and age, 2 for each age, 3 for all, and 5 for each year.
-    NA and markers such as -1 are missing, or with `any_negative` all values below zero.
+    Layout 1 has a value for each year and age, 2 for each age, 3 for all, and 5 for each year. NA
+    and markers such as -1 are missing.
+
+    Args:
+        warnings: Remarks on the file are appended to it.
+        at_most: A larger value is refused, as a proportion above 1 would be.
+        any_negative: Every value below zero is missing. Otherwise one that is no marker is refused.
     """
     text = _lines_of(path)
     lines = _LineSplitter(path, warnings).of(text)
@@ -108,7 +113,7 @@ def read_table(
         rest = _one_year_a_line(rest, count, header)
     rows = _rows(path, later := iter(rest), count, width)
     tokens = Tokens(path, [(number, fields[:width]) for number, fields in rows])
-    values = tokens.take("the table", count, width, most=most, gaps=True)
+    values = tokens.take("the table", count, width, most=at_most, gaps=True)
     if not any_negative and (is_negative := (values < 0) & ~np.isin(values, _MARKERS)).any():
         row, column = np.argwhere(is_negative)[0]
         raise InputError(
@@ -146,9 +151,15 @@ def _lines_of(path: Path) -> list[str]:
 def _surplus_warnings(
     path: Path, layout: int, rows: list[_Line], beyond: list[_Line], width: int
 ) -> list[str]:
-    """Refuse numbers that the layout leaves no place for, unless they only repeat.
+    """Check a table for numbers that its layout has no place for, and return any warning.
 
-    Columns beyond the last age get a warning, since that is how SAM's users drop an age.
+    Further rows are refused, unless they only repeat the single row of layout 2 or 3. Further
+    columns get a warning in layouts 1 and 2, since that is how SAM's users drop an age. In layouts
+    3 and 5 they are refused, unless they only repeat the row's value.
+
+    Args:
+        rows: The rows that the layout has a place for, each of which should have `width` values.
+        beyond: Any lines of numbers after those.
     """
     first = _leading_values(rows[0][1])
     if beyond and not (layout in (2, 3) and all(numbers == first for _, numbers in beyond)):
@@ -183,10 +194,14 @@ def _is_value(word: str, decimal: str = ".") -> bool:
 
 
 class _LineSplitter:
-    """Splits lines at spaces and commas, unless a comma lies inside a number that spaces set off.
+    """Splits a file's lines into fields, telling decimal commas from those that part numbers.
+
+    Commas usually part fields, as spaces do. But in `0,5 1,25`, where spaces already part them,
+    commas are decimal marks, and a warning says so. A file in which they could as well mark
+    thousands, as in `1,250 2,500`, is refused.
 
     Args:
-        is_single: A line should hold one number, so one comma in it is a decimal mark too.
+        is_single: Each line should hold one number, so a lone `0,5` has a decimal mark too.
     """
 
     def __init__(self, path: Path, warnings: list[str], is_single: bool = False) -> None:
@@ -240,7 +255,8 @@ def read_tuning(path: Path, warnings: list[str]) -> list[Tuning]:
     """
     text = _lines_of(path)
     numbered = dict(_LineSplitter(path, warnings).of(text, 3))
-    stated = parse_number([*words([*text, ""][1]), ""][0]) - 100
+    code = [*words([*text, ""][1]), ""][0]  # on line 2: the number of fleets, plus 100
+    promised = parse_number(code) - 100
     order = list(numbered)
     # A name is whatever comes before a line of years and a line of timing. It may start with #.
     starts = [
@@ -265,8 +281,8 @@ def read_tuning(path: Path, warnings: list[str]) -> list[Tuning]:
             "no survey"
         )
     # SAM ignores the count, and its files often hold any number there.
-    if len(fleets) < stated < 100:
-        problem = f"line 2: promises {stated:g} fleets, but the file ends after {len(fleets)}"
+    if len(fleets) < promised < 100:
+        problem = f"line 2: promises {promised:g} fleets, but the file ends after {len(fleets)}"
         if not path.name.lower().endswith("survey.dat"):
             raise InputError(f"{path}, {problem}")
         warnings.append(f"{path.name}, {problem}. Check that it is not cut short.")
@@ -279,9 +295,13 @@ def _is_fleet(years: list[str], timing: list[str]) -> bool:
     return len(span) == 2 and span[0] % 1 == span[1] % 1 == 0 and len(times) >= 4
 
 
-def _name_line(text: list[str], years: int, numbered: dict[int, list[str]]) -> int:
-    """Return the nearest line above the `years` that holds anything, or 0 if it holds numbers."""
-    number = next((n for n in range(years - 1, 2, -1) if text[n - 1].strip(", \t")), 0)
+def _name_line(text: list[str], years_line: int, numbered: dict[int, list[str]]) -> int:
+    """Return the number of the line with a fleet's name, given that of the line with its years.
+
+    It is the nearest line above that is not blank. If that is a row of numbers, the fleet has no
+    name, and the result is 0. `numbered` has the fields of each line, by its number.
+    """
+    number = next((n for n in range(years_line - 1, 2, -1) if text[n - 1].strip(", \t")), 0)
     fields = numbered.get(number, [])
     return 0 if len(fields) > 1 and all(map(_is_value, fields)) else number
 

@@ -11,7 +11,12 @@ from operating_models.stock import span
 
 
 def within_ages(path: Path, fleet: Tuning, ages: range, warnings: list[str]) -> Tuning:
-    """Return the fleet with any ages above the stock's plus group added to that group."""
+    """Return a tuning fleet whose ages fit the stock's `ages`, or refuse it.
+
+    Ages above the plus group are added to it, with a warning. A fleet is refused if it saw fish
+    younger than the stock's first age, or only part of the plus group. An index without ages, which
+    the file marks by a negative one, keeps its first column, as age -1.
+    """
     if fleet.ages[0] < 0:  # it has no ages
         return fleet._replace(ages=range(-1, 0), values=fleet.values[:, :1])
     fleet_ages, is_seen = np.array(fleet.ages), (fleet.values > 0).any(axis=0)
@@ -44,14 +49,16 @@ def within_ages(path: Path, fleet: Tuning, ages: range, warnings: list[str]) -> 
 
 
 def series_of(
-    fleet: Tuning, caught: range, years: range, ages: range, warnings: list[str]
+    fleet: Tuning, catch_years: range, years: range, ages: range, warnings: list[str]
 ) -> list[tuple[Survey, np.ndarray]]:
-    """Return a survey and its values in `years` for each age of a tuning fleet.
+    """Return a survey for each age of a tuning fleet, with its values in the stock's `years`.
 
-    An age of -1 marks an index of spawners. `caught` are the years of the catch.
+    Values are NaN where there are none, and an age with none at all is left out. An age of -1 gives
+    one index of SSB. Values that will go unused, such as those outside the `catch_years`, are
+    remarked on in `warnings`.
     """
     inside, has_values = np.isin(fleet.years, years), np.sum(fleet.values > 0, axis=1) > 0
-    is_outer = inside & ~np.isin(fleet.years, caught)
+    is_outer = inside & ~np.isin(fleet.years, catch_years)
     remarks = {
         "no values": not has_values.any(),
         "values outside the years of the catch. Only the state-space model uses them": (
