@@ -55,8 +55,10 @@ def applied_through(
 
     Args:
         past_years: How many of the stock's years are historical.
-        recent_selectivity: By fleet, what goes on in place of the model's last year.
-        has_future: The projected years were stated, and do not just follow from the history.
+        recent_selectivity: By fleet, a selectivity for the projected years, such as a mean of
+            recent ones, in place of that of the model's last year.
+        has_future: The user or the assessment stated the projected years' biology and fleets. If
+            false, the model's selectivity goes on in all of them.
     """
     applied = model.over(len(stock.years)).applied_to(stock)
     is_projected = (np.arange(len(stock.years)) >= past_years)[:, None, None]
@@ -87,6 +89,7 @@ def future_rows(stock: Stock, future: Stock | None, years: range) -> np.ndarray:
 
 
 def _labels(stock: Stock) -> tuple[object, ...]:
+    """Return what a stock and its stated future must share: ages, groups and fleets."""
     fleets = [(fleet.name, fleet.catch_includes_discards) for fleet in stock.fleets]
     return stock.ages, stock.groups, fleets
 

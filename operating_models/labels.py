@@ -63,9 +63,13 @@ def _placed(name: str, values: np.ndarray, cells: dict[str, np.ndarray], axes: A
 
 
 def _axis_of(name: str, side: pd.Index, axes: Axes, usual: str) -> tuple[str | None, np.ndarray]:
-    """Return the axis that the labels of one `side` of a table belong to, and them in its form.
+    """Work out whether a table's row or column labels are years, groups or ages.
 
-    The `usual` axis is tried first. A single row that belongs to no axis gives None.
+    The `usual` axis is tried first.
+
+    Returns:
+        The axis's name, and the labels as that axis has them, such as 3 for "age 3". The name is
+        None for a single row or column that belongs to no axis.
     """
     stated = str(side.name).lower().removesuffix("s")
     is_numbered = stated not in axes and side.equals(pd.RangeIndex(len(side)))

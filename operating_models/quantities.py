@@ -60,7 +60,10 @@ def removals_by_fleet(record: Year) -> dict[str, Float[Array, "*year fleet"]]:
 
 
 def removals(record: Year) -> dict[str, Float[Array, "*year"]]:
-    """Return those four quantities for all fleets together. Bycatch counts as discards."""
+    """Return landings, discards, dead discards and total catch, for all fleets together.
+
+    All are weights, and bycatch counts as discards.
+    """
     return {name: values.sum(axis=-1) for name, values in removals_by_fleet(record).items()}
 
 

@@ -104,7 +104,10 @@ class Simulator(eqx.Module):
         return numpy_for(self).asarray(self.fishing_mortality if self.catch is None else self.catch)
 
     def truth(self, number: Array | np.ndarray | int) -> tuple[OperatingModel, Array | None, Array]:
-        """Return a replicate's model, its F unless it is given catches, and its multipliers."""
+        """Return a replicate's model, its F, and its recruitment multipliers before any noise.
+
+        The F is None if the simulator is given catches.
+        """
         if self.alternatives is None:
             return self.model, self.fishing_mortality, self.recruitment_multipliers
         turn = number // self.draws_per_history % len(self.alternatives[1])

@@ -330,6 +330,7 @@ class Stock(eqx.Module):
         return None if age == self.ages[-1] else age
 
     def _check_spawning(self) -> None:
+        """Refuse a stock that spawns at age 0, or not at all in its first year."""
         if is_traced(self.fecundity):
             return
         if self.ages[0] == 0 and self.fecundity[..., 0].any():
@@ -358,6 +359,7 @@ def _coefficients(fleet: Fleet) -> dict[str, ByAge]:
 
 
 def _gear_at(stock: Stock, place: int) -> Fleet | Survey:
+    """Return the fleet or survey at this position among the fleets and then the surveys."""
     fleets = len(stock.fleets)
     return stock.fleets[place] if place < fleets else stock.surveys[place - fleets]
 
@@ -368,6 +370,7 @@ def span(values: range) -> str:
 
 
 def _consecutive(name: str, values: Sequence[int]) -> range:
+    """Return years or ages as a range, refusing any that are not consecutive."""
     array = checked(name, values, at_least=0)
     if array.ndim != 1 or len(array) < 2 or (np.diff(array) != 1).any() or array[0] % 1:
         raise InputError(f"{name} must be two or more consecutive whole numbers")
@@ -375,6 +378,7 @@ def _consecutive(name: str, values: Sequence[int]) -> range:
 
 
 def _time(name: str, value: float, earliest: float = 0.0) -> float:
+    """Return a time of year, as the share of it gone, refusing one outside the year."""
     return float(checked_number(name, value, at_least=earliest, at_most=1))
 
 

@@ -80,9 +80,10 @@ class StockReduction(
         return [first, *(confined.fit_many(observations) for confined in valleys)]
 
     def is_infinite(self, fits: Fit) -> np.ndarray:
-        """Flag the fits that ran far above the least feasible R0.
+        """Flag the fits whose R0 ran off towards infinity, far above the least feasible one.
 
-        An objective that is flat from that R0 on says nothing either way.
+        A fit whose objective is flat from that least R0 on is not flagged: it says nothing either
+        way.
         """
         assert isinstance(fits, StockReductionFit)
         is_far = fits.model.unfished_recruits > _FAR * fits.least_recruits

@@ -102,7 +102,10 @@ class _Valley(NamedTuple):
         return jnp.where((left >= 0) & (log_r0 - lower < _PINNED), lower, log_r0)
 
     def scaled_gradient(self, slope: Scalar) -> Scalar:
-        """Return a slope per standard error, since near the edge a valley can be very narrow."""
+        """Return the size of a slope per standard error of log R0, for judging convergence.
+
+        Near the edge a valley can be so narrow that the plain slope is large even at its bottom.
+        """
         ends, left, right = self
         width = ends[1] - ends[0]
         curvature = jnp.fmax((right - left) / width, 1.0)
@@ -216,7 +219,11 @@ def _profile(
 
 
 def _golden_section(objective: StockReductionObjective, *start: Scalar) -> tuple[Scalar, Scalar]:
-    """Narrow a bracket of a minimum, given its two ends, its best point and the value there."""
+    """Narrow a bracket of a minimum in log R0, and return its two ends.
+
+    Args:
+        start: The two ends, the best point between them, and the objective there.
+    """
 
     def improve(_: int, carry: tuple[Scalar, ...]) -> tuple[Scalar, ...]:
         left, right, best, value = carry

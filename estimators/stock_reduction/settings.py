@@ -72,6 +72,7 @@ class StockReductionSettings(EstimatorSettings):
         return {"steepness": 0.75, "extra_sd": True}
 
     def arguments(self) -> dict[str, Any]:
+        """Return the estimator's arguments, but for `extra_sd`, whose values `tuned` finds."""
         return {key: value for key, value in super().arguments().items() if key != "extra_sd"}
 
     def build(self, stock: Stock) -> Estimator:
@@ -80,6 +81,7 @@ class StockReductionSettings(EstimatorSettings):
         return super().build(stock)
 
     def build_for(self, data: StockData) -> Estimator:
+        """Return the estimator for a real stock, for which `extra_sd` is allowed."""
         return super().build(data.stock)
 
     def tuned(self, estimator: Estimator, observations: Observations) -> Estimator:
@@ -94,6 +96,7 @@ class StockReductionSettings(EstimatorSettings):
         return {"extra_sd": None}
 
     def doubts(self, data: StockData) -> list[str]:
+        """Return a reason to distrust the fit, if a selectivity that it needs is only a guess."""
         fitted = [index.survey for index in data.indices] if self.indices is None else self.indices
         if not (guessed := sorted(guessed_selectivity(data) & {*data.stock.fleet_names, *fitted})):
             return []

@@ -43,7 +43,10 @@ def profile_intervals(
     fitted: StockReductionFit,
     derived: Derived,
 ) -> dict[str, Array]:
-    """Return no standard error, and the range of each quantity over the interval of R0."""
+    """Return each quantity's range over the profile interval of R0, as `[NaN, lower, upper]`.
+
+    The NaN stands for a standard error, which a profile does not give.
+    """
     profile, best = profile_interval(estimator, data, fitted), fitted.model.unfished_recruits
 
     def at(recruits: Array) -> dict[str, Array]:
@@ -72,7 +75,11 @@ def profile_uncertainty(
     count: int,
     seed: int,
 ) -> Uncertainty:
-    """Return ranges over a grid of R0's interval, and draws of its points by their likelihood."""
+    """Return each quantity's range over R0's profile interval, and `count` random populations.
+
+    Both come from a grid of R0 across that interval, whose points are drawn in proportion to their
+    likelihood.
+    """
     interval = profile_interval(estimator, data, fitted)
     if not np.isfinite(interval.upper):
         problem = "There are no intervals, since the data set no upper limit to R0."

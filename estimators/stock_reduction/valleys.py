@@ -20,7 +20,10 @@ _DEPTH = 1e-6
 def confined_to_valleys(
     estimator: StockReductionAssumptions, observations: Observations, fitted: StockReductionFit
 ) -> list[StockReductionAssumptions]:
-    """Return the estimator with R0 bounded to each other valley that a grid reveals."""
+    """Return a copy of the estimator for each other local minimum of the objective in R0.
+
+    They are found on a grid, and each copy has R0 bounded to the grid points on either side of one.
+    """
     lower, upper = map(float, estimator.unfished_recruits.bounds(0.0))
     least = max(float(fitted.least_recruits), lower)
     if not least < upper:

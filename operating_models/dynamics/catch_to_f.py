@@ -29,7 +29,11 @@ class _NewtonSearch(NamedTuple):
 def take_together(
     dynamics: Dynamics, state: State, schedule: Schedule, removals: Removals, multiplier: ArrayLike
 ) -> tuple[State, Year, Float[Array, " fleet"]]:
-    """Do `Dynamics.take`, for any step whose fleets all fish at the same time."""
+    """Step one year at the F that takes the `removals`, when all fleets fish at the same time.
+
+    Returns:
+        Next year's state, this year's record, and the catch that each fleet could not take.
+    """
     fishing, is_short = solve_fishing(
         lambda fishing: dynamics.step(state, schedule, fishing, multiplier)[1].catch, removals
     )
@@ -59,6 +63,7 @@ def solve_fishing(
         return jnp.where(wanted, jnp.exp(log_f), given)
 
     def misfit(log_f: Array) -> Array:
+        """Return the log of each fleet's catch over its target."""
         return jnp.log(jnp.where(solvable, catch_at(fishing(log_f)), 1.0)) - log_target
 
     def improve(search: _NewtonSearch) -> _NewtonSearch:
@@ -80,6 +85,7 @@ def solve_fishing(
         _NewtonSearch(start, solvable, jnp.eye(start.size), jnp.ones(()), jnp.zeros(())),
     )
 
+    # The rest tells JAX how the root moves with its inputs, without differentiating the search.
     def equations(log_f: Array) -> Array:
         return jnp.where(free, misfit(log_f), log_f - cap)
 

@@ -243,13 +243,17 @@ class CustomDynamics(Dynamics):
 
 
 def _with_mortality(schedule: Schedule, mortality: Array) -> Schedule:
+    """Return the schedule with another natural mortality."""
     return dataclasses.replace(schedule, natural_mortality=mortality)
 
 
 def _users_mortality(
     function: UserFunction, schedule: Schedule, numbers: Array, unfished: Array
 ) -> Array:
-    """Return the function's M. It is NaN where not above zero, so that every result shows that."""
+    """Return the year's M from a user's function, given the `numbers` and `unfished` numbers.
+
+    It is NaN where not above zero, so that every result shows the fault.
+    """
     values = schedule.natural_mortality, numbers, unfished, schedule.weight, schedule.fecundity
     names = named_parameters(function.function, 0)
     state = {

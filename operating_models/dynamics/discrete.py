@@ -140,15 +140,29 @@ class DiscreteModel(OperatingModel):
 
 
 class _Rates(NamedTuple):
-    """Natural mortality up to each event is folded in, so a year need follow harvests alone."""
+    """One year's coefficients, with natural mortality up to each event already applied.
+
+    Each multiplies the fish of 1 January that earlier harvests have left, so that a year's step
+    need follow the harvests alone. The tuples have an entry for each fleet.
+
+    Attributes:
+        share: Each group's share of recruits.
+        survival: The share that survive M for the whole year.
+        spawning: Fecundity, times the share that survive M until spawning.
+        retained: S, the share of each age in the fleet's recorded catch at a harvest rate of 1.
+        discarded: D, the share that die as its discards. None if its catch counts all that it
+            kills.
+        surviving: The share that survive M until its pulse.
+        available: What one fish adds to its catch, in its own unit, at a harvest rate of 1.
+    """
 
     share: Float[Array, " group"]
     survival: Float[Array, "group age"]
     spawning: Float[Array, "group age"]
     retained: tuple[Array, ...]
-    discarded: tuple[Array | None, ...]  # dead; None if its catch counts all that it kills
-    surviving: tuple[Array, ...]  # to each fleet's time
-    available: tuple[Array, ...]  # what a fish on 1 January adds to a fleet's catch at H = 1
+    discarded: tuple[Array | None, ...]
+    surviving: tuple[Array, ...]
+    available: tuple[Array, ...]
 
 
 class DiscreteDynamics(Dynamics):
@@ -223,7 +237,10 @@ class DiscreteDynamics(Dynamics):
     def _advance(
         self, state: State, rates: _Rates, wanted: "_Harvest", multiplier: ArrayLike
     ) -> tuple[State, "_Course"]:
-        """Work out the part of a year that the next depends on. The last axis is of lanes."""
+        """Return next year's state, and this year's numbers, SSB and catch at a harvest rate of 1.
+
+        Every array has a last axis of replicates ("lanes"), which are stepped together for speed.
+        """
         lagged = state.past_ssb.size > 0
 
         def born(ssb: Array) -> Array:
@@ -324,7 +341,7 @@ class _Pulse(NamedTuple):
 
 
 def _advance_years(arguments: tuple[DiscreteDynamics, State, PyTree]) -> tuple[State, "_Course"]:
-    """Repeat `_advance` over the yearly rates, harvests and multipliers, in lanes."""
+    """Repeat `_advance` over the yearly rates, harvests and multipliers, and stack its years."""
     dynamics, state, yearly = arguments
     return scan_years(dynamics._advance, broadcast_to_batch(state, dynamics, yearly), yearly)
 
@@ -338,7 +355,12 @@ class _Course(NamedTuple):
 
 
 class _Harvest(NamedTuple):
-    """Removals as harvest rates. Each fleet has a `catch` or a `rate`, and zero for the other."""
+    """Each fleet's removals in one year: a `catch` or a harvest `rate`, and zero for the other.
+
+    Attributes:
+        limit: The largest harvest rate. It is above 1, so never binds, for a fleet with a given
+            rate.
+    """
 
     catch: Float[Array, " fleet"]
     rate: Float[Array, " fleet"]
@@ -364,7 +386,7 @@ def _at_f(fishing: Array) -> Removals:
 
 
 def _rates(schedule: Schedule) -> _Rates:
-    """Return the shares that survive M to each pulse, and that each fleet's pulse kills."""
+    """Return one year's coefficients, from its schedule."""
     mortality, fleets = schedule.natural_mortality, range(len(schedule.timing))
     times = {*schedule.timing, schedule.spawning_time, 1.0}
     until = {time: jnp.exp(-time * mortality) for time in times}
@@ -401,7 +423,9 @@ def _survivorship(
 ) -> tuple[Array, Scalar, Scalar]:
     """Return what one recruit would give without density dependence.
 
-    That is its numbers at age, its spawning output, and its numbers at the age of that dependence.
+    Returns:
+        Its numbers at age, its spawning output, and its numbers on entering the age of density
+        dependence, which comes after so many `younger` ages.
     """
     reaching = jnp.cumprod(jnp.concatenate([share[:, None], survival[:, :-1]], axis=1), axis=1)
     reaching = jnp.concatenate([reaching[:, :-1], reaching[:, -1:] / (1 - survival[:, -1:])], 1)
@@ -409,7 +433,13 @@ def _survivorship(
 
 
 def _steady_numbers(recruits: Scalar, reaching: Array, crowding: Scalar, younger: Array) -> Array:
-    """Return numbers at age from so many recruits, thinned from the age of density dependence."""
+    """Return numbers at age from so many recruits, thinned from the age of density dependence.
+
+    Args:
+        reaching: The numbers at age from one recruit, without density dependence.
+        crowding: Density dependence leaves `1 / (1 + crowding * recruits)` of them.
+        younger: How many ages come before that of density dependence.
+    """
     thinned = jnp.arange(reaching.shape[1])[None, :] >= younger
     return recruits * reaching / jnp.where(thinned, 1 + crowding * recruits, 1.0)
 

@@ -166,7 +166,10 @@ class InstantaneousModel(OperatingModel):
         return with_fields(self, selectivity=self.selectivity | dict(selectivity))
 
     def over(self, years: int) -> Self:
-        """Survival after the last year is as expected, even if that year used not to be last."""
+        """Return the model for so many years, with a survival multiplier of 1 in the last of them.
+
+        Projections repeat the last year, so it must not keep a random deviation in survival.
+        """
         by_year_and_age = 2 + np.ndim(self.unfished_recruits)
         selectivity = {
             name: values[..., None, :] if values.ndim == by_year_and_age else values

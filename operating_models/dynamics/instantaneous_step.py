@@ -54,7 +54,12 @@ class _Rates(NamedTuple):
     survival_multipliers: Float[Array, "group older_age"] | None
 
     def output_per_fish(self, numbers: Array, first: int = 0) -> Array:
-        """Return the spawning of each fish of 1 January, for `numbers` from the `first` column."""
+        """Return the spawning output expected of each fish that is alive on 1 January.
+
+        Args:
+            numbers: Those fish, whose crowding can lower their survival until spawning.
+            first: The position of their youngest age: 1 if they leave out the recruits.
+        """
         spawning = self.spawning[:, first:]
         if self.crowding_before_spawning is None:
             return spawning
@@ -64,7 +69,7 @@ class _Rates(NamedTuple):
         return spawning / (1 + crowding * numbers)
 
     def ssb(self, numbers: Array, first: int = 0) -> Scalar:
-        """Return the spawning output of those `numbers` together."""
+        """Return the total spawning output of fish given as for `output_per_fish`."""
         return sum_over_ages(numbers, self.output_per_fish(numbers, first))
 
 
@@ -162,17 +167,22 @@ class InstantaneousDynamics(Dynamics):
         steer: Callable[[Array, Schedule, PyTree], Array],
         inputs: PyTree,
     ) -> tuple[State, Year]:
-        """Run as `run` does, where each year's F is `steer(numbers, schedule, inputs)` for it.
+        """Run through the years, choosing each year's F from its numbers at age on 1 January.
 
-        Fish of age 0 that are spawned later in the year are shown to it as if nothing were caught.
+        Fits use it to tie each F to the fish that its fleet can reach.
+
+        Args:
+            steer: `steer(numbers, schedule, inputs)` returns each fleet's F for one year. Fish of
+                age 0 that are spawned later in the year are shown to it as if nothing were caught.
+            inputs: Whatever else it needs, with a first axis of years.
         """
 
         def one_year(
             state: State, schedule: Schedule, multiplier: Scalar, inputs: PyTree
         ) -> tuple[State, _Rates, Array]:
             """Step one year, at the F that `steer` chooses from its numbers at age."""
-            idle = _rates(self.strength, schedule, jnp.zeros(len(schedule.killed)))
-            numbers = self._with_recruits(state, idle, multiplier)
+            unfished = _rates(self.strength, schedule, jnp.zeros(len(schedule.killed)))
+            numbers = self._with_recruits(state, unfished, multiplier)
             rates = _rates(self.strength, schedule, steer(numbers, schedule, inputs))
             is_late = schedule.spawning_time or schedule.spawning_shift is not None
             if is_late and not schedule.first_age:
@@ -225,7 +235,7 @@ class InstantaneousDynamics(Dynamics):
 
         def over_mean(coefficient: Array) -> Array:
             """Sum a coefficient over the year's mean abundance at all ages."""
-            if not juveniles and numbers.shape != rates.exposure.shape:  # lanes share their F
+            if not juveniles and numbers.shape != rates.exposure.shape:  # replicates share an F
                 return sum_over_ages(numbers, rates.exposure * coefficient)
             return sum_over_ages(mean, coefficient)
 
@@ -233,6 +243,7 @@ class InstantaneousDynamics(Dynamics):
         fleets = range(len(rates.fishing))
 
         def directed_total(weight: Array) -> Array:
+            """Return the sum over directed fleets of F times a weight, over the mean abundance."""
             directed = (k for k in fleets if not schedule.bycatch[k])
             each = (rates.fishing[k] * over_mean(weight[k]) for k in directed)
             return sum(each, jnp.zeros(mean.shape[2:]))
@@ -265,6 +276,7 @@ class InstantaneousDynamics(Dynamics):
         survivorship = _Survivorship.under(rates, self.has_plus_group)
 
         def shortage(recruits: Scalar) -> Scalar:
+            """Return zero if so many recruits just replace themselves, and less if they grow."""
             # For a Beverton-Holt curve this is a straight line when all spawners
             # have passed through the same density dependence, since Beverton-Holt stages in
             # sequence make one Beverton-Holt curve. Otherwise it is concave and rising.
@@ -287,7 +299,7 @@ class _Survivorship(NamedTuple):
 
     @classmethod
     def under(cls, rates: _Rates, has_plus_group: bool) -> "_Survivorship":
-        """Return that of a cohort which meets the same `rates` in every year of its life."""
+        """Return the survivorship of a cohort that meets the same `rates` in every year of life."""
         ages, juveniles = rates.survival.shape[1], rates.crowding.shape[1]
         reaching = rates.recruitment_share[:, None] * jnp.exp(-_sum_of_younger(rates.total, ages))
         is_plus_group = has_plus_group & (np.arange(ages)[None, :] == ages - 1)

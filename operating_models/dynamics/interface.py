@@ -83,7 +83,10 @@ class Year(eqx.Module):
 
     @classmethod
     def of_numbers(cls, numbers: Array, f_at_age: Array) -> "Year":
-        """Return a record of just these, which is all that surveys need. The rest is NaN."""
+        """Return a record with only numbers and F at age, which is all that surveys need.
+
+        Its other fields are NaN.
+        """
         required = (field.name for field in dataclasses.fields(Year) if not field.kw_only)
         fields: dict[str, Any] = dict.fromkeys(required, jnp.full((), np.nan))
         fields.update(numbers=numbers, f_at_age=f_at_age)
@@ -143,8 +146,8 @@ class Dynamics(eqx.Module):
     Attributes:
         unfished: The population that anchors the curve: R0, with the first year's biology.
         unfished_ssb: Its spawning output. Status uses `unfished_ssb_under` instead.
-        steps_in_lanes: Its `step` also works with a last axis of replicates on every array, as in
-            `engine.vectorised_batches`.
+        steps_in_lanes: Its `step` also works with a last axis of replicates ("lanes") on every
+            array, as in `engine.vectorised_batches`.
     """
 
     steps_in_lanes: ClassVar[bool] = False
@@ -203,8 +206,8 @@ class Dynamics(eqx.Module):
         It is zero if the stock could not replace itself even then.
         """
         dynamics = self.with_mean_recruitment(mean_recruitment)
-        idle = jnp.zeros(len(schedule.killed))
-        return dynamics.step(dynamics.equilibrium(schedule, idle), schedule, idle, 1.0)[1].ssb
+        no_f = jnp.zeros(len(schedule.killed))
+        return dynamics.step(dynamics.equilibrium(schedule, no_f), schedule, no_f, 1.0)[1].ssb
 
     def run_removals(
         self,
@@ -287,9 +290,10 @@ class OperatingModel(eqx.Module):
         return stock
 
     def over(self, years: int) -> Self:
-        """Return it for so many years from the stock's first. Yearly values repeat their last.
+        """Return the model with its yearly values cut or extended to so many years.
 
-        Its yearly values are its arrays of `[year, group, age]`, after any axis of draws.
+        They start at the stock's first year, and the last repeats. Its yearly values are its arrays
+        of `[year, group, age]`, after any axis of draws.
         """
         axes = 3 + np.ndim(self.unfished_recruits)
 
@@ -319,7 +323,10 @@ class OperatingModel(eqx.Module):
         raise InputError(f"a {type(self).__name__} cannot be saved in a stock folder")
 
     def tables(self) -> dict[str, Array]:
-        """Return its arrays by key: `[group, age]` or `[year, group, age]`, from the second age."""
+        """Return the arrays to save with its `settings`, by their keys in a stock folder.
+
+        Each is `[group, age]` or `[year, group, age]`, from the second age on.
+        """
         return {}
 
     def with_estimates(self, estimates: Mapping[str, Array]) -> Self:

@@ -77,7 +77,11 @@ class ProductionModel(OperatingModel):
         return biomass * (1 - self.growth_rate * logs * _expm1_ratio((self.shape - 1) * logs))
 
     def during_year(self, biomass: Array, taken: Array, time: float) -> Array:
-        """Return the biomass after this share of a year, which changes it at a steady rate."""
+        """Return the biomass once a share `time` of the year has passed.
+
+        It changes at a steady rate, from `biomass` at the start to what is left after a year's
+        production and the biomass `taken`.
+        """
         if time == 0:
             return biomass
         left = jnp.maximum(self.grown(biomass) - taken, FLOOR * self.capacity)
@@ -88,7 +92,7 @@ class ProductionModel(OperatingModel):
 
 
 class ProductionDynamics(Dynamics):
-    """Its `State` holds the biomass in the place of numbers, and its SSB is that biomass."""
+    """The step of a `ProductionModel`. Its `State` holds biomass, and its SSB is that biomass."""
 
     model: ProductionModel
     unfished: State
@@ -101,6 +105,11 @@ class ProductionDynamics(Dynamics):
     def step(
         self, state: State, schedule: Schedule, fishing: Array, multiplier: ArrayLike
     ) -> tuple[State, Year]:
+        """Add a year's production and remove each fleet's harvest rate times the starting biomass.
+
+        If that would leave less than `FLOOR` times K, every rate is cut in the same proportion.
+        There are no recruits, so `multiplier` has no effect.
+        """
         model, biomass = self.model, state.survivors[0, 0]
         grown = model.grown(biomass)
         least, wanted = jnp.minimum(biomass, FLOOR * model.capacity), fishing.sum() * biomass
@@ -151,7 +160,7 @@ class ProductionDynamics(Dynamics):
 
 
 def holding(biomass: ArrayLike) -> State:
-    """Return the state with this biomass."""
+    """Return the `State` that holds this biomass, in the place of numbers at age."""
     return State(jnp.reshape(biomass, (1, 1)), jnp.zeros(0))
 
 

@@ -33,7 +33,11 @@ def steepness_from_compensation(compensation_ratio: Values) -> Array:
 def checked_compensation(
     compensation_ratio: ArrayLike | None, steepness: ArrayLike | None, curve: str = "beverton-holt"
 ) -> Scalar:
-    """Return the compensation ratio from whichever is given. A constant curve needs neither."""
+    """Return the compensation ratio, from whichever of it and the steepness is given.
+
+    Steepness is the share of R0 at a fifth of unfished SSB, so the conversion depends on the curve.
+    A constant curve needs neither.
+    """
     position_of("curve", curve, list(CURVES))
     if curve == "constant" and compensation_ratio is None and steepness is None:
         compensation_ratio = CONSTANT_RECRUITMENT

@@ -84,12 +84,13 @@ class Pulses(WithinYear):
         )
 
     def _at_moment(self, mortality: Mortality, time: float) -> Float[Array, "year group age"]:
+        """Return the share alive after this share of the year."""
         timing = np.array(self.timing)
         has_fished = (timing < time) | ((timing == time) & (time > 0) & ~np.array(self.bycatch))
         return _surviving(mortality, time, has_fished)
 
     def _mean_over(self, mortality: Mortality, period: Period) -> Float[Array, "year group age"]:
-        """Add up the stretches between harvests, in each of which only M acts."""
+        """Return the mean share alive in a period, adding up the stretches between its harvests."""
         end = period.start + period.duration
         harvests = {time for time in self.timing if period.start < time < end}
         starts = sorted({period.start} | harvests)
@@ -103,8 +104,9 @@ class Pulses(WithinYear):
 
 def _surviving(mortality: Mortality, time: float, has_fished: np.ndarray) -> Array:
     """Return the share left after M until `time`, and the harvests of the fleets flagged."""
-    fishing = mortality.fishing[:, np.flatnonzero(has_fished)].sum(axis=1)
-    return numpy_for(mortality).exp(-time * mortality.natural - fishing)
+    # Fleet by fleet, so that compiled code skips the F at age of those that have yet to fish.
+    fishing = (mortality.fishing[:, fleet] for fleet in np.flatnonzero(has_fished).tolist())
+    return numpy_for(mortality).exp(-sum(fishing, time * mortality.natural))
 
 
 def decline(total: Array, time: Array | float = 1.0) -> tuple[Array, Array]:

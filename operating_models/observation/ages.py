@@ -93,7 +93,10 @@ class AgeComposition(eqx.Module):
 
 
 def effective_size(sample_size: np.ndarray, dispersion: float | None) -> np.ndarray:
-    """Return the multinomial sample size with the variance of a Dirichlet-multinomial sample."""
+    """Return the multinomial sample size with the variance of a Dirichlet-multinomial sample.
+
+    Without a `dispersion` it is the `sample_size` itself.
+    """
     return (1 + dispersion * sample_size) / (1 + dispersion) if dispersion else sample_size
 
 
@@ -212,7 +215,7 @@ class AgeSampling(Sampling):
         )
 
     def total_errors(self, stock: Stock, record: Year, key: PRNGKeyArray) -> Array:
-        """Return the yearly error in its fleet's total catch, from those of each age."""
+        """Return each year's recorded catch over the true one, from the errors at each age."""
         fleet = stock.fleets[stock.fleet_names.index(self.source)]
         rows, _ = composition_window(stock, self.source, self.years, self.ages)
         amounts = record.catch_at_age[rows, stock.fleet_names.index(self.source)]

@@ -224,9 +224,11 @@ def _in_all_years(
 def _as_sampled(
     table: Records, errors: Array, stock: Stock
 ) -> list[tuple[str, Calendar, np.ndarray]]:
-    """Return each source with data, its calendar, and its error in each year of that calendar.
+    """Describe how each source of a table was sampled, so that more data can be simulated.
 
-    A year without a sample has the median error, which is never used.
+    Returns:
+        For each source with data: its name, its calendar, and its sd or sample size from `errors`
+        in each year of that calendar. A year without a sample has the median, which is never used.
     """
     series = []
     for source in table.sources:

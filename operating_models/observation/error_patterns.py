@@ -45,10 +45,11 @@ def root_of(correlation: Values, count: int) -> np.ndarray:
 
 
 class YearlyBias(eqx.Module):
-    """Multipliers on a series in some years. Other years have those of the nearest.
+    """Yearly multipliers on a series, from `first_year`. Years outside take the nearest one.
 
     Attributes:
-        step_sd: After the last of those years, their log is a random walk with such steps.
+        step_sd: Above 0, their log goes on after the last year as a random walk with steps of this
+            sd.
     """
 
     multipliers: Float[np.ndarray, "year *age"]

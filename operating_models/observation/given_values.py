@@ -51,7 +51,10 @@ def floats(values: Values | None) -> Array:
 
 
 def alongside(label: str, values: Values | None, needed: Bool[Array, "..."]) -> Array | None:
-    """Return any errors or sample sizes, shaped like the data. Where none is `needed`, it is 1."""
+    """Return errors or sample sizes, checked and spread to the shape of their data.
+
+    Entries that are not `needed`, as they have no data, become 1.
+    """
     if values is None:
         return None
     module = numpy_for(values, needed)
@@ -63,7 +66,7 @@ def alongside(label: str, values: Values | None, needed: Bool[Array, "..."]) -> 
 
 
 def mask_of(label: str, observed: Values | None, present: Bool[Array, "..."]) -> Array:
-    """Return the flags given as `observed`, or without any those of the values `present`."""
+    """Return which entries have data: the user's flags `observed`, or without any, `present`."""
     if observed is None:
         return present
     mask = numpy_for(observed).asarray(observed, dtype=bool)
@@ -73,7 +76,7 @@ def mask_of(label: str, observed: Values | None, present: Bool[Array, "..."]) ->
 
 
 def _has_year_labels(table: object) -> bool:
-    """Return whether pandas has whole numbers for its rows, which do not just count them."""
+    """Return whether a pandas table's rows are labelled by whole numbers other than 0, 1, 2..."""
     if not isinstance(table, pd.Series | pd.DataFrame):
         return False
     return table.index.dtype.kind in "iu" and not table.index.equals(pd.RangeIndex(len(table)))

@@ -131,7 +131,10 @@ class IndexSampling(Sampling):
         return self.with_errors(stock, record, self.errors(key))
 
     def seen(self, stock: Stock, record: Year, years: range) -> Array:
-        """Return what it is proportional to, in some of the last `years` of a record."""
+        """Return the true quantity that the index is proportional to, in these `years`.
+
+        The `record` must end in the last year of the stock.
+        """
         expected = expected_index(stock, record, self.survey, years)
         return expected if self.power == 1 else expected**self.power
 

@@ -58,7 +58,10 @@ class LengthSampling(eqx.Module):
             )
 
     def in_years(self, stock: Stock, last_known: int) -> "MeanLengthSampling":
-        """Return its sampling in every year of a stock. Lc comes from the years to `last_known`."""
+        """Return the sampling of mean length in every year of a stock.
+
+        Unless it was given, the length at first capture comes from the years up to `last_known`.
+        """
         first_directed = stock.fleet_names[int(np.argmin(stock.is_bycatch))]
         return MeanLengthSampling(Calendar(stock.years), first_directed, self, last_known)
 
@@ -87,6 +90,7 @@ class MeanLengthSampling(RecordSampling):
     label = MeanLengths.label
 
     def draw(self, stock: Stock, record: Year, key: PRNGKeyArray) -> MeanLengths:
+        """Return each year's mean length of the catch, with the sampling error of a mean."""
         growth = self.lengths
         edges = growth.linf * np.linspace(0, _REACH, _CLASSES + 1)
         classes = (edges[1:] + edges[:-1]) / 2

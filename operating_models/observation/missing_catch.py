@@ -46,7 +46,7 @@ class MissingCatch(Records):
         return (catch == 0) & self.is_missing(stock).any(axis=1, keepdims=True)
 
     def as_recorded(self, stock: Stock, record: AnyYear) -> AnyYear:
-        """Return a history without the catch of those ages, to compare with the recorded one."""
+        """Return a history without the catch of the unknown ages, to compare with the data."""
         if len(stock.fleets) > 1:
             raise InputError(
                 "missing_catch: does not name a fleet, so the stock must have just one"

@@ -98,7 +98,7 @@ class Monitoring(eqx.Module):
         """Return one data set from `history`. Map over keys for several.
 
         Args:
-            keys: By label, those that some kinds of records use in place of `key`.
+            keys: Other random keys for some kinds of records, by their `label`, such as "lengths".
         """
         catches = {f"catch {name}": stock.years for name in stock.fleet_names}
         normals = self._normals(key, catches)
@@ -133,7 +133,14 @@ class Monitoring(eqx.Module):
         }
 
     def patterned_like(self, assessed: "Monitoring") -> "Monitoring":
-        """Return it with the correlations, powers and biases that its series have in `assessed`."""
+        """Return this monitoring with the patterns of error that a fit found in the same series.
+
+        Those are the correlations among indices and among ages, the powers of indices, and yearly
+        biases. An index keeps any that it already has.
+
+        Args:
+            assessed: The monitoring of the fitted stock.
+        """
         surveys = {index.survey: index for index in assessed.indices}
         indices = [
             with_fields(index, power=like.power, bias=like.bias)
@@ -169,7 +176,7 @@ class Monitoring(eqx.Module):
         return self._with_each(lambda series: series.until(last_year))
 
     def continued(self, years: range) -> "Monitoring":
-        """Return it with every series that is to go on doing so, through the projected `years`."""
+        """Return it with each continuing series extended through the projected `years`."""
         return self._with_each(lambda series: series.continued(years))
 
     def _with_each(self, change: Callable[[Sampling], Sampling]) -> "Monitoring":
@@ -181,9 +188,10 @@ class Monitoring(eqx.Module):
         )
 
     def _normals(self, key: PRNGKeyArray, others: dict[str, range]) -> dict[str, Array]:
-        """Return standard normal values by year for each index, and for some `others`.
+        """Return standard normal values by year, under "index NAME" for each index.
 
-        Correlated indices are drawn over all the years that any of them has, mixed, and then cut.
+        `others` adds more series, each with its name and years. Correlated indices are drawn over
+        all the years that any of them has, mixed, and then cut.
         """
         spans = {f"index {index.survey}": index.years for index in self.indices}
         groups = [[f"index {survey}" for survey in group.surveys] for group in self.correlations]

@@ -119,9 +119,11 @@ class Observations(eqx.Module):
         module = numpy_for(self, last)
 
         def known(series: Series, years: Sequence[int], last_year: ArrayLike) -> Series:
+            """Return a series with its rows after `last_year` masked and wiped."""
             return _wiped(series, np.array(years, int) <= last_year, series.observed.ndim - 1)
 
         def known_records(table: Records) -> Records:
+            """Return a table of records, each masked after its own source's last year."""
             if table.is_catch:
                 return known(table, table.year, last.catch)
             ends = [last.samples.get(source, last.others) for source in table.sources]

@@ -98,12 +98,15 @@ class Records(eqx.Module):
         return tuple(dict.fromkeys(self.source))
 
     def cells(self, stock: Stock) -> tuple[np.ndarray, np.ndarray]:
-        """Return each record's row, counted back from the stock's last year, and its fleet."""
+        """Return two arrays with each record's place in a `[year, fleet]` array.
+
+        Years are negative positions, counted back from the stock's last.
+        """
         fleets = [stock.fleet_names.index(source) for source in self.source]
         return np.array(self.year, int) - stock.years.stop, np.array(fleets, int)
 
     def sum_by_source(self, values: Array) -> Array:
-        """Return the total of one value for each record, for each of `sources`."""
+        """Add up values, one for each record, into a total for each of the `sources`."""
         return (np.array(self.sources)[:, None] == np.array(self.source)[None]).astype(
             float
         ) @ values
@@ -121,7 +124,10 @@ class Records(eqx.Module):
             raise InputError(f"{self.label}: each array needs a value for each record")
 
     def samplings(self, stock: Stock) -> list["RecordSampling"]:
-        """Return the sampling that would give more data like these. Without any, none are drawn."""
+        """Return the sampling that would simulate more data like these, for each source.
+
+        By default there is none, so studies of a real stock do not simulate this kind.
+        """
         return []
 
     def fitted_series(self, stock: Stock, record: Year) -> list[FittedSeries]:

@@ -44,7 +44,7 @@ class Calendar(eqx.Module):
 
     @classmethod
     def of_samples(cls, sampled: Sequence[int], last_year: int) -> "Calendar":
-        """Return that of a real series, from its years in order and the stock's last year."""
+        """Return the calendar of a real series, from its `sampled` years and the stock's last."""
         years = range(sampled[0], sampled[-1] + 1)
         return cls(years, sorted({*years} - {*sampled}), usual_interval(sampled, last_year))
 
@@ -117,6 +117,7 @@ class Sampling(eqx.Module):
         return with_fields(self, calendar=calendar, **errors)
 
     def _yearly_values(self) -> dict[str, np.ndarray]:
+        """Return, by name, those of its errors that have a value for each year."""
         return {name: vars(self)[name] for name in self.yearly_fields if np.ndim(vars(self)[name])}
 
 

@@ -153,6 +153,25 @@ def test_unusable_advice_is_marked_in_its_year_whatever_the_limits_on_change(bad
     assert_array_equal(found.catch[:, :5], good.catch[:, :5])
 
 
+@pytest.mark.slow
+def test_a_limit_on_mean_f_binds_on_the_sectors_together():
+    stock, history = intricate_stock(spawning_time=0.0), {"fishing": intricate_fishing()}
+    sectors = {"allocation": {"net": 0.95, "anglers": 0.05}, "sectors": {"anglers": ["sport"]}}
+
+    def first_year(max_mean_f):
+        limits = {"max_mean_f": max_mean_f, "mean_f_ages": (stock.ages[2], stock.ages[-1])}
+        loop = quiet_loop(intricate_model(), 2, stock=stock, **history, **sectors, **limits)
+        found = run(Procedure(Rule("constant-f", f=0.2), PerfectInformation()), loop, 1)
+        return found.mean_f[0, 0], found.shortfall[0, 0]
+
+    needed, shortfall = first_year(5.0)
+    assert shortfall == 0
+    assert first_year(1.05 * needed) == pytest.approx((needed, 0))
+    limited, shortfall = first_year(0.8 * needed)
+    assert limited == pytest.approx(0.8 * needed)
+    assert shortfall > 0
+
+
 @pytest.mark.validation
 def test_sectors_take_their_shares_and_a_shortcut_has_the_error_asked_for():
     stock, history = intricate_stock(spawning_time=0.0), {"fishing": intricate_fishing()}
