@@ -28,8 +28,12 @@ def conditioned_on_numbers(
     """Return the stock with a model that repeats the median numbers and F, and one for each draw.
 
     Args:
-        numbers: On 1 January, `[year, age]` or `[draw, year, age]`. One history gives no draws.
+        numbers: On 1 January, `[year, age]` or `[draw, year, age]`.
         f_at_age: Of the same shape, or with a fleet axis before age.
+
+    Returns:
+        The `data` with the median's model and selectivity, and then the draws: each a model with
+        its yearly F and recruitment multipliers. The draws are None if only one history is given.
     """
     fish, rates = np.asarray(numbers, float), np.asarray(f_at_age, float)
     if rates.ndim == fish.ndim:
@@ -37,10 +41,10 @@ def conditioned_on_numbers(
     if fish.ndim == 2:
         fish, rates = fish[None], rates[None]
 
-    def after_median(draws: np.ndarray) -> np.ndarray:
+    def with_median_first(draws: np.ndarray) -> np.ndarray:
         return np.concatenate([np.median(draws, axis=0, keepdims=True), draws])
 
-    batch = draws_from_numbers(data.stock, after_median(fish), after_median(rates))
+    batch = draws_from_numbers(data.stock, with_median_first(fish), with_median_first(rates))
     (model, fishing, multipliers), draws = select(batch, 0), select(batch, slice(1, None))
     with without_optimisation():
         histories = map_replicates(_history, data.stock, select(draws, slice(_SAMPLED)))
@@ -81,10 +85,10 @@ def draws_from_numbers(stock: Stock, numbers: np.ndarray, f_at_age: np.ndarray) 
             f"numbers and F need {shape[0]} years and {shape[2]} ages, and F {shape[1]} fleets"
         )
     with without_optimisation():
-        return map_replicates(_repeating, stock, (numbers[:, :, None], f_at_age[:, :, :, None]))
+        return map_replicates(_repeat_draw, stock, (numbers[:, :, None], f_at_age[:, :, :, None]))
 
 
-def _repeating(stock: Stock, at_age: tuple[Array, Array]) -> Draws:
+def _repeat_draw(stock: Stock, at_age: tuple[Array, Array]) -> Draws:
     """Return the model, F and multipliers that repeat one draw's numbers and F `at_age`."""
     numbers, f_at_age = at_age
     following, record, selectivity = years_from(stock, slice(None), numbers, f_at_age)
@@ -107,10 +111,17 @@ def years_from(
     peak: ArrayLike = 1.0,
     density_dependence: Mapping[int, ArrayLike] | None = None,
 ) -> tuple[State, Year, dict[str, Array]]:
-    """Step each year in `rows` from its own numbers.
+    """Project each year in `rows` one year ahead, from its own numbers and F at age.
 
-    Returns each year's survivors, the record, and by fleet the selectivity that gives that F.
-    Each fleet's own F is its highest at any age, over `peak`.
+    Args:
+        rows: The positions, among the stock's years, of those that `numbers` and `f_at_age` have.
+        peak: The highest selectivity. Each fleet's F is its highest F at any age, over this.
+        density_dependence: By age, as for `InstantaneousModel`.
+
+    Returns:
+        The state at the end of each year, which has its survivors. Then the record of each year,
+        with its catches and SSB. Last, by the name of each fleet, the selectivity in all the
+        stock's years that gives that F at age.
     """
     apical, selectivity = f_at_age.max(axis=(2, 3)) / peak, {}
     for number, fleet in enumerate(stock.fleets):

@@ -32,7 +32,7 @@ class LaterYears(NamedTuple):
 
     Attributes:
         data: The stock and its recorded data, in all the assessed years.
-        multipliers: `[draw, later year]`, of the recruits that it has estimated.
+        multipliers: `[draw, later year]` estimated recruits, over those of the curve.
     """
 
     data: StockData
@@ -48,7 +48,7 @@ class ConditionedModel:
         estimate: The model, with its F and recruitment multipliers in each year.
         recruitment: How recruitment is to vary, going on from the last of those multipliers.
         averaged_selectivity: The future has the mean F at age of the last three years.
-        monitoring: The recorded series, with their own years and errors.
+        monitoring: How the recorded series were sampled, with their own years and errors.
         unmonitored: The series that `monitoring` lacks, since their error is unknown.
         draws: Other histories like the `estimate`, drawn from its uncertainty.
         future: What the assessment assumes of later years.
@@ -57,9 +57,9 @@ class ConditionedModel:
         survival_sd: The sd of log errors in survival to each age but the first, if it has any.
         sd_draws: Each draw's own sds, with columns `draw`, `source`, `age` and `sd`.
         later: What is known of the years that `until` has cut off.
-        reference: The name of the point by which the assessment judged status.
-        has_level: The data set the stock's size when it is unfished, and so at any target.
-        curve_cautions: Those of the `cautions` that go if its stock-recruit curve is replaced.
+        reference: The name of the reference point by which the assessment judged status.
+        has_level: Whether the data determine the stock's unfished size, and so that at any target.
+        curve_cautions: Those of the `cautions` that lapse if the stock-recruit curve is replaced.
     """
 
     data: StockData
@@ -81,7 +81,11 @@ class ConditionedModel:
 
     @classmethod
     def of(cls, data: StockData, draws: Draws | None = None) -> "ConditionedModel":
-        """Return the model of a stock that has been fitted, with any `draws` from the same fit."""
+        """Return the model of a stock that has been fitted, with any `draws` from the same fit.
+
+        Any last recruitments that the fit marks as unreliable are replaced by the curve's, with a
+        caution.
+        """
         if (known := data.conditioned) is None:
             raise InputError(
                 "a conditioned model needs a stock with an [operating_model]: the folder `stock` "
@@ -130,7 +134,7 @@ class ConditionedModel:
     def with_curve(
         self, curve: str, years: range | None = None, break_ssb: float | None = None
     ) -> "ConditionedModel":
-        """Return it with a stock-recruit curve fitted to the estimate, and another to each draw.
+        """Return a copy with a stock-recruit curve fitted to the estimate, and one to each draw.
 
         The history stays as it is. The curve is the median of future recruitment.
 
@@ -172,7 +176,7 @@ class ConditionedModel:
         return stacked([(model, *self.estimate[1:])])
 
     def until(self, last_year: int) -> "ConditionedModel":
-        """Return it with a history that ends sooner, so that a loop starts in an assessed year.
+        """Return a copy whose history ends sooner, so a closed loop starts in an assessed year.
 
         The loop keeps the recruits, biology and recorded data that are known of the later years.
         """
@@ -218,7 +222,7 @@ class ConditionedModel:
         """Return a simulator of data from this history. Replicates take any draws in turn.
 
         Args:
-            monitoring: In place of its own, whose patterns of error it keeps.
+            monitoring: Replaces the recorded monitoring, but keeps its patterns of error.
             recruitment: Random recruitment in place of the estimated, in the past and the future.
             options: Other arguments of `Simulator`.
         """

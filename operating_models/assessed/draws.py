@@ -25,6 +25,6 @@ def history_of(stock: Stock, draw: Draws, recruitment: RecruitmentVariation | No
 
 
 def first_years(draw: Draws, count: int) -> Draws:
-    """Return one draw of a history, or several, cut to so many of their first years."""
+    """Return one draw of a history, or several, cut to the first `count` years."""
     model, fishing, multipliers = draw
     return model.over(count), fishing[..., :count, :], multipliers[..., :count]

@@ -113,7 +113,10 @@ def _varying_catchability(stock: Stock, errors: SamplingErrors, survey: str) -> 
 
 
 def _misreporting(stock: Stock, errors: SamplingErrors, ages: range) -> YearlyBias | None:
-    """Return the recorded catch at these ages over the true. It is 1 after the stock's years."""
+    """Return by year the recorded catch at these ages over the true, or None if they are the same.
+
+    The ratio is 1 after the stock's years.
+    """
     if not errors.catch_multipliers:
         return None
     if any(len(row) != len(stock.ages) for row in errors.catch_multipliers.values()):
@@ -144,7 +147,11 @@ def _stated_samples(data: StockData) -> Iterator[AgeSampling]:
 
 
 def scatter_about(data: StockData, histories: History) -> SamplingErrors:
-    """Return the errors that the data do not state, from their residuals about some histories."""
+    """Return the errors of observation, from the data's residuals about a batch of `histories`.
+
+    They are the log-scale sd of each index that states none, the variance of each survey's log
+    proportions at age, and the sd at each age of each fleet's log catch.
+    """
     errors, stock = SamplingErrors(), data.stock
     draws = [select(histories, number) for number in range(len(histories.ssb))]
     for index in data.indices:
@@ -172,7 +179,8 @@ def scatter_about(data: StockData, histories: History) -> SamplingErrors:
 def _log_scatter(observed: np.ndarray, expected: list[Array], axes: list[int]) -> np.ma.MaskedArray:
     """Return the root mean square of log residuals, over draws and years.
 
-    They are first centred along these `axes` of `[draw, year, ...]`, where a scale is free.
+    `expected` has an array like `observed` for each draw. The residuals, `[draw, year, ...]`, are
+    first centred along these `axes`, which takes out a free scale such as catchability.
     """
     with np.errstate(divide="ignore", invalid="ignore"):
         residuals = np.ma.masked_invalid(np.log(observed / np.array(expected)))
@@ -187,7 +195,7 @@ def _calendar(series: Index | AgeComposition, stock: Stock) -> Calendar:
 
 
 def _by_year(series: Index | AgeComposition, errors: Array, calendar: Calendar) -> np.ndarray:
-    """Return an error for each year of the calendar. A year without a sample gets the median."""
+    """Return a series' sd or sample size in each year of the calendar, with the median in gaps."""
     yearly = np.broadcast_to(errors, series.observed.shape)
     filled = np.where(series.observed, yearly, np.median(yearly[series.observed]))
     return filled[np.isin(series.years, calendar.years)]

@@ -33,7 +33,10 @@ class _RecruitsAndParents(NamedTuple):
 
 
 def paired_years(stock: Stock, years: range | None) -> slice:
-    """Return the rows of these years of recruits: by default, all with parents in the history."""
+    """Return the positions, among the stock's years, of the `years` whose recruits are fitted.
+
+    By default they are all those whose parents spawned within the history.
+    """
     known = stock.years[stock.ages[0] :]
     rows = window("the years of recruitment", known if years is None else years, known)
     return slice(rows.start + stock.ages[0], rows.stop + stock.ages[0])
@@ -80,7 +83,7 @@ def _unfished(
 ) -> tuple[Scalar, Scalar]:
     """Return the R0 and the compensation ratio that give a model this curve."""
     model, curve = model_and_curve
-    schedule, idle = model.applied_to(stock).schedule().at(0), jnp.zeros(len(stock.fleets))
+    schedule, no_fishing = model.applied_to(stock).schedule().at(0), jnp.zeros(len(stock.fleets))
     dynamics = dataclasses.replace(model.dynamics(schedule), curve=curve)
-    year = dynamics.step(dynamics.equilibrium(schedule, idle), schedule, idle, 1.0)[1]
+    year = dynamics.step(dynamics.equilibrium(schedule, no_fishing), schedule, no_fishing, 1.0)[1]
     return year.recruits, curve.compensation_ratio(year.recruits, year.ssb)

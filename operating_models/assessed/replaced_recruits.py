@@ -45,7 +45,8 @@ def with_curve_recruits(stock_and_count: tuple[Stock, int], draw: Draws) -> Draw
         return model, after.fishing_mortality, multipliers
 
     applied = model.applied_to(stock)
-    factors, later = _solved_again(applied.schedule(), draw, before, first)
+    factors, later = _solve_late_years(applied.schedule(), draw, before, first)
+    # `raised` has each fleet's new F over its old, by year.
     selectivity, raised = dict(model.estimated_selectivity), []
     for name in stock.fleet_names:  # F still refers to the most selected age
         usual = applied.gear(name).selectivity
@@ -81,12 +82,16 @@ def replacement_cautions(
     return tuple(cautions)
 
 
-def _solved_again(
+def _solve_late_years(
     schedules: Schedule, draw: Draws, before: Year, first: int
 ) -> tuple[Float[Array, "year group age"], Float[Array, " late_year"]]:
-    """Return the new F at age over the old, and the new multipliers from the row `first` on.
+    """Solve the years from the position `first` on again, for the same deaths from new recruits.
 
-    At that F, as many fish of each age are killed as `before`.
+    `before` is the history as it was assessed, whose deaths at each age are matched.
+
+    Returns:
+        The new F at age over the old, in every year, and the new recruitment multipliers from
+        `first` on.
     """
     model, fishing, multipliers = draw
     dynamics, rates = model.dynamics(schedules.at(0)), before.f_at_age.sum(axis=1)
@@ -96,7 +101,12 @@ def _solved_again(
     def one_year(
         state: State, schedule: Schedule, f: Array, rate: Array, dead: Array, least_recruits: Array
     ) -> tuple[State, Array, Array]:
-        """Step one year, with the F at age and recruits that still give its recorded deaths."""
+        """Step one year, with the F at age and recruits that still give its recorded deaths.
+
+        `f` is each fleet's old F, `rate` the old total F at age, and `dead` the fish that it
+        killed. The result is the next state, the new F at age over the old, and the recruitment
+        multiplier.
+        """
 
         def step(factor: Array, multiplier: ArrayLike) -> tuple[State, Year]:
             changed = dataclasses.replace(schedule, killed=schedule.killed * factor[None])
@@ -163,10 +173,11 @@ def _rate_that_kills(deaths: Array, numbers: Array, mortality: Array, old: Array
 
 
 def _enough_recruits(deaths: Array, rates: Array, schedules: Schedule, first: int) -> Array:
-    """Return, from the row `first` on, the recruits that supply their catches at a credible F.
+    """Return, from the position `first` on, the fewest recruits that supply their catches.
 
-    That is no more than the year's largest F at any age, or the age's largest in any year. Each
-    year class is followed backwards by Pope's approximation, N = (N' + C exp(-M / 2)) exp(M).
+    The F that takes those `deaths` must be credible: no more than the year's largest F at any age
+    in `rates`, or the age's largest in any year. Each year class is followed backwards by Pope's
+    approximation, N = (N' + C exp(-M / 2)) exp(M).
     """
     credible = jnp.maximum(rates.max(axis=2, keepdims=True), rates.max(axis=0, keepdims=True))
     needed, rows = jnp.zeros_like(deaths[0]), []

@@ -13,18 +13,20 @@ class StatedFuture:
     """What an assessment itself assumes of the years after its data. By default, nothing.
 
     Attributes:
-        stock: With the schedules of those years.
+        stock: The stock with the biology and selectivity of the future years.
         fleet_pattern: The directed fleets' proportions of F.
-        bycatch_f: By fleet, its F in each of those years. The last repeats.
-        interim_catch: By year and fleet, what is already settled. So is `interim_f`.
-        benchmark_stock: For the benchmark in which all fleets scale, with `benchmark_pattern`.
+        bycatch_f: By bycatch fleet, its F in each future year. The last repeats.
+        interim_catch: By year and fleet, the catches that are settled before advice applies.
+        interim_f: By year and fleet, the F that is settled in those interim years.
+        benchmark_stock: The stock for a benchmark in which bycatch F scales with directed F.
+        benchmark_pattern: All the fleets' proportions of F in that benchmark.
         yield_cv: By year, the standard error of the forecast yield over its value.
         harvest_rate: Whether the assessment reports F as a harvest rate in numbers.
-        spr: The spawning potential ratio of its target.
-        f_at_spr: The directed F that gives it with the schedules of the assessment's benchmarks.
-        current_years: How many last years' mean F it judges status by.
-        recruitment: Mean recruits over the curve's in each of those years. The last repeats.
-        unusable: Why the operating model cannot stand for those years, if it cannot.
+        spr: The spawning potential ratio of the assessment's target.
+        f_at_spr: The directed F that gives that SPR with the schedules of its own benchmarks.
+        current_years: The number of last years whose mean F it judges status by.
+        recruitment: Mean recruits over the curve's in each future year. The last repeats.
+        unusable: Why the operating model cannot stand for the future. Empty if it can.
     """
 
     stock: Stock | None = None
@@ -43,14 +45,14 @@ class StatedFuture:
     unusable: str = ""
 
     def bycatch_for(self, years: int) -> dict[str, np.ndarray]:
-        """Return each bycatch fleet's F in so many future years."""
-        return {name: _lasting(rates, years) for name, rates in self.bycatch_f.items()}
+        """Return each bycatch fleet's F over a future that is `years` long."""
+        return {name: _to_length(rates, years) for name, rates in self.bycatch_f.items()}
 
     def recruitment_for(self, years: int) -> np.ndarray | None:
-        """Return the recruitment multipliers of so many future years, or None if it has none."""
-        return None if self.recruitment is None else _lasting(self.recruitment, years)
+        """Return the recruitment multipliers of a future `years` long, or None if unstated."""
+        return None if self.recruitment is None else _to_length(self.recruitment, years)
 
 
-def _lasting(values: np.ndarray, years: int) -> np.ndarray:
-    """Return so many `years` of `values`, repeating the last as needed."""
-    return values[np.minimum(np.arange(years), len(values) - 1)]
+def _to_length(values: np.ndarray, count: int) -> np.ndarray:
+    """Return the first `count` of the `values`, repeating the last as needed."""
+    return values[np.minimum(np.arange(count), len(values) - 1)]

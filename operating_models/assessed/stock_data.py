@@ -33,10 +33,10 @@ class SamplingErrors:
         ages_sd: The sd at each age, for fleets whose catches at age were fitted as lognormal.
         extra_sd: An sd beyond the one that an index states. The variances add.
         powers: The power of abundance to which an index is proportional, where that is not 1.
-        catchability_by_year: Multipliers in each of the stock's years.
-        catchability_walk: The sd of the steps by which its log goes on after those years.
+        catchability_by_year: Multipliers on an index's q in each of the stock's years.
+        catchability_walk: The sd of the yearly steps in log q, as it goes on after those years.
         index_correlations: By survey, each of its indices' row of their correlation matrix.
-        ages_correlations: The matrix of those errors that are correlated among ages.
+        ages_correlations: The correlation matrix of errors among ages, where they are correlated.
         catch_multipliers: By year, the true catch at each age over that recorded.
     """
 
@@ -68,11 +68,13 @@ class Conditioned:
         averaged_selectivity: The future has the mean F at age of the last three years.
         unreliable_years: How many of the last recruitments give way to the curve's in a projection.
         survival_sd: The sd of log errors in survival to each age but the first, if it has any.
-        errors: None if no assessment by jaxmse estimated them.
-        cautions: The assessment's, which reports repeat. `alarms` are reasons not to trust it.
-        curve_cautions: Those of the `cautions` that go if its stock-recruit curve is replaced.
-        reference: The name of the point by which the assessment judged status.
-        has_level: The data set the stock's size when it is unfished, and so at any target.
+        errors: The errors of observation. None if no assessment by jaxmse estimated them.
+        cautions: Sentences about the assessment, for every report to repeat.
+        alarms: Reasons not to trust the assessment.
+        curve_cautions: Those of the `cautions` that lapse if the stock-recruit curve is replaced.
+        reference: The name of the reference point by which the assessment judged status.
+        has_level: Whether the data determine the stock's unfished size, and so that at any target.
+        future: What the assessment assumes of the years after its data.
     """
 
     model: OperatingModel
@@ -112,7 +114,7 @@ class StockData:
         conditioned: The result of an assessment, if the files hold one.
         warnings: What the files hold that is left out or changed.
         format: The kind of files.
-        tables: Those of `further_tables` that it has, such as tags, by name.
+        tables: Any further tables, such as discards and tags, by their names in `further_tables`.
         measures: By survey, what its index measures where that is not abundance, such as "mean-f".
         unsupported: Settings in the files that a catch-at-age fit cannot follow, so refuses.
     """
@@ -141,7 +143,7 @@ class StockData:
         return Observations(catch, self.indices, self.compositions, None, self.catch_sd, records)
 
     def until(self, last_year: int) -> "StockData":
-        """Return it without any later year, and without its operating model."""
+        """Return the stock and its data up to `last_year`, without any operating model."""
         stock = self.stock.between(self.stock.years[: self.stock.year_position(last_year) + 1])
         earlier = self.observations.cut_after(self.stock, last_year)
         return replace(

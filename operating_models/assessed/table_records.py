@@ -63,6 +63,7 @@ def discard_records(
     is_by_weight = [
         stock.fleets[stock.fleet_names.index(s)].catch_unit == "weight" for s in sources
     ]
+    # By record and age, whether a fish adds to the recorded total.
     is_counted = (weights != 0) | ~np.array(is_by_weight, bool)[:, None]
     is_dying = _ages_that_die(stock, sources, years)
 

@@ -11,7 +11,8 @@ from operating_models.engine.compiling import compiled
 from operating_models.engine.roots import crossing
 from operating_models.stock import Stock, span
 
-_RANGE = 30.0  # of log R0, above the numbers wanted
+# The search for log R0 goes this far above the log of the numbers wanted, and a third as far below.
+_RANGE = 30.0
 
 
 def calibrate(
@@ -47,7 +48,10 @@ def calibrate(
 def _calibrate(
     stock: Stock, model: OperatingModel, column: int, wanted: Scalar, fishing: Array
 ) -> tuple[Scalar, Scalar]:
-    """Return the R0 that comes nearest the numbers `wanted` in an age's column, and its numbers."""
+    """Return the R0 that comes nearest the numbers `wanted` at an age, and the numbers it gives.
+
+    `column` is the position of that age, and `fishing` is each fleet's F.
+    """
 
     def numbers(log_recruits: Scalar) -> Scalar:
         steady = equilibrium(stock, model.with_recruits(jnp.exp(log_recruits)), fishing)

@@ -1,8 +1,9 @@
 """How fast a stock can grow when it is small (McAllister 2004).
 
-The rate r solves the Euler-Lotka equation `CR sum(exp(-r x) l(x) f(x)) / E0 = 1`, where x is age,
-l is survivorship, f is fecundity, and E0 is the unfished sum of `l f`. Mortality is instantaneous.
-As in the operating models, E0 and so the stock-recruit curve come from the first year's biology.
+The rate r solves the Euler-Lotka equation `CR sum(exp(-r x) l(x) f(x)) / E0 = 1`, where CR is the
+compensation ratio, x is age, l is survivorship, f is fecundity, and E0 is the unfished sum of
+`l f`. Mortality is instantaneous. As in the operating models, E0 and so the stock-recruit curve
+come from the first year's biology.
 """
 
 from typing import NamedTuple
@@ -23,7 +24,7 @@ from operating_models.engine.compiling import compiled
 from operating_models.engine.roots import crossing
 from operating_models.stock import Stock, span
 
-_FASTEST = 100.0  # per year, either way
+_FASTEST = 100.0  # the fastest growth or decline that is searched for, per year
 
 
 class Demography(eqx.Module):
@@ -60,7 +61,7 @@ def demography(
     """Return growth rate, doubling time and egg mortality. Works under `jit`, `vmap` and `grad`.
 
     Args:
-        steepness: Below 1, since there growth has no limit. Or give `compensation_ratio`.
+        steepness: Below 1, since at 1 growth has no limit. Or give `compensation_ratio`.
         fishing_mortality: Each fleet's F. None gives the maximum rate.
         senescence: No fish outlives this age. If None, the plus group has no end.
         plus_group: Older fish are like those of this age. The stock's last age if None.
@@ -115,7 +116,11 @@ def demography_draws(
 def generation_time(
     stock: Stock, *, senescence: int | None = None, year: int | None = None
 ) -> Scalar:
-    """Return the mean age of unfished spawners, weighted by output. The plus group is unrolled."""
+    """Return the mean age of unfished spawners, weighted by their output.
+
+    Fish in the plus group count at their true ages, up to any `senescence`.
+    """
+    # Any steepness will do, since generation time does not depend on it.
     return demography(stock, steepness=0.5, senescence=senescence, year=year).generation_time
 
 
@@ -147,8 +152,11 @@ def check_ages(
 ) -> tuple[tuple[int, ...], bool, int]:
     """Refuse ages that the stock cannot have, and return how to follow a cohort.
 
-    That is the stock's column for each age followed, whether the last age never ends, and the
-    position of the year.
+    The arguments are those of `demography`.
+
+    Returns:
+        For each age followed, the position of the stock's age whose biology it has. Then whether
+        the last age is a plus group without end, and the position of the year.
     """
     plus_group = stock.ages[-1] if plus_group is None else plus_group
     if plus_group not in stock.ages:
@@ -169,12 +177,18 @@ def check_ages(
 
 
 class _Lifetime(NamedTuple):
-    """Log spawning output per recruit at each age, and the mortality of an endless last age."""
+    """A recruit's spawning output over its life.
+
+    Attributes:
+        log_output: The log of its expected output at each age, where it `spawns`.
+        spawns: Flags the groups and ages with any fecundity.
+        tail: Total mortality in a plus group without end, and infinity at every other age.
+    """
 
     log_output: Float[Array, "group age"]
     spawns: Array
     ages: Float[np.ndarray, "1 age"]
-    tail: Float[Array, "group age"]  # infinite at every age that ends
+    tail: Float[Array, "group age"]
 
     def log_sum(self, rate: Scalar) -> Scalar:
         """Return the log of `sum(exp(-rate x) l(x) f(x))`. The plus group is a geometric series."""
@@ -193,7 +207,10 @@ def _demography(
     endless: bool,
     position: int,
 ) -> Demography:
-    """Solve the Euler-Lotka equation at a compensation `ratio`, for the ages of `check_ages`."""
+    """Solve the Euler-Lotka equation at a compensation `ratio` and each fleet's F.
+
+    The last three arguments are the results of `check_ages`.
+    """
     schedules, kept = stock.schedule(), np.array(columns)
     ages = stock.ages[0] + np.arange(kept.size, dtype=float)[None, :]
 

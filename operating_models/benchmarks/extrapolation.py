@@ -16,7 +16,7 @@ def extrapolation_beyond(
 ) -> str | None:
     """Return a warning if the curve still rises far between the highest SSB and `bmsy`.
 
-    The warning is a clause, to end a sentence. Without one, return None.
+    The warning is a clause, to end a sentence. The result is None if there is no cause for one.
     """
     highest = float(np.nanmax(history.ssb))
     if not bmsy > highest:

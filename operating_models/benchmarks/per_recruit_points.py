@@ -50,7 +50,7 @@ class ReferencePoints(eqx.Module):
     Attributes:
         f: The sum of the directed fleets' F.
         directed_yield: The landings at equilibrium. `yield_per_recruit` is of landings too.
-        directed_catch: The catch then, as a limit counts it.
+        directed_catch: The directed catch at equilibrium, as a catch limit counts it.
         dead_discards: The weight that all fleets then kill and throw back, bycatch included.
         reached: False where no F between zero and the largest allowed meets the definition. That
             point's other values are then NaN.
@@ -152,7 +152,11 @@ def _ages_before(stock: Stock, recruit_age: int | None) -> int:
 def _per_recruit(
     stock: Stock, model: OperatingModel, fishing: Array, younger: int, position: int
 ) -> PerRecruit:
-    """Follow a cohort with the biology at a year's `position`, leaving out the `younger` ages."""
+    """Return one recruit's landings, spawning output and SPR at each fleet's F.
+
+    It counts per fish that outlives the first `younger` ages, with the biology of the year at this
+    `position`.
+    """
     schedule = model.applied_to(stock).schedule().at(position)
     dynamics = model.per_recruit().dynamics(schedule)
     # The weight landed for each fish of the recorded catch, which may count dead discards too.
@@ -181,7 +185,13 @@ def _points(
     year: int | None,
     mean: Scalar,
 ) -> dict[str, Array]:
-    """Return the arrays of `ReferencePoints`: FMSY, Fmax, F0.1, and then each SPR in `targets`."""
+    """Return the arrays of `ReferencePoints`: FMSY, Fmax, F0.1, and then each SPR in `targets`.
+
+    Args:
+        cap: The largest directed F to consider.
+        younger: How many of the stock's ages are below the age at which recruits are counted.
+        mean: Recruits are this many times the curve's.
+    """
 
     def cohort(f: Scalar) -> PerRecruit:
         fishing = effort.fishing(f, bycatch_f)

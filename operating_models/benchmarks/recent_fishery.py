@@ -20,7 +20,7 @@ class RecentFishery(NamedTuple):
     """The selectivity and F that are taken to continue after a history.
 
     Attributes:
-        model: Its last year's selectivity is that of the future.
+        model: The operating model, with the future's selectivity in its last year.
         pattern: Each fleet's F, of which only the proportions matter.
         bycatch_f: The F that bycatch fleets keep, and zero for the directed ones.
     """
@@ -35,7 +35,9 @@ def recent_fishery(
 ) -> RecentFishery:
     """Return the fishery that is taken to continue after a history of `[year, fleet]` F.
 
-    `averaged` suits a selectivity that is estimated year by year.
+    By default it has the last year's selectivity and bycatch F, and the pattern of `recent_f`. If
+    `averaged`, all three come from the geometric mean F at age of the last three years, which suits
+    a selectivity that is estimated year by year.
     """
     bycatch = stock.is_bycatch.astype(float)
     if averaged:
@@ -48,19 +50,22 @@ def recent_fishery(
 def recent_f(
     fishing: Array, members: np.ndarray, last: Array | int | None = None
 ) -> Float[Array, " fleet"]:
-    """Return each fleet's mean F over the last three years in which the `members` fished.
+    """Return each fleet's mean F over the last three years, or earlier ones after a closure.
 
-    If those fleets' mean is under a tenth of their long-term one, earlier years make up the
-    difference, latest first. So the result changes smoothly as catches fall to zero.
+    If the `members`' mean in those years is under a tenth of their long-term mean, earlier years
+    make up the difference, latest first. So the result changes smoothly as catches fall to zero.
 
     Args:
-        fishing: `[year, fleet]`. Years after the position `last` are ignored.
+        fishing: `[year, fleet]` F.
+        members: Flags the fleets whose F shows whether the fishery was open.
+        last: The position of the last year to count. By default, the last of `fishing`.
     """
     module = numpy_for(fishing, last)
     years_ago = (len(fishing) - 1 if last is None else last) - np.arange(len(fishing))
     fishing = module.where((years_ago >= 0)[:, None], fishing, 0.0)
     effort = fishing @ members.astype(float)
     needed = _SLIGHT * RECENT_YEARS * effort.sum() / (years_ago >= 0).astype(float).sum()
+    # `later` is the members' F in all later years, and `share` the part of a year that is needed.
     later = module.cumsum(effort[::-1])[::-1] - effort
     share = module.clip(needed - later, 0.0, effort) / module.where(effort > 0, effort, 1.0)
     return module.where(years_ago < RECENT_YEARS, 1.0, share) @ fishing / RECENT_YEARS

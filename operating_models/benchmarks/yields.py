@@ -25,7 +25,7 @@ from operating_models.stock import Stock
 
 # Shares of the largest F at which to look for the highest peak of yield, before refining it.
 _GRID = np.concatenate([[0.0], np.geomspace(1e-4, 1, 31)])
-_PEAKS = 3  # the most that are refined
+_PEAKS = 3  # the most peaks on that grid that are refined
 # A share of F. Yield can rise right up to the F that collapses a stock, as with a segmented curve.
 # A peak is put this far below that, so that no rounding can take it over the edge.
 _MARGIN = 1e-11
@@ -38,8 +38,9 @@ class MaximumYield(eqx.Module):
         bycatch_f: The sum of the bycatch fleets' F.
         msy: The weight landed each year. Discards are no part of it.
         fmsy: The sum of the directed fleets' F.
-        bmsy: Spawning output.
-        at_limit: Yield was still rising at the largest F allowed, so those three are NaN.
+        bmsy: The spawning output at FMSY.
+        at_limit: Yield was still rising at the largest F allowed, so `msy`, `fmsy` and `bmsy` are
+            NaN.
         collapsed: Bycatch alone is more than the stock can bear. MSY is then zero, and `fmsy` and
             `bmsy` are NaN.
     """
@@ -57,7 +58,13 @@ class MaximumYield(eqx.Module):
 
 
 class Effort(NamedTuple):
-    """Each fleet's F as the directed total changes: `directed_f * scaled + bycatch_f * held`."""
+    """How total F divides among fleets: `directed_f * scaled + bycatch_f * held`.
+
+    Attributes:
+        scaled: Each fleet's F for a directed total of 1. Bycatch fleets have some only if their F
+            is linked to directed F.
+        held: Each fleet's share of a bycatch total that stays fixed as directed F changes.
+    """
 
     scaled: Float[Array, " fleet"]
     held: Float[Array, " fleet"]
@@ -209,7 +216,10 @@ def first_crossing(function: Callable[[Scalar], Scalar], cap: Scalar) -> Scalar:
 
 
 def per_fleet(stock: Stock, name: str, values: Values | dict[str, float]) -> Any:
-    """Return non-negative `values` as a `[fleet]` array. A Series or a dict is read by name."""
+    """Return non-negative `values` as a `[fleet]` array. Errors call them `name`.
+
+    A Series or a dict is read by the names of the fleets.
+    """
     if isinstance(values, pd.Series | dict):
         if sorted(values.keys()) != sorted(stock.fleet_names):
             raise InputError(
@@ -234,7 +244,10 @@ def _shares(pattern: Array, members: np.ndarray) -> Float[Array, " fleet"]:
 def _equilibrium(
     stock: Stock, model: OperatingModel, fishing: Array, position: int, mean: Array
 ) -> Year:
-    """Return the equilibrium with the biology at a year's `position`, and `mean` recruitment."""
+    """Return the equilibrium at each fleet's F, with the biology of the year at this `position`.
+
+    Recruits are `mean` times the curve's.
+    """
     schedule = model.applied_to(stock).schedule()
     dynamics = model.dynamics(schedule.at(0)).with_mean_recruitment(mean)
     return steady_year(dynamics, schedule.at(position), fishing)
@@ -250,7 +263,11 @@ def _maximum_yield(
     position: int,
     mean: Array,
 ) -> MaximumYield:
-    """Search for the directed F with the most landings, at each total F in `bycatch`."""
+    """Search for the directed F with the most landings, at each total F in `bycatch`.
+
+    `cap` is the largest directed F to consider, `position` that of the year whose biology is used,
+    and `mean` the multiplier on the curve's recruits.
+    """
     schedules = model.applied_to(stock).schedule()
     dynamics = model.dynamics(schedules.at(0)).with_mean_recruitment(mean)
     schedule = schedules.at(position)
@@ -263,9 +280,13 @@ def _maximum_yield(
 
         fmsy = highest_peak(lambda f: year_at(f).directed_yield, cap)
         year = year_at(fmsy)
-        linked = effort.scaled @ stock.is_bycatch.astype(float)
+        bycatch_per_directed = effort.scaled @ stock.is_bycatch.astype(float)
         return MaximumYield(
-            jnp.where((linked > 0) & (fmsy >= cap), jnp.nan, bycatch_f + fmsy * linked),
+            jnp.where(
+                (bycatch_per_directed > 0) & (fmsy >= cap),
+                jnp.nan,
+                bycatch_f + fmsy * bycatch_per_directed,
+            ),
             **at_msy(fmsy, year, cap),
             at_limit=fmsy >= cap,
             collapsed=year.ssb == 0,

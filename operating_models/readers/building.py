@@ -12,9 +12,7 @@ from operating_models.observation.index import Index
 from operating_models.stock import Stock
 
 _LIMITS = {"years": 1000, "ages": 200, "groups": 100, "fleets": 200, "surveys": 500}
-
-
-_MOST_VALUES = 20_000_000
+_MOST_VALUES = 20_000_000  # of seasons x years x ages x groups x fleets and surveys
 
 
 def check_dimensions(origin: str | Path, seasons: int = 1, **counts: int) -> None:
@@ -43,7 +41,7 @@ def catch_table(stock: Stock, catch: Sequence[np.ndarray]) -> pd.DataFrame:
 
 def index_of(survey: str, years: range, values: np.ndarray, sd: Values | None = None) -> Index:
     """Return an index over the years from its first value to its last. NaN marks a gap."""
-    rows = _occupied(~np.isnan(values))
+    rows = _first_to_last(~np.isnan(values))
     sd = None if sd is None else np.broadcast_to(sd, values.shape)[rows]
     return Index(survey, years[rows.start], values[rows], sd=sd)
 
@@ -51,9 +49,13 @@ def index_of(survey: str, years: range, values: np.ndarray, sd: Values | None = 
 def composition_of(
     source: str, years: range, first_age: int, amounts: np.ndarray, size: Values | None = None
 ) -> AgeComposition:
-    """Return a composition from `[year, age]` amounts. A row of zeros or NaN has no sample."""
+    """Return a fleet's or survey's age composition, from `[year, age]` amounts.
+
+    A row of zeros or NaN is a year with no sample. `size` is the sample size, in all years or in
+    each.
+    """
     sampled = np.nansum(amounts, axis=1) > 0
-    rows = _occupied(sampled)
+    rows = _first_to_last(sampled)
     size = None if size is None else np.broadcast_to(size, sampled.shape)[rows]
     amounts = np.where(sampled[:, None], amounts, np.nan)[rows]
     return AgeComposition(source, years[rows.start], first_age, amounts, sample_size=size)
@@ -73,7 +75,7 @@ def distinct(names: Sequence[str]) -> list[str]:
     return result
 
 
-def _occupied(flags: np.ndarray) -> slice:
+def _first_to_last(flags: np.ndarray) -> slice:
     """Return the rows from the first true flag to the last."""
     present = np.flatnonzero(flags)
     return slice(int(present[0]), int(present[-1]) + 1)

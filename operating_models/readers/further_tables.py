@@ -10,7 +10,8 @@ from operating_models.engine.copying import with_fields
 from operating_models.readers.files.tables import Table
 from operating_models.stock import Stock
 
-# By table, its columns. `docs/reference/stock-folders.md` describes them.
+# By table, its columns. `docs/reference/stock-folders.md` describes them. An "outer" table is of
+# the years before the stock's first year or after its last.
 COLUMNS = {
     "age_samples": ("source", "year", "first_age", "last_age", "sample_size"),
     "discards": ("source", "year", "amount", "sd", "sample_size"),
@@ -24,12 +25,13 @@ COLUMNS = {
     "tags": ("ReleaseY", "RecaptureY", "Yearclass", "Nscan", "R", "r", "Type"),
     "weights": ("year", "series", "age", "weight"),
 }
-# Those that have no use for a year outside the stock's.
+# The tables whose rows are of no use in a year outside the stock's.
 WITHIN_YEARS = "age_samples", "discards", "discards_at_age", "missing_catch"
 NO_CATCH = (
     "Some catches at age are missing. The catch-at-age and state-space models estimate them, but "
     "the recorded catch of such a year is only that of its other ages."
 )
+# The columns of text, those of whole numbers, and by table the column that must be above 0.
 _TEXT = "survey", "series", "source"
 _WHOLE: tuple[str, ...] = "year", "age", "fleet", "ReleaseY", "RecaptureY", "Yearclass", "Type"
 _WHOLE += "first_age", "last_age"
@@ -37,7 +39,10 @@ _POSITIVE = {"weights": "weight", "outer_indices": "value", "age_samples": "samp
 
 
 def read_further(name: str, table: Table, renamed: Mapping[str, str] | None = None) -> pd.DataFrame:
-    """Read one of the tables in `COLUMNS`. Columns that are `renamed` have another heading."""
+    """Read the table that `COLUMNS` lists under this `name`, checking every cell.
+
+    `renamed` maps a column's usual heading to the one that it has in this file and in the result.
+    """
     columns = [(renamed or {}).get(column, column) for column in COLUMNS[name]]
     table.require(*columns)
     rows = [[_cell(name, table, line, column) for column in columns] for line in table.rows]
@@ -71,7 +76,10 @@ def unrecorded(tables: Mapping[str, pd.DataFrame], fleet: str, years: range) -> 
 def by_year_and_age(
     years: range, ages: range, used: np.ndarray, **values: np.ndarray
 ) -> pd.DataFrame:
-    """Return a table with a row for each `[year, age]` cell that is `used`."""
+    """Return a long table, with a row for each `[year, age]` cell that `used` flags.
+
+    Its columns are `year`, `age`, and one for each `[year, age]` array in `values`.
+    """
     rows, columns = np.nonzero(used)
     labels = {"year": years[0] + rows, "age": ages[0] + columns}
     return pd.DataFrame(labels | {name: array[used] for name, array in values.items()})

@@ -69,7 +69,7 @@ def stock_from_tables(settings: Mapping[str, Any], tables: Mapping[str, pd.DataF
     path = Path("settings")
     contents = {"format_version": FORMAT_VERSION, **settings}
     check_version(path, contents["format_version"], FORMAT_VERSION)
-    find = _among({name: frame_cells(frame) for name, frame in tables.items()}, "table ")
+    find = _table_finder({name: frame_cells(frame) for name, frame in tables.items()}, "table ")
     data = StockReader(path, validated(StockFile, contents, str(path)), find).read()
     return dataclasses.replace(data, files=(), format="pandas frames")
 
@@ -106,7 +106,7 @@ def _only(folder: Path, candidates: list[Path]) -> Path:
 
 
 def _reader_for(path: Path) -> Callable[[Path], StockData] | None:
-    """Return the reader of a file's format, known by its name or its opening, or None."""
+    """Return the reader that suits a file's name or first bytes, or None for an unknown format."""
     if path.suffix.lower() == ".toml":
         return _read_folder
     if path.suffix.lower() in (".xlsx", ".xlsm"):
@@ -125,15 +125,15 @@ def _read_folder(path: Path) -> StockData:
     """Read a `stock.toml` with the tables beside it, and any folder of future schedules."""
     contents = read_toml(path, FORMAT_VERSION)
     settings = validated(StockFile, contents, str(path), lines=key_lines(read_text(path)))
-    later = None
+    future_stock = None
     if settings.operating_model and (name := settings.operating_model.future.schedules):
-        later = _read_folder(path.parent / name / "stock.toml")
-    return StockReader(path, settings, lambda file: (path.parent / file, None), later).read()
+        future_stock = _read_folder(path.parent / name / "stock.toml")
+    return StockReader(path, settings, lambda file: (path.parent / file, None), future_stock).read()
 
 
 def _read_workbook(path: Path) -> StockData:
     """Read a workbook whose sheet `stock` holds the settings, and whose others hold the tables."""
-    find = _among(workbook_cells(path), f"{path}, sheet ")
+    find = _table_finder(workbook_cells(path), f"{path}, sheet ")
     try:
         origin, cells = find("stock")
     except InputError as error:
@@ -142,10 +142,14 @@ def _read_workbook(path: Path) -> StockData:
     return dataclasses.replace(data, files=(path,), format="Excel workbook")
 
 
-def _among(
+def _table_finder(
     tables: Mapping[str, Cells | InputError], label: str
 ) -> Callable[[str], tuple[Path, Cells]]:
-    """Return a function that finds one of the `tables` by name, with or without ".csv"."""
+    """Return a function that finds one of the `tables` by name, with or without ".csv".
+
+    Messages call a table by `label` and then its name. A table that could not be read has an error
+    in place of its cells, which is raised only if that table is asked for.
+    """
 
     def find(file: str) -> tuple[Path, Cells]:
         """Return the label and the cells of the table that stands for this file."""

@@ -1,4 +1,4 @@
-"""Tables of settings that a truth and an estimator both have."""
+"""Tables of settings that both an operating model and an estimator have."""
 
 from typing import Annotated, Literal, Protocol
 
@@ -9,7 +9,7 @@ from operating_models.dynamics.recruitment import RecruitmentVariation
 from operating_models.readers.files.settings import NonNegative, Reasons, Settings
 
 CurveName = Literal["beverton-holt", "ricker", "constant"]
-Span = Annotated[list[int], Field(min_length=2, max_length=2)]
+Span = Annotated[list[int], Field(min_length=2, max_length=2)]  # the first and the last
 
 
 class Recruitment(Settings):
@@ -34,7 +34,9 @@ class _HasSd(Protocol):
 def variation_reasons(variation: _HasSd | None, follows_history: bool = False) -> Reasons:
     """Return the keys of a table of variation that change nothing when its sd is 0, with why.
 
-    If it `follows_history`, autocorrelation still sets how fast the last deviation fades.
+    Args:
+        follows_history: The deviations go on from an estimated history. Autocorrelation then still
+            has an effect, since it sets how fast the last estimated deviation fades.
     """
     if variation is None or variation.sd > 0:
         return {}

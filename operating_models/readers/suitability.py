@@ -1,10 +1,11 @@
-"""What a stock's files state, and a model would get wrong by passing over."""
+"""Refusing to fit a model that would ignore something which a stock's files state."""
 
 from collections.abc import Collection
 
 from operating_models.assessed.stock_data import StockData
 from operating_models.checks import InputError
 
+# What an index may measure other than abundance, with the words that messages use for each.
 MEASURES = {
     "catch": "the catch",
     "landings": "the landings",
@@ -17,8 +18,8 @@ def check_suited(data: StockData, keys: Collection[str], label: str) -> None:
     """Refuse a model that would misread the stock's files.
 
     Args:
-        keys: Those of the model's settings. With `series` it can be told what an index follows,
-            and with `initial_state` it takes the settings of an ASAP file.
+        keys: The names of the settings that the model accepts. A model with `series` can be told
+            what an index measures, and one with `initial_state` takes the settings of an ASAP file.
         label: The model, as a message names it.
     """
     indexed = {index.survey for index in data.indices}

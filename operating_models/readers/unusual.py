@@ -25,7 +25,7 @@ _LARGEST_SELECTIVITY = 20.0
 _WEIGHT_FALL, _WEIGHT_CHANGE, _M_CHANGE = 20.0, 150.0, 50.0
 _STEP, _SPIKE = 300.0, 100.0
 _NEXT_TO_NOTHING = 10_000.0  # a value this far below its neighbour stands for zero
-_SHORTEST_SERIES = 6
+_SHORTEST_SERIES = 6  # years with data. A shorter series is not checked
 _PERCENT = "It is probably in percent: write 0.25 for 25%"
 _UNITS = "One of them is probably in another unit, such as grams for kilograms"
 
@@ -47,14 +47,14 @@ class Unusual(NamedTuple):
     group: str | None = None
 
     def in_settings(self, place: str) -> InputError:
-        """Return the error that refuses it, for a stock whose settings can accept it."""
+        """Return the error for this value at a `place` in a stock folder, with how to accept it."""
         return InputError(
             f"{place}: {self.problem}. If it is really meant, write "
             f'{ACCEPT} = ["{self.key}"] at the top of the stock\'s settings'
         )
 
     def in_file(self, place: str) -> InputError:
-        """Return the error that refuses it, for another program's file."""
+        """Return the error for this value in another program's file, with how to accept it."""
         return InputError(
             f"{place}: {self.problem}. If it is really meant, add `# {ACCEPT}` to the end of that "
             "file's first line"
@@ -70,7 +70,7 @@ def unusual_values(data: StockData) -> Iterator[Unusual]:
     """Yield the unusual values among a stock's weights, M, selectivity, catch, indices and ages."""
     stock = data.stock
     yield from unusual_weights("biology.weight", stock, np.asarray(stock.weight))
-    yield from _mortality(stock)
+    yield from _unusual_mortality(stock)
     for fleet in stock.fleets:
         key = f"fleets.{fleet.name}"
         if not np.array_equal(fleet.weight, stock.weight):
@@ -85,21 +85,25 @@ def unusual_values(data: StockData) -> Iterator[Unusual]:
     for ages in data.compositions:
         table = "fleets" if ages.source in stock.fleet_names else "surveys"
         amounts = np.where(np.asarray(ages.observed)[:, None], ages.proportions, 0.0)
-        yield from _ages(f"{table}.{ages.source}.ages", ages.years, ages.ages, amounts)
+        yield from _spike_at_age(f"{table}.{ages.source}.ages", ages.years, ages.ages, amounts)
     is_partial = np.isin(stock.years, data.tables.get("missing_catch", {}).get("year", []))
     for name in stock.fleet_names:
         catch = np.where(is_partial, np.nan, data.catch[name])
-        yield from _series(f"fleets.{name}.catch", "the catch", stock.years, catch)
+        yield from _spike_or_step(f"fleets.{name}.catch", "the catch", stock.years, catch)
     for index in data.indices:
         values = np.where(index.observed, index.values, np.nan)
         label = f"index {index.survey!r}"
-        yield from _series(f"surveys.{index.survey}.index", label, index.years, values)
+        yield from _spike_or_step(f"surveys.{index.survey}.index", label, index.years, values)
 
 
 def unusual_errors(
     key: str, what: str, years: Sequence[int], values: np.ndarray
 ) -> Iterator[Unusual]:
-    """Yield the first yearly CV or log-scale sd that looks like a percentage. NaN is skipped."""
+    """Yield the first yearly CV or log-scale sd that looks like a percentage.
+
+    Values of zero or NaN are skipped. `key` is their key in `stock.toml`, and `what` is what the
+    message calls them, such as "the CV".
+    """
     if not (used := values[values > 0]).size:
         return
     limit = _LARGEST_USUAL_ERROR if np.median(used) >= _LARGEST_USUAL_ERROR else _LARGEST_ERROR
@@ -123,16 +127,18 @@ def unusual_settings(
 
 def unusual_weights(key: str, stock: Stock, weight: np.ndarray) -> Iterator[Unusual]:
     """Yield the `[year, group, age]` weights that are far from those of the next age or year."""
-    yield from _neighbours(key, "the weight", stock, weight, _WEIGHT_FALL, _WEIGHT_CHANGE, _UNITS)
+    yield from _unlike_neighbours(
+        key, "the weight", stock, weight, _WEIGHT_FALL, _WEIGHT_CHANGE, _UNITS
+    )
 
 
-def _mortality(stock: Stock) -> Iterator[Unusual]:
+def _unusual_mortality(stock: Stock) -> Iterator[Unusual]:
     """Yield the values of M that are too large, or far from those of the next age or year."""
     key, mortality = "biology.natural_mortality", np.asarray(stock.natural_mortality)
     limits = np.where(np.array(stock.ages) == 0, _LARGEST_M_AT_0, _LARGEST_M)
     yield from _too_large(key, "M", stock, mortality, limits)
     cause = "One of them is probably in percent, or has lost its decimal mark"
-    yield from _neighbours(key, "M", stock, mortality, _M_CHANGE, _M_CHANGE, cause)
+    yield from _unlike_neighbours(key, "M", stock, mortality, _M_CHANGE, _M_CHANGE, cause)
 
 
 def _too_large(
@@ -144,10 +150,17 @@ def _too_large(
         yield Unusual(key, f"{what}{_at(*labels)} is {values[cell]:g}. {_PERCENT}", *labels)
 
 
-def _neighbours(
+def _unlike_neighbours(
     key: str, what: str, stock: Stock, values: np.ndarray, fall: float, change: float, cause: str
 ) -> Iterator[Unusual]:
-    """Yield a `fall` from one age to the next, or a `change` by age or year, of such a factor."""
+    """Yield a schedule's first incredible jump between ages, and its first between years.
+
+    Args:
+        what: What the message calls the values.
+        fall: The largest credible factor by which a value falls from one age to the next.
+        change: The largest by which it rises with age, or changes either way between years.
+        cause: The likely mistake, as a sentence for the message.
+    """
     logs = np.log(np.where(values > 0, values, np.nan))
     with_age, with_year = np.diff(logs, axis=2), np.diff(logs, axis=0)
     # Fish of age 0 can be as small as eggs, and often have a token value.
@@ -186,7 +199,7 @@ def _unlike_the_stock(key: str, stock: Stock, weight: np.ndarray) -> Iterator[Un
         yield Unusual(key, f"{problem}. {_UNITS}")
 
 
-def _series(key: str, what: str, years: range, values: np.ndarray) -> Iterator[Unusual]:
+def _spike_or_step(key: str, what: str, years: range, values: np.ndarray) -> Iterator[Unusual]:
     """Yield a value far above all others, or a step far larger than the series' usual noise."""
     rows = np.flatnonzero(values > 0)
     if len(rows) < _SHORTEST_SERIES:
@@ -195,6 +208,7 @@ def _series(key: str, what: str, years: range, values: np.ndarray) -> Iterator[U
     steps = np.abs(np.diff(logs))
     second, largest = rows[np.argsort(logs)[-2:]]
     pairs = [(largest, second)] if values[largest] > _SPIKE * values[second] else []
+    # Of the two values on either side of a step, the odd one is that further from the median.
     for place in np.flatnonzero(steps > max(np.log(_STEP), 4 * np.quantile(steps, 0.75))):
         low, high = sorted(rows[place : place + 2], key=values.__getitem__)
         if np.log(values[high] * values[low]) / 2 > np.median(logs):
@@ -208,13 +222,16 @@ def _series(key: str, what: str, years: range, values: np.ndarray) -> Iterator[U
 
 
 def _stands_for_zero(values: np.ndarray, low: int, high: int) -> bool:
-    """Return whether a small value is a token, or the first or last of a spell of fishing."""
+    """Return whether a small value is a token for zero, or starts or ends a spell of fishing.
+
+    `low` is its position in the series, and `high` that of the much larger value next to it.
+    """
     around = values[max(low - 1, 0) : low + 2]
     is_token = np.sum(values == values[low]) > 1 or values[high] > _NEXT_TO_NOTHING * values[low]
     return bool(is_token or (around == 0).any())
 
 
-def _ages(key: str, years: range, ages: range, amounts: np.ndarray) -> Iterator[Unusual]:
+def _spike_at_age(key: str, years: range, ages: range, amounts: np.ndarray) -> Iterator[Unusual]:
     """Yield a number at age that dwarfs both its year and its age, outside a strong year class."""
     rest = amounts.sum(axis=1, keepdims=True) - amounts
     if np.sum(amounts.any(axis=1)) < _SHORTEST_SERIES:

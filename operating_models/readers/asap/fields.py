@@ -12,7 +12,7 @@ from operating_models.readers.files.text import read_text
 from operating_models.readers.files.tokens import Tokens, words
 from operating_models.readers.unusual import is_accepted
 
-_TEST_VALUE = -23456
+_TEST_VALUE = -23456  # ends the fields, to show that they were all read in their right places
 
 
 class AsapFile:
@@ -39,6 +39,7 @@ class AsapFile:
         indices = int(self._tokens.whole("the number of indices", least=0))
         check_dimensions(path, years=years, ages=ages, fleets=fleets, surveys=indices)
         self.years, self.ages = range(first_year, first_year + years), range(1, ages + 1)
+        # These take the counts of years, ages and so on, which size the file's tables.
         self._read_biology(years, ages, fleets)
         self._read_fleets(years, ages, fleets, blocks)
         self._read_indices(years, ages, indices)
@@ -74,7 +75,8 @@ class AsapFile:
     def _read_fleets(self, years: int, ages: int, fleets: int, blocks: int) -> None:
         """Read the blocks of selectivity, and each fleet's catches and discards.
 
-        `catch` and `discards` are `[fleet, year, column]`: a column for each age, then the weight.
+        `blocks` is the block in force, by `[fleet, year]`. `catch` and `discards` are `[fleet,
+        year, column]`: a column for each age, then the total weight.
         """
         take, whole = self._tokens.take, self._tokens.whole
         self.blocks = (
@@ -95,7 +97,9 @@ class AsapFile:
     def _read_indices(self, years: int, ages: int, indices: int) -> None:
         """Read each index's settings and data.
 
-        A row of `indices` has the year, the value, its CV, each age, and the sample size.
+        A row of `indices` has the year, the value, its CV, each age, and the sample size. A unit of
+        1 means weight. `links` has the fleet whose selectivity each index takes, counting from 1,
+        or else 0 or less.
         """
         take, whole = self._tokens.take, self._tokens.whole
         matrices = len(self.weights)
@@ -182,7 +186,11 @@ def parse(path: Path) -> AsapFile:
 
 
 def _names(text: str, kind: str, count: int, unnamed: str) -> list[str]:
-    """Return the names of the fleets or surveys listed after the last field, or numbered ones."""
+    """Return the names of the fleets or surveys listed after the last field, or numbered ones.
+
+    `kind` is "Fleet" or "Survey", as in the comment that heads the list. One without a name is
+    called by the word `unnamed` and its number.
+    """
     _, *after = re.split(rf"^#\s*{kind} Names.*$", text, maxsplit=1, flags=re.M | re.I)
     lines = filter(None, map(str.strip, "".join(after).split("\n")))
     listed = itertools.takewhile(lambda line: line.startswith("#$") or line[0] != "#", lines)

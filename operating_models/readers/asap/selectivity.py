@@ -48,9 +48,13 @@ def is_block_fixed(form: str, block: np.ndarray, is_seen: np.ndarray) -> bool:
     return not (phases[is_seen] if form == "by_age" else phases).max() > 0
 
 
-def _rows_of(form: str, block: np.ndarray, ages: int) -> np.ndarray:
+def _rows_of(form: str, block: np.ndarray, age_count: int) -> np.ndarray:
     """Return the rows of a block that hold this form's parameters."""
-    first, count = {"by_age": (0, ages), "logistic": (ages, 2), "dome": (ages + 2, 4)}[form]
+    first, count = {
+        "by_age": (0, age_count),
+        "logistic": (age_count, 2),
+        "dome": (age_count + 2, 4),
+    }[form]
     return block[first : first + count]
 
 

@@ -9,7 +9,7 @@ from operating_models.readers.asap.fields import AsapFile
 from operating_models.readers.building import sd_from_cv
 
 _NO_CV = 100.0  # what ASAP puts in place of a CV of zero
-_NO_PENALTY_SD = 10.0
+_NO_PENALTY_SD = 10.0  # a log-scale sd so wide that it stands for no penalty
 _HELD_SD = 1e-4  # of a log F that the file fixes, or of its change
 
 
@@ -29,7 +29,7 @@ def fecundity_of(file: AsapFile) -> np.ndarray:
 
 
 def assessment_of(file: AsapFile, indexed: list[str]) -> dict[str, Any]:
-    """Return the file's settings other than selectivity, given the surveys that are `indexed`."""
+    """Return the file's settings other than selectivity. `indexed` names the fitted indices."""
     settings: dict[str, Any] = {
         "extra_sd": False,  # ASAP weights an index by its CVs alone
         "initial_state": "estimated",
@@ -81,7 +81,7 @@ def _curve(file: AsapFile) -> dict[str, Any]:
     recruits = file.size / (1.0 if file.size_is_recruits else last)
     steepness = file.steepness if 0.2 < file.steepness < 1 else np.clip(file.steepness, 0.21, 0.999)
     compensation = 4 * steepness / (1 - steepness)
-    if file.steepness < 1:
+    if file.steepness < 1:  # R0 on the same curve, at the first year's SSB per recruit
         recruits *= (compensation - last / first) / (compensation - 1)
     if file.estimated["steepness"]:
         prior = _prior(max(compensation * first / last, 1.1), *file.steepness_penalty)

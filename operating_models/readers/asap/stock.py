@@ -32,7 +32,7 @@ _YEAR, _VALUE, _CV, _AT_AGE, _SAMPLE_SIZE = 0, 1, 2, slice(3, -1), -1
 
 
 def is_asap(opening: str) -> bool:
-    """Return whether a file has comments, then a count of years, a year and four counts."""
+    """Return whether a file's `opening` text has ASAP's comments, and six whole numbers first."""
     fields = [word for line in opening.splitlines() for word in words(line)][:6]
     whole = len(fields) == 6 and all(re.fullmatch(r"\d{1,9}", field) for field in fields)
     return whole and bool(re.search(r"ASAP VERSION|#.*number of years", opening, re.I))
@@ -52,6 +52,8 @@ def read_asap(path: Path) -> StockData:
 
 class _Reader:
     """Builds a stock from the fields of a parsed file, fleet by fleet and index by index.
+
+    In every method, `number` is the position of a fleet or an index in the file, from 0.
 
     Attributes:
         unsupported: The file's settings that a fit here cannot follow.
@@ -150,7 +152,10 @@ class _Reader:
         )
 
     def _fleet_selectivity(self, number: int, fished: np.ndarray) -> np.ndarray:
-        """Return a fleet's `[year, age]` starting selectivity, and note each block's settings."""
+        """Return a fleet's `[year, age]` starting selectivity, and note each block's settings.
+
+        `fished` flags the ages that it can kill. The others have a selectivity of zero.
+        """
         file, name = self.file, self.file.fleets[number]
         selectivity, self.selectivity[name] = np.zeros((len(file.years), len(self.ages))), []
         for block in dict.fromkeys(file.blocks[number]):
@@ -276,7 +281,10 @@ class _Reader:
     def _survey_selectivity(
         self, number: int, fleets: list[Fleet], inside: np.ndarray
     ) -> np.ndarray:
-        """Return an index's starting selectivity, and note its settings or the fleet it follows."""
+        """Return an index's starting selectivity, and note its settings or the fleet it follows.
+
+        `inside` flags the ages that the index covers.
+        """
         file, name = self.file, self.file.surveys[number]
         if (link := file.links[number]) > 0:
             self.links[name] = file.fleets[link - 1]
@@ -301,7 +309,7 @@ class _Reader:
                     f"{span(file.years)}"
                 )
             if placed[place := int(year) - file.years[0], _VALUE]:
-                row = self._combined(number, placed[place], row)
+                row = self._combine_rows(number, placed[place], row)
                 self.warnings.append(
                     f"Index {name!r} has a second value for {year:g}, on line {line}. The two "
                     "are combined into one with the same likelihood."
@@ -314,7 +322,7 @@ class _Reader:
             placed[place] = row
         return placed
 
-    def _combined(self, number: int, *rows: np.ndarray) -> np.ndarray:
+    def _combine_rows(self, number: int, *rows: np.ndarray) -> np.ndarray:
         """Return one row of an index for two: the weighted mean of their logs, and pooled ages."""
         both, (first, last) = np.array(rows), self.file.index_ages[number]
         precisions = penalty_sd(both[:, _CV], 1.0) ** -2
@@ -329,7 +337,13 @@ class _Reader:
     def _add_ages(
         self, name: str, amounts: np.ndarray, first: int, size: np.ndarray, sampled: np.ndarray
     ) -> None:
-        """Note a source's `[year, age]` amounts, from the age `first`, in the years `sampled`."""
+        """Add the age composition of a fleet or index, if it has samples of two or more ages.
+
+        Args:
+            amounts: `[year, age]`, from the age `first`.
+            size: Each year's effective sample size.
+            sampled: Flags the years to use.
+        """
         amounts = amounts * sampled[:, None]
         if (negative := (amounts < 0).any(axis=1)).any():
             self.unsupported.append(

@@ -1,4 +1,7 @@
-"""Finding the line of any unusual value in an ASAP3 file."""
+"""Finding the line of any unusual value in an ASAP3 file.
+
+An unusual value is one that is legal, but is probably in the wrong unit.
+"""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -45,7 +48,11 @@ def refuse_unusual(path: Path, file: AsapFile, data: StockData) -> None:
 
 
 def _in_fields(file: AsapFile) -> Iterator[tuple[Unusual, _Lines]]:
-    """Yield any unusual CVs and maturity, with their lines. A stock has these only converted."""
+    """Yield any unusual CVs and maturity, each with the lines of its series.
+
+    These are checked in the file, since the stock has the CVs only as sds, and maturity capped at
+    1.
+    """
     years, lines = file.years, file.lines
     cvs = file.recruitment_cv * (file.recruitment_lambda > 0)
     series = [("recruitment", cvs, lines["recruitment_cv"])]

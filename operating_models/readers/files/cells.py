@@ -14,16 +14,18 @@ from operating_models.checks import InputError
 from operating_models.readers.files.text import read_text
 
 _DELIMITERS = [",", ";", "\t", "|"]
-_SNIFFED = 4000  # characters
+_SNIFFED = 4000  # characters at the start of a file, from which its delimiter is guessed
 MOST_CELLS = 5_000_000
 KEY_COLUMNS = ("year", "from_year", "age", "group")
 
 
 class Cells(NamedTuple):
-    """The rows that hold anything, by line number.
+    """The text of a table's cells.
 
     Attributes:
-        decimal: The mark to assume where the numbers could be read with either. None if unsafe.
+        lines: By line number, the cells of each row that holds anything.
+        decimal: The decimal mark to assume where the numbers could be read with either. None if it
+            is unsafe to assume one.
     """
 
     lines: dict[int, list[str]]
@@ -31,7 +33,10 @@ class Cells(NamedTuple):
 
 
 class UnsavedFormula(str):
-    """Stands in a workbook's cell whose formula has no saved value. It is that cell's name."""
+    """A stand-in for a workbook's cell whose formula has no saved value.
+
+    Its text is the name of that cell, such as "B7".
+    """
 
     def error(self, origin: object) -> InputError:
         """Return the error for a sheet that needs this cell."""
@@ -66,6 +71,7 @@ def text_cells(path: Path) -> Cells:
 
 
 def _delimiter_of(text: str) -> str:
+    """Return the delimiter that best suits the first rows of some text, or else a comma."""
     import clevercsv  # it takes a tenth of a second to load
 
     dialect = clevercsv.Sniffer().sniff(text[:_SNIFFED], delimiters=_DELIMITERS)

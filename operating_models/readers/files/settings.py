@@ -97,7 +97,7 @@ def key_lines(text: str) -> dict[str, int]:
 
 
 def key_parts(key: str) -> list[str]:
-    """Return the parts of a dotted TOML key, or none if it is not one."""
+    """Return the parts of a dotted TOML key, or an empty list if it is not a valid key."""
     try:
         table = parse_toml(f"{key} = 0", key)
     except InputError:
@@ -158,5 +158,5 @@ def value_at(tables: object, parts: Sequence[str]) -> Any:
 
 
 def within(table: str, values: dict[str, Any]) -> dict[str, Any]:
-    """Return the `values` of a `table` under their whole dotted keys."""
+    """Return `values` with the name of their `table` and a dot before each key."""
     return {f"{table}.{key}": value for key, value in values.items()}

@@ -22,7 +22,7 @@ from operating_models.readers.files.text import decimal_marks, is_missing, parse
 
 _AGE_HEADING = re.compile(r"(?:age|a|x)?_?(\d{1,4})(?:\+|_?plus|_0|_)?")
 _PLUS = re.compile(r"(\+|plus)$")
-_MOST_NAMED = 3
+_MOST_NAMED = 3  # a warning names this many of the first stray years, and as many isolated ones
 _Labels = tuple[Any, ...]  # of one value: its year, group and age, or some of those
 
 
@@ -144,7 +144,10 @@ class Table:
         return values
 
     def samples(self, column: str | None, years: range, ages: range) -> tuple[range, np.ndarray]:
-        """Return the ages sampled, and `[year, age]` amounts, NaN in years without data."""
+        """Return the ages sampled, and `[year, age]` amounts that are NaN in years without data.
+
+        If `column` is None, the table is wide, with a column for each age.
+        """
         keys = {"year": years, "age": ages}
         places = self._places(column, keys)
         covered = range(min(age for _, age in places), max(age for _, age in places) + 1)
@@ -179,7 +182,7 @@ class Table:
         return min(marked, default=None)
 
     def note_other_years(self, years: range) -> None:
-        """Add a warning of any rows whose year is not one of these."""
+        """Add a warning of any rows whose year is outside `years`."""
         places = {
             (self._whole_number(line, "year"),): _Place(line, self._heading("year"))
             for line in self.rows
@@ -268,6 +271,7 @@ class Table:
 
     @functools.cached_property
     def _all_marks(self) -> set[str]:
+        """The decimal marks that the cells of any column need."""
         return set().union(*map(self._marks_of, filter(None, self.header)))
 
     def _heading(self, column: str) -> str:
@@ -308,7 +312,11 @@ class Table:
     def _places(
         self, column: str | None, keys: Mapping[str, Sequence[Any]]
     ) -> dict[_Labels, _Place]:
-        """Return where the value is written for each combination of `keys` in the table."""
+        """Return the line and heading of each value in the table, by its labels along `keys`.
+
+        `keys` has the stock's labels on each axis, such as "year" and "age". A `column` of None
+        means a wide table, with a column for each age.
+        """
         columns: list[tuple[tuple[int, ...], str]]
         if column is not None:
             named, columns = list(keys), [((), self._heading(column))]

@@ -19,7 +19,9 @@ _GZIP = b"\x1f\x8b"
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _MISSING = {"", ".", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
 _MISSING |= {"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none"}
+# The names of hidden files, lock files and backups.
 _LITTER = re.compile(r"^(\.|~\$)|~$|^#.*#$")
+# The spaces and apostrophes that may separate thousands.
 _SPACING = "[ '\u00a0\u2009\u202f\u2019]"
 
 
@@ -110,7 +112,10 @@ def parse_number(text: str, decimal: str = ".") -> float:
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """Return the decimal marks that some cell needs, in order to be a number."""
+    """Return the decimal marks, of "." and ",", without which some cell would not be a number.
+
+    The result is empty if every number could be read with either mark.
+    """
     marks = set()
     for text in set(cells):
         fitting = [mark for mark in ".," if not math.isnan(parse_number(text, mark))]

@@ -19,8 +19,8 @@ _COLUMNS, _ROWS = 16_384, 1_048_576  # all that Excel has
 _MOST_ELEMENTS = 500_000
 _MOST_WRITTEN = 1_000_000  # cells of all the sheets, each of which takes some 10 µs to read
 _MOST_IN_A_ROW = 20 * _COLUMNS  # elements
-_CHUNK = 1 << 16
-_Unsaved = dict[int, dict[int, str]]  # by line, then by place in the row
+_CHUNK = 1 << 16  # bytes of XML that are parsed at a time
+_Unsaved = dict[int, dict[int, str]]  # the names of cells, by line and then by place in the row
 
 
 @dataclass
@@ -31,7 +31,7 @@ class _Room:
 
 
 def workbook_cells(path: Path) -> dict[str, Cells | InputError]:
-    """Read the cells of every sheet, with the values that its formulas last had.
+    """Read the cells of every sheet, by its name, with the values that its formulas last had.
 
     A sheet that is too large has its error in place of cells, since the stock may not use it.
     """
@@ -40,7 +40,7 @@ def workbook_cells(path: Path) -> dict[str, Cells | InputError]:
     check_size(path)
     try:
         with zipfile.ZipFile(path) as archive:
-            unsaved = _scanned(path, archive)
+            unsaved = _scan_workbook(path, archive)
         with path.open("rb") as file:
             book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
             room, sheets = _Room(2 * MOST_CELLS), dict[str, Cells | InputError]()
@@ -60,7 +60,7 @@ def workbook_cells(path: Path) -> dict[str, Cells | InputError]:
         raise InputError(f"{path}: is not a readable .xlsx workbook: {error}") from None
 
 
-def _scanned(path: Path, archive: zipfile.ZipFile) -> dict[str, _Unsaved]:
+def _scan_workbook(path: Path, archive: zipfile.ZipFile) -> dict[str, _Unsaved]:
     """Refuse a workbook that is too large, and return the formulas that have no saved value.
 
     It counts as the file streams past, since openpyxl builds a whole row before it gives any. Nor
@@ -87,7 +87,14 @@ def _scanned(path: Path, archive: zipfile.ZipFile) -> dict[str, _Unsaved]:
 
 
 class _Formulas:
-    """Follows the XML of one sheet, and notes the value saved with each formula."""
+    """Follows the XML of one sheet, and notes the value saved with each formula.
+
+    The XML parser calls `start`, `text` and `end` for each element. In that XML, `c` is a cell, `f`
+    its formula, `v` its saved value and `is` its text.
+
+    Attributes:
+        are_pending: The workbook asks for all its formulas to be worked out when it is opened.
+    """
 
     def __init__(self) -> None:
         self.are_pending = False
@@ -96,6 +103,7 @@ class _Formulas:
         self._element, self._is_formula = "", False
 
     def start(self, name: str, attributes: dict[str, str]) -> None:
+        """Note the row, cell or formula that an XML element opens."""
         self._element = element = name.rpartition(" ")[2]
         if element == "row":
             self._line = int(attributes.get("r", self._line + 1))
@@ -116,6 +124,7 @@ class _Formulas:
             self._cell, self._is_formula = "", False
 
     def text(self, text: str) -> None:
+        """Add some text to the saved value of the current cell, if that has a formula."""
         if self._is_formula and self._element == "v":
             self._values[self._line, self._cell] += text
 
@@ -133,7 +142,13 @@ class _Formulas:
 
 
 class _Counts:
-    """Counts a workbook's XML elements as they pass, and refuses it once there are too many."""
+    """Counts a workbook's XML elements as they pass, and refuses it once there are too many.
+
+    The XML parser calls `start` and `end` for each element, which they pass on to `formulas`.
+
+    Attributes:
+        in_row: How many elements the current row has had. None outside any row.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path, self._cells, self._others = path, 0, 0
@@ -162,6 +177,7 @@ class _Counts:
             self.in_row = None
 
     def refuse_entities(self, *_: object) -> None:
+        """Refuse XML that defines entities, since those can expand to any size."""
         raise InputError(f"{self._path}: is not a readable .xlsx workbook: it defines XML entities")
 
 

@@ -17,7 +17,10 @@ SCHEDULES = "future"  # the name of the folder that is written
 
 
 def read_future(given: schema.Future, stock: Stock, later: Stock | None) -> StatedFuture:
-    """Return the stated future. `later` is the stock in the folder that `schedules` names."""
+    """Return what the assessment assumes of the years after its data, from the keys `given`.
+
+    `later` is the stock in the folder that `schedules` names, or None if it names none.
+    """
     for name in given.bycatch_f:
         position_of("bycatch fleet", name, [fleet.name for fleet in stock.fleets if fleet.bycatch])
     benchmark_stock = None
@@ -75,10 +78,12 @@ def _in_order(key: str, values: dict[str, float], names: Sequence[str]) -> np.nd
 
 
 def _by_name(names: Sequence[str], values: Values | None) -> dict[str, float]:
+    """Return the `values` keyed by their `names`, or an empty dict for None."""
     return {} if values is None else dict(zip(names, np.asarray(values).tolist(), strict=True))
 
 
 def _by_year(table: dict[str, Value]) -> dict[int, Value]:
+    """Return the table with its years as numbers, and not as the text of TOML's keys."""
     return {int(year): values for year, values in table.items()}
 
 

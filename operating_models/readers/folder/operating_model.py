@@ -19,7 +19,10 @@ _KEY = "operating_model"
 def read_conditioned(
     given: schema.OperatingModel, fleets: list[str], sources: Sources
 ) -> Conditioned:
-    """Return the model with its yearly F and recruitment. Its stated future is read separately."""
+    """Return the operating model, with its yearly F and recruitment multipliers.
+
+    `[operating_model.future]` is left for `read_future`.
+    """
     if sorted(given.fishing_mortality) != sorted(fleets):
         raise InputError(
             f"{sources.path}: {_KEY}.fishing_mortality: needs each of the fleets {fleets}"
@@ -66,8 +69,12 @@ def read_conditioned(
 def _model(
     given: schema.OperatingModel, numbers: np.ndarray | None, survival: np.ndarray | None
 ) -> OperatingModel:
-    """Return the discrete or instantaneous model, refusing keys that belong to the other."""
-    leading = given.unfished_recruits, given.compensation_ratio
+    """Return the discrete or instantaneous model, refusing keys that belong to the other.
+
+    `numbers` and `survival` are any initial numbers and survival multipliers, read from their
+    tables.
+    """
+    r0_and_compensation = given.unfished_recruits, given.compensation_ratio
     if given.model == "discrete":
         if numbers is not None or given.density_dependence or given.curve != "beverton-holt":
             raise InputError(
@@ -76,12 +83,14 @@ def _model(
         if survival is not None:
             raise InputError("survival_multipliers need an instantaneous model")
         return DiscreteModel(
-            *leading, steepness=given.steepness, density_dependence_age=given.density_dependence_age
+            *r0_and_compensation,
+            steepness=given.steepness,
+            density_dependence_age=given.density_dependence_age,
         )
     if given.density_dependence_age is not None:
         raise InputError("density_dependence_age is for the discrete model")
     return InstantaneousModel(
-        *leading,
+        *r0_and_compensation,
         steepness=given.steepness,
         density_dependence={int(age): value for age, value in given.density_dependence.items()},
         curve=given.curve,

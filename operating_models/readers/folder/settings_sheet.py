@@ -41,6 +41,7 @@ def _settings_rows(cells: Cells) -> dict[int, tuple[str, str]]:
     rows = {line: [*row, "", ""] for line, row in cells.lines.items()}
 
     def starts(key: str, text: str) -> bool:
+        """Return whether two neighbouring cells are a setting, or the headings above them."""
         is_key = [*key_parts(key), ""][0] in StockFile.model_fields
         return is_key or (plain(key), plain(text)) == ("key", "value")
 

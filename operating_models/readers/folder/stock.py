@@ -44,7 +44,16 @@ from operating_models.stock import Stock, Units
 
 
 class StockReader:
-    """Reads one stock. `path` holds its settings, and `later` is the stock of its future."""
+    """Reads one stock from its checked settings.
+
+    In every method, `key` is the dotted name of a setting or section, such as "fleets.trawl". A
+    gear is a fleet or a survey.
+
+    Args:
+        path: Where the settings are, as messages name it.
+        find: Finds a table from the file name that a setting gives.
+        later: The stock in the folder that `operating_model.future.schedules` names, if any.
+    """
 
     def __init__(
         self, path: Path, settings: schema.StockFile, find: Finder, later: StockData | None = None
@@ -257,7 +266,10 @@ class StockReader:
     def _sd(
         self, key: str, sd: str | float | None, cv: str | float | None, needed: np.ndarray
     ) -> np.ndarray | None:
-        """Return each year's log-scale sd, from a setting of the sd or the CV, if any."""
+        """Return each year's log-scale sd, from the setting of the `sd` or of the `cv`.
+
+        The result is None if neither is set. `needed` flags the years that must have a value.
+        """
         if sd is not None and cv is not None:
             raise InputError(f"{self.path}: {key}: give its sd or its cv, not both")
         key, what = (f"{key}_sd", "the sd") if cv is None else (f"{key}_cv", "the CV")

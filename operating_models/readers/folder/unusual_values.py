@@ -1,4 +1,7 @@
-"""Refusing a stock folder's unusual values, unless its settings say that they are meant."""
+"""Refusing a stock folder's unusual values, unless its settings say that they are meant.
+
+An unusual value is one that is legal, but is probably in the wrong unit.
+"""
 
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -23,6 +26,7 @@ def refuse_unusual(
         raise InputError(
             f"{path}: {ACCEPT}: {unknown[0]!r} is not a key. {suggestion(unknown[0], sources)}"
         )
+    # Such a folder is refused only for its weights and M.
     is_excused = _is_from_first_release(settings)
     for unusual in values:
         key, source = unusual.key, sources[unusual.key]

@@ -2,6 +2,10 @@
 
 The files say that in one of three ways: by the share landed (SAM's `lf.dat`), by tables of landings
 and of discards, or by a total and one of its parts.
+
+Each file goes by a key. "cn" and "cw" are the numbers and weights of the catch, "ln" and "lw" those
+of the landings, and "lf" is the share landed. "dw" is the weights of discards. Their numbers are
+"dn" if they come on top of "cn", and "total dn" if "cn" includes them.
 """
 
 from collections.abc import Mapping
@@ -25,8 +29,8 @@ class Catch(NamedTuple):
     """The total of landings and discards, by year and age.
 
     Attributes:
-        numbers: Zero where they are missing.
-        weight: The mean of landed and discarded fish.
+        numbers: Fish caught. Zero in the cells that `is_missing` flags.
+        weight: The mean weight of landed and discarded fish together.
         retention: The share of the numbers that is landed.
     """
 
@@ -38,7 +42,10 @@ class Catch(NamedTuple):
 
 
 class CatchReader:
-    """Reads the catch of the stock whose `files` these are, over the years and ages of `catch`."""
+    """Reads a stock's catch from its `files`, which are by key.
+
+    `catch` is the table "cn", which sets the years and ages. Remarks are appended to `warnings`.
+    """
 
     def __init__(self, files: Mapping[str, Path], catch: YearByAge, warnings: list[str]) -> None:
         self.files, self.catch, self.warnings = files, catch, warnings
@@ -47,7 +54,7 @@ class CatchReader:
         """Return the catch. Any weight that is missing altogether is the `stock_weight`."""
         numbers = self.catch.values
         weight = catch_weights.within(self.catch.years, self.catch.ages, gaps=True)
-        weight = self._completed("cw", weight, stock_weight)
+        weight = self._fill_weights("cw", weight, stock_weight)
         if (discarded := self._table("dn")) is not None:
             # "cn" and "cw" are then of the landings alone.
             landed, numbers, landed_weight = numbers, numbers + discarded, weight
@@ -66,11 +73,13 @@ class CatchReader:
         discard_weight = self._weights("dw")
         if total_weight is None:
             if "dw" in self.files and np.isnan(discard_weight[retention < 1]).any():
-                discard_weight = self._completed("dw", discard_weight, landed_weight)
+                discard_weight = self._fill_weights("dw", discard_weight, landed_weight)
             discard_weight = np.where(np.isnan(discard_weight), landed_weight, discard_weight)
             weight = retention * landed_weight + (1 - retention) * discard_weight
         else:
-            weight, discard_weight = _reconciled(retention, weight, landed_weight, discard_weight)
+            weight, discard_weight = _reconcile_weights(
+                retention, weight, landed_weight, discard_weight
+            )
             self._note_disagreement(numbers, total_weight, weight)
         return Catch(numbers, is_missing, weight, retention, discard_weight)
 
@@ -132,7 +141,7 @@ class CatchReader:
         filled = pd.DataFrame(shares).ffill().bfill()
         return filled.ffill(axis=1).bfill(axis=1).to_numpy()
 
-    def _completed(self, key: str, weight: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+    def _fill_weights(self, key: str, weight: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
         """Return weights with each gap filled from the nearest year, or else from `otherwise`."""
         if not (missing := np.isnan(weight)).any():
             return weight
@@ -144,6 +153,7 @@ class CatchReader:
         return np.where(np.isnan(nearest), otherwise, nearest)
 
     def _note_disagreement(self, numbers: np.ndarray, stated: np.ndarray, used: np.ndarray) -> None:
+        """Warn if a year's catch differs between the `stated` mean weights and those `used`."""
         before, after = (np.sum(numbers * weight, axis=1) for weight in (stated, used))
         gaps = np.abs(after - before) / np.where(before > 0, before, np.inf)
         if gaps.max() > _ROUNDING:
@@ -155,22 +165,25 @@ class CatchReader:
 
 
 def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """Return `part / whole`, capped at 1. It is NaN where the whole is zero or missing."""
     return (part / np.where(whole > 0, whole, np.nan)).clip(max=1)
 
 
-def _reconciled(
+def _reconcile_weights(
     retention: np.ndarray, mean: np.ndarray, landed: np.ndarray, discarded: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean weight of the catch and that of discards, such that the parts add up.
 
-    A part's weight that is missing follows from the other two, or else is the mean. Where the three
-    agree but for rounding, the mean is kept. Otherwise the parts are.
+    `mean`, `landed` and `discarded` are the files' weights of one fish, with NaN where the last two
+    are missing. A missing weight follows from the other two, or else is the mean. Where the three
+    agree but for rounding, the mean is kept. Otherwise it is worked out from the parts.
     """
     with np.errstate(divide="ignore", invalid="ignore"):
         implied_landed = (mean - (1 - retention) * discarded) / retention
         implied_discarded = (mean - retention * landed) / (1 - retention)
 
     def known(weight: np.ndarray, implied: np.ndarray) -> np.ndarray:
+        """Fill each missing weight with the `implied` one if that is possible, or the mean."""
         is_possible = np.isfinite(implied) & (implied > 0)
         return np.where(np.isnan(weight), np.where(is_possible, implied, mean), weight)
 

@@ -36,7 +36,7 @@ class YearByAge(NamedTuple):
     lines: np.ndarray
 
     def covers(self, years: range, ages: range) -> bool:
-        """Return whether it has all these years and ages."""
+        """Return whether the table has all these years and ages."""
         return {years[0], years[-1]} <= {*self.years} and {ages[0], ages[-1]} <= {*self.ages}
 
     def within(self, years: range, ages: range, *, gaps: bool = False) -> np.ndarray:
@@ -129,12 +129,12 @@ def read_table(
     )
 
 
-def _one_year_a_line(lines: list[_Line], years: int, header: Tokens) -> list[_Line]:
+def _one_year_a_line(lines: list[_Line], year_count: int, header: Tokens) -> list[_Line]:
     """Return the `lines` of layout 5, split up if they hold the values of several years each."""
-    is_ragged = len({len(_leading_values(fields)) for _, fields in lines[:years]} - {0}) > 1
-    if is_ragged and sum(len(fields) for _, fields in lines) > years:
-        raise header.error(f"layout 5 has one value a year, but there are more than {years}")
-    if is_ragged or len(lines) < years:
+    is_ragged = len({len(_leading_values(fields)) for _, fields in lines[:year_count]} - {0}) > 1
+    if is_ragged and sum(len(fields) for _, fields in lines) > year_count:
+        raise header.error(f"layout 5 has one value a year, but there are more than {year_count}")
+    if is_ragged or len(lines) < year_count:
         return [(number, [word]) for number, fields in lines for word in fields]
     return lines
 
@@ -235,7 +235,7 @@ class _LineSplitter:
                 yield number, fields
 
     def _with_inner_commas(self, line: str) -> list[str]:
-        """Return a line's fields if they are numbers and some hold a comma, or else none."""
+        """Return a line's fields if they are numbers with commas inside, or else an empty list."""
         fields = re.findall(r"[^\s;]+", line.partition("#")[0])
         if not any("," in word for word in fields) or len(fields) < (1 if self._is_single else 2):
             return []
@@ -290,7 +290,7 @@ def read_tuning(path: Path, warnings: list[str]) -> list[Tuning]:
 
 
 def _is_fleet(years: list[str], timing: list[str]) -> bool:
-    """Return whether two lines could be the years and the timing of a tuning fleet."""
+    """Return whether the fields of two lines could be a tuning fleet's years and its timing."""
     span, times = ([*map(parse_number, _leading_values(fields))] for fields in (years, timing))
     return len(span) == 2 and span[0] % 1 == span[1] % 1 == 0 and len(times) >= 4
 
@@ -337,7 +337,7 @@ def _fleet(path: Path, name: str, lines: Iterator[_Line]) -> Tuning:
 
 
 def _header(path: Path, lines: Iterator[_Line], what: str, count: int) -> Tokens:
-    """Return the next line, refusing it unless it has the `count` fields of `what`."""
+    """Return the next line, refusing it if it has under `count` fields. Errors call it `what`."""
     if (line := next(lines, None)) is None:
         raise InputError(f"{path}: ends before {what}")
     if len(line[1]) < count:
@@ -355,7 +355,11 @@ def _span(path: Path, lines: Iterator[_Line], name: str) -> range:
 
 
 def _rows(path: Path, lines: Iterator[_Line], count: int, width: int) -> list[_Line]:
-    """Read `count` rows of like length. One may run over several lines, if they add up exactly."""
+    """Read `count` rows of at least `width` fields each, refusing rows of unequal length.
+
+    A row may run over several lines, if they add up to exactly `width`. It is returned with the
+    number of its first line.
+    """
     rows: list[_Line] = []
     number = 0
     while len(rows) < count:

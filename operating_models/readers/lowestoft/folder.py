@@ -2,6 +2,8 @@
 
 An index file lists them, or they have SAM's names. Otherwise each is known by the type code on its
 second line. Here a file's key is SAM's name for it, such as "cn": `_HOLDS` says what each means.
+Beside those, "dn" and "dw" are the numbers and weights of discards, "total cn" and "total cw" those
+of landings and discards together, and "survey" is the file of tuning fleets.
 """
 
 import re
@@ -12,6 +14,7 @@ from operating_models.checks import InputError
 from operating_models.readers.files.text import decoded, files_in, read_bytes, read_text
 from operating_models.readers.files.tokens import words
 
+# By the type code on a file's second line, its key.
 _CODES = {2: "cn", 3: "cw", 4: "sw", 5: "nm", 6: "mo", 7: "pf", 8: "pm"}
 _IN_ORDER = tuple(_CODES.values())  # as an index file lists them, after the catch in tonnes
 _CODES |= {22: "dn", 23: "dw", 25: "total cn", 26: "total cw"}
@@ -25,7 +28,7 @@ _HOLDS = {
     "pm": "the share of M before spawning",
 }
 _SAM_DISCARDS = "lf", "lw", "dw"  # the share landed, and the weights of landed and discarded fish
-_NEEDED = _IN_ORDER[:5]
+_NEEDED = _IN_ORDER[:5]  # all but the shares of F and M before spawning
 _USUAL_NAMES = {"canum": "cn", "weca": "cw", "west": "sw", "natmor": "nm", "matprop": "mo"}
 _USUAL_NAMES |= {"fprop": "pf", "mprop": "pm"}
 _TUNING = re.compile(r"(^|[_-])(survey|fleet|tun|tuning)\.(dat|txt)$", re.IGNORECASE)
@@ -38,17 +41,19 @@ def is_catch_file(path: Path) -> bool:
 
 def is_known_by_code(path: Path) -> bool:
     """Return whether a file has the type code and layout of catch numbers, but not SAM's name."""
-    return not is_catch_file(path) and _key(path) in ("cn", "total cn") and _is_table(path)
+    return (
+        not is_catch_file(path) and _key_from_code(path) in ("cn", "total cn") and _is_table(path)
+    )
 
 
 def likeliest_catch(paths: list[Path]) -> list[Path]:
     """Return the likeliest files of catch numbers: totals before landings, then usual names."""
-    paths = [path for path in paths if _key(path) == "total cn"] or paths
-    return [path for path in paths if _named(path) == "cn"] or paths
+    paths = [path for path in paths if _key_from_code(path) == "total cn"] or paths
+    return [path for path in paths if _key_from_name(path) == "cn"] or paths
 
 
 def is_index(opening: str) -> bool:
-    """Return whether a file has a title, a small code, and then only the names of files."""
+    """Return whether some text opens as an index file does: a title, a digit, then file names."""
     lines = [line.strip() for line in opening.splitlines()[1:] if line.strip(" \t*\x1a")]
     named = all(re.search(r"[^\d\s]\S*\.[A-Za-z]\w*$", line) for line in lines[1:6])
     return len(lines) > 4 and bool(re.fullmatch(r"\d", lines[0])) and named
@@ -74,12 +79,18 @@ def files_of(path: Path, warnings: list[str]) -> dict[str, Path]:
 
 
 def tuning_files_of(path: Path, files: dict[str, Path], warnings: list[str]) -> list[Path]:
-    """Return the file of tuning fleets: the one named, or else the only one that is unclaimed."""
+    """Return a list of the stock's one file of tuning fleets, or an empty list if it has none.
+
+    It is the file under "survey" in `files`, or else the only such file beside `path` that does not
+    belong to another stock.
+    """
     if "survey" in files:
         return [files["survey"]]
     beside = files_in(path.parent)
     others = [_by_name(file).get("survey") for file in beside if is_catch_file(file)]
-    candidates = [file for file in beside if file not in others and _key(file) == "survey"]
+    candidates = [
+        file for file in beside if file not in others and _key_from_code(file) == "survey"
+    ]
     if not candidates:  # one that is empty has no code to be known by
         candidates = [file for file in beside if file not in others and _TUNING.search(file.name)]
     if len(candidates) > 1:
@@ -132,26 +143,31 @@ def _by_name(path: Path) -> dict[str, Path]:
 
 def _by_code(path: Path, warnings: list[str]) -> dict[str, Path]:
     """Return the files beside a table of catch numbers, each known by its type code."""
-    files = {str(_key(path)): path}
+    files = {str(_key_from_code(path)): path}
     for key in (key for key in _CODES.values() if key not in files):
-        if coded := _coded(path, key, [path]):
+        if coded := _file_with_code(path, key, [path]):
             files[key] = coded
     for file in files_in(path.parent):  # one that is empty has no code to be known by
-        if (named_key := _named(file)) and named_key not in files and not any(_opening(file)):
+        if (
+            (named_key := _key_from_name(file))
+            and named_key not in files
+            and not any(_header_fields(file))
+        ):
             files[named_key] = file
     named = ", ".join(file.name for file in files.values())
     warnings.append(f"There is no index file, so these are known by their type codes: {named}.")
     return files
 
 
-def _coded(path: Path, key: str, taken: list[Path], is_needed: bool = True) -> Path | None:
-    """Return the one table beside `path` with this key's code, other than those `taken`.
+def _file_with_code(path: Path, key: str, taken: list[Path], is_needed: bool = True) -> Path | None:
+    """Return the one table beside `path` with this key's type code, other than those `taken`.
 
-    If there are several, refuse them if one `is_needed`, and otherwise return None.
+    The result is None if there is no such table. If there are several, they are refused if one
+    `is_needed`, and otherwise the result is None.
     """
     others = (file for file in files_in(path.parent) if file not in taken)
-    matches = [file for file in others if _key(file) == key and _is_table(file)]
-    matches = [file for file in matches if _named(file) == key] or matches
+    matches = [file for file in others if _key_from_code(file) == key and _is_table(file)]
+    matches = [file for file in matches if _key_from_name(file) == key] or matches
     if len(matches) > 1 and is_needed:
         raise InputError(
             f"{path}: both {matches[0].name} and {matches[1].name} beside it have the same type "
@@ -196,7 +212,7 @@ def _by_index(path: Path, warnings: list[str]) -> dict[str, Path]:
     if absent:
         warnings.append(f"{path.name} lists files that are not beside it: {', '.join(absent)}.")
     present = [file for file in listed if file is not None]
-    files = _assigned(path, listed, warnings)
+    files = _assign_keys(path, listed, warnings)
     # The total catch takes the place of the landings, so neither is looked for beside the other.
     for key in (key for key in _IN_ORDER if not {key, f"total {key}"} & files.keys()):
         if key in _NEEDED and absent:  # it may be one of those, and no other should stand in
@@ -205,13 +221,13 @@ def _by_index(path: Path, warnings: list[str]) -> dict[str, Path]:
                 f"{path}, line {number}: names {name}, which is not beside it, and does not list "
                 f"any other file of {_HOLDS[key]}"
             )
-        if coded := _coded(path, key, present, is_needed=key in _NEEDED):
+        if coded := _file_with_code(path, key, present, is_needed=key in _NEEDED):
             files[key] = coded
             warnings.append(
                 f"{path.name} lists no file of {_HOLDS[key]}, so {coded.name} is used, which has "
                 "that type code."
             )
-    if blank := [file for file in present if not any(_opening(file))]:
+    if blank := [file for file in present if not any(_header_fields(file))]:
         _check_not_lost(path, files, f"{blank[0].name}, which is empty")
     if absent:
         _check_not_lost(path, files, f"{next(iter(absent))}, which is not beside it")
@@ -225,9 +241,12 @@ def _by_index(path: Path, warnings: list[str]) -> dict[str, Path]:
 
 
 def _check_not_lost(index: Path, files: dict[str, Path], listed: str) -> None:
-    """Refuse a listed file that cannot be read, if the stock lacks something that it may hold."""
+    """Refuse a listed file that cannot be read, if the stock lacks something that it may hold.
+
+    `listed` is the file's name and what is wrong with it, for the message.
+    """
     lacking = [_HOLDS[key] for key in _IN_ORDER if not {key, f"total {key}"} & files.keys()]
-    if "survey" not in files and "survey" not in map(_key, files_in(index.parent)):
+    if "survey" not in files and "survey" not in map(_key_from_code, files_in(index.parent)):
         lacking.append("tuning fleets")
     if lacking:
         raise InputError(
@@ -241,9 +260,9 @@ def _is_below(file: Path, index: Path) -> bool:
     return file.is_file() and file.resolve().is_relative_to(index.parent.resolve())
 
 
-def _assigned(path: Path, listed: list[Path | None], warnings: list[str]) -> dict[str, Path]:
+def _assign_keys(path: Path, listed: list[Path | None], warnings: list[str]) -> dict[str, Path]:
     """Return the `listed` files by key: from type codes, or where those repeat, names or order."""
-    keys = {file: _key(file) for file in listed if file is not None}
+    keys = {file: _key_from_code(file) for file in listed if file is not None}
     sharing = [file for file, key in keys.items() if key and list(keys.values()).count(key) > 1]
     files = {key: file for file, key in keys.items() if key and file not in sharing}
     # The catch in tonnes comes first if it is there. The files that are in no doubt show which.
@@ -251,7 +270,7 @@ def _assigned(path: Path, listed: list[Path | None], warnings: list[str]) -> dic
     shift = shifts.pop() if len(shifts) == 1 else None
     for file in sharing:
         place = -1 if shift is None else listed.index(file) - shift
-        key = _named(file) or (_IN_ORDER[place] if 0 <= place < len(_IN_ORDER) else None)
+        key = _key_from_name(file) or (_IN_ORDER[place] if 0 <= place < len(_IN_ORDER) else None)
         if key is None and shift is not None and keys[file] != "survey":
             continue  # the catch in tonnes, or one of the outputs that follow the usual files
         if key is None or key in files:
@@ -263,7 +282,7 @@ def _assigned(path: Path, listed: list[Path | None], warnings: list[str]) -> dic
         files[key] = file
         warnings.append(
             f"{file.name} shares its type code with another file. It is taken as {_HOLDS[key]}, "
-            f"from its {'name' if _named(file) else 'place in ' + path.name}."
+            f"from its {'name' if _key_from_name(file) else 'place in ' + path.name}."
         )
     return files
 
@@ -290,17 +309,17 @@ def _with_one_catch(files: dict[str, Path], warnings: list[str]) -> dict[str, Pa
     return files
 
 
-def _opening(path: Path) -> list[list[str]]:
-    """Return the fields of lines 2 to 5, or none if the file cannot be read."""
+def _header_fields(path: Path) -> list[list[str]]:
+    """Return the fields of each of lines 2 to 5, or an empty list if the file cannot be read."""
     try:
         return [words(line) for line in decoded(read_bytes(path, 2000)).splitlines()[1:5]]
     except InputError:
         return []
 
 
-def _key(path: Path) -> str | None:
+def _key_from_code(path: Path) -> str | None:
     """Return the key that a file's type code gives, or "survey" for tuning fleets, or None."""
-    fields = [*_opening(path), []][0][:2]
+    fields = [*_header_fields(path), []][0][:2]
     codes = [int(field) for field in fields if re.fullmatch(r"\d{1,4}", field, re.ASCII)]
     if len(codes) == 1 and 100 < codes[0] < 1000:
         return "survey"
@@ -309,7 +328,7 @@ def _key(path: Path) -> str | None:
 
 def _is_table(path: Path) -> bool:
     """Return whether a file opens as a table does: with years, ages, and a code for its layout."""
-    lines = _opening(path)
+    lines = _header_fields(path)
     spans = [line[:2] for line in lines[1:3] if len(line) > 1]
     is_whole = len(spans) == 2 and all(word.isdigit() for pair in spans for word in pair)
     return (
@@ -317,7 +336,7 @@ def _is_table(path: Path) -> bool:
     )
 
 
-def _named(path: Path) -> str | None:
+def _key_from_name(path: Path) -> str | None:
     """Return the key that a file's name gives, as SAM or the Lowestoft programs write it."""
     last = re.split(r"[_\-. ]", path.stem.lower())[-1]
     return last if last in _IN_ORDER else _USUAL_NAMES.get(last)

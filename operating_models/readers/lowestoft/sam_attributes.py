@@ -30,7 +30,11 @@ def attributes_of(path: Path) -> dict[str, tuple[int, str]]:
 
 
 def weights_from(origin: str, code: str, shape: tuple[int, int]) -> np.ndarray:
-    """Read `[year, age]` weights from a matrix as R's `deparse` writes it. NA becomes NaN."""
+    """Read the `[year, age]` weights of observations from a matrix as R's `deparse` writes it.
+
+    These weight each catch at age in the likelihood, and are not the weights of fish. NA becomes
+    NaN. `origin` names the file and line in messages.
+    """
     match = _VALUES.fullmatch(code)
     words = (match[2] or match[3] or "").split(",") if match else [""]
     values = np.array([parse_number(word.removesuffix("L")) for word in words])

@@ -2,6 +2,9 @@
 
 `docs/reference/state-space.md` maps the names. Other models can be fitted whatever this file holds,
 so what cannot be translated is listed under `refused`, and only the state-space model stops at it.
+
+An entry is a `$name` of the file with the rows below it. Many are matrices of keys, with a row for
+each fleet and a column for each age: ages with the same key share a parameter, and -1 has none.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,29 +18,31 @@ _F_CORRELATIONS = dict(enumerate(("independent", "equal", "ar1", "separable", "p
 _RECRUITMENT = dict(enumerate(("random-walk", "ricker", "beverton-holt", "constant")))
 _RECRUITMENT |= {61: "hockey-stick", 62: "ar1"}
 _CORRELATIONS = {"ID": "independent", "AR": "ar1", "US": "unstructured"}
+# By the code in keyBiomassTreat, what an index without ages is proportional to.
 _FOLLOWS = {0: "ssb", 1: "catch", 5: "biomass", 6: "numbers", 10: "mean-f"}
-# The indices without ages that are not of SSB, biomass or numbers, whether or not SAM's are built.
+# The codes of those that are not of SSB, biomass or numbers, whether or not they can be fitted.
 _MEASURES = {1: "catch", 2: "fishable-biomass", 3: "catch", 4: "landings", 10: "mean-f"}
 _CENTRES = dict(enumerate(("median", "mean", "mode")))
+# By SAM's matrix of keys, the setting of a series that it becomes.
 _KEYS = {
     "keyLogFpar": "catchabilities",
     "keyQpow": "powers",
     "keyVarObs": "sds",
     "predVarObsLink": "variance_links",
 }
-# These are of a biology model or a recruitment curve that is refused when it is itself switched on.
+# Entries that matter only to a biology model or a curve which is itself refused if switched on.
 _DORMANT = ("keyStockWeight", "keyCatchWeight", "keyMature", "keyMortality", "hockeyStickCurve")
 # SAM fits an index without ages by a plain normal density, whatever these say.
 _NEED_AGES = "plus_group", "correlation", "heavy_tails", "extra_sds", "variance_links"
 
 
 class SamFleet(NamedTuple):
-    """A row of the file's matrices.
+    """A fleet as SAM counts them, which is one row of the file's matrices.
 
     Attributes:
-        name: None for one that has no data to fit here, or is the tags.
+        name: None for a fleet that has no data to fit here, or that stands for the tags.
         ages: None for an index without ages.
-        years: Those that it has rows for.
+        years: The years for which its data file has rows.
     """
 
     name: str | None
@@ -46,7 +51,12 @@ class SamFleet(NamedTuple):
 
 
 class SamConfig(NamedTuple):
-    """The state-space model's `settings`, and the `measures` of a `StockData`."""
+    """What a `model.cfg` says.
+
+    Attributes:
+        settings: For the state-space model.
+        measures: By survey, what its index measures if that is not SSB, biomass or numbers.
+    """
 
     settings: dict[str, Any]
     measures: dict[str, str]
@@ -96,7 +106,12 @@ def _entries(path: Path) -> dict[str, list[list[str]]]:
 
 
 class _Translator:
-    """Translates SAM's entries. Each is removed as it is read, so any left over can be named."""
+    """Translates SAM's entries, removing each as it is read so that any left over can be named.
+
+    Attributes:
+        refused: A sentence for each entry that is not supported.
+        series: The settings of each of the `fleets`, as they are filled in.
+    """
 
     def __init__(
         self, entries: dict[str, list[list[str]]], ages: range, fleets: Sequence[SamFleet]
@@ -121,7 +136,7 @@ class _Translator:
 
     def settings(self) -> dict[str, Any]:
         """Return all the settings, with the entries that are not supported under `refused`."""
-        ends = [*self._wholes("minAge", 1), *self._wholes("maxAge", 1)]
+        ends = [*self._whole_numbers("minAge", 1), *self._whole_numbers("maxAge", 1)]
         if any(age not in (self.ages[0], self.ages[-1]) for age in ends):
             raise InputError(
                 f"minAge and maxAge are {ends}, but the catch has ages {self.ages[0]} to "
@@ -146,20 +161,20 @@ class _Translator:
         if any(key >= 0 for row in states[1:] for key in row):
             self.refused.append("$keyLogFsta gives F to several fleets, which is not supported")
         heavy = self._numbers("fracMixN")
-        recruitment = next(iter(self._coded("stockRecruitmentModelCode", _RECRUITMENT, 1)), None)
+        recruitment = next(iter(self._decode("stockRecruitmentModelCode", _RECRUITMENT, 1)), None)
         breaks = self._numbers("constRecBreaks")
         return {
             "f_states": next(iter(states), None),
             "f_sds": next(iter(self._matrix("keyVarF", len(self.fleets), count)), None),
-            "f_correlation": next(iter(self._coded("corFlag", _F_CORRELATIONS, 1)), None),
+            "f_correlation": next(iter(self._decode("corFlag", _F_CORRELATIONS, 1)), None),
             "f_heavy_tails": next(iter(self._numbers("fracMixF")), 0) or None,
-            "process_sds": self._wholes("keyVarLogN", count),
+            "process_sds": self._whole_numbers("keyVarLogN", count),
             "process_heavy_tails": (heavy if len(heavy) > 1 else heavy[0]) if any(heavy) else None,
-            "process_centres": self._coded("logNMeanAssumption", _CENTRES, 2),
+            "process_centres": self._decode("logNMeanAssumption", _CENTRES, 2),
             "recruitment_model": recruitment,
             "recruitment_breaks": breaks if recruitment == "constant" else None,
-            "initial_means": any(self._coded("initState", {0: False, 1: True}, 1)) or None,
-            "mean_f_ages": self._wholes("fbarRange", 2),
+            "initial_means": any(self._decode("initState", {0: False, 1: True}, 1)) or None,
+            "mean_f_ages": self._whole_numbers("fbarRange", 2),
         }
 
     def _observations(self) -> dict[str, Any]:
@@ -168,14 +183,14 @@ class _Translator:
         for entry, key in _KEYS.items():
             self._keys(entry, key, 0)
         self._keys("keyCorObs", "distances", 1)
-        self._by_fleet("correlation", self._coded("obsCorStruct", _CORRELATIONS), "independent")
+        self._by_fleet("correlation", self._decode("obsCorStruct", _CORRELATIONS), "independent")
         self._by_fleet("heavy_tails", self._numbers("fracMixObs"), 0)
-        weights = self._coded("fixVarToWeight", {0: "precisions", 1: "variances"})
+        weights = self._decode("fixVarToWeight", {0: "precisions", 1: "variances"})
         self._by_fleet("weights_are", weights * len(self.fleets) if len(weights) == 1 else weights)
-        self._coded("obsLikelihoodFlag", {"LN": None})
-        plus = [bool(flag) for flag in self._wholes("maxAgePlusGroup")]
+        self._decode("obsLikelihoodFlag", {"LN": None})
+        plus = [bool(flag) for flag in self._whole_numbers("maxAgePlusGroup")]
         self._by_fleet("plus_group", [None, *plus[1:]] if len(plus) > 1 else [])
-        self._by_fleet("follows", self._coded("keyBiomassTreat", _FOLLOWS | {-1: None}))
+        self._by_fleet("follows", self._decode("keyBiomassTreat", _FOLLOWS | {-1: None}))
         self._extra_sds()
         for fleet, series in zip(self.fleets, self.series, strict=True):
             for key in _NEED_AGES if fleet.ages is None else ["follows"]:
@@ -185,8 +200,8 @@ class _Translator:
             if series is self.series[0] or series.get("follows", "ssb") != "ssb":
                 series.pop("powers", None)
 
-        years = self._wholes("keyScaledYears")
-        if self._wholes("noScaledYears", 1) == [0]:
+        years = self._whole_numbers("keyScaledYears")
+        if self._whole_numbers("noScaledYears", 1) == [0]:
             years = []
             self.entries.pop("keyParScaledYA", None)
         keys = self._matrix("keyParScaledYA", len(years), len(self.ages))
@@ -208,7 +223,7 @@ class _Translator:
 
     def _extra_sds(self) -> None:
         """Give each series the rows of keyXtraSd that match its observations, as SAM does."""
-        extra = self._wholes("keyXtraSd")
+        extra = self._whole_numbers("keyXtraSd")
         if len(extra) % 4:
             raise InputError("$keyXtraSd needs rows of a fleet, a year, an age and a key")
         seen = set()
@@ -224,6 +239,12 @@ class _Translator:
         """Give each series its row of a matrix of keys, cut to its own ages.
 
         A key that two fleets share becomes text, since a number belongs to one series alone.
+
+        Args:
+            entry: SAM's name for the matrix.
+            key: The name of the setting that each row becomes.
+            fewer_columns: 1 for a matrix with a column for each pair of neighbouring ages, or else
+                0.
         """
         rows = self._matrix(entry, len(self.fleets), len(self.ages) - fewer_columns)
         by_fleet = []
@@ -262,7 +283,7 @@ class _Translator:
         except ValueError:
             raise InputError(f"${name} must be numbers, but is {' '.join(words[:12])}") from None
 
-    def _wholes(self, name: str, count: int | None = None) -> list[int]:
+    def _whole_numbers(self, name: str, count: int | None = None) -> list[int]:
         """Remove an entry, and return its first `count` whole numbers, or all of them."""
         numbers = self._numbers(name)
         if not all(number.is_integer() for number in numbers) or 0 < len(numbers) < (count or 0):
@@ -271,7 +292,7 @@ class _Translator:
 
     def _matrix(self, name: str, rows: int, columns: int) -> list[list[int]]:
         """Remove an entry, and return its rows of keys. Surplus columns are ignored, as in SAM."""
-        widths, values = [len(row) for row in self.entries.get(name, [])], self._wholes(name)
+        widths, values = [len(row) for row in self.entries.get(name, [])], self._whole_numbers(name)
         if not rows or not widths:
             return []
         if len(widths) != rows or min(widths) < columns:
@@ -282,10 +303,16 @@ class _Translator:
         starts = [sum(widths[:row]) for row in range(rows)]
         return [[max(key, -1) for key in values[first : first + columns]] for first in starts]
 
-    def _coded(self, name: str, meanings: Mapping[Any, Any], count: int | None = None) -> list[Any]:
-        """Remove an entry, and return the meanings of its codes. Unknown codes are refused."""
+    def _decode(
+        self, name: str, meanings: Mapping[Any, Any], count: int | None = None
+    ) -> list[Any]:
+        """Remove an entry, and return the meanings of its codes.
+
+        An unknown code is listed in `refused`, and the first of the `meanings` stands in for it.
+        `count` is how many numeric codes to read, by default all.
+        """
         is_text = isinstance(next(iter(meanings)), str)
-        codes = self._words(name) if is_text else self._wholes(name, count)
+        codes = self._words(name) if is_text else self._whole_numbers(name, count)
         for code in dict.fromkeys(code for code in codes if code not in meanings):
             self.refused.append(f"${name} {code} is not supported")
         return [meanings.get(code, next(iter(meanings.values()))) for code in codes]

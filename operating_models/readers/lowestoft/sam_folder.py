@@ -1,4 +1,4 @@
-"""What a SAM folder holds beyond the Lowestoft tables: its configuration, weights and tags."""
+"""What a SAM folder holds beyond the Lowestoft tables: settings, observation weights and tags."""
 
 import re
 from pathlib import Path
@@ -25,9 +25,9 @@ class SamExtras(NamedTuple):
     """What was found beside the tables.
 
     Attributes:
-        settings: Those of the state-space model.
-        tables: Any tags, and any weights for single observations.
-        files: Those that were read.
+        settings: For the state-space model. Empty if the folder has none and nothing is refused.
+        tables: Any tagging data as "tags", and any weights for single observations as "weights".
+        files: The files of settings, tags and weights.
         measures: By survey, what it measures if that is not SSB, biomass or numbers.
     """
 
@@ -131,7 +131,11 @@ def _is_config(path: Path) -> bool:
 
 
 def _with_embedded(catch: YearByAge, listed: pd.DataFrame | None) -> dict[str, pd.DataFrame]:
-    """Return any weights in the file of catches, joined to those `listed` in `weights.csv`."""
+    """Return the observation weights in the file of catches, joined to any from `weights.csv`.
+
+    `listed` has the rows of `weights.csv`. The result has the joined table under "weights", or is
+    empty if the file of catches has no weights.
+    """
     attributes = attributes_of(catch.path)
     if correlations := [name for name in _CORRELATIONS if name in attributes]:
         raise InputError(

@@ -38,7 +38,8 @@ _FLEET = "catch"
 # The format gives catches at age no weight. With an estimated one, a stock's many indices can
 # outvote them altogether.
 _SAMPLE_SIZE = 100
-_AVERAGED_YEARS = 5
+_AVERAGED_YEARS = 5  # whose mean biology stands for later years that a table lacks
+# By the key of an unusual value, the table that holds it.
 _TABLE_OF = {
     "biology.weight": "sw",
     "biology.natural_mortality": "nm",
@@ -52,8 +53,9 @@ class _Surveys(NamedTuple):
     Attributes:
         fleets: As the files give them, with all their ages together.
         surveys: One for each age of each fleet.
-        indices: A column for each survey. Its years may reach beyond those of the catch.
-        sam: What any settings of SAM beside them add.
+        years: Those of the catch, and any others in which the surveys can be used.
+        indices: A column for each survey, and a row for each of the `years`.
+        sam: SAM's settings, tags and weights of observations, from any files beside them.
     """
 
     files: list[Path]
@@ -215,7 +217,7 @@ def _check_plus_group(table: YearByAge, years: range, ages: range) -> None:
 
 
 def _check_first_age(path: Path, values: dict[str, np.ndarray], ages: range) -> None:
-    """Refuse mature fish of age 0."""
+    """Refuse mature fish of age 0, given the tables of biology by key. `path` is of maturity."""
     if ages[0] == 0 and (values["mo"] * values["sw"])[:, 0].any():
         raise InputError(
             f"{path}: has mature fish of age 0, but here those come from the same year's spawning, "
@@ -224,7 +226,10 @@ def _check_first_age(path: Path, values: dict[str, np.ndarray], ages: range) -> 
 
 
 def _as_configured(survey: Survey, sam: SamExtras, warnings: list[str]) -> Survey:
-    """Return the survey in the unit that SAM's settings give. One without ages is else of SSB."""
+    """Return a survey without ages in the unit that SAM's settings give it, by default SSB.
+
+    A survey with ages is returned as it is.
+    """
     if survey.unit != "ssb" or survey.name in sam.measures:
         return survey
     follows = sam.settings.get("series", {}).get(survey.name, {}).get("follows")
@@ -240,7 +245,11 @@ def _as_configured(survey: Survey, sam: SamExtras, warnings: list[str]) -> Surve
 
 
 def _all_years(years: range, ages: range, tuning: list[Tuning], biology: list[YearByAge]) -> range:
-    """Return the years of the catch, any later ones of surveys, and earlier ones with biology."""
+    """Return the years of the catch, widened to take in those of the surveys.
+
+    They start earlier only as far as every table of `biology` has values. They always reach the
+    last year with a survey value.
+    """
 
     def is_known(year: int) -> bool:
         return not any(np.isnan(_row(table, year, ages)).any() for table in biology)
@@ -300,8 +309,9 @@ def _spawning(
 ) -> dict[str, Any]:
     """Return the arguments of `Stock` that give SSB = sum(N sw mo exp(-pf F - pm M)).
 
-    A stock has one `time` of spawning, by default the median of pf. Fecundity carries the factor
-    exp((time - pm) M), which makes up for any other share of M.
+    `values` has the tables of biology by key. A stock has one `time` of spawning, by default the
+    median of pf. Fecundity carries the factor exp((time - pm) M), which makes up for any other
+    share of M.
     """
     maturity = values["mo"].copy()
     if ages[0] == 0:

@@ -1,4 +1,4 @@
-"""The proportions in a run's age samples, which are not in its report but in the files beside it.
+"""The proportions in a Stock Synthesis run's age samples, from the files beside its report.
 
 Each reader gives a table with the `KEYS` of a sample, its `lbin_lo` and `lbin_hi`, and a column for
 each age bin. The sexes are added together.
@@ -14,13 +14,18 @@ from operating_models.readers.files.text import parse_number, read_text
 from operating_models.readers.files.tokens import words
 from operating_models.readers.synthesis.report import SynthesisReport
 
+# As Stock Synthesis heads them: fleet, year, code for the sexes, partition and ageing error.
 KEYS = ["fleet", "yr", "sexes", "part", "ageerr"]
-LENGTHS = ["lbin_lo", "lbin_hi"]
+LENGTHS = ["lbin_lo", "lbin_hi"]  # the range of lengths that a sample is from
 _LEADING = 9  # year, month, fleet, sexes, partition, ageing error, two lengths and the size
+_END_OF_TABLE = -9999
 
 
 def from_composition_report(path: Path) -> pd.DataFrame | None:
-    """Read the age samples of `CompReport.sso`, which has a row for each sample, sex and bin."""
+    """Read the age samples of `CompReport.sso`, or return None if it has none.
+
+    That file has a row for each sample, sex and bin.
+    """
     report = SynthesisReport(path)
     if (table := report.optional_table("compositions")) is None:
         return None
@@ -34,13 +39,16 @@ def from_composition_report(path: Path) -> pd.DataFrame | None:
     is_new |= (rows.sex.diff() < 0) | ((rows.sex.diff() == 0) & (rows.bin.diff() <= 0))
     rows = rows.assign(sample=is_new.cumsum(), bin=rows.bin.astype(int))
     values = rows.pivot_table("obs", "sample", "bin", "sum", fill_value=0.0)
-    # The run added a small constant to every bin.
+    # The run added a small constant to every bin. If the smallest value is small enough to be that,
+    # a bin with little more than it for each sex is empty.
     values = values.where(values > 2.5 * rows.obs[rows.obs > 0].min() * (rows.obs.min() < 2e-3), 0)
     labels = rows.groupby("sample")[[*KEYS, *LENGTHS]].first()
     return labels.join(values) if len(rows) else None
 
 
-def from_data_file(path: Path, ages: int, sexes: int, wanted: pd.DataFrame) -> pd.DataFrame | None:
+def from_data_file(
+    path: Path, age_count: int, sex_count: int, wanted: pd.DataFrame
+) -> pd.DataFrame | None:
     """Read the age samples of the run's data file, or return None if none are found.
 
     They follow a count of bins, the list of bins, and the ageing errors. Lengths are listed in much
@@ -53,10 +61,10 @@ def from_data_file(path: Path, ages: int, sexes: int, wanted: pd.DataFrame) -> p
         if not is_list or any(age % 1 or age < 0 for age in bins):
             continue
         # Each kind of ageing error has a mean and an sd for every age.
-        start, left = place + 2, 2 * ageing_errors * ages
+        start, left = place + 2, 2 * ageing_errors * age_count
         while left > 0 and start < len(lines):
             start, left = start + 1, left - len(lines[start])
-        table = None if left else _samples(lines[start:], [*map(int, bins)], sexes)
+        table = None if left else _samples(lines[start:], [*map(int, bins)], sex_count)
         if table is not None and len(table[KEYS].merge(wanted[KEYS])):
             return table
     return None
@@ -68,11 +76,11 @@ def _leading_numbers(line: str) -> list[float]:
     return values[: np.isnan(values).argmax()]
 
 
-def _samples(lines: list[list[float]], bins: list[int], sexes: int) -> pd.DataFrame | None:
+def _samples(lines: list[list[float]], bins: list[int], sex_count: int) -> pd.DataFrame | None:
     """Read the first table in these `lines` that is wide enough to be samples of the `bins`."""
-    width, rows = _LEADING + len(bins) * sexes, []
+    width, rows = _LEADING + len(bins) * sex_count, []
     for line in lines:
-        if len(line) >= width and line[0] != -9999:
+        if len(line) >= width and line[0] != _END_OF_TABLE:
             rows.append(line[:width])
         elif rows or len(line) > _LEADING:
             break
@@ -80,13 +88,13 @@ def _samples(lines: list[list[float]], bins: list[int], sexes: int) -> pd.DataFr
         return None
     values = np.array(rows)
     year, _, fleet, sex, partition, ageing_error, low, high, _ = values[:, :_LEADING].T
-    counts = values[:, _LEADING:].reshape(len(rows), sexes, -1)
+    counts = values[:, _LEADING:].reshape(len(rows), sex_count, -1)
     # Code 2 is for males, and 3 for both. The others have their fish in the place of the females.
-    is_read = np.stack([(sex != 2) | (sexes == 1), sex >= 2], axis=1)[:, :sexes]
+    is_read = np.stack([(sex != 2) | (sex_count == 1), sex >= 2], axis=1)[:, :sex_count]
     labels = (
         np.abs(fleet),
         year,
-        sex * (sexes > 1),
+        sex * (sex_count > 1),
         partition,
         ageing_error,
         low,

@@ -1,4 +1,7 @@
-"""A run's age compositions: one for each fleet or survey, with a row for each year sampled."""
+"""A Stock Synthesis run's age compositions: one for each fleet or survey, by year.
+
+A gear is any fleet or survey of the run.
+"""
 
 from pathlib import Path
 
@@ -17,7 +20,7 @@ from operating_models.readers.synthesis.layouts import ECHOED_DATA, SAMPLE_SIZES
 from operating_models.readers.synthesis.population import ROUNDING, ratio
 from operating_models.readers.synthesis.surveys import SurveyReader, lambda_of
 
-_DISCARDED, _RETAINED = 1, 2
+_DISCARDED, _RETAINED = 1, 2  # Stock Synthesis's codes for the partition of a sample
 _FEW = 0.01  # of a bin's fish, that may be of other ages than its own
 
 
@@ -25,7 +28,8 @@ class AgeSampleReader:
     """Gathers a run's age `compositions`, and the `files` that they come from.
 
     Attributes:
-        tables: Where the proportions are not to be had, `age_samples` has the years and sizes.
+        tables: Under "age_samples", the years and sizes of samples whose proportions are in no
+            file. Empty if there are no such samples.
     """
 
     def __init__(
@@ -61,35 +65,40 @@ class AgeSampleReader:
 
     def _read(self, table: pd.DataFrame, fleets: dict[Gear, Fleet], surveys: SurveyReader) -> None:
         """Add a composition for each fleet, and each season of a survey, in FIT_AGE_COMPS."""
-        samples = self._with_proportions(self._fitted(table))
+        samples = self._with_proportions(self._list_samples(table))
         for gear in (gear for gear in self._population.gears if gear.kind != "predator"):
-            rows = self._usable(gear, samples[samples.fleet == int(gear.number)], fleets)
+            rows = self._usable_samples(gear, samples[samples.fleet == int(gear.number)], fleets)
             if gear.fishes:
-                self._add(fleets[gear], rows[rows.yr.isin(self._years_fished(gear))])
+                self._add_composition(fleets[gear], rows[rows.yr.isin(self._years_fished(gear))])
                 continue
             seasons = surveys.seasons_of(table.loc[rows.index])
             for season in np.unique(seasons):
                 in_season = rows[seasons == season]
                 survey = surveys.for_ages(gear, int(season), table.loc[in_season.index])
-                self._add(survey, in_season)
+                self._add_composition(survey, in_season)
 
     def _years_fished(self, gear: Gear) -> np.ndarray:
         return np.array(self._population.years)[self._population.catch(gear) > 0]
 
-    def _fitted(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Return the keys and the size, `fish`, of each sample in FIT_AGE_COMPS, as numbers."""
+    def _list_samples(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return a row of numbers for each sample in FIT_AGE_COMPS.
+
+        Beside the `KEYS` and `LENGTHS`, it has the sample size as `fish`, and `is_used` for whether
+        the run fits it.
+        """
         table = table if "sexes" in table else table.rename(columns={"sex": "sexes"})
         self._report.require(table, "use")
         size = next((column for column in SAMPLE_SIZES if column in table), SAMPLE_SIZES[-1])
         values = self._report.numbers(table, [*KEYS, *LENGTHS, size])
         rows = pd.DataFrame(values, table.index, [*KEYS, *LENGTHS, "fish"])
         rows = rows.assign(is_used=table.use != "skip", fish=rows.fish.abs())
-        return self._numbered(rows)
+        return self._with_matching_keys(rows)
 
-    def _numbered(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """Mark the samples that cover all lengths, and number those with the same keys.
+    def _with_matching_keys(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Add the columns by which the report's samples match those of another file one to one.
 
-        The report's samples and those of another file can then be matched one to one.
+        `has_all_lengths` is false for a sample of ages at given lengths, taken to be one that spans
+        under half the range of all samples. `repeat` counts the samples that are otherwise alike.
         """
         if self._population.subpopulations.sex.nunique() == 1:
             rows = rows.assign(sexes=0.0)
@@ -117,12 +126,14 @@ class AgeSampleReader:
                 continue
             if proportions is not None:
                 self.files.append(path)
-                proportions = self._numbered(proportions).drop(columns=LENGTHS)
+                proportions = self._with_matching_keys(proportions).drop(columns=LENGTHS)
                 joined = samples.merge(proportions, "left", [*KEYS, "has_all_lengths", "repeat"])
                 return joined.set_axis(samples.index)
         return samples
 
-    def _usable(self, gear: Gear, rows: pd.DataFrame, fleets: dict[Gear, Fleet]) -> pd.DataFrame:
+    def _usable_samples(
+        self, gear: Gear, rows: pd.DataFrame, fleets: dict[Gear, Fleet]
+    ) -> pd.DataFrame:
         """Return a gear's samples that are of all lengths and of its catch. Warn of the others."""
         weight = lambda_of(self._report.setting("age_lambdas"), gear)
         rows = rows.assign(fish=rows.fish * weight)
@@ -147,8 +158,11 @@ class AgeSampleReader:
             )
         return rows[~is_other]
 
-    def _add(self, gear: Fleet | Survey, rows: pd.DataFrame) -> None:
-        """Pool a gear's samples by year into a composition, or list them if they lack ages."""
+    def _add_composition(self, gear: Fleet | Survey, rows: pd.DataFrame) -> None:
+        """Pool a gear's samples by year into a composition.
+
+        If no file has their proportions, only their years and sizes are noted.
+        """
         if rows.empty:
             return
         places = rows.yr.to_numpy(int) - self._years[0]
@@ -191,7 +205,13 @@ class AgeSampleReader:
         return [*range(len(self._population.ages))]
 
     def _single_ages(self, bins: list[int], expected: np.ndarray) -> range:
-        """Return the longest run of ages that each have a bin, as far as a gear sees them."""
+        """Return the longest range of ages that each have a bin almost to themselves.
+
+        Args:
+            bins: The first age of each bin.
+            expected: The `[sample, age]` fish that the gear would see, which show how much of a bin
+                is of other ages than its own.
+        """
         seen, best, start = expected.sum(axis=0), range(0), None
         edges = [0, *bins[1:], max(len(seen), *bins, 0) + 1]
         for age, low, high in zip(bins, edges, edges[1:], strict=False):

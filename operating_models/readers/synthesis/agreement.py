@@ -1,4 +1,4 @@
-"""How closely an imported model repeats the report that it came from."""
+"""How closely an imported model repeats the Stock Synthesis report that it came from."""
 
 from typing import NamedTuple
 
@@ -10,12 +10,19 @@ from operating_models.assessed.stock_data import StockData
 from operating_models.observation.index import expected_index
 from operating_models.readers.synthesis.annual import AnnualModel
 
+# The relative differences that pass without a warning: in SSB, biomass or catch, and in a survey.
 _AGREEMENT, _INDEX_AGREEMENT = 0.001, 0.01
-_MOST_SSB_GAP = 0.05
+_MOST_SSB_GAP = 0.05  # beyond which the model is not used for projections
 
 
 class Gap(NamedTuple):
-    """The largest relative difference in one series."""
+    """The largest relative difference between the imported model and the report, in one series.
+
+    Attributes:
+        name: The series, as a message names it.
+        year: When that difference occurs.
+        allowed: The largest `size` that needs no warning.
+    """
 
     name: str
     size: float
@@ -33,7 +40,10 @@ def miss_warnings(gaps: list[Gap]) -> list[str]:
 
 
 def why_unusable(gaps: list[Gap]) -> str:
-    """Return the end of a sentence if the model is too far from the run's SSB, or else ""."""
+    """Return why the model cannot be used, as a clause, if it is too far from the run's SSB.
+
+    Otherwise return "". The first of the `gaps` must be that in SSB.
+    """
     if (ssb := gaps[0]).size <= _MOST_SSB_GAP:
         return ""
     return f"it misses the run's SSB by {ssb.size:.0%} in {ssb.year}"
@@ -42,9 +52,10 @@ def why_unusable(gaps: list[Gap]) -> str:
 def gaps_of(
     data: StockData, annual: AnnualModel, abundance: dict[str, pd.Series], years: range
 ) -> list[Gap]:
-    """Return the gaps in SSB, total biomass, each catch and each survey's `abundance`.
+    """Return the gaps in SSB, total biomass, each catch and each survey, over some `years`.
 
-    That in SSB is the first. Only these `years` count.
+    That in SSB is the first. `abundance` has, by survey, the report's yearly Vuln_bio: the numbers
+    or biomass that are open to it.
     """
     population, stock, history = annual.population, data.stock, data.history()
     pairs = {"SSB": (history.ssb, population.series_total("spawnbio").sum(axis=1))}

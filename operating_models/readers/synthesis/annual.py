@@ -1,9 +1,11 @@
-"""The annual model, without movement, that has a run's own numbers at age.
+"""The annual model, without movement, that has a Stock Synthesis run's own numbers at age.
 
 Natural mortality stays the run's. F at each age is what then leaves the run's survivors, shared
 among the fleets as its dead catch is. For a run that is already annual, this changes nothing.
 
 A `RunArray` is by the run's seasons and subpopulations, and a `ModelArray` by the model's groups.
+A subpopulation is one morph in one area. A fleet meets the fish that it selects, whether it then
+keeps or releases them.
 """
 
 import functools
@@ -53,15 +55,17 @@ class AnnualModel:
         present = population.is_present[None]
         natural = population.mortality * present
         self._effort = {gear: _effort_in_every_year(population, gear) for gear in fleets}
-        killing = present * sum(self._met(gear) * at_age.dead for gear, at_age in fleets.items())
+        killing = present * sum(
+            self._encounter_rate(gear) * at_age.dead for gear, at_age in fleets.items()
+        )
         fished = -np.log1p(-np.minimum(killing, 1 - SLIGHT)) if population.is_pope else killing
         self.total_mortality = natural + fished
         self.merged = self._least_merging()
-        self.groups, self.members = self._grouped(self.merged)
+        self.groups, self.members = self._groups_merging(self.merged)
 
         # A group's M and F in a season are those that give the survival of its fish together.
         floored = population.numbers + 1e-300
-        shares = floored / self._spread(self._by_group(floored))
+        shares = floored / self._to_subpopulations(self._by_group(floored))
         left = self._by_group(shares * np.exp(-natural))
         taken = self._by_group(shares * np.exp(-natural) * -np.expm1(-fished)) / left
         seasonal_m, self._seasonal_f = -np.log(left), -np.log1p(-np.minimum(taken, 1 - SLIGHT))
@@ -69,7 +73,9 @@ class AnnualModel:
         self.fishing = self._seasonal_f.sum(axis=1)
         seasonal_z = seasonal_m + self._seasonal_f
         self.reaching = (
-            present * shares * self._spread(np.exp(seasonal_z - seasonal_z.cumsum(axis=1)))
+            present
+            * shares
+            * self._to_subpopulations(np.exp(seasonal_z - seasonal_z.cumsum(axis=1)))
         )
         self.numbers = self._entering_numbers()
 
@@ -92,7 +98,7 @@ class AnnualModel:
         return self._by_group(values).sum(axis=1)
 
     def at_start(self, values: RunArray) -> ModelArray:
-        """Return the mean over each group's fish on 1 January, or 0 for fish yet to settle."""
+        """Average `values` over each group's fish on 1 January. It is 0 if none has settled."""
         return tidy(self._by_group(self.reaching * values)[:, 0])
 
     def fishing_before(self, season: int, share: float) -> ModelArray:
@@ -100,10 +106,10 @@ class AnnualModel:
         return self._seasonal_f[:, :season].sum(axis=1) + share * self._seasonal_f[:, season]
 
     def alive(self, season: int, share: np.ndarray | float | None) -> RunArray:
-        """Return the fish alive at a `share` of one `season`, for each on 1 January.
+        """Return the survivors at a `share` of one `season`, per fish of their group on 1 January.
 
-        If `share` is None, they are those that its catches are taken from. Other seasons have
-        zeros.
+        If `share` is None, they are the numbers that the season's catches are taken from. Other
+        seasons have zeros.
         """
         alive = (
             self.exposure
@@ -115,7 +121,7 @@ class AnnualModel:
     def fleet(self, gear: Gear) -> tuple[Fleet, np.ndarray]:
         """Return the model's fleet for a gear, over all the run's ages, and its yearly F."""
         at_age, population = self._fleets[gear], self.population
-        by_season = self.exposure * self._met(gear)
+        by_season = self.exposure * self._encounter_rate(gear)
         met, effort = self.summed(by_season), self._effort[gear].sum(axis=1)
         selectivity = self._f_per_death * met / effort[:, None, None]
         fishing = population.effort(gear).sum(axis=1)
@@ -138,7 +144,8 @@ class AnnualModel:
             weight = mean(at_age.kept_weight, by_season * at_age.kept)
         discard_weight = None
         # The annual model's catch has other numbers if fishing is seasonal, but the same weight.
-        fish_per_fish = self._f_per_death * self._mean_survival
+        # So weights are divided by its fish caught for each that the run catches.
+        catch_number_ratio = self._f_per_death * self._mean_survival
         if (kept < 1 - ROUNDING).any():
             fish_met = self.numbers * met
             landed = (fish_met * (dead if is_bycatch else kept) * weight).sum(axis=(1, 2))
@@ -148,7 +155,7 @@ class AnnualModel:
                 shares = {"dead": dead - kept, "sel": 1 - kept}
                 ours = {fate: (fish_met * shares[fate] * released).sum((1, 2)) for fate in shares}
                 released *= self._discard_weight_ratio(gear, ours)[:, None, None]
-                discard_weight = tidy(released / fish_per_fish)
+                discard_weight = tidy(released / catch_number_ratio)
         fleet = Fleet(
             gear.name,
             tidy(selectivity),
@@ -156,7 +163,7 @@ class AnnualModel:
             is_bycatch,
             tidy(kept).clip(0, 1),
             tidy(discard_mortality, 7).clip(0, 1),
-            tidy(weight / fish_per_fish),
+            tidy(weight / catch_number_ratio),
             first_year_of(population.years, fishing),
             discard_weight=discard_weight,
         )
@@ -165,7 +172,8 @@ class AnnualModel:
     def _landed_weight_ratio(self, gear: Gear, landed: np.ndarray) -> np.ndarray:
         """Return by year the run's weight of the catch over ours, for a fleet that discards.
 
-        The report gives the weights of the fish that are met, but not of those that are kept.
+        Ours is `landed`. It needs this correction because the report gives the weights of the fish
+        that are met, but not of those that are kept.
         """
         if f"retain(b):_{gear.number}" not in self.population.series:
             return np.ones(len(landed))
@@ -186,7 +194,7 @@ class AnnualModel:
         stated = population.catch(gear, fate, by_weight=True) - landed
         return _yearly_ratio(stated, ours[fate] * (stated > _LEAST_DISCARDS * landed))
 
-    def _met(self, gear: Gear) -> np.ndarray:
+    def _encounter_rate(self, gear: Gear) -> np.ndarray:
         """Return the rate at which a fleet meets fish: its effort times its selectivity."""
         return self._effort[gear][:, :, None, None] * self._fleets[gear].selectivity
 
@@ -194,12 +202,12 @@ class AnnualModel:
         """Sum the subpopulations of each group."""
         return self.members @ values
 
-    def _spread(self, values: np.ndarray) -> np.ndarray:
+    def _to_subpopulations(self, values: np.ndarray) -> np.ndarray:
         """Give each subpopulation the values of its group."""
         return self.members.T @ values
 
-    def _grouped(self, merged: tuple[str, ...]) -> tuple[pd.DataFrame, np.ndarray]:
-        """Return the labels and the members of the groups, once some labels are `merged`."""
+    def _groups_merging(self, merged: tuple[str, ...]) -> tuple[pd.DataFrame, np.ndarray]:
+        """Return the `groups` and `members` that result from pooling over the labels `merged`."""
         dropped = [*merged, "morph"] if "sex" in merged else [*merged]  # a morph has one sex
         labels = self.population.subpopulations.drop(columns=dropped)
         places = labels.groupby(list(labels), sort=False).ngroup().to_numpy()
@@ -219,7 +227,10 @@ class AnnualModel:
         return numbers
 
     def _least_merging(self) -> tuple[str, ...]:
-        """Return the fewest labels to merge so that a group's survivors are its next numbers."""
+        """Return which of "area" and "sex" must be pooled, so that no fish pass between groups.
+
+        They are the fewest with which each group's survivors are its next numbers at age.
+        """
         population = self.population
         numbers = population.numbers[: population.past_years]
         left = numbers * np.exp(-self.total_mortality[: population.past_years])
@@ -233,7 +244,7 @@ class AnnualModel:
         @functools.cache
         def worst(merged: tuple[str, ...]) -> float:
             """Return the largest share of the fish that still passes between groups."""
-            members = self._grouped(merged)[1]
+            members = self._groups_merging(merged)[1]
             shares = (
                 ratio(np.abs(members @ gap), whole.sum(axis=-2, keepdims=True), 0.0)
                 for gap, whole in gaps
@@ -249,7 +260,10 @@ class AnnualModel:
 
 
 def _yearly_ratio(stated: np.ndarray, ours: np.ndarray) -> np.ndarray:
-    """Return `stated / ours`, or 1 if that is only rounding. A year without ours has another's."""
+    """Return `stated / ours` by year, or exactly 1 where the two differ only by rounding.
+
+    A year in which ours is zero takes the last earlier year's ratio, or else the next year's.
+    """
     ratios = np.nan_to_num(gaps_filled(ratio(stated, ours, np.nan)), nan=1.0)
     return np.where(np.abs(ratios - 1) > ROUNDING, ratios, 1.0)
 

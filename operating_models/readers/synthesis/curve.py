@@ -1,4 +1,4 @@
-"""The stock-recruit curve by which a run's future and its benchmarks are worked out."""
+"""The stock-recruit curve that a Stock Synthesis run uses for its forecast and benchmarks."""
 
 import re
 from typing import Any, NamedTuple
@@ -10,20 +10,21 @@ from operating_models.dynamics.instantaneous import InstantaneousModel
 from operating_models.readers.synthesis.report import SynthesisReport
 from operating_models.readers.synthesis.targets import derived_value
 
-_CLOSE = 1e-3
+_CLOSE = 1e-3  # a relative difference that counts as none
 _PARAMETER = re.compile(r"SR_(LN\(R0\)|BH_steep|BH_flat_steep|Ricker(?:_beta)?)(_.+)?")
 _FUNCTION = re.compile(r"Function: *(\d+)|(\d+) # SR_Function")
-_OPENING_LINES = 9
+_OPENING_LINES = 9  # of SPAWN_RECRUIT, among which is the number of the curve's form
 _RICKER, _BEVERTON_HOLT, _CONSTANT = (2,), (1, 3, 6), (4,)  # Stock Synthesis's own numbers
 
 
 class RunCurve(NamedTuple):
-    """A run's curve.
+    """A run's stock-recruit curve.
 
     Attributes:
-        shape: Arguments of `InstantaneousModel`, without R0.
+        shape: Its form and its steepness or compensation ratio, as arguments of
+            `InstantaneousModel`.
         size: The R0 of the run's benchmarks over its base R0.
-        problem: Why it cannot stand for the run's future, if it cannot.
+        problem: Why it cannot stand for the run's future, as a clause. Empty if it can.
     """
 
     shape: dict[str, Any]
@@ -80,7 +81,12 @@ def _recruitment_table(report: SynthesisReport) -> pd.DataFrame:
 def _shape(
     report: SynthesisReport, values: dict[str, float], table: pd.DataFrame
 ) -> dict[str, Any] | None:
-    """Return the model's arguments for the curve's form and slope, or None for another form."""
+    """Return the model's arguments for the curve's form and slope, or None for another form.
+
+    Args:
+        values: The run's stock-recruit parameters, by their labels without "SR_".
+        table: From `_recruitment_table`. It shows whether an unknown form is in fact Beverton-Holt.
+    """
     lines = zip(range(_OPENING_LINES), report.section("spawn_recruit"), strict=False)
     match = _FUNCTION.search(" ".join(" ".join(fields) for _, (_, fields) in lines))
     function = int(match[1] or match[2]) if match else None
@@ -95,9 +101,10 @@ def _shape(
 
 
 def _beverton_holt_through(table: pd.DataFrame, virgin: float) -> dict[str, Any] | None:
-    """Return the compensation ratio of a Beverton-Holt curve through the expected recruits.
+    """Return the `compensation_ratio` of a Beverton-Holt curve through the expected recruits.
 
     On such a curve, SSB per recruit is a straight line in SSB. The result is None if it is not.
+    `virgin` is the unfished SSB.
     """
     if table.ssb.nunique() < 3 or not virgin > 0:
         return None

@@ -18,8 +18,10 @@ from operating_models.readers.synthesis.model import RunImporter, naming_report
 from operating_models.readers.synthesis.report import SynthesisReport
 from operating_models.readers.synthesis.targets import ForecastFile, f_at_spr_target, forecast_file
 
+# The codes in forecast.ss for the basis of a fixed removal: dead catch, retained catch, F, or
+# whichever each row says.
 _DEAD, _RETAINED, _F, _BY_ROW = 2, 3, 99, -1
-_UNUSABLE = 0.1
+_UNUSABLE = 0.1  # the relative difference from the report's SSB beyond which a forecast is not used
 # Rows of DERIVED_QUANTITIES whose relative error stands for that of the yield, best first.
 _YIELDS = ("ForeCatchret", "OFLCatch", "ForeCatch")
 # The same where the catch may have been fixed, which leaves it almost no error.
@@ -37,12 +39,13 @@ class RunForecast:
     Attributes:
         data: The run through its forecast years, with its own F and recruits.
         catch: By year and fleet, the catches that `forecast.ss` fixes.
-        fishing: By year and fleet, the F that it fixes.
+        fishing: By year and fleet, the F that `forecast.ss` fixes.
         yield_cv: By year, the standard error of the forecast yield over its value.
         benchmark_pattern: `[fleet]` relative F in the run's benchmarks, if it states them.
-        benchmark_shares: `[group]` shares of recruits in those.
+        benchmark_shares: `[group]` shares of recruits in the run's benchmarks.
         harvest_rate: Whether the run reports F as a harvest rate in numbers.
-        f_at_spr: The F of its target, where that has the same meaning here.
+        f_at_spr: The run's F at its SPR target. None if the report lacks it, or if bycatch or
+            conversion to an annual model gives F another meaning here.
     """
 
     data: StockData
@@ -58,7 +61,9 @@ class RunForecast:
 
 
 def read_forecast(path: Path, last_year: int) -> RunForecast | None:
-    """Read a run's forecast from `Report.sso` and the files beside it. None if it has none.
+    """Read a run's forecast from `Report.sso` and the files beside it.
+
+    The result is None if the run ends at `last_year`, the last of its data.
 
     Raises:
         UnusableForecastError: If the report's forecast years cannot be read.
@@ -152,7 +157,10 @@ def _input_rows(path: Path) -> dict[int, list[float]]:
 
 
 def _yield_cv(report: SynthesisReport, names: tuple[str, ...]) -> pd.Series:
-    """Return by year the CV of the first of these derived quantities that has standard errors."""
+    """Return by year the CV of the first of these derived quantities that has standard errors.
+
+    The series is empty if none has.
+    """
     table = report.optional_table("derived")
     if table is None or "stddev" not in table:
         return pd.Series([], dtype=float)

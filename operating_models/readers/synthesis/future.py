@@ -18,7 +18,7 @@ from operating_models.readers.synthesis.report import SynthesisReport
 from operating_models.readers.synthesis.targets import forecast_file, spr_target
 from operating_models.stock import Stock
 
-_AGREEMENT = 0.01
+_AGREEMENT = 0.01  # a recruitment multiplier this near to 1 counts as 1
 _CURRENT_YEARS = 3  # whose mean F is judged, as in Goethel and Smith (2018)
 
 
@@ -28,7 +28,11 @@ def is_synthesis(data: StockData) -> bool:
 
 
 def with_forecast(data: StockData) -> StockData:
-    """Return the stock with its run's forecast as its future, but for the level of directed F."""
+    """Return the stock with the assumptions of its run's forecast as its stated future.
+
+    These include schedules, bycatch F, interim catches and recruitment. The level of directed F
+    after any interim years is left for advice to set.
+    """
     known, stock = data.conditioned, data.stock
     assert known is not None
     lack = "The run has no forecast, so"

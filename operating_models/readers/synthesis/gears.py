@@ -1,4 +1,4 @@
-"""The fleets and surveys of a run, from any of the three ways in which a report lists them."""
+"""The fleets and surveys of a Stock Synthesis run, from any of a report's three kinds of list."""
 
 import itertools
 import re
@@ -15,7 +15,12 @@ _Lines = list[tuple[int, list[str]]]
 
 
 class Gear(NamedTuple):
-    """One fleet of the run. `kind` is catch, bycatch, survey or predator."""
+    """One fleet or survey of the run.
+
+    Attributes:
+        number: Its place in the run's list, from "1", as the report's tables write it.
+        kind: "catch", "bycatch", "survey" or "predator".
+    """
 
     number: str
     name: str

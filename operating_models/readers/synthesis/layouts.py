@@ -7,12 +7,18 @@ from typing import NamedTuple
 
 
 class TableLayout(NamedTuple):
-    """The first word of a table's title, and of its line of headings, in any version."""
+    """How to find a table in a report of any version.
+
+    Attributes:
+        titles: The words with which its title may start.
+        starts: The words with which its line of headings may start.
+    """
 
     titles: tuple[str, ...]
     starts: tuple[str, ...]
 
 
+# By the name that the other modules use for a table, how to find it.
 TABLES = {
     "parameters": TableLayout(("parameters",), ("num",)),
     "recruitment": TableLayout(("spawn_recruit",), ("yr", "year")),
@@ -48,6 +54,7 @@ TABLES = {
     "compositions": TableLayout(("composition_database",), ("yr", "year")),  # of CompReport.sso
 }
 
+# By any version's heading of a column, the one that the other modules use.
 HEADINGS = {
     "year": "yr",
     "gender": "sex",
@@ -71,6 +78,7 @@ HEADINGS = {
     "supr_per": "suprper",
 }
 
+# By the name of a setting, the words with which its line starts in any version.
 SETTINGS = {
     "durations": ("season_durations",),
     "sub_seasons": ("n_sub_seasons",),
@@ -80,7 +88,7 @@ SETTINGS = {
     "age_lambdas": ("age_lambda",),
 }
 
-# The first that a table of age samples has is the size with which the run fitted them.
+# Headings of sample sizes. The first that a table has is the size that the run fitted with.
 SAMPLE_SIZES = ("nsamp_dm", "nsamp_adj", "nsamp")
 # Files in which a run repeats its data.
 ECHOED_DATA = ("data_echo.ss_new", "data.ss_new")

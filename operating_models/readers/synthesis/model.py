@@ -44,7 +44,7 @@ _NOTES = (
     "Catches are those that the Stock Synthesis run estimates: retained, or dead for "
     "bycatch fleets."
 )
-_ALWAYS = ("Samples of lengths, discards, mean weights and tags are not read.",)
+_STANDING_WARNINGS = ("Samples of lengths, discards, mean weights and tags are not read.",)
 
 
 def read_synthesis(path: Path) -> StockData:
@@ -71,7 +71,10 @@ def naming_report(path: Path) -> Iterator[None]:
 
 
 class RunImporter:
-    """Builds the stock of the report's years in some `eras`: "TIME", and perhaps "FORE".
+    """Builds a stock and its operating model from a report's years in some `eras`.
+
+    An era is Stock Synthesis's label: "TIME" for the years of the data, and "FORE" for the
+    forecast.
 
     Attributes:
         gaps: After `read`, how far SSB and then each other series is from the report's. With a
@@ -81,7 +84,7 @@ class RunImporter:
     def __init__(self, report: SynthesisReport, eras: tuple[str, ...] = ("TIME",)) -> None:
         self.report, self.population = report, RunPopulation(report, eras)
         self.years, self.gaps = self.population.years, list[Gap]()
-        self._tables, self._warnings = SelectivityReader(self.population), list(_ALWAYS)
+        self._tables, self._warnings = SelectivityReader(self.population), list(_STANDING_WARNINGS)
         fleets = {gear: self._tables.of_fleet(gear) for gear in self.population.fleets}
         self.annual = AnnualModel(self.population, fleets)
         self._first_age = int(self.population.is_present.any(axis=(0, 1)).argmax())
@@ -221,6 +224,7 @@ class RunImporter:
         curve = curve_of(self.report, self._warnings)
         model = self._model(stock, curve)
         dynamics: Any = model.dynamics(stock.schedule().at(0))
+        # The SSB that gave each year's recruits, which at first is from before the first year.
         parents = np.append(
             dynamics.initial.past_ssb, population.series_total("spawnbio").sum(axis=1)
         )

@@ -1,6 +1,7 @@
-"""A run's fish as its report has them: by year, season, subpopulation and age.
+"""A Stock Synthesis run's fish as its report has them: by year, season, subpopulation and age.
 
-A subpopulation is one of Stock Synthesis's morphs in one area.
+A subpopulation is one of Stock Synthesis's morphs in one area. A morph is the fish of one sex,
+growth pattern, time of settlement and platoon.
 """
 
 import functools
@@ -24,7 +25,9 @@ _FAR_YEAR = 1e9  # beyond any real year, but safe to hold as an integer
 
 
 class RunPopulation:
-    """The numbers, mortality and catches of the report's years in some `eras`, such as "TIME".
+    """The numbers, mortality and catches of the report's years in some `eras`.
+
+    The era "TIME" is the years of the data, and "FORE" those of the forecast.
 
     Attributes:
         durations: The length of each season, in years.
@@ -122,7 +125,10 @@ class RunPopulation:
         return self.series_total(f"{fate}({unit}):_{gear.number}").sum(axis=1)
 
     def _places(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the position of each row's year and season, and whether it is in `years`."""
+        """Return three arrays over the rows of a table: year, season, and whether it is in `years`.
+
+        Years and seasons are positions from 0. A table without either column has 0 for it.
+        """
         year, season = (
             self.report.column(table, key).clip(-_FAR_YEAR, _FAR_YEAR).astype(int) - first
             if key in table
@@ -178,7 +184,8 @@ class RunPopulation:
     def catch_at_age(self, gear: Gear, table: str, fate: str) -> RunArray:
         """Return the numbers that a fleet kills ("dead"), meets ("sel") or keeps ("ret").
 
-        They are NaN where the `table` gives none.
+        `table` is "catch" for CATCH_AT_AGE, or "fates" for DISCARD_AT_AGE. The numbers are NaN
+        where it gives none.
         """
         if (rows := self.report.optional_table(table)) is None or "fleet" not in rows:
             return np.full(self.shape, np.nan)

@@ -23,7 +23,7 @@ def is_report(opening: str) -> bool:
 
 
 def headings(fields: list[str]) -> list[str]:
-    """Return a table's headings in lower case, and as the newest version spells them."""
+    """Return a table's headings in lower case, in the one spelling used for every version."""
     return [HEADINGS.get(field.lower(), field.lower()) for field in fields]
 
 
@@ -68,7 +68,10 @@ class SynthesisReport:
         return value
 
     def section(self, title: str) -> Iterator[tuple[int, list[str]]]:
-        """Yield the number and the fields of each line from a `title` on, if there is one."""
+        """Yield the number and the fields of each line, from a `title` to the end of the file.
+
+        The title is in lower case. Nothing is yielded if the report lacks it.
+        """
         for start in self._starts.get(title, [])[:1]:
             for position in range(start, len(self.lines)):
                 yield position + 1, self.lines[position].split()
@@ -97,7 +100,12 @@ class SynthesisReport:
         return self._tables[name]
 
     def _table_at(self, title: int, starts: tuple[str, ...]) -> pd.DataFrame | None:
-        """Return the table under the title at this position, whose headings have these `starts`."""
+        """Return the table under a title, or None if no headings or no rows follow that.
+
+        Args:
+            title: The position of the title among the `lines`.
+            starts: The words with which the line of headings may start.
+        """
         for top in range(title + 1, min(title + _LONGEST_PREAMBLE, len(self.lines))):
             fields = self.lines[top].split()
             if len(fields) > 2 and fields[0].lower() in starts:

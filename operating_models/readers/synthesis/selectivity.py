@@ -1,4 +1,9 @@
-"""Each fleet's selectivity, retention and weights at age, from those at length and age."""
+"""Each fleet's selectivity, retention and weights at age, from those at length and age.
+
+A gear is a fleet or survey of a Stock Synthesis run. It meets the fish that it selects, whether it
+then keeps or releases them. A factor is one kind of row in AGE_SELEX or LEN_SELEX: "lsel" and
+"asel" are selectivity at length and at age, and "asel2" is the two together, at age.
+"""
 
 from typing import NamedTuple
 
@@ -15,7 +20,8 @@ from operating_models.readers.synthesis.population import (
 )
 from operating_models.readers.synthesis.report import SynthesisReport
 
-_FEW_SPARED = 0.2  # of released fish. With fewer, the dead say too little of how many are kept
+# If no more than this share of released fish survive, the dead say too little of how many are kept.
+_FEW_SPARED = 0.2
 
 
 class GearAtAge(NamedTuple):
@@ -103,14 +109,18 @@ class SelectivityReader:
         )
 
     def of_fleet(self, gear: Gear) -> GearAtAge:
-        """Return a fleet's schedules, with the shares kept and dead of its own catch at age.
+        """Return a fleet's schedules, with the shares kept and dead that its catch at age shows.
 
-        Those differ from `at_age` if it retains by length and growth changes, or if the report has
-        no length key.
+        Those shares differ from `at_age`'s if the fleet retains by length and growth changes, or if
+        the report has no age-length key.
         """
         at_age, population = self.at_age(gear), self.population
 
         def corrected(shares: np.ndarray, reported: np.ndarray) -> np.ndarray:
+            """Return the `reported` shares, where they differ from `shares` by more than rounding.
+
+            A year with none reported keeps the last difference, or else takes the next.
+            """
             gaps = gaps_filled(reported - shares)
             return np.where(np.abs(gaps) > ROUNDING, shares + gaps, shares).clip(0, 1)
 

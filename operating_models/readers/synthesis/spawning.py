@@ -1,4 +1,4 @@
-"""A run's spawning output, and its unfished recruits."""
+"""A Stock Synthesis run's spawning output, and its unfished recruits."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,14 +11,15 @@ from operating_models.readers.synthesis.annual import SLIGHT, AnnualModel, tidy
 from operating_models.readers.synthesis.population import ROUNDING, RunArray, RunPopulation, ratio
 from operating_models.readers.synthesis.selectivity import SelectivityReader
 
-_CLOSE = 1e-3
+_CLOSE = 1e-3  # a relative difference, or a share, that counts as none
 
 
 class Spawning(NamedTuple):
     """When the run counts its spawning output, and what each fish then adds.
 
     Attributes:
-        share: The share of the `season` that has gone by then.
+        season: The position of the spawning season, from 0.
+        share: The share of that season that has gone by then.
     """
 
     season: int
@@ -93,6 +94,7 @@ def _without_age_zero(
     """Pass to the older fish what age 0 adds to the run's `ssb`, since it cannot spawn here."""
     past_years, fecundity = len(ssb), spawning.fecundity.copy()
     youngest = fecundity[:past_years, spawning.season, :, 0].max(axis=1)
+    # A generous bound on what age 0 could add, so that no other gap is put down to it.
     most = 2 * youngest * annual.numbers[:, :, 0].sum(axis=1).max()
     fecundity[..., 0] = 0
     counted = _ssb(annual, spawning._replace(fecundity=fecundity))
@@ -107,13 +109,19 @@ def _without_age_zero(
 
 
 def matching_share(seen: Callable[[float], np.ndarray], wanted: np.ndarray) -> float:
-    """Return the share of a season at which the fish `seen`, which fall through it, are `wanted`.
+    """Return the time in a season, as a share of it, at which a series matches the report's.
 
-    A round number, such as a whole month, is preferred if it fits as well.
+    A round number, such as a whole month, is preferred if it fits as well. The result is 0 or 1 if
+    no time within the season matches.
+
+    Args:
+        seen: Gives the yearly series, such as SSB, at a share of the season. It falls as fish die.
+        wanted: The report's values of that series.
     """
     from scipy.optimize import brentq
 
     def excess(share: float) -> float:
+        """Return the median share by which the series at this time exceeds the report's."""
         return float(np.median(ratio(seen(share), wanted, 1.0))) - 1
 
     if not excess(0) > 1e-5 or not excess(1) < 0:

@@ -1,4 +1,8 @@
-"""A run's indices, each as the survey that gives the abundance which the report has for it."""
+"""A Stock Synthesis run's indices, and the surveys of the annual model that see the same fish.
+
+The report gives the abundance behind each index as Vuln_bio, but not always how it was worked out.
+So several views of the stock are tried, and the one that gives that abundance is kept.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Literal, NamedTuple
@@ -17,7 +21,7 @@ from operating_models.readers.synthesis.spawning import Spawning, matching_share
 
 _Unit = Literal["numbers", "weight", "ssb", "recruits"]
 _UNITS: dict[int, _Unit] = {0: "numbers", 1: "weight", 30: "ssb", 33: "recruits"}
-_SAME = 2e-4
+_SAME = 2e-4  # the relative gap from the report's abundance at which a view is accepted at once
 _SAME_CATCHABILITY = 1e-3  # the relative range that is only rounding
 _UNRELATED = 0.25  # the median gap beyond which an index is of something else
 
@@ -39,7 +43,12 @@ class SurveyView(NamedTuple):
 
 
 class SurveyReader:
-    """Gathers a run's `surveys`, their `indices`, and each one's `abundance` in the report."""
+    """Gathers a run's surveys and their indices.
+
+    Attributes:
+        surveys: By the run's fleet or survey, and the position of the season in which it samples.
+        abundance: By the name of a survey, its yearly Vuln_bio in the report.
+    """
 
     def __init__(
         self,
@@ -58,7 +67,7 @@ class SurveyReader:
             return
         self._report.require(table, "fleet", "use")
         table = table[table.use == "1"]
-        table = table[np.isin(self._report.column(table, "yr"), self._past)]
+        table = table[np.isin(self._report.column(table, "yr"), self._past_years)]
         for gear in self._population.gears:
             if len(rows := table[table.fleet == gear.number]):
                 self._read_gear(gear, rows)
@@ -89,7 +98,8 @@ class SurveyReader:
             self._add_index(gear, name, int(season), rows[seasons == season])
 
     @property
-    def _past(self) -> range:
+    def _past_years(self) -> range:
+        """The run's years before its forecast."""
         return self._population.years[: self._population.past_years]
 
     def seasons_of(self, rows: pd.DataFrame) -> np.ndarray:
@@ -103,7 +113,7 @@ class SurveyReader:
             has_other_seasons = any(known == gear for known, _ in self.surveys)
             name = f"{gear.name} season {season + 1}" if has_other_seasons else gear.name
             shares = self._season_shares(rows.drop_duplicates("yr"), season)
-            view = self._selected(gear, "numbers", season, shares, lengths_at=shares)
+            view = self._selectivity_view(gear, "numbers", season, shares, lengths_at=shares)
             self.surveys[gear, season] = self._survey(name, view)
         return self.surveys[gear, season]
 
@@ -114,7 +124,7 @@ class SurveyReader:
             return
         firsts = rows.drop_duplicates("yr")
         year, abundance = self._report.numbers(firsts, ["yr", "vuln_bio"]).T
-        places = year.astype(int) - self._past[0]
+        places = year.astype(int) - self._past_years[0]
 
         def seen(view: SurveyView) -> np.ndarray:
             return (view.amount * self._annual.numbers).sum(axis=(1, 2))[places]
@@ -171,13 +181,16 @@ class SurveyReader:
         samples = pd.DataFrame({"value": value, "sd": sd, "abundance": abundance}, year)
         if samples.index.has_duplicates:
             self._warn(f"The values of {name} within one year are joined into one.")
-            samples = samples.groupby(level=0).apply(_joined)
+            samples = samples.groupby(level=0).apply(_pool_samples)
         return index_of(
-            name, self._past, *samples.reindex(self._past)[["value", "sd"]].to_numpy().T
+            name, self._past_years, *samples.reindex(self._past_years)[["value", "sd"]].to_numpy().T
         )
 
     def _season_shares(self, rows: pd.DataFrame, season: int) -> np.ndarray:
-        """Return for every year the share of the `season` gone at its sample, or at the last."""
+        """Return for every year the share of the `season` that has gone when its sample is taken.
+
+        A year without a sample has the share of the last earlier one, or else of the next.
+        """
         report, durations = self._report, self._population.durations
         year = report.column(rows, "yr")
         time = np.full(len(rows), durations[: season + 1].sum() - durations[season] / 2)
@@ -187,7 +200,7 @@ class SurveyReader:
             time = (report.column(rows, "time") - year) * durations.sum()
         shares = np.full(len(self._population.years), np.nan)
         gone = (time - durations[:season].sum()) / durations[season]
-        shares[year.astype(int) - self._past[0]] = gone.clip(0, 1)
+        shares[year.astype(int) - self._past_years[0]] = gone.clip(0, 1)
         return gaps_filled(shares)
 
     def _candidate_views(
@@ -198,17 +211,23 @@ class SurveyReader:
         seen: Callable[[SurveyView], np.ndarray],
         abundance: np.ndarray,
     ) -> Iterator[SurveyView]:
-        """Yield the view that the report states for an index, then others that it may stand for."""
+        """Yield the view that the report states for an index, then others that it may stand for.
+
+        Args:
+            shares: By year, the share of the season gone at its sample.
+            seen: Gives a view's abundance in the years sampled, to compare with the report's
+                `abundance`.
+        """
         unit = _UNITS[gear.index_unit]
         if unit in ("numbers", "weight"):
             for timing in (None, shares) if gear.fishes else (shares, None):
                 for lengths_at in (shares, None):
-                    yield self._selected(gear, unit, season, timing, lengths_at)
+                    yield self._selectivity_view(gear, unit, season, timing, lengths_at)
             if "month" not in self._report.table("indices"):  # its time is then only rough
 
                 def at(share: float, lengths_at: np.ndarray | None) -> SurveyView:
                     timing = np.full(len(shares), share)
-                    return self._selected(gear, unit, season, timing, lengths_at)
+                    return self._selectivity_view(gear, unit, season, timing, lengths_at)
 
                 def at_matching_time(lengths_at: np.ndarray | None) -> SurveyView:
                     share = matching_share(lambda share: seen(at(share, lengths_at)), abundance)
@@ -216,11 +235,11 @@ class SurveyReader:
 
                 yield from map(at_matching_time, (None, shares))
         # 3.24 calls these numbers or biomass too.
-        special = {"ssb": self._of_spawning, "recruits": self._of_recruits}
+        special = {"ssb": self._spawning_view, "recruits": self._recruits_view}
         for name in sorted(special, key=lambda name: name != unit):
             yield special[name](gear)
 
-    def _selected(
+    def _selectivity_view(
         self,
         gear: Gear,
         unit: _Unit,
@@ -249,7 +268,7 @@ class SurveyReader:
             amount[years] = annual.summed(counted * weight if unit == "weight" else counted)[years]
         return SurveyView(unit, seen, amount, season, None if shares is None else float(shares[-1]))
 
-    def _of_spawning(self, gear: Gear) -> SurveyView:
+    def _spawning_view(self, gear: Gear) -> SurveyView:
         """Return the view of an index of the spawning output in the gear's area."""
         season, share, fecundity = self._spawning
         inside = (self._population.subpopulations.area == gear.area).to_numpy(float)[
@@ -267,7 +286,7 @@ class SurveyReader:
             share,
         )
 
-    def _of_recruits(self, _: Gear) -> SurveyView:
+    def _recruits_view(self, _: Gear) -> SurveyView:
         """Return the view of an index of the youngest age, at the start of the year."""
         first = self._population.is_present.any(axis=(0, 1)).argmax()
         seen = np.ones(self._annual.numbers.shape) * (np.arange(self._population.shape[3]) == first)
@@ -292,8 +311,12 @@ class SurveyReader:
         return Survey(name, tidy(view.seen / alive, 8), unit, timing, duration, weight)
 
 
-def _joined(samples: pd.DataFrame) -> pd.Series:
-    """Return one year's samples as a single value and sd, for the abundance at the first."""
+def _pool_samples(samples: pd.DataFrame) -> pd.Series:
+    """Return one year's samples as a single `value` and `sd`.
+
+    Each is first scaled to the abundance at the year's first sample. The value is then their
+    geometric mean, weighted by precision.
+    """
     precisions = samples.sd**-2
     logs = np.log(samples.value * samples.abundance.iloc[0] / samples.abundance)
     value = np.exp(np.average(logs, weights=precisions))
@@ -301,6 +324,9 @@ def _joined(samples: pd.DataFrame) -> pd.Series:
 
 
 def lambda_of(fields: list[str], gear: Gear) -> float:
-    """Return a gear's weight in a line of LIKELIHOOD, which has a dash and then one for each."""
+    """Return the lambda that weights a gear's data in the run's likelihood, or 1 if unstated.
+
+    `fields` are those of a line of lambdas in LIKELIHOOD: a dash, and then one for each gear.
+    """
     value = pd.to_numeric([*fields[int(gear.number) :], "1"][0], errors="coerce")
     return float(value) if value >= 0 else 1.0

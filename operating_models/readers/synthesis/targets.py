@@ -1,4 +1,4 @@
-"""What a Stock Synthesis run aims at, from `forecast.ss` or else from its report."""
+"""A Stock Synthesis run's SPR target and its F, from `forecast.ss` or else from the report."""
 
 import itertools
 import re
@@ -14,13 +14,19 @@ from operating_models.readers.files.tokens import words
 from operating_models.readers.synthesis.report import SynthesisReport
 
 _WITH_LIMIT, _ECONOMIC = 3, 5  # the kinds of benchmark and of MSY that add lines to the file
+# An economic MSY adds a list of fleets' costs: the value that ends it, and the numbers in a row.
 _END_OF_LIST, _COSTS_WIDTH = -9999, 4
 _NAMED_SPR = re.compile(r"SPR_(\d+(?:\.\d+)?)%")
 _F_AT_SPR = re.compile(r"#value \d is Fspr: *(\d+\.?\d*(?:e[-+]\d+)?)")
 
 
 class ForecastFile(NamedTuple):
-    """The opening of `forecast.ss`. Without a forecast, Stock Synthesis reads no further."""
+    """What the first lines of `forecast.ss` say.
+
+    Attributes:
+        spr: The SPR target.
+        has_forecast: Whether it asks for a forecast. If not, Stock Synthesis reads no further.
+    """
 
     spr: float
     has_forecast: bool
@@ -53,7 +59,10 @@ def forecast_file(report: SynthesisReport) -> Path | None:
 
 
 def derived_value(report: SynthesisReport, *labels: str) -> np.float64:
-    """Return the first of these rows that DERIVED_QUANTITIES has, in any case, or else NaN."""
+    """Return the value of the first row of DERIVED_QUANTITIES with one of these labels, or NaN.
+
+    Give the `labels` in lower case.
+    """
     if (table := report.optional_table("derived")) is None:
         return np.float64(np.nan)
     report.require(table, "value")
@@ -91,6 +100,7 @@ def _spr_from_benchmarks(report: SynthesisReport) -> float:
     for point in ("btgt", "msy"):
         spr, share = derived_value(report, f"spr_{point}"), derived_value(report, f"ssb_{point}")
         if 0 < spr < 1 and 0 < (share := share / unfished) < 1:
-            way = (1 - wanted) / (1 - share)
-            return float(spr**way if is_ricker else 1 - way * (1 - spr))
+            # The SPR target's fall in SSB from unfished, as a multiple of this point's.
+            relative_fall = (1 - wanted) / (1 - share)
+            return float(spr**relative_fall if is_ricker else 1 - relative_fall * (1 - spr))
     return np.nan
