@@ -7,9 +7,10 @@ import importlib
 import time
 from typing import Any
 
-IMPORTED_AT = time.time()
-# Those that hold the source. The package `jaxmse` only offers their names.
+IMPORTED_AT = time.time()  # to tell whether a source file has been edited since
+# The packages that hold the source. The package `jaxmse` only offers their names.
 PACKAGES = ("operating_models", "estimators", "mse", "experiments")
+# The module that defines each public name.
 _MODULES = {
     "Results": "storage.results",
     "advise_stock": "commands.advise.advising",
@@ -30,6 +31,7 @@ __all__ = list(_MODULES)
 
 
 def __getattr__(name: str) -> Any:
+    """Import the module of a public name on first use, and return that name's value."""
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

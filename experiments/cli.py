@@ -20,7 +20,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-_owns_process = threading.Event()
+_owns_process = threading.Event()  # set by `main`: no other program shares this process
 _Out = Annotated[
     Path | None,
     typer.Option(metavar="DIR", help="Folder for the tables and report. Default: results/NAME."),
@@ -40,7 +40,10 @@ def _default_folder(source: str, *more: str) -> Path:
 
 @contextlib.contextmanager
 def _reporting_errors() -> Iterator[None]:
-    """Show any wait. Exit 2 on bad input and 1 on a lost worker, with no traceback."""
+    """Run a command's work, showing what it is waiting for and any warnings.
+
+    Bad input exits with 2 and a lost worker with 1, each with a message and no traceback.
+    """
     from experiments.running.waiting import follow_work, showing_activity
 
     def show(message: object, *_: object, **__: object) -> None:

@@ -35,7 +35,10 @@ def locate(study: str | Path) -> Path:
 def load_study(
     path: Path, overrides: Mapping[str, Any] | None = None, only: Iterable[str] = ()
 ) -> Study:
-    """Read a study file, change the dotted keys in `overrides`, and check every setting."""
+    """Read a study file, change the dotted keys in `overrides`, and check every setting.
+
+    `only` names the scenarios to run, and is empty for all.
+    """
     contents = read_toml(path, FORMAT_VERSION)
     overrides, only = overrides or {}, tuple(only)
     origin = path.name if path.is_relative_to(PAPERS) else str(path)
@@ -72,17 +75,21 @@ def _reloaded(
     only: tuple[str, ...],
     values: Mapping[Key, Any],
 ) -> Study:
-    """Return the `first` study again with other `values`, which do not count as stated."""
+    """Return the `first` study built again, with other `values` for some keys of its file.
+
+    A resumed run uses this to keep the old value of a default that has changed. Those keys do not
+    count as ones that the user gave.
+    """
     for key, value in values.items():
         contents = _with_value(contents, key, value)
-    with warnings.catch_warnings(action="ignore"):  # they have been given
+    with warnings.catch_warnings(action="ignore"):  # the first loading gave them
         study = _checked_study(contents, path, origin, only)
     study.folder, study.stated, study.warnings = first.folder, first.stated, first.warnings
     return study
 
 
 def _with_value(tables: Any, key: Key, value: Any) -> Any:
-    """Return the nested tables with one value set.
+    """Return the nested tables with one value set, at the path of names in `key`.
 
     Unlike `merged`, this takes `false` for a value, and replaces a table whole.
     """

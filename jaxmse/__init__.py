@@ -17,7 +17,7 @@ __all__ = [*operating_models.__all__, *estimators.__all__, *mse.__all__, *experi
 
 
 def __getattr__(name: str) -> Any:
-    """Those of `experiments` load on first use, since they bring Matplotlib with them."""
+    """Import a name of `experiments` on first use, since it may bring Matplotlib with it."""
     if name not in experiments.__all__:
         raise AttributeError(f"module 'jaxmse' has no attribute {name!r}")
     return getattr(experiments, name)

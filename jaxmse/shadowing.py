@@ -7,7 +7,10 @@ _PACKAGES = ("operating_models", "estimators", "mse", "experiments")
 
 
 def refuse_shadows() -> None:
-    """Python looks in a script's own folder first, so `mse.py` there would hide the package."""
+    """Raise an ImportError if a user's file or folder hides one of jaxmse's packages.
+
+    Python looks in a script's own folder first, so `mse.py` there would be imported instead.
+    """
     installed = Path(__file__).resolve().parents[1]
     for name in _PACKAGES:
         if (spec := find_spec(name)) is None:

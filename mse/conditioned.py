@@ -70,7 +70,8 @@ class ForecastAssumptions(eqx.Module):
     Attributes:
         options: Arguments of `Forecast`.
         bycatch_f: By fleet, for every projected year. A fleet that is left out keeps its recent F.
-        bycatch_multiplier: Multiplies that F in the managed years.
+        bycatch_multiplier: Multiplies that F in the managed years, which follow any interim years
+            whose catch or F is already settled.
         averaged_selectivity: The future has the mean F at age of the last three years.
     """
 
@@ -120,12 +121,16 @@ class ForecastAssumptions(eqx.Module):
         )
         if self.averaged_selectivity and options.get("fleet_pattern") is None:
             options["fleet_pattern"] = fishery.pattern
-        if not options.get("linked"):
+        if not options.get("linked"):  # linked bycatch follows directed F, so has no F of its own
             options |= self._bycatch_options(options, fishery.bycatch_f)
         return Forecast(self.stock, fishery.model, history, **options)
 
     def _bycatch_options(self, options: dict[str, Any], recent_f: Array) -> dict[str, object]:
-        """Return `interim_f` and `bycatch_f`, with bycatch wherever the `options` leave it out."""
+        """Return the `interim_f` and `bycatch_f` of a `Forecast`, covering every bycatch fleet.
+
+        Where the `options` give a fleet no catch or F, it has the assumed F, or else its
+        `recent_f`.
+        """
         catch, given_f = options.get("interim_catch") or {}, options.get("interim_f") or {}
         interim_years = sorted({*catch, *given_f})
         interim_f = {year: dict(given_f.get(year, {})) for year in interim_years}

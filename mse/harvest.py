@@ -23,9 +23,10 @@ class Harvest(NamedTuple):
     Attributes:
         patterns: Each sector's proportions of F, which sum to 1.
         wanted: The weight that each is to catch.
-        held: The F of the other fleets.
+        held: The F of the bycatch fleets, which stays fixed.
         cap: The largest F of a sector: one for all, or one for each.
-        guess: Near the F of a single sector, such as last year's. It only saves time.
+        guess: A starting F for the search, such as last year's, if there is one sector. It only
+            saves time.
         load: For several sectors under one limit on their joint F, the share of that limit which a
             unit of each one's F uses. If they would pass it, every F is cut in the same proportion.
     """
@@ -47,6 +48,7 @@ def take(
     curve's recruits are scaled by `multiplier`.
     """
     if len(harvest.wanted) == 1 and dynamics.steps_in_lanes:
+        # A quicker search, which solves many replicates side by side.
         state, year = in_lanes(_one_sector, (dynamics, state, schedule, harvest, multiplier))
     else:
 
@@ -68,7 +70,11 @@ def take(
 
 
 def newton_step(taken_at: Callable[[Array], Array], f: Array, wanted: Array, cap: Array) -> Array:
-    """Step towards the F that takes `wanted`, or to the `cap` if more F takes no more."""
+    """Return `f` after a Newton step towards the F at which `taken_at` gives the `wanted` catch.
+
+    The result is from 0 to `cap`. Where more F takes no more, it is the cap if the catch falls
+    short, and otherwise 0.
+    """
     taken, slope = jax.jvp(taken_at, (f,), (jnp.ones_like(f),))
     stepped = f + (wanted - taken) / jnp.where(slope > 0, slope, 1.0)
     beyond = jnp.where(taken < wanted, cap, 0.0)
@@ -76,7 +82,10 @@ def newton_step(taken_at: Callable[[Array], Array], f: Array, wanted: Array, cap
 
 
 def _one_sector(arguments: tuple[Dynamics, State, Schedule, Harvest, Array]) -> tuple[State, Year]:
-    """Solve one sector's F by Newton's method, for a replicate in each lane of every array."""
+    """Find one sector's F by Newton's method, and return the next state and the year's record.
+
+    Every array has a last axis of replicates (lanes), which are solved side by side.
+    """
     dynamics, state, schedule, harvest, multiplier = arguments
     state, wanted = broadcast_to_batch(state, arguments), harvest.wanted[0]
 
@@ -85,6 +94,7 @@ def _one_sector(arguments: tuple[Dynamics, State, Schedule, Harvest, Array]) -> 
         return dynamics.step(state, schedule, fishing, multiplier)
 
     def improve(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        """Update F, the flags of the replicates yet to converge, and the count of steps."""
         f, moving, steps = carry
         new = newton_step(lambda f: at(f)[1].directed_catch, f, wanted, harvest.cap)
         new = jnp.where(moving, new, f)

@@ -10,10 +10,11 @@ from operating_models.gears import ByAge
 
 
 def with_weights_filled(stock: Stock, is_pooled: Bool[Array | np.ndarray, " year"]) -> Stock:
-    """Return the stock, ready for some of its years to be averaged or drawn from.
+    """Return the stock with its missing weights filled in, in the years that `is_pooled` marks.
 
-    In those years, each weight of zero becomes the mean of that age's weights in the others, as in
-    eqsim. Spawning output that was zero only for want of a weight follows it.
+    Those years are about to be averaged or drawn from. In them, each weight of zero becomes the
+    mean of that age's weights in the others, as in eqsim. Spawning output that was zero only for
+    want of a weight follows it.
     """
     module, pooled = numpy_for(stock, is_pooled), is_pooled[:, None, None]
 

@@ -10,8 +10,11 @@ from experiments.reports import style
 def kobe(table: pd.DataFrame, reference: pd.Series, ratios: pd.DataFrame | None = None) -> Figure:
     """Draw each year's F against its SSB, both over their levels at the `reference` point.
 
-    `ratios` gives the last year's intervals, in the rows `ssb_over_reference` and
-    `f_over_reference`.
+    Args:
+        table: With the columns `year`, `ssb` and `f`.
+        reference: The point's `ssb` and `f`. Its name labels the axes.
+        ratios: The `lower` and `upper` ends of the last year's intervals, in the rows
+            `ssb_over_reference` and `f_over_reference`.
     """
     figure, (axes,) = style.panels(1, 1, height=4.8)
     ssb_ratio, f_ratio = table.ssb / reference.ssb, table.f / reference.f

@@ -35,7 +35,7 @@ def label_of(quantity: str, last_year: int, horizon: int) -> str:
 
 
 def unit_of(quantity: str, about: dict[str, Any]) -> str:
-    """Return a quantity's unit, from what a report knows `about` its stock. A ratio has ""."""
+    """Return a quantity's unit, from what a report knows `about` its stock. Empty for a ratio."""
     units, base = about["units"], quantity.partition("_at_")[0]
     if is_strength(base):
         return f"per year per {units['numbers']}"

@@ -19,7 +19,12 @@ _FULL_COLOUR = np.log(4)  # an estimate four times too high or too low
 def error_map(
     errors: pd.DataFrame, notes: pd.DataFrame, outlined: pd.DataFrame, title: str
 ) -> Figure:
-    """Draw relative errors: blue for too low and red for too high, on a scale of ratios."""
+    """Draw relative errors: blue for too low and red for too high, on a scale of ratios.
+
+    Args:
+        notes: Text to write beneath each value.
+        outlined: True for each cell that is to have a border.
+    """
     shade = 0.5 + np.log1p(errors.astype(float).clip(lower=-0.999)) / _FULL_COLOUR / 2
     return _draw_map(errors, partial(percent, signed=True), shade, "RdBu_r", notes, outlined, title)
 
@@ -27,7 +32,7 @@ def error_map(
 def share_map(
     shares: pd.DataFrame, notes: pd.DataFrame, outlined: pd.DataFrame, title: str
 ) -> Figure:
-    """Draw shares in shades of blue, from none to all."""
+    """Draw shares from 0 to 1 in shades of blue, with `notes` and borders as in `error_map`."""
     return _draw_map(shares, percent, shares.astype(float), "Blues", notes, outlined, title)
 
 
@@ -38,7 +43,8 @@ def paint(
     colours = colormaps[palette].with_extremes(bad="#eeeeee")(shade.clip(0, 1).to_numpy(float))
     axes.imshow(colours, aspect="auto")
     for (row, column), text in np.ndenumerate(texts.to_numpy()):
-        ink = "white" if colours[row, column, :3] @ [0.3, 0.6, 0.1] < 0.5 else "black"
+        brightness = colours[row, column, :3] @ [0.3, 0.6, 0.1]  # as the eye sees it
+        ink = "white" if brightness < 0.5 else "black"
         axes.text(column, row, text, color=ink, size=size, ha="center", va="center")
     axes.set_xticks(range(shade.shape[1]), map(str, shade.columns))
     axes.set_yticks(range(shade.shape[0]), map(str, shade.index))
@@ -55,7 +61,12 @@ def _draw_map(
     outlined: pd.DataFrame,
     title: str,
 ) -> Figure:
-    """Draw a cell for each value with its note beneath, and a border if it is `outlined`."""
+    """Draw a cell for each value with its note beneath, and a border if it is `outlined`.
+
+    Args:
+        write: Turns a value into its text.
+        shade: Each cell's place in the `palette`, from 0 to 1.
+    """
     figure = Figure(figsize=(style.WIDTH, 0.62 * len(values) + 1), layout="constrained")
     axes = figure.subplots()
     texts = values.astype(float).map(write) + "\n" + notes.fillna("").astype(str)

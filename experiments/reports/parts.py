@@ -35,14 +35,17 @@ class TextTable:
 
 @dataclass(frozen=True)
 class Section:
-    """A heading, then paragraphs, charts and grids in order."""
+    """A heading, then paragraphs, charts and tables in order."""
 
     heading: str
     parts: Sequence[str | Chart | TextTable]
 
 
 def percent(fraction: float, *, signed: bool = False, digits: int = 0) -> str:
-    """Return a fraction as a percentage, or a dash if it is NaN. Only all or none is 100% or 0%."""
+    """Return a fraction as a percentage, or a dash if it is NaN.
+
+    Unless it is `signed`, a share that would round to 0% or 100% is written as "<1%" or ">99%".
+    """
     if math.isnan(fraction):
         return "\N{EN DASH}"
     if math.isinf(fraction):
@@ -103,7 +106,13 @@ def higher_minima(opening: str, misled: int, searched: int, total: int) -> str:
 
 
 def failed_fits(opening: str, messages: pd.Series, total: int) -> str:
-    """Return a sentence on why fits failed, from the count of each of their `messages`."""
+    """Return a sentence on why fits failed.
+
+    Args:
+        opening: Says where, as in "In C1".
+        messages: How many fits failed with each message, indexed by its text.
+        total: All the fits that were run.
+    """
     common = messages.sort_values(ascending=False, kind="stable")
     listed = "; ".join(f'{count:,} with "{text}"' for text, count in common[:3].items())
     if len(common) > 3:

@@ -86,6 +86,7 @@ def _draw_index(left: Axes, right: Axes, rows: pd.DataFrame) -> None:
     left.set_ylim(bottom=0)
     right.axhline(0, color="black", lw=0.8)
     years, values = rows.year.to_numpy(), rows.residual.to_numpy()
+    # One line draws every stem: from zero to the residual, and then a gap.
     stems = np.outer(values, [0, 1, np.nan]).ravel()
     right.plot(years.repeat(3), stems, color=style.GREY, lw=1)
     right.plot(years, values, "o", color="black", ms=3)
@@ -113,7 +114,13 @@ def bubbles(
     areas: pd.Series,
     labels: tuple[str, str] = ("More than fitted", "Fewer than fitted"),
 ) -> None:
-    """Draw filled circles for residuals above zero, and open ones for the rest."""
+    """Draw filled circles for residuals above zero, and open ones for the rest.
+
+    Args:
+        heights: Each circle's place on the vertical axis, such as its age.
+        areas: In square points. Their signs are ignored.
+        labels: The legend's words for the filled circles, and for the open ones.
+    """
     for side, fill, edge, label in (
         (residuals > 0, style.VERMILION, style.VERMILION, labels[0]),
         (residuals <= 0, "none", style.BLUE, labels[1]),

@@ -37,8 +37,9 @@ STYLE = {
     "legend.frameon": False,
     "text.parse_math": False,  # a dollar sign in a user's label stays a dollar sign
 }
-WIDTH = 10.0
-_MARGINS, _LEGEND = (0.9, 0.15, 0.5, 0.25), 0.4  # inches: left, right, below, above
+WIDTH = 10.0  # of a figure, in inches
+_MARGINS = 0.9, 0.15, 0.5, 0.25  # of a panel, in inches: left, right, below, above
+_LEGEND = 0.4  # inches above the panels
 _IN_LEGENDS = Line2D, Patch, Collection
 _UNLABELLED = re.compile(r"_nolegend_|_(child|container)\d+")  # as Matplotlib names its own
 
@@ -56,7 +57,10 @@ def line_style(position: int) -> dict[str, Any]:
 def panels(
     count: int, columns: int, height: float = 2.9, **sharing: Any
 ) -> tuple[Figure, list[Axes]]:
-    """Return a figure and its `count` panels, in rows of `height` inches."""
+    """Return a figure and its `count` panels, in rows of `height` inches.
+
+    `sharing` is Matplotlib's `sharex` and `sharey`.
+    """
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     width = WIDTH if columns > 1 else 0.75 * WIDTH

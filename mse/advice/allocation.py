@@ -33,7 +33,13 @@ class Allocation(eqx.Module):
         sectors: Mapping[str, Sequence[str]] | None,
         pattern: Array,
     ) -> "Allocation | None":
-        """Check and return the allocation in `Forecast`'s options, or None if there is none."""
+        """Return the checked allocation, or None if no `shares` are given.
+
+        Args:
+            shares: By sector, its share of the directed catch.
+            sectors: The fleets of each sector. A sector that is left out is the fleet of that name.
+            pattern: The fleets' proportions of F, in which every sector must have some.
+        """
         for name in sectors or {}:
             if name not in (shares or {}):
                 raise InputError(f"sector {name!r} has no share in allocation")
@@ -66,6 +72,7 @@ class Allocation(eqx.Module):
         directed = self.members.sum(axis=0)
 
         def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            """Update the proportions, the largest relative error of a share, and the count."""
             pattern, _, steps = carry
             taken = self.taken(year_at(pattern), schedule)
             ratios = jnp.where(taken > 0, self.shares / jnp.where(taken > 0, taken, 1.0), 1.0)

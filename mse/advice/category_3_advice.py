@@ -9,9 +9,9 @@ from operating_models.checks import checked, checked_count, checked_number, posi
 from operating_models.observation import lengths as length_statistics
 from operating_models.stock import span
 
-_POOLED_YEARS = 5
+_POOLED_YEARS = 5  # whose lengths together give the length at first capture
 _MOST_LAG = 1  # years by which the index may be ahead of the lengths, or behind them
-_BLANK_YEARS = 2  # that may end a table: those in which advice is made, and for which
+_BLANK_YEARS = 2  # that may end an index: the year when advice is given, and the year it is for
 _OTHER_UNIT = 2.0  # a factor between the mean and reference lengths that fishing cannot explain
 
 
@@ -19,8 +19,12 @@ def length_indicators(lengths: pd.DataFrame, first_capture: float | None = None)
     """Return each year's length at first capture, the pooled one, and the mean length above it.
 
     Args:
-        lengths: With columns `year`, `length` (of the class) and `numbers` caught.
+        lengths: With columns `year`, `length` (of the class) and `numbers` catches.
         first_capture: Lc. By default it is that of the last five years together.
+
+    Returns:
+        By year, `own_first_capture` from that year alone, the `first_capture` that is used for all
+        years, and the `mean_length` of the fish above that.
     """
     if missing := [name for name in ("year", "length", "numbers") if name not in lengths]:
         raise InputError(f"lengths: has no column {missing[0]!r}")
@@ -73,8 +77,14 @@ def category_3_advice(
         harvest_rate: That target, if it is already set.
         index_years: chr uses the mean over so many last years.
         discard_rate: The share of the catch that is discarded, of which a share survives.
-        length_ratio: rfb's f, in place of the last mean length over the `reference_length`. Give
-            it to use a length that is old, or far from the reference.
+        length_ratio: rfb's f, in place of the last mean length over the `reference_length`. Give it
+            to use a length that is old, or far from the reference.
+
+    Returns:
+        `last_advice`, `index_trigger`, the safeguard `b` and the multiplier `m`; the index ratio
+        `r` and length ratio `f`, or chr's `index` and `harvest_rate`; the `uncapped` product; the
+        `dead_catch` after the cap on change; the `advice`, which adds the discards that survive;
+        and its `landings`.
     """
     position_of("rule", rule, ("rfb", "rb", "chr"))
     labelled = _by_year("index", index)
@@ -190,9 +200,11 @@ def _target_rate(catch: pd.Series | None, index: pd.Series, ratios: pd.Series | 
             "the chr rule needs a harvest_rate, or catch, mean_lengths and a reference_length"
         )
     catch = _by_year("catch", catch)
-    caught, large = (series.reindex(index.index).to_numpy(float) for series in (catch, ratios))
-    for ratio in large[np.isfinite(large)]:
+    catches, length_ratios = (
+        series.reindex(index.index).to_numpy(float) for series in (catch, ratios)
+    )
+    for ratio in length_ratios[np.isfinite(length_ratios)]:
         _check_units(ratio, "To use it even so, give the harvest_rate")
-    if np.isnan(rate := category_3.target_rate(caught, index.to_numpy(), large > 1)):
+    if np.isnan(rate := category_3.target_rate(catches, index.to_numpy(), length_ratios > 1)):
         raise InputError("no year with a catch and an index has a mean length above the reference")
     return float(rate)

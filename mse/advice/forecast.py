@@ -41,7 +41,7 @@ from operating_models.future_stock import projected_schedules
 from operating_models.schedule import Schedule
 
 ByYear = Mapping[int, Mapping[str, ArrayLike]]  # a value for each year and fleet
-Following = TypeVar("Following")  # what a step gives besides its year
+NextState = TypeVar("NextState")  # what a step gives besides its year
 
 
 class Forecast(eqx.Module):
@@ -60,14 +60,15 @@ class Forecast(eqx.Module):
         fleet_pattern: `[fleet]`. Directed fleets keep these proportions of F. By default, their
             mean F over the last three years, or after a closure over the years before it.
         bycatch_f: By bycatch fleet, one F or one for each managed year. By default its last.
-        linked: Instead, bycatch rises and falls with directed F, as in `fleet_pattern`.
+        linked: In place of `bycatch_f`, let bycatch F rise and fall with directed F, in the
+            proportions of `fleet_pattern`.
         interim_catch: By year and fleet, in the fleet's unit. Interim years come first, and every
             directed fleet needs a catch or an F in each. Bycatch without either keeps its last F.
         interim_f: By year and fleet, an F in place of such a catch.
         allocation: By sector, its share of the directed catch, by weight, in every managed year.
         sectors: The fleets of each. A sector that is left out is the fleet of that name.
-        recruitment_multipliers: `[year]`, on the stock-recruit curve. If None, they are the mean
-            of `recruitment` in each year. Equilibria do not depend on them.
+        recruitment_multipliers: `[year]`, on the stock-recruit curve. If None, they are the mean of
+            `recruitment` in each year. Equilibria do not depend on them.
         recruitment: Such as `history.recruitment`. Recruits follow the curve if None.
     """
 
@@ -118,7 +119,9 @@ class Forecast(eqx.Module):
         self.recruitment = recruitment or FutureRecruitment.on_curve()
         self.multipliers = future_multipliers(self.recruitment, recruitment_multipliers, self.years)
         cap = checked_number("max_fishing_mortality", max_fishing_mortality, above=0)
-        removals = _interim(stock, self.years, interim_catch or {}, interim_f or {}, last_f, cap)
+        removals = _interim_removals(
+            stock, self.years, interim_catch or {}, interim_f or {}, last_f, cap
+        )
         self.max_fishing_mortality, self.managed = cap, self.years[len(removals.target) :]
 
         if fleet_pattern is None:
@@ -129,14 +132,14 @@ class Forecast(eqx.Module):
         if linked and bycatch_f:
             raise InputError("give bycatch_f or linked, not both")
         self.pattern = jnp.where(directed | linked, pattern, 0.0) / total
-        self.held = _held(stock, self.managed, bycatch_f or {}, last_f * float(not linked))
+        self.held = _bycatch_f(stock, self.managed, bycatch_f or {}, last_f * float(not linked))
         self.allocation = Allocation.of(stock, allocation, sectors, self.pattern)
 
         self.start, self.removals = history.final_state, removals
         self.state, self.interim = self._after_interim(self.multipliers)
 
     def with_recruitment(self, multipliers: Values) -> "Forecast":
-        """Return it with other multipliers on the stock-recruit curve, in the interim years too."""
+        """Return the forecast with other multipliers on the stock-recruit curve, in every year."""
         multipliers = future_multipliers(self.recruitment, multipliers, self.years)
         return eqx.tree_at(
             lambda old: (old.multipliers, old.state, old.interim),
@@ -146,7 +149,12 @@ class Forecast(eqx.Module):
         )
 
     def with_survival(self, multipliers: Float[Array, "entered older_age"]) -> "Forecast":
-        """Return it with these multipliers on the fish that enter each year, and the next."""
+        """Return the forecast with errors in survival.
+
+        Args:
+            multipliers: On the survivors that enter each projected year, and the year after the
+                last.
+        """
         by_group = multipliers[:, None] * jnp.ones_like(self.start.survivors)[None]
         start = State(self.start.survivors * by_group[0], self.start.past_ssb)
         schedule = dataclasses.replace(self.schedule, survival_multipliers=by_group[1:])
@@ -154,11 +162,11 @@ class Forecast(eqx.Module):
         return changed.with_recruitment(self.multipliers)
 
     def at_f(self, f: Values) -> History:
-        """Return all its years, with one F, or one for each managed year."""
+        """Project all the years, with one directed F or one for each managed year."""
         return _history(self, self._by_managed_year("f", f), False)
 
     def at_catch(self, catch: Values) -> History:
-        """Return all its years, with one catch limit or one for each managed year.
+        """Project all the years, with one catch limit or one for each managed year.
 
         The limit is on the weight of the directed fleets' recorded catch: their landings, with the
         dead discards of any fleet whose `catch_includes_discards`.
@@ -166,7 +174,7 @@ class Forecast(eqx.Module):
         return _history(self, self._by_managed_year("catch", catch), True)
 
     def closed(self) -> History:
-        """Return all its years, with no fishing and no bycatch in the managed years."""
+        """Project all the years, with no fishing and no bycatch in the managed ones."""
         return eqx.tree_at(lambda old: old.held, self, 0 * self.held).at_f(0.0)
 
     @compiled
@@ -174,7 +182,7 @@ class Forecast(eqx.Module):
         """Return the year that repeats for ever at this F."""
         dynamics = self.model.dynamics(self.unfished).with_mean_recruitment(self.recruitment.mean)
         schedule = self.schedule.at(-1)
-        return self._fished(
+        return self._step_at_f(
             lambda fishing: (None, steady_year(dynamics, schedule, fishing)),
             schedule,
             f,
@@ -211,9 +219,13 @@ class Forecast(eqx.Module):
     def _run_managed(
         self, levels: Array, is_catch: bool, drawn: tuple[State, Array] | None = None
     ) -> tuple[State, Year, Array]:
-        """Run a managed year for each of `levels`. Return the last state, years and shortfall.
+        """Run a managed year for each of `levels`, which are catch limits or directed F.
 
-        `drawn` replaces their first state and their recruitment multipliers.
+        Args:
+            drawn: A first state and recruitment multipliers, in place of the forecast's own.
+
+        Returns:
+            The last state, the record of the years, and each fleet's catch that could not be taken.
         """
         dynamics, skipped = self.model.dynamics(self.unfished), len(self.years) - len(self.managed)
         rows, held = slice(skipped, skipped + len(levels)), self.held[: len(levels)]
@@ -248,10 +260,14 @@ class Forecast(eqx.Module):
         held: Array,
         multiplier: Scalar,
     ) -> tuple[State, Year, Array]:
-        """Step one year at a `level` of directed F or catch. Also return each fleet's shortfall."""
+        """Step one year at a `level` of directed F or catch, with bycatch F `held`.
+
+        Returns:
+            The next state, the year's record, and each fleet's catch that could not be taken.
+        """
 
         def at(f: Scalar) -> tuple[State, Year]:
-            return self._fished(
+            return self._step_at_f(
                 lambda fishing: dynamics.step(state, schedule, fishing, multiplier),
                 schedule,
                 f,
@@ -266,14 +282,17 @@ class Forecast(eqx.Module):
         lacking = jnp.where(short[0], level / jnp.maximum(year.directed_catch, 1e-100) - 1, 0.0)
         return following, year, jnp.where(np.array(schedule.bycatch), 0.0, lacking * year.catch)
 
-    def _fished(
+    def _step_at_f(
         self,
-        step: Callable[[Array], tuple[Following, Year]],
+        step: Callable[[Array], tuple[NextState, Year]],
         schedule: Schedule,
         f: ArrayLike,
         held: Array,
-    ) -> tuple[Following, Year]:
-        """Call `step` with each fleet's F: its part of `f` under any allocation, plus `held`."""
+    ) -> tuple[NextState, Year]:
+        """Call `step` with each fleet's F: its part of the directed `f`, plus bycatch F `held`.
+
+        Under an allocation, the parts are those that give each sector its share of the catch.
+        """
         pattern = self.pattern
         if self.allocation is not None:
             pattern = self.allocation.pattern(
@@ -282,7 +301,7 @@ class Forecast(eqx.Module):
         return step(f * pattern + held)
 
 
-def _interim(
+def _interim_removals(
     stock: Stock, years: range, catch: ByYear, fishing: ByYear, last_f: Array, cap: Scalar
 ) -> Removals:
     """Return each fleet's catch or F in the interim years. Bycatch with neither keeps `last_f`."""
@@ -314,7 +333,7 @@ def _interim(
     )
 
 
-def _held(stock: Stock, years: range, given: Mapping[str, Values], last_f: Array) -> Array:
+def _bycatch_f(stock: Stock, years: range, given: Mapping[str, Values], last_f: Array) -> Array:
     """Return `[year, fleet]` bycatch F: as `given`, or else `last_f`. Directed fleets have 0."""
     for name in given:
         position_of("bycatch fleet", name, [fleet.name for fleet in stock.fleets if fleet.bycatch])

@@ -81,30 +81,34 @@ def _futures(forecast: Forecast, multipliers: Array, levels: Array, is_catch: bo
 
     With fewer draws than a block, the result has extra rows that repeat the last.
     """
-    skipped, size = len(forecast.years) - len(forecast.managed), _BLOCK
+    interim_years, size = len(forecast.years) - len(forecast.managed), _BLOCK
 
-    def kept(year: Year, shortfall: Array) -> tuple[Array, ...]:
+    def outcomes_of(year: Year, shortfall: Array) -> tuple[Array, ...]:
+        """Return SSB, landings, catch, and whether any fleet's catch fell short."""
         return year.ssb, year.directed_yield, year.directed_catch, shortfall.any(axis=-1)
 
     if forecast.allocation is None and forecast.model.mortalities_add:
         managed = OneFleet.of(forecast, levels, is_catch).run
     else:
         managed = jax.vmap(
-            lambda state, row: kept(*forecast._run_managed(levels, is_catch, (state, row))[1:])
+            lambda state, row: outcomes_of(
+                *forecast._run_managed(levels, is_catch, (state, row))[1:]
+            )
         )
 
     def block(rows: Array) -> Futures:
         """Return the futures of some rows of recruitment multipliers."""
         state, interim = jax.vmap(forecast._after_interim)(rows)
-        outcomes = managed(state, rows[:, skipped:])
+        outcomes = managed(state, rows[:, interim_years:])
         if interim is not None:
-            outcomes = jax.tree.map(lambda *pair: jnp.hstack(pair), kept(*interim), outcomes)
+            outcomes = jax.tree.map(lambda *pair: jnp.hstack(pair), outcomes_of(*interim), outcomes)
         ssb, landings, catch, short = outcomes
         return Futures(ssb, landings, catch, short, forecast.years)
 
     padded = jnp.pad(multipliers, ((0, max(size - len(multipliers), 0)), (0, 0)), "edge")
 
     def fill(number: Array, so_far: Futures) -> Futures:
+        """Project the block with this `number`, and write it into the results so far."""
         first = jnp.minimum(number * size, len(padded) - size)  # the last block overlaps
         outcome = block(jax.lax.dynamic_slice_in_dim(padded, first, size))
         return jax.tree.map(
@@ -115,4 +119,5 @@ def _futures(forecast: Forecast, multipliers: Array, levels: Array, is_catch: bo
 
     zeros = jnp.zeros_like(padded)
     empty = Futures(zeros, zeros, zeros, zeros > 0, forecast.years)
-    return jax.lax.fori_loop(0, -(-len(padded) // size), fill, empty)
+    blocks = -(-len(padded) // size)  # rounded up
+    return jax.lax.fori_loop(0, blocks, fill, empty)

@@ -13,7 +13,13 @@ from operating_models.schedule import Schedule
 
 
 def fishing_measures(years: Year, schedule: Schedule, mean_columns: slice) -> dict[str, np.ndarray]:
-    """Return apical F, mean F and the share of all fish killed, over all fleets together."""
+    """Return `apical_f`, `mean_f` and `harvest_rate`, over all fleets together.
+
+    The harvest rate is the share of all fish, by number, that fishing kills.
+
+    Args:
+        mean_columns: The positions of the ages of mean F.
+    """
     years = jax.device_get(years)
     numbers = np.maximum(years.numbers, 1e-300)
     deaths = years.deaths_at_age(schedule).sum(axis=(-3, -2, -1))
@@ -28,8 +34,8 @@ def fishing_measures(years: Year, schedule: Schedule, mean_columns: slice) -> di
 @compiled
 def unfished_cohort(model: OperatingModel, schedule: Schedule) -> Year:
     """Return the year that repeats without fishing, for one recruit a year."""
-    dynamics, idle = model.per_recruit().dynamics(schedule), jnp.zeros(len(schedule.killed))
-    return dynamics.step(dynamics.unfished, schedule, idle, 1.0)[1]
+    dynamics, no_fishing = model.per_recruit().dynamics(schedule), jnp.zeros(len(schedule.killed))
+    return dynamics.step(dynamics.unfished, schedule, no_fishing, 1.0)[1]
 
 
 def knife_edge(model: OperatingModel, schedule: Schedule) -> pd.DataFrame:

@@ -25,11 +25,11 @@ _TOLERANCE, _MOST_STEPS = 1e-11, 100
 # Chebyshev points, between an F of 0 and `_SPAN`, usually meets the tolerance without help.
 _NODES = np.polynomial.chebyshev.chebpts1(14)
 _SPAN = 5.0
-_TO_POWERS = np.linalg.inv(np.vander(_NODES))
-_POLYNOMIAL_STEPS = 6
+_TO_POWERS = np.linalg.inv(np.vander(_NODES))  # from values at those points to coefficients
+_POLYNOMIAL_STEPS = 6  # of Newton's method on that polynomial
 
 
-class _Fished(NamedTuple):
+class _YearOutcome(NamedTuple):
     """What a year of fishing gives in each draw."""
 
     following: State
@@ -45,7 +45,8 @@ class OneFleet(NamedTuple):
         schedule: With the one merged fleet, and a last axis of length 1 for the draws.
         levels: The directed F, or the catch, of each year.
         cap: The largest F allowed.
-        powers: At a catch, the polynomial of yield per fish and unit of F. None at an F.
+        powers: The coefficients, highest power first, of a polynomial in F that gives the catch per
+            fish and unit of F in each cell of group and age. None if `levels` are F.
     """
 
     dynamics: Dynamics
@@ -104,20 +105,21 @@ class OneFleet(NamedTuple):
     ) -> tuple[State, Array, Array, Array, Array]:
         """Step one year. Return the next state, SSB, landings, catch and whether it fell short."""
 
-        def at(f: Array) -> _Fished:
+        def at(f: Array) -> _YearOutcome:
             following, year = self.dynamics.step(state, schedule, f[None], multiplier)
-            return _Fished(following, year.ssb, year.directed_yield, year.directed_catch)
+            return _YearOutcome(following, year.ssb, year.directed_yield, year.directed_catch)
 
         if powers is None:
             return *at(level[None]), jnp.zeros(multiplier.shape, bool)
 
-        def unsettled(search: tuple[Array, _Fished, int]) -> Array:
+        # A search holds each draw's F, the year at that F, and the count of steps.
+        def unsettled(search: tuple[Array, _YearOutcome, int]) -> Array:
             f, fished, steps = search
             excess = (fished.catch - level) / level
             wrong = (excess > _TOLERANCE) | ((excess < -_TOLERANCE) & (f < self.cap))
             return wrong.any() & (steps < _MOST_STEPS)
 
-        def improve(search: tuple[Array, _Fished, int]) -> tuple[Array, _Fished, int]:
+        def improve(search: tuple[Array, _YearOutcome, int]) -> tuple[Array, _YearOutcome, int]:
             f, _, steps = search
             f = newton_step(lambda f: at(f).catch, f, level, self.cap)
             return f, at(f), steps + 1

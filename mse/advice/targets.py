@@ -49,7 +49,11 @@ def f_msy(forecast: Forecast) -> Target:
 
 
 def f_at(forecast: Forecast, aim: str | float) -> Target:
-    """Return the F of a reference point, given by its name or as a spawning potential ratio."""
+    """Return the F of a reference point.
+
+    Args:
+        aim: A `PointName`, such as "Fmsy" or "F40%", or a spawning potential ratio.
+    """
     if not isinstance(aim, str):
         return f_at_spr(forecast, aim)
     if aim.endswith("%"):
@@ -90,7 +94,10 @@ def _f_at_spr(forecast: Forecast, spr: Scalar) -> Target:
 
 @compiled
 def _by_yield_per_recruit(forecast: Forecast, is_tenth: bool) -> Target:
-    """Return Fmax, or F0.1, where yield per recruit has a tenth of its slope at no fishing."""
+    """Return Fmax or, if `is_tenth`, F0.1.
+
+    At F0.1, yield per recruit has a tenth of the slope that it has with no fishing.
+    """
     cap, zero = forecast.max_fishing_mortality, jnp.zeros(())
     f = highest_peak(lambda f: forecast.yield_per_recruit(f), cap)
     if is_tenth:
@@ -104,11 +111,12 @@ def _rebuilding(forecast: Forecast, ssb: Scalar, count: int, is_catch: bool) -> 
     """Search for the largest constant F or catch that leaves `ssb` in the last of `count` years."""
 
     def outcome(level: Scalar) -> Scalar:
+        """Return the last year's SSB, or -1 if some catch cannot be taken, so that it fails."""
         _, years, shortfall = forecast._run_managed(jnp.full(count, level), is_catch)
         return jnp.where(shortfall.any(), -1.0, years.ssb[-1])
 
     most = forecast.max_fishing_mortality
-    if is_catch:
+    if is_catch:  # no constant catch can be more than the first year's at the largest F
         most = forecast._run_managed(most[None], False)[1].directed_catch[0]
     level, beyond = narrow(lambda level: outcome(level) >= ssb, jnp.zeros(()), most)
     achieved = outcome(level)

@@ -55,7 +55,7 @@ class Performance:
                 self._values[model, name, metric.name] = worst_year(by_model[model])
 
     def table(self) -> pd.DataFrame:
-        """Return a row for each operating model, procedure and metric."""
+        """Return a `value`, `mc_se` and `n` for each operating model, procedure and metric."""
         keys = itertools.product(self._models, self._procedures, self._metric_names())
         return _table({key: self._values[key] for key in keys}, "procedure", "metric")
 
@@ -74,9 +74,10 @@ class Performance:
     def regret(self, metric: str = "safe_yield", among: Sequence[str] = ()) -> pd.DataFrame:
         """Return how far each procedure falls short of the `best` in each operating model.
 
-        More of the `metric` must be better.
-
-        `among` leaves out the other procedures, such as one with perfect information.
+        Args:
+            metric: One of which more is better.
+            among: The procedures to compare, so as to leave out one with perfect information. All
+                if empty.
         """
         position_of("metric", metric, self._metric_names())
         rows = {
@@ -94,6 +95,9 @@ class Performance:
         """Return the gain from knowing which model of the reference set is true.
 
         It is the expected value of perfect information, over the `best` single procedure.
+
+        Returns:
+            The `metric`, that `best` procedure, and the gain's `value`, `mc_se` and `n`.
         """
         position_of("metric", metric, self._metric_names())
         whole = REFERENCE_SET if len(self.weights) > 1 else next(iter(self.weights))
@@ -154,9 +158,9 @@ def best_within(risk: pd.Series, yields: pd.Series, allowed: float) -> Any:
 
 
 def summary(values: np.ndarray) -> dict[str, float]:
-    """Return the mean of the replicates' values, its Monte Carlo error, and their count.
+    """Return the replicates' mean as `value`, its Monte Carlo error `mc_se`, and their count `n`.
 
-    Masked replicates are left out.
+    Masked replicates are left out. Any other NaN makes the mean NaN, and is not counted.
     """
     values = np.ma.compressed(values)
     error = values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan

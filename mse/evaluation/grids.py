@@ -25,6 +25,7 @@ from operating_models.engine.batching import select, stacked
 from operating_models.observation.windows import window
 
 MOST_CELLS = 20_000
+# The stages of a search: with a shortcut in place of the assessment, and with the procedure itself.
 SCREEN, FULL = "screen", "full"
 
 
@@ -87,6 +88,7 @@ class Scores(NamedTuple):
     """What a grid keeps of some cells: `[cell, replicate, year]`, over the years that count.
 
     Attributes:
+        is_below: SSB is below Blim, or below the grid's `limit` of unfished.
         failures: `[cell, replicate, two]`: the assessments that failed, and all that were run.
     """
 
@@ -115,10 +117,15 @@ def scores_of(
 
 
 class Search:
-    """Which cells to run next, given those that have been.
+    """Chooses which cells of a grid to run next, given those that have been run.
 
-    A screen gets yield nearly right and risk too low. So each confirmed cell corrects the screen
-    near it, and the next to be confirmed is the best by those corrections, until that one has been.
+    Without a screen, every cell is run once. A screen, or shortcut, gets yield nearly right and
+    risk too low. So cells are then confirmed one by one with the real assessment, and each corrects
+    the screen near it. The next is the best by those corrections. The search ends when that one is
+    already confirmed, or after the grid's `confirm` cells.
+
+    Args:
+        weights: By operating model, summing to 1.
     """
 
     def __init__(self, grid: Grid, weights: Mapping[str, float]) -> None:
@@ -126,7 +133,7 @@ class Search:
         self._rows: dict[str, dict[int, dict[str, float]]] = {SCREEN: {}, FULL: {}}
 
     def next(self) -> tuple[str, list[int]]:
-        """Return the next stage and the positions of its cells, of which none means the end."""
+        """Return the next stage and the positions of its cells, or no cells if it has ended."""
         first, done = FULL if self.grid.screen is None else SCREEN, self._rows[FULL]
         if not self._rows[first]:
             return first, list(range(len(self.cells)))
@@ -179,6 +186,7 @@ class Search:
         return table[["stage", *table.columns.drop("stage")]]
 
     def _table(self, stage: str) -> pd.DataFrame:
+        """Return the results of one stage, indexed by the position of each cell."""
         return pd.DataFrame.from_dict(self._rows[stage], orient="index")
 
     def _best_of(self, table: pd.DataFrame) -> int:
@@ -200,6 +208,7 @@ class Search:
         known = full.dropna(subset=name).index.intersection(screened.dropna(subset=name).index)
 
         def probit(risks: pd.Series) -> pd.Series:
+            """Return normal quantiles, with risks of 0 and 1 moved in by half a replicate."""
             return ((risks + half_replicate) / (1 + 2 * half_replicate)).map(
                 normal.inv_cdf, na_action="ignore"
             )

@@ -36,7 +36,10 @@ class Metric:
     needs_msy: bool = False
 
     def values(self, run: Trajectories) -> np.ndarray:
-        """Return the measure's values, with NaN in any replicate that has a faulty decision."""
+        """Return the measure's values, with NaN in any replicate that has a faulty decision.
+
+        If it `needs_msy`, the replicates whose true yield has no peak are masked.
+        """
         try:
             values = np.array(self.function(run), float)
         except Exception as error:  # a user's own code can raise anything
@@ -54,7 +57,11 @@ RISKS: dict[str, Callable[[_Values], _Values]] = {
     "risk2": lambda below: below.max(axis=1),
     "risk3": lambda below: below,
 }
-"""The three risks of ICES, from `[replicate, year]` marks of SSB below its limit."""
+"""The three risks of ICES, from `[replicate, year]` marks of SSB below its limit.
+
+Risk 1 is the mean yearly chance, and risk 2 the chance of at least once. Risk 3 is the highest
+yearly chance, so it keeps the years for `worst_year` to choose among.
+"""
 
 _DISCARDING = (
     Metric(

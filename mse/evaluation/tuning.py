@@ -24,10 +24,10 @@ from operating_models import InputError
 from operating_models.checks import checked, checked_count, checked_number, position_of
 from operating_models.engine.batching import map_replicates
 
-_GRID, _HALVINGS = 5, 8
+_GRID, _HALVINGS = 5, 8  # bisection: the values tried first, and the times that its step is halved
 _MOST_PARAMETERS = 10
-_ROUNDS, _MOST_ITERATIONS = 4, 30
-_SMOOTHING = 0.03  # of log SSB
+_ROUNDS, _MOST_ITERATIONS = 4, 30  # gradient: the most runs of SLSQP, and the most steps of each
+_SMOOTHING = 0.03  # the width, in log SSB, over which being below the limit is smoothed
 
 
 @dataclass(frozen=True)
@@ -151,7 +151,10 @@ _Point = tuple[float, ...]  # each parameter as a share of the way between its b
 
 
 class _Trials:
-    """Runs a procedure at each point that a search asks for, and remembers the outcomes."""
+    """Runs a procedure at each point that a search asks for, and remembers the outcomes.
+
+    A point has each tuned parameter as a share of the way between its bounds.
+    """
 
     def __init__(
         self,
@@ -168,6 +171,7 @@ class _Trials:
         self.batch = self._draw_batch("tuning")
         first = next(iter(loops.values())).years[0]
         last = None if tuning.last_year is None else tuning.last_year + 1 - first
+        # The start and stop of the slice of years that count for risk.
         self.counted = (tuning.first_year or first) - first, last
 
     def named(self, point: _Point | np.ndarray) -> dict[str, float]:
@@ -185,6 +189,10 @@ class _Trials:
 
         Any point within the limit beats any beyond it. Of those beyond it, the less risky is
         better. Yield settles the rest.
+
+        Returns:
+            A tuple to compare: whether risk is within the limit, minus the risk if it is not, and
+            the mean yield. A risk of NaN is worse than any other.
         """
         if (point := tuple(map(float, shares))) not in self.tried:
             self.tried[point] = self.outcome(point, "tuning")
@@ -193,10 +201,16 @@ class _Trials:
         return within, 0.0 if within else -round(np.nan_to_num(risk, nan=2.0), 12), taken
 
     def best(self) -> _Point:
+        """Return the point with the highest score of those that have been tried."""
         return max(self.tried, key=self)
 
     def outcome(self, point: _Point, stream: str) -> dict[str, float]:
-        """Return the mean yield and the risk at a point, with their errors, on a `stream`."""
+        """Return the mean `yield` and the `risk` at a point, each with its `_mc_se`.
+
+        Args:
+            stream: "tuning" for the draws that the search uses, or another name for independent
+                ones.
+        """
         procedure = self.procedure.with_parameters(self.named(point))
         batch, yields, risks = (
             self.batch if stream == "tuning" else self._draw_batch(stream),
@@ -221,9 +235,11 @@ class _Trials:
         return outcome
 
     def smooth(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return yield and then the smoothed risks at a point, and their derivatives.
+        """Return the mean yield and the smoothed risks at a point, with their derivatives.
 
-        Risk 3 has a value for each year.
+        Returns:
+            A vector of the yield and then the risk, which for risk 3 has a value for each year; and
+            its derivatives, with a column for each coordinate of the point.
         """
         procedure, by_model = self.procedure.with_parameters(self.named(point)), {}
         for name, loop in self.loops.items():
@@ -236,7 +252,7 @@ class _Trials:
                 counted=self.counted,
             )
             batch = needed(self.procedure, self.batch[name])
-            by_model[name] = map_replicates(_smoothed, problem, batch).mean(axis=0)
+            by_model[name] = map_replicates(_smoothed_outcomes, problem, batch).mean(axis=0)
         both = weighted(by_model, self.weights)
         return both[:, 0], both[:, 1:] * self.width
 
@@ -249,7 +265,10 @@ class _Trials:
 
 
 def _bisect(trials: _Trials) -> None:
-    """Close in on the best of a grid, which finds a peak of yield as well as the limit of risk."""
+    """Search one parameter by trying a coarse grid, and then halving the step about the best.
+
+    This finds a peak of yield as well as the limit of risk. The outcomes are left in `trials`.
+    """
     best = max(np.linspace(0, 1, _GRID), key=lambda share: trials([share]))
     step = 1 / (_GRID - 1)
     for _ in range(_HALVINGS):
@@ -264,7 +283,11 @@ def _bisect(trials: _Trials) -> None:
 
 
 def _climb(trials: _Trials) -> None:
-    """Maximise yield under a smoothed risk by SLSQP, moving its limit to meet the true risk."""
+    """Search several parameters by SLSQP, for the most yield under a limit on smoothed risk.
+
+    After each round, that limit is moved to bring the true risk to the one allowed. The outcomes
+    are left in `trials`.
+    """
     from scipy.optimize import minimize
 
     count, wanted = len(trials.width), trials.tuning.max_risk
@@ -303,6 +326,7 @@ def _climb(trials: _Trials) -> None:
         ).x.clip(0, 1)
         trials(point)
         excess = trials.tried[tuple(map(float, point))]["risk"] - wanted
+        # Stop if the true risk is NaN, at the limit, or below it by less than one replicate.
         if not abs(excess) > 0 or -1 / trials.tuning.replicates < excess < 0:
             return
         allowed -= excess + 0.5 / trials.tuning.replicates
@@ -324,7 +348,9 @@ class _SmoothProblem(NamedTuple):
     counted: tuple[int, int | None]
 
 
-def _smoothed(problem: _SmoothProblem, draws: ReplicateDraws) -> Float[Array, "outcome column"]:
+def _smoothed_outcomes(
+    problem: _SmoothProblem, draws: ReplicateDraws
+) -> Float[Array, "outcome column"]:
     """Return one replicate's mean yield and then its risks, each as a value and its derivatives.
 
     Being below the limit is smoothed to 1 / (1 + (SSB / limit)^(1 / _SMOOTHING)).

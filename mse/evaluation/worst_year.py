@@ -24,9 +24,9 @@ def worst_year(by_year: ArrayLike) -> Float[np.ndarray, " replicate"]:
     if not 1 < len(values) < ICES_REPLICATES or not np.isfinite(values).all():
         return highest
     # The bias falls with the square root of the replicates.
-    kept = np.sqrt(len(values) / ICES_REPLICATES)
-    mixed = highest + (1 - kept) * (_in_the_worst_year_of_others(values) - highest)
-    average = values.mean(axis=1)
+    weight_of_highest = np.sqrt(len(values) / ICES_REPLICATES)
+    mixed = highest + (1 - weight_of_highest) * (_in_the_worst_year_of_others(values) - highest)
+    average = values.mean(axis=1)  # the worst year cannot be below the mean of all years
     return mixed if mixed.mean() >= average.mean() else average
 
 
@@ -36,5 +36,6 @@ def _in_the_worst_year_of_others(values: np.ndarray) -> Float[np.ndarray, " repl
     counts = counts[counts.any(axis=1)]
     totals = counts @ values
     is_worst = np.isclose(totals, totals.max(axis=1, keepdims=True), rtol=1e-9, atol=0)
+    # `[replicate, year]`: how often each year is the worst in the samples without that replicate.
     votes = (counts == 0).T @ (is_worst / is_worst.sum(axis=1, keepdims=True))
     return np.sum(votes * values, axis=1) / votes.sum(axis=1)

@@ -31,6 +31,7 @@ from operating_models.engine.batching import map_replicates
 from operating_models.engine.copying import with_fields
 from operating_models.quantities import NEXT_RECRUITS, TABLE_NAMES, depletion_of, directed_f
 
+# The starting values of each assessment, by the number of projected years before it.
 Starts = dict[int, WarmStart | None]
 
 
@@ -42,9 +43,9 @@ class Assessor:
     passed.
 
     Args:
-        starts: For each time, the starting values and curvature that pilot fits found. Where a time
-            has none, this batch serves as the pilots, and what it finds is stored here for later
-            batches.
+        starts: For each time, the starting values and curvature found by pilot fits, which are
+            those of a few extra replicates. Where a time has none, this batch serves as the pilots,
+            and what it finds is stored here for later batches.
 
     Attributes:
         flags: For each replicate's latest assessment: whether it was `searched` again from other
@@ -71,18 +72,22 @@ class Assessor:
         self.messages: dict[int, np.ndarray] = {}
 
     def add(self, time: int, years: Year) -> None:
-        """Record the true years from this time on."""
+        """Store the true stock's record of some `years`, of which the first is at this time."""
         for stored, new in zip(*map(jax.tree.leaves, (self._record, years)), strict=True):
             later = stored[:, time - len(self._loop.years) :][:, : new.shape[1]]
             later[:] = new[:, : later.shape[1]]
 
     def data(self, time: int) -> Observations:
         """Return each replicate's data that have been reported by this time."""
-        asking = self._loop, np.asarray(time), self._procedure.assessment.uses_later_samples
-        return map_replicates(_reported, asking, (self._batch, self._record))
+        shared = self._loop, np.asarray(time), self._procedure.assessment.uses_later_samples
+        return map_replicates(_reported_data, shared, (self._batch, self._record))
 
     def __call__(self, time: int) -> Finding:
-        """Assess every replicate at this time, and return what its rule is to be told."""
+        """Assess every replicate at this time, and return what its rule is to be told.
+
+        If the advice would be for after the last year, nothing is fitted and the last finding is
+        returned again.
+        """
         loop, procedure = self._loop, self._procedure
         if self._finding is not None and time + procedure.management_lag >= len(loop.years):
             self.flags = {name: np.zeros_like(flags) for name, flags in self.flags.items()}
@@ -91,7 +96,7 @@ class Assessor:
         estimator, data = procedure.assessment.for_assessment_year(
             self.data(time), first, first + time
         )
-        fits = self._fitted(estimator, data, time)
+        fits = self._fit_all(estimator, data, time)
         searched = self._to_search_again(estimator, time)
         misled = search_again(estimator, data, fits, searched)
         if time not in self._starts:
@@ -100,7 +105,7 @@ class Assessor:
 
         finding = self._findings(estimator, data, fits, first + time)
         if self._names_read is not None:
-            finding, self.messages[time] = _with_stated(finding, fits, self._names_read)
+            finding, self.messages[time] = _with_own_quantities(finding, fits, self._names_read)
         on_default, on_given = on_bounds(estimator, fits)
         failed = finding.failed | on_default | (on_given & procedure.fail_on_bounds)
         has_fitted_curve = fits.has_role(Role.UNFISHED_RECRUITS).any()
@@ -110,7 +115,7 @@ class Assessor:
         self._finding = finding._replace(failed=failed)
         return self._finding
 
-    def _fitted(self, estimator: Estimator, data: Observations, time: int) -> Fit:
+    def _fit_all(self, estimator: Estimator, data: Observations, time: int) -> Fit:
         """Return each replicate's fit. Real data, which all replicates share, are fitted once."""
         start = self._starts.get(time)
         if time == 0 and self._loop.reporting.recorded is not None and _are_alike(data):
@@ -149,7 +154,8 @@ class _Assessment(NamedTuple):
     """What all replicates share in one assessment.
 
     Attributes:
-        rows: The positions of the last year of catch, and of the last year of any data.
+        rows: The positions of the last year of catch, and of the last year of any data that the
+            estimator fits.
     """
 
     estimator: Estimator
@@ -161,9 +167,11 @@ class _Assessment(NamedTuple):
 def _finding(
     assessment: _Assessment, replicate: tuple[Fit, Float[Array, "year fleet"], Observations | None]
 ) -> Finding:
-    """Return one replicate's estimate, from its fit and its catches.
+    """Return what one replicate's fit makes of the stock.
 
-    With its whole data too, the estimate has a standard error of its catch at FMSY.
+    Args:
+        replicate: Its fit, its catches, and all its data or None. With the data, the estimate also
+            has a standard error of the catch at FMSY.
     """
     (estimator, rows, max_f, forecast), (fitted, catch, data) = assessment, replicate
     perceived, stock = estimator.belief(fitted, catch, rows[0]), estimator.stock
@@ -185,11 +193,17 @@ def _finding(
     return Finding(estimate, perceived.failed, None, start)
 
 
-def _reported(
-    asking: tuple[ClosedLoop, np.ndarray, bool], replicate: tuple[ReplicateDraws, Year]
+def _reported_data(
+    shared: tuple[ClosedLoop, np.ndarray, bool], replicate: tuple[ReplicateDraws, Year]
 ) -> Observations:
-    """Return the data that have reached an assessment, so many years into the loop."""
-    (loop, time, uses_later_samples), (draws, record) = asking, replicate
+    """Return the data that have reached one replicate's assessment, with the rest masked.
+
+    Args:
+        shared: The loop, the projected years that have passed, and whether the estimator fits
+            surveys that are later than the last catch.
+        replicate: Its random draws, and the true stock's record of every year.
+    """
+    (loop, time, uses_later_samples), (draws, record) = shared, replicate
     last_years = loop.reporting.last_years(time, uses_later_samples)
     return observed(loop, draws, record).masked(loop.stock, last_years)
 
@@ -206,7 +220,9 @@ def _are_alike(batch: Observations) -> bool:
     return all(np.all(values == values[:1]) for values in jax.tree.leaves(batch))
 
 
-def _with_stated(finding: Finding, fits: Fit, read: list[str]) -> tuple[Finding, np.ndarray]:
+def _with_own_quantities(
+    finding: Finding, fits: Fit, read: list[str]
+) -> tuple[Finding, np.ndarray]:
     """Add to the findings the quantities that a user's estimator returned by name, such as SSB.
 
     A fit also counts as failed if the rule needs a quantity that it neither returned nor gave
@@ -227,11 +243,11 @@ def _with_stated(finding: Finding, fits: Fit, read: list[str]) -> tuple[Finding,
     }
     ratio = depletion_of(stated["ssb"], stated["unfished_ssb"])
     stated["depletion"] = np.where(np.isnan(stated["depletion"]), ratio, stated["depletion"])
-    has_fish = np.isfinite(fits.history.final_state.survivors).all(axis=(1, 2))
+    has_numbers = np.isfinite(fits.history.final_state.survivors).all(axis=(1, 2))
     for name in read:
-        follows_from_fish = hasattr(Estimate, name) or name in TABLE_NAMES.values()
-        lacking = ~failed & np.isnan(stated[name]) & ~(has_fish & follows_from_fish)
-        messages[lacking] = _lacking(name, follows_from_fish)
+        is_derivable = hasattr(Estimate, name) or name in TABLE_NAMES.values()
+        lacking = ~failed & np.isnan(stated[name]) & ~(has_numbers & is_derivable)
+        messages[lacking] = _missing_message(name, is_derivable)
         failed |= lacking
     by_group = np.asarray(finding.estimate._recruits)
     shares = finding.estimate._schedule.recruitment_share
@@ -243,9 +259,13 @@ def _with_stated(finding: Finding, fits: Fit, read: list[str]) -> tuple[Finding,
     return finding._replace(estimate=estimate, failed=failed | absurd), messages
 
 
-def _lacking(name: str, follows_from_fish: bool) -> str:
-    """Return the message for a fit that has nothing from which a rule could read this name."""
-    if not follows_from_fish:
+def _missing_message(name: str, is_derivable: bool) -> str:
+    """Return the message for a fit that lacks the quantity `name`, which the rule reads.
+
+    Args:
+        is_derivable: That quantity could have been worked out from numbers and F at age.
+    """
+    if not is_derivable:
         needed = repr(name)
     elif name in QUANTITIES:
         needed = f"{name!r}, and no numbers and f_at_age"

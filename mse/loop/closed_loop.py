@@ -1,4 +1,4 @@
-"""The world in which procedures are tried."""
+"""The simulated stock, fishery and monitoring on which management procedures are tried."""
 
 import inspect
 from collections.abc import Sequence
@@ -20,8 +20,8 @@ class ClosedLoop(eqx.Module):
     """An operating model with its history, monitoring and fishery, ready for any procedure.
 
     Args:
-        simulator: Each replicate's history is the simulator's. Series continue as their `every`
-            says, which by default is if they reach its last year.
+        simulator: Gives each replicate's history. A series of data goes on into the projected years
+            as its `every` says, and by default if it reaches the last historical year.
         years: How many to project.
         blim: Risk is of SSB below this, in its own unit, and not below a share of unfished.
         mean_f_ages: The first and last age of mean F, for rules and for the results.
@@ -33,7 +33,8 @@ class ClosedLoop(eqx.Module):
         process: How the true stock behaves in them.
         fishery: How the fleets take the catch limit.
         reporting: Which data a procedure is given, and when.
-        yardstick: From `judged_by`.
+        yardstick: Another loop whose benchmarks, such as unfished SSB and MSY, replace this one's.
+            None unless `judged_by` has set it.
     """
 
     simulator: Simulator
@@ -92,7 +93,7 @@ class ClosedLoop(eqx.Module):
         return first, last + 1
 
     def judged_by(self, other: "ClosedLoop") -> "ClosedLoop":
-        """Return it with the benchmarks of another loop, of the same history but another future.
+        """Return this loop with the benchmarks of one that has the same history but another future.
 
         A poorer future then counts as a risk to the stock, and does not lower the limit with it.
         """
@@ -101,12 +102,12 @@ class ClosedLoop(eqx.Module):
         return with_fields(self, yardstick=other.yardstick or other)
 
     def without_yardstick(self) -> "ClosedLoop":
-        """Return it alone, so that one compiled program serves loops with and without one."""
+        """Return this loop with no `yardstick`, so that it compiles as any other loop does."""
         return with_fields(self, yardstick=None)
 
 
 def _by_part(settings: dict[str, Any], parts: Sequence[type]) -> list[dict[str, Any]]:
-    """Return the settings that each part takes, refusing any that none does."""
+    """Divide the settings among the classes in `parts`, refusing any that none of them takes."""
     keys = [inspect.getfullargspec(vars(part)["__init__"]).kwonlyargs for part in parts]
     for key in settings:
         position_of("setting of a closed loop:", key, [name for names in keys for name in names])

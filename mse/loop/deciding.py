@@ -1,4 +1,8 @@
-"""One decision of a procedure, for one replicate. `time` counts the projected years from 0."""
+"""One decision of a procedure, for one replicate.
+
+`time` counts the projected years from 0. A `plan` has a row for each year, with its TAC and its
+multiplier of bycatch F. Its last row is the advice year: the first that the decision is for.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -21,13 +25,16 @@ from operating_models.schedule import Schedule
 
 
 class Finding(NamedTuple):
-    """What an estimator makes of the stock, at the start of a year that is planned.
+    """What an assessment, a shortcut or perfect information makes of the stock.
 
     Attributes:
-        between: The schedule and bycatch F of each year from then to the first to be decided,
-            before any reduction. A fit has none, and uses its own recent ones.
-        start: The fit's numbers, F and errors, from which a short-term forecast sets out. None
-            if the procedure has no such forecast.
+        estimate: The stock on 1 January, not yet carried to the advice year. For a fit that is the
+            year after its last catch, and otherwise it is the year of the decision.
+        failed: The assessment cannot be used, so the fallback rule decides.
+        between: The schedule and bycatch F, before any reduction, of each year from then until the
+            advice year. A fit has None, and uses its own recent ones.
+        start: The fit's numbers, F and errors, from which a short-term forecast sets out. None if
+            the procedure has no such forecast.
     """
 
     estimate: Estimate
@@ -43,7 +50,10 @@ def from_truth(
     draws: ReplicateDraws,
     loop_state: LoopState,
 ) -> Finding | None:
-    """Return what perfect information or a shortcut finds. Neither knows the bycatch effort."""
+    """Return what perfect information or a shortcut finds, or None if there is no estimator.
+
+    Both take bycatch F at its mean, without its random error.
+    """
     if procedure.estimator is None:
         return None
     (model, stock), state = truth_of(loop, draws.number), loop_state.population
@@ -51,6 +61,7 @@ def from_truth(
         error = procedure.assessment_error.draw(draws.key_for("assessment"), loop.years)[time]
         state = jax.tree.map(lambda numbers: error * numbers, state)
     count, schedule = len(loop.years), stock.schedule()
+    # From this year to the advice year, counted back from the end of the loop.
     rows = jnp.minimum(time + np.arange(procedure.management_lag + 1), count - 1) - count
     held, last = draws.mean_bycatch[rows], draws.recruitment.last_multiplier
     estimate = estimate_of(
@@ -74,7 +85,14 @@ class Occasion(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """What one replicate brings to a decision. It has no `finding` if nothing is estimated."""
+    """What one replicate brings to a decision.
+
+    Attributes:
+        initial_catch: The TAC in force before the first decision.
+        finding: None if the procedure has no estimator.
+        records: The reported catches, ages and lengths, and the rule's memory. None if the
+            procedure's rules read none of them.
+    """
 
     loop_state: LoopState
     initial_catch: Scalar
@@ -87,8 +105,9 @@ class Decision(NamedTuple):
 
     Attributes:
         loop_state: With the new catch limit in its plan.
-        results: What was believed of the stock, and whether the fallback had to decide.
-        memory: What the rule stored for its next decision.
+        results: What was believed of the stock, and the flags `fallback`, `no_benchmark` and
+            `faulty`, as `Trajectories` describes them.
+        memory: By name, whether the rule has stored a value for its next decision, and that value.
     """
 
     loop_state: LoopState
@@ -101,9 +120,9 @@ def decide(occasion: Occasion, evidence: Evidence) -> Decision:
     procedure, timetable, time = occasion
     loop_state, initial_catch, finding, records = evidence
     estimate, failed = None, jnp.array(False)
-    standing = jnp.where(time > 0, loop_state.plan[-1, 1], procedure.bycatch_multiplier)
+    bycatch_in_force = jnp.where(time > 0, loop_state.plan[-1, 1], procedure.bycatch_multiplier)
     if finding is not None:
-        plan = loop_state.plan.at[-1, 1].set(standing)
+        plan = loop_state.plan.at[-1, 1].set(bycatch_in_force)
         if finding.between is None:
             # The bycatch F that a fit finds already has the reductions of its years.
             before = loop_state.past_bycatch_multipliers.mean()
@@ -128,18 +147,21 @@ def decide(occasion: Occasion, evidence: Evidence) -> Decision:
         records,
         timetable.history,
     )
-    advice, notes = procedure.rule.outcome(seen)
+    # The advice is the TAC, the multiplier of bycatch F and the share that may be banked.
+    advice, to_remember = procedure.rule.outcome(seen)
     lacking = jnp.array(False)
     if estimate is not None:
         advice, lacking = _without_benchmark(procedure.rule, estimate, advice)
-    advice, usable, memory = procedure.settled(seen, (advice, notes), failed | lacking, standing)
+    advice, usable, memory = procedure.settled(
+        seen, (advice, to_remember), failed | lacking, bycatch_in_force
+    )
     loop_state = loop_state._replace(
         plan=loop_state.plan.at[-1].set(advice[:2]),
         # The fleet banks that share of its limit in even years, and borrows it in odd ones.
         banking=loop_state.banking.at[-1].set(jnp.where(time % 2 == 0, -advice[2], advice[2])),
     )
     flags = {"fallback": failed, "no_benchmark": lacking & ~failed, "faulty": ~usable}
-    return Decision(loop_state, _believed(estimate, failed) | flags, memory)
+    return Decision(loop_state, _estimates_to_record(estimate, failed) | flags, memory)
 
 
 def _without_benchmark(rule: Rule, estimate: Estimate, advice: Array) -> tuple[Array, Array]:
@@ -160,11 +182,14 @@ def _without_benchmark(rule: Rule, estimate: Estimate, advice: Array) -> tuple[A
     return advice.at[0].set(jnp.where(closes, 0.0, advice[0])), lacking & ~closes
 
 
-def _believed(estimate: Estimate | None, failed: Array) -> dict[str, Array]:
+def _estimates_to_record(estimate: Estimate | None, failed: Array) -> dict[str, Array]:
     """Return the SSB that the rule read, and the estimates that are compared with the truth.
 
-    Those are without the year's fishing, whose true effect is known only later. It is to be taken
-    off each of them, unless an estimator stated that value itself.
+    Returns:
+        `perceived_ssb`, `estimated_ssb` and `estimated_depletion`, which are NaN without an
+        estimate or if it `failed`. The last two leave out the advice year's fishing before
+        spawning, whose true effect is taken off them later. `stated_ssb` and `stated_depletion`
+        flag those that a user's estimator gave itself, which are not so adjusted.
     """
     unknown = jnp.array(np.nan, float)
     values, stated = [unknown] * 3, {}

@@ -37,27 +37,32 @@ class ReplicateDraws(NamedTuple):
     """One replicate's history and the random draws of its future, or several along a first axis.
 
     Attributes:
-        key: The data of its random key.
+        number: The replicate's number, from 0.
+        key: Its random key, as plain integers.
         record: The historical years, which only assessments and some rules need.
         state: The population on 1 January of the first projected year.
         fishing: Each fleet's F in the last historical year.
         pattern: The directed fleets' proportions of F.
         initial_catch: The limit in force until the first decision applies.
-        unreported: The catches of the historical years that the first decision has no data of.
-            They stand for the limits that were then in force.
-        indices: Those that continue. Projected years hold only their multiplicative error.
+        unreported: The catches of the historical years that the first decision has no data of. They
+            stand for the limits that were then in force.
+        indices: By survey, the values of each index that goes on into the projected years. Those
+            years hold only their multiplicative error.
         recruitment: The process behind `multipliers`, with the history's last deviation.
         multipliers: On the stock-recruit curve, in each projected year.
         implementation: Each sector's catch over its share of the limit.
         bycatch: F before any procedure changes it, and zero for directed fleets.
         mean_bycatch: The same, without its random error.
-        benchmarks: The truth's, with bycatch at the mean effort of the last projected year. They
-            are those of the loop's yardstick, if it has one.
-        unfished_ssb: That of its own future, whatever the yardstick.
+        benchmarks: The true `unfished_ssb`, `fmsy`, `msy` and `ssb_msy`, with bycatch at the mean
+            effort of the last projected year. If the loop is judged by another, they are that
+            one's.
+        unfished_ssb: The unfished SSB of this loop's own future, even if another loop judges it.
         survival: Multiplies the survivors that enter each projected year, and the one after. None
             if they do not vary.
-        picks: The historical years whose biology and selectivity each projected year repeats.
-        scales: Of the surveys, if real data are kept.
+        picks: For resampled "biology" and "selectivity", which year of the pool each projected year
+            repeats.
+        scales: Multipliers that put simulated surveys on the scale of the real ones. None unless
+            real data are kept.
     """
 
     number: Int[Array, ""]
@@ -93,11 +98,14 @@ class ReplicateDraws(NamedTuple):
 def replicate_draws(
     loop: ClosedLoop, numbers: int | Sequence[int], seed: int, stream: str
 ) -> ReplicateDraws:
-    """Return the draws of the first `numbers` replicates, or of those listed."""
+    """Return the draws of the first `numbers` replicates, or of those listed.
+
+    Each name of a `stream` gives independent draws from the same seed.
+    """
     listed = np.arange(numbers) if isinstance(numbers, int | np.integer) else numbers
     checked("replicate numbers", listed, at_least=0, below=2**32)
-    world = loop.without_yardstick(), seed_key(seed, stream)
-    batch = map_replicates(_draw_replicate, world, np.asarray(listed, np.int64))
+    shared = loop.without_yardstick(), seed_key(seed, stream)
+    batch = map_replicates(_draw_replicate, shared, np.asarray(listed, np.int64))
     if loop.yardstick is None:
         return batch
     return batch._replace(
@@ -129,7 +137,7 @@ def realised_stock(loop: ClosedLoop, draws: ReplicateDraws) -> Stock:
 
 
 def observed(loop: ClosedLoop, draws: ReplicateDraws, record: Year) -> Observations:
-    """Return the data of all the loop's years, whether or not they have been reported."""
+    """Return the data sampled from the true `record` of all the loop's years, reported or not."""
     keys = {MeanLengths.label: draws.key_for("lengths")}
     stock, recorded = realised_stock(loop, draws), loop.reporting.recorded
     data = _monitoring(loop, draws).observe(stock, record, draws.observation_key, keys)
@@ -141,9 +149,9 @@ def surviving(state: State, multipliers: Float[Array, " older_age"]) -> State:
     return State(state.survivors * multipliers[None], state.past_ssb)
 
 
-def _draw_replicate(world: tuple[ClosedLoop, PRNGKeyArray], number: Array) -> ReplicateDraws:
+def _draw_replicate(shared: tuple[ClosedLoop, PRNGKeyArray], number: Array) -> ReplicateDraws:
     """Simulate one replicate's history, find its benchmarks, and draw its future's errors."""
-    loop, seed = world
+    loop, seed = shared
     fishery, recorded, years = loop.fishery, loop.reporting.recorded, loop.years
     history, data = loop.simulator.replicate(seed, number)
     key, model = jax.random.fold_in(seed, number), loop.simulator.truth(number)[0]
@@ -228,7 +236,10 @@ def _benchmarks(forecast: Forecast) -> dict[str, Scalar]:
 def _recruitment(
     loop: ClosedLoop, key: PRNGKeyArray, number: Array, history: History
 ) -> tuple[FutureRecruitment, Array]:
-    """Return the process, and each projected year's multiplier. Those already assessed are kept."""
+    """Return the model of future recruitment, and each projected year's multiplier on the curve.
+
+    Projected years that have already been assessed keep their estimated multipliers.
+    """
     process, known = loop.process, jnp.zeros(0)
     if process.known_multipliers is not None:
         known = _in_turn(process.known_multipliers, number)
@@ -247,10 +258,14 @@ def _recruitment(
 
 
 def _survival(loop: ClosedLoop, key: PRNGKeyArray, number: Array) -> Array | None:
-    """Return lognormal multipliers on the survivors that enter each projected year and the next."""
+    """Return lognormal multipliers on the survivors that enter each projected year and the next.
+
+    The result is None if survival does not vary.
+    """
     if (sd := loop.process.survival_sd) is None:
         return None
     ratio = _in_turn(loop.reporting.sd_ratios, number).get(SURVIVAL, 1.0)
+    # A ratio by age includes the first age, which has no survivors.
     sd = (sd * jnp.broadcast_to(ratio, len(sd) + 1)[1:])[None]
     entered = range(loop.years.start, loop.years.stop + 1)
     normals = yearly_normals(process_key(key, "survival"), entered, sd.shape[1:])
@@ -278,12 +293,15 @@ def _monitoring(loop: ClosedLoop, draws: ReplicateDraws) -> Monitoring:
 
 
 def _in_turn(draws: PyTree, number: Array) -> PyTree:
-    """Return the one of some parameter draws that a replicate has. They are dealt in turn."""
+    """Return the parameter draw of the replicate with this `number`, cycling through the draws."""
     return jax.tree.map(lambda values: values[number % len(values)], draws)
 
 
 def _errors(error: YearlyError, key: PRNGKeyArray, processes: list[str], years: range) -> Array:
-    """Return `[year, process]` draws of an error. Drawing them together compiles sooner."""
+    """Return `[year, process]` draws of an error, independent for each name in `processes`.
+
+    Drawing them together compiles sooner.
+    """
     return jax.vmap(lambda one: error.draw(one, years), out_axes=1)(process_keys(key, processes))
 
 

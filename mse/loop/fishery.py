@@ -19,11 +19,15 @@ class Fishery(eqx.Module):
     """The fleets' behaviour in the projected years.
 
     Args:
-        implementation: Each sector's catch over its share of the limit.
-        initial_catch: The limit in force until the first decision applies. By default, the
-            directed catch of the last historical year: the recorded one, if there is any.
-        fleet_pattern: As for a `Forecast`, and so are `bycatch_f`, `allocation` and `sectors`.
-        bycatch_effort: Each bycatch fleet's F over its `bycatch_f`.
+        implementation: The error by which each sector's catch differs from its share of the limit.
+        initial_catch: The limit in force until the first decision applies. By default, the directed
+            catch of the last historical year: the recorded one, if there is any.
+        fleet_pattern: `[fleet]`. Directed fleets keep these proportions of F. By default, their
+            recent ones.
+        allocation: By sector, its share of the catch limit.
+        sectors: The fleets of each sector. A sector that is left out is the fleet of that name.
+        bycatch_f: By bycatch fleet, one F or one for each projected year. By default its recent F.
+        bycatch_effort: The error by which each bycatch fleet's F differs from its `bycatch_f`.
         averaged_selectivity: Fleets go on with their mean F at age of the last three years, and not
             the last year's selectivity. It suits a truth from a VPA.
         max_mean_f: The most that the directed fleets exert, as a mean F over the loop's ages.

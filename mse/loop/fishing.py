@@ -25,7 +25,12 @@ _CATCHES = (
 
 
 class Interval(NamedTuple):
-    """The years from one decision to the next: their full record, and their row of results."""
+    """The years from one decision to the next.
+
+    Attributes:
+        years: The true stock's full record of each.
+        results: Yearly values by their names in `Trajectories`, and `ssb_share_left`.
+    """
 
     years: Year
     results: dict[str, Array]
@@ -112,7 +117,11 @@ def _harvest(
     allowed: Scalar,
     bycatch_multiplier: Scalar,
 ) -> Harvest:
-    """Return what each sector sets out to catch of the `allowed` weight, and the bycatch F."""
+    """Return what each sector sets out to catch of the `allowed` weight, and the bycatch F.
+
+    Args:
+        row: The year's position, counted back from the end of the loop.
+    """
     fishery = loop.fishery
     members, shares = jnp.asarray(~loop.stock.is_bycatch[None], float), jnp.ones(1)
     if fishery.allocation is not None:
@@ -154,7 +163,7 @@ def _fish_one_year(
     to the true stock.
 
     Args:
-        row: The year's position, counted back from the loop's last.
+        row: The year's position, counted back from the end of the loop.
 
     Returns:
         Next year's stock, this year's record, and the weight that could not be caught.
@@ -180,7 +189,7 @@ def _with_new_index_values(
 ) -> dict[str, Array]:
     """Return the `indices` with their values for the year in `row` filled in.
 
-    Until now that row held only each index's random error, which is here multiplied by what the
+    That row arrives holding only each index's random error, which is here multiplied by what the
     survey sees of the true stock. Where the loop has a real value for that year, it is kept.
     """
     this_year = jax.tree.map(

@@ -21,11 +21,13 @@ Memory = dict[str, tuple[Array, Array]]  # by name, whether a rule has stored it
 
 
 class Logbook(NamedTuple):
-    """Its arrays have a row for every year of the loop's stock, with zeros in those to come.
+    """The running record from which a rule's catches, ages, past advice and memory are read.
+
+    Its arrays have a row for every year of the loop's stock.
 
     Attributes:
-        record: The truth, which a rule sees only through its monitoring.
-        advice: The TAC. It goes on for the years of the management lag.
+        record: The truth, which a rule sees only through its monitoring. Years to come are zero.
+        advice: The TAC, with extra rows for the management lag. Years to come have the latest.
     """
 
     record: Year
@@ -51,7 +53,12 @@ class YearlyData(NamedTuple):
 
 
 class Entry(NamedTuple):
-    """What a decision adds to a `logbook`: the years that followed, its plan and its memory."""
+    """A logbook, with what one decision adds to it.
+
+    Attributes:
+        years: The true stock's record from that decision to the next.
+        plan: By year, the TAC and the multiplier of bycatch F. Its last row is the new decision.
+    """
 
     logbook: Logbook
     years: Year
@@ -62,7 +69,11 @@ class Entry(NamedTuple):
 def new_logbook(
     loop: ClosedLoop, lag: int, draws: ReplicateDraws, memory: dict[str, jax.ShapeDtypeStruct]
 ) -> Logbook:
-    """Return the logbook before the first decision, with room for a `memory` of these shapes."""
+    """Return the logbook before the first decision, with room for a `memory` of these shapes.
+
+    Args:
+        lag: The procedure's management lag, in years.
+    """
     return Logbook(
         jax.tree.map(
             lambda values: jnp.pad(values, [(0, len(loop.years))] + [(0, 0)] * (values.ndim - 1)),
@@ -93,6 +104,7 @@ def records_at(now: Moment, replicate: tuple[ReplicateDraws, Logbook]) -> Report
     loop, (draws, logbook) = now.loop, replicate
     record = logbook.record
     data, schedule = observed(loop, draws, record), realised_stock(loop, draws).schedule()
+    # Each fleet's error of observation, as its reported catch over its true catch.
     error, lengths = data.catch / jnp.where(record.catch > 0, record.catch, 1.0), None
     if (measured := data.of_kind(MeanLengths)) is not None:
         lengths = measured.mean, measured.first_capture[0]
@@ -109,9 +121,9 @@ def records_at(now: Moment, replicate: tuple[ReplicateDraws, Logbook]) -> Report
 def records_of(now: Moment, values: YearlyData, memory: Memory) -> ReportedData:
     """Return those `values` as series, each of which knows how much of it has been reported."""
     loop, reporting = now.loop, now.loop.reporting
-    history, compositions = len(loop.stock.years) - len(loop.years), loop.monitoring.compositions
+    past_years, compositions = len(loop.stock.years) - len(loop.years), loop.monitoring.compositions
 
-    def series(yearly: Array, known_at_first: int = history + 1 - reporting.catch_lag) -> Series:
+    def series(yearly: Array, known_at_first: int = past_years + 1 - reporting.catch_lag) -> Series:
         known = jnp.asarray(known_at_first + now.time)
         return Series(yearly, known, known_at_first, first_year=loop.stock.years[0])
 
@@ -126,7 +138,7 @@ def records_of(now: Moment, values: YearlyData, memory: Memory) -> ReportedData:
     by_fleet = dict(zip(loop.stock.fleet_names, values.catch.T, strict=True))
     return ReportedData(
         {name: series(catch) for name, catch in ({"": values.directed_catch} | by_fleet).items()},
-        series(values.advice, history + now.management_lag),
+        series(values.advice, past_years + now.management_lag),
         ages,
         memory,
         tuple((sampling.source, sampling.ages[0]) for sampling in compositions),

@@ -26,9 +26,9 @@ def check_procedure(loop: ClosedLoop, procedure: Procedure, label: str) -> None:
     try:
         _check_timing(loop, procedure)
         _check_ices_terms(loop, procedure)
-        informed, blind = rule_contexts(loop, procedure)
-        _check_rule(informed, procedure.rule, "the rule")
-        _check_rule(blind, procedure.fallback, "the fallback")
+        of_rule, of_fallback = rule_contexts(loop, procedure)
+        _check_rule(of_rule, procedure.rule, "the rule")
+        _check_rule(of_fallback, procedure.fallback, "the fallback")
         for name, rule in (("the rule", procedure.rule), ("the fallback", procedure.fallback)):
             with errors_attributed_to(name):
                 check_rule_data(loop, procedure, rule)
@@ -43,7 +43,7 @@ def check_procedure(loop: ClosedLoop, procedure: Procedure, label: str) -> None:
 
 
 def with_rules_versioned(loop: ClosedLoop, procedure: Procedure) -> Procedure:
-    """Return a checked procedure with each of a user's rules marked by what it computes now.
+    """Return a checked procedure with each of a user's rules marked by a digest of its program.
 
     A rule that is edited, or whose global variables change, is then compiled again.
     """
@@ -96,7 +96,10 @@ def _check_ices_terms(loop: ClosedLoop, procedure: Procedure) -> None:
 
 
 def _two_decisions(context: RuleContext, rule: Rule) -> tuple[Proposal, Proposal | None]:
-    """Return a rule's first advice and, if that stored anything, a second that recalls it."""
+    """Return a rule's advice from made-up information, at a first decision and at a second.
+
+    The second recalls what the first stored. It is None if nothing was stored.
+    """
     first = trial_advice(context, rule)
     memory = {name: (jnp.array(True), value) for name, value in first.memory.items()}
     return first, trial_advice(context, rule, memory) if memory else None

@@ -16,19 +16,22 @@ class Process(eqx.Module):
     """The recruitment, survival and biology of the projected years.
 
     Args:
-        recruitment: It goes on from each history's last deviation. The simulator's if None.
-        recruitment_multipliers: On the random recruits of every projected year, or of each, as in
-            a poor regime. Benchmarks do not have them.
-        future: As for a `Forecast`. Surveys stay as in the last historical year.
+        recruitment: The variation of recruits, which goes on from each history's last deviation.
+            The simulator's if None.
+        recruitment_multipliers: Multiply the random recruits, as in a poor regime: one number, or
+            one for each projected year. Benchmarks do not have them.
+        future: The same stock in the projected years, for biology or selectivity that changes, as
+            in a `Forecast`. Surveys stay as in the last historical year.
         resampling: Of biology, selectivity or recruitment, from years of the history.
         survival_sd: Of lognormal errors in each year's survivors, which average 1 and are
             independent by age. One number, or one for each age but the first.
         survival_bias_correction: If false, those errors have a median of 1, as in SAM.
         survival_after_catch: A year's F and catch are worked out before its survival errors, and
             its SSB, surveys and survivors after them. It repeats the order of ICES (2019).
-        predation: M in the projected years, from their numbers at age. Benchmarks, assessments
-            and shortcuts keep the stock's M.
-        later: From `ConditionedModel.until`, if the first projected years have been assessed.
+        predation: M in the projected years, from their numbers at age. Benchmarks, assessments and
+            shortcuts keep the stock's M.
+        later: What is known of the first projected years, if those have been assessed. It comes
+            from `ConditionedModel.until`.
 
     Attributes:
         stock: Over the historical and the projected years, as its managers know it.

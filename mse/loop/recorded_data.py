@@ -25,13 +25,16 @@ from operating_models.observation.ages import expected_at_age
 from operating_models.observation.records import Records, stacked_by_kind
 from operating_models.observation.windows import window
 
-SURVIVAL = "survival"
+SURVIVAL = "survival"  # the source in `sd_draws` that is the error in survival
+_ALL_AGES = -1  # stands for the age of an sd that has none
 
 
 class Recorded(NamedTuple):
     """Real data, over the years and ages of each series of a loop. NaN where there are none.
 
     Attributes:
+        indices: By survey.
+        ages: The proportions at age, by fleet or survey.
         records: The other kinds of data, in the years of the history.
     """
 
@@ -87,7 +90,11 @@ class Recorded(NamedTuple):
         return jnp.sum(modelled * jnp.where(is_recorded, self.catch / history.catch, 1.0), axis=1)
 
     def kept_at(self, row: Array, indices: dict[str, Array]) -> dict[str, Array]:
-        """Return yearly `indices` with any real value in one `row`, counted from the end."""
+        """Return the simulated `indices` with any real value put in the year at `row`.
+
+        Args:
+            row: The year's position, counted back from the end of the loop.
+        """
         kept = dict(indices)
         for name in (name for name in indices if name in self.indices):
             real = jnp.asarray(self.indices[name])[row]
@@ -98,7 +105,7 @@ class Recorded(NamedTuple):
         """Return simulated `data` with the real values in their place.
 
         Args:
-            first_year: The first that is projected.
+            first_year: The first projected year.
         """
 
         def real_or(simulated: Array, real: np.ndarray | None) -> Array:
@@ -125,7 +132,12 @@ class Recorded(NamedTuple):
 
 
 class SurveyScales(NamedTuple):
-    """By survey, multipliers of its selectivity at each age, and of its catchability."""
+    """What puts one replicate's simulated surveys on the scale of the real ones.
+
+    Attributes:
+        shapes: By survey, multipliers of its selectivity at each age.
+        levels: By survey, a multiplier of its catchability.
+    """
 
     shapes: dict[str, Float[Array, " age"]]
     levels: dict[str, Scalar]
@@ -154,7 +166,12 @@ def _mean_ratio(observed: np.ndarray, expected: Array) -> Array:
 
 
 def sd_ratios(table: pd.DataFrame, stock: Stock, count: int) -> dict[str, np.ndarray]:
-    """Return, by source, each draw's sd over the median: `[draw]`, or `[draw, age]`."""
+    """Return, by source, each draw's sd over the median of all draws: `[draw]` or `[draw, age]`.
+
+    Args:
+        table: The loop's `sd_draws`, with the columns `draw`, `source`, `age` and `sd`.
+        count: How many parameter draws the truth has, which the table must match.
+    """
     if missing := [name for name in ("draw", "source", "age", "sd") if name not in table]:
         raise InputError(f"sd_draws: has no column {missing[0]!r}")
     if table.draw.nunique() != count:
@@ -166,19 +183,24 @@ def sd_ratios(table: pd.DataFrame, stock: Stock, count: int) -> dict[str, np.nda
         position_of(
             "source in sd_draws:", str(source), [SURVIVAL, *stock.fleet_names, *stock.survey_names]
         )
-        wide = rows.fillna({"age": -1}).pivot(index="draw", columns="age", values="sd")
+        wide = rows.fillna({"age": _ALL_AGES}).pivot(index="draw", columns="age", values="sd")
         checked(f"sd_draws of {source!r}", wide.reindex(table.draw.unique()), above=0)
         wide = wide / wide.median()
         ratios[str(source)] = wide.reindex(columns=stock.ages, fill_value=1.0).to_numpy()
-        if -1 in wide:
-            ratios[str(source)] = wide[-1].to_numpy()
+        if _ALL_AGES in wide:
+            ratios[str(source)] = wide[_ALL_AGES].to_numpy()
     return ratios
 
 
 def replicate_monitoring(
     monitoring: Monitoring, ages: range, levels: dict[str, Array], ratios: dict[str, Array]
 ) -> Monitoring:
-    """Return the monitoring with one replicate's `levels` of catchability and `ratios` of sds."""
+    """Return the monitoring with one replicate's catchabilities and sds of observation.
+
+    Args:
+        levels: By survey, a multiplier of its catchability.
+        ratios: By fleet or survey, a multiplier of its sd: one number, or one for each of `ages`.
+    """
 
     def scaled_index(index: IndexSampling) -> IndexSampling:
         sd = index.sd * jnp.mean(ratios[index.survey]) if index.survey in ratios else index.sd

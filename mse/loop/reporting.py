@@ -21,7 +21,8 @@ class Reporting(eqx.Module):
     """The simulator's monitoring, continued into the projected years, with its lags.
 
     Lags are in years. With a lag of 1, a decision has the data of the year before it. A survey's
-    can be 0, for a state-space model with a management lag. Anything else then has a lag of 1.
+    lag can be 0, for a state-space model with a management lag. Rules treat that as a lag of 1, and
+    other estimators wait for the catches.
 
     Args:
         catch_lag: That of the catches, of discards, and of any data that have no lag of their own.
@@ -99,8 +100,8 @@ class Reporting(eqx.Module):
         """
 
         def last(source: str, lag: int) -> Array:
-            is_awaited = source in self.fleets or not uses_later_samples
-            return now - max(lag, self.catch_lag * is_awaited)
+            waits_for_catch = source in self.fleets or not uses_later_samples
+            return now - max(lag, self.catch_lag * waits_for_catch)
 
         now, monitoring = self.first_year + np.zeros((), int) + time, self.monitoring
         indices = zip(monitoring.indices, self.index_lags, strict=True)
@@ -114,7 +115,12 @@ class Reporting(eqx.Module):
 
 
 def ended_series(monitoring: Monitoring, years: range) -> tuple[str, bool]:
-    """Return a sentence on the series with no sample in `years`, and whether no index has one."""
+    """Describe the series of data that have no sample in the projected `years`.
+
+    Returns:
+        A sentence that lists them, which is empty if there are none. Then a flag, which is True if
+        every series has ended, or every index has.
+    """
     named = monitoring.named_series
     ended = {name: series for name, series in named.items() if not series.future_samples(years)}
     if not ended:
@@ -132,7 +138,10 @@ def ended_series(monitoring: Monitoring, years: range) -> tuple[str, bool]:
 
 
 def _lags(name: str, given: ByName, sources: list[str], stock: Stock) -> tuple[int, ...]:
-    """Return the lag of each source. One that is an age of a survey may have that survey's."""
+    """Return the lag of each of the `sources`, from the setting called `name`.
+
+    A source such as "NAME age 1" that is not `given` takes the lag of "NAME", or else 1.
+    """
     by_source = given if isinstance(given, Mapping) else dict.fromkeys(sources, given)
     surveys = [(stock.survey_and_age(source) or [source])[0] for source in sources]
     for source in by_source:

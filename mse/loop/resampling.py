@@ -26,11 +26,12 @@ class ResampledYears(eqx.Module):
     """Which years of the history each projected year is drawn from. None leaves that part alone.
 
     Args:
-        biology: One pick gives a year's weights, maturity and M. Assessments and benchmarks have
-            the means of these years.
-        selectivity: Another gives the fleets' selectivity and retention.
-        recruitment: A third gives a deviation from the stock-recruit curve, from that replicate's
-            own. There is then no autocorrelation.
+        biology: The years from which one is picked to give weights, maturity and M. Assessments and
+            benchmarks have the means of these years.
+        selectivity: The years from which one is picked to give the fleets' selectivity and
+            retention.
+        recruitment: The years from which one is picked to give that replicate's deviation from the
+            stock-recruit curve. There is then no autocorrelation.
         smoothing: Add normal noise to that deviation, with Silverman's bandwidth.
         f_at_age: `[year, age]` for the `selectivity` years of a stock with one fleet. Every
             replicate then picks its selectivity from this, and not from its own history.
@@ -64,16 +65,25 @@ class ResampledYears(eqx.Module):
                 )
 
     def picks(self, key: PRNGKeyArray, years: range) -> dict[str, Int[Array, " year"]]:
-        """Return, for biology and selectivity, the position that each projected year repeats."""
+        """Return, for biology and selectivity, the place in its pool of each year's pick."""
         pools = {"biology": self.biology, "selectivity": self.selectivity}
         return {name: _picked(key, name, years, len(pool)) for name, pool in pools.items() if pool}
 
     def recruits(
         self, key: PRNGKeyArray, years: range, multipliers: Float[Array, " past"], first_year: int
     ) -> tuple[FutureRecruitment, Float[Array, " year"]]:
-        """Return the process, for benchmarks, and the multipliers of the projected `years`."""
+        """Draw future recruitment from the past deviations about the stock-recruit curve.
+
+        Args:
+            multipliers: The past recruits over those of the curve, for each year from `first_year`.
+
+        Returns:
+            A model of recruitment with the mean and sd of such draws, which benchmarks use, and the
+            multiplier drawn for each of the projected `years`.
+        """
         assert self.recruitment is not None
         logs = jnp.log(multipliers[np.array(self.recruitment) - first_year])
+        # Silverman's bandwidth is 0.9 min(sd, interquartile range / 1.34) n^(-1/5).
         quartiles = jnp.quantile(logs, np.array([0.25, 0.75]))
         spread = jnp.minimum(logs.std(ddof=1), (quartiles[1] - quartiles[0]) / 1.34)
         width = 0.9 * spread * len(logs) ** -0.2 * float(self.smoothing)
@@ -84,7 +94,7 @@ class ResampledYears(eqx.Module):
 
     def averaged(self, stock: Stock, biology_years: int, selectivity_years: int) -> Stock:
         """Return `stock` with the mean biology, and the mean selectivity, in so many last years."""
-        return self._replaced(stock, _Repeats(biology_years), _Repeats(selectivity_years))
+        return self._with_repeats(stock, _Repeats(biology_years), _Repeats(selectivity_years))
 
     def realised(self, stock: Stock, picks: dict[str, Array]) -> Stock:
         """Return `stock` with the years that a replicate picked, in as many of its last years."""
@@ -92,9 +102,9 @@ class ResampledYears(eqx.Module):
             _Repeats(len(picks[part]), picks[part]) if part in picks else _Repeats(0)
             for part in ("biology", "selectivity")
         )
-        return self._replaced(stock, biology, selectivity)
+        return self._with_repeats(stock, biology, selectivity)
 
-    def _replaced(self, stock: Stock, biology: "_Repeats", selectivity: "_Repeats") -> Stock:
+    def _with_repeats(self, stock: Stock, biology: "_Repeats", selectivity: "_Repeats") -> Stock:
         """Return `stock` with its last years' biology and selectivity repeated from earlier ones.
 
         A fleet's weights are repeated apart for landings and discards, whose shares may vary.
@@ -119,7 +129,9 @@ class ResampledYears(eqx.Module):
             fleets = [
                 with_fields(
                     fleet,
-                    selectivity=selectivity.of(fleet.selectivity, self._shapes(fleet, rows)),
+                    selectivity=selectivity.of(
+                        fleet.selectivity, self._selectivity_pool(fleet, rows)
+                    ),
                     retention=selectivity.of(fleet.retention, fleet.retention[rows]),
                 )
                 for fleet in fleets
@@ -129,7 +141,7 @@ class ResampledYears(eqx.Module):
         is_changed = (self.biology and biology.years) or (self.selectivity and selectivity.years)
         return with_fields(stock, fleets=tuple(weighed)) if is_changed else stock
 
-    def _shapes(self, fleet: Fleet, rows: slice) -> ByAge:
+    def _selectivity_pool(self, fleet: Fleet, rows: slice) -> ByAge:
         """Return the selectivity of the years that are picked from: the fleet's, or `f_at_age`."""
         if (given := self.f_at_age) is None:
             return fleet.selectivity[rows]
@@ -157,7 +169,7 @@ class _Repeats(NamedTuple):
         return module.concatenate([values[: -self.years], later])
 
     def in_fields(self, owner: Owner, pooled: Owner, rows: slice, names: Sequence[str]) -> Owner:
-        """Return a stock or survey with those fields repeated from some `rows` of another's."""
+        """Return `owner` with the last years of some fields taken from the `rows` of `pooled`."""
         old, pool = vars(owner), vars(pooled)
         changes = {n: self.of(old[n], pool[n][rows]) for n in names if old[n] is not None}
         return with_fields(owner, **changes)

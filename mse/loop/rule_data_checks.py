@@ -29,7 +29,11 @@ def check_rule_data(loop: ClosedLoop, procedure: Procedure, rule: Rule) -> None:
 
 
 def _check_decision(rule: Rule, sampled: np.ndarray, year: int) -> None:
-    """Refuse a rule that needs more of its index in this `year` than the years `sampled`."""
+    """Refuse a rule that lacks the index values that it needs for its decision in this `year`.
+
+    Args:
+        sampled: The calendar years whose index has been reported by then.
+    """
     name, latest = rule.parameters["index"], int(sampled[-1])
     years = range(latest + 1 - rule.parameters.get("years", category_3.RATIO_YEARS), latest + 1)
     if years[0] < sampled[0]:
@@ -51,7 +55,7 @@ def _check_decision(rule: Rule, sampled: np.ndarray, year: int) -> None:
 
 
 def _check_reference_years(loop: ClosedLoop, rule: Rule, sampled: np.ndarray) -> None:
-    """Refuse a rule whose reference years include none of those `sampled` at the start."""
+    """Refuse a rule whose reference years include none of the first decision's `sampled` years."""
     history, given = loop.simulator.stock.years, rule.parameters
     years = range(given.get("first_year", history[0]), given.get("last_year", history[-1]) + 1)
     if not np.isin(years, sampled).any():

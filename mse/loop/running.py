@@ -1,4 +1,8 @@
-"""Following procedures through the years, from shared histories."""
+"""Following procedures through the years, from shared histories.
+
+Each cycle takes a decision and then fishes until the next. `time` counts the projected years from
+0.
+"""
 
 import dataclasses
 import warnings
@@ -30,19 +34,24 @@ Shared = TypeVar("Shared")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Apply = Callable[..., Any]  # `map_replicates` or `_directly`
-PILOTS = 4
+PILOTS = 4  # extra replicates, fitted first to give starting values to the rest
 _AT_ONCE = 128  # replicates, whose full records an assessor holds
 
 
 class _Carried(NamedTuple):
-    """From one decision to the next. Only a rule that reads past data needs a logbook."""
+    """What passes from one decision to the next.
+
+    Attributes:
+        logbook: The record of past catches, ages and advice, and the rule's memory. None if the
+            procedure's rules read none of them.
+    """
 
     loop_state: LoopState
     logbook: Logbook | None
 
 
 class _Results(NamedTuple):
-    """By their names in `Trajectories`: those of a decision, and of each year until the next."""
+    """The results of a decision, and of each year until the next, by name as in `Trajectories`."""
 
     of_decision: dict[str, Array | np.ndarray]
     of_years: dict[str, Array]
@@ -68,21 +77,25 @@ def run_procedures(
     procedures = {
         name: with_rules_versioned(loop, procedure) for name, procedure in procedures.items()
     }
-    ended, is_blind = ended_series(loop.simulator.monitoring, loop.years)
-    if is_blind and any(procedure.is_fitted for procedure in procedures.values()):
+    ended, has_no_new_index = ended_series(loop.simulator.monitoring, loop.years)
+    if has_no_new_index and any(procedure.is_fitted for procedure in procedures.values()):
         warnings.warn(ended, stacklevel=2)
     batch = replicate_draws(loop, replicates, seed, stream)
     runs = {}
     for name, procedure in procedures.items():
         runs[name] = follow(loop, procedure, batch, pilot_starts(loop, procedure, seed))
         if procedure.restarts == "sample" and runs[name].was_misled:
+            # Some sampled fit had stopped at a local minimum, so every fit gets other starts.
             thorough = procedure.searching_all()
             runs[name] = follow(loop, thorough, batch, pilot_starts(loop, thorough, seed))
     return runs
 
 
 def pilot_starts(loop: ClosedLoop, procedure: Procedure, seed: int) -> Starts:
-    """Return a warm start for each assessment, from extra replicates with their own draws."""
+    """Return starting values for each assessment, from a few extra replicates that are run first.
+
+    The result is empty if the procedure fits nothing, or its estimator takes no such start.
+    """
     starts: Starts = {}
     if procedure.is_fitted and "warm start" in procedure.assessment.offers:
         follow(loop, procedure, replicate_draws(loop, PILOTS, seed, "pilots"), starts)
@@ -92,10 +105,16 @@ def pilot_starts(loop: ClosedLoop, procedure: Procedure, seed: int) -> Starts:
 def follow(
     loop: ClosedLoop, procedure: Procedure, batch: ReplicateDraws, starts: Starts
 ) -> Trajectories:
-    """Return what one procedure makes of a batch of replicates."""
+    """Run one procedure through the loop's years in a batch of replicates.
+
+    Args:
+        starts: Starting values for each assessment, from `pilot_starts`. Any that are missing are
+            found from this batch, and added.
+    """
     loop = loop.without_yardstick()
     if not procedure.is_fitted:
-        lanes = 64 if procedure.keeps_logbook else 256  # a logbook has each replicate's history
+        # The replicates that are computed side by side: fewer if each carries its whole history.
+        lanes = 64 if procedure.keeps_logbook else 256
         return map_replicates(
             follow_traced, (loop, procedure), needed(procedure, batch), vectorise=True, lanes=lanes
         )
@@ -120,7 +139,7 @@ def follow_traced(shared: tuple[ClosedLoop, Procedure], draws: ReplicateDraws) -
         carried, _, results = _cycle(_directly, loop, procedure, time, draws, carried, finding)
         return carried, results
 
-    start = _beginning(_directly, loop, procedure, draws)
+    start = _first_carried(_directly, loop, procedure, draws)
     return _trajectories(shared, (draws, jax.lax.scan(cycle, start, _times(loop, procedure))[1]))
 
 
@@ -129,7 +148,7 @@ def _follow_fitted(
 ) -> Trajectories:
     """Follow a batch stage by stage, so that one compiled fit serves every truth and rule."""
     assessor = Assessor(loop, procedure, batch, starts)
-    carried, cycles = _beginning(map_replicates, loop, procedure, batch), []
+    carried, cycles = _first_carried(map_replicates, loop, procedure, batch), []
     batch = batch._replace(record=None)
     for time in map(np.asarray, _times(loop, procedure)):
         if loop.reporting.least_lag == 0 and procedure.assessment.uses_later_samples:
@@ -150,6 +169,7 @@ def _follow_fitted(
         return run
     failures = np.full(run.ssb.shape, "", object)
     for row, messages in assessor.messages.items():
+        # A message goes in its decision's advice year, unless that is after the last.
         failures[:, row + procedure.management_lag :][:, :1] = messages[:, None]
     return dataclasses.replace(run, failures=failures.astype(str))
 
@@ -163,7 +183,7 @@ def _moment(loop: ClosedLoop, procedure: Procedure, time: Array | np.ndarray) ->
     return Moment(loop, procedure.management_lag, procedure.interval, time)
 
 
-def _beginning(
+def _first_carried(
     apply: Apply, loop: ClosedLoop, procedure: Procedure, draws: ReplicateDraws
 ) -> _Carried:
     """Return what is carried into the first decision."""
@@ -186,7 +206,16 @@ def _cycle(
     carried: _Carried,
     finding: Finding | None,
 ) -> tuple[_Carried, Year, _Results]:
-    """Take a decision, and fish until the next. `apply` runs a stage on one replicate or many."""
+    """Take a decision, and fish until the next.
+
+    Args:
+        apply: Runs each stage on one replicate, or on a batch.
+        finding: The estimate of the stock, or None if the procedure has no estimator.
+
+    Returns:
+        What passes to the next decision, the true stock's record of the years between, and the
+        results to keep.
+    """
     now, (loop_state, logbook) = _moment(loop, procedure, time), carried
     records = logbook and apply(records_at, now, (draws, logbook))
     evidence = Evidence(loop_state, draws.initial_catch, finding, records)
@@ -221,6 +250,7 @@ def _trajectories(
     def placed(values: Array) -> Array:
         """Put each decision's value in the first year that it is for."""
         lag, empty = procedure.management_lag, False if values.dtype == bool else np.nan
+        # The empty years before the first decision, after the last, and between each two.
         gaps = lag, count - 1 - int(rows[-1]), procedure.interval - 1
         return jax.lax.pad(jnp.asarray(values), np.asarray(empty, values.dtype), [gaps])
 

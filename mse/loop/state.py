@@ -46,7 +46,7 @@ class Moment(NamedTuple):
     """What all the replicates of a procedure share at one decision.
 
     Attributes:
-        management_lag: The years from the decision to the first that it is for.
+        management_lag: The years from the decision to the first year that it is for.
         interval: The years until the next decision.
         time: The projected years that have passed.
     """

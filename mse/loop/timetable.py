@@ -11,14 +11,16 @@ from mse.procedures.information import Series
 
 
 class Timetable(NamedTuple):
-    """When the continuing indices are sampled and reported.
+    """When the indices that go on into the projected years are sampled and reported.
 
     Attributes:
-        first_year: The first that is projected.
+        first_year: The first projected year.
         reported: By index, how many values the first decision has.
-        samples: By index, the years with a value, counted from its first; and how many of its
-            years the first decision has reports of.
-        first_years: Of each index.
+        samples: By index, a pair: the years with a value, counted from its first year; and how many
+            of its years, sampled or not, have been reported by the first decision.
+        first_years: By index, its first calendar year.
+        history: The historical years.
+        mean_f_columns: The positions of the first age of mean F, and of the one after its last.
         ahead: The years from the last reported catch to the latest sample.
     """
 
@@ -32,7 +34,7 @@ class Timetable(NamedTuple):
 
     @classmethod
     def of(cls, loop: ClosedLoop) -> "Timetable":
-        """Return that of a loop, from its monitoring and lags."""
+        """Return a loop's timetable, from its monitoring and lags."""
         series = zip(loop.monitoring.indices, loop.reporting.index_lags, strict=True)
         samples = {
             index.survey: (
@@ -51,7 +53,7 @@ class Timetable(NamedTuple):
         return cls(loop.years[0], reported, samples, firsts, history, loop.mean_f_columns, ahead)
 
     def series(self, name: str, values: Array, time: Array | np.ndarray) -> Series:
-        """Return what a decision at this time knows of an index's yearly `values`."""
+        """Return what is known of an index's yearly `values` after `time` projected years."""
         rows, known = self.samples[name]
         count = jnp.sum(rows < known + time, dtype=int)
         return Series(

@@ -12,7 +12,8 @@ from operating_models.quantities import depletion_of
 Yearly = Float[Array, "replicate year"]
 Flags = Bool[Array, "replicate year"]
 Single = Float[Array, " replicate"]
-OF_FITS = "searched", "misled", "on_bound", "failures"  # left out of the table
+# The fields that only a procedure with real assessments has. The table leaves them out.
+OF_FITS = "searched", "misled", "on_bound", "failures"
 
 
 class Trajectories(eqx.Module):
@@ -33,21 +34,23 @@ class Trajectories(eqx.Module):
         fleet_catch: In each fleet's own unit.
         estimated_ssb: The estimate behind a decision, and NaN in other years. If fish are caught
             before they spawn, it loses the same share to that as the true `ssb` does.
-        perceived_ssb: What the rule was told, which assumes the recent F.
+        perceived_ssb: The SSB that the rule was told, which assumes the recent F until spawning.
         decided: A decision first applies in this year.
         assessed: A real assessment was run.
-        fallback: It failed, and the fallback rule decided.
-        no_benchmark: The estimate lacked one that the rule needs, so the fallback rule decided.
+        fallback: The assessment failed, and the fallback rule decided.
+        no_benchmark: The estimate lacked a benchmark that the rule needs, such as FMSY, so the
+            fallback rule decided.
         faulty: The rule returned NaN, infinity or a negative number.
-        fmsy: The truth's, like `unfished_ssb`, `msy` and `ssb_msy`. All have the last year's
+        fmsy: A true value, like `unfished_ssb`, `msy` and `ssb_msy`. All have the last year's
             biology and mean recruitment. They are the same for every procedure: bycatch has its
             mean effort of the last year, without any reduction. If bycatch alone collapses the
             stock, MSY is zero, and `fmsy` and `ssb_msy` are NaN. All three are NaN if yield has no
             peak below the largest F allowed.
-        mean_f: Of all fleets, over the loop's `mean_f_ages`. None without those.
+        mean_f: The F of all fleets, averaged over the loop's `mean_f_ages`. None without those.
         blim: The loop's, if it has one.
         searched: The assessment was also run from other stock sizes. None without assessments.
-        misled: That found a lower minimum, which was then used.
+        misled: The first fit had stopped at a local minimum. The better one from those other starts
+            was used.
         on_bound: The fit was used, although its R0, K or r stopped on a bound that the user set.
         failures: Why each failed fit of a user's own estimator did so. None for other estimators.
     """
@@ -102,11 +105,11 @@ class Trajectories(eqx.Module):
 
     @property
     def was_misled(self) -> bool:
-        """Whether any fit that was searched again had stopped at a higher minimum."""
+        """Whether refits from other starts showed that any fit had stopped at a local minimum."""
         return self.misled is not None and bool(np.any(self.misled))
 
     def is_below(self, limit: float) -> Flags:
-        """Return whether SSB is below any `blim`, or else below this share of unfished."""
+        """Mark the years with SSB below Blim or, without a Blim, below `limit` times unfished."""
         if self.blim is None or not np.any(self.blim):
             return self.depletion < limit
         return self.ssb < self.blim[..., None]

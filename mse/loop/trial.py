@@ -41,16 +41,18 @@ class RuleContext(NamedTuple):
 
 def rule_contexts(loop: ClosedLoop, procedure: Procedure) -> tuple[RuleContext, RuleContext]:
     """Return the context of a procedure's rule, and that of its fallback, which has no estimate."""
-    blind = RuleContext(loop, procedure.management_lag)
+    without_estimate = RuleContext(loop, procedure.management_lag)
     if not procedure.is_fitted:
-        return blind._replace(model=loop.simulator.model if procedure.knows_truth else None), blind
+        return without_estimate._replace(
+            model=loop.simulator.model if procedure.knows_truth else None
+        ), without_estimate
     estimator = procedure.assessment
-    informed = blind._replace(
+    informed = without_estimate._replace(
         model=estimator.example_model(),
         has_any_name=estimator.names_own_quantities,
         has_catch_sd="catch error" in estimator.offers,
     )
-    return informed, blind
+    return informed, without_estimate
 
 
 def trial_advice(
@@ -59,7 +61,13 @@ def trial_advice(
     memory: dict[str, tuple[Array, Array]] | None = None,
     asked: Asked | None = None,
 ) -> Proposal:
-    """Return what a rule advises from made-up information, and note in `asked` what it reads."""
+    """Return what a rule advises from made-up information.
+
+    Args:
+        memory: By name, whether an earlier decision stored a value, and that value.
+        asked: If given, it collects the names of the memories that the rule recalls, and of what it
+            reads from a user's own estimator.
+    """
     loop, one = context.loop, jnp.ones(())
     year, estimate = jnp.asarray(loop.years[0]), _made_up_estimate(context)
     if context.has_any_name:
@@ -119,7 +127,7 @@ def _made_up_estimate(context: RuleContext) -> Estimate | None:
 
 
 def _made_up_data(context: RuleContext) -> YearlyData:
-    """Return fishery data with a level for each series, so that a trace shows which is read."""
+    """Return fishery data with another constant in each series, so a trace shows which is read."""
     loop, levels = context.loop, itertools.count(2.0)
     count = len(loop.stock.years)
     return YearlyData(

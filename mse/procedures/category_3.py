@@ -75,7 +75,10 @@ def target_rate(
 
 
 def capped(advice: Numbers, last: Numbers, b: Numbers) -> Scalar:
-    """Return the advice within +20% and -30% of the `last`, unless the safeguard `b` is below 1."""
+    """Return the advice within +20% and -30% of the `last` advice.
+
+    There is no cap if the safeguard `b` is below 1, or the last advice was zero.
+    """
     module = numpy_for(advice, last, b)
     limited = module.clip(advice, (1 - MOST_DECREASE) * last, (1 + MOST_INCREASE) * last)
     return module.where((b >= 1) & (last > 0), limited, advice)

@@ -25,7 +25,8 @@ def rfb(
 ) -> Scalar:
     """Return the TAC of the ICES rfb rule: the last TAC * r * f * b * m.
 
-    f is the latest mean length over the reference length. `category_3` defines the other terms.
+    f is the latest mean length over the reference length. m is the `multiplier`, which by default
+    follows from von Bertalanffy's `k`. The other terms are as in `rb`.
     """
     f = seen.mean_lengths(1)[0] / _reference_length(seen, linf, reference_length)
     m = category_3.rfb_multiplier(k) if multiplier is None else multiplier
@@ -39,7 +40,12 @@ def rb(
     index_trigger: Numbers | None = None,
     trigger_ratio: Numbers = category_3.TRIGGER_RATIO,
 ) -> Scalar:
-    """Return the TAC of the ICES rb rule: the last TAC * r * b * m, as in `category_3`."""
+    """Return the TAC of the ICES rb rule: the last TAC * r * b * m.
+
+    r is the trend of the index, b a safeguard that is below 1 when the index is below its trigger,
+    and m the `multiplier`. That trigger is `index_trigger`, or else `trigger_ratio` times the
+    lowest index of the history. Unless b is below 1, the change is capped at +20% and -30%.
+    """
     latest = seen.index_by_year(index, category_3.RATIO_YEARS)
     b = category_3.safeguard(latest[-1], _trigger(seen, index, index_trigger, trigger_ratio))
     advice = seen.last_catch * category_3.index_ratio(latest) * b * multiplier
@@ -61,13 +67,14 @@ def constant_harvest_rate(
     """Return the TAC of the ICES chr rule: the recent index * H * b * m.
 
     H is the mean of catch over index from `first_year` to `last_year`. Without those, it is that
-    of the years whose mean length was above the reference length.
+    of the years whose mean length was above the reference length. The recent index is the mean of
+    the last `years`, and b and m are as in `rb`.
     """
     span, is_reference = seen.reference_years(first_year, last_year), jnp.array(True)
     if first_year is None and last_year is None:
         lengths = seen.past_mean_lengths(span)
-        # A year without a catch has no lengths of its own.
         is_reference = lengths > _reference_length(seen, linf, reference_length)
+        # A year without a catch has no lengths of its own.
         is_reference &= seen.past_catches(span) > 0
     rate = category_3.target_rate(
         seen.past_catches(span), seen.past_index(index, span), is_reference

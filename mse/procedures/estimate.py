@@ -56,7 +56,8 @@ class Estimate(eqx.Module):
     _recruitment: FutureRecruitment
     _ahead: Scalar  # years since the last estimated recruitment deviation
     _unfished_ssb: Scalar
-    _stated: dict[str, Scalar] = eqx.field(default_factory=dict)  # by the estimator itself
+    # What a user's estimator returned by name. NaN where it is to be derived instead.
+    _stated: dict[str, Scalar] = eqx.field(default_factory=dict)
     _projection: ShortTermProjection | None = None
     _catch_sd: Scalar | None = None
     _recruits: Float[Array, " group"] | None = None  # of this year, or NaN if not estimated
@@ -64,11 +65,13 @@ class Estimate(eqx.Module):
     _asked: Asked | None = eqx.field(default=None, static=True)
 
     def __getitem__(self, name: str) -> Scalar:
+        """Return one of `QUANTITIES`, or any quantity that a user's estimator returned."""
         name = {table: attribute for attribute, table in TABLE_NAMES.items()}.get(name, name)
         position_of("estimate", name, [*QUANTITIES, *self._stated])
         return getattr(self, name) if name in QUANTITIES else self._stated[name]
 
     def __getattr__(self, name: str) -> Scalar:
+        """Return a quantity that a user's estimator returned, where no property has its name."""
         if name not in vars(self).get("_stated", ()):
             raise AttributeError(f"an estimate has no {name!r}")
         return self[name]
@@ -129,7 +132,7 @@ class Estimate(eqx.Module):
         """Return the directed fleets' catch at this F, as a TAC counts it."""
         if self._projection is not None:
             return self._projection.catch_at(f * self._mean_f(self._pattern))
-        if not self._dynamics.steps_in_lanes:
+        if not self._dynamics.steps_in_lanes:  # it cannot step many replicates side by side
             return self._step(self._state, f)[1].directed_catch
         schedule, multiplier = self._conditions(0)
         arguments = self._dynamics, self._state, schedule, self._fishing(f), multiplier
@@ -210,17 +213,20 @@ class Estimate(eqx.Module):
         return dataclasses.replace(schedule, recruitment_share=shares), multiplier
 
     def _step(self, state: State, f: ArrayLike, later: ArrayLike = 0) -> tuple[State, Year]:
-        """Fish `state` for a year at a directed F of `f`, so many years after the first."""
+        """Return the next state and the year's record, after fishing `state` at a directed `f`.
+
+        Args:
+            later: How many years after the estimate's own this year is.
+        """
         schedule, multiplier = self._conditions(later)
         return self._dynamics.step(state, schedule, self._fishing(f), multiplier)
 
 
 def _catch_in_lanes(arguments: tuple[Dynamics, State, Schedule, Array, Array]) -> Array:
-    """Return one year's directed catch, with a last axis of replicates on every array."""
+    """Return one year's directed catch, where every array has a last axis of replicates (lanes)."""
     dynamics, state, schedule, fishing, multiplier = arguments
-    return dynamics.step(broadcast_to_batch(state, arguments), schedule, fishing, multiplier)[
-        1
-    ].directed_catch
+    _, year = dynamics.step(broadcast_to_batch(state, arguments), schedule, fishing, multiplier)
+    return year.directed_catch
 
 
 def estimate_of(

@@ -75,7 +75,7 @@ def _f_of_catch(estimate: Estimate, catch: Scalar, f: Scalar) -> Scalar:
 
 
 def check_ices(given: Mapping[str, Any]) -> None:
-    """Refuse parameters that cannot go together. Those that are None are not `given`."""
+    """Refuse parameters of `ices` that cannot go together. `given` omits any that are None."""
     variant = given["variant"]
     position_of("variant", variant, ("A", "B", "C"))
     if variant != "A" and "blim" not in given:

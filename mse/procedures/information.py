@@ -31,16 +31,16 @@ class Series(eqx.Module):
     def at_first_in(self, years: range) -> Float[Array, " year"]:
         """Return what the first decision knew for each of these calendar years, or NaN."""
         sampled = jnp.arange(self.at_first, dtype=float) if self.years is None else self.years
-        matches = (np.array(years, float) - self.first_year)[:, None] == sampled[
-            None, : self.at_first
-        ]
+        wanted = np.array(years, float) - self.first_year
+        matches = wanted[:, None] == sampled[None, : self.at_first]
         matched = jnp.where(matches, self.values[None, : self.at_first], 0.0).sum(axis=1)
         return jnp.where(matches.any(axis=1), matched, jnp.nan)
 
     def by_year(self, known: int | Array, years: int) -> Float[Array, " year"]:
-        """Return so many calendar years, ending with the last of the `known` values.
+        """Return the values of the last `years` calendar years, with NaN in unsampled ones.
 
-        A year without a sample is NaN.
+        Args:
+            known: How many samples have been reported. The result ends with the last of them.
         """
         rows = known - years + jnp.arange(years)
         sampled = jnp.arange(len(self.values), dtype=float) if self.years is None else self.years
@@ -137,7 +137,7 @@ class Information(eqx.Module):
         return _latest(by_fleet[fleet or ""], years, "catch")
 
     def past_advice(self, years: int) -> Float[Array, " year"]:
-        """Return the TAC of each of the `years` before this one. At first it is `initial_catch`."""
+        """Return the TAC of each of the last `years`. Before any decision it is `initial_catch`."""
         return _latest(self._reported.advice, years, "advice")
 
     def ages(self, source: str, years: int) -> Float[Array, "year age"]:
@@ -198,12 +198,14 @@ class Information(eqx.Module):
 
     @property
     def _reported(self) -> ReportedData:
+        """The fishery's data and the rule's memory, which exist only in a closed loop."""
         if self._records is None:
             raise InputError("catches, ages, past advice and memory exist only in a closed loop")
         return self._records
 
     @property
     def _lengths(self) -> tuple[Series, Scalar]:
+        """The series of mean lengths, and the length at first capture."""
         if self._reported.lengths is None:
             raise InputError("needs mean lengths, so give the loop its `lengths`")
         return self._reported.lengths

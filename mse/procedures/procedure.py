@@ -29,7 +29,13 @@ Stored = dict[str, tuple[Array, Array]]
 
 
 class Proposal(NamedTuple):
-    """What a rule asks for, before its procedure's limits apply, and what it wants to remember."""
+    """What a rule asks for, before its procedure's limits apply.
+
+    Attributes:
+        measures: The TAC, the multiplier of bycatch F, and the share that may be banked or
+            borrowed.
+        memory: The values that it stores for later decisions, by name.
+    """
 
     measures: Measures
     memory: dict[str, Array]
@@ -39,7 +45,7 @@ class Ruling(NamedTuple):
     """What a procedure decides.
 
     Attributes:
-        measures: All zero if they are not usable.
+        measures: As in a `Proposal`, but within the limits. All zero if they are not usable.
         is_usable: The rule's measures were finite, and none was negative.
         memory: What the next decision can recall. Only the rule that decided has changed it.
     """
@@ -136,16 +142,16 @@ class Procedure(eqx.Module):
             is then fitted for every decision. None suits a rule that needs no estimate.
         interval: Years between decisions.
         management_lag: Years from a decision to the first year that it is for.
-        max_increase: The most that one decision can raise the limit, as a share. It does not
-            apply after a limit of zero.
+        max_increase: The most that one decision can raise the limit, as a share. It does not apply
+            after a limit of zero.
         max_decrease: The most that one decision can lower the limit, as a share.
         max_catch: The highest limit.
         bycatch_multiplier: Multiplies bycatch F, from the first year that a decision is for.
         fallback: Decides, without an estimate, when an assessment fails or the estimate lacks a
             benchmark that the rule needs. By default the last limit is kept.
         restarts: Which assessments are also run from other stock sizes, in case they stopped at a
-            higher minimum: "all", "none", or the first and last of a "sample" of replicates. If any
-            of that sample had, `run_procedures` goes on to all.
+            local minimum: "all", "none", or the first and last of a "sample" of replicates. If any
+            of that sample had stopped at one, `run_procedures` runs again with "all".
         forecast: How the estimate is carried to the year of the TAC. If None, the standing TACs are
             taken, with the last year's biology and recruits from the estimated curve.
         fail_on_bounds: A fit whose R0, K or r stops on a bound that you gave it has failed. On a
@@ -212,7 +218,7 @@ class Procedure(eqx.Module):
 
     @property
     def keeps_logbook(self) -> bool:
-        """Whether its rule or its fallback may read catches, ages, lengths or memory."""
+        """Whether the loop must keep past catches, ages, lengths and memory for its rules."""
         return self.has_own_rule or bool(
             {self.rule.function, self.fallback.function} & READ_RECORDS
         )
@@ -265,9 +271,10 @@ class Procedure(eqx.Module):
 
         chosen = remembering(*proposed)
         if self.estimator is not None:
-            blind = dataclasses.replace(seen, _estimate=None)
+            without_estimate = dataclasses.replace(seen, _estimate=None)
+            # The procedure's own multiplier is applied below, so is divided out here.
             kept = standing / jnp.where(self.bycatch_multiplier > 0, self.bycatch_multiplier, 1.0)
-            fallback = remembering(*self.fallback.outcome(blind, kept))
+            fallback = remembering(*self.fallback.outcome(without_estimate, kept))
             chosen = jax.tree.map(lambda *both: jnp.where(failed, *both), fallback, chosen)
         measures, memory = chosen
         is_usable = jnp.all(jnp.isfinite(measures) & (measures >= 0))

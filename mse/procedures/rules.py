@@ -18,8 +18,8 @@ from mse.procedures.information import Information
 from operating_models import InputError
 from operating_models.checks import checked_count, checked_number
 
-_NOTHING = 1e-300
-_LAST_YEAR = 9999
+_TINY = 1e-300  # stands for zero in a log or a divisor
+_LAST_YEAR = 9999  # the largest year, or count of years, that a parameter may be
 
 
 def constant_catch(seen: Information, catch: Numbers) -> Numbers:
@@ -47,7 +47,10 @@ def hockey_stick(
     limit: Numbers = 0.1,
     trigger: Numbers = 0.4,
 ) -> Scalar:
-    """Return the catch at an F that falls in a line, from a depletion of `trigger` to `limit`."""
+    """Return the catch at an F that falls in a line from its target at `trigger` to 0 at `limit`.
+
+    Both are levels of depletion: SSB over unfished SSB.
+    """
     ramp = jnp.clip((seen.estimate.depletion - limit) / (trigger - limit), 0.0, 1.0)
     return constant_f(seen, f, spr, share * ramp)
 
@@ -60,8 +63,12 @@ def forty_ten(
     limit: Numbers = 0.1,
     trigger: Numbers = 0.4,
 ) -> Scalar:
-    """Return a catch that itself falls in a line, from a depletion of `trigger` to `limit`."""
-    depletion = jnp.clip(seen.estimate.depletion, limit + _NOTHING, trigger)
+    """Return the TAC of the 40-10 rule, which cuts the catch, and not F, when the stock is low.
+
+    The catch at the target F is scaled down below a depletion of `trigger`, so that it falls in
+    about a straight line to zero at `limit`.
+    """
+    depletion = jnp.clip(seen.estimate.depletion, limit + _TINY, trigger)
     ramp = (depletion - limit) / (trigger - limit) * trigger / depletion
     return ramp * constant_f(seen, f, spr, share)
 
@@ -127,9 +134,10 @@ def index_slope(
     if years < 2:
         raise InputError("a slope needs 2 or more years")
     values = seen.index_by_year(index, years)
+    # Least squares, with time centred on the sampled years. A gap has a time of 0, so drops out.
     time = jnp.where(jnp.isnan(values), jnp.nan, jnp.arange(years, dtype=float))
     time = jnp.nan_to_num(time - jnp.nanmean(time))
-    slope = jnp.log(jnp.maximum(jnp.nan_to_num(values), _NOTHING)) @ time / (time @ time)
+    slope = jnp.log(jnp.maximum(jnp.nan_to_num(values), _TINY)) @ time / (time @ time)
     return seen.last_catch * jnp.maximum(1 + gain * (slope - growth), 0.0)
 
 

@@ -85,7 +85,8 @@ class ForecastStart(NamedTuple):
         numbers: On 1 January of that year.
         f_at_age: In that year.
         recent_f: The mean F at age of the last few years with a catch.
-        root: Turns independent normals into the errors of log numbers and then log F at age.
+        root: A square root of the covariance of the errors in log numbers and then log F at age.
+            None if the estimator gives none.
         survival_sd: The sd of the yearly log errors in survival, if the model has any.
         recruits: By year. Those from the position `first` to `last` stand for the future's.
     """
@@ -114,15 +115,19 @@ class ForecastStart(NamedTuple):
 
         `rows` are the positions of the last year with a catch, and of the last year estimated.
         """
-        (caught, last), history = rows, fitted.history
+        (last_catch, last), history = rows, fitted.history
         stock = fitted.model.applied_to(estimator.stock)
         before = last - np.arange(len(stock.years))
         stock = with_weights_filled(stock, (before >= 0) & (before < forecast.biology_years))
         schedules = stock.with_selectivity(dict.fromkeys(stock.fleet_names, 1.0)).schedule()
+        # Rescale so that an F of 1 kills at a rate of 1 at every age, whatever is released alive.
         dying = jnp.where(schedules.killed > 0, schedules.killed, 1.0)
-        schedules = _fished(dataclasses.replace(schedules, survival_multipliers=None), 1 / dying)
+        schedules = _with_scaled_selectivity(
+            dataclasses.replace(schedules, survival_multipliers=None), 1 / dying
+        )
 
         def mean(values: Array, end: Array, count: int) -> Array:
+            """Return the mean of the `count` years that end with the row `end`."""
             return values[end - np.arange(count)].mean(axis=0)
 
         later = jax.tree.map(lambda values: mean(values, last, forecast.biology_years), schedules)
@@ -135,7 +140,7 @@ class ForecastStart(NamedTuple):
             later,
             history.numbers[last],
             history.f_at_age[last],
-            mean(history.f_at_age, caught, forecast.selectivity_years),
+            mean(history.f_at_age, last_catch, forecast.selectivity_years),
             *last_uncertainty(estimator, fitted),
             history.recruits,
             first,
@@ -175,7 +180,9 @@ class ShortTermProjection(eqx.Module):
 
     def ssb_after(self, f: ArrayLike) -> Scalar:
         """Return the SSB of the year after the advice year, with this F in both."""
-        return self._ssb(_varied(self._step(f)[0], self.survival), self.recruits[1], f)
+        return self._ssb(
+            _with_survival_errors(self._step(f)[0], self.survival), self.recruits[1], f
+        )
 
     def _step(self, f: ArrayLike) -> tuple[State, Year]:
         """Fish every draw through the advice year."""
@@ -185,7 +192,9 @@ class ShortTermProjection(eqx.Module):
     def _ssb(self, state: State, recruits: Array, f: ArrayLike) -> Scalar:
         """Return the SSB of the median of these draws, with this F until they spawn."""
         middle = State(_median(state.survivors), state.past_ssb[0])
-        schedule = _fished(self.schedule, f * self.directed.mean(axis=0) + self.bycatch)
+        schedule = _with_scaled_selectivity(
+            self.schedule, f * self.directed.mean(axis=0) + self.bycatch
+        )
         fleets = jnp.ones(len(self.bycatch))
         return self.dynamics.step(middle, schedule, fleets, _median(recruits))[1].ssb
 
@@ -207,7 +216,7 @@ def short_term_projection(
         cap: The largest mean F that may be used to take a TAC.
     """
     years = len(plan) - ahead
-    numbers, last_f, survival, recruits = _drawn(start, forecast.draws, years)
+    numbers, last_f, survival, recruits = _forecast_draws(start, forecast.draws, years)
     state = State(numbers[..., 1:], jnp.zeros((forecast.draws, start.last_schedule.first_age)))
     is_bycatch = np.array(start.last_schedule.bycatch, float)[:, None, None]
     last_directed, last_bycatch = last_f * (1 - is_bycatch)[None], last_f * is_bycatch[None]
@@ -221,6 +230,7 @@ def short_term_projection(
         mean = mean_f(pattern, _group_sizes(state, start.later_schedule), columns)
         return spread[:, None, None, None] * (pattern / jnp.where(mean > 0, mean, 1.0))[None]
 
+    # `row` is the year's place in the plan, and -1 is the last year of catch. `held` is bycatch F.
     for step, row in enumerate(range(ahead - 1, len(plan) - 1)):
         if step == 0:  # the assessment's last year, as it was estimated
             schedule, arriving = start.last_schedule, numbers[..., 0].sum(axis=1)
@@ -231,7 +241,7 @@ def short_term_projection(
         year_at = functools.partial(_steps, start.dynamics, schedule, state, recruits=arriving)
         if forecast.intermediate == "tac" and row >= 0:
             directed = unit * _f_that_takes(year_at, unit, held, plan[row, 0], cap)
-        state = _varied(year_at(directed + held)[0], survival[step])
+        state = _with_survival_errors(year_at(directed + held)[0], survival[step])
     return ShortTermProjection(
         dynamics=start.dynamics,
         schedule=start.later_schedule,
@@ -252,7 +262,7 @@ class _ForecastDraws(NamedTuple):
     recruits: Float[Array, "year draw"]
 
 
-def _drawn(start: ForecastStart, draws: int, years: int) -> _ForecastDraws:
+def _forecast_draws(start: ForecastStart, draws: int, years: int) -> _ForecastDraws:
     """Return all that is random in a forecast that steps so many `years` to the advice year."""
     ages = start.numbers.shape[1]
     width = 0 if start.root is None else start.root.shape[1]
@@ -315,24 +325,29 @@ def _sobol_points(count: int, normals: int, picks: int) -> tuple[np.ndarray, np.
 def _steps(
     dynamics: Dynamics, schedule: Schedule, state: State, fishing: FAtAge, recruits: Array
 ) -> tuple[State, Year]:
-    """Step every draw through one year, each with its own F at age and recruits."""
+    """Step every draw through one year, each with its own F at age and recruits.
+
+    Returns:
+        Each draw's next state, and its record of the year.
+    """
 
     def one_draw(state: State, f_at_age: Array, recruits: Scalar) -> tuple[State, Year]:
         fleets = jnp.ones(len(f_at_age))
         return in_lanes(
-            _step_in_lanes, (dynamics, state, _fished(schedule, f_at_age), fleets, recruits)
+            _step_in_lanes,
+            (dynamics, state, _with_scaled_selectivity(schedule, f_at_age), fleets, recruits),
         )
 
     return jax.vmap(one_draw)(state, fishing, recruits)
 
 
 def _step_in_lanes(arguments: tuple[Dynamics, State, Schedule, Array, Array]) -> tuple[State, Year]:
-    """Step one year, with a last axis of draws on every array."""
+    """Step one year, where every array has a last axis of draws (lanes)."""
     dynamics, state, schedule, fishing, recruits = arguments
     return dynamics.step(broadcast_to_batch(state, arguments), schedule, fishing, recruits)
 
 
-def _fished(schedule: Schedule, factors: Array) -> Schedule:
+def _with_scaled_selectivity(schedule: Schedule, factors: Array) -> Schedule:
     """Return the schedule with each fleet's selectivity multiplied by `factors`."""
     return with_fields(schedule, **{name: vars(schedule)[name] * factors for name in BY_FLEET})
 
@@ -342,7 +357,7 @@ def _group_sizes(draws: State, schedule: Schedule) -> Array:
     return group_sizes(State(draws.survivors.mean(axis=0), draws.past_ssb[0]), schedule)
 
 
-def _varied(state: State, survival: Array) -> State:
+def _with_survival_errors(state: State, survival: Array) -> State:
     """Return the draws with their survivors multiplied by the errors in `survival`."""
     return State(state.survivors * survival[:, None], state.past_ssb)
 

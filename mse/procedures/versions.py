@@ -15,20 +15,21 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
-UNKNOWN = "unknown "  # opens a version that differs each time
+UNKNOWN = "unknown "  # the prefix of a random version, for a rule whose program cannot be compared
 # JAX also keeps the traces of a rule's helpers, but only while this has the same value.
 _tracing = jax.make_user_context(default_value=None)
 
 
 @dataclass(frozen=True)
 class Versioned:
-    """A function that equals another only while both give the same program."""
+    """A user's rule with a digest of its program, so that JAX compiles it again if that changes."""
 
     function: Callable[..., Any]
     version: str
 
     @property
     def __signature__(self) -> inspect.Signature:
+        """The rule's own signature, from which its parameters and their defaults are read."""
         return inspect.signature(self.function)
 
     def __call__(self, *arguments: object, **parameters: object) -> Any:

@@ -29,9 +29,10 @@ from operating_models.observation.windows import window
 from operating_models.quantities import mean_f
 from operating_models.schedule import Schedule
 
-_CLIPPED = 3.0  # sds of recruitment
+_CLIPPED = 3.0  # the most sds that log recruitment may lie from its curve
 _POINTS, _MOST_F = 40, 3.0  # the size of the default grid of F, and its highest possible value
 _PILOTS = 64  # replicates that are run first, to find how far that grid must reach
+# A run's least default length, its longest, and the generations in which it forgets its start.
 _USUAL_YEARS, MOST_YEARS, _GENERATIONS = 200, 1000, 6
 
 
@@ -151,7 +152,7 @@ class LongRun:
             for number in range(checked_count("replicates", replicates))
         ]
         count, self._is_correlated = len(self.pairs), autocorrelation
-        self._is_local = like_eqsim
+        self._takes_first_minimum = like_eqsim
         self._resamples = np.array([rng.integers(count, size=count) for rng in generators])
         self._picks = np.array(
             [rng.integers(len(schedules.killed), size=years) for rng in generators]
@@ -159,7 +160,7 @@ class LongRun:
         normals = np.array([rng.standard_normal((3, years)) for rng in generators])
         self._normals, self._ssb_errors = normals[:, 0], np.exp(ssb_cv * normals[:, 2])
         self._f_errors = np.exp(f_cv / np.sqrt(1 - f_phi**2) * autoregression(normals[:, 1], f_phi))
-        self.fits = self._fitted(curves, None)
+        self.fits = self._best_curves(curves, None)
 
     def scan(
         self,
@@ -230,8 +231,11 @@ class LongRun:
     def inputs(
         self, btrigger: float = 0.0, errors: bool = True, break_ssb: float | None = None
     ) -> tuple[Scan, LongRunDraws]:
-        """Return the schedules and random draws of a `scan`, which has yet to be given its F."""
-        fits = self.fits if break_ssb is None else self._fitted(["segmented"], break_ssb)
+        """Return the stock's schedules and every replicate's random draws, ready for `scanned`.
+
+        The arguments are those of `scan`. The `Scan` that is returned has no values of F yet.
+        """
+        fits = self.fits if break_ssb is None else self._best_curves(["segmented"], break_ssb)
         deviations = autoregression(self._normals, fits.autocorrelation.to_numpy())
         multipliers = np.exp(fits.sd.to_numpy()[:, None] * deviations.clip(-_CLIPPED, _CLIPPED))
         names = [field.name for field in dataclasses.fields(GeneralCurve)]
@@ -245,8 +249,13 @@ class LongRun:
             curve, self._picks, multipliers, *noise
         )
 
-    def _fitted(self, names: Sequence[str], break_ssb: float | None) -> pd.DataFrame:
-        """Fit each named curve to each replicate's resample, and return its best by AIC."""
+    def _best_curves(self, names: Sequence[str], break_ssb: float | None) -> pd.DataFrame:
+        """Fit each named curve to each replicate's resample, and return its best by AIC.
+
+        Returns:
+            A row for each replicate: its `curve`, that curve's parameters, the `sd` and
+            `autocorrelation` of its residuals, and `is_unbent` if the data show no levelling off.
+        """
         ssb, recruits, tables = self.pairs.ssb.to_numpy(), self.pairs.recruits.to_numpy(), []
         for name in names:
             fits = fit_curves(
@@ -254,7 +263,7 @@ class LongRun:
                 ssb[self._resamples],
                 recruits[self._resamples],
                 break_ssb,
-                is_local=self._is_local,
+                is_local=self._takes_first_minimum,
             )
             residuals = np.log(recruits / fits.curve(ssb))
             correlation = _autocorrelation(residuals) * self._is_correlated
@@ -275,21 +284,25 @@ def _years_to_settle(stock: Stock, kept: int) -> int:
     """Return a length of run in which six unfished generations pass before the `kept` years."""
     mortality = np.asarray(stock.natural_mortality[-1])
     output = np.exp(mortality - mortality.cumsum(axis=1)) * stock.fecundity[-1]
+    # The plus group holds all later ages, which raises both its output and its mean age.
     dying, ages = -np.expm1(-mortality[:, -1]), np.array(stock.ages, float) + 0 * output
     output[:, -1] /= dying
     ages[:, -1] += (1 - dying) / dying
+    # A generation is the mean age of the parents, weighted by their spawning output.
     settled = kept + _GENERATIONS * np.sum(ages * output) / max(output.sum(), 1e-300)
     return int(np.clip(np.ceil(settled), max(_USUAL_YEARS, kept), MOST_YEARS))
 
 
 def _default_grid(scan: Scan, draws: LongRunDraws, blim: float) -> np.ndarray:
-    """Return evenly spaced values of F, as far as a pilot run finds high risk and falling yield.
+    """Return evenly spaced values of F, far enough to reach high risk and falling yield.
 
-    Under an advice rule yield need not fall, so high risk is enough.
+    A pilot run of a few replicates finds how far that is. Under an advice rule yield need not fall,
+    so high risk is enough.
     """
     wide = np.append(0.0, np.geomspace(0.01, _MOST_F, _POINTS - 1))
     pilots = jax.tree.map(lambda values: values[:_PILOTS], draws)
     rough = curves_of(wide, scanned(scan._replace(f=wide), pilots), blim)
+    # Go a tenth beyond the first F with a risk over 60% and yield a fifth below its peak.
     has_fallen = rough.landings_p50 < 0.8 * rough.landings_p50.cummax()
     is_far = (rough.risk > 0.6) & (has_fallen | bool(scan.trigger > 0))
     highest = 1.1 * wide[max(is_far.argmax(), 1)] if is_far.any() else _MOST_F
@@ -329,10 +342,14 @@ def _schedules(
     selectivity: _Pool,
     separate_weights: bool,
 ) -> Schedule:
-    """Return a schedule for each pair of a year of biology and one of selectivity, or their means.
+    """Return a schedule for each pair of a year of biology and one of selectivity, or of means.
 
-    With `separate_weights`, a third year gives the weights of the catch. Of the coefficients by
-    fleet, only those of deaths, landings and discards are set.
+    Each is at a mean F of 1. Of the coefficients by fleet, only those of deaths, landings and
+    discards are set.
+
+    Args:
+        columns: The position of the first age of mean F, and one past that of the last.
+        separate_weights: A third year gives the weights of the catch.
     """
     stock = with_fields(
         stock.with_selectivity(dict.fromkeys(stock.fleet_names, 1.0)), survival_multipliers=None
@@ -343,6 +360,7 @@ def _schedules(
     if not np.all(levels > 0):
         raise InputError("selectivity_years: includes a year without fishing at mean_f_ages")
     killed = f_at_age[selectivity.rows] / levels[:, None, None, None]
+    # Divide that F at age into landings and discards, by each fleet's shares of the deaths.
     dying = np.where(yearly.killed > 0, yearly.killed, 1.0)[selectivity.rows]
     fates = jax.tree.map(
         lambda *fleets: killed * np.stack(fleets, axis=1)[selectivity.rows] / dying,
@@ -355,10 +373,11 @@ def _schedules(
         )
     ]
 
-    living, weights = jax.tree.map(
+    biologies, weights = jax.tree.map(
         lambda values: biology.choices(values[biology.rows]), (yearly, weights)
     )
     killed, fates = jax.tree.map(selectivity.choices, (killed, fates))
+    # Every combination of a year of biology, one of selectivity and any one of catch weights.
     counts = len(weights[0]), len(killed), len(weights[0]) if separate_weights else 1
     of_biology, of_fishery, of_weights = np.indices(counts).reshape(3, -1)
     fates = jax.tree.map(lambda values: values[of_fishery], fates)
@@ -366,7 +385,7 @@ def _schedules(
         values[of_weights if separate_weights else of_biology] for values in weights
     )
     return dataclasses.replace(
-        living.at(of_biology),
+        biologies.at(of_biology),
         killed=killed[of_fishery],
         landed_weight=fates.landed * landed,
         discarded_weight=fates.discarded * released,

@@ -90,6 +90,7 @@ def _one_replicate(scan: Scan, draws: LongRunDraws) -> Outcomes:
     def one_year(
         carried: tuple[State, Array], inputs: list[Array]
     ) -> tuple[tuple[State, Array], Outcomes]:
+        """Fish for a year at each F of the grid, carrying the stock and the F that was applied."""
         (state, last_f), (pick, multiplier, f_error, ssb_error) = carried, inputs
         schedule, unit = schedules.at(pick), _mean_f_of(scan, pick, state)
 
@@ -123,7 +124,7 @@ def _mean_f_of(scan: Scan, pick: Array, state: State) -> Float[Array, " f"] | No
         return None
     schedule = jax.tree.map(lambda values: jnp.asarray(values)[pick], scan.schedules)
     return jax.vmap(
-        lambda lane: mean_f(schedule.killed, group_sizes(lane, schedule), scan.columns), -1
+        lambda at_one_f: mean_f(schedule.killed, group_sizes(at_one_f, schedule), scan.columns), -1
     )(state)
 
 

@@ -14,7 +14,8 @@ RISK = 0.05  # the chance of SSB at or below Blim that defines Fp.05
 def curves_of(f: np.ndarray, outcomes: Outcomes, blim: float) -> pd.DataFrame:
     """Return, by F, each outcome's quantiles and mean, and the chance of SSB at or below `blim`.
 
-    Years and replicates are pooled.
+    Years and replicates are pooled. The columns are `f`, `risk`, and for each outcome such as SSB,
+    `ssb_p05`, `ssb_p50`, `ssb_p95` and `ssb_mean`.
     """
     columns = {"f": f}
     for name, values in outcomes._asdict().items():
@@ -67,10 +68,15 @@ def _landings(curves: pd.DataFrame, smoothed: bool) -> tuple[np.ndarray, np.ndar
 
 
 def capped_range(constant: pd.DataFrame, rule: pd.DataFrame) -> dict[str, float]:
-    """Return the `f`, `lower` and `upper` of MSY at a `constant` F, capped at a `rule`'s Fp.05.
+    """Return FMSY and its range as `f`, `lower` and `upper`, each no higher than Fp.05.
 
-    A point beyond its own grid is still known to be above any F within that grid. Where FMSY
-    itself is capped, the lower end has 95% of the yield at Fp.05, as in eqsim.
+    A point beyond its own grid is still known to be above any F within that grid. One that cannot
+    be placed is NaN. Where FMSY itself is capped, the lower end has 95% of the yield at Fp.05, as
+    in eqsim.
+
+    Args:
+        constant: The curves at a constant F, which give FMSY and its range.
+        rule: The curves under the advice rule, which give Fp.05.
     """
     best, safe = msy_range(constant), f_at_risk(rule, RISK)
     is_always_safe, has_yield = rule.risk.max() <= RISK, constant.landings_p50.max() > 0

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from experiments.reports import style
 
-HIGHEST = 3  # of a ratio, so that one collapse does not flatten a panel
+HIGHEST = 3  # the largest ratio drawn, so that one collapse does not flatten a panel
 _MARKERS = "os^DvP*X<>"
 _SINGLE_TRAJECTORIES = 3
 
@@ -43,7 +43,10 @@ def frontier(points: np.ndarray) -> np.ndarray:
 
 
 def kobe(table: pd.DataFrame) -> Figure:
-    """Draw each procedure's median status in the last year, with its central 90% on both axes."""
+    """Draw each procedure's median status in the last year, with its central 90% on both axes.
+
+    `table` is the study's trajectories, with a row for each replicate and year of each run.
+    """
     last = table[table.year == table.year.max()]
     last = last.assign(
         x=last.ssb / last.ssb_msy.where(last.ssb_msy > 0),

@@ -28,11 +28,12 @@ from mse.evaluation.comparison import REFERENCE_SET, best_within, is_within
 from mse.evaluation.worst_year import ICES_REPLICATES
 from operating_models.checks import listing
 
+# The report cautions below so many replicates, and above this share of failed assessments.
 _FEW_REPLICATES, _MANY_FALLBACKS = 250, 0.01
 
 
 def alarms(results: Results) -> list[str]:
-    """Return alarms of unusable advice, failed fits, higher minima and failed tuning."""
+    """Return alarms of unusable advice, failed fits, local minima and failed tuning."""
     sentences = [
         f"The rule of {quoted(row.procedure)} returned NaN, infinity or a negative number for "
         f"{row.first_faulty_year:.0f}, and in all in {row.n_faulty:,} of {row.n:,} replicates of "
@@ -60,9 +61,14 @@ def alarms(results: Results) -> list[str]:
 
 
 def _higher_minima(results: Results, *, all_searched: bool) -> list[str]:
-    """Return a sentence for each run in which a second search found a lower minimum.
+    """Return a sentence for each run in which some fits had stopped at a local minimum.
 
-    They are the runs whose fits were `all_searched` again, or else the others.
+    Those were found by fitting again from other starts. A run is one procedure in one operating
+    model.
+
+    Args:
+        all_searched: Describe the runs in which every fit was so checked. If False, describe those
+            in which only a sample was.
     """
     if "misled" not in results.counts:
         return []
@@ -79,7 +85,10 @@ def _higher_minima(results: Results, *, all_searched: bool) -> list[str]:
 
 
 def findings(results: Results) -> list[str]:
-    """Return the opening sentences: the best safe procedure, contrasts, the value of knowing."""
+    """Return the opening sentences: the best safe procedure, contrasts and convergence.
+
+    With several operating models, one says what it would add to know which is true.
+    """
     settings, unit = settings_of(results), results.manifest["about"]["units"]["biomass"]
     table = wide(results, main_model(results)).dropna(subset=["yield", "risk3"])
     limits = settings["performance"]
@@ -132,7 +141,7 @@ def _value_of_knowing(results: Results) -> list[str]:
 
 
 def _convergence(results: Results) -> list[str]:
-    """Return sentences on how many assessments converged, if any procedure fits one."""
+    """Return a list of one passage on how many assessments converged, or of none without any."""
     fits, failed = results.counts.assessments.sum(), results.counts.fallbacks.sum()
     if not fits:
         return []

@@ -8,14 +8,19 @@ import pandas as pd
 
 from experiments.reports.parts import TextTable, number, percent, quoted
 
-_GROSS = 2.0  # times too high
+_GROSS = 2.0  # an estimate of SSB over this many times the truth gets a caution
 
 
 def first_decisions(trajectories: pd.DataFrame, limit: float, since: int = 0) -> pd.DataFrame:
     """Return the error and TAC of the first decision, by operating model and procedure.
 
-    A column is NaN if the study did not keep its series.
     Risk is of SSB below any Blim, or else `limit` times unfished, from the year `since`.
+
+    Returns:
+        A row for each `model` and `procedure` that estimates SSB. It has the `year` that the
+        decision is for, the medians of estimated over true `ssb` and of the `tac` over MSY, the
+        share of fits that `failed`, and the `riskiest` year, which is missing if there is no risk.
+        A column is NaN if the study did not keep its series.
     """
     rows = []
     every = trajectories.reindex(columns=[*{*trajectories, "advised", "msy", "fallback"}])

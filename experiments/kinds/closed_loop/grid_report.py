@@ -1,4 +1,9 @@
-"""What a closed-loop report says of its grids."""
+"""What a closed-loop report says of its grids.
+
+A cell of a grid is one combination of a rule's parameters. A screened grid runs every cell with a
+shortcut (the stage "screen"), and confirms a few with the real assessment (the stage "full").
+`about` is a grid's description in the manifest, and `rows` are its rows of `grid.csv`.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -146,7 +151,8 @@ def _heat_maps(rows: pd.DataFrame, about: dict[str, Any], unit: str) -> Figure:
             _mark(panel, table, rows[rows.stage == "full"], "Real assessment", **rings)
         _mark(panel, table, rows[rows.is_best], "Best", marker="*", s=130, **white)
         for axis, labels in ((panel.xaxis, table.columns), (panel.yaxis, table.index)):
-            places = range(0, len(labels), -(-len(labels) // _MOST_TICKS))
+            step = -(-len(labels) // _MOST_TICKS)  # rounded up
+            places = range(0, len(labels), step)
             axis.set_ticks(places, [_shown(labels[place]) for place in places])
         panel.set(xlabel=keys[0], ylabel="".join(keys[1:2]))
     style.shared_legend(figure)

@@ -15,7 +15,16 @@ _QUICK_CELLS, _QUICK_REPLICATES = 64, 256  # in one job, if no assessment is fit
 
 
 class GridJobs:
-    """The searches of every procedure that has a grid, for one number of replicates."""
+    """The searches of every procedure that has a grid, for one number of replicates.
+
+    A cell of a grid is one combination of a rule's parameters. Searches go in rounds: `jobs` gives
+    the cells to run next, and `learn` takes their results.
+
+    Args:
+        grids: By the name of each such procedure, the procedure and its grid.
+        worlds: The operating models, by name.
+        weights: By name, the weight of each that the cells are run in.
+    """
 
     def __init__(
         self,
@@ -40,13 +49,13 @@ class GridJobs:
                 for cell in cells
             ]
             is_slow = bool(procedures) and procedures[0].is_fitted
-            width, size = (1, chunk_size) if is_slow else (_QUICK_CELLS, _QUICK_REPLICATES)
+            cells_per_job, size = (1, chunk_size) if is_slow else (_QUICK_CELLS, _QUICK_REPLICATES)
             named: dict[str, tuple[object, ...]] = {}
-            for first in range(0, len(cells), width):
-                block = cells[first : first + width]
+            for first in range(0, len(cells), cells_per_job):
+                block = cells[first : first + cells_per_job]
                 labels = {model: repr((name, model, stage, block)) for model in search.weights}
                 self._waiting.append((search, stage, block, labels))
-                shared = procedures[first : first + width], search.grid, self.header.seed
+                shared = procedures[first : first + cells_per_job], search.grid, self.header.seed
                 named |= {label: (self._worlds[model], *shared) for model, label in labels.items()}
             jobs += chunked(run_cells, named, self.header.replicates, size)
         return jobs

@@ -1,4 +1,8 @@
-"""What a closed-loop study's procedures never use, and which of its series end too soon."""
+"""What a closed-loop study's procedures never use, and which of its series end too soon.
+
+A setting is idle if it changes nothing. `Reasons` give, by dotted key, why each would be. A `World`
+is one operating model.
+"""
 
 from typing import NamedTuple
 
@@ -24,7 +28,8 @@ class Needs(NamedTuple):
         estimators: Whatever the procedures give as an estimator's name, not yet checked.
         fitted: The names of those that are real assessments.
         indices: The indices that a rule of the library names.
-        has_open_rule: Some rule may read any data, as it is a user's or reads the records.
+        has_open_rule: Some rule may read any data: it is a user's own, or one of the library's that
+            reads past catches or lengths.
     """
 
     estimators: list[object]
@@ -122,7 +127,11 @@ def _loop_reasons(world: World, needs: Needs) -> Reasons:
 
 
 def _observation_reasons(world: World, fitted: list[EstimatorSettings], needs: Needs) -> Reasons:
-    """Return the reason for each series of `[observation]` that no procedure would use."""
+    """Return the reason for each series of `[observation]` that no procedure would use.
+
+    Args:
+        fitted: The settings of each real assessment that a procedure runs.
+    """
     if not needs.may_use_data:
         return {"observation": "no procedure uses data"}
     monitoring = world.loop.monitoring
@@ -156,9 +165,9 @@ def operating_model_remarks(worlds: dict[str, World], needs: Needs) -> tuple[lis
     for name, world in worlds.items():
         for text in world.cautions:
             cautioned.setdefault(text, []).append(name)
-        text, is_blind = ended_series(world.loop.simulator.monitoring, world.loop.years)
+        text, has_no_new_index = ended_series(world.loop.simulator.monitoring, world.loop.years)
         if text and needs.may_use_data:
-            (warned if is_blind else cautioned).setdefault(text, []).append(name)
+            (warned if has_no_new_index else cautioned).setdefault(text, []).append(name)
 
     def placed(models_by_text: dict[str, list[str]]) -> list[str]:
         """Return each text, after the names of its operating models unless it is true of all."""

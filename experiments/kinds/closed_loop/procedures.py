@@ -40,7 +40,7 @@ from operating_models.observation.windows import window
 from operating_models.readers.files.settings import validated
 from operating_models.stock import span
 
-AS_FITTED = "as-fitted"
+AS_FITTED = "as-fitted"  # as an estimator's model, it means the settings of the stock's saved fit
 # What tells a procedure the state of the stock.
 StockEstimator = Estimator | Shortcut | PerfectInformation
 
@@ -53,7 +53,9 @@ def estimators_of(
     A fitted one assumes the study's stock, whatever an operating model has.
 
     Args:
-        stated: The future schedules of that stock's own assessment, if it has any.
+        years: The projected years.
+        stated: That stock in the future years, as its own assessment assumes it, or None.
+        origin: The name of the study file, with which error messages start.
     """
     estimators: dict[str, StockEstimator] = {"perfect": PerfectInformation()}
     stock = inputs.stock(file.stock).stock
@@ -189,7 +191,10 @@ def _check_keys_are_used(table: dict[str, Any], procedure: Procedure, origin: st
 
 
 def periods_of(given: schema.PerformanceSettings, years: range) -> dict[str, range]:
-    """Return the study's periods by name, or the usual ones. "" counts if none is named."""
+    """Return the study's periods by name, or the usual short, medium and long terms.
+
+    The extra key "" has the years that count for a grid that names no period.
+    """
     periods = {
         name: period
         for name, first_and_last in (given.periods or {}).items()
@@ -262,9 +267,13 @@ def inheriting(file: schema.ClosedLoopFile, table: dict[str, Any]) -> dict[str, 
 def heirs_of(
     file: schema.ClosedLoopFile, models: list[str], procedures: list[str]
 ) -> list[tuple[dict[str, Any], dict[str, Any]]]:
-    """Return the stated and the whole settings of each model, procedure and estimator run.
+    """Return the settings of each operating model, procedure and estimator that is to be run.
 
-    They show `--set` what a shared key reaches. The last pair has the keys that nothing inherits.
+    They show `--set` whether a change to a shared key reaches any of them.
+
+    Returns:
+        A pair for each: the settings in its own table, and all that it has after inheriting the
+        shared ones. The last pair has the keys that nothing inherits.
     """
     shared, heirs = file.model_dump(), []
     for stated in map(file.operating_models.__getitem__, models):
@@ -288,7 +297,7 @@ def _rule(table: dict[str, Any], inputs: Inputs) -> Rule:
 
 
 def metrics_of(given: schema.PerformanceSettings, loop: ClosedLoop, inputs: Inputs) -> list[Metric]:
-    """Return the standard metrics and the user's, which are tried on made-up values."""
+    """Return the standard metrics and the user's, after checking those on made-up values."""
     years, stock = loop.years, loop.stock
     metrics = standard_metrics(
         years,

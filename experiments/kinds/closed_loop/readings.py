@@ -18,7 +18,10 @@ from mse.evaluation.comparison import REFERENCE_SET
 
 
 def cell(results: Results, row: pd.Series, metric: str | None = None) -> str:
-    """Return a row's value with its Monte Carlo error, as a percentage if it is a share."""
+    """Return the text of a table's cell: a row's value with its Monte Carlo error.
+
+    A share is written as a percentage. `metric` names the measure, if the row itself does not.
+    """
     metric = metric or row.metric
     if results.metrics.set_index("metric").is_share[metric]:
         return with_error(row.value, row.mc_se)

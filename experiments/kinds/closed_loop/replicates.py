@@ -1,4 +1,7 @@
-"""A worker's tasks: following procedures in some replicates, and tuning one."""
+"""A worker's tasks: following procedures in some replicates, and tuning one.
+
+A `World` is one operating model, with its closed loop.
+"""
 
 import functools
 from collections.abc import Callable, Hashable
@@ -18,7 +21,8 @@ from operating_models import InputError
 from operating_models.engine.copying import with_fields
 
 _Value = TypeVar("_Value")
-_MODELS_REMEMBERED = 3  # each with the curvature of every assessment
+# The operating models whose starting values a worker keeps. Each has every fit's curvature.
+_MODELS_REMEMBERED = 3
 
 
 def run_chunk(
@@ -37,7 +41,10 @@ def run_chunk(
 def run_cells(
     world: World, procedures: list[Procedure], grid: Grid, seed: int, replicates: range
 ) -> Scores:
-    """Return the scores of some cells of a grid, each of which is one of the `procedures`."""
+    """Return the catch, SSB and risk of some cells of a grid, in these replicates.
+
+    Each of the `procedures` has the parameters of one cell.
+    """
     loop = _loop(world)
     return scores_of(
         loop, procedures, grid, replicate_draws(loop, replicates, seed, "replicates"), seed
@@ -47,7 +54,13 @@ def run_cells(
 def run_tuning(
     name: str, worlds: dict[str, World], procedure: Procedure, tuning: Tuning, seed: int
 ) -> pd.DataFrame:
-    """Tune a procedure on the reference set, with separate draws. Return a row a parameter."""
+    """Tune the procedure called `name` on the reference set, with draws of its own.
+
+    Returns:
+        Its rows of `tuning.csv`, one for each parameter. Each has the tuned `value`, the yield and
+        risk on the tuning draws and on fresh ones, whether the limit of risk was `reached`, and
+        whether it `holds` on the fresh draws.
+    """
     loops = {model: _loop(world) for model, world in worlds.items()}
     weights = {model: world.weight for model, world in worlds.items()}
     tuned = tune(loops, procedure, tuning, weights=weights, seed=seed)
@@ -88,13 +101,13 @@ def _loop(world: World) -> ClosedLoop:
 
 def _once(world: World, key: Hashable, make: Callable[[], _Value]) -> _Value:
     """Return what `make` gives, which each process works out once for a world and a key."""
-    known = _known(world.token)
+    known = _store_for(world.token)
     if key not in known:
         known[key] = make()
     return known[key]
 
 
 @functools.lru_cache(_MODELS_REMEMBERED)
-def _known(token: str) -> dict[Hashable, Any]:
+def _store_for(token: str) -> dict[Hashable, Any]:
     """Return the store of what this process has worked out for the world with this token."""
     return {}

@@ -52,8 +52,8 @@ _HEADINGS = {
     "rebuilding_year": "Year rebuilt",
 }
 _MEASURES = _HEADINGS | {"not_green": "Years outside the green Kobe quadrant"}
-_CATCH_METRICS = 6
-_MOST_COLUMNS = 4
+_CATCH_METRICS = 6  # the first so many `_HEADINGS` go in the table of catches
+_MOST_COLUMNS = 4  # operating models in a chart over the years
 
 
 def sections(results: Results) -> list[Section]:
@@ -81,7 +81,7 @@ def sections(results: Results) -> list[Section]:
     ]
     others = [
         *_regret(results),
-        *(grid for model in models[1:] for grid in _performance_tables(results, model)),
+        *(table for model in models[1:] for table in _performance_tables(results, model)),
     ]
     definitions = [[row.metric, row.caption] for row in results.metrics.itertuples()]
     by_heading: dict[str, Sequence[Chart | TextTable]] = {

@@ -58,7 +58,10 @@ def _check_folder(out: Path, tables: list[str]) -> None:
 
 
 def _place_for_script(out: Path) -> Path | None:
-    """Return where to write the script so that no edit is lost, or None if there is nowhere."""
+    """Return where to write the R script so that no edit of the user's is lost.
+
+    If the usual file has been edited, that is a spare name beside it, or None if the spare exists.
+    """
     digest = _digest(SCRIPT)
     usual, spare = out / SCRIPT.name, out / f"{SCRIPT.stem}-{digest[:8]}.R"
     if not usual.exists() or _digest(usual) in {digest, *_RELEASED_SCRIPTS}:

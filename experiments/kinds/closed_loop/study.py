@@ -1,4 +1,9 @@
-"""A closed-loop study: every procedure in every operating model."""
+"""A closed-loop study: every procedure in every operating model.
+
+A `World` is one operating model, and a run is one procedure in one of them. Any tuning comes first,
+then any grids, and then the runs. If refitting a sample of a run's assessments from other starts
+finds a lower minimum, that run is repeated with every assessment so refitted.
+"""
 
 import itertools
 from collections.abc import Iterable
@@ -73,7 +78,7 @@ class ClosedLoopStudy(Study):
 
         needs = Needs.of(file)
         self._worlds = _checked_worlds(file, needs, inputs, origin)
-        models, names = _chosen(file, list(only), origin)
+        models, names = _names_to_run(file, list(only), origin)
         counts = {"operating models": len(models), "procedures": len(names), "years": file.years}
         check_size(origin, counts | {"replicates": header.replicates}, MOST_YEARLY_VALUES)
         weights = {name: self._worlds[name].weight for name in models}
@@ -100,11 +105,11 @@ class ClosedLoopStudy(Study):
         self._read_reporting(file, inputs)
 
         # How far the run has come.
-        self._unchecked = dict(self._worlds)  # for a truth that collapses
+        self._unchecked = dict(self._worlds)  # not yet checked for a truth that collapses
         self._tuned: list[pd.DataFrame] = []
         self._searching: GridJobs | None = None
-        self._is_sampling = False
-        self._searched = 0  # the replicates whose sample has been searched again
+        self._is_sampling = False  # the jobs in hand are those that refit a sample of assessments
+        self._searched = 0  # the number of replicates for which that has been done
         self._misled: set[tuple[str, str]] = set()  # the runs in which that found a better minimum
 
         self.files = inputs.files
@@ -176,7 +181,7 @@ class ClosedLoopStudy(Study):
             },
             "risk3_corrected": True,
             "last_year": last_year,
-            "grids": {name: _described(grid) for name, (_, grid) in self._grids.items()},
+            "grids": {name: _grid_description(grid) for name, (_, grid) in self._grids.items()},
         }
 
     def _mark_own_rules(self) -> str:
@@ -191,6 +196,7 @@ class ClosedLoopStudy(Study):
         return "".join(versions)
 
     def heirs(self) -> list[tuple[dict[str, Any], dict[str, Any]]]:
+        """Return each model's, procedure's and estimator's own settings, and all that it has."""
         return self._heirs
 
     def first_jobs(self) -> list[Job]:
@@ -219,9 +225,11 @@ class ClosedLoopStudy(Study):
             self._procedures[name] = self._procedures[name].with_parameters(values)
 
     def search_jobs(self, chunk_size: int) -> list[Job]:
-        """Return the next jobs of any grids, and then the usual `jobs` once.
+        """Return the next round of any grids' jobs, or none once the searches have ended.
 
-        Those show which runs need every fit searched again from other starts.
+        After the grids, each procedure takes its best cell. If a sample of assessments is to be
+        refitted from other starts, the usual `jobs` are then returned once, to show which runs need
+        that for every assessment.
         """
         if self._searching is None or self._searching.header != self.header:
             weights = self.about["weights"]
@@ -254,7 +262,7 @@ class ClosedLoopStudy(Study):
         }
 
     def jobs(self, chunk_size: int) -> list[Job]:
-        """Return each operating model's jobs, and more for runs whose every fit is searched."""
+        """Return each operating model's jobs, and more for runs that refit every assessment."""
         procedures = {(self._job_name(model), model): self._procedures for model in self._weights}
         for model, name in sorted(self._misled):
             thorough = {name: self._procedures[name].searching_all()}
@@ -266,10 +274,14 @@ class ClosedLoopStudy(Study):
         return chunked(run_chunk, named, self.header.replicates, chunk_size)
 
     def _job_name(self, model: str, searching_all: str = "") -> str:
-        """Return the job name of a world's runs, or of its one procedure `searching_all`.
+        """Return the name under which an operating model's results are saved.
 
-        It has the best cell of each grid.
-        More replicates can change a grid's best cell, and then saved results are of no use.
+        It includes the best cell of each grid. More replicates can change that cell, and saved
+        results are then of no use.
+
+        Args:
+            searching_all: The name of one procedure that is run again, with every assessment
+                refitted from other starts. Empty for the usual job of all procedures.
         """
         cells = [
             {key: str(self._procedures[name].rule.parameters[key]) for key in grid.values}
@@ -322,7 +334,7 @@ class ClosedLoopStudy(Study):
 
 
 def _managed_years(file: schema.ClosedLoopFile, known: range, origin: str) -> range:
-    """Return the years in which procedures set the catch. By default they follow the `known`."""
+    """Return the years in which procedures set the catch: by default, after the stock's `known`."""
     first = file.first_year or known.stop
     if not known[1] < first <= known.stop:
         raise InputError(f"{origin}: first_year: must be from {known[1] + 1} to {known.stop}")
@@ -355,7 +367,7 @@ def _checked_worlds(
     return worlds
 
 
-def _chosen(
+def _names_to_run(
     file: schema.ClosedLoopFile, only: list[str], origin: str
 ) -> tuple[list[str], list[str]]:
     """Return the operating models and the procedures to run: those in `only`, or else all."""
@@ -377,7 +389,7 @@ def _joined(chunks: Iterable[dict[str, Trajectories]]) -> dict[str, Trajectories
 def _check_monitored(
     world: World, assessments: dict[str, EstimatorSettings], inputs: Inputs
 ) -> None:
-    """Refuse to give an assessment fewer series than its stock has."""
+    """Refuse an assessment that would fit a real series which the loop cannot simulate."""
     data = inputs.stock(world.settings.stock)
     for name, settings in assessments.items() if world.unmonitored else ():
         unfitted = settings.unfitted(data, data.stock.fleet_names)
@@ -400,16 +412,17 @@ def _outline(file: schema.ClosedLoopFile, name: str, procedure: Procedure) -> di
     }
 
 
-def _described(grid: Grid) -> dict[str, Any]:
+def _grid_description(grid: Grid) -> dict[str, Any]:
     """Return what the report needs to know of a grid."""
     about = {"parameters": list(grid.values), "risk": grid.risk, "max_risk": grid.max_risk}
     return about | {"years": span(grid.years or range(1)), "is_screened": grid.screen is not None}
 
 
 def _choices(procedures: dict[str, Procedure]) -> list[str]:
-    """Return the procedures that a manager could choose, as opposed to yardsticks.
+    """Return the procedures that a manager could choose, leaving out those only for comparison.
 
-    Nobody has perfect information. A shortcut knows the true model, so it cannot rival a fit.
+    Nobody has perfect information. A shortcut knows the true model, so it is left out if any
+    procedure fits an assessment. If that would leave none, all are returned.
     """
     any_fitted = any(procedure.is_fitted for procedure in procedures.values())
     real = [

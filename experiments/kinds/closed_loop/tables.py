@@ -11,11 +11,14 @@ from mse import Trajectories, period_table
 Runs = dict[tuple[str, str], Trajectories]
 _LABELS = ["operating_model", "procedure"]
 BENCHMARKS = ["unfished_ssb", "ssb_msy", "fmsy", "msy"]
-_DRAWN = ["ssb", "f", "catch", "estimated_ssb", *BENCHMARKS]  # by the report
+_DRAWN = ["ssb", "f", "catch", "estimated_ssb", *BENCHMARKS]  # the series that the report needs
 
 
 def trajectory_tables(runs: Runs, kept: list[str]) -> Iterator[pd.DataFrame]:
-    """Yield a table for each run, with every series, or only those `kept` or drawn."""
+    """Yield a table for each run, with the series in `kept` and those that the report needs.
+
+    If `kept` is empty, it has every series.
+    """
     for key, run in runs.items():
         table = run.table()
         if kept:
@@ -32,7 +35,12 @@ def counts_table(runs: Runs) -> pd.DataFrame:
 
 
 def _counts(run: Trajectories) -> dict[str, float]:
-    """Return one run's numbers of replicates, fits, fallbacks and faulty decisions."""
+    """Return one run's numbers of replicates, fits, fallbacks and faulty decisions.
+
+    `searched` counts the fits that were repeated from other starts, and `misled` those of them that
+    had stopped at a local minimum. `n_faulty` counts the replicates in which the rule gave NaN,
+    infinity or a negative number, and `first_faulty_year` is NaN if there are none.
+    """
 
     def total(flags: object) -> int:
         return 0 if flags is None else int(np.count_nonzero(np.asarray(flags)))
@@ -59,7 +67,10 @@ def periods_table(runs: Runs, periods: dict[str, range], limit: float) -> pd.Dat
 
 
 def benchmarks_table(runs: Runs) -> pd.DataFrame:
-    """Return each operating model's median and 90% benchmarks, over replicates that have them."""
+    """Return the median and the central 90% of each benchmark of each operating model.
+
+    They are over the `n` replicates that have that benchmark.
+    """
     rows = []
     for model, run in {model: run for (model, _), run in runs.items()}.items():
         for name in BENCHMARKS:

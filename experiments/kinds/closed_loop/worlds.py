@@ -52,8 +52,8 @@ class World:
 
     Attributes:
         truth: Its checked `[truth]` table. `settings` has the rest.
-        stated: The future schedules of its own assessment, if that has any.
-        cautions: How it departs from that assessment, or what its own stock's notes say.
+        stated: Its stock in the future years, as its own assessment assumes it, or None.
+        cautions: Sentences for the report, such as the notes and warnings of a stock of its own.
         unmonitored: The series of its real data that it cannot simulate, since their error is
             unknown, by their keys in `[observation]`.
         own_rules: By name, each procedure with a user's rule, as it was when the study was read.
@@ -89,8 +89,13 @@ def world_of(
 ) -> World:
     """Return the operating model of one `table` of `[operating_models]`.
 
-    If a procedure `needs_data` and the study describes none, an assessed stock has its own. Unless
-    it asks for its `own_benchmarks`, its own changes to the future do not move them.
+    Unless it asks for `own_benchmarks`, its unfished SSB and MSY are those of the study's shared
+    future, whatever changes it makes to that future.
+
+    Args:
+        needs_data: A procedure uses data. If the study describes none, an assessed stock is then
+            monitored as it really was.
+        origin: Where the table is, with which error messages start.
     """
     world = _world(file, table, needs_data, inputs, origin)
     if world.settings.own_benchmarks or (usual := _with_shared_future(file, table)) == table:
@@ -220,7 +225,7 @@ def _correlated(monitoring: Monitoring, given: dict[str, schema.Correlation]) ->
     )
 
 
-def _frame(table: Table, text: tuple[str, ...] = ()) -> pd.DataFrame:
+def _as_data_frame(table: Table, text: tuple[str, ...] = ()) -> pd.DataFrame:
     """Return a table's columns as numbers, but for those of `text`. An empty cell is NaN."""
 
     def cell(line: int, column: str) -> str | float:
@@ -248,10 +253,10 @@ def _options(loop: schema.LoopSettings, stock: Stock, inputs: Inputs) -> dict[st
     if loop.lengths:
         options["lengths"] = LengthSampling(**dict(loop.lengths))
     if loop.predation:
-        table = _frame(inputs.table(loop.predation.table))
+        table = _as_data_frame(inputs.table(loop.predation.table))
         options["predation"] = Predation(table, stock.ages, loop.predation.residual)
     if loop.sd_draws:
-        options["sd_draws"] = _frame(inputs.table(loop.sd_draws), ("source",))
+        options["sd_draws"] = _as_data_frame(inputs.table(loop.sd_draws), ("source",))
     for key in options.keys() & {"implementation", "bycatch_effort"}:
         options[key] = YearlyError(**dict(options[key]))
     if future := options.pop("future", None):
