@@ -32,12 +32,16 @@ class AssumedSelectivity(NamedTuple):
 
 @dataclass(frozen=True)
 class AssumedErrors:
-    """The errors by which an estimator weights data that state none. None means that it has none.
+    """The errors by which an estimator weights data that state none.
+
+    An sd or a variance is None where the estimator assumes no value for it.
 
     Attributes:
         indices: The surveys that it fits. None for all of them.
-        index_sd: That of every index.
+        index_sd: The log-scale sd that it gives every index.
         pools_index_sd: It estimates one sd for all indices.
+        composition_variance: The variance that it gives every logistic age composition.
+        catch_sd: The log-scale sd that it gives the catches.
     """
 
     indices: list[str] | None = None

@@ -27,7 +27,7 @@ SLIGHT = 0.005  # a share of the fish, which is far below the error of any catch
 def in_all_years(
     stock: Stock, series: Index | AgeComposition, values: Array | np.ndarray, blank: float
 ) -> np.ndarray:
-    """Return a series' `[..., year, age]` values in all the stock's years, else `blank`."""
+    """Return a series' `[..., year, age]` values in all the stock's years, `blank` if unsampled."""
     module, rows = numpy_for(values, series), window("years", series.years, stock.years)
     margins = [(0, 0)] * (values.ndim - 2) + [(rows.start, len(stock.years) - rows.stop), (0, 0)]
     known = module.where(series.observed[..., None], values, blank)
@@ -68,9 +68,15 @@ def check_all_ages_sampled(
 
 
 def share_of_ages(stock: Stock, selectivity: ByAge, is_counted: np.ndarray) -> float:
-    """Return the share of some ages in the fish that a gear would take from an unfished stock."""
+    """Return the share of some ages in the fish that a gear would take from an unfished stock.
+
+    It is a rough guide, from mean M and the gear's highest selectivity at each age.
+
+    Args:
+        is_counted: Flags those ages, among the stock's.
+    """
     mortality = np.asarray(stock.natural_mortality).mean(axis=(0, 1))
     alive = np.exp(mortality - mortality.cumsum())
-    alive[-1] /= max(-np.expm1(-mortality[-1]), SLIGHT)
+    alive[-1] /= max(-np.expm1(-mortality[-1]), SLIGHT)  # as a plus group
     taken = alive * np.max(selectivity, axis=(0, 1))
     return float(taken[is_counted].sum() / taken.sum()) if is_counted.any() else 0.0

@@ -87,6 +87,7 @@ def _extra_sd(residuals: np.ndarray, sds: np.ndarray) -> float:
     """
 
     def excess(extra: float) -> float:
+        """Return the weighted sum of squares less its degrees of freedom, at this added sd."""
         weights = 1 / (sds**2 + extra**2)
         centred = residuals - np.average(residuals, weights=weights)
         return float(weights @ centred**2 - (len(residuals) - 1))

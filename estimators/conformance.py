@@ -53,7 +53,7 @@ def check_estimator(
             three are simulated for its stock, with every survey's index and every fleet's ages.
         strict: Raise an `AssertionError` that lists the problems, if there are any.
     """
-    data = _simulated(estimator.stock) if observations is None else observations
+    data = _simulated_data(estimator.stock) if observations is None else observations
     check_structure(estimator.stock, data, batched=True)
     if replicate_count(data) < 2:
         raise InputError("the checks need a batch of two or more data sets")
@@ -87,12 +87,12 @@ def fits_ordinary_data(case: _Case) -> bool:
 
 def repeats_itself(case: _Case) -> bool:
     """The same data give the same fit. Seed any random numbers."""
-    return _alike(fit_many(case.estimator, _copy(case.data)), case.fits)
+    return _are_alike(fit_many(case.estimator, _copy(case.data)), case.fits)
 
 
 def ignores_other_data_sets(case: _Case) -> bool:
     """A data set has the same fit alone as in a batch."""
-    return _alike(fit_many(case.estimator, select(case.data, [-1])), select(case.fits, [-1]))
+    return _are_alike(fit_many(case.estimator, select(case.data, [-1])), select(case.fits, [-1]))
 
 
 def leaves_its_data_alone(case: _Case) -> bool:
@@ -109,7 +109,7 @@ def fails_alone(case: _Case) -> bool:
     for values in (np.asarray(data.catch), *_samples(data)):
         values[0] = np.nan
     fits, others = fit_many(case.estimator, data), slice(1, None)
-    return not fits.converged[0] and _alike(select(fits, others), select(case.fits, others))
+    return not fits.converged[0] and _are_alike(select(fits, others), select(case.fits, others))
 
 
 def ignores_masked_values(case: _Case) -> bool:
@@ -123,7 +123,7 @@ def ignores_masked_values(case: _Case) -> bool:
             np.asarray(index.values)[:, middle] *= factor
         return fit_many(case.estimator, data)
 
-    return _alike(fitted(1.0), fitted(50.0))
+    return _are_alike(fitted(1.0), fitted(50.0))
 
 
 def cannot_see_the_future(case: _Case) -> bool:
@@ -139,13 +139,13 @@ def cannot_see_the_future(case: _Case) -> bool:
         estimator, known = case.estimator.until(data, last)
         return fit_many(estimator, stacked([known]))
 
-    return _alike(fitted(1.0), fitted(0.5))
+    return _are_alike(fitted(1.0), fitted(0.5))
 
 
 def can_be_sent_to_a_worker(case: _Case) -> bool:
     """A pickled copy gives the same fit."""
     copy = cloudpickle.loads(cloudpickle.dumps(case.estimator))
-    return _alike(fit_many(copy, _copy(case.data)), case.fits)
+    return _are_alike(fit_many(copy, _copy(case.data)), case.fits)
 
 
 def keeps_its_offers(case: _Case) -> bool:
@@ -161,7 +161,7 @@ def tells_a_rule_its_stock(case: _Case) -> bool:
     last, fits = len(case.estimator.stock.years) - 2, case.fits
     assessment = case.estimator, np.asarray(last)
     is_finite, failed = map_replicates(
-        _believed, assessment, (fits.without_text(), case.data.catch)
+        _belief_flags, assessment, (fits.without_text(), case.data.catch)
     )
     has_fish = np.isfinite(fits.history.final_state.survivors).all(axis=(1, 2))
     good = np.asarray(fits.converged)
@@ -183,10 +183,17 @@ CHECKS: tuple[Callable[[_Case], bool], ...] = (
 )
 
 
-def _believed(
+def _belief_flags(
     assessment: tuple[Estimator, Array], replicate: tuple[Fit, Array]
 ) -> tuple[Array, Array]:
-    """Return whether one fit's `belief` is finite, and whether it says that the fit failed."""
+    """Return whether one fit's `belief` is finite, and whether it says that the fit failed.
+
+    The `belief` is the stock that an estimator passes to a harvest rule.
+
+    Args:
+        assessment: The estimator, and the position of the last year of data.
+        replicate: One fit, and the catches of its data set.
+    """
     (estimator, last), (fitted, catch) = assessment, replicate
     belief = estimator.belief(fitted, catch, last)
     values = jnp.concatenate([belief.state.survivors.ravel(), belief.pattern, belief.recent_f])
@@ -204,7 +211,7 @@ def _samples(data: Observations) -> list[np.ndarray]:
     return indices + [np.asarray(ages.proportions) for ages in data.compositions]
 
 
-def _alike(one: Fit, other: Fit) -> bool:
+def _are_alike(one: Fit, other: Fit) -> bool:
     """Return whether the same fits of two batches converged, with the same estimates."""
 
     def results(fits: Fit) -> np.ndarray:
@@ -217,7 +224,7 @@ def _alike(one: Fit, other: Fit) -> bool:
     return first.shape == second.shape and np.allclose(first, second, rtol=1e-6, atol=0)
 
 
-def _simulated(stock: Stock) -> Observations:
+def _simulated_data(stock: Stock) -> Observations:
     """Return precise data sets from a stock that is fished down and then partly recovers."""
     effort = np.interp(np.linspace(0, 1, len(stock.years)), [0, 0.6, 1], [0.03, 0.6, 0.1])
     monitoring = Monitoring(

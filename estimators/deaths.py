@@ -20,16 +20,19 @@ Deaths = Float[np.ndarray, "*replicate year fleet age"]
 
 
 def deaths_by_fleet(stock: Stock, observations: Observations) -> Deaths:
-    """Return the fish that each fleet killed. NaN marks a year with a catch but no ages."""
+    """Return the numbers at age that each fleet killed in each year.
+
+    NaN marks a year with a catch but no ages.
+    """
     module, caught = numpy_for(stock, observations), _caught_at_age(stock, observations)
-    per_fish_caught = []
+    per_fish_caught = []  # the dead discards that go unrecorded with each fish in the catch
     for fleet in stock.fleets:
         fates = dataclasses.replace(fleet, selectivity=1.0).fates()
         unrecorded = 0 * fates.caught if fleet.records_all_deaths else fates.dead_discarded
         per_fish_caught.append(
             (unrecorded / module.where(fates.caught > 0, fates.caught, np.inf))[:, 0]
         )
-    rates = _like(module.stack(per_fish_caught, axis=1), caught)
+    rates = _with_batch_axis(module.stack(per_fish_caught, axis=1), caught)
     discarded = module.where(rates > 0, caught, 0.0) * rates
     if (totals := observations.of_kind(Discards)) is not None:
         discarded = _recorded_discards(stock, totals, observations.of_kind(DiscardAges), discarded)
@@ -52,8 +55,8 @@ def with_discards_scaled(
     totals, ages = data.of_kind(Discards), data.of_kind(DiscardAges)
     if totals is None:
         return data
-    shares = deaths_by_fleet(stock, data) - _caught_at_age(stock, data)
-    before = shares * _worth_of_discards(stock, totals)
+    discarded = deaths_by_fleet(stock, data) - _caught_at_age(stock, data)
+    before = discarded * _worth_of_discards(stock, totals)
     after = before * factors[:, :, None]
     change = after.sum(axis=-1) / np.maximum(before.sum(axis=-1), 1e-300)
     change = np.where(change > 0, change, 1.0)[:, *totals.cells(stock)]
@@ -68,8 +71,9 @@ class Unlanded(NamedTuple):
     """The ages that a fleet kills but never lands. Their F follows that of the nearest landed age.
 
     Attributes:
-        nearest: The position of that age.
-        ratio: Their F over its F, from selectivity and discard mortality. Zero at other ages.
+        nearest: For each age, the position of the nearest age that the fleet lands.
+        ratio: The F at an unlanded age over the F at that nearest one, from selectivity and
+            discard mortality. Zero at the ages that are landed.
     """
 
     nearest: Int[Array, "year fleet age"]
@@ -77,7 +81,7 @@ class Unlanded(NamedTuple):
 
     @classmethod
     def of(cls, stock: Stock) -> "Unlanded":
-        """Return those of a stock with one group."""
+        """Return the unlanded ages of each fleet, for a stock with one group."""
         module, ages = numpy_for(stock), np.arange(len(stock.ages))
         fates = [fleet.fates() for fleet in stock.fleets]
         killed = module.stack([fleet.killed[:, 0] for fleet in fates], axis=1)
@@ -125,7 +129,10 @@ def _recorded_discards(
 
 
 def _worth_of_discards(stock: Stock, totals: Discards) -> Deaths:
-    """Return what one discarded fish adds to a recorded total."""
+    """Return what one discarded fish adds to a recorded total: its weight, or 1 in numbers.
+
+    It is zero at any age that the total does not count.
+    """
     weights = [
         fleet.discard_weight[:, 0]
         if fleet.catch_unit == "weight"
@@ -133,9 +140,9 @@ def _worth_of_discards(stock: Stock, totals: Discards) -> Deaths:
         for fleet in stock.fleets
     ]
     is_counted = totals.in_cells(stock, totals.is_counted).astype(float)
-    return _like(numpy_for(stock).stack(weights, axis=1), is_counted) * is_counted
+    return _with_batch_axis(numpy_for(stock).stack(weights, axis=1), is_counted) * is_counted
 
 
-def _like(values: Deaths, batch: Deaths | Array) -> Deaths:
+def _with_batch_axis(values: Deaths, batch: Deaths | Array) -> Deaths:
     """Return `[year, fleet, age]` values with any leading axis that the `batch` has."""
     return values.reshape((1,) * (batch.ndim - 3) + values.shape)

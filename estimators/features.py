@@ -31,11 +31,13 @@ Derived = Callable[[OperatingModel, History], dict[str, Array]]
 
 
 class Uncertainty(NamedTuple):
-    """The ends of each quantity's 95% interval, and draws of the population. None if it has none.
+    """The ends of each quantity's 95% interval, and draws of the population.
 
     Attributes:
+        lower: The lower ends, by quantity. It and `upper` are None if there are no intervals.
+        draws: Each draw's model, F and recruitment multipliers. None if there are no draws.
         problems: A sentence for each reason to doubt them, or for their absence.
-        tables: Any more of the estimator's own, by file name.
+        tables: Any further tables that the estimator wants saved, by file name.
     """
 
     lower: dict[str, np.ndarray] | None
@@ -62,7 +64,12 @@ class WarmStarting(Estimator):
 
     @abc.abstractmethod
     def warm_start(self, pilots: Observations, fits: Fit | None = None) -> WarmStart | None:
-        """Return a start for data like the batch `pilots`, from any `fits` already made to them."""
+        """Return where to start searches of data sets like `pilots`, or None if no fit converged.
+
+        Args:
+            pilots: A small batch of typical data sets.
+            fits: Any fits already made to them. If None, they are fitted here.
+        """
 
     @abc.abstractmethod
     def accepts(self, start: object, observations: Observations) -> bool:
@@ -77,7 +84,7 @@ class Restarting(Estimator):
     @property
     @abc.abstractmethod
     def restart_count(self) -> int:
-        """How many thorough `restarts` it has with its present settings. It may be none."""
+        """How many further starts a thorough search tries with these settings. It may be 0."""
 
     @abc.abstractmethod
     def restarts(self, observations: Observations, *, thorough: bool) -> Iterator[Fit]:
@@ -128,7 +135,7 @@ class Profiling(Estimator):
     def fits_holding(
         self, observations: Observations, fitted: Fit, name: str, values: np.ndarray
     ) -> Fit:
-        """Return a batch of refits, with one parameter at each of these values."""
+        """Return a batch of refits, with the parameter `name` held at each of the `values`."""
 
 
 class Predicting(Estimator):
@@ -137,7 +144,10 @@ class Predicting(Estimator):
     provides = frozenset({"residuals", "hindcast", "self-test"})
 
     def index_fit(self, fitted: Fit, index: Index) -> IndexFit:
-        """Return what a fit makes of an index, judging by the years that it has observed."""
+        """Return the abundance that an index tracks in a fit, with its sd and its catchability.
+
+        A relative index has the catchability that best fits the years marked as observed.
+        """
         stock = fitted.model.applied_to(self.stock)
         abundance = expected_index(stock, fitted.history, index.survey, index.years)
         extra = fitted.standard_deviations.get(extra_sd_name(index.survey))
@@ -147,9 +157,9 @@ class Predicting(Estimator):
         )
 
     def fitted_ages(self, observations: Observations, fitted: Fit) -> dict[str, np.ndarray | None]:
-        """Return, by source, the yearly effective size of each composition that it fits.
+        """Return, by fleet or survey, the yearly effective sample size of the ages that it fits.
 
-        That is None for one with a logistic likelihood.
+        A composition with a logistic likelihood has None. One that is not fitted is left out.
         """
         return {}
 
@@ -187,7 +197,10 @@ class WithIntervals(Estimator):
     def intervals(
         self, observations: Observations, fitted: Fit, derived: Derived
     ) -> dict[str, Array]:
-        """Return each quantity's standard error and the ends of its 95% interval. It is traced."""
+        """Return `[standard error, lower, upper]` of each quantity, at 95%. JAX traces it.
+
+        The standard error is NaN for a method that gives none.
+        """
 
 
 class WithUncertainty(Estimator):
@@ -243,7 +256,11 @@ class WithCatchError(Estimator):
 
     @abc.abstractmethod
     def advice_sd(self, observations: Observations, fitted: Fit, last: Array) -> Scalar:
-        """Return the standard error of log catch at FMSY after the year `last`. It is traced."""
+        """Return the standard error of next year's log catch at FMSY. JAX traces it.
+
+        Args:
+            last: The position, among the stock's years, of the last year of data.
+        """
 
 
 class WithStateErrors(Estimator):
@@ -253,10 +270,13 @@ class WithStateErrors(Estimator):
 
     @abc.abstractmethod
     def last_uncertainty(self, fitted: Fit) -> tuple[Array, Array]:
-        """Return two errors, for a forecast with draws. It is traced.
+        """Return the errors of the last estimated year and of survival, for a forecast with draws.
 
-        The first turns independent normals into the errors of the last estimated year's log numbers
-        and then log F at age. The second is the sd of log survival to each age but the first.
+        JAX traces it.
+
+        Returns:
+            A matrix that turns independent normals into the errors of that year's log numbers and
+            then log F at age; and the sd of log survival to each age but the first.
         """
 
 
@@ -266,9 +286,10 @@ Feature = TypeVar("Feature", bound=Estimator)
 def offering(
     estimator: Estimator, kind: Callable[..., Feature], name: str | None = None
 ) -> Feature:
-    """Return the estimator as one of the classes above, or refuse it for lacking that.
+    """Return the estimator as a `kind`, refusing one that does not offer what that provides.
 
     Args:
+        kind: One of this module's classes, such as `Profiling`.
         name: The one feature that is wanted, where the class provides several.
     """
     for feature in [name] if name else vars(kind)["provides"]:
@@ -277,7 +298,7 @@ def offering(
 
 
 def has_restarts(estimator: Estimator) -> bool:
-    """Return whether it can search again from other starts."""
+    """Return whether the estimator can search again from other starts."""
     return isinstance(estimator, Restarting) and estimator.restart_count > 0
 
 
@@ -289,17 +310,20 @@ def is_infinite(estimator: Estimator, fits: Fit) -> np.ndarray:
 
 
 def start_from(estimator: Estimator, pilots: Observations, fits: Fit) -> WarmStart | None:
-    """Return a warm start from a batch of fits, or None if the estimator has no use for one."""
+    """Return a warm start from the `fits` to a batch of typical data sets, the `pilots`.
+
+    It is None if the estimator has no use for one, or none of the fits converged.
+    """
     return estimator.warm_start(pilots, fits) if isinstance(estimator, WarmStarting) else None
 
 
 def assumed_recruitment_sd(estimator: Estimator) -> ArrayLike:
-    """Return the sd of log recruitment that it assumes, or NaN if it has none."""
+    """Return the sd of log recruitment that the estimator assumes, or NaN if it has none."""
     return estimator.assumed_recruitment_sd if isinstance(estimator, Conditioning) else np.nan
 
 
 def assumes_constant_recruitment(estimator: Estimator) -> bool:
-    """Return whether it was set to take mean recruitment as the same at any SSB."""
+    """Return whether the estimator takes mean recruitment as the same at any SSB."""
     return isinstance(estimator, WithCurve) and estimator.curve_name == "constant"
 
 
@@ -309,7 +333,7 @@ def replaced_years(estimator: Estimator) -> int:
 
 
 def last_uncertainty(estimator: Estimator, fitted: Fit) -> tuple[Array | None, Array | None]:
-    """Return the errors of a fit's last year, or None for each if the estimator gives none."""
+    """Return `WithStateErrors.last_uncertainty`, or two Nones if the estimator lacks it."""
     if isinstance(estimator, WithStateErrors):
         return estimator.last_uncertainty(fitted)
     return None, None

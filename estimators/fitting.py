@@ -72,6 +72,9 @@ def fit_many(
 def warm_start(estimator: Estimator, pilots: Observations) -> WarmStart | None:
     """Return a start for data sets like the batch `pilots`, or None if no fit to those converges.
 
+    The pilots are a few typical data sets. Searches of others then begin at their mean estimates,
+    with their mean curvature, and so are much shorter.
+
     Raises:
         InputError: If the estimator has no use for one. A catch-at-age estimator does.
     """

@@ -52,9 +52,11 @@ class WarmStart(eqx.Module):
     It shortens the search and leaves the objective as it is. Make one with `warm_start`.
 
     Attributes:
+        vector: The mean of those fits' parameter vectors.
+        covariance: The inverse of their mean Hessian.
         correction: How the log determinant of a Laplace fit varied. None for the joint mode.
-        steered_covariance: The inverse Hessian in the objective's steered coordinates. None if
-            those were not the quicker way to fit the pilots.
+        steered_covariance: The same as `covariance`, in other coordinates that the objective
+            offers for a quicker search (its `steering`). None if those proved no quicker.
     """
 
     vector: Float[Values, " parameter"]
@@ -166,7 +168,7 @@ class Estimator(eqx.Module):
     def without_years(
         self, observations: Observations, count: int
     ) -> tuple["Estimator", Observations]:
-        """Return the estimator and the data for a retrospective peel of so many years."""
+        """Return the estimator and the data for a retrospective peel of the last `count` years."""
         return self.until(observations, self.stock.years[-1] - count)
 
     # In a closed loop.
@@ -193,7 +195,13 @@ class Estimator(eqx.Module):
         return self.fit_many(observations, start)
 
     def belief(self, fitted: Fit, catch: Array, last: Array) -> PerceivedStock:
-        """Return the stock after the year at position `last`, as one fit has it. It is traced."""
+        """Return the stock that one fit passes to a harvest rule. JAX traces it.
+
+        Args:
+            catch: The `[year, fleet]` catches of the fit's data set.
+            last: The position, among the stock's years, of the last year of data. The result is the
+                stock on the next 1 January.
+        """
         return PerceivedStock.after(self.stock, fitted, last)
 
     def example_model(self) -> OperatingModel:

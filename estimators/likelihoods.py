@@ -19,6 +19,7 @@ VARIANCE_FLOOR = 1e-6
 PRIOR_OBSERVATIONS = 4.0
 FEWEST_FOR_EXTRA_SD = 5  # values of an index
 _LEAST_PROPORTION = 1e-10
+# For a soft limit: how abruptly its penalty sets in, and the log-scale sd of any excess.
 _LIMIT_SHARPNESS, _LIMIT_SD = 8, 0.25
 
 Terms = dict[tuple[str, ...], Float[Array, " term"]]
@@ -33,13 +34,14 @@ class Logged(NamedTuple):
 
     @classmethod
     def of(cls, values: Array, used: Array) -> "Logged":
-        """Take logs once, outside the optimiser's loop."""
+        """Return the logs of the `values` that are `used`, and zero for the rest."""
         return cls(jnp.log(jnp.where(used, values, 1.0)), used)
 
     def freedom(self, axis: int | tuple[int, ...] | None = None) -> Array:
-        """Count the entries used, less one for the mean along each last axis that has any.
+        """Return the degrees of freedom left once a mean is fitted along the last axis.
 
-        They are summed over any other `axis`, or by default over all.
+        Each row has one fewer than the entries that it uses, and never fewer than none. Rows are
+        summed over `axis`, or by default all together.
         """
         return jnp.maximum(jnp.sum(self.used.astype(float), axis=-1) - 1, 0.0).sum(axis=axis)
 

@@ -23,7 +23,7 @@ class Minima:
 
     @property
     def best(self) -> Fit:
-        """The fit with the lowest objective. If it did not converge, none is the best fit."""
+        """The fit with the lowest objective. It may not have converged, so check its status."""
         best = self.searches[0]
         for other in self.searches[1:]:
             best = other if is_better(other, best) else best
@@ -32,7 +32,8 @@ class Minima:
     def table(self) -> pd.DataFrame:
         """Return a row for the best fit, and then for each other minimum.
 
-        `rise` is its objective above the best, and `searches` counts those that ended there.
+        `rise` is its objective above the best. `searches` counts those that ended there, and `of`
+        all that were made.
         """
         best = self.best
         distinct, counts = [best], [int(not best.converged)]
@@ -75,7 +76,12 @@ class Minima:
         ]
 
     def _others(self) -> list[tuple[str, str, float]]:
-        """Return, for each other minimum, words for the best, words for it, and its rise."""
+        """Describe each minimum but the best, for warnings, unless the best did not converge.
+
+        Returns:
+            For each: a phrase with the best fit's estimates, one with its own, and how much higher
+            its objective is.
+        """
         table, size = self.table(), next(iter(_sizes(self.best)))
         words = [
             f"an objective of {row.objective:,.2f}, {size} {_rounded(row[size])}, a last SSB of "
@@ -87,7 +93,7 @@ class Minima:
 
 
 def _is_alike(one: Fit, other: Fit) -> bool:
-    """Return whether two searches ended at nearly the same height, with the same stock."""
+    """Return whether two searches ended with nearly the same objective and size of stock."""
     sizes = [list(_sizes(fitted).values())[:-1] for fitted in (one, other)]
     is_level = abs(one.objective - other.objective) < SAME_RIDGE
     return bool(
@@ -96,7 +102,7 @@ def _is_alike(one: Fit, other: Fit) -> bool:
 
 
 def _sizes(fitted: Fit) -> dict[str, float]:
-    """Return the parameter that sizes the stock, and its state in the fit's last year."""
+    """Return the parameter that sizes the stock, then the fit's `ssb_final` and `depletion`."""
     ssb = np.asarray(fitted.history.ssb)
     covered = ssb[: np.flatnonzero(np.isfinite(ssb)).max(initial=0) + 1]
     first = dict(list(fitted.model.parameters().items())[:1])
@@ -105,4 +111,5 @@ def _sizes(fitted: Fit) -> dict[str, float]:
 
 
 def _rounded(value: float) -> str:
+    """Return a number as text: whole if it is large, and otherwise to three figures."""
     return f"{value:,.0f}" if 100 <= value < 1e9 else f"{value:.3g}"

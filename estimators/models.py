@@ -22,10 +22,10 @@ MODELS = {
 def settings_class(
     model: str, load: Callable[[str], Any] | None = None, given: Collection[str] = ()
 ) -> type[EstimatorSettings]:
-    """Return the table of a model's settings.
+    """Return the class that holds and checks a model's settings.
 
     Args:
-        load: Finds the function of a model named `"file.py:function"`. Without it, the table
+        load: Finds the function of a model named `"file.py:function"`. Without it, the class
             lacks that function's parameters.
         given: The keys that the user has set for this model.
     """
@@ -37,7 +37,11 @@ def settings_class(
 
 
 def configured_model(assessment: Mapping[str, object]) -> str:
-    """Return the model that a stock's `[assessment]` names, or else whose settings it holds."""
+    """Return the name of the model with which to fit a stock, given its `[assessment]` table.
+
+    That is the one named by `model`, or else the first whose table of defaults is there. Failing
+    both it is "density-dependent" if there is a `density_dependence`, and otherwise "conventional".
+    """
     if "model" in assessment:
         position_of("model", model := str(assessment["model"]), list(MODELS))
         return model

@@ -105,7 +105,13 @@ class Parameter(eqx.Module):
         self.prior = prior
 
     def check(self, name: str, *, years: int | None = None, **limits: float) -> None:
-        """Refuse settings that conflict, or that lie outside the parameter's possible `limits`."""
+        """Refuse settings that conflict, or that lie outside the parameter's possible values.
+
+        Args:
+            name: What messages call the parameter.
+            years: The length of a yearly series, or None for a single parameter.
+            limits: The possible values, as keywords of `checked`, such as `above=0`.
+        """
         for setting in ("fixed", "lower", "upper"):
             values = getattr(self, setting)
             if values.shape not in ((), (years,)):
@@ -131,17 +137,26 @@ class Parameter(eqx.Module):
         return jnp.where(free, lower, self.fixed), jnp.where(free, upper, self.fixed)
 
     def first(self, default: ArrayLike, least: float) -> Scalar:
-        """Return where a search begins: `start`, or else the prior's centre, or else `default`."""
+        """Return where a search begins: `start`, or else the prior's centre, or else `default`.
+
+        It is moved inside the bounds, of which the lower is at least `least`.
+        """
         centre = default if self.prior is None else self.prior.centre
         return jnp.clip(centre if self.start is None else self.start, *self.bounds(least))
 
     def holding(self, value: Scalar) -> "Parameter":
-        """Return it fixed at `value`, even beyond its bounds, unless NaN. A prior still counts."""
+        """Return this parameter fixed at `value`, even beyond its bounds. NaN changes nothing.
+
+        Any prior still counts.
+        """
         fixed = jnp.where(jnp.isnan(value), self.fixed, value)
         return eqx.tree_at(lambda old: old.fixed, self, fixed)
 
     def check_drawable(self, name: str, least: float = -np.inf) -> None:
-        """Refuse a treatment that is not a distribution."""
+        """Refuse a treatment from which `draw` could not sample.
+
+        It needs a fixed value, a normal or lognormal prior, or two finite bounds above `least`.
+        """
         if isinstance(self.prior, InverseGamma):
             raise InputError(f"{name}: an inverse gamma prior is for a standard deviation")
         bounded = self.lower > least and np.isfinite(self.upper)

@@ -15,9 +15,11 @@ class PerceivedStock(NamedTuple):
     """A stock on 1 January after the last year of data, as one fit has it.
 
     Attributes:
-        schedules: Those of the first year, which anchors the curve, and of the last with data.
+        schedules: The biology and selectivity of the first year, which anchors the stock-recruit
+            curve, and of the last year with data.
         pattern: The directed fleets' proportions of F.
-        recent_f: Each fleet's. Bycatch keeps its own.
+        recent_f: Each fleet's mean F in the last `RECENT_YEARS`. Bycatch fleets go on at it.
+        recruitment: How the fit expects recruitment to vary from here on.
         failed: The fit is not to be used, so a fallback decides.
     """
 

@@ -54,7 +54,10 @@ class IndexFit(NamedTuple):
     def of(
         cls, index: Index, abundance: Values, sd: Values | None, absolute: Values | None = None
     ) -> "IndexFit":
-        """Return it with one catchability: the `absolute` one, or else the one that fits best."""
+        """Return the fit of an index whose catchability is the same in every year.
+
+        That is the `absolute` catchability if one is given, or else the one that fits best.
+        """
         seen, shape = np.asarray(abundance), len(index.years)
         yearly_sd = None if sd is None else np.broadcast_to(sd, shape)
         is_used = np.asarray(index.observed) & np.isfinite(seen)
@@ -72,17 +75,17 @@ def residual_table(
     rows = []
     for index in data.indices:
         abundance, sd, catchability, _ = estimator.index_fit(fitted, index)
-        rows.append(_of_index(f"index {index.survey}", index, catchability * abundance, sd))
+        rows.append(_index_rows(f"index {index.survey}", index, catchability * abundance, sd))
     sizes, history = estimator.fitted_ages(data, fitted), _as_recorded(stock, data, fitted.history)
     for ages in (ages for ages in data.compositions if ages.source in sizes):
         expected = np.asarray(expected_at_age(stock, history, ages.source, ages.years, ages.ages))
-        rows.append(_of_ages(f"ages {ages.source}", ages, expected, sizes[ages.source]))
+        rows.append(_age_rows(f"ages {ages.source}", ages, expected, sizes[ages.source]))
     for table in _predicted_records(data, fitted):
         for name, series, expected in table.fitted_series(stock, fitted.history):
             if isinstance(series, Index):
-                rows.append(_of_index(name, series, expected, series.sd))
+                rows.append(_index_rows(name, series, expected, series.sd))
             else:
-                rows.append(_of_ages(name, series, expected, series.sample_size))
+                rows.append(_age_rows(name, series, expected, series.sample_size))
     columns = {
         name: np.concatenate(
             [np.broadcast_to(series.get(name, np.nan), np.shape(series["year"])) for series in rows]
@@ -95,7 +98,10 @@ def residual_table(
 def residual_sds(
     estimator: "Predicting", observations: Observations, fitted: Fit
 ) -> dict[str, float]:
-    """Return the scatter of each series' residuals. It is zero for one with too few to tell."""
+    """Return the sd of each series' residuals, under "index NAME" or "ages NAME".
+
+    It is zero for a series with too few to tell.
+    """
     names = [f"index {index.survey}" for index in observations.indices]
     names += [f"ages {ages.source}" for ages in observations.compositions]
     table = estimator.residual_table(observations, fitted)
@@ -105,11 +111,12 @@ def residual_sds(
 def scatter_by_series(residuals: pd.DataFrame) -> dict[str, float]:
     """Return the sd of each series' residuals, allowing for the means that were fitted to it."""
     series = residuals.assign(squares=residuals.residual**2).groupby("series")
+    # A composition has a mean for each year, and an index has one.
     means = series.year.nunique().where(series.age.count() > 0, 1)
     return np.sqrt(series.squares.sum() / np.maximum(series.size() - means, 1)).to_dict()
 
 
-class _Fitted(NamedTuple):
+class _SelfTestTruth(NamedTuple):
     """The population that a self-test draws from, and the `real` data whose gaps it keeps."""
 
     stock: Stock
@@ -147,12 +154,14 @@ def self_test_data(
     monitoring = Monitoring(indices, compositions, records=records)
     history, key = _as_recorded(stock, real, fitted.history), seed_key(seed, "self-test")
     return map_replicates(
-        _drawn, _Fitted(stock, history, abundances, monitoring, real, key), np.arange(count)
+        _draw_data_set,
+        _SelfTestTruth(stock, history, abundances, monitoring, real, key),
+        np.arange(count),
     )
 
 
-def _drawn(fitted: _Fitted, number: Array) -> Observations:
-    """Return one data set drawn from the fitted population."""
+def _draw_data_set(fitted: _SelfTestTruth, number: Array) -> Observations:
+    """Return the data set of one replicate, by its `number`, drawn from the fitted population."""
     stock, history, abundances, monitoring, real, seed = fitted
     key = jax.random.fold_in(seed, number)
     drawn = monitoring.observe(stock, history, key)
@@ -179,7 +188,7 @@ def _drawn(fitted: _Fitted, number: Array) -> Observations:
 
 
 def _predicted_records(data: Observations, fitted: Fit) -> tuple[Records, ...]:
-    """Return the records of which the fit's history says what to expect, in all its years."""
+    """Return further data, such as discards, unless the fit lacks some numbers at age."""
     return data.records if np.isfinite(fitted.history.numbers).all() else ()
 
 
@@ -189,7 +198,7 @@ def _as_recorded(stock: Stock, data: Observations, history: History) -> History:
     return history if missing is None else missing.as_recorded(stock, history)
 
 
-def _of_index(name: str, index: Index, expected: np.ndarray, sd: Values | None) -> _Rows:
+def _index_rows(name: str, index: Index, expected: np.ndarray, sd: Values | None) -> _Rows:
     """Return the rows of a series with lognormal errors."""
     is_used = np.asarray(index.observed) & np.isfinite(expected)
     observed = np.asarray(index.values)[is_used]
@@ -203,7 +212,7 @@ def _of_index(name: str, index: Index, expected: np.ndarray, sd: Values | None) 
     }
 
 
-def _of_ages(name: str, ages: AgeComposition, expected: np.ndarray, sizes: Values | None) -> _Rows:
+def _age_rows(name: str, ages: AgeComposition, expected: np.ndarray, sizes: Values | None) -> _Rows:
     """Return the rows of a composition: multinomial with its sample `sizes`, or else logistic."""
     used = np.asarray(ages.observed)[:, None] & (np.asarray(ages.proportions) > 0)
     rows, columns = np.nonzero(
@@ -211,6 +220,7 @@ def _of_ages(name: str, ages: AgeComposition, expected: np.ndarray, sizes: Value
     )
 
     def yearly_sum(values: np.ndarray | None) -> np.ndarray:
+        """Return, for each cell, the sum of the `values` in its year, or with None their count."""
         return np.bincount(rows, values)[rows]
 
     observed, shares = (

@@ -19,13 +19,17 @@ def search_again(
 ) -> np.ndarray:
     """Refit the `chosen` data sets of a batch from other starts, and keep the best in `fits`.
 
-    Returns a flag for each data set: its first fit had converged at a higher minimum.
+    The arrays of `fits` are changed in place. `thorough` tries many starts, in place of a few.
+
+    Returns:
+        A flag for each data set: its first fit had converged, but at a worse minimum with another
+        SSB.
     """
-    rows, misled = np.flatnonzero(chosen), np.zeros(len(fits.status), bool)
+    rows, was_worse = np.flatnonzero(chosen), np.zeros(len(fits.status), bool)
     if rows.size and isinstance(estimator, Restarting):
         others = estimator.restarts(select(observations, rows), thorough=thorough)
-        misled[rows] = keep_lowest(fits, rows, others)
-    return misled
+        was_worse[rows] = keep_lowest(fits, rows, others)
+    return was_worse
 
 
 def is_chosen(replicates: ArrayLike, which: str | None) -> np.ndarray:
@@ -36,4 +40,4 @@ def is_chosen(replicates: ArrayLike, which: str | None) -> np.ndarray:
     numbers = np.asarray(replicates)
     if which in ("all", "none"):
         return np.full(len(numbers), which == "all")
-    return np.asarray(numbers & (numbers - 1) == 0)
+    return np.asarray(numbers & (numbers - 1) == 0)  # zero, or a power of two

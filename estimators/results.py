@@ -19,7 +19,7 @@ from operating_models.quantities import directed_f, mean_f
 # Objectives that differ by less are of one minimum, and by more than the second clearly are not.
 SAME_MINIMUM, OTHER_MINIMUM = 1e-3, 1e-2
 SAME_SIZE = 0.02  # a share of R0 or SSB, within which two fits tell the same story
-_LOW_COMPENSATION = 1.1
+_LOW_COMPENSATION = 1.1  # a compensation ratio on a bound below this is on its lower one
 
 
 class Fit(eqx.Module):
@@ -89,7 +89,11 @@ class Fit(eqx.Module):
 
     @property
     def stopped_by_bound(self) -> Bool[Array, "*replicate parameter"]:
-        """Which parameters a bound stops. One that has only run off still has a curvature."""
+        """Flag the parameters that ended on a bound.
+
+        Unlike `on_bound`, it leaves out a compensation ratio so high that recruitment is all but
+        constant, since that still has a curvature.
+        """
         return self.on_bound & ~has_run_off(self._every_role, self.vector)
 
     def has_role(self, *roles: Role) -> Bool[np.ndarray, " parameter"]:
@@ -123,7 +127,7 @@ class Fit(eqx.Module):
         return {name: float(value) for name, value in reported.items() if name in self.names}
 
     def without_text(self) -> Self:
-        """Return it without its `message` and `quantities`, whose names can differ by batch."""
+        """Return the fit without `message` and `quantities`, whose names can differ by batch."""
         return dataclasses.replace(self, message=None, quantities={})
 
     def table(self) -> pd.DataFrame:
@@ -155,7 +159,7 @@ def extra_sd_name(survey: str) -> str:
 
 
 def is_better(new: Fit, old: Fit) -> np.ndarray:
-    """Return whether a search found lower ground than another, or converged on the same ground.
+    """Return whether the `new` fit has a lower objective, or an equal one and alone converged.
 
     A minimum is not the best if any search passed below it, even one that did not converge.
     """
@@ -166,9 +170,14 @@ def is_better(new: Fit, old: Fit) -> np.ndarray:
 
 
 def keep_lowest(fits: Fit, rows: np.ndarray, others: Iterable[Fit]) -> np.ndarray:
-    """Replace those `rows` of a batch by any better fits among `others`, which are to those rows.
+    """Replace some `rows` of a batch of `fits`, in place, wherever another search did better.
 
-    Returns which of the rows had converged at a higher minimum, with another SSB in some year.
+    Args:
+        others: A batch of fits to just those rows, from each further start.
+
+    Returns:
+        A flag for each of the rows: it had converged at a higher minimum, with another SSB in some
+        year.
     """
     was_converged, before, ssb = fits.converged[rows], fits.objective[rows], fits.history.ssb[rows]
     for other in others:
@@ -182,7 +191,10 @@ def keep_lowest(fits: Fit, rows: np.ndarray, others: Iterable[Fit]) -> np.ndarra
 def yearly_series(
     stock: Stock, history: History, mean_f_ages: Sequence[int] | None = None
 ) -> dict[str, np.ndarray]:
-    """Return SSB, recruits and F by year. F is the directed fleets' total, or a mean over ages."""
+    """Return a history's `ssb`, `recruits` and `f` by year.
+
+    F is the directed fleets' total, or its mean from the first to the last of `mean_f_ages`.
+    """
     fishing = directed_f(stock, np.asarray(history.fishing_mortality))
     if mean_f_ages is not None:
         first, last = (stock.ages.index(age) for age in mean_f_ages)

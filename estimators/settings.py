@@ -98,6 +98,7 @@ class EstimatorSettings(Settings):
         runs_operating_model: It fits those dynamics by their own equations, and not by others that
             approximate them.
         has_aic: Whether AIC can choose between its forms.
+        productivity: What sets its MSY, for messages.
         form_keys: The keys that choose among those forms.
         search_keys: The keys that change how it searches, and not what it minimises.
         unshared_defaults: Keys whose defaults another model would take for a user's choice. A
@@ -146,7 +147,7 @@ class EstimatorSettings(Settings):
         return False
 
     def idle(self, data: Observations | Monitoring) -> Reasons:
-        """Return the reason for each of its settings that would change nothing with these data."""
+        """Return, by dotted key, why each setting would change nothing with these data."""
         return fixed_reasons(dict(self))
 
     def unfitted(self, data: SeriesSource, fleets: Sequence[str]) -> Reasons:
@@ -178,7 +179,7 @@ class EstimatorSettings(Settings):
 
     @classmethod
     def overridden(cls, data: StockData, given: dict[str, Any]) -> Reasons:
-        """Return the reason for each key whose place the data's errors, or another key, take."""
+        """Return, by key, why a setting is ignored: the data or another key take its place."""
         return {}
 
     def posterior_sampler(self) -> Sampler | None:
@@ -190,19 +191,25 @@ class EstimatorSettings(Settings):
         return self.build(data.stock)
 
     def tuned(self, estimator: Estimator, observations: Observations) -> Estimator:
-        """Return the estimator with anything that has to be measured at a pilot fit."""
+        """Return the estimator with anything that a preliminary fit to these data must measure."""
         return estimator
 
     def carried_from(self, known: Conditioned) -> dict[str, Any]:
-        """Return keys that hold what `tuned` let a fit find, for the refits of its studies."""
+        """Return keys that fix, in studies of a fitted stock, what `tuned` let its fit estimate.
+
+        A value of None removes that key.
+
+        Args:
+            known: The operating model that the fit gave.
+        """
         return {}
 
     def for_simulated_data(self) -> dict[str, Any]:
-        """Return keys to change in the studies that a fit writes. None removes one."""
+        """Return keys to change when refitting to simulated data. A value of None removes one."""
         return {}
 
     def for_catch_error(self, catch_sd: float) -> dict[str, float]:
-        """Return any keys that tell it the sd of the log catches that such a study simulates."""
+        """Return any keys that tell the model the log-scale sd of the catches a study simulates."""
         return {}
 
     def prepared(self, data: StockData) -> StockData:
@@ -215,7 +222,7 @@ class EstimatorSettings(Settings):
 
 
 def fixed_reasons(settings: Mapping[str, object]) -> Reasons:
-    """Return the keys that are idle because their parameter is fixed: its start and bounds."""
+    """Return, by dotted key, why the start and bounds of each fixed parameter have no effect."""
     return {
         f"{name}.{key}": "it is fixed"
         for name, setting in settings.items()
@@ -233,7 +240,7 @@ def curve_parameters(
 
 
 def strength_parameters(density_dependence: Mapping[str, Bounds]) -> dict[str, Bounds]:
-    """Return the treatment of each Md that is not fixed at zero, by its name."""
+    """Return the treatment of each density-dependent M not fixed at zero, by a name like "Md0"."""
     return {f"Md{age}": table for age, table in density_dependence.items() if table.fixed != 0}
 
 

@@ -40,7 +40,11 @@ class StackedIndices(eqx.Module):
         indices: Sequence[Index],
         is_known: Callable[[np.ndarray], ArrayLike] | None = None,
     ) -> None:
-        """`is_known` can mask more of the values, given a row of their years."""
+        """Lay the indices side by side, over the years from the earliest to the stock's last.
+
+        Args:
+            is_known: Given a row of calendar years, flags those whose values may be used.
+        """
         self.surveys = tuple(index.survey for index in indices)
         self.has_sd = tuple(index.sd is not None for index in indices)
         self.years = range(min(index.first_year for index in indices), stock.years.stop)
@@ -57,7 +61,13 @@ class StackedIndices(eqx.Module):
     def expected(
         self, stock: Stock, record: Year, estimated: Collection[str] = ()
     ) -> Float[Array, "index year"]:
-        """Return what each index is proportional to. Only the gears `estimated` have changed."""
+        """Return the abundance that each index is proportional to, in each year.
+
+        Args:
+            record: The population, with a first axis of years.
+            estimated: The gears whose selectivity in `stock` may differ from that with which this
+                stack was made.
+        """
         weights = self._weights(stock) if set(estimated) & set(self.surveys) else self.weights
         periods = _periods(_surveys_named(stock, self.surveys))[0]
         numbers = record.numbers_at(stock, periods, rows_of("years", self.years, stock))
@@ -73,9 +83,10 @@ class StackedIndices(eqx.Module):
         estimated: Collection[str] = (),
         catchability: Mapping[str, ArrayLike] | None = None,
     ) -> Scatter:
-        """Return, by index, the weighted squares of its log residuals.
+        """Return, by index, the weighted sum of squared log residuals, and its degrees of freedom.
 
-        They are about the `catchability` of an absolute index, and the best one of any other.
+        Residuals are about the `catchability` of an absolute index, and the best one of any other.
+        The other arguments are as for `expected`.
         """
         residuals = self.data.residuals(self.expected(stock, record, estimated))
         total = self.precision.sum(axis=1, keepdims=True)
@@ -94,7 +105,12 @@ class StackedIndices(eqx.Module):
     def cost_of_errors(self, precision: Array, absolute: Collection[str]) -> Float[Array, " index"]:
         """Return what a lower `precision` than the stated one adds to each sum of squares.
 
-        A relative index gets back the part that belongs to its catchability.
+        That is the sum of the logs of the ratios of the variances, which stops an estimated extra
+        sd from growing without limit. A relative index gets back the part that belongs to its
+        catchability.
+
+        Args:
+            absolute: The surveys whose indices are of absolute abundance.
         """
 
         def log_ratio(stated: Array, lower: Array) -> Array:
@@ -109,6 +125,7 @@ class StackedIndices(eqx.Module):
         return np.array([survey in surveys for survey in self.surveys])
 
     def _weights(self, stock: Stock) -> Array:
+        """Return the attribute `weights`, at this stock's selectivity and weight at age."""
         gears = _surveys_named(stock, self.surveys)
         units = {"numbers": jnp.ones(stock.weight.shape), "ssb": stock.fecundity}
         worth = [
@@ -185,18 +202,19 @@ def _surveys_named(stock: Stock, names: Sequence[str]) -> list[Survey]:
 
 
 def _periods(surveys: Sequence[Survey]) -> tuple[list[Period], np.ndarray]:
-    """Return each part of the year that has a survey, and 1 where a `[survey, period]` is then."""
+    """Return the distinct periods of the surveys, and `[survey, period]` flags as 1 or 0."""
     periods = list(dict.fromkeys(survey.period for survey in surveys))
     is_then = [[survey.period == period for period in periods] for survey in surveys]
     return periods, np.array(is_then, float)
 
 
 def _inside(parts: Sequence[range], whole: range) -> np.ndarray:
+    """Flag, as `[part, value]`, the years or ages of the `whole` that each part covers."""
     return np.array([np.isin(whole, part) for part in parts])
 
 
 def _spread(arrays: Sequence[Array], inside: np.ndarray, otherwise: float) -> Array:
-    """Return the values of the `arrays`, in order, at the places that are `inside`."""
+    """Return the values of the `arrays`, in order, at the places `inside`, else `otherwise`."""
     flat = [array if array.ndim == 1 else array.reshape(-1) for array in arrays]
     places = np.where(inside, inside.cumsum().reshape(inside.shape) - 1, inside.sum())
     values = jax.lax.concatenate([*flat, np.array([otherwise])], 0)
@@ -204,10 +222,18 @@ def _spread(arrays: Sequence[Array], inside: np.ndarray, otherwise: float) -> Ar
 
 
 def index_terms(indices: StackedIndices, scatter: Scatter, others: Array | None = None) -> Terms:
-    """Return each index's term: by its own `sd`, or else from `others`, or else pooled."""
+    """Return the negative log-likelihood of each index, under its name.
+
+    An index with its own sd has half its weighted sum of squares.
+
+    Args:
+        others: By index, the term to use if it states no sd. If None, all such indices share one
+            term, "indices", at the pooled variance that fits best.
+    """
     names, known = [f"index {survey}" for survey in indices.surveys], np.array(indices.has_sd)
     if others is not None:
         return {tuple(names): jnp.where(known, scatter.squares / 2, others)}
+    # An index without an sd gets the name "", which marks a term of zero.
     separate = tuple(name * has_sd for name, has_sd in zip(names, indices.has_sd, strict=True))
     pooled = Scatter(*(jnp.where(known, 0.0, part).sum(keepdims=True) for part in scatter))
     terms: Terms = {separate: jnp.where(known, scatter.squares / 2, 0.0)} if known.any() else {}

@@ -43,6 +43,7 @@ class CatchAtAgeAssumptions(SmoothEstimator):
 
     It estimates log R0, log CR, Md at the chosen ages, and yearly recruitment deviations and
     log F. Whatever else is not estimated, such as weight at age, is taken from `stock` as known.
+    CR is the compensation ratio, and Md the density-dependent part of natural mortality.
 
     Args:
         method: "mode" finds the joint posterior mode of all those. "laplace" integrates the
@@ -63,7 +64,7 @@ class CatchAtAgeAssumptions(SmoothEstimator):
         recruitment_sd: The treatment of that sd, whose search starts from the value in
             `recruitment`. "laplace" estimates it unless it is fixed here.
         recruitment_information: Lets "mode" estimate that sd too, as `jaxmse fit` does. It is what
-            the data say of the deviations, as measured at a pilot fit.
+            the data say of the deviations, as measured at a preliminary fit.
         measure_curvature: With "laplace", whether a fit ends by measuring what its standard
             errors need. That takes longer than the search.
         bias_ramp: With "mode", scales the recruitment's bias correction year by year.
@@ -102,7 +103,7 @@ class CatchAtAgeAssumptions(SmoothEstimator):
     recruitment: RecruitmentVariation
     recruitment_sd: Parameter
     recruitment_information: Float[np.ndarray, " year"] | None
-    bias_shares: Float[np.ndarray, " year"]
+    bias_shares: Float[np.ndarray, " year"]  # of the full bias correction
     unfished_numbers: dict[int, LogNormal | Normal]
     recruitment_deviations: Parameter
     fishing_mortality: tuple[Parameter, ...]
@@ -113,7 +114,7 @@ class CatchAtAgeAssumptions(SmoothEstimator):
     initial_state: InitialState
     selectivity: EstimatedSelectivity
     measure_curvature: np.ndarray
-    recruitment_sds: Float[np.ndarray, " year"] | None  # over the recruitment's own
+    recruitment_sds: Float[np.ndarray, " year"] | None  # as multiples of `recruitment.sd`
     first_f: dict[str, LogNormal | Normal]
     f_change_sd: dict[str, Scalar]
     catchability_walk: dict[str, Scalar]
@@ -243,8 +244,10 @@ class CatchAtAgeAssumptions(SmoothEstimator):
         position_of("index_variance", index_variance, ("pooled", "separate", "fixed"))
         self.index_variance, self.extra_sd = index_variance, bool(extra_sd)
         self.index_sd = checked_number("index_sd", index_sd, above=0)
-        self.composition_variance = _optional("composition_variance", composition_variance)
-        self.max_fishing_mortality = _optional("max_fishing_mortality", max_fishing_mortality)
+        self.composition_variance = _optional_positive("composition_variance", composition_variance)
+        self.max_fishing_mortality = _optional_positive(
+            "max_fishing_mortality", max_fishing_mortality
+        )
         self.catch_sd = checked_number("catch_sd", catch_sd, above=0)
         self.optimiser = optimiser or PreconditionedLBFGS()
 
@@ -263,6 +266,7 @@ class CatchAtAgeAssumptions(SmoothEstimator):
             )
 
     def fitted_data(self, observations: Observations) -> Observations:
+        """Return the data without any discards or missing catches that the settings ignore."""
         kinds: list[type[Records]] = [Discards, DiscardAges] if self.discards else []
         ignores_gaps = self.missing_catch == "zero"
         return observations.with_only(kinds if ignores_gaps else [*kinds, MissingCatch])
@@ -340,7 +344,7 @@ class CatchAtAgeAssumptions(SmoothEstimator):
                 raise InputError(f"method 'laplace' {problem}")
 
 
-def _optional(name: str, value: float | None) -> Scalar | None:
+def _optional_positive(name: str, value: float | None) -> Scalar | None:
     """Return a checked positive number, or None if none was given."""
     return None if value is None else checked_number(name, value, above=0)
 

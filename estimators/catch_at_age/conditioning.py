@@ -19,7 +19,9 @@ from operating_models.assessed.replaced_recruits import multipliers_for
 from operating_models.assessed.stock_data import SamplingErrors
 from operating_models.engine.batching import map_replicates
 
+# The factors by which the sd and the mean of recruitment may differ from those assumed.
 _SD_MISMATCH, _MEAN_MISMATCH = 1.5, 1.15
+_NEAR_LIMIT = 0.8  # of the soft limit on F
 _PRIOR_CONFLICT = 2.0  # standard deviations
 
 
@@ -28,7 +30,9 @@ def draws_at(
 ) -> Draws:
     """Return the model, F and recruitment multipliers of each vector, held within its bounds.
 
-    With drawn `fish`, the multipliers are those that give the drawn recruits.
+    Args:
+        fish: None, or each draw's yearly recruits and any numbers at age in the first year. The
+            multipliers are then those that give these recruits.
     """
     box = box_at(estimator, data, vectors[0])
     population = described_at(estimator, data, np.clip(vectors, box.lower, box.upper)).population
@@ -142,7 +146,7 @@ def fit_cautions(estimator: CatchAtAgeAssumptions, data: Observations, fitted: F
         )
     sentences += _prior_cautions(estimator, fitted)
     limit = estimator.max_fishing_mortality
-    if limit is not None and fitted.history.fishing_mortality.max() > 0.8 * limit:
+    if limit is not None and fitted.history.fishing_mortality.max() > _NEAR_LIMIT * limit:
         sentences.append(
             f"Some F is near or above its soft limit of {limit:g}, which so affects the fit."
         )

@@ -1,7 +1,7 @@
 """Choosing between the joint mode and the Laplace approximation, where the user names neither.
 
-The joint mode is much the quicker, but it usually loses Md. It also puts recruitment below its mean
-in years whose year classes no data resolve.
+The joint mode is much the quicker, but its estimate of density-dependent mortality (Md) usually
+falls to zero. It also puts recruitment below its mean in years whose year classes no data resolve.
 """
 
 from collections.abc import Mapping
@@ -19,7 +19,11 @@ _ENOUGH_AGED = 0.5  # of the years
 
 
 def with_default_method(given: dict[str, Any]) -> dict[str, Any]:
-    """Return an unchecked table of settings, with its method and what that method needs."""
+    """Return an unchecked table of settings, with its method and what that method needs.
+
+    Unless one is `given`, the method is "laplace" if Md or the sd of recruitment is to be estimated
+    and no other setting needs the joint mode. Otherwise it is "mode".
+    """
     added: dict[str, Any] = {}
     sd = _table(given, "recruitment").get("sd")
     if sd is None and given.get("method") != "laplace":
@@ -40,7 +44,11 @@ def with_default_method(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def is_mode_enough(data: StockData, given: Mapping[str, Any]) -> bool:
-    """Return whether a real stock, whose sd the joint mode can estimate, can do without Laplace."""
+    """Return whether the joint mode will do for a real stock, in place of a Laplace fit.
+
+    It will if Md is not estimated, and either half the years have ages or some catchability walks
+    at random, which a Laplace fit cannot take.
+    """
     if _estimates_md(given):
         return False
     aged = [np.array(ages.years)[ages.observed] for ages in data.compositions]
@@ -49,12 +57,17 @@ def is_mode_enough(data: StockData, given: Mapping[str, Any]) -> bool:
 
 
 def _estimates_md(given: Mapping[str, Any]) -> bool:
+    """Return whether density-dependent mortality is estimated at any age."""
     ages = _table(given, "density_dependence")
     return any(_table(ages, age).get("fixed") is None for age in ages)
 
 
 def _is_for_the_mode(given: Mapping[str, Any]) -> bool:
-    """Return whether there is nothing to integrate, or a setting means something only without."""
+    """Return whether some setting rules out a Laplace fit.
+
+    Those are a recruitment sd of 0, posterior sampling, a bias ramp, any treatment of the
+    deviations, and bounds on F.
+    """
     fleets, deviations = _table(given, "fishing_mortality"), _table(given, "recruitment_deviations")
     is_f_bounded = any(_table(fleets, name).keys() & {"lower", "upper"} for name in fleets)
     has_no_deviations = _table(given, "recruitment").get("sd") == 0

@@ -14,7 +14,13 @@ from operating_models import DiscardAges, Discards, Observations, Stock, Year
 def discard_terms(
     stock: Stock, data: Observations, record: Year, fished: Bool[Array, "year fleet"]
 ) -> Terms:
-    """Return each fleet's terms for any such data. Ages count only in years that it `fished`."""
+    """Return the negative log-likelihoods of each fleet's total discards and of their ages.
+
+    It is empty if the data have neither. Ages count only in years that the fleet `fished`.
+
+    Args:
+        record: The fitted population, with a first axis of years.
+    """
     terms: Terms = {}
     if (totals := data.of_kind(Discards)) is not None:
         residuals = Logged.of(totals.amount, totals.observed).residuals(

@@ -39,7 +39,7 @@ from operating_models.checks import is_traced
 from operating_models.observation.ages import effective_size
 from operating_models.observation.missing_catch import MissingCatch
 
-_RUNAWAY_F = 100
+_RUNAWAY_F = 100  # a sampled F above this is no longer limited by its catch
 _FEWEST_FOR_SD = 3  # years of an absolute index
 
 
@@ -61,6 +61,7 @@ class CatchAtAge(CatchAtAgeAssumptions, Conditioning, WithCurve):
         return CatchAtAgeObjective(self, observations)
 
     def start(self, observations: Observations) -> Vector:
+        """Return the best of a range of stock sizes, with the F that takes the catches."""
         return starting_vector(self.objective(observations), jnp.asarray(np.nan, float))
 
     def start_for(self, observations: Observations, restart: Scalar, held: Values) -> Vector:
@@ -75,17 +76,22 @@ class CatchAtAge(CatchAtAgeAssumptions, Conditioning, WithCurve):
         return super().restart_values(thorough=thorough) if is_free else ()
 
     def continued(self, fits: Fit, before: Observations, now: Observations) -> np.ndarray:
+        """Return the last assessment's estimates, with a first guess at F for each new catch."""
         return continued_vectors(self.stock, fits, np.asarray(before.catch), np.asarray(now.catch))
 
     @property
     def can_steer(self) -> bool:
+        """Whether it can search on F relative to the fish within reach, as the joint mode can."""
         return self.method == "mode"
 
     def outer_places(self, observations: Observations) -> np.ndarray | None:
         return non_yearly_places(self, observations) if self.method == "laplace" else None
 
     def warm_start(self, pilots: Observations, fits: Fit | None = None) -> WarmStart | None:
-        """Return a start from pilots, whose Laplace fits always measure their curvature."""
+        """Return a start for data sets like the batch `pilots`, or None if no fit converges.
+
+        Any Laplace fits made here measure their curvature, whatever `measure_curvature` says.
+        """
         measuring = eqx.tree_at(lambda old: old.measure_curvature, self, np.asarray(True))
         return super(CatchAtAge, measuring).warm_start(pilots, fits)
 
@@ -95,6 +101,7 @@ class CatchAtAge(CatchAtAgeAssumptions, Conditioning, WithCurve):
         return dataclasses.replace(fitted, parameter_count=fitted.parameter_count + relative)
 
     def check_series(self, data: Observations | Monitoring) -> None:
+        """Refuse ages or indices that lack the errors which the chosen settings need."""
         for ages in data.compositions:
             self.likelihood_of(ages)
         indices = {index.survey: index for index in data.indices}
@@ -116,6 +123,7 @@ class CatchAtAge(CatchAtAgeAssumptions, Conditioning, WithCurve):
                 )
 
     def check_monitoring(self, monitoring: Monitoring, loop: LoopTiming | None = None) -> None:
+        """Refuse unsuitable series, and in a closed loop a bias ramp, whose years are fixed."""
         if loop is not None and self.method == "mode" and (self.bias_shares != 1).any():
             raise InputError("bias_ramp: its years would not follow the data as they grow")
         self.check_series(monitoring)
@@ -127,15 +135,17 @@ class CatchAtAge(CatchAtAgeAssumptions, Conditioning, WithCurve):
             raise InputError("this needs a Laplace fit made with measure_curvature=True")
 
     def profiled(self, fitted: Fit) -> dict[str, float]:
+        """Return the estimates that a profile can hold, which exclude the deviations and F."""
         return fitted.reported_parameters()
 
     def belief(self, fitted: Fit, catch: Array, last: Array) -> PerceivedStock:
+        """Return the stock for a harvest rule, with recruitment going on from the year `last`."""
         multiplier = conditioning.multipliers_of(self, fitted)[last]
         recruitment = fitted.history.recruitment.after(multiplier)
         return super().belief(fitted, catch, last)._replace(recruitment=recruitment)
 
     def index_fit(self, fitted: Fit, index: Index) -> IndexFit:
-        """Return the usual one, or for an index with a walk in catchability, that of each year."""
+        """Return the fit to an index, with a catchability for each year if that walks at random."""
         usual = super().index_fit(fitted, index)
         if (sd := self.catchability_walk.get(index.survey)) is None:
             return usual
@@ -171,6 +181,7 @@ class CatchAtAge(CatchAtAgeAssumptions, Conditioning, WithCurve):
         return conditioning.draws_at(self, observations, vectors, fish)
 
     def sampling_problems(self, names: tuple[str, ...], vectors: np.ndarray) -> list[str]:
+        """Return a sentence if some sampled F ran away, for want of a limit on F."""
         is_fishing = np.isin(names, fishing_names(self.stock))
         largest = np.where(is_fishing, vectors.max(axis=(0, 1)), -np.inf)
         if largest.max() > np.log(_RUNAWAY_F) and self.max_fishing_mortality is None:

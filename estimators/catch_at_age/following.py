@@ -30,16 +30,19 @@ from operating_models.schedule import Schedule
 if TYPE_CHECKING:
     from estimators.catch_at_age.objective import CatchAtAgeObjective
 
-_CORRECTIONS = 2
+_CORRECTIONS = 2  # steps by which each year's F closes in on the mode's catch
 _LARGEST_SHIFT = 3.0  # of log F in one correction, so that a crashing stock stays finite
-_LEAST_ELASTICITY = 0.1
+_LEAST_ELASTICITY = 0.1  # the rise in log catch for a rise of 1 in log F
 
 
 class _Years(NamedTuple):
-    """The mode in each year. Nothing is shifted that is fixed, or must stay within bounds.
+    """Each year's F, catch and recruits at the mode, and which parameters are shifted.
+
+    Nothing is shifted that is fixed, or must stay within bounds.
 
     Attributes:
-        gain: In log F, for a fall in log catch.
+        gain: The rise in log F that makes up for a fall of 1 in log catch. Zero if F is not
+            shifted.
         curve: The recruits that the stock-recruit curve gives.
         centred: Whether the deviation makes up for a change in those.
     """
@@ -52,7 +55,12 @@ class _Years(NamedTuple):
 
 
 class Following(Straightening["CatchAtAgeObjective"]):
-    """The mode that the shifts keep to. `steady` is the first year's numbers without deviations."""
+    """A sampler's coordinates in which recruits and catches stay near those of the mode.
+
+    Attributes:
+        steady: The first year's numbers at the mode, before their deviations. None unless those are
+            estimated.
+    """
 
     years: _Years
     steady: Float[Array, " older_age"] | None
@@ -65,6 +73,7 @@ class Following(Straightening["CatchAtAgeObjective"]):
         dynamics, schedules = objective.dynamics(estimates)
 
         def one_year(state: State, schedule: Schedule, fishing: Array, multiplier: Array) -> tuple:
+            """Return the next state, the catch, its slope in log F, and the recruits."""
             following, year = dynamics.step(state, schedule, fishing, multiplier)
             slopes = jax.jacfwd(lambda f: dynamics.step(state, schedule, f, multiplier)[1].catch)
             return following, year.catch, jnp.diagonal(slopes(fishing)) * fishing, year.recruits
@@ -82,7 +91,7 @@ class Following(Straightening["CatchAtAgeObjective"]):
         )
 
     def variants(self) -> list[Self]:
-        """Return one without the shifts in F, and one without those in the deviations.
+        """Return these coordinates without the shifts in F, and without those in the deviations.
 
         Under heavy fishing, holding the catches makes a small change to a year class grow with
         its age. Where data say little of recruits, their deviations are the simpler coordinates.
@@ -92,7 +101,10 @@ class Following(Straightening["CatchAtAgeObjective"]):
         return [dataclasses.replace(self, years=choice) for choice in choices]
 
     def shifted(self, objective: CatchAtAgeObjective, vector: Vector) -> tuple[Vector, None]:
-        """Return `vector` with each year shifted to suit the stock that the earlier years leave."""
+        """Return `vector` with each year shifted to suit the stock that the earlier years leave.
+
+        The second result, the log of the Jacobian, is None because the shifts keep volumes.
+        """
         layout = objective.layout
         if self.steady is not None and (steady := layout.steady_numbers(vector)) is not None:
             vector += layout.initial_change(jnp.log(self.steady / steady))
@@ -102,7 +114,7 @@ class Following(Straightening["CatchAtAgeObjective"]):
         def one_year(
             state: State, schedule: Schedule, mode: _Years, fishing: Array, multiplier: Array
         ) -> tuple[State, Array, Array]:
-            """Step one year, with the shifts that keep recruits and catch as they were."""
+            """Return the next state, and the shifts in the deviation and in each log F."""
             curve = dynamics.step(state, schedule, mode.fishing, 1.0)[1].recruits
             deviation = jnp.where(mode.centred, jnp.log(mode.curve / curve), 0.0)
             multiplier *= jnp.exp(deviation)

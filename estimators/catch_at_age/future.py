@@ -51,7 +51,12 @@ def _sampled_span(years: range, observations: Observations) -> Bool[Array, " yea
 def future_multipliers(
     estimator: CatchAtAgeAssumptions, last: np.ndarray, years: int, seed: int
 ) -> np.ndarray:
-    """Return each draw's future recruitment over its mean, going on from its `last` deviation."""
+    """Return each draw's future recruitment over its mean, with a last axis of years.
+
+    Args:
+        last: Each draw's recruitment deviation in the last fitted year, from which it goes on.
+        years: How many years to draw.
+    """
     variation, deviations = estimator.recruitment, [last]
     innovation = variation.sd * np.sqrt(1 - variation.autocorrelation**2)
     for normals in np.random.default_rng(seed).standard_normal((years, *last.shape)):

@@ -18,7 +18,11 @@ _SLIGHT = 0.01  # of a fleet's mean catch
 
 
 def presence(catch: Float[Array, "year fleet"]) -> Float[Array, " fleet"]:
-    """Return 1 for a fleet that fishes in the first year, falling to 0 for a slight catch."""
+    """Return each fleet's weight, from 0 to 1, in the F before the first year.
+
+    It is 1 for a fleet that fishes in the first year. It falls to 0 as that catch falls below 1% of
+    the fleet's mean.
+    """
     usual = _SLIGHT * jnp.mean(catch, axis=0)
     return jnp.minimum(catch[0] / jnp.where(usual == 0, 1.0, usual), 1.0)
 
@@ -28,6 +32,10 @@ class InitialState(eqx.Module):
 
     Its parameters are the log of an earlier F, then a log deviation at each age but the first.
     That F is shared equally by the fleets that fish in the first year.
+
+    Attributes:
+        is_corrected: Whether the deviations have a lognormal bias correction.
+        sd: The standard deviation of the deviations' prior.
     """
 
     kind: Kind = eqx.field(static=True)
@@ -59,7 +67,12 @@ class InitialState(eqx.Module):
     def numbers(
         self, model: InstantaneousModel, stock: Stock, catch: Array, values: Array
     ) -> Array | None:
-        """Return the `initial_numbers` that `values` stand for, given the yearly catches."""
+        """Return a model's `initial_numbers`, or None for a stock that starts unfished.
+
+        Args:
+            catch: `[year, fleet]`, which shows the fleets that share the earlier F.
+            values: The parameters, in the order of `names`.
+        """
         if self.kind == "unfished":
             return None
         schedule, fleets = model.applied_to(stock).schedule().at(0), presence(catch)

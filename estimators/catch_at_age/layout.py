@@ -33,9 +33,9 @@ class Estimates(eqx.Module):
     """Values of everything that a catch-at-age fit estimates.
 
     Attributes:
-        dispersions: By source, of the Dirichlet-multinomial age compositions.
-        catchability: By survey, of the absolute indices.
-        structure_penalty: From the priors on the initial state and on selectivity.
+        dispersions: By fleet or survey, those of the Dirichlet-multinomial age compositions.
+        catchability: By survey, that of the absolute indices.
+        structure_penalty: The negative log prior of the initial state and of selectivity.
     """
 
     model: InstantaneousModel
@@ -96,7 +96,7 @@ class Layout(eqx.Module):
 
     @property
     def fished(self) -> Bool[Array, "year fleet"]:
-        """Where there is an F to estimate."""
+        """Flag the years and fleets that have an F to estimate: a catch, recorded or not."""
         return self.catch != 0 if self.unrecorded is None else (self.catch != 0) | self.unrecorded
 
     def suggested_recruits(self) -> Scalar:
@@ -178,7 +178,10 @@ class Layout(eqx.Module):
         return self.pack(unchanged, deviations, factors, 0.0, [1.0] * len(self.sd_names))
 
     def steady_numbers(self, vector: Vector) -> Float[Array, " older_age"] | None:
-        """Return the first year's numbers before their deviations, or None if there are none."""
+        """Return the first year's numbers at age as they would be without their deviations.
+
+        It is None unless the initial state is "estimated", which alone has such deviations.
+        """
         if not (places := self._initial_places()).size:
             return None
         numbers = self.unpack(vector).model.initial_numbers
@@ -225,6 +228,7 @@ class Layout(eqx.Module):
             (estimator.recruitment_sd if name == RECRUITMENT_SD else Parameter()).bounds(LEAST_SD)
             for name in self.sd_names
         ]
+        # Side 0 is the lower bound and side 1 the upper, which are rows 0 and 2 of the structure's.
         lower, upper = (
             self.pack(
                 [bounds[side] for bounds in leading],
@@ -238,7 +242,11 @@ class Layout(eqx.Module):
         return lower, upper
 
     def _model(self, sections: _Sections, shapes: Array) -> InstantaneousModel:
-        """Return the curve, the mortality and the selectivity, as a model that starts unfished."""
+        """Return the curve, the mortality and the selectivity, as a model that starts unfished.
+
+        Args:
+            shapes: The parameters of selectivity.
+        """
         estimator, mortality = self.estimator, sections.mortality
         ages = sorted(estimator.density_dependence)
         return InstantaneousModel(

@@ -72,7 +72,7 @@ class CatchAtAgeObjective(SmoothObjective):
         schedule: The stock's biology and selectivity by year, before any of it is estimated.
         logistic_ages: The age compositions that have a multivariate-logistic likelihood.
         counted_ages: The others, which are multinomial or Dirichlet-multinomial.
-        walks: By survey, for each index whose catchability walks at random.
+        walks: By survey, the random walk of each catchability that has one.
     """
 
     estimator: CatchAtAgeAssumptions
@@ -116,14 +116,14 @@ class CatchAtAgeObjective(SmoothObjective):
             freedom=self._freedom(sd_names),
             sd_names=sd_names,
             dispersed=sources_with(estimator, observations, "dirichlet-multinomial"),
-            unrecorded=self._unrecorded(),
+            unrecorded=self._unrecorded_fishing(),
         )
 
     # What every smooth objective provides.
 
     def __call__(self, vector: Vector) -> Scalar:
         estimates = self.layout.unpack(vector)
-        return total_of(self.terms(estimates, self._past(estimates)))
+        return total_of(self.terms(estimates, self._past_history(estimates)))
 
     def describe(self, vector: Vector) -> Described:
         estimates = self.layout.unpack(vector)
@@ -174,9 +174,11 @@ class CatchAtAgeObjective(SmoothObjective):
         deviations = estimates.recruitment_deviations
         variation = future_variation(estimator, self.observations, deviations, sd)
         future = variation.after(estimates.multipliers(estimator)[-1])
-        return self._past(estimates).with_future_recruitment(dynamics, schedule.at(-1), future)
+        return self._past_history(estimates).with_future_recruitment(
+            dynamics, schedule.at(-1), future
+        )
 
-    def _past(self, estimates: Estimates) -> History:
+    def _past_history(self, estimates: Estimates) -> History:
         """Run the stock at the estimated F and recruitment, as far as a likelihood needs."""
         stock, fishing = self.estimator.stock, estimates.fishing_mortality
         dynamics, schedule = self.dynamics(estimates)
@@ -250,6 +252,7 @@ class CatchAtAgeObjective(SmoothObjective):
         estimator = self.estimator
         if (information := estimator.recruitment_information) is None:
             return (self.layout.freedom[0] - int(estimator.deviations_sum_to_zero)) * jnp.log(sd)
+        # The information was measured on all years, so it is cut to the share that a peel leaves.
         unpeeled = known_years(estimator.stock.years, self.observations).astype(float).mean()
         return unpeeled * jnp.sum(jnp.log1p(sd**2 * information)) / 2
 
@@ -316,7 +319,7 @@ class CatchAtAgeObjective(SmoothObjective):
         return sum(penalties, estimates.structure_penalty)
 
     def _parameter_priors(self, estimates: Estimates) -> list[Scalar]:
-        """Return those on the leading parameters, catchabilities, deviations and their sd."""
+        """Return the penalties of the priors on R0, CR, Md, M, q, the deviations and their sd."""
         estimator, model = self.estimator, estimates.model
         leading = {"CR": model.compensation_ratio} | model.parameters()
         pairs = [
@@ -393,7 +396,10 @@ class CatchAtAgeObjective(SmoothObjective):
         return jnp.where(unknown[1:] | unknown[:-1], _UNKNOWN_CATCH_SD**-2, 0.0)
 
     def _freedom(self, sd_names: tuple[str, ...]) -> Float[Array, " sd"]:
-        """Return how many independent values have each of these standard deviations."""
+        """Return the degrees of freedom of each of these standard deviations.
+
+        The extra sd of an index that is too short to show one has none.
+        """
         if not sd_names:
             return jnp.zeros(0)
         estimator, years = self.estimator, len(self.estimator.stock.years)
@@ -413,8 +419,11 @@ class CatchAtAgeObjective(SmoothObjective):
         series_has_sd = np.array(sd_names)[:, None] == np.array(names)[None, :]
         return series_has_sd.astype(float) @ jnp.concatenate(counts)
 
-    def _unrecorded(self) -> Bool[Array, "year fleet"] | None:
-        """Flag where a fleet only discarded, or its catch is unknown. None if neither can be so."""
+    def _unrecorded_fishing(self) -> Bool[Array, "year fleet"] | None:
+        """Flag the years in which a fleet only discarded, or its catch is unknown.
+
+        It is None if the data have no table of discards or of missing catches.
+        """
         stock, data, flags = self.estimator.stock, self.observations, []
         if (discards := data.of_kind(Discards)) is not None:
             flags.append(discards.in_cells(stock, discards.observed) & (data.catch == 0))

@@ -8,7 +8,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
 from estimators.arrays import Values
 from operating_models import AgeComposition, Index, Observations
 
-# Of the mean deviation. It is as good as zero, and no stiffer than the catches make log F.
+# The sd of the penalty on the mean recruitment deviation. It is as good as zero, and no stiffer
+# than the catches make log F.
 MEAN_SD = 0.002
 
 
@@ -32,7 +33,13 @@ class CatchabilityWalk(eqx.Module):
         return cls(walk, jnp.where(both, inverse, 0.0))
 
     def level(self, residuals: Values, first: ArrayLike | None) -> Scalar:
-        """Return the log of the `first` catchability, or if that is None of the best one."""
+        """Return log catchability at the index's first value, from which the walk sets out.
+
+        Args:
+            residuals: Each year's log(index / abundance).
+            first: That catchability, for an absolute index. If None, the one that fits best is
+                used.
+        """
         if first is not None:
             return jnp.log(first)
         weights = self.precision.sum(axis=0)

@@ -3,7 +3,8 @@
 The joint mode alone would send that sd to zero. Integrating the deviations out adds half the sum of
 `log(1 + sd^2 I)` to the objective, where each `I` is the data's information about one independent
 combination of the deviations. That information hardly changes as the parameters move, so it is
-measured at a pilot fit and then held. For a linear model this is exact restricted likelihood.
+measured at a preliminary fit, or "pilot", and then held. For a linear model this is exact
+restricted likelihood.
 """
 
 import equinox as eqx
@@ -27,7 +28,8 @@ def with_measured_information(
 ) -> CatchAtAgeAssumptions:
     """Return the estimator with the `recruitment_information` of these data.
 
-    The first pilot holds the sd at its starting value, and the second estimates it.
+    The first pilot holds the sd at its starting value, and the second estimates it. If the first
+    has no finite objective, the estimator is returned as it was.
     """
     batch = stacked([data])
     held = estimator.recruitment_sd.holding(estimator.recruitment.sd)

@@ -62,7 +62,15 @@ class Selectivity(eqx.Module):
 
 
 class _Block(eqx.Module):
-    """A `Selectivity` checked against a stock. Values are logs, except an `a50`."""
+    """A `Selectivity` checked against a stock.
+
+    Attributes:
+        label: Tells it from the gear's other blocks in names, such as "from 1990: ".
+        names: Its parameters, such as "a50", or for "by_age" the ages.
+        rows: Flags the stock's years to which it applies.
+        limits: Each parameter's lower bound, start and upper bound. They are logs, except for an
+            age at 50%.
+    """
 
     gear: str = eqx.field(static=True)
     form: str = eqx.field(static=True)
@@ -70,11 +78,15 @@ class _Block(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     rows: tuple[bool, ...] = eqx.field(static=True)
     treatments: tuple[Parameter, ...]
-    limits: Float[np.ndarray, "three parameter"]  # lower, start and upper
+    limits: Float[np.ndarray, "three parameter"]
 
 
 class EstimatedSelectivity(eqx.Module):
-    """Every block of an estimator, and the surveys that follow a fleet."""
+    """All the selectivity that a fit estimates.
+
+    Attributes:
+        links: A `(survey, fleet)` pair for each survey that has a fleet's selectivity.
+    """
 
     blocks: tuple[_Block, ...]
     links: tuple[tuple[str, str], ...] = eqx.field(static=True)
@@ -168,11 +180,12 @@ class EstimatedSelectivity(eqx.Module):
             return jnp.tensordot(np.eye(values.size)[np.array(places)], values, 1)
 
         if limbs:
-            middle, width, turning, spread = at(np.transpose(limbs)[:, :, None])
+            a50, log_width, a50_falling, log_width_falling = at(np.transpose(limbs)[:, :, None])
             each = np.array(ages, float)[None, :]
-            logs = jax.nn.log_sigmoid((each - middle) / jnp.exp(width))
+            logs = jax.nn.log_sigmoid((each - a50) / jnp.exp(log_width))
+            # The places of a dome's parameters span 3, and those of a logistic 1.
             if (is_dome := np.ptp(limbs, axis=1)[:, None] > 1).any():
-                falling = jax.nn.log_sigmoid((turning - each) / jnp.exp(spread))
+                falling = jax.nn.log_sigmoid((a50_falling - each) / jnp.exp(log_width_falling))
                 logs += jnp.where(is_dome, falling, 0.0)
             curves.append(logs - logs.max(axis=1, keepdims=True))
         return jnp.exp(jnp.concatenate([*curves, at(by_age)] if by_age else curves))
@@ -191,7 +204,9 @@ def _block(stock: Stock, gear: str, form: object) -> _Block:
     if not known.any():
         raise InputError(f"{name}: the stock's is zero at every age, so it would stay zero")
     defaults = (
-        _by_age(form, ages, known, name) if form.form == "by_age" else _curve(form, ages, known)
+        _by_age_defaults(form, ages, known, name)
+        if form.form == "by_age"
+        else _curve_defaults(form, ages, known)
     )
     for key in form.parameters:
         position_of(f"parameter of the {name}:", key, list(defaults))
@@ -230,8 +245,11 @@ class _Limits(NamedTuple):
     upper: float
 
 
-def _curve(form: Selectivity, ages: range, known: np.ndarray) -> dict[str, _Limits]:
-    """Return the defaults of a logistic or a dome, which starts near the stock's `known` curve."""
+def _curve_defaults(form: Selectivity, ages: range, known: np.ndarray) -> dict[str, _Limits]:
+    """Return the bounds and start of each parameter of a logistic or a dome, by name.
+
+    It starts near the `known` curve, which is the stock's own selectivity at age.
+    """
     first = ages[int(np.argmax(known >= known.max() / 2))]
     width = _Limits(_LEAST_WIDTH, max(0.5, len(ages) / 20), len(ages))
     limits = [
@@ -243,8 +261,13 @@ def _curve(form: Selectivity, ages: range, known: np.ndarray) -> dict[str, _Limi
     return dict(zip(_CURVES[form.form], limits, strict=False))
 
 
-def _by_age(form: Selectivity, ages: range, known: np.ndarray, name: str) -> dict[str, _Limits]:
-    """Return the defaults at each age. Unless one is fixed, the most selected is held at 1."""
+def _by_age_defaults(
+    form: Selectivity, ages: range, known: np.ndarray, name: str
+) -> dict[str, _Limits]:
+    """Return the bounds and start of selectivity at each age, from the stock's `known` values.
+
+    Unless the user fixes an age, the most selected is held at 1. `name` is for messages.
+    """
     selected = np.array(ages)[known > 0]
     if form.flat_from is not None and form.flat_from not in selected:
         raise InputError(f"{name}: flat_from must be an age that it selects")

@@ -94,11 +94,11 @@ class SelectivityBlock(Settings):
         """Return the block of selectivity that these keys describe."""
         spans = [range(first, last + 1)[:10_000] for first, last in self.years or ()]
         years = None if self.years is None else [year for span in spans for year in span]
-        parameters = _built(self.parameters)
+        parameters = _parameters_from(self.parameters)
         return Selectivity(self.form, years, parameters, self.flat_from)
 
 
-def _built(tables: Mapping[str, Bounds]) -> dict[str, Parameter]:
+def _parameters_from(tables: Mapping[str, Bounds]) -> dict[str, Parameter]:
     """Return the treatment that each table describes, under the same name."""
     return {name: table.build() for name, table in tables.items()}
 
@@ -110,6 +110,8 @@ def _as_blocks(value: object) -> object:
 
 
 class ConventionalSettings(EstimatorSettings):
+    """The keys of a catch-at-age fit without density-dependent M. `CatchAtAge` explains most."""
+
     estimator, dynamics, has_aic = CatchAtAge, "instantaneous", True
     runs_operating_model = True
     search_keys = (*EstimatorSettings.search_keys, *_SEARCH_KEYS)
@@ -153,7 +155,7 @@ class ConventionalSettings(EstimatorSettings):
     optimiser: Literal["preconditioned-lbfgs", "jaxopt-lbfgsb"] = "preconditioned-lbfgs"
     gradient_tolerance: Positive = 1e-3
     max_evaluations: int = Field(default=2000, ge=1)
-    pilots: int = Field(default=8, ge=0, le=1000)
+    pilots: int = Field(default=8, ge=0, le=1000)  # data sets fitted to make a study's warm start
     posterior: Sampler | None = None
 
     @model_validator(mode="before")
@@ -190,9 +192,11 @@ class ConventionalSettings(EstimatorSettings):
                 gear: [block.build() for block in blocks] for gear, blocks in forms if blocks
             }
             | self.selectivity_of_fleet,
-            "density_dependence": {int(age): md for age, md in _built(self._strengths).items()},
-            "catchability": _built(self.catchability),
-            "fishing_mortality": _built(self.fishing_mortality),
+            "density_dependence": {
+                int(age): md for age, md in _parameters_from(self._strengths).items()
+            },
+            "catchability": _parameters_from(self.catchability),
+            "fishing_mortality": _parameters_from(self.fishing_mortality),
             "unfished_numbers": {
                 int(age): prior.build() for age, prior in self.unfished_numbers.items()
             },
@@ -202,6 +206,7 @@ class ConventionalSettings(EstimatorSettings):
         }
 
     def build(self, stock: Stock) -> Estimator:
+        """Return the estimator for a study, where only Laplace can estimate recruitment's sd."""
         if self._tunes_sd:
             raise InputError(
                 "in a study, only method 'laplace' can estimate the sd of recruitment: use that, "
@@ -215,6 +220,11 @@ class ConventionalSettings(EstimatorSettings):
         return CatchAtAge(data.stock, **self.arguments(), recruitment_information=information)
 
     def tuned(self, estimator: Estimator, observations: Observations) -> Estimator:
+        """Return the estimator with what the joint mode needs to estimate any sd of recruitment.
+
+        Preliminary fits measure what the data say of the deviations. For posterior sampling the sd
+        is then fixed at its estimate.
+        """
         if not self._tunes_sd:
             return estimator
         assert isinstance(estimator, CatchAtAge)
@@ -223,6 +233,7 @@ class ConventionalSettings(EstimatorSettings):
         return with_sd_held(measured, observations) if self.posterior else measured
 
     def carried_from(self, known: Conditioned) -> dict[str, Any]:
+        """Return keys that fix the sd of recruitment at any estimate that the joint mode made."""
         if not self._tunes_sd:
             return {}
         sd = float(f"{known.recruitment_sd:.3g}")
@@ -339,6 +350,11 @@ class ConventionalSettings(EstimatorSettings):
 
     @classmethod
     def defaults(cls, data: StockData, given: dict[str, Any]) -> dict[str, Any]:
+        """Return the settings for a real stock, where the user gives none.
+
+        Each fleet or survey that has ages but a flat selectivity gets an estimated logistic one,
+        unless it shares a fleet's.
+        """
         linked = given.get("selectivity_of_fleet")
         linked = linked if isinstance(linked, dict) else {}
         return {
@@ -378,6 +394,8 @@ class ConventionalSettings(EstimatorSettings):
 
 
 class DensityDependentSettings(ConventionalSettings):
+    """The same keys, with the ages at which to estimate density-dependent M (Md)."""
+
     density_dependence: dict[Age, Treatment] = Field(min_length=1)
 
     @property
@@ -386,6 +404,7 @@ class DensityDependentSettings(ConventionalSettings):
 
     @classmethod
     def defaults(cls, data: StockData, given: dict[str, Any]) -> dict[str, Any]:
+        """Return the conventional defaults, with Md at the first age unless ages are `given`."""
         first_age: dict[str, Any] = {"density_dependence": {str(data.stock.ages[0]): {}}}
         added = {} if "density_dependence" in given else first_age
         return super().defaults(data, given | added) | added

@@ -24,8 +24,8 @@ from operating_models.dynamics.interface import MAX_FISHING_MORTALITY, Removals
 
 _COMPENSATION = 12.0  # a steepness of 0.75
 _AGES_SD, _EXTRA_SD = 0.5, 0.1
-_UNRECORDED_F = 0.1
-_MULTIPLES = np.geomspace(0.5, 512, 21)
+_UNRECORDED_F = 0.1  # where a fleet fished but left no recorded catch
+_MULTIPLES = np.geomspace(0.5, 512, 21)  # of the R0 that the catches suggest
 _LARGEST_LOG_F = np.log(2.0)  # in a year that is new to a closed loop
 
 
@@ -68,19 +68,21 @@ def starting_vector(objective: CatchAtAgeObjective, multiple: Scalar) -> Vector:
         return jnp.where(jnp.isnan(value), jnp.inf, value), vector(history.fishing_mortality)
 
     sizes, treatment = layout.suggested_recruits() * _MULTIPLES, estimator.unfished_recruits
+    # Without a `multiple` all sizes are ranked, unless the user gave a start.
     ranked, count = jnp.isnan(multiple), len(sizes)
     if treatment.start is not None:
         sizes, count = jnp.where(ranked, treatment.start, sizes), 1
     sizes = jnp.clip(sizes, *treatment.bounds(0.0))
     first = jnp.where(ranked, 0, jnp.argmin(jnp.abs(jnp.log(multiple / _MULTIPLES))))
 
-    def lower(place: Array, best: tuple[Scalar, Vector]) -> tuple[Scalar, Vector]:
+    def keep_lower(place: Array, best: tuple[Scalar, Vector]) -> tuple[Scalar, Vector]:
+        """Try one size, and return the lowest objective so far with its vector."""
         new = candidate(sizes[place])
         is_better = (place == first) | (new[0] < best[0])
         return jax.tree.map(lambda *both: jnp.where(is_better, *both), new, best)
 
     none = jnp.zeros(()), jnp.zeros(len(parameter_roles(estimator, objective.observations)))
-    return jax.lax.fori_loop(first, jnp.where(ranked, count, first + 1), lower, none)[1]
+    return jax.lax.fori_loop(first, jnp.where(ranked, count, first + 1), keep_lower, none)[1]
 
 
 def continued_vectors(

@@ -1,9 +1,10 @@
 """Searching on F relative to the fish that each fleet can reach, in place of F itself.
 
 Catches pin F to a curved surface, and its slope differs from one data set to the next. So a search
-on log F has to learn that slope afresh, whatever the pilots knew. Here each F is multiplied by its
-usual share of fish over the present one, which keeps the catch nearly as it was while the other
-parameters move. The minimum is the same, and a warm search needs a third of the gradients.
+on log F has to learn that slope afresh, whatever a warm start knew. Here each F is "steered": it is
+multiplied by the fish that its fleet could reach at the start of the search, over those that it can
+reach at present. That keeps the catch nearly as it was while the other parameters move. The minimum
+is the same, and a warm search needs a third of the gradients.
 """
 
 from __future__ import annotations
@@ -29,13 +30,18 @@ if TYPE_CHECKING:
     from estimators.catch_at_age.objective import CatchAtAgeObjective
 
 
+# Density dependence divides a year's mean numbers by about 1 + this x Md x their density.
+_MEAN_CROWDING = 0.4
+
+
 class FishingSteering(Steering["CatchAtAgeObjective"]):
-    """The coordinates of such a search. At the vector that it is made from, they are the usual.
+    """The coordinates of a steered search. At its starting vector they equal the parameters.
 
     Attributes:
-        exposure: The share of the year that a fish lived there.
-        usual: The fish that each fleet could reach there, in the unit of its catch.
-        steered: An F that is fixed or bounded is not, so that it stays within its bounds.
+        exposure: The mean share of the year that a fish lived, `(1 - exp(-Z)) / Z`, at that start.
+        usual: The fish that each fleet could reach at that start, in the unit of its catch.
+        steered: Flags each F that is steered. One that is fixed or bounded is not, so that it stays
+            within its bounds.
     """
 
     exposure: Float[Array, "year group age"]
@@ -46,7 +52,7 @@ class FishingSteering(Steering["CatchAtAgeObjective"]):
     def at(
         cls, objective: CatchAtAgeObjective, vector: Vector, is_wanted: Values
     ) -> FishingSteering:
-        """Return the coordinates about `vector`. Unless it `is_wanted`, they are the usual ones."""
+        """Return the coordinates about `vector`. No F is steered unless that `is_wanted`."""
         estimates = objective.layout.unpack(vector)
         dynamics, schedule = objective.dynamics(estimates)
         multipliers, fishing = (
@@ -56,7 +62,9 @@ class FishingSteering(Steering["CatchAtAgeObjective"]):
         years = dynamics.run(dynamics.initial, schedule, fishing, multipliers)[1]
         total = schedule.natural_mortality + years.f_at_age.sum(axis=1)
         exposure = (1 - jnp.exp(-total)) / total
-        usual = jax.vmap(functools.partial(_reached, dynamics))(years.numbers, schedule, exposure)
+        usual = jax.vmap(functools.partial(_fish_within_reach, dynamics))(
+            years.numbers, schedule, exposure
+        )
         limits = [treatment.bounds(0.0) for treatment in objective.estimator.fishing_mortality]
         free = [jnp.broadcast_to((low == 0) & jnp.isinf(high), len(usual)) for low, high in limits]
         steered = jnp.stack(free, axis=1) & (fishing > 0) & (usual > 0) & is_wanted
@@ -74,13 +82,18 @@ class FishingSteering(Steering["CatchAtAgeObjective"]):
     def _population(
         self, objective: CatchAtAgeObjective, position: Vector
     ) -> tuple[Estimates, History]:
-        """Run the stock with `F = position's F * usual / reached`. Return that F and history."""
+        """Return the estimates with their steered F, and the history, at a search's `position`.
+
+        Each F is the position's, times the `usual` fish within reach, over those now within reach.
+        """
         estimates, stock = objective.layout.unpack(position), objective.estimator.stock
         dynamics, schedule = objective.dynamics(estimates)
 
         def steer(numbers: Array, schedule: Schedule, year: tuple[Array, Array, Array]) -> Array:
             wanted, exposure, steered = year
-            return wanted / jnp.where(steered, _reached(dynamics, numbers, schedule, exposure), 1.0)
+            return wanted / jnp.where(
+                steered, _fish_within_reach(dynamics, numbers, schedule, exposure), 1.0
+            )
 
         yearly = estimates.fishing_mortality * self.usual, self.exposure, self.steered
         multipliers = estimates.multipliers(objective.estimator)
@@ -89,12 +102,12 @@ class FishingSteering(Steering["CatchAtAgeObjective"]):
         return dataclasses.replace(estimates, fishing_mortality=years.fishing_mortality), history
 
 
-def _reached(
+def _fish_within_reach(
     dynamics: InstantaneousDynamics, numbers: Array, schedule: Schedule, exposure: Array
 ) -> Array:
     """Return roughly each fleet's catch over its F. An error costs speed, but moves no minimum."""
     mean = numbers * exposure
     if juveniles := len(dynamics.strength):
         strength = jnp.pad(dynamics.strength, (0, mean.shape[1] - juveniles))
-        mean /= 1 + 0.4 * mean * strength[None, :] / schedule.recruitment_share[:, None]
+        mean /= 1 + _MEAN_CROWDING * mean * strength[None, :] / schedule.recruitment_share[:, None]
     return jnp.stack([jnp.sum(mean * value) for value in jnp.unstack(schedule.catch_value)])

@@ -59,7 +59,11 @@ class Hindcast:
     predictions: pd.DataFrame
 
     def mase(self) -> pd.DataFrame:
-        """Return the mean absolute log error over that of the naive value. Below 1 is skill."""
+        """Return each index's mean absolute scaled error (MASE). Below 1 is skill.
+
+        It is the mean absolute log error of the predictions over that of the naive values, and NaN
+        if those have none. `n_compared` counts the years whose fits converged, of all `n`.
+        """
         rows = {}
         for index, all_years in self.predictions.groupby("index", sort=False):
             converged = all_years[all_years.status == "converged"]

@@ -127,7 +127,7 @@ def leave_one_out(estimator: Estimator, observations: Observations, fitted: Fit)
 
 
 def final_values(stock: Stock, fits: Fit) -> dict[str, np.ndarray]:
-    """Return the leading parameters and the last year's state, named as in result tables."""
+    """Return the leading parameters, and the last year's `ssb_final`, `depletion` and `f_final`."""
     last_f = yearly_series(stock, fits.history)["f"][..., -1]
     values = fits.model.parameters() | fits.history.final() | {"f_final": last_f}
     return {name: np.asarray(value) for name, value in values.items()}

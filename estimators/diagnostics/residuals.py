@@ -35,7 +35,8 @@ def runs_test(estimator: Estimator, observations: Observations, fitted: Fit) -> 
 
     An index is tested on its residuals, and a composition on observed less fitted mean age. A
     small `p_value` shows a pattern in time that the model misses. Where all have one sign, it is
-    the chance of that.
+    the chance of that. The other columns count the `years`, the residuals `above` zero, and the
+    `runs`.
     """
     table, rows = residuals_with_sds(estimator, observations, fitted), {}
     for name, series in table.groupby("series", sort=False):
@@ -55,7 +56,10 @@ def runs_test(estimator: Estimator, observations: Observations, fitted: Fit) -> 
 
 
 def at_most_runs(runs: int, above: int, below: int) -> float:
-    """Return the share of orderings of these signs that have `runs` runs or fewer."""
+    """Return the share of orderings of some signs that have `runs` runs or fewer.
+
+    `above` of the signs are positive, and `below` are negative.
+    """
     if not above or not below:
         return 1.0
 

@@ -1,8 +1,8 @@
 """Symmetric block-tridiagonal matrices: their factors, solutions and selected inverses.
 
-A matrix is stored as `Strips`. Each step has its diagonal block, and beside that the block which
-ties it to the next step. The loops are plain arithmetic, so each compiles to one kernel. Calls to
-LAPACK would cost more than their work on blocks this small.
+A matrix is stored as `Strips`. Each step of the chain, such as a year, has its diagonal block, and
+beside that the block which ties it to the next step. The loops are plain arithmetic, so each
+compiles to one kernel. Calls to LAPACK would cost more than their work on blocks this small.
 """
 
 from typing import NamedTuple
@@ -64,7 +64,10 @@ class BlockFactor(NamedTuple):
 
     @classmethod
     def of(cls, upper: Strips, diagonal: States, steps: Array) -> "BlockFactor":
-        """Return the factor of `upper` plus its transpose, with more on the `diagonal`."""
+        """Return the factor of `upper + upper.T`, with `diagonal` added to its diagonal.
+
+        Only its first `steps` are factored.
+        """
         size = upper.shape[1]
 
         def one_step(step: Array, carried: tuple[Array, ...]) -> tuple[Array, ...]:

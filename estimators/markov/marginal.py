@@ -22,7 +22,7 @@ _LONGEST_STEP = 5.0  # in any state, which suits states that are logs
 _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e12
 # The Hessian's error follows the gradient's, which a tiny sd makes large even after a short step.
 _STIFF = 1e3
-_NOISE = 1e-11  # relative, of a density
+_NOISE = 1e-11  # the relative rise in a density that is taken for rounding
 
 
 class Mode(NamedTuple):
@@ -40,9 +40,9 @@ class Marginal(NamedTuple):
     """The objective and its gradient. Both are NaN if the mode was not found.
 
     Attributes:
-        states: Their mode.
-        factor: Of the Hessian in the states.
-        term_values: The cases of each term at the mode.
+        states: The mode of the hidden states.
+        factor: The factored Hessian in the states.
+        term_values: By term, the negative log density of each of its cases at the mode.
         steps: How many steps of Newton's method were tried, in the search for that mode.
     """
 
@@ -89,15 +89,17 @@ def find_mode(
     damped.
     """
     size = states.shape[1]
-    is_idle = jnp.arange(states.size).reshape(states.shape) >= active
+    is_inactive = jnp.arange(states.size).reshape(states.shape) >= active
     active_steps = (jnp.asarray(active) + size - 1) // size
     zeros = jnp.zeros_like(states)
     no_factor = BlockFactor(jnp.zeros((*states.shape, 2 * size)), zeros, active_steps)
 
     def factored(upper: Array, damping: Scalar) -> _Damped:
+        """Factor the Hessian, raising its `damping` tenfold until it is positive definite."""
+
         def with_more_damping(tried: _Damped) -> _Damped:
             damping = tried.next_damping
-            factor = BlockFactor.of(upper, jnp.where(is_idle, 1.0, damping), active_steps)
+            factor = BlockFactor.of(upper, jnp.where(is_inactive, 1.0, damping), active_steps)
             return _Damped(factor, damping, jnp.maximum(10 * damping, _LEAST_DAMPING))
 
         return repeat_while(
@@ -177,6 +179,7 @@ def marginal_at(
     directions = pattern.read(mode.factor.solve(by_state + mode.gradient))
 
     def joint_less_its_slope(parameters: Vector) -> Scalar:
+        """Return J less its slope along `directions`, which gives the first and last terms."""
         total = jnp.zeros(())
         cases = zip(model.terms(parameters).values(), read, directions, strict=True)
         for term, at, direction in cases:

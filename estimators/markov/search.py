@@ -19,8 +19,9 @@ from operating_models.engine.roots import repeat_while
 
 TOLERANCE, MOST_EVALUATIONS = 1e-3, 600
 _EXACT, _ROUGH = 1e-7, 1e-3  # tolerances of the mode
-_LONGEST_STEP, _NOISE = 1.0, 1e-8
-# An evaluation needs about five. One that has lost the mode takes hundreds, and gets nowhere.
+_LONGEST_STEP = 1.0  # in units of the box's scale
+_NOISE = 1e-8  # a rise in the objective that is taken for rounding
+# An evaluation needs about five Newton steps. One that has lost the mode takes hundreds in vain.
 _MOST_NEWTON_STEPS = 10 * MOST_EVALUATIONS
 
 
@@ -28,7 +29,8 @@ class Start(NamedTuple):
     """Where a search begins, with a guess at the objective's Hessian.
 
     Attributes:
-        tolerance: Of the largest gradient, in units of the box's scale.
+        states: Where the first search for the mode of the hidden states begins.
+        tolerance: The largest gradient that counts as converged, in units of the box's scale.
         budget: The most evaluations. With 1, it only evaluates the objective, as exactly as it can.
     """
 
@@ -61,7 +63,10 @@ class _Search(NamedTuple):
 
 
 def minimise(model: MarkovModel, box: Box, start: Start) -> MarginalSearchEnd:
-    """Return the nearest minimum. It can be traced, and a failure only sets its status."""
+    """Return the minimum of the marginal objective that is nearest to the `start`.
+
+    JAX can trace it, and a failure only sets its status.
+    """
     parameters = jnp.asarray(start.parameters)
     pattern = Pattern.of(model.terms(parameters).values(), start.states.shape[1])
 
@@ -87,7 +92,7 @@ def minimise(model: MarkovModel, box: Box, start: Start) -> MarginalSearchEnd:
         is_usable = jnp.isfinite(new.value) & jnp.isfinite(new.gradient).all()
         is_taken = is_first | (is_usable & (rise <= 1e-4 * jnp.minimum(promised, 0.0) + _NOISE))
         change = new.gradient - old.marginal.gradient
-        learnt = _updated(old.curvature, move, jnp.where(box.fixed, 0.0, change))
+        learnt = _bfgs_update(old.curvature, move, jnp.where(box.fixed, 0.0, change))
         curvature = jnp.where(is_usable & ~is_first, learnt, old.curvature)
         at, new = jax.tree.map(
             lambda a, b: jnp.where(is_taken, a, b), (at, new), (old.parameters, old.marginal)
@@ -97,7 +102,7 @@ def minimise(model: MarkovModel, box: Box, start: Start) -> MarginalSearchEnd:
         length = jnp.abs(move / box.scale).max()
         is_stuck = ~is_taken & (length < 1e-9)
         curvature = jnp.where(is_stuck, jnp.diag(jnp.diag(start.curvature)), curvature)
-        direction = _newton(curvature, new.gradient, box.blocked(at, new.gradient))
+        direction = _newton_step(curvature, new.gradient, box.blocked(at, new.gradient))
         reach = jnp.where(is_taken | is_stuck, _LONGEST_STEP, length / 3)
         share = jnp.minimum(1.0, reach / jnp.abs(direction / box.scale).max())
 
@@ -135,13 +140,13 @@ def minimise(model: MarkovModel, box: Box, start: Start) -> MarginalSearchEnd:
 _ENDINGS = Status.NOT_FINITE, Status.CONVERGED, Status.ITERATION_LIMIT, Status.STALLED
 
 
-def _newton(curvature: Matrix, gradient: Vector, is_held: Array) -> Vector:
+def _newton_step(curvature: Matrix, gradient: Vector, is_held: Array) -> Vector:
     """Return Newton's step in the parameters that are not held."""
     matrix = jnp.where(is_held[:, None] | is_held[None], np.eye(len(gradient)), curvature)
     return -eliminated(matrix)[0] @ jnp.where(is_held, 0.0, gradient)
 
 
-def _updated(curvature: Matrix, move: Vector, change: Vector) -> Matrix:
+def _bfgs_update(curvature: Matrix, move: Vector, change: Vector) -> Matrix:
     """Return the curvature after a `move` that brought this `change` in the gradient.
 
     It is the BFGS update with Powell's damping, which keeps it positive definite.

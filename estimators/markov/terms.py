@@ -2,6 +2,9 @@
 
 Each term reads only a few states, so its own Hessian is tiny and cheap to differentiate.
 Those are then added into the blocks of the whole, as in the finite element method.
+
+A "step" of the chain is, say, a year. A "case" of a term is one instance of it, such as one year
+and age. `Strips` hold a Hessian's blocks: each step's own, and that which ties it to the next.
 """
 
 import abc
@@ -16,7 +19,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree, Scalar
 
 from estimators.markov.blocks import States, Strips
 
-_TRUSTED = "promise_in_bounds"
+_TRUSTED = "promise_in_bounds"  # JAX's mode of indexing without checks
 
 Read = Float[Array, "state case"]  # the values of the states that each case of a term reads
 
@@ -66,6 +69,7 @@ class Term(NamedTuple):
         def along(
             direction: tuple[Array, ...], inputs: PyTree, states: tuple[Array, ...]
         ) -> tuple[Scalar, tuple[Array, ...], tuple[Array, ...]]:
+            """Return one case's density, its gradient, and its Hessian times a direction."""
             function = jax.value_and_grad(lambda at: self.density(self.shared, inputs, *at))
             (value, gradient), (_, column) = jax.jvp(function, (states,), (direction,))
             return value, gradient, column
@@ -134,41 +138,43 @@ class Pattern(NamedTuple):
             rows, columns = np.triu_indices(len(positions))
             first = jnp.minimum(positions[rows], positions[columns])
             second = jnp.maximum(positions[rows], positions[columns])
+            # Row `first` of the strips is `2 * size` long, and starts at its step's first state.
             places.append((2 * size * first + second - first // size * size).ravel())
             shares.append(jnp.repeat(np.where(rows == columns, 0.5, 1.0), positions.shape[1]))
         return cls(by_term, jnp.concatenate(places), jnp.concatenate(shares))
 
     def read(self, states: States) -> list[Read]:
         """Return the values of the states that each term reads."""
-        return [_taken(states, positions) for positions in self.positions]
+        return [_gather(states, positions) for positions in self.positions]
 
     def summed(self, gradients: list[Array], like: States) -> States:
-        """Return the total, for each state, of the terms' `[state, case]` gradients."""
-        return _added(like.shape, _joined(self.positions), _joined(gradients))
+        """Return each state's total of the terms' gradients, in an array of the shape of `like`."""
+        return _scatter_add(like.shape, _flat_join(self.positions), _flat_join(gradients))
 
     def assembled(self, triangles: list[Array], like: States) -> Strips:
         """Return the terms' Hessians added up, as the `upper` that `BlockFactor.of` takes."""
         shape = *like.shape, 2 * like.shape[1]
-        return _added(shape, self.places, self.shares * _joined(triangles))
+        return _scatter_add(shape, self.places, self.shares * _flat_join(triangles))
 
     def half_trace_weights(self, inverse: Strips, triangles: list[Array]) -> list[Array]:
         """Return weights on the `triangles`' entries, whose sum is `trace(inverse @ H) / 2`."""
-        weights = self.shares * _taken(inverse, self.places)
+        weights = self.shares * _gather(inverse, self.places)
         by_term = jax.lax.split(weights, [triangle.size for triangle in triangles])
         pairs = zip(by_term, triangles, strict=True)
         return [flat.reshape(triangle.shape) for flat, triangle in pairs]
 
 
-def _joined(arrays: list[Array]) -> Array:
+def _flat_join(arrays: list[Array]) -> Array:
+    """Return all the entries of the arrays as one vector."""
     return jnp.concatenate([array.ravel() for array in arrays])
 
 
-def _taken(values: Array, places: Array) -> Array:
+def _gather(values: Array, places: Array) -> Array:
     """Return the values at these places of the flattened array."""
     return values.ravel().at[places].get(mode=_TRUSTED, wrap_negative_indices=False)
 
 
-def _added(shape: tuple[int, ...], places: Array, values: Array) -> Array:
+def _scatter_add(shape: tuple[int, ...], places: Array, values: Array) -> Array:
     """Return an array of zeros, with `values` added at these places of its flattened form."""
     total = jnp.zeros(np.prod(shape))
     return total.at[places].add(values, mode=_TRUSTED, wrap_negative_indices=False).reshape(shape)

@@ -34,6 +34,7 @@ class WindowAdaptation:
         from blackjax.adaptation.window_adaptation import build_schedule
 
         self._schedule = build_schedule(warmup)
+        # Each is three functions: to begin an estimate, to update it, and to finish it.
         self._steps = step_size.dual_averaging_adaptation(acceptance)
         self._variances = mass_matrix.mass_matrix_adaptation(True)
 
@@ -43,7 +44,10 @@ class WindowAdaptation:
         return Tuned(step_size, self._steps[0](step_size), self._variances[0](size))
 
     def after(self, old: Tuned, count: Array, position: Array, acceptance: Scalar) -> Tuned:
-        """Return the tuning after draw number `count`. Nothing changes once warm-up is over."""
+        """Return the tuning after draw number `count`. Nothing changes once warm-up is over.
+
+        `position` is that draw, and `acceptance` the rate at which its proposals were accepted.
+        """
         restart, update, average = self._steps
         _, add, finish = self._variances
         warmup = len(self._schedule)

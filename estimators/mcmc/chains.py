@@ -59,7 +59,7 @@ class Chains:
     def table(self) -> pd.DataFrame:
         """Return the median and central 95% of each main quantity, with R-hat and effective sizes.
 
-        A quantity that never varies has neither.
+        A quantity that never varies has NaN for R-hat and the sizes.
         """
         return summary(self._scalars)
 
@@ -128,6 +128,7 @@ def summary(draws: dict[str, np.ndarray]) -> pd.DataFrame:
 
 
 def _main_quantities(model: OperatingModel, history: History) -> dict[str, Array]:
+    """Return the leading parameters, the yearly series, and the last year's state."""
     return standard_quantities(model, history) | history.final()
 
 

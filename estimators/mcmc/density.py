@@ -31,6 +31,9 @@ class Unbounded(eqx.Module):
 
     The map is a softplus, not a log, so that away from a bound a parameter keeps its own scale
     and its linear ties to the others. A fixed parameter's coordinate is an unused standard normal.
+
+    Attributes:
+        straightening: Any further change of coordinates by which the objective eases its ridges.
     """
 
     objective: SmoothObjective
@@ -38,12 +41,17 @@ class Unbounded(eqx.Module):
     straightening: Straightening | None
 
     def __call__(self, free: Vector) -> Scalar:
+        """Return the negative log density at the unbounded coordinates `free`."""
         vector, log_slope = self.constrain(free)
-        idle = jnp.where(self.box.fixed, free**2 / 2, -log_slope)
-        return self.objective(vector) + jnp.sum(idle)
+        added = jnp.where(self.box.fixed, free**2 / 2, -log_slope)
+        return self.objective(vector) + jnp.sum(added)
 
     def constrain(self, free: Vector) -> tuple[Vector, Vector]:
-        """Return the parameter vector, and the log of its slope less a constant."""
+        """Return the parameters that the unbounded coordinates `free` stand for, and the Jacobian.
+
+        The Jacobian is the log of each parameter's slope, less a constant. Any that the
+        straightening has is added to the first parameter that is not fixed.
+        """
         low, high, lower, upper, width = self._sides()
         rising, falling = jax.nn.log_sigmoid(free), jax.nn.log_sigmoid(-free)
         cases = [low & high, low, high]
@@ -82,7 +90,12 @@ class Unbounded(eqx.Module):
         return jnp.select([self.box.fixed, low & high, low, high], choices, vector / width)
 
     def _sides(self) -> tuple[Vector, ...]:
-        """Return which have a lower and an upper bound, those bounds or 0, and the bend's width."""
+        """Return what the map needs to know of each parameter's bounds.
+
+        Returns:
+            Whether it has a lower bound, whether it has an upper one, those two bounds (0 if
+            absent), and the width of the bend beside them.
+        """
         low, high = jnp.isfinite(self.box.lower), jnp.isfinite(self.box.upper)
         lower, upper = jnp.where(low, self.box.lower, 0.0), jnp.where(high, self.box.upper, 0.0)
         return low, high, lower, upper, _BEND * self.box.scale
@@ -113,17 +126,22 @@ class Whitened(eqx.Module):
     @classmethod
     def _about(cls, density: Unbounded, start: Vector) -> "Whitened":
         """Whiten a density about its own mode, which the Jacobian moves off the fit's."""
-        mode = _searched(density, np.asarray(start)[None], PreconditionedLBFGS(0.01))[0].position[0]
-        box, slopes = _everywhere(mode), _searched(density, mode[None], _MEASURING)[1].value
+        mode = _search_each(density, np.asarray(start)[None], PreconditionedLBFGS(0.01))[
+            0
+        ].position[0]
+        box, slopes = _open_box(mode), _search_each(density, mode[None], _MEASURING)[1].value
         hessian = hessian_from_slopes(slopes, box)
         basis = np.linalg.cholesky(positive_inverse(hessian, box.scale))
         return cls(density, mode, np.tril(np.linalg.inv(basis)))
 
     def evaluated(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return `log_density` and its gradient at each, by the program that found the mode."""
+        """Return `log_density` and its gradient at each row of whitened `positions`.
+
+        It runs the program that found the mode, and so compiles nothing new.
+        """
         basis = np.linalg.inv(self.whitening)
         free = self.mode[None] + positions @ basis.T
-        points = _searched(self.density, free, _MEASURING, trusted=True)[0]
+        points = _search_each(self.density, free, _MEASURING, trusted=True)[0]
         return -np.asarray(points.value), -np.asarray(points.gradient) @ basis
 
     def _misfit(self) -> float:
@@ -165,16 +183,19 @@ class _ModeSearch(NamedTuple):
     is_trusted: Bool[Values, ""]
 
 
-def _everywhere(start: Vector) -> Box:
+def _open_box(start: Vector) -> Box:
     """Return a box with no bounds, in the units of the unbounded coordinates."""
     ones = numpy_for(start).ones(start.shape)
     return Box(-np.inf * ones, np.inf * ones, ones / _BEND, start, np.inf * ones)
 
 
-def _searched(
+def _search_each(
     density: Unbounded, starts: Values, optimiser: PreconditionedLBFGS, trusted: bool = False
 ) -> tuple[Minimum, LastOnly]:
-    """Search from each start, with one program for any settings of the optimiser."""
+    """Run `_search` from each start, with one program for any settings of the optimiser.
+
+    If `trusted`, no curvature is measured first.
+    """
     search = _ModeSearch(density, jax.tree.map(np.asarray, optimiser), np.asarray(trusted))
     return map_replicates(_search, search, starts)
 
@@ -182,6 +203,6 @@ def _searched(
 def _search(search: _ModeSearch, start: Vector) -> tuple[Minimum, LastOnly]:
     """Return where one search ends, and the slopes that a measuring optimiser leaves."""
     function = jax.jit(jax.value_and_grad(lambda free: search.density(free)))
-    box, identity = _everywhere(start), jnp.eye(start.size)
+    box, identity = _open_box(start), jnp.eye(start.size)
     minimum = search.optimiser.minimise(function, start, box, identity, search.is_trusted)
     return dataclasses.replace(minimum, slopes=None), LastOnly(minimum.slopes)

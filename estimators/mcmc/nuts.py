@@ -23,7 +23,7 @@ from operating_models.engine.batching import map_replicates, replicate_count
 from operating_models.engine.compiling import current_device, without_optimisation
 from operating_models.engine.randomness import seed_key
 
-_MOST_DOUBLINGS = 10
+_MOST_DOUBLINGS = 10  # of a trajectory, which is the largest tree depth
 _FURTHEST_START = 10  # in log density for each parameter, of which a typical draw loses 0.5
 
 

@@ -9,7 +9,7 @@ from estimators.optimisers.interface import Box, Matrix, ValueAndGradient, Vecto
 from operating_models.engine.compiling import numpy_for
 
 STEP = 1e-6  # in units of the box's scale
-_LEAST_CURVATURE = 0.05
+_LEAST_CURVATURE = 0.05  # the floor on a scaled Hessian's eigenvalues, before it is inverted
 
 
 def difference_hessian(function: ValueAndGradient, position: Vector, box: Box) -> Matrix:
@@ -22,6 +22,7 @@ def difference_hessian(function: ValueAndGradient, position: Vector, box: Box) -
     def gradient_after_moving(parameter: Array) -> Vector:
         return function(position + jnp.where(axis == parameter, steps, 0.0))[1]
 
+    # The first, at -1, moves no parameter.
     gradients = jax.lax.map(gradient_after_moving, jnp.arange(-1, position.size))
     return hessian_from_slopes((gradients[1:] - gradients[:1]) / steps[:, None], box)
 

@@ -107,8 +107,9 @@ class Minimum(eqx.Module):
     """Where an optimiser stopped.
 
     Attributes:
-        evaluations: Of the objective and its gradient.
-        slopes: After `PreconditionedLBFGS.measuring`, those of the gradient along each parameter.
+        evaluations: How often the objective and its gradient were evaluated.
+        slopes: After `PreconditionedLBFGS.measuring`, the gradient's slopes along each parameter,
+            which are a Hessian by differences. After any other search, do not use them.
     """
 
     position: Vector
@@ -161,7 +162,7 @@ class Optimiser(eqx.Module):
         evaluations: Array,
         settled: ArrayLike = False,
     ) -> Minimum:
-        """Judge the `end` (position, value and gradient), whatever the search made of it.
+        """Return the `end` of a search (position, value and gradient), with its `Status`.
 
         `settled` is the verdict of `is_settled`, with a Hessian measured at that very position.
         """

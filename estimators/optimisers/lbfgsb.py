@@ -59,6 +59,7 @@ class JaxoptLBFGSB(Optimiser):
         upper = jnp.where(box.fixed, jnp.inf, (box.upper - start) / unit)
 
         def position_of(whitened: Vector) -> Vector:
+            """Return the parameters at a point in whitened coordinates, exactly on any bound."""
             inside = jnp.clip(start + basis @ whitened, box.lower, box.upper)
             near = 1e-10  # L-BFGS-B reaches a bound only to within rounding
             inside = jnp.where(whitened <= lower + near, box.lower, inside)

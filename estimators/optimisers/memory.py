@@ -14,6 +14,11 @@ class Memory(NamedTuple):
 
     P y is kept too. It is a difference of products that were needed anyway, and with it a new
     direction takes only one multiplication by the dense P.
+
+    Attributes:
+        conditioned_changes: P y of each pair.
+        inverse_products: One over `s @ y` of each pair.
+        stretch: The factor on P, from the latest pair.
     """
 
     steps: Float[Array, "slot parameter"]
@@ -32,7 +37,10 @@ class Memory(NamedTuple):
     def remember(
         self, step: Vector, change: Vector, conditioned: Vector, wanted: Array
     ) -> "Memory":
-        """Add a pair if it is `wanted` and shows positive curvature."""
+        """Return the memory with a step s, its `change` y in gradient and its `conditioned` P y.
+
+        The pair counts only if it is `wanted` and shows positive curvature.
+        """
         product, length = step @ change, change @ conditioned
         keep = wanted & (product > 0) & (length > 0)
         slot = self.stored % len(self.steps)

@@ -38,13 +38,17 @@ from estimators.optimisers.interface import (
 from estimators.optimisers.memory import Memory
 from operating_models.engine.roots import repeat_while
 
-_SLOTS = 20
+_SLOTS = 20  # past steps that L-BFGS remembers
+# The evaluations before curvature is measured again, if it was given (warm) or measured (cold).
 _LEAST_WARM_BUDGET = 150
 _COLD_BUDGET = 60  # curvature measured far from the minimum soon goes out of date
 _LONGEST_STEP = 2.0  # in units of the box's scale
 # A small gradient alone can mean a slope that flattens for ever. The next step must be small too.
 _STEP_TOLERANCE = 1e-2
-_SUFFICIENT_DECREASE = 1e-4
+_LEAST_STEP = 1e-14  # below which a search is stuck
+_RUNAWAY = 1.2  # the multiple of the box's reach at which a diverging search is given up
+_SUFFICIENT_DECREASE = 1e-4  # Armijo's condition: the least share of the fall that a slope promises
+_SLOPE_LEFT = 0.9  # Wolfe's condition: the largest share of the slope that a step may leave
 # The rounding of an objective. Its terms can cancel, so its own size does not limit that.
 _ROUNDING, _LEAST_ROUNDING = 1e-11, 1e-7
 _SHORT_STEP = 1e-6  # over which an objective is as good as quadratic
@@ -68,10 +72,17 @@ class _Point(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """The state within a round. When it ends, the most urgent parameter is held or freed.
+    """The state within a round.
 
     A round that measures curvature only moves each parameter in turn, and fills `matrix` with the
     slopes of the gradient.
+
+    Attributes:
+        matrix: Otherwise the preconditioner, as in `_Rounds`.
+        conditioned_gradient: The preconditioner times the gradient of the free parameters.
+        length: The multiple of `direction` to try next.
+        outcome: How the round stands, as one of the codes above.
+        urgency: Ranks the parameters. If one must be held or freed, it is the highest.
     """
 
     point: _Point
@@ -91,13 +102,13 @@ class _Rounds(NamedTuple):
     point: _Point
     matrix: Matrix
     held: Bool[Array, " parameter"]
-    stale: Array
+    stale: Array  # the next round is to measure the curvature
     fresh: Array  # the curvature was measured in the last round
     exact: Array  # the curvature was measured at this very point
     budget: Array  # evaluations left before the curvature is measured again
     evaluations: Array
     done: Array
-    settled: Array
+    settled: Array  # the Newton decrement shows that this is the minimum
 
 
 class PreconditionedLBFGS(Optimiser):
@@ -114,9 +125,10 @@ class PreconditionedLBFGS(Optimiser):
 
     @classmethod
     def measuring(cls, step: float = STEP) -> "PreconditionedLBFGS":
-        """Return one that only measures the `slopes` at its start, if no covariance is trusted.
+        """Return an optimiser that takes no step, but measures the Hessian at its start.
 
-        So a program that has been compiled for searching can give Hessians too.
+        It leaves that in `Minimum.slopes`, provided that no covariance is `trusted`. So a program
+        that has been compiled for searching can give Hessians too.
         """
         return eqx.tree_at(lambda old: old.max_evaluations, cls(_step=step), 0)
 
@@ -136,12 +148,12 @@ class PreconditionedLBFGS(Optimiser):
             limit = jnp.minimum(state.budget, self.max_evaluations - state.evaluations)
             search = self._search(function, box, state, limit)
             measured, toggle = search.outcome == _MEASURED, jnp.argmax(search.urgency)
-            matrix = _if(
+            matrix = _apply_if(
                 measured & (self.max_evaluations > 0),
                 lambda slopes: positive_inverse(hessian_from_slopes(slopes, box), box.scale),
                 search.matrix,
             )
-            matrix = _if(search.outcome == _TOGGLE, lambda old: sweep(old, toggle), matrix)
+            matrix = _apply_if(search.outcome == _TOGGLE, lambda old: sweep(old, toggle), matrix)
             toggled = (jnp.arange(start.size) == toggle) & (search.outcome == _TOGGLE)
             spent = jnp.where(measured, 0, search.evaluations)
             hopeless = (
@@ -161,7 +173,10 @@ class PreconditionedLBFGS(Optimiser):
                 | (search.outcome == _SETTLED)
                 | hopeless
                 | (state.evaluations + spent >= self.max_evaluations)
-                | (~measured & jnp.any(jnp.abs(search.point.position - origin) > 1.2 * box.reach)),
+                | (
+                    ~measured
+                    & jnp.any(jnp.abs(search.point.position - origin) > _RUNAWAY * box.reach)
+                ),
             )
 
         first = _Rounds(
@@ -184,15 +199,18 @@ class PreconditionedLBFGS(Optimiser):
     def _search(
         self, function: ValueAndGradient, box: Box, state: _Rounds, limit: Array
     ) -> _Search:
-        """Run one round. Its first evaluation is a step of zero."""
+        """Run one round, of at most `limit` evaluations unless it measures the curvature.
+
+        Its first evaluation is a step of zero.
+        """
         free = ~state.held & ~box.fixed
         diagonal = jnp.abs(jnp.diagonal(state.matrix))
         steps, axis = difference_steps(state.point.position, box, self._step), jnp.arange(free.size)
 
         def iterate(search: _Search) -> _Search:
             """Evaluate the objective once: at a step along the direction, or at a probe."""
-            old, opening = search.point, search.evaluations == 0
-            probing, probed = state.stale & ~opening, search.evaluations - 1
+            old, is_first = search.point, search.evaluations == 0
+            probing, probed = state.stale & ~is_first, search.evaluations - 1
             position = jnp.where(
                 probing,
                 old.position + jnp.where(axis == probed, steps, 0.0),
@@ -200,24 +218,24 @@ class PreconditionedLBFGS(Optimiser):
             )
             new = _Point(position, *function(position))
             slopes = (new.gradient - old.gradient) / jnp.sum(jnp.where(axis == probed, steps, 0.0))
-            matrix = _if(
+            matrix = _apply_if(
                 probing,
                 lambda rows: jax.lax.dynamic_update_index_in_dim(rows, slopes, probed, 0),
                 search.matrix,
             )
             finite = jnp.isfinite(new.value) & jnp.all(jnp.isfinite(new.gradient))
             acceptable, shorter = _judge_step(box, old, new, search.direction, search.length)
-            accepted = opening | (finite & acceptable & ~probing)
+            accepted = is_first | (finite & acceptable & ~probing)
             point = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old)
 
             gradient = jnp.where(free, point.gradient, 0.0)
-            product = _if(~state.stale, lambda vector: matrix @ vector, gradient)
+            product = _apply_if(~state.stale, lambda vector: matrix @ vector, gradient)
             conditioned = jnp.where(free, product, 0.0)
             memory = search.memory.remember(
                 point.position - old.position,
                 jnp.where(free, point.gradient - old.gradient, 0.0),
                 conditioned - search.conditioned_gradient,
-                accepted & ~opening,
+                accepted & ~is_first,
             )
             direction = jnp.where(
                 accepted, memory.direction(gradient, conditioned), search.direction
@@ -239,15 +257,15 @@ class PreconditionedLBFGS(Optimiser):
             flat = box.largest_gradient(point.position, point.gradient) <= self.gradient_tolerance
             evaluations = search.evaluations + 1
             outcome = jnp.where(evaluations >= limit, _SLOW, _RUNNING)
-            outcome = jnp.where(~(length * size > 1e-14), _STUCK, outcome)
+            outcome = jnp.where(~(length * size > _LEAST_STEP), _STUCK, outcome)
             outcome = jnp.where(hold | release, _TOGGLE, outcome)
-            settled = opening & state.exact & ~hold & (size <= _STEP_TOLERANCE)
+            settled = is_first & state.exact & ~hold & (size <= _STEP_TOLERANCE)
             settled &= self.is_settled(decrement + jnp.max(promise))
             outcome = jnp.where(settled, _SETTLED, outcome)
             outcome = jnp.where(flat & (size <= _STEP_TOLERANCE), _FINISHED, outcome)
             measuring = jnp.where(evaluations > free.size, _MEASURED, _RUNNING)
             outcome = jnp.where(state.stale, measuring, outcome)
-            outcome = jnp.where(opening & ~finite, _FINISHED, outcome)
+            outcome = jnp.where(is_first & ~finite, _FINISHED, outcome)
             urgency = jnp.where(hold, -room, promise)
             return _Search(
                 point, matrix, conditioned, memory, direction, length, evaluations, outcome, urgency
@@ -255,13 +273,13 @@ class PreconditionedLBFGS(Optimiser):
 
         zeros, zero = jnp.zeros_like(diagonal), jnp.zeros((), int)
         memory = Memory.empty(_SLOTS, zeros.size)
-        opening = _Search(
+        first = _Search(
             state.point, state.matrix, zeros, memory, zeros, jnp.zeros(()), zero, zero, zeros
         )
-        return repeat_while(lambda search: search.outcome == _RUNNING, iterate, opening)
+        return repeat_while(lambda search: search.outcome == _RUNNING, iterate, first)
 
 
-def _if(is_wanted: Array, change: Callable[[Array], Array], values: Array) -> Array:
+def _apply_if(is_wanted: Array, change: Callable[[Array], Array], values: Array) -> Array:
     """Return `change(values)` if it `is_wanted`, and otherwise the values.
 
     `lax.cond` would copy the values, and under `vmap` would always pay for the change.
@@ -299,6 +317,7 @@ def _judge_step(
     falls = rise <= _SUFFICIENT_DECREASE * length * slope
     unclear = rise <= _LEAST_ROUNDING + _ROUNDING * jnp.abs(old.value)
     unclear |= length * jnp.max(jnp.abs(direction) / box.scale) <= _SHORT_STEP
-    level = unclear & (jnp.abs(new_slope) <= -0.9 * slope)
+    level = unclear & (jnp.abs(new_slope) <= -_SLOPE_LEFT * slope)
+    # The minimum of a parabola through the old value and slope and the new value, over `length`.
     parabola = -slope * length / (2 * (rise - slope * length))
     return falls | level, length * jnp.clip(jnp.nan_to_num(parabola), 0.1, 0.5)

@@ -28,10 +28,11 @@ class Correction(eqx.Module):
         return step @ (self.slope + self.curvature @ step / 2)
 
     def spread_over(self, size: int, outer: np.ndarray) -> tuple[Values, Values]:
-        """Return the slope and curvature at the `outer` places among all the parameters.
+        """Return the slope and curvature as a gradient and a Hessian in all `size` parameters.
 
-        Add the joint objective's Hessian and invert. The outer parameters then have their marginal
-        covariance, and the others their conditional one plus what the outer pass on to them.
+        They are zero except at the `outer` places. Add the joint objective's Hessian and invert.
+        The outer parameters then have their marginal covariance, and the others their conditional
+        one plus what the outer pass on to them.
         """
         places = np.eye(size)[outer]
         return self.slope @ places, places.T @ self.curvature @ places

@@ -28,7 +28,12 @@ DerivedArrays = Callable[[OperatingModel, History], PyTree[Array]]
 
 
 class _Quantities(NamedTuple):
-    """A number for each value that was `derived` from a fit, and for each that it `stated`."""
+    """A number for each quantity of a fit, such as its estimate or its standard error.
+
+    Attributes:
+        derived: For those computed from the model and the history.
+        stated: For those that the estimator gives beside them, such as a catchability.
+    """
 
     derived: PyTree[Array]
     stated: dict[str, Scalar]
@@ -42,7 +47,7 @@ class _Errors(NamedTuple):
     """Estimates and their standard errors.
 
     Attributes:
-        widened: The errors that intervals use.
+        widened: The errors that intervals use, which allow for estimated sds: see `widening`.
         free: Which parameters were taken as uncertain.
     """
 
@@ -115,10 +120,10 @@ def standard_quantities(model: OperatingModel, history: History) -> dict[str, Ar
 def delta_intervals(
     estimator: SmoothEstimator, observations: Observations, fitted: Fit, derived: Derived
 ) -> dict[str, Array]:
-    """Return each quantity's standard error and the ends of its 95% interval.
+    """Return `[standard error, lower, upper]` of each quantity, for its 95% interval.
 
     An interval is symmetric on the log scale, unless its parameter can be zero or negative. A
-    parameter that is taken as known on its bound has none.
+    parameter that is taken as known on its bound has NaN for all three.
     """
     result = _with_errors(estimator, observations, fitted, derived)
     errors, widened, intervals = result.errors.by_name(), result.widened.by_name(), {}

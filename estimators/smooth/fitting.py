@@ -55,7 +55,10 @@ def fit_batch(
     held: np.ndarray | None = None,
     vectors: Values | None = None,
 ) -> Fit:
-    """Fit every data set of a batch. Those that fail are tried again unsteered, and then cold.
+    """Fit every data set of a batch.
+
+    A search that fails from a given start is tried again: first in the plain coordinates, if it
+    used the objective's `steering`, and then "cold", from a start that follows from its data alone.
 
     Args:
         held: For each data set, the value at which to hold each entry of the vector, or NaN.
@@ -116,7 +119,7 @@ def _retry_failures(ends: SearchEnd, search: Callable[[np.ndarray], SearchEnd]) 
     if not (failed := np.flatnonzero(ends.minimum.status != Status.CONVERGED.value)).size:
         return
     again = search(failed)
-    # A local minimum must not hide that the first search found lower ground.
+    # A local minimum must not hide that the first search reached a lower objective.
     better = ~(again.minimum.value > ends.minimum.value[failed] + SAME_MINIMUM)
     better &= again.minimum.status == Status.CONVERGED.value
     for first, second in zip(jax.tree.leaves(ends), jax.tree.leaves(again), strict=True):

@@ -81,7 +81,8 @@ def mean_covariance(
 ) -> Matrix:
     """Return the inverse of the mean Hessian of a batch of fits, to precondition later searches.
 
-    It is by forward differences, and in the objective's steered coordinates if `steered`.
+    It is by forward differences. If `steered`, it is in the other coordinates that the objective
+    offers for a quicker search: see `Steering`.
     """
     hessians, scales = [], []
     for row in range(len(fits.vector)):
@@ -118,7 +119,7 @@ def identity_where_held(hessian: Values, free: Values) -> Values:
 
 
 def is_positive_definite(hessian: Values) -> bool:
-    """Return whether it is so by more than the error of its entries, whatever their units."""
+    """Return whether a Hessian is positive definite by more than its error, in any units."""
     if not (np.isfinite(hessian).all() and (np.diag(hessian) > 0).all()):
         return False
     units = np.sqrt(np.diag(hessian))
@@ -128,7 +129,10 @@ def is_positive_definite(hessian: Values) -> bool:
 def _laplace_derivatives(
     estimator: SmoothEstimator, observations: Observations, correction: Correction | None
 ) -> tuple[Values | float, Values | float]:
-    """Return what integrating some parameters out adds to the gradient and to the Hessian."""
+    """Return what integrating some parameters out adds to the gradient and to the Hessian.
+
+    Both are zero for a fit of the joint mode.
+    """
     outer = estimator.outer_places(observations)
     if correction is None or outer is None:
         return 0.0, 0.0

@@ -114,7 +114,7 @@ class SmoothEstimator(
 
     @property
     def can_steer(self) -> bool:
-        """Whether its objective has a `steering`."""
+        """Whether its objective has a `steering`: other coordinates that shorten a warm search."""
         return False
 
     def outer_places(self, observations: Observations) -> np.ndarray | None:
@@ -125,7 +125,7 @@ class SmoothEstimator(
         return None
 
     def amended(self, fitted: Fit, observations: Observations, box: Box) -> Fit:
-        """Return one fit, or a batch, with anything that only this estimator can judge or count."""
+        """Return a fit, or a batch, with any correction that is this estimator's own to make."""
         return fitted
 
     # Its draws, if the defaults do not suit.
@@ -134,13 +134,20 @@ class SmoothEstimator(
         """Refuse a feature that it offers, but not with these settings."""
 
     def log_fish(self, populations: EstimatedPopulation) -> PyTree[np.ndarray]:
-        """Return the logs of any numbers of fish that are better drawn than their parameters."""
+        """Return the logs of any numbers of fish to draw directly, or None if there are none.
+
+        Data can fix such numbers, as of recruits, far better than the parameters behind them.
+        `draws_at` then receives the drawn numbers as its `fish`.
+        """
         return None
 
     def draws_at(
         self, observations: Observations, vectors: Values, fish: PyTree[np.ndarray] = None
     ) -> Draws | None:
-        """Return the operating model of each vector, with any drawn `fish` in place of its own."""
+        """Return each vector's model, F and recruitment multipliers, or None if it gives no draws.
+
+        Any drawn `fish`, as `log_fish` chose them, replace those that the vectors imply.
+        """
         return None
 
     def sampling_problems(self, names: tuple[str, ...], vectors: np.ndarray) -> list[str]:
@@ -150,7 +157,10 @@ class SmoothEstimator(
     def future_multipliers(
         self, names: tuple[str, ...], vectors: np.ndarray, years: int, seed: int
     ) -> Float[np.ndarray, "chain draw year"]:
-        """Return future recruitment over its mean, for each of the `[chain, draw]` vectors."""
+        """Return future recruitment over its mean, for each of the `[chain, draw]` vectors.
+
+        `years` is how many to draw. By default recruitment does not vary, so all are 1.
+        """
         return np.ones((*vectors.shape[:2], years))
 
     # What follows for all of them.
@@ -173,6 +183,7 @@ class SmoothEstimator(
         return start_among(self, pilots, fit_pilots(self, pilots) if fits is None else fits)
 
     def accepts(self, start: object, observations: Observations) -> bool:
+        """Return whether `start` is a warm start of the same method and number of parameters."""
         if "warm start" not in self.offers or not isinstance(start, WarmStart):
             return False
         same_method = (start.correction is None) == (self.outer_places(observations) is None)
@@ -193,6 +204,7 @@ class SmoothEstimator(
         start: WarmStart | None,
         previous: tuple[Observations, Fit] | None,
     ) -> Fit:
+        """Fit a batch in a closed loop, starting each search from its last assessment if it can."""
         if previous is None or "warm start" not in self.offers:
             return self.fit_many(observations, start)
         before, fits = previous

@@ -22,7 +22,7 @@ class EstimatedPopulation(NamedTuple):
 
     Attributes:
         stated: Further estimates to report, by name, such as a catchability or an sd.
-        recruitment_deviations: Of log recruits from the curve. None if the model has none.
+        recruitment_deviations: Log recruits less the curve's. None if the model has none.
     """
 
     model: OperatingModel
@@ -87,7 +87,11 @@ class SmoothObjective(eqx.Module):
         return Described(self.population(vector), terms)
 
     def search_box(self, start: Vector) -> Box:
-        """Return the box of a search. Override it if `start` is no fair origin for divergence."""
+        """Return the bounds and scales of a search from `start`.
+
+        A parameter has diverged if it ends far from the box's origin, which by default is `start`.
+        Override this if that may itself be far out.
+        """
         return self.box(start)
 
     def steering(self, vector: Vector, is_wanted: Bool[Values, ""]) -> "Steering[Self]":
@@ -95,7 +99,10 @@ class SmoothObjective(eqx.Module):
         raise NotImplementedError
 
     def straightening(self, vector: Vector, box: Box) -> "Straightening[Self] | None":
-        """Return coordinates that help a sampler along a curved ridge through the mode `vector`."""
+        """Return coordinates that help a sampler along a curved ridge through the mode `vector`.
+
+        With None, the default, it samples the parameters as they are.
+        """
         return None
 
     def minimise_marginal(
@@ -134,5 +141,5 @@ class Straightening(eqx.Module, Generic[ObjectiveT]):
         """
 
     def variants(self) -> Sequence[Self]:
-        """Return others with arrays of the same shapes, among which the sampler takes the best."""
+        """Return other such coordinates, with arrays of the same shapes, for a sampler to try."""
         return []

@@ -47,8 +47,8 @@ class SearchPlan(NamedTuple):
     """What all the searches of a batch have in common.
 
     Attributes:
-        is_steered: Whether to search in the objective's steered coordinates, which the `guess` then
-            has too. None leaves steering out of the program.
+        is_steered: Whether to search in the quicker coordinates of the objective's `steering`,
+            which the `guess` then has too. None leaves steering out of the program.
     """
 
     estimator: SmoothEstimator
@@ -59,7 +59,10 @@ class SearchPlan(NamedTuple):
     def of(
         cls, estimator: SmoothEstimator, observations: Observations, start: WarmStart | None = None
     ) -> SearchPlan:
-        """Return the plan of warm or cold searches. Both have the same shapes, and one program."""
+        """Return the plan of searches from a warm `start`, or with None from the data alone.
+
+        Both plans have the same shapes, and so share one compiled program.
+        """
         # As arrays, the optimiser's limits can change without compiling again.
         optimiser = jax.tree.map(
             lambda limit: limit if eqx.is_array(limit) else np.asarray(limit), estimator.optimiser
@@ -89,7 +92,8 @@ class Derivatives(NamedTuple):
     """The joint objective's gradient at one vector, and the box about that vector.
 
     Attributes:
-        slopes: Of the gradient, by one-sided differences, with a row for each parameter moved.
+        slopes: The Hessian by one-sided differences of the gradient, with a row for each parameter
+            moved. All NaN if the objective is not finite.
     """
 
     slopes: Float[np.ndarray, "parameter parameter"]
@@ -109,9 +113,14 @@ def start_of(estimator: SmoothEstimator, request: tuple[Problem, Scalar]) -> Vec
 
 
 def search_from(plan: SearchPlan, task: tuple[Problem, Vector]) -> tuple[SearchEnd, LastOnly]:
-    """Search from a vector for a problem's joint mode, or with a correction its marginal one.
+    """Search for a problem's joint mode, or for a Laplace fit its marginal one.
 
-    The second result holds the `slopes` that a measuring optimiser leaves.
+    Args:
+        task: The problem, and the vector at which to begin.
+
+    Returns:
+        Where the search ended, and the optimiser's `slopes`. Those are a Hessian only if it is
+        `PreconditionedLBFGS.measuring`, as in `derivatives_at`.
     """
     (problem, start), guess = task, plan.guess
     objective = plan.estimator.objective(problem.observations)
@@ -157,9 +166,9 @@ def derivatives_at(
     """Measure the joint objective's derivatives in one data set, with the program that searches.
 
     Args:
-        step: Of the differences, in units of each parameter's scale.
+        step: The length of the differences, in units of each parameter's scale.
         steered: Measure them in the objective's steered coordinates.
-        with_slopes: Without these, which are then meaningless, it takes one gradient only.
+        with_slopes: If False, only the gradient is taken, and the `slopes` are meaningless.
     """
     optimiser = PreconditionedLBFGS.measuring(step)
     plan = SearchPlan.of(eqx.tree_at(lambda old: old.optimiser, estimator, optimiser), data)

@@ -47,7 +47,10 @@ def normal_uncertainty(
     count: int,
     seed: int,
 ) -> Uncertainty:
-    """Return intervals by the delta method, and `count` draws from the normal approximation."""
+    """Return intervals by the delta method, and `count` draws from the normal approximation.
+
+    A parameter that is taken as known on its bound has NaN for both ends.
+    """
     hessian, free, scale = central_hessian(estimator, data, fitted, at_zero=True)
     if not is_positive_definite(hessian):
         free = free & ~np.asarray(fitted.stopped_by_bound)
@@ -95,7 +98,11 @@ def posterior_uncertainty(chains: Chains, derived: Derived, count: int) -> Uncer
 def _interval(
     role: Role, value: np.ndarray, reach: np.ndarray | float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the ends of a quantity's interval, given 1.96 standard errors as its `reach`."""
+    """Return the ends of a quantity's interval, given 1.96 standard errors as its `reach`.
+
+    It is symmetric on the log scale for a positive quantity, and skewed further for a poorly
+    known compensation ratio.
+    """
     if not role.is_log:
         return np.maximum(value - reach, role.limits.get("at_least", -np.inf)), value + reach
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
@@ -122,9 +129,10 @@ def _compensation_changes(normal: np.ndarray, sd: float) -> np.ndarray:
 def _possible_normals(
     fitted: Fit, steps: Float[np.ndarray, "step parameter"], count: int, seed: int
 ) -> Float[np.ndarray, "draw step"]:
-    """Draw multiples of the `steps`, and again where they make a `NON_NEGATIVE` parameter negative.
+    """Draw normal multiples of the `steps`, redrawing any that make an Md or its like negative.
 
-    To clip a negative Md would leave the small R0 that goes with it, and so too few fish.
+    To clip a negative Md (density-dependent mortality) would leave the small R0 that goes with it,
+    and so too few fish.
     """
     generator, vector = np.random.default_rng(seed), np.asarray(fitted.vector)
     limited = fitted.has_role(Role.NON_NEGATIVE) & (vector >= 0)

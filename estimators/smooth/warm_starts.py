@@ -1,4 +1,7 @@
-"""Making a warm start from fits to a few pilot data sets."""
+"""Making a warm start from fits to a few typical data sets, the "pilots".
+
+It holds their mean estimates and curvature, from which searches of similar data are short.
+"""
 
 from __future__ import annotations
 
@@ -38,7 +41,8 @@ def start_among(
     """Return a start for data sets like a batch, or None if none of its `fits` converged.
 
     The mean over several fits gives a vector and a Hessian that suit a new data set better than
-    those of any one.
+    those of any one. If the objective has a `steering`, which is other coordinates to search in,
+    the batch is fitted again with and without it, and the better way is kept.
     """
     if not (usable := np.flatnonzero(fits.converged)).size:
         return None
@@ -57,6 +61,7 @@ def start_among(
     problems, vectors = Problem.free(estimator, observations), np.tile(vector, (usable.size, 1))
 
     def misses_and_evaluations(start: WarmStart) -> tuple[int, int]:
+        """Return how many searches from `start` miss their minimum, and their total cost."""
         minima = search_batch(estimator, problems, start, vectors).minimum
         is_missed = ~(minima.value < fits.objective + SAME_MINIMUM)
         return int(is_missed.sum()), int(minima.evaluations.sum())

@@ -24,7 +24,7 @@ class AtAge(Settings):
 def conditioned_on(data: StockData, given: AtAge, read: Callable[[str], Table]) -> ConditionedModel:
     """Return the operating model that repeats these tables of numbers and F at age.
 
-    Tables with a `draw` column give a history for each draw.
+    Tables with a `draw` column give a history for each draw. `read` returns the table in a file.
     """
     stock = data.stock
     sources = given.f if isinstance(given.f, dict) else {stock.fleet_names[0]: given.f}
@@ -53,6 +53,7 @@ def by_year_and_age(
     source: str, read: Callable[[str], Table], years: range, ages: range
 ) -> tuple[list[int], np.ndarray]:
     """Return a table's draw numbers (`[0]` if it has none) and its `[draw, year, age]` values."""
+    # A colon in second place is that of a Windows drive.
     file, _, column = source.rpartition(":") if ":" in source[2:] else (source, "", "")
     table, draws = read(file), [0]
     table.require("year")

@@ -65,11 +65,12 @@ def conditioned_of(
     """Return the operating model of a stock that has been read, with any file of `draws`.
 
     Args:
-        remedy: Ends the caution that a fit's draws are not used.
+        remedy: A sentence, without its full stop, to end the caution that a fit's draws are not
+            used. It says why, or what to do.
         forecast: Whether the work needs the assessment's future, as advice and closed loops do.
 
     Raises:
-        InputError: If it does, and the operating model cannot stand for that future.
+        InputError: If that future is needed, and the operating model cannot stand for it.
     """
     cautions = []
     if data.conditioned is not None and (results := _fit_around(data)) is not None:

@@ -1,4 +1,8 @@
-"""A fit's parameter draws, as a labelled NetCDF file that studies can take as their truths."""
+"""A fit's parameter draws, as a labelled NetCDF file that studies can take as their truths.
+
+`Draws` are a model, its `[year, fleet]` F and its yearly recruitment multipliers: either one set,
+or several along a first axis.
+"""
 
 import warnings
 from pathlib import Path
@@ -16,7 +20,7 @@ from operating_models.readers.files.text import check_size
 if TYPE_CHECKING:
     from xarray import Dataset, DataTree
 
-_LARGEST_FILE = 500_000_000
+_LARGEST_FILE = 500_000_000  # bytes
 _SELECTIVITY = "the selectivity of"
 _SAME = 1e-6  # relative
 _ESTIMATE = "estimate_"  # before the name of a variable, for the value that it is drawn about
@@ -90,7 +94,10 @@ def read_draws(path: Path, data: StockData) -> Draws:
 
 
 def _variables(draws: Draws) -> dict[str, tuple[tuple[str, ...], Array | np.ndarray]]:
-    """Return, by name, the axes of one draw of each variable, and its values in one or several."""
+    """Return each variable of the file by name, as the names of its axes and its values.
+
+    The names leave out any first axis of draws that the values have.
+    """
     model, fishing, multipliers = draws
     variables: dict[str, tuple[tuple[str, ...], Array | np.ndarray]] = {
         **{name: ((), values) for name, values in model.parameters().items()},
@@ -122,7 +129,10 @@ def _saved_estimate(saved: "Dataset", folder: Path, stock: Stock) -> dict[str, n
 
 
 def _tabled_estimate(saved: "Dataset", folder: Path, stock: Stock) -> dict[str, np.ndarray]:
-    """Read the estimates from the fit's tables, for a file of draws that does not hold them."""
+    """Read the estimates from the fit's tables, for a file of draws that does not hold them.
+
+    If those tables cannot be read, it warns and returns nothing to compare.
+    """
     try:
         results = load_results(folder)
         estimate = {

@@ -13,7 +13,10 @@ _CURVE_KEYS = "compensation_ratio", "unfished_recruits"
 
 
 def brought_up_to_date(data: StockData, results: Results) -> StockData:
-    """Return the stock with all that a fit now saves in it. One that has all that is unchanged."""
+    """Return a fit's stock, with anything that an earlier release left out of it filled in.
+
+    What is missing comes from that fit's `results`. A complete stock is returned as it is.
+    """
     if (known := data.conditioned) is None:
         return data
     if known.errors is None:  # from a release that kept the rest in the fit's own files
@@ -47,7 +50,10 @@ def _with_assumptions_and_checks(known: Conditioned, results: Results) -> Condit
 
 
 def _is_curve_unset(data: StockData, known: Conditioned, results: Results) -> bool:
-    """Return whether R0 ended on a bound, or BMSY lies far along the curve beyond the data."""
+    """Return whether the data fail to set the stock-recruit curve, and so the unfished size.
+
+    That is so if R0 ended on a bound, or if BMSY lies far along an estimated curve beyond the data.
+    """
     saved, ended = results.manifest["settings"]["fit"]["estimator"], results.fits.iloc[0]
     if "R0" in re.findall(r"\w+", str(ended.on_bound)) and not ended.get("at_edge"):
         return True

@@ -143,7 +143,7 @@ class _StockWriter:
         return biology | {"spawning_time": stock.spawning_time}
 
     def _fleet(self, number: int, fleet: Fleet) -> dict[str, Any]:
-        """Return the table of the fleet at this position, without any default schedules."""
+        """Return the table of the fleet at position `number`, without any default schedules."""
         name, catch = self.plain[fleet.name], np.asarray(self.data.observations.catch)[:, number]
         settings: dict[str, object] = {
             "catch": self._yearly_column("catch.csv", name, catch),
@@ -154,6 +154,7 @@ class _StockWriter:
                 "catch_sd.csv", name, self.data.catch_sd[:, number], catch > 0
             )
         settings |= {"bycatch": fleet.bycatch, "timing": fleet.timing}
+        # What reading assumes for a schedule that is left out. Selectivity is always written.
         usual = {
             "selectivity": None,
             "retention": 1.0,
@@ -252,7 +253,10 @@ class _StockWriter:
         )
 
     def _by_older_age(self, file: str, values: Array) -> str:
-        """Add a wide table of `[group, age]` or `[year, group, age]` values from the second age."""
+        """Add a wide table of values from the second age on, and return its `file` name.
+
+        The values are `[group, age]` or `[year, group, age]`.
+        """
         axes: dict[str, Sequence[_Cell]] = {"year": self.stock.years, "group": self.stock.groups}
         axes = dict(list(axes.items())[3 - values.ndim :])
         rows = zip(
@@ -268,6 +272,7 @@ class _StockWriter:
         """Return the shortest setting for `[year, group, age]` values.
 
         That is a number, a list by age, or the name of a table of the years in which they change.
+        Such a table is added, as `name.csv`.
         """
         values = np.asarray(values)
         if (values == values[:1, :1]).all():
@@ -297,7 +302,10 @@ class _StockWriter:
     def _number_or_series(
         self, file: str, column: str, values: np.ndarray, used: np.ndarray
     ) -> float | str:
-        """Return one number if all the `used` values are alike, or else add them as a column."""
+        """Return one number if all the `used` values are alike, or else add them as a column.
+
+        The result is then `"file:column"`. If no value is used, it is a stand-in of 1.
+        """
         if len(set(values[used])) <= 1:
             return float(values[used][0]) if used.any() else 1.0
         return self._yearly_column(file, column, np.where(used, values, np.nan))

@@ -17,9 +17,11 @@ def check_no_collapse(
 ) -> None:
     """Refuse a stock that cannot supply its catches, or dies out, when recruitment is steady.
 
+    A simulator that is given F, and no catches, is not checked.
+
     Args:
         effort: Multiplies the `[year, fleet]` F that takes the catches.
-        model: That F is this model's, in place of the simulator's own.
+        model: The model with which to find that F, if not the simulator's own.
     """
     if simulator.catch is None:
         return

@@ -27,6 +27,7 @@ class Outcome(NamedTuple):
     """One population's summary. Series run through the history and then the projection.
 
     Attributes:
+        quantities: Its parameters, status and reference points, by their names in result tables.
         projection_short: The projected catch could not all be taken.
         fmsy_at_limit: At some bycatch F, yield was still rising at the largest F allowed, so
             its MSY and all that refers to it are NaN.
@@ -39,9 +40,9 @@ class Outcome(NamedTuple):
     fmsy_at_limit: Bool[Array, ""]
 
     def with_stated(self, stated: Mapping[str, ArrayLike]) -> "Outcome":
-        """Return it with the values that an estimator states itself, wherever they are not NaN.
+        """Return the outcome with the values that an estimator gives itself, unless they are NaN.
 
-        A ratio such as SSB / BMSY follows its stated parts, unless it is stated too.
+        A ratio such as SSB / BMSY follows its `stated` parts, unless it is stated too.
         """
         values = dict(self.quantities)
 
@@ -58,7 +59,10 @@ class Outcome(NamedTuple):
 
 
 def reference_name(quantity: str, bycatch_f: list[float], case: int) -> str:
-    """Return a benchmark's name: `msy` at a study's first bycatch F, `msy_at_0.5` at another."""
+    """Return a benchmark's name: `msy` at a study's first bycatch F, `msy_at_0.5` at another.
+
+    `case` is the position of that F in `bycatch_f`.
+    """
     return f"{quantity}_at_{bycatch_f[case]:g}" if case else quantity
 
 
@@ -82,7 +86,15 @@ def check_projection(settings: ProjectionSettings, estimator: Estimator, origin:
 
 
 class Evaluation(eqx.Module):
-    """The projection and reference points that a scenario asks for."""
+    """The projection and reference points that a scenario asks for.
+
+    Attributes:
+        catch_multiplier: The projection's directed catch over the last year's.
+        bycatch_multiplier: The projection's bycatch F over the last year's.
+        years: How many years are projected.
+        bycatch_f: Each bycatch F at which MSY is found.
+        averaged_selectivity: Whether the future has the mean selectivity of recent years.
+    """
 
     stock: Stock
     catch_multiplier: np.ndarray
@@ -163,7 +175,10 @@ class Evaluation(eqx.Module):
         last_f: Float[Array, " fleet"],
         mean_recruitment: ArrayLike,
     ) -> MaximumYield:
-        """Return MSY at each of the study's bycatch Fs, then at any last year's and at none."""
+        """Return MSY at each of the study's bycatch Fs, along a first axis.
+
+        A stock with bycatch has two more: at its last bycatch F, and with no bycatch.
+        """
         with_and_without = jnp.array([last_f.sum(), 0.0])
         extra = with_and_without if self.stock.is_bycatch.any() else jnp.zeros(0)
         return maximum_yield(
@@ -251,7 +266,7 @@ def outcomes_of(chains: Chains, evaluation: Evaluation, *multipliers: np.ndarray
 
 
 def existing_draws(values: ArrayLike) -> np.ndarray:
-    """Return a quantity's draws that are not NaN, or a single NaN unless most of them exist."""
+    """Return a quantity's draws that are not NaN, or a single NaN if half or more are NaN."""
     known = np.asarray(values)[~np.isnan(values)]
     return known if 2 * known.size > np.size(values) else np.full(1, np.nan)
 

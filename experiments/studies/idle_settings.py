@@ -1,4 +1,7 @@
-"""Finding and naming the settings that a study gives, but that change none of its results."""
+"""Finding and naming the settings that a study gives, but that change none of its results.
+
+Such a setting is "idle". `Reasons` say why each is, by its dotted key.
+"""
 
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
@@ -21,7 +24,10 @@ def announced(sentences: Iterable[str]) -> list[str]:
 
 
 def effective(settings: Mapping[str, Any], reasons: Reasons, prefix: str = "") -> dict[str, Any]:
-    """Return the `settings` without those whose dotted keys are in `reasons`."""
+    """Return the `settings` without the idle ones, whose dotted keys are in `reasons`.
+
+    `prefix` is the dotted key of the table itself, with its last dot.
+    """
     return {
         key: effective(value, reasons, f"{prefix}{key}.") if isinstance(value, Mapping) else value
         for key, value in settings.items()
@@ -41,7 +47,7 @@ class IdleSettings:
 
         Later layers replace earlier ones. Each has the prefix of its keys in the study file.
         """
-        givers = {key: prefix for prefix, layer in layers for key in _given(layer)}
+        givers = {key: prefix for prefix, layer in layers for key in _dotted_keys(layer)}
         for key, prefix in givers.items():
             idle = (pair for pair in reasons.items() if f"{key}.".startswith(f"{pair[0]}."))
             self._verdicts.setdefault((prefix, key), set()).add(next(idle, None))
@@ -56,10 +62,10 @@ class IdleSettings:
         return [without_effect(*pair) for pair in idle.items()]
 
 
-def _given(settings: Mapping[str, Any]) -> Iterator[str]:
+def _dotted_keys(settings: Mapping[str, Any]) -> Iterator[str]:
     """Yield the dotted keys that a table sets. `false` mostly removes one, so is left out."""
     for key, value in settings.items():
         if isinstance(value, Mapping) and value:
-            yield from (f"{key}.{inner}" for inner in _given(value))
+            yield from (f"{key}.{inner}" for inner in _dotted_keys(value))
         elif value is not False:
             yield key

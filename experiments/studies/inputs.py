@@ -21,7 +21,8 @@ class Inputs:
     """Reads stocks and tables relative to a study file's `folder`.
 
     Attributes:
-        reading: Differs each time that a study is read.
+        reading: A random label for this reading of the study, so that a user's Python files are run
+            afresh at the next.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -42,12 +43,12 @@ class Inputs:
 
     @property
     def alarms(self) -> list[str]:
-        """The alarms of the assessments behind the operating models that were read."""
+        """Reasons not to trust the assessments behind the operating models that were read."""
         return self._remarks(lambda conditioned: conditioned.alarms)
 
     @property
     def cautions(self) -> list[str]:
-        """The cautions of the assessments behind the operating models that were read."""
+        """The lesser warnings of the assessments behind the operating models that were read."""
         return self._remarks(lambda conditioned: conditioned.cautions)
 
     def _remarks(self, texts_of: Callable[[ConditionedModel], Iterable[str]]) -> list[str]:
@@ -69,9 +70,14 @@ class Inputs:
     def conditioned(
         self, source: str, truth: ConditionedTruth, forecast: bool = True
     ) -> ConditionedModel:
-        """Return a stock's assessed operating model as `truth` has it, with any `forecast`.
+        """Return the operating model of an assessed stock, with the draws and curve of `truth`.
 
-        A study manages every future year itself, so it has no interim years.
+        A study manages every future year itself, so any catches that the assessment fixed in
+        advance are left out.
+
+        Args:
+            source: The stock's name or path.
+            forecast: Whether the study needs the assessment's assumptions about future years.
         """
         key = source, truth.model_dump_json(include={"draws", "at_age", "fitted_curve"}), forecast
         if key not in self._conditioned:
@@ -121,7 +127,7 @@ class Inputs:
 
     @property
     def own_code(self) -> str:
-        """A digest that changes with the files that the user's models import or name."""
+        """A digest of the files of the user's own models, which changes when those do."""
         return "".join(sorted({function.digest() for function in self._models}))
 
     def table(self, file: str) -> Table:

@@ -28,7 +28,12 @@ CalendarYear = Annotated[int, Field(ge=-9999, le=9999)]
 
 
 def check_size(origin: str, counts: Mapping[str, int], most: int) -> None:
-    """Refuse `counts` of things, by their plural names, whose product is above the `most`."""
+    """Refuse a study whose `counts`, multiplied together, are above the limit `most`.
+
+    Args:
+        origin: The file or key that the message names.
+        counts: By plural noun, such as `{"scenarios": 12, "replicates": 500}`.
+    """
     if math.prod(counts.values()) > most:
         asked = listing([f"{count:,} {name}" for name, count in counts.items()])
         raise InputError(

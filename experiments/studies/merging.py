@@ -17,7 +17,12 @@ _ALTERNATIVES = {
 
 
 def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Return `base` with `changes` applied table by table. `false` removes all but a flag."""
+    """Return `base` with `changes` applied table by table.
+
+    A change to `false` removes the inherited key, unless that is itself a flag. A value for one of
+    two alternatives, such as steepness and compensation ratio, removes an inherited value for the
+    other.
+    """
     replaced = {_ALTERNATIVES.get(key) for key, new in changes.items() if not isinstance(new, dict)}
     result = {k: v for k, v in base.items() if k not in replaced or isinstance(v, dict)}
     for key, value in changes.items():
@@ -44,7 +49,10 @@ def overwritten(first: Mapping[str, Any], second: Mapping[str, Any]) -> Iterator
 
 
 def nested(key: str, value: Any) -> dict[str, Any]:
-    """Return the tables that a dotted TOML `key` stands for, with `value` innermost."""
+    """Return the tables that a dotted TOML `key` stands for, with `value` innermost.
+
+    So `nested("truth.steepness", 0.7)` is `{"truth": {"steepness": 0.7}}`.
+    """
     if not (names := key_parts(key)):
         raise InputError(f"{key!r} is not a key such as truth.recruitment.sd")
     value = _as_toml(value)

@@ -17,11 +17,19 @@ _Schema = TypeVar("_Schema", bound=Settings)
 def truth_settings(
     contents: dict[str, Any], stated: dict[str, Any], origin: str
 ) -> schema.TruthSettings:
-    """Return a checked `[truth]` table. `stated` has the keys that are not inherited."""
+    """Return a checked `[truth]` table.
+
+    Args:
+        contents: Every key, inherited or not.
+        stated: The keys that the scenario gives itself.
+        origin: What messages call the scenario or its file.
+    """
     with naming(origin, "truth.model"):
         position_of("model", _model_name(contents, schema.TRUTHS), list(schema.TRUTHS))
     known = {key for model in schema.TRUTHS.values() for key in model.model_fields}
-    return _checked(schema.TRUTHS[contents["model"]], known, "truth", contents, stated, origin)
+    return _checked_table(
+        schema.TRUTHS[contents["model"]], known, "truth", contents, stated, origin
+    )
 
 
 def estimator_settings(
@@ -46,7 +54,7 @@ def estimator_settings(
     built_in_or_same = "", contents["model"], *MODELS
     if isinstance(shared, dict) and str(shared.get("model", "")) not in built_in_or_same:
         known |= shared.keys()  # the parameters of a user's function
-    return _checked(chosen, known, "estimator", contents, stated, origin)
+    return _checked_table(chosen, known, "estimator", contents, stated, origin)
 
 
 def _model_name(contents: dict[str, Any], models: Iterable[str]) -> str:
@@ -56,7 +64,7 @@ def _model_name(contents: dict[str, Any], models: Iterable[str]) -> str:
     return str(contents["model"])
 
 
-def _checked(
+def _checked_table(
     chosen: type[_Schema],
     known: set[str],
     table: str,
@@ -67,7 +75,8 @@ def _checked(
     """Return a table, checked against the `chosen` schema.
 
     `known` has the keys of all models. Those that only other models use are refused, unless a
-    scenario that chooses its own model has merely inherited them.
+    scenario that chooses its own model has merely inherited them. `table` is "truth" or
+    "estimator", and the other arguments are as for `truth_settings`.
     """
     foreign = known - set(chosen.model_fields)
     for key in sorted(foreign & set(contents)):

@@ -11,8 +11,8 @@ from operating_models import InputError
 from operating_models.checks import listing, naming, position_of
 from operating_models.readers.files.settings import key_parts
 
-Levels = dict[str, str]
-Changes = dict[str, Any]
+Levels = dict[str, str]  # by factor, the name of a scenario's level
+Changes = dict[str, Any]  # nested tables of settings, which replace those inherited
 # By its key in the file, such as "factors.noise", the changes that each level of a factor makes.
 Factors = dict[str, dict[str, Changes]]
 DESIGN_KEYS = "scenarios", "factors", "sweep", "overwrite"
@@ -21,7 +21,13 @@ DESIGN_KEYS = "scenarios", "factors", "sweep", "overwrite"
 def scenarios_of(
     body: dict[str, Any], origin: str, separator: str
 ) -> dict[str, tuple[Levels, list[Changes]]]:
-    """Return, by name, each scenario's level of every factor and its changes in order."""
+    """Return, by name, each scenario's level of every factor and its changes in order.
+
+    Args:
+        body: The tables of the study file.
+        origin: What messages call that file.
+        separator: Joins the names of a scenario's levels into its own.
+    """
     factors = _factors_of(body, origin, separator)
     check_size(origin, {"scenarios": math.prod(map(len, factors.values()))}, MOST_SCENARIOS)
     _check_apart(factors, body.get("overwrite", []), origin)
@@ -35,7 +41,10 @@ def scenarios_of(
 
 
 def prefixes_of(levels: Levels, body: dict[str, Any]) -> list[str]:
-    """Return what stands in the file before the keys of each of a scenario's changes."""
+    """Return where in the study file each of a scenario's changes is given, for messages.
+
+    Each is a prefix of dotted keys, such as "factors.noise.high.".
+    """
 
     def prefix(factor: str, level: str) -> str:
         if factor in body.get("factors", {}):
@@ -51,6 +60,9 @@ def control_of(
     """Return the full name of the scenario that is the `control` of the one called `name`.
 
     A control names a level of one or more factors. The scenario's other levels stay as they are.
+
+    Args:
+        listed: Every scenario, as `scenarios_of` returns them.
     """
     levels, layers = listed[name]
     if len(levels) == 1:
@@ -93,7 +105,7 @@ def _factors_of(body: dict[str, Any], origin: str, separator: str) -> Factors:
     if not isinstance(named, dict):
         raise InputError(f"{origin}: factors: should hold a table for each factor")
     every = [(f"factors.{name}", levels) for name, levels in named.items()]
-    every += _swept(body.get("sweep", {}), origin)
+    every += _sweep_factors(body.get("sweep", {}), origin)
     if "scenarios" in body or not every:
         every.insert(0, ("scenarios", body.get("scenarios", {"base": {}})))
     for place, (key, levels) in enumerate(every):
@@ -112,7 +124,11 @@ def _factors_of(body: dict[str, Any], origin: str, separator: str) -> Factors:
 
 
 def _check_apart(factors: Factors, allowed: object, origin: str) -> None:
-    """Refuse a setting that one factor gives and a later one replaces, unless that is `allowed`."""
+    """Refuse a setting that one factor gives and a later one replaces.
+
+    Args:
+        allowed: The study's `overwrite` list, of keys for which that is meant.
+    """
     if not isinstance(allowed, list) or not all(isinstance(key, str) for key in allowed):
         raise InputError(f'{origin}: overwrite: should be a list such as ["truth.recruitment.sd"]')
     for pair in itertools.combinations(factors, 2):
@@ -130,15 +146,20 @@ def _check_apart(factors: Factors, allowed: object, origin: str) -> None:
                     )
 
 
-def _swept(sweep: object, origin: str, path: str = "") -> Iterator[tuple[str, dict[str, Changes]]]:
-    """Yield a factor for each list of values, whose key may be quoted whole or be nested."""
+def _sweep_factors(
+    sweep: object, origin: str, path: str = ""
+) -> Iterator[tuple[str, dict[str, Changes]]]:
+    """Yield a factor for each list of values in a `[sweep]`, as its key and its levels.
+
+    A setting's key may be quoted whole or be nested. `path` is the dotted key so far.
+    """
     if not isinstance(sweep, dict):
         raise InputError(f"{origin}: sweep{path}: should be a list of values for a setting")
     for key, values in sweep.items():
         is_bare = "." in key or bool(key_parts(key))
         where = f"{path}.{key}" if is_bare else f'{path}."{key}"'
         if not isinstance(values, list):
-            yield from _swept(values, origin, where)
+            yield from _sweep_factors(values, origin, where)
             continue
         check_size(f"{origin}: sweep{where}", {"scenarios": len(values)}, MOST_SCENARIOS)
         with naming(origin, f"sweep{where}"):

@@ -84,7 +84,12 @@ class Truth(Settings):
         return None
 
     def idle(self, follows_history: bool = False) -> Reasons:
-        """Return the reason for each of its keys that would change nothing."""
+        """Return, by dotted key, why each of its settings would change nothing.
+
+        Args:
+            follows_history: Recruitment goes on from an estimated deviation, so its autocorrelation
+                matters even with an sd of 0.
+        """
         return within("recruitment", variation_reasons(self.recruitment, follows_history))
 
     def described(self, simulator: Simulator) -> dict[str, Any]:
@@ -155,7 +160,14 @@ class FittedCurve(Settings):
 
 
 class ConditionedTruth(Settings):
-    """The stock's own `[operating_model]`, or another program's numbers and F `at_age`."""
+    """A truth from an assessment: the stock's `[operating_model]`, or another program's tables.
+
+    Attributes:
+        draws: The file of parameter draws. True requires those of the stock's fit, False uses none,
+            and None uses them if they are there and suit it.
+        at_age: Another program's numbers and F at age, in place of the `[operating_model]`.
+        fitted_curve: A stock-recruit curve to fit to the assessment's SSB and recruits.
+    """
 
     dynamics: ClassVar[str] = "instantaneous"  # unless `described` stores `discrete = true`
     is_conditioned: ClassVar[bool] = True
@@ -178,7 +190,7 @@ class ConditionedTruth(Settings):
         raise InputError("a conditioned truth has the model of its own assessment")
 
     def idle(self, follows_history: bool = False) -> Reasons:
-        """Return the reason for each of its keys that would change nothing."""
+        """Return, by dotted key, why each setting would change nothing, as `Truth.idle` does."""
         return within("recruitment", variation_reasons(self.recruitment, follows_history))
 
     def described(self, simulator: Simulator) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from experiments.studies.limits import check_replicates
 from operating_models import InputError
 from operating_models.readers.files.settings import Settings, validated
 
-WHOLE = "study"
+WHOLE = "study"  # the name of the one scenario
 
 
 class SingleStudy(Study):
@@ -36,7 +36,12 @@ class SingleStudy(Study):
 
     @abc.abstractmethod
     def prepare(self, settings: Any, inputs: Inputs, origin: str) -> Job:
-        """Return its one job, after reading and checking the data and setting `about`."""
+        """Return the study's one job, after reading and checking the data and setting `about`.
+
+        Args:
+            settings: The study file's tables, checked against `schema`.
+            origin: What messages call that file.
+        """
 
     def jobs(self, chunk_size: int) -> list[Job]:
         return [dataclasses.replace(self._job, name=f"{self.header.replicates} replicates")]

@@ -56,9 +56,10 @@ def simulator_of(
 def variation_of(
     given: Recruitment | None, inherited: RecruitmentVariation | None
 ) -> RecruitmentVariation | None:
-    """Return the variation in a `recruitment` table. Missing keys keep `inherited` values.
+    """Return the variation in a `recruitment` table, or None if no table is `given`.
 
-    Recruitment that does not vary has no autocorrelation or bias correction to pass on.
+    Missing keys keep the values `inherited` from an assessment. Recruitment that does not vary has
+    no autocorrelation or bias correction to pass on.
     """
     if given is None or inherited is None or inherited.sd == 0:
         return None if given is None else given.build()
@@ -90,11 +91,12 @@ def at_shared_f(
 ) -> tuple[Simulator, float]:
     """Return a simulator whose replicates share one F history, and the share of catch it misses.
 
-    That F is the one that takes the recorded catches when recruitment is steady.
+    That F is the one that takes the recorded catches when recruitment is steady. The share is the
+    largest part of any fleet's total catch that the stock could not supply.
 
     Args:
         effort: Multiplies that `[year, fleet]` F.
-        model: The F is that of this model, in place of the simulator's own.
+        model: The model with which to find that F, if not the simulator's own.
     """
     steady = simulate(
         simulator.stock,

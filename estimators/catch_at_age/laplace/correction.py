@@ -21,8 +21,9 @@ class LaplaceApproximation(NamedTuple):
     """The two parts of the marginal objective at one vector, and their derivatives.
 
     Attributes:
-        gradient: Of the `joint` objective, in all the parameters.
-        slope: Of the `half_log_determinant` in the outer parameters, as the others follow them.
+        gradient: The gradient of the `joint` objective, in all the parameters.
+        slope: The gradient of the `half_log_determinant` in the outer parameters, which are those
+            not integrated out. The others move with them, to stay at their conditional mode.
     """
 
     joint: Scalar

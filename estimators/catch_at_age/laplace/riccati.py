@@ -16,9 +16,10 @@ class Stages(NamedTuple):
     """A Hessian in yearly blocks. A year's variables are its inputs, then its state.
 
     Attributes:
-        curvature: Of the year's terms, plus that of the next state weighted by its gradient.
-        slopes: Of the next state, with a row for each variable.
-        final_curvature: Of any terms in the state after the last year.
+        curvature: The Hessian of the year's terms, plus that of the next state weighted by the
+            objective's gradient in it.
+        slopes: The derivatives of the next state, with a row for each variable.
+        final_curvature: The Hessian of any terms in the state after the last year.
     """
 
     curvature: Float[Array, "year variable variable"]
@@ -30,7 +31,7 @@ class Factor(NamedTuple):
     """The Hessian in all the inputs, factored.
 
     Attributes:
-        rows: By which each year's inputs were eliminated. Each is zero before its own pivot.
+        rows: The rows by which each year's inputs were eliminated, each zero before its pivot.
         weighted_slopes: `slopes` times the curvature in the next state.
     """
 
@@ -71,6 +72,7 @@ class Factor(NamedTuple):
         inputs, states = self.rows.shape[1], self.slopes.shape[2]
 
         def later(covariance: Array, year: "Factor") -> tuple[Array, list[Array]]:
+            """Return the next state's covariance, and this year's part of the gradient."""
             for position in reversed(range(inputs)):
                 pivot = year.rows[position, position]
                 gain = -year.rows[position, position + 1 :] / pivot
@@ -89,6 +91,7 @@ class Factor(NamedTuple):
         inputs, states = vector.shape[1], self.slopes.shape[2]
 
         def earlier(later: Array, year: tuple[Array, Array, Array]) -> tuple[Array, Scalar]:
+            """Eliminate one year's entries. Return what passes to its state, and its term."""
             rows, slopes, entries = year
             rest, total = slopes @ later + jnp.pad(entries, (0, states)), jnp.zeros(())
             for position in range(inputs):

@@ -4,8 +4,9 @@ That term is smooth and much the same from one data set to the next. So each ste
 a quadratic, and minimises that plus the exact joint objective over all parameters at once, within
 a trust region. The quadratic's curvature is learnt from the steps by symmetric rank-one updates.
 
-The curvature for standard errors is measured afterwards, by moving one outer parameter at a time.
-Those probes run in the same loop, since each place that evaluates the determinant is compiled anew.
+The "outer" parameters are those that are not integrated out: all but the deviations and log F. The
+curvature for standard errors is measured afterwards, by moving one of them at a time. Those probes
+run in the same loop, since each place that evaluates the determinant is compiled anew.
 """
 
 from __future__ import annotations
@@ -31,8 +32,8 @@ _MOST_STEPS = 100
 # The determinant is right only at the conditional mode, so that is found this much more exactly.
 _INNER_ACCURACY = 1e-3
 _FIRST_RADIUS, _LARGEST_RADIUS, _LEAST_RADIUS = 1.0, 2.0, 1e-7  # in units of the box's scale
-_PROBE = 1e-4
-_NOISE = 1e-6
+_PROBE = 1e-4  # the length of a probe, in the same units
+_NOISE = 1e-6  # a rise in the objective that is taken for numerical error
 
 
 class _Point(NamedTuple):
@@ -53,9 +54,10 @@ class _State(NamedTuple):
     """Where the search stands.
 
     Attributes:
-        curvature: Of half the log determinant, in the outer parameters.
-        radius: Of the trust region, in units of the box's scale.
-        probe: -1 during the search, and then the outer parameter being moved.
+        curvature: The Hessian of half the log determinant, in the outer parameters.
+        radius: The size of the trust region, in units of the box's scale.
+        probe: -1 during the search, then the outer parameter being moved, and their count once
+            all is done.
     """
 
     point: _Point
@@ -118,23 +120,24 @@ def minimise_marginal(
         new = _Point(mode.position, joint, half, gradient[outer] + slope, slope)
         return new, mode.value + state.point.half_log_determinant
 
-    def searched(state: _State, new: _Point, predicted: Scalar) -> _State:
+    def after_step(state: _State, new: _Point, predicted: Scalar) -> _State:
         """Accept or reject a step, resize the trust region, and learn the curvature."""
-        old, opening = state.point, state.steps == 0
+        old, is_first = state.point, state.steps == 0
         move = (new.position - old.position)[outer]
         usable = jnp.isfinite(new.value) & jnp.all(jnp.isfinite(new.gradient))
         fall, promised = old.value - new.value, old.value - predicted
-        accepted = opening | (usable & (fall > -_NOISE))
+        accepted = is_first | (usable & (fall > -_NOISE))
         point = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old)
 
+        # The region grows if the fall is near to that promised, and shrinks if it is far short.
         length = jnp.max(jnp.abs(move) / outer_box.scale)
         radius = jnp.where(
             fall > 0.75 * promised, jnp.maximum(state.radius, 2 * length), state.radius
         )
         radius = jnp.where(usable & (fall > 0.25 * promised - _NOISE), radius, length / 3)
-        radius = jnp.where(opening, _FIRST_RADIUS, jnp.minimum(radius, _LARGEST_RADIUS))
+        radius = jnp.where(is_first, _FIRST_RADIUS, jnp.minimum(radius, _LARGEST_RADIUS))
         learnt = _rank_one(state.curvature, move, new.slope - old.slope, outer_box.scale)
-        curvature = jnp.where(usable & ~opening, learnt, state.curvature)
+        curvature = jnp.where(usable & ~is_first, learnt, state.curvature)
 
         steps = state.steps + 1
         status = verdict(point, steps).status
@@ -143,18 +146,19 @@ def minimise_marginal(
         probe = jnp.where(over, jnp.where(measure, 0, outer.size), -1)
         return _State(point, curvature, radius, steps, probe)
 
-    def probed(state: _State, new: _Point) -> _State:
+    def after_probe(state: _State, new: _Point) -> _State:
         """Fill one row of the curvature, from the change in slope over a probe."""
         change = jnp.where(jnp.isfinite(new.value), new.slope - state.point.slope, jnp.nan)
         curvature = state.curvature.at[state.probe].set(change / probe_steps[state.probe])
         return state._replace(curvature=curvature, probe=state.probe + 1)
 
     def iterate(state: _State) -> _State:
+        """Take one step of the search, or once that is over, one probe."""
         new, predicted = step_from(state)
         return jax.tree.map(
             lambda a, b: jnp.where(state.probe < 0, a, b),
-            searched(state, new, predicted),
-            probed(state, new),
+            after_step(state, new, predicted),
+            after_probe(state, new),
         )
 
     probe_steps, zero = _PROBE * outer_box.scale, jnp.zeros(())
@@ -182,7 +186,10 @@ def minimise_marginal(
 
 
 def _rank_one(curvature: Matrix, move: Outer, change: Outer, scale: Outer) -> Matrix:
-    """Return the symmetric rank-one update that makes `curvature @ move` the `change` in slope."""
+    """Return the symmetric rank-one update that makes `curvature @ move` the `change` in slope.
+
+    The curvature is left as it is where that update would be unstable.
+    """
     error = change - curvature @ move
     product = error @ move
     stable = jnp.abs(product) > 1e-2 * jnp.linalg.norm(error * scale) * jnp.linalg.norm(

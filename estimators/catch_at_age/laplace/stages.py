@@ -54,10 +54,18 @@ def stages_at(
     def remember(
         state: State, biology: Schedule, fishing: Array, multiplier: Array
     ) -> tuple[State, Array]:
+        """Step one year, and record the state in which it began."""
         return dynamics.step(state, biology, fishing, multiplier)[0], _flat(state)
 
     def apart(points: Points) -> tuple[Scalar, Array, _Sums]:
-        """Return the objective and each next state, with every year cut loose from the last."""
+        """Evaluate the objective with every year cut loose from the one before.
+
+        Each row of `points` has a year's changes in its deviation and log F, then its state.
+
+        Returns:
+            The objective without the penalties that tie neighbouring years, the state that each
+            year leaves, and the sums over years.
+        """
         moves = jnp.where(free, points[:, :inputs], 0.0)
         moved = eqx.tree_at(
             lambda old: (old.recruitment_deviations, old.fishing_mortality),
@@ -90,6 +98,7 @@ def stages_at(
     direct = pull_back((jnp.ones(()), jnp.zeros_like(states), no_sums))[0][:, inputs:]
 
     def earlier(later: Array, year: tuple[Array, Array, tuple]) -> tuple[Array, Array]:
+        """Pass the objective's gradient in the state back through one year."""
         state, direct_slope, rest = year
         advance = jax.vjp(lambda flat: _flat(dynamics.step(unflatten(flat), *rest)[0]), state)[1]
         return direct_slope + advance(later)[0], later
@@ -98,10 +107,12 @@ def stages_at(
     _, weights = jax.lax.scan(earlier, 0 * states[0], (states, direct, yearly), reverse=True)
 
     def gradient(points: Points) -> tuple[Array, Array, Array]:
+        """Return the gradient in each year's variables, the next states, and the summands."""
         (_, following, sums), pull_back = jax.vjp(apart, points)
         return pull_back((jnp.ones(()), weights, no_sums))[0], following, sums.summands
 
     def row(direction: Array) -> tuple[Array, Array, Array]:
+        """Return how those three change as one variable moves in every year at once."""
         return jax.jvp(gradient, (points,), (jnp.broadcast_to(direction, points.shape),))[1]
 
     rows = jax.vmap(row)(jnp.eye(points.shape[1]))
@@ -127,6 +138,7 @@ def _sums(objective: CatchAtAgeObjective, estimates: Estimates, history: History
     summands, curvature = [jnp.zeros((0, len(stock.years)))], [jnp.zeros(0)]
 
     def add(values: Array, years: range, second_derivatives: Array) -> None:
+        """Add some sums, given as `[sum, year]` summands in these calendar years."""
         margins = years[0] - stock.years[0], stock.years[-1] - years[-1]
         summands.append(jnp.pad(values, ((0, 0), margins)))
         curvature.append(second_derivatives)
@@ -163,7 +175,11 @@ def _with_sums(stages: Stages, sum_slopes: Array, sum_curvature: Array) -> Stage
 def _with_penalties(
     stages: Stages, objective: CatchAtAgeObjective, sd: Scalar, free: Array
 ) -> Stages:
-    """Add the penalties on deviations and on changes in log F, and hold the inputs not `free`."""
+    """Add the penalties on deviations and on changes in log F, and hold the inputs not `free`.
+
+    Args:
+        sd: The standard deviation of the recruitment deviations.
+    """
     estimator, years, moving = objective.estimator, len(free), free.astype(float)
     if estimator.deviations_sum_to_zero:
         known = known_years(estimator.stock.years, objective.observations).astype(float)
@@ -186,7 +202,14 @@ def _with_penalties(
 def _with_changes(
     stages: Stages, position: int, scale: Array, memory: Array, precision: Array
 ) -> Stages:
-    """Add a normal penalty on one input, times its `scale`, less `memory` times last year's."""
+    """Add a normal penalty on the change in one input from each year to the next.
+
+    The change is the input times its `scale`, less `memory` times last year's scaled input, which
+    joins the state. `scale`, `memory` and `precision` are by year.
+
+    Args:
+        position: Which input: 0 for the recruitment deviation, and then each fleet's log F.
+    """
     variables = stages.slopes.shape[1]
     this_year, last_year = np.eye(variables + 1)[[position, -1], None, :]
     value = scale[:, None] * this_year
