@@ -217,9 +217,12 @@ def _demography(
     def lifetime(year: int, fishing: Array) -> _Lifetime:
         """Return a recruit's log spawning output at each age, with one year's rates."""
         schedule = schedules.at(year)
-        mortality = schedule.natural_mortality + jnp.tensordot(fishing, schedule.killed, 1)
-        mortality, fecundity = mortality[:, kept], schedule.fecundity[:, kept]
+        f_at_age = jnp.tensordot(fishing, schedule.killed, 1)
+        mortality = (schedule.natural_mortality + f_at_age)[:, kept]
+        fecundity = schedule.fecundity[:, kept]
         suffered = jnp.cumsum(mortality, axis=1) - (1 - stock.spawning_time) * mortality
+        if schedule.spawning_shift is not None:
+            suffered += (schedule.spawning_shift * f_at_age)[:, kept]
         output = schedule.recruitment_share[:, None] * jnp.where(fecundity > 0, fecundity, 1.0)
         tail = jnp.where(endless & (ages == ages.max()), mortality, jnp.inf)
         return _Lifetime(jnp.log(output) - suffered, fecundity > 0, ages, tail)

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -58,6 +60,18 @@ def test_r_is_the_rate_at_which_a_vanishing_stock_of_any_structure_changes():
     ssb = plain.run(stock, InstantaneousModel(1, steepness=0.3), np.tile(fishing, (200, 1)))["ssb"]
     found = demography(stock, steepness=0.3, fishing_mortality=fishing)
     assert_allclose(found.growth_rate, np.log(ssb[-1] / ssb[-2]), atol=1e-8)
+
+
+def test_r_counts_only_the_fishing_that_comes_before_spawning():
+    stock = dataclasses.replace(intricate_stock(), fishing_before_spawning=0.9)
+    fishing = np.array([0.9, 0.8, 1.5])
+    schedule, model = stock.schedule(), InstantaneousModel(1, steepness=0.3)
+    dynamics, years = model.dynamics(schedule.at(0)), np.full(200, -1)
+    run = dynamics.run(
+        dynamics.initial, schedule.at(years), np.tile(fishing, (200, 1)), 1.0 + 0 * years
+    )
+    found = demography(stock, steepness=0.3, fishing_mortality=fishing)
+    assert_allclose(found.growth_rate, np.log(run[1].ssb[-1] / run[1].ssb[-2]), atol=1e-8)
 
 
 def test_generation_time_unrolls_the_plus_group():
