@@ -25,12 +25,12 @@ def check_stock(source: str | Path | StockData) -> list[str]:
         check_values(stock, data.observations)
     except InputError as error:
         raise InputError(f"{data.files[0] if data.files else stock.name}: {error}") from None
-    for model in MODELS:
+    for model in MODELS:  # only to refuse a bad key or value
         checked_settings(data, model, {})
     has_settings = data.assessment.keys() - default_tables() and "missing_catch" not in data.tables
     usual = configured_model(data)
     if has_settings and (data.indices or data.compositions):
-        plan_fit(data, usual, {})
+        plan_fit(data, usual, {})  # the settings in its files must suit its data
 
     lines = [
         f"{stock.name} ({data.format})",
@@ -72,7 +72,10 @@ def _fleets_and_surveys(data: StockData) -> list[str]:
 
 
 def _whether_it_fits(data: StockData, model: str) -> str:
-    """Return a line that says that the model can be fitted, with any doubts, or else why not."""
+    """Return a line that says that the model can be fitted, or else why it cannot.
+
+    The line includes any reasons why such a fit would give no status and no advice.
+    """
     try:
         doubts = plan_fit(data, model, {}).doubts
     except InputError as error:

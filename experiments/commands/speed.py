@@ -14,10 +14,10 @@ from operating_models.engine.activity import activity
 
 
 def speed_table(study: Study, devices: Sequence[str]) -> pd.DataFrame:
-    """Return one worker's times for two runs of the study on each device. The first compiles.
+    """Return the seconds that one worker takes for two runs of the study, on each device.
 
-    `difference` is the largest in the study's summary tables from those of the first device, as a
-    share of the largest value in its column.
+    The first run includes compiling. The column `difference` is the largest gap between a device's
+    CSV tables and those of the first device, as a share of the largest value in its column.
     """
     if not study.has_replicates:
         raise InputError("this kind of study has no replicates to time")

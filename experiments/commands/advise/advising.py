@@ -56,15 +56,15 @@ def advise_stock(
 
 
 def _idle_settings(source: AdviceInputs, settings: AdviceSettings) -> list[str]:
-    """Return a warning if the user has set `draws`, and no random futures are needed."""
-    has_spread = source.conditioned.draws is not None and not settings.yield_cv
-    if "draws" not in settings.model_fields_set or settings.rebuild_by or has_spread:
+    """Return a warning if `draws` is set but has no effect, as no random futures are needed."""
+    yield_is_drawn = source.conditioned.draws is not None and not settings.yield_cv
+    if "draws" not in settings.model_fields_set or settings.rebuild_by or yield_is_drawn:
         return []
     return [without_effect("draws", "there is no plan to rebuild, and P* rests on a CV")]
 
 
 def _assessments_target(source: AdviceInputs) -> dict[str, float | str]:
-    """Return the setting for the target F that the assessment names.
+    """Return the `spr` or the `reference` setting for the target F that the assessment names.
 
     If it names none, the target is FMSY, or an SPR proxy where recruitment is constant.
     """
@@ -77,7 +77,7 @@ def _assessments_target(source: AdviceInputs) -> dict[str, float | str]:
 
 
 def _resolved(source: AdviceInputs, settings: AdviceSettings) -> AdviceSettings:
-    """Return the settings with the defaults that depend on the stock, and checked against it."""
+    """Return checked settings, in which the assessment's values fill those left unset."""
     ages = settings.mean_f_ages or source.data.assessment.get("mean_f_ages")
     check_mean_f_ages(ages, source.data.stock.ages)
     changes = {"mean_f_ages": ages, "f_measure": _f_measure(source, settings, bool(ages))}
@@ -105,7 +105,10 @@ def _f_measure(source: AdviceInputs, settings: AdviceSettings, has_mean_f_ages: 
 
 
 def _check_rebuilding_year(source: AdviceInputs, settings: AdviceSettings) -> None:
-    """Refuse a year to rebuild by that the managed years of the projection cannot affect."""
+    """Refuse a year to rebuild by that the managed years of the projection cannot affect.
+
+    The managed years follow the data and any interim years, whose catch or F is already settled.
+    """
     stock, options = source.data.stock, source.assumptions.options
     first = max([stock.years[-1], *options["interim_catch"], *options["interim_f"]]) + 1
     possible = range(first + 1, stock.years.stop + settings.years)
@@ -139,6 +142,7 @@ class _AdviceStudy(Study):
 
     @activity("working out advice")
     def _compute(self) -> dict[str, pd.DataFrame]:
+        """Return every table of the advice, by file name."""
         limits = CatchLimits(self.source, self.settings, self.header.seed, [*self.warnings])
         return limits.tables()
 

@@ -4,6 +4,9 @@ The maximum fishing mortality threshold (MFMT) is the F above which there is ove
 overfishing limit (OFL) is the catch at that F. The acceptable biological catch (ABC) is a quantile,
 P*, of that catch, or of a rebuilding plan's. Optimum yield (OY) is at a share of the MFMT. A stock
 is overfished below the minimum stock size threshold (MSST), a share of its SSB at the MFMT.
+
+A projection has any interim years, whose catches are already settled, and then the managed years,
+to which the limits apply. An assessment `has_level` if its data set the size of the unfished stock.
 """
 
 import dataclasses
@@ -28,8 +31,9 @@ from operating_models import History, InputError
 
 _FIXED, _SCALED = "bycatch fixed", "all fleets scaled"
 _LEAST_MSST = 0.5  # of the target SSB
+# The columns of the benchmarks that need the size of the unfished stock.
 _AMOUNTS = ["ssb", "yield", "catch", "landings", "discards", "dead_discards", "total_catch"]
-_SAME_F = 0.005  # relative
+_SAME_F = 0.005  # two Fs count as the same within this relative difference
 
 
 class CatchLimits:
@@ -104,7 +108,11 @@ class CatchLimits:
         return {name: table.reset_index(drop=True) for name, table in results.items()}
 
     def _projections(self, limit: float, optimum: float) -> dict[str, History]:
-        """Return, by policy, the future at the `limit` F, the `optimum` F and no fishing."""
+        """Return the projection under each policy, by the policy's name.
+
+        "OFL" fishes at `limit`, the MFMT, and "OY" at the `optimum` F. There is also "no fishing".
+        If there are interim years, "OFL" and "no fishing" are repeated without them.
+        """
         forecast = self.forecast
         paths = {"OFL": forecast.at_f(limit), "OY": forecast.at_f(optimum)}
         paths["no fishing"] = forecast.closed()
@@ -115,7 +123,10 @@ class CatchLimits:
         return paths
 
     def _record_years_rebuilt(self, paths: dict[str, History], target: float) -> None:
-        """Add to the summary the first managed year in which an unfished SSB reaches `target`."""
+        """Add to the summary the first managed year in which SSB is at `target` if fishing stops.
+
+        It is NaN if that does not happen within the projection.
+        """
         forecast = self.forecast
         starts = {
             "no fishing": forecast.managed[0],
@@ -134,7 +145,11 @@ class CatchLimits:
         )
 
     def _benchmarks(self) -> pd.DataFrame:
-        """Return the equilibrium at the MFMT, OY and MSY, by `point` and `convention`."""
+        """Return the equilibrium at the MFMT, OY and MSY, by `point` and `convention`.
+
+        If the data do not set the size of the unfished stock, every SSB and catch is NaN, and so is
+        the row of MSY.
+        """
         wanted, fixed = self.settings.aim, self._without_interim()
         limit, aim = self._mfmt(fixed), aim_label(self.settings.spr, self.settings.reference)
         if limit.at_limit:
@@ -187,24 +202,26 @@ class CatchLimits:
 
         The two differ if the assessment took its biology and selectivity from other years.
         """
-        solved, stated = f_at(forecast, self.settings.aim), self.source.conditioned.future
-        is_stated_target = self.settings.spr == stated.spr and forecast.allocation is None
-        if not (is_stated_target and stated.f_at_spr):
+        solved, assessed = f_at(forecast, self.settings.aim), self.source.conditioned.future
+        is_assessed_target = self.settings.spr == assessed.spr and forecast.allocation is None
+        if not (is_assessed_target and assessed.f_at_spr):
             return solved
-        if abs(solved.level / stated.f_at_spr - 1) < _SAME_F:
+        if abs(solved.level / assessed.f_at_spr - 1) < _SAME_F:
             return solved
-        spr = float(forecast.spr(stated.f_at_spr))
+        spr = float(forecast.spr(assessed.f_at_spr))
         text = (
             "The MFMT is the run's own F at its target, with the biology and selectivity of its "
             f"benchmark years. With those of the forecast, that F has SPR {percent(spr, digits=1)}."
         )
         self.checks.append(("note", text))
-        return Target(*map(jnp.asarray, (stated.f_at_spr, spr, True, False)))
+        reached, at_limit = True, False
+        return Target(*map(jnp.asarray, (assessed.f_at_spr, spr, reached, at_limit)))
 
     def _target_ssb(self, benchmarks: pd.DataFrame) -> float:
-        """Return the equilibrium SSB at the MFMT, and add it to the summary.
+        """Return the equilibrium SSB at the MFMT, or NaN if it is unknown or the stock collapses.
 
-        If bycatch puts the target out of reach, it is the SSB with all fleets scaled.
+        If bycatch puts the target out of reach, it is the SSB with all fleets scaled. The summary
+        gains that SSB, the unfished SSB and the first managed year.
         """
         limits = benchmarks.xs("MFMT")
         usable = limits[(limits.directed_f > 0) & (limits.ssb > 0)]
@@ -224,8 +241,9 @@ class CatchLimits:
     def _rebuilding_f(self, target: float, year: int, limit: float) -> float:
         """Return the constant F, at most `limit`, that brings SSB to `target` by that year.
 
-        It does so with the chance that the settings ask for, or else with mean recruitment. The
-        summary gains that F, its chance of success, and the largest constant catch that rebuilds.
+        It does so with the chance that the settings ask for, or else with mean recruitment. If no F
+        can, it is 0 and an alarm says why. The summary gains that F, its chance of success, and the
+        largest constant catch that rebuilds.
         """
         if np.isnan(target):
             raise InputError(
@@ -237,10 +255,11 @@ class CatchLimits:
         solve_in_futures = partial(
             rebuilding_draws, self.source, self.settings, target / unfished, self.seed
         )
-        f_by_future = solve_in_futures()
+        f_by_future = solve_in_futures()  # -1 in a future that no F rebuilds
         if wanted_chance is None:
             f, catch = float(on_average.level), rebuilding_catch(self.forecast, target, year).level
         else:
+            # The wanted share of futures rebuild at this quantile, or at any lower F or catch.
             levels = f_by_future, solve_in_futures(rebuilding_catch)
             f, catch = np.quantile(levels, 1 - wanted_chance, axis=1, method="lower")
         if f < 0:
@@ -292,9 +311,12 @@ class CatchLimits:
     def _limits_by_year(
         self, projected: dict[str, pd.DataFrame], advised: str, plan: np.ndarray | None
     ) -> pd.DataFrame:
-        """Return the OFL, its interval and the ABC of each year, under the `advised` policy.
+        """Return the OFL, its 95% interval and the ABC of each year. Interim years have NaN.
 
-        `plan` is the F of each managed year while rebuilding, and None if there is no such plan.
+        Args:
+            projected: The yearly table of each policy, by its name.
+            advised: The policy whose catch the ABC is a quantile of: "OFL" or "rebuild".
+            plan: The F of each managed year under a rebuilding plan, or None if there is none.
         """
         forecast, path = self.forecast, projected[advised]
         managed, ofl = path.year >= forecast.managed[0], projected["OFL"]["catch"]
@@ -331,7 +353,14 @@ class CatchLimits:
     def _status(
         self, benchmarks: pd.DataFrame, series: pd.DataFrame, target: float
     ) -> pd.DataFrame:
-        """Return current F and SSB over each reference. A ratio to zero or to NaN is missing."""
+        """Return current F over the MFMT, and the last SSB over the target, MSST and unfished.
+
+        A ratio to zero or to NaN is NaN. The summary gains M, current F and SSB, and both MSSTs.
+
+        Args:
+            series: The yearly table of the assessed years.
+            target: The equilibrium SSB at the MFMT.
+        """
         measure, ssb = self.settings.f_measure, series.ssb.iloc[-1]
         mortality = self.settings.natural_mortality or self._adult_mortality()
         shares = {"share": self.settings.msst_share, "m": max(1 - mortality, _LEAST_MSST)}
@@ -356,7 +385,7 @@ class CatchLimits:
         )
 
     def _adult_mortality(self) -> float:
-        """Return the mean M over the ages from that which directed fishing selects most."""
+        """Return the mean M from the age that directed fishing kills most to the last age."""
         schedule = jax.device_get(self.forecast.schedule.at(-1))
         killed = np.tensordot(self.forecast.pattern, schedule.killed, 1).sum(axis=0)
         return float(schedule.natural_mortality[:, killed.argmax() :].mean())

@@ -37,7 +37,10 @@ def limits(advice: pd.DataFrame, projections: pd.DataFrame, label: str) -> Figur
 def policies(
     history: pd.DataFrame, projections: pd.DataFrame, labels: dict[str, str], target: float
 ) -> Figure:
-    """Draw recent years and each policy's future, with a panel for each column in `labels`."""
+    """Draw recent years and each policy's future, with a panel for each column in `labels`.
+
+    `target` is the target SSB as a share of unfished SSB.
+    """
     figure, axes = style.panels(len(labels), 2)
     for panel, (name, label) in zip(axes, labels.items(), strict=True):
         panel.plot(history.year, history[name], color="black", label="Estimated")

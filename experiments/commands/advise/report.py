@@ -1,4 +1,9 @@
-"""The report of advice."""
+"""The report of catch advice.
+
+The maximum fishing mortality threshold (MFMT) is the F above which there is overfishing, and the
+overfishing limit (OFL) is the catch at that F. The acceptable biological catch (ABC) is a quantile,
+P*, of the advised catch. A stock is overfished below the minimum stock size threshold (MSST).
+"""
 
 import math
 from functools import partial
@@ -22,7 +27,8 @@ _MEASURES = {
     "harvest_rate": "the harvest rate, fish killed over all fish",
 }
 _MILLION_LB = 453.59237  # tonnes
-_ADVISED_YEARS, _SHOWN_YEARS = 3, 15
+_ADVISED_YEARS = 3  # those whose limits the opening sentence gives
+_SHOWN_YEARS = 15  # of the projection, and of the history that is drawn before it
 
 
 def alarms(results: Results) -> list[str]:
@@ -257,9 +263,10 @@ def _yearly_grid(caption: str, years: pd.Series, columns: dict[str, pd.Series]) 
 
 
 def _shown_years(results: Results, table: pd.DataFrame) -> pd.DataFrame:
-    """Return the years of a projection that the report shows.
+    """Return a projection's rows for its first 15 years, or to any later year to rebuild by.
 
-    In format 1 it may have no `catch`, since its limits were then on its `yield`.
+    Advice that was saved in format 1 may have no `catch` column. Its limits were on `yield`, which
+    then stands in for it.
     """
     if "yield" in table and "catch" not in table:
         table = table.assign(catch=table["yield"])
@@ -270,7 +277,7 @@ def _shown_years(results: Results, table: pd.DataFrame) -> pd.DataFrame:
 def _current_years(results: Results) -> str:
     """Return, in words, the years of the F that status is judged by.
 
-    Advice that was saved without that setting used three years.
+    Saved advice that has no `current_years` setting used three years.
     """
     count, last = _settings(results).get("current_years", 3), _about(results)["last_year"]
     return f"that of {last}" if count == 1 else f"the mean of {last - count + 1} to {last}"

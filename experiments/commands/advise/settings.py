@@ -47,14 +47,19 @@ class AdviceSettings(Settings):
 
     @property
     def aim(self) -> float | str:
-        """The SPR or the name of the reference point that sets the MFMT."""
+        """The SPR, or the name of the reference point, that sets the limit on F (the MFMT)."""
         return self.spr or self.reference or "Fmsy"
 
 
 def checked_advising(
     targets: Mapping[str, object], overrides: Mapping[str, object]
 ) -> AdviceSettings:
-    """Return the checked settings, from the command's own options and any dotted keys."""
+    """Return the checked settings of advice.
+
+    Args:
+        targets: The command's own options, such as `spr`. Each is None if it was not given.
+        overrides: Values by dotted key, as `--set` gives them.
+    """
     settings = validated(AdviceSettings, with_overrides(targets, overrides), "the settings given")
     if settings.spr and settings.reference:
         raise InputError("give spr or reference, not both")

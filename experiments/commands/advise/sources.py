@@ -11,7 +11,12 @@ from operating_models import ConditionedModel, InputError, StockData
 
 @dataclass(frozen=True)
 class AdviceInputs:
-    """Everything that advice needs beside its targets."""
+    """Everything that advice needs beside its targets.
+
+    Attributes:
+        conditioned: The assessed stock, with its estimates and any draws of them.
+        assumptions: What the projections assume, such as bycatch and catches already settled.
+    """
 
     conditioned: ConditionedModel
     assumptions: ForecastAssumptions
@@ -50,8 +55,8 @@ def load_source(path: Path, settings: AdviceSettings) -> AdviceInputs:
     )
     for year_name, given in settings.interim.items():
         for settled, values in ((catch, given.catch), (fishing, given.f)):
-            stated = settled.get(int(year_name), {}).items()
-            kept = {name: value for name, value in stated if name not in {*given.catch, *given.f}}
+            earlier = settled.get(int(year_name), {}).items()
+            kept = {name: value for name, value in earlier if name not in {*given.catch, *given.f}}
             settled[int(year_name)] = kept | values
     assumptions = ForecastAssumptions.of(
         conditioned,

@@ -10,8 +10,11 @@ from operating_models.quantities import depletion_of, removals, removals_by_flee
 from operating_models.schedule import Schedule
 
 
-def yearly(history: History, schedule: Schedule, mean_columns: slice) -> pd.DataFrame:
-    """Return a row for each year: the stock, its removals and the measures of fishing."""
+def yearly(history: History, schedule: Schedule, mean_f_columns: slice) -> pd.DataFrame:
+    """Return a row for each year: the stock, its removals and the measures of fishing.
+
+    `mean_f_columns` are the positions of the ages over which mean F is taken.
+    """
     directed = ~np.array(schedule.bycatch)
     columns = {
         "year": history.years,
@@ -23,17 +26,21 @@ def yearly(history: History, schedule: Schedule, mean_columns: slice) -> pd.Data
         **removals(history),
         "killed": np.sum(history.deaths_at_age(schedule), axis=(1, 2, 3)),
         "directed_f": np.asarray(history.fishing_mortality)[:, directed].sum(axis=1),
-        **fishing_measures(history, schedule, mean_columns),
+        **fishing_measures(history, schedule, mean_f_columns),
     }
     return pd.DataFrame({name: np.asarray(values) for name, values in columns.items()})
 
 
-def benchmark(forecast: Forecast, target: Target, mean_columns: slice) -> dict[str, float]:
-    """Return the equilibrium at a target's F. It is missing where the search ended at its limit."""
+def benchmark(forecast: Forecast, target: Target, mean_f_columns: slice) -> dict[str, float]:
+    """Return the measures of fishing, SPR, SSB and removals at equilibrium at a target's F.
+
+    They are NaN if the search for that F ended at the largest F allowed. `reached` says whether the
+    target was met. `mean_f_columns` are the positions of the ages of mean F.
+    """
     year = forecast.equilibrium(target.level)
     values = {
         "directed_f": target.level,
-        **fishing_measures(year, forecast.schedule.at(-1), mean_columns),
+        **fishing_measures(year, forecast.schedule.at(-1), mean_f_columns),
         "spr": forecast.spr(target.level),
         "ssb": year.ssb,
         "yield": year.directed_yield,
@@ -48,7 +55,11 @@ def benchmark(forecast: Forecast, target: Target, mean_columns: slice) -> dict[s
 
 
 def by_group(forecast: Forecast, past: History, future: History) -> pd.DataFrame:
-    """Return each group's SSB, alone and over its unfished SSB at the last share of recruits."""
+    """Return each group's SSB and depletion, in the past and the future years.
+
+    Depletion is relative to the group's own unfished SSB, at its share of recruits in the last
+    projected year. It is NaN for a group that has none.
+    """
     schedule = forecast.schedule.at(-1)
     unfished = np.asarray(unfished_cohort(forecast.model, schedule).ssb_by_group)
     unfished = unfished / unfished.sum() * float(past.unfished_ssb)
@@ -60,7 +71,11 @@ def by_group(forecast: Forecast, past: History, future: History) -> pd.DataFrame
 
 
 def by_fleet(history: History) -> pd.DataFrame:
-    """Return each fleet's F, its catch and shortfall in its own unit, and its fates by weight."""
+    """Return each fleet's F, catch, shortfall, landings and discards, by year.
+
+    The shortfall is the catch that could not be taken. It and the catch are in the fleet's own
+    unit, and the landings and discards are by weight.
+    """
     rows = pd.MultiIndex.from_product([history.years, history.fleets], names=["year", "fleet"])
     columns = {
         "f": history.fishing_mortality,

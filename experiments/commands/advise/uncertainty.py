@@ -1,4 +1,8 @@
-"""What parameter and recruitment uncertainty do to advice."""
+"""What parameter and recruitment uncertainty do to advice.
+
+The overfishing limit (OFL) is the catch at the MFMT, the F above which there is overfishing. P* is
+the quantile of the advised catch that is taken as acceptable. A future is one random projection.
+"""
 
 from collections.abc import Callable
 from statistics import NormalDist
@@ -45,14 +49,22 @@ class _Future(NamedTuple):
 
 
 class _Policy(NamedTuple):
-    """The SPR or reference point that sets the MFMT, and any other F for each managed year."""
+    """How each future is fished.
+
+    Attributes:
+        aim: The SPR, or the name of the reference point, that sets the MFMT.
+        plan: The F of each managed year under a rebuilding plan, or None if there is none.
+    """
 
     aim: float | str
     plan: np.ndarray | None
 
 
 class _RebuildingGoal(NamedTuple):
-    """SSB is to reach this share of unfished by the `year`. `solve` finds the F or the catch."""
+    """A goal that SSB reaches `depletion`, a share of its unfished level, by the `year`.
+
+    `solve` finds the largest constant F, or the largest constant catch, that meets it.
+    """
 
     solve: Callable[[Forecast, Array, int], Target]
     depletion: Array
@@ -84,16 +96,19 @@ class _Futures(eqx.Module):
         assert population is not None
         model, history = population
         years = range(history.years.stop, history.years.stop + self.assumptions.options["years"])
+        # Futures 0 and 1 share their random numbers with opposite signs, and so do 2 and 3.
         key, sign = jax.random.fold_in(self.key, number // 2), jnp.where(number % 2 == 0, 1.0, -1.0)
         normals = sign * yearly_normals(process_key(key, "recruitment"), years)
         multipliers = history.recruitment.following(normals)
-        if (stated := self.assumptions.options["recruitment_multipliers"]) is not None:
-            multipliers *= stated / history.recruitment.expected(1 + np.arange(len(years)))
+        if (prescribed := self.assumptions.options["recruitment_multipliers"]) is not None:
+            # These take the place of the expected recruitment, and the errors vary about them.
+            multipliers *= prescribed / history.recruitment.expected(1 + np.arange(len(years)))
         forecast = self.assumptions.forecast(model, history, recruitment_multipliers=multipliers)
         if (sd := self.survival_sd) is None:
             return forecast
         entered = range(years.start, years.stop + 1)
         normals = sign * yearly_normals(process_key(key, "survival"), entered, sd.shape)
+        # Lognormal errors with a mean of 1.
         return forecast.with_survival(jnp.exp(sd[None] * (normals - sd[None] / 2)))
 
 
@@ -130,8 +145,9 @@ def catch_uncertainty(
     if settings.yield_cv:
         cv, origin = np.full(len(years), settings.yield_cv), "the CV given"
     else:
-        stated = source.conditioned.future.yield_cv
-        known = stated.reindex(range(years[0], max(years.stop, *stated.index, 0)))
+        # A year without a CV takes the last one since `years[0]`, or else the next.
+        assessed = source.conditioned.future.yield_cv
+        known = assessed.reindex(range(years[0], max(years.stop, *assessed.index, 0)))
         cv, origin = known.ffill().bfill().loc[list(years)].to_numpy(), "the run's standard errors"
     normals = [NormalDist().inv_cdf(level) for level in (settings.p_star, 0.025, 0.975)]
     buffer, lower, upper = np.maximum(1 + np.outer(normals, cv), 0)
@@ -145,9 +161,11 @@ def rebuilding_draws(
     seed: int,
     solve: Callable[[Forecast, Array, int], Target] = rebuilding_f,
 ) -> np.ndarray:
-    """Return the largest F (or catch, by `solve`) that rebuilds in each future, or else -1.
+    """Return the largest constant F that rebuilds the stock in each future, or -1 if none does.
 
-    Each has the same `target`, as a share of its own unfished SSB.
+    Args:
+        target: The SSB to reach, as a share of each future's own unfished SSB.
+        solve: Finds that F in one future. With `rebuilding_catch`, the results are catches.
     """
     assert settings.rebuild_by is not None
     goal = _RebuildingGoal(solve, jnp.asarray(target), settings.rebuild_by)
@@ -161,7 +179,10 @@ def _in_futures(
     seed: int,
     goal: _Goal,
 ) -> PyTree:
-    """Return the result of `function` in every future. They take any parameter draws in turn."""
+    """Return `function`'s result for the `goal` in each random future, along a new first axis.
+
+    The futures take the fit's draws of parameters in turn, or its estimates if it has no draws.
+    """
     conditioned, numbers = source.conditioned, np.arange(settings.draws)
     estimate, draws = None, None
     if conditioned.draws is None:
@@ -176,7 +197,10 @@ def _in_futures(
 
 
 def _catches_in_future(shared: tuple[_Futures, _Policy], future: _Future) -> tuple[Array, Array]:
-    """Return one future's yearly catch at its own MFMT, and under the plan if there is one."""
+    """Return one future's yearly catch at its own MFMT, and its yearly catch under the plan.
+
+    Without a plan, the two are the same.
+    """
     futures, policy = shared
     forecast = futures.forecast(future)
     ofl = forecast.at_f(f_at(forecast, policy.aim).level).directed_catch

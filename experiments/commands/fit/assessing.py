@@ -33,14 +33,20 @@ from operating_models import ConditionedModel, InputError
 from operating_models.engine.activity import activity
 from operating_models.engine.compiling import without_optimisation
 
-# Below this, optimising the compiled code takes longer than it saves. A stock of 35 years, 9 ages
-# and one fleet has a tenth of it. A diagnostic is about ten times the work of its fit.
+# Below this `_search_cost`, optimising the compiled code takes longer than it saves. A stock of 35
+# years, 9 ages and one fleet has a tenth of it.
 _SMALL_WORK = 250_000
+_FITS_IN_A_DIAGNOSTIC = 10  # roughly, by the work that it takes
 
 
 @dataclasses.dataclass
 class _Findings:
-    """The tables so far, and what the reader must be told."""
+    """The result tables so far, and what the reader must be told.
+
+    Attributes:
+        alarms: Reasons not to trust the fit.
+        cautions: Lesser limits on what it shows.
+    """
 
     tables: FitTables
     alarms: list[str]
@@ -52,8 +58,9 @@ class AssessmentRun:
     """Fits one stock, and works out its status, intervals and diagnostics.
 
     Attributes:
+        plan: The data, the estimator and their checked settings.
         without_curve: Gives the same plan with constant recruitment.
-        diagnostics: The names of those to run after a fit that converges.
+        diagnostics: The names of the diagnostics to run if the fit converges.
     """
 
     plan: FitPlan
@@ -69,7 +76,11 @@ class AssessmentRun:
         return stock.natural_mortality.size * len(stock.fleets) * yearly
 
     def run(self) -> tuple[FitTables, dict[str, str]]:
-        """Return the result tables, and the text of each file of the fitted operating model."""
+        """Return the result tables, and the text of each file of the fitted operating model.
+
+        Both are by file name. There are no such files unless the fit converged and can serve as
+        one.
+        """
         size = self._search_cost * max(self.plan.reporting.draws / ReportSettings().draws, 1)
         with activity("assessing"), without_optimisation(size < _SMALL_WORK):
             return self._assess()
@@ -88,8 +99,8 @@ class AssessmentRun:
         (findings.cautions if benchmarks.has_level else findings.alarms).extend(benchmarks.reasons)
         uncertainty = Uncertainty(None, None, None, [])
         if fitted.converged:
-            uncertainty, is_grave = self._uncertainty(plan, fitted, benchmarks.status)
-            (findings.alarms if is_grave else findings.cautions).extend(uncertainty.problems)
+            uncertainty, are_alarms = self._uncertainty(plan, fitted, benchmarks.status)
+            (findings.alarms if are_alarms else findings.cautions).extend(uncertainty.problems)
         _examine(plan, fitted, findings)
         findings.tables |= estimate_tables(benchmarks, fitted, uncertainty) | dict(
             uncertainty.tables
@@ -131,7 +142,10 @@ class AssessmentRun:
     def _uncertainty(
         self, plan: FitPlan, fitted: Fit, status: StockStatus
     ) -> tuple[Uncertainty, bool]:
-        """Return intervals and draws, and whether their problems are alarms and not cautions."""
+        """Return intervals and draws, and whether their problems are alarms and not cautions.
+
+        They are alarms if the posterior is sampled, or if there are no intervals at all.
+        """
         data, count = plan.data.observations, plan.reporting.draws
         if sampler := plan.settings.posterior_sampler():
             chains = sample_posterior(plan.estimator, data, fitted, seed=self.seed, **dict(sampler))
@@ -146,7 +160,7 @@ class AssessmentRun:
             try:
                 with (
                     activity(f"running the {name}"),
-                    without_optimisation(10 * self._search_cost < _SMALL_WORK),
+                    without_optimisation(_FITS_IN_A_DIAGNOSTIC * self._search_cost < _SMALL_WORK),
                 ):
                     findings.tables |= diagnostic_tables(
                         name, plan.estimator, plan.data.observations, fitted, self.seed
@@ -156,7 +170,11 @@ class AssessmentRun:
 
 
 def _search_from_every_start(plan: FitPlan) -> tuple[FitPlan, Minima]:
-    """Return the plan with its estimator tuned by any pilot fit, and the minima that it finds."""
+    """Fit the stock from several starting sizes, and return the plan used and the minima found.
+
+    Some estimators are first tuned by a preliminary (pilot) fit, and the plan then has the tuned
+    one.
+    """
     with activity("making a pilot fit"):
         estimator = plan.settings.tuned(plan.estimator, plan.data.observations)
     minima = find_minima(estimator, plan.data.observations)
@@ -164,7 +182,10 @@ def _search_from_every_start(plan: FitPlan) -> tuple[FitPlan, Minima]:
 
 
 def _examine(plan: FitPlan, fitted: Fit, findings: _Findings) -> None:
-    """Add how the search ended, the residuals, and what the data cannot separate."""
+    """Add to the `findings` the checks on a fit, and the tables of its residuals.
+
+    The checks are of convergence, bounds, residuals, and parameters that the data cannot separate.
+    """
     estimator, data, tables = plan.estimator, plan.data.observations, findings.tables
     if fitted.converged:
         findings.alarms += fit_alarms(fitted)
@@ -198,18 +219,18 @@ def _export_operating_model(
     """
     data = plan.data
     reference = benchmarks.status.reference
-    known = offering(plan.estimator, Conditioning).conditioned(data.observations, fitted)
-    known = dataclasses.replace(known, reference=reference, has_level=benchmarks.has_level)
-    conditioned = ConditionedModel.of(dataclasses.replace(data, conditioned=known))
-    settling, added = Settling.of(conditioned), conditioned.cautions[len(known.cautions) :]
-    findings.cautions += [*known.cautions, *settling.cautions()]
-    if not known.has_level:
+    assessed = offering(plan.estimator, Conditioning).conditioned(data.observations, fitted)
+    assessed = dataclasses.replace(assessed, reference=reference, has_level=benchmarks.has_level)
+    conditioned = ConditionedModel.of(dataclasses.replace(data, conditioned=assessed))
+    settling, added = Settling.of(conditioned), conditioned.cautions[len(assessed.cautions) :]
+    findings.cautions += [*assessed.cautions, *settling.cautions()]
+    if not assessed.has_level:
         findings.cautions.append("No mse.toml is written, since risk needs an unfished SSB.")
-    known = dataclasses.replace(
-        known, cautions=tuple(findings.cautions), alarms=tuple(findings.alarms)
+    assessed = dataclasses.replace(
+        assessed, cautions=tuple(findings.cautions), alarms=tuple(findings.alarms)
     )
     findings.cautions += added  # loading the stock adds these again, so they are not saved with it
     if uncertainty.draws is not None:
-        estimate = known.model, known.fishing_mortality, known.recruitment_multipliers
+        estimate = assessed.model, assessed.fishing_mortality, assessed.recruitment_multipliers
         findings.tables["draws.nc"] = draws_as_arrays(data.stock, uncertainty.draws, estimate)
-    return exported_files(plan, known, findings.tables, settling.years)
+    return exported_files(plan, assessed, findings.tables, settling.years)

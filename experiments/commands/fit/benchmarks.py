@@ -27,7 +27,7 @@ class Benchmarks:
     """What a fit's status rests on.
 
     Attributes:
-        status: With the reference point that is used.
+        status: Works out status, against the reference point that is used.
         reasons: A sentence for each benchmark that is missing or replaced.
         has_level: The data set the size of the stock when it is unfished, and so at any target.
         is_given: False if no benchmark at all can be given.
@@ -72,18 +72,22 @@ class Benchmarks:
         return cls(status, tuple(reasons), has_level=not unset)
 
     def missing(self, estimates: dict[str, np.ndarray]) -> dict[str, np.ndarray | bool]:
-        """Return, by name, flags on the `estimates` that were not found and must not be given."""
-        lacks = ~_points_found(estimates) | (not self.is_given)
-        lacks[_FMSY] |= not self.has_level
-        flags = {name: lacks for name in estimates if name.startswith("points.")}
-        flags |= dict.fromkeys(_AT_MSY, lacks[_FMSY])
-        chosen = lacks[POINTS.index(self.status.reference)]
+        """Return, by name, flags on the `estimates` that were not found and must not be given.
+
+        A name such as `points.ssb` has a flag for each of `POINTS`, or one for them all. A name
+        that is left out is never missing.
+        """
+        is_lacking = ~_points_found(estimates) | (not self.is_given)
+        is_lacking[_FMSY] |= not self.has_level
+        flags = {name: is_lacking for name in estimates if name.startswith("points.")}
+        flags |= dict.fromkeys(_AT_MSY, is_lacking[_FMSY])
+        chosen = is_lacking[POINTS.index(self.status.reference)]
         flags |= dict.fromkeys(("f_over_reference", "ssb_over_reference"), chosen)
         return flags | ({} if self.has_level else dict.fromkeys(_LEVELS, True))
 
 
 def status_of(plan: FitPlan) -> StockStatus:
-    """Return the measure of status: by the user's point, or else FMSY.
+    """Return what works out a fit's status, against the user's reference point or else FMSY.
 
     Where recruitment is taken as constant, an SPR proxy takes the place of FMSY.
     """
@@ -116,13 +120,15 @@ def may_drop_curve(plan: FitPlan) -> bool:
     """Return whether mean recruitment may take the place of a curve that was only the default."""
     if not _has_choice_of_curve(plan):
         return False
-    is_ours = not plan.stated & _CHOSEN and not _is_curve_fixed(plan)
-    # A curve that is fitted afterwards can change without changing the estimates.
-    is_apart = plan.estimator.averages_selectivity or "compensation_ratio" not in plan.stated
-    return is_ours and is_apart
+    is_default = not plan.stated & _CHOSEN and not _is_curve_fixed(plan)
+    # A curve that is fitted afterwards, as by an estimator that averages selectivity, can change
+    # without changing the estimates. Any other stays if the user set its compensation ratio.
+    is_separable = plan.estimator.averages_selectivity or "compensation_ratio" not in plan.stated
+    return is_default and is_separable
 
 
 def _has_choice_of_curve(plan: FitPlan) -> bool:
+    """Return whether the estimator has a `curve` setting, by which recruitment can be constant."""
     return "choice of curve" in plan.estimator.offers
 
 

@@ -9,7 +9,7 @@ from estimators.results import extra_sd_name
 from experiments.commands.fit.settings import FitPlan
 from operating_models.checks import listing
 
-_MOST_NAMED = 6
+_MOST_NAMED = 6  # series or parameters in one sentence
 _PATTERN = 0.05  # a runs test fails below this p
 _SD_MISMATCH = 1.5  # the root mean square of standardised residuals that earns a caution
 
@@ -24,7 +24,7 @@ def residual_cautions(runs: pd.DataFrame) -> list[str]:
 
 def scatter_cautions(plan: FitPlan, fitted: Fit, residuals: pd.DataFrame) -> list[str]:
     """Return a sentence that names any indices which scatter more than their stated errors."""
-    stated = [
+    weighted_as_stated = [
         f"index {index.survey}"
         for index in plan.data.indices
         if index.sd is not None
@@ -34,7 +34,7 @@ def scatter_cautions(plan: FitPlan, fitted: Fit, residuals: pd.DataFrame) -> lis
         )
     ]
     squares = (residuals.standardised**2).groupby(residuals.series, sort=False).mean()
-    ratios = np.sqrt(squares[squares.index.isin(stated)])
+    ratios = np.sqrt(squares[squares.index.isin(weighted_as_stated)])
     if (ratios := ratios[ratios > _SD_MISMATCH]).empty:
         return []
     named = [f"{name} ({ratio:.1f} times)" for name, ratio in ratios.items()]

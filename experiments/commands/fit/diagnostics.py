@@ -24,7 +24,7 @@ _PROFILE = np.geomspace(0.5, 2, 13)  # multiples of the estimate
 
 
 def chosen_diagnostics(names: str | Iterable[str], estimator: Estimator) -> list[str]:
-    """Return the named diagnostics in their usual order. "all" is those that it offers."""
+    """Return the named diagnostics in their usual order. "all" is all that the estimator offers."""
     names = [names] if isinstance(names, str) else list(names)
     for name in names:
         position_of("diagnostic", name, [*_DIAGNOSTICS, "all"])
@@ -46,10 +46,15 @@ def diagnostic_tables(
     if name == "leave-one-out":
         return {"leave_one_out.csv": leave_one_out(estimator, data, fitted)}
     if name == "profile":
-        size, value = next(iter(offering(estimator, Profiling).profiled(fitted).items()))
-        profile = likelihood_profile(estimator, data, fitted, size, _PROFILE * value).reset_index()
+        # The first parameter that can be profiled, and its estimate.
+        parameter, value = next(iter(offering(estimator, Profiling).profiled(fitted).items()))
+        profile = likelihood_profile(
+            estimator, data, fitted, parameter, _PROFILE * value
+        ).reset_index()
         return {
-            "profile.csv": profile.melt([size, "status"], var_name="component", value_name="rise")
+            "profile.csv": profile.melt(
+                [parameter, "status"], var_name="component", value_name="rise"
+            )
         }
     if name == "jitter":
         counts = jitter(estimator, data, fitted, seed=seed).counts()

@@ -13,11 +13,17 @@ from matplotlib.ticker import MaxNLocator
 from experiments.reports import style
 from experiments.reports.parts import capitalised
 
-_MOST_LINES = 6
+_MOST_LINES = 6  # in a panel with a legend. More are coloured by year
+_PEEL_YEARS = 25  # shown in the retrospective
 
 
 def series(table: pd.DataFrame, labels: dict[str, str], reference: pd.Series) -> Figure:
-    """Draw SSB, recruits and F with their intervals, and their levels at the reference point."""
+    """Draw SSB, recruits and F with their intervals, and their levels at the reference point.
+
+    Args:
+        labels: The axis label of each series to draw, by its column in the `table`.
+        reference: The level of any of those columns at the reference point, which it is named for.
+    """
     figure, axes = style.panels(len(labels), 1, height=2.2)
     figure.set_figwidth(style.WIDTH)
     for panel, (name, label) in zip(axes, labels.items(), strict=True):
@@ -35,6 +41,7 @@ def series(table: pd.DataFrame, labels: dict[str, str], reference: pd.Series) ->
                 reference[name], color=style.VERMILION, ls="--", label=f"At {reference.name}"
             )
         _label_yearly_axes(panel, label)
+        # A very wide interval is cut off, so that the estimates stay readable.
         if np.isfinite(highest := table[name].max()) and panel.get_ylim()[1] > 3 * highest > 0:
             panel.set_ylim(top=max(3 * highest, 1.1 * reference.get(name, 0)))
     style.shared_legend(figure)
@@ -124,7 +131,7 @@ def selectivity(table: pd.DataFrame) -> Figure:
 def peels(table: pd.DataFrame, labels: dict[str, str]) -> Figure:
     """Draw the full fit, and each converged fit to fewer years, over the last 25 years."""
     figure, axes = style.panels(len(labels), len(labels), height=2.6)
-    recent = table[(table.year > table.year.max() - 25) & (table.status == "converged")]
+    recent = table[(table.year > table.year.max() - _PEEL_YEARS) & (table.status == "converged")]
     for panel, (name, label) in zip(axes, labels.items(), strict=True):
         for peel, rows in recent.groupby("peel"):
             if peel:
@@ -190,7 +197,10 @@ def stock_recruit(table: pd.DataFrame, labels: dict[str, str]) -> Figure:
 
 
 def profile(table: pd.DataFrame, name: str, label: str) -> Figure:
-    """Draw the rise in the objective along a parameter, with like components added together."""
+    """Draw the likelihood profile of the parameter `name`, on an axis with this `label`.
+
+    Each line is the rise in the objective, or in one kind of its components, such as all indices.
+    """
     figure, (axes,) = style.panels(1, 1, height=3.4)
     good = table[table.status == "converged"]
     kinds = (

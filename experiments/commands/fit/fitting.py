@@ -86,11 +86,13 @@ def assessment_of(
     chosen = chosen_diagnostics(diagnostics, plan.estimator)
     assessment = _FitStudy(plan, without_curve, chosen, seed, folder)
     assessment.files += inputs.files
+    # The keys that the user gave, as they could be stored in either table of the settings.
     keys = [key_parts(key.removeprefix("assessment.")) for key in (*overrides, "model")]
     assessment.stated = [(table, *key) for table in ("estimator", "reporting") for key in keys]
 
     def reloaded(values: Mapping[tuple[str, ...], Any]) -> Study:
         """Return the same assessment with the `values` that an earlier fit in `out` had."""
+        # Each key loses its first part, which is the table, and becomes a dotted override.
         kept = {".".join(map(json.dumps, key[1:])): value for key, value in values.items()}
         other = assessment_of(data, out, model, overrides | kept, diagnostics, seed)
         other.stated = assessment.stated

@@ -20,10 +20,13 @@ _CHANGES_THE_ANSWER = {
 
 
 def passed_over(table: Mapping[str, object], estimator: Estimator) -> list[str]:
-    """Return a warning that names the keys of `table`, none of which the estimator has.
+    """Return a warning that names the keys which the estimator ignores, if there are any.
+
+    Args:
+        table: The keys of `[assessment]` that the estimator does not have, with their values.
 
     Raises:
-        InputError: If it would give another answer for the lack of one.
+        InputError: If ignoring one of them would change the answer.
     """
     is_usual = {"curve": table.get("curve") == "beverton-holt"}
     matters = _CHANGES_THE_ANSWER.keys() if estimator.example_model().has_ages else {"catchability"}

@@ -60,9 +60,9 @@ def findings(results: Results) -> list[str]:
         return ["The tables show where the search stopped."]
     last, units = results.timeseries.iloc[-1], about_of(results)["units"]
     values, reference = results.summary.set_index("quantity"), reference_of(results)
-    if math.isnan(last.f):
-        stated = [f"{name} {number(value)}" for name, value in values.estimate.dropna().items()]
-        return [f"The estimates are: {listing(stated)}."]
+    if math.isnan(last.f):  # the estimator gave single values, and no population
+        estimates = [f"{name} {number(value)}" for name, value in values.estimate.dropna().items()]
+        return [f"The estimates are: {listing(estimates)}."]
     biomass = "spawning stock biomass (SSB)" if has_ages(results) else "biomass (here called SSB)"
     sentences = [
         f"In {last.year:.0f}, {biomass} is {interval(last, 'ssb')} {units['ssb']}, "

@@ -49,7 +49,8 @@ def reference_of(results: Results) -> pd.Series:
     points = results.reference_points.set_index("point")
     if "is_reference" in points:
         return points[points.is_reference].iloc[0]
-    return points.loc[settings_of(results)["reporting"]["reference"]]  # as first saved
+    # A fit from the first release names the point only in its settings.
+    return points.loc[settings_of(results)["reporting"]["reference"]]
 
 
 def has_status(results: Results) -> bool:

@@ -25,6 +25,7 @@ from operating_models.readers.files.text import read_text
 from operating_models.readers.shared_tables import Span
 from operating_models.readers.suitability import check_suited
 
+# Keys of an estimator that a study file sets, and a fit does not take as settings.
 _FOR_STUDIES = {"model", "stock", "standard_errors", "pilots", "restarts"}
 FunctionLoader = Callable[[str], Callable[..., object]]
 """Finds a user's function by its name, `"file.py:function"`."""
@@ -43,8 +44,10 @@ class FitPlan:
     """A fit whose settings have all been checked.
 
     Attributes:
-        data: As the estimator is to see them.
-        given: The estimator's settings, without the defaults of a study file.
+        data: The stock and its data, as the estimator is to see them.
+        settings: The estimator's checked settings, with every default filled in.
+        given: The table that `settings` was made from: the defaults that suit these data, then the
+            stock's keys and the user's.
         stated: The keys that the stock or the user gave.
         doubts: Reasons why the fit can give no status and no advice.
     """
@@ -219,7 +222,8 @@ def _single_value_warnings(
 ) -> list[str]:
     """Return a warning on relative indices of one year, which show no trend and so say nothing.
 
-    The fit is refused if it has no other index and no tags.
+    Raises:
+        InputError: If the fit has no other index and no tags.
     """
     unfitted, assumed = settings.unfitted(data, data.stock.fleet_names), settings.assumed()
     fitted = [index for index in data.indices if f"indices.{index.survey}" not in unfitted]
@@ -239,7 +243,10 @@ def _single_value_warnings(
 
 
 def _merged_treatments(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """Return `base` with the `changes`, where a new prior or fixed value replaces both old ones."""
+    """Return the settings of `base`, with the `changes` merged in.
+
+    A change that gives a parameter a `prior` or a `fixed` value removes both of its old ones.
+    """
     base, either = dict(base), {"prior", "fixed"}
     for key, change in changes.items():
         if isinstance(base.get(key), dict) and isinstance(change, dict) and change.keys() & either:

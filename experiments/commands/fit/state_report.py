@@ -73,7 +73,10 @@ def by_age_parts(results: Results) -> list[Chart]:
 
 
 def parameter_grids(results: Results) -> list[TextTable]:
-    """Return a table of the fixed effects with their names in SAM, if the fit saved them."""
+    """Return a table of the fixed effects, if the fit saved them.
+
+    Each has its name in SAM, the state-space assessment model of the `stockassessment` package.
+    """
     if "parameters.csv" not in results.tables:
         return []
     table = results.parameters

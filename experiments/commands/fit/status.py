@@ -55,7 +55,12 @@ class StockStatus(eqx.Module):
     replaced_years: int = eqx.field(static=True, default=0)
 
     def __call__(self, model: OperatingModel, history: History) -> dict[str, Array]:
-        """Return single values, `series.*` by year, and `points.*` in the order of `POINTS`."""
+        """Return a population's quantities by name.
+
+        `series.ssb`, `series.recruits` and `series.f` are by year, and each `points.*` is in the
+        order of `POINTS`. The rest are single values: the model's parameters, unfished SSB, and the
+        last year's depletion and ratios to the reference point.
+        """
         judged_model, judged = self._with_replaced_recruits(model, history)
         if model.has_ages:
             points, values = self.points(judged_model, judged), {}
@@ -101,10 +106,13 @@ class StockStatus(eqx.Module):
         return self._reported_f(history.fishing_mortality, history.f_at_age, history.numbers)
 
     def _msy_alone(self, model: OperatingModel, history: History) -> dict[str, Array]:
-        """Return the equilibrium at FMSY for a model without ages. Values per recruit are NaN."""
-        _, pattern, held = recent_fishery(self.stock, model, history.fishing_mortality)
-        pattern = jnp.where(self.stock.is_bycatch, held, pattern)
-        best = maximum_yield(self.stock, model, held.sum()[None], fleet_pattern=pattern)
+        """Return the equilibrium at FMSY for a model without ages, with the keys of `points`.
+
+        Each array has that one entry. SPR and the values per recruit are NaN.
+        """
+        _, pattern, bycatch_f = recent_fishery(self.stock, model, history.fishing_mortality)
+        pattern = jnp.where(self.stock.is_bycatch, bycatch_f, pattern)
+        best = maximum_yield(self.stock, model, bycatch_f.sum()[None], fleet_pattern=pattern)
         effort = Effort.of(self.stock, 0.0, False, pattern)
         fishing = effort.fishing(jnp.nan_to_num(best.fmsy[0]), best.bycatch_f[0])
         steady = equilibrium(self.stock, model, fishing)
@@ -117,15 +125,18 @@ class StockStatus(eqx.Module):
         return at_msy | lacking | {"reached": reached}
 
     def points(self, model: OperatingModel, history: History) -> dict[str, Array]:
-        """Return the equilibrium at each of `POINTS`. `reached` is 1 if its definition is met."""
+        """Return F, SSB, removals, SPR and values per recruit at equilibrium at each of `POINTS`.
+
+        `reached` is 1 where a point's definition is met. Elsewhere it is 0, and `f` is NaN.
+        """
         stock, mean = self.stock, history.recruitment.mean
         past = history.fishing_mortality
-        model, pattern, held = recent_fishery(stock, model, past, self.averaged)
-        pattern = jnp.where(stock.is_bycatch, held, pattern)
+        model, pattern, bycatch_f = recent_fishery(stock, model, past, self.averaged)
+        pattern = jnp.where(stock.is_bycatch, bycatch_f, pattern)
         solved = reference_points(
             stock,
             model,
-            0.0 if self.averaged else held.sum(),
+            0.0 if self.averaged else bycatch_f.sum(),
             linked=self.averaged,
             fleet_pattern=pattern,
             mean_recruitment=mean,
@@ -133,6 +144,7 @@ class StockStatus(eqx.Module):
         rates = (jnp.nan_to_num(rate) for rate in (solved.f, solved.bycatch_f))
         fishing = jax.vmap(Effort.of(stock, 0.0, False, pattern).fishing)(*rates)
         schedule = model.applied_to(stock).schedule().at(-1)
+        # With pulses or several groups, F at age depends on the equilibrium numbers.
         if model.fishes_in_pulses or len(stock.groups) > 1:
             steady = jax.vmap(lambda f: equilibrium(stock, model, f, mean_recruitment=mean))(
                 fishing
@@ -154,7 +166,11 @@ class StockStatus(eqx.Module):
         }
 
     def _reported_f(self, by_fleet: Array, f_at_age: Array, numbers: Array) -> Array:
-        """Return one F for each year or reference point, which is the arrays' first axis."""
+        """Return one F for each year or reference point, which is the arrays' first axis.
+
+        It is the mean over `mean_f_ages`. Without those it is the largest F at any age, or with a
+        bycatch fleet the directed fleets' total.
+        """
         if self.mean_f_ages is None and self.stock.is_bycatch.any():
             return directed_f(self.stock, by_fleet)
         by_age = f_by_age(f_at_age, numbers)
@@ -165,5 +181,5 @@ class StockStatus(eqx.Module):
 
 
 def estimates_of(status: StockStatus, fitted: Fit) -> dict[str, np.ndarray]:
-    """Return the quantities of `status` at a fit's estimates, and any that it states itself."""
+    """Return the quantities of `status` at a fit's estimates, and any that its estimator states."""
     return select(derived_from(stacked([fitted.without_text()]), status), 0) | fitted.stated

@@ -29,7 +29,7 @@ _INTERVAL = 3  # years between catch limits
 _REPLICATES = 50
 _LIMIT = 0.2  # the share of unfished SSB below which a stock is at risk
 _RECOVERY_YEARS = 10  # before risk is counted, for a stock that starts below that
-_FEWEST_VALUES = 5  # of an index that a rule may follow
+_FEWEST_VALUES = 5  # that an index needs before a rule may follow it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,7 +124,10 @@ class StudyFiles:
         )
 
     def _observation(self, into_future: bool) -> str:
-        """Return the `[observation]` tables, with each series that the estimator fits."""
+        """Return the text of the `[observation]` tables, with each series that the estimator fits.
+
+        With `into_future`, each series also says how often it is sampled in the projected years.
+        """
         monitoring = self.conditioned.monitoring
         note = (
             "The stock's own monitoring. Past data are simulated too, in the years that had them."
@@ -174,7 +177,7 @@ class StudyFiles:
         return sections
 
     def _unfitted(self) -> dict[str, str]:
-        """Return why the estimator passes over each series, by its key in `[observation]`."""
+        """Return the reason for each series that is not fitted, by its key in `[observation]`."""
         conditioned = self.conditioned
         return self.plan.settings.unfitted(conditioned.monitoring, conditioned.stock.fleet_names)
 
@@ -226,10 +229,10 @@ class StudyFiles:
         }
 
     def _target(self) -> tuple[str, dict[str, float]]:
-        """Return the name of the F at which the starting rules aim, and their keys for it.
+        """Return the name of the F at which the starting rules aim, and a rule's settings for it.
 
-        That is Fmsy if the fit uses it and found it. Otherwise it is the fit's spawning potential
-        ratio, such as F30%, or else the usual proxy.
+        That is Fmsy, which needs no settings, if the fit uses it and found it. Otherwise it is the
+        fit's spawning potential ratio, such as F30%, or else the usual proxy.
         """
         point = self.tables["reference_points.csv"].set_index("point").loc["Fmsy"]
         if (reference := str(self.conditioned.reference)) == "Fmsy" and point.reached:
@@ -288,7 +291,10 @@ class StudyFiles:
 
 
 def _section(heading: list[str], settings: Mapping[str, Any], note: str = "") -> str:
-    """Return one table of a study file, after a blank line and any `note` as a comment."""
+    """Return one table of a study file, after a blank line and any `note` as a comment.
+
+    `heading` has the parts of the table's name, such as `["observation", "indices", "trawl"]`.
+    """
     nested: Mapping[str, Any] = dotted_table(settings)
     for name in reversed(heading):
         nested = {name: nested}
@@ -306,7 +312,10 @@ def _index_settings(index: IndexSampling, into_future: bool) -> dict[str, Any]:
 
 
 def _calendar(series: Sampling, into_future: bool) -> dict[str, Any]:
-    """Return the settings for the years that a series has, and how it goes on `into_future`."""
+    """Return the settings for the years in which a series was sampled.
+
+    With `into_future` they include `every`, the years between future samples.
+    """
     years = series.sampled_years
     settings = (
         {"years": years} if series.missing else {"first_year": years[0], "last_year": years[-1]}
@@ -315,7 +324,10 @@ def _calendar(series: Sampling, into_future: bool) -> dict[str, Any]:
 
 
 def _errors(series: Sampling, values: ArrayLike) -> float | list[float]:
-    """Return an error for each year with a sample, or one for all if they are alike."""
+    """Return the `values` of the years with a sample, rounded, or one value if all are alike.
+
+    They measure the series' error, as an sd, a variance or a sample size.
+    """
     yearly = [*map(_rounded, np.broadcast_to(values, len(series.years))[series.is_sampled])]
     return yearly if len(set(yearly)) > 1 else yearly[0]
 

@@ -39,6 +39,7 @@ def estimate_tables(
     missing = benchmarks.missing(estimates)
 
     def unless_missing(values: Mapping[str, ArrayLike] | None, name: str) -> np.ndarray:
+        """Return the value of this name, with NaN where it is missing or `values` lacks it."""
         return np.where(missing.get(name, False), np.nan, (values or {}).get(name, np.nan))[()]
 
     estimates = {name: unless_missing(estimates, name) for name in estimates}
@@ -77,6 +78,7 @@ def population_tables(data: StockData, fitted: Fit) -> dict[str, pd.DataFrame]:
     """Return the catches, the terms of the objective, and any numbers and selectivity at age."""
     stock, history = fitted.model.applied_to(data.stock), fitted.history
     tables = {"catch.csv": _catch_table(data, history)}
+    # A converged fit whose numbers are all NaN has no population at age to show.
     if not (np.isnan(history.numbers).all() and fitted.converged):
         at_age = {"numbers": history.numbers, "f": np.sum(history.f_at_age, axis=1)}
         tables["at_age.csv"] = _long_table(at_age, _cells(stock))
@@ -88,6 +90,7 @@ def population_tables(data: StockData, fitted: Fit) -> dict[str, pd.DataFrame]:
 def _catch_table(data: StockData, history: History) -> pd.DataFrame:
     """Return each fleet's recorded and fitted catch, its F, landings and discards, by year."""
     stock = data.stock
+    # In a year with missing catches at age, a total of zero is not a record.
     unknown = np.isin(stock.years, data.tables.get("missing_catch", {}).get("year", []))
     columns = {
         "observed": data.catch.mask(unknown[:, None] & (data.catch == 0)).to_numpy(),
@@ -100,10 +103,14 @@ def _catch_table(data: StockData, history: History) -> pd.DataFrame:
 
 
 def _selectivity_table(stock: Stock, estimated: list[str]) -> pd.DataFrame:
-    """Return each gear's selectivity at age in the first year, and in each year that it changes."""
+    """Return each gear's selectivity at age in the first year, and in each year that it changes.
+
+    `estimated` names the gears whose selectivity the fit estimated.
+    """
     names = np.array(stock.fleet_names + stock.survey_names, object)
     values = np.array([stock.gear(name).selectivity for name in names])  # gear, year, group, age
     changes = np.insert((values[:, 1:] != values[:, :-1]).any(axis=(2, 3)), 0, True, axis=1)
+    # A cell is one year, group and age. Those of each year with a change are kept.
     gear, cell = np.nonzero(changes.repeat(values[0, 0].size, axis=1))
     table = _cells(stock)[cell].to_frame(index=False).rename(columns={"year": "from_year"})
     table.insert(0, "gear", names[gear])

@@ -23,8 +23,10 @@ class Settling(NamedTuple):
     """How soon, and at what level, SSB settles without fishing or bycatch.
 
     Attributes:
-        years: Enough for SSB to reach its unfished level, within limits.
-        random_share: The mean SSB of random futures, over that with mean recruitment.
+        years: The shortest of 30, 40, 50 or 60 years after which SSB stays within 2% of unfished
+            under mean recruitment, or 60 if it never does.
+        random_share: The long-run mean SSB with random recruitment, over that with mean
+            recruitment. It is 1 if recruitment does not vary or the stock dies out.
     """
 
     years: int
@@ -63,7 +65,14 @@ class Settling(NamedTuple):
 def _ssb_without_fishing(
     assumptions: ForecastAssumptions, model: OperatingModel, history: History, normals: ArrayLike
 ) -> tuple[Array, Array, Array]:
-    """Return SSB with mean recruitment, its equilibrium, and SSB with each row of `normals`."""
+    """Project the stock without fishing, with mean recruitment and with random recruitment.
+
+    Args:
+        normals: `[future, year]` standard normal draws, for the deviations of recruitment.
+
+    Returns:
+        SSB by year with mean recruitment, unfished SSB, and the `[future, year]` random SSB.
+    """
     forecast = assumptions.forecast(model, history)
     draws = jax.vmap(forecast.recruitment.following)(jnp.asarray(normals))
     ssb = futures(forecast, jnp.vstack([forecast.multipliers, draws]), f=0.0).ssb

@@ -35,7 +35,8 @@ from operating_models.readers.shared_tables import Span
 KIND = "reference-points"
 _USUAL_SD = 0.2  # of log SSB in the last year, for an assessment without draws
 _Z_95 = 1.645  # Bpa = Blim exp(1.645 sd), so SSB estimated at Bpa is 95% sure to be above Blim
-_MANY = 0.25  # of the replicates
+_MANY = 0.25  # above this share of replicates, curves that never level off earn a caution
+_F_VALUES = 40  # between 0 and a `max_f` that the user gives
 
 
 class ReferencePointSettings(Settings):
@@ -145,7 +146,7 @@ class _ReferencePointStudy(Study):
         cautions += self._conditioned.cautions_with_any_curve
         sd = self._ssb_sd() if settings.ssb_sd is None else settings.ssb_sd
         bpa = blim * float(np.exp(_Z_95 * sd))
-        f = None if settings.max_f is None else np.linspace(0, settings.max_f, 40)
+        f = None if settings.max_f is None else np.linspace(0, settings.max_f, _F_VALUES)
         long_run = run.points(blim, settings.btrigger or bpa, f)
         if (share := run.fits.is_unbent.mean()) > _MANY:
             cautions.append(
@@ -172,7 +173,10 @@ class _ReferencePointStudy(Study):
 
 
 def _default_blim(pairs: pd.DataFrame) -> tuple[float, list[str]]:
-    """Return Blim as the bend of a segmented curve through the pairs, and a caution about that."""
+    """Return Blim as the bend of a segmented stock-recruit curve, and a caution that says so.
+
+    `pairs` has the assessed `ssb` and `recruits`, to which the curve is fitted.
+    """
     fits = fit_curves("segmented", pairs.ssb, pairs.recruits)
     if fits.is_unbent.any():
         raise InputError(
@@ -197,10 +201,16 @@ def _last_ssb(stock: Stock, draw: Draws) -> jax.Array:
 
 
 def _why_missing(points: pd.DataFrame, curves: pd.DataFrame) -> list[str]:
-    """Return a sentence with the reason for each point that was not found."""
+    """Return a sentence with the reason for each reference point that was not found.
+
+    Args:
+        points: The reference points, whose `f` is NaN if they were not found.
+        curves: The long-run landings and risk at each F that was tried.
+    """
     sentences, missing = [], points[points.f.isna()]
     for row in missing[~missing.point.str.endswith("capped")].itertuples():
         scan = curves[curves.case == row.case]
+        # The risk at the first F, which is zero, against the risk that defines the point.
         if scan.risk.iloc[0] > {"Fp05": 0.05, "Flim": 0.5}.get(row.point, 1.0):
             why = (
                 f"SSB is at or below Blim in {scan.risk.iloc[0]:.0%} of years even without fishing"

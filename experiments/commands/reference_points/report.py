@@ -25,7 +25,7 @@ _MEANINGS = {
     "Fmsy_lower_capped": "Fmsy_lower, or if Fmsy is capped the F with 95% of its landings",
     "Fmsy_upper_capped": "Fmsy_upper, or Fp05 if that is lower",
 }
-_SHOWN_CURVES = 60
+_SHOWN_CURVES = 60  # stock-recruit curves, one for each of the first replicates
 
 
 def alarms(results: Results) -> list[str]:
@@ -60,7 +60,10 @@ def _f_in_words(f: float) -> str:
 
 
 def _capping(points: pd.Series) -> str:
-    """Return a sentence on what Fp.05 leaves of the range of FMSY, or "" if it caps none of it."""
+    """Return a sentence on how Fp.05 caps FMSY or its range, or "" if it caps neither.
+
+    `points` has the F of each reference point, by name.
+    """
     if points.Fmsy_capped == points.Fp05:
         lower = _f_in_words(points.get("Fmsy_lower_capped", np.nan))
         return (

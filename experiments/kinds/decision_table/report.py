@@ -72,7 +72,7 @@ def sections(results: Results) -> list[Section]:
     draw = partial(
         share_map, wide("risk"), notes, wide("risk").isna(), "Risk of missing the target"
     )
-    paths = partial(_paths, results.trajectories, _settings(results)["target"])
+    paths = partial(_depletion_figure, results.trajectories, _settings(results)["target"])
     return [
         Section("The decision table", [Chart("decisions", caption, draw)]),
         Section(
@@ -89,7 +89,7 @@ def sections(results: Results) -> list[Section]:
     ]
 
 
-def _paths(table: pd.DataFrame, target: float) -> Figure:
+def _depletion_figure(table: pd.DataFrame, target: float) -> Figure:
     """Draw median depletion over the years, with a panel a state and a line an option."""
     figure, axes = style.panels(table.state.nunique(), 3, sharey=True)
     for panel, (state, rows) in zip(axes, table.groupby("state", sort=False), strict=True):

@@ -68,6 +68,8 @@ class _StateOfNature(NamedTuple):
     Attributes:
         conditions: The arguments of `simulate` that give its history.
         draws: Draws of its parameters and history, if its assessment has any.
+        may_collapse: If False, a history in which it dies out or cannot supply its catches is
+            refused.
     """
 
     model: OperatingModel
@@ -142,7 +144,7 @@ def _decision_tables(
     settings: _DecisionSettings,
     data: StockData,
     states: dict[str, _StateOfNature],
-    count: int,
+    replicates: int,
     seed: int,
 ) -> dict[str, pd.DataFrame]:
     """Return the tables of risk and yield, of depletion by year, and of each state's start."""
@@ -160,7 +162,7 @@ def _decision_tables(
             cut = np.asarray(option.bycatch_multiplier)
             assumptions = dataclasses.replace(state.assumptions, bycatch_multiplier=cut)
             policy = _Policy(assumptions, option.catch is not None, np.asarray(level))
-            projections, depletion = _projected(policy, state, history, count, seed)
+            projections, depletion = _project_option(policy, state, history, replicates, seed)
             cells[name, label] = _cell(projections, depletion, settings.target)
             ends = np.quantile(depletion, [0.5, 0.025, 0.975], axis=0).T
             paths[name, label] = pd.DataFrame(ends, years, ["median", "lower", "upper"])
@@ -181,16 +183,20 @@ class _Policy(NamedTuple):
     level: np.ndarray
 
 
-def _projected(
-    policy: _Policy, state: _StateOfNature, history: History, count: int, seed: int
+def _project_option(
+    policy: _Policy, state: _StateOfNature, history: History, replicates: int, seed: int
 ) -> tuple[Futures, np.ndarray]:
-    """Return `count` futures and their depletion by year. They take any draws in turn."""
+    """Project one option in one state, and return the futures and their depletion.
+
+    Depletion is `[replicate, year]` SSB over unfished SSB. The replicates take the state's draws of
+    parameters in turn, or start from `history` if it has none.
+    """
     if state.draws is not None:
-        numbers = np.arange(count)
+        numbers = np.arange(replicates)
         draws = select(state.draws, numbers % len(state.draws[1]))
-        return map_replicates(_one_draw, (policy, seed_key(seed, "futures")), (draws, numbers))
+        return map_replicates(_project_draw, (policy, seed_key(seed, "futures")), (draws, numbers))
     forecast = policy.assumptions.forecast(state.model, history)
-    multipliers = recruitment_draws(history.recruitment, forecast.years, count, seed)
+    multipliers = recruitment_draws(history.recruitment, forecast.years, replicates, seed)
     projections = futures(
         forecast, multipliers, **{"catch" if policy.is_catch else "f": policy.level}
     )
@@ -199,7 +205,7 @@ def _projected(
     )
 
 
-def _one_draw(
+def _project_draw(
     policy_and_key: tuple[_Policy, PRNGKeyArray], numbered_draw: tuple[Draws, Array]
 ) -> tuple[Futures, Array]:
     """Return the future and the depletion by year of one numbered draw of the parameters."""
@@ -216,15 +222,19 @@ def _one_draw(
 
 
 def _cell(projections: Futures, depletion: np.ndarray, target: float) -> dict[str, float]:
-    """Return one cell: the risk of ending below the `target` depletion, and the mean yield."""
-    count, yields = len(depletion), np.mean(projections.directed_yield, axis=1)
+    """Return the risk and the mean yearly yield of one option in one state, with their errors.
+
+    `risk` is the share of futures that do not end at or above the `target` depletion. `short` is
+    the share in which some catch could not be taken.
+    """
+    replicates, yields = len(depletion), np.mean(projections.directed_yield, axis=1)
     risk = float(np.mean(~(depletion[:, -1] >= target)))
     return {
-        "n": count,
+        "n": replicates,
         "risk": risk,
-        "risk_mc_se": np.sqrt(risk * (1 - risk) / count),
+        "risk_mc_se": np.sqrt(risk * (1 - risk) / replicates),
         "mean_yield": float(yields.mean()),
-        "yield_mc_se": float(yields.std() / np.sqrt(count)),
+        "yield_mc_se": float(yields.std() / np.sqrt(replicates)),
         "median_depletion": float(np.median(depletion[:, -1])),
         "short": float(np.any(projections.short, axis=1).mean()),
     }

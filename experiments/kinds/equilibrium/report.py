@@ -1,4 +1,8 @@
-"""The report of an equilibrium study."""
+"""The report of an equilibrium study.
+
+Md is the strength of density-dependent mortality, which is the column `strength` of the tables.
+`md_name` is its name with the age at which it acts, such as "Md0".
+"""
 
 from functools import partial
 
@@ -17,11 +21,11 @@ from operating_models.checks import listing
 def findings(results: Results) -> list[str]:
     """Return sentences on the cost of bycatch and the gain from stopping it, at extreme Mds."""
     settings = results.manifest["settings"][WHOLE]
-    name, wanted = f"Md{settings['age']}", settings["stopping"]
+    md_name, wanted = f"Md{settings['age']}", settings["stopping"]
     runs = results.stopping[results.stopping.bycatch_f == max(wanted["bycatch_f"])]
     spawners = runs.pivot(index="year", columns="strength", values="spawners")
     gain = spawners.iloc[-1] / spawners.loc[wanted["years_with_bycatch"]] - 1
-    gains = [f"{percent(gain[md])} when {name} is {md:g}" for md in _ends(gain.index)]
+    gains = [f"{percent(gain[md])} when {md_name} is {md:g}" for md in _ends(gain.index)]
     sentences = [
         f"{wanted['years_without']} years after stopping a bycatch F of "
         f"{max(wanted['bycatch_f']):g}, "
@@ -31,7 +35,7 @@ def findings(results: Results) -> list[str]:
     msy = peaks.pivot(index="bycatch_f", columns="strength", values="msy")
     loss = (1 - msy.iloc[-1] / msy.iloc[0].where(msy.iloc[0] > 0)).dropna()
     if len(msy) > 1 and len(loss):
-        losses = [f"{percent(loss[md])} when {name} is {md:g}" for md in _ends(loss.index)]
+        losses = [f"{percent(loss[md])} when {md_name} is {md:g}" for md in _ends(loss.index)]
         sentences.append(
             f"Raising bycatch F from {msy.index[0]:g} to {msy.index[-1]:g} cuts MSY by "
             f"{listing(losses)}, for stocks with equal unfished numbers at age "
@@ -57,7 +61,7 @@ def cautions(results: Results) -> list[str]:
 def sections(results: Results) -> list[Section]:
     """Return the sections on equilibrium numbers, on yield and on stopping bycatch."""
     settings, units = results.manifest["settings"][WHOLE], results.manifest["about"]["units"]
-    name, older = f"Md{settings['age']}", settings["age"] + 1
+    md_name, older = f"Md{settings['age']}", settings["age"] + 1
     peaks = [
         [
             row.scaling,
@@ -68,22 +72,22 @@ def sections(results: Results) -> list[Section]:
         for row in results.msy.itertuples()
     ]
     header = [
-        *("R0", name, "Bycatch F", f"R0 ({units['numbers']})"),
+        *("R0", md_name, "Bycatch F", f"R0 ({units['numbers']})"),
         *(f"MSY ({units['biomass']})", "FMSY", f"BMSY ({units['ssb']})"),
     ]
     numbers = Chart(
         "numbers",
         f"Equilibrium numbers at a directed F of {settings['directed_f']:g} and an R0 of "
-        f"{settings['unfished_recruits']:g}. {name} is density-dependent mortality, per year per "
-        f"{units['numbers']}. Vulnerable fish are those that the directed fleets select.",
-        partial(_numbers, results.numbers, name, units),
+        f"{settings['unfished_recruits']:g}. {md_name} is density-dependent mortality, per year "
+        f"per {units['numbers']}. Vulnerable fish are those that the directed fleets select.",
+        partial(_numbers_figure, results.numbers, md_name, units),
     )
     curves = Chart(
         "yield-curves",
         f"Equilibrium yield, with a dot at MSY. In the lower row, R0 is calibrated to give "
         f"{settings['yield_curves']['survivors']:g} {units['numbers']} of age {older} when "
         "unfished.",
-        partial(_curves, results.yield_curves, results.msy, name, units),
+        partial(_yield_figure, results.yield_curves, results.msy, md_name, units),
     )
     stopping = Chart(
         "stopping-bycatch",
@@ -91,7 +95,11 @@ def sections(results: Results) -> list[Section]:
         f"bycatch stops at the vertical line. In each column, R0 is calibrated so that all models "
         f"have the same equilibrium numbers of age {older} while bycatch lasts.",
         partial(
-            _stopping, results.stopping, settings["stopping"]["years_with_bycatch"], name, units
+            _stopping_figure,
+            results.stopping,
+            settings["stopping"]["years_with_bycatch"],
+            md_name,
+            units,
         ),
     )
     return [
@@ -108,13 +116,14 @@ def _ends(values: pd.Index) -> list[float]:
     return sorted({values.min(), values.max()})
 
 
-def _numbers(table: pd.DataFrame, name: str, units: dict[str, str]) -> Figure:
+def _numbers_figure(table: pd.DataFrame, md_name: str, units: dict[str, str]) -> Figure:
     """Draw equilibrium numbers by bycatch F: young fish above, adults below, a column an Md."""
     strengths = table.strength.unique()
     figure, axes = style.panels(2 * len(strengths), len(strengths), height=2.6, sharey="row")
     kinds = list(table.fish.unique())
     for position, panel in enumerate(axes):
         strength = strengths[position % len(strengths)]
+        # The last two kinds of fish are the adults: spawners and vulnerable fish.
         shown = kinds[:-2] if position < len(strengths) else kinds[-2:]
         for place, fish in enumerate(shown):
             bars = table[(table.strength == strength) & (table.fish == fish)]
@@ -123,14 +132,16 @@ def _numbers(table: pd.DataFrame, name: str, units: dict[str, str]) -> Figure:
             colour = style.COLOURS[kinds.index(fish)]
             panel.bar(centres, bars.numbers, width, color=colour, label=fish.capitalize())
         panel.set_xticks(range(len(bars)), [f"{value:g}" for value in bars.bycatch_f])
-        panel.set(title=f"{name} = {strength:g}", xlabel="Bycatch F (per year)")
+        panel.set(title=f"{md_name} = {strength:g}", xlabel="Bycatch F (per year)")
     for panel in axes[:: len(strengths)]:
         panel.set_ylabel(f"Numbers ({units['numbers']})")
     style.shared_legend(figure, columns=5)
     return figure
 
 
-def _curves(table: pd.DataFrame, peaks: pd.DataFrame, name: str, units: dict[str, str]) -> Figure:
+def _yield_figure(
+    table: pd.DataFrame, peaks: pd.DataFrame, md_name: str, units: dict[str, str]
+) -> Figure:
     """Draw yield against directed F: R0 fixed above and calibrated below, a column an Md."""
     cases = table.groupby(["scaling", "strength"], sort=False)
     figure, axes = style.panels(len(cases), len(cases) // 2, height=2.6, sharey="row")
@@ -140,7 +151,7 @@ def _curves(table: pd.DataFrame, peaks: pd.DataFrame, name: str, units: dict[str
             panel.plot(curve.directed_f, curve["yield"], label=f"Bycatch F {bycatch_f:g}", **look)
         best = peaks[(peaks.scaling == scaling) & (peaks.strength == strength)]
         panel.plot(best.fmsy, best.msy, "k.", scalex=False)
-        panel.set_title(f"{name} = {strength:g}, R0 = {number(rows.R0.iloc[0])}")
+        panel.set_title(f"{md_name} = {strength:g}, R0 = {number(rows.R0.iloc[0])}")
         panel.set_xlabel("Directed F (per year)")
     for panel in axes[:: len(cases) // 2]:
         panel.set(ylabel=f"Yield ({units['biomass']})", ylim=(0, None))
@@ -148,7 +159,7 @@ def _curves(table: pd.DataFrame, peaks: pd.DataFrame, name: str, units: dict[str
     return figure
 
 
-def _stopping(table: pd.DataFrame, last: int, name: str, units: dict[str, str]) -> Figure:
+def _stopping_figure(table: pd.DataFrame, last: int, md_name: str, units: dict[str, str]) -> Figure:
     """Draw vulnerable fish and spawners over the years, as bycatch stops after year `last`."""
     cases = table.groupby("bycatch_f", sort=False)
     figure, axes = style.panels(2 * len(cases), len(cases), height=2.6, sharey="row")
@@ -158,7 +169,7 @@ def _stopping(table: pd.DataFrame, last: int, name: str, units: dict[str, str]) 
             for position, (strength, run) in enumerate(runs):
                 look = style.line_style(position)
                 look["color"] = colormaps["viridis"](0.85 * position / len(runs))
-                panel.plot(run.year, run[fish], label=f"{name} = {strength:g}", **look)
+                panel.plot(run.year, run[fish], label=f"{md_name} = {strength:g}", **look)
             panel.axvline(last + 0.5, color=style.GREY, lw=0.8)
             panel.set(title=f"Bycatch F {bycatch_f:g}", xlabel="Year")
         axes[start].set(ylabel=f"{fish.capitalize()} ({units['numbers']})", ylim=(0, None))

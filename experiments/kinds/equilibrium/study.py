@@ -1,4 +1,8 @@
-"""Equilibrium numbers, yield curves, and recovery after bycatch stops."""
+"""Equilibrium numbers, yield curves, and recovery after bycatch stops.
+
+A strength is a value of Md, the density-dependent mortality that acts at one age. An `Effort` gives
+each fleet's F as `directed_f * effort.scaled + bycatch_f * effort.held`.
+"""
 
 import dataclasses
 import itertools
@@ -38,7 +42,12 @@ class _BycatchCases(Settings):
 
 
 class _YieldCurves(_BycatchCases):
-    """Curves up to `largest_f`. A calibrated R0 leaves `survivors` of the next age, unfished."""
+    """The settings of the yield curves.
+
+    Attributes:
+        survivors: The unfished numbers one age above that of Md, to which R0 is calibrated.
+        largest_f: The directed F at which each curve ends.
+    """
 
     survivors: Positive
     largest_f: Positive
@@ -98,15 +107,18 @@ def _model(settings: _EquilibriumSettings, strength: float) -> InstantaneousMode
 
 
 def _steady_stock(stock: Stock, settings: _EquilibriumSettings) -> Stock:
-    """Return a stock that repeats this one's last year for as long as the runs last."""
-    only = np.array(stock.ages) == settings.age
+    """Return a stock that repeats this one's last year for as long as the runs last.
+
+    With `bycatch_of_that_age_only`, its bycatch fleets take only the age at which Md acts.
+    """
+    is_that_age = np.array(stock.ages) == settings.age
     fleets = []
     for fleet in stock.fleets:
         fleet = dataclasses.replace(
             jax.tree.map(lambda yearly: yearly[-1:], fleet), first_year=None
         )
         narrowed = fleet.bycatch and settings.bycatch_of_that_age_only
-        fleets.append(dataclasses.replace(fleet, selectivity=only) if narrowed else fleet)
+        fleets.append(dataclasses.replace(fleet, selectivity=is_that_age) if narrowed else fleet)
     before_spawning = stock.fishing_before_spawning
     return Stock(
         years=range(1, 1 + settings.stopping.years_with_bycatch + settings.stopping.years_without),
@@ -192,7 +204,8 @@ def _yield_curves(
 def _stopping(settings: _EquilibriumSettings, stock: Stock, effort: Effort) -> pd.DataFrame:
     """Return adults by year from an unfished start, as bycatch runs and then stops.
 
-    R0 is calibrated so that, under bycatch, every model has the strongest one's survivors.
+    Each model's R0 is calibrated so that, while bycatch lasts, its equilibrium numbers one age
+    above that of Md are those of the model with the largest Md.
     """
     wanted, older = settings.stopping, settings.age + 1
     trawling = np.array(stock.years) <= wanted.years_with_bycatch

@@ -1,4 +1,7 @@
-"""The equivalents of Figures 5 to 10 of Forrest et al. (2013)."""
+"""The equivalents of Figures 5 to 10 of Forrest et al. (2013).
+
+`names` are the scenarios to draw. Md is the strength of density-dependent mortality.
+"""
 
 import itertools
 from typing import Any
@@ -15,8 +18,8 @@ from experiments.studies.evaluation import reference_name
 from operating_models.quantities import is_strength
 
 _REFERENCE_COLOURS = (style.VERMILION, style.GREEN, style.PURPLE, style.ORANGE)
-_LEVELS = {"ssb": "bmsy", "directed_f": "fmsy"}
-_CONTOURS = (0.95, 0.5)
+_LEVELS = {"ssb": "bmsy", "directed_f": "fmsy"}  # the level of each series at MSY
+_CONTOURS = (0.95, 0.5)  # the share of the draws within each
 
 
 def numbers(results: Results, names: list[str]) -> Figure:
@@ -87,7 +90,14 @@ def parameters(results: Results, names: list[str]) -> Figure:
 
 
 def joint(strength: np.ndarray, recruits: np.ndarray, name: str, unit: str) -> Figure:
-    """Draw histograms of an Md's `strength` and of log R0, and their joint density."""
+    """Draw histograms of an Md and of log R0, and their joint density.
+
+    Args:
+        strength: The draws of the Md.
+        recruits: The draws of R0.
+        name: The name of the Md, such as "Md0".
+        unit: The stock's unit of numbers.
+    """
     figure, (first, second, both) = style.panels(3, 3, height=3.0)
     logs = np.log(recruits)
     labels = f"{name} (per year per {unit})", f"Log of R0 ({unit})"
@@ -96,6 +106,7 @@ def joint(strength: np.ndarray, recruits: np.ndarray, name: str, unit: str) -> F
         panel.set(xlabel=label, ylabel="Draws")
     both.plot(strength, logs, ".", color=style.SKY, ms=2, mew=0)
     counts, *edges = np.histogram2d(strength, logs, 14)
+    # A contour is at the count of the last bin needed to hold its share, from the fullest down.
     ranked = np.sort(counts, axis=None)[::-1]
     heights = np.unique(ranked[np.searchsorted(ranked.cumsum(), np.multiply(_CONTOURS, len(logs)))])
     centres = [(edge[1:] + edge[:-1]) / 2 for edge in edges]
@@ -124,7 +135,12 @@ def series_of(results: Results, name: str) -> set[str]:
 
 
 def _series(axes: Axes, results: Results, name: str, series: str, column: str) -> None:
-    """Draw a band of SSB or F, with lines at the MSY levels in one `column` of the summary."""
+    """Draw one scenario's band of SSB or directed F, with a line at each of its MSY levels.
+
+    Args:
+        series: "ssb" or "directed_f".
+        column: The summary's column that gives those levels: "median" or "true".
+    """
     about, settings = (results.manifest[key][name] for key in ("about", "settings"))
     levels = results.summary[results.summary.scenario == name].set_index("quantity")[column]
     _band(axes, _rows(results, name, series), label="Median and 95%", color=style.BLUE)

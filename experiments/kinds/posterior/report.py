@@ -14,7 +14,7 @@ from experiments.reports.residuals import residual_figure
 from experiments.storage.results import Results
 from operating_models.quantities import is_strength
 
-_PATTERN = 0.05  # a runs test below this is mentioned
+_PATTERN = 0.05  # a runs test with a p below this earns a caution
 
 
 def alarms(results: Results) -> list[str]:
@@ -24,7 +24,7 @@ def alarms(results: Results) -> list[str]:
 
 def cautions(results: Results) -> list[str]:
     """Return the stock's and the study's notes, and lesser problems of the fits."""
-    manifest, recorded = results.manifest, _sampled(results, simulated=False)
+    manifest, recorded = results.manifest, _sampled_scenarios(results, simulated=False)
     notes = [about["notes"] for about in manifest["about"].values()]
     notes += [note for settings in manifest["settings"].values() for note in settings["notes"]]
     patterns = [
@@ -39,11 +39,11 @@ def cautions(results: Results) -> list[str]:
 def findings(results: Results) -> list[str]:
     """Return sentences on each scenario's leading parameters and the state of its stock."""
     sentences = []
-    for name in _sampled(results, simulated=False):
+    for name in _sampled_scenarios(results, simulated=False):
         about, rows = results.manifest["about"][name], _summary(results, name)
         estimates = [
             f"{quantity} is {_interval(rows.loc[quantity])} {unit_of(quantity, about)}".strip()
-            for quantity in _leading(rows)
+            for quantity in _parameter_names(rows)
             if quantity != "CR" and (rows.sd[quantity] > 0 or quantity == rows.index[0])
         ]
         ratio = _draws(results, name, "ssb_over_bmsy")
@@ -60,15 +60,18 @@ def findings(results: Results) -> list[str]:
             sentences[-1] += f" The chance that it is below {level} is {chance}{at}."
     if sentences:
         sentences.append("Values are posterior medians, with central 95% intervals.")
-    if simulated := _sampled(results, simulated=True):
+    if simulated := _sampled_scenarios(results, simulated=True):
         sentences += truth_report.findings(results, simulated)
     return sentences or ["No posterior was sampled."]
 
 
 def sections(results: Results) -> list[Section]:
     """Return every section below the findings."""
-    names, description = _sampled(results, simulated=False), results.manifest["description"]
-    closing = truth_report.sections(results, _sampled(results, simulated=True))
+    names, description = (
+        _sampled_scenarios(results, simulated=False),
+        results.manifest["description"],
+    )
+    closing = truth_report.sections(results, _sampled_scenarios(results, simulated=True))
     opening = [Section("The study", [description])] if description else []
     if not names:
         return opening + closing
@@ -99,7 +102,7 @@ def _details(results: Results, name: str) -> list[Chart | TextTable]:
     """Return one scenario's summary table, joint posteriors, traces and residuals."""
     about, rows = results.manifest["about"][name], _summary(results, name)
     settings = results.manifest["settings"][name]
-    draws = {parameter: _draws(results, name, parameter) for parameter in _leading(rows)}
+    draws = {parameter: _draws(results, name, parameter) for parameter in _parameter_names(rows)}
     contents: list[Chart | TextTable] = [_table(rows, about, settings)]
     contents += [
         Chart(
@@ -137,7 +140,7 @@ def _details(results: Results, name: str) -> list[Chart | TextTable]:
     ]
 
 
-def _leading(rows: pd.DataFrame) -> list[str]:
+def _parameter_names(rows: pd.DataFrame) -> list[str]:
     """Return the names of the model's parameters, which open its summary."""
     return list(rows.index[: rows.index.get_loc("ssb_unfished")])
 
@@ -191,8 +194,8 @@ def _checks(results: Results, level: str) -> list[str]:
     return [f"{row.scenario}: {row.message}" for row in rows.itertuples()]
 
 
-def _sampled(results: Results, *, simulated: bool) -> list[str]:
-    """Return the scenarios that have draws, of those with `simulated` or with recorded data."""
+def _sampled_scenarios(results: Results, *, simulated: bool) -> list[str]:
+    """Return the scenarios that have posterior draws, from simulated data or else from recorded."""
     return [
         name
         for name, settings in results.manifest["settings"].items()

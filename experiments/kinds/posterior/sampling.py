@@ -35,7 +35,12 @@ _BANDS = {"lower": 0.025, "median": 0.5, "upper": 0.975}
 
 @dataclass(frozen=True)
 class PosteriorScenario:
-    """One scenario, checked. `quantities` are those of its summary, in order."""
+    """One scenario, checked and ready to sample.
+
+    Attributes:
+        observations: The recorded data, or what simulates them.
+        quantities: The names of the rows of its summary, in order.
+    """
 
     name: str
     settings: dict[str, Any]
@@ -45,13 +50,16 @@ class PosteriorScenario:
 
 
 def sample(scenario: PosteriorScenario, seed: int) -> tuple[str, dict[str, Any]]:
-    """Return a scenario's name and tables. Without a mode, those are only its fit and checks."""
+    """Fit a scenario, sample its posterior, and return its name and its tables by file name.
+
+    The key "draws" has the chains. If no mode is found, there are only `fits.csv` and `checks.csv`.
+    """
     estimator, data = scenario.estimator, scenario.observations
     evaluation, true = Evaluation(estimator.stock, scenario.settings), None
     remarks = estimator.remarks()
     if isinstance(data, Simulated):
-        data, true, short = data.draw(seed, evaluation)
-        remarks += short
+        data, true, shortfall_cautions = data.draw(seed, evaluation)
+        remarks += shortfall_cautions
     minima = find_minima(estimator, data)
     fitted = minima.best
     ended, curvature = fitted.table(), separability(estimator, data, fitted)
@@ -116,7 +124,10 @@ def _summary_table(
 
 
 def _with_true_values(table: pd.DataFrame, true: Outcome, stock: Stock) -> pd.DataFrame:
-    """Return a summary with a column of true values. An Md that either model lacks is zero."""
+    """Return a summary with a column of true values.
+
+    A strength of density-dependent mortality (Md) that the truth or the fit lacks is zero there.
+    """
     zeros = {name: 0.0 for name in table.index if is_strength(name)}
     known = {**zeros, "M": mean_mortality(stock.natural_mortality), **true.quantities}
     ignored = [name for name in true.quantities if is_strength(name) and name not in table.index]

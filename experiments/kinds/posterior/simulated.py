@@ -37,7 +37,13 @@ class Simulated:
         origin: str,
         inputs: Inputs,
     ) -> "Simulated":
-        """Return the simulation of a `[truth]` table, whose `stated` keys are not inherited."""
+        """Return the checked simulation that a scenario's `[truth]` and `[observation]` describe.
+
+        Args:
+            table: The whole `[truth]` table.
+            stated: The part of that table which the scenario gives itself, and does not inherit.
+            origin: The file and scenario, with which messages start.
+        """
         if observation is None:
             raise InputError(f"{origin}: observation: must be given with a truth")
         truth = truth_settings(table, stated, origin)
@@ -51,7 +57,12 @@ class Simulated:
 
     @without_optimisation()
     def draw(self, seed: int, evaluation: Evaluation) -> tuple[Observations, Outcome, list[str]]:
-        """Return the data of a simulation study's replicate 0, its truth, and any caution."""
+        """Simulate one data set, which is replicate 0 of a simulation study with this seed.
+
+        Returns:
+            The data, the true population's outcome, and a caution if it could not supply the
+            catches.
+        """
         simulator, short = self.simulator, 0.0
         if self.settings["condition_on"] == "fishing_mortality":
             simulator, short = at_shared_f(simulator)

@@ -134,7 +134,7 @@ def _checked_scenario(
     with naming(origin, "stock"):
         data = inputs.stock(file.stock)
     source = (
-        _recorded(file, data, origin)
+        _recorded_data(file, data, origin)
         if file.truth is None
         else Simulated.of(
             file.truth, stated.get("truth", {}), file.observation, data, origin, inputs
@@ -168,7 +168,7 @@ def _checked_scenario(
     )
 
 
-def _recorded(file: _PosteriorSettings, data: StockData, origin: str) -> Observations:
+def _recorded_data(file: _PosteriorSettings, data: StockData, origin: str) -> Observations:
     """Return the stock's recorded catches and ages, with the indices that the scenario names."""
     with naming(origin, "indices"):
         recorded = {index.survey: index for index in data.indices}

@@ -1,4 +1,7 @@
-"""What the report says of posteriors from simulated data, whose truth is known."""
+"""What the report says of posteriors from simulated data, whose truth is known.
+
+`names` are such scenarios. Those with the same `group` setting are reported together.
+"""
 
 import re
 from functools import partial

@@ -21,6 +21,7 @@ from operating_models.quantities import is_strength
 _SAME = 0.01  # a share, within which two values differ only by rounding
 _SAME_ERROR = 0.25  # the share allowed in an sd of the data, which only weights them
 _DOME = 0.9  # of the peak, below which selectivity is no longer flat
+_EXACT_CATCH_SD = 0.05  # an sd of catches up to this is how a fit takes them as exact
 
 
 class Assumption(NamedTuple):
@@ -28,7 +29,7 @@ class Assumption(NamedTuple):
 
     Attributes:
         verdict: "true", "wrong", or "unchecked" if the truth has nothing to compare it with.
-        words: They can follow "the assessment has".
+        words: The assumption, as a phrase that can follow "the assessment has".
     """
 
     verdict: str
@@ -49,7 +50,7 @@ def assumptions_of(scenario: Scenario) -> dict[str, list[str]]:
 
 
 def _parameters(scenario: Scenario) -> Iterator[Assumption]:
-    """Yield a verdict on each parameter that the assessment fixes or holds from the truth."""
+    """Yield a verdict on each parameter that is fixed, or whose bounds or prior miss the truth."""
     assumed, true = scenario.assumed, _true_parameters(scenario)
     words = {"CR": "the compensation ratio", "sd_recruitment": "the recruitment sd"}
     for index in scenario.simulator.monitoring.indices:
@@ -75,7 +76,10 @@ def _true_parameters(scenario: Scenario) -> dict[str, float]:
 
 
 def _judged_parameter(name: str, treatment: Bounds, true: float) -> Iterator[Assumption]:
-    """Yield a verdict on a fixed parameter, or on bounds or a prior that miss the truth."""
+    """Yield a verdict on a fixed parameter, or on bounds or a prior that miss the truth.
+
+    A prior misses if its centre is more than one sd from the `true` value.
+    """
     if treatment.fixed is not None:
         yield _judged_value(name, treatment.fixed, true)
         return
@@ -237,7 +241,7 @@ def _is_domed(shape: np.ndarray) -> bool:
 
 
 def _errors(scenario: Scenario) -> Iterator[Assumption]:
-    """Yield each error of observation that the assessment has wrong, so misweights its data."""
+    """Yield each observation error that the assessment has wrong, which misweights its data."""
     errors, monitoring = scenario.assumed.errors, scenario.simulator.monitoring
     sds = {
         index.survey: float(np.mean(index.sd))
@@ -259,7 +263,6 @@ def _errors(scenario: Scenario) -> Iterator[Assumption]:
             yield from _if_wrong(
                 _judged_value(name, errors.composition_variance, true, _SAME_ERROR)
             )
-    # A small sd is how a fit takes catches as exact.
     assumed, true = errors.catch_sd, float(monitoring.catch_sd)
-    if assumed is not None and max(assumed, true) > 0.05:
+    if assumed is not None and max(assumed, true) > _EXACT_CATCH_SD:
         yield from _if_wrong(_judged_value("the sd of catches", assumed, true, _SAME_ERROR))

@@ -1,4 +1,8 @@
-"""What a report says of scenarios that have a control."""
+"""What a report says of scenarios that have a control.
+
+A control is another scenario with the same random draws. A scenario's added error is its median
+relative error less its control's. `rows` are one scenario's contrasts with it, by quantity.
+"""
 
 import pandas as pd
 
@@ -10,7 +14,7 @@ from operating_models.checks import listing
 SIZES = ("ssb_final", "ssb_unfished", "msy")
 STATUS = ("depletion", "ssb_over_bmsy")
 RATIOS = (*STATUS, "bycatch_gain", "f_over_fmsy")
-_SLIGHT, _LARGE = 0.05, 0.15  # an added error
+_SLIGHT, _LARGE = 0.05, 0.15  # added errors: a slight one in status, and a large one in size
 
 
 def contrasts_of(results: Results) -> dict[str, pd.DataFrame]:
@@ -22,7 +26,10 @@ def contrasts_of(results: Results) -> dict[str, pd.DataFrame]:
 
 
 def added_error(opening: str, view: ScenarioView, control: ScenarioView, rows: pd.DataFrame) -> str:
-    """Return sentences on the error in projected SSB that a scenario adds to its control's."""
+    """Return sentences on the error in projected SSB that a scenario adds to its control's.
+
+    `opening` is the subject of the first, such as "Ignoring density-dependent mortality".
+    """
     row, years = rows.loc["ssb_projected"], view.settings["projection"]["years"]
     ahead = f"{years} years ahead" if years > 1 else "ahead"
     methods = f"The method of both is {view.method}."
@@ -37,7 +44,10 @@ def added_error(opening: str, view: ScenarioView, control: ScenarioView, rows: p
 
 
 def kind_of_error(view: ScenarioView, rows: pd.DataFrame) -> str:
-    """Return sentences on whether the added error is in the stock's size, or its status too."""
+    """Return sentences on whether the added error is in the stock's size, or its status too.
+
+    It is "" if no measure of size, or no ratio, has an added error.
+    """
     sizes, ratios = (rows.reindex(names).added_error.dropna() for names in (SIZES, RATIOS))
     if sizes.empty or ratios.empty:
         return ""

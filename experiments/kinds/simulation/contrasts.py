@@ -15,7 +15,12 @@ _COLUMNS = [
 
 
 class RelativeErrors(NamedTuple):
-    """A scenario's relative errors, by replicate and quantity."""
+    """A scenario's relative errors.
+
+    Attributes:
+        table: A row for each replicate, and a column for each quantity.
+        draws_per_history: How many successive replicates share one true population.
+    """
 
     table: pd.DataFrame
     draws_per_history: int
@@ -25,6 +30,7 @@ def contrasts_table(errors: dict[str, RelativeErrors], controls: dict[str, str])
     """Return a row for each quantity of each scenario that has a control.
 
     Only replicates with an error in both count, so that the Monte Carlo errors are paired.
+    `controls` gives the name of each such scenario's control.
     """
     rows = []
     for name, control in controls.items():
@@ -33,14 +39,25 @@ def contrasts_table(errors: dict[str, RelativeErrors], controls: dict[str, str])
         for quantity in changed.table.columns.intersection(baseline.table.columns, sort=False):
             both = pd.concat([changed.table[quantity], baseline.table[quantity]], axis=1).dropna()
             statistics = (
-                _compared(both.to_numpy(), both.index.to_numpy() // draws) if len(both) else ()
+                _contrast_statistics(both.to_numpy(), both.index.to_numpy() // draws)
+                if len(both)
+                else ()
             )
             rows.append(dict(zip(_COLUMNS, (name, control, quantity, len(both), *statistics))))  # noqa: B905
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
-def _compared(pairs: np.ndarray, histories: np.ndarray) -> tuple[float, ...]:
-    """Return the values of `_COLUMNS` from `error` on, for `[replicate, 2]` paired errors."""
+def _contrast_statistics(pairs: np.ndarray, histories: np.ndarray) -> tuple[float, ...]:
+    """Compare a scenario's relative errors in one quantity with those of its control.
+
+    Args:
+        pairs: `[replicate, 2]` errors, of the scenario and then of the control.
+        histories: The number of each replicate's true population, which replicates may share.
+
+    Returns:
+        The values of `_COLUMNS` from `error` on: both median errors, their difference and its Monte
+        Carlo error, then both median absolute errors, their ratio and its Monte Carlo error.
+    """
 
     def difference_error(values: np.ndarray, scales: np.ndarray) -> float:
         """Return the Monte Carlo error of the difference between two scaled medians."""

@@ -43,7 +43,7 @@ def findings(results: Results, views: list[ScenarioView]) -> list[str]:
         spreads = [
             f"{spread} {words}" if len(groups) > 1 else spread
             for words, group in groups.items()
-            if (spread := _spread(group, quantity))
+            if (spread := _bias_range(group, quantity))
         ]
         if spreads:
             sentences.append(f"{label(quantity, views[0])} is off by {', and by '.join(spreads)}.")
@@ -140,7 +140,10 @@ def _quantities(views: list[ScenarioView]) -> list[str]:
 
 
 def _layout(views: list[ScenarioView], value: Callable[[ScenarioView], object]) -> pd.DataFrame:
-    """Return a `value` of each scenario, with the last factor across and the others down."""
+    """Return a table of each scenario's `value`, with a column for each level of the last factor.
+
+    Each row is one combination of the other factors. A scenario that was not run is NaN.
+    """
     cells: dict[str, dict[str, object]] = {}
     for view in views:
         *row, column = view.about["levels"].values()
@@ -161,7 +164,10 @@ def _bias_note(view: ScenarioView, quantity: str) -> str:
 
 
 def _close_share(view: ScenarioView, quantity: str) -> float:
-    """Return the share of data sets whose estimate is within a factor of two of the truth."""
+    """Return the share of data sets whose estimate is within a factor of two of the truth.
+
+    A fit that failed is not within it. The share is NaN if the true value is zero.
+    """
     if view.summary.median_true[quantity] == 0:
         return np.nan
     return float(view.errors(quantity).between(-0.5, 1).sum() / view.shown)
@@ -172,8 +178,8 @@ def _selection_note(row: pd.Series) -> str:
     return "" if pd.isna(row.n) else f"set {row.set:.0f}, {row.n_compared:,.0f} of {row.n:,.0f}"
 
 
-def _spread(views: list[ScenarioView], quantity: str) -> str:
-    """Return the lowest and highest bias in words, each with its scenario."""
+def _bias_range(views: list[ScenarioView], quantity: str) -> str:
+    """Return the lowest and highest bias in words, each with its scenario, or "" if none."""
     known = [view for view in views if not math.isnan(view.bias(quantity))]
     ranked = sorted(known, key=lambda view: view.bias(quantity))
     ends = [

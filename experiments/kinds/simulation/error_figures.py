@@ -9,7 +9,7 @@ from experiments.reports import style
 
 
 def headline(views: list[ScenarioView]) -> Figure:
-    """Draw the error in SSB now and at the end of the projection, naming both models."""
+    """Draw each scenario's errors in SSB, in the last year of data and of the projection."""
     figure, axes = style.panels(2, 2, height=0.45 * len(views) + 0.5, sharey=True, sharex=True)
     for panel, quantity in zip(axes, ("ssb_final", "ssb_projected"), strict=True):
         _error_boxes(panel, views, quantity)
@@ -44,7 +44,10 @@ def parameters(views: list[ScenarioView], names: list[str]) -> Figure:
 
 
 def confounding(pairs: list[tuple[ScenarioView, str]]) -> Figure:
-    """Draw each fit's R0 against its Md, for each pair of a scenario and the name of an Md."""
+    """Draw each fit's R0 against its strength of density-dependent mortality (Md).
+
+    There is a panel for each of the `pairs` of a scenario and the name of an Md, such as "Md0".
+    """
     figure, axes = style.panels(len(pairs), 2, height=3.4)
     for panel, (view, name) in zip(axes, pairs, strict=True):
         strength, recruits = view.estimate[name], view.estimate["R0"]

@@ -1,4 +1,8 @@
-"""What a study found, in sentences computed from its results."""
+"""What a study found, in sentences computed from its results.
+
+A scenario's case, a key of `_CASES`, says how its assessment differs from its truth. Its control is
+another scenario with the same random draws, against which its errors are judged.
+"""
 
 import math
 from collections import defaultdict
@@ -36,7 +40,7 @@ _MISTAKES = {
 }
 RIGHT_TIMING = "matched", "approximate"
 WRONG_TIMING = tuple(_MISTAKES)
-_MOST_NAMED = 4
+_MOST_NAMED = 4  # scenarios or quantities in one sentence
 _FEW_REPLICATES = 100
 _NO_PEAK = (
     "Replicates whose true or estimated yield still rises at the largest F allowed, and which so "
@@ -46,18 +50,21 @@ _NO_PEAK = (
 
 def findings(results: Results, views: list[ScenarioView]) -> list[str]:
     """Return the opening sentences: the main result, other cases, status and convergence."""
-    usable = [view for view in views if _projects(view)]
+    usable = [view for view in views if _has_projected_error(view)]
     sentences = [*_against_controls(contrasts_of(results), usable), *_by_case(usable)]
-    sentences += filter(None, (_unprojected(view) for view in views if not _projects(view)))
+    sentences += filter(
+        None, (_errors_without_projection(view) for view in views if not _has_projected_error(view))
+    )
     if status := _worst_status(usable):
         sentences.append(status)
     return [*sentences, convergence(results)]
 
 
 def _against_controls(contrasts: dict[str, pd.DataFrame], views: list[ScenarioView]) -> list[str]:
-    """Return sentences on the added error of each case's scenario with the best control.
+    """Return sentences on the error that one scenario of each case adds to its control's.
 
-    That is the least biased control. The first case is also broken down by quantity.
+    That scenario is the one whose control has the least bias in projected SSB. The error of the
+    first such case is also broken down by quantity.
     """
     sentences: list[str] = []
     named = {view.name: view for view in views}
@@ -102,7 +109,10 @@ def _by_case(views: list[ScenarioView]) -> list[str]:
 
 
 def _opening(view: ScenarioView, wrong: list[str]) -> str:
-    """Return the clause that says how an assessment stands to its truth: "When the ..."."""
+    """Return the clause that says how an assessment differs from its truth: "When the ...".
+
+    `wrong` has the words of its wrong assumptions.
+    """
     case, fixed = case_of(view), view.assumptions("true")
     if wrong and case == "matched":
         return f"When the assessment has {listing(wrong)}"
@@ -114,15 +124,16 @@ def _opening(view: ScenarioView, wrong: list[str]) -> str:
     return f"{opening}, with {listing(fixed)}" if fixed else opening
 
 
-def _projects(view: ScenarioView) -> bool:
+def _has_projected_error(view: ScenarioView) -> bool:
     """Return whether a scenario has an error in projected SSB."""
     return not math.isnan(view.bias("ssb_projected"))
 
 
-def _unprojected(view: ScenarioView) -> str:
+def _errors_without_projection(view: ScenarioView) -> str:
     """Return a sentence on the errors of a scenario that has none in projected SSB.
 
-    Its estimator has no population to project, or its truth dies out in the projection.
+    Its estimator has no population to project, or its truth dies out in the projection. The result
+    is "" if it has no errors to give, or its truth dies out by the last year of data.
     """
     errors = view.summary.median_relative_error.dropna()[:_MOST_NAMED]
     if view.has_died("ssb_final"):
@@ -159,17 +170,21 @@ def _methods(results: Results) -> str:
 
 
 def alarms(results: Results) -> list[str]:
-    """Return alarms of dead truths, unmixed chains, bad Hessians, higher minima and failures."""
+    """Return the reasons not to trust the results.
+
+    They are a true stock that dies out, chains that did not converge, Hessians that are not
+    positive definite, fits that stopped at a local minimum, and failed fits that left a message.
+    """
     fits = results.fits
     unmixed = fits.status == "not_mixed"
     indefinite = fits.get("indefinite", unmixed & False)
     return [
         *filter(None, map(_collapse, views_of(results))),
-        *_counted(
+        *_count_sentence(
             "Data sets whose chains did not converge, and are left out",
             unmixed.groupby(fits.scenario, sort=False).sum().to_dict(),
         ),
-        *_counted(
+        *_count_sentence(
             "Fits whose Hessian is not positive definite, and which so have no intervals",
             indefinite.groupby(fits.scenario, sort=False).sum().to_dict(),
         ),
@@ -179,7 +194,7 @@ def alarms(results: Results) -> list[str]:
 
 
 def _collapse(view: ScenarioView) -> str:
-    """Return a sentence if a scenario's truth dies out or never supplies its catches."""
+    """Return a sentence if a scenario's truth dies out or never supplies its catches, else ""."""
     if view.has_died("ssb_final"):
         return (
             f"The true stock in {view.mention} dies out by {view.last_year}, so errors in its "
@@ -207,9 +222,11 @@ def _failures(fits: pd.DataFrame) -> list[str]:
 
 
 def _higher_minima(fits: pd.DataFrame, *, all_searched: bool = False) -> list[str]:
-    """Return a sentence for each scenario in which a second search found a lower minimum.
+    """Return a sentence for each scenario in which some fits stopped at a local minimum.
 
-    They are the scenarios whose fits were `all_searched` again, or else the others.
+    A fit is `searched` if it was repeated from other starts, and `misled` if that found a lower
+    minimum. With `all_searched`, only scenarios in which every fit was repeated are reported.
+    Otherwise only the others are.
     """
     if "misled" not in fits:
         return []
@@ -220,10 +237,10 @@ def _higher_minima(fits: pd.DataFrame, *, all_searched: bool = False) -> list[st
     ]
 
 
-def _counted(text: str, flags: dict[str, int]) -> list[str]:
-    """Return `text` with the count in each scenario, as one sentence, or none if all are zero."""
-    counts = [f"{count:,} in {name}" for name, count in flags.items() if count]
-    many = f"{sum(flags.values()):,} in {len(counts)} scenarios"
+def _count_sentence(text: str, by_scenario: dict[str, int]) -> list[str]:
+    """Return `text` with the count in each scenario as one sentence, or none if all are zero."""
+    counts = [f"{count:,} in {name}" for name, count in by_scenario.items() if count]
+    many = f"{sum(by_scenario.values()):,} in {len(counts)} scenarios"
     return [f"{text}: {many if len(counts) > _MOST_NAMED else listing(counts)}."] if counts else []
 
 
@@ -241,7 +258,7 @@ def cautions(results: Results) -> list[str]:
                 f"In {view.label}, these estimates have no true value to be compared with: "
                 f"{listing(unmatched)}. They are in the tables."
             )
-    sentences += _counted(
+    sentences += _count_sentence(
         "Fits that did not converge are left out of the medians, which can bias them",
         {
             view.label: (view.fits.status != "converged").sum()
@@ -249,7 +266,7 @@ def cautions(results: Results) -> list[str]:
             for view in views
         },
     )
-    sentences += _counted(
+    sentences += _count_sentence(
         "Fits that ran off to an infinite stock count in medians, but not in RMSE, boxes or bands",
         {view.label: np.sum(view.fits.get("infinite", 0)) for view in views},
     )
@@ -260,8 +277,10 @@ def cautions(results: Results) -> list[str]:
         ("at_edge", "Fits whose R0 is the least that can supply the catches"),
         ("fmsy_at_limit", _NO_PEAK),
     ):
-        sentences += _counted(text, {view.label: (view.fits[column] > 0).sum() for view in views})
-    sentences += _counted(
+        sentences += _count_sentence(
+            text, {view.label: (view.fits[column] > 0).sum() for view in views}
+        )
+    sentences += _count_sentence(
         "Fits in which bycatch alone would collapse the stock, and which so have no FMSY or BMSY",
         {view.label: (view.estimate.msy == 0).sum() for view in views},
     )
@@ -270,11 +289,14 @@ def cautions(results: Results) -> list[str]:
 
 
 def case_of(view: ScenarioView) -> str:
-    """Return how a scenario's assessment stands to its truth, as a key of `_CASES`."""
+    """Return how a scenario's assessment differs from its truth, as a key of `_CASES`.
+
+    The case turns mainly on the ages at which each has density-dependent mortality.
+    """
     models = view.settings["truth"], view.settings["estimator"]
     true, assumed = (timing(model, view.about["first_age"]) for model in models)
-    is_own = models[0].get("natural_mortality") or ":" in models[0].get("curve", "")
-    if dynamics_of(view.settings)[1] is None or is_own:
+    has_users_function = models[0].get("natural_mortality") or ":" in models[0].get("curve", "")
+    if dynamics_of(view.settings)[1] is None or has_users_function:
         return "other"
     if true - assumed:
         return "misplaced" if assumed else "ignored"
@@ -306,7 +328,7 @@ def _errors(views: list[ScenarioView], quantity: str) -> str:
 
     def words(view: ScenarioView) -> str:
         error = view.bias(quantity)
-        if abs(error) < 0.005:
+        if abs(error) < 0.005:  # it would be rounded to 0%
             return f"right to within 1% in {view.mention}"
         return f"{percent(abs(error))} too {'high' if error > 0 else 'low'} in {view.mention}"
 
@@ -319,7 +341,7 @@ def _errors(views: list[ScenarioView], quantity: str) -> str:
 def _worst_status(views: list[ScenarioView]) -> str:
     """Return sentences on how often "overfished" is misjudged, now and in the projection.
 
-    Each is for the worst scenario, at the first bycatch F.
+    Each is for the worst scenario, at the first bycatch F. It is "" if no status can be compared.
     """
     now, ahead = [], []
     for view in views:

@@ -13,7 +13,7 @@ _TIMING_KEYS = "model", "density_dependence", "density_dependence_age"
 def dynamics_of(settings: dict[str, Any]) -> tuple[str, str | None]:
     """Return the kind of dynamics of a scenario's truth, and of its estimator.
 
-    Each is "instantaneous" or "discrete". It is None for an estimator of any other kind.
+    Each is "instantaneous" or "discrete", but the second is None for any other kind of estimator.
     """
     truth = settings["truth"]
     true = "discrete" if truth.get("discrete") else TRUTHS[truth["model"]].dynamics
@@ -22,7 +22,10 @@ def dynamics_of(settings: dict[str, Any]) -> tuple[str, str | None]:
 
 
 def density_ages(model: dict[str, Any]) -> list[str]:
-    """Return the ages at which a model's table has, or estimates, density-dependent M."""
+    """Return the ages at which a model has, or estimates, density-dependent M.
+
+    `model` is a scenario's `truth` or `estimator` settings, and the ages are text, as its keys are.
+    """
     strengths = model.get("density_dependence", {})
     return [
         age
@@ -32,7 +35,10 @@ def density_ages(model: dict[str, Any]) -> list[str]:
 
 
 def timing(model: dict[str, Any], first_age: int) -> set[str]:
-    """Return, in words, each time at which density dependence acts after recruitment."""
+    """Return, in words, each time at which density dependence acts after recruitment.
+
+    `model` is a scenario's `truth` or `estimator` settings, and `first_age` is the age of recruits.
+    """
     age = model.get("density_dependence_age")
     if age is not None and age > first_age:
         return {f"on entering age {age}"}

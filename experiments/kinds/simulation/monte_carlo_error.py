@@ -1,4 +1,8 @@
-"""Monte Carlo errors that allow for replicates sharing a population history."""
+"""Monte Carlo errors that allow for replicates sharing a population history.
+
+`histories` has the number of each replicate's true population. Replicates with the same number
+differ only in observation error, so are not independent.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -6,14 +10,17 @@ from numpy.typing import ArrayLike
 from estimators.smooth.hessians import Z_95
 
 
-def share_error(hits: np.ndarray, histories: np.ndarray) -> float:
-    """Return the standard error of the mean of `hits`, treating each history as one cluster."""
+def share_error(values: np.ndarray, histories: np.ndarray) -> float:
+    """Return the standard error of the mean of `values`, treating each history as one cluster.
+
+    For a share, the values are flags. The error is NaN with fewer than two histories.
+    """
     _, cluster = np.unique(histories, return_inverse=True)
     clusters = cluster.max(initial=0) + 1
     if clusters < 2:
         return np.nan
-    totals = np.bincount(cluster, hits - np.mean(hits))
-    return float(np.sqrt(np.sum(totals**2) * clusters / (clusters - 1)) / len(hits))
+    totals = np.bincount(cluster, values - np.mean(values))
+    return float(np.sqrt(np.sum(totals**2) * clusters / (clusters - 1)) / len(values))
 
 
 def median_error(values: np.ndarray, histories: np.ndarray) -> float:
@@ -34,7 +41,7 @@ def median_error(values: np.ndarray, histories: np.ndarray) -> float:
 
 
 def median_influence(values: np.ndarray, histories: np.ndarray) -> np.ndarray:
-    """Return a score for each value, such that the scores' mean errs as the median does.
+    """Return each value's influence on the median: a score whose mean has the median's error.
 
     The scores of two paired samples can be subtracted, for the error of a difference in medians.
     """
@@ -44,7 +51,7 @@ def median_influence(values: np.ndarray, histories: np.ndarray) -> np.ndarray:
 
 
 def quantile(values: ArrayLike, level: float) -> float:
-    """Return a quantile of the values that are not NaN. Some may be infinitely large."""
+    """Return a quantile of the values that are not NaN, or NaN if all are. Some may be infinite."""
     known = np.asarray(values, float)[~np.isnan(values)]
     if not len(known):
         return np.nan

@@ -12,10 +12,19 @@ from experiments.studies.evaluation import Evaluation, Outcome, existing_draws, 
 def posterior_outcomes(
     posteriors: Iterable[Chains | None], evaluation: Evaluation, at_mode: Outcome
 ) -> tuple[Outcome, dict[str, np.ndarray], np.ndarray]:
-    """Return posterior medians, each quantity's sd and 95% interval, and unmixed chains' flags.
+    """Summarise each replicate's posterior by its medians and intervals.
 
-    A replicate with no chains keeps its values `at_mode`. A flag is set if most draws have it.
-    A benchmark is over the draws that have one, and is missing unless most do.
+    A yes-or-no outcome is set if most draws have it. A benchmark is summarised over the draws that
+    have one, and is NaN unless most do.
+
+    Args:
+        posteriors: Each replicate's chains, or None if it has none.
+        at_mode: The outcomes at each replicate's mode, which one without chains keeps.
+
+    Returns:
+        The outcomes at their posterior medians; by quantity, the `[replicate, 3]` sd and ends of
+        the 95% interval; and a flag for each replicate whose chains have problems, such as not
+        mixing.
     """
     medians, count = jax.tree.map(np.array, at_mode), len(at_mode.ssb)
     ranges = {name: np.full((count, 3), np.nan) for name in at_mode.quantities}

@@ -32,7 +32,7 @@ from operating_models import History, Observations, OperatingModel, Simulator
 from operating_models.engine.batching import map_replicates, repeated
 from operating_models.quantities import NEXT_RECRUITS
 
-_SCENARIOS_REMEMBERED = 64
+_SCENARIOS_REMEMBERED = 64  # by `prepare`, in each process
 _FIT_COLUMNS = ["status", "on_bound", "objective", "aic", "largest_gradient", "evaluations"]
 
 
@@ -42,7 +42,8 @@ class Chunk:
 
     Attributes:
         fits: How each fit ended.
-        intervals: Standard error, lower and upper end by quantity, if they were asked for.
+        intervals: By quantity, the `[replicate, 3]` standard error and the ends of the 95%
+            interval. Empty unless they were asked for.
     """
 
     scenario: str
@@ -57,6 +58,7 @@ class Prepared:
     """What all replicates of a scenario share.
 
     Attributes:
+        start: Where each fit's search starts, from fits to pilot data sets. None without pilots.
         shortfall: The share of the recorded catch that the shared F history fails to take.
     """
 
@@ -80,8 +82,9 @@ _prepared: dict[tuple[str, int], Prepared] = {}
 def prepare(scenario: Scenario, seed: int) -> Prepared:
     """Return a scenario's F history and warm start, which each process finds only once.
 
-    Pilots are extra data sets from their own random stream. They are the same in every worker,
-    so no result depends on how replicates are divided, and only their data reach the estimator.
+    The warm start shortens each search. It comes from fits to pilots, which are extra data sets
+    from their own random stream. They are the same in every worker, so no result depends on how
+    replicates are divided, and only their data reach the estimator.
     """
     key = scenario.token, seed
     if key in _prepared:
@@ -114,7 +117,7 @@ def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
     true = _true_outcomes(scenario, simulator, truths, data, replicates)
     averaged = scenario.averaged_selectivity and estimator.averages_selectivity
     evaluation = Evaluation(estimator.stock, scenario.settings, averaged)
-    stated = dict(fits.quantities)
+    stated = dict(fits.quantities)  # values that the estimator gives itself
     population = _Population(
         fits.model, fits.history, data.catch[:, -1], stated.pop(NEXT_RECRUITS, None)
     )
@@ -158,7 +161,12 @@ def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
 def _fits_table(
     estimator: Estimator, fits: Fit, searched: np.ndarray, misled: np.ndarray
 ) -> pd.DataFrame:
-    """Return how each fit ended. A `misled` one was `searched` again, and found a lower minimum."""
+    """Return a row for each replicate, with how its fit ended.
+
+    Args:
+        searched: Flags the fits that were repeated from other starts.
+        misled: Flags those of them whose first search had stopped at a higher, local minimum.
+    """
     table = fits.table()
     columns = _FIT_COLUMNS if fits.message is None else [*_FIT_COLUMNS, "message"]
     table = table[columns].assign(at_edge=table.get("at_edge", False), indefinite=False)

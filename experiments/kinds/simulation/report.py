@@ -63,8 +63,11 @@ def sections(results: Results) -> list[Section]:
     ]
 
 
-def _paged(name: str, caption: str, draw: Callable[..., Figure], items: list) -> list[Chart]:
-    """Return one chart, or several if there are too many scenarios for one."""
+def _paged_charts(name: str, caption: str, draw: Callable[..., Figure], items: list) -> list[Chart]:
+    """Return a chart for each six `items`, so that no figure has too many scenarios.
+
+    `draw` makes a figure from a list of items. Charts after the first add their number to `name`.
+    """
     size = _SCENARIOS_IN_A_FIGURE
     pages = [items[start : start + size] for start in range(0, len(items), size)]
     return [
@@ -91,7 +94,7 @@ def _overview(results: Results, views: list[ScenarioView]) -> Section:
 
 def _trajectories(views: list[ScenarioView]) -> Section:
     """Return the section of true and estimated SSB and F over the years."""
-    charts = _paged(
+    charts = _paged_charts(
         "trajectories",
         "True and estimated SSB and directed fishing mortality (F), over converged fits. Bands "
         "show the spread among replicates, not the uncertainty of one fit. Horizontal lines are "
@@ -172,7 +175,7 @@ def _parameters(views: list[ScenarioView]) -> Section:
                 "A model without density-dependent mortality has it at zero.",
                 partial(error_figures.parameters, views, names),
             ),
-            *_paged(
+            *_paged_charts(
                 "confounding",
                 "R0 against density-dependent mortality. More recruits with more mortality can "
                 "leave the same number of older fish, so data may not tell the two apart.",
@@ -208,7 +211,7 @@ def _status(views: list[ScenarioView]) -> Section:
             f"A stock is overfished when SSB is below {level}, and suffers overfishing when "
             "directed F is above FMSY. Each fit is judged by its own estimates of those, as a "
             "real assessment would be, and the truth by the true ones.",
-            *_paged(
+            *_paged_charts(
                 "status",
                 "How often a fit gives the wrong verdict on whether the stock is overfished. "
                 "Mistakes gather in the years when the stock is near the line.",

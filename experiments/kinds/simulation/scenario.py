@@ -34,14 +34,14 @@ class Scenario:
 
     Attributes:
         settings: Every setting, with defaults filled in.
-        simulator: Conditioned on catch. Turning that into an F history needs compiled code, so it
-            is left to the workers.
+        simulator: Simulates the truth and its data. Where replicates are to share an F history,
+            this still takes the catches: finding that F needs compiled code, so workers do it.
         assumed: What the estimator takes as known.
-        changes: The settings that it gives itself.
-        reasons: Why any of its settings would change nothing.
+        changes: The settings that the scenario gives itself, and does not inherit.
+        reasons: By key, why any of its settings would change nothing.
         averaged_selectivity: Whether the future has the mean selectivity of recent years.
         effort: Multiplies the `[year, fleet]` F of a history that all replicates share.
-        fished_like: That history is this model's, if not the truth's own.
+        fished_like: The model whose F history they share, or None for the truth's own.
         token: Lets a worker recognise a scenario that it has already prepared.
     """
 
@@ -66,7 +66,12 @@ def build_scenario(
     origin: str,
     inputs: Inputs,
 ) -> Scenario:
-    """Return a checked scenario: the `shared` settings, with its `layers` applied in order."""
+    """Return a checked scenario: the `shared` settings, with its `layers` applied in order.
+
+    Args:
+        layers: The scenario's changes to those settings, such as one for its level of each factor.
+        origin: The file and scenario, with which messages start.
+    """
     contents = functools.reduce(merged, layers, shared)
     descriptions = [layer.get("description") for layer in layers]
     if len(texts := [text for text in descriptions if isinstance(text, str) and text]) > 1:

@@ -17,8 +17,13 @@ from operating_models.quantities import DIED_OUT
 class ScenarioView:
     """One scenario's settings and its rows of each table of results.
 
-    `true` and `estimate` hold the converged fits, a row a replicate and a column a quantity.
-    They come from the first `shown` replicates, which are all of them unless the run is large.
+    Attributes:
+        about: What the study noted of its stock, its assumptions and its level of each factor.
+        true: The true values of the converged fits, by replicate and quantity.
+        estimate: Their estimates, in the same layout.
+        shown: How many replicates those are taken from. They are the first ones, or all of them
+            unless the run is large.
+        status: How often "overfished" and "overfishing" are misjudged, by bycatch F and year.
     """
 
     name: str
@@ -54,7 +59,7 @@ class ScenarioView:
 
     @property
     def label(self) -> str:
-        """Its name for readers, in which each level of a sweep has the setting that it is of."""
+        """The scenario's name for readers, with any swept setting written as `key = value`."""
         levels = self.about.get("levels", {})
         swept = [f"{factor} = {level}" for factor, level in levels.items() if _is_swept(factor)]
         named = "/".join(level for factor, level in levels.items() if not _is_swept(factor))
@@ -62,17 +67,17 @@ class ScenarioView:
 
     @property
     def mention(self) -> str:
-        """Its label within a sentence."""
+        """The scenario's label as it stands in a sentence, quoted if it is not the plain name."""
         return self.name if self.label == self.name else quoted(self.label)
 
     @property
     def method(self) -> str:
-        """How its assessment is fitted, such as `joint mode`."""
+        """How the scenario's assessment is fitted, such as `joint mode`."""
         return method_of(self.settings["estimator"])
 
     @property
     def title(self) -> str:
-        """Its label and both models."""
+        """A panel's title: the scenario's label, and the models of its truth and of its fit."""
         truth, estimator = (self.settings[side]["model"] for side in ("truth", "estimator"))
         gap = " " if self.label == self.name else "\n"
         return f"{self.label}:{gap}{truth} truth, {model_label(estimator)} fit"
@@ -82,7 +87,10 @@ class ScenarioView:
         return self.about.get("assumptions", {}).get(verdict, [])
 
     def has_died(self, quantity: str) -> bool:
-        """Return whether the median truth has died out by `ssb_final` or by `ssb_projected`."""
+        """Return whether the true stock has died out, judging by its median among the replicates.
+
+        `quantity` says when: "ssb_final" for the last year of data, or "ssb_projected".
+        """
         true = self.summary.median_true
         return bool(true[quantity] < DIED_OUT * true["ssb_unfished"])
 
@@ -91,7 +99,10 @@ class ScenarioView:
         return float(self.summary.median_relative_error[quantity])
 
     def errors(self, quantity: str) -> pd.Series:
-        """Return each fit's estimate / truth - 1, or none if the summary compares none."""
+        """Return each converged fit's estimate / truth - 1, where the truth is not zero.
+
+        It is empty if the summary compares none, as for the SSB of a stock that has died out.
+        """
         true = self.true[quantity] if self.summary.n_compared[quantity] else 0 * self.true[quantity]
         return (self.estimate[quantity] / true.where(true != 0) - 1).dropna()
 

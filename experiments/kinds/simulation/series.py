@@ -15,20 +15,22 @@ from operating_models import InputError
 
 BANDS = {"lower": 0.025, "median": 0.5, "upper": 0.975}
 SERIES = ("ssb", "directed_f")
-_YEARS_AT_ONCE = 16
+_YEARS_AT_ONCE = 16  # in each temporary file, which is read whole
 
 
 class YearlyTables:
     """Gathers a scenario's bands of SSB and F, and its verdicts on status, chunk by chunk.
 
-    Exact quantiles need all the values, so those wait on disk until `finish`.
+    A chunk is the results of some replicates. Exact quantiles need all the values, so those wait on
+    disk until `finish`.
     """
 
     def __init__(self, first_year: int, reference_points: dict[str, Any]) -> None:
         self._first_year, self._settings = first_year, reference_points
         self._folder = tempfile.TemporaryDirectory(prefix="jaxmse-")
-        self._count = self._converged = self._length = 0
-        self._compared: dict[float, int] = defaultdict(int)
+        self._count = self._converged = 0  # replicates
+        self._length = 0  # years, of the history and the projection
+        self._compared: dict[float, int] = defaultdict(int)  # replicates, by bycatch F
         # By bycatch F and measure, `[event, year]` counts: true, missed, false alarm, misjudged.
         self._events: dict[tuple[float, str], np.ndarray] = defaultdict(lambda: np.zeros(()))
 
@@ -89,6 +91,7 @@ class YearlyTables:
                 # A VPA starts late, and a user's estimator may give only some of these.
                 series, level = (chunk.estimated.ssb, bmsy)
                 if measure == "overfishing":
+                    # Adding 0 times SSB makes F unknown wherever SSB is.
                     series, level = chunk.estimated.directed_f + 0 * series, fmsy
                 known = np.isfinite(series + chunk.estimated.quantities[level][:, None])
                 known = known[used].all(axis=0)
@@ -112,7 +115,10 @@ class YearlyTables:
 
 
 def series_table(chunk: Chunk, first_year: int, kept: list[str]) -> pd.DataFrame:
-    """Return a row for each replicate and year, with the true and estimated `kept` series."""
+    """Return a row for each replicate and year, with its true and estimated SSB and directed F.
+
+    A series that is not among those `kept` is NaN.
+    """
     years = first_year + np.arange(chunk.true.ssb.shape[1])
     rows = pd.MultiIndex.from_product([chunk.fits.index, years], names=["replicate", "year"])
     columns = {

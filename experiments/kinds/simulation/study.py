@@ -42,7 +42,11 @@ from operating_models.checks import naming, position_of, suggestion
 
 
 class SimulationStudy(Study):
-    """Scenarios that share their random draws, replicate by replicate."""
+    """A simulation-estimation study, whose scenarios share their random draws.
+
+    A sample of each scenario's fits is searched again, which is to say repeated from other starts.
+    If that finds a lower minimum, the scenario is run again with every fit searched in that way.
+    """
 
     stops_early = True
 
@@ -64,10 +68,10 @@ class SimulationStudy(Study):
         self._built = {
             scenario.name: scenario for scenario in every if not wanted or scenario.name in wanted
         }
-        self._stated: dict[str, set[str]] = {}  # by scenario, all that its estimator gave
-        self._unchecked = list(self._built.values())  # for a truth that collapses
-        self._searched = 0  # the replicates whose sample has been searched again
-        self._misled: set[str] = set()  # the scenarios in which that found a better minimum
+        self._stated: dict[str, set[str]] = {}  # by scenario, the quantities that its fits gave
+        self._unchecked = list(self._built.values())  # not yet tested for a truth that collapses
+        self._replicates_searched = 0  # how many there were when a sample was searched again
+        self._with_local_minima: set[str] = set()  # the scenarios in which that found a better fit
         # Taken from every scenario, so that running only some gives the same rows for those.
         self._parameters = _parameter_names(every)
         for scenario in every:
@@ -99,7 +103,14 @@ class SimulationStudy(Study):
         wanted: list[str],
         inputs: Inputs,
     ) -> tuple[list[Scenario], list[str]]:
-        """Return every usable scenario, and a warning for each faulty one that is not `wanted`."""
+        """Return every usable scenario, and a warning for each faulty one that is not to be run.
+
+        Args:
+            listed: By name, each scenario's level of every factor, and its changes in order.
+            shared: The settings that all scenarios inherit.
+            wanted: The scenarios to run, or an empty list for all. A fault in one of them is
+                raised.
+        """
         scenarios, unusable = [], []
         for name, (levels, layers) in listed.items():
             where = f"{self._file}, scenario {name}"
@@ -117,13 +128,17 @@ class SimulationStudy(Study):
         return scenarios, unusable
 
     def _finished(self, scenario: Scenario, levels: Levels) -> Scenario:
-        """Return the scenario unchanged. A kind of study that builds on this may change it."""
+        """Return the scenario unchanged: this is a hook by which a subclass can alter each one.
+
+        `levels` has its level of each factor.
+        """
         return scenario
 
     def heirs(self) -> list[tuple[dict[str, Any], dict[str, Any]]]:
-        """Return each scenario's stated and whole settings, as `--set` addresses them.
+        """Return, for each scenario, the settings that it gives itself and all that it has.
 
-        The parameters of a user's function are stored apart, but set as the estimator's keys.
+        The parameters of a user's function are stored apart. Here they are also among the
+        estimator's keys, which is how `--set` addresses them.
         """
         return [
             (
@@ -144,32 +159,37 @@ class SimulationStudy(Study):
         return []
 
     def search_jobs(self, chunk_size: int) -> list[Job]:
-        """Return the usual `jobs`, to learn which scenarios need every fit searched again."""
-        is_due = self._searched != self.header.replicates and bool(self._sampled())
+        """Return the usual `jobs`, to learn which scenarios need every fit searched again.
+
+        There are none once that is known, or if no scenario has only a sample searched.
+        """
+        is_due = self._replicates_searched != self.header.replicates and bool(
+            self._partly_searched()
+        )
         return self.jobs(chunk_size) if is_due else []
 
     def learn_from_search(self, outputs: Outputs) -> None:
         """Record the scenarios in which a second search found a lower minimum."""
-        self._searched = self.header.replicates
-        for name in self._sampled():
+        self._replicates_searched = self.header.replicates
+        for name in self._partly_searched():
             if any(chunk.fits.misled.any() for chunk in outputs.of(name)):
-                self._misled.add(name)
+                self._with_local_minima.add(name)
 
-    def _sampled(self) -> list[str]:
+    def _partly_searched(self) -> list[str]:
         """Return the scenarios in which only a sample of the fits is searched again."""
         return [
             name
             for name, scenario in self._built.items()
             if scenario.settings["estimator"]["restarts"] in (None, "sample")
             and has_restarts(scenario.estimator)
-            and name not in self._misled
+            and name not in self._with_local_minima
         ]
 
     def jobs(self, chunk_size: int) -> list[Job]:
         """Return the jobs that simulate and fit each scenario's replicates, chunk by chunk."""
         named = {
             self._job_name(name): (
-                _searching_all(scenario) if name in self._misled else scenario,
+                _searching_all(scenario) if name in self._with_local_minima else scenario,
                 self.header.seed,
             )
             for name, scenario in self._built.items()
@@ -178,7 +198,7 @@ class SimulationStudy(Study):
 
     def _job_name(self, scenario: str) -> str:
         """Return the name of a scenario's jobs, which changes once all its fits are searched."""
-        return f"{scenario}\nsearching all" if scenario in self._misled else scenario
+        return f"{scenario}\nsearching all" if scenario in self._with_local_minima else scenario
 
     def tables(self, outputs: Outputs) -> dict[str, Any]:
         """Return the tables of all scenarios together, with any contrasts, by file name."""
@@ -194,7 +214,7 @@ class SimulationStudy(Study):
                 errors[name] = relative
         tables: dict[str, Any] = {
             file: pd.concat(
-                [_labelled(by_file[file], name) for name, by_file in finished.items()],
+                [_with_scenario_column(by_file[file], name) for name, by_file in finished.items()],
                 ignore_index=True,
             )
             for file in next(iter(finished.values()))
@@ -227,7 +247,9 @@ class SimulationStudy(Study):
         asked = any(next(outputs.of(self._job_name(name))).intervals for name in self._built)
         for name, scenario in self._built.items():
             for chunk in in_pieces(outputs.of(self._job_name(name))):
-                table = _labelled(estimates_table(chunk, self._quantities(scenario)), name)
+                table = _with_scenario_column(
+                    estimates_table(chunk, self._quantities(scenario)), name
+                )
                 lacking = ("se", "lower", "upper") if asked and not chunk.intervals else ()
                 yield table.assign(**dict.fromkeys(lacking, np.nan))
 
@@ -236,7 +258,9 @@ class SimulationStudy(Study):
         for name, scenario in self._built.items():
             if kept := scenario.settings["report"]["series"]:
                 for chunk in in_pieces(outputs.of(self._job_name(name))):
-                    yield _labelled(series_table(chunk, scenario.data.stock.years[0], kept), name)
+                    yield _with_scenario_column(
+                        series_table(chunk, scenario.data.stock.years[0], kept), name
+                    )
 
     def _quantities(self, scenario: Scenario) -> list[str]:
         """Return a scenario's quantities: the study's, then any that its estimator adds."""
@@ -300,7 +324,7 @@ def _searching_all(scenario: Scenario) -> Scenario:
     return dataclasses.replace(scenario, settings=scenario.settings | {"estimator": estimator})
 
 
-def _labelled(table: pd.DataFrame, scenario: str) -> pd.DataFrame:
+def _with_scenario_column(table: pd.DataFrame, scenario: str) -> pd.DataFrame:
     """Return the table with a first column that names its scenario."""
     return table.assign(scenario=scenario)[["scenario", *table]]
 

@@ -14,8 +14,10 @@ from experiments.kinds.simulation.series import BANDS, SERIES
 from experiments.studies.evaluation import Outcome
 from operating_models.quantities import DIED_OUT, is_strength
 
-_PIECE = 1000
+_PIECE = 1000  # replicates, enough to be worth a table
+# The quantities that grow without limit in a fit that runs off to an infinite stock.
 _AMOUNTS = ("R0", "K", "ssb_unfished", "ssb_final", "ssb_projected", "msy", "bmsy")
+# By each SSB, the quantities whose relative error has no meaning if that SSB is almost zero.
 _FOLLOWING_SSB = {
     "ssb_final": ("ssb_final", "depletion", "ssb_over_bmsy"),
     "ssb_projected": ("ssb_projected",),
@@ -35,7 +37,7 @@ def in_pieces(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
 
 
 def without_series(chunk: Chunk) -> Chunk:
-    """Return a chunk without its yearly series, so that all of a scenario's fit in memory."""
+    """Return a chunk without its yearly series, so that a scenario's chunks all fit in memory."""
     none: dict[str, Any] = dict.fromkeys(SERIES)
     return Chunk(
         chunk.scenario,
@@ -50,7 +52,7 @@ def _joined(chunks: list[Chunk]) -> Chunk:
     """Return one chunk with the replicates of all of these."""
 
     def padded(chunk: Chunk) -> Outcome:
-        """Return its estimates, with NaN for what a user's estimator stated only elsewhere."""
+        """Return a chunk's estimates, with NaN for quantities that only other chunks have."""
         absent = {name: np.full(len(chunk.fits), np.nan) for name in names}
         return chunk.estimated._replace(quantities=absent | chunk.estimated.quantities)
 
@@ -61,9 +63,10 @@ def _joined(chunks: list[Chunk]) -> Chunk:
 
 
 def estimates_table(chunk: Chunk, quantities: list[str]) -> pd.DataFrame:
-    """Return a row for each replicate and quantity. A model without some Md has it at zero.
+    """Return a row for each replicate and quantity, with its true and estimated values.
 
-    Any other quantity that it lacks is NaN, such as the CR of constant recruitment.
+    A strength of density-dependent mortality (Md) that a model lacks is zero. Any other quantity
+    that it lacks is NaN, such as the compensation ratio of constant recruitment.
     """
     count = len(chunk.fits)
 
@@ -95,10 +98,11 @@ def estimates_table(chunk: Chunk, quantities: list[str]) -> pd.DataFrame:
 def summary_table(
     chunks: list[Chunk], quantities: list[str], draws_per_history: int
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return each quantity's bias and spread with every count, and its errors by replicate.
+    """Return a summary of each quantity's bias and spread, and its relative errors by replicate.
 
     Quantiles are over the fits that converged or ran off to an infinite stock. The RMSE and the
-    coverage are over the first of those alone.
+    coverage are over the converged fits alone. Each `draws_per_history` successive replicates share
+    a true population, which the Monte Carlo errors allow for.
     """
     rows, errors, chunk = [], {}, _joined(chunks)
     meaningless = _of_a_dead_stock(chunk.true.quantities)
@@ -106,7 +110,7 @@ def summary_table(
         every = estimates_table(chunk, [quantity])
         infinite, converged = chunk.fits.infinite.to_numpy(), every.status == "converged"
         # Ratios keep their values from the end of the search, which are their limits.
-        if quantity.partition("_at_")[0] in _AMOUNTS:
+        if quantity.partition("_at_")[0] in _AMOUNTS:  # "msy_at_0.5" is MSY at a bycatch F of 0.5
             every.loc[infinite & (every.estimate > 0), "estimate"] = np.inf
         good, ranked = every[converged], every[converged | infinite]
         comparable = (ranked.true != 0) & (quantity.partition("_at_")[0] not in meaningless)

@@ -43,7 +43,13 @@ class VpaCase(NamedTuple):
 
 
 class VpaProjections(NamedTuple):
-    """One fit's `[projection, year]` results, and its benchmarks at MSY by name."""
+    """One fit's projections, each `[projection, year]` in the order of `Policies.names`.
+
+    Attributes:
+        is_tac_short: One flag, set if the constant TAC cannot be taken in some year.
+        benchmarks: Single values by name: R0, steepness, those at MSY, and the last SSB / BMSY.
+            `f_at_limit` is set if FMSY or an SPR target is beyond the largest F allowed.
+    """
 
     ssb_over_bmsy: jax.Array
     f_over_fmsy: jax.Array
@@ -58,6 +64,7 @@ def project_vpa(case: VpaCase, fitted: Fit) -> VpaProjections:
     model, history = with_reliable_recruits(estimator, fitted)
     stock, fishing = estimator.stock, history.fishing_mortality
     model, pattern = averaged_selectivity(stock, model, fishing)
+    # The first projected year has the last assessed F, and the policies start in the second.
     first = {stock.years.stop: dict(zip(stock.fleet_names, fishing[-1], strict=True))}
     forecast = Forecast(
         stock, model, history, policies.years, fleet_pattern=pattern, linked=True, interim_f=first
@@ -66,6 +73,7 @@ def project_vpa(case: VpaCase, fitted: Fit) -> VpaProjections:
     fmsy = _f_or_nan(best)
     tac = forecast.at_catch(policies.tac)
     early = np.arange(policies.years - 1) < policies.tac_years
+    # The second policy has the F that takes the TAC, and then the recent F less its cut.
     cut = jnp.where(
         early, tac.fishing_mortality[1:] @ directed, (1 - policies.f_cut) * pattern @ directed
     )

@@ -18,7 +18,7 @@ from operating_models.checks import listing
 
 def alarms(results: Results) -> list[str]:
     """Name any VPAs that did not converge."""
-    names = _names(results.benchmarks)[results.benchmarks.status != "converged"].tolist()
+    names = _vpa_names(results.benchmarks)[results.benchmarks.status != "converged"].tolist()
     return (
         [f"These VPAs did not converge, so have no results: {'; '.join(names)}."] if names else []
     )
@@ -48,9 +48,9 @@ def cautions(results: Results) -> list[str]:
     sentences = list(filter(None, [results.manifest["about"]["notes"]]))
     if _settings(results)["simulation"]:
         sentences.insert(0, "The catches at age and the indices are simulated, not observed.")
-    if names := _names(results.benchmarks)[results.benchmarks.tac_short].tolist():
+    if names := _vpa_names(results.benchmarks)[results.benchmarks.tac_short].tolist():
         sentences.append(f"The TAC cannot always be taken in {listing([f'({n})' for n in names])}.")
-    if names := _names(results.benchmarks)[results.benchmarks.f_at_limit].tolist():
+    if names := _vpa_names(results.benchmarks)[results.benchmarks.f_at_limit].tolist():
         cases = listing([f"({name})" for name in names])
         sentences.append(f"In {cases}, a target is beyond the largest F allowed, so is missing.")
     return [
@@ -76,11 +76,11 @@ def sections(results: Results) -> list[Section]:
     }
     rows = [
         [name, *map(number, values)]
-        for name, values in zip(_names(models), models[list(columns)].to_numpy(), strict=True)
+        for name, values in zip(_vpa_names(models), models[list(columns)].to_numpy(), strict=True)
     ]
 
     def by_projection(caption: str, cell: Callable[[pd.Series], str]) -> TextTable:
-        by_vpa = results.recovery.groupby(_names(results.recovery), sort=False)
+        by_vpa = results.recovery.groupby(_vpa_names(results.recovery), sort=False)
         cells = [
             [str(name), *(cell(row) for _, row in projections.iterrows())]
             for name, projections in by_vpa
@@ -94,7 +94,7 @@ def sections(results: Results) -> list[Section]:
     chart = Chart(
         "paths",
         "Bands are the central 95% of the bootstrap.",
-        partial(_paths, results.trajectories),
+        partial(_ssb_figure, results.trajectories),
     )
     grids = [by_projection(caption, _recovery)]
     if "fmsy_year" in results.recovery:
@@ -110,6 +110,7 @@ def sections(results: Results) -> list[Section]:
 
 
 def _year(value: float) -> str:
+    """Write a year, or "later" for NaN, which means not within the projection."""
     return "later" if math.isnan(value) else f"{value:.0f}"
 
 
@@ -122,10 +123,10 @@ def _recovery(row: pd.Series) -> str:
     return f"{year}{interval}, {percent(row.probability)}"
 
 
-def _paths(table: pd.DataFrame) -> Figure:
+def _ssb_figure(table: pd.DataFrame) -> Figure:
     """Draw SSB over BMSY under each projection, with a panel for each VPA."""
-    figure, axes = style.panels(_names(table).nunique(), 2, height=2.4)
-    for panel, (name, rows) in zip(axes, table.groupby(_names(table), sort=False), strict=True):
+    figure, axes = style.panels(_vpa_names(table).nunique(), 2, height=2.4)
+    for panel, (name, rows) in zip(axes, table.groupby(_vpa_names(table), sort=False), strict=True):
         for position, (label, path) in enumerate(rows.groupby("projection", sort=False)):
             look = style.line_style(position)
             panel.fill_between(
@@ -139,7 +140,7 @@ def _paths(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def _names(table: pd.DataFrame) -> pd.Series:
+def _vpa_names(table: pd.DataFrame) -> pd.Series:
     """Name each row's VPA by its age of recruitment, natural mortality and R0."""
     text = table.astype(str)
     return (

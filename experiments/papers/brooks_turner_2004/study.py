@@ -28,15 +28,28 @@ from operating_models.readers.folder.schema import Age
 
 _FACTORS = ["recruit_age", "mortality", "unfished_recruits"]
 _LOWEST = 3  # recruitments, whose mean sets the high R0
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # by which F / FMSY may exceed 1, and F still be at FMSY
 
 
 class _Simulation(Settings):
+    """The `[truth]` and `[observation]` of the one data set that is simulated."""
+
     truth: dict[str, Any]
     observation: dict[str, Any]
 
 
 class _VpaProjectionSettings(Settings):
+    """The keys of a `vpa-projections` study.
+
+    Attributes:
+        simulation: If None, the stock's recorded data are used.
+        mortality: By the name of each case, its M at some ages. Other ages keep the stock's.
+        high_recruits: The high R0, as a multiple of the mean of the three lowest recruitments.
+        last_year: The last projected year.
+        tac_years: How long the TAC lasts in the projection that then cuts F by the share `f_cut`.
+        spr: Each gives a projection at the F with that spawning potential ratio.
+    """
+
     stock: str
     simulation: _Simulation | None = None
     recruit_ages: Annotated[list[int], Field(min_length=1, max_length=4), Distinct]
@@ -68,6 +81,7 @@ class VpaProjectionStudy(SingleStudy):
         return []
 
     def prepare(self, settings: _VpaProjectionSettings, inputs: Inputs, origin: str) -> Job:
+        """Return the job that fits and projects every VPA, after checking the settings."""
         simulator = None
         with naming(origin, "stock"):
             data = inputs.stock(settings.stock)
@@ -103,10 +117,14 @@ def _compute(
     settings: _VpaProjectionSettings,
     data: StockData,
     simulator: Simulator | None,
-    count: int,
+    bootstraps: int,
     seed: int,
 ) -> dict[str, pd.DataFrame]:
-    """Fit and project a VPA for each age of recruitment, natural mortality and level of R0."""
+    """Fit and project a VPA for each age of recruitment, natural mortality and level of R0.
+
+    Returns the tables by file name. With a `simulator`, its first data set replaces the recorded
+    one.
+    """
     if simulator is not None:
         seen = select(simulator.replicates(1, seed=seed)[1], 0)
         catch = pd.DataFrame(seen.catch, data.catch.index, data.catch.columns)
@@ -123,7 +141,7 @@ def _compute(
         for level in ("estimated", "high"):
             estimator = VirtualPopulation(variant.stock, last_recruits="replaced", **treatments)
             fitted = fit(estimator, variant.observations)
-            cases[age, name, level] = _case(estimator, variant, fitted, policies, count, seed)
+            cases[age, name, level] = _case(estimator, variant, fitted, policies, bootstraps, seed)
             # Without recruits there is no high R0, and that case fails as the first did.
             if np.isfinite(lowest := np.sort(fitted.history.recruits)[:_LOWEST].mean()):
                 # As in the paper's Table 4, the curve keeps its steepness and is not fitted again.
@@ -144,16 +162,17 @@ def _case(
     data: StockData,
     fitted: Fit,
     policies: Policies,
-    count: int,
+    bootstraps: int,
     seed: int,
 ) -> dict[str, pd.DataFrame]:
-    """Project one VPA and `count` bootstrap fits, and return its benchmarks and recovery.
+    """Project one VPA and so many `bootstraps` of it, and return its three tables by file name.
 
-    The fit itself is the first of the batch, and the bootstrap fits that converge follow.
+    They have its benchmarks, its year of recovery under each policy, and its yearly trajectories.
+    In the projected batch the fit itself is first, and the bootstrap fits that converge follow.
     """
     fits, status = stacked([fitted]), fitted.table().status[0]
     if fitted.converged:
-        others = bootstrap(estimator, data.observations, fitted, count, seed=seed)
+        others = bootstrap(estimator, data.observations, fitted, bootstraps, seed=seed)
         others = select(others, np.flatnonzero(others.converged))
         fits = jax.tree.map(lambda *both: np.concatenate(both), fits, others)
     projected = map_replicates(project_vpa, VpaCase(estimator, policies), fits)
@@ -169,9 +188,10 @@ def _case(
     recovered = _year_from_which(above, years)
 
     def quantile(values: np.ndarray, level: float) -> np.ndarray | float:
+        """Return a quantile over the bootstrap fits, or NaN if none of them has a BMSY."""
         return np.quantile(values[1:], level, axis=0, method="nearest") if with_bmsy else np.nan
 
-    counts = {"status": status, "n": count, "n_converged": converged, "n_with_bmsy": with_bmsy}
+    counts = {"status": status, "n": bootstraps, "n_converged": converged, "n_with_bmsy": with_bmsy}
     benchmarks = {name: values[:1] for name, values in projected.benchmarks.items()}
     recovery = {
         "projection": policies.names,
@@ -180,6 +200,7 @@ def _case(
         "year_lower": quantile(recovered, 0.025),
         "year_upper": quantile(recovered, 0.975),
         "ssb_over_bmsy": ratios[0, :, -1],
+        # Adding 0 times the ratio leaves out any fit in which that is NaN.
         "probability": pd.DataFrame(above[1:, :, -1] + 0 * ratios[1:, :, -1]).mean().to_numpy(),
     }
     paths = {
@@ -200,7 +221,7 @@ def _case(
 
 
 def _year_from_which(holds: np.ndarray, years: np.ndarray) -> np.ndarray:
-    """Return the year from which a condition `holds` to the end, or infinity if it never does."""
+    """Return the year from which a condition `holds` to the end, or infinity if it ends false."""
     staying = np.logical_and.accumulate(holds[..., ::-1], axis=-1).sum(axis=-1)
     return np.where(staying > 0, years[-1] + 1 - staying, np.inf)
 

@@ -76,7 +76,7 @@ def sections(results: Results) -> list[Section]:
 
 
 def _grid(table: int, rates: pd.DataFrame, comparison: pd.DataFrame) -> TextTable:
-    """Return one table of computed rates, with the published values in brackets."""
+    """Return the computed rates of the paper's `table` of this number, with its own in brackets."""
     published = {
         (row.row, row.case, row.quantity): row.published
         for row in comparison[comparison.table == table].itertuples()

@@ -20,16 +20,28 @@ _PUBLISHED = ("growth_rate", "doubling_time", "egg_mortality")
 
 
 class _Range(Settings):
+    """The bounds of a uniform prior on steepness."""
+
     lower: float = Field(gt=0.2, lt=1)
     upper: float = Field(gt=0.2, lt=1)
 
 
 class _Prior(Settings):
+    """The uncertain life history. `mortality_sd` is of the log of a multiplier on M at all ages."""
+
     steepness: _Range
     mortality_sd: NonNegative = 0.0
 
 
 class _DemographySettings(Settings):
+    """The keys of a `demography` study.
+
+    Attributes:
+        cases: The file with a line for each case, and any published results.
+        senescence: No fish outlives this age. If None, the plus group has no end.
+        fishing_mortality: Each fleet's F, of which each case takes a share.
+    """
+
     stock: str
     cases: str
     senescence: int | None = Field(default=None, le=1000)
@@ -40,7 +52,14 @@ class _DemographySettings(Settings):
 
 
 class _TableRow(NamedTuple):
-    """One case of a published table, with its F by fleet and any `published` results."""
+    """One case of a published table.
+
+    Attributes:
+        labels: Its `table`, its `row` and the name of its `case`.
+        fishing: Each fleet's F.
+        plus_group: Older fish are like those of this age. The stock's last age if None.
+        published: Any printed results, by quantity.
+    """
 
     labels: dict[str, int | str]
     steepness: float
@@ -55,6 +74,7 @@ class DemographyStudy(SingleStudy):
     schema = _DemographySettings
 
     def prepare(self, settings: _DemographySettings, inputs: Inputs, origin: str) -> Job:
+        """Return the job that computes every table, after reading and checking the cases."""
         with naming(origin, "stock"):
             data = inputs.stock(settings.stock)
         stock = data.stock.scaled(fecundity=settings.eggs_per_unit_of_fecundity)

@@ -35,7 +35,13 @@ class PaperMsy(NamedTuple):
 def paper_msy(
     stock: Stock, model: DiscreteModel, linked: np.ndarray | None, bycatch_f: np.ndarray
 ) -> PaperMsy:
-    """Return MSY with the `linked` selectivity of all fishing, or else with a fixed `bycatch_f`."""
+    """Return MSY, FMSY, F0.1 and SSB at MSY, by the paper's approximation on its grid of F.
+
+    Args:
+        linked: The selectivity at age of all fishing together, if bycatch is to rise and fall with
+            directed F. None if bycatch is fixed.
+        bycatch_f: The bycatch F that is held fixed.
+    """
     schedules = stock.schedule()
     dynamics, schedule = model.dynamics(schedules.at(0)), schedules.at(-1)
     directed, mortality = np.flatnonzero(~stock.is_bycatch), schedule.natural_mortality

@@ -1,4 +1,4 @@
-"""The figures of an `sra-tables` report."""
+"""The figures of an `sra-tables` report. A row is one run in the paper's Table 6 or 7."""
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -20,6 +20,7 @@ def agreement(comparison: pd.DataFrame, labels: dict[str, str]) -> Figure:
             panel.plot(shown.published, shown.computed, marker, color=colour, ms=4, label=label)
         ends = [rows.published.min(), rows.published.max()]
         panel.plot(ends, ends, color=style.GREY, lw=0.7, zorder=0)
+        # Values that span more than a factor of 30 get log scales.
         if ends[1] > 30 * ends[0] > 0:
             panel.set(xscale="log", yscale="log")
             for axis in (panel.xaxis, panel.yaxis):
@@ -81,7 +82,10 @@ def recovery_maps(table: pd.DataFrame, units: dict[str, str]) -> Figure:
 
 
 def fans(bands: pd.DataFrame, printed: pd.DataFrame) -> Figure:
-    """Draw the posterior of depletion beside the run at the printed R0."""
+    """Draw each row's posterior of depletion, beside its run at the paper's printed R0.
+
+    `bands` has the posterior's yearly median and 95% interval, and `printed` has those runs.
+    """
     groups = bands.groupby("name", sort=False)
     figure, axes = style.panels(len(groups), 2, sharey=True)
     for panel, (name, band) in zip(axes, groups, strict=True):

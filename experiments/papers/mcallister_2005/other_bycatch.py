@@ -11,7 +11,7 @@ _SHOWN = ["R0", "eggs04_ratio", "F3_87_89"]
 def findings(table: pd.DataFrame) -> list[str]:
     """State how each series of bycatch moves depletion, by the age of density dependence."""
     sentences = []
-    for series, rows in _paired(table).groupby("bycatch", sort=False):
+    for series, rows in _beside_own_fit(table).groupby("bycatch", sort=False):
         good = rows[(rows.status == "converged") & (rows.status_own == "converged")]
         spans = [
             f"{_span(fits.eggs04_ratio)} in place of {_span(fits.eggs04_ratio_own)} at age {age}"
@@ -35,7 +35,7 @@ def section(table: pd.DataFrame, labels: dict[str, str]) -> Section:
             *(f"{number(fit[key])} ({number(fit[f'{key}_own'])})" for key in _SHOWN),
             fit.status,
         ]
-        for _, fit in _paired(table).iterrows()
+        for _, fit in _beside_own_fit(table).iterrows()
     ]
     caption = (
         "Fits with R0 free, and in brackets those to the row's own bycatch. The paper has no "
@@ -46,11 +46,15 @@ def section(table: pd.DataFrame, labels: dict[str, str]) -> Section:
     return Section("Other series of bycatch", [TextTable(caption, header, rows, labels=3)])
 
 
-def _paired(table: pd.DataFrame) -> pd.DataFrame:
-    """Set each fit to another series beside its row's first fit, which is to the usual bycatch."""
+def _beside_own_fit(table: pd.DataFrame) -> pd.DataFrame:
+    """Return each fit to another series of bycatch, beside the same row's fit to its own series.
+
+    A row of the paper has that own fit first in `table`. Its columns gain the suffix `_own`.
+    """
     is_other = table.name.duplicated()
     return table[is_other].merge(table[~is_other], on="name", suffixes=("", "_own"))
 
 
 def _span(values: pd.Series) -> str:
+    """Write the least and the greatest share as percentages, or one if they read the same."""
     return " to ".join(dict.fromkeys(map(percent, (values.min(), values.max()))))

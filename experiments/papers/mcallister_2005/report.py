@@ -1,4 +1,7 @@
-"""The report of an `sra-tables` study."""
+"""The report of an `sra-tables` study, which repeats a stock reduction analysis (SRA).
+
+A row is one run in Table 6 or 7 of McAllister (2005), and its printed R0 is the one given there.
+"""
 
 from functools import partial
 
@@ -25,8 +28,11 @@ _LABELS = {
 
 
 def findings(results: Results) -> list[str]:
-    """State how much reproduces, where the estimates lie, and what the timing does to status."""
-    comparison, fits = _tested(results), results.fits[results.fits.estimated_in_paper]
+    """State how many published values reproduce, and what the fits and recovery runs show.
+
+    That includes how depletion depends on the age at which density dependence acts.
+    """
+    comparison, fits = _compared_values(results), results.fits[results.fits.estimated_in_paper]
     failed = comparison[~comparison.agrees].quantity.value_counts()
     count = f"{comparison.agrees.sum()} of {len(comparison)}"
     sentence = f"{count} published values in {len(results.fits)} rows reproduce."
@@ -49,7 +55,7 @@ def findings(results: Results) -> list[str]:
         f"acts: {listing(spans)}."
     )
     if "other_bycatch.csv" in results.tables:
-        sentences += other_bycatch.findings(_named(results.other_bycatch))
+        sentences += other_bycatch.findings(_with_row_names(results.other_bycatch))
     if "recovery.csv" in results.tables:
         close = _within_a_year(results.recovery)
         sentences.append(
@@ -59,8 +65,8 @@ def findings(results: Results) -> list[str]:
 
 
 def cautions(results: Results) -> list[str]:
-    """Return the stock's notes, and name rows that fall short, fail or have rough intervals."""
-    fits, sentences = _named(results.fits), [results.manifest["about"]["notes"]]
+    """Return the stock's notes, and any untaken catches, failed fits or unreliable intervals."""
+    fits, sentences = _with_row_names(results.fits), [results.manifest["about"]["notes"]]
     if short := fits.printed_R0_falls_short.sum():
         sentences.append(
             f"In {short} rows the printed R0, which is rounded, cannot quite supply the catches. "
@@ -71,7 +77,7 @@ def cautions(results: Results) -> list[str]:
             f"The fit failed in {listing(list(failed.name + ' (' + failed.status + ')'))}."
         )
     if "posterior.csv" in results.tables:
-        rough = _named(results.posterior).query("not reliable").name.unique()
+        rough = _with_row_names(results.posterior).query("not reliable").name.unique()
         if len(rough):
             sentences.append(
                 f"Too few draws count for reliable intervals in {listing(list(rough))}."
@@ -83,7 +89,7 @@ def sections(results: Results) -> list[Section]:
     """Return the sections on agreement, the fits, recovery, intervals, and then every value."""
     leading = [_agreement(results), _fits(results)]
     if "other_bycatch.csv" in results.tables:
-        leading.append(other_bycatch.section(_named(results.other_bycatch), _LABELS))
+        leading.append(other_bycatch.section(_with_row_names(results.other_bycatch), _LABELS))
     if "recovery.csv" in results.tables:
         leading.append(_recovery(results))
     if "posterior.csv" in results.tables:
@@ -94,15 +100,15 @@ def sections(results: Results) -> list[Section]:
     ]
 
 
-def _named(table: pd.DataFrame) -> pd.DataFrame:
-    """Add each row's `name`, as `table.row`."""
+def _with_row_names(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the table with a column `name`, such as "7.3" for row 3 of the paper's Table 7."""
     return table.assign(name=table.table.astype(str) + "." + table.row.astype(str))
 
 
-def _tested(results: Results) -> pd.DataFrame:
+def _compared_values(results: Results) -> pd.DataFrame:
     """Return the comparison with the paper, without the values of R0 that were fixed."""
     rows = results.comparison.merge(results.fits[["table", "row", "estimated_in_paper"]])
-    return _named(rows[rows.estimated_in_paper | (rows.quantity != "R0_millions")])
+    return _with_row_names(rows[rows.estimated_in_paper | (rows.quantity != "R0_millions")])
 
 
 def _within_a_year(runs: pd.DataFrame) -> pd.Series:
@@ -115,7 +121,10 @@ def _within_a_year(runs: pd.DataFrame) -> pd.Series:
 
 def _agreement(results: Results) -> Section:
     """Return the section on how many values of each quantity reproduce, and why others do not."""
-    comparison, limits = _tested(results), results.manifest["settings"]["study"]["tolerances"]
+    comparison, limits = (
+        _compared_values(results),
+        results.manifest["settings"]["study"]["tolerances"],
+    )
     summary = []
     for quantity, rows in comparison.groupby("quantity", sort=False):
         limit = limits.get(quantity, {"absolute": 0, "relative": 0})
@@ -169,7 +178,7 @@ def _fits(results: Results) -> Section:
             partial(figures.trajectories, results.trajectories),
         )
     ]
-    indices = _named(results.indices)
+    indices = _with_row_names(results.indices)
     indices = indices[indices.name.isin(results.manifest["settings"]["study"]["index_fits"])]
     if len(indices):
         displays.append(
@@ -188,7 +197,7 @@ def _fits(results: Results) -> Section:
             number(fit.eggs04_ratio),
             f"{number(fit.exact_msy)} at {fit.exact_msy_bycatch_f:g}",
         ]
-        for fit in _named(results.fits).query("estimated_in_paper").itertuples()
+        for fit in _with_row_names(results.fits).query("estimated_in_paper").itertuples()
     ]
     caption = (
         "Fits with R0 free. The profile intervals are narrow because the F term presses hard "
@@ -222,7 +231,7 @@ def _recovery(results: Results) -> Section:
             run.published,
             run.computed,
         ]
-        for run in _named(results.recovery).itertuples()
+        for run in _with_row_names(results.recovery).itertuples()
     ]
     header = [
         "Row",
@@ -244,7 +253,7 @@ def _recovery(results: Results) -> Section:
             Chart(
                 "recovery-map",
                 f"The year of recovery at each constant TAC and bycatch. {never}",
-                partial(figures.recovery_maps, _named(results.recovery_map), units),
+                partial(figures.recovery_maps, _with_row_names(results.recovery_map), units),
             ),
         ],
     )
@@ -259,7 +268,7 @@ def _intervals(results: Results) -> Section:
             row.quantity,
             *map(number, (row.median, row.lower, row.upper, row.effective_draws)),
         ]
-        for row in _named(results.posterior).itertuples()
+        for row in _with_row_names(results.posterior).itertuples()
     ]
     estimate = settings["outside_f"]
     spread = f"an SD of {estimate['sd']:g}" if estimate["sd"] else f"a CV of {estimate['cv']:g}"
@@ -276,7 +285,9 @@ def _intervals(results: Results) -> Section:
                 "intervals",
                 "Depletion under stochastic SRA.",
                 partial(
-                    figures.fans, _named(results.posterior_depletion), _named(results.trajectories)
+                    figures.fans,
+                    _with_row_names(results.posterior_depletion),
+                    _with_row_names(results.trajectories),
                 ),
             ),
             TextTable(

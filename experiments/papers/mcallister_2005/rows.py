@@ -26,12 +26,14 @@ _NUMBERS = ("row", "dd_age", "steepness", "linked", "residuals", "R0_estimated",
 
 @dataclass(frozen=True)
 class Row:
-    """One run of the paper.
+    """One run of the paper, which is a row of one of its tables.
 
     Attributes:
-        linked_selectivity: The selectivity of all fishing together, if its MSY is linked.
+        published: Its printed results, by the name of their column.
         is_estimated: Whether the paper estimated its R0.
-        bycatch_f: The bycatch F in its MSY, if that is not linked.
+        linked_selectivity: The selectivity of all fishing together, if its MSY is linked, which
+            means that bycatch rises and falls with directed F. Otherwise None.
+        bycatch_f: The fixed bycatch F in its MSY, if that is not linked.
         other_data: By name, its data with each other series of bycatch to which it is fitted.
     """
 
@@ -74,6 +76,7 @@ def read_rows(settings: TablesFile, data: StockData, inputs: Inputs, origin: str
         check_structure(stock, observations, batched=False)
 
     def with_bycatch(source: str) -> Observations:
+        """Return the observations with the bycatch in `source`, which is "file.csv:column"."""
         table, column = inputs.column(source)
         series = table.values(column, {"year": stock.years}, math.inf)
         catch = np.where(stock.is_bycatch, series[:, None], observations.catch)
@@ -132,7 +135,14 @@ def _estimator(
     values: dict[str, float],
     residuals: dict[float, np.ndarray],
 ) -> StockReduction:
-    """Return the SRA of one row, with any recruitment residuals of the nearest steepness."""
+    """Return the stock reduction analysis of one row.
+
+    Args:
+        indices: The name of the set of indices that it fits.
+        values: The numbers on its line of the table, by column.
+        residuals: Yearly log recruitment residuals, by steepness. If the row has residuals, it
+            takes those of the steepness nearest to its own.
+    """
     position_of("set of indices", indices, list(settings.indices))
     mortality = np.array(data.stock.natural_mortality)
     mortality[..., :2] = [checked_number(name, values[name], above=0) for name in ("M0", "M1")]
@@ -146,5 +156,5 @@ def _estimator(
         recruitment_multipliers=np.exp(residuals[nearest] * bool(values["residuals"])),
         max_harvest_rate=settings.max_harvest_rate,
     )
-    estimator.fitted_indices(data.observations)
+    estimator.fitted_indices(data.observations)  # refuses an index that the stock lacks
     return estimator

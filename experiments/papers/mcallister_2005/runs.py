@@ -1,4 +1,8 @@
-"""A worker's tasks: one row's quantities and projections, or its stochastic SRA."""
+"""A worker's tasks: one row's quantities and projections, or its stochastic SRA.
+
+A row is one run of the stock reduction analysis (SRA) in a table of McAllister (2005). A `printed`
+fit has R0 fixed at the value in that table, and a `free` fit estimates it. SSB is counted in eggs.
+"""
 
 import itertools
 import math
@@ -38,7 +42,10 @@ NEVER = "never"
 
 
 def run_row(row: Row, settings: TablesFile) -> Output:
-    """Compute a row's quantities and projections at the printed R0, and fit it with R0 free."""
+    """Compute a row's quantities and projections at the printed R0, and fit it with R0 free.
+
+    Returns the numbers of its table and row, and its results by file name.
+    """
     stock, estimate = row.estimator.stock, row.observations.outside_f
     assert estimate is not None
     printed = _fit_sra(
@@ -61,6 +68,7 @@ def run_row(row: Row, settings: TablesFile) -> Output:
         "eggs04_over_msy": eggs / future.target if future.target else math.inf,
         "eggs04_ratio": eggs / history.unfished_ssb,
         "F3_87_89": directed_f_at_age(stock, history, estimate.age, estimate.years),
+        # An R0 that the paper estimated counts as one more parameter.
         "AIC": printed.aic + 2 * row.is_estimated,
     }
     for match in filter(None, map(LARGEST_TAC.fullmatch, row.published)):
@@ -146,7 +154,10 @@ def _fit_table(
 def _other_bycatch(
     row: Row, free: StockReductionFit, settings: Projection
 ) -> dict[str, pd.DataFrame]:
-    """Return the fit with R0 free, beside one to each other series of bycatch."""
+    """Return `other_bycatch.csv`: the `free` fit, and then one to each other series of bycatch.
+
+    The result is empty for a row that has no other series.
+    """
     if not row.other_data:
         return {}
     fits = [
@@ -183,7 +194,14 @@ def _index_table(row: Row, fitted: StockReductionFit) -> pd.DataFrame:
 
 
 class _RowProjections:
-    """Projections of one fit: a year at the last directed catches, and then a TAC."""
+    """Projections of one fit: a year at the last directed catches, and then a TAC.
+
+    Attributes:
+        target: The SSB at which the stock has recovered. It can be 0 if only `first_year` is
+            needed.
+        trawl: The name of the bycatch fleet.
+        cap: The limit on F, as a keyword argument of each projection.
+    """
 
     def __init__(
         self, row: Row, fitted: StockReductionFit, settings: Projection, target: float
@@ -202,7 +220,10 @@ class _RowProjections:
         )
 
     def largest_tac(self, year: int) -> float:
-        """Return the largest TAC that rebuilds by this year, rounded down to the paper's step."""
+        """Return the largest TAC that rebuilds by this year, rounded down to the paper's step.
+
+        It is 0 if the target SSB is 0.
+        """
         settings = self.settings
         if not self.target:
             return 0.0

@@ -34,7 +34,14 @@ class RecoveryRun(Settings):
 
 
 class Projection(Settings):
-    """How a TAC is shared among the fleets, and the TACs and bycatches to project."""
+    """How a TAC is shared among the fleets, and the TACs and bycatches to project.
+
+    Attributes:
+        beyond_tac: By fleet, a yearly catch that is taken on top of the TAC.
+        bycatch: The yearly bycatch when the largest TAC is sought.
+        tac_step: That TAC is rounded down to a multiple of this.
+        map_tac: With `map_bycatch`, the grid on which the year of recovery is mapped.
+    """
 
     allocation: dict[str, NonNegative]
     beyond_tac: dict[str, NonNegative] = Field(default_factory=dict)
@@ -48,7 +55,10 @@ class Projection(Settings):
 
 
 class Intervals(Settings):
-    """The `rows` that get a stochastic SRA, and its priors."""
+    """The `rows` that get a stochastic stock reduction analysis (SRA), and its priors.
+
+    R0 is log-uniform within a factor of `recruits_factor` of its printed value.
+    """
 
     rows: list[str]
     draws: int = Field(ge=1000, le=10 * MOST_REPLICATES)

@@ -18,7 +18,7 @@ from operating_models.checks import naming, position_of
 from operating_models.observation.outside_f import outside_f_window
 from operating_models.readers.files.settings import validated
 
-_DRAWS_LIKE_A_ROW = 25_000  # in time taken, for the progress bar
+_DRAWS_LIKE_A_ROW = 25_000  # so many draws take as long as one row, for the progress bar
 
 
 class TablesStudy(Study):
@@ -41,6 +41,7 @@ class TablesStudy(Study):
         self.about = about_stock(data)
 
     def jobs(self, chunk_size: int) -> list[Job]:
+        """Return a job for each row, and another for each row that gets a stochastic SRA."""
         jobs = [Job(run_row, (row, self._settings), 1, name) for name, row in self._rows.items()]
         if intervals := self._settings.intervals:
             size = 1 + intervals.draws // _DRAWS_LIKE_A_ROW
@@ -52,16 +53,17 @@ class TablesStudy(Study):
         return jobs
 
     def tables(self, outputs: Iterable[Output]) -> dict[str, pd.DataFrame]:
+        """Return the tables of all rows together, with a verdict on each published value."""
         by_file = defaultdict(list)
         for (number, row), tables in sorted(outputs, key=lambda output: output[0]):
             for file, table in tables.items():
                 labelled = table.assign(table=number, row=row)
                 by_file[file].append(labelled[["table", "row", *table]])
         tables = {file: pd.concat(by_file[file], ignore_index=True) for file in sorted(by_file)}
-        return tables | {"comparison.csv": self._judged(tables["comparison.csv"])}
+        return tables | {"comparison.csv": self._with_verdicts(tables["comparison.csv"])}
 
-    def _judged(self, comparison: pd.DataFrame) -> pd.DataFrame:
-        """Add whether each value is within its tolerance, and a note on any that is not."""
+    def _with_verdicts(self, comparison: pd.DataFrame) -> pd.DataFrame:
+        """Return the comparison with `agrees`, for values within their tolerance, and a `note`."""
         agrees, notes = [], []
         for entry in comparison.itertuples():
             name = f"{entry.table}.{entry.row}"

@@ -13,14 +13,15 @@ from experiments.storage.results import Results
 from experiments.studies.single_study import WHOLE
 from operating_models.checks import listing
 
-_ENOUGH = 0.8
+_ENOUGH = 0.8  # the power that an experiment is to reach
 
 
 def findings(results: Results) -> list[str]:
-    """Name each state's shortest experiment with enough power, or else its most powerful."""
+    """Name each state of nature's shortest experiment with enough power, or else its best."""
     sentences, controls = [], []
     for state, rows in results.power.groupby("state", sort=False):
         best = rows.loc[rows.power.idxmax()]
+        # Without density dependence, the log ratio of densities is exactly the F spared.
         if ((rows.log_ratio / rows.spared_f - 1).abs() < 1e-9).all():
             controls.append(
                 f"{quoted(str(state))} has nothing to detect. The test errs there in "

@@ -38,10 +38,24 @@ from operating_models.future_stock import extended
 from operating_models.readers.files.settings import Distinct, NonNegative, Positive, Settings
 
 _Share = Annotated[float, Field(gt=0, lt=1)]
-_NULL_DRAWS = 200_000
+_NULL_DRAWS = 200_000  # of the ratio without density dependence, to find its critical value
 
 
 class _ClosureSettings(Settings):
+    """The keys of a closure experiment.
+
+    Attributes:
+        states: The states of nature, each as its changes to `truth`.
+        shares: Each share of the grounds to close.
+        years: Each length of monitoring.
+        age: The age whose density is monitored in both parts.
+        bycatch_f: In the open part, before any displacement. If None, the last year's.
+        displaced: Whether the closed part's effort moves into the open part.
+        survey_sd: The sd of one year's log index over all the grounds.
+        local_sd: The sd of each part's log density about the one that they share in that year.
+        bycatch_sd: The sd of the log of measured bycatch F, whose error is the same in every year.
+    """
+
     stock: str
     truth: dict[str, Any] = Field(default_factory=dict)
     states: dict[Name, dict[str, Any]] = Field(min_length=1, max_length=12)
@@ -62,6 +76,7 @@ class ClosureStudy(SingleStudy):
     schema = _ClosureSettings
 
     def prepare(self, settings: _ClosureSettings, inputs: Inputs, origin: str) -> Job:
+        """Return the job that simulates every design, after checking the stock and the states."""
         with naming(origin, "stock"):
             data = inputs.stock(settings.stock)
             stock, ages = data.stock, data.stock.ages
@@ -93,16 +108,18 @@ class ClosureStudy(SingleStudy):
         self.about = about_stock(data)
         self.warnings = idle_in_states(settings.truth, settings.states, truths.values())
         return Job(
-            _compute, (settings, data, truths, models, self.header.replicates, self.header.seed), 1
+            _power_table,
+            (settings, data, truths, models, self.header.replicates, self.header.seed),
+            1,
         )
 
 
-def _compute(
+def _power_table(
     settings: _ClosureSettings,
     data: StockData,
     truths: dict[str, schema.ConventionalTruth],
     models: dict[str, OperatingModel],
-    count: int,
+    replicates: int,
     seed: int,
 ) -> dict[str, pd.DataFrame]:
     """Return the power of each design: the share of experiments that detect density dependence.
@@ -130,7 +147,7 @@ def _compute(
             )
             fishing = np.vstack([past_f, np.tile(future_f, (len(years), 1))])
             simulator = Simulator(
-                _divided(stock, years, share),
+                _open_and_closed_stock(stock, years, share),
                 model,
                 Monitoring(),
                 variation,
@@ -140,7 +157,7 @@ def _compute(
                 simulator, seed_key(seed, "replicates"), years[younger:], younger
             )
             log_ratios, survey_errors, bycatch_errors = map_replicates(
-                _replicate, experiment, np.arange(count)
+                _replicate, experiment, np.arange(replicates)
             )
             killed = np.asarray(stock.schedule().killed[-1, :, 0, :younger]).sum(axis=1)
             spared = (future_f * stock.is_bycatch) @ killed
@@ -158,8 +175,8 @@ def _compute(
                         "share": share,
                         "years": length,
                         "power": power,
-                        "mc_se": np.sqrt(power * (1 - power) / count),
-                        "n": count,
+                        "mc_se": np.sqrt(power * (1 - power) / replicates),
+                        "n": replicates,
                         "spared_f": spared,
                         "log_ratio": log_ratios[:, :length].mean(),
                         "catch_shortfall": bool(deterministic.shortfall.any()),
@@ -174,8 +191,11 @@ def _bycatch_multiplier(settings: _ClosureSettings, last_f: float, share: float)
     return level / (1 - share) if settings.displaced else level
 
 
-def _divided(stock: Stock, years: range, share: float) -> Stock:
-    """Return the stock as two like groups, of which the closed has no bycatch in these `years`."""
+def _open_and_closed_stock(stock: Stock, years: range, share: float) -> Stock:
+    """Return the stock as an open and a closed group, extended through the closure's `years`.
+
+    The closed group has this `share` of the recruits, and no bycatch in those years.
+    """
     longer = extended(stock, years, None)
     is_open = (np.array(longer.years) < years[0])[:, None, None] | np.array([True, False])[:, None]
     fleets = [
@@ -200,9 +220,11 @@ class _Experiment(NamedTuple):
 
 
 def _replicate(experiment: _Experiment, number: Array) -> tuple[Array, Array, Array]:
-    """Return the true log(closed density / open density) in each monitored year, and its noise.
+    """Simulate the experiment with this `number`.
 
-    The noise is standard normal: a draw for the survey in each year, and one for bycatch F.
+    Returns:
+        The true log(closed density / open density) in each monitored year, a standard normal error
+        of the survey in each of those years, and one such error of the measured bycatch F.
     """
     simulator, years = experiment.simulator, experiment.monitored_years
     history, _ = simulator.replicate(experiment.key, number)
@@ -217,7 +239,12 @@ def _replicate(experiment: _Experiment, number: Array) -> tuple[Array, Array, Ar
 
 
 def _critical_ratio(settings: _ClosureSettings, relative_sd: float, seed: int) -> float:
-    """Return the ratio that chance alone goes below, at the rate `significance`."""
+    """Return the value below which an experiment is taken to have detected density dependence.
+
+    The statistic is the mean log ratio of densities over the bycatch F spared, which without
+    density dependence is 1 but for error. It then falls below this value at the rate
+    `significance`. `relative_sd` is the sd of that mean log ratio, over the F spared.
+    """
     survey, bycatch = np.random.default_rng(seed).standard_normal((2, _NULL_DRAWS))
     ratios = (1 + relative_sd * survey) / np.exp(settings.bycatch_sd * bycatch)
     return float(np.quantile(ratios, settings.significance))

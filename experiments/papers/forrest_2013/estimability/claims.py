@@ -21,9 +21,14 @@ _COLUMNS = {
 
 
 class Claim(Settings):
-    """A claim that a statistic of the relative errors lies `above` or `below` some values.
+    """A claim that a statistic of a scenario's estimates lies `above` or `below` some values.
 
-    With `versus`, the statistic is less that of the other scenario, or for a spread is over it.
+    Attributes:
+        versus: Another scenario, or "". The claim is then of the difference from that one's
+            statistic, or for "spread" of the ratio to it.
+        statistic: "bias" is the median relative error, "spread" the interquartile range of those
+            errors, and "uncertainty" the median CV. "same_direction" is the share of replicates in
+            which two quantities' errors have the same sign.
     """
 
     text: str
@@ -52,7 +57,8 @@ def claims_table(
     """Return a verdict and a 95% bootstrap interval for each claim, method and quantity.
 
     Args:
-        runs: By scenario and method, the name of the run and its observation settings.
+        runs: By scenario and method, the name of the run and its observation settings. A run is
+            one scenario fitted by one method.
     """
     rows = []
     for claim in claims:
@@ -73,7 +79,7 @@ def claims_table(
                         **claim.model_dump(),
                         "method": method,
                         "quantity": " and ".join(quantities),
-                        **_tested(claim, np.stack(samples), cluster, seed),
+                        **_test_claim(claim, np.stack(samples), cluster, seed),
                     }
                 )
     return pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)
@@ -95,11 +101,15 @@ def _sample(estimates: pd.DataFrame, run: str, statistic: str, quantities: list[
     return np.heaviside(first * others[0], 0.0) if others else first
 
 
-def _tested(claim: Claim, samples: np.ndarray, cluster: int, seed: int) -> dict[str, Any]:
-    """Return a claim's statistic, its bootstrap interval and its verdict.
+def _test_claim(claim: Claim, samples: np.ndarray, cluster: int, seed: int) -> dict[str, Any]:
+    """Return a claim's statistic as `value`, its bootstrap interval, its `verdict` and counts.
 
-    `samples` are `[scenario, replicate]`. Replicates are resampled in pairs across scenarios, and
-    each `cluster` that shares a history is resampled whole.
+    The verdict is "holds" if the interval is within the claimed range, "fails" if it is wholly
+    outside, and otherwise "unclear". With "too few fits" there is no value or interval.
+
+    Args:
+        samples: `[scenario, replicate]` values. Replicates are resampled in pairs across scenarios.
+        cluster: How many successive replicates share a true population, so are resampled together.
     """
     total = samples.shape[1]
     used = np.isfinite(samples).all(axis=0)
@@ -123,7 +133,10 @@ def _tested(claim: Claim, samples: np.ndarray, cluster: int, seed: int) -> dict[
 
 
 def _statistic(claim: Claim, histories: np.ndarray) -> float:
-    """Return the claim's statistic in its scenario, less or over that in any other."""
+    """Return the claim's statistic, from `[scenario, history, replicate]` values.
+
+    With a second scenario, it is the difference between the two, or for a spread their ratio.
+    """
     values = histories.reshape(len(histories), -1)
     values = values[:, np.isfinite(values[0])]
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):

@@ -1,4 +1,4 @@
-"""Methods side by side within each scenario."""
+"""Methods side by side within each scenario. A run is one scenario fitted by one method."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ _LOG_SCALE = ("R0", "CR")
 
 
 def levels(views: list[ScenarioView], factor: str) -> list[str]:
-    """Return the `scenarios` or each `method` that was run, in the study's order."""
+    """Return the levels that were run of a `factor`, "scenarios" or "method", in their order."""
     return list(dict.fromkeys(view.about["levels"][factor] for view in views))
 
 
@@ -47,7 +47,14 @@ def estimates(views: list[ScenarioView], names: list[str]) -> Figure:
 def performance(
     views: list[ScenarioView], names: list[str], column: str, error: str, title: str
 ) -> Figure:
-    """Draw one column of the summary for each run, with its 95% Monte Carlo interval."""
+    """Draw one measure of performance for each run, with its 95% Monte Carlo interval.
+
+    Args:
+        names: The quantities, which have a panel each.
+        column: The summary's column with the measure, such as "coverage".
+        error: The column with its Monte Carlo standard error.
+        title: The label of the vertical axis.
+    """
     figure, axes = style.panels(len(names), 2, height=2.4)
     for panel, name in zip(axes, names, strict=True):
         panel.axhline(0.95 if column == "coverage" else 0, color="black", lw=0.8)
@@ -79,6 +86,7 @@ def _place(views: list[ScenarioView], view: ScenarioView) -> tuple[float, float,
 
 
 def _label(axes: Axes, views: list[ScenarioView], title: str) -> None:
+    """Name the scenarios along the horizontal axis, and give the vertical one this `title`."""
     scenarios = levels(views, "scenarios")
     axes.set_xticks(np.arange(len(scenarios)), scenarios)
     axes.set(xlabel="Scenario", ylabel=title, xlim=(-0.5, len(scenarios) - 0.5))

@@ -1,4 +1,4 @@
-"""The report of an estimability study."""
+"""The report of an estimability study, in which a run is one scenario fitted by one method."""
 
 import math
 from collections.abc import Callable
@@ -52,7 +52,7 @@ _STATISTICS = {
 
 
 def findings(results: Results) -> list[str]:
-    """State each method's bias and coverage, and then the claims that hold under the first."""
+    """State each method's bias and coverage, then which claims hold or fail under the first one."""
     views, sentences = views_of(results), []
     quantities = views[0].settings["report"]["quantities"][:2]
     for method in levels(views, "method"):
@@ -65,7 +65,7 @@ def findings(results: Results) -> list[str]:
         if coverage := _span(runs, "ssb_final", "coverage"):
             clauses.append(f"95% intervals for final SSB hold the truth in {coverage}")
         if clauses:
-            sentences.append(f"With {_named(method, views)}, {'; '.join(clauses)}.")
+            sentences.append(f"With {_method_in_words(method, views)}, {'; '.join(clauses)}.")
     verdicts = _verdicts(results.claims)
     if len(verdicts):
         method = verdicts.columns[0]
@@ -73,8 +73,9 @@ def findings(results: Results) -> list[str]:
             texts = verdicts.index[verdicts[method] == verdict]
             if len(texts):
                 sentences.append(
-                    f"With {_named(method, views)}, {len(texts)} of {len(verdicts)} claims "
-                    f"{words} over many data sets: {'; '.join(f'“{text}”' for text in texts)}."
+                    f"With {_method_in_words(method, views)}, {len(texts)} of {len(verdicts)} "
+                    f"claims {words} over many data sets: "
+                    f"{'; '.join(f'“{text}”' for text in texts)}."
                 )
     return [*sentences, convergence(results)]
 
@@ -109,8 +110,8 @@ def sections(results: Results) -> list[Section]:
     ]
 
 
-def _named(level: str, views: list[ScenarioView]) -> str:
-    """Write a level of the factor `method`, with how its assessments are really fitted."""
+def _method_in_words(level: str, views: list[ScenarioView]) -> str:
+    """Write a level of the factor `method`, followed by how its assessments are fitted."""
     methods = dict.fromkeys(
         view.method for view in views if view.about["levels"]["method"] == level
     )
@@ -118,7 +119,10 @@ def _named(level: str, views: list[ScenarioView]) -> str:
 
 
 def _span(views: list[ScenarioView], quantity: str, column: str) -> str:
-    """Write the lowest and highest of one measure of a quantity, each with its scenario."""
+    """Write the lowest and highest value in a `column` of the summary, each with its scenario.
+
+    It is "" if no scenario has a value for that quantity.
+    """
     values = {
         view.about["levels"]["scenarios"]: view.summary.loc[quantity].get(column, math.nan)
         for view in views
@@ -153,7 +157,7 @@ def _design(views: list[ScenarioView]) -> list[TextTable]:
             distinct(settings["observation"]["indices"], "sd"),
             distinct(settings["observation"]["ages"], "variance"),
         ]
-        methods[method] = [_named(method, views), settings["description"]]
+        methods[method] = [_method_in_words(method, views), settings["description"]]
     header = ["Scenario", "Recruitment SD", "Index SD", "Variance of ages"]
     return [
         TextTable(

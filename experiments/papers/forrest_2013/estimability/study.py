@@ -43,6 +43,7 @@ class EstimabilityStudy(SimulationStudy):
                     position_of("quantity", name, quantities)
 
     def tables(self, outputs: Outputs) -> dict[str, Any]:
+        """Return the tables of a simulation study, with a verdict on each claim in `claims.csv`."""
         tables = super().tables(outputs)
         runs = {
             tuple(about["levels"].values()): (name, self.scenarios[name]["observation"])

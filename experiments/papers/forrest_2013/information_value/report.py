@@ -24,11 +24,14 @@ _ERROR = "The typical error is the median of |estimate / truth - 1|."
 
 
 def findings(results: Results) -> list[str]:
-    """Rank the additions that help the subject, and name the best for each other quantity."""
+    """Rank the added data by how far they cut the error in the first of `report.quantities`.
+
+    For each other quantity, only the best addition is named.
+    """
     views, contrasts = views_of(results), contrasts_of(results)
     detection, sentences = results.detection.set_index("scenario"), []
     subject, *others = views[0].settings["report"]["quantities"]
-    if (rows := _ranked(contrasts, subject)).empty:
+    if (rows := _ranked_contrasts(contrasts, subject)).empty:
         return ["No scenario was run together with its control.", convergence(results)]
     name, best = in_words(subject, views[0]), rows.iloc[0]
     clear = rows[(rows.error_ratio - 1).abs() > Z_95 * rows.ratio_mc_se]
@@ -58,7 +61,7 @@ def findings(results: Results) -> list[str]:
     leaders = [
         f"{quoted(row.scenario)} for {in_words(quantity, views[0])} ({_change(row)})"
         for quantity in others
-        for _, row in _ranked(contrasts, quantity)[:1].iterrows()
+        for _, row in _ranked_contrasts(contrasts, quantity)[:1].iterrows()
     ]
     if leaders:
         sentences.append(f"For other quantities, the best are {listing(leaders)}.")
@@ -129,8 +132,12 @@ def sections(results: Results) -> list[Section]:
     ]
 
 
-def _ranked(contrasts: dict[str, pd.DataFrame], quantity: str) -> pd.DataFrame:
-    """Return each scenario's contrast with its control for a quantity, best first."""
+def _ranked_contrasts(contrasts: dict[str, pd.DataFrame], quantity: str) -> pd.DataFrame:
+    """Return each scenario's contrast with its control for a quantity, best first.
+
+    The best has the lowest `error_ratio`, which is its median absolute relative error over the
+    control's. Scenarios without that ratio are left out.
+    """
     rows = [
         contrast.loc[quantity]
         for contrast in contrasts.values()

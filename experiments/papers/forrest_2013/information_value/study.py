@@ -28,6 +28,7 @@ class InformationStudy(SimulationStudy):
                 )
 
     def tables(self, outputs: Outputs) -> dict[str, Any]:
+        """Return the tables of a simulation study, and the rates of detection."""
         tables = super().tables(outputs)
         subjects = {
             name: settings["report"]["quantities"][0] for name, settings in self.scenarios.items()
@@ -43,9 +44,10 @@ class InformationStudy(SimulationStudy):
         return tables | {"detection.csv": pd.DataFrame(rows)}
 
     def _detection(self, name: str, rows: pd.DataFrame) -> dict[str, Any]:
-        """Return the share of a scenario's data sets whose 95% interval lies above zero.
+        """Return a scenario's row: the share of its data sets whose 95% interval lies above zero.
 
-        A fit that fails, or has no interval, has detected nothing.
+        `rows` are its estimates of the one quantity. A fit that fails, or has no interval, has
+        detected nothing.
         """
         detected = ((rows.status == "converged") & (rows.lower > 0)).to_numpy()
         draws = self.scenarios[name]["observation"]["draws_per_history"]

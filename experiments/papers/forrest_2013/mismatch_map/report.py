@@ -1,4 +1,9 @@
-"""The report of a `mismatch-map` study."""
+"""The report of a `mismatch-map` study.
+
+A cell is a scenario whose truth has density-dependent mortality, and its control is the same
+scenario without it. A cell's added error is its median relative error less its control's. It
+misleads if that is further from zero than `map.misleading`, even allowing for Monte Carlo error.
+"""
 
 from functools import partial
 
@@ -111,6 +116,7 @@ def _meaning(views: list[ScenarioView]) -> str:
 
 
 def _other_factors(views: list[ScenarioView]) -> list[str]:
+    """Return the names of the study's factors, apart from density dependence."""
     return [name for name in views[0].about["levels"] if name != FACTOR]
 
 

@@ -26,6 +26,15 @@ Share = Annotated[float, Field(gt=0, lt=1)]
 
 
 class _Map(Settings):
+    """The `[map]` table, which gives a cell for each of its shares at each of its ages.
+
+    Attributes:
+        shares: Each share of an unfished cohort that density dependence is to kill.
+        ages: Each age at which it is to act.
+        misleading: The relative error that a cell must add to its control's, to count as
+            misleading.
+    """
+
     shares: Annotated[list[Share], Field(min_length=1, max_length=100), Distinct]
     ages: Annotated[list[int], Field(min_length=1, max_length=100), Distinct]
     misleading: Positive = 0.1
@@ -49,8 +58,8 @@ class MismatchMap(SimulationStudy):
             for age, share in itertools.product(settings.ages, settings.shares)
         }
         # Every cell has an Md at every age, so that they share their compiled code.
-        idle = {str(age): 0.0 for age in settings.ages}
-        level = {"truth": {"model": "density-dependent", "density_dependence": idle}}
+        zeros = {str(age): 0.0 for age in settings.ages}
+        level = {"truth": {"model": "density-dependent", "density_dependence": zeros}}
         map_factor = {FACTOR: dict.fromkeys([CONTROL, *self._cells], level)}
         rest = {key: value for key, value in body.items() if key != "map"}
         super().__init__(header, rest | {"factors": map_factor | factors}, folder, origin, only)
@@ -83,10 +92,11 @@ class MismatchMap(SimulationStudy):
 
 
 def crowded(model: InstantaneousModel, stock: Stock, share: float, age: int) -> InstantaneousModel:
-    """Return the model with an Md that kills a `share` of an unfished cohort at one `age`.
+    """Return the model with density dependence that kills a `share` of an unfished cohort.
 
-    R0 is raised so that as many fish survive that age as before.
-    Md divides survival by `1 + Md k N`, where `k = (1 - exp(-M)) / M`. Groups have their mean M.
+    It acts at one `age`, and R0 is raised so that as many fish survive that age as before. Its
+    strength Md divides survival by `1 + Md k N`, where `k = (1 - exp(-M)) / M`. Groups have their
+    mean M.
     """
     recruits = model.unfished_recruits / (1 - share)
     *younger, at_age = stock.natural_mortality[0, :, : stock.ages.index(age) + 1].mean(axis=0)
