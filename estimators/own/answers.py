@@ -35,8 +35,10 @@ class Answer(NamedTuple):
     """What a function returned, on all the stock's years, with NaN wherever it said nothing.
 
     Attributes:
-        numbers: On 1 January, with one more row for the year after the last.
-        f_at_age: Of all fleets together.
+        quantities: Each estimate other than numbers and F at age, by name. One that was given by
+            year has its last year's value.
+        numbers: Numbers at age on 1 January, with one more row for the year after the last.
+        f_at_age: The F of all fleets together.
     """
 
     status: Status
@@ -129,7 +131,7 @@ def _read_estimates(result: object, stock: Stock, answer: Answer) -> Answer:
 
 
 def _limits_of(name: str) -> dict[str, float]:
-    """Return the values that a quantity can have, as keywords of `checked`.
+    """Return the bounds on a quantity, as keywords of `checked`. They are empty for a user's own.
 
     A catchability is named `q_SURVEY`, and a benchmark may end in `_at_` and a bycatch F.
     """
@@ -162,7 +164,10 @@ def _yearly(name: str, value: object, stock: Stock) -> np.ndarray:
 
 
 def _from_first_year(table: pd.Series | pd.DataFrame, stock: Stock) -> pd.Series | pd.DataFrame:
-    """Return a table that is labelled by year with empty rows back to the stock's first year."""
+    """Return a table by year with rows of NaN for the years that it lacks, from the stock's first.
+
+    A table whose labels are not distinct years that include the stock's last is returned as it is.
+    """
     if stock.years[-1] in table.index and table.index.is_unique and table.index.nlevels == 1:
         return table.reindex(range(stock.years[0], int(max(table.index)) + 1))
     return table

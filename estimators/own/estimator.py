@@ -53,6 +53,7 @@ class OwnEstimator(Estimator):
 
     @property
     def leading_names(self) -> list[str]:
+        """An empty list, since the parameters of a user's function are not known."""
         return []
 
     def fit_many(self, observations: Observations, start: WarmStart | None = None) -> Fit:
@@ -99,7 +100,7 @@ class OwnEstimator(Estimator):
         return shorter, super().until(observations, last_year)[1]
 
     def belief(self, fitted: Fit, catch: Array, last: Array) -> PerceivedStock:
-        """Return the stock as a harvest rule sees it, with an F of 0 in years without one."""
+        """Return the stock as a harvest rule sees it, with an F of 0 where none was estimated."""
         fishing = jnp.nan_to_num(fitted.history.fishing_mortality)
         known = eqx.tree_at(lambda old: old.history.fishing_mortality, fitted, fishing)
         return super().belief(known, catch, last)._replace(state=fitted.history.final_state)

@@ -9,7 +9,8 @@ from pathlib import Path
 def without_paths(message: str, function: Callable[..., object]) -> str:
     """Return the message with paths relative to the study, so that results can be shared.
 
-    A function that a study file names has a `study_folder`. Any other's is the working folder.
+    The study's folder is the `study_folder` of a function that a study file names, and otherwise
+    the working folder. A temporary folder becomes "<temporary>", and the home folder "~".
     """
     if not message:
         return message

@@ -14,7 +14,10 @@ from operating_models.schedule import Schedule
 
 
 class StatedModel(InstantaneousModel):
-    """A model that only carries the population forward, and so reports no parameters."""
+    """The operating model of a user's own fit, which only carries its population forward.
+
+    It reports no parameters, since the user's function states its own estimates.
+    """
 
     __init__ = InstantaneousModel.__init__
 
@@ -51,10 +54,8 @@ def population_of(
             jnp.maximum(last + 1 - lag + np.arange(lag), 0)
         ],
     )
-    has_curve, mean_recruits = (
-        (estimates["R0"] > 0) & (estimates["CR"] > 1),
-        jnp.nanmean(record.recruits),
-    )
+    has_curve = (estimates["R0"] > 0) & (estimates["CR"] > 1)
+    mean_recruits = jnp.nanmean(record.recruits)
     model = StatedModel(
         jnp.where(has_curve & jnp.isfinite(mean_recruits), estimates["R0"], mean_recruits),
         jnp.where(has_curve, estimates["CR"], CONSTANT_RECRUITMENT),
@@ -79,7 +80,11 @@ def _stated_or(stated: Array, derived: Array) -> Array:
 
 
 def _f_by_fleet(schedule: Schedule, numbers: Array, total: Array, catch: Array) -> Array:
-    """Share F among fleets by the effort that each needs for its catch, times its selectivity."""
+    """Divide the `total` F at age among the fleets, as `[year, fleet, group, age]`.
+
+    A fleet's part is in proportion to its selectivity, times the effort that it needs to take its
+    `catch` from the year's mean numbers.
+    """
     mean = numbers * decline(total + schedule.natural_mortality)[1]
     available = jnp.sum(mean[:, None] * schedule.catch_value, axis=(2, 3))
     effort = catch / jnp.where(available > 0, available, jnp.inf)

@@ -26,7 +26,8 @@ class OwnSettings(EstimatorSettings):
     def of(cls, function: Callable[..., object], given: Collection[str]) -> type["OwnSettings"]:
         """Return a class of settings with a key for each of the function's parameters.
 
-        If the function takes any name, as with `**options`, it also has each key that was `given`.
+        `given` has the keys that the user has set. If the function takes any name, as with
+        `**options`, the class has each of those too.
         """
         fields: dict[str, Any] = {}
         given = set(given) - cls.model_fields.keys()

@@ -36,7 +36,7 @@ class ProductionAssumptions(SmoothEstimator):
         extra_sd: Also estimate an sd for each index that states its own. The variances add.
         estimated_sd: The treatment of each sd that is estimated for an index. By default it lies
             between 0.01 and 10, and so does `process_sd`.
-        process_sd: Of yearly lognormal errors in biomass, the first year's too, which are
+        process_sd: The sd of yearly lognormal errors in biomass, the first year's too, which are
             integrated out by the Laplace approximation. There are none if it is None.
     """
 

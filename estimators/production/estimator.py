@@ -77,7 +77,12 @@ class Production(ProductionAssumptions, WithCatchError):
         return self.start_for(observations, jnp.asarray(np.nan, float), nothing_held)
 
     def start_for(self, observations: Observations, restart: Scalar, held: Values) -> Vector:
-        """Return the best point of a grid of K and r, or of K alone if r is the `restart`."""
+        """Return where a search starts: the best point of a grid of K and r.
+
+        Args:
+            restart: The growth rate r to start from, so that only K is searched, or NaN.
+            held: The value at which a profile holds each entry of the vector, or NaN.
+        """
         plain = ProductionObjective(self, observations)
         vector = starting_vector(plain, restart, held[: len(plain.roles)])
         if self.process_sd is None:
@@ -85,12 +90,16 @@ class Production(ProductionAssumptions, WithCatchError):
         return ProcessErrorObjective(self, observations, self.process_sd).extended(vector)
 
     def restart_values(self, *, thorough: bool) -> tuple[float, ...]:
-        """Return other growth rates, or none if r is fixed."""
+        """Return other growth rates from which to search again, or none if r is fixed."""
         if not np.isnan(self.treatments.growth_rate.fixed):
             return ()
         return _OTHER_RATES if thorough else _OTHER_RATES[:2]
 
     def outer_places(self, observations: Observations) -> np.ndarray | None:
+        """Return where the vector has parameters and not yearly states. None without such states.
+
+        Only a model with process error has states, which its Laplace fit integrates out.
+        """
         if self.process_sd is None:
             return None
         return np.arange(ProcessErrorObjective(self, observations, self.process_sd).outer_count)
@@ -108,10 +117,19 @@ class Production(ProductionAssumptions, WithCatchError):
         return fitted.reported_parameters()
 
     def belief(self, fitted: Fit, catch: Array, last: Array) -> PerceivedStock:
+        """Return the stock as a harvest rule sees it: its biomass after the year `last`.
+
+        `last` is a position among the stock's years.
+        """
         state = State(fitted.history.ssb[last + 1].reshape(1, 1), jnp.zeros(0))
         return super().belief(fitted, catch, last)._replace(state=state)
 
     def advice_sd(self, observations: Observations, fitted: Fit, last: Array) -> Scalar:
+        """Return the standard error of the log catch at FMSY, in the year after position `last`.
+
+        That catch is FMSY, which is r over the shape, times the biomass on 1 January.
+        """
+
         def log_catch(model: OperatingModel, history: History) -> Array:
             assert isinstance(model, ProductionModel)
             return jnp.log(model.growth_rate / model.shape * history.ssb[last + 1])
@@ -123,9 +141,11 @@ class Production(ProductionAssumptions, WithCatchError):
         return ProductionModel(*values)
 
     def is_infinite(self, fits: Fit) -> np.ndarray:
+        """Flag the fits that diverged with K on its bound, as a larger stock fits better."""
         return np.asarray((fits.status == Status.DIVERGED.value) & fits.on_bound[..., 0])
 
     def index_fit(self, fitted: Fit, index: Index) -> IndexFit:
+        """Return an index against the biomass at the time of its survey, with its q and sd."""
         assert isinstance(fitted.model, ProductionModel)
         biomass, sd = biomass_in(self.stock, index, fitted.model, fitted.history), index.sd
         if sd is not None and self.extra_sd:

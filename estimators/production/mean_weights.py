@@ -14,7 +14,8 @@ from operating_models.observation.windows import window
 def mean_catch_weights(stock: Stock, data: Observations | None) -> Float[Array, "year fleet"]:
     """Return the biomass in one unit of each fleet's catch, which is 1 for a catch in weight.
 
-    A fleet with no samples in the `data` takes the ages that it would from unfished fish.
+    For a catch in numbers it is the mean weight of the sampled ages. A fleet with no samples in the
+    `data` is taken to catch the ages that it would from an unfished stock.
     """
     samples = {} if data is None else {ages.source: ages for ages in data.compositions}
     module, columns = numpy_for(stock, data), list[Values]()
@@ -41,7 +42,10 @@ def mean_weight(stock: Stock, ages: AgeComposition, weight: Values) -> Float[Arr
 
 
 def latest_shares(stock: Stock, ages: AgeComposition) -> Float[Array, "year age"]:
-    """Return a composition in every year. One without a sample has the last, or else the first."""
+    """Return an age composition for each of the stock's years.
+
+    A year without a sample takes the latest one before it, or if there is none the first.
+    """
     module, years = numpy_for(stock, ages), np.arange(len(stock.years))
     shares = in_all_years(stock, ages, ages.proportions, 0.0)
     is_sampled = shares.sum(axis=1) > 0
@@ -50,7 +54,11 @@ def latest_shares(stock: Stock, ages: AgeComposition) -> Float[Array, "year age"
 
 
 def _within_plus_group(shares: Float[Array, "year age"], count: int) -> Float[Array, "1 age"]:
-    """Return a plus group's share at each of `count` ages, at the survival its size implies."""
+    """Return the share of a plus group's fish at each of the `count` ages that it pools.
+
+    Numbers fall with age at a constant survival: the plus group's size in the samples, over that of
+    itself and the age below. The last share has all older fish.
+    """
     survival, steps = shares[:, -1].sum() / shares[:, -2:].sum(), np.arange(count)
     return (survival**steps * (1 - survival * (steps < count - 1)))[None]
 

@@ -50,25 +50,35 @@ class ProductionObjective(SmoothObjective):
 
     @property
     def catch(self) -> Float[Array, "year fleet"]:
-        """The catches that would kill each year's biomass, at the rate of each fleet's latest."""
+        """The recorded catches, rescaled so that the model removes the right biomass in each year.
+
+        The model has one figure for the biomass that a fleet kills per unit of catch, which is that
+        of its latest catch. A year with other mean weights or discarding is scaled to allow for it.
+        """
         recorded, removed = self.observations.catch, self.removed
         return recorded * removed.killed / removed.at_last_catch(recorded)[0][None]
 
     @property
     def last_removals(self) -> tuple[Float[Array, " fleet"], RemovalShares]:
-        """The biomass killed for one unit of each fleet's latest catch, and how that divides."""
+        """The biomass killed per unit of each fleet's latest catch, and its shares by fate.
+
+        The shares are those that are landed and discarded.
+        """
         return self.removed.at_last_catch(self.observations.catch)
 
     @property
     def removals(self) -> Removals:
-        """The catches, as what the dynamics are to take."""
+        """The catches in the form that the dynamics take, with the usual cap on F."""
         catch = self.catch
         cap = MAX_FISHING_MORTALITY * jnp.ones(len(catch))
         return Removals(catch, jnp.ones(catch.shape, bool), cap)
 
     @property
     def roles(self) -> dict[str, Role]:
-        """The name and the role of each entry of the vector. A lone index's have no suffix."""
+        """The name and the role of each entry of the vector.
+
+        With several indices, the name of each q and sd ends in that of its survey.
+        """
         suffixes = [f"_{index.survey}" if len(self.indices) > 1 else "" for index in self.indices]
         catchabilities = [f"q{suffix}" for suffix in suffixes]
         sds = [f"sd{suffixes[place]}" for place in self.with_free_sd]
@@ -83,9 +93,10 @@ class ProductionObjective(SmoothObjective):
         return [place for place, index in enumerate(self.indices) if index.sd is None or extra]
 
     def components(self, vector: Vector) -> dict[str, Scalar]:
-        """Return the terms by name.
+        """Return the terms of the objective: "index NAME" for each, any "priors", and "shortfall".
 
-        That of an index I with variance v is the sum of `(log(I / q B)^2 / v + log v) / 2`.
+        That of an index I with variance v is the sum of `(log(I / q B)^2 / v + log v) / 2`. The
+        shortfall is a penalty on the share of each catch that the stock cannot supply.
         """
         (model, history), terms = self.history(vector), {}
         pairs = zip(self.indices, self.index_variances(vector), strict=True)
@@ -119,6 +130,7 @@ class ProductionObjective(SmoothObjective):
         ]
 
     def box(self, vector: Vector) -> Box:
+        """Return the bounds of the logs. By default those of K are set by the largest removal."""
         largest = (self.catch @ self.last_removals[0]).max()
         capacity, rate, shape, depletion = self.estimator.treatments
         ends = [
@@ -136,6 +148,7 @@ class ProductionObjective(SmoothObjective):
         return Box.around(vector, lower, upper, reach=np.inf)
 
     def population(self, vector: Vector) -> EstimatedPopulation:
+        """Return the model and its history, with each q and sd, and next year's depletion."""
         model, history = self.history(vector)
         stated = dict(zip(self.stated_names, jnp.exp(vector[len(NAMES) :]), strict=False))
         stated["depletion_next_year"] = history.final_state.survivors[0, 0] / model.capacity
@@ -143,19 +156,23 @@ class ProductionObjective(SmoothObjective):
 
     @property
     def stated_names(self) -> list[str]:
-        """The parameters that a fit reports beside its model, which follow those in the vector."""
+        """The names of the catchabilities and sds, which a fit reports beside its model."""
         return list(self.roles)[len(NAMES) :]
 
     def straightening(self, vector: Vector, box: Box) -> Ridge | None:
+        """Return the coordinates in which a sampler follows the ridge through the mode `vector`."""
         return Ridge(jnp.asarray(vector), box)
 
     def model(self, vector: Vector) -> ProductionModel:
-        """Return the model whose K, r, shape and initial depletion open the vector."""
+        """Return the model whose log K, r, shape and initial depletion start the vector."""
         leading = jnp.exp(vector[: len(NAMES)])
         return ProductionModel(*[*leading, *jax.tree.map(jnp.asarray, self.last_removals)])
 
     def history(self, vector: Vector) -> tuple[ProductionModel, History]:
-        """Return that model, and its biomass as the catches are taken. It reads no q or sd."""
+        """Return the vector's model, and its history as the catches are taken.
+
+        No catchability or sd is read, so the vector's first four entries are enough.
+        """
         stock, model = self.estimator.stock, self.model(vector)
         schedule, multipliers = stock.schedule(), jnp.ones(len(stock.years))
         dynamics = model.dynamics(schedule)
@@ -186,7 +203,7 @@ class ProductionObjective(SmoothObjective):
         )
 
     def best_catchabilities(self, vector: Vector) -> Float[Array, " index"]:
-        """Return the mean log ratio of each index to the biomass, or 0 for one without data."""
+        """Return each index's best log q: its mean log ratio to the biomass, or 0 without data."""
         model, history = self.history(vector)
         return jnp.stack(
             [
@@ -206,7 +223,10 @@ class ProductionObjective(SmoothObjective):
 
 
 def log_bounds(treatment: Parameter, least: ArrayLike, most: ArrayLike) -> Float[Array, " two"]:
-    """Return the logs of a parameter's bounds. Those that its treatment lacks are the defaults."""
+    """Return the logs of a parameter's lower and upper bounds, which are equal if it is fixed.
+
+    `least` and `most` are the defaults, for any bound that its `treatment` does not set.
+    """
     lower = jnp.where(treatment.lower > 0, treatment.lower, jnp.fmin(least, treatment.upper))
     upper = jnp.where(jnp.isfinite(treatment.upper), treatment.upper, jnp.maximum(most, lower))
     ends = jnp.where(jnp.isnan(treatment.fixed), jnp.stack([lower, upper]), treatment.fixed)

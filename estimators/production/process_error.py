@@ -25,9 +25,11 @@ from operating_models import History
 from operating_models.dynamics.production import FLOOR, NAMES, ProductionModel, holding
 from operating_models.observation.windows import window
 
-_USUAL_SD = 0.1  # of the process, where a search begins
-_LEAST_START = 0.05  # of depletion, where a search begins
-_CURVATURE, _TOLERANCE, _PROBE = 20.0, 1e-4, 1e-4
+_USUAL_SD = 0.1  # the process sd at which a search begins
+_LEAST_START = 0.05  # the lowest depletion at which a state begins
+_CURVATURE = 20.0  # a first guess at the curvature along each parameter
+_TOLERANCE = 1e-4  # the largest gradient at which a search has converged
+_PROBE = 1e-4  # the step of the central differences
 
 
 class ProcessErrorObjective(ProductionObjective):
@@ -59,13 +61,17 @@ class ProcessErrorObjective(ProductionObjective):
         return list(self.roles)[len(NAMES) : self.outer_count]
 
     def extended(self, plain_start: Vector) -> Vector:
-        """Return a start, given the one without process error. The search sets its states."""
+        """Return the starting vector of a model without process error, lengthened for this model.
+
+        It gains the log of the process sd, and a zero for each state, which the search replaces.
+        """
         log_sd = jnp.log(self.process_sd.first(_USUAL_SD, 0.0))
         return jnp.concatenate(
             [plain_start, log_sd[None], jnp.zeros(len(self.estimator.stock.years))]
         )
 
     def components(self, vector: Vector) -> dict[str, Scalar]:
+        """Return the objective's terms: "process", "index NAME" for each index, and "priors"."""
         parameters, states = jnp.split(vector, [self.outer_count])
         chain = _BiomassChain(self)
         terms = {
@@ -84,11 +90,17 @@ class ProcessErrorObjective(ProductionObjective):
         return Box.around(vector, lower, upper, reach=np.inf)
 
     def straightening(self, vector: Vector, box: Box) -> None:
-        """Return None: with hidden states no catch can wipe the stock out, so there is no edge."""
+        """Return None, since with process error the posterior has no sharp edge to straighten.
+
+        Without it, that edge is where the catches would wipe the stock out.
+        """
         return None
 
     def history(self, vector: Vector) -> tuple[ProductionModel, History]:
-        """Return the model, and each year's step from its state. The last step gives a median."""
+        """Return the model, and the history in which each year starts at its state's biomass.
+
+        The biomass after the last year has no state, so it is the median that the dynamics predict.
+        """
         stock, model = self.estimator.stock, self.model(vector)
         schedule, multipliers = stock.schedule(), jnp.ones(len(stock.years))
         states = jax.vmap(holding)(model.capacity * jnp.exp(vector[self.outer_count :]))
@@ -102,7 +114,13 @@ class ProcessErrorObjective(ProductionObjective):
     def minimise_marginal(
         self, start: Vector, box: Box, guess: CurvatureGuess
     ) -> tuple[Minimum, Correction]:
-        """Integrate the states out. They begin at the biomass without process error."""
+        """Minimise the objective with the states integrated out by the Laplace approximation.
+
+        The states begin at the biomass without process error, and `guess` is not used.
+
+        Returns:
+            The minimum, whose position ends with the states, and how the Laplace term varies there.
+        """
         chain, count = _BiomassChain(self), self.outer_count
         outer_box = jax.tree.map(lambda values: values[:count], box)
         parameters = jnp.clip(start[:count], outer_box.lower, outer_box.upper)
@@ -121,7 +139,10 @@ class ProcessErrorObjective(ProductionObjective):
         return minimum, self._correction(end.parameters, end.marginal.states)
 
     def _correction(self, parameters: Vector, states: States) -> Correction:
-        """Return how the term that integrating adds varies at a minimum, by central differences."""
+        """Return the slope and curvature of the term that the Laplace approximation adds.
+
+        They are with respect to the parameters, at a minimum, and come from central differences.
+        """
         chain, count = _BiomassChain(self), self.outer_count
         pattern = Pattern.of(chain.terms(parameters).values(), 1)
 
@@ -144,14 +165,19 @@ class _Moments(NamedTuple):
 
 
 class _BiomassChain(MarkovModel):
-    """The same density as terms that each read one year's log depletion, or two neighbours'."""
+    """The joint density of indices and biomass, as terms for the Laplace approximation.
+
+    Each term reads one year's log depletion, or that of two neighbouring years.
+    """
 
     objective: ProcessErrorObjective
 
     def active(self) -> int:
+        """Return the number of states, which is one for each year."""
         return len(self.objective.observations.catch)
 
     def terms(self, parameters: Array) -> dict[str, Term]:
+        """Return the terms of the "first year", the "process" after it, and each "index NAME"."""
         plain, catch = self.objective.plain, self.objective.catch
         model, sd, years = plain.model(parameters), jnp.exp(parameters[-1]), jnp.arange(len(catch))
         taken = jnp.where(catch >= 0, catch, np.nan) @ model.catch_weight
@@ -190,7 +216,13 @@ def _normal(_: None, moments: _Moments, value: Scalar) -> Scalar:
 def _index_term(
     time: float, model: ProductionModel, year: tuple[_Moments, Scalar], log_depletion: Scalar
 ) -> Scalar:
-    """Return one index value's term: `log(I / q K)` is normal about log depletion at `time`."""
+    """Return one index value's term: `log(I / q K)` is normal about log depletion at `time`.
+
+    Args:
+        time: The share of the year that has passed in the middle of the survey.
+        year: That `log(I / q K)` with its variance, and the biomass that was killed in the year.
+        log_depletion: Log biomass over K on 1 January.
+    """
     implied, taken = year
     biomass = model.during_year(model.capacity * jnp.exp(log_depletion), taken, time)
     return _normal(None, implied, jnp.log(biomass / model.capacity))
@@ -199,7 +231,13 @@ def _index_term(
 def _process_term(
     process: tuple[ProductionModel, Scalar], catch: Scalar, log_depletion: Scalar, before: Scalar
 ) -> Scalar:
-    """Return the term of one step: log depletion is normal about `log((B + growth - C) / K)`."""
+    """Return the term of one step: log depletion is normal about `log((B + growth - C) / K)`.
+
+    Args:
+        process: The model, and the sd of the process error.
+        catch: C, the biomass that was killed in the year before.
+        before: The log depletion at the start of that year, which gives B.
+    """
     model, sd = process
     left = (model.grown(model.capacity * jnp.exp(before)) - catch) / model.capacity
     return _normal(None, _Moments(jnp.log(jnp.maximum(left, FLOOR)), sd**2), log_depletion)

@@ -17,7 +17,11 @@ _LONG_ENOUGH = 0.8  # of its survey's years, for an age to count in that survey'
 
 
 def for_production(data: StockData, listed: Sequence[str] | None) -> StockData:
-    """Return the data in weight. A survey's ages are added up, unless the indices are `listed`."""
+    """Return the data with catches and indices in weight, wherever they can be converted.
+
+    A survey's indices at age are added up into one of biomass, unless the user has `listed` the
+    indices to fit.
+    """
     data = _with_indices_in_weight(_with_catch_in_weight(data))
     return _with_ages_added(data) if listed is None else data
 
@@ -63,7 +67,11 @@ def _with_indices_in_weight(data: StockData) -> StockData:
 
 
 def _with_ages_added(data: StockData) -> StockData:
-    """Replace a survey's indices of several ages by one index of their biomass."""
+    """Replace a survey's indices of several ages by one index of their biomass.
+
+    An age with a much shorter series than its survey's is left out of the sum. Any index of one age
+    that remains is dropped, unless there is no other kind.
+    """
     stock, by_survey, kept = data.stock, dict[str, list[Index]](), []
     for index in data.indices:
         if (named := stock.survey_and_age(index.survey)) is not None:
@@ -77,7 +85,7 @@ def _with_ages_added(data: StockData) -> StockData:
             kept += ages
             continue
         name = distinct([*stock.fleet_names, *(survey.name for survey in surveys), name])[-1]
-        survey, values = _biomass(stock, long)
+        survey, values = _biomass_index(stock, long)
         surveys.append(dataclasses.replace(survey, name=name))
         kept.append(index_of(name, stock.years, values))
         warnings.append(f"Index {name!r} is the biomass of {len(long)} of its {len(ages)} ages.")
@@ -90,8 +98,11 @@ def _with_ages_added(data: StockData) -> StockData:
     return warned(dataclasses.replace(data, stock=stock, indices=tuple(wide or kept)), warnings)
 
 
-def _biomass(stock: Stock, ages: list[Index]) -> tuple[Survey, np.ndarray]:
-    """Return one survey of all these ages, and its index. A missing age adds nothing that year."""
+def _biomass_index(stock: Stock, ages: list[Index]) -> tuple[Survey, np.ndarray]:
+    """Return a survey that sees all the ages of some indices, and their total biomass by year.
+
+    An age that is missing in a year adds nothing to it. A year that has no age is NaN.
+    """
     surveys = [stock.surveys[stock.survey_names.index(index.survey)] for index in ages]
     by_age = []
     for index, survey in zip(ages, surveys, strict=True):

@@ -21,20 +21,27 @@ if TYPE_CHECKING:
 
 
 class Ridge(Straightening["ProductionObjective"]):
-    """The change of coordinates, which leaves the `mode` where it is."""
+    """The change from a sampler's coordinates to the parameters, which leaves the mode in place.
+
+    Attributes:
+        mode: The parameters at the posterior's mode.
+        box: The bounds of the parameters.
+    """
 
     mode: Vector
     box: Box
 
     def shifted(self, objective: ProductionObjective, vector: Vector) -> tuple[Vector, Scalar]:
+        """Return the parameters that a sampler's `vector` stands for, and the log Jacobian."""
         is_fixed, upper = self.box.fixed[0], self.box.upper[0]
         lower = jnp.where(is_fixed, upper - 1, self.box.lower[0])
 
         def edge(parameters: Vector) -> Scalar:
             """Return the least log K that can supply the catches, with the other `parameters`."""
 
-            def lack(size: Scalar) -> Scalar:
-                model, history = objective.history(parameters.at[0].set(size))
+            def lack(log_k: Scalar) -> Scalar:
+                """Return a value that is positive if the catches take this stock to its floor."""
+                model, history = objective.history(parameters.at[0].set(log_k))
                 biomass = jnp.append(history.ssb, history.final_state.survivors)
                 return 1.01 * FLOOR - biomass.min() / model.capacity
 
@@ -49,9 +56,9 @@ class Ridge(Straightening["ProductionObjective"]):
         share, least = (vector[0] - lower) / (upper - lower), edge(vector)
         ratio = odds(edge(self.mode)) / odds(lower)
         total = 1 - share + ratio * share
-        size = least + (upper - least) * ratio * share / total
+        log_k = least + (upper - least) * ratio * share / total
         slope = (upper - least) / (upper - lower) * ratio / total**2
-        vector = vector.at[0].set(jnp.where(is_fixed, vector[0], size))
+        vector = vector.at[0].set(jnp.where(is_fixed, vector[0], log_k))
         change = objective.best_catchabilities(vector) - objective.best_catchabilities(self.mode)
         vector = vector.at[len(NAMES) : len(NAMES) + change.size].add(change)
         return vector, jnp.where(is_fixed, 0.0, jnp.log(slope))

@@ -38,6 +38,8 @@ class SdTreatment(Treatment):
 
 
 class ProductionSettings(EstimatorSettings):
+    """The arguments of `Production`, and any sampler of its `posterior`."""
+
     estimator = Production
     productivity = Productivity("r", "growth_rate")
 
@@ -68,6 +70,7 @@ class ProductionSettings(EstimatorSettings):
         return self.posterior
 
     def idle(self, data: Observations | Monitoring) -> Reasons:
+        """Return the keys that would change nothing with these data, each with the reason."""
         reasons = super().idle(data)
         if not any(map(has_own_sd, data.indices)):
             reasons["extra_sd"] = "no index states its own sd"
@@ -76,6 +79,7 @@ class ProductionSettings(EstimatorSettings):
         return reasons
 
     def unfitted(self, data: SeriesSource, fleets: Sequence[str]) -> Reasons:
+        """Return the key of each series that the model does not fit, with the reason."""
         surveys = {ages.source for ages in data.compositions} - {*fleets}
         unused = [*(f"ages.{name}" for name in surveys), "outside_f"]
         return dict.fromkeys(unused, "a production model has no ages") | unlisted_indices(

@@ -18,13 +18,14 @@ _log_exposure = sealed(lambda total: numpy_for(total).log(decline(total)[1]))
 
 
 class CohortBiology(NamedTuple):
-    """The rates of death that are not states, at some ages in some years.
+    """M, the share of F that acts, and any density-dependent mortality, at some ages in some years.
 
     Attributes:
-        mortality: M.
-        is_fished: F over that of the age's state. It is 0 for an age without an F and in a year of
-            closure, a ratio for an age that is wholly discarded, and otherwise 1.
-        strength: Md, or None if no age has any.
+        mortality: Natural mortality, M.
+        is_fished: A multiplier, and not a flag: the age's F over the estimated F of its F state. It
+            is 0 for an age without an F and in a year of closure, a ratio for an age that is wholly
+            discarded, and otherwise 1.
+        strength: The density-dependent mortality Md, or None if no age has any.
     """
 
     mortality: Values
@@ -58,7 +59,7 @@ class Cohort(NamedTuple):
         return logs - _log1p(time * self._crowding(strength, so_far))
 
     def log_caught(self) -> Values:
-        """Return the log numbers caught in the year. It means nothing for an age without an F.
+        """Return the log numbers caught in the year, before they are multiplied by `is_fished`.
 
         `C = F N k`, which is Baranov's equation, times `log(1 + x) / x` with `x = Md k N`.
         """
@@ -73,7 +74,10 @@ class Cohort(NamedTuple):
         return numpy_for(self, time, shift).exp(self.log_alive(time) - shift * self.fishing)
 
     def measured(self, measure: int, time: Values, shift: Values) -> Values:
-        """Return the numbers `ALIVE` at a time of year, the numbers `CAUGHT`, or else F."""
+        """Return what a series observes at each age: numbers `ALIVE`, numbers `CAUGHT`, or else F.
+
+        `time` and `shift` are as for `spawners`, and matter only for the numbers alive.
+        """
         if measure == ALIVE:
             return self.spawners(time, shift)
         if measure == CAUGHT:
@@ -81,12 +85,18 @@ class Cohort(NamedTuple):
         return self.fishing
 
     def _crowding(self, strength: Values, log_exposure: Values) -> Values:
-        """Return `Md k N`."""
+        """Return `Md k N`, the size of the density-dependent loss, from Md and the log of k."""
         return strength * numpy_for(log_exposure).exp(log_exposure + self.log_numbers)
 
 
 def recruits_after(model: str, level: Values, logit_rho: Values, last_recruits: Values) -> Values:
-    """Return expected log recruits under a model that ignores SSB, given last year's log."""
+    """Return expected log recruits under a random walk, a constant mean or an AR(1) process.
+
+    Args:
+        level: The mean of log recruits, which a random walk does not use.
+        logit_rho: Gives the autocorrelation of the AR(1) process, as `tanh(logit_rho / 2)`.
+        last_recruits: The log of last year's recruits.
+    """
     if model == "random-walk":
         return last_recruits
     if model == "constant":

@@ -1,7 +1,8 @@
 """From each series' options to the arrays that predict its columns and weigh their errors.
 
 A column is one age of the catch or of a survey, or a whole index without ages. A key is a position
-in the parameter vector, and ages whose options give them the same label have the same key.
+in the parameter vector, and ages whose options give them the same label have the same key. The key
+`NONE` means that there is no parameter.
 """
 
 import dataclasses
@@ -39,11 +40,14 @@ _OPTIONAL = {"power_key": NONE, "extra_key": NONE, "link_key": NONE, "heavy_tail
 
 
 def labels_for(
-    key: str, given: Sequence[_Value] | None, usual: Sequence[_Value]
+    option: str, given: Sequence[_Value] | None, usual: Sequence[_Value]
 ) -> Sequence[_Value]:
-    """Return the labels `given` for the option `key`, or else as many `usual` ones."""
+    """Return the labels that the user has `given` for an option, or the `usual` ones if None.
+
+    A list of another length than the usual is refused, in a message that names the `option`.
+    """
     if given is not None and len(given) != len(usual):
-        raise InputError(f"{key}: has {len(given)} values, but needs {len(usual)}")
+        raise InputError(f"{option}: has {len(given)} values, but needs {len(usual)}")
     return usual if given is None else given
 
 
@@ -58,7 +62,8 @@ def columns_of(
     """Return the columns of all series side by side, and add their parameters to `parameters`.
 
     Args:
-        stock: Over the modelled years.
+        stock: The stock over the modelled years.
+        is_fished: Whether each age has an F.
         weights: The `year`, `series`, `age` and `weight` of any observations that have one.
     """
     for name in () if weights is None else weights.series.unique():
@@ -232,7 +237,10 @@ def mean_f_ages(stock: Stock, options: StateSpaceOptions) -> tuple[int, int]:
 def _keys(
     kind: str, option: str, usual: Sequence[Label], series: DataSeries, parameters: Parameters
 ) -> Int[np.ndarray, " column"]:
-    """Return the keys of a `kind` of parameter, from the labels of the series' `option`."""
+    """Return the key of one `kind` of parameter for each column of a series, adding any new ones.
+
+    The labels are those of the series' `option`, such as "sds", or else the `usual` ones.
+    """
     labels = labels_for(option, getattr(series.options, option), usual)
     return parameters.labelled(kind, series.name, labels, series.column_ages)
 
@@ -263,7 +271,14 @@ def _catch_multiplier_keys(
 
 
 class _Sds(NamedTuple):
-    """What makes up the log sd of each `[year, column]` observation of one series."""
+    """What makes up the log sd of each `[year, column]` observation of one series.
+
+    Attributes:
+        keys: The key of the estimated log sd, or `NONE` where the variance is given.
+        offsets: Added to the log sd, for an observation that has a weight.
+        extra_keys: The key of the log of a multiplier of the sd, or `NONE`.
+        link_keys: The key of the link between the variance and the prediction, or `NONE`.
+    """
 
     keys: np.ndarray
     offsets: np.ndarray
@@ -291,6 +306,7 @@ def _sds_of(
     extras, offsets = np.full(shape, NONE), np.zeros(shape)
 
     def cell_of(year: Label, age: Label) -> tuple[int, int] | None:
+        """Return an observation's row and column, or None if the series does not cover it."""
         if year not in stock.years or (series.ages is not None and age not in series.ages):
             return None
         return int(year) - stock.years[0], 0 if series.ages is None else int(age) - series.ages[0]
@@ -312,7 +328,10 @@ def _sds_of(
 
 
 def correlated_of(all_series: list[DataSeries], parameters: Parameters) -> Correlated | None:
-    """Return the series whose errors are correlated over ages, and add their parameters."""
+    """Return the series whose errors are correlated over ages, or None if there are none.
+
+    The parameters of their correlations are added to `parameters`.
+    """
     chosen = [
         (series, columns)
         for series, columns in with_columns(all_series)
@@ -352,7 +371,10 @@ def _distance_keys(series: DataSeries, parameters: Parameters) -> Int[np.ndarray
 
 
 def releases_of(stock: Stock, tags: Tags, parameters: Parameters) -> Releases:
-    """Return where the `tags` were released, and add a survival and a precision for each type."""
+    """Return the year and age of each release of `tags`, and add the parameters of each tag type.
+
+    Those are the share of fish that survive tagging, and the precision of the recaptures.
+    """
     tags.check(stock)
     year = np.array(tags.release_year)
     age = np.minimum(year - np.array(tags.year_class), stock.ages[-1])
@@ -371,11 +393,12 @@ def releases_of(stock: Stock, tags: Tags, parameters: Parameters) -> Releases:
 
 
 def recaptures_of(tags: Tags) -> Recaptures:
-    """Return the numbers of a batch of `tags`. As in SAM, fish released and scanned are whole."""
-    effort, number = (
-        np.trunc(tags.scanned) * np.trunc(tags.released) / 1000,
-        np.asarray(tags.recaptured),
-    )
+    """Return the recaptures of a batch of `tags`, with the effort that went into finding each.
+
+    As in SAM, the numbers of fish released and scanned are rounded down to whole fish.
+    """
+    effort = np.trunc(tags.scanned) * np.trunc(tags.released) / 1000  # scanned, in thousands
+    number = np.asarray(tags.recaptured)
     if (is_impossible := tags.observed & (effort == 0) & (number > 0)).any():
         row = np.argwhere(is_impossible)[0, -1]
         raise InputError(

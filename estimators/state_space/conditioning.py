@@ -19,12 +19,17 @@ from estimators.state_space.series import CATCH, ByColumn, DataSeries, with_colu
 from operating_models import Conditioned, Observations, Stock, select
 from operating_models.assessed.stock_data import SamplingErrors
 
-# A correlation may be fitted as 1, which has no Cholesky factor.
+# A correlation may be fitted as 1, which has no Cholesky factor. So a matrix is moved this share of
+# the way to the identity, and is then rounded to so many digits.
 _RIDGE, _DIGITS = 1e-6, 10
 
 
 def conditioned_of(batch: Batch, observations: Observations, fitted: StateSpaceFit) -> Conditioned:
-    """Return the operating model whose history is the estimated one, process errors included."""
+    """Return the operating model whose history is the estimated one, process errors included.
+
+    Args:
+        batch: The `observations` alone, in the form that is fitted.
+    """
     design, future = batch.layout.design, fitted.history.recruitment
     return Conditioned(
         *draws_of(fitted),
@@ -40,7 +45,11 @@ def conditioned_of(batch: Batch, observations: Observations, fitted: StateSpaceF
 
 
 def sd_draws(layout: StateSpaceLayout, vectors: ByParameter) -> pd.DataFrame:
-    """Return each draw's sds of survival, of the catch at age and of each index, for a loop."""
+    """Return each draw's sds of survival, of the catch at age and of each index, for a closed loop.
+
+    The table has the columns `draw`, `source`, `age` and `sd`. A source is "survival", a fleet or
+    an index, and the age of an index is NaN. `vectors` has a row of parameters for each draw.
+    """
     keys = _sd_keys(layout)
     table = pd.DataFrame(list(keys) * len(vectors), columns=["source", "age"])
     table.insert(0, "draw", np.arange(len(vectors)).repeat(len(keys)))
@@ -83,11 +92,15 @@ class _SeriesFit(NamedTuple):
         return np.sqrt((self.sds**2 * self.is_observed).sum(axis=0) / years)
 
     def with_sampling(self, worth: ByColumn) -> "_SeriesFit":
-        """Return it with the error of counting fish of this `worth`, as nearly as logs allow."""
+        """Return a copy whose sds include the error of ageing only a sample of the fish.
+
+        `worth` is the amount that one aged fish stands for. The variance added to each log is `1 /
+        (n + 1)` for an expected count of n fish, which approximates Poisson error.
+        """
         return self._replace(sds=np.sqrt(self.sds**2 + worth / (self.expected + worth)))
 
     def correlation_among(self, is_kept: Bool[np.ndarray, " column"]) -> list[list[float]]:
-        """Return the correlation matrix of some columns, or nothing if they are independent."""
+        """Return the correlation matrix of some columns, or `[]` if they are independent."""
         matrix = self.correlation[np.ix_(is_kept, is_kept)]
         if np.allclose(matrix, identity := np.eye(len(matrix))):
             return []
@@ -120,18 +133,18 @@ def _sampling_errors(
         if series.name == CATCH:
             multipliers = np.exp(-np.asarray(error.level)[:, columns])
             if worth.any() and np.all(multipliers == 1):
-                sd = _add_counted(errors, observations, layout.stock.fleet_names, fit, worth)
+                sd = _add_count_errors(errors, observations, layout.stock.fleet_names, fit, worth)
                 errors = dataclasses.replace(errors, catch_sd=sd)
             else:
                 fit = fit.with_sampling(worth)
                 _add_catch(errors, layout.stock, observations, fit, multipliers)
         elif worth.any():
-            sd = _add_counted(errors, observations, [series.name], fit, worth)
+            sd = _add_count_errors(errors, observations, [series.name], fit, worth)
             errors.index_sd[series.name] = sd
         elif series.is_survey and not series.is_composed:
             _add_indices(errors, series, fit, powers[columns])
         elif series.is_survey and fit.is_observed.any():
-            _add_composed(errors, series.name, fit)
+            _add_composition_errors(errors, series.name, fit)
     return errors
 
 
@@ -154,17 +167,21 @@ def _add_catch(
             errors.catch_multipliers[str(year)] = by_age.tolist()
 
 
-def _add_counted(
+def _add_count_errors(
     errors: SamplingErrors,
     observations: Observations,
     sources: Sequence[str],
     fit: _SeriesFit,
     worth: ByColumn,
 ) -> float:
-    """Add the overdispersion of the sources' counts of aged fish, and return their total's sd.
+    """Add to `errors` the overdispersion of counts of aged fish, and return the sd of their total.
 
     Error beyond that of counting inflates the variance of the shares at age, and so lowers the
-    effective sample size.
+    effective sample size. The sd that is returned is relative to the expected total.
+
+    Args:
+        sources: The fleets, or the one survey, whose ages make up the series.
+        worth: The amount that one aged fish stands for, or 0 where there is no count.
     """
     years = (fit.is_observed & (worth > 0)).any(axis=1)
     expected = (fit.expected * fit.is_observed)[years]
@@ -180,6 +197,7 @@ def _add_counted(
     for ages in observations.compositions:
         if ages.source in sources and ages.sample_size is not None and inflation > 1 + _RIDGE:
             size = np.median(np.asarray(ages.sample_size)[ages.observed])
+            # At least 2 fish, or for a tiny sample halfway between 1 and its size.
             effective = max(size / inflation, min(2, (1 + size) / 2))
             errors.ages_dispersion[ages.source] = float((effective - 1) / (size - effective))
     return float(np.sqrt(np.mean(covariance.sum(axis=(1, 2)) + one_fish)))
@@ -188,7 +206,10 @@ def _add_counted(
 def _add_indices(
     errors: SamplingErrors, series: DataSeries, fit: _SeriesFit, powers: np.ndarray
 ) -> None:
-    """Add the sd and any power of each of a survey's indices, and the correlation among them."""
+    """Add to `errors` the sd of each of a survey's indices, and the correlation among them.
+
+    `powers` has the power to which each index raises abundance. Any that is not 1 is added too.
+    """
     is_used = fit.is_observed.sum(axis=0) > 0
     names = [str(name) for name in np.array(series.indices)[is_used]]
     for name, sd, power in zip(names, fit.sd_by_column[is_used], powers[is_used], strict=True):
@@ -199,8 +220,11 @@ def _add_indices(
         errors.index_correlations[series.name] = dict(zip(names, matrix, strict=True))
 
 
-def _add_composed(errors: SamplingErrors, name: str, fit: _SeriesFit) -> None:
-    """Add the sd of a survey's total, by the delta method, and the errors of its composition."""
+def _add_composition_errors(errors: SamplingErrors, name: str, fit: _SeriesFit) -> None:
+    """Add to `errors` those of a survey that is recorded as a total and an age composition.
+
+    The sd of the total follows from the sds at age, by the delta method.
+    """
     years, expected = fit.is_observed.any(axis=1), fit.expected * fit.is_observed
     sds = (expected * fit.sds)[years] / expected[years].sum(axis=1, keepdims=True)
     errors.index_sd[name] = float(np.sqrt(np.mean(np.sum(sds @ fit.correlation * sds, axis=1))))

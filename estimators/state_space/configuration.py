@@ -40,7 +40,8 @@ def design_of(
 
     Args:
         weights: The `year`, `series`, `age` and `weight` of any observations that have one.
-        data: Only its kinds of data and their labels are read.
+        data: Says which kinds of data there are, and where any tags were released. No observed
+            value enters the design.
     """
     nearest, ratio = _unlanded_ages(stock, data)
     f_state, is_fished = _f_states(stock, options, nearest)
@@ -91,10 +92,15 @@ def design_of(
 
 
 def _unlanded_ages(stock: Stock, data: Observations | Monitoring) -> tuple[np.ndarray, np.ndarray]:
-    """Return the age whose F state each age has, and the `[year, age]` ratios of their F.
+    """Say how the F of each age that is killed but never landed follows that of a landed age.
 
-    An age that is killed but never landed has no catch to fit, unless the ages of discards are
-    recorded. Its F follows that of the nearest landed age. Any other age has its own.
+    Such an age has no catch to fit, unless the ages of discards are recorded. Its F follows that of
+    the nearest landed age. Any other age has its own, as does every age of a stock with
+    several fleets.
+
+    Returns:
+        For each age, the position of the age whose F state it takes. Then, as `[year, age]`, the F
+        of each unlanded age over that of the nearest landed one, which is 0 at other ages.
     """
     unlanded, ages = Unlanded.of(stock), np.arange(len(stock.ages))
     aged = {
@@ -124,7 +130,7 @@ def _f_states(
     """Return each age's F state, and whether it has one. By default the last two ages share.
 
     Args:
-        nearest: The age whose state each takes, which for most is itself.
+        nearest: For each age, the position of the age whose state it takes, usually its own.
     """
     usual = np.minimum(np.arange(len(stock.ages)), len(stock.ages) - 2).tolist()
     labels = np.array(labels_for("f_states", options.f_states, usual))[nearest]
@@ -136,7 +142,7 @@ def _f_states(
 def _initial_keys(
     stock: Stock, options: StateSpaceOptions, f_state_count: int, parameters: Parameters
 ) -> np.ndarray | None:
-    """Return the keys of the means of the first year's states, if it has any."""
+    """Return the keys of the means of the first year's states, or None without `initial_means`."""
     if not options.initial_means:
         return None
     if options.f_correlation == "separable":
@@ -198,7 +204,10 @@ def _process_keys(stock: Stock, options: StateSpaceOptions, parameters: Paramete
 def _recruitment_keys(
     stock: Stock, options: StateSpaceOptions, parameters: Parameters
 ) -> np.ndarray:
-    """Return the `[year, 2]` keys of recruitment. A constant has a level for each period."""
+    """Return each year's keys of the recruitment model's two parameters, with `NONE` if unused.
+
+    Constant recruitment has one level for each period between the `recruitment_breaks`.
+    """
     years = np.array(stock.years)
     keys = np.full((len(years), 2), NONE)
     if options.recruitment_model == "constant":
@@ -216,7 +225,7 @@ def _recruitment_keys(
 def _strength_keys(
     stock: Stock, options: StateSpaceOptions, parameters: Parameters
 ) -> np.ndarray | None:
-    """Return the key of each age's density-dependent mortality Md, if any age has it."""
+    """Return the key of each age's density-dependent mortality Md, or None if no age has any."""
     if not options.density_dependence:
         return None
     ages, keys = stock.ages, np.full(len(stock.ages), NONE)
@@ -234,10 +243,14 @@ def _strength_keys(
 def _cells(
     columns: Columns, correlated: Correlated | None, is_fished: np.ndarray
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """Return the years and the columns of the observations that each kind of term predicts.
+    """Group the observations by the kind of likelihood term that predicts them.
 
     "catch" and "survey" have the columns of one age. Those need only that age's two states, which
     is much the quickest. "pooled" has those that sum over ages. "correlated" has whole series.
+
+    Returns:
+        For each kind that the model has, the year and the column of every case, as two arrays. For
+        "correlated", the second has the series' position in `correlated` in place of a column.
     """
     year_count, count = columns.level_key.shape
     is_independent = np.append(is_fished, np.ones(count - len(is_fished), bool))

@@ -18,8 +18,8 @@ from estimators.state_space.design import Counts
 from estimators.state_space.series import CATCH, ByColumn, DataSeries, Deaths, logs_of, with_columns
 from operating_models import AgeComposition, Observations, Stock
 
-_LEAST_FISH = 0.5  # which allows for shares that were rounded
-_TRACE = 1e-12
+_LEAST_FISH = 0.5  # the smallest share of a count, in fish: under 1, since shares may be rounded
+_TRACE = 1e-12  # the share of a sample that stands in for a zero
 
 
 def counted(
@@ -29,7 +29,16 @@ def counted(
     deaths: Deaths,
     added_fish: float,
 ) -> tuple[ByColumn, Counts | None]:
-    """Return the logs that are fitted, and the floors and variances of any that are counts."""
+    """Return the log observations that are fitted, with a floor added to any that are counts.
+
+    Args:
+        deaths: The numbers that each fleet killed, by year and age.
+        added_fish: The floor, as a number of aged fish. With 0, nothing is treated as a count.
+
+    Returns:
+        The logs, which are NaN where nothing was observed, and the floors and sampling variances of
+        the counts. The second is None if there are no counts.
+    """
     logs = logs_of(stock, all_series, data, deaths)
     is_count = {sample.source: _is_count(sample) for sample in data.compositions}
     if not added_fish or not any(map(np.any, is_count.values())):
@@ -50,7 +59,8 @@ def counted(
 def _is_count(sample: AgeComposition) -> Bool[np.ndarray, "*replicate"]:
     """Return whether a table of ages counts as many fish as its sample size.
 
-    An effective sample size is no count, which shows in shares of much less than one fish.
+    A table with an effective sample size is no count. It is recognised by having a share that would
+    be less than half a fish.
     """
     if sample.sample_size is None:
         return np.array(False)
@@ -107,7 +117,11 @@ def redrawn(generator: np.random.Generator, amounts: ByColumn, counts: Counts) -
 
 
 def without_zeros(data: Observations) -> Observations:
-    """Return the data with a trace for each zero in a count, which a factor can give any value."""
+    """Return the data with a tiny amount in place of each zero in a count of aged fish.
+
+    A self-test makes new data by multiplying the old, which would leave a zero as it is. An age
+    that is never found keeps its zeros.
+    """
 
     def filled(sample: AgeComposition) -> AgeComposition:
         amounts = np.asarray(sample.proportions)

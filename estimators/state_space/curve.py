@@ -45,9 +45,10 @@ class StockRecruitPairs(NamedTuple):
 
 
 class RecruitmentCurve(NamedTuple):
-    """A curve, and the scatter of log recruits about it. The curve is their median.
+    """A stock-recruit curve, and the scatter of log recruits about it. The curve is their median.
 
     Attributes:
+        logs: Log R0 and log CR.
         on_bound: Whether R0 is on a bound, or an estimated CR is on its lower one.
     """
 
@@ -67,7 +68,7 @@ class CurveFit(eqx.Module):
 
     Attributes:
         compensation_ratio: Any prior, bounds or fixed value, for a curve fitted afterwards.
-        curve: The name of its form.
+        curve: The name of the curve's form, such as "ricker".
         is_from_fit: The curve is that of the `recruitment_model`, so none is fitted afterwards.
     """
 
@@ -77,7 +78,11 @@ class CurveFit(eqx.Module):
 
     @classmethod
     def of(cls, options: StateSpaceOptions) -> "CurveFit":
-        """Return the recruitment model's curve, unless it has none or the options ask for one."""
+        """Choose the curve from the options: the recruitment model's own, or one fitted afterwards.
+
+        One is fitted afterwards for a random walk or a hockey stick, or if the options set `curve`
+        or `compensation_ratio`.
+        """
         implied = _CURVE_OF_MODEL.get(options.recruitment_model)
         is_asked_for = options.curve is not None or options.compensation_ratio is not None
         treatment = options.compensation_ratio or Treatment.model_validate(USUAL_COMPENSATION)
@@ -112,7 +117,15 @@ class CurveFit(eqx.Module):
         first_year: Schedule,
         strengths: Mapping[int, Scalar],
     ) -> RecruitmentCurve:
-        """Return the curve that a recruitment model's two parameters and its sd amount to."""
+        """Return the curve, as R0 and CR, that the fit's own recruitment model amounts to.
+
+        Args:
+            parameters: Log alpha and log beta, or without a curve the mean of log recruits and the
+                parameter of any autocorrelation.
+            sd: The sd of the yearly errors in log recruits.
+            first_year: The biology of the first year, which defines the unfished stock.
+            strengths: The density-dependent mortality Md, by age.
+        """
         zero, never = jnp.zeros(()), jnp.array(False)
         if self.curve == "constant":
             rho = jnp.tanh(parameters[1] / 2) if recruitment_model == "ar1" else zero
@@ -136,7 +149,10 @@ class CurveFit(eqx.Module):
         """Return the curve that fits log recruits by least squares, with any prior on CR.
 
         Args:
+            first_year: The biology of the first year, which defines the unfished stock.
+            strengths: The density-dependent mortality Md, by age.
             normals: Two standard normals, which move the curve by its sampling error for a draw.
+                Zeros give the estimate.
         """
         weights, treatment = pairs.is_used.astype(float), self.compensation_ratio
         count, log_recruits = jnp.maximum(weights.sum(), 1.0), jnp.log(pairs.recruits)
@@ -159,6 +175,7 @@ class CurveFit(eqx.Module):
         start = jnp.stack([level, jnp.log(treatment.first(_START_CR, _LEAST_CR))])
         end = _least_squares(residuals, penalty, weights, start, lower, upper, is_fixed)
         squares = end.residuals @ end.residuals + 1e-12
+        # The autocorrelation of the residuals, at a lag of one year.
         rho = end.residuals[1:] @ end.residuals[:-1] / squares
         rho = jnp.clip(rho, -_MOST_AUTOCORRELATION, _MOST_AUTOCORRELATION)
         is_at_limit = (end.logs <= lower) | ((end.logs >= upper) & np.array([True, False]))
@@ -173,7 +190,9 @@ class _CurveSearch(NamedTuple):
 
     Attributes:
         step: The last Gauss-Newton step, of which a `share` was taken.
-        covariance: Of the two logs, if residuals are independent. It is zero for one that is held.
+        covariance: That of log R0 and log CR, if residuals are independent. It is zero for either
+            that is fixed or stopped by a bound.
+        steps: How many steps have been taken.
     """
 
     logs: CurveLogs
@@ -193,7 +212,15 @@ def _least_squares(
     upper: CurveLogs,
     is_fixed: Array,
 ) -> _CurveSearch:
-    """Fit the pairs that have `weights` by Gauss-Newton. Steps halve whenever they turn back."""
+    """Search for log R0 and log CR within bounds by Gauss-Newton, and return where that ends.
+
+    Steps halve whenever they turn back.
+
+    Args:
+        residuals_at: Gives each year's residual of log recruits, with 0 for a year that is unused.
+        penalty: Gives minus the log of the prior on CR, from log CR.
+        weights: 1 for each year that is used, and otherwise 0.
+    """
     count = jnp.maximum(weights.sum(), 1.0)
 
     def improve(search: _CurveSearch) -> _CurveSearch:
@@ -206,6 +233,7 @@ def _least_squares(
         hessian = slopes.T @ slopes / variance + jnp.diag(jnp.abs(bend) * _ON_CR + 1e-6)
         is_held = is_fixed | ((logs <= lower) & (gradient > 0)) | ((logs >= upper) & (gradient < 0))
         either_held = is_held[:, None] | is_held[None]
+        # The inverse of the 2 by 2 Hessian, over the logs that are free to move.
         (a, b), (_, d) = jnp.where(either_held, np.eye(2), hessian)
         covariance = jnp.where(either_held, 0.0, jnp.array([[d, -b], [-b, a]]) / (a * d - b * b))
         step = -covariance @ gradient

@@ -53,7 +53,10 @@ class Joint(MarkovModel):
         return self.data.year_count * self.design.state_count
 
     def terms(self, parameters: Array) -> dict[str, Term]:
-        """Return every term by name. Those of observations have the names of `Design.cells`."""
+        """Return the terms of the observations, survival, recruitment, F and any tags, by name.
+
+        The terms of catches and indices are named as in `Design.cells`.
+        """
         effects = self._effects(parameters)
         terms = self._observation_terms(effects, self.data.is_observed)
         terms |= self._survival_terms(effects)
@@ -109,7 +112,11 @@ class Joint(MarkovModel):
     # The observations.
 
     def _observation_terms(self, effects: Effects, is_observed: Values) -> dict[str, Term]:
-        """Return the terms of the catches and indices, by `[year, column]` where `is_observed`."""
+        """Return the terms of the catches and indices, for the `[year, column]` cells that count.
+
+        A cell's residual counts where `is_observed`. With a variance link, so does the log sd of a
+        missing one.
+        """
         design, terms = self.design, {}
         has_sd = is_observed
         if (links := design.columns.link_key) is not None:
@@ -150,7 +157,12 @@ class Joint(MarkovModel):
     def _rows(
         self, effects: Effects, years: Values, columns: Values, is_observed: Values, has_sd: Values
     ) -> "_Row":
-        """Return the inputs of cases that each have a year and a row of one series' `columns`."""
+        """Return the inputs of cases that each cover one series in one year.
+
+        Args:
+            columns: As `[case, column]`, the columns of each case's series.
+            has_sd: As `[year, column]`, whether an observation's log sd counts in the density.
+        """
         design, first = self.design, columns[:, 0]
         cells = tuple(jnp.broadcast_arrays(years[:, None], columns))
         return _Row(
@@ -245,7 +257,11 @@ class _Ageing(NamedTuple):
 
 
 def _survival(_: None, ageing: _Ageing, log_numbers: Scalar, *last_year: Scalar) -> Scalar:
-    """Return the misfit of log numbers to the survivors of last year's log numbers and log F."""
+    """Return the misfit of one age's log numbers to the survivors of the year before.
+
+    `last_year` has the log numbers and the log F of the age below. For a plus group it then has
+    those of the plus group itself.
+    """
     expected = Cohort(ageing.biology[0], *last_year[:2]).log_alive()
     if len(ageing.biology) == 2:
         staying = Cohort(ageing.biology[1], *last_year[2:]).log_alive()
@@ -270,7 +286,11 @@ def _recruitment_without_ssb(
 
 
 class _Parents(NamedTuple):
-    """A year class, and the biology at each age in the year when it was spawned."""
+    """A year class, and the biology at each age in the year when it was spawned.
+
+    Attributes:
+        f_shift: The share of F that comes before spawning, less the time of spawning.
+    """
 
     year_class: _YearClass
     biology: CohortBiology
@@ -388,7 +408,12 @@ class _Row(NamedTuple):
 def _from_all_ages(
     measures: tuple[int, ...], f_by_age: Array, row: _Row, log_numbers: Array, f_states: Array
 ) -> Scalar:
-    """Return the misfit of a row of log observations, whose measure is one of `measures`."""
+    """Return the misfit of one series' log observations in one year, from all that year's states.
+
+    Args:
+        measures: Each measure that any row of this term has: `ALIVE`, `CAUGHT` or `FISHING`.
+        f_by_age: The matrix that turns F states into log F at age.
+    """
     cohorts = Cohort(row.biology, log_numbers, f_by_age @ f_states)
     at_age = cohorts.measured(measures[0], row.timing, row.f_shift)
     for measure in measures[1:]:

@@ -23,7 +23,7 @@ Positions: TypeAlias = int | np.ndarray | Array
 SameValues = TypeVar("SameValues", np.ndarray, Array)
 
 ALIVE, CAUGHT, FISHING = range(3)  # what a column measures at each age: N, the catch, or F
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # an amount below this share of its floor is a zero, but for rounding error
 
 
 class Columns(NamedTuple):
@@ -34,13 +34,15 @@ class Columns(NamedTuple):
         age: The column's age, if it has only one.
         weights: The prediction is the sum over ages of these times the measure.
         timing: The share of the year that has passed at the time of a survey.
-        is_spawning: 1 where the F before the `timing` is the stock's share before spawning.
-        level_key: Of the log catchability, or with a `level_sign` of -1 the log catch multiplier.
-        sd_key: Of the log sd.
-        sd_offset: Added to the log sd, for an observation that has a weight.
-        power_key: Of the log of the power to which abundance is raised.
-        extra_key: Of the log of a multiplier of the sd.
-        link_key: Of the link between the variance and the prediction.
+        is_spawning: 1 for an index of SSB, which sees the stock's share of F before spawning.
+        level_key: The key of the log catchability, or of the log catch multiplier.
+        level_sign: 1 for a catchability, which multiplies the prediction, and -1 for a catch
+            multiplier, which divides it.
+        sd_key: The key of the log sd.
+        sd_offset: Added to the log sd, for an observation that has a weight or a known sd.
+        power_key: The key of the log of the power to which abundance is raised.
+        extra_key: The key of the log of a multiplier of the sd.
+        link_key: The key of the link between the variance and the prediction.
         heavy_tails: The share of errors that follow a t distribution.
     """
 
@@ -66,8 +68,8 @@ class Correlated(NamedTuple):
         columns: The column of each of a series' ages.
         is_used: False in the padding.
         is_autoregressive: Whether the correlation falls with distance, or else is unstructured.
-        distance_keys: Of the log distance between neighbouring ages, for an autoregressive series.
-        loading_keys: Of the lower triangle that gives an unstructured series its correlations.
+        distance_keys: The keys of the log distances between an autoregressive series' ages.
+        loading_keys: The keys of the lower triangle that gives unstructured correlations.
     """
 
     columns: Int[np.ndarray, "series age"]
@@ -83,8 +85,8 @@ class Releases(NamedTuple):
     Attributes:
         year: The year of release.
         age: The age at release.
-        survival_key: Of the logit of the share of fish that survive tagging.
-        precision_key: Of the logit of the recaptures' mean over their variance.
+        survival_key: The key of the logit of the share of fish that survive tagging.
+        precision_key: The key of the logit of the recaptures' mean over their variance.
     """
 
     year: np.ndarray
@@ -94,12 +96,13 @@ class Releases(NamedTuple):
 
 
 class Recaptures(NamedTuple):
-    """What one data set, or a batch, has seen of each of the `Releases`.
+    """The tags that one data set, or a batch, has recovered from each of the `Releases`.
 
     Attributes:
         effort: Fish released times thousands of fish scanned.
-        log_factorial: Of the `number` recaptured, which is the constant of its density.
-        is_used: False where none could be found, or a peel has removed the record.
+        number: The tags recaptured.
+        log_factorial: The log of the factorial of `number`, which is the constant of its density.
+        is_used: False where none could be found, or a retrospective peel has removed the record.
     """
 
     effort: np.ndarray
@@ -112,20 +115,22 @@ class Design(eqx.Module):
     """One stock's model: its biology, and which parameter acts where.
 
     Attributes:
-        mortality: M.
+        mortality: Natural mortality, M.
         fecundity: What one fish that is alive at spawning adds to SSB.
         spawning_shift: The share of F before spawning, less the `spawning_time`.
         f_state: The F state of each age. An age without `is_fished` has an F of zero.
-        process_keys: Of the log sd of log numbers at each age, recruits first.
-        process_centres: Times the variance, these are added to each age's expected log numbers.
-        recruitment_keys: Of the two parameters of the `recruitment_model` in each year.
+        process_keys: The keys of the log sd of log numbers at each age, recruits first.
+        process_centres: The multiple of the variance that is added to each age's expected log
+            numbers: 0 if the prediction is their median, -0.5 if their mean, and 1 if their mode.
+        recruitment_keys: The keys of the two parameters of the `recruitment_model` in each year.
         f_scale: An age's F over that of its state. It is 1, or 0 for an age without an F, except
             where an age is wholly discarded and so has the state of the nearest landed one.
         is_landed: Whether an age can be in the recorded catch.
-        f_keys: For the increments of F, their log sds and then the correlation. For separable F,
-            the levels, then two correlations and two log sds.
-        initial_keys: Of the means of the first year's states.
-        strength_keys: Of the density-dependent mortality Md at each age, in `Data.strength_unit`.
+        f_keys: The keys of the log sds of F's yearly increments, and then of their correlation. For
+            separable F, those of the levels, then of two correlations and two log sds.
+        initial_keys: The keys of the means of the first year's states.
+        strength_keys: The keys of the density-dependent mortality Md at each age, which is
+            estimated in units of `Data.strength_unit`.
         cells: By kind of term, the years and columns (or correlated series) of its observations.
         pooled_measures: The measures of the columns that sum over ages. No other is compiled.
         correlated_measures: The measures of the correlated series.
@@ -203,7 +208,7 @@ class Counts(NamedTuple):
     Attributes:
         worth: The amount that one aged fish stands for.
         floors: Added to the observed and the expected amount before logs are taken.
-        variances: Of those logs, from the size of the sample alone.
+        variances: The variances of those logs, from the size of the sample alone.
     """
 
     worth: Float[np.ndarray, "*replicate year column"]
@@ -215,10 +220,11 @@ class Data(NamedTuple):
     """The observations of one data set, or of a batch, as the model fits them.
 
     Attributes:
-        logs: Of the amounts plus any floors. Zero where not `is_observed`.
+        logs: The logs of the catches and indices, plus any floors. Zero where not `is_observed`.
         is_missing: Marks the gaps between a series' first and last years.
         year_count: The number of years up to the last that has any data.
-        strength_unit: A density-dependent mortality Md that is sizeable for a stock of this catch.
+        strength_unit: The unit in which the density-dependent mortality Md is estimated: one over
+            three times the mean yearly catch in numbers, which is a sizeable Md for that stock.
         is_open: 1, or 0 in a year when the fishery was closed.
         counts: None if no table of ages is a count.
         recaptures: None without tags.

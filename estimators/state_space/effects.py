@@ -15,7 +15,10 @@ from operating_models.engine.compiling import numpy_for
 
 
 class VarianceLink(NamedTuple):
-    """Where an observation's variance follows its prediction, and how steeply."""
+    """Which observations have a variance that follows their prediction, and how steeply.
+
+    This is SAM's `predVarObsLink`. `linked_log_sd` has the equation.
+    """
 
     slope: Values
     is_linked: Values
@@ -24,12 +27,13 @@ class VarianceLink(NamedTuple):
 class Error(NamedTuple):
     """How log numbers, or a log observation, scatter about the log that the states predict.
 
-    Their mean is `level + power * predicted`.
+    Their mean is `level + power * predicted`. A field that is None has no effect.
 
     Attributes:
         level: A log catchability, minus a log catch multiplier, or a correction for bias.
         heavy_tails: The share of errors that follow a t distribution.
-        counts: Their floor is added to the mean amount, and their sampling variance to the sd's.
+        counts: For counts of aged fish, a floor that is added to the expected amount, and a
+            sampling variance that is added to the estimated variance.
     """
 
     level: Values | float
@@ -40,7 +44,7 @@ class Error(NamedTuple):
     counts: Counts | None = None
 
     def around(self, predicted: Values) -> tuple[Values, Values]:
-        """Return the mean and the log sd of a log whose prediction is `predicted`."""
+        """Return the mean and the log sd of the distribution about a `predicted` log."""
         mean = self.level + (predicted if self.power is None else self.power * predicted)
         module, log_sd = numpy_for(mean, self), self.log_sd
         if (link := self.link) is not None:
@@ -60,7 +64,12 @@ class Error(NamedTuple):
 
 
 class Fishery(Protocol):
-    """What the biology takes from one data set's catches. `Data` describes both."""
+    """What the biology takes from one data set's catches.
+
+    Attributes:
+        strength_unit: The unit in which the density-dependent mortality Md is estimated.
+        is_open: By year, 1, or 0 if the fishery was closed.
+    """
 
     @property
     def strength_unit(self) -> Values: ...
@@ -76,6 +85,8 @@ class Effects(NamedTuple):
         vector: The parameters, and then the zero that the key `NONE` points to.
         strength_unit: The unit of the density-dependent mortality Md.
         is_open: By year, 1, or 0 if the fishery was closed.
+        counts: The floors and sampling variances of counts of aged fish, or None to predict
+            without.
     """
 
     design: Design
@@ -97,7 +108,7 @@ class Effects(NamedTuple):
         return cls(design, vector, fishery.strength_unit, fishery.is_open, counts)
 
     def biology(self, years: Positions, ages: Positions) -> CohortBiology:
-        """Return M, Md and whether there is fishing, at years and ages that broadcast together."""
+        """Return M, Md and the multiplier of F, at years and ages that broadcast together."""
         design, module = self.design, numpy_for(self, years, ages)
         years, ages = module.broadcast_arrays(years, ages)
         strength = None

@@ -12,6 +12,7 @@ from estimators.state_space.design import Correlated, Design, Values
 from estimators.state_space.parameters import NONE
 from operating_models.engine.compiling import numpy_for
 
+# The densities at zero of a standard normal, and of a t with 3 degrees of freedom.
 _NORMAL_PEAK, _T3_PEAK = 1 / np.sqrt(2 * np.pi), 2 / (np.pi * np.sqrt(3))
 _SHIFT = 8  # beyond which four terms of Stirling's series are good to 1e-11
 _PARALLEL = 0.99  # the correlation of "parallel" F states
@@ -80,7 +81,7 @@ class FProcess(NamedTuple):
     `now @ f[t] - before @ f[t - 1] - level` are independent standardised errors.
 
     Attributes:
-        log_determinant: Of the inverse of `now`, which is the constant of their density.
+        log_determinant: That of the inverse of `now`, which is the constant of their density.
         heavy_tails: The share of those errors that follow a t distribution.
     """
 
@@ -92,7 +93,7 @@ class FProcess(NamedTuple):
 
 
 def f_process(design: Design, vector: Values) -> FProcess:
-    """Return the yearly step of log F at this parameter vector."""
+    """Return the process that moves log F from one year to the next, at this parameter vector."""
     process = _separable_f if design.f_correlation == "separable" else _random_walk_f
     return process(design, vector[design.f_keys])
 
@@ -100,7 +101,9 @@ def f_process(design: Design, vector: Values) -> FProcess:
 def _separable_f(design: Design, parameters: Values) -> FProcess:
     """Return the step in which the mean of log F, and each state's departure from it, are AR(1).
 
-    The last row is that of the mean, whose level SAM subtracts.
+    `parameters` has a level for each F state, then two correlations and two log sds: those of the
+    departures, and then of the mean. The last row of the result is that of the mean, whose level
+    SAM subtracts.
     """
     module, count = numpy_for(design, parameters), design.f_state_count
     is_mean = (np.arange(count) == count - 1).astype(int)
@@ -116,7 +119,8 @@ def _random_walk_f(design: Design, parameters: Values) -> FProcess:
     """Return the step of a random walk whose increments are correlated among the F states.
 
     The correlation of states i and j is `rho ** |i - j|` for "ar1", and otherwise rho. Regressing
-    each increment on those of the states before it gives independent errors.
+    each increment on those of the states before it gives independent errors. `parameters` has each
+    state's log sd, and then `arctanh(rho)`.
     """
     module, count = numpy_for(design, parameters), design.f_state_count
     if design.f_correlation == "parallel":

@@ -141,6 +141,7 @@ class StateSpace(
         return None if self.options.mean_f_ages is None else tuple(self.options.mean_f_ages)
 
     def _layout(self, data: Observations | Monitoring) -> StateSpaceLayout:
+        """Return the years, series and parameters that the model has for these kinds of data."""
         weights = None
         if self.weights is not None:
             names = np.array(self.weighted_series)[self.weights["series"]]
@@ -188,7 +189,11 @@ class StateSpace(
     # Fitting.
 
     def fit_many(self, observations: Observations, start: object = None) -> Fit:
-        """Fit each data set from a cohort analysis of its catches, or else from SAM's start."""
+        """Fit each data set, starting from a cohort analysis of its catches.
+
+        A search that fails is repeated from SAM's starting values. With `start = "sam"` among the
+        options, only those are used. The argument `start` is ignored.
+        """
         batch = self.batch(observations)
         if self.options.start == "sam":
             return batch.fits(batch.cold(like_sam=True))
@@ -197,17 +202,22 @@ class StateSpace(
     def refit(
         self, observations: Observations, start: object, previous: tuple[Observations, Fit] | None
     ) -> Fit:
-        """Fit each data set from the parameters, states and curvature of its previous fit."""
+        """Fit each data set from the parameters, states and curvature of its previous fit.
+
+        One that fails, or whose previous fit had failed, starts again from a cohort analysis and
+        then from SAM's starting values.
+        """
         if previous is None:
             return self.fit_many(observations)
-        batch, fits = self.batch(observations), _with_states(previous[1])
+        batch, fits = self.batch(observations), _as_state_space_fit(previous[1])
         box, warm = batch.near(fits)
-        # A start of NaN fails at once, and so is tried again from cold.
+        # A start of NaN fails at once, and so is tried again from a cohort analysis.
         states = np.where(np.asarray(fits.converged)[:, None, None], warm.states, np.nan)
         return batch.fits((box, warm._replace(states=states)), retry_cold=True, retry_like_sam=True)
 
     @property
     def restart_count(self) -> int:
+        """1 for the search from SAM's starting values, or 0 if the usual search starts there."""
         return int(self.options.start != "sam")
 
     def restarts(self, observations: Observations, *, thorough: bool) -> Iterator[Fit]:
@@ -217,9 +227,12 @@ class StateSpace(
             yield batch.fits(batch.cold(like_sam=True))
 
     def searches(self, observations: Observations) -> list[Fit]:
-        """Return the searches of a batch of one data set, each taken to a much smaller gradient."""
+        """Return the fit from each start to one data set, taken on to a much smaller gradient.
+
+        A search that rounding error has spoilt is left out, unless none has converged.
+        """
         batch, searches = self.batch(observations), super().searches(observations)
-        return sound_searches([polished(batch, _with_states(fits)) for fits in searches])
+        return sound_searches([polished(batch, _as_state_space_fit(fits)) for fits in searches])
 
     def fit_from(self, observations: Observations, vectors: np.ndarray) -> Fit:
         batch = self.batch(observations)
@@ -230,9 +243,10 @@ class StateSpace(
         return self._layout(observations).parameters.column("step")
 
     def profiled(self, fitted: Fit) -> dict[str, float]:
-        """Return what a profile can hold: M at the last age, and then every parameter.
+        """Return the names that a likelihood profile can hold: "M", and then every parameter's.
 
-        M at the other ages changes in proportion.
+        "M" has the value at the last age, and M at the other ages changes in proportion. The
+        parameters have NaN in place of a value.
         """
         return {"M": float(self.stock.adult_mortality)} | dict.fromkeys(fitted.names, np.nan)
 
@@ -298,7 +312,7 @@ class StateSpace(
         return InstantaneousModel(1.0, 2.0, density_dependence=dict.fromkeys(ages, 0.0))
 
     def belief(self, fitted: Fit, catch: Array, last: Array) -> PerceivedStock:
-        """Return the stock after the year at position `last`.
+        """Return the stock as a harvest rule sees it, after the year at position `last`.
 
         Its fleets go on with their mean F at age of the last three years of data.
         """
@@ -318,15 +332,23 @@ class StateSpace(
         )
 
     def last_uncertainty(self, fitted: Fit) -> tuple[Array, Array]:
-        """Return the root of the last states' covariance at fixed parameters, and survival sds."""
-        fitted = _with_states(fitted)
+        """Return the errors that a short-term forecast draws from.
+
+        Returns:
+            A square root of the covariance of the last year's log numbers and log F at age, with
+            the parameters taken as known. Then the sd of log survival to each age but the first.
+        """
+        fitted = _as_state_space_fit(fitted)
         return fitted.last_root, jnp.asarray(fitted.survival_sd)
 
     # What follows from a fit.
 
     def residual_table(self, observations: Observations, fitted: Fit) -> pd.DataFrame:
         """Return the one-step-ahead residuals, with a series for each age."""
-        batch, states = self._batch_of_one(observations), np.asarray(_with_states(fitted).states)
+        batch, states = (
+            self._batch_of_one(observations),
+            np.asarray(_as_state_space_fit(fitted).states),
+        )
         table = one_step_ahead(batch.layout, select(batch.data, 0), fitted.vector, states)
         columns = [*RESIDUAL_COLUMNS, *table.columns.difference(RESIDUAL_COLUMNS)]
         return table[columns].astype({"age": "Int64"})
@@ -336,12 +358,12 @@ class StateSpace(
     ) -> Observations:
         """Return a batch with new errors about the fitted states. The tags stay the same."""
         batch = self._batch_of_one(observations)
-        return with_new_errors(batch, observations, _with_states(fitted), count, seed)
+        return with_new_errors(batch, observations, _as_state_space_fit(fitted), count, seed)
 
     def uncertainty(
         self, observations: Observations, fitted: Fit, derived: Derived, count: int, seed: int
     ) -> Uncertainty:
-        batch, fitted = self._batch_of_one(observations), _with_states(fitted)
+        batch, fitted = self._batch_of_one(observations), _as_state_space_fit(fitted)
         approximation = NormalApproximation.of(batch, fitted)
         tables = estimate_tables(approximation)
         if self.options.forecast:
@@ -353,11 +375,18 @@ class StateSpace(
         return cautions_of_fit(self._batch_of_one(observations), fitted)
 
     def conditioned(self, observations: Observations, fitted: Fit) -> Conditioned:
-        return conditioned_of(self._batch_of_one(observations), observations, _with_states(fitted))
+        return conditioned_of(
+            self._batch_of_one(observations), observations, _as_state_space_fit(fitted)
+        )
 
 
 class _LaidOut(NamedTuple):
-    """An estimator's layout for data with certain series."""
+    """An estimator's layout, kept for the next data that have the same series.
+
+    Attributes:
+        series: What the layout depends on in the data: their indices, the years and ages of their
+            compositions, whether a catch lacks ages, and the structure of any records.
+    """
 
     estimator: StateSpace
     series: object
@@ -368,7 +397,7 @@ class _LaidOut(NamedTuple):
 _latest: _LaidOut | None = None  # kept, since laying a model out takes as long as a refit
 
 
-def _with_states(fitted: Fit) -> StateSpaceFit:
+def _as_state_space_fit(fitted: Fit) -> StateSpaceFit:
     """Return a state-space fit as it is, and refuse any other."""
     if not isinstance(fitted, StateSpaceFit):
         raise InputError("the fit is not of a state-space model")

@@ -15,7 +15,7 @@ from operating_models.engine.compiling import numpy_for
 
 
 def cohorts_of(effects: Effects, states: Values) -> Cohort:
-    """Return the biology, log numbers and log F of every year and age. It can be traced."""
+    """Return the biology, log numbers and log F of every year and age, in NumPy or JAX."""
     design = effects.design
     return Cohort(
         biology=effects.biology_at_all_ages(np.arange(design.year_count)),

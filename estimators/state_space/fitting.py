@@ -33,9 +33,10 @@ class Searched(NamedTuple):
         curvature: The search's guess at the Hessian in the parameters.
         value: The objective.
         by_column: Minus the log density of each column of observations, at the states' mode.
-        by_process: The same for survival, recruitment, F and any tags.
+        by_process: Minus the log density of survival, recruitment, F and any tags, by name.
         last_root: The Cholesky factor of the last year's states' covariance, given the parameters.
-        factor: The strips of the factored Hessian in the states, for a batch's last search alone.
+        factor: The factored Hessian in the states, which gives their covariance. It is large, so is
+            kept only for a batch's last search.
     """
 
     vector: Float[Array, "*replicate parameter"]
@@ -53,12 +54,12 @@ class Searched(NamedTuple):
 
 
 def search(design: Design, data: Data, box: Box, start: Start) -> Searched:
-    """Search a batch one by one, so that a slow search delays no other by more than its time."""
+    """Minimise the objective of each data set in a batch, within its bounds and from its start."""
     return map_replicates(_search, design, (data, box, start))
 
 
 def _search(design: Design, replicate: tuple[Data, Box, Start]) -> Searched:
-    """Minimise one data set's marginal likelihood, and return its estimates and terms."""
+    """Minimise one data set's negative log marginal likelihood, and return where that ended."""
     data, box, start = replicate
     end = minimise(Joint(design, data), box, start)
     marginal, size = end.marginal, design.state_count
@@ -102,9 +103,12 @@ def _totals(design: Design, term_values: dict[str, Array]) -> tuple[Array, dict[
 
 
 class Batch:
-    """Some data sets, ready to be fitted.
+    """One or more data sets, ready to be fitted.
 
     Attributes:
+        layout: The model's years, series and parameters.
+        frame: What is needed to turn estimated states into an operating model.
+        data: The log observations, with data sets along the first axis.
         fleet_shares: Each fleet's share of F, as `[replicate, year, fleet, age]`.
     """
 
@@ -117,7 +121,8 @@ class Batch:
         """Return the weight that each fish killed adds to each measure of the catch, by name.
 
         Fleets count by their shares of F. "recorded" is the recorded catch of all fleets, and
-        "catch" that of the directed ones, which a limit counts.
+        "catch" that of the directed ones, which a limit counts. The other two are "landings" and
+        "discards", the second of which includes fish that survive release.
         """
         stock = self.layout.stock
         schedule = stock.with_selectivity(dict.fromkeys(stock.fleet_names, 1.0)).schedule()
@@ -135,7 +140,10 @@ class Batch:
         }
 
     def cold(self, like_sam: bool = False) -> tuple[Box, Start]:
-        """Return bounds and a start that need no earlier fit: from the catches, or SAM's."""
+        """Return bounds and a start that need no earlier fit.
+
+        The start is from a cohort analysis of the catches, or with `like_sam` it is SAM's.
+        """
         vectors, states = (as_sam_does if like_sam else from_the_catches)(self.layout, self.data)
         return start_of(self.layout, self.data, vectors, states, None)
 
@@ -147,10 +155,11 @@ class Batch:
     def fits(
         self, first: tuple[Box, Start], *, retry_cold: bool = False, retry_like_sam: bool = False
     ) -> StateSpaceFit:
-        """Return the fits from these bounds and starts.
+        """Fit every data set of the batch, and return the fits.
 
         Args:
-            retry_cold: Search again from the catches, for any that has not converged.
+            first: The bounds and the start of the first search, as `cold` or `near` gives them.
+            retry_cold: Search again from a cohort analysis, for any that has not converged.
             retry_like_sam: Then search again from SAM's start, for any that still has not.
         """
         box, start = first
@@ -162,7 +171,10 @@ class Batch:
         return self._fits(searched, box)
 
     def _retry(self, searched: Searched, box: Box, like_sam: bool) -> None:
-        """Search again from cold where a search failed. Overwrite it and its box if that helps."""
+        """Repeat each failed search from a `cold` start, and update `searched` and `box` in place.
+
+        A repeat is kept if it converged, or if the first search gave an objective of NaN.
+        """
         if not (rows := np.flatnonzero(searched.status != Status.CONVERGED)).size:
             return
         new_box, start = select(self.cold(like_sam), rows)
@@ -173,7 +185,14 @@ class Batch:
             old[rows[is_better]] = new
 
     def populations(self, vectors: Values, states: Values, curve_errors: Values) -> EstimatedStates:
-        """Return the population at each vector: one for each data set, or any number for one."""
+        """Return the operating model and the history that each row of parameters and states gives.
+
+        There is a row for each data set, or any number of rows if the batch has only one.
+
+        Args:
+            curve_errors: Two standard normals for each row, which move a stock-recruit curve that
+                is fitted afterwards by its sampling error. Zeros give its estimate.
+        """
 
         def for_each(values: np.ndarray) -> np.ndarray:
             return np.broadcast_to(values, (len(vectors), *values.shape[1:]))
@@ -226,9 +245,10 @@ class Batch:
         )
 
     def _is_collapsed(self, vectors: Values) -> Bool[np.ndarray, "replicate parameter"]:
-        """Return which parameters are sds of nearly zero.
+        """Return which parameters are sds that have fallen to nearly zero.
 
-        One that weights scale is judged where it is largest. One with a variance link never is.
+        An sd that observation weights scale is judged at its largest scaled value. One whose
+        variance is linked to the prediction never counts as collapsed.
         """
         columns, shift = self.layout.design.columns, np.zeros(vectors.shape[1] + 1)
         for key in np.unique(columns.sd_key):
@@ -239,7 +259,10 @@ class Batch:
         return is_sd & (vectors + shift[:-1] < np.log(COLLAPSED))
 
     def _is_of_counts(self) -> Bool[np.ndarray, "replicate parameter"]:
-        """Return which parameters are sds only of counts, which keep their sampling error at 0."""
+        """Return which parameters are sds that apply only to counts of aged fish.
+
+        Such an sd can fall to zero without harm, since the counts keep their sampling error.
+        """
         is_of_counts = np.zeros((len(self.data.logs), len(self.layout.names) + 1), bool)
         if (counts := self.data.counts) is not None:
             keys = self.layout.design.columns.sd_key
@@ -249,7 +272,11 @@ class Batch:
         return is_of_counts[:, :-1]
 
     def _message(self, status: int, slopes: np.ndarray, is_collapsed: np.ndarray) -> str:
-        """Return why one search failed, and which of its sds collapsed. It is empty if neither."""
+        """Return why one search failed, and which of its sds collapsed. It is empty if neither.
+
+        Args:
+            slopes: The size of the gradient along each parameter, in that parameter's scale.
+        """
         names, clauses = self.layout.names, []
         if status == Status.NOT_FINITE:
             clauses.append("no mode of the states was found, as when the data are not numbers")

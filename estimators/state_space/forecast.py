@@ -23,9 +23,15 @@ _BASIS = "SAM's forecast: mean recruits of the last 10 years and mean biology of
 
 
 class _YearAtAge(NamedTuple):
-    """The biology of one year of a forecast. `Design` describes the first three.
+    """The biology at age in one year of a forecast.
 
-    The others are what each fish that is killed adds to the catch, the landings and the discards.
+    Attributes:
+        mortality: Natural mortality, M.
+        fecundity: What one fish that is alive at spawning adds to SSB.
+        spawning_shift: The share of F that comes before spawning, less the time of spawning.
+        catch_weight: What each fish that is killed adds to the directed fleets' catch.
+        landed_weight: What it adds to the landings.
+        discarded_weight: What it adds to the discards.
     """
 
     mortality: Float[np.ndarray, " age"]
@@ -39,15 +45,15 @@ class _YearAtAge(NamedTuple):
 def forecast_table(batch: Batch, fitted: StateSpaceFit) -> pd.DataFrame:
     """Return a row for each of the options' forecast years, from the last year with data.
 
-    `is_met` is false where even the highest F allowed would not take the catch.
+    A row has the year's `constraint` and its `target`, and the mean F, recruits, SSB, catch,
+    landings and discards that follow. `is_met` is false where even the highest F allowed would not
+    take the catch.
     """
     layout, data = batch.layout, select(batch.data, 0)
     design, stock, last = layout.design, layout.stock, int(data.year_count) - 1
     effects = Effects.of(design, fitted.vector, data)
-    past, (first_age, last_age) = (
-        cohorts_of(effects, fitted.states),
-        mean_f_ages(stock, layout.options),
-    )
+    past = cohorts_of(effects, fitted.states)
+    first_age, last_age = mean_f_ages(stock, layout.options)
     is_in_mean_f = np.isin(stock.ages, range(first_age, last_age + 1))
     last_year, later_years = _biology(batch, last)
     log_recruits = np.log(np.exp(past.log_numbers[: last + 1, 0][-_RECRUIT_YEARS:]).mean())
@@ -60,7 +66,7 @@ def forecast_table(batch: Batch, fitted: StateSpaceFit) -> pd.DataFrame:
         if ahead:  # SAM takes M from the year that is entered
             older = survivors_of(cohorts.log_alive(), design.has_plus_group)
             cohorts = cohorts._replace(log_numbers=np.append(log_recruits, older))
-        cohorts, is_met = _meeting(
+        cohorts, is_met = _with_f_for_target(
             target, cohorts, design.f_scale[last], year.catch_weight, is_in_mean_f
         )
         constraint, value = _constraint(target)
@@ -109,7 +115,7 @@ def _catch(cohorts: Cohort, weight: np.ndarray) -> float:
     return float(weight @ (cohorts.biology.is_fished * np.exp(cohorts.log_caught())))
 
 
-def _meeting(
+def _with_f_for_target(
     target: ForecastYear,
     cohorts: Cohort,
     f_scale: Float[np.ndarray, " age"],
@@ -119,7 +125,11 @@ def _meeting(
     """Return the cohorts with F scaled to meet a year's target, and whether it can be met.
 
     The multiplier of F is held in the biology's `is_fished`. The pattern of F at age then outlasts
-    any closure, since `log_f` keeps it.
+    any closure, since `log_f` keeps it. An `f_multiplier` multiplies the F that `cohorts` have.
+
+    Args:
+        f_scale: Each age's F over that of its F state, when the multiplier is 1.
+        weight: What each fish that is killed adds to the catch.
     """
 
     def at(multiplier: float) -> Cohort:

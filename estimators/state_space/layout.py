@@ -22,7 +22,7 @@ ByParameter = Float[np.ndarray, "replicate parameter"]
 
 
 def first_aged_year(stock: Stock, data: Observations | Monitoring) -> int:
-    """Return the first year in which every fleet that had started to fish has ages."""
+    """Return the first year in which every fleet that had started to fish has age samples."""
     starts = {fleet.name: fleet.first_year or stock.years[0] for fleet in stock.fleets}
     aged = {ages.source: ages.years[0] for ages in data.compositions if ages.source in starts}
     late = [year for name, year in aged.items() if year > starts[name]]
@@ -36,11 +36,13 @@ class StateSpaceLayout:
         weights: The `year`, `series`, `age` and `weight` of any observations that have one.
 
     Attributes:
-        whole_stock: The estimator's stock.
-        stock: That over the modelled years, which start with the first catch at age.
+        whole_stock: The estimator's stock, over all its years.
+        stock: The stock over the modelled years, which by default start with the first catch at
+            age.
         rows: Where the modelled years lie among those of the whole stock.
-        names: Those of the parameters.
-        held: The value of each parameter that the options fix, and NaN for the others.
+        names: The name of each parameter.
+        held: The value of each parameter that the options fix, on its scale of estimation, and NaN
+            for the others.
     """
 
     def __init__(
@@ -70,7 +72,7 @@ class StateSpaceLayout:
 
     @property
     def roles(self) -> tuple[Role, ...]:
-        """Those of its parameters. All but Md are on scales that have no limits."""
+        """The role of each parameter. Md cannot be negative, and the others can have any sign."""
         return tuple(
             Role.NON_NEGATIVE if kind == "Md" else Role.REAL for kind in self.parameters.kinds
         )
@@ -113,9 +115,10 @@ class StateSpaceLayout:
     def _is_within_series(
         self, is_observed: Bool[np.ndarray, "replicate year column"], last: np.ndarray
     ) -> Bool[np.ndarray, "replicate year column"]:
-        """Return which cells lie between the first and last rows of their series.
+        """Return which cells lie between the first and last years in which their series has data.
 
-        A series' `empty_years` count as rows, up to the `last` year with any data.
+        A series' `empty_years` count as years with data, up to `last`: the position of each data
+        set's last year with any data.
         """
         is_within = np.empty_like(is_observed)
         is_modelled = np.arange(self.design.year_count) <= last[:, None]
@@ -134,6 +137,7 @@ class StateSpaceLayout:
         uses = np.zeros((len(seen), width))
 
         def add(keys: np.ndarray | None, amounts: np.ndarray) -> None:
+            """Add each amount to the uses of the parameter that has its key, in each data set."""
             if keys is not None:
                 keys, amounts = np.broadcast_arrays(keys % width, amounts)
                 places = keys.reshape(len(seen), -1) + width * np.arange(len(seen))[:, None]
@@ -145,6 +149,7 @@ class StateSpaceLayout:
         for keys in (design.process_keys, design.f_keys, design.strength_keys):
             add(keys, years)
         if design.f_correlation in ("equal", "ar1"):
+            # The correlation acts between neighbouring F states. One pair is counted above.
             add(design.f_keys[-1:], years * (design.f_state_count - 2))
         add(design.initial_keys, np.ones_like(years))
         has_data = np.arange(1, design.year_count) < data.year_count[:, None]
@@ -159,7 +164,10 @@ class StateSpaceLayout:
         return uses[:, :-1]
 
     def box(self, data: Data, vectors: ByParameter, uses: ByParameter) -> Box:
-        """Return a batch's bounds. A parameter that no data inform stays where `vectors` has it."""
+        """Return the bounds of each data set's parameters. A fixed one has equal bounds.
+
+        A parameter that no data inform, and so has no `uses`, is fixed at its start in `vectors`.
+        """
         ones = np.ones_like(vectors)
         lower, upper, step = (
             ones * self.parameters.column(field) for field in ("lower", "upper", "step")

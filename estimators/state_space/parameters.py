@@ -9,7 +9,7 @@ from estimators.state_space.options import Label
 from operating_models import InputError
 
 NONE = -1  # the position of a zero that follows the parameters, for whatever has no parameter
-LEAST_SD = 1e-4  # the rounding of the states' Hessian grows as one over its square
+LEAST_SD = 1e-4  # for any sd, since rounding error in the Hessian grows as 1 / sd^2
 
 
 def _logistic(value: float) -> float:
@@ -37,11 +37,12 @@ class Kind(NamedTuple):
     """A kind of parameter, such as a catchability. Its numbers are on the scale of estimation.
 
     Attributes:
-        sam_name: The vector that holds such parameters in SAM.
+        sam_name: The vector that holds such parameters in SAM, or "" if SAM has none.
         start: SAM's starting value.
-        guess: Typical of fitted assessments. It is the usual start, unless the data give a better.
+        guess: A value typical of fitted assessments, where a search usually starts unless the data
+            suggest a better one.
         information: A rough curvature of the objective, for each value that the parameter acts on.
-        step: A sizeable change.
+        step: A sizeable change, which scales a search or a jitter.
     """
 
     sam_name: str
@@ -163,7 +164,7 @@ class Parameters:
         return indices
 
     def column(self, field: str) -> np.ndarray:
-        """Return one field of each parameter's `Kind`."""
+        """Return one field of `Kind`, such as "lower" or "start", for every parameter."""
         return np.array([getattr(KINDS[kind], field) for kind in self.kinds], float)
 
     def natural(self, vector: np.ndarray) -> np.ndarray:
@@ -173,7 +174,10 @@ class Parameters:
             return np.array([KINDS[kind].scale.natural(value) for kind, value in pairs])
 
     def estimated(self, key: int, value: float) -> float:
-        """Return a parameter's natural value on its scale of estimation, or refuse that value."""
+        """Convert a parameter's natural value, such as an sd, to its scale of estimation.
+
+        A value that has no place on that scale, such as a negative sd, is refused.
+        """
         with np.errstate(divide="ignore", invalid="ignore"):
             result = float(KINDS[self.kinds[key]].scale.estimated(np.float64(value)))
         if not np.isfinite(result):

@@ -15,7 +15,10 @@ _ROUNDING = 0.05  # of the objective, in which a search stalls once an sd has co
 
 
 def polished(batch: Batch, fits: StateSpaceFit) -> StateSpaceFit:
-    """Return a batch of one fit taken on to a much smaller gradient, if rounding allows that."""
+    """Continue the search of a batch of one fit to a much smaller gradient.
+
+    The fit is returned as it was unless both it and the further search have converged.
+    """
     box, start = batch.near(fits)
     start = start._replace(tolerance=np.array([_TOLERANCE]), budget=np.array([_BUDGET]))
     closer = batch.fits((box, start))
@@ -25,11 +28,11 @@ def polished(batch: Batch, fits: StateSpaceFit) -> StateSpaceFit:
 
 
 def sound_searches(searches: Sequence[Fit]) -> list[Fit]:
-    """Return the searches of one data set that can be compared. If none converged, return all.
+    """Return the searches of one data set whose objectives can be compared with one another.
 
     Where the states' Hessian is nearly singular the Laplace approximation breaks down, and falls
-    without limit. A search that ends there, on a cliff, has found no lower ground. Nor has one that
-    stalled within rounding of the best minimum.
+    without limit. A search that ends there has a huge gradient, and is left out. So is one that
+    stalled within rounding error of the best minimum. If none has converged, all are returned.
     """
     sound = [fits for fits in searches if fits.largest_gradient[0] < _CLIFF]
     if not (minima := [float(fits.objective[0]) for fits in sound if fits.converged[0]]):

@@ -23,10 +23,10 @@ from operating_models.schedule import Schedule
 
 
 class Frame(eqx.Module):
-    """What all the data sets of a batch have in common.
+    """What turns estimated states into a population, and is the same for all data sets of a batch.
 
     Attributes:
-        stock: The estimator's, without its surveys. The model may cover only its later years.
+        stock: The estimator's stock, without its surveys. The model may cover only its later years.
         density_dependent_ages: The ages that have a density-dependent mortality, Md.
     """
 
@@ -60,8 +60,9 @@ class EstimatedStates(NamedTuple):
     """An operating model and its history, which is NaN before the modelled years.
 
     Attributes:
-        deviations: Of log recruits from the model's stock-recruit curve.
-        states: Those of the modelled years, carried on past the last data.
+        deviations: Each year's log recruits, less those of the model's stock-recruit curve.
+        states: The log numbers and log F states of the modelled years, carried on past the last
+            data.
         curve_on_bound: Whether a curve that was fitted afterwards ended on a bound.
     """
 
@@ -77,7 +78,7 @@ def population_at(frame: Frame, point: Point) -> EstimatedStates:
     stock, design = frame.stock, frame.design
     effects = Effects.of(design, point.vector, point)
     earlier_years = len(stock.years) - design.year_count
-    states = _continued(effects, point.states, point.year_count)
+    states = _project_past_data(effects, point.states, point.year_count)
     cohorts = cohorts_of(effects, states)
     numbers, strengths = jnp.exp(cohorts.log_numbers)[:, None], _strengths(frame, cohorts)
     f_by_fleet = jnp.asarray(cohorts.fishing[:, None] * point.fleet_shares)[:, :, None]
@@ -138,7 +139,13 @@ def _recruitment_of_fit(
     first_year: Schedule,
     strengths: dict[int, Scalar],
 ) -> RecruitmentCurve:
-    """Return the median curve of the fit's recruitment model, as in the last year with data."""
+    """Return the median curve of the fit's recruitment model, as in the last year with data.
+
+    Args:
+        year_count: The number of years up to the last with data.
+        first_year: The biology of the first year, which defines the unfished stock.
+        strengths: The density-dependent mortality Md, by age.
+    """
     model, error = frame.design.recruitment_model, effects.process_error(0)
     parameters = jnp.asarray(effects.vector[frame.design.recruitment_keys[year_count - 1]])
     bias = error.level
@@ -148,7 +155,7 @@ def _recruitment_of_fit(
     return frame.curve.from_fit(model, parameters, jnp.exp(error.log_sd), first_year, strengths)
 
 
-def _continued(effects: Effects, states: Values, year_count: Values) -> Array:
+def _project_past_data(effects: Effects, states: Values, year_count: Values) -> Array:
     """Return the states with the years after the first `year_count` filled in.
 
     In those years F and recruits stay as they were, and the fish grow older.
@@ -167,5 +174,5 @@ def _continued(effects: Effects, states: Values, year_count: Values) -> Array:
 
 
 def without_surveys(stock: Stock) -> Stock:
-    """Return the stock without surveys, so that a program does not grow with their number."""
+    """Return the stock without surveys, so that compiled code does not grow with their number."""
     return eqx.tree_at(lambda old: old.surveys, stock, ())

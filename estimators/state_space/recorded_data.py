@@ -31,10 +31,11 @@ _BIOLOGY = "natural_mortality", "weight", "maturity", "fecundity"
 
 
 def usual_settings(data: StockData) -> dict[str, object]:
-    """Return those of SAM's defaults that depend on the catches.
+    """Return those of SAM's defaults that depend on the data, as options of the model.
 
     Each age that is ever caught has an F state, and the last two share. Mean F is over the ages
-    that make up the middle half of the catch in numbers.
+    that make up the middle half of the catch in numbers. The result is empty if the stock has
+    several groups, a fleet without ages, or no catch at age.
     """
     stock, observations = data.stock, data.observations
     if len(stock.groups) > 1 or {*stock.fleet_names} - {ages.source for ages in data.compositions}:
@@ -45,6 +46,7 @@ def usual_settings(data: StockData) -> dict[str, object]:
         return {}
     states = np.minimum(is_caught.cumsum() - 1, max(is_caught.sum() - 2, 0))
     means = np.where(catch > 0, catch, 0.0).sum(axis=0) / np.maximum(years_caught, 1)
+    # Counting from each end, the first age at which a quarter of the mean catch is reached.
     from_youngest, from_oldest = (
         int(np.argmax(np.cumsum(ordered) / means.sum() >= 0.25)) for ordered in (means, means[::-1])
     )
@@ -118,7 +120,10 @@ def _is_from_sam(data: StockData) -> bool:
 
 
 def _more_years_of_missing_catch(data: StockData, years: range) -> list[int]:
-    """Return the `years` outside the stock's, and for SAM's files any whose catch is zero."""
+    """Return the modelled `years` whose catch is unknown, but is not yet listed as missing.
+
+    They are those outside the stock's own years, and in SAM's files any whose catch is zero.
+    """
     missing = [year for year in years if year not in data.stock.years]
     if _is_from_sam(data):
         listed = data.tables.get("missing_catch", {}).get("year", [])
@@ -127,14 +132,17 @@ def _more_years_of_missing_catch(data: StockData, years: range) -> list[int]:
 
 
 def _in_years(stock: Stock, years: range, values: ArrayLike, blank: float) -> np.ndarray:
-    """Return values by the stock's years as ones by other `years`, with `blank` in any new."""
+    """Return values by the stock's years as ones by other `years`, with `blank` in new years."""
     moved = np.full((len(years), *np.shape(values)[1:]), blank)
     moved[np.isin(years, stock.years)] = np.asarray(values)[np.isin(stock.years, years)]
     return moved
 
 
 def _indices_over(data: StockData, years: range, outer: pd.DataFrame | None) -> tuple[Index, ...]:
-    """Return the indices that have values in these years, with any `outer` ones put in."""
+    """Return the indices that have values in these years.
+
+    `outer` has the `survey`, `year` and `value` of any indices from years without catches.
+    """
     stock, recorded, indices = data.stock, {index.survey: index for index in data.indices}, []
     for name in stock.survey_names:
         values = np.full(len(years), np.nan)
@@ -210,7 +218,11 @@ def _surveys_as_fitted(stock: Stock, all_series: list[DataSeries]) -> tuple[Surv
 
 
 def _survey_as_fitted(stock: Stock, survey: Survey, series: DataSeries) -> Survey:
-    """Return the survey of a series' last index, with any plus group or what it `follows`."""
+    """Return the survey of a series' last index, changed to see the fish that the model fits.
+
+    That is a plus group, the total biomass or numbers that the option `follows` names, or SSB at
+    the time of spawning. Any other survey is returned as it is.
+    """
     if series.ages is not None and series.options.plus_group:
         if series.is_composed:
             return dataclasses.replace(survey, plus_age=series.ages[-1])

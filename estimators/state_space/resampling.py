@@ -19,7 +19,7 @@ def with_new_errors(
     """Return `count` data sets with errors drawn from the fit's distribution. Tags stay the same.
 
     Args:
-        batch: Of the `observations` alone.
+        batch: The `observations` alone, in the form that is fitted.
     """
     layout, data, generator = batch.layout, select(batch.data, 0), np.random.default_rng(seed)
     effects, stock = Effects.of(layout.design, fitted.vector, data), layout.whole_stock

@@ -26,17 +26,21 @@ from estimators.state_space.series import CATCH, UNAGED
 from estimators.state_space.tag_residuals import TagResiduals
 
 _FIRST_SD = 10.0  # of SAM's prior on the first year's states, which has a mean of zero
-_STEP = 1e-5
+_STEP = 1e-5  # of the finite differences, on the log scale
 _TAGS = "tags"
 
 
 def one_step_ahead(
     layout: StateSpaceLayout, data: Data, vector: Values, states: np.ndarray
 ) -> pd.DataFrame:
-    """Return a row for each observation of one data set, with a `series` for each age."""
+    """Return a table of one data set's one-step-ahead residuals, with a row for each observation.
+
+    A `residual` is on the log scale, and has the predicted `sd`. That of tags is already standard
+    normal. `fitted` is the amount at the estimated states, and `series` names the source and age.
+    """
     effects = Effects.of(layout.design, vector, data, data.counts)
     recaptures = TagResiduals(effects, states, data.recaptures)
-    residuals, sds = _filtered(effects, data, states, recaptures)
+    residuals, sds = _kalman_residuals(effects, data, states, recaptures)
     fitted = np.exp(expected_logs(Effects.of(layout.design, vector, data), states)[0])
 
     columns, years = np.nonzero(data.is_observed.T)
@@ -57,13 +61,14 @@ def one_step_ahead(
     return table.assign(series=names)
 
 
-def _filtered(
+def _kalman_residuals(
     effects: Effects, data: Data, states: np.ndarray, recaptures: TagResiduals
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the `[year, column]` residuals of the logs and their sds, from the Kalman filter.
 
     The filter's states are departures from the estimates: this year's, and then those of any
-    earlier years that recruitment depends on. `recaptures` keeps the residuals of any tags.
+    earlier years that recruitment depends on. `recaptures` keeps the residuals of any tags. Where
+    nothing was observed, the residual is 0 and its sd is 1.
     """
     design, size = effects.design, effects.design.state_count
     fitted, observation_sds = expected_logs(effects, states)
@@ -102,7 +107,10 @@ def _filtered(
 def _slopes(
     function: Callable[[np.ndarray], np.ndarray], states: np.ndarray
 ) -> Float[np.ndarray, "year output state"]:
-    """Return the derivatives of a function whose years each depend on one year's states."""
+    """Return a function's derivatives in each state, by central differences.
+
+    Each year of its output must depend on only one year's states, since all years move at once.
+    """
     steps = _STEP * np.eye(states.shape[1])[:, None]
     return np.moveaxis(function(states + steps) - function(states - steps), 0, -1) / (2 * _STEP)
 

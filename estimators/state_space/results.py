@@ -29,5 +29,5 @@ class StateSpaceFit(Fit):
 
     @property
     def is_unset(self) -> Bool[Array, "*replicate"]:
-        """Whether the data leave the stock-recruit curve unset, so that it ended on a bound."""
+        """Whether the data do not determine the stock-recruit curve, so it ended on a bound."""
         return self.curve_on_bound

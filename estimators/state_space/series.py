@@ -146,9 +146,10 @@ def has_unaged_catch(stock: Stock, data: Observations | Monitoring) -> bool:
 
 
 def catch_at_age(stock: Stock, data: Observations, deaths: Deaths) -> np.ndarray:
-    """Return the `[..., year, age]` deaths of all fleets together.
+    """Return the `[..., year, age]` numbers that all fleets together killed, landed or not.
 
-    A year is infinite if one of its catches or shares is negative or not a number.
+    A year is infinite if one of its catches or shares is negative or not a number, so that a fit to
+    it fails.
     """
     is_sound = (np.asarray(data.catch) >= 0).all(axis=-1, keepdims=True)
     for shares in _fleets_shares_at_age(stock, data):
@@ -245,7 +246,12 @@ def scaled(
 def _scaled_sample(
     stock: Stock, sample: AgeComposition, factors: np.ndarray
 ) -> tuple[AgeComposition, np.ndarray]:
-    """Return a composition times its `[..., year, age]` factors, and the factor on its total."""
+    """Multiply a composition by its `[..., year, age]` factors.
+
+    Returns:
+        The new composition, and the factor by which each year's total index or catch must change
+        with it. That is 1 in a year without a sample.
+    """
     if sample.source in stock.fleet_names:
         factors = factors[..., np.isin(stock.ages, sample.ages)]
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -38,7 +38,7 @@ class StateSpaceSettings(EstimatorSettings, StateSpaceOptions):
         return "Laplace"
 
     def idle(self, data: Observations | Monitoring) -> Reasons:
-        """Return why each key that would change nothing is idle."""
+        """Return each key that would change nothing with the other settings, and the reason."""
         reasons = {}
         if self.f_correlation == "separable":
             reasons["f_sds"] = "a separable F has its own two sds"
@@ -54,13 +54,16 @@ class StateSpaceSettings(EstimatorSettings, StateSpaceOptions):
     def unfitted(
         self, data: Observations | Monitoring | StockData, fleets: Sequence[str]
     ) -> Reasons:
-        """Return why the ages of each survey without an index are not fitted."""
+        """Return the key of each survey's ages that go unused for lack of its index, with why."""
         indexed = {index.survey for index in data.indices}
         alone = {ages.source for ages in data.compositions} - indexed - {*fleets}
         return {f"ages.{name}": "a survey's ages need its index" for name in alone}
 
     def for_simulated_data(self) -> dict[str, Any]:
-        """Return the changes for simulated data, which have no empty rows or weights."""
+        """Return the keys to change in the studies that a fit writes. None removes a key.
+
+        Their simulated data have no empty years or weights, and they need no forecast.
+        """
         by_series = {
             name: series.model_dump(exclude_unset=True, exclude={"empty_years", "weights_are"})
             for name, series in self.series.items()
@@ -74,6 +77,7 @@ class StateSpaceSettings(EstimatorSettings, StateSpaceOptions):
 
     @classmethod
     def translated(cls, table: Mapping[str, Any], curve: object) -> dict[str, Any]:
+        """Return a table of settings with any steepness turned into a compensation ratio."""
         return with_compensation_ratio(table, curve)
 
     @classmethod

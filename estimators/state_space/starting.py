@@ -13,8 +13,8 @@ from estimators.state_space.parameters import NONE
 
 ByState = Float[np.ndarray, "replicate year state"]
 
-_TYPICAL_F = 0.3
-_RECRUITS_SD = 0.7
+_TYPICAL_F = 0.3  # at the two oldest ages, from which the cohort analysis works back
+_RECRUITS_SD = 0.7  # the starting sd of log recruits
 
 
 def start_of(
@@ -51,7 +51,7 @@ def as_sam_does(layout: StateSpaceLayout, data: Data) -> tuple[ByParameter, BySt
 
 @np.errstate(all="ignore")
 def from_the_catches(layout: StateSpaceLayout, data: Data) -> tuple[ByParameter, ByState]:
-    """Return states from a rough cohort analysis, and the parameters that those suggest."""
+    """Return starting parameters and states, from a rough cohort analysis of the catches."""
     design, guess = layout.design, np.append(layout.parameters.column("guess"), 0.0)
     if data.counts is not None:
         is_found = data.amounts > 0
@@ -80,7 +80,10 @@ def from_the_catches(layout: StateSpaceLayout, data: Data) -> tuple[ByParameter,
 def _set_recruitment(
     vectors: ByParameter, effects: Effects, states: ByState, has_data: np.ndarray
 ) -> None:
-    """Set the parameters of recruitment, so that any curve gives mean recruits at mean SSB."""
+    """Set the starting parameters of recruitment in `vectors`, in place.
+
+    Any curve then passes through the geometric means of recruits and SSB, over the years with data.
+    """
     design, log_recruits = effects.design, _mean(states[..., 0], has_data, 1)
     levels, log_beta = design.recruitment_keys[:, 0], design.recruitment_keys[0, 1]
     vectors[:, design.process_keys[0]] = np.log(_RECRUITS_SD)
@@ -91,6 +94,7 @@ def _set_recruitment(
     if design.recruitment_model == "hockey-stick":
         vectors[:, log_beta] = log_ssb
     else:
+        # With beta at 1 / SSB, density dependence divides recruits by e (Ricker) or by 2.
         log_compensation = 1.0 if design.recruitment_model == "ricker" else np.log(2)
         vectors[:, log_beta] = -log_ssb
         vectors[:, levels[0]] = log_recruits - log_ssb + log_compensation
@@ -109,6 +113,7 @@ def _cohort_analysis(design: Design, data: Data) -> ByState:
     """
     ages = design.age_count
     is_known, logs = data.is_observed[..., :ages], data.logs[..., :ages]
+    # An age that is never caught has exp(-5), or under 1%, of the geometric mean of all catches.
     very_few = _mean(logs, is_known, (1, 2))[:, None] - 5
     usual = np.where(is_known.any(1), _mean(logs, is_known, 1), very_few)
     catch, half_m = np.exp(np.where(is_known, logs, usual[:, None])), np.exp(design.mortality / 2)

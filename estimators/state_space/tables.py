@@ -45,7 +45,7 @@ def estimate_tables(approximation: NormalApproximation) -> dict[str, pd.DataFram
 
 
 def _estimates(batch: Batch, draws: JointDraws) -> _Estimates:
-    """Return the draws of parameters and states, with each draw's log catch by weight."""
+    """Return the draws of parameters and states, with each draw's log recorded catch by weight."""
     design, data = batch.layout.design, select(batch.data, 0)
 
     def log_caught(vector: np.ndarray, states: np.ndarray) -> np.ndarray:
@@ -60,7 +60,11 @@ def _estimates(batch: Batch, draws: JointDraws) -> _Estimates:
 
 
 def _parameter_table(batch: Batch, vector: np.ndarray, sd: np.ndarray) -> pd.DataFrame:
-    """Return each parameter's `value` and interval, and its `estimate` and `sd` on SAM's scale."""
+    """Return a row for each parameter, from its estimate and standard error.
+
+    `value`, `lower` and `upper` are on the natural scale, and `estimate` and `sd` on SAM's. The
+    `sd` and the interval are NaN for a parameter that is fixed, or that a bound stops.
+    """
     parameters, names = batch.layout.parameters, batch.layout.names
     sd = np.where(sd > 0, sd, np.nan)
     unit = np.where(
@@ -102,7 +106,10 @@ def _state_table(layout: StateSpaceLayout, states: np.ndarray, sd: np.ndarray) -
 
 
 def _catch_table(batch: Batch, log_catch: np.ndarray, sd: np.ndarray) -> pd.DataFrame:
-    """Return the observed and the estimated weight of the fish that were killed in each year."""
+    """Return the observed and the estimated weight of each year's recorded catch, with intervals.
+
+    The observed is NaN in a year that was fished but has no catch at age.
+    """
     data, ages = select(batch.data, 0), batch.layout.design.age_count
     is_known = data.is_observed[:, :ages].any(axis=1) | (data.is_open == 0)
     observed = np.sum(data.amounts[:, :ages] * batch.weights_per_death()["recorded"][0], axis=1)

@@ -8,15 +8,19 @@ from estimators.state_space.design import Recaptures
 from estimators.state_space.effects import Effects
 from operating_models import Stock
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(41)
-_LEAST_TAIL = 1e-12
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(41)  # for averaging over a standard normal
+_LEAST_TAIL = 1e-12  # the smallest tail probability, which keeps a residual finite
 
 
 class TagResiduals:
     """Takes the tags into a Kalman filter, one row at a time, and keeps their residuals.
 
-    Each is the normal quantile of a count's place in its predicted distribution. That place is
-    drawn at random within the count's own step, so that a right model gives standard normals.
+    A residual is the normal quantile of a count's place in its predicted distribution. That place
+    is drawn at random within the count's own step, so that a right model gives standard normals.
+
+    Args:
+        states: The estimated log numbers and log F, from which the filter's states are departures.
+        seen: The recaptures, or None for data without tags, which leave the filter as it is.
     """
 
     def __init__(self, effects: Effects, states: np.ndarray, seen: Recaptures | None) -> None:

@@ -20,9 +20,10 @@ from operating_models import select
 from operating_models.engine.batching import repeated, stacked
 
 REACH = 2.0  # standard errors to each side of an interval, as in SAM
-_PROBE, _WIDE_PROBE = 1e-3, 0.05  # in a parameter's scale
-_STEP = 1e-5  # in standard deviations
-_AT_ONCE, _MOST_REDRAWS = 256, 200
+_PROBE, _WIDE_PROBE = 1e-3, 0.05  # steps for the Hessian, as shares of a parameter's scale
+_STEP = 1e-5  # of the delta method's differences, in standard deviations
+_AT_ONCE = 256  # directions of the delta method that are evaluated together
+_MOST_REDRAWS = 200
 
 _Arrays = TypeVar("_Arrays")  # a tuple or a dictionary of them
 
@@ -58,9 +59,10 @@ class NormalApproximation(NamedTuple):
 
     @classmethod
     def of(cls, batch: Batch, fitted: StateSpaceFit) -> "NormalApproximation":
-        """Return that of a fit, by central differences of the exact gradient.
+        """Return the approximation to a fit, with a Hessian from differences of the exact gradient.
 
-        A tiny sd, or a correlation near 1, makes that gradient noisy, and so needs wider ones.
+        A tiny sd, or a correlation near 1, makes that gradient noisy. So if the Hessian is not
+        positive definite and a parameter is on a bound, wider differences are tried.
         """
         approximation = cls._by_differences(batch, fitted, _PROBE)
         if approximation.steps is None and fitted.on_bound.any():
@@ -71,9 +73,10 @@ class NormalApproximation(NamedTuple):
     def _by_differences(
         cls, batch: Batch, fitted: StateSpaceFit, probe: float
     ) -> "NormalApproximation":
-        """Return that from the gradients a `probe` above and below each parameter.
+        """Return the approximation from the gradients a little above and below each parameter.
 
-        Each is a search of one evaluation, so the program that made the fit serves again.
+        `probe` is that distance, as a share of the parameter's scale. Each gradient comes from a
+        search of one evaluation, so the compiled code that made the fit serves again.
         """
         count = len(fitted.vector)
         box, start = select(batch.near(stacked([fitted])), 0)
@@ -93,6 +96,7 @@ class NormalApproximation(NamedTuple):
         assert probed.factor is not None
         strips, gradient = probed.factor.value, probed.gradient[at_estimate]
 
+        # First let an Md on its lower bound vary. If that is not positive definite, hold it.
         for at_zero in (True, False):
             scaled, is_free, scale = on_free(
                 fitted, box, gradient, (hessian + hessian.T) / 2, at_zero
@@ -100,6 +104,7 @@ class NormalApproximation(NamedTuple):
             if is_positive_definite(scaled):
                 steps = (np.linalg.inv(np.linalg.cholesky(scaled)) * scale * is_free)[is_free]
                 return cls(batch, fitted, steps, moves, strips, [])
+        # Name up to three parameters that have a large part in the direction of least curvature.
         direction = np.abs(np.linalg.eigh(np.nan_to_num(scaled))[1][:, 0])
         largest = np.argsort(-direction)[:3]
         names = [fitted.names[key] for key in largest if direction[key] > 0.3 * direction.max()]
@@ -107,7 +112,7 @@ class NormalApproximation(NamedTuple):
 
     @property
     def size(self) -> int:
-        """How many independent normals make a draw: of parameters, of states, and of the curve."""
+        """How many independent normals make one draw of the parameters, states and curve."""
         assert self.steps is not None
         states = int(self.batch.data.year_count[0]) * self.batch.layout.design.state_count
         return len(self.steps) + states + 2
@@ -181,7 +186,11 @@ def uncertainty_of(
 def _intervals(
     approximation: NormalApproximation, derived: Derived
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """Return the lower and upper ends, on the log scale unless a quantity can be zero."""
+    """Return the lower and the upper ends of each quantity's interval, by name.
+
+    An interval is symmetric on the log scale. That of a quantity which can be zero, such as Md, is
+    symmetric on its own scale and stops at zero.
+    """
     batch = approximation.batch
 
     def quantities(draws: JointDraws) -> dict[str, np.ndarray]:

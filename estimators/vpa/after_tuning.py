@@ -46,7 +46,8 @@ def bootstrap(
     """Return a batch of refits, each to the fitted indices plus their residuals drawn again.
 
     Each index's residuals are drawn with replacement, after dividing by any known standard
-    deviation. The year classes that the stock-recruit curve is fitted to are drawn likewise.
+    deviation. The year classes that the stock-recruit curve is fitted to are also drawn with
+    replacement.
     """
     if not isinstance(estimator, VpaAssumptions):
         raise InputError("the residual bootstrap is for a VPA")
@@ -79,9 +80,13 @@ def vpa_benchmarks(
     spr: Sequence[float] = (0.2, 0.3, 0.4),
     years: int = RECENT_YEARS,
 ) -> ReferencePoints:
-    """Return the measures of Table 1 of Brooks and Turner (2004), from a fit's model and history.
+    """Return a VPA's reference points, as in Table 1 of Brooks and Turner (2004).
 
-    F at age is the geometric mean of the last `years`, and all fleets, bycatch too, scale together.
+    All fleets, bycatch too, scale together.
+
+    Args:
+        spr: The spawning potential ratios at which to give F.
+        years: F at age is the geometric mean over so many last years.
     """
     model, fishing = averaged_selectivity(stock, model, history.fishing_mortality, years)
     return reference_points(
@@ -97,7 +102,11 @@ def vpa_benchmarks(
 def with_reliable_recruits(
     estimator: VpaAssumptions, fitted: Fit
 ) -> tuple[OperatingModel, History]:
-    """Return the model and history to project, with any replaced recruits taken from the curve."""
+    """Return the model and the history from which to project a fit.
+
+    With `last_recruits = "replaced"`, the recruits of the last `unreliable_years` are those of the
+    stock-recruit curve. Otherwise all are as estimated.
+    """
     stock, count = estimator.stock, estimator.replaced_years
     draw = fitted.model, fitted.history.fishing_mortality, jnp.exp(fitted.recruitment_deviations)
     draw = with_curve_recruits((stock, count), draw) if count else draw

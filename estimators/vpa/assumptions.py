@@ -35,7 +35,7 @@ class VpaAssumptions(Estimator):
         f_ratio: The plus group's F over that of the last true age: a number, or one for each of
             the stock's years.
         linked_years: A penalty links selectivity at each age over this many last years. 1 is none.
-        link_sd: Of the yearly change in log selectivity.
+        link_sd: The sd of the yearly change in log selectivity, in that penalty.
         oldest_age: "linked" solves for F at the last true age with the plus group. "mean" and
             "pooled" take it from the younger `reference_ages`, as ADAPT does.
         plus_group: "ratio" follows `f_ratio`. With "mean" or "pooled", "forward" uses that ratio
@@ -127,7 +127,11 @@ class VpaAssumptions(Estimator):
         return self.years_given(windows, bool(data.indices))
 
     def years_given(self, windows: dict[str, range], has_index: bool) -> range:
-        """Return the years of the analysis from each fleet's years of ages, or refuse the data."""
+        """Return the years of the analysis, or refuse data with too few of them or with no index.
+
+        Args:
+            windows: The years that each age composition spans, by the name of its fleet or survey.
+        """
         stock, starts = self.stock, []
         for fleet in stock.fleets:
             if fleet.name not in windows:
@@ -139,6 +143,7 @@ class VpaAssumptions(Estimator):
             starts.append(stock.years[0] if first <= (fleet.first_year or 0) else first)
         first = max(*starts, min(windows[name][0] for name in stock.fleet_names))
         years = range(first, min(windows[name].stop for name in stock.fleet_names))
+        # Enough for the penalty on selectivity, and for three stock-recruit pairs to fit a curve.
         least = max(self.linked_years, self.unreliable_years + stock.ages[0] + 3)
         if len(years) < least:
             raise InputError(f"this VPA needs the ages of every fleet in {least} or more years")

@@ -33,9 +33,9 @@ class OldestAges(eqx.Module):
     Attributes:
         rule: With "linked", that F and the plus group's together leave next year's plus group.
             "mean" is the mean F at the `columns`, and "pooled" the F of their joint survival.
-        columns: Positions of younger ages.
-        forward: The plus group is carried forward from its first year, in place of following the
-            F ratio in every year.
+        columns: The positions of the younger reference ages that "mean" and "pooled" use.
+        forward: The plus group is carried forward from its first year, in place of following the F
+            ratio in every year.
     """
 
     rule: str = eqx.field(static=True)
@@ -145,9 +145,10 @@ def _fishing_that_leaves(survivors: Array, sources: Sequence[_Source]) -> Array:
 def _plus_group_forward(
     first_numbers: Scalar, catch: ByYear, mortality: ByYear, joining: ByYear
 ) -> NumbersAndF:
-    """Return the plus group of every year, from its first numbers and the fish `joining` it.
+    """Return the plus group's numbers and F in every year, carried forward from its first numbers.
 
-    A catch that it cannot supply gives NaN.
+    `joining` has each year's survivors of the last true age. A catch that the plus group cannot
+    supply gives NaN.
     """
 
     def step_forward(numbers: Scalar, year: tuple[Scalar, ...]) -> tuple[Scalar, NumbersAndF]:

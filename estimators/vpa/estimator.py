@@ -51,7 +51,8 @@ from operating_models.observation.observations import LastYears
 from operating_models.observation.windows import window
 from operating_models.quantities import directed_f
 
-# The last year's F from which to search again. It sets the size of the stock.
+# Values of the last year's F, which sets the size of the stock, from which to search again: many
+# for a thorough search, or else a few.
 _MANY_F, _FEW_F = (0.01, 0.05, 1.0, 3.0), (0.03, 1.5)
 
 
@@ -133,6 +134,7 @@ class VirtualPopulation(
         return len(_MANY_F)
 
     def restarts(self, observations: Observations, *, thorough: bool) -> Iterator[Fit]:
+        """Yield a batch of fits from each of some other values of the last year's F."""
         return (self._fit_from(observations, np.log(f)) for f in (_MANY_F if thorough else _FEW_F))
 
     def until(self, observations: Observations, last_year: int) -> tuple[Estimator, Observations]:
@@ -147,10 +149,19 @@ class VirtualPopulation(
     def for_assessment_year(
         self, observations: Observations, first: int, last_year: int
     ) -> tuple[Estimator, Observations]:
+        """Return the estimator and the data for a closed loop's assessment up to `last_year`.
+
+        It covers as many years as the first assessment, which ended in the year `first`, so the
+        earliest years drop out.
+        """
         return moving_window(self, observations, first, last_year - first)
 
     def belief(self, fitted: Fit, catch: Array, last: ArrayLike) -> PerceivedStock:
-        """Return the stock after its last year. A VPA ends with its data, so `last` is ignored."""
+        """Return the stock as a harvest rule sees it, after the last year of the analysis.
+
+        A VPA ends with its data, so `last` is ignored. The assessment counts as failed if it did
+        not converge, or if the directed fleets took no `catch` in that year.
+        """
         stock, (model, history) = self.stock, with_reliable_recruits(self, fitted)
         model, recent_f = averaged_selectivity(stock, model, history.fishing_mortality)
         schedule = model.applied_to(stock).schedule()
@@ -170,6 +181,7 @@ class VirtualPopulation(
     def uncertainty(
         self, observations: Observations, fitted: Fit, derived: Derived, count: int, seed: int
     ) -> Uncertainty:
+        """Return intervals and draws from `count` bootstraps, or none if under half converge."""
         fits = bootstrap(self, observations, fitted, count, seed=seed)
         good, problems = np.flatnonzero(fits.converged), []
         if len(good) < count:

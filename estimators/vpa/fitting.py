@@ -35,9 +35,11 @@ class _Curve(NamedTuple):
     """A stock-recruit curve that was fitted to a tuned population.
 
     Attributes:
-        minimum: Its position is log R0 and log CR.
+        minimum: Where the curve's search ended. Its position is log R0 and log CR, the compensation
+            ratio.
+        box: The bounds of that search.
         expected: The curve's log recruits in each year of the analysis.
-        sd: That of the estimated log recruits about it.
+        sd: The sd of the estimated log recruits about the curve.
     """
 
     minimum: Minimum
@@ -59,13 +61,17 @@ def fit_vpa(estimator: VpaAssumptions, observations: Observations, weights: Arra
     """Fit one data set inside compiled code. Its history is NaN outside the analysed years.
 
     Args:
-        weights: Of the year classes that the curve is fitted to, which a bootstrap varies.
+        weights: The weight of each year class in the fit of the curve, which a bootstrap varies.
     """
     return _fit(VpaObjective(estimator, observations), START, weights)
 
 
 def fit_vpa_from(estimator: VpaAssumptions, replicate: tuple[Observations, Scalar]) -> Fit:
-    """Fit one data set inside compiled code, from a log F at which every tuned age starts."""
+    """Fit one data set inside compiled code, from a chosen start.
+
+    Args:
+        replicate: The data set, and the log F from which every tuned age starts.
+    """
     observations, log_f = replicate
     return _fit(VpaObjective(estimator, observations), log_f, 1.0)
 
@@ -76,7 +82,11 @@ def curve_years(estimator: VpaAssumptions, years: range) -> slice:
 
 
 def _fit(objective: VpaObjective, log_f: ArrayLike, weights: ArrayLike) -> Fit:
-    """Tune and fit a curve. Then do both again, with any last recruits shrunk towards that."""
+    """Tune the VPA from `log_f` at every tuned age, and fit a stock-recruit curve to the result.
+
+    If the last recruits are to be shrunk, both are then done again with those recruits drawn
+    towards the first curve. `weights` are those of the year classes in the fit of the curve.
+    """
     estimator, year_count = objective.estimator, len(objective.years)
     shrunk_years = estimator.unreliable_years - estimator.replaced_years
     is_shrunk = np.arange(year_count) >= year_count - shrunk_years
@@ -84,7 +94,10 @@ def _fit(objective: VpaObjective, log_f: ArrayLike, weights: ArrayLike) -> Fit:
     def one_round(
         carried: tuple[Array, _Shrinking], _: None
     ) -> tuple[tuple[Array, _Shrinking], _Round]:
-        """Tune the VPA, refit its curve, and shrink the next round's recruits towards that."""
+        """Tune the VPA, refit its curve, and shrink the next round's recruits towards that.
+
+        `carried` passes from round to round: the log F to start from, and the prior on recruits.
+        """
         tuning, box, shrinkage = _tuned(objective, *carried)
         curve = _fitted_curve(objective, tuning.position, weights)
         precision = jnp.where(is_shrunk, 1 / (curve.sd**2 + VARIANCE_FLOOR), 0.0)
@@ -146,7 +159,11 @@ def _result(objective: VpaObjective, last: _Round, evaluations: Array, is_shrunk
 def _tuned(
     objective: VpaObjective, start: Array, shrinking: _Shrinking
 ) -> tuple[Minimum, Box, Scalar]:
-    """Return the last year's log F that fits best, its bounds, and its penalty for shrinkage."""
+    """Search for the last year's log F that best fits the indices, with any shrinking of recruits.
+
+    Returns:
+        Where the search ended, its bounds, and the part of its objective that is due to shrinkage.
+    """
 
     def shrinkage(log_f: Array) -> Scalar:
         recruits = objective.population(log_f).numbers[:, 0]
@@ -222,6 +239,7 @@ def _curve_limits(estimator: VpaAssumptions, recruits: ByYear) -> Float[Array, "
     """Return the lower bounds, the starts and the upper bounds of log R0 and log CR."""
 
     def limits(treatment: Parameter, least: ArrayLike, start: ArrayLike, most: ArrayLike) -> Array:
+        """Return the lower bound, start and upper bound: the user's, or else these defaults."""
         lower, upper = treatment.bounds(least)
         upper = jnp.where(jnp.isinf(upper), jnp.maximum(most, lower), upper)
         return jnp.array([lower, start if treatment.start is None else treatment.start, upper])

@@ -17,8 +17,9 @@ from operating_models.observation.windows import window
 START = np.log(0.3)  # the log F from which tuning starts
 # A prior this wide about the start gives a minimum even to a cohort that no index sees.
 _WEAK_SD = 10.0
-# In place of no catch, as a share of the largest. It gives an F of all but zero.
-_PASSES = 2  # one is exact where the unlanded ages are the youngest of all fleets
+# Passes that find the F of unlanded ages. One is exact where those are the youngest of all fleets.
+_PASSES = 2
+# Stands in for a catch of zero, as a share of the largest catch. It gives an F of all but zero.
 _LEAST_CATCH = 1e-12
 # The same in the last year, where it must leave room for a cohort of any size at a possible F.
 _LEAST_LAST_CATCH = 1e-5
@@ -116,6 +117,7 @@ class VpaObjective(eqx.Module):
         return self._by_deaths(fishing - unlanded_f.sum(axis=1)) + unlanded_f
 
     def _by_deaths(self, fishing: Table) -> Float[Array, "year fleet age"]:
+        """Return total F divided among the fleets in proportion to their `deaths` at each age."""
         total = self.deaths.sum(axis=1, keepdims=True)
         return fishing[:, None] * self.deaths / jnp.where(total == 0, 1.0, total)
 

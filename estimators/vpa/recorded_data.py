@@ -25,7 +25,10 @@ class _Tuning(NamedTuple):
 def for_vpa(
     data: StockData, first_year: int | None = None, last_year: int | None = None
 ) -> StockData:
-    """Return the years with catches at age, with each aged survey as an index for each age."""
+    """Return the data over the years with catches at age, as a VPA is tuned to them.
+
+    A survey that has an age composition becomes one index of numbers for each of its ages.
+    """
     indexed = [index.survey for index in data.indices]
     check_all_ages_sampled(
         data.stock, data.observations, [*data.stock.fleet_names, *indexed], "a VPA"
@@ -120,7 +123,11 @@ def _aged_years(data: StockData, first_year: int | None, last_year: int | None) 
 
 
 def _by_age(stock: Stock, total: _Tuning, sample: AgeComposition) -> list[_Tuning]:
-    """Return an index of numbers for each age. They follow the sample, and add up to the total."""
+    """Split a survey's `total` index into an index of numbers for each age of its `sample`.
+
+    The numbers are in the sample's proportions, and make up the total in the survey's own unit. A
+    zero becomes NaN, since it has no log.
+    """
     survey, ages = total.survey, sample.ages
     shares = _in_years(stock.years, sample, sample.proportions)
     weight = stock.weight if survey.weight is None else survey.weight
@@ -155,9 +162,10 @@ def _sds_by_age(
     shares: Float[np.ndarray, "year age"],
     sizes: Float[np.ndarray, " year"],
 ) -> list[Float[np.ndarray, " year"]]:
-    """Return each age's yearly sds: the total's, with that of sampling the age's usual share p.
+    """Return each age's yearly sds, which add the error of sampling ages to the total's `sd`.
 
-    `variance = sd^2 + log(1 + (1 - p) / (n p))`, for a sample of n fish.
+    `variance = sd^2 + log(1 + (1 - p) / (n p))`, for a sample of n fish in which the age has a mean
+    share p over the years.
     """
     usual = np.nansum(shares / np.nansum(shares, axis=1, keepdims=True).clip(min=1e-300), axis=0)
     usual = (usual / usual.sum().clip(min=1e-300)).clip(min=1e-300)

@@ -57,7 +57,10 @@ class VpaSettings(EstimatorSettings):
         return super().build(stock)
 
     def for_simulated_data(self) -> dict[str, Any]:
-        """Return the changes for the stock that a fit saves, which has only the analysed years."""
+        """Return the keys to remove in the studies that a fit writes, each with None.
+
+        The stock that a fit saves already has only the analysed years.
+        """
         return {"first_year": None, "last_year": None}
 
     @classmethod
@@ -65,7 +68,7 @@ class VpaSettings(EstimatorSettings):
         return "tuned backward calculation"
 
     def idle(self, data: Observations | Monitoring) -> Reasons:
-        """Return why each key that would change nothing is idle."""
+        """Return each key that would change nothing with the other settings, and the reason."""
         reasons = super().idle(data)
         if self.linked_years == 1:
             reasons["link_sd"] = "linked_years is 1"
@@ -78,7 +81,7 @@ class VpaSettings(EstimatorSettings):
     def unfitted(
         self, data: Observations | Monitoring | StockData, fleets: Sequence[str]
     ) -> Reasons:
-        """Return why the ages of each survey are not fitted."""
+        """Return the key of each survey's ages, with the reason why a VPA does not fit them."""
         surveys = {ages.source for ages in data.compositions} - {*fleets}
         return {f"ages.{name}": "a VPA uses only the ages of catches" for name in surveys}
 
@@ -88,6 +91,7 @@ class VpaSettings(EstimatorSettings):
 
     @classmethod
     def translated(cls, table: Mapping[str, Any], curve: object) -> dict[str, Any]:
+        """Return a table of settings with any steepness turned into a compensation ratio."""
         return with_compensation_ratio(table, curve)
 
     @classmethod

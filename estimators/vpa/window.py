@@ -15,15 +15,16 @@ _Series = TypeVar("_Series", Index, AgeComposition)
 
 
 def moving_window(
-    estimator: VpaAssumptions, data: Observations, last_year: int, shift: int
+    estimator: VpaAssumptions, data: Observations, first_end: int, shift: int
 ) -> tuple[VpaAssumptions, Observations]:
     """Return the estimator and a batch of data for an assessment `shift` years after the first.
 
-    The first ended in `last_year`. The window drops as many early years as it gains, and keeps the
-    first assessment's labels for its years, so that the fit need not be compiled again.
+    The first assessment of the closed loop ended in `first_end`. The window drops as many early
+    years as it gains, and keeps the first assessment's labels for its years, so that the fit need
+    not be compiled again.
     """
     stock = estimator.stock
-    labels = range(estimator.years_of(data)[0], last_year + 1)
+    labels = range(estimator.years_of(data)[0], first_end + 1)
     years = range(labels.start + shift, labels.stop + shift)
     rows = np.array(years) - stock.years[0]
     moved = jax.tree.unflatten(
@@ -31,6 +32,7 @@ def moving_window(
     )
 
     def inside(series: _Series) -> _Series:
+        """Return an index or a composition over the window, masked where it has no such year."""
         positions = np.array(years) - series.first_year
         cut = jax.tree.map(lambda table: table[:, positions.clip(0, table.shape[1] - 1)], series)
         observed = cut.observed & np.isin(years, series.years)

@@ -18,9 +18,10 @@ Deaths = Float[Array, "year fleet age"]
 
 
 def with_oldest_ages_filled(deaths: Deaths, stock: Stock, rows: slice) -> Deaths:
-    """Return the deaths with each such zero replaced by the catch expected of its cohort.
+    """Return the deaths with each zero at the two oldest ages replaced by its expected catch.
 
-    The fleets share it as they usually share that age, and are then scaled back to their totals.
+    The fleets share that catch as they usually share the age. Each fleet's deaths at all ages are
+    then scaled so that its total for the year is as recorded.
 
     Args:
         rows: Where the years of `deaths` lie among the stock's.
@@ -44,7 +45,11 @@ def with_oldest_ages_filled(deaths: Deaths, stock: Stock, rows: slice) -> Deaths
 
 
 def _expected_catch(catch: Float[Array, "year age"], column: int) -> Float[Array, " year"]:
-    """Return nearby years' catch at this age, times the cohort's relative catch when younger."""
+    """Return the catch that each year would be expected to have at the age in this `column`.
+
+    It is the mean catch of that age in nearby years, times the strength of the cohort: its catch at
+    younger ages, over that of the cohorts of nearby years.
+    """
     years = np.arange(len(catch))
     weights = np.exp(-np.abs(years[:, None] - years) / _NEARBY_YEARS)
     nearby = (weights / weights.sum(axis=1, keepdims=True)) @ catch
@@ -60,5 +65,5 @@ def _expected_catch(catch: Float[Array, "year age"], column: int) -> Float[Array
 
 
 def _ratio(part: Array, whole: Array) -> Array:
-    """Return `part / whole`, or 0 where both are."""
+    """Return `part / whole`, taking 0 / 0 as 0."""
     return part / jnp.where(whole == 0, 1.0, whole)

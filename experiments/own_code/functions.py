@@ -23,8 +23,11 @@ class OwnFunction:
     """A user's function, with its source, so that a worker needs only the files that it reads.
 
     Attributes:
+        file: The file's path, as the study file gives it.
+        name: The function's name.
+        source: The text of the whole file.
         folder: Where the file is.
-        reading: Tells one reading of a study from the next, which runs the file afresh.
+        reading: A token that differs each time a study is loaded, so that the file is run afresh.
     """
 
     file: str
@@ -35,7 +38,10 @@ class OwnFunction:
 
     @classmethod
     def named(cls, text: str, path_of: Callable[[str], Path], reading: str) -> "OwnFunction":
-        """Read the file that `path_of` finds, and run it."""
+        """Return the function that a `text` such as "file.py:name" names, after running its file.
+
+        `path_of` finds that file, from its path as the study gives it.
+        """
         file, _, name = text.rpartition(":")
         if not file.endswith(".py"):
             raise InputError(f'{text!r} must be "file.py:function"')
@@ -53,7 +59,7 @@ class OwnFunction:
 
     @property
     def study_folder(self) -> Path | None:
-        """Return the folder from which the path `file` leads to it."""
+        """The folder that `file` is relative to, or the file's own if that cannot be told."""
         if self.folder is None or Path(self.file).is_absolute() or ".." in Path(self.file).parts:
             return self.folder
         return (self.folder / "any").parents[len(Path(self.file).parts) - 1]
@@ -74,7 +80,10 @@ class OwnFunction:
 
 
 def files_read(folder: Path) -> dict[str, str]:
-    """Return the digests of the files that the running study's code needs, by relative path."""
+    """Return the hashes of the files that the user's code has read or named, by path from `folder`.
+
+    They are those of the study whose function was called last in this process, if any was.
+    """
     return _latest[0].labelled(folder) if _latest else {}
 
 

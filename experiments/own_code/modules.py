@@ -23,7 +23,12 @@ _lock = threading.RLock()
 
 
 class OwnModules:
-    """A file that has been run, with the user's modules that it has imported for itself."""
+    """A user's file that has been run, with the modules of theirs that it has imported.
+
+    Attributes:
+        main: The file itself, as a module.
+        reads: The record of the files that its code reads.
+    """
 
     def __init__(self, file: str, source: str, folder: Path | None, reads: Reads) -> None:
         self.reads, self._folder = reads, folder or Path.cwd()

@@ -60,7 +60,7 @@ class Reads:
             if (text, folder) not in self._seen:
                 self._seen.add((text, folder))
                 with contextlib.suppress(OSError):
-                    self._named(text, folder, folder)
+                    self._add_named(text, folder, folder)
         _recording.append((self, folder))
         try:
             yield
@@ -76,7 +76,10 @@ class Reads:
             }
 
     def note(self, event: str, arguments: tuple[Any, ...], folder: Path) -> None:
-        """Take in one of Python's audit events."""
+        """Record the files that one of Python's audit events opens, lists or names in a command.
+
+        `arguments` are the event's, and `folder` is that of the user's file which is running.
+        """
         first = _text(arguments[0])
         if event == "open" and first:
             if arguments[2] & (os.O_WRONLY | os.O_CREAT | os.O_TRUNC):
@@ -86,17 +89,21 @@ class Reads:
         elif event in ("os.listdir", "os.scandir") and first:
             self._add(Path(first), folder)
         elif event in ("sqlite3.connect", "ctypes.dlopen", "os.system"):
-            self._named(first, Path(), folder)
+            self._add_named(first, Path(), folder)
         elif event == "subprocess.Popen":
             working = _text(arguments[2])
             command = arguments[1] if isinstance(arguments[1], list | tuple) else [arguments[1]]
             for text in map(_text, [arguments[0], *command]):
-                self._named(text, Path(working), folder)
+                self._add_named(text, Path(working), folder)
             if working:
                 self._add_folder(Path(working), folder)
 
-    def _named(self, text: str, base: Path, folder: Path) -> None:
-        """Note whatever `text` may name, from `base` or from the `folder` of the user's file."""
+    def _add_named(self, text: str, base: Path, folder: Path) -> None:
+        """Record every file or folder that any word or quoted string in `text` may name.
+
+        A name is looked for in `base`, in the `folder` of the user's file, and in the working
+        folder.
+        """
         quoted = {name for pair in _QUOTED.findall(text) for name in pair if name}
         quoted |= {text, text.rpartition("=")[2]} if 0 < len(text) < 4000 else set()
         words = {word for word in _WORD.findall(text) if re.search("[A-Za-z]", word)}
@@ -133,11 +140,14 @@ class Reads:
             self._scanned.add(key)
             is_short = os.access(whole, os.R_OK) and whole.stat().st_size < _LONGEST_SCRIPT
             if is_short and b"\0" not in (text := whole.read_bytes()):
-                self._named(text.decode(errors="replace"), whole.parent, folder)
+                self._add_named(text.decode(errors="replace"), whole.parent, folder)
 
 
 def are_current(labelled: Iterable[tuple[str, str]], folder: Path) -> bool:
-    """Return whether the digests of `Reads.labelled` hold, for a study that is now in `folder`."""
+    """Return whether every recorded file is unchanged, for a study that is now in `folder`.
+
+    `labelled` has each file's label and digest, as `Reads.labelled` gives them.
+    """
     for label, digest in labelled:
         start = Path() if label.startswith(_WORKING) else folder
         if _digest_of(start / label.removeprefix(_WORKING)) != digest:
@@ -146,7 +156,7 @@ def are_current(labelled: Iterable[tuple[str, str]], folder: Path) -> bool:
 
 
 def _digest_of(path: Path) -> str:
-    """Return the hash of a file's contents, or of the names of a folder's files."""
+    """Return the hash of a file's contents or of a folder's file names, or else "missing"."""
     try:
         if path.is_dir():
             names = sorted(entry.name for entry in path.iterdir() if entry.is_file())

@@ -24,9 +24,14 @@ _WHOLE = range(1)  # stands for the replicates of a job that has none
 class Store(Outputs):
     """Keeps the outputs of jobs in the `folder` that a run has claimed, or else in memory.
 
+    A chunk is one job's saved output. Any that is damaged or out of date is deleted on opening,
+    with a warning, so that its work is done again.
+
     Args:
-        code: A hash of the software, a user's code and the device. Outputs with another are redone.
-        study_folder: Where a user's code lies. All outputs go if a file that it read has changed.
+        code: A hash of the software, a user's code and the device. A chunk with another is out of
+            date.
+        study_folder: Where a user's code lies. All chunks are out of date if a file that it read
+            has changed.
     """
 
     def __init__(self, folder: Path | None, code: str, study_folder: Path = Path()) -> None:
@@ -58,7 +63,10 @@ class Store(Outputs):
                     path.unlink()
 
     def missing(self, jobs: list[Job]) -> list[Job]:
-        """Return the work of `jobs` that is not yet done. Iterating then gives their outputs."""
+        """Return the jobs that are still to do, each cut to replicates that are not yet done.
+
+        From then on, iterating over the store gives the outputs that have these jobs' names.
+        """
         self._names, left = list(dict.fromkeys(job.name for job in jobs)), []
         done = {name: {*itertools.chain(*self._held[_digest(name)])} for name in self._names}
         for job in jobs:
@@ -67,11 +75,14 @@ class Store(Outputs):
             ):
                 if not is_done:
                     rows = list(numbers)
-                    left.append(_cut(job, range(rows[0], rows[-1] + 1)))
+                    left.append(_with_replicates(job, range(rows[0], rows[-1] + 1)))
         return left
 
     def add(self, job: Job, output: object, inputs: dict[str, str] | None = None) -> None:
-        """Keep an output, with any `inputs` of a user's code. A file appears only once whole."""
+        """Keep a job's output. Its file appears only once it is whole.
+
+        `inputs` has the hashes of any files that a user's code read to make it, by path.
+        """
         rows, digest = job.replicates or _WHOLE, _digest(job.name)
         if self._folder is not None:
             path = self._folder / f"{self._code}-{digest}-{rows.start}-{rows.stop}.zip"
@@ -97,7 +108,10 @@ class Store(Outputs):
 
 
 def saved_chunks(folder: Path) -> dict[Path, re.Match[str]]:
-    """Return a folder's saved outputs in order of replicate, with the parts of their names."""
+    """Return the paths of a folder's saved outputs, in order of replicate, with their names' parts.
+
+    The parts are the hashes `code` and `job`, and the `start` and `stop` of the replicates.
+    """
     chunks = [
         (path, match)
         for path in (folder / CHUNKS).glob("*")
@@ -110,7 +124,7 @@ def _digest(name: str) -> str:
     return hashlib.sha256(name.encode()).hexdigest()[:16]
 
 
-def _cut(job: Job, replicates: range) -> Job:
+def _with_replicates(job: Job, replicates: range) -> Job:
     """Return the job for only these `replicates`, if it has any."""
     if job.replicates is None:
         return job

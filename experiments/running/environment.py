@@ -17,7 +17,7 @@ import operating_models  # noqa: F401 - sets JAX's flags before its first comput
 from experiments import PACKAGES
 
 _NUMERICAL = ("jax", "jaxlib", "equinox", "blackjax", "jaxopt")
-_LARGEST_CACHE = 2_000_000_000
+_LARGEST_CACHE = 2_000_000_000  # bytes
 
 
 @functools.cache
@@ -38,7 +38,11 @@ def source_files() -> list[Path]:
 
 @functools.cache
 def use_compilation_cache() -> Path | None:
-    """Keep compiled code in a private folder, unless JAX already has one or it is switched off."""
+    """Have JAX keep compiled code in a private folder, and return that folder.
+
+    It returns None, and changes nothing in JAX, if JAX already has a folder, if `JAXMSE_CACHE` is
+    "off", or if the folder cannot safely be used.
+    """
     given = os.environ.get("JAXMSE_CACHE")
     if given == "off" or jax.config.values["jax_compilation_cache_dir"]:
         return None

@@ -50,10 +50,10 @@ class Job:
 def chunked(
     function: Callable[..., Any], named: Mapping[str, tuple[Any, ...]], total: int, size: int
 ) -> list[Job]:
-    """Return jobs of up to `size` replicates, until each name has its `total`.
+    """Divide `total` replicates into jobs of up to `size`, for each named piece of work.
 
-    `named` has, for each name, the arguments of `function` that come before the replicates.
-    Every name's first chunk leads, so that workers compile different code at once.
+    `named` has, for each name, the arguments of `function` that come before the replicates. Every
+    name's first job comes before all the others, so that workers compile different code at once.
     """
     chunks = [range(total)[start : start + size] for start in range(0, total, size)]
     return [
@@ -91,15 +91,15 @@ class Study(abc.ABC):
         cautions: What else the report must say, such as the cautions of a fit that it starts from.
         alarms: Reasons not to trust such a fit.
         digests: By name, hashes of inputs that are not files.
-        own_code: Changes with the user's code that it names. Empty if there is none.
+        own_code: Text that changes whenever the user's code that it names does. Empty without any.
         folder: The folder of its file, if it has one.
-        stated: The parts of each key that its file and the user's options give a value.
-        reloaded: Makes it again, with other values for some such keys. None if it cannot be.
+        stated: Each key to which its file or the user's options give a value, split at its dots.
+        reloaded: Makes the study again, with other values for some keys. None if it cannot be.
     """
 
     has_replicates = True
     resumes = True  # from the saved outputs of its jobs
-    stops_early = False  # at a Monte Carlo error
+    stops_early = False  # once its Monte Carlo error is small enough
     separator = "/"  # between the levels in a scenario's name
     part, within = "scenario", "a scenario, or a level of a factor"  # as messages name them
     changes: Mapping[str, dict[str, Any]] = MappingProxyType({})
@@ -122,11 +122,14 @@ class Study(abc.ABC):
         return importlib.import_module(type(self).__module__.rpartition(".")[0] + ".report")
 
     def heirs(self) -> list[tuple[dict[str, Any], dict[str, Any]]]:
-        """Return, for each scenario, the settings that it gives itself and all that it has."""
+        """Return a pair for each scenario: the settings that it gives itself, and all that it has.
+
+        They show whether a change to the shared settings would be inherited by any scenario.
+        """
         return [(self.changes.get(name, {}), every) for name, every in self.scenarios.items()]
 
     def first_jobs(self) -> list[Job]:
-        """Return any work that `jobs` depend on."""
+        """Return any work, such as tuning, that must be done before `jobs`."""
         return []
 
     def learn(self, outputs: list[Any]) -> None:
@@ -154,5 +157,8 @@ class Study(abc.ABC):
         """
 
     def monte_carlo_error(self, tables: dict[str, Any]) -> float:
-        """Return the largest error of its main results, or NaN, if it `stops_early`."""
+        """Return the largest Monte Carlo error of its main results, or NaN if that is unknown.
+
+        Only a study that `stops_early` needs this.
+        """
         raise NotImplementedError

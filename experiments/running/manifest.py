@@ -26,7 +26,10 @@ _RESULT_SUFFIXES = (".csv", ".parquet", ".nc", ".html")
 
 
 def describe(study: Study, device: str) -> dict[str, Any]:
-    """Return the manifest of a run. It holds no absolute path that the study file does not."""
+    """Return the manifest of a run: its settings, seed, input hashes, versions and device.
+
+    It holds no absolute path that the study file does not.
+    """
     header = study.header
     return {
         "format_version": FORMAT_VERSION,
@@ -56,7 +59,10 @@ def describe(study: Study, device: str) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def claimed(folder: Path, manifest: dict[str, Any]) -> Iterator[None]:
-    """Hold `folder` against other runs, once sure that this one would lose nothing in it."""
+    """Lock `folder` against other runs, once sure that this one would overwrite no other results.
+
+    Half-written files are deleted, and so are any saved chunks (outputs of jobs) with no manifest.
+    """
     for name in (CHUNKS, "figures"):
         within(folder, f"{name}/any")
     with blaming_disk(folder):
@@ -73,7 +79,7 @@ def claimed(folder: Path, manifest: dict[str, Any]) -> Iterator[None]:
     try:
         _check_folder(folder, manifest)  # again, since another run may have just ended
         # Without their settings, saved chunks could be of anything.
-        unknown = [] if _progress(folder) else saved_chunks(folder)
+        unknown = [] if _chunks_manifest(folder) else saved_chunks(folder)
         with blaming_disk(folder):
             for path in unknown:
                 path.unlink()
@@ -85,7 +91,10 @@ def claimed(folder: Path, manifest: dict[str, Any]) -> Iterator[None]:
 
 @contextlib.contextmanager
 def saving(folder: Path) -> Iterator[None]:
-    """Mark a claimed folder while its results are written, so that it is known if this stops."""
+    """Mark a claimed folder while its results are written.
+
+    If the run stops meanwhile, the mark tells the next one that the files there are jaxmse's own.
+    """
     with replacing(folder / _SAVING):
         pass
     yield
@@ -95,11 +104,11 @@ def saving(folder: Path) -> Iterator[None]:
 
 def earlier_manifests(folder: Path) -> list[dict[str, Any]]:
     """Return the manifest of any saved chunks, and then that of any finished results."""
-    return _progress(folder) + _finished(folder)
+    return _chunks_manifest(folder) + _results_manifest(folder)
 
 
 def record_progress(folder: Path, manifest: dict[str, Any]) -> None:
-    """Say what the saved chunks are of, before there are any."""
+    """Save a run's manifest in its folder of chunks, so that a later run knows what they are of."""
     with replacing(folder / CHUNKS / MANIFEST) as path:
         path.write_text(json.dumps(manifest | {"tables": {}}), encoding="utf-8")
 
@@ -109,7 +118,7 @@ def recorded_replicates(folder: Path) -> int:
     return max((manifest["replicates"] for manifest in earlier_manifests(folder)), default=0)
 
 
-def _progress(folder: Path) -> list[dict[str, Any]]:
+def _chunks_manifest(folder: Path) -> list[dict[str, Any]]:
     """Return the manifest of the folder's saved chunks, in a list that is empty without any."""
     try:
         return [read_manifest(folder / CHUNKS)] if saved_chunks(folder) else []
@@ -117,7 +126,7 @@ def _progress(folder: Path) -> list[dict[str, Any]]:
         return []
 
 
-def _finished(folder: Path) -> list[dict[str, Any]]:
+def _results_manifest(folder: Path) -> list[dict[str, Any]]:
     """Return the manifest of the folder's results, in a list that is empty without any."""
     return [read_manifest(folder)] if (folder / MANIFEST).exists() else []
 
@@ -127,9 +136,10 @@ def _check_folder(folder: Path, manifest: dict[str, Any]) -> None:
     # An unfinished run can lose only the replicates that it has saved.
     saved = max((int(parts["stop"]) for parts in saved_chunks(folder).values()), default=0)
     earlier_runs = [
-        begun | {"replicates": min(saved, begun["replicates"])} for begun in _progress(folder)
+        begun | {"replicates": min(saved, begun["replicates"])}
+        for begun in _chunks_manifest(folder)
     ]
-    for earlier in (earlier_runs := earlier_runs + _finished(folder)):
+    for earlier in (earlier_runs := earlier_runs + _results_manifest(folder)):
         if losses := list(_losses(earlier, json.loads(json.dumps(manifest)))):
             listed = "".join(f"\n  {line}" for line in losses[:10])
             raise InputError(
@@ -179,7 +189,7 @@ def _changed_inputs(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
 
 
 def _is_among(hashes: dict[str, str], name: str, digest: str) -> bool:
-    """Return whether a file is among the `hashes` unchanged, even if it has been moved."""
+    """Return whether an input of this name and `digest` is among the `hashes`, even if moved."""
     if name in hashes:
         return hashes[name] == digest
     return (_file_of(name), digest) in {(_file_of(key), other) for key, other in hashes.items()}
@@ -191,7 +201,10 @@ def _file_of(name: str) -> str:
 
 
 def _hashes(files: tuple[Path, ...], folder: Path | None) -> dict[str, str]:
-    """Return each file's hash, by its path from the study's `folder` or its last two parts."""
+    """Return each file's hash, by its path from the study's `folder`.
+
+    A file outside that is named by its own folder and name. A name that is taken gains a "+".
+    """
     hashes: dict[str, str] = {}
     start = (folder or Path()).resolve()
     for path in files:

@@ -15,7 +15,10 @@ _NEW_OBJECTS = 200_000
 
 
 def tune_process() -> None:
-    """Make garbage collection rarer and JAX's records shorter. Call it before importing JAX."""
+    """Save time by collecting garbage less often, and by having JAX record shorter tracebacks.
+
+    Call it before importing JAX.
+    """
     gc.set_threshold(_NEW_OBJECTS)
     atexit.register(gc.freeze)
     # Compiled code then records the line that each operation came from, and not its callers too.
@@ -23,7 +26,7 @@ def tune_process() -> None:
 
 
 def end_programs(spared: Collection[int] = ()) -> None:
-    """Kill the programs that this process has started, and theirs, but for the ids in `spared`."""
+    """Kill this process's children and their descendants, but for the child ids in `spared`."""
     import psutil
 
     for child in psutil.Process().children():

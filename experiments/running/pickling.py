@@ -27,4 +27,5 @@ class _Pickler(cloudpickle.Pickler):
 
 
 def _blank(kind: type) -> object:
+    """Return an object of this class without running its `__init__`, for pickle to fill in."""
     return object.__new__(kind)

@@ -38,6 +38,7 @@ from operating_models.engine.xla_options import Purpose, compiler_options
 
 _KNOWN = (*experiments.PACKAGES, "builtins", "copyreg", "equinox", "numpy")
 _DAYS_UNUSED = 30
+_CHECKSUM_BYTES = 32  # of the SHA-256 hash with which a kept file starts
 
 
 def keep_programs() -> None:
@@ -59,7 +60,11 @@ def keep_programs() -> None:
 def run_kept(
     folder: Path, code: str, program: Program, purpose: Purpose, arrays: list[ArrayOrNone]
 ) -> PyTree:
-    """Return the `program`'s result. It is traced only if `folder` lacks it."""
+    """Return the `program`'s result. It is traced only if `folder` lacks it.
+
+    `code` identifies jaxmse's source and the versions of its libraries. Once a user's file has run
+    in this process, the folder is not used.
+    """
     # A user's file can patch any module.
     if not functions.any_has_run():
         leaves, structure = jax.tree.flatten(arrays)
@@ -76,7 +81,12 @@ def _kept_program(
     identity: tuple[str, str, Program, PyTreeDef],
     shapes: tuple[ShapedArray, ...],
 ) -> Callable[[list[jax.Array]], PyTree] | None:
-    """Return a program from `folder`, saving it first if it is new. None if it cannot be kept."""
+    """Return a program from `folder`, saving it first if it is new. None if it cannot be kept.
+
+    Args:
+        identity: The hash of the code, JAX's settings, the program, and the structure of its list
+            of arrays. With the `shapes` of those arrays, they name its file.
+    """
     # The hash is of the files, which must therefore be what this process imported.
     if any(path.stat().st_mtime >= experiments.IMPORTED_AT for path in source_files()):
         return None
@@ -116,7 +126,10 @@ def _traced(program: Program, structure: PyTreeDef, shapes: tuple[ShapedArray, .
 
 
 class _Speller(pickle.Pickler):
-    """Writes a value whole, and refuses any that refers to code which `code_of` does not cover."""
+    """Pickles a value for hashing, and refuses one with code from outside jaxmse and its libraries.
+
+    A change to such code would not change the hash that `code_of` gives.
+    """
 
     def reducer_override(self, value: object) -> Any:
         if isinstance(value, jax.tree_util.PyTreeDef):
@@ -144,7 +157,8 @@ def _read(path: Path) -> bytes | None:
         path.touch()
     except OSError:
         return None
-    return whole[32:] if whole[:32] == hashlib.sha256(whole[32:]).digest() else None
+    checksum, contents = whole[:_CHECKSUM_BYTES], whole[_CHECKSUM_BYTES:]
+    return contents if checksum == hashlib.sha256(contents).digest() else None
 
 
 def _write(path: Path, contents: bytes) -> None:

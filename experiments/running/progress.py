@@ -37,7 +37,13 @@ class _Activity(ProgressColumn):
 def tracked(
     finished: Iterable[tuple[Job, Output]], done: int, total: int, shown: bool
 ) -> Iterator[tuple[Job, Output]]:
-    """Pass on jobs and their outputs as they finish, showing progress on standard error."""
+    """Pass on jobs and their outputs as they finish, showing progress on standard error.
+
+    Args:
+        done: The work that was finished before these jobs, as a sum of jobs' sizes.
+        total: All the work, in the same unit.
+        shown: Whether to show anything.
+    """
     console = Console(stderr=True, quiet=not shown, highlight=False)
     columns = (
         BarColumn(),
@@ -46,16 +52,16 @@ def tracked(
         TextColumn("{task.description}"),
         _Activity(),
     )
-    last_line, opening = -_SECONDS_BETWEEN_LINES, "resuming" if done else "compiling"
+    last_line, first_words = -_SECONDS_BETWEEN_LINES, "resuming" if done else "compiling"
     recent: deque[tuple[float, int]] = deque(maxlen=_RECENT_JOBS)
     has_bar = shown and console.is_terminal
     with (
         making_way() if has_bar else contextlib.nullcontext(),
         Progress(*columns, console=console, disable=not has_bar) as bar,
     ):
-        task = bar.add_task(opening, total=total, completed=done)
+        task = bar.add_task(first_words, total=total, completed=done)
         if not console.is_terminal:
-            console.print(f"{done}/{total} done, {opening}")
+            console.print(f"{done}/{total} done, {first_words}")
         for job, output in finished:
             now = time.monotonic()
             done += job.size
@@ -71,7 +77,10 @@ def tracked(
 
 
 def _remaining(recent: deque[tuple[float, int]], total: int) -> str:
-    """Describe the time left, from the pace of recent jobs so that compiling soon drops out."""
+    """Describe the time left, from the pace of recent jobs so that compiling soon drops out.
+
+    `recent` has the time at which each of those finished, and the work that was done by then.
+    """
     (then, before), (now, done) = recent[0], recent[-1]
     if done == total:
         return "finished"

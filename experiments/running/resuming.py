@@ -1,4 +1,8 @@
-"""Resuming a folder with its own settings, where a default has changed since it was begun."""
+"""Resuming a folder with its own settings, where a default has changed since it was begun.
+
+A layer is a part of a study file that gives settings: the shared tables, one scenario, or one level
+of a factor. It is named by the first parts of its keys.
+"""
 
 import itertools
 import json
@@ -20,7 +24,8 @@ _MOST_NAMED = 8
 def with_saved_settings(study: Study, folder: Path) -> Study:
     """Return the study with the folder's value of each default that has since changed.
 
-    It is returned as it is if the user has changed anything, so that the folder refuses it.
+    The study is returned as it is if the user has changed anything, or if the old values cannot all
+    be restored. The folder then refuses it.
     """
     earlier = earlier_manifests(folder)
     if not earlier or study.reloaded is None:
@@ -54,7 +59,15 @@ def with_saved_settings(study: Study, folder: Path) -> Study:
 
 @dataclass
 class _SavedSettingsSearch:
-    """The `study` as it is with the values `kept` so far, and the changes that are `left`."""
+    """A search for the values to add to a study so that it has the settings of an earlier run.
+
+    Attributes:
+        earlier: That run's manifest.
+        study: The study with the values that have been kept so far.
+        reloaded: Makes the study again, with other values for some keys.
+        left: The settings in which `study` still differs from the earlier run.
+        kept: The values that have been added, by their keys in the study file.
+    """
 
     earlier: dict[str, Any]
     study: Study
@@ -63,7 +76,10 @@ class _SavedSettingsSearch:
     kept: dict[Key, Any] = field(default_factory=dict)
 
     def keep(self, values: dict[Key, Any], layer: Key) -> None:
-        """Give a layer those of the `values` that upset none of its scenarios."""
+        """Add the `values` to a layer, if that removes some differences and makes no new one.
+
+        If some of them make a new difference, the rest are tried without those.
+        """
         if not values:
             return
         try:

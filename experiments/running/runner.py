@@ -84,8 +84,8 @@ def run_loaded(loaded: Study, out: str | Path | None, options: Options) -> Resul
         kept_in = folder if loaded.resumes else None
         code = _with_own_code(code_of(options.device), loaded.own_code)
         store = Store(kept_in, code, loaded.folder or Path())
-        is_own_here = workers == 1 and any_has_run()
-        with ending_programs() if is_own_here else contextlib.nullcontext(), runner as run:
+        runs_user_code_here = workers == 1 and any_has_run()
+        with ending_programs() if runs_user_code_here else contextlib.nullcontext(), runner as run:
             manifest |= _in_rounds(loaded, options, kept_in, store, run)
         with saving(folder) if folder else contextlib.nullcontext():
             with activity("making tables"):
@@ -118,7 +118,11 @@ def _chunk_size(options: Options) -> int:
 def _in_rounds(
     loaded: Study, options: Options, folder: Path | None, store: Store, run: Runner
 ) -> dict[str, Any]:
-    """Do the work, in one round unless it can stop early, and return its manifest."""
+    """Run all the study's jobs, and return the manifest of what was done.
+
+    With a target `mc_se`, replicates are added in rounds until the Monte Carlo error meets it or
+    the study's own number is reached. The manifest then says under "stopping" whether it was met.
+    """
     most, target = loaded.header.replicates, options.mc_se
     count = most
     if target is not None:
@@ -129,22 +133,25 @@ def _in_rounds(
         if folder is not None:
             record_progress(folder, manifest)
         if first := loaded.first_jobs():
-            _finish(loaded, first, store, run, options.progress)
+            _run_missing(loaded, first, store, run, options.progress)
             loaded.learn(list(store))
         while searching := loaded.search_jobs(_chunk_size(options)):
-            _finish(loaded, searching, store, run, options.progress)
+            _run_missing(loaded, searching, store, run, options.progress)
             loaded.learn_from_search(store)
-        _finish(loaded, loaded.jobs(_chunk_size(options)), store, run, options.progress)
+        _run_missing(loaded, loaded.jobs(_chunk_size(options)), store, run, options.progress)
         if target is None:
             return manifest
         error = loaded.monte_carlo_error(loaded.tables(store))
         if error <= target or count == most:
             return manifest | {"stopping": {"target": target, "reached": bool(error <= target)}}
-        count = min(_enough(count, error / target), most)
+        count = min(_next_replicate_count(count, error / target), most)
 
 
-def _finish(loaded: Study, jobs: list[Job], store: Store, run: Runner, shown: bool) -> None:
-    """Run whatever of these `jobs` the `store` lacks, and keep each output as it arrives."""
+def _run_missing(loaded: Study, jobs: list[Job], store: Store, run: Runner, shown: bool) -> None:
+    """Run whatever of these `jobs` the `store` lacks, and keep each output as it arrives.
+
+    Progress is displayed if `shown`.
+    """
     left = store.missing(jobs)
     total, remaining = (sum(job.size for job in some) for some in (jobs, left))
     if loaded.own_code:
@@ -165,10 +172,11 @@ def _with_inputs(
     return function(*arguments), files_read(folder)
 
 
-def _enough(count: int, excess: float) -> int:
-    """Return the replicates that an error of `excess` times the target needs.
+def _next_replicate_count(count: int, excess: float) -> int:
+    """Return the replicates for the next round, after `count` gave `excess` times the target error.
 
-    The error falls with their square root. They grow at most about fourfold in a round.
+    The error falls with their square root, and 5% are added to spare. They grow at most about
+    fourfold in a round.
     """
     growth = min(excess**2, 4.0) if math.isfinite(excess) else 4.0
     return _ROUND * math.ceil(1.05 * growth * count / _ROUND)

@@ -2,6 +2,9 @@
 
 A user's change must go to another folder. A release's must not strand this one: it may have added a
 key, or changed a default that the user never stated.
+
+A key is stated if the study file or an option gives it a value. A layer is a part of that file
+which gives settings: the shared tables, one scenario, or one level of a factor.
 """
 
 import copy
@@ -32,8 +35,11 @@ class Change(NamedTuple):
     """A difference in one setting of one scenario, and its cause.
 
     Attributes:
-        key: Its parts. A place in a list is a number.
-        cause: "user"; "default", which the folder's value can replace; or "new key".
+        key: The parts of the setting's key. A place in a list is a number.
+        old: The earlier run's value, or `ABSENT` if it had no such key.
+        new: This run's value, or `ABSENT`.
+        cause: "user" if the user made it. "default" if a release has changed a default, which the
+            folder's value can replace. "new key" if a release has added the setting.
     """
 
     scenario: str
@@ -60,7 +66,10 @@ def stated_keys(tables: dict[str, Any], start: Key = ()) -> list[Key]:
 
 
 def layer_of(key: Sequence[str]) -> Key:
-    """Return the start of a key that names its scenario, or its factor and level, if any does."""
+    """Return the layer that a key of a study file is in, as the first parts of that key.
+
+    It is `("scenarios", name)`, `("factors", factor, level)`, or `()` for the shared settings.
+    """
     return tuple(key[: {"scenarios": 2, "factors": 3}.get(key[0], 0)])
 
 
@@ -137,10 +146,10 @@ def _stated_in(keys: Iterable[Sequence[str]], layers: list[Key]) -> list[Key]:
 
 
 def _spellings(key: Sequence[str | int]) -> list[Key]:
-    """Return the keys by which a study file may give one of a manifest's.
+    """Return the keys by which a study file may give the setting that has this key in a manifest.
 
-    A loop's estimators also inherit from `estimator`. A manifest has places in lists, and keeps a
-    user's own parameters apart. Both are left out.
+    A closed loop's `estimators` also inherit from `estimator`, which gives a second spelling.
+    Places in lists and the level "parameters" are left out, since only a manifest has those.
     """
     parts = tuple(part for part in key if isinstance(part, str) and part != "parameters")
     is_inherited = parts[:1] == ("estimators",) and len(parts) > 2
@@ -178,16 +187,16 @@ def _with_first_defaults(settings: dict[str, Any]) -> dict[str, Any]:
     for table in (settings.get("estimator", {}), *settings.get("estimators", {}).values()):
         for key, value in FIRST_DEFAULTS.get(table.get("model"), {}).items():
             table.setdefault(key, value)
-    truth, worlds = settings.get("truth") or {}, settings.get("operating_models", {})
+    truth, models = settings.get("truth") or {}, settings.get("operating_models", {})
     if truth.get("model") == "conditioned":
         if truth.get("draws") is None and not truth.get("at_age"):
             truth["draws"] = False
-        for holder in (settings, *worlds.values()):
+        for holder in (settings, *models.values()):
             _fill_first_recruitment(holder.get("truth", {}))
-    for holder in (settings, *worlds.values()):
+    for holder in (settings, *models.values()):
         _fill_first_recruitment(holder.get("loop", {}))
-    for world in (world for world in worlds.values() if world.get("loop")):
-        world.setdefault("own_benchmarks", True)
+    for model in (model for model in models.values() if model.get("loop")):
+        model.setdefault("own_benchmarks", True)
     return settings
 
 
@@ -198,7 +207,7 @@ def _fill_first_recruitment(table: dict[str, Any]) -> None:
 
 
 def _is_default(name: str, value: object, kind: type[Settings] = Settings) -> bool:
-    """Return whether any table of settings has a key of this name, with this default."""
+    """Return whether `kind`, or any class of settings below it, has this default for key `name`."""
     field = kind.model_fields.get(name)
     return (field is not None and field.default == value) or any(
         _is_default(name, value, subclass) for subclass in kind.__subclasses__()

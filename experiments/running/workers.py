@@ -96,6 +96,7 @@ def cluster(address: str, device: str) -> Iterator[Runner]:
         return pool.submit(_run_on_cluster, code_of(device), device, pickled(job))
 
     def slots() -> int:
+        """Return how many jobs to keep submitted: two for each thread that the cluster has now."""
         return 2 * max(sum(client.nthreads().values()), 1)
 
     try:
@@ -130,12 +131,14 @@ def _run_on_cluster(code: str, device: str, job: bytes) -> bytes:
 
 
 def _run_pickled(device: jax.Device | None, job: bytes) -> bytes:
+    """Run a pickled job on a `device`, and return its output pickled."""
     return pickled(_on(device, pickle.loads(job)))
 
 
 def _unpickled_outputs(
     submit: Callable[[Job], Future[bytes]], slots: Callable[[], int], jobs: list[Job]
 ) -> Iterator[tuple[Job, Any]]:
+    """Yield each job with its output as it finishes, from workers that pickle their outputs."""
     return ((job, pickle.loads(output)) for job, output in _as_finished(submit, slots, jobs))
 
 

@@ -22,7 +22,11 @@ _OUTLINE, _INPUTS = "outline.json", "inputs.json"
 
 
 def pack(output: object, file: IO[bytes]) -> None:
-    """Write a job's `output`: arrays, tables and plain values, in containers and our records."""
+    """Write a job's `output` to a zip file.
+
+    It can hold arrays, tables and plain values, in lists, tuples, dictionaries, and jaxmse's own
+    named tuples and dataclasses.
+    """
     with zipfile.ZipFile(file, "w") as archive:
 
         def member(write: Callable[[IO[bytes]], object]) -> str:
@@ -81,6 +85,7 @@ def unpack(path: Path) -> Any:
     with zipfile.ZipFile(path) as archive:
 
         def filled(outline: list[Any]) -> Any:
+            """Return the value that an outline describes, reading any file that it names."""
             kind, *details = outline
             if kind == "plain":
                 return details[0]

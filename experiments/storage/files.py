@@ -35,7 +35,7 @@ def write_files(files: Mapping[str, str | bytes], folder: Path) -> None:
 
 
 def changed_files(files: Mapping[str, str | bytes], folder: Path) -> list[str]:
-    """Return the names of those `files` that `folder` has as anything but those contents."""
+    """Return the names of those `files` that `folder` already has, but not with these contents."""
     return [
         name
         for name, contents in files.items()

@@ -146,9 +146,10 @@ def load_results(folder: str | Path) -> Results:
 
 
 def load_for_report(folder: Path) -> Results:
-    """Read a folder of results, with only `replicates_shown` of a large run's longest tables.
+    """Read a folder of results, with only the first replicates of a large run's longest tables.
 
-    A fit's draws are not read, since its report does not show them.
+    The manifest then has their number as `replicates_shown`. A fit's draws are not read, since its
+    report does not show them.
     """
     manifest = read_manifest(folder)
     shown = max(_MOST_SHOWN // len(manifest["settings"]), _LEAST_SHOWN)
@@ -159,7 +160,12 @@ def load_for_report(folder: Path) -> Results:
 
 
 def _load(folder: Path, shown: int | None, unread: Sequence[str] = ()) -> Results:
-    """Read a folder's tables. Long ones keep the first `shown` replicates; `unread` are None."""
+    """Read a folder's manifest and tables.
+
+    Args:
+        shown: How many replicates of the longest tables to keep, or None for all.
+        unread: The files to pass over, whose tables are None.
+    """
     manifest, tables = read_manifest(folder), dict[str, Any]()
     for file, columns in manifest.pop("tables").items():
         path = folder / Path(file).name

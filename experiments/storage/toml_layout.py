@@ -56,7 +56,7 @@ def _with_lists_wrapped(value: Any) -> Any:
 
 
 def _inline(value: Any) -> Item:
-    """Return a setting that is written on one line, with any tables in braces."""
+    """Return a setting in the form that is written on one line, with any tables in braces."""
     if isinstance(value, Mapping):
         table = tomlkit.inline_table()
         table.update({str(name): _inline(inner) for name, inner in value.items()})

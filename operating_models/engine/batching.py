@@ -16,14 +16,15 @@ from operating_models.checks import InputError
 from operating_models.engine.compiling import ArrayOrNone, current_device, program_of, run
 from operating_models.engine.xla_options import Purpose
 
-_CPU_BLOCK = 32
-_CPU_LANES = 64
+_CPU_BLOCK = 32  # replicates in a block that a CPU loops over
+_CPU_LANES = 64  # replicates in a block that a CPU vectorises, each in a "lane" of its arrays
 # A fit of the bundled size holds a few matrices of 1 MB, and there must be room for larger ones.
-_BYTES_FOR_EACH, _ACCELERATOR_BLOCKS = 32_000_000, (64, 256, 2048)
+_BYTES_FOR_EACH = 32_000_000
+_ACCELERATOR_BLOCKS = 64, 256, 2048  # the least, the usual and the most replicates in a block
 
 
 class LastOnly(NamedTuple):
-    """Marks an output that is too large to keep for every replicate. Only the last's is kept."""
+    """Marks an output that is too large to keep for every replicate, so only the last has it."""
 
     value: PyTree
 
@@ -48,8 +49,8 @@ def map_replicates(
         batch: What differs, with replicates along the first axis of every array.
         vectorise: Whether to `vmap` each block or loop over it inside compiled code. By default
             a CPU loops: one replicate fits in its cache, and none waits for a slower one.
-        lanes: How many a CPU vectorises at once. More suit work that is very quick.
-        purpose: As for `compiler_options`. By default it follows from `vectorise`.
+        lanes: How many replicates a CPU vectorises at once. More suit work that is very quick.
+        purpose: Which `compiler_options` to use. By default it follows from `vectorise`.
     """
     count = replicate_count(batch)
     device = current_device()
@@ -112,12 +113,15 @@ def replicate_count(batch: PyTree) -> int:
 def select(
     batch: PyTree, replicates: int | np.integer | slice | Sequence[int] | np.ndarray
 ) -> PyTree:
-    """Return one replicate of a batch of histories, data sets or fits, or a slice or list."""
+    """Return part of a batch of histories, data sets or fits: one replicate, or a slice or list."""
     return jax.tree.map(lambda values: np.asarray(np.asarray(values)[replicates]), batch)
 
 
 def block_size(accelerator: jax.Device | None) -> int:
-    """Return how many replicates an accelerator takes at once: a power of two that fits in it."""
+    """Return how many replicates an accelerator, such as a GPU, takes at once.
+
+    It is a power of two that fits in its memory, or a usual size if the device or that is unknown.
+    """
     least, usual, most = _ACCELERATOR_BLOCKS
     memory = ((accelerator and accelerator.memory_stats()) or {}).get("bytes_limit")
     return 2 ** int(np.log2(np.clip(memory / _BYTES_FOR_EACH, least, most))) if memory else usual
@@ -166,7 +170,13 @@ class Packing:
 
 @dataclass(frozen=True)
 class BlockWork:
-    """What to do with each replicate of a block. Without a `packing`, it is vectorised."""
+    """What to do with each replicate of a block.
+
+    Attributes:
+        structure: Rebuilds one replicate's data from its list of arrays.
+        packing: How the block's arrays are packed for a loop over replicates. None if the
+            replicates are vectorised instead.
+    """
 
     function: Callable[[PyTree, PyTree], PyTree]
     structure: PyTreeDef

@@ -26,7 +26,12 @@ _program_cache: "ProgramCache | None" = None
 
 
 class Program(NamedTuple):
-    """A function, with all of its arguments that are not arrays. Those are None in `leaves`."""
+    """A function and those of its arguments that are not arrays, which together are compiled once.
+
+    Attributes:
+        leaves: The arguments as a flat list, with None in the place of each array.
+        structure: Rebuilds the positional and the named arguments from such a list.
+    """
 
     function: Callable[..., PyTree]
     leaves: tuple[object, ...]
@@ -46,7 +51,8 @@ ProgramCache = Callable[[Program, Purpose, list[ArrayOrNone]], PyTree]
 def use_program_cache(cache: ProgramCache | None) -> None:
     """From now on, have `cache(program, purpose, arrays)` run programs, or with None stop that.
 
-    It must return what `jitted(purpose)(program, arrays)` would, and may use one that it has kept.
+    The cache must return what `jitted(purpose)(program, arrays)` would, and may save time by using
+    a program that it has kept.
     """
     global _program_cache
     _program_cache = cache
@@ -82,14 +88,17 @@ def compiled(function: Function, purpose: Purpose = "ages") -> Function:
 
 
 def compiled_for_lanes(function: Function) -> Function:
-    """Compile a function in which the last axis of most arrays is one of replicates."""
+    """Compile a function whose arrays mostly have replicates, or "lanes", along their last axis."""
     return compiled(function, "lanes")
 
 
 def program_of(
     function: Callable[..., PyTree], /, *arguments: PyTree, **named: PyTree
 ) -> tuple[Program, list[ArrayOrNone]]:
-    """Split a call into its `Program` and its arrays, which have None for each other leaf."""
+    """Split a call into its `Program` and a flat list of its arrays.
+
+    The list has None in the place of each argument that is not an array.
+    """
     leaves, structure = jax.tree.flatten((arguments, named))
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
     others = (leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True))
@@ -122,7 +131,7 @@ def run_program(program: Program, arrays: list[ArrayOrNone]) -> PyTree:
 
 
 def is_tracing() -> bool:
-    """Return whether this call is being traced, as under `jit`, `vmap` or `grad`."""
+    """Return whether JAX is tracing this call, as under `jit`, `vmap` or `grad`."""
     state = jax.extend.core.get_opaque_trace_state()
     with jax.core.eval_context():
         return bool(state != jax.extend.core.get_opaque_trace_state())

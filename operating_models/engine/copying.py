@@ -6,7 +6,10 @@ from jaxtyping import PyTree
 
 
 def with_fields(module: PyTree, **changes: object) -> PyTree:
-    """Return a copy with other values. They are unchecked, so it suits a batch of modules too."""
+    """Return a copy of an Equinox module, such as a stock, with other values for some fields.
+
+    The values are not checked, so it also suits a batch of modules.
+    """
     new = object.__new__(type(module))
     for field in dataclasses.fields(module):
         object.__setattr__(new, field.name, changes.get(field.name, getattr(module, field.name)))

@@ -46,7 +46,10 @@ def yearly_normals(
 def normals_by_process(
     key: PRNGKeyArray, years: Mapping[str, range], shape: tuple[int, ...] = ()
 ) -> dict[str, Float[Array, "year ..."]]:
-    """Draw the `yearly_normals` of several named processes at once, which compiles much sooner."""
+    """Draw the `yearly_normals` of several named processes at once, which compiles much sooner.
+
+    `years` has each process's calendar years by its name, and the result has the same keys.
+    """
     codes = [
         np.full(len(span), zlib.crc32(name.encode()), np.uint32) for name, span in years.items()
     ]
@@ -66,7 +69,7 @@ def yearly_multinomials(
 ) -> Float[Array, "year age"]:
     """Draw each year's counts at age in proportion to its row of `weights`.
 
-    `sizes` are rounded up. A row of zeros gives zeros.
+    `sizes` are the numbers of fish sampled, which are rounded up. A row of zeros gives zeros.
     """
 
     def draw(year: Array, size: Array, row: Array) -> Array:

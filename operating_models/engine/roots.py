@@ -58,7 +58,10 @@ def newton_from_below(function: ScalarFunction) -> Scalar:
 def narrow(
     too_low: Callable[[Scalar], Array], lower: Scalar, upper: Scalar, halvings: int | Array = 48
 ) -> tuple[Scalar, Scalar]:
-    """Return the two ends of a short interval in which `too_low` turns false, by bisection."""
+    """Return the two ends of a short interval in which `too_low` turns false, by bisection.
+
+    If it is true throughout, the interval ends at `upper`. If it never is, it starts at `lower`.
+    """
 
     def halve(_: int, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         middle = (bracket[0] + bracket[1]) / 2
@@ -69,7 +72,13 @@ def narrow(
 
 
 class _SecantSearch(NamedTuple):
-    """A crossing lies between `left` and `right`, and the next point to try is `x`."""
+    """The state of a search for a root, which lies between `left` and `right`.
+
+    Attributes:
+        x: The next point to try.
+        last_x: The point that was tried last, at which the function had the `last_value`.
+        last_step: The length of the step to `last_x`.
+    """
 
     left: Scalar
     right: Scalar
@@ -79,7 +88,9 @@ class _SecantSearch(NamedTuple):
     last_step: Scalar
 
 
-def _closed_in(function: ScalarFunction, lower: Scalar, upper: Scalar) -> tuple[Scalar, Scalar]:
+def _bracket_of_root(
+    function: ScalarFunction, lower: Scalar, upper: Scalar
+) -> tuple[Scalar, Scalar]:
     """Return the two ends of a short interval in which `function` stops being positive.
 
     It takes the secant through its last two points, and halves the interval whenever that would
@@ -117,7 +128,7 @@ def crossing(function: ScalarFunction, lower: Scalar, upper: Scalar) -> Scalar:
     If it never does, the result is the end nearer to a crossing, with a derivative of zero.
     """
     lower, upper = jax.lax.stop_gradient((jnp.asarray(lower, float), jnp.asarray(upper, float)))
-    left, right = _closed_in(function, lower, upper)
+    left, right = _bracket_of_root(function, lower, upper)
     inside = (left > lower) & (right < upper)
     root = jnp.where(inside, (left + right) / 2, jnp.where(left > lower, upper, lower))
 
@@ -130,7 +141,10 @@ def crossing(function: ScalarFunction, lower: Scalar, upper: Scalar) -> Scalar:
 
 
 def solve_small(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Solve a few diagonally dominant equations, by Gauss-Jordan elimination without pivoting."""
+    """Return x such that `matrix @ x = vector`, for a small, diagonally dominant matrix.
+
+    It uses Gauss-Jordan elimination without pivoting.
+    """
     rows = jnp.arange(vector.size)
     for pivot in range(vector.size):
         factors = (matrix[:, pivot] - (rows == pivot).astype(float)) / matrix[pivot, pivot]

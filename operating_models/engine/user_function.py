@@ -14,7 +14,10 @@ from operating_models.checks import InputError, position_of
 
 @dataclass(frozen=True)
 class UserFunction:
-    """A function with its parameters. No two are equal, so none reuses another's compilation."""
+    """A user's function, with the values of its own parameters, which each call passes to it.
+
+    The random `token` makes no two of these equal, so that none reuses another's compiled code.
+    """
 
     function: Callable[..., Any] = field(compare=False)
     parameters: Mapping[str, Any] = field(compare=False)
@@ -42,7 +45,10 @@ class UserFunction:
 
 
 def named_parameters(function: Callable[..., Any], skip: int) -> dict[str, Any]:
-    """Return the default, or `inspect.Parameter.empty`, of each parameter after `skip` of them."""
+    """Return the defaults of a function's parameters by name, leaving out the first `skip`.
+
+    A parameter without a default has `inspect.Parameter.empty`.
+    """
     parameters = list(inspect.signature(function).parameters.values())[skip:]
     return {
         parameter.name: parameter.default

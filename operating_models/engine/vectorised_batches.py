@@ -1,7 +1,8 @@
 """Making `vmap` put its axis last, where a CPU can work on eight replicates at a time.
 
 `vmap` puts replicates first. Sums over a few ages then leave most of each vector instruction
-idle, and a loop through the years is about three times slower.
+idle, and a loop through the years is about three times slower. Each replicate along that last axis
+is called a lane.
 """
 
 from collections.abc import Callable
@@ -13,14 +14,15 @@ from jaxtyping import Array, PyTree
 
 
 def in_lanes(function: Callable[[PyTree], PyTree], arguments: PyTree) -> PyTree:
-    """Return `function(arguments)`, where it expects every array to have a last axis of lanes.
+    """Return `function(arguments)`, for a function whose arrays all have a last axis of lanes.
 
-    That axis has length 1 in arguments that replicates share. It is hidden from the caller: under
-    `vmap` it holds the replicates, and otherwise it has length 1 throughout.
+    That axis is hidden from the caller, whose arguments and result do not have it. Under `vmap` it
+    holds the replicates, with length 1 in arguments that they share. Otherwise it has length 1.
     """
     leaves, structure = jax.tree.flatten(arguments)
 
     def single(*leaves: Array) -> PyTree:
+        """Run the function on one replicate, as a single lane."""
         result = function(jax.tree.unflatten(structure, [leaf[..., None] for leaf in leaves]))
         return jax.tree.map(lambda values: values[..., 0], result)
 
@@ -28,6 +30,12 @@ def in_lanes(function: Callable[[PyTree], PyTree], arguments: PyTree) -> PyTree:
 
     @batched.def_vmap
     def across(size: int, mapped: list[bool], *leaves: Array) -> tuple[PyTree, PyTree]:
+        """Run the function on `size` replicates at once, with `vmap`'s axis moved to the end.
+
+        `mapped` says which arguments differ among replicates. As `custom_vmap` requires, it returns
+        the result with replicates first, and a True for each array to say that it has that axis.
+        """
+
         def to_front(values: Array) -> Array:
             return jnp.moveaxis(jnp.broadcast_to(values, (*values.shape[:-1], size)), -1, 0)
 

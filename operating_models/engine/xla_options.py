@@ -8,7 +8,11 @@ from typing import Any, Literal
 import jaxlib
 
 Purpose = Literal["ages", "lanes", "grid", "brief"]
-"""What is compiled: loops over ages, a last axis of replicates or of F, or few runs."""
+"""The kind of code that is compiled, which decides its options.
+
+"ages" loops over ages, "lanes" has replicates along its last axis, "grid" has values of F there,
+and "brief" runs too few times to be worth optimising.
+"""
 
 # XLA refuses an option that it does not know, so each lists the jaxlib releases that it is given
 # to. On any other release, results are the same and fits are slower.
@@ -67,7 +71,7 @@ def compiler_options(purpose: Purpose = "ages") -> dict[str, Any]:
 
 
 def options_of_this_release() -> dict[str, Any]:
-    """Return the options for every purpose that the installed jaxlib knows."""
+    """Return the options that all purposes share, less any that this jaxlib may not know."""
     return {
         name: value
         for name, (value, releases) in _OPTIONS.items()
@@ -77,9 +81,10 @@ def options_of_this_release() -> dict[str, Any]:
 
 @functools.cache
 def _takes_extra_options() -> bool:
-    """Let one compilation have extra options, which JAX otherwise takes only from `XLA_FLAGS`.
+    """Patch JAX so that one compilation can have extra options, and return whether that worked.
 
-    JAX raises an error for them, so no compilation that works without this is changed by it.
+    JAX otherwise takes them only from `XLA_FLAGS`, and raises an error if a compilation has them.
+    So no compilation that works without the patch is changed by it.
     """
     with contextlib.suppress(ImportError, AttributeError, TypeError, RuntimeError):
         from jax._src import compiler
