@@ -168,10 +168,11 @@ class RecordSampling(Sampling):
 
 
 def stacked_by_kind(tables: Sequence[Records]) -> tuple[Records, ...]:
-    """Return one table for each kind among those given, in the order in which they first come."""
+    """Return one table for each kind that has any records, in the order in which they come."""
     kinds: dict[type[Records], list[Records]] = {}
     for table in tables:
-        kinds.setdefault(type(table), []).append(table)
+        if table.year:
+            kinds.setdefault(type(table), []).append(table)
     return tuple(
         alike[0] if len(alike) == 1 else kind.stacked(alike) for kind, alike in kinds.items()
     )

@@ -16,8 +16,11 @@ import mse
 from mse import Grid, Information, PerfectInformation, Procedure, ResampledYears, Rule
 from mse.evaluation.grids import FULL, Scores, Search
 from mse.loop.draws import replicate_draws
+from mse.loop.recorded_data import Recorded
 from mse.procedures.short_term import ForecastStart, ShortTermForecast, short_term_projection
-from operating_models import InputError, Predation, select
+from operating_models import InputError, Monitoring, Predation, select
+from operating_models.engine.copying import with_fields
+from operating_models.observation.missing_catch import MissingCatch
 from tests.support.assessed import DATA, F_AT_AGE, NUMBERS, STOCK, assessed
 
 WINDOW = range(2015, 2020)
@@ -30,6 +33,13 @@ def loop_of(**options):
     """It starts in 2020, the last year that was assessed."""
     options = {"blim": 400, "initial_catch": 300, "resampling": RESAMPLING} | options
     return mse.closed_loop_of(assessed().until(2019), 8, recorded_data=True, **options)
+
+
+def test_real_records_that_all_come_after_a_loop_s_history_leave_no_empty_table():
+    gap = MissingCatch((2020,), ("trawl",), np.array([True]), (1,))
+    data = with_fields(DATA.observations, records=(gap,))
+    recorded = Recorded.of(data, Monitoring(), range(1991, 2020))
+    assert recorded.kept_in(DATA.observations, 2020).records == ()
 
 
 def year_of(numbers, f, mortality, weight):

@@ -109,7 +109,8 @@ def test_the_closed_loop_and_futures(lowered, model):
     mse.run_procedures(
         loop, {name: mse.Procedure(rule, own, interval=4) for name, own in estimators.items()}, 1
     )
-    assert lowered >= {"_past", "follow_traced", "_reported", "_finding", "decide", "advance"}
+    assert lowered >= {"_draw_replicate", "follow_traced", "_reported_data", "decide", "advance"}
+    assert "_finding" in lowered
     ahead = mse.Forecast(STOCK, loop.simulator.model, select(loop.simulator.replicates(1)[0], 0), 5)
     lower(lambda draws: _futures(ahead, draws, np.ones(5), True).ssb, np.ones((200, 5)))
 
