@@ -133,15 +133,20 @@ def _span(views: list[ScenarioView], quantity: str, column: str) -> str:
     return " to ".join(f"{percent(value, signed=signed)} ({name})" for value, name in ends)
 
 
+def _error_in_words(error: float | list[float] | None) -> str:
+    """Write a series' sd or variance, or the range of its yearly values."""
+    if error is None:
+        return "none"
+    values = error if isinstance(error, list) else [error]
+    return " to ".join(f"{value:g}" for value in sorted({min(values), max(values)}))
+
+
 def _design(views: list[ScenarioView]) -> list[TextTable]:
     """Return tables of each scenario's true variation, and of the methods."""
 
     def distinct(series: dict[str, Any], key: str) -> str:
         """Write one setting of every series: once if they agree, or else by name."""
-        values = {
-            name: "none" if sampling[key] is None else f"{sampling[key]:g}"
-            for name, sampling in series.items()
-        }
+        values = {name: _error_in_words(sampling[key]) for name, sampling in series.items()}
         if len(set(values.values())) == 1:
             return next(iter(values.values()))
         return ", ".join(f"{name} {value}" for name, value in values.items())
