@@ -22,14 +22,13 @@ class CohortBiology(NamedTuple):
 
     Attributes:
         mortality: Natural mortality, M.
-        is_fished: A multiplier, and not a flag: the age's F over the estimated F of its F state. It
-            is 0 for an age without an F and in a year of closure, a ratio for an age that is wholly
-            discarded, and otherwise 1.
+        f_multiplier: The age's F over the estimated F of its F state. It is 0 for an age without an
+            F and in a year of closure, a ratio for an age that is wholly discarded, and else 1.
         strength: The density-dependent mortality Md, or None if no age has any.
     """
 
     mortality: Values
-    is_fished: Values
+    f_multiplier: Values
     strength: Values | None
 
 
@@ -43,7 +42,7 @@ class Cohort(NamedTuple):
     @property
     def fishing(self) -> Values:
         """The fishing mortality F."""
-        return self.biology.is_fished * numpy_for(self).exp(self.log_f)
+        return self.biology.f_multiplier * numpy_for(self).exp(self.log_f)
 
     def log_alive(self, time: Values | float = 1.0) -> Values:
         """Return the log numbers alive after a share t of the year.
@@ -59,7 +58,7 @@ class Cohort(NamedTuple):
         return logs - _log1p(time * self._crowding(strength, so_far))
 
     def log_caught(self) -> Values:
-        """Return the log numbers caught in the year, before they are multiplied by `is_fished`.
+        """Return the log numbers caught in the year, before any `f_multiplier`.
 
         `C = F N k`, which is Baranov's equation, times `log(1 + x) / x` with `x = Md k N`.
         """
@@ -81,7 +80,7 @@ class Cohort(NamedTuple):
         if measure == ALIVE:
             return self.spawners(time, shift)
         if measure == CAUGHT:
-            return self.biology.is_fished * numpy_for(self).exp(self.log_caught())
+            return self.biology.f_multiplier * numpy_for(self).exp(self.log_caught())
         return self.fishing
 
     def _crowding(self, strength: Values, log_exposure: Values) -> Values:

@@ -114,10 +114,10 @@ class Effects(NamedTuple):
         strength = None
         if design.strength_keys is not None:
             strength = (self.strength_unit * self.vector[design.strength_keys])[ages]
-        is_fished = (
+        f_multiplier = (
             module.asarray(design.f_scale)[years, ages] * module.asarray(self.is_open)[years]
         )
-        return CohortBiology(design.mortality[years, ages], is_fished, strength)
+        return CohortBiology(design.mortality[years, ages], f_multiplier, strength)
 
     def biology_at_all_ages(self, years: Values) -> CohortBiology:
         """Return the biology of a vector of years, as `[year, age]`."""

@@ -112,7 +112,7 @@ def _constraint(target: ForecastYear) -> tuple[str, float]:
 
 def _catch(cohorts: Cohort, weight: np.ndarray) -> float:
     """Return the weight of the year's catch, given what each fish that is killed adds to it."""
-    return float(weight @ (cohorts.biology.is_fished * np.exp(cohorts.log_caught())))
+    return float(weight @ (cohorts.biology.f_multiplier * np.exp(cohorts.log_caught())))
 
 
 def _with_f_for_target(
@@ -124,8 +124,8 @@ def _with_f_for_target(
 ) -> tuple[Cohort, bool]:
     """Return the cohorts with F scaled to meet a year's target, and whether it can be met.
 
-    The multiplier of F is held in the biology's `is_fished`. The pattern of F at age then outlasts
-    any closure, since `log_f` keeps it. An `f_multiplier` multiplies the F that `cohorts` have.
+    Only the biology's multiplier of F changes, so the pattern of F at age in `log_f` outlasts any
+    closure. A target given as an `f_multiplier` multiplies the F that `cohorts` have.
 
     Args:
         f_scale: Each age's F over that of its F state, when the multiplier is 1.
@@ -133,11 +133,11 @@ def _with_f_for_target(
     """
 
     def at(multiplier: float) -> Cohort:
-        return cohorts._replace(biology=cohorts.biology._replace(is_fished=multiplier * f_scale))
+        return cohorts._replace(biology=cohorts.biology._replace(f_multiplier=multiplier * f_scale))
 
     constraint, value = _constraint(target)
     if constraint == "f_multiplier":
-        return at(value * float(cohorts.biology.is_fished.max() / f_scale.max())), True
+        return at(value * float(cohorts.biology.f_multiplier.max() / f_scale.max())), True
     if constraint == "f":
         return at(value / float(at(1.0).fishing[is_in_mean_f].mean())), True
     most = MAX_FISHING_MORTALITY / float(at(1.0).fishing.max())

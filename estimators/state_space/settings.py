@@ -12,6 +12,7 @@ from estimators.settings import (
     curve_parameters,
     strength_parameters,
 )
+from estimators.state_space.curve import CurveFit
 from estimators.state_space.estimator import StateSpace
 from estimators.state_space.options import StateSpaceOptions
 from estimators.state_space.recorded_data import for_state_space, usual_settings
@@ -71,9 +72,10 @@ class StateSpaceSettings(EstimatorSettings, StateSpaceOptions):
         return {"forecast": None, "series": by_series or None}
 
     def assumed(self) -> Assumed:
-        parameters = curve_parameters(None, self.compensation_ratio, self.curve)
+        curve = CurveFit.of(self).curve
+        parameters = curve_parameters(None, self.compensation_ratio, curve)
         parameters |= strength_parameters(self.density_dependence)
-        return Assumed(parameters, curve=self.curve or "beverton-holt")
+        return Assumed(parameters, curve=curve)
 
     @classmethod
     def translated(cls, table: Mapping[str, Any], curve: object) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from numpy.testing import assert_allclose
 
+from estimators.models import settings_class
 from experiments import bundled_studies, run_study
 from experiments.kinds.simulation import replicates
 from experiments.kinds.simulation.model_forms import comparable_groups
@@ -172,6 +173,11 @@ def test_each_wrong_assumption_is_named(study_with, tmp_path, changes, wrong):
     edit(write_stock(tmp_path / "other") / "stock.toml", "0.25, 0.25, 0.25]", "0.2, 0.2, 0.2]")
     edit(tmp_path / "other/stock.toml", "1, 0.9, 0.7]", "1, 1, 1]")
     assert load_study(study_with(), changes).about["base"]["assumptions"]["wrong"] == wrong
+
+
+def test_a_state_space_model_assumes_the_curve_of_its_recruitment_model():
+    settings = settings_class("state-space")(model="state-space", recruitment_model="ricker")
+    assert settings.assumed().curve == "ricker"
 
 
 @pytest.mark.slow
