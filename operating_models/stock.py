@@ -104,7 +104,7 @@ class Stock(eqx.Module):
         self.years = _consecutive("years", years)
         self.ages = _consecutive("ages", ages)
         self.spawning_time = _time("spawning_time", spawning_time)
-        self.groups = tuple(groups)
+        self.groups = (groups,) if isinstance(groups, str) else tuple(groups)
         if not self.groups or not fleets:
             raise InputError("a stock needs at least one group and one fleet")
         require_unique("group", self.groups)

@@ -74,7 +74,11 @@ class StockReduction(
         return iter(())
 
     def searches(self, observations: Observations) -> list[Fit]:
-        """Return the usual fit, which covers all of R0, then one in each valley that it left."""
+        """Return the usual fit, and then one at each other local minimum in R0.
+
+        `observations` is a batch of one data set. The usual fit covers all of R0, and has the
+        lowest.
+        """
         first = self.fit_many(observations)
         valleys = confined_to_valleys(self, *select((observations, first), 0))
         return [first, *(confined.fit_many(observations) for confined in valleys)]
@@ -101,11 +105,20 @@ class StockReduction(
     def fits_holding(
         self, observations: Observations, fitted: Fit, name: str, values: np.ndarray
     ) -> Fit:
+        """Return a batch of fits for a likelihood profile, with R0 fixed at each of the `values`.
+
+        R0 is the only parameter, so `name` can be no other. The values are not logged.
+        """
         return fits_at(self, observations, values)
 
     def intervals(
         self, observations: Observations, fitted: Fit, derived: Derived
     ) -> dict[str, Array]:
+        """Return each quantity's 95% interval, as `[NaN, lower, upper]`: there is no standard
+        error.
+
+        `derived(model, history)` gives the quantities by name, such as SSB or MSY.
+        """
         assert isinstance(fitted, StockReductionFit)
         return profile_intervals(self, observations, fitted, derived)
 
@@ -123,6 +136,10 @@ class StockReduction(
         ]
 
     def conditioned(self, observations: Observations, fitted: Fit) -> Conditioned:
+        """Return the fit as an operating model, with the errors with which to simulate its data.
+
+        Like the SRA itself, that model has exact catches and no variation in recruitment.
+        """
         used = [self.index_sd[index.survey] for index in self.fitted_indices(observations)]
         sds, cautions = unstated_index_sds(
             self, observations, fitted, float(np.median(used or USUAL_INDEX_SD))

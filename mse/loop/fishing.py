@@ -139,12 +139,12 @@ def _harvest(
     mean_f_per_unit = jax.vmap(
         lambda pattern: mean_f(pattern[:, None, None] * schedule.killed, numbers, columns)
     )(patterns)
-    caps = fishery.max_mean_f / mean_f_per_unit
+    load = mean_f_per_unit / fishery.max_mean_f
+    # A sector that takes none of those ages has only the usual cap.
+    caps = jnp.where(load > 0, 1 / load, loop.simulator.max_fishing_mortality)
     if len(caps) == 1:
         return Harvest(patterns, wanted, held, caps[0], guess)
-    # A sector that takes none of those ages has only the usual cap.
-    cap = jnp.where(mean_f_per_unit > 0, caps, loop.simulator.max_fishing_mortality)
-    return Harvest(patterns, wanted, held, cap, guess, mean_f_per_unit / fishery.max_mean_f)
+    return Harvest(patterns, wanted, held, caps, guess, load)
 
 
 def _fish_one_year(
