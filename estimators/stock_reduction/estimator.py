@@ -114,10 +114,10 @@ class StockReduction(
     def intervals(
         self, observations: Observations, fitted: Fit, derived: Derived
     ) -> dict[str, Array]:
-        """Return each quantity's 95% interval, as `[NaN, lower, upper]`: there is no standard
-        error.
+        """Return each quantity's 95% interval, as `[NaN, lower, upper]`.
 
-        `derived(model, history)` gives the quantities by name, such as SSB or MSY.
+        The NaN stands for a standard error. `derived(model, history)` gives the quantities by name,
+        such as SSB or MSY.
         """
         assert isinstance(fitted, StockReductionFit)
         return profile_intervals(self, observations, fitted, derived)

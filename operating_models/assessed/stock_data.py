@@ -35,7 +35,9 @@ class SamplingErrors:
         powers: The power of abundance to which an index is proportional, where that is not 1.
         catchability_by_year: Multipliers on an index's q in each of the stock's years.
         catchability_walk: The sd of the yearly steps in log q, as it goes on after those years.
-        index_correlations: By survey, each of its indices' row of their correlation matrix.
+        index_correlations: For each survey that has an index at each age, the correlation matrix
+            of their errors. Its rows go by the names of those indices, such as "spring age 2", and
+            its columns are in the same order.
         ages_correlations: The correlation matrix of errors among ages, where they are correlated.
         catch_multipliers: By year, the true catch at each age over that recorded.
     """
@@ -146,9 +148,13 @@ class StockData:
         """Return the stock and its data up to `last_year`, without any operating model."""
         stock = self.stock.between(self.stock.years[: self.stock.year_position(last_year) + 1])
         earlier = self.observations.cut_after(self.stock, last_year)
+        tables = dict(self.tables)  # their rows of other years are passed over when they are read
+        if (tags := tables.get("tags")) is not None:
+            tables["tags"] = tags[tags.RecaptureY <= last_year]
         return replace(
             self,
             stock=stock,
+            tables=tables,
             catch=self.catch.loc[:last_year],
             indices=earlier.indices,
             compositions=earlier.compositions,

@@ -54,7 +54,7 @@ def _settings_rows(cells: Cells) -> dict[int, tuple[str, str]]:
     return {
         line: (key, text)
         for line, (key, text) in pairs.items()
-        if (line >= first or (text and re.fullmatch(r"[a-z_]+([._]\S+)+", key)))
+        if (line >= first or (text and re.fullmatch(r"[a-z_]+[._]\S+", key)))
         and (key or text)
         and (plain(key), plain(text)) != ("key", "value")
         and not key.startswith("#")
