@@ -11,6 +11,7 @@ from mse.loop.closed_loop import ClosedLoop
 from operating_models import (
     ConditionedModel,
     History,
+    InputError,
     OperatingModel,
     RecruitmentVariation,
     Simulator,
@@ -91,6 +92,8 @@ class ForecastAssumptions(eqx.Module):
         **options: Any,
     ) -> "ForecastAssumptions":
         """Return what the assessment assumes, changed by any `options` of `Forecast`."""
+        if options.get("linked") and np.any(bycatch_multiplier != 1):
+            raise InputError("give bycatch_multiplier or linked, not both")
         future = conditioned.future
         assumed = {
             "years": years,

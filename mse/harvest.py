@@ -24,7 +24,7 @@ class Harvest(NamedTuple):
         patterns: Each sector's proportions of F, which sum to 1.
         wanted: The weight that each is to catch.
         held: The F of the bycatch fleets, which stays fixed.
-        cap: The largest F of a sector: one for all, or one for each.
+        cap: The largest F of a sector. Several sectors may each have their own.
         guess: A starting F for the search, such as last year's, if there is one sector. It only
             saves time.
         load: For several sectors under one limit on their joint F, the share of that limit which a

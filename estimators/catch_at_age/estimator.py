@@ -55,6 +55,7 @@ class CatchAtAge(CatchAtAgeAssumptions, Conditioning, WithCurve):
         return self.curve
 
     def parameters(self, observations: Observations) -> dict[str, Role]:
+        """Return the name and role of each parameter, in the order of the vector that is fitted."""
         return parameter_roles(self, observations)
 
     def objective(self, observations: Observations) -> CatchAtAgeObjective:
@@ -85,6 +86,10 @@ class CatchAtAge(CatchAtAgeAssumptions, Conditioning, WithCurve):
         return self.method == "mode"
 
     def outer_places(self, observations: Observations) -> np.ndarray | None:
+        """Return the positions of the parameters that a Laplace fit estimates, or None for a mode.
+
+        The others, which are the yearly ones, are integrated out.
+        """
         return non_yearly_places(self, observations) if self.method == "laplace" else None
 
     def warm_start(self, pilots: Observations, fits: Fit | None = None) -> WarmStart | None:
@@ -129,6 +134,7 @@ class CatchAtAge(CatchAtAgeAssumptions, Conditioning, WithCurve):
         self.check_series(monitoring)
 
     def check_for(self, feature: str) -> None:
+        """Refuse a feature, such as "posterior", that the chosen `method` cannot give."""
         if self.method == "laplace" and feature == "posterior":
             raise InputError("posterior sampling integrates everything itself: use method 'mode'")
         if self.method == "laplace" and feature == "curvature" and not self.measure_curvature:
@@ -156,6 +162,7 @@ class CatchAtAge(CatchAtAgeAssumptions, Conditioning, WithCurve):
         return usual._replace(catchability=by_value[np.maximum(is_used.cumsum() - 1, 0)])
 
     def fitted_ages(self, observations: Observations, fitted: Fit) -> dict[str, np.ndarray | None]:
+        """Return each composition's effective sample sizes, or None if it is fitted as logistic."""
         return {
             ages.source: None
             if self.likelihood_of(ages) == "logistic"
@@ -178,6 +185,7 @@ class CatchAtAge(CatchAtAgeAssumptions, Conditioning, WithCurve):
     def draws_at(
         self, observations: Observations, vectors: Values, fish: PyTree[np.ndarray] = None
     ) -> Draws:
+        """Return the model, F and recruitment multipliers that each parameter vector gives."""
         return conditioning.draws_at(self, observations, vectors, fish)
 
     def sampling_problems(self, names: tuple[str, ...], vectors: np.ndarray) -> list[str]:
@@ -194,17 +202,24 @@ class CatchAtAge(CatchAtAgeAssumptions, Conditioning, WithCurve):
     def future_multipliers(
         self, names: tuple[str, ...], vectors: np.ndarray, years: int, seed: int
     ) -> np.ndarray:
+        """Return random recruitment multipliers for `years` ahead, from each of the `vectors`.
+
+        Each goes on from its own deviation in the last year.
+        """
         if not self.has_deviations:
             return super().future_multipliers(names, vectors, years, seed)
         last = vectors[..., names.index(f"deviation[{self.stock.years[-1]}]")]
         return future.future_multipliers(self, last, years, seed)
 
     def cautions(self, observations: Observations, fitted: Fit) -> list[str]:
+        """Return sentences for a report, on what to bear in mind about this fit."""
         return conditioning.fit_cautions(self, observations, fitted)
 
     def conditioned(self, observations: Observations, fitted: Fit) -> Conditioned:
+        """Return the fit as an operating model, with the errors with which to simulate its data."""
         return conditioning.conditioned_on(self, observations, fitted)
 
     @property
     def assumed_recruitment_sd(self) -> Scalar:
+        """The sd of log recruitment deviations that the fit is given."""
         return self.recruitment.sd

@@ -106,6 +106,7 @@ class OwnEstimator(Estimator):
         return super().belief(known, catch, last)._replace(state=fitted.history.final_state)
 
     def remarks(self) -> list[str]:
+        """Return what a report should say of how this estimator's results are read."""
         return [
             "A fit by your own function counts as converged unless it raises an exception, or "
             "returns an impossible value or `converged` as False. Quantities that it does not "

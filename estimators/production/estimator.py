@@ -49,9 +49,11 @@ class Production(ProductionAssumptions, WithCatchError):
 
     @property
     def leading_names(self) -> list[str]:
+        """The parameters that a report shows first: K, r, the shape and the initial depletion."""
         return list(NAMES)
 
     def check_series(self, data: Observations | Monitoring) -> None:
+        """Refuse data without an index, or with one that it cannot take as the whole biomass."""
         surveys = [index.survey for index in data.indices]
         for survey in self.indices or ():
             position_of("index", survey, surveys)
@@ -70,9 +72,11 @@ class Production(ProductionAssumptions, WithCatchError):
         return ProcessErrorObjective(self, observations, self.process_sd)
 
     def parameters(self, observations: Observations) -> dict[str, Role]:
+        """Return the name and role of each parameter, in the order of the vector that is fitted."""
         return self.objective(observations).roles
 
     def start(self, observations: Observations) -> Vector:
+        """Return the usual starting values, as a parameter vector."""
         nothing_held = np.full(len(self.parameters(observations)), np.nan)
         return self.start_for(observations, jnp.asarray(np.nan, float), nothing_held)
 
@@ -114,6 +118,7 @@ class Production(ProductionAssumptions, WithCatchError):
         return dataclasses.replace(fitted, status=status)
 
     def profiled(self, fitted: Fit) -> dict[str, float]:
+        """Return the estimate of each parameter that can be profiled, by name."""
         return fitted.reported_parameters()
 
     def belief(self, fitted: Fit, catch: Array, last: Array) -> PerceivedStock:
@@ -137,6 +142,7 @@ class Production(ProductionAssumptions, WithCatchError):
         return delta_method(self, observations, fitted, log_catch)
 
     def example_model(self) -> OperatingModel:
+        """Return its kind of model, with placeholder values, for trying out a loop's rules."""
         values = jax.tree.map(np.asarray, (1.0, 0.5, 2.0, 1.0, np.ones(len(self.stock.fleets))))
         return ProductionModel(*values)
 
@@ -156,6 +162,7 @@ class Production(ProductionAssumptions, WithCatchError):
         )
 
     def remarks(self) -> list[str]:
+        """Return what a report should say of how this model's results are read."""
         return [
             "A production model has one biomass, which stands here in the place of SSB, and takes "
             "every index as proportional to it at the time of the survey. Its F is catch over that "
@@ -164,6 +171,7 @@ class Production(ProductionAssumptions, WithCatchError):
         ]
 
     def cautions(self, observations: Observations, fitted: Fit) -> list[str]:
+        """Return sentences for a report, on what to bear in mind about this fit."""
         if np.isnan(fixed := self.treatments.initial_depletion.fixed):
             return []
         return [

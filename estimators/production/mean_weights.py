@@ -59,7 +59,8 @@ def _within_plus_group(shares: Float[Array, "year age"], count: int) -> Float[Ar
     Numbers fall with age at a constant survival: the plus group's size in the samples, over that of
     itself and the age below. The last share has all older fish.
     """
-    survival, steps = shares[:, -1].sum() / shares[:, -2:].sum(), np.arange(count)
+    survival = shares[:, -1].sum() / (shares[:, -2:].sum() + 1e-300)  # 0 if no old fish is seen
+    steps = np.arange(count)
     return (survival**steps * (1 - survival * (steps < count - 1)))[None]
 
 

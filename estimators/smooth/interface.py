@@ -169,15 +169,23 @@ class SmoothEstimator(
         return fitting.fit_batch(self, observations, start)
 
     def fit_traced(self, observations: Observations, start: WarmStart | None = None) -> Fit:
+        """Return the fit to one data set, in a form that JAX can compile within other code."""
         return fitting.fit_traced(self, observations, start)
 
     def fit_from(self, observations: Observations, vectors: Values) -> Fit:
+        """Return a batch of fits, each searched from its own row of `vectors`."""
         return fitting.fit_from_vectors(self, observations, vectors)
 
     def parameter_scale(self, observations: Observations, vector: Values) -> np.ndarray:
+        """Return a sizeable change in each parameter near `vector`, which scales a jitter."""
         return np.asarray(_scale_at(self, observations, vector))
 
     def warm_start(self, pilots: Observations, fits: Fit | None = None) -> WarmStart | None:
+        """Return a start and a curvature for later searches, from fits to some `pilots`.
+
+        Pilots are data sets like those to come. They are fitted here, unless their `fits` are
+        given.
+        """
         if "warm start" not in self.offers:
             return None
         return start_among(self, pilots, fit_pilots(self, pilots) if fits is None else fits)
@@ -191,9 +199,11 @@ class SmoothEstimator(
 
     @property
     def restart_count(self) -> int:
+        """How many further starting points a thorough search tries."""
         return len(self.restart_values(thorough=True))
 
     def restarts(self, observations: Observations, *, thorough: bool) -> Iterator[Fit]:
+        """Yield the batch's fits from each other starting size of stock, in turn."""
         if self.restart_count:
             for restart in self.restart_values(thorough=thorough):
                 yield fitting.fit_restarted(self, observations, restart)
@@ -214,6 +224,7 @@ class SmoothEstimator(
         return fitting.fit_batch(self, observations, start, vectors=vectors)
 
     def check_fit(self, observations: Observations, fitted: Fit, *, converged: bool = True) -> None:
+        """Refuse a fit that does not belong to this estimator and these data."""
         if (fitted.correction is None) != (self.outer_places(observations) is None):
             raise InputError("the fit was made by another method than the estimator's")
         super().check_fit(observations, fitted, converged=converged)
@@ -229,6 +240,10 @@ class SmoothEstimator(
     def fits_holding(
         self, observations: Observations, fitted: Fit, name: str, values: np.ndarray
     ) -> Fit:
+        """Return a batch of fits for a profile, with the parameter `name` at each of `values`.
+
+        The values are not logged.
+        """
         held = np.full((len(values), len(fitted.names)), np.nan)
         held[:, fitted.names.index(name)] = (
             np.log(values) if fitted.role_of(name).is_log else values
@@ -239,11 +254,16 @@ class SmoothEstimator(
     def intervals(
         self, observations: Observations, fitted: Fit, derived: Derived
     ) -> dict[str, Array]:
+        """Return each `derived` quantity's standard error and 95% limits, by the delta method."""
         return delta_intervals(self, observations, fitted, derived)
 
     def uncertainty(
         self, observations: Observations, fitted: Fit, derived: Derived, count: int, seed: int
     ) -> Uncertainty:
+        """Return the 95% intervals of the `derived` quantities, and `count` random populations.
+
+        `derived(model, history)` gives those quantities by name, such as SSB or MSY.
+        """
         return normal_uncertainty(self, observations, fitted, derived, count, seed)
 
 

@@ -197,6 +197,8 @@ def _add_count_errors(
     for ages in observations.compositions:
         if ages.source in sources and ages.sample_size is not None and inflation > 1 + _RIDGE:
             size = np.median(np.asarray(ages.sample_size)[ages.observed])
+            if size <= 1:  # it cannot be worth fewer fish
+                continue
             # At least 2 fish, or for a tiny sample halfway between 1 and its size.
             effective = max(size / inflation, min(2, (1 + size) / 2))
             errors.ages_dispersion[ages.source] = float((effective - 1) / (size - effective))

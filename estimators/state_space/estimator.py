@@ -170,6 +170,7 @@ class StateSpace(
     # Which data suit it.
 
     def check_series(self, data: Observations | Monitoring) -> None:
+        """Refuse data that lack a series which the model needs, or that it cannot divide by age."""
         layout = self._layout(data)
         if not any(series.is_survey for series in layout.series) and layout.design.tags is None:
             raise InputError("a state-space model needs an index, or tags")
@@ -179,6 +180,7 @@ class StateSpace(
             raise InputError("a state-space model cannot use an outside F")
 
     def check_monitoring(self, monitoring: Monitoring, loop: LoopTiming | None = None) -> None:
+        """Refuse monitoring that `check_series` would, or in a `loop`, if a fleet's ages stop."""
         self.check_series(monitoring)
         for ages in monitoring.compositions if loop else ():
             if ages.source in self.stock.fleet_names and ages.years.stop < self.stock.years.stop:
@@ -227,19 +229,25 @@ class StateSpace(
             yield batch.fits(batch.cold(like_sam=True))
 
     def searches(self, observations: Observations) -> list[Fit]:
-        """Return the fit from each start to one data set, taken on to a much smaller gradient.
+        """Return the fit from each start, taken on to a much smaller gradient.
 
-        A search that rounding error has spoilt is left out, unless none has converged.
+        `observations` is a batch of one data set. A search that rounding error has spoilt is left
+        out, unless none has converged.
         """
         batch, searches = self.batch(observations), super().searches(observations)
         return sound_searches([polished(batch, _as_state_space_fit(fits)) for fits in searches])
 
     def fit_from(self, observations: Observations, vectors: np.ndarray) -> Fit:
+        """Return a batch of fits, each searched from its own row of `vectors`."""
         batch = self.batch(observations)
         box, start = batch.cold()
         return batch.fits((box, start._replace(parameters=np.clip(vectors, box.lower, box.upper))))
 
     def parameter_scale(self, observations: Observations, vector: np.ndarray) -> np.ndarray:
+        """Return a sizeable change in each parameter, which scales a jitter.
+
+        It is the same at any `vector`.
+        """
         return self._layout(observations).parameters.column("step")
 
     def profiled(self, fitted: Fit) -> dict[str, float]:
@@ -253,6 +261,7 @@ class StateSpace(
     def fits_holding(
         self, observations: Observations, fitted: Fit, name: str, values: Iterable[float]
     ) -> Fit:
+        """Return a batch of fits for a profile, with the parameter `name` at each of `values`."""
         data, fits = stacked([observations]), stacked([fitted])
         holding = (self._holding(name, float(value)) for value in values)
         return stacked([select(held.refit(data, None, (data, fits)), 0) for held in holding])
@@ -308,6 +317,7 @@ class StateSpace(
     # What it tells a rule.
 
     def example_model(self) -> InstantaneousModel:
+        """Return its kind of model, with placeholder values, for trying out a loop's rules."""
         ages = map(int, self.options.density_dependence)
         return InstantaneousModel(1.0, 2.0, density_dependence=dict.fromkeys(ages, 0.0))
 
@@ -363,6 +373,11 @@ class StateSpace(
     def uncertainty(
         self, observations: Observations, fitted: Fit, derived: Derived, count: int, seed: int
     ) -> Uncertainty:
+        """Return the 95% intervals of the `derived` quantities, and `count` random populations.
+
+        `derived(model, history)` gives those quantities by name, such as SSB or MSY. It also gives
+        the tables of estimates, and any short-term forecast.
+        """
         batch, fitted = self._batch_of_one(observations), _as_state_space_fit(fitted)
         approximation = NormalApproximation.of(batch, fitted)
         tables = estimate_tables(approximation)
@@ -372,9 +387,11 @@ class StateSpace(
         return uncertainty._replace(tables=tables | dict(uncertainty.tables))
 
     def cautions(self, observations: Observations, fitted: Fit) -> list[str]:
+        """Return sentences for a report, on what to bear in mind about this fit."""
         return cautions_of_fit(self._batch_of_one(observations), fitted)
 
     def conditioned(self, observations: Observations, fitted: Fit) -> Conditioned:
+        """Return the fit as an operating model, with the errors with which to simulate its data."""
         return conditioned_of(
             self._batch_of_one(observations), observations, _as_state_space_fit(fitted)
         )

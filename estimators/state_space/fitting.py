@@ -35,8 +35,9 @@ class Searched(NamedTuple):
         by_column: Minus the log density of each column of observations, at the states' mode.
         by_process: Minus the log density of survival, recruitment, F and any tags, by name.
         last_root: The Cholesky factor of the last year's states' covariance, given the parameters.
-        factor: The factored Hessian in the states, which gives their covariance. It is large, so is
-            kept only for a batch's last search.
+        factor: The Hessian in the states, factored a step of years at a time. Each step holds the
+            covariance of its states given all later ones, so the last step holds their plain
+            covariance. It is large, so only the last data set of a batch keeps it.
     """
 
     vector: Float[Array, "*replicate parameter"]

@@ -63,10 +63,12 @@ class StockReduction(
         self.check_data([index.survey for index in data.indices], data.outside_f is not None)
 
     def fit_traced(self, observations: Observations, start: WarmStart | None = None) -> Fit:
+        """Return the fit to one data set, in a form that JAX can compile within other code."""
         return fit_stock_reduction(self, observations)
 
     @property
     def restart_count(self) -> int:
+        """How many further starting points a thorough search tries."""
         return 0
 
     def restarts(self, observations: Observations, *, thorough: bool) -> Iterator[Fit]:
@@ -94,9 +96,11 @@ class StockReduction(
         return np.asarray(is_far & (fits.status == Status.DIVERGED.value))
 
     def example_model(self) -> OperatingModel:
+        """Return its kind of model, with placeholder values, for trying out a loop's rules."""
         return self.model
 
     def index_fit(self, fitted: Fit, index: Index) -> IndexFit:
+        """Return how the fit predicts an index, with the errors that weighted it."""
         usual = super().index_fit(fitted, index)
         return IndexFit.of(
             index, usual.abundance, self.errors_of(index), usual.absolute_catchability
@@ -125,10 +129,15 @@ class StockReduction(
     def uncertainty(
         self, observations: Observations, fitted: Fit, derived: Derived, count: int, seed: int
     ) -> Uncertainty:
+        """Return the 95% intervals of the `derived` quantities, and `count` random populations.
+
+        `derived(model, history)` gives those quantities by name, such as SSB or MSY.
+        """
         assert isinstance(fitted, StockReductionFit)
         return profile_uncertainty(self, observations, fitted, derived, count, seed)
 
     def cautions(self, observations: Observations, fitted: Fit) -> list[str]:
+        """Return sentences for a report, on what to bear in mind about this fit."""
         steepness = steepness_from_compensation(self.model.compensation_ratio)
         return [
             "A stock reduction analysis starts from an unfished stock, has no recruitment "

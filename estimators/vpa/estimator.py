@@ -84,12 +84,14 @@ class VirtualPopulation(
         return map_replicates(fit_vpa_from, self, (observations, starts))
 
     def check_series(self, data: Observations | Monitoring) -> None:
+        """Refuse a stock without a plus group, or data that lack some ages of the catch."""
         if not self.stock.has_plus_group:
             raise InputError("a VPA needs a plus group, so cannot have has_plus_group off")
         self.years_of(data)
         check_all_ages_sampled(self.stock, data, self.stock.fleet_names, self.label)
 
     def check_monitoring(self, monitoring: Monitoring, loop: LoopTiming | None = None) -> None:
+        """Refuse monitoring that would not give every fleet's catch at age up to the last year."""
         check_all_ages_sampled(self.stock, monitoring, self.stock.fleet_names, self.label)
         if loop is None:
             if (years := self.years_of(monitoring)).stop != self.stock.years.stop:
@@ -110,6 +112,7 @@ class VirtualPopulation(
         self.years_given(windows, bool(monitoring.indices))
 
     def check_values(self, observations: Observations) -> None:
+        """Refuse values that it cannot use, such as no catch at one of the two oldest ages."""
         super().check_values(observations)
         stock, years = self.stock, self.years_of(observations)
         deaths = deaths_by_fleet(stock, observations)
@@ -127,10 +130,12 @@ class VirtualPopulation(
             )
 
     def fit_traced(self, observations: Observations, start: object = None) -> Fit:
+        """Return the fit to one data set, in a form that JAX can compile within other code."""
         return fit_vpa(self, observations)
 
     @property
     def restart_count(self) -> int:
+        """How many further starting points a thorough search tries."""
         return len(_MANY_F)
 
     def restarts(self, observations: Observations, *, thorough: bool) -> Iterator[Fit]:
@@ -192,6 +197,7 @@ class VirtualPopulation(
         return Uncertainty(*central(derived_from(fits, derived)), draws_of(fits), problems)
 
     def cautions(self, observations: Observations, fitted: Fit) -> list[str]:
+        """Return sentences for a report, on what to bear in mind about this fit."""
         sentences = [CONSTANT_CURVE] if self.curve == "constant" else []
         years = self.years_of(observations)
         deaths = deaths_by_fleet(self.stock, observations)[window("years", years, self.stock.years)]
@@ -204,6 +210,7 @@ class VirtualPopulation(
         return sentences
 
     def conditioned(self, observations: Observations, fitted: Fit) -> Conditioned:
+        """Return the fit as an operating model, with the errors with which to simulate its data."""
         sds, index_cautions = unstated_index_sds(self, observations, fitted)
         extra = extra_index_sds(self, observations, fitted)
         exact = "A VPA takes catches at age as exact, and so do data that are simulated from it."

@@ -136,7 +136,8 @@ class ConditionedModel:
     ) -> "ConditionedModel":
         """Return a copy with a stock-recruit curve fitted to the estimate, and one to each draw.
 
-        The history stays as it is. The curve is the median of future recruitment.
+        The history stays as it is. Future recruitment has the curve as its median, no
+        autocorrelation, and the sd of log recruits about the curve: the median over those fits.
 
         Args:
             curve: "segmented", "ricker", "beverton-holt" or "constant".

@@ -69,7 +69,8 @@ def mask_of(label: str, observed: Values | None, present: Bool[Array, "..."]) ->
     """Return which entries have data: the user's flags `observed`, or without any, `present`."""
     if observed is None:
         return present
-    mask = numpy_for(observed).asarray(observed, dtype=bool)
+    flags = numpy_for(observed).asarray(observed)
+    mask = flags.astype(bool) & (flags == flags)  # a year that a table of flags lacks is NaN
     if mask.shape != present.shape:
         raise InputError(f"{label}: observed has shape {mask.shape}, but must be {present.shape}")
     return mask

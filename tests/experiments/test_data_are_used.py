@@ -8,10 +8,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from estimators.at_age import check_all_ages_sampled
+from estimators.production.mean_weights import mean_weight
 from estimators.stacked_series import StackedAges
 from experiments import advise_stock, fit_stock, import_stock
 from experiments.commands.fit.settings import configured_model, plan_fit
-from operating_models import InputError, InstantaneousModel, load_stock, simulate
+from operating_models import AgeComposition, InputError, InstantaneousModel, load_stock, simulate
+from operating_models.engine.copying import with_fields
 from operating_models.observation.ages import expected_at_age
 from tests.support.comparing import assert_same_stock
 from tests.support.folders import change_table, edit, write_tutorial
@@ -191,3 +193,11 @@ def test_a_production_model_weighs_each_year_s_fish_by_that_year_s_ages(cod):
         numbers, aged = (pd.read_csv(cod / own, index_col=0) for own in (file, ages))
         expected = (numbers.iloc[:, 0] * (aged @ weights) / aged.sum(axis=1)).dropna()
         assert_allclose(found[expected.index], expected)
+
+
+def test_an_empty_plus_group_adds_nothing_to_a_mean_weight(cod):
+    stock = load_stock(cod).stock
+    stock = with_fields(stock, fleets=(with_fields(stock.fleets[0], plus_age=4),))
+    ages = AgeComposition("trawl", stock.years[0], 1, [[0.25, 0.75, 0, 0]])
+    expected = stock.weight[:, 0, :2] @ [0.25, 0.75]
+    assert_allclose(mean_weight(stock, ages, stock.weight), expected)

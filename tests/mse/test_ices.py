@@ -42,6 +42,11 @@ def test_real_records_that_all_come_after_a_loop_s_history_leave_no_empty_table(
     assert recorded.kept_in(DATA.observations, 2020).records == ()
 
 
+def test_bycatch_that_follows_directed_f_takes_no_multiplier():
+    with pytest.raises(InputError, match="bycatch_multiplier or linked"):
+        mse.forecast_of(assessed(), 3, linked=True, bycatch_multiplier=0.5)
+
+
 def year_of(numbers, f, mortality, weight):
     """The catch, and the survivors."""
     total = f + mortality

@@ -86,6 +86,11 @@ def test_shares_of_recruits_and_catches_follow_their_labels():
     assert_array_equal(turned.observations.catch, data.catch.to_numpy())
 
 
+def test_a_year_that_a_series_of_flags_lacks_is_not_observed():
+    flags = pd.Series([1, 1], [2001, 2003])
+    assert Index("spring", 2001, [1.0, 2, 3], flags).observed.tolist() == [True, False, True]
+
+
 def test_an_index_and_its_ages_are_placed_by_their_years():
     years = [2004, 2001, 2002]
     values, sd = pd.Series([4.0, 1, 2], years), pd.Series([0.1, 0.2, 0.4], sorted(years))

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 from experiments import fit_stock, import_stock
 from operating_models import InputError, load_stock
+from operating_models.observation.tags import Tags
 from tests.support.comparing import assert_same_stock
 from tests.support.plain_sam import NO, SmallStock
 from tests.support.state_space import batch_of, planned
@@ -28,6 +29,12 @@ def test_the_layout_of_stockassessment_org_reads_as_one_folder_does(tmp_path):
     assert expected["sam"]["recruitment_model"] == "ricker"
     for path in (tmp_path / "cod", data, data / "cn.dat"):
         assert load_stock(path).assessment == expected
+
+
+def test_data_cut_at_a_year_have_no_later_recaptures(tmp_path):
+    data = load_stock(SmallStock(**UNUSUAL).write(tmp_path / "sam"))
+    assert data.until(2005).observations.of_kind(Tags).year == (2005,)
+    assert data.until(2004).observations.of_kind(Tags) is None
 
 
 def test_an_imported_folder_is_the_same_model(tmp_path):

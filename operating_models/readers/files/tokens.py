@@ -65,7 +65,8 @@ class Tokens:
         """Read the next array of whole numbers, refusing values outside `least` to `most`."""
         values = self.take(what, *shape, least=max(least, -1e15), most=min(most, 1e15))
         if np.any(values % 1):
-            raise self.error(f"{what} must be whole numbers")
+            line = self.lines[values % 1 != 0].flat[0]
+            raise InputError(f"{self.path}, line {line}: {what} must be whole numbers")
         return values.astype(int)
 
     def error(self, message: str) -> InputError:
