@@ -281,27 +281,12 @@ class DiscreteDynamics(Dynamics):
             if event == _SPAWNING:
                 spawners = left
                 continue
-            available = course.available[event]
-            rate = wanted.rate_of(event, available)
-            escapement = _escapement(rates, event, rate)
-            met = rate * left * rates.surviving[event]
-            # Discards outside the recorded catch come from the fish that the catch has left.
-            is_second = rates.discarded[event] is not None
-            pulses[event] = _Pulse(
-                rate=rate,
-                escapement=escapement,
-                available=available,
-                met=met,
-                met_by_discarding=met * (1 - rate * rates.retained[event]) if is_second else met,
-            )
-            left = left * escapement
-        in_order = [pulses[fleet] for fleet in sorted(pulses)]
-        pulse = _Pulse(*map(jnp.stack, zip(*in_order, strict=True)))
-
-        def weighed(fish: Array, weight: Array) -> Float[Array, " fleet"]:
-            return jnp.sum(fish * weight, axis=(1, 2))
-
-        landings = weighed(pulse.met, schedule.landed_weight)
+            rate = wanted.rate_of(event, course.available[event])
+            pulses[event] = _pulse(schedule, rates, event, rate, left)
+            left = left * _escapement(rates, event, rate)
+        fleets = sorted(pulses)
+        pulse = _Pulse(*map(jnp.stack, zip(*(pulses[fleet] for fleet in fleets), strict=True)))
+        available = jnp.stack([course.available[fleet] for fleet in fleets])
         year = Year(
             numbers=course.numbers,
             ssb=course.ssb,
@@ -309,35 +294,61 @@ class DiscreteDynamics(Dynamics):
             fishing_mortality=jnp.where(
                 removals.is_catch, -jnp.log1p(-pulse.rate), removals.target
             ),
-            f_at_age=-jnp.log(pulse.escapement),
-            catch=pulse.rate * pulse.available,
-            catch_at_age=pulse.met * schedule.caught,
-            landings=landings,
-            discards=weighed(pulse.met_by_discarding, schedule.discarded_weight),
-            dead_discards=weighed(pulse.met_by_discarding, schedule.dead_discarded_weight),
-            dead_discards_at_age=pulse.met_by_discarding * schedule.dead_discarded,
-            directed_yield=landings.sum(),
-            directed_catch=weighed(pulse.met, schedule.limited_weight).sum(),
+            f_at_age=pulse.f_at_age,
+            catch=pulse.rate * available,
+            catch_at_age=pulse.catch_at_age,
+            landings=pulse.landings,
+            discards=pulse.discards,
+            dead_discards=pulse.dead_discards,
+            dead_discards_at_age=pulse.dead_discards_at_age,
+            directed_yield=pulse.landings.sum(),
+            directed_catch=pulse.limited_catch.sum(),
             within_year=Pulses(schedule.timing, schedule.bycatch),
         )
-        return year, jnp.maximum(wanted.catch - wanted.limit * pulse.available, 0.0)
+        return year, jnp.maximum(wanted.catch - wanted.limit * available, 0.0)
 
 
 class _Pulse(NamedTuple):
-    """One fleet's harvest, or those of all fleets along a first axis.
+    """One fleet's harvest, or those of all fleets along a first axis, named as in a `Year`.
 
     Attributes:
-        escapement: The share of each age that survives it.
-        available: Its catch at a harvest rate of 1.
-        met: The fish there at its time, multiplied by its harvest `rate`.
-        met_by_discarding: Those of `met` from which its discards come.
+        rate: The harvest rate.
+        limited_catch: The weight that a catch limit counts.
     """
 
     rate: Float[Array, "*fleet"]
-    escapement: Float[Array, "*fleet group age"]
-    available: Float[Array, "*fleet"]
-    met: Float[Array, "*fleet group age"]
-    met_by_discarding: Float[Array, "*fleet group age"]
+    f_at_age: Float[Array, "*fleet group age"]
+    catch_at_age: Float[Array, "*fleet group age"]
+    dead_discards_at_age: Float[Array, "*fleet group age"]
+    landings: Float[Array, "*fleet"]
+    discards: Float[Array, "*fleet"]
+    dead_discards: Float[Array, "*fleet"]
+    limited_catch: Float[Array, "*fleet"]
+
+
+def _pulse(schedule: Schedule, rates: _Rates, fleet: int, rate: Scalar, left: Array) -> _Pulse:
+    """Return what a fleet takes at a harvest `rate`, from the fish that others have `left`."""
+    met = discarding = rate * left * rates.surviving[fleet]
+    if rates.discarded[fleet] is not None:
+        # Discards outside the recorded catch come from the fish that the catch has left.
+        discarding = met * (1 - rate * rates.retained[fleet])
+    landings = (
+        jnp.zeros_like(rate)
+        if schedule.bycatch[fleet]
+        else jnp.vdot(met, schedule.landed_weight[fleet])
+    )
+    dead_discards = jnp.vdot(discarding, schedule.dead_discarded_weight[fleet])
+    limit_counts_discards = schedule.records_all_deaths[fleet] and not schedule.bycatch[fleet]
+    return _Pulse(
+        rate=rate,
+        f_at_age=-jnp.log(_escapement(rates, fleet, rate)),
+        catch_at_age=met * rates.retained[fleet],
+        dead_discards_at_age=discarding * schedule.dead_discarded[fleet],
+        landings=landings,
+        discards=jnp.vdot(discarding, schedule.discarded_weight[fleet]),
+        dead_discards=dead_discards,
+        limited_catch=landings + dead_discards if limit_counts_discards else landings,
+    )
 
 
 def _advance_years(arguments: tuple[DiscreteDynamics, State, PyTree]) -> tuple[State, "_Course"]:
