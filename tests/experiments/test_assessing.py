@@ -179,24 +179,3 @@ def test_a_model_without_ages_reports_msy_and_no_spr(tmp_path):
     assert points.spr.isna().all()
     assert_allclose(points["catch"], points["yield"])
     assert points.dead_discards.tolist() == [0]
-
-
-def test_the_self_test_of_a_vpa_ages_a_later_fleet_s_catch_in_every_year(tmp_path):
-    folder = write_tutorial(tmp_path / "stock")
-    later = pd.read_csv(folder / "catch.csv").query("year >= 2010")
-    later.assign(tonnes=500, aged=later.year - 1960).to_csv(folder / "line.csv", index=False)
-    ages = pd.read_csv(folder / "trawl_ages.csv").query("year >= 2010")
-    ages.to_csv(folder / "line_ages.csv", index=False)
-    line = """[fleets.line]
-        catch = "line.csv:tonnes"
-        catch_unit = "weight"
-        first_year = 2010
-        ages = "line_ages.csv"
-        sample_size = "line.csv:aged"
-        """
-    edit(folder / "stock.toml", "[surveys.autumn]", f"{line}\n[surveys.autumn]")
-    fit_stock(folder, tmp_path / "out", model="vpa", overrides={"draws": 10})
-    simulator = load_study(tmp_path / "out/study.toml").jobs(1)[0].arguments[0].simulator
-    sampling = next(ages for ages in simulator.monitoring.compositions if ages.source == "line")
-    assert sampling.years == simulator.stock.years
-    assert sampling.sample_size[-15:].tolist() == list(range(50, 65))

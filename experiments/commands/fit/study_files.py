@@ -149,18 +149,13 @@ class StudyFiles:
     def _age_settings(self, ages: AgeSampling, into_future: bool) -> dict[str, Any]:
         """Return the years, the ages and the errors with which a composition is simulated."""
         settings, years = _calendar(ages, into_future), self.conditioned.stock.years
-        needs_every_year = self.plan.estimator.needs_catch  # the ages of any catch, in any year
-        if needs_every_year:
+        if self.plan.estimator.needs_catch:  # it needs the exact ages of any catch, in any year
             settings = {"first_year": years[0], "last_year": years[-1]}
         settings |= {"first_age": ages.ages[0], "last_age": ages.ages[-1]}
         if ages.sd is not None:
             return settings | {"sd": [*map(_rounded, ages.sd)]}
         key = "variance" if ages.sample_size is None else "sample_size"
-        errors = _errors(ages, getattr(ages, key))
-        if needs_every_year and isinstance(errors, list):
-            by_year = dict(zip(ages.sampled_years, errors, strict=True))
-            errors = [by_year.get(year, _rounded(np.median(errors))) for year in years]
-        return settings | {key: errors}
+        return settings | {key: _errors(ages, getattr(ages, key))}
 
     def _discards(self, into_future: bool) -> list[str]:
         """Return a table for each fleet whose discards are recorded, if the estimator fits them."""
