@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from operating_models.dynamics.interface import State, Year
 from operating_models.engine.compiling import numpy_for
+from operating_models.gears import Fleet
 from operating_models.schedule import Schedule
 from operating_models.stock import Stock
 
@@ -67,12 +68,19 @@ def removals(record: Year) -> dict[str, Float[Array, "*year"]]:
     return {name: values.sum(axis=-1) for name, values in removals_by_fleet(record).items()}
 
 
+def catch_basis(fleet: Fleet) -> str:
+    """Return what a fleet's recorded catch counts, in words for a table or an axis."""
+    if fleet.bycatch:
+        return "dead discards"
+    return "landings and dead discards" if fleet.catch_includes_discards else "landings"
+
+
 def limit_basis(stock: Stock) -> str:
     """Return what a catch limit of this stock counts, in words for a table or an axis."""
-    includes = {fleet.catch_includes_discards for fleet in stock.fleets if not fleet.bycatch}
-    if len(includes) > 1:
+    bases = {catch_basis(fleet) for fleet in stock.fleets if not fleet.bycatch}
+    if len(bases) > 1:
         return "landings, with some fleets' dead discards"
-    return "landings and dead discards" if True in includes else "landings"
+    return next(iter(bases), "landings")
 
 
 def f_by_age(

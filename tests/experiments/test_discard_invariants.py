@@ -172,6 +172,7 @@ def test_the_fit_its_advice_and_its_loop_have_one_value_of_each_quantity(model, 
         results = fit_stock(
             recorded_stock(seed, model), out, model=model, overrides=SETTINGS[model]
         )
+        assert {"discards net", "discard ages net"} <= set(results.data.series)
         series = results.catch
         if Discards in settings_class(model).estimator.reads:
             assert_allclose(series.dead_discards.sum(), truth.dead_discards.sum(), rtol=0.1)

@@ -57,6 +57,7 @@ def commands_in(page):
 def test_every_page_with_commands_is_run_by_some_test():
     pages = {path.name for path in CHECKOUT.glob("docs/**/*.md") if commands_in(path)}
     elsewhere = {"first-assessment.md", "own-rule.md", "own-estimator.md", "western-red-snapper.md"}
+    elsewhere.add("known-truth.md")  # whose command runs its own test
     assert pages == {Path(page).name for page in WITH_COMMANDS[1:]} | elsewhere
 
 

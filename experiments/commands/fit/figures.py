@@ -52,7 +52,7 @@ def coverage(table: pd.DataFrame) -> Figure:
     """Draw a row for each series, filled in the years in which it has data."""
     rows = {name: row for row, name in enumerate(dict.fromkeys(table.series))}
     figure, axes = style.labelled_rows(list(rows))
-    colours = {"catch": style.BLUE, "index": style.VERMILION}
+    colours = {"catch": style.BLUE, "discards": style.BLUE, "index": style.VERMILION}
     for kind, present in table.groupby(table.series.str.split().str[0]):
         centres = np.column_stack([present.year, present.series.map(rows)])
         corners = centres[:, None] + np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * [0.5, 0.35]
@@ -62,14 +62,19 @@ def coverage(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def catches(table: pd.DataFrame, units: dict[str, str]) -> Figure:
-    """Draw each fleet's recorded and fitted catches. `units` gives each fleet's unit."""
+def catches(table: pd.DataFrame, units: dict[str, str], bases: dict[str, str]) -> Figure:
+    """Draw each fleet's recorded and fitted catches.
+
+    Args:
+        units: By fleet, its unit of catch.
+        bases: By fleet, what its catch counts, such as "landings", where that is known.
+    """
     figure, axes = style.panels(len(units), 2, height=2.3)
     for panel, (name, unit) in zip(axes, units.items(), strict=True):
         rows = table[table.fleet == name]
         panel.plot(rows.year, rows.observed, "o", color="black", ms=3, label="Observed")
         panel.plot(rows.year, rows.fitted, color=style.BLUE, label="Fitted")
-        panel.set_title(name)
+        panel.set_title(f"{name}: {bases[name]}" if name in bases else name)
         _label_yearly_axes(panel, f"Catch ({unit})")
     style.shared_legend(figure)
     return figure
@@ -169,13 +174,17 @@ def left_out(table: pd.DataFrame, labels: dict[str, str]) -> Figure:
     return figure
 
 
-def catch_weight(table: pd.DataFrame, unit: str) -> Figure:
-    """Draw the estimated catch of all fleets, with its interval and the recorded catch."""
+def catch_weight(table: pd.DataFrame, unit: str, bases: dict[str, str]) -> Figure:
+    """Draw the estimated catch of all fleets, with its interval and the recorded catch.
+
+    Its title says what that catch counts, from the `bases` of the fleets.
+    """
     figure, (axes,) = style.panels(1, 1, height=2.4)
     figure.set_figwidth(style.WIDTH)
     axes.fill_between(table.year, table.lower, table.upper, color=style.BLUE, alpha=0.2, lw=0)
     axes.plot(table.year, table.estimate, color=style.BLUE, label="Estimate and 95% interval")
     axes.plot(table.year, table.observed, "x", color="black", ms=4, label="Recorded")
+    axes.set_title(", plus ".join(dict.fromkeys(bases.values())).capitalize())
     _label_yearly_axes(axes, f"Catch ({unit})")
     style.shared_legend(figure)
     return figure

@@ -22,6 +22,7 @@ from experiments.studies.inputs import Inputs, about_stock
 from operating_models import InputError, StockData, load_stock
 from operating_models.benchmarks.yields import check_fleets_for_yield
 from operating_models.engine.activity import activity
+from operating_models.quantities import catch_basis
 from operating_models.readers.files.settings import key_parts, validated
 
 
@@ -139,6 +140,7 @@ class _FitStudy(Study):
             "doubts": plan.doubts,
             "is_directed_f": not reporting.mean_f_ages and bool(data.stock.is_bycatch.any()),
             "catch_units": {fleet.name: fleet.catch_unit for fleet in data.stock.fleets},
+            "catch_bases": {fleet.name: catch_basis(fleet) for fleet in data.stock.fleets},
         }
         if not about["has_ages"]:
             about["units"] = vars(data.stock.units) | {"ssb": data.stock.units.biomass}

@@ -9,6 +9,7 @@ from experiments.commands.fit.diagnostics_report import diagnostic_parts
 from experiments.commands.fit.migrations import unsaved_cautions
 from experiments.commands.fit.saved import (
     about_of,
+    catch_bases,
     estimator_of,
     f_measure,
     has_ages,
@@ -224,7 +225,8 @@ def _fit_section(results: Results) -> Section:
         name: about["units"]["numbers" if unit == "numbers" else "biomass"]
         for name, unit in about["catch_units"].items()
     }
-    parts = [Chart("catch", "Catches.", partial(figures.catches, results.catch, units))]
+    draw = partial(figures.catches, results.catch, units, catch_bases(results))
+    parts = [Chart("catch", "Catches.", draw)]
     if "residuals.csv" in results.tables:
         parts += _residual_charts(results)
     return Section("Fit to the data", parts)

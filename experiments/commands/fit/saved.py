@@ -99,3 +99,8 @@ def interval(row: pd.Series, name: str = "") -> str:
         if math.isnan(lower) or lower == upper
         else f"{number(value)} ({number(lower)} to {number(upper)})"
     )
+
+
+def catch_bases(results: Results) -> dict[str, str]:
+    """Return what each fleet's recorded catch counts. Results of format 1 may not say."""
+    return about_of(results).get("catch_bases", {})

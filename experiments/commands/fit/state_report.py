@@ -3,8 +3,9 @@
 from functools import partial
 
 from experiments.commands.fit import figures
-from experiments.commands.fit.saved import about_of, f_measure, interval, series_labels
+from experiments.commands.fit.saved import about_of, catch_bases, f_measure, interval, series_labels
 from experiments.reports.by_age import fits_by_age, residuals_by_age
+from experiments.reports.labels import limit_label
 from experiments.reports.parts import Chart, Section, TextTable, number
 from experiments.storage.results import Results
 
@@ -21,7 +22,7 @@ def population_charts(results: Results) -> list[Chart]:
             "catch",
             "The catch in weight, of all fleets. The recorded one lacks any ages that are missing, "
             "and the estimate includes any catch multiplier.",
-            partial(figures.catch_weight, results.catch_weight, unit),
+            partial(figures.catch_weight, results.catch_weight, unit, catch_bases(results)),
         ),
         Chart(
             "stock-recruit",
@@ -45,7 +46,8 @@ def forecast_sections(results: Results) -> list[Section]:
         ]
         for row in results.forecast.itertuples()
     ]
-    header = ["Year", "Assumed", labels["f"], labels["recruits"], labels["ssb"], f"Catch ({unit})"]
+    catch = limit_label(about_of(results)) if catch_bases(results) else f"Catch ({unit})"
+    header = ["Year", "Assumed", labels["f"], labels["recruits"], labels["ssb"], catch]
     caption = (
         "From the last year's estimates, without randomness. Recruitment is the mean of the last "
         f"ten years, and biology of the last five. F is {f_measure(results)}. Set `forecast` to "

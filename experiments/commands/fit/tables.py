@@ -11,7 +11,7 @@ from estimators import Fit
 from estimators.features import Uncertainty
 from experiments.commands.fit.benchmarks import Benchmarks
 from experiments.commands.fit.status import POINTS, estimates_of
-from operating_models import AgeComposition, History, Index, Stock, StockData
+from operating_models import AgeComposition, DiscardAges, Discards, History, Index, Stock, StockData
 from operating_models.quantities import removals_by_fleet
 
 FitTables = dict[str, Any]
@@ -147,4 +147,10 @@ def data_table(data: StockData) -> pd.DataFrame:
         for name, series in named
         for year in np.array(series.years)[series.observed]
     ]
+    for table in data.observations.with_only([Discards, DiscardAges]).records:
+        known = table.among(table.observed)
+        rows += [
+            (f"{table.label} {source}", year)
+            for source, year in zip(known.source, known.year, strict=True)
+        ]
     return pd.DataFrame(rows, columns=["series", "year"])

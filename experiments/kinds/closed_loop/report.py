@@ -172,11 +172,8 @@ def _periods(results: Results) -> list[TextTable]:
     """Return, for each operating model, a table of catch, SSB, F and risk by period."""
     if (table := results.tables.get("periods.csv")) is None:
         return []
-    units, f = (
-        results.manifest["about"]["units"],
-        "Mean F" if "mean_f" in results.trajectories else "F",
-    )
-    header = ["Period", "Procedure", f"Catch ({units['biomass']})", f"SSB ({units['ssb']})", f]
+    about, f = results.manifest["about"], "Mean F" if "mean_f" in results.trajectories else "F"
+    header = ["Period", "Procedure", limit_label(about), f"SSB ({about['units']['ssb']})", f]
     return [
         TextTable(
             f"{quoted(str(model))}, by period. Catch, SSB, F and the change in catch from one "

@@ -39,6 +39,7 @@ def parameters(views: list[ScenarioView], names: list[str]) -> Figure:
             true, range(len(views)), "D", color=style.VERMILION, label="True value", zorder=4
         )
         panel.set_xlabel(parameter_label(name, views[0]))
+        panel.locator_params(axis="x", nbins=4)  # R0 can have many digits
     style.shared_legend(figure)
     return figure
 
