@@ -273,8 +273,13 @@ def unknown_selectivity(data: StockData) -> list[str]:
 
 
 def guessed_selectivity(data: StockData) -> set[str]:
-    """Return the fleets and surveys whose selectivity in the stock is only a starting guess."""
-    estimated = (data.assessment.get(key, {}) for key in ("selectivity", "selectivity_of_fleet"))
+    """Return the fleets and surveys whose selectivity in the stock is only a starting guess.
+
+    A stock with an operating model holds that model's estimates, even where a refit would estimate
+    them again.
+    """
+    keys = ("selectivity", "selectivity_of_fleet") if data.conditioned is None else ()
+    estimated = (data.assessment.get(key, {}) for key in keys)
     return set(unknown_selectivity(data)).union(*estimated)
 
 

@@ -45,7 +45,10 @@ def test_advice_from_a_fit_agrees_with_its_reference_points_and_buffers_the_yiel
     )
     advice = results.advice.set_index("year")
     assert_allclose(advice.rebuild_yield[2025], 5000)
-    assert_allclose(advice.ssb[2032], fitted.ssb)
+    assert values_of(results).rebuild_probability == pytest.approx(0.5, abs=1.01 / 64)
+    on_mean = SETTINGS | {"rebuild_probability": "mean-recruitment"}
+    plan = advise_stock(FIT, **TARGETS, overrides=on_mean).advice.set_index("year")
+    assert_allclose(plan.ssb[2032], fitted.ssb)
     assert 0.8 < advice.abc[2026] / advice.rebuild_yield[2026] < 1
     assert advice.rebuild_yield[2026] < advice.ofl[2026]
     assert not alarms_of(results)
@@ -65,15 +68,19 @@ def test_advice_from_a_fit_agrees_with_its_reference_points_and_buffers_the_yiel
 )
 def test_advice_from_each_kind_of_fit_settles_on_that_fit_s_msy(model, settings, tmp_path):
     stock, folder = write_tutorial(tmp_path / "cod"), tmp_path / "fit"
+    if model == "sra":  # which needs a selectivity
+        fit_stock(stock, tmp_path / "first", overrides={"draws": 40})
+        stock = tmp_path / "first/stock"
     fitted = fit_stock(stock, folder, model=model, overrides=settings | {"draws": 40})
     advice = advise_stock(folder, overrides={"years": 150}).advice
     best = fitted.reference_points.set_index("point").loc["Fmsy"]
     assert_allclose([advice.ofl.iloc[-1], advice.ssb.iloc[-1]], [best["yield"], best.ssb], 1e-3)
     assert (advice.ofl_lower < advice.abc).all()
-    assert (advice.abc < advice.ofl).all()
+    # An SRA has no random recruitment, and its skewed profile of R0 can leave no buffer.
+    assert (advice.abc <= advice.ofl if model == "sra" else advice.abc < advice.ofl).all()
     if model == "vpa":
         multipliers = load_conditioned(folder).estimate[2]
-        assert (multipliers[-4:] == 1).tolist() == [False, True, True, True]
+        assert (multipliers[-4:] != 1).all()  # shrunk towards the curve, and not replaced by it
         assert not load_stock(folder / "stock").conditioned.variation.bias_correction
     if settings is SAMPLER:
         normal, sampled = load_results(FIT).timeseries.iloc[-1], fitted.timeseries.iloc[-1]
@@ -88,7 +95,7 @@ def test_what_cannot_be_had_is_said_at_the_top_with_the_best_that_can(tmp_path):
     results = advise_stock(FIT, tmp_path, **TARGETS, overrides=settings)
     assert "interim catch of trawl in 2025, 10,000,000, cannot be taken" in alarms_of(results)
     assert "2032 is unreachable" in alarms_of(results)
-    assert not results.advice.abc.dropna().any()
+    assert not results.advice.query("year <= 2032").abc.dropna().any()
     page = (tmp_path / "report.html").read_text()
     assert page.index("cannot be taken") < page.index('class="findings"')
 

@@ -180,6 +180,8 @@ def test_an_sra_gives_no_status_or_advice_from_a_guessed_selectivity(cod, tmp_pa
     assert results.summary.set_index("quantity").estimate.filter(like="_over_").isna().all()
     with pytest.raises(InputError, match="only a starting guess"):
         advise_stock(tmp_path / "fit")
+    fit_stock(cod, tmp_path / "first", overrides={"draws": 10})
+    assert not plan_fit(load_stock(tmp_path / "first/stock"), "sra", {}).doubts
 
 
 def test_a_production_model_weighs_each_year_s_fish_by_that_year_s_ages(cod):

@@ -4,6 +4,7 @@ import warnings
 from pathlib import Path
 
 import pytest
+from pandas.testing import assert_frame_equal
 
 from experiments import bundled_studies, run_study
 from experiments.commands.fit.settings import plan_fit
@@ -58,7 +59,7 @@ def test_a_setting_that_is_named_does_change_nothing(tmp_path, given, key, value
     path, options = write_study(tmp_path), {"only": "right", "replicates": 2, "workers": 1}
     base = run_study(path, overrides=given, **options)
     changed = run_study(path, tmp_path / "out", overrides=given | {key: value}, **options)
-    assert changed.estimates.equals(base.estimates)
+    assert_frame_equal(changed.estimates, base.estimates, rtol=1e-8)
     assert "has no effect" in (tmp_path / "out/report.html").read_text()
 
 

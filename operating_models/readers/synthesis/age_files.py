@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from operating_models.checks import InputError
 from operating_models.readers.files.text import parse_number, read_text
 from operating_models.readers.files.tokens import words
 from operating_models.readers.synthesis.report import SynthesisReport
@@ -19,6 +20,7 @@ KEYS = ["fleet", "yr", "sexes", "part", "ageerr"]
 LENGTHS = ["lbin_lo", "lbin_hi"]  # the range of lengths that a sample is from
 _LEADING = 9  # year, month, fleet, sexes, partition, ageing error, two lengths and the size
 _END_OF_TABLE = -9999
+_OLDEST_BIN = 1000
 
 
 def from_composition_report(path: Path) -> pd.DataFrame | None:
@@ -34,6 +36,8 @@ def from_composition_report(path: Path) -> pd.DataFrame | None:
     table = table[(table.kind == "AGE") & ~table.bin.isin(["", "NA"]) & (table.obs != "")]
     columns = [*KEYS, *LENGTHS, "seas", "sex", "bin", "obs"]
     rows = pd.DataFrame(report.numbers(table, columns), columns=columns)
+    if len(odd := rows.bin[~rows.bin.isin(range(_OLDEST_BIN + 1))]):
+        raise InputError(f"{path}: has an age bin of {odd.iloc[0]:g}, which is not a fish's age")
     # A sample's rows run through its bins, for one sex and then the other.
     is_new = rows[columns[:-3]].diff().ne(0).any(axis=1)
     is_new |= (rows.sex.diff() < 0) | ((rows.sex.diff() == 0) & (rows.bin.diff() <= 0))
@@ -58,7 +62,7 @@ def from_data_file(
     for place in range(1, len(lines) - 2):
         bins, ageing_errors = lines[place], lines[place + 1][0]
         is_list = lines[place - 1][0] == len(bins) > 1 and np.all(np.diff(bins) > 0)
-        if not is_list or any(age % 1 or age < 0 for age in bins):
+        if not is_list or any(age not in range(_OLDEST_BIN + 1) for age in bins):
             continue
         # Each kind of ageing error has a mean and an sd for every age.
         start, left = place + 2, 2 * ageing_errors * age_count
