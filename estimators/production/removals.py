@@ -30,7 +30,8 @@ class RemovedPerCatch(NamedTuple):
         recorded dead discards above zero, the discards are then scaled to equal that record.
         Without `data`, the ages are those of an unfished stock.
         """
-        module, schedule = numpy_for(stock, data), stock.schedule()
+        schedule = stock.schedule()
+        module = numpy_for(schedule, data)
         exposed, per_unit = _implied_numbers(stock, data), mean_catch_weights(stock, data)
         landings, discards, dead = (
             module.sum(exposed * weight, axis=(2, 3))

@@ -64,7 +64,7 @@ def test_a_peel_and_a_survey_left_out_are_fits_to_those_data_from_cold(folder, f
     peel = fit(*estimator.without_years(observations, 2)).history.ssb[: YEARS - 2]
     table = fitted[1].retrospective
     assert_allclose(table.ssb[table.peel == 2], peel, 1e-3)
-    without = fit(*estimator.leaving_out(observations)["spring"]).history.ssb
+    without = fit(estimator, estimator.leaving_out(observations)["spring"]).history.ssb
     table = fitted[1].leave_one_out
     assert_allclose(table.ssb[table.left_out == "spring"], without, 1e-3)
     assert np.abs(without / fitted[1].timeseries.ssb - 1).max() > 0.01

@@ -205,8 +205,12 @@ def test_listed_years_keep_their_own_errors_when_a_series_is_cut(tmp_path):
 
 @pytest.mark.validation
 @pytest.mark.parametrize("model", ["density-dependent", "sra", "vpa"])
-def test_the_studies_of_every_kind_of_fit_run_as_written(model, tmp_path):
-    fit_stock(TUTORIAL, tmp_path, model=model, overrides={"draws": 20})
+def test_the_studies_of_every_kind_of_fit_run_as_written(model, tmp_path, tmp_path_factory):
+    stock = TUTORIAL
+    if model == "sra":  # which needs a selectivity
+        fit_stock(TUTORIAL, first := tmp_path_factory.mktemp("first"), overrides={"draws": 20})
+        stock = first / "stock"
+    fit_stock(stock, tmp_path, model=model, overrides={"draws": 20})
     loop = run_study(tmp_path / "mse.toml", replicates=4, workers=1)
     assert "warnings" not in loop.manifest
     counts = loop.counts.set_index("procedure")

@@ -175,6 +175,6 @@ def test_a_second_process_compiles_nothing_large(study, tmp_path, start):
         )
         return process.communicate()[1].count("compilation cache hit for 'jit_call'")
 
-    assert run("first") == 0
-    assert run("second") == len([*tmp_path.glob("cache/*/programs/*")]) > 3
+    first = run("first")  # which has a hit only where two of its programs are alike
+    assert first < run("second") == len([*tmp_path.glob("cache/*/programs/*")]) > 3
     assert all(path.stat().st_mode & 0o077 == 0 for path in (tmp_path / "cache").iterdir())

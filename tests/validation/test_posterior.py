@@ -35,8 +35,10 @@ def test_four_chains_converge_on_a_c1_data_set():
 )
 def test_the_tutorial_stock_is_sampled_cleanly(model, settings):
     """Md mixes too slowly for the default number of draws, as the manual says."""
-    plan = plan_fit(load_stock(Path(__file__).parents[2] / "examples/tutorial"), model, {})
-    case = plan.estimator, plan.data.observations
+    stock = load_stock(Path(__file__).parents[2] / "examples/tutorial")
+    plan = plan_fit(stock, model, {"posterior.chains": 4})
+    data = plan.data.observations
+    case = plan.settings.tuned(plan.estimator, data), data  # as `jaxmse fit` samples it
     chains = sample_posterior(*case, find_minima(*case).best, **settings)
     print(
         "\n", chains.statistics["diverging"].mean(), chains.table().r_hat.max(), chains.problems()
