@@ -76,7 +76,7 @@ def test_a_run_killed_at_any_moment_resumes_to_the_tables_of_a_clean_one(
         lambda: (tmp_path / "chunks").exists(),
         lambda: saved(tmp_path) >= 1,
         lambda: saved(tmp_path) >= 120,
-        lambda: any(tmp_path.glob(".*.partial")),
+        lambda: any(tmp_path.glob(".*-partial")),
         lambda: (tmp_path / "figures").exists(),
     ]
     for moment in moments:
@@ -88,7 +88,7 @@ def test_a_run_killed_at_any_moment_resumes_to_the_tables_of_a_clean_one(
         assert not [w for w in workers if w.is_running() and w.status() != psutil.STATUS_ZOMBIE]
     assert start(*command).wait() == 0
     assert_same_tables(load_results(tmp_path), clean)
-    assert not [*tmp_path.rglob("*.partial")]
+    assert not [*tmp_path.rglob("*-partial")]
 
 
 def test_ctrl_c_stops_cleanly(study, clean, tmp_path, start):
