@@ -305,6 +305,7 @@ def test_intervals_and_catch_conditioning(study, tmp_path):
         "estimator.standard_errors": True,
         "truth.condition_on": "catch",
         "truth.unfished_recruits": 60,
+        "truth.allow_collapse": True,
         "observation.draws_per_history": 2,
     }
     results = run_study(study, tmp_path, overrides=changes, workers=1)
