@@ -96,20 +96,22 @@ class ReplicateDraws(NamedTuple):
 
 
 def replicate_draws(
-    loop: ClosedLoop, numbers: int | Sequence[int], seed: int, stream: str
+    loop: ClosedLoop, numbers: int | Sequence[int], seed: int, stream: str, *, record: bool = True
 ) -> ReplicateDraws:
     """Return the draws of the first `numbers` replicates, or of those listed.
 
-    Each name of a `stream` gives independent draws from the same seed.
+    Each name of a `stream` gives independent draws from the same seed. Without their `record` of
+    the historical years, they are much smaller and quicker to make.
     """
     listed = np.arange(numbers) if isinstance(numbers, int | np.integer) else numbers
     checked("replicate numbers", listed, at_least=0, below=2**32)
     shared = loop.without_yardstick(), seed_key(seed, stream)
-    batch = map_replicates(_draw_replicate, shared, np.asarray(listed, np.int64))
+    draw = _draw_replicate if record else _draw_without_record
+    batch = map_replicates(draw, shared, np.asarray(listed, np.int64))
     if loop.yardstick is None:
         return batch
     return batch._replace(
-        benchmarks=replicate_draws(loop.yardstick, numbers, seed, stream).benchmarks
+        benchmarks=replicate_draws(loop.yardstick, numbers, seed, stream, record=record).benchmarks
     )
 
 
@@ -199,6 +201,10 @@ def _draw_replicate(shared: tuple[ClosedLoop, PRNGKeyArray], number: Array) -> R
     if recorded is not None or loop.reporting.sd_ratios:
         data = observed(loop, draws, jax.tree.map(lambda part: _padded(part, len(years)), record))
     return draws._replace(indices=_continuing_indices(loop, draws, data))
+
+
+def _draw_without_record(shared: tuple[ClosedLoop, PRNGKeyArray], number: Array) -> ReplicateDraws:
+    return _draw_replicate(shared, number)._replace(record=None)
 
 
 def _usual_future(

@@ -80,7 +80,8 @@ def run_procedures(
     ended, has_no_new_index = ended_series(loop.simulator.monitoring, loop.years)
     if has_no_new_index and any(procedure.is_fitted for procedure in procedures.values()):
         warnings.warn(ended, stacklevel=2)
-    batch = replicate_draws(loop, replicates, seed, stream)
+    reads_history = any(one.is_fitted or one.keeps_logbook for one in procedures.values())
+    batch = replicate_draws(loop, replicates, seed, stream, record=reads_history)
     runs = {}
     for name, procedure in procedures.items():
         runs[name] = follow(loop, procedure, batch, pilot_starts(loop, procedure, seed))
