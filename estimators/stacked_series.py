@@ -69,7 +69,7 @@ class StackedIndices(eqx.Module):
                 stack was made.
         """
         weights = self._weights(stock) if set(estimated) & set(self.surveys) else self.weights
-        periods = _periods(_surveys_named(stock, self.surveys))[0]
+        periods = _periods(self.gears(stock))[0]
         numbers = record.numbers_at(stock, periods, rows_of("years", self.years, stock))
         # As a product of matrices, it is quick even in code that is compiled without optimisation.
         return jnp.einsum(
@@ -78,17 +78,14 @@ class StackedIndices(eqx.Module):
 
     def scatter(
         self,
-        stock: Stock,
-        record: Year,
-        estimated: Collection[str] = (),
+        expected: Float[Array, "index year"],
         catchability: Mapping[str, ArrayLike] | None = None,
     ) -> Scatter:
         """Return, by index, the weighted sum of squared log residuals, and its degrees of freedom.
 
         Residuals are about the `catchability` of an absolute index, and the best one of any other.
-        The other arguments are as for `expected`.
         """
-        residuals = self.data.residuals(self.expected(stock, record, estimated))
+        residuals = self.data.residuals(expected)
         total = self.precision.sum(axis=1, keepdims=True)
         weights = self.precision / jnp.where(total > 0, total, 1.0)
         levels = jnp.sum(weights * residuals, axis=1)
@@ -124,17 +121,25 @@ class StackedIndices(eqx.Module):
         """Flag each index whose survey is one of these."""
         return np.array([survey in surveys for survey in self.surveys])
 
-    def _weights(self, stock: Stock) -> Array:
-        """Return the attribute `weights`, at this stock's selectivity and weight at age."""
-        gears = _surveys_named(stock, self.surveys)
+    def gears(self, stock: Stock) -> list[Survey]:
+        """Return the survey of each index."""
+        return _surveys_named(stock, self.surveys)
+
+    def worth(self, stock: Stock) -> Float[Array, "year index group age"]:
+        """Return what a fish adds to each index, at this stock's selectivity and weight at age."""
+        gears = self.gears(stock)
         units = {"numbers": jnp.ones(stock.weight.shape), "ssb": stock.fecundity}
-        worth = [
+        sizes = [
             units.get(gear.unit, stock.weight if gear.weight is None else gear.weight)
             for gear in gears
         ]
-        weights = stack([gear.selectivity for gear in gears]) * stack(worth)
-        weights = jnp.swapaxes(weights[:, rows_of("years", self.years, stock)], 0, 1)
-        weights = weights[:, :, None] * _periods(gears)[1][None, :, :, None, None]
+        worth = stack([gear.selectivity for gear in gears]) * stack(sizes)
+        return jnp.swapaxes(worth[:, rows_of("years", self.years, stock)], 0, 1)
+
+    def _weights(self, stock: Stock) -> Array:
+        """Return the attribute `weights`, for this stock."""
+        is_then = _periods(self.gears(stock))[1]
+        weights = self.worth(stock)[:, :, None] * is_then[None, :, :, None, None]
         return weights.reshape(*weights.shape[:2], -1)
 
 

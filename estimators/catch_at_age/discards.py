@@ -5,7 +5,7 @@ no parameters.
 """
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from estimators.likelihoods import Logged, Terms, counts_likelihood
 from operating_models import DiscardAges, Discards, Observations, Stock, Year
@@ -23,19 +23,32 @@ def discard_terms(
     """
     terms: Terms = {}
     if (totals := data.of_kind(Discards)) is not None:
-        residuals = Logged.of(totals.amount, totals.observed).residuals(
-            totals.expected(stock, record)
-        )
-        sd = jnp.where(totals.observed, totals.sd, 1.0)
-        names = tuple(f"discards {source}" for source in totals.sources)
-        terms[names] = totals.sum_by_source((residuals / sd) ** 2 / 2)
+        terms |= discard_total_terms(totals, totals.expected(stock, record))
     if (ages := data.of_kind(DiscardAges)) is not None:
-        is_used = ages.observed & fished[ages.cells(stock)]
-        each = counts_likelihood(
-            jnp.where(is_used[:, None], ages.proportions, 0.0)[:, None],
-            ages.expected(stock, record)[:, None],
-            jnp.where(is_used, ages.sample_size, 0.0)[:, None],
-            None,
-        )
-        terms[tuple(f"discard ages {source}" for source in ages.sources)] = ages.sum_by_source(each)
+        terms |= discard_age_terms(stock, ages, ages.expected(stock, record), fished)
     return terms
+
+
+def discard_total_terms(totals: Discards, expected: Float[Array, " record"]) -> Terms:
+    """Return the lognormal term of each fleet's total discards."""
+    residuals = Logged.of(totals.amount, totals.observed).residuals(expected)
+    sd = jnp.where(totals.observed, totals.sd, 1.0)
+    names = tuple(f"discards {source}" for source in totals.sources)
+    return {names: totals.sum_by_source((residuals / sd) ** 2 / 2)}
+
+
+def discard_age_terms(
+    stock: Stock,
+    ages: DiscardAges,
+    expected: Float[Array, "record age"],
+    fished: Bool[Array, "year fleet"],
+) -> Terms:
+    """Return the multinomial term of the ages of each fleet's discards."""
+    is_used = ages.observed & fished[ages.cells(stock)]
+    each = counts_likelihood(
+        jnp.where(is_used[:, None], ages.proportions, 0.0)[:, None],
+        expected[:, None],
+        jnp.where(is_used, ages.sample_size, 0.0)[:, None],
+        None,
+    )
+    return {tuple(f"discard ages {source}" for source in ages.sources): ages.sum_by_source(each)}

@@ -172,6 +172,12 @@ class Layout(eqx.Module):
         sections = self._sections(vector)
         return self._by_year([sections.deviations, *sections.log_f])
 
+    def from_yearly(self, entries: Float[Array, "year entry"]) -> Vector:
+        """Return the vector that has these `yearly` entries, and zero elsewhere."""
+        lengths = self._lengths()
+        series = [entries[len(entries) - length :, at] for at, length in enumerate(lengths[2:-2])]
+        return jnp.pad(jnp.concatenate(series), (sum(lengths[:2]), sum(lengths[-2:])))
+
     def change(self, deviations: ArrayLike, factors: Float[Array, "year fleet"]) -> Vector:
         """Return what to add to a vector to shift its deviations and multiply its F."""
         unchanged = [1.0 if role.is_log else 0.0 for role in self.estimator.leading_roles.values()]

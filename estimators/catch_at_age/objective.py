@@ -61,6 +61,8 @@ from operating_models.schedule import Schedule
 # The sd of the change in log F to and from a year with no catch data. Only surveys speak of that F.
 _UNKNOWN_CATCH_SD = 0.5
 
+ExpectedAges = Float[Array, "source year age"]
+
 
 class CatchAtAgeObjective(SmoothObjective):
     """The negative log posterior of one data set, as a function of the parameter vector.
@@ -201,7 +203,7 @@ class CatchAtAgeObjective(SmoothObjective):
         if (missing := self.observations.of_kind(MissingCatch)) is not None:
             history = missing.as_recorded(stock, history)
         singles = {
-            "catch": self._catch_term(history),
+            "catch": self.catch_term(history.catch),
             **outside_f_terms(estimator.stock, self.observations.outside_f, history),
             "priors": self._priors(estimates),
         }
@@ -212,19 +214,21 @@ class CatchAtAgeObjective(SmoothObjective):
                 estimates.fishing_mortality, self.layout.fished, precision
             )
         sampled = self._sampled_years(history)
-        return (
-            {(name,): value[None] for name, value in singles.items()}
-            | self._index_terms(estimates, stock, sampled)
-            | self._logistic_terms(estimates, stock, sampled)
-            | self._counted_terms(estimates, stock, sampled)
-            | discarded
-        )
+        terms: Terms = {(name,): value[None] for name, value in singles.items()}
+        if self.indices is not None:
+            abundance = self.indices.expected(stock, sampled, estimates.model.selectivity)
+            terms |= self.index_terms(estimates, abundance)
+        if self.logistic_ages is not None:
+            terms |= self.logistic_terms(estimates, self.logistic_ages.expected(stock, sampled))
+        if self.counted_ages is not None:
+            terms |= self.counted_terms(estimates, self.counted_ages.expected(stock, sampled))
+        return terms | discarded
 
-    def _catch_term(self, history: History) -> Scalar:
+    def catch_term(self, expected: Float[Array, "year fleet"]) -> Scalar:
         """Return the catches' lognormal term, the sum of `(log(observed / fitted) / sd)^2 / 2`."""
         stated_sd = self.observations.catch_sd
         sd = self.estimator.catch_sd if stated_sd is None else stated_sd
-        return jnp.sum((self.catch.residuals(history.catch) / sd) ** 2) / 2
+        return jnp.sum((self.catch.residuals(expected) / sd) ** 2) / 2
 
     def _recruitment_term(self, estimates: Estimates) -> Scalar:
         """Return the normal penalty on the recruitment deviations, with any cost of their sd."""
@@ -256,20 +260,16 @@ class CatchAtAgeObjective(SmoothObjective):
         unpeeled = known_years(estimator.stock.years, self.observations).astype(float).mean()
         return unpeeled * jnp.sum(jnp.log1p(sd**2 * information)) / 2
 
-    def _index_terms(self, estimates: Estimates, stock: Stock, sampled: Year) -> Terms:
+    def index_terms(self, estimates: Estimates, expected: Float[Array, "index year"]) -> Terms:
         """Return each index's lognormal term. A relative one is at its best catchability."""
-        if self.indices is None:
-            return {}
+        assert self.indices is not None
         estimator, weighted = self.estimator, self.weighted_indices(estimates)
-        scatter = weighted.scatter(
-            stock, sampled, estimates.model.selectivity, estimates.catchability
-        )
+        scatter = weighted.scatter(expected, estimates.catchability)
         if weighted is not self.indices:
             cost = self.indices.cost_of_errors(weighted.precision, estimates.catchability)
             scatter = scatter._replace(squares=scatter.squares + cost)
         for survey, walk in self.walks.items():
             place = self.indices.surveys.index(survey)
-            expected = self.indices.expected(stock, sampled, estimates.model.selectivity)
             residuals = self.indices.data.residuals(expected)[place]
             squares = walk.squares(residuals, estimates.catchability.get(survey))
             scatter = scatter._replace(squares=scatter.squares.at[place].set(squares))
@@ -284,11 +284,11 @@ class CatchAtAgeObjective(SmoothObjective):
             without_sd = scatter.with_prior(estimator.index_sd**2).concentrated()
         return index_terms(self.indices, scatter, without_sd)
 
-    def _logistic_terms(self, estimates: Estimates, stock: Stock, sampled: Year) -> Terms:
+    def logistic_terms(self, estimates: Estimates, expected: ExpectedAges) -> Terms:
         """Return the term of each multivariate-logistic age composition."""
-        if (ages := self.logistic_ages) is None:
-            return {}
-        scatter = centred_scatter(ages.data, ages.expected(stock, sampled), axis=1)
+        ages = self.logistic_ages
+        assert ages is not None
+        scatter = centred_scatter(ages.data, expected, axis=1)
         if (variance := self.estimator.composition_variance) is not None:
             values = scatter.at_variance(variance)
         elif self.estimator.method == "laplace":
@@ -298,12 +298,12 @@ class CatchAtAgeObjective(SmoothObjective):
             values = scatter.concentrated()
         return {tuple(f"ages {source}" for source in ages.sources): values}
 
-    def _counted_terms(self, estimates: Estimates, stock: Stock, sampled: Year) -> Terms:
+    def counted_terms(self, estimates: Estimates, expected: ExpectedAges) -> Terms:
         """Return the term of each multinomial or Dirichlet-multinomial age composition."""
-        if (ages := self.counted_ages) is None:
-            return {}
+        ages = self.counted_ages
+        assert ages is not None
         assert ages.sample_size is not None
-        expected, dispersions = jnp.where(ages.sampled, ages.expected(stock, sampled), 0.0), None
+        expected, dispersions = jnp.where(ages.sampled, expected, 0.0), None
         if estimates.dispersions:
             dispersions = jnp.stack([estimates.dispersions[source] for source in ages.sources])
         values = counts_likelihood(ages.proportions, expected, ages.sample_size, dispersions)
@@ -313,7 +313,7 @@ class CatchAtAgeObjective(SmoothObjective):
         """Return the sum of all negative log priors, and of any soft limit on F."""
         penalties = [
             *self._parameter_priors(estimates),
-            *self._fishing_priors(estimates.fishing_mortality),
+            *self.fishing_priors(estimates.fishing_mortality),
             *self._unfished_priors(estimates),
         ]
         return sum(penalties, estimates.structure_penalty)
@@ -336,7 +336,7 @@ class CatchAtAgeObjective(SmoothObjective):
             if treatment.prior is not None
         ]
 
-    def _fishing_priors(self, fishing: Float[Array, "year fleet"]) -> list[Scalar]:
+    def fishing_priors(self, fishing: Float[Array, "year fleet"]) -> list[Scalar]:
         """Return the penalties on F. Where a fleet did not fish, its prior adds nothing."""
         estimator, fished, penalties = self.estimator, self.layout.fished, []
         for fleet, treatment in enumerate(estimator.fishing_mortality):

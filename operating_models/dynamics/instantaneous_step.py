@@ -6,7 +6,7 @@ and has a mean abundance of `log(1 + Md k N) / Md`. The conventional model is th
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -24,9 +24,11 @@ from operating_models.dynamics.interface import (
     scan_years,
 )
 from operating_models.dynamics.recruitment import Curve
-from operating_models.dynamics.within_year import decline, log1p_ratio
+from operating_models.dynamics.within_year import Continuous, Mortality, decline, log1p_ratio
 from operating_models.engine.roots import newton_from_below
 from operating_models.engine.vectorised_batches import sum_over_ages
+from operating_models.engine.sealing import sealed
+from operating_models.gears import Period
 from operating_models.schedule import Schedule
 
 
@@ -52,6 +54,22 @@ class _Rates(NamedTuple):
     crowding_before_spawning: Float[Array, "group juvenile_age"] | None
     recruitment_share: Float[Array, " group"]
     survival_multipliers: Float[Array, "group older_age"] | None
+
+    def alive(self, numbers: Array) -> Array:
+        """Return the survivors, `N exp(-Z) / (1 + Md k N)`, of the `numbers` on 1 January."""
+        alive = numbers * self.survival
+        if not (juveniles := self.crowding.shape[1]):
+            return alive
+        thinned = alive[:, :juveniles] / (1 + self.crowding * numbers[:, :juveniles])
+        return jnp.concatenate([thinned, alive[:, juveniles:]], axis=1)
+
+    def mean(self, numbers: Array) -> Array:
+        """Return their mean abundance over the year, `log(1 + Md k N) / Md`."""
+        mean = numbers * self.exposure
+        if not (juveniles := self.crowding.shape[1]):
+            return mean
+        thinning = sealed(log1p_ratio)(self.crowding * numbers[:, :juveniles])
+        return jnp.concatenate([mean[:, :juveniles] * thinning, mean[:, juveniles:]], axis=1)
 
     def output_per_fish(self, numbers: Array, first: int = 0) -> Array:
         """Return the spawning output expected of each fish that is alive on 1 January.
@@ -197,6 +215,37 @@ class InstantaneousDynamics(Dynamics):
     ) -> tuple[State, Year, Array]:
         return take_together(self, state, schedule, removals, multiplier)
 
+    def numbers_during(
+        self, schedule: Schedule, numbers: Array, f_at_age: Array, periods: Sequence[Period]
+    ) -> Float[Array, "period year group age"]:
+        """Return the mean numbers alive in some periods of each year.
+
+        Args:
+            numbers: `[year, group, age]` on 1 January.
+            f_at_age: The fishing mortality of all fleets together, on the same axes.
+        """
+        if not np.any(periods):
+            return jnp.broadcast_to(numbers, (len(periods), *numbers.shape))
+        density_dependent = None
+        if juveniles := len(self.strength):
+            density = numbers[..., :juveniles] / schedule.recruitment_share[..., None]
+            density_dependent = self.strength[None, None] * density
+        mortality = Mortality(schedule.natural_mortality, f_at_age[:, None], density_dependent)
+        return numbers[None] * Continuous().share_alive(mortality, periods)
+
+    def by_cohort(
+        self, schedule: Schedule, numbers: Array, f_at_age: Array
+    ) -> tuple[Array, Array, Array]:
+        """Return each cohort's survivors, spawning output and mean numbers, in one year.
+
+        Args:
+            numbers: `[group, age]` on 1 January.
+            f_at_age: The fishing mortality of all fleets together, on the same axes.
+        """
+        as_one_fleet = dataclasses.replace(schedule, killed=f_at_age[None])
+        rates = _rates(self.strength, as_one_fleet, jnp.ones(1))
+        return rates.alive(numbers), numbers * rates.output_per_fish(numbers), rates.mean(numbers)
+
     def _advance(self, state: State, rates: _Rates, multiplier: ArrayLike) -> tuple[State, Array]:
         """Return next year's state, and this year's numbers on 1 January."""
         numbers = self._with_recruits(state, rates, multiplier)
@@ -209,11 +258,8 @@ class InstantaneousDynamics(Dynamics):
         return jnp.concatenate([recruits[:, None], state.survivors], axis=1)
 
     def _a_year_older(self, state: State, rates: _Rates, numbers: Array) -> State:
-        """Return the next state, which holds `N exp(-Z) / (1 + Md k N)` of each cohort."""
-        alive = numbers * rates.survival
-        if juveniles := len(self.strength):
-            thinned = alive[:, :juveniles] / (1 + rates.crowding * numbers[:, :juveniles])
-            alive = jnp.concatenate([thinned, alive[:, juveniles:]], axis=1)
+        """Return the next state, which holds the survivors of each cohort."""
+        alive = rates.alive(numbers)
         oldest = alive[:, -2:-1] + alive[:, -1:] if self.has_plus_group else alive[:, -2:-1]
         survivors = jnp.concatenate([alive[:, :-2], oldest], axis=1)
         if rates.survival_multipliers is not None:
@@ -226,12 +272,10 @@ class InstantaneousDynamics(Dynamics):
 
     def _record(self, schedule: Schedule, rates: _Rates, numbers: Array) -> Year:
         """Return the year in full. Each catch is F times a coefficient times mean abundance."""
-        mean, density_dependent = numbers * rates.exposure, None
+        mean, density_dependent = rates.mean(numbers), None
         if juveniles := len(self.strength):
             density = numbers[:, :juveniles] / rates.recruitment_share[:, None]
             density_dependent = self.strength[None, :] * density
-            thinning = log1p_ratio(rates.crowding * numbers[:, :juveniles])
-            mean = jnp.concatenate([mean[:, :juveniles] * thinning, mean[:, juveniles:]], axis=1)
 
         def over_mean(coefficient: Array) -> Array:
             """Sum a coefficient over the year's mean abundance at all ages."""

@@ -192,12 +192,17 @@ class DiscardAgeSampling(RecordSampling):
 
 def dead_discards_in_unit(stock: Stock, record: Year) -> Float[Array, "year fleet age"]:
     """Return each fleet's dead discards at age, in its own unit of catch."""
-    module, years = numpy_for(stock, record), len(record.ssb)
+    units = discard_units(stock)[-len(record.ssb) :]
+    return numpy_for(stock, record).sum(record.dead_discards_at_age * units, axis=2)
+
+
+def discard_units(stock: Stock) -> Float[Array, "year fleet group age"]:
+    """Return what one discarded fish counts for, in each fleet's unit of catch."""
     worth = [
         fleet.discard_weight if fleet.catch_unit == "weight" else np.ones(stock.weight.shape)
         for fleet in stock.fleets
     ]
-    return module.sum(record.dead_discards_at_age * module.stack(worth, axis=1)[-years:], axis=2)
+    return numpy_for(stock).stack(worth, axis=1)
 
 
 def check_discarding(stock: Stock, source: str) -> None:

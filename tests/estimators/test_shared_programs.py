@@ -58,7 +58,7 @@ def test_stacked_series_equal_each_alone_with_any_timing_unit_window_and_gap():
     def stacked_values(stock, indices, ages):
         both = StackedIndices(stock, indices), StackedAges(stock, ages)
         return (
-            both[0].scatter(stock, history),
+            both[0].scatter(both[0].expected(stock, history)),
             both[1].proportions,
             both[1].expected(stock, history),
         )

@@ -39,15 +39,12 @@ def marginal_at(objective: CatchAtAgeObjective, vector: Vector) -> LaplaceApprox
     """
     layout = objective.layout
     free = layout.yearly(~layout.box(vector).fixed)
-    stages, pull_back = jax.vjp(lambda at: stages_at(objective, layout.unpack(at), free), vector)
-    factor = Factor.of(stages)
-    partial = pull_back(factor.log_determinant_gradient())[0] / 2
+    stages, pull_back = jax.vjp(lambda at: stages_at(objective, layout.unpack(at)), vector)
+    factor = Factor.of(stages, free)
+    partial = pull_back(factor.log_determinant_gradient(stages))[0] / 2
 
     # By the implicit function theorem, one solve and one Hessian product move the mode.
-    def inverse_form(direction: Vector) -> Scalar:
-        return factor.inverse_form(jnp.where(free, layout.yearly(direction), 0.0))
-
-    adjoint = jax.grad(inverse_form)(partial)
+    adjoint = layout.from_yearly(factor.solve(layout.yearly(partial)))
     (value, gradient), (_, through_mode) = jax.jvp(
         jax.value_and_grad(objective), (vector,), (adjoint,)
     )
