@@ -87,8 +87,13 @@ class Restarting(Estimator):
         """How many further starts a thorough search tries with these settings. It may be 0."""
 
     @abc.abstractmethod
-    def restarts(self, observations: Observations, *, thorough: bool) -> Iterator[Fit]:
-        """Yield a batch of fits from each of some other starts: a few, or many if `thorough`."""
+    def restarts(
+        self, observations: Observations, *, thorough: bool, start: WarmStart | None = None
+    ) -> Iterator[Fit]:
+        """Yield a batch of fits from each of some other starts: a few, or many if `thorough`.
+
+        They may use the curvature of any warm `start`, but not its estimates.
+        """
 
     def searches(self, observations: Observations) -> list[Fit]:
         """Return the fit of every search of a batch of one data set, the usual one first."""

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from estimators.features import Restarting
-from estimators.interface import Estimator
+from estimators.interface import Estimator, WarmStart
 from estimators.results import Fit, keep_lowest
 from operating_models import Observations, select
 
@@ -16,10 +16,12 @@ def search_again(
     chosen: ArrayLike,
     *,
     thorough: bool = False,
+    start: WarmStart | None = None,
 ) -> np.ndarray:
     """Refit the `chosen` data sets of a batch from other starts, and keep the best in `fits`.
 
     The arrays of `fits` are changed in place. `thorough` tries many starts, in place of a few.
+    A warm `start` lends them its curvature, which makes them several times quicker.
 
     Returns:
         A flag for each data set: its first fit had converged, but at a worse minimum with another
@@ -27,7 +29,7 @@ def search_again(
     """
     rows, was_worse = np.flatnonzero(chosen), np.zeros(len(fits.status), bool)
     if rows.size and isinstance(estimator, Restarting):
-        others = estimator.restarts(select(observations, rows), thorough=thorough)
+        others = estimator.restarts(select(observations, rows), thorough=thorough, start=start)
         was_worse[rows] = keep_lowest(fits, rows, others)
     return was_worse
 

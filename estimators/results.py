@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 from typing import Self
 
 import equinox as eqx
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
@@ -14,6 +13,7 @@ from estimators.optimisers.interface import Status
 from estimators.optimisers.quadratic import Correction
 from estimators.roles import Role, has_run_off
 from operating_models import History, OperatingModel, Stock, select
+from operating_models.engine.batching import put
 from operating_models.quantities import directed_f, mean_f
 
 # Objectives that differ by less are of one minimum, and by more than the second clearly are not.
@@ -182,8 +182,7 @@ def keep_lowest(fits: Fit, rows: np.ndarray, others: Iterable[Fit]) -> np.ndarra
     was_converged, before, ssb = fits.converged[rows], fits.objective[rows], fits.history.ssb[rows]
     for other in others:
         better = is_better(other, select(fits, rows))
-        for kept, new in zip(jax.tree.leaves(fits), jax.tree.leaves(other), strict=True):
-            kept[rows[better]] = new[better]
+        put(fits, rows[better], select(other, better))
     moved = ~np.isclose(fits.history.ssb[rows], ssb, SAME_SIZE, 0, equal_nan=True).all(axis=1)
     return np.asarray(was_converged & moved & (fits.objective[rows] < before - OTHER_MINIMUM))
 

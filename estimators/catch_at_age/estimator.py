@@ -49,6 +49,7 @@ class CatchAtAge(CatchAtAgeAssumptions, Conditioning, WithCurve):
 
     label = "a catch-at-age model"
     reads = Discards, DiscardAges, MissingCatch
+    marginal_search_measures = True
 
     @property
     def curve_name(self) -> str:
@@ -82,8 +83,8 @@ class CatchAtAge(CatchAtAgeAssumptions, Conditioning, WithCurve):
 
     @property
     def can_steer(self) -> bool:
-        """Whether it can search on F relative to the fish within reach, as the joint mode can."""
-        return self.method == "mode"
+        """It can search on F relative to the fish within reach."""
+        return True
 
     def outer_places(self, observations: Observations) -> np.ndarray | None:
         """Return the positions of the parameters that a Laplace fit estimates, or None for a mode.

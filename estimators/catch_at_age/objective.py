@@ -1,6 +1,7 @@
 """The objective function of a catch-at-age fit (Forrest et al. 2013, section 2.3.5)."""
 
 import dataclasses
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -13,7 +14,8 @@ from estimators.catch_at_age.assumptions import CatchAtAgeAssumptions
 from estimators.catch_at_age.discards import discard_terms
 from estimators.catch_at_age.following import Following
 from estimators.catch_at_age.future import future_variation
-from estimators.catch_at_age.laplace.search import minimise_marginal
+from estimators.catch_at_age.laplace.correction import conditional_covariance
+from estimators.catch_at_age.laplace.search import marginal_search
 from estimators.catch_at_age.layout import (
     RECRUITMENT_SD,
     Estimates,
@@ -43,18 +45,19 @@ from estimators.likelihoods import (
     soft_limit_penalty,
     total_of,
 )
-from estimators.optimisers.interface import Box, Minimum, Vector
-from estimators.optimisers.quadratic import Correction
+from estimators.optimisers.interface import Box, Vector
 from estimators.results import extra_sd_name
 from estimators.smooth.objective import (
     CurvatureGuess,
     Described,
     EstimatedPopulation,
+    MarginalMinimum,
     SmoothObjective,
 )
 from estimators.stacked_series import StackedAges, StackedIndices, index_terms
-from operating_models import Discards, History, Observations, Stock, Year
+from operating_models import Discards, History, Observations, Year
 from operating_models.dynamics.instantaneous_step import InstantaneousDynamics
+from operating_models.engine.iteration import Iteration
 from operating_models.observation.missing_catch import MissingCatch
 from operating_models.schedule import Schedule
 
@@ -150,10 +153,13 @@ class CatchAtAgeObjective(SmoothObjective):
     def straightening(self, vector: Vector, box: Box) -> Following:
         return Following.at(self, vector, box)
 
-    def minimise_marginal(
+    def marginal_search(
         self, start: Vector, box: Box, guess: CurvatureGuess
-    ) -> tuple[Minimum, Correction]:
-        return minimise_marginal(self, start, box, guess)
+    ) -> Iteration[MarginalMinimum]:
+        return marginal_search(self, start, box, guess)
+
+    def conditional_covariance(self, vector: Vector) -> Callable[[Vector], Vector]:
+        return conditional_covariance(self, vector)
 
     @property
     def outer(self) -> np.ndarray:

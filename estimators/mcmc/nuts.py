@@ -18,9 +18,10 @@ from estimators.results import Fit
 from estimators.smooth.interface import smooth
 from operating_models import Observations, select
 from operating_models.checks import checked_count, checked_number
+from operating_models.engine.accelerators import current_device
 from operating_models.engine.activity import activity
 from operating_models.engine.batching import map_replicates, replicate_count
-from operating_models.engine.compiling import current_device, without_optimisation
+from operating_models.engine.compiling import without_optimisation
 from operating_models.engine.randomness import seed_key
 
 _MOST_DOUBLINGS = 10  # of a trajectory, which is the largest tree depth

@@ -6,10 +6,11 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree, Scalar
 
 from estimators.arrays import Values
 from operating_models.checks import checked_number
+from operating_models.engine.iteration import Iteration
 
 Vector = Float[Array, " parameter"]
 Matrix = Float[Array, "parameter parameter"]
@@ -146,6 +147,36 @@ class Optimiser(eqx.Module):
         and the curvature is measured at the start. That is a flag, not a None, so that cold and
         warm fits share one compilation.
         """
+
+    def unlearnt(self, covariance: Matrix, trusted: ArrayLike, is_shared: bool = False) -> PyTree:
+        """Return what the first of some searches knows, to pass to `resume`.
+
+        Args:
+            is_shared: The search is one of many under `vmap`. It may then stop as stalled, where
+                going on would need a matrix of its own.
+        """
+        return jnp.asarray(trusted)
+
+    def resume(
+        self,
+        function: ValueAndGradient,
+        start: Vector,
+        box: Box,
+        covariance: Matrix,
+        learnt: PyTree,
+    ) -> tuple[Minimum, PyTree]:
+        """Search with what was `learnt` from a like function. Also return what is then known."""
+        return self.minimise(function, start, box, covariance, learnt), learnt
+
+    def slopes_in(self, learnt: PyTree) -> Matrix | None:
+        """Return the `Minimum.slopes` of the search after which this was `learnt`."""
+        return None
+
+    def in_steps(
+        self, function: ValueAndGradient, start: Vector, box: Box, covariance: Matrix
+    ) -> Iteration[Minimum]:
+        """Return a search that `is_shared`, with a trusted `covariance`, in steps if it can be."""
+        return Iteration.at_once(lambda: self.minimise(function, start, box, covariance, True))
 
     def is_settled(self, decrement: Scalar) -> Bool[Array, ""]:
         """Return whether a squared Newton decrement, `g' H^-1 g`, shows that this is the minimum.

@@ -34,6 +34,13 @@ class Memory(NamedTuple):
         rows = jnp.zeros((slots, size))
         return cls(rows, rows, rows, jnp.zeros(slots), jnp.zeros((), int), jnp.ones(()))
 
+    def kept_if(self, is_wanted: Array) -> "Memory":
+        """Return this memory if it `is_wanted`, and otherwise one that acts as if it were empty."""
+        return self._replace(
+            stored=jnp.where(is_wanted, self.stored, 0),
+            stretch=jnp.where(is_wanted, self.stretch, 1.0),
+        )
+
     def remember(
         self, step: Vector, change: Vector, conditioned: Vector, wanted: Array
     ) -> "Memory":

@@ -9,16 +9,19 @@ or when progress is so slow that measuring the curvature afresh will pay.
 
 Line search, direction and the measuring of curvature are one loop with one call of the objective,
 since each place that calls it is compiled separately.
+
+On a GPU, thousands of searches share one preconditioner, and take the same steps as they would
+alone. One that would have to measure its own stops as stalled, to be repeated on the CPU.
 """
 
 import dataclasses
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Scalar
+from jaxtyping import Array, ArrayLike, Bool, PyTree, Scalar
 
 from estimators.optimisers.curvature import (
     STEP,
@@ -32,10 +35,14 @@ from estimators.optimisers.interface import (
     Matrix,
     Minimum,
     Optimiser,
+    Status,
     ValueAndGradient,
     Vector,
 )
+from estimators.optimisers.line_search import Point, judge_step, moved, room
 from estimators.optimisers.memory import Memory
+from estimators.optimisers.preconditioner import MOST_HELD, by_shared
+from operating_models.engine.iteration import Iteration, apply_if, either
 from operating_models.engine.roots import repeat_while
 
 _SLOTS = 20  # past steps that L-BFGS remembers
@@ -47,11 +54,6 @@ _LONGEST_STEP = 2.0  # in units of the box's scale
 _STEP_TOLERANCE = 1e-2
 _LEAST_STEP = 1e-14  # below which a search is stuck
 _RUNAWAY = 1.2  # the multiple of the box's reach at which a diverging search is given up
-_SUFFICIENT_DECREASE = 1e-4  # Armijo's condition: the least share of the fall that a slope promises
-_SLOPE_LEFT = 0.9  # Wolfe's condition: the largest share of the slope that a step may leave
-# The rounding of an objective. Its terms can cancel, so its own size does not limit that.
-_ROUNDING, _LEAST_ROUNDING = 1e-11, 1e-7
-_SHORT_STEP = 1e-6  # over which an objective is as good as quadratic
 
 # How a round stands. The last two call for the curvature to be measured again.
 _RUNNING = 0
@@ -63,14 +65,6 @@ _SLOW = 5  # it has used its budget of evaluations
 _STUCK = 6  # no step lowers the objective
 
 
-class _Point(NamedTuple):
-    """A position, with the objective and its gradient there."""
-
-    position: Vector
-    value: Scalar
-    gradient: Vector
-
-
 class _Search(NamedTuple):
     """The state within a round.
 
@@ -79,14 +73,16 @@ class _Search(NamedTuple):
 
     Attributes:
         matrix: Otherwise the preconditioner, as in `_Rounds`.
+        diagonal: The size of each entry on its diagonal.
         conditioned_gradient: The preconditioner times the gradient of the free parameters.
         length: The multiple of `direction` to try next.
         outcome: How the round stands, as one of the codes above.
         urgency: Ranks the parameters. If one must be held or freed, it is the highest.
     """
 
-    point: _Point
-    matrix: Matrix
+    point: Point
+    matrix: Matrix | None
+    diagonal: Vector | None
     conditioned_gradient: Vector
     memory: Memory
     direction: Vector
@@ -97,10 +93,14 @@ class _Search(NamedTuple):
 
 
 class _Rounds(NamedTuple):
-    """The state between rounds. `matrix` is the inverse Hessian, swept on the `held` parameters."""
+    """The state between rounds.
 
-    point: _Point
-    matrix: Matrix
+    Attributes:
+        matrix: The inverse Hessian, swept on the `held` parameters. None if the search shares one.
+    """
+
+    point: Point
+    matrix: Matrix | None
     held: Bool[Array, " parameter"]
     stale: Array  # the next round is to measure the curvature
     fresh: Array  # the curvature was measured in the last round
@@ -109,6 +109,15 @@ class _Rounds(NamedTuple):
     evaluations: Array
     done: Array
     settled: Array  # the Newton decrement shows that this is the minimum
+
+
+class _Learnt(NamedTuple):
+    """What one search passes to the next: the fields of those names in `_Rounds` and `_Search`."""
+
+    matrix: Matrix | None
+    held: Bool[Array, " parameter"]
+    stale: Array
+    memory: Memory
 
 
 class PreconditionedLBFGS(Optimiser):
@@ -140,184 +149,223 @@ class PreconditionedLBFGS(Optimiser):
         covariance: Matrix,
         trusted: ArrayLike,
     ) -> Minimum:
-        start = jnp.clip(start, box.lower, box.upper)
-        origin = jnp.clip(box.origin, box.lower, box.upper)
+        return self.resume(function, start, box, covariance, self.unlearnt(covariance, trusted))[0]
 
-        def one_round(state: _Rounds) -> _Rounds:
-            """Search until the round ends, then measure curvature or hold or free a parameter."""
-            limit = jnp.minimum(state.budget, self.max_evaluations - state.evaluations)
-            search = self._search(function, box, state, limit)
-            measured, toggle = search.outcome == _MEASURED, jnp.argmax(search.urgency)
-            matrix = _apply_if(
-                measured & (self.max_evaluations > 0),
-                lambda slopes: positive_inverse(hessian_from_slopes(slopes, box), box.scale),
-                search.matrix,
-            )
-            matrix = _apply_if(search.outcome == _TOGGLE, lambda old: sweep(old, toggle), matrix)
-            toggled = (jnp.arange(start.size) == toggle) & (search.outcome == _TOGGLE)
-            spent = jnp.where(measured, 0, search.evaluations)
-            hopeless = (
-                (search.outcome == _STUCK) & state.fresh & ~(search.point.value < state.point.value)
-            )
-            return _Rounds(
-                search.point,
-                matrix,
-                (state.held ^ toggled) & ~measured,
-                stale=~measured & ((search.outcome >= _SLOW) | (spent >= state.budget)),
-                fresh=measured,
-                exact=measured | (state.exact & (spent == 1)),
-                budget=jnp.where(measured, _COLD_BUDGET, state.budget - spent),
-                evaluations=state.evaluations + spent,
-                settled=search.outcome == _SETTLED,
-                done=(search.outcome == _FINISHED)
-                | (search.outcome == _SETTLED)
-                | hopeless
-                | (state.evaluations + spent >= self.max_evaluations)
-                | (
-                    ~measured
-                    & jnp.any(jnp.abs(search.point.position - origin) > _RUNAWAY * box.reach)
-                ),
-            )
+    def unlearnt(self, covariance: Matrix, trusted: ArrayLike, is_shared: bool = False) -> _Learnt:
+        none, memory = jnp.zeros(len(covariance), bool), Memory.empty(_SLOTS, len(covariance))
+        return _Learnt(None if is_shared else covariance, none, ~jnp.asarray(trusted), memory)
 
-        first = _Rounds(
-            _Point(start, jnp.array(jnp.inf, float), jnp.zeros_like(start)),
-            covariance,
-            jnp.zeros(start.size, bool),
-            stale=~jnp.asarray(trusted),
+    def resume(
+        self,
+        function: ValueAndGradient,
+        start: Vector,
+        box: Box,
+        covariance: Matrix,
+        learnt: PyTree,
+    ) -> tuple[Minimum, _Learnt]:
+        task = _Task(self, function, box, covariance)
+        if learnt.matrix is None:
+            return task.by_evaluations(start, learnt).run()
+
+        # The inner loop calls no library, so it compiles to one kernel.
+        def one_round(carried: tuple[_Rounds, Memory]) -> tuple[_Rounds, Memory]:
+            state, memory = carried
+            search = repeat_while(
+                lambda search: search.outcome == _RUNNING,
+                functools.partial(task.after_evaluation, state),
+                task.new_round(state, memory),
+            )
+            return task.after_round(state, search)
+
+        first = task.first_state(start, learnt), learnt.memory
+        return task.ended(*repeat_while(lambda carried: ~carried[0].done, one_round, first))
+
+    def slopes_in(self, learnt: PyTree) -> Matrix | None:
+        return learnt.matrix
+
+    def in_steps(
+        self, function: ValueAndGradient, start: Vector, box: Box, covariance: Matrix
+    ) -> Iteration[Minimum]:
+        learnt = self.unlearnt(covariance, True, is_shared=True)
+        steps = _Task(self, function, box, covariance).by_evaluations(start, learnt)
+        return steps.then(lambda end: end[0])
+
+
+class _Task(NamedTuple):
+    """One search's problem, and the moves from each of its states to the next."""
+
+    optimiser: PreconditionedLBFGS
+    function: ValueAndGradient
+    box: Box
+    covariance: Matrix
+
+    def first_state(self, start: Vector, learnt: _Learnt) -> _Rounds:
+        start, no = jnp.clip(start, self.box.lower, self.box.upper), jnp.array(False)
+        return _Rounds(
+            Point(start, jnp.array(jnp.inf, float), jnp.zeros_like(start)),
+            learnt.matrix,
+            learnt.held,
+            learnt.stale,
             # Measuring the curvature costs about this many evaluations, so it pays only after them.
             budget=jnp.array(max(_LEAST_WARM_BUDGET, 3 * start.size // 2), int),
             evaluations=jnp.zeros((), int),
-            fresh=jnp.array(False),
-            exact=jnp.array(False),
-            done=jnp.array(False),
-            settled=jnp.array(False),
+            fresh=no,
+            exact=no,
+            done=no,
+            settled=no,
         )
-        last = repeat_while(lambda state: ~state.done, one_round, first)
-        minimum = self.conclude(box, last.point, last.evaluations, last.settled)
-        return dataclasses.replace(minimum, slopes=last.matrix)
 
-    def _search(
-        self, function: ValueAndGradient, box: Box, state: _Rounds, limit: Array
-    ) -> _Search:
-        """Run one round, of at most `limit` evaluations unless it measures the curvature.
+    def by_evaluations(self, start: Vector, learnt: _Learnt) -> Iteration[tuple[Minimum, _Learnt]]:
+        """Return the search of a shared covariance, with one evaluation to each step."""
 
-        Its first evaluation is a step of zero.
-        """
-        free = ~state.held & ~box.fixed
-        diagonal = jnp.abs(jnp.diagonal(state.matrix))
-        steps, axis = difference_steps(state.point.position, box, self._step), jnp.arange(free.size)
+        def step(carried: tuple[_Rounds, _Search]) -> tuple[_Rounds, _Search]:
+            state, search = carried[0], self.after_evaluation(*carried)
+            later, memory = self.after_round(state, search)
+            going_on, anew = search._replace(memory=memory), self.new_round(later, memory)
+            return either(search.outcome == _RUNNING, (state, going_on), (later, anew))
 
-        def iterate(search: _Search) -> _Search:
-            """Evaluate the objective once: at a step along the direction, or at a probe."""
-            old, is_first = search.point, search.evaluations == 0
-            probing, probed = state.stale & ~is_first, search.evaluations - 1
-            position = jnp.where(
-                probing,
-                old.position + jnp.where(axis == probed, steps, 0.0),
-                _move(box, old.position, search.direction, search.length),
-            )
-            new = _Point(position, *function(position))
-            slopes = (new.gradient - old.gradient) / jnp.sum(jnp.where(axis == probed, steps, 0.0))
-            matrix = _apply_if(
+        first = self.first_state(start, learnt)
+        return Iteration(
+            (first, self.new_round(first, learnt.memory)),
+            step,
+            lambda carried: ~carried[0].done,
+            lambda carried: self.ended(carried[0], carried[1].memory),
+        )
+
+    def new_round(self, state: _Rounds, memory: Memory) -> _Search:
+        """Return the start of a round. Its first evaluation is a step of zero."""
+        zeros, zero = jnp.zeros_like(state.point.position), jnp.zeros((), int)
+        return _Search(
+            state.point,
+            state.matrix,
+            diagonal=None if state.matrix is None else jnp.abs(jnp.diagonal(state.matrix)),
+            conditioned_gradient=zeros,
+            memory=memory,
+            direction=zeros,
+            length=jnp.zeros(()),
+            evaluations=zero,
+            outcome=zero,
+            urgency=zeros,
+        )
+
+    def after_evaluation(self, state: _Rounds, search: _Search) -> _Search:
+        """Evaluate the objective once: at a step along the direction, or at a probe."""
+        optimiser, box = self.optimiser, self.box
+        free, old, is_first = ~state.held & ~box.fixed, search.point, search.evaluations == 0
+        probing, probed = state.stale & ~is_first, search.evaluations - 1
+        steps = difference_steps(state.point.position, box, optimiser._step)
+        probe = jnp.where(jnp.arange(free.size) == probed, steps, 0.0)
+        position = jnp.where(
+            probing, old.position + probe, moved(box, old.position, search.direction, search.length)
+        )
+        new = Point(position, *self.function(position))
+        finite = jnp.isfinite(new.value) & jnp.all(jnp.isfinite(new.gradient))
+        acceptable, shorter = judge_step(box, old, new, search.direction, search.length)
+        accepted = is_first | (finite & acceptable & ~probing)
+        point = either(accepted, new, old)
+
+        gradient, matrix = jnp.where(free, point.gradient, 0.0), search.matrix
+        if matrix is None or search.diagonal is None:
+            product, diagonal = by_shared(self.covariance, state.held, gradient)
+        else:
+            slopes = (new.gradient - old.gradient) / jnp.sum(probe)
+            matrix = apply_if(
                 probing,
                 lambda rows: jax.lax.dynamic_update_index_in_dim(rows, slopes, probed, 0),
-                search.matrix,
+                matrix,
             )
-            finite = jnp.isfinite(new.value) & jnp.all(jnp.isfinite(new.gradient))
-            acceptable, shorter = _judge_step(box, old, new, search.direction, search.length)
-            accepted = is_first | (finite & acceptable & ~probing)
-            point = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old)
-
-            gradient = jnp.where(free, point.gradient, 0.0)
-            product = _apply_if(~state.stale, lambda vector: matrix @ vector, gradient)
-            conditioned = jnp.where(free, product, 0.0)
-            memory = search.memory.remember(
-                point.position - old.position,
-                jnp.where(free, point.gradient - old.gradient, 0.0),
-                conditioned - search.conditioned_gradient,
-                accepted & ~is_first,
-            )
-            direction = jnp.where(
-                accepted, memory.direction(gradient, conditioned), search.direction
-            )
-            size = jnp.max(jnp.abs(direction) / box.scale)
-            room = _room(box, point.position, direction)
-            longest = jnp.minimum(jnp.minimum(1.0, _LONGEST_STEP / size), jnp.min(room))
-            length = jnp.where(accepted, longest, shorter)
-
-            # A held parameter's gradient once the free ones have moved to their minimum. It is
-            # freed when that points inward and promises more than they do, which avoids zigzags.
-            pull = point.gradient + product
-            wants_in = state.held & ~box.blocked(point.position, pull)
-            promise = jnp.where(wants_in, pull**2 / diagonal, 0.0)
-            decrement = gradient @ conditioned
-            release = jnp.max(promise) > decrement
-            hold = jnp.min(room) <= 0
-
-            flat = box.largest_gradient(point.position, point.gradient) <= self.gradient_tolerance
-            evaluations = search.evaluations + 1
-            outcome = jnp.where(evaluations >= limit, _SLOW, _RUNNING)
-            outcome = jnp.where(~(length * size > _LEAST_STEP), _STUCK, outcome)
-            outcome = jnp.where(hold | release, _TOGGLE, outcome)
-            settled = is_first & state.exact & ~hold & (size <= _STEP_TOLERANCE)
-            settled &= self.is_settled(decrement + jnp.max(promise))
-            outcome = jnp.where(settled, _SETTLED, outcome)
-            outcome = jnp.where(flat & (size <= _STEP_TOLERANCE), _FINISHED, outcome)
-            measuring = jnp.where(evaluations > free.size, _MEASURED, _RUNNING)
-            outcome = jnp.where(state.stale, measuring, outcome)
-            outcome = jnp.where(is_first & ~finite, _FINISHED, outcome)
-            urgency = jnp.where(hold, -room, promise)
-            return _Search(
-                point, matrix, conditioned, memory, direction, length, evaluations, outcome, urgency
-            )
-
-        zeros, zero = jnp.zeros_like(diagonal), jnp.zeros((), int)
-        memory = Memory.empty(_SLOTS, zeros.size)
-        first = _Search(
-            state.point, state.matrix, zeros, memory, zeros, jnp.zeros(()), zero, zero, zeros
+            product = apply_if(~state.stale, lambda vector: matrix @ vector, gradient)
+            diagonal = search.diagonal
+        conditioned = jnp.where(free, product, 0.0)
+        memory = search.memory.remember(
+            point.position - old.position,
+            jnp.where(free, point.gradient - old.gradient, 0.0),
+            conditioned - search.conditioned_gradient,
+            accepted & ~is_first,
         )
-        return repeat_while(lambda search: search.outcome == _RUNNING, iterate, first)
+        direction = jnp.where(accepted, memory.direction(gradient, conditioned), search.direction)
+        size = jnp.max(jnp.abs(direction) / box.scale)
+        spare = room(box, point.position, direction)
+        longest = jnp.minimum(jnp.minimum(1.0, _LONGEST_STEP / size), jnp.min(spare))
+        length = jnp.where(accepted, longest, shorter)
 
+        # A held parameter's gradient once the free ones have moved to their minimum. It is
+        # freed when that points inward and promises more than they do, which avoids zigzags.
+        pull = point.gradient + product
+        wants_in = state.held & ~box.blocked(point.position, pull)
+        promise = jnp.where(wants_in, pull**2 / diagonal, 0.0)
+        decrement = gradient @ conditioned
+        release = jnp.max(promise) > decrement
+        hold = jnp.min(spare) <= 0
 
-def _apply_if(is_wanted: Array, change: Callable[[Array], Array], values: Array) -> Array:
-    """Return `change(values)` if it `is_wanted`, and otherwise the values.
+        flat = box.largest_gradient(point.position, point.gradient) <= optimiser.gradient_tolerance
+        evaluations = search.evaluations + 1
+        limit = jnp.minimum(state.budget, optimiser.max_evaluations - state.evaluations)
+        outcome = jnp.where(evaluations >= limit, _SLOW, _RUNNING)
+        outcome = jnp.where(~(length * size > _LEAST_STEP), _STUCK, outcome)
+        outcome = jnp.where(hold | release, _TOGGLE, outcome)
+        settled = is_first & state.exact & ~hold & (size <= _STEP_TOLERANCE)
+        settled &= optimiser.is_settled(decrement + jnp.max(promise))
+        outcome = jnp.where(settled, _SETTLED, outcome)
+        outcome = jnp.where(flat & (size <= _STEP_TOLERANCE), _FINISHED, outcome)
+        measuring = jnp.where(evaluations > free.size, _MEASURED, _RUNNING)
+        outcome = jnp.where(state.stale, measuring, outcome)
+        outcome = jnp.where(is_first & ~finite, _FINISHED, outcome)
+        urgency = jnp.where(hold, -spare, promise)
+        return search._replace(
+            point=point,
+            matrix=matrix,
+            conditioned_gradient=conditioned,
+            memory=memory,
+            direction=direction,
+            length=length,
+            evaluations=evaluations,
+            outcome=outcome,
+            urgency=urgency,
+        )
 
-    `lax.cond` would copy the values, and under `vmap` would always pay for the change.
-    """
-    return jax.lax.while_loop(
-        lambda pending: pending[1],
-        lambda pending: (change(pending[0]), jnp.array(False)),
-        (values, is_wanted),
-    )[0]
+    def after_round(self, state: _Rounds, search: _Search) -> tuple[_Rounds, Memory]:
+        """Invert any curvature that a round has measured, or hold or free a parameter."""
+        box, most = self.box, self.optimiser.max_evaluations
+        measured, toggle = search.outcome == _MEASURED, jnp.argmax(search.urgency)
+        toggled = (jnp.arange(state.held.size) == toggle) & (search.outcome == _TOGGLE)
+        held, spent = (state.held ^ toggled) & ~measured, jnp.where(measured, 0, search.evaluations)
+        is_over = (search.outcome == _FINISHED) | (search.outcome == _SETTLED)
+        stale = ~measured & ((search.outcome >= _SLOW) | (spent >= state.budget))
 
+        origin = jnp.clip(box.origin, box.lower, box.upper)
+        done = is_over | (state.evaluations + spent >= most)
+        done |= (search.outcome == _STUCK) & state.fresh & ~(search.point.value < state.point.value)
+        done |= ~measured & jnp.any(jnp.abs(search.point.position - origin) > _RUNAWAY * box.reach)
+        if (matrix := search.matrix) is None:
+            stale |= jnp.count_nonzero(held) > MOST_HELD
+            done |= stale
+        else:
+            matrix = apply_if(
+                measured & (most > 0),
+                lambda slopes: positive_inverse(hessian_from_slopes(slopes, box), box.scale),
+                matrix,
+            )
+            matrix = apply_if(search.outcome == _TOGGLE, lambda old: sweep(old, toggle), matrix)
+        later = _Rounds(
+            search.point,
+            matrix,
+            held,
+            stale,
+            fresh=measured,
+            exact=measured | (state.exact & (spent == 1)),
+            budget=jnp.where(measured, _COLD_BUDGET, state.budget - spent),
+            evaluations=state.evaluations + spent,
+            settled=search.outcome == _SETTLED,
+            done=done,
+        )
+        return later, search.memory.kept_if(is_over | (search.outcome == _RUNNING))
 
-def _room(box: Box, position: Vector, direction: Vector) -> Vector:
-    """Return the step length at which each parameter would meet a bound."""
-    gap = jnp.where(direction > 0, box.upper, box.lower) - position
-    return jnp.where(direction == 0, jnp.inf, gap / direction)
-
-
-def _move(box: Box, position: Vector, direction: Vector, length: Scalar) -> Vector:
-    """Return the position after a step, exactly on any bound that the step reaches."""
-    bound = jnp.where(direction > 0, box.upper, box.lower)
-    moved = jnp.clip(position + length * direction, box.lower, box.upper)
-    return jnp.where(_room(box, position, direction) <= length, bound, moved)
-
-
-def _judge_step(
-    box: Box, old: _Point, new: _Point, direction: Vector, length: Scalar
-) -> tuple[Array, Scalar]:
-    """Return whether to accept a step, and the length to try next if not.
-
-    Near a minimum the fall in value is lost in rounding, so there the slope decides: an
-    approximate Wolfe condition.
-    """
-    slope, new_slope = old.gradient @ direction, new.gradient @ direction
-    rise = new.value - old.value
-    falls = rise <= _SUFFICIENT_DECREASE * length * slope
-    unclear = rise <= _LEAST_ROUNDING + _ROUNDING * jnp.abs(old.value)
-    unclear |= length * jnp.max(jnp.abs(direction) / box.scale) <= _SHORT_STEP
-    level = unclear & (jnp.abs(new_slope) <= -_SLOPE_LEFT * slope)
-    # The minimum of a parabola through the old value and slope and the new value, over `length`.
-    parabola = -slope * length / (2 * (rise - slope * length))
-    return falls | level, length * jnp.clip(jnp.nan_to_num(parabola), 0.1, 0.5)
+    def ended(self, last: _Rounds, memory: Memory) -> tuple[Minimum, _Learnt]:
+        """Return where the search ended, and what it has learnt."""
+        minimum = self.optimiser.conclude(self.box, last.point, last.evaluations, last.settled)
+        status = minimum.status
+        if last.matrix is None:
+            status = jnp.where(last.stale, Status.STALLED.value, status)
+        minimum = dataclasses.replace(minimum, status=status, slopes=last.matrix)
+        return minimum, _Learnt(last.matrix, last.held, last.stale, memory)

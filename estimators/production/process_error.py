@@ -20,9 +20,10 @@ from estimators.optimisers.quadratic import Correction
 from estimators.parameters import Parameter
 from estimators.production.objective import SD_BOUNDS, ProductionObjective, log_bounds, survey_time
 from estimators.roles import Role
-from estimators.smooth.objective import CurvatureGuess
+from estimators.smooth.objective import CurvatureGuess, MarginalMinimum
 from operating_models import History
 from operating_models.dynamics.production import FLOOR, NAMES, ProductionModel, holding
+from operating_models.engine.iteration import Iteration
 from operating_models.observation.windows import window
 
 _USUAL_SD = 0.1  # the process sd at which a search begins
@@ -111,15 +112,16 @@ class ProcessErrorObjective(ProductionObjective):
         last = jax.tree.map(lambda values: values[-1], following)
         return model, History.of(stock, stock.years, (last, years, shortfall), model.capacity)
 
-    def minimise_marginal(
+    def marginal_search(
         self, start: Vector, box: Box, guess: CurvatureGuess
-    ) -> tuple[Minimum, Correction]:
+    ) -> Iteration[MarginalMinimum]:
+        return Iteration.at_once(lambda: self._minimise_marginal(start, box))
+
+    def _minimise_marginal(self, start: Vector, box: Box) -> MarginalMinimum:
         """Minimise the objective with the states integrated out by the Laplace approximation.
 
-        The states begin at the biomass without process error, and `guess` is not used.
-
-        Returns:
-            The minimum, whose position ends with the states, and how the Laplace term varies there.
+        The states begin at the biomass without process error. The minimum's position ends with
+        them.
         """
         chain, count = _BiomassChain(self), self.outer_count
         outer_box = jax.tree.map(lambda values: values[:count], box)
@@ -136,7 +138,8 @@ class ProcessErrorObjective(ProductionObjective):
             end.evaluations,
             end.status,
         )
-        return minimum, self._correction(end.parameters, end.marginal.states)
+        correction = self._correction(end.parameters, end.marginal.states)
+        return MarginalMinimum(minimum, correction, end.evaluations)
 
     def _correction(self, parameters: Vector, states: States) -> Correction:
         """Return the slope and curvature of the term that the Laplace approximation adds.

@@ -17,7 +17,7 @@ from estimators.features import Derived
 from estimators.optimisers.interface import Vector
 from estimators.results import Fit
 from estimators.roles import Role
-from estimators.smooth.hessians import Z_95, exact_hessian, identity_where_held
+from estimators.smooth.hessians import Z_95, identity_where_held, reduced_hessian
 from operating_models import History, InputError, Observations, OperatingModel
 from operating_models.engine.compiling import compiled
 
@@ -157,11 +157,12 @@ def _with_errors(
     estimator.require("curvature")
     check_structure(estimator.stock, observations, batched=False)
     objective = estimator.objective(observations)
-    hessian, free, scale = exact_hessian(estimator, observations, fitted, at_zero=True)
+    reduced = reduced_hessian(estimator, observations, fitted)
+    (hessian, free, scale), places = reduced.hessian, reduced.places
     factor, is_free = jnp.linalg.cholesky(hessian), jnp.asarray(free)
     if Role.NON_NEGATIVE in fitted.roles:
         # If it is not positive definite with those free on their bound, hold them there.
-        inside = is_free & ~fitted.stopped_by_bound
+        inside = is_free & ~fitted.stopped_by_bound[places]
         is_usable = jnp.isfinite(factor).all()
         held_factor = jnp.linalg.cholesky(identity_where_held(hessian, inside))
         factor = jnp.where(is_usable, factor, held_factor)
@@ -174,11 +175,18 @@ def _with_errors(
     estimates, pull_back = jax.vjp(quantities, fitted.vector)
     flat, rebuild = ravel_pytree(estimates)
     jacobian = jax.lax.map(lambda row: pull_back(rebuild(row))[0], jnp.eye(flat.size))
+    conditional = jnp.zeros(flat.size)
+    if (solve := reduced.conditional_covariance) is not None and reduced.tangents is not None:
+        conditional = jax.lax.map(lambda row: row @ solve(row), jacobian)
+        jacobian = jacobian @ reduced.tangents.T
     jacobian = jnp.where(is_free[None, :], jacobian * scale[None, :], 0.0)
     whitened = jax.scipy.linalg.solve_triangular(factor, jacobian.T, lower=True)
-    errors, widened = (
-        rebuild(jnp.where(fitted.converged, jnp.linalg.norm(steps, axis=0), jnp.nan))
-        for steps in (whitened, whitened * widening(fitted)[:, None])
-    )
+
+    def errors_of(steps: Array) -> _Quantities:
+        variances = conditional + jnp.sum(steps**2, axis=0)
+        return rebuild(jnp.where(fitted.converged, jnp.sqrt(variances), jnp.nan))
+
+    errors, widened = errors_of(whitened), errors_of(whitened * widening(fitted)[places, None])
     sds = {name: errors.stated[name] for name in fitted.standard_deviations}
+    is_free = (~objective.box(fitted.vector).fixed).at[places].set(is_free)
     return _Errors(estimates, errors, widened._replace(stated=widened.stated | sds), is_free)

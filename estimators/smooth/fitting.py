@@ -6,7 +6,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -23,11 +22,14 @@ from estimators.smooth.programs import (
     SearchPlan,
     describe,
     search_from,
+    search_in_steps,
     start_of,
 )
 from operating_models import Observations, select
-from operating_models.engine.batching import map_replicates, replicate_count
+from operating_models.engine.accelerators import accelerator_for, on_cpu
+from operating_models.engine.batching import map_replicates, put, replicate_count
 from operating_models.engine.compiling import is_unoptimised, numpy_for, without_optimisation
+from operating_models.engine.refilling import iterate_replicates
 
 if TYPE_CHECKING:
     from estimators.smooth.interface import SmoothEstimator
@@ -82,9 +84,23 @@ def fit_batch(
     return _fits(estimator, observations, ends)
 
 
-def fit_restarted(estimator: SmoothEstimator, observations: Observations, restart: float) -> Fit:
-    """Make one attempt at each data set of a batch, from one of the `restart_values`."""
-    ends = _cold_searches(estimator, Problem.free(estimator, observations), restart)
+def fit_restarted(
+    estimator: SmoothEstimator,
+    observations: Observations,
+    restart: float,
+    start: WarmStart | None = None,
+) -> Fit:
+    """Fit each data set of a batch from one of the `restart_values`, or with NaN its usual start.
+
+    A search that fails with the curvature of a warm `start` is tried again without.
+    """
+    problems = Problem.free(estimator, observations)
+    vectors = _cold_starts(estimator, problems, restart)
+    ends = search_batch(estimator, problems, start, vectors, is_near=False)
+    if start is not None:
+        _retry_failures(
+            ends, lambda rows: search_batch(estimator, select(problems, rows), None, vectors[rows])
+        )
     return _fits(estimator, observations, ends)
 
 
@@ -97,21 +113,41 @@ def fit_from_vectors(
 
 
 def search_batch(
-    estimator: SmoothEstimator, problems: Problem, start: WarmStart | None, vectors: Values
+    estimator: SmoothEstimator,
+    problems: Problem,
+    start: WarmStart | None,
+    vectors: Values,
+    *,
+    is_near: bool = True,
 ) -> SearchEnd:
-    """Search each problem from its row of `vectors`, with the curvature of any warm `start`."""
+    """Search each problem from its row of `vectors`, with the curvature of any warm `start`.
+
+    On a GPU, warm searches share that curvature. The CPU repeats any that fail to converge so.
+
+    Args:
+        is_near: Whether the vectors are like the estimates of that start.
+    """
     plan = SearchPlan.of(estimator, problems.observations, start)
-    return map_replicates(search_from, plan, (problems, vectors))[0]
+    plan, tasks = plan if is_near else plan.told(is_near=np.asarray(False)), (problems, vectors)
+    if start is None or accelerator_for(len(vectors)) is None:
+        return map_replicates(search_from, plan, tasks)[0]
+    ends, is_finished = iterate_replicates(search_in_steps, plan.told(is_shared=True), tasks)
+    left = np.flatnonzero(~is_finished | (ends.minimum.status != Status.CONVERGED.value))
+    if left.size:
+        with on_cpu():
+            put(ends, left, map_replicates(search_from, plan, select(tasks, left))[0])
+    return ends
 
 
-def _cold_searches(
-    estimator: SmoothEstimator, problems: Problem, restart: float = np.nan
-) -> SearchEnd:
-    """Search each problem from a start that follows from its data alone."""
-    requests = problems, np.full(len(problems.held), restart)
+def _cold_starts(estimator: SmoothEstimator, problems: Problem, restart: float) -> np.ndarray:
+    """Return a start for each problem that follows from its data alone."""
     with without_optimisation(is_unoptimised() or not estimator.has_costly_start):
-        vectors = map_replicates(start_of, estimator, requests)
-    return search_batch(estimator, problems, None, vectors)
+        return map_replicates(start_of, estimator, (problems, np.full(len(problems.held), restart)))
+
+
+def _cold_searches(estimator: SmoothEstimator, problems: Problem) -> SearchEnd:
+    """Search each problem with no help from any other."""
+    return search_batch(estimator, problems, None, _cold_starts(estimator, problems, np.nan))
 
 
 def _retry_failures(ends: SearchEnd, search: Callable[[np.ndarray], SearchEnd]) -> None:
@@ -122,8 +158,7 @@ def _retry_failures(ends: SearchEnd, search: Callable[[np.ndarray], SearchEnd]) 
     # A local minimum must not hide that the first search reached a lower objective.
     better = ~(again.minimum.value > ends.minimum.value[failed] + SAME_MINIMUM)
     better &= again.minimum.status == Status.CONVERGED.value
-    for first, second in zip(jax.tree.leaves(ends), jax.tree.leaves(again), strict=True):
-        first[failed[better]] = second[better]
+    put(ends, failed[better], select(again, np.flatnonzero(better)))
 
 
 def _estimates(end: SearchEnd) -> Vector:

@@ -5,12 +5,13 @@ Differences need no program of their own, and so are much the quicker for one fi
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from estimators.arrays import Values
 from estimators.optimisers.curvature import hessian_from_slopes, positive_inverse
@@ -62,6 +63,42 @@ def exact_hessian(
     return on_free(fitted, box, gradients[0] + slope, hessian + curvature, at_zero)
 
 
+class Reduced(NamedTuple):
+    """A fit's curvature, with any integrated parameters set apart.
+
+    Attributes:
+        hessian: In the others, at these `places`, while the integrated ones follow their mode.
+        tangents: How all parameters move as each of the others does. None if none is set apart.
+        conditional_covariance: As for `SmoothObjective`.
+    """
+
+    hessian: ScaledHessian
+    places: np.ndarray
+    tangents: Float[Array, "place parameter"] | None = None
+    conditional_covariance: Callable[[Vector], Vector] | None = None
+
+
+def reduced_hessian(estimator: SmoothEstimator, observations: Observations, fitted: Fit) -> Reduced:
+    """Return the exact curvature at a fit, in the quickest form that its objective allows.
+
+    A parameter that is `NON_NEGATIVE` stays free at zero, as in `on_free`.
+    """
+    objective, outer = estimator.objective(observations), estimator.outer_places(observations)
+    solve = None if outer is None else objective.conditional_covariance(fitted.vector)
+    if outer is None or solve is None:
+        hessian = exact_hessian(estimator, observations, fitted, at_zero=True)
+        return Reduced(hessian, np.arange(fitted.vector.size))
+    assert fitted.correction is not None
+    gradient, hessian_times = jax.linearize(jax.grad(objective), fitted.vector)
+    moves = jnp.eye(fitted.vector.size)[outer]
+    columns = jax.lax.map(hessian_times, moves)
+    tangents = moves - jax.lax.map(solve, columns)
+    gradient = gradient[outer] + fitted.correction.slope
+    marginal = tangents @ columns.T + fitted.correction.curvature
+    box = objective.box(fitted.vector)
+    return Reduced(on_free(fitted, box, gradient, marginal, True, outer), outer, tangents, solve)
+
+
 def central_hessian(
     estimator: SmoothEstimator, data: Observations, fitted: Fit, at_zero: bool = False
 ) -> ScaledHessian:
@@ -96,20 +133,23 @@ def mean_covariance(
 
 
 def on_free(
-    fitted: Fit, box: Box, gradient: Values, hessian: Values, at_zero: bool
+    fitted: Fit, box: Box, gradient: Values, hessian: Values, at_zero: bool, places: np.ndarray | slice = slice(None)
 ) -> ScaledHessian:
     """Scale a Hessian, and set apart the parameters that are fixed or that a bound stops.
 
     With `at_zero`, a `NON_NEGATIVE` parameter on its lower bound stays free. The data may well
     allow a larger Md, say, and with it a much larger R0. The objective's slope there counts as the
     curvature that would end a 95% interval at the same place: `(2 slope / 1.96)^2`.
+
+    Args:
+        places: Those in the fit's vector of the parameters that the gradient and Hessian are in.
     """
     module = numpy_for(gradient, hessian)
-    freed = (fitted.has_role(Role.NON_NEGATIVE) & at_zero) & fitted.on_bound & (gradient >= 0)
+    is_at_zero = ((fitted.has_role(Role.NON_NEGATIVE) & at_zero) & fitted.on_bound)[places]
+    freed, scale = is_at_zero & (gradient >= 0), box.scale[places]
     hessian = hessian + module.diag(module.where(freed, 2 * gradient / Z_95, 0.0) ** 2)
-    free = ~box.fixed & (~fitted.stopped_by_bound | freed)
-    scaled = hessian * module.outer(box.scale, box.scale)
-    return ScaledHessian(identity_where_held(scaled, free), free, box.scale)
+    free = ~box.fixed[places] & (~fitted.stopped_by_bound[places] | freed)
+    return ScaledHessian(identity_where_held(hessian * module.outer(scale, scale), free), free, scale)
 
 
 def identity_where_held(hessian: Values, free: Values) -> Values:

@@ -62,6 +62,8 @@ class SmoothEstimator(
 
     Attributes:
         has_costly_start: Finding its start takes as long as a search, and so is compiled as fully.
+        marginal_search_measures: Its `marginal_search` can give the joint objective's Hessian, as
+            `PreconditionedLBFGS.measuring` does, which spares compiling another program.
         laplace_component: The name in `Fit.components` of what integrating adds to the objective.
     """
 
@@ -70,6 +72,7 @@ class SmoothEstimator(
     provides = frozenset({"curvature", "posterior"})
     interval_method = "Intervals are 95%, by the delta method."
     has_costly_start: ClassVar[bool] = False
+    marginal_search_measures: ClassVar[bool] = False
     laplace_component: ClassVar[str] = "determinant"
 
     # What every smooth estimator writes.
@@ -120,7 +123,7 @@ class SmoothEstimator(
     def outer_places(self, observations: Observations) -> np.ndarray | None:
         """Return the places in the vector that a Laplace fit does not integrate out.
 
-        It is None for a fit of the joint mode. Otherwise the objective has `minimise_marginal`.
+        It is None for a fit of the joint mode. Otherwise the objective has `marginal_search`.
         """
         return None
 
@@ -202,11 +205,13 @@ class SmoothEstimator(
         """How many further starting points a thorough search tries."""
         return len(self.restart_values(thorough=True))
 
-    def restarts(self, observations: Observations, *, thorough: bool) -> Iterator[Fit]:
+    def restarts(
+        self, observations: Observations, *, thorough: bool, start: WarmStart | None = None
+    ) -> Iterator[Fit]:
         """Yield the batch's fits from each other starting size of stock, in turn."""
         if self.restart_count:
             for restart in self.restart_values(thorough=thorough):
-                yield fitting.fit_restarted(self, observations, restart)
+                yield fitting.fit_restarted(self, observations, restart, start)
 
     def refit(
         self,

@@ -1,7 +1,8 @@
 """The function that a smooth estimator minimises, and the population behind it."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from estimators.likelihoods import Terms
 from estimators.optimisers.interface import Box, Minimum, Vector
 from estimators.optimisers.quadratic import Correction
 from operating_models import History, OperatingModel
+from operating_models.engine.iteration import Iteration
 
 ObjectiveT = TypeVar("ObjectiveT", bound="SmoothObjective")
 
@@ -45,11 +47,38 @@ class CurvatureGuess(NamedTuple):
         covariance: An inverse Hessian of the objective.
         correction: How the log determinant of a Laplace fit varies. None for the joint mode.
         is_trusted: Whether those are from similar problems. If not, the search measures its own.
+        is_near: Whether the search also starts near where those problems ended.
+        is_steered: Whether to search in the quicker coordinates of the objective's `steering`,
+            which the `covariance` then has too. None leaves steering out of the program.
+        is_shared: Many searches run side by side, as for `Optimiser.unlearnt`.
     """
 
     covariance: Float[Values, "parameter parameter"]
     correction: Correction | None
     is_trusted: Bool[Values, ""]
+    is_near: Bool[Values, ""]
+    is_steered: Bool[Values, ""] | None
+    is_shared: bool = False
+
+
+class MarginalMinimum(NamedTuple):
+    """Where a Laplace fit ended.
+
+    Attributes:
+        correction: How the term that integrating adds to the objective varies there.
+        gradients: How many of the joint objective's its searches for the mode took.
+    """
+
+    minimum: Minimum
+    correction: Correction
+    gradients: Array
+
+
+class Coordinates(NamedTuple):
+    """An objective as a function of a search's position, and the parameters at a position."""
+
+    value: Callable[[Vector], Scalar]
+    vector: Callable[[Vector], Vector]
 
 
 class SmoothObjective(eqx.Module):
@@ -105,14 +134,26 @@ class SmoothObjective(eqx.Module):
         """
         return None
 
-    def minimise_marginal(
-        self, start: Vector, box: Box, guess: CurvatureGuess
-    ) -> tuple[Minimum, Correction]:
-        """Minimise the Laplace approximation, if the estimator has `outer_places`.
+    def coordinates(self, start: Vector, is_steered: Bool[Values, ""] | None) -> Coordinates:
+        """Return those of a search from `start`: the usual ones, or those of its `steering`."""
+        if is_steered is None:
+            return Coordinates(self, lambda position: position)
+        steering = self.steering(start, is_steered)
+        return Coordinates(partial(steering.value, self), partial(steering.vector, self))
 
-        Returns the minimum, and how the term that integrating adds to the objective varies there.
-        """
+    def marginal_search(
+        self, start: Vector, box: Box, guess: CurvatureGuess
+    ) -> Iteration[MarginalMinimum]:
+        """Return the search for a Laplace fit, if the estimator has `outer_places`."""
         raise NotImplementedError
+
+    def conditional_covariance(self, vector: Vector) -> Callable[[Vector], Vector] | None:
+        """Return the product with the inverse Hessian in the integrated parameters alone.
+
+        That product ignores the other entries, and is zero there. With None, the default, standard
+        errors come from the whole Hessian, which takes longer.
+        """
+        return None
 
 
 class Steering(eqx.Module, Generic[ObjectiveT]):

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Scalar
+from jaxtyping import Float, PyTree, Scalar
 
 from estimators.arrays import Values
 from estimators.interface import WarmStart
@@ -25,6 +25,7 @@ from estimators.smooth.objective import CurvatureGuess, Described
 from operating_models import Observations, select
 from operating_models.engine.batching import LastOnly, map_replicates, repeated
 from operating_models.engine.compiling import is_unoptimised, without_optimisation
+from operating_models.engine.iteration import Iteration
 
 if TYPE_CHECKING:
     from estimators.smooth.interface import SmoothEstimator
@@ -44,16 +45,10 @@ class Problem(NamedTuple):
 
 
 class SearchPlan(NamedTuple):
-    """What all the searches of a batch have in common.
-
-    Attributes:
-        is_steered: Whether to search in the quicker coordinates of the objective's `steering`,
-            which the `guess` then has too. None leaves steering out of the program.
-    """
+    """What all the searches of a batch have in common."""
 
     estimator: SmoothEstimator
     guess: CurvatureGuess
-    is_steered: Bool[Values, ""] | None
 
     @classmethod
     def of(
@@ -74,18 +69,30 @@ class SearchPlan(NamedTuple):
             outer = estimator.outer_places(observations)
             correction = None if outer is None else Correction.flat(outer.size)
             identity = np.eye(len(estimator.parameters(observations)))
-            return cls(estimator, CurvatureGuess(identity, correction, no), unsteered)
+            return cls(estimator, CurvatureGuess(identity, correction, no, no, unsteered))
+        plan = cls(
+            estimator, CurvatureGuess(start.covariance, start.correction, yes, yes, unsteered)
+        )
         if start.steered_covariance is not None and may_steer(estimator):
-            return cls(estimator, CurvatureGuess(start.steered_covariance, None, yes), yes)
-        return cls(estimator, CurvatureGuess(start.covariance, start.correction, yes), unsteered)
+            return plan.told(covariance=start.steered_covariance, is_steered=yes)
+        return plan
+
+    def told(self, **changes: PyTree) -> SearchPlan:
+        """Return the plan with these changes to its `guess`."""
+        return self._replace(guess=self.guess._replace(**changes))
 
 
 class SearchEnd(NamedTuple):
-    """Where a search stopped, the box that it searched, and any Laplace correction there."""
+    """Where a search stopped, the box that it searched, and any Laplace correction there.
+
+    Attributes:
+        gradients: How many of the joint objective's it took.
+    """
 
     minimum: Minimum
     box: Box
     correction: Correction | None
+    gradients: Values
 
 
 class Derivatives(NamedTuple):
@@ -122,25 +129,31 @@ def search_from(plan: SearchPlan, task: tuple[Problem, Vector]) -> tuple[SearchE
         Where the search ended, and the optimiser's `slopes`. Those are a Hessian only if it is
         `PreconditionedLBFGS.measuring`, as in `derivatives_at`.
     """
-    (problem, start), guess = task, plan.guess
+    end = search_in_steps(plan, task).run()
+    minimum = dataclasses.replace(end.minimum, slopes=None)
+    return end._replace(minimum=minimum), LastOnly(end.minimum.slopes)
+
+
+def search_in_steps(plan: SearchPlan, task: tuple[Problem, Vector]) -> Iteration[SearchEnd]:
+    """Return the same search as an iteration. Its steps are small if its guess `is_shared`."""
+    (problem, start), guess, optimiser = task, plan.guess, plan.estimator.optimiser
     objective = plan.estimator.objective(problem.observations)
     box = objective.search_box(start).holding(problem.held)
     if guess.correction is not None:
-        minimum, correction = objective.minimise_marginal(start, box, guess)
-        return SearchEnd(minimum, box, correction), LastOnly(None)
-    steering = None
-    if plan.is_steered is not None:
-        steering = objective.steering(jnp.clip(start, box.lower, box.upper), plan.is_steered)
+        return objective.marginal_search(start, box, guess).then(
+            lambda end: SearchEnd(end.minimum, box, end.correction, end.gradients)
+        )
+    coordinates = objective.coordinates(jnp.clip(start, box.lower, box.upper), guess.is_steered)
+    function = jax.jit(jax.value_and_grad(lambda position: coordinates.value(position)))
 
-    def value(position: Vector) -> Scalar:
-        return objective(position) if steering is None else steering.value(objective, position)
+    def ended(end: Minimum) -> SearchEnd:
+        minimum = dataclasses.replace(end, position=coordinates.vector(end.position))
+        return SearchEnd(minimum, box, None, end.evaluations)
 
-    function = jax.jit(jax.value_and_grad(value))
-    covariance = jnp.asarray(guess.covariance)
-    end = plan.estimator.optimiser.minimise(function, start, box, covariance, guess.is_trusted)
-    vector = end.position if steering is None else steering.vector(objective, end.position)
-    minimum = dataclasses.replace(end, position=vector, slopes=None)
-    return SearchEnd(minimum, box, None), LastOnly(end.slopes)
+    search = function, start, box, jnp.asarray(guess.covariance)
+    if guess.is_shared:
+        return optimiser.in_steps(*search).then(ended)
+    return Iteration.at_once(lambda: ended(optimiser.minimise(*search, guess.is_trusted)))
 
 
 def describe(estimator: SmoothEstimator, estimate: tuple[Observations, Vector]) -> Described:
@@ -172,14 +185,15 @@ def derivatives_at(
     """
     optimiser = PreconditionedLBFGS.measuring(step)
     plan = SearchPlan.of(eqx.tree_at(lambda old: old.optimiser, estimator, optimiser), data)
-    is_laplace = plan.guess.correction is not None
-    plan = plan._replace(
-        guess=CurvatureGuess(plan.guess.covariance, None, np.asarray(not with_slopes)),
-        is_steered=np.asarray(True) if steered else plan.is_steered,
+    plan = plan.told(
+        is_trusted=np.asarray(not with_slopes),
+        is_steered=np.asarray(True) if steered else plan.guess.is_steered,
     )
+    # Otherwise this is not the program that searches, and it is seldom run.
+    is_apart = plan.guess.correction is not None and not estimator.marginal_search_measures
+    plan = plan.told(correction=None) if is_apart else plan
     task = Problem.free(estimator, repeated(data, 1)), np.asarray(vector)[None]
-    # For a Laplace fit this is not the program that searches, and it is seldom run.
-    with without_optimisation(is_unoptimised() or is_laplace):
+    with without_optimisation(is_unoptimised() or is_apart):
         end, slopes = map_replicates(search_from, plan, task)
     # No slopes are measured where the objective is not finite.
     is_finite = end.minimum.status[0] != Status.NOT_FINITE.value

@@ -26,10 +26,14 @@ def fit_pilots(estimator: SmoothEstimator, pilots: Observations) -> Fit:
     """Fit a batch of pilots, with some care to find their lowest minima.
 
     The first is searched from several starts. So are the rest, if that finds a lower minimum.
+    Each begins from its own data, but all later searches have the curvature of the very first.
     """
-    fits, restarts = fit_batch(estimator, pilots, None), estimator.restart_values(thorough=False)
+    first = select(pilots, slice(1))
+    start = start_among(estimator, first, fit_batch(estimator, first, None))
+    fits = fit_restarted(estimator, pilots, np.nan, start)
+    restarts = estimator.restart_values(thorough=False)
     for rows in np.split(np.arange(len(fits.status)), [1]):
-        others = (fit_restarted(estimator, select(pilots, rows), value) for value in restarts)
+        others = (fit_restarted(estimator, select(pilots, rows), size, start) for size in restarts)
         if not (rows.size and keep_lowest(fits, rows, others).any()):
             break
     return fits
@@ -62,8 +66,8 @@ def start_among(
 
     def misses_and_evaluations(start: WarmStart) -> tuple[int, int]:
         """Return how many searches from `start` miss their minimum, and their total cost."""
-        minima = search_batch(estimator, problems, start, vectors).minimum
-        is_missed = ~(minima.value < fits.objective + SAME_MINIMUM)
-        return int(is_missed.sum()), int(minima.evaluations.sum())
+        ends = search_batch(estimator, problems, start, vectors)
+        is_missed = ~(ends.minimum.value < fits.objective + SAME_MINIMUM)
+        return int(is_missed.sum()), int(ends.gradients.sum())
 
     return min(plain, steered, key=misses_and_evaluations)

@@ -7,10 +7,10 @@ have. A fish's exposure over a share t of the year is `k(t) = (1 - exp(-Z t)) / 
 
 from typing import NamedTuple
 
-from operating_models.engine.sealing import sealed
 from estimators.state_space.design import ALIVE, CAUGHT, Values
 from operating_models.dynamics.within_year import decline, log1p_ratio
 from operating_models.engine.compiling import numpy_for
+from operating_models.engine.sealing import sealed
 
 _log_ratio = sealed(lambda crowding: numpy_for(crowding).log(log1p_ratio(crowding)))
 _log1p = sealed(lambda crowding: numpy_for(crowding).log1p(crowding))

@@ -26,7 +26,7 @@ from estimators.features import (
     WithStateErrors,
     WithUncertainty,
 )
-from estimators.interface import Estimator, LoopTiming
+from estimators.interface import Estimator, LoopTiming, WarmStart
 from estimators.perceived_stock import PerceivedStock
 from estimators.predictions import RESIDUAL_COLUMNS
 from estimators.results import Fit
@@ -222,7 +222,9 @@ class StateSpace(
         """1 for the search from SAM's starting values, or 0 if the usual search starts there."""
         return int(self.options.start != "sam")
 
-    def restarts(self, observations: Observations, *, thorough: bool) -> Iterator[Fit]:
+    def restarts(
+        self, observations: Observations, *, thorough: bool, start: WarmStart | None = None
+    ) -> Iterator[Fit]:
         """Yield the fits from SAM's starting values, unless the usual search starts there."""
         if self.restart_count:
             batch = self.batch(observations)

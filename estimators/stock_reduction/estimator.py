@@ -71,7 +71,9 @@ class StockReduction(
         """How many further starting points a thorough search tries."""
         return 0
 
-    def restarts(self, observations: Observations, *, thorough: bool) -> Iterator[Fit]:
+    def restarts(
+        self, observations: Observations, *, thorough: bool, start: WarmStart | None = None
+    ) -> Iterator[Fit]:
         """Yield none, since its one search already covers every size of stock."""
         return iter(())
 

@@ -27,7 +27,7 @@ from estimators.features import (
     WithCurve,
     WithUncertainty,
 )
-from estimators.interface import Estimator, LoopTiming
+from estimators.interface import Estimator, LoopTiming, WarmStart
 from estimators.perceived_stock import PerceivedStock
 from estimators.results import Fit
 from estimators.vpa.after_tuning import bootstrap, with_reliable_recruits
@@ -138,7 +138,9 @@ class VirtualPopulation(
         """How many further starting points a thorough search tries."""
         return len(_MANY_F)
 
-    def restarts(self, observations: Observations, *, thorough: bool) -> Iterator[Fit]:
+    def restarts(
+        self, observations: Observations, *, thorough: bool, start: WarmStart | None = None
+    ) -> Iterator[Fit]:
         """Yield a batch of fits from each of some other values of the last year's F."""
         return (self._fit_from(observations, np.log(f)) for f in (_MANY_F if thorough else _FEW_F))
 

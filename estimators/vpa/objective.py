@@ -137,7 +137,9 @@ class VpaObjective(eqx.Module):
             "selectivity link": self._selectivity_link(fishing),
             "priors": jnp.sum(((log_terminal - START) / _WEAK_SD) ** 2) / 2,
         }
-        terms = index_terms(self.indices, self.indices.scatter(self.indices.expected(stock, record)))
+        terms = index_terms(
+            self.indices, self.indices.scatter(self.indices.expected(stock, record))
+        )
         return terms | {(name,): value[None] for name, value in others.items()}
 
     def _selectivity_link(self, fishing: Table) -> Scalar:

@@ -30,9 +30,8 @@ from experiments.storage.results import Results, save_results
 from operating_models import InputError
 from operating_models.checks import checked_count, checked_number
 from operating_models.engine.activity import activity
-from operating_models.engine.batching import block_size
 
-_CPU_CHUNK = 64
+_CHUNKS = {"cpu": 64, "gpu": 8192}  # replicates
 _ROUND = 64  # replicates: the first judgement of a Monte Carlo error, and the step of later ones
 
 
@@ -110,9 +109,7 @@ def _with_own_code(code: str, own_code: str) -> str:
 
 def _chunk_size(options: Options) -> int:
     """Return the replicates in a job: those asked for, or else as many as suit the device."""
-    if options.chunk_size or options.device == "cpu":
-        return options.chunk_size or _CPU_CHUNK
-    return block_size(None if options.scheduler else find_devices("gpu")[0])
+    return options.chunk_size or _CHUNKS[options.device]
 
 
 def _in_rounds(

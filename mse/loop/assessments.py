@@ -98,7 +98,7 @@ class Assessor:
         )
         fits = self._fit_all(estimator, data, time)
         searched = self._to_search_again(estimator, time)
-        misled = search_again(estimator, data, fits, searched)
+        misled = search_again(estimator, data, fits, searched, start=self._starts.get(time))
         if time not in self._starts:
             self._starts[time] = start_from(estimator, data, fits)
         self._previous = data, fits

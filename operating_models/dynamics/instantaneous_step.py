@@ -26,8 +26,8 @@ from operating_models.dynamics.interface import (
 from operating_models.dynamics.recruitment import Curve
 from operating_models.dynamics.within_year import Continuous, Mortality, decline, log1p_ratio
 from operating_models.engine.roots import newton_from_below
-from operating_models.engine.vectorised_batches import sum_over_ages
 from operating_models.engine.sealing import sealed
+from operating_models.engine.vectorised_batches import sum_over_ages
 from operating_models.gears import Period
 from operating_models.schedule import Schedule
 

@@ -13,14 +13,12 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from operating_models.checks import InputError
-from operating_models.engine.compiling import ArrayOrNone, current_device, program_of, run
+from operating_models.engine.accelerators import accelerator_for, on_cpu
+from operating_models.engine.compiling import ArrayOrNone, bytes_needed, program_of, run
 from operating_models.engine.xla_options import Purpose
 
 _CPU_BLOCK = 32  # replicates in a block that a CPU loops over
 _CPU_LANES = 64  # replicates in a block that a CPU vectorises, each in a "lane" of its arrays
-# A fit of the bundled size holds a few matrices of 1 MB, and there must be room for larger ones.
-_BYTES_FOR_EACH = 32_000_000
-_ACCELERATOR_BLOCKS = 64, 256, 2048  # the least, the usual and the most replicates in a block
 
 
 class LastOnly(NamedTuple):
@@ -41,27 +39,46 @@ def map_replicates(
     """Return `function(shared, replicate)` for each replicate of `batch`, as NumPy arrays.
 
     Replicates go through in blocks of a fixed size, so one compilation serves any number of them,
-    and no replicate's result depends on its neighbours.
+    and no replicate's result depends on its neighbours. A large batch goes to any accelerator.
 
     Args:
         function: A traceable function, defined once so that its compilation can be found again.
         shared: What is the same for every replicate, such as the stock.
         batch: What differs, with replicates along the first axis of every array.
         vectorise: Whether to `vmap` each block or loop over it inside compiled code. By default
-            a CPU loops: one replicate fits in its cache, and none waits for a slower one.
+            a CPU loops: one replicate fits in its cache, and none waits for a slower one. An
+            accelerator never loops, so False keeps the work on the CPU.
         lanes: How many replicates a CPU vectorises at once. More suit work that is very quick.
         purpose: Which `compiler_options` to use. By default it follows from `vectorise`.
     """
     count = replicate_count(batch)
-    device = current_device()
-    if vectorise is None:
-        vectorise = device.platform != "cpu"
-    cpu_size = lanes if vectorise else _CPU_BLOCK
-    size = cpu_size if device.platform == "cpu" else block_size(device)
-    inputs, input_structure = jax.tree.flatten(jax.tree.map(np.asarray, batch))
-    work = BlockWork(function, input_structure, None if vectorise else Packing.of(inputs))
+    inputs, structure = jax.tree.flatten(jax.tree.map(np.asarray, batch))
+    accelerator = None if vectorise is False else accelerator_for(count)
+    is_looped = accelerator is None and not vectorise
+    work = BlockWork(function, structure, Packing.of(inputs) if is_looped else None)
+    options = purpose or ("ages" if is_looped else "lanes")
+    if accelerator is None:
+        with on_cpu():
+            return _in_blocks(work, shared, inputs, _CPU_BLOCK if is_looped else lanes, options)
+
+    def bytes_for(size: int) -> int:
+        block = _rows_of_block(inputs, 0, size), np.asarray(size)
+        return bytes_needed(*program_of(run_block, work, shared, *block), options)
+
+    def in_lanes(size: int) -> PyTree:
+        results = _in_blocks(work, shared, inputs, size, options)
+        accelerator.count(count, size * math.ceil(count / size))
+        return results
+
+    return accelerator.in_blocks(program_of(run_block, work, shared)[0], count, bytes_for, in_lanes)
+
+
+def _in_blocks(
+    work: "BlockWork", shared: PyTree, inputs: list[np.ndarray], size: int, purpose: Purpose
+) -> PyTree:
+    """Return the results of every replicate, whose `inputs` go through in blocks of this size."""
+    count = len(inputs[0])
     program, shared_arrays = None, list[ArrayOrNone]()
-    purpose = purpose or ("lanes" if vectorise else "ages")
     outputs: list[PyTree] = []
     for start in range(0, count, size):
         used = min(size, count - start)
@@ -115,16 +132,6 @@ def select(
 ) -> PyTree:
     """Return part of a batch of histories, data sets or fits: one replicate, or a slice or list."""
     return jax.tree.map(lambda values: np.asarray(np.asarray(values)[replicates]), batch)
-
-
-def block_size(accelerator: jax.Device | None) -> int:
-    """Return how many replicates an accelerator, such as a GPU, takes at once.
-
-    It is a power of two that fits in its memory, or a usual size if the device or that is unknown.
-    """
-    least, usual, most = _ACCELERATOR_BLOCKS
-    memory = ((accelerator and accelerator.memory_stats()) or {}).get("bytes_limit")
-    return 2 ** int(np.log2(np.clip(memory / _BYTES_FOR_EACH, least, most))) if memory else usual
 
 
 @dataclass(frozen=True)
@@ -222,6 +229,12 @@ def _map_results(
         return usual(*nodes)
 
     return jax.tree.map(apply, *results, is_leaf=_is_last_only)
+
+
+def put(batch: PyTree, rows: np.ndarray, others: PyTree) -> None:
+    """Replace some `rows` of a batch of NumPy arrays, in place, with a batch of `others`."""
+    for old, new in zip(jax.tree.leaves(batch), jax.tree.leaves(others), strict=True):
+        old[rows] = new
 
 
 def stacked(items: Sequence[PyTree]) -> PyTree:

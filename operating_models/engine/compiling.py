@@ -16,6 +16,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from operating_models.checks import is_traced
+from operating_models.engine.accelerators import current_device
 from operating_models.engine.xla_options import Purpose, compiler_options
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -118,6 +119,13 @@ def run(program: Program, arrays: list[ArrayOrNone], purpose: Purpose) -> PyTree
     return _program_cache(program, purpose, arrays)
 
 
+def bytes_needed(program: Program, arrays: list[ArrayOrNone], purpose: Purpose) -> int:
+    """Compile a program as `run` would, and return the memory that it takes on its device."""
+    function: Any = jitted(purpose if current_device().platform == "cpu" else None)
+    sizes = function.lower(program, arrays).compile().memory_analysis()
+    return int(sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes)
+
+
 @functools.cache
 def jitted(purpose: Purpose | None) -> Callable[[Program, list[ArrayOrNone]], PyTree]:
     """Return the compiled function that runs any `Program`, with the options for a `purpose`."""
@@ -140,9 +148,3 @@ def is_tracing() -> bool:
 def numpy_for(*values: PyTree) -> ModuleType:
     """Return `jax.numpy` if any value is traced, or else `numpy`, which compiles nothing."""
     return jnp if is_traced(values) else np
-
-
-def current_device() -> jax.Device:
-    """Return the device on which JAX will compute, in this thread."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return device if hasattr(device, "platform") else jax.devices(device)[0]

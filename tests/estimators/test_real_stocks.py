@@ -69,12 +69,13 @@ def test_an_index_with_yearly_errors_is_a_weighted_regression_on_its_catchabilit
     numbers[-4:, 0, 0] = expected
     index = Index(stock.survey_names[0], YEARS[-4], values, used, sd)
     record = Year.of_numbers(numbers, np.zeros((len(YEARS), len(stock.fleets), *numbers.shape[1:])))
+
     @jax.jit
-    def squares(index):
+    def stacked_squares(index):
         stacked = StackedIndices(stock, [index])
         return stacked.scatter(stacked.expected(stock, record)).squares
 
-    ours = squares(index)
+    ours = stacked_squares(index)
     assert_allclose(ours, squares)
 
 

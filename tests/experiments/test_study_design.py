@@ -210,7 +210,7 @@ def test_an_m_that_changes_is_compared_by_its_mean(study_with, tmp_path):
 
 
 def test_a_fit_that_was_misled_has_all_of_its_scenario_searched_again(study_with, monkeypatch):
-    def search_again(estimator, data, fits, chosen):
+    def search_again(estimator, data, fits, chosen, start):
         """As if the scenario with the higher Md had a second minimum."""
         return chosen & (np.asarray(fits.model.density_dependence[0]) > 0.015)
 

@@ -137,11 +137,15 @@ class Cohorts(NamedTuple):
     @property
     def is_older(self) -> np.ndarray:
         """Flag the cells of every age but the first."""
-        return self.ageing.any(axis=0)
+        return self.ageing.sum(axis=0) > 0
 
     def unit(self, place: int) -> np.ndarray:
         """Return the gradient of the variable at this place, as `[1, variable]`."""
         return np.eye(self.recruit_slopes.shape[1])[None, place]
+
+    def fleet_units(self) -> Rows:
+        """Return the gradient of each fleet's log F."""
+        return self.stacked([self.unit(place) for place in range(1, self.first_cell)])
 
     def ssb_slopes(self) -> Float[Array, "year variable"]:
         """Return the gradient of each year's SSB."""
@@ -176,23 +180,21 @@ class Cohorts(NamedTuple):
         """Return, by the place of each variable that passes to one of next year's, where to."""
         older = np.argwhere(self.ageing * self.is_older[:, None]) + self.first_cell
         lags = range(self.first_lag + 1, self.first_lag + self.lag)
-        return dict(older.tolist()) | {place: place - 1 for place in lags}
+        return dict(map(tuple, older.tolist())) | {place: place - 1 for place in lags}
 
     def slopes(self) -> Sparse:
         """Return the slopes of next year's population, on the pattern of the `successors`."""
         by_n, by_f = self.fish.by_n.surviving, self.fish.by_f.surviving
-        causes = [self.recruit_slopes, *(self.unit(place) for place in range(1, self.first_cell))]
+        causes = jnp.hstack([self.recruit_slopes[:, None], self.fleet_units()])
         survivors = jnp.hstack([(by_n * self.shares)[:, None], by_f[:, None] * self.f_by_cell])
         aged = jnp.sum(survivors[:, :, None] * self.ageing.T[None, None], axis=-1)
-        others = Products(self.stacked(causes), self.placed(aged, self.first_cell))
+        others = Products(causes, self.placed(aged, self.first_cell))
         if self.lag:
             newest = self.unit(self.first_lag + self.lag - 1)
             others = joined([others, self.products([(self.ssb_slopes(), newest)])])
         return Sparse(self.placed(by_n, self.first_cell, 1.0), others)
 
-    def curvature(
-        self, direct: Fish, on_met: Float[Array, "year fleet cell"]
-    ) -> Sparse:
+    def curvature(self, direct: Fish, on_met: Float[Array, "year fleet cell"]) -> Sparse:
         """Return the curvature of the population, weighted by the objective's gradient in it.
 
         That gradient includes all that follows in later years. Only the symmetric part counts.
@@ -213,7 +215,6 @@ class Cohorts(NamedTuple):
             2 * (by_nf * f_by_cell + on_mean * fish.by_n.mean[:, None]),
             by_ff * f_by_cell + 2 * on_mean * fish.by_f.mean[:, None],
         )
-        fleets = self.stacked([self.unit(place) for place in range(1, self.first_cell)])
         by_fleet = jnp.sum(by_f * f_by_cell + on_mean * fish.value.mean[:, None], axis=-1)
 
         recruits, slope, bend = ((on_recruits * order)[:, None] for order in self.recruits)
@@ -223,7 +224,7 @@ class Cohorts(NamedTuple):
             (self.parent_slopes, bend * self.parent_slopes + 2 * slope * self.unit(0)),
         ]
         diagonal = jnp.hstack([recruits, by_fleet, by_nn[:, 0] * self.is_older[None]])
-        rest = joined([Products(fleets, fleet_rows), self.products(of_recruits)])
+        rest = joined([Products(self.fleet_units(), fleet_rows), self.products(of_recruits)])
         return Sparse(self.placed(diagonal, 0), rest)
 
     def products(self, pairs: Sequence[tuple[Array | np.ndarray, Array | np.ndarray]]) -> Products:
@@ -299,7 +300,7 @@ def _expansion(
             older = jnp.where(is_age, juveniles[..., age, None], older)
         return older
 
-    f_at_age = sum(jnp.unstack(record.f_at_age, axis=1))
+    f_at_age = record.f_at_age.sum(axis=1)
     multipliers = _survival_multipliers(schedule)
     fish = at_ages(slice(None), dataclasses.replace(dynamics, strength=jnp.zeros(0)))
     if juveniles := len(dynamics.strength):

@@ -82,7 +82,7 @@ class Factor(NamedTuple):
     def of(cls, stages: Stages, free: Bool[Array, "year input"]) -> "Factor":
         """Factor the Hessian, by eliminating each year's inputs from the last year to the first."""
         (years, inputs), variables = free.shape, np.arange(len(stages.successors))
-        late_rows = np.arange(years) - (years - len(stages.late_curvature))
+        late_rows = jnp.arange(years) - (years - len(stages.late_curvature))
 
         def earlier(
             later: Array, year: tuple[Sparse, Array, Sparse, Array]
@@ -119,7 +119,7 @@ class Factor(NamedTuple):
         inputs, variables = self.gains.shape[1:]
         is_passed, successors = stages.passes.sum(axis=1), stages.passes.argmax(axis=1)
         identity, late_years = np.eye(variables), len(stages.late_curvature)
-        late_rows = np.maximum(np.arange(len(self.gains)) - (len(self.gains) - late_years), 0)
+        late_rows = jnp.maximum(np.arange(len(self.gains)) - (len(self.gains) - late_years), 0)
 
         def later(
             carried: tuple[Array, Array], year: tuple["Factor", Sparse, Array, Sparse]
@@ -135,7 +135,9 @@ class Factor(NamedTuple):
             with_next = times(covariance, factor.slopes)
             in_curvature = Sparse(
                 jnp.diagonal(covariance),
-                Products(*(times_transposed(rows, covariance) for rows in curvature.products[::-1])),
+                Products(
+                    *(times_transposed(rows, covariance) for rows in curvature.products[::-1])
+                ),
             )
             # The gradient in the whole slopes is `with_next @ weights`.
             weights, (left, right) = kept(2 * factor.later_curvature), slopes.products
@@ -168,10 +170,6 @@ class Factor(NamedTuple):
 
         years = self.gains, self.slopes, self.variances * self._eliminated(vector)
         return jax.lax.scan(later, jnp.zeros(variables), years)[1]
-
-    def inverse_form(self, vector: Inputs) -> Scalar:
-        """Return `vector @ inverse(H) @ vector`, which takes half the work of `solve`."""
-        return jnp.sum(self.variances * self._eliminated(vector) ** 2)
 
     def _eliminated(self, vector: Inputs) -> Inputs:
         """Return what is left of each entry once all that follow it have been eliminated."""

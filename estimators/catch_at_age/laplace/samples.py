@@ -191,7 +191,9 @@ def _of_ages(
 ) -> Sample:
     """Return the sample of some age compositions, given the share that each fleet has `caught`."""
     fleets = [stock.fleet_names.index(name) for name in ages.sources if name in stock.fleet_names]
-    surveys = [stock.surveys[stock.survey_names.index(name)] for name in ages.sources[len(fleets) :]]
+    surveys = [
+        stock.surveys[stock.survey_names.index(name)] for name in ages.sources[len(fleets) :]
+    ]
     worth = stack([caught[:, fleet] for fleet in fleets] + [gear.selectivity for gear in surveys])
     columns = np.repeat(_by_age(stock), len(ages.sources), axis=0)
     for source, column in ages.pooled:
@@ -261,7 +263,9 @@ def _of_outside_f(stock: Stock, outside: OutsideF, cohorts: Cohorts) -> Evidence
     unmoved, by_n = jnp.zeros(moved.shape[:2]), jnp.asarray(moved[..., fleets:] @ by_group)
     (value, slopes), change = jax.linearize(jax.value_and_grad(mean_f), unmoved)
     hessians = jax.vmap(change, 1, (0, 1))(moved)[1]
-    weight, bend = jax.value_and_grad(jax.grad(functools.partial(outside_f_penalty, outside)))(value)
+    weight, bend = jax.value_and_grad(jax.grad(functools.partial(outside_f_penalty, outside)))(
+        value
+    )
 
     rows = cohorts.rows(by_n, 0 * by_n, jnp.asarray(moved[..., :fleets]))
     seen = jax.tree.map(jnp.zeros_like, Seen.of(cohorts.fish.value, cohorts.fishing))

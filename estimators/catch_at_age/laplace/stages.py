@@ -7,7 +7,6 @@ years, and a penalty on the change in a deviation or in log F.
 
 from __future__ import annotations
 
-import dataclasses
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax

@@ -111,7 +111,7 @@ def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
     truths, data = simulator.replicates(replicates, seed=seed)
     fits = fit_many(estimator, data, prepared.start)
     searched = is_chosen(replicates, settings["restarts"]) & has_restarts(estimator)
-    misled = search_again(estimator, data, fits, searched)
+    misled = search_again(estimator, data, fits, searched, start=prepared.start)
     table = _fits_table(estimator, fits, searched, misled)
 
     true = _true_outcomes(scenario, simulator, truths, data, replicates)

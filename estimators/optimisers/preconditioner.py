@@ -1,0 +1,42 @@
+"""An inverse Hessian that allows for the parameters which are held on their bounds."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from estimators.optimisers.curvature import sweep
+from estimators.optimisers.interface import Matrix, Vector
+
+MOST_HELD = 8  # parameters, in a search that shares its inverse Hessian
+
+
+class Conditioned(NamedTuple):
+    """What a preconditioner makes of a gradient that is zero where parameters are held.
+
+    Attributes:
+        product: At a free parameter, minus its Newton step. At a held one, how its gradient would
+            change if the free ones took that step.
+        diagonal: At a held parameter, its curvature while the free ones follow it.
+    """
+
+    product: Vector
+    diagonal: Vector
+
+
+def by_shared(covariance: Matrix, held: Bool[Array, " parameter"], gradient: Vector) -> Conditioned:
+    """Return what sweeping the `covariance` on the `held` parameters would give, without doing so.
+
+    Thousands of searches can then share the one matrix, and multiply by it together. No more than
+    `MOST_HELD` parameters may be held.
+    """
+    count = min(MOST_HELD, held.size)
+    is_used = jnp.cumsum(held.astype(int))[None] == 1 + jnp.arange(count)[:, None]
+    chosen = (is_used & held[None]).astype(float)  # a row of the identity for each one held
+    rows = chosen @ covariance
+    block = rows @ chosen.T + jnp.diag(1 - chosen.sum(axis=1))
+    inverse = -jax.lax.fori_loop(0, count, lambda place, old: sweep(old, place), block)
+    on_held = inverse @ (rows @ gradient)
+    product = jnp.where(held, on_held @ chosen, covariance @ gradient - on_held @ rows)
+    return Conditioned(product, jnp.diagonal(inverse) @ chosen)
