@@ -1,12 +1,14 @@
 """BlackJAX's No-U-Turn sampler, started and preconditioned from the mode."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypedDict, Unpack
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Scalar
 
 from estimators.arrays import Values
 from estimators.data_checks import check_structure
@@ -18,14 +20,17 @@ from estimators.results import Fit
 from estimators.smooth.interface import smooth
 from operating_models import Observations, select
 from operating_models.checks import checked_count, checked_number
-from operating_models.engine.accelerators import current_device
+from operating_models.engine.accelerators import accelerator_for, on_cpu
 from operating_models.engine.activity import activity
-from operating_models.engine.batching import map_replicates, replicate_count
+from operating_models.engine.batching import map_replicates, replicate_count, stacked
 from operating_models.engine.compiling import without_optimisation
 from operating_models.engine.randomness import seed_key
 
 _MOST_DOUBLINGS = 10  # of a trajectory, which is the largest tree depth
 _FURTHEST_START = 10  # in log density for each parameter, of which a typical draw loses 0.5
+_TOGETHER = 256  # data sets on a GPU
+
+_Record = tuple[PyTree, dict[str, PyTree]]  # the vectors drawn, and the sampler's statistics
 
 
 class SamplerOptions(TypedDict, total=False):
@@ -42,7 +47,7 @@ class _Sampling(NamedTuple):
     """What all the chains of one posterior share."""
 
     target: Whitened
-    key: PRNGKeyArray
+    key_data: Array
     acceptance: Scalar
     warmup: int
     draws: int
@@ -80,28 +85,10 @@ def sample_posterior(
         target_acceptance: Raise it towards 1 to remove divergences, at the cost of time.
         replicate: Gives each data set of a batch its own draws from the same `seed`.
     """
-    estimator = smooth(estimator, "posterior")
-    estimator.check_fit(observations, fitted)
-    warmup, draws = checked_count("warmup", warmup), checked_count("draws", draws)
-    numbers = np.arange(checked_count("chains", chains))
-    acceptance = checked_number("target_acceptance", target_acceptance, above=0, below=1)
-    key = seed_key(seed, "NUTS" if replicate is None else f"NUTS for replicate {replicate}")
-    with activity("preparing to sample"), without_optimisation():
-        target = Whitened.around(estimator, observations, fitted.vector)
-        starts = _starts(target, numbers, map_replicates(_normals, (key, target.mode), numbers))
-    sampling, records = _Sampling(target, key, acceptance, warmup, draws), []
-    # BlackJAX needs JAX's default promotion rules.
-    with (
-        jax.numpy_dtype_promotion("standard"),
-        jax.numpy_rank_promotion("allow"),
-        without_optimisation(False),
-    ):
-        # A CPU runs them in turn anyway.
-        for rows in np.split(numbers, len(numbers) if current_device().platform == "cpu" else 1):
-            with activity(f"sampling chain {rows[-1] + 1} of {len(numbers)}"):
-                records.append(map_replicates(_chain, sampling, select(starts, rows)))
-    vectors, statistics = jax.tree.map(lambda *values: np.concatenate(values), *records)
-    return Chains(estimator, observations, fitted.names, vectors, statistics)
+    options = SamplerOptions(
+        chains=chains, draws=draws, warmup=warmup, target_acceptance=target_acceptance, seed=seed
+    )
+    return _sampled(estimator, [(observations, fitted, replicate)], **options)[0]
 
 
 def sample_posteriors(
@@ -116,20 +103,82 @@ def sample_posteriors(
 
     They come one at a time, so that the draws of all need not fit in memory. A data set whose fit
     did not converge gives None. `first_replicate` numbers a part of a larger batch, so that its
-    draws do not depend on how that was divided.
+    draws do not depend on how that was divided. A GPU samples hundreds of data sets together.
     """
     check_structure(estimator.stock, observations, batched=True)
-    return (
-        sample_posterior(
-            estimator,
-            *select((observations, fits), position),
-            replicate=first_replicate + position,
-            **settings,
+    positions, converged = range(replicate_count((observations, fits))), np.asarray(fits.converged)
+    size = 1 if accelerator_for(len(positions)) is None else _TOGETHER
+
+    def of_group(group: range) -> list[Chains | None]:
+        cases = [
+            (select(observations, position), select(fits, position), first_replicate + position)
+            for position in group
+            if converged[position]
+        ]
+        found = iter(_sampled(estimator, cases, **settings) if cases else ())
+        return [next(found) if converged[position] else None for position in group]
+
+    groups = (positions[first : first + size] for first in positions[::size])
+    return itertools.chain.from_iterable(map(of_group, groups))
+
+
+def _sampled(
+    estimator: Estimator,
+    cases: Sequence[tuple[Observations, Fit, int | None]],
+    *,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 500,
+    target_acceptance: float = 0.9,
+    seed: int = 0,
+) -> list[Chains]:
+    """Return the posterior of each case: a data set, its fit, and any number as a replicate."""
+    estimator = smooth(estimator, "posterior")
+    for observations, fitted, _ in cases:
+        estimator.check_fit(observations, fitted)
+    warmup, draws = checked_count("warmup", warmup), checked_count("draws", draws)
+    numbers = np.arange(checked_count("chains", chains))
+    acceptance = checked_number("target_acceptance", target_acceptance, above=0, below=1)
+    prepared = []
+    for observations, fitted, replicate in cases:
+        key = seed_key(seed, "NUTS" if replicate is None else f"NUTS for replicate {replicate}")
+        with activity("preparing to sample"), without_optimisation(), on_cpu():
+            target = Whitened.around(estimator, observations, fitted.vector)
+            starts = _starts(target, numbers, map_replicates(_normals, (key, target.mode), numbers))
+        prepared.append(
+            (_Sampling(target, jax.random.key_data(key), acceptance, warmup, draws), starts)
         )
-        if fits.converged[position]
-        else None
-        for position in range(replicate_count((observations, fits)))
-    )
+    # BlackJAX needs JAX's default promotion rules.
+    with (
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        without_optimisation(False),
+    ):
+        if accelerator_for(len(cases)) is None:
+            records = [_in_turn(*posterior) for posterior in prepared]
+        else:
+            arrays, others = eqx.partition(prepared, eqx.is_array)
+            batch = map_replicates(_side_by_side, others[0], stacked(arrays))
+            records = [select(batch, position) for position in range(len(cases))]
+    return [
+        Chains(estimator, observations, fitted.names, *record)
+        for (observations, fitted, _), record in zip(cases, records, strict=True)
+    ]
+
+
+def _in_turn(sampling: _Sampling, starts: _ChainStart) -> _Record:
+    """Run the chains of one posterior, one after another."""
+    records = []
+    for number in range(count := len(starts.number)):
+        with activity(f"sampling chain {number + 1} of {count}"):
+            records.append(map_replicates(_chain, sampling, select(starts, [number])))
+    return jax.tree.map(lambda *values: np.concatenate(values), *records)
+
+
+def _side_by_side(others: PyTree, arrays: PyTree) -> _Record:
+    """Run the chains of one posterior together, given its arrays and all else apart."""
+    sampling, starts = eqx.combine(arrays, others)
+    return jax.vmap(lambda start: _chain(sampling, start))(starts)
 
 
 def _keys(key: Array, number: Array) -> Array:
@@ -156,7 +205,7 @@ def _starts(target: Whitened, numbers: np.ndarray, positions: np.ndarray) -> _Ch
         positions = np.where(is_far[:, None], positions / 2, positions)
 
 
-def _chain(sampling: _Sampling, start: _ChainStart) -> tuple[Array, dict[str, Array]]:
+def _chain(sampling: _Sampling, start: _ChainStart) -> _Record:
     """Return one chain's vectors after warm-up, and the sampler's statistics of each.
 
     Warm-up and sampling are one loop, since each place that calls the density is compiled.
@@ -164,7 +213,8 @@ def _chain(sampling: _Sampling, start: _ChainStart) -> tuple[Array, dict[str, Ar
     import blackjax
     from blackjax.mcmc.hmc import HMCState
 
-    target, key, acceptance, warmup, draws = sampling
+    target, key_data, acceptance, warmup, draws = sampling
+    key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
     _, tuning, drawing = _keys(key, jnp.asarray(start.number))
     keys = jnp.concatenate([jax.random.split(tuning, warmup), jax.random.split(drawing, draws)])
     kernel, adaptation = blackjax.nuts.build_kernel(), WindowAdaptation(acceptance, warmup)

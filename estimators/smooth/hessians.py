@@ -133,7 +133,12 @@ def mean_covariance(
 
 
 def on_free(
-    fitted: Fit, box: Box, gradient: Values, hessian: Values, at_zero: bool, places: np.ndarray | slice = slice(None)
+    fitted: Fit,
+    box: Box,
+    gradient: Values,
+    hessian: Values,
+    at_zero: bool,
+    places: np.ndarray | slice = slice(None),
 ) -> ScaledHessian:
     """Scale a Hessian, and set apart the parameters that are fixed or that a bound stops.
 
@@ -149,7 +154,9 @@ def on_free(
     freed, scale = is_at_zero & (gradient >= 0), box.scale[places]
     hessian = hessian + module.diag(module.where(freed, 2 * gradient / Z_95, 0.0) ** 2)
     free = ~box.fixed[places] & (~fitted.stopped_by_bound[places] | freed)
-    return ScaledHessian(identity_where_held(hessian * module.outer(scale, scale), free), free, scale)
+    return ScaledHessian(
+        identity_where_held(hessian * module.outer(scale, scale), free), free, scale
+    )
 
 
 def identity_where_held(hessian: Values, free: Values) -> Values:

@@ -19,7 +19,7 @@ from estimators.state_space.series import fleet_shares, with_columns
 from estimators.state_space.starting import as_sam_does, from_the_catches, start_of
 from operating_models import Observations, select
 from operating_models.checks import listing
-from operating_models.engine.batching import LastOnly, map_replicates
+from operating_models.engine.batching import LastOnly, map_replicates, put
 
 COLLAPSED = 0.01  # an sd of logs below this is taken to be on its way to zero
 _SDS = "sd", "sd_f", "sd_process", "separable_sd"
@@ -182,8 +182,7 @@ class Batch:
         again = search(self.layout.design, select(self.data, rows), new_box, start)
         is_better = np.asarray(again.status == Status.CONVERGED) | np.isnan(searched.value[rows])
         better = select((again._replace(factor=None), new_box), is_better)
-        for old, new in zip(jax.tree.leaves((searched, box)), jax.tree.leaves(better), strict=True):
-            old[rows[is_better]] = new
+        put((searched, box), rows[is_better], better)
 
     def populations(self, vectors: Values, states: Values, curve_errors: Values) -> EstimatedStates:
         """Return the operating model and the history that each row of parameters and states gives.

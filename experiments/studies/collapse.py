@@ -3,6 +3,7 @@
 import numpy as np
 
 from operating_models import History, InputError, OperatingModel, Simulator, Stock, simulate
+from operating_models.engine.accelerators import on_cpu
 from operating_models.engine.activity import activity
 from operating_models.engine.compiling import without_optimisation
 from operating_models.quantities import DIED_OUT
@@ -12,6 +13,7 @@ _IF_MEANT = "If that is meant, set the truth's allow_collapse = true"
 
 @activity("checking the truth")
 @without_optimisation()
+@on_cpu()
 def check_no_collapse(
     simulator: Simulator, effort: np.ndarray | float = 1.0, model: OperatingModel | None = None
 ) -> None:

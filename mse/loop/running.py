@@ -28,6 +28,7 @@ from mse.loop.trajectories import Trajectories
 from mse.loop.trial import memory_of
 from mse.procedures.procedure import Procedure
 from operating_models import Year, select
+from operating_models.engine.accelerators import accelerator_for
 from operating_models.engine.batching import map_replicates
 
 Shared = TypeVar("Shared")
@@ -35,7 +36,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 Apply = Callable[..., Any]  # `map_replicates` or `_directly`
 PILOTS = 4  # extra replicates, fitted first to give starting values to the rest
-_AT_ONCE = 128  # replicates, whose full records an assessor holds
+# Replicates whose full records an assessor holds: on a CPU, and on an accelerator.
+_AT_ONCE, _MANY_AT_ONCE = 128, 8192
 
 
 class _Carried(NamedTuple):
@@ -119,9 +121,10 @@ def follow(
         return map_replicates(
             follow_traced, (loop, procedure), needed(procedure, batch), vectorise=True, lanes=lanes
         )
+    size = _AT_ONCE if accelerator_for(len(batch.number)) is None else _MANY_AT_ONCE
     chunks = [
-        _follow_fitted(loop, procedure, select(batch, slice(first, first + _AT_ONCE)), starts)
-        for first in range(0, len(batch.number), _AT_ONCE)
+        _follow_fitted(loop, procedure, select(batch, slice(first, first + size)), starts)
+        for first in range(0, len(batch.number), size)
     ]
     return jax.tree.map(lambda *values: np.concatenate(values), *chunks)
 

@@ -126,9 +126,11 @@ def using(accelerator: Accelerator | None) -> Iterator[None]:
         _chosen.reset(token)
 
 
-def on_cpu() -> contextlib.AbstractContextManager[None]:
+@contextlib.contextmanager
+def on_cpu() -> Iterator[None]:
     """Within this, compute on the CPU alone."""
-    return using(None)
+    with using(None):
+        yield
 
 
 def current_device() -> jax.Device:

@@ -24,11 +24,12 @@ from estimators import (
     standard_errors,
     warm_start,
 )
-from estimators.catch_at_age.laplace.riccati import Factor, Stages
+from estimators.catch_at_age.laplace.riccati import Factor, Products, Sparse, Stages
 from estimators.catch_at_age.laplace.stages import stages_at
 from estimators.catch_at_age.objective import CatchAtAgeObjective
 from operating_models import (
     AgeSampling,
+    Fleet,
     Index,
     IndexSampling,
     InputError,
@@ -40,8 +41,19 @@ from operating_models import (
     select,
 )
 from operating_models.engine.batching import stacked
+from operating_models.observation.discards import DiscardAgeSampling, DiscardSampling
+from operating_models.observation.missing_catch import MissingCatch
 from tests.support.fitting import simple_estimator, simple_replicates
-from tests.support.stocks import intricate_fishing, intricate_model, intricate_stock
+from tests.support.stocks import (
+    YEARS,
+    intricate_fishing,
+    intricate_model,
+    intricate_stock,
+    simple_fishing,
+    simple_model,
+    simple_monitoring,
+    simple_stock,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -50,35 +62,56 @@ def laplace_estimator(**changes):
     return simple_estimator(**{"method": "laplace", "index_variance": "separate"} | changes)
 
 
-def dense_hessian(stages):
+def dense_hessian(stages, inputs):
     """Each year's variables as a linear function of all the inputs."""
-    years, variables, states = stages.slopes.shape
-    inputs = np.split(np.eye(years * (variables - states)), years)
-    state, total = jnp.zeros((states, inputs[0].shape[1])), 0.0
-    for own, curvature, slopes in zip(inputs, stages.curvature, stages.slopes, strict=True):
-        both = jnp.vstack([own, state])
-        state, total = slopes.T @ both, total + both.T @ curvature @ both
+    years, variables = stages.slopes.weights.shape
+    state, total = jnp.zeros((variables, years * inputs)), 0.0
+    for year in range(years):
+        curvature, slopes = (
+            jnp.diag(part.weights[year]) @ pattern
+            + part.products.left[year].T @ part.products.right[year]
+            for part, pattern in (
+                (stages.curvature, np.eye(variables)),
+                (stages.slopes, stages.passes),
+            )
+        )
+        if years - year <= len(stages.late_curvature):
+            curvature += stages.late_curvature[year - years]
+        both = state.at[:inputs].set(np.eye(inputs, years * inputs, year * inputs))
+        state, total = slopes.T @ both, total + both.T @ (curvature + curvature.T) @ both / 2
     return total + state.T @ stages.final_curvature @ state
 
 
 def test_the_recursion_gives_the_dense_determinant_its_gradient_and_the_inverse():
-    generator = np.random.default_rng(0)
-    roots = generator.normal(size=(4, 5, 5))
+    normal = np.random.default_rng(0).normal
+    roots, late = normal(size=(4, 3, 5)), normal(size=(2, 5, 5))
+    to_states = np.pad(normal(size=(4, 2, 3)), ((0, 0), (0, 0), (2, 0)))
     stages = Stages(
-        roots @ roots.swapaxes(1, 2), generator.normal(size=(4, 5, 3)), -0.01 * np.eye(3)
+        Sparse(np.exp(normal(size=(4, 5))), Products(roots, roots + normal(0, 0.1, roots.shape))),
+        late @ late.swapaxes(1, 2),
+        Sparse(normal(size=(4, 5)), Products(normal(size=(4, 2, 5)), to_states)),
+        np.diag([0, 0, -0.01, -0.01, -0.01]),
+        successors=(None, None, 3, 4, 4),
     )
-    factor, hessian = Factor.of(stages), dense_hessian(stages)
-    assert_allclose(factor.log_determinant(), np.linalg.slogdet(hessian)[1])
-    expected = jax.jit(jax.grad(lambda stages: jnp.linalg.slogdet(dense_hessian(stages))[1]))(
-        stages
-    )
-    for found, wanted in zip(factor.log_determinant_gradient(), expected, strict=True):
-        assert_allclose(found, wanted, atol=1e-9)
-    vector = generator.normal(size=(4, 2))
-    assert_allclose(
-        jax.grad(factor.inverse_form)(vector).ravel(), np.linalg.solve(hessian, vector.ravel())
-    )
-    assert np.isnan(Factor.of(stages._replace(final_curvature=-99 * np.eye(3))).log_determinant())
+    stages, free = jax.device_put(stages), np.arange(8) != 5
+    places = np.ix_(free, free)
+
+    def log_determinant(stages):
+        return jnp.linalg.slogdet(dense_hessian(stages, 2)[places])[1]
+
+    factor = Factor.of(stages, free.reshape(4, 2))
+    assert_allclose(factor.log_determinant(), log_determinant(stages))
+    # Any change will do that passes nothing to next year's inputs.
+    change = jax.tree.map(lambda values: normal(size=values.shape) * (np.asarray(values) != 0), stages)
+    gradient = factor.log_determinant_gradient(stages)
+    found = sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, change)))
+    assert_allclose(found, jax.jvp(jax.jit(log_determinant), (stages,), (change,))[1])
+
+    vector, expected = normal(size=8), np.zeros(8)
+    expected[free] = np.linalg.solve(dense_hessian(stages, 2)[places], vector[free])
+    assert_allclose(factor.solve(vector.reshape(4, 2)).ravel(), expected)
+    indefinite = dataclasses.replace(stages, final_curvature=1e4 * stages.final_curvature)
+    assert np.isnan(Factor.of(indefinite, free.reshape(4, 2)).log_determinant())
 
 
 @eqx.filter_jit
@@ -137,19 +170,108 @@ def test_the_yearly_blocks_make_the_exact_hessian_with_everything_that_ties_year
     ]
     vector += np.random.default_rng(1).normal(0, 0.01, vector.size)
 
-    @eqx.filter_jit
-    def by_year(estimator, data, vector):
-        objective = CatchAtAgeObjective(estimator, data)
-        layout, free = objective.layout, ~objective.layout.box(vector).fixed
-        return stages_at(objective, layout.unpack(vector), layout.yearly(free)), free
+    assert_blocks_are_exact(estimator, data, vector)
 
-    stages, free = by_year(estimator, data, vector)
-    order = 5 + np.arange(48).reshape(4, 12).T.ravel()
-    free = np.asarray(free)[order]
-    assert (~free).sum() == 3
+
+@eqx.filter_jit
+def blocks_at(estimator, data, vector):
+    objective = CatchAtAgeObjective(estimator, data)
+    layout = objective.layout
+    places = layout.yearly(jnp.arange(vector.size))
+    return (
+        stages_at(objective, layout.unpack(vector)),
+        places,
+        layout.yearly(~layout.box(vector).fixed),
+    )
+
+
+def assert_blocks_are_exact(estimator, data, vector):
+    stages, places, free = blocks_at(estimator, data, vector)
+    free, order = np.ravel(free), np.ravel(places)[np.ravel(free)]
     exact = np.asarray(derivatives(estimator, data, vector)[2])[np.ix_(order, order)]
-    expected = np.where(np.outer(free, free), exact, np.eye(48))
-    assert_allclose(dense_hessian(stages), expected, atol=1e-9)
+    found = dense_hessian(stages, places.shape[1])[np.ix_(free, free)]
+    assert_allclose(found, exact, atol=1e-10 * np.abs(exact).max())
+
+
+def young_stock(**changes):
+    """Recruits of age 0 that are spawned after some fishing, in two groups."""
+    line = Fleet(
+        "line",
+        [0.1, 0.3, 0.6, 1, 0.9, 0.7],
+        retention=[0.2, 0.5, 1, 1, 1, 1],
+        discard_mortality=0.5,
+        plus_age=4,
+    )
+    surveys = [
+        Survey("young", [1, 0.8, 0.5, 0.3, 0.1, 0.1], timing=0.3, duration=0.4),
+        Survey("eggs", unit="ssb", timing=0.4),
+    ]
+    settings = {
+        "groups": ["east", "west"],
+        "recruitment_share": [0.4, 0.6],
+        "spawning_time": 0.4,
+        "fishing_before_spawning": 0.25,
+        "fleets": [line, simple_stock().fleets[1]],
+        "surveys": surveys,
+    }
+    return simple_stock(**settings | changes)
+
+
+@pytest.mark.parametrize(
+    ("changes", "options"),
+    [
+        (
+            {},
+            {
+                "composition_likelihood": "dirichlet-multinomial",
+                "extra_sd": True,
+                "curve": "ricker",
+            },
+        ),
+        ({"has_plus_group": False}, {"f_change_sd": {"line": 0.3}, "deviations_sum_to_zero": True}),
+    ],
+)
+def test_the_yearly_blocks_are_exact_for_counted_ages_discards_and_surveys_within_the_year(
+    changes, options
+):
+    stock = young_stock(**changes)
+    monitoring = Monitoring(
+        [
+            IndexSampling("young", YEARS[4:], 0.2, known_sd=True),
+            IndexSampling("eggs", YEARS[2:], 0.2),
+        ],
+        [
+            AgeSampling("young", YEARS[8:], range(4), sample_size=50),
+            AgeSampling("line", YEARS[5:], range(5), sample_size=80),
+        ],
+        0.05,
+        OutsideFSampling(0, YEARS[5:8], 0.1),
+        records=[
+            DiscardSampling("line", YEARS[3:], 0.2),
+            DiscardAgeSampling("line", YEARS[9:], 40),
+        ],
+    )
+    simulator = Simulator(stock, simple_model(), monitoring, fishing_mortality=simple_fishing())
+    data = select(simulator.replicates(1)[1], 0)
+    estimator = CatchAtAge(
+        stock, method="laplace", density_dependence={0: Parameter(start=0.02)}, **options
+    )
+    vector = np.asarray(eqx.filter_jit(estimator.start)(data))
+    assert_blocks_are_exact(
+        estimator, data, vector * np.random.default_rng(2).normal(1, 0.02, vector.size)
+    )
+
+
+def test_the_yearly_blocks_are_exact_where_catches_at_some_ages_are_unknown():
+    stock = simple_stock(fleets=simple_stock().fleets[:1])
+    monitoring = Monitoring(simple_monitoring().indices, simple_monitoring().compositions[:1])
+    simulator = Simulator(
+        stock, simple_model(), monitoring, fishing_mortality=simple_fishing()[:, :1]
+    )
+    missing = MissingCatch((1995, 1995, 2003), ("line",) * 3, np.ones(3, bool), (2, 3, 5))
+    data = dataclasses.replace(select(simulator.replicates(1)[1], 0), records=(missing,))
+    estimator = CatchAtAge(stock, method="laplace")
+    assert_blocks_are_exact(estimator, data, eqx.filter_jit(estimator.start)(data))
 
 
 @pytest.fixture(scope="module")
@@ -167,7 +289,6 @@ def dense_marginal(estimator, data, vector):
     return value + np.linalg.slogdet(hessian[inner, inner])[1] / 2
 
 
-@pytest.mark.validation
 def test_the_fit_is_the_minimum_of_the_dense_marginal_and_has_its_curvature(case):
     estimator, data, fitted = case
     assert fitted.converged
@@ -241,7 +362,6 @@ def test_fixed_and_uninformed_standard_deviations_are_not_estimated(case):
         standard_errors(estimator, data, fitted)
 
 
-@pytest.mark.validation
 def test_a_profile_rises_from_the_fit_as_its_standard_error_says(case):
     estimator, data, fitted = case
     row = standard_errors(estimator, data, fitted).set_index("quantity").loc["R0"]

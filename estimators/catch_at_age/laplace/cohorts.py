@@ -136,8 +136,8 @@ class Cohorts(NamedTuple):
 
     @property
     def is_older(self) -> np.ndarray:
-        """Flag the cells of every age but the first."""
-        return self.ageing.sum(axis=0) > 0
+        """Has a 1 for the cells of every age but the first, and 0 for those of recruits."""
+        return np.minimum(self.ageing.sum(axis=0), 1.0)
 
     def unit(self, place: int) -> np.ndarray:
         """Return the gradient of the variable at this place, as `[1, variable]`."""
@@ -178,9 +178,10 @@ class Cohorts(NamedTuple):
 
     def successors(self) -> dict[int, int]:
         """Return, by the place of each variable that passes to one of next year's, where to."""
-        older = np.argwhere(self.ageing * self.is_older[:, None]) + self.first_cell
+        cells, reached = self.first_cell + np.argwhere(self.ageing * self.is_older[:, None]).T
+        older = dict(zip(cells.tolist(), reached.tolist(), strict=True))
         lags = range(self.first_lag + 1, self.first_lag + self.lag)
-        return dict(map(tuple, older.tolist())) | {place: place - 1 for place in lags}
+        return older | {place: place - 1 for place in lags}
 
     def slopes(self) -> Sparse:
         """Return the slopes of next year's population, on the pattern of the `successors`."""

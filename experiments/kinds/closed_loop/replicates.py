@@ -18,6 +18,7 @@ from mse.loop.procedure_checks import check_procedure, own_versions, with_rules_
 from mse.loop.running import follow, pilot_starts
 from mse.procedures.versions import UNKNOWN
 from operating_models import InputError
+from operating_models.engine.accelerators import on_cpu
 from operating_models.engine.copying import with_fields
 
 _Value = TypeVar("_Value")
@@ -100,10 +101,11 @@ def _loop(world: World) -> ClosedLoop:
 
 
 def _once(world: World, key: Hashable, make: Callable[[], _Value]) -> _Value:
-    """Return what `make` gives, which each process works out once for a world and a key."""
+    """Return what `make` gives, which each process works out once, on its CPU, for each key."""
     known = _store_for(world.token)
     if key not in known:
-        known[key] = make()
+        with on_cpu():
+            known[key] = make()
     return known[key]
 
 

@@ -29,6 +29,7 @@ from experiments.kinds.simulation.scenario import Scenario
 from experiments.studies.evaluation import Evaluation, Outcome, mean_mortality
 from experiments.studies.truths import at_shared_f, shortfall_share
 from operating_models import History, Observations, OperatingModel, Simulator
+from operating_models.engine.accelerators import on_cpu
 from operating_models.engine.batching import map_replicates, repeated
 from operating_models.quantities import NEXT_RECRUITS
 
@@ -89,14 +90,14 @@ def prepare(scenario: Scenario, seed: int) -> Prepared:
     key = scenario.token, seed
     if key in _prepared:
         return _prepared[key]
-    simulator, shortfall = scenario.simulator, 0.0
-    if scenario.settings["truth"].get("condition_on") == "fishing_mortality":
-        simulator, shortfall = at_shared_f(simulator, scenario.effort, scenario.fished_like)
-    start = None
-    if count := scenario.settings["estimator"].get("pilots"):
-        numbers = np.arange(count) * simulator.draws_per_history
-        _, pilots = simulator.replicates(numbers.tolist(), seed=seed, stream="pilots")
-        start = warm_start(scenario.estimator, pilots)
+    simulator, shortfall, start = scenario.simulator, 0.0, None
+    with on_cpu():
+        if scenario.settings["truth"].get("condition_on") == "fishing_mortality":
+            simulator, shortfall = at_shared_f(simulator, scenario.effort, scenario.fished_like)
+        if count := scenario.settings["estimator"].get("pilots"):
+            numbers = np.arange(count) * simulator.draws_per_history
+            _, pilots = simulator.replicates(numbers.tolist(), seed=seed, stream="pilots")
+            start = warm_start(scenario.estimator, pilots)
 
     if len(_prepared) >= _SCENARIOS_REMEMBERED:
         del _prepared[next(iter(_prepared))]
@@ -121,7 +122,7 @@ def run_chunk(scenario: Scenario, seed: int, replicates: range) -> Chunk:
     population = _Population(
         fits.model, fits.history, data.catch[:, -1], stated.pop(NEXT_RECRUITS, None)
     )
-    estimated = map_replicates(_evaluate, evaluation, population)
+    estimated = _outcomes(evaluation, population)
 
     ranges: dict[str, np.ndarray] = {}
     if sampler := settings.get("posterior"):
@@ -181,13 +182,20 @@ def _true_outcomes(
     if simulator.alternatives is None:
         models = repeated(models, len(replicates))
     evaluation = Evaluation(simulator.stock, scenario.settings, scenario.averaged_selectivity)
-    return map_replicates(_evaluate, evaluation, _Population(models, truths, data.catch[:, -1]))
+    return _outcomes(evaluation, _Population(models, truths, data.catch[:, -1]))
 
 
 def _true_mortality(simulator: Simulator, truths: History) -> Array:
     """Return the true M where it is no parameter: the stock's, or that of a user's function."""
     realised = truths.natural_mortality
     return mean_mortality(simulator.stock.natural_mortality if realised is None else realised)
+
+
+def _outcomes(evaluation: Evaluation, populations: _Population) -> Outcome:
+    """Return the outcomes of a batch. Their many tiny steps are twice as quick side by side."""
+    return map_replicates(
+        _evaluate, evaluation, populations, vectorise=True, lanes=16, purpose="ages"
+    )
 
 
 def _evaluate(evaluation: Evaluation, population: _Population) -> Outcome:
