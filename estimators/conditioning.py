@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Protocol
 
 import numpy as np
+import scipy
 from jaxtyping import Array
-from scipy.optimize import brentq
 
 from estimators.diagnostics.residuals import residuals, residuals_with_sds
 from estimators.features import Derived
@@ -92,7 +92,7 @@ def _extra_sd(residuals: np.ndarray, sds: np.ndarray) -> float:
         centred = residuals - np.average(residuals, weights=weights)
         return float(weights @ centred**2 - (len(residuals) - 1))
 
-    return float(brentq(excess, 0.0, np.ptp(residuals))) if excess(0.0) > 0 else 0.0
+    return float(scipy.optimize.brentq(excess, 0.0, np.ptp(residuals))) if excess(0.0) > 0 else 0.0
 
 
 def unstated_index_sds(

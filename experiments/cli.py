@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 import experiments
-from experiments.running.own_process import tune_process
+from experiments.running.own_process import leave_gpus_alone, tune_process
 
 app = typer.Typer(
     help="Fisheries simulation-estimation studies and management strategy evaluation.",
@@ -39,10 +39,11 @@ def _default_folder(source: str, *more: str) -> Path:
 
 
 @contextlib.contextmanager
-def _reporting_errors() -> Iterator[None]:
+def _reporting_errors(device: str = "cpu") -> Iterator[None]:
     """Run a command's work, showing what it is waiting for and any warnings.
 
-    Bad input exits with 2 and a lost worker with 1, each with a message and no traceback.
+    Bad input exits with 2 and a lost worker with 1, each with a message and no traceback. Unless
+    this process is to compute on another `device` than the CPU, it opens no GPU.
     """
     from experiments.running.waiting import follow_work, showing_activity
 
@@ -59,6 +60,8 @@ def _reporting_errors() -> Iterator[None]:
             with warnings.catch_warnings():
                 warnings.showwarning = show
                 if _owns_process.is_set():
+                    if device == "cpu":
+                        leave_gpus_alone()
                     keep_programs()
                 yield
         except (InputError, WorkerError) as error:
@@ -98,7 +101,8 @@ def run(
     assignments: _Assignments = None,
     workers: Annotated[int | None, typer.Option(help="Processes. Default: every core.")] = None,
     chunk_size: Annotated[
-        int | None, typer.Option(help="Replicates in each piece of work. Default: 64 on a CPU.")
+        int | None,
+        typer.Option(help="Replicates in each piece of work. Default: 64 or 256 on a CPU."),
     ] = None,
     device: _Device = "cpu",
     scheduler: Annotated[
@@ -110,7 +114,7 @@ def run(
 ) -> None:
     """Run a study, and write its tables and report. The same command resumes it."""
     out = out or _default_folder(study)
-    with _reporting_errors():
+    with _reporting_errors("cpu" if scheduler else device):
         from experiments.launching import chosen_study
         from experiments.running.runner import Options, run_loaded
         from experiments.storage.results import load_for_report
@@ -194,7 +198,7 @@ def fit(
     device: _Device = "cpu",
 ) -> None:
     """Fit an assessment model to a stock, and write its tables and report."""
-    with _reporting_errors():
+    with _reporting_errors(device):
         from experiments.commands.fit.fitting import assessment_of, read_for_fit
         from experiments.running.runner import Options, run_loaded
         from experiments.studies.merging import parse_assignments
@@ -202,9 +206,11 @@ def fit(
         overrides = parse_assignments(assignments or ())
         data, model = read_for_fit(path, model)
         out = out or _default_folder(path, model)
-        assessment = assessment_of(data, out, model, overrides, diagnostics or (), seed)
+        assessment = assessment_of(
+            data, out, model, overrides, diagnostics or (), seed, _print_estimates
+        )
         results = run_loaded(assessment, out, Options(device=device))
-    _print_findings(results, out)
+    typer.echo(f"Report: {out / 'report.html'}")
     if results.fits.status[0] != "converged":
         raise typer.Exit(1)
     if results.manifest["about"]["fit"]["exported"]:
@@ -236,7 +242,7 @@ def advise(
 ) -> None:
     """Give status and catch limits, and write their tables and report."""
     out = out or _default_folder(path, "advice")
-    with _reporting_errors():
+    with _reporting_errors(device):
         from experiments.studies.merging import parse_assignments
 
         results = experiments.advise_stock(
@@ -270,7 +276,7 @@ def reference_points(
 ) -> None:
     """Find stochastic FMSY, its range, Fp.05 and Flim, as ICES defines them."""
     out = out or _default_folder(path, "reference-points")
-    with _reporting_errors():
+    with _reporting_errors(device):
         from experiments.studies.merging import parse_assignments
 
         overrides = parse_assignments(assignments or ())
@@ -294,10 +300,24 @@ def _print_findings(results: "experiments.Results", out: Path) -> None:
     """Print a command's warnings and findings, and where its report is."""
     from experiments.launching import findings_of
 
-    for warning in results.manifest["about"][results.manifest["kind"]]["warnings"]:
-        typer.echo(f"Warning: {warning}", err=True)
+    _print_warnings(results)
     typer.echo("\n".join(findings_of(results)))
     typer.echo(f"Report: {out / 'report.html'}")
+
+
+def _print_estimates(results: "experiments.Results") -> None:
+    """Print a fit's warnings and findings, while its work goes on."""
+    from experiments.commands.fit.findings import alarms, findings
+    from experiments.running.waiting import making_way
+
+    with making_way():
+        _print_warnings(results)
+        typer.echo("\n".join(alarms(results) + findings(results)))
+
+
+def _print_warnings(results: "experiments.Results") -> None:
+    for warning in results.manifest["about"][results.manifest["kind"]]["warnings"]:
+        typer.echo(f"Warning: {warning}", err=True)
 
 
 @app.command()
@@ -320,7 +340,7 @@ def speed(
     ] = None,
 ) -> None:
     """Time a study on your CPU and on your GPU, to see which to use."""
-    with _reporting_errors():
+    with _reporting_errors("gpu"):
         from experiments.commands.speed import speed_report
         from experiments.launching import chosen_study
 

@@ -10,6 +10,7 @@ from experiments.loading import load_study, locate
 from experiments.running.jobs import Study
 from experiments.running.runner import Options, run_loaded
 from experiments.storage.results import Results, in_memory, read_manifest
+from operating_models.engine.accelerators import on_cpu
 from operating_models.engine.activity import activity
 
 
@@ -50,6 +51,7 @@ def run_study(
 
 
 @activity("checking the study")
+@on_cpu()
 def chosen_study(
     study: str | Path,
     replicates: int | None,

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
+from operating_models.engine.small_matrices import kept, times_transposed, transposed_times
+
 Strips = Float[Array, "step state two_states"]
 States = Float[Array, "step state"]
 
@@ -76,7 +78,7 @@ class BlockFactor(NamedTuple):
             block, ties = jnp.split(row_of(upper, step), 2, axis=1)
             block = block + block.T + np.eye(size) * row_of(diagonal, step)[None] - from_earlier
             strip, new_pivots = eliminated(jnp.hstack([block, ties]))
-            to_next = ties.T @ strip[:, size:]
+            to_next = transposed_times(ties, strip[:, size:])
             return _put(strips, strip, step), _put(pivots, new_pivots, step), to_next
 
         first = jnp.zeros_like(upper), jnp.ones_like(diagonal), jnp.zeros((size, size))
@@ -120,8 +122,9 @@ class BlockFactor(NamedTuple):
             strips, next_block = carried
             step = self.steps - 1 - turn
             block, slopes = jnp.split(self._strip(step), 2, axis=1)
-            ties = -slopes @ next_block
-            block -= ties @ slopes.T
+            slopes = kept(slopes)
+            ties = -times_transposed(slopes, next_block)  # which is symmetric
+            block -= times_transposed(ties, slopes)
             return _put(strips, jnp.hstack([block, ties]), step), block
 
         first = jnp.zeros_like(self.strips), jnp.zeros((size, size))

@@ -12,8 +12,8 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Bool, Float, Int
-from scipy.special import gammaln
 
 from estimators.state_space.design import (
     ALIVE,
@@ -406,4 +406,6 @@ def recaptures_of(tags: Tags) -> Recaptures:
             f"{tags.release_year[row]} were recaptured without any being released and scanned for"
         )
     is_used = np.asarray(tags.observed) & (effort > 0)
-    return Recaptures(np.where(is_used, effort, 1.0), number, gammaln(number + 1), is_used)
+    return Recaptures(
+        np.where(is_used, effort, 1.0), number, scipy.special.gammaln(number + 1), is_used
+    )

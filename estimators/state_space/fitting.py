@@ -20,8 +20,11 @@ from estimators.state_space.starting import as_sam_does, from_the_catches, start
 from operating_models import Observations, select
 from operating_models.checks import listing
 from operating_models.engine.batching import LastOnly, map_replicates, put
+from operating_models.engine.compiling import is_unoptimised, without_optimisation
 
 COLLAPSED = 0.01  # an sd of logs below this is taken to be on its way to zero
+# Steps times the cube of their states. Beyond this, even one fit repays optimising its code.
+_SMALL_CHAIN = 500_000
 _SDS = "sd", "sd_f", "sd_process", "separable_sd"
 
 
@@ -56,7 +59,9 @@ class Searched(NamedTuple):
 
 def search(design: Design, data: Data, box: Box, start: Start) -> Searched:
     """Minimise the objective of each data set in a batch, within its bounds and from its start."""
-    return map_replicates(_search, design, (data, box, start))
+    steps, size = start.states.shape[1:]
+    with without_optimisation(is_unoptimised() and steps * size**3 < _SMALL_CHAIN):
+        return map_replicates(_search, design, (data, box, start))
 
 
 def _search(design: Design, replicate: tuple[Data, Box, Start]) -> Searched:

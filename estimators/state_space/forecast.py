@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Bool, Float
-from scipy.optimize import brentq
 
 from estimators.state_space.cohorts import Cohort
 from estimators.state_space.columns import mean_f_ages
@@ -143,4 +143,6 @@ def _with_f_for_target(
     most = MAX_FISHING_MORTALITY / float(at(1.0).fishing.max())
     if _catch(at(most), weight) <= value:
         return at(most), False
-    return at(brentq(lambda trial: _catch(at(trial), weight) - value, 0, most, xtol=1e-14)), True
+    return at(
+        scipy.optimize.brentq(lambda trial: _catch(at(trial), weight) - value, 0, most, xtol=1e-14)
+    ), True

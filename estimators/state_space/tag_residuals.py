@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+import scipy  # which loads each of its parts when that is first used
 
 from estimators.state_space.design import Recaptures
 from estimators.state_space.effects import Effects
@@ -25,7 +25,7 @@ class TagResiduals:
 
     def __init__(self, effects: Effects, states: np.ndarray, seen: Recaptures | None) -> None:
         self._seen = seen
-        self._tags, self._shares = effects.design.tags, special.expit(effects.vector)
+        self._tags, self._shares = effects.design.tags, scipy.special.expit(effects.vector)
         self._states, self._generator = states, np.random.default_rng(0)
         self._rows: list[tuple[float, ...]] = []
 
@@ -43,10 +43,10 @@ class TagResiduals:
             # The negative binomial is averaged over the filter's log numbers, by quadrature.
             sizes = fitted * np.exp(-mean[age] - sd * _NODES) * precision / (1 - precision)
             prior = _WEIGHTS / _WEIGHTS.sum()
-            below = prior @ stats.nbinom.cdf(count - 1, sizes, precision)
-            chances = prior * (stats.nbinom.pmf(count, sizes, precision) + 1e-300)
+            below = prior @ scipy.stats.nbinom.cdf(count - 1, sizes, precision)
+            chances = prior * (scipy.stats.nbinom.pmf(count, sizes, precision) + 1e-300)
             place = below + self._generator.random() * chances.sum()
-            residual = special.ndtri(np.clip(place, _LEAST_TAIL, 1 - _LEAST_TAIL))
+            residual = scipy.special.ndtri(np.clip(place, _LEAST_TAIL, 1 - _LEAST_TAIL))
             self._rows.append((year, age, count, fitted, residual))
 
             # The filter takes on the mean and variance of log numbers, given these recaptures.

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import pandas as pd
-from matplotlib.figure import Figure
 
-from experiments.reports.lettering import lettered
+if TYPE_CHECKING:  # a command prints its numbers before Matplotlib has loaded
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -16,10 +17,12 @@ class Chart:
 
     name: str
     caption: str
-    build: Callable[[], Figure]
+    build: Callable[[], "Figure"]
 
-    def draw(self) -> Figure:
+    def draw(self) -> "Figure":
         """Return the figure, with fonts for the users' names in it."""
+        from experiments.reports.lettering import lettered
+
         return lettered(self.build())
 
 

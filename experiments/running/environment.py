@@ -1,20 +1,22 @@
 """What a process computes with: its code, and the cache of what it has compiled."""
 
+import contextlib
 import functools
 import hashlib
 import importlib
 import os
 import platform
 import warnings
+import zlib
 from importlib import metadata
 from pathlib import Path
 
 import filelock
 import jax
-import platformdirs
 
 import operating_models  # noqa: F401 - sets JAX's flags before its first computation
 from experiments import PACKAGES
+from experiments.running.locks import can_lock
 
 _NUMERICAL = ("jax", "jaxlib", "equinox", "blackjax", "jaxopt")
 _LARGEST_CACHE = 2_000_000_000  # bytes
@@ -23,10 +25,28 @@ _LARGEST_CACHE = 2_000_000_000  # bytes
 @functools.cache
 def code_of(device: str) -> str:
     """Return twelve characters that change with jaxmse's source, JAX's version or the `device`."""
-    digest = hashlib.sha256(repr([device, *map(metadata.version, _NUMERICAL)]).encode())
+    digest = hashlib.sha256(repr([device, *_library_versions().values()]).encode())
     for path in source_files():
         digest.update(path.read_text(encoding="utf-8").encode())
     return digest.hexdigest()[:12]
+
+
+def versions() -> dict[str, str]:
+    """Return, by name, the version of everything that must be alike for results to be."""
+    return {"jaxmse's source": code_of("any"), **_library_versions()}
+
+
+@functools.cache
+def _library_versions() -> dict[str, str]:
+    return {name: version_of(name) for name in _NUMERICAL}
+
+
+def version_of(package: str) -> str:
+    """Return the version of an installed package, or "not installed"."""
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "not installed"
 
 
 @functools.cache
@@ -47,12 +67,16 @@ def use_compilation_cache() -> Path | None:
     if given == "off" or jax.config.values["jax_compilation_cache_dir"]:
         return None
     # Compiled code suits one kind of processor, and a cluster's nodes may share a home folder.
-    folder = Path(given or platformdirs.user_cache_dir("jaxmse")) / f"compiled-{_processor()}"
+    folder = Path(given or _user_cache()) / f"compiled-{_processor()}"
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         about = folder.stat()
         if hasattr(os, "getuid") and (about.st_uid != os.getuid() or about.st_mode & 0o022):
             raise PermissionError("others can write to it, and its code would be run")
+        if not can_lock(folder):
+            raise OSError(
+                "its files cannot be locked. Set JAXMSE_CACHE to a folder on a local disk"
+            )
         _remove_cut_entries(folder)
     except OSError as error:
         warnings.warn(
@@ -71,15 +95,33 @@ def use_compilation_cache() -> Path | None:
 def _remove_cut_entries(folder: Path) -> None:
     """Delete any compiled code that a full disk has cut short, which JAX would never replace.
 
-    JAX writes an entry's time last, so one without its time is not whole.
+    Only entries that are new since the last look are read. JAX writes an entry's time last, but
+    also whenever it reads one.
     """
-    names = set(os.listdir(folder))
-    for name in names:
-        time = f"{name.removesuffix('-cache')}-atime"
-        if name.endswith("-cache") and time not in names:
-            with filelock.FileLock(folder / ".lockfile"):  # JAX holds this while it writes
-                if not (folder / time).exists():
-                    (folder / name).unlink(missing_ok=True)
+    with filelock.FileLock(folder / ".lockfile"):  # JAX holds this while it writes
+        last_look = folder / ".checked"
+        since = last_look.stat().st_mtime if last_look.exists() else 0.0
+        for entry in folder.glob("*-cache"):
+            time = entry.with_name(f"{entry.name.removesuffix('-cache')}-atime")
+            if not time.exists() or (entry.stat().st_mtime >= since and _is_cut(entry)):
+                entry.unlink()
+                time.unlink(missing_ok=True)
+        last_look.touch()
+
+
+def _is_cut(entry: Path) -> bool:
+    """Return whether a file is empty, or is compressed by zlib but stops before its end."""
+    contents, stream = entry.read_bytes(), zlib.decompressobj()
+    with contextlib.suppress(zlib.error):  # JAX uses another method where that is installed
+        stream.decompress(contents)
+        return not stream.eof
+    return False
+
+
+def _user_cache() -> str:
+    import platformdirs
+
+    return platformdirs.user_cache_dir("jaxmse")
 
 
 def _processor() -> str:

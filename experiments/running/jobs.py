@@ -2,15 +2,17 @@
 
 import abc
 import importlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import MappingProxyType, ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import Field
 
 from operating_models.readers.files.settings import Settings
+
+Chunk = TypeVar("Chunk")
 
 
 class Header(Settings):
@@ -62,6 +64,20 @@ def chunked(
         for name, arguments in named.items()
         for chunk in group
     ]
+
+
+def in_groups(
+    chunks: Iterable[Chunk], size_of: Callable[[Chunk], int], least: int
+) -> Iterator[list[Chunk]]:
+    """Yield successive chunks in groups, each but the last with at `least` so many replicates."""
+    group: list[Chunk] = []
+    for chunk in chunks:
+        group.append(chunk)
+        if sum(map(size_of, group)) >= least:
+            yield group
+            group = []
+    if group:
+        yield group
 
 
 class Outputs(abc.ABC):
@@ -128,16 +144,11 @@ class Study(abc.ABC):
         """
         return [(self.changes.get(name, {}), every) for name, every in self.scenarios.items()]
 
-    def first_jobs(self) -> list[Job]:
-        """Return any work, such as tuning, that must be done before `jobs`."""
-        return []
-
-    def learn(self, outputs: list[Any]) -> None:
-        """Take the outputs of `first_jobs`, in their order."""
-        raise NotImplementedError
+    def check_truths(self) -> None:  # noqa: B027 - most kinds have none
+        """Refuse any simulated truth that collapses. This compiles, so it waits for the run."""
 
     def search_jobs(self, chunk_size: int) -> list[Job]:
-        """Return the next round of any search that `jobs` depend on, or none once it ends."""
+        """Return the next round of any search, such as tuning, that `jobs` depend on."""
         return []
 
     def learn_from_search(self, outputs: Outputs) -> None:

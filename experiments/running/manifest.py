@@ -4,17 +4,17 @@ import contextlib
 import hashlib
 import json
 import platform
-import tempfile
+import warnings
 from collections.abc import Iterator
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import filelock
 
 from experiments.running.chunk_store import CHUNKS, saved_chunks
-from experiments.running.environment import code_of
+from experiments.running.environment import code_of, version_of
 from experiments.running.jobs import Study
+from experiments.running.locks import can_lock
 from experiments.running.settings_changes import changes_between
 from experiments.storage.files import blaming_disk, remove_partial_files, replacing, within
 from experiments.storage.results import FORMAT_VERSION, MANIFEST, read_manifest
@@ -50,7 +50,7 @@ def describe(study: Study, device: str) -> dict[str, Any]:
         "derived_inputs": list(study.digests),
         "versions": {
             "python": platform.python_version(),
-            **{name: _version(name) for name in _VERSIONED},
+            **{name: version_of(name) for name in _VERSIONED},
             "source": code_of("any"),
         },
         "device": device,
@@ -67,16 +67,7 @@ def claimed(folder: Path, manifest: dict[str, Any]) -> Iterator[None]:
         within(folder, f"{name}/any")
     with blaming_disk(folder):
         _check_folder(folder, manifest)
-    lock = filelock.FileLock(folder / _LOCK, blocking=False)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-        lock.acquire()
-    except filelock.Timeout:
-        raise InputError(f"{folder}: another run is writing to it") from None
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be written: {error.strerror}") from None
-    try:
+    with _locked(folder):
         _check_folder(folder, manifest)  # again, since another run may have just ended
         # Without their settings, saved chunks could be of anything.
         unknown = [] if _chunks_manifest(folder) else saved_chunks(folder)
@@ -85,8 +76,26 @@ def claimed(folder: Path, manifest: dict[str, Any]) -> Iterator[None]:
                 path.unlink()
             remove_partial_files(folder)
         yield
-    finally:
-        lock.release()
+
+
+@contextlib.contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Make a folder, and keep other runs out of it if its file system has locks."""
+    lock = filelock.FileLock(folder / _LOCK, blocking=False)
+    with contextlib.ExitStack() as held:
+        with blaming_disk(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            if not can_lock(folder):
+                text = (
+                    f"{folder}: cannot be locked, so see that no other run writes to it meanwhile"
+                )
+                warnings.warn(text, stacklevel=2)
+            else:
+                try:
+                    held.enter_context(lock)
+                except filelock.Timeout:
+                    raise InputError(f"{folder}: another run is writing to it") from None
+        yield
 
 
 @contextlib.contextmanager
@@ -215,10 +224,3 @@ def _hashes(files: tuple[Path, ...], folder: Path | None) -> dict[str, str]:
             name += "+"
         hashes[name] = "sha256:" + hashlib.sha256(path.read_bytes()).hexdigest()
     return hashes
-
-
-def _version(package: str) -> str:
-    try:
-        return metadata.version(package)
-    except metadata.PackageNotFoundError:
-        return "not installed"

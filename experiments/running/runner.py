@@ -11,8 +11,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from experiments.own_code.functions import any_has_run, files_read
 from experiments.running.chunk_store import Store
+from experiments.running.cluster import cluster
 from experiments.running.environment import code_of
 from experiments.running.jobs import Job, Study
 from experiments.running.manifest import (
@@ -25,13 +28,15 @@ from experiments.running.manifest import (
 from experiments.running.own_process import ending_programs
 from experiments.running.progress import tracked
 from experiments.running.resuming import with_saved_settings
-from experiments.running.workers import Runner, cluster, find_devices, local, worker_count
+from experiments.running.workers import Runner, find_devices, local, worker_count
 from experiments.storage.results import Results, save_results
 from operating_models import InputError
 from operating_models.checks import checked_count, checked_number
+from operating_models.engine.accelerators import on_cpu
 from operating_models.engine.activity import activity
 
-_CHUNKS = {"cpu": 64, "gpu": 8192}  # replicates
+# Replicates in a job. On a CPU there are more in a large study, of which it is a small part.
+_CPU_CHUNK, _LARGE_CPU_CHUNK, _LARGE_STUDY, _GPU_CHUNK = 64, 256, 4096, 8192
 _ROUND = 64  # replicates: the first judgement of a Monte Carlo error, and the step of later ones
 
 
@@ -60,20 +65,23 @@ class Options:
         find_devices("cpu" if self.scheduler and self.device == "gpu" else self.device)
 
 
+@on_cpu()
 def run_loaded(loaded: Study, out: str | Path | None, options: Options) -> Results:
     """Run a study that has been loaded, and save any results and report in `out`.
 
-    The largest tables that it returns are left `Streamed`.
+    The largest tables that it returns are left `Streamed`. Only its jobs use any GPU.
     """
     if options.mc_se is not None and not loaded.stops_early:
         raise InputError("mc_se: this kind of study cannot stop early")
     folder = None if out is None else Path(out)
-    size, started = _chunk_size(options), time.monotonic()
+    started = time.monotonic()
     if folder is not None:
         loaded = with_saved_settings(loaded, folder)
     workers: int | str = "cluster"
+    loaded.check_truths()
     if options.scheduler is None:
-        jobs = max(len(loaded.first_jobs()), len(loaded.jobs(size)))
+        size = _chunk_size(options, loaded)
+        jobs = max(len(loaded.search_jobs(size)), len(loaded.jobs(size)))
         workers = min(worker_count(options.workers, options.device), jobs)
         runner = local(workers, options.device)
     else:
@@ -84,7 +92,11 @@ def run_loaded(loaded: Study, out: str | Path | None, options: Options) -> Resul
         code = _with_own_code(code_of(options.device), loaded.own_code)
         store = Store(kept_in, code, loaded.folder or Path())
         runs_user_code_here = workers == 1 and any_has_run()
-        with ending_programs() if runs_user_code_here else contextlib.nullcontext(), runner as run:
+        with (
+            ending_programs() if runs_user_code_here else contextlib.nullcontext(),
+            threadpool_limits(1, "blas"),
+            runner as run,
+        ):
             manifest |= _in_rounds(loaded, options, kept_in, store, run)
         with saving(folder) if folder else contextlib.nullcontext():
             with activity("making tables"):
@@ -107,9 +119,10 @@ def _with_own_code(code: str, own_code: str) -> str:
     return hashlib.sha256((code + own_code).encode()).hexdigest()[: len(code)] if own_code else code
 
 
-def _chunk_size(options: Options) -> int:
+def _chunk_size(options: Options, loaded: Study) -> int:
     """Return the replicates in a job: those asked for, or else as many as suit the device."""
-    return options.chunk_size or _CHUNKS[options.device]
+    on_a_cpu = _CPU_CHUNK if loaded.header.replicates < _LARGE_STUDY else _LARGE_CPU_CHUNK
+    return options.chunk_size or (on_a_cpu if options.device == "cpu" else _GPU_CHUNK)
 
 
 def _in_rounds(
@@ -129,13 +142,11 @@ def _in_rounds(
         manifest = describe(loaded, options.device)
         if folder is not None:
             record_progress(folder, manifest)
-        if first := loaded.first_jobs():
-            _run_missing(loaded, first, store, run, options.progress)
-            loaded.learn(list(store))
-        while searching := loaded.search_jobs(_chunk_size(options)):
+        size = _chunk_size(options, loaded)
+        while searching := loaded.search_jobs(size):
             _run_missing(loaded, searching, store, run, options.progress)
             loaded.learn_from_search(store)
-        _run_missing(loaded, loaded.jobs(_chunk_size(options)), store, run, options.progress)
+        _run_missing(loaded, loaded.jobs(size), store, run, options.progress)
         if target is None:
             return manifest
         error = loaded.monte_carlo_error(loaded.tables(store))

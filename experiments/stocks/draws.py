@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from experiments.storage.arrays import read_netcdf
 from experiments.storage.results import load_results
 from operating_models import History, InputError, OperatingModel, Stock, StockData
 from operating_models.assessed.conditioned import Draws, history_of
@@ -59,12 +60,10 @@ def read_draws(path: Path, data: StockData) -> Draws:
     Raises:
         InputError: If they are from another fit, or the stock's estimates have been edited since.
     """
-    import xarray
-
     check_size(path, _LARGEST_FILE)
     assert data.conditioned is not None
     try:
-        saved = xarray.load_dataset(path, engine="h5netcdf")
+        saved = read_netcdf(path).to_dataset()
         fishing, multipliers = (
             saved.fishing_mortality.to_numpy(),
             saved.recruitment_multipliers.to_numpy(),

@@ -1,5 +1,6 @@
 """Labelled arrays as NetCDF files. xarray is slow to load, so is imported only when needed."""
 
+import io
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
@@ -19,8 +20,12 @@ def netcdf_bytes(arrays: "DataTree") -> bytes:
 
 
 def read_netcdf(file: Path | IO[bytes]) -> "DataTree":
-    """Read all the arrays of a NetCDF file into memory, and close it."""
+    """Read all the arrays of a NetCDF file into memory, and close it.
+
+    HDF5 is given no path, since it would lock the file, which many network file systems refuse.
+    """
     import xarray
 
+    file = io.BytesIO(file.read_bytes()) if isinstance(file, Path) else file
     with xarray.open_datatree(file, engine="h5netcdf") as arrays:
         return arrays.load()

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mse.evaluation.metrics import Metric, standard_metrics
+from mse.evaluation.pieces import InPieces
 from mse.evaluation.worst_year import worst_year
 from mse.loop.trajectories import Trajectories
 from operating_models import InputError
@@ -35,7 +36,7 @@ class Performance:
 
     def __init__(
         self,
-        runs: Mapping[str, Mapping[str, Trajectories]],
+        runs: Mapping[str, Mapping[str, Trajectories | InPieces]],
         weights: Mapping[str, float] | None = None,
         metrics: Sequence[Metric] | None = None,
     ) -> None:
@@ -177,17 +178,21 @@ def _table(rows: Mapping[Labels, np.ndarray], *labels: str) -> pd.DataFrame:
     return pd.DataFrame(records, columns=["operating_model", *labels, "value", "mc_se", "n"])
 
 
-def _check_alike(runs: Mapping[str, Mapping[str, Trajectories]]) -> Trajectories:
+def _check_alike(runs: Mapping[str, Mapping[str, Trajectories | InPieces]]) -> Trajectories:
     """Refuse runs that differ in procedures, years or replicates, and return the first."""
     if not runs or not all(
         isinstance(by_procedure, Mapping) and by_procedure for by_procedure in runs.values()
     ):
         raise InputError("runs must hold, by operating model, the results of run_procedures")
+
+    def numbers(piece: Trajectories) -> np.ndarray:
+        return np.asarray(piece.replicate, np.int64)
+
     labels = {
-        (tuple(by_procedure), run.years, tuple(run.replicate))
+        (tuple(by_procedure), run.first.years, run.gathered(numbers).tobytes())
         for by_procedure in runs.values()
-        for run in by_procedure.values()
+        for run in map(InPieces.of, by_procedure.values())
     }
     if len(labels) > 1:
         raise InputError("every operating model needs the same procedures, years and replicates")
-    return next(iter(next(iter(runs.values())).values()))
+    return InPieces.of(next(iter(next(iter(runs.values())).values()))).first

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mse.evaluation.pieces import InPieces
 from mse.loop.trajectories import Trajectories
 from operating_models import InputError
 from operating_models.checks import checked_count, checked_number
@@ -35,11 +36,21 @@ class Metric:
     is_share: bool = False
     needs_msy: bool = False
 
-    def values(self, run: Trajectories) -> np.ndarray:
+    def values(self, run: Trajectories | InPieces) -> np.ndarray:
         """Return the measure's values, with NaN in any replicate that has a faulty decision.
 
         If it `needs_msy`, the replicates whose true yield has no peak are masked.
         """
+        if isinstance(run, InPieces):
+            # A user's function may compare a replicate with the others, so must see them all.
+            is_ours = getattr(self.function, "__module__", None) == __name__
+            values = run.gathered(self._unmasked) if is_ours else self._unmasked(run.whole())
+            lacks_msy = run.gathered(lambda piece: piece.lacks_msy)
+        else:
+            values, lacks_msy = self._unmasked(run), run.lacks_msy
+        return np.ma.masked_where(lacks_msy, values) if self.needs_msy else values
+
+    def _unmasked(self, run: Trajectories) -> np.ndarray:
         try:
             values = np.array(self.function(run), float)
         except Exception as error:  # a user's own code can raise anything
@@ -49,7 +60,7 @@ class Metric:
         if values.ndim not in (1, 2) or len(values) != len(run.replicate):
             raise InputError(f"metric {self.name!r} must give one value for each replicate")
         values[np.any(run.faulty, axis=1)] = np.nan
-        return np.ma.masked_where(run.lacks_msy, values) if self.needs_msy else values
+        return values
 
 
 RISKS: dict[str, Callable[[_Values], _Values]] = {

@@ -7,6 +7,7 @@ import pandas as pd
 
 from mse.evaluation.comparison import summary
 from mse.evaluation.metrics import RISKS
+from mse.evaluation.pieces import InPieces
 from mse.evaluation.worst_year import worst_year
 from mse.loop.trajectories import Trajectories
 from operating_models.observation.windows import window
@@ -21,7 +22,7 @@ def usual_periods(years: range, short: int = 5, long: int = 10) -> dict[str, ran
 
 
 def period_table(
-    run: Trajectories, periods: Mapping[str, range] | None = None, limit: float = 0.2
+    run: Trajectories | InPieces, periods: Mapping[str, range] | None = None, limit: float = 0.2
 ) -> pd.DataFrame:
     """Return a row for each period, with its risks and its medians over years and replicates.
 
@@ -31,30 +32,36 @@ def period_table(
     Args:
         limit: The share of unfished SSB for the risks, if the loop has no Blim.
     """
-    catch, rows = np.asarray(run.catch), []
-    decided, change = _catch_changes(run)
-    series = {
-        "catch": run.catch,
-        "landings": run.landings,
-        "ssb": run.ssb,
-        "f": run.f if run.mean_f is None else run.mean_f,
-    }
-    for name, years in (periods or usual_periods(run.years)).items():
-        columns = window(f"period {name!r}:", years, run.years)
-        row: dict[str, float] = {}
-        for label, values in series.items():
-            row[f"{label}_median"], row[f"{label}_median_mc_se"] = pooled_median(
-                np.asarray(values)[:, columns]
-            )
-        for label, risk in RISKS.items():
-            estimate = summary(worst_year(risk(1.0 * run.is_below(limit)[:, columns])))
-            row[label], row[f"{label}_mc_se"] = estimate["value"], estimate["mc_se"]
-        changes = change[:, (decided >= columns.start) & (decided < columns.stop)]
-        row["iav"] = np.median(changes) if changes.size else np.nan
-        row = dict.fromkeys(row, np.nan) if np.any(run.faulty) else row
+    pieces, rows = InPieces.of(run), []
+    faulty = pieces.gathered(lambda piece: piece.faulty.any(axis=1))
+    for name, years in (periods or usual_periods(pieces.first.years)).items():
+        row = _statistics(pieces, window(f"period {name!r}:", years, pieces.first.years), limit)
         ends = {"period": name, "first_year": years[0], "last_year": years[-1]}
-        rows.append(ends | row | {"n": len(catch)})
+        rows.append(
+            ends | (dict.fromkeys(row, np.nan) if faulty.any() else row) | {"n": len(faulty)}
+        )
     return pd.DataFrame(rows)
+
+
+def _statistics(run: InPieces, columns: slice, limit: float) -> dict[str, float]:
+    """Return the medians and risks of the years in these `columns`, one series at a time."""
+
+    def series(name: str) -> np.ndarray:
+        return run.gathered(lambda piece: getattr(piece, name)[:, columns])
+
+    def changes(piece: Trajectories) -> np.ndarray:
+        decided, change = _catch_changes(piece)
+        return change[:, (decided >= columns.start) & (decided < columns.stop)]
+
+    row, f = dict[str, float](), "f" if run.first.mean_f is None else "mean_f"
+    for label, name in {"catch": "catch", "landings": "landings", "ssb": "ssb", "f": f}.items():
+        row[f"{label}_median"], row[f"{label}_median_mc_se"] = pooled_median(series(name))
+    below = run.gathered(lambda piece: piece.is_below(limit)[:, columns])
+    for label, risk in RISKS.items():
+        estimate = summary(worst_year(1.0 * risk(below)))
+        row[label], row[f"{label}_mc_se"] = estimate["value"], estimate["mc_se"]
+    pooled = run.gathered(changes)
+    return row | {"iav": float(np.median(pooled, overwrite_input=True)) if pooled.size else np.nan}
 
 
 def _catch_changes(run: Trajectories) -> tuple[np.ndarray, np.ndarray]:

@@ -1,33 +1,28 @@
 """Choosing a rule's parameters for the most yield under a limit on risk."""
 
+import functools
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
 
-from mse.evaluation.comparison import is_within, shares_of, summary, weighted
-from mse.evaluation.metrics import RISKS, in_quadrant
-from mse.evaluation.worst_year import worst_year
+from mse.evaluation.comparison import is_within, shares_of
+from mse.evaluation.metrics import RISKS
+from mse.evaluation.trials import Outcomes, Trial, run_trial, smoothed_means, yield_and_risk
 from mse.loop.closed_loop import ClosedLoop
 from mse.loop.draws import ReplicateDraws, replicate_draws
 from mse.loop.procedure_checks import check_procedure, with_rules_versioned
-from mse.loop.running import follow, follow_traced, needed, pilot_starts
+from mse.loop.running import pilot_starts
 from mse.procedures.procedure import Procedure
 from operating_models import InputError
 from operating_models.checks import checked, checked_count, checked_number, position_of
-from operating_models.engine.batching import map_replicates
 
 _GRID, _HALVINGS = 5, 8  # bisection: the values tried first, and the times that its step is halved
 _MOST_PARAMETERS = 10
 _ROUNDS, _MOST_ITERATIONS = 4, 30  # gradient: the most runs of SLSQP, and the most steps of each
-_SMOOTHING = 0.03  # the width, in log SSB, over which being below the limit is smoothed
 
 
 @dataclass(frozen=True)
@@ -129,12 +124,37 @@ def tune(
         tuning.check(loop, procedure)
     lowest = {name: float(ends[0]) for name, ends in tuning.bounds.items()}
     procedure = with_rules_versioned(next(iter(loops.values())), procedure.with_parameters(lowest))
-    trials = _Trials(loops, shares_of(list(loops), weights), procedure, tuning, seed)
+    shares = shares_of(list(loops), weights)
+
+    @functools.cache
+    def draws_of(model: str, stream: str) -> ReplicateDraws:
+        return replicate_draws(loops[model], tuning.replicates, seed, stream)
+
+    def in_model(model: str, trial: Trial) -> Outcomes:
+        loop, tried = loops[model], trial.procedure(procedure, tuning)
+        starts = None if trial.is_smoothed else pilot_starts(loop, tried, seed)
+        return run_trial(loop, tried, tuning, draws_of(model, trial.stream), starts)
+
+    def run(trials: list[Trial]) -> list[dict[str, Outcomes]]:
+        return [{model: in_model(model, trial) for model in shares} for trial in trials]
+
+    return search(procedure, tuning, shares, run)
+
+
+TrialRunner = Callable[[list[Trial]], list[dict[str, Outcomes]]]
+"""Gives each trial's outcomes, by operating model."""
+
+
+def search(
+    procedure: Procedure, tuning: Tuning, weights: Mapping[str, float], run: TrialRunner
+) -> Tuned:
+    """Tune a procedure by the trials that `run` makes. The same outcomes ask for the same ones."""
+    trials = _Trials(tuning, weights, run)
     (_bisect if tuning.method == "bisection" else _climb)(trials)
     best = trials.best()
-    tuned, fresh = trials.tried[best], trials.outcome(best, "fresh")
-    if np.isnan(tuned["risk"]):
+    if np.isnan((tuned := trials.tried[best])["risk"]):
         raise InputError("the rule gives NaN or a negative catch at every value tried")
+    fresh = yield_and_risk(run([trials.at(best)._replace(stream="fresh")])[0], weights)
     error = np.hypot(tuned["risk_mc_se"], fresh["risk_mc_se"])
     table = pd.DataFrame([trials.named(point) | outcome for point, outcome in trials.tried.items()])
     return Tuned(
@@ -151,38 +171,20 @@ _Point = tuple[float, ...]  # each parameter as a share of the way between its b
 
 
 class _Trials:
-    """Runs a procedure at each point that a search asks for, and remembers the outcomes.
+    """Has a procedure run at each point that a search asks for, and remembers the outcomes."""
 
-    A point has each tuned parameter as a share of the way between its bounds.
-    """
-
-    def __init__(
-        self,
-        loops: Mapping[str, ClosedLoop],
-        weights: dict[str, float],
-        procedure: Procedure,
-        tuning: Tuning,
-        seed: int,
-    ) -> None:
-        self.loops = {name: loops[name] for name in weights}
-        self.weights, self.procedure, self.tuning, self.seed = weights, procedure, tuning, seed
+    def __init__(self, tuning: Tuning, weights: Mapping[str, float], run: TrialRunner) -> None:
+        self.tuning, self._weights, self._run = tuning, weights, run
         self.lower, upper = np.array([*tuning.bounds.values()], float).T
         self.width, self.tried = upper - self.lower, dict[_Point, dict[str, float]]()
-        self.batch = self._draw_batch("tuning")
-        first = next(iter(loops.values())).years[0]
-        last = None if tuning.last_year is None else tuning.last_year + 1 - first
-        # The start and stop of the slice of years that count for risk.
-        self.counted = (tuning.first_year or first) - first, last
 
-    def named(self, point: _Point | np.ndarray) -> dict[str, float]:
+    def at(self, point: _Point | np.ndarray) -> Trial:
+        """Return the trial of a point."""
+        return Trial(tuple((self.lower + self.width * np.asarray(point)).tolist()))
+
+    def named(self, point: _Point) -> dict[str, float]:
         """Return the value of each parameter at a point."""
-        return dict(
-            zip(
-                self.tuning.bounds,
-                map(float, self.lower + self.width * np.asarray(point)),
-                strict=True,
-            )
-        )
+        return dict(zip(self.tuning.bounds, self.at(point).values, strict=True))
 
     def __call__(self, shares: Iterable[float]) -> tuple[bool, float, float]:
         """Try a point, and return a score that is higher for a better one.
@@ -194,45 +196,15 @@ class _Trials:
             A tuple to compare: whether risk is within the limit, minus the risk if it is not, and
             the mean yield. A risk of NaN is worse than any other.
         """
-        if (point := tuple(map(float, shares))) not in self.tried:
-            self.tried[point] = self.outcome(point, "tuning")
+        self._try([point := tuple(map(float, shares))])
         risk, taken = (self.tried[point][name] for name in ("risk", "yield"))
         within = is_within(risk, self.tuning.allowed)
         return within, 0.0 if within else -round(np.nan_to_num(risk, nan=2.0), 12), taken
 
-    def best(self) -> _Point:
-        """Return the point with the highest score of those that have been tried."""
-        return max(self.tried, key=self)
-
-    def outcome(self, point: _Point, stream: str) -> dict[str, float]:
-        """Return the mean `yield` and the `risk` at a point, each with its `_mc_se`.
-
-        Args:
-            stream: "tuning" for the draws that the search uses, or another name for independent
-                ones.
-        """
-        procedure = self.procedure.with_parameters(self.named(point))
-        batch, yields, risks = (
-            self.batch if stream == "tuning" else self._draw_batch(stream),
-            {},
-            {},
-        )
-        for name, loop in self.loops.items():
-            run = follow(loop, procedure, batch[name], pilot_starts(loop, procedure, self.seed))
-            is_green = self.tuning.green is not None
-            is_bad = ~in_quadrant(run) if is_green else run.is_below(self.tuning.limit)
-            marks = np.where(np.isnan(run.ssb), np.nan, is_bad)[:, slice(*self.counted)]
-            yields[name] = run.landings.mean(axis=1)
-            risks[name] = RISKS["risk1" if is_green else self.tuning.risk](marks)
-            if is_green:
-                if run.lacks_msy.all():
-                    raise InputError("green: the true yield has no peak, so there is no Kobe plot")
-                risks[name] = np.ma.masked_where(run.lacks_msy, risks[name])
-        outcome: dict[str, float] = {}
-        for label, values in (("yield", yields), ("risk", risks)):
-            mean = summary(worst_year(weighted(values, self.weights)))
-            outcome |= {label: mean["value"], f"{label}_mc_se": mean["mc_se"]}
-        return outcome
+    def best(self, among: Sequence[_Point] = ()) -> _Point:
+        """Try any points `among` together, and return the best, or with none the best so far."""
+        self._try(among)
+        return max(among or self.tried, key=self)
 
     def smooth(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean yield and the smoothed risks at a point, with their derivatives.
@@ -241,27 +213,14 @@ class _Trials:
             A vector of the yield and then the risk, which for risk 3 has a value for each year; and
             its derivatives, with a column for each coordinate of the point.
         """
-        procedure, by_model = self.procedure.with_parameters(self.named(point)), {}
-        for name, loop in self.loops.items():
-            problem = _SmoothProblem(
-                loop=loop,
-                procedure=procedure,
-                parameters=tuple(self.tuning.bounds),
-                risk=self.tuning.risk,
-                limit=self.tuning.limit,
-                counted=self.counted,
-            )
-            batch = needed(self.procedure, self.batch[name])
-            by_model[name] = map_replicates(_smoothed_outcomes, problem, batch).mean(axis=0)
-        both = weighted(by_model, self.weights)
+        (by_model,) = self._run([self.at(point)._replace(is_smoothed=True)])
+        both = smoothed_means(by_model, self._weights)
         return both[:, 0], both[:, 1:] * self.width
 
-    def _draw_batch(self, stream: str) -> dict[str, ReplicateDraws]:
-        count = self.tuning.replicates
-        return {
-            name: replicate_draws(loop, count, self.seed, stream)
-            for name, loop in self.loops.items()
-        }
+    def _try(self, points: Sequence[_Point]) -> None:
+        new = [point for point in points if point not in self.tried]
+        for point, by_model in zip(new, self._run([*map(self.at, new)]), strict=True):
+            self.tried[point] = yield_and_risk(by_model, self._weights)
 
 
 def _bisect(trials: _Trials) -> None:
@@ -269,7 +228,7 @@ def _bisect(trials: _Trials) -> None:
 
     This finds a peak of yield as well as the limit of risk. The outcomes are left in `trials`.
     """
-    best = max(np.linspace(0, 1, _GRID), key=lambda share: trials([share]))
+    (best,) = trials.best([(share,) for share in np.linspace(0, 1, _GRID).tolist()])
     step = 1 / (_GRID - 1)
     for _ in range(_HALVINGS):
         # The side that breaks the limit comes first, since the answer usually lies towards it.
@@ -292,7 +251,7 @@ def _climb(trials: _Trials) -> None:
 
     count, wanted = len(trials.width), trials.tuning.max_risk
     corners = itertools.product((0.25, 0.75), repeat=count)
-    point, allowed = np.array(max([(0.5,) * count, *corners], key=trials)), wanted
+    point, allowed = np.array(trials.best([(0.5,) * count, *corners])), wanted
     scale = np.nanmax([1e-300, *(outcome["yield"] for outcome in trials.tried.values())])
     known: dict[_Point, tuple[np.ndarray, np.ndarray]] = {}
 
@@ -330,43 +289,3 @@ def _climb(trials: _Trials) -> None:
         if not abs(excess) > 0 or -1 / trials.tuning.replicates < excess < 0:
             return
         allowed -= excess + 0.5 / trials.tuning.replicates
-
-
-class _SmoothProblem(NamedTuple):
-    """What every replicate shares when yield and risk are differentiated.
-
-    Attributes:
-        parameters: The names of those of the rule that are tuned.
-        counted: The start and stop of the slice of years that count for risk.
-    """
-
-    loop: ClosedLoop
-    procedure: Procedure
-    parameters: tuple[str, ...]
-    risk: str
-    limit: float
-    counted: tuple[int, int | None]
-
-
-def _smoothed_outcomes(
-    problem: _SmoothProblem, draws: ReplicateDraws
-) -> Float[Array, "outcome column"]:
-    """Return one replicate's mean yield and then its risks, each as a value and its derivatives.
-
-    Being below the limit is smoothed to 1 / (1 + (SSB / limit)^(1 / _SMOOTHING)).
-    """
-    loop, procedure, names, risk, limit, counted = problem
-
-    def outcome(values: Array) -> tuple[Array, Array]:
-        def places(old: Procedure) -> list[Array]:
-            return [old.rule.parameters[name] for name in names]
-
-        run = follow_traced((loop, eqx.tree_at(places, procedure, list(values))), draws)
-        status = run.depletion / limit if run.blim is None else run.ssb / run.blim
-        below = jax.nn.sigmoid(-jnp.log(jnp.maximum(status, 1e-12)) / _SMOOTHING)
-        both = jnp.append(run.landings.mean(), RISKS[risk](below[None, slice(*counted)]))
-        return both, both
-
-    start = jnp.stack([procedure.rule.parameters[name] for name in names])
-    slopes, values = jax.jacfwd(outcome, has_aux=True)(start)
-    return jnp.column_stack([values, slopes])

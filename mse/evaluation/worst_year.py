@@ -20,7 +20,7 @@ def worst_year(by_year: ArrayLike) -> Float[np.ndarray, " replicate"]:
     """
     if (values := np.asanyarray(by_year)).ndim == 1:
         return values
-    highest = values[:, values.mean(axis=0).argmax()]
+    highest = values[:, values.mean(axis=0).argmax()].copy()  # so that the rest can be freed
     if not 1 < len(values) < ICES_REPLICATES or not np.isfinite(values).all():
         return highest
     # The bias falls with the square root of the replicates.

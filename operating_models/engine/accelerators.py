@@ -23,8 +23,6 @@ _USABLE_MEMORY = 0.7  # the share of a device's that one program may take
 class Accelerator:
     """A device that takes replicates side by side, with a tally of how well it has been used.
 
-    A CPU can stand in for one, to try the same code without a GPU.
-
     Attributes:
         memory: The bytes that it has, if that is known.
         lane_steps: The steps that its programs have taken, times their lanes. A program that is
@@ -39,11 +37,6 @@ class Accelerator:
     live_steps: int = 0
     _sizes: dict[Hashable, list[int]] = field(default_factory=dict)  # compiled, by program
     _limits: dict[Hashable, int] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, device: jax.Device) -> "Accelerator":
-        """Return a device as an accelerator, with all the memory that JAX may use there."""
-        return cls(device, (device.memory_stats() or {}).get("bytes_limit"))
 
     def count(self, live_steps: int, lane_steps: int) -> None:
         """Add to the tally."""
@@ -94,42 +87,53 @@ class Accelerator:
             return bytes_for(lanes) / (_USABLE_MEMORY * self.memory)
 
 
-_chosen = contextvars.ContextVar[Accelerator | None]("chosen")
+_is_on_cpu = contextvars.ContextVar("is_on_cpu", default=False)
 _of_device: dict[jax.Device, Accelerator] = {}
 
 
 def accelerator_for(replicates: int) -> Accelerator | None:
     """Return the accelerator that is to take a batch of this size, or None for the CPU."""
-    if replicates < FEWEST_LANES:
+    if replicates < FEWEST_LANES or _is_on_cpu.get():
         return None
-    with contextlib.suppress(LookupError):
-        return _chosen.get()
-    device = current_device()
-    return None if device.platform == "cpu" else accelerator_of(device)
+    return accelerator_of(current_device())
 
 
-def accelerator_of(device: jax.Device) -> Accelerator:
-    """Return the one `Accelerator` of a device."""
-    if device not in _of_device:
-        _of_device[device] = Accelerator.of(device)
-    return _of_device[device]
+def accelerator_of(device: jax.Device) -> Accelerator | None:
+    """Return the one `Accelerator` of a device. A CPU has none, unless it is `standing_in`."""
+    if device.platform != "cpu" and device not in _of_device:
+        _of_device[device] = Accelerator(device, (device.memory_stats() or {}).get("bytes_limit"))
+    return _of_device.get(device)
 
 
 @contextlib.contextmanager
-def using(accelerator: Accelerator | None) -> Iterator[None]:
-    """Within this, give large batches to the `accelerator` if any, and all else to the CPU."""
-    token, device = _chosen.set(accelerator), current_device()
+def standing_in(memory: int | None = None, most_lanes: int = MOST_LANES) -> Iterator[Accelerator]:
+    """Within this, the CPU runs what a GPU would, as if it had so many bytes of `memory`."""
+    cpu = jax.devices("cpu")[0]
+    _of_device[cpu] = Accelerator(cpu, memory, most_lanes)
     try:
-        with jax.default_device(device if device.platform == "cpu" else jax.devices("cpu")[0]):
+        yield _of_device[cpu]
+    finally:
+        del _of_device[cpu]
+
+
+@contextlib.contextmanager
+def on_device(device: jax.Device, *, as_accelerator: bool = True) -> Iterator[None]:
+    """Within this, compute on a device. An accelerator still leaves small batches to the CPU."""
+    token = _is_on_cpu.set(not as_accelerator)
+    try:
+        with jax.default_device(device):
             yield
     finally:
-        _chosen.reset(token)
+        _is_on_cpu.reset(token)
 
 
 @contextlib.contextmanager
 def on_cpu() -> Iterator[None]:
     """Within this, compute on the CPU alone."""
-    with using(None):
+    device = current_device()
+    with on_device(
+        device if device.platform == "cpu" else jax.devices("cpu")[0], as_accelerator=False
+    ):
         yield
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import warnings
 from typing import Any, Literal
 
 import jaxlib
@@ -15,8 +16,8 @@ and "brief" runs too few times to be worth optimising.
 """
 
 # XLA refuses an option that it does not know, so each lists the jaxlib releases that it is given
-# to. On any other release, results are the same and fits are slower.
-_ANY, _KNOWN = ("",), ("0.10.", "0.11.", "0.12.")
+# to.
+_ANY, _KNOWN = ("",), ("0.10.", "0.11.")
 _OPTIONS = {
     # Library kernels are slower on arrays this small, and stop the loop around them from fusing.
     "xla_cpu_experimental_ynn_fusion_type": ("", _KNOWN),
@@ -43,7 +44,10 @@ _FOR_PURPOSE = {"ages": [_ROLLED], "grid": [_ROLLED, _SIDE_BY_SIDE]}
 # LLVM's vectoriser can put values in the wrong order when it merges strided loads. With jaxlib
 # 0.10.2 that gave a stock of 6 ages and 2 fleets another selectivity, without any error.
 _UNMERGED = "-enable-interleaved-mem-accesses=false"
-_OLDER_GENERATOR = "xla_cpu_use_fusion_emitters"
+_LEVEL = "xla_backend_optimization_level"
+# The releases of jaxlib on which the patch that passes those options has been seen to work. Before
+# adding one, run `tests/operating_models/test_compiling.py` and `tests/test_optimised.py` with it.
+_TESTED = "0.10.0", "0.10.1", "0.10.2", "0.11.0", "0.11.1", "0.11.2"
 # In XLA's protocol buffers: CompileOptions.executable_build_options.debug_options, and its map.
 _BUILD_FIELD, _DEBUG_FIELD, _EXTRA_FIELD = 3, 3, 500
 
@@ -52,22 +56,37 @@ def compiler_options(purpose: Purpose = "ages") -> dict[str, Any]:
     """Return `compiler_options` for your own `jax.jit` around jaxmse's functions, on a CPU.
 
     jaxmse uses them for what it compiles itself. They change speed, and results only by rounding.
-    Any that you have set in `XLA_FLAGS` is left out.
+    Any that you have set in `XLA_FLAGS` is left out. On a release of jaxlib that has not been
+    tested, they switch optimisation off, with a warning.
 
     Args:
         purpose: "ages" suits fits. "lanes" suits projections under `vmap`, and "grid" those at 40
             values of F. "brief" compiles about three times sooner, and runs several times slower.
     """
-    options = options_of_this_release()
-    if purpose == "brief":
-        options["xla_backend_optimization_level"] = 0
+    options, given = options_of_this_release(), os.environ.get("XLA_FLAGS", "")
+    extra: dict[str, Any]
     if _takes_extra_options():
-        options[_EXTRA] = ",".join([_WHOLE_LOOPS, _UNMERGED, *_FOR_PURPOSE.get(purpose, [])])
-    given = os.environ.get("XLA_FLAGS", "")
-    options = {name: value for name, value in options.items() if f"--{name}=" not in given}
-    if _EXTRA not in options and purpose != "brief":
-        options.pop(_OLDER_GENERATOR, None)  # its code is where that fault was seen
-    return options
+        for_speed = (
+            [] if f"--{_EXTRA}=" in given else [_WHOLE_LOOPS, *_FOR_PURPOSE.get(purpose, [])]
+        )
+        extra = {_EXTRA: ",".join([*for_speed, _UNMERGED])}
+    else:
+        extra = {} if _UNMERGED in given else _unoptimised()
+    if purpose == "brief":
+        options[_LEVEL] = 0
+    return {name: value for name, value in options.items() if f"--{name}=" not in given} | extra
+
+
+@functools.cache
+def _unoptimised() -> dict[str, int]:
+    """Return the option that is safe where LLVM cannot be kept from merging loads, and say so."""
+    warnings.warn(
+        f"jaxmse has not been tested with jaxlib {jaxlib.__version__}, or cannot set its options, "
+        "so its code is unoptimised, which is safe but many times slower. Install jaxlib "
+        f"{_TESTED[-1]}, or set XLA_FLAGS=--{_EXTRA}={_WHOLE_LOOPS},{_UNMERGED}",
+        stacklevel=2,
+    )
+    return {_LEVEL: 0}
 
 
 def options_of_this_release() -> dict[str, Any]:
@@ -84,8 +103,11 @@ def _takes_extra_options() -> bool:
     """Patch JAX so that one compilation can have extra options, and return whether that worked.
 
     JAX otherwise takes them only from `XLA_FLAGS`, and raises an error if a compilation has them.
-    So no compilation that works without the patch is changed by it.
+    So no compilation that works without the patch is changed by it. Those flags are no
+    alternative: they would reach the user's own programs, and could not differ by purpose.
     """
+    if jaxlib.__version__ not in _TESTED:
+        return False
     with contextlib.suppress(ImportError, AttributeError, TypeError, RuntimeError):
         from jax._src import compiler
 
@@ -100,7 +122,9 @@ def _takes_extra_options() -> bool:
             options = usual(*arguments, **named)
             return type(options).ParseFromString(options.SerializeAsString() + _encoded(extra))
 
-        with_extra(1, 1, env_options_overrides={_EXTRA: _WHOLE_LOOPS})
+        tried = with_extra(1, 1, env_options_overrides={_EXTRA: _UNMERGED})
+        if _UNMERGED.partition("=")[0].encode() not in tried.SerializeAsString():
+            return False
         compiler.get_compile_options = with_extra
         return True
     return False

@@ -102,7 +102,9 @@ def test_the_recursion_gives_the_dense_determinant_its_gradient_and_the_inverse(
     factor = Factor.of(stages, free.reshape(4, 2))
     assert_allclose(factor.log_determinant(), log_determinant(stages))
     # Any change will do that passes nothing to next year's inputs.
-    change = jax.tree.map(lambda values: normal(size=values.shape) * (np.asarray(values) != 0), stages)
+    change = jax.tree.map(
+        lambda values: normal(size=values.shape) * (np.asarray(values) != 0), stages
+    )
     gradient = factor.log_determinant_gradient(stages)
     found = sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, change)))
     assert_allclose(found, jax.jvp(jax.jit(log_determinant), (stages,), (change,))[1])

@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import sys
+import zlib
 from pathlib import Path
 
 import pandas as pd
@@ -176,9 +177,11 @@ def test_a_stopped_export_is_finished_and_a_user_s_study_stays(tmp_path):
 
 
 def test_compiled_code_that_a_full_disk_cut_short_is_dropped(tmp_path):
-    write_files({"whole-cache": "1", "whole-atime": "2", "cut-cache": "3"}, tmp_path)
+    code = zlib.compress(bytes(range(200)))
+    write_files({"whole-cache": code, "whole-atime": "2", "unread-cache": code[:50]}, tmp_path)
+    write_files({"read-cache": code[:50], "read-atime": "2"}, tmp_path)
     _remove_cut_entries(tmp_path)
-    assert sorted(path.name for path in tmp_path.glob("*-*")) == ["whole-atime", "whole-cache"]
+    assert sorted(path.name for path in tmp_path.glob("*-cache")) == ["whole-cache"]
 
 
 @pytest.mark.slow

@@ -117,17 +117,16 @@ def test_a_truth_that_cannot_supply_its_catches_is_refused_before_any_fit(study_
     with pytest.raises(InputError, match=r"small: truth: cannot supply .* In \d{4}, .*allow_coll"):
         run_study(path, tmp_path / "out", workers=1)
     assert not (tmp_path / "out").exists()
-    assert not load_study(path, {"truth.allow_collapse": True}).first_jobs()
+    load_study(path, {"truth.allow_collapse": True}).check_truths()
     harder = {f"stock_changes.effort.{name}.multiplier": 30 for name in ("line", "trawl")}
     with pytest.raises(InputError, match=r"fine: truth: dies out in \d{4}"):
-        load_study(path, harder, ["fine"]).first_jobs()
+        load_study(path, harder, ["fine"]).check_truths()
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", bundled_studies())
 def test_no_bundled_truth_collapses(name):
-    jobs = load_study(locate(name)).first_jobs()
-    assert not jobs
+    assert load_study(locate(name)).check_truths() is None  # it raises an error for one that does
 
 
 @pytest.mark.slow

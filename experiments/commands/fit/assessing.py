@@ -61,12 +61,14 @@ class AssessmentRun:
         plan: The data, the estimator and their checked settings.
         without_curve: Gives the same plan with constant recruitment.
         diagnostics: The names of the diagnostics to run if the fit converges.
+        announce: Is given the tables of the estimates and the checks, as soon as there are any.
     """
 
     plan: FitPlan
     without_curve: Callable[[], FitPlan]
     diagnostics: list[str]
     seed: int
+    announce: Callable[[FitTables], None]
 
     @property
     def _search_cost(self) -> int:
@@ -105,6 +107,7 @@ class AssessmentRun:
         findings.tables |= estimate_tables(benchmarks, fitted, uncertainty) | dict(
             uncertainty.tables
         )
+        self.announce(findings.tables | {"checks.csv": checks_table(findings.alarms, [])})
         if fitted.converged and "operating model" not in estimator.offers:
             findings.cautions.append(
                 f"No mse.toml is written, and `jaxmse advise` cannot start from this fit: "

@@ -15,6 +15,7 @@ from experiments.commands.fit.settings import FitPlan, configured_model, plan_fi
 from experiments.commands.fit.tables import FitTables
 from experiments.reports.labels import model_label
 from experiments.running.jobs import Header, Job, Study
+from experiments.running.manifest import describe
 from experiments.running.runner import Options, run_loaded
 from experiments.stocks.writing import stock_files
 from experiments.storage.results import Results, in_memory
@@ -69,8 +70,12 @@ def assessment_of(
     overrides: Mapping[str, Any] | None,
     diagnostics: str | Iterable[str],
     seed: int,
+    announce: Callable[[Results], None] | None = None,
 ) -> Study:
-    """Return an assessment that is checked and ready to run, from the arguments of `fit_stock`."""
+    """Return an assessment that is checked and ready to run, from the arguments of `fit_stock`.
+
+    It will call `announce` with its estimates, before it exports them or runs any diagnostic.
+    """
     inputs, overrides = Inputs(Path()), dict(overrides or {})
     plan = plan_fit(data, model, overrides, inputs.function)
     folder = None if out is None else Path(out)
@@ -85,7 +90,7 @@ def assessment_of(
         return plan_fit(other, model, kept | {"curve": "constant"})
 
     chosen = chosen_diagnostics(diagnostics, plan.estimator)
-    assessment = _FitStudy(plan, without_curve, chosen, seed, folder)
+    assessment = _FitStudy(plan, without_curve, chosen, seed, folder, announce)
     assessment.files += inputs.files
     # The keys that the user gave, as they could be stored in either table of the settings.
     keys = [key_parts(key.removeprefix("assessment.")) for key in (*overrides, "model")]
@@ -95,7 +100,7 @@ def assessment_of(
         """Return the same assessment with the `values` that an earlier fit in `out` had."""
         # Each key loses its first part, which is the table, and becomes a dotted override.
         kept = {".".join(map(json.dumps, key[1:])): value for key, value in values.items()}
-        other = assessment_of(data, out, model, overrides | kept, diagnostics, seed)
+        other = assessment_of(data, out, model, overrides | kept, diagnostics, seed, announce)
         other.stated = assessment.stated
         return other
 
@@ -115,13 +120,19 @@ class _FitStudy(Study):
         diagnostics: list[str],
         seed: int,
         folder: Path | None,
+        announce: Callable[[Results], None] | None,
     ) -> None:
         data, reporting, model = plan.data, plan.reporting, plan.settings.model
         check_fleets_for_yield(data.stock, 0)
         reference = status_of(plan).reference
         if reference != "Fmsy" and not plan.estimator.example_model().has_ages:
             raise InputError(f"reference: {plan.estimator.label} has no ages, so only Fmsy")
-        self._work = AssessmentRun(plan, without_curve, diagnostics, seed)
+
+        def with_manifest(tables: FitTables) -> None:
+            if announce is not None:
+                announce(Results(describe(self, "any"), tables))
+
+        self._work = AssessmentRun(plan, without_curve, diagnostics, seed, with_manifest)
         title = f"{data.stock.name}: {model_label(model)} assessment"
         header = {"format_version": 1, "kind": "fit", "title": title, "seed": seed}
         self.header, self.files = validated(Header, header, "fit"), data.files

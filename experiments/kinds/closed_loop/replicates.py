@@ -1,4 +1,4 @@
-"""A worker's tasks: following procedures in some replicates, and tuning one.
+"""A worker's tasks: following procedures in some replicates, and the trials of a tuning.
 
 A `World` is one operating model, with its closed loop.
 """
@@ -7,12 +7,12 @@ import functools
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-import pandas as pd
-
 from experiments.kinds.closed_loop.worlds import World
 from experiments.studies.truths import at_shared_f
-from mse import ClosedLoop, Grid, Procedure, Trajectories, Tuning, tune
+from mse import ClosedLoop, Grid, Procedure, Trajectories, Tuning
 from mse.evaluation.grids import Scores, scores_of
+from mse.evaluation.trials import Outcomes, Trial, run_trial
+from mse.loop.assessments import Starts
 from mse.loop.draws import replicate_draws
 from mse.loop.procedure_checks import check_procedure, own_versions, with_rules_versioned
 from mse.loop.running import follow, pilot_starts
@@ -52,29 +52,25 @@ def run_cells(
     )
 
 
-def run_tuning(
-    name: str, worlds: dict[str, World], procedure: Procedure, tuning: Tuning, seed: int
-) -> pd.DataFrame:
-    """Tune the procedure called `name` on the reference set, with draws of its own.
-
-    Returns:
-        Its rows of `tuning.csv`, one for each parameter. Each has the tuned `value`, the yield and
-        risk on the tuning draws and on fresh ones, whether the limit of risk was `reached`, and
-        whether it `holds` on the fresh draws.
-    """
-    loops = {model: _loop(world) for model, world in worlds.items()}
-    weights = {model: world.weight for model, world in worlds.items()}
-    tuned = tune(loops, procedure, tuning, weights=weights, seed=seed)
-    columns = {"parameter": list(tuned.parameters), "value": list(tuned.parameters.values())}
-    results = {f"{draws}_{key}": value for (draws, key), value in tuned.results.stack().items()}
-    flags = {"reached": tuned.reached, "holds": tuned.holds, "n": tuning.replicates}
-    return pd.DataFrame(
-        {"procedure": name}
-        | columns
-        | {"risk": tuning.risk if tuning.green is None else "not_green"}
-        | results
-        | flags
-    )
+def run_tuning_trial(
+    world: World,
+    name: str,
+    untuned: Procedure,
+    tuning: Tuning,
+    trial: Trial,
+    seed: int,
+    replicates: range,
+) -> Outcomes:
+    """Return the yield and risk of one trial in tuning the procedure `name`, by replicate."""
+    loop, procedure = _loop(world), trial.procedure(untuned, tuning)
+    # A worker keeps the pilots' starts of the latest trial alone, since each set is large.
+    latest = _once(world, ("tuning", name, seed), dict[tuple[float, ...], Starts])
+    if trial.values not in latest:
+        latest.clear()
+        latest[trial.values] = pilot_starts(loop, procedure, seed)
+    starts = None if trial.is_smoothed else latest[trial.values]
+    draws = replicate_draws(loop, replicates, seed, trial.stream)
+    return run_trial(loop, procedure, tuning, draws, starts)
 
 
 def _check_own_rules(world: World) -> None:

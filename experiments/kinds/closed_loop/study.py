@@ -10,8 +10,6 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
 import pandas as pd
 
 from estimators.features import has_restarts
@@ -34,14 +32,16 @@ from experiments.kinds.closed_loop.procedures import (
     periods_of,
     procedure_of,
 )
-from experiments.kinds.closed_loop.replicates import run_chunk, run_tuning
+from experiments.kinds.closed_loop.replicates import run_chunk
 from experiments.kinds.closed_loop.tables import (
     benchmarks_table,
     counts_table,
     failures_table,
     periods_table,
+    spooled,
     trajectory_tables,
 )
+from experiments.kinds.closed_loop.tunings import TuningJobs
 from experiments.kinds.closed_loop.worlds import World, world_of
 from experiments.running.jobs import Header, Job, Outputs, Study, chunked
 from experiments.storage.results import Streamed
@@ -49,7 +49,7 @@ from experiments.studies.collapse import check_no_collapse
 from experiments.studies.inputs import Inputs, about_stock
 from experiments.studies.limits import MOST_YEARLY_VALUES, check_replicates, check_size
 from experiments.studies.single_study import WHOLE
-from mse import Grid, Performance, Procedure, Trajectories, Tuning
+from mse import Grid, Performance, Procedure, Tuning
 from mse.evaluation.comparison import shares_of
 from mse.loop.procedure_checks import check_procedure, own_versions, with_rules_versioned
 from operating_models import InputError
@@ -94,7 +94,7 @@ class ClosedLoopStudy(Study):
                 _check_monitored(world, assessments, inputs)
 
         self._procedures: dict[str, Procedure] = {}
-        self._tunings: dict[str, Tuning] = {}
+        self._tunings: dict[str, tuple[Procedure, Tuning]] = {}
         self._grids: dict[str, tuple[Procedure, Grid]] = {}
         for name in names:
             where = f"{origin}: procedures.{name}"
@@ -105,8 +105,7 @@ class ClosedLoopStudy(Study):
         self._read_reporting(file, inputs)
 
         # How far the run has come.
-        self._unchecked = dict(self._worlds)  # not yet checked for a truth that collapses
-        self._tuned: list[pd.DataFrame] = []
+        self._tuning = TuningJobs(self._tunings, self._worlds, header.seed)
         self._searching: GridJobs | None = None
         self._is_sampling = False  # the jobs in hand are those that refit a sample of assessments
         self._searched = 0  # the number of replicates for which that has been done
@@ -134,7 +133,7 @@ class ClosedLoopStudy(Study):
         if isinstance(search, Grid):
             self._grids[name] = procedure, search
         elif search is not None:
-            self._tunings[name] = search
+            self._tunings[name] = procedure, search
 
     def _read_reporting(self, file: schema.ClosedLoopFile, inputs: Inputs) -> None:
         """Check `[performance]` and `[report]`, and keep their metrics and series."""
@@ -199,38 +198,24 @@ class ClosedLoopStudy(Study):
         """Return each model's, procedure's and estimator's own settings, and all that it has."""
         return self._heirs
 
-    def first_jobs(self) -> list[Job]:
-        """Return the jobs of tuning, after refusing any truth that collapses."""
-        for name, world in self._unchecked.items():
+    def check_truths(self) -> None:
+        for name, world in self._worlds.items():
             is_used = name in self._weights or self._tunings
             if is_used and not world.truth.allow_collapse:
                 with naming(f"{self._origin}: operating_models.{name}", "truth"):
                     check_no_collapse(world.loop.simulator)
-        self._unchecked = {}
-        return [
-            Job(
-                run_tuning,
-                (name, self._worlds, self._procedures[name], tuning, self.header.seed),
-                1,
-                f"tuning of {name}",
-            )
-            for name, tuning in self._tunings.items()
-        ]
-
-    def learn(self, outputs: list[pd.DataFrame]) -> None:
-        """Give each tuned procedure the values that its tuning found."""
-        self._tuned = outputs
-        for table in outputs:
-            name, values = table.procedure[0], dict(zip(table.parameter, table.value, strict=True))
-            self._procedures[name] = self._procedures[name].with_parameters(values)
 
     def search_jobs(self, chunk_size: int) -> list[Job]:
-        """Return the next round of any grids' jobs, or none once the searches have ended.
+        """Return the next round of any tunings' and then grids' jobs, or none once all have ended.
 
-        After the grids, each procedure takes its best cell. If a sample of assessments is to be
+        Each procedure then takes the values that were found. If a sample of assessments is to be
         refitted from other starts, the usual `jobs` are then returned once, to show which runs need
         that for every assessment.
         """
+        if jobs := self._tuning.jobs(chunk_size):
+            return jobs
+        for name, tuned in self._tuning.tuned.items():
+            self._procedures[name] = tuned.procedure
         if self._searching is None or self._searching.header != self.header:
             weights = self.about["weights"]
             self._searching = GridJobs(self._grids, self._worlds, weights, self.header)
@@ -247,8 +232,10 @@ class ClosedLoopStudy(Study):
         return self.jobs(chunk_size) if self._is_sampling else []
 
     def learn_from_search(self, outputs: Outputs) -> None:
-        """Record a round of the grids, or else the runs in which restarts found a lower minimum."""
-        assert self._searching is not None
+        """Record a round of a search, or else the runs in which restarts found a lower minimum."""
+        if self._searching is None:
+            self._tuning.learn(outputs)
+            return
         if not self._is_sampling:
             self._searching.learn(outputs)
             return
@@ -302,10 +289,10 @@ class ClosedLoopStudy(Study):
         """Return the tables of performance, regret, trajectories and counts, by file name."""
         runs = {}
         for model in self._weights:
-            joined = _joined(outputs.of(self._job_name(model)))
+            stored = spooled(outputs.of(self._job_name(model)))
             for name in (name for where, name in self._misled if where == model):
-                joined |= _joined(outputs.of(self._job_name(model, name)))
-            runs[model] = {name: joined[name] for name in self._procedures}
+                stored |= spooled(outputs.of(self._job_name(model, name)))
+            runs[model] = {name: stored[name] for name in self._procedures}
         every = {(model, name): runs[model][name] for model in runs for name in self._procedures}
         performance = Performance(runs, self._weights, self._metrics)
         choosing = self._regret, self.about["choices"]
@@ -326,10 +313,10 @@ class ClosedLoopStudy(Study):
         }
         if self._grids and self._searching:
             tables["grid.csv"] = self._searching.table()
-        if any(run.failures is not None for run in every.values()):
+        if any(run.first.failures is not None for run in every.values()):
             tables["failures.csv"] = failures_table(every)
-        if self._tuned:
-            tables["tuning.csv"] = pd.concat(self._tuned, ignore_index=True)
+        if self._tunings:
+            tables["tuning.csv"] = self._tuning.table()
         return tables
 
 
@@ -379,11 +366,6 @@ def _names_to_run(
     models = [name for name in file.operating_models if name in only]
     procedures = [name for name in file.procedures if name in only]
     return models or list(file.operating_models), procedures or list(file.procedures)
-
-
-def _joined(chunks: Iterable[dict[str, Trajectories]]) -> dict[str, Trajectories]:
-    """Return each procedure's trajectories, with the replicates of all the chunks in order."""
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
 
 
 def _check_monitored(

@@ -1,36 +1,58 @@
 """The tables of a closed-loop study. `docs/reference/closed-loop.md` describes their columns."""
 
-from collections.abc import Iterator
+import functools
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from operator import attrgetter
 
+import jax
 import numpy as np
 import pandas as pd
 
+from experiments.running.jobs import in_groups
+from experiments.storage.spool import Receipt, Spool
 from mse import Trajectories, period_table
+from mse.evaluation.pieces import InPieces
 
 # By operating model and procedure.
-Runs = dict[tuple[str, str], Trajectories]
+Runs = dict[tuple[str, str], InPieces]
+_PIECE = 2048  # replicates
 _LABELS = ["operating_model", "procedure"]
 BENCHMARKS = ["unfished_ssb", "ssb_msy", "fmsy", "msy"]
 _DRAWN = ["ssb", "f", "catch", "estimated_ssb", *BENCHMARKS]  # the series that the report needs
 
 
+def spooled(chunks: Iterable[dict[str, Trajectories]]) -> dict[str, InPieces]:
+    """Return each procedure's trajectories in all the chunks, which then wait on disk."""
+    spool, receipts = Spool(), defaultdict[str, list[Receipt]](list)
+    for group in in_groups(chunks, lambda chunk: len(next(iter(chunk.values())).replicate), _PIECE):
+        for name, piece in jax.tree.map(lambda *parts: np.concatenate(parts), *group).items():
+            receipts[name].append(spool.add(piece))
+    return {name: InPieces(functools.partial(spool.items, each)) for name, each in receipts.items()}
+
+
 def trajectory_tables(runs: Runs, kept: list[str]) -> Iterator[pd.DataFrame]:
-    """Yield a table for each run, with the series in `kept` and those that the report needs.
+    """Yield the table of each run in pieces, with the series in `kept` and those of the report.
 
     If `kept` is empty, it has every series.
     """
     for key, run in runs.items():
-        table = run.table()
-        if kept:
-            wanted = [*_DRAWN, *table.columns.intersection(["blim", "mean_f"]), *kept]
-            table = table[list(dict.fromkeys(wanted))]
-        table = table.reset_index()
-        yield table.assign(**dict(zip(_LABELS, key, strict=True)))[[*_LABELS, *table]]
+        for table in (piece.table() for piece in run.pieces()):
+            if kept:
+                wanted = [*_DRAWN, *table.columns.intersection(["blim", "mean_f"]), *kept]
+                table = table[list(dict.fromkeys(wanted))]
+            table = table.reset_index()
+            yield table.assign(**dict(zip(_LABELS, key, strict=True)))[[*_LABELS, *table]]
 
 
 def counts_table(runs: Runs) -> pd.DataFrame:
     """Return a row for each run, with how its assessments and decisions went."""
-    rows = [dict(zip(_LABELS, key, strict=True)) | _counts(run) for key, run in runs.items()]
+    rows = []
+    for key, run in runs.items():
+        by_piece = pd.DataFrame(map(_counts, run.pieces()))
+        totals = {name: values.sum() for name, values in by_piece.items()}
+        totals["first_faulty_year"] = by_piece.first_faulty_year.min()
+        rows.append(dict(zip(_LABELS, key, strict=True)) | totals)
     return pd.DataFrame(rows)
 
 
@@ -74,17 +96,21 @@ def benchmarks_table(runs: Runs) -> pd.DataFrame:
     rows = []
     for model, run in {model: run for (model, _), run in runs.items()}.items():
         for name in BENCHMARKS:
-            values = pd.Series(np.asarray(getattr(run, name)))
+            values = pd.Series(run.gathered(attrgetter(name)))
             rows.append((model, name, *values.quantile([0.5, 0.05, 0.95]), values.count()))
     return pd.DataFrame(rows, columns=[_LABELS[0], "benchmark", "median", "lower", "upper", "n"])
 
 
 def failures_table(runs: Runs) -> pd.DataFrame:
     """Return how many fits of a user's own estimator failed with each message."""
+
+    def messages(piece: Trajectories) -> np.ndarray:
+        return np.asarray(piece.failures)[piece.fallback]
+
     rows = [
         (*key, message, count)
         for key, run in runs.items()
-        if run.failures is not None
-        for message, count in pd.Series(run.failures[run.fallback]).value_counts().items()
+        if run.first.failures is not None
+        for message, count in pd.Series(run.gathered(messages)).value_counts().items()
     ]
     return pd.DataFrame(rows, columns=[*_LABELS, "message", "fits"])

@@ -76,17 +76,14 @@ class PosteriorStudy(Study):
                 varies = bool(np.ptp(data.stock.natural_mortality[..., -1], axis=0).any())
                 self.about[name] = about_stock(data) | {"mortality_varies": varies}
         self.files, self.warnings = inputs.files, idle.sentences()
-        self._origin, self._unchecked = origin, self._built
+        self._origin = origin
 
-    def first_jobs(self) -> list[Job]:
-        """Return no jobs, but refuse any truth that collapses, before a fit can start."""
-        for scenario in self._unchecked:
+    def check_truths(self) -> None:
+        for scenario in self._built:
             source = scenario.observations
             if isinstance(source, Simulated) and not source.settings["allow_collapse"]:
                 with naming(f"{self._origin}, scenario {scenario.name}", "truth"):
                     check_no_collapse(source.simulator)
-        self._unchecked = []
-        return []
 
     def jobs(self, chunk_size: int) -> list[Job]:
         """Return one job for each scenario, which samples all its chains."""

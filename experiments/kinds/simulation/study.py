@@ -69,7 +69,6 @@ class SimulationStudy(Study):
             scenario.name: scenario for scenario in every if not wanted or scenario.name in wanted
         }
         self._stated: dict[str, set[str]] = {}  # by scenario, the quantities that its fits gave
-        self._unchecked = list(self._built.values())  # not yet tested for a truth that collapses
         self._replicates_searched = 0  # how many there were when a sample was searched again
         self._with_local_minima: set[str] = set()  # the scenarios in which that found a better fit
         # Taken from every scenario, so that running only some gives the same rows for those.
@@ -149,14 +148,11 @@ class SimulationStudy(Study):
             for stated, whole in super().heirs()
         ]
 
-    def first_jobs(self) -> list[Job]:
-        """Return no jobs, but refuse any truth that collapses, before a fit can start."""
-        for scenario in self._unchecked:
+    def check_truths(self) -> None:
+        for scenario in self._built.values():
             if not scenario.settings["truth"].get("allow_collapse"):
                 with naming(f"{self._file}, scenario {scenario.name}", "truth"):
                     check_no_collapse(scenario.simulator, scenario.effort, scenario.fished_like)
-        self._unchecked = []
-        return []
 
     def search_jobs(self, chunk_size: int) -> list[Job]:
         """Return the usual `jobs`, to learn which scenarios need every fit searched again.

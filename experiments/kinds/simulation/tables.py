@@ -11,6 +11,7 @@ from experiments.kinds.simulation.model_forms import comparable_groups, timing
 from experiments.kinds.simulation.monte_carlo_error import median_error, quantile, share_error
 from experiments.kinds.simulation.replicates import Chunk
 from experiments.kinds.simulation.series import BANDS, SERIES
+from experiments.running.jobs import in_groups
 from experiments.studies.evaluation import Outcome
 from operating_models.quantities import DIED_OUT, is_strength
 
@@ -26,14 +27,7 @@ _FOLLOWING_SSB = {
 
 def in_pieces(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
     """Yield successive chunks, joined until each has enough replicates to be worth a table."""
-    waiting: list[Chunk] = []
-    for chunk in chunks:
-        waiting.append(chunk)
-        if sum(len(held.fits) for held in waiting) >= _PIECE:
-            yield _joined(waiting)
-            waiting = []
-    if waiting:
-        yield _joined(waiting)
+    return map(_joined, in_groups(chunks, lambda chunk: len(chunk.fits), _PIECE))
 
 
 def without_series(chunk: Chunk) -> Chunk:

@@ -70,15 +70,12 @@ class VpaProjectionStudy(SingleStudy):
     """Projects each VPA of a stock's recorded data, or of one simulated data set."""
 
     schema = _VpaProjectionSettings
-    _truth: Simulator | None = None  # until it is known not to collapse
+    _truth: Simulator | None = None  # if the data are simulated
 
-    def first_jobs(self) -> list[Job]:
-        """Refuse a simulated truth that collapses. No jobs need to come first."""
+    def check_truths(self) -> None:
         if self._truth is not None:
             with naming("simulation", "truth"):
                 check_no_collapse(self._truth)
-            self._truth = None
-        return []
 
     def prepare(self, settings: _VpaProjectionSettings, inputs: Inputs, origin: str) -> Job:
         """Return the job that fits and projects every VPA, after checking the settings."""
