@@ -117,23 +117,18 @@ def run(
     with _reporting_errors("cpu" if scheduler else device):
         from experiments.launching import chosen_study
         from experiments.running.runner import Options, run_loaded
-        from experiments.storage.results import load_for_report
         from experiments.studies.merging import parse_assignments
 
         options = Options(workers, chunk_size, device, True, scheduler, mc_se)
         overrides = parse_assignments(assignments or ())
         loaded = chosen_study(study, replicates, seed, only or (), overrides)
         try:
-            run_loaded(loaded, out, options)
+            run_loaded(loaded, out, options, _print_now)
         except KeyboardInterrupt:
             typer.echo(
                 "Stopped. Finished chunks are saved: run the same command to resume.", err=True
             )
             raise typer.Exit(130) from None
-        from experiments.launching import findings_of
-
-        findings = findings_of(load_for_report(out))
-    typer.echo("\n".join(findings))
     typer.echo(f"Report: {out / 'report.html'}")
 
 
@@ -308,11 +303,17 @@ def _print_findings(results: "experiments.Results", out: Path) -> None:
 def _print_estimates(results: "experiments.Results") -> None:
     """Print a fit's warnings and findings, while its work goes on."""
     from experiments.commands.fit.findings import alarms, findings
+
+    _print_warnings(results)
+    _print_now(alarms(results) + findings(results))
+
+
+def _print_now(sentences: list[str]) -> None:
+    """Print some sentences, clear of the line that shows what the command is still doing."""
     from experiments.running.waiting import making_way
 
     with making_way():
-        _print_warnings(results)
-        typer.echo("\n".join(alarms(results) + findings(results)))
+        typer.echo("\n".join(sentences))
 
 
 def _print_warnings(results: "experiments.Results") -> None:

@@ -32,11 +32,10 @@ def by_shared(covariance: Matrix, held: Bool[Array, " parameter"], gradient: Vec
     `MOST_HELD` parameters may be held.
     """
     count = min(MOST_HELD, held.size)
-    is_used = jnp.cumsum(held.astype(int))[None] == 1 + jnp.arange(count)[:, None]
-    chosen = (is_used & held[None]).astype(float)  # a row of the identity for each one held
-    rows = chosen @ covariance
-    block = rows @ chosen.T + jnp.diag(1 - chosen.sum(axis=1))
+    is_used, places = jax.lax.top_k(held.astype(float), count)
+    rows = is_used[:, None] * covariance[places]
+    block = rows[:, places] * is_used[None] + jnp.diag(1 - is_used)
     inverse = -jax.lax.fori_loop(0, count, lambda place, old: sweep(old, place), block)
-    on_held = inverse @ (rows @ gradient)
-    product = jnp.where(held, on_held @ chosen, covariance @ gradient - on_held @ rows)
-    return Conditioned(product, jnp.diagonal(inverse) @ chosen)
+    on_held, none = inverse @ (rows @ gradient), jnp.zeros_like(gradient)
+    product = jnp.where(held, none.at[places].set(on_held), covariance @ gradient - on_held @ rows)
+    return Conditioned(product, none.at[places].set(jnp.diagonal(inverse)))

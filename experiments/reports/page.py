@@ -3,6 +3,7 @@
 import base64
 import io
 import json
+from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 
@@ -48,10 +49,18 @@ def _common_cautions(results: Results) -> list[str]:
     return sentences
 
 
-def write_page(folder: Path, kind: ModuleType) -> Path:
-    """Draw a results folder's report with its kind's `report` module, and return its path."""
+def write_page(
+    folder: Path, kind: ModuleType, announce: Callable[[list[str]], None] | None = None
+) -> Path:
+    """Draw a results folder's report with its kind's `report` module, and return its path.
+
+    Args:
+        announce: Is given the alarms and the findings, before any figure is drawn.
+    """
     results = load_for_report(folder)
-    manifest = results.manifest
+    manifest, alarms, findings = results.manifest, alarms_of(results, kind), kind.findings(results)
+    if announce is not None:
+        announce(alarms + findings)
 
     def embed(chart: Chart) -> str:
         """Save the chart as a PNG file, and return the same image as an address for the page."""
@@ -68,8 +77,8 @@ def write_page(folder: Path, kind: ModuleType) -> Path:
     with style.applied():
         page = _TEMPLATES.get_template("report.html").render(
             manifest=manifest,
-            alarms=alarms_of(results, kind),
-            findings=kind.findings(results),
+            alarms=alarms,
+            findings=findings,
             cautions=list(dict.fromkeys(_common_cautions(results) + kind.cautions(results))),
             sections=kind.sections(results),
             settings=json.dumps(manifest["settings"], indent=1, ensure_ascii=False),

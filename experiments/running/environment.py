@@ -87,7 +87,7 @@ def use_compilation_cache() -> Path | None:
 
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_compilation_cache_max_size", _LARGEST_CACHE)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.03)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     compilation_cache.reset_cache()
     return folder
 

@@ -36,7 +36,7 @@ from operating_models.engine.accelerators import on_cpu
 from operating_models.engine.activity import activity
 
 # Replicates in a job. On a CPU there are more in a large study, of which it is a small part.
-_CPU_CHUNK, _LARGE_CPU_CHUNK, _LARGE_STUDY, _GPU_CHUNK = 64, 256, 4096, 8192
+_CPU_CHUNK, _LARGE_CPU_CHUNK, _LARGE_STUDY, GPU_CHUNK = 64, 256, 4096, 8192
 _ROUND = 64  # replicates: the first judgement of a Monte Carlo error, and the step of later ones
 
 
@@ -66,10 +66,18 @@ class Options:
 
 
 @on_cpu()
-def run_loaded(loaded: Study, out: str | Path | None, options: Options) -> Results:
+def run_loaded(
+    loaded: Study,
+    out: str | Path | None,
+    options: Options,
+    announce: Callable[[list[str]], None] | None = None,
+) -> Results:
     """Run a study that has been loaded, and save any results and report in `out`.
 
     The largest tables that it returns are left `Streamed`. Only its jobs use any GPU.
+
+    Args:
+        announce: Is given the sentences that open the report, before its figures are drawn.
     """
     if options.mc_se is not None and not loaded.stops_early:
         raise InputError("mc_se: this kind of study cannot stop early")
@@ -110,7 +118,7 @@ def run_loaded(loaded: Study, out: str | Path | None, options: Options) -> Resul
             with activity("drawing"):
                 from experiments.reports.page import write_page
 
-                write_page(folder, loaded.report())
+                write_page(folder, loaded.report(), announce)
     return results
 
 
@@ -122,7 +130,7 @@ def _with_own_code(code: str, own_code: str) -> str:
 def _chunk_size(options: Options, loaded: Study) -> int:
     """Return the replicates in a job: those asked for, or else as many as suit the device."""
     on_a_cpu = _CPU_CHUNK if loaded.header.replicates < _LARGE_STUDY else _LARGE_CPU_CHUNK
-    return options.chunk_size or (on_a_cpu if options.device == "cpu" else _GPU_CHUNK)
+    return options.chunk_size or (on_a_cpu if options.device == "cpu" else GPU_CHUNK)
 
 
 def _in_rounds(

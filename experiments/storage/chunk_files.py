@@ -45,6 +45,8 @@ def pack(output: object, file: IO[bytes]) -> None:
                 return ["range", value.start, value.stop, value.step]
             if kind in (list, tuple):
                 return [kind.__name__, *map(outline, value)]
+            if kind is dict and _are_alike(list(value.values())):  # much the quicker to read
+                return ["rows", outline(list(value)), outline(np.stack(list(value.values())))]
             if kind is dict:
                 return ["dict", *map(outline, value.items())]
             if isinstance(value, np.ndarray | np.generic):
@@ -57,6 +59,12 @@ def pack(output: object, file: IO[bytes]) -> None:
             return ["record", kind.__module__, kind.__name__, outline(dict(fields))]
 
         archive.writestr(_OUTLINE, json.dumps(outline(output)))
+
+
+def _are_alike(values: list[Any]) -> bool:
+    """Return whether there are some values, and all are arrays of the same shape and type."""
+    are_arrays = all(isinstance(value, np.ndarray) for value in values)
+    return are_arrays and len({(value.shape, value.dtype) for value in values}) == 1
 
 
 def add_inputs(path: Path, inputs: dict[str, str]) -> None:
@@ -93,6 +101,8 @@ def unpack(path: Path) -> Any:
                 return range(*details)
             if kind in ("list", "tuple", "dict"):
                 return {"list": list, "tuple": tuple, "dict": dict}[kind](map(filled, details))
+            if kind == "rows":
+                return dict(zip(*map(filled, details), strict=True))
             if kind == "record":
                 return _record(details[0], details[1], filled(details[2]))
             contents = io.BytesIO(archive.read(details[0]))

@@ -183,13 +183,8 @@ def _load(folder: Path, shown: int | None, unread: Sequence[str] = ()) -> Result
 
 def _first_replicates(path: Path, count: int) -> pd.DataFrame:
     """Read the rows of the first `count` replicates, without holding the whole file in memory."""
-    import pyarrow.compute
-    import pyarrow.parquet
-
-    with pyarrow.parquet.ParquetFile(path) as file:
-        wanted = pyarrow.compute.field("replicate") < count
-        batches = [batch.filter(wanted) for batch in file.iter_batches()]
-        return pyarrow.Table.from_batches(batches, file.schema_arrow).to_pandas()
+    # Each piece of the file records its range of replicates, so most are never read.
+    return pd.read_parquet(path, filters=[("replicate", "<", count)], use_threads=False)
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
