@@ -5,8 +5,8 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile
 DATA ?= ../shared/data/public
 BENCHMARKS ?= "first_answer $(DATA)/asap3/mgwg_GOMcod $(DATA)/lowestoft/mgwg_GOMcod" \
-    fits gradient laplace replicates "state_space $(DATA)/sam/ns_cod" \
-    "many_ages ../shared/cases/ages-30" sra \
+    fits gradient laplace "replicates $(DATA)/asap3/mgwg_GOMcod" \
+    "state_space $(DATA)/sam/ns_cod" "many_ages ../shared/cases/ages-30" sra \
     projections loop "ices $(DATA)" posterior scaling
 
 .PHONY: demo test test-slow lint validate bench bench-gpu

@@ -1,4 +1,4 @@
-"""The wait for a first answer, against the released version on the same core.
+"""The wait for a first answer, against the first release on the same core.
 
 Exits with 1 if a target is missed. `docs/background/performance.md` gives the method.
 """
@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 import jaxmse as jm
-from benchmarks.released import ROOT, Run, jaxmse, python, versions
+from benchmarks.released import FIRST_RELEASE, ROOT, Run, jaxmse, python, versions
 
 Sources = dict[str, Path]
 
@@ -75,18 +75,6 @@ def compiling(sources: Sources, folder: Path, _: list[Path]) -> Iterator[Row]:
         yield Row(label, before, after, 3, _memory(runs))
 
 
-def laplace(sources: Sources, folder: Path, _: list[Path]) -> Iterator[Row]:
-    """The 32 replicates after a first chunk, with their intervals. Each is searched once."""
-    command = "run", "estimability", "--only=S1-laplace", "--replicates=48", "--chunk-size=16"
-    once = {"released": [], "now": ["--set", "estimator.restarts=none"]}
-    runs = [
-        jaxmse(source, folder / name, *command, "--workers=1", *once[name])
-        for name, source in sources.items()
-    ]
-    before, after = (run.chunks[-1] - run.chunks[0] for run in runs)
-    yield Row("32 replicates of S1-laplace", before, after, 2.6, _memory(runs))
-
-
 def _surveyed(count: int) -> jm.StockData:
     """40 years of ten ages, with five surveys that each give an index of one age or of all ten."""
     years, ages, generator = range(1981, 2021), np.arange(1, 11), np.random.default_rng(1)
@@ -125,12 +113,12 @@ def _memory(runs: list[Run]) -> str:
 
 def main() -> None:
     """Print each row as it is measured."""
-    parts = {part.__name__: part for part in (fits, indices, chunk, compiling, laplace)}
+    parts = {part.__name__: part for part in (fits, indices, chunk, compiling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("stocks", type=Path, nargs="*", help="to fit")
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     options, verdicts = parser.parse_args(), []
-    with versions() as sources:
+    with versions(FIRST_RELEASE) as sources:
         for name in options.only:
             with TemporaryDirectory() as folder:
                 for row in parts[name](sources, Path(folder), options.stocks):

@@ -28,7 +28,7 @@ from operating_models import Observations, select
 
 SEED = 1
 AGREEMENT = 1e-4
-TARGET, USUAL_TARGET = 10, 300
+TARGET, USUAL_TARGET = 10, 500
 
 
 def compare(options: argparse.Namespace, folder: Path) -> bool:

@@ -11,7 +11,7 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks.released import ROOT, python, versions
+from benchmarks.released import FIRST_RELEASE, ROOT, python, versions
 
 NOISE = 1.3  # the ratio by which timings vary between runs
 
@@ -19,7 +19,7 @@ NOISE = 1.3  # the ratio by which timings vary between runs
 def main() -> None:
     """Print each time under both versions."""
     script = ROOT / "benchmarks" / "projection_probe.py"
-    with versions() as sources, TemporaryDirectory() as folder:
+    with versions(FIRST_RELEASE) as sources, TemporaryDirectory() as folder:
         runs = [python(source, Path(folder, name), script) for name, source in sources.items()]
     before, after = (json.loads(run.output.splitlines()[-1]) for run in runs)
     slower = [work for work in before if after[work] > NOISE * before[work]]

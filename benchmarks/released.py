@@ -12,7 +12,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
-RELEASE = "fd25fd7"
+FIRST_RELEASE, RELEASE = "fd25fd7", "b9f6c81"
 ROOT = Path(__file__).resolve().parents[1]
 
 
@@ -23,16 +23,17 @@ class Run(NamedTuple):
     chunks: list[float]  # when each was saved
     megabytes: float
     output: str
+    printed: float  # when it first wrote to standard output
 
 
 @contextmanager
-def versions() -> Iterator[dict[str, Path]]:
+def versions(release: str) -> Iterator[dict[str, Path]]:
     """The folder of each version's source. Both use the libraries that are installed here."""
     archive = subprocess.run(
-        ["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=False
+        ["git", "archive", release], cwd=ROOT, capture_output=True, check=False
     )
     if archive.returncode:
-        raise SystemExit(f"This benchmark needs a git clone that has commit {RELEASE}.")
+        raise SystemExit(f"This benchmark needs a git clone that has commit {release}.")
     with TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")
         found = {"released": Path(folder), "now": ROOT}
@@ -53,17 +54,21 @@ def python(source: Path, cache: Path, *arguments: object, out: Path | None = Non
             [sys.executable, *map(str, arguments)],
             cwd=folder,
             env=os.environ | given,
-            stdout=log,
+            stdout=subprocess.PIPE,
             stderr=log,
+            text=True,
         )
+        assert process.stdout is not None
+        with process.stdout as lines:
+            first, printed, rest = lines.readline(), time.monotonic() - started, lines.read()
         _, status, usage = os.wait4(process.pid, 0)
         seconds, process.returncode = time.monotonic() - started, status
         log.seek(0)
-        output = log.read()
+        output = log.read() + first + rest
     if status:
         raise SystemExit(f"{' '.join(map(str, arguments))} failed:\n{output[-3000:]}")
     saved = [path.stat().st_mtime - before for path in out.glob("chunks/*.zip")] if out else []
-    return Run(seconds, sorted(saved), usage.ru_maxrss / 1000, output)
+    return Run(seconds, sorted(saved), usage.ru_maxrss / 1000, output, printed)
 
 
 def jaxmse(source: Path, cache: Path, *arguments: object) -> Run:

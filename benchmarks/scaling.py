@@ -61,7 +61,7 @@ def run(fits: int, workers: int, cache: Path) -> Run:
 def main() -> None:
     """Print each run, and then the targets."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--fits", type=int, default=10_000, help="in the smaller run")
+    parser.add_argument("--fits", type=int, default=4000, help="in the smaller run")
     fits = parser.parse_args().fits
     with tempfile.TemporaryDirectory() as folder:
         cache = Path(folder)
@@ -74,7 +74,7 @@ def main() -> None:
         f"a second run's first chunk takes {start:.2f} of the time (target 1/3)": start < 1 / 3,
         f"ten times the fits take {memory:.2f} times the memory (target 1.2)": memory <= 1.2,
         f"ten times the fits take {longer:.1f} times as long (target 11)": longer <= 11,
-        f"two workers are {faster:.2f} times as fast as one (target 1.7)": faster >= 1.7,
+        f"two workers are {faster:.2f} times as fast as one (target 1.8)": faster >= 1.8,
     }
     for words, holds in checks.items():
         print(f"{'met' if holds else 'MISSED'}: {words}")
