@@ -21,11 +21,13 @@ from benchmarks.problems import mismatch_scenario
 from benchmarks.tmb_peer import fit_with_tmb
 from estimators import Fit, JaxoptLBFGSB, fit_many, warm_start
 from experiments.kinds.simulation.replicates import prepare, run_chunk
+from experiments.running.jobs import chunked
+from experiments.running.runner import LARGE_CPU_CHUNK, LARGE_STUDY
 from operating_models import select
 
 SEED = 1
 AGREEMENT = 1e-4
-USUAL_TARGET = 250
+USUAL_TARGET = 300
 PRECONDITIONED_TARGET = 15
 _TMB_ROWS = {
     "usual": "TMB, nlminb as usually run",
@@ -36,11 +38,7 @@ _TMB_ROWS = {
 
 def compare(ages: int, options: argparse.Namespace, folder: Path) -> bool:
     """Print one problem's table, and return whether it meets the targets."""
-    # TMB searches each data set once. A study also searches a few again, which is timed apart.
-    scenario, sampled = (
-        mismatch_scenario(options.scenario, ages, folder / f"{which}-{ages}", restarts=which)
-        for which in ("none", "sample")
-    )
+    scenario = mismatch_scenario(options.scenario, ages, folder / f"study-{ages}")
     estimator, count = scenario.estimator, options.replicates
     _, first_seconds = timed(lambda: run_chunk(scenario, SEED, range(1)))
     prepared = prepare(scenario, SEED)
@@ -49,24 +47,28 @@ def compare(ages: int, options: argparse.Namespace, folder: Path) -> bool:
     _, pilots = simulator.replicates(scenario.settings["estimator"]["pilots"], stream="pilots")
     _, pilot_seconds = timed(lambda: warm_start(estimator, pilots))
 
+    def as_in_a_study() -> float:
+        """Return the seconds for `count` replicates of a large study, with its restart sample."""
+        jobs = chunked(run_chunk, {"": (scenario, SEED)}, LARGE_STUDY, LARGE_CPU_CHUNK)
+        return (
+            timed(lambda: [job.function(*job.arguments) for job in jobs])[1] * count / LARGE_STUDY
+        )
+
     _, data = simulator.replicates(count, seed=SEED)
     # jaxmse is timed before, between and after TMB's runs, since the machine's speed drifts.
-    peers, times = [], []
+    peers, times, study_times = [], [], []
     for framework in [None, *options.frameworks]:
         if framework:
             peers.append(fit_with_tmb(estimator, data, start, folder, options.usual, framework))
         for _ in range(3):
             fits, seconds = timed(lambda: fit_many(estimator, data, start))
-            times.append([seconds, timed(lambda: run_chunk(scenario, SEED, range(count)))[1]])
-    seconds, chunk_seconds = np.median(times, axis=0)
+            times.append(seconds)
+        study_times.append(as_in_a_study())
+    seconds, chunk_seconds = np.median(times), np.median(study_times)
     runs = {
         "jaxmse": _outcome(fits, seconds),
-        "jaxmse, with simulation, MSY and projections": _outcome(fits, chunk_seconds),
+        "jaxmse, a whole replicate": _outcome(fits, chunk_seconds),
     }
-    prepare(sampled, SEED)
-    runs["The same, with a sample searched again"] = _outcome(
-        fits, timed(lambda: run_chunk(sampled, SEED, range(count)))[1]
-    )
     if options.jaxopt:
         other = eqx.tree_at(lambda settings: settings.optimiser, estimator, JaxoptLBFGSB())
         fit_many(other, select(data, [0]), start)

@@ -38,7 +38,7 @@ def studies(sources: dict[str, Path], folder: Path) -> Iterator[Row]:
 
 
 def estimates(sources: dict[str, Path], folder: Path, stock: Path) -> Row:
-    """The time until `jaxmse fit` prints its estimates, as the best of three with a filled cache."""
+    """The time until `jaxmse fit` prints its estimates: the best of three with a filled cache."""
     rounds = [
         [jaxmse(source, folder / name, "fit", stock).printed for name, source in sources.items()]
         for _ in range(4)

@@ -23,7 +23,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from benchmarks.released import jaxmse, versions
+from benchmarks.released import FIRST_RELEASE, jaxmse, versions
 from estimators import StateSpace
 from estimators.markov.search import Start
 from estimators.state_space.fitting import Batch, search
@@ -175,7 +175,7 @@ def growth(estimator: StateSpace, data: Observations) -> dict[str, bool]:
 
 def command(path: Path) -> dict[str, bool]:
     """Time `jaxmse fit` against the release's conventional fit. Return which targets are met."""
-    with versions() as sources, TemporaryDirectory() as folder:
+    with versions(FIRST_RELEASE) as sources, TemporaryDirectory() as folder:
         before = jaxmse(sources["released"], Path(folder, "old"), "fit", path).seconds
         arguments = sources["now"], Path(folder, "new"), "fit", path, "--model=state-space"
         empty, filled = (jaxmse(*arguments).seconds for _ in range(2))

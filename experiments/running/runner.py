@@ -36,7 +36,7 @@ from operating_models.engine.accelerators import on_cpu
 from operating_models.engine.activity import activity
 
 # Replicates in a job. On a CPU there are more in a large study, of which it is a small part.
-_CPU_CHUNK, _LARGE_CPU_CHUNK, _LARGE_STUDY, GPU_CHUNK = 64, 256, 4096, 8192
+_CPU_CHUNK, LARGE_CPU_CHUNK, LARGE_STUDY, GPU_CHUNK = 64, 256, 4096, 8192
 _ROUND = 64  # replicates: the first judgement of a Monte Carlo error, and the step of later ones
 
 
@@ -129,7 +129,7 @@ def _with_own_code(code: str, own_code: str) -> str:
 
 def _chunk_size(options: Options, loaded: Study) -> int:
     """Return the replicates in a job: those asked for, or else as many as suit the device."""
-    on_a_cpu = _CPU_CHUNK if loaded.header.replicates < _LARGE_STUDY else _LARGE_CPU_CHUNK
+    on_a_cpu = _CPU_CHUNK if loaded.header.replicates < LARGE_STUDY else LARGE_CPU_CHUNK
     return options.chunk_size or (on_a_cpu if options.device == "cpu" else GPU_CHUNK)
 
 

@@ -28,6 +28,7 @@ class LaplaceApproximation(NamedTuple):
         gradient: That of the sum of the two parts.
         slope: That of the `half_log_determinant` alone.
         off_mode: The largest gradient of the `joint` objective in an integrated parameter.
+        step: That of Newton's method in those parameters.
         tangent: How all parameters move as a chosen outer one does.
     """
 
@@ -36,6 +37,7 @@ class LaplaceApproximation(NamedTuple):
     gradient: Outer
     slope: Outer
     off_mode: Scalar
+    step: Vector
     tangent: Vector
 
 
@@ -70,6 +72,7 @@ def marginal_at(
         gradient=(gradient + after_step)[outer] + slope,
         slope=slope,
         off_mode=jnp.max(jnp.abs(jnp.where(free, layout.yearly(gradient), 0.0))),
+        step=step,
         tangent=moved - solve(after_move),
     )
 

@@ -35,14 +35,16 @@ _INNER_ACCURACY = 0.1  # the tolerance of each search for the mode, over that of
 _MOST_SHARED = 100  # evaluations in one such search, while thousands of others wait for it
 # Radii of the trust region, in units of the box's scale.
 _FIRST_RADIUS, _LARGEST_RADIUS, _LEAST_RADIUS, _AS_IF_HELD = 1.0, 2.0, 1e-7, 1e-3
-_PROBE = 1e-4  # the length of a probe, in the same units
+# The length of a probe, in the same units. It is short since the mode curves away from its tangent.
+_PROBE = 1e-6
 _NOISE = 1e-6  # a rise in the objective that is taken for numerical error
 
 
 class _Point(NamedTuple):
-    """A vector at its conditional mode, with the marginal objective there."""
+    """A vector near its conditional mode, with the marginal objective at that mode."""
 
     position: Vector
+    to_mode: Vector
     value: Scalar
     half_log_determinant: Scalar
     gradient: Outer  # of the value
@@ -143,7 +145,9 @@ def marginal_search(
         is_found = mode.status == Status.CONVERGED.value
         at_mode = is_found | (parts.off_mode <= inner.gradient_tolerance)
         half = jnp.where(at_mode, parts.half_log_determinant, jnp.nan)
-        new = _Point(mode.position, parts.joint + half, half, parts.gradient, parts.slope)
+        new = _Point(
+            mode.position, parts.step, parts.joint + half, half, parts.gradient, parts.slope
+        )
         move = (new.position - old.position)[outer]
         usable = jnp.isfinite(new.value) & jnp.all(jnp.isfinite(new.gradient))
         fall, promised = old.value - new.value, old.value - mode.value - old.half_log_determinant
@@ -192,7 +196,7 @@ def marginal_search(
         curvature = jnp.where(measured, (last.curvature + last.curvature.T) / 2, jnp.nan)
         minimum = dataclasses.replace(
             minimum,
-            position=last.point.position,
+            position=last.point.position + last.point.to_mode,
             gradient=mode.minimum.gradient,
             status=jnp.where(is_measuring, mode.minimum.status, minimum.status),
             slopes=optimiser.slopes_in(mode.learnt),
@@ -201,7 +205,7 @@ def marginal_search(
 
     start, zero, none = jnp.clip(start, box.lower, box.upper), jnp.zeros(()), jnp.zeros((), int)
     first = _Progress(
-        _Point(start, zero, zero, 0 * probe_steps, jnp.asarray(similar.slope)),
+        _Point(start, 0 * start, zero, zero, 0 * probe_steps, jnp.asarray(similar.slope)),
         jnp.asarray(similar.curvature),
         zero + _FIRST_RADIUS,
         steps=none,
