@@ -145,17 +145,15 @@ class Layout(eqx.Module):
         years, roles = len(self.estimator.stock.years), self.estimator.leading_roles.values()
         log_f = jnp.log(jnp.where(self.fished, fishing, 1.0))
         pairs = zip(roles, leading, strict=True)
-        return jnp.concatenate(
-            [
-                jnp.array(
-                    [jnp.log(value) if role.is_log else value for role, value in pairs], float
-                ),
-                jnp.broadcast_to(deviations, (years,))[: self._deviation_count()],
-                *(log_f[first:, fleet] for fleet, first in enumerate(self._first_positions())),
-                jnp.broadcast_to(structure, (self._lengths()[-2],)),
-                jnp.log(jnp.array(sds, dtype=float)),
-            ]
-        )
+        sections = [
+            jnp.array([jnp.log(value) if role.is_log else value for role, value in pairs], float),
+            jnp.broadcast_to(deviations, (years,))[: self._deviation_count()],
+            *(log_f[first:, fleet] for fleet, first in enumerate(self._first_positions())),
+            jnp.broadcast_to(structure, (self._lengths()[-2],)),
+            jnp.log(jnp.array(sds, dtype=float)),
+        ]
+        # In a sampler's loops, the gradient of an empty slice makes XLA lose its calls to LAPACK.
+        return jnp.concatenate([section for section in sections if section.size])
 
     def structure_limits(self) -> Float[Array, "three parameter"]:
         """Return the lower bounds, starting values and upper bounds of the structure."""
