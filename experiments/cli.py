@@ -334,7 +334,7 @@ def speed(
     study: Annotated[
         str | None, typer.Argument(help="A bundled study, or a TOML file. Default: C1 of mismatch.")
     ] = None,
-    replicates: Annotated[int, typer.Option(help="Data sets in each scenario.")] = 2048,
+    replicates: Annotated[int, typer.Option(help="Data sets in each scenario.")] = 8192,
     only: Annotated[
         list[str] | None,
         typer.Option(metavar="SCENARIO", help="Time this one. Repeatable."),

@@ -13,14 +13,28 @@ from operating_models import InputError
 from operating_models.engine.activity import activity
 
 
+def set_up_seconds(study: Study) -> float:
+    """Return the time of a run with one replicate, which does the pilots and any tuning.
+
+    A worker does these once, on the CPU whatever its device, so later runs here are spared them.
+    """
+    header, started = study.header, time.perf_counter()
+    study.header = header.model_copy(update={"replicates": 1})
+    try:
+        with activity("setting up"):
+            run_loaded(study, None, Options(workers=1))
+    finally:
+        study.header = header
+    return time.perf_counter() - started
+
+
 def speed_table(study: Study, devices: Sequence[str]) -> pd.DataFrame:
     """Return the seconds that one worker takes for two runs of the study, on each device.
 
-    The first run includes compiling. The column `difference` is the largest gap between a device's
-    CSV tables and those of the first device, as a share of the largest value in its column.
+    The first run includes compiling for that device, and any `set_up_seconds` not yet spent. The
+    column `difference` is the largest gap between a device's CSV tables and those of the first
+    device, as a share of the largest value in its column.
     """
-    if not study.has_replicates:
-        raise InputError("this kind of study has no replicates to time")
     count, rows, summaries = study.header.replicates * len(study.scenarios), [], []
     for device in devices:
         seconds = []
@@ -44,6 +58,9 @@ def speed_table(study: Study, devices: Sequence[str]) -> pd.DataFrame:
 
 def speed_report(study: Study) -> list[str]:
     """Time the study, and return the lines that `jaxmse speed` prints."""
+    if not study.has_replicates:
+        raise InputError("this kind of study has no replicates to time")
+    set_up = f"Setting up took {set_up_seconds(study):.3g} s more, which a run on any device needs."
     try:
         find_devices("gpu")
     except InputError as error:
@@ -56,7 +73,7 @@ def speed_report(study: Study) -> list[str]:
             f"Once compiled, the GPU does the work of {ratio:.2g} CPU workers. `jaxmse run` starts "
             f"{worker_count(None, 'cpu')} of those on this machine."
         )
-    return [table.to_string(index=False, float_format="{:.3g}".format), verdict]
+    return [table.to_string(index=False, float_format="{:.3g}".format), set_up, verdict]
 
 
 def _difference(first: dict[str, pd.DataFrame], second: dict[str, pd.DataFrame]) -> float:

@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 
 from experiments import load_results, run_study, write_report
 from experiments.cli import app
-from experiments.commands.speed import _difference, speed_table
+from experiments.commands.speed import _difference, set_up_seconds, speed_table
 from experiments.launching import chosen_study, findings_of
 from experiments.running import workers
 from experiments.running.jobs import Job
@@ -260,6 +260,17 @@ def test_two_runs_cannot_write_to_one_folder(study, folder):
         run_study(study, folder, workers=1)
 
 
+def test_a_file_system_without_locks_gives_the_same_results(study, results, tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, os.strerror(errno.ENOLCK))
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    monkeypatch.setattr("experiments.reports.page.write_page", lambda *_: None)
+    with pytest.warns(UserWarning, match="cannot be locked"):
+        run_study(study, tmp_path, workers=1)
+    assert_same_tables(load_results(tmp_path), results)
+
+
 def test_a_run_stops_at_the_monte_carlo_error_asked_for(study, tmp_path, computed):
     options = {"only": "right", "replicates": 5000, "workers": 1}
     first = run_study(study, **options | {"replicates": 64}).summary.set_index("quantity")
@@ -355,6 +366,7 @@ def test_a_sweep_crosses_its_settings_and_maps_where_md_can_be_estimated(study, 
 
 def test_speed_is_timed_on_each_device_and_their_results_are_compared(tmp_path):
     study = chosen_study(write_study(tmp_path), 3, None, "right", None)
+    assert set_up_seconds(study) > 0
     table = speed_table(study, ["cpu", "cpu"])
     assert_allclose(table["replicates a second"] * table["second run (s)"], 3)
     assert table.difference.tolist() == [0, 0]
