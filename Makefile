@@ -9,7 +9,7 @@ BENCHMARKS ?= "first_answer $(DATA)/asap3/mgwg_GOMcod $(DATA)/lowestoft/mgwg_GOM
     "state_space $(DATA)/sam/ns_cod" "many_ages ../shared/cases/ages-30" sra \
     projections loop "ices $(DATA)" posterior scaling
 
-.PHONY: demo test test-slow lint validate bench bench-gpu
+.PHONY: demo test test-slow test-optimised lint validate bench bench-gpu
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxmse run mismatch --only C1-laplace --only C2-laplace --replicates 200 --chunk-size 200 --out results/mismatch
@@ -18,7 +18,10 @@ test: $(VENV)/.installed-dev
 	$(PYTEST)
 
 test-slow: $(VENV)/.installed-dev
-	$(PYTEST) -m 'slow and not validation'
+	$(PYTEST) -m 'slow and not (optimised or validation)'
+
+test-optimised: $(VENV)/.installed-dev
+	$(PYTEST) -m optimised
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

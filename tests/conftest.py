@@ -31,15 +31,15 @@ hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, m
 hypothesis.settings.load_profile("quick")
 
 
-def _is_validation(config):
-    return config.option.markexpr.startswith("validation")
+def _is_optimised(config):
+    return config.option.markexpr.startswith(("optimised", "validation"))
 
 
 @pytest.fixture(autouse=True, scope="module")
 def _spare_the_collector(request):
     """What outlives a file of tests is JAX's caches, which no later collection need look at."""
     yield
-    if _is_validation(request.config):  # its programs would fill 20 GB
+    if _is_optimised(request.config):  # its programs would fill 20 GB
         jax.clear_caches()
     gc.collect()
     gc.freeze()
@@ -61,8 +61,8 @@ def compilations():
 
 def pytest_configure(config):
     # Compiling is most of the quick tests' time. As flags, these options also reach the tests' own
-    # functions, and let programs for every purpose share a cache. Validation compiles in full.
-    if not _is_validation(config):
+    # functions, and let programs for every purpose share a cache.
+    if not _is_optimised(config):
         flags = [
             "--xla_backend_optimization_level=0",
             "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000",

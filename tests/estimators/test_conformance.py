@@ -12,25 +12,17 @@ from numpy.testing import assert_allclose
 import jaxmse
 from estimators.conformance import CHECKS
 from estimators.models import MODELS, settings_class
-from estimators.settings import USUAL_COMPENSATION
 from jaxmse import OwnEstimator, check_estimator
+from tests.support.fitting import MODEL_SETTINGS
 from tests.support.stocks import intricate_fishing, intricate_stock, simple_stock
 
 STOCK = simple_stock()
-SETTINGS = {
-    "conventional": {"compensation_ratio": USUAL_COMPENSATION, "recruitment": {"sd": 0.1}},
-    "sra": {"steepness": 0.75},
-    "vpa": {"compensation_ratio": USUAL_COMPENSATION},
-    "production": {"indices": ["eggs"], "growth_rate": {"prior": {"median": 0.5, "sd": 0.5}}},
-    "state-space": {},
-}
-SETTINGS["density-dependent"] = SETTINGS["conventional"] | {"density_dependence": {"0": {}}}
 
 
 @pytest.mark.validation
 @pytest.mark.parametrize("model", MODELS)
 def test_every_built_in_estimator_passes(model):
-    estimator = settings_class(model)(model=model, **SETTINGS[model]).build(STOCK)
+    estimator = settings_class(model)(model=model, **MODEL_SETTINGS[model]).build(STOCK)
     assert check_estimator(estimator).passed.all()
 
 

@@ -1,6 +1,8 @@
 """`jaxmse fit`: the tutorial as written, odd names, and settings that would do nothing."""
 
 import dataclasses
+import html
+import os
 import re
 import shlex
 import tomllib
@@ -87,6 +89,18 @@ def test_fitting_again_keeps_edits_and_refuses_other_settings(folder):
     assert load_stock(folder / "assessment/stock").stock.name == "Edited"
     with pytest.raises(InputError, match=r"recruitment.sd: was None, now 0.9"):
         fit_stock(folder / "tutorial", folder / "assessment", overrides={"recruitment.sd": 0.9})
+
+
+def test_estimates_are_printed_before_anything_is_exported_or_drawn(folder, tmp_path, monkeypatch):
+    written = []
+    monkeypatch.setattr(
+        "experiments.cli._print_now", lambda said: written.append((said, os.listdir(tmp_path)))
+    )
+    words = ["fit", str(folder / "tutorial"), "--out", str(tmp_path)]
+    assert CliRunner().invoke(app, words).exit_code == 0
+    ((said, files),) = written
+    assert not {"stock", "figures", "report.html"} & set(files)
+    assert html.escape(said[0]) in (tmp_path / "report.html").read_text()
 
 
 def test_a_fit_that_fails_says_so_first_and_exits_with_1(folder, tmp_path, monkeypatch):

@@ -9,13 +9,18 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
+import mse
 from experiments import init_study, load_results, run_study
 from experiments.kinds.closed_loop.replicates import _loop
 from experiments.launching import findings_of
 from experiments.loading import load_study, locate
+from experiments.running import workers
 from mse import project
+from mse.evaluation.trials import Trial
 from mse.loop import assessments
 from operating_models import InputError, InstantaneousModel, load_stock, simulate
+from tests.support.comparing import assert_same_tables
+from tests.support.folders import edit
 from tests.support.plain import cohort_year
 
 CHECKOUT = Path(__file__).parents[2]
@@ -71,6 +76,40 @@ def test_a_rule_that_goes_negative_is_named_with_its_year_and_the_rest_is_kept(s
     alone = run_study(study, only=["noisy", "=<b>flat"], workers=1).trajectories
     shared = results.trajectories.query("operating_model == 'noisy' and procedure != 'broken'")
     assert alone.equals(shared.reset_index(drop=True))
+
+
+def test_tables_made_in_pieces_equal_those_made_whole(study, monkeypatch):
+    """A user's metric is given every replicate together."""
+    edit(study.parent / "rules.py", "run.catch.sum(axis=1)", "run.ssb[:, -1] / run.ssb.max()")
+    change = {"procedures.broken.rule.step": 10.0, "loop.implementation.sd": 0.2}
+    whole = run_study(study, overrides=change, workers=1)
+    monkeypatch.setattr("experiments.kinds.closed_loop.tables._PIECE", 2)
+    assert_same_tables(run_study(study, overrides=change, workers=1, chunk_size=1), whole)
+
+
+@pytest.mark.slow
+def test_a_tuning_that_is_interrupted_resumes_and_equals_one_in_python(study, monkeypatch):
+    tune = {"bounds": {"catch": [0, 9000]}, "replicates": 20}
+    change, only = {"procedures.broken": {"rule": {"step": 0}, "tune": tune}}, ["noisy", "broken"]
+    trials, real = [], workers._on
+
+    def stop_at_the_fifth(device, job):
+        trials.extend(part for part in job.arguments if isinstance(part, Trial))
+        if len(trials) == 5:
+            raise KeyboardInterrupt
+        return real(device, job)
+
+    monkeypatch.setattr(workers, "_on", stop_at_the_fifth)
+    with pytest.raises(KeyboardInterrupt):
+        run_study(study, study.parent / "out", overrides=change, only=only, workers=1)
+    results = run_study(study, study.parent / "out", overrides=change, only=only, workers=1)
+    assert len(trials) == 2 * len(set(trials)) + 1  # in both models of the reference set
+    steady, noisy = (job.arguments for job in load_study(study, change, only).search_jobs(64)[:2])
+    _, _, procedure, tuning, _, seed, _ = steady
+    loops, weights = {"a": _loop(steady[0]), "b": _loop(noisy[0])}, {"a": 1, "b": 3}
+    expected = mse.tune(loops, procedure, tuning, weights=weights, seed=seed).parameters["catch"]
+    assert 0 < expected < 9000
+    assert_allclose(results.tuning.value, expected, rtol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from numpy.testing import assert_array_equal
 from estimators import StockReduction
 from estimators.stock_reduction.objective import StockReductionObjective
 from operating_models import Simulator, compiler_options
+from operating_models.engine import xla_options
 from operating_models.engine.batching import LastOnly, map_replicates
 from operating_models.engine.randomness import normals_by_process, process_key, yearly_normals
 from tests.support.stocks import simple_fishing, simple_model, simple_monitoring, simple_stock
@@ -93,3 +94,16 @@ def test_optimised_code_gives_the_numbers_of_unoptimised_code(purpose):
         for options in (compiler_options(purpose), {"xla_backend_optimization_level": 0})
     )
     jax.tree.map(lambda *both: np.testing.assert_allclose(*both, 1e-9), found, plain)
+
+
+def test_an_untested_release_is_not_patched_and_compiles_safely(monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
+    monkeypatch.setattr("jaxlib.__version__", "0.99.0")
+    for name in ("_takes_extra_options", "_unoptimised"):  # without what they remember
+        monkeypatch.setattr(xla_options, name, getattr(xla_options, name).__wrapped__)
+    with pytest.warns(UserWarning, match="not been tested with jaxlib 0.99.0") as warned:
+        options = compiler_options()
+    assert options["xla_backend_optimization_level"] == 0
+    assert "xla_backend_extra_options" not in options
+    monkeypatch.setenv("XLA_FLAGS", str(warned[0].message).partition("XLA_FLAGS=")[2])
+    assert "xla_backend_optimization_level" not in compiler_options()

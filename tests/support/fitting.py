@@ -3,10 +3,21 @@
 import functools
 
 from estimators import CatchAtAge, LogNormal, Parameter
+from estimators.settings import USUAL_COMPENSATION
 from operating_models import RecruitmentVariation, Simulator
 from tests.support.stocks import simple_fishing, simple_model, simple_monitoring, simple_stock
 
 PRIOR = LogNormal(12, 0.5)
+MODEL_SETTINGS = {
+    "conventional": {"compensation_ratio": USUAL_COMPENSATION, "recruitment": {"sd": 0.1}},
+    "sra": {"steepness": 0.75},
+    "vpa": {"compensation_ratio": USUAL_COMPENSATION},
+    "production": {"indices": ["eggs"], "growth_rate": {"prior": {"median": 0.5, "sd": 0.5}}},
+    "state-space": {},
+}
+MODEL_SETTINGS["density-dependent"] = MODEL_SETTINGS["conventional"] | {
+    "density_dependence": {"0": {}}
+}
 
 
 def simple_estimator(**changes):

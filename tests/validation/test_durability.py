@@ -105,29 +105,30 @@ def test_ctrl_c_stops_cleanly(study, clean, tmp_path, start):
     assert_same_tables(load_results(tmp_path), clean)
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_results_of_a_local_run(
-    study, clean, tmp_path, start
-):
+@pytest.fixture
+def cluster(tmp_path, start):
+    """A client of a scheduler on loopback, and a function that starts one more worker."""
     import distributed
 
-    listing, out = tmp_path / "scheduler.json", tmp_path / "out"
-    local = (
-        "--host",
-        "127.0.0.1",
-        "--no-dashboard",
-        "--dashboard-address",
-        "127.0.0.1:0",
-        "--scheduler-file",
-        listing,
-    )
-    scheduler = start("dask", "scheduler", "--port", "0", *local)
-    workers = [
-        start("dask", "worker", "--nthreads", "1", "--no-nanny", *local, cwd=tmp_path) for _ in "ab"
-    ]
-    until(listing.exists, scheduler)
+    listing = tmp_path / "scheduler.json"
+    local = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
+    local += "--scheduler-file", listing
+    until(listing.exists, start("dask", "scheduler", "--port", "0", *local))
+
+    def add_worker(**environment):
+        words = "dask", "worker", "--nthreads", "1", "--no-nanny", *local
+        return start(*words, cwd=tmp_path, **environment)
+
     with distributed.Client(scheduler_file=listing) as client:
-        client.wait_for_workers(2, timeout=60)
-        address = client.scheduler.address
+        yield client, add_worker
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_results_of_a_local_run(
+    study, clean, tmp_path, start, cluster
+):
+    (client, add_worker), out = cluster, tmp_path / "out"
+    workers, address = [add_worker(), add_worker()], client.scheduler.address
+    client.wait_for_workers(2, timeout=60)
     process = start("experiments", "run", study, "--out", out, "--scheduler", address, *SIZE)
     until(lambda: saved(out) >= 60, process)
     workers[0].kill()
@@ -135,6 +136,36 @@ def test_a_cluster_that_loses_a_worker_gives_the_results_of_a_local_run(
     said = process.communicate(timeout=300)[1]
     assert process.returncode == 0, said
     assert_same_tables(load_results(out), clean)
+
+
+def test_any_number_of_workers_may_leave_cleanly(study, clean, tmp_path, start, cluster):
+    """Each is stopped on the first chunk, which Dask gives up at every fourth."""
+    (client, add_worker), out = cluster, tmp_path / "out"
+    address = client.scheduler.address
+    process = start("experiments", "run", study, "--out", out, "--scheduler", address, *SIZE)
+    for _ in range(9):
+        worker = add_worker()
+        until(lambda: any(client.processing().values()), process)
+        worker.terminate()
+        worker.wait()
+        until(lambda: not client.nthreads(), process)
+    add_worker()
+    said = process.communicate(timeout=300)[1]
+    assert process.returncode == 0, said
+    assert_same_tables(load_results(out), clean)
+
+
+def test_a_worker_with_other_versions_is_named(study, tmp_path, start, cluster):
+    client, add_worker = cluster
+    (other := tmp_path / "packages" / "equinox-0.0.1.dist-info").mkdir(parents=True)
+    (other / "METADATA").write_text("Name: equinox\nVersion: 0.0.1\n")
+    add_worker(PYTHONPATH=os.pathsep.join(map(str, [CHECKOUT, other.parent])))
+    client.wait_for_workers(1, timeout=60)
+    words = "run", study, "--out", tmp_path / "out", "--scheduler", client.scheduler.address
+    process = start("experiments", *words)
+    said = " ".join(process.communicate(timeout=120)[1].split())
+    assert process.returncode == 2
+    assert f"the worker at {next(iter(client.nthreads()))} has equinox 0.0.1" in said
 
 
 def test_replicates_spread_over_several_devices(study, clean, tmp_path, start):

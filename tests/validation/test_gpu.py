@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -15,12 +14,15 @@ from estimators import (
     VirtualPopulation,
     fit_many,
     sample_posterior,
+    warm_start,
 )
 from experiments import run_study
 from mse.advice.futures import _futures
 from operating_models import AgeSampling, DiscreteModel, Monitoring, select
 from operating_models.engine import batching
+from operating_models.engine.accelerators import standing_in
 from operating_models.engine.compiling import jitted, use_program_cache
+from tests.support.fitting import simple_estimator, simple_replicates
 from tests.support.folders import write_study
 from tests.support.loops import STOCK, noisy_loop
 from tests.support.stocks import YEARS, simple_monitoring
@@ -115,9 +117,10 @@ def test_the_closed_loop_and_futures(lowered, model):
     lower(lambda draws: _futures(ahead, draws, np.ones(5), True).ssb, np.ones((200, 5)))
 
 
-@pytest.mark.parametrize(
-    ("gigabytes", "size"), [(1, 64), (16, 256), (24, 512), (80, 2048), (0, 256)]
-)
-def test_a_batch_suits_the_memory_of_its_device(gigabytes, size):
-    device = SimpleNamespace(memory_stats=lambda: {"bytes_limit": gigabytes * 10**9})
-    assert batching.block_size(device) == size
+@pytest.mark.parametrize("method", ["mode", "laplace"])
+def test_searches_in_lanes_that_are_refilled(lowered, method):
+    estimator, data = simple_estimator(method=method), simple_replicates(64)[1]
+    start = warm_start(estimator, select(data, [0]))
+    with standing_in():
+        fit_many(estimator, data, start)
+    assert "_advance" in lowered
