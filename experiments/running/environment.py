@@ -25,20 +25,15 @@ _LARGEST_CACHE = 2_000_000_000  # bytes
 @functools.cache
 def code_of(device: str) -> str:
     """Return twelve characters that change with jaxmse's source, JAX's version or the `device`."""
-    digest = hashlib.sha256(repr([device, *_library_versions().values()]).encode())
-    for path in source_files():
-        digest.update(path.read_text(encoding="utf-8").encode())
-    return digest.hexdigest()[:12]
-
-
-def versions() -> dict[str, str]:
-    """Return, by name, the version of everything that must be alike for results to be."""
-    return {"jaxmse's source": code_of("any"), **_library_versions()}
+    return hashlib.sha256(repr([device, *versions().values()]).encode()).hexdigest()[:12]
 
 
 @functools.cache
-def _library_versions() -> dict[str, str]:
-    return {name: version_of(name) for name in _NUMERICAL}
+def versions() -> dict[str, str]:
+    """Return, by name, the version of everything that must be alike for results to be."""
+    source = "".join(path.read_text(encoding="utf-8") for path in source_files())
+    libraries = {name: version_of(name) for name in _NUMERICAL}
+    return {"jaxmse's source": hashlib.sha256(source.encode()).hexdigest()[:12], **libraries}
 
 
 def version_of(package: str) -> str:

@@ -115,8 +115,8 @@ def cluster(tmp_path, start):
     local += "--scheduler-file", listing
     until(listing.exists, start("dask", "scheduler", "--port", "0", *local))
 
-    def add_worker(**environment):
-        words = "dask", "worker", "--nthreads", "1", "--no-nanny", *local
+    def add_worker(nanny="--no-nanny", **environment):
+        words = "dask", "worker", "--nthreads", "1", nanny, *local
         return start(*words, cwd=tmp_path, **environment)
 
     with distributed.Client(scheduler_file=listing) as client:
@@ -144,7 +144,7 @@ def test_any_number_of_workers_may_leave_cleanly(study, clean, tmp_path, start, 
     address = client.scheduler.address
     process = start("experiments", "run", study, "--out", out, "--scheduler", address, *SIZE)
     for _ in range(9):
-        worker = add_worker()
+        worker = add_worker("--nanny")
         until(lambda: any(client.processing().values()), process)
         worker.terminate()
         worker.wait()
