@@ -201,7 +201,8 @@ class Layout(eqx.Module):
 
         Md is a rate per fish, so its scale is its own size plus one over R0. Divergence of R0 is
         judged from any `suggested_recruits`, since a warm start may itself be far out. An R0 with
-        an upper bound or a prior cannot diverge.
+        an upper bound or a prior cannot diverge. An F has diverged only if far from both its start
+        and 1: a stock that has collapsed gives tiny catches, and so a tiny start, at a high F.
         """
         estimator, (lower, upper) = self.estimator, self._bounds()
         places = np.arange(start.size)
@@ -217,7 +218,11 @@ class Layout(eqx.Module):
             jnp.where(is_limited, jnp.inf, _RECRUITS_REACH),
             scale * np.where(is_md, _DENSITY_REACH, USUAL_REACH),
         )
-        return Box(lower, upper, scale, jnp.where(is_r0, log_r0, start), reach)
+        lengths = self._lengths()
+        is_f = (places >= sum(lengths[:3])) & (places < sum(lengths[:-2]))
+        halfway = jnp.where(is_f, start / 2, 0.0)
+        origin = jnp.where(is_r0, log_r0, start - halfway)
+        return Box(lower, upper, scale, origin, reach + jnp.abs(halfway))
 
     def _bounds(self) -> tuple[Vector, Vector]:
         """Return the vector's lower and upper bounds, which are equal where it is fixed."""

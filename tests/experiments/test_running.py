@@ -321,13 +321,15 @@ def test_intervals_and_catch_conditioning(study, tmp_path):
     }
     results = run_study(study, tmp_path, overrides=changes, workers=1)
     rows = results.estimates.query("scenario == 'right' and quantity == 'ssb_final' and se > 0")
+    assert rows["true"].min() < 1e-8  # of a stock that has collapsed
+    assert_allclose(rows.estimate, rows["true"], rtol=0.25)
     assert_allclose(rows.lower * rows.upper, rows.estimate**2)
     # The error that estimated sds pass on is counted twice, which widens by up to a root of 2.
     widening = np.log(rows.upper / rows.lower) / (2 * 1.959964 * rows.se / rows.estimate)
     assert widening.between(1, np.sqrt(2)).all()
     summary = results.summary.set_index(["scenario", "quantity"])
     covered = rows["true"].between(rows.lower, rows.upper)
-    assert len(rows) == summary.n_intervals["right", "ssb_final"] > 8
+    assert len(rows) == summary.n_intervals["right", "ssb_final"] == 12
     assert (results.fits.query("scenario == 'right'").status == "converged").all()
     assert_allclose(summary.coverage["right", "ssb_final"], covered.mean())
     assert summary.n_intervals[IGNORED, "Md0"] == 0
