@@ -19,7 +19,7 @@ from tests.support.stocks import intricate_fishing, intricate_stock, simple_stoc
 STOCK = simple_stock()
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 @pytest.mark.parametrize("model", MODELS)
 def test_every_built_in_estimator_passes(model):
     estimator = settings_class(model)(model=model, **MODEL_SETTINGS[model]).build(STOCK)

@@ -156,7 +156,7 @@ def test_f_is_found_in_years_with_only_discards_or_without_catch_data():
     assert table.standardised.abs().max() < 0.5
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_a_peel_equals_a_fit_to_fewer_years_and_a_self_test_is_unbiased():
     options = {"deviations_sum_to_zero": True, "catchability_walk": {"spring": 0.1}}
     estimator = estimator_of(**options)

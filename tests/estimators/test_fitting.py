@@ -200,7 +200,7 @@ def test_bad_data_are_named(data):
         fit(simple_estimator(), one)
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_fits_under_vmap_equal_those_in_a_loop(data, fits):
     estimator = simple_estimator()
     start = warm_start(estimator, select(data, slice(4)))
@@ -209,7 +209,7 @@ def test_fits_under_vmap_equal_those_in_a_loop(data, fits):
     assert_allclose(mapped.objective, fits.objective, atol=1e-6)
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_jaxopt_recovers_a_stock_with_groups_discards_and_late_recruitment():
     stock, model = intricate_stock(), intricate_model()
     monitoring = Monitoring(

@@ -75,7 +75,7 @@ def case():
     )
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_draws_equal_quadrature(case):
     estimator, data, chains = case
     table = chains.table()
@@ -99,7 +99,7 @@ def test_draws_equal_quadrature(case):
     assert_allclose(table.loc["CR", ["lower", "upper"]], 12)
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_reference_points_follow_for_every_draw(case):
     msy = case[2].derive(lambda model, _: maximum_yield(simple_stock(), model).msy)
     recruits, _, strength = case[2].vectors[1, 7, :3]
@@ -108,7 +108,7 @@ def test_reference_points_follow_for_every_draw(case):
     assert_allclose(msy[1, 7], maximum_yield(simple_stock(), model).msy)
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_chains_that_disagree_or_diverge_are_named(case):
     vectors = case[2].vectors.copy()
     vectors[0, :, 0] += 0.3
@@ -119,7 +119,7 @@ def test_chains_that_disagree_or_diverge_are_named(case):
     assert "effective draws" in problems[2]
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_arviz_reads_the_saved_draws(case, tmp_path):
     import arviz
@@ -131,7 +131,7 @@ def test_arviz_reads_the_saved_draws(case, tmp_path):
     assert saved.sample_stats["diverging"].shape == (4, 2000)
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_the_warm_up_tunes_as_blackjax_does():
     import blackjax
 

@@ -105,7 +105,7 @@ def test_a_profile_follows_the_narrow_valley_beside_collapse():
     assert_allclose(profile.total, expected, atol=0.05)
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_the_posterior_mixes_and_agrees_with_quadrature():
     index = biomass(300, 0.3)[:-1] * np.exp(np.random.default_rng(2).normal(0, 0.15, 23))
     priors = [Parameter(prior=jaxmse.LogNormal(median, 0.5)) for median in (250, 0.3)]
@@ -127,7 +127,7 @@ def test_the_posterior_mixes_and_agrees_with_quadrature():
         assert_allclose([drawn.mean(), drawn.std()], [mean, sd], atol=0.08 * sd)
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_process_error_is_integrated_out_as_a_dense_laplace_approximation_does():
     generator = np.random.default_rng(3)
     logs = np.log(biomass(300, 0.5)[:-1]) + generator.normal(0, 0.05, 23).cumsum()
@@ -156,7 +156,7 @@ def test_process_error_is_integrated_out_as_a_dense_laplace_approximation_does()
     assert_allclose(fitted.objective, expected, atol=1e-4)
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_albacore_has_the_posterior_of_meyer_and_millar():
     folder = shared("public/ices/production_albacore")
     table = pd.read_csv(folder / "catch_index.csv").query("stock == 'albacore'")

@@ -58,7 +58,7 @@ def test_a_forecast_meets_each_constraint(fitted):
     assert_allclose([table.f[0], table.catch[1], table.f[2]], [f[-1, 1:4].mean(), 300, 0.2])
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_a_peel_and_a_survey_left_out_are_fits_to_those_data_from_cold(folder, fitted):
     estimator, observations = planned(folder)
     peel = fit(*estimator.without_years(observations, 2)).history.ssb[: YEARS - 2]
@@ -93,7 +93,7 @@ def test_the_loop_has_the_estimated_errors_of_survival_and_of_each_age_caught(fi
     assert_allclose(loop.monitoring.compositions[0].sd, [first, *[others] * 4], 1e-6)
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_the_loop_refits_every_year_with_one_search_program(fitted, monkeypatch):
     loop = mse.closed_loop_of(load_conditioned(fitted[0]), 6)
     traced, usual = [], fitting.minimise
@@ -130,7 +130,7 @@ def test_a_search_that_stops_early_names_the_steepest_parameter(folder):
     assert str(found.message).removeprefix("the objective still falls along ") in found.names
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_an_sd_that_collapses_is_named(tmp_path):
     stock = SmallStock()
     stock.values[0] = np.tile(stock.values[0][0], (YEARS, 1))

@@ -89,7 +89,7 @@ CASES = {
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(own, marks=[pytest.mark.validation] * (i > 0)) for i, own in enumerate(CASES)],
+    [pytest.param(own, marks=[pytest.mark.optimised] * (i > 0)) for i, own in enumerate(CASES)],
 )
 @pytest.mark.slow
 def test_the_objective_and_its_gradient_are_those_of_a_dense_laplace_approximation(name, tmp_path):

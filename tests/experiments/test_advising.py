@@ -35,7 +35,7 @@ def alarms_of(results):
     return " ".join(results.checks.message[results.checks.level == "alarm"])
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_advice_from_a_fit_agrees_with_its_reference_points_and_buffers_the_yield(tmp_path):
     results = advise_stock(FIT, tmp_path, **TARGETS, overrides=SETTINGS)
     fitted = load_results(FIT).reference_points.set_index("point").loc["F40%"]
@@ -61,7 +61,7 @@ def test_advice_from_a_fit_agrees_with_its_reference_points_and_buffers_the_yiel
     assert "bycatch fixed" not in (tmp_path / "report.html").read_text()
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("model", "settings"),
     [("sra", {"index_sd": 0.1}), ("density-dependent", {}), ("vpa", {}), ("conventional", SAMPLER)],
@@ -89,7 +89,7 @@ def test_advice_from_each_kind_of_fit_settles_on_that_fit_s_msy(model, settings,
         assert "effective draws" in alarms_of(fitted)
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_what_cannot_be_had_is_said_at_the_top_with_the_best_that_can(tmp_path):
     settings = SETTINGS | {"interim.2025.catch.trawl": 1e7}
     results = advise_stock(FIT, tmp_path, **TARGETS, overrides=settings)
@@ -117,7 +117,7 @@ def test_a_bad_setting_is_refused(arguments, message):
         advise_stock(FIT, **arguments)
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_an_added_interim_year_has_the_run_s_bycatch_and_bycatch_cannot_hide_directed_f():
     run = shared("public/sedar52/run")
     source = load_source(run, AdviceSettings())
@@ -164,7 +164,7 @@ def test_forecast_inputs_of_version_330_become_interim_years(tmp_path):
         load_source(folder, AdviceSettings())
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_sedar_52_gives_the_published_advice(tmp_path):
     targets = ["--spr", "0.26", "--rebuild-by", "2032", "--p-star", "0.4"]
     words = ["advise", str(shared("public/sedar52/run")), *targets, "--out", str(tmp_path)]

@@ -195,7 +195,7 @@ def test_the_largest_f_holds_when_replicates_share_their_history():
     assert _loop(world).simulator.max_fishing_mortality == 0.7
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_closure_power_without_recruitment_variation_equals_its_closed_form(tmp_path):
     steady = {"truth.recruitment.sd": 0, "bycatch_sd": 0, "shares": [0.2], "years": [1, 4]}
     power = run_study("closure-experiment", tmp_path, replicates=8000, overrides=steady).power

@@ -129,7 +129,7 @@ def test_exported_studies_have_each_index_s_own_years_and_a_usable_error(sparse,
     assert procedures["index-rule"]["rule"]["index"] == "autumn"
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_the_ofl_interval_of_an_sra_is_that_of_its_draws(fitted):
     advice, conditioned = advise_stock(fitted, spr=0.4), load_conditioned(fitted)
     stock, fishing = conditioned.stock, {"trawl": advice.benchmarks.directed_f[0]}
@@ -203,7 +203,7 @@ def test_listed_years_keep_their_own_errors_when_a_series_is_cut(tmp_path):
         load_study(path, {"observation.indices.eggs": listed | {"sd": [0.1, 0.2]}})
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 @pytest.mark.parametrize("model", ["density-dependent", "sra", "vpa"])
 def test_the_studies_of_every_kind_of_fit_run_as_written(model, tmp_path, tmp_path_factory):
     stock = TUTORIAL
@@ -219,7 +219,7 @@ def test_the_studies_of_every_kind_of_fit_run_as_written(model, tmp_path, tmp_pa
     assert "warnings" not in run_study(tmp_path / "study.toml", replicates=2, workers=1).manifest
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_a_fit_says_when_random_futures_settle_well_below_the_unfished_equilibrium():
     data = random_stock(0)
     model, fishing = InstantaneousModel(100, 3), np.zeros_like(data.conditioned.fishing_mortality)

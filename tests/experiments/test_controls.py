@@ -23,7 +23,7 @@ def scenario_of(path, name, **changes):
     return load_study(path, changes, [name]).jobs(1)[0].arguments[0]
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_information_is_judged_on_the_same_data_sets_as_its_control(tmp_path):
     path = write_study(tmp_path)
     path.write_text(

@@ -86,7 +86,7 @@ def test_an_older_age_of_recruitment_leaves_the_older_catches_as_they_were(tmp_p
     assert [index.survey for index in older.indices] == [f"autumn age {a}" for a in range(3, 9)]
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_vpa_projections_settle_on_their_benchmarks_for_simulated_and_recorded_data(tmp_path):
     study = init_study("vpa-projections", tmp_path / "copy")
     write_tutorial(tmp_path / "copy/cod")

@@ -67,7 +67,7 @@ def test_claims_are_judged_by_their_monte_carlo_intervals():
     )
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_a_study_crosses_scenarios_with_methods_and_leads_with_a_bad_hessian(tmp_path):
     write_stock(tmp_path / "fish")
     text = 'kind = "estimability"' + STUDY.partition("[scenarios")[0] + CROSSED

@@ -41,7 +41,7 @@ def results(tmp_path_factory):
     return load_results(folder / "out")
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_the_true_model_is_unbiased_and_its_profile_intervals_cover(results):
     summary = results.summary.set_index(["scenario", "quantity"])
     assert list(summary.index.unique("scenario")) == [
@@ -57,7 +57,7 @@ def test_the_true_model_is_unbiased_and_its_profile_intervals_cover(results):
     assert summary.median_relative_error["late/sra-0", "bycatch_gain"] > 0.1
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_selection_counts_the_lowest_aic(results):
     aic = results.fits.pivot(index="replicate", columns="scenario", values="aic")
     selection = results.selection.set_index("scenario")

@@ -52,7 +52,7 @@ def test_a_setting_without_effect_is_named(tmp_path, given, key, value):
     assert is_named(key, warnings_of(write_study(tmp_path), given | {key: value}))
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore:.*has no effect")
 @pytest.mark.parametrize(("given", "key", "value"), IDLE, ids=[case[1] for case in IDLE])
 def test_a_setting_that_is_named_does_change_nothing(tmp_path, given, key, value):

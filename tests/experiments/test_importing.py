@@ -210,7 +210,7 @@ def test_a_stock_synthesis_feature_that_is_not_represented_shows_as_a_warning(tm
     assert any("misses SSB by" in text for text in load_stock(report).warnings)
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_every_small_case_is_read_or_refused_as_its_readme_says():
     folder = shared("../cases/files")
     refused = {"csv_blank_age_heading": "line 1", "xlsx_one_huge_row": "a row of more than"}

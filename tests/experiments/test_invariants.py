@@ -107,7 +107,7 @@ def test_every_benchmark_is_where_a_plain_projection_settles(seed):
     assert_allclose([status[f"points.{name}"][0] for name in ("yield", "ssb")], expected[1:], 2e-3)
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 @settings(max_examples=6)
 @given(seeds)
 def test_the_mean_of_random_futures_settles_on_the_benchmarks(seed):

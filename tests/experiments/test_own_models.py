@@ -52,7 +52,7 @@ def study(tmp_path):
     return tmp_path / "study.toml"
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_the_tutorial_puts_a_short_estimator_into_a_study_and_a_loop(tmp_path, monkeypatch):
     page = (CHECKOUT / "docs/tutorials/own-estimator.md").read_text(encoding="utf-8")
     source = (CHECKOUT / "examples/schaefer.py").read_text(encoding="utf-8")

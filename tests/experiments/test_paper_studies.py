@@ -13,7 +13,7 @@ from tests.support.published import disagreements
 from tests.support.stocks import shared
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_sra_rows_reproduce(tmp_path):
     changes = {"intervals.draws": 2000, "projection.map_tac": [0, 3], "index_fits": ["7.3"]}
     run_study("sra-tables", tmp_path, only=["7.3", "7.13", "7.15"], overrides=changes, workers=1)

@@ -64,7 +64,7 @@ def test_draws_are_saved_for_arviz_and_unconverged_chains_open_the_report(folder
     assert page.index("effective draws of") < page.index('class="findings"')
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_a_study_samples_each_replicate_whatever_the_chunks(folder):
     whole, split = (
         run_study(folder / "simulated.toml", workers=1, chunk_size=size).estimates

@@ -310,7 +310,7 @@ def test_workers_are_other_processes_and_a_lost_one_is_reported():
     assert os.getpid() not in outputs
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_intervals_and_catch_conditioning(study, tmp_path):
     changes = {
         "estimator.standard_errors": True,

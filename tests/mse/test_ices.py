@@ -87,7 +87,7 @@ def test_limits_on_change_and_banking_lapse_below_the_trigger():
         assert_allclose(rule.outcome(seen)[0][2], share)
 
 
-@pytest.mark.parametrize("is_published", [False, pytest.param(True, marks=pytest.mark.validation)])
+@pytest.mark.parametrize("is_published", [False, pytest.param(True, marks=pytest.mark.optimised)])
 def test_a_resampled_future_with_banking_equals_a_plain_loop(is_published):
     predation = Predation(pd.DataFrame(CANNIBALS | {"predator_age": [5]}), STOCK.ages, 0.25)
     loop = loop_of()

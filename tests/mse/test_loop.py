@@ -75,7 +75,7 @@ def test_a_procedure_with_every_lag_and_error_equals_a_plain_loop():
 
 
 @pytest.mark.parametrize(
-    "model", [simple_model(), pytest.param(DiscreteModel(100, 12), marks=pytest.mark.validation)]
+    "model", [simple_model(), pytest.param(DiscreteModel(100, 12), marks=pytest.mark.optimised)]
 )
 def test_perfect_information_at_fmsy_settles_on_msy(model):
     found = select(
@@ -98,7 +98,7 @@ def test_perfect_information_at_fmsy_settles_on_msy(model):
     assert_allclose(found.estimated_ssb, found.ssb)
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_perfect_information_foresees_the_years_before_its_advice_applies():
     future = simple_stock(
         years=range(1994, 2019), natural_mortality=np.outer(np.linspace(0.1, 0.6, 25), np.ones(6))
@@ -172,7 +172,7 @@ def test_a_limit_on_mean_f_binds_on_the_sectors_together():
     assert shortfall > 0
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_sectors_take_their_shares_and_a_shortcut_has_the_error_asked_for():
     stock, history = intricate_stock(spawning_time=0.0), {"fishing": intricate_fishing()}
     sectors = {"allocation": {"net": 0.3, "anglers": 0.7}, "sectors": {"anglers": ["sport"]}}
@@ -187,7 +187,7 @@ def test_sectors_take_their_shares_and_a_shortcut_has_the_error_asked_for():
     assert_allclose([np.exp(errors).mean(), errors.std(), lagged], [1.1, 0.3, 0.6], rtol=0.03)
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_a_rebuilding_plan_reaches_its_target_in_its_year_and_then_fishes_at_the_limit():
     rule = Rule("rebuilding", year=2017, target=0.45, f=0.5)
     found = select(run(Procedure(rule, PerfectInformation()), quiet_loop(simple_model(), 10), 1), 0)

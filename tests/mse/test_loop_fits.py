@@ -46,7 +46,7 @@ def run(loop, procedure, replicates=3):
     return run_procedures(loop, {"it": procedure}, replicates)["it"]
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_the_first_advice_is_that_of_a_fit_to_the_data_cut_at_their_lags():
     loop = noisy_loop(catch_lag=2, age_lags=3, initial_catch=1.0)
     found, (truth, data) = run(loop, assessed(loop)), select(loop.simulator.replicates(3), 2)
@@ -113,7 +113,7 @@ def test_a_failed_assessment_uses_the_fallback_and_leaves_other_replicates_alone
     jax.tree.map(assert_array_equal, select(found, [0, 2]), select(clean, [0, 2]))
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 @pytest.mark.parametrize("kind", ["catch-at-age", "sra", "vpa"])
 def test_with_almost_exact_data_each_estimator_advises_as_perfect_information_does(
     kind, compilations

@@ -193,7 +193,7 @@ def test_bisection_meets_its_risk_on_fresh_draws_or_says_that_nothing_can():
         tune(loop, procedure, Tuning({"catch": (0, 1), "other": (0, 1)}))
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_gradients_tune_several_parameters_to_more_yield_than_one_can_give():
     loops = {
         "a": noisy_loop(),

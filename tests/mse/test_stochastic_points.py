@@ -29,7 +29,7 @@ def test_a_scan_with_every_error_equals_one_in_numpy():
     assert_allclose(np.corrcoef(logs[:, 1:].ravel(), logs[:, :-1].ravel())[0, 1], 0.423, atol=0.05)
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 @pytest.mark.parametrize("count", [6, 17, 40, 41, 97])
 def test_a_fully_optimised_scan_equals_one_in_numpy_for_any_length_of_grid(count):
     scan, draws = LongRun(assessed(), [2, 4], ssb_cv=0.2, **SIZE).inputs(btrigger=800)
@@ -37,7 +37,7 @@ def test_a_fully_optimised_scan_equals_one_in_numpy_for_any_length_of_grid(count
     assert_allclose(scanned(scan, draws)[:3], numpy_scan(scan, draws, 32)[:3], 1e-8)
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 def test_a_scan_that_keeps_every_year_equals_one_in_numpy():
     scan, draws = LongRun(assessed(), [2, 4], replicates=8, years=20, kept=20).inputs(btrigger=800)
     scan = scan._replace(f=GRID)

@@ -72,7 +72,7 @@ def test_processes_drawn_together_have_the_draws_that_each_has_alone():
     )
 
 
-@pytest.mark.validation
+@pytest.mark.optimised
 @pytest.mark.parametrize("purpose", ["ages", "lanes"])
 def test_optimised_code_gives_the_numbers_of_unoptimised_code(purpose):
     """LLVM once reordered the second fleet's selectivity in this very program."""

@@ -82,7 +82,7 @@ def test_a_random_run_reads_back_in_any_version(tmp_path_factory, run, packed, a
 @pytest.mark.parametrize("name", STRUCTURES)
 @pytest.mark.parametrize(
     "version",
-    [VERSIONS[-1], *(pytest.param(own, marks=pytest.mark.validation) for own in VERSIONS[:-1])],
+    [VERSIONS[-1], *(pytest.param(own, marks=pytest.mark.optimised) for own in VERSIONS[:-1])],
 )
 def test_any_structure_has_the_run_s_fish_and_its_unfished_stock(name, version, tmp_path):
     options, converted = STRUCTURES[name]
