@@ -148,7 +148,7 @@ def test_a_bad_setting_is_refused_by_name_before_anything_compiles(
 def test_a_loop_that_was_misled_searches_every_fit_of_that_run_and_names_its_method(
     study, monkeypatch
 ):
-    monkeypatch.setattr(assessments, "search_again", lambda _, data, fits, chosen: chosen)
+    monkeypatch.setattr(assessments, "search_again", lambda _, data, fits, chosen, start: chosen)
     changes = {
         "observation.indices.autumn.sd": 0.2,
         "estimators.biomass.model": "production",
